@@ -1,0 +1,114 @@
+"""Runs of bytes that are read on demand, wherever they lie."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
+
+from archive.errors import DamagedFileError
+
+PIECE = 1 << 20
+
+
+class Blob(ABC):
+    size: int
+
+    @abstractmethod
+    def read(self, offset: int, count: int) -> bytes:
+        """Return `count` bytes from `offset`, or fewer at the end."""
+
+    def pieces(self) -> Iterator[bytes]:
+        """Yield the whole content in order, about a mebibyte at a time."""
+        for offset in range(0, self.size, PIECE):
+            yield self.read(offset, PIECE)
+
+
+class Bytes(Blob):
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        self.size = len(content)
+
+    def read(self, offset: int, count: int) -> bytes:
+        return self.content[offset : offset + count]
+
+
+EMPTY = Bytes(b"")
+
+
+class OpenFile(Blob):
+    def __init__(self, descriptor: int, size: int) -> None:
+        self._descriptor = descriptor
+        self.size = size
+
+    def read(self, offset: int, count: int) -> bytes:
+        count = max(0, min(count, self.size - offset))
+        content = os.pread(self._descriptor, count, offset)
+        while len(content) < count:
+            more = os.pread(self._descriptor, count - len(content), offset + len(content))
+            if not more:
+                raise DamagedFileError(
+                    f"the file shrank to {offset + len(content)} bytes while it was being read"
+                )
+            content += more
+        return content
+
+
+class Window(Blob):
+    """A stretch of another blob."""
+
+    def __init__(self, whole: Blob, offset: int, size: int) -> None:
+        self.whole = whole
+        self.offset = offset
+        self.size = size
+
+    def read(self, offset: int, count: int) -> bytes:
+        count = min(count, self.size - offset)
+        return self.whole.read(self.offset + offset, count) if count > 0 else b""
+
+
+class Joined(Blob):
+    """Several blobs, end to end."""
+
+    def __init__(self, blobs: Iterable[Blob]) -> None:
+        self._blobs = [blob for blob in blobs if blob.size]
+        self._starts = [0, *accumulate(blob.size for blob in self._blobs)]
+        self.size = self._starts[-1]
+
+    def read(self, offset: int, count: int) -> bytes:
+        end = min(offset + count, self.size)
+        found = []
+        index = bisect_right(self._starts, offset) - 1
+        while offset < end:
+            found.append(self._blobs[index].read(offset - self._starts[index], end - offset))
+            index += 1
+            offset = self._starts[index]
+        return b"".join(found)
+
+
+def pick_rows(blob: Blob, width: int, rows: Iterable[int]) -> Blob:
+    """The given records of a blob of fixed-width records, in the given order."""
+    runs: list[Window] = []
+    for row in rows:
+        if runs and runs[-1].offset + runs[-1].size == row * width:
+            runs[-1].size += width
+        else:
+            runs.append(Window(blob, row * width, width))
+    return Joined(runs)
+
+
+def regroup(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
+    """Cut a stream anew into pieces of exactly `size` bytes, and a last shorter one."""
+    held = bytearray()
+    for piece in pieces:
+        if not held and len(piece) == size:
+            yield piece
+            continue
+        held += piece
+        while len(held) >= size:
+            yield bytes(held[:size])
+            del held[:size]
+    if held:
+        yield bytes(held)

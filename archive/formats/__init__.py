@@ -1,0 +1,82 @@
+"""The registry of formats: bytes to documents and back, with no knowledge of SQL."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+
+from archive.blobs import Blob
+from archive.errors import DatabaseError, UnrecognisedFileError
+from archive.formats import compression
+from archive.formats.base import Format
+from archive.formats.desi import DesiSpectra
+from archive.formats.fits import Fits
+from archive.model import Document, Observation, Part, PublicTable
+from archive.records import Cells
+
+log = logging.getLogger("archive")
+
+FORMATS: tuple[Format, ...] = (
+    Fits(),
+    DesiSpectra(),
+)
+_BY_KIND = {entry.kind: entry for entry in FORMATS}
+_HEAD = 2880
+
+
+def of(document: Document) -> Format:
+    if document.kind not in _BY_KIND:
+        raise DatabaseError(f"the kind {document.kind} needs a newer release of Skyledger")
+    return _BY_KIND[document.kind]
+
+
+def public_tables() -> list[PublicTable]:
+    return [table for entry in FORMATS for table in entry.public_tables]
+
+
+def _reader(head: bytes) -> Format:
+    head = head[:_HEAD]
+    if not head:
+        raise UnrecognisedFileError("the file is empty")
+    for entry in FORMATS:
+        if entry.recognises(head):
+            return entry
+    raise UnrecognisedFileError(f"its content is of no known kind ({', '.join(_BY_KIND)})")
+
+
+def unwrap(source: Blob, stack: ExitStack) -> tuple[Blob, str | None]:
+    """A file's content, and how it was compressed."""
+    method = compression.detect(source.read(0, 4))
+    return (compression.expand(source, method, stack, _reader) if method else source), method
+
+
+def read(content: Blob) -> Document:
+    document = _reader(content.read(0, _HEAD)).read(content)
+    document.kind = kind_of(document)
+    of(document).adopt(document)
+    return document
+
+
+def kind_of(document: Document) -> str:
+    if not isinstance(of(document), Fits):
+        return document.kind
+    return next((entry.kind for entry in FORMATS if entry.claims(document)), Fits.kind)
+
+
+def observations(document: Document, label: str) -> Iterator[Observation]:
+    """A file whose observations cannot be worked out is still archived."""
+    try:
+        yield from of(document).observations(document)
+    except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+        log.warning(
+            "%s: searches may miss it, as its observations cannot be read: %r", label, error
+        )
+
+
+def derive(
+    document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
+) -> dict[str, Cells]:
+    return of(document).derive(document, part, numbers, cells)

@@ -1,0 +1,94 @@
+"""Whole-file compression: gzip and bzip2."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from archive import limits
+from archive.blobs import PIECE, Blob, Bytes, OpenFile
+from archive.errors import DamagedFileError
+
+_IN_MEMORY = 8 << 20
+
+
+def detect(head: bytes) -> str | None:
+    if head.startswith(b"\x1f\x8b"):
+        return "gzip"
+    return "bzip2" if head[:3] == b"BZh" and head[3:4].isdigit() else None
+
+
+class _Reader(io.RawIOBase):
+    def __init__(self, source: Blob) -> None:
+        self._source = source
+        self.offset = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        found = self._source.read(self.offset, len(buffer))
+        buffer[: len(found)] = found
+        self.offset += len(found)
+        return len(found)
+
+
+def _pieces(source: Blob, method: str) -> Iterator[bytes]:
+    reader = _Reader(source)
+    buffered = io.BufferedReader(reader, 1 << 16)
+    stream = gzip.GzipFile(fileobj=buffered) if method == "gzip" else bz2.BZ2File(buffered)
+    size = 0
+    try:
+        while piece := stream.read(PIECE):
+            size += len(piece)
+            if size > max(limits.EXPANSION_FLOOR, limits.MAX_EXPANSION * source.size):
+                raise DamagedFileError(
+                    f"its {method} data expand more than {limits.MAX_EXPANSION} times, which is "
+                    "the limit. Decompress it first"
+                )
+            yield piece
+    except EOFError:
+        raise DamagedFileError(
+            f"its {method} stream breaks off at byte {source.size}. Is it still being copied?"
+        ) from None
+    except (OSError, zlib.error) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise DamagedFileError(
+            f"its {method} stream is corrupt before byte {reader.offset}: {error}"
+        ) from None
+
+
+def expand(source: Blob, method: str, stack: ExitStack, screen: Callable[[bytes], object]) -> Blob:
+    """The content, in memory or in a temporary file. `screen` may refuse it by its start."""
+    held: list[bytes] = []
+    pieces = _pieces(source, method)
+    for piece in pieces:
+        if not held:
+            screen(piece)
+        held.append(piece)
+        if len(held) * PIECE > _IN_MEMORY:
+            spool = stack.enter_context(tempfile.TemporaryFile())
+            spool.writelines(held)
+            spool.writelines(pieces)
+            spool.flush()
+            return OpenFile(spool.fileno(), spool.tell())
+    return Bytes(b"".join(held))
+
+
+@contextmanager
+def compressing(target: IO[bytes], method: str | None) -> Iterator[Any]:
+    if method == "gzip":
+        with gzip.GzipFile("", "wb", 6, target, mtime=0) as zipped:
+            yield zipped
+    elif method == "bzip2":
+        with bz2.BZ2File(target, "wb") as packed:
+            yield packed
+    else:
+        yield target

@@ -1,0 +1,33 @@
+"""DESI spectra and coadds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from archive.formats.desi import columns, files, targets
+from archive.formats.fits import Fits
+from archive.model import Document, Observation
+
+
+class DesiSpectra(Fits):
+    kind = "desi-spectra"
+    public_tables = tuple(columns.PUBLIC.values())
+
+    def claims(self, document: Document) -> bool:
+        return files.table(document, "FIBERMAP") is not None and bool(files.channels(document))
+
+    def adopt(self, document: Document) -> None:
+        for name, public in columns.PUBLIC.items():
+            if (part := document.find(name)) and part.layout:
+                known = tuple(
+                    column._replace(unit=column.unit or columns.UNITS.get(column.name.upper(), ""))
+                    for column in part.layout.columns
+                )
+                part.layout = part.layout._replace(columns=known, public=public.name)
+
+    def observations(self, document: Document) -> Iterable[Observation]:
+        return targets.observations(document)
+
+    def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
+        header = document.parts[0].header
+        return files.pixel_in_header(header) or files.pixel_in_name(file_name, header)

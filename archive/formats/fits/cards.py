@@ -1,0 +1,231 @@
+"""Header cards: read whatever capture software writes, and write only what the standard allows."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+from archive.errors import UsageError
+from archive.model import Card, Value
+
+CARD = 80
+COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
+KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
+
+_QUOTED = re.compile(r"'((?:[^']|'')*)'\s*(?:/(.*))?", re.S)
+_QUOTED_LOOSELY = re.compile(r"'(.*?)'(?:\s*/(.*)|\s+([^']*)|)", re.S)
+_INTEGER = re.compile(r"[+-]?\d+", re.A)
+_REAL = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[EDed]([+-]?\d+))?", re.A)
+_REAL_WITHOUT_LETTER = re.compile(r"([+-]?\d*\.\d+)([+-]\d{1,3})", re.A)
+_COMPLEX = re.compile(r"\(\s*([^\s,]+)\s*,\s*([^\s,]+)\s*\)")
+_UNQUOTED_END = re.compile(r"(?<!\S)/|/(?!\S)")
+_WORDS: dict[str, Value] = {"T": True, "F": False, "": None, "NAN": None, "INDEF": None}
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ED][+-]?\d+)?"
+_STRING = r"'(?:[ -&(-~]|'')*'"
+_FIELD = rf" *(?:{_STRING}|[TF]|{_NUMBER}|\( *{_NUMBER} *, *{_NUMBER} *\))? *(?:/[ -~]*)?"
+_NAME = r"(?=[A-Z0-9_-]* *(?<=^.{8}))[ -~]{8}"
+_STANDARD = re.compile(
+    rf"[A-Z0-9_-]{{0,8}}|(?:COMMENT |HISTORY |HIERARCH| {{8}})[ -~]*"
+    rf"|{_NAME}(?:=(?: {_FIELD})?|(?!=)[ -~]*)".encode()
+)
+_CONTINUED = re.compile(rf"CONTINUE  {_FIELD}".encode())
+
+# Neighbouring files share most of their cards.
+_parsed: dict[bytes, Card] = {}
+_MOST_PARSED = 30_000
+
+
+def parse_header(raw: bytes) -> list[Card]:
+    """The cards in `raw`, whose images add up to it. A long string is one card."""
+    if len(_parsed) > _MOST_PARSED:
+        _parsed.clear()
+    known = _parsed.get
+    cards = [
+        known(image) or _parsed.setdefault(image, parse_card(image))
+        for image in [raw[i : i + CARD] for i in range(0, len(raw), CARD)]
+    ]
+    return _join_continued(cards) if b"CONTINUE" in raw else cards
+
+
+def _text(raw: bytes) -> str:
+    try:
+        text = raw.decode()
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")
+    return text.replace("\0", " ").rstrip()
+
+
+def parse_card(image: bytes) -> Card:
+    line = _text(image)
+    keyword = line[:8].strip().upper()
+    if keyword in COMMENTARY:
+        return Card(keyword, line[8:], "", image)
+    if line[8:9] == "=":
+        field = line[9:]
+    elif keyword == "CONTINUE":
+        field = line[8:]
+    elif keyword == "HIERARCH" and "=" in line:
+        name, _, field = line[8:].partition("=")
+        keyword = " ".join(name.upper().split())
+    elif match := re.match(r"([^\s=']+) *=(.*)", line, re.S):
+        keyword, field = match[1].upper(), match[2]  # the equals sign is out of place
+    else:
+        return Card(keyword, line[8:], "", image)
+    value, comment = parse_field(field.strip())
+    return Card(keyword, value, comment.strip(), image)
+
+
+def parse_field(field: str) -> tuple[Value, str]:
+    """The value and the comment in what follows the equals sign."""
+    if field[:1] == "'":
+        if match := _QUOTED.fullmatch(field):
+            return match[1].replace("''", "'").rstrip(), match[2] or ""
+        if match := _QUOTED_LOOSELY.fullmatch(field):
+            return match[1].replace("''", "'").rstrip(), match[2] or match[3] or ""
+        text, _, comment = field[1:].partition(" /")
+        return text.rstrip(), comment
+    token, slash, comment = field.partition("/")
+    value = _parse_token(token.strip())
+    if slash and (isinstance(value, str) or re.match(r"\d+/\d+/\d", field)):
+        # Unquoted dates and paths hold slashes of their own.
+        end = _UNQUOTED_END.search(field)
+        return (field[: end.start()].strip(), field[end.end() :]) if end else (field, "")
+    return value, comment
+
+
+def _parse_token(token: str) -> Value:
+    if _INTEGER.fullmatch(token):
+        return int(token)
+    if match := _REAL.fullmatch(token) or _REAL_WITHOUT_LETTER.fullmatch(token):
+        real = float(f"{match[1].replace(',', '.')}e{match[2] or 0}")
+        return real if math.isfinite(real) else token
+    if token.upper() in _WORDS:
+        return _WORDS[token.upper()]
+    if match := _COMPLEX.fullmatch(token):
+        first, second = _parse_token(match[1]), _parse_token(match[2])
+        if isinstance(first, int | float) and isinstance(second, int | float):
+            return complex(first, second)
+    if len(token) > 1 and token[0] == token[-1] == '"':
+        return token[1:-1].rstrip()
+    return token
+
+
+def _join_continued(cards: list[Card]) -> list[Card]:
+    runs: list[list[Card]] = []
+    for card in cards:
+        before = runs[-1][-1] if runs else None
+        if (
+            before
+            and card.keyword == "CONTINUE"
+            and isinstance(card.value, str)
+            and before.keyword not in COMMENTARY
+            and isinstance(before.value, str)
+            and before.value.endswith("&")
+        ):
+            runs[-1].append(card)
+        else:
+            runs.append([card])
+    return [run[0] if len(run) == 1 else _joined(run) for run in runs]
+
+
+def _joined(run: list[Card]) -> Card:
+    text = "".join(str(card.value)[:-1] for card in run[:-1]) + str(run[-1].value).removesuffix("&")
+    comment = " ".join(card.comment for card in run if card.comment)
+    return Card(run[0].keyword, text.rstrip(), comment, b"".join(card.image for card in run))
+
+
+def is_standard(card: Card) -> bool:
+    """Whether a card's syntax is as the standard, or the HIERARCH convention, has it."""
+    return _STANDARD.fullmatch(card.image[:CARD].rstrip(b" ")) is not None and (
+        len(card.image) == CARD
+        or all(
+            _CONTINUED.fullmatch(card.image[i : i + CARD])
+            for i in range(CARD, len(card.image), CARD)
+        )
+    )
+
+
+def normal_keyword(keyword: str) -> str:
+    """A keyword as cards are indexed: upper case, single blanks, no HIERARCH."""
+    return " ".join(keyword.upper().split()).removeprefix("HIERARCH ")
+
+
+def make_card(keyword: str, value: Value, comment: str = "") -> Card:
+    """A standard card. Long keywords use HIERARCH, and long strings CONTINUE."""
+    keyword = normal_keyword(keyword)
+    for text in (keyword, comment, value):
+        if isinstance(text, str) and not (text.isascii() and text.isprintable()):
+            raise UsageError(f"{keyword}: a FITS header holds only printable ASCII, not {text!r}")
+    if keyword in COMMENTARY:
+        lines = [f"{keyword:8}{value or ''}"]
+    elif not re.fullmatch(r"[A-Z0-9_][A-Z0-9_ .-]*", keyword) or keyword in ("END", "CONTINUE"):
+        raise UsageError(f"{keyword!r} cannot be a FITS keyword")
+    else:
+        short = KEYWORD.fullmatch(keyword)
+        lines = _lines(f"{keyword:8}= " if short else f"HIERARCH {keyword} = ", value, bool(short))
+    if max(map(len, lines)) > CARD:
+        raise UsageError(f"{keyword}: the value {value!r} does not fit in a card of 80 characters")
+    if comment:
+        if len(lines[-1]) + 3 + len(comment) > CARD and lines[-1][8:10] == "= ":
+            lines[-1] = lines[-1].rstrip()
+        if len(lines[-1]) + 3 < CARD:
+            lines[-1] = f"{lines[-1]} / {comment}"[:CARD]
+    return parse_header("".join(line.ljust(CARD) for line in lines).encode())[0]
+
+
+def _lines(start: str, value: Value, fixed: bool) -> list[str]:
+    if not isinstance(value, str):
+        return [start + _spell(value).rjust(20 if fixed else 0)]
+    quoted = "'" + value.replace("'", "''").ljust(8 if fixed and value else 0) + "'"
+    if len(start + quoted) <= CARD or not fixed:
+        return [start + quoted.ljust(20 if fixed else 0)]
+    lines = [start + "'"]
+    for letter in value:
+        spelled = "''" if letter == "'" else letter
+        if len(lines[-1] + spelled) > CARD - 2:
+            lines[-1] += "&'"
+            lines.append("CONTINUE  '")
+        lines[-1] += spelled
+    lines[-1] += "'"
+    return lines
+
+
+def _spell(value: Value) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "T" if value else "F"
+    if isinstance(value, complex):
+        return f"({_spell(value.real)}, {_spell(value.imag)})"
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            raise UsageError(f"a FITS header cannot hold {value}")
+        mantissa, letter, exponent = repr(float(value)).upper().partition("E")
+        return f"{mantissa}{'' if '.' in mantissa else '.0'}{letter}{exponent}"
+    return str(value)
+
+
+def commentary(keyword: str, text: str) -> list[Card]:
+    """As many HISTORY or COMMENT cards as `text` needs."""
+    text = escape(text)
+    return [make_card(keyword, text[i : i + 72]) for i in range(0, max(len(text), 1), 72)]
+
+
+def escape(text: str) -> str:
+    r"""Printable ASCII, with \xb0 and its like for all else."""
+    return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
+
+
+def with_values(cards: Iterable[Card], values: dict[str, Value]) -> list[Card]:
+    """Set values in place, keeping comments. New keywords go at the end."""
+    result, pending = [], dict(values)
+    for card in cards:
+        if card.keyword in pending:
+            value = pending.pop(card.keyword)
+            same = type(value) is type(card.value) and value == card.value
+            result.append(card if same else make_card(card.keyword, value, escape(card.comment)))
+        else:
+            result.append(card)
+    return result + [make_card(keyword, value) for keyword, value in pending.items()]

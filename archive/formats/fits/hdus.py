@@ -1,0 +1,181 @@
+"""A FITS file as a sequence of parts that account for every byte of it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+from archive import limits
+from archive.blobs import Blob, Window
+from archive.errors import DamagedFileError
+from archive.formats.fits.cards import CARD, parse_header
+from archive.formats.fits.columns import Header, LayoutError, integer, table_layout
+from archive.model import Part
+
+BLOCK = 2880
+TRAILER = "bytes"
+TABLES = ("table", "ascii-table")
+_END = re.compile(rb"(?:.{80})*?END(?:[ \0]{5}|[ \0]*\Z)", re.S)
+_TYPES = {
+    "IMAGE": "image", "IUEIMAGE": "image", "TABLE": "ascii-table",
+    "BINTABLE": "table", "A3DTABLE": "table", "3DTABLE": "table",
+}  # fmt: skip
+_STILL_COPYING = "Is it still being copied?"
+
+
+def starts_file(head: bytes) -> bool:
+    return re.match(rb"SIMPLE *=", head) is not None
+
+
+def read_parts(source: Blob) -> list[Part]:
+    parts: list[Part] = []
+    offset = cards = 0
+    while offset < source.size:
+        if parts and not b"XTENSION".startswith(source.read(offset, 8)):
+            parts.append(
+                Part("TRAILER", TRAILER, data=Window(source, offset, source.size - offset))
+            )
+            break
+        if len(parts) == limits.MAX_PARTS:
+            raise DamagedFileError(
+                f"at byte {offset} it has more than {limits.MAX_PARTS} HDUs, which is the limit"
+            )
+        part, offset = _read_hdu(source, offset, len(parts))
+        parts.append(part)
+        cards += len(part.cards)
+        if cards > limits.MAX_CARDS_PER_FILE:
+            raise DamagedFileError(
+                f"at byte {offset} it has more than {limits.MAX_CARDS_PER_FILE} cards, "
+                "which is the limit"
+            )
+    return parts
+
+
+def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
+    """The bytes before the END card, and those from it to the end of its block."""
+    blocks: list[bytes] = []
+    for offset in range(start, start + limits.MAX_CARDS_PER_HEADER * CARD + 1, BLOCK):
+        block = source.read(offset, BLOCK)
+        if b"END" in block and (match := _END.match(block)):
+            end = (match.end() - 1) // CARD * CARD
+            return b"".join([*blocks, block[:end]]), block[end:]
+        if len(block) < BLOCK:
+            raise DamagedFileError(
+                f"the header of HDU {number} starts at byte {start}, but the file ends at byte "
+                f"{source.size} without an END card. {_STILL_COPYING}"
+            )
+        blocks.append(block)
+    raise DamagedFileError(
+        f"the header of HDU {number}, at byte {start}, has no END within "
+        f"{limits.MAX_CARDS_PER_HEADER} cards, which is the limit"
+    )
+
+
+def axes(header: Header, prefix: str = "") -> list[int]:
+    """NAXISn, in FITS order. The prefix Z gives those of a tile-compressed image."""
+    count = min(integer(header.get(f"{prefix}NAXIS")) or 0, limits.MAX_AXES)
+    return [integer(header.get(f"{prefix}NAXIS{n}")) or 0 for n in range(1, count + 1)]
+
+
+def image_axes(part: Part) -> list[int]:
+    return axes(part.header, "Z" if part.type == "compressed-image" else "")
+
+
+def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bool]:
+    """Bytes per element, in the main array and in all, and whether these are random groups."""
+
+    def count(keyword: str, default: int | None = None) -> int:
+        value = default if header.get(keyword) is None else integer(header[keyword])
+        if value is None or value < 0:
+            found = f"is {header[keyword]!r}" if keyword in header else "is missing"
+            raise DamagedFileError(f"{where}: {keyword} {found}, so the data's size is unknown")
+        return value
+
+    naxis = count("NAXIS")
+    if naxis > limits.MAX_AXES:
+        raise DamagedFileError(f"{where}: NAXIS is {naxis}, but FITS allows {limits.MAX_AXES}")
+    if naxis == 0:
+        return 1, 0, 0, False
+    bitpix = integer(header.get("BITPIX"))
+    if bitpix not in (8, 16, 32, 64, -32, -64):
+        raise DamagedFileError(
+            f"{where}: BITPIX is {header.get('BITPIX')!r}, not 8, 16, 32, 64, -32 or -64"
+        )
+    item = abs(bitpix) // 8
+    shape = [count(f"NAXIS{n}") for n in range(1, naxis + 1)]
+    groups = primary and shape[0] == 0 and header.get("GROUPS") is True
+    main = item * math.prod(shape[1:] if groups else shape)
+    if primary and not groups:
+        return item, main, main, False
+    repeats = count("GCOUNT", 1)
+    if repeats == 0 and str(header.get("XTENSION")).strip() in _TYPES:
+        repeats = 1
+    return item, main, repeats * (main + item * count("PCOUNT", 0)), groups
+
+
+def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
+    raw, header_end = _read_header(source, start, number)
+    part = Part("PRIMARY" if number == 0 else "", "image", parse_header(raw))
+    header = part.header
+    part.item_size, main, size, groups = _sizes(
+        header, number == 0, f"HDU {number} at byte {start}"
+    )
+    offset = start + len(raw) + len(header_end)
+    if size > source.size - offset:
+        raise DamagedFileError(
+            f"HDU {number} needs {size if size < 10**30 else 'over 10^30'} bytes of data from byte "
+            f"{offset}, but the file ends after {source.size - offset}. {_STILL_COPYING}"
+        )
+    if header.get("EXTNAME") is not None:
+        part.name = str(header["EXTNAME"]).strip() or part.name
+    if groups:
+        part.type = "groups"
+    elif number:
+        part.type = _TYPES.get(str(header.get("XTENSION")).strip().upper(), "extension")
+    if part.type == "table" and header.get("ZIMAGE") is True:
+        part.type = "compressed-image"
+    part.data = Window(source, offset, size)
+    if part.type in TABLES:
+        try:
+            part.layout = table_layout(header, ascii_table=part.type == "ascii-table")
+        except LayoutError:
+            pass  # kept as bytes; validation says why
+        else:
+            part.data = Window(source, offset, main)
+            part.heap = Window(source, offset + main, size - main)
+    padding = source.read(offset + size, -size % BLOCK)
+    if header_end != standard_header_end(len(raw)):
+        part.header_end = header_end
+    if padding != standard_padding(part):
+        part.padding = padding
+    return part, offset + size + len(padding)
+
+
+def standard_header_end(cards_size: int) -> bytes:
+    return b"END".ljust(BLOCK - cards_size % BLOCK)
+
+
+def standard_padding(part: Part) -> bytes:
+    filler = b" " if part.type == "ascii-table" else b"\0"
+    return filler * (-(part.data.size + part.heap.size) % BLOCK)
+
+
+def header_bytes(part: Part) -> bytes:
+    raw = b"".join([card[3] for card in part.cards])
+    return raw + (standard_header_end(len(raw)) if part.header_end is None else part.header_end)
+
+
+def data_bytes(part: Part) -> Iterator[bytes]:
+    yield from part.data.pieces()
+    yield from part.heap.pieces()
+    yield standard_padding(part) if part.padding is None else part.padding
+
+
+def write_parts(parts: Sequence[Part]) -> Iterator[bytes]:
+    for part in parts:
+        if part.type == TRAILER:
+            yield from part.data.pieces()
+        else:
+            yield header_bytes(part)
+            yield from data_bytes(part)

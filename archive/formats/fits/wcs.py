@@ -1,0 +1,245 @@
+"""Where a header's World Coordinate System puts its pixels on the sky."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from archive.formats.fits.columns import Header, integer
+from archive.model import Patch
+from archive.sky.numbers import number
+from archive.sky.positions import Frame, separation, to_icrs
+
+_LONGITUDES = {"RA": "DEC", "GLON": "GLAT", "ELON": "ELAT", "SLON": "SLAT"}
+_SYSTEMS = {"GLON": "galactic", "ELON": "barycentricmeanecliptic", "SLON": "supergalactic"}
+_WCS_KEYWORD = re.compile(
+    r"(CTYPE|CRVAL|CRPIX|CDELT|CROTA|CUNIT|NAXIS)\d+|(CD|PC|PV)\d+_\d+|(CD|PC)00\d00\d|L(ON|AT)POLE"
+    r"|[AB]_(ORDER|\d+_\d+)"
+)
+_PLATE_KEYWORD = re.compile(r"AMD[XY]\d+|PLT(RA|DEC)\w+|PPO\d|[XY]PIXELSZ|CNPIX\d")
+_NOT_PLAIN = ("PV1_1", "PV2_1", "PC001001", "CD001001", "PLTRAH")
+
+
+class Mapping(NamedTuple):
+    """FITS pixel coordinates to ICRS degrees, for arrays of them."""
+
+    convert: Callable[[Any, Any], tuple[Any, Any]]
+    straight: bool  # whether the image's edges are great circles
+
+
+def celestial_axes(header: Header) -> tuple[int, int, str] | None:
+    """The numbers of the longitude and latitude axes, and the longitude's type."""
+    types: dict[str, int] = {}
+    for n in range(1, 10):
+        ctype = header.get(f"CTYPE{n}")
+        if isinstance(ctype, str):
+            types.setdefault(ctype.strip().upper().partition("-")[0], n)
+        elif n > 2:
+            break
+    for longitude, latitude in _LONGITUDES.items():
+        if longitude in types and latitude in types:
+            return types[longitude], types[latitude], longitude
+    return None
+
+
+def _frame(longitude: str, equatorial: Frame) -> Frame:
+    return Frame(_SYSTEMS[longitude]) if longitude in _SYSTEMS else equatorial
+
+
+def reference_position(header: Header, equatorial: Frame) -> tuple[float, float] | None:
+    """CRVAL, where it is a place on the sky."""
+    if found := celestial_axes(header):
+        lon, lat = number(header.get(f"CRVAL{found[0]}")), number(header.get(f"CRVAL{found[1]}"))
+        if lon is not None and lat is not None and abs(lat) <= 90 and (lon or lat):
+            ra, dec = to_icrs(lon % 360, lat, _frame(found[2], equatorial))
+            return float(ra), float(dec)
+    return None
+
+
+def mapping(header: Header, equatorial: Frame) -> Mapping | None:
+    """Pixels are given in the order of the two celestial axes in the file."""
+    found = celestial_axes(header)
+    if found is None and "PLTRAH" not in header:
+        return None
+    frame = _frame(found[2], equatorial) if found else equatorial
+    native = (_gnomonic(header) if found and found[:2] == (1, 2) else None) or _by_astropy(header)
+    if native is None or frame.is_icrs:
+        return native
+
+    def convert(x: Any, y: Any) -> tuple[Any, Any]:
+        lon, lat = native.convert(x, y)
+        good = np.isfinite(lon) & (np.abs(lat) <= 90)
+        if good.any():
+            lon[good], lat[good] = to_icrs(lon[good], lat[good], frame)
+        return lon, lat
+
+    return Mapping(convert, native.straight)
+
+
+def _matrix(header: Header) -> list[float] | None:
+    def get(keyword: str, default: float) -> float:
+        value = number(header.get(keyword))
+        return default if value is None else value
+
+    cells = ("1_1", "1_2", "2_1", "2_2")
+    has_pc = any(f"PC{cell}" in header for cell in cells)
+    if not has_pc and any(f"CD{cell}" in header for cell in cells):
+        return [get(f"CD{cell}", 0) for cell in cells]
+    if not has_pc and "CDELT1" not in header:
+        return None
+    dx, dy = get("CDELT1", 1), get("CDELT2", 1)
+    if has_pc:
+        return [
+            dx * get("PC1_1", 1),
+            dx * get("PC1_2", 0),
+            dy * get("PC2_1", 0),
+            dy * get("PC2_2", 1),
+        ]
+    turn = math.radians(get("CROTA2", 0))
+    return [dx * math.cos(turn), -dy * math.sin(turn), dx * math.sin(turn), dy * math.cos(turn)]
+
+
+def _gnomonic(header: Header) -> Mapping | None:
+    """Plain TAN and TAN-SIP, which nearly every camera frame uses.
+
+    astropy gives the same positions, at more than the cost of all the rest of a frame's ingest.
+    """
+    projection = str(header["CTYPE1"]).strip()[4:]
+    values = [number(header.get(key)) for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")]
+    matrix = _matrix(header)
+    if (
+        projection not in ("-TAN", "-TAN-SIP")
+        or any(keyword in header for keyword in _NOT_PLAIN)
+        or header.get("LONPOLE", 180) != 180
+        or not str(header.get("CUNIT1") or "deg").lower().startswith("deg")
+        or matrix is None
+    ):
+        return None
+    lon0, lat0, x0, y0 = values
+    a, b, c, d = map(math.radians, matrix)
+    if (
+        lon0 is None
+        or lat0 is None
+        or x0 is None
+        or y0 is None
+        or abs(lat0) >= 90
+        or a * d == b * c
+    ):
+        return None
+    sine, cosine = math.sin(math.radians(lat0)), math.cos(math.radians(lat0))
+    sip = [_sip_terms(header, letter) for letter in "AB"] if "A_ORDER" in header else []
+
+    def convert(x: Any, y: Any) -> tuple[Any, Any]:
+        u, v = x - x0, y - y0
+        if sip:
+            du, dv = (sum(k * u**p * v**q for p, q, k in terms) for terms in sip)
+            u, v = u + du, v + dv
+        east, north = a * u + b * v, c * u + d * v
+        outward = cosine - north * sine
+        lat = np.arctan2(sine + north * cosine, np.hypot(east, outward))
+        return (lon0 + np.degrees(np.arctan2(east, outward))) % 360, np.degrees(lat)
+
+    return Mapping(convert, not sip)
+
+
+def _sip_terms(header: Header, letter: str) -> list[tuple[int, int, float]]:
+    order = min(integer(header.get(f"{letter}_ORDER")) or 0, 9)
+    powers = [(p, q) for p in range(order + 1) for q in range(order + 1 - p)]
+    return [(p, q, k) for p, q in powers if (k := number(header.get(f"{letter}_{p}_{q}")))]
+
+
+def _by_astropy(header: Header) -> Mapping | None:
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    found = celestial_axes(header)
+    scaled = found and any(
+        f"{key}" in header
+        for key in (
+            f"CDELT{found[0]}",
+            *(f"{m}{found[0]}_{n}" for m in ("CD", "PC") for n in found[:2]),
+        )
+    )
+    if not scaled and "PLTRAH" not in header:
+        return None  # wcslib would assume a degree for each pixel
+    wanted = _WCS_KEYWORD if scaled else _PLATE_KEYWORD
+    numbers = sorted(found[:2]) if scaled and found else [1, 2]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            clean = fits.Header()
+            for keyword, value in header.items():
+                if wanted.fullmatch(keyword) and (name := _on_axes(keyword, numbers)):
+                    text = keyword.startswith(("CTYPE", "CUNIT", "PLTDECSN"))
+                    value = value if text or type(value) is int else number(value)
+                    if value is not None:
+                        clean[name] = value
+            wcs = WCS(clean, naxis=2)
+            if not wcs.has_celestial:
+                return None
+            wcs.all_pix2world([1.0], [1.0], 1)
+    except Exception:  # wcslib reports a bad header through many classes, MemoryError among them
+        return None
+
+    def convert(x: Any, y: Any) -> tuple[Any, Any]:
+        world = wcs.all_pix2world(x, y, 1)
+        return world[wcs.wcs.lng] % 360, world[wcs.wcs.lat]
+
+    return Mapping(convert, False)
+
+
+def _on_axes(keyword: str, numbers: Sequence[int]) -> str | None:
+    """The keyword in a header that has only these two axes; None if it belongs to another."""
+    if match := re.fullmatch(r"(CD|PC)(?:(\d+)_(\d+)|00(\d)00(\d))", keyword):
+        i, j = (int(digit) for digit in match.groups()[1:] if digit)
+        known = i in numbers and j in numbers
+        return f"{match[1]}{numbers.index(i) + 1}_{numbers.index(j) + 1}" if known else None
+    if match := re.fullmatch(r"(C[A-Z]{4}|NAXIS|PV)(\d+)(_\d+)?", keyword):
+        known = int(match[2]) in numbers
+        return f"{match[1]}{numbers.index(int(match[2])) + 1}{match[3] or ''}" if known else None
+    return keyword
+
+
+def outline(
+    sky: Mapping, width: float, height: float
+) -> tuple[tuple[float, float] | None, tuple[Patch, ...]]:
+    """The centre of an image and its footprint."""
+    xs = np.array([0.5, width + 0.5, width + 0.5, 0.5, (width + 1) / 2])
+    ys = np.array([0.5, 0.5, height + 0.5, height + 0.5, (height + 1) / 2])
+    with np.errstate(all="ignore"):
+        ra, dec = sky.convert(xs, ys)
+        a, b, c, d, centre = zip(ra.tolist(), dec.tolist(), strict=True)
+        if not math.isfinite(sum(centre)):
+            return None, _patches(sky, width, height, 24)
+        if not math.isfinite(sum(a + b + c + d)):
+            return centre, _patches(sky, width, height, 24)
+        if sky.straight:
+            return centre, ((a, b, c, d),)
+        size = max(separation(*centre, *corner) for corner in (a, b, c, d))
+        return centre, _patches(sky, width, height, min(24, 2 + int(size)))
+
+
+def _patches(sky: Mapping, width: float, height: float, count: int) -> tuple[Patch, ...]:
+    """Follow a curved outline with a grid. A cell at the rim of a map shrinks to its sky."""
+    fine = 6 if count == 24 else 1
+    steps = count * fine + 1
+    x, y = np.meshgrid(np.linspace(0.5, width + 0.5, steps), np.linspace(0.5, height + 0.5, steps))
+    ra, dec = (values.reshape(x.shape) for values in sky.convert(x.ravel(), y.ravel()))
+    good = np.isfinite(ra) & (np.abs(dec) <= 90)
+    patches = []
+    for top in range(0, steps - 1, fine):
+        for left in range(0, steps - 1, fine):
+            j, i = np.nonzero(good[top : top + fine + 1, left : left + fine + 1])
+            if len(i) > 2:
+                ends = np.argmin(i + j), np.argmax(i - j), np.argmax(i + j), np.argmin(i - j)
+                a, b, c, d = (
+                    (float(ra[top + j[n], left + i[n]]), float(dec[top + j[n], left + i[n]]))
+                    for n in ends
+                )
+                patches.append((a, b, c, d))
+    return tuple(patches)

@@ -1,0 +1,11 @@
+"""Sizes beyond which a file is refused. docs/safety.md states them for users."""
+
+MAX_CARDS_PER_HEADER = 200_000
+MAX_CARDS_PER_FILE = 1_000_000
+MAX_PARTS = 50_000
+MAX_AXES = 999
+
+# Any compressed file may expand to the floor. Deflate cannot pass 1032:1, so honest gzip files,
+# even of blank images, stay below the ratio.
+EXPANSION_FLOOR = 512 << 20
+MAX_EXPANSION = 1100

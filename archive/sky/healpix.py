@@ -1,0 +1,96 @@
+"""Nested HEALPix pixels."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+from archive.errors import UsageError
+
+ORDER = 29
+
+
+def pixels(ra: Any, dec: Any) -> Any:
+    """Order-29 pixels of arrays of finite positions (Górski et al. 2005, section 4).
+
+    healpy gives the same, but importing it would double the time of a small ingest.
+    """
+    import numpy as np
+
+    side = 1 << ORDER
+    latitude = np.radians(np.asarray(dec, float))
+    z = np.sin(latitude)
+    turn = np.mod(np.asarray(ra, float) / 90.0, 4.0)
+    turn[turn >= 4] = 0
+
+    rising = (side * (0.5 + turn - 0.75 * z)).astype(np.int64)
+    falling = (side * (0.5 + turn + 0.75 * z)).astype(np.int64)
+    a, b = rising >> ORDER, falling >> ORDER
+    face = np.where(a == b, a | 4, np.where(a < b, a, b + 8))
+    x, y = falling & (side - 1), side - 1 - (rising & (side - 1))
+
+    quarter = turn.astype(np.int64)
+    from_pole = side * np.cos(latitude) / np.sqrt((1 + np.abs(z)) / 3)
+    east = np.minimum(((turn - quarter) * from_pole).astype(np.int64), side - 1)
+    west = np.minimum(((1 - turn + quarter) * from_pole).astype(np.int64), side - 1)
+    caps = [z > 2 / 3, z < -2 / 3]
+    face = np.select(caps, [quarter, quarter + 8], face)
+    x = np.select(caps, [side - 1 - west, east], x)
+    y = np.select(caps, [side - 1 - east, west], y)
+    return (face << (2 * ORDER)) | _spread(x) | (_spread(y) << 1)
+
+
+def _spread(bits: Any) -> Any:
+    for shift, mask in (
+        (16, 0x0000FFFF0000FFFF),
+        (8, 0x00FF00FF00FF00FF),
+        (4, 0x0F0F0F0F0F0F0F0F),
+        (2, 0x3333333333333333),
+        (1, 0x5555555555555555),
+    ):
+        bits = (bits | (bits << shift)) & mask
+    return bits
+
+
+def is_pixel(nside: int, pixnum: int) -> bool:
+    return 0 < nside <= 1 << ORDER and nside & (nside - 1) == 0 and 0 <= pixnum < 12 * nside**2
+
+
+def shift(nside: int) -> int:
+    """The bits by which an order-29 pixel is finer than one at `nside`."""
+    return 2 * (ORDER - nside.bit_length() + 1)
+
+
+def pixel_range(nside: int, pixnum: int) -> tuple[int, int]:
+    """The first and last order-29 pixel inside a pixel."""
+    return pixnum << shift(nside), ((pixnum + 1) << shift(nside)) - 1
+
+
+def parse_pixel(value: object) -> tuple[int, int]:
+    text = "/".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+    match = re.fullmatch(r"\s*(\d{1,10})\s*[/-]\s*(\d{1,20})\s*", text)
+    if not match or not is_pixel(int(match[1]), int(match[2])):
+        raise UsageError(
+            f"{text!r} is not a HEALPix pixel: write NSIDE/PIXNUM, as in 64/5299, "
+            "with NSIDE a power of two and PIXNUM below 12 × NSIDE²"
+        )
+    return int(match[1]), int(match[2])
+
+
+def cover(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[tuple[int, int]]:
+    """Inclusive ranges of order-29 pixels that hold a whole cone, and a little more."""
+    if radius >= 80:
+        return [(0, (12 << 2 * ORDER) - 1)]
+    import healpy
+
+    from archive.sky.positions import vector
+
+    radians = max(math.radians(radius), 1e-9)
+    # healpy aborts the process when an inclusive query is finer than order 27.
+    order = min(max(math.ceil(math.log2(1.0233 / radians)) + finer, 0), 27)
+    ranges = healpy.query_disc(
+        1 << order, vector(ra, dec), radians, inclusive=True, nest=True, return_ranges=True
+    )
+    bits = 2 * (ORDER - order)
+    return [(low << bits, (high << bits) - 1) for low, high in ranges.tolist()]

@@ -1,0 +1,94 @@
+"""One key for all the spellings of an object's name.
+
+Keys are stored, so a change here needs a migration that rebuilds them.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_MAX_KEY = 200
+_NO_NAMES = frozenset({"", "unknown", "none", "n/a", "null", "undefined", "indef", "nan", "?", "-"})
+_GREEK_WORDS = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "sigma sigma tau upsilon phi chi psi omega"
+)
+_PLAIN = str.maketrans(
+    {chr(0x3B1 + i): word for i, word in enumerate(_GREEK_WORDS.split())}
+    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
+)
+_SIMBAD_PREFIX = re.compile(r"^(?:v\*|name) +(?=\S)")
+_CATALOGUES = {"messier": "m", "hic": "hip", "hipparcos": "hip"}
+_TOKEN = re.compile(r"[0-9]+(?:\.[0-9]+)*|[^\W0-9_]+|[+*]")
+# In a name made of coordinates, zeros count: PKS 0003-06 and PKS 0003-006 are degrees apart.
+_COORDINATES = re.compile(r"[0-9]{4,}(?:\.[0-9]+)?[+-][0-9]{2,}(?:\.[0-9]+)?")
+_ZONE_CATALOGUES = ("tyc", "gsc", "ucac", "usno")
+_LEADING_ZEROS = re.compile(r"(?<![0-9.])0+(?=[0-9])")
+_INTEGER = re.compile(r"-?[0-9]+")
+
+
+def is_name(text: str) -> bool:
+    return text.strip().casefold() not in _NO_NAMES
+
+
+def _plain(name: str) -> str:
+    name = unicodedata.normalize("NFKC", name).casefold().translate(_PLAIN).strip()
+    return _SIMBAD_PREFIX.sub("", name)
+
+
+def _join(text: str) -> str:
+    """Drop separators, except that two numbers stay apart and a number keeps its sign."""
+    tokens = _TOKEN.findall(text)
+    if len(tokens) > 1 and tokens[0] in _CATALOGUES and not tokens[1].isalpha():
+        tokens[0] = _CATALOGUES[tokens[0]]
+    joined = "-" if re.match(r"-\s*[0-9]", text) else ""
+    for token in tokens:
+        if joined[-1:].isdigit() and token[0].isdigit():
+            joined += "-"
+        joined += token
+    return joined
+
+
+def key(name: str) -> str:
+    if name.isascii() and name.isdigit():
+        return name.lstrip("0")[:_MAX_KEY] or "0"
+    return _key(name)
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
+    plain = _plain(name)
+    joined = _join(plain.removeprefix("* ")) or plain
+    if _COORDINATES.search(joined) and not joined.startswith(_ZONE_CATALOGUES):
+        return joined[:_MAX_KEY]
+    return _LEADING_ZEROS.sub("", joined)[:_MAX_KEY]
+
+
+def query_keys(name: str) -> list[str]:
+    """The keys that a typed name stands for. A bare number may also be a HIP number."""
+    found = key(name)
+    return [found, f"hip{found}"] if found.isdigit() else [found]
+
+
+def is_pattern(name: str) -> bool:
+    return "*" in _plain(name)
+
+
+def is_number(name: str) -> bool:
+    return _INTEGER.fullmatch(name.strip()) is not None
+
+
+def pattern(name: str) -> tuple[str, str]:
+    """For a name with wildcards: a prefix of every matching key, and a regular expression."""
+    plain = _plain(name)
+    joined = _join(re.sub(r"(?<=[0-9])[-_ ]+\*", "**", re.sub(r"\*+", "*", plain)))
+    if not re.match(r"[a-z]*[jb]0|0|.*[0-9]{4}[+-]|.*\*[+]?0", joined):
+        joined = _LEADING_ZEROS.sub("", joined)
+    # A doubled star marks a separator before the wildcard: "M 1-*" must not find M 192.
+    pieces = [
+        {"**": "(?![0-9]).*", "*": ".*"}.get(piece) or re.sub(r"([+.])", r"[\1]", piece)
+        for piece in re.split(r"(\*\*?)", joined)
+    ]
+    return joined.partition("*")[0], f"^{''.join(pieces)}$"

@@ -1,0 +1,175 @@
+"""Positions and angles as headers and people write them, and geometry on the sphere."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from archive.errors import UsageError
+from archive.sky.numbers import number
+
+Vector = tuple[float, float, float]
+
+_FIELD = r"\d+(?:[.,]\d*)?"
+_SEXAGESIMAL = re.compile(
+    rf"([+-]?)\s*(\d+)\s*([:hd°\s])\s*({_FIELD})\s*(?:[:m'′\s]\s*(?:({_FIELD})\s*(?:s|\"|″|'')?)?)?",
+    re.I,
+)
+_DEGREES_PER = {
+    **dict.fromkeys(("deg", "degree", "degrees", "d", "°"), 1.0),
+    **dict.fromkeys(("arcmin", "arcminute", "arcminutes", "amin", "m", "'", "′"), 1 / 60),
+    **dict.fromkeys(("arcsec", "arcsecond", "arcseconds", "asec", "s", '"', "″", "''"), 1 / 3600),
+    "mas": 1 / 3_600_000,
+    "rad": 180 / math.pi,
+}
+_EXAMPLES = "write degrees, as in '83.633 -5.39', or sexagesimal, as in '05:34:31.9 -05:23:28'"
+
+
+class Frame(NamedTuple):
+    system: str = "icrs"  # astropy's name for it
+    equinox: float = 2000.0
+
+    @property
+    def is_icrs(self) -> bool:
+        # FK5 at J2000 lies within 0.03 arcseconds of the ICRS.
+        return self.system == "icrs" or self == ("fk5", 2000.0)
+
+
+def angle(value: object, *, hours: bool = False) -> float | None:
+    """Degrees from a number or from sexagesimal text, which is in hours if `hours` is set."""
+    plain = number(value)
+    if plain is not None or not isinstance(value, str):
+        return plain
+    text = value.strip().replace("\u2212", "-").replace("\u2013", "-").replace("*", "°")
+    if match := re.fullmatch(rf"([+-]?{_FIELD})\s*(h|d|deg|°|)", text, re.I):
+        return (number(match[1]) or 0.0) * (15 if match[2].lower() == "h" else 1)
+    match = _SEXAGESIMAL.fullmatch(text)
+    if not match:
+        return None
+    minutes, seconds = number(match[4]) or 0.0, number(match[5]) or 0.0
+    if minutes > 60 or seconds > 60 or len(match[2]) > 3:
+        return None
+    size = int(match[2]) + minutes / 60 + seconds / 3600
+    if hours and match[3].lower() not in "d°":
+        if size > 24:
+            return None
+        size *= 15
+    return -size if match[1] == "-" else size
+
+
+def parse_position(value: Any) -> tuple[float, float]:
+    """ICRS degrees from text, a pair or a SkyCoord."""
+    if hasattr(value, "transform_to"):
+        from astropy.coordinates import SkyCoord
+        from astropy.utils import iers
+
+        if not value.isscalar:
+            raise UsageError("give one position; for many, use targets")
+        with iers.conf.set_temp("auto_download", False):
+            icrs = SkyCoord(value).icrs.spherical
+        return float(icrs.lon.deg), float(icrs.lat.deg)
+    halves = _halves(value) if isinstance(value, str) else _pair(value)
+    if len(halves) == 2:
+        ra, dec = angle(halves[0], hours=True), angle(halves[1])
+        if ra is not None and dec is not None:
+            if not (-360 <= ra <= 360 and -90 <= dec <= 90):
+                raise UsageError(f"{value!r} is off the sky: RA runs to 360 and Dec from -90 to 90")
+            return ra % 360, dec
+    raise UsageError(f"{value!r} is not a position: {_EXAMPLES}")
+
+
+def _pair(value: Any) -> list[Any]:
+    try:
+        return [
+            v if isinstance(v, str) else float(v.to_value("deg") if hasattr(v, "unit") else v)
+            for v in value
+        ]
+    except (TypeError, ValueError):
+        return []
+
+
+def _halves(text: str) -> Sequence[str]:
+    text = text.strip().replace("\u2212", "-").replace("\u2013", "-")
+    if match := re.fullmatch(r"(.*?[^\s,;eE])[\s,;]*([+-].*)", text):
+        return match.groups()
+    if len(halves := re.split(r";|,\s", text)) == 2:
+        return halves
+    words = text.split()
+    if len(words) in (2, 4, 6):
+        return " ".join(words[: len(words) // 2]), " ".join(words[len(words) // 2 :])
+    return text.split(",")
+
+
+def parse_radius(value: Any) -> float:
+    """Degrees from a Quantity or from text with a unit."""
+    degrees = None
+    if hasattr(value, "unit"):
+        if value.unit.is_equivalent("deg") and value.isscalar:
+            degrees = float(value.to_value("deg"))
+    elif match := re.fullmatch(r"([\d.,]+(?:e[+-]?\d+)?)\s*(\D+)", str(value).strip().lower()):
+        size = number(match[1])
+        if size is not None and match[2] in _DEGREES_PER:
+            degrees = size * _DEGREES_PER[match[2]]
+    if degrees is None or not degrees >= 0:
+        raise UsageError(
+            f"the radius {str(value)!r} needs a size and a unit, as in 30arcsec, 5arcmin or 1.5deg"
+        )
+    return min(degrees, 180.0)
+
+
+def to_icrs(longitudes: Any, latitudes: Any, frame: Frame) -> tuple[Any, Any]:
+    """Convert one position, or arrays of them."""
+    if frame.is_icrs:
+        return longitudes, latitudes
+    from astropy.coordinates import SkyCoord
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        icrs = SkyCoord(longitudes, latitudes, unit="deg", frame=_astropy_frame(frame)).icrs
+    return icrs.ra.deg, icrs.dec.deg
+
+
+@lru_cache(maxsize=64)
+def _astropy_frame(frame: Frame) -> Any:
+    from astropy.coordinates import frame_transform_graph
+    from astropy.time import Time
+
+    build = frame_transform_graph.lookup_name(frame.system)
+    if frame.system in ("galactic", "supergalactic"):
+        return build()
+    years = "byear" if frame.system.startswith("fk4") else "jyear"
+    return build(equinox=Time(frame.equinox, format=years))
+
+
+def vector(ra: float, dec: float) -> Vector:
+    ra, dec = math.radians(ra), math.radians(dec)
+    across = math.cos(dec)
+    return across * math.cos(ra), across * math.sin(ra), math.sin(dec)
+
+
+def direction(x: float, y: float, z: float) -> tuple[float, float] | None:
+    """RA and Dec of a vector of any length, or None for a zero or undefined one."""
+    if not 0 < math.hypot(x, y, z) < math.inf:
+        return None
+    return math.degrees(math.atan2(y, x)) % 360, math.degrees(math.atan2(z, math.hypot(x, y)))
+
+
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def between(a: Vector, b: Vector) -> float:
+    """Degrees between two unit vectors; accurate at every size."""
+    return math.degrees(math.atan2(math.hypot(*cross(a, b)), dot(a, b)))
+
+
+def separation(ra1: float, dec1: float, ra2: float, dec2: float) -> float:
+    return between(vector(ra1, dec1), vector(ra2, dec2))

@@ -1,0 +1,164 @@
+"""Dates as headers and people write them, as Modified Julian Dates."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from datetime import UTC, date, datetime, timedelta
+from typing import Any, NamedTuple
+
+from archive.errors import UsageError
+from archive.sky.numbers import number
+
+DAY = 86400.0
+JD_ZERO = 2400000.5
+UNIX_EPOCH = 40587.0
+_ZERO = date(1858, 11, 17)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = r"(\d{1,2}) ?[:h-] ?(\d{1,2})(?: ?[:m-] ?(\d{1,2}(?:[.,]\d*)?)s?)?"
+_ZONE = r"\s*(?:Z|UTC?|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
+_TIME = re.compile(rf"(?:{_CLOCK}|(\d\d)(\d\d)(\d\d(?:\.\d*)?)){_ZONE}", re.I | re.A)
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.:](\d\d?)[-/.:](\d\d?)|(\d{4})(\d\d)(\d\d)", re.A)
+_DAY_FIRST = re.compile(r"(\d\d?) ?[/.-] ?(\d\d?|[A-Za-z]{3}) ?[/.-] ?(\d{4}|\d\d?)", re.A)
+_EXAMPLES = "write 2021-04-07, 2021-04-07T22:15:00+02:00, 'MJD 59311.3' or 'JD 2459311.8'"
+
+
+class Span(NamedTuple):
+    """An instant (start == end), or a period that excludes its end."""
+
+    start: float
+    end: float
+
+
+def plausible(mjd: float | None) -> bool:
+    """Between the first photographic plates and the year 2132."""
+    return mjd is not None and -5000 < mjd < 100_000 and mjd not in (0, -1, -99, -999, 99999)
+
+
+def day_number(year: int, month: int, day: int) -> int | None:
+    try:
+        return date(year, month, day).toordinal() - _ZERO.toordinal()
+    except ValueError:
+        return None
+
+
+def clock(text: str) -> float | None:
+    """The fraction of a day that a clock time gives, less any UTC offset."""
+    match = _TIME.fullmatch(text.strip())
+    if not match:
+        return None
+    h, m, s = match.group(1, 2, 3) if match[1] else match.group(4, 5, 6)
+    hour, minute, second = int(h), int(m), float((s or "0").replace(",", "."))
+    if minute > 59 or second >= 61 or hour > 24 or (hour == 24 and (minute or second)):
+        return None
+    offset = 0
+    if match[7]:
+        if int(match[8]) > 14:
+            return None
+        offset = (int(match[8]) * 3600 + int(match[9] or 0) * 60) * (1 if match[7] == "+" else -1)
+    return (hour * 3600 + minute * 60 + second - offset) / DAY
+
+
+def _with_clock(day: int | None, rest: str) -> Span | None:
+    if day is None:
+        return None
+    if not rest.strip(" TZtz"):
+        return Span(day, day + 1)
+    fraction = clock(rest[1:]) if rest[0] in "Tt _-/" else None
+    return None if fraction is None else Span(day + fraction, day + fraction)
+
+
+def _year_first(text: str) -> Span | None:
+    match = _YEAR_FIRST.match(text)
+    if not match:
+        return None
+    fields = match.group(1, 2, 3) if match[1] else match.group(4, 5, 6)
+    return _with_clock(day_number(*map(int, fields)), text[match.end() :])
+
+
+def header_date(value: object) -> Span | None:
+    """Read DATE-OBS and its like. A date alone is that whole day."""
+    if not isinstance(value, str | int):
+        return None
+    text = str(value).strip()
+    found = _year_first(text)
+    if found is None and (match := _DAY_FIRST.match(text)):
+        word = match[2].lower()
+        month = int(word) if word.isdigit() else _MONTHS.index(word) + 1 if word in _MONTHS else 0
+        year = int(match[3]) + (1900 if len(match[3]) < 4 else 0)
+        found = _with_clock(day_number(year, month, int(match[1])), text[match.end() :])
+    return found if found and plausible(found.start) else None
+
+
+def to_utc(mjd: Any, scale: str) -> Any:
+    """Convert a date, or an array of them, from a time scale. Unknown scales count as UTC."""
+    # TDB stays within 2 ms of TT, which is below what a search can tell.
+    ahead_of_tai = {"TT": 32.184, "TDT": 32.184, "ET": 32.184, "TDB": 32.184, "GPS": -19.0}
+    if scale not in ahead_of_tai and scale not in ("TAI", "IAT"):
+        return mjd
+    import erfa
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # "dubious year", before 1960 and past the leap table
+        whole, part = erfa.taiutc(JD_ZERO, mjd - ahead_of_tai.get(scale, 0.0) / DAY)
+    utc = (whole - JD_ZERO) + part
+    return utc if utc.ndim else float(utc)
+
+
+def parse(value: object) -> Span:
+    """Read a time that a user gave. A year, a month or a date means all of it, in UTC."""
+    if isinstance(value, datetime):
+        aware = value if value.tzinfo else value.replace(tzinfo=UTC)
+        mjd = UNIX_EPOCH + aware.timestamp() / DAY
+        return Span(mjd, mjd)
+    if hasattr(value, "jd1"):
+        return _from_astropy(value)
+    text = str(value).strip()
+    if match := re.fullmatch(r"(M?JD)\s*[=:]?\s*(\S+)", text, re.I):
+        given = number(match[2])
+        if given is not None:
+            mjd = given - (JD_ZERO if match[1].upper() == "JD" else 0)
+            if -700_000 < mjd < 1_000_000:
+                return Span(mjd, mjd)
+    elif match := re.fullmatch(r"([12]\d{3})(?:-(\d\d?))?", text, re.A):
+        year, month = int(match[1]), int(match[2] or 1)
+        following = (year + 1, 1) if month == 12 or not match[2] else (year, month + 1)
+        start, end = day_number(year, month, 1), day_number(*following, 1)
+        if start is not None and end is not None:
+            return Span(start, end)
+    elif found := _year_first(text):
+        return found
+    elif number(text) is not None or _DAY_FIRST.match(text):
+        raise UsageError(f"the time {text!r} is ambiguous: {_EXAMPLES}")
+    raise UsageError(f"{text!r} is not a time: {_EXAMPLES}")
+
+
+def _from_astropy(time: Any) -> Span:
+    from astropy.utils import iers
+
+    if not time.isscalar:
+        raise UsageError("give one time, not an array of them")
+    with iers.conf.set_temp("auto_download", False):
+        mjd = float(time.utc.mjd)
+    return Span(mjd, mjd)
+
+
+def parse_night(value: object) -> int:
+    """The MJD of the date on which a night began."""
+    span = parse(value)
+    if span.end - span.start == 1 or (hasattr(value, "jd1") and span.start % 1 == 0):
+        return int(span.start)
+    raise UsageError(f"a night is named by the date of its evening, such as 2021-04-07: {value!r}")
+
+
+def night_number(day: int) -> int:
+    """A day as DESI's NIGHT spells it."""
+    return int((_ZERO + timedelta(day)).strftime("%Y%m%d"))
+
+
+def iso(mjd: float) -> str:
+    try:
+        moment = datetime(1858, 11, 17) + timedelta(seconds=round(mjd * DAY))
+    except (OverflowError, ValueError):
+        return f"MJD {mjd}"
+    return moment.isoformat(" ")

@@ -1,0 +1,1 @@
+"""Documents to SQL rows and back, with no knowledge of any format."""

@@ -1,0 +1,185 @@
+"""Arrays and heaps as compressed chunks, each kept once under the hash of its bytes."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import zstandard
+
+from archive.blobs import Blob
+from archive.errors import IntegrityError
+from archive.store import owners
+from archive.store.database import Database
+from archive.store.session import Session
+
+CHUNK = 1 << 20  # part of the database format: a blob is cut at multiples of it
+DATA, HEAP, CELLS = range(3)  # the streams that a part may have
+_IN_FLIGHT = 8
+_COMMIT_AHEAD = 16 << 20
+_local = threading.local()
+
+# Writing over a chunk that differs heals it, for every file that shares it.
+_UPSERT = (
+    "INSERT INTO store_chunks (digest, data) VALUES (?, ?) ON CONFLICT (digest) "
+    "DO UPDATE SET data = excluded.data WHERE store_chunks.data <> excluded.data"
+)
+
+
+@cache
+def _threads(pid: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "chunks")
+
+
+def pack(raw: bytes, item_size: int = 1) -> bytes:
+    """Put the first bytes of all elements together, and so on: like bytes compress better."""
+    if not hasattr(_local, "compressor"):
+        _local.compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
+    if item_size == 1 or len(raw) % item_size:
+        return b"\1" + _local.compressor.compress(raw)
+    planes = np.frombuffer(raw, np.uint8).reshape(-1, item_size).T.copy()
+    return bytes([item_size]) + _local.compressor.compress(planes)
+
+
+def unpack(data: bytes, size: int) -> bytes:
+    if not hasattr(_local, "decompressor"):
+        _local.decompressor = zstandard.ZstdDecompressor()
+    try:
+        frame = memoryview(data)[1:]
+        if zstandard.frame_content_size(frame) != size:
+            raise ValueError("wrong size")
+        raw = _local.decompressor.decompress(frame)
+        if data[0] == 1:
+            return raw
+        planes = np.frombuffer(raw, np.uint8).reshape(data[0], -1)
+    except (zstandard.ZstdError, ValueError, TypeError):
+        raise IntegrityError("a stored chunk is corrupt") from None
+    elements = np.empty(planes.shape[::-1], np.uint8)
+    for index, plane in enumerate(planes):
+        elements[:, index] = plane
+    return elements.tobytes()
+
+
+def _prepare(raw: bytes, item_size: int) -> tuple[bytes, bytes]:
+    return hashlib.sha256(raw).digest(), pack(raw, item_size)
+
+
+class ChunkWriter:
+    """Collects the chunks of the files of one commit.
+
+    When they grow large, they are committed ahead under a claim, which `forget` respects.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._owner = owners.new_owner()
+        self._working: deque[tuple[list[bytes], Future[tuple[bytes, bytes]]]] = deque()
+        self._held: dict[bytes, bytes] = {}
+        self._weight = 0
+        self._claimed: set[bytes] = set()
+        self._committer = ThreadPoolExecutor(1, "commit")
+        self._committing: Future[None] | None = None
+
+    def add(self, digests: list[bytes], raw: bytes, item_size: int) -> None:
+        """Take a chunk. Its digest is appended to `digests` by the time `settle` returns."""
+        if len(raw) < CHUNK and not self._working:
+            self._hold(digests, *_prepare(raw, item_size))
+            return
+        self._working.append((digests, _threads(os.getpid()).submit(_prepare, raw, item_size)))
+        if len(self._working) > _IN_FLIGHT:
+            self._collect()
+
+    def _collect(self) -> None:
+        digests, work = self._working.popleft()
+        self._hold(digests, *work.result())
+
+    def _hold(self, digests: list[bytes], digest: bytes, data: bytes) -> None:
+        digests.append(digest)
+        if digest not in self._claimed:
+            self._held[digest] = data
+            self._weight += len(data)
+        if self._weight > _COMMIT_AHEAD:
+            self._wait()
+            self._claimed.update(self._held)
+            self._committing = self._committer.submit(self._commit_ahead, self._held)
+            self._held, self._weight = {}, 0
+
+    def _commit_ahead(self, held: dict[bytes, bytes]) -> None:
+        with self._database.write() as session:
+            session.each(_UPSERT, sorted(held.items()))
+            claims = [(self._owner, digest, time.time()) for digest in held]
+            session.insert("store_claims", ("owner", "digest", "created"), claims)
+
+    def _wait(self) -> None:
+        committing, self._committing = self._committing, None
+        if committing:
+            committing.result()
+
+    def settle(self) -> None:
+        while self._working:
+            self._collect()
+        self._wait()
+
+    def write(self, session: Session, needed: set[bytes]) -> None:
+        """Store the rest, in the transaction that refers to them."""
+        early = list(needed & self._claimed)
+        if len(session.among("SELECT 1 FROM store_chunks WHERE digest IN (*)", early)) < len(early):
+            raise IntegrityError("chunks were deleted during the ingest; run it again")
+        # In one order, so that PostgreSQL writers that share chunks do not deadlock.
+        session.each(_UPSERT, sorted(item for item in self._held.items() if item[0] in needed))
+
+    def close(self, *, release: bool) -> None:
+        self._committer.shutdown()
+        if release and self._claimed:
+            with self._database.write() as session:
+                session.run("DELETE FROM store_claims WHERE owner = ?", self._owner)
+
+
+class StoredBlob(Blob):
+    def __init__(self, session: Session, data_id: int, stream: int, size: int) -> None:
+        self._session = session
+        self._key = data_id, stream
+        self.size = size
+        self._last = -1, b""
+
+    def _fetch(self, sequence: int) -> tuple[bytes, int]:
+        data = self._session.value(
+            "SELECT c.data FROM store_pieces p JOIN store_chunks c ON c.digest = p.digest "
+            "WHERE p.data_id = ? AND p.stream = ? AND p.sequence = ?",
+            *self._key,
+            sequence,
+        )
+        if data is None:
+            raise IntegrityError("a stored chunk is missing")
+        return data, min(CHUNK, self.size - sequence * CHUNK)
+
+    def read(self, offset: int, count: int) -> bytes:
+        end = min(offset + count, self.size)
+        found = []
+        while offset < end:
+            sequence, within = divmod(offset, CHUNK)
+            if self._last[0] != sequence:
+                self._last = sequence, unpack(*self._fetch(sequence))
+            found.append(self._last[1][within : within + end - offset])
+            offset += len(found[-1])
+        return b"".join(found)
+
+    def pieces(self) -> Iterator[bytes]:
+        if self.size <= CHUNK:
+            if self.size:
+                yield unpack(*self._fetch(0))
+            return
+        working: deque[Future[bytes]] = deque()
+        for sequence in range(-(-self.size // CHUNK)):
+            working.append(_threads(os.getpid()).submit(unpack, *self._fetch(sequence)))
+            if len(working) > _IN_FLIGHT:
+                yield working.popleft().result()
+        while working:
+            yield working.popleft().result()

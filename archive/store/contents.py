@@ -1,0 +1,188 @@
+"""A content is what a file holds. Copies of a file, and versions that are alike, share one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.blobs import EMPTY, Blob, Window
+from archive.errors import IntegrityError
+from archive.model import Document, Part, PublicTable
+from archive.records import Cells
+from archive.store import chunks, headers, layouts, observations, rows, views
+from archive.store.database import ConflictError, Database
+from archive.store.session import Session
+from archive.store.staging import Staged, StagedPart
+
+Derive = Callable[[Document, Part, np.ndarray, dict[str, Cells]], dict[str, Cells]]
+
+
+class _PartRow(NamedTuple):
+    id: int
+    content_id: int
+    number: int
+    name: str
+    type: str
+    template_id: int | None
+    seal: int
+    header_end: bytes | None
+    padding: bytes | None
+    data_id: int
+    data_size: int
+    heap_size: int
+    item_size: int
+    origin: int | None
+    record: bytes | None
+    layout_id: int | None
+
+
+def part_rows(session: Session, content_id: int) -> list[_PartRow]:
+    sql = (
+        f"SELECT {', '.join(_PartRow._fields)} FROM store_parts WHERE content_id = ? ORDER BY "
+        "number"
+    )
+    return [_PartRow(*row) for row in session.all(sql, content_id)]
+
+
+def ensure_layouts(
+    database: Database, parts: Iterable[StagedPart], tables: Sequence[PublicTable]
+) -> None:
+    """Make the SQL tables that these parts need, ahead of their file.
+
+    Each gets its own transaction, since PostgreSQL runs out of locks on thousands at once.
+    """
+    plans = {p.plan.digest: (p.plan, p.part.name) for p in reversed(list(parts)) if p.plan}
+    if not plans:
+        return
+    with database.read() as session:
+        known = session.among("SELECT digest FROM store_layouts WHERE digest IN (*)", list(plans))
+    for (digest,) in known:
+        del plans[digest]
+    missing = list(plans.values())
+    for start in range(0, len(missing), 50):
+        with database.write(alone=True) as session:
+            for plan, name in missing[start : start + 50]:
+                if layouts.find(session, plan.digest) is None:
+                    layout = layouts.create(session, plan.public, plan.sql_columns, name)
+                    views.publish(session, layout, tables)
+
+
+def insert(session: Session, new: Sequence[Staged]) -> dict[str, int]:
+    """Enter contents, still without parts. Returns their ids by digest."""
+    first = session.allocate("item", len(new))
+    ids = {staged.digest: first + n for n, staged in enumerate(new)}
+    entries = [(s.digest, ids[s.digest], s.complete, s.document.kind, s.size) for s in new]
+    session.insert("store_contents", ("digest", "id", "complete", "kind", "size"), sorted(entries))
+    return ids
+
+
+def write_parts(
+    session: Session, work: Sequence[tuple[int, Document, StagedPart]], derive: Derive
+) -> None:
+    """Store parts, each given with its content's id and its document."""
+    templates = headers.write_templates(session, (p.template for _, _, p in work if p.template))
+    first = session.allocate("item", len(work))
+    entries, cards, pieces = [], [], []
+    for part_id, (content_id, document, staged) in enumerate(work, first):
+        part, plan = staged.part, staged.plan
+        data_id, layout_id = staged.shared or (part_id, None)
+        if plan and layout_id is None:
+            layout = layouts.find(session, plan.digest)
+            if layout is None:
+                raise ConflictError("a table was dropped during the ingest")
+            layout_id = layout.id
+            rows.write_rows(
+                session, data_id, plan, layout, part.data, partial(derive, document, part)
+            )
+        template_id = templates[staged.template.digest] if staged.template else None
+        entries.append(
+            (part_id, content_id, staged.number, part.name, part.type, template_id,
+             headers.seal(staged.cards), part.header_end, part.padding, data_id, part.data.size,
+             part.heap.size, part.item_size, staged.origin, plan and plan.record, layout_id)
+        )  # fmt: skip
+        cards += [(part_id, *row) for row in staged.cards]
+        for stream, digests in staged.streams.items():
+            pieces += [(data_id, stream, n, digest) for n, digest in enumerate(digests)]
+    session.insert("store_parts", _PartRow._fields, entries)
+    session.insert("store_cards", headers.COLUMNS, cards)
+    session.insert("store_pieces", ("data_id", "stream", "sequence", "digest"), pieces)
+
+
+def load(session: Session, content_id: int, original: Blob | None = None) -> Document:
+    """A stored document. Its data are read on demand, for as long as the session lasts.
+
+    `original` supplies the arrays that were left out.
+    """
+    kind = session.value("SELECT kind FROM store_contents WHERE id = ?", content_id)
+    found = part_rows(session, content_id)
+    numbers = [row.number for row in found if row.number >= 0]
+    if kind is None or not numbers or numbers[-1] != len(numbers) - 1:
+        raise IntegrityError("a stored part is missing")
+    document = Document(kind, [])
+    all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in found])
+    for row, cards in zip(found, all_cards, strict=True):
+        part = Part(row.name, row.type, cards, item_size=row.item_size)
+        part.header_end, part.padding = row.header_end, row.padding
+        if row.record is not None and row.layout_id is not None:
+            part.layout = layouts.unpack_record(row.record)
+            part.data = rows.StoredRows(
+                session, row.data_id, row.layout_id, part.layout, row.data_size
+            )
+        elif row.origin is not None:
+            part.data = Window(original or EMPTY, row.origin, row.data_size)
+        else:
+            part.data = chunks.StoredBlob(session, row.data_id, chunks.DATA, row.data_size)
+        if row.heap_size:
+            part.heap = chunks.StoredBlob(session, row.data_id, chunks.HEAP, row.heap_size)
+        if row.number >= 0:
+            document.parts.append(part)
+        else:
+            document.summaries.insert(0, part)
+    return document
+
+
+def delete_data(session: Session, data_id: int, layout_id: int | None) -> None:
+    """Delete a part's rows and its references to chunks, but not the chunks."""
+    session.run("DELETE FROM store_pieces WHERE data_id = ?", data_id)
+    if layout_id is not None:
+        session.run("DELETE FROM store_batches WHERE data_id = ?", data_id)
+        for table, _ in layouts.by_id(session, layout_id).sections():
+            session.run(f"DELETE FROM {table} WHERE _data = ?", data_id)
+
+
+def delete_parts(session: Session, found: Sequence[_PartRow]) -> None:
+    session.among("DELETE FROM store_cards WHERE block_id IN (*)", [row.id for row in found])
+    session.among("DELETE FROM store_parts WHERE id IN (*)", [row.id for row in found])
+    for row in found:
+        if not session.all("SELECT 1 FROM store_parts WHERE data_id = ? LIMIT 1", row.data_id):
+            delete_data(session, row.data_id, row.layout_id)
+
+
+def clear_for_healing(session: Session, content_id: int, staged: Staged) -> None:
+    """Remove a damaged content's rows. Their ids are used again, which heals its edits too."""
+    found = part_rows(session, content_id)
+    old = {row.number: row for row in found}
+    for part in staged.parts:
+        row = old.get(part.number)
+        same_record = row and row.record == (part.plan and part.plan.record)
+        if row and same_record and row.data_size == part.part.data.size:
+            delete_data(session, row.data_id, row.layout_id)
+            part.shared = row.data_id, None
+    delete_parts(session, found)
+    observations.delete(session, content_id)
+    session.run(
+        "UPDATE store_contents SET kind = ?, size = ? WHERE id = ?",
+        *(staged.document.kind, staged.size, content_id),
+    )
+    session.run("DELETE FROM store_suspects WHERE content_id = ?", content_id)
+
+
+def delete_if_unused(session: Session, content_id: int) -> None:
+    if not session.all("SELECT 1 FROM store_versions WHERE content_id = ? LIMIT 1", content_id):
+        delete_parts(session, part_rows(session, content_id))
+        observations.delete(session, content_id)
+        session.run("DELETE FROM store_suspects WHERE content_id = ?", content_id)
+        session.run("DELETE FROM store_contents WHERE id = ?", content_id)

@@ -1,0 +1,170 @@
+"""Cards as rows.
+
+Headers with the same keywords share a template, which holds the cards that they agree on. A part
+has rows of its own only for the cards that vary.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+from archive.errors import IntegrityError
+from archive.model import Card, Value
+from archive.sky.numbers import number
+from archive.store.session import Session
+
+FOLDED_LENGTH = 200  # PostgreSQL cannot index long text
+COLUMNS = (
+    "block_id",
+    "position",
+    "keyword",
+    "type",
+    "number",
+    "text",
+    "folded",
+    "comment",
+    "image",
+)
+_SELECT = f"SELECT {', '.join(COLUMNS)} FROM store_cards WHERE block_id IN (*) ORDER BY 1, 2"
+_MOST_TEMPLATES = 500
+_RELEARN_AFTER = 4096  # headers; a card that varied once may be steady again
+_PARSERS: dict[str, Callable[[str], Value]] = {
+    "text": str, "integer": int, "real": float, "complex": complex,
+    "logical": lambda text: text == "T", "undefined": lambda _: None,
+}  # fmt: skip
+
+Row = tuple[Any, ...]  # COLUMNS, without the first
+
+
+def _row(position: int, card: Card) -> Row:
+    keyword, value, comment, image = card
+    if type(value) is float:
+        return position, keyword, "real", value + 0.0, repr(value), None, comment, image
+    if isinstance(value, str):
+        real = number(value)
+        real = None if real is None else real + 0.0  # SQLite drops the sign of zero
+        folded = value.strip().casefold()[:FOLDED_LENGTH]
+        return position, keyword, "text", real, value, folded, comment, image
+    if isinstance(value, bool):
+        return position, keyword, "logical", None, "FT"[value], "ft"[value], comment, image
+    if isinstance(value, int):
+        return position, keyword, "integer", float(value), str(value), None, comment, image
+    if value is None:
+        return position, keyword, "undefined", None, None, None, comment, image
+    return position, keyword, "complex", None, repr(value), repr(value), comment, image
+
+
+def value_of(kind: str, text: str) -> Value:
+    return _PARSERS[kind](text)
+
+
+def seal(rows: Sequence[Row]) -> int:
+    """A check on what searches see. The file's hash covers only the images."""
+    return zlib.crc32(ascii([row[:-1] for row in rows]).encode())
+
+
+def _digest(rows: Sequence[Row]) -> bytes:
+    return hashlib.sha256(ascii(list(rows)).encode()).digest()
+
+
+class Template:
+    def __init__(self, cards: list[Card | None], uses: int = 0) -> None:
+        self.cards = cards  # None where a card varies
+        self.uses = uses
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        return [_row(position, card) for position, card in enumerate(self.cards) if card]
+
+    @cached_property
+    def digest(self) -> bytes:
+        return _digest(self.rows)
+
+
+class Templates:
+    """Learns, from the headers that pass, which cards of each sequence of keywords vary."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str, ...], Template] = {}
+
+    def split(self, cards: list[Card]) -> tuple[Template | None, list[Row]]:
+        if not cards:
+            return None, []
+        shape = tuple([card[0] for card in cards])
+        template = self._known.get(shape)
+        if template is None or template.uses > _RELEARN_AFTER:
+            if len(self._known) > _MOST_TEMPLATES:
+                self._known.clear()
+            template = self._known[shape] = Template(list(cards))
+        shared = template.cards
+        own = [i for i, card in enumerate(cards) if card is not shared[i] and card != shared[i]]
+        if len(own) != shared.count(None):
+            shared = shared.copy()
+            for position in own:
+                shared[position] = None
+            template = self._known[shape] = Template(shared, template.uses)
+        template.uses += 1
+        return template if len(own) < len(cards) else None, [_row(i, cards[i]) for i in own]
+
+
+def _blocks(session: Session, ids: Sequence[int]) -> dict[int, list[Row]]:
+    found: dict[int, list[Row]] = {block: [] for block in ids}
+    for row in session.among(_SELECT, ids):
+        found[row[0]].append(row[1:])
+    return found
+
+
+def write_templates(session: Session, templates: Iterable[Template]) -> dict[bytes, int]:
+    """Ids by digest. A template that is already stored is checked, and mended if need be."""
+    wanted = {template.digest: template for template in templates}
+    digests = sorted(wanted)
+    ids = dict(session.among("SELECT digest, id FROM store_templates WHERE digest IN (*)", digests))
+    stored = _blocks(session, list(ids.values()))
+    broken = [digest for digest, block in ids.items() if stored[block] != wanted[digest].rows]
+    session.among("DELETE FROM store_cards WHERE block_id IN (*)", [ids[d] for d in broken])
+    new = [digest for digest in digests if digest not in ids]
+    first = session.allocate("item", len(new))
+    ids |= {digest: first + n for n, digest in enumerate(new)}
+    session.insert("store_templates", ("id", "digest"), [(ids[digest], digest) for digest in new])
+    rows = [(ids[digest], *row) for digest in broken + new for row in wanted[digest].rows]
+    session.insert("store_cards", COLUMNS, rows)
+    return ids
+
+
+def _cards(rows: Sequence[Row]) -> dict[int, Card]:
+    return {row[0]: Card(row[1], value_of(row[2], row[4]), row[6], row[7]) for row in rows}
+
+
+def _template(session: Session, template_id: int | None) -> dict[int, Card]:
+    if template_id is None:
+        return {}
+    cache = session.cache.setdefault("templates", {})
+    if template_id not in cache:
+        rows = _blocks(session, [template_id])[template_id]
+        digest = session.value("SELECT digest FROM store_templates WHERE id = ?", template_id)
+        if _digest(rows) != digest:
+            raise IntegrityError("a stored header card was changed or removed")
+        if len(cache) > _MOST_TEMPLATES:
+            cache.clear()
+        cache[template_id] = _cards(rows)
+    return cache[template_id]
+
+
+def read_headers(
+    session: Session, parts: Sequence[tuple[int, int | None, int]]
+) -> list[list[Card]]:
+    """The cards of parts, each given as its id, its template and its seal."""
+    own = _blocks(session, [part[0] for part in parts])
+    headers = []
+    for part_id, template_id, expected in parts:
+        if seal(own[part_id]) != expected or not all(
+            type(row[-1]) is bytes for row in own[part_id]
+        ):
+            raise IntegrityError("a stored header card was changed or removed")
+        cards = _template(session, template_id) | _cards(own[part_id])
+        headers.append([cards[position] for position in sorted(cards)])
+    return headers

@@ -1,0 +1,67 @@
+"""Where a database is, and what its file system allows."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+from sqlalchemy import URL, make_url
+from sqlalchemy.exc import ArgumentError
+
+from archive.errors import UsageError
+
+_NETWORK = re.compile(
+    r"nfs\d?|cifs|smb\w*|afs|9p|ceph|lustre|gpfs|beegfs|virtiofs|vboxsf|davfs"
+    r"|fuse\.(sshfs|glusterfs|ceph\w*|rclone|s3fs|gcsfuse|gvfsd-fuse|juicefs)"
+)
+_SIDE_FILES = ("", "-wal", "-shm", "-journal", "-lock")
+
+
+def resolve(location: str | os.PathLike[str] | None) -> URL:
+    text = os.fspath(location or os.environ.get("ARCHIVE_DB") or "archive.db")
+    if "://" not in text:
+        return URL.create("sqlite", database=os.path.realpath(os.path.expanduser(text)))
+    try:
+        url = make_url(text)
+    except (ArgumentError, ValueError):
+        url = None
+    if url is None or "@" in (url.host or "") + (url.database or "") and "sqlite" not in text[:6]:
+        # The text is not shown, since it may hold a password.
+        raise UsageError(
+            "the database URL cannot be read: write postgresql://USER:PASSWORD@HOST:PORT/NAME, "
+            "with any @ or / in the password as %40 or %2F"
+        )
+    backend = url.drivername.partition("+")[0]
+    if backend == "sqlite" and url.database not in (None, "", ":memory:"):
+        return URL.create("sqlite", database=os.path.realpath(str(url.database)))
+    if backend in ("postgresql", "postgres"):
+        return url.set(drivername="postgresql+psycopg")
+    raise UsageError(f"an archive is an SQLite file or a PostgreSQL database, not {describe(url)}")
+
+
+def describe(url: URL) -> str:
+    """The location without its password."""
+    if url.drivername == "sqlite" and url.database:
+        return url.database
+    secret = [key for key in url.query if "password" in key.lower()]
+    shown = url.difference_update_query(secret).set(drivername=url.drivername.partition("+")[0])
+    return shown.render_as_string(hide_password=True)
+
+
+def own_files(url: URL) -> list[str]:
+    """The files that make up an SQLite archive."""
+    return [f"{url.database}{end}" for end in _SIDE_FILES] if url.drivername == "sqlite" else []
+
+
+def on_network(path: str, mounts: str = "/proc/mounts") -> bool:
+    try:
+        lines = Path(mounts).read_text(errors="replace").splitlines()
+    except OSError:
+        return False
+    longest, system = -1, ""
+    for fields in (line.split() for line in lines):
+        point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), fields[1])
+        if len(point) >= longest and Path(path).is_relative_to(point):
+            longest, system = len(point), fields[2]
+    return _NETWORK.fullmatch(system) is not None

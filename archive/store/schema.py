@@ -1,0 +1,280 @@
+"""The fixed tables. All are private; views.py gives them their public names.
+
+There are no foreign keys: they would slow bulk inserts, and make Alembic's table rebuilds on
+SQLite cascade. `verify` checks the references instead.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    text,
+)
+
+# Oldest first. A test compares this with the migrations, so opening an archive needs no Alembic.
+REVISIONS = ("0001",)
+VERSION_TABLE = "store_revision"
+
+Id = BigInteger().with_variant(Integer(), "sqlite")
+# Text that is compared byte by byte on both databases.
+Key = Text().with_variant(Text(collation="C"), "postgresql")
+
+metadata = MetaData()
+
+
+def _key(name: str, kind: Any = Id) -> Column[Any]:
+    return Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _required(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _sparse_index(name: str, *columns: str) -> Index:
+    """An index that leaves out the rows whose last column is NULL."""
+    where = text(f"{columns[-1]} IS NOT NULL")
+    return Index(name, *columns, sqlite_where=where, postgresql_where=where)
+
+
+counters = Table("store_counters", metadata, _key("name", Text), _required("value", BigInteger))
+
+settings = Table("store_settings", metadata, _key("name", Text), _required("value", Text))
+
+files = Table(
+    "store_files",
+    metadata,
+    _key("id"),
+    _required("folder", LargeBinary),  # exact bytes; `path` is their readable form
+    _required("name", LargeBinary),
+    _required("path", Key),
+    Column("moved_from", Text),
+    _required("present", Boolean),
+    _required("status", Text),
+    Column("kind", Text),
+    Column("version", Integer),
+    Column("content_id", Id),  # of the current version
+    Column("source_id", Id),  # the content last read from disk; differs after an edit
+    Column("fault", Text),  # what is wrong with the file now on disk
+    Column("reason", Text),
+    Column("size", BigInteger),
+    Column("mtime_ns", BigInteger),
+    Column("ctime_ns", BigInteger),  # NULL makes the next crawl read the file again
+    Column("healpix_nside", BigInteger),
+    Column("healpix_pixnum", BigInteger),
+    Column("healpix_last", BigInteger),  # the pixel's range at order 29
+    Column("healpix_first", BigInteger),
+    _required("updated", Double),
+    Index("store_files_place", "folder", "name", unique=True),
+    Index("store_files_name", "name"),
+    Index("store_files_content", "content_id"),
+    Index("store_files_updated", "updated"),
+    _sparse_index("store_files_healpix", "healpix_first"),
+    _sparse_index("store_files_fault", "fault"),
+)
+
+versions = Table(
+    "store_versions",
+    metadata,
+    _key("file_id"),
+    _key("version", Integer),
+    _required("content_id", Id),
+    Column("compression", Text),
+    Column("mtime_ns", BigInteger),
+    _required("created", Double),
+    _required("change", Text),
+    Index("store_versions_content", "content_id"),
+    sqlite_with_rowid=False,
+)
+
+contents = Table(
+    "store_contents",
+    metadata,
+    _key("id"),
+    _required("digest", Text),  # the SHA-256; of all but the arrays where those are left out
+    _required("complete", Boolean),
+    _required("kind", Text),
+    _required("size", BigInteger),
+    Index("store_contents_digest", "digest", unique=True),
+)
+
+parts = Table(
+    "store_parts",
+    metadata,
+    _key("id"),
+    _required("content_id", Id),
+    _required("number", Integer),  # negative for a summary
+    _required("name", Text),
+    _required("type", Text),
+    Column("template_id", Id),
+    _required("seal", BigInteger),  # of the part's own cards
+    Column("header_end", LargeBinary),
+    Column("padding", LargeBinary),
+    _required("data_id", Id),  # shared with the versions that edits make
+    _required("data_size", BigInteger),
+    _required("heap_size", BigInteger),
+    _required("item_size", Integer),
+    Column("origin", BigInteger),  # where an array that was left out lies in the original
+    Column("record", LargeBinary),  # the Layout, packed
+    Column("layout_id", Id),
+    Index("store_parts_content", "content_id", "number", unique=True),
+    Index("store_parts_template", "template_id"),
+    Index("store_parts_data", "data_id"),
+)
+
+templates = Table(
+    "store_templates",
+    metadata,
+    _key("id"),
+    _required("digest", LargeBinary),
+    Index("store_templates_digest", "digest", unique=True),
+)
+
+cards = Table(
+    "store_cards",
+    metadata,
+    _key("block_id"),  # a template or a part; they draw on one counter
+    _key("position", Integer),
+    _required("keyword", Key),
+    _required("type", Text),
+    Column("number", Double),
+    Column("text", Text),
+    Column("folded", Key),
+    _required("comment", Text),
+    _required("image", LargeBinary),
+    Index("store_cards_value", "keyword", "number", "folded"),
+    sqlite_with_rowid=False,
+)
+
+chunks = Table(
+    "store_chunks", metadata, _key("digest", LargeBinary), _required("data", LargeBinary)
+)
+
+pieces = Table(
+    "store_pieces",
+    metadata,
+    _key("data_id"),
+    _key("stream", Integer),
+    _key("sequence", Integer),
+    _required("digest", LargeBinary),
+    sqlite_with_rowid=False,
+)
+
+# Chunks that a running ingest has committed ahead of their file.
+claims = Table(
+    "store_claims",
+    metadata,
+    _key("owner", Text),
+    _key("digest", LargeBinary),
+    _required("created", Double),
+    sqlite_with_rowid=False,
+)
+
+layouts = Table(
+    "store_layouts",
+    metadata,
+    _key("id"),
+    _required("digest", Text),
+    _required("name", Text),  # of its view, or the public name that it appears under
+    _required("public", Boolean),
+    _required("columns", Text),
+    Index("store_layouts_digest", "digest", unique=True),
+)
+
+batches = Table(
+    "store_batches",
+    metadata,
+    _key("data_id"),
+    _key("first_row", BigInteger),
+    _required("row_count", Integer),
+    _required("pad", Integer),
+    _required("seal", BigInteger),
+    Column("patch", LargeBinary),
+    sqlite_with_rowid=False,
+)
+
+observations = Table(
+    "store_observations",
+    metadata,
+    _key("id"),
+    _required("content_id", Id),
+    _required("part", Integer),
+    Column("row", BigInteger),
+    Column("object", Text),
+    Column("name_key", Key),
+    Column("ra", Double),
+    Column("dec", Double),
+    Column("reach", Integer),  # class of the footprint's size
+    Column("pixel", BigInteger),
+    Column("footprint", LargeBinary),
+    Column("mjd_start", Double),
+    Column("mjd_end", Double),
+    Column("span", Integer),  # class of the duration
+    Column("night", Integer),
+    Column("longitude", Double),
+    Column("exposure", Double),
+    Column("band", Text),
+    Column("instrument", Text),
+    Column("wavelength_min", Double),
+    Column("wavelength_max", Double),
+    Column("resolving_power", Double),
+    Index("store_observations_content", "content_id", "row"),
+    _sparse_index("store_observations_name", "name_key"),
+    _sparse_index("store_observations_place", "reach", "pixel"),
+    _sparse_index("store_observations_time", "span", "mjd_start"),
+    _sparse_index("store_observations_night", "night"),
+)
+
+other_names = Table(
+    "store_other_names",
+    metadata,
+    _key("observation_id"),
+    _key("name_key", Key),
+    _required("name", Text),
+    Index("store_other_names_key", "name_key"),
+    sqlite_with_rowid=False,
+)
+
+aliases = Table(
+    "store_aliases",
+    metadata,
+    _key("name_key", Key),
+    _required("name", Text),
+    _required("group_id", Id),
+    Column("ra", Double),
+    Column("dec", Double),
+    Column("pixel", BigInteger),
+    Index("store_aliases_group", "group_id"),
+    _sparse_index("store_aliases_place", "pixel"),
+    sqlite_with_rowid=False,
+)
+
+# Contents that failed a check, whose originals the next ingest reads again.
+suspects = Table("store_suspects", metadata, _key("content_id"))
+
+watches = Table(
+    "store_watches",
+    metadata,
+    _key("folder", LargeBinary),
+    _required("owner", Text),
+    _required("state", Text),
+    _required("heartbeat", Double),
+    _required("backlog", BigInteger),
+    Column("last_arrival", Double),
+    Column("last_path", Text),
+)
+
+
+def is_fixed(name: str | None, kind: str, _: object) -> bool:
+    """For Alembic: the tables of rows come and go with the data, not with migrations."""
+    return kind != "table" or not str(name).startswith("store_rows_")

@@ -1,0 +1,31 @@
+"""Runs the migrations in one transaction, for `archive upgrade` and for the alembic command."""
+
+from alembic import context
+from sqlalchemy import Connection
+
+from archive.store import schema
+from archive.store.database import Database
+
+
+def migrate(connection: Connection) -> None:
+    context.configure(
+        connection=connection,
+        target_metadata=schema.metadata,
+        version_table=schema.VERSION_TABLE,
+        include_name=schema.is_fixed,
+        render_as_batch=True,
+        transactional_ddl=True,
+    )
+    context.run_migrations()
+
+
+if (given := context.config.attributes.get("connection")) is not None:
+    migrate(given)
+else:
+    location = context.get_x_argument(as_dictionary=True).get("db")
+    database = Database(location or context.config.get_main_option("sqlalchemy.url"))
+    if database.revision() is None and not database.postgres:
+        database.prepare_file()
+    with database.change() as session:
+        migrate(session.connection)
+    database.close()

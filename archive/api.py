@@ -1,0 +1,170 @@
+"""`Archive`: every command as a method."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path as FilePath
+from typing import TYPE_CHECKING, Any, Self
+
+from archive.errors import IncompleteError
+from archive.listing import Listing, to_table
+from archive.store.catalogue import FileRef
+from archive.store.database import Database
+from archive.streams import Path, Streams, flatten
+
+if TYPE_CHECKING:
+    import numpy as np
+    from astropy.io.fits import Header
+    from astropy.table import Table
+
+    from archive.export.targets import Result
+    from archive.ingest.report import IngestReport, Outcome
+    from archive.query.documents import PartRef
+
+log = logging.getLogger("archive")
+
+
+def _table(make: Callable[..., Listing], *arguments: Any, **options: Any) -> Table:
+    """A listing as a Table; with `output` or `format`, written as the command would, too."""
+    format, output = options.pop("format", None), options.pop("output", None)
+    listing = make(*arguments, **options)
+    if format or output:
+        from archive.output import write
+
+        listing = Listing(listing.fields, list(listing.rows))
+        write(listing, format, output)
+    return to_table(listing)
+
+
+def _paths(results: Iterable[Result]) -> list[FilePath]:
+    done, failures = [], []
+    for result in results:
+        for note in result.notes:
+            log.warning("%s: %s", result.source, note)
+        if result.error:
+            failures.append(result.error)
+        elif result.target:
+            done.append(FilePath(os.fsdecode(result.target)))
+    if failures:
+        raise IncompleteError(failures, done)
+    return done
+
+
+class Archive:
+    """An archive at a path or an SQLAlchemy URL; by default $ARCHIVE_DB, or else archive.db.
+
+    Filters are keywords: object, after, before, at, night, near, radius, healpix, kind, where,
+    path and status. Listings also take limit, format and output. A file is given by its id, its
+    path or its name; a part by its number or its name.
+    """
+
+    def __init__(self, db: Path | None = None) -> None:
+        self._database = Database(db)
+        self._stream = Streams(self._database)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Archive({self._database.name!r})"
+
+    def close(self) -> None:
+        self._database.close()
+
+    def ingest(
+        self,
+        *paths: Path | Iterable[Path],
+        index_only: bool = False,
+        workers: int | None = None,
+        include: Iterable[str] | str = (),
+        exclude: Iterable[str] | str = (),
+        reread: bool = False,
+        progress: Callable[[Outcome], None] | None = None,
+    ) -> IngestReport:
+        """Crawl files and folders once. Check `not_archived` before you delete any original."""
+        from archive.ingest.crawl import crawl
+        from archive.ingest.patterns import Patterns
+
+        return crawl(
+            self._database,
+            flatten(paths),
+            Patterns(include, exclude),
+            index_only=index_only,
+            reread=reread,
+            workers=workers,
+            progress=progress,
+        )
+
+    def files(self, **filters: Any) -> Table:
+        """The matching files, in order of path."""
+        return _table(self._stream.files, **filters)
+
+    def search(self, **filters: Any) -> Table:
+        """The matching observations, in order of time."""
+        return _table(self._stream.search, **filters)
+
+    def show(
+        self, file: FileRef, part: PartRef = None, *, version: int | None = None
+    ) -> dict[str, Any]:
+        """A file's entry, versions and parts; with `part`, its cards too."""
+        return self._stream.show(file, part, version)
+
+    def status(self) -> dict[str, Any]:
+        """What the archive holds, its watched folders and its recent failures."""
+        return self._stream.status()
+
+    def tables(self, **options: Any) -> Table:
+        """The names that `sql` can query."""
+        return _table(self._stream.tables, **options)
+
+    def sql(self, query: str, **options: Any) -> Table:
+        """The result of one read-only query."""
+        return _table(self._stream.sql, query, **options)
+
+    def header(self, file: FileRef, part: PartRef = 0, *, version: int | None = None) -> Header:
+        from archive.query import documents
+
+        with self._stream.document(file, version) as document:
+            return documents.header(documents.find_part(document, part))
+
+    def table(
+        self, file: FileRef, part: PartRef = None, rows: Any = None, *, version: int | None = None
+    ) -> Table:
+        """A table in physical values, with units; by default the file's first."""
+        from archive.query import documents
+
+        with self._stream.document(file, version) as document:
+            found = documents.find_part(document, part, "table")
+            return documents.table(
+                document, found, documents.row_list(rows, documents.length(found))
+            )
+
+    def array(
+        self, file: FileRef, part: PartRef = None, rows: Any = None, *, version: int | None = None
+    ) -> np.ndarray:
+        """An image in physical values. `rows` picks along the first axis; only they are read."""
+        from archive.query import documents
+
+        with self._stream.document(file, version) as document:
+            found = documents.find_part(document, part, "array")
+            return documents.array(
+                document, found, documents.row_list(rows, documents.length(found))
+            )
+
+    def export(
+        self, *files: Any, to: Path, version: int | None = None, force: bool = False, **filters: Any
+    ) -> list[FilePath]:
+        """Regenerate files; with no selection, all. Raises IncompleteError if any fails."""
+        return _paths(self._stream.export(*files, to=to, version=version, force=force, **filters))
+
+    @staticmethod
+    def examples(directory: Path) -> list[FilePath]:
+        """Write a small example of every kind."""
+        from archive.examples import write_all
+
+        return write_all(FilePath(directory).expanduser())

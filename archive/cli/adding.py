@@ -1,0 +1,128 @@
+"""Commands that add files."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Annotated
+
+import typer
+
+from archive import output
+from archive.api import Archive
+from archive.cli.app import command, counted, say
+from archive.ingest.report import FAULTS, IngestReport, Outcome
+from archive.listing import Listing, fields
+
+Include = Annotated[
+    list[str] | None, typer.Option(metavar="GLOB", help="Only such files. Repeatable.")
+]
+Exclude = Annotated[
+    list[str] | None, typer.Option(metavar="GLOB", help="Leave out such files or folders.")
+]
+
+
+class _Progress:
+    """One line that is redrawn on a terminal, and a line now and then in a log."""
+
+    def __init__(self) -> None:
+        self._live = sys.stderr.isatty()
+        self._count = 0
+        self._started = self._shown = time.monotonic()
+
+    def __call__(self, outcome: Outcome) -> None:
+        self._count += outcome.status != "absent"
+        if outcome.status in FAULTS:
+            self.clear()
+            kept = " The last good version stays current." if outcome.action == "kept" else ""
+            say(f"{outcome.path}: {outcome.status}: {outcome.reason}{kept}")
+        now = time.monotonic()
+        if now - self._shown > (0.1 if self._live else 10):
+            self._shown = now
+            line = (
+                f"Read {counted(self._count, 'file')} "
+                f"({self._count / (now - self._started):,.0f}/s)"
+            )
+            print(
+                f"\r\x1b[K{line}" if self._live else line,
+                end="" if self._live else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def clear(self) -> None:
+        if self._live:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def _summarise(report: IngestReport) -> int:
+    rows = sorted(
+        ((kind or "-", status, n) for (kind, status), n in report.counts.items()),
+        key=lambda r: (r[0] == "-", r),
+    )
+    output.write(Listing(fields("kind status files:integer"), rows), "table", None)
+    actions = ", ".join(f"{n:,} {action}" for action, n in report.actions.most_common())
+    say(
+        f"{counted(report.stored, 'file')} stored"
+        + (f" ({actions})." if actions and not report.indexed else ".")
+    )
+    if report.indexed:
+        say(
+            f"{counted(report.indexed, 'file')} only indexed: keep the originals, which hold the "
+            "arrays."
+        )
+    if report.absent:
+        say(
+            f"{counted(report.absent, 'file')} gone from disk: kept in the archive, and marked "
+            "absent."
+        )
+    if report.left_out:
+        say(
+            f"{counted(report.left_out, 'file')} left out, by pattern or as temporary or special: "
+            "not in the archive."
+        )
+    if report.not_archived:
+        say(
+            f"{counted(report.not_archived, 'file')} not archived: do not delete the originals. "
+            "`archive files --status damaged,unrecognised` lists them."
+        )
+    return 1 if report.not_archived else 0
+
+
+@command()
+def ingest(
+    sky: Archive,
+    paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files and folders.")],
+    index_only: Annotated[
+        bool, typer.Option("--index-only", help="Leave arrays in the originals.")
+    ] = False,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes. Default: by the cores.")
+    ] = None,
+    include: Include = None,
+    exclude: Exclude = None,
+    reread: Annotated[
+        bool, typer.Option("--reread", help="Read unchanged files too, and heal.")
+    ] = False,
+) -> int:
+    """Crawl files and folders once."""
+    progress = _Progress()
+    try:
+        report = sky.ingest(
+            paths,
+            index_only=index_only,
+            workers=workers,
+            include=include or (),
+            exclude=exclude or (),
+            reread=reread,
+            progress=progress,
+        )
+    finally:
+        progress.clear()
+    return _summarise(report)
+
+
+@command()
+def examples(sky: Archive, directory: Annotated[str, typer.Argument(metavar="DIR")]) -> None:
+    """Write a small example of every kind."""
+    say(f"Wrote {counted(len(sky.examples(directory)), 'example')} to {directory}.")

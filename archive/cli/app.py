@@ -1,0 +1,135 @@
+"""The command, and the options that its subcommands share."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from archive import output, terminal
+from archive.api import Archive
+from archive.listing import Listing
+from archive.query.filters import DEFAULT_RADIUS, KINDS, STATUSES
+
+if TYPE_CHECKING:
+    from archive.export.targets import Result
+
+app = typer.Typer(
+    help="Skyledger keeps astronomy files as SQL rows, searches them, and writes them back.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Files = Annotated[
+    list[str] | None, typer.Argument(metavar="[FILE]...", help="Ids, paths or names.")
+]
+To = Annotated[str, typer.Option(metavar="DIR", help="The folder to write into.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist and differ.")]
+Json = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="table or json.")]
+
+
+def _option(name: str, metavar: str, help: str, kind: Any = str) -> inspect.Parameter:
+    annotation = Annotated[kind | None, typer.Option(f"--{name}", metavar=metavar, help=help)]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+_DB = _option("db", "PATH|URL", "The archive. Default: $ARCHIVE_DB, or else archive.db.")
+FILTERS = (
+    _option(
+        "object", "NAME", "In any spelling; * is a wildcard. Repeat for any of several.", list[str]
+    ),
+    _option(
+        "after", "TIME", "2021-04-07, 2021-04-07T22:15+02:00, 'MJD 59311.3' or 'JD 2459311.8'."
+    ),
+    _option("before", "TIME", "Up to this time; a date means its start."),
+    _option("at", "TIME", "An instant, or all of a date, month or year, in UTC."),
+    _option("night", "DATE", "From local noon on this date to the next."),
+    _option("near", "'RA DEC'", "Degrees or sexagesimal, ICRS."),
+    _option("radius", "ANGLE", f"Of the cone, with a unit. Default: {DEFAULT_RADIUS}."),
+    _option("healpix", "NSIDE/PIXNUM", "A nested pixel, such as 64/5299."),
+    _option("kind", "KIND", f"{', '.join(KINDS)}.", list[str]),
+    _option(
+        "where", "CONDITION", "On a header keyword, such as 'EXPTIME>60'. Repeatable.", list[str]
+    ),
+    _option("path", "GLOB", "On the stored path; * crosses folders.", list[str]),
+    _option("status", "STATUS", f"{', '.join(STATUSES)}.", list[str]),
+)
+LISTING = (
+    _option("format", "FORMAT", f"{', '.join(output.FORMATS)}."),
+    _option("output", "FILE", "Write here; the suffix sets the default format."),
+    _option("limit", "N", "At most this many rows.", int),
+)
+
+
+def command(
+    *shared: inspect.Parameter, group: typer.Typer = app, name: str | None = None
+) -> Callable:
+    """Register a function of an open archive. It gets the `shared` options as keywords."""
+
+    def register(function: Callable[..., int | None]) -> Callable:
+        @functools.wraps(function)
+        def run(*, db: str | None, **options: Any) -> None:
+            for parameter in shared:
+                if options[parameter.name] in (None, []):
+                    del options[parameter.name]
+            with Archive(db) as sky:
+                raise typer.Exit(function(sky, **options) or 0)
+
+        own = list(inspect.signature(function, eval_str=True).parameters.values())[1:]
+        own = [p.replace(kind=p.KEYWORD_ONLY) for p in own if p.kind != p.VAR_KEYWORD]
+        run.__signature__ = inspect.Signature([*own, *shared, _DB])  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in (*own, *shared, _DB)}
+        return group.command(name)(run)
+
+    return register
+
+
+def say(message: str) -> None:
+    print(terminal.printable(message), file=sys.stderr, flush=True)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def list_rows(
+    make: Callable[..., Listing], *arguments: Any, empty: str = "Nothing matches.", **options: Any
+) -> int:
+    """Print a listing, and return how many rows it had."""
+    format, target = options.pop("format", None), options.pop("output", None)
+    count = output.write(make(*arguments, **options), format, target)
+    if not count and options.get("limit") != 0:
+        say(empty)
+    elif target:
+        say(f"Wrote {counted(count, 'row')} to {target}.")
+    return count
+
+
+def report_files(results: Iterable[Result], verb: str, to: str) -> int:
+    written = same = failed = 0
+    for result in results:
+        for note in result.notes:
+            say(f"{result.source}: {note}")
+        if result.error:
+            say(result.error)
+        failed += bool(result.error)
+        written += bool(result.target and result.written)
+        same += bool(result.target and not result.written)
+    if not (written or same or failed):
+        say("No archived file matches.")
+        return 0
+    more = (f"; {same:,} already there" if same else "") + (
+        f"; {failed:,} failed" if failed else ""
+    )
+    say(f"{verb} {counted(written, 'file')} to {os.path.normpath(to)}{more}.")
+    return 1 if failed else 0

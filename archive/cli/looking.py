@@ -1,0 +1,111 @@
+"""Commands that look inside the archive."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from archive import output, terminal
+from archive.api import Archive
+from archive.cli.app import LISTING, Json, command, counted, list_rows
+from archive.errors import UsageError
+from archive.listing import Field, Listing, plain
+
+_PREVIEW = 10
+
+
+def _as_json(format: str | None, value: object) -> bool:
+    if format not in (None, "table", "json"):
+        raise UsageError(f"this command prints table or json, not {format!r}")
+    if format == "json":
+        print(json.dumps(value, indent=2))
+    return format == "json"
+
+
+def _section(title: str, entries: Sequence[dict[str, Any]]) -> None:
+    if entries:
+        print(f"\n{title}")
+        fields = [Field(name) for name in entries[0]]
+        output.write(Listing(fields, [list(entry.values()) for entry in entries]), "table", None)
+
+
+@command()
+def show(
+    sky: Archive,
+    file: Annotated[str, typer.Argument(metavar="FILE", help="An id, a path or a name.")],
+    part: Annotated[
+        str | None, typer.Option(metavar="P", help="Show this part's cards and first rows.")
+    ] = None,
+    version: Annotated[int | None, typer.Option(metavar="N", help="An earlier version.")] = None,
+    format: Json = None,
+) -> None:
+    """Show a file's entry, history and parts."""
+    shown = sky.show(file, part, version=version)
+    if _as_json(format, shown):
+        return
+    if part is None:
+        for name, value in shown.items():
+            if value is not None and not isinstance(value, list):
+                print(f"{name:15}{terminal.cell(Field(name), value)}")
+        _section("Versions", shown["versions"])
+        _section("Parts", shown["parts"])
+        return
+    for card in shown["cards"]:
+        keyword, value, comment = card.values()
+        if keyword in ("COMMENT", "HISTORY", ""):
+            line = f"{keyword:8}{value}"
+        else:
+            spelled = (
+                "FT"[value] if isinstance(value, bool) else "" if value is None else repr(value)
+            )
+            line = f"{keyword:8}= {spelled:20}" + (f" / {comment}" if comment else "")
+        print(terminal.printable(line.rstrip()))
+    if "rows" in shown["part"]["shape"]:
+        table = sky.table(shown["id"], part, slice(_PREVIEW), version=version)
+        print(f"\n{shown['part']['shape']}")
+        columns = [
+            [
+                plain(v) if c.ndim == 1 else f"{list(c.shape[1:])}"
+                for v in (c.tolist() if c.ndim == 1 else c)
+            ]
+            for c in table.columns.values()
+        ]
+        output.write(
+            Listing([Field(name, "any") for name in table.colnames], zip(*columns, strict=True)),
+            "table",
+            None,
+        )
+
+
+@command()
+def status(sky: Archive, format: Json = None) -> None:
+    """Show what the archive holds, its watched folders and recent failures."""
+    found = sky.status()
+    if _as_json(format, found):
+        return
+    print(terminal.printable(f"{found['database']} ({terminal.size(found['database_bytes'])})"))
+    print(
+        ", ".join(counted(found[f"{noun}s"], noun) for noun in ("file", "version", "observation"))
+    )
+    _section(
+        "Holdings",
+        [entry | {"bytes": terminal.size(entry["bytes"])} for entry in found["holdings"]],
+    )
+    _section("Recent failures", found["failures"])
+
+
+@command(*LISTING)
+def tables(sky: Archive, **options: Any) -> None:
+    """List the names that `sql` can query."""
+    list_rows(sky._stream.tables, **options)
+
+
+@command(*LISTING)
+def sql(
+    sky: Archive, query: Annotated[str, typer.Argument(metavar="QUERY")], **options: Any
+) -> None:
+    """Run one read-only query."""
+    list_rows(sky._stream.sql, query, empty="No rows.", **options)

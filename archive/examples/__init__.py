@@ -1,0 +1,50 @@
+"""Small simulated files of every kind. They are written without Skyledger's own writers."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any
+
+from archive.errors import UsageError
+from archive.examples import fits_files
+
+
+def to_bytes(hdus: Any, *, checksum: bool = False) -> bytes:
+    if checksum:
+        for hdu in hdus:
+            hdu.add_checksum(when="example")  # no date, so that each run gives the same bytes
+    stream = io.BytesIO()
+    hdus.writeto(stream)
+    return stream.getvalue()
+
+
+def contents() -> dict[str, bytes]:
+    return {
+        "images/m42_V.fits": to_bytes(
+            fits_files.frame("M 42", 83.8221, -5.3911, "2024-03-05T21:30:00")
+        ),
+        "images/m42_R.fits": to_bytes(
+            fits_files.frame("M42", 83.8221, -5.3911, "2024-03-06T00:45:00", band="R", exposure=120)
+        ),
+        "images/sirius.fits": to_bytes(
+            fits_files.frame("Sirius", 101.28716, -16.71612, "2024-03-07T20:00:00", exposure=0.5)
+        ),
+        "tables/catalogue.fits": to_bytes(fits_files.catalogue()),
+        "desi/spectra-64-5299.fits": to_bytes(fits_files.desi(), checksum=True),
+    }
+
+
+def write_all(directory: Path) -> list[Path]:
+    files = {directory / name: content for name, content in contents().items()}
+    try:
+        for path, content in files.items():
+            if path.exists() and path.read_bytes() != content:
+                raise UsageError(f"{path} exists and differs; choose an empty folder")
+        for path, content in files.items():
+            if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(content)
+    except OSError as error:
+        raise UsageError(f"{error.filename} cannot be written: {error.strerror}") from None
+    return list(files)

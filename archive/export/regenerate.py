@@ -1,0 +1,82 @@
+"""Files as they came in, built from the rows and checked against their hash."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+
+from archive import formats
+from archive.errors import ArchiveError, DatabaseError, IntegrityError
+from archive.export.targets import Folder, Result, common_parent
+from archive.model import Document
+from archive.query import documents, search
+from archive.query.filters import Filters
+from archive.store import catalogue, integrity
+from archive.store.catalogue import Version
+from archive.store.database import Database
+from archive.store.session import Session
+
+HEAL = "Ingesting the original again heals it"
+UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
+
+
+def checked(document: Document, version: Version) -> Iterator[bytes]:
+    """The file's bytes. The last piece is held back until the hash is confirmed."""
+    digest, held = hashlib.sha256(), b""
+    for piece in formats.of(document).write(document):
+        if piece:
+            digest.update(piece)
+            yield held
+            held = piece
+    if version.complete and digest.hexdigest() != version.digest:
+        raise IntegrityError("the stored rows give other bytes than were archived")
+    yield held
+
+
+def each_file(
+    database: Database,
+    filters: Filters,
+    act: Callable[[Session, Version, bytes], Result | None],
+    number: int | None = None,
+) -> Iterator[Result]:
+    """Act on each archived file, given its path below the selection's common parent."""
+    suspects = []
+    with database.read() as session:
+        sql = "SELECT folder FROM store_files WHERE id = ?"
+        parent = common_parent(session.value(sql, n) for n in search.archived_ids(session, filters))
+        for file_id in search.archived_ids(session, filters):
+            version = None
+            try:
+                version = catalogue.version(session, file_id, number)
+                result = act(session, version, os.path.relpath(version.path, parent))
+            except DatabaseError:
+                raise
+            except ArchiveError as error:
+                message = str(error)
+                if version and isinstance(error, IntegrityError):
+                    suspects.append(version.content_id)
+                    message = f"{message}. {HEAL}"
+                result = Result(version.label if version else "", error=message)
+            if result:
+                yield result
+    integrity.mark_suspect(database, suspects)
+
+
+def exact(folder: Folder, document: Document, version: Version, relative: bytes) -> Result:
+    target, written = folder.write(
+        relative, checked(document, version), version.compression, version.mtime_ns
+    )
+    return Result(
+        version.label, target, notes=() if version.complete else (UNVERIFIED,), written=written
+    )
+
+
+def export(
+    database: Database, filters: Filters, folder: Folder, number: int | None
+) -> Iterator[Result]:
+    def act(session: Session, version: Version, relative: bytes) -> Result:
+        with documents.opened(session, version) as document:
+            return exact(folder, document, version, relative)
+
+    return each_file(database, filters, act, number)

@@ -1,0 +1,101 @@
+"""Writing files below a folder: whole or not at all, and never anywhere else."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from typing import NamedTuple
+
+from archive import formats
+from archive.blobs import OpenFile
+from archive.errors import ArchiveError, UsageError
+from archive.formats import compression
+from archive.store import locations
+from archive.store.catalogue import readable
+from archive.store.database import Database
+
+
+class Result(NamedTuple):
+    """What became of one file of a selection."""
+
+    source: str
+    target: bytes | None = None
+    error: str | None = None
+    notes: tuple[str, ...] = ()
+    written: bool = True  # false where the same file was already there
+
+
+def common_parent(folders: Iterable[bytes]) -> bytes:
+    parent = None
+    for folder in folders:
+        if folder != parent:
+            parent = os.path.commonpath([folder, parent or folder])
+    return parent or b"/"
+
+
+def digest_on_disk(path: bytes) -> str | None:
+    """The SHA-256 of a file's content, decompressed if need be; None if it cannot be read."""
+    digest = hashlib.sha256()
+    try:
+        if not os.path.isfile(path):
+            return None
+        with open(path, "rb") as stream, ExitStack() as stack:
+            source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
+            for piece in formats.unwrap(source, stack)[0].pieces():
+                digest.update(piece)
+    except (ArchiveError, OSError):
+        return None
+    return digest.hexdigest()
+
+
+class Folder:
+    def __init__(self, database: Database, to: str | os.PathLike[str], *, force: bool) -> None:
+        if not os.fspath(to):
+            raise UsageError("--to needs a folder")
+        self.root = os.path.realpath(os.fsencode(os.path.expanduser(to)))
+        if os.path.lexists(self.root) and not os.path.isdir(self.root):
+            raise UsageError(f"{readable(self.root)} is not a folder")
+        self._force = force
+        self._forbidden = {os.fsencode(path) for path in locations.own_files(database.url)}
+
+    def write(
+        self,
+        relative: bytes,
+        pieces: Iterable[bytes],
+        method: str | None,
+        mtime_ns: int | None = None,
+    ) -> tuple[bytes, bool]:
+        """The path, and whether it was written. `pieces` may raise at its end, to refuse."""
+        target = os.path.normpath(os.path.join(self.root, relative))
+        folder = os.path.realpath(os.path.dirname(target))
+        if os.path.commonpath([folder, self.root]) != self.root:
+            raise UsageError(f"{readable(target)} leads outside {readable(self.root)}")
+        if os.path.join(folder, os.path.basename(target)) in self._forbidden or (
+            os.path.realpath(target) in self._forbidden
+        ):
+            raise UsageError(f"{readable(target)} is the archive itself")
+        temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
+        digest = hashlib.sha256() if os.path.lexists(target) else None
+        try:
+            os.makedirs(folder, exist_ok=True)
+            with open(temporary, "xb") as stream, compression.compressing(stream, method) as sink:
+                for piece in pieces:
+                    sink.write(piece)
+                    if digest:
+                        digest.update(piece)
+            if digest and digest.hexdigest() == digest_on_disk(target):
+                return target, False
+            if os.path.lexists(target) and not self._force:
+                raise UsageError(f"{readable(target)} exists and differs; --force replaces it")
+            if mtime_ns is not None:
+                with suppress(OSError):
+                    os.utime(temporary, ns=(mtime_ns, mtime_ns))
+            os.replace(temporary, target)
+        except OSError as error:
+            raise UsageError(f"{readable(target)} cannot be written: {error.strerror}") from None
+        finally:
+            with suppress(OSError):
+                os.unlink(temporary)
+        return target, True

@@ -1,0 +1,1 @@
+"""From folders into the store: crawling, watching and the workers that both use."""

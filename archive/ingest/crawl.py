@@ -1,0 +1,77 @@
+"""Crawl once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from archive.errors import UsageError
+from archive.ingest.patterns import Patterns
+from archive.ingest.report import IngestReport, Outcome
+from archive.ingest.scan import Candidate, Scanner, distinct_roots
+from archive.ingest.workers import Batch, Pool
+from archive.store.database import Database
+
+_BATCH_FILES = 200
+_BATCH_BYTES = 8 << 20
+
+
+def in_batches(candidates: Iterable[Candidate]) -> Iterator[Batch]:
+    """Small files share a commit, since each commit waits for the disk."""
+    batch: Batch = []
+    weight = 0
+    for path, size in candidates:
+        if batch and (len(batch) == _BATCH_FILES or weight + size > _BATCH_BYTES):
+            yield batch
+            batch, weight = [], 0
+        batch.append(path)
+        weight += size
+    if batch:
+        yield batch
+
+
+def default_workers(database: Database) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8 if database.postgres else 4)
+
+
+def open_for_files(database: Database) -> None:
+    """Create the archive if need be, with its public names."""
+    database.open(create=True)
+    with database.read() as session:
+        named = session.value("SELECT 1 FROM store_settings WHERE name = 'views'")
+    if not named:
+        from archive import formats
+        from archive.store import views
+
+        views.ensure(database, formats.public_tables())
+
+
+def crawl(
+    database: Database,
+    paths: Sequence[str | os.PathLike[str]],
+    patterns: Patterns,
+    *,
+    index_only: bool = False,
+    reread: bool = False,
+    workers: int | None = None,
+    progress: Callable[[Outcome], None] | None = None,
+) -> IngestReport:
+    if not paths:
+        raise UsageError("name at least one file or folder to ingest")
+    if workers is not None and workers < 1:
+        raise UsageError("--workers must be 1 or more")
+    roots = distinct_roots(paths)
+    open_for_files(database)
+    report = IngestReport()
+
+    def notify(outcome: Outcome) -> None:
+        report._add(outcome)
+        if progress:
+            progress(outcome)
+
+    scanner = Scanner(database, patterns, report, notify, index_only=index_only, reread=reread)
+    batches = in_batches(scanner.scan(roots))
+    Pool(database, workers or default_workers(database), index_only).run(batches, notify)
+    report.absent = max(0, report.absent - report.actions["moved"])
+    return report

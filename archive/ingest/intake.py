@@ -1,0 +1,274 @@
+"""Read some files and commit them. Every worker, local or on a cluster, runs this."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import stat
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+from archive import formats
+from archive.blobs import Blob, Bytes, OpenFile
+from archive.errors import (
+    ArchiveError,
+    DamagedFileError,
+    DatabaseError,
+    IntegrityError,
+    UnrecognisedFileError,
+)
+from archive.ingest.report import Outcome
+from archive.model import Observation
+from archive.store import catalogue, contents, headers, observations, staging
+from archive.store.catalogue import Arrival
+from archive.store.chunks import ChunkWriter
+from archive.store.database import ConflictError, Database, RejectedError
+from archive.store.session import Session
+
+_READ_WHOLE = 8 << 20
+_MOST_HELD = 32 << 20  # bytes of content in one commit, unless it is of one file
+_ATTEMPTS = 8
+_CHANGING = "it changed while it was being read. Ingest it again when it is complete"
+
+
+@dataclass
+class _File:
+    arrival: Arrival
+    staged: staging.Staged | None = None
+    found: list[Observation] | None = None  # None where there may be too many to hold
+    entries: list[observations.Entry] = field(default_factory=list)
+    heal: bool = False
+
+
+def _signature(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_size, min(status.st_mtime_ns, 2**63 - 1), status.st_ctime_ns
+
+
+def _outlast_clock_tick(status: os.stat_result) -> None:
+    """A write in the same tick as the last would leave the times alone, and never be noticed."""
+    tick = 0.02 if status.st_ctime_ns % 10**7 else 2.0  # FAT and some shares count in seconds
+    age = time.time() - status.st_ctime
+    if -tick < age < tick:
+        time.sleep(tick - max(age, 0))
+
+
+def _as_fault(arrival: Arrival, error: Exception) -> _File:
+    failed = Arrival(
+        arrival.path, arrival.size, arrival.mtime_ns, arrival.ctime_ns, "damaged", str(error)
+    )
+    if isinstance(error, UnrecognisedFileError):
+        failed.status = "unrecognised"
+    elif not isinstance(error, DamagedFileError):
+        failed.ctime_ns = None  # the cause may pass, so the next crawl tries again
+        if isinstance(error, OSError):
+            failed.reason = f"it cannot be read: {error.strerror}"
+        elif not isinstance(error, ArchiveError):
+            failed.reason = f"Skyledger failed on it; please report this: {error!r}"
+    failed.reason = ascii(failed.reason)[1:-1] if "\0" in str(failed.reason) else failed.reason
+    return _File(failed)
+
+
+class Intake:
+    def __init__(self, database: Database, *, index_only: bool = False) -> None:
+        self._database = database
+        self._index_only = index_only
+        self._templates = headers.Templates()
+
+    def run(self, paths: Sequence[bytes]) -> list[Outcome]:
+        """A file that fails is recorded with its reason. Only the database's failure raises."""
+        outcomes: list[Outcome] = []
+        remaining = iter(paths)
+        while len(outcomes) < len(paths):
+            chunks, done = ChunkWriter(self._database), False
+            try:
+                with ExitStack() as stack:
+                    files = list(self._read_some(remaining, stack, chunks))
+                    chunks.settle()
+                    self._commit_or_isolate(files, chunks)
+                done = True
+            finally:
+                chunks.close(release=done)
+            for a in (file.arrival for file in files):
+                outcomes.append(
+                    Outcome(catalogue.readable(a.path), a.status, a.kind, a.action, a.reason)
+                )
+        return outcomes
+
+    def refuse(self, path: bytes, reason: str) -> Outcome:
+        """Record a file that could not be read at all."""
+        with self._database.write() as session:
+            catalogue.record(session, [Arrival(path, status="damaged", reason=reason)])
+        return Outcome(catalogue.readable(path), "damaged", None, "new", reason)
+
+    def _read_some(
+        self, paths: Iterator[bytes], stack: ExitStack, chunks: ChunkWriter
+    ) -> Iterator[_File]:
+        held = 0
+        for path in paths:
+            arrival = Arrival(path)
+            try:
+                file = self._read(arrival, stack, chunks)
+            except DatabaseError:
+                raise
+            except Exception as error:  # one bad file never stops the rest
+                file = _as_fault(arrival, error)
+            yield file
+            held += file.staged.size if file.staged else 0
+            if held > _MOST_HELD:
+                return
+
+    def _open(self, arrival: Arrival, stack: ExitStack) -> Blob:
+        descriptor = os.open(arrival.path, os.O_RDONLY | os.O_NONBLOCK)
+        with ExitStack() as closer:
+            closer.callback(os.close, descriptor)
+            status = os.fstat(descriptor)
+            if not stat.S_ISREG(status.st_mode):
+                raise UnrecognisedFileError("it is not a regular file")
+            arrival.size, arrival.mtime_ns, arrival.ctime_ns = _signature(status)
+            _outlast_clock_tick(status)
+            source = OpenFile(descriptor, status.st_size)
+            if source.size <= _READ_WHOLE and not self._index_only:
+                return Bytes(source.read(0, source.size))
+            stack.push(closer.pop_all())
+            return source
+
+    def _read(self, arrival: Arrival, stack: ExitStack, chunks: ChunkWriter) -> _File:
+        source, arrival.compression = formats.unwrap(self._open(arrival, stack), stack)
+        document = formats.read(source)
+        reader = formats.of(document)
+        staged = staging.stage(
+            document, reader.write, source, chunks, self._templates, index_only=self._index_only
+        )
+        if not staged.complete:
+            arrival.status = "indexed"
+            staged.digest = staging.fingerprint(staged.digest, arrival.mtime_ns)
+        arrival.kind = document.kind
+        arrival.pixel = reader.healpix(document, os.fsdecode(os.path.basename(arrival.path)))
+        small = source.size <= _READ_WHOLE
+        return _File(arrival, staged, list(_observed(staged, arrival)) if small else None)
+
+    def _commit_or_isolate(self, files: list[_File], chunks: ChunkWriter) -> None:
+        try:
+            self._commit(files, chunks)
+        except Exception as error:
+            if isinstance(error, DatabaseError) and not isinstance(error, RejectedError):
+                raise
+            if len(files) > 1:
+                for n in range(len(files)):
+                    alone = files[n : n + 1]
+                    self._commit_or_isolate(alone, chunks)
+                    files[n] = alone[0]
+            else:
+                files[0] = _as_fault(files[0].arrival, error)
+                self._commit(files, chunks)
+
+    def _commit(self, files: list[_File], chunks: ChunkWriter) -> None:
+        self._check_known(files)
+        entries = iter(observations.entries([o for file in files for o in file.found or ()]))
+        for file in files:
+            file.entries = [next(entries) for _ in file.found or ()]
+        parts = [part for file in files if file.staged for part in file.staged.parts]
+        for attempt in range(_ATTEMPTS):
+            try:
+                contents.ensure_layouts(self._database, parts, formats.public_tables())
+                with self._database.write() as session:
+                    _write(session, files, chunks)
+                return
+            except ConflictError:
+                if attempt == _ATTEMPTS - 1:
+                    raise
+                time.sleep(0.02 * attempt * (1 + os.urandom(1)[0] / 64))
+
+    def _check_known(self, files: Sequence[_File]) -> None:
+        """Before a stored content answers for one more file, make sure that it is sound."""
+        digests = list(
+            {file.staged.digest for file in files if file.staged and file.staged.complete}
+        )
+        broken = set()
+        with self._database.read() as session:
+            for digest, content_id, suspect in session.among(
+                "SELECT c.digest, c.id, s.content_id FROM store_contents c "
+                "LEFT JOIN store_suspects s ON s.content_id = c.id WHERE c.digest IN (*)",
+                digests,
+            ):
+                if suspect or not _regenerates(session, content_id, digest):
+                    broken.add(digest)
+        for file in files:
+            file.heal = file.staged is not None and file.staged.digest in broken
+
+
+def _regenerates(session: Session, content_id: int, expected: str) -> bool:
+    digest = hashlib.sha256()
+    try:
+        document = contents.load(session, content_id)
+        for piece in formats.of(document).write(document):
+            digest.update(piece)
+    except IntegrityError:
+        return False
+    return digest.hexdigest() == expected
+
+
+def _observed(staged: staging.Staged, arrival: Arrival) -> Iterator[Observation]:
+    return formats.observations(staged.document, catalogue.readable(arrival.path))
+
+
+def _drop_changed(files: list[_File]) -> None:
+    """Under the write lock, so that a slow reader cannot bury a newer version under an older."""
+    for n, file in enumerate(files):
+        arrival = file.arrival
+        if arrival.ctime_ns is not None:
+            try:
+                now = _signature(os.stat(arrival.path))
+            except OSError:
+                continue  # it was whole when it was read; the next crawl marks it absent
+            if now != (arrival.size, arrival.mtime_ns, arrival.ctime_ns):
+                files[n] = _File(
+                    Arrival(arrival.path, status="damaged", reason=_CHANGING, action="changing")
+                )
+
+
+def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
+    _drop_changed(files)
+    first_with = {
+        file.staged.digest: (file, file.staged) for file in reversed(files) if file.staged
+    }
+    known = dict(
+        session.among("SELECT digest, id FROM store_contents WHERE digest IN (*)", list(first_with))
+    )
+    work = [
+        pair for digest, pair in reversed(first_with.items()) if digest not in known or pair[0].heal
+    ]
+    chunks.write(
+        session, {d for _, s in work for p in s.parts for ds in p.streams.values() for d in ds}
+    )
+    ids = known | contents.insert(
+        session, [staged for _, staged in work if staged.digest not in known]
+    )
+    for _, staged in work:
+        for part in staged.parts:
+            part.shared = None
+        if staged.digest in known:
+            contents.clear_for_healing(session, known[staged.digest], staged)
+    parts = [(ids[s.digest], s.document, part) for _, s in work for part in s.parts]
+    contents.write_parts(session, parts, formats.derive)
+    observations.write(
+        session,
+        [ids[staged.digest] for file, staged in work for _ in file.entries],
+        [entry for file, _ in work for entry in file.entries],
+    )
+    for file, staged in work:
+        if file.found is None:
+            observations.write_all(session, ids[staged.digest], _observed(staged, file.arrival))
+    for file in files:
+        if file.staged:
+            file.arrival.action = "new"
+            file.arrival.content_id = ids[file.staged.digest]
+            file.arrival.seen_before = file.staged.digest in known
+    arrivals = [file.arrival for file in files if file.arrival.action != "changing"]
+    for replaced in catalogue.record(session, arrivals):
+        contents.delete_if_unused(session, replaced)
+    for file in files:
+        if file.heal and file.arrival.action == "unchanged":
+            file.arrival.action = "healed"

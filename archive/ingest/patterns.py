@@ -1,0 +1,77 @@
+"""Which files a crawl leaves out."""
+
+from __future__ import annotations
+
+import fnmatch
+import os
+import re
+from collections.abc import Iterable
+
+# What copying tools, editors and operating systems leave beside real files.
+_TEMPORARY = re.compile(
+    rb"(?is).*(?:\.(?:tmp|temp|part|partial|filepart|crdownload|download|swp|!sync)|~)"
+    rb"|\..+\.(?!fits\d\d$)[a-z0-9]{6}|(?:\._|~\$|\.nfs|\.fuse_hidden|\.#|\.goutputstream-).*"
+    rb"|\.DS_Store|Thumbs\.db|desktop\.ini"
+)
+_TOOL_FOLDERS = re.compile(
+    rb"\.git|\.~tmp~|\.rsync-partial|\.Trash.*|\.snapshots?|\.stversions|@eaDir|__MACOSX"
+    rb"|\$RECYCLE\.BIN|lost\+found|System Volume Information"
+)
+
+
+def _compile(globs: Iterable[str]) -> re.Pattern[bytes] | None:
+    patterns = [fnmatch.translate(glob.removeprefix("./").strip("/")) for glob in globs]
+    return re.compile(os.fsencode(f"(?s:.*/)?(?:{'|'.join(patterns)})"), re.I) if patterns else None
+
+
+class Patterns:
+    def __init__(
+        self, include: Iterable[str] | str = (), exclude: Iterable[str] | str = ()
+    ) -> None:
+        include = [include] if isinstance(include, str) else list(include)
+        exclude = [exclude] if isinstance(exclude, str) else list(exclude)
+        self._include = _Globs(include)
+        self._exclude = _Globs(exclude)
+        # `--include '*.tmp'` asks for temporary names; `--include '*.fits'` does not.
+        self._insisted = _Globs(
+            g for g in include if _TEMPORARY.fullmatch(os.fsencode(g.replace("*", "x")))
+        )
+
+    def skips_folder(self, root: bytes, folder: bytes) -> bool:
+        name = os.path.basename(folder)
+        return bool(_TOOL_FOLDERS.fullmatch(name)) or self._exclude.match(root, folder, name)
+
+    def skips_file(self, root: bytes, path: bytes, name: bytes) -> bool:
+        if _TEMPORARY.fullmatch(name) and not self._insisted.match(root, path, name):
+            return True
+        if self._include.any and not self._include.match(root, path, name):
+            return True
+        return self._exclude.any and self._exclude.match(root, path, name)
+
+    def skips(self, root: bytes, path: bytes) -> bool:
+        """For a file at any depth: whether it, or a folder above it, is left out."""
+        folder, name = os.path.split(path)
+        while len(folder) > len(root):
+            if self.skips_folder(root, folder):
+                return True
+            folder = os.path.dirname(folder)
+        return self.skips_file(root, path, name)
+
+
+class _Globs:
+    """A glob without a slash matches a name; one with a slash, a path below the crawled folder."""
+
+    def __init__(self, globs: Iterable[str]) -> None:
+        globs = [glob.rstrip("/") for glob in globs]
+        self.any = bool(globs)
+        self._names = _compile(glob for glob in globs if "/" not in glob)
+        self._absolute = _compile(glob for glob in globs if glob.startswith("/"))
+        self._paths = _compile(glob for glob in globs if "/" in glob and glob[0] != "/")
+
+    def match(self, root: bytes, path: bytes, name: bytes) -> bool:
+        inside = os.path.basename(root) + path[len(root) :]
+        return bool(
+            (self._names and self._names.match(name))
+            or (self._absolute and self._absolute.match(path))
+            or (self._paths and (self._paths.match(inside) or self._paths.match(b"/" + inside)))
+        )

@@ -1,0 +1,222 @@
+"""Compare folders with the catalogue, without opening any file."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from archive.errors import NotFoundError
+from archive.ingest.patterns import Patterns
+from archive.ingest.report import IngestReport, Outcome
+from archive.store import catalogue, locations
+from archive.store.database import Database
+
+_KNOWN = (
+    "SELECT name, size, mtime_ns, ctime_ns, present, status, kind, fault, source_id "
+    "FROM store_files WHERE folder = ?"
+)
+
+
+class Candidate(NamedTuple):
+    """A file that is new, or not as it was."""
+
+    path: bytes
+    size: int
+
+
+def root_path(path: str | os.PathLike[str]) -> bytes:
+    """Absolute, with links resolved, so that a folder reached two ways is archived once."""
+    given = os.fsencode(os.path.expanduser(path))
+    if not os.path.exists(given):
+        raise NotFoundError(f"{catalogue.readable(given)}: there is no such file or folder")
+    if os.path.isdir(given):
+        return os.path.realpath(given)
+    folder, name = os.path.split(given)
+    return os.path.join(os.path.realpath(folder), name)
+
+
+def is_within(path: bytes, folder: bytes) -> bool:
+    return path == folder or path.startswith(folder.rstrip(b"/") + b"/")
+
+
+def distinct_roots(paths: Sequence[str | os.PathLike[str]]) -> list[bytes]:
+    roots: list[bytes] = []
+    for root in sorted({root_path(path) for path in paths}, key=lambda p: p.split(b"/")):
+        if not (roots and is_within(root, roots[-1])):
+            roots.append(root)
+    return roots
+
+
+class Scanner:
+    """Yields the files that need reading, counts the rest, and marks the vanished as absent."""
+
+    def __init__(
+        self,
+        database: Database,
+        patterns: Patterns,
+        report: IngestReport,
+        notify: Callable[[Outcome], None],
+        *,
+        index_only: bool = False,
+        reread: bool = False,
+    ) -> None:
+        self._database, self._patterns, self._report, self._notify = (
+            database,
+            patterns,
+            report,
+            notify,
+        )
+        self._index_only, self._reread = index_only, reread
+        self._own_paths = {os.fsencode(path) for path in locations.own_files(database.url)}
+        self._own_inodes = set()
+        for path in self._own_paths:
+            if os.path.exists(path):
+                status = os.stat(path)
+                self._own_inodes.add((status.st_ino, status.st_dev))
+        with database.read() as session:
+            self._suspects = {
+                row[0] for row in session.all("SELECT content_id FROM store_suspects")
+            }
+
+    def scan(self, roots: Sequence[bytes]) -> Iterator[Candidate]:
+        crawled = [root for root in roots if os.path.isdir(root)]
+        for root in roots:
+            if root in crawled:
+                yield from self._tree(root, crawled)
+            else:
+                yield from self.files(os.path.dirname(root), [root])
+
+    def _tree(self, root: bytes, crawled: list[bytes]) -> Iterator[Candidate]:
+        folders, links = [root], list[bytes]()
+        while folders or links:
+            if not folders:
+                # A link is followed last, and only to a folder that is otherwise out of reach.
+                link = links.pop()
+                target = os.path.realpath(link)
+                if is_within(root, target) or any(is_within(target, done) for done in crawled):
+                    continue
+                crawled.append(target)
+                folders.append(link)
+            yield from self._folder(root, folders.pop(), folders, links)
+        self._sweep(root)
+
+    def _folder(
+        self, root: bytes, folder: bytes, folders: list[bytes], links: list[bytes]
+    ) -> Iterator[Candidate]:
+        with self._database.read() as session:
+            known = {row[0]: row for row in session.run(_KNOWN, folder)}
+        changed, returned, inner = [], list[bytes](), list[bytes]()
+        try:
+            with os.scandir(folder) as entries:
+                for entry in entries:
+                    if _is_folder(entry):
+                        if self._patterns.skips_folder(root, entry.path):
+                            self._report.left_out += sum(len(f) for _, _, f in os.walk(entry.path))
+                        else:
+                            (links if entry.is_symlink() else inner).append(entry.path)
+                    elif self._patterns.skips_file(root, entry.path, entry.name):
+                        known.pop(entry.name, None)
+                        self._report.left_out += 1
+                    elif found := self._compare(
+                        entry.path, entry.stat, known.pop(entry.name, None), returned
+                    ):
+                        changed.append(found)
+        except OSError as error:
+            if not isinstance(error, FileNotFoundError | NotADirectoryError):
+                reason = f"the folder cannot be read: {error.strerror}"
+                self._notify(Outcome(catalogue.readable(folder), "damaged", None, "new", reason))
+        self._mark(returned, [os.path.join(folder, name) for name, row in known.items() if row[4]])
+        folders += sorted(inner, reverse=True)
+        changed.sort()
+        yield from changed
+
+    def files(self, folder: bytes, paths: Sequence[bytes]) -> list[Candidate]:
+        """The same, for some files of one folder, whatever the patterns say."""
+        with self._database.read() as session:
+            rows = session.among(
+                _KNOWN + " AND name IN (*)", [os.path.basename(p) for p in paths], folder
+            )
+        known = {os.path.join(folder, row[0]): row for row in rows}
+        changed, returned, gone = [], list[bytes](), []
+        for path in paths:
+            row = known.get(path)
+            if not os.path.lexists(path):
+                gone += [path] if row and row[4] else []
+            elif found := self._compare(path, lambda path=path: os.stat(path), row, returned):  # type: ignore[misc]
+                changed.append(found)
+        self._mark(returned, gone)
+        return changed
+
+    def _compare(
+        self,
+        path: bytes,
+        look: Callable[[], os.stat_result],
+        row: Sequence | None,
+        returned: list[bytes],
+    ) -> Candidate | None:
+        try:
+            status = look()
+        except OSError:
+            self._report.left_out += os.path.islink(path)  # it leads nowhere
+            return None if os.path.islink(path) or catalogue.is_gone(path) else Candidate(path, 0)
+        if row is None or row[1:4] != (status.st_size, status.st_mtime_ns, status.st_ctime_ns):
+            # Closing any descriptor of an SQLite file would drop this process's locks on it.
+            if path in self._own_paths or (status.st_ino, status.st_dev) in self._own_inodes:
+                return None
+            if not stat.S_ISREG(status.st_mode):
+                self._report.left_out += 1
+                return None
+            return Candidate(path, status.st_size)
+        _, size, _, _, present, state, kind, fault, source_id = row
+        incomplete = state == "indexed" and not self._index_only and not fault
+        if self._reread or incomplete or source_id in self._suspects:
+            return Candidate(path, size)
+        if not present:
+            returned.append(path)
+        if fault:
+            with self._database.read() as session:
+                sql = "SELECT reason FROM store_files WHERE folder = ? AND name = ?"
+                reason = session.value(sql, *os.path.split(path))
+            self._notify(Outcome(catalogue.readable(path), fault, None, "unchanged", reason))
+        elif not present:
+            self._notify(Outcome(catalogue.readable(path), state, kind, "returned"))
+        else:
+            self._report.counts[kind, state] += 1
+            self._report.actions["unchanged"] += 1
+        return None
+
+    def _mark(self, returned: Sequence[bytes], missing: Sequence[bytes]) -> None:
+        gone = [path for path in missing if catalogue.is_gone(path)]
+        if returned or gone:
+            with self._database.write() as session:
+                catalogue.mark(session, returned, present=True)
+                catalogue.mark(session, gone, present=False)
+        for path in gone:
+            self._notify(Outcome(catalogue.readable(path), "absent", None, "absent"))
+
+    def _sweep(self, root: bytes) -> None:
+        """Mark the files of folders that no longer exist."""
+        _, bounds = catalogue.below(root)
+        last = root
+        while True:
+            with self._database.read() as session:
+                sql = (
+                    "SELECT folder FROM store_files WHERE folder > ? AND folder < ? ORDER BY "
+                    "folder LIMIT 1"
+                )
+                folder = session.value(sql, max(last, bounds[1]), bounds[2])
+                if folder is None:
+                    return
+                sql = "SELECT name FROM store_files WHERE folder = ? AND present"
+                names = [] if os.path.isdir(folder) else session.all(sql, folder)
+            self._mark([], [os.path.join(folder, name) for (name,) in names])
+            last = folder
+
+
+def _is_folder(entry: os.DirEntry[bytes]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a loop of links
+        return False

@@ -1,0 +1,213 @@
+"""Spread batches of files over this process and some more.
+
+The others are fresh interpreters. A fork would inherit SQLite's locks, and multiprocessing's
+spawn would run the caller's script again. Only paths and outcomes cross the pipes.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from archive.errors import ArchiveError
+from archive.ingest.report import Outcome
+
+if TYPE_CHECKING:
+    from archive.ingest.intake import Intake
+    from archive.store.database import Database
+
+log = logging.getLogger("archive")
+
+Batch = list[bytes]
+_START = "import sys; sys.path[:] = sys.argv[1:]; from archive.ingest.workers import serve; serve()"
+
+
+class _Process:
+    def __init__(self, address: str, index_only: bool) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _START, *sys.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        )
+        self._settings = address, index_only
+
+    def ask(self, request: object) -> Any:
+        """Raises EOFError if the worker has died."""
+        assert self._process.stdin and self._process.stdout
+        try:
+            pickle.dump(request, self._process.stdin)
+            self._process.stdin.flush()
+            answer = pickle.load(self._process.stdout)
+        except (OSError, ValueError, pickle.UnpicklingError):
+            raise EOFError from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def wait_until_ready(self) -> None:
+        self.ask(self._settings)
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def close(self) -> str:
+        """End the worker, and say how it ended."""
+        for pipe in (self._process.stdin, self._process.stdout):
+            with suppress(OSError):
+                pipe and pipe.close()
+        code = self._process.wait()
+        return f"signal {-code}" if code < 0 else f"exit status {code}"
+
+
+class Pool:
+    def __init__(self, database: Database, workers: int, index_only: bool) -> None:
+        self._database, self._workers, self._index_only = database, workers, index_only
+        self._processes: list[_Process] = []
+        self._failure: BaseException | None = None
+        self._finished = False
+        self._lock = threading.Lock()
+        self._intake: Intake | None = None
+
+    def run(self, batches: Iterable[Batch], notify: Callable[[Outcome], None]) -> None:
+        """`batches` and `notify` are each used by one thread at a time."""
+        self._batches, self._notify = iter(batches), notify
+        self._ahead = [batch for _, batch in zip(range(self._workers), self._batches, strict=False)]
+        self._busy: set[_Process] = set()
+        threads = [threading.Thread(target=self._feed, daemon=True) for _ in self._ahead[1:]]
+        for thread in threads:
+            thread.start()
+        try:
+            for batch in self._remaining():
+                self._report(self._local().run(batch))
+        except BaseException as error:
+            self._failure = error
+        finally:
+            with self._lock:
+                self._finished = True
+                for process in self._processes:
+                    if self._failure or process not in self._busy:
+                        process.kill()  # it has nothing open, or a transaction that rolls back
+            for thread in threads:
+                thread.join()
+        if self._failure:
+            raise self._failure
+
+    def _local(self) -> Intake:
+        from archive.ingest.intake import Intake
+
+        self._intake = self._intake or Intake(self._database, index_only=self._index_only)
+        return self._intake
+
+    def _remaining(self, taker: _Process | None = None) -> Iterator[Batch]:
+        while self._failure is None:
+            with self._lock:
+                batch = self._ahead.pop(0) if self._ahead else next(self._batches, None)
+                if batch and taker:
+                    self._busy.add(taker)
+            if batch is None:
+                return
+            yield batch
+
+    def _report(self, outcomes: list[Outcome]) -> None:
+        with self._lock:
+            for outcome in outcomes:
+                self._notify(outcome)
+
+    def _start(self, *, needed: bool = False) -> _Process:
+        with self._lock:
+            if self._failure or (self._finished and not needed):
+                raise EOFError
+            process = _Process(self._database.address, self._index_only)
+            self._processes.append(process)
+            if needed:
+                self._busy.add(process)
+        try:
+            process.wait_until_ready()
+        except BaseException:
+            process.close()
+            raise
+        return process
+
+    def _feed(self) -> None:
+        try:
+            while (lost := self._feed_until_death(self._start())) and self._failure is None:
+                self._retry(lost)
+        except EOFError:
+            pass  # it never started; this process does the work
+        except BaseException as error:
+            self._failure = self._failure or error
+
+    def _feed_until_death(self, process: _Process) -> Batch:
+        batch: Batch = []
+        try:
+            for batch in self._remaining(process):
+                self._report(process.ask(batch))
+            return []
+        except EOFError:
+            if self._failure is None:
+                log.warning("a worker died (%s); another takes over its files", process.close())
+            return batch
+        finally:
+            process.close()
+
+    def _retry(self, batch: Batch) -> None:
+        """One at a time, so that a file that kills its worker is found and the rest go on."""
+        process = None
+        try:
+            for path in batch:
+                try:
+                    process = process or self._start(needed=True)
+                    self._report(process.ask([path]))
+                except EOFError:
+                    if self._failure:
+                        return
+                    ending = process.close() if process else "it did not start"
+                    reason = f"the worker that read it died ({ending}). Is memory short?"
+                    self._report([self._local().refuse(path, reason)])
+                    process = None
+        finally:
+            if process:
+                process.close()
+
+
+def serve() -> None:
+    """A worker's life. It ends the moment that its parent's pipe closes, whatever it is doing."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def listen() -> None:
+        try:
+            while True:
+                requests.put(pickle.load(sys.stdin.buffer))
+        finally:
+            os._exit(0)
+
+    def answer(value: object) -> None:
+        with suppress(BrokenPipeError):
+            pickle.dump(value, answers)
+            answers.flush()
+
+    threading.Thread(target=listen, daemon=True).start()
+    from archive.ingest.intake import Intake
+    from archive.store.database import Database
+
+    address, index_only = requests.get()
+    intake = Intake(Database(address), index_only=index_only)
+    answer(None)
+    while True:
+        try:
+            answer(intake.run(requests.get()))
+        except ArchiveError as error:
+            answer(error)

@@ -1,0 +1,162 @@
+"""Listings in the formats that users ask for."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain, islice
+from typing import IO, Any
+
+from archive import terminal
+from archive.errors import UsageError
+from archive.listing import Listing, to_table
+
+FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
+MOST_ROWS_HELD = 1_000_000  # for the formats that astropy writes
+_BY_SUFFIX = {".xml": "votable", ".vot": "votable", ".fit": "fits", ".txt": "table"}
+_FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A file that takes its name only once it is complete."""
+    target = os.path.realpath(path)
+    special = os.path.exists(target) and not os.path.isfile(target)  # /dev/stdout, or a pipe
+    name = f".skyledger-{os.urandom(6).hex()}.tmp"
+    temporary = os.fspath(path) if special else os.path.join(os.path.dirname(target), name)
+    try:
+        if os.path.isfile(target) and _is_database(target):
+            raise UsageError(f"{path} is a database; choose another name for the output")
+        with open(temporary, "wb") as stream:
+            yield stream
+        if not special:
+            os.replace(temporary, target)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise UsageError(f"{path} cannot be written: {error.strerror}") from None
+    finally:
+        if not special:
+            with suppress(OSError):
+                os.unlink(temporary)
+
+
+def _is_database(path: str) -> bool:
+    """Judged without opening it, which would drop this process's SQLite locks."""
+    return any(os.path.exists(path + side) for side in ("-wal", "-lock"))
+
+
+def write(listing: Listing, format: str | None, output: str | os.PathLike[str] | None) -> int:
+    """Write to a file, or to standard output. Returns the number of rows."""
+    suffix = os.path.splitext(output or "")[1].lower()
+    format = format or (suffix[1:] if suffix[1:] in FORMATS else _BY_SUFFIX.get(suffix, "table"))
+    format = format.lower()
+    if format not in FORMATS:
+        raise UsageError(f"there is no format {format!r}; choose from {', '.join(FORMATS)}")
+    if output is not None:
+        with replacing(output) as stream:
+            return write_to(listing, format, stream)
+    if format == "fits" and sys.stdout.isatty():
+        raise UsageError("FITS is binary: add --output FILE")
+    sys.stdout.flush()
+    return write_to(listing, format, sys.stdout.buffer, terminal.width())
+
+
+def write_to(listing: Listing, format: str, stream: IO[bytes], width: int | None = None) -> int:
+    count = 0
+
+    def counted() -> Iterator[Any]:
+        nonlocal count
+        for row in listing.rows:
+            count += 1
+            yield row
+
+    rows = counted()
+    # A query that fails does so before anything is printed.
+    for piece in render(Listing(listing.fields, chain(list(islice(rows, 1)), rows)), format, width):
+        stream.write(piece)
+    stream.flush()
+    return count
+
+
+def render(listing: Listing, format: str, width: int | None = None) -> Iterator[bytes]:
+    if format not in ("table", "csv", "json"):
+        yield _by_astropy(listing, format)
+        return
+    lines = (
+        terminal.table(listing, width)
+        if format == "table"
+        else {"csv": _csv, "json": _json}[format](listing)
+    )
+    while text := "".join(islice(lines, 200)):
+        yield text.encode(errors="backslashreplace")
+
+
+def _inert(value: Any) -> Any:
+    """Text that a spreadsheet will not take for a formula."""
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _csv(listing: Listing) -> Iterator[str]:
+    class Echo:
+        def write(self, line: str) -> str:
+            return line
+
+    # The writer quotes only the line-ending characters that it is told of.
+    writer = csv.writer(Echo(), lineterminator="\r\n")
+    for row in chain([[field.name for field in listing.fields]], listing.rows):
+        yield writer.writerow([_inert(value) for value in row])[:-2] + "\n"
+
+
+def _json(listing: Listing) -> Iterator[str]:
+    names = [field.name for field in listing.fields]
+    yield "["
+    for n, row in enumerate(listing.rows):
+        values = (None if type(v) is float and not math.isfinite(v) else v for v in row)
+        yield (",\n" if n else "\n") + json.dumps(
+            dict(zip(names, values, strict=True)), ensure_ascii=False
+        )
+    yield "\n]\n"
+
+
+def _by_astropy(listing: Listing, format: str) -> bytes:
+    import numpy as np
+
+    def safe(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = terminal.printable(value)
+        return text.encode("ascii", "backslashreplace").decode() if format == "fits" else text
+
+    rows = [[safe(value) for value in row] for row in islice(listing.rows, MOST_ROWS_HELD + 1)]
+    if len(rows) > MOST_ROWS_HELD:
+        raise UsageError(
+            f"{format} output holds at most {MOST_ROWS_HELD:,} rows; use csv or json, or --limit"
+        )
+    table = to_table(
+        Listing([field._replace(name=safe(field.name)) for field in listing.fields], rows)
+    )
+    for column in list(table.columns.values()):
+        if column.dtype == np.uint64 and format == "votable":
+            table[column.name] = column.astype(str)
+        elif hasattr(column, "mask") and column.dtype.kind in "iU":
+            column.fill_value = "" if column.dtype.kind == "U" else np.iinfo(np.int64).min
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if format == "ecsv":
+            text = io.StringIO()
+            table.write(text, format="ascii.ecsv")
+            return text.getvalue().encode()
+        binary = io.BytesIO()
+        table.write(binary, format=format)
+        return binary.getvalue()

@@ -1,0 +1,1 @@
+"""Questions to the archive. Nothing here imports numpy or astropy until it must."""

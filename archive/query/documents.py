@@ -1,0 +1,225 @@
+"""Stored documents, opened for reading, and their headers, tables and arrays."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from archive import formats
+from archive.blobs import Blob, OpenFile
+from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
+from archive.formats.fits import cards as fits_cards
+from archive.formats.fits import hdus
+from archive.model import Document, Part
+from archive.store import contents, staging
+from archive.store.catalogue import Version
+from archive.store.session import Session
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+    from astropy.table import Table
+
+PartRef = int | str | tuple[str, int] | None
+
+
+class _Original(Blob):
+    """The file on disk that holds an indexed version's arrays. It is opened only if needed."""
+
+    def __init__(self, version: Version, stack: ExitStack) -> None:
+        self._version, self._stack = version, stack
+        self.size = version.size
+
+    @cached_property
+    def _content(self) -> Blob:
+        try:
+            descriptor = os.open(self._version.path, os.O_RDONLY | os.O_NONBLOCK)
+        except OSError as error:
+            raise NotFoundError(
+                f"it was only indexed, and the original cannot be opened: {error.strerror}"
+            ) from None
+        self._stack.callback(os.close, descriptor)
+        status = os.fstat(descriptor)
+        try:
+            content, _ = formats.unwrap(OpenFile(descriptor, status.st_size), self._stack)
+            document = formats.read(content)
+            found = staging.outline_digest(document, formats.of(document).write)
+        except (ArchiveError, OSError):
+            found = ""
+        if (
+            staging.fingerprint(found, status.st_mtime_ns) != self._version.digest
+            or content.size != self.size
+        ):
+            raise NotFoundError(
+                "it was only indexed, and the original has changed since. Ingest it again"
+            )
+        return content
+
+    def read(self, offset: int, count: int) -> bytes:
+        return self._content.read(offset, count)
+
+
+@contextmanager
+def opened(session: Session, version: Version) -> Iterator[Document]:
+    """Errors inside the block are given the file's name."""
+    try:
+        with ExitStack() as stack:
+            original = None if version.complete else _Original(version, stack)
+            yield contents.load(session, version.content_id, original)
+    except ArchiveError as error:
+        if isinstance(error, DatabaseError) or str(error).startswith(version.label):
+            raise
+        raise type(error)(f"{version.label}: {error}") from None
+
+
+def part_number(document: Document, wanted: PartRef) -> int:
+    """From a number, a name, or a name and its EXTVER. Summaries follow the parts."""
+    parts = document.parts + document.summaries
+    text = ",".join(map(str, wanted)) if isinstance(wanted, tuple) else str(wanted).strip()
+    if text.removeprefix("-").isdecimal() and -len(document.parts) <= int(text) < len(
+        document.parts
+    ):
+        return int(text) % len(document.parts)
+    for n, part in enumerate(parts):
+        name = part.name.upper()
+        if text.upper() in (name, f"{name},{part.header.get('EXTVER', 1)}"):
+            return n
+    if text.upper() == "PRIMARY":
+        return 0
+    names = [f"{n} {part.name}".strip() for n, part in enumerate(document.parts[:30])]
+    names += [part.name for part in document.summaries]
+    raise NotFoundError(f"it has no part {text}; it has {', '.join(names)}")
+
+
+def find_part(document: Document, wanted: PartRef, holding: str | None = None) -> Part:
+    """Without a choice: the first part that holds a "table" or an "array"."""
+    if wanted is not None or holding is None:
+        return (document.parts + document.summaries)[part_number(document, wanted or 0)]
+    for part in document.parts:
+        if holding == "table" and (part.layout or part.type == "groups"):
+            return part
+        if holding == "array" and part.layout is None and part.data.size:
+            return part
+    raise NotFoundError(f"it holds no {holding}")
+
+
+def describe(number: int | None, part: Part) -> dict[str, Any]:
+    shape = ""
+    if part.layout:
+        shape = f"{part.rows} rows × {len(part.layout.columns)} columns"
+    elif part.type in ("image", "compressed-image", "groups"):
+        shape = " × ".join(map(str, hdus.image_axes(part)))
+    size = part.data.size + part.heap.size
+    return {
+        "part": number,
+        "name": part.name,
+        "type": part.type,
+        "cards": len(part.cards),
+        "shape": shape,
+        "size": size,
+    }
+
+
+def header(part: Part) -> Header:
+    """Cards that astropy could not parse are given with the value that Skyledger read."""
+    from astropy.io import fits
+
+    cards = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for card in part.cards:
+            try:
+                if not fits_cards.is_standard(card) or len(card.image) % fits_cards.CARD:
+                    raise ValueError
+                made = fits.Card.fromstring(card.image.decode())
+                made.value  # noqa: B018  (astropy parses on first use)
+            except (ValueError, fits.VerifyError):
+                keyword = fits_cards.escape(card.keyword).replace("=", "_")
+                value = fits_cards.escape(card.value) if isinstance(card.value, str) else card.value
+                if keyword not in fits_cards.COMMENTARY and not fits_cards.KEYWORD.fullmatch(
+                    keyword
+                ):
+                    keyword = f"HIERARCH {keyword}"
+                made = fits.Card(keyword, value, fits_cards.escape(card.comment))
+            cards.append(made)
+        return fits.Header(cards)
+
+
+@lru_cache(maxsize=512)
+def unit(text: str) -> Any:
+    """An astropy unit, from the FITS spelling or a common one. Others are kept as text."""
+    from astropy import units
+
+    if not text:
+        return None
+    common = {
+        "degree": "deg",
+        "degrees": "deg",
+        "sec": "s",
+        "seconds": "s",
+        "days": "d",
+        "angstroms": "Angstrom",
+        "counts": "count",
+        "pixels": "pix",
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for spelling in (
+            common.get(text.lower(), text),
+            text.lower() if text.upper() in ("ADU", "DEG", "MAG", "ANGSTROM") else text,
+        ):
+            for format in ("generic", "fits", "ogip", "cds"):
+                try:
+                    return units.Unit(spelling, format=format)
+                except (ValueError, TypeError):
+                    continue
+    return units.UnrecognizedUnit(text)
+
+
+def table(document: Document, part: Part, rows: Sequence[int] | None) -> Table:
+    from astropy.table import Column, MaskedColumn, Table
+
+    made: dict[str, Any] = {}
+    columns = formats.of(document).columns(document, part, rows)
+    given = {name for name, _, _ in columns}
+    for name, (values, missing), unit_text in columns:
+        if values.dtype == object and all(isinstance(value, str) for value in values.flat):
+            values = values.astype(str)
+        count, stem = 1, name
+        while name in made or (count > 1 and name in given):
+            count += 1
+            name = f"{stem}_{count}"
+        if missing is not None and missing.any():
+            made[name] = MaskedColumn(values, name, mask=missing, unit=unit(unit_text))
+        else:
+            made[name] = Column(values, name, unit=unit(unit_text))
+    return Table(list(made.values()), copy=False)
+
+
+def array(document: Document, part: Part, rows: Sequence[int] | None) -> np.ndarray:
+    if part.layout:
+        raise UsageError(f"part {part.name or part.type} is a table; use `table`")
+    return formats.of(document).array(part, rows)
+
+
+def row_list(rows: Any, count: int) -> Sequence[int] | None:
+    if isinstance(rows, slice):
+        return range(count)[rows]
+    if rows is None:
+        return None
+    picked = np.atleast_1d(rows)
+    if picked.size and picked.dtype.kind not in "iub" or picked.ndim > 1:
+        raise UsageError("rows must be whole numbers, a slice or a mask")
+    return (np.flatnonzero(picked) if picked.dtype == bool else picked).tolist()
+
+
+def length(part: Part) -> int:
+    """Of the first numpy axis."""
+    if part.type == "groups":
+        return int(str(part.header.get("GCOUNT") or 1))
+    return part.rows if part.layout else (hdus.image_axes(part) or [0])[-1]

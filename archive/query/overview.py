@@ -1,0 +1,115 @@
+"""What the archive holds: in all, in one file, and in SQL."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from archive.listing import fields
+from archive.model import PublicTable
+from archive.query import search
+from archive.query.filters import Filters
+from archive.sky import times
+from archive.store import layouts, locations, views
+from archive.store.database import Database
+from archive.store.session import Session
+
+TABLES = fields("name rows:integer description columns")
+_FIXED = {
+    "files": "Every file that was met, with its current version",
+    "observations": "Each mention of an object, an interval or a position",
+    "cards": "Every header card",
+}
+
+
+def moment(seconds: float | None) -> str | None:
+    """A Unix time, as a UTC date."""
+    return None if seconds is None else times.iso(times.UNIX_EPOCH + seconds / times.DAY)
+
+
+def status(database: Database, session: Session) -> dict[str, Any]:
+    holdings = session.all(
+        "SELECT f.kind, f.status, COUNT(*), SUM(COALESCE(c.size, f.size, 0)), "
+        "SUM(CASE WHEN f.present THEN 0 ELSE 1 END) FROM store_files f "
+        "LEFT JOIN store_contents c ON c.id = f.content_id GROUP BY 1, 2 ORDER BY 1 NULLS LAST, 2"
+    )
+    if session.postgres:
+        size = session.value("SELECT pg_database_size(current_database())")
+    else:
+        size = sum(
+            os.path.getsize(p) for p in locations.own_files(database.url)[:1] if os.path.exists(p)
+        )
+    counts = ("kind", "status", "files", "bytes", "absent")
+    return {
+        "database": database.name,
+        "database_bytes": size,
+        "files": sum(row[2] for row in holdings),
+        "versions": session.value("SELECT COUNT(*) FROM store_versions"),
+        "observations": session.value(
+            "SELECT COUNT(*) FROM store_observations o JOIN store_files f ON f.content_id = "
+            "o.content_id"
+        ),
+        "holdings": [
+            dict(zip(counts, (*row[:2], *map(int, row[2:])), strict=True)) for row in holdings
+        ],
+        "failures": recent(session, "fault IS NOT NULL AND present"),
+    }
+
+
+def recent(session: Session, condition: str, *values: object) -> list[dict[str, Any]]:
+    rows = session.all(
+        "SELECT id, path, updated, COALESCE(fault, status), reason FROM store_files WHERE "
+        f"{condition} "
+        "ORDER BY updated DESC LIMIT 10",
+        *values,
+    )
+    return [
+        {"id": r[0], "path": r[1], "time": moment(r[2]), "status": r[3], "reason": r[4]}
+        for r in rows
+    ]
+
+
+def file(session: Session, file_id: int) -> dict[str, Any]:
+    row = next(search.files(session, Filters(file_ids=(file_id,))))
+    history = session.all(
+        "SELECT v.version, v.created, v.change, c.size, CASE WHEN c.complete THEN c.digest END, "
+        "v.compression FROM store_versions v JOIN store_contents c ON c.id = v.content_id "
+        "WHERE v.file_id = ? ORDER BY v.version",
+        file_id,
+    )
+    names = ("version", "created", "change", "size", "sha256", "compression")
+    return dict(zip((field.name for field in search.FILES), row, strict=True)) | {
+        "moved_from": session.value("SELECT moved_from FROM store_files WHERE id = ?", file_id),
+        "versions": [dict(zip(names, (v[0], moment(v[1]), *v[2:]), strict=True)) for v in history],
+    }
+
+
+def tables(session: Session, public: Sequence[PublicTable]) -> Iterator[tuple[Any, ...]]:
+    def described(name: str, description: str) -> tuple[Any, ...]:
+        columns = [
+            column[0] for column in session.run(f'SELECT * FROM "{name}" LIMIT 0').description
+        ]
+        return (
+            name,
+            session.value(f'SELECT COUNT(*) FROM "{name}"'),
+            description,
+            ", ".join(columns),
+        )
+
+    for name, description in (*_FIXED.items(), *(table[:2] for table in public)):
+        yield described(name, description)
+    examples = {
+        row[0]: row[1:]
+        for row in session.all(
+            "SELECT p.layout_id, MIN(p.name), COUNT(DISTINCT f.id), MIN(f.path) FROM store_parts p "
+            "JOIN store_files f ON f.content_id = p.content_id WHERE p.layout_id IS NOT NULL "
+            "GROUP BY 1"
+        )
+    }
+    for layout in sorted(layouts.every(session), key=lambda layout: layout.name):
+        if not layout.public and layout.id in examples:
+            part, count, path = examples[layout.id]
+            more = f" and {count - 1} more" if count > 1 else ""
+            for view, _, _ in views.own_views(layout):
+                yield described(view, f"{part or 'Table'} in {os.path.basename(path)}{more}")

@@ -1,0 +1,161 @@
+"""Each command as a stream of rows or results. `Archive` collects them; the command line prints."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+from archive.errors import UsageError
+from archive.listing import Field, Listing, plain
+from archive.query import filters as filtering
+from archive.query import search
+from archive.query.filters import Filters
+from archive.store import catalogue
+from archive.store.catalogue import FileRef
+from archive.store.database import Database
+from archive.store.session import Session
+
+if TYPE_CHECKING:
+    from archive.export.targets import Result
+    from archive.model import Document
+
+Path = str | os.PathLike[str]
+
+
+def flatten(given: Iterable[Any]) -> list[Any]:
+    """Several arguments, or one list of them."""
+    return [
+        item
+        for entry in given
+        if entry is not None
+        for item in (
+            entry if isinstance(entry, Iterable) and not isinstance(entry, str | bytes) else [entry]
+        )
+    ]
+
+
+def _check_limit(limit: int | None) -> None:
+    if limit is not None and limit < 0:
+        raise UsageError("--limit must be 0 or more")
+
+
+class Streams:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+
+    def _listing(
+        self, fields: Sequence[Field], rows: Callable[[Session], Iterable[Any]], limit: int | None
+    ) -> Listing:
+        _check_limit(limit)
+
+        def stream() -> Iterator[Any]:
+            with self.database.read() as session:
+                yield from islice(rows(session), limit)
+
+        return Listing(fields, stream())
+
+    def selection(
+        self, files: Sequence[Any], filters: dict[str, Any], *, archived: bool = True
+    ) -> Filters:
+        """Filters, narrowed to the files that were named."""
+        parsed, named = filtering.parse(**filters), flatten(files)
+        if not named:
+            if any(entry is not None for entry in files):
+                raise UsageError("the list of files is empty")
+            return parsed
+        with self.database.read() as session:
+            ids = tuple(catalogue.resolve(session, file) for file in named)
+            for file_id in ids if archived else ():
+                catalogue.version(session, file_id)
+        return replace(parsed, file_ids=ids)
+
+    def files(self, *, limit: int | None = None, **filters: Any) -> Listing:
+        parsed = filtering.parse(**filters)
+        return self._listing(search.FILES, lambda s: search.files(s, parsed, limit), limit)
+
+    def search(self, *, limit: int | None = None, **filters: Any) -> Listing:
+        parsed = filtering.parse(**filters)
+        fields = search.SEARCH + (search.SEPARATION if parsed.cone else ())
+        return self._listing(fields, lambda s: search.observations(s, parsed, limit), limit)
+
+    def _public_names(self) -> Any:
+        from archive import formats
+        from archive.store import views
+
+        views.ensure(self.database, formats.public_tables())
+        return formats.public_tables()
+
+    def tables(self, *, limit: int | None = None) -> Listing:
+        from archive.query import overview
+
+        public = self._public_names()
+        return self._listing(overview.TABLES, lambda s: overview.tables(s, public), limit)
+
+    def sql(self, query: str, *, limit: int | None = None) -> Listing:
+        from archive.store import readonly
+
+        _check_limit(limit)
+        self._public_names()
+
+        def stream() -> Iterator[Any]:
+            with readonly.run(self.database, query) as (names, rows):
+                yield names
+                yield from ([plain(value) for value in row] for row in islice(rows, limit))
+
+        rows, distinct = stream(), list[str]()
+        for name in next(rows):
+            while name in distinct:
+                name += "_"
+            distinct.append(name)
+        return Listing([Field(name, "any") for name in distinct], rows)
+
+    def status(self) -> dict[str, Any]:
+        from archive.query import overview
+
+        with self.database.read() as session:
+            return overview.status(self.database, session)
+
+    @contextmanager
+    def document(self, file: FileRef, version: int | None = None) -> Iterator[Document]:
+        from archive.query import documents
+
+        with self.database.read() as session:
+            found = catalogue.version(session, catalogue.resolve(session, file), version)
+            with documents.opened(session, found) as document:
+                yield document
+
+    def show(self, file: FileRef, part: Any = None, version: int | None = None) -> dict[str, Any]:
+        from archive.query import documents, overview
+
+        with self.database.read() as session:
+            shown: dict[str, Any] = overview.file(session, catalogue.resolve(session, file)) | {
+                "parts": []
+            }
+        if shown["version"] is None and part is None:
+            return shown
+        with self.document(shown["id"], version) as document:
+            shown["parts"] = [documents.describe(*pair) for pair in enumerate(document.parts)]
+            shown["parts"] += [documents.describe(None, summary) for summary in document.summaries]
+            if part is not None:
+                cards = documents.find_part(document, part).cards
+                shown["part"] = shown["parts"][documents.part_number(document, part)]
+                shown["cards"] = [
+                    {"keyword": c.keyword, "value": plain(c.value), "comment": c.comment}
+                    for c in cards
+                ]
+        return shown
+
+    def export(
+        self, *files: Any, to: Path, version: int | None = None, force: bool = False, **filters: Any
+    ) -> Iterator[Result]:
+        from archive.export import regenerate
+        from archive.export.targets import Folder
+
+        selection = self.selection(files, filters)
+        return regenerate.export(
+            self.database, selection, Folder(self.database, to, force=force), version
+        )

@@ -1,0 +1,156 @@
+"""Listings as aligned text that fits the terminal."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import unicodedata
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+from archive.listing import Field, Listing
+from archive.sky import times
+
+_SAMPLE = 500  # rows that decide the widths
+_DATES = {"mjd_start": "start (UTC)", "mjd_end": "end (UTC)", "mjd": "time (UTC)"}
+_DIGITS = {"ra": ".5f", "dec": "+.5f", "separation": ".2f", "exposure": ".6g"}
+# Given up in this order when the terminal is narrow.
+_DISPENSABLE = (
+    "resolving_power", "wavelength_max", "wavelength_min", "mjd_end", "sha256", "part", "row",
+    "kind", "instrument", "band", "exposure", "version", "dec", "ra", "size", "healpix_pixnum",
+    "healpix_nside", "present",
+)  # fmt: skip
+_SHORTEST = 24
+
+
+def width() -> int | None:
+    """None where the output goes to a program, which should see all of it."""
+    return (
+        shutil.get_terminal_size().columns
+        if sys.stdout.isatty() or "COLUMNS" in os.environ
+        else None
+    )
+
+
+def printable(text: str) -> str:
+    """Control characters in a header or a file name must not reach a terminal or XML."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def size(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
+
+
+def cell(field: Field, value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float) and field.type == "real":
+        if field.name in _DATES:
+            return times.iso(value)
+        return format(value, _DIGITS.get(field.name, ".7g"))
+    return printable(str(value))
+
+
+def _cells(text: str) -> int:
+    """How many columns of the terminal a text takes."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )
+
+
+def _fitted(text: str, room: int, *, keep_end: bool) -> str:
+    if _cells(text) <= room:
+        return text
+    text = text[-room:] if keep_end else text[:room]
+    while _cells(text) >= room:
+        text = text[1:] if keep_end else text[:-1]
+    return f"…{text}" if keep_end else f"{text}…"
+
+
+def _narrow(
+    columns: Sequence[Field], widths: dict[int, int], room: int, prose: Sequence[int]
+) -> None:
+    """Drop and shrink columns until they fit. Numbers are never cut."""
+
+    def total(shrunk: bool) -> int:
+        return (
+            sum(min(w, _SHORTEST) if shrunk and n in prose else w for n, w in widths.items())
+            + 2 * len(widths)
+            - 2
+        )
+
+    typed = {columns[n].name: n for n in widths if columns[n].type != "any"}
+    for name in _DISPENSABLE:
+        if total(True) > room and name in typed:
+            del widths[typed[name]]
+            if name == "dec" and "ra" in typed:
+                del widths[typed.pop("ra")]
+    while total(True) > room and len(widths) > 1 and not any(n in prose for n in list(widths)[-1:]):
+        widths.popitem()
+    while total(False) > room:
+        widest = max((n for n in prose if n in widths), key=widths.__getitem__, default=None)
+        if widest is None or widths[widest] <= 8:
+            if len(widths) == 1:
+                return
+            widths.popitem()
+        else:
+            widths[widest] -= 1
+
+
+def table(listing: Listing, room: int | None) -> Iterator[str]:
+    columns, rows = listing.fields, iter(listing.rows)
+    first = list(islice(rows, _SAMPLE))
+    if not first:
+        return
+    titles = [
+        printable(_DATES.get(f.name, f.name) if f.type == "real" else f.name) for f in columns
+    ]
+    sample = [
+        [cell(field, value) for field, value in zip(columns, row, strict=True)] for row in first
+    ]
+    widths = {
+        n: max(_cells(title), *(_cells(row[n]) for row in sample))
+        for n, title in enumerate(titles)
+        if columns[n].type == "any" or len(first) == _SAMPLE or any(row[n] for row in sample)
+    }
+    prose = [n for n in widths if all(row[n] is None or isinstance(row[n], str) for row in first)]
+    wanted = len(widths)
+    if room:
+        _narrow(columns, widths, room, prose)
+
+    def line(texts: Sequence[str]) -> str:
+        cells = []
+        for n, size in widths.items():
+            text = texts[n]
+            if room and n in prose:
+                text = _fitted(text, size, keep_end=columns[n].name == "path")
+            gap = " " * (size - _cells(text))
+            cells.append(text + gap if n in prose or columns[n].name in _DATES else gap + text)
+        return "  ".join(cells).rstrip() + "\n"
+
+    yield line(titles)
+    later = (
+        [cell(field, value) for field, value in zip(columns, row, strict=True)] for row in rows
+    )
+    for texts in chain(sample, later):
+        yield line(texts)
+    if len(widths) < wanted and room:
+        yield (
+            _fitted(
+                f"({wanted - len(widths)} more columns with --format csv)", room, keep_end=False
+            )
+            + "\n"
+        )

@@ -1,0 +1,84 @@
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from archive import Archive, examples
+from tests import postgres
+from tests.support import SAMPLES, need, put
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+DATABASES = ["sqlite", "postgresql"]
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    need(postgres.programs(), "PostgreSQL")
+    running = postgres.Cluster("fsync=off", "max_connections=200")
+    yield running
+    running.remove()
+
+
+def _location(request, folder):
+    if request.param == "sqlite":
+        return str(folder / "archive.db")
+    return request.getfixturevalue("cluster").new_database()
+
+
+@pytest.fixture(params=DATABASES)
+def db(request, tmp_path):
+    return _location(request, tmp_path)
+
+
+@pytest.fixture
+def sky(db):
+    """An empty archive, on each database."""
+    with Archive(db) as opened:
+        yield opened
+
+
+@pytest.fixture
+def lite(tmp_path):
+    """An empty archive, for tests of what does not depend on the database."""
+    with Archive(tmp_path / "archive.db") as opened:
+        yield opened
+
+
+@pytest.fixture
+def data(tmp_path):
+    (tmp_path / "data").mkdir()
+    return tmp_path / "data"
+
+
+@pytest.fixture(scope="session")
+def example_bytes():
+    return examples.contents()
+
+
+@pytest.fixture
+def example_folder(data, example_bytes):
+    for name, content in example_bytes.items():
+        put(data / name, content)
+    return data
+
+
+@pytest.fixture(scope="session", params=DATABASES)
+def sampled(request, tmp_path_factory):
+    """All the samples, ingested from a copy that is then deleted. Tests must not change it."""
+    if not SAMPLES.is_dir():
+        pytest.skip("../shared/samples is absent")
+    folder = tmp_path_factory.mktemp("sampled")
+    for path in SAMPLES.glob("*/*"):
+        put(folder / "samples" / path.relative_to(SAMPLES), path.read_bytes())
+    with Archive(_location(request, folder)) as opened:
+        opened.ingest(folder / "samples")
+        shutil.rmtree(folder / "samples")
+        yield opened

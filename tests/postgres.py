@@ -1,0 +1,70 @@
+"""A throw-away PostgreSQL cluster, reached through a socket in its own folder."""
+
+import glob
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+
+def programs():
+    found = shutil.which("initdb") or max(
+        glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=None
+    )
+    return Path(found).resolve().parent if found else None
+
+
+class Cluster:
+    def __init__(self, *settings):
+        self.folder = Path(tempfile.mkdtemp(prefix="skyledger-pg-"))
+        self._user = {}
+        if os.geteuid() == 0:  # initdb refuses root
+            shutil.chown(self.folder, "nobody")
+            self._user = {"user": "nobody"}
+        self._settings = " ".join(f"-c {setting}" for setting in ("listen_addresses=", *settings))
+        self._count = 0
+        self._run(
+            "initdb", "-D", "data", "-U", "sky", "-A", "trust", "-E", "UTF8", "--no-locale", "-N"
+        )
+        self.start()
+
+    def _run(self, program, *arguments):
+        command = [programs() / program, *arguments]
+        subprocess.run(
+            command, cwd=self.folder, check=True, stdout=subprocess.DEVNULL, **self._user
+        )
+
+    def start(self):
+        self._run(
+            "pg_ctl",
+            "-D",
+            "data",
+            "-l",
+            "log",
+            "-o",
+            f"-k {self.folder} {self._settings}",
+            "-w",
+            "start",
+        )
+
+    def stop(self):
+        self._run("pg_ctl", "-D", "data", "-m", "immediate", "-w", "stop")
+
+    def remove(self):
+        self.stop()
+        shutil.rmtree(self.folder)
+
+    def url(self, name):
+        return f"postgresql://sky@/{name}?host={self.folder}"
+
+    def execute(self, statement):
+        import psycopg
+
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            connection.execute(statement)
+
+    def new_database(self):
+        self._count += 1
+        self.execute(f"CREATE DATABASE sky{self._count} STRATEGY FILE_COPY")
+        return self.url(f"sky{self._count}")

@@ -1,0 +1,112 @@
+"""What many tests do: build files, run the command, and reach into the database."""
+
+import bz2
+import gzip
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from archive.examples import to_bytes
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+SAMPLES = SHARED / "samples"
+COMMAND = [sys.executable, "-m", "archive"]
+
+needs_samples = pytest.mark.skipif(not SAMPLES.is_dir(), reason="../shared/samples is absent")
+
+
+def need(found, what):
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
+    return found
+
+
+def samples(*folders):
+    return sorted(path for folder in folders for path in SAMPLES.glob(f"{folder}/*"))
+
+
+def content(path):
+    raw = Path(path).read_bytes()
+    unpack = {b"\x1f\x8b": gzip.decompress, b"BZ": bz2.decompress}.get(raw[:2], bytes)
+    return unpack(raw)
+
+
+def tree(folder):
+    return {p.relative_to(folder): content(p) for p in Path(folder).rglob("*") if p.is_file()}
+
+
+def put(path, data):
+    """Write bytes or an HDU list."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(data if isinstance(data, bytes) else to_bytes(data))
+    return path
+
+
+def header_block(*cards):
+    lines = [card if isinstance(card, bytes) else card.encode() for card in (*cards, "END")]
+    raw = b"".join(line.ljust(80) for line in lines)
+    return raw + b" " * (-len(raw) % 2880)
+
+
+def card(keyword, value):
+    if isinstance(value, str):
+        return f"{keyword:8}= '{value:8}'"
+    return f"{keyword:8}= {'FT'[value] if isinstance(value, bool) else value:>20}"
+
+
+def primary(*cards, **values):
+    """A FITS file without data, from literal cards and from keywords (with _ for -)."""
+    named = [card(key.replace("__", "-"), value) for key, value in values.items()]
+    return header_block(card("SIMPLE", True), card("BITPIX", 8), card("NAXIS", 0), *cards, *named)
+
+
+def extension(kind, width, data, *cards, heap=b"", **values):
+    rows = len(data) // width if width else 0
+    sizes = {
+        "BITPIX": 8,
+        "NAXIS": 2,
+        "NAXIS1": width,
+        "NAXIS2": rows,
+        "PCOUNT": len(heap),
+        "GCOUNT": 1,
+    }
+    named = [card(key, value) for key, value in ({"XTENSION": kind} | sizes | values).items()]
+    padding = (b" " if kind == "TABLE" else b"\0") * (-len(data + heap) % 2880)
+    return header_block(*named, *cards) + data + heap + padding
+
+
+def run(*arguments, db=None, status=0, **options):
+    command = [*COMMAND, *map(str, arguments), *(["--db", str(db)] if db else [])]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def listed(*arguments, **options):
+    return json.loads(run(*arguments, "--format", "json", **options).stdout)
+
+
+def names(table):
+    return sorted({os.path.basename(path) for path in table["path"]})
+
+
+def execute(sky, statement, *values):
+    """Plain SQL, as someone with write access to the database could run it."""
+    with sky._database.write() as session:
+        cursor = session.run(statement, *values)
+        return cursor.fetchall() if cursor.description else cursor.rowcount
+
+
+def count(sky, table):
+    return execute(sky, f"SELECT COUNT(*) FROM {table}")[0][0]
+
+
+def rows_table(sky, part):
+    (layout,) = execute(sky, "SELECT DISTINCT layout_id FROM store_parts WHERE name = ?", part)
+    return f"store_rows_{layout[0]}_0"

@@ -1,0 +1,93 @@
+"""The command, as a process."""
+
+import csv
+import io
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+import typer
+
+from archive import Archive
+from archive.cli.app import app
+from tests.support import COMMAND, ROOT, listed, primary, put, run, tree
+
+
+def test_the_main_job(db, tmp_path):
+    run("examples", tmp_path / "in")
+    originals = tree(tmp_path / "in")
+    assert re.search(r"desi-spectra +stored +\d", run("ingest", tmp_path / "in", db=db).stdout)
+    shutil.rmtree(tmp_path / "in")
+    assert [row["band"] for row in listed("search", "--object", "m_42", db=db)] == ["V", "R"]
+    assert listed("files", "--healpix", "64/5299", db=db)[0]["healpix_pixnum"] == 5299
+    assert "B_RESOLUTION" in run("show", "spectra-64-5299.fits", db=db).stdout
+    assert "star 7" in run("show", "catalogue.fits", "--part", "catalogue", db=db).stdout
+    assert "desi-spectra" in run("status", db=db).stdout
+    assert {"files", "cards", "desi_fibermap"} < {row["name"] for row in listed("tables", db=db)}
+    query = "SELECT number FROM cards WHERE keyword = 'EXPTIME' AND number BETWEEN 100 AND 200"
+    assert listed("sql", query, db=db) == [{"number": 120}]
+    run("export", "--to", tmp_path / "out", env=os.environ | {"ARCHIVE_DB": db})
+    assert tree(tmp_path / "out") == originals
+
+
+@pytest.mark.parametrize(
+    "command", [["files"], ["status"], ["sql", "SELECT 1"], ["ingest", "absent"]]
+)
+def test_only_adding_files_creates_a_database(tmp_path, command):
+    assert "there is no" in run(*command, cwd=tmp_path, status=2).stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.fixture
+def many(lite, data):
+    for n in range(1500):
+        put(data / f"{n:0>100}.fits", primary(OBJECT="x"))
+    lite.ingest(data)
+    return lite._database.address
+
+
+def test_a_closed_pipe_is_quiet(many):
+    command = [*COMMAND, "files", "--db", many]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    process.stdout.readline()
+    process.stdout.close()
+    assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+def test_a_search_imports_neither_numpy_nor_astropy(lite, example_folder):
+    lite.ingest(example_folder)
+    command = [sys.executable, "-X", "importtime", "-m", "archive", "search", "--object", "M42"]
+    done = subprocess.run(
+        [*command, "--db", lite._database.address], capture_output=True, text=True
+    )
+    assert "m42_V.fits" in done.stdout
+    assert not re.search("numpy|astropy", done.stderr)
+
+
+def test_header_text_stays_text(lite, data):
+    for n, name in enumerate(["=1+1", "@SUM(A1)", "-39627800529900001", '\x1b[2Jx, "y"']):
+        put(data / f"{n}.fits", primary(OBJECT=name))
+    lite.ingest(data)
+    rows = csv.DictReader(
+        io.StringIO(run("search", "--format", "csv", db=lite._database.address).stdout)
+    )
+    assert [row["object"] for row in rows] == [
+        "'=1+1",
+        "'@SUM(A1)",
+        "-39627800529900001",
+        '\x1b[2Jx, "y"',
+    ]
+    assert "\x1b" not in run("search", db=lite._database.address).stdout
+
+
+def test_every_command_is_a_method_and_is_documented():
+    manual = (ROOT / "docs/commands.md").read_text()
+    for name, command in typer.main.get_command(app).commands.items():
+        assert hasattr(Archive, name)
+        assert f"`{name}" in manual
+        for leaf in getattr(command, "commands", {name: command}).values():
+            flags = [flag for p in leaf.params for flag in p.opts if flag.startswith("--")]
+            assert [flag for flag in flags if flag not in manual] == []

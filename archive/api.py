@@ -108,6 +108,10 @@ class Archive:
         """The matching observations, in order of time."""
         return _table(self._stream.search, **filters)
 
+    def validate(self, *files: Any, **filters: Any) -> Table:
+        """How files depart from FITS and from their own specification."""
+        return _table(self._stream.validate, *files, **filters)
+
     def show(
         self, file: FileRef, part: PartRef = None, *, version: int | None = None
     ) -> dict[str, Any]:
@@ -151,6 +155,8 @@ class Archive:
         from archive.query import documents
 
         with self._stream.document(file, version) as document:
+            if (plane := documents.plane(document, part)) is not None:
+                return plane if rows is None else plane[documents.row_list(rows, len(plane))]
             found = documents.find_part(document, part, "array")
             return documents.array(
                 document, found, documents.row_list(rows, documents.length(found))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from archive.blobs import EMPTY, Blob
 
@@ -90,10 +90,14 @@ class Document:
     parts: list[Part]
     # Tables that a format gathers from its cards, for SQL. They are no part of the file.
     summaries: list[Part] = field(default_factory=list)
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def index(self, name: str) -> int | None:
-        name = name.upper()
-        return next((i for i, part in enumerate(self.parts) if part.name.upper() == name), None)
+        if "index" not in self.cache:
+            self.cache["index"] = {
+                p.name.upper(): n for n, p in reversed(list(enumerate(self.parts)))
+            }
+        return self.cache["index"].get(name.upper())
 
     def find(self, name: str) -> Part | None:
         index = self.index(name)
@@ -138,6 +142,7 @@ class PublicTable(NamedTuple):
     name: str
     description: str
     columns: tuple[tuple[str, SqlType], ...]  # present even in an empty archive
+    units: tuple[tuple[str, str], ...] = ()
     positive: str = ""  # rows are hidden unless this column is above zero
     legend: tuple[str, str, tuple[tuple[int, str], ...]] | None = None  # new column, code, words
     positions: bool = False  # add ra and dec from each row's observation

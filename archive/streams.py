@@ -82,6 +82,14 @@ class Streams:
         fields = search.SEARCH + (search.SEPARATION if parsed.cone else ())
         return self._listing(fields, lambda s: search.observations(s, parsed, limit), limit)
 
+    def validate(self, *files: Any, limit: int | None = None, **filters: Any) -> Listing:
+        from archive.query import validation
+
+        selection = self.selection(files, filters, archived=False)
+        return self._listing(
+            validation.FINDINGS, lambda s: validation.findings(s, selection), limit
+        )
+
     def _public_names(self) -> Any:
         from archive import formats
         from archive.store import views

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
 
 from archive import output, terminal
 from archive.api import Archive
-from archive.cli.app import LISTING, Json, command, counted, list_rows
+from archive.cli.app import FILTERS, LISTING, Files, Json, command, counted, list_rows, say
 from archive.errors import UsageError
 from archive.listing import Field, Listing, plain
 
@@ -109,3 +110,24 @@ def sql(
 ) -> None:
     """Run one read-only query."""
     list_rows(sky._stream.sql, query, empty="No rows.", **options)
+
+
+@command(*FILTERS, *LISTING)
+def validate(sky: Archive, files: Files = None, **options: Any) -> int:
+    """Check files against FITS and their own specification. Only errors set the exit status."""
+    counts: Counter[str] = Counter()
+
+    def tallied(limit: int | None = None, **filters: Any) -> Listing:
+        listing = sky._stream.validate(*files or (), **filters)
+
+        def rows() -> Iterator[Any]:
+            for n, row in enumerate(listing.rows):
+                counts[row[2]] += 1
+                if limit is None or n < limit:
+                    yield row
+
+        return Listing(listing.fields, rows())
+
+    if list_rows(tallied, empty="No findings.", **options) or counts:
+        say(f"{counted(counts['error'], 'error')}, {counted(counts['warning'], 'warning')}.")
+    return 1 if counts["error"] else 0

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from archive.errors import UsageError
-from archive.examples import fits_files
+from archive.examples import binary_files, fits_files
 
 
 def to_bytes(hdus: Any, *, checksum: bool = False) -> bytes:
@@ -32,6 +32,14 @@ def contents() -> dict[str, bytes]:
         ),
         "tables/catalogue.fits": to_bytes(fits_files.catalogue()),
         "desi/spectra-64-5299.fits": to_bytes(fits_files.desi(), checksum=True),
+        "desi/coadd-main-dark-5299.fits": to_bytes(
+            fits_files.desi(coadd=True, first_exposure=6000), checksum=True
+        ),
+        "eso/ex_lup.fits": to_bytes(fits_files.eso(), checksum=True),
+        "omdx/meteor.fits": to_bytes(fits_files.omdx()),
+        **{f"cmunipack/frame{n}.pht": binary_files.cmunipack(n) for n in range(8)},
+        "hipparcos/fovc.dat": binary_files.fovc(),
+        "hipparcos/star.dat": binary_files.star(),
     }
 
 

@@ -100,3 +100,95 @@ def desi(
                 )
             )
     return fits.HDUList(hdus)
+
+
+def eso(count: int = 400) -> Any:
+    wavelength = np.linspace(640, 679.9, count)
+    flux = _line_spectrum(wavelength * 10, 6563, np.random.default_rng(3), (count,)) * 1e-14
+    flux_unit = "erg cm**(-2) s**(-1) angstrom**(-1)"
+    target = {"OBJECT": "EX Lup", "RA": 240.77288, "DEC": -40.30706}
+    primary = fits.PrimaryHDU()
+    primary.header.update(
+        target | {
+            "ORIGIN": "ESO", "DATE": "2024-01-01", "TELESCOP": "Simulated", "INSTRUME": "Simulated",
+            "DISPELEM": "VIS", "SPECSYS": "TOPOCENT", "EXT_OBJ": False, "EQUINOX": 2000.0,
+            "RADECSYS": "FK5", "EXPTIME": 864.0, "MJD-OBS": 60100.1, "MJD-END": 60100.11,
+            "PROG_ID": "example", "OBID1": 1, "M_EPOCH": False, "PROV1": "example",
+            "OBSTECH": "SPECTRUM", "PRODCATG": "SCIENCE.SPECTRUM", "FLUXCAL": "ABSOLUTE",
+            "CONTNORM": False, "WAVELMIN": 640.0, "WAVELMAX": 679.9, "SPEC_BIN": 39.9 / (count - 1),
+            "TOT_FLUX": False, "FLUXERR": 10.0, "REFERENC": "", "SNR": 12.0, "SPEC_RES": 3000.0,
+        }
+    )  # fmt: skip
+    columns = [
+        ("WAVE", wavelength, "nm", "SpectralAxis.Value", "em.wl"),
+        ("FLUX", flux, flux_unit, "FluxAxis.Value", "phot.flux.density"),
+        ("ERR", np.full(count, 4e-15), flux_unit, "FluxAxis.Accuracy.StatError", "stat.error"),
+    ]
+    table = fits.BinTableHDU.from_columns(
+        [fits.Column(name, f"{count}D", unit, array=[v]) for name, v, unit, _, _ in columns],
+        name="SPECTRUM",
+    )
+    for n, (*_, utype, ucd) in enumerate(columns, 1):
+        table.header.update({f"TUTYP{n}": f"Spectrum.Data.{utype}", f"TUCD{n}": ucd})
+    table.header.update(
+        target | {
+            "VOCLASS": "SPECTRUM V1.0", "VOPUB": "ESO/SAF", "TITLE": "Example",
+            "APERTURE": 0.0003,
+            "TELAPSE": 864.0, "TMID": 60100.105, "SPEC_VAL": 659.95, "SPEC_BW": 39.9,
+            "NELEM": count,
+            "TDMIN1": 640.0, "TDMAX1": 679.9, "INHERIT": True,
+        }
+    )  # fmt: skip
+    return fits.HDUList([primary, table])
+
+
+def _unit_vector(ra: Any, dec: Any) -> tuple[Any, Any, Any]:
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)
+
+
+def omdx(frames: int = 12) -> Any:
+    """A meteor that passes Sirius."""
+    random = np.random.default_rng(4)
+    y, x = np.mgrid[:48, :64]
+    planes = np.where(y > 3, 64, 0).astype("u1")
+    hdus = []
+    for n in range(frames):
+        hdu = fits.ImageHDU(name=f"M_FRAME_{n:05d}")
+        hdu.header.update(M_FTIME=round(0.04 * (n - frames // 2), 2), M_EXPOS=0.04)
+        pixels = random.normal(20, 3, x.shape) + 180 * np.exp(-((x - 40) ** 2 + (y - 12) ** 2) / 2)
+        if 1 < n < frames - 2:
+            px, py, flux = 6.0 * n - 4, 44.0 - 3 * n, 2000.0 - 80 * (n - 6) ** 2
+            glow = np.exp(-((x - px) ** 2 + (y - py) ** 2) / 3)
+            pixels += flux / 10 * glow
+            planes[glow > 0.2] |= 128
+            values = (
+                px,
+                py,
+                *_unit_vector(104 - 0.5 * n, -14 - 0.25 * n),
+                flux,
+                7.5 - 2.5 * np.log10(max(flux, 1)),
+            )
+            keys = ("PX", "PY", "EX", "EY", "EZ", "FX", "MG")
+            hdu.header.update(
+                {f"M_O_{key}00": round(v, 9) for key, v in zip(keys, values, strict=True)}
+            )
+        hdu.data = pixels.clip(0, 255).astype("u1")
+        hdus.append(hdu)
+    primary = fits.PrimaryHDU(planes)
+    primary.header.update(
+        M_VER="0.1.2", M_STA="Simulated", M_CAM="CAM01", M_NAME="M20241213_220000",
+        M_MEANT=1734127200.0, M_TSRC="gps", M_STALAT=49.2, M_STALON=16.6, M_STAALT=300.0,
+        M_COLOR="A", M_W=64, M_H=48, M_FCNT=frames, M_PROCT="", M_O_CNT=1, M_O_TP00="meteor",
+        M_CONTS="image,time,star,meteor,calibration,photometry",
+    )  # fmt: skip
+    ex, ey, ez = _unit_vector(np.array([101.28716, 95.67494]), np.array([-16.71612, -17.95592]))
+    stars = Table(
+        {
+            "star_name": [32349, 30324], "star_pic_x": [40.0, 60.0], "star_pic_y": [12.0, 8.0],
+            "star_eci_x": ex, "star_eci_y": ey, "star_eci_z": ez, "star_mag": [-1.44, 1.98],
+            "star_flux": [3800.0, 160.0],
+        }
+    )  # fmt: skip
+    header = fits.Header({"M_CRSLT": "", "M_CRES": 0.02, "M_PRES": -1, "M_P_ZP": "7.5"})
+    return fits.HDUList([primary, *hdus, fits.BinTableHDU(stars, header, name="M_STAR")])

@@ -12,9 +12,13 @@ from archive.blobs import Blob
 from archive.errors import DatabaseError, UnrecognisedFileError
 from archive.formats import compression
 from archive.formats.base import Format
+from archive.formats.cmunipack import CMunipack
 from archive.formats.desi import DesiSpectra
+from archive.formats.eso import EsoSpectrum
 from archive.formats.fits import Fits
-from archive.model import Document, Observation, Part, PublicTable
+from archive.formats.hipparcos import Fovc, Star
+from archive.formats.omdx import Omdx
+from archive.model import Document, Finding, Observation, Part, PublicTable
 from archive.records import Cells
 
 log = logging.getLogger("archive")
@@ -22,9 +26,14 @@ log = logging.getLogger("archive")
 FORMATS: tuple[Format, ...] = (
     Fits(),
     DesiSpectra(),
+    EsoSpectrum(),
+    Omdx(),
+    CMunipack(),
+    Fovc(),
+    Star(),
 )
 _BY_KIND = {entry.kind: entry for entry in FORMATS}
-_HEAD = 2880
+_HEAD = 8192
 
 
 def of(document: Document) -> Format:
@@ -74,6 +83,12 @@ def observations(document: Document, label: str) -> Iterator[Observation]:
         log.warning(
             "%s: searches may miss it, as its observations cannot be read: %r", label, error
         )
+
+
+def findings(document: Document, file_name: str) -> Iterator[Finding]:
+    checker = of(document)
+    for part, rule, message in checker.check(document, file_name):
+        yield Finding(part, checker.rules[rule], rule, message)
 
 
 def derive(

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from archive import records
-from archive.blobs import Blob
+from archive.blobs import Blob, Bytes
 from archive.errors import UsageError
-from archive.model import Document, Observation, Part, PublicTable
+from archive.model import Column, Document, Layout, Observation, Part, PublicTable
 from archive.records import Cells
+
+Rules = dict[str, Literal["error", "warning"]]
+Breach = tuple[int | None, str, str]  # the part, the rule and the message
 
 
 class Format:
     kind: ClassVar[str]
+    rules: ClassVar[Rules]
     public_tables: ClassVar[tuple[PublicTable, ...]] = ()
 
     def recognises(self, head: bytes) -> bool:
@@ -41,6 +45,17 @@ class Format:
 
     def observations(self, document: Document) -> Iterable[Observation]:
         raise NotImplementedError
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        """How the document departs from its specification."""
+        raise NotImplementedError
+
+    def prepare_check(self, document: Document) -> None:
+        """Let the next `write` gather what `check` would otherwise read the data again for."""
+
+    def plane(self, document: Document, name: str) -> np.ndarray | None:
+        """An image that is packed inside another."""
+        return None
 
     def derive(
         self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
@@ -71,7 +86,40 @@ class Format:
         }
         named = {part.layout.columns[n].name: cells for n, cells in stored.items()}
         more = self.derive(document, part, numbers, named)
+        for n, (values, _) in stored.items():
+            if part.layout.columns[n].null is not None and values.dtype.kind == "f":
+                stored[n] = Cells(values, np.isnan(values))
         return [
             (column.name, stored[n] if n in stored else more[column.name], column.unit)
             for n, column in enumerate(part.layout.columns)
         ]
+
+
+def some(words: Iterable[str]) -> str:
+    """A list for a message, cut short if it is long."""
+    words = list(words)
+    return ", ".join(words[:8]) + (f" and {len(words) - 8} more" if len(words) > 8 else "")
+
+
+def public_table(name: str, description: str, columns: Sequence[Column]) -> PublicTable:
+    types = tuple((column.name, records.sql_type(column)) for column in columns)
+    return PublicTable(name, description, types, tuple((c.name, c.unit) for c in columns if c.unit))
+
+
+def summary(
+    name: str, public: str, columns: Sequence[Column], rows: Sequence[Sequence[Any]]
+) -> Part:
+    """A table made of values from cards."""
+    arrays = []
+    for n, column in enumerate(columns):
+        if column.dtype == "O":
+            arrays.append(np.array([row[n].encode()[:1000] for row in rows], "S"))
+        else:
+            arrays.append(np.array([row[n] for row in rows], f"<{column.dtype}"))
+    stored = (
+        records.scalar(c.name, a.dtype.str, unit=c.unit)
+        for c, a in zip(columns, arrays, strict=True)
+    )
+    table = np.rec.fromarrays(arrays)
+    layout = Layout(table.itemsize, records.packed(*stored), public)
+    return Part(name, "summary", [], Bytes(table.tobytes()), layout)

@@ -207,6 +207,11 @@ def array(document: Document, part: Part, rows: Sequence[int] | None) -> np.ndar
     return formats.of(document).array(part, rows)
 
 
+def plane(document: Document, wanted: PartRef) -> np.ndarray | None:
+    named = isinstance(wanted, str) and document.index(wanted) is None
+    return formats.of(document).plane(document, str(wanted).upper()) if named else None
+
+
 def row_list(rows: Any, count: int) -> Sequence[int] | None:
     if isinstance(rows, slice):
         return range(count)[rows]

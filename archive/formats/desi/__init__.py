@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from archive.formats.desi import columns, files, targets
+from archive.formats.base import Breach
+from archive.formats.desi import columns, files, rules, targets
 from archive.formats.fits import Fits
 from archive.model import Document, Observation
 
 
 class DesiSpectra(Fits):
     kind = "desi-spectra"
+    rules = Fits.rules | rules.RULES
     public_tables = tuple(columns.PUBLIC.values())
 
     def claims(self, document: Document) -> bool:
@@ -27,6 +29,10 @@ class DesiSpectra(Fits):
 
     def observations(self, document: Document) -> Iterable[Observation]:
         return targets.observations(document)
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        yield from super().check(document, file_name)
+        yield from rules.check(document, file_name)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         header = document.parts[0].header

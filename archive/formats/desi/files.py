@@ -15,11 +15,13 @@ _BY_NSIDE = re.compile(rf"(?:spectra|coadd)-(\d{{2,}}|[1248])-(\d+){_SUFFIX}", r
 _BY_SURVEY = re.compile(rf"(?:spectra|coadd)-[a-z]\w*-[a-z]\w*-(\d+){_SUFFIX}", re.I)
 
 
-def channels(document: Document) -> list[str]:
-    """In file order: each X that has X_FLUX and X_WAVELENGTH."""
+def channels(document: Document, *, complete: bool = True) -> list[str]:
+    """In file order: each X that has X_FLUX and X_WAVELENGTH, or else just one of them."""
     names = dict.fromkeys(part.name.upper() for part in document.parts)
-    found = [name.removesuffix("_FLUX") for name in names if name.endswith("_FLUX")]
-    return [channel for channel in found if f"{channel}_WAVELENGTH" in names]
+    found = dict.fromkeys(
+        n.rpartition("_")[0] for n in names if n.endswith(("_FLUX", "_WAVELENGTH"))
+    )
+    return [x for x in found if not complete or {f"{x}_FLUX", f"{x}_WAVELENGTH"} <= names.keys()]
 
 
 def table(document: Document, name: str) -> Part | None:

@@ -38,6 +38,10 @@ def position(row: Row) -> tuple[float, float] | tuple[None, None]:
     return None, None
 
 
+def positions(fibermap: Part) -> list[tuple[float, float] | tuple[None, None]]:
+    return [position(row) for row in rows(fibermap, sum(_POSITIONS, ()))]
+
+
 def _timing(row: Row, default_exposure: float | None) -> Row:
     exposure = number(row.get("EXPTIME", row.get("COADD_EXPTIME", default_exposure)))
     exposure = exposure if exposure is not None and 0 <= exposure < 1e9 else None

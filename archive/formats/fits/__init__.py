@@ -7,14 +7,15 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from archive.blobs import Blob
-from archive.formats.base import Format
-from archive.formats.fits import hdus, observations, values
+from archive.formats.base import Breach, Format
+from archive.formats.fits import checksums, hdus, observations, rules, values
 from archive.model import Document, Observation, Part
 from archive.records import Cells
 
 
 class Fits(Format):
     kind = "fits"
+    rules = rules.RULES
 
     def recognises(self, head: bytes) -> bool:
         return type(self) is Fits and hdus.starts_file(head)
@@ -27,6 +28,13 @@ class Fits(Format):
 
     def observations(self, document: Document) -> Iterable[Observation]:
         return observations.observations(document.parts)
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        return rules.check(document)
+
+    def prepare_check(self, document: Document) -> None:
+        for part in filter(checksums.has_sums, document.parts):
+            part.data, part.heap = checksums.Summed(part.data), checksums.Summed(part.heap)
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
         return values.image(part, rows)

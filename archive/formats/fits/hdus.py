@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from archive import limits
 from archive.blobs import Blob, Window
 from archive.errors import DamagedFileError
 from archive.formats.fits.cards import CARD, parse_header
 from archive.formats.fits.columns import Header, LayoutError, integer, table_layout
-from archive.model import Part
+from archive.model import Card, Part
 
 BLOCK = 2880
 TRAILER = "bytes"
@@ -159,6 +160,12 @@ def standard_header_end(cards_size: int) -> bytes:
 def standard_padding(part: Part) -> bytes:
     filler = b" " if part.type == "ascii-table" else b"\0"
     return filler * (-(part.data.size + part.heap.size) % BLOCK)
+
+
+def with_cards(part: Part, cards: list[Card]) -> Part:
+    """A copy with other cards. Odd bytes after END stay only if the header keeps its length."""
+    same = sum(len(c.image) for c in cards) == sum(len(c.image) for c in part.cards)
+    return replace(part, cards=cards, header_end=part.header_end if same else None)
 
 
 def header_bytes(part: Part) -> bytes:

@@ -23,20 +23,20 @@ class _Moment(NamedTuple):
 
 
 _START = _Moment(
-    ("EXPSTART", "MJD-OBS", "MJD-BEG", "MJD_OBS", "TEXPSTRT"),
+    ("EXPSTART", "MJD-OBS", "MJD-BEG", "MJD_OBS"),
     ("DATE-OBS", "DATE_OBS", "DATE-BEG", "DATEOBS", "UT-DATE", "UTDATE", "OBS-DATE", "LDATEOBS"),
     ("TIME-OBS", "TIME_OBS", "UT", "UTSTART", "UT-START", "UT-TIME", "UTC-OBS", "UTC", "LTIMEOBS"),
     ("JD", "JD-OBS", "UTMJD", "MJD", "MJD-AVG"),
     "TSTART",
 )
 _END = _Moment(
-    ("MJD-END", "EXPEND", "MJD_END", "TEXPEND"),
+    ("MJD-END", "EXPEND", "MJD_END"),
     ("DATE-END", "DATE_END"),
     ("TIME-END", "TIME_END"),
     (),
     "TSTOP",
 )
-_EXPOSURES = ("EXPTIME", "EXPOSURE", "XPOSURE", "TEXPTIME", "EXP_TIME", "LEXPTIME")
+_EXPOSURES = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME", "LEXPTIME")
 _EVENT_LIST = ("ONTIME", "LIVETIME", "TSTART")
 _SECONDS_PER = (
     (re.compile(r"\b(ms|msec|milli-?sec(ond)?s?)\b"), 1e-3),

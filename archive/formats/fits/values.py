@@ -131,7 +131,7 @@ def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
     rows = records.check_rows(rows, shape[0])
     if not rows:
         return np.empty((0, *shape[1:]), _dtype(part, "ZBITPIX"))
-    depth = _tile_shape(part)[0]
+    depth = tile_shape(part)[0]
     found = []
     slab_number, slab = -1, np.empty(0)
     for row in rows:
@@ -142,7 +142,7 @@ def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
     return np.stack(found)
 
 
-def _tile_shape(part: Part) -> list[int]:
+def tile_shape(part: Part) -> list[int]:
     sizes = hdus.image_axes(part)
     return [
         max(integer(part.header.get(f"ZTILE{n}")) or (size if n == 1 else 1), 1)
@@ -152,7 +152,7 @@ def _tile_shape(part: Part) -> list[int]:
 
 def _slab(part: Part, number: int) -> Part:
     """A smaller compressed image, of the tiles at one step along the first numpy axis."""
-    shape, tile = hdus.image_axes(part)[::-1], _tile_shape(part)
+    shape, tile = hdus.image_axes(part)[::-1], tile_shape(part)
     count = math.prod(-(-size // step) for size, step in zip(shape[1:], tile[1:], strict=True))
     table, heap = gather_tiles(part, range(number * count, (number + 1) * count))
     changes: dict[str, Value] = {

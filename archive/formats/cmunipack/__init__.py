@@ -1,0 +1,145 @@
+"""C-Munipack photometry files."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from archive import records
+from archive.blobs import Blob
+from archive.errors import UnrecognisedFileError
+from archive.formats.base import Breach, Format, public_table
+from archive.formats.cmunipack import rules, structure
+from archive.formats.fits import observations, pointing, wcs
+from archive.model import Document, Observation, Part
+from archive.records import Cells, derived
+from archive.sky import times
+from archive.sky.numbers import number
+
+
+def _ids(document: Document, name: str, column: str) -> np.ndarray:
+    if name not in document.cache:
+        part = document.parts[document.index(name) or 0]
+        document.cache[name] = records.read_columns(part, [column])[column].values
+    return document.cache[name]
+
+
+def sky_mapping(document: Document) -> wcs.Mapping | None:
+    part = document.find("WCS")
+    return (
+        wcs.mapping(part.header, pointing.equatorial_frame(part.header, {}, None)) if part else None
+    )
+
+
+def _on_sky(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(all="ignore"):
+        return sky.convert(x + 0.5, y + 0.5)
+
+
+class CMunipack(Format):
+    kind = "cmunipack"
+    rules = rules.RULES
+    public_tables = (
+        public_table("cmunipack_apertures", "C-Munipack: apertures", structure.APERTURE),
+        public_table(
+            "cmunipack_objects",
+            "C-Munipack: the stars of each frame",
+            (*structure.OBJECT, derived("ra", "f8", "deg"), derived("dec", "f8", "deg")),
+        )._replace(positive="object_id", positions=True),
+        public_table(
+            "cmunipack_measurements",
+            "C-Munipack: each star in each aperture",
+            (*structure.MEASUREMENT, derived("reason", "O")),
+        )._replace(positive="object_id", legend=("reason", "code", structure.CODES)),
+    )
+
+    def recognises(self, head: bytes) -> bool:
+        if re.match(rb"(\xef\xbb\xbf)?\s*(<[?!][^>]*>\s*)*<phot\b", head):
+            raise UnrecognisedFileError(
+                "it is the XML photometry of an older C-Munipack, and only the binary format is "
+                "read. Process the frames again with a current C-Munipack"
+            )
+        return head.startswith(structure.IDENTIFIER[:26])
+
+    def read(self, source: Blob) -> Document:
+        return Document(self.kind, structure.read_parts(source))
+
+    def derive(
+        self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
+    ) -> dict[str, Cells]:
+        if part.name == "OBJECTS":
+            ids = cells["stored_global_id"].values
+            return {"global_id": Cells(ids, ids <= 0)}
+        if part.name != "MEASUREMENTS":
+            return {}
+        apertures = _ids(document, "APERTURES", "aperture_id")
+        star, aperture = np.divmod(numbers, max(len(apertures), 1))
+        return {
+            "object_id": Cells(_ids(document, "OBJECTS", "object_id")[star]),
+            "aperture_id": Cells(apertures[aperture]),
+        }
+
+    def columns(
+        self, document: Document, part: Part, rows: Sequence[int] | None
+    ) -> list[tuple[str, Cells, str]]:
+        """As in SQL: without invalid entries, with positions and with the codes explained."""
+        found = super().columns(document, part, rows)
+        named = {name: cells.values for name, cells, _ in found}
+        if "code" in named:
+            words = dict(structure.CODES)
+            reasons = [words.get(code, f"unknown code {code}") for code in named["code"].tolist()]
+            found.append(("reason", Cells(np.array(reasons, object)), ""))
+        if "x" in named and (sky := sky_mapping(document)):
+            ra, dec = _on_sky(sky, named["x"], named["y"])
+            found += [("ra", Cells(ra), "deg"), ("dec", Cells(dec), "deg")]
+        if rows is not None or "object_id" not in named:
+            return found
+        valid = named["object_id"] > 0
+        return [
+            (name, Cells(v[valid], None if m is None else m[valid]), unit)
+            for name, (v, m), unit in found
+        ]
+
+    def observations(self, document: Document) -> Iterable[Observation]:
+        header, sky = document.parts[0].header, sky_mapping(document)
+        middle, exposure = (number(header["JD"]) or 0) - times.JD_ZERO, number(header["EXPTIME"])
+        half, timed = (exposure or 0) / 2 / times.DAY, times.plausible(middle)
+        longitude = number(header["SITELONG"])
+        frame = Observation(
+            0,
+            mjd_start=middle - half if timed else None,
+            mjd_end=middle + half if timed else None,
+            exposure=exposure,
+            band=next(iter(observations.words(header, ("FILTER",))), None),
+            longitude=None if longitude is None else (longitude + 180) % 360 - 180,
+        )
+        width, height = (number(header[key]) or 0 for key in ("WIDTH", "HEIGHT"))
+        place, footprint = (
+            wcs.outline(sky, width, height) if sky and min(width, height) > 0 else (None, ())
+        )
+        hours, dec = number(header["RA"]), number(header["DEC"])
+        if hours is not None and dec is not None and (hours or dec):
+            place = hours * 15 % 360, dec
+        named = frame._replace(names=tuple(observations.words(header, ("OBJECT",))))
+        yield named._replace(ra=place[0], dec=place[1], footprint=footprint) if place else named
+        if sky:
+            yield from self._stars(document, sky, frame)
+
+    def _stars(
+        self, document: Document, sky: wcs.Mapping, frame: Observation
+    ) -> Iterator[Observation]:
+        index = document.index("OBJECTS") or 0
+        ids, x, y = (
+            c.values
+            for c in records.read_columns(document.parts[index], ["object_id", "x", "y"]).values()
+        )
+        ra, dec = _on_sky(sky, x, y)
+        rows = np.flatnonzero((ids > 0) & np.isfinite(ra) & (np.abs(dec) <= 90))
+        rest = frame[5:]
+        for row, *place in zip(rows.tolist(), ra[rows].tolist(), dec[rows].tolist(), strict=True):
+            yield Observation._make((index, row, (), *place, *rest))
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        return rules.check(document)

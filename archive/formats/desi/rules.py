@@ -1,0 +1,168 @@
+"""Checks against the DESI data model, as real files follow it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from archive import records
+from archive.errors import DamagedFileError, NotFoundError
+from archive.formats.base import Breach, Rules, some
+from archive.formats.desi import columns, files, targets
+from archive.formats.fits import hdus, values
+from archive.formats.fits.columns import integer
+from archive.model import Document, Part
+from archive.sky import healpix
+
+RULES: Rules = {
+    "desi.targetid": "error",
+    "desi.missing-array": "error",
+    "desi.shape": "error",
+    "desi.scores-rows": "error",
+    "desi.wavelength-order": "error",
+    "desi.outside-pixel": "error",
+    "desi.missing-hdu": "warning",
+    "desi.missing-keyword": "warning",
+    "desi.missing-column": "warning",
+    "desi.column-type": "warning",
+    "desi.array-type": "warning",
+    "desi.exposures": "warning",
+    "desi.pixel-name": "warning",
+}
+# Axes, BITPIX, and whether it is one of the physical arrays that readers need, with a BUNIT.
+_ARRAYS = {
+    "WAVELENGTH": (1, -64, True),
+    "FLUX": (2, -32, True),
+    "IVAR": (2, -32, True),
+    "MASK": (2, 32, False),
+    "RESOLUTION": (3, -32, False),
+}
+
+
+def _channel(document: Document, channel: str, rows: int) -> Iterator[Breach]:
+    waves = None
+    for suffix, (naxis, bitpix, has_unit) in _ARRAYS.items():
+        name = f"{channel}_{suffix}"
+        index = document.index(name)
+        if index is None:
+            yield (
+                None,
+                "desi.missing-array" if has_unit else "desi.missing-hdu",
+                f"there is no {name}",
+            )
+            continue
+        part = document.parts[index]
+        shape = [] if part.layout else hdus.image_axes(part)
+        waves = waves or (shape[0] if shape else None)
+        if len(shape) != naxis or shape[0] != waves or (naxis > 1 and shape[-1] != rows):
+            yield (
+                index,
+                "desi.shape",
+                f"{name} has the shape {shape[::-1]}, but there are {rows} spectra of {waves} "
+                "wavelengths",
+            )
+        elif naxis == 1 and not _rises(part):
+            yield index, "desi.wavelength-order", f"{name} does not rise throughout"
+        found = integer(part.header.get("ZBITPIX", part.header.get("BITPIX")))
+        if found != bitpix:
+            yield index, "desi.array-type", f"{name} has BITPIX {found}, not {bitpix}"
+        if has_unit and not part.header.get("BUNIT"):
+            yield index, "desi.missing-keyword", f"{name} lacks BUNIT"
+
+
+def _rises(part: Part) -> bool:
+    try:
+        wavelengths = values.image(part)
+    except NotFoundError:
+        return True  # only indexed, and the original is away
+    except DamagedFileError:
+        return False
+    return bool(np.all(wavelengths[1:] > wavelengths[:-1]))
+
+
+def _ids(part: Part | None) -> np.ndarray | None:
+    found = records.read_columns(part, ["TARGETID"]) if part else {}
+    return found["TARGETID"].values if found and found["TARGETID"].values.ndim == 1 else None
+
+
+def _columns(index: int, part: Part, wanted: dict[str, str]) -> Iterator[Breach]:
+    assert part.layout is not None
+    have = {column.name.upper(): records.sql_type(column) for column in part.layout.columns}
+    if missing := [name for name in wanted if name not in have]:
+        yield (
+            index,
+            "desi.missing-column",
+            f"{part.name} lacks {len(missing)} of the specification's {len(wanted)} columns: "
+            f"{some(missing)}",
+        )
+    if other := [name for name, kind in wanted.items() if have.get(name, kind) != kind]:
+        yield index, "desi.column-type", f"the type of {some(other)} is not the specification's"
+
+
+def _tables(document: Document, index: int) -> Iterator[Breach]:
+    fibermap, ids = document.parts[index], _ids(document.parts[index])
+    if ids is None:
+        yield index, "desi.targetid", "FIBERMAP has no column TARGETID of single values"
+    yield from _columns(index, fibermap, dict(columns.FIBERMAP))
+    if scores := files.table(document, "SCORES"):
+        number, theirs = document.index("SCORES") or 0, _ids(scores)
+        if scores.rows != fibermap.rows:
+            yield (
+                number,
+                "desi.scores-rows",
+                f"SCORES has {scores.rows} rows, and FIBERMAP {fibermap.rows}",
+            )
+        elif ids is not None and theirs is not None and ids.tolist() != theirs.tolist():
+            yield number, "desi.scores-rows", "SCORES lists other targets than FIBERMAP"
+        yield from _columns(number, scores, dict.fromkeys(columns.SCORES, "real"))
+    else:
+        yield None, "desi.missing-hdu", "there is no SCORES"
+    exposed = _ids(files.table(document, "EXP_FIBERMAP"))
+    if (
+        ids is not None
+        and exposed is not None
+        and (odd := set(ids.tolist()) ^ set(exposed.tolist()))
+    ):
+        yield (
+            document.index("EXP_FIBERMAP"),
+            "desi.exposures",
+            f"only one of FIBERMAP and EXP_FIBERMAP has {some(sorted(map(str, odd)))}",
+        )
+
+
+def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
+    header = document.parts[0].header
+    stated, named = files.pixel_in_header(header), files.pixel_in_name(file_name, header)
+    if stated and named and stated != named:
+        yield (
+            0,
+            "desi.pixel-name",
+            "the header gives the pixel {}/{}, and the name {}/{}".format(*stated, *named),
+        )
+    if pixel := stated or named:
+        places = [
+            place for place in targets.positions(document.parts[index]) if place[0] is not None
+        ]
+        found = healpix.pixels([p[0] for p in places], [p[1] for p in places]) >> healpix.shift(
+            pixel[0]
+        )
+        if outside := np.count_nonzero(found != pixel[1]):
+            yield (
+                index,
+                "desi.outside-pixel",
+                f"{outside} of {len(places)} rows lie outside the pixel {pixel[0]}/{pixel[1]}",
+            )
+
+
+def check(document: Document, file_name: str) -> Iterator[Breach]:
+    index = document.index("FIBERMAP") or 0
+    for number in (0, index):
+        if missing := [
+            k for k in ("CHECKSUM", "DATASUM") if k not in document.parts[number].header
+        ]:
+            yield number, "desi.missing-keyword", f"it lacks {some(missing)}"
+    yield from _tables(document, index)
+    for channel in files.channels(document, complete=False):
+        yield from _channel(document, channel, document.parts[index].rows)
+    yield from _pixel(document, index, file_name)

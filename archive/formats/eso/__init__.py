@@ -1,0 +1,50 @@
+"""ESO Phase 3 spectra, versions 1 and 2."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from archive.errors import DamagedFileError
+from archive.formats.base import Breach
+from archive.formats.eso import roles, rules
+from archive.formats.fits import Fits, observations
+from archive.model import Document, Observation
+from archive.sky.numbers import number
+
+
+class EsoSpectrum(Fits):
+    kind = "eso-spectrum"
+    rules = Fits.rules | rules.RULES
+
+    def claims(self, document: Document) -> bool:
+        if roles.table_index(document) is None:
+            return False
+        category = document.parts[0].header.get("PRODCATG") or document.parts[1].header.get(
+            "PRODCATG"
+        )
+        if category:
+            return str(category).upper().startswith("SCIENCE.SPECTRUM")
+        table = document.parts[1].header
+        return table.get("VOPUB") == "ESO/SAF" and "SPECTRUM" in str(table.get("VOCLASS")).upper()
+
+    def observations(self, document: Document) -> Iterable[Observation]:
+        header = document.parts[1].header | document.parts[0].header
+        first, *others = observations.observations(document.parts[:2])
+        low, high = number(header.get("WAVELMIN")), number(header.get("WAVELMAX"))
+        if low is None or high is None:
+            with suppress(DamagedFileError):
+                low, high = roles.wavelength_range(document.parts[1]) or (low, high)
+        yield first._replace(
+            part=1,
+            row=0,
+            names=first.names + tuple(name for other in others for name in other.names),
+            band=next(iter(observations.words(header, ("DISPELEM",))), first.band),
+            wavelength_min=low,
+            wavelength_max=high,
+            resolving_power=number(header.get("SPEC_RES")),
+        )
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        yield from super().check(document, file_name)
+        yield from rules.check(document)

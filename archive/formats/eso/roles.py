@@ -1,0 +1,86 @@
+"""Which column of an ESO spectrum is which."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from archive import records
+from archive.formats.fits import values
+from archive.model import Document, Part
+
+# The end of the utype, and the usual names.
+_ROLES = {
+    "wavelength": ("spectralaxis.value", ("WAVE", "WAVELENGTH", "LAMBDA", "FREQ", "ENER")),
+    "flux": ("fluxaxis.value", ("FLUX", "FLUX_REDUCED", "FLUX_NORM")),
+    "error": (
+        "fluxaxis.accuracy.staterror",
+        ("ERR", "ERR_FLUX", "FLUX_ERR", "ERROR", "ERR_REDUCED"),
+    ),
+    "quality": ("fluxaxis.accuracy.qualitystatus", ("QUAL", "QUALITY")),
+}
+_NANOMETRES = {
+    "nm": 1.0, "angstrom": 0.1, "angstroms": 0.1, "aa": 0.1, "a": 0.1, "0.1nm": 0.1, "um": 1e3,
+    "micron": 1e3, "microns": 1e3, "mm": 1e6, "m": 1e9,
+}  # fmt: skip
+
+
+class Vector(NamedTuple):
+    number: int  # of the column, from 0
+    values: np.ndarray
+    unit: str
+
+
+def table_index(document: Document) -> int | None:
+    """The first extension, if it is a binary table of one row."""
+    part = document.parts[1] if len(document.parts) > 1 else None
+    return 1 if part and part.type == "table" and part.layout and part.rows == 1 else None
+
+
+def column_number(part: Part, role: str) -> int | None:
+    """By utype, then by name. Of several, the data model's own and the main one come first."""
+    assert part.layout is not None
+    ending, names = _ROLES[role]
+    ranked = []
+    for n, column in enumerate(part.layout.columns):
+        utype = str(part.header.get(f"TUTYP{n + 1}") or "").lower()
+        typed = utype.endswith(f".{ending}")
+        name = column.name.upper()
+        if (typed or name in names) and column.kind in ("number", "heap"):
+            main = "meta.main" in str(part.header.get(f"TUCD{n + 1}") or "")
+            own = typed and utype.startswith(("spec:", "spectrum."))
+            ranked.append(
+                (not own, not main, names.index(name) if name in names else len(names), n)
+            )
+    return min(ranked)[-1] if ranked else None
+
+
+def read(part: Part, number: int) -> Vector:
+    assert part.layout is not None
+    column = part.layout.columns[number]
+    raw = np.frombuffer(part.data.read(column.offset, column.width), np.uint8)[None]
+    cell = records.decode(column._replace(offset=0), raw).values
+    if column.kind == "heap" and column.width:
+        cell = values.heap_cells(part, number, cell)[0]
+    return Vector(number, np.ravel(cell), column.unit)
+
+
+def vector(part: Part, role: str) -> Vector | None:
+    number = column_number(part, role)
+    return None if number is None else read(part, number)
+
+
+def nanometres(unit: str) -> float | None:
+    """The size of a unit of wavelength."""
+    return _NANOMETRES.get(unit.lower().replace(" ", ""))
+
+
+def wavelength_range(part: Part) -> tuple[float, float] | None:
+    """In nm, from the data."""
+    wave = vector(part, "wavelength")
+    factor = nanometres(wave.unit) if wave else None
+    if wave is None or factor is None or not np.isfinite(wave.values).any():
+        return None
+    known = wave.values[np.isfinite(wave.values)].real
+    return float(known.min()) * factor, float(known.max()) * factor

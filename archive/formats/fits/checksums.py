@@ -1,0 +1,115 @@
+"""The CHECKSUM and DATASUM convention (FITS 4.0, section 4.4.2.7 and appendix J)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from archive.blobs import Blob
+from archive.formats.fits import hdus
+from archive.formats.fits.cards import make_card
+from archive.model import Part
+
+# A ones'-complement sum is a sum modulo this, so pieces can be summed apart and shifted.
+_MODULUS = 0xFFFFFFFF
+_PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
+
+
+def _shifted(total: int, offset: int) -> int:
+    return total << (8 * (-offset % 4))
+
+
+def _sum(raw: bytes) -> int:
+    whole = len(raw) // 4
+    tail = int.from_bytes(raw[4 * whole :].ljust(4, b"\0"), "big")
+    return int(np.frombuffer(raw, ">u4", whole).sum(dtype=np.uint64)) + tail
+
+
+def _folded(total: int) -> int:
+    return total and (total % _MODULUS or _MODULUS)
+
+
+class Summed(Blob):
+    """Adds a blob up as it passes, so that a check after an export need not read it again."""
+
+    def __init__(self, source: Blob) -> None:
+        self._source = source
+        self.size = source.size
+        self._total: int | None = None
+
+    def read(self, offset: int, count: int) -> bytes:
+        return self._source.read(offset, count)
+
+    def pieces(self) -> Iterator[bytes]:
+        total = offset = 0
+        for piece in self._source.pieces():
+            total += _shifted(_sum(piece), offset)
+            offset += len(piece)
+            yield piece
+        self._total = total
+
+    def total(self) -> int:
+        if self._total is None:
+            for _ in self.pieces():
+                pass
+        return self._total or 0
+
+
+def has_sums(part: Part) -> bool:
+    return "CHECKSUM" in part.header or "DATASUM" in part.header
+
+
+def data_sum(part: Part) -> int:
+    total = offset = 0
+    for blob in (part.data, part.heap):
+        total += _shifted((blob if isinstance(blob, Summed) else Summed(blob)).total(), offset)
+        offset += blob.size
+    padding = hdus.standard_padding(part) if part.padding is None else part.padding
+    return _folded(total + _shifted(_sum(padding), offset))
+
+
+def hdu_sum(part: Part, datasum: int) -> int:
+    return _folded(_sum(hdus.header_bytes(part)) + datasum)
+
+
+def is_balanced(part: Part, datasum: int) -> bool:
+    return hdu_sum(part, datasum) == _MODULUS
+
+
+def _encode(value: int) -> str:
+    columns = []
+    for byte in value.to_bytes(4, "big"):
+        letters = [byte // 4 + 48 + (byte % 4 if n == 0 else 0) for n in range(4)]
+        for n in (0, 2):
+            while _PUNCTUATION & {letters[n], letters[n + 1]}:
+                letters[n] += 1
+                letters[n + 1] -= 1
+        columns.append(letters)
+    text = bytes(column[n] for n in range(4) for column in columns).decode()
+    return text[-1] + text[:-1]
+
+
+def signed(part: Part, keywords: Iterable[str] = ("CHECKSUM", "DATASUM")) -> Part:
+    """The part with fresh values of these keywords, where they stood or else at the end."""
+    keywords = list(keywords)
+    if not keywords:
+        return part
+    datasum = data_sum(part)
+    fresh = {
+        "CHECKSUM": make_card("CHECKSUM", "0" * 16, "HDU checksum"),
+        "DATASUM": make_card("DATASUM", str(datasum), "data unit checksum"),
+    }
+    cards = []
+    for card in part.cards:
+        if card.keyword not in keywords:
+            cards.append(card)
+        elif card.keyword in fresh:
+            cards.append(fresh.pop(card.keyword))
+    cards += [card for keyword, card in fresh.items() if keyword in keywords]
+    part = hdus.with_cards(part, cards)
+    if "CHECKSUM" in keywords:
+        final = make_card("CHECKSUM", _encode(_MODULUS - hdu_sum(part, datasum)), "HDU checksum")
+        part = replace(part, cards=[final if c.keyword == "CHECKSUM" else c for c in cards])
+    return part

@@ -1,0 +1,196 @@
+"""Checks against the FITS standard, version 4.0."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+
+from archive import records
+from archive.errors import NotFoundError
+from archive.formats.base import Breach, Rules, some
+from archive.formats.fits import checksums, hdus, values
+from archive.formats.fits.cards import COMMENTARY, is_standard
+from archive.formats.fits.columns import LayoutError, integer, table_layout
+from archive.model import Card, Document, Part
+
+RULES: Rules = {
+    "fits.card-characters": "error",
+    "fits.card-syntax": "error",
+    "fits.mandatory-keyword": "error",
+    "fits.keyword-order": "error",
+    "fits.padding": "error",
+    "fits.table-layout": "error",
+    "fits.row-width": "error",
+    "fits.heap": "error",
+    "fits.tiles": "error",
+    "fits.checksum": "error",
+    "fits.datasum": "error",
+    "fits.fixed-format": "warning",
+    "fits.duplicate-keyword": "warning",
+    "fits.keyword-type": "warning",
+    "fits.date": "warning",
+    "fits.fill": "warning",
+    "fits.trailing-bytes": "warning",
+    "fits.extension-type": "warning",
+    "fits.column-name": "warning",
+}
+
+# The reserved keywords, by the type of their value.
+_TYPES = (
+    (str, "ORIGIN|TELESCOP|INSTRUME|OBSERVER|OBJECT|AUTHOR|REFERENC|BUNIT|EXTNAME|RADESYS|RADECSYS"
+          r"|TIMESYS|SPECSYS|DATE.*|CHECKSUM|DATASUM|(CTYPE|CUNIT|TTYPE|TUNIT|TDISP|TDIM)\d+"),
+    (float, "BSCALE|BZERO|DATAMIN|DATAMAX|EQUINOX|EPOCH|MJD-OBS|MJD-AVG|LONPOLE|LATPOLE|RESTFRQ"
+            r"|(CRVAL|CRPIX|CDELT|CROTA|TSCAL|TZERO)\d+|(CD|PC|PV)\d+_\d+"),
+    (int, "BLANK|EXTVER|EXTLEVEL|WCSAXES|THEAP"),
+    (bool, "EXTEND|INHERIT"),
+)  # fmt: skip
+_TYPE_NAMES = {str: "text", float: "a number", int: "an integer", bool: "T or F"}
+_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?|\d\d/\d\d/\d\d|")
+_PRINTABLE = re.compile(rb"[ -~]*")
+_FIXED = re.compile(rb".{8}= (?: *[-+0-9T]+(?<=^.{30})|'[^']{8,}')(?: |/|$)", re.S)
+
+Found = Iterator[tuple[str, str]]
+
+
+@lru_cache(maxsize=8192)
+def reserved_type(keyword: str) -> type | None:
+    return next((kind for kind, names in _TYPES if re.fullmatch(names, keyword)), None)
+
+
+def has_reserved_type(card: Card) -> bool:
+    wanted = reserved_type(card.keyword)
+    return wanted in (None, type(card.value)) or (wanted is float and type(card.value) is int)
+
+
+def is_standard_date(card: Card) -> bool:
+    dated = card.keyword.startswith("DATE") and isinstance(card.value, str)
+    return not dated or _DATE.fullmatch(str(card.value)) is not None
+
+
+@lru_cache(maxsize=8192)
+def _card(card: Card) -> tuple[str, str] | None:
+    shown = card.image[:80].decode("latin-1").rstrip()
+    if not _PRINTABLE.fullmatch(card.image):
+        return "fits.card-characters", f"{card.keyword} holds bytes that are not printable ASCII"
+    if not is_standard(card):
+        return "fits.card-syntax", f"the card breaks the syntax: {shown}"
+    if card.image.startswith(b"HIERARCH"):
+        return None
+    if not has_reserved_type(card):
+        return (
+            "fits.keyword-type",
+            f"{card.keyword} should be {_TYPE_NAMES[reserved_type(card.keyword) or str]}: {shown}",
+        )
+    if not is_standard_date(card):
+        return "fits.date", f"{card.keyword} is {card.value!r}, not yyyy-mm-ddThh:mm:ss"
+    return None
+
+
+def mandatory(part: Part, number: int) -> list[str]:
+    """The keywords that must open the header, in order."""
+    sizes = [f"NAXIS{n + 1}" for n in range(len(hdus.axes(part.header)))]
+    if number == 0:
+        return ["SIMPLE", "BITPIX", "NAXIS", *sizes]
+    table = ["TFIELDS"] if part.type in (*hdus.TABLES, "compressed-image") else []
+    return ["XTENSION", "BITPIX", "NAXIS", *sizes, "PCOUNT", "GCOUNT", *table]
+
+
+def is_fixed_format(card: Card) -> bool:
+    return _FIXED.match(card.image) is not None
+
+
+def _header(part: Part, number: int) -> Found:
+    yield from filter(None, map(_card, part.cards))
+    wanted = mandatory(part, number)
+    if missing := [keyword for keyword in wanted if part.header.get(keyword) is None]:
+        yield "fits.mandatory-keyword", f"it lacks {some(missing)}"
+    elif [card.keyword for card in part.cards[: len(wanted)]] != wanted:
+        yield "fits.keyword-order", f"the header must open with {some(wanted)}"
+    elif loose := [c.keyword for c in part.cards[: len(wanted)] if not is_fixed_format(c)]:
+        yield "fits.fixed-format", f"the value of {some(loose)} is not in the fixed columns"
+    if len(part.header) < len(part.cards):
+        counts = Counter(c.keyword for c in part.cards if c.image[8:9] == b"=")
+        if twice := [k for k, n in counts.items() if n > 1 and k not in COMMENTARY]:
+            yield "fits.duplicate-keyword", f"{some(twice)} stands more than once; the first counts"
+    if number and part.header.get("XTENSION") not in ("IMAGE", "TABLE", "BINTABLE"):
+        yield "fits.extension-type", f"{part.header.get('XTENSION')!r} is not a standard extension"
+
+
+def _blocks(part: Part) -> Found:
+    header_end = hdus.standard_header_end(sum(len(card.image) for card in part.cards))
+    for what, found, wanted in (
+        ("header", part.header_end, header_end),
+        ("data", part.padding, hdus.standard_padding(part)),
+    ):
+        if found is not None and len(found) < len(wanted):
+            yield (
+                "fits.padding",
+                f"the {what}'s last block is {len(wanted) - len(found)} bytes short",
+            )
+        elif found is not None and found != wanted:
+            yield "fits.fill", f"the {what}'s last block is filled with the wrong bytes"
+
+
+def _table(part: Part) -> Found:
+    try:
+        layout = table_layout(part.header, ascii_table=part.type == "ascii-table")
+    except LayoutError as error:
+        yield "fits.table-layout", str(error)
+        return
+    used = sum(column.width for column in layout.columns)
+    if part.type != "ascii-table" and used != layout.width:
+        yield "fits.row-width", f"the columns take {used} bytes, but NAXIS1 is {layout.width}"
+    names = Counter(column.name.upper() for column in layout.columns)
+    if twice := [name for name, count in names.items() if count > 1]:
+        yield "fits.column-name", f"more than one column is named {some(twice)}"
+    if part.type == "compressed-image":
+        sizes = zip(hdus.image_axes(part)[::-1], values.tile_shape(part), strict=True)
+        tiles = math.prod(-(-size // step) for size, step in sizes)
+        if hdus.image_axes(part) and tiles != integer(part.header.get("NAXIS2")):
+            yield (
+                "fits.tiles",
+                f"the image has {tiles} tiles, but NAXIS2 is {part.header['NAXIS2']}",
+            )
+        return
+    pointers = [column for column in layout.columns if column.kind == "heap" and column.width]
+    room = part.heap.size - values.heap_start(part, part.data.size)
+    for first, rows in records.batches(part) if pointers else ():
+        for column in pointers:
+            count, offset = records.decode(column, rows).values.astype(float).T
+            outside = (count != 0) & (
+                (count < 0) | (offset < 0) | (offset + values.heap_length(column, count) > room)
+            )
+            if outside.any():
+                yield (
+                    "fits.heap",
+                    f"row {first + outside.argmax()} of {column.name} points outside the heap",
+                )
+                return
+
+
+def sums(part: Part) -> Found:
+    try:
+        actual = checksums.data_sum(part)
+    except NotFoundError:
+        return  # only indexed, and the original is away
+    stated = part.header.get("DATASUM")
+    if stated not in (None, "") and integer(stated) != actual:
+        yield "fits.datasum", f"DATASUM is {stated}, but the data sum to {actual}"
+    if part.header.get("CHECKSUM") and not checksums.is_balanced(part, actual):
+        yield "fits.checksum", "CHECKSUM does not match the HDU"
+
+
+def check(document: Document) -> Iterator[Breach]:
+    for number, part in enumerate(document.parts):
+        if part.type == hdus.TRAILER:
+            yield number, "fits.trailing-bytes", f"{part.data.size} bytes follow the last HDU"
+            continue
+        found = [*_header(part, number), *_blocks(part)]
+        if part.type in (*hdus.TABLES, "compressed-image"):
+            found += _table(part)
+        if checksums.has_sums(part):
+            found += sums(part)
+        yield from ((number, rule, message) for rule, message in found)

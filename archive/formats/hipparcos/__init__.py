@@ -1,0 +1,171 @@
+"""Hipparcos FOVC and STAR files. docs/formats/hipparcos.md says what is inferred."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from archive import records
+from archive.blobs import Blob, Bytes, Window
+from archive.formats.base import Breach, Format, public_table
+from archive.formats.fields import read_cards
+from archive.formats.hipparcos import framing, rules, structure
+from archive.formats.hipparcos.framing import Framing
+from archive.model import Card, Document, Observation, Part
+from archive.records import Cells
+
+_FRAMING = {
+    "FIRSTRUN": "[byte] records before the first block header",
+    "FIRSTGAP": "[byte] the first block header, with any padding",
+    "RUN": "[byte] records in each later block",
+    "GAP": "[byte] each later block header, with any padding",
+}
+
+
+class _Hipparcos(Format):
+    data_type: ClassVar[structure.DataType]
+
+    def recognises(self, head: bytes) -> bool:
+        kind = self.data_type
+        for header in framing.headers(kind, head):
+            after = header.offset + kind.header_size
+            # The last word of a STAR header, and the third of a FOVC one, is a time in the mission.
+            at = header.offset + (8 if kind is structure.FOVC else 12)
+            dated = (
+                int.from_bytes(head[at : at + 4], "big" if header.order == ">" else "little")
+                > 10**7
+            )
+            if dated and (
+                header.offset or kind is structure.FOVC or len(head) < after + kind.width
+            ):
+                return True
+            search = framing.Search(kind, Bytes(head), header)
+            for start in (after, header.offset + kind.width):
+                good = search.vouched(Framing(start), 4)
+                if good.any() and (dated or good.all()):
+                    return True
+        return False
+
+    def read(self, source: Blob) -> Document:
+        kind = self.data_type
+        (offset, order, _), frames, count, _ = framing.find(kind, source)
+        cards, slack = read_cards(kind.header, source.read(offset, frames.start - offset), order)
+        cards.append(
+            Card("BYTEORDR", "big" if order == ">" else "little", "inferred from LHEADR", b"")
+        )
+        size = count * kind.width
+        parts = [Part("LABEL", "bytes", data=Window(source, 0, offset))] if offset else []
+        parts.append(Part("HEADER", "fields", cards, header_end=slack))
+        parts.append(
+            Part("RECORDS", "table", [], framing.Records(source, frames, size), kind.layout(order))
+        )
+        if frames.first_gap:
+            found = [
+                Card(k, n, comment, b"")
+                for (k, comment), n in zip(_FRAMING.items(), frames[1:], strict=True)
+            ]
+            parts.append(Part("BLOCKS", "bytes", found, Bytes(b"".join(frames.gaps(source, size)))))
+        if (end := frames.end(size)) < source.size:
+            parts.append(Part("TRAILER", "bytes", data=Window(source, end, source.size - end)))
+        return Document(self.kind, parts)
+
+    def write(self, document: Document) -> Iterator[bytes]:
+        blocks = document.find("BLOCKS")
+        for part in document.parts:
+            if blocks and part.name == "RECORDS":
+                yield from _interleaved(part.data, blocks)
+            elif part is not blocks:
+                yield from super().write(Document(self.kind, [part]))
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        return rules.check(document, self.data_type)
+
+
+def _interleaved(data: Blob, blocks: Part) -> Iterator[bytes]:
+    frames = Framing(0, *(int(str(blocks.header[keyword])) for keyword in _FRAMING))
+    gaps, pieces, held = io.BytesIO(b"".join(blocks.data.pieces())), data.pieces(), io.BytesIO()
+    for run, gap in frames.stretches(data.size):
+        while run:
+            if not (found := held.read(run)):
+                held = io.BytesIO(next(pieces))
+            run -= len(found)
+            yield found
+        yield gaps.read(gap)
+
+
+def _names(idstar: int) -> tuple[str, ...]:
+    return (f"HIP {idstar}",) if idstar > 0 else ()
+
+
+class Fovc(_Hipparcos):
+    kind = "hipparcos-fovc"
+    data_type = structure.FOVC
+    rules = rules.FOVC_RULES
+    public_tables = (
+        public_table(
+            "fovc_crossings", "Hipparcos: field-of-view crossings", structure.fovc_columns("<")
+        ),
+    )
+
+    def derive(
+        self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
+    ) -> dict[str, Cells]:
+        return structure.fovc_derived(cells)
+
+    def columns(
+        self, document: Document, part: Part, rows: Sequence[int] | None
+    ) -> list[tuple[str, Cells, str]]:
+        """The columns of SQL, and then the frames as vectors and the matrix whole."""
+        found = super().columns(document, part, rows)
+        v = {name: cells.values for name, cells, _ in found}
+        for name, unit in (("weight", ""), ("beta3", "rad"), ("beta3p", "rad")):
+            found.append(
+                (name, Cells(np.stack([v[f"{name}_{k}"] for k in structure.FRAMES], axis=1)), unit)
+            )
+        matrix = [[v[f"finf_{min(i, j)}_{max(i, j)}"] for j in range(1, 6)] for i in range(1, 6)]
+        return [*found, ("finf", Cells(np.moveaxis(np.array(matrix), 2, 0)), "")]
+
+    def observations(self, document: Document) -> Iterable[Observation]:
+        index = document.index("RECORDS") or 0
+        part = document.parts[index]
+        assert part.layout is not None
+        for first, rows in records.batches(part):
+            v = {
+                c.name: records.decode(c, rows).values
+                for c in part.layout.columns
+                if c.name.startswith(("id", "fmtime_", "weight"))
+            }
+            start = v["fmtime_s"] + v["fmtime_us"] / 1e6 - structure.FRAME / 2
+            observed = sum(v[f"weight_{k}"] > 0 for k in structure.FRAMES) * structure.FRAME
+            columns = (
+                v["idstar"],
+                structure.utc(start),
+                structure.utc(start + 10 * structure.FRAME),
+                np.asarray(observed),
+            )
+            for row, (star, begin, end, exposure) in enumerate(
+                zip(*(c.tolist() for c in columns), strict=True), first
+            ):
+                yield Observation(
+                    index, row, _names(star), None, None, begin, end, exposure, "Hp", "Hipparcos"
+                )
+
+
+class Star(_Hipparcos):
+    kind = "hipparcos-star"
+    data_type = structure.STAR
+    rules = rules.STAR_RULES
+    public_tables = (
+        public_table(
+            "hipparcos_stars", "Hipparcos: the working star catalogue", structure.star_columns("<")
+        ),
+    )
+
+    def observations(self, document: Document) -> Iterable[Observation]:
+        index = document.index("RECORDS") or 0
+        stars = records.read_columns(document.parts[index], ["idstar"])["idstar"].values
+        for row, star in enumerate(stars):
+            yield Observation(index, row, _names(int(star)), instrument="Hipparcos")

@@ -1,0 +1,158 @@
+"""The headers and records of the RGO/Lund interface specification (L. Lindegren)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fields import Field
+from archive.model import Column, Layout
+from archive.records import Cells, derived, packed, scalar
+from archive.sky import times
+
+EPOCH = 47161.5  # J1988.0 as an MJD, taken as TT
+FRAME = 32 / 15  # seconds
+FRAMES = range(1, 11)
+PAIRS = [
+    (i, j) for j in range(2, 6) for i in range(1, j)
+]  # the matrix above its diagonal, as stored
+_LATEST = 500_000_000  # seconds; years after the mission's end
+
+FOVC_HEADER = (
+    Field("LHEADR", "i", "words in this header", structural=True),
+    Field("FMTBEG", "i", "[s] time of the first frame, from J1988.0"),
+    Field("FMTEND", "i", "[s] time of the last frame, from J1988.0"),
+    Field("RVALUE", "i", "R, used for rectification", divisor=10**6),
+    Field("IDFOVC", "i", "file number"),
+    Field("NRECBL", "i", "number of crossings", structural=True),
+)
+STAR_HEADER = (
+    Field("LHEADR", "i", "words in this header", structural=True),
+    Field("ICNUMB", "i", "version of the star catalogue"),
+    Field("ICTYPE", "i", "type and number of the source catalogue"),
+    Field("TLOBS", "i", "[s] time of the last observation used, from J1988.0"),
+)
+
+
+def fovc_columns(order: str) -> tuple[Column, ...]:
+    word, half = f"{order}i4", f"{order}i2"
+    phase = {"scale": 2 * math.pi, "divisor": 1e4, "unit": "rad"}
+    return (
+        scalar("idstar", word),
+        derived("mjd", "f8", "d"),
+        derived("fmtime", "f8", "s"),
+        scalar("fmtime_s", word, unit="s"),
+        scalar("fmtime_us", word, unit="us"),
+        *(
+            column
+            for k in FRAMES
+            for column in (
+                scalar(f"weight_{k}", half, divisor=1e4),
+                scalar(f"beta3_{k}", half, **phase),
+                scalar(f"beta3p_{k}", half, **phase),
+            )
+        ),
+        *(scalar(name, word, divisor=1e4) for name in ("beta2p", "beta1", "beta2")),
+        derived("beta4", "f8"),
+        derived("beta5", "f8"),
+        *(scalar(f"beta{n}_ratio", half, divisor=1e4, zero=-1) for n in (4, 5)),
+        *(derived(f"finf_{i}_{j}", "f8") for j in range(1, 6) for i in range(1, j + 1)),
+        *(scalar(f"root_{i}_{i}", word, divisor=1e5 if i < 3 else 1e4) for i in range(1, 6)),
+        *(scalar(f"corr_{i}_{j}", half, divisor=1e4, zero=-1) for i, j in PAIRS),
+    )
+
+
+def star_columns(order: str) -> tuple[Column, ...]:
+    return (
+        scalar("idstar", f"{order}i4"),
+        scalar("coor", "V43"),  # defined only in GCID-5
+        scalar("iflags", "u1"),
+        *(scalar(f"nhist_{n}", f"{order}i2") for n in range(8)),
+        scalar("smstat", f"{order}i4"),
+        scalar("postyp", f"{order}i4"),
+    )
+
+
+def utc(seconds: np.ndarray) -> np.ndarray:
+    return times.to_utc(EPOCH + seconds / times.DAY, "TT")
+
+
+def fovc_derived(cells: dict[str, Cells]) -> dict[str, Cells]:
+    v = {name: column.values for name, column in cells.items()}
+    seconds = v["fmtime_s"] + v["fmtime_us"] / 1e6
+    ratio = v["beta2p"] / np.where(v["beta2"] == 0, np.nan, v["beta2"])
+    found = {"mjd": utc(seconds), "fmtime": seconds}
+    found |= {f"beta{n}": v[f"beta{n}_ratio"] * ratio for n in (4, 5)}
+    found |= {f"finf_{i}_{i}": v[f"root_{i}_{i}"] ** 2 for i in range(1, 6)}
+    found |= {
+        f"finf_{i}_{j}": v[f"corr_{i}_{j}"] * v[f"root_{i}_{i}"] * v[f"root_{j}_{j}"]
+        for i, j in PAIRS
+    }
+    return {name: Cells(values) for name, values in found.items()}
+
+
+def _vouch_fovc(rows: np.ndarray, order: str) -> np.ndarray:
+    words, halves = rows.view(f"{order}i4"), rows.view(f"{order}i2")
+    weights, correlations = halves[:, 6:36:3].astype(int), halves[:, 54:]
+    return (
+        (np.abs(weights.sum(axis=1) - 10_000) <= 100)
+        & (weights >= 0).all(axis=1)
+        & (words[:, 0] > 0)
+        & (words[:, 2].astype(np.uint32) <= 10**6)
+        & ((correlations >= 0) & (correlations <= 20_000)).all(axis=1)
+    )
+
+
+def _vouch_star(rows: np.ndarray, order: str) -> np.ndarray:
+    words = rows.view(f"{order}i4")
+    return (words[:, 0] > 0) & (words[:, 0] < 10**7) & is_postyp(words[:, 17])
+
+
+def _odd_star(rows: np.ndarray, order: str) -> np.ndarray:
+    histogram = rows[:, 48:64].view(f"{order}i2")
+    return (
+        (rows.view(f"{order}i4")[:, 0] > 250_000)
+        | (rows[:, 47] > 9)
+        | (histogram < 0).any(axis=1)
+        | ~rows[:, 12:68].any(axis=1)
+    )
+
+
+def _odd_fovc(rows: np.ndarray, order: str) -> np.ndarray:
+    return (rows.view(f"{order}i4")[:, 18:27] < 0).any(axis=1)
+
+
+def is_postyp(values: np.ndarray) -> np.ndarray:
+    return ((values >= 0) & (values < 16)) | (values == 100)
+
+
+class DataType(NamedTuple):
+    tag: str
+    header: tuple[Field, ...]
+    columns: Callable[[str], tuple[Column, ...]]
+    width: int
+    public: str
+    is_header: Callable[[list[int]], bool]
+    vouch: Callable[[np.ndarray, str], np.ndarray]  # which rows of bytes look like records
+    odd: Callable[[np.ndarray, str], np.ndarray]  # which are possible, but unlikely
+
+    @property
+    def header_size(self) -> int:
+        return 4 * len(self.header)
+
+    def layout(self, order: str) -> Layout:
+        return Layout(self.width, packed(*self.columns(order)), self.public)
+
+
+FOVC = DataType(
+    "FOVC", FOVC_HEADER, fovc_columns, 128, "fovc_crossings",
+    lambda w: abs(w[1]) < _LATEST and abs(w[2]) < _LATEST and 0 <= w[3] < 10**7, _vouch_fovc,
+    _odd_fovc,
+)  # fmt: skip
+STAR = DataType(
+    "STAR", STAR_HEADER, star_columns, 72, "hipparcos_stars",
+    lambda w: 0 <= w[3] < _LATEST, _vouch_star, _odd_star,
+)  # fmt: skip

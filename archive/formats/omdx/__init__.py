@@ -1,0 +1,142 @@
+"""Open Meteor Data Exchange events."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from archive import records
+from archive.formats.base import Breach, public_table, summary
+from archive.formats.fits import Fits, observations, values
+from archive.formats.omdx import events, rules
+from archive.model import Column, Document, Observation, Part
+from archive.records import Cells, derived
+from archive.sky import names, times
+from archive.sky.numbers import number
+
+_UNITS = {
+    **dict.fromkeys(("time_offset", "unix_time", "exposure"), "s"),
+    **dict.fromkeys(("mjd", "mjd_start", "mjd_end"), "d"),
+    **dict.fromkeys(("x", "y", "star_pic_x", "star_pic_y"), "pix"),
+    **dict.fromkeys(("ra", "dec"), "deg"),
+    **dict.fromkeys(("flux", "star_flux"), "adu"),
+    **dict.fromkeys(("magnitude", "star_mag"), "mag"),
+}
+_TYPES = {
+    **dict.fromkeys(("frame", "hdu", "object_id", "hip"), "i8"),
+    **dict.fromkeys(("object_type", "model", "name", "text"), "O"),
+}
+_PLANES = {"MASK": 64, "SIGNAL": 128}
+
+
+def _columns(*given: str) -> tuple[Column, ...]:
+    return tuple(derived(name, _TYPES.get(name, "f8"), _UNITS.get(name, "")) for name in given)
+
+
+_FRAMES = _columns(*events.Frame._fields)
+_DETECTIONS = _columns(*events.Detection._fields)
+_MODELS = _columns(*events.Parameter._fields)
+_STARS = _columns("hip", "ra", "dec")
+_STORED_STARS = (
+    derived("star_name", "i8"),
+    *_columns(
+        "star_pic_x",
+        "star_pic_y",
+        "star_eci_x",
+        "star_eci_y",
+        "star_eci_z",
+        "star_mag",
+        "star_flux",
+    ),
+)
+
+
+class Omdx(Fits):
+    kind = "omdx"
+    rules = Fits.rules | rules.RULES
+    public_tables = (
+        public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),
+        public_table("omdx_detections", "OMDX: each object in each frame", _DETECTIONS),
+        public_table("omdx_stars", "OMDX: reference stars", _STORED_STARS + _STARS),
+        public_table("omdx_models", "OMDX: calibration and photometry parameters", _MODELS),
+    )
+
+    def claims(self, document: Document) -> bool:
+        header = document.parts[0].header
+        return sum(key in header for key in ("M_VER", "M_CONTS", "M_FCNT", "M_MEANT")) > 1
+
+    def adopt(self, document: Document) -> None:
+        frames = events.frames(document)
+        detections = [found for frame in frames for found in events.detections(document, frame)]
+        stars = document.find("M_STAR")
+        document.summaries = [
+            summary("FRAMES", "omdx_frames", _FRAMES, frames),
+            summary("DETECTIONS", "omdx_detections", _DETECTIONS, detections),
+            summary(
+                "MODELS", "omdx_models", _MODELS, list(events.parameters(stars)) if stars else []
+            ),
+        ]
+        if stars and stars.layout and not stars.layout.public:
+            own = [
+                c._replace(unit=c.unit or _UNITS.get(c.name.lower(), ""))
+                for c in stars.layout.columns
+            ]
+            stars.layout = stars.layout._replace(columns=(*own, *_STARS), public="omdx_stars")
+
+    def derive(
+        self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
+    ) -> dict[str, Cells]:
+        return events.star_columns(len(numbers), cells)
+
+    def plane(self, document: Document, name: str) -> np.ndarray | None:
+        if name not in _PLANES or not document.parts[0].data.size:
+            return None
+        return values.image(document.parts[0]).astype(np.uint8) & _PLANES[name] > 0
+
+    def observations(self, document: Document) -> Iterable[Observation]:
+        event = self._event(document)
+        yield event
+        for frame in events.frames(document):
+            timing = event._replace(
+                part=frame.hdu,
+                mjd_start=frame.mjd_start,
+                mjd_end=frame.mjd_end,
+                exposure=frame.exposure,
+            )
+            for found in events.detections(document, frame):
+                if found.ra is not None:
+                    yield timing._replace(row=found.object_id, ra=found.ra, dec=found.dec)
+        index = document.index("M_STAR")
+        if index is not None and (stars := document.parts[index]).layout:
+            cells = records.read_columns(
+                stars, ["star_name", "star_eci_x", "star_eci_y", "star_eci_z"]
+            )
+            found_stars = (c.tolist() for c in events.star_columns(stars.rows, cells).values())
+            given = cells["star_name"].tolist() if "star_name" in cells else [None] * stars.rows
+            for row, (name, hip, ra, dec) in enumerate(zip(given, *found_stars, strict=True)):
+                other = isinstance(name, str) and number(name) is None and names.is_name(name)
+                called = (f"HIP {hip}",) if hip else (name,) if other else ()
+                if called or ra is not None:
+                    yield event._replace(part=index, row=row, names=called, ra=ra, dec=dec)
+
+    def _event(self, document: Document) -> Observation:
+        header = document.parts[0].header
+        frames = events.frames(document)
+        moments = [t for frame in frames for t in (frame.mjd_start, frame.mjd_end) if t is not None]
+        if not moments and (base := number(header.get("M_MEANT"))):
+            moments = list(filter(times.plausible, [times.UNIX_EPOCH + base / times.DAY]))
+        longitude = number(header.get("M_STALON"))
+        return Observation(
+            0,
+            names=tuple(observations.words(header, ("M_NAME",))),
+            mjd_start=min(moments, default=None),
+            mjd_end=max(moments, default=None),
+            exposure=number(sum(frame.exposure or 0.0 for frame in frames)) or None,
+            instrument=" ".join(observations.words(header, ("M_STA", "M_CAM"))) or None,
+            longitude=None if longitude is None else (longitude + 180) % 360 - 180,
+        )
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        yield from super().check(document, file_name)
+        yield from rules.check(document)

@@ -1,0 +1,220 @@
+"""Each rule, broken on purpose in a file that otherwise keeps it."""
+
+import struct
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from archive import formats
+from archive.blobs import Bytes
+from archive.examples import binary_files, fits_files, to_bytes
+from tests.support import ROOT, card, extension, header_block, listed, needs_samples, primary, put
+
+
+def edited(make):
+    """Builders of an example with one change: to a card, to a cell, or by a function."""
+
+    def build(change, keyword=None, value=None):
+        def raw():
+            hdus = make()
+            if callable(change):
+                change(hdus)
+            elif isinstance(keyword, tuple):
+                (hdus[change].data[keyword[0]] if keyword[0] else hdus[change].data)[keyword[1]] = (
+                    value
+                )
+            elif value is None:
+                del hdus[change].header[keyword]
+            else:
+                hdus[change].header[keyword] = value
+            return to_bytes(hdus)
+
+        return raw
+
+    return build
+
+
+def patched(raw, offset, code, *values):
+    changed = bytearray(raw)
+    struct.pack_into(code, changed, offset, *values)
+    return bytes(changed)
+
+
+def replace(name, change):
+    return lambda hdus: setattr(hdus[name], "data", change(hdus[name].data))
+
+
+def retyped(hdus):
+    hdus[1] = fits.BinTableHDU.from_columns(
+        hdus[1].columns + fits.Column("FIBER", "1A"), name="FIBERMAP"
+    )
+
+
+def reordered(*numbers):
+    def change(hdus):
+        header = fits.Header(
+            [c for c in hdus[1].header.cards if not c.keyword.startswith(("TUTYP", "TUCD"))]
+        )
+        hdus[1] = fits.BinTableHDU.from_columns([hdus[1].columns[n] for n in numbers], header)
+
+    return change
+
+
+def table(width=4, data=b"1234", **keywords):
+    return primary() + extension(
+        "BINTABLE", width, data, **{"TFIELDS": 1, "TFORM1": "J"} | keywords
+    )
+
+
+desi, eso, omdx = (edited(make) for make in (fits_files.desi, fits_files.eso, fits_files.omdx))
+coadd = edited(lambda: fits_files.desi(coadd=True))
+SIGNED = to_bytes(fits_files.catalogue(), checksum=True)
+PHT, SOLVED, FOVC, STAR = (
+    binary_files.cmunipack(1),
+    binary_files.cmunipack(),
+    binary_files.fovc(),
+    binary_files.star(),
+)
+OBJECTS = 612  # where they start in PHT
+
+BROKEN = {
+    "fits.card-characters": primary("SITE    = 'León'"),
+    "fits.card-syntax": primary("OBJECT  = M31"),
+    "fits.mandatory-keyword": header_block(card("SIMPLE", True), card("NAXIS", 0)),
+    "fits.keyword-order": header_block(card("SIMPLE", True), card("NAXIS", 0), card("BITPIX", 8)),
+    "fits.padding": table()[:-10],
+    "fits.table-layout": table(TFORM1="Z"),
+    "fits.row-width": table(TFORM1="I"),
+    "fits.heap": table(8, struct.pack(">2i", 5, 0), TFORM1="PJ"),
+    "fits.tiles": table(ZIMAGE=True, ZNAXIS=2, ZNAXIS1=3, ZNAXIS2=3),
+    "fits.checksum": SIGNED.replace(b"'CATALOGUE'", b"'CATALOGUF'"),
+    "fits.datasum": SIGNED.replace(b"star 7", b"star 8"),
+    "fits.fixed-format": header_block("SIMPLE  = T", card("BITPIX", 8), card("NAXIS", 0)),
+    "fits.duplicate-keyword": primary(card("A", 1), card("A", 2)),
+    "fits.keyword-type": primary(EQUINOX="J2000"),
+    "fits.date": primary(DATE="18-Feb-1993"),
+    "fits.fill": table()[:-1] + b" ",
+    "fits.trailing-bytes": primary() + b"more",
+    "fits.extension-type": primary() + extension("LOCAL", 1, b"x"),
+    "fits.column-name": table(TFIELDS=2, TFORM1="I", TFORM2="I", TTYPE1="a", TTYPE2="A"),
+    "desi.targetid": desi(lambda h: h[1].columns.change_name("TARGETID", "ID")),
+    "desi.missing-array": desi(lambda h: h.pop("R_IVAR")),
+    "desi.shape": desi(replace("Z_MASK", lambda data: data[1:])),
+    "desi.scores-rows": desi(replace("SCORES", lambda data: data[1:])),
+    "desi.wavelength-order": desi("B_WAVELENGTH", ("", 5), 1.0),
+    "desi.outside-pixel": desi("FIBERMAP", ("TARGET_RA", 2), 10.0),
+    "desi.missing-hdu": desi(lambda h: h.pop("SCORES")),
+    "desi.missing-keyword": desi("B_FLUX", "BUNIT"),
+    "desi.missing-column": desi(lambda h: h[1].columns.change_name("NIGHT", "N")),
+    "desi.column-type": desi(retyped),
+    "desi.array-type": desi(replace("B_FLUX", lambda data: data.astype(float))),
+    "desi.exposures": coadd("EXP_FIBERMAP", ("TARGETID", 0), 7),
+    "desi.pixel-name": desi(lambda h: h[0].header.update(HPXNSIDE=32, HPXPIXEL=1324)),
+    "eso.missing-column": eso(reordered(0, 2)),
+    "eso.nelem": eso(1, "NELEM", 399),
+    "eso.wavelength-order": eso(1, ("WAVE", np.s_[0, 9]), 640.5),
+    "eso.wavelength-range": eso(0, "WAVELMAX", 6799.0),
+    "eso.interval": eso(0, "MJD-END", 60100.0),
+    "eso.tmid": eso(1, "TMID", 60100.1),
+    "eso.telapse": eso(1, "TELAPSE", 0.01),
+    "eso.spectral-summary": eso(1, "SPEC_BW", 20.0),
+    "eso.missing-keyword": eso(1, "INHERIT"),
+    "eso.keyword-type": eso(0, "M_EPOCH", 0),
+    "eso.fixed-value": eso(1, "VOCLASS", "SPECTRUM V9"),
+    "eso.primary-data": eso(replace(0, lambda _: np.zeros(3))),
+    "eso.missing-error": eso(reordered(0, 1)),
+    "eso.column-order": eso(reordered(0, 2, 1)),
+    "eso.target": eso(1, "OBJECT", "other"),
+    "omdx.mandatory-keyword": omdx(0, "M_FCNT"),
+    "omdx.frame-count": omdx(0, "M_FCNT", 13),
+    "omdx.frame-number": omdx(3, "EXTNAME", "M_FRAME_00001"),
+    "omdx.contents": omdx(lambda h: h.pop("M_STAR")),
+    "omdx.shape": omdx(0, "M_W", 65),
+    "omdx.frame-time": omdx(2, "M_FTIME"),
+    "omdx.detection": omdx(4, "M_O_PY00"),
+    "omdx.star-column": omdx(lambda h: h["M_STAR"].columns.change_name("star_eci_z", "z")),
+    "omdx.station": omdx(0, "M_STALAT", 117.5),
+    "omdx.missing-keyword": omdx(0, "M_CAM"),
+    "omdx.unlisted-content": omdx(0, "M_CONTS", "image,time,star"),
+    "omdx.time-order": omdx(2, "M_FTIME", 9.0),
+    "omdx.direction": omdx(4, "M_O_EX00", 7000.0),
+    "cmunipack.metadata-length": patched(PHT[:576], 32, "<i", 544) + bytes(4) + PHT[576:],
+    "cmunipack.frame-size": patched(PHT, 40, "<i", -1),
+    "cmunipack.match-status": patched(PHT, 36 + 280, "<i", 2),
+    "cmunipack.aperture": patched(PHT, 588, "<d", 0),
+    "cmunipack.object-id": patched(PHT, OBJECTS, "<i", 2),
+    "cmunipack.wcs-length": PHT[:576] + struct.pack("<i", 3) + b"abc" + PHT[580:],
+    "cmunipack.wcs": SOLVED.replace(b"RA---TAN", b"PIXEL   "),
+    "cmunipack.date": patched(PHT, 36 + 178, "B", 12),
+    "cmunipack.global-id": patched(PHT, OBJECTS + 4, "<i", 2),
+    "cmunipack.position": patched(PHT, OBJECTS + 8, "<d", 999),
+    "cmunipack.code": patched(PHT, len(PHT) - 4, "<i", 1015),
+    "cmunipack.trailing-bytes": PHT + b"x",
+    "hipparcos.idstar": patched(FOVC, 24 + 128, ">i", -3),
+    "hipparcos.trailing-bytes": STAR + bytes(100),
+    "fovc.record-count": patched(FOVC, 20, ">i", 29),
+    "fovc.time-range": patched(FOVC, 8, ">i", 80_000_000),
+    "fovc.microseconds": patched(FOVC, 24 + 8, ">i", 2_000_000),
+    "fovc.weights": patched(FOVC, 24 + 12, ">h", 5000),
+    "fovc.matrix": patched(FOVC, len(FOVC) - 2, ">h", 30_000),
+    "fovc.time-order": patched(FOVC, 24 + 4, ">i", 80_001_000),
+    "fovc.rvalue": patched(FOVC, 12, ">i", 0),
+    "star.duplicate": binary_files.star([7, 7]),
+    "star.postyp": patched(STAR, len(STAR) - 4, "<i", 55),
+    "star.histogram": patched(STAR, 16 + 48, "<h", -1),
+    "star.iflags": patched(STAR, 16 + 47, "B", 77),
+}
+RULES = {rule: severity for entry in formats.FORMATS for rule, severity in entry.rules.items()}
+
+
+def findings(raw):
+    return list(formats.findings(formats.read(Bytes(raw)), "spectra-64-5299.fits"))
+
+
+@pytest.fixture(scope="module")
+def usual(example_bytes):
+    """What the unbroken examples give, with and without checksums."""
+    more = [to_bytes(make()) for make in (fits_files.desi, fits_files.eso)]
+    return {
+        finding for raw in (*example_bytes.values(), *more, table()) for finding in findings(raw)
+    }
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_each_rule_can_be_broken(rule, usual):
+    raw = BROKEN[rule]
+    assert rule in {
+        finding.rule for finding in set(findings(raw() if callable(raw) else raw)) - usual
+    }
+
+
+def test_the_examples_have_no_error(usual):
+    assert {finding.rule for finding in usual} == {
+        "desi.missing-column",
+        "desi.missing-keyword",
+        "eso.missing-keyword",
+    }
+
+
+def test_each_rule_is_documented():
+    manual = "".join(path.read_text() for path in (ROOT / "docs/formats").iterdir())
+    assert [
+        rule for rule, severity in RULES.items() if f"| `{rule}` | {severity} |" not in manual
+    ] == []
+
+
+def test_only_errors_set_the_exit_status(sky, db, data):
+    put(data / "warned.fits", BROKEN["fits.date"])
+    put(data / "wrong.fits", BROKEN["fits.datasum"])
+    assert sky.ingest(data).not_archived == 0
+    assert [row["severity"] for row in listed("validate", "warned.fits", db=db)] == ["warning"]
+    assert [
+        (row["part"], row["rule"]) for row in listed("validate", "--limit", 2, db=db, status=1)
+    ] == [(0, "fits.date"), (1, "fits.datasum")]
+
+
+@needs_samples
+def test_the_samples_of_the_five_specifications_have_no_error(sampled):
+    found = sampled.validate(kind=[entry.kind for entry in formats.FORMATS[1:]])
+    assert [(row["path"], row["message"]) for row in found if row["severity"] == "error"] == []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path as FilePath
 from typing import TYPE_CHECKING, Any, Self
@@ -99,6 +100,32 @@ class Archive:
             workers=workers,
             progress=progress,
         )
+
+    def watch(
+        self,
+        *folders: Path | Iterable[Path],
+        settle: float = 2.0,
+        rescan: float | None = None,
+        poll: bool = False,
+        include: Iterable[str] | str = (),
+        exclude: Iterable[str] | str = (),
+        stop: threading.Event | None = None,
+        progress: Callable[[Outcome], None] | None = None,
+    ) -> None:
+        """Catch up on folders, then ingest files as they arrive, until `stop` is set."""
+        from archive.ingest.patterns import Patterns
+        from archive.ingest.watch import Watcher
+
+        watcher = Watcher(
+            self._database,
+            flatten(folders),
+            Patterns(include, exclude),
+            settle=settle,
+            rescan=rescan,
+            poll=poll,
+            progress=progress,
+        )
+        watcher.run(stop or threading.Event())
 
     def files(self, **filters: Any) -> Table:
         """The matching files, in order of path."""

@@ -136,7 +136,9 @@ def table(listing: Listing, room: int | None) -> Iterator[str]:
         for n, size in widths.items():
             text = texts[n]
             if room and n in prose:
-                text = _fitted(text, size, keep_end=columns[n].name == "path")
+                text = _fitted(
+                    text, size, keep_end=columns[n].name in ("path", "folder", "last_file")
+                )
             gap = " " * (size - _cells(text))
             cells.append(text + gap if n in prose or columns[n].name in _DATES else gap + text)
         return "  ".join(cells).rstrip() + "\n"

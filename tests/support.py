@@ -6,9 +6,12 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.io import fits
 
 from archive.examples import to_bytes
 
@@ -110,3 +113,16 @@ def count(sky, table):
 def rows_table(sky, part):
     (layout,) = execute(sky, "SELECT DISTINCT layout_id FROM store_parts WHERE name = ?", part)
     return f"store_rows_{layout[0]}_0"
+
+
+def eventually(condition, patience=60):
+    """Wait for something to happen. The patience only keeps a failure from hanging."""
+    deadline = time.monotonic() + patience
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.03)
+    return found
+
+
+def image(seed, shape=(40, 50)):
+    return to_bytes(fits.HDUList([fits.PrimaryHDU(np.random.default_rng(seed).random(shape))]))

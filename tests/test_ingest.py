@@ -11,11 +11,7 @@ from astropy.io import fits
 
 from archive import Archive, IncompleteError, NotFoundError, blobs
 from archive.examples import fits_files, to_bytes
-from tests.support import count, names, primary, put, run, tree
-
-
-def image(seed, shape=(40, 50)):
-    return to_bytes(fits.HDUList([fits.PrimaryHDU(np.random.default_rng(seed).random(shape))]))
+from tests.support import count, image, names, primary, put, run, tree
 
 
 def entry(sky, name):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import signal
 import sys
+import threading
 import time
 from typing import Annotated
 
@@ -120,6 +122,45 @@ def ingest(
     finally:
         progress.clear()
     return _summarise(report)
+
+
+@command()
+def watch(
+    sky: Archive,
+    folders: Annotated[list[str], typer.Argument(metavar="DIR...")],
+    settle: Annotated[
+        float, typer.Option(metavar="S", help="Seconds that a file must stay unchanged.")
+    ] = 2.0,
+    rescan: Annotated[
+        float | None,
+        typer.Option(
+            metavar="S",
+            help="Seconds between scans. Default: 300, or 5 when polling; more for huge trees.",
+        ),
+    ] = None,
+    poll: Annotated[bool, typer.Option("--poll", help="Use scans alone, as shares need.")] = False,
+    include: Include = None,
+    exclude: Exclude = None,
+) -> None:
+    """Catch up on folders, then ingest files as they arrive."""
+    stop = threading.Event()
+
+    def end(*_: object) -> None:
+        # From another thread: this one may be holding the event's lock.
+        threading.Thread(target=stop.set).start()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, end)
+    sky.watch(
+        folders,
+        settle=settle,
+        rescan=rescan,
+        poll=poll,
+        include=include or (),
+        exclude=exclude or (),
+        stop=stop,
+    )
+    say("Stopped.")
 
 
 @command()

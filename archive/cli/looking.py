@@ -95,6 +95,7 @@ def status(sky: Archive, format: Json = None) -> None:
         "Holdings",
         [entry | {"bytes": terminal.size(entry["bytes"])} for entry in found["holdings"]],
     )
+    _section("Watched folders", [w | {"failures": len(w["failures"])} for w in found["watches"]])
     _section("Recent failures", found["failures"])
 
 

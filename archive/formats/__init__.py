@@ -15,7 +15,7 @@ from archive.formats.base import Format
 from archive.formats.cmunipack import CMunipack
 from archive.formats.desi import DesiSpectra
 from archive.formats.eso import EsoSpectrum
-from archive.formats.fits import Fits
+from archive.formats.fits import Fits, hdus
 from archive.formats.hipparcos import Fovc, Star
 from archive.formats.omdx import Omdx
 from archive.model import Document, Finding, Observation, Part, PublicTable
@@ -63,7 +63,8 @@ def unwrap(source: Blob, stack: ExitStack) -> tuple[Blob, str | None]:
 
 
 def read(content: Blob) -> Document:
-    document = _reader(content.read(0, _HEAD)).read(content)
+    head = content.read(0, hdus.BLOCK)  # no more for FITS, whose arrays may be out of bounds
+    document = _reader(head if hdus.starts_file(head) else content.read(0, _HEAD)).read(content)
     document.kind = kind_of(document)
     of(document).adopt(document)
     return document

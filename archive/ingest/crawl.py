@@ -12,7 +12,7 @@ from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
 from archive.store.database import Database
 
-_BATCH_FILES = 200
+BATCH_FILES = 200
 _BATCH_BYTES = 8 << 20
 
 
@@ -21,7 +21,7 @@ def in_batches(candidates: Iterable[Candidate]) -> Iterator[Batch]:
     batch: Batch = []
     weight = 0
     for path, size in candidates:
-        if batch and (len(batch) == _BATCH_FILES or weight + size > _BATCH_BYTES):
+        if batch and (len(batch) == BATCH_FILES or weight + size > _BATCH_BYTES):
             yield batch
             batch, weight = [], 0
         batch.append(path)

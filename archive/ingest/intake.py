@@ -54,10 +54,16 @@ def _outlast_clock_tick(status: os.stat_result) -> None:
         time.sleep(tick - max(age, 0))
 
 
+def _vanished(arrival: Arrival) -> _File:
+    return _File(Arrival(arrival.path, status="absent", action="changing"))
+
+
 def _as_fault(arrival: Arrival, error: Exception) -> _File:
     failed = Arrival(
         arrival.path, arrival.size, arrival.mtime_ns, arrival.ctime_ns, "damaged", str(error)
     )
+    if isinstance(error, FileNotFoundError) and catalogue.is_gone(arrival.path):
+        return _vanished(arrival)
     if isinstance(error, UnrecognisedFileError):
         failed.status = "unrecognised"
     elif not isinstance(error, DamagedFileError):
@@ -222,7 +228,9 @@ def _drop_changed(files: list[_File]) -> None:
             try:
                 now = _signature(os.stat(arrival.path))
             except OSError:
-                continue  # it was whole when it was read; the next crawl marks it absent
+                # If it was whole, it is kept, and the next crawl finds where it went.
+                files[n] = file if file.staged else _vanished(arrival)
+                continue
             if now != (arrival.size, arrival.mtime_ns, arrival.ctime_ns):
                 files[n] = _File(
                     Arrival(arrival.path, status="damaged", reason=_CHANGING, action="changing")

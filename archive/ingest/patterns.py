@@ -51,11 +51,14 @@ class Patterns:
     def skips(self, root: bytes, path: bytes) -> bool:
         """For a file at any depth: whether it, or a folder above it, is left out."""
         folder, name = os.path.split(path)
+        return self.skips_tree(root, folder) or self.skips_file(root, path, name)
+
+    def skips_tree(self, root: bytes, folder: bytes) -> bool:
         while len(folder) > len(root):
             if self.skips_folder(root, folder):
                 return True
             folder = os.path.dirname(folder)
-        return self.skips_file(root, path, name)
+        return False
 
 
 class _Globs:

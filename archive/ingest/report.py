@@ -30,7 +30,7 @@ class IngestReport:
 
     def _add(self, outcome: Outcome) -> None:
         if outcome.status == "absent":
-            self.absent += 1
+            self.absent += outcome.action == "absent"  # else it went before it was ever read
             return
         self.counts[outcome.kind, outcome.status] += 1
         if outcome.status not in FAULTS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from archive.errors import NotFoundError
@@ -17,6 +17,8 @@ _KNOWN = (
     "SELECT name, size, mtime_ns, ctime_ns, present, status, kind, fault, source_id "
     "FROM store_files WHERE folder = ?"
 )
+_SLICE = 5000
+_LAST = b"\xff" * 1024  # after any name
 
 
 class Candidate(NamedTuple):
@@ -42,8 +44,12 @@ def is_within(path: bytes, folder: bytes) -> bool:
 
 
 def distinct_roots(paths: Sequence[str | os.PathLike[str]]) -> list[bytes]:
+    return outermost(map(root_path, paths))
+
+
+def outermost(paths: Iterable[bytes]) -> list[bytes]:
     roots: list[bytes] = []
-    for root in sorted({root_path(path) for path in paths}, key=lambda p: p.split(b"/")):
+    for root in sorted(set(paths), key=lambda p: p.split(b"/")):
         if not (roots and is_within(root, roots[-1])):
             roots.append(root)
     return roots
@@ -84,12 +90,18 @@ class Scanner:
         crawled = [root for root in roots if os.path.isdir(root)]
         for root in roots:
             if root in crawled:
-                yield from self._tree(root, crawled)
+                yield from self._tree(root, root, crawled)
             else:
                 yield from self.files(os.path.dirname(root), [root])
 
-    def _tree(self, root: bytes, crawled: list[bytes]) -> Iterator[Candidate]:
-        folders, links = [root], list[bytes]()
+    def scan_below(self, root: bytes, starts: Sequence[bytes]) -> Iterator[Candidate]:
+        """Scan some folders of a tree, which need not exist any more."""
+        crawled = [root]
+        for start in starts:
+            yield from self._tree(root, start, crawled)
+
+    def _tree(self, root: bytes, start: bytes, crawled: list[bytes]) -> Iterator[Candidate]:
+        folders, links = [start], list[bytes]()
         while folders or links:
             if not folders:
                 # A link is followed last, and only to a folder that is otherwise out of reach.
@@ -100,37 +112,50 @@ class Scanner:
                 crawled.append(target)
                 folders.append(link)
             yield from self._folder(root, folders.pop(), folders, links)
-        self._sweep(root)
+        self._sweep(start)
 
     def _folder(
         self, root: bytes, folder: bytes, folders: list[bytes], links: list[bytes]
     ) -> Iterator[Candidate]:
-        with self._database.read() as session:
-            known = {row[0]: row for row in session.run(_KNOWN, folder)}
-        changed, returned, inner = [], list[bytes](), list[bytes]()
+        names, inner = [], list[bytes]()
         try:
             with os.scandir(folder) as entries:
                 for entry in entries:
-                    if _is_folder(entry):
-                        if self._patterns.skips_folder(root, entry.path):
-                            self._report.left_out += sum(len(f) for _, _, f in os.walk(entry.path))
-                        else:
-                            (links if entry.is_symlink() else inner).append(entry.path)
-                    elif self._patterns.skips_file(root, entry.path, entry.name):
-                        known.pop(entry.name, None)
-                        self._report.left_out += 1
-                    elif found := self._compare(
-                        entry.path, entry.stat, known.pop(entry.name, None), returned
-                    ):
-                        changed.append(found)
+                    if not _is_folder(entry):
+                        names.append(entry.name)
+                    elif self._patterns.skips_folder(root, entry.path):
+                        self._report.left_out += sum(len(f) for _, _, f in os.walk(entry.path))
+                    else:
+                        (links if entry.is_symlink() else inner).append(entry.path)
         except OSError as error:
             if not isinstance(error, FileNotFoundError | NotADirectoryError):
                 reason = f"the folder cannot be read: {error.strerror}"
                 self._notify(Outcome(catalogue.readable(folder), "damaged", None, "new", reason))
-        self._mark(returned, [os.path.join(folder, name) for name, row in known.items() if row[4]])
         folders += sorted(inner, reverse=True)
-        changed.sort()
-        yield from changed
+        names.sort()
+        # A slice at a time, so that only the names of a huge folder are held.
+        for at in range(0, max(len(names), 1), _SLICE):
+            bounds = (
+                names[at] if at else b"",
+                names[at + _SLICE] if at + _SLICE < len(names) else _LAST,
+            )
+            yield from self._slice(root, folder, names[at : at + _SLICE], bounds)
+
+    def _slice(
+        self, root: bytes, folder: bytes, names: Sequence[bytes], bounds: tuple[bytes, bytes]
+    ) -> list[Candidate]:
+        with self._database.read() as session:
+            rows = session.all(f"{_KNOWN} AND name >= ? AND name < ?", folder, *bounds)
+        known = {row[0]: row for row in rows}
+        changed, returned, stem = [], list[bytes](), os.path.join(folder, b"")
+        for name in names:
+            path, row = stem + name, known.pop(name, None)
+            if self._patterns.skips_file(root, path, name):
+                self._report.left_out += 1
+            elif found := self._compare(path, row, returned):
+                changed.append(found)
+        self._mark(returned, [stem + name for name, row in known.items() if row[4]])
+        return changed
 
     def files(self, folder: bytes, paths: Sequence[bytes]) -> list[Candidate]:
         """The same, for some files of one folder, whatever the patterns say."""
@@ -144,7 +169,7 @@ class Scanner:
             row = known.get(path)
             if not os.path.lexists(path):
                 gone += [path] if row and row[4] else []
-            elif found := self._compare(path, lambda path=path: os.stat(path), row, returned):  # type: ignore[misc]
+            elif found := self._compare(path, row, returned):
                 changed.append(found)
         self._mark(returned, gone)
         return changed
@@ -152,12 +177,11 @@ class Scanner:
     def _compare(
         self,
         path: bytes,
-        look: Callable[[], os.stat_result],
         row: Sequence | None,
         returned: list[bytes],
     ) -> Candidate | None:
         try:
-            status = look()
+            status = os.stat(path)
         except OSError:
             self._report.left_out += os.path.islink(path)  # it leads nowhere
             return None if os.path.islink(path) or catalogue.is_gone(path) else Candidate(path, 0)

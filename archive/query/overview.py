@@ -11,7 +11,7 @@ from archive.model import PublicTable
 from archive.query import search
 from archive.query.filters import Filters
 from archive.sky import times
-from archive.store import layouts, locations, views
+from archive.store import catalogue, layouts, locations, views, watches
 from archive.store.database import Database
 from archive.store.session import Session
 
@@ -53,7 +53,22 @@ def status(database: Database, session: Session) -> dict[str, Any]:
         "holdings": [
             dict(zip(counts, (*row[:2], *map(int, row[2:])), strict=True)) for row in holdings
         ],
+        "watches": [_watch(session, watch) for watch in watches.every(session)],
         "failures": recent(session, "fault IS NOT NULL AND present"),
+    }
+
+
+def _watch(session: Session, watch: watches.Watch) -> dict[str, Any]:
+    condition, bounds = catalogue.below(watch.folder)
+    alive = watch.alive
+    return {
+        "folder": catalogue.readable(watch.folder),
+        "alive": alive,
+        "state": watch.state if alive or watch.state == "stopped" else "dead",
+        "backlog": watch.backlog,
+        "last_arrival": moment(watch.last_arrival),
+        "last_file": watch.last_path,
+        "failures": recent(session, f"fault IS NOT NULL AND present AND {condition}", *bounds),
     }
 
 

@@ -122,7 +122,7 @@ def _odd_star(rows: np.ndarray, order: str) -> np.ndarray:
 
 
 def _odd_fovc(rows: np.ndarray, order: str) -> np.ndarray:
-    return (rows.view(f"{order}i4")[:, 18:27] < 0).any(axis=1)
+    return rows.view(f"{order}i4")[:, 18:27].min(axis=1) < 0
 
 
 def is_postyp(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,83 @@
+"""Files that wait until they have stopped changing."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import signal
+import time
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from archive.ingest.scan import Candidate
+
+_WRITER_PATIENCE = 60.0  # seconds to wait for a program that holds a quiet file open for writing
+
+
+class _Seen(NamedTuple):
+    signature: tuple[int, int, int] | None
+    since: float
+    due: float
+
+
+def _signature(path: bytes) -> tuple[int, int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def has_writer(path: bytes) -> bool:
+    """Linux refuses a read lease on a file that is open for writing. False where it cannot tell."""
+    if not hasattr(fcntl, "F_SETLEASE"):
+        return False
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    except OSError:
+        return False
+    try:
+        # A writer that arrives during the lease signals us, by default fatally.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    finally:
+        os.close(descriptor)
+    return False
+
+
+class Settling:
+    """Time is counted on this machine's clock, since a file server's may differ."""
+
+    def __init__(self, settle: float, *, ask_kernel: bool) -> None:
+        self._settle, self._ask_kernel = settle, ask_kernel
+        self._waiting: OrderedDict[bytes, _Seen] = OrderedDict()  # in order of `due`
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def add(self, path: bytes) -> None:
+        signature, known = _signature(path), self._waiting.get(path)
+        if known is None or known.signature != signature:
+            self._wait(path, signature, time.monotonic())
+
+    def _wait(self, path: bytes, signature: tuple[int, int, int] | None, since: float) -> None:
+        self._waiting[path] = _Seen(signature, since, time.monotonic() + max(self._settle, 0.05))
+        self._waiting.move_to_end(path)
+
+    def next_due(self) -> float:
+        return next(iter(self._waiting.values())).due if self._waiting else float("inf")
+
+    def ready(self) -> Iterator[Candidate]:
+        now = time.monotonic()
+        while self.next_due() <= now:
+            path, seen = self._waiting.popitem(last=False)
+            signature = _signature(path)
+            if signature != seen.signature:
+                self._wait(path, signature, now)
+            elif self._ask_kernel and now - seen.since < _WRITER_PATIENCE and has_writer(path):
+                self._wait(path, signature, seen.since)
+            elif signature or os.path.lexists(path):
+                yield Candidate(path, signature[0] if signature else 0)

@@ -1,0 +1,288 @@
+"""Keep up with folders."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+from archive.errors import DatabaseError, UsageError
+from archive.ingest import crawl
+from archive.ingest.events import Listener
+from archive.ingest.intake import Intake
+from archive.ingest.patterns import Patterns
+from archive.ingest.report import FAULTS, IngestReport, Outcome
+from archive.ingest.scan import Candidate, Scanner, distinct_roots, is_within, outermost
+from archive.ingest.settling import Settling
+from archive.store import locations, owners, watches
+from archive.store.catalogue import readable
+from archive.store.database import Database
+
+log = logging.getLogger("archive")
+
+_MOST_WAITING = 10_000  # a scan pauses here, which keeps memory flat
+_TICK = 0.25
+_GATHER = 0.05  # lets the events of one write, and the files of one commit, collect
+_RESCAN = {True: 5.0, False: 300.0}  # by whether it polls
+_SCAN_SHARE = 200  # unless told otherwise, scans take at most one part in this of the time
+
+
+def _identity(path: bytes) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return (status.st_dev, status.st_ino) if os.path.isdir(path) else None
+
+
+class _Root:
+    def __init__(self, path: bytes, settle: float, poll: bool) -> None:
+        self.path, self.label = path, readable(path)
+        remote = locations.on_network(os.fsdecode(path))
+        self.polls = poll or remote
+        self.identity: tuple[int, int] | None = None
+        self.listener: Listener | None = None
+        # Apart, so that a new file does not queue behind a long catch-up.
+        self.announced = Settling(settle, ask_kernel=not remote)
+        self.found = Settling(settle, ask_kernel=not remote)
+        self.to_scan: set[bytes] = set()
+        self.scan: Iterator[Candidate] | None = None
+        self.scan_cost = self.next_scan = 0.0
+        self.last_arrival: tuple[float | None, str | None] = None, None
+
+    def deafen(self) -> None:
+        if self.listener:
+            self.listener.close()
+            self.listener = None
+
+
+class Watcher:
+    def __init__(
+        self,
+        database: Database,
+        folders: Sequence[str | os.PathLike[str]],
+        patterns: Patterns,
+        *,
+        settle: float,
+        rescan: float | None,
+        poll: bool,
+        progress: Callable[[Outcome], None] | None,
+    ) -> None:
+        if not folders:
+            raise UsageError("name at least one folder to watch")
+        if not (0 <= settle < 1e9 and (rescan is None or 0 < rescan < 1e9)):
+            raise UsageError("--settle must be 0 seconds or more, and --rescan more than 0")
+        self._roots = [_Root(path, settle, poll) for path in distinct_roots(folders)]
+        for root in self._roots:
+            if not os.path.isdir(root.path):
+                raise UsageError(
+                    f"{root.label} is not a folder; for one file, use `archive ingest`"
+                )
+        self._database, self._patterns, self._rescan, self._progress = (
+            database,
+            patterns,
+            rescan,
+            progress,
+        )
+        self._owner = owners.new_owner()
+        self._wake = threading.Event()
+        self._intake = Intake(database)
+        self._published: tuple[float, object] = 0.0, None
+
+    def run(self, stop: threading.Event) -> None:
+        crawl.open_for_files(self._database)
+        self._scanner = self._new_scanner()
+        try:
+            for root in self._roots:
+                self._attach(root)
+                log.info("%s %s", "Polling" if root.polls else "Watching", root.label)
+            self._publish()
+            self._keep_up(stop)
+        finally:
+            for root in self._roots:
+                root.deafen()
+            with suppress(DatabaseError):
+                self._publish(stopped=True)
+
+    def _keep_up(self, stop: threading.Event) -> None:
+        outage = 0
+        while not stop.is_set():
+            try:
+                if outage:
+                    self._publish(force=True)
+                    log.info("The database answers again")
+                busy = [self._step(root) for root in self._roots]
+                self._publish()
+                outage = 0
+            except DatabaseError as error:
+                if not outage:
+                    log.warning("%s. The watcher keeps trying, and will catch up", error)
+                outage += 1
+                for root in self._roots:
+                    root.scan, root.next_scan = None, 0
+                stop.wait(min(0.5 * outage, 10))
+                continue
+            if not any(busy):
+                due = min(
+                    q.next_due() for root in self._roots for q in (root.announced, root.found)
+                )
+                if self._wake.wait(min(_TICK, max(due - time.monotonic(), _GATHER))):
+                    stop.wait(_GATHER)
+                self._wake.clear()
+
+    def _new_scanner(self) -> Scanner:
+        return Scanner(self._database, self._patterns, IngestReport(), self._scanned)
+
+    def _attach(self, root: _Root) -> None:
+        root.deafen()
+        root.identity, root.scan, root.next_scan = _identity(root.path), None, 0
+        if root.identity and not root.polls:
+            own = {os.fsencode(path) for path in locations.own_files(self._database.url)}
+            try:
+                root.listener = Listener(root.path, self._wake, own)
+            except FileNotFoundError:
+                root.identity = None
+            except OSError as error:
+                self._fall_back(root, error.strerror or str(error))
+
+    def _fall_back(self, root: _Root, cause: str) -> None:
+        log.warning("%s cannot be watched for events (%s), so it is polled", root.label, cause)
+        root.deafen()
+        root.polls, root.next_scan = True, 0
+
+    def _check_root(self, root: _Root) -> None:
+        if root.listener and root.listener.exhausted:
+            self._fall_back(root, "the inotify watch limit is reached")
+        identity = _identity(root.path)
+        if identity == root.identity and (root.listener is None or root.listener.alive):
+            return
+        news = "is gone" if identity is None else "was replaced" if root.identity else "is back"
+        then = "waiting for it to return" if identity is None else "watching resumes"
+        log.warning("%s %s. The archive keeps all its files; %s", root.label, news, then)
+        self._attach(root)
+
+    def _step(self, root: _Root) -> bool:
+        """Do a little of what is due. True if more is."""
+        self._check_root(root)
+        if root.listener:
+            files, folders = root.listener.take()
+            root.to_scan |= folders
+            self._look_at(root, files)
+        more = self._continue_scan(root)
+        for queue in (root.announced, root.found):
+            ready = list(islice(queue.ready(), crawl.BATCH_FILES))
+            more |= len(ready) == crawl.BATCH_FILES
+            self._ingest(root, ready)
+        return more
+
+    def _by_folder(self, paths: Sequence[bytes]) -> list[Candidate]:
+        """Those of the paths that differ from the catalogue."""
+        grouped = defaultdict(list)
+        for path in paths:
+            grouped[os.path.dirname(path)].append(path)
+        return [
+            found for folder, some in grouped.items() for found in self._scanner.files(folder, some)
+        ]
+
+    def _look_at(self, root: _Root, files: set[bytes]) -> None:
+        wanted = []
+        for path in sorted(files):
+            if os.path.isdir(path):  # a link to a folder
+                root.next_scan = 0
+            elif not self._patterns.skips(root.path, path):
+                wanted.append(path)
+        if len(root.announced) + len(wanted) > 2 * _MOST_WAITING:
+            root.to_scan.add(root.path)
+            return
+        for candidate in self._by_folder(wanted):
+            root.announced.add(candidate.path)
+
+    def _continue_scan(self, root: _Root) -> bool:
+        if root.scan is None:
+            if time.monotonic() >= root.next_scan:
+                root.to_scan.add(root.path)
+            if not root.to_scan:
+                return False
+            starts = [
+                f
+                for f in outermost(root.to_scan)
+                if is_within(f, root.path) and not self._patterns.skips_tree(root.path, f)
+            ]
+            root.to_scan = set()
+            if root.path in starts:
+                self._scanner, root.scan_cost, root.next_scan = self._new_scanner(), 0, float("inf")
+            root.scan = self._scanner.scan_below(root.path, starts)
+        room = min(_MOST_WAITING - len(root.found), 1000)
+        started, count = time.monotonic(), 0
+        for candidate in islice(root.scan, room):
+            root.found.add(candidate.path)
+            count += 1
+        root.scan_cost += time.monotonic() - started
+        if count < room:
+            root.scan = None
+            if root.next_scan == float("inf"):
+                usual = max(_RESCAN[root.polls], min(_SCAN_SHARE * root.scan_cost, 3600))
+                root.next_scan = time.monotonic() + (self._rescan or usual)
+        return room > 0
+
+    def _ingest(self, root: _Root, ready: list[Candidate]) -> None:
+        # Checked again, since an event and a scan may both have queued a file.
+        for batch in crawl.in_batches(self._by_folder([candidate.path for candidate in ready])):
+            for path, outcome in zip(batch, self._intake.run(batch), strict=True):
+                if outcome.action == "changing":
+                    root.announced.add(path)
+                else:
+                    if outcome.status not in FAULTS and outcome.action != "unchanged":
+                        root.last_arrival = time.time(), outcome.path
+                    self._tell(outcome)
+
+    def _scanned(self, outcome: Outcome) -> None:
+        if outcome.action != "unchanged":  # a fault is told once, not at every scan
+            self._tell(outcome)
+
+    def _tell(self, outcome: Outcome) -> None:
+        path, status, kind, action, reason = outcome
+        if status in FAULTS:
+            log.warning("%s: %s: %s", path, status, reason)
+        elif status == "absent":
+            log.info("%s: absent; it stays in the archive", path)
+        else:
+            log.info("%s: %s, %s (%s)", path, status, action, kind)
+        if self._progress:
+            self._progress(outcome)
+
+    def _publish(self, *, stopped: bool = False, force: bool = False) -> None:
+        states = [
+            (
+                "stopped"
+                if stopped
+                else "missing"
+                if root.identity is None
+                else "polling"
+                if root.polls
+                else "watching",
+                len(root.announced) + len(root.found),
+                root.last_arrival,
+            )
+            for root in self._roots
+        ]
+        then, before = self._published
+        if (
+            stopped
+            or force
+            or time.monotonic() - then > (watches.HEARTBEAT if states == before else 0.5)
+        ):
+            with self._database.write() as session:
+                for root, (state, backlog, arrival) in zip(self._roots, states, strict=True):
+                    watches.publish(
+                        session,
+                        watches.Watch(
+                            root.path, self._owner, state, time.time(), backlog, *arrival
+                        ),
+                    )
+            self._published = time.monotonic(), states

@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path as FilePath
 from typing import TYPE_CHECKING, Any, Self
 
-from archive.errors import IncompleteError
+from archive.errors import IncompleteError, UsageError
 from archive.listing import Listing, to_table
+from archive.store import aliases
 from archive.store.catalogue import FileRef
 from archive.store.database import Database
 from archive.streams import Path, Streams, flatten
@@ -128,12 +129,63 @@ class Archive:
         watcher.run(stop or threading.Event())
 
     def files(self, **filters: Any) -> Table:
-        """The matching files, in order of path."""
+        """The matching files, in order of path. `columns` adds header keywords."""
         return _table(self._stream.files, **filters)
 
     def search(self, **filters: Any) -> Table:
-        """The matching observations, in order of time."""
+        """The matching observations, in order of time.
+
+        `columns` adds header keywords. `targets` is a table, a SkyCoord or a list to cross-match.
+        """
         return _table(self._stream.search, **filters)
+
+    def lightcurve(self, **options: Any) -> Table:
+        """One object's brightness. Takes filters, star, aperture, comparison, quantity and plot."""
+        return _table(self._stream.lightcurve, **options)
+
+    def spectra(
+        self, *, format: str | None = None, output: Path | None = None, **options: Any
+    ) -> Table:
+        """A row for each spectrum and channel, whose cells hold quantities.
+
+        Takes filters and plot.
+        """
+        from archive.output import write
+        from archive.query import spectra
+
+        found = list(self._stream.spectra(**options))
+        if format or output:
+            write(Listing(spectra.SAMPLES, spectra.samples(found)), format, output)
+        return spectra.to_table(found)
+
+    def names(
+        self, action: str, *arguments: Any, position: Any = None, encoding: str | None = None
+    ) -> Any:
+        """`names("add", NAME, ALIAS...)`, `("import", TABLE)`, `("remove", NAME...)` or `("list")`.
+
+        The last gives a Table, and the others a count.
+        """
+        from archive.query import targets
+
+        if action == "list":
+            return to_table(self._stream.aliases())
+        if action == "import" and len(arguments) == 1:
+            entries = targets.read(arguments[0], encoding, named=True)
+        elif action in ("add", "remove"):
+            entries = [targets.typed(flatten(arguments), position, alone=action == "remove")]
+        else:
+            raise UsageError("names takes add, remove or list, or import with one table")
+        with self._database.write(alone=True) as session:
+            if action != "remove":
+                return aliases.add(session, entries)
+            aliases.remove(session, entries[0].names)
+            return len(entries[0].names)
+
+    def reindex(self) -> int:
+        """Rebuild the observations from the stored rows. Returns the number of distinct files."""
+        from archive.ingest.reindex import reindex
+
+        return reindex(self._database)
 
     def validate(self, *files: Any, **filters: Any) -> Table:
         """How files depart from FITS and from their own specification."""

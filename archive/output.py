@@ -54,13 +54,18 @@ def _is_database(path: str) -> bool:
     return any(os.path.exists(path + side) for side in ("-wal", "-lock"))
 
 
-def write(listing: Listing, format: str | None, output: str | os.PathLike[str] | None) -> int:
-    """Write to a file, or to standard output. Returns the number of rows."""
+def chosen_format(format: str | None, output: str | os.PathLike[str] | None) -> str:
     suffix = os.path.splitext(output or "")[1].lower()
     format = format or (suffix[1:] if suffix[1:] in FORMATS else _BY_SUFFIX.get(suffix, "table"))
     format = format.lower()
     if format not in FORMATS:
         raise UsageError(f"there is no format {format!r}; choose from {', '.join(FORMATS)}")
+    return format
+
+
+def write(listing: Listing, format: str | None, output: str | os.PathLike[str] | None) -> int:
+    """Write to a file, or to standard output. Returns the number of rows."""
+    format = chosen_format(format, output)
     if output is not None:
         with replacing(output) as stream:
             return write_to(listing, format, stream)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,12 +10,13 @@ from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+from archive import listing
 from archive.errors import UsageError
 from archive.listing import Field, Listing, plain
+from archive.query import extras, search
 from archive.query import filters as filtering
-from archive.query import search
 from archive.query.filters import Filters
-from archive.store import catalogue
+from archive.store import aliases, catalogue
 from archive.store.catalogue import FileRef
 from archive.store.database import Database
 from archive.store.session import Session
@@ -22,6 +24,9 @@ from archive.store.session import Session
 if TYPE_CHECKING:
     from archive.export.targets import Result
     from archive.model import Document
+    from archive.query.spectra import Found
+
+log = logging.getLogger("archive")
 
 Path = str | os.PathLike[str]
 
@@ -73,14 +78,129 @@ class Streams:
                 catalogue.version(session, file_id)
         return replace(parsed, file_ids=ids)
 
-    def files(self, *, limit: int | None = None, **filters: Any) -> Listing:
-        parsed = filtering.parse(**filters)
-        return self._listing(search.FILES, lambda s: search.files(s, parsed, limit), limit)
+    def _matches(
+        self,
+        fields: Sequence[Field],
+        rows: Callable[[Session], Iterable[Any]],
+        filters: Filters,
+        limit: int | None,
+        columns: Any = None,
+    ) -> Listing:
+        """A listing with more columns from the headers, and advice if a name finds nothing."""
+        keywords = filtering.keywords(columns)
+        names = [field.name for field in fields]
 
-    def search(self, *, limit: int | None = None, **filters: Any) -> Listing:
+        def stream(session: Session) -> Iterator[Any]:
+            found, row = rows(session), None
+            if keywords:
+                file, part = ("file_id", names.index("part")) if "part" in names else ("id", None)
+                found = extras.with_keywords(session, found, keywords, names.index(file), part)
+            for row in found:  # noqa: UP028  (it notes whether there was one)
+                yield row
+            if row is None and (advice := extras.suggestion(session, filters.names)):
+                log.warning("%s", advice)
+
+        return self._listing(
+            [*fields, *(Field(keyword, "any") for keyword in keywords)], stream, limit
+        )
+
+    def files(self, *, limit: int | None = None, columns: Any = None, **filters: Any) -> Listing:
         parsed = filtering.parse(**filters)
-        fields = search.SEARCH + (search.SEPARATION if parsed.cone else ())
-        return self._listing(fields, lambda s: search.observations(s, parsed, limit), limit)
+        return self._matches(
+            search.FILES, lambda s: search.files(s, parsed, limit), parsed, limit, columns
+        )
+
+    def search(
+        self,
+        *,
+        limit: int | None = None,
+        columns: Any = None,
+        targets: Any = None,
+        encoding: str | None = None,
+        **filters: Any,
+    ) -> Listing:
+        if targets is None:
+            parsed = filtering.parse(**filters)
+            fields = search.SEARCH + (search.SEPARATION if parsed.cone else ())
+            return self._matches(
+                fields, lambda s: search.observations(s, parsed, limit), parsed, limit, columns
+            )
+        from archive.query.targets import read
+
+        radius = filtering.parse_radius(filters.pop("radius", None))
+        parsed = filtering.parse(**filters)
+        if parsed.names or parsed.cone:
+            raise UsageError("--targets takes the place of --object and --near")
+        entries, fields = read(targets, encoding), extras.TARGET + search.SEARCH + search.SEPARATION
+        return self._matches(
+            fields, lambda s: extras.cross_match(s, parsed, entries, radius), parsed, limit, columns
+        )
+
+    def lightcurve(
+        self,
+        *,
+        star: int | None = None,
+        aperture: int | None = None,
+        comparison: int | None = None,
+        quantity: str | None = None,
+        plot: Path | None = None,
+        limit: int | None = None,
+        **filters: Any,
+    ) -> Listing:
+        from archive.query import lightcurves
+
+        parsed = filtering.parse(**filters)
+        self._public_names()
+        with self.database.read() as session:
+            rows = lightcurves.points(
+                session,
+                parsed,
+                star=star,
+                aperture=aperture,
+                comparison=comparison,
+                quantity=quantity,
+            )
+        if plot is not None:
+            from archive import plots
+
+            plots.save(plots.lightcurve(rows, parsed.title() or f"Star {star}"), plot)
+        units = {row[3] for row in rows}
+        fields = [
+            f._replace(unit=min(units)) if f.name in ("value", "error") and len(units) == 1 else f
+            for f in lightcurves.POINTS
+        ]
+        return self._matches(fields, lambda _: rows, parsed, limit)
+
+    def spectra(
+        self, *, plot: Path | None = None, limit: int | None = None, **filters: Any
+    ) -> Iterator[Found]:
+        from archive.query import spectra
+
+        parsed = filtering.parse(**filters)
+        if plot is not None:
+            from archive import plots
+
+            with self.database.read() as session:
+                figure = plots.spectra(
+                    islice(spectra.find(session, parsed), limit), parsed.title() or "Spectra"
+                )
+            plots.save(figure, plot)
+        return iter(self._matches((), lambda s: spectra.find(s, parsed), parsed, limit).rows)  # type: ignore[arg-type]
+
+    def spectra_listing(self, *, brief: bool, **options: Any) -> Listing:
+        from archive.query import spectra
+
+        found = self.spectra(**options)
+        return (
+            Listing(spectra.SUMMARY, spectra.summary(found))
+            if brief
+            else Listing(spectra.SAMPLES, spectra.samples(found))
+        )
+
+    def aliases(self, *, limit: int | None = None) -> Listing:
+        return self._listing(
+            listing.fields("aliases ra:real:deg dec:real:deg"), aliases.every, limit
+        )
 
     def validate(self, *files: Any, limit: int | None = None, **filters: Any) -> Listing:
         from archive.query import validation

@@ -11,9 +11,9 @@ from typing import Annotated
 import typer
 
 import archive
-from archive.cli import adding, looking, searching, writing  # noqa: F401  (they register commands)
+from archive.cli import adding, keeping, looking, searching, writing  # noqa: F401  (they register commands)
 from archive.cli.app import app, say
-from archive.errors import ArchiveError, IntegrityError
+from archive.errors import ArchiveError, IncompleteError, IntegrityError
 
 
 class _Messages(logging.Handler):
@@ -55,6 +55,10 @@ def main() -> None:
         if isinstance(ending.__context__, BrokenPipeError):
             _quiet_exit()
         raise
+    except IncompleteError as error:
+        for failure in error.failures:
+            say(failure)
+        sys.exit(1)
     except (ArchiveError, OSError, MemoryError) as error:
         say(f"archive: {error or 'out of memory'}")
         sys.exit(1 if isinstance(error, IntegrityError) else 2)

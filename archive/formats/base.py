@@ -10,7 +10,7 @@ import numpy as np
 from archive import records
 from archive.blobs import Blob, Bytes
 from archive.errors import UsageError
-from archive.model import Column, Document, Layout, Observation, Part, PublicTable
+from archive.model import Column, Document, Layout, Observation, Part, PublicTable, Spectrum
 from archive.records import Cells
 
 Rules = dict[str, Literal["error", "warning"]]
@@ -52,6 +52,10 @@ class Format:
 
     def prepare_check(self, document: Document) -> None:
         """Let the next `write` gather what `check` would otherwise read the data again for."""
+
+    def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
+        """The spectra of the row that an observation points to."""
+        return ()
 
     def plane(self, document: Document, name: str) -> np.ndarray | None:
         """An image that is packed inside another."""

@@ -47,6 +47,10 @@ class Filters:
     statuses: tuple[str, ...] = ()
     file_ids: tuple[int, ...] = ()
 
+    def title(self) -> str:
+        place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"
+        return ", ".join(self.names) or place or ""
+
     @property
     def on_time(self) -> bool:
         return self.after is not None or self.before is not None or self.night is not None
@@ -78,6 +82,11 @@ def _choices(value: Any, allowed: tuple[str, ...], what: str) -> tuple[str, ...]
 
 def keyword(text: str) -> str:
     return " ".join(text.upper().split()).removeprefix("HIERARCH ")
+
+
+def keywords(given: Any) -> list[str]:
+    words = (keyword(word) for text in _texts(given) for word in text.split(","))
+    return list(dict.fromkeys(filter(None, words)))
 
 
 def condition(text: str) -> Condition:

@@ -84,7 +84,7 @@ def pattern(name: str) -> tuple[str, str]:
     """For a name with wildcards: a prefix of every matching key, and a regular expression."""
     plain = _plain(name)
     joined = _join(re.sub(r"(?<=[0-9])[-_ ]+\*", "**", re.sub(r"\*+", "*", plain)))
-    if not re.match(r"[a-z]*[jb]0|0|.*[0-9]{4}[+-]|.*\*[+]?0", joined):
+    if not re.search(r"[jb]0|^0|[0-9]{4}[+-]|\*[+]?0", joined):
         joined = _LEADING_ZEROS.sub("", joined)
     # A doubled star marks a separator before the wildcard: "M 1-*" must not find M 192.
     pieces = [

@@ -100,6 +100,10 @@ def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, Any]:
     return dict(zip(names, values, strict=True))
 
 
+def set_pixel(session: Session, file_id: int, pixel: tuple[int, int] | None) -> None:
+    _update(session, file_id, pixel_columns(pixel))
+
+
 def _current(arrival: Arrival, version: int | None) -> dict[str, Any]:
     return {
         "status": arrival.status,

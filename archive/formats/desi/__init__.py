@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from archive.formats.base import Breach
 from archive.formats.desi import columns, files, rules, targets
 from archive.formats.fits import Fits
-from archive.model import Document, Observation
+from archive.model import Document, Observation, Spectrum
 
 
 class DesiSpectra(Fits):
@@ -33,6 +33,9 @@ class DesiSpectra(Fits):
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)
         yield from rules.check(document, file_name)
+
+    def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
+        return targets.spectra(document, row)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         header = document.parts[0].header

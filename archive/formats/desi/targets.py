@@ -1,4 +1,4 @@
-"""Each exposure of each target, as an observation."""
+"""Each exposure of each target, as an observation, and its spectra."""
 
 from __future__ import annotations
 
@@ -6,9 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from archive import records
+from archive.errors import DamagedFileError
 from archive.formats.desi import files
-from archive.model import Document, Observation, Part
+from archive.formats.fits import values
+from archive.model import Document, Observation, Part, Spectrum
 from archive.sky import times
 from archive.sky.numbers import number
 
@@ -25,8 +29,8 @@ def rows(part: Part, names: tuple[str, ...]) -> Iterator[Row]:
     columns = {name: column for name in names if (column := part.layout.find(name))}
     columns = {n: c for n, c in columns.items() if records.sql_type(c) != "bytes"}
     for _, batch in records.batches(part):
-        values = [records.decode(column, batch).tolist() for column in columns.values()]
-        for row in zip(*values, strict=True) if values else [()] * len(batch):
+        decoded = [records.decode(column, batch).tolist() for column in columns.values()]
+        for row in zip(*decoded, strict=True) if decoded else [()] * len(batch):
             yield dict(zip(columns, row, strict=True))
 
 
@@ -83,3 +87,36 @@ def observations(document: Document) -> Iterator[Observation]:
                 longitude=_KITT_PEAK,
                 **timing,
             )
+
+
+def spectra(document: Document, row: int) -> Iterator[Spectrum]:
+    """Only this row of each array is read."""
+    for channel in files.channels(document):
+        wave, *others = (document.find(f"{channel}_{suffix}") for suffix in files.ARRAYS)
+        assert wave and others[0]
+        wavelength = values.image(wave)
+        flux, ivar, mask, resolution = (
+            values.image(part, [row])[0] if part else None for part in others
+        )
+        if any(
+            np.shape(a) != (wavelength.size,)
+            for a in (wavelength, flux, ivar, mask)
+            if a is not None
+        ):
+            raise DamagedFileError(
+                f"the arrays of channel {channel} differ in shape; see `archive validate`"
+            )
+        weight = np.zeros(wavelength.shape) if ivar is None else np.asarray(ivar)
+        unit = str(others[0].header.get("BUNIT") or "10**-17 erg/(s cm2 Angstrom)")
+        yield Spectrum(
+            channel,
+            wavelength,
+            str(wave.header.get("BUNIT") or "Angstrom"),
+            flux,
+            unit,
+            np.where(weight > 0, weight, np.nan) ** -0.5,
+            unit,
+            ivar,
+            mask,
+            resolution,
+        )

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
+import numpy as np
+
 from archive.errors import DamagedFileError
 from archive.formats.base import Breach
 from archive.formats.eso import roles, rules
 from archive.formats.fits import Fits, observations
-from archive.model import Document, Observation
+from archive.model import Document, Observation, Spectrum
 from archive.sky.numbers import number
 
 
@@ -44,6 +46,27 @@ class EsoSpectrum(Fits):
             wavelength_max=high,
             resolving_power=number(header.get("SPEC_RES")),
         )
+
+    def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
+        wave, flux, error, quality = (
+            roles.vector(document.parts[1], role)
+            for role in ("wavelength", "flux", "error", "quality")
+        )
+        if wave and flux and wave.values.shape == flux.values.shape:
+            error, quality = (
+                v if v and v.values.shape == flux.values.shape else None for v in (error, quality)
+            )
+            errors = error.values if error else np.full(flux.values.shape, np.nan)
+            yield Spectrum(
+                None,
+                wave.values,
+                wave.unit,
+                flux.values,
+                flux.unit,
+                errors,
+                (error and error.unit) or flux.unit,
+                mask=quality and quality.values,
+            )
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

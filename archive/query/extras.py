@@ -1,0 +1,101 @@
+"""What a search can add: many targets at once, header keywords, and names that come close."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from archive.listing import fields, plain
+from archive.query import search
+from archive.query.conditions import name_keys, named
+from archive.query.filters import Cone, Filters
+from archive.sky import names
+from archive.store import headers
+from archive.store.aliases import Entry
+from archive.store.session import Session
+
+TARGET = fields("target target_row:integer")
+_NEIGHBOURS = 5000  # names on either side, in the index, that are compared with a misspelt one
+
+
+def cross_match(
+    session: Session, filters: Filters, targets: Sequence[Entry], radius: float
+) -> Iterator[tuple[Any, ...]]:
+    """Rows of TARGET, SEARCH and SEPARATION. A target is answered by its names or its position."""
+    for number, (given, position) in enumerate(targets):
+        label = given[0] if given else "{:.6f} {:+.6f}".format(*position or (0, 0))
+        seen = set()
+        if position:
+            for row in search.observations(session, replace(filters, cone=Cone(*position, radius))):
+                seen.add(row[:-1])
+                yield label, number, *row
+        if given:
+            for row in search.observations(session, replace(filters, names=given)):
+                if row not in seen:
+                    yield label, number, *row, None
+
+
+def with_keywords(
+    session: Session,
+    rows: Iterable[Sequence[Any]],
+    keywords: Sequence[str],
+    file: int,
+    part: int | None,
+) -> Iterator[tuple[Any, ...]]:
+    """Add values from the row's own part, or else from the first part that has them.
+
+    `file` and `part` say where a row holds those numbers.
+    """
+
+    @lru_cache(maxsize=1024)
+    def values(file_id: int) -> dict[tuple[str, int | None], Any]:
+        found: dict[tuple[str, int | None], Any] = {}
+        for number, _, keyword, kind, text in sorted(
+            session.among(
+                "SELECT p.number, c.position, c.keyword, c.type, c.text FROM store_files f "
+                "JOIN store_parts p ON p.content_id = f.content_id "
+                "JOIN store_cards c ON c.block_id IN (p.id, p.template_id) "
+                "WHERE f.id = ? AND c.keyword || '' IN (*)",
+                keywords,
+                file_id,
+            )
+        ):
+            for key in ((keyword, number), (keyword, None)):
+                found.setdefault(key, plain(headers.value_of(kind, text)))
+        return found
+
+    for row in rows:
+        found, own = values(row[file]), None if part is None else row[part]
+        yield *row, *(found.get((keyword, own), found.get((keyword, None))) for keyword in keywords)
+
+
+def _close_names(session: Session, name: str) -> list[str]:
+    key, known = names.key(name.replace("*", "")), dict[str, str]()
+    for table, column in (
+        ("store_aliases", "name"),
+        ("store_other_names", "name"),
+        ("store_observations", "object"),
+    ):
+        for comparison, order in ((">=", "ASC"), ("<", "DESC")):
+            sql = (
+                f"SELECT name_key, {column} FROM {table} WHERE name_key {comparison} ? ORDER BY "
+                f"name_key {order}"
+            )
+            known |= dict(session.all(f"{sql} LIMIT {_NEIGHBOURS}", key))
+    close = difflib.get_close_matches(key, known.keys() - {key}, 5, 0.7)
+    longer = sorted(
+        other for other in known if len(key) > 2 and other.startswith(key) and other != key
+    )
+    return [known[other] for other in dict.fromkeys(close + longer)][:5]
+
+
+def suggestion(session: Session, typed: Sequence[str]) -> str | None:
+    """Advice on a name that the archive does not have."""
+    for name in typed:
+        sql = named(name_keys(session, [name])).inside("{} LIMIT 1")
+        if not session.all(sql.text, *sql.values) and (close := _close_names(session, name)):
+            return f"No object is named {name!r}. Close names: {', '.join(close)}"
+    return None

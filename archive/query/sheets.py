@@ -1,0 +1,182 @@
+"""Users' tables as rows of text: CSV as spreadsheets save it, ECSV, FITS and VOTable."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from archive.errors import UsageError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8,
+    "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+_MOST_TITLE_ROWS = 100
+
+
+class Sheet(NamedTuple):
+    label: str
+    titles: list[str] | None  # None where no row names the columns
+    rows: list[tuple[str, list[str]]]  # where each row stands, and its cells
+    guessed_encoding: bool = False
+
+
+def _clean(cell: str) -> str:
+    text = " ".join(re.sub("[\0\x1a\ufeff\u200b]", "", cell).split())
+    # The ways in which spreadsheets mark a cell as text.
+    marked = re.fullmatch(r"""="(.*)"|'(.*)'|'([-+=\d].*)""", text)
+    return next(filter(None, marked.groups()), "").strip() if marked else text
+
+
+def _decode(raw: bytes, encoding: str | None, label: str) -> tuple[str, bool]:
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not (marked or encoding) and b"\0" in raw[:200]:
+        marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    try:
+        return raw.decode(marked or encoding or "utf-8"), False
+    except LookupError:
+        raise UsageError(f"there is no encoding named {encoding!r}; try cp1252 or cp1250") from None
+    except UnicodeError as error:
+        if marked or encoding:
+            raise UsageError(f"{label} is not {marked or encoding} text: {error}") from None
+        return raw.decode("cp1252", "replace"), True
+
+
+def _split(text: str, delimiter: str) -> list[tuple[str, list[str]]]:
+    if delimiter == " ":
+        text = "\n".join(line.strip() for line in text.split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    for cells in reader:
+        if (
+            any("\n" in cell for cell in cells)
+            and reader.line_num >= text.count("\n")
+            and text.count('"') % 2
+        ):
+            raise csv.Error("a quotation mark is never closed")
+        rows.append(
+            (
+                f"line {reader.line_num}",
+                [_clean(cell.strip().replace("\n", " | ")) for cell in cells],
+            )
+        )
+    return [row for row in rows if any(row[1])]
+
+
+def _from_text(text: str, label: str, score: Callable[[Sequence[str]], int]) -> Sheet:
+    """The delimiter and the title row are those that name the most columns that we know."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
+    opening = "\n".join(text.split("\n", _MOST_TITLE_ROWS)[:_MOST_TITLE_ROWS])
+    best = 0, "", 0
+    for delimiter in ",;\t| ":
+        for n, line in enumerate(opening.split("\n")):
+            cells = next(
+                csv.reader(
+                    [line.lstrip("# ").rstrip()], delimiter=delimiter, skipinitialspace=True
+                ),
+                [],
+            )
+            found = score([_clean(cell) for cell in cells])
+            # Any sentence may hold the word "name", so blanks must make a better case.
+            if found > best[0] and (
+                delimiter != " " or 2 * found > len(cells) > 1 and best[1] in " "
+            ):
+                best = found, delimiter, n
+    found, delimiter, start = best
+    lines = text.split("\n")
+    if not found:
+        return Sheet(
+            label,
+            None,
+            [
+                (f"line {n}", [_clean(line).strip('"')])
+                for n, line in enumerate(lines, 1)
+                if _clean(line).strip(",;") and line.lstrip()[0] != "#"
+            ],
+        )
+    lines[start] = lines[start].lstrip("# ")
+    if delimiter not in lines[start]:
+        delimiter = "\t"  # one column, whose cells may hold commas
+    body = [
+        line if n >= start and (n == start or not line.lstrip().startswith("#")) else ""
+        for n, line in enumerate(lines)
+    ]
+    (_, titles), *rows = _split("\n".join(body), delimiter)
+    return Sheet(
+        label,
+        titles,
+        [row for row in rows if row[1] != titles and re.search(r"\w", "".join(row[1]))],
+    )
+
+
+def from_table(table: Any, label: str) -> Sheet:
+    def text(value: Any) -> str:
+        if isinstance(value, list):
+            return "|".join(map(text, value))
+        if value is None or value != value:
+            return ""
+        return _clean(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+    titles, columns = [], []
+    for name, column in table.columns.items():
+        if hasattr(column, "icrs"):
+            titles += ["ra", "dec"]
+            columns += [column.icrs.ra.deg.tolist(), column.icrs.dec.deg.tolist()]
+            continue
+        unit = getattr(column, "unit", None)
+        titles.append(f"{name} [{unit}]" if unit else name)
+        columns.append(
+            (column if hasattr(column, "mask") else getattr(column, "value", column)).tolist()
+        )
+    rows = [
+        (f"row {n}", [text(value) for value in row])
+        for n, row in enumerate(zip(*columns, strict=True), 1)
+    ]
+    return Sheet(label, titles, [row for row in rows if any(row[1])])
+
+
+def read(path: Path, encoding: str | None, score: Callable[[Sequence[str]], int]) -> Sheet:
+    """`score` counts the known titles among the cells of a row."""
+    label = str(path)
+    try:
+        raw = path.expanduser().read_bytes()
+        if raw[:2] == b"\x1f\x8b":
+            import gzip
+
+            raw = gzip.decompress(raw)
+    except (OSError, EOFError) as error:
+        raise UsageError(
+            f"{label} cannot be read: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    if raw[:4] in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
+        raise UsageError(f"{label} is a spreadsheet's own format; save it as CSV")
+    if raw.startswith(b"SIMPLE  ="):
+        return _by_astropy(io.BytesIO(raw), "fits", label)
+    text, guessed = _decode(raw, encoding, label)
+    if re.match(r"\s*<", text) and "VOTABLE" in text[:4000]:
+        return _by_astropy(io.BytesIO(raw), "votable", label)
+    if re.match(r"\s*# %ECSV", text):
+        return _by_astropy(text.strip().splitlines(), "ascii.ecsv", label)
+    try:
+        return _from_text(text, label, score)._replace(guessed_encoding=guessed)
+    except csv.Error as error:
+        raise UsageError(f"{label} cannot be read as CSV: {error}") from None
+
+
+def _by_astropy(source: Any, format: str, label: str) -> Sheet:
+    from astropy.table import Table
+
+    options = {"use_names_over_ids": True} if format == "votable" else {}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return from_table(Table.read(source, format=format, **options), label)
+    except Exception as error:  # each reader has exceptions of its own
+        raise UsageError(f"{label} cannot be read as {format}: {error}") from None

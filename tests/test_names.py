@@ -1,0 +1,123 @@
+"""Aliases, and the tables that users bring."""
+
+import pytest
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from archive import UsageError
+from archive.examples import binary_files
+from archive.query import targets
+from tests.support import names, primary, put
+
+CLEAN = (
+    "name,aliases,ra,dec\nSirius,HIP 32349|HD 48915,101.25,-16.5\nBételgeuse,HIP "
+    "27989,88.75,7.5\nM 42,,,\n"
+)
+ENTRIES = [
+    (("Sirius", "HIP 32349", "HD 48915"), (101.25, -16.5)),
+    (("Bételgeuse", "HIP 27989"), (88.75, 7.5)),
+    (("M 42",), None),
+]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        EUROPEAN.encode("cp1252"),
+        ("sep=;\n" + EUROPEAN).encode(),
+        ("My star names;;;\n;;;\n" + EUROPEAN.replace("\nM", "\n;;;\n\nM")).encode(),
+        CLEAN.replace(
+            "name,aliases,ra,dec", "# Object Name, Other Names, RA (J2000), DEC [deg]"
+        ).encode(),
+        CLEAN.replace("101.25,-16.5", '"06:45:00","-16 30 00"').replace("\n", "\r").encode(),
+        "ID,NAME,HIP,HD,RAJ2000,DEJ2000,Vmag\n1,Sirius,32349,48915,101.25,-16.5,-1\n"
+        "2,Bételgeuse,27989.0,,88.75,7.5,0\n3,M 42\n".encode(),
+    ],
+    ids=range(9),
+)
+def test_a_csv_as_spreadsheets_save_it(tmp_path, raw):
+    assert targets.read(put(tmp_path / "t.csv", raw)) == ENTRIES
+
+
+@pytest.mark.parametrize("format", ["ascii.ecsv", "fits", "votable"])
+def test_astropy_tables_with_units(tmp_path, format):
+    table = Table(
+        {
+            "MAIN_ID": ["Sirius"],
+            "IDS": ["HIP 32349|HD 48915"],
+            "RA": [1.7671458676442586] * u.rad,
+            "DEC": [-16.5] * u.deg,
+        }
+    )
+    table.write(tmp_path / "t", format=format)
+    ((given, position),) = targets.read(tmp_path / "t")
+    assert (given, position) == (ENTRIES[0][0], pytest.approx(ENTRIES[0][1]))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("name,ra,dec\nSirius,101,25,-16,5\n", "line 2: it has 5 cells"),
+        ("name,ra,dec\nVega,1,2\nSirius,101,\n", "line 3: it has only one of RA and Dec"),
+        ("name,ra,dec\nSirius,101,-96\n", "off the sky"),
+        ("name,alias\nx,3.96278E+16\n", "rounded"),
+        ("Sirius,HIP 32349\n", "no row names the columns"),
+        ('name,alias\n"Sirius,x\nVega,y\n', "never closed"),
+        ("PK\3\4", "save it as CSV"),
+        ("", "holds no names"),
+    ],
+)
+def test_a_table_that_cannot_be_trusted_is_refused(tmp_path, text, cause):
+    with pytest.raises(UsageError, match=f"t.csv.*{cause}"):
+        targets.read(put(tmp_path / "t.csv", text.encode()))
+
+
+def test_a_code_page_is_never_guessed_silently(tmp_path, caplog):
+    path = put(tmp_path / "t.csv", "name\nŘeka\n".encode("cp1250"))
+    targets.read(path)
+    assert "--encoding" in caplog.text
+    assert targets.read(path, "cp1250")[0].names == ("Řeka",)
+
+
+def test_aliases_reach_earlier_and_later_records(sky, data, tmp_path):
+    sky.ingest(put(data / "fovc", binary_files.fovc()))
+    sky.names("add", "Sirius", "HIP 32349")
+    sky.names("add", "Dog Star", "HD 48915")
+    sky.ingest(put(data / "later", primary(OBJECT="dog-star")))
+    assert names(sky.search(object="sirius")) == ["fovc"]
+    assert len(sky.search(near="101.25 -16.5")) == 0
+    assert sky.names("import", put(tmp_path / "t.csv", CLEAN.encode())) == 3
+    for name in ("Sirius", "32349", "HD048915", "Sir*"):
+        assert names(sky.search(object=name)) == ["fovc", "later"]
+    found = sky.search(near="101.25 -16.501")
+    assert (len(found), found["separation"][0]) == (11, pytest.approx(3.6))
+    assert len(sky.search(near="101.25 -16.51")) == 0
+    sky.names("remove", "dog star")
+    assert names(sky.search(object="Sirius")) == ["fovc"]
+    assert "HD 48915 | HIP 32349 | Sirius" in sky.names("list")["aliases"]
+
+
+def test_thousands_of_targets_in_one_call(sky, example_folder, tmp_path):
+    sky.ingest(example_folder)
+    rows = [f"nothing {n},{n / 10},-60" for n in range(1500)] + [
+        "M42,,",
+        "mine,240.7729,-40.3071",
+        "EX Lup,240.7729,-40.3071",
+    ]
+    found = sky.search(
+        targets=put(tmp_path / "t.csv", "\n".join(["name,ra,dec", *rows]).encode()),
+        radius="5arcsec",
+    )
+    assert [(row["target"], row["target_row"]) for row in found] == [("M42", 1500)] * 2 + [
+        ("mine", 1501),
+        ("EX Lup", 1502),
+    ]
+    assert list(
+        sky.search(targets=SkyCoord([1, 240.7729], [1, -40.3071], unit="deg"))["target_row"]
+    ) == [1]
+    assert list(sky.search(targets=["Vega", "Sirius"])["target"]) == ["Sirius"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path as FilePath
 from typing import TYPE_CHECKING, Any, Self
 
@@ -242,10 +242,50 @@ class Archive:
             )
 
     def export(
-        self, *files: Any, to: Path, version: int | None = None, force: bool = False, **filters: Any
+        self,
+        *files: Any,
+        to: Path,
+        version: int | None = None,
+        repair: bool = False,
+        force: bool = False,
+        **filters: Any,
     ) -> list[FilePath]:
         """Regenerate files; with no selection, all. Raises IncompleteError if any fails."""
-        return _paths(self._stream.export(*files, to=to, version=version, force=force, **filters))
+        return _paths(
+            self._stream.export(
+                *files, to=to, version=version, repair=repair, force=force, **filters
+            )
+        )
+
+    def extract(
+        self,
+        *files: Any,
+        to: Path,
+        merge: bool = False,
+        wavelength: Any = None,
+        force: bool = False,
+        **filters: Any,
+    ) -> list[FilePath]:
+        """Write new files with only the matching records. Raises IncompleteError if any fails."""
+        return _paths(
+            self._stream.extract(
+                *files, to=to, merge=merge, wavelength=wavelength, force=force, **filters
+            )
+        )
+
+    def edit(
+        self,
+        *files: Any,
+        set: Mapping[str, Any] | Iterable[str] | str | None = None,
+        delete: Iterable[str] | str | None = None,
+        part: PartRef = None,
+        dry_run: bool = False,
+        **filters: Any,
+    ) -> Table:
+        """Make a new version with a changed header, and list the changes."""
+        return _table(
+            self._stream.edit, *files, set=set, delete=delete, part=part, dry_run=dry_run, **filters
+        )
 
     @staticmethod
     def examples(directory: Path) -> list[FilePath]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 
 from archive.errors import DamagedFileError
@@ -112,3 +112,22 @@ def regroup(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
             del held[:size]
     if held:
         yield bytes(held)
+
+
+class Generated(Blob):
+    """Bytes that are made anew, from the start, each time that they are needed."""
+
+    def __init__(self, size: int, make: Callable[[], Iterable[bytes]]) -> None:
+        self.size, self._make = size, make
+
+    def pieces(self) -> Iterator[bytes]:
+        return iter(self._make())
+
+    def read(self, offset: int, count: int) -> bytes:
+        found, at = [], 0
+        for piece in self.pieces():
+            found.append(piece[max(offset - at, 0) : offset + count - at])
+            at += len(piece)
+            if at >= offset + count:
+                break
+        return b"".join(found)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import io
 import logging
 import os
+import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ _MOST_LABELS = 10
 
 def literal(text: object) -> str:
     """Text from a file, which matplotlib must not read as mathematics."""
-    return terminal.printable(str(text)).replace("$", r"\$")[:90]
+    return terminal.printable(unicodedata.normalize("NFKC", str(text))).replace("$", r"\$")[:90]
 
 
 def _panels(count: int, title: str) -> tuple[Figure, list[Any]]:
@@ -62,14 +63,15 @@ def lightcurve(rows: Sequence[Sequence[Any]], title: str) -> Figure:
             zero = np.floor(first * times.DAY) / times.DAY
             scale, name = (times.DAY, "Seconds") if span < 0.01 else (24, "Hours")
             label = f"{name} after {times.iso(zero)} UTC"
-        for name, points in series.items():
+        for (name, points), marker in zip(series.items(), cycle("osD^v"), strict=False):
             mjd, value, error = np.array(points, float).T
             panel.errorbar(
                 (mjd - zero) * scale,
                 value,
                 np.abs(error),
-                fmt="o",
-                markersize=4,
+                fmt=marker,
+                fillstyle="full" if marker == "o" else "none",
+                markersize=4 if marker == "o" else 6,
                 label=literal(name),
             )
         panel.set(

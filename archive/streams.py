@@ -278,12 +278,50 @@ class Streams:
         return shown
 
     def export(
-        self, *files: Any, to: Path, version: int | None = None, force: bool = False, **filters: Any
+        self,
+        *files: Any,
+        to: Path,
+        version: int | None = None,
+        repair: bool = False,
+        force: bool = False,
+        **filters: Any,
     ) -> Iterator[Result]:
         from archive.export import regenerate
+        from archive.export import repair as mending
         from archive.export.targets import Folder
 
-        selection = self.selection(files, filters)
-        return regenerate.export(
-            self.database, selection, Folder(self.database, to, force=force), version
+        selection, folder = self.selection(files, filters), Folder(self.database, to, force=force)
+        return (mending if repair else regenerate).export(self.database, selection, folder, version)
+
+    def extract(
+        self,
+        *files: Any,
+        to: Path,
+        merge: bool = False,
+        wavelength: Any = None,
+        force: bool = False,
+        **filters: Any,
+    ) -> Iterator[Result]:
+        from archive.export import extract
+        from archive.export.targets import Folder
+
+        wavelengths = extract.parse_range(wavelength)
+        selection, folder = self.selection(files, filters), Folder(self.database, to, force=force)
+        return extract.extract(self.database, selection, folder, wavelengths, merge=merge)
+
+    def edit(
+        self,
+        *files: Any,
+        set: Any = None,
+        delete: Any = None,
+        part: Any = None,
+        dry_run: bool = False,
+        **filters: Any,
+    ) -> Listing:
+        from archive.export import edit
+
+        asked = edit.request(set, delete, part)
+        return Listing(
+            edit.CHANGES,
+            edit.edit(self.database, self.selection(files, filters), asked, dry_run=dry_run),
         )

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -126,3 +127,11 @@ def eventually(condition, patience=60):
 
 def image(seed, shape=(40, 50)):
     return to_bytes(fits.HDUList([fits.PrimaryHDU(np.random.default_rng(seed).random(shape))]))
+
+
+def fitsverify_errors(path):
+    program = need(shutil.which("fitsverify"), "fitsverify")
+    done = subprocess.run([program, "-e", "-"], input=content(path), capture_output=True)
+    text = (done.stdout + done.stderr).decode(errors="replace")
+    assert "Verification found" in text or "Abort" in text, text
+    return [line for line in text.splitlines() if "*** Error" in line or "Abort" in line]

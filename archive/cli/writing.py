@@ -6,8 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
+from archive import output
 from archive.api import Archive
-from archive.cli.app import FILTERS, Files, Force, To, command, report_files
+from archive.cli.app import FILTERS, Files, Force, To, command, counted, report_files, say
+from archive.errors import IncompleteError
+from archive.listing import Listing
 
 
 @command(*FILTERS)
@@ -16,9 +19,66 @@ def export(
     to: To,
     files: Files = None,
     version: Annotated[int | None, typer.Option(metavar="N", help="An earlier version.")] = None,
+    repair: Annotated[bool, typer.Option("--repair", help="Mend what can be derived.")] = False,
     force: Force = False,
     **filters: Any,
 ) -> int:
     """Regenerate files from the rows; with no selection, all."""
-    results = sky._stream.export(*files or (), to=to, version=version, force=force, **filters)
+    results = sky._stream.export(
+        *files or (), to=to, version=version, repair=repair, force=force, **filters
+    )
     return report_files(results, "Exported", to)
+
+
+@command(*FILTERS)
+def extract(
+    sky: Archive,
+    to: To,
+    files: Files = None,
+    merge: Annotated[
+        bool,
+        typer.Option("--merge", help="Regroup DESI rows by pixel, and FOVC crossings by star."),
+    ] = False,
+    wavelength: Annotated[
+        str | None, typer.Option(metavar="FROM:TO", help="Cut ESO spectra, as in 650nm:660nm.")
+    ] = None,
+    force: Force = False,
+    **filters: Any,
+) -> int:
+    """Write new files that hold only the matching records."""
+    results = sky._stream.extract(
+        *files or (), to=to, merge=merge, wavelength=wavelength, force=force, **filters
+    )
+    return report_files(results, "Wrote", to)
+
+
+@command(*FILTERS)
+def edit(
+    sky: Archive,
+    files: Files = None,
+    set: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="Repeatable.")] = None,
+    delete: Annotated[list[str] | None, typer.Option(metavar="KEY", help="Repeatable.")] = None,
+    part: Annotated[
+        str | None, typer.Option(metavar="P", help="Default: the first part with the keyword.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
+    **filters: Any,
+) -> None:
+    """Make a new version with a changed header."""
+    listing = sky._stream.edit(
+        *files or (), set=set, delete=delete, part=part, dry_run=dry_run, **filters
+    )
+    rows, failure = [], None
+    try:
+        for (
+            row
+        ) in listing.rows:  # all before any is printed, so that a closed pipe cuts no edit short
+            rows.append(row)
+    except IncompleteError as error:
+        failure = error
+    say(
+        f"{'Would edit' if dry_run else 'Edited'} {counted(len({row[0] for row in rows}), 'file')}."
+    )
+    output.write(Listing(listing.fields, rows), "table", None)
+    if failure:
+        raise failure

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError
 from archive.export.targets import Folder, Result, common_parent
-from archive.model import Document
+from archive.model import Document, Finding
 from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.store import catalogue, integrity
@@ -63,13 +63,25 @@ def each_file(
     integrity.mark_suspect(database, suspects)
 
 
+def caveats(version: Version) -> tuple[str, ...]:
+    return () if version.complete else (UNVERIFIED,)
+
+
+def errors(document: Document, version: Version) -> list[Finding]:
+    return [
+        f for f in formats.findings(document, os.fsdecode(version.name)) if f.severity == "error"
+    ]
+
+
 def exact(folder: Folder, document: Document, version: Version, relative: bytes) -> Result:
+    formats.of(document).prepare_check(document)
     target, written = folder.write(
         relative, checked(document, version), version.compression, version.mtime_ns
     )
-    return Result(
-        version.label, target, notes=() if version.complete else (UNVERIFIED,), written=written
-    )
+    notes = caveats(version)
+    if broken := sorted({finding.rule for finding in errors(document, version)}):
+        notes += (f"has validation errors ({', '.join(broken)}); see --repair",)
+    return Result(version.label, target, notes=notes, written=written)
 
 
 def export(

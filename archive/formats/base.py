@@ -2,19 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, ClassVar, Literal
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from archive import records
 from archive.blobs import Blob, Bytes
 from archive.errors import UsageError
-from archive.model import Column, Document, Layout, Observation, Part, PublicTable, Spectrum
+from archive.model import Column, Document, Layout, Observation, Part, PublicTable, Spectrum, Value
 from archive.records import Cells
 
 Rules = dict[str, Literal["error", "warning"]]
 Breach = tuple[int | None, str, str]  # the part, the rule and the message
+
+
+class Selection(NamedTuple):
+    """What an extract asks of one file."""
+
+    matched: list[tuple[int, int | None]] | None  # the part and row of each matching observation
+    by_place: bool
+    after: float | None
+    before: float | None
+    wavelengths: tuple[float, float] | None  # nm
+
+    def rows(self, part: Part, index: int | None) -> list[int] | None:
+        """The matching rows of a table; None if that is all of them."""
+        if self.matched is None:
+            return None
+        rows = sorted({row for n, row in self.matched if n == index and row is not None})
+        if part.rows and not rows:
+            raise NothingLeft("none of its records matches")
+        return rows if len(rows) < part.rows else None
+
+
+class NothingLeft(Exception):
+    """A selection leaves no record of a file."""
+
+
+class Typed(str):
+    """A value as it was typed, whose type the keyword decides."""
+
+    @property
+    def quoted(self) -> str | None:
+        return self[1:-1] if len(self) > 1 and self[0] == self[-1] and self[0] in "'\"" else None
 
 
 class Format:
@@ -52,6 +83,30 @@ class Format:
 
     def prepare_check(self, document: Document) -> None:
         """Let the next `write` gather what `check` would otherwise read the data again for."""
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        """The parts of a file with only the selected records; None if it matches as a whole."""
+        return None
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        """The parts with what can be derived mended, and a line for each change."""
+        kept = [part for part in document.parts if part.name != "TRAILER"]
+        trailer = document.find("TRAILER")
+        return kept, [f"dropped {trailer.data.size} bytes after the last record"] if trailer else []
+
+    def finish(self, parts: list[Part], history: Sequence[str]) -> list[Part]:
+        """The last touches to a new file. `history` names its sources."""
+        return parts
+
+    def edit(
+        self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
+    ) -> Part:
+        """The part with other cards and the same data. Raises UsageError to refuse."""
+        raise NotImplementedError
+
+    def after_edit(self, document: Document) -> Document:
+        """Bring what depends on the cards up to date."""
+        return document
 
     def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
         """The spectra of the row that an observation points to."""

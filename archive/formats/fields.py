@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 import struct
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
+from archive.errors import UsageError
+from archive.formats.base import Typed, some
 from archive.model import Card, Value
 from archive.records import decode_text
+from archive.sky.numbers import number
+from archive.sky.positions import angle
 
 
 class Field(NamedTuple):
@@ -32,6 +36,39 @@ class Field(NamedTuple):
         return Card(
             self.keyword, self._value(struct.unpack(self.format(order), image)), self.comment, image
         )
+
+    def encode(self, value: Value, order: str) -> bytes:
+        """None gives the field's way of saying "undefined".
+
+        Raises ValueError if it does not fit.
+        """
+        if self.code.endswith("s"):
+            raw = ("" if value is None else str(value)).encode()
+            if len(raw) > self.size or b"\0" in raw:
+                raise ValueError(f"it holds {self.size} bytes of text")
+            return raw.ljust(self.size)
+        if value is None:
+            if self.code != "d":
+                raise ValueError("it cannot be undefined")
+            return struct.pack(self.format(order), sys.float_info.max)
+        if self.code == "date":
+            at = datetime.fromisoformat(str(value))
+            return struct.pack(
+                self.format(order), at.year - 1900, at.month - 1, *at.timetuple()[2:6]
+            )
+        found = number(value)
+        if found is None and self.keyword in ("RA", "DEC", "SITELONG", "SITELAT"):
+            found = angle(str(value).replace("h", ":"))  # sexagesimal, in the field's own unit
+        if found is None or not self.valid[0] <= found <= self.valid[1]:
+            bounds = (
+                f" from {self.valid[0]:g} to {self.valid[1]:g}" if self.valid[1] < 1e300 else ""
+            )
+            raise ValueError(f"it holds a number{bounds}: {self.comment}")
+        if self.code == "d":
+            return struct.pack(self.format(order), found)
+        if abs(found * self.divisor) >= 2**31 or (self.divisor == 1 and found % 1):
+            raise ValueError("it holds a 32-bit integer")
+        return struct.pack(self.format(order), round(found * self.divisor))
 
     def _value(self, raw: Sequence) -> Value:
         if self.code == "date":
@@ -55,3 +92,43 @@ def read_cards(fields: Sequence[Field], raw: bytes, order: str) -> tuple[list[Ca
         cards.append(field.card(raw[offset : offset + field.size], order))
         offset += field.size
     return cards, raw[offset:]
+
+
+def with_values(
+    fields: Sequence[Field], cards: Sequence[Card], values: Mapping[str, Value], order: str
+) -> list[Card]:
+    by_keyword = {field.keyword: field for field in fields}
+    result = []
+    for card in cards:
+        if card.keyword in values:
+            field, value = by_keyword[card.keyword], values[card.keyword]
+            if isinstance(value, Typed) and value.quoted is not None:
+                value = value.quoted
+            try:
+                new = field.card(field.encode(value, order), order)
+            except ValueError as error:
+                raise UsageError(f"{card.keyword} cannot be {value!r}: {error}") from None
+            card = card if new.value == card.value else new
+        result.append(card)
+    return result
+
+
+def edited(
+    fields: Sequence[Field],
+    cards: Sequence[Card],
+    sets: Mapping[str, Value],
+    deletes: Sequence[str],
+    order: str,
+) -> list[Card]:
+    """A deleted field becomes undefined, since it keeps its place in the file."""
+    present = {card.keyword for card in cards}
+    free = [field.keyword for field in fields if not field.structural and field.keyword in present]
+    for keyword in (*sets, *deletes):
+        if keyword in present and keyword not in free:
+            raise UsageError(f"{keyword} is structural: it says how the data are to be read")
+        if keyword not in present and keyword in sets:
+            raise UsageError(
+                f"this header has fixed fields, and {keyword} is not among them: "
+                f"{some(free) or 'none'}"
+            )
+    return with_values(fields, cards, {**dict.fromkeys(deletes), **sets}, order)

@@ -271,7 +271,7 @@ def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
             observations.write_all(session, ids[staged.digest], _observed(staged, file.arrival))
     for file in files:
         if file.staged:
-            file.arrival.action = "new"
+            file.arrival.action, file.arrival.digest = "new", file.staged.digest
             file.arrival.content_id = ids[file.staged.digest]
             file.arrival.seen_before = file.staged.digest in known
     arrivals = [file.arrival for file in files if file.arrival.action != "changing"]

@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 _MOST_TITLE_ROWS = 100
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and letters
 
 
 class Sheet(NamedTuple):
@@ -29,7 +30,7 @@ class Sheet(NamedTuple):
 
 
 def _clean(cell: str) -> str:
-    text = " ".join(re.sub("[\0\x1a\ufeff\u200b]", "", cell).split())
+    text = " ".join(re.sub("[\0\x1a\ufeff\u200b]", "", cell).translate(_NARROW).split())
     # The ways in which spreadsheets mark a cell as text.
     marked = re.fullmatch(r"""="(.*)"|'(.*)'|'([-+=\d].*)""", text)
     return next(filter(None, marked.groups()), "").strip() if marked else text
@@ -37,7 +38,7 @@ def _clean(cell: str) -> str:
 
 def _decode(raw: bytes, encoding: str | None, label: str) -> tuple[str, bool]:
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not (marked or encoding) and b"\0" in raw[:200]:
+    if not (marked or encoding) and 5 * raw[:200].count(0) > len(raw[:200]):
         marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
         return raw.decode(marked or encoding or "utf-8"), False
@@ -46,7 +47,10 @@ def _decode(raw: bytes, encoding: str | None, label: str) -> tuple[str, bool]:
     except UnicodeError as error:
         if marked or encoding:
             raise UsageError(f"{label} is not {marked or encoding} text: {error}") from None
-        return raw.decode("cp1252", "replace"), True
+    # UTF-8 with a stray byte or two is still UTF-8.
+    lenient = raw.decode("utf-8", "replace")
+    sound = len(re.findall("[^\0-\x7f\ufffd]", lenient))
+    return lenient if sound > 2 * lenient.count("\ufffd") else raw.decode("cp1252", "replace"), True
 
 
 def _split(text: str, delimiter: str) -> list[tuple[str, list[str]]]:

@@ -166,6 +166,12 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
     roles = _roles(sheet, sheet.titles) if sheet.titles else {}
     entries = []
     for place, cells in sheet.rows:
+        if place == sheet.rows[-1][0] and cells[0].lower().rstrip(":") in (
+            "total",
+            "sum",
+            "average",
+        ):
+            break  # a spreadsheet's footer
         try:
             entry = _entry(cells, sheet.titles, roles) if sheet.titles else _untitled(cells[0])
             if named and entry.position and not entry.names:
@@ -179,7 +185,7 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
     odd = next((name for entry in entries for name in entry.names if not name.isascii()), None)
     if sheet.guessed_encoding and odd:
         log.warning(
-            "%s is not UTF-8, so it was read in the code page Windows-1252, which gives %r. If "
+            "%s is not UTF-8, so its code page was guessed, which gives %r. If "
             "that is wrong, name the encoding with --encoding",
             *(sheet.label, odd),
         )

@@ -41,6 +41,7 @@ class Arrival:
     reason: str | None = None
     kind: str | None = None
     content_id: int | None = None
+    digest: str | None = None
     compression: str | None = None
     pixel: tuple[int, int] | None = None
     seen_before: bool = False  # the archive already had this content
@@ -51,6 +52,7 @@ class _Row(NamedTuple):
     id: int
     version: int | None
     source_id: int | None
+    source_digest: str | None
     status: str
     size: int | None
     mtime_ns: int | None
@@ -111,6 +113,7 @@ def _current(arrival: Arrival, version: int | None) -> dict[str, Any]:
         "version": version,
         "content_id": arrival.content_id,
         "source_id": arrival.content_id,
+        "source_digest": None,
         **pixel_columns(arrival.pixel),
     }
 
@@ -133,7 +136,7 @@ def _version(file_id: int, number: int, arrival: Arrival) -> tuple[Any, ...]:
 def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
     """Enter what was found, and set each arrival's `action`.
 
-    Returns the indexed contents that complete ones have replaced.
+    Returns the contents that may now be unused.
     """
     existing = _existing(session, [arrival.path for arrival in arrivals])
     new, replaced = [], []
@@ -173,6 +176,8 @@ def _revise(session: Session, row: _Row, arrival: Arrival) -> int | None:
             values["reason"] = f"the file now on disk is {arrival.status}: {arrival.reason}"
     elif arrival.content_id == row.source_id:
         arrival.action = "unchanged" if row.present else "returned"
+    elif arrival.digest == row.source_digest:
+        arrival.action, replaced = "unchanged", arrival.content_id
     elif (row.status, arrival.status) == ("indexed", "stored") and (row.size, row.mtime_ns) == (
         arrival.size,
         arrival.mtime_ns,
@@ -241,9 +246,10 @@ def add_edit(session: Session, version: Version, content_id: int, change: str) -
     """Make an edited content the file's current version, unless the file has moved on."""
     number = version.number + 1
     changed = session.run(
-        "UPDATE store_files SET version = ?, content_id = ?, updated = ? WHERE id = ? AND "
+        "UPDATE store_files SET source_digest = COALESCE(source_digest, ?), "
+        "version = ?, content_id = ?, updated = ? WHERE id = ? AND "
         "version = ?",
-        *(number, content_id, time.time(), version.file_id, version.number),
+        *(version.digest, number, content_id, time.time(), version.file_id, version.number),
     )
     if changed.rowcount != 1:
         raise UsageError("it got a new version during the edit; run the edit again")

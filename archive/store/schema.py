@@ -65,6 +65,7 @@ files = Table(
     Column("version", Integer),
     Column("content_id", Id),  # of the current version
     Column("source_id", Id),  # the content last read from disk; differs after an edit
+    Column("source_digest", Text),  # set by an edit, in case that content is then forgotten
     Column("fault", Text),  # what is wrong with the file now on disk
     Column("reason", Text),
     Column("size", BigInteger),

@@ -99,6 +99,7 @@ def upgrade() -> None:
         sa.Column("version", sa.Integer(), nullable=True),
         sa.Column("content_id", ID, nullable=True),
         sa.Column("source_id", ID, nullable=True),
+        sa.Column("source_digest", sa.Text(), nullable=True),
         sa.Column("fault", sa.Text(), nullable=True),
         sa.Column("reason", sa.Text(), nullable=True),
         sa.Column("size", sa.BigInteger(), nullable=True),

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from archive import records
-from archive.blobs import Blob
-from archive.errors import UnrecognisedFileError
-from archive.formats.base import Breach, Format, public_table
+from archive.blobs import Blob, pick_rows
+from archive.errors import UnrecognisedFileError, UsageError
+from archive.formats import fields
+from archive.formats.base import Breach, Format, Selection, public_table
 from archive.formats.cmunipack import rules, structure
-from archive.formats.fits import observations, pointing, wcs
-from archive.model import Document, Observation, Part
+from archive.formats.fits import editing, observations, pointing, wcs
+from archive.model import Document, Observation, Part, Value
 from archive.records import Cells, derived
 from archive.sky import times
 from archive.sky.numbers import number
@@ -140,6 +142,37 @@ class CMunipack(Format):
         rest = frame[5:]
         for row, *place in zip(rows.tolist(), ra[rows].tolist(), dec[rows].tolist(), strict=True):
             yield Observation._make((index, row, (), *place, *rest))
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        index = document.index("OBJECTS") or 0
+        objects, measurements = document.parts[index : index + 2]
+        rows = (
+            selection.rows(objects, index) if selection.by_place and sky_mapping(document) else None
+        )
+        if rows is None or len(rows) == np.count_nonzero(
+            _ids(document, "OBJECTS", "object_id") > 0
+        ):
+            return None
+        cut = [
+            replace(p, data=pick_rows(p.data, p.data.size // objects.rows, rows))
+            for p in (objects, measurements)
+        ]
+        cut[0].cards = fields.with_values(
+            [structure.COUNTS["OBJECTS"]], objects.cards, {"NOBJECTS": len(rows)}, "<"
+        )
+        return [*document.parts[:index], *cut]
+
+    def edit(
+        self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
+    ) -> Part:
+        known = (*structure.FILE_HEADER, *structure.METADATA, *structure.COUNTS.values())
+        if part.name != "WCS" or "WCSLEN" in (*sets, *deletes):
+            return replace(part, cards=fields.edited(known, part.cards, sets, deletes, "<"))
+        if part.header_end:
+            raise UsageError("its WCS block is not a whole number of cards")
+        cards = editing.edited_cards(part, sets, deletes)
+        length = sum(len(card.image) for card in cards[1:])
+        return replace(part, cards=fields.with_values(known, cards, {"WCSLEN": length}, "<"))
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from archive.formats.base import Breach
-from archive.formats.desi import columns, files, rules, targets
+from archive.formats.base import Breach, Selection
+from archive.formats.desi import columns, cutting, files, rules, targets
 from archive.formats.fits import Fits
-from archive.model import Document, Observation, Spectrum
+from archive.model import Document, Observation, Part, Spectrum
 
 
 class DesiSpectra(Fits):
     kind = "desi-spectra"
     rules = Fits.rules | rules.RULES
+    structural = "EXTNAME"
     public_tables = tuple(columns.PUBLIC.values())
 
     def claims(self, document: Document) -> bool:
@@ -36,6 +37,11 @@ class DesiSpectra(Fits):
 
     def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
         return targets.spectra(document, row)
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        index = document.index("FIBERMAP") or 0
+        rows = selection.rows(document.parts[index], index)
+        return None if rows is None else cutting.select(document, rows)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         header = document.parts[0].header

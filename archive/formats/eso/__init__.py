@@ -8,16 +8,17 @@ from contextlib import suppress
 import numpy as np
 
 from archive.errors import DamagedFileError
-from archive.formats.base import Breach
-from archive.formats.eso import roles, rules
+from archive.formats.base import Breach, Selection
+from archive.formats.eso import cutting, roles, rules
 from archive.formats.fits import Fits, observations
-from archive.model import Document, Observation, Spectrum
+from archive.model import Document, Observation, Part, Spectrum
 from archive.sky.numbers import number
 
 
 class EsoSpectrum(Fits):
     kind = "eso-spectrum"
     rules = Fits.rules | rules.RULES
+    structural = "NELEM"
 
     def claims(self, document: Document) -> bool:
         if roles.table_index(document) is None:
@@ -67,6 +68,14 @@ class EsoSpectrum(Fits):
                 (error and error.unit) or flux.unit,
                 mask=quality and quality.values,
             )
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        return cutting.cut(document, *selection.wavelengths) if selection.wavelengths else None
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        parts, changes = super().repair(document)
+        parts, more = cutting.repair(Document(self.kind, parts))
+        return parts, changes + more
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from archive.blobs import Blob
+from archive.errors import UsageError
 from archive.formats.base import Breach, Format
-from archive.formats.fits import checksums, hdus, observations, rules, values
-from archive.model import Document, Observation, Part
+from archive.formats.fits import (
+    building,
+    checksums,
+    editing,
+    hdus,
+    observations,
+    repair,
+    rules,
+    values,
+)
+from archive.model import Document, Observation, Part, Value
 from archive.records import Cells
 
 
 class Fits(Format):
     kind = "fits"
     rules = rules.RULES
+    structural: ClassVar[str] = ""  # more keywords that no edit may touch, as a regular expression
 
     def recognises(self, head: bytes) -> bool:
         return type(self) is Fits and hdus.starts_file(head)
@@ -35,6 +49,44 @@ class Fits(Format):
     def prepare_check(self, document: Document) -> None:
         for part in filter(checksums.has_sums, document.parts):
             part.data, part.heap = checksums.Summed(part.data), checksums.Summed(part.heap)
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        return repair.repair(document.parts)
+
+    def finish(self, parts: list[Part], history: Sequence[str]) -> list[Part]:
+        return building.finish(parts, history)
+
+    def edit(
+        self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
+    ) -> Part:
+        for keyword in (*sets, *deletes):
+            if self.structural and re.fullmatch(self.structural, keyword):
+                raise UsageError(f"{keyword} is structural in a file of the kind {self.kind}")
+        edited = hdus.with_cards(part, editing.edited_cards(part, sets, deletes))
+        if "EXTNAME" in (*sets, *deletes):
+            edited.name = str(
+                edited.header.get("EXTNAME") or ("PRIMARY" if part is document.parts[0] else "")
+            )
+        if part.layout:
+            columns = [
+                column._replace(unit=str(edited.header.get(key) or ""))
+                if (key := f"TUNIT{n}") in (*sets, *deletes)
+                else column
+                for n, column in enumerate(part.layout.columns, 1)
+            ]
+            edited.layout = part.layout._replace(columns=tuple(columns))
+        return edited
+
+    def after_edit(self, document: Document) -> Document:
+        parts = [
+            checksums.signed(part, [key for key in ("CHECKSUM", "DATASUM") if key in part.header])
+            if checksums.has_sums(part) and any(rules.sums(part))
+            else replace(part)
+            for part in document.parts
+        ]
+        edited = Document(document.kind, parts)
+        self.adopt(edited)
+        return edited
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
         return values.image(part, rows)

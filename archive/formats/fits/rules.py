@@ -15,6 +15,7 @@ from archive.formats.fits import checksums, hdus, values
 from archive.formats.fits.cards import COMMENTARY, is_standard
 from archive.formats.fits.columns import LayoutError, integer, table_layout
 from archive.model import Card, Document, Part
+from archive.sky import times
 
 RULES: Rules = {
     "fits.card-characters": "error",
@@ -47,8 +48,8 @@ _TYPES = (
     (int, "BLANK|EXTVER|EXTLEVEL|WCSAXES|THEAP"),
     (bool, "EXTEND|INHERIT"),
 )  # fmt: skip
-_TYPE_NAMES = {str: "text", float: "a number", int: "an integer", bool: "T or F"}
-_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?|\d\d/\d\d/\d\d|")
+TYPE_NAMES = {str: "text", float: "a number", int: "an integer", bool: "T or F"}
+_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?|\d\d/\d\d/\d\d")
 _PRINTABLE = re.compile(rb"[ -~]*")
 _FIXED = re.compile(rb".{8}= (?: *[-+0-9T]+(?<=^.{30})|'[^']{8,}')(?: |/|$)", re.S)
 
@@ -67,7 +68,11 @@ def has_reserved_type(card: Card) -> bool:
 
 def is_standard_date(card: Card) -> bool:
     dated = card.keyword.startswith("DATE") and isinstance(card.value, str)
-    return not dated or _DATE.fullmatch(str(card.value)) is not None
+    if not dated or card.value == "":
+        return True
+    return (
+        _DATE.fullmatch(str(card.value)) is not None and times.header_date(card.value) is not None
+    )
 
 
 @lru_cache(maxsize=8192)
@@ -82,7 +87,7 @@ def _card(card: Card) -> tuple[str, str] | None:
     if not has_reserved_type(card):
         return (
             "fits.keyword-type",
-            f"{card.keyword} should be {_TYPE_NAMES[reserved_type(card.keyword) or str]}: {shown}",
+            f"{card.keyword} should be {TYPE_NAMES[reserved_type(card.keyword) or str]}: {shown}",
         )
     if not is_standard_date(card):
         return "fits.date", f"{card.keyword} is {card.value!r}, not yyyy-mm-ddThh:mm:ss"

@@ -6,6 +6,7 @@ import io
 import math
 import warnings
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -132,14 +133,12 @@ def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
     if not rows:
         return np.empty((0, *shape[1:]), _dtype(part, "ZBITPIX"))
     depth = tile_shape(part)[0]
-    found = []
-    slab_number, slab = -1, np.empty(0)
-    for row in rows:
-        if row // depth != slab_number:
-            slab_number = row // depth
-            slab = _decompress(_slab(part, slab_number))
-        found.append(slab[row % depth])
-    return np.stack(found)
+    slabs = sorted({row // depth for row in rows})
+    found: dict[int, np.ndarray] = {}
+    for _, members in groupby(enumerate(slabs), lambda pair: pair[1] - pair[0]):
+        run = [number for _, number in members]
+        found |= enumerate(_decompress(_slabs(part, run[0], len(run))), run[0] * depth)
+    return np.stack([found[row] for row in rows])
 
 
 def tile_shape(part: Part) -> list[int]:
@@ -150,15 +149,15 @@ def tile_shape(part: Part) -> list[int]:
     ][::-1]
 
 
-def _slab(part: Part, number: int) -> Part:
-    """A smaller compressed image, of the tiles at one step along the first numpy axis."""
+def _slabs(part: Part, number: int, length: int) -> Part:
+    """A smaller compressed image, of the tiles at some steps along the first numpy axis."""
     shape, tile = hdus.image_axes(part)[::-1], tile_shape(part)
     count = math.prod(-(-size // step) for size, step in zip(shape[1:], tile[1:], strict=True))
-    table, heap = gather_tiles(part, range(number * count, (number + 1) * count))
+    table, heap = gather_tiles(part, range(number * count, (number + length) * count))
     changes: dict[str, Value] = {
-        "NAXIS2": count,
+        "NAXIS2": length * count,
         "PCOUNT": len(heap),
-        f"ZNAXIS{len(shape)}": min(tile[0], shape[0] - number * tile[0]),
+        f"ZNAXIS{len(shape)}": min(length * tile[0], shape[0] - number * tile[0]),
         # Each tile's dither depends on its row in the table.
         "ZDITHER0": ((integer(part.header.get("ZDITHER0")) or 1) - 1 + number * count) % 10000 + 1,
     }

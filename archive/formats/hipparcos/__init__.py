@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from archive import records
 from archive.blobs import Blob, Bytes, Window
-from archive.formats.base import Breach, Format, public_table
-from archive.formats.fields import read_cards
-from archive.formats.hipparcos import framing, rules, structure
+from archive.errors import UsageError
+from archive.formats import fields
+from archive.formats.base import Breach, Format, Selection, public_table
+from archive.formats.hipparcos import cutting, framing, rules, structure
 from archive.formats.hipparcos.framing import Framing
-from archive.model import Card, Document, Observation, Part
+from archive.model import Card, Document, Observation, Part, Value
 from archive.records import Cells
 
 _FRAMING = {
@@ -52,7 +54,9 @@ class _Hipparcos(Format):
     def read(self, source: Blob) -> Document:
         kind = self.data_type
         (offset, order, _), frames, count, _ = framing.find(kind, source)
-        cards, slack = read_cards(kind.header, source.read(offset, frames.start - offset), order)
+        cards, slack = fields.read_cards(
+            kind.header, source.read(offset, frames.start - offset), order
+        )
         cards.append(
             Card("BYTEORDR", "big" if order == ">" else "little", "inferred from LHEADR", b"")
         )
@@ -79,6 +83,22 @@ class _Hipparcos(Format):
                 yield from _interleaved(part.data, blocks)
             elif part is not blocks:
                 yield from super().write(Document(self.kind, [part]))
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        index = document.index("RECORDS") or 0
+        rows = selection.rows(document.parts[index], index)
+        return None if rows is None else cutting.select(self.data_type, document, rows)
+
+    def edit(
+        self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
+    ) -> Part:
+        kind, order = self.data_type, cutting.byte_order(cutting.header_and_records(document)[0])
+        cards = fields.edited(kind.header, part.cards, sets, deletes, order)
+        if cards != part.cards and not framing.headers(
+            kind, b"".join(card.image for card in cards)
+        ):
+            raise UsageError("with that value, the header could no longer be recognised")
+        return replace(part, cards=cards)
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document, self.data_type)
@@ -127,6 +147,23 @@ class Fovc(_Hipparcos):
             )
         matrix = [[v[f"finf_{min(i, j)}_{max(i, j)}"] for j in range(1, 6)] for i in range(1, 6)]
         return [*found, ("finf", Cells(np.moveaxis(np.array(matrix), 2, 0)), "")]
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        parts, changes = super().repair(document)
+        header, crossings = cutting.header_and_records(document)
+        broken = {rule for _, rule, _ in self.check(document, "")}
+        wanted = {
+            key: value
+            for key, value in cutting.counts(crossings).items()
+            if ("fovc.record-count" if key == "NRECBL" else "fovc.time-range") in broken
+        }
+        changes += [
+            f"set {key} to {value}; it was {header.header[key]}" for key, value in wanted.items()
+        ]
+        cards = fields.with_values(
+            structure.FOVC_HEADER, header.cards, wanted, cutting.byte_order(header)
+        )
+        return [replace(part, cards=cards) if part is header else part for part in parts], changes
 
     def observations(self, document: Document) -> Iterable[Observation]:
         index = document.index("RECORDS") or 0

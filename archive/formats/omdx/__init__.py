@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from archive import records
-from archive.formats.base import Breach, public_table, summary
-from archive.formats.fits import Fits, observations, values
+from archive.formats.base import Breach, NothingLeft, Selection, public_table, summary
+from archive.formats.fits import Fits, building, observations, values
 from archive.formats.omdx import events, rules
 from archive.model import Column, Document, Observation, Part
 from archive.records import Cells, derived
@@ -55,6 +55,7 @@ _STORED_STARS = (
 class Omdx(Fits):
     kind = "omdx"
     rules = Fits.rules | rules.RULES
+    structural = "EXTNAME|M_(FCNT|CONTS|W|H|O_CNT)"
     public_tables = (
         public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),
         public_table("omdx_detections", "OMDX: each object in each frame", _DETECTIONS),
@@ -136,6 +137,33 @@ class Omdx(Fits):
             instrument=" ".join(observations.words(header, ("M_STA", "M_CAM"))) or None,
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        if selection.after is None and selection.before is None:
+            return None
+        frames = sorted(events.frames(document))
+        kept = [f.hdu for f in frames if f.overlaps(selection.after, selection.before)]
+        if len(kept) == len(frames):
+            return None
+        if not kept:
+            raise NothingLeft("none of its frames lies in that time")
+        dropped = {0, *(frame.hdu for frame in frames)}
+        return [
+            building.changed(document.parts[0], {"M_FCNT": len(kept)}),
+            *(
+                building.changed(document.parts[hdu], {"EXTNAME": f"M_FRAME_{n:05d}"})
+                for n, hdu in enumerate(kept)
+            ),
+            *(part for n, part in enumerate(document.parts) if n not in dropped),
+        ]
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        parts, changes = super().repair(document)
+        stated, count = parts[0].header.get("M_FCNT"), len(events.frames(document))
+        if (stated or 0) != count:
+            parts[0] = building.changed(parts[0], {"M_FCNT": count})
+            changes.append(f"HDU 0: set M_FCNT to {count}; it was {stated}")
+        return parts, changes
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

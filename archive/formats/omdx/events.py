@@ -29,6 +29,12 @@ class Frame(NamedTuple):
     mjd_end: float | None
     exposure: float | None
 
+    def overlaps(self, after: float | None, before: float | None) -> bool:
+        if self.mjd_start is None or self.mjd_end is None:
+            return False
+        late_enough = after is None or self.mjd_end > after or self.mjd_start >= after
+        return late_enough and (before is None or self.mjd_start < before)
+
 
 class Detection(NamedTuple):
     frame: int

@@ -1,0 +1,206 @@
+"""A new version of a file with a changed header. It shares the data of the old one."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from archive import formats
+from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
+from archive.export import regenerate
+from archive.formats.base import Typed
+from archive.listing import Field, fields, plain
+from archive.model import Document, Value
+from archive.query import documents, search
+from archive.query import filters as filtering
+from archive.query.filters import Filters
+from archive.store import catalogue, contents, headers, observations, staging
+from archive.store.catalogue import Version
+from archive.store.database import Database
+
+log = logging.getLogger("archive")
+
+CHANGES = (*fields("path version:integer part:integer keyword"), Field("old"), Field("new"))
+
+
+class Request(NamedTuple):
+    sets: dict[str, Value]
+    deletes: list[str]
+    part: documents.PartRef
+
+
+def request(
+    sets: Mapping[str, Any] | Iterable[str] | str | None,
+    deletes: Iterable[str] | str | None,
+    part: documents.PartRef,
+) -> Request:
+    values: dict[str, Value] = {}
+    if isinstance(sets, Mapping):
+        for key, value in sets.items():
+            value = value.item() if hasattr(value, "item") else value
+            if not isinstance(value, Value):
+                raise UsageError(f"{key}: a header holds text, numbers and logicals, not {value!r}")
+            values[filtering.keyword(key)] = value
+    else:
+        for text in [sets] if isinstance(sets, str) else sets or ():
+            key, equals, value = text.partition("=")
+            if not equals or not key.strip():
+                raise UsageError(f"--set takes KEY=VALUE, not {text!r}")
+            values[filtering.keyword(key)] = Typed(value.strip())
+    removed = filtering.keywords(deletes)
+    if not (values or removed):
+        raise UsageError("say what to change, with --set KEY=VALUE or --delete KEY")
+    if both := values.keys() & set(removed) - {"HISTORY", "COMMENT"}:
+        raise UsageError(f"{min(both)} cannot be both set and deleted")
+    return Request(values, removed, part)
+
+
+def _apply(
+    document: Document, asked: Request, label: str
+) -> tuple[Document, list[tuple[Any, ...]]]:
+    editor = formats.of(document)
+    by_part: dict[int, list[str]] = {}
+    for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):
+        holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
+        if keyword in ("HISTORY", "COMMENT") or asked.part is not None:
+            holders = [] if asked.part is None else [documents.part_number(document, asked.part)]
+        number = holders[0] if holders else next(n for n, p in enumerate(document.parts) if p.cards)
+        if number >= len(document.parts):
+            raise UsageError("that part is a summary of the frames' cards; edit those")
+        if holders[1:]:
+            log.warning(
+                "%s: %s also stands in part %s, which --part can change", label, keyword, holders[1]
+            )
+        by_part.setdefault(number, []).append(keyword)
+    parts, changes = document.parts.copy(), []
+    for number, keywords in by_part.items():
+        sets = {key: asked.sets[key] for key in keywords if key in asked.sets}
+        old = parts[number]
+        parts[number] = new = editor.edit(
+            document, old, sets, [k for k in keywords if k in asked.deletes]
+        )
+        for key in keywords:
+            before, after = ([c for c in part.cards if c.keyword == key] for part in (old, new))
+            if before != after:
+                shown = (
+                    (after[-1] if key in ("HISTORY", "COMMENT") else after[0]).value
+                    if after
+                    else None
+                )
+                changes.append(
+                    (
+                        number,
+                        key,
+                        *(
+                            None if v is None else str(plain(v))
+                            for v in (old.header.get(key), shown)
+                        ),
+                    )
+                )
+    if not changes:
+        return document, []
+    edited = editor.after_edit(Document(document.kind, parts))
+    if formats.kind_of(edited) != document.kind:
+        raise UsageError(f"after that change it would no longer be of the kind {document.kind}")
+    return edited, changes
+
+
+def _errors(document: Document, name: str) -> dict[tuple[Any, str], str]:
+    return {
+        (f.part, f.rule): f.message
+        for f in formats.findings(document, name)
+        if f.severity == "error"
+    }
+
+
+def _store(
+    database: Database, version: Version, edited: Document, digest: str, size: int, change: str
+) -> int:
+    parts = staging.describe(edited, headers.Templates())
+    contents.ensure_layouts(
+        database, [part for part in parts if part.number < 0], formats.public_tables()
+    )
+    with database.write(alone=True) as session:
+        content_id = session.value("SELECT id FROM store_contents WHERE digest = ?", digest)
+        if content_id is None:
+            content_id = contents.insert(
+                session, [staging.Staged(edited, parts, digest, size, True)]
+            )[digest]
+            old = {row.number: row for row in contents.part_rows(session, version.content_id)}
+            if not old:
+                raise UsageError("it was forgotten during the edit")
+            for part in parts[: len(edited.parts)]:
+                part.shared = old[part.number].data_id, old[part.number].layout_id
+            contents.write_parts(
+                session, [(content_id, edited, part) for part in parts], formats.derive
+            )
+            stored = contents.load(session, content_id)
+            observations.write_all(session, content_id, formats.observations(stored, version.label))
+        number = catalogue.add_edit(session, version, content_id, change)
+        catalogue.set_pixel(
+            session, version.file_id, formats.of(edited).healpix(edited, os.fsdecode(version.name))
+        )
+    return number
+
+
+def _edit_one(
+    database: Database, file_id: int, asked: Request, dry_run: bool
+) -> list[tuple[Any, ...]]:
+    with database.read() as session:
+        version = catalogue.version(session, file_id)
+        name = os.fsdecode(version.name)
+        with documents.opened(session, version) as document:
+            if not version.complete:
+                raise UsageError("it was only indexed; ingest it in full before an edit")
+            formats.of(document).prepare_check(document)
+            # The new hash must not vouch for rows that were already damaged.
+            for _ in regenerate.checked(document, version):
+                pass
+            edited, changes = _apply(document, asked, version.label)
+            if not changes:
+                return []
+            known = _errors(document, name)
+            for key, message in _errors(edited, name).items():
+                if key not in known:
+                    log.warning(
+                        "%s: the edit makes it break %s: %s", version.label, key[1], message
+                    )
+            digest, size = hashlib.sha256(), 0
+            for piece in () if dry_run else formats.of(edited).write(edited):
+                digest.update(piece)
+                size += len(piece)
+    number = version.number + 1
+    if not dry_run:
+        told = ", ".join(
+            f"deleted {key}" if new is None else f"{key} = {new}" for _, key, _, new in changes
+        )
+        try:
+            number = _store(database, version, edited, digest.hexdigest(), size, f"edited: {told}")
+        except UsageError as error:
+            raise UsageError(f"{version.label}: {error}") from None
+    return [(version.label, number, *change) for change in changes]
+
+
+def edit(
+    database: Database, filters: Filters, asked: Request, *, dry_run: bool
+) -> Iterator[tuple[Any, ...]]:
+    """Rows of CHANGES. A file that refuses is left as it was, and the rest go on."""
+    if filters == Filters():
+        raise UsageError("name the files to edit, or give filters; --path '*' takes all")
+    with database.read() as session:
+        ids = list(search.archived_ids(session, filters))
+    failures = []
+    for file_id in ids:
+        try:
+            yield from _edit_one(database, file_id, asked, dry_run)
+        except DatabaseError:
+            raise
+        except ArchiveError as error:
+            if len(ids) == 1:
+                raise
+            failures.append(str(error))
+    if failures:
+        raise IncompleteError(failures)

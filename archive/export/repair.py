@@ -1,0 +1,49 @@
+"""Files with what can be derived mended. The archive keeps them as they came."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+from archive import formats
+from archive.export import extract, regenerate
+from archive.export.targets import Folder, Result
+from archive.model import Document
+from archive.query import documents
+from archive.query.filters import Filters
+from archive.store.catalogue import Version
+from archive.store.database import Database
+from archive.store.session import Session
+
+
+def export(
+    database: Database, filters: Filters, folder: Folder, number: int | None
+) -> Iterator[Result]:
+    def act(session: Session, version: Version, relative: bytes) -> Result:
+        with documents.opened(session, version) as document:
+            mender = formats.of(document)
+            mender.prepare_check(document)
+            for _ in regenerate.checked(document, version):
+                pass  # fresh checksums must not vouch for damaged rows
+            parts, changes = mender.repair(document)
+            if changes:
+                document = Document(
+                    document.kind, mender.finish(parts, extract.history("repaired this", [version]))
+                )
+            mtime_ns = None if changes else version.mtime_ns
+            target, written = folder.write(
+                relative, mender.write(document), version.compression, mtime_ns
+            )
+            left = [
+                f"could not repair {finding.rule} in part {finding.part}: {finding.message}"
+                for finding in formats.findings(document, os.fsdecode(version.name))
+                if finding.severity == "error" or finding.rule in ("fits.date", "fits.keyword-type")
+            ]
+        notes = (
+            *regenerate.caveats(version),
+            *(f"repaired: {change}" for change in changes),
+            *left,
+        )
+        return Result(version.label, target, notes=notes, written=written)
+
+    return regenerate.each_file(database, filters, act, number)

@@ -1,0 +1,101 @@
+"""An ESO spectrum cut to a range of wavelengths, and its derived keywords made true."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from archive import records
+from archive.blobs import EMPTY, Bytes
+from archive.errors import UsageError
+from archive.formats.base import NothingLeft
+from archive.formats.eso import roles, rules
+from archive.formats.fits import building, values
+from archive.formats.fits.columns import ELEMENTS, table_layout
+from archive.model import Document, Part, Value
+from archive.sky.numbers import number
+
+
+def _cut_table(table: Part, keep: np.ndarray) -> Part:
+    """Every column as long as the wavelengths is cut. Variable-length ones become fixed."""
+    assert table.layout is not None
+    _, (row,) = records.load_rows(table, None)
+    cells, changes = [], dict[str, Value]()
+    for n, column in enumerate(table.layout.columns, 1):
+        cell = row[column.offset : column.offset + column.width]
+        count, letter = (
+            int(np.prod(column.shape[-1:] or 1)),
+            str(table.header[f"TFORM{n}"]).strip().lstrip("0123456789")[:1],
+        )
+        if column.kind == "heap" and column.width:
+            (count, offset), letter = cell.view(column.dtype)[:2].tolist(), column.code
+            start = values.heap_start(table, table.data.size) + offset
+            cell = np.frombuffer(
+                table.heap.read(start, values.heap_length(column, count)), np.uint8
+            )
+            changes[f"TFORM{n}"] = f"{count}{letter}"
+        if count == len(keep) and letter not in "AX":
+            size = np.dtype(ELEMENTS[letter]).itemsize
+            cell = (
+                cell[: len(cell) // (count * size) * count * size]
+                .reshape(-1, count, size)[:, keep]
+                .ravel()
+            )
+            changes[f"TFORM{n}"] = f"{len(cell) // size}{letter}"
+            if isinstance(tdim := table.header.get(f"TDIM{n}"), str):
+                changes[f"TDIM{n}"] = re.sub(rf"\b{count}\b", str(keep.sum()), tdim, count=1)
+        cells.append(cell.tobytes())
+    data = Bytes(b"".join(cells))
+    bare = replace(
+        table, cards=[card for card in table.cards if card.keyword != "THEAP"], heap=EMPTY
+    )
+    cut = building.changed(bare, changes | {"NAXIS1": data.size, "PCOUNT": 0}, data)
+    cut.layout = table_layout(cut.header, ascii_table=False)
+    return cut
+
+
+def _extremes(table: Part) -> dict[str, Value]:
+    """TDMIN and TDMAX, for each column that states them."""
+    found: dict[str, Value] = {}
+    for keyword in table.header:
+        match = re.fullmatch(r"TD(MIN|MAX)(\d+)", keyword)
+        if match and table.layout and 1 <= int(match[2]) <= len(table.layout.columns):
+            cells = roles.read(table, int(match[2]) - 1).values
+            if cells.dtype.kind in "iuf" and (known := cells[np.isfinite(cells)]).size:
+                found[keyword] = float(known.min() if match[1] == "MIN" else known.max())
+    return found
+
+
+def cut(document: Document, low: float, high: float) -> list[Part] | None:
+    """None where the range, in nm, holds the whole spectrum."""
+    wave = roles.vector(document.parts[1], "wavelength")
+    factor = roles.nanometres(wave.unit) if wave else None
+    if wave is None or factor is None:
+        raise UsageError("it has no column of wavelengths in a known unit, so it cannot be cut")
+    nanometres = wave.values.astype(float) * factor
+    keep = (nanometres >= low * (1 - 1e-12)) & (nanometres <= high * (1 + 1e-12))
+    if not keep.any():
+        raise NothingLeft("it has no wavelength in that range")
+    if keep.all():
+        return None
+    parts = [document.parts[0], _cut_table(document.parts[1], keep), *document.parts[2:]]
+    parts[1] = building.changed(parts[1], _extremes(parts[1]))
+    for index, keyword, value, _, _ in rules.derived(Document(document.kind, parts.copy())):
+        if keyword not in ("TMID", "TELAPSE"):
+            parts[index] = building.changed(parts[index], {keyword: value})
+    return parts
+
+
+def repair(document: Document) -> tuple[list[Part], list[str]]:
+    parts, changes = document.parts.copy(), []
+    for index, keyword, value, tolerance, _ in rules.derived(document):
+        stated = number(parts[index].header.get(keyword))
+        if stated is None or abs(stated - value) > tolerance:
+            parts[index] = building.changed(parts[index], {keyword: value})
+            changes.append(
+                f"HDU {index}: set {keyword} to {value:.12g}; it was "
+                f"{'missing' if stated is None else stated}"
+            )
+    return parts, changes

@@ -6,6 +6,7 @@ import logging
 import os
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
 from pathlib import Path as FilePath
 from typing import TYPE_CHECKING, Any, Self
 
@@ -286,6 +287,38 @@ class Archive:
         return _table(
             self._stream.edit, *files, set=set, delete=delete, part=part, dry_run=dry_run, **filters
         )
+
+    def verify(
+        self,
+        *files: Any,
+        sample: str | float | None = None,
+        originals: bool = False,
+        **filters: Any,
+    ) -> Table:
+        """The problems that regenerating every version shows; an empty Table if there are none."""
+        return _table(self._stream.verify, *files, sample=sample, originals=originals, **filters)
+
+    def forget(
+        self, *files: Any, old_versions: bool = False, yes: bool = False, **filters: Any
+    ) -> Table:
+        """List versions, and with `yes` delete them."""
+        return _table(self._stream.forget, *files, old_versions=old_versions, yes=yes, **filters)
+
+    def copy(self, target: Path) -> None:
+        """Make a verified copy, in a new SQLite file or an empty PostgreSQL database."""
+        from archive.export import backup
+
+        if not os.fspath(target):
+            raise UsageError("the copy needs a target")
+        with closing(Database(target)) as database:
+            backup.copy(self._database, database)
+
+    def upgrade(self) -> bool:
+        """Migrate an archive of an older release. Returns whether it needed to."""
+        from archive import formats
+        from archive.store import upgrading
+
+        return upgrading.upgrade(self._database, formats.public_tables())
 
     @staticmethod
     def examples(directory: Path) -> list[FilePath]:

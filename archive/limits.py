@@ -5,7 +5,6 @@ MAX_CARDS_PER_FILE = 1_000_000
 MAX_PARTS = 50_000
 MAX_AXES = 999
 
-# Any compressed file may expand to the floor. Deflate cannot pass 1032:1, so honest gzip files,
-# even of blank images, stay below the ratio.
+# Any compressed file may expand to the floor, as blank images do; beyond it, only by the ratio.
 EXPANSION_FLOOR = 512 << 20
-MAX_EXPANSION = 1100
+MAX_EXPANSION = 200

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from archive import listing
-from archive.errors import UsageError
+from archive.errors import NotFoundError, UsageError
 from archive.listing import Field, Listing, plain
 from archive.query import extras, search
 from archive.query import filters as filtering
@@ -308,6 +308,44 @@ class Streams:
         wavelengths = extract.parse_range(wavelength)
         selection, folder = self.selection(files, filters), Folder(self.database, to, force=force)
         return extract.extract(self.database, selection, folder, wavelengths, merge=merge)
+
+    def verify(
+        self, *files: Any, sample: Any = None, originals: bool = False, **filters: Any
+    ) -> Listing:
+        from archive.export import verify
+
+        selection, share = (
+            self.selection(files, filters, archived=False),
+            verify.parse_share(sample),
+        )
+        return Listing(
+            verify.PROBLEMS, verify.verify(self.database, selection, share, originals=originals)
+        )
+
+    def forget(
+        self, *files: Any, old_versions: bool = False, yes: bool = False, **filters: Any
+    ) -> Listing:
+        from archive.store import forgetting
+
+        freed = 0
+        try:
+            selection = self.selection(files, filters, archived=False)
+            if selection == Filters() and not old_versions:
+                raise UsageError("name the files to forget, or give filters; --path '*' takes all")
+            with self.database.write(alone=True) if yes else self.database.read() as session:
+                ids = [row[0] for row in search.files(session, selection)]
+                versions = forgetting.doomed(session, ids, old_only=old_versions)
+                freed = forgetting.delete(session, versions, old_only=old_versions) if yes else 0
+        except NotFoundError:
+            if yes and self.database.revision():  # perhaps an interrupted run got this far
+                forgetting.reclaim(self.database, 0)
+            raise
+        if yes:
+            forgetting.reclaim(self.database, freed)
+        return Listing(
+            listing.fields("id:integer path version:integer size:integer:byte on_disk:boolean"),
+            versions,
+        )
 
     def edit(
         self,

@@ -1,6 +1,7 @@
 """What many tests do: build files, run the command, and reach into the database."""
 
 import bz2
+import ctypes
 import gzip
 import json
 import os
@@ -135,3 +136,9 @@ def fitsverify_errors(path):
     text = (done.stdout + done.stderr).decode(errors="replace")
     assert "Verification found" in text or "Abort" in text, text
     return [line for line in text.splitlines() if "*** Error" in line or "Abort" in line]
+
+
+def unprivileged():
+    """For a child process: make file permissions count, even for root."""
+    for capability in (1, 2) if os.geteuid() == 0 else ():  # CAP_DAC_OVERRIDE, CAP_DAC_READ_SEARCH
+        ctypes.CDLL(None).prctl(24, capability)  # PR_CAPBSET_DROP

@@ -60,11 +60,8 @@ def test_one_desi_target(sampled, tmp_path, name):
 def test_desi_rows_are_regrouped_by_pixel(sky, data, tmp_path):
     first, second = fits_files.desi(), fits_files.desi(first_exposure=5001)
     table = Table(second[1].data)
-    table["TARGET_RA"][4:], table["NEW"], table["OBJTYPE"] = (
-        10.0,
-        np.arange(6, dtype="i2"),
-        "LONGER",
-    )
+    table["TARGET_RA"][4:], table["NEW"] = 10.0, np.arange(6, dtype="i2")
+    table["OBJTYPE"] = ["LONGER"] * 6
     table["TILEID"] = table["TILEID"].astype("i8")
     second[1] = fits.BinTableHDU(table, name="FIBERMAP")
     second["B_MASK"] = fits.CompImageHDU(second["B_MASK"].data.astype("i4"), name="B_MASK")

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from archive import Archive, IncompleteError, NotFoundError, blobs
 from archive.examples import fits_files, to_bytes
-from tests.support import count, image, names, primary, put, run, tree
+from tests.support import count, image, names, primary, put, run, tree, unprivileged
 
 
 def entry(sky, name):
@@ -128,14 +128,7 @@ def test_an_unreadable_file_and_folder_are_faults(data, tmp_path):
     put(data / "a.fits", image(1)).chmod(0)
     put(data / "closed/b.fits", image(2)).parent.chmod(0)
 
-    def without_privilege():
-        import ctypes
-
-        for capability in (1, 2):  # CAP_DAC_OVERRIDE and CAP_DAC_READ_SEARCH
-            ctypes.CDLL(None).prctl(24, capability)
-
-    limit = without_privilege if os.geteuid() == 0 else None
-    done = run("ingest", data, db=tmp_path / "a.db", status=1, preexec_fn=limit)
+    done = run("ingest", data, db=tmp_path / "a.db", status=1, preexec_fn=unprivileged)
     (data / "closed").chmod(0o700)
     assert "a.fits: damaged: it cannot be read: Permission denied" in done.stderr
     assert "closed: damaged: the folder cannot be read" in done.stderr

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Annotated, Any
@@ -27,6 +28,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+
+# A URL that was typed in the wrong place must not show its password either.
+_PASSWORD = re.compile(r"(:/+[^\s:/@]*:|password=)(?:\S+(?=@)|(?<==)[^\s&]+)")
 
 Files = Annotated[
     list[str] | None, typer.Argument(metavar="[FILE]...", help="Ids, paths or names.")
@@ -95,7 +99,7 @@ def command(
 
 
 def say(message: str) -> None:
-    print(terminal.printable(message), file=sys.stderr, flush=True)
+    print(_PASSWORD.sub(r"\1***", terminal.printable(message)), file=sys.stderr, flush=True)
 
 
 def counted(number: int, noun: str) -> str:

@@ -47,9 +47,10 @@ def _pieces(source: Blob, method: str) -> Iterator[bytes]:
     try:
         while piece := stream.read(PIECE):
             size += len(piece)
-            if size > max(limits.EXPANSION_FLOOR, limits.MAX_EXPANSION * source.size):
+            if size > max(limits.EXPANSION_FLOOR, limits.MAX_EXPANSION * reader.offset):
                 raise DamagedFileError(
-                    f"its {method} data expand more than {limits.MAX_EXPANSION} times, which is "
+                    f"its {method} data expand more than {limits.MAX_EXPANSION} times by byte "
+                    f"{reader.offset}, which is "
                     "the limit. Decompress it first"
                 )
             yield piece

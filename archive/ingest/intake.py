@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import islice
 
 from archive import formats
 from archive.blobs import Blob, Bytes, OpenFile
@@ -29,6 +30,8 @@ from archive.store.session import Session
 
 _READ_WHOLE = 8 << 20
 _MOST_HELD = 32 << 20  # bytes of content in one commit, unless it is of one file
+_MOST_OBSERVATIONS = 20_000  # that are worked out ahead of the commit
+_OBSERVATION_SIZE = 800  # bytes in memory; a card takes about as much
 _ATTEMPTS = 8
 _CHANGING = "it changed while it was being read. Ingest it again when it is complete"
 
@@ -37,9 +40,16 @@ _CHANGING = "it changed while it was being read. Ingest it again when it is comp
 class _File:
     arrival: Arrival
     staged: staging.Staged | None = None
-    found: list[Observation] | None = None  # None where there may be too many to hold
+    found: list[Observation] | None = None  # None where there are too many to hold
     entries: list[observations.Entry] = field(default_factory=list)
     heal: bool = False
+
+    @property
+    def weight(self) -> int:
+        if self.staged is None:
+            return 0
+        items = len(self.found or ()) + sum(len(part.cards) + 4 for part in self.staged.parts)
+        return self.staged.size + _OBSERVATION_SIZE * items
 
 
 def _signature(status: os.stat_result) -> tuple[int, int, int]:
@@ -121,7 +131,7 @@ class Intake:
             except Exception as error:  # one bad file never stops the rest
                 file = _as_fault(arrival, error)
             yield file
-            held += file.staged.size if file.staged else 0
+            held += file.weight
             if held > _MOST_HELD:
                 return
 
@@ -152,8 +162,8 @@ class Intake:
             staged.digest = staging.fingerprint(staged.digest, arrival.mtime_ns)
         arrival.kind = document.kind
         arrival.pixel = reader.healpix(document, os.fsdecode(os.path.basename(arrival.path)))
-        small = source.size <= _READ_WHOLE
-        return _File(arrival, staged, list(_observed(staged, arrival)) if small else None)
+        found = list(islice(_observed(staged, arrival), _MOST_OBSERVATIONS + 1))
+        return _File(arrival, staged, found if len(found) <= _MOST_OBSERVATIONS else None)
 
     def _commit_or_isolate(self, files: list[_File], chunks: ChunkWriter) -> None:
         try:
@@ -211,7 +221,7 @@ def _regenerates(session: Session, content_id: int, expected: str) -> bool:
         document = contents.load(session, content_id)
         for piece in formats.of(document).write(document):
             digest.update(piece)
-    except IntegrityError:
+    except (IntegrityError, ValueError, TypeError, LookupError, RuntimeError):
         return False
     return digest.hexdigest() == expected
 

@@ -14,7 +14,8 @@ from archive.store import catalogue, locations
 from archive.store.database import Database
 
 _KNOWN = (
-    "SELECT name, size, mtime_ns, ctime_ns, present, status, kind, fault, source_id "
+    "SELECT name, size, mtime_ns, ctime_ns, present, status, kind, fault, source_id, "
+    "content_id "
     "FROM store_files WHERE folder = ?"
 )
 _SLICE = 5000
@@ -193,9 +194,14 @@ class Scanner:
                 self._report.left_out += 1
                 return None
             return Candidate(path, status.st_size)
-        _, size, _, _, present, state, kind, fault, source_id = row
+        _, size, _, _, present, state, kind, fault, source_id, content_id = row
         incomplete = state == "indexed" and not self._index_only and not fault
-        if self._reread or incomplete or source_id in self._suspects:
+        if (
+            self._reread
+            or incomplete
+            or source_id in self._suspects
+            or content_id in self._suspects
+        ):
             return Candidate(path, size)
         if not present:
             returned.append(path)

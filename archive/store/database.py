@@ -21,6 +21,7 @@ from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
+UNFINISHED = "copying"  # stands for the revision until a copy is complete
 _WRITERS_LOCK = 0x536B794C  # PostgreSQL advisory lock: shared by writers, exclusive to delete
 _PATIENCE = 3600  # seconds to wait for a lock that another program holds on an SQLite file
 _HINTS = (
@@ -114,6 +115,9 @@ class Database:
                 raise
             raise self._translated(error) from None
 
+    def _foreign(self) -> DatabaseError:
+        return DatabaseError(f"{self.name} is not a Skyledger archive; it was left untouched")
+
     def _translated(self, error: Any) -> DatabaseError:
         cause = " ".join(str(error).partition("\nLINE ")[0].split())
         if self.url.password:
@@ -121,7 +125,7 @@ class Database:
         state = getattr(error, "sqlstate", None) or ""
         name = getattr(error, "sqlite_errorname", "")
         if name == "SQLITE_NOTADB":
-            return DatabaseError(f"{self.name} is not a Skyledger archive; it was left untouched")
+            return self._foreign()
         if state in ("23505", "40001", "40P01"):
             return ConflictError(f"{self.name}: {cause}")
         rejected = state[:2] in ("22", "42", "54", "0A") and state != "42501"
@@ -184,7 +188,9 @@ class Database:
         try:
             lock = os.open(f"{self.name}-lock", os.O_RDONLY | os.O_CREAT, 0o666)
         except OSError as error:
-            raise DatabaseError(f"{self.name} cannot be written: {error.strerror}") from None
+            raise DatabaseError(
+                f"{self.name} is read-only, or its disk is full: {error.strerror}"
+            ) from None
         try:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX)
@@ -201,10 +207,13 @@ class Database:
                 raise UsageError(f"{self.name} is a folder; name the database file")
             if not os.path.exists(self.name):
                 return None
+            # SQLite would take a file of one byte for an empty database, and wait on a pipe.
+            if not os.path.isfile(self.name) or 0 < os.path.getsize(self.name) < 512:
+                raise self._foreign()
         with self._snapshot() as session:
-            return self._revision(session)
+            return self.revision_in(session)
 
-    def _revision(self, session: Session) -> str | None:
+    def revision_in(self, session: Session) -> str | None:
         if self.postgres:
             tables = (
                 "(SELECT tablename AS name FROM pg_tables WHERE schemaname = current_schema()) t"
@@ -217,8 +226,8 @@ class Database:
         if session.all(f"SELECT 1 FROM {tables} WHERE name = ?", schema.VERSION_TABLE):
             found = session.value(f"SELECT version_num FROM {schema.VERSION_TABLE}")
         if found is None:
-            raise DatabaseError(f"{self.name} is not a Skyledger archive; it was left untouched")
-        if found not in schema.REVISIONS:
+            raise self._foreign()
+        if found not in (*schema.REVISIONS, UNFINISHED):
             raise DatabaseError(
                 f"{self.name} was written by a newer Skyledger (revision {found}) and was left "
                 "untouched. Install the newer release"
@@ -234,6 +243,10 @@ class Database:
                         f"there is no archive at {self.name}. Make one with "
                         "`archive ingest FOLDER`, or name another with --db"
                     )
+                if revision == UNFINISHED:
+                    raise NotFoundError(
+                        f"{self.name} is a copy that is not finished. Run `archive copy` again"
+                    )
                 if revision != schema.REVISIONS[-1]:
                     raise DatabaseError(
                         f"{self.name} was written by an older Skyledger. Run `archive upgrade`"
@@ -241,6 +254,9 @@ class Database:
                 self._checked = True
             if create and not self.postgres:
                 self._choose_journal()
+
+    def accept_unfinished(self) -> None:
+        self._checked = True
 
     def prepare_file(self) -> None:
         """Make an SQLite file with the settings that must precede its first table."""
@@ -276,7 +292,7 @@ class Database:
         if not self.postgres:
             self.prepare_file()
         with self.change() as session:
-            return self._revision(session) or create_schema(session)
+            return self.revision_in(session) or create_schema(session)
 
 
 def create_schema(session: Session) -> str:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 
+from archive.errors import DatabaseError
 from archive.model import PublicTable, SqlType
 from archive.store import layouts
 from archive.store.database import Database
@@ -170,9 +172,9 @@ def rebuild(session: Session, tables: Sequence[PublicTable]) -> None:
 def ensure(database: Database, tables: Sequence[PublicTable]) -> None:
     """Make the public names, unless they are already as this release defines them."""
     with database.read() as session:
-        if session.value("SELECT value FROM store_settings WHERE name = 'views'") == _edition(
-            tables
-        ):
-            return
-    with database.write(alone=True) as session:
+        known = session.value("SELECT value FROM store_settings WHERE name = 'views'")
+    if known == _edition(tables):
+        return
+    # A read-only archive keeps the names of the release that last wrote to it.
+    with suppress(DatabaseError) if known else nullcontext(), database.write(alone=True) as session:
         rebuild(session, tables)

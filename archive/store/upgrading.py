@@ -1,0 +1,47 @@
+"""Bring an older archive to this release's revision, in one transaction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from archive.model import PublicTable
+from archive.store import schema, views
+from archive.store.database import UNFINISHED, Database
+
+
+def migrations_folder() -> Path:
+    """Inside the package where a wheel was installed, and beside it in a checkout."""
+    package = Path(__file__).resolve().parent.parent
+    return (
+        package / "_migrations"
+        if (package / "_migrations").is_dir()
+        else package.parent / "migrations"
+    )
+
+
+def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
+    """Returns whether there was anything to do."""
+    from alembic import command
+    from alembic.config import Config
+
+    revision = database.revision()
+    if revision in (None, UNFINISHED):
+        database.open()  # which says what is wrong
+    with database.change() as session:
+        config = Config(attributes={"connection": session.connection})
+        config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
+        # SQLite rebuilds a table to alter it, and refuses to while a view names it.
+        rebuilding = revision != schema.REVISIONS[-1] and not session.postgres
+        kept = (
+            session.all("SELECT name, sql FROM sqlite_master WHERE type = 'view'")
+            if rebuilding
+            else []
+        )
+        for name, _ in kept:
+            session.run('DROP VIEW "{}"'.format(name.replace('"', '""')))
+        command.upgrade(config, "head")
+        for _, sql in kept:
+            session.run(sql)
+        views.rebuild(session, tables)
+    return revision != schema.REVISIONS[-1]

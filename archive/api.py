@@ -84,6 +84,7 @@ class Archive:
         *paths: Path | Iterable[Path],
         index_only: bool = False,
         workers: int | None = None,
+        scheduler: str | None = None,
         include: Iterable[str] | str = (),
         exclude: Iterable[str] | str = (),
         reread: bool = False,
@@ -100,6 +101,7 @@ class Archive:
             index_only=index_only,
             reread=reread,
             workers=workers,
+            scheduler=scheduler,
             progress=progress,
         )
 

@@ -112,6 +112,15 @@ def decode_text(raw: bytes) -> str:
         return raw.decode("latin-1")
 
 
+def _decode_texts(strings: np.ndarray) -> list[str]:
+    given = strings.tolist()  # without their trailing NULs
+    joined = b"\0".join(given)
+    if not joined.isascii() or joined.count(b"\0") != len(given) - 1:
+        return [decode_text(raw) for raw in given]
+    texts = joined.decode().split("\0")
+    return [text.rstrip(" ") for text in texts] if b" " in joined else texts
+
+
 def physical(column: Column, stored: np.ndarray) -> Cells:
     """Apply a column's null, scale and zero to stored numbers."""
     missing = None
@@ -149,7 +158,7 @@ def decode(column: Column, rows: np.ndarray) -> Cells:
             return Cells(np.full(shape, "", object))
         strings = cells[:, : count * np.dtype(column.dtype).itemsize].view(column.dtype)
         texts = np.empty(strings.size, object)
-        texts[:] = [decode_text(raw) for raw in strings.ravel().tolist()]
+        texts[:] = _decode_texts(strings.ravel())
         return Cells(texts.reshape(shape))
     if column.kind == "logical":
         letters = cells[:, :count].reshape(shape)
@@ -205,7 +214,10 @@ def encode(column: Column, cells: Cells, rows: np.ndarray, pad: bytes) -> None:
     if sql_type(column) == "bytes":
         raw = b"".join(cells.values)
     elif column.kind == "text":
-        raw = b"".join([text.encode()[:width].ljust(width, pad) for text in cells.values])
+        joined = "\0".join(cells.values).encode()
+        if joined.count(b"\0") != len(rows) - 1:
+            raise ValueError("a text holds a NUL")
+        raw = np.array(joined.split(b"\0"), f"S{width}").tobytes().replace(b"\0", pad)
     elif column.kind == "logical":
         letters = np.where(cells.values, ord("T"), ord("F"))
         target[:, 0] = letters if cells.missing is None else np.where(cells.missing, 0, letters)

@@ -49,6 +49,7 @@ def main() -> None:
             app(prog_name="archive")
         finally:
             sys.stdout.flush()
+            gc.freeze()  # spares the interpreter a last collection over every imported module
     except BrokenPipeError:
         _quiet_exit()
     except SystemExit as ending:

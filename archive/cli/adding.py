@@ -101,6 +101,9 @@ def ingest(
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Processes. Default: by the cores.")
     ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster; needs PostgreSQL.")
+    ] = None,
     include: Include = None,
     exclude: Exclude = None,
     reread: Annotated[
@@ -114,6 +117,7 @@ def ingest(
             paths,
             index_only=index_only,
             workers=workers,
+            scheduler=scheduler,
             include=include or (),
             exclude=exclude or (),
             reread=reread,

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from archive import formats
-from archive.blobs import OpenFile
+from archive.blobs import PIECE, OpenFile
 from archive.errors import ArchiveError, UsageError
 from archive.formats import compression
 from archive.store import locations
 from archive.store.catalogue import readable
 from archive.store.database import Database
+
+_WRITES_AHEAD = 16
 
 
 class Result(NamedTuple):
@@ -50,6 +54,23 @@ def digest_on_disk(path: bytes) -> str | None:
     return digest.hexdigest()
 
 
+def _pour(pieces: Iterable[bytes], sink: Any, digest: Any) -> None:
+    """Large pieces are written by another thread, while this one builds and hashes the next."""
+    with ThreadPoolExecutor(1) as writer:
+        pending: deque[Future[int]] = deque()
+        for piece in pieces:
+            if digest:
+                digest.update(piece)
+            if not pending and len(piece) < PIECE:
+                sink.write(piece)
+                continue
+            pending.append(writer.submit(sink.write, piece))
+            if len(pending) > _WRITES_AHEAD:
+                pending.popleft().result()
+        for write in pending:
+            write.result()
+
+
 class Folder:
     def __init__(self, database: Database, to: str | os.PathLike[str], *, force: bool) -> None:
         if not os.fspath(to):
@@ -66,6 +87,7 @@ class Folder:
         pieces: Iterable[bytes],
         method: str | None,
         mtime_ns: int | None = None,
+        size: int = 0,
     ) -> tuple[bytes, bool]:
         """The path, and whether it was written. `pieces` may raise at its end, to refuse."""
         target = os.path.normpath(os.path.join(self.root, relative))
@@ -81,10 +103,11 @@ class Folder:
         try:
             os.makedirs(folder, exist_ok=True)
             with open(temporary, "xb") as stream, compression.compressing(stream, method) as sink:
-                for piece in pieces:
-                    sink.write(piece)
-                    if digest:
-                        digest.update(piece)
+                if size > 8 * PIECE and method is None and hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(stream.fileno(), 0, size)  # faster than growing it
+                _pour(pieces, sink, digest)
+                if method is None:
+                    stream.truncate()
             if digest and digest.hexdigest() == digest_on_disk(target):
                 return target, False
             if os.path.lexists(target) and not self._force:

@@ -12,7 +12,7 @@ from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
 from archive.store.database import Database
 
-BATCH_FILES = 200
+BATCH_FILES = 400
 _BATCH_BYTES = 8 << 20
 
 
@@ -55,6 +55,7 @@ def crawl(
     index_only: bool = False,
     reread: bool = False,
     workers: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[Outcome], None] | None = None,
 ) -> IngestReport:
     if not paths:
@@ -62,7 +63,6 @@ def crawl(
     if workers is not None and workers < 1:
         raise UsageError("--workers must be 1 or more")
     roots = distinct_roots(paths)
-    open_for_files(database)
     report = IngestReport()
 
     def notify(outcome: Outcome) -> None:
@@ -70,8 +70,17 @@ def crawl(
         if progress:
             progress(outcome)
 
-    scanner = Scanner(database, patterns, report, notify, index_only=index_only, reread=reread)
-    batches = in_batches(scanner.scan(roots))
-    Pool(database, workers or default_workers(database), index_only).run(batches, notify)
+    def batches() -> Iterator[Batch]:
+        open_for_files(database)
+        scanner = Scanner(database, patterns, report, notify, index_only=index_only, reread=reread)
+        return in_batches(scanner.scan(roots))
+
+    if scheduler is None:
+        Pool(database, workers or default_workers(database), index_only).run(batches(), notify)
+    else:
+        from archive.ingest import cluster
+
+        with cluster.connect(scheduler, database, roots) as client:
+            cluster.run(client, database, batches(), notify, index_only=index_only)
     report.absent = max(0, report.absent - report.actions["moved"])
     return report

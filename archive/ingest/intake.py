@@ -30,6 +30,7 @@ from archive.store.session import Session
 
 _READ_WHOLE = 8 << 20
 _MOST_HELD = 32 << 20  # bytes of content in one commit, unless it is of one file
+_MOST_OPEN = 100  # files that stay open until their commit, as indexed ones do
 _MOST_OBSERVATIONS = 20_000  # that are worked out ahead of the commit
 _OBSERVATION_SIZE = 800  # bytes in memory; a card takes about as much
 _ATTEMPTS = 8
@@ -131,7 +132,7 @@ class Intake:
             except Exception as error:  # one bad file never stops the rest
                 file = _as_fault(arrival, error)
             yield file
-            held += file.weight
+            held += file.weight + (_MOST_HELD // _MOST_OPEN if self._index_only else 0)
             if held > _MOST_HELD:
                 return
 

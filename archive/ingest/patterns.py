@@ -32,6 +32,7 @@ class Patterns:
         exclude = [exclude] if isinstance(exclude, str) else list(exclude)
         self._include = _Globs(include)
         self._exclude = _Globs(exclude)
+        self.any = bool(include or exclude)
         # `--include '*.tmp'` asks for temporary names; `--include '*.fits'` does not.
         self._insisted = _Globs(
             g for g in include if _TEMPORARY.fullmatch(os.fsencode(g.replace("*", "x")))

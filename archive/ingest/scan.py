@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import stat
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from archive.errors import NotFoundError
@@ -17,6 +19,11 @@ _KNOWN = (
     "SELECT name, size, mtime_ns, ctime_ns, present, status, kind, fault, source_id, "
     "content_id "
     "FROM store_files WHERE folder = ?"
+)
+# The last column is the kind, for a file that is stored and has nothing else to report.
+_BRIEF = (
+    "SELECT name, size, mtime_ns, ctime_ns, CASE WHEN present AND fault IS NULL AND "
+    "status = 'stored' THEN kind END FROM store_files WHERE folder = ? AND name >= ? AND name < ?"
 )
 _SLICE = 5000
 _LAST = b"\xff" * 1024  # after any name
@@ -146,17 +153,35 @@ class Scanner:
         self, root: bytes, folder: bytes, names: Sequence[bytes], bounds: tuple[bytes, bytes]
     ) -> list[Candidate]:
         with self._database.read() as session:
-            rows = session.all(f"{_KNOWN} AND name >= ? AND name < ?", folder, *bounds)
-        known = {row[0]: row for row in rows}
-        changed, returned, stem = [], list[bytes](), os.path.join(folder, b"")
-        for name in names:
-            path, row = stem + name, known.pop(name, None)
-            if self._patterns.skips_file(root, path, name):
-                self._report.left_out += 1
-            elif found := self._compare(path, row, returned):
-                changed.append(found)
-        self._mark(returned, [stem + name for name, row in known.items() if row[4]])
-        return changed
+            known = {row[0]: row for row in session.all(_BRIEF, folder, *bounds)}
+        stem, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
+        globbed, trusting = self._patterns.any, not (self._reread or self._suspects)
+        with _opened(folder) as descriptor:
+            for name in names:
+                row = known.pop(name, None)
+                if (globbed or row is None) and self._patterns.skips_file(root, stem + name, name):
+                    self._report.left_out += 1
+                elif row is None:
+                    new.append(stem + name)
+                else:
+                    # Nearly all of a rescan is this branch.
+                    try:
+                        status = os.stat(
+                            stem + name if descriptor is None else name, dir_fd=descriptor
+                        )
+                        same = row[1:4] == (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+                    except OSError:
+                        same = False
+                    if same and row[4] and trusting:
+                        kinds.append(row[4])
+                    else:
+                        doubtful.append(stem + name)
+        for kind, count in Counter(kinds).items():
+            self._report.counts[kind, "stored"] += count
+            self._report.actions["unchanged"] += count
+        changed = [found for path in new if (found := self._compare(path, None, []))]
+        doubtful += [stem + name for name in known]
+        return sorted(changed + self.files(folder, doubtful)) if doubtful else changed
 
     def files(self, folder: bytes, paths: Sequence[bytes]) -> list[Candidate]:
         """The same, for some files of one folder, whatever the patterns say."""
@@ -168,7 +193,7 @@ class Scanner:
         changed, returned, gone = [], list[bytes](), []
         for path in paths:
             row = known.get(path)
-            if not os.path.lexists(path):
+            if os.path.isdir(path) or not os.path.lexists(path):
                 gone += [path] if row and row[4] else []
             elif found := self._compare(path, row, returned):
                 changed.append(found)
@@ -250,3 +275,17 @@ def _is_folder(entry: os.DirEntry[bytes]) -> bool:
         return entry.is_dir()
     except OSError:  # a loop of links
         return False
+
+
+@contextmanager
+def _opened(folder: bytes) -> Iterator[int | None]:
+    """With a folder's descriptor, the kernel need not walk its path again for each file."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError:
+        yield None
+        return
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

@@ -6,6 +6,7 @@ spawn would run the caller's script again. Only paths and outcomes cross the pip
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import pickle
@@ -183,6 +184,7 @@ class Pool:
 def serve() -> None:
     """A worker's life. It ends the moment that its parent's pipe closes, whatever it is doing."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()

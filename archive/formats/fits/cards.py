@@ -20,6 +20,11 @@ _REAL = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[EDed]([+-]?\d+))?", re.A)
 _REAL_WITHOUT_LETTER = re.compile(r"([+-]?\d*\.\d+)([+-]\d{1,3})", re.A)
 _COMPLEX = re.compile(r"\(\s*([^\s,]+)\s*,\s*([^\s,]+)\s*\)")
 _UNQUOTED_END = re.compile(r"(?<!\S)/|/(?!\S)")
+# A plain card with text or a number, in one step. Any other takes the general path.
+_USUAL = re.compile(
+    r"(?!COMMENT |HISTORY )(?=.{8}= )([A-Z0-9_-]+) *= +"
+    r"(?:'([ -&(-~]*)'|(-?\d+)|(-?\d+\.\d*(?:E[+-]?\d\d?)?)) *(?:/([ -~]*))?"
+).fullmatch
 _WORDS: dict[str, Value] = {"T": True, "F": False, "": None, "NAN": None, "INDEF": None}
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ED][+-]?\d+)?"
@@ -58,6 +63,10 @@ def _text(raw: bytes) -> str:
 
 
 def parse_card(image: bytes) -> Card:
+    if image.isascii() and (usual := _USUAL(image.decode())):
+        keyword, text, whole, real, comment = usual.groups("")
+        value: Value = float(real) if real else int(whole) if whole else text.rstrip()
+        return Card(keyword, value, comment.strip(), image)
     line = _text(image)
     keyword = line[:8].strip().upper()
     if keyword in COMMENTARY:

@@ -1,0 +1,1 @@
+"""Skyledger and its peers, as whole processes, on generated workloads."""

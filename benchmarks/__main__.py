@@ -1,0 +1,240 @@
+"""python -m benchmarks [NAME...] prints a Markdown table. BENCH_DIR keeps the workloads."""
+
+import compileall
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+
+from benchmarks.harness import ARCHIVE, Scratch, module, once, probe, race, report
+from benchmarks.watching import watch
+
+
+def faster(workload, ours, name, peer, target):
+    ratio = peer.seconds / ours.seconds
+    report(
+        workload,
+        ours,
+        f"{name}: {peer}",
+        f"{ratio:.2f} times as fast; target {target}",
+        ratio >= target,
+    )
+
+
+def within(workload, ours, name, peer, target):
+    ratio = ours.seconds / peer.seconds
+    report(
+        workload,
+        ours,
+        f"{name}: {peer}",
+        f"{ratio:.2f} times the time; limit {target}",
+        ratio <= target,
+    )
+
+
+def frames(scratch):
+    folder = scratch.workload("frames", 5000)
+    ours, peer = race(scratch.ingest(folder), lambda: module("peers", "ccdproc", folder))
+    faster("Ingest 5,000 frames", ours, "ccdproc", peer, 4)
+    search = [*ARCHIVE, "search", "--object", "Field 7", "--db", scratch.folder / "sky.db"]
+    ours, peer = race(
+        lambda: search, lambda: [sys.executable, "-c", "import sqlalchemy, numpy"], repeats=9
+    )
+    within("`search --object` as a process", ours, "two imports", peer, 2)
+
+
+def table(scratch):
+    folder = scratch.workload("table", 100_000)
+
+    def pandas(driver):
+        return lambda: module("peers", "pandas", folder, scratch.fresh("peer.db"), driver)
+
+    ours, engine, direct = race(scratch.ingest(folder), pandas("sqlalchemy"), pandas("sqlite3"))
+    faster(
+        "Ingest 100,000 rows × 130 columns", ours, "`to_sql` on an SQLAlchemy engine", engine, 2.5
+    )
+    faster("The same", ours, "`to_sql` on a bare sqlite3 connection", direct, 2.5)
+
+
+def desi(scratch):
+    if not shutil.which("restic"):
+        sys.exit("restic is not installed: apt-get install restic")
+    folder, db = scratch.workload("desi", 2950), scratch.folder / "sky.db"
+    os.environ["RESTIC_PASSWORD"] = "benchmark"
+    restic = ["restic", "--quiet", "--no-cache", "--repo", scratch.folder / "repo"]
+
+    def backup():
+        scratch.fresh("repo")
+        subprocess.run([*restic, "init"], check=True, stdout=subprocess.DEVNULL)
+        return [*restic, "backup", folder]
+
+    ours, peer, index = race(
+        scratch.ingest(folder), backup, scratch.ingest(folder, "--index-only", db="index.db")
+    )
+    faster("Ingest a 1 GB DESI file", ours, "restic backup", peer, 1)
+    faster("`--index-only` on it", index, "our full ingest", ours, 3)
+    out, peer = race(
+        lambda: [*ARCHIVE, "export", "--db", db, "--to", scratch.fresh("out")],
+        lambda: [*restic, "restore", "latest", "--target", scratch.fresh("out")],
+    )
+    faster("Export it", out, "restic restore", peer, 1)
+    size, stored = next(folder.iterdir()).stat().st_size, db.stat().st_size
+    small = stored <= size and max(ours.megabytes, out.megabytes) < 400
+    report(
+        "Its database",
+        f"{stored / 1e6:.0f} MB",
+        f"the file: {size / 1e6:.0f} MB",
+        "no larger; memory under 400 MB",
+        small,
+    )
+    whole, one = probe("extract", db)
+    report(
+        "Extract one target, in Python",
+        f"{one:.3f} s",
+        f"export: {whole:.2f} s",
+        f"1/{whole / one:.0f}; target 1/20",
+        whole > 20 * one,
+    )
+    for name in ("out", "repo", "sky.db"):
+        scratch.fresh(name)
+
+
+def cmunipack(scratch):
+    folder = scratch.workload("cmunipack", 20)
+    ours, peer = race(
+        scratch.ingest(folder),
+        lambda: module("peers", "executemany", folder, scratch.fresh("peer.db")),
+    )
+    within("Ingest 20 C-Munipack files", ours, "executemany", peer, 2)
+
+
+def many(scratch):
+    few, folder = scratch.workload("frames", 10_000), scratch.workload("frames", 100_000)
+    (small,), (large,) = race(scratch.ingest(few)), race(scratch.ingest(folder), repeats=1)
+    time, memory = large.seconds / small.seconds / 10, large.megabytes / small.megabytes
+    result = f"{time:.2f} times the time a file, {memory:.2f} times the memory; limit 1.5"
+    report("Ingest 100,000 frames", large, f"10,000: {small}", result, max(time, memory) <= 1.5)
+    again = [*ARCHIVE, "ingest", folder, "--db", scratch.folder / "sky.db"]
+    ours, peer = race(lambda: again, lambda: module("peers", "scandir", folder), repeats=5)
+    within("Rescan them", ours, "scandir and stat", peer, 3)
+
+
+def search(scratch):
+    found = {}
+    for millions in (1, 10):
+        db = scratch.folder / f"survey{millions}.db"
+        if not db.exists():
+            run = once([*ARCHIVE, "ingest", scratch.workload("survey", millions), "--db", db])
+            report(
+                f"Ingest {millions} million observations",
+                run,
+                f"{db.stat().st_size / 1e6:.0f} MB on disk",
+                "",
+                None,
+            )
+        found[millions] = probe("searches", db, millions)
+    for name, (median, worst, count) in found[10].items():
+        ratio = median / found[1][name][0]
+        ours = f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms"
+        peer, result = (
+            f"1 million: {1e3 * found[1][name][0]:.1f} ms",
+            f"{ratio:.2f} times the time; limits 2 and 10 ms",
+        )
+        report(
+            f"Search 10 million by {name} ({count:.0f} results)",
+            ours,
+            peer,
+            result,
+            ratio <= 2 and worst < 0.01,
+        )
+
+
+def growth(scratch):
+    for name, size, noun in (
+        ("cards", 15_000, "cards"),
+        ("hdus", 2000, "HDUs"),
+        ("width", 99, "columns"),
+        ("length", 200_000, "rows"),
+    ):
+        small, large = race(
+            *(scratch.ingest(scratch.workload(name, n)) for n in (size, 10 * size)), repeats=1
+        )
+        ratio = max(large.seconds / small.seconds, large.megabytes / small.megabytes)
+        report(
+            f"Ingest a file of {10 * size:,} {noun}",
+            large,
+            f"{size:,}: {small}",
+            f"{ratio:.1f} times the cost; limit 10",
+            ratio <= 10,
+        )
+
+
+def postgres(scratch):
+    from tests.postgres import Cluster
+
+    cluster, dask = Cluster("max_wal_size=4GB"), [sys.executable, "-m", "dask"]
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    commands = [["scheduler", *local, "--port", "18786"]] + [
+        ["worker", "tcp://127.0.0.1:18786", *local, "--nthreads", "1", "--no-nanny"]
+    ] * 2
+    processes = []
+    try:
+        for name, size, label in (
+            ("frames", 5000, "5,000 frames"),
+            ("table", 100_000, "the table"),
+            ("survey", 1, "1 million observations"),
+            ("desi", 2950, "the 1 GB file"),
+        ):
+            folder, url = scratch.workload(name, size), cluster.new_database()
+            run = once([*ARCHIVE, "ingest", folder, "--db", url])
+            held = (
+                subprocess.check_output([*ARCHIVE, "status", "--db", url], text=True)
+                .partition("\n")[0]
+                .rpartition("(")[2][:-1]
+            )
+            report(f"PostgreSQL: ingest {label}", run, f"{held} on disk", "", None)
+        report(
+            "PostgreSQL: export the 1 GB file",
+            once([*ARCHIVE, "export", "--db", url, "--to", scratch.fresh("out")]),
+            "",
+            "",
+            None,
+        )
+        scratch.fresh("out")
+        processes += [
+            subprocess.Popen([*dask, *command], stderr=subprocess.DEVNULL) for command in commands
+        ]
+        command = [
+            *ARCHIVE,
+            "ingest",
+            scratch.workload("frames", 5000),
+            "--scheduler",
+            "tcp://127.0.0.1:18786",
+            "--db",
+        ]
+        once([*command, cluster.new_database()])  # while the workers start
+        report(
+            "PostgreSQL: 5,000 frames through two Dask workers",
+            once([*command, cluster.new_database()]),
+            "",
+            "",
+            None,
+        )
+    finally:
+        for process in processes:
+            process.kill()
+        cluster.remove()
+
+
+BENCHMARKS = {
+    f.__name__: f for f in (frames, table, desi, cmunipack, many, search, growth, watch, postgres)
+}
+
+if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+    sys.exit(f"no benchmark {min(unknown)}; choose from {', '.join(BENCHMARKS)}")
+compileall.compile_dir("archive", quiet=1)  # as an installer does, and has for the peers
+print("| Workload | Skyledger | Compared with | Result | |\n|---|---|---|---|---|", flush=True)
+with tempfile.TemporaryDirectory(prefix="skyledger-bench-") as temporary:
+    for chosen in sys.argv[1:] or BENCHMARKS:
+        BENCHMARKS[chosen](Scratch(os.environ.get("BENCH_DIR") or temporary))

@@ -1,0 +1,66 @@
+"""What Skyledger is compared with: python -m benchmarks.peers NAME ARGUMENT..."""
+
+import os
+import sys
+
+
+def ccdproc(folder):
+    from ccdproc import ImageFileCollection
+
+    assert len(ImageFileCollection(folder, keywords="*").summary) == len(os.listdir(folder))
+
+
+def pandas(folder, db, driver):
+    import sqlite3
+
+    from astropy.table import Table
+
+    frame = Table.read(f"{folder}/table.fits", character_as_bytes=False).to_pandas()
+    frame.to_sql(
+        "t", sqlite3.connect(db) if driver == "sqlite3" else f"sqlite:///{db}", index=False
+    )
+
+
+def executemany(folder, db):
+    """The rows of cmunipack_objects and cmunipack_measurements, with no index and no hash."""
+    import sqlite3
+    import struct
+
+    import numpy as np
+
+    connection = sqlite3.connect(db)
+    connection.execute("CREATE TABLE objects (file, row, id, global_id, x, y, sky, sigma, fwhm)")
+    connection.execute("CREATE TABLE measurements (file, row, object, aperture, mag, error, code)")
+    for number, entry in enumerate(os.scandir(folder)):
+        with open(entry, "rb") as stream:
+            raw = stream.read()
+        at = 580 + struct.unpack_from("<i", raw, 576)[0]
+        (apertures,) = struct.unpack_from("<i", raw, at)
+        (count,) = struct.unpack_from("<i", raw, at + 4 + 12 * apertures)
+        objects = np.frombuffer(raw, "<i4,<i4,<f8,<f8,<f8,<f8,<f8", count, at + 8 + 12 * apertures)
+        columns = [
+            [number] * count,
+            range(count),
+            *(objects[n].tolist() for n in objects.dtype.names),
+        ]
+        connection.executemany(
+            "INSERT INTO objects VALUES (?,?,?,?,?,?,?,?,?)", zip(*columns, strict=True)
+        )
+        total = count * apertures
+        measured = np.frombuffer(raw[-12 * total :], "<i4").reshape(-1, 3)
+        ids = np.repeat(objects["f0"], apertures), np.tile(np.arange(apertures), count)
+        values = (*ids, measured[:, 0] / 2**24, measured[:, 1] / 2**24, measured[:, 2])
+        columns = [[number] * total, range(total), *(column.tolist() for column in values)]
+        connection.executemany(
+            "INSERT INTO measurements VALUES (?,?,?,?,?,?,?)", zip(*columns, strict=True)
+        )
+    connection.commit()
+
+
+def scandir(folder):
+    for entry in os.scandir(folder):
+        scandir(entry.path) if entry.is_dir() else entry.stat()
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,66 @@
+"""Timings inside one process, printed as JSON: python -m benchmarks.probes NAME ARGUMENT..."""
+
+import json
+import random
+import shutil
+import statistics
+import sys
+import tempfile
+import time
+
+from archive import Archive
+
+
+def searches(db, millions):
+    """For each kind of search: the median and 95th percentile in seconds, and the usual count."""
+    chance, millions, found = random.Random(0), int(millions), {}
+    with Archive(db) as sky:
+
+        def target():
+            return 10**6 + chance.randrange(9900 * millions)
+
+        def hour():
+            start = chance.uniform(50001, 49999 + 460 * millions)
+            return {"after": f"MJD {start}", "before": f"MJD {start + 1 / 24}"}
+
+        def cone():
+            row = sky.search(object=target(), limit=1)[0]
+            return {"near": (row["ra"], row["dec"]), "radius": "30arcsec"}
+
+        kinds = {
+            "object": lambda: {"object": target()},
+            "one hour": hour,
+            "cone": cone,
+            "keyword": lambda: {"where": f"RUN={chance.randrange(100 * millions)}"},
+        }
+        for name, make in kinds.items():
+            times, counts = [], []
+            for filters in [make() for _ in range(205)]:
+                started = time.perf_counter()
+                counts.append(len(sky.search(**filters)))
+                times.append(time.perf_counter() - started)
+            times = sorted(times[5:])  # the first ones import what they need
+            found[name] = times[100], times[189], statistics.median(counts)
+    return found
+
+
+def extract(db):
+    """Seconds to export the file, and to extract one target."""
+
+    def timed(method, **filters):
+        folder, started = tempfile.mkdtemp(), time.perf_counter()
+        assert len(method(to=folder, **filters)) == 1
+        seconds = time.perf_counter() - started
+        shutil.rmtree(folder)
+        return seconds
+
+    with Archive(db) as sky:
+        targets = sky.search()["object"][100::600]
+        whole = [timed(sky.export) for _ in range(3)]
+        return statistics.median(whole), statistics.median(
+            timed(sky.extract, object=t) for t in targets
+        )
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

@@ -1,0 +1,102 @@
+"""The watcher's delay, idle cost and memory."""
+
+import os
+import sqlite3
+import subprocess
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from benchmarks.harness import ARCHIVE, report
+
+SETTLE = 1.0
+IDLE = 20  # seconds
+RESCAN = 300  # the default
+
+
+@contextmanager
+def _watcher(folder, db):
+    command = [*ARCHIVE, "watch", folder, "--db", db, "--settle", str(SETTLE)]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            while (
+                subprocess.run([*ARCHIVE, "status", "--db", db], capture_output=True).stdout.count(
+                    b"watching"
+                )
+                < 1
+            ):
+                time.sleep(0.2)
+            yield process
+        finally:
+            process.terminate()
+
+
+def _wait_for(db, count):
+    deadline = time.monotonic() + 900
+    with closing(sqlite3.connect(db)) as connection:
+        while (connection.execute("SELECT MAX(id) FROM files").fetchone()[0] or 0) < count:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+
+def _cpu(process):
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _megabytes(process):
+    return (
+        int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
+        * os.sysconf("SC_PAGESIZE")
+        / 2**20
+    )
+
+
+def watch(scratch):
+    sources = sorted(scratch.workload("frames", 100_000).glob("*/*"))
+    folder, db = scratch.fresh("inbox"), scratch.fresh("watched.db")
+    folder.mkdir()
+    with _watcher(folder, db) as process:
+        delays, memory = [], []
+        for n, source in enumerate(sources[:20], 1):
+            (folder / source.name).write_bytes(source.read_bytes())
+            started = time.perf_counter()
+            _wait_for(db, n)
+            delays.append(time.perf_counter() - started - SETTLE)
+        late = sorted(delays)[18]
+        report(
+            "Watch: delay past the settle time, 95th percentile",
+            f"{late:.2f} s",
+            "",
+            "under 1 s",
+            late < 1,
+        )
+        for n, source in enumerate(sources[20:], 21):
+            (folder / source.name).write_bytes(source.read_bytes())
+            if n % 10_000 == 0:
+                _wait_for(db, n)
+                memory.append(_megabytes(process))
+        found = ", ".join(f"{memory[n]:.0f}" for n in (1, 4, 9))
+        report(
+            "Watch: memory after 20,000, 50,000 and 100,000 arrivals",
+            f"{found} MB",
+            "",
+            "flat",
+            memory[9] < 1.2 * memory[1],
+        )
+        time.sleep(2)
+        before = _cpu(process)
+        time.sleep(IDLE)
+        idle = (_cpu(process) - before) / IDLE
+    # One scan in each period, at the cost of a whole rescan as a process.
+    started = time.perf_counter()
+    subprocess.run([*ARCHIVE, "ingest", folder, "--db", db], capture_output=True, check=True)
+    share = 100 * (idle + (time.perf_counter() - started) / RESCAN)
+    report(
+        "Watch: idle with 100,000 files, scans included",
+        f"{share:.2f}% of a core",
+        "",
+        "under 1%",
+        share < 1,
+    )
+    scratch.fresh("inbox")

@@ -1,0 +1,177 @@
+"""Generate one workload: python -m benchmarks.workloads NAME FOLDER [SIZE]."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from archive.examples import binary_files, fits_files
+from archive.formats.desi import columns
+
+random = np.random.default_rng(0)
+
+
+def _card(keyword, value):
+    spelled = f"'{value:8}'" if isinstance(value, str) else f"{'T' if value is True else value:>20}"
+    return f"{keyword:8}= {spelled} / a comment".ljust(80)
+
+
+def _header(values):
+    text = "".join(_card(*item) for item in values.items()) + "END"
+    return text.ljust(len(text) + -len(text) % 2880).encode()
+
+
+def frame(n):
+    """64 by 64 pixels and 102 cards, of which 18 vary. It has a WCS."""
+    mjd, ra, dec = 60000 + n / 1000, round(n * 0.37 % 360, 6), round(n * 0.11 % 120 - 60, 6)
+    date = np.datetime64("2023-02-25") + np.timedelta64(n * 86400, "ms")
+    values = {"SIMPLE": True, "BITPIX": 16, "NAXIS": 2, "NAXIS1": 64, "NAXIS2": 64, "BZERO": 32768}
+    values |= {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 32.5, "CRPIX2": 32.5}
+    values |= {"CDELT1": -0.001, "CDELT2": 0.001, "INSTRUME": "camera"}
+    values |= {
+        "OBJECT": f"Field {n % 500}",
+        "DATE-OBS": str(date),
+        "MJD-OBS": round(mjd, 8),
+        "EXPTIME": 30 + n % 7,
+    }
+    values |= {"FILTER": "BVRI"[n % 4], "RA": ra, "DEC": dec, "CRVAL1": ra, "CRVAL2": dec}
+    values |= {
+        f"SENSOR{k}": round(value, 5) for k, value in enumerate(random.normal(size=9).tolist())
+    }
+    values |= {f"FIXED{k}": k * 1.5 if k % 2 else f"setting {k}" for k in range(102 - len(values))}
+    return _header(values) + random.normal(-31000, 30, 4096).astype(">i2").tobytes() + bytes(448)
+
+
+def frames(folder, count):
+    for n in range(count):
+        path = folder / (f"night{n // 5000}" if count > 5000 else "") / f"frame{n:06}.fits"
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(frame(n))
+
+
+def _columns(rows, count):
+    makers = [
+        lambda: random.normal(size=rows).astype("f4"),
+        lambda: random.normal(size=rows),
+        lambda: random.integers(0, 10**6, rows, "i4"),
+        lambda: random.integers(0, 10**17, rows),
+    ]
+    return {
+        f"C{n}": random.integers(0, 10**8, rows).astype("S8") if n % 26 == 25 else makers[n % 4]()
+        for n in range(count)
+    }
+
+
+def table(folder, rows, count=130):
+    Table(_columns(rows, count)).write(folder / "table.fits")
+
+
+def desi(folder, spectra):
+    """Of the specification's shapes; 2,950 spectra make a gigabyte."""
+    types = {"integer": "i8", "real": "f4", "text": "S4", "boolean": "?"}
+    fibermap = Table(
+        {
+            name: random.uniform(0, 999, spectra).astype(types[kind])
+            for name, kind in columns.FIBERMAP.items()
+        }
+    )
+    fibermap["TARGETID"] = fits_files.FIRST_TARGET + np.arange(spectra)
+    fibermap["TARGET_RA"], fibermap["TARGET_DEC"] = random.normal(
+        (151.87, 32.09), 0.05, (spectra, 2)
+    ).T
+    fibermap["MJD"] = random.uniform(58900, 58910, spectra)
+    scores = Table({name: random.normal(size=spectra) for name in columns.SCORES})
+    path = folder / "spectra-64-5299.fits"
+    fits.HDUList(
+        [
+            fits.PrimaryHDU(),
+            fits.BinTableHDU(fibermap, name="FIBERMAP"),
+            fits.BinTableHDU(scores, name="SCORES"),
+        ]
+    ).writeto(path, checksum=True)
+    for channel, waves, diagonals in (("B", 2380, 9), ("R", 2116, 9), ("Z", 2399, 11)):
+        arrays = {
+            "WAVELENGTH": np.linspace(3600, 5800, waves),
+            "FLUX": random.standard_normal((spectra, waves), "f4"),
+            "IVAR": random.random((spectra, waves), "f4"),
+            "MASK": (random.random((spectra, waves), "f4") < 0.01).astype("u4"),
+            "RESOLUTION": random.random((spectra, diagonals, waves), "f4"),
+        }
+        for name, data in arrays.items():
+            fits.append(
+                path,
+                data,
+                fits.Header({"EXTNAME": f"{channel}_{name}"}),
+                checksum=True,
+                verify=False,
+            )
+
+
+def cmunipack(folder, count):
+    """Every frame has a WCS, so each star is an observation too."""
+    for n in range(count):
+        (folder / f"frame{n}.pht").write_bytes(
+            binary_files.cmunipack(stars=10_000, apertures=12, field=n % 10, band=f"V{n}")
+        )
+
+
+def survey(folder, millions):
+    """Each million: 9,900 targets, exposed 100 times, and 10,000 headers, ten of long spans."""
+    small = [fits.ImageHDU(np.zeros(1, "f4"), name=f"B_{name}") for name in ("WAVELENGTH", "FLUX")]
+    for field in range(2 * millions):
+        ra, dec = random.uniform((17 * field, 0), (17 * field + 10, 10), (4950, 2)).T
+        for visit in range(100):
+            n = 100 * field + visit
+            rows = {
+                "TARGETID": 10**6 + 4950 * field + np.arange(4950),
+                "TARGET_RA": ra,
+                "TARGET_DEC": dec,
+            }
+            rows |= {
+                "MJD": 50000 + 2.3 * (n + np.sort(random.random(4950))),
+                "EXPTIME": np.full(4950, 400.0),
+            }
+            fibermap = fits.BinTableHDU(Table(rows), name="FIBERMAP")
+            fits.HDUList([fits.PrimaryHDU(), fibermap, *small]).writeto(folder / f"tile{n:04}.fits")
+    runs = 100 * millions
+    for n in range(10_000 * millions):
+        values = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "OBJECT": f"Field {n}", "RUN": n % runs}
+        values |= {"MJD-OBS": round(50000.001 + n * 0.046, 4), "EXPTIME": 60 if n % 1000 else 7e7}
+        (folder / f"header{n:06}.fits").write_bytes(_header(values))
+
+
+def cards(folder, count):
+    (folder / "cards.fits").write_bytes(
+        _header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0} | {f"K{n}": n for n in range(count)})
+    )
+
+
+def hdus(folder, count):
+    opening = {
+        "XTENSION": "IMAGE",
+        "BITPIX": 8,
+        "NAXIS": 1,
+        "NAXIS1": 2880,
+        "PCOUNT": 0,
+        "GCOUNT": 1,
+    }
+    more = (
+        _header(opening | {"MJD-OBS": 60000.5 + n / 64}) + random.bytes(2880) for n in range(count)
+    )
+    (folder / "hdus.fits").write_bytes(frame(0) + b"".join(more))
+
+
+def width(folder, count):
+    table(folder, 5000, count)
+
+
+def length(folder, rows):
+    table(folder, rows, 10)
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[2])
+    target.mkdir(parents=True)
+    globals()[sys.argv[1]](target, int(sys.argv[3]))

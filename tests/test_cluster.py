@@ -1,0 +1,103 @@
+"""A real Dask scheduler and worker processes, on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from archive import Archive, UsageError
+from archive.ingest import cluster as dask_ingest
+from tests.support import count, eventually, image, put, run, tree
+from tests.test_failures import fill
+
+DASK = [sys.executable, "-m", "dask"]
+LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def dask(tmp_path):
+    """The scheduler's address, and its two workers."""
+    from distributed import Client
+
+    quiet = {"stderr": subprocess.DEVNULL, "cwd": tmp_path}
+    file = tmp_path / "scheduler.json"
+    processes = [
+        subprocess.Popen(
+            [*DASK, "scheduler", *LOCAL, "--port", "0", "--scheduler-file", file], **quiet
+        )
+    ]
+    try:
+        worker = [
+            *DASK,
+            "worker",
+            *LOCAL,
+            "--scheduler-file",
+            file,
+            "--nthreads",
+            "2",
+            "--no-nanny",
+        ]
+        processes += [subprocess.Popen(worker, **quiet) for _ in range(2)]
+        with Client(scheduler_file=file, set_as_default=False) as client:
+            client.wait_for_workers(2, 60)
+        yield json.loads(file.read_text())["address"], processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_killed_workers_files_are_done_by_another(
+    cluster, dask, example_folder, example_bytes, tmp_path
+):
+    (address, workers), db = dask, cluster.new_database()
+    fill(example_folder, 1600)
+    for n in range(8):  # so that every batch meets the same new layouts, cards and chunks
+        for name in ("desi/spectra-64-5299.fits", "tables/catalogue.fits"):
+            put(
+                example_folder / f"{n + 2}-{os.path.basename(name)}",
+                example_bytes[name] + bytes([n]),
+            )
+    with Archive(db) as sky:
+        sky.ingest(example_folder, include="nothing")
+        with sky._database.write(alone=True):  # holds every thread at its first commit
+            ingest = subprocess.Popen(
+                [
+                    sys.executable,
+                    "-m",
+                    "archive",
+                    "ingest",
+                    example_folder,
+                    "--scheduler",
+                    address,
+                    "--db",
+                    db,
+                ]
+            )
+
+            def waiting():
+                with sky._database.read() as session:
+                    return session.value("SELECT COUNT(*) FROM pg_locks WHERE NOT granted") == 4
+
+            eventually(waiting)
+            workers[0].kill()
+        assert ingest.wait() == 0
+        originals = tree(example_folder)
+        assert count(sky, "store_versions") == count(sky, "store_contents") == len(originals)
+        sky.export(to=tmp_path / "out")
+        assert tree(tmp_path / "out") == originals
+
+
+def test_a_path_that_workers_cannot_see_is_refused(cluster, dask, tmp_path, monkeypatch):
+    monkeypatch.chdir(put(tmp_path / "here/mine/a", image(1)).parent.parent)
+    with Archive(cluster.new_database()) as sky, pytest.raises(UsageError, match="cannot see mine"):
+        with dask_ingest.connect(dask[0], sky._database, [b"mine"]):  # only this process has it
+            pass
+
+
+def test_sqlite_is_refused(data, tmp_path):
+    done = run("ingest", data, "--scheduler", "tcp://127.0.0.1:1", db=tmp_path / "a.db", status=2)
+    assert "needs PostgreSQL" in done.stderr
+    assert not (tmp_path / "a.db").exists()

@@ -23,7 +23,7 @@ _UNQUOTED_END = re.compile(r"(?<!\S)/|/(?!\S)")
 # A plain card with text or a number, in one step. Any other takes the general path.
 _USUAL = re.compile(
     r"(?!COMMENT |HISTORY )(?=.{8}= )([A-Z0-9_-]+) *= +"
-    r"(?:'([ -&(-~]*)'|(-?\d+)|(-?\d+\.\d*(?:E[+-]?\d\d?)?)) *(?:/([ -~]*))?"
+    r"(?:'([ -&(-~]*)'|(-?\d+)|(-?\d+\.\d*(?:E[+-]?\d\d?)?)) *(?:/(?!\d)([ -~]*))?"
 ).fullmatch
 _WORDS: dict[str, Value] = {"T": True, "F": False, "": None, "NAN": None, "INDEF": None}
 

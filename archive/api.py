@@ -322,6 +322,26 @@ class Archive:
 
         return upgrading.upgrade(self._database, formats.public_tables())
 
+    def serve(
+        self,
+        *,
+        host: str = "127.0.0.1",
+        port: int = 8000,
+        token: str | None = None,
+        public: bool = False,
+        allow_host: Iterable[str] | str = (),
+    ) -> None:
+        """Serve pages, a JSON API, cone search and TAP, read-only, until interrupted."""
+        try:
+            from archive import server
+        except ImportError as error:
+            raise UsageError(
+                f"serving needs the server extra ({error}): in the checkout, pip install "
+                "'.[server]'"
+            ) from None
+        with Archive(self._database.address) as own:
+            server.serve(own, host, port, token, public, flatten([allow_host]))
+
     @staticmethod
     def examples(directory: Path) -> list[FilePath]:
         """Write a small example of every kind."""

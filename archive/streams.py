@@ -22,7 +22,7 @@ from archive.store.database import Database
 from archive.store.session import Session
 
 if TYPE_CHECKING:
-    from archive.export.targets import Result
+    from archive.export.targets import Folder, Result
     from archive.model import Document
     from archive.query.spectra import Found
 
@@ -112,7 +112,7 @@ class Streams:
 
     def search(
         self,
-        *,
+        *files: Any,
         limit: int | None = None,
         columns: Any = None,
         targets: Any = None,
@@ -120,7 +120,7 @@ class Streams:
         **filters: Any,
     ) -> Listing:
         if targets is None:
-            parsed = filtering.parse(**filters)
+            parsed = self.selection(files, filters, archived=False)
             fields = search.SEARCH + (search.SEPARATION if parsed.cone else ())
             return self._matches(
                 fields, lambda s: search.observations(s, parsed, limit), parsed, limit, columns
@@ -150,7 +150,7 @@ class Streams:
         from archive.query import lightcurves
 
         parsed = filtering.parse(**filters)
-        self._public_names()
+        self.public_names()
         with self.database.read() as session:
             rows = lightcurves.points(
                 session,
@@ -172,11 +172,11 @@ class Streams:
         return self._matches(fields, lambda _: rows, parsed, limit)
 
     def spectra(
-        self, *, plot: Path | None = None, limit: int | None = None, **filters: Any
+        self, *files: Any, plot: Path | None = None, limit: int | None = None, **filters: Any
     ) -> Iterator[Found]:
         from archive.query import spectra
 
-        parsed = filtering.parse(**filters)
+        parsed = self.selection(files, filters)
         if plot is not None:
             from archive import plots
 
@@ -210,7 +210,7 @@ class Streams:
             validation.FINDINGS, lambda s: validation.findings(s, selection), limit
         )
 
-    def _public_names(self) -> Any:
+    def public_names(self) -> Any:
         from archive import formats
         from archive.store import views
 
@@ -220,14 +220,14 @@ class Streams:
     def tables(self, *, limit: int | None = None) -> Listing:
         from archive.query import overview
 
-        public = self._public_names()
+        public = self.public_names()
         return self._listing(overview.TABLES, lambda s: overview.tables(s, public), limit)
 
     def sql(self, query: str, *, limit: int | None = None) -> Listing:
         from archive.store import readonly
 
         _check_limit(limit)
-        self._public_names()
+        self.public_names()
 
         def stream() -> Iterator[Any]:
             with readonly.run(self.database, query) as (names, rows):
@@ -277,10 +277,15 @@ class Streams:
                 ]
         return shown
 
+    def _folder(self, to: Path | Folder, force: bool) -> Folder:
+        from archive.export.targets import Folder
+
+        return to if isinstance(to, Folder) else Folder(self.database, to, force=force)
+
     def export(
         self,
         *files: Any,
-        to: Path,
+        to: Path | Folder,
         version: int | None = None,
         repair: bool = False,
         force: bool = False,
@@ -288,25 +293,23 @@ class Streams:
     ) -> Iterator[Result]:
         from archive.export import regenerate
         from archive.export import repair as mending
-        from archive.export.targets import Folder
 
-        selection, folder = self.selection(files, filters), Folder(self.database, to, force=force)
+        selection, folder = self.selection(files, filters), self._folder(to, force)
         return (mending if repair else regenerate).export(self.database, selection, folder, version)
 
     def extract(
         self,
         *files: Any,
-        to: Path,
+        to: Path | Folder,
         merge: bool = False,
         wavelength: Any = None,
         force: bool = False,
         **filters: Any,
     ) -> Iterator[Result]:
         from archive.export import extract
-        from archive.export.targets import Folder
 
         wavelengths = extract.parse_range(wavelength)
-        selection, folder = self.selection(files, filters), Folder(self.database, to, force=force)
+        selection, folder = self.selection(files, filters), self._folder(to, force)
         return extract.extract(self.database, selection, folder, wavelengths, merge=merge)
 
     def verify(

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import signal
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
@@ -13,7 +15,7 @@ from archive import output, terminal
 from archive.api import Archive
 from archive.cli.app import FILTERS, LISTING, Files, Json, command, counted, list_rows, say
 from archive.errors import UsageError
-from archive.listing import Field, Listing, plain
+from archive.listing import Field, Listing
 
 _PREVIEW = 10
 
@@ -65,20 +67,12 @@ def show(
             line = f"{keyword:8}= {spelled:20}" + (f" / {comment}" if comment else "")
         print(terminal.printable(line.rstrip()))
     if "rows" in shown["part"]["shape"]:
+        from archive.query.documents import preview
+
         table = sky.table(shown["id"], part, slice(_PREVIEW), version=version)
         print(f"\n{shown['part']['shape']}")
-        columns = [
-            [
-                plain(v) if c.ndim == 1 else f"{list(c.shape[1:])}"
-                for v in (c.tolist() if c.ndim == 1 else c)
-            ]
-            for c in table.columns.values()
-        ]
-        output.write(
-            Listing([Field(name, "any") for name in table.colnames], zip(*columns, strict=True)),
-            "table",
-            None,
-        )
+        titles, rows = preview(table)
+        output.write(Listing([Field(title, "any") for title in titles], rows), "table", None)
 
 
 @command()
@@ -132,3 +126,27 @@ def validate(sky: Archive, files: Files = None, **options: Any) -> int:
     if list_rows(tallied, empty="No findings.", **options) or counts:
         say(f"{counted(counts['error'], 'error')}, {counted(counts['warning'], 'warning')}.")
     return 1 if counts["error"] else 0
+
+
+@command()
+def serve(
+    sky: Archive,
+    host: Annotated[str, typer.Option(metavar="H", help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(metavar="N", help="0 takes any free one.")] = 8000,
+    token: Annotated[
+        str | None,
+        typer.Option(metavar="SECRET", envvar="ARCHIVE_TOKEN", help="Ask clients for this."),
+    ] = None,
+    public: Annotated[
+        bool, typer.Option("--public", help="Let anyone read, without a token.")
+    ] = False,
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Also answer to this name, as behind a proxy."),
+    ] = None,
+) -> None:
+    """Serve web pages, a JSON API, cone search and TAP, read-only."""
+    # The server shuts down first, and then raises the signal again.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        sky.serve(host=host, port=port, token=token, public=public, allow_host=allow_host or ())

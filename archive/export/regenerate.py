@@ -76,7 +76,7 @@ def errors(document: Document, version: Version) -> list[Finding]:
 def exact(folder: Folder, document: Document, version: Version, relative: bytes) -> Result:
     formats.of(document).prepare_check(document)
     target, written = folder.write(
-        relative, checked(document, version), version.compression, version.mtime_ns, version.size
+        relative, checked(document, version), version.compression, version.mtime_ns
     )
     notes = caveats(version)
     if broken := sorted({finding.rule for finding in errors(document, version)}):

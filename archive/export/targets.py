@@ -87,7 +87,6 @@ class Folder:
         pieces: Iterable[bytes],
         method: str | None,
         mtime_ns: int | None = None,
-        size: int = 0,
     ) -> tuple[bytes, bool]:
         """The path, and whether it was written. `pieces` may raise at its end, to refuse."""
         target = os.path.normpath(os.path.join(self.root, relative))
@@ -103,11 +102,7 @@ class Folder:
         try:
             os.makedirs(folder, exist_ok=True)
             with open(temporary, "xb") as stream, compression.compressing(stream, method) as sink:
-                if size > 8 * PIECE and method is None and hasattr(os, "posix_fallocate"):
-                    os.posix_fallocate(stream.fileno(), 0, size)  # faster than growing it
                 _pour(pieces, sink, digest)
-                if method is None:
-                    stream.truncate()
             if digest and digest.hexdigest() == digest_on_disk(target):
                 return target, False
             if os.path.lexists(target) and not self._force:

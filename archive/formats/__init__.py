@@ -32,6 +32,7 @@ FORMATS: tuple[Format, ...] = (
     Fovc(),
     Star(),
 )
+FITS_KINDS = tuple(entry.kind for entry in FORMATS if isinstance(entry, Fits))
 _BY_KIND = {entry.kind: entry for entry in FORMATS}
 _HEAD = 8192
 

@@ -16,6 +16,7 @@ from archive.blobs import Blob, OpenFile
 from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
 from archive.formats.fits import cards as fits_cards
 from archive.formats.fits import hdus
+from archive.listing import plain
 from archive.model import Document, Part
 from archive.store import contents, staging
 from archive.store.catalogue import Version
@@ -228,3 +229,21 @@ def length(part: Part) -> int:
     if part.type == "groups":
         return int(str(part.header.get("GCOUNT") or 1))
     return part.rows if part.layout else (hdus.image_axes(part) or [0])[-1]
+
+
+def preview(table: Table, most: int | None = None) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """Titles and plain cells for display. An array is shown by its first values."""
+
+    def shown(cell: Any) -> Any:
+        if not isinstance(cell, np.ndarray):
+            return plain(cell.item() if hasattr(cell, "item") else cell)
+        first = ", ".join(
+            f"{v:.5g}" if isinstance(v, float) else str(v) for v in cell.ravel()[:3].tolist()
+        )
+        return f"[{first}{f', … {cell.size} values' if cell.size > 3 else ''}]"
+
+    columns = list(table.columns.values())[:most]
+    titles = [f"{c.name} ({c.unit})" if c.unit else c.name for c in columns]
+    return titles, list(
+        zip(*([None if v is np.ma.masked else shown(v) for v in c] for c in columns), strict=True)
+    )

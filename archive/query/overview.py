@@ -10,13 +10,13 @@ from archive.listing import fields
 from archive.model import PublicTable
 from archive.query import search
 from archive.query.filters import Filters
-from archive.sky import times
+from archive.sky import healpix, names, times
 from archive.store import catalogue, layouts, locations, views, watches
 from archive.store.database import Database
 from archive.store.session import Session
 
 TABLES = fields("name rows:integer description columns")
-_FIXED = {
+FIXED = {
     "files": "Every file that was met, with its current version",
     "observations": "Each mention of an object, an interval or a position",
     "cards": "Every header card",
@@ -93,10 +93,10 @@ def file(session: Session, file_id: int) -> dict[str, Any]:
         "WHERE v.file_id = ? ORDER BY v.version",
         file_id,
     )
-    names = ("version", "created", "change", "size", "sha256", "compression")
+    titles = ("version", "created", "change", "size", "sha256", "compression")
     return dict(zip((field.name for field in search.FILES), row, strict=True)) | {
         "moved_from": session.value("SELECT moved_from FROM store_files WHERE id = ?", file_id),
-        "versions": [dict(zip(names, (v[0], moment(v[1]), *v[2:]), strict=True)) for v in history],
+        "versions": [dict(zip(titles, (v[0], moment(v[1]), *v[2:]), strict=True)) for v in history],
     }
 
 
@@ -112,7 +112,7 @@ def tables(session: Session, public: Sequence[PublicTable]) -> Iterator[tuple[An
             ", ".join(columns),
         )
 
-    for name, description in (*_FIXED.items(), *(table[:2] for table in public)):
+    for name, description in (*FIXED.items(), *(table[:2] for table in public)):
         yield described(name, description)
     examples = {
         row[0]: row[1:]
@@ -128,3 +128,27 @@ def tables(session: Session, public: Sequence[PublicTable]) -> Iterator[tuple[An
             more = f" and {count - 1} more" if count > 1 else ""
             for view, _, _ in views.own_views(layout):
                 yield described(view, f"{part or 'Table'} in {os.path.basename(path)}{more}")
+
+
+def coverage(session: Session) -> tuple[list[Any], list[Any]]:
+    """Counts of observations: with a position in each pixel of nside 16, and on each day."""
+    current = "FROM store_observations o JOIN store_files f ON f.content_id = o.content_id"
+    cells = session.all(
+        f'SELECT MIN(o.ra), AVG(o."dec"), COUNT(*) {current} WHERE o.pixel IS NOT NULL '
+        f"GROUP BY o.pixel >> {healpix.shift(16)}"
+    )
+    day = "FLOOR(o.mjd_start)" if session.postgres else "CAST(o.mjd_start AS INTEGER)"
+    return cells, session.all(
+        f"SELECT {day}, COUNT(*) {current} WHERE o.mjd_start IS NOT NULL GROUP BY 1"
+    )
+
+
+def aliases_of(session: Session, name: str) -> list[str]:
+    key = names.key(name)
+    sql = "SELECT b.name FROM store_aliases a JOIN store_aliases b ON b.group_id = a.group_id"
+    return [
+        row[0]
+        for row in session.all(
+            f"{sql} WHERE a.name_key = ? AND b.name_key <> ? ORDER BY 1", key, key
+        )
+    ]

@@ -48,6 +48,7 @@ class Database:
         self.url = locations.resolve(location)
         self.name = locations.describe(self.url)
         self.postgres = self.url.drivername != "sqlite"
+        self.read_only = False
         self._engine: Engine | None = None
         self._checked = False
         self._opening = threading.RLock()
@@ -168,6 +169,8 @@ class Database:
     @contextmanager
     def change(self, *, alone: bool = True) -> Iterator[Session]:
         """As `write`, whatever the revision of the database."""
+        if self.read_only:
+            raise DatabaseError(f"{self.name} is being served read-only")
         start = ["BEGIN IMMEDIATE"]
         if self.postgres:
             start = [

@@ -1,0 +1,106 @@
+"""Web pages, a JSON API and Virtual Observatory services over one archive, read-only."""
+
+from __future__ import annotations
+
+import logging
+import socket
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import uvicorn
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from fastapi.staticfiles import StaticFiles
+from starlette.exceptions import HTTPException
+
+import archive
+from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
+from archive.server import access, api, pages, rendering
+from archive.server.vo import jobs, scs, tap, uws
+
+if TYPE_CHECKING:
+    from archive.api import Archive
+
+log = logging.getLogger("archive")
+
+
+def _failure(request: Request, error: Exception) -> Response:
+    status, message = 409, str(error)
+    if isinstance(error, HTTPException):
+        status, message = error.status_code, error.detail
+    elif isinstance(error, RequestValidationError):
+        status, message = 400, "; ".join(f"{e['loc'][-1]}: {e['msg']}" for e in error.errors())
+    for kind, code in ((UsageError, 400), (NotFoundError, 404), (DatabaseError, 503)):
+        status = code if isinstance(error, kind) else status
+    if request.url.path.startswith("/api/"):
+        return JSONResponse({"error": message}, status)
+    if request.url.path.startswith("/tap"):
+        return tap.error_response(message, status)
+    return rendering.page(request, "error.html", status, message=message)
+
+
+def create_app(
+    sky: Archive, *, token: str | None = None, hosts: Sequence[str] | None = ()
+) -> FastAPI:
+    """`hosts` are the names accepted besides loopback's; None accepts any."""
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        with jobs.Jobs(sky._database) as app.state.jobs:
+            yield
+
+    app = FastAPI(
+        title="Skyledger",
+        version=archive.__version__,
+        openapi_url="/api/openapi.json",
+        docs_url=None,  # FastAPI's own pages load scripts from elsewhere
+        redoc_url=None,
+        lifespan=lifespan,
+    )
+    app.state.sky = sky
+    app.include_router(api.router)
+    for module in (pages, scs, tap, uws):
+        app.include_router(module.router, include_in_schema=False)
+    app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
+    for kind in (ArchiveError, HTTPException, RequestValidationError):
+        app.add_exception_handler(kind, _failure)
+    app.add_middleware(access.Guard, token=token, hosts=hosts)
+    return app
+
+
+def serve(
+    sky: Archive, host: str, port: int, token: str | None, public: bool, allow_hosts: Sequence[str]
+) -> None:
+    local = access.is_loopback(host)
+    if not (local or token or public):
+        raise UsageError(
+            f"on {host or 'all addresses'}, others could read the whole archive: add --token, "
+            "or --public if that is what you want"
+        )
+    sky._stream.public_names()
+    sky._database.read_only = True
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except (OSError, OverflowError) as error:
+        raise UsageError(
+            f"cannot listen on {host} port {port}: {error}. Try another --port"
+        ) from None
+    with listener:
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        log.info(
+            "Serving %s at %s/ (TAP: %s/tap, cone search: %s/scs)",
+            sky._database.name,
+            url,
+            url,
+            url,
+        )
+        app = create_app(sky, token=token, hosts=allow_hosts if local or allow_hosts else None)
+        config = uvicorn.Config(
+            app, log_level="warning", access_log=False, timeout_graceful_shutdown=5
+        )
+        uvicorn.Server(config).run([listener])

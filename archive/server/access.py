@@ -1,0 +1,96 @@
+"""Who may ask."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import hmac
+import ipaddress
+import re
+from collections.abc import Sequence
+
+from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+_COOKIE = "skyledger"
+_LONGEST_BODY = 1 << 20
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; script-src 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+}
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _digest(token: str) -> str:
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, token: str | None, hosts: Sequence[str] | None) -> None:
+        self._app = app
+        self._secret = _digest(token) if token else None
+        self._hosts = None if hosts is None else {host.lower() for host in hosts}
+
+    def _offered(self, request: Request) -> list[str]:
+        scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
+        if scheme.lower() == "basic":  # what TOPCAT and browsers send; any user name will do
+            try:
+                credentials = base64.b64decode(credentials).decode().partition(":")[2]
+            except ValueError:
+                credentials = ""
+        tokens = credentials, request.query_params.get("token", "")
+        return [*map(_digest, tokens), request.cookies.get(_COOKIE, "")]
+
+    def _refusal(self, request: Request) -> PlainTextResponse | None:
+        # A page elsewhere can point its own name at this machine, but cannot hide that name.
+        host = re.sub(r":\d+$", "", request.headers.get("host", "")).lower()
+        if self._hosts is not None and not is_loopback(host) and host not in self._hosts:
+            return PlainTextResponse(
+                "This server does not answer to that name; see --allow-host.", 400
+            )
+        if self._secret and not any(
+            hmac.compare_digest(given.encode(), self._secret.encode())
+            for given in self._offered(request)
+        ):
+            challenge = {"WWW-Authenticate": 'Basic realm="Skyledger"'}
+            return PlainTextResponse(
+                "Give the token, as a password or a bearer token.", 401, challenge
+            )
+        return None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        request, received = Request(scope), 0
+        refusal = self._refusal(request)
+
+        async def receive_little() -> Message:
+            nonlocal received
+            message = await receive()
+            received += len(message.get("body", b""))
+            if received > _LONGEST_BODY:
+                raise HTTPException(413, "the request is too large")
+            return message
+
+        async def send_guarded(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                headers.update(_HEADERS)
+                if self._secret and not refusal and "token" in request.query_params:
+                    headers.append(
+                        "Set-Cookie", f"{_COOKIE}={self._secret}; HttpOnly; SameSite=Lax; Path=/"
+                    )
+            await send(message)
+
+        await (refusal or self._app)(scope, receive_little, send_guarded)

@@ -1,0 +1,58 @@
+"""The geometry of the home page's sky map and timeline, for SVG."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from archive.sky import times
+
+
+def _hammer(ra: float, dec: float) -> tuple[float, float]:
+    """Equal areas, with 12h in the middle and east to the left, in a box of 720 by 360."""
+    half, latitude = math.radians(180 - ra) / 2, math.radians(dec)
+    scale = math.sqrt(1 + math.cos(latitude) * math.cos(half))
+    return round(360 + 356 * math.cos(latitude) * math.sin(half) / scale, 1), round(
+        180 - 176 * math.sin(latitude) / scale, 1
+    )
+
+
+def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, Any]:
+    def line(points: Iterable[tuple[float, float]]) -> str:
+        return " ".join("{},{}".format(*_hammer(*point)) for point in points)
+
+    meridians = [line((ra, dec) for dec in range(-90, 91, 3)) for ra in range(0, 361, 30)]
+    parallels = [line((ra, dec) for ra in range(0, 361, 6)) for dec in range(-60, 61, 30)]
+    labels = [(*_hammer(ra, 0), f"{ra // 15}h") for ra in range(60, 301, 60)]
+    labels += [(*_hammer(180, dec), f"{dec:+}°") for dec in (-60, -30, 30, 60)]
+    dots = [
+        (*_hammer(ra, dec), round(3 + math.log10(count), 1), f"{ra:.3f} {dec:+.3f}", count)
+        for ra, dec, count in cells
+    ]
+    return {"grid": meridians + parallels, "labels": labels, "dots": dots}
+
+
+def timeline(days: Iterable[tuple[float, int]]) -> list[dict[str, Any]]:
+    """A bar for each day, month or year, whichever gives no more than about a hundred."""
+    counts = {int(day): count for day, count in days}
+    if not counts:
+        return []
+    first, last = min(counts), max(counts)
+    length = 10 if last - first < 90 else 7 if last - first < 2900 else 4
+    periods: Counter[str] = Counter()
+    for day in range(first, last + 1):
+        periods[times.iso(day)[:length]] += counts.get(day, 0)
+    tallest, width = math.log1p(max(periods.values())), 720 / max(len(periods), 12)
+    return [
+        {
+            "period": period,
+            "count": count,
+            "x": round(n * width, 1),
+            "width": round(width * 0.85, 1),
+            "height": round(110 * math.log1p(count) / tallest, 1),
+            "labelled": n % math.ceil(100 / width) == 0 and n * width < 650,
+        }
+        for n, (period, count) in enumerate(periods.items())
+    ]

@@ -1,0 +1,144 @@
+"""Files and zips, streamed as they are regenerated."""
+
+from __future__ import annotations
+
+import queue
+import threading
+import time
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote
+
+from fastapi.responses import StreamingResponse
+
+from archive.errors import ArchiveError
+from archive.export.targets import Folder, Result
+from archive.formats import compression
+from archive.store.catalogue import readable
+
+_STALLED = 120  # seconds after which a client that reads nothing loses its snapshot
+
+
+class _Abandoned(Exception):
+    """The download cannot go on. Not an ArchiveError, so that no command carries on past it."""
+
+
+class _Pipe:
+    """Lets code that writes feed a response that reads."""
+
+    def __init__(self) -> None:
+        self.queue: queue.Queue[bytes | Exception | None] = queue.Queue(4)
+        self.closed = False
+        self._held = bytearray()
+
+    def put(self, item: bytes | Exception | None) -> None:
+        for _ in range(_STALLED * 5):
+            if self.closed:
+                break
+            with suppress(queue.Full):
+                return self.queue.put(item, timeout=0.2)
+        self.closed = True
+        raise _Abandoned
+
+    def write(self, data: bytes) -> int:
+        self._held += data
+        if len(self._held) > 1 << 18:
+            self.finish()
+        return len(data)
+
+    def flush(self) -> None:
+        pass
+
+    def finish(self) -> None:
+        self.put(bytes(self._held))
+        self._held.clear()
+
+
+def streamed(
+    produce: Callable[[Any], object], media_type: str, name: str | None, size: int | None = None
+) -> StreamingResponse:
+    """An early failure becomes an error response. A later one breaks the connection."""
+    pipe = _Pipe()
+
+    def run() -> None:
+        with suppress(_Abandoned):
+            try:
+                produce(pipe)
+                pipe.finish()
+                pipe.put(None)
+            except Exception as error:
+                pipe.put((error.__cause__ or error) if isinstance(error, _Abandoned) else error)  # type: ignore[arg-type]
+
+    def take() -> bytes | None:
+        while True:
+            try:
+                item = pipe.queue.get(timeout=1)
+                break
+            except queue.Empty:
+                if pipe.closed:
+                    raise _Abandoned from None
+        if isinstance(item, Exception):
+            raise item
+        return item
+
+    def body(piece: bytes | None) -> Iterator[bytes]:
+        try:
+            while piece is not None:
+                yield piece
+                piece = take()
+        finally:
+            pipe.closed = True
+
+    threading.Thread(target=run, daemon=True).start()
+    headers = (
+        {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}"}
+        if name
+        else {}
+    )
+    if size is not None:
+        headers["Content-Length"] = str(size)
+    return StreamingResponse(body(take()), media_type=media_type, headers=headers)
+
+
+class _Zip(Folder):
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+
+    def write(
+        self,
+        relative: bytes,
+        pieces: Iterable[bytes],
+        method: str | None,
+        mtime_ns: int | None = None,
+    ) -> tuple[bytes, bool]:
+        # A backslash would be a folder on Windows.
+        entry = zipfile.ZipInfo(readable(relative).replace("\\", "_"), time.gmtime()[:6])
+        entry.external_attr = 0o644 << 16
+        try:
+            with (
+                self._archive.open(entry, "w", force_zip64=True) as member,
+                compression.compressing(member, method) as sink,
+            ):
+                for piece in pieces:
+                    sink.write(piece)
+        except ArchiveError as error:
+            raise _Abandoned from error  # what was sent cannot be taken back
+        return relative, True
+
+
+def zipped(write: Callable[[Folder], Iterable[Result]], name: str) -> StreamingResponse:
+    def produce(pipe: Any) -> None:
+        archive, notes = zipfile.ZipFile(pipe, "w"), []
+        for result in write(_Zip(archive)):
+            notes += (
+                [result.error]
+                if result.error
+                else [f"{result.source}: {note}" for note in result.notes]
+            )
+        if notes:
+            archive.writestr("skyledger-notes.txt", "\n".join(notes) + "\n")
+        archive.close()
+
+    return streamed(produce, "application/zip", name)

@@ -1,0 +1,56 @@
+"""Templates. Every value is escaped, so text from a file stays text."""
+
+from __future__ import annotations
+
+from typing import Any
+from urllib.parse import urlencode
+
+import jinja2
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse
+
+from archive import terminal
+from archive.listing import Field
+
+
+def _shown(value: Any) -> Any:
+    if value is None:
+        return ""
+    if type(value) is str:
+        return "\n".join(map(terminal.printable, value.replace("\t", " ").splitlines()))
+    return value
+
+
+def _cell(value: Any, name: str = "") -> str:
+    return terminal.cell(Field(name, "real"), value)
+
+
+def link(target: str, /, **parameters: Any) -> str:
+    query = urlencode({k: v for k, v in parameters.items() if v not in (None, "", [])}, doseq=True)
+    return f"{target}?{query}" if query else target
+
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("archive.server"),
+    autoescape=True,
+    finalize=_shown,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    undefined=jinja2.StrictUndefined,
+)
+_templates.globals["link"] = link
+_templates.filters |= {
+    "size": terminal.size,
+    "thousands": "{:,}".format,
+    "cell": _cell,
+}
+
+
+def page(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
+    return HTMLResponse(
+        _templates.get_template(template).render(here=request.url.path, **values), status
+    )
+
+
+def xml(template: str, /, **values: Any) -> Response:
+    return Response(_templates.get_template(template).render(**values), media_type="text/xml")

@@ -1,0 +1,1 @@
+"""Simple Cone Search and TAP, by the IVOA standards."""

@@ -1,0 +1,113 @@
+"""ADQL's functions, written so that SQLite and PostgreSQL give the same answers."""
+
+from __future__ import annotations
+
+import math
+import random
+import sqlite3
+from collections.abc import Callable
+from typing import Any
+
+import sqlalchemy as sa
+
+from archive.sky import positions
+
+# By PostgreSQL's names. Some builds of SQLite have none of them.
+_FOR_SQLITE: dict[str, Callable[..., float]] = {
+    **{
+        name: getattr(math, name)
+        for name in "acos asin atan atan2 cos sin tan degrees radians exp sqrt".split()
+    },
+    "ceil": lambda x: float(math.ceil(x)),
+    "floor": lambda x: float(math.floor(x)),
+    "trunc": lambda x: float(math.trunc(x)),
+    "sign": lambda x: float((x > 0) - (x < 0)),
+    "ln": math.log,
+    "log": math.log10,
+    "power": math.pow,
+    "cot": lambda x: 1 / math.tan(x),
+    "random": random.random,
+    "sky_distance": positions.separation,
+}
+_DOMAINS: dict[str, Callable[[Any], Any]] = {
+    "acos": lambda x: x.between(-1, 1),
+    "asin": lambda x: x.between(-1, 1),
+    "sqrt": lambda x: x >= 0,
+    "ln": lambda x: x > 0,
+    "log": lambda x: x > 0,
+    "cot": lambda x: x != 0,
+}
+_RENAMED = {"log": "ln", "log10": "log", "ceiling": "ceil"}
+# The least and the most arguments.
+MATHEMATICAL = {
+    **dict.fromkeys(
+        "abs acos asin atan ceiling cos cot degrees exp floor log log10 radians sin "
+        "sqrt tan".split(),
+        (1, 1),
+    ),
+    **dict.fromkeys(("atan2", "mod", "power"), (2, 2)),
+    **dict.fromkeys(("round", "truncate"), (1, 2)),
+    "pi": (0, 0),
+    "rand": (0, 1),
+}
+
+
+def install(connection: sqlite3.Connection) -> None:
+    def guarded(function: Callable[..., float]) -> Callable[..., float | None]:
+        def call(*values: Any) -> float | None:
+            try:
+                return function(*values)
+            except (ValueError, TypeError, ArithmeticError):
+                return None
+
+        return call
+
+    for name, function in _FOR_SQLITE.items():
+        connection.create_function(
+            name, 0 if name == "random" else -1, guarded(function), deterministic=name != "random"
+        )
+    for name, count in (("ceil", 1), ("floor", 1), ("log", 1)):  # these outrank the built-in ones
+        connection.create_function(name, count, guarded(_FOR_SQLITE[name]), deterministic=True)
+    connection.execute("PRAGMA case_sensitive_like=ON")
+
+
+def real(value: float) -> Any:
+    return sa.cast(sa.literal_column(repr(float(value))), sa.Double)
+
+
+def divided(a: Any, b: Any) -> Any:
+    """As in SQL, integers give an integer. Division by zero gives NULL."""
+    return a.op("/", precedence=8)(sa.func.nullif(b, sa.literal_column("0")))
+
+
+def mathematical(name: str, given: list[Any], whole: bool) -> tuple[Any, bool]:
+    """The call, and whether it gives an integer. `whole` says that all arguments are integers."""
+    f = sa.func
+    if name == "abs":
+        return f.abs(given[0]), whole
+    if name == "mod" and whole:
+        return given[0].op("%", precedence=8)(f.nullif(given[1], sa.literal_column("0"))), True
+    x = [sa.cast(value, sa.Double) for value in given]
+    if name == "mod":
+        return x[0] - x[1] * f.trunc(divided(x[0], x[1])), False
+    if name in ("round", "truncate"):
+        scale = f.power(real(10), x[1]) if x[1:] else real(1)
+        nudge = f.sign(x[0]) * real(0.5 if name == "round" else 0)
+        return divided(f.trunc(x[0] * scale + nudge), scale), False
+    if name in ("pi", "rand"):
+        return real(math.pi) if name == "pi" else f.random(), False
+    name = _RENAMED.get(name, name)
+    call = getattr(f, name)(*x)
+    return sa.case((_DOMAINS[name](x[0]), call)) if name in _DOMAINS else call, False
+
+
+def distance(ra1: Any, dec1: Any, ra2: Any, dec2: Any, postgres: bool) -> Any:
+    """Degrees, by the haversine formula."""
+    f, half = sa.func, real(0.5)
+    if not postgres:
+        return f.sky_distance(ra1, dec1, ra2, dec2)
+    across, up = (
+        f.power(f.sin(f.radians(a - b) * half), real(2)) for a, b in ((ra1, ra2), (dec1, dec2))
+    )
+    h = up + f.cos(f.radians(dec1)) * f.cos(f.radians(dec2)) * across
+    return f.degrees(f.atan2(f.sqrt(f.abs(h)), f.sqrt(f.abs(real(1) - h)))) * real(2)

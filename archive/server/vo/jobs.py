@@ -1,0 +1,124 @@
+"""Asynchronous queries. They live in this process, and end with it."""
+
+from __future__ import annotations
+
+import secrets
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from archive.errors import ArchiveError, NotFoundError, UsageError
+from archive.server.vo import queries
+from archive.store.database import Database
+
+RETENTION = 86400
+ACTIVE = ("PENDING", "QUEUED", "EXECUTING")
+_MOST_JOBS = 200
+_MOST_BYTES = 4 * queries.MOST_BYTES  # of results that are kept
+
+
+@dataclass
+class Job:
+    parameters: dict[str, str]
+    base: str
+    id: str = field(default_factory=lambda: secrets.token_hex(12))
+    phase: str = "PENDING"
+    duration: int = queries.ASYNC_SECONDS
+    created: float = field(default_factory=time.time)
+    destruction: float = field(default_factory=lambda: time.time() + RETENTION)
+    started: float | None = None
+    ended: float | None = None
+    error: str | None = None
+    query: queries.Query | None = None
+    size: int = 0
+
+
+class Jobs:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._jobs: dict[str, Job] = {}
+        self._lock = threading.RLock()
+        self._runners = ThreadPoolExecutor(2, "job")
+        self._folder = tempfile.TemporaryDirectory(prefix="skyledger-jobs-")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for job in self.all():
+            self.abort(job)
+        self._runners.shutdown()
+        self._folder.cleanup()
+
+    def result(self, job: Job) -> Path:
+        return Path(self._folder.name, job.id)
+
+    def all(self) -> list[Job]:
+        with self._lock:
+            for job in [job for job in self._jobs.values() if job.destruction < time.time()]:
+                self.delete(job)
+            return list(self._jobs.values())
+
+    def get(self, job_id: str) -> Job:
+        for job in self.all():
+            if job.id == job_id:
+                return job
+        raise NotFoundError("there is no such job")
+
+    def create(self, parameters: dict[str, str], base: str) -> Job:
+        """The oldest jobs that are not running make room."""
+        with self._lock:
+            while (
+                len(jobs := self.all()) >= _MOST_JOBS or sum(job.size for job in jobs) > _MOST_BYTES
+            ):
+                idle = [job for job in jobs if job.phase not in ("QUEUED", "EXECUTING")]
+                if not idle:
+                    raise UsageError("too many jobs are waiting; try again later")
+                self.delete(idle[0])
+            job = Job(parameters, base)
+            self._jobs[job.id] = job
+            return job
+
+    def start(self, job: Job) -> None:
+        with self._lock:
+            if job.phase == "PENDING":
+                job.phase = "QUEUED"
+                self._runners.submit(self._run, job)
+
+    def _run(self, job: Job) -> None:
+        error: str | None = "the query failed unexpectedly"
+        try:
+            with self._lock:
+                if job.phase != "QUEUED":
+                    return
+                job.phase, job.started = "EXECUTING", time.time()
+                job.query = queries.Query(job.parameters, job.base)
+            with self.result(job).open("wb") as target:
+                job.query.run(self._database, target, job.duration)
+                job.size, error = target.tell(), None
+        except (ArchiveError, OSError) as failure:
+            error = str(failure)
+        finally:
+            with self._lock:
+                if job.phase == "EXECUTING":
+                    job.ended, job.error = time.time(), error
+                    job.phase = "ERROR" if error else "COMPLETED"
+                if job.phase != "COMPLETED":
+                    self.result(job).unlink(missing_ok=True)
+
+    def abort(self, job: Job) -> None:
+        with self._lock:
+            if job.phase in ACTIVE:
+                job.ended, job.phase = time.time(), "ABORTED"
+                if job.query:
+                    job.query.stop("it was aborted")
+
+    def delete(self, job: Job) -> None:
+        with self._lock:
+            self.abort(job)
+            self._jobs.pop(job.id, None)
+            self.result(job).unlink(missing_ok=True)

@@ -1,0 +1,57 @@
+"""Simple Cone Search 1.03, over the observations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from archive.errors import UsageError
+from archive.query import search
+from archive.server import downloads
+from archive.server.api import Sky
+from archive.server.vo import queries, votable
+from archive.server.vo.columns import KNOWN, OBSCORE, Column
+from archive.server.vo.tap import Parameters
+from archive.sky.numbers import number
+
+router = APIRouter()
+
+# The standard asks for these three by their old UCDs.
+_OLD_UCDS = {"ra": "POS_EQ_RA_MAIN", "dec": "POS_EQ_DEC_MAIN"}
+_COLUMNS = [
+    Column("id", ucd="ID_MAIN", description="File, part, row and start"),
+    *(KNOWN[f.name]._replace(ucd=_OLD_UCDS.get(f.name, KNOWN[f.name].ucd)) for f in search.SEARCH),
+    Column("separation", "double", "arcsec", "pos.angDistance", "From the centre of the cone"),
+    OBSCORE["access_url"],
+]
+
+
+@router.api_route("/scs", methods=["GET", "POST"])
+def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
+    ra, dec, radius = (number(parameters.get(name)) for name in ("RA", "DEC", "SR"))
+    try:
+        if ra is None or dec is None or radius is None or radius < 0:
+            raise UsageError("give RA, DEC and SR, in decimal degrees")
+        most, found = (
+            queries.row_limit(parameters),
+            sky._stream.search(near=(ra, dec), radius=f"{abs(radius)!r}deg"),
+        )
+    except UsageError as error:
+        return Response(votable.error(str(error), cone_search=True), media_type="text/xml")
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for row in found.rows if radius else ():  # a radius of 0 asks only for the columns
+            # Not those that only a footprint or an alias brings in: the row's position must do.
+            if row[6] is not None and row[-1] <= radius * 3600:
+                name = "/".join(
+                    "" if v is None else str(v) for v in (row[0], row[3], row[4], row[8])
+                )
+                yield name, *row, f"{request.base_url}api/files/{row[0]}/download"
+
+    def produce(pipe: Any) -> None:
+        for text in votable.table(_COLUMNS, rows(), most):
+            pipe.write(text.encode())
+
+    return downloads.streamed(produce, "text/xml", None)

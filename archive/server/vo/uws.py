@@ -1,0 +1,132 @@
+"""TAP's asynchronous jobs, as UWS 1.1 resources."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from datetime import UTC, datetime
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import FileResponse, PlainTextResponse, RedirectResponse
+
+from archive.errors import NotFoundError, UsageError
+from archive.server.rendering import xml
+from archive.server.vo import queries
+from archive.server.vo.jobs import ACTIVE, RETENTION, Job, Jobs
+from archive.server.vo.tap import Parameters, error_response
+from archive.sky import times
+from archive.sky.numbers import number
+
+router = APIRouter(prefix="/tap/async")
+
+_LONGEST_WAIT = 30.0
+_CONTROLS = ("PHASE", "ACTION", "EXECUTIONDURATION", "DESTRUCTION")
+
+
+def _jobs(request: Request) -> Jobs:
+    return request.app.state.jobs
+
+
+def _stamp(seconds: float) -> str:
+    return (
+        datetime.fromtimestamp(seconds, UTC)
+        .isoformat(timespec="milliseconds")
+        .replace("+00:00", "Z")
+    )
+
+
+def _seconds(text: str) -> float:
+    return round((times.parse(text).start - times.UNIX_EPOCH) * times.DAY, 3)
+
+
+def _document(request: Request, show: str, **values: Any) -> Response:
+    return xml("uws.xml", show=show, base=f"{request.base_url}tap/async", stamp=_stamp, **values)
+
+
+def _apply(request: Request, job: Job, parameters: dict[str, str]) -> Response:
+    if job.phase == "PENDING":
+        job.parameters = job.parameters | {
+            k: v for k, v in parameters.items() if k not in _CONTROLS
+        }
+        if duration := number(parameters.get("EXECUTIONDURATION")):
+            job.duration = int(min(max(duration, 1), queries.ASYNC_SECONDS))
+    if "DESTRUCTION" in parameters:
+        job.destruction = max(min(_seconds(parameters["DESTRUCTION"]), job.created + RETENTION), 0)
+    phase = parameters.get("PHASE", "").upper()
+    if phase not in ("", "RUN", "ABORT"):
+        raise UsageError("PHASE must be RUN or ABORT")
+    if phase:
+        (_jobs(request).start if phase == "RUN" else _jobs(request).abort)(job)
+    return RedirectResponse(f"{request.base_url}tap/async/{job.id}", 303)
+
+
+@router.post("")
+def create(request: Request, parameters: Parameters) -> Response:
+    return _apply(request, _jobs(request).create({}, str(request.base_url)), parameters)
+
+
+@router.get("")
+def listed(request: Request, parameters: Parameters) -> Response:
+    phases = [
+        value for name, value in request.query_params.multi_items() if name.upper() == "PHASE"
+    ]
+    after = _seconds(parameters["AFTER"]) if "AFTER" in parameters else 0
+    found = [
+        job
+        for job in _jobs(request).all()[::-1]
+        if job.phase in (phases or [job.phase]) and job.created > after
+    ]
+    last = number(parameters.get("LAST"))
+    return _document(request, "jobs", jobs=found[: int(last)] if last else found)
+
+
+@router.get("/{job_id}")
+async def show(request: Request, job_id: str, parameters: Parameters) -> Response:
+    job, wait = _jobs(request).get(job_id), number(parameters.get("WAIT")) or 0
+    phase = parameters.get("PHASE", job.phase)
+    deadline = time.monotonic() + (_LONGEST_WAIT if wait < 0 else min(wait, _LONGEST_WAIT))
+    while job.phase == phase and phase in ACTIVE and time.monotonic() < deadline:
+        await asyncio.sleep(0.05)
+    return _document(request, "job", job=job)
+
+
+@router.delete("/{job_id}")
+def delete(request: Request, job_id: str) -> Response:
+    _jobs(request).delete(_jobs(request).get(job_id))
+    return RedirectResponse(f"{request.base_url}tap/async", 303)
+
+
+@router.post("/{job_id}")
+@router.post("/{job_id}/{resource}")
+def change(request: Request, job_id: str, parameters: Parameters) -> Response:
+    if parameters.get("ACTION", "").upper() == "DELETE":
+        return delete(request, job_id)
+    return _apply(request, _jobs(request).get(job_id), parameters)
+
+
+@router.get("/{job_id}/results/result")
+def result(request: Request, job_id: str) -> Response:
+    job = _jobs(request).get(job_id)
+    if job.phase != "COMPLETED" or job.query is None:
+        raise NotFoundError(f"the job has no result; it is {job.phase}")
+    return FileResponse(_jobs(request).result(job), media_type=job.query.media_type)
+
+
+@router.get("/{job_id}/{resource}")
+def part(request: Request, job_id: str, resource: str) -> Response:
+    job = _jobs(request).get(job_id)
+    texts = {
+        "phase": job.phase,
+        "executionduration": str(job.duration),
+        "destruction": _stamp(job.destruction),
+        "quote": "",
+        "owner": "",
+    }
+    if resource in texts:
+        return PlainTextResponse(texts[resource])
+    if resource in ("parameters", "results"):
+        return _document(request, resource, job=job)
+    if resource == "error" and job.error:
+        return error_response(job.error, 200)
+    raise NotFoundError(f"the job has no {resource}")

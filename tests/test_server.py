@@ -1,0 +1,151 @@
+"""Pages, the JSON API and access."""
+
+import io
+import shutil
+import subprocess
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import pytest
+
+from tests.serving import MARKUP, served, server  # noqa: F401
+from tests.support import COMMAND, execute, image, need, put, run, tree
+from tests.test_failures import fill
+
+# ruff: noqa: F811
+
+
+def test_every_page_and_picture(served):
+    pages = [
+        "/",
+        "/search",
+        "/api/docs",
+        "/api/openapi.json",
+        "/object?name=HIP+32349",
+        "/object?name=EX+Lup",
+    ]
+    pages += ["/object/lightcurve.png?name=Variable+1", "/object/spectra.png?name=EX+Lup"]
+    pictured = set()
+    for row in served.sky.files():
+        shown = served.sky.show(row["id"])
+        pages += [f"/file/{row['id']}?part={part['name']}" for part in shown["parts"][-3:]]
+        if (
+            "picture.png" in served.http.get(f"/file/{row['id']}").text
+            and shown["kind"] not in pictured
+        ):
+            pictured.add(shown["kind"])
+            assert served.http.get(f"/file/{row['id']}/picture.png").content[:4] == b"\x89PNG"
+    assert [page for page in pages if served.http.get(page).status_code != 200] == []
+    assert len(pictured) == 6
+
+
+@pytest.mark.parametrize("text", ["m 42", "05:35:17 -05:23:28", "2024-03-05"])
+def test_one_box_takes_a_name_a_position_or_a_date(served, text):
+    page = served.http.get("/search", params={"q": text, "radius": "", "kind": ""}).text
+    assert "m42_V.fits" in page and "sirius.fits" not in page
+
+
+def test_pages_of_results_and_mistakes(served):
+    total = len(served.sky.search())
+    assert f"Observations 51 to {min(total, 100)}" in served.http.get("/search?page=2").text
+    wrong = {
+        "/search?q=04/07/2021": 400,
+        "/search?page=0": 400,
+        "/file/999": 404,
+        "/file/1?part=x": 404,
+        "/object?name=M24": 404,
+    }
+    wrong |= {
+        "/api/search?near=x": 400,
+        "/api/files/..%2Fdata": 404,
+        "/api/files/notes.txt/download": 400,
+    }
+    assert {path: served.http.get(path).status_code for path in wrong} == wrong
+
+
+def test_the_api_gives_what_the_methods_do(served):
+    assert [row["path"] for row in served.http.get("/api/search?object=M42").json()] == list(
+        served.sky.search(object="M42")["path"]
+    )
+    assert served.http.get("/api/lightcurve?star=1&format=csv").text.count("\n") == 9
+    for name in ("status", "files", "validate", "spectra?object=EX+Lup", "tables", "files/1"):
+        assert served.http.get(f"/api/{name}").json()
+    packed = zipfile.ZipFile(io.BytesIO(served.http.get("/api/export?path=images").content))
+    assert {name: packed.read(name) for name in packed.namelist()} == {
+        str(k): v for k, v in tree(served.data / "images").items()
+    }
+    packed = zipfile.ZipFile(io.BytesIO(served.http.get("/api/extract?object=HIP+27989").content))
+    assert len(packed.read("star.dat")) == 16 + 72
+
+
+def test_from_a_search_to_a_download_in_a_browser(served):
+    from playwright.sync_api import sync_playwright
+
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=need(shutil.which("chromium"), "Chromium"), args=flags
+        )
+        page, requested = browser.new_page(), []
+        page.on("request", lambda request: requested.append(request.url))
+        page.goto(served.url)
+        page.get_by_label("Name, position or date").fill("EX-Lup")
+        page.keyboard.press("Enter")
+        page.get_by_role("link", name="ex_lup.fits").press("Enter")
+        with page.expect_download() as started:
+            page.get_by_role("link", name="Download").press("Enter")
+        assert started.value.suggested_filename == "ex_lup.fits"
+        assert started.value.path().read_bytes() == (served.data / "eso/ex_lup.fits").read_bytes()
+        page.goto(f"{served.url}/search?q=1+1")
+        for link in (MARKUP, '<b>"odd".fits'):
+            page.get_by_role("link", name=link).first.click()
+            assert MARKUP in page.inner_text("main")
+            assert page.locator("script, b").count() == 0
+        assert all(url.startswith(served.url) for url in requested)
+
+
+def test_twenty_clients_during_an_ingest(sky, db, example_folder):
+    sky.ingest(example_folder)
+    paths = [
+        "/",
+        "/search?q=M42",
+        "/file/1",
+        "/api/files?limit=50",
+        "/api/files/1/download",
+        "/scs?RA=150&DEC=20&SR=1",
+    ]
+    paths.append("/tap/sync?LANG=ADQL&QUERY=SELECT+COUNT(*)+FROM+desi_fibermap")
+    with server(db) as url, httpx.Client(base_url=url, timeout=90, trust_env=False) as http:
+        ingest = subprocess.Popen([*COMMAND, "ingest", fill(example_folder), "--db", db])
+
+        def client(n):
+            codes = set()
+            while not codes or ingest.poll() is None:
+                codes.add(http.get(paths[(n := n + 1) % len(paths)]).status_code)
+            return codes
+
+        with ThreadPoolExecutor(20) as clients:
+            assert set().union(*clients.map(client, range(20))) == {200}
+    assert ingest.returncode == 0
+
+
+def test_hosts_tokens_and_what_is_never_served(lite, data):
+    db = lite._database.address
+    lite.ingest(put(data / "indexed", image(1)), index_only=True)
+    lite.ingest(put(data / "broken", image(2)))
+    execute(lite, "UPDATE store_parts SET padding = ? WHERE origin IS NULL", b"x")
+    assert "--token" in run("serve", "--host", "0.0.0.0", db=db, status=2).stderr
+    with (
+        server(db, "--token", "sesame") as url,
+        httpx.Client(base_url=url, trust_env=False) as http,
+    ):
+        assert [http.get(path).status_code for path in ("/", "/tap/tables", "/?token=wrong")] == [
+            401
+        ] * 3
+        assert http.get("/", auth=("anyone", "sesame")).status_code == 200
+        assert http.get("/", headers={"Authorization": "Bearer sesame"}).status_code == 200
+        assert [http.get(path).status_code for path in ("/?token=sesame", "/search")] == [200, 200]
+        assert http.get("/", headers={"Host": "elsewhere.example"}).status_code == 400
+        assert [http.get(f"/api/files/{n}/download").status_code for n in (1, 2)] == [404, 409]
+        assert http.get("/file/1/picture.png").status_code == 404

@@ -1,0 +1,191 @@
+"""Cone search and TAP, through pyvo and STILTS."""
+
+import hashlib
+import io
+import math
+import shutil
+import subprocess
+
+import pytest
+import pyvo
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+
+from archive import UsageError
+from archive.examples import fits_files
+from archive.server.vo import adql, functions, queries, tables
+from tests.serving import MARKUP, served  # noqa: F401
+from tests.support import need
+
+# ruff: noqa: F811
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture
+def tap(served):
+    return pyvo.dal.TAPService(f"{served.url}/tap")
+
+
+def rows(tap, query):
+    return tap.run_sync(query).to_table().as_array().tolist()
+
+
+def test_cone_search(served):
+    found = pyvo.dal.SCSService(f"{served.url}/scs").search((83.8221, -5.3911), 0.01)
+    assert [record["band"] for record in found] == ["V", "R"]
+    assert found[0].pos.separation(SkyCoord(83.8221, -5.3911, unit="deg")) < 1 * u.mas
+    assert 'name="Error"' in served.http.get("/scs?RA=1&DEC=99&SR=1").text
+
+
+def test_obscore_leads_to_the_file(served, tap):
+    query = (
+        "SELECT * FROM ivoa.ObsCore WHERE 1 = CONTAINS(POINT('ICRS', s_ra, s_dec), CIRCLE('ICRS', "
+        "240.773, -40.307, 0.01))"
+    )
+    for (record,) in (tap.run_sync(query), tap.run_async(query)):
+        assert (record["dataproduct_type"], record["em_min"]) == ("spectrum", pytest.approx(640e-9))
+        assert (
+            hashlib.sha256(record.getdataset().read()).hexdigest()
+            == served.sky.show("ex_lup.fits")["sha256"]
+        )
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        (
+            "SELECT TOP 1 targetid FROM desi_fibermap ORDER BY targetid DESC",
+            [(fits_files.FIRST_TARGET + 2,)],
+        ),
+        (f"SELECT COUNT(*) FROM desi_fibermap WHERE targetid = {fits_files.FIRST_TARGET}", [(3,)]),
+        (
+            "SELECT f.kind, COUNT(*) AS n FROM files f JOIN observations AS o ON o.file_id = f.id "
+            "WHERE o.object = 'HIP 32349' GROUP BY f.kind HAVING COUNT(*) > 1 ORDER BY n",
+            [("hipparcos-fovc", 10)],
+        ),
+        (
+            "SELECT FLOOR(beta1 / 5), COUNT(DISTINCT beta1) FROM fovc_crossings GROUP BY "
+            "FLOOR(beta1 / 5) ORDER BY 1",
+            [(10, 5), (11, 2)],
+        ),
+        (
+            "SELECT MAX(q.n) FROM (SELECT COUNT(*) n FROM cmunipack_objects GROUP BY file_id) AS q",
+            [(12,)],
+        ),
+        (
+            "SELECT hip FROM omdx_stars WHERE hip NOT IN (SELECT idstar FROM hipparcos_stars)",
+            [(30324,)],
+        ),
+        (
+            "SELECT hip FROM omdx_stars s WHERE EXISTS (SELECT * FROM fovc_crossings c WHERE "
+            "c.idstar = s.hip)",
+            [(32349,)],
+        ),
+        (
+            "SELECT COUNT(*) FROM cmunipack_measurements JOIN cmunipack_objects USING (file_id, "
+            "object_id)",
+            [(192,)],
+        ),
+        (
+            "SELECT hip, idstar FROM hipparcos_stars RIGHT OUTER JOIN omdx_stars ON hip = idstar "
+            "ORDER BY 1",
+            [(30324, None), (32349, 32349)],
+        ),
+        (
+            "SELECT hip FROM omdx_stars UNION SELECT idstar FROM hipparcos_stars ORDER BY 1 DESC "
+            "OFFSET 2",
+            [(27989,), (24436,)],
+        ),
+        (
+            "SELECT DISTINCT band || '!' FROM observations WHERE object LIKE 'M%42' AND object NOT "
+            "LIKE 'm%' ORDER BY 1",
+            [("R!",), ("V!",)],
+        ),
+        ("SELECT object FROM observations WHERE DISTANCE(ra, dec, 1, 1) < 1. / 3600", [(MARKUP,)]),
+        (
+            "SELECT COUNT(*) FROM files WHERE path = 'x''; DROP TABLE files; --' OR present = 0",
+            [(0,)],
+        ),
+    ],
+    ids=range(13),
+)
+def test_queries(tap, query, expected):
+    assert rows(tap, query) == expected
+
+
+def test_mathematics(tap):
+    wanted = {
+        "LOG(EXP(2))": 2, "LOG10(1000)": 3, "POWER(2, 0.5)": 2**0.5, "SQRT(-1)": None,
+        "MOD(-7, 3)": -1, "MOD(7.5, 2)": 1.5,
+        "ROUND(-2.5)": -3, "ROUND(PI(), 2)": 3.14, "TRUNCATE(1.99, 1)": 1.9, "CEILING(1.2)": 2,
+        "DEGREES(ATAN2(1, 1))": 45,
+        "ACOS(2)": None, "COT(1)": 1 / math.tan(1), "7 / 2": 3, "1 / 0": None, "2 - (3 - 4) * "
+        "-ABS(-2)": 0, "12 / (2 * 3)": 2,
+        "DISTANCE(POINT('', 359, 0), POINT('', 1, 0))": 2,
+    }  # fmt: skip
+    (found,) = rows(tap, f"SELECT TOP 1 {', '.join(wanted)} FROM files")
+    assert dict(zip(wanted, found, strict=True)) == pytest.approx(wanted)
+
+
+def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
+    for table, point in (("observations", "ra, dec"), ("ivoa.obscore", "s_ra, s_dec")):
+        inside = f"CONTAINS(POINT('', {point}), CIRCLE('', 150, 20, 0.05))"
+        query = f"SELECT {point} FROM {table} WHERE "
+        assert 1 < len(found := sorted(rows(tap, f"{query} {inside} = 1"))) < 13
+        assert found == sorted(rows(tap, f"{query} {inside} > 0"))
+        with served.sky._database.read() as session:
+            statement, _ = adql.compile_query(
+                f"{query} 1 = {inside}", tables.published(session, ""), session.postgres
+            )
+            session.run(
+                "SET LOCAL enable_seqscan = off"
+            ) if session.postgres else functions.install(session.driver)
+            text = statement.compile(session.connection, compile_kwargs={"literal_binds": True})
+            assert "store_observations_place" in str(
+                session.all(f"EXPLAIN {'' if session.postgres else 'QUERY PLAN'} {text}")
+            )
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "DELETE FROM files", "SELECT 1 FROM files; SELECT 2 "
+        "FROM files", "SELECT * FROM store_chunks",
+        "SELECT * FROM sqlite_master", "SELECT _observation FROM "
+        "observations", "SELECT version() FROM files",
+        "SELECT * INTO t FROM files", "WITH t AS (SELECT id FROM files) SELECT * "
+        "FROM t", "SELECT path + 1 FROM files",
+        "SELECT id FROM files FOR UPDATE", "SELECT (", "SELECT id FROM files WHERE COUNT(*) > 1",
+    ],
+)  # fmt: skip
+def test_anything_else_gets_an_error_document(served, query):
+    response = served.http.get("/tap/sync", params={"LANG": "ADQL", "QUERY": query})
+    assert (response.status_code, 'value="ERROR"' in response.text) == (400, True)
+
+
+def test_limits(served, tap):
+    assert [tap.run_sync("SELECT TOP 3 id FROM files", maxrec=n).status[0] for n in (2, 3)] == [
+        "OVERFLOW",
+        "OK",
+    ]
+    endless = "SELECT COUNT(*) FROM cards a, cards b, cards c, cards d"
+    with pytest.raises(UsageError, match="limit of 0.2 s"):
+        queries.Query({"LANG": "ADQL", "QUERY": endless}, "").run(
+            served.sky._database, io.BytesIO(), 0.2
+        )
+    job = tap.submit_job(endless).run()
+    job.abort()
+    assert job.phase == "ABORTED"
+    with pytest.raises(pyvo.dal.DALQueryError, match="no column"):
+        tap.run_async("SELECT nothing FROM files")
+
+
+def test_taplint_finds_no_error(served):
+    command = [
+        need(shutil.which("stilts"), "STILTS"),
+        "taplint",
+        f"tapurl={served.url}/tap",
+        "report=EW",
+    ]
+    report = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
+    assert "Totals: Errors: 0; Warnings: 0" in report, report

@@ -31,6 +31,7 @@ log = logging.getLogger("archive")
 
 def _table(make: Callable[..., Listing], *arguments: Any, **options: Any) -> Table:
     """A listing as a Table; with `output` or `format`, written as the command would, too."""
+    make.__self__.check_outputs(options)  # type: ignore[attr-defined]
     format, output = options.pop("format", None), options.pop("output", None)
     listing = make(*arguments, **options)
     if format or output:
@@ -156,6 +157,7 @@ class Archive:
         from archive.output import write
         from archive.query import spectra
 
+        self._stream.check_outputs(options | {"output": output})
         found = list(self._stream.spectra(**options))
         if format or output:
             write(Listing(spectra.SAMPLES, spectra.samples(found)), format, output)

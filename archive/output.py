@@ -50,8 +50,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 
 def _is_database(path: str) -> bool:
-    """Judged without opening it, which would drop this process's SQLite locks."""
-    return any(os.path.exists(path + side) for side in ("-wal", "-lock"))
+    # One that is in use must not be opened: closing it would drop this process's SQLite locks.
+    if any(os.path.exists(path + side) for side in ("-wal", "-lock")):
+        return True
+    with open(path, "rb") as stream:
+        return stream.read(16) == b"SQLite format 3\0"
 
 
 def chosen_format(format: str | None, output: str | os.PathLike[str] | None) -> str:

@@ -99,13 +99,15 @@ def spectra(found: Iterable[Found], title: str) -> Figure:
         extremes = []
         for one in members:
             flux, key = one.spectrum.flux.astype(float), (one.file_id, one.row)
-            if one.spectrum.ivar is not None:
+            weightless = one.spectrum.ivar is not None and not one.spectrum.ivar.any()
+            if one.spectrum.ivar is not None and not weightless:
                 flux[~(one.spectrum.ivar > 0)] = np.nan
+            note = " (no weight)" if weightless else ""
             when = "" if one.mjd is None else times.iso(one.mjd)[:16]
             label = (
                 None
                 if key in colours
-                else literal(f" {one.object or ''}  {when}  {os.path.basename(one.path)}")
+                else literal(f" {one.object or ''}  {when}  {os.path.basename(one.path)}{note}")
             )
             colour = colours.setdefault(key, f"C{len(colours) % 10}")
             panel.plot(one.nanometres(), flux, color=colour, linewidth=0.6, alpha=0.85, label=label)

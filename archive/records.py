@@ -189,7 +189,10 @@ def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
         try:
             numbers.append(int(text) if whole else float(text))
         except ValueError:
-            numbers.append(None if whole else _fortran_real(text))
+            real = _fortran_real(text)  # which ignores blanks, as in "+ 14"
+            numbers.append(
+                real if real is None or not whole else int(real) if real.is_integer() else None
+            )
     if whole:
         numbers = [n if n is not None and -(2**63) <= n < 2**63 else None for n in numbers]
     missing = np.array([number is None for number in numbers], bool)

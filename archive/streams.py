@@ -63,6 +63,13 @@ class Streams:
 
         return Listing(fields, stream())
 
+    def check_outputs(self, options: dict[str, Any]) -> None:
+        for path in filter(None, (options.get("output"), options.get("plot"))):
+            if os.path.isfile(path):
+                with self.database.read() as session:
+                    if catalogue.is_original(session, os.fsencode(os.path.realpath(path))):
+                        raise UsageError(f"{path} is an archived original; choose another name")
+
     def selection(
         self, files: Sequence[Any], filters: dict[str, Any], *, archived: bool = True
     ) -> Filters:
@@ -97,7 +104,7 @@ class Streams:
                 found = extras.with_keywords(session, found, keywords, names.index(file), part)
             for row in found:  # noqa: UP028  (it notes whether there was one)
                 yield row
-            if row is None and (advice := extras.suggestion(session, filters.names)):
+            if row is None and (advice := extras.advice(session, filters)):
                 log.warning("%s", advice)
 
         return self._listing(
@@ -277,10 +284,10 @@ class Streams:
                 ]
         return shown
 
-    def _folder(self, to: Path | Folder, force: bool) -> Folder:
+    def _folder(self, to: Path | Folder, force: bool, *, exact: bool) -> Folder:
         from archive.export.targets import Folder
 
-        return to if isinstance(to, Folder) else Folder(self.database, to, force=force)
+        return to if isinstance(to, Folder) else Folder(self.database, to, force=force, exact=exact)
 
     def export(
         self,
@@ -294,7 +301,10 @@ class Streams:
         from archive.export import regenerate
         from archive.export import repair as mending
 
-        selection, folder = self.selection(files, filters), self._folder(to, force)
+        selection, folder = (
+            self.selection(files, filters),
+            self._folder(to, force, exact=not repair),
+        )
         return (mending if repair else regenerate).export(self.database, selection, folder, version)
 
     def extract(
@@ -309,7 +319,7 @@ class Streams:
         from archive.export import extract
 
         wavelengths = extract.parse_range(wavelength)
-        selection, folder = self.selection(files, filters), self._folder(to, force)
+        selection, folder = self.selection(files, filters), self._folder(to, force, exact=False)
         return extract.extract(self.database, selection, folder, wavelengths, merge=merge)
 
     def verify(

@@ -16,6 +16,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+
+@pytest.fixture(autouse=True)
+def plain_environment(monkeypatch):
+    for name in ("COLUMNS", "ARCHIVE_DB", "ARCHIVE_TOKEN"):
+        monkeypatch.delenv(name, raising=False)
+
+
 DATABASES = ["sqlite", "postgresql"]
 
 

@@ -91,3 +91,31 @@ def test_every_command_is_a_method_and_is_documented():
         for leaf in getattr(command, "commands", {name: command}).values():
             flags = [flag for p in leaf.params for flag in p.opts if flag.startswith("--")]
             assert [flag for flag in flags if flag not in manual] == []
+
+
+def test_slips_never_overwrite_or_edit_the_wrong_file(lite, example_folder, tmp_path):
+    lite.ingest(example_folder)
+    lite.close()
+    db, before = (
+        shutil.copy(tmp_path / "archive.db", tmp_path / "restored.db"),
+        tree(example_folder),
+    )
+    run("search", "--output", db, db=db, status=2)
+    run("search", "--output", example_folder / "eso/ex_lup.fits", db=db, status=2)
+    run(
+        "extract",
+        "ex_lup.fits",
+        "--wavelength",
+        "650nm:660nm",
+        "--force",
+        "--to",
+        example_folder / "eso",
+        db=db,
+        status=1,
+    )
+    run("edit", "m42_V.fits", "--set", "OBJECT=M", "16", db=db, status=2)
+    run("names", "add", "Sirius", "HIP", "32349", db=db, status=2)
+    run("search", "--night", "2024-03-05", "--night", "2024-03-06", db=db, status=2)
+    assert tree(example_folder) == before
+    run("edit", "sirius.fits", "--set", "HISTORY=dark", "--set", "HISTORY=flat", db=db)
+    assert list(Archive(db).header("sirius.fits")["HISTORY"]) == ["dark", "flat"]

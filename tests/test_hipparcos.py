@@ -142,3 +142,11 @@ def test_the_samples(sampled):
         table = sampled.table(name)
         assert list(table["beta1"]) == [50 + n % 7 for n in range(count)]
         assert set(np.diff(table["fmtime"])) == {600}
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_a_labelled_catalogue_cut_inside_a_record(order):
+    raw = framed("STAR", order, "labelled", 0, 4)[1]
+    for cut in range(1, 72):
+        with pytest.raises(DamagedFileError):
+            formats.read(Bytes(raw[:-cut]))

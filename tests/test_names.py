@@ -121,3 +121,14 @@ def test_thousands_of_targets_in_one_call(sky, example_folder, tmp_path):
         sky.search(targets=SkyCoord([1, 240.7729], [1, -40.3071], unit="deg"))["target_row"]
     ) == [1]
     assert list(sky.search(targets=["Vega", "Sirius"])["target"]) == ["Sirius"]
+
+
+def test_placeholders_old_frames_and_plain_lists(tmp_path):
+    (entry,) = targets.read(put(tmp_path / "a", b"Name,HD,RA (B1950),Dec (B1950)\nx,0,83,5\n"))
+    wanted = SkyCoord(83, 5, unit="deg", frame="fk4").icrs
+    assert entry == (("x",), pytest.approx((wanted.ra.deg, wanted.dec.deg)))
+    assert targets.read(put(tmp_path / "b", b"M 42 83.8 -5.4\nM 1 # crab\n")) == [
+        (("M 42",), (83.8, -5.4)),
+        (("M 1",), None),
+    ]
+    assert targets.read([(1.5, 2)]) == targets.read({"ra": [1.5], "dec": [2]}) == [((), (1.5, 2))]

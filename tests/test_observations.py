@@ -43,6 +43,11 @@ def utc(scale):
         ({"JD": EVENING + 2400000.5}, EVENING),
         ({"MJDREFI": 49781, "MJDREFF": 0.5, "TSTART": 34200.0}, EVENING),
         ({"BJDREFI": 2449000, "TSTART": EVENING - 48999.5, "TIMESYS": "TDB"}, utc("tdb")),
+        ({"DATE__OBS": "1995-03-05T00:00:00", "UT": "21:30:00"}, EVENING),
+        ({"DATE__OBS": "05/03/03", "UT": "22:00:00", "JD": 2452704.41667}, 52703 + 22 / 24),
+        ({"DATE__OBS": "1995-03-05T06:68:00"}, 49781),
+        ({"DATE__OBS": "03/25/1995"}, 49801),
+        ({"MJD__AVG": EVENING + 0.001, "EXPTIME": 172.8}, EVENING),
         ({"DATE__OBS": "nn/nn/nn", "DATE": "1995-03-05"}, None),
     ],
 )
@@ -55,6 +60,17 @@ def test_intervals_and_exposures():
     assert (day.mjd_start, day.mjd_end, day.exposure) == (49781, 49782, 30)
     (plate,) = observed(primary("EXPOSURE= 60 / minutes", MJD__OBS=49781.5))
     assert (plate.exposure, plate.mjd_end) == (3600, pytest.approx(49781.5 + 1 / 24))
+    (late,) = observed(
+        primary(DATE__OBS="1995-03-05T23:50:00", DATE__END="1995-03-06", EXPTIME=1200)
+    )
+    assert late.mjd_end == pytest.approx(49782 + 600 / 86400, abs=1e-8)
+    spelled = {
+        "30 / [s] with 1 ms steps": 30,
+        "30 / seconds (ms precision)": 30,
+        "30 / [ks]": 3e4,
+        "'30 ms'": 0.03,
+    }
+    assert {text: observed(primary(f"EXPTIME = {text}"))[0].exposure for text in spelled} == spelled
     events = extension("BINTABLE", 0, b"", TFIELDS=0, EXTNAME="EVENTS", EXPTIME=0.4, EXPOSURE=900)
     assert observed(primary() + events)[0].exposure == 900
 
@@ -64,6 +80,7 @@ def test_intervals_and_exposures():
     [
         ({"RA": "05 32 00", "DEC": "-00 18 00"}, SkyCoord(83, -0.3, unit="deg")),
         ({"RA": 1, "DEC": 2, "RA_TARG": "83.0", "DEC_TARG": 5}, SkyCoord(83, 5, unit="deg")),
+        ({"RA": 5.5, "DEC": 5, "OBJCTRA": "05 30 10"}, SkyCoord(82.5, 5, unit="deg")),
         ({"RA": 83, "DEC": 5, "EQUINOX": 1950}, SkyCoord(83, 5, unit="deg", frame=FK4())),
         (
             {"RA": 83, "DEC": 5, "EPOCH": 1900.0},

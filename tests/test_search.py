@@ -110,6 +110,9 @@ def test_spellings_of_one_position(given):
         {"near": "1 2", "radius": 5},
         {"healpix": "63/1"},
         {"where": "A>"},
+        {"where": "A!=V and B>1"},
+        {"where": "A<60s"},
+        {"where": "A 60"},
         {"kind": "fit"},
         {"objects": "x"},
     ],
@@ -209,7 +212,8 @@ def test_conditions_on_headers(sky, data):
         "FILTER=v": "b", "FILTER!=V": "a", "FILTER=h*": "a", "FILTER='H_ALPHA'": "a",
         "FILTER=_": "",
         "HIERARCH ESO DET DIT<=2.5": "a", "eso det dit": "a", "!FLAG": "b", "FLAG=T": "a",
-        "DATE-OBS>2024-01-01": "a", "HISTORY=*50%*": "b", "ID=39627800529900001": "a", "A=';--": "",
+        "DATE-OBS>2024-01-01": "a", "DATE-OBS<=2024-03": "a", "DATE-OBS>2024": "",
+        "HISTORY=*50%*": "b", "ID=39627800529900001": "a", "A=';--": "",
     }  # fmt: skip
     for also in ({}, {"where": "SIMPLE=T"}):  # as the lookup, and as a further test
         found = {
@@ -278,7 +282,7 @@ def test_the_worked_searches(tmp_path):
         if words[0] == "cat":
             (tmp_path / words[1]).write_text("\n".join(shown))
             continue
-        done = run(*words[1:], cwd=tmp_path)
+        done = run(*words[1:], cwd=tmp_path, env=dict(os.environ))
         printed = [
             line.split()
             for line in (done.stdout + done.stderr).replace(str(tmp_path), "…").splitlines()

@@ -242,3 +242,8 @@ def test_export_notices_a_change_to_a_card_that_only_one_file_has(sky, data, tmp
     with pytest.raises(IncompleteError, match="B.fits") as raised:
         sky.export(to=tmp_path / "out")
     assert [path.name for path in raised.value.done] == ["A.fits"]
+
+
+def test_an_empty_table_with_a_heap_column(lite, data):
+    path = round_trip(lite, data, primary() + extension("BINTABLE", 8, b"", TFIELDS=1, TFORM1="PJ"))
+    assert (lite.table(path).colnames, len(lite.table(path))) == (["col1"], 0)

@@ -131,7 +131,7 @@ def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
     for table, point in (("observations", "ra, dec"), ("ivoa.obscore", "s_ra, s_dec")):
         inside = f"CONTAINS(POINT('', {point}), CIRCLE('', 150, 20, 0.05))"
         query = f"SELECT {point} FROM {table} WHERE "
-        assert 1 < len(found := sorted(rows(tap, f"{query} {inside} = 1"))) < 13
+        assert 1 < len(found := sorted(rows(tap, f"{query} {inside} = 1"))) < 20
         assert found == sorted(rows(tap, f"{query} {inside} > 0"))
         with served.sky._database.read() as session:
             statement, _ = adql.compile_query(

@@ -14,6 +14,7 @@ import typer
 
 from archive import output, terminal
 from archive.api import Archive
+from archive.errors import UsageError
 from archive.listing import Listing
 from archive.query.filters import DEFAULT_RADIUS, KINDS, STATUSES
 
@@ -40,7 +41,12 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist a
 Json = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="table or json.")]
 
 
+# Taken as lists only to refuse a second one, which would silently replace the first.
+_SINGLE = ("after", "before", "at", "night", "near", "radius", "healpix")
+
+
 def _option(name: str, metavar: str, help: str, kind: Any = str) -> inspect.Parameter:
+    kind = list[str] if name in _SINGLE else kind
     annotation = Annotated[kind | None, typer.Option(f"--{name}", metavar=metavar, help=help)]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
@@ -86,7 +92,12 @@ def command(
             for parameter in shared:
                 if options[parameter.name] in (None, []):
                     del options[parameter.name]
+                elif parameter.name in _SINGLE:
+                    options[parameter.name], *more = options[parameter.name]
+                    if more:
+                        raise UsageError(f"--{parameter.name} may be given only once")
             with Archive(db) as sky:
+                sky._stream.check_outputs(options)
                 raise typer.Exit(function(sky, **options) or 0)
 
         own = list(inspect.signature(function, eval_str=True).parameters.values())[1:]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Annotated, Any
 
 import typer
@@ -9,7 +10,7 @@ import typer
 from archive import output
 from archive.api import Archive
 from archive.cli.app import FILTERS, Files, Force, To, command, counted, report_files, say
-from archive.errors import IncompleteError
+from archive.errors import IncompleteError, UsageError
 from archive.listing import Listing
 
 
@@ -65,6 +66,11 @@ def edit(
     **filters: Any,
 ) -> None:
     """Make a new version with a changed header."""
+    for option, value, after in zip(sys.argv, sys.argv[1:], sys.argv[2:], strict=False):
+        if option == "--set" and after.isdigit():  # it would be taken for a file's id
+            raise UsageError(
+                f"is {after} part of {value}? Quote a value with blanks, or put ids before --set"
+            )
     listing = sky._stream.edit(
         *files or (), set=set, delete=delete, part=part, dry_run=dry_run, **filters
     )
@@ -79,6 +85,8 @@ def edit(
     say(
         f"{'Would edit' if dry_run else 'Edited'} {counted(len({row[0] for row in rows}), 'file')}."
     )
+    if not (rows or failure):
+        say("No file matches, or the headers already are as asked.")
     output.write(Listing(listing.fields, rows), "table", None)
     if failure:
         raise failure

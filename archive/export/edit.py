@@ -49,13 +49,27 @@ def request(
             key, equals, value = text.partition("=")
             if not equals or not key.strip():
                 raise UsageError(f"--set takes KEY=VALUE, not {text!r}")
-            values[filtering.keyword(key)] = Typed(value.strip())
+            key = filtering.keyword(key)
+            if key in values and key not in ("HISTORY", "COMMENT"):
+                raise UsageError(f"{key} is set twice")
+            values[key] = Typed(
+                f"{values[key]}\n{value.strip()}" if key in values else value.strip()
+            )
     removed = filtering.keywords(deletes)
     if not (values or removed):
         raise UsageError("say what to change, with --set KEY=VALUE or --delete KEY")
     if both := values.keys() & set(removed) - {"HISTORY", "COMMENT"}:
         raise UsageError(f"{min(both)} cannot be both set and deleted")
     return Request(values, removed, part)
+
+
+def _main_header(document: Document) -> int:
+    """The first, unless it is only the stub before a tile-compressed image."""
+    if not document.parts[0].data.size and [p.type for p in document.parts[1:]] == [
+        "compressed-image"
+    ]:
+        return 1
+    return next(n for n, part in enumerate(document.parts) if part.cards)
 
 
 def _apply(
@@ -67,7 +81,7 @@ def _apply(
         holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
         if keyword in ("HISTORY", "COMMENT") or asked.part is not None:
             holders = [] if asked.part is None else [documents.part_number(document, asked.part)]
-        number = holders[0] if holders else next(n for n, p in enumerate(document.parts) if p.cards)
+        number = holders[0] if holders else _main_header(document)
         if number >= len(document.parts):
             raise UsageError("that part is a summary of the frames' cards; edit those")
         if holders[1:]:

@@ -104,6 +104,11 @@ def extract(
                 return Result(version.label, notes=(f"left out: {reason}",))
             if parts is None:
                 result = regenerate.exact(folder, document, version, relative)
+                wcs = document.find("WCS")
+                if version.kind == "cmunipack" and filters.cone and not (wcs and wcs.cards[1:]):
+                    result = result._replace(
+                        notes=(*result.notes, "written whole, since it has no WCS to pick stars by")
+                    )
             else:
                 pieces = new_file(document.kind, parts, "extracted this", [version])
                 target, written = folder.write(relative, pieces, version.compression)

@@ -15,7 +15,7 @@ from archive.blobs import PIECE, OpenFile
 from archive.errors import ArchiveError, UsageError
 from archive.formats import compression
 from archive.store import locations
-from archive.store.catalogue import readable
+from archive.store.catalogue import is_original, readable
 from archive.store.database import Database
 
 _WRITES_AHEAD = 16
@@ -72,13 +72,16 @@ def _pour(pieces: Iterable[bytes], sink: Any, digest: Any) -> None:
 
 
 class Folder:
-    def __init__(self, database: Database, to: str | os.PathLike[str], *, force: bool) -> None:
+    def __init__(
+        self, database: Database, to: str | os.PathLike[str], *, force: bool, exact: bool
+    ) -> None:
+        """Only an `exact` export may replace an original, which is how one is restored."""
         if not os.fspath(to):
             raise UsageError("--to needs a folder")
         self.root = os.path.realpath(os.fsencode(os.path.expanduser(to)))
         if os.path.lexists(self.root) and not os.path.isdir(self.root):
             raise UsageError(f"{readable(self.root)} is not a folder")
-        self._force = force
+        self._database, self._force, self._exact = database, force, exact
         self._forbidden = {os.fsencode(path) for path in locations.own_files(database.url)}
 
     def write(
@@ -105,6 +108,12 @@ class Folder:
                 _pour(pieces, sink, digest)
             if digest and digest.hexdigest() == digest_on_disk(target):
                 return target, False
+            if os.path.lexists(target) and not self._exact:
+                with self._database.read() as session:
+                    if is_original(session, target):
+                        raise UsageError(
+                            f"{readable(target)} is an archived original; choose another --to"
+                        )
             if os.path.lexists(target) and not self._force:
                 raise UsageError(f"{readable(target)} exists and differs; --force replaces it")
             if mtime_ns is not None:

@@ -35,6 +35,12 @@ FORMATS: tuple[Format, ...] = (
 FITS_KINDS = tuple(entry.kind for entry in FORMATS if isinstance(entry, Fits))
 _BY_KIND = {entry.kind: entry for entry in FORMATS}
 _HEAD = 8192
+_PACKERS = {
+    b"\x1f\x9d": "Unix compress",
+    b"\xfd7zXZ": "xz",
+    b"PK\3\4": "zip",
+    b"(\xb5/\xfd": "zstd",
+}
 
 
 def of(document: Document) -> Format:
@@ -51,6 +57,8 @@ def _reader(head: bytes) -> Format:
     head = head[:_HEAD]
     if not head:
         raise UnrecognisedFileError("the file is empty")
+    if packer := next((name for start, name in _PACKERS.items() if head.startswith(start)), None):
+        raise UnrecognisedFileError(f"it is packed with {packer}; unpack it first")
     for entry in FORMATS:
         if entry.recognises(head):
             return entry

@@ -66,7 +66,7 @@ class _Globs:
     """A glob without a slash matches a name; one with a slash, a path below the crawled folder."""
 
     def __init__(self, globs: Iterable[str]) -> None:
-        globs = [glob.rstrip("/") for glob in globs]
+        globs = [glob.rstrip("/") for given in globs for glob in re.split(r", ?(?=\*)", given)]
         self.any = bool(globs)
         self._names = _compile(glob for glob in globs if "/" not in glob)
         self._absolute = _compile(glob for glob in globs if glob.startswith("/"))

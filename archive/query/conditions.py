@@ -30,6 +30,7 @@ class Sql(NamedTuple):
 
 
 TRUE = Sql("1 = 1")
+_ISO_START = re.compile(r"\d{4}(-\d\d(-\d\d([t ][\d:.]+)?)?)?")
 
 
 def join(word: str, pieces: Iterable[Sql], empty: Sql = TRUE) -> Sql:
@@ -88,11 +89,19 @@ def _path(session: Session, glob: str) -> Sql:
     return _matches(session, "f.path", f"(?s)^(?:{choices})(?:/.*)?$")
 
 
+def _date(operator: str, start: str) -> Sql:
+    """Compare as much of an ISO date as was given, so that a day means all of it."""
+    given = Sql(f"substr(c.folded, 1, {len(start)}) {operator} ?", (start,))
+    return given.inside("c.number IS NULL AND substr(c.folded, 5, 1) = '-' AND {}")
+
+
 def _value(session: Session, condition: Condition) -> Sql:
     _, operator, text, quoted = condition
     if operator in ("exists", "absent"):
         return TRUE
     folded, real = text.strip().casefold(), None if quoted else number(text)
+    if condition.keyword.startswith("DATE") and not quoted and _ISO_START.fullmatch(folded):
+        return _date(operator, folded.replace(" ", "t"))
     if operator not in ("=", "!="):
         if real is None:
             return Sql(f"c.number IS NULL AND c.folded {operator} ?", (folded,))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -17,6 +18,8 @@ from archive.store import headers
 from archive.store.aliases import Entry
 from archive.store.session import Session
 
+log = logging.getLogger("archive")
+
 TARGET = fields("target target_row:integer")
 _NEIGHBOURS = 5000  # names on either side, in the index, that are compared with a misspelt one
 
@@ -25,17 +28,23 @@ def cross_match(
     session: Session, filters: Filters, targets: Sequence[Entry], radius: float
 ) -> Iterator[tuple[Any, ...]]:
     """Rows of TARGET, SEARCH and SEPARATION. A target is answered by its names or its position."""
+    unanswered = []
     for number, (given, position) in enumerate(targets):
         label = given[0] if given else "{:.6f} {:+.6f}".format(*position or (0, 0))
-        seen = set()
+        seen, answered = set(), False
         if position:
             for row in search.observations(session, replace(filters, cone=Cone(*position, radius))):
                 seen.add(row[:-1])
                 yield label, number, *row
         if given:
             for row in search.observations(session, replace(filters, names=given)):
+                answered = True
                 if row not in seen:
                     yield label, number, *row, None
+        unanswered += [] if seen or answered else [label]
+    if unanswered:
+        some = ", ".join(unanswered[:8]) + (", …" if unanswered[8:] else "")
+        log.warning("Nothing matches %d of %d targets: %s", len(unanswered), len(targets), some)
 
 
 def with_keywords(
@@ -99,3 +108,12 @@ def suggestion(session: Session, typed: Sequence[str]) -> str | None:
         if not session.all(sql.text, *sql.values) and (close := _close_names(session, name)):
             return f"No object is named {name!r}. Close names: {', '.join(close)}"
     return None
+
+
+def advice(session: Session, filters: Filters) -> str | None:
+    """Why a search may have found nothing."""
+    for keyword, operator, _, _ in filters.conditions:
+        sql = "SELECT 1 FROM store_cards WHERE keyword = ? LIMIT 1"
+        if operator != "absent" and "*" not in keyword and not session.all(sql, keyword):
+            return f"No file has the keyword {keyword}."
+    return suggestion(session, filters.names)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -108,6 +108,16 @@ def condition(text: str) -> Condition:
             "'TELESCOP=ESO*', a keyword alone for one that exists, or !KEYWORD for one that "
             "does not"
         )
+    unquoted = match[4] if operator and match[4][:1] not in ("'", '"') else ""
+    if re.search(r"[<>=]", unquoted) or re.fullmatch(r"\S+ [-+.\d]+", match[2]):
+        raise UsageError(
+            f"{text!r} is not one condition: write KEY>VALUE, and repeat --where for each. Quote a "
+            "text that holds < > or ="
+        )
+    if operator not in ("=", "!=") and re.fullmatch(r"[-+.\d]+ ?[A-Za-z]+", unquoted):
+        raise UsageError(
+            f"in {text!r}, leave out the unit: a value is compared as the header has it"
+        )
     if not operator:
         return Condition(keyword(match[2]), "absent" if match[1] else "exists")
     value = match[4]
@@ -138,6 +148,11 @@ def parse(
         raise UsageError("the object's name is empty")
     if radius is not None and near is None:
         raise UsageError("--radius needs --near, to say around what")
+    if isinstance(where, Mapping):
+        where = [
+            f"{key}={value!r}" if isinstance(value, str) else f"{key}={value}"
+            for key, value in where.items()
+        ]
     globs = _texts(path)
     if path is not None and not (globs and all(globs)):
         raise UsageError("the path is empty")

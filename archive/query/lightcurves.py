@@ -132,6 +132,12 @@ def points(
         raise UsageError("a light curve is of one object: give --object, --near or --star")
     if quantity not in (None, *QUANTITIES):
         raise UsageError(f"--quantity is {' or '.join(QUANTITIES)}, not {quantity!r}")
+    try:
+        star, aperture, comparison = (
+            None if n is None else int(str(n)) for n in (star, aperture, comparison)
+        )
+    except ValueError:
+        raise UsageError("star, aperture and comparison are ids, which are whole numbers") from None
     found: list[tuple[Any, ...]] = []
     if (not filters.kinds or "cmunipack" in filters.kinds) and quantity != "flux":
         found += photometry.points(session, filters, star, aperture, comparison)

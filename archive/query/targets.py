@@ -6,7 +6,7 @@ import logging
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from archive.store.aliases import Entry
 
 log = logging.getLogger("archive")
 
-_FRAME = "(?:j2000|icrs|2000|deg|degrees|d|hms|dms|h|hours|rad)*"
+_FRAME = "(?:j2000|icrs|2000|b?1950|deg|degrees|d|hms|dms|h|hours|rad)*"
 _ROLES = {
     "name": r"(?:object|obj|star|target|targ|source|main|primary|common|proper)?names?"
     r"|objects?|stars?"
@@ -65,6 +65,8 @@ def _name(cell: str, title: str, role: str) -> list[str]:
                 f"the name {text} was rounded, probably by a spreadsheet; keep that column as text"
             )
         text = re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
+        if role == "catalogue" and re.fullmatch(r"0+|-\d+", text):
+            continue  # "not in this catalogue"
         if text.lower() not in _MISSING and names.is_name(text):
             if role == "catalogue" and text[0].isdigit():
                 text = re.sub(r"^(\d{1,3})[,. ](\d{3})$", r"\1\2", text)
@@ -108,6 +110,9 @@ def _entry(cells: list[str], titles: list[str], roles: dict[int, str]) -> Entry:
         position = _angle(*given["ra"], "ra") % 360, _angle(*given["dec"], "dec")
     elif "position" in given:
         position = positions.parse_position(given["position"][0])
+    if position and any("1950" in given[role][1] for role in given.keys() & {"ra", "position"}):
+        ra, dec = positions.to_icrs(*position, positions.Frame("fk4", 1950))
+        position = float(ra), float(dec)
     found = [
         name
         for wanted in ("name", "id", "catalogue", "alias")
@@ -133,7 +138,10 @@ def _roles(sheet: sheets.Sheet, titles: list[str]) -> dict[int, str]:
 
 
 def _untitled(line: str) -> Entry:
-    """A plain list holds a name or a position on each line."""
+    """A plain list holds a name, a position or both on each line."""
+    line = line.partition(" #")[0]
+    if both := re.fullmatch(r"(.*[A-Za-z].*?) (\d+[.:h]\S+) ([-+]?\d+[.:d]\S+)", line):
+        return Entry((both[1],), positions.parse_position(both.group(2, 3)))
     try:
         return Entry((), positions.parse_position(line.replace("\t", " ")))
     except UsageError:
@@ -144,9 +152,18 @@ def _untitled(line: str) -> Entry:
         return Entry(tuple(_name(line, "", "name")))
 
 
+def _item(item: Any) -> str:
+    placed = hasattr(item, "icrs") or (isinstance(item, Iterable) and not isinstance(item, str))
+    return "{!r} {!r}".format(*positions.parse_position(item)) if placed else str(item)
+
+
 def _sheet(source: Any, encoding: str | None) -> sheets.Sheet:
     if isinstance(source, str | os.PathLike):
         return sheets.read(Path(source), encoding, _score)
+    if isinstance(source, Mapping) or hasattr(source, "to_records"):
+        from astropy.table import Table
+
+        source = Table(source if isinstance(source, Mapping) else source.to_records(index=False))
     if hasattr(source, "colnames"):
         return sheets.from_table(source, "the table")
     if hasattr(source, "icrs"):
@@ -156,7 +173,7 @@ def _sheet(source: Any, encoding: str | None) -> sheets.Sheet:
             for ra, dec in zip(icrs.ra.deg.tolist(), icrs.dec.deg.tolist(), strict=True)
         ]
     return sheets.Sheet(
-        "the list", None, [(f"item {n}", [str(item)]) for n, item in enumerate(source, 1)]
+        "the list", None, [(f"item {n}", [_item(item)]) for n, item in enumerate(source, 1)]
     )
 
 
@@ -201,4 +218,9 @@ def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Entry:
         1 if alone or position is not None else 2
     ):
         raise UsageError("give a name and at least one alias or a position; none may be blank")
+    for name in found if not alone else ():
+        if _role(name) == "catalogue" or name.upper() == "M":
+            raise UsageError(
+                f'{name} alone is a catalogue; quote a name with blanks, as in "{name} 123"'
+            )
     return Entry(found, None if position is None else positions.parse_position(position))

@@ -82,7 +82,12 @@ def _image(sky: Archive, file_id: int, document: Document) -> Figure:
 
 
 def _spectrum(sky: Archive, file_id: int, document: Document) -> Figure:
-    found = sky._stream.spectra(file_id, limit=6)
+    first = list(sky._stream.spectra(file_id, limit=60))
+    weighted = [
+        one for one in first if one.spectrum.ivar is None or one.spectrum.ivar.any()
+    ] or first
+    rows = list(dict.fromkeys(one.row for one in weighted))[:2]
+    found = [one for one in weighted if one.row in rows]
     return plots.spectra(
         found, "The first spectra" if document.kind == "desi-spectra" else "Spectrum"
     )

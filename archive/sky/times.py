@@ -19,7 +19,7 @@ _CLOCK = r"(\d{1,2}) ?[:h-] ?(\d{1,2})(?: ?[:m-] ?(\d{1,2}(?:[.,]\d*)?)s?)?"
 _ZONE = r"\s*(?:Z|UTC?|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
 _TIME = re.compile(rf"(?:{_CLOCK}|(\d\d)(\d\d)(\d\d(?:\.\d*)?)){_ZONE}", re.I | re.A)
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.:](\d\d?)[-/.:](\d\d?)|(\d{4})(\d\d)(\d\d)", re.A)
-_DAY_FIRST = re.compile(r"(\d\d?) ?[/.-] ?(\d\d?|[A-Za-z]{3}) ?[/.-] ?(\d{4}|\d\d?)", re.A)
+_DAY_FIRST = re.compile(r"(\d\d?) ?[/.-] ?(\d\d?|[A-Za-z]{3}) ?[/.-] ?(\d{1,4})", re.A)
 _EXAMPLES = "write 2021-04-07, 2021-04-07T22:15:00+02:00, 'MJD 59311.3' or 'JD 2459311.8'"
 
 
@@ -59,34 +59,38 @@ def clock(text: str) -> float | None:
     return (hour * 3600 + minute * 60 + second - offset) / DAY
 
 
-def _with_clock(day: int | None, rest: str) -> Span | None:
+def _with_clock(day: int | None, rest: str, lenient: bool) -> Span | None:
+    """If `lenient`, a clock that cannot be read still leaves the day."""
     if day is None:
         return None
     if not rest.strip(" TZtz"):
         return Span(day, day + 1)
     fraction = clock(rest[1:]) if rest[0] in "Tt _-/" else None
-    return None if fraction is None else Span(day + fraction, day + fraction)
+    if fraction is None:
+        return Span(day, day + 1) if lenient and rest[0] in "Tt " else None
+    return Span(day + fraction, day + fraction)
 
 
-def _year_first(text: str) -> Span | None:
+def _year_first(text: str, *, lenient: bool = False) -> Span | None:
     match = _YEAR_FIRST.match(text)
     if not match:
         return None
     fields = match.group(1, 2, 3) if match[1] else match.group(4, 5, 6)
-    return _with_clock(day_number(*map(int, fields)), text[match.end() :])
+    return _with_clock(day_number(*map(int, fields)), text[match.end() :], lenient)
 
 
-def header_date(value: object) -> Span | None:
+def header_date(value: object, *, lenient: bool = True) -> Span | None:
     """Read DATE-OBS and its like. A date alone is that whole day."""
     if not isinstance(value, str | int):
         return None
     text = str(value).strip()
-    found = _year_first(text)
+    found = _year_first(text, lenient=lenient)
     if found is None and (match := _DAY_FIRST.match(text)):
         word = match[2].lower()
         month = int(word) if word.isdigit() else _MONTHS.index(word) + 1 if word in _MONTHS else 0
         year = int(match[3]) + (1900 if len(match[3]) < 4 else 0)
-        found = _with_clock(day_number(year, month, int(match[1])), text[match.end() :])
+        day, month = (month, int(match[1])) if month > 12 else (int(match[1]), month)
+        found = _with_clock(day_number(year, month, day), text[match.end() :], lenient)
     return found if found and plausible(found.start) else None
 
 

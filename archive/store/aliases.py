@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -9,6 +11,8 @@ from typing import NamedTuple
 from archive.errors import NotFoundError
 from archive.sky import healpix, names
 from archive.store.session import Session
+
+log = logging.getLogger("archive")
 
 
 def exist(session: Session) -> bool:
@@ -71,6 +75,9 @@ def add(session: Session, entries: Sequence[Entry]) -> int:
             leader[find(key)] = find(pairs[0][0])
             spelling.setdefault(key, name)
         placed.append((pairs[0][0], entry.position))
+    joined = Counter(find(key) for key in first_of.values())
+    for key in (key for key, count in joined.items() if count > 1):
+        log.warning("%d objects share a name with %s, and are now one", joined[key], spelling[key])
     positions = {find(key): position for key, position in placed if position}
     found = healpix.pixels([p[0] for p in positions.values()], [p[1] for p in positions.values()])
     places = {

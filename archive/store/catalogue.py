@@ -237,6 +237,16 @@ def is_gone(path: bytes) -> bool:
         return isinstance(error, FileNotFoundError | NotADirectoryError)
 
 
+def is_original(session: Session, path: bytes) -> bool:
+    """Whether the file now at this path is one that was archived from there."""
+    folder, name = os.path.split(os.path.abspath(path))
+    sql = (
+        "SELECT 1 FROM store_files WHERE folder = ? AND name = ? AND present AND version IS "
+        "NOT NULL"
+    )
+    return os.path.isfile(path) and bool(session.all(sql, os.path.realpath(folder), name))
+
+
 def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
     sql = "UPDATE store_files SET present = ? WHERE folder = ? AND name = ?"
     session.each(sql, [(present, *os.path.split(path)) for path in sorted(paths)])

@@ -212,6 +212,7 @@ class StoredRows(Blob):
         self._record = record
         self.size = size
         self._rows = size // record.width if record.width else 0
+        self._kept: dict[int, np.ndarray] = {}
         self._last: tuple[int, np.ndarray] = 0, np.empty((0, 0), np.uint8)
 
     @cached_property
@@ -233,10 +234,19 @@ class StoredRows(Blob):
         if not 0 <= row - self._last[0] < len(self._last[1]):
             index = bisect_right(self._starts, row) - 1
             if index >= 0:
-                self._last = self._starts[index], self._load(self._starts[index])
+                self._last = self._starts[index], self._batch(self._starts[index])
             if not 0 <= row - self._last[0] < len(self._last[1]):
                 raise IntegrityError(f"the batch of table rows at row {row} is missing")
         return self._last[1][row - self._last[0] :]
+
+    def _batch(self, first: int) -> np.ndarray:
+        """A table that is small enough is read from SQL once, however often it is gone through."""
+        rows = self._kept.get(first)
+        if rows is None:
+            rows = self._load(first)
+            if self._rows * self._plan.narrow_width <= _BATCH_BYTES:
+                self._kept[first] = rows
+        return rows
 
     def _load(self, first: int) -> np.ndarray:
         sql = (

@@ -8,7 +8,14 @@ from collections.abc import Mapping, Sequence
 from archive.errors import UsageError
 from archive.formats.base import Typed
 from archive.formats.fits import hdus, rules
-from archive.formats.fits.cards import COMMENTARY, commentary, make_card, parse_field, with_values
+from archive.formats.fits.cards import (
+    COMMENTARY,
+    commentary,
+    escape,
+    make_card,
+    parse_field,
+    with_values,
+)
 from archive.formats.fits.columns import integer
 from archive.model import Card, Part, Value
 from archive.sky.numbers import number
@@ -95,6 +102,10 @@ def edited_cards(part: Part, sets: Mapping[str, Value], deletes: Sequence[str]) 
         cards, {k: _checked(part, k, v) for k, v in sets.items() if k not in COMMENTARY}
     )
     for keyword in COMMENTARY.intersection(sets):
-        make_card(keyword, str(sets[keyword])[:72])  # refuses what is not ASCII
-        cards += commentary(keyword, str(sets[keyword]))
+        for line in str(sets[keyword]).split("\n"):
+            if escape(line) != line:
+                raise UsageError(
+                    f"{keyword}: a FITS header holds only printable ASCII, not {line!r}"
+                )
+            cards += commentary(keyword, line)
     return cards

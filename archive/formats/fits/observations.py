@@ -11,8 +11,17 @@ from archive.model import Observation, Part, Patch
 from archive.sky import names
 from archive.sky.times import DAY
 
-_NAMES = ("OBJECT", "TARGNAME", "OBJNAME", "FIELD", "ESO OBS TARG NAME")
-_BANDS = ("FILTER", "FILTNAM1", "GRATING", "FILTER1", "FILTER2", "ESO INS FILT1 NAME", "OPT_ELEM")
+_NAMES = ("OBJECT", "TARGNAME", "OBJNAME", "FIELD", "ESO OBS TARG NAME", "TARGPROP")
+_BANDS = (
+    "FILTER",
+    "FILTNAM1",
+    "GRATING",
+    "FILTER1",
+    "FILTER2",
+    "PUPIL",
+    "ESO INS FILT1 NAME",
+    "OPT_ELEM",
+)
 _INSTRUMENTS = ("INSTRUME", "TELESCOP")
 _RECENT = 16  # groups that an HDU is compared with, besides the first, to stay linear
 
@@ -74,7 +83,10 @@ def words(header: Header, keywords: Sequence[str]) -> list[str]:
 
 def _read(number: int, part: Part, primary: Header) -> _Group:
     header = part.header
-    interval = None if timing.KEYWORDS.isdisjoint(header) else timing.interval(header, primary)
+    exposure = timing.exposure(part)
+    interval = (
+        None if timing.KEYWORDS.isdisjoint(header) else timing.interval(header, primary, exposure)
+    )
     place, footprint = pointing.locate(part, primary, interval.start if interval else None)
     found: dict[str, str] = {}
     for name in words(header, _NAMES):
@@ -83,9 +95,9 @@ def _read(number: int, part: Part, primary: Header) -> _Group:
         number,
         found,
         interval,
-        timing.exposure(part),
+        exposure,
         place,
-        next(iter(words(header, _BANDS)), None),
+        min(words(header, _BANDS), key=lambda band: band.upper().startswith("CLEAR"), default=None),
         next(iter(words(header, _INSTRUMENTS)), None),
         pointing.site_longitude(part),
         dict.fromkeys(footprint),

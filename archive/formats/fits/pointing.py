@@ -76,7 +76,9 @@ def _named_place(part: Part, frame: Frame) -> Place | None:
             continue
         if ra <= 24 and number(header[ra_key]) is not None and (card := part.card(ra_key)):
             comment = card.comment.lower()
-            if _IN_HOURS.search(comment) and "deg" not in comment:
+            sexagesimal = angle(header.get("OBJCTRA"), hours=True) or 0
+            echoed = sexagesimal > 2 and abs(15 * ra - sexagesimal) < 1
+            if echoed or (_IN_HOURS.search(comment) and "deg" not in comment):
                 ra *= 15
             elif _IN_RADIANS.search(comment) and "deg" not in comment:
                 ra, dec = ra * 57.29577951308232, dec * 57.29577951308232

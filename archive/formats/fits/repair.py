@@ -17,7 +17,7 @@ from archive.sky.numbers import number
 
 def _standard_date(text: str) -> str | None:
     """The same moment, with its digits kept. Day-first dates follow the old FITS rule."""
-    span = times.header_date(text)
+    span = times.header_date(text, lenient=False)
     if span is None or re.match(r"\s*\d\d?[/.-]\d\d?[/.-]\d{4}", text):
         return None  # 03/04/2021 may be either month
     if span.end > span.start:
@@ -73,11 +73,14 @@ def _mended(card: Card) -> list[Card]:
 
 def _cards(part: Part, index: int, changes: list[str]) -> list[Card]:
     cards, history, seen = [], [], set()
+    stray, forms = rules.misplaced(part, index), rules.proper_forms(part)
     for card in part.cards:
         valued = card.image[8:9] == b"=" and card.keyword not in COMMENTARY
         repeated = valued and card.keyword in seen
         seen |= {card.keyword} if valued else set()
-        new = [] if repeated else _mended(card)
+        new = [] if repeated or card.keyword in stray else _mended(card)
+        if new and card.keyword in forms:
+            new = [make_card(card.keyword, forms[card.keyword], escape(card.comment))]
         cards += new
         if new != [card]:
             action = (

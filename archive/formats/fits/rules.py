@@ -8,13 +8,15 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 
+import numpy as np
+
 from archive import records
 from archive.errors import NotFoundError
 from archive.formats.base import Breach, Rules, some
 from archive.formats.fits import checksums, hdus, values
 from archive.formats.fits.cards import COMMENTARY, is_standard
-from archive.formats.fits.columns import LayoutError, integer, table_layout
-from archive.model import Card, Document, Part
+from archive.formats.fits.columns import LayoutError, dimensions, integer, table_layout
+from archive.model import Card, Document, Layout, Part
 from archive.sky import times
 
 RULES: Rules = {
@@ -27,6 +29,8 @@ RULES: Rules = {
     "fits.row-width": "error",
     "fits.heap": "error",
     "fits.tiles": "error",
+    "fits.cell": "error",
+    "fits.dimensions": "error",
     "fits.checksum": "error",
     "fits.datasum": "error",
     "fits.fixed-format": "warning",
@@ -37,6 +41,9 @@ RULES: Rules = {
     "fits.trailing-bytes": "warning",
     "fits.extension-type": "warning",
     "fits.column-name": "warning",
+    "fits.column-format": "warning",
+    "fits.misplaced-keyword": "warning",
+    "fits.extension-count": "warning",
 }
 
 # The reserved keywords, by the type of their value.
@@ -71,7 +78,8 @@ def is_standard_date(card: Card) -> bool:
     if not dated or card.value == "":
         return True
     return (
-        _DATE.fullmatch(str(card.value)) is not None and times.header_date(card.value) is not None
+        _DATE.fullmatch(str(card.value)) is not None
+        and times.header_date(card.value, lenient=False) is not None
     )
 
 
@@ -107,8 +115,59 @@ def is_fixed_format(card: Card) -> bool:
     return _FIXED.match(card.image) is not None
 
 
+def misplaced(part: Part, number: int) -> list[str]:
+    """Keywords that mean nothing where they stand."""
+    found = ["PCOUNT", "GCOUNT"] if number == 0 and part.type != "groups" else []
+    found += (
+        ["BLANK"] if part.type == "image" and (integer(part.header.get("BITPIX")) or 0) < 0 else []
+    )
+    return [keyword for keyword in found if keyword in part.header]
+
+
+def proper_forms(part: Part) -> dict[str, str]:
+    """TFORMs with leading blanks, or whose maximum length is too small, as they should be."""
+    found: dict[str, str] = {}
+    for n, column in enumerate(part.layout.columns if part.layout else (), 1):
+        if isinstance(form := part.header.get(f"TFORM{n}"), str):
+            proper = form.strip()
+            if column.kind == "heap" and column.width and (stated := re.search(r"\((\d+)\)", form)):
+                longest = max(
+                    (
+                        records.decode(column, rows).values[:, 0].max()
+                        for _, rows in records.batches(part)
+                    ),
+                    default=0,
+                )
+                proper = proper.replace(stated[0], f"({max(int(stated[1]), longest)})")
+            found |= {f"TFORM{n}": proper} if proper != form else {}
+    return found
+
+
+def _cells(part: Part, layout: Layout) -> Found:
+    checked = [c for c in layout.columns if c.kind in ("logical", "ascii") and c.width]
+    for first, rows in records.batches(part) if checked else ():
+        for column in checked:
+            raw = rows[:, column.offset : column.offset + column.width]
+            if column.kind == "logical":
+                wrong = ~np.isin(raw, list(b"TF\0")).all(axis=1)
+            else:
+                wrong = np.isnan(records.decode(column, rows).floats())
+                nulls = ("", column.null, "NaN", "nan", "NAN")
+                wrong[wrong] = [
+                    row.tobytes().decode("latin-1").strip(" \0") not in nulls for row in raw[wrong]
+                ]
+            if wrong.any():
+                yield (
+                    "fits.cell",
+                    f"row {first + wrong.argmax()} of {column.name} is no value of its type",
+                )
+                return
+
+
 def _header(part: Part, number: int) -> Found:
     yield from filter(None, map(_card, part.cards))
+    if stray := misplaced(part, number):
+        yield "fits.misplaced-keyword", f"{some(stray)} does not belong in this HDU"
     wanted = mandatory(part, number)
     if missing := [keyword for keyword in wanted if part.header.get(keyword) is None]:
         yield "fits.mandatory-keyword", f"it lacks {some(missing)}"
@@ -160,6 +219,14 @@ def _table(part: Part) -> Found:
                 f"the image has {tiles} tiles, but NAXIS2 is {part.header['NAXIS2']}",
             )
         return
+    for n, column in enumerate(layout.columns if part.type == "table" else (), 1):
+        shape = dimensions(part.header.get(f"TDIM{n}"))
+        room = column.width // (1 if column.kind == "text" else np.dtype(column.dtype).itemsize)
+        if column.kind not in ("heap", "bits") and shape and math.prod(shape) > room:
+            yield "fits.dimensions", f"TDIM{n} needs more elements than TFORM{n} gives"
+    if forms := proper_forms(part):
+        yield "fits.column-format", f"{some(forms)} should be {some(forms.values())}"
+    yield from _cells(part, layout)
     pointers = [column for column in layout.columns if column.kind == "heap" and column.width]
     room = part.heap.size - values.heap_start(part, part.data.size)
     for first, rows in records.batches(part) if pointers else ():
@@ -189,6 +256,13 @@ def sums(part: Part) -> Found:
 
 
 def check(document: Document) -> Iterator[Breach]:
+    promised = integer(document.parts[0].header.get("NEXTEND")) or 0
+    if promised > (count := sum(part.type != hdus.TRAILER for part in document.parts) - 1):
+        yield (
+            0,
+            "fits.extension-count",
+            f"NEXTEND is {promised}, but there are {count} extensions. Was it cut short?",
+        )
     for number, part in enumerate(document.parts):
         if part.type == hdus.TRAILER:
             yield number, "fits.trailing-bytes", f"{part.data.size} bytes follow the last HDU"

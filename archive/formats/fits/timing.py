@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from archive.formats.fits.columns import Header
@@ -23,10 +24,31 @@ class _Moment(NamedTuple):
 
 
 _START = _Moment(
-    ("EXPSTART", "MJD-OBS", "MJD-BEG", "MJD_OBS"),
-    ("DATE-OBS", "DATE_OBS", "DATE-BEG", "DATEOBS", "UT-DATE", "UTDATE", "OBS-DATE", "LDATEOBS"),
-    ("TIME-OBS", "TIME_OBS", "UT", "UTSTART", "UT-START", "UT-TIME", "UTC-OBS", "UTC", "LTIMEOBS"),
-    ("JD", "JD-OBS", "UTMJD", "MJD", "MJD-AVG"),
+    ("EXPSTART", "MJD-OBS", "MJD-BEG", "MJD_OBS", "OBSMJD"),
+    (
+        "DATE-OBS",
+        "DATE_OBS",
+        "DATE-BEG",
+        "DATEOBS",
+        "UT-DATE",
+        "UTDATE",
+        "OBS-DATE",
+        "UT_DATE",
+        "LDATEOBS",
+    ),
+    (
+        "TIME-OBS",
+        "TIME_OBS",
+        "UT",
+        "UTSTART",
+        "UT-START",
+        "UT-TIME",
+        "UTC-OBS",
+        "UTC",
+        "TAIHMS",
+        "LTIMEOBS",
+    ),
+    ("JD", "JD-OBS", "OBSJD", "UTMJD", "MJD"),
     "TSTART",
 )
 _END = _Moment(
@@ -36,18 +58,23 @@ _END = _Moment(
     (),
     "TSTOP",
 )
-_EXPOSURES = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME", "LEXPTIME")
+_MIDDLE = _Moment(("MJD-AVG",), ("DATE-AVG",), (), (), "TMIDDLE")
+_EXPOSURES = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME", "EFFEXPTM", "ELAPTIME", "LEXPTIME")
 _EVENT_LIST = ("ONTIME", "LIVETIME", "TSTART")
 _SECONDS_PER = (
     (re.compile(r"\b(ms|msec|milli-?sec(ond)?s?)\b"), 1e-3),
     (re.compile(r"\b(us|usec|micro-?sec(ond)?s?)\b"), 1e-6),
+    (re.compile(r"\b(ks|ksec)\b"), 1e3),
     (re.compile(r"\b(s|secs?|seconds?)\b"), 1.0),
     (re.compile(r"\b(minutes?|mins)\b|[\[(]min[\])]|\bin min\b"), 60.0),
     (re.compile(r"\bhours?\b|[\[(]hr?[\])]"), 3600.0),
     (re.compile(r"\bdays\b|[\[(]d(ay)?[\])]"), DAY),
 )
+_CENTURY = 33282  # 1950
 _DAYS_PER = {"s": 1 / DAY, "d": 1.0, "day": 1.0, "days": 1.0, "min": 1 / 1440, "h": 1 / 24}
-KEYWORDS = frozenset({*_START.mjd, *_START.date, *_START.last_resort, _START.elapsed})
+KEYWORDS = frozenset(
+    {*_START.mjd, *_START.date, *_START.last_resort, _START.elapsed, *_MIDDLE.mjd, *_MIDDLE.date}
+)
 
 
 class Interval(NamedTuple):
@@ -56,16 +83,20 @@ class Interval(NamedTuple):
     whole_day: bool
 
 
-def interval(header: Header, primary: Header) -> Interval | None:
+def interval(header: Header, primary: Header, seconds: float | None) -> Interval | None:
     start = _moment(header, primary, _START)
+    if (start is None or start.end > start.start) and (middle := _moment(header, primary, _MIDDLE)):
+        if middle.start == middle.end:
+            start = Span(*[middle.start - (seconds or 0) / 2 / DAY] * 2)
     if start is None:
         return None
     end = _moment(header, primary, _END)
     whole_day = start.end > start.start
     last = None
     if end and end.end >= start.start:
-        # An end that is only a date adds nothing to a timed start on the same day.
-        if whole_day or end.start >= start.start:
+        # An end that is only a date adds nothing to a start and an exposure that reach that day.
+        reached = end.end > end.start and start.start + (seconds or 0) / DAY >= end.start
+        if whole_day or not reached:
             last = end.end
     if whole_day:
         return Interval(start.start, max(start.end, last or start.end), True)
@@ -76,6 +107,11 @@ def interval(header: Header, primary: Header) -> Interval | None:
 
 def _moment(header: Header, primary: Header, keywords: _Moment) -> Span | None:
     dated = _dated(header, keywords)
+    if dated and dated.start < _CENTURY and "/" in str(header.get(keywords.date[0])):
+        # dd/mm/yy means 19yy, but old software went on writing it.
+        later = Span(dated.start + 36525, dated.end + 36525)
+        if any(_counted(header.get(key), later) for key in (*keywords.mjd, *keywords.last_resort)):
+            dated = later
     for keyword in keywords.mjd:
         if keyword in header and (counted := _counted(header[keyword], dated)):
             return counted
@@ -115,8 +151,8 @@ def _dated(header: Header, keywords: _Moment) -> Span | None:
 
 
 def _has_clock(header: Header, keywords: _Moment) -> bool:
-    value = header.get(keywords.clock[0])
-    return isinstance(value, str) and times.clock(value) is not None
+    values = (header.get(keyword) for keyword in keywords.clock)
+    return any(isinstance(value, str) and times.clock(value) is not None for value in values)
 
 
 def _counted(value: object, dated: Span | None) -> Span | None:
@@ -166,10 +202,23 @@ def exposure(part: Part) -> float | None:
         part.name.upper() == "EVENTS" or any(keyword in header for keyword in _EVENT_LIST)
     )
     for keyword in ("EXPOSURE", *_EXPOSURES) if events else _EXPOSURES:
-        if keyword in header and (value := number(header[keyword])) is not None and value >= 0:
-            card = part.card(keyword)
-            comment = card.comment.lower() if card else ""
-            seconds = value * next((k for unit, k in _SECONDS_PER if unit.search(comment)), 1.0)
-            if seconds < 1e10:
-                return seconds
+        if keyword in header and (card := part.card(keyword)):
+            spelled = (
+                re.fullmatch(r"(.*\d) ?([a-z]+)", card.value)
+                if isinstance(card.value, str)
+                else None
+            )
+            value = number(spelled[1] if spelled else card.value)
+            if value is not None and 0 <= value < 1e10:
+                return min(
+                    value * _seconds_per(f"[{spelled[2]}]" if spelled else card.comment), 1e10
+                )
     return None
+
+
+@lru_cache(maxsize=256)
+def _seconds_per(comment: str) -> float:
+    """The first unit named counts, unless it measures something else, as in "1 ms steps"."""
+    text = re.sub(r"\d ?[a-z]+", "", comment.lower())
+    found = [(match.start(), size) for unit, size in _SECONDS_PER if (match := unit.search(text))]
+    return min(found)[1] if found else 1.0

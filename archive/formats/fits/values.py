@@ -108,7 +108,7 @@ def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
     kind = {"A": "text", "L": "logical", "X": "bits"}.get(column.code, "number")
     tdim = dimensions(part.header.get(f"TDIM{number + 1}")) if kind == "number" else ()
     cells = np.empty(len(descriptors), object)
-    for row, (count, offset) in enumerate(descriptors.reshape(len(cells), -1).tolist()):
+    for row, (count, offset) in enumerate(descriptors.tolist()):
         size = heap_length(column, count)
         if count and (count < 0 or offset < 0 or start + offset + size > part.heap.size):
             raise DamagedFileError(f"row {row} of column {column.name} points outside the heap")

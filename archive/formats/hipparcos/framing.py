@@ -87,11 +87,24 @@ class Header(NamedTuple):
     stated: int | None  # the number of records, where the header gives it
 
 
+class Rank(NamedTuple):
+    """The evidence against a framing, weightiest first."""
+
+    miscounted: bool
+    failures: int
+    oddities: int
+    fewness: int
+    slack: int  # bytes between the file header and the records
+    unlikeness: float  # of the block headers; 0 unless they are alike
+    splits: bool
+    unlike_ending: float
+
+
 class Fit(NamedTuple):
     header: Header
     framing: Framing
     records: int
-    rank: tuple[float, ...]  # lower is better
+    rank: Rank
 
 
 def headers(kind: DataType, head: bytes) -> list[Header]:
@@ -208,7 +221,7 @@ class Search:
                 f"NRECBL promises {stated} records, but they end after {count}, at byte {end} of "
                 f"{size}"
             )
-        elif stated is None and not self._is_filler(end):
+        elif stated is None and (0 < size - end < 4 or not self._is_filler(end)):
             self.shortfall = (
                 f"the record at byte {end} is cut off after {size - end} of its {width} bytes"
             )
@@ -246,7 +259,7 @@ class Search:
             return None  # more likely an odd record than a block header
         ending = self._likeness(framing, count * self._width, 8) if blocked else 0
         splits = blocked and bool(framing.first % self._width or framing.run % self._width)
-        rank = (
+        rank = Rank(
             self._header.stated not in (None, count), failures, self._oddities(framing, count),
             -count, framing.start - self._after,
             -likeness if likeness >= 0.7 else 0, splits, -ending if ending >= 0.7 else 0,
@@ -276,14 +289,23 @@ class Search:
                 for start in starts[: 1 + bool(framings)]
                 for framing in self._blocked(start)
             ]
-        return [fit for fit in (plain, *map(self._fit, dict.fromkeys(framings))) if fit]
+        # Where all records are sound up to a cut one, only a real likeness argues for blocks.
+        whole = self.vouched(Framing(self._after))
+        cut = (
+            self.shortfall
+            and whole.size
+            and whole.all()
+            and not self._oddities(Framing(self._after), whole.size)
+        )
+        found = [fit for fit in (plain, *map(self._fit, dict.fromkeys(framings))) if fit]
+        return [fit for fit in found if not cut or fit.rank.unlikeness or fit.rank.unlike_ending]
 
 
 def find(kind: DataType, source: Blob) -> Fit:
     searches = [Search(kind, source, h) for h in headers(kind, source.read(0, LONGEST_LABEL))]
     fits = sorted((fit for search in searches for fit in search.fits()), key=lambda fit: fit.rank)
     shortfall = next((search.shortfall for search in searches if search.shortfall), None)
-    if shortfall and not (fits and fits[0].records):
+    if shortfall and not (fits and fits[0].records > 2 * fits[0].rank.oddities):
         raise DamagedFileError(f"{shortfall}. Is it still being copied?")
     if not fits:
         raise DamagedFileError(

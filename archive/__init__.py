@@ -3,7 +3,8 @@
 Only the names in `__all__` are public. Every submodule is private.
 """
 
-from archive.api import Archive
+from typing import TYPE_CHECKING
+
 from archive.errors import (
     ArchiveError,
     DamagedFileError,
@@ -13,6 +14,9 @@ from archive.errors import (
     NotFoundError,
     UsageError,
 )
+
+if TYPE_CHECKING:
+    from archive.api import Archive
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,3 +29,16 @@ __all__ = [
     "NotFoundError",
     "UsageError",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`Archive` is imported on first use, so that the command can prepare for the imports."""
+    if name != "Archive":
+        raise AttributeError(f"module 'archive' has no attribute {name!r}")
+    from archive.api import Archive
+
+    return Archive
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

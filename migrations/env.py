@@ -3,7 +3,7 @@
 from alembic import context
 from sqlalchemy import Connection
 
-from archive.store import schema
+from archive.store import revisions, schema
 from archive.store.database import Database
 
 
@@ -11,7 +11,7 @@ def migrate(connection: Connection) -> None:
     context.configure(
         connection=connection,
         target_metadata=schema.metadata,
-        version_table=schema.VERSION_TABLE,
+        version_table=revisions.VERSION_TABLE,
         include_name=schema.is_fixed,
         render_as_batch=True,
         transactional_ddl=True,

@@ -19,7 +19,7 @@ from collections import Counter
 from pathlib import Path
 
 from archive import Archive, DatabaseError, NotFoundError, examples
-from archive.store import schema, upgrading
+from archive.store import revisions, upgrading
 from tests import postgres
 from tests.support import ROOT, eventually, image, put, tree
 from tests.test_keeping import add_migration
@@ -29,7 +29,7 @@ CHILD = """
 import os, pathlib, signal, sys
 import sqlalchemy
 from archive.cli import main
-from archive.store import schema, session, upgrading
+from archive.store import revisions, session, upgrading
 left = int(sys.argv.pop(1))
 def tick(*_):
     global left
@@ -41,7 +41,7 @@ session.Session.run = lambda *given: tick() or run(*given)
 for event in ("commit", "before_cursor_execute"):
     sqlalchemy.event.listen(sqlalchemy.Engine, event, tick)
 if sys.argv[1] == "upgrade":
-    schema.REVISIONS += ("next",)
+    revisions.REVISIONS += ("next",)
     upgrading.migrations_folder = lambda: pathlib.Path("migrations")
 try:
     main()
@@ -118,16 +118,16 @@ class Trial:
         return process.returncode == -signal.SIGKILL
 
     def _check(self, command, finished):
-        revisions, folder = schema.REVISIONS, upgrading.migrations_folder
+        known, folder = revisions.REVISIONS, upgrading.migrations_folder
         try:
             with Archive(self.target if command == "copy" else self.db) as sky:
                 if command == "upgrade" and (finished or not self._opens(sky)):
-                    schema.REVISIONS += ("next",)
+                    revisions.REVISIONS += ("next",)
                 self._check_archive(sky, command, finished)
         except NotFoundError:
             assert command in ("ingest", "copy") and not finished
         finally:
-            schema.REVISIONS, upgrading.migrations_folder = revisions, folder
+            revisions.REVISIONS, upgrading.migrations_folder = known, folder
 
     def _opens(self, sky):
         try:

@@ -13,7 +13,7 @@ import pytest
 
 from archive import Archive, DatabaseError, IncompleteError, UsageError, formats
 from archive.ingest import intake
-from archive.store import locations, schema, upgrading
+from archive.store import locations, revisions, schema, upgrading
 from tests.support import ROOT, count, execute, extension, image, names, primary, put, run, tree
 
 
@@ -147,7 +147,7 @@ def upgrade():
 
 def add_migration(folder):
     shutil.copytree(ROOT / "migrations", folder)
-    (folder / "versions/next.py").write_text(MIGRATION.format(schema.REVISIONS[-1]))
+    (folder / "versions/next.py").write_text(MIGRATION.format(revisions.REVISIONS[-1]))
     return folder
 
 
@@ -157,7 +157,7 @@ def test_an_upgrade_is_all_or_nothing(sky, example_folder, tmp_path, monkeypatch
     before = everything(sky)
     folder = add_migration(tmp_path / "migrations")
     monkeypatch.setattr(upgrading, "migrations_folder", lambda: folder)
-    monkeypatch.setattr(schema, "REVISIONS", (*schema.REVISIONS, "next"))
+    monkeypatch.setattr(revisions, "REVISIONS", (*revisions.REVISIONS, "next"))
     sky.close()
     with monkeypatch.context() as failing, pytest.raises(RuntimeError):
         failing.setenv("FAIL", "1")
@@ -170,7 +170,7 @@ def test_an_upgrade_is_all_or_nothing(sky, example_folder, tmp_path, monkeypatch
 
 def test_a_newer_archive_is_refused(sky, db, data):
     sky.ingest(data)
-    execute(sky, f"UPDATE {schema.VERSION_TABLE} SET version_num = 'future'")
+    execute(sky, f"UPDATE {revisions.VERSION_TABLE} SET version_num = 'future'")
     for command in (["files"], ["ingest", data], ["upgrade"]):
         assert "newer Skyledger" in run(*command, db=db, status=2).stderr
 

@@ -1,71 +1,18 @@
 """Thin commands over `Archive`. Exit status: 0 done, 1 done with faults, 2 could not run."""
 
-from __future__ import annotations
-
 import gc
-import logging
 import os
-import sys
-from typing import Annotated
-
-import typer
-
-import archive
-from archive.cli import adding, keeping, looking, searching, writing  # noqa: F401  (they register commands)
-from archive.cli.app import app, say
-from archive.errors import ArchiveError, IncompleteError, IntegrityError
-
-
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
-
-
-def _version(asked: bool) -> None:
-    if asked:
-        print(f"Skyledger {archive.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the release.")
-    ] = False,
-) -> None:
-    pass
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here multiplies matrices
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here multiplies large matrices
+    gc.disable()  # imports make many objects and no garbage
+    from archive.cli.running import run
+
     gc.freeze()
     gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
-    logger = logging.getLogger("archive")
-    logger.addHandler(_Messages())
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
+    gc.enable()
     try:
-        try:
-            app(prog_name="archive")
-        finally:
-            sys.stdout.flush()
-            gc.freeze()  # spares the interpreter a last collection over every imported module
-    except BrokenPipeError:
-        _quiet_exit()
-    except SystemExit as ending:
-        if isinstance(ending.__context__, BrokenPipeError):
-            _quiet_exit()
-        raise
-    except IncompleteError as error:
-        for failure in error.failures:
-            say(failure)
-        sys.exit(1)
-    except (ArchiveError, OSError, MemoryError) as error:
-        say(f"archive: {error or 'out of memory'}")
-        sys.exit(1 if isinstance(error, IntegrityError) else 2)
-
-
-def _quiet_exit() -> None:
-    """The reader has all that it wants, as with `| head`."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    sys.exit(0)
+        run()
+    finally:
+        gc.freeze()  # spares the interpreter a last collection over every imported module

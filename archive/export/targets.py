@@ -18,7 +18,7 @@ from archive.store import locations
 from archive.store.catalogue import is_original, readable
 from archive.store.database import Database
 
-_WRITES_AHEAD = 16
+_WRITES_AHEAD = 32
 
 
 class Result(NamedTuple):

@@ -184,7 +184,7 @@ class Pool:
 def serve() -> None:
     """A worker's life. It ends the moment that its parent's pipe closes, whatever it is doing."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
+    gc.disable()  # imports make many objects and no garbage
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -207,6 +207,9 @@ def serve() -> None:
 
     address, index_only = requests.get()
     intake = Intake(Database(address), index_only=index_only)
+    gc.freeze()
+    gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
+    gc.enable()
     answer(None)
     while True:
         try:

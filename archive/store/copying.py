@@ -12,7 +12,7 @@ from itertools import islice, zip_longest
 from typing import Any
 
 from archive.errors import IntegrityError, UsageError
-from archive.store import layouts, owners, schema, views
+from archive.store import layouts, owners, revisions, schema, views
 from archive.store.database import UNFINISHED, Database, create_schema
 from archive.store.session import Session, quoted
 
@@ -68,7 +68,7 @@ def receiving(target: Database) -> Iterator[None]:
             create_schema(session)
         elif revision != UNFINISHED or session.all("SELECT 1 FROM store_settings"):
             raise UsageError(f"something else has begun to write to {target.name}")
-        session.run(f"UPDATE {schema.VERSION_TABLE} SET version_num = ?", UNFINISHED)
+        session.run(f"UPDATE {revisions.VERSION_TABLE} SET version_num = ?", UNFINISHED)
         session.run("INSERT INTO store_settings VALUES ('copier', ?)", owner)
     target.accept_unfinished()
     try:
@@ -77,7 +77,9 @@ def receiving(target: Database) -> Iterator[None]:
         _ended_here.add(owner)
     with target.write() as session:
         session.run("DELETE FROM store_settings WHERE name = 'copier'")
-        session.run(f"UPDATE {schema.VERSION_TABLE} SET version_num = ?", schema.REVISIONS[-1])
+        session.run(
+            f"UPDATE {revisions.VERSION_TABLE} SET version_num = ?", revisions.REVISIONS[-1]
+        )
 
 
 def _unsigned(value: Any) -> int | str | None:

@@ -16,7 +16,7 @@ from sqlalchemy import Engine, QueuePool, create_engine
 from sqlalchemy.exc import DBAPIError
 
 from archive.errors import DatabaseError, NotFoundError, UsageError
-from archive.store import locations, schema
+from archive.store import locations, revisions
 from archive.store.session import Session
 
 log = logging.getLogger("archive")
@@ -226,11 +226,11 @@ class Database:
         if not session.all(f"SELECT 1 FROM {tables} LIMIT 1"):
             return None
         found = None
-        if session.all(f"SELECT 1 FROM {tables} WHERE name = ?", schema.VERSION_TABLE):
-            found = session.value(f"SELECT version_num FROM {schema.VERSION_TABLE}")
+        if session.all(f"SELECT 1 FROM {tables} WHERE name = ?", revisions.VERSION_TABLE):
+            found = session.value(f"SELECT version_num FROM {revisions.VERSION_TABLE}")
         if found is None:
             raise self._foreign()
-        if found not in (*schema.REVISIONS, UNFINISHED):
+        if found not in (*revisions.REVISIONS, UNFINISHED):
             raise DatabaseError(
                 f"{self.name} was written by a newer Skyledger (revision {found}) and was left "
                 "untouched. Install the newer release"
@@ -250,7 +250,7 @@ class Database:
                     raise NotFoundError(
                         f"{self.name} is a copy that is not finished. Run `archive copy` again"
                     )
-                if revision != schema.REVISIONS[-1]:
+                if revision != revisions.REVISIONS[-1]:
                     raise DatabaseError(
                         f"{self.name} was written by an older Skyledger. Run `archive upgrade`"
                     )
@@ -300,11 +300,13 @@ class Database:
 
 def create_schema(session: Session) -> str:
     """What the migrations make, without the cost of importing Alembic."""
+    from archive.store import schema
+
     schema.metadata.create_all(session.connection, checkfirst=False)
     if session.postgres:
         session.run("ALTER TABLE store_chunks ALTER COLUMN data SET STORAGE EXTERNAL")
     for counter in ("file", "item", "observation"):
         session.run("INSERT INTO store_counters VALUES (?, 0)", counter)
-    session.run(f"CREATE TABLE {schema.VERSION_TABLE} (version_num VARCHAR(32) PRIMARY KEY)")
-    session.run(f"INSERT INTO {schema.VERSION_TABLE} VALUES (?)", schema.REVISIONS[-1])
-    return schema.REVISIONS[-1]
+    session.run(f"CREATE TABLE {revisions.VERSION_TABLE} (version_num VARCHAR(32) PRIMARY KEY)")
+    session.run(f"INSERT INTO {revisions.VERSION_TABLE} VALUES (?)", revisions.REVISIONS[-1])
+    return revisions.REVISIONS[-1]

@@ -22,10 +22,6 @@ from sqlalchemy import (
     text,
 )
 
-# Oldest first. A test compares this with the migrations, so opening an archive needs no Alembic.
-REVISIONS = ("0001",)
-VERSION_TABLE = "store_revision"
-
 Id = BigInteger().with_variant(Integer(), "sqlite")
 # Text that is compared byte by byte on both databases.
 Key = Text().with_variant(Text(collation="C"), "postgresql")

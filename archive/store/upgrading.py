@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from archive.model import PublicTable
-from archive.store import schema, views
+from archive.store import revisions, views
 from archive.store.database import UNFINISHED, Database
 
 
@@ -32,7 +32,7 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
         config = Config(attributes={"connection": session.connection})
         config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
         # SQLite rebuilds a table to alter it, and refuses to while a view names it.
-        rebuilding = revision != schema.REVISIONS[-1] and not session.postgres
+        rebuilding = revision != revisions.REVISIONS[-1] and not session.postgres
         kept = (
             session.all("SELECT name, sql FROM sqlite_master WHERE type = 'view'")
             if rebuilding
@@ -44,4 +44,4 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
         for _, sql in kept:
             session.run(sql)
         views.rebuild(session, tables)
-    return revision != schema.REVISIONS[-1]
+    return revision != revisions.REVISIONS[-1]

@@ -269,3 +269,14 @@ def test_a_network_file_system_gets_a_rollback_journal(
     lite.edit("sirius.fits", set="A=1")
     assert "network file system" in caplog.text
     assert execute(lite, "PRAGMA journal_mode") == [("delete",)]
+
+
+def test_an_abandoned_stream_does_not_disturb_the_next_transaction(sky, db, data):
+    sky.ingest(put(data / "a", primary(**{f"K{n}": n for n in range(3000)})))
+    with sky._database.read() as session:
+        rows = session.stream("SELECT keyword FROM store_cards")
+        next(rows)
+    run("ingest", put(data / "b", image(1)), db=db)
+    with sky._database.write() as session:
+        rows.close()
+        assert session.value("SELECT COUNT(*) FROM store_files") == 2

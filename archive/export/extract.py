@@ -22,6 +22,7 @@ from archive.store.database import Database
 from archive.store.session import Session
 
 MERGED_KINDS = ("desi-spectra", "hipparcos-fovc")
+_CUT_BY_ROWS = (*MERGED_KINDS, "hipparcos-star", "cmunipack")
 
 
 def parse_range(given: Any) -> tuple[float, float] | None:
@@ -74,7 +75,7 @@ def _selection(
     session: Session, filters: Filters, version: Version, wavelengths: tuple[float, float] | None
 ) -> Selection:
     matched = None
-    if filters.on_observations:
+    if filters.on_observations and version.kind in _CUT_BY_ROWS:
         within = replace(filters, file_ids=(version.file_id,), conditions=(), globs=())
         if version.kind == "cmunipack":
             within = replace(within, names=())  # the name is the frame's; its stars have none

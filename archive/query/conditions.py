@@ -160,12 +160,9 @@ def on_files(session: Session, filters: Filters, *, lookup: bool) -> Sql:
         found.append(
             join("OR", [among("f.status", filters.statuses), among("f.fault", filters.statuses)])
         )
+    # The one that probably matches the fewest cards goes first, as the lookup.
     ordered = sorted(
-        filters.conditions,
-        key=lambda c: (
-            ("=", "<", ">", "<=", ">=", c.operator).index(c.operator)
-            + 9 * (c.operator in ("!=", "exists", "absent"))
-        ),
+        filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
     )
     found += [
         header(session, c, lookup=lookup and n == 0 and not filters.file_ids)

@@ -141,7 +141,10 @@ class Database:
             session = Session(connection)
             for statement in statements:
                 session.run(statement)
-            yield session
+            try:
+                yield session
+            finally:
+                session.close_streams()
 
     @contextmanager
     def _snapshot(self) -> Iterator[Session]:

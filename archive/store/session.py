@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
+from weakref import WeakSet
 
 from sqlalchemy import Connection
 
@@ -23,6 +25,7 @@ class Session:
         self.connection = connection
         self.postgres = connection.dialect.name == "postgresql"
         self.driver: Any = connection.connection.driver_connection
+        self._streams: WeakSet[Generator[Any, None, None]] = WeakSet()
         self.cache: dict[object, Any] = {}  # lasts as long as the transaction's snapshot
 
     def run(self, sql: str, *values: object) -> Any:
@@ -53,7 +56,18 @@ class Session:
             self.driver.cursor().executemany(sql.replace("?", "%s") if self.postgres else sql, rows)
 
     def stream(self, sql: str, *values: object) -> Iterator[Any]:
-        """Rows, without holding them all."""
+        """Rows, without holding them all. They end with the transaction."""
+        rows = self._stream(sql, values)
+        self._streams.add(rows)
+        return rows
+
+    def close_streams(self) -> None:
+        """A cursor that outlived its transaction would disturb the connection's next one."""
+        for rows in list(self._streams):
+            with suppress(Exception):  # the connection may be lost already
+                rows.close()
+
+    def _stream(self, sql: str, values: Sequence[object]) -> Generator[Any, None, None]:
         if not self.postgres:
             cursor = self.run(sql, *values)
             while rows := cursor.fetchmany(500):

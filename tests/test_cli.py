@@ -12,7 +12,7 @@ import pytest
 import typer
 
 from archive import Archive
-from archive.cli.app import app
+from archive.cli.running import app
 from tests.support import COMMAND, ROOT, listed, primary, put, run, tree
 
 

@@ -1,10 +1,13 @@
 """Pages, the JSON API and access."""
 
+import gzip
 import io
 import shutil
+import sqlite3
 import subprocess
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import httpx
 import pytest
@@ -149,3 +152,17 @@ def test_hosts_tokens_and_what_is_never_served(lite, data):
         assert http.get("/", headers={"Host": "elsewhere.example"}).status_code == 400
         assert [http.get(f"/api/files/{n}/download").status_code for n in (1, 2)] == [404, 409]
         assert http.get("/file/1/picture.png").status_code == 404
+
+
+def test_compressed_and_abandoned_downloads(lite, data):
+    lite.ingest(put(data / "a.fits.gz", gzip.compress(image(1))))
+    lite.ingest(put(data / "big.fits", image(2, (3000, 1000))))
+    with server(lite._database.address) as url, httpx.Client(base_url=url, trust_env=False) as http:
+        assert gzip.decompress(http.get("/api/files/1/download").content) == image(1)
+        assert http.get("/api/files/1/download?decompress=true").content == image(1)
+        with http.stream("GET", "/api/export") as response:
+            next(response.iter_raw())
+        lite.ingest(put(data / "more.fits", image(3)))
+        with closing(sqlite3.connect(lite._database.address, timeout=60)) as connection:
+            # This waits for every reader, so it shows that the download's snapshot has ended.
+            assert connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0] == 0

@@ -106,8 +106,19 @@ def test_obscore_leads_to_the_file(served, tap):
             "SELECT COUNT(*) FROM files WHERE path = 'x''; DROP TABLE files; --' OR present = 0",
             [(0,)],
         ),
+        ("SELECT TOP 1 row FROM observations ORDER BY 1 NULLS FIRST; -- done", [(None,)]),
+        (
+            "SELECT COUNT(*) FROM hipparcos_stars x, hipparcos_stars h RIGHT JOIN omdx_stars ON "
+            "hip = h.idstar",
+            [(6,)],
+        ),
+        (
+            "SELECT COUNT(*) FROM ((SELECT hip FROM omdx_stars) a JOIN hipparcos_stars b ON a.hip "
+            "= b.idstar)",
+            [(1,)],
+        ),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_queries(tap, query, expected):
     assert rows(tap, query) == expected
@@ -121,6 +132,7 @@ def test_mathematics(tap):
         "DEGREES(ATAN2(1, 1))": 45,
         "ACOS(2)": None, "COT(1)": 1 / math.tan(1), "7 / 2": 3, "1 / 0": None, "2 - (3 - 4) * "
         "-ABS(-2)": 0, "12 / (2 * 3)": 2,
+        "TRUNCATE(0.29, 2)": 0.29, "INTERSECTS(CIRCLE(0, 0, 1), CIRCLE(0, 1.5, 1))": 1,
         "DISTANCE(POINT('', 359, 0), POINT('', 1, 0))": 2,
     }  # fmt: skip
     (found,) = rows(tap, f"SELECT TOP 1 {', '.join(wanted)} FROM files")
@@ -155,7 +167,8 @@ def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
         "observations", "SELECT version() FROM files",
         "SELECT * INTO t FROM files", "WITH t AS (SELECT id FROM files) SELECT * "
         "FROM t", "SELECT path + 1 FROM files",
-        "SELECT id FROM files FOR UPDATE", "SELECT (", "SELECT id FROM files WHERE COUNT(*) > 1",
+        "SELECT id FROM files FOR UPDATE", "SELECT (",
+        "SELECT path, COUNT(*) FROM files", "SELECT id FROM files WHERE COUNT(*) > 1",
     ],
 )  # fmt: skip
 def test_anything_else_gets_an_error_document(served, query):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
@@ -174,10 +175,17 @@ def known(sky: Archive, file_id: int) -> int:
 
 
 @router.get("/files/{file_id}/download")
-def download(sky: Sky, file_id: FileId, version: Number = None) -> Response:
+def download(
+    sky: Sky, file_id: FileId, version: Number = None, decompress: bool = False
+) -> Response:
     """The regenerated file. If its hash fails, the response is an error or breaks off."""
     with sky._database.read() as session:
         found = catalogue.version(session, file_id, version)
+    found = (
+        found._replace(compression=None, name=re.sub(rb"\.(gz|bz2)$", b"", found.name))
+        if decompress
+        else found
+    )
     if not found.complete:
         raise NotFoundError(
             f"{found.label} was only indexed, so the archive does not hold its arrays"
@@ -199,10 +207,16 @@ def download(sky: Sky, file_id: FileId, version: Number = None) -> Response:
     )
 
 
+def _stored(filters: dict[str, Any]) -> dict[str, Any]:
+    if filters.get("status", ["stored"]) != ["stored"]:
+        raise UsageError("only stored files can be downloaded")
+    return filters | {"status": "stored"}
+
+
 @router.get("/export")
 def export(sky: Sky, filters: Filters, repair: bool = False) -> Response:
     """The matching stored files, as a zip."""
-    stored: dict[str, Any] = filters | {"status": "stored"}
+    stored = _stored(filters)
     return downloads.zipped(
         lambda to: sky._stream.export(to=to, repair=repair, **stored), "files.zip"
     )
@@ -213,7 +227,7 @@ def extract(
     sky: Sky, filters: Filters, merge: bool = False, wavelength: str | None = None
 ) -> Response:
     """New files with only the matching records, as a zip."""
-    stored: dict[str, Any] = filters | {"status": "stored"}
+    stored = _stored(filters)
     return downloads.zipped(
         lambda to: sky._stream.extract(to=to, merge=merge, wavelength=wavelength or None, **stored),
         "extracts.zip",

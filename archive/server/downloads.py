@@ -84,12 +84,16 @@ def streamed(
         return item
 
     def body(piece: bytes | None) -> Iterator[bytes]:
-        try:
-            while piece is not None:
-                yield piece
-                piece = take()
-        finally:
-            pipe.closed = True
+        while piece is not None:
+            yield piece
+            piece = take()
+
+    class Download(StreamingResponse):
+        async def __call__(self, *given: Any) -> None:
+            try:
+                await super().__call__(*given)
+            finally:
+                pipe.closed = True  # also when the client has gone
 
     threading.Thread(target=run, daemon=True).start()
     headers = (
@@ -99,7 +103,7 @@ def streamed(
     )
     if size is not None:
         headers["Content-Length"] = str(size)
-    return StreamingResponse(body(take()), media_type=media_type, headers=headers)
+    return Download(body(take()), media_type=media_type, headers=headers)
 
 
 class _Zip(Folder):
@@ -131,14 +135,17 @@ class _Zip(Folder):
 def zipped(write: Callable[[Folder], Iterable[Result]], name: str) -> StreamingResponse:
     def produce(pipe: Any) -> None:
         archive, notes = zipfile.ZipFile(pipe, "w"), []
-        for result in write(_Zip(archive)):
-            notes += (
-                [result.error]
-                if result.error
-                else [f"{result.source}: {note}" for note in result.notes]
-            )
-        if notes:
-            archive.writestr("skyledger-notes.txt", "\n".join(notes) + "\n")
-        archive.close()
+        try:
+            for result in write(_Zip(archive)):
+                notes += (
+                    [result.error]
+                    if result.error
+                    else [f"{result.source}: {note}" for note in result.notes]
+                )
+            if notes:
+                archive.writestr("skyledger-notes.txt", "\n".join(notes) + "\n")
+            archive.close()
+        finally:
+            archive.fp = None  # or it would try to finish a broken zip when it is collected
 
     return streamed(produce, "application/zip", name)

@@ -309,7 +309,9 @@ def version(session: Session, file_id: int, number: int | None = None) -> Versio
     path, status, reason, current = found[0]
     if current is None:
         raise NotFoundError(f"{path} is not archived; it is {status}: {reason}")
-    raise NotFoundError(f"{path} has no version {number or current}; `archive show` lists them")
+    raise NotFoundError(
+        f"{path} has no version {current if number is None else number}; `archive show` lists them"
+    )
 
 
 def resolve(session: Session, file: FileRef) -> int:

@@ -15,7 +15,7 @@ from sqlglot.dialects.dialect import Dialect
 
 from archive.errors import UsageError
 from archive.server.vo.columns import Column
-from archive.server.vo.expressions import Expressions, Value, allow, unsupported, widest
+from archive.server.vo.expressions import AGGREGATES, Expressions, Value, allow, unsupported, widest
 from archive.server.vo.tables import HIDDEN_ID, Table
 
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
@@ -23,6 +23,8 @@ _LONGEST = 200_000
 
 
 class Adql(Dialect):
+    NULL_ORDERING = "nulls_are_last"
+
     class Tokenizer(tokens.Tokenizer):
         KEYWORDS = {**tokens.Tokenizer.KEYWORDS, "TOP": tokens.TokenType.TOP}
 
@@ -30,6 +32,9 @@ class Adql(Dialect):
         # Every function stays a plain call, since sqlglot would give them other dialects' meanings.
         FUNCTIONS: ClassVar[Any] = {}
         FUNCTION_PARSERS: ClassVar[Any] = {"CAST": parser.Parser.FUNCTION_PARSERS["CAST"]}
+
+        def _parse_limit_options(self) -> None:
+            """ADQL has none, and the column `row` may follow TOP."""
 
 
 @dataclass
@@ -64,6 +69,30 @@ def _count(node: exp.Expr | None) -> int | None:
     if not node.expression.is_int or not 0 <= node.expression.to_py() < 2**62:
         raise UsageError("TOP and OFFSET take a whole number")
     return int(node.expression.to_py())
+
+
+def _check_grouping(node: exp.Select) -> None:
+    """SQLite would answer with an arbitrary row's value for a column that is not grouped."""
+
+    def is_aggregate(found: exp.Expr) -> bool:
+        return isinstance(found, exp.Anonymous) and found.name.lower() in AGGREGATES
+
+    def own(item: exp.Expr) -> list[exp.Expr]:
+        return list(
+            item.walk(prune=lambda found: is_aggregate(found) or isinstance(found, exp.Query))
+        )
+
+    keys = node.args["group"].expressions if node.args.get("group") else []
+    if not keys and not any(
+        is_aggregate(found) for item in node.expressions for found in own(item)
+    ):
+        return
+    names = {column.name.lower() for key in keys for column in key.find_all(exp.Column)}
+    numbers = {key.to_py() for key in keys if key.is_int}
+    for n, item in enumerate(node.expressions, 1):
+        for found in own(item) if n not in numbers and item.alias.lower() not in names else ():
+            if isinstance(found, exp.Column | exp.Star) and found.name.lower() not in names:
+                raise UsageError(f"{found.sql()} must stand in GROUP BY, or inside an aggregate")
 
 
 def _through(inner: Any, values: Sequence[Value]) -> list[Value]:
@@ -120,6 +149,7 @@ class _Compiler:
             query = query.group_by(
                 *(self._key(key, selected, labels, scope) for key in group.expressions)
             )
+        _check_grouping(node)
         if having := node.args.get("having"):
             query = query.having(expressions.condition(having.this, required=False))
         return self._ordered(query, node, selected, labels, scope), selected
@@ -172,8 +202,9 @@ class _Compiler:
     ) -> Any:
         for item in node.args["order"].expressions if node.args.get("order") else ():
             key = self._key(item.this, selected, labels, scope)
+            key = key.desc() if item.args.get("desc") else key.asc()
             query = query.order_by(
-                (key.desc() if item.args.get("desc") else key.asc()).nulls_last()
+                key.nulls_first() if item.args.get("nulls_first") else key.nulls_last()
             )
         return query.limit(_count(node.args.get("limit"))).offset(_count(node.args.get("offset")))
 
@@ -196,8 +227,9 @@ class _Compiler:
     def _source(self, node: exp.Expr, scope: _Scope) -> tuple[Any, list[Value]]:
         if alias := node.args.get("alias"):
             allow(alias, "this")
-        if isinstance(node, exp.Subquery) and isinstance(
-            node.this, exp.Table
+        if isinstance(node, exp.Subquery) and (
+            isinstance(node.this, exp.Table)
+            or (isinstance(node.this, exp.Subquery) and node.this.args.get("joins"))
         ):  # a join in brackets
             allow(node, "this")
             inner = _Scope(scope.outer)
@@ -232,6 +264,14 @@ class _Compiler:
         return source, values
 
     def _from(self, first: exp.Expr, joins: Sequence[exp.Join], scope: _Scope) -> Any:
+        """A comma binds less tightly than JOIN."""
+        for n, join in enumerate(joins):
+            if not any(value for name, value in join.args.items() if name != "this"):
+                left = self._from(first, joins[:n], scope)
+                before = scope.visible
+                right = self._from(join.this, joins[n + 1 :], scope)
+                scope.visible = before + scope.visible
+                return sa.join(left, right, sa.true())
         source, scope.visible = self._source(first, scope)
         for join in joins:
             allow(join, "this", "on", "using", "side", "kind", "method")
@@ -281,7 +321,9 @@ def compile_query(text: str, tables: Sequence[Table], postgres: bool) -> tuple[A
     if len(text) > _LONGEST:
         raise UsageError(f"a query may have {_LONGEST} characters")
     try:
-        statements = [statement for statement in sqlglot.parse(text, dialect=Adql) if statement]
+        statements = [
+            s for s in sqlglot.parse(text, dialect=Adql) if s and not isinstance(s, exp.Semicolon)
+        ]
         if len(statements) != 1:
             raise UsageError("this service answers one SELECT, and changes nothing")
         query, selected = _Compiler(tables, postgres).query(statements[0])

@@ -33,7 +33,7 @@ _ARITHMETIC = {
     exp.Mul: operator.mul,
     exp.Div: operator.truediv,
 }
-_AGGREGATES = ("count", "min", "max", "sum", "avg")
+AGGREGATES = ("count", "min", "max", "sum", "avg")
 _CASTS = {
     "SMALLINT": "int",
     "INT": "int",
@@ -157,7 +157,7 @@ class Expressions:
 
     def _call(self, name: str, node: exp.Expr) -> Value:
         given = node.expressions
-        if name in _AGGREGATES and len(given) == 1:
+        if name in AGGREGATES and len(given) == 1:
             return self._aggregate(name, given[0])
         if name in functions.MATHEMATICAL:
             least, most = functions.MATHEMATICAL[name]
@@ -189,6 +189,15 @@ class Expressions:
                 self._distance(ends),
                 Column(name, "double", "deg", "pos.angDistance"),
                 cone=tuple(ends),
+            )
+        if name in ("contains", "intersects") and [g.name.lower() for g in given] == ["circle"] * 2:
+            inner, outer = (self._shape(circle, "circle") for circle in given)
+            room = (
+                outer[2].sql - inner[2].sql if name == "contains" else outer[2].sql + inner[2].sql
+            )
+            return Value(
+                sa.cast(self._distance(inner[:2] + outer[:2]) <= room, sa.Integer),
+                Column(name, "int"),
             )
         if name in ("contains", "intersects") and len(given) == 2:
             point, circle = (

@@ -92,8 +92,9 @@ def mathematical(name: str, given: list[Any], whole: bool) -> tuple[Any, bool]:
         return x[0] - x[1] * f.trunc(divided(x[0], x[1])), False
     if name in ("round", "truncate"):
         scale = f.power(real(10), x[1]) if x[1:] else real(1)
+        # 0.29 × 100 falls just short of 29, so the product is raised by its last bit.
         nudge = f.sign(x[0]) * real(0.5 if name == "round" else 0)
-        return divided(f.trunc(x[0] * scale + nudge), scale), False
+        return divided(f.trunc(x[0] * scale * real(1 + 2**-52) + nudge), scale), False
     if name in ("pi", "rand"):
         return real(math.pi) if name == "pi" else f.random(), False
     name = _RENAMED.get(name, name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import islice
@@ -54,21 +55,20 @@ class Query:
     def stop(self, reason: str) -> None:
         """From any thread."""
         self._stopped = reason
-        if server := self._server:
-            with suppress(Exception):  # it may have closed meanwhile
-                server.cancel()
+
+    def _supervise(self, done: threading.Event, seconds: float) -> None:
+        """A cancel that arrives between two statements is lost, so it is sent until the end."""
+        deadline = time.monotonic() + seconds
+        while not done.wait(0.1):
+            if not self._stopped and time.monotonic() > deadline:
+                self.stop(f"the query passed the limit of {seconds:g} s; narrow it")
+            if self._stopped and (server := self._server):
+                with suppress(Exception):  # it may have closed meanwhile
+                    server.cancel()
 
     def run(self, database: Database, target: IO[bytes], seconds: float) -> None:
-        timer = threading.Timer(
-            seconds,
-            self.stop,
-            [
-                f"the query passed the limit of {seconds:g} s; try it as an asynchronous job, or "
-                "narrow it"
-            ],
-        )
-        timer.daemon = True
-        timer.start()
+        done = threading.Event()
+        threading.Thread(target=self._supervise, args=(done, seconds), daemon=True).start()
         try:
             self._run(database, target, seconds)
         except (DatabaseError, SQLAlchemyError, RecursionError) as error:
@@ -81,7 +81,7 @@ class Query:
             )
             raise UsageError(self._stopped or f"the query failed: {cause}") from None
         finally:
-            timer.cancel()
+            done.set()
             self._server = None
 
     def _run(self, database: Database, target: IO[bytes], seconds: float) -> None:

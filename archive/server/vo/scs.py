@@ -48,7 +48,7 @@ def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
                 name = "/".join(
                     "" if v is None else str(v) for v in (row[0], row[3], row[4], row[8])
                 )
-                yield name, *row, f"{request.base_url}api/files/{row[0]}/download"
+                yield name, *row, f"{request.base_url}api/files/{row[0]}/download?decompress=true"
 
     def produce(pipe: Any) -> None:
         for text in votable.table(_COLUMNS, rows(), most):

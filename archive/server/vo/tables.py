@@ -147,7 +147,7 @@ def _obscore(base: str) -> Table:
         + file_id
         + "/"
         + sa.cast(o.id, sa.Text),
-        "access_url": f"{base}api/files/" + file_id + "/download",
+        "access_url": f"{base}api/files/" + file_id + "/download?decompress=true",
         "access_format": sa.case(
             (f.kind.in_(formats.FITS_KINDS), "application/fits"), else_="application/octet-stream"
         ),

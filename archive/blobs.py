@@ -5,12 +5,15 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import accumulate
 
 from archive.errors import DamagedFileError
 
 PIECE = 1 << 20
+_RELAYED = 16  # pieces that may wait for another thread
 
 
 class Blob(ABC):
@@ -131,3 +134,30 @@ class Generated(Blob):
             if at >= offset + count:
                 break
         return b"".join(found)
+
+
+class Relay:
+    """Hands pieces to a function in order; large ones in another thread."""
+
+    def __init__(self, take: Callable[[bytes], object]) -> None:
+        self._take = take
+        self._thread: ThreadPoolExecutor | None = None
+        self._pending: deque[Future[object]] = deque()
+
+    def __enter__(self) -> Callable[[bytes], None]:
+        return self._give
+
+    def _give(self, piece: bytes) -> None:
+        if not self._pending and len(piece) < PIECE:
+            self._take(piece)
+            return
+        self._thread = self._thread or ThreadPoolExecutor(1)
+        self._pending.append(self._thread.submit(self._take, piece))
+        if len(self._pending) > _RELAYED:
+            self._pending.popleft().result()
+
+    def __exit__(self, failure: type | None, *_: object) -> None:
+        if self._thread:
+            self._thread.shutdown(cancel_futures=failure is not None)
+        for work in self._pending if failure is None else ():
+            work.result()

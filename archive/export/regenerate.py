@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterator
 
 from archive import formats
+from archive.blobs import Relay
 from archive.errors import ArchiveError, DatabaseError, IntegrityError
 from archive.export.targets import Folder, Result, common_parent
 from archive.model import Document, Finding
@@ -24,9 +25,9 @@ UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from th
 def checked(document: Document, version: Version) -> Iterator[bytes]:
     """The file's bytes. The last piece is held back until the hash is confirmed."""
     digest, held = hashlib.sha256(), b""
-    for piece in formats.of(document).write(document):
-        if piece:
-            digest.update(piece)
+    with Relay(digest.update) as update:
+        for piece in filter(None, formats.of(document).write(document)):
+            update(piece)
             yield held
             held = piece
     if version.complete and digest.hexdigest() != version.digest:

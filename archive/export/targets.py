@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections import deque
 from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from archive import formats
-from archive.blobs import PIECE, OpenFile
+from archive.blobs import OpenFile, Relay
 from archive.errors import ArchiveError, UsageError
 from archive.formats import compression
 from archive.store import locations
 from archive.store.catalogue import is_original, readable
 from archive.store.database import Database
-
-_WRITES_AHEAD = 32
 
 
 class Result(NamedTuple):
@@ -52,23 +48,6 @@ def digest_on_disk(path: bytes) -> str | None:
     except (ArchiveError, OSError):
         return None
     return digest.hexdigest()
-
-
-def _pour(pieces: Iterable[bytes], sink: Any, digest: Any) -> None:
-    """Large pieces are written by another thread, while this one builds and hashes the next."""
-    with ThreadPoolExecutor(1) as writer:
-        pending: deque[Future[int]] = deque()
-        for piece in pieces:
-            if digest:
-                digest.update(piece)
-            if not pending and len(piece) < PIECE:
-                sink.write(piece)
-                continue
-            pending.append(writer.submit(sink.write, piece))
-            if len(pending) > _WRITES_AHEAD:
-                pending.popleft().result()
-        for write in pending:
-            write.result()
 
 
 class Folder:
@@ -105,7 +84,11 @@ class Folder:
         try:
             os.makedirs(folder, exist_ok=True)
             with open(temporary, "xb") as stream, compression.compressing(stream, method) as sink:
-                _pour(pieces, sink, digest)
+                with Relay(sink.write) as write:
+                    for piece in pieces:
+                        write(piece)
+                        if digest:
+                            digest.update(piece)
             if digest and digest.hexdigest() == digest_on_disk(target):
                 return target, False
             if os.path.lexists(target) and not self._exact:

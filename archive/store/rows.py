@@ -168,7 +168,9 @@ def write_rows(
     session: Session, data_id: int, plan: Plan, layout: SqlLayout, data: Blob, derive: Derive
 ) -> None:
     total = data.size // plan.width if plan.width else 0
-    most = min(_BATCH_CELLS // (len(plan.narrow) + 1), _BATCH_BYTES // (plan.narrow_width + 1))
+    # A batch is read whole. Small ones suit picking rows; large ones, a table that takes long.
+    cells = _BATCH_CELLS // 4 if data.size <= _BATCH_BYTES else _BATCH_CELLS
+    most = min(cells // (len(plan.narrow) + 1), _BATCH_BYTES // (plan.narrow_width + 1))
     step = max(1, min(_BATCH_ROWS, most))
     batches = []
     for first in range(0, total, step):

@@ -11,7 +11,7 @@ from pathlib import Path as FilePath
 from typing import TYPE_CHECKING, Any, Self
 
 from archive.errors import IncompleteError, UsageError
-from archive.listing import Listing, to_table
+from archive.present.listing import Listing, to_table
 from archive.store import aliases
 from archive.store.catalogue import FileRef
 from archive.store.database import Database
@@ -35,7 +35,7 @@ def _table(make: Callable[..., Listing], *arguments: Any, **options: Any) -> Tab
     format, output = options.pop("format", None), options.pop("output", None)
     listing = make(*arguments, **options)
     if format or output:
-        from archive.output import write
+        from archive.present.output import write
 
         listing = Listing(listing.fields, list(listing.rows))
         write(listing, format, output)
@@ -154,7 +154,7 @@ class Archive:
 
         Takes filters and plot.
         """
-        from archive.output import write
+        from archive.present.output import write
         from archive.query import spectra
 
         self._stream.check_outputs(options | {"output": output})

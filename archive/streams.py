@@ -10,9 +10,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from archive import listing
 from archive.errors import NotFoundError, UsageError
-from archive.listing import Field, Listing, plain
+from archive.present import listing
+from archive.present.listing import Field, Listing, plain
 from archive.query import extras, search
 from archive.query import filters as filtering
 from archive.query.filters import Filters
@@ -23,7 +23,7 @@ from archive.store.session import Session
 
 if TYPE_CHECKING:
     from archive.export.targets import Folder, Result
-    from archive.model import Document
+    from archive.model.documents import Document
     from archive.query.spectra import Found
 
 log = logging.getLogger("archive")
@@ -168,7 +168,7 @@ class Streams:
                 quantity=quantity,
             )
         if plot is not None:
-            from archive import plots
+            from archive.present import plots
 
             plots.save(plots.lightcurve(rows, parsed.title() or f"Star {star}"), plot)
         units = {row[3] for row in rows}
@@ -185,7 +185,7 @@ class Streams:
 
         parsed = self.selection(files, filters)
         if plot is not None:
-            from archive import plots
+            from archive.present import plots
 
             with self.database.read() as session:
                 figure = plots.spectra(

@@ -10,8 +10,8 @@ import zlib
 import pytest
 from astropy.io import fits
 
-from archive import limits
 from archive.examples import fits_files, to_bytes
+from archive.formats import limits
 from tests.support import card, content, extension, header_block, image, listed, primary, put, run
 from tests.test_hipparcos import framed
 

@@ -6,8 +6,8 @@ import pytest
 from astropy.time import Time
 
 from archive import DamagedFileError, formats
-from archive.blobs import Bytes
 from archive.examples import binary_files
+from archive.model.blobs import Bytes
 from tests.support import needs_samples, put
 
 

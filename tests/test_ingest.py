@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from archive import Archive, IncompleteError, NotFoundError, blobs
+from archive import Archive, IncompleteError, NotFoundError
 from archive.examples import fits_files, to_bytes
+from archive.model import blobs
 from tests.support import count, image, names, primary, put, run, tree, unprivileged
 
 

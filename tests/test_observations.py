@@ -10,8 +10,8 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from archive import formats
-from archive.blobs import Bytes
 from archive.formats.fits import wcs
+from archive.model.blobs import Bytes
 from archive.sky import healpix
 from archive.sky.positions import Frame
 from tests.support import extension, primary

@@ -7,8 +7,8 @@ import pytest
 from astropy.io import fits
 
 from archive import formats
-from archive.blobs import Bytes
 from archive.examples import binary_files, fits_files, to_bytes
+from archive.model.blobs import Bytes
 from tests.support import ROOT, card, extension, header_block, listed, needs_samples, primary, put
 
 

@@ -13,8 +13,9 @@ from contextlib import contextmanager
 import pytest
 from watchdog.observers import inotify_c
 
-from archive import Archive, blobs
+from archive import Archive
 from archive.ingest import events
+from archive.model import blobs
 from tests import postgres
 from tests.support import COMMAND, count, eventually, image, listed, need, primary, put, run
 

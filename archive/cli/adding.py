@@ -10,11 +10,11 @@ from typing import Annotated
 
 import typer
 
-from archive import output
 from archive.api import Archive
 from archive.cli.app import command, counted, say
 from archive.ingest.report import FAULTS, IngestReport, Outcome
-from archive.listing import Listing, fields
+from archive.present import output
+from archive.present.listing import Listing, fields
 
 Include = Annotated[
     list[str] | None, typer.Option(metavar="GLOB", help="Only such files. Repeatable.")

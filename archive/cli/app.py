@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from archive import output, terminal
 from archive.api import Archive
 from archive.errors import UsageError
-from archive.listing import Listing
+from archive.present import output, terminal
+from archive.present.listing import Listing
 from archive.query.filters import DEFAULT_RADIUS, KINDS, STATUSES
 
 if TYPE_CHECKING:

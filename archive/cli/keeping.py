@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from archive import output, terminal
 from archive.api import Archive
 from archive.cli.app import FILTERS, LISTING, Files, command, counted, list_rows, say
-from archive.listing import Listing
+from archive.present import output, terminal
+from archive.present.listing import Listing
 
 
 @command(*FILTERS, *LISTING)

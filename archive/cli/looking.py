@@ -11,11 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
-from archive import output, terminal
 from archive.api import Archive
 from archive.cli.app import FILTERS, LISTING, Files, Json, command, counted, list_rows, say
 from archive.errors import UsageError
-from archive.listing import Field, Listing
+from archive.present import output, terminal
+from archive.present.listing import Field, Listing
 
 _PREVIEW = 10
 

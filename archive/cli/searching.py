@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from archive import output
 from archive.api import Archive
 from archive.cli.app import FILTERS, LISTING, app, command, counted, list_rows, say
+from archive.present import output
 
 Columns = Annotated[
     list[str] | None,

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
-from archive import output
 from archive.api import Archive
 from archive.cli.app import FILTERS, Files, Force, To, command, counted, report_files, say
 from archive.errors import IncompleteError, UsageError
-from archive.listing import Listing
+from archive.present import output
+from archive.present.listing import Listing
 
 
 @command(*FILTERS)

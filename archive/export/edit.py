@@ -12,8 +12,8 @@ from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
 from archive.export import regenerate
 from archive.formats.base import Typed
-from archive.listing import Field, fields, plain
-from archive.model import Document, Value
+from archive.model.documents import Document, Value
+from archive.present.listing import Field, fields, plain
 from archive.query import documents, search
 from archive.query import filters as filtering
 from archive.query.filters import Filters

@@ -13,7 +13,7 @@ from archive.export import regenerate
 from archive.export.targets import Folder, Result
 from archive.formats.base import NothingLeft, Selection
 from archive.formats.eso import roles
-from archive.model import Document, Part
+from archive.model.documents import Document, Part
 from archive.query import documents, search
 from archive.query.filters import KINDS, Filters
 from archive.sky.numbers import number

@@ -14,7 +14,7 @@ from archive.export import extract
 from archive.export.targets import Folder, Result
 from archive.formats.desi import cutting as desi_files
 from archive.formats.hipparcos import cutting as fovc_files
-from archive.model import Part
+from archive.model.documents import Part
 from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.sky import healpix

@@ -7,10 +7,10 @@ import os
 from collections.abc import Callable, Iterator
 
 from archive import formats
-from archive.blobs import Relay
 from archive.errors import ArchiveError, DatabaseError, IntegrityError
 from archive.export.targets import Folder, Result, common_parent
-from archive.model import Document, Finding
+from archive.model.blobs import Relay
+from archive.model.documents import Document, Finding
 from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.store import catalogue, integrity

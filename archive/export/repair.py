@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from archive import formats
 from archive.export import extract, regenerate
 from archive.export.targets import Folder, Result
-from archive.model import Document
+from archive.model.documents import Document
 from archive.query import documents
 from archive.query.filters import Filters
 from archive.store.catalogue import Version

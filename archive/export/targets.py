@@ -9,9 +9,9 @@ from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from archive import formats
-from archive.blobs import OpenFile, Relay
 from archive.errors import ArchiveError, UsageError
 from archive.formats import compression
+from archive.model.blobs import OpenFile, Relay
 from archive.store import locations
 from archive.store.catalogue import is_original, readable
 from archive.store.database import Database

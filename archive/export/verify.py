@@ -14,7 +14,7 @@ from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, UsageError
 from archive.export import regenerate
 from archive.export.targets import digest_on_disk
-from archive.listing import fields
+from archive.present.listing import fields
 from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.store import catalogue, contents, integrity, staging

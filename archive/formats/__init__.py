@@ -8,7 +8,6 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from archive.blobs import Blob
 from archive.errors import DatabaseError, UnrecognisedFileError
 from archive.formats import compression
 from archive.formats.base import Format
@@ -18,8 +17,10 @@ from archive.formats.eso import EsoSpectrum
 from archive.formats.fits import Fits, hdus
 from archive.formats.hipparcos import Fovc, Star
 from archive.formats.omdx import Omdx
-from archive.model import Document, Finding, Observation, Part, PublicTable
-from archive.records import Cells
+from archive.model.blobs import Blob
+from archive.model.documents import Document, Finding, Part, PublicTable
+from archive.model.observations import Observation
+from archive.model.records import Cells
 
 log = logging.getLogger("archive")
 

@@ -7,11 +7,13 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Blob, Bytes
 from archive.errors import UsageError
-from archive.model import Column, Document, Layout, Observation, Part, PublicTable, Spectrum, Value
-from archive.records import Cells
+from archive.model import records
+from archive.model.blobs import Blob, Bytes
+from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
+from archive.model.observations import Observation
+from archive.model.records import Cells
+from archive.model.spectra import Spectrum
 
 Rules = dict[str, Literal["error", "warning"]]
 Breach = tuple[int | None, str, str]  # the part, the rule and the message

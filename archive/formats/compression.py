@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from archive import limits
-from archive.blobs import PIECE, Blob, Bytes, OpenFile
 from archive.errors import DamagedFileError
+from archive.formats import limits
+from archive.model.blobs import PIECE, Blob, Bytes, OpenFile
 
 _IN_MEMORY = 8 << 20
 

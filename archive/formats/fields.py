@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from archive.errors import UsageError
 from archive.formats.base import Typed, some
-from archive.model import Card, Value
-from archive.records import decode_text
+from archive.model.documents import Card, Value
+from archive.model.records import decode_text
 from archive.sky.numbers import number
 from archive.sky.positions import angle
 

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from archive import formats
-from archive.blobs import Blob, Bytes, OpenFile
 from archive.errors import (
     ArchiveError,
     DamagedFileError,
@@ -21,7 +20,8 @@ from archive.errors import (
     UnrecognisedFileError,
 )
 from archive.ingest.report import Outcome
-from archive.model import Observation
+from archive.model.blobs import Blob, Bytes, OpenFile
+from archive.model.observations import Observation
 from archive.store import catalogue, contents, headers, observations, staging
 from archive.store.catalogue import Arrival
 from archive.store.chunks import ChunkWriter

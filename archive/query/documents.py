@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from archive import formats
-from archive.blobs import Blob, OpenFile
 from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
 from archive.formats.fits import cards as fits_cards
 from archive.formats.fits import hdus
-from archive.listing import plain
-from archive.model import Document, Part
+from archive.model.blobs import Blob, OpenFile
+from archive.model.documents import Document, Part
+from archive.present.listing import plain
 from archive.store import contents, staging
 from archive.store.catalogue import Version
 from archive.store.session import Session

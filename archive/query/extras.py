@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from archive.listing import fields, plain
+from archive.present.listing import fields, plain
 from archive.query import search
 from archive.query.conditions import name_keys, named
 from archive.query.filters import Cone, Filters

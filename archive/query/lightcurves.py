@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from archive.errors import UsageError
-from archive.listing import fields
+from archive.present.listing import fields
 from archive.query import photometry, search
 from archive.query.filters import Filters
 from archive.store.session import Session

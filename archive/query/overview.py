@@ -6,8 +6,8 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from archive.listing import fields
-from archive.model import PublicTable
+from archive.model.documents import PublicTable
+from archive.present.listing import fields
 from archive.query import search
 from archive.query.filters import Filters
 from archive.sky import healpix, names, times

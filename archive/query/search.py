@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import groupby, islice
 from typing import Any
 
-from archive.listing import fields
+from archive.present.listing import fields
 from archive.query import conditions
 from archive.query.conditions import Sql, join
 from archive.query.filters import Cone, Filters

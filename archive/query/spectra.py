@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from archive import formats
-from archive.listing import fields
-from archive.model import Spectrum
+from archive.model.spectra import Spectrum
+from archive.present.listing import fields
 from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.store import catalogue
@@ -116,7 +116,7 @@ def to_table(found: list[Found]) -> Table:
     """A row for each spectrum. Lengths and units differ, so each cell holds its own Quantity."""
     from astropy import units
 
-    from archive import listing
+    from archive.present import listing
 
     def quantity(values: np.ndarray | None, unit: str, power: int = 1) -> Any:
         known = documents.unit(unit) or units.one

@@ -8,7 +8,7 @@ from typing import Any
 
 from archive import formats
 from archive.errors import IntegrityError
-from archive.listing import fields
+from archive.present.listing import fields
 from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.store import catalogue

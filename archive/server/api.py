@@ -7,12 +7,13 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
-from archive import formats, output
+from archive import formats
 from archive.api import Archive
 from archive.errors import NotFoundError, UsageError
 from archive.export import regenerate
 from archive.formats import compression
-from archive.listing import Listing
+from archive.present import output
+from archive.present.listing import Listing
 from archive.query import documents
 from archive.server import downloads
 from archive.store import catalogue

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from archive import plots
 from archive.errors import ArchiveError, NotFoundError, UsageError
-from archive.listing import Listing
+from archive.present import plots
+from archive.present.listing import Listing
 from archive.query import documents, extras, overview
 from archive.query.filters import KINDS
 from archive.server import charts, pictures

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from archive import plots
 from archive.api import Archive
 from archive.formats.fits import hdus
 from archive.formats.omdx import events
-from archive.model import Document, Part
+from archive.model.documents import Document, Part
+from archive.present import plots
 from archive.query import documents
 
 _SIDE = 900  # pixels that are read along each axis, at most

@@ -9,8 +9,8 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse
 
-from archive import terminal
-from archive.listing import Field
+from archive.present import terminal
+from archive.present.listing import Field
 
 
 def _shown(value: Any) -> Any:

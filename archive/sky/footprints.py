@@ -6,7 +6,7 @@ import math
 import struct
 from collections.abc import Sequence
 
-from archive.model import Patch
+from archive.model.observations import Patch
 from archive.sky.positions import Vector, between, cross, dot, vector
 
 

@@ -14,8 +14,8 @@ from functools import cache
 import numpy as np
 import zstandard
 
-from archive.blobs import Blob
 from archive.errors import IntegrityError
+from archive.model.blobs import Blob
 from archive.store import owners
 from archive.store.database import Database
 from archive.store.session import Session

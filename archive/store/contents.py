@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.blobs import EMPTY, Blob, Window
 from archive.errors import IntegrityError
-from archive.model import Document, Part, PublicTable
-from archive.records import Cells
+from archive.model.blobs import EMPTY, Blob, Window
+from archive.model.documents import Document, Part, PublicTable
+from archive.model.records import Cells
 from archive.store import chunks, headers, layouts, observations, rows, views
 from archive.store.database import ConflictError, Database
 from archive.store.session import Session

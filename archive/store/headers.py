@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 from archive.errors import IntegrityError
-from archive.model import Card, Value
+from archive.model.documents import Card, Value
 from archive.sky.numbers import number
 from archive.store.session import Session
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import chain, zip_longest
 
 from archive.errors import DatabaseError
-from archive.model import Observation
+from archive.model.observations import Observation
 from archive.store import observations
 from archive.store.database import Database
 from archive.store.session import Session, quoted

@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from archive.errors import IntegrityError
-from archive.model import Column, Layout, SqlType
+from archive.model.documents import Column, Layout, SqlType
 from archive.store.session import Session
 
 # The most that always fits PostgreSQL's row of 8160 bytes. Wider layouts take several tables.

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from archive.model import Observation
+from archive.model.observations import Observation
 from archive.sky import footprints, healpix, names
 from archive.store.session import Session
 

@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Blob
 from archive.errors import IntegrityError
-from archive.model import Column, Layout
-from archive.records import Cells
+from archive.model import records
+from archive.model.blobs import Blob
+from archive.model.documents import Column, Layout
+from archive.model.records import Cells
 from archive.store import chunks, layouts
 from archive.store.layouts import SqlLayout
 from archive.store.session import Session, quoted

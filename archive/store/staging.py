@@ -7,9 +7,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from archive.blobs import Blob, Bytes, Window, regroup
 from archive.errors import DamagedFileError
-from archive.model import Document, Part
+from archive.model.blobs import Blob, Bytes, Window, regroup
+from archive.model.documents import Document, Part
 from archive.store import headers, rows
 from archive.store.chunks import CELLS, CHUNK, DATA, HEAP, ChunkWriter
 

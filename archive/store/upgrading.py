@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from archive.model import PublicTable
+from archive.model.documents import PublicTable
 from archive.store import revisions, views
 from archive.store.database import UNFINISHED, Database
 

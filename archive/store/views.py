@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 
 from archive.errors import DatabaseError
-from archive.model import PublicTable, SqlType
+from archive.model.documents import PublicTable, SqlType
 from archive.store import layouts
 from archive.store.database import Database
 from archive.store.layouts import SQL_TYPES, SqlLayout

@@ -8,15 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Blob, pick_rows
 from archive.errors import UnrecognisedFileError, UsageError
 from archive.formats import fields
 from archive.formats.base import Breach, Format, Selection, public_table
 from archive.formats.cmunipack import rules, structure
 from archive.formats.fits import editing, observations, pointing, wcs
-from archive.model import Document, Observation, Part, Value
-from archive.records import Cells, derived
+from archive.model import records
+from archive.model.blobs import Blob, pick_rows
+from archive.model.documents import Document, Part, Value
+from archive.model.observations import Observation
+from archive.model.records import Cells, derived
 from archive.sky import times
 from archive.sky.numbers import number
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from archive import records
 from archive.formats.base import Breach, Rules, some
 from archive.formats.cmunipack import structure
 from archive.formats.fits import wcs
-from archive.model import Document
+from archive.model import records
+from archive.model.documents import Document
 from archive.sky.numbers import number
 from archive.sky.positions import Frame
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from archive import limits
-from archive.blobs import Blob, Window
 from archive.errors import DamagedFileError, UnrecognisedFileError
+from archive.formats import limits
 from archive.formats.fields import Field, read_cards
 from archive.formats.fits.cards import CARD, parse_header
-from archive.model import Layout, Part
-from archive.records import derived, packed, scalar
+from archive.model.blobs import Blob, Window
+from archive.model.documents import Layout, Part
+from archive.model.records import derived, packed, scalar
 
 IDENTIFIER = b"C-Munipack photometry file\r\n"
 METADATA_SIZES = {1: 492, 2: 540, 3: 540, 4: 540}

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Iterator
 from archive.formats.base import Breach, Selection
 from archive.formats.desi import columns, cutting, files, rules, targets
 from archive.formats.fits import Fits
-from archive.model import Document, Observation, Part, Spectrum
+from archive.model.documents import Document, Part
+from archive.model.observations import Observation
+from archive.model.spectra import Spectrum
 
 
 class DesiSpectra(Fits):

@@ -1,6 +1,6 @@
 """The columns that the DESI data model lists. Real files have about half, and others."""
 
-from archive.model import PublicTable, SqlType
+from archive.model.documents import PublicTable, SqlType
 
 _FIBERMAP: dict[SqlType, str] = {
     "integer": """

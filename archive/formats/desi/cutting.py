@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from archive.blobs import Generated
 from archive.errors import UsageError
 from archive.formats.desi import files, targets
 from archive.formats.fits import building, hdus, stacking, values
 from archive.formats.fits.cards import make_card
-from archive.model import Card, Document, Part
+from archive.model.blobs import Generated
+from archive.model.documents import Card, Document, Part
 
 _OF_ONE_GROUP = re.compile(
     r"SPGRP|SPGRPVAL|UNIQPIX|HPX.*|TILEID|NIGHT|PETAL|SPECTRO|EXPID|INFIL\d+"

@@ -6,7 +6,7 @@ import math
 import re
 
 from archive.formats.fits.columns import Header, integer
-from archive.model import Document, Part
+from archive.model.documents import Document, Part
 from archive.sky import healpix
 
 ARRAYS = ("WAVELENGTH", "FLUX", "IVAR", "MASK", "RESOLUTION")

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from archive import records
 from archive.errors import DamagedFileError, NotFoundError
 from archive.formats.base import Breach, Rules, some
 from archive.formats.desi import columns, files, targets
 from archive.formats.fits import hdus, values
 from archive.formats.fits.columns import integer
-from archive.model import Document, Part
+from archive.model import records
+from archive.model.documents import Document, Part
 from archive.sky import healpix
 
 RULES: Rules = {

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from archive import records
 from archive.errors import DamagedFileError
 from archive.formats.desi import files
 from archive.formats.fits import values
-from archive.model import Document, Observation, Part, Spectrum
+from archive.model import records
+from archive.model.documents import Document, Part
+from archive.model.observations import Observation
+from archive.model.spectra import Spectrum
 from archive.sky import times
 from archive.sky.numbers import number
 

@@ -11,7 +11,9 @@ from archive.errors import DamagedFileError
 from archive.formats.base import Breach, Selection
 from archive.formats.eso import cutting, roles, rules
 from archive.formats.fits import Fits, observations
-from archive.model import Document, Observation, Part, Spectrum
+from archive.model.documents import Document, Part
+from archive.model.observations import Observation
+from archive.model.spectra import Spectrum
 from archive.sky.numbers import number
 
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive import records
-from archive.blobs import EMPTY, Bytes
 from archive.errors import UsageError
 from archive.formats.base import NothingLeft
 from archive.formats.eso import roles, rules
 from archive.formats.fits import building, values
 from archive.formats.fits.columns import ELEMENTS, table_layout
-from archive.model import Document, Part, Value
+from archive.model import records
+from archive.model.blobs import EMPTY, Bytes
+from archive.model.documents import Document, Part, Value
 from archive.sky.numbers import number
 
 

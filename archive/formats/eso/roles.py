@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive import records
 from archive.formats.fits import values
-from archive.model import Document, Part
+from archive.model import records
+from archive.model.documents import Document, Part
 
 # The end of the utype, and the usual names.
 _ROLES = {

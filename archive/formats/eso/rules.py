@@ -12,7 +12,7 @@ import numpy as np
 from archive.errors import DamagedFileError
 from archive.formats.base import Breach, Rules, some
 from archive.formats.eso import roles
-from archive.model import Document, Part
+from archive.model.documents import Document, Part
 from archive.sky.numbers import number
 from archive.sky.times import DAY
 

@@ -9,7 +9,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from archive.blobs import Blob
 from archive.errors import UsageError
 from archive.formats.base import Breach, Format
 from archive.formats.fits import (
@@ -22,8 +21,10 @@ from archive.formats.fits import (
     rules,
     values,
 )
-from archive.model import Document, Observation, Part, Value
-from archive.records import Cells
+from archive.model.blobs import Blob
+from archive.model.documents import Document, Part, Value
+from archive.model.observations import Observation
+from archive.model.records import Cells
 
 
 class Fits(Format):

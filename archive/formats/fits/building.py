@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive.blobs import EMPTY, PIECE, Blob, Bytes, Generated, Joined, pick_rows
 from archive.formats.fits import checksums, hdus, values
 from archive.formats.fits.cards import commentary, make_card, with_values
 from archive.formats.fits.columns import integer
-from archive.model import Card, Part, Value
+from archive.model.blobs import EMPTY, PIECE, Blob, Bytes, Generated, Joined, pick_rows
+from archive.model.documents import Card, Part, Value
 
 _LAYOUT = re.compile(r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|EXTEND|CHECKSUM|DATASUM")
 _COMPRESSION = re.compile(

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 
 from archive.errors import UsageError
-from archive.model import Card, Value
+from archive.model.documents import Card, Value
 
 CARD = 80
 COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})

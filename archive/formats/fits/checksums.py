@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive.blobs import Blob
 from archive.formats.fits import hdus
 from archive.formats.fits.cards import make_card
-from archive.model import Part
+from archive.model.blobs import Blob
+from archive.model.documents import Part
 
 # A ones'-complement sum is a sum modulo this, so pieces can be summed apart and shifted.
 _MODULUS = 0xFFFFFFFF

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from archive.model import Column, Layout, Value
+from archive.model.documents import Column, Layout, Value
 from archive.sky.numbers import number
 
 ELEMENTS = {

@@ -17,7 +17,7 @@ from archive.formats.fits.cards import (
     with_values,
 )
 from archive.formats.fits.columns import integer
-from archive.model import Card, Part, Value
+from archive.model.documents import Card, Part, Value
 from archive.sky.numbers import number
 
 STRUCTURAL = re.compile(

@@ -7,12 +7,12 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from archive import limits
-from archive.blobs import Blob, Window
 from archive.errors import DamagedFileError
+from archive.formats import limits
 from archive.formats.fits.cards import CARD, parse_header
 from archive.formats.fits.columns import Header, LayoutError, integer, table_layout
-from archive.model import Card, Part
+from archive.model.blobs import Blob, Window
+from archive.model.documents import Card, Part
 
 BLOCK = 2880
 TRAILER = "bytes"

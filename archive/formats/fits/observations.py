@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 from archive.formats.fits import pointing, timing
 from archive.formats.fits.columns import Header
-from archive.model import Observation, Part, Patch
+from archive.model.documents import Part
+from archive.model.observations import Observation, Patch
 from archive.sky import names
 from archive.sky.times import DAY
 

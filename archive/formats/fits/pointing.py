@@ -8,7 +8,8 @@ from typing import NamedTuple
 from archive.formats.fits import wcs
 from archive.formats.fits.columns import Header
 from archive.formats.fits.hdus import image_axes
-from archive.model import Part, Patch
+from archive.model.documents import Part
+from archive.model.observations import Patch
 from archive.sky.numbers import number
 from archive.sky.positions import Frame, angle, to_icrs
 

@@ -10,7 +10,7 @@ from archive.errors import UsageError
 from archive.formats.fits import checksums, hdus, rules
 from archive.formats.fits.cards import CARD, COMMENTARY, commentary, escape, is_standard, make_card
 from archive.formats.fits.columns import integer
-from archive.model import Card, Part, Value
+from archive.model.documents import Card, Part, Value
 from archive.sky import times
 from archive.sky.numbers import number
 

@@ -10,13 +10,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from archive import records
 from archive.errors import NotFoundError
 from archive.formats.base import Breach, Rules, some
 from archive.formats.fits import checksums, hdus, values
 from archive.formats.fits.cards import COMMENTARY, is_standard
 from archive.formats.fits.columns import LayoutError, dimensions, integer, table_layout
-from archive.model import Card, Document, Layout, Part
+from archive.model import records
+from archive.model.documents import Card, Document, Layout, Part
 from archive.sky import times
 
 RULES: Rules = {

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Bytes
 from archive.errors import UsageError
 from archive.formats.fits import building
 from archive.formats.fits.cards import escape, make_card
 from archive.formats.fits.columns import ELEMENTS
-from archive.model import Card, Column, Part, Value
+from archive.model import records
+from archive.model.blobs import Bytes
+from archive.model.documents import Card, Column, Part, Value
 
 _OF_COLUMNS = re.compile(r"TFIELDS|THEAP|EXTNAME|T[A-Z]+\d+")
 _LETTERS = {dtype.lstrip(">"): letter for letter, dtype in reversed(ELEMENTS.items())}

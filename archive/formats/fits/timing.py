@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from archive.formats.fits.columns import Header
-from archive.model import Part
+from archive.model.documents import Part
 from archive.sky import times
 from archive.sky.numbers import number
 from archive.sky.times import DAY, JD_ZERO, Span

@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Blob, Bytes, pick_rows
 from archive.errors import DamagedFileError, UsageError
 from archive.formats.fits import hdus
 from archive.formats.fits.cards import make_card, with_values
@@ -25,7 +23,9 @@ from archive.formats.fits.columns import (
     scaling,
     table_layout,
 )
-from archive.model import Column, Part, Value
+from archive.model import records
+from archive.model.blobs import Blob, Bytes, pick_rows
+from archive.model.documents import Column, Part, Value
 
 PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 

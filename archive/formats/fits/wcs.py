@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from archive.formats.fits.columns import Header, integer
-from archive.model import Patch
+from archive.model.observations import Patch
 from archive.sky.numbers import number
 from archive.sky.positions import Frame, separation, to_icrs
 

@@ -9,15 +9,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Blob, Bytes, Window
 from archive.errors import UsageError
 from archive.formats import fields
 from archive.formats.base import Breach, Format, Selection, public_table
 from archive.formats.hipparcos import cutting, framing, rules, structure
 from archive.formats.hipparcos.framing import Framing
-from archive.model import Card, Document, Observation, Part, Value
-from archive.records import Cells
+from archive.model import records
+from archive.model.blobs import Blob, Bytes, Window
+from archive.model.documents import Card, Document, Part, Value
+from archive.model.observations import Observation
+from archive.model.records import Cells
 
 _FRAMING = {
     "FIRSTRUN": "[byte] records before the first block header",

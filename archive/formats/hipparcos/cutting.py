@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Bytes, pick_rows
 from archive.formats import fields
 from archive.formats.hipparcos import structure
-from archive.model import Document, Part, Value
+from archive.model import records
+from archive.model.blobs import Bytes, pick_rows
+from archive.model.documents import Document, Part, Value
 
 
 def header_and_records(document: Document) -> tuple[Part, Part]:

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive import records
-from archive.blobs import Blob, Window
 from archive.errors import DamagedFileError
 from archive.formats.hipparcos.structure import FOVC, DataType
+from archive.model import records
+from archive.model.blobs import Blob, Window
 
 LONGEST_LABEL = 8192  # also bounds a block header
 _MOST_HEADERS = 12

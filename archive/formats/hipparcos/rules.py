@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from archive import records
 from archive.formats.base import Breach, Rules
 from archive.formats.hipparcos import structure
-from archive.model import Document, Value
+from archive.model import records
+from archive.model.documents import Document, Value
 from archive.sky.numbers import number
 
 _SHARED: Rules = {"hipparcos.idstar": "error", "hipparcos.trailing-bytes": "warning"}

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from archive.formats.fields import Field
-from archive.model import Column, Layout
-from archive.records import Cells, derived, packed, scalar
+from archive.model.documents import Column, Layout
+from archive.model.records import Cells, derived, packed, scalar
 from archive.sky import times
 
 EPOCH = 47161.5  # J1988.0 as an MJD, taken as TT

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from archive import records
 from archive.formats.base import Breach, NothingLeft, Selection, public_table, summary
 from archive.formats.fits import Fits, building, observations, values
 from archive.formats.omdx import events, rules
-from archive.model import Column, Document, Observation, Part
-from archive.records import Cells, derived
+from archive.model import records
+from archive.model.documents import Column, Document, Part
+from archive.model.observations import Observation
+from archive.model.records import Cells, derived
 from archive.sky import names, times
 from archive.sky.numbers import number
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.model import Document, Part
-from archive.records import Cells
+from archive.model.documents import Document, Part
+from archive.model.records import Cells
 from archive.sky import positions, times
 from archive.sky.numbers import number
 

@@ -9,7 +9,7 @@ from archive.formats.base import Breach, Rules, some
 from archive.formats.fits import hdus
 from archive.formats.fits.columns import integer
 from archive.formats.omdx import events
-from archive.model import Document
+from archive.model.documents import Document
 from archive.sky.numbers import number
 
 RULES: Rules = {

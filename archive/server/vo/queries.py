@@ -11,9 +11,9 @@ from typing import IO, Any
 
 from sqlalchemy.exc import SQLAlchemyError
 
-from archive import output
 from archive.errors import DatabaseError, UsageError
-from archive.listing import Field, Listing, plain
+from archive.present import output
+from archive.present.listing import Field, Listing, plain
 from archive.server.vo import adql, functions, tables, votable
 from archive.store.database import Database, RejectedError
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from archive import formats
-from archive.model import PublicTable
+from archive.model.documents import PublicTable
 from archive.query import overview, search
 from archive.server.vo import columns
 from archive.server.vo.columns import Column

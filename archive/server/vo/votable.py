@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 from xml.sax.saxutils import escape, quoteattr
 
+from archive.present.terminal import printable
 from archive.server.vo.columns import Column
-from archive.terminal import printable
 
 MEDIA_TYPE = "application/x-votable+xml"
 _START = (

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-from archive.listing import Field, Listing
+from archive.present.listing import Field, Listing
 from archive.sky import times
 
 _SAMPLE = 500  # rows that decide the widths

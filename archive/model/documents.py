@@ -1,4 +1,4 @@
-"""Plain data that passes between the formats and the store."""
+"""A file taken apart: what passes between the formats and the store."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
-from archive.blobs import EMPTY, Blob
+from archive.model.blobs import EMPTY, Blob
 
 Value = bool | int | float | complex | str | None
 SqlType = Literal["integer", "unsigned", "real", "text", "boolean", "bytes"]
@@ -102,46 +102,6 @@ class Document:
     def find(self, name: str) -> Part | None:
         index = self.index(name)
         return None if index is None else self.parts[index]
-
-
-Corner = tuple[float, float]
-Patch = tuple[Corner, Corner, Corner, Corner]
-
-
-class Observation(NamedTuple):
-    """One mention of an object, an interval or a position: ICRS degrees, MJD in UTC, seconds."""
-
-    part: int
-    row: int | None = None
-    names: tuple[str, ...] = ()  # the first is the one shown
-    ra: float | None = None
-    dec: float | None = None
-    mjd_start: float | None = None
-    mjd_end: float | None = None
-    exposure: float | None = None
-    band: str | None = None
-    instrument: str | None = None
-    night: int | None = None  # yyyymmdd, where the file itself names the night
-    longitude: float | None = None  # of the site, degrees east
-    footprint: tuple[Patch, ...] = ()
-    wavelength_min: float | None = None  # nm
-    wavelength_max: float | None = None
-    resolving_power: float | None = None
-
-
-class Spectrum(NamedTuple):
-    """Arrays of one length, in the file's own units."""
-
-    channel: str | None
-    wavelength: Any
-    wavelength_unit: str
-    flux: Any
-    flux_unit: str
-    error: Any  # NaN where it is unknown
-    error_unit: str
-    ivar: Any = None
-    mask: Any = None
-    resolution: Any = None  # the diagonals of the resolution matrix
 
 
 class Finding(NamedTuple):

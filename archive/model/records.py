@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from archive.blobs import pick_rows
 from archive.errors import UsageError
-from archive.model import Column, Part, SqlType
+from archive.model.blobs import pick_rows
+from archive.model.documents import Column, Part, SqlType
 
 _SPELLED_REAL = re.compile(r"([+-]?)(\d*)(\.\d*)?(?:[ED]([+-]?\d+)|([+-]\d+))?", re.ASCII)
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from archive import output, terminal
 from archive.errors import UsageError
+from archive.present import output, terminal
 from archive.query.spectra import Found
 from archive.sky import times
 

@@ -15,9 +15,9 @@ from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from typing import IO, Any
 
-from archive import terminal
 from archive.errors import UsageError
-from archive.listing import Listing, to_table
+from archive.present import terminal
+from archive.present.listing import Listing, to_table
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
 MOST_ROWS_HELD = 1_000_000  # for the formats that astropy writes

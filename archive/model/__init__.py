@@ -1,0 +1,1 @@
+"""Plain data that passes between the layers. It knows no format and no SQL."""

@@ -21,8 +21,8 @@ from pathlib import Path
 from archive import Archive, DatabaseError, NotFoundError, examples
 from archive.store import revisions, upgrading
 from tests import postgres
+from tests.store.test_keeping import add_migration
 from tests.support import ROOT, eventually, image, put, tree
-from tests.test_keeping import add_migration
 
 COMMANDS = ("ingest", "edit", "forget", "copy", "upgrade")
 CHILD = """

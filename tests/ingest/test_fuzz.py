@@ -12,8 +12,8 @@ from astropy.io import fits
 
 from archive.examples import fits_files, to_bytes
 from archive.formats import limits
+from tests.formats.test_hipparcos import framed
 from tests.support import card, content, extension, header_block, image, listed, primary, put, run
-from tests.test_hipparcos import framed
 
 VALUES = [
     b"0",

@@ -12,9 +12,9 @@ from contextlib import closing
 import httpx
 import pytest
 
-from tests.serving import MARKUP, served, server  # noqa: F401
+from tests.ingest.test_failures import fill
+from tests.server.serving import MARKUP, served, server  # noqa: F401
 from tests.support import COMMAND, execute, image, need, put, run, tree
-from tests.test_failures import fill
 
 # ruff: noqa: F811
 

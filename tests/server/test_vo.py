@@ -14,7 +14,7 @@ from astropy.coordinates import SkyCoord
 from archive import UsageError
 from archive.examples import fits_files
 from archive.server.vo import adql, functions, queries, tables
-from tests.serving import MARKUP, served  # noqa: F401
+from tests.server.serving import MARKUP, served  # noqa: F401
 from tests.support import need
 
 # ruff: noqa: F811

@@ -9,8 +9,8 @@ import pytest
 
 from archive import Archive, UsageError
 from archive.ingest import cluster as dask_ingest
+from tests.ingest.test_failures import fill
 from tests.support import count, eventually, image, put, run, tree
-from tests.test_failures import fill
 
 DASK = [sys.executable, "-m", "dask"]
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -10,7 +10,7 @@ from archive.store.database import Database
 def migrate(connection: Connection) -> None:
     context.configure(
         connection=connection,
-        target_metadata=schema.metadata,
+        target_metadata=schema.for_creation(),
         version_table=revisions.VERSION_TABLE,
         include_name=schema.is_fixed,
         render_as_batch=True,

@@ -104,7 +104,8 @@ def names(table):
 def execute(sky, statement, *values):
     """Plain SQL, as someone with write access to the database could run it."""
     with sky._database.write() as session:
-        cursor = session.run(statement, *values)
+        spelled = statement.replace("?", "%s") if session.postgres else statement
+        cursor = session.driver.execute(spelled, values or (None if session.postgres else ()))
         return cursor.fetchall() if cursor.description else cursor.rowcount
 
 

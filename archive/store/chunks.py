@@ -7,18 +7,19 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
+import sqlalchemy as sa
 import zstandard
 
 from archive.errors import IntegrityError
 from archive.model.blobs import Blob
-from archive.store import owners
+from archive.store import owners, schema
 from archive.store.database import Database
-from archive.store.session import Session
+from archive.store.session import MEMBERS, Session
 
 CHUNK = 1 << 20  # part of the database format: a blob is cut at multiples of it
 DATA, HEAP, CELLS = range(3)  # the streams that a part may have
@@ -26,10 +27,11 @@ _IN_FLIGHT = 8
 _COMMIT_AHEAD = 16 << 20
 _local = threading.local()
 
-# Writing over a chunk that differs heals it, for every file that shares it.
-_UPSERT = (
-    "INSERT INTO store_chunks (digest, data) VALUES (?, ?) ON CONFLICT (digest) "
-    "DO UPDATE SET data = excluded.data WHERE store_chunks.data <> excluded.data"
+_PRESENT = sa.select(schema.chunks.c.digest).where(schema.chunks.c.digest.in_(MEMBERS))
+_PIECE = (
+    sa.select(schema.chunks.c.data)
+    .join_from(schema.pieces, schema.chunks, schema.chunks.c.digest == schema.pieces.c.digest)
+    .where(*(key == sa.bindparam(key.name) for key in schema.pieces.primary_key))
 )
 
 
@@ -69,6 +71,22 @@ def unpack(data: bytes, size: int) -> bytes:
 
 def _prepare(raw: bytes, item_size: int) -> tuple[bytes, bytes]:
     return hashlib.sha256(raw).digest(), pack(raw, item_size)
+
+
+def store(session: Session, packed: Mapping[bytes, bytes]) -> None:
+    """Writing over a chunk that differs heals it, for every file that shares it."""
+    insert = session.upsert(schema.chunks)
+    healing = insert.on_conflict_do_update(
+        index_elements=["digest"],
+        set_={"data": insert.excluded.data},
+        where=schema.chunks.c.data != insert.excluded.data,
+    )
+    # In one order, so that PostgreSQL writers that share chunks do not deadlock.
+    session.each(healing, [{"digest": key, "data": packed[key]} for key in sorted(packed)])
+
+
+def release_claims(session: Session, owner: str) -> None:
+    session.execute(schema.claims.delete().where(schema.claims.c.owner == owner))
 
 
 class ChunkWriter:
@@ -113,9 +131,9 @@ class ChunkWriter:
 
     def _commit_ahead(self, held: dict[bytes, bytes]) -> None:
         with self._database.write() as session:
-            session.each(_UPSERT, sorted(held.items()))
-            claims = [(self._owner, digest, time.time()) for digest in held]
-            session.insert("store_claims", ("owner", "digest", "created"), claims)
+            store(session, held)
+            claim = {"owner": self._owner, "created": time.time()}
+            session.each(schema.claims.insert(), [claim | {"digest": digest} for digest in held])
 
     def _wait(self) -> None:
         committing, self._committing = self._committing, None
@@ -130,32 +148,26 @@ class ChunkWriter:
     def write(self, session: Session, needed: set[bytes]) -> None:
         """Store the rest, in the transaction that refers to them."""
         early = list(needed & self._claimed)
-        if len(session.among("SELECT 1 FROM store_chunks WHERE digest IN (*)", early)) < len(early):
+        if len(session.among(_PRESENT, early)) < len(early):
             raise IntegrityError("chunks were deleted during the ingest; run it again")
-        # In one order, so that PostgreSQL writers that share chunks do not deadlock.
-        session.each(_UPSERT, sorted(item for item in self._held.items() if item[0] in needed))
+        store(session, {digest: self._held[digest] for digest in needed & self._held.keys()})
 
     def close(self, *, release: bool) -> None:
         self._committer.shutdown()
         if release and self._claimed:
             with self._database.write() as session:
-                session.run("DELETE FROM store_claims WHERE owner = ?", self._owner)
+                release_claims(session, self._owner)
 
 
 class StoredBlob(Blob):
     def __init__(self, session: Session, data_id: int, stream: int, size: int) -> None:
         self._session = session
-        self._key = data_id, stream
+        self._key = {"data_id": data_id, "stream": stream}
         self.size = size
         self._last = -1, b""
 
     def _fetch(self, sequence: int) -> tuple[bytes, int]:
-        data = self._session.value(
-            "SELECT c.data FROM store_pieces p JOIN store_chunks c ON c.digest = p.digest "
-            "WHERE p.data_id = ? AND p.stream = ? AND p.sequence = ?",
-            *self._key,
-            sequence,
-        )
+        data = self._session.value(_PIECE, sequence=sequence, **self._key)
         if data is None:
             raise IntegrityError("a stored chunk is missing")
         return data, min(CHUNK, self.size - sequence * CHUNK)

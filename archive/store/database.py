@@ -10,14 +10,20 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import sqlalchemy as sa
 from sqlalchemy import Engine, QueuePool, create_engine
+from sqlalchemy.engine.interfaces import ExecutionContext
 from sqlalchemy.exc import DBAPIError
 
 from archive.errors import DatabaseError, NotFoundError, UsageError
-from archive.store import locations, revisions
-from archive.store.session import Session
+from archive.store import locations, revisions, schema
+from archive.store.session import BINARY_ROWS, Session
+
+if TYPE_CHECKING:
+    from psycopg import Cursor
+    from psycopg.abc import Params
 
 log = logging.getLogger("archive")
 
@@ -70,19 +76,21 @@ class Database:
             return self._engine
 
     def _make_engine(self) -> Engine:
-        pool: dict[str, Any] = {"poolclass": QueuePool, "pool_size": 4, "max_overflow": -1}
+        pool = {"poolclass": QueuePool, "pool_size": 4, "max_overflow": -1}
         if not self.postgres:
             return create_engine("sqlite://", creator=self.connect_sqlite, **pool)
         # A prepared statement would keep a plan that was made while the tables were empty.
-        arguments: dict[str, Any] = {"client_encoding": "utf8", "prepare_threshold": None}
+        arguments: dict[str, object] = {"client_encoding": "utf8", "prepare_threshold": None}
         if "connect_timeout" not in self.url.query:
             arguments["connect_timeout"] = 15
         try:
-            return create_engine(self.url, pool_pre_ping=True, connect_args=arguments, **pool)
+            engine = create_engine(self.url, pool_pre_ping=True, connect_args=arguments, **pool)
         except ImportError:
             raise UsageError(
                 "PostgreSQL needs the postgres extra: in the checkout, pip install '.[postgres]'"
             ) from None
+        sa.event.listen(engine, "do_execute", _execute_in_binary)
+        return engine
 
     def connect_sqlite(self, mode: str = "rw") -> sqlite3.Connection:
         path = Path(self.name)
@@ -119,7 +127,7 @@ class Database:
     def _foreign(self) -> DatabaseError:
         return DatabaseError(f"{self.name} is not a Skyledger archive; it was left untouched")
 
-    def _translated(self, error: Any) -> DatabaseError:
+    def _translated(self, error: object) -> DatabaseError:
         cause = " ".join(str(error).partition("\nLINE ")[0].split())
         if self.url.password:
             cause = cause.replace(self.url.password, "***")
@@ -220,17 +228,12 @@ class Database:
             return self.revision_in(session)
 
     def revision_in(self, session: Session) -> str | None:
-        if self.postgres:
-            tables = (
-                "(SELECT tablename AS name FROM pg_tables WHERE schemaname = current_schema()) t"
-            )
-        else:
-            tables = "sqlite_master"
-        if not session.all(f"SELECT 1 FROM {tables} LIMIT 1"):
-            return None
+        names = _table_names(session)
         found = None
-        if session.all(f"SELECT 1 FROM {tables} WHERE name = ?", revisions.VERSION_TABLE):
-            found = session.value(f"SELECT version_num FROM {revisions.VERSION_TABLE}")
+        if session.value(names.where(names.selected_columns.name == schema.revision.name)):
+            found = session.value(schema.revision.select())
+        elif session.value(names.limit(1)) is None:
+            return None
         if found is None:
             raise self._foreign()
         if found not in (*revisions.REVISIONS, UNFINISHED):
@@ -290,9 +293,9 @@ class Database:
             )
         with self.errors(), self.engine.connect() as connection:
             session = Session(connection)
-            if session.value("PRAGMA journal_mode") != wanted:
+            if session.run("PRAGMA journal_mode").scalar() != wanted:
                 with self.turn():
-                    session.all(f"PRAGMA journal_mode={wanted}")
+                    session.run(f"PRAGMA journal_mode={wanted}").all()
 
     def _create(self) -> str:
         if not self.postgres:
@@ -301,15 +304,32 @@ class Database:
             return self.revision_in(session) or create_schema(session)
 
 
+def _execute_in_binary(
+    cursor: Cursor, statement: str, values: Params, context: ExecutionContext
+) -> bool:
+    """In place of SQLAlchemy's own call, where a statement asks for BINARY_ROWS."""
+    asked = context.execution_options.get(BINARY_ROWS, False)
+    if asked:
+        cursor.execute(statement.encode(), values, binary=True)
+    return asked
+
+
+def _table_names(session: Session) -> sa.Select:
+    if not session.postgres:
+        return sa.select(sa.table("sqlite_master", sa.column("name")).c.name)
+    tables = sa.table("pg_tables", sa.column("tablename"), sa.column("schemaname")).c
+    own = tables.schemaname == sa.func.current_schema()
+    return sa.select(tables.tablename.label("name")).where(own)
+
+
 def create_schema(session: Session) -> str:
     """What the migrations make, without the cost of importing Alembic."""
-    from archive.store import schema
-
-    schema.metadata.create_all(session.connection, checkfirst=False)
+    metadata = schema.for_creation() if session.postgres else schema.metadata
+    metadata.create_all(session.connection, checkfirst=False)
     if session.postgres:
         session.run("ALTER TABLE store_chunks ALTER COLUMN data SET STORAGE EXTERNAL")
-    for counter in ("file", "item", "observation"):
-        session.run("INSERT INTO store_counters VALUES (?, 0)", counter)
-    session.run(f"CREATE TABLE {revisions.VERSION_TABLE} (version_num VARCHAR(32) PRIMARY KEY)")
-    session.run(f"INSERT INTO {revisions.VERSION_TABLE} VALUES (?)", revisions.REVISIONS[-1])
+    counters = [{"name": name, "value": 0} for name in ("file", "item", "observation")]
+    session.each(schema.counters.insert(), counters)
+    schema.revision.create(session.connection)
+    session.execute(schema.revision.insert(), version_num=revisions.REVISIONS[-1])
     return revisions.REVISIONS[-1]

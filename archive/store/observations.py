@@ -9,10 +9,13 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import NamedTuple
+
+import sqlalchemy as sa
 
 from archive.model.observations import Observation
 from archive.sky import footprints, healpix, names
+from archive.store import bulk, schema
 from archive.store.session import Session
 
 # Part of the database format: the upper bound of each class.
@@ -26,8 +29,16 @@ COLUMNS = (
 )  # fmt: skip
 _BATCH = 10_000
 
-# A row of COLUMNS, and the further names by key.
-Entry = tuple[tuple[Any, ...], dict[str, str] | None]
+_OF_CONTENT = schema.observations.c.content_id == sa.bindparam("content_id")
+_DELETE = schema.observations.delete().where(_OF_CONTENT)
+_DELETE_NAMES = schema.other_names.delete().where(
+    schema.other_names.c.observation_id.in_(sa.select(schema.observations.c.id).where(_OF_CONTENT))
+)
+
+
+class Entry(NamedTuple):
+    values: tuple[object, ...]  # of COLUMNS
+    other_names: dict[str, str] | None  # by key
 
 
 def entries(found: Sequence[Observation]) -> list[Entry]:
@@ -69,7 +80,7 @@ def entries(found: Sequence[Observation]) -> list[Entry]:
             span = min(bisect_left(SPAN_DAYS, end - start), len(SPAN_DAYS) - 1)
         place = ra, dec, reach, pixel, footprint
         rest = night, longitude, exposure, band, instrument, low, high, power
-        result.append(((part, row, name, key, *place, start, end, span, *rest), others))
+        result.append(Entry((part, row, name, key, *place, start, end, span, *rest), others))
     return result
 
 
@@ -82,12 +93,15 @@ def in_batches(found: Iterable[Observation]) -> Iterator[list[Entry]]:
 def write(session: Session, contents: Sequence[int], batch: Sequence[Entry]) -> None:
     """Insert entries, each under the content at the same place in `contents`."""
     first = session.allocate("observation", len(batch))
-    rows = [(first + n, contents[n], *entry[0]) for n, entry in enumerate(batch)]
-    session.insert("store_observations", ("id", "content_id", *COLUMNS), rows)
+    rows = [(first + n, contents[n], *entry.values) for n, entry in enumerate(batch)]
+    bulk.insert(session, schema.observations.name, ("id", "content_id", *COLUMNS), rows)
     others = [
-        (first + n, *name) for n, (_, more) in enumerate(batch) if more for name in more.items()
+        (observation_id, key, name)
+        for observation_id, entry in enumerate(batch, first)
+        if entry.other_names
+        for key, name in entry.other_names.items()
     ]
-    session.insert("store_other_names", ("observation_id", "name_key", "name"), others)
+    bulk.insert(session, schema.other_names.name, ("observation_id", "name_key", "name"), others)
 
 
 def write_all(session: Session, content_id: int, found: Iterable[Observation]) -> None:
@@ -96,9 +110,5 @@ def write_all(session: Session, content_id: int, found: Iterable[Observation]) -
 
 
 def delete(session: Session, content_id: int) -> None:
-    session.run(
-        "DELETE FROM store_other_names WHERE observation_id IN "
-        "(SELECT id FROM store_observations WHERE content_id = ?)",
-        content_id,
-    )
-    session.run("DELETE FROM store_observations WHERE content_id = ?", content_id)
+    session.execute(_DELETE_NAMES, content_id=content_id)
+    session.execute(_DELETE, content_id=content_id)

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import re
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+import sqlalchemy as sa
 
 from archive.errors import UsageError
 from archive.store.database import Database
+from archive.store.session import Session
+
+if TYPE_CHECKING:
+    from psycopg import ServerCursor
 
 _READS = {
     sqlite3.SQLITE_SELECT,
@@ -18,12 +24,25 @@ _READS = {
     sqlite3.SQLITE_RECURSIVE,
 }
 _REFUSAL = "sql only reads: give one SELECT statement"
-# A read-only transaction still lets a superuser write files, signal servers and load libraries
-# through functions. PostgreSQL marks all of those volatile.
-_VOLATILE = """
-SELECT proname FROM pg_proc WHERE provolatile = 'v' AND proname::text = ANY(?)
-AND NOT 'internal'::regtype::oid = ANY(proargtypes::oid[])
-AND proname !~ '^(random|clock_timestamp|gen_random_uuid|pg_[a-z_]+_size)$'"""
+_HARMLESS = "^(random|clock_timestamp|gen_random_uuid|pg_[a-z_]+_size)$"
+
+
+def _volatile(session: Session, words: Sequence[str]) -> str | None:
+    """One of the words that names a function which PostgreSQL marks as volatile.
+
+    A read-only transaction still lets a superuser write files, signal servers and load libraries
+    through such functions.
+    """
+    function = sa.table("pg_proc", *map(sa.column, ("proname", "provolatile", "proargtypes"))).c
+    name = sa.cast(function.proname, sa.Text)
+    arguments = sa.func.oidvectortypes(function.proargtypes)
+    callable_ones = sa.select(name).where(
+        sa.cast(function.provolatile, sa.Text) == "v",
+        name == sa.any_(sa.literal(list(words), sa.ARRAY(sa.Text))),
+        ~name.regexp_match(_HARMLESS),
+        ~arguments.regexp_match(r"(^|, )internal(,|$)"),  # SQL cannot give that type
+    )
+    return session.value(callable_ones)
 
 
 def _authorise(action: int, _: str | None, name: str | None, *__: str | None) -> int:
@@ -32,7 +51,7 @@ def _authorise(action: int, _: str | None, name: str | None, *__: str | None) ->
 
 
 @contextmanager
-def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Any]]]:
+def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Sequence[object]]]]:
     """The column names and the rows of a query."""
     database.open()
     if "\0" in query or not query.isascii() and re.search("[\ud800-\udfff]", query):
@@ -40,11 +59,11 @@ def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[An
     with (_postgres if database.postgres else _sqlite)(database, query) as cursor:
         if cursor.description is None:
             raise UsageError(_REFUSAL)
-        yield [column[0] for column in cursor.description], iter(cursor)
+        yield [name for name, *_ in cursor.description], iter(cursor)
 
 
 @contextmanager
-def _sqlite(database: Database, query: str) -> Iterator[Any]:
+def _sqlite(database: Database, query: str) -> Iterator[sqlite3.Cursor]:
     with database.errors(), closing(database.connect_sqlite()) as connection:
         connection.execute("PRAGMA query_only=ON")
         connection.set_authorizer(_authorise)
@@ -60,7 +79,7 @@ def _sqlite(database: Database, query: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _postgres(database: Database, query: str) -> Iterator[Any]:
+def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
     import psycopg
 
     bare = re.sub(r"\A(?:\s+|--[^\n]*|/\*.*?\*/|\()*", "", query, flags=re.S)
@@ -68,7 +87,7 @@ def _postgres(database: Database, query: str) -> Iterator[Any]:
         raise UsageError(_REFUSAL)
     with database.read() as session:
         words = sorted(set(re.findall(r"[a-z_][a-z0-9_]*", query.lower())))
-        if called := session.value(_VOLATILE, words):
+        if called := _volatile(session, words):
             raise UsageError(f"sql only reads, so it does not call {called}")
         try:
             # A cursor is declared through the extended protocol, which takes one statement.

@@ -6,8 +6,6 @@ SQLite cascade. `verify` checks the references instead.
 
 from __future__ import annotations
 
-from typing import Any
-
 from sqlalchemy import (
     BigInteger,
     Boolean,
@@ -17,10 +15,16 @@ from sqlalchemy import (
     Integer,
     LargeBinary,
     MetaData,
+    String,
     Table,
     Text,
-    text,
+    column,
 )
+from sqlalchemy.types import TypeEngine
+
+from archive.store.revisions import VERSION_TABLE
+
+ColumnType = TypeEngine | type[TypeEngine]
 
 Id = BigInteger().with_variant(Integer(), "sqlite")
 # Text that is compared byte by byte on both databases.
@@ -29,18 +33,17 @@ Key = Text().with_variant(Text(collation="C"), "postgresql")
 metadata = MetaData()
 
 
-def _key(name: str, kind: Any = Id) -> Column[Any]:
+def _key(name: str, kind: ColumnType = Id) -> Column:
     return Column(name, kind, primary_key=True, autoincrement=False)
 
 
-def _required(name: str, kind: Any) -> Column[Any]:
+def _required(name: str, kind: ColumnType) -> Column:
     return Column(name, kind, nullable=False)
 
 
 def _sparse_index(name: str, *columns: str) -> Index:
     """An index that leaves out the rows whose last column is NULL."""
-    where = text(f"{columns[-1]} IS NOT NULL")
-    return Index(name, *columns, sqlite_where=where, postgresql_where=where)
+    return Index(name, *columns, sqlite_where=column(columns[-1]).is_not(None))
 
 
 counters = Table("store_counters", metadata, _key("name", Text), _required("value", BigInteger))
@@ -270,6 +273,17 @@ watches = Table(
     Column("last_arrival", Double),
     Column("last_path", Text),
 )
+
+# Alembic's own table, which no migration describes.
+revision = Table(VERSION_TABLE, MetaData(), _key("version_num", String(32)))
+
+
+def for_creation() -> MetaData:
+    """The tables with PostgreSQL's options, whose import would slow every search on SQLite."""
+    for table in metadata.tables.values():
+        for index in table.indexes:
+            index.dialect_options["postgresql"]["where"] = index.dialect_options["sqlite"]["where"]
+    return metadata
 
 
 def is_fixed(name: str | None, kind: str, _: object) -> bool:

@@ -1,23 +1,40 @@
-"""One transaction, with the fast paths that go straight to the driver."""
+"""One transaction, and the ways in which a Core statement is run in it.
+
+Building a statement takes longer than running it. So one that runs for each file or each search
+is built once, with `bindparam`s, and gets its values here, as keywords.
+"""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
-from sqlalchemy import Connection
+import sqlalchemy as sa
+from sqlalchemy import Connection, CursorResult, Executable, Row
+from sqlalchemy.dialects import sqlite
+
+from archive.store import _textual, schema
+
+if TYPE_CHECKING:
+    from sqlalchemy.dialects import postgresql
+
+# For `column.in_(MEMBERS)`, in a statement that `Session.among` runs.
+MEMBERS: sa.BindParameter[object] = sa.bindparam("members", expanding=True)
+# An execution option. As text, PostgreSQL doubles the size of bytes, and may round floats.
+BINARY_ROWS = "binary_rows"
 
 _MOST_PARAMETERS = 900  # what every SQLite allows
-_MOST_VALUES = 4000  # in one multi-row INSERT; beyond this, longer statements gain nothing
-_cursors = itertools.count()
-
-
-def quoted(names: Sequence[str]) -> str:
-    """Identifiers that this package made, so that they hold no quote."""
-    return ", ".join(f'"{name}"' for name in names)
+_STREAMED_ROWS = 1000  # fetched at a time
+_ADVANCE = (
+    schema.counters.update()
+    .where(schema.counters.c.name == sa.bindparam("counter"))
+    .values(value=schema.counters.c.value + sa.bindparam("step"))
+)
+_LAST_ID = sa.select(schema.counters.c.value).where(
+    schema.counters.c.name == sa.bindparam("counter")
+)
 
 
 class Session:
@@ -25,105 +42,114 @@ class Session:
         self.connection = connection
         self.postgres = connection.dialect.name == "postgresql"
         self.driver: Any = connection.connection.driver_connection
-        self._streams: WeakSet[Generator[Any, None, None]] = WeakSet()
         self.cache: dict[object, Any] = {}  # lasts as long as the transaction's snapshot
+        self._streams: WeakSet[Generator[Row, None, None]] = WeakSet()
+        self._textual = _textual.Session(connection)  # until every caller uses Core
+        self.insert, self.insert_columns = self._textual.insert, self._textual.insert_columns
+        self._options = {BINARY_ROWS: True} if self.postgres else {}
 
-    def run(self, sql: str, *values: object) -> Any:
-        """Execute SQL that both databases understand, with `?` for each value."""
-        if self.postgres:
-            return self.driver.execute(sql.replace("?", "%s"), values or None, binary=bool(values))
-        return self.driver.execute(sql, values)
+    def run(self, command: str, *given: object) -> Any:
+        """A pragma, a lock or a setting, which Core cannot express."""
+        if given:
+            return self._textual.run(command, *given)
+        return self.connection.exec_driver_sql(command, execution_options={"no_parameters": True})
 
-    def all(self, sql: str, *values: object) -> list[Any]:
-        return self.run(sql, *values).fetchall()
+    def execute(self, statement: Executable, /, **values: object) -> CursorResult:
+        return self.connection.execute(statement, values, execution_options=self._options)
 
-    def value(self, sql: str, *values: object) -> Any:
-        rows = self.all(sql, *values)
-        return rows[0][0] if rows else None
+    def all(self, statement: Executable | str, /, *given: object, **values: object) -> Any:
+        if isinstance(statement, str):
+            return self._textual.all(statement, *given)
+        return self.execute(statement, **values).all()
 
-    def among(self, sql: str, members: Sequence[object], *values: object) -> list[Any]:
-        """Run SQL whose last condition is `IN (*)`, for any number of members."""
-        found: list[Any] = []
+    def first(self, statement: Executable, /, **values: object) -> Row | None:
+        return self.execute(statement, **values).first()
+
+    def value(self, statement: Executable | str, /, *given: object, **values: object) -> Any:
+        """The only column of the first row, or None."""
+        if isinstance(statement, str):
+            return self._textual.value(statement, *given)
+        return self.execute(statement, **values).scalar()
+
+    def column(self, statement: Executable, /, **values: object) -> Sequence[Any]:
+        return self.execute(statement, **values).scalars().all()
+
+    def count(self, table: sa.FromClause) -> int:
+        return self.value(sa.select(sa.func.count()).select_from(table))
+
+    def among(
+        self,
+        statement: Executable | str,
+        members: Sequence[object],
+        /,
+        *given: object,
+        **values: object,
+    ) -> Any:
+        """Run a statement that holds MEMBERS, for any number of them."""
+        if isinstance(statement, str):
+            return self._textual.among(statement, members, *given)
+        found: list[Row] = []
         for start in range(0, len(members), _MOST_PARAMETERS):
             some = members[start : start + _MOST_PARAMETERS]
-            marks = ",".join("?" * len(some))
-            cursor = self.run(sql.replace("IN (*)", f"IN ({marks})"), *values, *some)
-            found += cursor.fetchall() if cursor.description else []
+            result = self.execute(statement, members=some, **values)
+            found += result.all() if result.returns_rows else []
         return found
 
-    def each(self, sql: str, rows: Sequence[Sequence[object]]) -> None:
-        if rows:
-            self.driver.cursor().executemany(sql.replace("?", "%s") if self.postgres else sql, rows)
+    def each(self, statement: Executable | str, rows: Any) -> None:
+        """Run a statement once for each set of values."""
+        if isinstance(statement, str):
+            self._textual.each(statement, rows)
+        elif rows:
+            self.connection.execute(statement, rows)
 
-    def stream(self, sql: str, *values: object) -> Iterator[Any]:
+    def upsert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+        """An INSERT that can be told what to do on a conflict."""
+        if not self.postgres:
+            return sqlite.insert(table)
+        from sqlalchemy.dialects import postgresql
+
+        return postgresql.insert(table)
+
+    def stream(self, statement: Executable | str, /, *given: object, **values: object) -> Any:
         """Rows, without holding them all. They end with the transaction."""
-        rows = self._stream(sql, values)
+        if isinstance(statement, str):
+            return self._textual.stream(statement, *given)
+        rows = self._stream(statement, values)
         self._streams.add(rows)
         return rows
 
+    def _stream(
+        self, statement: Executable, values: Mapping[str, object]
+    ) -> Generator[Row, None, None]:
+        options = {**self._options, "stream_results": True, "yield_per": _STREAMED_ROWS}
+        with self.connection.execute(
+            statement, values, execution_options=options if self.postgres else None
+        ) as result:
+            for rows in result.partitions(_STREAMED_ROWS):
+                yield from rows
+
     def close_streams(self) -> None:
         """A cursor that outlived its transaction would disturb the connection's next one."""
+        self._textual.close_streams()
         for rows in list(self._streams):
             with suppress(Exception):  # the connection may be lost already
                 rows.close()
 
-    def _stream(self, sql: str, values: Sequence[object]) -> Generator[Any, None, None]:
-        if not self.postgres:
-            cursor = self.run(sql, *values)
-            while rows := cursor.fetchmany(500):
-                yield from rows
-            return
-        with self.driver.cursor(name=f"rows_{next(_cursors)}", binary=True) as cursor:
-            cursor.itersize = 2000
-            yield from cursor.execute(sql.replace("?", "%s"), values or None)
-
-    def insert(self, table: str, names: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-        if not rows:
-            return
-        if self.postgres:
-            with self.driver.cursor().copy(f"COPY {table} ({quoted(names)}) FROM STDIN") as copy:
-                for row in rows:
-                    copy.write_row(row)
-        else:
-            self._insert_flat(table, names, list(itertools.chain.from_iterable(rows)))
-
-    def insert_columns(
-        self, table: str, names: Sequence[str], columns: Sequence[Sequence[object]]
-    ) -> None:
-        if self.postgres:
-            self.insert(table, names, list(zip(*columns, strict=True)))
-            return
-        flat: list[object] = [None] * (len(columns) * len(columns[0]))
-        for index, column in enumerate(columns):
-            flat[index :: len(columns)] = column
-        self._insert_flat(table, names, flat)
-
-    def _insert_flat(self, table: str, names: Sequence[str], flat: list[object]) -> None:
-        """Many rows to a statement cost SQLite about half as much as one."""
-        width = len(names)
-        start = f"INSERT INTO {table} ({quoted(names)}) VALUES "
-        marks = f"({','.join('?' * width)})"
-        most = min(_MOST_VALUES, self.driver.getlimit(9))  # SQLITE_LIMIT_VARIABLE_NUMBER
-        done = 0
-        for rows in (max(most // width, 1), 1):
-            step = rows * width
-            end = len(flat) - (len(flat) - done) % step
-            if end > done:
-                groups = (flat[i : i + step] for i in range(done, end, step))
-                self.driver.executemany(start + ",".join([marks] * rows), groups)
-            done = end
-
     def allocate(self, counter: str, count: int) -> int:
         """The first of `count` new ids. Ids are never used twice."""
-        sql = "UPDATE store_counters SET value = value + ? WHERE name = ?"
-        read = "SELECT value FROM store_counters WHERE name = ?"
         if not count:
             return 0
         if not self.postgres:
-            self.run(sql, count, counter)
-            return self.value(read, counter) - count + 1
+            return self._advance(counter, count)
         # In this transaction, the counter's row lock would let only one writer work at a time.
         with self.connection.engine.begin() as connection:
             aside = Session(connection)
             aside.run("SET LOCAL synchronous_commit = off")
-            return aside.value(sql + " RETURNING value", count, counter) - count + 1
+            return aside._advance(counter, count)
+
+    def _advance(self, counter: str, count: int) -> int:
+        self.execute(_ADVANCE, counter=counter, step=count)
+        return self.value(_LAST_ID, counter=counter) - count + 1
+
+
+quoted = _textual.quoted

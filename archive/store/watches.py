@@ -5,7 +5,10 @@ from __future__ import annotations
 import time
 from typing import NamedTuple
 
+import sqlalchemy as sa
+
 from archive.store import owners
+from archive.store.schema import watches
 from archive.store.session import Session
 
 HEARTBEAT = 20.0  # seconds
@@ -33,18 +36,16 @@ class Watch(NamedTuple):
 
 
 def publish(session: Session, watch: Watch) -> None:
-    session.run(
-        f"INSERT INTO store_watches ({', '.join(Watch._fields)}) VALUES (?, ?, ?, ?, ?, ?, ?) "
-        "ON CONFLICT (folder) DO UPDATE SET owner = excluded.owner, state = excluded.state, "
-        "heartbeat = excluded.heartbeat, backlog = excluded.backlog, "
-        "last_arrival = COALESCE(excluded.last_arrival, store_watches.last_arrival), "
-        "last_path = COALESCE(excluded.last_path, store_watches.last_path)",
-        *watch,
-    )
+    """A watcher that has met no file yet leaves the last arrival of the one before it."""
+    insert = session.upsert(watches).values(watch._asdict())
+    changes: dict[str, sa.ColumnElement] = {
+        name: insert.excluded[name] for name in ("owner", "state", "heartbeat", "backlog")
+    }
+    for name in ("last_arrival", "last_path"):
+        changes[name] = sa.func.coalesce(insert.excluded[name], watches.c[name])
+    session.execute(insert.on_conflict_do_update(index_elements=["folder"], set_=changes))
 
 
 def every(session: Session) -> list[Watch]:
-    return [
-        Watch(*row)
-        for row in session.all(f"SELECT {', '.join(Watch._fields)} FROM store_watches ORDER BY 1")
-    ]
+    rows = session.all(watches.select().order_by(watches.c.folder))
+    return [Watch(**row._asdict()) for row in rows]

@@ -1,0 +1,21 @@
+"""Small facts about an archive as a whole, by name."""
+
+from __future__ import annotations
+
+import sqlalchemy as sa
+
+from archive.store.schema import settings
+from archive.store.session import Session
+
+
+def get(session: Session, name: str) -> str | None:
+    return session.value(sa.select(settings.c.value).where(settings.c.name == name))
+
+
+def put(session: Session, name: str, value: str) -> None:
+    remove(session, name)
+    session.execute(settings.insert(), name=name, value=value)
+
+
+def remove(session: Session, name: str) -> None:
+    session.execute(settings.delete().where(settings.c.name == name))

@@ -1,0 +1,148 @@
+"""The rows of listings. They are public: a later release may add fields, so use their names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Literal
+
+Cell = bool | int | float | str | None
+Status = Literal["stored", "indexed", "damaged", "unrecognised"]
+Severity = Literal["error", "warning"]
+
+# The annotation is the column's unit in a Table.
+Degrees = Annotated[float | None, "deg"]
+Arcseconds = Annotated[float | None, "arcsec"]
+Mjd = Annotated[float | None, "d"]
+Seconds = Annotated[float | None, "s"]
+Nanometres = Annotated[float | None, "nm"]
+Size = Annotated[int | None, "byte"]
+
+
+@dataclass(slots=True)
+class FileEntry:
+    """A file, with its current version. `keywords` holds what `columns` asked for."""
+
+    id: int
+    path: str
+    kind: str | None
+    status: Status
+    present: bool
+    version: int | None
+    size: Size
+    sha256: str | None
+    healpix_nside: int | None
+    healpix_pixnum: int | None
+    reason: str | None
+    keywords: Mapping[str, Cell] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Hit:
+    """An observation that a search found. The fields with a default are set only on request."""
+
+    file_id: int
+    path: str
+    kind: str
+    part: int
+    row: int | None
+    object: str | None
+    ra: Degrees
+    dec: Degrees
+    mjd_start: Mjd
+    mjd_end: Mjd
+    exposure: Seconds
+    band: str | None
+    instrument: str | None
+    wavelength_min: Nanometres
+    wavelength_max: Nanometres
+    resolving_power: float | None
+    separation: Arcseconds = None
+    target: str | None = None
+    target_row: int | None = None
+    keywords: Mapping[str, Cell] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class CurvePoint:
+    """A brightness at mid-exposure. `source` says what was measured."""
+
+    mjd: Annotated[float, "d"]
+    value: float
+    error: float | None
+    unit: str
+    band: str | None
+    path: str
+    source: str | None
+
+
+@dataclass(slots=True)
+class FileFinding:
+    """One way in which a file departs from its specification."""
+
+    path: str
+    part: int | None
+    severity: Severity
+    rule: str
+    message: str
+
+
+@dataclass(slots=True)
+class Problem:
+    """What `verify` found wrong with a version, or with the database itself."""
+
+    path: str
+    version: int | None
+    problem: str
+
+
+@dataclass(slots=True)
+class Change:
+    """One keyword of an edit. `version` is the new one."""
+
+    path: str
+    version: int
+    part: int
+    keyword: str
+    old: str | None
+    new: str | None
+
+
+@dataclass(slots=True)
+class Forgotten:
+    """A version that `forget` deleted, or would delete."""
+
+    id: int
+    path: str
+    version: int | None
+    size: Size
+    on_disk: bool
+
+
+@dataclass(slots=True)
+class SqlName:
+    """A table that `sql` can query."""
+
+    name: str
+    rows: int
+    description: str
+    columns: str
+
+
+@dataclass(slots=True)
+class KnownObject:
+    """The names of one object, with bars between them, and where the user says that it is."""
+
+    aliases: str
+    ra: Degrees
+    dec: Degrees
+
+
+@dataclass(slots=True)
+class Written:
+    """What became of one file of an export or an extract. With no `target`, nothing was made."""
+
+    source: str
+    target: Path | None = None
+    error: str | None = None
+    notes: tuple[str, ...] = ()
+    written: bool = True  # false where the same file was already there

@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import astuple, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -206,7 +206,11 @@ class Streams:
 
     def aliases(self, *, limit: int | None = None) -> Listing:
         return self._listing(
-            listing.fields("aliases ra:real:deg dec:real:deg"), aliases.every, limit
+            listing.fields("aliases ra:real:deg dec:real:deg"),
+            lambda s: (
+                (" | ".join(e.names), *(e.position or (None, None))) for e in aliases.every(s)
+            ),
+            limit,
         )
 
     def validate(self, *files: Any, limit: int | None = None, **filters: Any) -> Listing:
@@ -357,7 +361,7 @@ class Streams:
             forgetting.reclaim(self.database, freed)
         return Listing(
             listing.fields("id:integer path version:integer size:integer:byte on_disk:boolean"),
-            versions,
+            [astuple(version) for version in versions],
         )
 
     def edit(

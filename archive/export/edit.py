@@ -122,14 +122,6 @@ def _apply(
     return edited, changes
 
 
-def _errors(document: Document, name: str) -> dict[tuple[Any, str], str]:
-    return {
-        (f.part, f.rule): f.message
-        for f in formats.findings(document, name)
-        if f.severity == "error"
-    }
-
-
 def _store(
     database: Database, version: Version, edited: Document, digest: str, size: int, change: str
 ) -> int:
@@ -138,7 +130,7 @@ def _store(
         database, [part for part in parts if part.number < 0], formats.public_tables()
     )
     with database.write(alone=True) as session:
-        content_id = session.value("SELECT id FROM store_contents WHERE digest = ?", digest)
+        content_id = contents.find(session, [digest]).get(digest)
         if content_id is None:
             content_id = contents.insert(
                 session, [staging.Staged(edited, parts, digest, size, True)]
@@ -165,22 +157,24 @@ def _edit_one(
 ) -> list[tuple[Any, ...]]:
     with database.read() as session:
         version = catalogue.version(session, file_id)
-        name = os.fsdecode(version.name)
         with documents.opened(session, version) as document:
             if not version.complete:
                 raise UsageError("it was only indexed; ingest it in full before an edit")
             formats.of(document).prepare_check(document)
             # The new hash must not vouch for rows that were already damaged.
-            for _ in regenerate.checked(document, version):
-                pass
+            documents.check(document, version.sha256)
             edited, changes = _apply(document, asked, version.label)
             if not changes:
                 return []
-            known = _errors(document, name)
-            for key, message in _errors(edited, name).items():
+            known = {(f.part, f.rule) for f in regenerate.errors(document, version)}
+            broken = {(f.part, f.rule): f for f in regenerate.errors(edited, version)}
+            for key, finding in broken.items():
                 if key not in known:
                     log.warning(
-                        "%s: the edit makes it break %s: %s", version.label, key[1], message
+                        "%s: the edit makes it break %s: %s",
+                        version.label,
+                        finding.rule,
+                        finding.message,
                     )
             digest, size = hashlib.sha256(), 0
             for piece in () if dry_run else formats.of(edited).write(edited):

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Callable, Iterator
 
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError
 from archive.export.targets import Folder, Result, common_parent
-from archive.model.blobs import Relay
 from archive.model.documents import Document, Finding
 from archive.query import documents, search
 from archive.query.filters import Filters
@@ -20,19 +18,6 @@ from archive.store.session import Session
 
 HEAL = "Ingesting the original again heals it"
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
-
-
-def checked(document: Document, version: Version) -> Iterator[bytes]:
-    """The file's bytes. The last piece is held back until the hash is confirmed."""
-    digest, held = hashlib.sha256(), b""
-    with Relay(digest.update) as update:
-        for piece in filter(None, formats.of(document).write(document)):
-            update(piece)
-            yield held
-            held = piece
-    if version.complete and digest.hexdigest() != version.digest:
-        raise IntegrityError("the stored rows give other bytes than were archived")
-    yield held
 
 
 def each_file(
@@ -77,7 +62,7 @@ def errors(document: Document, version: Version) -> list[Finding]:
 def exact(folder: Folder, document: Document, version: Version, relative: bytes) -> Result:
     formats.of(document).prepare_check(document)
     target, written = folder.write(
-        relative, checked(document, version), version.compression, version.mtime_ns
+        relative, documents.checked(document, version.sha256), version.compression, version.mtime_ns
     )
     notes = caveats(version)
     if broken := sorted({finding.rule for finding in errors(document, version)}):

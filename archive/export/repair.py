@@ -23,8 +23,8 @@ def export(
         with documents.opened(session, version) as document:
             mender = formats.of(document)
             mender.prepare_check(document)
-            for _ in regenerate.checked(document, version):
-                pass  # fresh checksums must not vouch for damaged rows
+            # Fresh checksums must not vouch for damaged rows.
+            documents.check(document, version.sha256)
             parts, changes = mender.repair(document)
             if changes:
                 document = Document(

@@ -10,6 +10,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import sqlalchemy as sa
+
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, UsageError
 from archive.export import regenerate
@@ -19,12 +21,25 @@ from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.store import catalogue, contents, integrity, staging
 from archive.store.database import Database, RejectedError
+from archive.store.schema import files, versions
 from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
 PROBLEMS = fields("path version:integer problem")
 _STALE = "its observations disagree with its rows. `archive reindex` rebuilds them"
+_OTHER = versions.alias()
+_SHARED = sa.exists().where(
+    _OTHER.c.content_id == versions.c.content_id,
+    (_OTHER.c.file_id != versions.c.file_id) | (_OTHER.c.version != versions.c.version),
+)
+_HISTORY = (
+    sa.select(*files.c["path", "folder", "name"], *versions.c["version", "content_id"])
+    .add_columns(_SHARED.label("shared"))
+    .join_from(files, versions, versions.c.file_id == files.c.id)
+    .where(files.c.id == sa.bindparam("file_id"))
+    .order_by(versions.c.version)
+)
 
 
 def parse_share(given: object) -> float:
@@ -47,8 +62,7 @@ def _examine(session: Session, version: catalogue.Version, *, index: bool) -> st
     for summary in document.summaries:
         summary.data.read(0, summary.data.size)
     if version.complete:
-        for _ in regenerate.checked(document, version):
-            pass
+        documents.check(document, version.sha256)
     elif not version.digest.startswith(
         staging.outline_digest(document, formats.of(document).write)
     ):
@@ -60,13 +74,10 @@ def examine(database: Database, file_id: int, number: int, *, index: bool = True
     """What is wrong with one version. Each has a snapshot of its own, as a failure may end it."""
     try:
         with database.read() as session:
-            sql = (
-                "SELECT 1 FROM store_versions v JOIN store_contents c ON c.id = v.content_id WHERE "
-                "v.file_id = ? AND v.version = ?"
-            )
-            if not session.all(sql, file_id, number):
+            version = catalogue.find_version(session, file_id, number)
+            if version is None:
                 return None  # forgotten meanwhile, or reported among the broken entries
-            return _examine(session, catalogue.version(session, file_id, number), index=index)
+            return _examine(session, version, index=index)
     except (IntegrityError, RejectedError) as error:
         return f"{error}. {regenerate.HEAL}"
     except DatabaseError as error:
@@ -88,7 +99,7 @@ def _against_original(database: Database, file_id: int) -> str | None:
             except ArchiveError as error:
                 return str(error).removeprefix(f"{version.label}: ")
             return None
-        unedited = session.value("SELECT source_digest FROM store_files WHERE id = ?", file_id)
+        unedited = catalogue.entry(session, file_id).source_digest
     if digest_on_disk(version.path) not in (version.digest, unedited or version.digest):
         return "the file on disk differs from what is archived, or cannot be read"
     return None
@@ -116,45 +127,37 @@ def verify(
         ]
         wanted = set() if whole else set(ids)
         found += [
-            (path, number, "its entry in the catalogue is damaged")
-            for file_id, path, number in integrity.broken_entries(session)
-            if whole or file_id in wanted
+            (entry.path, entry.version, "its entry in the catalogue is damaged")
+            for entry in integrity.broken_entries(session)
+            if whole or entry.id in wanted
         ]
-        suspects = {row[0] for row in session.all("SELECT content_id FROM store_suspects")}
+        suspects = integrity.suspects(session)
     yield from found
     shared: dict[int, str | None] = {}
     damaged, cleared, checked, away = set(), [], 0, 0
     try:
         for file_id in ids:
             with database.read() as session:
-                versions = session.all(
-                    "SELECT f.path, f.folder, f.name, v.version, v.content_id, (SELECT "
-                    "COUNT(*) FROM "
-                    "(SELECT 1 FROM store_versions w WHERE w.content_id = v.content_id LIMIT "
-                    "2) two) "
-                    "FROM store_files f JOIN store_versions v ON v.file_id = f.id WHERE f.id = ? "
-                    "ORDER BY 4",
-                    file_id,
-                )
-            for path, _, _, number, content_id, uses in versions:
-                problem = (
-                    shared[content_id]
-                    if content_id in shared
-                    else examine(database, file_id, number, index=index)
-                )
-                shared |= {content_id: problem} if uses > 1 else {}
+                history = session.all(_HISTORY, file_id=file_id)
+            for row in history:
+                if row.content_id in shared:
+                    problem = shared[row.content_id]
+                else:
+                    problem = examine(database, file_id, row.version, index=index)
+                if row.shared:
+                    shared[row.content_id] = problem
                 checked += 1
                 if problem:
-                    damaged.add(content_id)
-                    yield path, number, problem
-                elif content_id in suspects:
-                    cleared.append(content_id)
-            if originals and versions:
-                path, folder, name, number, *_ = versions[-1]
-                if catalogue.is_gone(os.path.join(folder, name)):
+                    damaged.add(row.content_id)
+                    yield row.path, row.version, problem
+                elif row.content_id in suspects:
+                    cleared.append(row.content_id)
+            if originals and history:
+                latest = history[-1]
+                if catalogue.is_gone(os.path.join(latest.folder, latest.name)):
                     away += 1
                 elif problem := _against_original(database, file_id):
-                    yield path, number, problem
+                    yield latest.path, latest.version, problem
     finally:
         integrity.mark_suspect(database, damaged)
     integrity.clear_suspects(database, cleared)

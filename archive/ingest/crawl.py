@@ -10,6 +10,7 @@ from archive.ingest.patterns import Patterns
 from archive.ingest.report import IngestReport, Outcome
 from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
+from archive.store import views
 from archive.store.database import Database
 
 BATCH_FILES = 400
@@ -39,10 +40,9 @@ def open_for_files(database: Database) -> None:
     """Create the archive if need be, with its public names."""
     database.open(create=True)
     with database.read() as session:
-        named = session.value("SELECT 1 FROM store_settings WHERE name = 'views'")
+        named = views.exist(session)
     if not named:
         from archive import formats
-        from archive.store import views
 
         views.ensure(database, formats.public_tables())
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import stat
 import time
@@ -20,9 +19,11 @@ from archive.errors import (
     UnrecognisedFileError,
 )
 from archive.ingest.report import Outcome
+from archive.ingest.scan import signature
 from archive.model.blobs import Blob, Bytes, OpenFile
 from archive.model.observations import Observation
-from archive.store import catalogue, contents, headers, observations, staging
+from archive.query import documents
+from archive.store import catalogue, contents, headers, integrity, observations, staging
 from archive.store.catalogue import Arrival
 from archive.store.chunks import ChunkWriter
 from archive.store.database import ConflictError, Database, RejectedError
@@ -51,10 +52,6 @@ class _File:
             return 0
         items = len(self.found or ()) + sum(len(part.cards) + 4 for part in self.staged.parts)
         return self.staged.size + _OBSERVATION_SIZE * items
-
-
-def _signature(status: os.stat_result) -> tuple[int, int, int]:
-    return status.st_size, min(status.st_mtime_ns, 2**63 - 1), status.st_ctime_ns
 
 
 def _outlast_clock_tick(status: os.stat_result) -> None:
@@ -143,7 +140,7 @@ class Intake:
             status = os.fstat(descriptor)
             if not stat.S_ISREG(status.st_mode):
                 raise UnrecognisedFileError("it is not a regular file")
-            arrival.size, arrival.mtime_ns, arrival.ctime_ns = _signature(status)
+            arrival.size, arrival.mtime_ns, arrival.ctime_ns = signature(status)
             _outlast_clock_tick(status)
             source = OpenFile(descriptor, status.st_size)
             if source.size <= _READ_WHOLE and not self._index_only:
@@ -205,26 +202,21 @@ class Intake:
         )
         broken = set()
         with self._database.read() as session:
-            for digest, content_id, suspect in session.among(
-                "SELECT c.digest, c.id, s.content_id FROM store_contents c "
-                "LEFT JOIN store_suspects s ON s.content_id = c.id WHERE c.digest IN (*)",
-                digests,
-            ):
-                if suspect or not _regenerates(session, content_id, digest):
+            known = contents.find(session, digests)
+            suspects = integrity.suspects(session) if known else set()
+            for digest, content_id in known.items():
+                if content_id in suspects or not _regenerates(session, content_id, digest):
                     broken.add(digest)
         for file in files:
             file.heal = file.staged is not None and file.staged.digest in broken
 
 
-def _regenerates(session: Session, content_id: int, expected: str) -> bool:
-    digest = hashlib.sha256()
+def _regenerates(session: Session, content_id: int, digest: str) -> bool:
     try:
-        document = contents.load(session, content_id)
-        for piece in formats.of(document).write(document):
-            digest.update(piece)
+        documents.check(contents.load(session, content_id), digest)
     except (IntegrityError, ValueError, TypeError, LookupError, RuntimeError):
         return False
-    return digest.hexdigest() == expected
+    return True
 
 
 def _observed(staged: staging.Staged, arrival: Arrival) -> Iterator[Observation]:
@@ -237,7 +229,7 @@ def _drop_changed(files: list[_File]) -> None:
         arrival = file.arrival
         if arrival.ctime_ns is not None:
             try:
-                now = _signature(os.stat(arrival.path))
+                now = signature(os.stat(arrival.path))
             except OSError:
                 # If it was whole, it is kept, and the next crawl finds where it went.
                 files[n] = file if file.staged else _vanished(arrival)
@@ -253,11 +245,11 @@ def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
     first_with = {
         file.staged.digest: (file, file.staged) for file in reversed(files) if file.staged
     }
-    known = dict(
-        session.among("SELECT digest, id FROM store_contents WHERE digest IN (*)", list(first_with))
-    )
+    known = contents.find(session, list(first_with))
     work = [
-        pair for digest, pair in reversed(first_with.items()) if digest not in known or pair[0].heal
+        (file, staged)
+        for file, staged in reversed(first_with.values())
+        if staged.digest not in known or file.heal
     ]
     chunks.write(
         session, {d for _, s in work for p in s.parts for ds in p.streams.values() for d in ds}

@@ -4,25 +4,38 @@ from __future__ import annotations
 
 import os
 
+import sqlalchemy as sa
+
 from archive import formats
 from archive.errors import IncompleteError, IntegrityError
-from archive.store import catalogue, contents, observations
+from archive.store import catalogue, contents, observations, schema
 from archive.store.database import Database
+from archive.store.schema import files, versions
 from archive.store.session import Session
 
 _STEP = 200  # contents in a commit
+_CONTENT_ID = schema.contents.c.id
+_FIRST_PATH = (
+    sa.select(sa.func.min(files.c.path))
+    .join_from(versions, files, files.c.id == versions.c.file_id)
+    .where(versions.c.content_id == _CONTENT_ID)
+)
+_NEXT_CONTENTS = (
+    sa.select(_CONTENT_ID, _FIRST_PATH.label("label"))
+    .where(_CONTENT_ID > sa.bindparam("last"))
+    .order_by(_CONTENT_ID)
+    .limit(_STEP)
+)
+_CURRENT_FILES = sa.select(*files.c["id", "name"]).filter_by(content_id=sa.bindparam("content_id"))
 
 
 def _rebuild(session: Session, content_id: int, label: str) -> None:
     document = contents.load(session, content_id)
     observations.delete(session, content_id)
     observations.write_all(session, content_id, formats.observations(document, label))
-    for file_id, name in session.all(
-        "SELECT id, name FROM store_files WHERE content_id = ?", content_id
-    ):
-        catalogue.set_pixel(
-            session, file_id, formats.of(document).healpix(document, os.fsdecode(name))
-        )
+    for file in session.all(_CURRENT_FILES, content_id=content_id):
+        pixel = formats.of(document).healpix(document, os.fsdecode(file.name))
+        catalogue.set_pixel(session, file.id, pixel)
 
 
 def reindex(database: Database) -> int:
@@ -30,21 +43,15 @@ def reindex(database: Database) -> int:
     last, done, failures = 0, 0, []
     while True:
         with database.write(alone=True) as session:
-            found = session.all(
-                "SELECT c.id, (SELECT MIN(f.path) FROM store_versions v JOIN store_files f ON "
-                "f.id = v.file_id WHERE v.content_id = c.id) FROM store_contents c WHERE c.id > ? "
-                f"ORDER BY 1 LIMIT {_STEP}",
-                last,
-            )
-            for last, label in found:
-                session.run("SAVEPOINT one")
+            found = session.all(_NEXT_CONTENTS, last=last)
+            for content in found:
+                last = content.id
                 try:
-                    _rebuild(session, last, label)
+                    with session.connection.begin_nested():
+                        _rebuild(session, content.id, content.label)
                     done += 1
                 except IntegrityError as error:
-                    session.run("ROLLBACK TO one")
-                    failures.append(f"{label}: {error}. Run `archive verify`")
-                session.run("RELEASE one")
+                    failures.append(f"{content.label}: {error}. Run `archive verify`")
         if not found:
             break
     if failures:

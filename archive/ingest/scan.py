@@ -9,22 +9,33 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import sqlalchemy as sa
+
 from archive.errors import NotFoundError
 from archive.ingest.patterns import Patterns
 from archive.ingest.report import IngestReport, Outcome
-from archive.store import catalogue, locations
+from archive.store import catalogue, integrity, locations, schema
 from archive.store.database import Database
+from archive.store.session import MEMBERS
 
-_KNOWN = (
-    "SELECT name, size, mtime_ns, ctime_ns, present, status, kind, fault, source_id, "
-    "content_id "
-    "FROM store_files WHERE folder = ?"
+_FILE = schema.files.c
+_IN_FOLDER = _FILE.folder == sa.bindparam("folder")
+_SIGNED = sa.select(*_FILE["name", "size", "mtime_ns", "ctime_ns"]).where(_IN_FOLDER)
+_KNOWN = _SIGNED.where(_FILE.name.in_(MEMBERS)).add_columns(
+    *_FILE["present", "status", "kind", "fault", "reason", "source_id", "content_id"]
 )
-# The last column is the kind, for a file that is stored and has nothing else to report.
-_BRIEF = (
-    "SELECT name, size, mtime_ns, ctime_ns, CASE WHEN present AND fault IS NULL AND "
-    "status = 'stored' THEN kind END FROM store_files WHERE folder = ? AND name >= ? AND name < ?"
+_NOTHING_TO_REPORT = _FILE.present & _FILE.fault.is_(None) & (_FILE.status == "stored")
+_BRIEF = _SIGNED.add_columns(sa.case((_NOTHING_TO_REPORT, _FILE.kind)).label("sound_kind")).where(
+    _FILE.name >= sa.bindparam("low"), _FILE.name < sa.bindparam("high")
 )
+_NEXT_FOLDER = (
+    sa.select(_FILE.folder)
+    .where(_FILE.folder > sa.bindparam("low"), _FILE.folder < sa.bindparam("high"))
+    .order_by(_FILE.folder)
+    .limit(1)
+)
+_PRESENT_NAMES = sa.select(_FILE.name).where(_IN_FOLDER, _FILE.present)
+_LATEST = 2**63 - 1  # nanoseconds; the largest integer of either database
 _SLICE = 5000
 _LAST = b"\xff" * 1024  # after any name
 
@@ -34,6 +45,15 @@ class Candidate(NamedTuple):
 
     path: bytes
     size: int
+
+
+Signature = tuple[int, int, int]
+
+
+def signature(status: os.stat_result) -> Signature:
+    """What changes whenever a file does: its size and two times, as the catalogue holds them."""
+    modified = status.st_mtime_ns
+    return status.st_size, modified if modified < _LATEST else _LATEST, status.st_ctime_ns
 
 
 def root_path(path: str | os.PathLike[str]) -> bytes:
@@ -90,9 +110,7 @@ class Scanner:
                 status = os.stat(path)
                 self._own_inodes.add((status.st_ino, status.st_dev))
         with database.read() as session:
-            self._suspects = {
-                row[0] for row in session.all("SELECT content_id FROM store_suspects")
-            }
+            self._suspects = integrity.suspects(session)
 
     def scan(self, roots: Sequence[bytes]) -> Iterator[Candidate]:
         crawled = [root for root in roots if os.path.isdir(root)]
@@ -143,17 +161,17 @@ class Scanner:
         names.sort()
         # A slice at a time, so that only the names of a huge folder are held.
         for at in range(0, max(len(names), 1), _SLICE):
-            bounds = (
-                names[at] if at else b"",
-                names[at + _SLICE] if at + _SLICE < len(names) else _LAST,
-            )
-            yield from self._slice(root, folder, names[at : at + _SLICE], bounds)
+            low = names[at] if at else b""
+            high = names[at + _SLICE] if at + _SLICE < len(names) else _LAST
+            yield from self._slice(root, folder, names[at : at + _SLICE], low, high)
 
     def _slice(
-        self, root: bytes, folder: bytes, names: Sequence[bytes], bounds: tuple[bytes, bytes]
+        self, root: bytes, folder: bytes, names: Sequence[bytes], low: bytes, high: bytes
     ) -> list[Candidate]:
         with self._database.read() as session:
-            known = {row[0]: row for row in session.all(_BRIEF, folder, *bounds)}
+            known = {
+                row.name: row for row in session.all(_BRIEF, folder=folder, low=low, high=high)
+            }
         stem, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
         globbed, trusting = self._patterns.any, not (self._reread or self._suspects)
         with _opened(folder) as descriptor:
@@ -169,11 +187,11 @@ class Scanner:
                         status = os.stat(
                             stem + name if descriptor is None else name, dir_fd=descriptor
                         )
-                        same = row[1:4] == (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+                        same = (row.size, row.mtime_ns, row.ctime_ns) == signature(status)
                     except OSError:
                         same = False
-                    if same and row[4] and trusting:
-                        kinds.append(row[4])
+                    if same and row.sound_kind and trusting:
+                        kinds.append(row.sound_kind)
                     else:
                         doubtful.append(stem + name)
         for kind, count in Counter(kinds).items():
@@ -186,15 +204,13 @@ class Scanner:
     def files(self, folder: bytes, paths: Sequence[bytes]) -> list[Candidate]:
         """The same, for some files of one folder, whatever the patterns say."""
         with self._database.read() as session:
-            rows = session.among(
-                _KNOWN + " AND name IN (*)", [os.path.basename(p) for p in paths], folder
-            )
-        known = {os.path.join(folder, row[0]): row for row in rows}
+            rows = session.among(_KNOWN, [os.path.basename(p) for p in paths], folder=folder)
+        known = {os.path.join(folder, row.name): row for row in rows}
         changed, returned, gone = [], list[bytes](), []
         for path in paths:
             row = known.get(path)
             if os.path.isdir(path) or not os.path.lexists(path):
-                gone += [path] if row and row[4] else []
+                gone += [path] if row and row.present else []
             elif found := self._compare(path, row, returned):
                 changed.append(found)
         self._mark(returned, gone)
@@ -203,7 +219,7 @@ class Scanner:
     def _compare(
         self,
         path: bytes,
-        row: Sequence | None,
+        row: sa.Row | None,
         returned: list[bytes],
     ) -> Candidate | None:
         try:
@@ -211,7 +227,7 @@ class Scanner:
         except OSError:
             self._report.left_out += os.path.islink(path)  # it leads nowhere
             return None if os.path.islink(path) or catalogue.is_gone(path) else Candidate(path, 0)
-        if row is None or row[1:4] != (status.st_size, status.st_mtime_ns, status.st_ctime_ns):
+        if row is None or (row.size, row.mtime_ns, row.ctime_ns) != signature(status):
             # Closing any descriptor of an SQLite file would drop this process's locks on it.
             if path in self._own_paths or (status.st_ino, status.st_dev) in self._own_inodes:
                 return None
@@ -219,26 +235,19 @@ class Scanner:
                 self._report.left_out += 1
                 return None
             return Candidate(path, status.st_size)
-        _, size, _, _, present, state, kind, fault, source_id, content_id = row
-        incomplete = state == "indexed" and not self._index_only and not fault
-        if (
-            self._reread
-            or incomplete
-            or source_id in self._suspects
-            or content_id in self._suspects
-        ):
-            return Candidate(path, size)
-        if not present:
+        incomplete = row.status == "indexed" and not self._index_only and not row.fault
+        suspect = row.source_id in self._suspects or row.content_id in self._suspects
+        if self._reread or incomplete or suspect:
+            return Candidate(path, row.size)
+        if not row.present:
             returned.append(path)
-        if fault:
-            with self._database.read() as session:
-                sql = "SELECT reason FROM store_files WHERE folder = ? AND name = ?"
-                reason = session.value(sql, *os.path.split(path))
-            self._notify(Outcome(catalogue.readable(path), fault, None, "unchanged", reason))
-        elif not present:
-            self._notify(Outcome(catalogue.readable(path), state, kind, "returned"))
+        label = catalogue.readable(path)
+        if row.fault:
+            self._notify(Outcome(label, row.fault, None, "unchanged", row.reason))
+        elif not row.present:
+            self._notify(Outcome(label, row.status, row.kind, "returned"))
         else:
-            self._report.counts[kind, state] += 1
+            self._report.counts[row.kind, row.status] += 1
             self._report.actions["unchanged"] += 1
         return None
 
@@ -253,20 +262,15 @@ class Scanner:
 
     def _sweep(self, root: bytes) -> None:
         """Mark the files of folders that no longer exist."""
-        _, bounds = catalogue.below(root)
-        last = root
+        last, high = catalogue.inner_bounds(root)
         while True:
             with self._database.read() as session:
-                sql = (
-                    "SELECT folder FROM store_files WHERE folder > ? AND folder < ? ORDER BY "
-                    "folder LIMIT 1"
-                )
-                folder = session.value(sql, max(last, bounds[1]), bounds[2])
+                folder = session.value(_NEXT_FOLDER, low=last, high=high)
                 if folder is None:
                     return
-                sql = "SELECT name FROM store_files WHERE folder = ? AND present"
-                names = [] if os.path.isdir(folder) else session.all(sql, folder)
-            self._mark([], [os.path.join(folder, name) for (name,) in names])
+                gone = not os.path.isdir(folder)
+                names = session.column(_PRESENT_NAMES, folder=folder) if gone else []
+            self._mark([], [os.path.join(folder, name) for name in names])
             last = folder
 
 

@@ -10,23 +10,23 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from archive.ingest.scan import Candidate
+from archive.ingest import scan
+from archive.ingest.scan import Candidate, Signature
 
 _WRITER_PATIENCE = 60.0  # seconds to wait for a program that holds a quiet file open for writing
 
 
 class _Seen(NamedTuple):
-    signature: tuple[int, int, int] | None
+    signature: Signature | None
     since: float
     due: float
 
 
-def _signature(path: bytes) -> tuple[int, int, int] | None:
+def _look_at(path: bytes) -> Signature | None:
     try:
-        status = os.stat(path)
+        return scan.signature(os.stat(path))
     except OSError:
         return None
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def has_writer(path: bytes) -> bool:
@@ -59,11 +59,11 @@ class Settling:
         return len(self._waiting)
 
     def add(self, path: bytes) -> None:
-        signature, known = _signature(path), self._waiting.get(path)
+        signature, known = _look_at(path), self._waiting.get(path)
         if known is None or known.signature != signature:
             self._wait(path, signature, time.monotonic())
 
-    def _wait(self, path: bytes, signature: tuple[int, int, int] | None, since: float) -> None:
+    def _wait(self, path: bytes, signature: Signature | None, since: float) -> None:
         self._waiting[path] = _Seen(signature, since, time.monotonic() + max(self._settle, 0.05))
         self._waiting.move_to_end(path)
 
@@ -74,7 +74,7 @@ class Settling:
         now = time.monotonic()
         while self.next_due() <= now:
             path, seen = self._waiting.popitem(last=False)
-            signature = _signature(path)
+            signature = _look_at(path)
             if signature != seen.signature:
                 self._wait(path, signature, now)
             elif self._ask_kernel and now - seen.since < _WRITER_PATIENCE and has_writer(path):

@@ -74,14 +74,14 @@ class Part:
     @cached_property
     def header(self) -> dict[str, Value]:
         """Values by keyword. The first of duplicates wins."""
-        return {card[0]: card[1] for card in reversed(self.cards)}
+        return {card.keyword: card.value for card in reversed(self.cards)}
 
     @property
     def rows(self) -> int:
         return self.data.size // self.layout.width if self.layout and self.layout.width else 0
 
     def card(self, keyword: str) -> Card | None:
-        return next((card for card in self.cards if card[0] == keyword), None)
+        return next((card for card in self.cards if card.keyword == keyword), None)
 
 
 @dataclass
@@ -111,6 +111,14 @@ class Finding(NamedTuple):
     message: str
 
 
+class Legend(NamedTuple):
+    """A further column, which explains another's codes in words."""
+
+    column: str
+    code: str
+    words: tuple[tuple[int, str], ...]
+
+
 class PublicTable(NamedTuple):
     """An SQL name that spans every layout marked with it."""
 
@@ -119,5 +127,5 @@ class PublicTable(NamedTuple):
     columns: tuple[tuple[str, SqlType], ...]  # present even in an empty archive
     units: tuple[tuple[str, str], ...] = ()
     positive: str = ""  # rows are hidden unless this column is above zero
-    legend: tuple[str, str, tuple[tuple[int, str], ...]] | None = None  # new column, code, words
+    legend: Legend | None = None
     positions: bool = False  # add ra and dec from each row's observation

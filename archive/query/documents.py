@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from archive import formats
-from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
+from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
 from archive.formats.fits import cards as fits_cards
 from archive.formats.fits import hdus
-from archive.model.blobs import Blob, OpenFile
+from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
 from archive.present.listing import plain
 from archive.store import contents, staging
@@ -76,6 +77,25 @@ def opened(session: Session, version: Version) -> Iterator[Document]:
         if isinstance(error, DatabaseError) or str(error).startswith(version.label):
             raise
         raise type(error)(f"{version.label}: {error}") from None
+
+
+def checked(document: Document, sha256: str | None) -> Iterator[bytes]:
+    """The file's bytes. The last piece is held back until the hash, if known, is confirmed."""
+    digest, held = hashlib.sha256(), b""
+    with Relay(digest.update) as update:
+        for piece in filter(None, formats.of(document).write(document)):
+            update(piece)
+            yield held
+            held = piece
+    if sha256 not in (None, digest.hexdigest()):
+        raise IntegrityError("the stored rows give other bytes than were archived")
+    yield held
+
+
+def check(document: Document, sha256: str | None) -> None:
+    """Raise IntegrityError unless the document gives the bytes that have this hash."""
+    for _ in checked(document, sha256):
+        pass
 
 
 def part_number(document: Document, wanted: PartRef) -> int:

@@ -11,7 +11,7 @@ from archive.present.listing import fields
 from archive.query import search
 from archive.query.filters import Filters
 from archive.sky import healpix, names, times
-from archive.store import catalogue, layouts, locations, views, watches
+from archive.store import catalogue, layouts, locations, watches
 from archive.store.database import Database
 from archive.store.session import Session
 
@@ -59,7 +59,8 @@ def status(database: Database, session: Session) -> dict[str, Any]:
 
 
 def _watch(session: Session, watch: watches.Watch) -> dict[str, Any]:
-    condition, bounds = catalogue.below(watch.folder)
+    condition = "(folder = ? OR (folder >= ? AND folder < ?))"
+    bounds = watch.folder, *catalogue.inner_bounds(watch.folder)
     alive = watch.alive
     return {
         "folder": catalogue.readable(watch.folder),
@@ -103,7 +104,8 @@ def file(session: Session, file_id: int) -> dict[str, Any]:
 def tables(session: Session, public: Sequence[PublicTable]) -> Iterator[tuple[Any, ...]]:
     def described(name: str, description: str) -> tuple[Any, ...]:
         columns = [
-            column[0] for column in session.run(f'SELECT * FROM "{name}" LIMIT 0').description
+            column[0]
+            for column in session.run(f'SELECT * FROM "{name}" LIMIT 0').cursor.description
         ]
         return (
             name,
@@ -126,7 +128,7 @@ def tables(session: Session, public: Sequence[PublicTable]) -> Iterator[tuple[An
         if not layout.public and layout.id in examples:
             part, count, path = examples[layout.id]
             more = f" and {count - 1} more" if count > 1 else ""
-            for view, _, _ in views.own_views(layout):
+            for view in (section.view for section in layout.sections()):
                 yield described(view, f"{part or 'Table'} in {os.path.basename(path)}{more}")
 
 

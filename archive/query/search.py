@@ -62,7 +62,7 @@ def _within(
     for *row, observation_id, footprint in rows:
         place = row[6:8]
         if place[0] is None:
-            place = aliases.exist(session) and aliases.position_of(session, observation_id)  # type: ignore[assignment]
+            place = aliases.position_of(session, observation_id)  # type: ignore[assignment]
         if place:
             distance = positions.between(centre, positions.vector(*place))
             # The margin covers rounding, so that a radius of zero finds an exact position.

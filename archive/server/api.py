@@ -10,7 +10,6 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from archive import formats
 from archive.api import Archive
 from archive.errors import NotFoundError, UsageError
-from archive.export import regenerate
 from archive.formats import compression
 from archive.present import output
 from archive.present.listing import Listing
@@ -195,7 +194,7 @@ def download(
     def produce(pipe: Any) -> None:
         with sky._database.read() as session, documents.opened(session, found) as document:
             with compression.compressing(pipe, found.compression) as sink:
-                for piece in regenerate.checked(document, found):
+                for piece in documents.checked(document, found.sha256):
                     sink.write(piece)
 
     plain_fits = found.kind in formats.FITS_KINDS and not found.compression

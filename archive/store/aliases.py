@@ -8,45 +8,55 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
+import sqlalchemy as sa
+
 from archive.errors import NotFoundError
 from archive.sky import healpix, names
-from archive.store.session import Session
+from archive.store import bulk, schema
+from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
+
+Position = tuple[float, float]
+
+_ALIAS = schema.aliases.c
+_SOME = sa.select(_ALIAS.name_key).limit(1)
+_POSITIONS = sa.select(_ALIAS.ra, _ALIAS.dec).where(_ALIAS.ra.is_not(None))
+_OBSERVATION_KEYS = sa.union_all(
+    sa.select(schema.observations.c.name_key).where(schema.observations.c.id == sa.bindparam("id")),
+    sa.select(schema.other_names.c.name_key).where(
+        schema.other_names.c.observation_id == sa.bindparam("id")
+    ),
+)
+_POSITION_OF = (
+    _POSITIONS.where(_ALIAS.name_key.in_(_OBSERVATION_KEYS)).order_by(_ALIAS.name_key).limit(1)
+)
 
 
 def exist(session: Session) -> bool:
     if "aliases" not in session.cache:
-        session.cache["aliases"] = bool(session.all("SELECT 1 FROM store_aliases LIMIT 1"))
+        session.cache["aliases"] = bool(session.all(_SOME))
     return session.cache["aliases"]
 
 
-def position_of(session: Session, observation_id: int) -> tuple[float, float] | None:
+def position_of(session: Session, observation_id: int) -> Position | None:
     """Where the names of an observation put it."""
-    rows = session.all(
-        'SELECT ra, "dec" FROM store_aliases WHERE ra IS NOT NULL AND name_key IN '
-        "(SELECT name_key FROM store_observations WHERE id = ? "
-        "UNION ALL SELECT name_key FROM store_other_names WHERE observation_id = ?) "
-        "ORDER BY name_key LIMIT 1",
-        *(observation_id, observation_id),
-    )
-    return rows[0] if rows else None
+    row = session.first(_POSITION_OF, id=observation_id) if exist(session) else None
+    return (row.ra, row.dec) if row else None
 
 
 class Entry(NamedTuple):
     """Names of one object, the first being its own."""
 
     names: tuple[str, ...]
-    position: tuple[float, float] | None = None
+    position: Position | None = None
 
 
-def _members(session: Session, keys: Sequence[str]) -> list[tuple]:
-    groups = {
-        row[0]
-        for row in session.among("SELECT group_id FROM store_aliases WHERE name_key IN (*)", keys)
-    }
-    sql = 'SELECT group_id, name_key, name, ra, "dec" FROM store_aliases WHERE group_id IN (*)'
-    return session.among(sql, sorted(groups))
+def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
+    """The aliases of every object that has one of these keys."""
+    named = session.among(sa.select(_ALIAS.group_id).where(_ALIAS.name_key.in_(MEMBERS)), keys)
+    groups = sorted({row.group_id for row in named})
+    return session.among(schema.aliases.select().where(_ALIAS.group_id.in_(MEMBERS)), groups)
 
 
 def add(session: Session, entries: Sequence[Entry]) -> int:
@@ -64,12 +74,11 @@ def add(session: Session, entries: Sequence[Entry]) -> int:
 
     spelling, placed, first_of = {}, [], dict[int, str]()
     given = [[(names.key(name), name) for name in entry.names] for entry in entries]
-    for group, key, name, ra, dec in _members(
-        session, sorted({key for pairs in given for key, _ in pairs})
-    ):
-        leader[find(key)] = find(first_of.setdefault(group, key))
-        spelling[key] = name
-        placed.append((key, None if ra is None else (ra, dec)))
+    for known in _members(session, sorted({key for pairs in given for key, _ in pairs})):
+        key = known.name_key
+        leader[find(key)] = find(first_of.setdefault(known.group_id, key))
+        spelling[key] = known.name
+        placed.append((key, None if known.ra is None else (known.ra, known.dec)))
     for entry, pairs in zip(entries, given, strict=True):
         for key, name in pairs:
             leader[find(key)] = find(pairs[0][0])
@@ -86,36 +95,38 @@ def add(session: Session, entries: Sequence[Entry]) -> int:
     }
     groups = {key: n for n, key in enumerate(dict.fromkeys(map(find, spelling)))}
     first = session.allocate("item", len(groups))
-    session.among("DELETE FROM store_aliases WHERE name_key IN (*)", list(spelling))
+    session.among(schema.aliases.delete().where(_ALIAS.name_key.in_(MEMBERS)), list(spelling))
     rows = [
         (key, name, first + groups[find(key)], *places.get(find(key), (None,) * 3))
         for key, name in sorted(spelling.items())
     ]
-    session.insert("store_aliases", ("name_key", "name", "group_id", "ra", "dec", "pixel"), rows)
+    bulk.insert(session, schema.aliases.name, _ALIAS.keys(), rows)
     return len(groups)
 
 
 def remove(session: Session, given: Sequence[str]) -> None:
     for name in given:
-        if not session.run(
-            "DELETE FROM store_aliases WHERE name_key = ?", names.key(name)
-        ).rowcount:
+        deletion = schema.aliases.delete().where(_ALIAS.name_key == names.key(name))
+        if not session.execute(deletion).rowcount:
             raise NotFoundError(f"{name!r} is no alias; `archive names list` lists them")
 
 
-def position_named(session: Session, given: Sequence[str]) -> tuple[float, float] | None:
+def position_named(session: Session, given: Sequence[str]) -> Position | None:
     keys = [key for name in given for key in names.query_keys(name)]
-    rows = session.among(
-        'SELECT ra, "dec" FROM store_aliases WHERE ra IS NOT NULL AND name_key IN (*)', keys
-    )
-    return rows[0] if rows else None
+    rows = session.among(_POSITIONS.where(_ALIAS.name_key.in_(MEMBERS)), keys)
+    return (rows[0].ra, rows[0].dec) if rows else None
 
 
-def every(session: Session) -> Iterator[tuple[str, float | None, float | None]]:
-    """Each object: its names joined by bars, and its position."""
-    rows = session.stream(
-        'SELECT group_id, name, ra, "dec" FROM store_aliases ORDER BY group_id, name_key'
-    )
-    for _, group in groupby(rows, lambda row: row[0]):
-        members = list(group)
-        yield " | ".join(member[1] for member in members), members[0][2], members[0][3]
+def of(session: Session, name: str) -> list[str]:
+    """The other names of an object."""
+    key = names.key(name)
+    return sorted(row.name for row in _members(session, [key]) if row.name_key != key)
+
+
+def every(session: Session) -> Iterator[Entry]:
+    """Each object, with its names in the order of their keys."""
+    rows = session.stream(schema.aliases.select().order_by(_ALIAS.group_id, _ALIAS.name_key))
+    for _, group in groupby(rows, lambda row: row.group_id):
+        first, *others = group
+        position = None if first.ra is None else (first.ra, first.dec)
+        yield Entry((first.name, *(row.name for row in others)), position)

@@ -6,13 +6,17 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import sqlalchemy as sa
 
 from archive.errors import NotFoundError, UsageError
 from archive.sky import healpix
-from archive.store.session import Session
+from archive.store import bulk
+from archive.store.schema import contents, files, versions
+from archive.store.session import MEMBERS, Session
 
 FileRef = int | str | os.PathLike[str]
 _SECOND = 1_000_000_000
@@ -23,10 +27,16 @@ def readable(path: bytes) -> str:
     return path.decode("utf-8", "backslashreplace")
 
 
-def below(folder: bytes) -> tuple[str, tuple[bytes, ...]]:
-    """A condition on `folder` for the files at any depth under it."""
+def inner_bounds(folder: bytes) -> tuple[bytes, bytes]:
+    """The folders at any depth under this one sort from the first bound up to the second."""
     stem = folder.rstrip(b"/")
-    return "(folder = ? OR (folder >= ? AND folder < ?))", (folder, stem + b"/", stem + b"0")
+    return stem + b"/", stem + b"0"
+
+
+def below(folder: bytes) -> sa.ColumnElement[bool]:
+    """A condition for the files at any depth under a folder."""
+    low, high = inner_bounds(folder)
+    return (files.c.folder == folder) | ((files.c.folder >= low) & (files.c.folder < high))
 
 
 @dataclass
@@ -48,39 +58,58 @@ class Arrival:
     action: str = "new"
 
 
-class _Row(NamedTuple):
-    id: int
-    version: int | None
-    source_id: int | None
-    source_digest: str | None
-    status: str
-    size: int | None
-    mtime_ns: int | None
-    present: bool
+_FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
+_UPDATE = files.update().where(files.c.id == _FILE_ID)  # it sets the columns that it is given
+_EXISTING = (
+    sa.select(*files.c["id", "name", "version", "source_id", "source_digest", "status"])
+    .add_columns(*files.c["size", "mtime_ns", "present"])
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
+    .order_by(files.c.name)
+    .with_for_update()
+)
+_SAME_SOURCE = (
+    sa.select(*files.c["id", "folder", "name", "mtime_ns"])
+    .distinct()
+    .join_from(versions, files, files.c.id == versions.c.file_id)
+    .where(
+        versions.c.content_id == sa.bindparam("content_id"),
+        files.c.source_id == versions.c.content_id,
+        files.c.mtime_ns.between(sa.bindparam("earliest"), sa.bindparam("latest")),
+        files.c.size == sa.bindparam("size"),
+    )
+)
+_STILL_THERE = (
+    sa.select(files.c.id)
+    .where(files.c.id == _FILE_ID)
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
+    .with_for_update()
+)
 
 
-def _existing(session: Session, paths: Sequence[bytes]) -> dict[bytes, _Row]:
+def _existing(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
     names = defaultdict(list)
     for path in sorted(paths):
         folder, name = os.path.split(path)
         names[folder].append(name)
-    sql = (
-        f"SELECT name, {', '.join(_Row._fields)} FROM store_files WHERE folder = ? AND name IN (*)"
-    )
-    sql += " ORDER BY name FOR UPDATE" if session.postgres else ""
     return {
-        os.path.join(folder, row[0]): _Row(*row[1:])
+        os.path.join(folder, row.name): row
         for folder, some in names.items()
-        for row in session.among(sql, some, folder)
+        for row in session.among(_EXISTING, some, folder=folder)
     }
 
 
-def _update(session: Session, file_id: int, values: dict[str, Any]) -> None:
-    assignments = ", ".join(f"{name} = ?" for name in values)
-    session.run(f"UPDATE store_files SET {assignments} WHERE id = ?", *values.values(), file_id)
+def _update(session: Session, file_id: int, values: Mapping[str, object]) -> None:
+    session.execute(_UPDATE, file_id=file_id, **values)
 
 
-def _on_disk(arrival: Arrival) -> dict[str, Any]:
+def _insert(session: Session, table: sa.Table, entries: Sequence[Mapping[str, object]]) -> None:
+    """The entries must have the same keys, in one order."""
+    if entries:
+        rows = [list(values.values()) for values in entries]
+        bulk.insert(session, table.name, list(entries[0]), rows)
+
+
+def _on_disk(arrival: Arrival) -> dict[str, object]:
     folder, name = os.path.split(arrival.path)
     return {
         "folder": folder,
@@ -96,7 +125,7 @@ def _on_disk(arrival: Arrival) -> dict[str, Any]:
     }
 
 
-def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, Any]:
+def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, object]:
     values = (*pixel, *healpix.pixel_range(*pixel)) if pixel else (None,) * 4
     names = ("healpix_nside", "healpix_pixnum", "healpix_first", "healpix_last")
     return dict(zip(names, values, strict=True))
@@ -106,7 +135,7 @@ def set_pixel(session: Session, file_id: int, pixel: tuple[int, int] | None) -> 
     _update(session, file_id, pixel_columns(pixel))
 
 
-def _current(arrival: Arrival, version: int | None) -> dict[str, Any]:
+def _current(arrival: Arrival, version: int | None) -> dict[str, object]:
     return {
         "status": arrival.status,
         "kind": arrival.kind,
@@ -118,19 +147,16 @@ def _current(arrival: Arrival, version: int | None) -> dict[str, Any]:
     }
 
 
-_VERSION = ("file_id", "version", "content_id", "compression", "mtime_ns", "created", "change")
-
-
-def _version(file_id: int, number: int, arrival: Arrival) -> tuple[Any, ...]:
-    return (
-        file_id,
-        number,
-        arrival.content_id,
-        arrival.compression,
-        arrival.mtime_ns,
-        time.time(),
-        "ingested",
-    )
+def _version(file_id: int, number: int, arrival: Arrival) -> dict[str, object]:
+    return {
+        "file_id": file_id,
+        "version": number,
+        "content_id": arrival.content_id,
+        "compression": arrival.compression,
+        "mtime_ns": arrival.mtime_ns,
+        "created": time.time(),
+        "change": "ingested",
+    }
 
 
 def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
@@ -144,29 +170,28 @@ def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
     for arrival in arrivals:
         row = existing.get(arrival.path)
         if (row is None or row.version is None) and (moved := vacated.take(arrival)):
+            moved_id, moved_from = moved
             if row:
-                session.run("DELETE FROM store_files WHERE id = ?", row.id)
-            values = _on_disk(arrival) | pixel_columns(arrival.pixel) | {"moved_from": moved[1]}
-            _update(session, moved[0], values)
+                session.execute(files.delete().where(files.c.id == row.id))
+            values = _on_disk(arrival) | pixel_columns(arrival.pixel) | {"moved_from": moved_from}
+            _update(session, moved_id, values)
             arrival.action = "moved"
         elif row is None:
             new.append(arrival)
         elif superseded := _revise(session, row, arrival):
             replaced.append(superseded)
     first = session.allocate("file", len(new))
-    files = [
+    entries = [
         {"id": first + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
         for n, arrival in enumerate(new)
     ]
-    session.insert(
-        "store_files", list(files[0]) if files else [], [list(f.values()) for f in files]
-    )
-    versions = [_version(first + n, 1, a) for n, a in enumerate(new) if a.content_id]
-    session.insert("store_versions", _VERSION, versions)
+    _insert(session, files, entries)
+    firsts = [_version(first + n, 1, a) for n, a in enumerate(new) if a.content_id]
+    _insert(session, versions, firsts)
     return replaced
 
 
-def _revise(session: Session, row: _Row, arrival: Arrival) -> int | None:
+def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
     values, replaced = _on_disk(arrival), None
     if arrival.content_id is None:
         if row.version is None:
@@ -184,13 +209,13 @@ def _revise(session: Session, row: _Row, arrival: Arrival) -> int | None:
     ):
         arrival.action, replaced = "completed", row.source_id
         values |= _current(arrival, row.version)
-        sql = "UPDATE store_versions SET content_id = ? WHERE file_id = ? AND version = ?"
-        session.run(sql, arrival.content_id, row.id, row.version)
+        current = versions.update().filter_by(file_id=row.id, version=row.version)
+        session.execute(current.values(content_id=arrival.content_id))
     else:
         number = (row.version or 0) + 1
         arrival.action = "updated" if row.version else "new"
         values |= _current(arrival, number)
-        session.insert("store_versions", _VERSION, [_version(row.id, number, arrival)])
+        _insert(session, versions, [_version(row.id, number, arrival)])
     _update(session, row.id, values)
     return replaced
 
@@ -206,26 +231,21 @@ class _Vacated:
         self._session = session
         wanted = {(a.content_id, (a.mtime_ns or 0) // _SECOND, a.size) for a in arrivals}
         for content_id, second, size in wanted:
-            for file_id, folder, name, mtime_ns in session.all(
-                "SELECT DISTINCT f.id, f.folder, f.name, f.mtime_ns FROM store_versions v "
-                "JOIN store_files f ON f.id = v.file_id AND f.source_id = v.content_id "
-                "WHERE v.content_id = ? AND f.mtime_ns BETWEEN ? AND ? AND f.size = ?",
-                *(content_id, second * _SECOND, (second + 1) * _SECOND - 1, size),
-            ):
-                self._found[content_id, mtime_ns].append((file_id, folder, name))
+            during = {"earliest": second * _SECOND, "latest": (second + 1) * _SECOND - 1}
+            for row in session.all(_SAME_SOURCE, content_id=content_id, size=size, **during):
+                self._found[content_id, row.mtime_ns].append(row)
 
     def take(self, arrival: Arrival) -> tuple[int, str] | None:
         candidates = self._found.get((arrival.content_id, arrival.mtime_ns), [])
         own_name = os.path.basename(arrival.path)
-        candidates.sort(key=lambda candidate: candidate[2] == own_name)
+        candidates.sort(key=lambda candidate: candidate.name == own_name)
         while candidates:
-            file_id, folder, name = candidates.pop()
-            path = os.path.join(folder, name)
-            if is_gone(path):
-                sql = "SELECT 1 FROM store_files WHERE id = ? AND folder = ? AND name = ?"
-                sql += " FOR UPDATE" if self._session.postgres else ""
-                if self._session.all(sql, file_id, folder, name):
-                    return file_id, readable(path)
+            old = candidates.pop()
+            path = os.path.join(old.folder, old.name)
+            if is_gone(path) and self._session.all(
+                _STILL_THERE, file_id=old.id, folder=old.folder, name=old.name
+            ):
+                return old.id, readable(path)
         return None
 
 
@@ -240,31 +260,34 @@ def is_gone(path: bytes) -> bool:
 def is_original(session: Session, path: bytes) -> bool:
     """Whether the file now at this path is one that was archived from there."""
     folder, name = os.path.split(os.path.abspath(path))
-    sql = (
-        "SELECT 1 FROM store_files WHERE folder = ? AND name = ? AND present AND version IS "
-        "NOT NULL"
-    )
-    return os.path.isfile(path) and bool(session.all(sql, os.path.realpath(folder), name))
+    there = sa.select(files.c.id).filter_by(folder=os.path.realpath(folder), name=name)
+    archived = there.where(files.c.present, files.c.version.is_not(None))
+    return os.path.isfile(path) and bool(session.all(archived))
 
 
 def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
-    sql = "UPDATE store_files SET present = ? WHERE folder = ? AND name = ?"
-    session.each(sql, [(present, *os.path.split(path)) for path in sorted(paths)])
+    there = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
+    places = [os.path.split(path) for path in sorted(paths)]
+    session.each(
+        there.values(present=present),
+        [{"place": folder, "called": name} for folder, name in places],
+    )
 
 
 def add_edit(session: Session, version: Version, content_id: int, change: str) -> int:
     """Make an edited content the file's current version, unless the file has moved on."""
     number = version.number + 1
-    changed = session.run(
-        "UPDATE store_files SET source_digest = COALESCE(source_digest, ?), "
-        "version = ?, content_id = ?, updated = ? WHERE id = ? AND "
-        "version = ?",
-        *(version.digest, number, content_id, time.time(), version.file_id, version.number),
+    unchanged = files.update().filter_by(id=version.file_id, version=version.number)
+    edit = unchanged.values(
+        source_digest=sa.func.coalesce(files.c.source_digest, version.digest),
+        version=number,
+        content_id=content_id,
+        updated=time.time(),
     )
-    if changed.rowcount != 1:
+    if session.execute(edit).rowcount != 1:
         raise UsageError("it got a new version during the edit; run the edit again")
-    row = version.file_id, number, content_id, version.compression, None, time.time(), change
-    session.insert("store_versions", _VERSION, [row])
+    edited = Arrival(version.path, content_id=content_id, compression=version.compression)
+    _insert(session, versions, [_version(version.file_id, number, edited) | {"change": change}])
     return number
 
 
@@ -286,56 +309,87 @@ class Version(NamedTuple):
         return os.path.join(self.folder, self.name)
 
     @property
+    def sha256(self) -> str | None:
+        """Unknown where the file was only indexed."""
+        return self.digest if self.complete else None
+
+    @property
     def label(self) -> str:
         return readable(self.path)
 
 
+_VERSIONS = (
+    sa.select(
+        files.c.id.label("file_id"),
+        *files.c["folder", "name"],
+        versions.c.version.label("number"),
+        *versions.c["content_id", "compression", "mtime_ns"],
+        *contents.c["digest", "complete", "kind", "size"],
+    )
+    .join_from(files, versions, versions.c.file_id == files.c.id)
+    .join(contents, contents.c.id == versions.c.content_id)
+    .where(files.c.id == _FILE_ID)
+)
+_CURRENT = _VERSIONS.where(versions.c.version == files.c.version)
+_NUMBERED = _VERSIONS.where(versions.c.version == sa.bindparam("number", type_=sa.BigInteger))
+_ENTRY = files.select().where(files.c.id == _FILE_ID)
+_NAMED = (
+    sa.select(*files.c["id", "folder", "path"])
+    .where(files.c.name.in_(MEMBERS))
+    .order_by(files.c.id)
+)
+
+
+def entry(session: Session, file_id: int) -> sa.Row:
+    """A file's row in the catalogue."""
+    row = session.first(_ENTRY, file_id=file_id)
+    if row is None:
+        raise NotFoundError(f"the archive has no file with the id {file_id}")
+    return row
+
+
+def find_version(session: Session, file_id: int, number: int | None = None) -> Version | None:
+    if number is None:
+        row = session.first(_CURRENT, file_id=file_id)
+    elif 0 < int(number) < 2**63:
+        row = session.first(_NUMBERED, file_id=file_id, number=int(number))
+    else:
+        row = None
+    return Version._make(row) if row else None
+
+
 def version(session: Session, file_id: int, number: int | None = None) -> Version:
     """One version of a file; by default the current one."""
-    rows = session.all(
-        "SELECT f.id, f.folder, f.name, v.version, v.content_id, v.compression, v.mtime_ns, "
-        "c.digest, c.complete, c.kind, c.size FROM store_files f "
-        "JOIN store_versions v ON v.file_id = f.id JOIN store_contents c ON c.id = v.content_id "
-        f"WHERE f.id = ? AND v.version = {'f.version' if number is None else int(number)}",
-        file_id,
-    )
-    if rows:
-        return Version(*rows[0])
-    found = session.all(
-        "SELECT path, status, reason, version FROM store_files WHERE id = ?", file_id
-    )
-    if not found:
-        raise NotFoundError(f"the archive has no file with the id {file_id}")
-    path, status, reason, current = found[0]
-    if current is None:
-        raise NotFoundError(f"{path} is not archived; it is {status}: {reason}")
-    raise NotFoundError(
-        f"{path} has no version {current if number is None else number}; `archive show` lists them"
-    )
+    if found := find_version(session, file_id, number):
+        return found
+    file = entry(session, file_id)
+    if file.version is None:
+        raise NotFoundError(f"{file.path} is not archived; it is {file.status}: {file.reason}")
+    wanted = file.version if number is None else number
+    raise NotFoundError(f"{file.path} has no version {wanted}; `archive show` lists them")
 
 
 def resolve(session: Session, file: FileRef) -> int:
     """A file's id, from its id, its path or the end of its path."""
     text = str(int(file)) if hasattr(file, "__index__") else os.fspath(file)  # type: ignore[arg-type]
     if re.fullmatch(r"[0-9]{1,18}", text):
-        if session.all("SELECT 1 FROM store_files WHERE id = ?", int(text)):
+        if session.first(_ENTRY, file_id=int(text)):
             return int(text)
     typed = os.fsencode(os.path.expanduser(text))
     folder, name = os.path.split(os.path.abspath(typed))
     unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda code: bytes([int(code[1], 16)]), name)
-    sql = "SELECT id, folder, path FROM store_files WHERE name IN (?, ?) ORDER BY id"
-    named = session.all(sql, name, unescaped)
-    here = [row for row in named if row[1] in (folder, os.path.realpath(folder))]
+    named = session.among(_NAMED, [name, unescaped])
+    here = [row for row in named if row.folder in (folder, os.path.realpath(folder))]
     tail = "/" + readable(os.path.normpath(typed)).lstrip("/")
-    ending = [r for r in named if r[2] == tail or (r[2].endswith(tail) and typed[:1] != b"/")]
+    ending = [r for r in named if r.path == tail or (r.path.endswith(tail) and typed[:1] != b"/")]
     found = here or ending
     if not found:
         raise NotFoundError(
             f"the archive has no file {readable(typed)}; `archive files` lists them"
         )
     if len(found) > 1:
-        some = ", ".join(f"{row[2]} (id {row[0]})" for row in found[:4])
+        some = ", ".join(f"{row.path} (id {row.id})" for row in found[:4])
         raise UsageError(
             f"{len(found)} files are named {readable(typed)}; give a path or an id: {some}"
         )
-    return found[0][0]
+    return found[0].id

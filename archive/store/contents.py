@@ -7,14 +7,15 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.model.blobs import EMPTY, Blob, Window
 from archive.model.documents import Document, Part, PublicTable
 from archive.model.records import Cells
-from archive.store import chunks, headers, layouts, observations, rows, views
+from archive.store import bulk, chunks, headers, layouts, observations, rows, schema, views
 from archive.store.database import ConflictError, Database
-from archive.store.session import Session
+from archive.store.session import MEMBERS, Session
 from archive.store.staging import Staged, StagedPart
 
 Derive = Callable[[Document, Part, np.ndarray, dict[str, Cells]], dict[str, Cells]]
@@ -39,12 +40,32 @@ class _PartRow(NamedTuple):
     layout_id: int | None
 
 
+_PART, _CONTENT = schema.parts.c, schema.contents.c
+_CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
+_DATA_ID: sa.BindParameter[int] = sa.bindparam("data_id")
+_KIND = sa.select(_CONTENT.kind).where(_CONTENT.id == _CONTENT_ID)
+_PARTS = (
+    sa.select(*_PART[_PartRow._fields])
+    .where(_PART.content_id == _CONTENT_ID)
+    .order_by(_PART.number)
+)
+_BY_DIGEST = sa.select(_CONTENT.digest, _CONTENT.id).where(_CONTENT.digest.in_(MEMBERS))
+_DATA_IN_USE = sa.select(sa.exists().where(_PART.data_id == _DATA_ID))
+_CONTENT_IN_USE = sa.select(sa.exists().where(schema.versions.c.content_id == _CONTENT_ID))
+_DELETE_PARTS = schema.parts.delete().where(_PART.id.in_(MEMBERS))
+_DELETE_PIECES = schema.pieces.delete().where(schema.pieces.c.data_id == _DATA_ID)
+_DELETE_BATCHES = schema.batches.delete().where(schema.batches.c.data_id == _DATA_ID)
+_DELETE_SUSPECT = schema.suspects.delete().where(schema.suspects.c.content_id == _CONTENT_ID)
+_DELETE_CONTENT = schema.contents.delete().where(_CONTENT.id == _CONTENT_ID)
+
+
 def part_rows(session: Session, content_id: int) -> list[_PartRow]:
-    sql = (
-        f"SELECT {', '.join(_PartRow._fields)} FROM store_parts WHERE content_id = ? ORDER BY "
-        "number"
-    )
-    return [_PartRow(*row) for row in session.all(sql, content_id)]
+    return [_PartRow._make(row) for row in session.all(_PARTS, content_id=content_id)]
+
+
+def find(session: Session, digests: Sequence[str]) -> dict[str, int]:
+    """The ids of those that are stored, by digest."""
+    return {row.digest: row.id for row in session.among(_BY_DIGEST, digests)}
 
 
 def ensure_layouts(
@@ -58,16 +79,16 @@ def ensure_layouts(
     if not plans:
         return
     with database.read() as session:
-        known = session.among("SELECT digest FROM store_layouts WHERE digest IN (*)", list(plans))
-    for (digest,) in known:
-        del plans[digest]
-    missing = list(plans.values())
+        known = layouts.known(session, list(plans))
+    missing = [plans[digest] for digest in plans if digest not in known]
     for start in range(0, len(missing), 50):
         with database.write(alone=True) as session:
-            for plan, name in missing[start : start + 50]:
-                if layouts.find(session, plan.digest) is None:
-                    layout = layouts.create(session, plan.public, plan.sql_columns, name)
-                    views.publish(session, layout, tables)
+            made = [
+                layouts.create(session, plan.public, plan.sql_columns, name)
+                for plan, name in missing[start : start + 50]
+                if layouts.find(session, plan.digest) is None
+            ]
+            views.publish(session, made, tables)
 
 
 def insert(session: Session, new: Sequence[Staged]) -> dict[str, int]:
@@ -75,7 +96,8 @@ def insert(session: Session, new: Sequence[Staged]) -> dict[str, int]:
     first = session.allocate("item", len(new))
     ids = {staged.digest: first + n for n, staged in enumerate(new)}
     entries = [(s.digest, ids[s.digest], s.complete, s.document.kind, s.size) for s in new]
-    session.insert("store_contents", ("digest", "id", "complete", "kind", "size"), sorted(entries))
+    names = ("digest", "id", "complete", "kind", "size")
+    bulk.insert(session, schema.contents.name, names, sorted(entries))
     return ids
 
 
@@ -103,12 +125,12 @@ def write_parts(
              headers.seal(staged.cards), part.header_end, part.padding, data_id, part.data.size,
              part.heap.size, part.item_size, staged.origin, plan and plan.record, layout_id)
         )  # fmt: skip
-        cards += [(part_id, *row) for row in staged.cards]
+        cards.append((part_id, staged.cards))
         for stream, digests in staged.streams.items():
             pieces += [(data_id, stream, n, digest) for n, digest in enumerate(digests)]
-    session.insert("store_parts", _PartRow._fields, entries)
-    session.insert("store_cards", headers.COLUMNS, cards)
-    session.insert("store_pieces", ("data_id", "stream", "sequence", "digest"), pieces)
+    bulk.insert(session, schema.parts.name, _PartRow._fields, entries)
+    headers.write_cards(session, cards)
+    bulk.insert(session, schema.pieces.name, ("data_id", "stream", "sequence", "digest"), pieces)
 
 
 def load(session: Session, content_id: int, original: Blob | None = None) -> Document:
@@ -116,7 +138,7 @@ def load(session: Session, content_id: int, original: Blob | None = None) -> Doc
 
     `original` supplies the arrays that were left out.
     """
-    kind = session.value("SELECT kind FROM store_contents WHERE id = ?", content_id)
+    kind = session.value(_KIND, content_id=content_id)
     found = part_rows(session, content_id)
     numbers = [row.number for row in found if row.number >= 0]
     if kind is None or not numbers or numbers[-1] != len(numbers) - 1:
@@ -146,18 +168,18 @@ def load(session: Session, content_id: int, original: Blob | None = None) -> Doc
 
 def delete_data(session: Session, data_id: int, layout_id: int | None) -> None:
     """Delete a part's rows and its references to chunks, but not the chunks."""
-    session.run("DELETE FROM store_pieces WHERE data_id = ?", data_id)
+    session.execute(_DELETE_PIECES, data_id=data_id)
     if layout_id is not None:
-        session.run("DELETE FROM store_batches WHERE data_id = ?", data_id)
-        for table, _ in layouts.by_id(session, layout_id).sections():
-            session.run(f"DELETE FROM {table} WHERE _data = ?", data_id)
+        session.execute(_DELETE_BATCHES, data_id=data_id)
+        for section in layouts.by_id(session, layout_id).sections():
+            session.execute(section.table.delete().where(section.table.c["_data"] == data_id))
 
 
 def delete_parts(session: Session, found: Sequence[_PartRow]) -> None:
-    session.among("DELETE FROM store_cards WHERE block_id IN (*)", [row.id for row in found])
-    session.among("DELETE FROM store_parts WHERE id IN (*)", [row.id for row in found])
+    headers.delete_cards(session, [row.id for row in found])
+    session.among(_DELETE_PARTS, [row.id for row in found])
     for row in found:
-        if not session.all("SELECT 1 FROM store_parts WHERE data_id = ? LIMIT 1", row.data_id):
+        if not session.value(_DATA_IN_USE, data_id=row.data_id):
             delete_data(session, row.data_id, row.layout_id)
 
 
@@ -173,16 +195,14 @@ def clear_for_healing(session: Session, content_id: int, staged: Staged) -> None
             part.shared = row.data_id, None
     delete_parts(session, found)
     observations.delete(session, content_id)
-    session.run(
-        "UPDATE store_contents SET kind = ?, size = ? WHERE id = ?",
-        *(staged.document.kind, staged.size, content_id),
-    )
-    session.run("DELETE FROM store_suspects WHERE content_id = ?", content_id)
+    entry = schema.contents.update().where(_CONTENT.id == content_id)
+    session.execute(entry.values(kind=staged.document.kind, size=staged.size))
+    session.execute(_DELETE_SUSPECT, content_id=content_id)
 
 
 def delete_if_unused(session: Session, content_id: int) -> None:
-    if not session.all("SELECT 1 FROM store_versions WHERE content_id = ? LIMIT 1", content_id):
+    if not session.value(_CONTENT_IN_USE, content_id=content_id):
         delete_parts(session, part_rows(session, content_id))
         observations.delete(session, content_id)
-        session.run("DELETE FROM store_suspects WHERE content_id = ?", content_id)
-        session.run("DELETE FROM store_contents WHERE id = ?", content_id)
+        session.execute(_DELETE_SUSPECT, content_id=content_id)
+        session.execute(_DELETE_CONTENT, content_id=content_id)

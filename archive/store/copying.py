@@ -6,33 +6,37 @@ archive, and the next attempt knows that it may start again.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from itertools import islice, zip_longest
-from typing import Any
+
+import sqlalchemy as sa
 
 from archive.errors import IntegrityError, UsageError
-from archive.store import layouts, owners, revisions, schema, views
+from archive.store import bulk, chunks, layouts, owners, revisions, schema, settings, views
 from archive.store.database import UNFINISHED, Database, create_schema
-from archive.store.session import Session, quoted
+from archive.store.schema import contents, files, versions
+from archive.store.session import Session
 
-_LOCAL = ("store_claims", "store_watches", "store_settings")  # about processes, and the views
+_LOCAL = (schema.claims, schema.watches, schema.settings)  # about processes, and the views
 _ROWS = 2000
 _CHUNKS = 16
 _ended_here: set[str] = set()  # attempts of this process that are over, though it lives
+_COPIER = "copier"  # the setting that names the process at work
 _CATALOGUE = (
-    "SELECT f.id, f.folder, f.name, f.status, v.version, c.digest FROM store_files f "
-    "LEFT JOIN store_versions v ON v.file_id = f.id LEFT JOIN store_contents c ON c.id = "
-    "v.content_id "
-    "ORDER BY f.id, v.version",
-    'SELECT name_key, group_id, ra, "dec" FROM store_aliases ORDER BY 1',
+    sa.select(*files.c["id", "folder", "name", "status"], versions.c.version, contents.c.digest)
+    .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
+    .outerjoin(contents, contents.c.id == versions.c.content_id)
+    .order_by(files.c.id, versions.c.version),
+    sa.select(*schema.aliases.c["name_key", "group_id", "ra", "dec"]).order_by("name_key"),
 )
 
 
 def same_holdings(source: Database, target: Database) -> bool:
     with source.read() as ours, target.read() as theirs:
-        for sql in _CATALOGUE:
-            first, second = ours.stream(sql), theirs.stream(sql)
+        for query in _CATALOGUE:
+            first, second = ours.stream(query), theirs.stream(query)
             if sum(a != b for a, b in zip_longest(first, second)):
                 return False
     return True
@@ -41,18 +45,17 @@ def same_holdings(source: Database, target: Database) -> bool:
 def _drop_all(target: Database) -> None:
     """Empty an unfinished copy. It keeps its mark, in case this is interrupted too."""
     with target.change() as session:
-        owner = session.value("SELECT value FROM store_settings WHERE name = 'copier'")
+        owner = settings.get(session, _COPIER)
         if owner and owner not in _ended_here and owners.is_alive(owner):
             raise UsageError(f"another copy into {target.name} is running")
         found = layouts.every(session)
     for layout in found:
         with target.change() as session:
-            for view, table, _ in views.own_views(layout):
-                session.run(f'DROP VIEW IF EXISTS "{view}"')
-                session.run(f"DROP TABLE IF EXISTS {table}{' CASCADE' if session.postgres else ''}")
+            views.drop_layout(session, layout)
     with target.change() as session:
-        for table in schema.metadata.tables.keys() - {"store_counters"}:
-            session.run(f"DELETE FROM {table}")
+        for table in schema.metadata.sorted_tables:
+            if table is not schema.counters:
+                session.execute(table.delete())
 
 
 @contextmanager
@@ -66,59 +69,54 @@ def receiving(target: Database) -> Iterator[None]:
     with target.change() as session:
         if (revision := target.revision_in(session)) is None:
             create_schema(session)
-        elif revision != UNFINISHED or session.all("SELECT 1 FROM store_settings"):
+        elif revision != UNFINISHED or session.count(schema.settings):
             raise UsageError(f"something else has begun to write to {target.name}")
-        session.run(f"UPDATE {revisions.VERSION_TABLE} SET version_num = ?", UNFINISHED)
-        session.run("INSERT INTO store_settings VALUES ('copier', ?)", owner)
+        session.execute(schema.revision.update(), version_num=UNFINISHED)
+        settings.put(session, _COPIER, owner)
     target.accept_unfinished()
     try:
         yield
     finally:
         _ended_here.add(owner)
     with target.write() as session:
-        session.run("DELETE FROM store_settings WHERE name = 'copier'")
-        session.run(
-            f"UPDATE {revisions.VERSION_TABLE} SET version_num = ?", revisions.REVISIONS[-1]
-        )
+        settings.remove(session, _COPIER)
+        session.execute(schema.revision.update(), version_num=revisions.REVISIONS[-1])
 
 
-def _unsigned(value: Any) -> int | str | None:
+def _unsigned(value: int | str | Decimal | None) -> int | str | None:
     return None if value is None else str(value) if int(value) >= 1 << 63 else int(value)
 
 
 def _table(
-    source: Session,
-    target: Database,
-    table: str,
-    names: Sequence[str],
-    unsigned: Sequence[int] = (),
+    source: Session, target: Database, table: sa.Table, unsigned: Collection[str] = ()
 ) -> None:
-    rows, count = source.stream(f"SELECT {quoted(names)} FROM {table}"), 0
+    names, rows, count = table.c.keys(), source.stream(table.select()), 0
     with target.write() as session:
-        session.run(f"DELETE FROM {table}")
+        session.execute(table.delete())
         while batch := list(islice(rows, _ROWS)):
-            if unsigned:
-                batch = [
-                    [_unsigned(v) if n in unsigned else v for n, v in enumerate(row)]
-                    for row in batch
-                ]
-            session.insert(table, names, batch)
+            columns: list[Sequence[object]] = [
+                list(map(_unsigned, values)) if name in unsigned else values
+                for name, values in zip(names, zip(*batch, strict=True), strict=True)
+            ]
+            bulk.insert_columns(session, table.name, names, columns)
             count += len(batch)
-        if session.value(f"SELECT COUNT(*) FROM {table}") != count:
-            raise IntegrityError(f"{target.name} did not take every row of {table}")
+        if session.count(table) != count:
+            raise IntegrityError(f"{target.name} did not take every row of {table.name}")
 
 
 def _chunks(source: Session, target: Database) -> None:
     """A few at a time, and in commits of a bounded size."""
-    sql = f"SELECT digest, data FROM store_chunks WHERE digest > ? ORDER BY 1 LIMIT {_CHUNKS}"
-    batch = source.all(sql, b"")
+    digest = schema.chunks.c.digest
+    following = schema.chunks.select().where(digest > sa.bindparam("last"))
+    following = following.order_by(digest).limit(_CHUNKS)
+    batch = source.all(following, last=b"")
     while batch:
         with target.write() as session:
             weight = 0
             while batch and weight < 32 << 20:
-                session.each("INSERT INTO store_chunks (digest, data) VALUES (?, ?)", batch)
-                weight += sum(len(row[1]) for row in batch)
-                batch = source.all(sql, batch[-1][0])
+                chunks.store(session, {row.digest: row.data for row in batch})
+                weight += sum(len(row.data) for row in batch)
+                batch = source.all(following, last=batch[-1].digest)
 
 
 def copy_rows(source: Database, target: Database) -> None:
@@ -126,18 +124,12 @@ def copy_rows(source: Database, target: Database) -> None:
         for table in schema.metadata.sorted_tables:
             if table is schema.chunks:
                 _chunks(session, target)
-            elif table.name not in _LOCAL:
-                _table(session, target, table.name, table.columns.keys())
+            elif table not in _LOCAL:
+                _table(session, target, table)
         for layout in layouts.every(session):
             with target.write() as writing:
                 layouts.create_tables(writing, layout)
-                if not layout.public:
-                    views.publish(writing, layout, ())
-            for name, numbers in layout.sections():
-                columns = [
-                    ("_data", "integer"),
-                    ("_row", "integer"),
-                    *(layout.columns[n] for n in numbers),
-                ]
-                unsigned = [n for n, (_, kind) in enumerate(columns) if kind == "unsigned"]
-                _table(session, target, name, [column[0] for column in columns], unsigned)
+                views.publish(writing, [layout], ())
+            for section in layout.sections():
+                unsigned = {name for name, kind in section.columns if kind == "unsigned"}
+                _table(session, target, section.table, unsigned)

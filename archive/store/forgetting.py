@@ -5,72 +5,84 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from typing import Any
+
+import sqlalchemy as sa
 
 from archive.errors import DatabaseError
-from archive.store import contents, layouts, owners, views
+from archive.model.results import Forgotten
+from archive.store import chunks, contents, layouts, listings, owners, schema, views
 from archive.store.database import Database
-from archive.store.session import Session
+from archive.store.schema import files, versions
+from archive.store.session import MEMBERS, Session
 
 _CLAIM_LIFE = 2 * 86400  # seconds after which an ingest on another host is taken for dead
 
 
-def doomed(session: Session, file_ids: Sequence[int], *, old_only: bool) -> list[tuple[Any, ...]]:
-    """Each version that would go: file id, path, version, size, and whether it is on disk."""
-    rows = session.among(
-        "SELECT f.id, f.path, v.version, COALESCE(c.size, f.size), f.present AND "
-        "COALESCE(v.content_id = f.source_id, 1 = 1) FROM store_files f "
-        "LEFT JOIN store_versions v ON v.file_id = f.id LEFT JOIN store_contents c ON c.id = "
-        "v.content_id "
-        f"WHERE {'v.version < f.version AND' if old_only else ''} f.id IN (*)",
-        file_ids,
-    )
-    return sorted(((*row[:4], bool(row[4])) for row in rows), key=lambda row: (row[1], row[2] or 0))
-
-
-def delete(session: Session, versions: Sequence[tuple[Any, ...]], *, old_only: bool) -> int:
-    """Needs a transaction that keeps other writers out. Returns the number of chunks freed."""
-    touched = set()
-    for file_id, _, number, *_ in versions:
-        key = "FROM store_versions WHERE file_id = ? AND version = ?"
-        touched.add(session.value(f"SELECT content_id {key}", file_id, number))
-        session.run(f"DELETE {key}", file_id, number)
-    if not old_only:
-        session.among(
-            "DELETE FROM store_files WHERE id IN (*)", sorted({row[0] for row in versions})
+def doomed(session: Session, file_ids: Sequence[int], *, old_only: bool) -> list[Forgotten]:
+    """Each version that would go."""
+    is_source = sa.func.coalesce(versions.c.content_id == files.c.source_id, sa.true())
+    query = (
+        sa.select(
+            files.c.id,
+            files.c.path,
+            versions.c.version,
+            listings.SIZE.label("size"),
+            sa.and_(files.c.present, is_source).label("on_disk"),
         )
+        .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
+        .outerjoin(schema.contents, schema.contents.c.id == versions.c.content_id)
+        .where(files.c.id.in_(MEMBERS))
+    )
+    if old_only:
+        query = query.where(versions.c.version < files.c.version)
+    found = [Forgotten(**row._asdict()) for row in session.among(query, file_ids)]
+    return sorted(found, key=lambda one: (one.path, one.version or 0))
+
+
+def delete(session: Session, going: Sequence[Forgotten], *, old_only: bool) -> int:
+    """Needs a transaction that keeps other writers out. Returns the number of chunks freed."""
+    keyed = [key == sa.bindparam(key.name) for key in versions.primary_key]
+    content_of = sa.select(versions.c.content_id).where(*keyed)
+    keys = [{"file_id": one.id, "version": one.version} for one in going]
+    touched = {session.value(content_of, **key) for key in keys}
+    session.each(versions.delete().where(*keyed), keys)
+    if not old_only:
+        file_ids = sorted({one.id for one in going})
+        session.among(files.delete().where(files.c.id.in_(MEMBERS)), file_ids)
     for content_id in sorted(touched - {None}):
         contents.delete_if_unused(session, content_id)
-    unused = "SELECT id FROM store_templates EXCEPT SELECT template_id FROM store_parts"
-    session.run(f"DELETE FROM store_cards WHERE block_id IN ({unused})")
-    session.run(f"DELETE FROM store_templates WHERE id IN ({unused})")
+    unused = _unreferenced(schema.templates.c.id, schema.parts.c.template_id)
+    session.execute(schema.cards.delete().where(schema.cards.c.block_id.in_(unused)))
+    session.execute(schema.templates.delete().where(schema.templates.c.id.in_(unused)))
     _drop_dead_claims(session)
-    return session.run(
-        "DELETE FROM store_chunks WHERE digest IN (SELECT digest FROM store_chunks "
-        "EXCEPT SELECT digest FROM store_pieces EXCEPT SELECT digest FROM store_claims)"
-    ).rowcount
+    digest = schema.chunks.c.digest
+    unused = _unreferenced(digest, schema.pieces.c.digest, schema.claims.c.digest)
+    return session.execute(schema.chunks.delete().where(digest.in_(unused))).rowcount
+
+
+def _unreferenced(key: sa.Column, *references: sa.Column) -> sa.CompoundSelect:
+    return sa.except_(*(sa.select(column).correlate(None) for column in (key, *references)))
 
 
 def _drop_dead_claims(session: Session) -> None:
-    for owner, last in session.all("SELECT owner, MAX(created) FROM store_claims GROUP BY owner"):
-        if owners.is_alive(owner) is False or time.time() - last > _CLAIM_LIFE:
-            session.run("DELETE FROM store_claims WHERE owner = ?", owner)
+    claim = schema.claims.c
+    latest = sa.select(claim.owner, sa.func.max(claim.created).label("last")).group_by(claim.owner)
+    for row in session.all(latest):
+        if owners.is_alive(row.owner) is False or time.time() - row.last > _CLAIM_LIFE:
+            chunks.release_claims(session, row.owner)
 
 
 def _drop_empty_tables(database: Database) -> None:
-    unused = (
-        "SELECT id FROM store_layouts WHERE NOT public EXCEPT SELECT layout_id FROM store_parts"
-    )
+    private = sa.select(schema.layouts.c.id).where(~schema.layouts.c.public)
+    unused = private.except_(sa.select(schema.parts.c.layout_id))
     while True:
         with database.write(alone=True) as session:
             if session.postgres:
                 session.run("SET LOCAL lock_timeout = '2s'")
-            found = session.all(f"{unused} LIMIT 50")
-            for (layout_id,) in found:
-                for view, table, _ in views.own_views(layouts.by_id(session, layout_id)):
-                    session.run(f'DROP VIEW IF EXISTS "{view}"')
-                    session.run(f"DROP TABLE IF EXISTS {table}")
-                session.run("DELETE FROM store_layouts WHERE id = ?", layout_id)
+            found = session.column(unused.limit(50))
+            for layout_id in found:
+                views.drop_layout(session, layouts.by_id(session, layout_id))
+                session.execute(schema.layouts.delete().filter_by(id=layout_id))
         if not found:
             return
 
@@ -90,5 +102,5 @@ def reclaim(database: Database, freed_chunks: int) -> None:
         session.run("SET lock_timeout = '2s'")
         session.run("VACUUM (SKIP_LOCKED)")
         # A rewrite locks the table and needs room for what stays, so it must be worth it.
-        if 4 * freed_chunks > session.value("SELECT COUNT(*) FROM store_chunks"):
+        if 4 * freed_chunks > session.count(schema.chunks):
             session.run("VACUUM FULL store_chunks")

@@ -10,26 +10,17 @@ import hashlib
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
+
+import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.model.documents import Card, Value
 from archive.sky.numbers import number
-from archive.store.session import Session
+from archive.store import bulk, schema
+from archive.store.session import MEMBERS, Session
 
 FOLDED_LENGTH = 200  # PostgreSQL cannot index long text
-COLUMNS = (
-    "block_id",
-    "position",
-    "keyword",
-    "type",
-    "number",
-    "text",
-    "folded",
-    "comment",
-    "image",
-)
-_SELECT = f"SELECT {', '.join(COLUMNS)} FROM store_cards WHERE block_id IN (*) ORDER BY 1, 2"
 _MOST_TEMPLATES = 500
 _RELEARN_AFTER = 4096  # headers; a card that varied once may be steady again
 _PARSERS: dict[str, Callable[[str], Value]] = {
@@ -37,29 +28,51 @@ _PARSERS: dict[str, Callable[[str], Value]] = {
     "logical": lambda text: text == "T", "undefined": lambda _: None,
 }  # fmt: skip
 
-Row = tuple[Any, ...]  # COLUMNS, without the first
+
+class Row(NamedTuple):
+    """A card as it is stored, without the template or the part that it belongs to."""
+
+    position: int
+    keyword: str
+    type: str
+    number: float | None
+    text: str | None
+    folded: str | None
+    comment: str
+    image: bytes
+
+
+_CARD = schema.cards.c
+_OF_BLOCKS = (
+    sa.select(_CARD.block_id, *_CARD[Row._fields])
+    .where(_CARD.block_id.in_(MEMBERS))
+    .order_by(_CARD.block_id, _CARD.position)
+)
+_TEMPLATE = schema.templates.c
+_TEMPLATES = schema.templates.select().where(_TEMPLATE.digest.in_(MEMBERS))
+_DIGEST = sa.select(_TEMPLATE.digest).where(_TEMPLATE.id == sa.bindparam("template_id"))
 
 
 def _row(position: int, card: Card) -> Row:
     keyword, value, comment, image = card
     if type(value) is float:
-        return position, keyword, "real", value + 0.0, repr(value), None, comment, image
+        return Row(position, keyword, "real", value + 0.0, repr(value), None, comment, image)
     if isinstance(value, str):
         real = number(value)
         real = None if real is None else real + 0.0  # SQLite drops the sign of zero
         folded = value.strip().casefold()[:FOLDED_LENGTH]
-        return position, keyword, "text", real, value, folded, comment, image
+        return Row(position, keyword, "text", real, value, folded, comment, image)
     if isinstance(value, bool):
-        return position, keyword, "logical", None, "FT"[value], "ft"[value], comment, image
+        return Row(position, keyword, "logical", None, "FT"[value], "ft"[value], comment, image)
     if isinstance(value, int):
-        return position, keyword, "integer", float(value), str(value), None, comment, image
+        return Row(position, keyword, "integer", float(value), str(value), None, comment, image)
     if value is None:
-        return position, keyword, "undefined", None, None, None, comment, image
-    return position, keyword, "complex", None, repr(value), repr(value), comment, image
+        return Row(position, keyword, "undefined", None, None, None, comment, image)
+    return Row(position, keyword, "complex", None, repr(value), repr(value), comment, image)
 
 
-def value_of(kind: str, text: str) -> Value:
-    return _PARSERS[kind](text)
+def value_of(kind: str, text: str | None) -> Value:
+    return _PARSERS[kind](text or "")
 
 
 def seal(rows: Sequence[Row]) -> int:
@@ -68,7 +81,7 @@ def seal(rows: Sequence[Row]) -> int:
 
 
 def _digest(rows: Sequence[Row]) -> bytes:
-    return hashlib.sha256(ascii(list(rows)).encode()).digest()
+    return hashlib.sha256(ascii([tuple(row) for row in rows]).encode()).digest()
 
 
 class Template:
@@ -94,7 +107,7 @@ class Templates:
     def split(self, cards: list[Card]) -> tuple[Template | None, list[Row]]:
         if not cards:
             return None, []
-        shape = tuple([card[0] for card in cards])
+        shape = tuple([card.keyword for card in cards])
         template = self._known.get(shape)
         if template is None or template.uses > _RELEARN_AFTER:
             if len(self._known) > _MOST_TEMPLATES:
@@ -113,30 +126,42 @@ class Templates:
 
 def _blocks(session: Session, ids: Sequence[int]) -> dict[int, list[Row]]:
     found: dict[int, list[Row]] = {block: [] for block in ids}
-    for row in session.among(_SELECT, ids):
-        found[row[0]].append(row[1:])
+    for block_id, *card in session.among(_OF_BLOCKS, ids):
+        found[block_id].append(Row._make(card))
     return found
+
+
+def write_cards(session: Session, blocks: Iterable[tuple[int, Sequence[Row]]]) -> None:
+    """Each block is the id of a template or a part, and its rows."""
+    rows = [(block_id, *row) for block_id, own in blocks for row in own]
+    bulk.insert(session, schema.cards.name, ("block_id", *Row._fields), rows)
+
+
+def delete_cards(session: Session, block_ids: Sequence[int]) -> None:
+    session.among(schema.cards.delete().where(_CARD.block_id.in_(MEMBERS)), block_ids)
 
 
 def write_templates(session: Session, templates: Iterable[Template]) -> dict[bytes, int]:
     """Ids by digest. A template that is already stored is checked, and mended if need be."""
     wanted = {template.digest: template for template in templates}
     digests = sorted(wanted)
-    ids = dict(session.among("SELECT digest, id FROM store_templates WHERE digest IN (*)", digests))
+    ids = {row.digest: row.id for row in session.among(_TEMPLATES, digests)}
     stored = _blocks(session, list(ids.values()))
     broken = [digest for digest, block in ids.items() if stored[block] != wanted[digest].rows]
-    session.among("DELETE FROM store_cards WHERE block_id IN (*)", [ids[d] for d in broken])
+    delete_cards(session, [ids[digest] for digest in broken])
     new = [digest for digest in digests if digest not in ids]
     first = session.allocate("item", len(new))
     ids |= {digest: first + n for n, digest in enumerate(new)}
-    session.insert("store_templates", ("id", "digest"), [(ids[digest], digest) for digest in new])
-    rows = [(ids[digest], *row) for digest in broken + new for row in wanted[digest].rows]
-    session.insert("store_cards", COLUMNS, rows)
+    session.each(schema.templates.insert(), [{"id": ids[key], "digest": key} for key in new])
+    write_cards(session, ((ids[digest], wanted[digest].rows) for digest in broken + new))
     return ids
 
 
 def _cards(rows: Sequence[Row]) -> dict[int, Card]:
-    return {row[0]: Card(row[1], value_of(row[2], row[4]), row[6], row[7]) for row in rows}
+    return {
+        row.position: Card(row.keyword, value_of(row.type, row.text), row.comment, row.image)
+        for row in rows
+    }
 
 
 def _template(session: Session, template_id: int | None) -> dict[int, Card]:
@@ -145,7 +170,7 @@ def _template(session: Session, template_id: int | None) -> dict[int, Card]:
     cache = session.cache.setdefault("templates", {})
     if template_id not in cache:
         rows = _blocks(session, [template_id])[template_id]
-        digest = session.value("SELECT digest FROM store_templates WHERE id = ?", template_id)
+        digest = session.value(_DIGEST, template_id=template_id)
         if _digest(rows) != digest:
             raise IntegrityError("a stored header card was changed or removed")
         if len(cache) > _MOST_TEMPLATES:
@@ -158,11 +183,11 @@ def read_headers(
     session: Session, parts: Sequence[tuple[int, int | None, int]]
 ) -> list[list[Card]]:
     """The cards of parts, each given as its id, its template and its seal."""
-    own = _blocks(session, [part[0] for part in parts])
+    own = _blocks(session, [part_id for part_id, _, _ in parts])
     headers = []
     for part_id, template_id, expected in parts:
         if seal(own[part_id]) != expected or not all(
-            type(row[-1]) is bytes for row in own[part_id]
+            type(row.image) is bytes for row in own[part_id]
         ):
             raise IntegrityError("a stored header card was changed or removed")
         cards = _template(session, template_id) | _cards(own[part_id])

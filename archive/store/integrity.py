@@ -8,44 +8,69 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import chain, zip_longest
 
+import sqlalchemy as sa
+
 from archive.errors import DatabaseError
 from archive.model.observations import Observation
-from archive.store import observations
+from archive.store import observations, schema
 from archive.store.database import Database
-from archive.store.session import Session, quoted
+from archive.store.schema import contents, files, versions
+from archive.store.session import MEMBERS, Session
+
+_OBSERVATION = schema.observations.c
+_OF_CONTENT = _OBSERVATION.content_id == sa.bindparam("content_id")
+_INDEXED = (
+    sa.select(_OBSERVATION.id, *_OBSERVATION[observations.COLUMNS])
+    .where(_OF_CONTENT)
+    .order_by(_OBSERVATION.id)
+)
+_OTHER_NAMES = schema.other_names.select().where(
+    schema.other_names.c.observation_id == _OBSERVATION.id, _OF_CONTENT
+)
+
+
+def suspects(session: Session) -> set[int]:
+    """The contents that failed a check, and were not healed since."""
+    return set(session.column(schema.suspects.select()))
 
 
 def mark_suspect(database: Database, content_ids: Iterable[int]) -> None:
     """Have the next ingest read the originals again, though they seem unchanged."""
-    if rows := [(content_id,) for content_id in sorted(set(content_ids))]:
+    if rows := [{"content_id": content_id} for content_id in sorted(set(content_ids))]:
         with suppress(DatabaseError), database.write() as session:  # it may be read-only
-            session.each("INSERT INTO store_suspects VALUES (?) ON CONFLICT DO NOTHING", rows)
+            session.each(session.upsert(schema.suspects).on_conflict_do_nothing(), rows)
 
 
 def clear_suspects(database: Database, content_ids: Sequence[int]) -> None:
     if content_ids:
         with suppress(DatabaseError), database.write() as session:
-            session.among("DELETE FROM store_suspects WHERE content_id IN (*)", content_ids)
+            cleared = schema.suspects.c.content_id.in_(MEMBERS)
+            session.among(schema.suspects.delete().where(cleared), content_ids)
 
 
-def broken_entries(session: Session) -> list[tuple[int, str, int | None]]:
-    """The id, path and version of each entry that leads nowhere."""
-    return session.all(
-        "SELECT f.id, f.path, f.version FROM store_files f LEFT JOIN store_versions v ON "
-        "v.file_id = f.id AND v.version = f.version AND v.content_id = f.content_id "
-        "WHERE f.status IN ('stored', 'indexed') AND v.file_id IS NULL "
-        "UNION SELECT f.id, f.path, v.version FROM store_versions v JOIN store_files f ON "
-        "f.id = v.file_id LEFT JOIN store_contents c ON c.id = v.content_id WHERE c.id IS NULL "
-        "UNION SELECT v.file_id, '(a file whose entry is lost)', v.version FROM store_versions v "
-        "LEFT JOIN store_files f ON f.id = v.file_id WHERE f.id IS NULL"
+def broken_entries(session: Session) -> Sequence[sa.Row]:
+    """The `id`, `path` and `version` of each entry that leads nowhere."""
+    of_file = versions.c.file_id == files.c.id
+    current = sa.exists().where(
+        of_file, versions.c.version == files.c.version, versions.c.content_id == files.c.content_id
     )
+    without_version = sa.select(*files.c["id", "path", "version"]).where(
+        files.c.status.in_(["stored", "indexed"]), ~current
+    )
+    without_content = sa.select(files.c.id, files.c.path, versions.c.version).where(
+        of_file, ~sa.exists().where(contents.c.id == versions.c.content_id)
+    )
+    without_file = sa.select(
+        versions.c.file_id, sa.literal("(a file whose entry is lost)"), versions.c.version
+    ).where(~sa.exists().where(of_file))
+    return session.all(sa.union(without_version, without_content, without_file))
 
 
 def broken_pages(session: Session) -> list[str]:
     """SQLite has no page checksums, so its own check of pages and indexes is run too."""
     if session.postgres:
         return []
-    return [row[0] for row in session.all("PRAGMA integrity_check(10)") if row[0] != "ok"]
+    return [line for line in session.run("PRAGMA integrity_check(10)").scalars() if line != "ok"]
 
 
 def _close(stored: object, fresh: object) -> bool:
@@ -62,20 +87,17 @@ def _close(stored: object, fresh: object) -> bool:
 def observations_agree(session: Session, content_id: int, found: Iterable[Observation]) -> bool:
     """Whether the index holds these, allowing for the last digit on another processor."""
     others: dict[int, dict[str, str]] = {}
-    for number, key, name in session.all(
-        "SELECT n.observation_id, n.name_key, n.name FROM store_observations o "
-        "JOIN store_other_names n ON n.observation_id = o.id WHERE o.content_id = ?",
-        content_id,
-    ):
-        others.setdefault(number, {})[key] = name
-    stored = session.stream(
-        f"SELECT id, {quoted(observations.COLUMNS)} FROM store_observations WHERE content_id = ? "
-        "ORDER BY id",
-        content_id,
-    )
+    for other in session.all(_OTHER_NAMES, content_id=content_id):
+        others.setdefault(other.observation_id, {})[other.name_key] = other.name
     fresh = chain.from_iterable(observations.in_batches(found))
     agreed = True
-    for row, entry in zip_longest(stored, fresh):
-        agreed = agreed and bool(row and entry) and others.get(row[0], {}) == (entry[1] or {})
-        agreed = agreed and (row[1:] == entry[0] or all(map(_close, row[1:], entry[0])))
+    # To the end, so that reading the fresh ones checks all the rows behind them.
+    for row, entry in zip_longest(session.stream(_INDEXED, content_id=content_id), fresh):
+        if row is None or entry is None:
+            agreed = False
+        elif agreed:
+            observation_id, *stored = row
+            agreed = others.get(observation_id, {}) == (entry.other_names or {}) and (
+                tuple(stored) == entry.values or all(map(_close, stored, entry.values))
+            )
     return agreed

@@ -6,13 +6,16 @@ import hashlib
 import json
 import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import sqlalchemy as sa
+
 from archive.errors import IntegrityError
 from archive.model.documents import Column, Layout, SqlType
-from archive.store.session import Session
+from archive.store import schema
+from archive.store.session import MEMBERS, Session
 
 # The most that always fits PostgreSQL's row of 8160 bytes. Wider layouts take several tables.
 SECTION = 300
@@ -20,17 +23,59 @@ _TAKEN = frozenset(
     {"file_id", "part", "row", "_data", "_row", "rowid", "oid", "_rowid_"}
     | {"xmin", "xmax", "cmin", "cmax", "ctid", "tableoid"}
 )
-# SQLite's integers end at 2^63. A column without a type holds larger ones as decimal text.
-SQL_TYPES: dict[str, tuple[str, str]] = {
-    "integer": ("INTEGER", "BIGINT"),
-    "unsigned": ("", "NUMERIC(20)"),
-    "real": ("REAL", "DOUBLE PRECISION"),
-    "text": ("TEXT", "TEXT"),
-    "boolean": ("BOOLEAN", "BOOLEAN"),
-    "bytes": ("BLOB", "BYTEA"),
+
+
+class _Untyped(sa.types.UserDefinedType):
+    """SQLite's integers end at 2^63. A column without a type holds larger ones as decimal text."""
+
+    cache_ok = True
+
+    def get_col_spec(self, **_: object) -> str:
+        return ""
+
+
+SQL_TYPES: dict[SqlType, sa.types.TypeEngine] = {
+    "integer": schema.Id,
+    "unsigned": sa.Numeric(20).with_variant(_Untyped(), "sqlite"),
+    "real": sa.Double().with_variant(sa.REAL(), "sqlite"),
+    "text": sa.Text(),
+    "boolean": sa.Boolean(),
+    "bytes": sa.LargeBinary(),
 }
+KEYS = ("_data", "_row")  # of every table of rows
+_LAYOUT = schema.layouts.c
+_BY_ID = schema.layouts.select().where(_LAYOUT.id == sa.bindparam("layout_id"))
+_BY_DIGEST = schema.layouts.select().where(_LAYOUT.digest == sa.bindparam("digest"))
 
 Columns = tuple[tuple[str, SqlType], ...]
+
+
+class Section(NamedTuple):
+    """One SQL table of a layout."""
+
+    name: str
+    view: str  # what users call it, unless the layout is public
+    first: int  # the number of its first column in the layout
+    columns: Columns
+
+    @property
+    def table(self) -> sa.Table:
+        return _table(self.name, self.columns)
+
+    def among(self, numbers: Container[int]) -> dict[int, str]:
+        """The names of those of its columns that have these numbers in the layout."""
+        return {n: name for n, (name, _) in enumerate(self.columns, self.first) if n in numbers}
+
+
+@lru_cache(maxsize=256)
+def _table(name: str, columns: Columns) -> sa.Table:
+    return sa.Table(
+        name,
+        sa.MetaData(),
+        *(sa.Column(key, schema.Id, primary_key=True) for key in KEYS),
+        *(sa.Column(title, SQL_TYPES[kind], quote=True) for title, kind in columns),
+        sqlite_with_rowid=False,
+    )
 
 
 class SqlLayout(NamedTuple):
@@ -39,11 +84,15 @@ class SqlLayout(NamedTuple):
     public: bool
     columns: Columns
 
-    def sections(self) -> list[tuple[str, range]]:
-        """Each SQL table, and the columns that it holds."""
+    def sections(self) -> list[Section]:
         return [
-            (f"store_rows_{self.id}_{n}", range(start, min(start + SECTION, len(self.columns))))
-            for n, start in enumerate(range(0, max(len(self.columns), 1), SECTION))
+            Section(
+                f"store_rows_{self.id}_{n}",
+                f"{self.name}_{n + 1}" if n else self.name,
+                first,
+                self.columns[first : first + SECTION],
+            )
+            for n, first in enumerate(range(0, max(len(self.columns), 1), SECTION))
         ]
 
 
@@ -74,33 +123,33 @@ def digest(public: str, columns: Columns) -> str:
     return hashlib.sha256(json.dumps([public, columns]).encode()).hexdigest()
 
 
-def _layout(row: Sequence) -> SqlLayout:
-    return SqlLayout(row[0], row[1], bool(row[2]), tuple(map(tuple, json.loads(row[3]))))
+def _layout(row: sa.Row) -> SqlLayout:
+    return SqlLayout(row.id, row.name, row.public, tuple(map(tuple, json.loads(row.columns))))
 
 
 def find(session: Session, wanted: str) -> SqlLayout | None:
-    rows = session.all(
-        "SELECT id, name, public, columns FROM store_layouts WHERE digest = ?", wanted
-    )
-    return _layout(rows[0]) if rows else None
+    row = session.first(_BY_DIGEST, digest=wanted)
+    return _layout(row) if row else None
+
+
+def known(session: Session, digests: Sequence[str]) -> set[str]:
+    rows = session.among(sa.select(_LAYOUT.digest).where(_LAYOUT.digest.in_(MEMBERS)), digests)
+    return {row.digest for row in rows}
 
 
 def by_id(session: Session, layout_id: int) -> SqlLayout:
     if ("layout", layout_id) not in session.cache:
-        sql = "SELECT id, name, public, columns FROM store_layouts WHERE id = ?"
-        if not (rows := session.all(sql, layout_id)):
+        if not (row := session.first(_BY_ID, layout_id=layout_id)):
             raise IntegrityError("a table is missing from the catalogue of layouts")
-        session.cache["layout", layout_id] = _layout(rows[0])
+        session.cache["layout", layout_id] = _layout(row)
     return session.cache["layout", layout_id]
 
 
 def every(session: Session, public: str | None = None) -> list[SqlLayout]:
-    sql = "SELECT id, name, public, columns FROM store_layouts"
+    query = schema.layouts.select().order_by(_LAYOUT.id)
     if public:
-        return [
-            _layout(r) for r in session.all(f"{sql} WHERE public AND name = ? ORDER BY id", public)
-        ]
-    return [_layout(row) for row in session.all(f"{sql} ORDER BY id")]
+        query = query.where(_LAYOUT.public, _LAYOUT.name == public)
+    return [_layout(row) for row in session.all(query)]
 
 
 def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLayout:
@@ -112,20 +161,15 @@ def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLay
     layout = SqlLayout(
         session.allocate("item", 1), public or f"{stem}_{key[:10]}", bool(public), columns
     )
-    session.run(
-        "INSERT INTO store_layouts (id, digest, name, public, columns) VALUES (?, ?, ?, ?, ?)",
-        *(layout.id, key, layout.name, layout.public, json.dumps(columns)),
-    )
+    entry = layout._asdict() | {"digest": key, "columns": json.dumps(columns)}
+    session.execute(schema.layouts.insert(), **entry)
     create_tables(session, layout)
     return layout
 
 
 def create_tables(session: Session, layout: SqlLayout) -> None:
-    for table, numbers in layout.sections():
-        columns = [("_data", "integer"), ("_row", "integer"), *(layout.columns[n] for n in numbers)]
-        typed = ", ".join(f'"{name}" {SQL_TYPES[kind][session.postgres]}' for name, kind in columns)
-        options = "" if session.postgres else " WITHOUT ROWID"
-        session.run(f"CREATE TABLE {table} ({typed}, PRIMARY KEY (_data, _row)){options}")
+    for section in layout.sections():
+        session.execute(sa.schema.CreateTable(section.table))
 
 
 def pack_record(layout: Layout) -> bytes:
@@ -139,4 +183,5 @@ def unpack_record(packed: bytes) -> Layout:
         width, columns, public = json.loads(zlib.decompress(packed))
     except (zlib.error, ValueError, TypeError):
         raise IntegrityError("the stored description of a table is corrupt") from None
-    return Layout(width, tuple(Column(*c)._replace(shape=tuple(c[5])) for c in columns), public)
+    unpacked = (Column(*values) for values in columns)
+    return Layout(width, tuple(c._replace(shape=tuple(c.shape)) for c in unpacked), public)

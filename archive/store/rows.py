@@ -11,18 +11,18 @@ import zlib
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
+import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.model import records
 from archive.model.blobs import Blob
 from archive.model.documents import Column, Layout
 from archive.model.records import Cells
-from archive.store import chunks, layouts
+from archive.store import bulk, chunks, layouts, schema
 from archive.store.layouts import SqlLayout
-from archive.store.session import Session, quoted
+from archive.store.session import Session
 
 # Part of the database format: wider cells go to chunks, and are NULL in SQL.
 _WIDEST_CELL = {"bytes": 1024, "text": 16384}
@@ -30,6 +30,11 @@ _BATCH_BYTES = 4 << 20
 _BATCH_CELLS = 1 << 18
 _BATCH_ROWS = 8192
 _NUMPY_TYPES = {"integer": "<i8", "unsigned": "<u8", "real": "<f8", "boolean": "?"}
+
+_BATCH = schema.batches.c
+_OF_DATA = _BATCH.data_id == sa.bindparam("data_id")
+_STARTS = sa.select(_BATCH.first_row).where(_OF_DATA).order_by(_BATCH.first_row)
+_ONE_BATCH = schema.batches.select().where(_OF_DATA, _BATCH.first_row == sa.bindparam("first_row"))
 
 Derive = Callable[[np.ndarray, dict[str, Cells]], dict[str, Cells]]
 
@@ -39,7 +44,7 @@ class Plan:
 
     def __init__(self, layout: Layout) -> None:
         self.width = layout.width
-        types = [records.sql_type(column) for column in layout.columns]
+        self.types = types = [records.sql_type(column) for column in layout.columns]
         names = layouts.sql_names([column.name for column in layout.columns])
         self.sql_columns: layouts.Columns = tuple(zip(names, types, strict=True))
         self.public = layout.public
@@ -104,7 +109,7 @@ def _as_sql_holds(kind: str, cells: Cells) -> Cells:
     return Cells(values, cells.missing)
 
 
-def _from_sql(kind: str, fetched: Sequence[Any]) -> Cells:
+def _from_sql(kind: str, fetched: Sequence[object]) -> Cells:
     if kind == "real":
         return Cells(np.array(fetched, "<f8") + 0.0)
     if kind not in _NUMPY_TYPES:
@@ -124,7 +129,7 @@ def _from_sql(kind: str, fetched: Sequence[Any]) -> Cells:
 def _seal(plan: Plan, values: dict[int, Cells]) -> int:
     seal = 0
     for n, cells in values.items():
-        kind = plan.sql_columns[n][1]
+        kind = plan.types[n]
         if kind == "text":
             seal = zlib.crc32("\0".join(cells.values).encode(), seal)
         else:
@@ -147,7 +152,7 @@ def _encode(plan: Plan, values: dict[int, Cells], count: int, pad: int) -> np.nd
 def _decode(plan: Plan, rows: np.ndarray, first: int, derive: Derive) -> dict[int, Cells]:
     found = {}
     for n, column in plan.narrow.items():
-        if plan.sql_columns[n][1] == "bytes":
+        if plan.types[n] == "bytes":
             found[n] = Cells(np.array(records.field_bytes(column, rows), object))
         elif not column.derived:
             found[n] = records.decode(column, rows)
@@ -155,7 +160,7 @@ def _decode(plan: Plan, rows: np.ndarray, first: int, derive: Derive) -> dict[in
         named = {plan.narrow[n].name: cells for n, cells in found.items()}
         more = derive(np.arange(first, first + len(rows)), named)
         found = {n: more[c.name] if c.derived else found[n] for n, c in plan.narrow.items()}
-    return {n: _as_sql_holds(plan.sql_columns[n][1], cells) for n, cells in found.items()}
+    return {n: _as_sql_holds(plan.types[n], cells) for n, cells in found.items()}
 
 
 def _usual_pad(plan: Plan, rows: np.ndarray) -> int:
@@ -182,20 +187,19 @@ def write_rows(
         difference = _encode(plan, values, count, pad) ^ rows
         patch = chunks.pack(difference.T.tobytes()) if difference.any() else None
         batches.append((data_id, first, count, pad, _seal(plan, values), patch))
-        for table, numbers in layout.sections():
-            held = [n for n in numbers if n in values]
-            columns = [_for_driver(session, layout.columns[n][1], values[n]) for n in held]
-            session.insert_columns(
-                table,
-                ["_data", "_row", *(layout.columns[n][0] for n in held)],
+        for section in layout.sections():
+            held = section.among(values)
+            columns = [_for_driver(session, plan.types[n], values[n]) for n in held]
+            bulk.insert_columns(
+                session,
+                section.name,
+                [*layouts.KEYS, *held.values()],
                 [[data_id] * count, range(first, first + count), *columns],
             )
-    session.insert(
-        "store_batches", ("data_id", "first_row", "row_count", "pad", "seal", "patch"), batches
-    )
+    bulk.insert(session, schema.batches.name, _BATCH.keys(), batches)
 
 
-def _for_driver(session: Session, kind: str, cells: Cells) -> list[Any]:
+def _for_driver(session: Session, kind: str, cells: Cells) -> Sequence[object]:
     if kind == "real" and not session.postgres:
         return cells.values.tolist()  # SQLite turns NaN into NULL itself
     values = cells.tolist()
@@ -227,9 +231,8 @@ class StoredRows(Blob):
         return chunks.StoredBlob(self._session, self._data_id, chunks.CELLS, size)
 
     @cached_property
-    def _starts(self) -> list[int]:
-        sql = "SELECT first_row FROM store_batches WHERE data_id = ? ORDER BY 1"
-        return [row[0] for row in self._session.all(sql, self._data_id)]
+    def _starts(self) -> Sequence[int]:
+        return self._session.column(_STARTS, data_id=self._data_id)
 
     def _narrow(self, row: int) -> np.ndarray:
         """The narrow bytes from this row to the end of its batch."""
@@ -251,11 +254,8 @@ class StoredRows(Blob):
         return rows
 
     def _load(self, first: int) -> np.ndarray:
-        sql = (
-            "SELECT row_count, pad, seal, patch FROM store_batches WHERE data_id = ? AND "
-            "first_row = ?"
-        )
-        count, pad, seal, patch = self._session.all(sql, self._data_id, first)[0]
+        batch = self._session.execute(_ONE_BATCH, data_id=self._data_id, first_row=first).one()
+        count = batch.row_count
         where = f"among rows {first} to {first + count - 1}"
         # The outer batches look further, so that an added row shows.
         low = first or -(1 << 62)
@@ -263,28 +263,24 @@ class StoredRows(Blob):
         layout, plan = layouts.by_id(self._session, self._layout_id), self._plan
         values = {}
         try:
-            for table, numbers in layout.sections():
-                held = [n for n in numbers if n in plan.narrow]
-                names = quoted(["_row", *(layout.columns[n][0] for n in held)])
-                fetched = self._session.all(
-                    f"SELECT {names} FROM {table} WHERE _data = ? AND _row >= ? AND _row < ? ORDER "
-                    "BY _row",
-                    *(self._data_id, low, high),
+            for section in layout.sections():
+                held = section.among(plan.narrow)
+                names = ["_row", *held.values()]
+                numbers, *columns = bulk.read_columns(
+                    self._session, section.name, names, self._data_id, range(low, high)
                 )
-                if len(fetched) != count or (fetched[0][0], fetched[-1][0]) != (
-                    first,
-                    first + count - 1,
-                ):
+                if numbers != tuple(range(first, first + count)):
                     raise IntegrityError(f"a table row was removed or added, {where}")
-                for n, column in zip(held, list(zip(*fetched, strict=True))[1:], strict=True):
-                    values[n] = _from_sql(layout.columns[n][1], column)
-            if _seal(plan, values) != seal:
+                for n, column in zip(held, columns, strict=True):
+                    values[n] = _from_sql(plan.types[n], column)
+            if _seal(plan, values) != batch.seal:
                 raise ValueError
-            rows = _encode(plan, values, count, pad)
+            rows = _encode(plan, values, count, batch.pad)
         except (ValueError, TypeError, OverflowError):
             raise IntegrityError(f"a table cell was changed, {where}") from None
-        if patch is not None:
-            rows ^= np.frombuffer(chunks.unpack(patch, rows.size), np.uint8).reshape(-1, count).T
+        if batch.patch is not None:
+            patch = chunks.unpack(batch.patch, rows.size)
+            rows ^= np.frombuffer(patch, np.uint8).reshape(-1, count).T
         return rows
 
     def read(self, offset: int, count: int) -> bytes:

@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+import sqlalchemy as sa
+
 from archive.model.documents import PublicTable
 from archive.store import revisions, views
 from archive.store.database import UNFINISHED, Database
+
+_MASTER = sa.table("sqlite_master", sa.column("type"), sa.column("name"), sa.column("sql"))
+_SQLITE_VIEWS = _MASTER.select().where(_MASTER.c.type == "view")
 
 
 def migrations_folder() -> Path:
@@ -33,15 +38,11 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
         config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
         # SQLite rebuilds a table to alter it, and refuses to while a view names it.
         rebuilding = revision != revisions.REVISIONS[-1] and not session.postgres
-        kept = (
-            session.all("SELECT name, sql FROM sqlite_master WHERE type = 'view'")
-            if rebuilding
-            else []
-        )
-        for name, _ in kept:
-            session.run('DROP VIEW "{}"'.format(name.replace('"', '""')))
+        kept = session.all(_SQLITE_VIEWS) if rebuilding else []
+        for view in kept:
+            views.drop(session, view.name)
         command.upgrade(config, "head")
-        for _, sql in kept:
-            session.run(sql)
+        for view in kept:
+            session.run(view.sql)
         views.rebuild(session, tables)
     return revision != revisions.REVISIONS[-1]

@@ -3,63 +3,82 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
+
+import sqlalchemy as sa
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.sql.selectable import SelectBase
 
 from archive.errors import DatabaseError
 from archive.model.documents import PublicTable, SqlType
-from archive.store import layouts
+from archive.store import layouts, settings
 from archive.store.database import Database
 from archive.store.layouts import SQL_TYPES, SqlLayout
-from archive.store.session import Session, quoted
+from archive.store.listings import FILES, OBSERVATIONS
+from archive.store.schema import cards, files, observations, parts
+from archive.store.session import Session
 
-_EDITION = 1  # raise it when the SQL that this module writes changes
-_CARDS = """
-SELECT f.id AS file_id, p.number AS part, p.name AS part_name, c.position, c.keyword,
-    c.text AS value, c.number, c.text, c.type, c.comment
-FROM store_cards c JOIN store_parts p ON p.{} = c.block_id
-JOIN store_files f ON f.content_id = p.content_id"""
-_FIXED = {
-    "files": """
-SELECT f.id, f.path, f.kind, f.status, f.present, f.version, COALESCE(c.size, f.size) AS size,
-    CASE WHEN c.complete THEN c.digest END AS sha256, f.healpix_nside, f.healpix_pixnum, f.reason
-FROM store_files f LEFT JOIN store_contents c ON c.id = f.content_id""",
-    "observations": """
-SELECT f.id AS file_id, f.path, f.kind, o.part, o."row", o.object, o.ra, o."dec", o.mjd_start,
-    o.mjd_end, o.exposure, o.band, o.instrument, o.wavelength_min, o.wavelength_max,
-    o.resolving_power
-FROM store_observations o JOIN store_files f ON f.content_id = o.content_id""",
-    "cards": f"{_CARDS.format('id')} UNION ALL {_CARDS.format('template_id')}",
-}
+_EDITION = 2  # raise it when the SQL that this module writes changes
+_SETTING = "views"
 KEYS: layouts.Columns = (("file_id", "integer"), ("part", "integer"), ("row", "integer"))
-_SELECT_KEYS = 'f.id AS file_id, CASE WHEN p.number >= 0 THEN p.number END AS part, t._row AS "row"'
 _MOST_TERMS = 200  # SQLite allows 500 in one compound SELECT
 _MOST_COLUMNS = 1500
+_OTHER_COLUMNS = "42P16"  # PostgreSQL's refusal to replace a view in place
 
 
-def _joins(layout: SqlLayout, table: str) -> str:
+def _cards(block: sa.ColumnElement) -> sa.Select:
+    """The cards that belong to parts through this column."""
     return (
-        f"FROM {table} t JOIN store_parts p ON p.data_id = t._data AND p.layout_id = {layout.id} "
-        "JOIN store_files f ON f.content_id = p.content_id"
+        sa.select(
+            files.c.id.label("file_id"),
+            parts.c.number.label("part"),
+            parts.c.name.label("part_name"),
+            *cards.c["position", "keyword"],
+            cards.c.text.label("value"),
+            *cards.c["number", "text", "type", "comment"],
+        )
+        .join_from(cards, parts, block == cards.c.block_id)
+        .join(files, files.c.content_id == parts.c.content_id)
     )
 
 
-def own_views(layout: SqlLayout) -> list[tuple[str, str, range]]:
-    """For a layout without a public name: each view, its table and its columns."""
-    return [
-        (f"{layout.name}_{n + 1}" if n else layout.name, table, numbers)
-        for n, (table, numbers) in enumerate(layout.sections())
-    ]
+def _rows(layout: SqlLayout, table: sa.Table) -> sa.Select:
+    """The KEYS of a table's rows, in the current versions."""
+    own = sa.and_(parts.c.data_id == table.c["_data"], parts.c.layout_id == layout.id)
+    return (
+        sa.select(
+            files.c.id.label("file_id"),
+            sa.case((parts.c.number >= 0, parts.c.number)).label("part"),
+            table.c["_row"].label("row"),
+        )
+        .join_from(table, parts, own)
+        .join(files, files.c.content_id == parts.c.content_id)
+    )
 
 
-def publish(session: Session, layout: SqlLayout, tables: Sequence[PublicTable]) -> None:
-    """Let a new layout's rows be seen."""
-    if layout.public:
-        _publish_union(session, next(table for table in tables if table.name == layout.name))
-        return
-    for view, table, numbers in own_views(layout):
-        columns = "".join(f', t."{layout.columns[n][0]}"' for n in numbers)
-        _replace(session, view, f"SELECT {_SELECT_KEYS}{columns} {_joins(layout, table)}")
+def publish(session: Session, new: Sequence[SqlLayout], tables: Sequence[PublicTable]) -> None:
+    """Let the rows of new layouts be seen."""
+    for layout in new:
+        for section in () if layout.public else layout.sections():
+            columns = [section.table.c[name] for name, _ in section.columns]
+            _replace(session, section.view, _rows(layout, section.table).add_columns(*columns))
+    grown = {layout.name for layout in new if layout.public}
+    for table in tables:
+        if table.name in grown:
+            _publish_union(session, table)
+
+
+def drop(session: Session, name: str) -> None:
+    view = sa.Table(name, sa.MetaData(), quote=True)
+    session.execute(sa.schema.DropView(view, if_exists=True))
+
+
+def drop_layout(session: Session, layout: SqlLayout) -> None:
+    """Drop a layout's tables, and the views that show them."""
+    for section in layout.sections():
+        drop(session, section.view)
+        session.execute(sa.schema.DropTable(section.table, if_exists=True))
 
 
 def _common_type(a: SqlType, b: SqlType) -> SqlType:
@@ -78,101 +97,118 @@ def union_columns(table: PublicTable, members: Sequence[SqlLayout]) -> dict[str,
     return types
 
 
-def _cast(session: Session, value: str, source: SqlType | None, target: SqlType) -> str:
+def _cast(
+    session: Session, value: sa.ColumnElement, source: SqlType | None, target: SqlType
+) -> sa.ColumnElement:
     if source == target or (not session.postgres and (target == "unsigned" or source == "bytes")):
         return value
     if source == "boolean":
-        value = f"CAST({value} AS INTEGER)"
-    return f"CAST({value} AS {SQL_TYPES[target][session.postgres]})"
+        value = sa.cast(value, sa.Integer)
+    return sa.cast(value, SQL_TYPES[target])
+
+
+def _named(name: str, value: sa.ColumnElement) -> sa.Label:
+    """In quotes, since a file's column may bear any reserved word."""
+    return value.label(sa.quoted_name(name, quote=True))
 
 
 def _member(
-    session: Session, table: PublicTable, layout: SqlLayout, types: dict[str, SqlType]
-) -> str:
-    (first, _), *others = sections = layout.sections()
-    joins = _joins(layout, first) + "".join(
-        f" JOIN {name} ON {name}._data = t._data AND {name}._row = t._row" for name, _ in others
-    )
-    own: dict[str, tuple[str, SqlType | None]] = {
-        layout.columns[n][0]: (
-            f'{"t" if name == first else name}."{layout.columns[n][0]}"',
-            layout.columns[n][1],
-        )
-        for name, numbers in sections
-        for n in numbers
+    session: Session,
+    table: PublicTable,
+    layout: SqlLayout,
+    types: Mapping[str, SqlType],
+    nulls: Mapping[str, sa.Label],
+) -> sa.Select:
+    """One layout's rows, with all the columns of its public name."""
+    sections = layout.sections()
+    first, *others = (section.table for section in sections)
+    query = _rows(layout, first)
+    for other in others:
+        query = query.join(other, sa.and_(*(other.c[key] == first.c[key] for key in layouts.KEYS)))
+    own: dict[str, tuple[sa.ColumnElement, SqlType]] = {
+        name: (section.table.c[name], kind)
+        for section in sections
+        for name, kind in section.columns
     }
-    if table.legend and table.legend[1] in own:
-        name, code, words = table.legend
-        cases = " ".join(f"WHEN {n} THEN '{text}'" for n, text in words)
-        own[name] = f"CASE t.{code} {cases} ELSE 'unknown code ' || t.{code} END", "text"
+    if table.legend and table.legend.code in own:
+        code = first.c[table.legend.code]
+        unknown = sa.literal("unknown code ").concat(sa.cast(code, sa.Text))
+        words = sa.case(dict(table.legend.words), value=code, else_=unknown)
+        own[table.legend.column] = words, "text"
     if table.positions:
-        own |= {"ra": ("o.ra", "real"), "dec": ('o."dec"', "real")}
-        joins += (
-            " LEFT JOIN store_observations o ON o.content_id = p.content_id "
-            'AND o."row" = t._row AND o.part = p.number'
+        own |= {"ra": (observations.c.ra, "real"), "dec": (observations.c.dec, "real")}
+        of_row = sa.and_(
+            observations.c.content_id == parts.c.content_id,
+            observations.c.row == first.c["_row"],
+            observations.c.part == parts.c.number,
         )
-    columns = ", ".join(
-        f'{_cast(session, *own.get(name, ("NULL", None)), kind)} AS "{name}"'
-        for name, kind in types.items()
+        query = query.outerjoin(observations, of_row)
+    if table.positive:
+        query = query.where(first.c[table.positive] > 0)
+    return query.add_columns(
+        *(
+            _named(name, _cast(session, *own[name], kind)) if name in own else nulls[name]
+            for name, kind in types.items()
+        )
     )
-    where = f" WHERE t.{table.positive} > 0" if table.positive else ""
-    return f"SELECT {_SELECT_KEYS}, {columns} {joins}{where}"
 
 
 def _publish_union(session: Session, table: PublicTable) -> None:
     members = layouts.every(session, table.name)
     types = union_columns(table, members)
-    terms = [_member(session, table, layout, types) for layout in members]
+    nulls = {
+        name: _named(name, _cast(session, sa.null(), None, kind)) for name, kind in types.items()
+    }
+    terms = [_member(session, table, layout, types, nulls) for layout in members]
     if not terms:
-        nulls = (
-            f'{_cast(session, "NULL", None, kind)} AS "{name}"' for name, kind in types.items()
-        )
-        keys = (
-            "CAST(NULL AS BIGINT) AS file_id, CAST(NULL AS INTEGER) AS part, CAST(NULL AS BIGINT) "
-            'AS "row"'
-        )
-        terms = [f"SELECT {keys}, {', '.join(nulls)} WHERE 1 = 0"]
+        key_types = {"file_id": sa.BigInteger, "part": sa.Integer, "row": sa.BigInteger}
+        keys = (sa.cast(sa.null(), kind).label(name) for name, kind in key_types.items())
+        terms = [sa.select(*keys, *nulls.values()).where(sa.false())]
     if len(terms) > _MOST_TERMS:
         terms = [
-            f"SELECT * FROM ({' UNION ALL '.join(terms[i : i + _MOST_TERMS])}) AS some_layouts"
-            for i in range(0, len(terms), _MOST_TERMS)
+            sa.union_all(*terms[at : at + _MOST_TERMS]).subquery().select()
+            for at in range(0, len(terms), _MOST_TERMS)
         ]
-    _replace(session, table.name, " UNION ALL ".join(terms))
+    _replace(session, table.name, sa.union_all(*terms))
 
 
-def _replace(session: Session, name: str, query: str) -> None:
+def _replace(session: Session, name: str, query: SelectBase) -> None:
+    quoted = sa.quoted_name(name, quote=True)
     if session.postgres:
-        import psycopg
-
         # In place where only columns were added, so that grants and users' own views survive.
-        session.run("SAVEPOINT view")
         try:
-            session.run(f"CREATE OR REPLACE VIEW {quoted([name])} AS {query}")
-            session.run("RELEASE view")
+            with session.connection.begin_nested():
+                session.execute(sa.schema.CreateView(query, quoted, or_replace=True))
             return
-        except psycopg.errors.InvalidTableDefinition:
-            session.run("ROLLBACK TO view")
-    session.run(f"DROP VIEW IF EXISTS {quoted([name])}")
-    session.run(f"CREATE VIEW {quoted([name])} AS {query}")
+        except DBAPIError as error:
+            if getattr(error.orig, "sqlstate", None) != _OTHER_COLUMNS:
+                raise
+    drop(session, name)
+    session.execute(sa.schema.CreateView(query, quoted))
 
 
 def _edition(tables: Sequence[PublicTable]) -> str:
-    return hashlib.sha256(repr((_EDITION, _FIXED, list(tables))).encode()).hexdigest()
+    fixed = [query.selected_columns.keys() for query in (FILES, OBSERVATIONS)]
+    return hashlib.sha256(repr((_EDITION, fixed, list(tables))).encode()).hexdigest()
 
 
 def rebuild(session: Session, tables: Sequence[PublicTable]) -> None:
-    for name, query in _FIXED.items():
-        _replace(session, name, query)
+    _replace(session, "files", FILES)
+    _replace(session, "observations", OBSERVATIONS)
+    _replace(session, "cards", sa.union_all(_cards(parts.c.id), _cards(parts.c.template_id)))
     for table in tables:
         _publish_union(session, table)
-    session.run("DELETE FROM store_settings WHERE name = 'views'")
-    session.run("INSERT INTO store_settings VALUES ('views', ?)", _edition(tables))
+    settings.put(session, _SETTING, _edition(tables))
+
+
+def exist(session: Session) -> bool:
+    return settings.get(session, _SETTING) is not None
 
 
 def ensure(database: Database, tables: Sequence[PublicTable]) -> None:
     """Make the public names, unless they are already as this release defines them."""
     with database.read() as session:
-        known = session.value("SELECT value FROM store_settings WHERE name = 'views'")
+        known = settings.get(session, _SETTING)
     if known == _edition(tables):
         return
     # A read-only archive keeps the names of the release that last wrote to it.

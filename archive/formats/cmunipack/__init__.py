@@ -15,7 +15,7 @@ from archive.formats.cmunipack import rules, structure
 from archive.formats.fits import editing, observations, pointing, wcs
 from archive.model import records
 from archive.model.blobs import Blob, pick_rows
-from archive.model.documents import Document, Part, Value
+from archive.model.documents import Document, Legend, Part, Value
 from archive.model.observations import Observation
 from archive.model.records import Cells, derived
 from archive.sky import times
@@ -55,7 +55,7 @@ class CMunipack(Format):
             "cmunipack_measurements",
             "C-Munipack: each star in each aperture",
             (*structure.MEASUREMENT, derived("reason", "O")),
-        )._replace(positive="object_id", legend=("reason", "code", structure.CODES)),
+        )._replace(positive="object_id", legend=Legend("reason", "code", structure.CODES)),
     )
 
     def recognises(self, head: bytes) -> bool:

@@ -16,6 +16,7 @@ from archive.present.listing import Field, Listing, plain
 from archive.query import extras, search
 from archive.query import filters as filtering
 from archive.query.filters import Filters
+from archive.sky.positions import parse_radius
 from archive.store import aliases, catalogue
 from archive.store.catalogue import FileRef
 from archive.store.database import Database
@@ -134,7 +135,7 @@ class Streams:
             )
         from archive.query.targets import read
 
-        radius = filtering.parse_radius(filters.pop("radius", None))
+        radius = parse_radius(filters.pop("radius", None))
         parsed = filtering.parse(**filters)
         if parsed.names or parsed.cone:
             raise UsageError("--targets takes the place of --object and --near")

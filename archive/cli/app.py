@@ -16,7 +16,8 @@ from archive.api import Archive
 from archive.errors import UsageError
 from archive.present import output, terminal
 from archive.present.listing import Listing
-from archive.query.filters import DEFAULT_RADIUS, KINDS, STATUSES
+from archive.query.filters import KINDS, STATUSES
+from archive.sky.positions import DEFAULT_RADIUS
 
 if TYPE_CHECKING:
     from archive.export.targets import Result

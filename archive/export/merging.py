@@ -9,6 +9,8 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
+import sqlalchemy as sa
+
 from archive.errors import ArchiveError, DatabaseError, UsageError
 from archive.export import extract
 from archive.export.targets import Folder, Result
@@ -18,11 +20,11 @@ from archive.model.documents import Part
 from archive.query import documents, search
 from archive.query.filters import Filters
 from archive.sky import healpix
-from archive.store import catalogue
+from archive.store import catalogue, schema
 from archive.store.catalogue import Version
 from archive.store.session import Session
 
-_PIXEL = "COALESCE(o.pixel, f.healpix_first)"
+_PIXEL = sa.func.coalesce(schema.observations.c.pixel, schema.files.c.healpix_first)
 
 
 def _rows_by_file(
@@ -82,7 +84,7 @@ def desi(session: Session, filters: Filters, folder: Folder) -> Iterator[Result]
     unplaced: Counter[str] = Counter()
 
     def placed() -> Iterator[tuple[int, Sequence[Any]]]:
-        for row in search.observations(session, filters, order=f"{_PIXEL}, o.id"):
+        for row in search.observations(session, filters, order=(_PIXEL, schema.observations.c.id)):
             if row[0] in grids:
                 if (pixel := pixel_of(row)) is None:
                     unplaced[row[1]] += 1
@@ -140,7 +142,10 @@ def _desi_pixel(
 
 def fovc(session: Session, filters: Filters, folder: Folder) -> Iterator[Result]:
     for star, found in groupby(
-        search.observations(session, filters, order="o.name_key, o.id"), lambda row: row[5]
+        search.observations(
+            session, filters, order=(schema.observations.c.name_key, schema.observations.c.id)
+        ),
+        lambda row: row[5],
     ):
         name = f"fovc-{(star or 'unnamed').replace(' ', '').lower()}.dat"
         try:

@@ -1,314 +1,288 @@
-"""Filters as SQL conditions on `f` (files) and `o` (observations).
+"""Filters as tests on observations and files.
 
-The most selective filter is written as a lookup in its index, and the others as plain tests,
-so that neither database has a plan to guess.
+The most selective filter is written as a lookup in its index, and the others as plain tests, so
+that neither database has a plan to guess.
+
+Building a test would take as long as the search itself. So each is built once, with parameters,
+and a function that gives one puts the values of its parameters into `values`.
 """
 
 from __future__ import annotations
 
-import os
-import re
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache
 
-from archive.query.filters import Condition, Cone, Filters
+import sqlalchemy as sa
+
+from archive.query import cards, globs
+from archive.query.cards import Test
+from archive.query.filters import Filters
 from archive.sky import healpix, names, times
-from archive.sky.numbers import number
-from archive.store import aliases
-from archive.store.headers import FOLDED_LENGTH
+from archive.sky.positions import Cone
+from archive.store import aliases, schema
 from archive.store.observations import REACH_DEGREES, SPAN_DAYS
 from archive.store.session import Session
 
+Values = dict[str, object]
+KeyTest = Callable[[sa.ColumnElement], Test]  # on a column of name keys
 
-class Sql(NamedTuple):
-    text: str
-    values: tuple[object, ...] = ()
-
-    def inside(self, template: str) -> Sql:
-        """Put this at each {} of a template."""
-        return Sql(template.replace("{}", self.text), self.values * template.count("{}"))
-
-
-TRUE = Sql("1 = 1")
-_ISO_START = re.compile(r"\d{4}(-\d\d(-\d\d([t ][\d:.]+)?)?)?")
+_SEEN, _FILE, _ALIAS = schema.observations.c, schema.files.c, schema.aliases.c
+_FOREVER = 1e9  # days
+_RANGES_STEP = 8  # ranges of pixels are padded to a multiple, so that few statements serve all
+_NO_RANGE = (1, 0)
 
 
-def join(word: str, pieces: Iterable[Sql], empty: Sql = TRUE) -> Sql:
-    pieces = list(pieces)
-    if not pieces:
-        return empty
-    text = f" {word} ".join(piece.text for piece in pieces)
-    values = tuple(value for piece in pieces for value in piece.values)
-    return Sql(text if word.startswith("UNION") else f"({text})", values)
+def _real(name: str) -> sa.BindParameter[float]:
+    return sa.bindparam(name, type_=sa.Double)
 
 
-def among(column: str, members: Sequence[object]) -> Sql:
-    return (
-        Sql(f"{column} IN ({','.join('?' * len(members))})", tuple(members))
-        if members
-        else Sql("1 = 0")
-    )
+def _whole(name: str) -> sa.BindParameter[int]:
+    return sa.bindparam(name, type_=sa.BigInteger)
 
 
-def _matches(session: Session, column: str, expression: str) -> Sql:
-    return Sql(f"{column} {'~' if session.postgres else 'REGEXP'} ?", (expression,))
+def _several(name: str) -> sa.BindParameter[str]:
+    return sa.bindparam(name, expanding=True)
 
 
-def _starts(column: str, prefix: str) -> Sql:
-    return Sql(f"{column} >= ? AND {column} < ?", (prefix, prefix + "\U0010ffff"))
+def _ids(*tests: Test) -> sa.Select:
+    return sa.select(_SEEN.id).where(*tests).correlate(None)
 
 
-def _glob(pattern: str, *, classes: bool) -> str:
-    """A regular expression that Python and PostgreSQL read alike."""
-    pieces = []
-    for token in re.findall(r"\*+|\[!?[\w-]+\]|.", pattern, re.S):
-        if token[0] == "*":
-            pieces.append(".*")
-        elif classes and token == "?":
-            pieces.append(".")
-        else:
-            literal = re.sub(r"([!-/:-@\[-^`{-~])", r"\\\1", token)
-            ranges = re.findall(r"(\w)-(\w)", token)
-            is_class = (
-                classes and len(token) > 1 and all(a <= b for a, b in ranges) and "--" not in token
-            )
-            pieces.append(f"(?:{token.replace('[!', '[^')}|{literal})" if is_class else literal)
-    return "".join(pieces)
+def _among(*lookups: sa.Select) -> Test:
+    return _SEEN.id.in_(sa.union_all(*lookups))
 
 
-def _path(session: Session, glob: str) -> Sql:
-    """A relative glob may match from any folder down. A folder matches all that is below it."""
-    glob = os.path.expanduser(glob)
-    stem = re.split(r"[*?\[]", glob)[0].rpartition("/")[0] if re.search(r"[*?\[]", glob) else glob
-    forms = {glob.rstrip("/"), os.path.abspath(glob).rstrip("/")} if glob[0] != "*" else {glob}
-    if stem and os.path.exists(stem):
-        forms.add((os.path.realpath(stem) + glob[len(stem) :]).rstrip("/"))
-    choices = "|".join(
-        ("" if form[:1] in "/" else "(?:.*/)?") + _glob(form, classes=True) for form in forms
-    )
-    return _matches(session, "f.path", f"(?s)^(?:{choices})(?:/.*)?$")
+# Files
+
+_OF_IDS = _FILE.id.in_(sa.bindparam("file_ids", expanding=True, literal_execute=True))
+_OF_KINDS = _FILE.kind.in_(_several("kinds"))
+_OF_STATUSES = _FILE.status.in_(_several("statuses")) | _FILE.fault.in_(_several("statuses"))
+_AT_PATHS = _FILE.path.regexp_match(sa.bindparam("paths", type_=sa.Text))
 
 
-def _date(operator: str, start: str) -> Sql:
-    """Compare as much of an ISO date as was given, so that a day means all of it."""
-    given = Sql(f"substr(c.folded, 1, {len(start)}) {operator} ?", (start,))
-    return given.inside("c.number IS NULL AND substr(c.folded, 5, 1) = '-' AND {}")
-
-
-def _value(session: Session, condition: Condition) -> Sql:
-    _, operator, text, quoted = condition
-    if operator in ("exists", "absent"):
-        return TRUE
-    folded, real = text.strip().casefold(), None if quoted else number(text)
-    if condition.keyword.startswith("DATE") and not quoted and _ISO_START.fullmatch(folded):
-        return _date(operator, folded.replace(" ", "t"))
-    if operator not in ("=", "!="):
-        if real is None:
-            return Sql(f"c.number IS NULL AND c.folded {operator} ?", (folded,))
-        return Sql(f"c.number {operator} ?", (real,))
-    if "*" in text or len(folded) > FOLDED_LENGTH:
-        whole = (
-            f"CASE WHEN c.folded IS NULL OR length(c.text) > {FOLDED_LENGTH} THEN "
-            "lower(trim(COALESCE(c.text, ''))) ELSE c.folded END"
-        )
-        equal = _matches(session, whole, f"(?s)^{_glob(folded, classes=False)}$")
-    elif real is not None:
-        equal = Sql("c.number = ?", (real,))
-        if abs(real) >= 2**53 and names.is_number(text):
-            equal = Sql("c.number = ? AND trim(c.text) = ?", (real, str(int(text))))
-    else:
-        forms = {"true": ["true", "t"], "false": ["false", "f"]}.get(folded, [folded])
-        equal = among("c.folded", forms)
-        equal = equal if number(text) is not None else equal.inside("c.number IS NULL AND {}")
-    return equal if operator == "=" else equal.inside("NOT COALESCE({}, 1 = 0)")
-
-
-def header(session: Session, condition: Condition, *, lookup: bool) -> Sql:
-    """Whether any part of the file has such a card."""
-    lookup = lookup and condition.operator != "absent"
-    column = "c.keyword" if lookup else "c.keyword || ''"  # the second form cannot use the index
-    named = Sql(f"{column} = ?", (condition.keyword,))
-    if "*" in condition.keyword:
-        named = _matches(session, "c.keyword", f"^{_glob(condition.keyword, classes=False)}$")
-    card = join("AND", [named, _value(session, condition)])
-    if lookup:
-        return card.inside(
-            "f.content_id IN (SELECT p.content_id FROM store_cards c JOIN store_parts p ON p.id = "
-            "c.block_id WHERE {} "
-            "UNION SELECT p.content_id FROM store_cards c JOIN store_parts p ON p.template_id = "
-            "c.block_id WHERE {})"
-        )
-    exists = card.inside(
-        "EXISTS (SELECT 1 FROM store_parts p JOIN store_cards c ON c.block_id IN (p.id, "
-        "p.template_id) "
-        "WHERE p.content_id = f.content_id AND {})"
-    )
-    return (
-        exists.inside("f.content_id IS NOT NULL AND NOT {}")
-        if condition.operator == "absent"
-        else exists
-    )
-
-
-def on_files(session: Session, filters: Filters, *, lookup: bool) -> Sql:
-    found = []
-    if filters.file_ids:
-        found.append(Sql(f"f.id IN ({','.join(map(str, filters.file_ids))})"))
-    if filters.kinds:
-        found.append(among("f.kind", filters.kinds))
-    if filters.statuses:
-        found.append(
-            join("OR", [among("f.status", filters.statuses), among("f.fault", filters.statuses)])
-        )
+def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
+    tests: list[Test] = []
+    for name, given, test in (
+        ("file_ids", filters.file_ids, _OF_IDS),
+        ("kinds", filters.kinds, _OF_KINDS),
+        ("statuses", filters.statuses, _OF_STATUSES),
+    ):
+        if given:
+            values[name] = given
+            tests.append(test)
     # The one that probably matches the fewest cards goes first, as the lookup.
     ordered = sorted(
         filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
     )
-    found += [
-        header(session, c, lookup=lookup and n == 0 and not filters.file_ids)
-        for n, c in enumerate(ordered)
-    ]
+    for n, condition in enumerate(ordered):
+        first = lookup and n == 0 and not filters.file_ids
+        tests.append(cards.test(condition, n, values, lookup=first))
     if filters.globs:
-        found.append(join("OR", [_path(session, glob) for glob in filters.globs]))
-    return join("AND", found)
+        values["paths"] = globs.paths(filters.globs)
+        tests.append(_AT_PATHS)
+    return tests
 
 
-def name_keys(session: Session, typed: Sequence[str]) -> Sql:
-    """A condition on a `name_key` column: these names, and all their aliases."""
-    keys = [key for name in typed if not names.is_pattern(name) for key in names.query_keys(name)]
-    patterns = [
-        join("AND", [_starts("name_key", prefix), _matches(session, "name_key", expression)])
-        for prefix, expression in map(names.pattern, filter(names.is_pattern, typed))
-    ]
-    own = join("OR", [among("name_key", keys), *patterns] if keys else patterns)
+# Names
+
+
+def _named(keys: KeyTest) -> tuple[sa.Select, sa.Select]:
+    others = schema.other_names.c
+    return (
+        _ids(_SEEN.name_key.is_not(None), keys(_SEEN.name_key)),
+        sa.select(others.observation_id).where(keys(others.name_key)),
+    )
+
+
+def _aliased(keys: KeyTest) -> sa.Select:
+    """The keys of every name of the objects that have one of these."""
+    groups = sa.select(_ALIAS.group_id).where(keys(_ALIAS.name_key)).correlate(None)
+    return sa.select(_ALIAS.name_key).where(_ALIAS.group_id.in_(groups))
+
+
+def _listed(column: sa.ColumnElement) -> Test:
+    return column.in_(_several("name_keys"))
+
+
+@cache
+def _named_exactly() -> tuple[Test, sa.Select]:
+    """The test for `name_keys`, and the query for their aliases."""
+    return _among(*_named(_listed)), _aliased(_listed)
+
+
+def _named_by_patterns(session: Session, keys: Sequence[str], patterns: Sequence[str]) -> Test:
+    def own(column: sa.ColumnElement) -> Test:
+        alike = (
+            (column >= prefix) & (column < prefix + "\U0010ffff") & column.regexp_match(expression)
+            for prefix, expression in map(names.pattern, patterns)
+        )
+        return sa.or_(*([column.in_(keys)] if keys else []), *alike)
+
     if not aliases.exist(session):
-        return own
-    others = own.inside(
-        "SELECT name_key FROM store_aliases WHERE group_id IN (SELECT group_id FROM store_aliases "
-        "WHERE {})"
-    )
-    if patterns:
-        return join("OR", [own, others.inside("name_key IN ({})")])
-    return among("name_key", [*keys, *(row[0] for row in session.all(others.text, *others.values))])
+        return _among(*_named(own))
+    return _among(*_named(lambda column: own(column) | column.in_(_aliased(own))))
 
 
-def named(keys: Sql) -> Sql:
-    return keys.inside(
-        "SELECT id FROM store_observations WHERE name_key IS NOT NULL AND {} "
-        "UNION ALL SELECT observation_id FROM store_other_names WHERE {}"
-    )
+def named(session: Session, typed: Sequence[str], values: Values) -> Test:
+    """The observations that bear one of these names, or an alias of one."""
+    keys = [key for name in typed if not names.is_pattern(name) for key in names.query_keys(name)]
+    if patterns := list(filter(names.is_pattern, typed)):
+        return _named_by_patterns(session, keys, patterns)
+    test, other_keys = _named_exactly()
+    if aliases.exist(session):
+        keys += session.column(other_keys, name_keys=keys)
+    values["name_keys"] = keys
+    return test
+
+
+def is_known(session: Session, name: str) -> bool:
+    values: Values = {}
+    test = named(session, [name], values)
+    return session.first(_ids(test).limit(1), **values) is not None
+
+
+# Places
+
+
+@cache
+def _first_pixels() -> sa.Select:
+    placed = sa.select(_SEEN.pixel).where(_SEEN.pixel.is_not(None)).order_by(_SEEN.pixel).limit(1)
+    classes = range(len(REACH_DEGREES))
+    return sa.select(*(placed.where(_SEEN.reach == n).scalar_subquery() for n in classes))
 
 
 def _reaches(session: Session) -> list[int]:
     """The classes of footprint that the archive has."""
     if "reaches" not in session.cache:
-        tests = ", ".join(
-            f"(SELECT pixel FROM store_observations WHERE reach = {n} AND pixel IS NOT NULL ORDER "
-            "BY pixel LIMIT 1)"
-            for n in range(len(REACH_DEGREES))
-        )
-        found = session.all(f"SELECT {tests}")[0]
+        (found,) = session.all(_first_pixels())
         session.cache["reaches"] = [n for n, pixel in enumerate(found) if pixel is not None]
     return session.cache["reaches"]
 
 
-def _placed(ranges: Iterable[tuple[int, int, int]]) -> Sql:
-    terms = [Sql("(reach = ? AND pixel BETWEEN ? AND ?)", bounds) for bounds in ranges]
-    return join("OR", terms, Sql("1 = 0")).inside("SELECT id FROM store_observations WHERE {}")
+def _give_ranges(name: str, ranges: list[tuple[int, int]], values: Values) -> int:
+    """Returns how many `_in_range` tests they need."""
+    padded = ranges + [_NO_RANGE] * (-len(ranges) % _RANGES_STEP if ranges else 1)
+    for n, (low, high) in enumerate(padded):
+        values[f"{name}_low_{n}"], values[f"{name}_high_{n}"] = low, high
+    return len(padded)
 
 
-def alias_candidates(cone: Cone) -> Sql:
-    ranges = join("OR", (Sql("pixel BETWEEN ? AND ?", bounds) for bounds in healpix.cover(*cone)))
-    return ranges.inside("name_key IN (SELECT name_key FROM store_aliases WHERE {})")
+def _in_range(name: str, n: int, pixel: sa.ColumnElement) -> Test:
+    return pixel.between(_whole(f"{name}_low_{n}"), _whole(f"{name}_high_{n}"))
 
 
-def near(session: Session, cone: Cone) -> Sql:
-    """The ids of the observations that may touch a cone. The exact test comes afterwards."""
-    placed = _placed(
-        (reach, *bounds)
-        for reach in _reaches(session)
-        for bounds in healpix.cover(cone.ra, cone.dec, cone.radius + REACH_DEGREES[reach])
+@cache
+def _in_cover(count: int, alias_count: int) -> Test:
+    terms = (
+        (_SEEN.reach == sa.bindparam(f"reach_{n}")) & _in_range("cover", n, _SEEN.pixel)
+        for n in range(count)
     )
+    lookups = [_ids(sa.or_(*terms))]
+    if alias_count:
+        placed = sa.or_(*(_in_range("alias", n, _ALIAS.pixel) for n in range(alias_count)))
+        keys = sa.select(_ALIAS.name_key).where(placed)
+        lookups += _named(lambda column: column.in_(keys))
+    return _among(*lookups)
+
+
+def _near(session: Session, cone: Cone, values: Values) -> Test:
+    """The observations that may touch a cone. The exact test comes afterwards."""
+    reaches, ranges = list[int](), list[tuple[int, int]]()
+    for reach in _reaches(session):
+        cover = healpix.cover(cone.ra, cone.dec, cone.radius + REACH_DEGREES[reach])
+        reaches += [reach] * len(cover)
+        ranges += cover
+    count = _give_ranges("cover", ranges, values)
+    values.update({f"reach_{n}": reaches[n] if n < len(reaches) else 0 for n in range(count)})
     if not aliases.exist(session):
-        return placed
-    return join("UNION ALL", [placed, named(alias_candidates(cone))])
+        return _in_cover(count, 0)
+    return _in_cover(count, _give_ranges("alias", healpix.cover(*cone), values))
 
 
-def _during(low: float | None, high: float | None) -> Sql:
-    terms = [
-        Sql(
-            "(span = ? AND mjd_start BETWEEN ? AND ?)",
-            (n, -1e9 if low is None else low - days, 1e9 if high is None else high),
-        )
+_FIRST, _LAST = _whole("first_pixel"), _whole("last_pixel")
+# The pixel that a whole file stands for, against the one that is asked for.
+FILE_OVERLAPS_PIXEL = (_FILE.healpix_first <= _LAST) & (_FILE.healpix_last >= _FIRST)
+
+
+@cache
+def _in_pixel() -> tuple[Test, Test]:
+    """The lookup, and the plain test."""
+    own = _SEEN.pixel.between(_FIRST, _LAST)
+    by_file = _FILE.healpix_first.between(_FIRST, _LAST) & (_FILE.healpix_last <= _LAST)
+    classes = (own & (_SEEN.reach == reach) for reach in range(len(REACH_DEGREES)))
+    whole = sa.select(_FILE.content_id).where(by_file).correlate(None)
+    return _among(_ids(sa.or_(*classes)), _ids(_SEEN.content_id.in_(whole))), own | by_file
+
+
+# Times
+
+
+def _ends_after(low: sa.ColumnElement) -> Test:
+    return (_SEEN.mjd_end > low) | (_SEEN.mjd_start >= low)
+
+
+_AFTER = _ends_after(_real("after"))
+_BEFORE = _SEEN.mjd_start < _real("before")
+
+
+@cache
+def _in_night() -> Test:
+    """By the night that the file names, or else from local noon to local noon."""
+    ahead = sa.func.coalesce(_SEEN.longitude, 0) / 360.0
+    by_time = _ends_after(_real("noon") - ahead) & (_SEEN.mjd_start < _real("next_noon") - ahead)
+    # Adding zero keeps the database from choosing the index on the night.
+    return (_SEEN.night + 0 == sa.bindparam("night")) | (_SEEN.night.is_(None) & by_time)
+
+
+@cache
+def _during(or_night: bool) -> Test:
+    """Each class of duration is searched only as far back as it can reach."""
+    earliest, latest = _real("earliest"), _real("latest")
+    classes = (
+        (_SEEN.span == n) & _SEEN.mjd_start.between(earliest - days, latest)
         for n, days in enumerate(SPAN_DAYS)
-    ]
-    return join("OR", terms).inside("SELECT id FROM store_observations WHERE {}")
-
-
-def _overlap(low: Sql | None, high: Sql | None) -> Sql:
-    found = [low.inside("(o.mjd_end > {} OR o.mjd_start >= {})")] if low else []
-    return join("AND", found + ([high.inside("o.mjd_start < {}")] if high else []))
-
-
-def _night(day: int) -> Sql:
-    noons = [Sql("(? - COALESCE(o.longitude, 0) / 360.0)", (day + shift,)) for shift in (0.5, 1.5)]
-    own = Sql("o.night + 0 = ?", (times.night_number(day),))
-    return join("OR", [own, _overlap(*noons).inside("(o.night IS NULL AND {})")])
-
-
-def file_pixel(pixel: tuple[int, int], *, within: bool) -> Sql:
-    """Whether the pixel that a whole file stands for lies within this one, or overlaps it."""
-    low, high = healpix.pixel_range(*pixel)
-    if within:
-        return Sql("(f.healpix_first BETWEEN ? AND ? AND f.healpix_last <= ?)", (low, high, high))
-    return Sql("(f.healpix_first <= ? AND f.healpix_last >= ?)", (high, low))
-
-
-def _in_pixel(session: Session, pixel: tuple[int, int]) -> Sql:
-    whole = file_pixel(pixel, within=True).inside(
-        "SELECT o.id FROM store_observations o WHERE o.content_id IN (SELECT f.content_id FROM "
-        "store_files f WHERE {})"
     )
-    bounds = healpix.pixel_range(*pixel)
-    return join("UNION ALL", [_placed((reach, *bounds) for reach in _reaches(session)), whole])
+    own_night = [_ids(_SEEN.night == sa.bindparam("night"))] if or_night else []
+    return _among(*own_night, _ids(sa.or_(*classes)))
 
 
-def where(session: Session, filters: Filters) -> Sql:
-    """All the filters, for `store_observations o` joined to `store_files f`."""
-    found = []
-    if filters.pixel:
-        inside = Sql("o.pixel BETWEEN ? AND ?", healpix.pixel_range(*filters.pixel))
-        found.append(join("OR", [inside, file_pixel(filters.pixel, within=True)]))
-    if filters.after is not None or filters.before is not None:
-        found.append(
-            _overlap(
-                *(None if t is None else Sql("?", (t,)) for t in (filters.after, filters.before))
-            )
-        )
-    if filters.night is not None:
-        found.append(_night(filters.night))
-    lookup = _lookup(session, filters)
-    if lookup:
-        found.insert(0, lookup.inside("o.id IN ({})"))
-    return join("AND", [*found, on_files(session, filters, lookup=lookup is None)])
+# All together
 
 
-def _lookup(session: Session, filters: Filters) -> Sql | None:
+def _lookup(session: Session, filters: Filters, values: Values) -> Test | None:
     if filters.names:
-        return named(name_keys(session, filters.names))
+        return named(session, filters.names, values)
     if filters.file_ids:
         return None
     if filters.cone:
-        return near(session, filters.cone)
+        return _near(session, filters.cone, values)
     if filters.pixel:
-        return _in_pixel(session, filters.pixel)
+        lookup, _ = _in_pixel()
+        return lookup
     if filters.night is not None:
-        own = Sql(
-            "SELECT id FROM store_observations WHERE night = ?",
-            (times.night_number(filters.night),),
-        )
-        return join("UNION ALL", [own, _during(filters.night, filters.night + 2)])
+        values.update(earliest=filters.night, latest=filters.night + 2)
+        return _during(or_night=True)
     bounded = filters.after is not None and filters.before is not None
     if bounded or (filters.on_time and not filters.conditions):
-        return _during(filters.after, filters.before)
+        values["earliest"] = -_FOREVER if filters.after is None else filters.after
+        values["latest"] = _FOREVER if filters.before is None else filters.before
+        return _during(or_night=False)
     return None
+
+
+def on_observations(session: Session, filters: Filters, values: Values) -> list[Test]:
+    """All the filters, for observations joined to their files."""
+    lookup = _lookup(session, filters, values)
+    tests = [] if lookup is None else [lookup]
+    if filters.pixel:
+        values["first_pixel"], values["last_pixel"] = healpix.pixel_range(*filters.pixel)
+        _, inside = _in_pixel()
+        tests.append(inside)
+    for name, bound, test in ("after", filters.after, _AFTER), ("before", filters.before, _BEFORE):
+        if bound is not None:
+            values[name] = bound
+            tests.append(test)
+    if (day := filters.night) is not None:
+        values.update(night=times.night_number(day), noon=day + 0.5, next_noon=day + 1.5)
+        tests.append(_in_night())
+    return tests + on_files(filters, values, lookup=lookup is None)

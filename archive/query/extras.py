@@ -9,19 +9,28 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import sqlalchemy as sa
+
 from archive.present.listing import fields, plain
-from archive.query import search
-from archive.query.conditions import name_keys, named
-from archive.query.filters import Cone, Filters
+from archive.query import cards, conditions, search
+from archive.query.filters import Filters
 from archive.sky import names
-from archive.store import headers
+from archive.sky.positions import Cone
+from archive.store import headers, schema
 from archive.store.aliases import Entry
-from archive.store.session import Session
+from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
 
 TARGET = fields("target target_row:integer")
 _NEIGHBOURS = 5000  # names on either side, in the index, that are compared with a misspelt one
+_CARDS = (
+    sa.select(schema.parts.c.number.label("part"), *schema.cards.c["keyword", "type", "text"])
+    .join_from(schema.files, schema.parts, schema.parts.c.content_id == schema.files.c.content_id)
+    .join(schema.cards, cards.OF_PART)
+    .where(schema.files.c.id == sa.bindparam("file_id"), cards.UNINDEXED_KEYWORD.in_(MEMBERS))
+    .order_by(schema.parts.c.number, schema.cards.c.position)
+)
 
 
 def cross_match(
@@ -62,18 +71,9 @@ def with_keywords(
     @lru_cache(maxsize=1024)
     def values(file_id: int) -> dict[tuple[str, int | None], Any]:
         found: dict[tuple[str, int | None], Any] = {}
-        for number, _, keyword, kind, text in sorted(
-            session.among(
-                "SELECT p.number, c.position, c.keyword, c.type, c.text FROM store_files f "
-                "JOIN store_parts p ON p.content_id = f.content_id "
-                "JOIN store_cards c ON c.block_id IN (p.id, p.template_id) "
-                "WHERE f.id = ? AND c.keyword || '' IN (*)",
-                keywords,
-                file_id,
-            )
-        ):
-            for key in ((keyword, number), (keyword, None)):
-                found.setdefault(key, plain(headers.value_of(kind, text)))
+        for card in session.among(_CARDS, keywords, file_id=file_id):
+            for key in ((card.keyword, card.part), (card.keyword, None)):
+                found.setdefault(key, plain(headers.value_of(card.type, card.text)))
         return found
 
     for row in rows:
@@ -83,17 +83,11 @@ def with_keywords(
 
 def _close_names(session: Session, name: str) -> list[str]:
     key, known = names.key(name.replace("*", "")), dict[str, str]()
-    for table, column in (
-        ("store_aliases", "name"),
-        ("store_other_names", "name"),
-        ("store_observations", "object"),
-    ):
-        for comparison, order in ((">=", "ASC"), ("<", "DESC")):
-            sql = (
-                f"SELECT name_key, {column} FROM {table} WHERE name_key {comparison} ? ORDER BY "
-                f"name_key {order}"
-            )
-            known |= dict(session.all(f"{sql} LIMIT {_NEIGHBOURS}", key))
+    for shown in (schema.aliases.c.name, schema.other_names.c.name, schema.observations.c.object):
+        keys = shown.table.c.name_key
+        for side, order in ((keys >= key, keys.asc()), (keys < key, keys.desc())):
+            query = sa.select(keys, shown.label("name")).where(side).order_by(order)
+            known |= {row.name_key: row.name for row in session.all(query.limit(_NEIGHBOURS))}
     close = difflib.get_close_matches(key, known.keys() - {key}, 5, 0.7)
     longer = sorted(
         other for other in known if len(key) > 2 and other.startswith(key) and other != key
@@ -104,8 +98,7 @@ def _close_names(session: Session, name: str) -> list[str]:
 def suggestion(session: Session, typed: Sequence[str]) -> str | None:
     """Advice on a name that the archive does not have."""
     for name in typed:
-        sql = named(name_keys(session, [name])).inside("{} LIMIT 1")
-        if not session.all(sql.text, *sql.values) and (close := _close_names(session, name)):
+        if not conditions.is_known(session, name) and (close := _close_names(session, name)):
             return f"No object is named {name!r}. Close names: {', '.join(close)}"
     return None
 
@@ -113,7 +106,7 @@ def suggestion(session: Session, typed: Sequence[str]) -> str | None:
 def advice(session: Session, filters: Filters) -> str | None:
     """Why a search may have found nothing."""
     for keyword, operator, _, _ in filters.conditions:
-        sql = "SELECT 1 FROM store_cards WHERE keyword = ? LIMIT 1"
-        if operator != "absent" and "*" not in keyword and not session.all(sql, keyword):
+        used = sa.select(sa.exists().where(schema.cards.c.keyword == keyword))
+        if operator != "absent" and "*" not in keyword and not session.value(used):
             return f"No file has the keyword {keyword}."
     return suggestion(session, filters.names)

@@ -10,20 +10,14 @@ from typing import Any, NamedTuple
 
 from archive.errors import UsageError
 from archive.sky import healpix, positions, times
+from archive.sky.positions import Cone
 
 KINDS = (
     "fits", "desi-spectra", "eso-spectrum", "omdx", "cmunipack", "hipparcos-fovc", "hipparcos-star",
 )  # fmt: skip
 STATUSES = ("stored", "indexed", "damaged", "unrecognised")
-DEFAULT_RADIUS = "30arcsec"
 _INSTANT = 1e-9  # days; absorbs the rounding of an MJD
 _CONDITION = re.compile(r"\s*(!?)\s*([^=<>!]+?)\s*(?:(==?|!=|<>|<=|>=|<|>)\s*(.*?))?\s*", re.S)
-
-
-class Cone(NamedTuple):
-    ra: float
-    dec: float
-    radius: float
 
 
 class Condition(NamedTuple):
@@ -160,17 +154,15 @@ def parse(
         names,
         *_window(after, before, at),
         None if night is None else times.parse_night(night),
-        None if near is None else Cone(*positions.parse_position(near), parse_radius(radius)),
+        None
+        if near is None
+        else Cone(*positions.parse_position(near), positions.parse_radius(radius)),
         _pixel(healpix),
         _choices(kind, KINDS, "kind"),
         tuple(map(condition, _texts(where))),
         globs,
         _choices(status, STATUSES, "status"),
     )
-
-
-def parse_radius(radius: Any) -> float:
-    return positions.parse_radius(DEFAULT_RADIUS if radius is None else radius)
 
 
 def _pixel(value: Any) -> tuple[int, int] | None:

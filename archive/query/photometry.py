@@ -15,9 +15,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from archive.query import search
-from archive.query.filters import Cone, Filters, parse_radius
+from archive.query.filters import Filters
 from archive.sky import positions, times
 from archive.sky.numbers import number
+from archive.sky.positions import Cone, parse_radius
 from archive.store import aliases, catalogue, contents
 from archive.store.session import Session
 

@@ -2,19 +2,136 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from itertools import groupby, islice
 from typing import Any
 
+import sqlalchemy as sa
+
+from archive.model.results import FileEntry, Hit
 from archive.present.listing import fields
 from archive.query import conditions
-from archive.query.conditions import Sql, join
-from archive.query.filters import Cone, Filters
+from archive.query.cards import Test
+from archive.query.filters import Filters
 from archive.sky import footprints, positions
-from archive.store import aliases
+from archive.sky.positions import Cone
+from archive.store import aliases, listings, schema
 from archive.store.session import Session
 
+Order = tuple[sa.ColumnElement, ...]
+
+_SEEN, _FILE = schema.observations.c, schema.files.c
+_IN_FILE = (_SEEN.part, _SEEN.row.nulls_first(), _SEEN.id)
+BY_TIME: Order = (_SEEN.mjd_start.nulls_last(), _FILE.path, *_IN_FILE)
+_BY_PATH: Order = (_FILE.path, _FILE.id)
+BY_FILE: Order = (*_BY_PATH, *_IN_FILE)
+
+_FOR_CONE = (_SEEN.id, _SEEN.footprint)  # what the exact test needs, besides the position
+_IN_CONE = listings.OBSERVATIONS.add_columns(*_FOR_CONE)
+_ONE_FILE = listings.FILES.where(_FILE.id == sa.bindparam("file_id"))
+_MOST_ROWS = 2**62
+_ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
+
+
+@lru_cache(maxsize=256)
+def _statement(query: sa.Select, tests: tuple[Test, ...], order: Order, limited: bool) -> sa.Select:
+    query = query.where(*tests).order_by(*order)
+    return query.limit(sa.bindparam("limit", type_=sa.BigInteger)) if limited else query
+
+
+def _rows(
+    session: Session,
+    query: sa.Select,
+    tests: Iterable[Test],
+    values: conditions.Values,
+    order: Order,
+    limit: int | None = None,
+) -> Iterator[sa.Row]:
+    if limit is not None:
+        values["limit"] = min(int(limit), _MOST_ROWS)
+    return session.stream(_statement(query, tuple(tests), order, limit is not None), **values)
+
+
+def _candidates(
+    session: Session, query: sa.Select, filters: Filters, order: Order, limit: int | None = None
+) -> Iterator[sa.Row]:
+    values: conditions.Values = {}
+    tests = conditions.on_observations(session, filters, values)
+    return _rows(session, query, tests, values, order, limit)
+
+
+def _within(session: Session, cone: Cone, rows: Iterable[sa.Row]) -> Iterator[tuple[sa.Row, float]]:
+    """The rows that touch a cone, each with its separation in arcseconds."""
+    centre = positions.vector(cone.ra, cone.dec)
+    for row in rows:
+        place = aliases.position_of(session, row.id) if row.ra is None else (row.ra, row.dec)
+        if place:
+            distance = positions.between(centre, positions.vector(*place))
+            if distance <= cone.radius + _ROUNDING or (
+                row.footprint and footprints.touches(row.footprint, centre, cone.radius)
+            ):
+                yield row, distance * 3600
+
+
+def _with_separation(row: sa.Row, separation: float) -> Hit:
+    hit = Hit(*row[: -len(_FOR_CONE)])
+    hit.separation = separation
+    return hit
+
+
+def hits(
+    session: Session, filters: Filters, limit: int | None = None, order: Order = BY_TIME
+) -> Iterator[Hit]:
+    if filters.cone is None:
+        rows = _candidates(session, listings.OBSERVATIONS, filters, order, limit)
+        return (Hit(*row) for row in rows)
+    found = _within(session, filters.cone, _candidates(session, _IN_CONE, filters, order))
+    return (_with_separation(row, separation) for row, separation in islice(found, limit))
+
+
+def by_key(session: Session, filters: Filters, key: sa.ColumnElement) -> Iterator[sa.Row]:
+    """The columns of the matching observations and a `key`, in its order, with NULL last."""
+    label = key.label("key")
+    query = _IN_CONE.add_columns(label)
+    rows = _candidates(session, query, filters, (label.nulls_last(), _SEEN.id))
+    return (row for row, _ in _within(session, filters.cone, rows)) if filters.cone else rows
+
+
+def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
+    """The matching files, in order of path."""
+    if filters.cone:
+        found = groupby(hits(session, filters, order=BY_FILE), lambda hit: hit.file_id)
+        for file_id, _ in islice(found, limit):
+            yield FileEntry(*session.execute(_ONE_FILE, file_id=file_id).one())
+        return
+    values: conditions.Values = {}
+    if filters.on_observations:
+        tests = [_having_observations(session, filters, values)]
+    else:
+        tests = conditions.on_files(filters, values, lookup=True)
+    for row in _rows(session, listings.FILES, tests, values, _BY_PATH, limit):
+        yield FileEntry(*row)
+
+
+def _having_observations(session: Session, filters: Filters, values: conditions.Values) -> Test:
+    """A file that stands for a pixel matches it even with no observation there."""
+    ids = sa.select(_FILE.id).correlate(None)
+    tests = conditions.on_observations(session, filters, values)
+    found = [ids.select_from(listings.OBSERVED).where(*tests)]
+    if filters.pixel and not replace(filters, pixel=None).on_observations:
+        own = conditions.on_files(filters, values, lookup=False)
+        found.append(ids.where(conditions.FILE_OVERLAPS_PIXEL, *own))
+    return _FILE.id.in_(sa.union(*found))
+
+
+def archived_ids(session: Session, filters: Filters) -> Iterator[int]:
+    """The matching files that have a version."""
+    return (entry.id for entry in entries(session, filters) if entry.version is not None)
+
+
+# For the callers that still read rows by number.
 SEARCH = fields(
     "file_id:integer path kind part:integer row:integer object ra:real:deg dec:real:deg "
     "mjd_start:real:d mjd_end:real:d exposure:real:s band instrument wavelength_min:real:nm "
@@ -25,85 +142,18 @@ FILES = fields(
     "id:integer path kind status present:boolean version:integer size:integer:byte sha256 "
     "healpix_nside:integer healpix_pixnum:integer reason"
 )
-BY_TIME = 'o.mjd_start NULLS LAST, f.path, o.part, o."row" NULLS FIRST, o.id'
-BY_FILE = 'f.path, f.id, o.part, o."row" NULLS FIRST, o.id'
-
-_OBSERVATION = "f.id, f.path, f.kind, " + ", ".join(f'o."{field.name}"' for field in SEARCH[3:])
-_FILE = (
-    "SELECT f.id, f.path, f.kind, f.status, f.present, f.version, COALESCE(c.size, f.size), "
-    "CASE WHEN c.complete THEN c.digest END, f.healpix_nside, f.healpix_pixnum, f.reason "
-    "FROM store_files f LEFT JOIN store_contents c ON c.id = f.content_id WHERE {}"
-)
-_JOINED = "FROM store_observations o JOIN store_files f ON f.content_id = o.content_id WHERE {}"
-
-
-def _limited(sql: Sql, limit: int | None) -> Sql:
-    return sql if limit is None else Sql(f"{sql.text} LIMIT {min(int(limit), 2**62)}", sql.values)
 
 
 def observations(
-    session: Session, filters: Filters, limit: int | None = None, order: str = BY_TIME
+    session: Session, filters: Filters, limit: int | None = None, order: Order = BY_TIME
 ) -> Iterator[tuple[Any, ...]]:
-    """Rows of SEARCH; for a cone, followed by SEPARATION."""
-    more = ", o.id, o.footprint" if filters.cone else ""
-    sql = conditions.where(session, filters).inside(
-        f"SELECT {_OBSERVATION}{more} {_JOINED} ORDER BY {order}"
-    )
-    if filters.cone:
-        return islice(_within(session, filters.cone, session.stream(sql.text, *sql.values)), limit)
-    sql = _limited(sql, limit)
-    return session.stream(sql.text, *sql.values)
-
-
-def _within(
-    session: Session, cone: Cone, rows: Iterator[Sequence[Any]]
-) -> Iterator[tuple[Any, ...]]:
-    centre = positions.vector(cone.ra, cone.dec)
-    for *row, observation_id, footprint in rows:
-        place = row[6:8]
-        if place[0] is None:
-            place = aliases.position_of(session, observation_id)  # type: ignore[assignment]
-        if place:
-            distance = positions.between(centre, positions.vector(*place))
-            # The margin covers rounding, so that a radius of zero finds an exact position.
-            if distance <= cone.radius + 1e-12 or (
-                footprint and footprints.touches(footprint, centre, cone.radius)
-            ):
-                yield (*row, distance * 3600)
+    wanted = SEARCH + (SEPARATION if filters.cone else ())
+    for hit in hits(session, filters, limit, order):
+        yield tuple(getattr(hit, field.name) for field in wanted)
 
 
 def files(
     session: Session, filters: Filters, limit: int | None = None
 ) -> Iterator[tuple[Any, ...]]:
-    """Rows of FILES, in order of path."""
-    for row in _files(session, filters, limit):
-        yield (*row[:4], bool(row[4]), *row[5:])
-
-
-def _files(session: Session, filters: Filters, limit: int | None) -> Iterator[Sequence[Any]]:
-    if filters.cone:
-        found = groupby(observations(session, filters, order=BY_FILE), lambda row: row[0])
-        for file_id, _ in islice(found, limit):
-            yield from session.all(_FILE.format("f.id = ?"), file_id)
-        return
-    if not filters.on_observations:
-        condition = conditions.on_files(session, filters, lookup=True)
-    else:
-        matching = conditions.where(session, filters).inside(f"SELECT f.id {_JOINED}")
-        if filters.pixel and not replace(filters, pixel=None).on_observations:
-            own = [
-                conditions.file_pixel(filters.pixel, within=False),
-                conditions.on_files(session, filters, lookup=False),
-            ]
-            matching = join(
-                "UNION",
-                [matching, join("AND", own).inside("SELECT f.id FROM store_files f WHERE {}")],
-            )
-        condition = matching.inside("f.id IN ({})")
-    sql = _limited(condition.inside(f"{_FILE} ORDER BY f.path, f.id"), limit)
-    yield from session.stream(sql.text, *sql.values)
-
-
-def archived_ids(session: Session, filters: Filters) -> Iterator[int]:
-    """The matching files that have a version."""
-    return (row[0] for row in _files(session, filters, None) if row[5] is not None)
+    for entry in entries(session, filters, limit):
+        yield tuple(getattr(entry, field.name) for field in FILES)

@@ -14,6 +14,8 @@ from archive.sky.numbers import number
 
 Vector = tuple[float, float, float]
 
+DEFAULT_RADIUS = "30arcsec"
+
 _FIELD = r"\d+(?:[.,]\d*)?"
 _SEXAGESIMAL = re.compile(
     rf"([+-]?)\s*(\d+)\s*([:hd°\s])\s*({_FIELD})\s*(?:[:m'′\s]\s*(?:({_FIELD})\s*(?:s|\"|″|'')?)?)?",
@@ -27,6 +29,14 @@ _DEGREES_PER = {
     "rad": 180 / math.pi,
 }
 _EXAMPLES = "write degrees, as in '83.633 -5.39', or sexagesimal, as in '05:34:31.9 -05:23:28'"
+
+
+class Cone(NamedTuple):
+    """In ICRS degrees."""
+
+    ra: float
+    dec: float
+    radius: float
 
 
 class Frame(NamedTuple):
@@ -105,8 +115,8 @@ def _halves(text: str) -> Sequence[str]:
 
 
 def parse_radius(value: Any) -> float:
-    """Degrees from a Quantity or from text with a unit."""
-    degrees = None
+    """Degrees from a Quantity or from text with a unit; by default, DEFAULT_RADIUS."""
+    value, degrees = DEFAULT_RADIUS if value is None else value, None
     if hasattr(value, "unit"):
         if value.unit.is_equivalent("deg") and value.isscalar:
             degrees = float(value.to_value("deg"))

@@ -1,0 +1,43 @@
+"""Wildcards as regular expressions."""
+
+import os
+import re
+from collections.abc import Iterable
+
+
+def expression(pattern: str, *, classes: bool) -> str:
+    """A regular expression that Python and PostgreSQL read alike."""
+    pieces = []
+    for token in re.findall(r"\*+|\[!?[\w-]+\]|.", pattern, re.S):
+        if token[0] == "*":
+            pieces.append(".*")
+        elif classes and token == "?":
+            pieces.append(".")
+        else:
+            literal = re.sub(r"([!-/:-@\[-^`{-~])", r"\\\1", token)
+            ranges = re.findall(r"(\w)-(\w)", token)
+            is_class = (
+                classes and len(token) > 1 and all(a <= b for a, b in ranges) and "--" not in token
+            )
+            pieces.append(f"(?:{token.replace('[!', '[^')}|{literal})" if is_class else literal)
+    return "".join(pieces)
+
+
+def _path_forms(glob: str) -> set[str]:
+    """As it was typed, from the root, and with its links resolved."""
+    glob = os.path.expanduser(glob)
+    stem = re.split(r"[*?\[]", glob)[0].rpartition("/")[0] if re.search(r"[*?\[]", glob) else glob
+    forms = {glob.rstrip("/"), os.path.abspath(glob).rstrip("/")} if glob[0] != "*" else {glob}
+    if stem and os.path.exists(stem):
+        forms.add((os.path.realpath(stem) + glob[len(stem) :]).rstrip("/"))
+    return forms
+
+
+def paths(globs: Iterable[str]) -> str:
+    """A relative glob may match from any folder down. A folder matches all that is below it."""
+    choices = "|".join(
+        ("" if form[:1] in "/" else "(?:.*/)?") + expression(form, classes=True)
+        for glob in globs
+        for form in _path_forms(glob)
+    )
+    return f"(?s)^(?:{choices})(?:/.*)?$"

@@ -11,11 +11,11 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from archive.errors import NotFoundError, UsageError
+from archive.model.filters import Filters
 from archive.present import listing
 from archive.present.listing import Field, Listing, plain
 from archive.query import extras, search
 from archive.query import filters as filtering
-from archive.query.filters import Filters
 from archive.sky.positions import parse_radius
 from archive.store import aliases, catalogue
 from archive.store.catalogue import FileRef

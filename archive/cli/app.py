@@ -14,9 +14,10 @@ import typer
 
 from archive.api import Archive
 from archive.errors import UsageError
+from archive.formats import KINDS
+from archive.model.results import STATUSES
 from archive.present import output, terminal
 from archive.present.listing import Listing
-from archive.query.filters import KINDS, STATUSES
 from archive.sky.positions import DEFAULT_RADIUS
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import logging
 from archive import formats
 from archive.errors import IncompleteError, UsageError
 from archive.export import verify
-from archive.query.filters import Filters
+from archive.model.filters import Filters
 from archive.store import copying, views
 from archive.store.database import UNFINISHED, Database
 

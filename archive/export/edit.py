@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
 from archive.export import regenerate
+from archive.formats import reading
 from archive.formats.base import Typed
-from archive.model.documents import Document, Value
+from archive.model.documents import Document, Value, normal_keyword
+from archive.model.filters import Filters
 from archive.present.listing import Field, fields, plain
 from archive.query import documents, search
 from archive.query import filters as filtering
-from archive.query.filters import Filters
 from archive.store import catalogue, contents, headers, observations, staging
 from archive.store.catalogue import Version
 from archive.store.database import Database
@@ -43,13 +44,13 @@ def request(
             value = value.item() if hasattr(value, "item") else value
             if not isinstance(value, Value):
                 raise UsageError(f"{key}: a header holds text, numbers and logicals, not {value!r}")
-            values[filtering.keyword(key)] = value
+            values[normal_keyword(key)] = value
     else:
         for text in [sets] if isinstance(sets, str) else sets or ():
             key, equals, value = text.partition("=")
             if not equals or not key.strip():
                 raise UsageError(f"--set takes KEY=VALUE, not {text!r}")
-            key = filtering.keyword(key)
+            key = normal_keyword(key)
             if key in values and key not in ("HISTORY", "COMMENT"):
                 raise UsageError(f"{key} is set twice")
             values[key] = Typed(
@@ -117,7 +118,7 @@ def _apply(
     if not changes:
         return document, []
     edited = editor.after_edit(Document(document.kind, parts))
-    if formats.kind_of(edited) != document.kind:
+    if reading.kind_of(edited) != document.kind:
         raise UsageError(f"after that change it would no longer be of the kind {document.kind}")
     return edited, changes
 
@@ -141,10 +142,10 @@ def _store(
             for part in parts[: len(edited.parts)]:
                 part.shared = old[part.number].data_id, old[part.number].layout_id
             contents.write_parts(
-                session, [(content_id, edited, part) for part in parts], formats.derive
+                session, [(content_id, edited, part) for part in parts], reading.derive
             )
             stored = contents.load(session, content_id)
-            observations.write_all(session, content_id, formats.observations(stored, version.label))
+            observations.write_all(session, content_id, reading.observations(stored, version.label))
         number = catalogue.add_edit(session, version, content_id, change)
         catalogue.set_pixel(
             session, version.file_id, formats.of(edited).healpix(edited, os.fsdecode(version.name))

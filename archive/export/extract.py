@@ -11,11 +11,12 @@ from archive import formats
 from archive.errors import UsageError
 from archive.export import regenerate
 from archive.export.targets import Folder, Result
+from archive.formats import KINDS
 from archive.formats.base import NothingLeft, Selection
 from archive.formats.eso import roles
 from archive.model.documents import Document, Part
+from archive.model.filters import Filters
 from archive.query import documents, search
-from archive.query.filters import KINDS, Filters
 from archive.sky.numbers import number
 from archive.store.catalogue import Version, readable
 from archive.store.database import Database

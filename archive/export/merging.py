@@ -17,8 +17,8 @@ from archive.export.targets import Folder, Result
 from archive.formats.desi import cutting as desi_files
 from archive.formats.hipparcos import cutting as fovc_files
 from archive.model.documents import Part
+from archive.model.filters import Filters
 from archive.query import documents, search
-from archive.query.filters import Filters
 from archive.sky import healpix
 from archive.store import catalogue, schema
 from archive.store.catalogue import Version

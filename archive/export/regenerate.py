@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError
 from archive.export.targets import Folder, Result, common_parent
+from archive.formats import reading
 from archive.model.documents import Document, Finding
+from archive.model.filters import Filters
 from archive.query import documents, search
-from archive.query.filters import Filters
 from archive.store import catalogue, integrity
 from archive.store.catalogue import Version
 from archive.store.database import Database
@@ -55,7 +56,7 @@ def caveats(version: Version) -> tuple[str, ...]:
 
 def errors(document: Document, version: Version) -> list[Finding]:
     return [
-        f for f in formats.findings(document, os.fsdecode(version.name)) if f.severity == "error"
+        f for f in reading.findings(document, os.fsdecode(version.name)) if f.severity == "error"
     ]
 
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from archive import formats
 from archive.export import extract, regenerate
 from archive.export.targets import Folder, Result
+from archive.formats import reading
 from archive.model.documents import Document
+from archive.model.filters import Filters
 from archive.query import documents
-from archive.query.filters import Filters
 from archive.store.catalogue import Version
 from archive.store.database import Database
 from archive.store.session import Session
@@ -36,7 +37,7 @@ def export(
             )
             left = [
                 f"could not repair {finding.rule} in part {finding.part}: {finding.message}"
-                for finding in formats.findings(document, os.fsdecode(version.name))
+                for finding in reading.findings(document, os.fsdecode(version.name))
                 if finding.severity == "error" or finding.rule in ("fits.date", "fits.keyword-type")
             ]
         notes = (

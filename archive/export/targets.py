@@ -8,9 +8,8 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
-from archive import formats
 from archive.errors import ArchiveError, UsageError
-from archive.formats import compression
+from archive.formats import compression, reading
 from archive.model.blobs import OpenFile, Relay
 from archive.store import locations
 from archive.store.catalogue import is_original, readable
@@ -43,7 +42,7 @@ def digest_on_disk(path: bytes) -> str | None:
             return None
         with open(path, "rb") as stream, ExitStack() as stack:
             source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
-            for piece in formats.unwrap(source, stack)[0].pieces():
+            for piece in reading.unwrap(source, stack)[0].pieces():
                 digest.update(piece)
     except (ArchiveError, OSError):
         return None

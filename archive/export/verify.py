@@ -16,9 +16,10 @@ from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, UsageError
 from archive.export import regenerate
 from archive.export.targets import digest_on_disk
+from archive.formats import reading
+from archive.model.filters import Filters
 from archive.present.listing import fields
 from archive.query import documents, search
-from archive.query.filters import Filters
 from archive.store import catalogue, contents, integrity, staging
 from archive.store.database import Database, RejectedError
 from archive.store.schema import files, versions
@@ -54,7 +55,7 @@ def parse_share(given: object) -> float:
 def _examine(session: Session, version: catalogue.Version, *, index: bool) -> str | None:
     document = contents.load(session, version.content_id)
     if index and not integrity.observations_agree(
-        session, version.content_id, formats.observations(document, version.label)
+        session, version.content_id, reading.observations(document, version.label)
     ):
         problem = _STALE
     else:

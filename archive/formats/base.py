@@ -15,8 +15,11 @@ from archive.model.observations import Observation
 from archive.model.records import Cells
 from archive.model.spectra import Spectrum
 
+Product = Literal["image", "cube", "spectrum", "timeseries", "event", "visibility", "measurements"]
 Rules = dict[str, Literal["error", "warning"]]
 Breach = tuple[int | None, str, str]  # the part, the rule and the message
+
+OPAQUE = "application/octet-stream"
 
 
 class Selection(NamedTuple):
@@ -54,6 +57,9 @@ class Format:
     kind: ClassVar[str]
     rules: ClassVar[Rules]
     public_tables: ClassVar[tuple[PublicTable, ...]] = ()
+    product: ClassVar[Product | None] = None
+    calibration_level: ClassVar[int] = 1
+    media_type: ClassVar[str] = OPAQUE
 
     def recognises(self, head: bytes) -> bool:
         """Whether a file that starts with these bytes is to be read by this format."""

@@ -18,6 +18,7 @@ from archive.errors import (
     IntegrityError,
     UnrecognisedFileError,
 )
+from archive.formats import reading
 from archive.ingest.report import Outcome
 from archive.ingest.scan import signature
 from archive.model.blobs import Blob, Bytes, OpenFile
@@ -149,8 +150,8 @@ class Intake:
             return source
 
     def _read(self, arrival: Arrival, stack: ExitStack, chunks: ChunkWriter) -> _File:
-        source, arrival.compression = formats.unwrap(self._open(arrival, stack), stack)
-        document = formats.read(source)
+        source, arrival.compression = reading.unwrap(self._open(arrival, stack), stack)
+        document = reading.read(source)
         reader = formats.of(document)
         staged = staging.stage(
             document, reader.write, source, chunks, self._templates, index_only=self._index_only
@@ -220,7 +221,7 @@ def _regenerates(session: Session, content_id: int, digest: str) -> bool:
 
 
 def _observed(staged: staging.Staged, arrival: Arrival) -> Iterator[Observation]:
-    return formats.observations(staged.document, catalogue.readable(arrival.path))
+    return reading.observations(staged.document, catalogue.readable(arrival.path))
 
 
 def _drop_changed(files: list[_File]) -> None:
@@ -263,7 +264,7 @@ def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
         if staged.digest in known:
             contents.clear_for_healing(session, known[staged.digest], staged)
     parts = [(ids[s.digest], s.document, part) for _, s in work for part in s.parts]
-    contents.write_parts(session, parts, formats.derive)
+    contents.write_parts(session, parts, reading.derive)
     observations.write(
         session,
         [ids[staged.digest] for file, staged in work for _ in file.entries],

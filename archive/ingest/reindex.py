@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from archive import formats
 from archive.errors import IncompleteError, IntegrityError
+from archive.formats import reading
 from archive.store import catalogue, contents, observations, schema
 from archive.store.database import Database
 from archive.store.schema import files, versions
@@ -32,7 +33,7 @@ _CURRENT_FILES = sa.select(*files.c["id", "name"]).filter_by(content_id=sa.bindp
 def _rebuild(session: Session, content_id: int, label: str) -> None:
     document = contents.load(session, content_id)
     observations.delete(session, content_id)
-    observations.write_all(session, content_id, formats.observations(document, label))
+    observations.write_all(session, content_id, reading.observations(document, label))
     for file in session.all(_CURRENT_FILES, content_id=content_id):
         pixel = formats.of(document).healpix(document, os.fsdecode(file.name))
         catalogue.set_pixel(session, file.id, pixel)

@@ -21,6 +21,11 @@ class Card(NamedTuple):
     image: bytes
 
 
+def normal_keyword(keyword: str) -> str:
+    """A keyword as cards are indexed: upper case, single blanks, no HIERARCH."""
+    return " ".join(keyword.upper().split()).removeprefix("HIERARCH ")
+
+
 class Column(NamedTuple):
     """One field of a fixed-width record. A value is `raw * scale / divisor + zero`.
 

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 Cell = bool | int | float | str | None
 Status = Literal["stored", "indexed", "damaged", "unrecognised"]
+STATUSES: tuple[Status, ...] = get_args(Status)
 Severity = Literal["error", "warning"]
 
 # The annotation is the column's unit in a Table.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from archive.model.filters import Condition
 from archive.query import globs
-from archive.query.filters import Condition
 from archive.sky import names
 from archive.sky.numbers import number
 from archive.store.headers import FOLDED_LENGTH

@@ -14,11 +14,10 @@ from functools import cache
 
 import sqlalchemy as sa
 
+from archive.model.filters import Cone, Filters
 from archive.query import cards, globs
 from archive.query.cards import Test
-from archive.query.filters import Filters
 from archive.sky import healpix, names, times
-from archive.sky.positions import Cone
 from archive.store import aliases, schema
 from archive.store.observations import REACH_DEGREES, SPAN_DAYS
 from archive.store.session import Session

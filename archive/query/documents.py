@@ -14,6 +14,7 @@ import numpy as np
 
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
+from archive.formats import reading
 from archive.formats.fits import cards as fits_cards
 from archive.formats.fits import hdus
 from archive.model.blobs import Blob, OpenFile, Relay
@@ -48,8 +49,8 @@ class _Original(Blob):
         self._stack.callback(os.close, descriptor)
         status = os.fstat(descriptor)
         try:
-            content, _ = formats.unwrap(OpenFile(descriptor, status.st_size), self._stack)
-            document = formats.read(content)
+            content, _ = reading.unwrap(OpenFile(descriptor, status.st_size), self._stack)
+            document = reading.read(content)
             found = staging.outline_digest(document, formats.of(document).write)
         except (ArchiveError, OSError):
             found = ""

@@ -11,11 +11,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from archive.model.filters import Cone, Filters
 from archive.present.listing import fields, plain
 from archive.query import cards, conditions, search
-from archive.query.filters import Filters
 from archive.sky import names
-from archive.sky.positions import Cone
 from archive.store import headers, schema
 from archive.store.aliases import Entry
 from archive.store.session import MEMBERS, Session

@@ -1,57 +1,21 @@
-"""Filters as plain data, read from what users type or pass."""
+"""Filters, read from what users type or pass."""
 
 from __future__ import annotations
 
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from archive.errors import UsageError
+from archive.formats import KINDS
+from archive.model.documents import normal_keyword
+from archive.model.filters import Condition, Cone, Filters
+from archive.model.results import STATUSES
 from archive.sky import healpix, positions, times
-from archive.sky.positions import Cone
 
-KINDS = (
-    "fits", "desi-spectra", "eso-spectrum", "omdx", "cmunipack", "hipparcos-fovc", "hipparcos-star",
-)  # fmt: skip
-STATUSES = ("stored", "indexed", "damaged", "unrecognised")
 _INSTANT = 1e-9  # days; absorbs the rounding of an MJD
 _CONDITION = re.compile(r"\s*(!?)\s*([^=<>!]+?)\s*(?:(==?|!=|<>|<=|>=|<|>)\s*(.*?))?\s*", re.S)
-
-
-class Condition(NamedTuple):
-    keyword: str
-    operator: str  # a comparison, "exists" or "absent"
-    value: str = ""
-    quoted: bool = False
-
-
-@dataclass(frozen=True)
-class Filters:
-    names: tuple[str, ...] = ()
-    after: float | None = None
-    before: float | None = None
-    night: int | None = None  # the MJD of the evening's date
-    cone: Cone | None = None
-    pixel: tuple[int, int] | None = None
-    kinds: tuple[str, ...] = ()
-    conditions: tuple[Condition, ...] = ()
-    globs: tuple[str, ...] = ()
-    statuses: tuple[str, ...] = ()
-    file_ids: tuple[int, ...] = ()
-
-    def title(self) -> str:
-        place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"
-        return ", ".join(self.names) or place or ""
-
-    @property
-    def on_time(self) -> bool:
-        return self.after is not None or self.before is not None or self.night is not None
-
-    @property
-    def on_observations(self) -> bool:
-        return bool(self.names or self.cone or self.pixel or self.on_time)
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -74,12 +38,8 @@ def _choices(value: Any, allowed: tuple[str, ...], what: str) -> tuple[str, ...]
     return chosen
 
 
-def keyword(text: str) -> str:
-    return " ".join(text.upper().split()).removeprefix("HIERARCH ")
-
-
 def keywords(given: Any) -> list[str]:
-    words = (keyword(word) for text in _texts(given) for word in text.split(","))
+    words = (normal_keyword(word) for text in _texts(given) for word in text.split(","))
     return list(dict.fromkeys(filter(None, words)))
 
 
@@ -113,10 +73,10 @@ def condition(text: str) -> Condition:
             f"in {text!r}, leave out the unit: a value is compared as the header has it"
         )
     if not operator:
-        return Condition(keyword(match[2]), "absent" if match[1] else "exists")
+        return Condition(normal_keyword(match[2]), "absent" if match[1] else "exists")
     value = match[4]
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    return Condition(keyword(match[2]), operator, value[1:-1] if quoted else value, quoted)
+    return Condition(normal_keyword(match[2]), operator, value[1:-1] if quoted else value, quoted)
 
 
 def parse(

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from archive.errors import UsageError
+from archive.model.filters import Filters
 from archive.present.listing import fields
 from archive.query import photometry, search
-from archive.query.filters import Filters
 from archive.store.session import Session
 
 log = logging.getLogger("archive")

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from archive.model.documents import PublicTable
+from archive.model.filters import Filters
 from archive.present.listing import fields
 from archive.query import search
-from archive.query.filters import Filters
 from archive.sky import healpix, names, times
 from archive.store import catalogue, layouts, locations, watches
 from archive.store.database import Database

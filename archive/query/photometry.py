@@ -14,11 +14,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from archive.model.filters import Cone, Filters
 from archive.query import search
-from archive.query.filters import Filters
 from archive.sky import positions, times
 from archive.sky.numbers import number
-from archive.sky.positions import Cone, parse_radius
+from archive.sky.positions import parse_radius
 from archive.store import aliases, catalogue, contents
 from archive.store.session import Session
 

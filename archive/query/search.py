@@ -10,13 +10,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from archive.model.filters import Cone, Filters
 from archive.model.results import FileEntry, Hit
 from archive.present.listing import fields
 from archive.query import conditions
 from archive.query.cards import Test
-from archive.query.filters import Filters
 from archive.sky import footprints, positions
-from archive.sky.positions import Cone
 from archive.store import aliases, listings, schema
 from archive.store.session import Session
 

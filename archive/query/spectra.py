@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from archive import formats
+from archive.model.filters import Filters
 from archive.model.spectra import Spectrum
 from archive.present.listing import fields
 from archive.query import documents, search
-from archive.query.filters import Filters
 from archive.store import catalogue
 from archive.store.session import Session
 

@@ -6,11 +6,11 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from archive import formats
 from archive.errors import IntegrityError
+from archive.formats import reading
+from archive.model.filters import Filters
 from archive.present.listing import fields
 from archive.query import documents, search
-from archive.query.filters import Filters
 from archive.store import catalogue
 from archive.store.session import Session
 
@@ -26,7 +26,7 @@ def findings(session: Session, filters: Filters) -> Iterator[tuple[Any, ...]]:
         version = catalogue.version(session, file_id)
         try:
             with documents.opened(session, version) as document:
-                for finding in formats.findings(document, os.fsdecode(version.name)):
+                for finding in reading.findings(document, os.fsdecode(version.name)):
                     yield path, *finding
         except IntegrityError as error:
             yield path, None, "error", "file.store", str(error).removeprefix(f"{path}: ")

@@ -11,6 +11,7 @@ from archive import formats
 from archive.api import Archive
 from archive.errors import NotFoundError, UsageError
 from archive.formats import compression
+from archive.formats.base import OPAQUE
 from archive.present import output
 from archive.present.listing import Listing
 from archive.query import documents
@@ -197,8 +198,7 @@ def download(
                 for piece in documents.checked(document, found.sha256):
                     sink.write(piece)
 
-    plain_fits = found.kind in formats.FITS_KINDS and not found.compression
-    media_type = "application/fits" if plain_fits else "application/octet-stream"
+    media_type = OPAQUE if found.compression else formats.named(found.kind).media_type
     return downloads.streamed(
         produce,
         media_type,

@@ -13,10 +13,10 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 
 from archive.errors import ArchiveError, NotFoundError, UsageError
+from archive.formats import KINDS
 from archive.present import plots
 from archive.present.listing import Listing
 from archive.query import documents, extras, overview
-from archive.query.filters import KINDS
 from archive.server import charts, pictures
 from archive.server.api import FileId, Filters, Number, Sky, check_patterns, known
 from archive.server.rendering import page

@@ -31,14 +31,6 @@ _DEGREES_PER = {
 _EXAMPLES = "write degrees, as in '83.633 -5.39', or sexagesimal, as in '05:34:31.9 -05:23:28'"
 
 
-class Cone(NamedTuple):
-    """In ICRS degrees."""
-
-    ra: float
-    dec: float
-    radius: float
-
-
 class Frame(NamedTuple):
     system: str = "icrs"  # astropy's name for it
     equinox: float = 2000.0

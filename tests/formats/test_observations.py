@@ -10,6 +10,7 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from archive import formats
+from archive.formats import reading
 from archive.formats.fits import wcs
 from archive.model.blobs import Bytes
 from archive.sky import healpix
@@ -20,7 +21,7 @@ EVENING = Time("1995-03-05T21:30:00").mjd
 
 
 def observed(raw):
-    document = formats.read(Bytes(raw))
+    document = reading.read(Bytes(raw))
     return list(formats.of(document).observations(document))
 
 

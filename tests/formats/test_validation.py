@@ -8,6 +8,7 @@ from astropy.io import fits
 
 from archive import formats
 from archive.examples import binary_files, fits_files, to_bytes
+from archive.formats import reading
 from archive.model.blobs import Bytes
 from tests.support import ROOT, card, extension, header_block, listed, needs_samples, primary, put
 
@@ -174,7 +175,7 @@ RULES = {rule: severity for entry in formats.FORMATS for rule, severity in entry
 
 
 def findings(raw):
-    return list(formats.findings(formats.read(Bytes(raw)), "spectra-64-5299.fits"))
+    return list(reading.findings(reading.read(Bytes(raw)), "spectra-64-5299.fits"))
 
 
 @pytest.fixture(scope="module")

@@ -201,7 +201,7 @@ def test_released_databases_open_whole(fixture, tmp_path):
     with Archive(put(tmp_path / "old.db", gzip.decompress(fixture.read_bytes()))) as sky:
         sky.upgrade()
         assert set(sky.files(status="stored")["kind"]) >= {
-            entry.kind for entry in formats.FORMATS[:7]
+            entry.kind for entry in formats.every()[:7]
         }
         for number, hashes in wanted.items():
             sky.export(*hashes, version=int(number), to=tmp_path / number)

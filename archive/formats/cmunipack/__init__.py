@@ -43,6 +43,8 @@ def _on_sky(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray,
 
 class CMunipack(Format):
     kind = "cmunipack"
+    product = "measurements"
+    calibration_level = 2
     rules = rules.RULES
     public_tables = (
         public_table("cmunipack_apertures", "C-Munipack: apertures", structure.APERTURE),

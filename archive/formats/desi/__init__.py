@@ -14,6 +14,8 @@ from archive.model.spectra import Spectrum
 
 class DesiSpectra(Fits):
     kind = "desi-spectra"
+    product = "spectrum"
+    calibration_level = 2
     rules = Fits.rules | rules.RULES
     structural = "EXTNAME"
     public_tables = tuple(columns.PUBLIC.values())

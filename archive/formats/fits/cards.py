@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 
 from archive.errors import UsageError
-from archive.model.documents import Card, Value
+from archive.model.documents import Card, Value, normal_keyword
 
 CARD = 80
 COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
@@ -154,11 +154,6 @@ def is_standard(card: Card) -> bool:
             for i in range(CARD, len(card.image), CARD)
         )
     )
-
-
-def normal_keyword(keyword: str) -> str:
-    """A keyword as cards are indexed: upper case, single blanks, no HIERARCH."""
-    return " ".join(keyword.upper().split()).removeprefix("HIERARCH ")
 
 
 def make_card(keyword: str, value: Value, comment: str = "") -> Card:

@@ -123,6 +123,8 @@ def _names(idstar: int) -> tuple[str, ...]:
 
 class Fovc(_Hipparcos):
     kind = "hipparcos-fovc"
+    product = "timeseries"
+    calibration_level = 2
     data_type = structure.FOVC
     rules = rules.FOVC_RULES
     public_tables = (
@@ -194,6 +196,8 @@ class Fovc(_Hipparcos):
 
 class Star(_Hipparcos):
     kind = "hipparcos-star"
+    product = "measurements"
+    calibration_level = 2
     data_type = structure.STAR
     rules = rules.STAR_RULES
     public_tables = (

@@ -55,6 +55,8 @@ _STORED_STARS = (
 
 class Omdx(Fits):
     kind = "omdx"
+    product = "cube"
+    calibration_level = 2
     rules = Fits.rules | rules.RULES
     structural = "EXTNAME|M_(FCNT|CONTS|W|H|O_CNT)"
     public_tables = (

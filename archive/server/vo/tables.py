@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from archive import formats
+from archive.formats.base import Format
 from archive.model.documents import PublicTable
 from archive.query import overview, search
 from archive.server.vo import columns
@@ -36,10 +37,6 @@ _DATATYPES = {
     "text": "char",
     "unsigned": "char",
 }
-_PRODUCTS = {
-    "desi-spectra": "spectrum", "eso-spectrum": "spectrum", "cmunipack": "measurements",
-    "hipparcos-fovc": "timeseries", "hipparcos-star": "measurements", "omdx": "cube",
-}  # fmt: skip
 _TO_FILES = (("file_id", "files", "id"),)
 _SCHEMA_KEYS = {
     "tables": [("schema_name", "TAP_SCHEMA.schemas", "schema_name")],
@@ -133,14 +130,20 @@ def _observations() -> Table:
     )
 
 
+def _by_kind(attribute: str) -> sa.ColumnElement:
+    """What each file's format says."""
+    said = {entry.kind: getattr(entry, attribute) for entry in formats.every()}
+    return sa.case(said, value=schema.files.c.kind, else_=getattr(Format, attribute))
+
+
 def _obscore(base: str) -> Table:
     o, f = schema.observations.c, schema.files.c
     file_id = sa.cast(f.id, sa.Text)
     given = {
-        "dataproduct_type": sa.case(
-            *((f.kind == k, v) for k, v in _PRODUCTS.items()), (o.footprint.is_not(None), "image")
+        "dataproduct_type": sa.func.coalesce(
+            _by_kind("product"), sa.case((o.footprint.is_not(None), "image"))
         ),
-        "calib_level": sa.case((f.kind == "fits", 1), else_=2),
+        "calib_level": _by_kind("calibration_level"),
         "obs_collection": f.kind,
         "obs_id": file_id,
         "obs_publisher_did": "ivo://skyledger.invalid/archive?"
@@ -148,9 +151,7 @@ def _obscore(base: str) -> Table:
         + "/"
         + sa.cast(o.id, sa.Text),
         "access_url": f"{base}api/files/" + file_id + "/download?decompress=true",
-        "access_format": sa.case(
-            (f.kind.in_(formats.FITS_KINDS), "application/fits"), else_="application/octet-stream"
-        ),
+        "access_format": _by_kind("media_type"),
         "access_estsize": (f.size + 999) // 1000,
         "target_name": o.object,
         "s_ra": o.ra,

@@ -1,0 +1,84 @@
+"""A file of any format: its kind, its parts, its observations and its faults."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+
+from archive import formats
+from archive.errors import UnrecognisedFileError
+from archive.formats import compression
+from archive.formats.base import Format
+from archive.formats.fits import Fits, hdus
+from archive.model.blobs import Blob
+from archive.model.documents import Document, Finding, Part
+from archive.model.observations import Observation
+from archive.model.records import Cells
+
+log = logging.getLogger("archive")
+
+_HEAD = 8192
+_PACKERS = {
+    b"\x1f\x9d": "Unix compress",
+    b"\xfd7zXZ": "xz",
+    b"PK\3\4": "zip",
+    b"(\xb5/\xfd": "zstd",
+}
+
+
+def _reader(head: bytes) -> Format:
+    head = head[:_HEAD]
+    if not head:
+        raise UnrecognisedFileError("the file is empty")
+    if packer := next((name for start, name in _PACKERS.items() if head.startswith(start)), None):
+        raise UnrecognisedFileError(f"it is packed with {packer}; unpack it first")
+    for entry in formats.every():
+        if entry.recognises(head):
+            return entry
+    kinds = ", ".join(entry.kind for entry in formats.every())
+    raise UnrecognisedFileError(f"its content is of no known kind ({kinds})")
+
+
+def unwrap(source: Blob, stack: ExitStack) -> tuple[Blob, str | None]:
+    """A file's content, and how it was compressed."""
+    method = compression.detect(source.read(0, 4))
+    return (compression.expand(source, method, stack, _reader) if method else source), method
+
+
+def read(content: Blob) -> Document:
+    head = content.read(0, hdus.BLOCK)  # no more for FITS, whose arrays may be out of bounds
+    document = _reader(head if hdus.starts_file(head) else content.read(0, _HEAD)).read(content)
+    document.kind = kind_of(document)
+    formats.of(document).adopt(document)
+    return document
+
+
+def kind_of(document: Document) -> str:
+    if not isinstance(formats.of(document), Fits):
+        return document.kind
+    return next((entry.kind for entry in formats.every() if entry.claims(document)), Fits.kind)
+
+
+def observations(document: Document, label: str) -> Iterator[Observation]:
+    """A file whose observations cannot be worked out is still archived."""
+    try:
+        yield from formats.of(document).observations(document)
+    except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+        log.warning(
+            "%s: searches may miss it, as its observations cannot be read: %r", label, error
+        )
+
+
+def findings(document: Document, file_name: str) -> Iterator[Finding]:
+    checker = formats.of(document)
+    for part, rule, message in checker.check(document, file_name):
+        yield Finding(part, checker.rules[rule], rule, message)
+
+
+def derive(
+    document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
+) -> dict[str, Cells]:
+    return formats.of(document).derive(document, part, numbers, cells)

@@ -1,0 +1,46 @@
+"""What a search asks for, as plain data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Cone(NamedTuple):
+    """In ICRS degrees."""
+
+    ra: float
+    dec: float
+    radius: float
+
+
+class Condition(NamedTuple):
+    keyword: str
+    operator: str  # a comparison, "exists" or "absent"
+    value: str = ""
+    quoted: bool = False
+
+
+@dataclass(frozen=True)
+class Filters:
+    names: tuple[str, ...] = ()
+    after: float | None = None
+    before: float | None = None
+    night: int | None = None  # the MJD of the evening's date
+    cone: Cone | None = None
+    pixel: tuple[int, int] | None = None
+    kinds: tuple[str, ...] = ()
+    conditions: tuple[Condition, ...] = ()
+    globs: tuple[str, ...] = ()
+    statuses: tuple[str, ...] = ()
+    file_ids: tuple[int, ...] = ()
+
+    def title(self) -> str:
+        place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"
+        return ", ".join(self.names) or place or ""
+
+    @property
+    def on_time(self) -> bool:
+        return self.after is not None or self.before is not None or self.night is not None
+
+    @property
+    def on_observations(self) -> bool:
+        return bool(self.names or self.cone or self.pixel or self.on_time)

@@ -160,14 +160,8 @@ class Streams:
         parsed = filtering.parse(**filters)
         self.public_names()
         with self.database.read() as session:
-            rows = lightcurves.points(
-                session,
-                parsed,
-                star=star,
-                aperture=aperture,
-                comparison=comparison,
-                quantity=quantity,
-            )
+            asked = lightcurves.request(star, aperture, comparison, quantity)
+            rows = [astuple(point)[:-1] for point in lightcurves.points(session, parsed, asked)]
         if plot is not None:
             from archive.present import plots
 
@@ -175,7 +169,7 @@ class Streams:
         units = {row[3] for row in rows}
         fields = [
             f._replace(unit=min(units)) if f.name in ("value", "error") and len(units) == 1 else f
-            for f in lightcurves.POINTS
+            for f in listing.fields("mjd:real:d value:real error:real unit band path source")
         ]
         return self._matches(fields, lambda _: rows, parsed, limit)
 

@@ -8,9 +8,12 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from archive.errors import UsageError
+from archive.formats.holdings import Holdings
 from archive.model import records
 from archive.model.blobs import Blob, Bytes
+from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
+from archive.model.filters import Filters
 from archive.model.observations import Observation
 from archive.model.records import Cells
 from archive.model.spectra import Spectrum
@@ -60,6 +63,10 @@ class Format:
     product: ClassVar[Product | None] = None
     calibration_level: ClassVar[int] = 1
     media_type: ClassVar[str] = OPAQUE
+
+    def offers(self, method: str) -> bool:
+        """Whether it has its own version of an optional method."""
+        return getattr(type(self), method) is not getattr(Format, method)
 
     def recognises(self, head: bytes) -> bool:
         """Whether a file that starts with these bytes is to be read by this format."""
@@ -119,6 +126,25 @@ class Format:
     def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
         """The spectra of the row that an observation points to."""
         return ()
+
+    def measurements(self, document: Document, part: int, row: int | None) -> Iterable[Measurement]:
+        """The points of a light curve that the observation with this part and row holds."""
+        return ()
+
+    def light_curve(
+        self, holdings: Holdings, filters: Filters, request: CurveRequest
+    ) -> Iterator[tuple[str, Measurement]]:
+        """One object's points, each with the path of its file, in any order."""
+        by_id = request.star is not None or request.comparison is not None
+        if by_id or not self.offers("measurements"):
+            return
+        for file, hits in holdings.by_file(filters):
+            with file.open() as document:
+                for hit in {(hit.part, hit.row): hit for hit in hits}.values():
+                    for found in self.measurements(document, hit.part, hit.row):
+                        if filters.during(found.mjd) and request.quantity in (None, found.quantity):
+                            band, source = found.band or hit.band, found.source or hit.object
+                            yield file.path, found._replace(band=band, source=source)
 
     def plane(self, document: Document, name: str) -> np.ndarray | None:
         """An image that is packed inside another."""

@@ -37,6 +37,15 @@ class Filters:
         place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"
         return ", ".join(self.names) or place or ""
 
+    def during(self, mjd: float) -> bool:
+        """Whether an instant lies between `after` and `before`."""
+        late_enough = self.after is None or mjd >= self.after
+        return late_enough and (self.before is None or mjd < self.before)
+
+    @property
+    def on_object(self) -> bool:
+        return bool(self.names or self.cone)
+
     @property
     def on_time(self) -> bool:
         return self.after is not None or self.before is not None or self.night is not None

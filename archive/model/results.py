@@ -62,10 +62,17 @@ class Hit:
     target_row: int | None = None
     keywords: Mapping[str, Cell] = field(default_factory=dict)
 
+    @property
+    def mjd(self) -> float | None:
+        """The middle of its interval."""
+        if self.mjd_start is None or self.mjd_end is None:
+            return None
+        return (self.mjd_start + self.mjd_end) / 2
+
 
 @dataclass(slots=True)
 class CurvePoint:
-    """A brightness at mid-exposure. `source` says what was measured."""
+    """A brightness at mid-exposure. `source` says what was measured; `label` is for an axis."""
 
     mjd: Annotated[float, "d"]
     value: float
@@ -74,6 +81,7 @@ class CurvePoint:
     band: str | None
     path: str
     source: str | None
+    label: str = ""
 
 
 @dataclass(slots=True)

@@ -3,133 +3,24 @@
 from __future__ import annotations
 
 import logging
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import groupby
-from typing import Any
-
-import numpy as np
+from collections.abc import Iterable
+from typing import cast
 
 from archive.errors import UsageError
+from archive.model.curves import QUANTITIES, CurveRequest, Quantity
 from archive.model.filters import Filters
-from archive.present.listing import fields
-from archive.query import photometry, search
+from archive.model.results import CurvePoint
+from archive.query import holdings
 from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
-POINTS = fields("mjd:real:d value:real error:real unit band path source")
-QUANTITIES = ("magnitude", "flux")
-_MATRIX = ", ".join(f"finf_{min(i, j)}_{max(i, j)}" for i in range(1, 6) for j in range(1, 6))
-
-Rows = Iterator[tuple[Any, ...]]
+_NUMBERED = "star "  # starts a source that has only a number, which may differ from file to file
 
 
-def _by_file(session: Session, filters: Filters, kind: str) -> Iterator[list[Sequence[Any]]]:
-    if not filters.kinds or kind in filters.kinds:
-        found = search.observations(session, replace(filters, kinds=(kind,)), order=search.BY_FILE)
-        for _, rows in groupby(found, lambda row: row[0]):
-            yield list(rows)
-
-
-def _beta1_error(matrix: Sequence[float]) -> float | None:
-    """The inverse of the information matrix is the covariance."""
-    information = np.reshape(matrix, (5, 5))
-    known = np.diag(information) > 0
-    if not known[0]:
-        return None
-    try:
-        variance = np.linalg.inv(information[np.ix_(known, known)])[0, 0]
-    except np.linalg.LinAlgError:
-        return None
-    return math.sqrt(variance) if variance > 0 else None
-
-
-def _crossings(session: Session, filters: Filters) -> Rows:
-    for rows in _by_file(session, filters, "hipparcos-fovc"):
-        sql = (
-            f'SELECT "row", beta1, {_MATRIX} FROM fovc_crossings WHERE file_id = ? AND "row" IN (*)'
-        )
-        values = {
-            row[0]: row[1:] for row in session.among(sql, [row[4] for row in rows], rows[0][0])
-        }
-        for row in rows:
-            beta1, *matrix = values[row[4]]
-            yield (row[8] + row[9]) / 2, beta1, _beta1_error(matrix), "ct", row[11], row[1], row[5]
-
-
-def _brightness(
-    magnitude: float | None, flux: float | None, quantity: str | None, default: str
-) -> tuple[float, str] | None:
-    choices = {"magnitude": (magnitude, "mag"), "flux": (flux, "adu")}
-    for name in [quantity] if quantity else sorted(choices, key=lambda name: name != default):
-        value, unit = choices[name]
-        if value is not None:
-            return value, unit
-    return None
-
-
-def _meteors(
-    session: Session, filters: Filters, object_id: int | None, quantity: str | None
-) -> Rows:
-    for rows in _by_file(session, filters, "omdx"):
-        file_id, path = rows[0][:2]
-        matched = {(row[3], row[4]): row for row in rows}
-        event = matched.get((0, None))
-        for hdu, number, mjd, ra, *brightness in session.all(
-            "SELECT hdu, object_id, mjd, ra, magnitude, flux FROM omdx_detections WHERE "
-            "file_id = ?",
-            file_id,
-        ):
-            # A detection without a direction is no observation, so its event stands for it.
-            timely = mjd is not None and (filters.after or -math.inf) <= mjd < (
-                filters.before or math.inf
-            )
-            row = matched.get((hdu, number)) or (event if ra is None and timely else None)
-            found = _brightness(brightness[0], brightness[1], quantity, "magnitude")
-            if row and found and mjd is not None and object_id in (None, number):
-                yield (
-                    mjd,
-                    found[0],
-                    None,
-                    found[1],
-                    None,
-                    path,
-                    f"{row[5] or 'object'}/{number:02X}",
-                )
-        for part, number, *brightness in session.all(
-            'SELECT part, "row", star_mag, star_flux FROM omdx_stars WHERE file_id = ?', file_id
-        ):
-            # A reference star's magnitude is the catalogue's; only its flux was measured.
-            row, found = (
-                matched.get((part, number)),
-                _brightness(brightness[0], brightness[1], quantity, "flux"),
-            )
-            if row and found and row[8] is not None and object_id is None:
-                yield (
-                    (row[8] + row[9]) / 2,
-                    found[0],
-                    None,
-                    found[1],
-                    None,
-                    path,
-                    row[5] or f"star {number}",
-                )
-
-
-def points(
-    session: Session,
-    filters: Filters,
-    *,
-    star: int | None = None,
-    aperture: int | None = None,
-    comparison: int | None = None,
-    quantity: str | None = None,
-) -> list[tuple[Any, ...]]:
-    """Rows of POINTS, in order of time."""
-    if not (filters.names or filters.cone or star is not None):
-        raise UsageError("a light curve is of one object: give --object, --near or --star")
+def request(
+    star: object = None, aperture: object = None, comparison: object = None, quantity: object = None
+) -> CurveRequest:
     if quantity not in (None, *QUANTITIES):
         raise UsageError(f"--quantity is {' or '.join(QUANTITIES)}, not {quantity!r}")
     try:
@@ -138,26 +29,31 @@ def points(
         )
     except ValueError:
         raise UsageError("star, aperture and comparison are ids, which are whole numbers") from None
-    found: list[tuple[Any, ...]] = []
-    if (not filters.kinds or "cmunipack" in filters.kinds) and quantity != "flux":
-        found += photometry.points(session, filters, star, aperture, comparison)
-    if comparison is None and (filters.names or filters.cone or filters.kinds == ("omdx",)):
-        found += _meteors(session, filters, star, quantity)
-        if star is None and quantity != "magnitude":
-            found += _crossings(session, filters)
-    for what, column in (("units", 3), ("bands", 4), ("sources", 6)):
-        kinds = sorted(
-            {
-                str(row[column] or "none")
-                for row in found
-                if what != "sources" or row[6][:5] != "star "
-            }
+    return CurveRequest(star, aperture, comparison, cast(Quantity | None, quantity))
+
+
+def _warn_if_mixed(what: str, values: Iterable[str | None]) -> None:
+    distinct = sorted({value or "none" for value in values})
+    if len(distinct) > 1:
+        log.warning(
+            "The light curve holds %d %s (%s); a column tells them apart",
+            len(distinct),
+            what,
+            ", ".join(distinct[:8]),
         )
-        if len(kinds) > 1:
-            log.warning(
-                "The light curve holds %d %s (%s); a column tells them apart",
-                len(kinds),
-                what,
-                ", ".join(kinds[:8]),
-            )
-    return sorted(found, key=lambda row: (row[0], row[5], row[6]))
+
+
+def points(session: Session, filters: Filters, asked: CurveRequest) -> list[CurvePoint]:
+    """In order of time."""
+    if not filters.on_object and asked.star is None:
+        raise UsageError("a light curve is of one object: give --object, --near or --star")
+    found = [
+        CurvePoint(path=path, **measurement._asdict())
+        for entry, held in holdings.of_each(session, filters)
+        for path, measurement in entry.light_curve(held, filters, asked)
+    ]
+    _warn_if_mixed("units", (point.unit for point in found))
+    _warn_if_mixed("bands", (point.band for point in found))
+    sources = (point.source or "" for point in found)
+    _warn_if_mixed("sources", (source for source in sources if not source.startswith(_NUMBERED)))
+    return sorted(found, key=lambda point: (point.mjd, point.path, point.source or ""))

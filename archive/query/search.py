@@ -27,8 +27,8 @@ BY_TIME: Order = (_SEEN.mjd_start.nulls_last(), _FILE.path, *_IN_FILE)
 _BY_PATH: Order = (_FILE.path, _FILE.id)
 BY_FILE: Order = (*_BY_PATH, *_IN_FILE)
 
-_FOR_CONE = (_SEEN.id, _SEEN.footprint)  # what the exact test needs, besides the position
-_IN_CONE = listings.OBSERVATIONS.add_columns(*_FOR_CONE)
+_HIT_COLUMNS = len(listings.OBSERVATIONS.selected_columns)
+_IN_CONE = listings.OBSERVATIONS.add_columns(_SEEN.id, _SEEN.footprint)  # for the exact test
 _ONE_FILE = listings.FILES.where(_FILE.id == sa.bindparam("file_id"))
 _MOST_ROWS = 2**62
 _ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
@@ -74,8 +74,9 @@ def _within(session: Session, cone: Cone, rows: Iterable[sa.Row]) -> Iterator[tu
                 yield row, distance * 3600
 
 
-def _with_separation(row: sa.Row, separation: float) -> Hit:
-    hit = Hit(*row[: -len(_FOR_CONE)])
+def _hit(row: sa.Row, separation: float | None = None) -> Hit:
+    """From a row that has further columns."""
+    hit = Hit(*row[:_HIT_COLUMNS])
     hit.separation = separation
     return hit
 
@@ -87,15 +88,20 @@ def hits(
         rows = _candidates(session, listings.OBSERVATIONS, filters, order, limit)
         return (Hit(*row) for row in rows)
     found = _within(session, filters.cone, _candidates(session, _IN_CONE, filters, order))
-    return (_with_separation(row, separation) for row, separation in islice(found, limit))
+    return (_hit(row, separation) for row, separation in islice(found, limit))
 
 
-def by_key(session: Session, filters: Filters, key: sa.ColumnElement) -> Iterator[sa.Row]:
-    """The columns of the matching observations and a `key`, in its order, with NULL last."""
+def by_key(
+    session: Session, filters: Filters, key: sa.ColumnElement[int]
+) -> Iterator[tuple[int | None, Iterator[Hit]]]:
+    """The matching observations for each value of a key, in its order, with NULL last."""
     label = key.label("key")
     query = _IN_CONE.add_columns(label)
     rows = _candidates(session, query, filters, (label.nulls_last(), _SEEN.id))
-    return (row for row, _ in _within(session, filters.cone, rows)) if filters.cone else rows
+    if filters.cone:
+        rows = (row for row, _ in _within(session, filters.cone, rows))
+    for value, group in groupby(rows, lambda row: row.key):
+        yield value, map(_hit, group)
 
 
 def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:

@@ -11,11 +11,14 @@ import numpy as np
 from archive.errors import UnrecognisedFileError, UsageError
 from archive.formats import fields
 from archive.formats.base import Breach, Format, Selection, public_table
-from archive.formats.cmunipack import rules, structure
+from archive.formats.cmunipack import curves, rules, structure
 from archive.formats.fits import editing, observations, pointing, wcs
+from archive.formats.holdings import Holdings
 from archive.model import records
 from archive.model.blobs import Blob, pick_rows
+from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Legend, Part, Value
+from archive.model.filters import Filters
 from archive.model.observations import Observation
 from archive.model.records import Cells, derived
 from archive.sky import times
@@ -145,6 +148,11 @@ class CMunipack(Format):
         rest = frame[5:]
         for row, *place in zip(rows.tolist(), ra[rows].tolist(), dec[rows].tolist(), strict=True):
             yield Observation._make((index, row, (), *place, *rest))
+
+    def light_curve(
+        self, holdings: Holdings, filters: Filters, request: CurveRequest
+    ) -> Iterator[tuple[str, Measurement]]:
+        return curves.points(holdings, filters, request)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         index = document.index("OBJECTS") or 0

@@ -12,11 +12,14 @@ import numpy as np
 from archive.errors import UsageError
 from archive.formats import fields
 from archive.formats.base import Breach, Format, Selection, public_table
-from archive.formats.hipparcos import cutting, framing, rules, structure
+from archive.formats.hipparcos import curves, cutting, framing, rules, structure
 from archive.formats.hipparcos.framing import Framing
+from archive.formats.holdings import Holdings
 from archive.model import records
 from archive.model.blobs import Blob, Bytes, Window
+from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Card, Document, Part, Value
+from archive.model.filters import Filters
 from archive.model.observations import Observation
 from archive.model.records import Cells
 
@@ -148,8 +151,13 @@ class Fovc(_Hipparcos):
             found.append(
                 (name, Cells(np.stack([v[f"{name}_{k}"] for k in structure.FRAMES], axis=1)), unit)
             )
-        matrix = [[v[f"finf_{min(i, j)}_{max(i, j)}"] for j in range(1, 6)] for i in range(1, 6)]
+        matrix = [[v[name] for name in names] for names in curves.MATRIX]
         return [*found, ("finf", Cells(np.moveaxis(np.array(matrix), 2, 0)), "")]
+
+    def light_curve(
+        self, holdings: Holdings, filters: Filters, request: CurveRequest
+    ) -> Iterator[tuple[str, Measurement]]:
+        return curves.points(holdings, filters, request)
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)

@@ -8,9 +8,12 @@ import numpy as np
 
 from archive.formats.base import Breach, NothingLeft, Selection, public_table, summary
 from archive.formats.fits import Fits, building, observations, values
-from archive.formats.omdx import events, rules
+from archive.formats.holdings import Holdings
+from archive.formats.omdx import curves, events, rules
 from archive.model import records
+from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Part
+from archive.model.filters import Filters
 from archive.model.observations import Observation
 from archive.model.records import Cells, derived
 from archive.sky import names, times
@@ -140,6 +143,11 @@ class Omdx(Fits):
             instrument=" ".join(observations.words(header, ("M_STA", "M_CAM"))) or None,
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
+
+    def light_curve(
+        self, holdings: Holdings, filters: Filters, request: CurveRequest
+    ) -> Iterator[tuple[str, Measurement]]:
+        return curves.points(holdings, filters, request)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         if selection.after is None and selection.before is None:

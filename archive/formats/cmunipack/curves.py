@@ -12,21 +12,20 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from archive.formats.holdings import HeldFile, Holdings
+from archive.model.curves import MAGNITUDES, CurveRequest, Measurement
+from archive.model.documents import Value
 from archive.model.filters import Cone, Filters
-from archive.query import search
+from archive.model.results import Hit
 from archive.sky import positions, times
 from archive.sky.numbers import number
-from archive.sky.positions import parse_radius
-from archive.store import aliases, catalogue, contents
-from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
 _PIXELS = 3.0  # how far a star may lie from where the matrix puts it
 _SAME_STAR = 3 / 3600  # degrees, between frames that each have a WCS; or _PIXELS, if that is more
-_KIND = ("cmunipack",)
 
 Point = tuple[float, float]
 
@@ -46,29 +45,39 @@ class Skipped(Exception):
 
 
 class Frame:
-    def __init__(self, session: Session, file_id: int, path: str) -> None:
-        self._session, self.id, self.path = session, file_id, path
-        self.folder = os.path.dirname(path)
+    def __init__(self, file: HeldFile) -> None:
+        self._file, self.id, self.path = file, file.id, file.path
+        self.folder = os.path.dirname(file.path)
 
     @cached_property
-    def _headers(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        document = contents.load(
-            self._session, catalogue.version(self._session, self.id).content_id
-        )
-        wcs = document.find("WCS")
-        return document.parts[0].header, wcs.header if wcs else {}
+    def _headers(self) -> tuple[dict[str, Value], dict[str, Value]]:
+        with self._file.open() as document:
+            wcs = document.find("WCS")
+            return document.parts[0].header, wcs.header if wcs else {}
 
     @property
-    def header(self) -> dict[str, Any]:
-        return self._headers[0]
+    def header(self) -> dict[str, Value]:
+        main, _ = self._headers
+        return main
+
+    @property
+    def _wcs(self) -> dict[str, Value]:
+        _, wcs = self._headers
+        return wcs
+
+    @property
+    def position(self) -> tuple[float, float] | None:
+        """Of the object, as the header states it."""
+        hours, dec = number(self.header["RA"]), number(self.header["DEC"])
+        return None if hours is None or dec is None else (hours * 15, dec)
 
     @property
     def solved(self) -> bool:
-        return "CTYPE1" in self._headers[1]
+        return "CTYPE1" in self._wcs
 
     @property
     def pixel_size(self) -> float:
-        wcs = self._headers[1]
+        wcs = self._wcs
         sizes = [number(wcs.get(key)) or 0 for key in ("CD1_1", "CD2_1")]
         return math.hypot(*sizes) or abs(
             (number(wcs.get("CDELT1")) or 0) * (number(wcs.get("PC1_1")) or 1)
@@ -82,12 +91,10 @@ class Frame:
         return values if values[0] * values[4] != values[1] * values[3] else None
 
     def star(self, column: str, value: int) -> Star | None:
-        names = ", ".join(f'"{name}"' for name in Star._fields)
-        sql = (
-            f'SELECT {names} FROM cmunipack_objects WHERE file_id = ? AND "{column}" = ? ORDER BY 1'
-        )
-        rows = self._session.all(sql, self.id, value) if abs(value) < 2**31 else []
-        return Star(*rows[0]) if rows else None
+        if abs(value) >= 2**31:
+            return None
+        found = self._file.records("cmunipack_objects", Star._fields, None, **{column: value})
+        return Star(**found[0]) if found else None
 
     def by_id(self, star_id: int) -> Star | None:
         """An unmatched frame may be the reference, whose own ids are the global ones."""
@@ -120,68 +127,64 @@ class Frame:
         return star
 
     def magnitude(self, star: Star, aperture: int | None) -> tuple[float, float | None]:
-        sql = 'SELECT aperture_id FROM cmunipack_apertures WHERE file_id = ? ORDER BY "row"'
-        ids = [row[0] for row in self._session.all(sql, self.id)]
+        apertures = self._file.records("cmunipack_apertures", ["aperture_id"])
+        ids = [found["aperture_id"] for found in apertures]
         if not ids or (aperture is not None and aperture not in ids):
             raise Skipped(f"it has no such aperture; it has {', '.join(map(str, ids)) or 'none'}")
-        sql = (
-            "SELECT magnitude, error, reason FROM cmunipack_measurements WHERE file_id = ? AND "
-            '"row" = ?'
-        )
         row = star.row * len(ids) + (0 if aperture is None else ids.index(aperture))
-        ((magnitude, error, reason),) = self._session.all(sql, self.id, row)
-        if magnitude is None:
+        columns = ("magnitude", "error", "reason")
+        (measured,) = self._file.records("cmunipack_measurements", columns, row=row)
+        if measured["magnitude"] is None:
             raise Skipped(
                 f"star {self.id_of(star) or star.object_id} was not measured "
-                f"({reason or 'no reason given'})"
+                f"({measured['reason'] or 'no reason given'})"
             )
-        return magnitude, error
+        return measured["magnitude"], measured["error"]
 
 
-def _frames(session: Session, filters: Filters) -> list[Frame]:
-    rows = search.files(session, replace(filters, kinds=_KIND))
-    return [Frame(session, row[0], row[1]) for row in rows]
+def _frames(holdings: Holdings, filters: Filters) -> list[Frame]:
+    return [Frame(file) for file in holdings.files(filters)]
 
 
-def _nearest(session: Session, cone: Cone) -> dict[int, tuple[Frame, Star]]:
+def _distance(hit: Hit) -> float:
+    return math.inf if hit.separation is None else hit.separation
+
+
+def _nearest(holdings: Holdings, cone: Cone) -> dict[int, tuple[Frame, Star]]:
     """The star nearest to a position, in each frame that has a WCS and shows that same star."""
-    best: dict[int, Any] = {}
-    for row in search.observations(session, Filters(cone=cone, kinds=_KIND)):
-        if row[4] is not None and row[-1] < best.get(row[0], [math.inf])[-1]:
-            best[row[0]] = row
-    found = {}
-    ranked = sorted(best.values(), key=lambda row: row[-1])
-    for row in ranked:
-        frame = Frame(session, row[0], row[1])
-        close = positions.separation(*row[6:8], *ranked[0][6:8]) <= max(
-            _SAME_STAR, _PIXELS * frame.pixel_size
-        )
-        if close and (star := frame.star("row", row[4])):
+    best: dict[int, Hit] = {}
+    for hit in holdings.hits(Filters(cone=cone)):
+        if hit.row is not None:
+            best[hit.file_id] = min(best.get(hit.file_id, hit), hit, key=_distance)
+    found, nearest = {}, None
+    for hit in sorted(best.values(), key=_distance):
+        assert hit.row is not None and hit.ra is not None and hit.dec is not None
+        nearest = nearest or (hit.ra, hit.dec)
+        frame = Frame(holdings.file(hit.file_id, hit.path))
+        tolerance = max(_SAME_STAR, _PIXELS * frame.pixel_size)
+        close = positions.separation(hit.ra, hit.dec, *nearest) <= tolerance
+        if close and (star := frame.star("row", hit.row)):
             found[frame.id] = frame, star
     return found
 
 
-def _by_position(session: Session, filters: Filters) -> Iterator[tuple[Frame, Star | Skipped]]:
+def _by_position(holdings: Holdings, filters: Filters) -> Iterator[tuple[Frame, Star | Skipped]]:
     cone, others = filters.cone, replace(filters, cone=None)
-    named = _frames(session, others) if filters.names else []
+    named = _frames(holdings, others) if filters.names else []
     if cone is None:
-        stated = [
-            (f.header["RA"] * 15, f.header["DEC"])
-            for f in named
-            if None not in (f.header["RA"], f.header["DEC"])
-        ]
-        imported = aliases.position_named(session, filters.names)
-        if position := imported or next(iter(stated), None):
-            cone = Cone(position[0], position[1], parse_radius(None))
+        stated = (frame.position for frame in named if frame.position)
+        imported = holdings.position(filters.names)
+        if position := imported or next(stated, None):
+            cone = Cone(*position, positions.parse_radius(None))
         others = replace(others, names=()) if imported else others
-    solved = _nearest(session, cone) if cone else {}
+    solved = _nearest(holdings, cone) if cone else {}
     references: dict[str, list[tuple[int, Point]]] = {}
     for frame, star in solved.values():
         known = references.setdefault(frame.folder, [])
         if (star_id := frame.id_of(star)) and all(star_id != other for other, _ in known):
             known.append((star_id, frame.in_reference(star)))
     by_name = {frame.id for frame in named}
-    for frame in _frames(session, others) if solved else named:
+    for frame in _frames(holdings, others) if solved else named:
         if frame.id in solved:
             yield solved[frame.id]
         elif frame.folder in references and frame.solved:
@@ -208,9 +211,9 @@ def _followed(frame: Frame, references: list[tuple[int, Point]]) -> Star | Skipp
 
 
 def _by_id(
-    session: Session, filters: Filters, star_id: int
+    holdings: Holdings, filters: Filters, star_id: int
 ) -> Iterator[tuple[Frame, Star | Skipped]]:
-    chosen = _frames(session, filters)
+    chosen = _frames(holdings, filters)
     ranked = sorted(chosen, key=lambda frame: (not frame.solved, frame.matrix is None))
     anchor = next(((frame, star) for frame in ranked if (star := frame.by_id(star_id))), None)
     if anchor is None:
@@ -218,27 +221,28 @@ def _by_id(
         return
     if filters.cone:  # frames without a WCS may lie in it too
         folders = {frame.folder for frame in chosen}
-        chosen = [f for f in _frames(session, replace(filters, cone=None)) if f.folder in folders]
+        chosen = [f for f in _frames(holdings, replace(filters, cone=None)) if f.folder in folders]
     reference = [(star_id, anchor[0].in_reference(anchor[1]))]
     for frame in chosen:
         yield anchor if frame.id == anchor[0].id else (frame, _followed(frame, reference))
 
 
 def points(
-    session: Session,
-    filters: Filters,
-    star_id: int | None,
-    aperture: int | None,
-    comparison: int | None,
-) -> Iterator[tuple[Any, ...]]:
-    """Rows of the light curve. Frames that give none are logged, with the reason."""
-    found = _by_position(session, filters) if star_id is None else _by_id(session, filters, star_id)
+    holdings: Holdings, filters: Filters, request: CurveRequest
+) -> Iterator[tuple[str, Measurement]]:
+    """Frames that give no point are logged, with the reason."""
+    if request.quantity == "flux":
+        return
+    star_id, aperture, comparison = request.star, request.aperture, request.comparison
+    found = (
+        _by_position(holdings, filters) if star_id is None else _by_id(holdings, filters, star_id)
+    )
     baseline: Point | None = None  # from the star to its comparison, in the reference frame
     for frame, star in found:
         try:
             if isinstance(star, Skipped):
                 raise star
-            if frame.header["JD"] is None:
+            if (date := number(frame.header["JD"])) is None:
                 raise Skipped("it has no date")
             value, error = frame.magnitude(star, aperture)
             source = f"star {frame.id_of(star) or star.object_id}"
@@ -260,5 +264,5 @@ def points(
         except Skipped as reason:
             log.warning("%s: skipped: %s", frame.path, reason)
             continue
-        mjd = frame.header["JD"] - times.JD_ZERO
-        yield mjd, value, error, "mag", frame.header["FILTER"].strip() or None, frame.path, source
+        band = str(frame.header["FILTER"]).strip() or None
+        yield frame.path, Measurement(date - times.JD_ZERO, value, error, MAGNITUDES, band, source)

@@ -1,0 +1,51 @@
+"""A star's light curve: its mean signal at each crossing of the field of view."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from archive.formats.holdings import Holdings
+from archive.model.curves import CurveRequest, Measurement
+from archive.model.filters import Filters
+
+_PARAMETERS = range(1, 6)
+# The columns that hold the information matrix, row by row. It is symmetric.
+MATRIX = [[f"finf_{min(i, j)}_{max(i, j)}" for j in _PARAMETERS] for i in _PARAMETERS]
+_COLUMNS = ("row", "beta1", *sorted({name for names in MATRIX for name in names}))
+
+
+def signal(
+    mjd: float, beta1: float, error: float | None, band: str | None, star: str | None
+) -> Measurement:
+    return Measurement(mjd, beta1, error, "ct", band, star, "β₁ (counts per sample)")
+
+
+def _beta1_error(matrix: Sequence[Sequence[float]]) -> float | None:
+    """The inverse of the information matrix is the covariance."""
+    information = np.array(matrix)
+    known = np.diag(information) > 0
+    if not known[0]:
+        return None
+    try:
+        variance = np.linalg.inv(information[np.ix_(known, known)])[0, 0]
+    except np.linalg.LinAlgError:
+        return None
+    return math.sqrt(variance) if variance > 0 else None
+
+
+def points(
+    holdings: Holdings, filters: Filters, request: CurveRequest
+) -> Iterator[tuple[str, Measurement]]:
+    by_id = request.star is not None or request.comparison is not None
+    if by_id or request.quantity == "magnitude":
+        return
+    for file, hits in holdings.by_file(filters):
+        matched = {hit.row: hit for hit in hits if hit.row is not None}
+        for crossing in file.records("fovc_crossings", _COLUMNS, list(matched)):
+            hit = matched[crossing["row"]]
+            error = _beta1_error([[crossing[name] for name in names] for names in MATRIX])
+            if hit.mjd is not None:
+                yield file.path, signal(hit.mjd, crossing["beta1"], error, hit.band, hit.object)

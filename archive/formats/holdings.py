@@ -1,0 +1,86 @@
+"""How a format sees its own files in an archive, for work that spans several of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+from archive.model.documents import Document, Part
+from archive.model.filters import Filters
+from archive.model.results import Hit
+
+Record = Mapping[str, Any]
+
+
+class HeldFile(Protocol):
+    """The current version of an archived file."""
+
+    id: int
+    path: str
+
+    @property
+    def digest(self) -> str:
+        """The same for all copies of a file."""
+
+    def open(self) -> AbstractContextManager[Document]:
+        """Its data can be read until the block ends, and its cards afterwards too."""
+
+    def records(
+        self, table: str, columns: Sequence[str], rows: Sequence[int] | None = None, **equal: int
+    ) -> list[Record]:
+        """Its rows in one of the format's public tables, in order. Only those are read."""
+
+
+class Holdings(Protocol):
+    """The files of one kind."""
+
+    def file(self, file_id: int, path: str) -> HeldFile: ...
+
+    def files(self, filters: Filters) -> Iterator[HeldFile]:
+        """In order of path."""
+
+    def hits(self, filters: Filters) -> Iterator[Hit]:
+        """In order of time."""
+
+    def by_file(self, filters: Filters) -> Iterator[tuple[HeldFile, list[Hit]]]: ...
+
+    def by_object(self, filters: Filters) -> Iterator[tuple[str | None, Iterator[Hit]]]: ...
+
+    def by_pixel(self, filters: Filters, nside: int) -> Iterator[tuple[int | None, Iterator[Hit]]]:
+        """By a hit's own position, or else its file's pixel. Those with neither come last."""
+
+    def position(self, names: Sequence[str]) -> tuple[float, float] | None:
+        """Where the user's aliases put an object."""
+
+
+class NewFile(NamedTuple):
+    parts: list[Part]
+    sources: Sequence[HeldFile] = ()  # that its history names
+    notes: tuple[str, ...] = ()
+
+
+class Merged(NamedTuple):
+    """A file that a merge makes. If `build` raises an ArchiveError, the others go on."""
+
+    name: str
+    build: Callable[[], NewFile]
+
+
+class Refusal(NamedTuple):
+    """Why a file, or some of it, is left out of a merge. The message names the file."""
+
+    path: str
+    message: str
+
+
+def rows_by_file(holdings: Holdings, hits: Iterable[Hit]) -> list[tuple[HeldFile, list[int]]]:
+    """The rows that hits point to, each once, in order of path."""
+    rows: dict[tuple[str, int], set[int]] = {}
+    for hit in hits:
+        if hit.row is not None:
+            rows.setdefault((hit.path, hit.file_id), set()).add(hit.row)
+    return [
+        (holdings.file(file_id, path), sorted(rows[path, file_id]))
+        for path, file_id in sorted(rows)
+    ]

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from astropy.io.fits import Header
     from astropy.table import Table
 
-    from archive.export.targets import Result
     from archive.ingest.report import IngestReport, Outcome
+    from archive.model.results import Written
     from archive.query.documents import PartRef
 
 log = logging.getLogger("archive")
@@ -42,7 +42,7 @@ def _table(make: Callable[..., Listing], *arguments: Any, **options: Any) -> Tab
     return to_table(listing)
 
 
-def _paths(results: Iterable[Result]) -> list[FilePath]:
+def _paths(results: Iterable[Written]) -> list[FilePath]:
     done, failures = [], []
     for result in results:
         for note in result.notes:
@@ -50,7 +50,7 @@ def _paths(results: Iterable[Result]) -> list[FilePath]:
         if result.error:
             failures.append(result.error)
         elif result.target:
-            done.append(FilePath(os.fsdecode(result.target)))
+            done.append(result.target)
     if failures:
         raise IncompleteError(failures, done)
     return done

@@ -17,14 +17,16 @@ from archive.present.listing import Field, Listing, plain
 from archive.query import extras, search
 from archive.query import filters as filtering
 from archive.sky.positions import parse_radius
+from archive.sky.wavelengths import parse_range
 from archive.store import aliases, catalogue
 from archive.store.catalogue import FileRef
 from archive.store.database import Database
 from archive.store.session import Session
 
 if TYPE_CHECKING:
-    from archive.export.targets import Folder, Result
+    from archive.export.destinations import Destination
     from archive.model.documents import Document
+    from archive.model.results import Written
     from archive.query.spectra import Found
 
 log = logging.getLogger("archive")
@@ -283,20 +285,24 @@ class Streams:
                 ]
         return shown
 
-    def _folder(self, to: Path | Folder, force: bool, *, exact: bool) -> Folder:
-        from archive.export.targets import Folder
+    def _folder(self, to: Path | Destination, force: bool, *, exact: bool) -> Destination:
+        from archive.export.destinations import Destination, Folder
 
-        return to if isinstance(to, Folder) else Folder(self.database, to, force=force, exact=exact)
+        return (
+            to
+            if isinstance(to, Destination)
+            else Folder(self.database, to, force=force, exact=exact)
+        )
 
     def export(
         self,
         *files: Any,
-        to: Path | Folder,
+        to: Path | Destination,
         version: int | None = None,
         repair: bool = False,
         force: bool = False,
         **filters: Any,
-    ) -> Iterator[Result]:
+    ) -> Iterator[Written]:
         from archive.export import regenerate
         from archive.export import repair as mending
 
@@ -309,15 +315,15 @@ class Streams:
     def extract(
         self,
         *files: Any,
-        to: Path | Folder,
+        to: Path | Destination,
         merge: bool = False,
         wavelength: Any = None,
         force: bool = False,
         **filters: Any,
-    ) -> Iterator[Result]:
+    ) -> Iterator[Written]:
         from archive.export import extract
 
-        wavelengths = extract.parse_range(wavelength)
+        wavelengths = parse_range(wavelength)
         selection, folder = self.selection(files, filters), self._folder(to, force, exact=False)
         return extract.extract(self.database, selection, folder, wavelengths, merge=merge)
 

@@ -21,7 +21,7 @@ from archive.present.listing import Listing
 from archive.sky.positions import DEFAULT_RADIUS
 
 if TYPE_CHECKING:
-    from archive.export.targets import Result
+    from archive.model.results import Written
 
 app = typer.Typer(
     help="Skyledger keeps astronomy files as SQL rows, searches them, and writes them back.",
@@ -132,7 +132,7 @@ def list_rows(
     return count
 
 
-def report_files(results: Iterable[Result], verb: str, to: str) -> int:
+def report_files(results: Iterable[Written], verb: str, to: str) -> int:
     written = same = failed = 0
     for result in results:
         for note in result.notes:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError
-from archive.export.targets import Folder, Result, common_parent
+from archive.export.destinations import Destination, common_parent
 from archive.formats import reading
 from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
+from archive.model.results import Written
 from archive.query import documents, search
 from archive.store import catalogue, integrity
 from archive.store.catalogue import Version
@@ -24,14 +25,13 @@ UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from th
 def each_file(
     database: Database,
     filters: Filters,
-    act: Callable[[Session, Version, bytes], Result | None],
+    act: Callable[[Session, Version, bytes], Written | None],
     number: int | None = None,
-) -> Iterator[Result]:
+) -> Iterator[Written]:
     """Act on each archived file, given its path below the selection's common parent."""
     suspects = []
     with database.read() as session:
-        sql = "SELECT folder FROM store_files WHERE id = ?"
-        parent = common_parent(session.value(sql, n) for n in search.archived_ids(session, filters))
+        parent = common_parent(search.archived_folders(session, filters))
         for file_id in search.archived_ids(session, filters):
             version = None
             try:
@@ -44,7 +44,7 @@ def each_file(
                 if version and isinstance(error, IntegrityError):
                     suspects.append(version.content_id)
                     message = f"{message}. {HEAL}"
-                result = Result(version.label if version else "", error=message)
+                result = Written(version.label if version else "", error=message)
             if result:
                 yield result
     integrity.mark_suspect(database, suspects)
@@ -60,22 +60,22 @@ def errors(document: Document, version: Version) -> list[Finding]:
     ]
 
 
-def exact(folder: Folder, document: Document, version: Version, relative: bytes) -> Result:
+def exact(to: Destination, document: Document, version: Version, relative: bytes) -> Written:
     formats.of(document).prepare_check(document)
-    target, written = folder.write(
+    target, written = to.write(
         relative, documents.checked(document, version.sha256), version.compression, version.mtime_ns
     )
     notes = caveats(version)
     if broken := sorted({finding.rule for finding in errors(document, version)}):
         notes += (f"has validation errors ({', '.join(broken)}); see --repair",)
-    return Result(version.label, target, notes=notes, written=written)
+    return Written(version.label, target, notes=notes, written=written)
 
 
 def export(
-    database: Database, filters: Filters, folder: Folder, number: int | None
-) -> Iterator[Result]:
-    def act(session: Session, version: Version, relative: bytes) -> Result:
+    database: Database, filters: Filters, to: Destination, number: int | None
+) -> Iterator[Written]:
+    def act(session: Session, version: Version, relative: bytes) -> Written:
         with documents.opened(session, version) as document:
-            return exact(folder, document, version, relative)
+            return exact(to, document, version, relative)
 
     return each_file(database, filters, act, number)

@@ -6,11 +6,12 @@ import os
 from collections.abc import Iterator
 
 from archive import formats
-from archive.export import extract, regenerate
-from archive.export.targets import Folder, Result
+from archive.export import provenance, regenerate
+from archive.export.destinations import Destination
 from archive.formats import reading
 from archive.model.documents import Document
 from archive.model.filters import Filters
+from archive.model.results import Written
 from archive.query import documents
 from archive.store.catalogue import Version
 from archive.store.database import Database
@@ -18,9 +19,9 @@ from archive.store.session import Session
 
 
 def export(
-    database: Database, filters: Filters, folder: Folder, number: int | None
-) -> Iterator[Result]:
-    def act(session: Session, version: Version, relative: bytes) -> Result:
+    database: Database, filters: Filters, to: Destination, number: int | None
+) -> Iterator[Written]:
+    def act(session: Session, version: Version, relative: bytes) -> Written:
         with documents.opened(session, version) as document:
             mender = formats.of(document)
             mender.prepare_check(document)
@@ -29,22 +30,23 @@ def export(
             parts, changes = mender.repair(document)
             if changes:
                 document = Document(
-                    document.kind, mender.finish(parts, extract.history("repaired this", [version]))
+                    document.kind,
+                    mender.finish(parts, provenance.history("repaired this", [version])),
                 )
             mtime_ns = None if changes else version.mtime_ns
-            target, written = folder.write(
+            target, written = to.write(
                 relative, mender.write(document), version.compression, mtime_ns
             )
             left = [
                 f"could not repair {finding.rule} in part {finding.part}: {finding.message}"
                 for finding in reading.findings(document, os.fsdecode(version.name))
-                if finding.severity == "error" or finding.rule in ("fits.date", "fits.keyword-type")
+                if finding.severity == "error" or finding.rule in mender.repairable
             ]
         notes = (
             *regenerate.caveats(version),
             *(f"repaired: {change}" for change in changes),
             *left,
         )
-        return Result(version.label, target, notes=notes, written=written)
+        return Written(version.label, target, notes=notes, written=written)
 
     return regenerate.each_file(database, filters, act, number)

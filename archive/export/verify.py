@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, UsageError
 from archive.export import regenerate
-from archive.export.targets import digest_on_disk
+from archive.export.destinations import digest_on_disk
 from archive.formats import reading
 from archive.model.filters import Filters
 from archive.present.listing import fields

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from archive.errors import UsageError
-from archive.formats.holdings import Holdings
+from archive.formats.holdings import Holdings, Merged, Refusal
 from archive.model import records
 from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
@@ -16,6 +16,7 @@ from archive.model.documents import Column, Document, Layout, Part, PublicTable,
 from archive.model.filters import Filters
 from archive.model.observations import Observation
 from archive.model.records import Cells
+from archive.model.results import Hit
 from archive.model.spectra import Spectrum
 
 Product = Literal["image", "cube", "spectrum", "timeseries", "event", "visibility", "measurements"]
@@ -28,17 +29,16 @@ OPAQUE = "application/octet-stream"
 class Selection(NamedTuple):
     """What an extract asks of one file."""
 
-    matched: list[tuple[int, int | None]] | None  # the part and row of each matching observation
-    by_place: bool
-    after: float | None
-    before: float | None
+    filters: Filters
     wavelengths: tuple[float, float] | None  # nm
+    hits: Callable[[Filters], Iterable[Hit]]  # searches this file alone
 
     def rows(self, part: Part, index: int | None) -> list[int] | None:
         """The matching rows of a table; None if that is all of them."""
-        if self.matched is None:
+        if not self.filters.on_observations:
             return None
-        rows = sorted({row for n, row in self.matched if n == index and row is not None})
+        found = self.hits(self.filters)
+        rows = sorted({hit.row for hit in found if hit.part == index and hit.row is not None})
         if part.rows and not rows:
             raise NothingLeft("none of its records matches")
         return rows if len(rows) < part.rows else None
@@ -46,6 +46,10 @@ class Selection(NamedTuple):
 
 class NothingLeft(Exception):
     """A selection leaves no record of a file."""
+
+
+class Uncut(Exception):
+    """Why a file is written whole, though the selection asks for less."""
 
 
 class Typed(str):
@@ -60,6 +64,10 @@ class Format:
     kind: ClassVar[str]
     rules: ClassVar[Rules]
     public_tables: ClassVar[tuple[PublicTable, ...]] = ()
+    title: ClassVar[str] = ""  # its files, for messages
+    cuts_wavelengths: ClassVar[bool] = False  # in `select`
+    # Warnings that `repair` is meant to mend. Like errors, they are reported if they remain.
+    repairable: ClassVar[tuple[str, ...]] = ()
     product: ClassVar[Product | None] = None
     calibration_level: ClassVar[int] = 1
     media_type: ClassVar[str] = OPAQUE
@@ -102,6 +110,10 @@ class Format:
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         """The parts of a file with only the selected records; None if it matches as a whole."""
         return None
+
+    def merge(self, holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
+        """The matching records of all its files, regrouped into new ones."""
+        raise NotImplementedError
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         """The parts with what can be derived mended, and a line for each change."""

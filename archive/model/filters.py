@@ -32,6 +32,7 @@ class Filters:
     globs: tuple[str, ...] = ()
     statuses: tuple[str, ...] = ()
     file_ids: tuple[int, ...] = ()
+    not_kinds: tuple[str, ...] = ()
 
     def title(self) -> str:
         place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"

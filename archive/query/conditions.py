@@ -55,6 +55,7 @@ def _among(*lookups: sa.Select) -> Test:
 
 _OF_IDS = _FILE.id.in_(sa.bindparam("file_ids", expanding=True, literal_execute=True))
 _OF_KINDS = _FILE.kind.in_(_several("kinds"))
+_NOT_OF_KINDS = _FILE.kind.not_in(_several("not_kinds"))
 _OF_STATUSES = _FILE.status.in_(_several("statuses")) | _FILE.fault.in_(_several("statuses"))
 _AT_PATHS = _FILE.path.regexp_match(sa.bindparam("paths", type_=sa.Text))
 
@@ -64,6 +65,7 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
     for name, given, test in (
         ("file_ids", filters.file_ids, _OF_IDS),
         ("kinds", filters.kinds, _OF_KINDS),
+        ("not_kinds", filters.not_kinds, _NOT_OF_KINDS),
         ("statuses", filters.statuses, _OF_STATUSES),
     ):
         if given:

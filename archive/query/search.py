@@ -30,6 +30,7 @@ BY_FILE: Order = (*_BY_PATH, *_IN_FILE)
 _HIT_COLUMNS = len(listings.OBSERVATIONS.selected_columns)
 _IN_CONE = listings.OBSERVATIONS.add_columns(_SEEN.id, _SEEN.footprint)  # for the exact test
 _ONE_FILE = listings.FILES.where(_FILE.id == sa.bindparam("file_id"))
+_FOLDER = sa.select(_FILE.folder).where(_FILE.id == sa.bindparam("file_id"))
 _MOST_ROWS = 2**62
 _ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
 
@@ -134,6 +135,12 @@ def _having_observations(session: Session, filters: Filters, values: conditions.
 def archived_ids(session: Session, filters: Filters) -> Iterator[int]:
     """The matching files that have a version."""
     return (entry.id for entry in entries(session, filters) if entry.version is not None)
+
+
+def archived_folders(session: Session, filters: Filters) -> Iterator[bytes]:
+    """The folder of each of those files."""
+    for file_id in archived_ids(session, filters):
+        yield session.value(_FOLDER, file_id=file_id)
 
 
 # For the callers that still read rows by number.

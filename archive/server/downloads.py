@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import queue
 import threading
-import time
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -13,10 +12,8 @@ from urllib.parse import quote
 
 from fastapi.responses import StreamingResponse
 
-from archive.errors import ArchiveError
-from archive.export.targets import Folder, Result
-from archive.formats import compression
-from archive.store.catalogue import readable
+from archive.export.destinations import SpoiltError, Zip
+from archive.model.results import Written
 
 _STALLED = 120  # seconds after which a client that reads nothing loses its snapshot
 
@@ -69,7 +66,7 @@ def streamed(
                 pipe.finish()
                 pipe.put(None)
             except Exception as error:
-                pipe.put((error.__cause__ or error) if isinstance(error, _Abandoned) else error)  # type: ignore[arg-type]
+                pipe.put(error)
 
     def take() -> bytes | None:
         while True:
@@ -106,37 +103,11 @@ def streamed(
     return Download(body(take()), media_type=media_type, headers=headers)
 
 
-class _Zip(Folder):
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
-
-    def write(
-        self,
-        relative: bytes,
-        pieces: Iterable[bytes],
-        method: str | None,
-        mtime_ns: int | None = None,
-    ) -> tuple[bytes, bool]:
-        # A backslash would be a folder on Windows.
-        entry = zipfile.ZipInfo(readable(relative).replace("\\", "_"), time.gmtime()[:6])
-        entry.external_attr = 0o644 << 16
-        try:
-            with (
-                self._archive.open(entry, "w", force_zip64=True) as member,
-                compression.compressing(member, method) as sink,
-            ):
-                for piece in pieces:
-                    sink.write(piece)
-        except ArchiveError as error:
-            raise _Abandoned from error  # what was sent cannot be taken back
-        return relative, True
-
-
-def zipped(write: Callable[[Folder], Iterable[Result]], name: str) -> StreamingResponse:
+def zipped(write: Callable[[Zip], Iterable[Written]], name: str) -> StreamingResponse:
     def produce(pipe: Any) -> None:
         archive, notes = zipfile.ZipFile(pipe, "w"), []
         try:
-            for result in write(_Zip(archive)):
+            for result in write(Zip(archive)):
                 notes += (
                     [result.error]
                     if result.error
@@ -145,6 +116,8 @@ def zipped(write: Callable[[Folder], Iterable[Result]], name: str) -> StreamingR
             if notes:
                 archive.writestr("skyledger-notes.txt", "\n".join(notes) + "\n")
             archive.close()
+        except SpoiltError as error:
+            raise error.cause from None
         finally:
             archive.fp = None  # or it would try to finish a broken zip when it is collected
 

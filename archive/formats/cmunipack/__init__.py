@@ -10,7 +10,7 @@ import numpy as np
 
 from archive.errors import UnrecognisedFileError, UsageError
 from archive.formats import fields
-from archive.formats.base import Breach, Format, Selection, public_table
+from archive.formats.base import Breach, Format, Selection, Uncut, public_table
 from archive.formats.cmunipack import curves, rules, structure
 from archive.formats.fits import editing, observations, pointing, wcs
 from archive.formats.holdings import Holdings
@@ -157,9 +157,13 @@ class CMunipack(Format):
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         index = document.index("OBJECTS") or 0
         objects, measurements = document.parts[index : index + 2]
-        rows = (
-            selection.rows(objects, index) if selection.by_place and sky_mapping(document) else None
-        )
+        filters, header = selection.filters, document.find("WCS")
+        if filters.cone and not (header and header.cards[1:]):
+            raise Uncut("it has no WCS to pick stars by")
+        if not (filters.cone or filters.pixel) or sky_mapping(document) is None:
+            return None
+        nameless = replace(filters, names=())  # the name is the frame's; its stars have none
+        rows = selection._replace(filters=nameless).rows(objects, index)
         if rows is None or len(rows) == np.count_nonzero(
             _ids(document, "OBJECTS", "object_id") > 0
         ):

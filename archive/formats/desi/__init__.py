@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from archive.formats.base import Breach, Selection
-from archive.formats.desi import columns, cutting, files, rules, targets
+from archive.formats.desi import columns, cutting, files, merging, rules, targets
 from archive.formats.fits import Fits
+from archive.formats.holdings import Holdings, Merged, Refusal
 from archive.model.documents import Document, Part
+from archive.model.filters import Filters
 from archive.model.observations import Observation
 from archive.model.spectra import Spectrum
 
@@ -46,6 +48,9 @@ class DesiSpectra(Fits):
         index = document.index("FIBERMAP") or 0
         rows = selection.rows(document.parts[index], index)
         return None if rows is None else cutting.select(document, rows)
+
+    def merge(self, holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
+        return merging.by_pixel(holdings, filters)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         header = document.parts[0].header

@@ -19,6 +19,8 @@ from archive.sky.numbers import number
 
 class EsoSpectrum(Fits):
     kind = "eso-spectrum"
+    title = "ESO spectra"
+    cuts_wavelengths = True
     product = "spectrum"
     calibration_level = 2
     rules = Fits.rules | rules.RULES

@@ -15,6 +15,7 @@ from archive.formats.fits.columns import ELEMENTS, table_layout
 from archive.model import records
 from archive.model.blobs import EMPTY, Bytes
 from archive.model.documents import Document, Part, Value
+from archive.sky import wavelengths
 from archive.sky.numbers import number
 
 
@@ -71,7 +72,7 @@ def _extremes(table: Part) -> dict[str, Value]:
 def cut(document: Document, low: float, high: float) -> list[Part] | None:
     """None where the range, in nm, holds the whole spectrum."""
     wave = roles.vector(document.parts[1], "wavelength")
-    factor = roles.nanometres(wave.unit) if wave else None
+    factor = wavelengths.nanometres(wave.unit) if wave else None
     if wave is None or factor is None:
         raise UsageError("it has no column of wavelengths in a known unit, so it cannot be cut")
     nanometres = wave.values.astype(float) * factor

@@ -9,6 +9,7 @@ import numpy as np
 from archive.formats.fits import values
 from archive.model import records
 from archive.model.documents import Document, Part
+from archive.sky.wavelengths import nanometres
 
 # The end of the utype, and the usual names.
 _ROLES = {
@@ -20,10 +21,6 @@ _ROLES = {
     ),
     "quality": ("fluxaxis.accuracy.qualitystatus", ("QUAL", "QUALITY")),
 }
-_NANOMETRES = {
-    "nm": 1.0, "angstrom": 0.1, "angstroms": 0.1, "aa": 0.1, "a": 0.1, "0.1nm": 0.1, "um": 1e3,
-    "micron": 1e3, "microns": 1e3, "mm": 1e6, "m": 1e9,
-}  # fmt: skip
 
 
 class Vector(NamedTuple):
@@ -69,11 +66,6 @@ def read(part: Part, number: int) -> Vector:
 def vector(part: Part, role: str) -> Vector | None:
     number = column_number(part, role)
     return None if number is None else read(part, number)
-
-
-def nanometres(unit: str) -> float | None:
-    """The size of a unit of wavelength."""
-    return _NANOMETRES.get(unit.lower().replace(" ", ""))
 
 
 def wavelength_range(part: Part) -> tuple[float, float] | None:

@@ -13,6 +13,7 @@ from archive.errors import DamagedFileError
 from archive.formats.base import Breach, Rules, some
 from archive.formats.eso import roles
 from archive.model.documents import Document, Part
+from archive.sky import wavelengths
 from archive.sky.numbers import number
 from archive.sky.times import DAY
 
@@ -94,7 +95,7 @@ def derived(document: Document) -> Iterator[Derived]:
     slack = 1.5 * float(np.abs(np.diff(known)).max(initial=0)) + 2e-5 * abs(high)
     yield Derived(1, f"TDMIN{wave.number + 1}", low, slack, "eso.wavelength-range")
     yield Derived(1, f"TDMAX{wave.number + 1}", high, slack, "eso.wavelength-range")
-    if factor := roles.nanometres(wave.unit):
+    if factor := wavelengths.nanometres(wave.unit):
         low, high, slack = low * factor, high * factor, slack * factor
         yield Derived(0, "WAVELMIN", low, slack, "eso.wavelength-range")
         yield Derived(0, "WAVELMAX", high, slack, "eso.wavelength-range")

@@ -30,6 +30,7 @@ from archive.model.records import Cells
 class Fits(Format):
     kind = "fits"
     rules = rules.RULES
+    repairable = ("fits.date", "fits.keyword-type")
     media_type = "application/fits"
     structural: ClassVar[str] = ""  # more keywords that no edit may touch, as a regular expression
 

@@ -12,9 +12,9 @@ import numpy as np
 from archive.errors import UsageError
 from archive.formats import fields
 from archive.formats.base import Breach, Format, Selection, public_table
-from archive.formats.hipparcos import curves, cutting, framing, rules, structure
+from archive.formats.hipparcos import curves, cutting, framing, merging, rules, structure
 from archive.formats.hipparcos.framing import Framing
-from archive.formats.holdings import Holdings
+from archive.formats.holdings import Holdings, Merged, Refusal
 from archive.model import records
 from archive.model.blobs import Blob, Bytes, Window
 from archive.model.curves import CurveRequest, Measurement
@@ -158,6 +158,9 @@ class Fovc(_Hipparcos):
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
         return curves.points(holdings, filters, request)
+
+    def merge(self, holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
+        return merging.by_star(holdings, filters)
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)

@@ -11,7 +11,7 @@ import numpy as np
 from archive.formats import fields
 from archive.formats.hipparcos import structure
 from archive.model import records
-from archive.model.blobs import Bytes, pick_rows
+from archive.model.blobs import pick_rows
 from archive.model.documents import Document, Part, Value
 
 
@@ -40,7 +40,7 @@ def counts(part: Part) -> dict[str, Value]:
     return {"NRECBL": part.rows, "FMTBEG": math.floor(moments.min()), "FMTEND": last}
 
 
-def _bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
+def bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
     changes = counts(part) if kind is structure.FOVC else {}
     cards = fields.with_values(kind.header, header.cards, changes, byte_order(header))
     return [replace(header, cards=cards, header_end=None), part]
@@ -48,27 +48,4 @@ def _bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
 
 def select(kind: structure.DataType, document: Document, rows: Sequence[int]) -> list[Part]:
     header, part = header_and_records(document)
-    return _bare(kind, header, replace(part, data=pick_rows(part.data, kind.width, rows)))
-
-
-def crossings(document: Document, rows: Sequence[int], order: str) -> list[bytes]:
-    """Some records, in this byte order."""
-    header, part = header_and_records(document)
-    _, raw = records.load_rows(part, rows)
-    raw = raw.copy()
-    if byte_order(header) != order:
-        for column in structure.FOVC.layout(order).columns:
-            if column.width:
-                cell = raw[:, column.offset : column.offset + column.width]
-                cell[:] = cell[:, ::-1].copy()
-    return [row.tobytes() for row in raw]
-
-
-def merge(header: Part, found: Sequence[bytes]) -> list[Part]:
-    """Each crossing once, in order of time."""
-    layout = structure.FOVC.layout(byte_order(header))
-    part = Part("RECORDS", "table", [], Bytes(b"".join(dict.fromkeys(found))), layout)
-    part.data = pick_rows(
-        part.data, layout.width, np.argsort(seconds(part), kind="stable").tolist()
-    )
-    return _bare(structure.FOVC, header, part)
+    return bare(kind, header, replace(part, data=pick_rows(part.data, kind.width, rows)))

@@ -150,10 +150,11 @@ class Omdx(Fits):
         return curves.points(holdings, filters, request)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        if selection.after is None and selection.before is None:
+        after, before = selection.filters.after, selection.filters.before
+        if after is None and before is None:
             return None
         frames = sorted(events.frames(document))
-        kept = [f.hdu for f in frames if f.overlaps(selection.after, selection.before)]
+        kept = [f.hdu for f in frames if f.overlaps(after, before)]
         if len(kept) == len(frames):
             return None
         if not kept:

@@ -1,12 +1,16 @@
-"""Writing files below a folder: whole or not at all, and never anywhere else."""
+"""Where files are written: below a folder, or into a zip."""
 
 from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterable
+import time
+import zipfile
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
-from typing import NamedTuple
+from pathlib import Path
+from typing import IO
 
 from archive.errors import ArchiveError, UsageError
 from archive.formats import compression, reading
@@ -14,16 +18,6 @@ from archive.model.blobs import OpenFile, Relay
 from archive.store import locations
 from archive.store.catalogue import is_original, readable
 from archive.store.database import Database
-
-
-class Result(NamedTuple):
-    """What became of one file of a selection."""
-
-    source: str
-    target: bytes | None = None
-    error: str | None = None
-    notes: tuple[str, ...] = ()
-    written: bool = True  # false where the same file was already there
 
 
 def common_parent(folders: Iterable[bytes]) -> bytes:
@@ -49,7 +43,34 @@ def digest_on_disk(path: bytes) -> str | None:
     return digest.hexdigest()
 
 
-class Folder:
+def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None:
+    """Write a file's content, compressed by this method."""
+    with compression.compressing(stream, method) as sink, Relay(sink.write) as write:
+        for piece in pieces:
+            write(piece)
+
+
+def _hashed(pieces: Iterable[bytes], update: Callable[[bytes], None]) -> Iterator[bytes]:
+    for piece in pieces:
+        update(piece)
+        yield piece
+
+
+class Destination(ABC):
+    @abstractmethod
+    def write(
+        self,
+        relative: bytes,
+        pieces: Iterable[bytes],
+        method: str | None,
+        mtime_ns: int | None = None,
+    ) -> tuple[Path, bool]:
+        """The path, and whether it was written. `pieces` may raise at its end, to refuse."""
+
+
+class Folder(Destination):
+    """A file is written whole or not at all, and never anywhere else."""
+
     def __init__(
         self, database: Database, to: str | os.PathLike[str], *, force: bool, exact: bool
     ) -> None:
@@ -68,8 +89,7 @@ class Folder:
         pieces: Iterable[bytes],
         method: str | None,
         mtime_ns: int | None = None,
-    ) -> tuple[bytes, bool]:
-        """The path, and whether it was written. `pieces` may raise at its end, to refuse."""
+    ) -> tuple[Path, bool]:
         target = os.path.normpath(os.path.join(self.root, relative))
         folder = os.path.realpath(os.path.dirname(target))
         if os.path.commonpath([folder, self.root]) != self.root:
@@ -82,14 +102,10 @@ class Folder:
         digest = hashlib.sha256() if os.path.lexists(target) else None
         try:
             os.makedirs(folder, exist_ok=True)
-            with open(temporary, "xb") as stream, compression.compressing(stream, method) as sink:
-                with Relay(sink.write) as write:
-                    for piece in pieces:
-                        write(piece)
-                        if digest:
-                            digest.update(piece)
+            with open(temporary, "xb") as stream:
+                pour(_hashed(pieces, digest.update) if digest else pieces, stream, method)
             if digest and digest.hexdigest() == digest_on_disk(target):
-                return target, False
+                return Path(os.fsdecode(target)), False
             if os.path.lexists(target) and not self._exact:
                 with self._database.read() as session:
                     if is_original(session, target):
@@ -107,4 +123,34 @@ class Folder:
         finally:
             with suppress(OSError):
                 os.unlink(temporary)
-        return target, True
+        return Path(os.fsdecode(target)), True
+
+
+class SpoiltError(Exception):
+    """A zip holds the start of a file that failed. Not an ArchiveError, so that nothing goes on."""
+
+    def __init__(self, cause: ArchiveError) -> None:
+        self.cause = cause
+
+
+class Zip(Destination):
+    def __init__(self, opened: zipfile.ZipFile) -> None:
+        self._zip = opened
+
+    def write(
+        self,
+        relative: bytes,
+        pieces: Iterable[bytes],
+        method: str | None,
+        mtime_ns: int | None = None,
+    ) -> tuple[Path, bool]:
+        name = readable(relative).replace("\\", "_")  # a backslash would be a folder on Windows
+        entry = zipfile.ZipInfo(name, time.gmtime()[:6])
+        entry.external_attr = 0o644 << 16
+        entry.compress_type = self._zip.compression
+        try:
+            with self._zip.open(entry, "w", force_zip64=True) as member:
+                pour(pieces, member, method)
+        except ArchiveError as error:
+            raise SpoiltError(error) from error
+        return Path(name), True

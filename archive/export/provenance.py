@@ -1,0 +1,30 @@
+"""New files, which name the archived ones that they were made from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from archive import formats
+from archive.model.documents import Document, Part
+from archive.store.catalogue import Version, readable
+
+
+def history(action: str, sources: Sequence[Version]) -> list[str]:
+    """Each hash has a line of its own, so that it fits one card."""
+    return [
+        line
+        for source in sources
+        for line in (
+            f"Skyledger {action} from {readable(source.name)}",
+            f"SHA-256 {source.digest}"
+            if source.complete
+            else "Its hash is unknown: it was only indexed",
+        )
+    ]
+
+
+def new_file(
+    kind: str, parts: list[Part], action: str, sources: Sequence[Version]
+) -> Iterator[bytes]:
+    writer = formats.named(kind)
+    yield from writer.write(Document(kind, writer.finish(parts, history(action, sources))))

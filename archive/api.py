@@ -10,6 +10,7 @@ from contextlib import closing
 from pathlib import Path as FilePath
 from typing import TYPE_CHECKING, Any, Self
 
+from archive import formats
 from archive.errors import IncompleteError, UsageError
 from archive.present.listing import Listing, to_table
 from archive.store import aliases
@@ -154,13 +155,13 @@ class Archive:
 
         Takes filters and plot.
         """
+        from archive.present import spectra
         from archive.present.output import write
-        from archive.query import spectra
 
         self._stream.check_outputs(options | {"output": output})
         found = list(self._stream.spectra(**options))
         if format or output:
-            write(Listing(spectra.SAMPLES, spectra.samples(found)), format, output)
+            write(spectra.samples(found), format, output)
         return spectra.to_table(found)
 
     def names(
@@ -215,10 +216,11 @@ class Archive:
         return _table(self._stream.sql, query, **options)
 
     def header(self, file: FileRef, part: PartRef = 0, *, version: int | None = None) -> Header:
+        from archive.formats import headers
         from archive.query import documents
 
         with self._stream.document(file, version) as document:
-            return documents.header(documents.find_part(document, part))
+            return headers.to_astropy(documents.find_part(document, part).cards)
 
     def table(
         self, file: FileRef, part: PartRef = None, rows: Any = None, *, version: int | None = None
@@ -229,7 +231,7 @@ class Archive:
         with self._stream.document(file, version) as document:
             found = documents.find_part(document, part, "table")
             return documents.table(
-                document, found, documents.row_list(rows, documents.length(found))
+                document, found, documents.row_list(rows, formats.of(document).length(found))
             )
 
     def array(
@@ -243,7 +245,7 @@ class Archive:
                 return plane if rows is None else plane[documents.row_list(rows, len(plane))]
             found = documents.find_part(document, part, "array")
             return documents.array(
-                document, found, documents.row_list(rows, documents.length(found))
+                document, found, documents.row_list(rows, formats.of(document).length(found))
             )
 
     def export(
@@ -319,7 +321,6 @@ class Archive:
 
     def upgrade(self) -> bool:
         """Migrate an archive of an older release. Returns whether it needed to."""
-        from archive import formats
         from archive.store import upgrading
 
         return upgrading.upgrade(self._database, formats.public_tables())

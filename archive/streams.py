@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from archive.errors import NotFoundError, UsageError
 from archive.model.filters import Filters
+from archive.model.results import plain
 from archive.present import listing
-from archive.present.listing import Field, Listing, plain
+from archive.present.listing import Field, Listing
 from archive.query import extras, search
 from archive.query import filters as filtering
 from archive.sky.positions import parse_radius
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from archive.export.destinations import Destination
     from archive.model.documents import Document
     from archive.model.results import Written
-    from archive.query.spectra import Found
+    from archive.model.spectra import SpectrumHit
 
 log = logging.getLogger("archive")
 
@@ -163,11 +164,12 @@ class Streams:
         self.public_names()
         with self.database.read() as session:
             asked = lightcurves.request(star, aperture, comparison, quantity)
-            rows = [astuple(point)[:-1] for point in lightcurves.points(session, parsed, asked)]
+            points = lightcurves.points(session, parsed, asked)
+        rows = [astuple(point)[:-1] for point in points]
         if plot is not None:
             from archive.present import plots
 
-            plots.save(plots.lightcurve(rows, parsed.title() or f"Star {star}"), plot)
+            plots.save(plots.lightcurve(points, parsed.title() or f"Star {star}"), plot)
         units = {row[3] for row in rows}
         fields = [
             f._replace(unit=min(units)) if f.name in ("value", "error") and len(units) == 1 else f
@@ -177,7 +179,7 @@ class Streams:
 
     def spectra(
         self, *files: Any, plot: Path | None = None, limit: int | None = None, **filters: Any
-    ) -> Iterator[Found]:
+    ) -> Iterator[SpectrumHit]:
         from archive.query import spectra
 
         parsed = self.selection(files, filters)
@@ -192,14 +194,9 @@ class Streams:
         return iter(self._matches((), lambda s: spectra.find(s, parsed), parsed, limit).rows)  # type: ignore[arg-type]
 
     def spectra_listing(self, *, brief: bool, **options: Any) -> Listing:
-        from archive.query import spectra
+        from archive.present import spectra
 
-        found = self.spectra(**options)
-        return (
-            Listing(spectra.SUMMARY, spectra.summary(found))
-            if brief
-            else Listing(spectra.SAMPLES, spectra.samples(found))
-        )
+        return (spectra.summary if brief else spectra.samples)(self.spectra(**options))
 
     def aliases(self, *, limit: int | None = None) -> Listing:
         return self._listing(
@@ -274,8 +271,12 @@ class Streams:
         if shown["version"] is None and part is None:
             return shown
         with self.document(shown["id"], version) as document:
-            shown["parts"] = [documents.describe(*pair) for pair in enumerate(document.parts)]
-            shown["parts"] += [documents.describe(None, summary) for summary in document.summaries]
+            shown["parts"] = [
+                documents.describe(document, *pair) for pair in enumerate(document.parts)
+            ]
+            shown["parts"] += [
+                documents.describe(document, None, summary) for summary in document.summaries
+            ]
             if part is not None:
                 cards = documents.find_part(document, part).cards
                 shown["part"] = shown["parts"][documents.part_number(document, part)]

@@ -67,12 +67,11 @@ def show(
             line = f"{keyword:8}= {spelled:20}" + (f" / {comment}" if comment else "")
         print(terminal.printable(line.rstrip()))
     if "rows" in shown["part"]["shape"]:
-        from archive.query.documents import preview
+        from archive.present.tables import glance
 
         table = sky.table(shown["id"], part, slice(_PREVIEW), version=version)
         print(f"\n{shown['part']['shape']}")
-        titles, rows = preview(table)
-        output.write(Listing([Field(title, "any") for title in titles], rows), "table", None)
+        output.write(glance(table), "table", None)
 
 
 @command()

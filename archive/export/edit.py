@@ -15,7 +15,8 @@ from archive.formats import reading
 from archive.formats.base import Typed
 from archive.model.documents import Document, Value, normal_keyword
 from archive.model.filters import Filters
-from archive.present.listing import Field, fields, plain
+from archive.model.results import plain
+from archive.present.listing import Field, fields
 from archive.query import documents, search
 from archive.query import filters as filtering
 from archive.store import catalogue, contents, headers, observations, staging
@@ -64,15 +65,6 @@ def request(
     return Request(values, removed, part)
 
 
-def _main_header(document: Document) -> int:
-    """The first, unless it is only the stub before a tile-compressed image."""
-    if not document.parts[0].data.size and [p.type for p in document.parts[1:]] == [
-        "compressed-image"
-    ]:
-        return 1
-    return next(n for n, part in enumerate(document.parts) if part.cards)
-
-
 def _apply(
     document: Document, asked: Request, label: str
 ) -> tuple[Document, list[tuple[Any, ...]]]:
@@ -82,7 +74,7 @@ def _apply(
         holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
         if keyword in ("HISTORY", "COMMENT") or asked.part is not None:
             holders = [] if asked.part is None else [documents.part_number(document, asked.part)]
-        number = holders[0] if holders else _main_header(document)
+        number = holders[0] if holders else editor.main_header(document)
         if number >= len(document.parts):
             raise UsageError("that part is a summary of the frames' cards; edit those")
         if holders[1:]:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from archive.errors import UsageError
+from archive.formats import previews
 from archive.formats.holdings import Holdings, Merged, Refusal
 from archive.model import records
 from archive.model.blobs import Blob, Bytes
@@ -15,6 +16,7 @@ from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
 from archive.model.filters import Filters
 from archive.model.observations import Observation
+from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.results import Hit
 from archive.model.spectra import Spectrum
@@ -135,8 +137,8 @@ class Format:
         """Bring what depends on the cards up to date."""
         return document
 
-    def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
-        """The spectra of the row that an observation points to."""
+    def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
+        """The spectra, one for each channel, of the observation with this part and row."""
         return ()
 
     def measurements(self, document: Document, part: int, row: int | None) -> Iterable[Measurement]:
@@ -157,6 +159,31 @@ class Format:
                         if filters.during(found.mjd) and request.quantity in (None, found.quantity):
                             band, source = found.band or hit.band, found.source or hit.object
                             yield file.path, found._replace(band=band, source=source)
+
+    def preview(self, document: Document) -> Preview | None:
+        """What a picture of the file should show. By default, its first spectra."""
+        if self.offers("spectra"):
+            return previews.first_spectra(self, document, "The first spectra")
+        return None
+
+    def has_preview(self, document: Document) -> bool:
+        """Whether to expect one, without reading any data."""
+        return self.offers("preview") or self.offers("spectra")
+
+    def is_table(self, part: Part) -> bool:
+        return part.layout is not None
+
+    def length(self, part: Part) -> int:
+        """The number of rows that `array` and `columns` choose from."""
+        return part.rows
+
+    def axes(self, part: Part) -> Sequence[int]:
+        """The size of an array along each axis, with the fastest first."""
+        return ()
+
+    def main_header(self, document: Document) -> int:
+        """The part that takes a new keyword."""
+        return next((n for n, part in enumerate(document.parts) if part.cards), 0)
 
     def plane(self, document: Document, name: str) -> np.ndarray | None:
         """An image that is packed inside another."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Literal, get_args
 
@@ -17,6 +18,15 @@ Mjd = Annotated[float | None, "d"]
 Seconds = Annotated[float | None, "s"]
 Nanometres = Annotated[float | None, "nm"]
 Size = Annotated[int | None, "byte"]
+
+
+def plain(value: object) -> Cell:
+    """What a driver returned, as None, a bool, a number or text."""
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Decimal):
+        return int(value) if value.is_finite() and value.as_tuple().exponent == 0 else float(value)
+    return value.hex() if isinstance(value, bytes | memoryview) else str(value)
 
 
 @dataclass(slots=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -24,15 +23,6 @@ class Listing(NamedTuple):
 def fields(description: str) -> tuple[Field, ...]:
     """Fields from words of the form name, name:type or name:type:unit."""
     return tuple(Field(*word.split(":")) for word in description.split())
-
-
-def plain(value: Any) -> Any:
-    """What a driver returned, as None, a bool, a number or text."""
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, Decimal):
-        return int(value) if value.is_finite() and value.as_tuple().exponent == 0 else float(value)
-    return value.hex() if isinstance(value, bytes | memoryview) else str(value)
 
 
 def _inferred(values: Sequence[Any]) -> str:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,17 +14,14 @@ import numpy as np
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
 from archive.formats import reading
-from archive.formats.fits import cards as fits_cards
-from archive.formats.fits import hdus
 from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
-from archive.present.listing import plain
+from archive.model.units import unit
 from archive.store import contents, staging
 from archive.store.catalogue import Version
 from archive.store.session import Session
 
 if TYPE_CHECKING:
-    from astropy.io.fits import Header
     from astropy.table import Table
 
 PartRef = int | str | tuple[str, int] | None
@@ -123,19 +119,18 @@ def find_part(document: Document, wanted: PartRef, holding: str | None = None) -
     if wanted is not None or holding is None:
         return (document.parts + document.summaries)[part_number(document, wanted or 0)]
     for part in document.parts:
-        if holding == "table" and (part.layout or part.type == "groups"):
+        if holding == "table" and formats.of(document).is_table(part):
             return part
         if holding == "array" and part.layout is None and part.data.size:
             return part
     raise NotFoundError(f"it holds no {holding}")
 
 
-def describe(number: int | None, part: Part) -> dict[str, Any]:
-    shape = ""
+def describe(document: Document, number: int | None, part: Part) -> dict[str, Any]:
     if part.layout:
         shape = f"{part.rows} rows × {len(part.layout.columns)} columns"
-    elif part.type in ("image", "compressed-image", "groups"):
-        shape = " × ".join(map(str, hdus.image_axes(part)))
+    else:
+        shape = " × ".join(map(str, formats.of(document).axes(part)))
     size = part.data.size + part.heap.size
     return {
         "part": number,
@@ -145,62 +140,6 @@ def describe(number: int | None, part: Part) -> dict[str, Any]:
         "shape": shape,
         "size": size,
     }
-
-
-def header(part: Part) -> Header:
-    """Cards that astropy could not parse are given with the value that Skyledger read."""
-    from astropy.io import fits
-
-    cards = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for card in part.cards:
-            try:
-                if not fits_cards.is_standard(card) or len(card.image) % fits_cards.CARD:
-                    raise ValueError
-                made = fits.Card.fromstring(card.image.decode())
-                made.value  # noqa: B018  (astropy parses on first use)
-            except (ValueError, fits.VerifyError):
-                keyword = fits_cards.escape(card.keyword).replace("=", "_")
-                value = fits_cards.escape(card.value) if isinstance(card.value, str) else card.value
-                if keyword not in fits_cards.COMMENTARY and not fits_cards.KEYWORD.fullmatch(
-                    keyword
-                ):
-                    keyword = f"HIERARCH {keyword}"
-                made = fits.Card(keyword, value, fits_cards.escape(card.comment))
-            cards.append(made)
-        return fits.Header(cards)
-
-
-@lru_cache(maxsize=512)
-def unit(text: str) -> Any:
-    """An astropy unit, from the FITS spelling or a common one. Others are kept as text."""
-    from astropy import units
-
-    if not text:
-        return None
-    common = {
-        "degree": "deg",
-        "degrees": "deg",
-        "sec": "s",
-        "seconds": "s",
-        "days": "d",
-        "angstroms": "Angstrom",
-        "counts": "count",
-        "pixels": "pix",
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for spelling in (
-            common.get(text.lower(), text),
-            text.lower() if text.upper() in ("ADU", "DEG", "MAG", "ANGSTROM") else text,
-        ):
-            for format in ("generic", "fits", "ogip", "cds"):
-                try:
-                    return units.Unit(spelling, format=format)
-                except (ValueError, TypeError):
-                    continue
-    return units.UnrecognizedUnit(text)
 
 
 def table(document: Document, part: Part, rows: Sequence[int] | None) -> Table:
@@ -243,28 +182,3 @@ def row_list(rows: Any, count: int) -> Sequence[int] | None:
     if picked.size and picked.dtype.kind not in "iub" or picked.ndim > 1:
         raise UsageError("rows must be whole numbers, a slice or a mask")
     return (np.flatnonzero(picked) if picked.dtype == bool else picked).tolist()
-
-
-def length(part: Part) -> int:
-    """Of the first numpy axis."""
-    if part.type == "groups":
-        return int(str(part.header.get("GCOUNT") or 1))
-    return part.rows if part.layout else (hdus.image_axes(part) or [0])[-1]
-
-
-def preview(table: Table, most: int | None = None) -> tuple[list[str], list[tuple[Any, ...]]]:
-    """Titles and plain cells for display. An array is shown by its first values."""
-
-    def shown(cell: Any) -> Any:
-        if not isinstance(cell, np.ndarray):
-            return plain(cell.item() if hasattr(cell, "item") else cell)
-        first = ", ".join(
-            f"{v:.5g}" if isinstance(v, float) else str(v) for v in cell.ravel()[:3].tolist()
-        )
-        return f"[{first}{f', … {cell.size} values' if cell.size > 3 else ''}]"
-
-    columns = list(table.columns.values())[:most]
-    titles = [f"{c.name} ({c.unit})" if c.unit else c.name for c in columns]
-    return titles, list(
-        zip(*([None if v is np.ma.masked else shown(v) for v in c] for c in columns), strict=True)
-    )

@@ -12,7 +12,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from archive.model.filters import Cone, Filters
-from archive.present.listing import fields, plain
+from archive.model.results import plain
+from archive.present.listing import fields
 from archive.query import cards, conditions, search
 from archive.sky import names
 from archive.store import headers, schema

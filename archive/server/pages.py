@@ -12,12 +12,14 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
+from archive import formats
 from archive.errors import ArchiveError, NotFoundError, UsageError
 from archive.formats import KINDS
-from archive.present import plots
+from archive.model.results import CurvePoint
+from archive.present import pictures, plots, tables
 from archive.present.listing import Listing
 from archive.query import documents, extras, overview
-from archive.server import charts, pictures
+from archive.server import charts
 from archive.server.api import FileId, Filters, Number, Sky, check_patterns, known
 from archive.server.rendering import page
 from archive.sky import positions, times
@@ -139,7 +141,8 @@ def _png(draw: Callable[[], Any]) -> Response:
 @router.get("/object/lightcurve.png")
 def lightcurve_picture(sky: Sky, name: str) -> Response:
     check_patterns([name])
-    return _png(lambda: plots.lightcurve(list(sky._stream.lightcurve(object=name).rows), name))
+    points = [CurvePoint(*row) for row in sky._stream.lightcurve(object=name).rows]
+    return _png(lambda: plots.lightcurve(points, name))
 
 
 @router.get("/object/spectra.png")
@@ -170,18 +173,16 @@ def file(
         shown = sky.show(file_id, part, version=version)
         shown["cards"] = shown["cards"][:_MOST_CARDS]
         with sky._stream.document(file_id, version) as document:
-            values["pictured"] = (
-                shown["status"] == "stored" and pictures.painter(document) is not None
+            values["pictured"] = shown["status"] == "stored" and formats.of(document).has_preview(
+                document
             )
             chosen = documents.find_part(document, part)
             values["more"] = chosen.rows > number * _ROWS
             try:
                 if chosen.layout:
                     wanted = range(chosen.rows)[(number - 1) * _ROWS : number * _ROWS]
-                    titles, rows = documents.preview(
-                        documents.table(document, chosen, wanted), _MOST_COLUMNS
-                    )
-                    values |= {"titles": titles, "rows": rows}
+                    some = tables.glance(documents.table(document, chosen, wanted), _MOST_COLUMNS)
+                    values |= {"titles": [f.name for f in some.fields], "rows": list(some.rows)}
             except ArchiveError as error:
                 values["problem"] = str(error)
     findings = _dicts(sky._stream.validate(file_id, limit=200))
@@ -202,12 +203,12 @@ def file(
 
 @router.get("/file/{file_id}/picture.png")
 def picture(sky: Sky, file_id: FileId) -> Response:
-    stored = sky.show(known(sky, file_id))["status"] == "stored"
+    shown = sky.show(known(sky, file_id))
     with sky._stream.document(file_id) as document:
-        paint = pictures.painter(document)
-        if paint is None or not stored:
+        preview = formats.of(document).preview(document) if shown["status"] == "stored" else None
+        if preview is None:
             raise NotFoundError("there is no picture of it")
-        return _png(lambda: paint(sky, file_id, document))
+        return _png(lambda: pictures.draw(preview, os.path.basename(shown["path"])))
 
 
 @router.get("/api/docs")

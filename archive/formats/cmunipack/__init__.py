@@ -20,6 +20,7 @@ from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Legend, Part, Value
 from archive.model.filters import Filters
 from archive.model.observations import Observation
+from archive.model.previews import StarChart
 from archive.model.records import Cells, derived
 from archive.sky import times
 from archive.sky.numbers import number
@@ -153,6 +154,28 @@ class CMunipack(Format):
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
         return curves.points(holdings, filters, request)
+
+    def preview(self, document: Document) -> StarChart:
+        """Each star by its id in the matching run, or else its own, and its first magnitude."""
+        header, index = document.parts[0].header, document.index("OBJECTS") or 0
+        stars, measured = (
+            {name: cells for name, cells, _ in self.columns(document, part, None)}
+            for part in document.parts[index : index + 2]
+        )
+        ids = zip(stars["global_id"].tolist(), stars["object_id"].tolist(), strict=True)
+        labels = [str(matched or own) for matched, own in ids]
+        magnitudes = np.full(len(labels), np.nan)
+        if measured["magnitude"].values.size:
+            magnitudes = measured["magnitude"].floats().reshape(len(labels), -1)[:, 0]
+        return StarChart(
+            str(header.get("OBJECT") or "Stars"),
+            stars["x"].values,
+            stars["y"].values,
+            magnitudes,
+            labels,
+            number(header["WIDTH"]) or None,
+            number(header["HEIGHT"]) or None,
+        )
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         index = document.index("OBJECTS") or 0

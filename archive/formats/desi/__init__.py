@@ -41,8 +41,8 @@ class DesiSpectra(Fits):
         yield from super().check(document, file_name)
         yield from rules.check(document, file_name)
 
-    def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
-        return targets.spectra(document, row)
+    def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
+        return () if row is None else targets.spectra(document, row)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         index = document.index("FIBERMAP") or 0

@@ -108,6 +108,7 @@ def spectra(document: Document, row: int) -> Iterator[Spectrum]:
             raise DamagedFileError(
                 f"the arrays of channel {channel} differ in shape; see `archive validate`"
             )
+        assert flux is not None
         weight = np.zeros(wavelength.shape) if ivar is None else np.asarray(ivar)
         unit = str(others[0].header.get("BUNIT") or "10**-17 erg/(s cm2 Angstrom)")
         yield Spectrum(

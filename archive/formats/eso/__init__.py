@@ -8,11 +8,13 @@ from contextlib import suppress
 import numpy as np
 
 from archive.errors import DamagedFileError
+from archive.formats import previews
 from archive.formats.base import Breach, Selection
 from archive.formats.eso import cutting, roles, rules
 from archive.formats.fits import Fits, observations
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation
+from archive.model.previews import Spectra
 from archive.model.spectra import Spectrum
 from archive.sky.numbers import number
 
@@ -54,7 +56,7 @@ class EsoSpectrum(Fits):
             resolving_power=number(header.get("SPEC_RES")),
         )
 
-    def spectra(self, document: Document, row: int) -> Iterable[Spectrum]:
+    def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
         wave, flux, error, quality = (
             roles.vector(document.parts[1], role)
             for role in ("wavelength", "flux", "error", "quality")
@@ -74,6 +76,9 @@ class EsoSpectrum(Fits):
                 (error and error.unit) or flux.unit,
                 mask=quality and quality.values,
             )
+
+    def preview(self, document: Document) -> Spectra:
+        return previews.first_spectra(self, document, "Spectrum")
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         return cutting.cut(document, *selection.wavelengths) if selection.wavelengths else None

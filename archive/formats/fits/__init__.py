@@ -17,6 +17,7 @@ from archive.formats.fits import (
     editing,
     hdus,
     observations,
+    previews,
     repair,
     rules,
     values,
@@ -24,6 +25,7 @@ from archive.formats.fits import (
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Part, Value
 from archive.model.observations import Observation
+from archive.model.previews import Preview
 from archive.model.records import Cells
 
 
@@ -90,6 +92,33 @@ class Fits(Format):
         edited = Document(document.kind, parts)
         self.adopt(edited)
         return edited
+
+    def preview(self, document: Document) -> Preview | None:
+        number = previews.first_drawable(document)
+        if number is None or self.offers("spectra"):
+            return super().preview(document)
+        return previews.image(document, number)
+
+    def has_preview(self, document: Document) -> bool:
+        own = type(self).preview is not Fits.preview
+        return own or self.offers("spectra") or previews.first_drawable(document) is not None
+
+    def is_table(self, part: Part) -> bool:
+        return part.layout is not None or part.type == "groups"
+
+    def length(self, part: Part) -> int:
+        if part.type == "groups":
+            return int(str(part.header.get("GCOUNT") or 1))
+        return part.rows if part.layout else (hdus.image_axes(part) or [0])[-1]
+
+    def axes(self, part: Part) -> Sequence[int]:
+        return hdus.image_axes(part) if part.type in ("image", "compressed-image", "groups") else ()
+
+    def main_header(self, document: Document) -> int:
+        """The first, unless it is only the stub before a tile-compressed image."""
+        first, *others = document.parts
+        stub = not first.data.size and [part.type for part in others] == ["compressed-image"]
+        return 1 if stub else 0
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
         return values.image(part, rows)

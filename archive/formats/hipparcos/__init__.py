@@ -21,6 +21,7 @@ from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Card, Document, Part, Value
 from archive.model.filters import Filters
 from archive.model.observations import Observation
+from archive.model.previews import LightCurve
 from archive.model.records import Cells
 
 _FRAMING = {
@@ -29,6 +30,9 @@ _FRAMING = {
     "RUN": "[byte] records in each later block",
     "GAP": "[byte] each later block header, with any padding",
 }
+_PREVIEWED = ("idstar", "mjd", "beta1")
+_PREVIEWED_CROSSINGS = 20_000
+_PREVIEWED_STARS = 8
 
 
 class _Hipparcos(Format):
@@ -161,6 +165,18 @@ class Fovc(_Hipparcos):
 
     def merge(self, holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
         return merging.by_star(holdings, filters)
+
+    def preview(self, document: Document) -> LightCurve:
+        _, part = cutting.header_and_records(document)
+        first = self.columns(document, part, range(min(part.rows, _PREVIEWED_CROSSINGS)))
+        v = {name: cells.values.tolist() for name, cells, _ in first if name in _PREVIEWED}
+        stars = list(dict.fromkeys(v["idstar"]))[:_PREVIEWED_STARS]
+        points = [
+            curves.signal(mjd, beta1, None, None, f"HIP {star}")
+            for star, mjd, beta1 in zip(*(v[name] for name in _PREVIEWED), strict=True)
+            if star in stars
+        ]
+        return LightCurve("Crossings of the first stars", points)
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)

@@ -9,12 +9,13 @@ import numpy as np
 from archive.formats.base import Breach, NothingLeft, Selection, public_table, summary
 from archive.formats.fits import Fits, building, observations, values
 from archive.formats.holdings import Holdings
-from archive.formats.omdx import curves, events, rules
+from archive.formats.omdx import curves, events, previews, rules
 from archive.model import records
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation
+from archive.model.previews import Scene
 from archive.model.records import Cells, derived
 from archive.sky import names, times
 from archive.sky.numbers import number
@@ -148,6 +149,9 @@ class Omdx(Fits):
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
         return curves.points(holdings, filters, request)
+
+    def preview(self, document: Document) -> Scene:
+        return previews.scene(document)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         after, before = selection.filters.after, selection.filters.before

@@ -12,8 +12,9 @@ from typing import IO, Any
 from sqlalchemy.exc import SQLAlchemyError
 
 from archive.errors import DatabaseError, UsageError
+from archive.model.results import plain
 from archive.present import output
-from archive.present.listing import Field, Listing, plain
+from archive.present.listing import Field, Listing
 from archive.server.vo import adql, functions, tables, votable
 from archive.store.database import Database, RejectedError
 

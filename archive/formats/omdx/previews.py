@@ -1,0 +1,37 @@
+"""A picture of an event: the brightest value of each pixel, and each object's track."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from archive.formats.fits import hdus, values
+from archive.formats.omdx import events
+from archive.model.documents import Document
+from archive.model.previews import MOST_PIXELS, Scene, Track
+
+_MOST_FRAMES = 300
+
+
+def _brightest(document: Document, frames: Sequence[events.Frame]) -> np.ndarray | None:
+    stack = None
+    for frame in frames[:: math.ceil(len(frames) / _MOST_FRAMES) or 1]:
+        part = document.parts[frame.hdu]
+        pictured = part.type == "image" and len(hdus.image_axes(part)) in (2, 3)
+        if pictured and 0 < part.data.size < MOST_PIXELS:
+            pixels = values.image(part)
+            grey = pixels.mean(axis=2) if pixels.ndim == 3 else pixels
+            stack = grey if stack is None or stack.shape != grey.shape else np.maximum(stack, grey)
+    return stack
+
+
+def scene(document: Document) -> Scene:
+    frames, points = events.frames(document), dict[int, list[tuple[float | None, float | None]]]()
+    for frame in frames:
+        for found in events.detections(document, frame):
+            points.setdefault(found.object_id, []).append((found.x, found.y))
+    tracks = [Track(f"Object {object_id:02X}", seen) for object_id, seen in points.items()]
+    title = str(document.parts[0].header.get("M_NAME") or "Event")
+    return Scene(title, _brightest(document, frames), tracks)

@@ -1,0 +1,37 @@
+"""The preview of any format that has spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+from archive.model.documents import Document
+from archive.model.previews import Spectra, Target
+from archive.model.spectra import middle
+
+if TYPE_CHECKING:
+    from archive.formats.base import Format
+
+_MOST_READ = 60  # channels, in the search for some that have weight
+_MOST_SHOWN = 2
+
+
+def _first_targets(reader: Format, document: Document) -> Iterator[Target]:
+    count = 0
+    for (part, row), group in groupby(reader.observations(document), lambda o: (o.part, o.row)):
+        exposures, channels = list(group), list(reader.spectra(document, part, row))
+        if channels:
+            yield Target(next(iter(exposures[0].names), None), middle(exposures), channels)
+        count += len(channels) or 1
+        if count >= _MOST_READ:
+            return
+
+
+def first_spectra(reader: Format, document: Document, title: str) -> Spectra:
+    """Those without weight, such as a broken fibre's, only if there are no others."""
+    first, weighted = list(_first_targets(reader, document)), []
+    for target in first:
+        if channels := [one for one in target.channels if one.ivar is None or one.ivar.any()]:
+            weighted.append(target._replace(channels=channels))
+    return Spectra(title, (weighted or first)[:_MOST_SHOWN])

@@ -1,0 +1,37 @@
+"""Some rows of a file's table, for people to glance at."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from archive.model.results import Cell, plain
+from archive.present.listing import Field, Listing
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_SHOWN_VALUES = 3  # of an array in a cell
+
+
+def _shown(cell: object) -> Cell:
+    if cell is np.ma.masked:
+        return None
+    if not isinstance(cell, np.ndarray):
+        return plain(cell.item() if isinstance(cell, np.generic) else cell)
+    first = cell.ravel()[:_SHOWN_VALUES].tolist()
+    texts = [f"{value:.5g}" if isinstance(value, float) else str(value) for value in first]
+    if cell.size > _SHOWN_VALUES:
+        texts.append(f"… {cell.size} values")
+    return f"[{', '.join(texts)}]"
+
+
+def glance(table: Table, most_columns: int | None = None) -> Listing:
+    """Each title has its unit, and an array is shown by its first values."""
+    columns = list(table.columns.values())[:most_columns]
+    titles = [
+        f"{column.name} ({column.unit})" if column.unit else column.name for column in columns
+    ]
+    rows = zip(*([_shown(cell) for cell in column] for column in columns), strict=True)
+    return Listing([Field(title, "any") for title in titles], rows)

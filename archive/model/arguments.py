@@ -1,0 +1,30 @@
+"""The forms in which callers may give values. Text is read as on the command line."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, SupportsIndex, TypeAlias
+
+if TYPE_CHECKING:
+    from datetime import date
+
+    import numpy as np
+    from astropy.coordinates import SkyCoord
+    from astropy.table import Table
+    from astropy.time import Time
+    from astropy.units import Quantity
+
+Path: TypeAlias = str | os.PathLike[str]
+FileRef: TypeAlias = SupportsIndex | Path  # an id, a path, or the end of a path
+Files: TypeAlias = FileRef | Iterable[FileRef] | None
+PartRef: TypeAlias = int | str | tuple[str, int] | None  # a number, a name, or a name and EXTVER
+Texts: TypeAlias = str | Iterable[str]
+
+# In quotes, so that numpy and astropy need not be imported.
+Rows: TypeAlias = "int | slice | Sequence[int] | np.ndarray | None"
+Moment: TypeAlias = "str | date | Time"
+Position: TypeAlias = "str | Sequence[float | str | Quantity] | SkyCoord"
+Angle: TypeAlias = "str | Quantity"
+Wavelengths: TypeAlias = "str | Iterable[Quantity]"
+Targets: TypeAlias = "Path | Table | SkyCoord | Mapping[str, Sequence[object]] | Iterable[Position]"

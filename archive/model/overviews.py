@@ -1,0 +1,99 @@
+"""What `show`, `status` and `coverage` give. They are public, and later releases may add keys."""
+
+from typing import NamedTuple, NotRequired, TypedDict
+
+from archive.model.results import Cell, Status
+
+
+class Holding(TypedDict):
+    kind: str | None
+    status: Status
+    files: int
+    bytes: int
+    absent: int
+
+
+class Recent(TypedDict):
+    id: int
+    path: str
+    time: str | None
+    status: Status
+    reason: str | None
+
+
+class WatchedFolder(TypedDict):
+    folder: str
+    alive: bool
+    state: str
+    backlog: int
+    last_arrival: str | None
+    last_file: str | None
+    failures: list[Recent]
+
+
+class ArchiveStatus(TypedDict):
+    database: str
+    database_bytes: int
+    files: int
+    versions: int
+    observations: int
+    holdings: list[Holding]
+    watches: list[WatchedFolder]
+    failures: list[Recent]
+
+
+class VersionEntry(TypedDict):
+    version: int
+    created: str | None
+    change: str
+    size: int
+    sha256: str | None
+    compression: str | None
+
+
+class PartEntry(TypedDict):
+    part: int | None  # None for a table that the format gathers from the cards
+    name: str
+    type: str
+    cards: int
+    shape: str
+    size: int
+
+
+class CardEntry(TypedDict):
+    keyword: str
+    value: Cell
+    comment: str
+
+
+class FileDetails(TypedDict):
+    id: int
+    path: str
+    kind: str | None
+    status: Status
+    present: bool
+    version: int | None
+    size: int | None
+    sha256: str | None
+    healpix_nside: int | None
+    healpix_pixnum: int | None
+    reason: str | None
+    moved_from: str | None
+    versions: list[VersionEntry]
+    parts: list[PartEntry]
+    part: NotRequired[PartEntry]
+    cards: NotRequired[list[CardEntry]]
+
+
+class SkyCell(NamedTuple):
+    """A place in a HEALPix pixel of nside 16, and the number of observations in that pixel."""
+
+    ra: float
+    dec: float
+    observations: int
+
+
+class Coverage(NamedTuple):
+    sky: list[SkyCell]
+    days: dict[int, int]  # the observations that start on each day, by its MJD
+    arrivals: list[Recent]  # the latest files

@@ -1,8 +1,9 @@
 """Skyledger: an archive database for astronomy files.
 
-Only the names in `__all__` are public. Every submodule is private.
+Only the names in `__all__`, here and in `archive.plugin`, are public.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from archive.errors import (
@@ -15,29 +16,78 @@ from archive.errors import (
     UsageError,
 )
 
-if TYPE_CHECKING:
-    from archive.api import Archive
-
 __version__ = "0.1.0"
 __all__ = [
     "Archive",
     "ArchiveError",
+    "ArchiveStatus",
+    "Change",
+    "Coverage",
+    "CurvePoint",
     "DamagedFileError",
     "DatabaseError",
+    "Download",
+    "FileDetails",
+    "FileEntry",
+    "FileFinding",
+    "Filters",
+    "Forgotten",
+    "Hit",
     "IncompleteError",
+    "IngestReport",
     "IntegrityError",
+    "KINDS",
+    "KnownObject",
+    "Listing",
     "NotFoundError",
+    "Outcome",
+    "Problem",
+    "SpectrumHit",
+    "SqlName",
     "UsageError",
+    "Written",
 ]
 
-
-def __getattr__(name: str) -> object:
-    """`Archive` is imported on first use, so that the command can prepare for the imports."""
-    if name != "Archive":
-        raise AttributeError(f"module 'archive' has no attribute {name!r}")
+if TYPE_CHECKING:
     from archive.api import Archive
+    from archive.api.keywords import Filters
+    from archive.formats import KINDS
+    from archive.model.overviews import ArchiveStatus, Coverage, FileDetails
+    from archive.model.reports import IngestReport, Outcome
+    from archive.model.results import (
+        Change,
+        CurvePoint,
+        Download,
+        FileEntry,
+        FileFinding,
+        Forgotten,
+        Hit,
+        KnownObject,
+        Problem,
+        SqlName,
+        Written,
+    )
+    from archive.model.spectra import SpectrumHit
+    from archive.present.listing import Listing
+else:
+    _HOMES = (
+        "api",
+        "api.keywords",
+        "formats",
+        "model.overviews",
+        "model.reports",
+        "model.results",
+        "model.spectra",
+        "present.listing",
+    )
 
-    return Archive
+    def __getattr__(name: str) -> object:
+        """Imported on first use, so that the command can prepare for the imports."""
+        for home in _HOMES if name in __all__ else ():
+            module = import_module(f"archive.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
+        raise AttributeError(f"module 'archive' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -10,9 +10,9 @@ from typing import Annotated
 
 import typer
 
-from archive.api import Archive
+from archive import Archive
 from archive.cli.app import command, counted, say
-from archive.ingest.report import FAULTS, IngestReport, Outcome
+from archive.model.reports import FAULTS, IngestReport, Outcome
 from archive.present import output
 from archive.present.listing import Listing, fields
 
@@ -58,10 +58,9 @@ class _Progress:
 
 
 def _summarise(report: IngestReport) -> int:
-    rows = sorted(
-        ((kind or "-", status, n) for (kind, status), n in report.counts.items()),
-        key=lambda r: (r[0] == "-", r),
-    )
+    counts = report.counts.items()
+    rows = sorted((kind, status, n) for (kind, status), n in counts if kind)
+    rows += sorted(("-", status, n) for (kind, status), n in counts if not kind)
     output.write(Listing(fields("kind status files:integer"), rows), "table", None)
     actions = ", ".join(f"{n:,} {action}" for action, n in report.actions.most_common())
     say(

@@ -8,20 +8,14 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from archive.api import Archive
-from archive.errors import UsageError
-from archive.formats import KINDS
+from archive import KINDS, Archive, Listing, UsageError, Written
 from archive.model.results import STATUSES
 from archive.present import output, terminal
-from archive.present.listing import Listing
 from archive.sky.positions import DEFAULT_RADIUS
-
-if TYPE_CHECKING:
-    from archive.model.results import Written
 
 app = typer.Typer(
     help="Skyledger keeps astronomy files as SQL rows, searches them, and writes them back.",
@@ -69,7 +63,7 @@ FILTERS = (
     _option("near", "'RA DEC'", "Degrees or sexagesimal, ICRS."),
     _option("radius", "ANGLE", f"Of the cone, with a unit. Default: {DEFAULT_RADIUS}."),
     _option("healpix", "NSIDE/PIXNUM", "A nested pixel, such as 64/5299."),
-    _option("kind", "KIND", f"{', '.join(KINDS)}.", list[str]),
+    _option("kind", "KIND", f"{', '.join(KINDS)}, or one that a package adds.", list[str]),
     _option(
         "where", "CONDITION", "On a header keyword, such as 'EXPTIME>60'. Repeatable.", list[str]
     ),
@@ -83,10 +77,22 @@ LISTING = (
 )
 
 
+class Shown(NamedTuple):
+    """The options of LISTING."""
+
+    format: str | None = None
+    output: str | None = None
+    limit: int | None = None
+
+
+def _is_own(parameter: inspect.Parameter) -> bool:
+    return parameter.kind != parameter.VAR_KEYWORD and parameter.name != "shown"
+
+
 def command(
     *shared: inspect.Parameter, group: typer.Typer = app, name: str | None = None
 ) -> Callable:
-    """Register a function of an open archive. It gets the `shared` options as keywords."""
+    """Register a function of an archive. It gets FILTERS as keywords, and LISTING as `shown`."""
 
     def register(function: Callable[..., int | None]) -> Callable:
         @functools.wraps(function)
@@ -98,12 +104,13 @@ def command(
                     options[parameter.name], *more = options[parameter.name]
                     if more:
                         raise UsageError(f"--{parameter.name} may be given only once")
+            if LISTING[0] in shared:
+                options["shown"] = Shown(*(options.pop(name, None) for name in Shown._fields))
             with Archive(db) as sky:
-                sky._stream.check_outputs(options)
                 raise typer.Exit(function(sky, **options) or 0)
 
         own = list(inspect.signature(function, eval_str=True).parameters.values())[1:]
-        own = [p.replace(kind=p.KEYWORD_ONLY) for p in own if p.kind != p.VAR_KEYWORD]
+        own = [p.replace(kind=p.KEYWORD_ONLY) for p in own if _is_own(p)]
         run.__signature__ = inspect.Signature([*own, *shared, _DB])  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in (*own, *shared, _DB)}
         return group.command(name)(run)
@@ -119,16 +126,13 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def list_rows(
-    make: Callable[..., Listing], *arguments: Any, empty: str = "Nothing matches.", **options: Any
-) -> int:
+def list_rows(sky: Archive, rows: Listing, shown: Shown, empty: str = "Nothing matches.") -> int:
     """Print a listing, and return how many rows it had."""
-    format, target = options.pop("format", None), options.pop("output", None)
-    count = output.write(make(*arguments, **options), format, target)
-    if not count and options.get("limit") != 0:
+    count = sky.write_rows(rows, format=shown.format, output=shown.output)
+    if not count and shown.limit != 0:
         say(empty)
-    elif target:
-        say(f"Wrote {counted(count, 'row')} to {target}.")
+    elif shown.output:
+        say(f"Wrote {counted(count, 'row')} to {shown.output}.")
     return count
 
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from collections.abc import Iterator
+from typing import Annotated, Unpack
 
 import typer
 
-from archive.api import Archive
-from archive.cli.app import FILTERS, LISTING, Files, command, counted, list_rows, say
-from archive.present import output, terminal
-from archive.present.listing import Listing
+from archive import Archive, Filters, Problem
+from archive.cli.app import FILTERS, LISTING, Files, Shown, command, counted, list_rows, say
+from archive.present import terminal
 
 
 @command(*FILTERS, *LISTING)
 def verify(
     sky: Archive,
+    shown: Shown,
     files: Files = None,
     sample: Annotated[
         str | None, typer.Option(metavar="SHARE", help="Only a random part, such as 5%.")
@@ -22,21 +23,24 @@ def verify(
     originals: Annotated[
         bool, typer.Option("--originals", help="Also compare with the files on disk.")
     ] = False,
-    **options: Any,
+    **filters: Unpack[Filters],
 ) -> int:
     """Regenerate every stored version in memory, and check it."""
-    shown = {key: options.pop(key) for key in ("format", "output", "limit") if key in options}
-    listing = sky._stream.verify(*files or (), sample=sample, originals=originals, **options)
-    problems = list(listing.rows)
-    say(f"Found {counted(len(problems), 'problem')}." if problems else "All is sound.")
-    for path, version, problem in problems if not shown else ():
-        print(terminal.printable(f"{path}{f' (version {version})' if version else ''}: {problem}"))
-    if shown:
-        output.write(
-            Listing(listing.fields, problems[: shown.get("limit")]),
-            shown.get("format"),
-            shown.get("output"),
-        )
+    found = sky.iter_verify(*files or (), sample=sample, originals=originals, **filters)
+    problems: list[Problem] = []
+
+    def concluded() -> Iterator[Problem]:
+        """All are found before any is printed, so that a closed pipe cuts no check short."""
+        problems.extend(found)
+        say(f"Found {counted(len(problems), 'problem')}." if problems else "All is sound.")
+        yield from problems[: shown.limit]
+
+    if shown == Shown():
+        for one in concluded():
+            version = f" (version {one.version})" if one.version else ""
+            print(terminal.printable(f"{one.path}{version}: {one.problem}"))
+    else:
+        sky.write_rows(found.with_rows(concluded()), format=shown.format, output=shown.output)
     return 1 if problems else 0
 
 
@@ -48,12 +52,11 @@ def forget(
         bool, typer.Option("--old-versions", help="Keep each file's current version.")
     ] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Delete; without it, only show.")] = False,
-    **filters: Any,
+    **filters: Unpack[Filters],
 ) -> int:
     """Delete files, or their old versions, from the archive. Originals are never touched."""
-    count = list_rows(
-        sky._stream.forget, *files or (), old_versions=old_versions, yes=yes, **filters
-    )
+    going = sky.iter_forget(*files or (), old_versions=old_versions, yes=yes, **filters)
+    count = list_rows(sky, going, Shown())
     if count:
         versions = counted(count, "version")
         say(

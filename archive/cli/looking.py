@@ -5,14 +5,14 @@ from __future__ import annotations
 import json
 import signal
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated, Unpack
 
 import typer
 
-from archive.api import Archive
-from archive.cli.app import FILTERS, LISTING, Files, Json, command, counted, list_rows, say
+from archive import Archive, FileFinding, Filters
+from archive.cli.app import FILTERS, LISTING, Files, Json, Shown, command, counted, list_rows, say
 from archive.errors import UsageError
 from archive.present import output, terminal
 from archive.present.listing import Field, Listing
@@ -28,7 +28,7 @@ def _as_json(format: str | None, value: object) -> bool:
     return format == "json"
 
 
-def _section(title: str, entries: Sequence[dict[str, Any]]) -> None:
+def _section(title: str, entries: Sequence[Mapping[str, object]]) -> None:
     if entries:
         print(f"\n{title}")
         fields = [Field(name) for name in entries[0]]
@@ -57,7 +57,7 @@ def show(
         _section("Parts", shown["parts"])
         return
     for card in shown["cards"]:
-        keyword, value, comment = card.values()
+        keyword, value, comment = card["keyword"], card["value"], card["comment"]
         if keyword in ("COMMENT", "HISTORY", ""):
             line = f"{keyword:8}{value}"
         else:
@@ -82,47 +82,44 @@ def status(sky: Archive, format: Json = None) -> None:
         return
     print(terminal.printable(f"{found['database']} ({terminal.size(found['database_bytes'])})"))
     print(
-        ", ".join(counted(found[f"{noun}s"], noun) for noun in ("file", "version", "observation"))
+        counted(found["files"], "file"),
+        counted(found["versions"], "version"),
+        counted(found["observations"], "observation"),
+        sep=", ",
     )
     _section(
         "Holdings",
-        [entry | {"bytes": terminal.size(entry["bytes"])} for entry in found["holdings"]],
+        [{**entry, "bytes": terminal.size(entry["bytes"])} for entry in found["holdings"]],
     )
-    _section("Watched folders", [w | {"failures": len(w["failures"])} for w in found["watches"]])
+    _section("Watched folders", [{**w, "failures": len(w["failures"])} for w in found["watches"]])
     _section("Recent failures", found["failures"])
 
 
 @command(*LISTING)
-def tables(sky: Archive, **options: Any) -> None:
+def tables(sky: Archive, shown: Shown) -> None:
     """List the names that `sql` can query."""
-    list_rows(sky._stream.tables, **options)
+    list_rows(sky, sky.iter_tables(limit=shown.limit), shown)
 
 
 @command(*LISTING)
-def sql(
-    sky: Archive, query: Annotated[str, typer.Argument(metavar="QUERY")], **options: Any
-) -> None:
+def sql(sky: Archive, shown: Shown, query: Annotated[str, typer.Argument(metavar="QUERY")]) -> None:
     """Run one read-only query."""
-    list_rows(sky._stream.sql, query, empty="No rows.", **options)
+    list_rows(sky, sky.iter_sql(query, limit=shown.limit), shown, "No rows.")
 
 
 @command(*FILTERS, *LISTING)
-def validate(sky: Archive, files: Files = None, **options: Any) -> int:
+def validate(sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[Filters]) -> int:
     """Check files against FITS and their own specification. Only errors set the exit status."""
-    counts: Counter[str] = Counter()
+    findings, counts = sky.iter_validate(*files or (), **filters), Counter[str]()
 
-    def tallied(limit: int | None = None, **filters: Any) -> Listing:
-        listing = sky._stream.validate(*files or (), **filters)
+    def tallied() -> Iterator[FileFinding]:
+        """Those beyond the limit count too."""
+        for n, finding in enumerate(findings):
+            counts[finding.severity] += 1
+            if shown.limit is None or n < shown.limit:
+                yield finding
 
-        def rows() -> Iterator[Any]:
-            for n, row in enumerate(listing.rows):
-                counts[row[2]] += 1
-                if limit is None or n < limit:
-                    yield row
-
-        return Listing(listing.fields, rows())
-
-    if list_rows(tallied, empty="No findings.", **options) or counts:
+    if list_rows(sky, findings.with_rows(tallied()), shown, "No findings.") or counts:
         say(f"{counted(counts['error'], 'error')}, {counted(counts['warning'], 'warning')}.")
     return 1 if counts["error"] else 0
 

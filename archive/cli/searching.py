@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated, Unpack
 
 import typer
 
-from archive.api import Archive
-from archive.cli.app import FILTERS, LISTING, app, command, counted, list_rows, say
+from archive import Archive, Filters
+from archive.cli.app import FILTERS, LISTING, Shown, app, command, counted, list_rows, say
 from archive.present import output
 
 Columns = Annotated[
@@ -26,30 +26,35 @@ app.add_typer(names, name="names")
 
 
 @command(*FILTERS, *LISTING)
-def files(sky: Archive, columns: Columns = None, **options: Any) -> None:
+def files(sky: Archive, shown: Shown, columns: Columns = None, **filters: Unpack[Filters]) -> None:
     """List files."""
-    list_rows(sky._stream.files, columns=columns, **options)
+    list_rows(sky, sky.iter_files(columns=columns, limit=shown.limit, **filters), shown)
 
 
 @command(*FILTERS, *LISTING)
 def search(
     sky: Archive,
+    shown: Shown,
     targets: Annotated[
         str | None, typer.Option(metavar="TABLE", help="Many names or positions at once.")
     ] = None,
     encoding: Encoding = None,
     columns: Columns = None,
-    **options: Any,
+    **filters: Unpack[Filters],
 ) -> None:
     """List observations: what there is of an object, a time or a place."""
-    list_rows(sky._stream.search, targets=targets, encoding=encoding, columns=columns, **options)
+    hits = sky.iter_search(
+        targets=targets, encoding=encoding, columns=columns, limit=shown.limit, **filters
+    )
+    list_rows(sky, hits, shown)
 
 
 @command(*FILTERS, *LISTING)
 def lightcurve(
     sky: Archive,
+    shown: Shown,
     star: Annotated[
-        int | None, typer.Option(metavar="ID", help="A C-Munipack global id, or an OMDX object's.")
+        int | None, typer.Option(metavar="ID", help="A matched star's id, or a meteor's.")
     ] = None,
     aperture: Annotated[
         int | None, typer.Option(metavar="ID", help="Default: each frame's first.")
@@ -61,23 +66,29 @@ def lightcurve(
         str | None, typer.Option(metavar="NAME", help="Only magnitude, or only flux.")
     ] = None,
     plot: Plot = None,
-    **options: Any,
+    **filters: Unpack[Filters],
 ) -> None:
     """One object's brightness across files."""
-    chosen: dict[str, Any] = {
-        "star": star,
-        "aperture": aperture,
-        "comparison": comparison,
-        "quantity": quantity,
-    }
-    list_rows(sky._stream.lightcurve, plot=plot, **chosen, **options)
+    points = sky.iter_lightcurve(
+        star=star,
+        aperture=aperture,
+        comparison=comparison,
+        quantity=quantity,
+        plot=plot,
+        limit=shown.limit,
+        **filters,
+    )
+    list_rows(sky, points, shown)
 
 
 @command(*FILTERS, *LISTING)
-def spectra(sky: Archive, plot: Plot = None, **options: Any) -> None:
-    """DESI and ESO spectra: a row each as a table, and a row for each wavelength otherwise."""
-    brief = output.chosen_format(options.get("format"), options.get("output")) == "table"
-    list_rows(sky._stream.spectra_listing, brief=brief, plot=plot, **options)
+def spectra(sky: Archive, shown: Shown, plot: Plot = None, **filters: Unpack[Filters]) -> None:
+    """List spectra: a row each as a table, and a row for each wavelength otherwise."""
+    from archive.present.spectra import samples
+
+    brief = output.chosen_format(shown.format, shown.output) == "table"
+    found = sky.iter_spectra(plot=plot, limit=shown.limit, **filters)
+    list_rows(sky, found if brief else samples(found), shown)
 
 
 @command(group=names, name="import")
@@ -112,6 +123,6 @@ def remove_names(
 
 
 @command(*LISTING, group=names, name="list")
-def list_names(sky: Archive, **options: Any) -> None:
+def list_names(sky: Archive, shown: Shown) -> None:
     """List the objects that have aliases or a position."""
-    list_rows(sky._stream.aliases, empty="No names were added.", **options)
+    list_rows(sky, sky.iter_names(limit=shown.limit), shown, "No names were added.")

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import sys
-from typing import Annotated, Any
+from typing import Annotated, Unpack
 
 import typer
 
-from archive.api import Archive
+from archive import Archive, Filters
 from archive.cli.app import FILTERS, Files, Force, To, command, counted, report_files, say
 from archive.errors import IncompleteError, UsageError
-from archive.present import output
-from archive.present.listing import Listing
 
 
 @command(*FILTERS)
@@ -22,10 +20,10 @@ def export(
     version: Annotated[int | None, typer.Option(metavar="N", help="An earlier version.")] = None,
     repair: Annotated[bool, typer.Option("--repair", help="Mend what can be derived.")] = False,
     force: Force = False,
-    **filters: Any,
+    **filters: Unpack[Filters],
 ) -> int:
     """Regenerate files from the rows; with no selection, all."""
-    results = sky._stream.export(
+    results = sky.iter_export(
         *files or (), to=to, version=version, repair=repair, force=force, **filters
     )
     return report_files(results, "Exported", to)
@@ -38,16 +36,16 @@ def extract(
     files: Files = None,
     merge: Annotated[
         bool,
-        typer.Option("--merge", help="Regroup DESI rows by pixel, and FOVC crossings by star."),
+        typer.Option("--merge", help="Regroup the records of many files, by pixel or by star."),
     ] = False,
     wavelength: Annotated[
-        str | None, typer.Option(metavar="FROM:TO", help="Cut ESO spectra, as in 650nm:660nm.")
+        str | None, typer.Option(metavar="FROM:TO", help="Cut spectra, as in 650nm:660nm.")
     ] = None,
     force: Force = False,
-    **filters: Any,
+    **filters: Unpack[Filters],
 ) -> int:
     """Write new files that hold only the matching records."""
-    results = sky._stream.extract(
+    results = sky.iter_extract(
         *files or (), to=to, merge=merge, wavelength=wavelength, force=force, **filters
     )
     return report_files(results, "Wrote", to)
@@ -63,7 +61,7 @@ def edit(
         str | None, typer.Option(metavar="P", help="Default: the first part with the keyword.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
-    **filters: Any,
+    **filters: Unpack[Filters],
 ) -> None:
     """Make a new version with a changed header."""
     for option, value, after in zip(sys.argv, sys.argv[1:], sys.argv[2:], strict=False):
@@ -71,22 +69,20 @@ def edit(
             raise UsageError(
                 f"is {after} part of {value}? Quote a value with blanks, or put ids before --set"
             )
-    listing = sky._stream.edit(
+    changes = sky.iter_edit(
         *files or (), set=set, delete=delete, part=part, dry_run=dry_run, **filters
     )
     rows, failure = [], None
     try:
-        for (
-            row
-        ) in listing.rows:  # all before any is printed, so that a closed pipe cuts no edit short
-            rows.append(row)
+        # All before any is printed, so that a closed pipe cuts no edit short.
+        for change in changes:
+            rows.append(change)
     except IncompleteError as error:
         failure = error
-    say(
-        f"{'Would edit' if dry_run else 'Edited'} {counted(len({row[0] for row in rows}), 'file')}."
-    )
+    edited = counted(len({row.path for row in rows}), "file")
+    say(f"Would edit {edited}." if dry_run else f"Edited {edited}.")
     if not (rows or failure):
         say("No file matches, or the headers already are as asked.")
-    output.write(Listing(listing.fields, rows), "table", None)
+    sky.write_rows(changes.with_rows(rows))
     if failure:
         raise failure

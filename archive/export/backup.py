@@ -18,8 +18,7 @@ def _problems(target: Database) -> list[str]:
     # The index is copied as it is, even if today's rules would write another.
     found = verify.verify(target, Filters(), index=False)
     return [
-        f"{path}: damaged in the copy: {problem}. Run `archive verify`"
-        for path, _, problem in found
+        f"{one.path}: damaged in the copy: {one.problem}. Run `archive verify`" for one in found
     ]
 
 

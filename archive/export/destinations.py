@@ -15,6 +15,7 @@ from typing import IO
 from archive.errors import ArchiveError, UsageError
 from archive.formats import compression, reading
 from archive.model.blobs import OpenFile, Relay
+from archive.model.results import Written
 from archive.store import locations
 from archive.store.catalogue import is_original, readable
 from archive.store.database import Database
@@ -126,7 +127,7 @@ class Folder(Destination):
         return Path(os.fsdecode(target)), True
 
 
-class SpoiltError(Exception):
+class _SpoiltError(Exception):
     """A zip holds the start of a file that failed. Not an ArchiveError, so that nothing goes on."""
 
     def __init__(self, cause: ArchiveError) -> None:
@@ -152,5 +153,21 @@ class Zip(Destination):
             with self._zip.open(entry, "w", force_zip64=True) as member:
                 pour(pieces, member, method)
         except ArchiveError as error:
-            raise SpoiltError(error) from error
+            raise _SpoiltError(error) from error
         return Path(name), True
+
+
+def choose(
+    database: Database, to: str | os.PathLike[str] | zipfile.ZipFile, *, force: bool, exact: bool
+) -> Destination:
+    if isinstance(to, zipfile.ZipFile):
+        return Zip(to)
+    return Folder(database, to, force=force, exact=exact)
+
+
+def until_spoilt(results: Iterable[Written]) -> Iterator[Written]:
+    """What went into a zip cannot be taken back, so there a file's failure ends the whole run."""
+    try:
+        yield from results
+    except _SpoiltError as error:
+        raise error.cause from None

@@ -5,18 +5,18 @@ from __future__ import annotations
 import hashlib
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
 from archive.export import regenerate
 from archive.formats import reading
 from archive.formats.base import Typed
-from archive.model.documents import Document, Value, normal_keyword
+from archive.model.arguments import PartRef
+from archive.model.documents import Card, Document, Value, normal_keyword
 from archive.model.filters import Filters
-from archive.model.results import plain
-from archive.present.listing import Field, fields
+from archive.model.results import Change, plain
 from archive.query import documents, search
 from archive.query import filters as filtering
 from archive.store import catalogue, contents, headers, observations, staging
@@ -25,19 +25,17 @@ from archive.store.database import Database
 
 log = logging.getLogger("archive")
 
-CHANGES = (*fields("path version:integer part:integer keyword"), Field("old"), Field("new"))
-
 
 class Request(NamedTuple):
     sets: dict[str, Value]
     deletes: list[str]
-    part: documents.PartRef
+    part: PartRef
 
 
 def request(
-    sets: Mapping[str, Any] | Iterable[str] | str | None,
+    sets: Mapping[str, object] | Iterable[str] | str | None,
     deletes: Iterable[str] | str | None,
-    part: documents.PartRef,
+    part: PartRef,
 ) -> Request:
     values: dict[str, Value] = {}
     if isinstance(sets, Mapping):
@@ -65,9 +63,18 @@ def request(
     return Request(values, removed, part)
 
 
-def _apply(
-    document: Document, asked: Request, label: str
-) -> tuple[Document, list[tuple[Any, ...]]]:
+def _shown(value: Value) -> str | None:
+    return None if value is None else str(plain(value))
+
+
+def _latest(cards: Sequence[Card]) -> Value:
+    """The value that an edit gave a keyword, from the cards that now bear it."""
+    if not cards:
+        return None
+    return cards[-1].value if cards[0].keyword in ("HISTORY", "COMMENT") else cards[0].value
+
+
+def _apply(document: Document, asked: Request, version: Version) -> tuple[Document, list[Change]]:
     editor = formats.of(document)
     by_part: dict[int, list[str]] = {}
     for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):
@@ -79,7 +86,10 @@ def _apply(
             raise UsageError("that part is a summary of the frames' cards; edit those")
         if holders[1:]:
             log.warning(
-                "%s: %s also stands in part %s, which --part can change", label, keyword, holders[1]
+                "%s: %s also stands in part %s, which --part can change",
+                version.label,
+                keyword,
+                holders[1],
             )
         by_part.setdefault(number, []).append(keyword)
     parts, changes = document.parts.copy(), []
@@ -92,21 +102,8 @@ def _apply(
         for key in keywords:
             before, after = ([c for c in part.cards if c.keyword == key] for part in (old, new))
             if before != after:
-                shown = (
-                    (after[-1] if key in ("HISTORY", "COMMENT") else after[0]).value
-                    if after
-                    else None
-                )
-                changes.append(
-                    (
-                        number,
-                        key,
-                        *(
-                            None if v is None else str(plain(v))
-                            for v in (old.header.get(key), shown)
-                        ),
-                    )
-                )
+                values = _shown(old.header.get(key)), _shown(_latest(after))
+                changes.append(Change(version.label, version.number + 1, number, key, *values))
     if not changes:
         return document, []
     edited = editor.after_edit(Document(document.kind, parts))
@@ -117,7 +114,7 @@ def _apply(
 
 def _store(
     database: Database, version: Version, edited: Document, digest: str, size: int, change: str
-) -> int:
+) -> None:
     parts = staging.describe(edited, headers.Templates())
     contents.ensure_layouts(
         database, [part for part in parts if part.number < 0], formats.public_tables()
@@ -138,16 +135,13 @@ def _store(
             )
             stored = contents.load(session, content_id)
             observations.write_all(session, content_id, reading.observations(stored, version.label))
-        number = catalogue.add_edit(session, version, content_id, change)
+        catalogue.add_edit(session, version, content_id, change)
         catalogue.set_pixel(
             session, version.file_id, formats.of(edited).healpix(edited, os.fsdecode(version.name))
         )
-    return number
 
 
-def _edit_one(
-    database: Database, file_id: int, asked: Request, dry_run: bool
-) -> list[tuple[Any, ...]]:
+def _edit_one(database: Database, file_id: int, asked: Request, dry_run: bool) -> list[Change]:
     with database.read() as session:
         version = catalogue.version(session, file_id)
         with documents.opened(session, version) as document:
@@ -156,7 +150,7 @@ def _edit_one(
             formats.of(document).prepare_check(document)
             # The new hash must not vouch for rows that were already damaged.
             documents.check(document, version.sha256)
-            edited, changes = _apply(document, asked, version.label)
+            edited, changes = _apply(document, asked, version)
             if not changes:
                 return []
             known = {(f.part, f.rule) for f in regenerate.errors(document, version)}
@@ -173,22 +167,21 @@ def _edit_one(
             for piece in () if dry_run else formats.of(edited).write(edited):
                 digest.update(piece)
                 size += len(piece)
-    number = version.number + 1
     if not dry_run:
         told = ", ".join(
-            f"deleted {key}" if new is None else f"{key} = {new}" for _, key, _, new in changes
+            f"deleted {c.keyword}" if c.new is None else f"{c.keyword} = {c.new}" for c in changes
         )
         try:
-            number = _store(database, version, edited, digest.hexdigest(), size, f"edited: {told}")
+            _store(database, version, edited, digest.hexdigest(), size, f"edited: {told}")
         except UsageError as error:
             raise UsageError(f"{version.label}: {error}") from None
-    return [(version.label, number, *change) for change in changes]
+    return changes
 
 
 def edit(
     database: Database, filters: Filters, asked: Request, *, dry_run: bool
-) -> Iterator[tuple[Any, ...]]:
-    """Rows of CHANGES. A file that refuses is left as it was, and the rest go on."""
+) -> Iterator[Change]:
+    """A file that refuses is left as it was, and the rest go on."""
     if filters == Filters():
         raise UsageError("name the files to edit, or give filters; --path '*' takes all")
     with database.read() as session:

@@ -8,7 +8,6 @@ import os
 import random
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -18,7 +17,7 @@ from archive.export import regenerate
 from archive.export.destinations import digest_on_disk
 from archive.formats import reading
 from archive.model.filters import Filters
-from archive.present.listing import fields
+from archive.model.results import Problem
 from archive.query import documents, search
 from archive.store import catalogue, contents, integrity, staging
 from archive.store.database import Database, RejectedError
@@ -27,7 +26,6 @@ from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
-PROBLEMS = fields("path version:integer problem")
 _STALE = "its observations disagree with its rows. `archive reindex` rebuilds them"
 _OTHER = versions.alias()
 _SHARED = sa.exists().where(
@@ -117,18 +115,18 @@ def verify(
     *,
     originals: bool = False,
     index: bool = True,
-) -> Iterator[tuple[Any, ...]]:
-    """Rows of PROBLEMS. A content that several files share is read once, and named for each."""
+) -> Iterator[Problem]:
+    """A content that several files share is read once, and named for each."""
     with database.read() as session:
         ids = _chosen(list(search.archived_ids(session, filters)), share)
         whole = filters == Filters() and share == 1
-        found: list[tuple[Any, ...]] = [
-            (database.name, None, f"the database file is damaged: {page}")
+        found = [
+            Problem(database.name, None, f"the database file is damaged: {page}")
             for page in (integrity.broken_pages(session) if whole else ())
         ]
         wanted = set() if whole else set(ids)
         found += [
-            (entry.path, entry.version, "its entry in the catalogue is damaged")
+            Problem(entry.path, entry.version, "its entry in the catalogue is damaged")
             for entry in integrity.broken_entries(session)
             if whole or entry.id in wanted
         ]
@@ -150,7 +148,7 @@ def verify(
                 checked += 1
                 if problem:
                     damaged.add(row.content_id)
-                    yield row.path, row.version, problem
+                    yield Problem(row.path, row.version, problem)
                 elif row.content_id in suspects:
                     cleared.append(row.content_id)
             if originals and history:
@@ -158,7 +156,7 @@ def verify(
                 if catalogue.is_gone(os.path.join(latest.folder, latest.name)):
                     away += 1
                 elif problem := _against_original(database, file_id):
-                    yield latest.path, latest.version, problem
+                    yield Problem(latest.path, latest.version, problem)
     finally:
         integrity.mark_suspect(database, damaged)
     integrity.clear_suspects(database, cleared)

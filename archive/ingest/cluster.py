@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from archive.errors import UsageError
-from archive.ingest.report import Outcome
+from archive.model.reports import Outcome
 from archive.store.catalogue import readable
 from archive.store.database import Database
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from archive.errors import UsageError
 from archive.ingest.patterns import Patterns
-from archive.ingest.report import IngestReport, Outcome
 from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
+from archive.model.reports import IngestReport, Outcome
 from archive.store import views
 from archive.store.database import Database
 

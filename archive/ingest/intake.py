@@ -19,10 +19,10 @@ from archive.errors import (
     UnrecognisedFileError,
 )
 from archive.formats import reading
-from archive.ingest.report import Outcome
 from archive.ingest.scan import signature
 from archive.model.blobs import Blob, Bytes, OpenFile
 from archive.model.observations import Observation
+from archive.model.reports import Outcome
 from archive.query import documents
 from archive.store import catalogue, contents, headers, integrity, observations, staging
 from archive.store.catalogue import Arrival

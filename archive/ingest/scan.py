@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from archive.errors import NotFoundError
 from archive.ingest.patterns import Patterns
-from archive.ingest.report import IngestReport, Outcome
+from archive.model.reports import IngestReport, Outcome
 from archive.store import catalogue, integrity, locations, schema
 from archive.store.database import Database
 from archive.store.session import MEMBERS

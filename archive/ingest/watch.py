@@ -16,9 +16,9 @@ from archive.ingest import crawl
 from archive.ingest.events import Listener
 from archive.ingest.intake import Intake
 from archive.ingest.patterns import Patterns
-from archive.ingest.report import FAULTS, IngestReport, Outcome
 from archive.ingest.scan import Candidate, Scanner, distinct_roots, is_within, outermost
 from archive.ingest.settling import Settling
+from archive.model.reports import FAULTS, IngestReport, Outcome
 from archive.store import locations, owners, watches
 from archive.store.catalogue import readable
 from archive.store.database import Database

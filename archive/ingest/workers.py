@@ -20,7 +20,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from archive.errors import ArchiveError
-from archive.ingest.report import Outcome
+from archive.model.reports import Outcome
 
 if TYPE_CHECKING:
     from archive.ingest.intake import Intake

@@ -1,10 +1,10 @@
 """The rows of listings. They are public: a later release may add fields, so use their names."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import IO, Annotated, Literal, TypeVar, get_args
 
 Cell = bool | int | float | str | None
 Status = Literal["stored", "indexed", "damaged", "unrecognised"]
@@ -78,6 +78,9 @@ class Hit:
         if self.mjd_start is None or self.mjd_end is None:
             return None
         return (self.mjd_start + self.mjd_end) / 2
+
+
+Match = TypeVar("Match", bound=Hit | FileEntry)
 
 
 @dataclass(slots=True)
@@ -165,3 +168,13 @@ class Written:
     error: str | None = None
     notes: tuple[str, ...] = ()
     written: bool = True  # false where the same file was already there
+
+
+@dataclass(slots=True)
+class Download:
+    """A file that `write` regenerates into a stream. If its hash fails, the end is held back."""
+
+    name: str
+    media_type: str
+    size: Size  # unknown where it will be compressed
+    write: Callable[[IO[bytes]], None]

@@ -1,12 +1,39 @@
-"""A streamed result: what the command line prints and `Archive` wraps in a Table."""
+"""A streamed result: what the command line prints and `Archive` collects in a Table."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from functools import cache
+from operator import attrgetter
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Generic,
+    NamedTuple,
+    Self,
+    TypeVar,
+    cast,
+    get_args,
+    get_origin,
+)
+
+from archive.model.results import Cell, Match
 
 if TYPE_CHECKING:
-    from astropy.table import Table
+    from astropy.table import Column, Table
+
+Row = TypeVar("Row")
+Cells = Sequence[Cell]
+
+_TYPES: dict[object, str] = {bool: "boolean", int: "integer", float: "real"}
+# numpy's type, and what lies under the mask of a missing value.
+_DTYPES: dict[str, tuple[str, Cell]] = {
+    "integer": ("i8", 0),
+    "real": ("f8", float("nan")),
+    "boolean": ("?", False),
+    "text": ("U", ""),
+}
 
 
 class Field(NamedTuple):
@@ -15,9 +42,56 @@ class Field(NamedTuple):
     unit: str = ""
 
 
-class Listing(NamedTuple):
-    fields: Sequence[Field]
-    rows: Iterable[Sequence[Any]]
+class Listing(Generic[Row]):
+    """Rows that are fetched as they are asked for, once.
+
+    It holds a snapshot of the archive until the last row is read. To stop earlier, close it, or
+    use it in a `with` block.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        rows: Iterable[Row],
+        cells: Callable[[Row], Cells] | None = None,
+    ) -> None:
+        """Without `cells`, each row is the sequence of its cells."""
+        self.fields = fields
+        self._rows, self._cells = iter(rows), cells
+
+    def __iter__(self) -> Iterator[Row]:
+        return self._rows
+
+    def __next__(self) -> Row:
+        return next(self._rows)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if isinstance(self._rows, Generator):
+            self._rows.close()
+
+    def cells(self) -> Iterator[Cells]:
+        """The remaining rows, each as its values in the order of `fields`."""
+        if self._cells is None:
+            return cast(Iterator[Cells], self._rows)
+        return map(self._cells, self._rows)
+
+    def with_rows(self, rows: Iterable[Row]) -> Listing[Row]:
+        """The same columns with other rows, such as some of these."""
+        return Listing(self.fields, rows, self._cells)
+
+    def to_table(self) -> Table:
+        """The remaining rows, in memory. A missing value is masked."""
+        from astropy.table import Table
+
+        columns = list(zip(*self.cells(), strict=True)) or [()] * len(self.fields)
+        made = [_column(field, values) for field, values in zip(self.fields, columns, strict=True)]
+        return Table(made, copy=False)
 
 
 def fields(description: str) -> tuple[Field, ...]:
@@ -25,7 +99,41 @@ def fields(description: str) -> tuple[Field, ...]:
     return tuple(Field(*word.split(":")) for word in description.split())
 
 
-def _inferred(values: Sequence[Any]) -> str:
+def _field(declared: dataclasses.Field) -> Field:
+    hint, unit = declared.type, ""
+    if get_origin(hint) is Annotated:
+        hint, unit = get_args(hint)
+    choices = get_args(hint) or (hint,)
+    return Field(declared.name, next((_TYPES[c] for c in choices if c in _TYPES), "text"), unit)
+
+
+@cache
+def fields_of(row_type: type, *names: str) -> tuple[Field, ...]:
+    """These fields of a class in model/results.py; by default, those that every row sets."""
+    declared = {field.name: field for field in dataclasses.fields(row_type)}
+    required = (
+        name
+        for name, field in declared.items()
+        if field.default is field.default_factory is dataclasses.MISSING
+    )
+    return tuple(_field(declared[name]) for name in names or required)
+
+
+def of(fields: Sequence[Field], rows: Iterable[Row]) -> Listing[Row]:
+    """Of rows that have an attribute for each field."""
+    return Listing(fields, rows, attrgetter(*(field.name for field in fields)))
+
+
+def with_keywords(
+    fields: Sequence[Field], keywords: Sequence[str], rows: Iterable[Match]
+) -> Listing[Match]:
+    """As `of`, and then a column for each of the rows' `keywords`."""
+    own = attrgetter(*(field.name for field in fields))
+    more = [Field(keyword, "any") for keyword in keywords]
+    return Listing([*fields, *more], rows, lambda row: (*own(row), *row.keywords.values()))
+
+
+def _inferred(values: Cells) -> str:
     types = {type(value) for value in values} - {type(None)}
     if types == {bool}:
         return "boolean"
@@ -34,29 +142,19 @@ def _inferred(values: Sequence[Any]) -> str:
     return "text"
 
 
-def to_table(listing: Listing) -> Table:
+def _column(field: Field, values: Cells) -> Column:
     import numpy as np
-    from astropy.table import Column, MaskedColumn, Table
+    from astropy.table import Column, MaskedColumn
 
-    columns = list(zip(*listing.rows, strict=True)) or [()] * len(listing.fields)
-    made = []
-    for (name, kind, unit), values in zip(listing.fields, columns, strict=True):
-        kind = _inferred(values) if kind == "any" else kind
-        dtype, blank = {
-            "integer": ("i8", 0), "real": ("f8", np.nan), "boolean": ("?", False), "text": ("U", "")
-        }[kind]  # fmt: skip
-        missing = [value is None for value in values] if None in values else None
-        filled: Sequence[Any] = (
-            [blank if value is None else value for value in values] if missing else values
-        )
-        try:
-            data = np.array(filled, dtype)
-        except OverflowError:
-            data = np.array(filled, "u8" if min(filled) >= 0 and max(filled) < 2**64 else "U")
-        if missing:
-            made.append(
-                MaskedColumn(data, name, mask=np.array(missing), unit=unit or None, copy=False)
-            )
-        else:
-            made.append(Column(data, name, unit=unit or None, copy=False))
-    return Table(made, copy=False)
+    dtype, blank = _DTYPES[_inferred(values) if field.type == "any" else field.type]
+    missing = [value is None for value in values] if None in values else None
+    filled = [blank if value is None else value for value in values] if missing else values
+    try:
+        data = np.array(filled, dtype)
+    except OverflowError:
+        unsigned = all(0 <= value < 2**64 for value in cast(Sequence[int], filled))
+        data = np.array(filled, "u8" if unsigned else "U")
+    unit = field.unit or None
+    if missing:
+        return MaskedColumn(data, field.name, mask=np.array(missing), unit=unit, copy=False)
+    return Column(data, field.name, unit=unit, copy=False)

@@ -13,11 +13,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from typing import IO, Any
+from typing import IO
 
 from archive.errors import UsageError
+from archive.model.results import Cell
 from archive.present import terminal
-from archive.present.listing import Listing, to_table
+from archive.present.listing import Cells, Listing
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
 MOST_ROWS_HELD = 1_000_000  # for the formats that astropy writes
@@ -81,9 +82,9 @@ def write(listing: Listing, format: str | None, output: str | os.PathLike[str] |
 def write_to(listing: Listing, format: str, stream: IO[bytes], width: int | None = None) -> int:
     count = 0
 
-    def counted() -> Iterator[Any]:
+    def counted() -> Iterator[Cells]:
         nonlocal count
-        for row in listing.rows:
+        for row in listing.cells():
             count += 1
             yield row
 
@@ -108,7 +109,7 @@ def render(listing: Listing, format: str, width: int | None = None) -> Iterator[
         yield text.encode(errors="backslashreplace")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: Cell) -> Cell:
     """Text that a spreadsheet will not take for a formula."""
     if isinstance(value, bool):
         return "true" if value else "false"
@@ -122,14 +123,14 @@ def _csv(listing: Listing) -> Iterator[str]:
 
     # The writer quotes only the line-ending characters that it is told of.
     writer = csv.writer(Echo(), lineterminator="\r\n")
-    for row in chain([[field.name for field in listing.fields]], listing.rows):
+    for row in chain([[field.name for field in listing.fields]], listing.cells()):
         yield writer.writerow([_inert(value) for value in row])[:-2] + "\n"
 
 
 def _json(listing: Listing) -> Iterator[str]:
     names = [field.name for field in listing.fields]
     yield "["
-    for n, row in enumerate(listing.rows):
+    for n, row in enumerate(listing.cells()):
         values = (None if type(v) is float and not math.isfinite(v) else v for v in row)
         yield (",\n" if n else "\n") + json.dumps(
             dict(zip(names, values, strict=True)), ensure_ascii=False
@@ -140,20 +141,18 @@ def _json(listing: Listing) -> Iterator[str]:
 def _by_astropy(listing: Listing, format: str) -> bytes:
     import numpy as np
 
-    def safe(value: Any) -> Any:
+    def safe(value: Cell) -> Cell:
         if not isinstance(value, str):
             return value
         text = terminal.printable(value)
         return text.encode("ascii", "backslashreplace").decode() if format == "fits" else text
 
-    rows = [[safe(value) for value in row] for row in islice(listing.rows, MOST_ROWS_HELD + 1)]
+    rows = [[safe(value) for value in row] for row in islice(listing.cells(), MOST_ROWS_HELD + 1)]
     if len(rows) > MOST_ROWS_HELD:
         raise UsageError(
             f"{format} output holds at most {MOST_ROWS_HELD:,} rows; use csv or json, or --limit"
         )
-    table = to_table(
-        Listing([field._replace(name=safe(field.name)) for field in listing.fields], rows)
-    )
+    table = Listing([f._replace(name=str(safe(f.name))) for f in listing.fields], rows).to_table()
     for column in list(table.columns.values()):
         if column.dtype == np.uint64 and format == "votable":
             table[column.name] = column.astype(str)

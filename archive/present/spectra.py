@@ -12,18 +12,17 @@ import numpy as np
 from archive.model.results import Cell
 from archive.model.spectra import Spectrum, SpectrumHit
 from archive.model.units import unit
-from archive.present import listing
 from archive.present.listing import Listing, fields
 
 if TYPE_CHECKING:
     from astropy.table import Table
     from astropy.units import Quantity
 
-SOURCE = fields("file_id:integer path row:integer object band mjd:real:d")
-_SUMMARY = SOURCE + fields("points:integer from:real:nm to:real:nm unit")
-_SAMPLES = SOURCE + fields("wavelength:real:nm flux:real error:real mask:integer unit")
+_SOURCE = fields("file_id:integer path row:integer object band mjd:real:d")
+_SUMMARY = _SOURCE + fields("points:integer from:real:nm to:real:nm unit")
+_SAMPLES = _SOURCE + fields("wavelength:real:nm flux:real error:real mask:integer unit")
 _ARRAYS = ("wavelength", "flux", "error", "ivar", "mask", "resolution")
-_source = attrgetter(*(field.name for field in SOURCE))
+_source = attrgetter(*(field.name for field in _SOURCE))
 
 
 def _finite(value: float) -> float | None:
@@ -36,9 +35,9 @@ def _summary(hit: SpectrumHit) -> Sequence[Cell]:
     return *_source(hit), len(hit.spectrum.flux), *ends, hit.spectrum.flux_unit
 
 
-def summary(found: Iterable[SpectrumHit]) -> Listing:
+def summary(found: Iterable[SpectrumHit]) -> Listing[SpectrumHit]:
     """A row for each spectrum."""
-    return Listing(_SUMMARY, map(_summary, found))
+    return Listing(_SUMMARY, found, _summary)
 
 
 def _samples(hit: SpectrumHit) -> Iterator[Sequence[Cell]]:
@@ -78,7 +77,7 @@ def _arrays(spectrum: Spectrum) -> tuple[np.ndarray | None, ...]:
 
 def to_table(found: Sequence[SpectrumHit]) -> Table:
     """A row for each spectrum. Lengths and units differ, so each cell holds its own Quantity."""
-    table = listing.to_table(Listing(SOURCE, map(_source, found)))
+    table = Listing(_SOURCE, map(_source, found)).to_table()
     columns = {name: np.empty(len(found), object) for name in _ARRAYS}
     for n, hit in enumerate(found):
         for column, cell in zip(columns.values(), _arrays(hit.spectrum), strict=True):

@@ -8,7 +8,6 @@ import sys
 import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from typing import Any
 
 from archive.present.listing import Field, Listing
 from archive.sky import times
@@ -49,7 +48,7 @@ def size(count: float) -> str:
     return f"{count:.3g} TB"
 
 
-def cell(field: Field, value: Any) -> str:
+def cell(field: Field, value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, bool):
@@ -111,7 +110,7 @@ def _narrow(
 
 
 def table(listing: Listing, room: int | None) -> Iterator[str]:
-    columns, rows = listing.fields, iter(listing.rows)
+    columns, rows = listing.fields, listing.cells()
     first = list(islice(rows, _SAMPLE))
     if not first:
         return

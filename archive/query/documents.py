@@ -7,15 +7,18 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
 from archive.formats import reading
+from archive.model.arguments import PartRef, Rows
 from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
+from archive.model.overviews import CardEntry, PartEntry
+from archive.model.results import plain
 from archive.model.units import unit
 from archive.store import contents, staging
 from archive.store.catalogue import Version
@@ -23,8 +26,6 @@ from archive.store.session import Session
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-PartRef = int | str | tuple[str, int] | None
 
 
 class _Original(Blob):
@@ -126,27 +127,35 @@ def find_part(document: Document, wanted: PartRef, holding: str | None = None) -
     raise NotFoundError(f"it holds no {holding}")
 
 
-def describe(document: Document, number: int | None, part: Part) -> dict[str, Any]:
+def _described(document: Document, number: int | None, part: Part) -> PartEntry:
     if part.layout:
         shape = f"{part.rows} rows × {len(part.layout.columns)} columns"
     else:
         shape = " × ".join(map(str, formats.of(document).axes(part)))
     size = part.data.size + part.heap.size
-    return {
-        "part": number,
-        "name": part.name,
-        "type": part.type,
-        "cards": len(part.cards),
-        "shape": shape,
-        "size": size,
-    }
+    return PartEntry(
+        part=number, name=part.name, type=part.type, cards=len(part.cards), shape=shape, size=size
+    )
 
 
-def table(document: Document, part: Part, rows: Sequence[int] | None) -> Table:
+def describe_parts(document: Document) -> list[PartEntry]:
+    parts = [_described(document, n, part) for n, part in enumerate(document.parts)]
+    return parts + [_described(document, None, summary) for summary in document.summaries]
+
+
+def describe_cards(part: Part) -> list[CardEntry]:
+    return [
+        CardEntry(keyword=card.keyword, value=plain(card.value), comment=card.comment)
+        for card in part.cards
+    ]
+
+
+def table(document: Document, wanted: PartRef, rows: Rows) -> Table:
     from astropy.table import Column, MaskedColumn, Table
 
-    made: dict[str, Any] = {}
-    columns = formats.of(document).columns(document, part, rows)
+    reader, part = formats.of(document), find_part(document, wanted, "table")
+    made: dict[str, Column] = {}
+    columns = reader.columns(document, part, _row_list(rows, reader.length(part)))
     given = {name for name, _, _ in columns}
     for name, (values, missing), unit_text in columns:
         if values.dtype == object and all(isinstance(value, str) for value in values.flat):
@@ -162,18 +171,18 @@ def table(document: Document, part: Part, rows: Sequence[int] | None) -> Table:
     return Table(list(made.values()), copy=False)
 
 
-def array(document: Document, part: Part, rows: Sequence[int] | None) -> np.ndarray:
+def array(document: Document, wanted: PartRef, rows: Rows) -> np.ndarray:
+    reader = formats.of(document)
+    if isinstance(wanted, str) and document.index(wanted) is None:
+        if (plane := reader.plane(document, wanted.upper())) is not None:
+            return plane if rows is None else plane[_row_list(rows, len(plane))]
+    part = find_part(document, wanted, "array")
     if part.layout:
         raise UsageError(f"part {part.name or part.type} is a table; use `table`")
-    return formats.of(document).array(part, rows)
+    return reader.array(part, _row_list(rows, reader.length(part)))
 
 
-def plane(document: Document, wanted: PartRef) -> np.ndarray | None:
-    named = isinstance(wanted, str) and document.index(wanted) is None
-    return formats.of(document).plane(document, str(wanted).upper()) if named else None
-
-
-def row_list(rows: Any, count: int) -> Sequence[int] | None:
+def _row_list(rows: Rows, count: int) -> Sequence[int] | None:
     if isinstance(rows, slice):
         return range(count)[rows]
     if rows is None:

@@ -7,22 +7,22 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from operator import attrgetter
 
 import sqlalchemy as sa
 
 from archive.model.filters import Cone, Filters
-from archive.model.results import plain
-from archive.present.listing import fields
+from archive.model.results import Cell, Hit, Match, plain
 from archive.query import cards, conditions, search
 from archive.sky import names
-from archive.store import headers, schema
+from archive.store import headers, listings, schema
 from archive.store.aliases import Entry
 from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
 
-TARGET = fields("target target_row:integer")
+
+_identity = attrgetter(*listings.OBSERVATIONS.selected_columns.keys())
 _NEIGHBOURS = 5000  # names on either side, in the index, that are compared with a misspelt one
 _CARDS = (
     sa.select(schema.parts.c.number.label("part"), *schema.cards.c["keyword", "type", "text"])
@@ -33,52 +33,53 @@ _CARDS = (
 )
 
 
+def _answers(session: Session, filters: Filters, target: Entry, radius: float) -> Iterator[Hit]:
+    """By its position, and then those that only its names find."""
+    seen = set()
+    if target.position:
+        for hit in search.hits(session, replace(filters, cone=Cone(*target.position, radius))):
+            seen.add(_identity(hit))
+            yield hit
+    if target.names:
+        named = search.hits(session, replace(filters, names=target.names))
+        yield from (hit for hit in named if _identity(hit) not in seen)
+
+
 def cross_match(
     session: Session, filters: Filters, targets: Sequence[Entry], radius: float
-) -> Iterator[tuple[Any, ...]]:
-    """Rows of TARGET, SEARCH and SEPARATION. A target is answered by its names or its position."""
+) -> Iterator[Hit]:
     unanswered = []
-    for number, (given, position) in enumerate(targets):
-        label = given[0] if given else "{:.6f} {:+.6f}".format(*position or (0, 0))
-        seen, answered = set(), False
-        if position:
-            for row in search.observations(session, replace(filters, cone=Cone(*position, radius))):
-                seen.add(row[:-1])
-                yield label, number, *row
-        if given:
-            for row in search.observations(session, replace(filters, names=given)):
-                answered = True
-                if row not in seen:
-                    yield label, number, *row, None
-        unanswered += [] if seen or answered else [label]
+    for number, target in enumerate(targets):
+        place = "{:.6f} {:+.6f}".format(*target.position) if target.position else ""
+        label, answered = next(iter(target.names), place), False
+        for hit in _answers(session, filters, target, radius):
+            hit.target, hit.target_row, answered = label, number, True
+            yield hit
+        if not answered:
+            unanswered.append(label)
     if unanswered:
         some = ", ".join(unanswered[:8]) + (", …" if unanswered[8:] else "")
         log.warning("Nothing matches %d of %d targets: %s", len(unanswered), len(targets), some)
 
 
 def with_keywords(
-    session: Session,
-    rows: Iterable[Sequence[Any]],
-    keywords: Sequence[str],
-    file: int,
-    part: int | None,
-) -> Iterator[tuple[Any, ...]]:
-    """Add values from the row's own part, or else from the first part that has them.
-
-    `file` and `part` say where a row holds those numbers.
-    """
+    session: Session, rows: Iterable[Match], keywords: Sequence[str]
+) -> Iterator[Match]:
+    """Add values from a hit's own part, or else from the first part that has them."""
 
     @lru_cache(maxsize=1024)
-    def values(file_id: int) -> dict[tuple[str, int | None], Any]:
-        found: dict[tuple[str, int | None], Any] = {}
+    def values(file_id: int) -> dict[tuple[str, int | None], Cell]:
+        found: dict[tuple[str, int | None], Cell] = {}
         for card in session.among(_CARDS, keywords, file_id=file_id):
             for key in ((card.keyword, card.part), (card.keyword, None)):
                 found.setdefault(key, plain(headers.value_of(card.type, card.text)))
         return found
 
     for row in rows:
-        found, own = values(row[file]), None if part is None else row[part]
-        yield *row, *(found.get((keyword, own), found.get((keyword, None))) for keyword in keywords)
+        file_id, part = (row.file_id, row.part) if isinstance(row, Hit) else (row.id, None)
+        found = values(file_id)
+        row.keywords = {key: found.get((key, part), found.get((key, None))) for key in keywords}
+        yield row
 
 
 def _close_names(session: Session, name: str) -> list[str]:

@@ -4,41 +4,45 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from archive import formats
 from archive.errors import UsageError
-from archive.formats import KINDS
 from archive.model.documents import normal_keyword
 from archive.model.filters import Condition, Cone, Filters
 from archive.model.results import STATUSES
-from archive.sky import healpix, positions, times
+from archive.sky import healpix, times
+from archive.sky.positions import parse_position, parse_radius
 
 _INSTANT = 1e-9  # days; absorbs the rounding of an MJD
 _CONDITION = re.compile(r"\s*(!?)\s*([^=<>!]+?)\s*(?:(==?|!=|<>|<=|>=|<|>)\s*(.*?))?\s*", re.S)
 
 
-def _texts(value: Any) -> tuple[str, ...]:
+def _texts(value: object) -> tuple[str, ...]:
     if value is None:
         return ()
-    single = isinstance(value, str | bytes | os.PathLike) or not isinstance(value, Iterable)
-    texts = (
-        os.fsdecode(v) if isinstance(v, bytes) else str(v) for v in ([value] if single else value)
-    )
+    items: Iterable[object] = [value]
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes | os.PathLike):
+        items = value
+    texts = (os.fsdecode(item) if isinstance(item, bytes) else str(item) for item in items)
     return tuple(
         os.fsencode(text).decode(errors="backslashreplace").replace("\0", "") for text in texts
     )
 
 
-def _choices(value: Any, allowed: tuple[str, ...], what: str) -> tuple[str, ...]:
-    chosen = tuple(word.strip().lower() for text in _texts(value) for word in text.split(","))
+def _words(value: object) -> tuple[str, ...]:
+    return tuple(word.strip().lower() for text in _texts(value) for word in text.split(","))
+
+
+def _choices(value: object, allowed: Sequence[str], what: str) -> tuple[str, ...]:
+    chosen = _words(value)
     for word in chosen:
         if word not in allowed:
             raise UsageError(f"there is no {what} {word!r}; choose from {', '.join(allowed)}")
     return chosen
 
 
-def keywords(given: Any) -> list[str]:
+def keywords(given: object) -> list[str]:
     words = (normal_keyword(word) for text in _texts(given) for word in text.split(","))
     return list(dict.fromkeys(filter(None, words)))
 
@@ -79,57 +83,46 @@ def condition(text: str) -> Condition:
     return Condition(normal_keyword(match[2]), operator, value[1:-1] if quoted else value, quoted)
 
 
-def parse(
-    *,
-    object: Any = None,
-    after: Any = None,
-    before: Any = None,
-    at: Any = None,
-    night: Any = None,
-    near: Any = None,
-    radius: Any = None,
-    healpix: Any = None,
-    kind: Any = None,
-    where: Any = None,
-    path: Any = None,
-    status: Any = None,
-    **unknown: Any,
-) -> Filters:
-    if unknown:
-        raise UsageError(f"there is no filter or option named {next(iter(unknown))!r}")
-    names = _texts(object)
-    if object is not None and not (names and all(name.strip() for name in names)):
-        raise UsageError("the object's name is empty")
-    if radius is not None and near is None:
-        raise UsageError("--radius needs --near, to say around what")
+def _conditions(where: object) -> tuple[Condition, ...]:
     if isinstance(where, Mapping):
         where = [
             f"{key}={value!r}" if isinstance(value, str) else f"{key}={value}"
             for key, value in where.items()
         ]
-    globs = _texts(path)
-    if path is not None and not (globs and all(globs)):
+    return tuple(map(condition, _texts(where)))
+
+
+def _kinds(given: object, known: Callable[[], Sequence[str]]) -> tuple[str, ...]:
+    built_in = set(_words(given)) <= set(formats.KINDS)
+    return _choices(given, formats.KINDS if built_in else known(), "kind")
+
+
+def parse(given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]]) -> Filters:
+    """The filters among some keywords. `known_kinds` is slow, so it is called only if need be."""
+    names, globs = _texts(given.get("object")), _texts(given.get("path"))
+    near, radius, night, pixel = map(given.get, ("near", "radius", "night", "healpix"))
+    if given.get("object") is not None and not (names and all(name.strip() for name in names)):
+        raise UsageError("the object's name is empty")
+    if radius is not None and near is None:
+        raise UsageError("--radius needs --near, to say around what")
+    if given.get("path") is not None and not (globs and all(globs)):
         raise UsageError("the path is empty")
+    after, before = _window(given.get("after"), given.get("before"), given.get("at"))
     return Filters(
-        names,
-        *_window(after, before, at),
-        None if night is None else times.parse_night(night),
-        None
-        if near is None
-        else Cone(*positions.parse_position(near), positions.parse_radius(radius)),
-        _pixel(healpix),
-        _choices(kind, KINDS, "kind"),
-        tuple(map(condition, _texts(where))),
-        globs,
-        _choices(status, STATUSES, "status"),
+        names=names,
+        after=after,
+        before=before,
+        night=None if night is None else times.parse_night(night),
+        cone=None if near is None else Cone(*parse_position(near), parse_radius(radius)),
+        pixel=None if pixel is None else healpix.parse_pixel(pixel),
+        kinds=_kinds(given.get("kind"), known_kinds),
+        conditions=_conditions(given.get("where")),
+        globs=globs,
+        statuses=_choices(given.get("status"), STATUSES, "status"),
     )
 
 
-def _pixel(value: Any) -> tuple[int, int] | None:
-    return None if value is None else healpix.parse_pixel(value)
-
-
-def _window(after: Any, before: Any, at: Any) -> tuple[float | None, float | None]:
+def _window(after: object, before: object, at: object) -> tuple[float | None, float | None]:
     """From the first bound, up to but not including the second. A date stands for its start."""
     lows = [] if after is None else [times.parse(after).start]
     highs = [] if before is None else [times.parse(before).start]

@@ -1,26 +1,31 @@
-"""What the archive holds: in all, in one file, and in SQL."""
+"""What the archive holds: in all, and in one file."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import cast
 
-from archive.model.documents import PublicTable
-from archive.model.filters import Filters
-from archive.present.listing import fields
-from archive.query import search
-from archive.sky import healpix, names, times
-from archive.store import catalogue, layouts, locations, watches
+import sqlalchemy as sa
+
+from archive.model.overviews import (
+    ArchiveStatus,
+    Coverage,
+    FileDetails,
+    Holding,
+    Recent,
+    SkyCell,
+    VersionEntry,
+    WatchedFolder,
+)
+from archive.sky import healpix, times
+from archive.store import catalogue, listings, locations, watches
 from archive.store.database import Database
+from archive.store.schema import contents, files, observations, versions
 from archive.store.session import Session
 
-TABLES = fields("name rows:integer description columns")
-FIXED = {
-    "files": "Every file that was met, with its current version",
-    "observations": "Each mention of an object, an interval or a position",
-    "cards": "Every header card",
-}
+_RECENT = 10
+_MAP_NSIDE = 16
+_FAILED = files.c.fault.is_not(None) & files.c.present
 
 
 def moment(seconds: float | None) -> str | None:
@@ -28,129 +33,119 @@ def moment(seconds: float | None) -> str | None:
     return None if seconds is None else times.iso(times.UNIX_EPOCH + seconds / times.DAY)
 
 
-def status(database: Database, session: Session) -> dict[str, Any]:
-    holdings = session.all(
-        "SELECT f.kind, f.status, COUNT(*), SUM(COALESCE(c.size, f.size, 0)), "
-        "SUM(CASE WHEN f.present THEN 0 ELSE 1 END) FROM store_files f "
-        "LEFT JOIN store_contents c ON c.id = f.content_id GROUP BY 1, 2 ORDER BY 1 NULLS LAST, 2"
+def _holdings(session: Session) -> list[Holding]:
+    query = (
+        sa.select(
+            *files.c["kind", "status"],
+            sa.func.count().label("files"),
+            sa.func.sum(sa.func.coalesce(listings.SIZE, 0)).label("bytes"),
+            sa.func.sum(sa.case((files.c.present, 0), else_=1)).label("absent"),
+        )
+        .select_from(listings.FILES_AND_CONTENTS)
+        .group_by(files.c.kind, files.c.status)
+        .order_by(files.c.kind.nulls_last(), files.c.status)
     )
+    return [
+        Holding(
+            kind=row.kind,
+            status=row.status,
+            files=row.files,
+            bytes=int(row.bytes),
+            absent=int(row.absent),
+        )
+        for row in session.all(query)
+    ]
+
+
+def _size(database: Database, session: Session) -> int:
     if session.postgres:
-        size = session.value("SELECT pg_database_size(current_database())")
-    else:
-        size = sum(
-            os.path.getsize(p) for p in locations.own_files(database.url)[:1] if os.path.exists(p)
+        return session.value(sa.select(sa.func.pg_database_size(sa.func.current_database())))
+    main, *_ = locations.own_files(database.url)
+    return os.path.getsize(main) if os.path.exists(main) else 0
+
+
+def _recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
+    latest = files.select().where(test).order_by(files.c.updated.desc()).limit(_RECENT)
+    return [
+        Recent(
+            id=row.id,
+            path=row.path,
+            time=moment(row.updated),
+            status=row.fault or row.status,
+            reason=row.reason,
         )
-    counts = ("kind", "status", "files", "bytes", "absent")
-    return {
-        "database": database.name,
-        "database_bytes": size,
-        "files": sum(row[2] for row in holdings),
-        "versions": session.value("SELECT COUNT(*) FROM store_versions"),
-        "observations": session.value(
-            "SELECT COUNT(*) FROM store_observations o JOIN store_files f ON f.content_id = "
-            "o.content_id"
-        ),
-        "holdings": [
-            dict(zip(counts, (*row[:2], *map(int, row[2:])), strict=True)) for row in holdings
-        ],
-        "watches": [_watch(session, watch) for watch in watches.every(session)],
-        "failures": recent(session, "fault IS NOT NULL AND present"),
-    }
+        for row in session.all(latest)
+    ]
 
 
-def _watch(session: Session, watch: watches.Watch) -> dict[str, Any]:
-    condition = "(folder = ? OR (folder >= ? AND folder < ?))"
-    bounds = watch.folder, *catalogue.inner_bounds(watch.folder)
+def _watched(session: Session, watch: watches.Watch) -> WatchedFolder:
     alive = watch.alive
-    return {
-        "folder": catalogue.readable(watch.folder),
-        "alive": alive,
-        "state": watch.state if alive or watch.state == "stopped" else "dead",
-        "backlog": watch.backlog,
-        "last_arrival": moment(watch.last_arrival),
-        "last_file": watch.last_path,
-        "failures": recent(session, f"fault IS NOT NULL AND present AND {condition}", *bounds),
-    }
+    return WatchedFolder(
+        folder=catalogue.readable(watch.folder),
+        alive=alive,
+        state=watch.state if alive or watch.state == "stopped" else "dead",
+        backlog=watch.backlog,
+        last_arrival=moment(watch.last_arrival),
+        last_file=watch.last_path,
+        failures=_recent(session, _FAILED & catalogue.below(watch.folder)),
+    )
 
 
-def recent(session: Session, condition: str, *values: object) -> list[dict[str, Any]]:
-    rows = session.all(
-        "SELECT id, path, updated, COALESCE(fault, status), reason FROM store_files WHERE "
-        f"{condition} "
-        "ORDER BY updated DESC LIMIT 10",
-        *values,
+def status(database: Database, session: Session) -> ArchiveStatus:
+    holdings = _holdings(session)
+    return ArchiveStatus(
+        database=database.name,
+        database_bytes=_size(database, session),
+        files=sum(holding["files"] for holding in holdings),
+        versions=session.count(versions),
+        observations=session.count(listings.OBSERVED),
+        holdings=holdings,
+        watches=[_watched(session, watch) for watch in watches.every(session)],
+        failures=_recent(session, _FAILED),
+    )
+
+
+def _versions(session: Session, file_id: int) -> list[VersionEntry]:
+    history = (
+        sa.select(versions, contents.c.size, listings.SHA256.label("sha256"))
+        .join_from(versions, contents, contents.c.id == versions.c.content_id)
+        .where(versions.c.file_id == file_id)
+        .order_by(versions.c.version)
     )
     return [
-        {"id": r[0], "path": r[1], "time": moment(r[2]), "status": r[3], "reason": r[4]}
-        for r in rows
+        VersionEntry(
+            version=row.version,
+            created=moment(row.created),
+            change=row.change,
+            size=row.size,
+            sha256=row.sha256,
+            compression=row.compression,
+        )
+        for row in session.all(history)
     ]
 
 
-def file(session: Session, file_id: int) -> dict[str, Any]:
-    row = next(search.files(session, Filters(file_ids=(file_id,))))
-    history = session.all(
-        "SELECT v.version, v.created, v.change, c.size, CASE WHEN c.complete THEN c.digest END, "
-        "v.compression FROM store_versions v JOIN store_contents c ON c.id = v.content_id "
-        "WHERE v.file_id = ? ORDER BY v.version",
-        file_id,
+def file(session: Session, file_id: int) -> FileDetails:
+    """Still without its parts."""
+    query = listings.FILES.add_columns(files.c.moved_from).where(files.c.id == file_id)
+    entry = session.execute(query).one()._asdict()
+    return cast(FileDetails, entry | {"versions": _versions(session, file_id), "parts": []})
+
+
+def coverage(session: Session) -> Coverage:
+    seen, count = observations.c, sa.func.count().label("observations")
+    counted = sa.select(count).select_from(listings.OBSERVED)
+    cells = (
+        counted.add_columns(sa.func.min(seen.ra).label("ra"), sa.func.avg(seen.dec).label("dec"))
+        .where(seen.pixel.is_not(None))
+        .group_by(seen.pixel.bitwise_rshift(sa.literal(healpix.shift(_MAP_NSIDE), sa.Integer)))
     )
-    titles = ("version", "created", "change", "size", "sha256", "compression")
-    return dict(zip((field.name for field in search.FILES), row, strict=True)) | {
-        "moved_from": session.value("SELECT moved_from FROM store_files WHERE id = ?", file_id),
-        "versions": [dict(zip(titles, (v[0], moment(v[1]), *v[2:]), strict=True)) for v in history],
-    }
-
-
-def tables(session: Session, public: Sequence[PublicTable]) -> Iterator[tuple[Any, ...]]:
-    def described(name: str, description: str) -> tuple[Any, ...]:
-        columns = [
-            column[0]
-            for column in session.run(f'SELECT * FROM "{name}" LIMIT 0').cursor.description
-        ]
-        return (
-            name,
-            session.value(f'SELECT COUNT(*) FROM "{name}"'),
-            description,
-            ", ".join(columns),
-        )
-
-    for name, description in (*FIXED.items(), *(table[:2] for table in public)):
-        yield described(name, description)
-    examples = {
-        row[0]: row[1:]
-        for row in session.all(
-            "SELECT p.layout_id, MIN(p.name), COUNT(DISTINCT f.id), MIN(f.path) FROM store_parts p "
-            "JOIN store_files f ON f.content_id = p.content_id WHERE p.layout_id IS NOT NULL "
-            "GROUP BY 1"
-        )
-    }
-    for layout in sorted(layouts.every(session), key=lambda layout: layout.name):
-        if not layout.public and layout.id in examples:
-            part, count, path = examples[layout.id]
-            more = f" and {count - 1} more" if count > 1 else ""
-            for view in (section.view for section in layout.sections()):
-                yield described(view, f"{part or 'Table'} in {os.path.basename(path)}{more}")
-
-
-def coverage(session: Session) -> tuple[list[Any], list[Any]]:
-    """Counts of observations: with a position in each pixel of nside 16, and on each day."""
-    current = "FROM store_observations o JOIN store_files f ON f.content_id = o.content_id"
-    cells = session.all(
-        f'SELECT MIN(o.ra), AVG(o."dec"), COUNT(*) {current} WHERE o.pixel IS NOT NULL '
-        f"GROUP BY o.pixel >> {healpix.shift(16)}"
+    # PostgreSQL's cast would round, and some builds of SQLite have no FLOOR.
+    start = sa.func.floor(seen.mjd_start) if session.postgres else seen.mjd_start
+    day = sa.cast(start, sa.Integer).label("day")
+    days = counted.add_columns(day).where(seen.mjd_start.is_not(None)).group_by(day)
+    return Coverage(
+        [SkyCell(row.ra, row.dec, row.observations) for row in session.all(cells)],
+        {row.day: row.observations for row in session.all(days)},
+        _recent(session, files.c.fault.is_(None)),
     )
-    day = "FLOOR(o.mjd_start)" if session.postgres else "CAST(o.mjd_start AS INTEGER)"
-    return cells, session.all(
-        f"SELECT {day}, COUNT(*) {current} WHERE o.mjd_start IS NOT NULL GROUP BY 1"
-    )
-
-
-def aliases_of(session: Session, name: str) -> list[str]:
-    key = names.key(name)
-    sql = "SELECT b.name FROM store_aliases a JOIN store_aliases b ON b.group_id = a.group_id"
-    return [
-        row[0]
-        for row in session.all(
-            f"{sql} WHERE a.name_key = ? AND b.name_key <> ? ORDER BY 1", key, key
-        )
-    ]

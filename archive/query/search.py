@@ -6,13 +6,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import groupby, islice
-from typing import Any
 
 import sqlalchemy as sa
 
+from archive.errors import NotFoundError
 from archive.model.filters import Cone, Filters
 from archive.model.results import FileEntry, Hit
-from archive.present.listing import fields
 from archive.query import conditions
 from archive.query.cards import Test
 from archive.sky import footprints, positions
@@ -110,7 +109,7 @@ def entries(session: Session, filters: Filters, limit: int | None = None) -> Ite
     if filters.cone:
         found = groupby(hits(session, filters, order=BY_FILE), lambda hit: hit.file_id)
         for file_id, _ in islice(found, limit):
-            yield FileEntry(*session.execute(_ONE_FILE, file_id=file_id).one())
+            yield entry(session, file_id)
         return
     values: conditions.Values = {}
     if filters.on_observations:
@@ -119,6 +118,13 @@ def entries(session: Session, filters: Filters, limit: int | None = None) -> Ite
         tests = conditions.on_files(filters, values, lookup=True)
     for row in _rows(session, listings.FILES, tests, values, _BY_PATH, limit):
         yield FileEntry(*row)
+
+
+def entry(session: Session, file_id: int) -> FileEntry:
+    row = session.first(_ONE_FILE, file_id=file_id) if abs(file_id) < 2**63 else None
+    if row is None:
+        raise NotFoundError(f"the archive has no file with the id {file_id}")
+    return FileEntry(*row)
 
 
 def _having_observations(session: Session, filters: Filters, values: conditions.Values) -> Test:
@@ -134,38 +140,10 @@ def _having_observations(session: Session, filters: Filters, values: conditions.
 
 def archived_ids(session: Session, filters: Filters) -> Iterator[int]:
     """The matching files that have a version."""
-    return (entry.id for entry in entries(session, filters) if entry.version is not None)
+    return (file.id for file in entries(session, filters) if file.version is not None)
 
 
 def archived_folders(session: Session, filters: Filters) -> Iterator[bytes]:
     """The folder of each of those files."""
     for file_id in archived_ids(session, filters):
         yield session.value(_FOLDER, file_id=file_id)
-
-
-# For the callers that still read rows by number.
-SEARCH = fields(
-    "file_id:integer path kind part:integer row:integer object ra:real:deg dec:real:deg "
-    "mjd_start:real:d mjd_end:real:d exposure:real:s band instrument wavelength_min:real:nm "
-    "wavelength_max:real:nm resolving_power:real"
-)
-SEPARATION = fields("separation:real:arcsec")
-FILES = fields(
-    "id:integer path kind status present:boolean version:integer size:integer:byte sha256 "
-    "healpix_nside:integer healpix_pixnum:integer reason"
-)
-
-
-def observations(
-    session: Session, filters: Filters, limit: int | None = None, order: Order = BY_TIME
-) -> Iterator[tuple[Any, ...]]:
-    wanted = SEARCH + (SEPARATION if filters.cone else ())
-    for hit in hits(session, filters, limit, order):
-        yield tuple(getattr(hit, field.name) for field in wanted)
-
-
-def files(
-    session: Session, filters: Filters, limit: int | None = None
-) -> Iterator[tuple[Any, ...]]:
-    for entry in entries(session, filters, limit):
-        yield tuple(getattr(entry, field.name) for field in FILES)

@@ -71,17 +71,18 @@ def create_app(
     return app
 
 
-def serve(
-    sky: Archive, host: str, port: int, token: str | None, public: bool, allow_hosts: Sequence[str]
-) -> None:
-    local = access.is_loopback(host)
-    if not (local or token or public):
+def check_exposure(host: str, token: str | None, public: bool) -> None:
+    if not (access.is_loopback(host) or token or public):
         raise UsageError(
             f"on {host or 'all addresses'}, others could read the whole archive: add --token, "
             "or --public if that is what you want"
         )
-    sky._stream.public_names()
-    sky._database.read_only = True
+
+
+def serve(
+    sky: Archive, name: str, host: str, port: int, token: str | None, allow_hosts: Sequence[str]
+) -> None:
+    local = access.is_loopback(host)
     try:
         listener = socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -94,7 +95,7 @@ def serve(
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         log.info(
             "Serving %s at %s/ (TAP: %s/tap, cone search: %s/scs)",
-            sky._database.name,
+            name,
             url,
             url,
             url,

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, cast
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
-from archive import formats
-from archive.api import Archive
-from archive.errors import NotFoundError, UsageError
-from archive.formats import compression
-from archive.formats.base import OPAQUE
+import archive
+from archive import Archive
+from archive.errors import UsageError
 from archive.present import output
 from archive.present.listing import Listing
-from archive.query import documents
+from archive.present.spectra import samples
 from archive.server import downloads
-from archive.store import catalogue
 
 router = APIRouter(prefix="/api")
 
@@ -32,7 +28,7 @@ def _archive(request: Request) -> Archive:
     return request.app.state.sky
 
 
-def _one(description: str) -> Any:
+def _one(description: str) -> object:
     return Query(description=description, max_length=500)
 
 
@@ -47,11 +43,13 @@ def _filters(
     near: Annotated[str | None, _one("RA and Dec, in degrees or sexagesimal")] = None,
     radius: Annotated[str | None, _one("With a unit, such as 30arcsec")] = None,
     healpix: Annotated[str | None, _one("NSIDE/PIXNUM, nested")] = None,
-    kind: Annotated[list[str] | None, Query(description="Such as fits or desi-spectra")] = None,
+    kind: Annotated[
+        list[str] | None, Query(description=f"Such as {' or '.join(archive.KINDS[:2])}")
+    ] = None,
     where: Annotated[list[str] | None, Query(description="Such as EXPTIME>60")] = None,
     path: Annotated[list[str] | None, Query(description="A glob on the stored path")] = None,
     status: Annotated[list[str] | None, Query(description="Such as stored or damaged")] = None,
-) -> dict[str, Any]:
+) -> archive.Filters:
     given = dict(locals())
     lists = {
         name: [v for v in value if v.strip()]
@@ -60,7 +58,10 @@ def _filters(
     }
     for values in lists.values():
         check_patterns(values)
-    return {name: value for name, value in (given | lists).items() if value}  # a form sends blanks
+    filled = {
+        name: value for name, value in (given | lists).items() if value
+    }  # a form sends blanks
+    return cast(archive.Filters, filled)
 
 
 def check_patterns(values: list[str]) -> None:
@@ -73,7 +74,7 @@ def check_patterns(values: list[str]) -> None:
 
 
 Sky = Annotated[Archive, Depends(_archive)]
-Filters = Annotated[dict[str, Any], Depends(_filters)]
+Filters = Annotated[archive.Filters, Depends(_filters)]
 FileId = Annotated[int, Path(ge=1, lt=10**18)]
 Number = Annotated[int | None, Query(ge=0, lt=2**31)]
 Format = Literal["json", "csv", "ecsv", "votable", "fits"]
@@ -87,9 +88,9 @@ def _respond(listing: Listing, format: str, name: str) -> Response:
 
 
 @router.get("/status")
-def status(sky: Sky) -> dict[str, Any]:
+def status(sky: Sky) -> dict[str, object]:
     """Holdings, watched folders and recent failures."""
-    return sky.status()
+    return dict(sky.status())
 
 
 @router.get("/search")
@@ -101,7 +102,7 @@ def search(
     format: Format = "json",
 ) -> Response:
     """The matching observations, in order of time."""
-    return _respond(sky._stream.search(columns=columns, limit=limit, **filters), format, "search")
+    return _respond(sky.iter_search(columns=columns, limit=limit, **filters), format, "search")
 
 
 @router.get("/files")
@@ -113,13 +114,13 @@ def files(
     format: Format = "json",
 ) -> Response:
     """The matching files."""
-    return _respond(sky._stream.files(columns=columns, limit=limit, **filters), format, "files")
+    return _respond(sky.iter_files(columns=columns, limit=limit, **filters), format, "files")
 
 
 @router.get("/validate")
 def validate(sky: Sky, filters: Filters, limit: Number = None, format: Format = "json") -> Response:
     """How the matching files depart from their specifications."""
-    return _respond(sky._stream.validate(limit=limit, **filters), format, "findings")
+    return _respond(sky.iter_validate(limit=limit, **filters), format, "findings")
 
 
 @router.get("/lightcurve")
@@ -134,7 +135,7 @@ def lightcurve(
     format: Format = "json",
 ) -> Response:
     """One object's brightness."""
-    found = sky._stream.lightcurve(
+    found = sky.iter_lightcurve(
         star=star,
         aperture=aperture,
         comparison=comparison,
@@ -147,32 +148,22 @@ def lightcurve(
 
 @router.get("/spectra")
 def spectra(sky: Sky, filters: Filters, limit: Number = None, format: Format = "json") -> Response:
-    """DESI and ESO spectra, with a row for each wavelength. The limit counts spectra."""
-    return _respond(
-        sky._stream.spectra_listing(brief=False, limit=limit, **filters), format, "spectra"
-    )
+    """Spectra, with a row for each wavelength. The limit counts spectra."""
+    return _respond(samples(sky.iter_spectra(limit=limit, **filters)), format, "spectra")
 
 
 @router.get("/tables")
 def tables(sky: Sky, format: Format = "json") -> Response:
     """The SQL names."""
-    return _respond(sky._stream.tables(), format, "tables")
+    return _respond(sky.iter_tables(), format, "tables")
 
 
 @router.get("/files/{file_id}")
 def show(
     sky: Sky, file_id: FileId, part: str | None = None, version: Number = None
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """A file's entry, versions and parts; with a part, its cards."""
-    return sky.show(known(sky, file_id), part, version=version)
-
-
-def known(sky: Archive, file_id: int) -> int:
-    """So that a number that is no id is not then tried as a file's name."""
-    with sky._database.read() as session:
-        if not session.all("SELECT 1 FROM store_files WHERE id = ?", file_id):
-            raise NotFoundError(f"the archive has no file with the id {file_id}")
-    return file_id
+    return dict(sky.show(sky.entry(file_id).id, part, version=version))
 
 
 @router.get("/files/{file_id}/download")
@@ -180,46 +171,21 @@ def download(
     sky: Sky, file_id: FileId, version: Number = None, decompress: bool = False
 ) -> Response:
     """The regenerated file. If its hash fails, the response is an error or breaks off."""
-    with sky._database.read() as session:
-        found = catalogue.version(session, file_id, version)
-    found = (
-        found._replace(compression=None, name=re.sub(rb"\.(gz|bz2)$", b"", found.name))
-        if decompress
-        else found
-    )
-    if not found.complete:
-        raise NotFoundError(
-            f"{found.label} was only indexed, so the archive does not hold its arrays"
-        )
-
-    def produce(pipe: Any) -> None:
-        with sky._database.read() as session, documents.opened(session, found) as document:
-            with compression.compressing(pipe, found.compression) as sink:
-                for piece in documents.checked(document, found.sha256):
-                    sink.write(piece)
-
-    media_type = OPAQUE if found.compression else formats.named(found.kind).media_type
-    return downloads.streamed(
-        produce,
-        media_type,
-        catalogue.readable(found.name),
-        None if found.compression else found.size,
-    )
+    file = sky.download(sky.entry(file_id).id, version=version, decompress=decompress)
+    return downloads.streamed(file.write, file.media_type, file.name, file.size)
 
 
-def _stored(filters: dict[str, Any]) -> dict[str, Any]:
+def _stored(filters: archive.Filters) -> archive.Filters:
     if filters.get("status", ["stored"]) != ["stored"]:
         raise UsageError("only stored files can be downloaded")
-    return filters | {"status": "stored"}
+    return {**filters, "status": "stored"}
 
 
 @router.get("/export")
 def export(sky: Sky, filters: Filters, repair: bool = False) -> Response:
     """The matching stored files, as a zip."""
     stored = _stored(filters)
-    return downloads.zipped(
-        lambda to: sky._stream.export(to=to, repair=repair, **stored), "files.zip"
-    )
+    return downloads.zipped(lambda to: sky.iter_export(to=to, repair=repair, **stored), "files.zip")
 
 
 @router.get("/extract")
@@ -229,6 +195,6 @@ def extract(
     """New files with only the matching records, as a zip."""
     stored = _stored(filters)
     return downloads.zipped(
-        lambda to: sky._stream.extract(to=to, merge=merge, wavelength=wavelength or None, **stored),
+        lambda to: sky.iter_extract(to=to, merge=merge, wavelength=wavelength or None, **stored),
         "extracts.zip",
     )

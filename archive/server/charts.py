@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 from archive.sky import times
 
@@ -19,7 +18,7 @@ def _hammer(ra: float, dec: float) -> tuple[float, float]:
     )
 
 
-def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, Any]:
+def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, object]:
     def line(points: Iterable[tuple[float, float]]) -> str:
         return " ".join("{},{}".format(*_hammer(*point)) for point in points)
 
@@ -34,9 +33,8 @@ def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, Any]:
     return {"grid": meridians + parallels, "labels": labels, "dots": dots}
 
 
-def timeline(days: Iterable[tuple[float, int]]) -> list[dict[str, Any]]:
+def timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
     """A bar for each day, month or year, whichever gives no more than about a hundred."""
-    counts = {int(day): count for day, count in days}
     if not counts:
         return []
     first, last = min(counts), max(counts)

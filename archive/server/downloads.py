@@ -7,12 +7,12 @@ import threading
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import IO, cast
 from urllib.parse import quote
 
 from fastapi.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
 
-from archive.export.destinations import SpoiltError, Zip
 from archive.model.results import Written
 
 _STALLED = 120  # seconds after which a client that reads nothing loses its snapshot
@@ -54,7 +54,10 @@ class _Pipe:
 
 
 def streamed(
-    produce: Callable[[Any], object], media_type: str, name: str | None, size: int | None = None
+    produce: Callable[[IO[bytes]], object],
+    media_type: str,
+    name: str | None,
+    size: int | None = None,
 ) -> StreamingResponse:
     """An early failure becomes an error response. A later one breaks the connection."""
     pipe = _Pipe()
@@ -62,7 +65,7 @@ def streamed(
     def run() -> None:
         with suppress(_Abandoned):
             try:
-                produce(pipe)
+                produce(cast(IO[bytes], pipe))
                 pipe.finish()
                 pipe.put(None)
             except Exception as error:
@@ -86,9 +89,9 @@ def streamed(
             piece = take()
 
     class Download(StreamingResponse):
-        async def __call__(self, *given: Any) -> None:
+        async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
             try:
-                await super().__call__(*given)
+                await super().__call__(scope, receive, send)
             finally:
                 pipe.closed = True  # also when the client has gone
 
@@ -103,11 +106,11 @@ def streamed(
     return Download(body(take()), media_type=media_type, headers=headers)
 
 
-def zipped(write: Callable[[Zip], Iterable[Written]], name: str) -> StreamingResponse:
-    def produce(pipe: Any) -> None:
+def zipped(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> StreamingResponse:
+    def produce(pipe: IO[bytes]) -> None:
         archive, notes = zipfile.ZipFile(pipe, "w"), []
         try:
-            for result in write(Zip(archive)):
+            for result in write(archive):
                 notes += (
                     [result.error]
                     if result.error
@@ -116,8 +119,6 @@ def zipped(write: Callable[[Zip], Iterable[Written]], name: str) -> StreamingRes
             if notes:
                 archive.writestr("skyledger-notes.txt", "\n".join(notes) + "\n")
             archive.close()
-        except SpoiltError as error:
-            raise error.cause from None
         finally:
             archive.fp = None  # or it would try to finish a broken zip when it is collected
 

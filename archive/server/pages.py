@@ -5,22 +5,21 @@ from __future__ import annotations
 import os
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 from fastapi import APIRouter, Query, Request, Response
+from matplotlib.figure import Figure
 
-from archive import formats
+import archive
+from archive import Archive, FileDetails
 from archive.errors import ArchiveError, NotFoundError, UsageError
-from archive.formats import KINDS
-from archive.model.results import CurvePoint
 from archive.present import pictures, plots, tables
-from archive.present.listing import Listing
-from archive.query import documents, extras, overview
+from archive.present.listing import Cells
 from archive.server import charts
-from archive.server.api import FileId, Filters, Number, Sky, check_patterns, known
+from archive.server.api import FileId, Filters, Number, Sky, check_patterns
 from archive.server.rendering import page
 from archive.sky import positions, times
 
@@ -34,12 +33,7 @@ _drawing = threading.Lock()  # matplotlib is not safe in threads
 Page = Annotated[int, Query(alias="page", ge=1, le=10**8)]
 
 
-def _dicts(listing: Listing, start: int = 0) -> list[dict[str, Any]]:
-    names = [field.name for field in listing.fields]
-    return [dict(zip(names, row, strict=True)) for row in islice(listing.rows, start, None)]
-
-
-def _interpret(text: str) -> dict[str, str]:
+def _interpret(text: str) -> archive.Filters:
     """What the one box holds: a position, a date, or else a name."""
     if re.search(r"[\s,:]", text):
         with suppress(UsageError):
@@ -57,31 +51,30 @@ def _interpret(text: str) -> dict[str, str]:
 
 @router.get("/")
 def home(request: Request, sky: Sky) -> Response:
-    with sky._database.read() as session:
-        cells, days = overview.coverage(session)
-        arrivals = overview.recent(session, "fault IS NULL")
+    coverage = sky.coverage()
     return page(
         request,
         "home.html",
         status=sky.status(),
-        sky=charts.sky_map(cells),
-        bars=charts.timeline(days),
-        arrivals=arrivals,
+        sky=charts.sky_map(coverage.sky),
+        bars=charts.timeline(coverage.days),
+        arrivals=coverage.arrivals,
     )
 
 
 @router.get("/search")
 def search(request: Request, sky: Sky, filters: Filters, q: str = "", number: Page = 1) -> Response:
-    form = filters | {"q": q.strip()}
+    form = {**filters, "q": q.strip()}
     rows, error, advice = [], None, None
     try:
-        filters = filters | (_interpret(q.strip()) if q.strip() else {})
+        if q.strip():
+            filters.update(_interpret(q.strip()))
         if "near" not in filters:
             filters.pop("radius", None)
-        rows = _dicts(sky._stream.search(limit=number * _ROWS + 1, **filters), (number - 1) * _ROWS)
+        hits = sky.iter_search(limit=number * _ROWS + 1, **filters)
+        rows = list(islice(hits, (number - 1) * _ROWS, None))
         if not rows and "object" in filters and q.strip():
-            with sky._database.read() as session:
-                advice = extras.suggestion(session, [q.strip()])
+            advice = sky.suggest(q.strip())
     except UsageError as refusal:
         error = str(refusal)
     return page(
@@ -90,7 +83,7 @@ def search(request: Request, sky: Sky, filters: Filters, q: str = "", number: Pa
         400 if error else 200,
         form=form,
         filters=filters,
-        kinds=KINDS,
+        kinds=sky.kinds(),
         rows=rows[:_ROWS],
         number=number,
         first=(number - 1) * _ROWS + 1,
@@ -103,34 +96,27 @@ def search(request: Request, sky: Sky, filters: Filters, q: str = "", number: Pa
 @router.get("/object")
 def one_object(request: Request, sky: Sky, name: str) -> Response:
     check_patterns([name])
-    rows = _dicts(sky._stream.search(object=name, limit=10_001))
-    with sky._database.read() as session:
-        aliases = overview.aliases_of(session, name)
-        if not rows:
-            raise NotFoundError(
-                extras.suggestion(session, [name]) or f"The archive has nothing of {name!r}."
-            )
-    kinds = {
-        kind: found for kind in KINDS if (found := [row for row in rows if row["kind"] == kind])
-    }
+    hits = list(sky.iter_search(object=name, limit=10_001))
+    if not hits:
+        raise NotFoundError(sky.suggest(name) or f"The archive has nothing of {name!r}.")
+    by_kind = {kind: [hit for hit in hits if hit.kind == kind] for kind in sky.kinds()}
     has_spectra = False
     with suppress(ArchiveError):
-        has_spectra = bool(list(sky._stream.spectra(object=name, status="stored", limit=1)))
-    place = next((row for row in rows if row["ra"] is not None), None)
+        has_spectra = bool(list(sky.iter_spectra(object=name, status="stored", limit=1)))
     return page(
         request,
         "object.html",
         name=name,
-        aliases=aliases,
-        kinds=kinds,
-        total=len(rows),
-        place=place,
-        has_curve=bool(_dicts(sky._stream.lightcurve(object=name, limit=1))),
+        aliases=sky.aliases(name),
+        kinds={kind: found for kind, found in by_kind.items() if found},
+        total=len(hits),
+        place=next((hit for hit in hits if hit.ra is not None), None),
+        has_curve=bool(list(sky.iter_lightcurve(object=name, limit=1))),
         has_spectra=has_spectra,
     )
 
 
-def _png(draw: Callable[[], Any]) -> Response:
+def _png(draw: Callable[[], Figure]) -> Response:
     with _drawing:
         try:
             return Response(plots.render(draw()), media_type="image/png")
@@ -141,14 +127,35 @@ def _png(draw: Callable[[], Any]) -> Response:
 @router.get("/object/lightcurve.png")
 def lightcurve_picture(sky: Sky, name: str) -> Response:
     check_patterns([name])
-    points = [CurvePoint(*row) for row in sky._stream.lightcurve(object=name).rows]
-    return _png(lambda: plots.lightcurve(points, name))
+    return _png(lambda: plots.lightcurve(sky.iter_lightcurve(object=name), name))
 
 
 @router.get("/object/spectra.png")
 def spectra_picture(sky: Sky, name: str) -> Response:
     check_patterns([name])
-    return _png(lambda: plots.spectra(sky._stream.spectra(object=name, status="stored"), name))
+    with sky.iter_spectra(object=name, status="stored") as found:
+        return _png(lambda: plots.spectra(found, name))
+
+
+class _TablePage(NamedTuple):
+    titles: Sequence[str] = ()
+    rows: Sequence[Cells] = ()
+    more: bool = False
+    problem: str | None = None
+
+
+def _table_page(
+    sky: Archive, file: FileDetails, part: str, version: int | None, number: int
+) -> _TablePage:
+    if "rows" not in file["part"]["shape"]:
+        return _TablePage()
+    wanted = slice((number - 1) * _ROWS, number * _ROWS + 1)  # one more shows that there is more
+    try:
+        table = sky.table(file["id"], part, wanted, version=version)
+    except ArchiveError as error:
+        return _TablePage(problem=str(error).removeprefix(f"{file['path']}: "))
+    some = tables.glance(table[:_ROWS], _MOST_COLUMNS)
+    return _TablePage([field.name for field in some.fields], list(some), len(table) > _ROWS)
 
 
 @router.get("/file/{file_id}")
@@ -160,32 +167,13 @@ def file(
     version: Number = None,
     number: Page = 1,
 ) -> Response:
-    shown = sky.show(known(sky, file_id))
-    values: dict[str, Any] = {
-        "titles": [],
-        "rows": [],
-        "more": False,
-        "pictured": False,
-        "problem": None,
-    }
+    shown, table, pictured = sky.show(sky.entry(file_id).id), _TablePage(), False
     if shown["version"] is not None:
-        part = part or next(str(entry["part"]) for entry in shown["parts"] if entry["cards"])
+        part = part or next((str(entry["part"]) for entry in shown["parts"] if entry["cards"]), "0")
         shown = sky.show(file_id, part, version=version)
         shown["cards"] = shown["cards"][:_MOST_CARDS]
-        with sky._stream.document(file_id, version) as document:
-            values["pictured"] = shown["status"] == "stored" and formats.of(document).has_preview(
-                document
-            )
-            chosen = documents.find_part(document, part)
-            values["more"] = chosen.rows > number * _ROWS
-            try:
-                if chosen.layout:
-                    wanted = range(chosen.rows)[(number - 1) * _ROWS : number * _ROWS]
-                    some = tables.glance(documents.table(document, chosen, wanted), _MOST_COLUMNS)
-                    values |= {"titles": [f.name for f in some.fields], "rows": list(some.rows)}
-            except ArchiveError as error:
-                values["problem"] = str(error)
-    findings = _dicts(sky._stream.validate(file_id, limit=200))
+        pictured = shown["status"] == "stored" and sky.has_preview(file_id, version=version)
+        table = _table_page(sky, shown, part, version, number)
     return page(
         request,
         "file.html",
@@ -195,20 +183,24 @@ def file(
         version=version,
         number=number,
         first=(number - 1) * _ROWS,
-        findings=findings,
-        observations=_dicts(sky._stream.search(file_id, limit=5)),
-        **values,
+        findings=list(sky.iter_validate(file_id, limit=200)),
+        observations=list(sky.iter_search(file_id, limit=5)),
+        pictured=pictured,
+        **table._asdict(),
     )
 
 
 @router.get("/file/{file_id}/picture.png")
 def picture(sky: Sky, file_id: FileId) -> Response:
-    shown = sky.show(known(sky, file_id))
-    with sky._stream.document(file_id) as document:
-        preview = formats.of(document).preview(document) if shown["status"] == "stored" else None
+    entry = sky.entry(file_id)
+
+    def draw() -> Figure:
+        preview = sky.preview(file_id) if entry.status == "stored" else None
         if preview is None:
-            raise NotFoundError("there is no picture of it")
-        return _png(lambda: pictures.draw(preview, os.path.basename(shown["path"])))
+            raise NotFoundError(f"{entry.path}: there is no picture of it")
+        return pictures.draw(preview, os.path.basename(entry.path))
+
+    return _png(draw)
 
 
 @router.get("/api/docs")

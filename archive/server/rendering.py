@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
 from urllib.parse import urlencode
 
 import jinja2
@@ -13,7 +12,7 @@ from archive.present import terminal
 from archive.present.listing import Field
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> object:
     if value is None:
         return ""
     if type(value) is str:
@@ -21,11 +20,11 @@ def _shown(value: Any) -> Any:
     return value
 
 
-def _cell(value: Any, name: str = "") -> str:
+def _cell(value: object, name: str = "") -> str:
     return terminal.cell(Field(name, "real"), value)
 
 
-def link(target: str, /, **parameters: Any) -> str:
+def link(target: str, /, **parameters: object) -> str:
     query = urlencode({k: v for k, v in parameters.items() if v not in (None, "", [])}, doseq=True)
     return f"{target}?{query}" if query else target
 
@@ -46,11 +45,11 @@ _templates.filters |= {
 }
 
 
-def page(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
+def page(request: Request, template: str, status: int = 200, /, **values: object) -> Response:
     return HTMLResponse(
         _templates.get_template(template).render(here=request.url.path, **values), status
     )
 
 
-def xml(template: str, /, **values: Any) -> Response:
+def xml(template: str, /, **values: object) -> Response:
     return Response(_templates.get_template(template).render(**values), media_type="text/xml")

@@ -8,17 +8,17 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import sqlalchemy as sa
 
 from archive.errors import NotFoundError, UsageError
+from archive.model.arguments import FileRef
 from archive.sky import healpix
 from archive.store import bulk
 from archive.store.schema import contents, files, versions
 from archive.store.session import MEMBERS, Session
 
-FileRef = int | str | os.PathLike[str]
 _SECOND = 1_000_000_000
 
 
@@ -274,7 +274,7 @@ def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
     )
 
 
-def add_edit(session: Session, version: Version, content_id: int, change: str) -> int:
+def add_edit(session: Session, version: Version, content_id: int, change: str) -> None:
     """Make an edited content the file's current version, unless the file has moved on."""
     number = version.number + 1
     unchanged = files.update().filter_by(id=version.file_id, version=version.number)
@@ -288,7 +288,6 @@ def add_edit(session: Session, version: Version, content_id: int, change: str) -
         raise UsageError("it got a new version during the edit; run the edit again")
     edited = Arrival(version.path, content_id=content_id, compression=version.compression)
     _insert(session, versions, [_version(version.file_id, number, edited) | {"change": change}])
-    return number
 
 
 class Version(NamedTuple):
@@ -371,7 +370,7 @@ def version(session: Session, file_id: int, number: int | None = None) -> Versio
 
 def resolve(session: Session, file: FileRef) -> int:
     """A file's id, from its id, its path or the end of its path."""
-    text = str(int(file)) if hasattr(file, "__index__") else os.fspath(file)  # type: ignore[arg-type]
+    text = str(int(file)) if isinstance(file, SupportsIndex) else os.fspath(file)
     if re.fullmatch(r"[0-9]{1,18}", text):
         if session.first(_ENTRY, file_id=int(text)):
             return int(text)

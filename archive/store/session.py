@@ -6,7 +6,7 @@ is built once, with `bindparam`s, and gets its values here, as keywords.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from sqlalchemy import Connection, CursorResult, Executable, Row
 from sqlalchemy.dialects import sqlite
 
-from archive.store import _textual, schema
+from archive.store import schema
 
 if TYPE_CHECKING:
     from sqlalchemy.dialects import postgresql
@@ -44,31 +44,23 @@ class Session:
         self.driver: Any = connection.connection.driver_connection
         self.cache: dict[object, Any] = {}  # lasts as long as the transaction's snapshot
         self._streams: WeakSet[Generator[Row, None, None]] = WeakSet()
-        self._textual = _textual.Session(connection)  # until every caller uses Core
-        self.insert, self.insert_columns = self._textual.insert, self._textual.insert_columns
         self._options = {BINARY_ROWS: True} if self.postgres else {}
 
-    def run(self, command: str, *given: object) -> Any:
+    def run(self, command: str) -> CursorResult:
         """A pragma, a lock or a setting, which Core cannot express."""
-        if given:
-            return self._textual.run(command, *given)
         return self.connection.exec_driver_sql(command, execution_options={"no_parameters": True})
 
     def execute(self, statement: Executable, /, **values: object) -> CursorResult:
         return self.connection.execute(statement, values, execution_options=self._options)
 
-    def all(self, statement: Executable | str, /, *given: object, **values: object) -> Any:
-        if isinstance(statement, str):
-            return self._textual.all(statement, *given)
+    def all(self, statement: Executable, /, **values: object) -> Sequence[Row]:
         return self.execute(statement, **values).all()
 
     def first(self, statement: Executable, /, **values: object) -> Row | None:
         return self.execute(statement, **values).first()
 
-    def value(self, statement: Executable | str, /, *given: object, **values: object) -> Any:
+    def value(self, statement: Executable, /, **values: object) -> Any:
         """The only column of the first row, or None."""
-        if isinstance(statement, str):
-            return self._textual.value(statement, *given)
         return self.execute(statement, **values).scalar()
 
     def column(self, statement: Executable, /, **values: object) -> Sequence[Any]:
@@ -78,16 +70,9 @@ class Session:
         return self.value(sa.select(sa.func.count()).select_from(table))
 
     def among(
-        self,
-        statement: Executable | str,
-        members: Sequence[object],
-        /,
-        *given: object,
-        **values: object,
-    ) -> Any:
+        self, statement: Executable, members: Sequence[object], /, **values: object
+    ) -> list[Row]:
         """Run a statement that holds MEMBERS, for any number of them."""
-        if isinstance(statement, str):
-            return self._textual.among(statement, members, *given)
         found: list[Row] = []
         for start in range(0, len(members), _MOST_PARAMETERS):
             some = members[start : start + _MOST_PARAMETERS]
@@ -95,11 +80,9 @@ class Session:
             found += result.all() if result.returns_rows else []
         return found
 
-    def each(self, statement: Executable | str, rows: Any) -> None:
+    def each(self, statement: Executable, rows: Sequence[Mapping[str, object]]) -> None:
         """Run a statement once for each set of values."""
-        if isinstance(statement, str):
-            self._textual.each(statement, rows)
-        elif rows:
+        if rows:
             self.connection.execute(statement, rows)
 
     def upsert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
@@ -110,10 +93,8 @@ class Session:
 
         return postgresql.insert(table)
 
-    def stream(self, statement: Executable | str, /, *given: object, **values: object) -> Any:
+    def stream(self, statement: Executable, /, **values: object) -> Iterator[Row]:
         """Rows, without holding them all. They end with the transaction."""
-        if isinstance(statement, str):
-            return self._textual.stream(statement, *given)
         rows = self._stream(statement, values)
         self._streams.add(rows)
         return rows
@@ -130,7 +111,6 @@ class Session:
 
     def close_streams(self) -> None:
         """A cursor that outlived its transaction would disturb the connection's next one."""
-        self._textual.close_streams()
         for rows in list(self._streams):
             with suppress(Exception):  # the connection may be lost already
                 rows.close()
@@ -150,6 +130,3 @@ class Session:
     def _advance(self, counter: str, count: int) -> int:
         self.execute(_ADVANCE, counter=counter, step=count)
         return self.value(_LAST_ID, counter=counter) - count + 1
-
-
-quoted = _textual.quoted

@@ -236,7 +236,7 @@ def test_repaired_samples(sampled, tmp_path, caplog):
         assert "error" not in again.validate()["severity"]
         for path in samples("fits", "quirks"):  # no measurement changes
             name = f"{path.parent.name}/{path.name}"
-            with again._stream.document(name) as new, sampled._stream.document(name) as old:
+            with again._document(name) as new, sampled._document(name) as old:
                 assert [list(p.data.pieces()) for p in new.parts] == [
                     list(p.data.pieces()) for p in old.parts if p.cards
                 ]

@@ -79,7 +79,9 @@ def test_a_killed_workers_files_are_done_by_another(
 
             def waiting():
                 with sky._database.read() as session:
-                    return session.value("SELECT COUNT(*) FROM pg_locks WHERE NOT granted") == 4
+                    return (
+                        session.run("SELECT COUNT(*) FROM pg_locks WHERE NOT granted").scalar() == 4
+                    )
 
             eventually(waiting)
             workers[0].kill()

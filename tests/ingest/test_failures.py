@@ -74,7 +74,9 @@ def test_a_worker_that_dies_loses_nothing(sky, db, data):
         def waiting():
             if sky._database.postgres:
                 with sky._database.read() as session:
-                    return session.value("SELECT COUNT(*) FROM pg_locks WHERE NOT granted") == 3
+                    return (
+                        session.run("SELECT COUNT(*) FROM pg_locks WHERE NOT granted").scalar() == 3
+                    )
             return any(
                 str(link.resolve()).endswith("-lock")
                 for link in Path(f"/proc/{worker}/fd").iterdir()
@@ -141,9 +143,8 @@ def test_a_lost_connection(cluster, data, monkeypatch):
 
         def cut_off(session, *rest):
             write(session, *rest)
-            cluster.execute(
-                f"SELECT pg_terminate_backend({session.value('SELECT pg_backend_pid()')}, 5000)"
-            )
+            backend = session.run("SELECT pg_backend_pid()").scalar()
+            cluster.execute(f"SELECT pg_terminate_backend({backend}, 5000)")
 
         with (
             monkeypatch.context() as patched,

@@ -154,7 +154,7 @@ def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
             ) if session.postgres else functions.install(session.driver)
             text = statement.compile(session.connection, compile_kwargs={"literal_binds": True})
             assert "store_observations_place" in str(
-                session.all(f"EXPLAIN {'' if session.postgres else 'QUERY PLAN'} {text}")
+                session.run(f"EXPLAIN {'' if session.postgres else 'QUERY PLAN'} {text}").all()
             )
 
 

@@ -276,9 +276,9 @@ def test_a_network_file_system_gets_a_rollback_journal(
 def test_an_abandoned_stream_does_not_disturb_the_next_transaction(sky, db, data):
     sky.ingest(put(data / "a", primary(**{f"K{n}": n for n in range(3000)})))
     with sky._database.read() as session:
-        rows = session.stream("SELECT keyword FROM store_cards")
+        rows = session.stream(schema.cards.select())
         next(rows)
     run("ingest", put(data / "b", image(1)), db=db)
     with sky._database.write() as session:
         rows.close()
-        assert session.value("SELECT COUNT(*) FROM store_files") == 2
+        assert session.run("SELECT COUNT(*) FROM store_files").scalar() == 2

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import IO
 
 from fastapi import APIRouter, Request, Response
 
+from archive import Hit
 from archive.errors import UsageError
-from archive.query import search
+from archive.present.listing import Cells, fields_of
 from archive.server import downloads
 from archive.server.api import Sky
 from archive.server.vo import queries, votable
@@ -22,7 +23,7 @@ router = APIRouter()
 _OLD_UCDS = {"ra": "POS_EQ_RA_MAIN", "dec": "POS_EQ_DEC_MAIN"}
 _COLUMNS = [
     Column("id", ucd="ID_MAIN", description="File, part, row and start"),
-    *(KNOWN[f.name]._replace(ucd=_OLD_UCDS.get(f.name, KNOWN[f.name].ucd)) for f in search.SEARCH),
+    *(KNOWN[f.name]._replace(ucd=_OLD_UCDS.get(f.name, KNOWN[f.name].ucd)) for f in fields_of(Hit)),
     Column("separation", "double", "arcsec", "pos.angDistance", "From the centre of the cone"),
     OBSCORE["access_url"],
 ]
@@ -36,21 +37,21 @@ def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
             raise UsageError("give RA, DEC and SR, in decimal degrees")
         most, found = (
             queries.row_limit(parameters),
-            sky._stream.search(near=(ra, dec), radius=f"{abs(radius)!r}deg"),
+            sky.iter_search(near=(ra, dec), radius=f"{abs(radius)!r}deg"),
         )
     except UsageError as error:
         return Response(votable.error(str(error), cone_search=True), media_type="text/xml")
 
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for row in found.rows if radius else ():  # a radius of 0 asks only for the columns
+    def rows() -> Iterator[Cells]:
+        for hit in found if radius else ():  # a radius of 0 asks only for the columns
             # Not those that only a footprint or an alias brings in: the row's position must do.
-            if row[6] is not None and row[-1] <= radius * 3600:
-                name = "/".join(
-                    "" if v is None else str(v) for v in (row[0], row[3], row[4], row[8])
-                )
-                yield name, *row, f"{request.base_url}api/files/{row[0]}/download?decompress=true"
+            if hit.ra is not None and (hit.separation or 0) <= radius * 3600:
+                key = hit.file_id, hit.part, hit.row, hit.mjd_start
+                name = "/".join("" if value is None else str(value) for value in key)
+                url = f"{request.base_url}api/files/{hit.file_id}/download?decompress=true"
+                yield name, *(getattr(hit, field.name) for field in found.fields), url
 
-    def produce(pipe: Any) -> None:
+    def produce(pipe: IO[bytes]) -> None:
         for text in votable.table(_COLUMNS, rows(), most):
             pipe.write(text.encode())
 

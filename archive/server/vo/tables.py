@@ -12,10 +12,10 @@ import sqlalchemy as sa
 from archive import formats
 from archive.formats.base import Format
 from archive.model.documents import PublicTable
-from archive.query import overview, search
+from archive.query import sql_names
 from archive.server.vo import columns
 from archive.server.vo.columns import Column
-from archive.store import layouts, schema, views
+from archive.store import layouts, listings, schema, views
 from archive.store.session import Session
 
 SCHEMAS = {
@@ -74,7 +74,7 @@ def _fixed(name: str, names: str, keys: Sequence[tuple[str, str, str]]) -> Table
     return Table(
         "archive",
         name,
-        overview.FIXED[name],
+        sql_names.FIXED[name],
         wanted,
         partial(_view, name, wanted, {"present"}),
         keys,
@@ -114,7 +114,7 @@ def _observed(*selected: Any) -> sa.Select:
 
 def _observations() -> Table:
     o, f = schema.observations.c, schema.files.c
-    names = [field.name for field in search.SEARCH]
+    names = listings.OBSERVATIONS.selected_columns.keys()
     wanted = [columns.KNOWN[name]._replace(indexed=name in ("ra", "dec")) for name in names]
     select = partial(
         _observed, f.id.label("file_id"), f.path, f.kind, *(o[name] for name in names[3:])
@@ -122,7 +122,7 @@ def _observations() -> Table:
     return Table(
         "archive",
         "observations",
-        overview.FIXED["observations"],
+        sql_names.FIXED["observations"],
         wanted,
         select,
         _TO_FILES,

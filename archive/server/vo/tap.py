@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 import tempfile
-from typing import Annotated, Any
+from typing import IO, Annotated
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
@@ -47,7 +47,7 @@ def sync(request: Request, sky: Sky, parameters: Parameters) -> Response:
         return capabilities(request)
     query = queries.Query(parameters, str(request.base_url))
 
-    def produce(pipe: Any) -> None:
+    def produce(pipe: IO[bytes]) -> None:
         # Spooled, so that a query that fails late still gets an error document.
         with tempfile.SpooledTemporaryFile(8 << 20) as spool:
             query.run(sky._database, spool, queries.SYNC_SECONDS)

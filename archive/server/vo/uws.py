@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import time
 from datetime import UTC, datetime
-from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import FileResponse, PlainTextResponse, RedirectResponse
@@ -40,7 +39,7 @@ def _seconds(text: str) -> float:
     return round((times.parse(text).start - times.UNIX_EPOCH) * times.DAY, 3)
 
 
-def _document(request: Request, show: str, **values: Any) -> Response:
+def _document(request: Request, show: str, **values: object) -> Response:
     return xml("uws.xml", show=show, base=f"{request.base_url}tap/async", stamp=_stamp, **values)
 
 

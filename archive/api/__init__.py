@@ -1,0 +1,54 @@
+"""`Archive`: every command as a method. Each module here adds those of one kind."""
+
+from __future__ import annotations
+
+from archive.api.adding import Adding
+from archive.api.base import flatten
+from archive.api.keeping import Keeping
+from archive.api.looking import Looking
+from archive.api.naming import Naming
+from archive.api.querying import Querying
+from archive.api.searching import Searching
+from archive.api.writing import Writing
+from archive.errors import UsageError
+from archive.model.arguments import Texts
+
+
+class Archive(Adding, Searching, Naming, Looking, Querying, Writing, Keeping):
+    """An archive at a path or an SQLAlchemy URL; by default $ARCHIVE_DB, or else archive.db.
+
+    A file is given by its id, its path or its name; a part by its number or its name. `version`
+    chooses an earlier version of the file.
+
+    A listing such as `search` gives an astropy Table. With `format` or `output` it also writes the
+    rows, as `write_rows` does. Its twin, `iter_search`, gives the same rows one at a time.
+    """
+
+    def serve(
+        self,
+        *,
+        host: str = "127.0.0.1",
+        port: int = 8000,
+        token: str | None = None,
+        public: bool = False,
+        allow_host: Texts = (),
+    ) -> None:
+        """Serve pages, a JSON API, cone search and TAP, read-only, until interrupted.
+
+        host, port: Where to listen. Port 0 takes any free one.
+        token: A secret that clients must give.
+        public: Let anyone read, without a token.
+        allow_host: Further names to answer to, as behind a proxy.
+        """
+        try:
+            from archive import server
+        except ImportError as error:
+            raise UsageError(
+                f"serving needs the server extra ({error}): in the checkout, pip install "
+                "'.[server]'"
+            ) from None
+        server.check_exposure(host, token, public)
+        with Archive(self._database.address) as own:
+            own._public_tables()
+            own._database.read_only = True
+            server.serve(own, own._database.name, host, port, token, flatten([allow_host]))

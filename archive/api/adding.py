@@ -1,0 +1,86 @@
+"""Methods that add files."""
+
+from __future__ import annotations
+
+import pathlib
+import threading
+from collections.abc import Callable, Iterable
+
+from archive.api.base import Base, flatten
+from archive.model.arguments import Path, Texts
+from archive.model.reports import IngestReport, Outcome
+
+
+class Adding(Base):
+    def ingest(
+        self,
+        *paths: Path | Iterable[Path],
+        index_only: bool = False,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        include: Texts = (),
+        exclude: Texts = (),
+        reread: bool = False,
+        progress: Callable[[Outcome], None] | None = None,
+    ) -> IngestReport:
+        """Crawl files and folders once. Check `not_archived` before you delete any original.
+
+        index_only: Leave arrays in the originals.
+        workers: The number of processes. By default it follows the cores.
+        scheduler: The address of a Dask cluster to use in their place.
+        include, exclude: Globs for the files to take, and for those to leave out.
+        reread: Read unchanged files too, and heal from them.
+        progress: Called with what became of each file.
+        """
+        from archive.ingest.crawl import crawl
+        from archive.ingest.patterns import Patterns
+
+        return crawl(
+            self._database,
+            flatten(paths),
+            Patterns(include, exclude),
+            index_only=index_only,
+            reread=reread,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+
+    def watch(
+        self,
+        *folders: Path | Iterable[Path],
+        settle: float = 2.0,
+        rescan: float | None = None,
+        poll: bool = False,
+        include: Texts = (),
+        exclude: Texts = (),
+        stop: threading.Event | None = None,
+        progress: Callable[[Outcome], None] | None = None,
+    ) -> None:
+        """Catch up on folders, then ingest files as they arrive, until `stop` is set.
+
+        settle: Seconds for which a file must stay unchanged.
+        rescan: Seconds between scans.
+        poll: Use scans alone, as network shares need.
+        include, exclude, progress: As for `ingest`.
+        """
+        from archive.ingest.patterns import Patterns
+        from archive.ingest.watch import Watcher
+
+        watcher = Watcher(
+            self._database,
+            flatten(folders),
+            Patterns(include, exclude),
+            settle=settle,
+            rescan=rescan,
+            poll=poll,
+            progress=progress,
+        )
+        watcher.run(stop or threading.Event())
+
+    @staticmethod
+    def examples(directory: Path) -> list[pathlib.Path]:
+        """Write a small example of every kind."""
+        from archive.examples import write_all
+
+        return write_all(pathlib.Path(directory).expanduser())

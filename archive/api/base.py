@@ -1,0 +1,125 @@
+"""What all of `Archive`'s methods stand on."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from archive import formats
+from archive.errors import UsageError
+from archive.model.arguments import Files, Path
+from archive.model.filters import Filters
+from archive.present import output as writing
+from archive.present.listing import Listing
+from archive.query import filters
+from archive.store import catalogue
+from archive.store.database import Database
+from archive.store.session import Session
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from archive.model.documents import PublicTable
+
+Item = TypeVar("Item")
+
+
+def flatten(given: Iterable[object]) -> list[Any]:
+    """Several arguments, or one list of them."""
+    items: list[object] = []
+    for entry in given:
+        if isinstance(entry, Iterable) and not isinstance(entry, str | bytes):
+            items += entry
+        elif entry is not None:
+            items.append(entry)
+    return items
+
+
+def check_limit(limit: int | None) -> None:
+    if limit is not None and limit < 0:
+        raise UsageError("--limit must be 0 or more")
+
+
+class Base:
+    def __init__(self, db: Path | None = None) -> None:
+        self._database = Database(db)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Archive({self._database.name!r})"
+
+    def close(self) -> None:
+        """Drop the connections. A later call makes new ones."""
+        self._database.close()
+
+    def kinds(self) -> list[str]:
+        """Every kind of file that `kind` can name."""
+        return list(formats.KINDS)
+
+    def write_rows(
+        self, listing: Listing[Item], *, format: str | None = None, output: Path | None = None
+    ) -> int:
+        """Write a listing as the command would, and return the number of rows.
+
+        format: table, csv, json, ecsv, votable or fits. By default it follows the output's suffix.
+        output: A file. By default, standard output.
+        """
+        self._check_output(output)
+        return writing.write(listing, format, output)
+
+    def _check_output(self, path: Path | None) -> None:
+        if path and os.path.isfile(path):
+            with self._database.read() as session:
+                if catalogue.is_original(session, os.fsencode(os.path.realpath(path))):
+                    raise UsageError(f"{path} is an archived original; choose another name")
+
+    def _table(
+        self, make: Callable[[], Listing[Item]], format: str | None, output: Path | None
+    ) -> Table:
+        self._check_output(output)  # before `make` changes anything
+        listing = make()
+        if not (format or output):
+            return listing.to_table()
+        rows = list(listing)
+        writing.write(listing.with_rows(rows), format, output)
+        return listing.with_rows(rows).to_table()
+
+    def _rows(self, read: Callable[[Session], Iterable[Item]], limit: int | None) -> Iterator[Item]:
+        """From one snapshot, which is taken when the first row is asked for."""
+        check_limit(limit)
+
+        def stream() -> Iterator[Item]:
+            with self._database.read() as session:
+                yield from islice(read(session), limit)
+
+        return stream()
+
+    def _selection(
+        self, files: Sequence[Files], given: Mapping[str, object], *, archived: bool = True
+    ) -> Filters:
+        """Filters, narrowed to the files that were named. `archived` refuses any that is not."""
+        parsed, named = filters.parse(given, self.kinds), flatten(files)
+        if not named:
+            if any(entry is not None for entry in files):
+                raise UsageError("the list of files is empty")
+            return parsed
+        with self._database.read() as session:
+            ids = tuple(catalogue.resolve(session, file) for file in named)
+            for file_id in ids if archived else ():
+                catalogue.version(session, file_id)
+        return replace(parsed, file_ids=ids)
+
+    def _public_tables(self) -> list[PublicTable]:
+        """Those of the formats, once their views are up to date."""
+        from archive.store import views
+
+        views.ensure(self._database, formats.public_tables())
+        return formats.public_tables()

@@ -1,0 +1,91 @@
+"""The keywords that several methods share, each with its type and its meaning."""
+
+# Not `from __future__ import annotations`: `takes` reads these.
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, TypedDict, TypeVar, cast, get_args
+
+from archive.errors import UsageError
+from archive.model.arguments import Angle, Moment, Path, Position, Targets, Texts
+
+Method = TypeVar("Method", bound=Callable[..., object])
+
+
+class Filters(TypedDict, total=False):
+    """The keywords that choose files and observations. All that are given must hold."""
+
+    object: Annotated[
+        str | int | Iterable[str | int] | None,
+        "A name in any spelling, or several of which any will do. * is a wildcard.",
+    ]
+    after: Annotated["Moment | None", "From this time on: ISO text, 'MJD 59311.3' or a Time."]
+    before: Annotated["Moment | None", "Up to this time; a date means its start."]
+    at: Annotated["Moment | int | None", "An instant, or all of a date, month or year, in UTC."]
+    night: Annotated["Moment | None", "From local noon on this date to the next."]
+    near: Annotated["Position | None", "The centre of a cone: text, two degrees or a SkyCoord."]
+    radius: Annotated["Angle | None", "Of the cone, with a unit. Default: 30arcsec."]
+    healpix: Annotated[str | Sequence[int] | None, "A nested pixel: '64/5299' or (64, 5299)."]
+    kind: Annotated[Texts | None, "One or more of `kinds()`."]
+    where: Annotated[
+        Texts | Mapping[str, str | float] | None,
+        "Conditions on header keywords: 'EXPTIME>60', or {'FILTER': 'V'}.",
+    ]
+    path: Annotated[Path | Iterable[Path] | None, "Globs on the stored path; * crosses folders."]
+    status: Annotated[Texts | None, "stored, indexed, damaged or unrecognised."]
+
+
+class Limited(Filters, total=False):
+    limit: Annotated[int | None, "At most this many rows."]
+
+
+class FileKeywords(Limited, total=False):
+    columns: Annotated[Texts | None, "Header keywords to add as columns."]
+
+
+class SearchKeywords(FileKeywords, total=False):
+    targets: Annotated["Targets | None", "Many names or positions, in place of object and near."]
+    encoding: Annotated[str | None, "The code page of a CSV file of targets."]
+
+
+class PlotKeywords(Limited, total=False):
+    plot: Annotated[Path | None, "Also draw it, into this .png, .pdf, .svg or .jpg file."]
+
+
+class CurveKeywords(PlotKeywords, total=False):
+    star: Annotated[int | None, "The id of a star or a moving object, as its files number it."]
+    aperture: Annotated[int | None, "The id of an aperture. Default: each frame's first."]
+    comparison: Annotated[int | None, "The id of a star whose magnitude is subtracted."]
+    quantity: Annotated[str | None, "Only 'magnitude', or only 'flux'."]
+
+
+def takes(keywords: type) -> Callable[[Method], Method]:
+    """For a method with `**given: Unpack[keywords]`.
+
+    It refuses other keywords, and `help` and notebooks show each of these.
+    """
+    declared = {name: get_args(hint) for name, hint in keywords.__annotations__.items()}
+    shared = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+        for name, (hint, _) in declared.items()
+    ]
+    meanings = "\n".join(f"{name}: {meaning}" for name, (_, meaning) in declared.items())
+
+    def spell_out(method: Method) -> Method:
+        signature = inspect.signature(method)
+        own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+        known = {p.name for p in (*own, *shared) if p.kind != p.VAR_POSITIONAL}
+
+        @functools.wraps(method)
+        def checked(*arguments: object, **given: object) -> object:
+            for name in given:
+                if name not in known:
+                    raise UsageError(f"there is no filter or option named {name!r}")
+            return method(*arguments, **given)
+
+        checked.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+        checked.__doc__ = f"{inspect.cleandoc(method.__doc__ or '')}\n\n{meanings}"
+        return cast(Method, checked)
+
+    return spell_out

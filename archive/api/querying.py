@@ -1,0 +1,71 @@
+"""Methods for users' own queries."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from archive.api.base import Base, check_limit
+from archive.model.arguments import Path
+from archive.model.results import Cell, SqlName, plain
+from archive.present import listing
+from archive.present.listing import Field, Listing, fields_of
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    found: list[str] = []
+    for name in names:
+        while name in found:
+            name += "_"
+        found.append(name)
+    return found
+
+
+class Querying(Base):
+    def iter_tables(self, *, limit: int | None = None) -> Listing[SqlName]:
+        """The names that `sql` can query, one at a time."""
+        from archive.query import sql_names
+
+        find = partial(sql_names.every, public=self._public_tables())
+        return listing.of(fields_of(SqlName), self._rows(find, limit))
+
+    def tables(
+        self, *, limit: int | None = None, format: str | None = None, output: Path | None = None
+    ) -> Table:
+        """The names that `sql` can query."""
+        return self._table(lambda: self.iter_tables(limit=limit), format, output)
+
+    def iter_sql(self, query: str, *, limit: int | None = None) -> Listing[dict[str, Cell]]:
+        """The result of one read-only query, a row at a time. It starts at once."""
+        from archive.store import readonly
+
+        check_limit(limit)
+        self._public_tables()
+        names: list[str] = []
+
+        def stream() -> Iterator[dict[str, Cell]]:
+            with readonly.run(self._database, query) as (given, rows):
+                names.extend(_distinct(given))
+                yield {}  # the names are now known
+                for row in islice(rows, limit):
+                    yield dict(zip(names, map(plain, row), strict=True))
+
+        rows = stream()
+        next(rows)
+        return Listing([Field(name, "any") for name in names], rows, lambda row: [*row.values()])
+
+    def sql(
+        self,
+        query: str,
+        *,
+        limit: int | None = None,
+        format: str | None = None,
+        output: Path | None = None,
+    ) -> Table:
+        """The result of one read-only query."""
+        return self._table(lambda: self.iter_sql(query, limit=limit), format, output)

@@ -1,0 +1,181 @@
+"""Methods that search."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
+
+from archive.api.base import Base, Item
+from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, SearchKeywords, takes
+from archive.errors import UsageError
+from archive.model.arguments import Files, Path
+from archive.model.filters import Filters
+from archive.model.results import CurvePoint, FileEntry, Hit, Match
+from archive.present import listing
+from archive.present.listing import Field, Listing, fields_of
+from archive.query import extras, search
+from archive.query.filters import keywords
+from archive.sky.positions import parse_radius
+from archive.store.session import Session
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from archive.model.spectra import SpectrumHit
+
+log = logging.getLogger("archive")
+
+
+def _advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
+    """If there are no rows, log why that may be."""
+    empty = True
+    for row in rows:
+        empty = False
+        yield row
+    if empty and (advice := extras.advice(session, filters)):
+        log.warning("%s", advice)
+
+
+class Searching(Base):
+    def _matches(
+        self,
+        fields: Sequence[Field],
+        find: Callable[[Session], Iterable[Match]],
+        filters: Filters,
+        given: FileKeywords,
+    ) -> Listing[Match]:
+        """With the header keywords that `columns` asks for."""
+        wanted = keywords(given.get("columns"))
+
+        def read(session: Session) -> Iterator[Match]:
+            found = _advised(session, find(session), filters)
+            return extras.with_keywords(session, found, wanted) if wanted else found
+
+        rows = self._rows(read, given.get("limit"))
+        if not wanted:
+            return listing.of(fields, rows)
+        return listing.with_keywords(fields, wanted, rows)
+
+    @takes(FileKeywords)
+    def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
+        """The matching files, in order of path, one at a time."""
+        filters = self._selection((), given)
+        find = partial(search.entries, filters=filters, limit=given.get("limit"))
+        return self._matches(fields_of(FileEntry), find, filters, given)
+
+    @takes(FileKeywords)
+    def files(
+        self,
+        *,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[FileKeywords],
+    ) -> Table:
+        """The matching files, in order of path."""
+        return self._table(lambda: self.iter_files(**given), format, output)
+
+    @takes(SearchKeywords)
+    def iter_search(self, *files: Files, **given: Unpack[SearchKeywords]) -> Listing[Hit]:
+        """The matching observations, in order of time, one at a time."""
+        fields, separation = fields_of(Hit), fields_of(Hit, "separation")
+        if (targets := given.get("targets")) is None:
+            filters = self._selection(files, given, archived=False)
+            find = partial(search.hits, filters=filters, limit=given.get("limit"))
+            return self._matches(
+                fields + separation if filters.cone else fields, find, filters, given
+            )
+        from archive.query.targets import read
+
+        radius = parse_radius(given.pop("radius", None))
+        filters = self._selection(files, given, archived=False)
+        if filters.on_object:
+            raise UsageError("--targets takes the place of --object and --near")
+        entries = read(targets, given.get("encoding"))
+        find = partial(extras.cross_match, filters=filters, targets=entries, radius=radius)
+        fields = fields_of(Hit, "target", "target_row") + fields + separation
+        return self._matches(fields, find, filters, given)
+
+    @takes(SearchKeywords)
+    def search(
+        self,
+        *files: Files,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[SearchKeywords],
+    ) -> Table:
+        """The matching observations, in order of time."""
+        return self._table(lambda: self.iter_search(*files, **given), format, output)
+
+    @takes(CurveKeywords)
+    def iter_lightcurve(self, **given: Unpack[CurveKeywords]) -> Listing[CurvePoint]:
+        """One object's brightness, in order of time. All points are held, to sort them."""
+        from archive.query import lightcurves
+
+        self._check_output(plot := given.get("plot"))
+        filters = self._selection((), given)
+        asked = lightcurves.request(*map(given.get, ("star", "aperture", "comparison", "quantity")))
+        self._public_tables()
+        with self._database.read() as session:
+            points = lightcurves.points(session, filters, asked)
+        if plot is not None:
+            from archive.present import plots
+
+            plots.save(plots.lightcurve(points, filters.title() or f"Star {asked.star}"), plot)
+        units = {point.unit for point in points}
+        unit = units.pop() if len(units) == 1 else ""
+        fields = [
+            field._replace(unit=unit) if field.name in ("value", "error") else field
+            for field in fields_of(CurvePoint)
+        ]
+        rows = self._rows(lambda session: _advised(session, points, filters), given.get("limit"))
+        return listing.of(fields, rows)
+
+    @takes(CurveKeywords)
+    def lightcurve(
+        self,
+        *,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[CurveKeywords],
+    ) -> Table:
+        """One object's brightness, in order of time."""
+        return self._table(lambda: self.iter_lightcurve(**given), format, output)
+
+    @takes(PlotKeywords)
+    def iter_spectra(self, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
+        """Each channel of each matching spectrum, in order of path, one at a time."""
+        from archive.present.spectra import summary
+        from archive.query import spectra
+
+        self._check_output(plot := given.get("plot"))
+        filters, limit = self._selection((), given), given.get("limit")
+        find = partial(spectra.find, filters=filters)
+        if plot is not None:
+            from archive.present import plots
+
+            with summary(self._rows(find, limit)) as drawn:
+                figure = plots.spectra(drawn, filters.title() or "Spectra")
+            plots.save(figure, plot)
+        return summary(self._rows(lambda session: _advised(session, find(session), filters), limit))
+
+    @takes(PlotKeywords)
+    def spectra(
+        self,
+        *,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[PlotKeywords],
+    ) -> Table:
+        """A row for each spectrum and channel, whose cells hold quantities.
+
+        What `format` and `output` write has a row for each wavelength.
+        """
+        from archive.present import spectra
+
+        self._check_output(output)
+        found = list(self.iter_spectra(**given))
+        if format or output:
+            self.write_rows(spectra.samples(found), format=format, output=output)
+        return spectra.to_table(found)

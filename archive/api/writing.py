@@ -1,0 +1,181 @@
+"""Methods that write files, and new versions of them."""
+
+from __future__ import annotations
+
+import logging
+import pathlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Unpack
+
+from archive.api.base import Base
+from archive.api.keywords import Filters, takes
+from archive.errors import IncompleteError
+from archive.model.arguments import FileRef, Files, PartRef, Path, Texts, Wavelengths
+from archive.model.results import Change, Download, Written
+from archive.present import listing
+from archive.present.listing import Listing, fields_of
+from archive.store import catalogue
+
+if TYPE_CHECKING:
+    from zipfile import ZipFile
+
+    from astropy.table import Table
+
+    from archive.model.documents import Value
+
+log = logging.getLogger("archive")
+
+
+def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
+    done, failures = [], []
+    for result in results:
+        for note in result.notes:
+            log.warning("%s: %s", result.source, note)
+        if result.error:
+            failures.append(result.error)
+        elif result.target:
+            done.append(result.target)
+    if failures:
+        raise IncompleteError(failures, done)
+    return done
+
+
+class Writing(Base):
+    @takes(Filters)
+    def iter_export(
+        self,
+        *files: Files,
+        to: Path | ZipFile,
+        version: int | None = None,
+        repair: bool = False,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> Iterator[Written]:
+        """As `export`, but each file is written when its result is asked for."""
+        from archive.export import destinations, regenerate
+        from archive.export import repair as mending
+
+        filters = self._selection(files, given)
+        destination = destinations.choose(self._database, to, force=force, exact=not repair)
+        export = mending.export if repair else regenerate.export
+        return destinations.until_spoilt(export(self._database, filters, destination, version))
+
+    @takes(Filters)
+    def export(
+        self,
+        *files: Files,
+        to: Path | ZipFile,
+        version: int | None = None,
+        repair: bool = False,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> list[pathlib.Path]:
+        """Regenerate files; with no selection, all. Raises IncompleteError if any fails.
+
+        to: A folder, or a zip that is open for writing.
+        version: An earlier version.
+        repair: Mend what can be derived.
+        force: Replace files that exist and differ.
+        """
+        return _paths(
+            self.iter_export(*files, to=to, version=version, repair=repair, force=force, **given)
+        )
+
+    @takes(Filters)
+    def iter_extract(
+        self,
+        *files: Files,
+        to: Path | ZipFile,
+        merge: bool = False,
+        wavelength: Wavelengths | None = None,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> Iterator[Written]:
+        """As `extract`, but each file is written when its result is asked for."""
+        from archive.export import destinations
+        from archive.export.extract import extract
+        from archive.sky.wavelengths import parse_range
+
+        wavelengths, filters = parse_range(wavelength), self._selection(files, given)
+        destination = destinations.choose(self._database, to, force=force, exact=False)
+        results = extract(self._database, filters, destination, wavelengths, merge=merge)
+        return destinations.until_spoilt(results)
+
+    @takes(Filters)
+    def extract(
+        self,
+        *files: Files,
+        to: Path | ZipFile,
+        merge: bool = False,
+        wavelength: Wavelengths | None = None,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> list[pathlib.Path]:
+        """Write new files with only the matching records. Raises IncompleteError if any fails.
+
+        to, force: As for `export`.
+        merge: Regroup the records of many files, where their format has a way.
+        wavelength: Cut spectra to this range: "650nm:660nm", or two quantities.
+        """
+        return _paths(
+            self.iter_extract(
+                *files, to=to, merge=merge, wavelength=wavelength, force=force, **given
+            )
+        )
+
+    def download(
+        self, file: FileRef, *, version: int | None = None, decompress: bool = False
+    ) -> Download:
+        """One stored file, ready to be written to a stream.
+
+        decompress: Leave out the gzip or bzip2 that the original had.
+        """
+        from archive.export import download
+
+        with self._database.read() as session:
+            found = catalogue.version(session, catalogue.resolve(session, file), version)
+        return download.prepare(self._database, found, decompress=decompress)
+
+    @takes(Filters)
+    def iter_edit(
+        self,
+        *files: Files,
+        set: Mapping[str, Value] | Texts | None = None,
+        delete: Texts | None = None,
+        part: PartRef = None,
+        dry_run: bool = False,
+        **given: Unpack[Filters],
+    ) -> Listing[Change]:
+        """As `edit`, but each file is edited when its changes are asked for."""
+        from archive.export import edit
+
+        asked, filters = edit.request(set, delete, part), self._selection(files, given)
+        changes = edit.edit(self._database, filters, asked, dry_run=dry_run)
+        return listing.of(fields_of(Change), changes)
+
+    @takes(Filters)
+    def edit(
+        self,
+        *files: Files,
+        set: Mapping[str, Value] | Texts | None = None,
+        delete: Texts | None = None,
+        part: PartRef = None,
+        dry_run: bool = False,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[Filters],
+    ) -> Table:
+        """Make a new version with a changed header, and list the changes.
+
+        set: Values by keyword, or texts of the form KEY=VALUE.
+        delete: Keywords.
+        part: By default, the first that has the keyword.
+        dry_run: Only list the changes.
+        """
+        return self._table(
+            lambda: self.iter_edit(
+                *files, set=set, delete=delete, part=part, dry_run=dry_run, **given
+            ),
+            format,
+            output,
+        )

@@ -1,0 +1,36 @@
+"""One regenerated file, for a stream that must be told its name and size first."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+from typing import IO
+
+from archive import formats
+from archive.errors import NotFoundError
+from archive.export.destinations import pour
+from archive.formats.base import OPAQUE
+from archive.model.results import Download
+from archive.query import documents
+from archive.store.catalogue import Version, readable
+from archive.store.database import Database
+
+
+def _write(database: Database, version: Version, stream: IO[bytes]) -> None:
+    with database.read() as session, documents.opened(session, version) as document:
+        pour(documents.checked(document, version.sha256), stream, version.compression)
+
+
+def prepare(database: Database, version: Version, *, decompress: bool) -> Download:
+    if decompress:
+        version = version._replace(
+            compression=None, name=re.sub(rb"\.(gz|bz2)$", b"", version.name)
+        )
+    if not version.complete:
+        raise NotFoundError(
+            f"{version.label} was only indexed, so the archive does not hold its arrays"
+        )
+    name, write = readable(version.name), partial(_write, database, version)
+    if version.compression:
+        return Download(name, OPAQUE, None, write)
+    return Download(name, formats.named(version.kind).media_type, version.size, write)

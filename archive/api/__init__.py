@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from archive.api.adding import Adding
-from archive.api.base import flatten
+from archive.api.base import flatten, server_extra_needed
 from archive.api.keeping import Keeping
 from archive.api.looking import Looking
 from archive.api.naming import Naming
 from archive.api.querying import Querying
 from archive.api.searching import Searching
 from archive.api.writing import Writing
-from archive.errors import UsageError
 from archive.model.arguments import Texts
 
 
@@ -43,10 +42,7 @@ class Archive(Adding, Searching, Naming, Looking, Querying, Writing, Keeping):
         try:
             from archive import server
         except ImportError as error:
-            raise UsageError(
-                f"serving needs the server extra ({error}): in the checkout, pip install "
-                "'.[server]'"
-            ) from None
+            raise server_extra_needed("serving", error) from None
         server.check_exposure(host, token, public)
         with Archive(self._database.address) as own:
             own._public_tables()

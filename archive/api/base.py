@@ -43,6 +43,12 @@ def check_limit(limit: int | None) -> None:
         raise UsageError("--limit must be 0 or more")
 
 
+def server_extra_needed(purpose: str, error: ImportError) -> UsageError:
+    return UsageError(
+        f"{purpose} needs the server extra ({error}): in the checkout, pip install '.[server]'"
+    )
+
+
 class Base:
     def __init__(self, db: Path | None = None) -> None:
         self._database = Database(db)
@@ -59,6 +65,11 @@ class Base:
     def close(self) -> None:
         """Drop the connections. A later call makes new ones."""
         self._database.close()
+
+    def ping(self) -> None:
+        """Raise an ArchiveError unless the database answers."""
+        self._database.open()
+        self._database.revision()
 
     def kinds(self) -> list[str]:
         """Every kind of file that `kind` can name."""

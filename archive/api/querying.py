@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from archive.api.base import Base, check_limit
+from archive.api.base import Base, check_limit, server_extra_needed
 from archive.model.arguments import Path
 from archive.model.results import Cell, SqlName, plain
 from archive.present import listing
@@ -15,6 +17,8 @@ from archive.present.listing import Field, Listing, fields_of
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+    from archive.model import vo
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
@@ -69,3 +73,36 @@ class Querying(Base):
     ) -> Table:
         """The result of one read-only query."""
         return self._table(lambda: self.iter_sql(query, limit=limit), format, output)
+
+    def adql_tables(self) -> list[vo.Table]:
+        """The tables that `adql` can query, with the type, unit and UCD of each column."""
+        from archive.query.adql import tables
+
+        with self._database.read() as session:
+            return [source.table for source in tables.published(session, "")]
+
+    def adql(
+        self,
+        query: str,
+        *,
+        limit: int | None = None,
+        seconds: float = 600,
+        stop: threading.Event | None = None,
+        base_url: str = "/",
+    ) -> AbstractContextManager[vo.Answer]:
+        """One ADQL query, as TAP runs it: `with sky.adql(query) as (columns, rows): ...`
+
+        limit: At most this many rows.
+        seconds, stop: It raises UsageError after this long, or once the event is set.
+        base_url: The server that ObsCore's `access_url` points to.
+        """
+        try:
+            from archive.query.adql import running
+        except ImportError as error:
+            raise server_extra_needed("ADQL", error) from None
+        check_limit(limit)
+        if not self._database.read_only:
+            self._public_tables()
+        return running.run(
+            self._database, query, base_url, limit, seconds, stop or threading.Event()
+        )

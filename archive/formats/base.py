@@ -10,7 +10,7 @@ import numpy as np
 from archive.errors import UsageError
 from archive.formats import previews
 from archive.formats.holdings import Holdings, Merged, Refusal
-from archive.model import records
+from archive.model import records, vo
 from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
@@ -66,6 +66,7 @@ class Format:
     kind: ClassVar[str]
     rules: ClassVar[Rules]
     public_tables: ClassVar[tuple[PublicTable, ...]] = ()
+    column_notes: ClassVar[Mapping[str, vo.Column]] = {}  # on those tables' columns, by name
     title: ClassVar[str] = ""  # its files, for messages
     cuts_wavelengths: ClassVar[bool] = False  # in `select`
     # Warnings that `repair` is meant to mend. Like errors, they are reported if they remain.

@@ -49,7 +49,7 @@ def create_app(
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        with jobs.Jobs(sky._database) as app.state.jobs:
+        with jobs.Jobs(sky) as app.state.jobs:
             yield
 
     app = FastAPI(

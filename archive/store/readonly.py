@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
@@ -106,3 +106,16 @@ def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
             raise UsageError(
                 f"the query failed: {cause}. `archive tables` lists the names"
             ) from None
+
+
+def confine(session: Session, seconds: float, stopped: Callable[[], bool]) -> Callable[[], None]:
+    """Make a snapshot fit for a stranger's query. Returns a way for any thread to cancel it."""
+    session.connection.detach()  # its settings, and a late cancel, must not reach the pool
+    if session.postgres:
+        milliseconds = int(min(1000 * (seconds + 1), 2**31 - 1))
+        session.run(f"SET LOCAL statement_timeout = {milliseconds}")
+        return session.driver.cancel
+    session.run("PRAGMA query_only=ON")
+    session.run("PRAGMA case_sensitive_like=ON")  # as in PostgreSQL
+    session.driver.set_progress_handler(stopped, 10_000)
+    return lambda: None

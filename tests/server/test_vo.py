@@ -13,7 +13,8 @@ from astropy.coordinates import SkyCoord
 
 from archive import UsageError
 from archive.examples import fits_files
-from archive.server.vo import adql, functions, queries, tables
+from archive.query.adql import compiler, functions, tables
+from archive.server.vo import queries
 from tests.server.serving import MARKUP, served  # noqa: F401
 from tests.support import need
 
@@ -146,7 +147,7 @@ def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
         assert 1 < len(found := sorted(rows(tap, f"{query} {inside} = 1"))) < 20
         assert found == sorted(rows(tap, f"{query} {inside} > 0"))
         with served.sky._database.read() as session:
-            statement, _ = adql.compile_query(
+            statement, _ = compiler.compile_query(
                 f"{query} 1 = {inside}", tables.published(session, ""), session.postgres
             )
             session.run(
@@ -183,9 +184,7 @@ def test_limits(served, tap):
     ]
     endless = "SELECT COUNT(*) FROM cards a, cards b, cards c, cards d"
     with pytest.raises(UsageError, match="limit of 0.2 s"):
-        queries.Query({"LANG": "ADQL", "QUERY": endless}, "").run(
-            served.sky._database, io.BytesIO(), 0.2
-        )
+        queries.Query({"LANG": "ADQL", "QUERY": endless}, "").run(served.sky, io.BytesIO(), 0.2)
     job = tap.submit_job(endless).run()
     job.abort()
     assert job.phase == "ABORTED"

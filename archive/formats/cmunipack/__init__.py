@@ -14,7 +14,7 @@ from archive.formats.base import Breach, Format, Selection, Uncut, public_table
 from archive.formats.cmunipack import curves, rules, structure
 from archive.formats.fits import editing, observations, pointing, wcs
 from archive.formats.holdings import Holdings
-from archive.model import records
+from archive.model import records, vo
 from archive.model.blobs import Blob, pick_rows
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Legend, Part, Value
@@ -50,6 +50,14 @@ class CMunipack(Format):
     product = "measurements"
     calibration_level = 2
     rules = rules.RULES
+    column_notes = vo.notes("""
+        global_id | long | | meta.id.cross | The star's number in the reference frame
+        aperture_id | long | | meta.id | Aperture number
+        radius | double | pix | phys.size.radius | The aperture's radius
+        error | double | mag | stat.error;phot.mag | The magnitude's error
+        code | long | | meta.code.error | Why it was not measured; 0 if it was
+        sky | double | adu | instr.skyLevel | Local background
+    """)
     public_tables = (
         public_table("cmunipack_apertures", "C-Munipack: apertures", structure.APERTURE),
         public_table(

@@ -8,6 +8,7 @@ from archive.formats.base import Breach, Selection
 from archive.formats.desi import columns, cutting, files, merging, rules, targets
 from archive.formats.fits import Fits
 from archive.formats.holdings import Holdings, Merged, Refusal
+from archive.model import vo
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation
@@ -19,6 +20,15 @@ class DesiSpectra(Fits):
     product = "spectrum"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
+    column_notes = vo.notes("""
+        targetid | long | | meta.id;meta.main | DESI target
+        target_ra | double | deg | pos.eq.ra;meta.main | The target's right ascension
+        target_dec | double | deg | pos.eq.dec;meta.main | The target's declination
+        night | long | | time.epoch | The evening's date, as yyyymmdd
+        expid | long | | meta.id;obs.exposure | Exposure number
+        tileid | long | | meta.id;obs.field | Tile number
+        exptime | double | s | time.duration;obs.exposure | Exposure time
+    """)
     structural = "EXTNAME"
     public_tables = tuple(columns.PUBLIC.values())
 

@@ -15,7 +15,7 @@ from archive.formats.base import Breach, Format, Selection, public_table
 from archive.formats.hipparcos import curves, cutting, framing, merging, rules, structure
 from archive.formats.hipparcos.framing import Framing
 from archive.formats.holdings import Holdings, Merged, Refusal
-from archive.model import records
+from archive.model import records, vo
 from archive.model.blobs import Blob, Bytes, Window
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Card, Document, Part, Value
@@ -37,6 +37,11 @@ _PREVIEWED_STARS = 8
 
 class _Hipparcos(Format):
     data_type: ClassVar[structure.DataType]
+    column_notes = vo.notes("""
+        idstar | long | | meta.id;meta.main | Hipparcos number
+        beta1 | double | | phot.count | Mean signal
+        postyp | long | | meta.code | Which point of a multiple star is meant
+    """)
 
     def recognises(self, head: bytes) -> bool:
         kind = self.data_type

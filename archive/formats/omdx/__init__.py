@@ -10,7 +10,7 @@ from archive.formats.base import Breach, NothingLeft, Selection, public_table, s
 from archive.formats.fits import Fits, building, observations, values
 from archive.formats.holdings import Holdings
 from archive.formats.omdx import curves, events, previews, rules
-from archive.model import records
+from archive.model import records, vo
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Part
 from archive.model.filters import Filters
@@ -62,6 +62,12 @@ class Omdx(Fits):
     product = "cube"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
+    column_notes = vo.notes("""
+        frame | long | | meta.id | Frame number
+        hdu | long | | meta.id.part | The frame's HDU
+        flux | double | adu | phot.count | Measured flux
+        hip | long | | meta.id | Hipparcos number
+    """)
     structural = "EXTNAME|M_(FCNT|CONTS|W|H|O_CNT)"
     public_tables = (
         public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),

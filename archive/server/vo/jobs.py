@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
+from archive import Archive
 from archive.errors import ArchiveError, NotFoundError, UsageError
 from archive.server.vo import queries
-from archive.store.database import Database
 
 RETENTION = 86400
 ACTIVE = ("PENDING", "QUEUED", "EXECUTING")
@@ -38,8 +38,8 @@ class Job:
 
 
 class Jobs:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, sky: Archive) -> None:
+        self._sky = sky
         self._jobs: dict[str, Job] = {}
         self._lock = threading.RLock()
         self._runners = ThreadPoolExecutor(2, "job")
@@ -98,7 +98,7 @@ class Jobs:
                 job.phase, job.started = "EXECUTING", time.time()
                 job.query = queries.Query(job.parameters, job.base)
             with self.result(job).open("wb") as target:
-                job.query.run(self._database, target, job.duration)
+                job.query.run(self._sky, target, job.duration)
                 job.size, error = target.tell(), None
         except (ArchiveError, OSError) as failure:
             error = str(failure)
@@ -115,7 +115,7 @@ class Jobs:
             if job.phase in ACTIVE:
                 job.ended, job.phase = time.time(), "ABORTED"
                 if job.query:
-                    job.query.stop("it was aborted")
+                    job.query.stop()
 
     def delete(self, job: Job) -> None:
         with self._lock:

@@ -9,11 +9,11 @@ from fastapi import APIRouter, Request, Response
 
 from archive import Hit
 from archive.errors import UsageError
+from archive.model.vo import KNOWN, OBSCORE, Column
 from archive.present.listing import Cells, fields_of
 from archive.server import downloads
 from archive.server.api import Sky
 from archive.server.vo import queries, votable
-from archive.server.vo.columns import KNOWN, OBSCORE, Column
 from archive.server.vo.tap import Parameters
 from archive.sky.numbers import number
 

@@ -10,10 +10,11 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
 
 from archive.errors import ArchiveError, NotFoundError
+from archive.model.vo import SCHEMAS
 from archive.server import downloads
 from archive.server.api import Sky
 from archive.server.rendering import xml
-from archive.server.vo import jobs, queries, tables, votable
+from archive.server.vo import jobs, queries, votable
 
 router = APIRouter(prefix="/tap")
 
@@ -50,7 +51,7 @@ def sync(request: Request, sky: Sky, parameters: Parameters) -> Response:
     def produce(pipe: IO[bytes]) -> None:
         # Spooled, so that a query that fails late still gets an error document.
         with tempfile.SpooledTemporaryFile(8 << 20) as spool:
-            query.run(sky._database, spool, queries.SYNC_SECONDS)
+            query.run(sky, spool, queries.SYNC_SECONDS)
             spool.seek(0)
             shutil.copyfileobj(spool, pipe)
 
@@ -72,7 +73,7 @@ def capabilities(request: Request) -> Response:
 @router.get("/availability")
 def availability(sky: Sky) -> Response:
     try:
-        sky._database.revision()
+        sky.ping()
     except ArchiveError as error:
         return xml("availability.xml", problem=str(error))
     return xml("availability.xml", problem=None)
@@ -80,10 +81,9 @@ def availability(sky: Sky) -> Response:
 
 @router.get("/tables")
 @router.get("/tables/{name}")
-def described(request: Request, sky: Sky, name: str | None = None) -> Response:
-    with sky._database.read() as session:
-        published = tables.published(session, str(request.base_url))
+def described(sky: Sky, name: str | None = None) -> Response:
+    published = sky.adql_tables()
     one = next((table for table in published if name and table.name.lower() == name.lower()), None)
     if name and one is None:
         raise NotFoundError(f"there is no table {name}")
-    return xml("tables.xml", schemas=tables.SCHEMAS, tables=published, one=one)
+    return xml("tables.xml", schemas=SCHEMAS, tables=published, one=one)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 from xml.sax.saxutils import escape, quoteattr
 
+from archive.model.results import Cell
+from archive.model.vo import Column
 from archive.present.terminal import printable
-from archive.server.vo.columns import Column
 
 MEDIA_TYPE = "application/x-votable+xml"
 _START = (
@@ -31,11 +31,12 @@ def _field(column: Column) -> str:
     return f"<FIELD {attributes}>{described}</FIELD>\n"
 
 
-def _cell(value: Any, datatype: str) -> str:
+def _cell(value: Cell, datatype: str) -> str:
     if value is None:
         return ""
     if datatype == "char":
         return escape(printable(str(value)))
+    value = float(value) if isinstance(value, str) else value
     if math.isnan(value):
         return ""
     if math.isinf(value):
@@ -43,7 +44,7 @@ def _cell(value: Any, datatype: str) -> str:
     return repr(float(value)) if datatype == "double" else str(int(value))
 
 
-def table(columns: Sequence[Column], rows: Iterable[Sequence[Any]], most: int) -> Iterator[str]:
+def table(columns: Sequence[Column], rows: Iterable[Sequence[Cell]], most: int) -> Iterator[str]:
     """Overflow is flagged if there are more than `most` rows."""
     yield f'{_START}<RESOURCE type="results">\n<INFO name="QUERY_STATUS" value="OK"/>\n<TABLE>\n'
     yield from map(_field, columns)

@@ -6,11 +6,12 @@ import math
 import random
 import sqlite3
 from collections.abc import Callable
-from typing import Any
 
 import sqlalchemy as sa
 
 from archive.sky import positions
+
+Sql = sa.ColumnElement
 
 # By PostgreSQL's names. Some builds of SQLite have none of them.
 _FOR_SQLITE: dict[str, Callable[..., float]] = {
@@ -29,7 +30,7 @@ _FOR_SQLITE: dict[str, Callable[..., float]] = {
     "random": random.random,
     "sky_distance": positions.separation,
 }
-_DOMAINS: dict[str, Callable[[Any], Any]] = {
+_DOMAINS: dict[str, Callable[[Sql], Sql]] = {
     "acos": lambda x: x.between(-1, 1),
     "asin": lambda x: x.between(-1, 1),
     "sqrt": lambda x: x >= 0,
@@ -54,7 +55,7 @@ MATHEMATICAL = {
 
 def install(connection: sqlite3.Connection) -> None:
     def guarded(function: Callable[..., float]) -> Callable[..., float | None]:
-        def call(*values: Any) -> float | None:
+        def call(*values: float) -> float | None:
             try:
                 return function(*values)
             except (ValueError, TypeError, ArithmeticError):
@@ -68,19 +69,18 @@ def install(connection: sqlite3.Connection) -> None:
         )
     for name, count in (("ceil", 1), ("floor", 1), ("log", 1)):  # these outrank the built-in ones
         connection.create_function(name, count, guarded(_FOR_SQLITE[name]), deterministic=True)
-    connection.execute("PRAGMA case_sensitive_like=ON")
 
 
-def real(value: float) -> Any:
+def real(value: float) -> Sql:
     return sa.cast(sa.literal_column(repr(float(value))), sa.Double)
 
 
-def divided(a: Any, b: Any) -> Any:
+def divided(a: Sql, b: Sql) -> Sql:
     """As in SQL, integers give an integer. Division by zero gives NULL."""
     return a.op("/", precedence=8)(sa.func.nullif(b, sa.literal_column("0")))
 
 
-def mathematical(name: str, given: list[Any], whole: bool) -> tuple[Any, bool]:
+def mathematical(name: str, given: list[Sql], whole: bool) -> tuple[Sql, bool]:
     """The call, and whether it gives an integer. `whole` says that all arguments are integers."""
     f = sa.func
     if name == "abs":
@@ -102,7 +102,7 @@ def mathematical(name: str, given: list[Any], whole: bool) -> tuple[Any, bool]:
     return sa.case((_DOMAINS[name](x[0]), call)) if name in _DOMAINS else call, False
 
 
-def distance(ra1: Any, dec1: Any, ra2: Any, dec2: Any, postgres: bool) -> Any:
+def distance(ra1: Sql, dec1: Sql, ra2: Sql, dec2: Sql, postgres: bool) -> Sql:
     """Degrees, by the haversine formula."""
     f, half = sa.func, real(0.5)
     if not postgres:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sqlalchemy as sa
 from sqlglot import exp
 
 from archive.errors import UsageError
-from archive.server.vo import functions
-from archive.server.vo.columns import Column
-from archive.server.vo.tables import TYPES
+from archive.model.vo import Column
+from archive.query.adql import functions
+from archive.query.adql.functions import Sql
+from archive.query.adql.tables import TYPES
 from archive.sky import healpix
 from archive.store import schema
 from archive.store.observations import REACH_DEGREES
@@ -46,10 +47,10 @@ _CASTS = {
 
 
 class Value(NamedTuple):
-    sql: Any
+    sql: Sql
     column: Column
     constant: float | None = None
-    indexed: tuple[int, Any] | None = None  # 0 for RA or 1 for Dec, and the observation's id
+    indexed: tuple[int, Sql] | None = None  # 0 for RA or 1 for Dec, and the observation's id
     cone: tuple[Value, ...] | None = None  # for DISTANCE its two points; for CONTAINS, a radius too
 
     @property
@@ -79,8 +80,8 @@ class Expressions:
         self,
         postgres: bool,
         resolve: Callable[[exp.Column], Value],
-        subquery: Callable[[exp.Expr], tuple[Any, list[Value]]],
-        texts: dict[str, Any],
+        subquery: Callable[[exp.Expr], tuple[sa.Select, list[Value]]],
+        texts: dict[str, Sql],
     ) -> None:
         self._postgres, self._resolve, self._subquery = postgres, resolve, subquery
         self._texts = texts  # one parameter for each text, or GROUP BY would not match its column
@@ -251,11 +252,11 @@ class Expressions:
             raise UsageError(f"{node.sql()[:80]} has the wrong number of arguments")
         return self._numbers(given)
 
-    def _distance(self, ends: Sequence[Value]) -> Any:
+    def _distance(self, ends: Sequence[Value]) -> Sql:
         ra1, dec1, ra2, dec2 = (sa.cast(end.sql, sa.Double) for end in ends[:4])
         return functions.distance(ra1, dec1, ra2, dec2, self._postgres)
 
-    def _lookup(self, symbol: str, left: Value, right: Value) -> Any | None:
+    def _lookup(self, symbol: str, left: Value, right: Value) -> Sql | None:
         """Where a comparison confines an indexed position to a fixed cone: its candidates."""
         if right.cone:
             left, right, symbol = right, left, _MIRRORED.get(symbol, symbol)
@@ -284,7 +285,7 @@ class Expressions:
                     )
         return None
 
-    def condition(self, node: exp.Expr, *, required: bool = True) -> Any:
+    def condition(self, node: exp.Expr, *, required: bool = True) -> Sql:
         """`required` says that rows which fail it are dropped, so that an index may serve."""
         if isinstance(node, exp.Paren):
             return self.condition(node.this, required=required)
@@ -307,7 +308,7 @@ class Expressions:
         found = self._predicate(node)
         return sa.not_(found) if node.args.get("negate") else found
 
-    def _predicate(self, node: exp.Expr) -> Any:
+    def _predicate(self, node: exp.Expr) -> Sql:
         if isinstance(node, exp.Exists):
             return self._subquery(node.this)[0].exists()
         if isinstance(node, exp.Is) and isinstance(node.expression, exp.Null):

@@ -1,8 +1,11 @@
-"""What TAP says of each column."""
+"""Tables and columns, as the Virtual Observatory describes them."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+from archive.model.results import Cell
 
 # Those of ADQL's reserved words that could be a column's name here. They are published in quotes.
 _RESERVED = frozenset(
@@ -32,13 +35,47 @@ class Column(NamedTuple):
         )
 
 
-def _parse(text: str, **more: bool) -> dict[str, Column]:
-    rows = ([cell.strip() for cell in line.split("|")] for line in text.strip().splitlines())
-    return {row[0]: Column(*row)._replace(**more) for row in rows}  # type: ignore[arg-type]
+class Key(NamedTuple):
+    """A column that points to another table's."""
+
+    column: str
+    table: str
+    target: str
 
 
-# By name, for whichever table has such a column.
-KNOWN = _parse("""
+class Table(NamedTuple):
+    schema: str
+    name: str
+    description: str
+    columns: Sequence[Column]
+    keys: Sequence[Key] = ()
+    utype: str = ""
+
+
+class Answer(NamedTuple):
+    """The result of an ADQL query."""
+
+    columns: Sequence[Column]
+    rows: Iterator[Sequence[Cell]]
+
+
+def notes(text: str, *, standard: bool = False) -> dict[str, Column]:
+    """Columns by name, from lines of: name | datatype | unit | UCD | description | utype."""
+    found = {}
+    for line in text.strip().splitlines():
+        name, datatype, unit, ucd, description, *utype = (cell.strip() for cell in line.split("|"))
+        found[name] = Column(name, datatype, unit, ucd, description, "".join(utype), standard)
+    return found
+
+
+SCHEMAS = {
+    "archive": "The archive's public SQL names",
+    "ivoa": "Standard views of the archive",
+    "TAP_SCHEMA": "What this service publishes",
+}
+
+# By name, for whichever table has such a column. A format's own `column_notes` come first.
+KNOWN = notes("""
 id | long | | meta.id;meta.main | The file's id
 file_id | long | | meta.id.parent | The id in files
 path | char | | meta.id;meta.file | Where the original lay
@@ -72,34 +109,12 @@ number | double | | | The value, where it is a number
 text | char | | | The value, as text
 type | char | | meta.code | The value's type
 comment | char | | meta.note | The card's comment
-targetid | long | | meta.id;meta.main | DESI target
-target_ra | double | deg | pos.eq.ra;meta.main | The target's right ascension
-target_dec | double | deg | pos.eq.dec;meta.main | The target's declination
-night | long | | time.epoch | The evening's date, as yyyymmdd
-expid | long | | meta.id;obs.exposure | Exposure number
-tileid | long | | meta.id;obs.field | Tile number
-exptime | double | s | time.duration;obs.exposure | Exposure time
 mjd | double | d | time.epoch | Time, as an MJD in UTC
-frame | long | | meta.id | Frame number
-hdu | long | | meta.id.part | The frame's HDU
 object_id | long | | meta.id | The object's number in its file
-global_id | long | | meta.id.cross | The star's number in the reference frame
-aperture_id | long | | meta.id | Aperture number
-radius | double | pix | phys.size.radius | The aperture's radius
 x | double | pix | pos.cartesian.x;instr.det | Position on the detector
 y | double | pix | pos.cartesian.y;instr.det | Position on the detector
-flux | double | adu | phot.count | Measured flux
 magnitude | double | mag | phot.mag | Magnitude
-error | double | mag | stat.error;phot.mag | The magnitude's error
-code | long | | meta.code.error | Why it was not measured; 0 if it was
-sky | double | adu | instr.skyLevel | Local background
-hip | long | | meta.id | Hipparcos number
-idstar | long | | meta.id;meta.main | Hipparcos number
-beta1 | double | | phot.count | Mean signal
-postyp | long | | meta.code | Which point of a multiple star is meant
 """)
-FILES = "id path kind status present version size sha256 healpix_nside healpix_pixnum reason"
-CARDS = "file_id part part_name position keyword value number text type comment"
 
 _SPATIAL, _TIME, _SPECTRAL = "Char.SpatialAxis.", "Char.TimeAxis.", "Char.SpectralAxis."
 _PLACE = f"{_SPATIAL}Coverage.Location.Coord.Position2D.Value2."
@@ -112,7 +127,7 @@ _EXPOSED = f"{_TIME}Coverage.Support.Extent"
 _CONFIG = "Provenance.ObsConfig."
 OBSCORE = {
     name: column._replace(utype=f"obscore:{column.utype}")
-    for name, column in _parse(
+    for name, column in notes(
         f"""
 dataproduct_type | char | | meta.code.class | Kind of product | ObsDataset.dataProductType
 calib_level | int | | meta.code;obs.calib | 2 for reduced formats, else 1 | ObsDataset.calibLevel
@@ -147,14 +162,4 @@ instrument_name | char | | meta.id;instr | Instrument | {_CONFIG}Instrument.name
 """,
         standard=True,
     ).items()
-}
-
-# A star marks an integer.
-TAP_SCHEMA = {
-    "schemas": "schema_name utype description schema_index*",
-    "tables": "schema_name table_name table_type utype description table_index*",
-    "columns": "table_name column_name datatype arraysize xtype size* description utype unit ucd "
-    "indexed* principal* std* column_index*",
-    "keys": "key_id from_table target_table description utype",
-    "key_columns": "key_id from_column target_column",
 }

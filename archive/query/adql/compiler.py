@@ -14,9 +14,17 @@ from sqlglot import exp, parser, tokens
 from sqlglot.dialects.dialect import Dialect
 
 from archive.errors import UsageError
-from archive.server.vo.columns import Column
-from archive.server.vo.expressions import AGGREGATES, Expressions, Value, allow, unsupported, widest
-from archive.server.vo.tables import HIDDEN_ID, Table
+from archive.model.vo import Column
+from archive.query.adql.expressions import (
+    AGGREGATES,
+    Expressions,
+    Value,
+    allow,
+    unsupported,
+    widest,
+)
+from archive.query.adql.functions import Sql
+from archive.query.adql.tables import HIDDEN_ID, Source
 
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
 _LONGEST = 200_000
@@ -95,22 +103,22 @@ def _check_grouping(node: exp.Select) -> None:
                 raise UsageError(f"{found.sql()} must stand in GROUP BY, or inside an aggregate")
 
 
-def _through(inner: Any, values: Sequence[Value]) -> list[Value]:
+def _through(inner: sa.Subquery, values: Sequence[Value]) -> list[Value]:
     return [Value(sql, value.column) for sql, value in zip(inner.c, values, strict=True)]
 
 
 class _Compiler:
-    def __init__(self, tables: Sequence[Table], postgres: bool) -> None:
-        self._tables = {table.name.lower(): table for table in tables}
+    def __init__(self, tables: Sequence[Source], postgres: bool) -> None:
+        self._tables = {source.table.name.lower(): source for source in tables}
         self._postgres = postgres
-        self._texts: dict[str, Any] = {}
+        self._texts: dict[str, Sql] = {}
 
     def _expressions(self, scope: _Scope) -> Expressions:
         return Expressions(
             self._postgres, scope.resolve, partial(self.query, outer=scope), self._texts
         )
 
-    def query(self, node: exp.Expr, outer: _Scope | None = None) -> tuple[Any, list[Value]]:
+    def query(self, node: exp.Expr, outer: _Scope | None = None) -> tuple[sa.Select, list[Value]]:
         if isinstance(node, exp.Subquery):
             allow(node, "this")
             return self.query(node.this, outer)
@@ -154,7 +162,9 @@ class _Compiler:
             query = query.having(expressions.condition(having.this, required=False))
         return self._ordered(query, node, selected, labels, scope), selected
 
-    def _combined(self, node: exp.SetOperation, outer: _Scope | None) -> tuple[Any, list[Value]]:
+    def _combined(
+        self, node: exp.SetOperation, outer: _Scope | None
+    ) -> tuple[sa.Select, list[Value]]:
         allow(node, "this", "expression", "distinct", "order", "offset")
         (left, first), (right, second) = (
             self.query(side, outer) for side in (node.this, node.expression)
@@ -180,7 +190,9 @@ class _Compiler:
             sa.select(inner), node, values, list(inner.c), _Scope(None, visible=values)
         ), values
 
-    def _key(self, node: exp.Expr, selected: list[Value], labels: list[Any], scope: _Scope) -> Any:
+    def _key(
+        self, node: exp.Expr, selected: list[Value], labels: Sequence[Sql], scope: _Scope
+    ) -> Sql:
         """A key of ORDER BY or GROUP BY may be the number or the name of a selected column."""
         if node.is_int:
             if not 1 <= node.to_py() <= len(labels):
@@ -194,12 +206,12 @@ class _Compiler:
 
     def _ordered(
         self,
-        query: Any,
+        query: sa.Select,
         node: exp.Expr,
         selected: list[Value],
-        labels: list[Any],
+        labels: Sequence[Sql],
         scope: _Scope,
-    ) -> Any:
+    ) -> sa.Select:
         for item in node.args["order"].expressions if node.args.get("order") else ():
             key = self._key(item.this, selected, labels, scope)
             key = key.desc() if item.args.get("desc") else key.asc()
@@ -224,7 +236,7 @@ class _Compiler:
             else value
         ]
 
-    def _source(self, node: exp.Expr, scope: _Scope) -> tuple[Any, list[Value]]:
+    def _source(self, node: exp.Expr, scope: _Scope) -> tuple[sa.FromClause, list[Value]]:
         if alias := node.args.get("alias"):
             allow(alias, "this")
         if isinstance(node, exp.Subquery) and (
@@ -248,13 +260,15 @@ class _Compiler:
             written = ".".join(part.name.lower() for part in node.parts).removeprefix("archive.")
             if written not in self._tables:
                 raise UsageError(f"there is no table {written}; TAP_SCHEMA.tables lists them")
-            table, name = self._tables[written], name or written
-            source = table.select().subquery()
+            published, name = self._tables[written], name or written
+            source = published.select().subquery()
             indexed = {
-                column: (n, source.c[HIDDEN_ID]) for n, column in enumerate(table.position or ())
+                column: (n, source.c[HIDDEN_ID])
+                for n, column in enumerate(published.position or ())
             }
             values = [
-                Value(source.c[c.name], c, indexed=indexed.get(c.name)) for c in table.columns
+                Value(source.c[c.name], c, indexed=indexed.get(c.name))
+                for c in published.table.columns
             ]
         else:
             raise unsupported(node)
@@ -263,7 +277,7 @@ class _Compiler:
         scope.tables[name] = values
         return source, values
 
-    def _from(self, first: exp.Expr, joins: Sequence[exp.Join], scope: _Scope) -> Any:
+    def _from(self, first: exp.Expr, joins: Sequence[exp.Join], scope: _Scope) -> sa.FromClause:
         """A comma binds less tightly than JOIN."""
         for n, join in enumerate(joins):
             if not any(value for name, value in join.args.items() if name != "this"):
@@ -316,7 +330,9 @@ class _Compiler:
         return source
 
 
-def compile_query(text: str, tables: Sequence[Table], postgres: bool) -> tuple[Any, list[Column]]:
+def compile_query(
+    text: str, tables: Sequence[Source], postgres: bool
+) -> tuple[sa.Select, list[Column]]:
     """The statement, and its columns under distinct names."""
     if len(text) > _LONGEST:
         raise UsageError(f"a query may have {_LONGEST} characters")

@@ -1,0 +1,74 @@
+"""TAP_SCHEMA: the tables in which the service describes its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from archive.model.results import Cell
+from archive.model.vo import SCHEMAS, Column, Key, Table
+
+# A star marks an integer.
+_COLUMNS = {
+    "schemas": "schema_name utype description schema_index*",
+    "tables": "schema_name table_name table_type utype description table_index*",
+    "columns": "table_name column_name datatype arraysize xtype size* description utype unit ucd "
+    "indexed* principal* std* column_index*",
+    "keys": "key_id from_table target_table description utype",
+    "key_columns": "key_id from_column target_column",
+}
+_KEYS = {
+    "tables": [Key("schema_name", "TAP_SCHEMA.schemas", "schema_name")],
+    "columns": [Key("table_name", "TAP_SCHEMA.tables", "table_name")],
+    "keys": [Key(own, "TAP_SCHEMA.tables", "table_name") for own in ("from_table", "target_table")],
+    "key_columns": [Key("key_id", "TAP_SCHEMA.keys", "key_id")],
+}
+
+
+def _column(word: str) -> Column:
+    name, datatype = word.rstrip("*"), "int" if "*" in word else "char"
+    return Column(name, datatype, description=name.replace("_", " "), standard=True)
+
+
+TABLES = [
+    Table(
+        "TAP_SCHEMA",
+        f"TAP_SCHEMA.{name}",
+        f"The {name.replace('_', ' ')} of this service",
+        [_column(word) for word in words.split()],
+        _KEYS.get(name, ()),
+    )
+    for name, words in _COLUMNS.items()
+]
+
+
+def rows(wanted: Table, tables: Sequence[Table]) -> list[Sequence[Cell]]:
+    name = wanted.name.removeprefix("TAP_SCHEMA.")
+    keys = [(f"{t.name}.{key.column}", t.name, *key) for t in tables for key in t.keys]
+    if name == "schemas":
+        return [(title, "", text, n) for n, (title, text) in enumerate(SCHEMAS.items())]
+    if name == "tables":
+        return [(t.schema, t.name, "view", t.utype, t.description, n) for n, t in enumerate(tables)]
+    if name == "keys":
+        return [(key, table, target, "", "") for key, table, _, target, _ in keys]
+    if name == "key_columns":
+        return [(key, own, theirs) for key, _, own, _, theirs in keys]
+    return [
+        (
+            t.name,
+            c.spelled,
+            c.datatype,
+            c.arraysize,
+            "",
+            "",
+            c.description,
+            c.utype,
+            c.unit,
+            c.ucd,
+            +c.indexed,
+            1,
+            +c.standard,
+            n,
+        )
+        for t in tables
+        for n, c in enumerate(t.columns)
+    ]

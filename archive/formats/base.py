@@ -64,7 +64,7 @@ class Typed(str):
 
 class Format:
     kind: ClassVar[str]
-    rules: ClassVar[Rules]
+    rules: ClassVar[Rules] = {}
     public_tables: ClassVar[tuple[PublicTable, ...]] = ()
     column_notes: ClassVar[Mapping[str, vo.Column]] = {}  # on those tables' columns, by name
     title: ClassVar[str] = ""  # its files, for messages
@@ -99,13 +99,16 @@ class Format:
         for part in document.parts:
             yield b"".join(card.image for card in part.cards) + (part.header_end or b"")
             yield from part.data.pieces()
+            yield from part.heap.pieces()
+            yield part.padding or b""
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        raise NotImplementedError
+        """What searches find of the file."""
+        return ()
 
-    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
-        """How the document departs from its specification."""
-        raise NotImplementedError
+    def check(self, document: Document, file_name: str) -> Iterable[Breach]:
+        """How the document departs from its specification, by the names in `rules`."""
+        return ()
 
     def prepare_check(self, document: Document) -> None:
         """Let the next `write` gather what `check` would otherwise read the data again for."""
@@ -120,9 +123,7 @@ class Format:
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         """The parts with what can be derived mended, and a line for each change."""
-        kept = [part for part in document.parts if part.name != "TRAILER"]
-        trailer = document.find("TRAILER")
-        return kept, [f"dropped {trailer.data.size} bytes after the last record"] if trailer else []
+        return document.parts, []
 
     def finish(self, parts: list[Part], history: Sequence[str]) -> list[Part]:
         """The last touches to a new file. `history` names its sources."""
@@ -132,7 +133,7 @@ class Format:
         self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
     ) -> Part:
         """The part with other cards and the same data. Raises UsageError to refuse."""
-        raise NotImplementedError
+        raise UsageError(f"a file of the kind {self.kind} cannot be edited")
 
     def after_edit(self, document: Document) -> Document:
         """Bring what depends on the cards up to date."""
@@ -226,6 +227,13 @@ class Format:
             (column.name, stored[n] if n in stored else more[column.name], column.unit)
             for n, column in enumerate(part.layout.columns)
         ]
+
+
+def without_trailer(document: Document) -> tuple[list[Part], list[str]]:
+    """A repair for formats that keep stray bytes at the end in a part named TRAILER."""
+    kept = [part for part in document.parts if part.name != "TRAILER"]
+    trailer = document.find("TRAILER")
+    return kept, [f"dropped {trailer.data.size} bytes after the last record"] if trailer else []
 
 
 def some(words: Iterable[str]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from archive.errors import UnrecognisedFileError, UsageError
 from archive.formats import fields
-from archive.formats.base import Breach, Format, Selection, Uncut, public_table
+from archive.formats.base import Breach, Format, Selection, Uncut, public_table, without_trailer
 from archive.formats.cmunipack import curves, rules, structure
 from archive.formats.fits import editing, observations, pointing, wcs
 from archive.formats.holdings import Holdings
@@ -219,6 +219,9 @@ class CMunipack(Format):
         cards = editing.edited_cards(part, sets, deletes)
         length = sum(len(card.image) for card in cards[1:])
         return replace(part, cards=fields.with_values(known, cards, {"WCSLEN": length}, "<"))
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        return without_trailer(document)
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document)

@@ -11,7 +11,7 @@ import numpy as np
 
 from archive.errors import UsageError
 from archive.formats import fields
-from archive.formats.base import Breach, Format, Selection, public_table
+from archive.formats.base import Breach, Format, Selection, public_table, without_trailer
 from archive.formats.hipparcos import curves, cutting, framing, merging, rules, structure
 from archive.formats.hipparcos.framing import Framing
 from archive.formats.holdings import Holdings, Merged, Refusal
@@ -112,6 +112,9 @@ class _Hipparcos(Format):
         ):
             raise UsageError("with that value, the header could no longer be recognised")
         return replace(part, cards=cards)
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        return without_trailer(document)
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document, self.data_type)

@@ -12,6 +12,7 @@ from archive.errors import (
     DatabaseError,
     IncompleteError,
     IntegrityError,
+    MissingFormatError,
     NotFoundError,
     UsageError,
 )
@@ -39,6 +40,7 @@ __all__ = [
     "KINDS",
     "KnownObject",
     "Listing",
+    "MissingFormatError",
     "NotFoundError",
     "Outcome",
     "Problem",

@@ -31,6 +31,10 @@ class UnrecognisedFileError(ArchiveError):
     """A file of no known format."""
 
 
+class MissingFormatError(ArchiveError):
+    """A file's kind comes from a package that is not installed."""
+
+
 class IncompleteError(ArchiveError):
     """Some files of a selection failed. The others were done."""
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from archive import formats
-from archive.errors import UsageError
+from archive.errors import NotFoundError, UsageError
 from archive.model.arguments import Files, Path
 from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
-from archive.query import filters
-from archive.store import catalogue
+from archive.query import filters, kinds
+from archive.store import catalogue, packages
 from archive.store.database import Database
 from archive.store.session import Session
 
@@ -52,6 +53,7 @@ def server_extra_needed(purpose: str, error: ImportError) -> UsageError:
 class Base:
     def __init__(self, db: Path | None = None) -> None:
         self._database = Database(db)
+        self._warned = False
 
     def __enter__(self) -> Self:
         return self
@@ -72,8 +74,18 @@ class Base:
         self._database.revision()
 
     def kinds(self) -> list[str]:
-        """Every kind of file that `kind` can name."""
-        return list(formats.KINDS)
+        """Every kind that `kind` can name, with those of packages that were once installed."""
+        recorded: dict[str, str] = {}
+        with suppress(NotFoundError), self._database.read() as session:
+            recorded = packages.recorded(session)
+        return list(dict.fromkeys([*formats.KINDS, *formats.packages(), *recorded]))
+
+    def _warn_of_missing_packages(self) -> None:
+        """Once."""
+        if not self._warned:
+            with self._database.read() as session:
+                kinds.warn_of_missing(session)
+            self._warned = True
 
     def write_rows(
         self, listing: Listing[Item], *, format: str | None = None, output: Path | None = None
@@ -118,6 +130,7 @@ class Base:
     ) -> Filters:
         """Filters, narrowed to the files that were named. `archived` refuses any that is not."""
         parsed, named = filters.parse(given, self.kinds), flatten(files)
+        self._warn_of_missing_packages()
         if not named:
             if any(entry is not None for entry in files):
                 raise UsageError("the list of files is empty")

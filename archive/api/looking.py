@@ -32,6 +32,7 @@ class Looking(Base):
     def _document(self, file: FileRef, version: int | None = None) -> Iterator[Document]:
         from archive.query import documents
 
+        self._warn_of_missing_packages()
         with self._database.read() as session:
             found = catalogue.version(session, catalogue.resolve(session, file), version)
             with documents.opened(session, found) as document:
@@ -41,6 +42,7 @@ class Looking(Base):
         """What the archive holds, its watched folders and its recent failures."""
         from archive.query import overview
 
+        self._warn_of_missing_packages()
         with self._database.read() as session:
             return overview.status(self._database, session)
 
@@ -110,7 +112,8 @@ class Looking(Base):
     def has_preview(self, file: FileRef, *, version: int | None = None) -> bool:
         """Whether to expect a preview. It reads only headers."""
         with self._document(file, version) as document:
-            return formats.of(document).has_preview(document)
+            known = formats.find(document.kind)
+            return known is not None and known.has_preview(document)
 
     @takes(Limited)
     def iter_validate(self, *files: Files, **given: Unpack[Limited]) -> Listing[FileFinding]:

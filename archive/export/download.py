@@ -33,4 +33,5 @@ def prepare(database: Database, version: Version, *, decompress: bool) -> Downlo
     name, write = readable(version.name), partial(_write, database, version)
     if version.compression:
         return Download(name, OPAQUE, None, write)
-    return Download(name, formats.named(version.kind).media_type, version.size, write)
+    known = formats.find(version.kind)
+    return Download(name, known.media_type if known else OPAQUE, version.size, write)

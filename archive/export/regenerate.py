@@ -55,13 +55,15 @@ def caveats(version: Version) -> tuple[str, ...]:
 
 
 def errors(document: Document, version: Version) -> list[Finding]:
+    if formats.find(document.kind) is None:
+        return []
     return [
         f for f in reading.findings(document, os.fsdecode(version.name)) if f.severity == "error"
     ]
 
 
 def exact(to: Destination, document: Document, version: Version, relative: bytes) -> Written:
-    formats.of(document).prepare_check(document)
+    formats.or_plain(document).prepare_check(document)
     target, written = to.write(
         relative, documents.checked(document, version.sha256), version.compression, version.mtime_ns
     )

@@ -52,6 +52,7 @@ def parse_share(given: object) -> float:
 
 def _examine(session: Session, version: catalogue.Version, *, index: bool) -> str | None:
     document = contents.load(session, version.content_id)
+    index = index and formats.find(document.kind) is not None
     if index and not integrity.observations_agree(
         session, version.content_id, reading.observations(document, version.label)
     ):
@@ -63,7 +64,7 @@ def _examine(session: Session, version: catalogue.Version, *, index: bool) -> st
     if version.complete:
         documents.check(document, version.sha256)
     elif not version.digest.startswith(
-        staging.outline_digest(document, formats.of(document).write)
+        staging.outline_digest(document, formats.or_plain(document).write)
     ):
         raise IntegrityError("the stored rows give other bytes than were indexed")
     return problem

@@ -9,9 +9,11 @@ from functools import cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
-from archive.errors import DatabaseError
+from archive.errors import MissingFormatError
 
 if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
+
     from archive.formats.base import Format
     from archive.model.documents import Document, PublicTable
 
@@ -28,20 +30,59 @@ _BUILT_IN = {
 KINDS = tuple(_BUILT_IN)
 
 
+def _declared() -> dict[str, EntryPoint]:
+    from archive.formats import outside
+
+    return outside.declared(KINDS)
+
+
+def packages() -> dict[str, str]:
+    """The package that adds each kind beyond KINDS. None of them is imported."""
+    from archive.formats import outside
+
+    return {kind: outside.package_of(point) for kind, point in _declared().items()}
+
+
 @cache
+def find(kind: str) -> Format | None:
+    """None where its package is not installed, or is broken."""
+    if kind in _BUILT_IN:
+        return resolve_name(_BUILT_IN[kind])()
+    from archive.formats import outside
+
+    point = _declared().get(kind)
+    return outside.load(point) if point else None
+
+
+def usable_packages() -> dict[str, str]:
+    """Those of `packages` whose format loads."""
+    return {kind: package for kind, package in packages().items() if find(kind)}
+
+
 def named(kind: str) -> Format:
-    if kind not in _BUILT_IN:
-        raise DatabaseError(f"the kind {kind} needs a newer release of Skyledger")
-    return resolve_name(_BUILT_IN[kind])()
+    if found := find(kind):
+        return found
+    raise MissingFormatError(f"the kind {kind} needs a package that is not installed here")
 
 
 def of(document: Document) -> Format:
     return named(document.kind)
 
 
+def or_plain(document: Document) -> Format:
+    """Its format, or without that the one that it is built on, which can still write its bytes."""
+    from archive.formats.base import Format
+
+    if found := find(document.kind):
+        return found
+    head = b"".join(card.image for card in document.parts[0].cards)
+    base = named("fits")
+    return base if base.recognises(head) else Format()
+
+
 @cache
 def every() -> tuple[Format, ...]:
-    return tuple(map(named, KINDS))
+    return tuple(filter(None, map(find, (*KINDS, *_declared()))))
 
 
 def public_tables() -> list[PublicTable]:

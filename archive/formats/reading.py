@@ -10,7 +10,7 @@ import numpy as np
 
 from archive import formats
 from archive.errors import UnrecognisedFileError
-from archive.formats import compression
+from archive.formats import compression, guarded
 from archive.formats.base import Format
 from archive.formats.fits import Fits, hdus
 from archive.model.blobs import Blob
@@ -33,11 +33,15 @@ def _reader(head: bytes) -> Format:
     head = head[:_HEAD]
     if not head:
         raise UnrecognisedFileError("the file is empty")
-    if packer := next((name for start, name in _PACKERS.items() if head.startswith(start)), None):
-        raise UnrecognisedFileError(f"it is packed with {packer}; unpack it first")
+    packer = next((name for start, name in _PACKERS.items() if head.startswith(start)), None)
     for entry in formats.every():
-        if entry.recognises(head):
+        if entry.kind in formats.KINDS:
+            if not packer and entry.recognises(head):
+                return entry
+        elif guarded.says_yes(entry, entry.recognises, head):
             return entry
+    if packer:
+        raise UnrecognisedFileError(f"it is packed with {packer}; unpack it first")
     kinds = ", ".join(entry.kind for entry in formats.every())
     raise UnrecognisedFileError(f"its content is of no known kind ({kinds})")
 
@@ -50,16 +54,25 @@ def unwrap(source: Blob, stack: ExitStack) -> tuple[Blob, str | None]:
 
 def read(content: Blob) -> Document:
     head = content.read(0, hdus.BLOCK)  # no more for FITS, whose arrays may be out of bounds
-    document = _reader(head if hdus.starts_file(head) else content.read(0, _HEAD)).read(content)
+    reader = _reader(head if hdus.starts_file(head) else content.read(0, _HEAD))
+    document = (
+        reader.read(content) if reader.kind in formats.KINDS else guarded.read(reader, content)
+    )
     document.kind = kind_of(document)
     formats.of(document).adopt(document)
     return document
 
 
+def _claims(entry: Format, document: Document) -> bool:
+    if entry.kind in formats.KINDS:
+        return entry.claims(document)
+    return isinstance(entry, Fits) and guarded.says_yes(entry, entry.claims, document)
+
+
 def kind_of(document: Document) -> str:
     if not isinstance(formats.of(document), Fits):
         return document.kind
-    return next((entry.kind for entry in formats.every() if entry.claims(document)), Fits.kind)
+    return next((entry.kind for entry in formats.every() if _claims(entry, document)), Fits.kind)
 
 
 def observations(document: Document, label: str) -> Iterator[Observation]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from archive import formats
 from archive.errors import UsageError
 from archive.ingest.patterns import Patterns
 from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
 from archive.model.reports import IngestReport, Outcome
-from archive.store import views
+from archive.store import packages, views
 from archive.store.database import Database
 
 BATCH_FILES = 400
@@ -42,9 +43,8 @@ def open_for_files(database: Database) -> None:
     with database.read() as session:
         named = views.exist(session)
     if not named:
-        from archive import formats
-
         views.ensure(database, formats.public_tables())
+    packages.record(database, formats.usable_packages())
 
 
 def crawl(

@@ -7,8 +7,9 @@ import os
 import sqlalchemy as sa
 
 from archive import formats
-from archive.errors import IncompleteError, IntegrityError
+from archive.errors import IncompleteError, IntegrityError, MissingFormatError
 from archive.formats import reading
+from archive.query import kinds
 from archive.store import catalogue, contents, observations, schema
 from archive.store.database import Database
 from archive.store.schema import files, versions
@@ -22,7 +23,7 @@ _FIRST_PATH = (
     .where(versions.c.content_id == _CONTENT_ID)
 )
 _NEXT_CONTENTS = (
-    sa.select(_CONTENT_ID, _FIRST_PATH.label("label"))
+    sa.select(_CONTENT_ID, schema.contents.c.kind, _FIRST_PATH.label("label"))
     .where(_CONTENT_ID > sa.bindparam("last"))
     .order_by(_CONTENT_ID)
     .limit(_STEP)
@@ -40,7 +41,7 @@ def _rebuild(session: Session, content_id: int, label: str) -> None:
 
 
 def reindex(database: Database) -> int:
-    """Returns the number of contents. A damaged one keeps the observations that it had."""
+    """Returns the number of contents. One that fails keeps the observations that it had."""
     last, done, failures = 0, 0, []
     while True:
         with database.write(alone=True) as session:
@@ -53,6 +54,8 @@ def reindex(database: Database) -> int:
                     done += 1
                 except IntegrityError as error:
                     failures.append(f"{content.label}: {error}. Run `archive verify`")
+                except MissingFormatError:
+                    failures.append(f"{content.label}: {kinds.needs(session, content.kind)}")
         if not found:
             break
     if failures:

@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from archive import formats
-from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
+from archive.errors import (
+    ArchiveError,
+    DatabaseError,
+    IntegrityError,
+    MissingFormatError,
+    NotFoundError,
+    UsageError,
+)
 from archive.formats import reading
 from archive.model.arguments import PartRef, Rows
 from archive.model.blobs import Blob, OpenFile, Relay
@@ -20,6 +27,7 @@ from archive.model.documents import Document, Part
 from archive.model.overviews import CardEntry, PartEntry
 from archive.model.results import plain
 from archive.model.units import unit
+from archive.query import kinds
 from archive.store import contents, staging
 from archive.store.catalogue import Version
 from archive.store.session import Session
@@ -37,6 +45,7 @@ class _Original(Blob):
 
     @cached_property
     def _content(self) -> Blob:
+        formats.named(self._version.kind)  # which alone can tell whether the original has changed
         try:
             descriptor = os.open(self._version.path, os.O_RDONLY | os.O_NONBLOCK)
         except OSError as error:
@@ -48,7 +57,7 @@ class _Original(Blob):
         try:
             content, _ = reading.unwrap(OpenFile(descriptor, status.st_size), self._stack)
             document = reading.read(content)
-            found = staging.outline_digest(document, formats.of(document).write)
+            found = staging.outline_digest(document, formats.or_plain(document).write)
         except (ArchiveError, OSError):
             found = ""
         if (
@@ -71,6 +80,8 @@ def opened(session: Session, version: Version) -> Iterator[Document]:
         with ExitStack() as stack:
             original = None if version.complete else _Original(version, stack)
             yield contents.load(session, version.content_id, original)
+    except MissingFormatError:
+        raise MissingFormatError(f"{version.label}: {kinds.needs(session, version.kind)}") from None
     except ArchiveError as error:
         if isinstance(error, DatabaseError) or str(error).startswith(version.label):
             raise
@@ -81,7 +92,7 @@ def checked(document: Document, sha256: str | None) -> Iterator[bytes]:
     """The file's bytes. The last piece is held back until the hash, if known, is confirmed."""
     digest, held = hashlib.sha256(), b""
     with Relay(digest.update) as update:
-        for piece in filter(None, formats.of(document).write(document)):
+        for piece in filter(None, formats.or_plain(document).write(document)):
             update(piece)
             yield held
             held = piece
@@ -120,7 +131,7 @@ def find_part(document: Document, wanted: PartRef, holding: str | None = None) -
     if wanted is not None or holding is None:
         return (document.parts + document.summaries)[part_number(document, wanted or 0)]
     for part in document.parts:
-        if holding == "table" and formats.of(document).is_table(part):
+        if holding == "table" and formats.or_plain(document).is_table(part):
             return part
         if holding == "array" and part.layout is None and part.data.size:
             return part
@@ -131,7 +142,7 @@ def _described(document: Document, number: int | None, part: Part) -> PartEntry:
     if part.layout:
         shape = f"{part.rows} rows × {len(part.layout.columns)} columns"
     else:
-        shape = " × ".join(map(str, formats.of(document).axes(part)))
+        shape = " × ".join(map(str, formats.or_plain(document).axes(part)))
     size = part.data.size + part.heap.size
     return PartEntry(
         part=number, name=part.name, type=part.type, cards=len(part.cards), shape=shape, size=size
@@ -153,7 +164,7 @@ def describe_cards(part: Part) -> list[CardEntry]:
 def table(document: Document, wanted: PartRef, rows: Rows) -> Table:
     from astropy.table import Column, MaskedColumn, Table
 
-    reader, part = formats.of(document), find_part(document, wanted, "table")
+    reader, part = formats.or_plain(document), find_part(document, wanted, "table")
     made: dict[str, Column] = {}
     columns = reader.columns(document, part, _row_list(rows, reader.length(part)))
     given = {name for name, _, _ in columns}
@@ -172,7 +183,7 @@ def table(document: Document, wanted: PartRef, rows: Rows) -> Table:
 
 
 def array(document: Document, wanted: PartRef, rows: Rows) -> np.ndarray:
-    reader = formats.of(document)
+    reader = formats.or_plain(document)
     if isinstance(wanted, str) and document.index(wanted) is None:
         if (plane := reader.plane(document, wanted.upper())) is not None:
             return plane if rows is None else plane[_row_list(rows, len(plane))]

@@ -14,7 +14,17 @@ from itertools import islice, zip_longest
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError, UsageError
-from archive.store import bulk, chunks, layouts, owners, revisions, schema, settings, views
+from archive.store import (
+    bulk,
+    chunks,
+    layouts,
+    owners,
+    packages,
+    revisions,
+    schema,
+    settings,
+    views,
+)
 from archive.store.database import UNFINISHED, Database, create_schema
 from archive.store.schema import contents, files, versions
 from archive.store.session import Session
@@ -126,6 +136,7 @@ def copy_rows(source: Database, target: Database) -> None:
                 _chunks(session, target)
             elif table not in _LOCAL:
                 _table(session, target, table)
+        packages.copy(session, target)
         for layout in layouts.every(session):
             with target.write() as writing:
                 layouts.create_tables(writing, layout)

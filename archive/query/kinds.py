@@ -1,0 +1,29 @@
+"""The kinds that an archive holds, against those that are installed."""
+
+from __future__ import annotations
+
+import logging
+
+from archive import formats
+from archive.store import packages
+from archive.store.session import Session
+
+log = logging.getLogger("archive")
+
+
+def needs(session: Session, kind: str) -> str:
+    """For a message on a kind that is not installed."""
+    if package := packages.recorded(session).get(kind):
+        return f"the kind {kind} needs the package {package}, which is missing or broken here"
+    return f"the kind {kind} needs a newer release of Skyledger"
+
+
+def warn_of_missing(session: Session) -> None:
+    for kind, package in packages.recorded(session).items():
+        if kind not in (*formats.KINDS, *formats.packages()) and packages.holds(session, kind):
+            log.warning(
+                "The package %s is not installed. Files of the kind %s can be listed, searched and "
+                "exported without it; for anything else, install it.",
+                package,
+                kind,
+            )

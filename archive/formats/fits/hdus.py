@@ -169,7 +169,7 @@ def with_cards(part: Part, cards: list[Card]) -> Part:
 
 
 def header_bytes(part: Part) -> bytes:
-    raw = b"".join([card[3] for card in part.cards])
+    raw = b"".join([card.image for card in part.cards])
     return raw + (standard_header_end(len(raw)) if part.header_end is None else part.header_end)
 
 

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -68,11 +69,12 @@ def _common(name: str, given: Sequence[Column], *, gaps: bool) -> Column:
     )
 
 
+_encoding = attrgetter("kind", "dtype", "width", "shape", "scale", "divisor", "zero", "null")
+
+
 def _fill(column: Column, source: Column | None, given: np.ndarray, rows: np.ndarray) -> None:
     target = rows[:, column.offset : column.offset + column.width]
-    if source and (
-        column.kind == "text" or source[1:3] + source[4:10] == column[1:3] + column[4:10]
-    ):
+    if source and (column.kind == "text" or _encoding(source) == _encoding(column)):
         target[:, : source.width] = given[:, source.offset : source.offset + source.width]
     elif column.kind == "number" and column.width:
         cells = target.view(column.dtype)

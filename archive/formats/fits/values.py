@@ -117,7 +117,9 @@ def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
             cells[row] = records.decode_text(raw)
             continue
         shape = tdim if len(tdim) > 1 and math.prod(tdim) == count else (count,)
-        element = Column("", kind, ELEMENTS[column.code], 0, size, shape, *column[6:9])
+        element = column._replace(
+            kind=kind, dtype=ELEMENTS[column.code], offset=0, width=size, shape=shape, null=None
+        )
         cells[row] = records.decode(element, np.frombuffer(raw, np.uint8)[None]).values[0]
     return cells
 

@@ -13,6 +13,7 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -22,7 +22,7 @@ from archive.server import access, api, pages, rendering
 from archive.server.vo import jobs, scs, tap, uws
 
 if TYPE_CHECKING:
-    from archive.api import Archive
+    from archive import Archive
 
 log = logging.getLogger("archive")
 

@@ -156,7 +156,7 @@ def parse_night(value: object) -> int:
 
 
 def night_number(day: int) -> int:
-    """A day as DESI's NIGHT spells it."""
+    """A day as the number yyyymmdd."""
     return int((_ZERO + timedelta(day)).strftime("%Y%m%d"))
 
 

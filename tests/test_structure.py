@@ -1,0 +1,32 @@
+"""What import-linter cannot see."""
+
+import re
+
+from archive import KINDS, formats
+from tests.support import ROOT
+
+
+def sources_outside(*packages):
+    for path in (ROOT / "archive").rglob("*"):
+        inside = path.relative_to(ROOT / "archive")
+        if path.suffix in (".py", ".html", ".xml") and inside.parts[0] not in packages:
+            yield str(inside), path.read_text()
+
+
+def test_no_kind_is_named_outside_the_formats():
+    # "fits" is also a way to write a listing, so only its use as a kind counts.
+    kinds = [kind for kind in KINDS if kind != "fits"]
+    tables = [table.name for table in formats.public_tables()]
+    words = "|".join([*kinds, *tables, "desi", "munipack", "fovc"])
+    pattern = re.compile(rf"\b({words})\b|kinds?\b.{{,8}}[\"']fits", re.I)
+    assert pattern.search('if file.kind == "fits":')
+    found = [
+        (name, match[0])
+        for name, text in sources_outside("formats", "examples")
+        if (match := pattern.search(text))
+    ]
+    assert found == []
+
+
+def test_the_registry_names_each_format_by_its_kind():
+    assert [formats.named(kind).kind for kind in KINDS] == list(KINDS)

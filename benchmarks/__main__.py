@@ -1,6 +1,7 @@
 """python -m benchmarks [NAME...] prints a Markdown table. BENCH_DIR keeps the workloads."""
 
 import compileall
+import json
 import os
 import shutil
 import subprocess
@@ -148,6 +149,34 @@ def search(scratch):
             result,
             ratio <= 2 and worst < 0.01,
         )
+    _streaming(scratch)
+
+
+def _streaming(scratch):
+    small, large = (
+        once(module("probes", "stream", scratch.folder / f"survey{n}.db")) for n in (1, 10)
+    )
+    ratio = large.megabytes / small.megabytes
+    result = f"{ratio:.2f} times the memory; limit 1.5"
+    report("Stream 10 million hits in Python", large, f"1 million: {small}", result, ratio <= 1.5)
+
+
+def driver(scratch):
+    from tests.postgres import Cluster
+
+    cluster = Cluster()
+    try:
+        locations = {"SQLite": scratch.fresh("sky.db"), "PostgreSQL": cluster.new_database()}
+        for name, location in locations.items():
+            found = json.loads(subprocess.check_output(module("driver", location)))
+            for work, (ours, core) in found.items():
+                label, result = (
+                    f"{name}: {work} 20,000 rows × 40",
+                    f"{core / ours:.2f} times as fast",
+                )
+                report(label, f"{ours:.3f} s", f"Core: {core:.3f} s", result, None)
+    finally:
+        cluster.remove()
 
 
 def growth(scratch):
@@ -228,7 +257,8 @@ def postgres(scratch):
 
 
 BENCHMARKS = {
-    f.__name__: f for f in (frames, table, desi, cmunipack, many, search, growth, watch, postgres)
+    f.__name__: f
+    for f in (frames, table, desi, cmunipack, many, search, growth, watch, postgres, driver)
 }
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():

@@ -44,6 +44,11 @@ def searches(db, millions):
     return found
 
 
+def stream(db):
+    with Archive(db) as sky:
+        return sum(1 for _ in sky.iter_search())
+
+
 def extract(db):
     """Seconds to export the file, and to extract one target."""
 

@@ -1,0 +1,67 @@
+"""store/bulk.py against the same work in Core: python -m benchmarks.driver LOCATION."""
+
+import json
+import random
+import sys
+import time
+from statistics import median
+
+import sqlalchemy as sa
+
+from archive.store import bulk, layouts
+from archive.store.database import Database
+
+ROWS = 20_000
+KINDS = ("integer", "real", "real", "text") * 10
+
+
+def _values(kind, chance):
+    """With some missing, as in real tables."""
+    make = {"integer": lambda: chance.randrange(10**9), "real": chance.random}.get(
+        kind, lambda: f"J{chance.randrange(10**8)}"
+    )
+    return [None if chance.random() < 0.05 else make() for _ in range(ROWS)]
+
+
+def _timed(transaction, work):
+    with transaction() as session:
+        started = time.perf_counter()
+        work(session)
+        return time.perf_counter() - started
+
+
+def measure(location):
+    """Median seconds by the driver and by Core, to write a table and to read it back."""
+    database, chance = Database(location), random.Random(0)
+    database.open(create=True)
+    columns = tuple((f"c{n}", kind) for n, kind in enumerate(KINDS))
+    with database.write() as session:
+        (section,) = layouts.create(session, "", columns, "bench").sections()
+    table, names = section.table, section.table.c.keys()
+    cells = [list(range(ROWS)), *(_values(kind, chance) for kind in KINDS)]
+    found = {"write": ([], []), "read": ([], [])}
+    for data_id in range(0, 10, 2):
+
+        def write_by_driver(session, data_id=data_id):
+            bulk.insert_columns(session, table.name, names, [[data_id] * ROWS, *cells])
+
+        def write_by_core(session, data_id=data_id + 1):
+            rows = zip([data_id] * ROWS, *cells, strict=True)
+            session.each(table.insert(), [dict(zip(names, row, strict=True)) for row in rows])
+
+        def read_by_driver(session, data_id=data_id):
+            bulk.read_columns(session, table.name, names, data_id, range(ROWS))
+
+        def read_by_core(session, data_id=data_id):
+            query = sa.select(table).where(table.c["_data"] == data_id).order_by(table.c["_row"])
+            list(zip(*session.all(query), strict=True))
+
+        for times, work in zip(found["write"], (write_by_driver, write_by_core), strict=True):
+            times.append(_timed(database.write, work))
+        for times, work in zip(found["read"], (read_by_driver, read_by_core), strict=True):
+            times.append(_timed(database.read, work))
+    return {name: [median(times) for times in pair] for name, pair in found.items()}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1])))

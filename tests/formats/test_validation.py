@@ -171,7 +171,7 @@ BROKEN = {
     "star.histogram": patched(STAR, 16 + 48, "<h", -1),
     "star.iflags": patched(STAR, 16 + 47, "B", 77),
 }
-RULES = {rule: severity for entry in formats.FORMATS for rule, severity in entry.rules.items()}
+RULES = {rule: severity for entry in formats.every() for rule, severity in entry.rules.items()}
 
 
 def findings(raw):
@@ -222,5 +222,5 @@ def test_only_errors_set_the_exit_status(sky, db, data):
 
 @needs_samples
 def test_the_samples_of_the_five_specifications_have_no_error(sampled):
-    found = sampled.validate(kind=[entry.kind for entry in formats.FORMATS[1:]])
+    found = sampled.validate(kind=[entry.kind for entry in formats.every()[1:]])
     assert [(row["path"], row["message"]) for row in found if row["severity"] == "error"] == []

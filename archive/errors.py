@@ -35,6 +35,10 @@ class MissingFormatError(ArchiveError):
     """A file's kind comes from a package that is not installed."""
 
 
+class PackageError(ArchiveError):
+    """Another package's format failed, or gave what the contract does not allow."""
+
+
 class IncompleteError(ArchiveError):
     """Some files of a selection failed. The others were done."""
 

@@ -95,6 +95,8 @@ class Base:
         format: table, csv, json, ecsv, votable or fits. By default it follows the output's suffix.
         output: A file. By default, standard output.
         """
+        if not isinstance(listing, Listing):
+            raise UsageError("write_rows takes what an iter_ method gives, such as iter_search()")
         self._check_output(output)
         return writing.write(listing, format, output)
 

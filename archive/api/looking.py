@@ -56,7 +56,7 @@ class Looking(Base):
     def entry(self, file_id: int) -> FileEntry:
         """The file with this id. Unlike elsewhere, the number is never tried as a name."""
         with self._database.read() as session:
-            return search.entry(session, file_id)
+            return search.entry(session, int(file_id))
 
     def show(
         self, file: FileRef, part: PartRef = None, *, version: int | None = None

@@ -36,7 +36,7 @@ class _Progress:
         self._count += outcome.status != "absent"
         if outcome.status in FAULTS:
             self.clear()
-            kept = " The last good version stays current." if outcome.action == "kept" else ""
+            kept = " (The last good version stays current.)" if outcome.action == "kept" else ""
             say(f"{outcome.path}: {outcome.status}: {outcome.reason}{kept}")
         now = time.monotonic()
         if now - self._shown > (0.1 if self._live else 10):

@@ -8,12 +8,12 @@ import time
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 from archive.errors import ArchiveError, UsageError
-from archive.formats import compression, reading
+from archive.formats import compression
 from archive.model.blobs import OpenFile, Relay
 from archive.model.results import Written
 from archive.store import locations
@@ -35,9 +35,9 @@ def digest_on_disk(path: bytes) -> str | None:
     try:
         if not os.path.isfile(path):
             return None
-        with open(path, "rb") as stream, ExitStack() as stack:
+        with open(path, "rb") as stream:
             source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
-            for piece in reading.unwrap(source, stack)[0].pieces():
+            for piece in compression.content(source):
                 digest.update(piece)
     except (ArchiveError, OSError):
         return None

@@ -6,7 +6,13 @@ import os
 from collections.abc import Callable, Iterator
 
 from archive import formats
-from archive.errors import ArchiveError, DatabaseError, IntegrityError
+from archive.errors import (
+    ArchiveError,
+    DatabaseError,
+    IntegrityError,
+    MissingFormatError,
+    PackageError,
+)
 from archive.export.destinations import Destination, common_parent
 from archive.formats import reading
 from archive.model.documents import Document, Finding
@@ -55,11 +61,12 @@ def caveats(version: Version) -> tuple[str, ...]:
 
 
 def errors(document: Document, version: Version) -> list[Finding]:
-    if formats.find(document.kind) is None:
+    """None where its package cannot tell. That must not stop an export; `validate` reports it."""
+    try:
+        found = list(reading.findings(document, os.fsdecode(version.name)))
+    except (MissingFormatError, PackageError):
         return []
-    return [
-        f for f in reading.findings(document, os.fsdecode(version.name)) if f.severity == "error"
-    ]
+    return [finding for finding in found if finding.severity == "error"]
 
 
 def exact(to: Destination, document: Document, version: Version, relative: bytes) -> Written:

@@ -66,6 +66,12 @@ def _pieces(source: Blob, method: str) -> Iterator[bytes]:
         ) from None
 
 
+def content(source: Blob) -> Iterator[bytes]:
+    """A file's bytes in order, decompressed if need be."""
+    method = detect(source.read(0, 4))
+    return _pieces(source, method) if method else source.pieces()
+
+
 def expand(source: Blob, method: str, stack: ExitStack, screen: Callable[[bytes], object]) -> Blob:
     """The content, in memory or in a temporary file. `screen` may refuse it by its start."""
     held: list[bytes] = []

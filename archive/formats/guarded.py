@@ -1,73 +1,79 @@
-"""Calls into another package's format, which is not trusted to keep every byte of a file."""
+"""Another package's format, made safe to call: its faults stay with one file, and name it."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
-from archive import formats
-from archive.errors import ArchiveError
+from archive.errors import ArchiveError, PackageError
+from archive.formats import vetting
 from archive.formats.base import Format
-from archive.model.blobs import Blob, Window
-from archive.model.documents import Document, Part, normal_keyword
+from archive.model.blobs import Blob
+from archive.model.documents import Document
+from archive.model.previews import Preview
 
 log = logging.getLogger("archive")
 
-Asked = TypeVar("Asked")
+Item = TypeVar("Item")
 
 
-def _blame(entry: Format, fault: str) -> str:
-    return f"the package {formats.packages()[entry.kind]} {fault}"
+class _Guard:
+    def __init__(self, entry: Format, package: str) -> None:
+        self._entry, self._package = entry, package
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except (ArchiveError, OSError):
+            raise
+        except Exception as error:
+            raise PackageError(f"the package {self._package} failed on it: {error!r}") from error
+
+    def answer(self, question: Callable[[Item], bool], asked: Item) -> bool:
+        """A format that cannot say whether a file is its own must not keep it from the others."""
+        try:
+            return bool(question(asked))
+        except Exception as error:
+            log.warning(
+                "The package %s failed to tell whether a file is its own: %r", self._package, error
+            )
+            return False
+
+    def read(self, read: Callable[[Blob], Document], content: Blob) -> Document:
+        with self._blamed():
+            return vetting.document(self._entry, read(content), content)
+
+    def preview(self, preview: Callable[[Document], object], document: Document) -> Preview | None:
+        with self._blamed():
+            return vetting.preview(preview(document))
+
+    def each(
+        self,
+        method: Callable[..., Iterable[Item]],
+        vet: Callable[[Format, Document, Item], Item | None],
+        document: Document,
+        *arguments: object,
+    ) -> Iterator[Item]:
+        with self._blamed():
+            found = method(document, *arguments) or ()
+            yield from filter(None, (vet(self._entry, document, item) for item in found))
 
 
-def says_yes(entry: Format, question: Callable[[Asked], bool], asked: Asked) -> bool:
-    """A format that fails to say whether a file is its own must not keep it from the others."""
-    try:
-        return bool(question(asked))
-    except Exception as error:
-        log.warning("%s", _blame(entry, f"failed to tell whether a file is its own: {error!r}"))
-        return False
-
-
-def _first_difference(entry: Format, document: Document, content: Blob) -> int | None:
-    """Where the parts, end to end, depart from the file."""
-    at = 0
-    for piece in entry.write(document):
-        if content.read(at, len(piece)) != piece:
-            return at
-        at += len(piece)
-    return None if at == content.size else at
-
-
-def _indexable(part: Part) -> Part:
-    cards = [card._replace(keyword=normal_keyword(card.keyword)) for card in part.cards]
-    return replace(part, cards=cards)
-
-
-def _anchor(document: Document, content: Blob) -> None:
-    """Point each part's data at its place in the file, which an index of it relies on."""
-    at = 0
-    for part in document.parts:
-        at += sum(len(card.image) for card in part.cards) + len(part.header_end or b"")
-        part.data = Window(content, at, part.data.size)
-        at += part.data.size + part.heap.size + len(part.padding or b"")
-
-
-def read(entry: Format, content: Blob) -> Document:
-    """A fault of the package is a plain ArchiveError, so that the next crawl tries again."""
-    try:
-        parts = list(map(_indexable, entry.read(content).parts))
-        document = Document(entry.kind, parts)
-        lost = _first_difference(entry, document, content)
-    except (ArchiveError, OSError):
-        raise
-    except Exception as error:
-        raise ArchiveError(_blame(entry, f"failed on it: {error!r}")) from error
-    if lost is not None:
-        raise ArchiveError(_blame(entry, f"does not keep its bytes from {lost} on exactly"))
-    if any(part.layout and part.rows * part.layout.width != part.data.size for part in parts):
-        raise ArchiveError(_blame(entry, "gives it a table that ends inside a row"))
-    _anchor(document, content)
-    return document
+def guard(entry: Format, package: str) -> Format:
+    """The methods are replaced on the instance, so `offers` still sees those of its class."""
+    checked = _Guard(entry, package)
+    vars(entry).update(
+        recognises=partial(checked.answer, entry.recognises),
+        claims=partial(checked.answer, entry.claims),
+        read=partial(checked.read, entry.read),
+        preview=partial(checked.preview, entry.preview),
+        observations=partial(checked.each, entry.observations, vetting.observation),
+        check=partial(checked.each, entry.check, vetting.breach),
+        spectra=partial(checked.each, entry.spectra, vetting.spectrum),
+        measurements=partial(checked.each, entry.measurements, vetting.measurement),
+    )
+    return entry

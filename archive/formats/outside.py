@@ -57,10 +57,12 @@ def _objection(point: EntryPoint, loaded: object) -> str | None:
 
 
 def load(point: EntryPoint) -> Format | None:
+    from archive.formats.guarded import guard
+
     try:
         loaded = point.load()
         if (reason := _objection(point, loaded)) is None:
-            return loaded()
+            return guard(loaded(), package_of(point))
     except Exception as error:  # a stranger's module may raise anything
         reason = f"it cannot be loaded: {error!r}"
     _refuse(point, reason)

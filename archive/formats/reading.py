@@ -9,8 +9,8 @@ from contextlib import ExitStack
 import numpy as np
 
 from archive import formats
-from archive.errors import UnrecognisedFileError
-from archive.formats import compression, guarded
+from archive.errors import PackageError, UnrecognisedFileError
+from archive.formats import compression
 from archive.formats.base import Format
 from archive.formats.fits import Fits, hdus
 from archive.model.blobs import Blob
@@ -35,10 +35,8 @@ def _reader(head: bytes) -> Format:
         raise UnrecognisedFileError("the file is empty")
     packer = next((name for start, name in _PACKERS.items() if head.startswith(start)), None)
     for entry in formats.every():
-        if entry.kind in formats.KINDS:
-            if not packer and entry.recognises(head):
-                return entry
-        elif guarded.says_yes(entry, entry.recognises, head):
+        # Another package's files may well be zips.
+        if not (packer and entry.kind in formats.KINDS) and entry.recognises(head):
             return entry
     if packer:
         raise UnrecognisedFileError(f"it is packed with {packer}; unpack it first")
@@ -54,34 +52,26 @@ def unwrap(source: Blob, stack: ExitStack) -> tuple[Blob, str | None]:
 
 def read(content: Blob) -> Document:
     head = content.read(0, hdus.BLOCK)  # no more for FITS, whose arrays may be out of bounds
-    reader = _reader(head if hdus.starts_file(head) else content.read(0, _HEAD))
-    document = (
-        reader.read(content) if reader.kind in formats.KINDS else guarded.read(reader, content)
-    )
+    document = _reader(head if hdus.starts_file(head) else content.read(0, _HEAD)).read(content)
     document.kind = kind_of(document)
     formats.of(document).adopt(document)
     return document
 
 
-def _claims(entry: Format, document: Document) -> bool:
-    if entry.kind in formats.KINDS:
-        return entry.claims(document)
-    return isinstance(entry, Fits) and guarded.says_yes(entry, entry.claims, document)
-
-
 def kind_of(document: Document) -> str:
     if not isinstance(formats.of(document), Fits):
         return document.kind
-    return next((entry.kind for entry in formats.every() if _claims(entry, document)), Fits.kind)
+    built_on_it = (entry for entry in formats.every() if isinstance(entry, Fits))
+    return next((entry.kind for entry in built_on_it if entry.claims(document)), Fits.kind)
 
 
 def observations(document: Document, label: str) -> Iterator[Observation]:
     """A file whose observations cannot be worked out is still archived."""
     try:
         yield from formats.of(document).observations(document)
-    except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+    except (ValueError, TypeError, LookupError, ArithmeticError, PackageError) as error:
         log.warning(
-            "%s: searches may miss it, as its observations cannot be read: %r", label, error
+            "%s: searches may miss it, as its observations cannot be read: %s", label, error
         )
 
 

@@ -11,6 +11,7 @@ from archive.ingest.patterns import Patterns
 from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
 from archive.model.reports import IngestReport, Outcome
+from archive.query import kinds
 from archive.store import packages, views
 from archive.store.database import Database
 
@@ -42,6 +43,7 @@ def open_for_files(database: Database) -> None:
     database.open(create=True)
     with database.read() as session:
         named = views.exist(session)
+        kinds.warn_of_missing(session)
     if not named:
         views.ensure(database, formats.public_tables())
     packages.record(database, formats.usable_packages())

@@ -4,16 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, SupportsIndex, TypeAlias
+from typing import TYPE_CHECKING, Protocol, SupportsIndex, TypeAlias
 
 if TYPE_CHECKING:
     from datetime import date
 
     import numpy as np
-    from astropy.coordinates import SkyCoord
-    from astropy.table import Table
-    from astropy.time import Time
-    from astropy.units import Quantity
+
+    # astropy has no type annotations, so a checker would let anything pass for its classes.
+    class Time(Protocol):
+        @property
+        def jd1(self) -> object: ...
+
+    class SkyCoord(Protocol):
+        def transform_to(self, frame: str, /) -> object: ...
+
+    class Quantity(Protocol):
+        def to_value(self, unit: str, /) -> float: ...
+
+    class Table(Protocol):
+        @property
+        def colnames(self) -> list[str]: ...
+
 
 Path: TypeAlias = str | os.PathLike[str]
 FileRef: TypeAlias = SupportsIndex | Path  # an id, a path, or the end of a path

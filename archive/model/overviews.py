@@ -32,6 +32,8 @@ class WatchedFolder(TypedDict):
 
 
 class ArchiveStatus(TypedDict):
+    """What `status` gives."""
+
     database: str
     database_bytes: int
     files: int
@@ -67,6 +69,8 @@ class CardEntry(TypedDict):
 
 
 class FileDetails(TypedDict):
+    """What `show` gives. `part` and `cards` are there if a part was asked for."""
+
     id: int
     path: str
     kind: str | None
@@ -94,6 +98,8 @@ class SkyCell(NamedTuple):
 
 
 class Coverage(NamedTuple):
+    """What `coverage` gives."""
+
     sky: list[SkyCell]
     days: dict[int, int]  # the observations that start on each day, by its MJD
     arrivals: list[Recent]  # the latest files

@@ -11,6 +11,8 @@ _MOST_LISTED = 1000
 
 
 class Outcome(NamedTuple):
+    """What became of one file."""
+
     path: str
     status: str
     kind: str | None

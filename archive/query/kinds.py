@@ -19,11 +19,13 @@ def needs(session: Session, kind: str) -> str:
 
 
 def warn_of_missing(session: Session) -> None:
+    missing: dict[str, list[str]] = {}
     for kind, package in packages.recorded(session).items():
         if kind not in (*formats.KINDS, *formats.packages()) and packages.holds(session, kind):
-            log.warning(
-                "The package %s is not installed. Files of the kind %s can be listed, searched and "
-                "exported without it; for anything else, install it.",
-                package,
-                kind,
-            )
+            missing.setdefault(package, []).append(kind)
+    for package, kinds in missing.items():
+        log.warning(
+            "The package %s is not installed. Its files (%s) can still be searched and exported.",
+            package,
+            ", ".join(kinds),
+        )

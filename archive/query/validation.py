@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 
-from archive.errors import IntegrityError, MissingFormatError
+from archive.errors import IntegrityError, MissingFormatError, PackageError
 from archive.formats import reading
 from archive.model.filters import Filters
 from archive.model.results import FileEntry, FileFinding
@@ -20,7 +20,7 @@ def _of_file(session: Session, file: FileEntry) -> Iterator[FileFinding]:
         with documents.opened(session, version) as document:
             for finding in reading.findings(document, os.fsdecode(version.name)):
                 yield FileFinding(file.path, *finding)
-    except (IntegrityError, MissingFormatError) as error:
+    except (IntegrityError, MissingFormatError, PackageError) as error:
         rule = "file.store" if isinstance(error, IntegrityError) else "file.format"
         yield FileFinding(file.path, None, "error", rule, str(error).removeprefix(f"{file.path}: "))
 

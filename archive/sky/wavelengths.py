@@ -11,7 +11,7 @@ from archive.errors import UsageError
 from archive.sky.numbers import number
 
 if TYPE_CHECKING:
-    from astropy.units import Quantity
+    from archive.model.arguments import Quantity
 
 _END = re.compile(r"\s*(?P<size>[\d.]*(?:e[+-]?\d+)?)\s*(?P<unit>[A-Za-z]*)\s*")
 _NANOMETRES = {

@@ -33,6 +33,8 @@ for hit in sky.iter_search(near=(10.0, 20.0), radius="1deg"):
     ra: float = hit.ra  # refused
 sky.search(objet="M42")  # refused
 sky.iter_files(limit="3")  # refused
+sky.search(after=[1])  # refused
+sky.search(radius=5)  # refused
 sky.forget(limit=1)  # refused
 sky.status()["flies"]  # refused
 from archive import Archiv  # refused

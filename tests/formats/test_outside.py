@@ -1,6 +1,8 @@
 """Formats from other packages. Each command is a process, with or without the package."""
 
+import gzip
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -173,6 +175,45 @@ def test_a_format_that_loses_bytes_archives_nothing(data, tmp_path):
         assert file["status"] == "damaged" and "the package odd" in file["reason"]
         assert faults.pop(os.path.basename(file["path"])) in file["reason"]
     assert not faults
+
+
+def test_numpy_values_become_plain_and_slips_stay_with_their_file(data, tmp_path):
+    source = """
+    import numpy as np
+    class Sloppy(plugin.Format):
+        kind = "sloppy"
+        def recognises(self, head): return True
+        def read(self, source):
+            raw = source.read(0, source.size)
+            values = [raw, np.int32(3), np.float32("nan"), np.bool_(True)]
+            cards = [plugin.Card(f"k{n}", value, None, b"") for n, value in enumerate(values)]
+            data = plugin.Window(source, 0, source.size + (raw == b"long"))
+            return plugin.Document(self.kind, [plugin.Part("", "", cards, data)])
+        def observations(self, document):
+            dec = np.float32(95 if document.parts[0].header["K0"] == "off" else 2)
+            yield plugin.Observation(np.int64(0), names="Vega", ra=np.int16(-1), dec=dec)
+        def check(self, document, file_name): yield 0, "unlisted", ""
+        def measurements(self, document, part, row):
+            return [plugin.Measurement(6e4, np.float32(v), None, "mag") for v in (1, "nan")]
+    """
+    put(data / "fine.gz", gzip.compress(b"fine"))
+    for name in ("off", "long"):
+        put(data / name, name.encode())
+    options = {
+        "db": tmp_path / "a.db",
+        "env": declare(tmp_path / "site", source, "sloppy = odd:Sloppy"),
+    }
+    said = run("ingest", data, status=1, **options).stderr
+    assert re.search("off: searches may miss it.*package odd.*off the sky", said)
+    assert re.search("long: damaged: the package odd.*5 bytes", said)
+    (data / "long").unlink()
+    (hit,) = listed("search", "--object", "Vega", "--columns", "K1,K2,K3", **options)
+    assert [hit[name] for name in ("ra", "dec", "K1", "K2", "K3")] == [359, 2, 3, None, True]
+    assert [row["value"] for row in listed("lightcurve", "--object", "Vega", **options)] == [1]
+    assert run("validate", "off", status=1, **options).stdout.count("file.format") == 1
+    run("export", "--to", tmp_path / "out", **options)
+    assert tree(tmp_path / "out") == tree(data)
+    run("verify", "--originals", "fine.gz", db=options["db"])  # even without the package
 
 
 def test_a_layout_reads_what_numpy_wrote():

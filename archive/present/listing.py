@@ -21,7 +21,8 @@ from typing import (
 from archive.model.results import Cell, Match
 
 if TYPE_CHECKING:
-    from astropy.table import Column, Table
+    import numpy as np
+    from astropy.table import Table
 
 Row = TypeVar("Row")
 Cells = Sequence[Cell]
@@ -90,8 +91,12 @@ class Listing(Generic[Row]):
         from astropy.table import Table
 
         columns = list(zip(*self.cells(), strict=True)) or [()] * len(self.fields)
-        made = [_column(field, values) for field, values in zip(self.fields, columns, strict=True)]
-        return Table(made, copy=False)
+        arrays = [_array(field, values) for field, values in zip(self.fields, columns, strict=True)]
+        table = Table(arrays, names=[field.name for field in self.fields], copy=False)
+        for field, column in zip(self.fields, table.itercols(), strict=True):
+            if field.unit:
+                column.unit = field.unit
+        return table
 
 
 def fields(description: str) -> tuple[Field, ...]:
@@ -142,9 +147,8 @@ def _inferred(values: Cells) -> str:
     return "text"
 
 
-def _column(field: Field, values: Cells) -> Column:
+def _array(field: Field, values: Cells) -> np.ndarray:
     import numpy as np
-    from astropy.table import Column, MaskedColumn
 
     dtype, blank = _DTYPES[_inferred(values) if field.type == "any" else field.type]
     missing = [value is None for value in values] if None in values else None
@@ -154,7 +158,4 @@ def _column(field: Field, values: Cells) -> Column:
     except OverflowError:
         unsigned = all(0 <= value < 2**64 for value in cast(Sequence[int], filled))
         data = np.array(filled, "u8" if unsigned else "U")
-    unit = field.unit or None
-    if missing:
-        return MaskedColumn(data, field.name, mask=np.array(missing), unit=unit, copy=False)
-    return Column(data, field.name, unit=unit, copy=False)
+    return np.ma.MaskedArray(data, missing) if missing else data

@@ -1,6 +1,7 @@
 """python -m benchmarks [NAME...] prints a Markdown table. BENCH_DIR keeps the workloads."""
 
 import compileall
+import itertools
 import json
 import os
 import shutil
@@ -167,14 +168,14 @@ def driver(scratch):
     cluster = Cluster()
     try:
         locations = {"SQLite": scratch.fresh("sky.db"), "PostgreSQL": cluster.new_database()}
-        for name, location in locations.items():
-            found = json.loads(subprocess.check_output(module("driver", location)))
+        for (name, location), width in itertools.product(locations.items(), (4, 40)):
+            found = json.loads(subprocess.check_output(module("driver", location, width)))
             for work, (ours, core) in found.items():
                 label, result = (
-                    f"{name}: {work} 20,000 rows × 40",
-                    f"{core / ours:.2f} times as fast",
+                    f"{name}: {work} {width} columns",
+                    f"{core / ours:.1f} times as fast",
                 )
-                report(label, f"{ours:.3f} s", f"Core: {core:.3f} s", result, None)
+                report(label, f"{ours:.2f} s", f"Core: {core:.2f} s", result, None)
     finally:
         cluster.remove()
 

@@ -1,4 +1,4 @@
-"""store/bulk.py against the same work in Core: python -m benchmarks.driver LOCATION."""
+"""store/bulk.py against the same work in Core: python -m benchmarks.driver LOCATION COLUMNS."""
 
 import json
 import random
@@ -11,16 +11,16 @@ import sqlalchemy as sa
 from archive.store import bulk, layouts
 from archive.store.database import Database
 
-ROWS = 20_000
-KINDS = ("integer", "real", "real", "text") * 10
+KINDS = ("integer", "real", "real", "text")
+CELLS = 800_000
 
 
-def _values(kind, chance):
+def _values(kind, count, chance):
     """With some missing, as in real tables."""
     make = {"integer": lambda: chance.randrange(10**9), "real": chance.random}.get(
         kind, lambda: f"J{chance.randrange(10**8)}"
     )
-    return [None if chance.random() < 0.05 else make() for _ in range(ROWS)]
+    return [None if chance.random() < 0.05 else make() for _ in range(count)]
 
 
 def _timed(transaction, work):
@@ -30,27 +30,28 @@ def _timed(transaction, work):
         return time.perf_counter() - started
 
 
-def measure(location):
+def measure(location, width):
     """Median seconds by the driver and by Core, to write a table and to read it back."""
     database, chance = Database(location), random.Random(0)
     database.open(create=True)
-    columns = tuple((f"c{n}", kind) for n, kind in enumerate(KINDS))
+    kinds, count = KINDS * (width // len(KINDS)), CELLS // width
+    columns = tuple((f"c{n}", kind) for n, kind in enumerate(kinds))
     with database.write() as session:
         (section,) = layouts.create(session, "", columns, "bench").sections()
     table, names = section.table, section.table.c.keys()
-    cells = [list(range(ROWS)), *(_values(kind, chance) for kind in KINDS)]
+    cells = [list(range(count)), *(_values(kind, count, chance) for kind in kinds)]
     found = {"write": ([], []), "read": ([], [])}
     for data_id in range(0, 10, 2):
 
         def write_by_driver(session, data_id=data_id):
-            bulk.insert_columns(session, table.name, names, [[data_id] * ROWS, *cells])
+            bulk.insert_columns(session, table.name, names, [[data_id] * count, *cells])
 
         def write_by_core(session, data_id=data_id + 1):
-            rows = zip([data_id] * ROWS, *cells, strict=True)
+            rows = zip([data_id] * count, *cells, strict=True)
             session.each(table.insert(), [dict(zip(names, row, strict=True)) for row in rows])
 
         def read_by_driver(session, data_id=data_id):
-            bulk.read_columns(session, table.name, names, data_id, range(ROWS))
+            bulk.read_columns(session, table.name, names, data_id, range(count))
 
         def read_by_core(session, data_id=data_id):
             query = sa.select(table).where(table.c["_data"] == data_id).order_by(table.c["_row"])
@@ -64,4 +65,4 @@ def measure(location):
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1])))
+    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))

@@ -143,3 +143,12 @@ def unprivileged():
     """For a child process: make file permissions count, even for root."""
     for capability in (1, 2) if os.geteuid() == 0 else ():  # CAP_DAC_OVERRIDE, CAP_DAC_READ_SEARCH
         ctypes.CDLL(None).prctl(24, capability)  # PR_CAPBSET_DROP
+
+
+def frame(name, seed, extensions=0, **cards):
+    """An image of an object. Equal seeds give equal pixels."""
+    header = fits.Header({"OBJECT": name, **{k.replace("__", "-"): v for k, v in cards.items()}})
+    chance = np.random.default_rng(seed)
+    first, *others = (chance.integers(1, 999, (36, 40), "i2") for _ in range(extensions + 1))
+    header["EXTEND"] = True
+    return to_bytes(fits.HDUList([fits.PrimaryHDU(first, header), *map(fits.ImageHDU, others)]))

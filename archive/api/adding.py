@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterable
 
 from archive.api.base import Base, flatten
+from archive.ingest.options import Options
 from archive.model.arguments import Path, Texts
 from archive.model.reports import IngestReport, Outcome
 
@@ -21,6 +22,7 @@ class Adding(Base):
         include: Texts = (),
         exclude: Texts = (),
         reread: bool = False,
+        trust_compressed: bool = False,
         progress: Callable[[Outcome], None] | None = None,
     ) -> IngestReport:
         """Crawl files and folders once. Check `not_archived` before you delete any original.
@@ -30,6 +32,7 @@ class Adding(Base):
         scheduler: The address of a Dask cluster to use in their place.
         include, exclude: Globs for the files to take, and for those to leave out.
         reread: Read unchanged files too, and heal from them.
+        trust_compressed: Let gzip and bzip2 files expand without limit.
         progress: Called with what became of each file.
         """
         from archive.ingest.crawl import crawl
@@ -39,8 +42,7 @@ class Adding(Base):
             self._database,
             flatten(paths),
             Patterns(include, exclude),
-            index_only=index_only,
-            reread=reread,
+            Options(index_only, trust_compressed, reread),
             workers=workers,
             scheduler=scheduler,
             progress=progress,
@@ -55,6 +57,7 @@ class Adding(Base):
         include: Texts = (),
         exclude: Texts = (),
         stop: threading.Event | None = None,
+        trust_compressed: bool = False,
         progress: Callable[[Outcome], None] | None = None,
     ) -> None:
         """Catch up on folders, then ingest files as they arrive, until `stop` is set.
@@ -62,7 +65,7 @@ class Adding(Base):
         settle: Seconds for which a file must stay unchanged.
         rescan: Seconds between scans.
         poll: Use scans alone, as network shares need.
-        include, exclude, progress: As for `ingest`.
+        include, exclude, trust_compressed, progress: As for `ingest`.
         """
         from archive.ingest.patterns import Patterns
         from archive.ingest.watch import Watcher
@@ -71,6 +74,7 @@ class Adding(Base):
             self._database,
             flatten(folders),
             Patterns(include, exclude),
+            Options(trust_compressed=trust_compressed),
             settle=settle,
             rescan=rescan,
             poll=poll,

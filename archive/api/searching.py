@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 log = logging.getLogger("archive")
 
 
+_LAST = fields_of(Hit, "version")  # columns that were added go last, so that the others stay put
+
+
 def _advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
     """If there are no rows, log why that may be."""
     empty = True
@@ -45,6 +48,7 @@ class Searching(Base):
         find: Callable[[Session], Iterable[Match]],
         filters: Filters,
         given: FileKeywords,
+        last: Sequence[Field] = (),
     ) -> Listing[Match]:
         """With the header keywords that `columns` asks for."""
         wanted = keywords(given.get("columns"))
@@ -53,10 +57,7 @@ class Searching(Base):
             found = _advised(session, find(session), filters)
             return extras.with_keywords(session, found, wanted) if wanted else found
 
-        rows = self._rows(read, given.get("limit"))
-        if not wanted:
-            return listing.of(fields, rows)
-        return listing.with_keywords(fields, wanted, rows)
+        return listing.with_keywords(fields, wanted, last, self._rows(read, given.get("limit")))
 
     @takes(FileKeywords)
     def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
@@ -79,12 +80,13 @@ class Searching(Base):
     @takes(SearchKeywords)
     def iter_search(self, *files: Files, **given: Unpack[SearchKeywords]) -> Listing[Hit]:
         """The matching observations, in order of time, one at a time."""
-        fields, separation = fields_of(Hit), fields_of(Hit, "separation")
+        separation = fields_of(Hit, "separation")
+        fields = tuple(field for field in fields_of(Hit) if field not in _LAST)
         if (targets := given.get("targets")) is None:
             filters = self._selection(files, given, archived=False)
             find = partial(search.hits, filters=filters, limit=given.get("limit"))
             return self._matches(
-                fields + separation if filters.cone else fields, find, filters, given
+                fields + separation if filters.cone else fields, find, filters, given, _LAST
             )
         from archive.query.targets import read
 
@@ -95,7 +97,7 @@ class Searching(Base):
         entries = read(targets, given.get("encoding"))
         find = partial(extras.cross_match, filters=filters, targets=entries, radius=radius)
         fields = fields_of(Hit, "target", "target_row") + fields + separation
-        return self._matches(fields, find, filters, given)
+        return self._matches(fields, find, filters, given, _LAST)
 
     @takes(SearchKeywords)
     def search(

@@ -22,6 +22,9 @@ Include = Annotated[
 Exclude = Annotated[
     list[str] | None, typer.Option(metavar="GLOB", help="Leave out such files or folders.")
 ]
+Trust = Annotated[
+    bool, typer.Option("--trust-compressed", help="Let compressed files expand without limit.")
+]
 
 
 class _Progress:
@@ -108,6 +111,7 @@ def ingest(
     reread: Annotated[
         bool, typer.Option("--reread", help="Read unchanged files too, and heal.")
     ] = False,
+    trust_compressed: Trust = False,
 ) -> int:
     """Crawl files and folders once."""
     progress = _Progress()
@@ -120,6 +124,7 @@ def ingest(
             include=include or (),
             exclude=exclude or (),
             reread=reread,
+            trust_compressed=trust_compressed,
             progress=progress,
         )
     finally:
@@ -144,6 +149,7 @@ def watch(
     poll: Annotated[bool, typer.Option("--poll", help="Use scans alone, as shares need.")] = False,
     include: Include = None,
     exclude: Exclude = None,
+    trust_compressed: Trust = False,
 ) -> None:
     """Catch up on folders, then ingest files as they arrive."""
     stop = threading.Event()
@@ -161,6 +167,7 @@ def watch(
         poll=poll,
         include=include or (),
         exclude=exclude or (),
+        trust_compressed=trust_compressed,
         stop=stop,
     )
     say("Stopped.")

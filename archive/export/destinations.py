@@ -7,7 +7,7 @@ import os
 import time
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -29,15 +29,20 @@ def common_parent(folders: Iterable[bytes]) -> bytes:
     return parent or b"/"
 
 
-def digest_on_disk(path: bytes) -> str | None:
-    """The SHA-256 of a file's content, decompressed if need be; None if it cannot be read."""
-    digest = hashlib.sha256()
+def digest_on_disk(path: bytes, most: int) -> str | None:
+    """The SHA-256 of a file's content, decompressed if need be.
+
+    None if it cannot be read, or has more bytes than `most`.
+    """
+    digest, size = hashlib.sha256(), 0
     try:
         if not os.path.isfile(path):
             return None
         with open(path, "rb") as stream:
             source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
             for piece in compression.content(source):
+                if (size := size + len(piece)) > most:
+                    return None
                 digest.update(piece)
     except (ArchiveError, OSError):
         return None
@@ -51,10 +56,20 @@ def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None
             write(piece)
 
 
-def _hashed(pieces: Iterable[bytes], update: Callable[[bytes], None]) -> Iterator[bytes]:
-    for piece in pieces:
-        update(piece)
-        yield piece
+class _Tally:
+    """The hash and the size of the pieces that pass through it."""
+
+    def __init__(self) -> None:
+        self.digest, self.size = hashlib.sha256(), 0
+
+    def of(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
+        for piece in pieces:
+            self.digest.update(piece)
+            self.size += len(piece)
+            yield piece
+
+    def equals(self, path: bytes) -> bool:
+        return self.digest.hexdigest() == digest_on_disk(path, self.size)
 
 
 class Destination(ABC):
@@ -100,12 +115,12 @@ class Folder(Destination):
         ):
             raise UsageError(f"{readable(target)} is the archive itself")
         temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
-        digest = hashlib.sha256() if os.path.lexists(target) else None
+        tally = _Tally() if os.path.lexists(target) else None
         try:
             os.makedirs(folder, exist_ok=True)
             with open(temporary, "xb") as stream:
-                pour(_hashed(pieces, digest.update) if digest else pieces, stream, method)
-            if digest and digest.hexdigest() == digest_on_disk(target):
+                pour(tally.of(pieces) if tally else pieces, stream, method)
+            if tally and tally.equals(target):
                 return Path(os.fsdecode(target)), False
             if os.path.lexists(target) and not self._exact:
                 with self._database.read() as session:

@@ -6,6 +6,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from archive import formats
@@ -19,7 +20,7 @@ from archive.model.filters import Filters
 from archive.model.results import Change, plain
 from archive.query import documents, search
 from archive.query import filters as filtering
-from archive.store import catalogue, contents, headers, observations, staging
+from archive.store import catalogue, contents, headers, observations, recording, staging
 from archive.store.catalogue import Version
 from archive.store.database import Database
 
@@ -74,7 +75,9 @@ def _latest(cards: Sequence[Card]) -> Value:
     return cards[-1].value if cards[0].keyword in ("HISTORY", "COMMENT") else cards[0].value
 
 
-def _apply(document: Document, asked: Request, version: Version) -> tuple[Document, list[Change]]:
+def _apply(
+    document: Document, asked: Request, label: str, new_version: int
+) -> tuple[Document, list[Change]]:
     editor = formats.of(document)
     by_part: dict[int, list[str]] = {}
     for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):
@@ -87,7 +90,7 @@ def _apply(document: Document, asked: Request, version: Version) -> tuple[Docume
         if holders[1:]:
             log.warning(
                 "%s: %s also stands in part %s, which --part can change",
-                version.label,
+                label,
                 keyword,
                 holders[1],
             )
@@ -103,7 +106,7 @@ def _apply(document: Document, asked: Request, version: Version) -> tuple[Docume
             before, after = ([c for c in part.cards if c.keyword == key] for part in (old, new))
             if before != after:
                 values = _shown(old.header.get(key)), _shown(_latest(after))
-                changes.append(Change(version.label, version.number + 1, number, key, *values))
+                changes.append(Change(label, new_version, number, key, *values))
     if not changes:
         return document, []
     edited = editor.after_edit(Document(document.kind, parts))
@@ -114,7 +117,7 @@ def _apply(document: Document, asked: Request, version: Version) -> tuple[Docume
 
 def _store(
     database: Database, version: Version, edited: Document, digest: str, size: int, change: str
-) -> None:
+) -> int:
     parts = staging.describe(edited, headers.Templates())
     contents.ensure_layouts(
         database, [part for part in parts if part.number < 0], formats.public_tables()
@@ -135,28 +138,33 @@ def _store(
             )
             stored = contents.load(session, content_id)
             observations.write_all(session, content_id, reading.observations(stored, version.label))
-        catalogue.add_edit(session, version, content_id, change)
-        catalogue.set_pixel(
-            session, version.file_id, formats.of(edited).healpix(edited, os.fsdecode(version.name))
-        )
+        number = recording.add_edit(session, version, content_id, change)
+        if version.current:
+            pixel = formats.of(edited).healpix(edited, os.fsdecode(version.name))
+            recording.set_pixel(session, version.file_id, pixel)
+    return number
 
 
-def _edit_one(database: Database, file_id: int, asked: Request, dry_run: bool) -> list[Change]:
+def _edit_one(
+    database: Database, key: tuple[int, int], asked: Request, dry_run: bool
+) -> list[Change]:
     with database.read() as session:
-        version = catalogue.version(session, file_id)
+        version = catalogue.version(session, *key)
         with documents.opened(session, version) as document:
             if not version.complete:
                 raise UsageError("it was only indexed; ingest it in full before an edit")
             formats.of(document).prepare_check(document)
             # The new hash must not vouch for rows that were already damaged.
             documents.check(document, version.sha256)
-            edited, changes = _apply(document, asked, version)
+            edited, changes = _apply(
+                document, asked, version.label, recording.next_number(session, version.file_id)
+            )
             if not changes:
                 return []
             known = {(f.part, f.rule) for f in regenerate.errors(document, version)}
             broken = {(f.part, f.rule): f for f in regenerate.errors(edited, version)}
-            for key, finding in broken.items():
-                if key not in known:
+            for breach, finding in broken.items():
+                if breach not in known:
                     log.warning(
                         "%s: the edit makes it break %s: %s",
                         version.label,
@@ -172,9 +180,10 @@ def _edit_one(database: Database, file_id: int, asked: Request, dry_run: bool) -
             f"deleted {c.keyword}" if c.new is None else f"{c.keyword} = {c.new}" for c in changes
         )
         try:
-            _store(database, version, edited, digest.hexdigest(), size, f"edited: {told}")
+            number = _store(database, version, edited, digest.hexdigest(), size, f"edited: {told}")
         except UsageError as error:
             raise UsageError(f"{version.label}: {error}") from None
+        changes = [replace(change, version=number) for change in changes]
     return changes
 
 
@@ -185,15 +194,15 @@ def edit(
     if filters == Filters():
         raise UsageError("name the files to edit, or give filters; --path '*' takes all")
     with database.read() as session:
-        ids = list(search.archived_ids(session, filters))
+        keys = list(search.archived(session, replace(filters, current=not filters.on_content)))
     failures = []
-    for file_id in ids:
+    for key in keys:
         try:
-            yield from _edit_one(database, file_id, asked, dry_run)
+            yield from _edit_one(database, key, asked, dry_run)
         except DatabaseError:
             raise
         except ArchiveError as error:
-            if len(ids) == 1:
+            if len(keys) == 1:
                 raise
             failures.append(str(error))
     if failures:

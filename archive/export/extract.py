@@ -19,7 +19,9 @@ from archive.store.session import Session
 
 
 def _hits_in(session: Session, version: Version, filters: Filters) -> Iterator[Hit]:
-    within = replace(filters, file_ids=(version.file_id,), conditions=(), globs=())
+    within = replace(
+        filters, file_ids=(version.file_id,), version=version.number, conditions=(), globs=()
+    )
     return search.hits(session, within, order=search.BY_FILE)
 
 

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import os
+
+import sqlalchemy as sa
+
 from archive.errors import UsageError
+from archive.export.destinations import digest_on_disk
 from archive.model.filters import Filters
 from archive.model.results import Forgotten
 from archive.query import search
@@ -10,13 +15,36 @@ from archive.store import forgetting
 from archive.store.database import Database
 
 
+def _on_disk(version: sa.Row) -> bool:
+    """Whether the file now at its path is this version. It is read only if it was touched."""
+    path = os.path.join(version.folder, version.name)
+    try:
+        status = os.stat(path)
+    except OSError:
+        return False
+    if version.number is None:
+        return True
+    if (status.st_size, status.st_mtime_ns) == (
+        version.size,
+        version.mtime_ns,
+    ) and not version.fault:
+        if status.st_ctime_ns == version.ctime_ns or version.sha256 is None:
+            return bool(version.is_source)
+    return version.sha256 is not None and version.sha256 == digest_on_disk(
+        path, version.content_size
+    )
+
+
 def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -> list[Forgotten]:
     """The versions that go; without `yes`, that would."""
     if filters == Filters() and not old_only:
         raise UsageError("name the files to forget, or give filters; --path '*' takes all")
     with database.write(alone=True) if yes else database.read() as session:
-        ids = [file.id for file in search.entries(session, filters)]
-        versions = forgetting.doomed(session, ids, old_only=old_only)
+        matched = list(search.versions(session, filters))
+        versions = [
+            Forgotten(row.id, row.path, row.number, row.content_size, _on_disk(row))
+            for row in forgetting.doomed(session, matched, old_only=old_only)
+        ]
         freed = forgetting.delete(session, versions, old_only=old_only) if yes else 0
     if yes:
         forgetting.reclaim(database, freed)

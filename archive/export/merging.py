@@ -19,7 +19,7 @@ from archive.store.session import Session
 def _write(session: Session, kind: str, merged: Merged, to: Destination) -> Written:
     try:
         new = merged.build()
-        sources = [catalogue.version(session, file.id) for file in new.sources]
+        sources = [catalogue.version(session, *file.key) for file in new.sources]
         pieces = provenance.new_file(kind, new.parts, "merged rows", sources)
         target, written = to.write(os.fsencode(merged.name), pieces, None)
     except DatabaseError:

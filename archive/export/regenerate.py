@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from archive import formats
 from archive.errors import (
@@ -28,21 +29,33 @@ HEAL = "Ingesting the original again heals it"
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
 
 
+def _keys(session: Session, filters: Filters, number: int | None) -> Iterator[tuple[int, int]]:
+    if number is not None:
+        return ((file.id, number) for file in search.entries(session, filters) if file.version)
+    named = bool(filters.file_ids) and not filters.on_content
+    return search.archived(session, replace(filters, current=named))
+
+
 def each_file(
     database: Database,
     filters: Filters,
     act: Callable[[Session, Version, bytes], Written | None],
     number: int | None = None,
 ) -> Iterator[Written]:
-    """Act on each archived file, given its path below the selection's common parent."""
+    """Act on each matching version, given its path below the selection's common parent."""
     suspects = []
     with database.read() as session:
-        parent = common_parent(search.archived_folders(session, filters))
-        for file_id in search.archived_ids(session, filters):
+        parent = common_parent(
+            catalogue.entry(session, file_id).folder
+            for file_id, _ in _keys(session, filters, number)
+        )
+        for key in _keys(session, filters, number):
             version = None
             try:
-                version = catalogue.version(session, file_id, number)
-                result = act(session, version, os.path.relpath(version.path, parent))
+                version = catalogue.version(session, *key)
+                name = version.name if number else catalogue.own_name(session, version)
+                relative = os.path.relpath(os.path.join(version.folder, name), parent)
+                result = act(session, version, relative)
             except DatabaseError:
                 raise
             except ArchiveError as error:

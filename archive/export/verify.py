@@ -100,7 +100,7 @@ def _against_original(database: Database, file_id: int) -> str | None:
                 return str(error).removeprefix(f"{version.label}: ")
             return None
         unedited = catalogue.entry(session, file_id).source_digest
-    if digest_on_disk(version.path) not in (version.digest, unedited or version.digest):
+    if digest_on_disk(version.path, 2**62) not in (version.digest, unedited or version.digest):
         return "the file on disk differs from what is archived, or cannot be read"
     return None
 
@@ -119,7 +119,7 @@ def verify(
 ) -> Iterator[Problem]:
     """A content that several files share is read once, and named for each."""
     with database.read() as session:
-        ids = _chosen(list(search.archived_ids(session, filters)), share)
+        ids = _chosen([file.id for file in search.entries(session, filters) if file.version], share)
         whole = filters == Filters() and share == 1
         found = [
             Problem(database.name, None, f"the database file is damaged: {page}")

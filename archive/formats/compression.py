@@ -13,8 +13,10 @@ from typing import IO, Any
 
 from archive.errors import DamagedFileError
 from archive.formats import limits
-from archive.model.blobs import PIECE, Blob, Bytes, OpenFile
+from archive.model.blobs import PIECE, Blob, Bytes, OpenFile, regroup
 
+METHODS = ("gzip", "bzip2")
+_BUFFER = 1 << 16
 _IN_MEMORY = 8 << 20
 
 
@@ -39,19 +41,39 @@ class _Reader(io.RawIOBase):
         return len(found)
 
 
-def _pieces(source: Blob, method: str) -> Iterator[bytes]:
-    reader = _Reader(source)
-    buffered = io.BufferedReader(reader, 1 << 16)
-    stream = gzip.GzipFile(fileobj=buffered) if method == "gzip" else bz2.BZ2File(buffered)
-    size = 0
+def _gunzipped(reader: IO[bytes]) -> Iterator[bytes]:
+    stream = gzip.GzipFile(fileobj=reader)
+    while piece := stream.read(PIECE):
+        yield piece
+
+
+def _bunzipped(reader: IO[bytes]) -> Iterator[bytes]:
+    """Python's own reader would take a damaged later stream for the end of the file."""
+    packed = reader.read(_BUFFER)
+    while packed:
+        stream = bz2.BZ2Decompressor()
+        while not stream.eof:
+            if stream.needs_input and not (packed := packed or reader.read(_BUFFER)):
+                raise EOFError
+            yield stream.decompress(packed, PIECE)
+            packed = b""
+        packed = stream.unused_data.lstrip(b"\0")  # tapes and some disks pad a file
+        while not packed and (more := reader.read(_BUFFER)):
+            packed = more.lstrip(b"\0")
+
+
+def _pieces(source: Blob, method: str, *, trusted: bool) -> Iterator[bytes]:
+    reader, size = _Reader(source), 0
+    unpack = _gunzipped if method == "gzip" else _bunzipped
     try:
-        while piece := stream.read(PIECE):
+        for piece in regroup(unpack(io.BufferedReader(reader, _BUFFER)), PIECE):
             size += len(piece)
-            if size > max(limits.EXPANSION_FLOOR, limits.MAX_EXPANSION * reader.offset):
+            if not trusted and size > max(
+                limits.EXPANSION_FLOOR, limits.MAX_EXPANSION * reader.offset
+            ):
                 raise DamagedFileError(
                     f"its {method} data expand more than {limits.MAX_EXPANSION} times by byte "
-                    f"{reader.offset}, which is "
-                    "the limit. Decompress it first"
+                    f"{reader.offset}, which is the limit. If you trust it, add --trust-compressed"
                 )
             yield piece
     except EOFError:
@@ -69,13 +91,15 @@ def _pieces(source: Blob, method: str) -> Iterator[bytes]:
 def content(source: Blob) -> Iterator[bytes]:
     """A file's bytes in order, decompressed if need be."""
     method = detect(source.read(0, 4))
-    return _pieces(source, method) if method else source.pieces()
+    return _pieces(source, method, trusted=True) if method else source.pieces()
 
 
-def expand(source: Blob, method: str, stack: ExitStack, screen: Callable[[bytes], object]) -> Blob:
+def expand(
+    source: Blob, method: str, stack: ExitStack, screen: Callable[[bytes], object], *, trusted: bool
+) -> Blob:
     """The content, in memory or in a temporary file. `screen` may refuse it by its start."""
     held: list[bytes] = []
-    pieces = _pieces(source, method)
+    pieces = _pieces(source, method, trusted=trusted)
     for piece in pieces:
         if not held:
             screen(piece)

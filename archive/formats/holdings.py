@@ -11,12 +11,17 @@ from archive.model.filters import Filters
 from archive.model.results import Hit
 
 Record = Mapping[str, Any]
+Key = tuple[int, int]  # a file's id and a version
+
+
+def key_of(hit: Hit) -> Key:
+    return hit.file_id, hit.version
 
 
 class HeldFile(Protocol):
-    """The current version of an archived file."""
+    """A findable version of an archived file."""
 
-    id: int
+    key: Key
     path: str
 
     @property
@@ -35,7 +40,7 @@ class HeldFile(Protocol):
 class Holdings(Protocol):
     """The files of one kind."""
 
-    def file(self, file_id: int, path: str) -> HeldFile: ...
+    def file(self, key: Key, path: str) -> HeldFile: ...
 
     def files(self, filters: Filters) -> Iterator[HeldFile]:
         """In order of path."""
@@ -76,11 +81,8 @@ class Refusal(NamedTuple):
 
 def rows_by_file(holdings: Holdings, hits: Iterable[Hit]) -> list[tuple[HeldFile, list[int]]]:
     """The rows that hits point to, each once, in order of path."""
-    rows: dict[tuple[str, int], set[int]] = {}
+    rows: dict[tuple[str, Key], set[int]] = {}
     for hit in hits:
         if hit.row is not None:
-            rows.setdefault((hit.path, hit.file_id), set()).add(hit.row)
-    return [
-        (holdings.file(file_id, path), sorted(rows[path, file_id]))
-        for path, file_id in sorted(rows)
-    ]
+            rows.setdefault((hit.path, key_of(hit)), set()).add(hit.row)
+    return [(holdings.file(key, path), sorted(rows[path, key])) for path, key in sorted(rows)]

@@ -44,10 +44,11 @@ def _reader(head: bytes) -> Format:
     raise UnrecognisedFileError(f"its content is of no known kind ({kinds})")
 
 
-def unwrap(source: Blob, stack: ExitStack) -> tuple[Blob, str | None]:
-    """A file's content, and how it was compressed."""
-    method = compression.detect(source.read(0, 4))
-    return (compression.expand(source, method, stack, _reader) if method else source), method
+def unwrap(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str | None]:
+    """A file's content, and how it was compressed. A `trusted` one may expand without limit."""
+    if method := compression.detect(source.read(0, 4)):
+        return compression.expand(source, method, stack, _reader, trusted=trusted), method
+    return source, None
 
 
 def read(content: Blob) -> Document:

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from archive.errors import UsageError
+from archive.ingest.options import Options
 from archive.model.reports import Outcome
 from archive.store.catalogue import readable
 from archive.store.database import Database
@@ -28,18 +29,18 @@ def _database(address: str) -> Database:
 
 
 @lru_cache(maxsize=256)
-def _intake(address: str, index_only: bool, thread: int) -> Intake:
+def _intake(address: str, options: Options, thread: int) -> Intake:
     from archive.ingest.intake import Intake
 
-    return Intake(_database(address), index_only=index_only)
+    return Intake(_database(address), options)
 
 
 def _unseen(paths: Sequence[bytes]) -> bytes | None:
     return next((path for path in paths if not os.path.exists(path)), None)
 
 
-def _work(paths: list[bytes], address: str, index_only: bool) -> list[Outcome]:
-    return _intake(address, index_only, threading.get_ident()).run(paths)
+def _work(paths: list[bytes], address: str, options: Options) -> list[Outcome]:
+    return _intake(address, options, threading.get_ident()).run(paths)
 
 
 @contextmanager
@@ -83,8 +84,7 @@ def run(
     database: Database,
     batches: Iterable[list[bytes]],
     notify: Callable[[Outcome], None],
-    *,
-    index_only: bool,
+    options: Options,
 ) -> None:
     """Only paths and outcomes pass through here. Dask gives a dead worker's batch to another."""
     from concurrent.futures import CancelledError
@@ -97,7 +97,7 @@ def run(
         while True:
             room = 3 * max(sum(client.nthreads().values()), 1) - len(submitted)
             while room > 0 and (batch := again.popleft() if again else next(remaining, None)):
-                future = client.submit(_work, batch, database.address, index_only, pure=False)
+                future = client.submit(_work, batch, database.address, options, pure=False)
                 submitted[future] = batch
                 running.add(future)
                 room -= 1
@@ -112,7 +112,7 @@ def run(
                     again.extend([path] for path in batch)
                     continue
                 outcomes = [
-                    _intake(database.address, index_only, 0).refuse(
+                    _intake(database.address, options, 0).refuse(
                         batch[0], "each worker that read it died. Is memory short?"
                     )
                 ]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from archive import formats
 from archive.errors import UsageError
+from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
 from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
@@ -53,9 +54,8 @@ def crawl(
     database: Database,
     paths: Sequence[str | os.PathLike[str]],
     patterns: Patterns,
+    options: Options,
     *,
-    index_only: bool = False,
-    reread: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[Outcome], None] | None = None,
@@ -74,15 +74,15 @@ def crawl(
 
     def batches() -> Iterator[Batch]:
         open_for_files(database)
-        scanner = Scanner(database, patterns, report, notify, index_only=index_only, reread=reread)
+        scanner = Scanner(database, patterns, report, notify, options)
         return in_batches(scanner.scan(roots))
 
     if scheduler is None:
-        Pool(database, workers or default_workers(database), index_only).run(batches(), notify)
+        Pool(database, workers or default_workers(database), options).run(batches(), notify)
     else:
         from archive.ingest import cluster
 
         with cluster.connect(scheduler, database, roots) as client:
-            cluster.run(client, database, batches(), notify, index_only=index_only)
+            cluster.run(client, database, batches(), notify, options)
     report.absent = max(0, report.absent - report.actions["moved"])
     return report

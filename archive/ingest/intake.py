@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import islice
+
+import sqlalchemy as sa
 
 from archive import formats
 from archive.errors import (
@@ -19,15 +21,17 @@ from archive.errors import (
     UnrecognisedFileError,
 )
 from archive.formats import reading
+from archive.ingest import cutoff
+from archive.ingest.options import Options
 from archive.ingest.scan import signature
 from archive.model.blobs import Blob, Bytes, OpenFile
 from archive.model.observations import Observation
 from archive.model.reports import Outcome
 from archive.query import documents
-from archive.store import catalogue, contents, headers, integrity, observations, staging
-from archive.store.catalogue import Arrival
+from archive.store import catalogue, contents, headers, integrity, observations, recording, staging
 from archive.store.chunks import ChunkWriter
 from archive.store.database import ConflictError, Database, RejectedError
+from archive.store.recording import Arrival
 from archive.store.session import Session
 
 _READ_WHOLE = 8 << 20
@@ -86,20 +90,22 @@ def _as_fault(arrival: Arrival, error: Exception) -> _File:
 
 
 class Intake:
-    def __init__(self, database: Database, *, index_only: bool = False) -> None:
+    def __init__(self, database: Database, options: Options) -> None:
         self._database = database
-        self._index_only = index_only
+        self._options = options
         self._templates = headers.Templates()
 
     def run(self, paths: Sequence[bytes]) -> list[Outcome]:
         """A file that fails is recorded with its reason. Only the database's failure raises."""
         outcomes: list[Outcome] = []
         remaining = iter(paths)
+        with self._database.read() as session:
+            before = recording.last_read(session, paths)
         while len(outcomes) < len(paths):
             chunks, done = ChunkWriter(self._database), False
             try:
                 with ExitStack() as stack:
-                    files = list(self._read_some(remaining, stack, chunks))
+                    files = list(self._read_some(remaining, before, stack, chunks))
                     chunks.settle()
                     self._commit_or_isolate(files, chunks)
                 done = True
@@ -114,27 +120,37 @@ class Intake:
     def refuse(self, path: bytes, reason: str) -> Outcome:
         """Record a file that could not be read at all."""
         with self._database.write() as session:
-            catalogue.record(session, [Arrival(path, status="damaged", reason=reason)])
+            recording.record(session, [Arrival(path, status="damaged", reason=reason)])
         return Outcome(catalogue.readable(path), "damaged", None, "new", reason)
 
     def _read_some(
-        self, paths: Iterator[bytes], stack: ExitStack, chunks: ChunkWriter
+        self,
+        paths: Iterator[bytes],
+        before: Mapping[bytes, sa.Row],
+        stack: ExitStack,
+        chunks: ChunkWriter,
     ) -> Iterator[_File]:
         held = 0
         for path in paths:
+            # A file that is stored stays so.
+            index_only = self._options.index_only and not (
+                path in before and before[path].status == "stored"
+            )
             arrival = Arrival(path)
             try:
-                file = self._read(arrival, stack, chunks)
+                file = self._read(arrival, stack, chunks, index_only)
+                if file.staged and path in before:
+                    self._refuse_if_cut_off(file.staged, before[path])
             except DatabaseError:
                 raise
             except Exception as error:  # one bad file never stops the rest
                 file = _as_fault(arrival, error)
             yield file
-            held += file.weight + (_MOST_HELD // _MOST_OPEN if self._index_only else 0)
+            held += file.weight + (_MOST_HELD // _MOST_OPEN if index_only else 0)
             if held > _MOST_HELD:
                 return
 
-    def _open(self, arrival: Arrival, stack: ExitStack) -> Blob:
+    def _open(self, arrival: Arrival, stack: ExitStack, index_only: bool) -> Blob:
         descriptor = os.open(arrival.path, os.O_RDONLY | os.O_NONBLOCK)
         with ExitStack() as closer:
             closer.callback(os.close, descriptor)
@@ -144,17 +160,20 @@ class Intake:
             arrival.size, arrival.mtime_ns, arrival.ctime_ns = signature(status)
             _outlast_clock_tick(status)
             source = OpenFile(descriptor, status.st_size)
-            if source.size <= _READ_WHOLE and not self._index_only:
+            if source.size <= _READ_WHOLE and not index_only:
                 return Bytes(source.read(0, source.size))
             stack.push(closer.pop_all())
             return source
 
-    def _read(self, arrival: Arrival, stack: ExitStack, chunks: ChunkWriter) -> _File:
-        source, arrival.compression = reading.unwrap(self._open(arrival, stack), stack)
+    def _read(
+        self, arrival: Arrival, stack: ExitStack, chunks: ChunkWriter, index_only: bool
+    ) -> _File:
+        opened, trusted = self._open(arrival, stack, index_only), self._options.trust_compressed
+        source, arrival.compression = reading.unwrap(opened, stack, trusted=trusted)
         document = reading.read(source)
         reader = formats.of(document)
         staged = staging.stage(
-            document, reader.write, source, chunks, self._templates, index_only=self._index_only
+            document, reader.write, source, chunks, self._templates, index_only=index_only
         )
         if not staged.complete:
             arrival.status = "indexed"
@@ -163,6 +182,15 @@ class Intake:
         arrival.pixel = reader.healpix(document, os.fsdecode(os.path.basename(arrival.path)))
         found = list(islice(_observed(staged, arrival), _MOST_OBSERVATIONS + 1))
         return _File(arrival, staged, found if len(found) <= _MOST_OBSERVATIONS else None)
+
+    def _refuse_if_cut_off(self, staged: staging.Staged, before: sa.Row) -> None:
+        if staged.size < (before.size or 0):
+            with self._database.read() as session:
+                if cutoff.is_start_of(session, staged, before.source_id, complete=before.complete):
+                    raise DamagedFileError(
+                        f"it is the first {staged.size} of the {before.size} bytes that it had. Is "
+                        "it still being copied? If you cut it, give it another name"
+                    )
 
     def _commit_or_isolate(self, files: list[_File], chunks: ChunkWriter) -> None:
         try:
@@ -279,7 +307,7 @@ def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
             file.arrival.content_id = ids[file.staged.digest]
             file.arrival.seen_before = file.staged.digest in known
     arrivals = [file.arrival for file in files if file.arrival.action != "changing"]
-    for replaced in catalogue.record(session, arrivals):
+    for replaced in recording.record(session, arrivals):
         contents.delete_if_unused(session, replaced)
     for file in files:
         if file.heal and file.arrival.action == "unchanged":

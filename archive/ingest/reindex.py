@@ -10,7 +10,7 @@ from archive import formats
 from archive.errors import IncompleteError, IntegrityError, MissingFormatError
 from archive.formats import reading
 from archive.query import kinds
-from archive.store import catalogue, contents, observations, schema
+from archive.store import contents, observations, recording, schema
 from archive.store.database import Database
 from archive.store.schema import files, versions
 from archive.store.session import Session
@@ -37,7 +37,7 @@ def _rebuild(session: Session, content_id: int, label: str) -> None:
     observations.write_all(session, content_id, reading.observations(document, label))
     for file in session.all(_CURRENT_FILES, content_id=content_id):
         pixel = formats.of(document).healpix(document, os.fsdecode(file.name))
-        catalogue.set_pixel(session, file.id, pixel)
+        recording.set_pixel(session, file.id, pixel)
 
 
 def reindex(database: Database) -> int:

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from archive.errors import NotFoundError
+from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
 from archive.model.reports import IngestReport, Outcome
-from archive.store import catalogue, integrity, locations, schema
+from archive.store import catalogue, integrity, locations, recording, schema
 from archive.store.database import Database
 from archive.store.session import MEMBERS
 
@@ -92,9 +93,7 @@ class Scanner:
         patterns: Patterns,
         report: IngestReport,
         notify: Callable[[Outcome], None],
-        *,
-        index_only: bool = False,
-        reread: bool = False,
+        options: Options,
     ) -> None:
         self._database, self._patterns, self._report, self._notify = (
             database,
@@ -102,7 +101,7 @@ class Scanner:
             report,
             notify,
         )
-        self._index_only, self._reread = index_only, reread
+        self._options = options
         self._own_paths = {os.fsencode(path) for path in locations.own_files(database.url)}
         self._own_inodes = set()
         for path in self._own_paths:
@@ -173,7 +172,7 @@ class Scanner:
                 row.name: row for row in session.all(_BRIEF, folder=folder, low=low, high=high)
             }
         stem, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
-        globbed, trusting = self._patterns.any, not (self._reread or self._suspects)
+        globbed, trusting = self._patterns.any, not (self._options.reread or self._suspects)
         with _opened(folder) as descriptor:
             for name in names:
                 row = known.pop(name, None)
@@ -235,9 +234,10 @@ class Scanner:
                 self._report.left_out += 1
                 return None
             return Candidate(path, status.st_size)
-        incomplete = row.status == "indexed" and not self._index_only and not row.fault
+        incomplete = row.status == "indexed" and not self._options.index_only and not row.fault
+        refused = self._options.trust_compressed and "expand more than" in (row.reason or "")
         suspect = row.source_id in self._suspects or row.content_id in self._suspects
-        if self._reread or incomplete or suspect:
+        if self._options.reread or incomplete or suspect or refused:
             return Candidate(path, row.size)
         if not row.present:
             returned.append(path)
@@ -255,8 +255,8 @@ class Scanner:
         gone = [path for path in missing if catalogue.is_gone(path)]
         if returned or gone:
             with self._database.write() as session:
-                catalogue.mark(session, returned, present=True)
-                catalogue.mark(session, gone, present=False)
+                recording.mark(session, returned, present=True)
+                recording.mark(session, gone, present=False)
         for path in gone:
             self._notify(Outcome(catalogue.readable(path), "absent", None, "absent"))
 

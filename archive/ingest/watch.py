@@ -15,6 +15,7 @@ from archive.errors import DatabaseError, UsageError
 from archive.ingest import crawl
 from archive.ingest.events import Listener
 from archive.ingest.intake import Intake
+from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
 from archive.ingest.scan import Candidate, Scanner, distinct_roots, is_within, outermost
 from archive.ingest.settling import Settling
@@ -67,6 +68,7 @@ class Watcher:
         database: Database,
         folders: Sequence[str | os.PathLike[str]],
         patterns: Patterns,
+        options: Options,
         *,
         settle: float,
         rescan: float | None,
@@ -91,7 +93,8 @@ class Watcher:
         )
         self._owner = owners.new_owner()
         self._wake = threading.Event()
-        self._intake = Intake(database)
+        self._options = options
+        self._intake = Intake(database, options)
         self._published: tuple[float, object] = 0.0, None
 
     def run(self, stop: threading.Event) -> None:
@@ -136,7 +139,7 @@ class Watcher:
                 self._wake.clear()
 
     def _new_scanner(self) -> Scanner:
-        return Scanner(self._database, self._patterns, IngestReport(), self._scanned)
+        return Scanner(self._database, self._patterns, IngestReport(), self._scanned, self._options)
 
     def _attach(self, root: _Root) -> None:
         root.deafen()

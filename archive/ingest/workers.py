@@ -20,6 +20,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from archive.errors import ArchiveError
+from archive.ingest.options import Options
 from archive.model.reports import Outcome
 
 if TYPE_CHECKING:
@@ -33,14 +34,14 @@ _START = "import sys; sys.path[:] = sys.argv[1:]; from archive.ingest.workers im
 
 
 class _Process:
-    def __init__(self, address: str, index_only: bool) -> None:
+    def __init__(self, address: str, options: Options) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-c", _START, *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
-        self._settings = address, index_only
+        self._settings = address, options
 
     def ask(self, request: object) -> Any:
         """Raises EOFError if the worker has died."""
@@ -71,8 +72,8 @@ class _Process:
 
 
 class Pool:
-    def __init__(self, database: Database, workers: int, index_only: bool) -> None:
-        self._database, self._workers, self._index_only = database, workers, index_only
+    def __init__(self, database: Database, workers: int, options: Options) -> None:
+        self._database, self._workers, self._options = database, workers, options
         self._processes: list[_Process] = []
         self._failure: BaseException | None = None
         self._finished = False
@@ -106,7 +107,7 @@ class Pool:
     def _local(self) -> Intake:
         from archive.ingest.intake import Intake
 
-        self._intake = self._intake or Intake(self._database, index_only=self._index_only)
+        self._intake = self._intake or Intake(self._database, self._options)
         return self._intake
 
     def _remaining(self, taker: _Process | None = None) -> Iterator[Batch]:
@@ -128,7 +129,7 @@ class Pool:
         with self._lock:
             if self._failure or (self._finished and not needed):
                 raise EOFError
-            process = _Process(self._database.address, self._index_only)
+            process = _Process(self._database.address, self._options)
             self._processes.append(process)
             if needed:
                 self._busy.add(process)
@@ -205,8 +206,8 @@ def serve() -> None:
     from archive.ingest.intake import Intake
     from archive.store.database import Database
 
-    address, index_only = requests.get()
-    intake = Intake(Database(address), index_only=index_only)
+    address, options = requests.get()
+    intake = Intake(Database(address), options)
     gc.freeze()
     gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
     gc.enable()

@@ -33,6 +33,9 @@ class Filters:
     statuses: tuple[str, ...] = ()
     file_ids: tuple[int, ...] = ()
     not_kinds: tuple[str, ...] = ()
+    folders: tuple[bytes, ...] = ()  # at any depth below one of these
+    version: int | None = None
+    current: bool = False  # leaves out earlier versions that hold other observations
 
     def title(self) -> str:
         place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"
@@ -54,3 +57,8 @@ class Filters:
     @property
     def on_observations(self) -> bool:
         return bool(self.names or self.cone or self.pixel or self.on_time)
+
+    @property
+    def on_content(self) -> bool:
+        """Whether they can tell the versions of a file apart."""
+        return bool(self.on_observations or self.conditions or self.kinds or self.statuses)

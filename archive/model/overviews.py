@@ -51,6 +51,7 @@ class VersionEntry(TypedDict):
     size: int
     sha256: str | None
     compression: str | None
+    findable: bool  # it is current, or the last that holds another observation
 
 
 class PartEntry(TypedDict):

@@ -9,6 +9,9 @@ from typing import IO, Annotated, Literal, TypeVar, get_args
 Cell = bool | int | float | str | None
 Status = Literal["stored", "indexed", "damaged", "unrecognised"]
 STATUSES: tuple[Status, ...] = get_args(Status)
+State = Literal[
+    "damaged", "only indexed", "unrecognised", "left out", "changed", "never seen", "nothing"
+]
 Severity = Literal["error", "warning"]
 
 # The annotation is the column's unit in a Table.
@@ -31,7 +34,7 @@ def plain(value: object) -> Cell:
 
 @dataclass(slots=True)
 class FileEntry:
-    """A file, with its current version. `keywords` holds what `columns` asked for."""
+    """A file, with its newest version that matches. `keywords` holds what `columns` asked for."""
 
     id: int
     path: str
@@ -67,6 +70,7 @@ class Hit:
     wavelength_min: Nanometres
     wavelength_max: Nanometres
     resolving_power: float | None
+    version: int
     separation: Arcseconds = None
     target: str | None = None
     target_row: int | None = None
@@ -110,11 +114,12 @@ class FileFinding:
 
 @dataclass(slots=True)
 class Problem:
-    """What `verify` found wrong with a version, or with the database itself."""
+    """What `verify` found wrong with a version, a file on disk, or the database itself."""
 
     path: str
     version: int | None
     problem: str
+    state: State = "damaged"
 
 
 @dataclass(slots=True)

@@ -64,6 +64,7 @@ class SpectrumHit:
     band: str | None
     mjd: float | None
     spectrum: Spectrum
+    version: int
 
 
 def middle(exposures: Sequence[Hit] | Sequence[Observation]) -> float | None:

@@ -82,7 +82,7 @@ path | char | | meta.id;meta.file | Where the original lay
 kind | char | | meta.code.class | The file's format
 status | char | | meta.code.status | stored, indexed, damaged or unrecognised
 present | int | | meta.code | 1 if the original was on disk at the last crawl
-version | int | | meta.version | The current version, from 1
+version | int | | meta.version | The version of the file, from 1
 size | long | byte | phys.size;meta.file | Size of the content
 sha256 | char | | meta.code | SHA-256 of the content
 healpix_nside | long | | pos.healpix | Nside of the pixel that the file covers

@@ -130,12 +130,17 @@ def of(fields: Sequence[Field], rows: Iterable[Row]) -> Listing[Row]:
 
 
 def with_keywords(
-    fields: Sequence[Field], keywords: Sequence[str], rows: Iterable[Match]
+    first: Sequence[Field], keywords: Sequence[str], last: Sequence[Field], rows: Iterable[Match]
 ) -> Listing[Match]:
-    """As `of`, and then a column for each of the rows' `keywords`."""
-    own = attrgetter(*(field.name for field in fields))
-    more = [Field(keyword, "any") for keyword in keywords]
-    return Listing([*fields, *more], rows, lambda row: (*own(row), *row.keywords.values()))
+    """As `of`, with a column for each of the rows' `keywords` between the first and the last."""
+    if not keywords:
+        return of([*first, *last], rows)
+
+    def cells(row: Match) -> Cells:
+        before, after = ([getattr(row, field.name) for field in some] for some in (first, last))
+        return *before, *row.keywords.values(), *after
+
+    return Listing([*first, *(Field(keyword, "any") for keyword in keywords), *last], rows, cells)
 
 
 def _inferred(values: Cells) -> str:

@@ -137,7 +137,9 @@ def spectra(found: Iterable[SpectrumHit], title: str) -> Figure:
     if len(some) > _MOST_SPECTRA or len({hit.spectrum.flux_unit for hit in some}) > _MOST_PANELS:
         log.warning("The plot shows only the first spectra; narrow the search to see the others")
     shown = []
-    for _, group in groupby(some[:_MOST_SPECTRA], lambda hit: (hit.file_id, hit.part, hit.row)):
+    for _, group in groupby(
+        some[:_MOST_SPECTRA], lambda hit: (hit.file_id, hit.version, hit.part, hit.row)
+    ):
         hits = list(group)
         first = hits[0]
         target = Target(first.object, first.mjd, [hit.spectrum for hit in hits])

@@ -1,4 +1,4 @@
-"""A condition on a header keyword, as a test on files."""
+"""A condition on a header keyword, as a test on versions."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from archive.query import globs
 from archive.sky import names
 from archive.sky.numbers import number
 from archive.store.headers import FOLDED_LENGTH
-from archive.store.schema import cards, files, parts
+from archive.store.schema import cards, parts, versions
 
 Test = sa.ColumnElement[bool]
 
@@ -130,10 +130,10 @@ def _test(n: int, comparison: _Comparison, operator: str, wildcard: bool, lookup
             sa.select(parts.c.content_id).join_from(cards, parts, block == _CARD.block_id)
             for block in (parts.c.id, parts.c.template_id)
         )
-        return files.c.content_id.in_(sa.union(*(query.where(card) for query in holders)))
+        return versions.c.content_id.in_(sa.union(*(query.where(card) for query in holders)))
     held = sa.exists().select_from(parts.join(cards, OF_PART))
-    held = held.where(parts.c.content_id == files.c.content_id, card).correlate(files)
-    return files.c.content_id.is_not(None) & ~held if operator == "absent" else held
+    held = held.where(parts.c.content_id == versions.c.content_id, card).correlate(versions)
+    return versions.c.content_id.is_not(None) & ~held if operator == "absent" else held
 
 
 def test(condition: Condition, n: int, values: dict[str, object], *, lookup: bool) -> Test:

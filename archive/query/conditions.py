@@ -18,7 +18,7 @@ from archive.model.filters import Cone, Filters
 from archive.query import cards, globs
 from archive.query.cards import Test
 from archive.sky import healpix, names, times
-from archive.store import aliases, schema
+from archive.store import aliases, catalogue, listings, schema
 from archive.store.observations import REACH_DEGREES, SPAN_DAYS
 from archive.store.session import Session
 
@@ -54,9 +54,12 @@ def _among(*lookups: sa.Select) -> Test:
 # Files
 
 _OF_IDS = _FILE.id.in_(sa.bindparam("file_ids", expanding=True, literal_execute=True))
-_OF_KINDS = _FILE.kind.in_(_several("kinds"))
-_NOT_OF_KINDS = _FILE.kind.not_in(_several("not_kinds"))
-_OF_STATUSES = _FILE.status.in_(_several("statuses")) | _FILE.fault.in_(_several("statuses"))
+_OF_KINDS = listings.KIND.in_(_several("kinds"))
+_NOT_OF_KINDS = listings.KIND.not_in(_several("not_kinds"))
+_OF_STATUSES = listings.STATUS.in_(_several("statuses")) | (
+    _FILE.fault.in_(_several("statuses")) & listings.IS_CURRENT
+)
+_OF_VERSION = schema.versions.c.version == _whole("version")
 _AT_PATHS = _FILE.path.regexp_match(sa.bindparam("paths", type_=sa.Text))
 
 
@@ -67,10 +70,15 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
         ("kinds", filters.kinds, _OF_KINDS),
         ("not_kinds", filters.not_kinds, _NOT_OF_KINDS),
         ("statuses", filters.statuses, _OF_STATUSES),
+        ("version", filters.version, _OF_VERSION),
     ):
         if given:
             values[name] = given
             tests.append(test)
+    if filters.current:
+        tests.append(listings.IS_CURRENT)
+    if filters.folders:
+        tests.append(sa.or_(*map(catalogue.below, filters.folders)))
     # The one that probably matches the fewest cards goes first, as the lookup.
     ordered = sorted(
         filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
@@ -202,7 +210,9 @@ def _near(session: Session, cone: Cone, values: Values) -> Test:
 
 _FIRST, _LAST = _whole("first_pixel"), _whole("last_pixel")
 # The pixel that a whole file stands for, against the one that is asked for.
-FILE_OVERLAPS_PIXEL = (_FILE.healpix_first <= _LAST) & (_FILE.healpix_last >= _FIRST)
+FILE_OVERLAPS_PIXEL = (
+    (_FILE.healpix_first <= _LAST) & (_FILE.healpix_last >= _FIRST) & listings.IS_CURRENT
+)
 
 
 @cache
@@ -212,7 +222,9 @@ def _in_pixel() -> tuple[Test, Test]:
     by_file = _FILE.healpix_first.between(_FIRST, _LAST) & (_FILE.healpix_last <= _LAST)
     classes = (own & (_SEEN.reach == reach) for reach in range(len(REACH_DEGREES)))
     whole = sa.select(_FILE.content_id).where(by_file).correlate(None)
-    return _among(_ids(sa.or_(*classes)), _ids(_SEEN.content_id.in_(whole))), own | by_file
+    return _among(_ids(sa.or_(*classes)), _ids(_SEEN.content_id.in_(whole))), own | (
+        by_file & listings.IS_CURRENT
+    )
 
 
 # Times
@@ -272,7 +284,7 @@ def _lookup(session: Session, filters: Filters, values: Values) -> Test | None:
 
 
 def on_observations(session: Session, filters: Filters, values: Values) -> list[Test]:
-    """All the filters, for observations joined to their files."""
+    """All the filters, for `listings.OBSERVED`."""
     lookup = _lookup(session, filters, values)
     tests = [] if lookup is None else [lookup]
     if filters.pixel:

@@ -55,7 +55,9 @@ class _Original(Blob):
         self._stack.callback(os.close, descriptor)
         status = os.fstat(descriptor)
         try:
-            content, _ = reading.unwrap(OpenFile(descriptor, status.st_size), self._stack)
+            content, _ = reading.unwrap(
+                OpenFile(descriptor, status.st_size), self._stack, trusted=True
+            )
             document = reading.read(content)
             found = staging.outline_digest(document, formats.or_plain(document).write)
         except (ArchiveError, OSError):

@@ -24,11 +24,13 @@ log = logging.getLogger("archive")
 
 _identity = attrgetter(*listings.OBSERVATIONS.selected_columns.keys())
 _NEIGHBOURS = 5000  # names on either side, in the index, that are compared with a misspelt one
+_VERSION = schema.versions.c
 _CARDS = (
     sa.select(schema.parts.c.number.label("part"), *schema.cards.c["keyword", "type", "text"])
-    .join_from(schema.files, schema.parts, schema.parts.c.content_id == schema.files.c.content_id)
+    .join_from(schema.versions, schema.parts, schema.parts.c.content_id == _VERSION.content_id)
     .join(schema.cards, cards.OF_PART)
-    .where(schema.files.c.id == sa.bindparam("file_id"), cards.UNINDEXED_KEYWORD.in_(MEMBERS))
+    .where(_VERSION.file_id == sa.bindparam("file_id"), _VERSION.version == sa.bindparam("version"))
+    .where(cards.UNINDEXED_KEYWORD.in_(MEMBERS))
     .order_by(schema.parts.c.number, schema.cards.c.position)
 )
 
@@ -68,16 +70,16 @@ def with_keywords(
     """Add values from a hit's own part, or else from the first part that has them."""
 
     @lru_cache(maxsize=1024)
-    def values(file_id: int) -> dict[tuple[str, int | None], Cell]:
+    def values(file_id: int, version: int) -> dict[tuple[str, int | None], Cell]:
         found: dict[tuple[str, int | None], Cell] = {}
-        for card in session.among(_CARDS, keywords, file_id=file_id):
+        for card in session.among(_CARDS, keywords, file_id=file_id, version=version):
             for key in ((card.keyword, card.part), (card.keyword, None)):
                 found.setdefault(key, plain(headers.value_of(card.type, card.text)))
         return found
 
     for row in rows:
         file_id, part = (row.file_id, row.part) if isinstance(row, Hit) else (row.id, None)
-        found = values(file_id)
+        found = values(file_id, row.version or 0)
         row.keywords = {key: found.get((key, part), found.get((key, None))) for key in keywords}
         yield row
 

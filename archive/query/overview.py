@@ -120,6 +120,7 @@ def _versions(session: Session, file_id: int) -> list[VersionEntry]:
             size=row.size,
             sha256=row.sha256,
             compression=row.compression,
+            findable=row.findable,
         )
         for row in session.all(history)
     ]

@@ -20,8 +20,8 @@ from archive.store.session import Session
 
 Order = tuple[sa.ColumnElement, ...]
 
-_SEEN, _FILE = schema.observations.c, schema.files.c
-_IN_FILE = (_SEEN.part, _SEEN.row.nulls_first(), _SEEN.id)
+_SEEN, _FILE, _VERSION = schema.observations.c, schema.files.c, schema.versions.c
+_IN_FILE = (_VERSION.version, _SEEN.part, _SEEN.row.nulls_first(), _SEEN.id)
 BY_TIME: Order = (_SEEN.mjd_start.nulls_last(), _FILE.path, *_IN_FILE)
 _BY_PATH: Order = (_FILE.path, _FILE.id)
 BY_FILE: Order = (*_BY_PATH, *_IN_FILE)
@@ -29,7 +29,16 @@ BY_FILE: Order = (*_BY_PATH, *_IN_FILE)
 _HIT_COLUMNS = len(listings.OBSERVATIONS.selected_columns)
 _IN_CONE = listings.OBSERVATIONS.add_columns(_SEEN.id, _SEEN.footprint)  # for the exact test
 _ONE_FILE = listings.FILES.where(_FILE.id == sa.bindparam("file_id"))
-_FOLDER = sa.select(_FILE.folder).where(_FILE.id == sa.bindparam("file_id"))
+_NEWEST_FIRST: Order = (*_BY_PATH, listings.IS_CURRENT.desc(), _VERSION.version.desc())
+_CONTENT = schema.contents.c.id == _VERSION.content_id
+_ARCHIVED = listings.VERSIONS.select_from(
+    schema.files.join(schema.versions, listings.FINDABLE).outerjoin(schema.contents, _CONTENT)
+)
+_ANY = listings.VERSIONS.select_from(
+    schema.files.outerjoin(schema.versions, listings.FINDABLE).outerjoin(schema.contents, _CONTENT)
+)
+_KEY = (_VERSION.file_id, _VERSION.version)
+_ONE_VERSION = _ARCHIVED.where(*(column == sa.bindparam(column.name) for column in _KEY))
 _MOST_ROWS = 2**62
 _ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
 
@@ -104,22 +113,6 @@ def by_key(
         yield value, map(_hit, group)
 
 
-def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
-    """The matching files, in order of path."""
-    if filters.cone:
-        found = groupby(hits(session, filters, order=BY_FILE), lambda hit: hit.file_id)
-        for file_id, _ in islice(found, limit):
-            yield entry(session, file_id)
-        return
-    values: conditions.Values = {}
-    if filters.on_observations:
-        tests = [_having_observations(session, filters, values)]
-    else:
-        tests = conditions.on_files(filters, values, lookup=True)
-    for row in _rows(session, listings.FILES, tests, values, _BY_PATH, limit):
-        yield FileEntry(*row)
-
-
 def entry(session: Session, file_id: int) -> FileEntry:
     row = session.first(_ONE_FILE, file_id=file_id) if abs(file_id) < 2**63 else None
     if row is None:
@@ -129,21 +122,47 @@ def entry(session: Session, file_id: int) -> FileEntry:
 
 def _having_observations(session: Session, filters: Filters, values: conditions.Values) -> Test:
     """A file that stands for a pixel matches it even with no observation there."""
-    ids = sa.select(_FILE.id).correlate(None)
+    keys = sa.select(*_KEY).correlate(None)
     tests = conditions.on_observations(session, filters, values)
-    found = [ids.select_from(listings.OBSERVED).where(*tests)]
+    found = [keys.select_from(listings.OBSERVED).where(*tests)]
     if filters.pixel and not replace(filters, pixel=None).on_observations:
         own = conditions.on_files(filters, values, lookup=False)
-        found.append(ids.where(conditions.FILE_OVERLAPS_PIXEL, *own))
-    return _FILE.id.in_(sa.union(*found))
+        found.append(keys.where(listings.FINDABLE, conditions.FILE_OVERLAPS_PIXEL, *own))
+    return sa.tuple_(*_KEY).in_(sa.union(*found).subquery().select())
 
 
-def archived_ids(session: Session, filters: Filters) -> Iterator[int]:
-    """The matching files that have a version."""
-    return (file.id for file in entries(session, filters) if file.version is not None)
+def _in_cone(session: Session, filters: Filters) -> Iterator[FileEntry]:
+    found = hits(session, filters, order=_NEWEST_FIRST)
+    for (file_id, version), _ in groupby(found, lambda hit: (hit.file_id, hit.version)):
+        yield FileEntry(*session.execute(_ONE_VERSION, file_id=file_id, version=version).one())
 
 
-def archived_folders(session: Session, filters: Filters) -> Iterator[bytes]:
-    """The folder of each of those files."""
-    for file_id in archived_ids(session, filters):
-        yield session.value(_FOLDER, file_id=file_id)
+def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
+    """Each findable version that matches, in order of path. A file may have none, or several."""
+    if filters.cone:
+        return _in_cone(session, filters)
+    values: conditions.Values = {}
+    if filters.on_observations:
+        tests = [_having_observations(session, filters, values)]
+    else:
+        tests = conditions.on_files(filters, values, lookup=True)
+    # An outer join would keep the database from starting at the matching cards.
+    query = _ARCHIVED if filters.on_observations or filters.conditions else _ANY
+    return (FileEntry(*row) for row in _rows(session, query, tests, values, _NEWEST_FIRST))
+
+
+def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
+    """The matching files, each once, in order of path."""
+    if filters.on_content or filters.not_kinds or filters.version or filters.current:
+        by_file = groupby(versions(session, filters), lambda file: file.id)
+        return (next(group) for _, group in islice(by_file, limit))
+    values: conditions.Values = {}
+    tests = conditions.on_files(filters, values, lookup=True)
+    return (
+        FileEntry(*row) for row in _rows(session, listings.FILES, tests, values, _BY_PATH, limit)
+    )
+
+
+def archived(session: Session, filters: Filters) -> Iterator[tuple[int, int]]:
+    """The file's id and the number of each findable version that matches."""
+    return ((file.id, file.version) for file in versions(session, filters) if file.version)

@@ -21,13 +21,13 @@ def find(session: Session, filters: Filters) -> Iterator[SpectrumHit]:
     if not kinds:
         return
     found = search.hits(session, replace(filters, kinds=kinds), order=search.BY_FILE)
-    for file_id, in_file in groupby(found, lambda hit: hit.file_id):
-        with documents.opened(session, catalogue.version(session, file_id)) as document:
+    for (file_id, number), in_file in groupby(found, lambda hit: (hit.file_id, hit.version)):
+        with documents.opened(session, catalogue.version(session, file_id, number)) as document:
             for (part, row), group in groupby(in_file, lambda hit: (hit.part, hit.row)):
                 exposures = list(group)
                 first, mjd = exposures[0], middle(exposures)
                 for spectrum in formats.of(document).spectra(document, part, row):
                     band = spectrum.channel or first.band
                     yield SpectrumHit(
-                        file_id, first.path, part, row, first.object, band, mjd, spectrum
+                        file_id, first.path, part, row, first.object, band, mjd, spectrum, number
                     )

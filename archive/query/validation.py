@@ -15,7 +15,7 @@ from archive.store.session import Session
 
 
 def _of_file(session: Session, file: FileEntry) -> Iterator[FileFinding]:
-    version = catalogue.version(session, file.id)
+    version = catalogue.version(session, file.id, file.version)
     try:
         with documents.opened(session, version) as document:
             for finding in reading.findings(document, os.fsdecode(version.name)):

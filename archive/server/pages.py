@@ -14,7 +14,7 @@ from fastapi import APIRouter, Query, Request, Response
 from matplotlib.figure import Figure
 
 import archive
-from archive import Archive, FileDetails
+from archive import Archive, FileDetails, Hit
 from archive.errors import ArchiveError, NotFoundError, UsageError
 from archive.present import pictures, plots, tables
 from archive.present.listing import Cells
@@ -158,6 +158,12 @@ def _table_page(
     return _TablePage([field.name for field in some.fields], list(some), len(table) > _ROWS)
 
 
+def _first_hits(sky: Archive, file_id: int, version: int | None) -> list[Hit]:
+    """An earlier version that is not findable has none."""
+    with sky.iter_search(file_id) as hits:
+        return list(islice((hit for hit in hits if hit.version == version), 5))
+
+
 @router.get("/file/{file_id}")
 def file(
     request: Request,
@@ -184,18 +190,20 @@ def file(
         number=number,
         first=(number - 1) * _ROWS,
         findings=list(sky.iter_validate(file_id, limit=200)),
-        observations=list(sky.iter_search(file_id, limit=5)),
+        observations=_first_hits(sky, file_id, version or shown["version"]),
         pictured=pictured,
         **table._asdict(),
     )
 
 
 @router.get("/file/{file_id}/picture.png")
-def picture(sky: Sky, file_id: FileId) -> Response:
+def picture(sky: Sky, file_id: FileId, version: Number = None) -> Response:
     entry = sky.entry(file_id)
+    versions = {one["version"]: one for one in sky.show(file_id)["versions"]}
+    chosen = versions.get(version or entry.version or 0)
 
     def draw() -> Figure:
-        preview = sky.preview(file_id) if entry.status == "stored" else None
+        preview = sky.preview(file_id, version=version) if chosen and chosen["sha256"] else None
         if preview is None:
             raise NotFoundError(f"{entry.path}: there is no picture of it")
         return pictures.draw(preview, os.path.basename(entry.path))

@@ -1,25 +1,19 @@
-"""Which files there are, and their versions."""
+"""Which files there are, and their versions. recording.py enters them."""
 
 from __future__ import annotations
 
 import os
 import re
-import time
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, SupportsIndex
 
 import sqlalchemy as sa
 
 from archive.errors import NotFoundError, UsageError
 from archive.model.arguments import FileRef
-from archive.sky import healpix
-from archive.store import bulk
 from archive.store.schema import contents, files, versions
 from archive.store.session import MEMBERS, Session
 
-_SECOND = 1_000_000_000
+_LONGEST_STEM = 230  # leaves room within the 255 bytes of a name
 
 
 def readable(path: bytes) -> str:
@@ -39,214 +33,19 @@ def below(folder: bytes) -> sa.ColumnElement[bool]:
     return (files.c.folder == folder) | ((files.c.folder >= low) & (files.c.folder < high))
 
 
-@dataclass
-class Arrival:
-    """What was found at a path."""
-
-    path: bytes
-    size: int | None = None
-    mtime_ns: int | None = None
-    ctime_ns: int | None = None
-    status: str = "stored"
-    reason: str | None = None
-    kind: str | None = None
-    content_id: int | None = None
-    digest: str | None = None
-    compression: str | None = None
-    pixel: tuple[int, int] | None = None
-    seen_before: bool = False  # the archive already had this content
-    action: str = "new"
-
-
 _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
-_UPDATE = files.update().where(files.c.id == _FILE_ID)  # it sets the columns that it is given
-_EXISTING = (
-    sa.select(*files.c["id", "name", "version", "source_id", "source_digest", "status"])
-    .add_columns(*files.c["size", "mtime_ns", "present"])
-    .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
-    .order_by(files.c.name)
-    .with_for_update()
-)
-_SAME_SOURCE = (
-    sa.select(*files.c["id", "folder", "name", "mtime_ns"])
-    .distinct()
-    .join_from(versions, files, files.c.id == versions.c.file_id)
-    .where(
-        versions.c.content_id == sa.bindparam("content_id"),
-        files.c.source_id == versions.c.content_id,
-        files.c.mtime_ns.between(sa.bindparam("earliest"), sa.bindparam("latest")),
-        files.c.size == sa.bindparam("size"),
-    )
-)
-_STILL_THERE = (
-    sa.select(files.c.id)
-    .where(files.c.id == _FILE_ID)
-    .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
-    .with_for_update()
-)
 
 
-def _existing(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
-    names = defaultdict(list)
-    for path in sorted(paths):
-        folder, name = os.path.split(path)
-        names[folder].append(name)
-    return {
-        os.path.join(folder, row.name): row
-        for folder, some in names.items()
-        for row in session.among(_EXISTING, some, folder=folder)
-    }
-
-
-def _update(session: Session, file_id: int, values: Mapping[str, object]) -> None:
-    session.execute(_UPDATE, file_id=file_id, **values)
-
-
-def _insert(session: Session, table: sa.Table, entries: Sequence[Mapping[str, object]]) -> None:
-    """The entries must have the same keys, in one order."""
-    if entries:
-        rows = [list(values.values()) for values in entries]
-        bulk.insert(session, table.name, list(entries[0]), rows)
-
-
-def _on_disk(arrival: Arrival) -> dict[str, object]:
-    folder, name = os.path.split(arrival.path)
-    return {
-        "folder": folder,
-        "name": name,
-        "path": readable(arrival.path),
-        "present": True,
-        "size": arrival.size,
-        "mtime_ns": arrival.mtime_ns,
-        "ctime_ns": arrival.ctime_ns,
-        "fault": None if arrival.content_id else arrival.status,
-        "reason": arrival.reason,
-        "updated": time.time(),
-    }
-
-
-def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, object]:
-    values = (*pixel, *healpix.pixel_range(*pixel)) if pixel else (None,) * 4
-    names = ("healpix_nside", "healpix_pixnum", "healpix_first", "healpix_last")
-    return dict(zip(names, values, strict=True))
-
-
-def set_pixel(session: Session, file_id: int, pixel: tuple[int, int] | None) -> None:
-    _update(session, file_id, pixel_columns(pixel))
-
-
-def _current(arrival: Arrival, version: int | None) -> dict[str, object]:
-    return {
-        "status": arrival.status,
-        "kind": arrival.kind,
-        "version": version,
-        "content_id": arrival.content_id,
-        "source_id": arrival.content_id,
-        "source_digest": None,
-        **pixel_columns(arrival.pixel),
-    }
-
-
-def _version(file_id: int, number: int, arrival: Arrival) -> dict[str, object]:
-    return {
-        "file_id": file_id,
-        "version": number,
-        "content_id": arrival.content_id,
-        "compression": arrival.compression,
-        "mtime_ns": arrival.mtime_ns,
-        "created": time.time(),
-        "change": "ingested",
-    }
-
-
-def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
-    """Enter what was found, and set each arrival's `action`.
-
-    Returns the contents that may now be unused.
-    """
-    existing = _existing(session, [arrival.path for arrival in arrivals])
-    new, replaced = [], []
-    vacated = _Vacated(session, [a for a in arrivals if a.seen_before])
-    for arrival in arrivals:
-        row = existing.get(arrival.path)
-        if (row is None or row.version is None) and (moved := vacated.take(arrival)):
-            moved_id, moved_from = moved
-            if row:
-                session.execute(files.delete().where(files.c.id == row.id))
-            values = _on_disk(arrival) | pixel_columns(arrival.pixel) | {"moved_from": moved_from}
-            _update(session, moved_id, values)
-            arrival.action = "moved"
-        elif row is None:
-            new.append(arrival)
-        elif superseded := _revise(session, row, arrival):
-            replaced.append(superseded)
-    first = session.allocate("file", len(new))
-    entries = [
-        {"id": first + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
-        for n, arrival in enumerate(new)
-    ]
-    _insert(session, files, entries)
-    firsts = [_version(first + n, 1, a) for n, a in enumerate(new) if a.content_id]
-    _insert(session, versions, firsts)
-    return replaced
-
-
-def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
-    values, replaced = _on_disk(arrival), None
-    if arrival.content_id is None:
-        if row.version is None:
-            values["status"] = arrival.status
-        else:
-            arrival.action = "kept"
-            values["reason"] = f"the file now on disk is {arrival.status}: {arrival.reason}"
-    elif arrival.content_id == row.source_id:
-        arrival.action = "unchanged" if row.present else "returned"
-    elif arrival.digest == row.source_digest:
-        arrival.action, replaced = "unchanged", arrival.content_id
-    elif (row.status, arrival.status) == ("indexed", "stored") and (row.size, row.mtime_ns) == (
-        arrival.size,
-        arrival.mtime_ns,
-    ):
-        arrival.action, replaced = "completed", row.source_id
-        values |= _current(arrival, row.version)
-        current = versions.update().filter_by(file_id=row.id, version=row.version)
-        session.execute(current.values(content_id=arrival.content_id))
-    else:
-        number = (row.version or 0) + 1
-        arrival.action = "updated" if row.version else "new"
-        values |= _current(arrival, number)
-        _insert(session, versions, [_version(row.id, number, arrival)])
-    _update(session, row.id, values)
-    return replaced
-
-
-class _Vacated:
-    """Finds the file that an arrival was moved from: same content, same time, and gone.
-
-    The inode is no evidence, since file systems hand a deleted file's to the next new one.
-    """
-
-    def __init__(self, session: Session, arrivals: Sequence[Arrival]) -> None:
-        self._found = defaultdict(list)
-        self._session = session
-        wanted = {(a.content_id, (a.mtime_ns or 0) // _SECOND, a.size) for a in arrivals}
-        for content_id, second, size in wanted:
-            during = {"earliest": second * _SECOND, "latest": (second + 1) * _SECOND - 1}
-            for row in session.all(_SAME_SOURCE, content_id=content_id, size=size, **during):
-                self._found[content_id, row.mtime_ns].append(row)
-
-    def take(self, arrival: Arrival) -> tuple[int, str] | None:
-        candidates = self._found.get((arrival.content_id, arrival.mtime_ns), [])
-        own_name = os.path.basename(arrival.path)
-        candidates.sort(key=lambda candidate: candidate.name == own_name)
-        while candidates:
-            old = candidates.pop()
-            path = os.path.join(old.folder, old.name)
-            if is_gone(path) and self._session.all(
-                _STILL_THERE, file_id=old.id, folder=old.folder, name=old.name
-            ):
-                return old.id, readable(path)
-        return None
+def own_name(session: Session, version: Version) -> bytes:
+    """A name that no other file of its folder has: frame.v3.fits.gz for an earlier version."""
+    if version.current:
+        return version.name
+    found = re.fullmatch(rb"(?is)(.+?)((?:\.[a-z0-9]+)?(?:\.(?:gz|bz2|fz))?)", version.name)
+    stem, suffix = found.groups() if found else (version.name, b"")
+    name = b"%s.v%d%s" % (stem[:_LONGEST_STEM], version.number, suffix)
+    while session.first(sa.select(files.c.id).filter_by(folder=version.folder, name=name)):
+        name = b"_" + name
+    return name
 
 
 def is_gone(path: bytes) -> bool:
@@ -265,31 +64,6 @@ def is_original(session: Session, path: bytes) -> bool:
     return os.path.isfile(path) and bool(session.all(archived))
 
 
-def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
-    there = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
-    places = [os.path.split(path) for path in sorted(paths)]
-    session.each(
-        there.values(present=present),
-        [{"place": folder, "called": name} for folder, name in places],
-    )
-
-
-def add_edit(session: Session, version: Version, content_id: int, change: str) -> None:
-    """Make an edited content the file's current version, unless the file has moved on."""
-    number = version.number + 1
-    unchanged = files.update().filter_by(id=version.file_id, version=version.number)
-    edit = unchanged.values(
-        source_digest=sa.func.coalesce(files.c.source_digest, version.digest),
-        version=number,
-        content_id=content_id,
-        updated=time.time(),
-    )
-    if session.execute(edit).rowcount != 1:
-        raise UsageError("it got a new version during the edit; run the edit again")
-    edited = Arrival(version.path, content_id=content_id, compression=version.compression)
-    _insert(session, versions, [_version(version.file_id, number, edited) | {"change": change}])
-
-
 class Version(NamedTuple):
     file_id: int
     folder: bytes
@@ -302,6 +76,7 @@ class Version(NamedTuple):
     complete: bool
     kind: str
     size: int
+    current: bool
 
     @property
     def path(self) -> bytes:
@@ -324,6 +99,7 @@ _VERSIONS = (
         versions.c.version.label("number"),
         *versions.c["content_id", "compression", "mtime_ns"],
         *contents.c["digest", "complete", "kind", "size"],
+        (versions.c.version == files.c.version).label("current"),
     )
     .join_from(files, versions, versions.c.file_id == files.c.id)
     .join(contents, contents.c.id == versions.c.content_id)

@@ -9,8 +9,8 @@ from contextlib import closing, suppress
 import sqlalchemy as sa
 
 from archive.errors import DatabaseError
-from archive.model.results import Forgotten
-from archive.store import chunks, contents, layouts, listings, owners, schema, views
+from archive.model.results import FileEntry, Forgotten
+from archive.store import chunks, contents, layouts, listings, owners, recording, schema, views
 from archive.store.database import Database
 from archive.store.schema import files, versions
 from archive.store.session import MEMBERS, Session
@@ -18,25 +18,58 @@ from archive.store.session import MEMBERS, Session
 _CLAIM_LIFE = 2 * 86400  # seconds after which an ingest on another host is taken for dead
 
 
-def doomed(session: Session, file_ids: Sequence[int], *, old_only: bool) -> list[Forgotten]:
-    """Each version that would go."""
-    is_source = sa.func.coalesce(versions.c.content_id == files.c.source_id, sa.true())
+def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) -> list[sa.Row]:
+    """The versions in the lineages of those that matched, with what the catalogue has of the disk.
+
+    A file that has no version gives a row without one.
+    """
     query = (
         sa.select(
-            files.c.id,
-            files.c.path,
-            versions.c.version,
-            listings.SIZE.label("size"),
-            sa.and_(files.c.present, is_source).label("on_disk"),
+            files,
+            versions.c.version.label("number"),
+            *versions.c["lineage", "findable"],
+            listings.SIZE.label("content_size"),
+            listings.SHA256.label("sha256"),
+            (versions.c.content_id == files.c.source_id).label("is_source"),
         )
         .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
         .outerjoin(schema.contents, schema.contents.c.id == versions.c.content_id)
         .where(files.c.id.in_(MEMBERS))
     )
+    keys = {(file.id, file.version) for file in matched}
+    rows = session.among(query, sorted({file.id for file in matched}))
+    lineages = {(row.id, row.lineage) for row in rows if (row.id, row.number) in keys}
+    found = [row for row in rows if row.number is None or (row.id, row.lineage) in lineages]
     if old_only:
-        query = query.where(versions.c.version < files.c.version)
-    found = [Forgotten(**row._asdict()) for row in session.among(query, file_ids)]
-    return sorted(found, key=lambda one: (one.path, one.version or 0))
+        found = [row for row in found if row.number and not row.findable]
+    return sorted(found, key=lambda row: (row.path, row.number or 0))
+
+
+def _fall_back(session: Session, file_id: int) -> None:
+    """Without its current version, a file is its newest other one."""
+    own = files.c.id == file_id
+    left = session.all(
+        sa.select(
+            versions,
+            *schema.contents.c["kind", "complete", "size"],
+            listings.IS_CURRENT.label("current"),
+        )
+        .join_from(files, versions, listings.FINDABLE)
+        .join(schema.contents, schema.contents.c.id == versions.c.content_id)
+        .where(own)
+        .order_by(versions.c.version.desc())
+    )
+    if left and not any(version.current for version in left):
+        newest = left[0]
+        status = "stored" if newest.complete else "indexed"
+        of_version = {
+            name: getattr(newest, name)
+            for name in ("version", "kind", "content_id", "size", "mtime_ns")
+        }
+        # Without a ctime, the next crawl reads what is on disk.
+        of_disk = dict.fromkeys(("source_id", "source_digest", "ctime_ns", "fault", "reason"))
+        values = of_version | of_disk | recording.pixel_columns(None)
+        session.execute(files.update().where(own).values(present=False, status=status, **values))
 
 
 def delete(session: Session, going: Sequence[Forgotten], *, old_only: bool) -> int:
@@ -47,8 +80,12 @@ def delete(session: Session, going: Sequence[Forgotten], *, old_only: bool) -> i
     touched = {session.value(content_of, **key) for key in keys}
     session.each(versions.delete().where(*keyed), keys)
     if not old_only:
-        file_ids = sorted({one.id for one in going})
-        session.among(files.delete().where(files.c.id.in_(MEMBERS)), file_ids)
+        file_ids = {one.id for one in going}
+        spared = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
+        kept = {row.file_id for row in session.among(spared, sorted(file_ids))}
+        session.among(files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept))
+        for file_id in sorted(kept):
+            _fall_back(session, file_id)
     for content_id in sorted(touched - {None}):
         contents.delete_if_unused(session, content_id)
     unused = _unreferenced(schema.templates.c.id, schema.parts.c.template_id)

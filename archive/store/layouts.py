@@ -46,6 +46,12 @@ KEYS = ("_data", "_row")  # of every table of rows
 _LAYOUT = schema.layouts.c
 _BY_ID = schema.layouts.select().where(_LAYOUT.id == sa.bindparam("layout_id"))
 _BY_DIGEST = schema.layouts.select().where(_LAYOUT.digest == sa.bindparam("digest"))
+_OF_CONTENT = (
+    sa.select(schema.parts.c.layout_id)
+    .filter_by(content_id=sa.bindparam("content_id"))
+    .where(schema.parts.c.layout_id.is_not(None))
+    .distinct()
+)
 
 Columns = tuple[tuple[str, SqlType], ...]
 
@@ -143,6 +149,10 @@ def by_id(session: Session, layout_id: int) -> SqlLayout:
             raise IntegrityError("a table is missing from the catalogue of layouts")
         session.cache["layout", layout_id] = _layout(row)
     return session.cache["layout", layout_id]
+
+
+def of_content(session: Session, content_id: int) -> list[SqlLayout]:
+    return [by_id(session, n) for n in session.column(_OF_CONTENT, content_id=content_id)]
 
 
 def every(session: Session, public: str | None = None) -> list[SqlLayout]:

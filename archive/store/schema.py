@@ -19,6 +19,7 @@ from sqlalchemy import (
     Table,
     Text,
     column,
+    true,
 )
 from sqlalchemy.types import TypeEngine
 
@@ -93,6 +94,9 @@ versions = Table(
     Column("mtime_ns", BigInteger),
     _required("created", Double),
     _required("change", Text),
+    # The versions of one observation share a lineage, and the last of them is findable.
+    Column("lineage", Integer, nullable=False, server_default="1"),
+    Column("findable", Boolean, nullable=False, server_default=true()),
     Index("store_versions_content", "content_id"),
     sqlite_with_rowid=False,
 )

@@ -8,7 +8,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from archive.model.documents import PublicTable
-from archive.store import revisions, views
+from archive.store import lineages, revisions, views
 from archive.store.database import UNFINISHED, Database
 
 _MASTER = sa.table("sqlite_master", sa.column("type"), sa.column("name"), sa.column("sql"))
@@ -44,5 +44,7 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
         command.upgrade(config, "head")
         for view in kept:
             session.run(view.sql)
+        if revision == "0001":
+            lineages.work_out(session)
         views.rebuild(session, tables)
     return revision != revisions.REVISIONS[-1]

@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from archive.formats.holdings import HeldFile, Holdings
+from archive.formats.holdings import HeldFile, Holdings, Key, key_of
 from archive.model.curves import MAGNITUDES, CurveRequest, Measurement
 from archive.model.documents import Value
 from archive.model.filters import Cone, Filters
@@ -46,7 +46,7 @@ class Skipped(Exception):
 
 class Frame:
     def __init__(self, file: HeldFile) -> None:
-        self._file, self.id, self.path = file, file.id, file.path
+        self._file, self.key, self.path = file, file.key, file.path
         self.folder = os.path.dirname(file.path)
 
     @cached_property
@@ -150,21 +150,21 @@ def _distance(hit: Hit) -> float:
     return math.inf if hit.separation is None else hit.separation
 
 
-def _nearest(holdings: Holdings, cone: Cone) -> dict[int, tuple[Frame, Star]]:
+def _nearest(holdings: Holdings, cone: Cone) -> dict[Key, tuple[Frame, Star]]:
     """The star nearest to a position, in each frame that has a WCS and shows that same star."""
-    best: dict[int, Hit] = {}
+    best: dict[Key, Hit] = {}
     for hit in holdings.hits(Filters(cone=cone)):
         if hit.row is not None:
-            best[hit.file_id] = min(best.get(hit.file_id, hit), hit, key=_distance)
+            best[key_of(hit)] = min(best.get(key_of(hit), hit), hit, key=_distance)
     found, nearest = {}, None
     for hit in sorted(best.values(), key=_distance):
         assert hit.row is not None and hit.ra is not None and hit.dec is not None
         nearest = nearest or (hit.ra, hit.dec)
-        frame = Frame(holdings.file(hit.file_id, hit.path))
+        frame = Frame(holdings.file(key_of(hit), hit.path))
         tolerance = max(_SAME_STAR, _PIXELS * frame.pixel_size)
         close = positions.separation(hit.ra, hit.dec, *nearest) <= tolerance
         if close and (star := frame.star("row", hit.row)):
-            found[frame.id] = frame, star
+            found[frame.key] = frame, star
     return found
 
 
@@ -183,15 +183,15 @@ def _by_position(holdings: Holdings, filters: Filters) -> Iterator[tuple[Frame, 
         known = references.setdefault(frame.folder, [])
         if (star_id := frame.id_of(star)) and all(star_id != other for other, _ in known):
             known.append((star_id, frame.in_reference(star)))
-    by_name = {frame.id for frame in named}
+    by_name = {frame.key for frame in named}
     for frame in _frames(holdings, others) if solved else named:
-        if frame.id in solved:
-            yield solved[frame.id]
+        if frame.key in solved:
+            yield solved[frame.key]
         elif frame.folder in references and frame.solved:
             yield frame, Skipped("its own WCS puts no such star at that position")
         elif references.get(frame.folder):
             yield frame, _followed(frame, references[frame.folder])
-        elif frame.id in by_name:
+        elif frame.key in by_name:
             yield (
                 frame,
                 Skipped(
@@ -224,7 +224,7 @@ def _by_id(
         chosen = [f for f in _frames(holdings, replace(filters, cone=None)) if f.folder in folders]
     reference = [(star_id, anchor[0].in_reference(anchor[1]))]
     for frame in chosen:
-        yield anchor if frame.id == anchor[0].id else (frame, _followed(frame, reference))
+        yield anchor if frame.key == anchor[0].key else (frame, _followed(frame, reference))
 
 
 def points(

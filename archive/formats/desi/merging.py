@@ -9,14 +9,23 @@ from functools import partial
 from archive.errors import ArchiveError, DatabaseError
 from archive.formats.desi import joining
 from archive.formats.desi.joining import Grid
-from archive.formats.holdings import HeldFile, Holdings, Merged, NewFile, Refusal, rows_by_file
+from archive.formats.holdings import (
+    HeldFile,
+    Holdings,
+    Key,
+    Merged,
+    NewFile,
+    Refusal,
+    key_of,
+    rows_by_file,
+)
 from archive.model.filters import Filters
 
 _USUAL_NSIDE = 64
 
 
-def _compatible(files: Iterable[HeldFile]) -> tuple[Grid | None, set[int], list[Refusal]]:
-    """The commonest grid, the ids of the files that have it, and why the others are left out."""
+def _compatible(files: Iterable[HeldFile]) -> tuple[Grid | None, set[Key], list[Refusal]]:
+    """The commonest grid, the keys of the files that have it, and why the others are left out."""
     grids, distinct, refusals = [], dict[Grid, Grid](), []
     for file in files:
         try:
@@ -35,7 +44,7 @@ def _compatible(files: Iterable[HeldFile]) -> tuple[Grid | None, set[int], list[
     for file, grid in grids:
         if objection := grid.objection(usual):
             refusals.append(Refusal(file.path, f"{file.path}: not merged: {objection}"))
-    return usual, {file.id for file, grid in grids if grid == usual}, refusals
+    return usual, {file.key for file, grid in grids if grid == usual}, refusals
 
 
 def _build(
@@ -60,13 +69,13 @@ def _build(
 
 
 def by_pixel(holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
-    grid, ids, refusals = _compatible(holdings.files(filters))
+    grid, keys, refusals = _compatible(holdings.files(filters))
     yield from refusals
     if grid is None:
         return
     nside, _ = filters.pixel or (_USUAL_NSIDE, None)
     for pixel, hits in holdings.by_pixel(filters, nside):
-        wanted = (hit for hit in hits if hit.file_id in ids)
+        wanted = (hit for hit in hits if key_of(hit) in keys)
         if pixel is None:
             for path, count in Counter(hit.path for hit in wanted).items():
                 message = f"{path}: {count} exposures were not merged, as they have no position"

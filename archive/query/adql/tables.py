@@ -16,7 +16,7 @@ from archive.model.documents import PublicTable
 from archive.model.vo import Column, Key, Table
 from archive.query import sql_names
 from archive.query.adql import tap_schema
-from archive.store import layouts, listings, schema, views
+from archive.store import layouts, listings, schema, unions
 from archive.store.session import Session
 
 HIDDEN_ID = "_observation"  # lets a cone use the index; no query can name it
@@ -64,7 +64,7 @@ def _fixed(name: str, columns: Sequence[str], keys: Sequence[Key]) -> Source:
 
 
 def _of_format(session: Session, owner: Format, public: PublicTable) -> Source:
-    types = dict(views.KEYS) | views.union_columns(public, layouts.every(session, public.name))
+    types = dict(unions.KEYS) | unions.union_columns(public, layouts.every(session, public.name))
     notes, units, wanted = {**vo.KNOWN, **owner.column_notes}, dict(public.units), []
     for name, kind in types.items():
         if kind != "bytes":
@@ -87,26 +87,29 @@ def _observations() -> Source:
 def _by_kind(attribute: str) -> sa.ColumnElement:
     """What each file's format says."""
     said = {entry.kind: getattr(entry, attribute) for entry in formats.every()}
-    return sa.case(said, value=schema.files.c.kind, else_=getattr(Format, attribute))
+    return sa.case(said, value=listings.KIND, else_=getattr(Format, attribute))
 
 
 def _obscore_rows(base: str) -> sa.Select:
     o, f = schema.observations.c, schema.files.c
-    file_id = sa.cast(f.id, sa.Text)
+    file_id, version = sa.cast(f.id, sa.Text), sa.cast(schema.versions.c.version, sa.Text)
     given = {
         "dataproduct_type": sa.func.coalesce(
             _by_kind("product"), sa.case((o.footprint.is_not(None), "image"))
         ),
         "calib_level": _by_kind("calibration_level"),
-        "obs_collection": f.kind,
+        "obs_collection": listings.KIND,
         "obs_id": file_id,
         "obs_publisher_did": "ivo://skyledger.invalid/archive?"
         + file_id
         + "/"
         + sa.cast(o.id, sa.Text),
-        "access_url": f"{base}api/files/" + file_id + "/download?decompress=true",
+        "access_url": f"{base}api/files/"
+        + file_id
+        + "/download?decompress=true&version="
+        + version,
         "access_format": _by_kind("media_type"),
-        "access_estsize": (f.size + 999) // 1000,
+        "access_estsize": (listings.FILE_SIZE + 999) // 1000,
         "target_name": o.object,
         "s_ra": o.ra,
         "s_dec": o.dec,
@@ -125,7 +128,7 @@ def _obscore_rows(base: str) -> sa.Select:
     return (
         sa.select(*selected, _OBSERVATION_ID)
         .select_from(listings.OBSERVED)
-        .where(f.status == "stored")
+        .where(listings.STATUS == "stored")
     )
 
 

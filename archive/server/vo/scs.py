@@ -13,6 +13,7 @@ from archive.model.vo import KNOWN, OBSCORE, Column
 from archive.present.listing import Cells, fields_of
 from archive.server import downloads
 from archive.server.api import Sky
+from archive.server.rendering import link
 from archive.server.vo import queries, votable
 from archive.server.vo.tap import Parameters
 from archive.sky.numbers import number
@@ -21,11 +22,13 @@ router = APIRouter()
 
 # The standard asks for these three by their old UCDs.
 _OLD_UCDS = {"ra": "POS_EQ_RA_MAIN", "dec": "POS_EQ_DEC_MAIN"}
+_OBSERVED = [field for field in fields_of(Hit) if field.name != "version"]
 _COLUMNS = [
     Column("id", ucd="ID_MAIN", description="File, part, row and start"),
-    *(KNOWN[f.name]._replace(ucd=_OLD_UCDS.get(f.name, KNOWN[f.name].ucd)) for f in fields_of(Hit)),
+    *(KNOWN[f.name]._replace(ucd=_OLD_UCDS.get(f.name, KNOWN[f.name].ucd)) for f in _OBSERVED),
     Column("separation", "double", "arcsec", "pos.angDistance", "From the centre of the cone"),
     OBSCORE["access_url"],
+    KNOWN["version"],
 ]
 
 
@@ -48,8 +51,10 @@ def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
             if hit.ra is not None and (hit.separation or 0) <= radius * 3600:
                 key = hit.file_id, hit.part, hit.row, hit.mjd_start
                 name = "/".join("" if value is None else str(value) for value in key)
-                url = f"{request.base_url}api/files/{hit.file_id}/download?decompress=true"
-                yield name, *(getattr(hit, field.name) for field in found.fields), url
+                route = f"{request.base_url}api/files/{hit.file_id}/download"
+                url = link(route, decompress="true", version=hit.version)
+                cells = (getattr(hit, field.name) for field in _OBSERVED)
+                yield name, *cells, hit.separation, url, hit.version
 
     def produce(pipe: IO[bytes]) -> None:
         for text in votable.table(_COLUMNS, rows(), most):

@@ -1,0 +1,318 @@
+"""Entering files and their versions in the catalogue."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from archive.errors import UsageError
+from archive.sky import healpix
+from archive.store import bulk, lineages
+from archive.store.catalogue import Version, is_gone, readable
+from archive.store.schema import contents, files, versions
+from archive.store.session import MEMBERS, Session
+
+_SECOND = 1_000_000_000
+_INGESTED = "ingested"
+_FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
+_OF_FILE = versions.c.file_id == _FILE_ID
+_LAST_NUMBER = sa.select(sa.func.max(versions.c.version)).where(_OF_FILE)
+_ONE = versions.select().where(_OF_FILE, versions.c.version == sa.bindparam("number"))
+_HOLDING = (
+    sa.select(versions.c.lineage)
+    .where(_OF_FILE, versions.c.content_id == sa.bindparam("content_id"))
+    .limit(1)
+)
+_FINDABLE = versions.select().where(
+    _OF_FILE, versions.c.lineage == sa.bindparam("lineage"), versions.c.findable
+)
+_ON_DISK = (
+    sa.select(files.c.name, files.c.status, files.c.source_id, *contents.c["size", "complete"])
+    .outerjoin_from(files, contents, contents.c.id == files.c.source_id)
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
+)
+
+
+@dataclass
+class Arrival:
+    """What was found at a path."""
+
+    path: bytes
+    size: int | None = None
+    mtime_ns: int | None = None
+    ctime_ns: int | None = None
+    status: str = "stored"
+    reason: str | None = None
+    kind: str | None = None
+    content_id: int | None = None
+    digest: str | None = None
+    compression: str | None = None
+    pixel: tuple[int, int] | None = None
+    seen_before: bool = False  # the archive already had this content
+    action: str = "new"
+
+
+_UPDATE = files.update().where(files.c.id == _FILE_ID)  # it sets the columns that it is given
+
+
+_EXISTING = (
+    sa.select(*files.c["id", "name", "version", "source_id", "source_digest", "status"])
+    .add_columns(*files.c["size", "mtime_ns", "present"])
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
+    .order_by(files.c.name)
+    .with_for_update()
+)
+
+
+_SAME_SOURCE = (
+    sa.select(*files.c["id", "folder", "name", "mtime_ns"])
+    .distinct()
+    .join_from(versions, files, files.c.id == versions.c.file_id)
+    .where(
+        versions.c.content_id == sa.bindparam("content_id"),
+        files.c.source_id == versions.c.content_id,
+        files.c.mtime_ns.between(sa.bindparam("earliest"), sa.bindparam("latest")),
+        files.c.size == sa.bindparam("size"),
+    )
+)
+
+
+_STILL_THERE = (
+    sa.select(files.c.id)
+    .where(files.c.id == _FILE_ID)
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
+    .with_for_update()
+)
+
+
+def _at(session: Session, query: sa.Select, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
+    names = defaultdict(list)
+    for path in sorted(paths):
+        folder, name = os.path.split(path)
+        names[folder].append(name)
+    return {
+        os.path.join(folder, row.name): row
+        for folder, some in names.items()
+        for row in session.among(query, some, folder=folder)
+    }
+
+
+def last_read(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
+    """By path: the file's `status`; the `source_id` last read there, its `size` and `complete`."""
+    return _at(session, _ON_DISK, paths)
+
+
+def _update(session: Session, file_id: int, values: Mapping[str, object]) -> None:
+    session.execute(_UPDATE, file_id=file_id, **values)
+
+
+def _insert(session: Session, table: sa.Table, entries: Sequence[Mapping[str, object]]) -> None:
+    """The entries must have the same keys, in one order."""
+    if entries:
+        rows = [list(values.values()) for values in entries]
+        bulk.insert(session, table.name, list(entries[0]), rows)
+
+
+def _on_disk(arrival: Arrival) -> dict[str, object]:
+    folder, name = os.path.split(arrival.path)
+    return {
+        "folder": folder,
+        "name": name,
+        "path": readable(arrival.path),
+        "present": True,
+        "size": arrival.size,
+        "mtime_ns": arrival.mtime_ns,
+        "ctime_ns": arrival.ctime_ns,
+        "fault": None if arrival.content_id else arrival.status,
+        "reason": arrival.reason,
+        "updated": time.time(),
+    }
+
+
+def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, object]:
+    values = (*pixel, *healpix.pixel_range(*pixel)) if pixel else (None,) * 4
+    names = ("healpix_nside", "healpix_pixnum", "healpix_first", "healpix_last")
+    return dict(zip(names, values, strict=True))
+
+
+def set_pixel(session: Session, file_id: int, pixel: tuple[int, int] | None) -> None:
+    _update(session, file_id, pixel_columns(pixel))
+
+
+def _current(arrival: Arrival, version: int | None) -> dict[str, object]:
+    return {
+        "status": arrival.status,
+        "kind": arrival.kind,
+        "version": version,
+        "content_id": arrival.content_id,
+        "source_id": arrival.content_id,
+        "source_digest": None,
+        **pixel_columns(arrival.pixel),
+    }
+
+
+def _version(file_id: int, number: int, lineage: int, arrival: Arrival) -> dict[str, object]:
+    return {
+        "file_id": file_id,
+        "version": number,
+        "content_id": arrival.content_id,
+        "compression": arrival.compression,
+        "mtime_ns": arrival.mtime_ns,
+        "created": time.time(),
+        "change": _INGESTED,
+        "lineage": lineage,
+        "findable": True,
+    }
+
+
+def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
+    """Enter what was found, and set each arrival's `action`.
+
+    Returns the contents that may now be unused.
+    """
+    existing = _at(session, _EXISTING, [arrival.path for arrival in arrivals])
+    new, replaced = [], []
+    vacated = _Vacated(session, [a for a in arrivals if a.seen_before])
+    for arrival in arrivals:
+        row = existing.get(arrival.path)
+        if (row is None or row.version is None) and (moved := vacated.take(arrival)):
+            moved_id, moved_from = moved
+            if row:
+                session.execute(files.delete().where(files.c.id == row.id))
+            values = _on_disk(arrival) | pixel_columns(arrival.pixel) | {"moved_from": moved_from}
+            _update(session, moved_id, values)
+            arrival.action = "moved"
+        elif row is None:
+            new.append(arrival)
+        elif superseded := _revise(session, row, arrival):
+            replaced.append(superseded)
+    first = session.allocate("file", len(new))
+    entries = [
+        {"id": first + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
+        for n, arrival in enumerate(new)
+    ]
+    _insert(session, files, entries)
+    firsts = [_version(first + n, 1, 1, a) for n, a in enumerate(new) if a.content_id]
+    _insert(session, versions, firsts)
+    return replaced
+
+
+def _append(
+    session: Session, file_id: int, lineage: int | None, arrival: Arrival, change: str
+) -> int:
+    """Add a version to a lineage, or as the start of a new one. Returns its number."""
+    number = next_number(session, file_id)
+    if lineage:
+        superseded = versions.update().filter_by(file_id=file_id, lineage=lineage, findable=True)
+        session.execute(superseded.values(findable=False))
+    entry = _version(file_id, number, lineage or number, arrival) | {"change": change}
+    _insert(session, versions, [entry])
+    return number
+
+
+def _succeed(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> dict[str, object]:
+    """The columns that make other content the current one of a file."""
+    current = session.first(_ONE, file_id=row.id, number=row.version or 0)
+    lineage = session.value(_HOLDING, file_id=row.id, content_id=content_id)
+    if current and lineage is None:
+        if lineages.continues(session, current.content_id, content_id):
+            lineage = current.lineage
+    elif current and lineage != current.lineage:  # an earlier disk is back, and keeps its edits
+        last = session.first(_FINDABLE, file_id=row.id, lineage=lineage)
+        if last and last.change != _INGESTED:
+            edited = {"content_id": last.content_id, "source_digest": arrival.digest}
+            return _current(arrival, last.version) | edited
+    return _current(arrival, _append(session, row.id, lineage, arrival, _INGESTED))
+
+
+def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
+    values, replaced = _on_disk(arrival), None
+    if arrival.content_id is None:
+        if row.version is None:
+            values["status"] = arrival.status
+        else:
+            arrival.action = "kept"
+            values["reason"] = f"the file now on disk is {arrival.status}: {arrival.reason}"
+    elif arrival.content_id == row.source_id:
+        arrival.action = "unchanged" if row.present else "returned"
+    elif arrival.digest == row.source_digest:
+        arrival.action, replaced = "unchanged", arrival.content_id
+    elif (row.status, arrival.status) == ("indexed", "stored") and (row.size, row.mtime_ns) == (
+        arrival.size,
+        arrival.mtime_ns,
+    ):
+        arrival.action, replaced = "completed", row.source_id
+        values |= _current(arrival, row.version)
+        current = versions.update().filter_by(file_id=row.id, version=row.version)
+        session.execute(current.values(content_id=arrival.content_id))
+    else:
+        arrival.action = "updated" if row.version else "new"
+        values |= _succeed(session, row, arrival, arrival.content_id)
+    _update(session, row.id, values)
+    return replaced
+
+
+class _Vacated:
+    """Finds the file that an arrival was moved from: same content, same time, and gone.
+
+    The inode is no evidence, since file systems hand a deleted file's to the next new one.
+    """
+
+    def __init__(self, session: Session, arrivals: Sequence[Arrival]) -> None:
+        self._found = defaultdict(list)
+        self._session = session
+        wanted = {(a.content_id, (a.mtime_ns or 0) // _SECOND, a.size) for a in arrivals}
+        for content_id, second, size in wanted:
+            during = {"earliest": second * _SECOND, "latest": (second + 1) * _SECOND - 1}
+            for row in session.all(_SAME_SOURCE, content_id=content_id, size=size, **during):
+                self._found[content_id, row.mtime_ns].append(row)
+
+    def take(self, arrival: Arrival) -> tuple[int, str] | None:
+        candidates = self._found.get((arrival.content_id, arrival.mtime_ns), [])
+        own_name = os.path.basename(arrival.path)
+        candidates.sort(key=lambda candidate: candidate.name == own_name)
+        while candidates:
+            old = candidates.pop()
+            path = os.path.join(old.folder, old.name)
+            if is_gone(path) and self._session.all(
+                _STILL_THERE, file_id=old.id, folder=old.folder, name=old.name
+            ):
+                return old.id, readable(path)
+        return None
+
+
+def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
+    there = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
+    places = [os.path.split(path) for path in sorted(paths)]
+    session.each(
+        there.values(present=present),
+        [{"place": folder, "called": name} for folder, name in places],
+    )
+
+
+def add_edit(session: Session, version: Version, content_id: int, change: str) -> int:
+    """Put an edited content in the place of a findable version. Returns its number."""
+    old = session.first(_ONE, file_id=version.file_id, number=version.number)
+    if not (old and old.findable):
+        raise UsageError("it got a new version during the edit; run the edit again")
+    edited = Arrival(version.path, content_id=content_id, compression=version.compression)
+    number = _append(session, version.file_id, old.lineage, edited, change)
+    if_current = files.update().filter_by(id=version.file_id, version=version.number)
+    session.execute(
+        if_current.values(
+            source_digest=sa.func.coalesce(files.c.source_digest, version.digest),
+            version=number,
+            content_id=content_id,
+            updated=time.time(),
+        )
+    )
+    return number
+
+
+def next_number(session: Session, file_id: int) -> int:
+    return (session.value(_LAST_NUMBER, file_id=file_id) or 0) + 1

@@ -19,6 +19,10 @@ class DatabaseError(ArchiveError):
     """The database cannot be opened, read or written."""
 
 
+class StoppedError(UsageError, DatabaseError):
+    """A query passed its time, or was abandoned. Like a lost database, it ends a whole command."""
+
+
 class IntegrityError(ArchiveError):
     """The stored rows no longer give the file that was archived."""
 

@@ -1,0 +1,83 @@
+"""The drivers' exceptions as ours, which hold no SQL and no password."""
+
+from __future__ import annotations
+
+import sqlite3
+
+from sqlalchemy.exc import DBAPIError
+
+from archive.errors import DatabaseError
+
+_FREE_SPACE = "Free some space and run the command again; nothing stored is lost"
+_HINTS = (
+    ("disk I/O error", "Is the disk full or failing? Nothing already stored is changed"),
+    (
+        "readonly database",
+        "The archive is read-only: check its permissions, its folder's, and those of any -wal, "
+        "-shm or -journal file beside it",
+    ),
+    ("read-only transaction", "The archive is read-only: connect to a server that can write"),
+    ("connection", "Is the server running? Run the command again when it is; nothing is lost"),
+)
+_SIGNS_OF_DAMAGE = ("malformed", "Could not decode to UTF-8", "invalid page")
+
+
+class ConflictError(DatabaseError):
+    """Another writer got there first. The transaction may be tried again."""
+
+
+class RejectedError(DatabaseError):
+    """The database works, but will not take this statement or these values."""
+
+
+class CorruptError(DatabaseError):
+    """Some of the database's own pages are damaged. Others may be sound."""
+
+
+class NoRoomError(DatabaseError):
+    """The database's disk is full, or would be."""
+
+
+def no_room(name: str, cause: str) -> NoRoomError:
+    return NoRoomError(f"{name}: {cause}. {_FREE_SPACE}")
+
+
+def foreign(name: str) -> DatabaseError:
+    return DatabaseError(f"{name} is not a Skyledger archive; it was left untouched")
+
+
+def of_driver(raised: BaseException) -> BaseException | None:
+    """The driver's own exception, if this is one or wraps one."""
+    error = raised.orig if isinstance(raised, DBAPIError) else raised
+    return error if isinstance(error, sqlite3.Error) or hasattr(error, "sqlstate") else None
+
+
+def code(raised: BaseException) -> str:
+    """PostgreSQL's SQLSTATE, or the name of SQLite's error."""
+    error = of_driver(raised)
+    return getattr(error, "sqlstate", None) or getattr(error, "sqlite_errorname", "")
+
+
+def translated(error: BaseException, name: str, password: str | None = None) -> DatabaseError:
+    cause, state = " ".join(str(error).partition("\nLINE ")[0].split()), code(error)
+    if password:
+        cause = cause.replace(password, "***")
+    if state == "SQLITE_NOTADB":
+        return foreign(name)
+    if state in ("SQLITE_FULL", "53100"):
+        return no_room(name, cause.rstrip("."))
+    if state.startswith(("SQLITE_CORRUPT", "XX")) or any(s in cause for s in _SIGNS_OF_DAMAGE):
+        return CorruptError(
+            f"{name}: {cause[:200]}. The database itself is damaged; `archive copy NEW.db` rescues "
+            "what is sound"
+        )
+    if state in ("23505", "40001", "40P01"):
+        return ConflictError(f"{name}: {cause}")
+    rejected = state[:2] in ("22", "23", "42", "54", "0A") and state != "42501"
+    rejected |= "max_locks_per_transaction" in cause  # fewer files at a time may do
+    if rejected or state.startswith(
+        ("SQLITE_ERROR", "SQLITE_TOOBIG", "SQLITE_AUTH", "SQLITE_CONSTRAINT", "SQLITE_MISMATCH")
+    ):
+        return RejectedError(f"{name}: {cause}")
+    hint = next((f". {hint}" for sign, hint in _HINTS if sign in cause), "")
+    return DatabaseError(f"{name}: {cause.rstrip('.')}{hint}")

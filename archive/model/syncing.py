@@ -1,0 +1,32 @@
+"""Putting a finished file in its place, so that a power cut leaves the old one or the new."""
+
+import os
+from contextlib import suppress
+from typing import IO, AnyStr
+
+
+def sync(stream: IO[bytes]) -> None:
+    stream.flush()
+    os.fsync(stream.fileno())
+
+
+def sync_folder(folder: AnyStr) -> None:
+    with suppress(OSError):  # some file systems cannot
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def make_folders(folder: bytes) -> None:
+    if not os.path.isdir(folder):
+        make_folders(parent := os.path.dirname(folder))
+        os.makedirs(folder, exist_ok=True)
+        sync_folder(parent)
+
+
+def replace(temporary: AnyStr, target: AnyStr) -> None:
+    """The temporary file must have been synced."""
+    os.replace(temporary, target)
+    sync_folder(os.path.dirname(target))

@@ -24,7 +24,7 @@ if (given := context.config.attributes.get("connection")) is not None:
 else:
     location = context.get_x_argument(as_dictionary=True).get("db")
     database = Database(location or context.config.get_main_option("sqlalchemy.url"))
-    if database.revision() is None and not database.postgres:
+    if database.revision() is None:
         database.prepare_file()
     with database.change() as session:
         migrate(session.connection)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import pathlib
 import threading
 from collections.abc import Callable, Iterable
+from contextlib import closing
 
 from archive.api.base import Base, flatten
 from archive.ingest.options import Options
 from archive.model.arguments import Path, Texts
 from archive.model.reports import IngestReport, Outcome
+from archive.store.database import Database
 
 
 class Adding(Base):
@@ -70,8 +72,10 @@ class Adding(Base):
         from archive.ingest.patterns import Patterns
         from archive.ingest.watch import Watcher
 
+        # Its own, since stopping it ends every wait on that database.
+        own = Database(self._database.address)
         watcher = Watcher(
-            self._database,
+            own,
             flatten(folders),
             Patterns(include, exclude),
             Options(trust_compressed=trust_compressed),
@@ -80,7 +84,8 @@ class Adding(Base):
             poll=poll,
             progress=progress,
         )
-        watcher.run(stop or threading.Event())
+        with closing(own):
+            watcher.run(stop or threading.Event())
 
     @staticmethod
     def examples(directory: Path) -> list[pathlib.Path]:

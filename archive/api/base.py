@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from archive import formats
-from archive.errors import NotFoundError, UsageError
+from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import Files, Path
 from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
 from archive.query import filters, kinds
-from archive.store import catalogue, packages
+from archive.store import allowances, catalogue, packages, salvage
 from archive.store.database import Database
 from archive.store.session import Session
 
@@ -73,6 +74,16 @@ class Base:
         self._database.open()
         self._database.revision()
 
+    def limited(
+        self, seconds: float, stop: threading.Event | None = None
+    ) -> AbstractContextManager[None]:
+        """Inside this `with` block, reading uses little memory, and raises UsageError in time.
+
+        seconds: From now.
+        stop: An event that another thread may set, to end it sooner.
+        """
+        return allowances.granted(seconds, stop)
+
     def kinds(self) -> list[str]:
         """Every kind that `kind` can name, with those of packages that were once installed."""
         recorded: dict[str, str] = {}
@@ -83,8 +94,9 @@ class Base:
     def _warn_of_missing_packages(self) -> None:
         """Once."""
         if not self._warned:
-            with self._database.read() as session:
-                kinds.warn_of_missing(session)
+            with self._database.read() as session, suppress(IntegrityError):
+                with salvage.contained(session):  # damage here must not stop a rescue
+                    kinds.warn_of_missing(session)
             self._warned = True
 
     def write_rows(
@@ -98,7 +110,7 @@ class Base:
         if not isinstance(listing, Listing):
             raise UsageError("write_rows takes what an iter_ method gives, such as iter_search()")
         self._check_output(output)
-        return writing.write(listing, format, output)
+        return writing.write(listing, format, output, self._database.is_held_up)
 
     def _check_output(self, path: Path | None) -> None:
         if path and os.path.isfile(path):

@@ -7,10 +7,10 @@ from contextlib import closing
 from typing import TYPE_CHECKING, Unpack
 
 from archive import formats
-from archive.api.base import Base
+from archive.api.base import Base, flatten
 from archive.api.keywords import Filters, takes
 from archive.errors import NotFoundError, UsageError
-from archive.model.arguments import Files, Path
+from archive.model.arguments import FileRef, Files, Path
 from archive.model.results import Forgotten, Problem
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 
 
 class Keeping(Base):
+    def _on_disk(self, file: FileRef) -> bytes | None:
+        """The path of a file on disk. It must not be taken for an archived one of that name."""
+        if not (isinstance(file, str | os.PathLike) and os.path.isfile(os.path.expanduser(file))):
+            return None
+        folder, name = os.path.split(os.path.abspath(os.fsencode(os.path.expanduser(file))))
+        return os.path.join(os.path.realpath(folder), name)
+
     @takes(Filters)
     def iter_verify(
         self,
@@ -30,11 +37,22 @@ class Keeping(Base):
         **given: Unpack[Filters],
     ) -> Listing[Problem]:
         """As `verify`, with each problem as it is found. Only the end shows that all is checked."""
-        from archive.export import verify
+        from archive.export import assurance, verify
 
-        filters, share = self._selection(files, given, archived=False), verify.parse_share(sample)
-        problems = verify.verify(self._database, filters, share, originals=originals)
-        return listing.of(fields_of(Problem), problems)
+        named, folders, paths = [], [], []
+        for file in flatten(files):
+            if isinstance(file, str | os.PathLike) and os.path.isdir(
+                path := os.path.expanduser(file)
+            ):
+                folders.append(os.path.realpath(os.fsencode(path)))
+            elif originals and (on_disk := self._on_disk(file)):
+                paths.append(on_disk)
+            else:
+                named.append(file)
+        filters = self._selection(named if folders or paths else files, given, archived=False)
+        scope, share = assurance.Scope(filters, folders, paths), verify.parse_share(sample)
+        problems = assurance.verify(self._database, scope, share, originals=originals)
+        return listing.of(fields_of(Problem, "path", "version", "problem", "state"), problems)
 
     @takes(Filters)
     def verify(
@@ -49,7 +67,8 @@ class Keeping(Base):
         """The problems that regenerating every version shows; an empty Table if there are none.
 
         sample: Check only a random share of the files, such as "5%".
-        originals: Also compare with the files on disk.
+        originals: Also check that every file on disk can be regenerated: in the folders that are
+            named, or the files that are, or else in the folders that hold the selected files.
         """
         return self._table(
             lambda: self.iter_verify(*files, sample=sample, originals=originals, **given),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -86,14 +85,11 @@ class Querying(Base):
         query: str,
         *,
         limit: int | None = None,
-        seconds: float = 600,
-        stop: threading.Event | None = None,
         base_url: str = "/",
     ) -> AbstractContextManager[vo.Answer]:
         """One ADQL query, as TAP runs it: `with sky.adql(query) as (columns, rows): ...`
 
         limit: At most this many rows.
-        seconds, stop: It raises UsageError after this long, or once the event is set.
         base_url: The server that ObsCore's `access_url` points to.
         """
         try:
@@ -103,6 +99,4 @@ class Querying(Base):
         check_limit(limit)
         if not self._database.read_only:
             self._public_tables()
-        return running.run(
-            self._database, query, base_url, limit, seconds, stop or threading.Event()
-        )
+        return running.run(self._database, query, base_url, limit)

@@ -118,7 +118,6 @@ class Searching(Base):
         self._check_output(plot := given.get("plot"))
         filters = self._selection((), given)
         asked = lightcurves.request(*map(given.get, ("star", "aperture", "comparison", "quantity")))
-        self._public_tables()
         with self._database.read() as session:
             points = lightcurves.points(session, filters, asked)
         if plot is not None:

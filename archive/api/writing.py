@@ -33,7 +33,7 @@ def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
             log.warning("%s: %s", result.source, note)
         if result.error:
             failures.append(result.error)
-        elif result.target:
+        if result.target:
             done.append(result.target)
     if failures:
         raise IncompleteError(failures, done)

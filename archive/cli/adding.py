@@ -157,6 +157,7 @@ def watch(
     def end(*_: object) -> None:
         # From another thread: this one may be holding the event's lock.
         threading.Thread(target=stop.set).start()
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second Ctrl-C does not wait
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, end)

@@ -137,13 +137,14 @@ def list_rows(sky: Archive, rows: Listing, shown: Shown, empty: str = "Nothing m
 
 
 def report_files(results: Iterable[Written], verb: str, to: str) -> int:
-    written = same = failed = 0
+    written = same = failed = damaged = 0
     for result in results:
         for note in result.notes:
             say(f"{result.source}: {note}")
         if result.error:
             say(result.error)
-        failed += bool(result.error)
+        failed += bool(result.error and not result.target)
+        damaged += bool(result.error and result.target)
         written += bool(result.target and result.written)
         same += bool(result.target and not result.written)
     if not (written or same or failed):
@@ -153,4 +154,4 @@ def report_files(results: Iterable[Written], verb: str, to: str) -> int:
         f"; {failed:,} failed" if failed else ""
     )
     say(f"{verb} {counted(written, 'file')} to {os.path.normpath(to)}{more}.")
-    return 1 if failed else 0
+    return 1 if failed or damaged else 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Annotated, Unpack
 
@@ -10,6 +11,8 @@ import typer
 from archive import Archive, Filters, Problem
 from archive.cli.app import FILTERS, LISTING, Files, Shown, command, counted, list_rows, say
 from archive.present import terminal
+
+_EXAMPLES = 5  # files on disk that are named unasked, for each state
 
 
 @command(*FILTERS, *LISTING)
@@ -21,7 +24,8 @@ def verify(
         str | None, typer.Option(metavar="SHARE", help="Only a random part, such as 5%.")
     ] = None,
     originals: Annotated[
-        bool, typer.Option("--originals", help="Also compare with the files on disk.")
+        bool,
+        typer.Option("--originals", help="Walk the disk: can every file there be regenerated?"),
     ] = False,
     **filters: Unpack[Filters],
 ) -> int:
@@ -32,13 +36,27 @@ def verify(
     def concluded() -> Iterator[Problem]:
         """All are found before any is printed, so that a closed pipe cuts no check short."""
         problems.extend(found)
-        say(f"Found {counted(len(problems), 'problem')}." if problems else "All is sound.")
+        counts = Counter(problem.state for problem in problems)
+        states = ", ".join(f"{count:,} {state}" for state, count in counts.most_common())
+        if counts.keys() == {"nothing"}:
+            say("Nothing was checked.")
+        elif problems:
+            say(f"Found {counted(len(problems), 'problem')}: {states}.")
+        elif originals:
+            say("All is sound: every file that was compared can be regenerated from the archive.")
+        else:
+            say("All is sound." if list(sky.iter_files(limit=1)) else "The archive holds no files.")
         yield from problems[: shown.limit]
 
     if shown == Shown():
+        printed: Counter[str] = Counter()
         for one in concluded():
-            version = f" (version {one.version})" if one.version else ""
-            print(terminal.printable(f"{one.path}{version}: {one.problem}"))
+            printed[one.state] += 1
+            if one.state == "damaged" or printed[one.state] <= _EXAMPLES:
+                version = f" (version {one.version})" if one.version else ""
+                print(terminal.printable(f"{one.path}{version}: {one.problem}"))
+        if any(count > _EXAMPLES for state, count in printed.items() if state != "damaged"):
+            say("There are more. Add --format table or --output FILE to list them all.")
     else:
         sky.write_rows(found.with_rows(concluded()), format=shown.format, output=shown.output)
     return 1 if problems else 0

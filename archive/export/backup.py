@@ -6,7 +6,7 @@ import logging
 
 from archive import formats
 from archive.errors import IncompleteError, UsageError
-from archive.export import verify
+from archive.export.verify import Checker
 from archive.model.filters import Filters
 from archive.store import copying, views
 from archive.store.database import UNFINISHED, Database
@@ -16,10 +16,11 @@ log = logging.getLogger("archive")
 
 def _problems(target: Database) -> list[str]:
     # The index is copied as it is, even if today's rules would write another.
-    found = verify.verify(target, Filters(), index=False)
-    return [
-        f"{one.path}: damaged in the copy: {one.problem}. Run `archive verify`" for one in found
-    ]
+    checker = Checker(target, index=False)
+    found = list(checker.select(Filters()))
+    checker.conclude()
+    checker.report()
+    return [f"{one.path}: damaged in the copy: {one.problem}" for one in found]
 
 
 def copy(source: Database, target: Database) -> None:
@@ -29,9 +30,9 @@ def copy(source: Database, target: Database) -> None:
         raise UsageError("the target is the archive itself")
     if target.revision() in (None, UNFINISHED):
         with copying.receiving(target):
-            copying.copy_rows(source, target)
+            problems = copying.copy_rows(source, target)
             views.ensure(target, formats.public_tables())
-            problems = _problems(target)
+            problems += _problems(target)
     elif copying.same_holdings(source, target):
         log.info("%s already holds the same files.", target.name)
         problems = _problems(target)
@@ -39,5 +40,6 @@ def copy(source: Database, target: Database) -> None:
         raise UsageError(
             f"{target.name} already holds an archive; copy to a new file or an empty database"
         )
+    target.make_self_contained()
     if problems:
         raise IncompleteError(problems)

@@ -12,8 +12,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from archive.errors import ArchiveError, UsageError
+from archive.errors import ArchiveError, DatabaseError, UsageError
 from archive.formats import compression
+from archive.model import syncing
 from archive.model.blobs import OpenFile, Relay
 from archive.model.results import Written
 from archive.store import locations
@@ -24,7 +25,7 @@ from archive.store.database import Database
 def common_parent(folders: Iterable[bytes]) -> bytes:
     parent = None
     for folder in folders:
-        if folder != parent:
+        if folder != parent and folder.startswith(b"/"):
             parent = os.path.commonpath([folder, parent or folder])
     return parent or b"/"
 
@@ -50,10 +51,10 @@ def digest_on_disk(path: bytes, most: int) -> str | None:
 
 
 def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None:
-    """Write a file's content, compressed by this method."""
-    with compression.compressing(stream, method) as sink, Relay(sink.write) as write:
+    """Write a file's content, compressed by this method. A slow reader makes it hold no more."""
+    with compression.compressing(stream, method) as sink:
         for piece in pieces:
-            write(piece)
+            sink.write(piece)
 
 
 class _Tally:
@@ -117,9 +118,13 @@ class Folder(Destination):
         temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
         tally = _Tally() if os.path.lexists(target) else None
         try:
-            os.makedirs(folder, exist_ok=True)
+            syncing.make_folders(folder)
             with open(temporary, "xb") as stream:
-                pour(tally.of(pieces) if tally else pieces, stream, method)
+                # In a thread of its own, so that the next piece is made meanwhile.
+                with compression.compressing(stream, method) as sink, Relay(sink.write) as write:
+                    for piece in tally.of(pieces) if tally else pieces:
+                        write(piece)
+                syncing.sync(stream)
             if tally and tally.equals(target):
                 return Path(os.fsdecode(target)), False
             if os.path.lexists(target) and not self._exact:
@@ -133,7 +138,7 @@ class Folder(Destination):
             if mtime_ns is not None:
                 with suppress(OSError):
                     os.utime(temporary, ns=(mtime_ns, mtime_ns))
-            os.replace(temporary, target)
+            syncing.replace(temporary, target)
         except OSError as error:
             raise UsageError(f"{readable(target)} cannot be written: {error.strerror}") from None
         finally:
@@ -142,8 +147,8 @@ class Folder(Destination):
         return Path(os.fsdecode(target)), True
 
 
-class _SpoiltError(Exception):
-    """A zip holds the start of a file that failed. Not an ArchiveError, so that nothing goes on."""
+class _SpoiltError(DatabaseError):
+    """A zip holds the start of a file that failed. Like a lost database, that ends the run."""
 
     def __init__(self, cause: ArchiveError) -> None:
         self.cause = cause

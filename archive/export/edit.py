@@ -20,7 +20,7 @@ from archive.model.filters import Filters
 from archive.model.results import Change, plain
 from archive.query import documents, search
 from archive.query import filters as filtering
-from archive.store import catalogue, contents, headers, observations, recording, staging
+from archive.store import catalogue, contents, headers, observations, recording, staging, views
 from archive.store.catalogue import Version
 from archive.store.database import Database
 
@@ -119,9 +119,7 @@ def _store(
     database: Database, version: Version, edited: Document, digest: str, size: int, change: str
 ) -> int:
     parts = staging.describe(edited, headers.Templates())
-    contents.ensure_layouts(
-        database, [part for part in parts if part.number < 0], formats.public_tables()
-    )
+    contents.ensure_layouts(database, [part for part in parts if part.number < 0])
     with database.write(alone=True) as session:
         content_id = contents.find(session, [digest]).get(digest)
         if content_id is None:
@@ -205,5 +203,7 @@ def edit(
             if len(keys) == 1:
                 raise
             failures.append(str(error))
+    if keys and not dry_run:
+        views.ensure(database, formats.public_tables())
     if failures:
         raise IncompleteError(failures)

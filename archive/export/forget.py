@@ -39,19 +39,23 @@ def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -
     """The versions that go; without `yes`, that would."""
     if filters == Filters() and not old_only:
         raise UsageError("name the files to forget, or give filters; --path '*' takes all")
+    if yes:
+        forgetting.make_room(database)
     with database.write(alone=True) if yes else database.read() as session:
         matched = list(search.versions(session, filters))
         versions = [
             Forgotten(row.id, row.path, row.number, row.content_size, _on_disk(row))
             for row in forgetting.doomed(session, matched, old_only=old_only)
         ]
-        freed = forgetting.delete(session, versions, old_only=old_only) if yes else 0
+        if yes:
+            forgetting.delete(session, versions)
     if yes:
-        forgetting.reclaim(database, freed)
+        forgetting.purge(database)
     return versions
 
 
 def finish_interrupted(database: Database) -> None:
     """A run that was killed after its commit left the files gone, and their space still taken."""
     if database.revision():
-        forgetting.reclaim(database, 0)
+        forgetting.make_room(database)
+        forgetting.purge(database)

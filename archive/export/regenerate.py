@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from functools import partial
 
 from archive import formats
 from archive.errors import (
@@ -14,13 +14,15 @@ from archive.errors import (
     MissingFormatError,
     PackageError,
 )
+from archive.export import selection
 from archive.export.destinations import Destination, common_parent
+from archive.export.selection import Lost
 from archive.formats import reading
 from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
-from archive.query import documents, search
-from archive.store import catalogue, integrity
+from archive.query import documents
+from archive.store import catalogue, integrity, salvage
 from archive.store.catalogue import Version
 from archive.store.database import Database
 from archive.store.session import Session
@@ -29,43 +31,41 @@ HEAL = "Ingesting the original again heals it"
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
 
 
-def _keys(session: Session, filters: Filters, number: int | None) -> Iterator[tuple[int, int]]:
-    if number is not None:
-        return ((file.id, number) for file in search.entries(session, filters) if file.version)
-    named = bool(filters.file_ids) and not filters.on_content
-    return search.archived(session, replace(filters, current=named))
+def _failure(version: Version, error: ArchiveError) -> Written:
+    message = str(error) if version.label in str(error) else f"{version.label}: {error}"
+    if isinstance(error, IntegrityError):
+        message = f"{message}. {HEAL}"
+    return Written(version.label, error=message)
 
 
 def each_file(
     database: Database,
     filters: Filters,
-    act: Callable[[Session, Version, bytes], Written | None],
+    act: Callable[[Session, Version, bytes], Written],
     number: int | None = None,
 ) -> Iterator[Written]:
     """Act on each matching version, given its path below the selection's common parent."""
     suspects = []
-    with database.read() as session:
-        parent = common_parent(
-            catalogue.entry(session, file_id).folder
-            for file_id, _ in _keys(session, filters, number)
-        )
-        for key in _keys(session, filters, number):
-            version = None
+    with database.read() as session, session.lenient():
+        session.hold_tables()
+        chosen = partial(selection.versions, session, filters, number)
+        parent = common_parent(one.folder for one in chosen() if isinstance(one, Version))
+        for version in chosen():
+            if isinstance(version, Lost):
+                yield Written(version.label, error=version.message)
+                continue
             try:
-                version = catalogue.version(session, *key)
-                name = version.name if number else catalogue.own_name(session, version)
-                relative = os.path.relpath(os.path.join(version.folder, name), parent)
-                result = act(session, version, relative)
+                with salvage.contained(session):
+                    name = version.name if number else catalogue.own_name(session, version)
+                    relative = os.path.relpath(os.path.join(version.folder, name), parent)
+                    result = act(session, version, relative)
             except DatabaseError:
                 raise
             except ArchiveError as error:
-                message = str(error)
-                if version and isinstance(error, IntegrityError):
-                    suspects.append(version.content_id)
-                    message = f"{message}. {HEAL}"
-                result = Written(version.label if version else "", error=message)
-            if result:
-                yield result
+                result = _failure(version, error)
+            if result.error and result.error.endswith(HEAL):
+                suspects.append(version.content_id)
+            yield result
     integrity.mark_suspect(database, suspects)
 
 
@@ -93,11 +93,26 @@ def exact(to: Destination, document: Document, version: Version, relative: bytes
     return Written(version.label, target, notes=notes, written=written)
 
 
+def _export(to: Destination, session: Session, version: Version, relative: bytes) -> Written:
+    try:
+        with salvage.contained(session), documents.opened(session, version) as document:
+            return exact(to, document, version, relative)
+    except IntegrityError as damage:
+        if not version.complete:
+            raise
+        # What searches see of a card or a cell may be damaged while its bytes are not.
+        with documents.opened(session, version, sealed=False) as document:
+            pieces = documents.checked(document, version.sha256)
+            try:
+                target, written = to.write(relative, pieces, version.compression, version.mtime_ns)
+            except IntegrityError:
+                raise damage from None
+        cause = str(damage).removeprefix(f"{version.label}: ")
+        message = f"{version.label}: it was written exactly, but {cause}. {HEAL}"
+        return Written(version.label, target, message, written=written)
+
+
 def export(
     database: Database, filters: Filters, to: Destination, number: int | None
 ) -> Iterator[Written]:
-    def act(session: Session, version: Version, relative: bytes) -> Written:
-        with documents.opened(session, version) as document:
-            return exact(to, document, version, relative)
-
-    return each_file(database, filters, act, number)
+    return each_file(database, filters, partial(_export, to), number)

@@ -4,39 +4,34 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import random
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import sqlalchemy as sa
 
 from archive import formats
-from archive.errors import ArchiveError, DatabaseError, IntegrityError, UsageError
+from archive.errors import DatabaseError, IntegrityError, NotFoundError, UsageError
 from archive.export import regenerate
-from archive.export.destinations import digest_on_disk
-from archive.formats import reading
+from archive.export.selection import ENTRY_DAMAGED
+from archive.formats import compression, reading
 from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query import documents, search
-from archive.store import catalogue, contents, integrity, staging
-from archive.store.database import Database, RejectedError
-from archive.store.schema import files, versions
+from archive.store import catalogue, contents, integrity, salvage, schema, staging
+from archive.store.database import Database
+from archive.store.schema import versions
 from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
 _STALE = "its observations disagree with its rows. `archive reindex` rebuilds them"
-_OTHER = versions.alias()
-_SHARED = sa.exists().where(
-    _OTHER.c.content_id == versions.c.content_id,
-    (_OTHER.c.file_id != versions.c.file_id) | (_OTHER.c.version != versions.c.version),
-)
 _HISTORY = (
-    sa.select(*files.c["path", "folder", "name"], *versions.c["version", "content_id"])
-    .add_columns(_SHARED.label("shared"))
-    .join_from(files, versions, versions.c.file_id == files.c.id)
-    .where(files.c.id == sa.bindparam("file_id"))
+    sa.select(versions, *schema.contents.c["kind", "complete"])
+    .outerjoin_from(versions, schema.contents, schema.contents.c.id == versions.c.content_id)
+    .where(versions.c.file_id == sa.bindparam("file_id"))
     .order_by(versions.c.version)
 )
 
@@ -51,6 +46,8 @@ def parse_share(given: object) -> float:
 
 
 def _examine(session: Session, version: catalogue.Version, *, index: bool) -> str | None:
+    if version.compression not in (None, *compression.METHODS):
+        return ENTRY_DAMAGED
     document = contents.load(session, version.content_id)
     index = index and formats.find(document.kind) is not None
     if index and not integrity.observations_agree(
@@ -70,99 +67,102 @@ def _examine(session: Session, version: catalogue.Version, *, index: bool) -> st
     return problem
 
 
-def examine(database: Database, file_id: int, number: int, *, index: bool = True) -> str | None:
-    """What is wrong with one version. Each has a snapshot of its own, as a failure may end it."""
-    try:
-        with database.read() as session:
-            version = catalogue.find_version(session, file_id, number)
-            if version is None:
-                return None  # forgotten meanwhile, or reported among the broken entries
-            return _examine(session, version, index=index)
-    except (IntegrityError, RejectedError) as error:
-        return f"{error}. {regenerate.HEAL}"
-    except DatabaseError as error:
-        if not re.search("malformed|corrupt|invalid page|missing chunk", str(error)):
-            raise
-        return str(error)
-    except (ValueError, TypeError, LookupError, StopIteration, RuntimeError) as error:
-        return f"its rows make no sense ({error!r}). {regenerate.HEAL}"
+def _selected(session: Session, filters: Filters) -> dict[int, bytes | None]:
+    """The files' ids; with their paths, where damage may keep their entries from being read."""
+    with suppress(IntegrityError), salvage.contained(session):
+        if filters != Filters() or integrity.catalogue_is_whole(session):
+            return dict.fromkeys(file.id for file in search.entries(session, filters))
+    found = {}
+    for file_id, path in salvage.paths(session).items():
+        with suppress(IntegrityError, NotFoundError), salvage.contained(session):
+            catalogue.entry(session, file_id)
+            if not list(search.entries(session, replace(filters, file_ids=(file_id,)))):
+                continue
+        if file_id in (filters.file_ids or [file_id]):
+            found[file_id] = path
+    return found
 
 
-def _against_original(database: Database, file_id: int) -> str | None:
-    with database.read() as session:
-        version = catalogue.version(session, file_id)
-        if not version.complete:
-            try:
-                with documents.opened(session, version) as document:
-                    for part in document.parts:
-                        part.data.read(0, 1)
-            except ArchiveError as error:
-                return str(error).removeprefix(f"{version.label}: ")
-            return None
-        unedited = catalogue.entry(session, file_id).source_digest
-    if digest_on_disk(version.path, 2**62) not in (version.digest, unedited or version.digest):
-        return "the file on disk differs from what is archived, or cannot be read"
-    return None
-
-
-def _chosen(ids: list[int], share: float) -> list[int]:
-    return sorted(random.sample(ids, math.ceil(share * len(ids)))) if share < 1 else ids
-
-
-def verify(
-    database: Database,
-    filters: Filters,
-    share: float = 1,
-    *,
-    originals: bool = False,
-    index: bool = True,
-) -> Iterator[Problem]:
+class Checker:
     """A content that several files share is read once, and named for each."""
-    with database.read() as session:
-        ids = _chosen([file.id for file in search.entries(session, filters) if file.version], share)
-        whole = filters == Filters() and share == 1
-        found = [
-            Problem(database.name, None, f"the database file is damaged: {page}")
-            for page in (integrity.broken_pages(session) if whole else ())
-        ]
-        wanted = set() if whole else set(ids)
-        found += [
-            Problem(entry.path, entry.version, "its entry in the catalogue is damaged")
-            for entry in integrity.broken_entries(session)
-            if whole or entry.id in wanted
-        ]
-        suspects = integrity.suspects(session)
-    yield from found
-    shared: dict[int, str | None] = {}
-    damaged, cleared, checked, away = set(), [], 0, 0
-    try:
-        for file_id in ids:
-            with database.read() as session:
-                history = session.all(_HISTORY, file_id=file_id)
+
+    def __init__(self, database: Database, *, index: bool = True) -> None:
+        self._database, self._index = database, index
+        self._verdicts: dict[int, str | None] = {}  # by content
+        self._seen: set[int] = set()
+        self.files = self.versions = self.indexed = 0
+
+    def _verdict(self, session: Session, file_id: int, row: sa.Row) -> str | None:
+        if row.content_id not in self._verdicts:
+            try:
+                with salvage.contained(session):
+                    version = catalogue.find_version(session, file_id, row.version)
+                    found = (
+                        _examine(session, version, index=self._index) if version else ENTRY_DAMAGED
+                    )
+            except IntegrityError as error:
+                found = f"{error}. {regenerate.HEAL}"
+            self._verdicts[row.content_id] = found
+        return self._verdicts[row.content_id]
+
+    def file(self, file_id: int, path: bytes | None = None) -> list[Problem]:
+        """What is wrong with a file's entry and its versions, unless that was asked before."""
+        if file_id in self._seen:
+            return []
+        self._seen.add(file_id)
+        with self._database.read() as session, session.lenient():
+            history: Sequence[sa.Row] = ()
+            try:
+                with salvage.contained(session):
+                    history = session.all(_HISTORY, file_id=file_id)
+                    entry = catalogue.entry(session, file_id)
+                    fault = integrity.entry_fault(entry, history)
+            except (IntegrityError, NotFoundError) as error:
+                if isinstance(error, NotFoundError) and not (history or path):
+                    return []  # it was forgotten meanwhile
+                return [Problem(self._label(session, file_id, path), None, ENTRY_DAMAGED)]
+            problems = [Problem(str(entry.path), entry.version, fault)] if fault else []
             for row in history:
-                if row.content_id in shared:
-                    problem = shared[row.content_id]
-                else:
-                    problem = examine(database, file_id, row.version, index=index)
-                if row.shared:
-                    shared[row.content_id] = problem
-                checked += 1
-                if problem:
-                    damaged.add(row.content_id)
-                    yield Problem(row.path, row.version, problem)
-                elif row.content_id in suspects:
-                    cleared.append(row.content_id)
-            if originals and history:
-                latest = history[-1]
-                if catalogue.is_gone(os.path.join(latest.folder, latest.name)):
-                    away += 1
-                elif problem := _against_original(database, file_id):
-                    yield Problem(latest.path, latest.version, problem)
-    finally:
-        integrity.mark_suspect(database, damaged)
-    integrity.clear_suspects(database, cleared)
-    log.info("Checked %s versions of %s files.", f"{checked:,}", f"{len(ids):,}")
-    if away:
-        log.warning(
-            "%s originals are no longer on disk, so they could not be compared.", f"{away:,}"
-        )
+                if problem := self._verdict(session, file_id, row):
+                    problems.append(Problem(str(entry.path), row.version, problem))
+        self.files += bool(history)
+        self.versions += len(history)
+        self.indexed += entry.status == "indexed"
+        return problems
+
+    def _label(self, session: Session, file_id: int, path: bytes | None) -> str:
+        with suppress(IntegrityError, NotFoundError), salvage.contained(session):
+            return str(catalogue.entry(session, file_id).path)
+        return salvage.label(file_id, path)
+
+    def select(self, filters: Filters, share: float = 1) -> Iterator[Problem]:
+        with self._database.read() as session, session.lenient():
+            chosen = _selected(session, filters)
+            whole = filters == Filters() and share == 1
+            pages = integrity.broken_pages(session) if whole else []
+        for page in pages:
+            damage = f"the database file is damaged: {page}. `archive copy` rescues what is sound"
+            yield Problem(self._database.name, None, damage)
+        ids = list(chosen)
+        if share < 1:
+            ids = sorted(random.sample(ids, math.ceil(share * len(ids))))
+        for file_id in ids:
+            yield from self.file(file_id, chosen[file_id])
+
+    def conclude(self) -> None:
+        """Note what failed, so that the next ingest reads those originals again."""
+        verdicts = self._verdicts
+        integrity.mark_suspect(self._database, (n for n, problem in verdicts.items() if problem))
+        with suppress(DatabaseError):
+            with self._database.read() as session:
+                suspects = integrity.suspects(session)
+            cleared = [n for n in suspects if n in verdicts and not verdicts[n]]
+            integrity.clear_suspects(self._database, cleared)
+
+    def report(self) -> None:
+        log.info("Checked %s versions of %s files.", f"{self.versions:,}", f"{self.files:,}")
+        if self.indexed:
+            log.warning(
+                "%s files are only indexed: their arrays are in the originals alone.",
+                f"{self.indexed:,}",
+            )

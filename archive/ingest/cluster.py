@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,7 +21,10 @@ from archive.store.database import Database
 if TYPE_CHECKING:
     from archive.ingest.intake import Intake
 
+log = logging.getLogger("archive")
+
 _PATIENCE = 20  # seconds to wait for the scheduler, and for its first worker
+_DESERTED = 300  # and for a worker, once all have gone
 _SHARED = "Workers must see the files at the same path as this machine does"
 
 
@@ -79,6 +84,24 @@ def connect(scheduler: str, database: Database, roots: Sequence[bytes]) -> Itera
         yield client
 
 
+def _await_one(client: Any, running: Any) -> None:
+    """Dask would wait for ever for workers that may never come back."""
+    alone_since, told, looked = None, False, time.monotonic()
+    while not running.has_ready():
+        time.sleep(0.01)
+        if (now := time.monotonic()) < looked + 1:
+            continue
+        looked = now
+        alone_since = None if client.nthreads() else alone_since or now
+        if alone_since and now - alone_since > _DESERTED:
+            raise UsageError(
+                "the cluster has no workers left. Start some, and run the ingest again"
+            )
+        if alone_since and not told:
+            log.warning("The cluster has no workers left; waiting %d s for one", _DESERTED)
+        told = alone_since is not None
+
+
 def run(
     client: Any,
     database: Database,
@@ -92,10 +115,17 @@ def run(
     from distributed import KilledWorker, as_completed
 
     remaining, again = iter(batches), deque[list[bytes]]()
+    retrying = False
     running, submitted = as_completed(loop=client.loop), dict[Any, list[bytes]]()
     try:
         while True:
-            room = 3 * max(sum(client.nthreads().values()), 1) - len(submitted)
+            # A worker's death counts against all its tasks, so a suspect must run alone.
+            room = (
+                int(not submitted)
+                if again or retrying
+                else 3 * max(sum(client.nthreads().values()), 1) - len(submitted)
+            )
+            retrying = bool(again) if not submitted else retrying
             while room > 0 and (batch := again.popleft() if again else next(remaining, None)):
                 future = client.submit(_work, batch, database.address, options, pure=False)
                 submitted[future] = batch
@@ -103,12 +133,13 @@ def run(
                 room -= 1
             if not submitted:
                 return
+            _await_one(client, running)
             future = next(running)
             batch = submitted.pop(future)
             try:
                 outcomes = future.result()
             except KilledWorker:
-                if len(batch) > 1:  # one at a time, to find the file that kills them
+                if not retrying:  # one at a time, to find the file that kills them
                     again.extend([path] for path in batch)
                     continue
                 outcomes = [

@@ -50,6 +50,14 @@ def open_for_files(database: Database) -> None:
     packages.record(database, formats.usable_packages())
 
 
+def renew_views(database: Database, *, quiet: bool = False) -> None:
+    """After new layouts were met. Once for many, since each renewal rewrites a whole view."""
+    with database.read() as session:
+        stale = views.behind(session)
+    if stale:
+        views.ensure(database, formats.public_tables(), quiet=quiet)
+
+
 def crawl(
     database: Database,
     paths: Sequence[str | os.PathLike[str]],
@@ -84,5 +92,6 @@ def crawl(
 
         with cluster.connect(scheduler, database, roots) as client:
             cluster.run(client, database, batches(), notify, options)
+    renew_views(database)
     report.absent = max(0, report.absent - report.actions["moved"])
     return report

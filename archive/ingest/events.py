@@ -15,7 +15,7 @@ _MOST_HINTS = 20_000  # beyond this, one scan is cheaper than remembering them a
 _WANTED = [
     events.FileCreatedEvent, events.FileModifiedEvent, events.FileMovedEvent,
     events.FileDeletedEvent, events.DirCreatedEvent, events.DirMovedEvent, events.DirDeletedEvent,
-    events.EventsLostEvent,
+    events.FileAttribEvent, events.DirAttribEvent, events.EventsLostEvent,
 ]  # fmt: skip
 
 

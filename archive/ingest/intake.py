@@ -6,7 +6,7 @@ import os
 import stat
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -28,9 +28,19 @@ from archive.model.blobs import Blob, Bytes, OpenFile
 from archive.model.observations import Observation
 from archive.model.reports import Outcome
 from archive.query import documents
-from archive.store import catalogue, contents, headers, integrity, observations, recording, staging
-from archive.store.chunks import ChunkWriter
-from archive.store.database import ConflictError, Database, RejectedError
+from archive.store import (
+    catalogue,
+    contents,
+    forgetting,
+    headers,
+    integrity,
+    observations,
+    recording,
+    staging,
+)
+from archive.store.chunks import ChunkWriter, release_claims
+from archive.store.database import Database
+from archive.store.failures import ConflictError, NoRoomError, RejectedError
 from archive.store.recording import Arrival
 from archive.store.session import Session
 
@@ -39,6 +49,7 @@ _MOST_HELD = 32 << 20  # bytes of content in one commit, unless it is of one fil
 _MOST_OPEN = 100  # files that stay open until their commit, as indexed ones do
 _MOST_OBSERVATIONS = 20_000  # that are worked out ahead of the commit
 _OBSERVATION_SIZE = 800  # bytes in memory; a card takes about as much
+_ANY_NUMBER = 1 << 32  # of ids, for observations that were not counted
 _ATTEMPTS = 8
 _CHANGING = "it changed while it was being read. Ingest it again when it is complete"
 
@@ -98,24 +109,40 @@ class Intake:
     def run(self, paths: Sequence[bytes]) -> list[Outcome]:
         """A file that fails is recorded with its reason. Only the database's failure raises."""
         outcomes: list[Outcome] = []
-        remaining = iter(paths)
+        while rest := paths[len(outcomes) :]:
+            try:
+                outcomes += self._some(rest)
+            except NoRoomError as error:
+                if len(rest) == 1:
+                    return [*outcomes, self.refuse(rest[0], f"it does not fit: {error}")]
+                middle = len(rest) // 2
+                outcomes += self.run(rest[:middle]) + self.run(rest[middle:])
+        return outcomes
+
+    def _some(self, paths: Sequence[bytes]) -> list[Outcome]:
+        """The first files, as many as make one commit."""
         with self._database.read() as session:
             before = recording.last_read(session, paths)
-        while len(outcomes) < len(paths):
-            chunks, done = ChunkWriter(self._database), False
-            try:
-                with ExitStack() as stack:
-                    files = list(self._read_some(remaining, before, stack, chunks))
-                    chunks.settle()
-                    self._commit_or_isolate(files, chunks)
-                done = True
-            finally:
-                chunks.close(release=done)
-            for a in (file.arrival for file in files):
-                outcomes.append(
-                    Outcome(catalogue.readable(a.path), a.status, a.kind, a.action, a.reason)
-                )
-        return outcomes
+        chunks = ChunkWriter(self._database)
+        try:
+            with closing(chunks), ExitStack() as stack:
+                files = list(self._read_some(iter(paths), before, stack, chunks))
+                chunks.settle()
+                self._commit_or_isolate(files, chunks)
+        except NoRoomError:
+            with suppress(NoRoomError):
+                forgetting.tidy(self._database, chunks.owner)
+            raise
+        arrivals = [file.arrival for file in files]
+        if chunks.has_unused and any(arrival.content_id is None for arrival in arrivals):
+            forgetting.tidy(self._database, chunks.owner)
+        elif chunks.has_claims:
+            with self._database.write() as session:
+                release_claims(session, chunks.owner)
+        return [
+            Outcome(catalogue.readable(a.path), a.status, a.kind, a.action, a.reason)
+            for a in arrivals
+        ]
 
     def refuse(self, path: bytes, reason: str) -> Outcome:
         """Record a file that could not be read at all."""
@@ -213,10 +240,16 @@ class Intake:
         for file in files:
             file.entries = [next(entries) for _ in file.found or ()]
         parts = [part for file in files if file.staged for part in file.staged.parts]
+        tables = sum(part.plan.narrow_width * part.part.rows for part in parts if part.plan)
+        self._database.require_room(chunks.weight + tables if parts else 0)
+        counts = (
+            _ANY_NUMBER if file.found is None else len(file.found) for file in files if file.staged
+        )
+        ids = {"item": len(files) + 2 * len(parts), "observation": sum(counts)}
         for attempt in range(_ATTEMPTS):
             try:
-                contents.ensure_layouts(self._database, parts, formats.public_tables())
-                with self._database.write() as session:
+                contents.ensure_layouts(self._database, parts)
+                with self._database.write(ids=ids) as session:
                     _write(session, files, chunks)
                 return
             except ConflictError:

@@ -7,16 +7,7 @@ import os
 import re
 from collections.abc import Iterable
 
-# What copying tools, editors and operating systems leave beside real files.
-_TEMPORARY = re.compile(
-    rb"(?is).*(?:\.(?:tmp|temp|part|partial|filepart|crdownload|download|swp|!sync)|~)"
-    rb"|\..+\.(?!fits\d\d$)[a-z0-9]{6}|(?:\._|~\$|\.nfs|\.fuse_hidden|\.#|\.goutputstream-).*"
-    rb"|\.DS_Store|Thumbs\.db|desktop\.ini"
-)
-_TOOL_FOLDERS = re.compile(
-    rb"\.git|\.~tmp~|\.rsync-partial|\.Trash.*|\.snapshots?|\.stversions|@eaDir|__MACOSX"
-    rb"|\$RECYCLE\.BIN|lost\+found|System Volume Information"
-)
+from archive.model import litter
 
 
 def _compile(globs: Iterable[str]) -> re.Pattern[bytes] | None:
@@ -35,15 +26,15 @@ class Patterns:
         self.any = bool(include or exclude)
         # `--include '*.tmp'` asks for temporary names; `--include '*.fits'` does not.
         self._insisted = _Globs(
-            g for g in include if _TEMPORARY.fullmatch(os.fsencode(g.replace("*", "x")))
+            g for g in include if litter.TEMPORARY.fullmatch(os.fsencode(g.replace("*", "x")))
         )
 
     def skips_folder(self, root: bytes, folder: bytes) -> bool:
         name = os.path.basename(folder)
-        return bool(_TOOL_FOLDERS.fullmatch(name)) or self._exclude.match(root, folder, name)
+        return bool(litter.TOOL_FOLDERS.fullmatch(name)) or self._exclude.match(root, folder, name)
 
     def skips_file(self, root: bytes, path: bytes, name: bytes) -> bool:
-        if _TEMPORARY.fullmatch(name) and not self._insisted.match(root, path, name):
+        if litter.TEMPORARY.fullmatch(name) and not self._insisted.match(root, path, name):
             return True
         if self._include.any and not self._include.match(root, path, name):
             return True

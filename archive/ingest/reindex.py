@@ -10,12 +10,12 @@ from archive import formats
 from archive.errors import IncompleteError, IntegrityError, MissingFormatError
 from archive.formats import reading
 from archive.query import kinds
-from archive.store import contents, observations, recording, schema
+from archive.store import contents, observations, recording, salvage, schema
 from archive.store.database import Database
 from archive.store.schema import files, versions
 from archive.store.session import Session
 
-_STEP = 200  # contents in a commit
+_STEP = 50  # contents in a commit
 _CONTENT_ID = schema.contents.c.id
 _FIRST_PATH = (
     sa.select(sa.func.min(files.c.path))
@@ -49,7 +49,7 @@ def reindex(database: Database) -> int:
             for content in found:
                 last = content.id
                 try:
-                    with session.connection.begin_nested():
+                    with salvage.contained(session, writing=True):
                         _rebuild(session, content.id, content.label)
                     done += 1
                 except IntegrityError as error:

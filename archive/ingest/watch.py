@@ -14,6 +14,7 @@ from itertools import islice
 from archive.errors import DatabaseError, UsageError
 from archive.ingest import crawl
 from archive.ingest.events import Listener
+from archive.ingest.heavy import LARGE, Heavy
 from archive.ingest.intake import Intake
 from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
@@ -30,6 +31,8 @@ _MOST_WAITING = 10_000  # a scan pauses here, which keeps memory flat
 _TICK = 0.25
 _GATHER = 0.05  # lets the events of one write, and the files of one commit, collect
 _RESCAN = {True: 5.0, False: 300.0}  # by whether it polls
+_VIEWS_SHARE = 10  # renewing SQL views takes at most one part in this of the time
+_VIEWS_RETRY = 60.0
 _SCAN_SHARE = 200  # unless told otherwise, scans take at most one part in this of the time
 
 
@@ -95,11 +98,14 @@ class Watcher:
         self._wake = threading.Event()
         self._options = options
         self._intake = Intake(database, options)
+        self._heavy = Heavy(Intake(database, options), self._wake)
+        self._views_due = self._views_pause = 0.0
         self._published: tuple[float, object] = 0.0, None
 
     def run(self, stop: threading.Event) -> None:
         crawl.open_for_files(self._database)
         self._scanner = self._new_scanner()
+        self._database.stop = stop
         try:
             for root in self._roots:
                 self._attach(root)
@@ -109,8 +115,12 @@ class Watcher:
         finally:
             for root in self._roots:
                 root.deafen()
+            self._database.stop = threading.Event()
+            self._database.stop.set()  # which ends the reading of a large file
+            self._heavy.close()
             with suppress(DatabaseError):
                 self._publish(stopped=True)
+            self._database.stop = None
 
     def _keep_up(self, stop: threading.Event) -> None:
         outage = 0
@@ -120,10 +130,12 @@ class Watcher:
                     self._publish(force=True)
                     log.info("The database answers again")
                 busy = [self._step(root) for root in self._roots]
+                self._collect_large()
+                self._renew_views()
                 self._publish()
                 outage = 0
             except DatabaseError as error:
-                if not outage:
+                if not (outage or stop.is_set()):
                     log.warning("%s. The watcher keeps trying, and will catch up", error)
                 outage += 1
                 for root in self._roots:
@@ -234,15 +246,39 @@ class Watcher:
         return room > 0
 
     def _ingest(self, root: _Root, ready: list[Candidate]) -> None:
+        small = []
         # Checked again, since an event and a scan may both have queued a file.
-        for batch in crawl.in_batches(self._by_folder([candidate.path for candidate in ready])):
+        for candidate in self._by_folder([candidate.path for candidate in ready]):
+            if candidate.size > LARGE or candidate.path in self._heavy:
+                self._heavy.add(candidate.path)
+            else:
+                small.append(candidate)
+        for batch in crawl.in_batches(small):
             for path, outcome in zip(batch, self._intake.run(batch), strict=True):
-                if outcome.action == "changing":
-                    root.announced.add(path)
-                else:
-                    if outcome.status not in FAULTS and outcome.action != "unchanged":
-                        root.last_arrival = time.time(), outcome.path
-                    self._tell(outcome)
+                self._ingested(root, path, outcome)
+
+    def _collect_large(self) -> None:
+        for path, outcome, again in self._heavy.finished():
+            root = next(root for root in self._roots if is_within(path, root.path))
+            self._ingested(root, path, outcome)
+            if again and outcome.status not in FAULTS:
+                root.announced.add(path)
+
+    def _ingested(self, root: _Root, path: bytes, outcome: Outcome) -> None:
+        if outcome.action == "changing":
+            root.announced.add(path)
+            return
+        if outcome.status not in FAULTS and outcome.action != "unchanged":
+            root.last_arrival = time.time(), outcome.path
+            self._views_due = min(self._views_due, time.monotonic() + self._views_pause)
+        self._tell(outcome)
+
+    def _renew_views(self) -> None:
+        """Soon after an arrival, and now and then in case a reader was in the way."""
+        if (started := time.monotonic()) > self._views_due:
+            crawl.renew_views(self._database, quiet=True)
+            self._views_pause = _VIEWS_SHARE * (time.monotonic() - started)
+            self._views_due = time.monotonic() + max(self._views_pause, _VIEWS_RETRY)
 
     def _scanned(self, outcome: Outcome) -> None:
         if outcome.action != "unchanged":  # a fault is told once, not at every scan
@@ -269,7 +305,7 @@ class Watcher:
                 else "polling"
                 if root.polls
                 else "watching",
-                len(root.announced) + len(root.found),
+                len(root.announced) + len(root.found) + self._heavy.waiting_below(root.path),
                 root.last_arrival,
             )
             for root in self._roots

@@ -10,14 +10,15 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from typing import IO
+from typing import IO, cast
 
 from archive.errors import UsageError
+from archive.model import syncing
 from archive.model.results import Cell
-from archive.present import terminal
+from archive.present import spooling, terminal
 from archive.present.listing import Cells, Listing
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
@@ -38,8 +39,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             raise UsageError(f"{path} is a database; choose another name for the output")
         with open(temporary, "wb") as stream:
             yield stream
+            if not special:
+                syncing.sync(stream)
         if not special:
-            os.replace(temporary, target)
+            syncing.replace(temporary, target)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -67,8 +70,16 @@ def chosen_format(format: str | None, output: str | os.PathLike[str] | None) -> 
     return format
 
 
-def write(listing: Listing, format: str | None, output: str | os.PathLike[str] | None) -> int:
-    """Write to a file, or to standard output. Returns the number of rows."""
+def write(
+    listing: Listing,
+    format: str | None,
+    output: str | os.PathLike[str] | None,
+    pressed: Callable[[float], bool] | None = None,
+) -> int:
+    """Write to a file, or to standard output. Returns the number of rows.
+
+    `pressed` is as for `Spooling`.
+    """
     format = chosen_format(format, output)
     if output is not None:
         with replacing(output) as stream:
@@ -76,7 +87,10 @@ def write(listing: Listing, format: str | None, output: str | os.PathLike[str] |
     if format == "fits" and sys.stdout.isatty():
         raise UsageError("FITS is binary: add --output FILE")
     sys.stdout.flush()
-    return write_to(listing, format, sys.stdout.buffer, terminal.width())
+    if not (pressed and spooling.can_pause(sys.stdout)):
+        return write_to(listing, format, sys.stdout.buffer, terminal.width())
+    with spooling.Spooling(sys.stdout.fileno(), pressed) as stream:
+        return write_to(listing, format, cast(IO[bytes], stream), terminal.width())
 
 
 def write_to(listing: Listing, format: str, stream: IO[bytes], width: int | None = None) -> int:

@@ -76,12 +76,12 @@ class _Original(Blob):
 
 
 @contextmanager
-def opened(session: Session, version: Version) -> Iterator[Document]:
+def opened(session: Session, version: Version, *, sealed: bool = True) -> Iterator[Document]:
     """Errors inside the block are given the file's name."""
     try:
         with ExitStack() as stack:
             original = None if version.complete else _Original(version, stack)
-            yield contents.load(session, version.content_id, original)
+            yield contents.load(session, version.content_id, original, sealed=sealed)
     except MissingFormatError:
         raise MissingFormatError(f"{version.label}: {kinds.needs(session, version.kind)}") from None
     except ArchiveError as error:

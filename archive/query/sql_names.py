@@ -33,12 +33,14 @@ _EXAMPLES = (
 
 def _described(session: Session, name: str, description: str) -> SqlName:
     view = sa.table(sa.quoted_name(name, quote=True))
-    with session.execute(sa.select(sa.literal_column("*")).select_from(view).limit(0)) as nothing:
-        columns = ", ".join(nothing.keys())
-    return SqlName(name, session.count(view), description, columns)
+    with session.apart():  # or the locks of thousands of tables would add up
+        with session.execute(sa.select(sa.literal_column("*")).select_from(view).limit(0)) as none:
+            columns = ", ".join(none.keys())
+        return SqlName(name, session.count(view), description, columns)
 
 
 def every(session: Session, public: Sequence[PublicTable]) -> Iterator[SqlName]:
+    session.hold_tables()
     for name, description in FIXED.items():
         yield _described(session, name, description)
     for table in public:

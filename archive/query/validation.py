@@ -10,14 +10,14 @@ from archive.formats import reading
 from archive.model.filters import Filters
 from archive.model.results import FileEntry, FileFinding
 from archive.query import documents, search
-from archive.store import catalogue
+from archive.store import catalogue, salvage
 from archive.store.session import Session
 
 
 def _of_file(session: Session, file: FileEntry) -> Iterator[FileFinding]:
     version = catalogue.version(session, file.id, file.version)
     try:
-        with documents.opened(session, version) as document:
+        with salvage.contained(session), documents.opened(session, version) as document:
             for finding in reading.findings(document, os.fsdecode(version.name)):
                 yield FileFinding(file.path, *finding)
     except (IntegrityError, MissingFormatError, PackageError) as error:
@@ -26,6 +26,7 @@ def _of_file(session: Session, file: FileEntry) -> Iterator[FileFinding]:
 
 
 def findings(session: Session, filters: Filters) -> Iterator[FileFinding]:
+    session.hold_tables()
     for file in search.entries(session, filters):
         if file.status == "damaged" or (file.version is None and filters.file_ids):
             yield FileFinding(file.path, None, "error", f"file.{file.status}", file.reason or "")

@@ -18,7 +18,7 @@ from starlette.exceptions import HTTPException
 
 import archive
 from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
-from archive.server import access, api, pages, rendering
+from archive.server import access, api, downloads, limits, pages, rendering
 from archive.server.vo import jobs, scs, tap, uws
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _failure(request: Request, error: Exception) -> Response:
         status, message = error.status_code, error.detail
     elif isinstance(error, RequestValidationError):
         status, message = 400, "; ".join(f"{e['loc'][-1]}: {e['msg']}" for e in error.errors())
-    for kind, code in ((UsageError, 400), (NotFoundError, 404), (DatabaseError, 503)):
+    for kind, code in ((DatabaseError, 503), (UsageError, 400), (NotFoundError, 404)):
         status = code if isinstance(error, kind) else status
     if request.url.path.startswith("/api/"):
         return JSONResponse({"error": message}, status)
@@ -61,6 +61,7 @@ def create_app(
         lifespan=lifespan,
     )
     app.state.sky = sky
+    app.state.places = downloads.places()
     app.include_router(api.router)
     for module in (pages, scs, tap, uws):
         app.include_router(module.router, include_in_schema=False)
@@ -68,6 +69,7 @@ def create_app(
     for kind in (ArchiveError, HTTPException, RequestValidationError):
         app.add_exception_handler(kind, _failure)
     app.add_middleware(access.Guard, token=token, hosts=hosts)
+    app.add_middleware(limits.Limits, sky=sky)
     return app
 
 

@@ -83,7 +83,10 @@ Format = Literal["json", "csv", "ecsv", "votable", "fits"]
 def _respond(listing: Listing, format: str, name: str) -> Response:
     attachment = None if format == "json" else f"{name}.{'xml' if format == 'votable' else format}"
     return downloads.streamed(
-        lambda pipe: output.write_to(listing, format, pipe), _MEDIA[format], attachment
+        lambda pipe: output.write_to(listing, format, pipe),
+        _MEDIA[format],
+        attachment,
+        sort="query" if format in ("json", "csv") else "held",
     )
 
 
@@ -172,7 +175,7 @@ def download(
 ) -> Response:
     """The regenerated file. If its hash fails, the response is an error or breaks off."""
     file = sky.download(sky.entry(file_id).id, version=version, decompress=decompress)
-    return downloads.streamed(file.write, file.media_type, file.name, file.size)
+    return downloads.streamed(file.write, file.media_type, file.name, file.size, sort="download")
 
 
 def _stored(filters: archive.Filters) -> archive.Filters:

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-import queue
+import asyncio
+import contextvars
 import threading
+import time
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import IO, cast
 from urllib.parse import quote
 
+from fastapi import Response
 from fastapi.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from archive.model.results import Written
 
+_QUEUED = 2  # pieces
 _STALLED = 120  # seconds after which a client that reads nothing loses its snapshot
 
 
@@ -26,18 +31,28 @@ class _Pipe:
     """Lets code that writes feed a response that reads."""
 
     def __init__(self) -> None:
-        self.queue: queue.Queue[bytes | Exception | None] = queue.Queue(4)
+        self._loop, self._room = asyncio.get_running_loop(), threading.Semaphore(_QUEUED)
+        self._queue = asyncio.Queue[bytes | Exception | None]()
         self.closed = False
         self._held = bytearray()
 
     def put(self, item: bytes | Exception | None) -> None:
-        for _ in range(_STALLED * 5):
-            if self.closed:
-                break
-            with suppress(queue.Full):
-                return self.queue.put(item, timeout=0.2)
-        self.closed = True
-        raise _Abandoned
+        """From the thread that writes."""
+        deadline = time.monotonic() + _STALLED
+        while not self.closed and not self._room.acquire(timeout=0.2):
+            if time.monotonic() > deadline:
+                self.closed, item = True, _Abandoned()
+        with suppress(RuntimeError):  # the server has shut down
+            self._loop.call_soon_threadsafe(self._queue.put_nowait, item)
+        if self.closed:
+            raise _Abandoned
+
+    async def take(self) -> bytes | None:
+        item = await self._queue.get()
+        self._room.release()
+        if isinstance(item, Exception):
+            raise item
+        return item
 
     def write(self, data: bytes) -> int:
         self._held += data
@@ -53,60 +68,72 @@ class _Pipe:
         self._held.clear()
 
 
-def streamed(
-    produce: Callable[[IO[bytes]], object],
-    media_type: str,
-    name: str | None,
-    size: int | None = None,
-) -> StreamingResponse:
-    """An early failure becomes an error response. A later one breaks the connection."""
-    pipe = _Pipe()
+def places() -> dict[str, asyncio.Semaphore]:
+    """How many responses of each sort are made at once. The others wait, without a thread."""
+    return {
+        "download": asyncio.Semaphore(24),
+        "query": asyncio.Semaphore(8),
+        "held": asyncio.Semaphore(1),
+    }
 
-    def run() -> None:
+
+class _Streamed(Response):
+    def __init__(
+        self,
+        produce: Callable[[IO[bytes]], object],
+        media_type: str,
+        headers: dict[str, str],
+        sort: str,
+    ) -> None:
+        super().__init__(media_type=media_type)
+        self._produce, self._headers_given, self._sort = produce, headers, sort
+
+    def _run(self, pipe: _Pipe) -> None:
         with suppress(_Abandoned):
             try:
-                produce(cast(IO[bytes], pipe))
+                self._produce(cast(IO[bytes], pipe))
                 pipe.finish()
                 pipe.put(None)
             except Exception as error:
                 pipe.put(error)
 
-    def take() -> bytes | None:
-        while True:
-            try:
-                item = pipe.queue.get(timeout=1)
-                break
-            except queue.Empty:
-                if pipe.closed:
-                    raise _Abandoned from None
-        if isinstance(item, Exception):
-            raise item
-        return item
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def body(piece: bytes | None) -> AsyncIterator[bytes]:
+            while piece is not None:
+                yield piece
+                piece = await pipe.take()
 
-    def body(piece: bytes | None) -> Iterator[bytes]:
-        while piece is not None:
-            yield piece
-            piece = take()
-
-    class Download(StreamingResponse):
-        async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async with scope["app"].state.places[self._sort]:
+            pipe = _Pipe()
+            run = partial(
+                contextvars.copy_context().run, self._run, pipe
+            )  # with the request's limits
+            threading.Thread(target=run, daemon=True).start()
             try:
-                await super().__call__(scope, receive, send)
+                pieces = body(await pipe.take())
+                await StreamingResponse(pieces, 200, self._headers_given, self.media_type)(
+                    scope, receive, send
+                )
             finally:
                 pipe.closed = True  # also when the client has gone
 
-    threading.Thread(target=run, daemon=True).start()
-    headers = (
-        {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}"}
-        if name
-        else {}
-    )
-    if size is not None:
-        headers["Content-Length"] = str(size)
-    return Download(body(take()), media_type=media_type, headers=headers)
+
+def streamed(
+    produce: Callable[[IO[bytes]], object],
+    media_type: str,
+    name: str | None,
+    size: int | None = None,
+    *,
+    sort: str = "query",
+) -> Response:
+    """An early failure becomes an error response. A later one breaks the connection."""
+    headers = {} if size is None else {"Content-Length": str(size)}
+    if name:
+        headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{quote(name, safe='')}"
+    return _Streamed(produce, media_type, headers, sort)
 
 
-def zipped(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> StreamingResponse:
+def zipped(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> Response:
     def produce(pipe: IO[bytes]) -> None:
         archive, notes = zipfile.ZipFile(pipe, "w"), []
         try:
@@ -122,4 +149,4 @@ def zipped(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> 
         finally:
             archive.fp = None  # or it would try to finish a broken zip when it is collected
 
-    return streamed(produce, "application/zip", name)
+    return streamed(produce, "application/zip", name, sort="download")

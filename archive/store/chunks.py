@@ -8,14 +8,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 
 import numpy as np
 import sqlalchemy as sa
 import zstandard
 
-from archive.errors import IntegrityError
+from archive.errors import IntegrityError, StoppedError
 from archive.model.blobs import Blob
 from archive.store import owners, schema
 from archive.store.database import Database
@@ -97,7 +97,9 @@ class ChunkWriter:
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._owner = owners.new_owner()
+        self._ended = threading.Event()
+        self._used: set[bytes] = set()
+        self.owner = owners.new_owner()
         self._working: deque[tuple[list[bytes], Future[tuple[bytes, bytes]]]] = deque()
         self._held: dict[bytes, bytes] = {}
         self._weight = 0
@@ -107,6 +109,8 @@ class ChunkWriter:
 
     def add(self, digests: list[bytes], raw: bytes, item_size: int) -> None:
         """Take a chunk. Its digest is appended to `digests` by the time `settle` returns."""
+        if self._database.stop and self._database.stop.is_set():
+            raise StoppedError("it was stopped")
         if len(raw) < CHUNK and not self._working:
             self._hold(digests, *_prepare(raw, item_size))
             return
@@ -130,14 +134,18 @@ class ChunkWriter:
             self._held, self._weight = {}, 0
 
     def _commit_ahead(self, held: dict[bytes, bytes]) -> None:
-        with self._database.write() as session:
+        self._database.require_room(sum(map(len, held.values())))
+        with self._database.write(stop=self._ended) as session:
             store(session, held)
-            claim = {"owner": self._owner, "created": time.time()}
+            claim = {"owner": self.owner, "created": time.time()}
             session.each(schema.claims.insert(), [claim | {"digest": digest} for digest in held])
 
     def _wait(self) -> None:
         committing, self._committing = self._committing, None
         if committing:
+            while not wait([committing], timeout=0.2).done:
+                if self._database.stop and self._database.stop.is_set():
+                    self._ended.set()
             committing.result()
 
     def settle(self) -> None:
@@ -148,15 +156,28 @@ class ChunkWriter:
     def write(self, session: Session, needed: set[bytes]) -> None:
         """Store the rest, in the transaction that refers to them."""
         early = list(needed & self._claimed)
+        self._used = needed
         if len(session.among(_PRESENT, early)) < len(early):
             raise IntegrityError("chunks were deleted during the ingest; run it again")
         store(session, {digest: self._held[digest] for digest in needed & self._held.keys()})
 
-    def close(self, *, release: bool) -> None:
+    @property
+    def weight(self) -> int:
+        """The bytes that `write` may add."""
+        return self._weight
+
+    @property
+    def has_claims(self) -> bool:
+        return bool(self._claimed)
+
+    @property
+    def has_unused(self) -> bool:
+        """Whether chunks were committed ahead that the last `write` did not need."""
+        return not self._claimed <= self._used
+
+    def close(self) -> None:
+        self._ended.set()
         self._committer.shutdown()
-        if release and self._claimed:
-            with self._database.write() as session:
-                release_claims(session, self._owner)
 
 
 class StoredBlob(Blob):
@@ -191,7 +212,7 @@ class StoredBlob(Blob):
         working: deque[Future[bytes]] = deque()
         for sequence in range(-(-self.size // CHUNK)):
             working.append(_threads(os.getpid()).submit(unpack, *self._fetch(sequence)))
-            if len(working) > _IN_FLIGHT:
+            if len(working) > (1 if self._session.allowance else _IN_FLIGHT):
                 yield working.popleft().result()
         while working:
             yield working.popleft().result()

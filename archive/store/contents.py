@@ -11,10 +11,11 @@ import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.model.blobs import EMPTY, Blob, Window
-from archive.model.documents import Document, Part, PublicTable
+from archive.model.documents import Document, Part
 from archive.model.records import Cells
 from archive.store import bulk, chunks, headers, layouts, observations, rows, schema, views
-from archive.store.database import ConflictError, Database
+from archive.store.database import Database
+from archive.store.failures import ConflictError
 from archive.store.session import MEMBERS, Session
 from archive.store.staging import Staged, StagedPart
 
@@ -68,9 +69,7 @@ def find(session: Session, digests: Sequence[str]) -> dict[str, int]:
     return {row.digest: row.id for row in session.among(_BY_DIGEST, digests)}
 
 
-def ensure_layouts(
-    database: Database, parts: Iterable[StagedPart], tables: Sequence[PublicTable]
-) -> None:
+def ensure_layouts(database: Database, parts: Iterable[StagedPart]) -> None:
     """Make the SQL tables that these parts need, ahead of their file.
 
     Each gets its own transaction, since PostgreSQL runs out of locks on thousands at once.
@@ -88,7 +87,7 @@ def ensure_layouts(
                 for plan, name in missing[start : start + 50]
                 if layouts.find(session, plan.digest) is None
             ]
-            views.publish(session, made, tables)
+            views.publish(session, made)
 
 
 def insert(session: Session, new: Sequence[Staged]) -> dict[str, int]:
@@ -133,10 +132,13 @@ def write_parts(
     bulk.insert(session, schema.pieces.name, ("data_id", "stream", "sequence", "digest"), pieces)
 
 
-def load(session: Session, content_id: int, original: Blob | None = None) -> Document:
+def load(
+    session: Session, content_id: int, original: Blob | None = None, *, sealed: bool = True
+) -> Document:
     """A stored document. Its data are read on demand, for as long as the session lasts.
 
-    `original` supplies the arrays that were left out.
+    `original` supplies the arrays that were left out. Unless it is `sealed`, cards and rows may
+    have been changed, and only the file's hash can tell whether that matters.
     """
     kind = session.value(_KIND, content_id=content_id)
     found = part_rows(session, content_id)
@@ -144,14 +146,17 @@ def load(session: Session, content_id: int, original: Blob | None = None) -> Doc
     if kind is None or not numbers or numbers[-1] != len(numbers) - 1:
         raise IntegrityError("a stored part is missing")
     document = Document(kind, [])
-    all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in found])
+    if sealed:
+        all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in found])
+    else:
+        all_cards = headers.read_unchecked(session, [(r.id, r.template_id) for r in found])
     for row, cards in zip(found, all_cards, strict=True):
         part = Part(row.name, row.type, cards, item_size=row.item_size)
         part.header_end, part.padding = row.header_end, row.padding
         if row.record is not None and row.layout_id is not None:
             part.layout = layouts.unpack_record(row.record)
             part.data = rows.StoredRows(
-                session, row.data_id, row.layout_id, part.layout, row.data_size
+                session, row.data_id, row.layout_id, part.layout, row.data_size, sealed
             )
         elif row.origin is not None:
             part.data = Window(original or EMPTY, row.origin, row.data_size)

@@ -7,7 +7,7 @@ archive, and the next attempt knows that it may start again.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from itertools import islice, zip_longest
 
@@ -21,15 +21,19 @@ from archive.store import (
     owners,
     packages,
     revisions,
+    salvage,
     schema,
     settings,
     views,
 )
 from archive.store.database import UNFINISHED, Database, create_schema
+from archive.store.failures import ConflictError, CorruptError, RejectedError
 from archive.store.schema import contents, files, versions
 from archive.store.session import Session
 
 _LOCAL = (schema.claims, schema.watches, schema.settings)  # about processes, and the views
+# Inside a transaction of the target, the source's damage is reported as the target's too.
+_DAMAGE = (ConflictError, CorruptError, RejectedError)
 _ROWS = 2000
 _CHUNKS = 16
 _ended_here: set[str] = set()  # attempts of this process that are over, though it lives
@@ -74,8 +78,8 @@ def receiving(target: Database) -> Iterator[None]:
     owner = owners.new_owner()
     if target.revision() == UNFINISHED:
         _drop_all(target)
-    elif not target.postgres:
-        target.prepare_file()
+    else:
+        target.prepare_file(wal=False)
     with target.change() as session:
         if (revision := target.revision_in(session)) is None:
             create_schema(session)
@@ -97,21 +101,106 @@ def _unsigned(value: int | str | Decimal | None) -> int | str | None:
     return None if value is None else str(value) if int(value) >= 1 << 63 else int(value)
 
 
-def _table(
-    source: Session, target: Database, table: sa.Table, unsigned: Collection[str] = ()
+def _insert(
+    session: Session, table: sa.Table, batch: Sequence[sa.Row], unsigned: Collection[str]
 ) -> None:
-    names, rows, count = table.c.keys(), source.stream(table.select()), 0
+    names = table.c.keys()
+    columns: list[Sequence[object]] = [
+        list(map(_unsigned, values)) if name in unsigned else values
+        for name, values in zip(names, zip(*batch, strict=True), strict=False)
+    ]
+    bulk.insert_columns(session, table.name, names, columns)
+
+
+def _table(source: Session, target: Database, table: sa.Table, unsigned: Collection[str]) -> None:
+    rows, count = source.stream(table.select()), 0
     with target.write() as session:
         session.execute(table.delete())
         while batch := list(islice(rows, _ROWS)):
-            columns: list[Sequence[object]] = [
-                list(map(_unsigned, values)) if name in unsigned else values
-                for name, values in zip(names, zip(*batch, strict=True), strict=True)
-            ]
-            bulk.insert_columns(session, table.name, names, columns)
+            _insert(session, table, batch, unsigned)
             count += len(batch)
         if session.count(table) != count:
             raise IntegrityError(f"{target.name} did not take every row of {table.name}")
+
+
+def _insert_sound(
+    session: Session, table: sa.Table, batch: Sequence[sa.Row], unsigned: Collection[str]
+) -> None:
+    """Halve a batch until the rows that the target refuses stand alone."""
+    try:
+        with salvage.contained(session, writing=True):
+            _insert(session, table, batch, unsigned)
+    except IntegrityError:
+        middle = len(batch) // 2
+        for half in (batch[:middle], batch[middle:]) if middle else ():
+            _insert_sound(session, table, half, unsigned)
+
+
+def _salvaged(source: Session, table: sa.Table) -> Iterator[sa.Row]:
+    key, *_ = table.primary_key
+    if isinstance(key.type, sa.Integer):
+        return salvage.rows(source, table.select(), key)
+    if source.postgres or not table.dialect_options["sqlite"]["with_rowid"]:
+        return salvage.from_both_ends(source, table)
+    return salvage.rows(source, table.select(), sa.literal_column("rowid"))
+
+
+def _rescue(source: Session, target: Database, table: sa.Table, unsigned: Collection[str]) -> None:
+    rows, step = _salvaged(source, table), _CHUNKS if table is schema.chunks else _ROWS
+    with target.write() as session:
+        session.execute(table.delete())
+        while batch := list(islice(rows, step)):
+            _insert_sound(session, table, batch, unsigned)
+
+
+def _copy(
+    source: Session, target: Database, table: sa.Table, unsigned: Collection[str] = ()
+) -> bool:
+    """False if the table is damaged, so that only some of it may have been copied."""
+    with suppress(IntegrityError, *_DAMAGE), salvage.contained(source):
+        if table is schema.chunks:
+            _chunks(source, target)
+        else:
+            _table(source, target, table, unsigned)
+        return True
+    _rescue(source, target, table, unsigned)
+    return False
+
+
+def _renew_counters(target: Database) -> None:
+    """Ids must not be used twice, whatever became of the counters."""
+    users = {
+        "file": (files.c.id, versions.c.file_id),
+        "item": (
+            contents.c.id,
+            schema.parts.c.id,
+            schema.cards.c.block_id,
+            schema.layouts.c.id,
+            schema.aliases.c.group_id,
+            schema.templates.c.id,
+            versions.c.content_id,
+        ),
+        "observation": (schema.observations.c.id,),
+    }
+    with target.write() as session:
+        kept = {row.name: row.value for row in session.all(schema.counters.select())}
+        session.execute(schema.counters.delete())
+        for name, columns in users.items():
+            used = [kept.get(name), *(session.value(sa.select(sa.func.max(c))) for c in columns)]
+            last = max((n for n in used if isinstance(n, int)), default=0)
+            session.execute(schema.counters.insert(), name=name, value=last)
+
+
+def _lost_files(source: Session, target: Database) -> list[str]:
+    """Those whose entries did not reach the copy. Their versions go, as nothing could name them."""
+    with target.write() as session:
+        kept = set(session.column(sa.select(files.c.id)))
+        session.execute(versions.delete().where(versions.c.file_id.not_in(sa.select(files.c.id))))
+    return [
+        f"{salvage.label(file_id, path)}: not in the copy, as its entry is damaged"
+        for file_id, path in salvage.paths(source).items()
+        if file_id not in kept
+    ]
 
 
 def _chunks(source: Session, target: Database) -> None:
@@ -127,20 +216,32 @@ def _chunks(source: Session, target: Database) -> None:
                 chunks.store(session, {row.digest: row.data for row in batch})
                 weight += sum(len(row.data) for row in batch)
                 batch = source.all(following, last=batch[-1].digest)
+    with target.read() as session:
+        if session.count(schema.chunks) != source.count(schema.chunks):
+            raise IntegrityError("the index of chunks is damaged")
 
 
-def copy_rows(source: Database, target: Database) -> None:
-    with source.read() as session:
-        for table in schema.metadata.sorted_tables:
-            if table is schema.chunks:
-                _chunks(session, target)
-            elif table not in _LOCAL:
-                _table(session, target, table)
-        packages.copy(session, target)
-        for layout in layouts.every(session):
+def copy_rows(source: Database, target: Database) -> list[str]:
+    """Returns what is known to be missing. Verifying the copy shows the rest."""
+    with source.read() as session, session.lenient():
+        session.hold_tables()
+        fixed = (table for table in schema.metadata.sorted_tables if table not in _LOCAL)
+        damaged = [table.name for table in fixed if not _copy(session, target, table)]
+        with suppress(IntegrityError), salvage.contained(session):
+            packages.copy(session, target)
+        with target.write() as writing:
+            found = layouts.sound(writing)
+        for layout in found:
             with target.write() as writing:
                 layouts.create_tables(writing, layout)
-                views.publish(writing, [layout], ())
+                views.publish(writing, [layout])
             for section in layout.sections():
                 unsigned = {name for name, kind in section.columns if kind == "unsigned"}
-                _table(session, target, section.table, unsigned)
+                if not _copy(session, target, section.table, unsigned):
+                    damaged.append(section.name)
+        _renew_counters(target)
+        lost = _lost_files(session, target)
+    return [
+        f"{source.name}: the table {name} is damaged; what could be read was copied"
+        for name in damaged
+    ] + lost

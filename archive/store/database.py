@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import fcntl
 import logging
 import os
-import sqlite3
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import sqlalchemy as sa
-from sqlalchemy import Engine, QueuePool, create_engine
+from sqlalchemy import Engine, NullPool, QueuePool, create_engine
 from sqlalchemy.engine.interfaces import ExecutionContext
-from sqlalchemy.exc import DBAPIError
 
 from archive.errors import DatabaseError, NotFoundError, UsageError
-from archive.store import locations, revisions, schema
+from archive.store import allowances, failures, locations, revisions, schema
 from archive.store.session import BINARY_ROWS, Session
+from archive.store.sqlite_file import PRESSING_WAL, SqliteFile
 
 if TYPE_CHECKING:
     from psycopg import Cursor
@@ -28,25 +25,8 @@ if TYPE_CHECKING:
 log = logging.getLogger("archive")
 
 UNFINISHED = "copying"  # stands for the revision until a copy is complete
+_IDLE_SNAPSHOT = 30  # seconds
 _WRITERS_LOCK = 0x536B794C  # PostgreSQL advisory lock: shared by writers, exclusive to delete
-_PATIENCE = 3600  # seconds to wait for a lock that another program holds on an SQLite file
-_HINTS = (
-    ("disk is full", "Free some space and run the command again; nothing stored is lost"),
-    ("No space left", "Free some space and run the command again; nothing stored is lost"),
-    ("disk I/O error", "Is the disk full or failing? Nothing already stored is changed"),
-    ("readonly database", "The archive is read-only: check its permissions and its folder's"),
-    ("read-only transaction", "The archive is read-only: connect to a server that can write"),
-    ("malformed", "The database file itself is damaged: restore it from a copy"),
-    ("connection", "Is the server running? Run the command again when it is; nothing is lost"),
-)
-
-
-class ConflictError(DatabaseError):
-    """Another writer got there first. The transaction may be tried again."""
-
-
-class RejectedError(DatabaseError):
-    """The database works, but will not take this statement or these values."""
 
 
 class Database:
@@ -55,7 +35,10 @@ class Database:
         self.name = locations.describe(self.url)
         self.postgres = self.url.drivername != "sqlite"
         self.read_only = False
+        self.file = None if self.postgres else SqliteFile(self.name)
+        self.stop: threading.Event | None = None  # ends any wait for another program's lock
         self._engine: Engine | None = None
+        self._guests: Engine | None = None
         self._checked = False
         self._opening = threading.RLock()
 
@@ -77,8 +60,8 @@ class Database:
 
     def _make_engine(self) -> Engine:
         pool = {"poolclass": QueuePool, "pool_size": 4, "max_overflow": -1}
-        if not self.postgres:
-            return create_engine("sqlite://", creator=self.connect_sqlite, **pool)
+        if self.file:
+            return create_engine("sqlite://", creator=self.file.connect, **pool)
         # A prepared statement would keep a plan that was made while the tables were empty.
         arguments: dict[str, object] = {"client_encoding": "utf8", "prepare_threshold": None}
         if "connect_timeout" not in self.url.query:
@@ -92,76 +75,52 @@ class Database:
         sa.event.listen(engine, "do_execute", _execute_in_binary)
         return engine
 
-    def connect_sqlite(self, mode: str = "rw") -> sqlite3.Connection:
-        path = Path(self.name)
-        if not os.access(path.parent, os.W_OK) and not os.path.exists(f"{path}-wal"):
-            mode = "ro&immutable=1"  # WAL would need to make files beside the database
-        connection = sqlite3.connect(
-            f"{path.as_uri()}?mode={mode}",
-            uri=True,
-            timeout=_PATIENCE,
-            isolation_level=None,
-            check_same_thread=False,
-        )
-        for pragma in (
-            "synchronous=FULL",
-            "fullfsync=ON",
-            "cache_size=-32000",
-            "secure_delete=OFF",
-        ):
-            connection.execute(f"PRAGMA {pragma}")
-        connection.execute(f"PRAGMA journal_size_limit={64 << 20}")
-        return connection
-
     @contextmanager
     def errors(self) -> Iterator[None]:
-        """Turn the drivers' exceptions into ours, which hold no SQL and no password."""
         try:
             yield
         except Exception as raised:
-            error = raised.orig if isinstance(raised, DBAPIError) else raised
-            if not isinstance(error, sqlite3.Error) and not hasattr(error, "sqlstate"):
+            if (error := failures.of_driver(raised)) is None:
                 raise
-            raise self._translated(error) from None
-
-    def _foreign(self) -> DatabaseError:
-        return DatabaseError(f"{self.name} is not a Skyledger archive; it was left untouched")
-
-    def _translated(self, error: object) -> DatabaseError:
-        cause = " ".join(str(error).partition("\nLINE ")[0].split())
-        if self.url.password:
-            cause = cause.replace(self.url.password, "***")
-        state = getattr(error, "sqlstate", None) or ""
-        name = getattr(error, "sqlite_errorname", "")
-        if name == "SQLITE_NOTADB":
-            return self._foreign()
-        if state in ("23505", "40001", "40P01"):
-            return ConflictError(f"{self.name}: {cause}")
-        rejected = state[:2] in ("22", "42", "54", "0A") and state != "42501"
-        if rejected or name in ("SQLITE_ERROR", "SQLITE_TOOBIG", "SQLITE_AUTH"):
-            return RejectedError(f"{self.name}: {cause}")
-        hint = next((f". {hint}" for sign, hint in _HINTS if sign in cause), "")
-        return DatabaseError(f"{self.name}: {cause.rstrip('.')}{hint}")
+            raise failures.translated(error, self.name, self.url.password) from None
 
     @contextmanager
-    def _transaction(self, *statements: str) -> Iterator[Session]:
-        with self.errors(), self.engine.begin() as connection:
+    def _transaction(self, engine: Engine, begin: Callable[[Session], object]) -> Iterator[Session]:
+        with self.errors(), engine.begin() as connection:
             session = Session(connection)
-            for statement in statements:
-                session.run(statement)
+            begin(session)
             try:
                 yield session
             finally:
                 session.close_streams()
 
+    def _begin_reading(self, session: Session) -> None:
+        if self.file:
+            session.run("BEGIN")
+            # Its first read takes the snapshot, and is the only one that may have to wait.
+            self.file.patiently(lambda: session.run("PRAGMA schema_version").all(), self.stop)
+        else:
+            session.run(
+                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; "
+                "SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off"
+            )
+
     @contextmanager
     def _snapshot(self) -> Iterator[Session]:
-        start = (
-            "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; "
-            "SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off"
-        )
-        with self._transaction(start if self.postgres else "BEGIN") as session:
-            yield session
+        with ExitStack() as stack:
+            engine = self.engine
+            if self.file and self.file.only_as_guest:
+                stack.enter_context(self.file.visit())
+                # Each has a new connection, since it would not notice a later change to the file.
+                engine = self._guests = self._guests or create_engine(
+                    "sqlite://", creator=self.file.connect_as_guest, poolclass=NullPool
+                )
+            session = stack.enter_context(self._transaction(engine, self._begin_reading))
+            with allowances.enforced(session):
+                yield session
+            # SQLite refuses to commit once it has met a damaged page.
+            session.close_streams()
+            session.connection.rollback()
 
     @contextmanager
     def read(self) -> Iterator[Session]:
@@ -171,48 +130,66 @@ class Database:
             yield session
 
     @contextmanager
-    def write(self, *, alone: bool = False) -> Iterator[Session]:
-        """A transaction that is synced when it ends. `alone` keeps out all other writers."""
+    def write(
+        self,
+        *,
+        alone: bool = False,
+        ids: Mapping[str, int] | None = None,
+        stop: threading.Event | None = None,
+    ) -> Iterator[Session]:
+        """A transaction that is synced when it ends. `alone` keeps out all other writers.
+
+        `ids` is the most that it will take of each counter, and `stop` ends a wait for a lock.
+        """
         self.open()
-        with self.change(alone=alone) as session:
+        leases = self._lease(ids) if ids and self.postgres else {}
+        with self.change(alone=alone, stop=stop) as session:
+            session.leases = leases
             yield session
 
+    def _lease(self, ids: Mapping[str, int]) -> dict[str, range]:
+        """Beforehand: a second connection in mid-transaction would deadlock behind PgBouncer."""
+        with self._transaction(
+            self.engine, lambda s: s.run("SET LOCAL synchronous_commit = off")
+        ) as session:
+            firsts = {name: session.allocate(name, ids[name]) for name in sorted(ids)}
+        return {name: range(first, first + ids[name]) for name, first in firsts.items()}
+
     @contextmanager
-    def change(self, *, alone: bool = True) -> Iterator[Session]:
+    def change(
+        self, *, alone: bool = True, stop: threading.Event | None = None
+    ) -> Iterator[Session]:
         """As `write`, whatever the revision of the database."""
         if self.read_only:
             raise DatabaseError(f"{self.name} is being served read-only")
-        start = ["BEGIN IMMEDIATE"]
-        if self.postgres:
-            start = [
+        if (file := self.file) is None:
+            start = (
                 f"SELECT pg_advisory_xact_lock{'' if alone else '_shared'}({_WRITERS_LOCK}), "
                 "CASE current_setting('synchronous_commit') WHEN 'off' "
                 "THEN set_config('synchronous_commit', 'on', true) END"
-            ]
-        with nullcontext() if self.postgres else self.turn(), self._transaction(*start) as session:
+            )
+            with self._transaction(self.engine, lambda session: session.run(start)) as session:
+                yield session
+            return
+        stop = stop or self.stop
+
+        def begin(session: Session) -> None:
+            file.patiently(lambda: session.run("BEGIN EXCLUSIVE"), stop)
+
+        if file.writable:
+            with self.errors():
+                file.keep_wal_small(stop)
+        with file.turn(), self._transaction(self.engine, begin) as session:
             yield session
 
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Queue behind other writers of an SQLite file, through the checkpoint that ends a commit.
+    def require_room(self, size: int) -> None:
+        """Raise NoRoomError rather than fill a disk, which would leave no room to tidy up."""
+        if self.file:
+            self.file.require_room(size)
 
-        SQLite's own lock is polled, so a busy writer can starve the rest, and it does not cover
-        the checkpoint, where releases up to 3.51.2 have a race.
-        """
-        try:
-            lock = os.open(f"{self.name}-lock", os.O_RDONLY | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise DatabaseError(
-                f"{self.name} is read-only, or its disk is full: {error.strerror}"
-            ) from None
-        try:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            except OSError:
-                pass  # a file system without flock leaves SQLite's own lock
-            yield
-        finally:
-            os.close(lock)
+    def is_held_up(self, seconds: float) -> bool:
+        """Whether a snapshot that has been idle for this long is now a burden to writers."""
+        return self.file.wal_size > PRESSING_WAL if self.file else seconds > _IDLE_SNAPSHOT
 
     def revision(self) -> str | None:
         """The revision of an archive, or None where there is no database or an empty one."""
@@ -223,7 +200,7 @@ class Database:
                 return None
             # SQLite would take a file of one byte for an empty database, and wait on a pipe.
             if not os.path.isfile(self.name) or 0 < os.path.getsize(self.name) < 512:
-                raise self._foreign()
+                raise failures.foreign(self.name)
         with self._snapshot() as session:
             return self.revision_in(session)
 
@@ -235,7 +212,7 @@ class Database:
         elif session.value(names.limit(1)) is None:
             return None
         if found is None:
-            raise self._foreign()
+            raise failures.foreign(self.name)
         if found not in (*revisions.REVISIONS, UNFINISHED):
             raise DatabaseError(
                 f"{self.name} was written by a newer Skyledger (revision {found}) and was left "
@@ -261,45 +238,42 @@ class Database:
                         f"{self.name} was written by an older Skyledger. Run `archive upgrade`"
                     )
                 self._checked = True
-            if create and not self.postgres:
-                self._choose_journal()
+            if create and self.file:
+                self._prepare_for_files(self.file)
 
-    def accept_unfinished(self) -> None:
-        self._checked = True
-
-    def prepare_file(self) -> None:
-        """Make an SQLite file with the settings that must precede its first table."""
-        try:
-            os.makedirs(os.path.dirname(self.name), exist_ok=True)
-        except OSError as error:
-            raise DatabaseError(f"{self.name} cannot be made: {error.strerror}") from None
-        with self.errors(), self.turn():
-            connection = self.connect_sqlite("rwc")
-            try:
-                if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
-                    connection.execute("PRAGMA page_size=16384")
-                    connection.execute("PRAGMA auto_vacuum=INCREMENTAL")
-            finally:
-                connection.close()
-        self._choose_journal()
-
-    def _choose_journal(self) -> None:
-        wanted = "delete" if locations.on_network(self.name) else "wal"
-        if wanted == "delete":
+    def _prepare_for_files(self, file: SqliteFile) -> None:
+        if locations.on_network(self.name):
             log.warning(
                 "%s is on a network file system, so it uses a rollback journal: readers and "
                 "writers wait for each other. A local disk or PostgreSQL is faster and safer",
                 self.name,
             )
-        with self.errors(), self.engine.connect() as connection:
-            session = Session(connection)
-            if session.run("PRAGMA journal_mode").scalar() != wanted:
-                with self.turn():
-                    session.run(f"PRAGMA journal_mode={wanted}").all()
+        if not file.only_as_guest:
+            with self.errors():
+                file.choose_journal()
+            file.keep_reserve()
+
+    def make_self_contained(self) -> None:
+        """For a finished copy. It was written with a rollback journal, so it has no WAL."""
+        self.close()
+        if self.file and self.file.writable:
+            with suppress(DatabaseError), self.errors():
+                self.file.choose_journal()
+            self.file.remove_lock()
+
+    def accept_unfinished(self) -> None:
+        self._checked = True
+
+    def prepare_file(self, *, wal: bool = True) -> None:
+        """Without a WAL, new pages are written only once, but readers and writers wait."""
+        if self.file:
+            with self.errors():
+                self.file.create()
+                if wal:
+                    self.file.choose_journal()
 
     def _create(self) -> str:
-        if not self.postgres:
-            self.prepare_file()
+        self.prepare_file()
         with self.change() as session:
             return self.revision_in(session) or create_schema(session)
 

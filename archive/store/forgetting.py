@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 
 import sqlalchemy as sa
 
@@ -12,9 +12,11 @@ from archive.errors import DatabaseError
 from archive.model.results import FileEntry, Forgotten
 from archive.store import chunks, contents, layouts, listings, owners, recording, schema, views
 from archive.store.database import Database
+from archive.store.failures import NoRoomError
 from archive.store.schema import files, versions
 from archive.store.session import MEMBERS, Session
 
+_MOST_TABLES = 50  # in one transaction
 _CLAIM_LIFE = 2 * 86400  # seconds after which an ingest on another host is taken for dead
 
 
@@ -72,25 +74,40 @@ def _fall_back(session: Session, file_id: int) -> None:
         session.execute(files.update().where(own).values(present=False, status=status, **values))
 
 
-def delete(session: Session, going: Sequence[Forgotten], *, old_only: bool) -> int:
-    """Needs a transaction that keeps other writers out. Returns the number of chunks freed."""
+def delete(session: Session, going: Sequence[Forgotten]) -> None:
+    """From the catalogue; `purge` then deletes what they held. No other writer may be at work."""
     keyed = [key == sa.bindparam(key.name) for key in versions.primary_key]
-    content_of = sa.select(versions.c.content_id).where(*keyed)
     keys = [{"file_id": one.id, "version": one.version} for one in going]
-    touched = {session.value(content_of, **key) for key in keys}
     session.each(versions.delete().where(*keyed), keys)
-    if not old_only:
-        file_ids = {one.id for one in going}
-        spared = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
-        kept = {row.file_id for row in session.among(spared, sorted(file_ids))}
-        session.among(files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept))
-        for file_id in sorted(kept):
-            _fall_back(session, file_id)
-    for content_id in sorted(touched - {None}):
-        contents.delete_if_unused(session, content_id)
-    unused = _unreferenced(schema.templates.c.id, schema.parts.c.template_id)
-    session.execute(schema.cards.delete().where(schema.cards.c.block_id.in_(unused)))
-    session.execute(schema.templates.delete().where(schema.templates.c.id.in_(unused)))
+    file_ids = {one.id for one in going}
+    spared = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
+    kept = {row.file_id for row in session.among(spared, sorted(file_ids))}
+    session.among(files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept))
+    for file_id in sorted(kept):
+        _fall_back(session, file_id)
+
+
+def purge(database: Database) -> None:
+    """Delete what no version holds, and give its space back. It finishes an interrupted run."""
+    with database.read() as session:
+        unused = list(session.column(_unreferenced(schema.contents.c.id, versions.c.content_id)))
+    while unused:
+        with database.write(alone=True) as session:
+            locked: set[int] = set()  # PostgreSQL has only so many locks for tables
+            while unused and len(locked) < _MOST_TABLES:
+                content_id = unused.pop()
+                locked |= {part.layout_id or 0 for part in contents.part_rows(session, content_id)}
+                contents.delete_if_unused(session, content_id)
+    with database.write(alone=True) as session:
+        templates = _unreferenced(schema.templates.c.id, schema.parts.c.template_id)
+        session.execute(schema.cards.delete().where(schema.cards.c.block_id.in_(templates)))
+        session.execute(schema.templates.delete().where(schema.templates.c.id.in_(templates)))
+        freed = _sweep(session)
+    _reclaim(database, freed)
+
+
+def _sweep(session: Session) -> int:
+    """Delete the chunks that no file and no running ingest needs. Needs to be alone."""
     _drop_dead_claims(session)
     digest = schema.chunks.c.digest
     unused = _unreferenced(digest, schema.pieces.c.digest, schema.claims.c.digest)
@@ -114,9 +131,11 @@ def _drop_empty_tables(database: Database) -> None:
     unused = private.except_(sa.select(schema.parts.c.layout_id))
     while True:
         with database.write(alone=True) as session:
+            if not session.may_drop_tables():
+                return
             if session.postgres:
                 session.run("SET LOCAL lock_timeout = '2s'")
-            found = session.column(unused.limit(50))
+            found = session.column(unused.limit(_MOST_TABLES))
             for layout_id in found:
                 views.drop_layout(session, layouts.by_id(session, layout_id))
                 session.execute(schema.layouts.delete().filter_by(id=layout_id))
@@ -124,20 +143,32 @@ def _drop_empty_tables(database: Database) -> None:
             return
 
 
-def reclaim(database: Database, freed_chunks: int) -> None:
+def make_room(database: Database) -> None:
+    """Before deleting, which itself has to write."""
+    if database.file:
+        database.file.spend_reserve()
+
+
+def tidy(database: Database, owner: str) -> None:
+    """Remove the chunks that an ingest committed ahead of a file that then failed."""
+    make_room(database)
+    with database.write(alone=True) as session:
+        chunks.release_claims(session, owner)
+        freed = _sweep(session)
+    _reclaim(database, freed)
+
+
+def _reclaim(database: Database, freed_chunks: int) -> None:
     """Give free space back to the file system. What a reader blocks is left for the next time."""
     with suppress(DatabaseError):
         _drop_empty_tables(database)
-    if not database.postgres:
-        with database.errors(), database.turn(), closing(database.connect_sqlite()) as connection:
-            connection.executescript("PRAGMA incremental_vacuum; PRAGMA busy_timeout=2000")
-            connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    if database.file:
+        with suppress(NoRoomError), database.errors():
+            database.file.shrink()
         return
     with suppress(DatabaseError), database.errors(), database.engine.connect() as connection:
         session = Session(connection.execution_options(isolation_level="AUTOCOMMIT"))
-        connection.detach()  # its settings must not reach the pool
-        session.run("SET lock_timeout = '2s'")
         session.run("VACUUM (SKIP_LOCKED)")
         # A rewrite locks the table and needs room for what stays, so it must be worth it.
         if 4 * freed_chunks > session.count(schema.chunks):
-            session.run("VACUUM FULL store_chunks")
+            session.run("VACUUM (FULL, SKIP_LOCKED) store_chunks")

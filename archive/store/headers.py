@@ -126,7 +126,7 @@ class Templates:
 
 def _blocks(session: Session, ids: Sequence[int]) -> dict[int, list[Row]]:
     found: dict[int, list[Row]] = {block: [] for block in ids}
-    for block_id, *card in session.among(_OF_BLOCKS, ids):
+    for block_id, *card in session.among(_OF_BLOCKS, list(found)):
         found[block_id].append(Row._make(card))
     return found
 
@@ -157,11 +157,16 @@ def write_templates(session: Session, templates: Iterable[Template]) -> dict[byt
     return ids
 
 
+def _card(row: Row) -> Card:
+    try:
+        value = value_of(row.type, row.text)
+    except (KeyError, ValueError, TypeError):  # damaged, which only a lenient reader gets past
+        value = None
+    return Card(str(row.keyword), value, str(row.comment), row.image)
+
+
 def _cards(rows: Sequence[Row]) -> dict[int, Card]:
-    return {
-        row.position: Card(row.keyword, value_of(row.type, row.text), row.comment, row.image)
-        for row in rows
-    }
+    return {row.position: _card(row) for row in rows}
 
 
 def _template(session: Session, template_id: int | None) -> dict[int, Card]:
@@ -177,6 +182,15 @@ def _template(session: Session, template_id: int | None) -> dict[int, Card]:
             cache.clear()
         cache[template_id] = _cards(rows)
     return cache[template_id]
+
+
+def read_unchecked(session: Session, parts: Sequence[tuple[int, int | None]]) -> list[list[Card]]:
+    """As `read_headers`, for a file whose hash will show whether its images are intact."""
+    blocks = _blocks(session, [block for pair in parts for block in pair if block is not None])
+    merged = (
+        _cards(blocks.get(template_id or 0, [])) | _cards(blocks[own]) for own, template_id in parts
+    )
+    return [[cards[position] for position in sorted(cards)] for cards in merged]
 
 
 def read_headers(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import struct
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -10,11 +11,13 @@ from itertools import chain, zip_longest
 
 import sqlalchemy as sa
 
-from archive.errors import DatabaseError
+from archive.errors import DatabaseError, IntegrityError
 from archive.model.observations import Observation
-from archive.store import observations, schema
+from archive.model.reports import FAULTS
+from archive.store import catalogue, observations, salvage, schema
+from archive.store.catalogue import Version
 from archive.store.database import Database
-from archive.store.schema import contents, files, versions
+from archive.store.schema import files, versions
 from archive.store.session import MEMBERS, Session
 
 _OBSERVATION = schema.observations.c
@@ -48,29 +51,57 @@ def clear_suspects(database: Database, content_ids: Sequence[int]) -> None:
             session.among(schema.suspects.delete().where(cleared), content_ids)
 
 
-def broken_entries(session: Session) -> Sequence[sa.Row]:
-    """The `id`, `path` and `version` of each entry that leads nowhere."""
+def _lost_entries() -> sa.Select:
     of_file = versions.c.file_id == files.c.id
-    current = sa.exists().where(
-        of_file, versions.c.version == files.c.version, versions.c.content_id == files.c.content_id
-    )
-    without_version = sa.select(*files.c["id", "path", "version"]).where(
-        files.c.status.in_(["stored", "indexed"]), ~current
-    )
-    without_content = sa.select(files.c.id, files.c.path, versions.c.version).where(
-        of_file, ~sa.exists().where(contents.c.id == versions.c.content_id)
-    )
-    without_file = sa.select(
-        versions.c.file_id, sa.literal("(a file whose entry is lost)"), versions.c.version
-    ).where(~sa.exists().where(of_file))
-    return session.all(sa.union(without_version, without_content, without_file))
+    return sa.select(versions.c.file_id).where(~sa.exists().where(of_file))
+
+
+def catalogue_is_whole(session: Session) -> bool:
+    """Whether every version still belongs to a file."""
+    return session.first(_lost_entries().limit(1)) is None
+
+
+def at_true_path(session: Session, version: Version, path: str) -> Version:
+    """An entry holds its path twice. Where the two differ, the index of places decides."""
+    if version.label == path:
+        return version
+    placed = sa.select(files.c.id).filter_by(folder=version.folder, name=version.name)
+    if session.value(placed) == version.file_id:
+        return version
+    folder, name = os.path.split(path.encode())
+    return version._replace(folder=folder, name=name)
+
+
+def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
+    """How a file's entry contradicts itself, or its versions with their contents."""
+    if file.path != catalogue.readable(os.path.join(file.folder, file.name)):
+        return "its path was changed in the catalogue"
+    current = next((row for row in history if row.version == file.version), None)
+    if current is None:
+        return "its current version is lost" if history or file.status not in FAULTS else None
+    if any(row.kind is None for row in history):
+        return "the content of one of its versions is lost"
+    if file.kind != current.kind:
+        return "its kind was changed in the catalogue"
+    status = "stored" if current.complete else "indexed"
+    if (file.content_id, file.status) != (current.content_id, status):
+        return "its entry disagrees with its current version"
+    findable = sorted(row.lineage for row in history if row.findable)
+    if not current.findable or findable != sorted({row.lineage for row in history}):
+        return "its versions disagree on which of them searches should find"
+    return None
 
 
 def broken_pages(session: Session) -> list[str]:
     """SQLite has no page checksums, so its own check of pages and indexes is run too."""
     if session.postgres:
         return []
-    return [line for line in session.run("PRAGMA integrity_check(10)").scalars() if line != "ok"]
+    try:
+        with salvage.contained(session):
+            lines = session.run("PRAGMA integrity_check(10)").scalars().all()
+    except IntegrityError:
+        return ["some of its pages cannot be read"]
+    return [" ".join(line.split()) for line in lines if line != "ok"]
 
 
 def _close(stored: object, fresh: object) -> bool:

@@ -7,6 +7,7 @@ import json
 import re
 import zlib
 from collections.abc import Container, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.model.documents import Column, Layout, SqlType
-from archive.store import schema
+from archive.store import grants, schema
 from archive.store.session import MEMBERS, Session
 
 # The most that always fits PostgreSQL's row of 8160 bytes. Wider layouts take several tables.
@@ -162,6 +163,22 @@ def every(session: Session, public: str | None = None) -> list[SqlLayout]:
     return [_layout(row) for row in session.all(query)]
 
 
+def sound(session: Session) -> list[SqlLayout]:
+    """For a copy: every layout, after deleting those whose description is damaged."""
+    found = []
+    for row in session.all(schema.layouts.select().order_by(_LAYOUT.id)):
+        with suppress(ValueError, TypeError):
+            layout = _layout(row)
+            public = layout.name if layout.public else ""
+            if digest(public, layout.columns) == row.digest and re.fullmatch(
+                "[a-z0-9_]+", layout.name
+            ):
+                found.append(layout)
+                continue
+        session.execute(schema.layouts.delete().filter_by(id=row.id))
+    return found
+
+
 def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLayout:
     """Make a layout's tables. `hint`, the name of the first part to need it, starts its name."""
     key = digest(public, columns)
@@ -180,6 +197,7 @@ def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLay
 def create_tables(session: Session, layout: SqlLayout) -> None:
     for section in layout.sections():
         session.execute(sa.schema.CreateTable(section.table))
+        grants.give(session, grants.on(session, schema.parts.name), section.name)
 
 
 def pack_record(layout: Layout) -> bytes:

@@ -4,19 +4,42 @@ import os
 import socket
 
 
+def _status(pid: int | str) -> list[str]:
+    """The fields of /proc/PID/stat that follow the program's name."""
+    with open(f"/proc/{pid}/stat") as status:
+        return status.read().rpartition(")")[2].split()
+
+
+def _birth(pid: int | str) -> str:
+    """When a process started, since its number may be used again, as in every container."""
+    try:
+        return _status(pid)[19]
+    except OSError:
+        return ""
+
+
+def _numbering() -> str:
+    """Processes in different containers number each other differently."""
+    try:
+        return str(os.stat("/proc/self/ns/pid").st_ino)
+    except OSError:
+        return ""
+
+
 def new_owner() -> str:
-    return f"{socket.gethostname()}:{os.getpid()}:{os.urandom(6).hex()}"
+    token = f"{os.urandom(6).hex()}-{_numbering()}-{_birth('self')}"
+    return f"{socket.gethostname()}:{os.getpid()}:{token}"
 
 
 def is_alive(owner: str) -> bool | None:
-    """None for a process on another host."""
-    host, pid, _ = owner.rsplit(":", 2)
-    if host != socket.gethostname():
+    """None for a process on another host, or in another container."""
+    host, pid, token = owner.rsplit(":", 2)
+    _, numbering, birth, *_ = (*token.split("-"), "", "")
+    if host != socket.gethostname() or numbering not in ("", _numbering()):
         return None
     try:
         os.kill(int(pid), 0)
-        with open(f"/proc/{pid}/stat") as status:
-            return status.read().rpartition(")")[2].split()[0] != "Z"
+        return _status(pid)[0] != "Z" and birth in ("", _birth(pid))
     except ProcessLookupError:
         return False
     except OSError:  # another user's process, or a system without /proc

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
@@ -64,18 +64,24 @@ def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Se
 
 @contextmanager
 def _sqlite(database: Database, query: str) -> Iterator[sqlite3.Cursor]:
-    with database.errors(), closing(database.connect_sqlite()) as connection:
+    with database.read() as session:
+        session.connection.detach()  # its settings must not reach the pool
+        connection = session.driver
         connection.execute("PRAGMA query_only=ON")
         connection.set_authorizer(_authorise)
-        connection.set_progress_handler(lambda: False, 100_000)  # lets Ctrl-C through
+        if not session.allowance:
+            connection.set_progress_handler(lambda: False, 100_000)  # lets Ctrl-C through
         try:
-            yield connection.execute(query)
+            with closing(connection.execute(query)) as cursor:
+                yield cursor
         except sqlite3.Error as error:
             if re.search("authoriz|one statement|cannot modify|readonly", str(error)):
                 raise UsageError(_REFUSAL) from None
             raise UsageError(
                 f"the query failed: {error}. `archive tables` lists the names"
             ) from None
+        finally:
+            connection.set_authorizer(None)
 
 
 @contextmanager
@@ -108,14 +114,9 @@ def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
             ) from None
 
 
-def confine(session: Session, seconds: float, stopped: Callable[[], bool]) -> Callable[[], None]:
-    """Make a snapshot fit for a stranger's query. Returns a way for any thread to cancel it."""
-    session.connection.detach()  # its settings, and a late cancel, must not reach the pool
-    if session.postgres:
-        milliseconds = int(min(1000 * (seconds + 1), 2**31 - 1))
-        session.run(f"SET LOCAL statement_timeout = {milliseconds}")
-        return session.driver.cancel
-    session.run("PRAGMA query_only=ON")
-    session.run("PRAGMA case_sensitive_like=ON")  # as in PostgreSQL
-    session.driver.set_progress_handler(stopped, 10_000)
-    return lambda: None
+def confine(session: Session) -> None:
+    """Make a snapshot fit for a stranger's query."""
+    if not session.postgres:
+        session.connection.detach()  # its settings must not reach the pool
+        session.run("PRAGMA query_only=ON")
+        session.run("PRAGMA case_sensitive_like=ON")  # as in PostgreSQL

@@ -211,8 +211,16 @@ def _for_driver(session: Session, kind: str, cells: Cells) -> Sequence[object]:
 class StoredRows(Blob):
     """A table's bytes, made from its SQL rows."""
 
-    def __init__(self, session: Session, data_id: int, layout_id: int, record: Layout, size: int):
-        self._session = session
+    def __init__(
+        self,
+        session: Session,
+        data_id: int,
+        layout_id: int,
+        record: Layout,
+        size: int,
+        sealed: bool,
+    ):
+        self._session, self._sealed = session, sealed
         self._data_id = data_id
         self._layout_id = layout_id
         self._record = record
@@ -273,7 +281,7 @@ class StoredRows(Blob):
                     raise IntegrityError(f"a table row was removed or added, {where}")
                 for n, column in zip(held, columns, strict=True):
                     values[n] = _from_sql(plan.types[n], column)
-            if _seal(plan, values) != batch.seal:
+            if self._sealed and _seal(plan, values) != batch.seal:
                 raise ValueError
             rows = _encode(plan, values, count, batch.pad)
         except (ValueError, TypeError, OverflowError):

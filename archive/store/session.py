@@ -7,24 +7,28 @@ is built once, with `bindparam`s, and gets its values here, as keywords.
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 import sqlalchemy as sa
 from sqlalchemy import Connection, CursorResult, Executable, Row
 from sqlalchemy.dialects import sqlite
+from sqlalchemy.exc import SQLAlchemyError
 
 from archive.store import schema
 
 if TYPE_CHECKING:
     from sqlalchemy.dialects import postgresql
 
+    from archive.store.allowances import Allowance
+
 # For `column.in_(MEMBERS)`, in a statement that `Session.among` runs.
 MEMBERS: sa.BindParameter[object] = sa.bindparam("members", expanding=True)
 # An execution option. As text, PostgreSQL doubles the size of bytes, and may round floats.
 BINARY_ROWS = "binary_rows"
 
+_READERS_LOCK = 0x536B7952  # a PostgreSQL advisory lock
 _MOST_PARAMETERS = 900  # what every SQLite allows
 _STREAMED_ROWS = 1000  # fetched at a time
 _ADVANCE = (
@@ -43,6 +47,8 @@ class Session:
         self.postgres = connection.dialect.name == "postgresql"
         self.driver: Any = connection.connection.driver_connection
         self.cache: dict[object, Any] = {}  # lasts as long as the transaction's snapshot
+        self.leases: dict[str, range] = {}  # ids that were set aside before it began
+        self.allowance: Allowance | None = None
         self._streams: WeakSet[Generator[Row, None, None]] = WeakSet()
         self._options = {BINARY_ROWS: True} if self.postgres else {}
 
@@ -51,6 +57,8 @@ class Session:
         return self.connection.exec_driver_sql(command, execution_options={"no_parameters": True})
 
     def execute(self, statement: Executable, /, **values: object) -> CursorResult:
+        if self.allowance:
+            self.allowance.check()
         return self.connection.execute(statement, values, execution_options=self._options)
 
     def all(self, statement: Executable, /, **values: object) -> Sequence[Row]:
@@ -107,7 +115,51 @@ class Session:
             statement, values, execution_options=options if self.postgres else None
         ) as result:
             for rows in result.partitions(_STREAMED_ROWS):
+                if self.allowance:
+                    self.allowance.check()
                 yield from rows
+
+    def singly(self, statement: Executable, /, **values: object) -> Iterator[Row]:
+        """As `stream`, but a row that cannot be read takes no others with it."""
+        options = {**self._options, "stream_results": self.postgres, "max_row_buffer": 16}
+        with self.connection.execute(statement, values, execution_options=options) as result:
+            while row := result.fetchone():
+                yield row
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """For reading. On PostgreSQL, a failure inside ends nothing, and locks are given back."""
+        if not self.postgres:
+            yield
+            return
+        self.run("SAVEPOINT apart")
+        try:
+            yield
+        finally:
+            with suppress(SQLAlchemyError):  # the connection may be lost, which the next call shows
+                self.run("ROLLBACK TO apart; RELEASE apart")
+
+    @contextmanager
+    def lenient(self) -> Iterator[None]:
+        """Read text that is no longer UTF-8, where SQLite's driver would refuse the row."""
+        if self.postgres:
+            yield
+            return
+        self.driver.text_factory = lambda raw: raw.decode(errors="replace")
+        try:
+            yield
+        finally:
+            self.driver.text_factory = str
+
+    def hold_tables(self) -> None:
+        """Keep `forget` from dropping any table that this snapshot may still read."""
+        if self.postgres:
+            self.run(f"SELECT pg_advisory_xact_lock_shared({_READERS_LOCK})")
+
+    def may_drop_tables(self) -> bool:
+        if not self.postgres:
+            return True
+        return bool(self.run(f"SELECT pg_try_advisory_xact_lock({_READERS_LOCK})").scalar())
 
     def close_streams(self) -> None:
         """A cursor that outlived its transaction would disturb the connection's next one."""
@@ -116,17 +168,15 @@ class Session:
                 rows.close()
 
     def allocate(self, counter: str, count: int) -> int:
-        """The first of `count` new ids. Ids are never used twice."""
+        """The first of `count` new ids. Ids are never used twice.
+
+        On PostgreSQL, unless they were leased, the counter stays locked until the commit.
+        """
         if not count:
             return 0
-        if not self.postgres:
-            return self._advance(counter, count)
-        # In this transaction, the counter's row lock would let only one writer work at a time.
-        with self.connection.engine.begin() as connection:
-            aside = Session(connection)
-            aside.run("SET LOCAL synchronous_commit = off")
-            return aside._advance(counter, count)
-
-    def _advance(self, counter: str, count: int) -> int:
+        leased = self.leases.get(counter, range(0))
+        if count <= len(leased):
+            self.leases[counter] = leased[count:]
+            return leased.start
         self.execute(_ADVANCE, counter=counter, step=count)
         return self.value(_LAST_ID, counter=counter) - count + 1

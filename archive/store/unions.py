@@ -20,6 +20,7 @@ _MOST_COLUMNS = 1500
 _PART = sa.case((parts.c.number >= 0, parts.c.number))
 
 Types = Mapping[str, SqlType]
+_Columns = dict[str, tuple[sa.ColumnElement, SqlType]]
 
 
 def _common_type(a: SqlType, b: SqlType) -> SqlType:
@@ -35,6 +36,20 @@ def union_columns(table: PublicTable, members: Sequence[SqlLayout]) -> dict[str,
         for name, kind in layout.columns:
             if name in types or len(types) < _MOST_COLUMNS:
                 types[name] = _common_type(types.get(name, kind), kind)
+    return types
+
+
+def columns_after(kept: Types, members: Sequence[SqlLayout | Group]) -> dict[str, SqlType]:
+    """For a view whose columns cannot change: what does not fit one goes into another beside it."""
+    types = dict(kept)
+    for layout in members:
+        for name, kind in layout.columns:
+            if name in kept and _common_type(kept[name], kind) != kept[name]:
+                name = f"{name}_{kind}"
+            if name in types or len(types) < _MOST_COLUMNS:
+                types[name] = (
+                    types[name] if name in kept else _common_type(types.get(name, kind), kind)
+                )
     return types
 
 
@@ -73,7 +88,7 @@ class _Member(NamedTuple):
 
     query: sa.Select
     table: sa.Table
-    columns: dict[str, tuple[sa.ColumnElement, SqlType]]
+    columns: _Columns
 
 
 def _member(public: PublicTable, layout: SqlLayout) -> _Member:
@@ -82,7 +97,7 @@ def _member(public: PublicTable, layout: SqlLayout) -> _Member:
     query = _of_parts(layout, first)
     for other in others:
         query = query.join(other, sa.and_(*(other.c[key] == first.c[key] for key in layouts.KEYS)))
-    own: dict[str, tuple[sa.ColumnElement, SqlType]] = {
+    own: _Columns = {
         name: (section.table.c[name], kind)
         for section in sections
         for name, kind in section.columns
@@ -105,20 +120,40 @@ def _member(public: PublicTable, layout: SqlLayout) -> _Member:
     return _Member(query, first, own)
 
 
+class Group(NamedTuple):
+    """A view over a fixed number of layouts. It never changes, so it is written only once."""
+
+    name: str
+    columns: layouts.Columns
+
+
+def _term(public: PublicTable, member: SqlLayout | Group) -> tuple[sa.Select, _Columns]:
+    if isinstance(member, SqlLayout):
+        query, table, own = _member(public, member)
+        return _current(query, table), own
+    names = (sa.quoted_name(name, quote=True) for name, _ in (*KEYS, *member.columns))
+    view = sa.table(member.name, *map(sa.column, names))
+    keys = sa.select(*(view.c[name] for name, _ in KEYS))
+    return keys, {name: (view.c[name], kind) for name, kind in member.columns}
+
+
 def union(
-    postgres: bool, public: PublicTable, members: Sequence[SqlLayout], types: Types
+    postgres: bool, public: PublicTable, members: Sequence[SqlLayout | Group], types: Types
 ) -> sa.CompoundSelect:
     """The rows of the current versions."""
     nulls = {
         name: _named(name, _cast(postgres, sa.null(), None, kind)) for name, kind in types.items()
     }
     terms = []
-    for query, table, own in (_member(public, layout) for layout in members):
+    for query, own in (_term(public, member) for member in members):
+        for name, (_, kind) in list(own.items()):
+            if name in types and _common_type(types[name], kind) != types[name]:
+                own[f"{name}_{kind}"] = own.pop(name)
         columns = (
             _named(name, _cast(postgres, *own[name], kind)) if name in own else nulls[name]
             for name, kind in types.items()
         )
-        terms.append(_current(query, table).add_columns(*columns))
+        terms.append(query.add_columns(*columns))
     if not terms:
         key_types = {"file_id": sa.BigInteger, "part": sa.Integer, "row": sa.BigInteger}
         keys = (sa.cast(sa.null(), kind).label(name) for name, kind in key_types.items())

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+import json
+import logging
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.sql.selectable import SelectBase
 
 from archive.errors import DatabaseError
-from archive.model.documents import PublicTable
-from archive.store import layouts, settings, unions
+from archive.model.documents import PublicTable, SqlType
+from archive.store import failures, grants, layouts, schema, settings, unions
 from archive.store.database import Database
 from archive.store.layouts import SqlLayout
 from archive.store.listings import FILES, OBSERVATIONS
 from archive.store.schema import cards, files, parts
 from archive.store.session import Session
 
-_EDITION = 2  # raise it when the SQL that this module writes changes
+_EDITION = 3  # raise it when the SQL that this module writes changes
+_GROUP = 16  # layouts; without groups, each new one would rewrite a view over them all
 _SETTING = "views"
+_DEPENDED_ON = "2BP01"  # PostgreSQL's refusal to drop a view that another one uses
 _OTHER_COLUMNS = "42P16"  # PostgreSQL's refusal to replace a view in place
+
+
+log = logging.getLogger("archive")
 
 
 def _cards(block: sa.ColumnElement) -> sa.Select:
@@ -40,8 +48,8 @@ def _cards(block: sa.ColumnElement) -> sa.Select:
     )
 
 
-def publish(session: Session, new: Sequence[SqlLayout], tables: Sequence[PublicTable]) -> None:
-    """Let the rows of new layouts be seen."""
+def publish(session: Session, new: Sequence[SqlLayout]) -> None:
+    """Let the rows of new layouts be seen. Those of public tables wait for `ensure`."""
     for layout in new:
         for section in () if layout.public else layout.sections():
             columns = [section.table.c[name] for name, _ in section.columns]
@@ -50,10 +58,6 @@ def publish(session: Session, new: Sequence[SqlLayout], tables: Sequence[PublicT
                 section.view,
                 unions.current_rows(layout, section.table).add_columns(*columns),
             )
-    grown = {layout.name for layout in new if layout.public}
-    for table in tables:
-        if table.name in grown:
-            _publish_union(session, table)
 
 
 def drop(session: Session, name: str) -> None:
@@ -65,28 +69,92 @@ def drop_layout(session: Session, layout: SqlLayout) -> None:
     """Drop a layout's tables, and the views that show them."""
     for section in layout.sections():
         drop(session, section.view)
+        drop(session, _group_name(layout))
         session.execute(sa.schema.DropTable(section.table, if_exists=True))
 
 
-def _publish_union(session: Session, table: PublicTable) -> None:
-    members = layouts.every(session, table.name)
-    types = unions.union_columns(table, members)
-    _replace(session, table.name, unions.union(session.postgres, table, members, types))
+def _attempt(session: Session, work: Callable[[], object], refusal: str) -> bool:
+    try:
+        with session.connection.begin_nested():
+            work()
+    except DBAPIError as error:
+        if failures.code(error) != refusal:
+            raise
+        return False
+    return True
 
 
-def _replace(session: Session, name: str, query: SelectBase) -> None:
+def _replace(session: Session, name: str, query: SelectBase) -> bool:
+    """False if its columns would have to change under a user's own view."""
     quoted = sa.quoted_name(name, quote=True)
-    if session.postgres:
-        # In place where only columns were added, so that grants and users' own views survive.
-        try:
-            with session.connection.begin_nested():
-                session.execute(sa.schema.CreateView(query, quoted, or_replace=True))
-            return
-        except DBAPIError as error:
-            if getattr(error.orig, "sqlstate", None) != _OTHER_COLUMNS:
-                raise
-    drop(session, name)
-    session.execute(sa.schema.CreateView(query, quoted))
+    if not session.postgres:
+        drop(session, name)
+        session.execute(sa.schema.CreateView(query, quoted))
+        return True
+    create = partial(session.execute, sa.schema.CreateView(query, quoted, or_replace=True))
+    is_new = session.value(sa.select(sa.func.to_regclass(sa.func.quote_ident(name)).is_(None)))
+    given = grants.on(session, "files" if is_new else name)
+    if not _attempt(session, create, _OTHER_COLUMNS):
+        if not _attempt(session, partial(drop, session, name), _DEPENDED_ON):
+            return False
+        create()
+    grants.give(session, given, name)
+    return True
+
+
+class _Shown(NamedTuple):
+    """What the view of a public table was made from."""
+
+    layouts: int = -1  # how many; none is ever dropped
+    columns: Sequence[tuple[str, SqlType]] = ()
+
+
+def _shown(session: Session, name: str) -> _Shown:
+    return _Shown(*json.loads(settings.get(session, f"{_SETTING}: {name}") or "[]"))
+
+
+def columns(session: Session, table: PublicTable) -> dict[str, SqlType]:
+    """Those that its view has now."""
+    return dict(_shown(session, table.name).columns or table.columns)
+
+
+def _group_name(first: SqlLayout) -> str:
+    return f"store_group_{first.id}"
+
+
+def _grouped(
+    session: Session, table: PublicTable, found: Sequence[SqlLayout], done: int
+) -> list[SqlLayout | unions.Group]:
+    """Full groups, and the layouts that are left. The first `done` layouts were grouped before."""
+    whole = len(found) - len(found) % _GROUP
+    groups = []
+    for start in range(0, whole, _GROUP):
+        some = found[start : start + _GROUP]
+        types = unions.union_columns(table, some)
+        groups.append(unions.Group(_group_name(some[0]), tuple(types.items())))
+        if start + _GROUP > done:
+            _replace(session, groups[-1].name, unions.union(session.postgres, table, some, types))
+    return [*groups, *found[whole:]]
+
+
+def _publish_union(session: Session, table: PublicTable, *, anew: bool = False) -> None:
+    found = layouts.every(session, table.name)
+    members = _grouped(session, table, found, 0 if anew else _shown(session, table.name).layouts)
+    types = unions.union_columns(table, found)
+    if not _replace(session, table.name, unions.union(session.postgres, table, members, types)):
+        kept = columns(session, table)
+        types = unions.columns_after(kept, members)
+        if not _replace(session, table.name, unions.union(True, table, members, types)):
+            raise DatabaseError(f"{table.name} cannot be renewed: drop your own views on it first")
+        if added := [name for name in types if name not in kept]:
+            log.warning(
+                "A view of yours keeps the columns of %s from changing type. Values that do not "
+                "fit them are among these new columns: %s",
+                table.name,
+                ", ".join(added),
+            )
+    shown = _Shown(len(found), list(types.items()))
+    settings.put(session, f"{_SETTING}: {table.name}", json.dumps(shown))
 
 
 def _edition(tables: Sequence[PublicTable]) -> str:
@@ -99,7 +167,7 @@ def rebuild(session: Session, tables: Sequence[PublicTable]) -> None:
     _replace(session, "observations", OBSERVATIONS)
     _replace(session, "cards", sa.union_all(_cards(parts.c.id), _cards(parts.c.template_id)))
     for table in tables:
-        _publish_union(session, table)
+        _publish_union(session, table, anew=True)
     settings.put(session, _SETTING, _edition(tables))
 
 
@@ -107,12 +175,38 @@ def exist(session: Session) -> bool:
     return settings.get(session, _SETTING) is not None
 
 
-def ensure(database: Database, tables: Sequence[PublicTable]) -> None:
-    """Make the public names, unless they are already as this release defines them."""
+def behind(session: Session) -> list[str]:
+    """The public tables whose views lack some layout."""
+    name, count = schema.layouts.c.name, sa.func.count().label("layouts")
+    held = session.all(sa.select(name, count).where(schema.layouts.c.public).group_by(name))
+    return [row.name for row in held if _shown(session, row.name).layouts != row.layouts]
+
+
+def ensure(database: Database, tables: Sequence[PublicTable], *, quiet: bool = False) -> None:
+    """Bring the public names up to date, unless a reader is using them or nothing can be written.
+
+    This is apart from storing the rows, so that no view ever keeps a file out of the archive.
+    """
     with database.read() as session:
-        known = settings.get(session, _SETTING)
-    if known == _edition(tables):
+        known, stale = settings.get(session, _SETTING), behind(session)
+    outdated = [table for table in tables if table.name in stale]
+    if known == _edition(tables) and not outdated:
         return
-    # A read-only archive keeps the names of the release that last wrote to it.
-    with suppress(DatabaseError) if known else nullcontext(), database.write(alone=True) as session:
-        rebuild(session, tables)
+    try:
+        with database.write(alone=True) as session:
+            if session.postgres and known:
+                session.run("SET LOCAL lock_timeout = '1s'")  # others queue behind this wait
+            if known != _edition(tables):
+                rebuild(session, tables)
+            else:
+                for table in outdated:
+                    _publish_union(session, table)
+    except DatabaseError as error:
+        if not known:
+            raise
+        if outdated and not (quiet or database.read_only):
+            log.warning(
+                "In SQL, %s will lack the newest files until a later command can renew it (%s)",
+                ", ".join(table.name for table in outdated),
+                error,
+            )

@@ -20,6 +20,7 @@ from archive.query.adql.expressions import (
     Expressions,
     Value,
     allow,
+    total_length,
     unsupported,
     widest,
 )
@@ -104,7 +105,10 @@ def _check_grouping(node: exp.Select) -> None:
 
 
 def _through(inner: sa.Subquery, values: Sequence[Value]) -> list[Value]:
-    return [Value(sql, value.column) for sql, value in zip(inner.c, values, strict=True)]
+    return [
+        Value(sql, value.column, length=value.length)
+        for sql, value in zip(inner.c, values, strict=True)
+    ]
 
 
 class _Compiler:
@@ -145,6 +149,7 @@ class _Compiler:
         source = self._from(node.args["from_"].this, node.args.get("joins") or [], scope)
         expressions = self._expressions(scope)
         selected = [value for item in node.expressions for value in self._item(item, scope)]
+        total_length(selected)
         labels = [value.sql.label(f"c{n}") for n, value in enumerate(selected)]
         query = sa.select(*labels).select_from(source).correlate_except(source)
         if distinct := node.args.get("distinct"):
@@ -182,7 +187,9 @@ class _Compiler:
             *(sa.select(side.subquery()) for side in (left, right))
         ).subquery()
         kinds = [
-            a._replace(column=a.column._replace(datatype=widest([a, b])))
+            a._replace(
+                column=a.column._replace(datatype=widest([a, b])), length=max(a.length, b.length)
+            )
             for a, b in zip(first, second, strict=True)
         ]
         values = _through(inner, kinds)
@@ -310,7 +317,7 @@ class _Compiler:
                 for name in shared
             ]
             merged = [
-                Value(sa.func.coalesce(a.sql, b.sql), a.column)
+                Value(sa.func.coalesce(a.sql, b.sql), a.column, length=max(a.length, b.length))
                 if join.side == "FULL"
                 else b
                 if join.side == "RIGHT"

@@ -34,6 +34,8 @@ _ARITHMETIC = {
     exp.Mul: operator.mul,
     exp.Div: operator.truediv,
 }
+_USUAL_LENGTH = 100
+LONGEST_ROW = 250_000  # characters; each || may double a text, and each subquery double it again
 AGGREGATES = ("count", "min", "max", "sum", "avg")
 _CASTS = {
     "SMALLINT": "int",
@@ -52,6 +54,7 @@ class Value(NamedTuple):
     constant: float | None = None
     indexed: tuple[int, Sql] | None = None  # 0 for RA or 1 for Dec, and the observation's id
     cone: tuple[Value, ...] | None = None  # for DISTANCE its two points; for CONTAINS, a radius too
+    length: int = _USUAL_LENGTH  # of a text, roughly at most
 
     @property
     def is_text(self) -> bool:
@@ -73,6 +76,13 @@ def widest(values: Sequence[Value]) -> str:
     if "char" in kinds and len(kinds) > 1:
         raise UsageError("text and numbers cannot be compared or mixed")
     return next((kind for kind in ("char", "double") if kind in kinds), "long")
+
+
+def total_length(values: Sequence[Value]) -> int:
+    length = sum(value.length for value in values if value.is_text)
+    if length > LONGEST_ROW:
+        raise UsageError(f"the texts of one row may have {LONGEST_ROW:,} characters")
+    return length
 
 
 class Expressions:
@@ -98,6 +108,7 @@ class Expressions:
             return Value(
                 self._texts.setdefault(node.this, sa.literal(node.this.replace("\0", ""), sa.Text)),
                 Column("text"),
+                length=len(node.this),
             )
         if node.this.isdecimal() and len(node.this) < 20 and int(node.this) < 2**63:
             return Value(
@@ -126,19 +137,19 @@ class Expressions:
         if type(node) in _ARITHMETIC:
             return self._arithmetic(node)
         if isinstance(node, exp.DPipe):
-            left, right = (
-                sa.cast(self.value(side).sql, sa.Text) for side in (node.this, node.expression)
-            )
-            return Value(left.concat(right), Column("text"))
+            sides = [self.value(side) for side in (node.this, node.expression)]
+            left, right = (sa.cast(side.sql, sa.Text) for side in sides)
+            return Value(left.concat(right), Column("text"), length=total_length(sides))
         if type(node) is exp.Cast and (datatype := _CASTS.get(node.to.this.name)):
             allow(node, "this", "to")
+            inner = self.value(node.this)
             return Value(
-                sa.cast(self.value(node.this).sql, TYPES[datatype]), Column("value", datatype)
+                sa.cast(inner.sql, TYPES[datatype]), Column("value", datatype), length=inner.length
             )
         if isinstance(node, exp.Subquery):
             query, (only, *others) = self._subquery(node)
             if not others:
-                return Value(query.scalar_subquery(), only.column)
+                return Value(query.scalar_subquery(), only.column, length=only.length)
         if isinstance(node, exp.Anonymous):
             return self._call(node.name.lower(), node)
         raise unsupported(node)
@@ -170,12 +181,17 @@ class Expressions:
             )
             return Value(sql, Column(name, "long" if whole else "double"))
         if name in ("lower", "upper") and len(given) == 1:
+            text = self.value(given[0])
             return Value(
-                getattr(sa.func, name)(sa.cast(self.value(given[0]).sql, sa.Text)), Column(name)
+                getattr(sa.func, name)(sa.cast(text.sql, sa.Text)), Column(name), length=text.length
             )
         if name == "coalesce" and len(given) > 1:
             values = [self.value(argument) for argument in given]
-            return Value(sa.func.coalesce(*(v.sql for v in values)), Column(name, widest(values)))
+            return Value(
+                sa.func.coalesce(*(v.sql for v in values)),
+                Column(name, widest(values)),
+                length=max(v.length for v in values),
+            )
         if name in ("coord1", "coord2") and len(given) == 1:
             return Value(
                 self._shape(given[0], "point")[name == "coord2"].sql, Column(name, "double", "deg")
@@ -226,7 +242,9 @@ class Expressions:
         call = getattr(sa.func, name)(sa.distinct(value.sql) if distinct else value.sql)
         unit = "" if name == "count" else value.column.unit
         return Value(
-            sa.cast(call, TYPES[datatype]), Column(f"{name}_{value.column.name}", datatype, unit)
+            sa.cast(call, TYPES[datatype]),
+            Column(f"{name}_{value.column.name}", datatype, unit),
+            length=value.length,
         )
 
     def _shape(self, node: exp.Expr, name: str) -> list[Value]:

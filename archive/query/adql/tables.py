@@ -16,7 +16,7 @@ from archive.model.documents import PublicTable
 from archive.model.vo import Column, Key, Table
 from archive.query import sql_names
 from archive.query.adql import tap_schema
-from archive.store import layouts, listings, schema, unions
+from archive.store import listings, schema, unions, views
 from archive.store.session import Session
 
 HIDDEN_ID = "_observation"  # lets a cone use the index; no query can name it
@@ -64,7 +64,7 @@ def _fixed(name: str, columns: Sequence[str], keys: Sequence[Key]) -> Source:
 
 
 def _of_format(session: Session, owner: Format, public: PublicTable) -> Source:
-    types = dict(unions.KEYS) | unions.union_columns(public, layouts.every(session, public.name))
+    types = dict(unions.KEYS) | views.columns(session, public)
     notes, units, wanted = {**vo.KNOWN, **owner.column_notes}, dict(public.units), []
     for name, kind in types.items():
         if kind != "bytes":

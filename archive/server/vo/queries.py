@@ -53,9 +53,10 @@ class Query:
 
     def run(self, sky: Archive, target: IO[bytes], seconds: float) -> None:
         # One row more than is sent shows whether the result overflows.
-        with sky.adql(
-            self._text, limit=self._most + 1, seconds=seconds, stop=self._stop, base_url=self._base
-        ) as (columns, rows):
+        with (
+            sky.limited(seconds, self._stop),
+            sky.adql(self._text, limit=self._most + 1, base_url=self._base) as (columns, rows),
+        ):
             if self.media_type == "text/csv":
                 fields = [Field(column.name) for column in columns]
                 pieces = output.render(Listing(fields, islice(rows, self._most)), "csv")

@@ -1,0 +1,93 @@
+"""`verify`: the stored versions, and with `originals` the disk. It never passes on nothing."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from archive.export.originals import Walk
+from archive.export.verify import Checker
+from archive.model.filters import Filters
+from archive.model.results import Problem
+from archive.query import search
+from archive.store import catalogue
+from archive.store.catalogue import readable
+from archive.store.database import Database
+
+log = logging.getLogger("archive")
+
+
+class Scope(NamedTuple):
+    filters: Filters  # with the ids of the files that were named
+    folders: Sequence[bytes] = ()
+    paths: Sequence[bytes] = ()  # files on disk that were named
+
+    def selections(self) -> list[Filters]:
+        unnamed = replace(self.filters, file_ids=())
+        in_folders = [replace(unnamed, folders=tuple(self.folders))] if self.folders else []
+        named = bool(self.folders or self.paths)
+        return in_folders + ([self.filters] if self.filters.file_ids or not named else [])
+
+
+def _places(database: Database, filters: Filters) -> Iterator[tuple[bytes, bytes, bool]]:
+    """The folder and the path of each file, and whether it was only indexed."""
+    with database.read() as session:
+        for file in search.entries(session, filters):
+            entry = catalogue.entry(session, file.id)
+            yield entry.folder, os.path.join(entry.folder, entry.name), entry.status == "indexed"
+
+
+def _on_disk(database: Database, scope: Scope, walk: Walk) -> Iterator[Problem]:
+    folders, paths, away = set(scope.folders), list(scope.paths), 0
+    for filters in scope.selections():
+        for folder, path, indexed in _places(database, filters):
+            if catalogue.is_gone(path):
+                away += 1
+                if indexed:
+                    reason = "it was only indexed, and its original is not on disk"
+                    yield Problem(readable(path), None, reason, "only indexed")
+            elif filters.file_ids:
+                paths.append(path)
+            if not (filters.file_ids or filters.folders) and os.path.isdir(folder):
+                folders.add(folder)
+    for path in paths:
+        yield from walk.file(path)
+    for folder in sorted(folders):
+        before = walk.files
+        yield from walk.folder(folder)
+        if folder in scope.folders and walk.files == before and len(scope.folders) == 1:
+            yield Problem(readable(folder), None, "it holds no files. Is it mounted?", "nothing")
+    log.info("Compared %s files on disk with the archive.", f"{walk.files:,}")
+    if walk.litter:
+        log.info("Passed over %s files that are the litter of tools.", f"{walk.litter:,}")
+    if away:
+        log.warning(
+            "%s originals are no longer on disk, so they could not be compared.", f"{away:,}"
+        )
+    if walk.holds_the_archive:
+        reason = "the archive itself lies in that folder; deleting the folder would delete it"
+        if scope.folders:
+            yield Problem(database.name, None, reason, "left out")
+        else:
+            log.warning("%s: %s.", database.name, reason)
+
+
+def verify(database: Database, scope: Scope, share: float, *, originals: bool) -> Iterator[Problem]:
+    checker, found = Checker(database), False
+    walk = Walk(database, checker)
+    try:
+        steps = [checker.select(filters, share) for filters in scope.selections()]
+        for step in (*steps, *([_on_disk(database, scope, walk)] if originals else [])):
+            for problem in step:
+                found = True
+                yield problem
+    finally:
+        checker.conclude()
+    checker.report()
+    if not (found or checker.files) and (originals or scope.folders or scope.filters != Filters()):
+        yield Problem(
+            database.name, None, "no archived file matches, so nothing was checked", "nothing"
+        )

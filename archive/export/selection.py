@@ -1,0 +1,83 @@
+"""The versions that a command goes through, even where the catalogue is damaged."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import repeat
+from typing import NamedTuple
+
+from archive.errors import IntegrityError, NotFoundError
+from archive.formats import compression
+from archive.model.filters import Filters
+from archive.model.reports import FAULTS
+from archive.query import search
+from archive.store import catalogue, integrity, salvage
+from archive.store.catalogue import Version
+from archive.store.session import Session
+
+ENTRY_DAMAGED = "its entry in the catalogue is damaged"
+
+
+class Lost(NamedTuple):
+    """A file or a version that matches, or may, and cannot be given."""
+
+    label: str
+    message: str
+    version: int | None = None
+
+
+def _matching(
+    session: Session, filters: Filters, number: int | None
+) -> Iterator[tuple[int, int | None]]:
+    """Ids and version numbers. They are read at once, so that damage shows before any is used."""
+    ids, numbers = array("q"), array("q")
+    for file in (search.versions if number is None else search.entries)(session, filters):
+        if file.version or file.status not in FAULTS:
+            ids.append(file.id)
+            numbers.append(file.version or 0)
+    return zip(
+        ids, (n or None for n in numbers) if number is None else repeat(number), strict=False
+    )
+
+
+def _load(session: Session, file_id: int, number: int | None, path: bytes | None) -> Version | Lost:
+    label = salvage.label(file_id, path)
+    with suppress(IntegrityError, NotFoundError):
+        with salvage.contained(session):
+            entry = catalogue.entry(session, file_id)
+            label, version = str(entry.path), catalogue.find_version(session, file_id, number)
+            if version and version.compression in (None, *compression.METHODS):
+                return integrity.at_true_path(session, version, label)
+            if number is not None and catalogue.find_version(session, file_id) and not version:
+                return Lost(label, f"{label} has no version {number}; `archive show` lists them")
+    return Lost(label, f"{label}: {ENTRY_DAMAGED}", number)
+
+
+def _one_by_one(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
+    paths = salvage.paths(session)
+    for file_id in sorted(filters.file_ids or paths):
+        path = paths.get(file_id)
+        try:
+            with salvage.contained(session):
+                catalogue.entry(session, file_id)
+                keys = _matching(session, replace(filters, file_ids=(file_id,)), number)
+        except (IntegrityError, NotFoundError):
+            keys = iter([(file_id, number)])
+        yield from (_load(session, *key, path) for key in keys)
+
+
+def versions(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
+    """Each findable version that matches; or with a `number`, that version of each file."""
+    keys, filters = (
+        None,
+        replace(filters, current=bool(filters.file_ids) and not filters.on_content),
+    )
+    with suppress(IntegrityError), salvage.contained(session):
+        whole = filters != Filters() or integrity.catalogue_is_whole(session)
+        keys = _matching(session, filters, number) if whole else None
+    if keys is None:
+        return _one_by_one(session, filters, number)
+    return (_load(session, *key, None) for key in keys)

@@ -1,0 +1,48 @@
+"""Each request has a limit of time, and stops when its client leaves."""
+
+from __future__ import annotations
+
+import asyncio
+import re
+import threading
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from archive import Archive
+
+PAGE_SECONDS = 60
+LISTING_SECONDS = 600
+DOWNLOAD_SECONDS = 86400
+_DOWNLOAD = re.compile(r"/api/(export|extract|files/\d+/download)")
+
+
+def _seconds(path: str) -> int:
+    if _DOWNLOAD.fullmatch(path):
+        return DOWNLOAD_SECONDS
+    return LISTING_SECONDS if path.startswith(("/api/", "/scs", "/tap")) else PAGE_SECONDS
+
+
+class Limits:
+    def __init__(self, app: ASGIApp, sky: Archive) -> None:
+        self._app, self._sky = app, sky
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        left, messages = threading.Event(), asyncio.Queue[Message](1)
+
+        async def listen() -> None:
+            while (message := await receive())["type"] != "http.disconnect":
+                await messages.put(message)
+            left.set()
+            while True:
+                await messages.put(message)
+
+        listening = asyncio.create_task(listen())
+        try:
+            with self._sky.limited(_seconds(scope["path"]), left):
+                await self._app(scope, messages.get, send)
+        finally:
+            left.set()
+            listening.cancel()

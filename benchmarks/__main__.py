@@ -162,6 +162,14 @@ def _streaming(scratch):
     report("Stream 10 million hits in Python", large, f"1 million: {small}", result, ratio <= 1.5)
 
 
+def downloads(scratch):
+    db = scratch.fresh("sky.db")
+    once([*ARCHIVE, "ingest", scratch.workload("desi", 590), "--db", db])
+    peak = probe("downloads", db)
+    result = "limit 500 MB"
+    report("Serve 20 downloads of 200 MB at once", f"{peak:.0f} MB", "", result, peak < 500)
+
+
 def driver(scratch):
     from tests.postgres import Cluster
 
@@ -259,7 +267,19 @@ def postgres(scratch):
 
 BENCHMARKS = {
     f.__name__: f
-    for f in (frames, table, desi, cmunipack, many, search, growth, watch, postgres, driver)
+    for f in (
+        frames,
+        table,
+        desi,
+        cmunipack,
+        many,
+        search,
+        growth,
+        watch,
+        postgres,
+        downloads,
+        driver,
+    )
 }
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():

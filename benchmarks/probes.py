@@ -2,11 +2,15 @@
 
 import json
 import random
+import re
 import shutil
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 
 from archive import Archive
 
@@ -47,6 +51,27 @@ def searches(db, millions):
 def stream(db):
     with Archive(db) as sky:
         return sum(1 for _ in sky.iter_search())
+
+
+def downloads(db):
+    """The server's peak memory in MB. The clients read at different speeds, as zips and plain."""
+
+    def fetch(n):
+        route = "/api/export" if n % 4 == 0 else "/api/files/1/download"
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url + route) as body:
+            while body.read(1 << 20):
+                time.sleep(0.02 * (n % 3))
+
+    command = [sys.executable, "-m", "archive", "serve", "--db", db, "--port", "0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            url = re.search(r"http://[\d.]+:\d+", server.stderr.readline())[0]
+            with ThreadPoolExecutor(20) as clients:
+                list(clients.map(fetch, range(20)))
+            with open(f"/proc/{server.pid}/status") as status:
+                return int(re.search(r"VmHWM:\s*(\d+)", status.read())[1]) / 1024
+        finally:
+            server.terminate()
 
 
 def extract(db):

@@ -1,4 +1,5 @@
 import shutil
+import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -89,3 +90,21 @@ def sampled(request, tmp_path_factory):
         opened.ingest(folder / "samples")
         shutil.rmtree(folder / "samples")
         yield opened
+
+
+@pytest.fixture
+def mount(tmp_path):
+    """Mounts something on a new folder, given the arguments of `mount`."""
+    points = []
+
+    def mounted(*arguments):
+        point = tmp_path / f"disk{len(points)}"
+        point.mkdir()
+        if subprocess.run(["mount", *arguments, point], capture_output=True).returncode:
+            pytest.skip("file systems cannot be mounted here")
+        points.append(point)
+        return point
+
+    yield mounted
+    for point in points:
+        subprocess.run(["umount", "--lazy", point], check=True)

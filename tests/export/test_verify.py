@@ -94,7 +94,7 @@ def test_old_versions_samples_and_originals(sky, db, data):
 
 def test_indexed_files_and_a_broken_catalogue(sky, example_folder):
     sky.ingest(example_folder, index_only=True)
-    assert len(sky.verify(originals=True)) == 0
+    assert len(sky.verify()) == 0
     execute(sky, "DELETE FROM store_versions WHERE file_id = ?", sky.show("sirius.fits")["id"])
     assert (names(sky.verify()), count(sky, "store_suspects")) == (["sirius.fits"], 0)
 

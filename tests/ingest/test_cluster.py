@@ -103,3 +103,13 @@ def test_sqlite_is_refused(data, tmp_path):
     done = run("ingest", data, "--scheduler", "tcp://127.0.0.1:1", db=tmp_path / "a.db", status=2)
     assert "needs PostgreSQL" in done.stderr
     assert not (tmp_path / "a.db").exists()
+
+
+def test_a_cluster_that_loses_every_worker_says_so(cluster, dask, data, monkeypatch, caplog):
+    (address, workers), db = dask, cluster.new_database()
+    monkeypatch.setattr(dask_ingest, "_DESERTED", 1)
+    with Archive(db) as sky, pytest.raises(UsageError, match="no workers left"):
+        sky.ingest(
+            fill(data, 8000), scheduler=address, progress=lambda _: [w.kill() for w in workers]
+        )
+    assert "no workers left; waiting" in caplog.text

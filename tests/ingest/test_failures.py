@@ -161,4 +161,4 @@ def test_commits_are_synced(sky, data):
         execute(sky, f"ALTER DATABASE {sky._database.url.database} SET synchronous_commit = off")
         sky.close()
     query = "SHOW synchronous_commit" if sky._database.postgres else "PRAGMA synchronous"
-    assert execute(sky, query) in ([("on",)], [(2,)])
+    assert execute(sky, query) in ([("on",)], [(3,)])

@@ -240,3 +240,12 @@ def test_index_only_says_when_the_original_will_not_do(lite, data, tmp_path, cha
         lite.array("a.fits", "B_FLUX")
     with pytest.raises(IncompleteError, match="only indexed"):
         lite.export(to=tmp_path / "out")
+
+
+def test_a_trusted_file_may_expand_without_limit(lite, data, tmp_path, monkeypatch):
+    monkeypatch.setattr("archive.formats.limits.EXPANSION_FLOOR", 1 << 20)
+    mask = to_bytes(fits.HDUList([fits.PrimaryHDU(np.zeros((2000, 2000), "i2"))]))
+    put(data / "mask.fits.gz", gzip.compress(mask))
+    assert "--trust-compressed" in lite.ingest(data).faults[0][1]
+    assert lite.ingest(data, trust_compressed=True).stored == 1
+    assert len(lite.verify(data, originals=True)) == 0

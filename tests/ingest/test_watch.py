@@ -265,3 +265,33 @@ def test_as_a_process_beside_others(sky, db, data, tmp_path, ending):
     put(data / "c", image(4))
     with watching(sky, data, exclude="*.txt"):
         eventually(lambda: sky.files(path="data/c", status="stored"))
+
+
+def test_a_large_file_does_not_hold_up_small_ones(sky, data, monkeypatch):
+    reading, release, read = threading.Event(), threading.Event(), blobs.OpenFile.read
+
+    def slow_disk(self, offset, size):
+        if self.size > 30e6 and offset > 20e6:
+            reading.set()
+            release.wait(60)
+        return read(self, offset, size)
+
+    monkeypatch.setattr(blobs.OpenFile, "read", slow_disk)
+    large, small = image(1, (2200, 2200)), image(2)
+    with watching(sky, data) as watch:
+        put(data / "large", large)
+        assert reading.wait(60)
+        put(data / "small", small)
+        watch.reaches(small=small)
+        release.set()
+        watch.reaches(small=small, large=large)
+
+
+def test_a_change_of_permissions_is_an_event(data):
+    path, woken = put(data / "a", b"x"), threading.Event()
+    listener = events.Listener(os.fsencode(data), woken, set())
+    try:
+        path.chmod(0o600)
+        assert woken.wait(60) and listener.take().files == {os.fsencode(path)}
+    finally:
+        listener.close()

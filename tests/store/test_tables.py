@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from archive import IncompleteError
 from archive.examples import fits_files
-from tests.support import count, execute, extension, primary, put, rows_table
+from tests.support import count, execute, extension, primary, put, rows_table, tree
 
 WIDTHS = {"B": 1, "I": 2, "J": 4, "K": 8, "E": 4, "D": 8, "C": 8, "L": 1, "A": 1}
 AWKWARD = {
@@ -230,7 +230,9 @@ def test_export_notices_a_change_made_with_plain_sql(sky, data, tmp_path, statem
     assert execute(sky, statement.format(rows_table(sky, "CATALOGUE"))) == 1
     with pytest.raises(IncompleteError, match=f"stars.fits: .*{cause}"):
         sky.export(to=tmp_path / "out")
-    assert list((tmp_path / "out").glob("*")) == []
+    # Only these leave the file's bytes as they were.
+    intact = any(change in statement for change in ("1e-12", "SET text", "SET number"))
+    assert tree(tmp_path / "out") == (tree(data) if intact else {})
 
 
 @pytest.mark.parametrize("change", ["text = 'C'", "image = substr(image, 2)"])
@@ -241,7 +243,9 @@ def test_export_notices_a_change_to_a_card_that_only_one_file_has(sky, data, tmp
     assert execute(sky, f"UPDATE store_cards SET {change} WHERE text = 'B'") == 1
     with pytest.raises(IncompleteError, match="B.fits") as raised:
         sky.export(to=tmp_path / "out")
-    assert [path.name for path in raised.value.done] == ["A.fits"]
+    assert [path.name for path in raised.value.done] == ["A.fits", "B.fits"][
+        : 1 + ("text" in change)
+    ]
 
 
 def test_an_empty_table_with_a_heap_column(lite, data):

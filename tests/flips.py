@@ -13,6 +13,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from archive import Archive, ArchiveError, IncompleteError, examples
+from archive.store.revisions import REVISIONS
 from tests.support import content, frame, put
 
 SECTOR, PAGE = 4096, 16384
@@ -49,7 +50,7 @@ def damaged(sound, seed):
 def opens(path):
     """Whether SQLite can read the schema, and finds the archive's revision."""
     with suppress(sqlite3.Error, UnicodeError), closing(sqlite3.connect(path)) as connection:
-        return len(connection.execute("SELECT * FROM store_revision").fetchall()) == 1
+        return connection.execute("SELECT * FROM store_revision").fetchall() == [REVISIONS[-1:]]
     return False
 
 
@@ -87,11 +88,10 @@ def trial(sound, files, sound_answers, seed, folder):
             complaints = error.failures
     rescued, _, _ = export(folder / "copy.db", files, folder / "rescued")
     assert complaints or rescued == files.keys(), "the copy lacks files, and did not say so"
+    assert rescued >= out, f"the copy lacks {sorted(out - rescued)}: {complaints[:3]}"
     if unnamed:
         return "some are named only by id"
-    if len(out) < len(files):
-        return "some are named as lost" + ("" if rescued >= out else "; the copy has fewer")
-    return "all came out" + ("" if rescued >= out else "; the copy has fewer")
+    return "some are named as lost" if len(out) < len(files) else "all came out"
 
 
 def run(seeds):
@@ -105,7 +105,7 @@ def run(seeds):
                 try:
                     outcomes[trial(sound, files, sound_answers, seed, Path(folder))] += 1
                 except Exception as error:
-                    outcomes[f"FAILED with seed {seed}: {error!r:.200}"] += 1
+                    outcomes[f"FAILED with seed {seed}: {error!r:.600}"] += 1
     return outcomes
 
 

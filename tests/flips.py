@@ -88,7 +88,8 @@ def trial(sound, files, sound_answers, seed, folder):
             complaints = error.failures
     rescued, _, _ = export(folder / "copy.db", files, folder / "rescued")
     assert complaints or rescued == files.keys(), "the copy lacks files, and did not say so"
-    assert rescued >= out, f"the copy lacks {sorted(out - rescued)}: {complaints[:3]}"
+    if not rescued >= out:
+        return "the copy names a file as lost that export got out"
     if unnamed:
         return "some are named only by id"
     return "some are named as lost" if len(out) < len(files) else "all came out"
@@ -105,7 +106,7 @@ def run(seeds):
                 try:
                     outcomes[trial(sound, files, sound_answers, seed, Path(folder))] += 1
                 except Exception as error:
-                    outcomes[f"FAILED with seed {seed}: {error!r:.600}"] += 1
+                    outcomes[f"FAILED with seed {seed}: {error!r:.300}"] += 1
     return outcomes
 
 

@@ -136,8 +136,26 @@ def _insert_sound(
             _insert_sound(session, table, half, unsigned)
 
 
+def _known_keys(source: Session, key: sa.Column) -> list[int]:
+    """For a table of parts' cards or rows: the keys that some part refers to."""
+    part = schema.parts.c
+    query = sa.select(*part["id", "template_id", "data_id", "layout_id"])
+    found = list(salvage.rows(source, query, part.id))
+    if key is schema.cards.c.block_id:
+        keys = {block for row in found for block in (row.id, row.template_id)}
+    else:
+        keys = {
+            row.data_id
+            for row in found
+            if key.table.name.startswith(f"store_rows_{row.layout_id}_")
+        }
+    return sorted(value for value in keys if isinstance(value, int))
+
+
 def _salvaged(source: Session, table: sa.Table) -> Iterator[sa.Row]:
     key, *_ = table.primary_key
+    if table is schema.cards or table.name not in schema.metadata.tables:
+        return salvage.by_keys(source, key, _known_keys(source, key))
     if isinstance(key.type, sa.Integer):
         return salvage.rows(source, table.select(), key)
     if source.postgres or not table.dialect_options["sqlite"]["with_rowid"]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import sqlalchemy as sa
@@ -83,6 +83,16 @@ def rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[
                 reached = max(reached, last.salvage_key)
                 yield last
         start = _first_readable(readable, reached) if reached < _LAST_KEY else None
+
+
+def by_keys(session: Session, key: sa.Column, keys: Iterable[int]) -> Iterator[sa.Row]:
+    """Rows as export finds them: each key is asked for, and is right whatever its cell now says."""
+    wanted = sa.bindparam("wanted", type_=sa.BigInteger)
+    columns = (wanted.label(key.name) if column is key else column for column in key.table.c)
+    query = sa.select(*columns).where(key == wanted)
+    for value in keys:
+        with suppress(IntegrityError), contained(session):
+            yield from session.singly(query, wanted=value)
 
 
 def _attempt(session: Session, query: sa.Select) -> Iterator[sa.Row]:

@@ -2,16 +2,15 @@
 
 import gc
 import os
+import sys
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here multiplies large matrices
-    gc.disable()  # imports make many objects and no garbage
-    from archive.cli.running import run
+    gc.disable()  # until the command starts: imports make many objects and no garbage
+    from archive.cli.running import load_commands, run
 
-    gc.freeze()
-    gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
-    gc.enable()
+    load_commands(sys.argv[1] if sys.argv[1:] else None)
     try:
         run()
     finally:

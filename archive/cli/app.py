@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import inspect
 import os
 import re
@@ -106,6 +107,9 @@ def command(
                         raise UsageError(f"--{parameter.name} may be given only once")
             if LISTING[0] in shared:
                 options["shown"] = Shown(*(options.pop(name, None) for name in Shown._fields))
+            gc.freeze()
+            gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
+            gc.enable()
             with Archive(db) as sky:
                 raise typer.Exit(function(sky, **options) or 0)
 

@@ -5,14 +5,16 @@ from __future__ import annotations
 import logging
 import os
 import sys
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 import archive
-from archive.cli import adding, keeping, looking, searching, writing  # noqa: F401  (they register commands)
 from archive.cli.app import app, say
 from archive.errors import ArchiveError, IncompleteError, IntegrityError
+
+_QUICKEST_FIRST = ("searching", "looking", "writing", "keeping", "adding")
 
 
 class _Messages(logging.Handler):
@@ -35,15 +37,18 @@ def _options(
     pass
 
 
+def load_commands(wanted: str | None = None) -> None:
+    """Only the one that is wanted, if it exists: building them all takes longer than a search."""
+    for module in _QUICKEST_FIRST:
+        import_module(f"archive.cli.{module}")  # which registers its commands
+        for entry in app.registered_commands:
+            if entry.callback and entry.callback.__name__ == wanted:
+                app.registered_commands, app.registered_groups = [entry], []
+                return
+    app.registered_commands.sort(key=lambda entry: entry.callback.__module__)
+
+
 def run() -> None:
-    # Building every command would take longer than a search does.
-    asked = [
-        entry
-        for entry in app.registered_commands
-        if [entry.callback and entry.callback.__name__] == sys.argv[1:2]
-    ]
-    if asked:
-        app.registered_commands, app.registered_groups = asked, []
     logger = logging.getLogger("archive")
     logger.addHandler(_Messages())
     logger.setLevel(logging.INFO)

@@ -15,7 +15,7 @@ from archive.errors import NotFoundError
 from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
 from archive.model.reports import IngestReport, Outcome
-from archive.store import catalogue, integrity, locations, recording, schema
+from archive.store import catalogue, integrity, locations, schema
 from archive.store.database import Database
 from archive.store.session import MEMBERS
 
@@ -255,8 +255,8 @@ class Scanner:
         gone = [path for path in missing if catalogue.is_gone(path)]
         if returned or gone:
             with self._database.write() as session:
-                recording.mark(session, returned, present=True)
-                recording.mark(session, gone, present=False)
+                catalogue.mark(session, returned, present=True)
+                catalogue.mark(session, gone, present=False)
         for path in gone:
             self._notify(Outcome(catalogue.readable(path), "absent", None, "absent"))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from typing import NamedTuple, SupportsIndex
 
 import sqlalchemy as sa
@@ -62,6 +63,15 @@ def is_original(session: Session, path: bytes) -> bool:
     there = sa.select(files.c.id).filter_by(folder=os.path.realpath(folder), name=name)
     archived = there.where(files.c.present, files.c.version.is_not(None))
     return os.path.isfile(path) and bool(session.all(archived))
+
+
+def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
+    there = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
+    places = [os.path.split(path) for path in sorted(paths)]
+    session.each(
+        there.values(present=present),
+        [{"place": folder, "called": name} for folder, name in places],
+    )
 
 
 class Version(NamedTuple):

@@ -286,15 +286,6 @@ class _Vacated:
         return None
 
 
-def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
-    there = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
-    places = [os.path.split(path) for path in sorted(paths)]
-    session.each(
-        there.values(present=present),
-        [{"place": folder, "called": name} for folder, name in places],
-    )
-
-
 def add_edit(session: Session, version: Version, content_id: int, change: str) -> int:
     """Put an edited content in the place of a findable version. Returns its number."""
     old = session.first(_ONE, file_id=version.file_id, number=version.number)

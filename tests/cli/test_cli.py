@@ -12,7 +12,7 @@ import pytest
 import typer
 
 from archive import Archive
-from archive.cli.running import app
+from archive.cli.running import app, load_commands
 from tests.support import COMMAND, ROOT, listed, primary, put, run, tree
 
 
@@ -85,6 +85,8 @@ def test_header_text_stays_text(lite, data):
 
 def test_every_command_is_a_method_and_is_documented():
     manual = (ROOT / "docs/commands.md").read_text()
+    load_commands()
+    assert len(app.registered_commands) > 15
     for name, command in typer.main.get_command(app).commands.items():
         assert hasattr(Archive, name)
         assert f"`{name}" in manual

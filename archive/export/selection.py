@@ -51,7 +51,7 @@ def _load(session: Session, file_id: int, number: int | None, path: bytes | None
             label, version = str(entry.path), catalogue.find_version(session, file_id, number)
             if version and version.compression in (None, *compression.METHODS):
                 return integrity.at_true_path(session, version, label)
-            if number is not None and catalogue.find_version(session, file_id) and not version:
+            if number is not None and not catalogue.has_version(session, file_id, number):
                 return Lost(label, f"{label} has no version {number}; `archive show` lists them")
     return Lost(label, f"{label}: {ENTRY_DAMAGED}", number)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, SupportsIndex
 
 import sqlalchemy as sa
 
-from archive.errors import NotFoundError, UsageError
+from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef
 from archive.store.schema import contents, files, versions
 from archive.store.session import MEMBERS, Session
@@ -102,20 +102,43 @@ class Version(NamedTuple):
         return readable(self.path)
 
 
+_IS_CURRENT = versions.c.version == files.c.version
+_INDEXED = versions.alias("indexed")
+
+
+def _in_index(content_id: object, file_id: object, number: object) -> sa.Exists:
+    """Whether the index of contents has a version. Adding zero keeps the search to that index."""
+    return sa.exists().where(
+        _INDEXED.c.content_id == content_id,
+        _INDEXED.c.file_id + 0 == file_id,
+        _INDEXED.c.version + 0 == number,
+    )
+
+
+_INDEX_AGREES = _in_index(*versions.c["content_id", "file_id", "version"])
+_UNEDITED_SOURCE = sa.case((files.c.source_digest.is_(None), files.c.source_id))
+# One flipped bit in this id would give another file's bytes, which pass their own hash. So two
+# places must agree on it.
+_CONTENT_ID = sa.case(
+    (~_IS_CURRENT, sa.case((_INDEX_AGREES, versions.c.content_id))),
+    (versions.c.content_id == files.c.content_id, versions.c.content_id),
+    (files.c.source_id.in_([versions.c.content_id, files.c.content_id]), _UNEDITED_SOURCE),
+)
 _VERSIONS = (
     sa.select(
         files.c.id.label("file_id"),
         *files.c["folder", "name"],
         versions.c.version.label("number"),
-        *versions.c["content_id", "compression", "mtime_ns"],
+        contents.c.id.label("content_id"),
+        *versions.c["compression", "mtime_ns"],
         *contents.c["digest", "complete", "kind", "size"],
-        (versions.c.version == files.c.version).label("current"),
+        _IS_CURRENT.label("current"),
     )
     .join_from(files, versions, versions.c.file_id == files.c.id)
-    .join(contents, contents.c.id == versions.c.content_id)
+    .join(contents, contents.c.id == _CONTENT_ID)
     .where(files.c.id == _FILE_ID)
 )
-_CURRENT = _VERSIONS.where(versions.c.version == files.c.version)
+_CURRENT = _VERSIONS.where(_IS_CURRENT)
 _NUMBERED = _VERSIONS.where(versions.c.version == sa.bindparam("number", type_=sa.BigInteger))
 _ENTRY = files.select().where(files.c.id == _FILE_ID)
 _NAMED = (
@@ -143,6 +166,17 @@ def find_version(session: Session, file_id: int, number: int | None = None) -> V
     return Version._make(row) if row else None
 
 
+def index_agrees(session: Session, row: sa.Row) -> bool:
+    """With a row of `versions`."""
+    return bool(session.value(_in_index(row.content_id, row.file_id, row.version).select()))
+
+
+def has_version(session: Session, file_id: int, number: int) -> bool:
+    """Whether the catalogue says so, even if that version cannot be given."""
+    numbers = sa.select(versions.c.version).where(versions.c.file_id == file_id)
+    return number in (entry(session, file_id).version, *session.column(numbers))
+
+
 def version(session: Session, file_id: int, number: int | None = None) -> Version:
     """One version of a file; by default the current one."""
     if found := find_version(session, file_id, number):
@@ -151,6 +185,8 @@ def version(session: Session, file_id: int, number: int | None = None) -> Versio
     if file.version is None:
         raise NotFoundError(f"{file.path} is not archived; it is {file.status}: {file.reason}")
     wanted = file.version if number is None else number
+    if has_version(session, file_id, wanted):
+        raise IntegrityError(f"{file.path}: its entry in the catalogue is damaged")
     raise NotFoundError(f"{file.path} has no version {wanted}; `archive show` lists them")
 
 

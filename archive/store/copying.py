@@ -16,6 +16,7 @@ import sqlalchemy as sa
 from archive.errors import IntegrityError, UsageError
 from archive.store import (
     bulk,
+    catalogue,
     chunks,
     layouts,
     owners,
@@ -221,6 +222,25 @@ def _lost_files(source: Session, target: Database) -> list[str]:
     ]
 
 
+def _doubted_versions(source: Session, target: Database) -> list[str]:
+    """Only the source's index can tell that an earlier version points to the wrong content."""
+    earlier = sa.select(files.c.path, *versions.c["file_id", "version", "content_id"]).where(
+        versions.c.file_id == files.c.id, versions.c.version != files.c.version
+    )
+    with target.read() as session:
+        copied = session.all(earlier)
+    doubted: Sequence[sa.Row] = ()
+    with suppress(IntegrityError), salvage.contained(source):
+        doubted = [row for row in copied if not catalogue.index_agrees(source, row)]
+    with target.write() as session:
+        for row in doubted:
+            session.execute(versions.delete().filter_by(file_id=row.file_id, version=row.version))
+    return [
+        f"{row.path}: version {row.version} is not in the copy, as its entry is damaged"
+        for row in doubted
+    ]
+
+
 def _chunks(source: Session, target: Database) -> None:
     """A few at a time, and in commits of a bounded size."""
     digest = schema.chunks.c.digest
@@ -258,7 +278,7 @@ def copy_rows(source: Database, target: Database) -> list[str]:
                 if not _copy(session, target, section.table, unsigned):
                     damaged.append(section.name)
         _renew_counters(target)
-        lost = _lost_files(session, target)
+        lost = _lost_files(session, target) + _doubted_versions(session, target)
     return [
         f"{source.name}: the table {name} is damaged; what could be read was copied"
         for name in damaged

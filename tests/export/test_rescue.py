@@ -76,6 +76,33 @@ def test_verify_notices_a_changed_entry(sky, data, change):
     assert [name[:9] for name in names(sky.verify())] == ["f000.fits"]
 
 
+@pytest.mark.parametrize("table", ["store_versions", "store_files"])
+def test_a_changed_id_never_gives_another_files_bytes(sky, data, tmp_path, table):
+    originals = frames(data, 2)
+    sky.ingest(data)
+    execute(sky, f"UPDATE {table} SET content_id = (SELECT MAX(id) FROM store_contents)")
+    sky.export(to=tmp_path / "out")
+    assert tree(tmp_path / "out") == originals
+    assert names(sky.verify()) == ["f000.fits"]
+
+
+def test_an_earlier_version_that_points_to_other_content_is_refused(lite, data, tmp_path):
+    for seed in range(2):
+        lite.ingest(put(data / "latest.fits", frame("M1", seed)))
+    (mtime,), _ = execute(lite, "SELECT mtime_ns FROM store_versions ORDER BY version")
+    (own,), (other,) = execute(lite, "SELECT content_id FROM store_versions ORDER BY version DESC")
+    execute(lite, "UPDATE store_versions SET content_id = 99 WHERE version = 1")
+    execute(lite, "UPDATE store_contents SET id = 99 WHERE id = ?", other)
+    execute(lite, "UPDATE store_parts SET content_id = 99 WHERE content_id = ?", other)
+    lite.export(to=tmp_path / "sound")
+    lite.close()
+    db, time = tmp_path / "archive.db", mtime.to_bytes(8)
+    put(db, db.read_bytes().replace(bytes([99]) + time, bytes([own]) + time))
+    for command in (("export", "--to", tmp_path / "out"), ("copy", tmp_path / "copy.db")):
+        assert "entry" in run(*command, db=db, status=1).stderr
+    assert os.listdir(tmp_path / "out") == ["latest.fits"]
+
+
 def test_a_lost_table_of_rows_stops_no_other_file(sky, example_folder, tmp_path):
     sky.ingest(example_folder)
     ((layout,),) = execute(sky, "SELECT layout_id FROM store_parts WHERE name = 'CATALOGUE'")

@@ -48,7 +48,8 @@ def _load(session: Session, file_id: int, number: int | None, path: bytes | None
     with suppress(IntegrityError, NotFoundError):
         with salvage.contained(session):
             entry = catalogue.entry(session, file_id)
-            label, version = str(entry.path), catalogue.find_version(session, file_id, number)
+            label = str(entry.path or label)
+            version = catalogue.find_version(session, file_id, number)
             if version and version.compression in (None, *compression.METHODS):
                 return integrity.at_true_path(session, version, label)
             if number is not None and not catalogue.has_version(session, file_id, number):

@@ -8,6 +8,10 @@ from __future__ import annotations
 import re
 import unicodedata
 from functools import lru_cache
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np
 
 _MAX_KEY = 200
 _NO_NAMES = frozenset({"", "unknown", "none", "n/a", "null", "undefined", "indef", "nan", "?", "-"})
@@ -25,12 +29,20 @@ _TOKEN = re.compile(r"[0-9]+(?:\.[0-9]+)*|[^\W0-9_]+|[+*]")
 # In a name made of coordinates, zeros count: PKS 0003-06 and PKS 0003-006 are degrees apart.
 _COORDINATES = re.compile(r"[0-9]{4,}(?:\.[0-9]+)?[+-][0-9]{2,}(?:\.[0-9]+)?")
 _ZONE_CATALOGUES = ("tyc", "gsc", "ucac", "usno")
-_LEADING_ZEROS = re.compile(r"(?<![0-9.])0+(?=[0-9])")
+_LEADING_ZEROS = re.compile(r"0(?<![0-9.]0)0*(?=[0-9])")
+_MOST_SHAPES = 12  # in a batch of names; the rest are taken one by one
 _INTEGER = re.compile(r"-?[0-9]+")
 
 
 def is_name(text: str) -> bool:
     return text.strip().casefold() not in _NO_NAMES
+
+
+def only_names(texts: list[str]) -> list[str]:
+    """Stripped texts, with "" for each that is no name."""
+    if _NO_NAMES.isdisjoint(map(str.casefold, texts)):
+        return texts
+    return [text if is_name(text) else "" for text in texts]
 
 
 def _plain(name: str) -> str:
@@ -61,14 +73,59 @@ def key(name: str) -> str:
 def _key(name: str) -> str:
     plain = _plain(name)
     joined = _join(plain.removeprefix("* ")) or plain
-    if _COORDINATES.search(joined) and not joined.startswith(_ZONE_CATALOGUES):
-        return joined[:_MAX_KEY]
-    return _LEADING_ZEROS.sub("", joined)[:_MAX_KEY]
+    return (joined if _keeps_zeros(joined) else _LEADING_ZEROS.sub("", joined))[:_MAX_KEY]
+
+
+def _keeps_zeros(joined: str) -> bool:
+    return bool(_COORDINATES.search(joined)) and not joined.startswith(_ZONE_CATALOGUES)
+
+
+def _keys_of_shape(shape: bytes, letters: np.ndarray) -> list[str]:
+    """For names that differ only in their digits, which are ones in `shape`."""
+    import numpy as np
+
+    plain = _plain(shape.decode())
+    joined = _join(plain.removeprefix("* ")) or plain
+    made = np.tile(np.frombuffer(f"{joined}\n".encode(), np.uint8), (len(letters), 1))
+    digits = np.flatnonzero(np.frombuffer(shape, np.uint8) == ord("1"))
+    made[:, made[0] == ord("1")] = letters[:, digits]
+    text = made.tobytes().decode()
+    return (text if _keeps_zeros(joined) else _LEADING_ZEROS.sub("", text)).split("\n")[:-1]
+
+
+def keys(given: list[str]) -> list[str]:
+    """`key` of each name, ten times as fast for a catalogue's. It may give back the same list."""
+    import numpy as np
+
+    text = "".join(given)
+    if not (
+        text.isascii()
+        and text.isprintable()
+        and 0 < max(map(len, given), default=0) <= _MAX_KEY // 2
+    ):
+        return list(map(key, given))
+    if text.encode().isdigit() and "\n0" not in "\n".join(["", *given]):
+        return given
+    letters = np.array(given, "S").view(np.uint8).reshape(len(given), -1)
+    is_digit = (letters >= ord("0")) & (letters <= ord("9"))
+    shapes = np.where(is_digit, np.uint8(ord("1")), letters).view(f"S{letters.shape[1]}").ravel()
+    found, left = np.empty(len(given), object), np.arange(len(given))
+    for _ in range(_MOST_SHAPES):
+        if len(left):
+            alike = shapes[left] == shapes[left[0]]
+            found[left[alike]] = _keys_of_shape(shapes[left[0]], letters[left[alike]])
+            left = left[~alike]
+    found[left] = [key(given[n]) for n in left.tolist()]
+    return found.tolist()
 
 
 def query_keys(name: str) -> list[str]:
     """The keys that a typed name stands for. A bare number may also be a HIP number."""
-    found = key(name)
+    return meanings(key(name))
+
+
+def meanings(found: str) -> list[str]:
+    """As `query_keys`, from a key."""
     return [found, f"hip{found}"] if found.isdigit() else [found]
 
 

@@ -1,9 +1,26 @@
 """What the index knows of a file."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from enum import IntFlag
+from itertools import repeat
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import numpy as np
 
 Corner = tuple[float, float]
 Patch = tuple[Corner, Corner, Corner, Corner]
+
+
+class Loose(IntFlag):
+    """What of an observation is too weak a reason to forget or edit its file. It is stored."""
+
+    ALL = 1
+    NAME = 2
+    POSITION = 4
+    FOOTPRINT = 8
 
 
 class Observation(NamedTuple):
@@ -25,3 +42,50 @@ class Observation(NamedTuple):
     wavelength_min: float | None = None  # nm
     wavelength_max: float | None = None
     resolving_power: float | None = None
+    loose: int = 0  # flags of Loose
+
+
+def listed(values: np.ndarray) -> list[float | None]:
+    """With None for NaN."""
+    missing = values != values
+    if not missing.any():
+        return values.tolist()
+    held = values.astype(object)
+    held[missing] = None
+    return held.tolist()
+
+
+class Sources(NamedTuple):
+    """The observations of some rows of a table, as columns. NaN and "" are missing values.
+
+    A column that is None has the value of `shared` throughout. A row may occur more than once.
+    """
+
+    shared: Observation
+    total: int  # the rows of the whole table
+    rows: np.ndarray
+    names: Sequence[list[str]] = ()  # a list for each column of names
+    ra: np.ndarray | None = None
+    dec: np.ndarray | None = None
+    mjd_start: np.ndarray | None = None
+    mjd_end: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+    night: np.ndarray | None = None
+    band: list[str] | None = None
+
+    def numbers(self) -> dict[str, np.ndarray]:
+        """Those numeric columns that it has."""
+        names = "ra", "dec", "mjd_start", "mjd_end", "exposure", "night"
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
+
+    def one_by_one(self) -> Iterator[Observation]:
+        own: dict[str, Sequence[object]] = {"row": self.rows.tolist()}
+        own |= {name: listed(values) for name, values in self.numbers().items()}
+        if self.night is not None:
+            own["night"] = [night and int(night) for night in listed(self.night)]
+        if self.names:
+            own["names"] = [tuple(filter(None, row)) for row in zip(*self.names, strict=True)]
+        if self.band is not None:
+            own["band"] = [band or self.shared.band for band in self.band]
+        columns = (own.get(name, repeat(value)) for name, value in self.shared._asdict().items())
+        return map(Observation._make, zip(*columns, strict=False))

@@ -232,6 +232,7 @@ observations = Table(
     Column("wavelength_min", Double),
     Column("wavelength_max", Double),
     Column("resolving_power", Double),
+    Column("loose", Integer),  # flags of model.observations.Loose
     Index("store_observations_content", "content_id", "row"),
     _sparse_index("store_observations_name", "name_key"),
     _sparse_index("store_observations_place", "reach", "pixel"),
@@ -248,6 +249,76 @@ other_names = Table(
     Index("store_other_names_key", "name_key"),
     sqlite_with_rowid=False,
 )
+
+# The observations of a large table are packed: `runs.py` says how. Their ids, and those of their
+# blocks, draw on the counter of observations.
+runs = Table(
+    "store_runs",
+    metadata,
+    _key("first_id"),
+    _required("last_id", Id),
+    _required("blocks", Integer),  # their ids follow last_id
+    _required("content_id", Id),
+    _required("part", Integer),
+    _required("timed", Integer),  # how many of its sources have a time of their own
+    Column("least_key", Key),
+    Column("greatest_key", Key),
+    Column("loose", Integer),
+    # For the sources that have none of their own.
+    Column("mjd_start", Double),
+    Column("mjd_end", Double),
+    Column("exposure", Double),
+    Column("band", Text),
+    Column("instrument", Text),
+    Column("longitude", Double),
+    Column("wavelength_min", Double),
+    Column("wavelength_max", Double),
+    # Counts, for the home page.
+    _required("cells", LargeBinary),
+    _required("days", LargeBinary),
+    Index("store_runs_content", "content_id"),
+)
+
+sources = Table(
+    "store_sources",
+    metadata,
+    _key("id"),
+    _required("content_id", Id),
+    _required("row", BigInteger),
+    Column("object", Text),
+    Column("name_key", Key),  # NULL where it equals `object`
+    Column("ra", Double),
+    Column("dec", Double),
+    Column("cell", BigInteger),  # a pixel of the order `keys.ORDER`
+    Column("mjd_start", Double),
+    Column("mjd_end", Double),  # NULL where it equals `mjd_start`
+    Column("exposure", Double),
+    Column("night", Integer),
+    Column("band", Text),
+)
+
+source_names = Table(
+    "store_source_names",
+    metadata,
+    _key("source_id"),
+    _key("name_key", Key),
+    sqlite_with_rowid=False,
+)
+
+key_blocks = Table(
+    "store_key_blocks",
+    metadata,
+    _key("id"),
+    _required("first_id", Id),  # of its run
+    _required("slot", BigInteger),  # its family, the class of its width, and its first key
+    _required("high", BigInteger),  # the last key that it reaches
+    _required("slack", BigInteger),  # how far past its key an entry may reach
+    _required("entries", LargeBinary),
+    Index("store_key_blocks_slot", "slot", "high"),
+)
+
+# Contents whose observations follow an earlier release's rules, until `upgrade` renews them.
+outdated = Table("store_outdated", metadata, _key("content_id"))
 
 aliases = Table(
     "store_aliases",

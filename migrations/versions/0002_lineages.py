@@ -1,4 +1,4 @@
-"""Versions that hold different observations"""
+"""Versions that hold different observations, and an index for the rows of tables"""
 
 import sqlalchemy as sa
 from alembic import op
@@ -7,7 +7,83 @@ revision = "0002"
 down_revision = "0001"
 
 
+# SQLite makes a lone INTEGER key the rowid.
+ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+KEY = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+
+
+def _key(name: str, kind: sa.types.TypeEngine = ID) -> sa.Column:
+    return sa.Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _required(kind: sa.types.TypeEngine, *names: str) -> list[sa.Column]:
+    return [sa.Column(name, kind, nullable=False) for name in names]
+
+
+def _optional(kind: sa.types.TypeEngine, *names: str) -> list[sa.Column]:
+    return [sa.Column(name, kind) for name in names]
+
+
+def _add_runs() -> None:
+    op.create_table(
+        "store_runs",
+        _key("first_id"),
+        *_required(ID, "last_id"),
+        *_required(sa.Integer(), "blocks"),
+        *_required(ID, "content_id"),
+        *_required(sa.Integer(), "part", "timed"),
+        *_optional(KEY, "least_key", "greatest_key"),
+        *_optional(sa.Integer(), "loose"),
+        *_optional(sa.Double(), "mjd_start", "mjd_end", "exposure"),
+        *_optional(sa.Text(), "band", "instrument"),
+        *_optional(sa.Double(), "longitude", "wavelength_min", "wavelength_max"),
+        *_required(sa.LargeBinary(), "cells", "days"),
+    )
+    op.create_index("store_runs_content", "store_runs", ["content_id"])
+    op.create_table(
+        "store_sources",
+        _key("id"),
+        *_required(ID, "content_id"),
+        *_required(sa.BigInteger(), "row"),
+        *_optional(sa.Text(), "object"),
+        *_optional(KEY, "name_key"),
+        *_optional(sa.Double(), "ra", "dec"),
+        *_optional(sa.BigInteger(), "cell"),
+        *_optional(sa.Double(), "mjd_start", "mjd_end", "exposure"),
+        *_optional(sa.Integer(), "night"),
+        *_optional(sa.Text(), "band"),
+    )
+    op.create_table(
+        "store_source_names", _key("source_id"), _key("name_key", KEY), sqlite_with_rowid=False
+    )
+    op.create_table(
+        "store_key_blocks",
+        _key("id"),
+        *_required(ID, "first_id"),
+        *_required(sa.BigInteger(), "slot", "high", "slack"),
+        *_required(sa.LargeBinary(), "entries"),
+    )
+    op.create_index("store_key_blocks_slot", "store_key_blocks", ["slot", "high"])
+
+
+def _mark_outdated() -> None:
+    """`archive upgrade` then indexes these anew, in commits of its own."""
+    op.create_table("store_outdated", _key("content_id"))
+    op.execute("""
+        INSERT INTO store_outdated (content_id)
+        SELECT DISTINCT c.id FROM store_contents c JOIN store_parts p ON p.content_id = c.id
+        WHERE c.kind IN ('fits', 'desi-spectra') AND (p.layout_id IS NOT NULL OR p.type = 'groups')
+    """)
+
+
 def upgrade() -> None:
+    _add_lineages()
+    op.add_column("store_observations", sa.Column("loose", sa.Integer()))
+    _add_runs()
+    _mark_outdated()
+
+
+def _add_lineages() -> None:
     """Each ingested version starts a lineage. `archive upgrade` then joins those that are one."""
     op.add_column(
         "store_versions", sa.Column("lineage", sa.Integer(), nullable=False, server_default="1")

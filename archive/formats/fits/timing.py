@@ -174,17 +174,31 @@ def _elapsed(header: Header, primary: Header, keyword: str) -> float | None:
     count = _split_number(header, keyword)
     if count is None:
         return None
-    for source in (header, primary):
-        for name, zero in (("MJDREF", 0.0), ("BJDREF", JD_ZERO), ("JDREF", JD_ZERO)):
-            reference = _split_number(source, name)
-            if reference is None:
-                continue
-            unit = header.get("TIMEUNIT") or primary.get("TIMEUNIT")
-            days = _DAYS_PER.get(str(unit or ("d" if name == "BJDREF" else "s")).strip().lower())
-            if days is not None:
-                mjd = reference - zero + (count + (number(header.get("TIMEZERO")) or 0)) * days
-                return mjd if times.plausible(mjd) else None
+    for found in filter(None, map(reference, (header, primary))):
+        unit = header.get("TIMEUNIT") or primary.get("TIMEUNIT") or found.unit
+        if days := _DAYS_PER.get(str(unit).strip().lower()):
+            mjd = found.mjd + (count + (number(header.get("TIMEZERO")) or 0)) * days
+            return mjd if times.plausible(mjd) else None
     return None
+
+
+class Reference(NamedTuple):
+    mjd: float
+    unit: str  # of the times that count from it, unless TIMEUNIT says otherwise
+
+
+def reference(header: Header) -> Reference | None:
+    for name, zero in (("MJDREF", 0.0), ("BJDREF", JD_ZERO), ("JDREF", JD_ZERO)):
+        if (value := _split_number(header, name)) is not None:
+            return Reference(value - zero, "d" if name == "BJDREF" else "s")
+    return None
+
+
+def zero_point(header: Header) -> float:
+    """What is added to every time that counts from the reference."""
+    if "TIMEZERI" in header:
+        return (number(header["TIMEZERI"]) or 0) + (number(header.get("TIMEZERF")) or 0)
+    return number(header.get("TIMEZERO")) or number(header.get("TIMEOFFS")) or 0
 
 
 def _split_number(header: Header, keyword: str) -> float | None:

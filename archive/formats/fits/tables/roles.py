@@ -1,0 +1,92 @@
+"""Which columns give names, positions and times: by UCD, by WCS keywords, then by title."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits.tables import clocks, naming, places
+from archive.formats.fits.tables.fields import Field, Table
+from archive.model.observations import Observation, Sources
+from archive.sky import names
+from archive.sky.times import DAY
+
+_EXPOSURES = ("EXPTIME", "EXPOSURE", "T_EXPTIME", "EXPOSURE_TIME")
+_BANDS = ("FILTER", "BAND", "PASSBAND", "FILTERCODE", "FLT")
+_MAGNITUDE = re.compile(r"\w{0,8}mag(nitude)?|mag(?!net)\w*")
+
+
+class Roles(NamedTuple):
+    names: Sequence[naming.Name] = ()
+    place: places.Place | None = None
+    start: clocks.Clock | None = None
+    end: clocks.Clock | None = None
+    exposure: Field | None = None
+    band: Field | None = None
+
+    def described(self) -> dict[str, str]:
+        def titles(fields: Sequence[Field | None]) -> str:
+            return ", ".join(field.title for field in fields if field)
+
+        found = {"name": titles([field for name in self.names for field in name.fields])}
+        for role, given in ("position", self.place), ("time", self.start), ("end", self.end):
+            found[role] = f"{titles(given.fields)} ({given.how})" if given else ""
+        found |= {"exposure": titles([self.exposure]), "band": titles([self.band])}
+        return {role: text for role, text in found.items() if text}
+
+    def intervals(self, rows: np.ndarray, exposure: np.ndarray | None) -> clocks.Intervals:
+        assert self.start is not None
+        start, end = self.start.read(rows)
+        if exposure is not None:
+            days = np.where(end > start, 0, np.nan_to_num(exposure) / DAY)
+            start = start - days / 2 if self.start.at_middle else start
+            end = np.fmax(end, start + days)
+        if self.end:
+            _, stated = self.end.read(rows)
+            end = np.where(stated >= start, stated, end)
+        return start, end
+
+    def sources(self, table: Table, shared: Observation) -> Iterator[Sources]:
+        """Every row. `shared` has what holds for all of them."""
+        shared = shared._replace(part=table.number)
+        if self.start:
+            shared = shared._replace(mjd_start=None, mjd_end=None)
+        if self.exposure:
+            shared = shared._replace(exposure=None)
+        for numbers, rows in table.batches():
+            ra, dec = self.place.read(rows) if self.place else (None, None)
+            exposure = clocks.seconds(self.exposure, rows) if self.exposure else None
+            start, end = self.intervals(rows, exposure) if self.start else (None, None)
+            band = names.only_names(self.band.texts(rows)) if self.band else None
+            given = naming.read(self.names, rows)
+            yield Sources(
+                shared, table.part.rows, numbers, given, ra, dec, start, end, exposure, band=band
+            )
+
+
+def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
+    titled = table.titled(*titles)
+    declared = (
+        field
+        for field in table.with_ucd(ucd)
+        if field.is_single and field.ucd[1:] in ((), ("obs.exposure",))
+    )
+    return titled if titled and titled.ucd[:1] in ((), (ucd,)) else next(declared, None)
+
+
+def has_magnitudes(table: Table) -> bool:
+    return any(field.unit == "mag" or _MAGNITUDE.fullmatch(field.word) for field in table.fields)
+
+
+def find(table: Table) -> Roles:
+    place, (start, end) = places.find(table), clocks.find(table)
+    about_the_sky = bool(place or (start and not start.elapsed) or has_magnitudes(table))
+    found = naming.find(table, about_the_sky=about_the_sky)
+    if not (found or place or start):
+        return Roles()
+    band = _detail(table, "instr.filter", _BANDS)
+    exposure = _detail(table, "time.duration", _EXPOSURES)
+    return Roles(found, place, start, end, exposure, band if band and band.is_text else None)

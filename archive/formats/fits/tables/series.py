@@ -1,0 +1,144 @@
+"""Tables that are one observation: an event list, or one object's time series."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits.tables import naming, roles
+from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.roles import Roles
+from archive.model.observations import Loose, Observation
+from archive.sky import names
+from archive.sky.clouds import Cloud
+
+Span = tuple[float, float]
+
+_EVENTS = re.compile(r"(STD)?(EVENTS?|EVT)\d*")
+_OF_PHOTONS = ("PHA", "PI", "ENERGY")
+_BRIGHTNESS = re.compile(r"\w*flux\w*|rate\d*|(raw)?(counts|cnts)")
+_SLACK = 0.02  # days by which rows may differ from their header: light's travel, and half a bin
+
+
+class Series(NamedTuple):
+    """What a table adds to the observation of its header."""
+
+    found: Observation
+    measures: bool  # it holds events or brightnesses, and not the state of an instrument
+    elapsed: bool
+
+
+def is_events(table: Table, found: Roles) -> bool:
+    classes = (table.part.name, table.header.get("HDUCLAS1"))
+    if any(_EVENTS.fullmatch(str(word).strip().upper()) for word in classes):
+        return True
+    return not found.names and bool(table.titled("TIME") and table.titled(*_OF_PHOTONS))
+
+
+def _has_one_name(table: Table, found: Roles) -> bool:
+    """The rows that have a name all have the same."""
+    seen: set[str] = set()
+    for _, rows in table.batches():
+        for column in naming.read(found.names, rows)[:1]:
+            seen.update(filter(None, column))
+        if len(seen) > 1:
+            return False
+    return True
+
+
+def _stays_put(table: Table, found: Roles) -> bool:
+    assert found.place is not None
+    cloud = Cloud()
+    cloud.add(*found.place.read(table.sample))
+    return cloud.is_single
+
+
+def is_series(table: Table, found: Roles) -> bool:
+    if is_events(table, found):
+        return True
+    if found.start is None or (table.part.rows == 1 and (found.names or found.place)):
+        return False
+    if found.names and not _has_one_name(table, found):
+        return False
+    return (
+        found.place is None or (found.start.elapsed and not found.names) or _stays_put(table, found)
+    )
+
+
+def summarise(table: Table, found: Roles, shared: Observation) -> Series:
+    events, cloud, ends = is_events(table, found), Cloud(), []
+    for _, rows in table.batches() if found.start or found.place else ():
+        if found.place:
+            cloud.add(*found.place.read(rows))
+        if found.start:
+            start, end = found.start.counted(rows)
+            ends += [np.fmin.reduce(start), np.fmax.reduce(end)]
+    summary = shared._replace(part=table.number, mjd_start=None, mjd_end=None)
+    if found.start and not np.isnan(ends).all():
+        span = np.array([np.nanmin(ends), np.nanmax(ends)])
+        first, last = (found.start.in_utc(span) if (span % 1).any() else span).tolist()
+        summary = summary._replace(mjd_start=first, mjd_end=last)
+    if cloud.centre:
+        summary = summary._replace(
+            ra=cloud.centre[0], dec=cloud.centre[1], footprint=cloud.footprint()
+        )
+    if not events:
+        columns = (set(column) - {""} for column in naming.read(found.names, table.sample))
+        summary = summary._replace(names=tuple(one.pop() for one in columns if len(one) == 1))
+    bright = any(_BRIGHTNESS.fullmatch(field.word) for field in table.fields)
+    measures = events or bright or roles.has_magnitudes(table)
+    return Series(summary, measures, bool(found.start and found.start.elapsed))
+
+
+def _span(one: Observation) -> Span | None:
+    return None if one.mjd_start is None else (one.mjd_start, one.mjd_end or one.mjd_start)
+
+
+def _is_whole_days(span: Span) -> bool:
+    return span[1] > span[0] and span[0] % 1 == span[1] % 1 == 0
+
+
+def _stretched(stated: Span | None, found: list[Series]) -> Span | None:
+    """The header's times are kept where the rows bear them out, since they are in UTC."""
+    timed = [series for series in found if series.found.mjd_start is not None]
+    if stated or any(series.measures for series in timed):
+        timed = [series for series in timed if series.measures]
+    spans = list(filter(None, (_span(series.found) for series in timed)))
+    if not spans:
+        return stated
+    first, last = rows = min(start for start, _ in spans), max(end for _, end in spans)
+    if stated is None:
+        return rows
+    start, end = stated
+    if _is_whole_days(rows) and first <= end + 1 and last >= start - 1 and last - first <= 1:
+        return stated
+    if first > end + 1 or last < start - 1:
+        return stated if any(series.elapsed for series in timed) else rows
+    if _is_whole_days(stated):
+        return rows
+    keeps_end = end > start and last <= end + _SLACK
+    return start if first >= start - _SLACK else first, end if keeps_end else max(last, end)
+
+
+def belongs(series: Series, header: Observation) -> bool:
+    """False if it names another object than its header does."""
+    own, stated = (set(map(names.key, one.names)) for one in (series.found, header))
+    return not own or own <= stated or not stated
+
+
+def joined(header: Observation, found: list[Series]) -> Observation:
+    """The header's observation, with what it lacks."""
+    start, end = _stretched(_span(header), found) or (None, None)
+    whole = header._replace(mjd_start=start, mjd_end=end)
+    for own in (series.found for series in found):
+        if own.names and not whole.names:
+            whole = whole._replace(names=own.names, loose=whole.loose | Loose.NAME)
+        if own.ra is not None and whole.ra is None:
+            whole = whole._replace(ra=own.ra, dec=own.dec, loose=whole.loose | Loose.POSITION)
+        if own.footprint:
+            whole = whole._replace(
+                footprint=whole.footprint + own.footprint, loose=whole.loose | Loose.FOOTPRINT
+            )
+    return whole

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from archive.formats.fits import pointing, timing
 from archive.formats.fits.columns import Header
@@ -105,10 +106,20 @@ def _read(number: int, part: Part, primary: Header) -> _Group:
     )
 
 
+class Grouped(NamedTuple):
+    found: list[Observation]
+    of_part: list[int]  # for each part, the place of its observation in `found`
+
+
 def observations(parts: Sequence[Part]) -> list[Observation]:
+    return grouped(parts).found
+
+
+def grouped(parts: Sequence[Part]) -> Grouped:
     """A file that names nothing still has one observation, so that header searches list it."""
     primary = parts[0].header
     groups = [_read(0, parts[0], primary)]
+    owners = groups.copy()
     if len(parts) > 1:
         inherited = _read(0, parts[0], primary)
         latest = groups[0]
@@ -127,7 +138,9 @@ def observations(parts: Sequence[Part]) -> list[Observation]:
                 match.fill(own)
                 match.footprint |= own.footprint
             latest = match or own
-    return [_observation(group) for group in groups]
+            owners.append(latest)
+    places = {id(group): n for n, group in enumerate(groups)}
+    return Grouped(list(map(_observation, groups)), [places[id(group)] for group in owners])
 
 
 def _observation(group: _Group) -> Observation:

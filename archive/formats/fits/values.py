@@ -77,16 +77,25 @@ def _groups(part: Part, rows: Sequence[int] | None) -> np.ndarray:
     return _load(part.data, record, (part.data.size // max(record.itemsize, 1),), rows)
 
 
-def group_columns(part: Part, rows: Sequence[int] | None) -> dict[str, np.ndarray]:
-    """Random groups as a table. Parameters of one name are added up, as the standard says."""
-    groups = _groups(part, rows)
+def _parameters(part: Part, groups: np.ndarray) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
     for n, stored in enumerate(groups["parameters"].T, 1):
         factors = scaling(part.header, f"PSCAL{n}", f"PZERO{n}")
         name = str(part.header.get(f"PTYPE{n}") or f"par{n}").strip()
         values = stored.astype(np.float64) * factors["scale"] + factors["zero"]
         columns[name] = columns[name] + values if name in columns else values
-    return columns | {"DATA": _physical(part, groups["data"])}
+    return columns
+
+
+def group_parameters(part: Part, rows: Sequence[int]) -> dict[str, np.ndarray]:
+    """Parameters of one name are added up, as the standard says."""
+    return _parameters(part, _groups(part, rows))
+
+
+def group_columns(part: Part, rows: Sequence[int] | None) -> dict[str, np.ndarray]:
+    """Random groups as a table."""
+    groups = _groups(part, rows)
+    return _parameters(part, groups) | {"DATA": _physical(part, groups["data"])}
 
 
 def heap_start(part: Part, table_size: int) -> int:

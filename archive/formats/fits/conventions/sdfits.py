@@ -1,0 +1,105 @@
+"""SDFITS: each row is a spectrum. A value that all rows share may be a keyword instead."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from archive.formats.fits import pointing
+from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.tables import clocks, naming, places, roles
+from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.roles import Roles
+from archive.model.documents import Document
+from archive.model.observations import Observation, Sources
+from archive.sky import times
+from archive.sky.numbers import number
+
+_EXTNAME = "SINGLE DISH"
+_AXES = range(1, 6)
+
+
+def _texts(table: Table, title: str, rows: np.ndarray) -> list[str]:
+    field = table.titled(title)
+    return field.texts(rows) if field else [str(table.keyword(title) or "")] * len(rows)
+
+
+def _numbers(table: Table, title: str, rows: np.ndarray) -> np.ndarray:
+    field = table.titled(title)
+    return field.floats(rows) if field else np.full(len(rows), number(table.keyword(title)), float)
+
+
+def _longitude_axis(table: Table) -> int:
+    """It is the second, but for the telescopes that put polarisation there."""
+    kinds = {n: _texts(table, f"CTYPE{n}", table.sample)[0].upper().split("-")[0] for n in _AXES}
+    return next((n for n, kind in kinds.items() if kind in ("RA", "GLON")), 2)
+
+
+def _positions(
+    table: Table, axis: int, start: clocks.Clock | None, rows: np.ndarray
+) -> places.Angles:
+    """Each row has its own frame. One in azimuth and elevation has no position."""
+    lon, lat = (_numbers(table, f"CRVAL{n}", rows) for n in (axis, axis + 1))
+    days = np.nan_to_num(start.counted(rows)[0]).round() if start else np.zeros(len(rows))
+    described = (_texts(table, title, rows) for title in (f"CTYPE{axis}", "RADESYS", "EQUINOX"))
+    alike = defaultdict(list)
+    for n, key in enumerate(zip(*described, days.tolist(), strict=True)):
+        alike[key].append(n)
+    ra, dec = np.full((2, len(rows)), np.nan)
+    for (ctype, system, equinox, day), own in alike.items():
+        stated = {"RADESYS": system or None, "EQUINOX": equinox or None}
+        frames = {
+            "RA": pointing.equatorial_frame(stated, table.header, day or None),
+            "GLON": places.GALACTIC,
+        }
+        if frame := frames.get(ctype.upper().split("-")[0]):
+            ra[own], dec[own] = places.on_sky(lon[own], lat[own], frame)
+    return ra, dec
+
+
+def _with_seconds(table: Table, rows: np.ndarray) -> clocks.Intervals:
+    days = [times.header_date(text) for text in _texts(table, "DATE-OBS", rows)]
+    start = np.array([day and day.start for day in days], float)
+    start += np.where(start % 1, 0, _numbers(table, "TIME", rows) / times.DAY)
+    return start, start
+
+
+def _clock(table: Table) -> clocks.Clock | None:
+    """Where DATE-OBS is only a date, TIME has the seconds since its midnight."""
+    date, seconds = table.titled("DATE-OBS"), table.titled("TIME")
+    if seconds and not seconds.is_text and any(_texts(table, "DATE-OBS", table.sample)):
+        return clocks.Clock(
+            tuple(filter(None, (date, seconds))), "dates", partial(_with_seconds, table)
+        )
+    return clocks.clock(table, date) if date else clocks.find(table)[0]
+
+
+class Sdfits(Convention):
+    @classmethod
+    def claims(cls, document: Document) -> bool:
+        return document.find(_EXTNAME) is not None
+
+    def roles(self, table: Table) -> Roles:
+        if table.part.name.upper() != _EXTNAME:
+            return roles.find(table)
+        name, start, axis = table.titled("OBJECT"), _clock(table), _longitude_axis(table)
+        fields = tuple(filter(None, (table.titled(f"CRVAL{n}") for n in (axis, axis + 1))))
+        place = places.Place(fields, "by each row's CTYPE", partial(_positions, table, axis, start))
+        return Roles(
+            [naming.Name((name,))] if name else (), place, start, exposure=table.titled("EXPOSURE")
+        )
+
+    def is_series(self, table: Table, found: Roles) -> bool:
+        return table.part.name.upper() != _EXTNAME and super().is_series(table, found)
+
+    def rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
+        stated = str(table.keyword("OBJECT") or "").strip()
+        for sources in found.sources(table, self.shared(table)):
+            yield (
+                sources
+                if found.names or not stated
+                else sources._replace(names=[[stated] * len(sources.rows)])
+            )

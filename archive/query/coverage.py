@@ -1,0 +1,55 @@
+"""How many observations there are across the sky, and on each day."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+import sqlalchemy as sa
+
+from archive.model.overviews import Coverage, SkyCell
+from archive.query import overview
+from archive.sky import healpix
+from archive.store import listings, runs
+from archive.store.packing import MAP_NSIDE
+from archive.store.schema import files, observations
+from archive.store.session import Session
+
+_SEEN = observations.c
+_COUNTED = sa.select(sa.func.count().label("observations")).select_from(listings.SINGLE.source)
+_CELL = _SEEN.pixel.bitwise_rshift(sa.literal_column(str(healpix.shift(MAP_NSIDE)))).label("cell")
+_CELLS = (
+    _COUNTED.add_columns(
+        _CELL, sa.func.min(_SEEN.ra).label("ra"), sa.func.avg(_SEEN.dec).label("dec")
+    )
+    .where(_SEEN.pixel.is_not(None))
+    .group_by(_CELL)
+)
+
+
+def _days(session: Session) -> Counter[int]:
+    # PostgreSQL's cast would round, and some builds of SQLite have no FLOOR.
+    start = sa.func.floor(_SEEN.mjd_start) if session.postgres else _SEEN.mjd_start
+    day = sa.cast(start, sa.Integer).label("day")
+    query = _COUNTED.add_columns(day).where(_SEEN.mjd_start.is_not(None)).group_by(day)
+    return Counter({row.day: row.observations for row in session.all(query)})
+
+
+def coverage(session: Session) -> Coverage:
+    ra, dec = np.zeros((2, 12 * MAP_NSIDE**2))
+    counts, days, packed_days = np.zeros(len(ra), int), _days(session), []
+    for cells, dated in runs.counts(session):
+        ra[cells["cell"]], dec[cells["cell"]] = cells["ra"], cells["dec"]
+        counts[cells["cell"]] += cells["count"]
+        packed_days.append(dated)
+    for row in session.all(_CELLS):
+        ra[row.cell], dec[row.cell] = row.ra, row.dec
+        counts[row.cell] += row.observations
+    if packed_days:
+        dated = np.concatenate(packed_days)
+        distinct, places = np.unique(dated["day"], return_inverse=True)
+        sums = np.bincount(places, dated["count"]).astype(int)
+        days.update(dict(zip(distinct.tolist(), sums.tolist(), strict=True)))
+    columns = (values[counts > 0].tolist() for values in (ra, dec, counts))
+    recent = overview.recent(session, files.c.fault.is_(None))
+    return Coverage(list(map(SkyCell, *columns)), dict(days), recent)

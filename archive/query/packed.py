@@ -1,0 +1,249 @@
+"""Filters as lookups and tests on the sources of large tables.
+
+The keys of one filter give candidates, by id. Where they would be too many, whole runs are read
+instead. Either way, every filter is then tested in SQL.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from archive.model.filters import Cone, Filters
+from archive.query import cells, conditions
+from archive.query.cards import Test
+from archive.query.conditions import FOREVER, Values
+from archive.sky import healpix, names, times
+from archive.store import aliases, keys, listings, sets
+from archive.store.keys import Family
+from archive.store.listings import Index
+from archive.store.schema import aliases as alias_table
+from archive.store.schema import files, runs, source_names, sources
+from archive.store.session import Session
+
+MOST_IDS = 500_000  # that are held at a time
+_ANY_RUN = sa.select(runs.c.first_id).limit(1)
+_RUNS = sa.select(*runs.c["first_id", "last_id", "timed", "content_id", "part"])
+_RUN_IDS = sa.select(runs.c.first_id)
+_TIMED_AS_ONE = _RUN_IDS.where(
+    runs.c.mjd_start <= sa.bindparam("high"), runs.c.mjd_end >= sa.bindparam("low")
+)
+_OF_FILES_IN_PIXEL = _RUN_IDS.where(
+    runs.c.content_id.in_(sa.select(files.c.content_id).where(conditions.FILE_IN_PIXEL))
+)
+
+
+class Candidates(NamedTuple):
+    ids: Sequence[int] = ()
+    whole: Sequence[int] | None = ()  # the first ids of runs; None for all
+
+
+_ALL = Candidates(whole=None)
+
+
+def exist(session: Session) -> bool:
+    if "runs" not in session.cache:
+        session.cache["runs"] = bool(session.all(_ANY_RUN))
+    return session.cache["runs"]
+
+
+def _found(session: Session, family: Family, ranges: Iterable[keys.Range]) -> Candidates:
+    ids = keys.find(session, family, ranges, MOST_IDS)
+    return _ALL if ids is None else Candidates(ids)
+
+
+def _either(first: Candidates, second: Candidates) -> Candidates:
+    if first.whole is None or second.whole is None:
+        return _ALL
+    return Candidates([*first.ids, *second.ids], [*first.whole, *second.whole])
+
+
+# Names
+
+
+def _asked_names(session: Session, typed: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The keys, with those of aliases; and the patterns."""
+    patterns = list(filter(names.is_pattern, typed))
+    found = [key for name in typed if name not in patterns for key in names.query_keys(name)]
+    if aliases.exist(session):
+        others = conditions.aliased(
+            lambda column: sa.or_(column.in_(found), *conditions.alike(column, patterns))
+        )
+        found += session.column(others)
+    return found, patterns
+
+
+def _with_keys(session: Session, name_keys: Sequence[str]) -> Candidates:
+    return _found(session, Family.NAME, ((key, key) for key in keys.of_names(name_keys)))
+
+
+def _by_names(session: Session, name_keys: Sequence[str], patterns: Sequence[str]) -> Candidates:
+    """Hashes have no order, so a pattern reads each run that may hold its prefix."""
+    found = _with_keys(session, name_keys)
+    for prefix, _ in map(names.pattern, patterns):
+        may_hold = _RUN_IDS.where(
+            runs.c.greatest_key >= prefix, runs.c.least_key < prefix + conditions.LAST_LETTER
+        )
+        found = _either(found, Candidates(whole=session.column(may_hold)))
+    return found
+
+
+def _bears(postgres: bool, patterns: Sequence[str]) -> Test:
+    def asked(column: sa.ColumnElement) -> Test:
+        listed = sets.holds(postgres, "source_keys", column)
+        return sa.or_(listed, *conditions.alike(column, patterns))
+
+    other = sa.exists().where(source_names.c.source_id == sources.c.id)
+    return asked(listings.PACKED.c.name_key) | other.where(asked(source_names.c.name_key))
+
+
+@cache
+def _bears_exactly(postgres: bool) -> Test:
+    return _bears(postgres, ())
+
+
+# Places
+
+
+def _cells(pixels: tuple[int, int]) -> keys.Range:
+    return pixels[0] >> keys.CELL_SHIFT, pixels[1] >> keys.CELL_SHIFT
+
+
+def in_cone(session: Session, cone: Cone) -> Candidates:
+    cover = healpix.cover(*cone)
+    found = _found(session, Family.PLACE, map(_cells, cover))
+    if not aliases.exist(session):
+        return found
+    placed = sa.or_(*(alias_table.c.pixel.between(*pixels) for pixels in cover))
+    there = session.column(sa.select(alias_table.c.name_key).where(placed))
+    return _either(found, _with_keys(session, there))
+
+
+def _near_in_declination(cone: Cone) -> Test:
+    """A source without a position may still have one by its name."""
+    reach = cone.radius + 1e-9
+    return sa.func.coalesce(sources.c.dec, cone.dec).between(cone.dec - reach, cone.dec + reach)
+
+
+def _in_fine_pixel(session: Session, first: int, last: int) -> Test:
+    """For a pixel that is smaller than the stored cells."""
+    ids = keys.find(session, Family.PLACE, [_cells((first, last))], most=keys.LAST) or []
+    placed = sa.select(*sources.c["id", "ra", "dec"])
+    rows = session.all(
+        placed.where(sets.holds(session.postgres, "ids", sources.c.id)),
+        ids=sets.value(session.postgres, ids),
+    )
+    pixels = healpix.pixels([row.ra for row in rows], [row.dec for row in rows]).tolist()
+    inside = [row.id for row, pixel in zip(rows, pixels, strict=True) if first <= pixel <= last]
+    return (sources.c.id + 0).in_(sa.bindparam(None, inside, sa.BigInteger, literal_execute=True))
+
+
+def _in_pixel(session: Session, pixel: tuple[int, int]) -> Test:
+    first, last = healpix.pixel_range(*pixel)
+    if healpix.shift(pixel[0]) < keys.CELL_SHIFT:
+        own = _in_fine_pixel(session, first, last)
+    else:
+        own = sources.c.cell.between(*_cells((first, last)))
+    return own | (conditions.FILE_IN_PIXEL & listings.IS_CURRENT)
+
+
+def _by_pixel(session: Session, pixel: tuple[int, int]) -> Candidates:
+    first, last = healpix.pixel_range(*pixel)
+    whole = session.column(_OF_FILES_IN_PIXEL, first_pixel=first, last_pixel=last)
+    return _either(_found(session, Family.PLACE, [_cells((first, last))]), Candidates(whole=whole))
+
+
+# Times
+
+
+def _during(session: Session, low: float, high: float) -> Candidates:
+    found = _found(session, Family.TIME, [(keys.of_time(low), keys.of_time(high))])
+    return _either(found, Candidates(whole=session.column(_TIMED_AS_ONE, low=low, high=high)))
+
+
+def _by_time(session: Session, filters: Filters) -> Candidates:
+    if (day := filters.night) is not None:
+        number = times.night_number(day)
+        named = _found(session, Family.NIGHT, [(number, number)])
+        return _either(named, _during(session, day, day + 2))
+    low = -FOREVER if filters.after is None else filters.after
+    return _during(session, low, FOREVER if filters.before is None else filters.before)
+
+
+def _earliest(session: Session, count: int) -> Candidates:
+    """Those that can be among the first in order of time."""
+    ids, whole = list[int](), list[int]()
+    for run in session.all(_RUNS):
+        room, first = MOST_IDS - len(ids), None
+        if count < room and not run.timed:
+            first = list(range(run.first_id, min(run.first_id + count, run.last_id + 1)))
+        elif count < room and count <= run.timed:
+            first = keys.earliest(session, run, count, room)
+        ids += first or ()
+        whole += [run.first_id] if first is None else ()
+    return Candidates(ids, whole)
+
+
+# All together
+
+
+def _by_cells(session: Session, filters: Filters) -> Candidates:
+    ids, whole = list[int](), list[int]()
+    for run in session.all(_RUNS):
+        found = cells.in_run(session, filters.rows, run, MOST_IDS - len(ids))
+        ids += found or ()
+        whole += [run.first_id] if found is None else ()
+    return Candidates(ids, whole)
+
+
+def _candidates(session: Session, filters: Filters, first: int | None) -> Candidates:
+    if filters.observation_ids is not None:
+        return Candidates(filters.observation_ids)
+    if filters.cone:
+        return in_cone(session, filters.cone)
+    if filters.pixel:
+        return _by_pixel(session, filters.pixel)
+    if filters.on_time and (found := _by_time(session, filters)).whole is not None:
+        return found
+    if filters.rows and not filters.file_ids:
+        return _by_cells(session, filters)
+    return _earliest(session, first) if first and not filters.on_observations else _ALL
+
+
+@cache
+def _in_whole_runs(postgres: bool) -> Test:
+    return sets.holds(postgres, "whole_runs", runs.c.first_id)
+
+
+def branches(
+    session: Session, filters: Filters, values: Values, first: int | None
+) -> Iterator[tuple[Index, list[Test]]]:
+    """`first` says that only so many are wanted, in order of time."""
+    postgres, tests = session.postgres, conditions.on_any_index(listings.PACKED, filters, values)
+    name_keys, patterns = _asked_names(session, filters.names) if filters.names else ([], [])
+    if filters.names:
+        values["source_keys"] = sets.texts(postgres, name_keys)
+        tests.append(_bears(postgres, patterns) if patterns else _bears_exactly(postgres))
+    placed = filters.cone or filters.pixel or filters.observation_ids is not None
+    if filters.names and not (patterns and placed) and filters.observation_ids is None:
+        ids, whole = _by_names(session, name_keys, patterns)
+    else:
+        ids, whole = _candidates(session, filters, first)
+    if filters.pixel:
+        tests.append(_in_pixel(session, filters.pixel))
+    tests += cells.tests(session, listings.PACKED, filters.rows)
+    tests += conditions.on_files(filters, values, lookup=False)
+    if whole:
+        values["whole_runs"] = sets.value(postgres, whole)
+    if ids:
+        values["source_ids"] = sets.value(postgres, ids)
+        listed = conditions.with_ids(listings.PACKED, postgres, "source_ids")
+        elsewhere = [~_in_whole_runs(postgres)] if whole else []
+        yield listings.PACKED_BY_ID, [listed, *elsewhere, *tests]
+    if whole or whole is None:
+        tests += [_in_whole_runs(postgres)] if whole else []
+        tests += [_near_in_declination(filters.cone)] if filters.cone else []
+        yield listings.PACKED_BY_RUN, tests

@@ -25,7 +25,7 @@ def test_every_sample_comes_back_identical(sampled, tmp_path):
 def test_the_main_searches(sampled):
     assert names(sampled.search(object="NGC 4151")) == [
         "HRSz0yd020fm_c2f.fits", "NICMOSn4hk12010_mos.fits", "UITfuv2582gc.fits",
-        "WFPC2u5780205r_c0fx.fits",
+        "WFPC2u5780205r_c0fx.fits", "tst0014.fits",
     ]  # fmt: skip
     spectra = sampled.search(object="EX Lup")
     assert (len(spectra), len(set(spectra["instrument"]))) == (4, 2)

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from archive import formats
 from archive.errors import IntegrityError, NotFoundError, UsageError
-from archive.model.arguments import Files, Path
+from archive.model.arguments import Found, Path
 from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
-from archive.query import filters, kinds
-from archive.store import allowances, catalogue, packages, salvage
+from archive.query import filters, kinds, loose, picks
+from archive.store import allowances, catalogue, integrity, packages, salvage
 from archive.store.database import Database
 from archive.store.session import Session
 
@@ -33,7 +33,9 @@ def flatten(given: Iterable[object]) -> list[Any]:
     """Several arguments, or one list of them."""
     items: list[object] = []
     for entry in given:
-        if isinstance(entry, Iterable) and not isinstance(entry, str | bytes):
+        if picks.is_result(entry):
+            items.append(entry)
+        elif isinstance(entry, Iterable) and not isinstance(entry, str | bytes):
             items += entry
         elif entry is not None:
             items.append(entry)
@@ -97,6 +99,7 @@ class Base:
             with self._database.read() as session, suppress(IntegrityError):
                 with salvage.contained(session):  # damage here must not stop a rescue
                     kinds.warn_of_missing(session)
+                    integrity.warn_if_outdated(session)
             self._warned = True
 
     def write_rows(
@@ -140,11 +143,16 @@ class Base:
         return stream()
 
     def _selection(
-        self, files: Sequence[Files], given: Mapping[str, object], *, archived: bool = True
+        self, files: Sequence[Found], given: Mapping[str, object], *, archived: bool = True
     ) -> Filters:
         """Filters, narrowed to the files that were named. `archived` refuses any that is not."""
         parsed, named = filters.parse(given, self.kinds), flatten(files)
         self._warn_of_missing_packages()
+        if any(map(picks.is_result, named)) or any(isinstance(entry, Listing) for entry in files):
+            with self._database.read() as session:
+                chosen = picks.resolve(session, named)
+            ids = tuple(sorted({file_id for file_id, _ in chosen.versions}))
+            return replace(parsed, file_ids=ids, picks=chosen)
         if not named:
             if any(entry is not None for entry in files):
                 raise UsageError("the list of files is empty")
@@ -154,6 +162,18 @@ class Base:
             for file_id in ids if archived else ():
                 catalogue.version(session, file_id)
         return replace(parsed, file_ids=ids)
+
+    def _narrow_selection(
+        self, files: Sequence[Found], given: Mapping[str, object], *, archived: bool = True
+    ) -> Filters:
+        """As `_selection`, for a command that deletes or changes files."""
+        wide = self._selection(files, given, archived=archived)
+        if wide.picks:
+            raise UsageError("name the files, as in result['file_id']: a result may match loosely")
+        if not wide.on_observations:
+            return wide
+        with self._database.read() as session:
+            return loose.narrowed(session, wide)
 
     def _public_tables(self) -> list[PublicTable]:
         """Those of the formats, once their views are up to date."""

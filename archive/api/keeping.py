@@ -84,7 +84,7 @@ class Keeping(Base):
         from archive.export import forget
 
         try:
-            filters = self._selection(files, given, archived=False)
+            filters = self._narrow_selection(files, given, archived=False)
         except NotFoundError:
             if yes:
                 forget.finish_interrupted(self._database)
@@ -128,7 +128,9 @@ class Keeping(Base):
         return reindex(self._database)
 
     def upgrade(self) -> bool:
-        """Migrate an archive of an older release. Returns whether it needed to."""
+        """Migrate an archive of an older release, or finish that. Returns whether it had to."""
+        from archive.ingest.reindex import renew_outdated
         from archive.store import upgrading
 
-        return upgrading.upgrade(self._database, formats.public_tables())
+        migrated = upgrading.upgrade(self._database, formats.public_tables())
+        return bool(renew_outdated(self._database)) or migrated

@@ -34,6 +34,12 @@ class Filters(TypedDict, total=False):
     ]
     path: Annotated[Path | Iterable[Path] | None, "Globs on the stored path; * crosses folders."]
     status: Annotated[Texts | None, "stored, indexed, damaged or unrecognised."]
+    rows: Annotated[
+        Texts | Mapping[str, str | float] | None,
+        "Conditions on the columns of tables, written as for where: 'MAG<15'.",
+    ]
+    targets: Annotated["Targets | None", "Many names or positions, in place of object and near."]
+    encoding: Annotated[str | None, "The code page of a CSV file of targets."]
 
 
 class Limited(Filters, total=False):
@@ -41,12 +47,7 @@ class Limited(Filters, total=False):
 
 
 class FileKeywords(Limited, total=False):
-    columns: Annotated[Texts | None, "Header keywords to add as columns."]
-
-
-class SearchKeywords(FileKeywords, total=False):
-    targets: Annotated["Targets | None", "Many names or positions, in place of object and near."]
-    encoding: Annotated[str | None, "The code page of a CSV file of targets."]
+    columns: Annotated[Texts | None, "Header keywords, or columns of the matching rows, to add."]
 
 
 class PlotKeywords(Limited, total=False):

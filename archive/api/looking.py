@@ -48,10 +48,10 @@ class Looking(Base):
 
     def coverage(self) -> Coverage:
         """How many observations there are across the sky and on each day, and the latest files."""
-        from archive.query import overview
+        from archive.query.coverage import coverage
 
         with self._database.read() as session:
-            return overview.coverage(session)
+            return coverage(session)
 
     def entry(self, file_id: int) -> FileEntry:
         """The file with this id. Unlike elsewhere, the number is never tried as a name."""
@@ -61,7 +61,7 @@ class Looking(Base):
     def show(
         self, file: FileRef, part: PartRef = None, *, version: int | None = None
     ) -> FileDetails:
-        """A file's entry, versions and parts; with `part`, its cards too."""
+        """A file's entry, versions, parts and column roles; with `part`, its cards too."""
         from archive.query import documents, overview
 
         with self._database.read() as session:
@@ -70,6 +70,7 @@ class Looking(Base):
             return shown
         with self._document(shown["id"], version) as document:
             shown["parts"] = documents.describe_parts(document)
+            shown["roles"] = documents.describe_roles(document)
             if part is not None:
                 shown["part"] = shown["parts"][documents.part_number(document, part)]
                 shown["cards"] = documents.describe_cards(documents.find_part(document, part))

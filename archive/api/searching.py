@@ -8,16 +8,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 from archive.api.base import Base, Item
-from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, SearchKeywords, takes
-from archive.errors import UsageError
-from archive.model.arguments import Files, Path
+from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, takes
+from archive.model.arguments import Files, Found, Path
 from archive.model.filters import Filters
 from archive.model.results import CurvePoint, FileEntry, Hit, Match
 from archive.present import listing
 from archive.present.listing import Field, Listing, fields_of
 from archive.query import extras, search
 from archive.query.filters import keywords
-from archive.sky.positions import parse_radius
 from archive.store.session import Session
 
 if TYPE_CHECKING:
@@ -77,35 +75,27 @@ class Searching(Base):
         """The matching files, in order of path."""
         return self._table(lambda: self.iter_files(**given), format, output)
 
-    @takes(SearchKeywords)
-    def iter_search(self, *files: Files, **given: Unpack[SearchKeywords]) -> Listing[Hit]:
+    @takes(FileKeywords)
+    def iter_search(self, *files: Files, **given: Unpack[FileKeywords]) -> Listing[Hit]:
         """The matching observations, in order of time, one at a time."""
         separation = fields_of(Hit, "separation")
         fields = tuple(field for field in fields_of(Hit) if field not in _LAST)
-        if (targets := given.get("targets")) is None:
-            filters = self._selection(files, given, archived=False)
-            find = partial(search.hits, filters=filters, limit=given.get("limit"))
-            return self._matches(
-                fields + separation if filters.cone else fields, find, filters, given, _LAST
-            )
-        from archive.query.targets import read
-
-        radius = parse_radius(given.pop("radius", None))
         filters = self._selection(files, given, archived=False)
-        if filters.on_object:
-            raise UsageError("--targets takes the place of --object and --near")
-        entries = read(targets, given.get("encoding"))
-        find = partial(extras.cross_match, filters=filters, targets=entries, radius=radius)
-        fields = fields_of(Hit, "target", "target_row") + fields + separation
+        find = partial(search.hits, filters=filters, limit=given.get("limit"))
+        if filters.targets:
+            find = partial(extras.cross_match, filters=filters, asked=filters.targets)
+            fields = fields_of(Hit, "target", "target_row") + fields
+        if filters.targets or filters.cone:
+            fields += separation
         return self._matches(fields, find, filters, given, _LAST)
 
-    @takes(SearchKeywords)
+    @takes(FileKeywords)
     def search(
         self,
         *files: Files,
         format: str | None = None,
         output: Path | None = None,
-        **given: Unpack[SearchKeywords],
+        **given: Unpack[FileKeywords],
     ) -> Table:
         """The matching observations, in order of time."""
         return self._table(lambda: self.iter_search(*files, **given), format, output)
@@ -145,13 +135,13 @@ class Searching(Base):
         return self._table(lambda: self.iter_lightcurve(**given), format, output)
 
     @takes(PlotKeywords)
-    def iter_spectra(self, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
+    def iter_spectra(self, *files: Found, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
         """Each channel of each matching spectrum, in order of path, one at a time."""
         from archive.present.spectra import summary
         from archive.query import spectra
 
         self._check_output(plot := given.get("plot"))
-        filters, limit = self._selection((), given), given.get("limit")
+        filters, limit = self._selection(files, given), given.get("limit")
         find = partial(spectra.find, filters=filters)
         if plot is not None:
             from archive.present import plots
@@ -164,19 +154,21 @@ class Searching(Base):
     @takes(PlotKeywords)
     def spectra(
         self,
-        *,
+        *files: Found,
         format: str | None = None,
         output: Path | None = None,
         **given: Unpack[PlotKeywords],
     ) -> Table:
         """A row for each spectrum and channel, whose cells hold quantities.
 
+        files: Files, or what a search found.
+
         What `format` and `output` write has a row for each wavelength.
         """
         from archive.present import spectra
 
         self._check_output(output)
-        found = list(self.iter_spectra(**given))
+        found = list(self.iter_spectra(*files, **given))
         if format or output:
             self.write_rows(spectra.samples(found), format=format, output=output)
         return spectra.to_table(found)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Unpack
 from archive.api.base import Base
 from archive.api.keywords import Filters, takes
 from archive.errors import IncompleteError
-from archive.model.arguments import FileRef, Files, PartRef, Path, Texts, Wavelengths
+from archive.model.arguments import FileRef, Files, Found, PartRef, Path, Texts, Wavelengths
 from archive.model.results import Change, Download, Written
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
@@ -44,7 +44,7 @@ class Writing(Base):
     @takes(Filters)
     def iter_export(
         self,
-        *files: Files,
+        *files: Found,
         to: Path | ZipFile,
         version: int | None = None,
         repair: bool = False,
@@ -63,7 +63,7 @@ class Writing(Base):
     @takes(Filters)
     def export(
         self,
-        *files: Files,
+        *files: Found,
         to: Path | ZipFile,
         version: int | None = None,
         repair: bool = False,
@@ -72,6 +72,7 @@ class Writing(Base):
     ) -> list[pathlib.Path]:
         """Regenerate files; with no selection, all. Raises IncompleteError if any fails.
 
+        files: Files, or what a search found.
         to: A folder, or a zip that is open for writing.
         version: An earlier version.
         repair: Mend what can be derived.
@@ -84,7 +85,7 @@ class Writing(Base):
     @takes(Filters)
     def iter_extract(
         self,
-        *files: Files,
+        *files: Found,
         to: Path | ZipFile,
         merge: bool = False,
         wavelength: Wavelengths | None = None,
@@ -104,7 +105,7 @@ class Writing(Base):
     @takes(Filters)
     def extract(
         self,
-        *files: Files,
+        *files: Found,
         to: Path | ZipFile,
         merge: bool = False,
         wavelength: Wavelengths | None = None,
@@ -113,7 +114,7 @@ class Writing(Base):
     ) -> list[pathlib.Path]:
         """Write new files with only the matching records. Raises IncompleteError if any fails.
 
-        to, force: As for `export`.
+        files, to, force: As for `export`.
         merge: Regroup the records of many files, where their format has a way.
         wavelength: Cut spectra to this range: "650nm:660nm", or two quantities.
         """
@@ -149,7 +150,7 @@ class Writing(Base):
         """As `edit`, but each file is edited when its changes are asked for."""
         from archive.export import edit
 
-        asked, filters = edit.request(set, delete, part), self._selection(files, given)
+        asked, filters = edit.request(set, delete, part), self._narrow_selection(files, given)
         changes = edit.edit(self._database, filters, asked, dry_run=dry_run)
         return listing.of(fields_of(Change), changes)
 

@@ -39,7 +39,7 @@ Json = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="ta
 
 
 # Taken as lists only to refuse a second one, which would silently replace the first.
-_SINGLE = ("after", "before", "at", "night", "near", "radius", "healpix")
+_SINGLE = ("after", "before", "at", "night", "near", "radius", "healpix", "targets")
 
 
 def _option(name: str, metavar: str, help: str, kind: Any = str) -> inspect.Parameter:
@@ -70,6 +70,9 @@ FILTERS = (
     ),
     _option("path", "GLOB", "On the stored path; * crosses folders.", list[str]),
     _option("status", "STATUS", f"{', '.join(STATUSES)}.", list[str]),
+    _option("rows", "CONDITION", "On a table's column, such as 'MAG<15'. Repeatable.", list[str]),
+    _option("targets", "TABLE", "Many names or positions, in place of --object and --near."),
+    _option("encoding", "NAME", "The code page of a CSV file of targets, such as cp1250."),
 )
 LISTING = (
     _option("format", "FORMAT", f"{', '.join(output.FORMATS)}."),

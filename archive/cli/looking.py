@@ -55,6 +55,7 @@ def show(
                 print(f"{name:15}{terminal.cell(Field(name), value)}")
         _section("Versions", shown["versions"])
         _section("Parts", shown["parts"])
+        _section("Roles of columns", shown["roles"])
         return
     for card in shown["cards"]:
         keyword, value, comment = card["keyword"], card["value"], card["comment"]

@@ -12,7 +12,7 @@ from archive.present import output
 
 Columns = Annotated[
     list[str] | None,
-    typer.Option(metavar="KEYWORDS", help="Header keywords to add, with commas between."),
+    typer.Option(metavar="KEYWORDS", help="Header keywords or table columns, with commas between."),
 ]
 Plot = Annotated[str | None, typer.Option(metavar="PNG", help="Also draw it, into this file.")]
 Encoding = Annotated[
@@ -35,17 +35,11 @@ def files(sky: Archive, shown: Shown, columns: Columns = None, **filters: Unpack
 def search(
     sky: Archive,
     shown: Shown,
-    targets: Annotated[
-        str | None, typer.Option(metavar="TABLE", help="Many names or positions at once.")
-    ] = None,
-    encoding: Encoding = None,
     columns: Columns = None,
     **filters: Unpack[Filters],
 ) -> None:
     """List observations: what there is of an object, a time or a place."""
-    hits = sky.iter_search(
-        targets=targets, encoding=encoding, columns=columns, limit=shown.limit, **filters
-    )
+    hits = sky.iter_search(columns=columns, limit=shown.limit, **filters)
     list_rows(sky, hits, shown)
 
 

@@ -84,7 +84,7 @@ def _apply(
         holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
         if keyword in ("HISTORY", "COMMENT") or asked.part is not None:
             holders = [] if asked.part is None else [documents.part_number(document, asked.part)]
-        number = holders[0] if holders else editor.main_header(document)
+        number = holders[0] if holders else editor.part_for(document, keyword)
         if number >= len(document.parts):
             raise UsageError("that part is a summary of the frames' cards; edit those")
         if holders[1:]:

@@ -12,7 +12,7 @@ from archive.export.destinations import Destination
 from archive.formats.base import NothingLeft, Selection, Uncut
 from archive.model.filters import Filters
 from archive.model.results import Hit, Written
-from archive.query import documents, search
+from archive.query import documents, observed, search
 from archive.store.catalogue import Version
 from archive.store.database import Database
 from archive.store.session import Session
@@ -22,7 +22,7 @@ def _hits_in(session: Session, version: Version, filters: Filters) -> Iterator[H
     within = replace(
         filters, file_ids=(version.file_id,), version=version.number, conditions=(), globs=()
     )
-    return search.hits(session, within, order=search.BY_FILE)
+    return search.hits(session, within, order=observed.by_file)
 
 
 def _cut(

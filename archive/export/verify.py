@@ -50,6 +50,7 @@ def _examine(session: Session, version: catalogue.Version, *, index: bool) -> st
         return ENTRY_DAMAGED
     document = contents.load(session, version.content_id)
     index = index and formats.find(document.kind) is not None
+    index = index and not integrity.is_outdated(session, version.content_id)
     if index and not integrity.observations_agree(
         session, version.content_id, reading.observations(document, version.label)
     ):

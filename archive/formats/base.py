@@ -15,7 +15,7 @@ from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
 from archive.model.filters import Filters
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.results import Hit
@@ -35,12 +35,23 @@ class Selection(NamedTuple):
     wavelengths: tuple[float, float] | None  # nm
     hits: Callable[[Filters], Iterable[Hit]]  # searches this file alone
 
+    @property
+    def by_observations(self) -> bool:
+        return bool(self.filters.on_observations or self.filters.picks)
+
+    @property
+    def is_by_rows(self) -> bool:
+        """Whether it asks for some rows of a table, and not only for the file."""
+        return self.by_observations and any(hit.row is not None for hit in self.hits(self.filters))
+
     def rows(self, part: Part, index: int | None) -> list[int] | None:
         """The matching rows of a table; None if that is all of them."""
-        if not self.filters.on_observations:
+        if not self.by_observations:
             return None
         found = self.hits(self.filters)
         rows = sorted({hit.row for hit in found if hit.part == index and hit.row is not None})
+        if not rows and (self.filters.rows or self.filters.picks):
+            raise Uncut(f"what matches is not in {part.name}")
         if part.rows and not rows:
             raise NothingLeft("none of its records matches")
         return rows if len(rows) < part.rows else None
@@ -105,6 +116,14 @@ class Format:
     def observations(self, document: Document) -> Iterable[Observation]:
         """What searches find of the file."""
         return ()
+
+    def index(self, document: Document) -> Iterable[Observation | Sources]:
+        """`observations`, with those of tables' rows as columns. Not part of the contract."""
+        return self.observations(document)
+
+    def column_roles(self, document: Document) -> dict[int, dict[str, str]]:
+        """What `index` takes from each table's columns, for people. Not part of the contract."""
+        return {}
 
     def check(self, document: Document, file_name: str) -> Iterable[Breach]:
         """How the document departs from its specification, by the names in `rules`."""
@@ -186,6 +205,10 @@ class Format:
     def main_header(self, document: Document) -> int:
         """The part that takes a new keyword."""
         return next((n for n, part in enumerate(document.parts) if part.cards), 0)
+
+    def part_for(self, document: Document, keyword: str) -> int:
+        """The part that takes this keyword, if none has it yet."""
+        return self.main_header(document)
 
     def plane(self, document: Document, name: str) -> np.ndarray | None:
         """An image that is packed inside another."""

@@ -15,7 +15,7 @@ from archive.formats.base import Format
 from archive.formats.fits import Fits, hdus
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Finding, Part
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Sources
 from archive.model.records import Cells
 
 log = logging.getLogger("archive")
@@ -66,10 +66,10 @@ def kind_of(document: Document) -> str:
     return next((entry.kind for entry in built_on_it if entry.claims(document)), Fits.kind)
 
 
-def observations(document: Document, label: str) -> Iterator[Observation]:
+def observations(document: Document, label: str) -> Iterator[Observation | Sources]:
     """A file whose observations cannot be worked out is still archived."""
     try:
-        yield from formats.of(document).observations(document)
+        yield from formats.of(document).index(document)
     except (ValueError, TypeError, LookupError, ArithmeticError, PackageError) as error:
         log.warning(
             "%s: searches may miss it, as its observations cannot be read: %s", label, error

@@ -53,7 +53,7 @@ def open_for_files(database: Database) -> None:
 def renew_views(database: Database, *, quiet: bool = False) -> None:
     """After new layouts were met. Once for many, since each renewal rewrites a whole view."""
     with database.read() as session:
-        stale = views.behind(session)
+        stale = views.behind(session, formats.public_tables())
     if stale:
         views.ensure(database, formats.public_tables(), quiet=quiet)
 

@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
-from itertools import islice
 
 import sqlalchemy as sa
 
@@ -47,7 +46,6 @@ from archive.store.session import Session
 _READ_WHOLE = 8 << 20
 _MOST_HELD = 32 << 20  # bytes of content in one commit, unless it is of one file
 _MOST_OPEN = 100  # files that stay open until their commit, as indexed ones do
-_MOST_OBSERVATIONS = 20_000  # that are worked out ahead of the commit
 _OBSERVATION_SIZE = 800  # bytes in memory; a card takes about as much
 _ANY_NUMBER = 1 << 32  # of ids, for observations that were not counted
 _ATTEMPTS = 8
@@ -207,8 +205,7 @@ class Intake:
             staged.digest = staging.fingerprint(staged.digest, arrival.mtime_ns)
         arrival.kind = document.kind
         arrival.pixel = reader.healpix(document, os.fsdecode(os.path.basename(arrival.path)))
-        found = list(islice(_observed(staged, arrival), _MOST_OBSERVATIONS + 1))
-        return _File(arrival, staged, found if len(found) <= _MOST_OBSERVATIONS else None)
+        return _File(arrival, staged, observations.if_few(_observed(staged, arrival)))
 
     def _refuse_if_cut_off(self, staged: staging.Staged, before: sa.Row) -> None:
         if staged.size < (before.size or 0):
@@ -281,7 +278,7 @@ def _regenerates(session: Session, content_id: int, digest: str) -> bool:
     return True
 
 
-def _observed(staged: staging.Staged, arrival: Arrival) -> Iterator[Observation]:
+def _observed(staged: staging.Staged, arrival: Arrival) -> observations.Found:
     return reading.observations(staged.document, catalogue.readable(arrival.path))
 
 

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import os
+import time
+from collections import deque
+from collections.abc import Sequence
 
 import sqlalchemy as sa
 
@@ -15,18 +19,18 @@ from archive.store.database import Database
 from archive.store.schema import files, versions
 from archive.store.session import Session
 
-_STEP = 50  # contents in a commit
+log = logging.getLogger("archive")
+
+_STEP = 2.0  # seconds between commits, and between reports
+_MOST_IN_A_STEP = 50  # contents; PostgreSQL has only so many locks for their tables
 _CONTENT_ID = schema.contents.c.id
 _FIRST_PATH = (
     sa.select(sa.func.min(files.c.path))
     .join_from(versions, files, files.c.id == versions.c.file_id)
     .where(versions.c.content_id == _CONTENT_ID)
 )
-_NEXT_CONTENTS = (
-    sa.select(_CONTENT_ID, schema.contents.c.kind, _FIRST_PATH.label("label"))
-    .where(_CONTENT_ID > sa.bindparam("last"))
-    .order_by(_CONTENT_ID)
-    .limit(_STEP)
+_CONTENT = sa.select(_CONTENT_ID, schema.contents.c.kind, _FIRST_PATH.label("label")).where(
+    _CONTENT_ID == sa.bindparam("content_id")
 )
 _CURRENT_FILES = sa.select(*files.c["id", "name"]).filter_by(content_id=sa.bindparam("content_id"))
 
@@ -40,24 +44,52 @@ def _rebuild(session: Session, content_id: int, label: str) -> None:
         recording.set_pixel(session, file.id, pixel)
 
 
-def reindex(database: Database) -> int:
-    """Returns the number of contents. One that fails keeps the observations that it had."""
-    last, done, failures = 0, 0, []
-    while True:
+def _step(session: Session, pending: deque[int], failures: list[str]) -> None:
+    """As many as fit in one commit."""
+    deadline = time.monotonic() + _STEP
+    for _ in range(min(len(pending), _MOST_IN_A_STEP)):
+        if content := session.first(_CONTENT, content_id=pending.popleft()):
+            try:
+                with salvage.contained(session, writing=True):
+                    _rebuild(session, content.id, content.label)
+            except IntegrityError as error:
+                failures.append(f"{content.label}: {error}. Run `archive verify`")
+            except MissingFormatError:
+                failures.append(f"{content.label}: {kinds.needs(session, content.kind)}")
+            session.execute(schema.outdated.delete().filter_by(content_id=content.id))
+        if time.monotonic() > deadline:
+            return
+
+
+def _rebuild_all(database: Database, content_ids: Sequence[int]) -> int:
+    """One that fails keeps the observations that it had."""
+    pending, failures, told = deque(content_ids), list[str](), time.monotonic()
+    while pending:
         with database.write(alone=True) as session:
-            found = session.all(_NEXT_CONTENTS, last=last)
-            for content in found:
-                last = content.id
-                try:
-                    with salvage.contained(session, writing=True):
-                        _rebuild(session, content.id, content.label)
-                    done += 1
-                except IntegrityError as error:
-                    failures.append(f"{content.label}: {error}. Run `archive verify`")
-                except MissingFormatError:
-                    failures.append(f"{content.label}: {kinds.needs(session, content.kind)}")
-        if not found:
-            break
+            _step(session, pending, failures)
+        if pending and time.monotonic() > told + _STEP:
+            log.info("Indexed %d of %d files.", len(content_ids) - len(pending), len(content_ids))
+            told = time.monotonic()
     if failures:
         raise IncompleteError(failures)
-    return done
+    return len(content_ids)
+
+
+def reindex(database: Database) -> int:
+    """Returns the number of contents."""
+    with database.read() as session:
+        content_ids = session.column(sa.select(_CONTENT_ID).order_by(_CONTENT_ID))
+    return _rebuild_all(database, content_ids)
+
+
+def renew_outdated(database: Database) -> int:
+    """As `reindex`, for what an upgrade has left to do."""
+    with database.read() as session:
+        content_ids = session.column(schema.outdated.select().order_by("content_id"))
+    if content_ids:
+        log.info(
+            "Indexing the tables of %d files. If it is stopped, run it again.", len(content_ids)
+        )
+        _rebuild_all(database, content_ids)
+        log.info("Indexed %d of %d files.", len(content_ids), len(content_ids))
+    return len(content_ids)

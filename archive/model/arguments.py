@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
     import numpy as np
 
+    from archive.model.results import FileEntry, Hit
+
     # astropy has no type annotations, so a checker would let anything pass for its classes.
     class Time(Protocol):
         @property
@@ -39,4 +41,5 @@ Moment: TypeAlias = "str | date | Time"
 Position: TypeAlias = "str | Sequence[float | str | Quantity] | SkyCoord"
 Angle: TypeAlias = "str | Quantity"
 Wavelengths: TypeAlias = "str | Iterable[Quantity]"
+Found: TypeAlias = "Files | Table | Hit | FileEntry | Iterable[Hit | FileEntry]"  # by a search
 Targets: TypeAlias = "Path | Table | SkyCoord | Mapping[str, Sequence[object]] | Iterable[Position]"

@@ -18,6 +18,7 @@ _RELAYED = 16  # pieces that may wait for another thread
 
 class Blob(ABC):
     size: int
+    archived = True  # false for an array that is left in the original
 
     @abstractmethod
     def read(self, offset: int, count: int) -> bytes:

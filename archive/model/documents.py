@@ -134,3 +134,5 @@ class PublicTable(NamedTuple):
     positive: str = ""  # rows are hidden unless this column is above zero
     legend: Legend | None = None
     positions: bool = False  # add ra and dec from each row's observation
+    marks: tuple[str, ...] = ()  # it also spans each unmarked layout that has all these columns
+    about: str = ""  # the column that names each row's object, as the file's observations do

@@ -1,5 +1,6 @@
 """What a search asks for, as plain data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,32 @@ class Condition(NamedTuple):
     quoted: bool = False
 
 
+class Target(NamedTuple):
+    """Names of one object, the first being its own, and its ICRS degrees."""
+
+    names: tuple[str, ...]
+    position: tuple[float, float] | None = None
+
+    @property
+    def label(self) -> str:
+        if self.names or not self.position:
+            return self.names[0]
+        return "{:.6f} {:+.6f}".format(*self.position)
+
+
+@dataclass(frozen=True, eq=False)
+class TargetList:
+    targets: Sequence[Target]
+    radius: float  # degrees
+
+
+class Picks(NamedTuple):
+    """What an earlier search found. A version is a file's id and a number."""
+
+    versions: frozenset[tuple[int, int]]
+    rows: frozenset[tuple[int, int, int, int | None]] | None  # a version, a part and a row
+
+
 @dataclass(frozen=True)
 class Filters:
     names: tuple[str, ...] = ()
@@ -36,6 +63,11 @@ class Filters:
     folders: tuple[bytes, ...] = ()  # at any depth below one of these
     version: int | None = None
     current: bool = False  # leaves out earlier versions that hold other observations
+    rows: tuple[Condition, ...] = ()  # on the columns of tables
+    targets: TargetList | None = None
+    picks: Picks | None = None
+    observation_ids: Sequence[int] | None = None
+    narrow: bool = False  # leaves out the matches that are Loose
 
     def title(self) -> str:
         place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"
@@ -56,9 +88,12 @@ class Filters:
 
     @property
     def on_observations(self) -> bool:
-        return bool(self.names or self.cone or self.pixel or self.on_time)
+        listed = self.targets or self.observation_ids is not None
+        return bool(self.on_object or self.pixel or self.on_time or self.rows or listed)
 
     @property
     def on_content(self) -> bool:
         """Whether they can tell the versions of a file apart."""
-        return bool(self.on_observations or self.conditions or self.kinds or self.statuses)
+        return bool(
+            self.on_observations or self.conditions or self.kinds or self.statuses or self.picks
+        )

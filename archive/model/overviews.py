@@ -63,6 +63,14 @@ class PartEntry(TypedDict):
     size: int
 
 
+class RoleEntry(TypedDict):
+    """What searches take from a table."""
+
+    part: int
+    role: str  # name, position, time, end, exposure or band; or indexed, for how its rows count
+    columns: str
+
+
 class CardEntry(TypedDict):
     keyword: str
     value: Cell
@@ -86,6 +94,7 @@ class FileDetails(TypedDict):
     moved_from: str | None
     versions: list[VersionEntry]
     parts: list[PartEntry]
+    roles: list[RoleEntry]
     part: NotRequired[PartEntry]
     cards: NotRequired[list[CardEntry]]
 

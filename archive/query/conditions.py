@@ -1,4 +1,4 @@
-"""Filters as tests on observations and files.
+"""Filters as tests on files, and on the observations that are indexed one by one.
 
 The most selective filter is written as a lookup in its index, and the others as plain tests, so
 that neither database has a plan to guess.
@@ -10,15 +10,17 @@ and a function that gives one puts the values of its parameters into `values`.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import sqlalchemy as sa
 
 from archive.model.filters import Cone, Filters
+from archive.model.observations import Loose
 from archive.query import cards, globs
 from archive.query.cards import Test
 from archive.sky import healpix, names, times
-from archive.store import aliases, catalogue, listings, schema
+from archive.store import aliases, catalogue, listings, schema, sets
+from archive.store.listings import Index
 from archive.store.observations import REACH_DEGREES, SPAN_DAYS
 from archive.store.session import Session
 
@@ -26,7 +28,8 @@ Values = dict[str, object]
 KeyTest = Callable[[sa.ColumnElement], Test]  # on a column of name keys
 
 _SEEN, _FILE, _ALIAS = schema.observations.c, schema.files.c, schema.aliases.c
-_FOREVER = 1e9  # days
+FOREVER = 1e9  # days
+LAST_LETTER = "\U0010ffff"
 _RANGES_STEP = 8  # ranges of pixels are padded to a multiple, so that few statements serve all
 _NO_RANGE = (1, 0)
 
@@ -95,7 +98,7 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
 # Names
 
 
-def _named(keys: KeyTest) -> tuple[sa.Select, sa.Select]:
+def by_names(keys: KeyTest) -> tuple[sa.Select, sa.Select]:
     others = schema.other_names.c
     return (
         _ids(_SEEN.name_key.is_not(None), keys(_SEEN.name_key)),
@@ -103,7 +106,7 @@ def _named(keys: KeyTest) -> tuple[sa.Select, sa.Select]:
     )
 
 
-def _aliased(keys: KeyTest) -> sa.Select:
+def aliased(keys: KeyTest) -> sa.Select:
     """The keys of every name of the objects that have one of these."""
     groups = sa.select(_ALIAS.group_id).where(keys(_ALIAS.name_key)).correlate(None)
     return sa.select(_ALIAS.name_key).where(_ALIAS.group_id.in_(groups))
@@ -116,20 +119,23 @@ def _listed(column: sa.ColumnElement) -> Test:
 @cache
 def _named_exactly() -> tuple[Test, sa.Select]:
     """The test for `name_keys`, and the query for their aliases."""
-    return _among(*_named(_listed)), _aliased(_listed)
+    return _among(*by_names(_listed)), aliased(_listed)
+
+
+def alike(column: sa.ColumnElement, patterns: Sequence[str]) -> list[Test]:
+    return [
+        (column >= prefix) & (column < prefix + LAST_LETTER) & column.regexp_match(expression)
+        for prefix, expression in map(names.pattern, patterns)
+    ]
 
 
 def _named_by_patterns(session: Session, keys: Sequence[str], patterns: Sequence[str]) -> Test:
     def own(column: sa.ColumnElement) -> Test:
-        alike = (
-            (column >= prefix) & (column < prefix + "\U0010ffff") & column.regexp_match(expression)
-            for prefix, expression in map(names.pattern, patterns)
-        )
-        return sa.or_(*([column.in_(keys)] if keys else []), *alike)
+        return sa.or_(*([column.in_(keys)] if keys else []), *alike(column, patterns))
 
     if not aliases.exist(session):
-        return _among(*_named(own))
-    return _among(*_named(lambda column: own(column) | column.in_(_aliased(own))))
+        return _among(*by_names(own))
+    return _among(*by_names(lambda column: own(column) | column.in_(aliased(own))))
 
 
 def named(session: Session, typed: Sequence[str], values: Values) -> Test:
@@ -144,12 +150,6 @@ def named(session: Session, typed: Sequence[str], values: Values) -> Test:
     return test
 
 
-def is_known(session: Session, name: str) -> bool:
-    values: Values = {}
-    test = named(session, [name], values)
-    return session.first(_ids(test).limit(1), **values) is not None
-
-
 # Places
 
 
@@ -160,7 +160,7 @@ def _first_pixels() -> sa.Select:
     return sa.select(*(placed.where(_SEEN.reach == n).scalar_subquery() for n in classes))
 
 
-def _reaches(session: Session) -> list[int]:
+def reaches_held(session: Session) -> list[int]:
     """The classes of footprint that the archive has."""
     if "reaches" not in session.cache:
         (found,) = session.all(_first_pixels())
@@ -190,14 +190,14 @@ def _in_cover(count: int, alias_count: int) -> Test:
     if alias_count:
         placed = sa.or_(*(_in_range("alias", n, _ALIAS.pixel) for n in range(alias_count)))
         keys = sa.select(_ALIAS.name_key).where(placed)
-        lookups += _named(lambda column: column.in_(keys))
+        lookups += by_names(lambda column: column.in_(keys))
     return _among(*lookups)
 
 
 def _near(session: Session, cone: Cone, values: Values) -> Test:
     """The observations that may touch a cone. The exact test comes afterwards."""
     reaches, ranges = list[int](), list[tuple[int, int]]()
-    for reach in _reaches(session):
+    for reach in reaches_held(session):
         cover = healpix.cover(cone.ra, cone.dec, cone.radius + REACH_DEGREES[reach])
         reaches += [reach] * len(cover)
         ranges += cover
@@ -215,36 +215,36 @@ FILE_OVERLAPS_PIXEL = (
 )
 
 
+FILE_IN_PIXEL = _FILE.healpix_first.between(_FIRST, _LAST) & (_FILE.healpix_last <= _LAST)
+
+
 @cache
 def _in_pixel() -> tuple[Test, Test]:
     """The lookup, and the plain test."""
     own = _SEEN.pixel.between(_FIRST, _LAST)
-    by_file = _FILE.healpix_first.between(_FIRST, _LAST) & (_FILE.healpix_last <= _LAST)
     classes = (own & (_SEEN.reach == reach) for reach in range(len(REACH_DEGREES)))
-    whole = sa.select(_FILE.content_id).where(by_file).correlate(None)
+    whole = sa.select(_FILE.content_id).where(FILE_IN_PIXEL).correlate(None)
     return _among(_ids(sa.or_(*classes)), _ids(_SEEN.content_id.in_(whole))), own | (
-        by_file & listings.IS_CURRENT
+        FILE_IN_PIXEL & listings.IS_CURRENT
     )
 
 
 # Times
 
 
-def _ends_after(low: sa.ColumnElement) -> Test:
-    return (_SEEN.mjd_end > low) | (_SEEN.mjd_start >= low)
+@lru_cache(maxsize=16)
+def _time_tests(index: Index) -> tuple[Test, Test, Test]:
+    """After, before, and in a night: the one that the file names, or else from local noon on."""
+    seen = index.c
 
+    def ends_after(low: sa.ColumnElement) -> Test:
+        return (seen.mjd_end > low) | (seen.mjd_start >= low)
 
-_AFTER = _ends_after(_real("after"))
-_BEFORE = _SEEN.mjd_start < _real("before")
-
-
-@cache
-def _in_night() -> Test:
-    """By the night that the file names, or else from local noon to local noon."""
-    ahead = sa.func.coalesce(_SEEN.longitude, 0) / 360.0
-    by_time = _ends_after(_real("noon") - ahead) & (_SEEN.mjd_start < _real("next_noon") - ahead)
+    ahead = sa.func.coalesce(seen.longitude, 0) / 360.0
+    by_time = ends_after(_real("noon") - ahead) & (seen.mjd_start < _real("next_noon") - ahead)
     # Adding zero keeps the database from choosing the index on the night.
-    return (_SEEN.night + 0 == sa.bindparam("night")) | (_SEEN.night.is_(None) & by_time)
+    in_night = (seen.night + 0 == sa.bindparam("night")) | (seen.night.is_(None) & by_time)
+    return ends_after(_real("after")), seen.mjd_start < _real("before"), in_night
 
 
 @cache
@@ -265,7 +265,7 @@ def _during(or_night: bool) -> Test:
 def _lookup(session: Session, filters: Filters, values: Values) -> Test | None:
     if filters.names:
         return named(session, filters.names, values)
-    if filters.file_ids:
+    if filters.file_ids or filters.observation_ids is not None:
         return None
     if filters.cone:
         return _near(session, filters.cone, values)
@@ -277,25 +277,51 @@ def _lookup(session: Session, filters: Filters, values: Values) -> Test | None:
         return _during(or_night=True)
     bounded = filters.after is not None and filters.before is not None
     if bounded or (filters.on_time and not filters.conditions):
-        values["earliest"] = -_FOREVER if filters.after is None else filters.after
-        values["latest"] = _FOREVER if filters.before is None else filters.before
+        values["earliest"] = -FOREVER if filters.after is None else filters.after
+        values["latest"] = FOREVER if filters.before is None else filters.before
         return _during(or_night=False)
     return None
 
 
-def on_observations(session: Session, filters: Filters, values: Values) -> list[Test]:
-    """All the filters, for `listings.OBSERVED`."""
-    lookup = _lookup(session, filters, values)
-    tests = [] if lookup is None else [lookup]
-    if filters.pixel:
-        values["first_pixel"], values["last_pixel"] = healpix.pixel_range(*filters.pixel)
-        _, inside = _in_pixel()
-        tests.append(inside)
-    for name, bound, test in ("after", filters.after, _AFTER), ("before", filters.before, _BEFORE):
+@lru_cache(maxsize=16)
+def with_ids(index: Index, postgres: bool, name: str) -> Test:
+    return sets.holds(postgres, name, index.c.id)
+
+
+def _firm(index: Index, filters: Filters) -> Test:
+    """A footprint that is loose is left to the cone's exact test."""
+    loose = Loose.ALL
+    if filters.names:
+        loose |= Loose.NAME
+    if filters.cone or filters.pixel:
+        loose |= Loose.POSITION
+    return sa.func.coalesce(index.c.loose, 0).bitwise_and(int(loose)) == 0
+
+
+def on_any_index(index: Index, filters: Filters, values: Values) -> list[Test]:
+    """The tests that are the same wherever the observations lie."""
+    after, before, in_night = _time_tests(index)
+    tests = [_firm(index, filters)] if filters.narrow else []
+    for name, bound, test in ("after", filters.after, after), ("before", filters.before, before):
         if bound is not None:
             values[name] = bound
             tests.append(test)
     if (day := filters.night) is not None:
         values.update(night=times.night_number(day), noon=day + 0.5, next_noon=day + 1.5)
-        tests.append(_in_night())
-    return tests + on_files(filters, values, lookup=lookup is None)
+        tests.append(in_night)
+    if filters.pixel:
+        values["first_pixel"], values["last_pixel"] = healpix.pixel_range(*filters.pixel)
+    return tests
+
+
+def on_single(session: Session, filters: Filters, values: Values) -> tuple[list[Test], bool]:
+    """The tests for `listings.SINGLE`, but for `rows`; and whether one of them is a lookup."""
+    lookups = [] if (lookup := _lookup(session, filters, values)) is None else [lookup]
+    if filters.observation_ids is not None:
+        values["observation_ids"] = sets.value(session.postgres, filters.observation_ids)
+        lookups.append(with_ids(listings.SINGLE, session.postgres, "observation_ids"))
+    tests = lookups + on_any_index(listings.SINGLE, filters, values)
+    if filters.pixel:
+        _, inside = _in_pixel()
+        tests.append(inside)
+    return tests + on_files(filters, values, lookup=not lookups), bool(lookups)

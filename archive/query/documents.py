@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -24,7 +24,7 @@ from archive.formats import reading
 from archive.model.arguments import PartRef, Rows
 from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
-from archive.model.overviews import CardEntry, PartEntry
+from archive.model.overviews import CardEntry, PartEntry, RoleEntry
 from archive.model.results import plain
 from archive.model.units import unit
 from archive.query import kinds
@@ -154,6 +154,17 @@ def _described(document: Document, number: int | None, part: Part) -> PartEntry:
 def describe_parts(document: Document) -> list[PartEntry]:
     parts = [_described(document, n, part) for n, part in enumerate(document.parts)]
     return parts + [_described(document, None, summary) for summary in document.summaries]
+
+
+def describe_roles(document: Document) -> list[RoleEntry]:
+    """None where they cannot be read, since that must not hide the rest of a file."""
+    with suppress(ArchiveError, ValueError, TypeError, LookupError, ArithmeticError):
+        return [
+            RoleEntry(part=number, role=role, columns=columns)
+            for number, roles in formats.of(document).column_roles(document).items()
+            for role, columns in roles.items()
+        ]
+    return []
 
 
 def describe_cards(part: Part) -> list[CardEntry]:

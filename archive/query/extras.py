@@ -1,28 +1,28 @@
-"""What a search can add: many targets at once, header keywords, and names that come close."""
+"""What a search can add: many targets at once, keywords and cells, and names that come close."""
 
 from __future__ import annotations
 
 import difflib
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from operator import attrgetter
+from itertools import islice, product
 
 import sqlalchemy as sa
 
-from archive.model.filters import Cone, Filters
-from archive.model.results import Cell, Hit, Match, plain
-from archive.query import cards, conditions, search
+from archive.model.filters import Filters, TargetList
+from archive.model.results import Cell, FileEntry, Hit, Match, plain
+from archive.query import cards, cells, crossmatch, observed, search
 from archive.sky import names
-from archive.store import headers, listings, schema
-from archive.store.aliases import Entry
+from archive.store import headers, schema
 from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
 
 
-_identity = attrgetter(*listings.OBSERVATIONS.selected_columns.keys())
+_BATCH = 900  # hits whose cells are read together
 _NEIGHBOURS = 5000  # names on either side, in the index, that are compared with a misspelt one
 _VERSION = schema.versions.c
 _CARDS = (
@@ -35,39 +35,39 @@ _CARDS = (
 )
 
 
-def _answers(session: Session, filters: Filters, target: Entry, radius: float) -> Iterator[Hit]:
-    """By its position, and then those that only its names find."""
-    seen = set()
-    if target.position:
-        for hit in search.hits(session, replace(filters, cone=Cone(*target.position, radius))):
-            seen.add(_identity(hit))
+def cross_match(session: Session, filters: Filters, asked: TargetList) -> Iterator[Hit]:
+    unanswered = dict(enumerate(asked.targets))
+    for number, row, separation in crossmatch.matches(
+        session, replace(filters, targets=None), asked
+    ):
+        if filters.picks is None or search.is_picked(filters.picks, row):
+            hit = observed.hit(row, separation)
+            hit.target, hit.target_row = asked.targets[number].label, number
+            unanswered.pop(number, None)
             yield hit
-    if target.names:
-        named = search.hits(session, replace(filters, names=target.names))
-        yield from (hit for hit in named if _identity(hit) not in seen)
-
-
-def cross_match(
-    session: Session, filters: Filters, targets: Sequence[Entry], radius: float
-) -> Iterator[Hit]:
-    unanswered = []
-    for number, target in enumerate(targets):
-        place = "{:.6f} {:+.6f}".format(*target.position) if target.position else ""
-        label, answered = next(iter(target.names), place), False
-        for hit in _answers(session, filters, target, radius):
-            hit.target, hit.target_row, answered = label, number, True
-            yield hit
-        if not answered:
-            unanswered.append(label)
     if unanswered:
-        some = ", ".join(unanswered[:8]) + (", …" if unanswered[8:] else "")
-        log.warning("Nothing matches %d of %d targets: %s", len(unanswered), len(targets), some)
+        some = ", ".join(target.label for target in islice(unanswered.values(), 8))
+        some += ", …" if len(unanswered) > 8 else ""
+        log.warning(
+            "Nothing matches %d of %d targets: %s", len(unanswered), len(asked.targets), some
+        )
+
+
+def _with_cells(session: Session, rows: Sequence[Hit | FileEntry], columns: Sequence[str]) -> None:
+    by_table = defaultdict(list)
+    for row in rows:
+        if isinstance(row, Hit) and row.row is not None:
+            by_table[row.file_id, row.version, row.part].append(row)
+    for hits, column in product(by_table.values(), columns):
+        if (found := cells.values(session, hits, column)) is not None:
+            for hit, value in zip(hits, found, strict=True):
+                hit.keywords = {**hit.keywords, column: value}
 
 
 def with_keywords(
     session: Session, rows: Iterable[Match], keywords: Sequence[str]
 ) -> Iterator[Match]:
-    """Add values from a hit's own part, or else from the first part that has them."""
+    """Add values from a hit's row, or else its part's header, or else the first that has them."""
 
     @lru_cache(maxsize=1024)
     def values(file_id: int, version: int) -> dict[tuple[str, int | None], Cell]:
@@ -77,11 +77,14 @@ def with_keywords(
                 found.setdefault(key, plain(headers.value_of(card.type, card.text)))
         return found
 
-    for row in rows:
-        file_id, part = (row.file_id, row.part) if isinstance(row, Hit) else (row.id, None)
-        found = values(file_id, row.version or 0)
-        row.keywords = {key: found.get((key, part), found.get((key, None))) for key in keywords}
-        yield row
+    remaining = iter(rows)
+    while batch := list(islice(remaining, _BATCH)):
+        for row in batch:
+            file_id, part = (row.file_id, row.part) if isinstance(row, Hit) else (row.id, None)
+            found = values(file_id, row.version or 0)
+            row.keywords = {key: found.get((key, part), found.get((key, None))) for key in keywords}
+        _with_cells(session, batch, keywords)
+        yield from batch
 
 
 def _close_names(session: Session, name: str) -> list[str]:
@@ -101,7 +104,8 @@ def _close_names(session: Session, name: str) -> list[str]:
 def suggestion(session: Session, typed: Sequence[str]) -> str | None:
     """Advice on a name that the archive does not have."""
     for name in typed:
-        if not conditions.is_known(session, name) and (close := _close_names(session, name)):
+        known = list(search.hits(session, Filters(names=(name,)), limit=1))
+        if not known and (close := _close_names(session, name)):
             return f"No object is named {name!r}. Close names: {', '.join(close)}"
     return None
 
@@ -112,4 +116,7 @@ def advice(session: Session, filters: Filters) -> str | None:
         used = sa.select(sa.exists().where(schema.cards.c.keyword == keyword))
         if operator != "absent" and "*" not in keyword and not session.value(used):
             return f"No file has the keyword {keyword}."
+    for column, *_ in filters.rows:
+        if not cells.holding(session, column):
+            return f"No table has a column {column} with one value in each row."
     return suggestion(session, filters.names)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from archive import formats
 from archive.errors import UsageError
 from archive.model.documents import normal_keyword
-from archive.model.filters import Condition, Cone, Filters
+from archive.model.filters import Condition, Cone, Filters, TargetList
 from archive.model.results import STATUSES
 from archive.sky import healpix, times
 from archive.sky.positions import parse_position, parse_radius
@@ -92,6 +92,25 @@ def _conditions(where: object) -> tuple[Condition, ...]:
     return tuple(map(condition, _texts(where)))
 
 
+def _on_rows(given: object) -> tuple[Condition, ...]:
+    try:
+        return _conditions(given)
+    except UsageError as error:
+        told = str(error).replace("--where", "--rows").replace("as the header", "as the table")
+        raise UsageError(told) from None
+
+
+def _targets(given: Mapping[str, object]) -> TargetList | None:
+    if given.get("targets") is None:
+        return None
+    if given.get("object") is not None or given.get("near") is not None:
+        raise UsageError("--targets takes the place of --object and --near")
+    from archive.query.targets import read
+
+    radius, encoding = parse_radius(given.get("radius")), given.get("encoding")
+    return TargetList(read(given["targets"], None if encoding is None else str(encoding)), radius)
+
+
 def _kinds(given: object, known: Callable[[], Sequence[str]]) -> tuple[str, ...]:
     built_in = set(_words(given)) <= set(formats.KINDS)
     return _choices(given, formats.KINDS if built_in else known(), "kind")
@@ -103,7 +122,7 @@ def parse(given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]])
     near, radius, night, pixel = map(given.get, ("near", "radius", "night", "healpix"))
     if given.get("object") is not None and not (names and all(name.strip() for name in names)):
         raise UsageError("the object's name is empty")
-    if radius is not None and near is None:
+    if radius is not None and near is None and given.get("targets") is None:
         raise UsageError("--radius needs --near, to say around what")
     if given.get("path") is not None and not (globs and all(globs)):
         raise UsageError("the path is empty")
@@ -119,6 +138,8 @@ def parse(given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]])
         conditions=_conditions(given.get("where")),
         globs=globs,
         statuses=_choices(given.get("status"), STATUSES, "status"),
+        rows=_on_rows(given.get("rows")),
+        targets=_targets(given),
     )
 
 

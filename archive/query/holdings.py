@@ -16,14 +16,19 @@ from archive.formats.holdings import Key, Record, key_of
 from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Hit
-from archive.query import documents, search
+from archive.query import documents, observed, search
 from archive.sky import healpix
 from archive.store import aliases, catalogue, layouts, listings, unions
-from archive.store.schema import files, observations
+from archive.store.listings import Index
+from archive.store.schema import files
 from archive.store.session import Session
 
 if TYPE_CHECKING:
     from archive.formats.base import Format
+
+
+def _by_name(index: Index) -> Sequence[sa.ColumnElement]:
+    return sa.func.coalesce(index.c.name_key, ""), observed.or_else(index.c.id, 0)
 
 
 class StoredFile:
@@ -50,7 +55,7 @@ class StoredFile:
     ) -> list[Record]:
         (public,) = (one for one in formats.public_tables() if one.name == table)
         values, found = {**equal, "content_id": self._version.content_id}, list[sa.Row]()
-        for layout in (one for one in self._layouts if one.public and one.name == table):
+        for layout in (one for one in self._layouts if layouts.belongs(one, public)):
             wanted = unions.Wanted(tuple(columns), tuple(equal), rows is not None)
             query = unions.of_content(self._session.postgres, public, layout, wanted)
             if rows is None:
@@ -79,20 +84,22 @@ class StoredHoldings:
         return search.hits(self._session, self._own(filters))
 
     def by_file(self, filters: Filters) -> Iterator[tuple[StoredFile, list[Hit]]]:
-        found = search.hits(self._session, self._own(filters), order=search.BY_FILE)
+        found = search.hits(self._session, self._own(filters), order=observed.by_file)
         for (key, path), hits in groupby(found, lambda hit: (key_of(hit), hit.path)):
             yield self.file(key, path), list(hits)
 
     def by_object(self, filters: Filters) -> Iterator[tuple[str | None, Iterator[Hit]]]:
-        order = (observations.c.name_key.nulls_first(), observations.c.id)
-        found = search.hits(self._session, self._own(filters), order=order)
+        found = search.hits(self._session, self._own(filters), order=_by_name)
         return groupby(found, lambda hit: hit.object)
 
     def by_pixel(self, filters: Filters, nside: int) -> Iterator[tuple[int | None, Iterator[Hit]]]:
         fine_enough = (files.c.healpix_nside >= nside) & listings.IS_CURRENT
         of_file = sa.case((fine_enough, files.c.healpix_first))
-        finest = sa.func.coalesce(observations.c.pixel, of_file)
-        pixel = finest.bitwise_rshift(sa.literal(healpix.shift(nside), sa.Integer))
+        shift = sa.literal(healpix.shift(nside), sa.Integer)
+
+        def pixel(index: Index) -> sa.ColumnElement[int]:
+            return sa.func.coalesce(index.c.pixel, of_file).bitwise_rshift(shift)
+
         return search.by_key(self._session, self._own(filters), pixel)
 
     def position(self, names: Sequence[str]) -> tuple[float, float] | None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import cast
 
 from archive.errors import UsageError
 from archive.model.curves import QUANTITIES, CurveRequest, Quantity
-from archive.model.filters import Filters
+from archive.model.filters import Cone, Filters
 from archive.model.results import CurvePoint
 from archive.query import holdings
 from archive.store.session import Session
@@ -43,15 +44,32 @@ def _warn_if_mixed(what: str, values: Iterable[str | None]) -> None:
         )
 
 
+def _of_one(session: Session, filters: Filters, asked: CurveRequest) -> Iterator[CurvePoint]:
+    for entry, held in holdings.of_each(session, filters):
+        for path, measurement in entry.light_curve(held, filters, asked):
+            yield CurvePoint(path=path, **measurement._asdict())
+
+
+def _of_targets(session: Session, filters: Filters, asked: CurveRequest) -> Iterator[CurvePoint]:
+    """Each target's, under its name. A file that its position finds is not asked by name."""
+    assert filters.targets is not None
+    alone = replace(filters, targets=None)
+    for target in filters.targets.targets:
+        found = []
+        if target.position:
+            near = replace(alone, cone=Cone(*target.position, filters.targets.radius))
+            found += list(_of_one(session, near, asked))
+        if target.names:
+            placed, named = {point.path for point in found}, replace(alone, names=target.names)
+            found += [point for point in _of_one(session, named, asked) if point.path not in placed]
+        yield from (replace(point, source=target.label) for point in found)
+
+
 def points(session: Session, filters: Filters, asked: CurveRequest) -> list[CurvePoint]:
     """In order of time."""
-    if not filters.on_object and asked.star is None:
+    if not (filters.on_object or filters.targets) and asked.star is None:
         raise UsageError("a light curve is of one object: give --object, --near or --star")
-    found = [
-        CurvePoint(path=path, **measurement._asdict())
-        for entry, held in holdings.of_each(session, filters)
-        for path, measurement in entry.light_curve(held, filters, asked)
-    ]
+    found = list((_of_targets if filters.targets else _of_one)(session, filters, asked))
     _warn_if_mixed("units", (point.unit for point in found))
     _warn_if_mixed("bands", (point.band for point in found))
     sources = (point.source or "" for point in found)

@@ -9,22 +9,19 @@ import sqlalchemy as sa
 
 from archive.model.overviews import (
     ArchiveStatus,
-    Coverage,
     FileDetails,
     Holding,
     Recent,
-    SkyCell,
     VersionEntry,
     WatchedFolder,
 )
-from archive.sky import healpix, times
+from archive.sky import times
 from archive.store import catalogue, listings, locations, watches
 from archive.store.database import Database
-from archive.store.schema import contents, files, observations, versions
+from archive.store.schema import contents, files, versions
 from archive.store.session import Session
 
 _RECENT = 10
-_MAP_NSIDE = 16
 _FAILED = files.c.fault.is_not(None) & files.c.present
 
 
@@ -64,7 +61,7 @@ def _size(database: Database, session: Session) -> int:
     return os.path.getsize(main) if os.path.exists(main) else 0
 
 
-def _recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
+def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
     latest = files.select().where(test).order_by(files.c.updated.desc()).limit(_RECENT)
     return [
         Recent(
@@ -87,7 +84,7 @@ def _watched(session: Session, watch: watches.Watch) -> WatchedFolder:
         backlog=watch.backlog,
         last_arrival=moment(watch.last_arrival),
         last_file=watch.last_path,
-        failures=_recent(session, _FAILED & catalogue.below(watch.folder)),
+        failures=recent(session, _FAILED & catalogue.below(watch.folder)),
     )
 
 
@@ -98,10 +95,10 @@ def status(database: Database, session: Session) -> ArchiveStatus:
         database_bytes=_size(database, session),
         files=sum(holding["files"] for holding in holdings),
         versions=session.count(versions),
-        observations=session.count(listings.OBSERVED),
+        observations=listings.count_observations(session),
         holdings=holdings,
         watches=[_watched(session, watch) for watch in watches.every(session)],
-        failures=_recent(session, _FAILED),
+        failures=recent(session, _FAILED),
     )
 
 
@@ -130,23 +127,6 @@ def file(session: Session, file_id: int) -> FileDetails:
     """Still without its parts."""
     query = listings.FILES.add_columns(files.c.moved_from).where(files.c.id == file_id)
     entry = session.execute(query).one()._asdict()
-    return cast(FileDetails, entry | {"versions": _versions(session, file_id), "parts": []})
-
-
-def coverage(session: Session) -> Coverage:
-    seen, count = observations.c, sa.func.count().label("observations")
-    counted = sa.select(count).select_from(listings.OBSERVED)
-    cells = (
-        counted.add_columns(sa.func.min(seen.ra).label("ra"), sa.func.avg(seen.dec).label("dec"))
-        .where(seen.pixel.is_not(None))
-        .group_by(seen.pixel.bitwise_rshift(sa.literal(healpix.shift(_MAP_NSIDE), sa.Integer)))
-    )
-    # PostgreSQL's cast would round, and some builds of SQLite have no FLOOR.
-    start = sa.func.floor(seen.mjd_start) if session.postgres else seen.mjd_start
-    day = sa.cast(start, sa.Integer).label("day")
-    days = counted.add_columns(day).where(seen.mjd_start.is_not(None)).group_by(day)
-    return Coverage(
-        [SkyCell(row.ra, row.dec, row.observations) for row in session.all(cells)],
-        {row.day: row.observations for row in session.all(days)},
-        _recent(session, files.c.fault.is_(None)),
+    return cast(
+        FileDetails, entry | {"versions": _versions(session, file_id), "parts": [], "roles": []}
     )

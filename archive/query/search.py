@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import groupby, islice
+from itertools import groupby, islice, starmap
 
 import sqlalchemy as sa
 
 from archive.errors import NotFoundError
-from archive.model.filters import Cone, Filters
+from archive.model.filters import Filters, Picks
 from archive.model.results import FileEntry, Hit
-from archive.query import conditions
+from archive.query import conditions, crossmatch, observed
 from archive.query.cards import Test
-from archive.sky import footprints, positions
-from archive.store import aliases, listings, schema
+from archive.query.observed import Order
+from archive.store import listings, schema
+from archive.store.listings import Index
 from archive.store.session import Session
 
-Order = tuple[sa.ColumnElement, ...]
+_Terms = tuple[sa.ColumnElement, ...]
 
-_SEEN, _FILE, _VERSION = schema.observations.c, schema.files.c, schema.versions.c
-_IN_FILE = (_VERSION.version, _SEEN.part, _SEEN.row.nulls_first(), _SEEN.id)
-BY_TIME: Order = (_SEEN.mjd_start.nulls_last(), _FILE.path, *_IN_FILE)
-_BY_PATH: Order = (_FILE.path, _FILE.id)
-BY_FILE: Order = (*_BY_PATH, *_IN_FILE)
+_FILE, _VERSION = schema.files.c, schema.versions.c
+_BY_PATH = (_FILE.path, _FILE.id)
 
-_HIT_COLUMNS = len(listings.OBSERVATIONS.selected_columns)
-_IN_CONE = listings.OBSERVATIONS.add_columns(_SEEN.id, _SEEN.footprint)  # for the exact test
 _ONE_FILE = listings.FILES.where(_FILE.id == sa.bindparam("file_id"))
-_NEWEST_FIRST: Order = (*_BY_PATH, listings.IS_CURRENT.desc(), _VERSION.version.desc())
+_NEWEST_FIRST = (*_BY_PATH, listings.IS_CURRENT.desc(), _VERSION.version.desc())
 _CONTENT = schema.contents.c.id == _VERSION.content_id
 _ARCHIVED = listings.VERSIONS.select_from(
     schema.files.join(schema.versions, listings.FINDABLE).outerjoin(schema.contents, _CONTENT)
@@ -40,11 +36,13 @@ _ANY = listings.VERSIONS.select_from(
 _KEY = (_VERSION.file_id, _VERSION.version)
 _ONE_VERSION = _ARCHIVED.where(*(column == sa.bindparam(column.name) for column in _KEY))
 _MOST_ROWS = 2**62
-_ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
+_MOST_TERMS = 200  # SQLite allows 500 in one compound SELECT
 
 
 @lru_cache(maxsize=256)
-def _statement(query: sa.Select, tests: tuple[Test, ...], order: Order, limited: bool) -> sa.Select:
+def _statement(
+    query: sa.Select, tests: tuple[Test, ...], order: _Terms, limited: bool
+) -> sa.Select:
     query = query.where(*tests).order_by(*order)
     return query.limit(sa.bindparam("limit", type_=sa.BigInteger)) if limited else query
 
@@ -54,7 +52,7 @@ def _rows(
     query: sa.Select,
     tests: Iterable[Test],
     values: conditions.Values,
-    order: Order,
+    order: _Terms,
     limit: int | None = None,
 ) -> Iterator[sa.Row]:
     if limit is not None:
@@ -62,55 +60,56 @@ def _rows(
     return session.stream(_statement(query, tuple(tests), order, limit is not None), **values)
 
 
-def _candidates(
-    session: Session, query: sa.Select, filters: Filters, order: Order, limit: int | None = None
-) -> Iterator[sa.Row]:
-    values: conditions.Values = {}
-    tests = conditions.on_observations(session, filters, values)
-    return _rows(session, query, tests, values, order, limit)
+def _without_targets(session: Session, filters: Filters) -> Filters:
+    """The same filters, with the ids of the observations that the targets find."""
+    if filters.targets is None:
+        return filters
+    known = filters.targets, filters.narrow
+    if known not in session.cache:
+        alone = Filters(narrow=filters.narrow)
+        found = crossmatch.matches(session, alone, filters.targets)
+        session.cache[known] = sorted({row.id for _, row, _ in found})
+    return replace(filters, targets=None, observation_ids=session.cache[known])
 
 
-def _within(session: Session, cone: Cone, rows: Iterable[sa.Row]) -> Iterator[tuple[sa.Row, float]]:
-    """The rows that touch a cone, each with its separation in arcseconds."""
-    centre = positions.vector(cone.ra, cone.dec)
-    for row in rows:
-        place = aliases.position_of(session, row.id) if row.ra is None else (row.ra, row.dec)
-        if place:
-            distance = positions.between(centre, positions.vector(*place))
-            if distance <= cone.radius + _ROUNDING or (
-                row.footprint and footprints.touches(row.footprint, centre, cone.radius)
-            ):
-                yield row, distance * 3600
+def _matches(
+    session: Session, filters: Filters, order: Order
+) -> Iterator[tuple[sa.Row, float | None]]:
+    found = observed.matches(session, _without_targets(session, filters), order)
+    if (picks := filters.picks) is None:
+        return found
+    return (match for match in (found if picks.versions else ()) if is_picked(picks, match[0]))
 
 
-def _hit(row: sa.Row, separation: float | None = None) -> Hit:
-    """From a row that has further columns."""
-    hit = Hit(*row[:_HIT_COLUMNS])
-    hit.separation = separation
-    return hit
+def is_picked(picks: Picks, row: sa.Row) -> bool:
+    if picks.rows is None:
+        return (row.file_id, row.version) in picks.versions
+    return (row.file_id, row.version, row.part, row.row) in picks.rows
 
 
 def hits(
-    session: Session, filters: Filters, limit: int | None = None, order: Order = BY_TIME
+    session: Session, filters: Filters, limit: int | None = None, order: Order = observed.by_time
 ) -> Iterator[Hit]:
-    if filters.cone is None:
-        rows = _candidates(session, listings.OBSERVATIONS, filters, order, limit)
-        return (Hit(*row) for row in rows)
-    found = _within(session, filters.cone, _candidates(session, _IN_CONE, filters, order))
-    return (_hit(row, separation) for row, separation in islice(found, limit))
+    if filters.cone or filters.picks:
+        return starmap(observed.hit, islice(_matches(session, filters, order), limit))
+    filters = _without_targets(session, filters)
+    return map(observed.hit, observed.candidates(session, filters, order, limit, detailed=False))
 
 
 def by_key(
-    session: Session, filters: Filters, key: sa.ColumnElement[int]
+    session: Session, filters: Filters, key: Callable[[Index], sa.ColumnElement[int]]
 ) -> Iterator[tuple[int | None, Iterator[Hit]]]:
     """The matching observations for each value of a key, in its order, with NULL last."""
-    label = key.label("key")
-    query = _IN_CONE.add_columns(label)
-    rows = _candidates(session, query, filters, (label.nulls_last(), _SEEN.id))
-    if filters.cone:
-        rows = (row for row, _ in _within(session, filters.cone, rows))
-    for value, group in groupby(rows, lambda row: row.key):
-        yield value, map(_hit, group)
+
+    def order(index: Index) -> Sequence[sa.ColumnElement]:
+        return observed.or_else(key(index), _MOST_ROWS), observed.or_else(index.c.id, 0)
+
+    for value, group in groupby(_matches(session, filters, order), lambda match: match[0].by_0):
+        yield None if value == _MOST_ROWS else value, (observed.hit(row) for row, _ in group)
+
+
+def _newest_first(index: Index) -> Sequence[sa.ColumnElement]:
+    return *_BY_PATH, sa.case((listings.IS_CURRENT, 0), else_=1), -_VERSION.version
 
 
 def entry(session: Session, file_id: int) -> FileEntry:
@@ -123,22 +122,29 @@ def entry(session: Session, file_id: int) -> FileEntry:
 def _having_observations(session: Session, filters: Filters, values: conditions.Values) -> Test:
     """A file that stands for a pixel matches it even with no observation there."""
     keys = sa.select(*_KEY).correlate(None)
-    tests = conditions.on_observations(session, filters, values)
-    found = [keys.select_from(listings.OBSERVED).where(*tests)]
+    branches = observed.branches(session, filters, values)
+    found = [keys.select_from(index.source).where(*tests) for index, tests in branches]
     if filters.pixel and not replace(filters, pixel=None).on_observations:
         own = conditions.on_files(filters, values, lookup=False)
         found.append(keys.where(listings.FINDABLE, conditions.FILE_OVERLAPS_PIXEL, *own))
-    return sa.tuple_(*_KEY).in_(sa.union(*found).subquery().select())
+    while len(found) > 1:
+        starts = range(0, len(found), _MOST_TERMS)
+        found = [sa.union(*found[n : n + _MOST_TERMS]).subquery().select() for n in starts]
+    return sa.tuple_(*_KEY).in_(found[0])
 
 
 def _in_cone(session: Session, filters: Filters) -> Iterator[FileEntry]:
-    found = hits(session, filters, order=_NEWEST_FIRST)
+    found = hits(session, filters, order=_newest_first)
     for (file_id, version), _ in groupby(found, lambda hit: (hit.file_id, hit.version)):
         yield FileEntry(*session.execute(_ONE_VERSION, file_id=file_id, version=version).one())
 
 
 def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
     """Each findable version that matches, in order of path. A file may have none, or several."""
+    if picks := filters.picks:
+        found = versions(session, replace(filters, picks=None)) if picks.versions else iter(())
+        return (file for file in found if (file.id, file.version) in picks.versions)
+    filters = _without_targets(session, filters)
     if filters.cone:
         return _in_cone(session, filters)
     values: conditions.Values = {}

@@ -9,7 +9,7 @@ from itertools import groupby
 from archive import formats
 from archive.model.filters import Filters
 from archive.model.spectra import SpectrumHit, middle
-from archive.query import documents, search
+from archive.query import documents, observed, search
 from archive.store import catalogue
 from archive.store.session import Session
 
@@ -20,7 +20,7 @@ def find(session: Session, filters: Filters) -> Iterator[SpectrumHit]:
     kinds = tuple(kind for kind in able if not filters.kinds or kind in filters.kinds)
     if not kinds:
         return
-    found = search.hits(session, replace(filters, kinds=kinds), order=search.BY_FILE)
+    found = search.hits(session, replace(filters, kinds=kinds), order=observed.by_file)
     for (file_id, number), in_file in groupby(found, lambda hit: (hit.file_id, hit.version)):
         with documents.opened(session, catalogue.version(session, file_id, number)) as document:
             for (part, row), group in groupby(in_file, lambda hit: (hit.part, hit.row)):

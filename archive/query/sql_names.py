@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
 from archive.model.documents import PublicTable
 from archive.model.results import SqlName
-from archive.store import layouts
-from archive.store.schema import files, parts
+from archive.store import layouts, listings
+from archive.store.schema import batches, files, parts
 from archive.store.session import Session
 
 FIXED = {
@@ -29,27 +30,40 @@ _EXAMPLES = (
     .where(parts.c.layout_id.is_not(None))
     .group_by(parts.c.layout_id)
 )
+_COUNTS = (
+    sa.select(parts.c.layout_id, sa.func.sum(batches.c.row_count).label("total"))
+    .join_from(parts, files, files.c.content_id == parts.c.content_id)
+    .join(batches, batches.c.data_id == parts.c.data_id)
+    .group_by(parts.c.layout_id)
+)
 
 
-def _described(session: Session, name: str, description: str) -> SqlName:
+def _described(session: Session, name: str, description: str, rows: int | None = None) -> SqlName:
+    """Without `rows`, they are counted one by one."""
     view = sa.table(sa.quoted_name(name, quote=True))
     with session.apart():  # or the locks of thousands of tables would add up
         with session.execute(sa.select(sa.literal_column("*")).select_from(view).limit(0)) as none:
             columns = ", ".join(none.keys())
-        return SqlName(name, session.count(view), description, columns)
+        return SqlName(name, session.count(view) if rows is None else rows, description, columns)
 
 
 def every(session: Session, public: Sequence[PublicTable]) -> Iterator[SqlName]:
     session.hold_tables()
     for name, description in FIXED.items():
-        yield _described(session, name, description)
+        known = listings.count_observations(session) if name == "observations" else None
+        yield _described(session, name, description, known)
+    held, counts = (
+        layouts.every(session),
+        Counter({row.layout_id: int(row.total) for row in session.all(_COUNTS)}),
+    )
     for table in public:
-        yield _described(session, table.name, table.description)
+        total = sum(counts[layout.id] for layout in held if layouts.belongs(layout, table))
+        yield _described(session, table.name, table.description, None if table.positive else total)
     examples = {row.layout_id: row for row in session.all(_EXAMPLES)}
-    for layout in sorted(layouts.every(session), key=lambda layout: layout.name):
+    for layout in sorted(held, key=lambda layout: layout.name):
         if not layout.public and (found := examples.get(layout.id)):
             description = f"{found.part or 'Table'} in {os.path.basename(found.path)}"
             if found.files > 1:
                 description += f" and {found.files - 1} more"
             for section in layout.sections():
-                yield _described(session, section.view, description)
+                yield _described(session, section.view, description, counts[layout.id])

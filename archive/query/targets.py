@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from archive.errors import UsageError
+from archive.model.filters import Target
 from archive.query import sheets
 from archive.sky import names, positions
 from archive.sky.numbers import number
-from archive.store.aliases import Entry
 
 log = logging.getLogger("archive")
 
@@ -93,7 +93,7 @@ def _angle(cell: str, title: str, role: str) -> float:
     return value
 
 
-def _entry(cells: list[str], titles: list[str], roles: dict[int, str]) -> Entry:
+def _entry(cells: list[str], titles: list[str], roles: dict[int, str]) -> Target:
     surplus = [cell for cell in cells[len(titles) :] if cell]
     placed = not {"ra", "position"}.isdisjoint(roles.values())
     if surplus and (placed or roles.get(len(titles) - 1) != "alias"):
@@ -120,7 +120,7 @@ def _entry(cells: list[str], titles: list[str], roles: dict[int, str]) -> Entry:
         if role == wanted and n < len(cells)
         for name in _name(cells[n], titles[n], role)
     ]
-    return Entry(
+    return Target(
         (*found, *(name for cell in surplus for name in _name(cell, "", "alias"))), position
     )
 
@@ -137,19 +137,19 @@ def _roles(sheet: sheets.Sheet, titles: list[str]) -> dict[int, str]:
     return roles
 
 
-def _untitled(line: str) -> Entry:
+def _untitled(line: str) -> Target:
     """A plain list holds a name, a position or both on each line."""
     line = line.partition(" #")[0]
     if both := re.fullmatch(r"(.*[A-Za-z].*?) (\d+[.:h]\S+) ([-+]?\d+[.:d]\S+)", line):
-        return Entry((both[1],), positions.parse_position(both.group(2, 3)))
+        return Target((both[1],), positions.parse_position(both.group(2, 3)))
     try:
-        return Entry((), positions.parse_position(line.replace("\t", " ")))
+        return Target((), positions.parse_position(line.replace("\t", " ")))
     except UsageError:
         if re.search(r"[,;|]", line):
             raise ValueError(
                 f"it has several cells, but no row names the columns. {_TITLES}"
             ) from None
-        return Entry(tuple(_name(line, "", "name")))
+        return Target(tuple(_name(line, "", "name")))
 
 
 def _item(item: Any) -> str:
@@ -177,7 +177,7 @@ def _sheet(source: Any, encoding: str | None) -> sheets.Sheet:
     )
 
 
-def read(source: Any, encoding: str | None = None, *, named: bool = False) -> list[Entry]:
+def read(source: Any, encoding: str | None = None, *, named: bool = False) -> list[Target]:
     """From a path, an astropy Table, a SkyCoord or a list. One bad row refuses them all."""
     sheet = _sheet(source, encoding)
     roles = _roles(sheet, sheet.titles) if sheet.titles else {}
@@ -209,7 +209,7 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
     return entries
 
 
-def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Entry:
+def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Target:
     """An entry from the arguments of a command. `alone` allows a single name."""
     found = tuple(
         os.fsencode(str(name)).decode(errors="replace").replace("\0", "").strip() for name in given
@@ -223,4 +223,4 @@ def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Entry:
             raise UsageError(
                 f'{name} alone is a catalogue; quote a name with blanks, as in "{name} 123"'
             )
-    return Entry(found, None if position is None else positions.parse_position(position))
+    return Target(found, None if position is None else positions.parse_position(position))

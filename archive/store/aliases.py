@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from archive.errors import NotFoundError
+from archive.model.filters import Target
 from archive.sky import healpix, names
-from archive.store import bulk, schema
+from archive.store import bulk, listings, schema
 from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
@@ -27,6 +27,8 @@ _OBSERVATION_KEYS = sa.union_all(
     sa.select(schema.other_names.c.name_key).where(
         schema.other_names.c.observation_id == sa.bindparam("id")
     ),
+    sa.select(listings.PACKED.c.name_key).where(schema.sources.c.id == sa.bindparam("id")),
+    sa.select(schema.source_names.c.name_key).filter_by(source_id=sa.bindparam("id")),
 )
 _POSITION_OF = (
     _POSITIONS.where(_ALIAS.name_key.in_(_OBSERVATION_KEYS)).order_by(_ALIAS.name_key).limit(1)
@@ -45,13 +47,6 @@ def position_of(session: Session, observation_id: int) -> Position | None:
     return (row.ra, row.dec) if row else None
 
 
-class Entry(NamedTuple):
-    """Names of one object, the first being its own."""
-
-    names: tuple[str, ...]
-    position: Position | None = None
-
-
 def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
     """The aliases of every object that has one of these keys."""
     named = session.among(sa.select(_ALIAS.group_id).where(_ALIAS.name_key.in_(MEMBERS)), keys)
@@ -59,7 +54,7 @@ def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
     return session.among(schema.aliases.select().where(_ALIAS.group_id.in_(MEMBERS)), groups)
 
 
-def add(session: Session, entries: Sequence[Entry]) -> int:
+def add(session: Session, entries: Sequence[Target]) -> int:
     """Entries that share a name, with each other or with the archive, become one object.
 
     The latest position wins. Returns the number of objects that were touched.
@@ -123,10 +118,18 @@ def of(session: Session, name: str) -> list[str]:
     return sorted(row.name for row in _members(session, [key]) if row.name_key != key)
 
 
-def every(session: Session) -> Iterator[Entry]:
+def every(session: Session) -> Iterator[Target]:
     """Each object, with its names in the order of their keys."""
     rows = session.stream(schema.aliases.select().order_by(_ALIAS.group_id, _ALIAS.name_key))
     for _, group in groupby(rows, lambda row: row.group_id):
         first, *others = group
         position = None if first.ra is None else (first.ra, first.dec)
-        yield Entry((first.name, *(row.name for row in others)), position)
+        yield Target((first.name, *(row.name for row in others)), position)
+
+
+def groups(session: Session, keys: Sequence[str]) -> list[list[str]]:
+    """The keys of each object that has one of these."""
+    found = defaultdict(list)
+    for row in _members(session, keys):
+        found[row.group_id].append(row.name_key)
+    return list(found.values())

@@ -160,6 +160,7 @@ def load(
             )
         elif row.origin is not None:
             part.data = Window(original or EMPTY, row.origin, row.data_size)
+            part.data.archived = False
         else:
             part.data = chunks.StoredBlob(session, row.data_id, chunks.DATA, row.data_size)
         if row.heap_size:

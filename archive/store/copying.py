@@ -199,7 +199,7 @@ def _renew_counters(target: Database) -> None:
             schema.templates.c.id,
             versions.c.content_id,
         ),
-        "observation": (schema.observations.c.id,),
+        "observation": (schema.observations.c.id, schema.sources.c.id, schema.key_blocks.c.id),
     }
     with target.write() as session:
         kept = {row.name: row.value for row in session.all(schema.counters.select())}

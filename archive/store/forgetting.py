@@ -17,6 +17,7 @@ from archive.store.schema import files, versions
 from archive.store.session import MEMBERS, Session
 
 _MOST_TABLES = 50  # in one transaction
+_MOST_DROPPED = 5  # layouts in one transaction; each takes a dozen locks
 _CLAIM_LIFE = 2 * 86400  # seconds after which an ingest on another host is taken for dead
 
 
@@ -127,7 +128,9 @@ def _drop_dead_claims(session: Session) -> None:
 
 
 def _drop_empty_tables(database: Database) -> None:
-    private = sa.select(schema.layouts.c.id).where(~schema.layouts.c.public)
+    with database.read() as session:
+        shown = [~layouts.under(table) for table in views.marked(session)]
+    private = sa.select(schema.layouts.c.id).where(~schema.layouts.c.public, *shown)
     unused = private.except_(sa.select(schema.parts.c.layout_id))
     while True:
         with database.write(alone=True) as session:
@@ -135,7 +138,7 @@ def _drop_empty_tables(database: Database) -> None:
                 return
             if session.postgres:
                 session.run("SET LOCAL lock_timeout = '2s'")
-            found = session.column(unused.limit(_MOST_TABLES))
+            found = session.column(unused.limit(_MOST_DROPPED))
             for layout_id in found:
                 views.drop_layout(session, layouts.by_id(session, layout_id))
                 session.execute(schema.layouts.delete().filter_by(id=layout_id))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import struct
@@ -12,13 +13,14 @@ from itertools import chain, zip_longest
 import sqlalchemy as sa
 
 from archive.errors import DatabaseError, IntegrityError
-from archive.model.observations import Observation
 from archive.model.reports import FAULTS
 from archive.store import catalogue, observations, salvage, schema
 from archive.store.catalogue import Version
 from archive.store.database import Database
 from archive.store.schema import files, versions
 from archive.store.session import MEMBERS, Session
+
+log = logging.getLogger("archive")
 
 _OBSERVATION = schema.observations.c
 _OF_CONTENT = _OBSERVATION.content_id == sa.bindparam("content_id")
@@ -115,12 +117,15 @@ def _close(stored: object, fresh: object) -> bool:
     return stored == fresh
 
 
-def observations_agree(session: Session, content_id: int, found: Iterable[Observation]) -> bool:
+def observations_agree(session: Session, content_id: int, found: observations.Found) -> bool:
     """Whether the index holds these, allowing for the last digit on another processor."""
+    from archive.store import runs
+
     others: dict[int, dict[str, str]] = {}
     for other in session.all(_OTHER_NAMES, content_id=content_id):
         others.setdefault(other.observation_id, {})[other.name_key] = other.name
-    fresh = chain.from_iterable(observations.in_batches(found))
+    packed = runs.Comparer(session, content_id)
+    fresh = chain.from_iterable(observations.in_batches(found, packed))
     agreed = True
     # To the end, so that reading the fresh ones checks all the rows behind them.
     for row, entry in zip_longest(session.stream(_INDEXED, content_id=content_id), fresh):
@@ -131,4 +136,18 @@ def observations_agree(session: Session, content_id: int, found: Iterable[Observ
             agreed = others.get(observation_id, {}) == (entry.other_names or {}) and (
                 tuple(stored) == entry.values or all(map(_close, stored, entry.values))
             )
-    return agreed
+    return agreed and packed.agreed
+
+
+def is_outdated(session: Session, content_id: int) -> bool:
+    """Whether an interrupted upgrade has yet to renew its observations."""
+    return session.first(schema.outdated.select().filter_by(content_id=content_id)) is not None
+
+
+def warn_if_outdated(session: Session) -> None:
+    if count := session.count(schema.outdated):
+        log.warning(
+            "The upgrade is unfinished, so searches miss the tables of %d files. "
+            "`archive upgrade` goes on with it.",
+            count,
+        )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
-from archive.model.documents import Column, Layout, SqlType
+from archive.model.documents import Column, Layout, PublicTable, SqlType
 from archive.store import grants, schema
 from archive.store.session import MEMBERS, Session
 
@@ -156,10 +156,33 @@ def of_content(session: Session, content_id: int) -> list[SqlLayout]:
     return [by_id(session, n) for n in session.column(_OF_CONTENT, content_id=content_id)]
 
 
-def every(session: Session, public: str | None = None) -> list[SqlLayout]:
-    query = schema.layouts.select().order_by(_LAYOUT.id)
-    if public:
-        query = query.where(_LAYOUT.public, _LAYOUT.name == public)
+def every(session: Session) -> list[SqlLayout]:
+    return [_layout(row) for row in session.all(schema.layouts.select().order_by(_LAYOUT.id))]
+
+
+def _has(names: Sequence[str]) -> sa.ColumnElement[bool]:
+    return sa.and_(*(_LAYOUT["columns"].contains(f'["{name}",', autoescape=True) for name in names))
+
+
+def with_columns(session: Session, names: Sequence[str]) -> list[SqlLayout]:
+    return [_layout(row) for row in session.all(schema.layouts.select().where(_has(names)))]
+
+
+def under(table: PublicTable) -> sa.ColumnElement[bool]:
+    """Whether a layout's rows appear in a public table."""
+    marked = _LAYOUT.public & (_LAYOUT.name == table.name)
+    return marked | (~_LAYOUT.public & _has(table.marks)) if table.marks else marked
+
+
+def belongs(layout: SqlLayout, table: PublicTable) -> bool:
+    """As `under`."""
+    if layout.public:
+        return layout.name == table.name
+    return bool(table.marks) and dict(layout.columns).keys() >= set(table.marks)
+
+
+def members(session: Session, table: PublicTable) -> list[SqlLayout]:
+    query = schema.layouts.select().where(under(table)).order_by(_LAYOUT.id)
     return [_layout(row) for row in session.all(query)]
 
 

@@ -1,8 +1,13 @@
 """Files and observations as users see them, in searches and in SQL."""
 
+from collections.abc import Mapping
+from types import SimpleNamespace
+
 import sqlalchemy as sa
 
-from archive.store.schema import contents, files, observations, versions
+from archive.store import keys
+from archive.store.schema import contents, files, observations, runs, sources, versions
+from archive.store.session import Session
 
 SIZE = sa.func.coalesce(contents.c.size, files.c.size)
 SHA256 = sa.case((contents.c.complete, contents.c.digest))
@@ -47,15 +52,72 @@ VERSIONS = sa.select(
     ),
 )
 
-# An observation counts once for each findable version that holds it.
-OBSERVED = observations.join(versions, versions.c.content_id == observations.c.content_id).join(
+_SHOWN = (
+    "part", "row", "object", "ra", "dec", "mjd_start", "mjd_end", "exposure", "band", "instrument",
+    "wavelength_min", "wavelength_max", "resolving_power",
+)  # fmt: skip
+
+
+class Index:
+    """Somewhere that observations lie. Each counts once for each findable version that holds it."""
+
+    def __init__(self, held: sa.FromClause, columns: Mapping[str, sa.ColumnElement]) -> None:
+        """`columns` has those of `schema.observations` that searches use."""
+        self.columns, self.c = dict(columns), SimpleNamespace(**columns)
+        self.source = held.join(versions, versions.c.content_id == self.c.content_id).join(
+            files, FINDABLE
+        )
+        self.hits = sa.select(
+            files.c.id.label("file_id"),
+            files.c.path,
+            KIND.label("kind"),
+            *(columns[name].label(name) for name in _SHOWN),
+            versions.c.version,
+        ).select_from(self.source)
+
+
+def _own_or_shared(name: str, *between: sa.ColumnElement) -> sa.ColumnElement:
+    return sa.func.coalesce(sources.c[name], *between, runs.c[name])
+
+
+_PACKED_COLUMNS = {
+    **{name: sources.c[name] for name in ("id", "row", "object", "ra", "dec", "night")},
+    **{
+        name: runs.c[name]
+        for name in ("content_id", "part", "loose", "instrument", "longitude")
+        + ("wavelength_min", "wavelength_max")
+    },
+    **{name: _own_or_shared(name) for name in ("mjd_start", "exposure", "band")},
+    "mjd_end": _own_or_shared("mjd_end", sources.c.mjd_start),
+    "name_key": sa.func.coalesce(sources.c.name_key, sources.c.object),
+    "pixel": sources.c.cell.bitwise_lshift(sa.literal(keys.CELL_SHIFT, sa.Integer)),  # rounded down
+    "footprint": sa.cast(sa.null(), sa.LargeBinary),
+    "resolving_power": sa.cast(sa.null(), sa.Double),
+}
+_OF_RUN = sources.c.content_id == runs.c.content_id
+
+SINGLE = Index(observations, dict(observations.c.items()))
+PACKED = Index(
+    sources.join(runs, _OF_RUN & sources.c.id.between(runs.c.first_id, runs.c.last_id)),
+    _PACKED_COLUMNS,
+)
+# The same, but adding zero leaves the database only one way in: by sources' ids, or by runs.
+PACKED_BY_ID = Index(
+    sources.join(runs, _OF_RUN & (sources.c.id + 0).between(runs.c.first_id, runs.c.last_id)),
+    _PACKED_COLUMNS,
+)
+PACKED_BY_RUN = Index(
+    runs.join(sources, sources.c.id.between(runs.c.first_id + 0, runs.c.last_id + 0)),
+    _PACKED_COLUMNS,
+)
+
+OBSERVATIONS = sa.union_all(SINGLE.hits, PACKED.hits)
+
+_IN_RUNS = sa.select(sa.func.coalesce(sa.func.sum(runs.c.last_id - runs.c.first_id + 1), 0))
+FINDABLE_RUNS = runs.join(versions, versions.c.content_id == runs.c.content_id).join(
     files, FINDABLE
 )
-OBSERVATIONS = sa.select(
-    files.c.id.label("file_id"),
-    files.c.path,
-    KIND.label("kind"),
-    *observations.c["part", "row", "object", "ra", "dec", "mjd_start", "mjd_end", "exposure"],
-    *observations.c["band", "instrument", "wavelength_min", "wavelength_max", "resolving_power"],
-    versions.c.version,
-).select_from(OBSERVED)
+
+
+def count_observations(session: Session) -> int:
+    return session.count(SINGLE.source) + int(session.value(_IN_RUNS.select_from(FINDABLE_RUNS)))

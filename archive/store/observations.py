@@ -2,21 +2,28 @@
 
 A duration and a footprint's size each fall in a class. A search asks each class only as far
 back, or as far out, as that class can reach, so a few huge observations slow down no search.
+
+Those of a large table are kept apart, as runs (`packing.py`).
 """
 
 from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
-from typing import NamedTuple
+from itertools import chain, groupby, islice
+from typing import TYPE_CHECKING, NamedTuple
 
 import sqlalchemy as sa
 
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Sources
 from archive.sky import footprints, healpix, names
 from archive.store import bulk, schema
 from archive.store.session import Session
+
+if TYPE_CHECKING:
+    from archive.store.runs import Comparer, Writer
+
+Found = Iterable[Observation | Sources]
 
 # Part of the database format: the upper bound of each class.
 SPAN_DAYS = (*(8.0**n / 1024 for n in range(9)), 1e7)
@@ -25,12 +32,14 @@ REACH_DEGREES = (0.0, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 180.0)
 COLUMNS = (
     "part", "row", "object", "name_key", "ra", "dec", "reach", "pixel", "footprint", "mjd_start",
     "mjd_end", "span", "night", "longitude", "exposure", "band", "instrument", "wavelength_min",
-    "wavelength_max", "resolving_power",
+    "wavelength_max", "resolving_power", "loose",
 )  # fmt: skip
 _BATCH = 10_000
+LARGE = 20_000  # rows, from which a table's observations are packed into runs
 
 _OF_CONTENT = schema.observations.c.content_id == sa.bindparam("content_id")
 _DELETE = schema.observations.delete().where(_OF_CONTENT)
+_DELETE_OUTDATED = schema.outdated.delete().filter_by(content_id=sa.bindparam("content_id"))
 _DELETE_NAMES = schema.other_names.delete().where(
     schema.other_names.c.observation_id.in_(sa.select(schema.observations.c.id).where(_OF_CONTENT))
 )
@@ -64,6 +73,7 @@ def entries(found: Sequence[Observation]) -> list[Entry]:
         low,
         high,
         power,
+        loose,
     ) in found:
         name = key = others = reach = pixel = footprint = span = None
         if given:
@@ -79,15 +89,55 @@ def entries(found: Sequence[Observation]) -> list[Entry]:
             end = start if end is None or end < start else end
             span = min(bisect_left(SPAN_DAYS, end - start), len(SPAN_DAYS) - 1)
         place = ra, dec, reach, pixel, footprint
-        rest = night, longitude, exposure, band, instrument, low, high, power
+        rest = night, longitude, exposure, band, instrument, low, high, power, int(loose) or None
         result.append(Entry((part, row, name, key, *place, start, end, span, *rest), others))
     return result
 
 
-def in_batches(found: Iterable[Observation]) -> Iterator[list[Entry]]:
-    remaining = iter(found)
-    while batch := list(islice(remaining, _BATCH)):
-        yield entries(batch)
+def _is_large(item: Observation | Sources) -> bool:
+    return isinstance(item, Sources) and item.total >= LARGE
+
+
+def _singly(found: Found) -> Iterator[Observation]:
+    return chain.from_iterable(
+        item.one_by_one() if isinstance(item, Sources) else (item,) for item in found
+    )
+
+
+def if_few(found: Found) -> list[Observation] | None:
+    """All of them, unless they are too many to hold."""
+    held: list[Observation] = []
+    for item in found:
+        if _is_large(item) or len(held) > LARGE:
+            return None
+        held += _singly([item])
+    return held
+
+
+def _pack(large: Found, runs: Writer | Comparer) -> None:
+    from archive.store.packing import Run
+
+    run = None
+    for sources in large:
+        assert isinstance(sources, Sources)
+        if run and not run.takes(sources):
+            runs.end(run)
+            run = None
+        run = run or Run(sources.shared)
+        runs.add(run.add(sources))
+    if run:
+        runs.end(run)
+
+
+def in_batches(found: Found, runs: Writer | Comparer) -> Iterator[list[Entry]]:
+    """Those of large tables go to `runs` instead."""
+    for large, some in groupby(found, _is_large):
+        if large:
+            _pack(some, runs)
+            continue
+        remaining = _singly(some)
+        while batch := list(islice(remaining, _BATCH)):
+            yield entries(batch)
 
 
 def write(session: Session, contents: Sequence[int], batch: Sequence[Entry]) -> None:
@@ -104,11 +154,17 @@ def write(session: Session, contents: Sequence[int], batch: Sequence[Entry]) -> 
     bulk.insert(session, schema.other_names.name, ("observation_id", "name_key", "name"), others)
 
 
-def write_all(session: Session, content_id: int, found: Iterable[Observation]) -> None:
-    for batch in in_batches(found):
+def write_all(session: Session, content_id: int, found: Found) -> None:
+    from archive.store import runs
+
+    for batch in in_batches(found, runs.Writer(session, content_id)):
         write(session, [content_id] * len(batch), batch)
 
 
 def delete(session: Session, content_id: int) -> None:
+    from archive.store import runs
+
+    runs.delete(session, content_id)
+    session.execute(_DELETE_OUTDATED, content_id=content_id)
     session.execute(_DELETE_NAMES, content_id=content_id)
     session.execute(_DELETE, content_id=content_id)

@@ -82,6 +82,8 @@ class _Pinned(Blob):
 class LeftOut(Blob):
     """Stands in for an array that stays in the original, when the rest is hashed."""
 
+    archived = False
+
     def __init__(self, size: int) -> None:
         self.size = size
 

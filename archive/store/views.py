@@ -22,9 +22,10 @@ from archive.store.listings import FILES, OBSERVATIONS
 from archive.store.schema import cards, files, parts
 from archive.store.session import Session
 
-_EDITION = 3  # raise it when the SQL that this module writes changes
+_EDITION = 4  # raise it when the SQL that this module writes changes
 _GROUP = 16  # layouts; without groups, each new one would rewrite a view over them all
 _SETTING = "views"
+_MARKS = "views, marks"
 _DEPENDED_ON = "2BP01"  # PostgreSQL's refusal to drop a view that another one uses
 _OTHER_COLUMNS = "42P16"  # PostgreSQL's refusal to replace a view in place
 
@@ -138,7 +139,7 @@ def _grouped(
 
 
 def _publish_union(session: Session, table: PublicTable, *, anew: bool = False) -> None:
-    found = layouts.every(session, table.name)
+    found = layouts.members(session, table)
     members = _grouped(session, table, found, 0 if anew else _shown(session, table.name).layouts)
     types = unions.union_columns(table, found)
     if not _replace(session, table.name, unions.union(session.postgres, table, members, types)):
@@ -168,18 +169,28 @@ def rebuild(session: Session, tables: Sequence[PublicTable]) -> None:
     _replace(session, "cards", sa.union_all(_cards(parts.c.id), _cards(parts.c.template_id)))
     for table in tables:
         _publish_union(session, table, anew=True)
+    settings.put(session, _MARKS, json.dumps({t.name: t.marks for t in tables if t.marks}))
     settings.put(session, _SETTING, _edition(tables))
+
+
+def marked(session: Session) -> list[PublicTable]:
+    """The names and marks of the public tables that span layouts by their columns."""
+    known = json.loads(settings.get(session, _MARKS) or "{}")
+    return [PublicTable(name, "", (), marks=tuple(marks)) for name, marks in known.items()]
 
 
 def exist(session: Session) -> bool:
     return settings.get(session, _SETTING) is not None
 
 
-def behind(session: Session) -> list[str]:
-    """The public tables whose views lack some layout."""
-    name, count = schema.layouts.c.name, sa.func.count().label("layouts")
-    held = session.all(sa.select(name, count).where(schema.layouts.c.public).group_by(name))
-    return [row.name for row in held if _shown(session, row.name).layouts != row.layouts]
+def behind(session: Session, tables: Sequence[PublicTable]) -> list[PublicTable]:
+    """Those whose views lack some layout."""
+    counts = (sa.func.count(sa.case((layouts.under(table), 1))) for table in tables)
+    (held,) = session.all(sa.select(*counts).select_from(schema.layouts))
+    pairs = zip(tables, held, strict=True)
+    return [
+        table for table, count in pairs if count and _shown(session, table.name).layouts != count
+    ]
 
 
 def ensure(database: Database, tables: Sequence[PublicTable], *, quiet: bool = False) -> None:
@@ -188,8 +199,7 @@ def ensure(database: Database, tables: Sequence[PublicTable], *, quiet: bool = F
     This is apart from storing the rows, so that no view ever keeps a file out of the archive.
     """
     with database.read() as session:
-        known, stale = settings.get(session, _SETTING), behind(session)
-    outdated = [table for table in tables if table.name in stale]
+        known, outdated = settings.get(session, _SETTING), behind(session, tables)
     if known == _edition(tables) and not outdated:
         return
     try:

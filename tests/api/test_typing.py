@@ -71,7 +71,8 @@ def test_an_unknown_keyword_is_refused_before_anything_is_done(lite, example_fol
 def test_python_the_command_line_and_the_server_have_the_same_filters():
     in_python = list(Filters.__annotations__)
     assert [option.name for option in app.FILTERS] == in_python
-    assert list(inspect.signature(api._filters).parameters) == in_python
+    # A client must not name a file of the server's as its targets.
+    assert [*inspect.signature(api._filters).parameters, "targets", "encoding"] == in_python
 
 
 def test_every_public_name_exists_and_is_documented():

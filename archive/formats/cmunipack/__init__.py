@@ -191,7 +191,9 @@ class CMunipack(Format):
         filters, header = selection.filters, document.find("WCS")
         if filters.cone and not (header and header.cards[1:]):
             raise Uncut("it has no WCS to pick stars by")
-        if not (filters.cone or filters.pixel) or sky_mapping(document) is None:
+        listed = filters.targets or filters.rows or filters.picks
+        by_stars = filters.cone or filters.pixel or (listed and selection.is_by_rows)
+        if not by_stars or sky_mapping(document) is None:
             return None
         nameless = replace(filters, names=())  # the name is the frame's; its stars have none
         rows = selection._replace(filters=nameless).rows(objects, index)

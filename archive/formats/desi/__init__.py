@@ -11,7 +11,7 @@ from archive.formats.holdings import Holdings, Merged, Refusal
 from archive.model import vo
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Sources
 from archive.model.spectra import Spectrum
 
 
@@ -24,13 +24,16 @@ class DesiSpectra(Fits):
         targetid | long | | meta.id;meta.main | DESI target
         target_ra | double | deg | pos.eq.ra;meta.main | The target's right ascension
         target_dec | double | deg | pos.eq.dec;meta.main | The target's declination
+        z | double | | src.redshift | Redshift
+        zerr | double | | stat.error;src.redshift | Its uncertainty
+        zwarn | long | | meta.code.qual | Warning bits; 0 is a good fit
         night | long | | time.epoch | The evening's date, as yyyymmdd
         expid | long | | meta.id;obs.exposure | Exposure number
         tileid | long | | meta.id;obs.field | Tile number
         exptime | double | s | time.duration;obs.exposure | Exposure time
     """)
     structural = "EXTNAME"
-    public_tables = tuple(columns.PUBLIC.values())
+    public_tables = (*columns.PUBLIC.values(), columns.REDSHIFTS)
 
     def claims(self, document: Document) -> bool:
         return files.table(document, "FIBERMAP") is not None and bool(files.channels(document))
@@ -45,7 +48,10 @@ class DesiSpectra(Fits):
                 part.layout = part.layout._replace(columns=known, public=public.name)
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        return targets.observations(document)
+        return (one for some in targets.sources(document) for one in some.one_by_one())
+
+    def index(self, document: Document) -> Iterable[Observation | Sources]:
+        return targets.sources(document)
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

@@ -66,5 +66,17 @@ PUBLIC = {
         "desi_scores",
         "DESI: counts and signal to noise, row for row with desi_fibermap",
         (("targetid", "integer"), *((name.lower(), "real") for name in SCORES)),
+        about="targetid",
     ),
 }
+# Files without spectra are plain FITS, so this one finds its tables by their columns.
+REDSHIFTS = PublicTable(
+    "desi_redshifts",
+    "DESI: the redshifts in redrock, zbest and catalogue files",
+    (
+        ("targetid", "integer"), ("z", "real"), ("zerr", "real"), ("zwarn", "integer"),
+        ("spectype", "text"), ("subtype", "text"), ("chi2", "real"), ("deltachi2", "real"),
+    ),
+    marks=("targetid", "z", "zerr", "zwarn"),
+    about="targetid",
+)  # fmt: skip

@@ -11,8 +11,9 @@ from archive.sky import healpix
 
 ARRAYS = ("WAVELENGTH", "FLUX", "IVAR", "MASK", "RESOLUTION")
 _SUFFIX = r"(?:\.[a-z][a-z0-9]*)*"
-_BY_NSIDE = re.compile(rf"(?:spectra|coadd)-(\d{{2,}}|[1248])-(\d+){_SUFFIX}", re.I)
-_BY_SURVEY = re.compile(rf"(?:spectra|coadd)-[a-z]\w*-[a-z]\w*-(\d+){_SUFFIX}", re.I)
+_PRODUCT = "(?:spectra|coadd|redrock|zbest|emline)"
+_BY_NSIDE = re.compile(rf"{_PRODUCT}-(\d{{2,}}|[1248])-(\d+){_SUFFIX}", re.I)
+_BY_SURVEY = re.compile(rf"{_PRODUCT}-[a-z]\w*-[a-z]\w*-(\d+){_SUFFIX}", re.I)
 
 
 def channels(document: Document, *, complete: bool = True) -> list[str]:

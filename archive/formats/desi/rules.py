@@ -8,9 +8,10 @@ import numpy as np
 
 from archive.errors import DamagedFileError, NotFoundError
 from archive.formats.base import Breach, Rules, some
-from archive.formats.desi import columns, files, targets
+from archive.formats.desi import columns, fibermaps, files
 from archive.formats.fits import hdus, values
 from archive.formats.fits.columns import integer
+from archive.formats.fits.tables.fields import Table
 from archive.model import records
 from archive.model.documents import Document, Part
 from archive.sky import healpix
@@ -141,17 +142,18 @@ def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
             "the header gives the pixel {}/{}, and the name {}/{}".format(*stated, *named),
         )
     if pixel := stated or named:
-        places = [
-            place for place in targets.positions(document.parts[index]) if place[0] is not None
-        ]
-        found = healpix.pixels([p[0] for p in places], [p[1] for p in places]) >> healpix.shift(
-            pixel[0]
-        )
-        if outside := np.count_nonzero(found != pixel[1]):
+        table = Table(index, document.parts[index], document.parts[0])
+        placed = outside = 0
+        for _, rows in table.batches():
+            ra, dec = fibermaps.positions(table, rows)
+            found = healpix.pixels(ra[~np.isnan(ra)], dec[~np.isnan(ra)]) >> healpix.shift(pixel[0])
+            placed += len(found)
+            outside += int(np.count_nonzero(found != pixel[1]))
+        if outside:
             yield (
                 index,
                 "desi.outside-pixel",
-                f"{outside} of {len(places)} rows lie outside the pixel {pixel[0]}/{pixel[1]}",
+                f"{outside} of {placed} rows lie outside the pixel {pixel[0]}/{pixel[1]}",
             )
 
 

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from archive.errors import DamagedFileError
-from archive.formats.desi import files
+from archive.errors import DamagedFileError, UsageError
+from archive.formats.desi import fibermaps, files
 from archive.formats.fits import values
+from archive.formats.fits.tables import fields
 from archive.model import records
 from archive.model.documents import Document, Part
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Sources
 from archive.model.spectra import Spectrum
-from archive.sky import times
-from archive.sky.numbers import number
+from archive.sky.wavelengths import nanometres
 
-_POSITIONS = (("TARGET_RA", "TARGET_DEC"), ("RA_TARGET", "DEC_TARGET"), ("FIBER_RA", "FIBER_DEC"))
-_TIMES = ("TARGETID", "MJD", "EXPTIME", "NIGHT", "MIN_MJD", "MAX_MJD", "COADD_EXPTIME")
-_KITT_PEAK = -111.5997
+_LONGEST_GRID = 1 << 26  # bytes
 
 Row = dict[str, Any]
 
@@ -36,59 +34,37 @@ def rows(part: Part, names: tuple[str, ...]) -> Iterator[Row]:
             yield dict(zip(columns, row, strict=True))
 
 
-def position(row: Row) -> tuple[float, float] | tuple[None, None]:
-    for ra_name, dec_name in _POSITIONS:
-        ra, dec = number(row.get(ra_name)), number(row.get(dec_name))
-        if ra is not None and dec is not None and abs(dec) <= 90 and (ra or dec):
-            return ra % 360, dec
-    return None, None
+def _wavelength_range(document: Document) -> tuple[float, float] | tuple[None, None]:
+    """In nm, over all channels. A file that is only indexed has none."""
+    ends: list[float] = []
+    for channel in files.channels(document):
+        part = document.find(f"{channel}_WAVELENGTH")
+        if (
+            part
+            and part.type in ("image", "compressed-image")
+            and part.data.archived
+            and 0 < part.data.size <= _LONGEST_GRID
+        ):
+            size = nanometres(str(part.header.get("BUNIT") or "Angstrom"))
+            with suppress(DamagedFileError, UsageError):
+                grid = values.image(part).astype(float) * (size or np.nan)
+                known = grid[np.isfinite(grid) & (grid > 0)]
+                ends += [float(known.min()), float(known.max())] if known.size else []
+    return (min(ends), max(ends)) if ends else (None, None)
 
 
-def positions(fibermap: Part) -> list[tuple[float, float] | tuple[None, None]]:
-    return [position(row) for row in rows(fibermap, sum(_POSITIONS, ()))]
-
-
-def _timing(row: Row, default_exposure: float | None) -> Row:
-    exposure = number(row.get("EXPTIME", row.get("COADD_EXPTIME", default_exposure)))
-    exposure = exposure if exposure is not None and 0 <= exposure < 1e9 else None
-    start = number(row.get("MJD", row.get("MIN_MJD")))
-    night = int(number(row.get("NIGHT")) or 0)
-    found = {"exposure": exposure, "night": night if 19000101 <= night <= 21991231 else None}
-    if start is not None and start > 0 and times.plausible(start):
-        last = number(row.get("MAX_MJD")) if "MJD" not in row else None
-        end = max(
-            start + (exposure or 0) / times.DAY, last if times.plausible(last) and last else 0
-        )
-        found |= {"mjd_start": start, "mjd_end": end}
-    return found
-
-
-def observations(document: Document) -> Iterator[Observation]:
+def sources(document: Document) -> Iterator[Sources]:
     """They point to FIBERMAP rows, in coadds too, since those are the rows of the arrays."""
-    index = document.index("FIBERMAP") or 0
-    fibermap = document.parts[index]
-    exposure = number(fibermap.header.get("EXPTIME"))
-    exposures = defaultdict(list)
-    if joined := files.table(document, "EXP_FIBERMAP"):
-        for row in rows(joined, _TIMES):
-            exposures[row.get("TARGETID")].append(_timing(row, None))
-    band = ",".join(files.channels(document))
-    for n, row in enumerate(rows(fibermap, _TIMES + sum(_POSITIONS, ()))):
-        target = row.get("TARGETID")
-        ra, dec = position(row)
-        names = () if target is None else (str(target),)
-        for timing in (names and exposures.get(target)) or [_timing(row, exposure)]:
-            yield Observation(
-                index,
-                n,
-                names,
-                ra,
-                dec,
-                band=band,
-                instrument="DESI",
-                longitude=_KITT_PEAK,
-                **timing,
-            )
+    tables = {table.part.name.upper(): table for table in reversed(fields.tables(document.parts))}
+    if "FIBERMAP" in tables:
+        low, high = _wavelength_range(document)
+        band = ",".join(files.channels(document))
+        shared = Observation(
+            0, band=band, instrument="DESI", wavelength_min=low, wavelength_max=high
+        )
+        yield from fibermaps.sources(
+            tables["FIBERMAP"], tables.get("EXP_FIBERMAP"), shared, each_exposure=True
+        )
 
 
 def spectra(document: Document, row: int) -> Iterator[Spectrum]:

@@ -10,10 +10,11 @@ from typing import ClassVar
 import numpy as np
 
 from archive.errors import UsageError
-from archive.formats.base import Breach, Format
+from archive.formats.base import Breach, Format, Selection, Uncut
 from archive.formats.fits import (
     building,
     checksums,
+    conventions,
     editing,
     hdus,
     observations,
@@ -24,7 +25,7 @@ from archive.formats.fits import (
 )
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Part, Value
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
 
@@ -47,6 +48,31 @@ class Fits(Format):
 
     def observations(self, document: Document) -> Iterable[Observation]:
         return observations.observations(document.parts)
+
+    @property
+    def _reads_tables(self) -> bool:
+        """A format that has its own observations knows best what its tables hold."""
+        return type(self).observations is Fits.observations
+
+    def index(self, document: Document) -> Iterable[Observation | Sources]:
+        if self._reads_tables and any(
+            part.rows or part.type == "groups" for part in document.parts
+        ):
+            return conventions.of(document).index()
+        return self.observations(document)
+
+    def column_roles(self, document: Document) -> dict[int, dict[str, str]]:
+        convention = conventions.of(document)
+        tables = convention.tables if self._reads_tables else ()
+        return {table.number: found for table in tables if (found := convention.described(table))}
+
+    def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
+        return conventions.of(document).healpix(file_name) if document.parts[1:] else None
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        if self._reads_tables and selection.is_by_rows:
+            raise Uncut("an ordinary table cannot be cut")
+        return None
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document)
@@ -119,6 +145,15 @@ class Fits(Format):
         first, *others = document.parts
         stub = not first.data.size and [part.type for part in others] == ["compressed-image"]
         return 1 if stub else 0
+
+    def part_for(self, document: Document, keyword: str) -> int:
+        """A column's keyword goes to the first table."""
+        tables = [n for n, part in enumerate(document.parts) if part.layout]
+        return (
+            tables[0]
+            if tables and editing.OF_COLUMNS.fullmatch(keyword)
+            else self.main_header(document)
+        )
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
         return values.image(part, rows)

@@ -26,7 +26,7 @@ STRUCTURAL = re.compile(
     r"|Z(IMAGE|TABLE|SIMPLE|TENSION|EXTEND|BITPIX|NAXIS\d*|[PG]COUNT|TILE\d+|TILELEN|CMPTYPE|NAME\d+"
     r"|VAL\d+|FORM\d+|CTYP\d+|MASKCMP|QUANTIZ|DITHER0|BLANK|HECKSUM|DATASUM)"
 )
-_OF_COLUMNS = re.compile(r"T(?:UNIT|DISP|[DL]M(?:IN|AX)|CTYP|CUNI|CRVL|CRPX|CDLT|CROT)(\d+)")
+OF_COLUMNS = re.compile(r"T(?:UCD|UNIT|DISP|[DL]M(?:IN|AX)|CTYP|CUNI|CRVL|CRPX|CDLT|CROT)(\d+)")
 _OF_IMAGES = ("BUNIT", "DATAMIN", "DATAMAX")
 _DISPLAY = re.compile(r"[AL][1-9]\d*|[IBOZ][1-9]\d*(\.\d+)?|(F|E[NS]?|G|D)[1-9]\d*\.\d+(E\d)?")
 _NAMES = ("TARGNAME", "OBJNAME", "FIELD", "FILTER", "M_NAME", "ESO OBS TARG NAME")
@@ -78,7 +78,7 @@ def _checked(part: Part, keyword: str, given: Value) -> Value:
         raise UsageError(
             f"{keyword} must be a date such as 2024-03-05 or 2024-03-05T21:30:00, not {value!r}"
         )
-    column = _OF_COLUMNS.fullmatch(keyword)
+    column = OF_COLUMNS.fullmatch(keyword)
     if (column and not 1 <= int(column[1]) <= (integer(part.header.get("TFIELDS")) or 0)) or (
         keyword in _OF_IMAGES and part.type in hdus.TABLES
     ):

@@ -269,10 +269,10 @@ class _Compiler:
                 raise UsageError(f"there is no table {written}; TAP_SCHEMA.tables lists them")
             published, name = self._tables[written], name or written
             source = published.select().subquery()
-            indexed = {
-                column: (n, source.c[HIDDEN_ID])
-                for n, column in enumerate(published.position or ())
-            }
+            indexed = {}
+            if position := published.position:
+                lookup = partial(position.lookup, source.c[HIDDEN_ID])
+                indexed = {position.ra: (0, lookup), position.dec: (1, lookup)}
             values = [
                 Value(source.c[c.name], c, indexed=indexed.get(c.name))
                 for c in published.table.columns

@@ -11,13 +11,11 @@ import sqlalchemy as sa
 from sqlglot import exp
 
 from archive.errors import UsageError
+from archive.model.filters import Cone
 from archive.model.vo import Column
 from archive.query.adql import functions
 from archive.query.adql.functions import Sql
 from archive.query.adql.tables import TYPES
-from archive.sky import healpix
-from archive.store import schema
-from archive.store.observations import REACH_DEGREES
 
 _COMPARISONS: dict[type, str] = {
     exp.EQ: "=",
@@ -52,7 +50,8 @@ class Value(NamedTuple):
     sql: Sql
     column: Column
     constant: float | None = None
-    indexed: tuple[int, Sql] | None = None  # 0 for RA or 1 for Dec, and the observation's id
+    # 0 for RA or 1 for Dec, and the lookup of a cone.
+    indexed: tuple[int, Callable[[Cone], Sql | None]] | None = None
     cone: tuple[Value, ...] | None = None  # for DISTANCE its two points; for CONTAINS, a radius too
     length: int = _USUAL_LENGTH  # of a text, roughly at most
 
@@ -293,14 +292,7 @@ class Expressions:
                     and radius is not None
                     and math.isfinite(ra + dec + radius)
                 ):
-                    o = schema.observations.alias()
-                    cover = healpix.cover(ra, dec, max(radius, 0))
-                    reach = o.c.reach.in_(range(len(REACH_DEGREES)))
-                    return first[1].in_(
-                        sa.select(o.c.id).where(
-                            sa.or_(*(reach & o.c.pixel.between(*r) for r in cover))
-                        )
-                    )
+                    return first[1](Cone(ra, dec, max(radius, 0)))
         return None
 
     def condition(self, node: exp.Expr, *, required: bool = True) -> Sql:

@@ -13,10 +13,13 @@ from archive import formats
 from archive.formats.base import Format
 from archive.model import vo
 from archive.model.documents import PublicTable
+from archive.model.filters import Cone
+from archive.model.observations import Loose
 from archive.model.vo import Column, Key, Table
-from archive.query import sql_names
-from archive.query.adql import tap_schema
+from archive.query import packed, sql_names
+from archive.query.adql import cones, tap_schema
 from archive.store import listings, schema, unions, views
+from archive.store.listings import Index
 from archive.store.session import Session
 
 HIDDEN_ID = "_observation"  # lets a cone use the index; no query can name it
@@ -34,16 +37,23 @@ _DATATYPES = {
     "unsigned": "char",
 }
 _TO_FILES = (Key("file_id", "files", "id"),)
-_OBSERVATION_ID = schema.observations.c.id.label(HIDDEN_ID)
 _CARDS = "file_id part part_name position keyword value number text type comment".split()
+
+
+class Position(NamedTuple):
+    """The columns that the HEALPix index covers."""
+
+    ra: str
+    dec: str
+    lookup: Callable[[sa.ColumnElement, Cone], sa.ColumnElement[bool] | None]  # on HIDDEN_ID
 
 
 class Source(NamedTuple):
     """A published table, and where its rows come from."""
 
     table: Table
-    select: Callable[[], sa.Select]
-    position: tuple[str, str] | None = None  # the columns that the HEALPix index covers
+    select: Callable[[], sa.Select | sa.CompoundSelect]
+    position: Position | None = None
 
 
 def _view(table: Table, cast: set[str]) -> sa.Select:
@@ -76,12 +86,25 @@ def _of_format(session: Session, owner: Format, public: PublicTable) -> Source:
     return Source(table, partial(_view, table, cast))
 
 
-def _observations() -> Source:
+def _observed(
+    session: Session, table: Table, position: tuple[str, str], rows: Callable[[Index], sa.Select]
+) -> Source:
+    def select() -> sa.Select | sa.CompoundSelect:
+        single, packed_rows = (
+            rows(index).add_columns(index.c.id.label(HIDDEN_ID))
+            for index in (listings.SINGLE, listings.PACKED)
+        )
+        return single.union_all(packed_rows) if packed.exist(session) else single
+
+    return Source(table, select, Position(*position, partial(cones.lookup, session)))
+
+
+def _observations(session: Session) -> Source:
     position = ("ra", "dec")
     names = listings.OBSERVATIONS.selected_columns.keys()
     wanted = [vo.KNOWN[name]._replace(indexed=name in position) for name in names]
     table = Table("archive", "observations", sql_names.FIXED["observations"], wanted, _TO_FILES)
-    return Source(table, partial(listings.OBSERVATIONS.add_columns, _OBSERVATION_ID), position)
+    return _observed(session, table, position, lambda index: index.hits)
 
 
 def _by_kind(attribute: str) -> sa.ColumnElement:
@@ -90,12 +113,13 @@ def _by_kind(attribute: str) -> sa.ColumnElement:
     return sa.case(said, value=listings.KIND, else_=getattr(Format, attribute))
 
 
-def _obscore_rows(base: str) -> sa.Select:
-    o, f = schema.observations.c, schema.files.c
+def _obscore_rows(base: str, index: Index) -> sa.Select:
+    o, f = index.c, schema.files.c
+    pictured = sa.func.coalesce(o.loose, 0).bitwise_and(int(Loose.FOOTPRINT)) == 0
     file_id, version = sa.cast(f.id, sa.Text), sa.cast(schema.versions.c.version, sa.Text)
     given = {
         "dataproduct_type": sa.func.coalesce(
-            _by_kind("product"), sa.case((o.footprint.is_not(None), "image"))
+            _by_kind("product"), sa.case((o.footprint.is_not(None) & pictured, "image"))
         ),
         "calib_level": _by_kind("calibration_level"),
         "obs_collection": listings.KIND,
@@ -125,14 +149,10 @@ def _obscore_rows(base: str) -> sa.Select:
         given.get(c.name, sa.cast(sa.null(), TYPES[c.datatype])).label(c.name)
         for c in vo.OBSCORE.values()
     )
-    return (
-        sa.select(*selected, _OBSERVATION_ID)
-        .select_from(listings.OBSERVED)
-        .where(listings.STATUS == "stored")
-    )
+    return sa.select(*selected).select_from(index.source).where(listings.STATUS == "stored")
 
 
-def _obscore(base: str) -> Source:
+def _obscore(session: Session, base: str) -> Source:
     position = ("s_ra", "s_dec")
     table = Table(
         "ivoa",
@@ -141,7 +161,7 @@ def _obscore(base: str) -> Source:
         [column._replace(indexed=column.name in position) for column in vo.OBSCORE.values()],
         utype="ivo://ivoa.net/std/obscore#table-1.1",
     )
-    return Source(table, partial(_obscore_rows, base), position)
+    return _observed(session, table, position, partial(_obscore_rows, base))
 
 
 def _from_rows(table: Table, tables: Sequence[Table], postgres: bool) -> sa.Select:
@@ -173,12 +193,12 @@ def published(session: Session, base: str) -> list[Source]:
     """`base` is the address of the server, for links to files."""
     sources = [
         _fixed("files", listings.FILES.selected_columns.keys(), ()),
-        _observations(),
+        _observations(session),
         _fixed("cards", _CARDS, _TO_FILES),
     ]
     for owner in formats.every():
         sources += [_of_format(session, owner, public) for public in owner.public_tables]
-    sources.append(_obscore(base))
+    sources.append(_obscore(session, base))
     tables = [*(source.table for source in sources), *tap_schema.TABLES]
     return sources + [
         Source(table, partial(_from_rows, table, tables, session.postgres))

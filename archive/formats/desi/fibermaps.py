@@ -1,0 +1,123 @@
+"""The targets, positions and exposures in DESI's tables, a batch of rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits.tables import clocks
+from archive.formats.fits.tables.fields import Field, Table
+from archive.model import records
+from archive.model.observations import Observation, Sources
+from archive.sky import times
+from archive.sky.numbers import number
+
+POSITIONS = (
+    ("TARGET_RA", "TARGET_DEC"),
+    ("RA_TARGET", "DEC_TARGET"),
+    ("FIBER_RA", "FIBER_DEC"),
+    ("RA", "DEC"),
+)
+KITT_PEAK = -111.5997
+
+
+class Timing(NamedTuple):
+    """Columns, as in `Sources`."""
+
+    mjd_start: np.ndarray
+    mjd_end: np.ndarray
+    exposure: np.ndarray
+    night: np.ndarray
+
+
+def _floats(field: Field | None, rows: np.ndarray, default: float | None = None) -> np.ndarray:
+    return field.floats(rows) if field else np.full(len(rows), default, float)
+
+
+def positions(table: Table, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's first that is on the sky."""
+    ra, dec = np.full((2, len(rows)), np.nan)
+    for titles in POSITIONS:
+        if (fields := list(map(table.titled, titles))) != [None, None]:
+            lon, lat = (_floats(field, rows) for field in fields)
+            good = np.isnan(ra) & ~np.isnan(lon) & (np.abs(lat) <= 90) & ((lon != 0) | (lat != 0))
+            ra[good], dec[good] = lon[good] % 360, lat[good]
+    return ra, dec
+
+
+def _timing(table: Table, rows: np.ndarray) -> Timing:
+    usual = (
+        number(table.header.get("EXPTIME")) if table.part.name.upper() != "EXP_FIBERMAP" else None
+    )
+    exposure = _floats(table.titled("EXPTIME", "COADD_EXPTIME"), rows, usual)
+    exposure[(exposure < 0) | (exposure >= 1e9)] = np.nan
+    night = np.floor(_floats(table.titled("NIGHT"), rows))
+    night[(night < 19000101) | (night > 21991231)] = np.nan
+    start = clocks.plausible(_floats(table.titled("MJD", "MIN_MJD"), rows))
+    start[start <= 0] = np.nan
+    end = start + np.nan_to_num(exposure) / times.DAY
+    if not table.titled("MJD"):
+        last = clocks.plausible(_floats(table.titled("MAX_MJD"), rows))
+        end = np.where(last > end, last, end)
+    return Timing(start, end, exposure, night)
+
+
+def _ids(table: Table, rows: np.ndarray) -> np.ndarray | None:
+    field = table.titled("TARGETID")
+    return records.decode(field.column, rows).values if field else None
+
+
+class Exposures:
+    """An EXP_FIBERMAP, in order of target."""
+
+    def __init__(self, table: Table) -> None:
+        ids, timings = zip(
+            *((_ids(table, rows), _timing(table, rows)) for _, rows in table.batches()), strict=True
+        )
+        order = np.argsort(np.concatenate(ids), kind="stable")
+        self._ids = np.concatenate(ids)[order]
+        self._timing = Timing(
+            *(np.concatenate(column)[order] for column in zip(*timings, strict=True))
+        )
+
+    def each(self, ids: np.ndarray, own: Timing) -> tuple[np.ndarray, Timing]:
+        """A place among `ids` for each exposure. A target that has none keeps its own timing."""
+        first, end = (np.searchsorted(self._ids, ids, side) for side in ("left", "right"))
+        counts = np.maximum(end - first, 1)
+        places = np.repeat(np.arange(len(ids)), counts)
+        held = np.arange(len(places)) + np.repeat(first + counts - counts.cumsum(), counts)
+        listed, held = (end > first)[places], held.clip(max=len(self._ids) - 1)
+        pairs = zip(self._timing, own, strict=True)
+        return places, Timing(
+            *(np.where(listed, theirs[held], mine[places]) for theirs, mine in pairs)
+        )
+
+    def spanned(self, ids: np.ndarray, own: Timing) -> tuple[np.ndarray, Timing]:
+        """As `each`, but once for each target, from its first exposure to its last."""
+        places, (start, end, exposure, night) = self.each(ids, own)
+        firsts = np.searchsorted(places, np.arange(len(ids)))
+        nights = np.minimum.reduceat(night, firsts)
+        nights[nights != np.maximum.reduceat(night, firsts)] = np.nan
+        spans = np.fmin.reduceat(start, firsts), np.fmax.reduceat(end, firsts)
+        return places[firsts], Timing(*spans, np.add.reduceat(exposure, firsts), nights)
+
+
+def sources(
+    table: Table, exposures: Table | None, shared: Observation, *, each_exposure: bool
+) -> Iterator[Sources]:
+    target = table.titled("TARGETID")
+    joined = Exposures(exposures) if target and exposures and exposures.titled("TARGETID") else None
+    shared = shared._replace(part=table.number, longitude=KITT_PEAK)
+    total = max(table.part.rows, exposures.part.rows if exposures and each_exposure else 0)
+    for numbers, rows in table.batches():
+        timing, ids = _timing(table, rows), _ids(table, rows)
+        if joined and ids is not None:
+            places, timing = (joined.each if each_exposure else joined.spanned)(ids, timing)
+            numbers, rows = numbers[places], rows[places]
+        known = {
+            name: values for name, values in timing._asdict().items() if not np.isnan(values).all()
+        }
+        names = [target.texts(rows)] if target else []
+        yield Sources(shared, total, numbers, names, *positions(table, rows), **known)

@@ -1,0 +1,67 @@
+"""DESI's files without spectra: redrock, zbest, emline, redshift catalogues and fibre maps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+from archive.formats.desi import fibermaps, files
+from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.tables import clocks, naming, places
+from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.roles import Roles
+from archive.model.documents import Document
+from archive.model.observations import Observation, Sources
+
+# The first that a file has gives its observations. The others repeat its targets.
+_TARGETS = ("ZCATALOG", "EMLINEFIT", "FIBERMAP", "REDSHIFTS", "ZBEST")
+_MOST_EXPOSURES = 4_000_000  # that are held, to give each target its times
+
+
+def _targets(document: Document) -> int | None:
+    for name in _TARGETS:
+        if (
+            (part := files.table(document, name))
+            and part.rows
+            and part.layout
+            and part.layout.find("TARGETID")
+        ):
+            return document.index(name)
+    return None
+
+
+class Redshifts(Convention):
+    @classmethod
+    def claims(cls, document: Document) -> bool:
+        return _targets(document) is not None
+
+    @cached_property
+    def _exposures(self) -> Table | None:
+        return next((t for t in self.named("EXP_FIBERMAP") if t.part.rows <= _MOST_EXPOSURES), None)
+
+    def roles(self, table: Table) -> Roles:
+        target = table.titled("TARGETID")
+        if table.number != _targets(self.document) or target is None:
+            return Roles()
+        pairs = (tuple(filter(None, map(table.titled, pair))) for pair in fibermaps.POSITIONS)
+        fields = next((pair for pair in pairs if len(pair) == 2), None)
+        place = (
+            places.Place(fields, "degrees", partial(fibermaps.positions, table)) if fields else None
+        )
+        mjd = table.titled("MJD", "MIN_MJD")
+        return Roles([naming.Name((target,))], place, clocks.clock(table, mjd) if mjd else None)
+
+    def is_series(self, table: Table, found: Roles) -> bool:
+        return False
+
+    def rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
+        shared = self.shared(table)
+        if found.start or self._exposures:
+            shared = shared._replace(mjd_start=None, mjd_end=None, exposure=None)
+        shared = shared._replace(instrument=shared.instrument or "DESI")
+        return fibermaps.sources(table, self._exposures, shared, each_exposure=False)
+
+    def healpix(self, file_name: str) -> tuple[int, int] | None:
+        headers = (self.document.parts[n].header for n in (0, _targets(self.document) or 0))
+        stated = next(filter(None, map(files.pixel_in_header, headers)), None)
+        return stated or files.pixel_in_name(file_name, self.document.parts[0].header)

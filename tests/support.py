@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from archive.examples import to_bytes
 
@@ -152,3 +153,17 @@ def frame(name, seed, extensions=0, **cards):
     first, *others = (chance.integers(1, 999, (36, 40), "i2") for _ in range(extensions + 1))
     header["EXTEND"] = True
     return to_bytes(fits.HDUList([fits.PrimaryHDU(first, header), *map(fits.ImageHDU, others)]))
+
+
+def table_hdu(columns, name="", units=None, **cards):
+    hdu = fits.table_to_hdu(Table(columns))
+    hdu.header["EXTNAME"] = name
+    for title, unit in (units or {}).items():
+        hdu.header[f"TUNIT{list(columns).index(title) + 1}"] = unit
+    hdu.header.update({key.replace("__", "-"): value for key, value in cards.items()})
+    return hdu
+
+
+def table_file(columns, name="", units=None, *, more=(), **cards):
+    """An empty primary HDU, a binary table, and more HDUs."""
+    return fits.HDUList([fits.PrimaryHDU(), table_hdu(columns, name, units, **cards), *more])

@@ -64,7 +64,7 @@ class Sources(NamedTuple):
     shared: Observation
     total: int  # the rows of the whole table
     rows: np.ndarray
-    names: Sequence[list[str]] = ()  # a list for each column of names
+    names: Sequence[list[str] | np.ndarray] = ()  # texts, or whole numbers above zero
     ra: np.ndarray | None = None
     dec: np.ndarray | None = None
     mjd_start: np.ndarray | None = None
@@ -78,13 +78,19 @@ class Sources(NamedTuple):
         names = "ra", "dec", "mjd_start", "mjd_end", "exposure", "night"
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
+    def texts(self) -> list[list[str]]:
+        """Its columns of names."""
+        return [
+            one if isinstance(one, list) else list(map(str, one.tolist())) for one in self.names
+        ]
+
     def one_by_one(self) -> Iterator[Observation]:
         own: dict[str, Sequence[object]] = {"row": self.rows.tolist()}
         own |= {name: listed(values) for name, values in self.numbers().items()}
         if self.night is not None:
             own["night"] = [night and int(night) for night in listed(self.night)]
         if self.names:
-            own["names"] = [tuple(filter(None, row)) for row in zip(*self.names, strict=True)]
+            own["names"] = [tuple(filter(None, row)) for row in zip(*self.texts(), strict=True)]
         if self.band is not None:
             own["band"] = [band or self.shared.band for band in self.band]
         columns = (own.get(name, repeat(value)) for name, value in self.shared._asdict().items())

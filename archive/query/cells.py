@@ -124,6 +124,7 @@ def in_run(
 ) -> Sequence[int] | None:
     """The ids of a run's sources that may pass; None if that is for each one's test to say."""
     tables, passing = session.all(_OF_CONTENT, content_id=run.content_id), []
+    own_row = sa.func.coalesce(sources.c.row, sources.c.id - run.first_id)
     for condition in conditions:
         found = holding(session, condition.keyword)
         held = {table: found[table.layout_id] for table in tables if table.layout_id in found}
@@ -134,9 +135,7 @@ def in_run(
             return ()
         column = held[own[0]]
         rows = sa.select(column.table.c["_row"]).where(column.table.c["_data"] == own[0].data_id)
-        passing.append(
-            sources.c.row.in_(rows.where(column.passes(session, condition, column.table)))
-        )
+        passing.append(own_row.in_(rows.where(column.passes(session, condition, column.table))))
     if not passing or most <= 0:
         return None
     query = sa.select(sources.c.id).where(sources.c.id.between(run.first_id, run.last_id), *passing)

@@ -7,12 +7,13 @@ holds a quotation mark.
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 from archive.store.session import Session
 
 _MOST_VALUES = 4000  # in one multi-row INSERT; beyond this, longer statements gain nothing
+_WORTH_A_STATEMENT = 8192  # rows, for which it pays to write a constant into the SQL
 
 
 def _quoted(names: Sequence[str]) -> str:
@@ -29,28 +30,41 @@ def insert(
             for row in rows:
                 copy.write_row(row)
     else:
-        _insert_flat(session.driver, table, names, list(chain.from_iterable(rows)))
+        _insert_flat(session.driver, table, names, list(chain.from_iterable(rows)), {})
 
 
 def insert_columns(
-    session: Session, table: str, names: Sequence[str], columns: Sequence[Sequence[object]]
+    session: Session,
+    table: str,
+    names: Sequence[str],
+    columns: Sequence[Sequence[object]],
+    same: Mapping[str, int] | None = None,
 ) -> None:
+    """`same` has further columns, whose value is the same in every row."""
+    same, count = same or {}, len(columns[0])
+    if session.postgres or count < _WORTH_A_STATEMENT:
+        names, columns = [*names, *same], [*columns, *([value] * count for value in same.values())]
+        same = {}
     if session.postgres:
         insert(session, table, names, list(zip(*columns, strict=True)))
         return
     flat: list[object] = [None] * (len(columns) * len(columns[0]))
     for index, column in enumerate(columns):
         flat[index :: len(columns)] = column
-    _insert_flat(session.driver, table, names, flat)
+    _insert_flat(session.driver, table, names, flat, same)
 
 
 def _insert_flat(
-    driver: sqlite3.Connection, table: str, names: Sequence[str], flat: list[object]
+    driver: sqlite3.Connection,
+    table: str,
+    names: Sequence[str],
+    flat: list[object],
+    same: Mapping[str, int],
 ) -> None:
     """Many rows to a statement cost SQLite about half as much as one."""
     width = len(names)
-    start = f"INSERT INTO {table} ({_quoted(names)}) VALUES "
-    marks = f"({','.join('?' * width)})"
+    start = f"INSERT INTO {table} ({_quoted([*names, *same])}) VALUES "
+    marks = f"({','.join([*'?' * width, *(f'{value:d}' for value in same.values())])})"
     most = min(_MOST_VALUES, driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER))
     done = 0
     for rows in (max(most // width, 1), 1):
@@ -62,15 +76,35 @@ def _insert_flat(
         done = end
 
 
+def _fetch(session: Session, query: str, *values: int) -> list[tuple[object, ...]]:
+    if session.postgres:
+        return session.driver.execute(query.replace("?", "%s"), values, binary=True).fetchall()
+    return session.driver.execute(query, values).fetchall()
+
+
+def _as_columns(rows: list[tuple[object, ...]], width: int) -> list[Sequence[object]]:
+    flat = list(chain.from_iterable(rows))
+    return [flat[n::width] for n in range(width)]
+
+
 def read_columns(
     session: Session, table: str, names: Sequence[str], data_id: int, rows: range
-) -> list[tuple[object, ...]]:
+) -> list[Sequence[object]]:
     """Columns of a table of rows, for those of one part's rows whose numbers lie in a range."""
-    mark = "%s" if session.postgres else "?"
     query = (
         f"SELECT {_quoted(names)} FROM {table} "
-        f"WHERE _data = {mark} AND _row >= {mark} AND _row < {mark} ORDER BY _row"
+        "WHERE _data = ? AND _row >= ? AND _row < ? ORDER BY _row"
     )
-    options = {"binary": True} if session.postgres else {}
-    fetched = session.driver.execute(query, (data_id, rows.start, rows.stop), **options).fetchall()
-    return list(zip(*fetched, strict=True)) or [()] * len(names)
+    return _as_columns(_fetch(session, query, data_id, rows.start, rows.stop), len(names))
+
+
+def read_sources(
+    session: Session, names: Sequence[str], empty: Sequence[str], content_id: int, ids: range
+) -> list[Sequence[object]]:
+    """Columns of those of a content's sources that have no value in the columns `empty`."""
+    tests = "".join(f' AND "{name}" IS NULL' for name in empty)
+    query = (
+        f"SELECT {_quoted(names)} FROM store_sources "
+        f"WHERE id >= ? AND id < ? AND content_id = ?{tests} ORDER BY id"
+    )
+    return _as_columns(_fetch(session, query, ids.start, ids.stop, content_id), len(names))

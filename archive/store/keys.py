@@ -34,6 +34,7 @@ ORDER = 14  # of the HEALPix pixels that are keys: 13 arcseconds
 CELL_SHIFT = 2 * (healpix.ORDER - ORDER)
 LAST = (1 << 32) - 1
 _BITS = 32
+_PRIME = 4_294_967_291  # the last below 2**32
 _BLOCK = 240  # entries, which stay below the size that PostgreSQL would compress
 _WIDTHS = tuple(16**n for n in range(9))  # the classes of a block's width
 _TICKS = 21600  # in a day
@@ -60,7 +61,13 @@ class Block(NamedTuple):
 
 
 def of_names(name_keys: Iterable[str]) -> Iterator[int]:
-    return map(zlib.crc32, map(str.encode, name_keys))
+    encoded = map(str.encode, name_keys)
+    return (int(key) % _PRIME if key.isdigit() else zlib.crc32(key) for key in encoded)
+
+
+def of_numbers(numbers: np.ndarray) -> np.ndarray:
+    """As `of_names`, for names that are whole numbers above zero."""
+    return numbers.astype("u8") % _PRIME
 
 
 def of_time(mjd: float) -> int:

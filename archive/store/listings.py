@@ -81,7 +81,8 @@ def _own_or_shared(name: str, *between: sa.ColumnElement) -> sa.ColumnElement:
 
 
 _PACKED_COLUMNS = {
-    **{name: sources.c[name] for name in ("id", "row", "object", "ra", "dec", "night")},
+    **{name: sources.c[name] for name in ("id", "object", "ra", "dec", "night")},
+    "row": sa.func.coalesce(sources.c.row, sources.c.id - runs.c.first_id),
     **{
         name: runs.c[name]
         for name in ("content_id", "part", "loose", "instrument", "longitude")

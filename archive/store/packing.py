@@ -22,6 +22,7 @@ MAP_NSIDE = 16
 CELL_COUNT = np.dtype([("cell", "<u2"), ("ra", "<f4"), ("dec", "<f4"), ("count", "<u4")])
 DAY_COUNT = np.dtype([("day", "<i4"), ("count", "<u4")])
 _MOST_SOURCES = 1 << 21  # in a run, whose keys are held in memory
+_AROUND_NUMBERS = ("0", ":")  # as texts are ordered
 _SHARED = (
     "part", "loose", "mjd_start", "mjd_end", "exposure", "band", "instrument", "longitude",
     "wavelength_min", "wavelength_max",
@@ -88,6 +89,12 @@ class Run:
         self._enter_names([key for _, key in others], np.array([n for n, _ in others]))
         batch.other_keys.extend((self.size + n, key) for n, key in others)
 
+    def _add_ids(self, ids: np.ndarray, batch: Batch) -> None:
+        """Each is its own key. The database spells them."""
+        batch.numbers["object"] = ids
+        self._enter(Family.NAME, keys.of_numbers(ids), np.arange(batch.size))
+        self._name_keys += _AROUND_NUMBERS
+
     def _add_positions(self, ra: np.ndarray, dec: np.ndarray, batch: Batch) -> None:
         places = np.flatnonzero(~np.isnan(ra))
         pixels = healpix.pixels(ra[places], dec[places])
@@ -111,10 +118,13 @@ class Run:
         self._days.append(np.floor(start[places]).astype("i4"))
 
     def add(self, sources: Sources) -> Batch:
-        numbers = {"row": sources.rows, **sources.numbers()}
-        batch = Batch(self.size, len(sources.rows), numbers, {}, [])
-        if sources.names:
-            self._add_names(list(sources.names), batch)
+        batch = Batch(self.size, len(sources.rows), sources.numbers(), {}, [])
+        if not np.array_equal(sources.rows, self.size + np.arange(batch.size)):
+            batch.numbers["row"] = sources.rows
+        if len(sources.names) == 1 and isinstance(sources.names[0], np.ndarray):
+            self._add_ids(sources.names[0], batch)
+        elif sources.names:
+            self._add_names(sources.texts(), batch)
         if sources.ra is not None and sources.dec is not None:
             self._add_positions(sources.ra, sources.dec, batch)
         if sources.mjd_start is not None:

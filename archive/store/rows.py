@@ -193,8 +193,9 @@ def write_rows(
             bulk.insert_columns(
                 session,
                 section.name,
-                [*layouts.KEYS, *held.values()],
-                [[data_id] * count, range(first, first + count), *columns],
+                ["_row", *held.values()],
+                [range(first, first + count), *columns],
+                {"_data": data_id},
             )
     bulk.insert(session, schema.batches.name, _BATCH.keys(), batches)
 
@@ -277,7 +278,7 @@ class StoredRows(Blob):
                 numbers, *columns = bulk.read_columns(
                     self._session, section.name, names, self._data_id, range(low, high)
                 )
-                if numbers != tuple(range(first, first + count)):
+                if numbers != list(range(first, first + count)):
                     raise IntegrityError(f"a table row was removed or added, {where}")
                 for n, column in zip(held, columns, strict=True):
                     values[n] = _from_sql(plan.types[n], column)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -16,16 +17,11 @@ from archive.store.schema import key_blocks, runs, source_names, sources
 from archive.store.session import Session
 
 _WHOLE = ("row", "cell", "night")
-_VALUES = [column for column in sources.c if column.name not in ("id", "content_id")]
+_VALUES = [column.name for column in sources.c if column.name not in ("id", "content_id")]
 _BLOCKS_AT_ONCE = 2000
 _FIRST, _LAST = (sa.bindparam(name, type_=sa.BigInteger) for name in ("first", "last"))
 _CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
 _OF_CONTENT = runs.select().where(runs.c.content_id == _CONTENT_ID).order_by(runs.c.first_id)
-_SOURCES = (
-    sa.select(*_VALUES)
-    .where(sources.c.id.between(_FIRST, _LAST), sources.c.content_id + 0 == _CONTENT_ID)
-    .order_by(sources.c.id)
-)
 _NAMES = source_names.select().where(source_names.c.source_id.between(_FIRST, _LAST))
 _BLOCKS = (
     sa.select(*key_blocks.c[("first_id", *keys.Block._fields)])
@@ -58,13 +54,14 @@ class Writer:
     def add(self, batch: Batch) -> None:
         session, first = self._session, self._session.allocate("observation", batch.size)
         self._first_id = first - batch.start
-        columns: dict[str, Sequence[object]] = {
-            "id": range(first, first + batch.size),
-            "content_id": [self._content_id] * batch.size,
-            **{name: _for_driver(session, name, v) for name, v in batch.numbers.items()},
-            **batch.texts,
-        }
-        bulk.insert_columns(session, sources.name, list(columns), list(columns.values()))
+        columns = {
+            name: _for_driver(session, name, v) for name, v in batch.numbers.items()
+        } | batch.texts
+        ids = range(first, first + batch.size)
+        if session.postgres or not batch.start or not columns:
+            columns["id"] = ids  # after that, SQLite counts on by itself
+        same = {"content_id": self._content_id}
+        bulk.insert_columns(session, sources.name, list(columns), list(columns.values()), same)
         others = [(self._first_id + place, key) for place, key in batch.other_keys]
         bulk.insert(session, source_names.name, source_names.c.keys(), others)
 
@@ -80,11 +77,11 @@ class Writer:
         self._session.execute(runs.insert(), **entry)
 
 
-def _column_agrees(batch: Batch, name: str, stored: tuple[object, ...]) -> bool:
+def _column_agrees(batch: Batch, name: str, stored: Sequence[object]) -> bool:
     if name in batch.texts:
-        return list(stored) == batch.texts[name]
-    if name not in batch.numbers:
-        return stored.count(None) == len(stored)
+        return stored == batch.texts[name]
+    if name == "object":
+        return stored == list(map(str, batch.numbers[name].tolist()))
     try:
         values = np.array(stored, float)
     except (TypeError, ValueError):
@@ -111,15 +108,17 @@ class Comparer:
         return self._agreed and not self._left
 
     def _batch_agrees(self, first_id: int, batch: Batch) -> bool:
-        ids = {"first": first_id + batch.start, "last": first_id + batch.start + batch.size - 1}
-        rows = self._session.all(_SOURCES, content_id=self._content_id, **ids)
-        if len(rows) != batch.size:
-            return False
-        columns = zip(_VALUES, zip(*rows, strict=True), strict=True)
-        others = self._session.all(_NAMES, **ids)
-        return all(_column_agrees(batch, column.name, stored) for column, stored in columns) and {
-            (other.source_id - first_id, other.name_key) for other in others
-        } == set(batch.other_keys)
+        ids = range(first_id + batch.start, first_id + batch.start + batch.size)
+        held = [*batch.numbers, *batch.texts]
+        empty = [name for name in _VALUES if name not in held]
+        columns = bulk.read_sources(self._session, held or ["id"], empty, self._content_id, ids)
+        others = self._session.all(_NAMES, first=ids[0], last=ids[-1])
+        return (
+            len(columns[0]) == batch.size
+            and all(map(partial(_column_agrees, batch), held, columns))
+            and {(one.source_id - first_id, one.name_key) for one in others}
+            == set(batch.other_keys)
+        )
 
     def _run_agrees(self, stored: sa.Row, run: Run) -> bool:
         ids = {"first": stored.last_id + 1, "last": stored.last_id + stored.blocks}

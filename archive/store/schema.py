@@ -284,7 +284,7 @@ sources = Table(
     metadata,
     _key("id"),
     _required("content_id", Id),
-    _required("row", BigInteger),
+    Column("row", BigInteger),  # NULL where it equals the source's place in its run
     Column("object", Text),
     Column("name_key", Key),  # NULL where it equals `object`
     Column("ra", Double),

@@ -44,7 +44,7 @@ def _add_runs() -> None:
         "store_sources",
         _key("id"),
         *_required(ID, "content_id"),
-        *_required(sa.BigInteger(), "row"),
+        *_optional(sa.BigInteger(), "row"),
         *_optional(sa.Text(), "object"),
         *_optional(KEY, "name_key"),
         *_optional(sa.Double(), "ra", "dec"),

@@ -27,8 +27,8 @@ def large(sky, data):
 
 def test_verify_notices_any_change_and_reindex_mends_it(large):
     for change in (
-        "UPDATE store_sources SET ra = ra + 0.001 WHERE row = 2",
-        "UPDATE store_sources SET object = 'X' WHERE row = 2",
+        "UPDATE store_sources SET ra = ra + 0.001 WHERE id = (SELECT MAX(id) FROM store_sources)",
+        "UPDATE store_sources SET object = 'X' WHERE id = (SELECT MAX(id) FROM store_sources)",
         f"DELETE FROM store_source_names WHERE name_key = '{NAME}'",
         "DELETE FROM store_key_blocks WHERE id = (SELECT MAX(id) FROM store_key_blocks)",
         "UPDATE store_runs SET band = 'X'",

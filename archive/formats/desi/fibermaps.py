@@ -69,6 +69,11 @@ def _ids(table: Table, rows: np.ndarray) -> np.ndarray | None:
     return records.decode(field.column, rows).values if field else None
 
 
+def _names(target: Field, rows: np.ndarray) -> list[str] | np.ndarray:
+    ids = target.ids(rows)
+    return target.texts(rows) if ids is None else ids
+
+
 class Exposures:
     """An EXP_FIBERMAP, in order of target."""
 
@@ -119,5 +124,5 @@ def sources(
         known = {
             name: values for name, values in timing._asdict().items() if not np.isnan(values).all()
         }
-        names = [target.texts(rows)] if target else []
+        names = [_names(target, rows)] if target else []
         yield Sources(shared, total, numbers, names, *positions(table, rows), **known)

@@ -59,6 +59,14 @@ class Field(NamedTuple):
             return list(map(str, values.tolist()))
         return np.where(missing, "", values.astype(str)).tolist()
 
+    def ids(self, rows: np.ndarray) -> np.ndarray | None:
+        """Its values, if all are whole numbers above zero, which are indexed without spelling."""
+        if not self.is_whole:
+            return None
+        values, missing = records.decode(self.column, rows)
+        known = missing is None or not missing.any()
+        return values if known and values.min() > 0 and values.max() < 2**63 else None
+
     def floats(self, rows: np.ndarray) -> np.ndarray:
         """With NaN for whatever is no finite number."""
         if self.is_text:

@@ -64,6 +64,12 @@ def read(found: Sequence[Name], rows: np.ndarray) -> list[list[str]]:
     return [column for name in found for column in name.read(rows) if any(column)]
 
 
+def columns(found: Sequence[Name], rows: np.ndarray) -> Sequence[list[str] | np.ndarray]:
+    """As `read`, for `Sources`."""
+    ids = found[0].fields[0].ids(rows) if len(found) == 1 and not found[0].prefix else None
+    return read(found, rows) if ids is None else [ids]
+
+
 def _numbers_the_rows(table: Table, field: Field) -> bool:
     """Small numbers that rise from row to row, perhaps with gaps, or from the start again."""
     values = field.floats(table.sample)

@@ -61,7 +61,7 @@ class Roles(NamedTuple):
             exposure = clocks.seconds(self.exposure, rows) if self.exposure else None
             start, end = self.intervals(rows, exposure) if self.start else (None, None)
             band = names.only_names(self.band.texts(rows)) if self.band else None
-            given = naming.read(self.names, rows)
+            given = naming.columns(self.names, rows)
             yield Sources(
                 shared, table.part.rows, numbers, given, ra, dec, start, end, exposure, band=band
             )

@@ -24,6 +24,7 @@ from archive.present.listing import Cells, Listing
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
 MOST_ROWS_HELD = 1_000_000  # for the formats that astropy writes
 _BY_SUFFIX = {".xml": "votable", ".vot": "votable", ".fit": "fits", ".txt": "table"}
+_SPELLED = (str, bool)
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
 
 
@@ -138,7 +139,9 @@ def _csv(listing: Listing) -> Iterator[str]:
     # The writer quotes only the line-ending characters that it is told of.
     writer = csv.writer(Echo(), lineterminator="\r\n")
     for row in chain([[field.name for field in listing.fields]], listing.cells()):
-        yield writer.writerow([_inert(value) for value in row])[:-2] + "\n"
+        yield (
+            writer.writerow([_inert(v) if isinstance(v, _SPELLED) else v for v in row])[:-2] + "\n"
+        )
 
 
 def _json(listing: Listing) -> Iterator[str]:

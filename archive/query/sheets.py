@@ -19,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 _MOST_TITLE_ROWS = 100
+_is_clean = re.compile(r"[-+.\w][!-~]*(?: [!-~]+)*", re.A).fullmatch
+_has_word = re.compile(r"\w").search
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and letters
 
 
@@ -30,6 +32,8 @@ class Sheet(NamedTuple):
 
 
 def _clean(cell: str) -> str:
+    if _is_clean(cell):
+        return cell
     text = " ".join(re.sub("[\0\x1a\ufeff\u200b]", "", cell).translate(_NARROW).split())
     # The ways in which spreadsheets mark a cell as text.
     marked = re.fullmatch(r"""="(.*)"|'(.*)'|'([-+=\d].*)""", text)
@@ -59,19 +63,14 @@ def _split(text: str, delimiter: str) -> list[tuple[str, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = []
     for cells in reader:
-        if (
-            any("\n" in cell for cell in cells)
-            and reader.line_num >= text.count("\n")
-            and text.count('"') % 2
-        ):
-            raise csv.Error("a quotation mark is never closed")
-        rows.append(
-            (
-                f"line {reader.line_num}",
-                [_clean(cell.strip().replace("\n", " | ")) for cell in cells],
-            )
-        )
-    return [row for row in rows if any(row[1])]
+        if not all(map(_is_clean, cells)):
+            unclosed = any("\n" in cell for cell in cells) and text.count('"') % 2
+            if unclosed and reader.line_num >= text.count("\n"):
+                raise csv.Error("a quotation mark is never closed")
+            cells = [_clean(cell.strip().replace("\n", " | ")) for cell in cells]
+        if any(cells):
+            rows.append((f"line {reader.line_num}", cells))
+    return rows
 
 
 def _from_text(text: str, label: str, score: Callable[[Sequence[str]], int]) -> Sheet:
@@ -116,7 +115,7 @@ def _from_text(text: str, label: str, score: Callable[[Sequence[str]], int]) -> 
     return Sheet(
         label,
         titles,
-        [row for row in rows if row[1] != titles and re.search(r"\w", "".join(row[1]))],
+        [row for row in rows if row[1] != titles and _has_word("".join(row[1]))],
     )
 
 

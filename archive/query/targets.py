@@ -34,6 +34,8 @@ _ROLES = {
 }
 _UNIT = re.compile(r"[\[(].*?[\])]")
 _MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "?"})
+_is_decimal = re.compile(r"-?[0-9]{1,3}\.[0-9]+").fullmatch
+_is_plain_name = re.compile(r"[A-Za-z][-+. \w]*[0-9]|[0-9]+", re.A).fullmatch
 _TITLES = "Title the columns name, aliases, ra and dec"
 
 
@@ -55,6 +57,8 @@ def _score(cells: Sequence[str]) -> int:
 
 
 def _name(cell: str, title: str, role: str) -> list[str]:
+    if role != "catalogue" and _is_plain_name(cell):
+        return [cell]
     found = []
     for text in (
         re.split(r"[|;]|(?<!\d),|,(?!\d{3}\b)", cell) if role == "alias" else cell.split("|")
@@ -78,51 +82,77 @@ def _name(cell: str, title: str, role: str) -> list[str]:
     return found
 
 
-def _angle(cell: str, title: str, role: str) -> float:
-    words = set(re.findall("[a-z]+", title.lower()))
-    value = positions.angle(cell, hours=role == "ra")
-    if value is None:
-        raise ValueError(f"{title} is {cell!r}, which is neither degrees nor sexagesimal")
-    if number(cell) is not None:
-        if role == "ra" and words & {"h", "hr", "hour", "hours", "hourangle", "rah", "rahours"}:
-            value *= 15
+class _Angle:
+    """The column of RA, or of Dec."""
+
+    def __init__(self, column: int, title: str, role: str) -> None:
+        self.column, self._title, self._is_ra = column, title, role == "ra"
+        self._most, self._unit = 360 if self._is_ra else 90, 1.0
+        words = set(re.findall("[a-z]+", title.lower()))
+        if self._is_ra and words & {"h", "hr", "hour", "hours", "hourangle", "rah", "rahours"}:
+            self._unit = 15.0
         elif words & {"rad", "radians", "rarad", "derad", "decrad"}:
-            value = math.degrees(value)
-    if abs(value) > (360 if role == "ra" else 90):
-        raise ValueError(f"{title} is {cell}, which is off the sky")
-    return value
+            self._unit = math.degrees(1)
+
+    def degrees(self, cell: str) -> float | None:
+        """None for an empty cell."""
+        if _is_decimal(cell):
+            value = float(cell) * self._unit
+        elif cell.lower() in _MISSING:
+            return None
+        elif (spelled := positions.angle(cell, hours=self._is_ra)) is not None:
+            value = spelled if number(cell) is None else spelled * self._unit
+        else:
+            raise ValueError(f"{self._title} is {cell!r}, which is neither degrees nor sexagesimal")
+        if abs(value) > self._most:
+            raise ValueError(f"{self._title} is {cell}, which is off the sky")
+        return value
 
 
-def _entry(cells: list[str], titles: list[str], roles: dict[int, str]) -> Target:
-    surplus = [cell for cell in cells[len(titles) :] if cell]
-    placed = not {"ra", "position"}.isdisjoint(roles.values())
-    if surplus and (placed or roles.get(len(titles) - 1) != "alias"):
-        raise ValueError(
-            f"it has {len(cells)} cells, but there are {len(titles)} titles. A cell with a comma, "
-            "a decimal comma too, needs quotation marks"
-        )
-    given = {role: (cells[n], titles[n]) for n, role in reversed(roles.items()) if n < len(cells)}
-    given = {role: pair for role, pair in given.items() if pair[0].lower() not in _MISSING}
-    position = None
-    if ("ra" in given) != ("dec" in given):
-        raise ValueError("it has only one of RA and Dec")
-    if "ra" in given:
-        position = _angle(*given["ra"], "ra") % 360, _angle(*given["dec"], "dec")
-    elif "position" in given:
-        position = positions.parse_position(given["position"][0])
-    if position and any("1950" in given[role][1] for role in given.keys() & {"ra", "position"}):
-        ra, dec = positions.to_icrs(*position, positions.Frame("fk4", 1950))
-        position = float(ra), float(dec)
-    found = [
-        name
-        for wanted in ("name", "id", "catalogue", "alias")
-        for n, role in roles.items()
-        if role == wanted and n < len(cells)
-        for name in _name(cells[n], titles[n], role)
-    ]
-    return Target(
-        (*found, *(name for cell in surplus for name in _name(cell, "", "alias"))), position
-    )
+class _Columns:
+    """A table's columns by their roles. Of two that give a position, the first counts."""
+
+    def __init__(self, titles: list[str], roles: dict[int, str]) -> None:
+        first = {role: n for n, role in reversed(roles.items())}
+        self._count, self._position = len(titles), first.get("position")
+        self._angles = [_Angle(first[r], titles[first[r]], r) for r in ("ra", "dec") if r in first]
+        placing = [titles[first[role]] for role in ("ra", "position") if role in first]
+        self._is_b1950 = any("1950" in title for title in placing)
+        self._ends_in_aliases = not placing and roles.get(len(titles) - 1) == "alias"
+        self._names = [
+            (n, titles[n], role)
+            for wanted in ("name", "id", "catalogue", "alias")
+            for n, role in roles.items()
+            if role == wanted
+        ]
+
+    def _place(self, cells: list[str]) -> tuple[float, float] | None:
+        ra, dec = [angle.degrees(cells[angle.column]) for angle in self._angles] or (None, None)
+        if ra is not None and dec is not None:
+            return ra % 360, dec
+        if (ra, dec) != (None, None):
+            raise ValueError("it has only one of RA and Dec")
+        if self._position is None or cells[self._position].lower() in _MISSING:
+            return None
+        return positions.parse_position(cells[self._position])
+
+    def target(self, cells: list[str]) -> Target:
+        cells = cells + [""] * (self._count - len(cells))
+        surplus = cells[self._count :]
+        if any(surplus) and not self._ends_in_aliases:
+            raise ValueError(
+                f"it has {len(cells)} cells, but there are {self._count} titles. A cell with a "
+                "comma, a decimal comma too, needs quotation marks"
+            )
+        if (position := self._place(cells)) and self._is_b1950:
+            ra, dec = positions.to_icrs(*position, positions.Frame("fk4", 1950))
+            position = float(ra), float(dec)
+        found: list[str] = []
+        for n, title, role in self._names:
+            found += _name(cells[n], title, role)
+        for cell in surplus:
+            found += _name(cell, "", "alias")
+        return Target(tuple(found), position)
 
 
 def _roles(sheet: sheets.Sheet, titles: list[str]) -> dict[int, str]:
@@ -180,17 +210,13 @@ def _sheet(source: Any, encoding: str | None) -> sheets.Sheet:
 def read(source: Any, encoding: str | None = None, *, named: bool = False) -> list[Target]:
     """From a path, an astropy Table, a SkyCoord or a list. One bad row refuses them all."""
     sheet = _sheet(source, encoding)
-    roles = _roles(sheet, sheet.titles) if sheet.titles else {}
-    entries = []
-    for place, cells in sheet.rows:
-        if place == sheet.rows[-1][0] and cells[0].lower().rstrip(":") in (
-            "total",
-            "sum",
-            "average",
-        ):
-            break  # a spreadsheet's footer
+    columns = _Columns(sheet.titles, _roles(sheet, sheet.titles)) if sheet.titles else None
+    entries, rows = [], sheet.rows
+    if rows and rows[-1][1][0].lower().rstrip(":") in ("total", "sum", "average"):
+        rows = rows[:-1]  # a spreadsheet's footer
+    for place, cells in rows:
         try:
-            entry = _entry(cells, sheet.titles, roles) if sheet.titles else _untitled(cells[0])
+            entry = columns.target(cells) if columns else _untitled(cells[0])
             if named and entry.position and not entry.names:
                 raise ValueError(f"it has a position but no name. {_TITLES}")
         except ValueError as error:

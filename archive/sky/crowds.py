@@ -70,11 +70,8 @@ class Crowd:
         if order < 0:
             pixels = np.tile(np.arange(12), (len(own), 1)).T
         else:
-            import healpy
-
-            pixels = np.vstack([own, healpy.get_all_neighbours(1 << order, own, nest=True)])
+            pixels = healpix.with_neighbours(own, order)
         ranks = np.argsort(pixels, axis=None)
-        ranks = ranks[pixels.ravel()[ranks] >= 0]  # some pixels have only seven neighbours
         held = pixels.ravel()[ranks]
         return Cells(shift, held, ranks % len(own), held[np.append(True, held[1:] != held[:-1])])
 

@@ -9,6 +9,13 @@ from typing import Any
 from archive.errors import UsageError
 
 ORDER = 29
+_MASKS = (
+    0x0000FFFF0000FFFF,
+    0x00FF00FF00FF00FF,
+    0x0F0F0F0F0F0F0F0F,
+    0x3333333333333333,
+    0x5555555555555555,
+)
 
 
 def pixels(ra: Any, dec: Any) -> Any:
@@ -42,15 +49,45 @@ def pixels(ra: Any, dec: Any) -> Any:
 
 
 def _spread(bits: Any) -> Any:
-    for shift, mask in (
-        (16, 0x0000FFFF0000FFFF),
-        (8, 0x00FF00FF00FF00FF),
-        (4, 0x0F0F0F0F0F0F0F0F),
-        (2, 0x3333333333333333),
-        (1, 0x5555555555555555),
-    ):
-        bits = (bits | (bits << shift)) & mask
+    for step, mask in zip((16, 8, 4, 2, 1), _MASKS, strict=True):
+        bits = (bits | (bits << step)) & mask
     return bits
+
+
+def _gathered(bits: Any) -> Any:
+    """Undoes `_spread`."""
+    bits = bits & _MASKS[-1]
+    for step, mask in zip((1, 2, 4, 8, 16), (*_MASKS[-2::-1], 0xFFFFFFFF), strict=True):
+        bits = (bits | (bits >> step)) & mask
+    return bits
+
+
+def _onto_its_face(face: Any, x: Any, y: Any, side: int) -> None:
+    """Moves each place that is past an edge of its face. x runs northeast, and y northwest."""
+    for own, other, eastward in (x, y, 1), (y, x, -1):
+        for past, northward in (own >= side, 1), (own < 0, -1):
+            row, column, along, beyond = face[past] // 4, face[past] % 4, other[past], own[past]
+            turn, entered = eastward * northward, beyond - northward * side
+            polar = row == 1 - northward
+            # An equatorial face lies half a column to the west of the polar ones of its number.
+            moved = polar | ((row == 1) == (turn < 0))
+            face[past] = 4 * (row - northward * ~polar) + (column + turn * moved) % 4
+            # Faces that meet at a pole are turned against each other.
+            own[past] = entered + polar * (along - entered)
+            other[past] = along + polar * (side - 1 - entered - along)
+
+
+def with_neighbours(pixnums: Any, order: int) -> Any:
+    """Nine rows: each pixel and those around it. One of them may occur twice."""
+    import numpy as np
+
+    side, inside = 1 << order, pixnums & ((1 << 2 * order) - 1)
+    steps = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
+    x, y = _gathered(inside) + steps[0], _gathered(inside >> 1) + steps[1]
+    face = np.tile(pixnums >> 2 * order, (9, 1))
+    for _ in "xy":  # a corner takes two crossings
+        _onto_its_face(face, x, y, side)
+    return (face << 2 * order) | _spread(x) | (_spread(y) << 1)
 
 
 def is_pixel(nside: int, pixnum: int) -> bool:

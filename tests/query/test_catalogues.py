@@ -11,6 +11,7 @@ from astropy.table import Table, vstack
 
 from archive import Archive
 from archive.query import packed
+from archive.sky import healpix
 from archive.store import packing
 from archive.store.observations import LARGE
 from tests.conftest import DATABASES, _location
@@ -204,3 +205,11 @@ def test_a_cone_in_adql(held):
 def test_it_verifies(held):
     sky, _ = held
     assert len(sky.verify()) == 0
+
+
+@pytest.mark.parametrize("order", [0, 1, 3, 14])
+def test_neighbouring_pixels_equal_healpys(order):
+    pixels = np.unique(np.arange(12 * 64) * 4**order // 64)
+    theirs = np.vstack([pixels, healpy.get_all_neighbours(2**order, pixels, nest=True)])
+    ours = healpix.with_neighbours(pixels, order)
+    assert list(map(set, ours.T.tolist())) == [set(some) - {-1} for some in theirs.T.tolist()]

@@ -9,30 +9,9 @@ import subprocess
 import sys
 import tempfile
 
-from benchmarks.harness import ARCHIVE, Scratch, module, once, probe, race, report
+from benchmarks.catalogues import catalogues
+from benchmarks.harness import ARCHIVE, Scratch, faster, module, once, probe, race, report, within
 from benchmarks.watching import watch
-
-
-def faster(workload, ours, name, peer, target):
-    ratio = peer.seconds / ours.seconds
-    report(
-        workload,
-        ours,
-        f"{name}: {peer}",
-        f"{ratio:.2f} times as fast; target {target}",
-        ratio >= target,
-    )
-
-
-def within(workload, ours, name, peer, target):
-    ratio = ours.seconds / peer.seconds
-    report(
-        workload,
-        ours,
-        f"{name}: {peer}",
-        f"{ratio:.2f} times the time; limit {target}",
-        ratio <= target,
-    )
 
 
 def frames(scratch):
@@ -274,6 +253,7 @@ BENCHMARKS = {
         cmunipack,
         many,
         search,
+        catalogues,
         growth,
         watch,
         postgres,

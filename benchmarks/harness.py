@@ -57,6 +57,28 @@ def report(workload, ours, peer, result, met):
     print(f"| {workload} | {ours} | {peer} | {result} | {verdict} |", flush=True)
 
 
+def faster(workload, ours, name, peer, target):
+    ratio = peer.seconds / ours.seconds
+    report(
+        workload,
+        ours,
+        f"{name}: {peer}",
+        f"{ratio:.2f} times as fast; target {target}",
+        ratio >= target,
+    )
+
+
+def within(workload, ours, name, peer, target):
+    ratio = ours.seconds / peer.seconds
+    report(
+        workload,
+        ours,
+        f"{name}: {peer}",
+        f"{ratio:.2f} times the time; limit {target}",
+        ratio <= target,
+    )
+
+
 class Scratch:
     def __init__(self, folder):
         self.folder = Path(folder)

@@ -57,6 +57,45 @@ def executemany(folder, db):
     connection.commit()
 
 
+def q3c(folder, url):
+    """A binary COPY, and then the indexes."""
+    import numpy as np
+    import psycopg
+    from astropy.io import fits
+
+    rows = fits.getdata(next(os.scandir(folder)).path)
+    layout = [("count", ">i2")]
+    for name in rows.names:
+        layout += [(f"size of {name}", ">i4"), (name, rows.dtype[name])]
+    packed = np.empty(len(rows), layout)
+    packed["count"] = len(rows.names)
+    for name in rows.names:
+        packed[f"size of {name}"], packed[name] = rows.dtype[name].itemsize, rows[name]
+    with psycopg.connect(url) as connection:
+        connection.execute("CREATE EXTENSION q3c")
+        connection.execute("CREATE TABLE t (id int8, ra float8, dec float8, mjd float8, mag real)")
+        with connection.cursor().copy("COPY t FROM STDIN (FORMAT BINARY)") as copy:
+            copy.write(b"PGCOPY\n\xff\r\n\0" + bytes(8) + packed.tobytes() + b"\xff\xff")
+        for key in ("q3c_ang2ipix(ra, dec)", "id", "mjd"):
+            connection.execute(f"CREATE INDEX ON t ({key})")
+
+
+def search_around_sky(folder, targets, output):
+    from astropy import units
+    from astropy.coordinates import SkyCoord, search_around_sky
+    from astropy.table import Table
+
+    sources, asked = Table.read(next(os.scandir(folder)).path), Table.read(targets)
+    places = (
+        SkyCoord(t[t.colnames[n]], t[t.colnames[n + 1]], unit="deg")
+        for t, n in ((asked, 0), (sources, 1))
+    )
+    rows, matched, separations, _ = search_around_sky(*places, 1 * units.arcsec)
+    found = sources[matched]
+    found["target_row"], found["separation"] = rows, separations.arcsec
+    found.write(output, overwrite=True)
+
+
 def scandir(folder):
     for entry in os.scandir(folder):
         scandir(entry.path) if entry.is_dir() else entry.stat()

@@ -11,13 +11,14 @@ import tempfile
 import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 from archive import Archive
 
 
 def searches(db, millions):
     """For each kind of search: the median and 95th percentile in seconds, and the usual count."""
-    chance, millions, found = random.Random(0), int(millions), {}
+    chance, millions = random.Random(0), int(millions)
     with Archive(db) as sky:
 
         def target():
@@ -37,15 +38,65 @@ def searches(db, millions):
             "cone": cone,
             "keyword": lambda: {"where": f"RUN={chance.randrange(100 * millions)}"},
         }
-        for name, make in kinds.items():
-            times, counts = [], []
-            for filters in [make() for _ in range(205)]:
-                started = time.perf_counter()
-                counts.append(len(sky.search(**filters)))
-                times.append(time.perf_counter() - started)
-            times = sorted(times[5:])  # the first ones import what they need
-            found[name] = times[100], times[189], statistics.median(counts)
-    return found
+        return {name: _timed_searches(sky, make) for name, make in kinds.items()}
+
+
+def _timed_searches(sky, make):
+    times, counts = [], []
+    for filters in [make() for _ in range(205)]:
+        started = time.perf_counter()
+        counts.append(len(sky.search(**filters)))
+        times.append(time.perf_counter() - started)
+    times = sorted(times[5:])  # the first ones import what they need
+    return times[100], times[189], statistics.median(counts)
+
+
+def sources(db):
+    """As `searches`, among ten catalogues. An hour and a cone hold about a hundred."""
+    chance = random.Random(0)
+    with Archive(db) as sky:
+
+        def source():
+            return sky.table(
+                f"catalogue{chance.randint(1, 10)}.fits", rows=[chance.randrange(2_000_000)]
+            )[0]
+
+        def hour():
+            start = chance.uniform(52000, 59999)
+            return {"after": f"MJD {start}", "before": f"MJD {start + 1 / 24}"}
+
+        kinds = {
+            "name": lambda: {"object": int(source()["SOURCE_ID"])},
+            "one hour": hour,
+            "cone": lambda: {"near": tuple(source()["RA", "DEC"]), "radius": "0.256deg"},
+        }
+        return {name: _timed_searches(sky, make) for name, make in kinds.items()}
+
+
+@contextmanager
+def _served(db):
+    command = [sys.executable, "-m", "archive", "serve", "--db", db, "--port", "0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            yield server, re.search(r"http://[\d.]+:\d+", server.stderr.readline())[0]
+        finally:
+            server.terminate()
+
+
+def _fetch(url):
+    return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url)
+
+
+def home(db):
+    """The median seconds for the server's home page."""
+    times = []
+    with _served(db) as (_, url):
+        for _ in range(41):
+            started = time.perf_counter()
+            with _fetch(url) as page:
+                page.read()
+            times.append(time.perf_counter() - started)
+    return statistics.median(times)
 
 
 def stream(db):
@@ -58,20 +109,15 @@ def downloads(db):
 
     def fetch(n):
         route = "/api/export" if n % 4 == 0 else "/api/files/1/download"
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url + route) as body:
+        with _fetch(url + route) as body:
             while body.read(1 << 20):
                 time.sleep(0.02 * (n % 3))
 
-    command = [sys.executable, "-m", "archive", "serve", "--db", db, "--port", "0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
-        try:
-            url = re.search(r"http://[\d.]+:\d+", server.stderr.readline())[0]
-            with ThreadPoolExecutor(20) as clients:
-                list(clients.map(fetch, range(20)))
-            with open(f"/proc/{server.pid}/status") as status:
-                return int(re.search(r"VmHWM:\s*(\d+)", status.read())[1]) / 1024
-        finally:
-            server.terminate()
+    with _served(db) as (server, url):
+        with ThreadPoolExecutor(20) as clients:
+            list(clients.map(fetch, range(20)))
+        with open(f"/proc/{server.pid}/status") as status:
+            return int(re.search(r"VmHWM:\s*(\d+)", status.read())[1]) / 1024
 
 
 def extract(db):

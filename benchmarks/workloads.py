@@ -142,6 +142,46 @@ def survey(folder, millions):
         (folder / f"header{n:06}.fits").write_bytes(_header(values))
 
 
+def _sources(seed, titles=("SOURCE_ID", "RA", "DEC", "MJD", "MAG")):
+    """Two million, with ids, positions and times in random order over the whole sky."""
+    chance, count = np.random.default_rng(seed), 2_000_000
+    values = (
+        chance.integers(10**15, 2**62, count),
+        chance.uniform(0, 360, count),
+        np.degrees(np.arcsin(chance.uniform(-1, 1, count))),
+        chance.uniform(52000, 60000, count),
+        chance.uniform(8, 22, count).astype("f4"),
+    )
+    return Table(values, names=titles)
+
+
+def catalogue(folder, seed):
+    _sources(seed).write(folder / f"catalogue{seed}.fits")
+
+
+def fibermap(folder, seed):
+    rows = _sources(seed, ("TARGETID", "TARGET_RA", "TARGET_DEC", "MJD", "FLUX_R"))
+    small = [fits.ImageHDU(np.ones(1, "f4"), name=f"B_{name}") for name in ("WAVELENGTH", "FLUX")]
+    hdus = [fits.PrimaryHDU(), fits.BinTableHDU(rows, name="FIBERMAP"), *small]
+    fits.HDUList(hdus).writeto(folder / "spectra.fits")
+
+
+def targets(folder, count):
+    """Half lie within half an arcsecond of a source of the first catalogue."""
+    near, elsewhere = _sources(1)[: 20 * count : 40], _sources(0)[: count // 2]
+    ra = np.append(near["RA"], elsewhere["RA"])
+    dec = np.append(near["DEC"] + random.uniform(-0.5, 0.5, len(near)) / 3600, elsewhere["DEC"])
+    Table({"ra": ra, "dec": dec})[random.permutation(count)].write(folder / "targets.csv")
+
+
+def allsky(folder, width):
+    header = fits.Header({"CTYPE1": "GLON-AIT", "CTYPE2": "GLAT-AIT", "CRVAL1": 0.0, "CRVAL2": 0.0})
+    header.update(
+        CRPIX1=width / 2 + 0.5, CRPIX2=width / 4 + 0.5, CDELT1=-326 / width, CDELT2=326 / width
+    )
+    fits.writeto(folder / "allsky.fits", random.random((width // 2, width), "f4"), header)
+
+
 def cards(folder, count):
     (folder / "cards.fits").write_bytes(
         _header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0} | {f"K{n}": n for n in range(count)})

@@ -119,27 +119,42 @@ def lookup(session: Session, condition: Condition) -> Test:
     return sa.tuple_(observations.c.content_id, observations.c.row).in_(rows)
 
 
+def _sources_of(session: Session, run: sa.Row, rows: sa.Select) -> sa.Select:
+    """The ids of a run's sources whose rows a query gives."""
+    own_row = sa.func.coalesce(sources.c.row, sources.c.id - run.first_id)
+    ends = sa.select(own_row).where(sources.c.id.in_([run.first_id, run.last_id]))
+    found = sorted(session.column(ends))
+    if found and found[-1] - found[0] == run.last_id - run.first_id:  # one source to a row
+        (row,) = rows.selected_columns
+        return rows.where(row.between(found[0], found[-1])).with_only_columns(
+            row + (run.first_id - found[0])
+        )
+    return sa.select(sources.c.id).where(
+        sources.c.id.between(run.first_id, run.last_id), own_row.in_(rows)
+    )
+
+
 def in_run(
     session: Session, conditions: Sequence[Condition], run: sa.Row, most: int
 ) -> Sequence[int] | None:
     """The ids of a run's sources that may pass; None if that is for each one's test to say."""
-    tables, passing = session.all(_OF_CONTENT, content_id=run.content_id), []
-    own_row = sa.func.coalesce(sources.c.row, sources.c.id - run.first_id)
+    tables, rows = session.all(_OF_CONTENT, content_id=run.content_id), None
     for condition in conditions:
         found = holding(session, condition.keyword)
         held = {table: found[table.layout_id] for table in tables if table.layout_id in found}
-        own = [table for table in held if table.number == run.part]
-        if any(column.about for table, column in held.items() if table not in own):
+        own = next((table for table in held if table.number == run.part), None)
+        if any(column.about for table, column in held.items() if table != own):
             continue
-        if not own:
+        if own is None:
             return ()
-        column = held[own[0]]
-        rows = sa.select(column.table.c["_row"]).where(column.table.c["_data"] == own[0].data_id)
-        passing.append(own_row.in_(rows.where(column.passes(session, condition, column.table))))
-    if not passing or most <= 0:
+        column = held[own]
+        if rows is None:
+            rows = sa.select(column.table.c["_row"]).where(column.table.c["_data"] == own.data_id)
+        if rows.selected_columns[0] is column.table.c["_row"]:  # a wide layout has several tables
+            rows = rows.where(column.passes(session, condition, column.table))
+    if rows is None or most <= 0:
         return None
-    query = sa.select(sources.c.id).where(sources.c.id.between(run.first_id, run.last_id), *passing)
-    ids = session.column(query.limit(most))
+    ids = session.column(_sources_of(session, run, rows).limit(most))
     return ids if len(ids) < most else None
 
 

@@ -113,11 +113,10 @@ def _cells(pixels: tuple[int, int]) -> keys.Range:
 
 
 def in_cone(session: Session, cone: Cone) -> Candidates:
-    cover = healpix.cover(*cone)
-    found = _found(session, Family.PLACE, map(_cells, cover))
+    found = _found(session, Family.PLACE, map(_cells, healpix.cover(*cone, finer=3)))
     if not aliases.exist(session):
         return found
-    placed = sa.or_(*(alias_table.c.pixel.between(*pixels) for pixels in cover))
+    placed = sa.or_(*(alias_table.c.pixel.between(*pixels) for pixels in healpix.cover(*cone)))
     there = session.column(sa.select(alias_table.c.name_key).where(placed))
     return _either(found, _with_keys(session, there))
 

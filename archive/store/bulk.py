@@ -7,17 +7,37 @@ holds a quotation mark.
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 
 from archive.store.session import Session
 
 _MOST_VALUES = 4000  # in one multi-row INSERT; beyond this, longer statements gain nothing
-_WORTH_A_STATEMENT = 8192  # rows, for which it pays to write a constant into the SQL
+_WORTH_A_STATEMENT = 8192  # rows, for which one more statement pays
 
 
 def _quoted(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
+
+
+def _copy(
+    session: Session,
+    table: str,
+    names: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    *,
+    binary: bool = False,
+) -> None:
+    """`binary` spares spelling the numbers, but each value must have its column's own type."""
+    cursor, options, types = session.driver.cursor(), "", []
+    if binary:
+        cursor.execute(f"SELECT {_quoted(names)} FROM {table} LIMIT 0")
+        options, types = " (FORMAT BINARY)", [column.type_code for column in cursor.description]
+    with cursor.copy(f"COPY {table} ({_quoted(names)}) FROM STDIN{options}") as copy:
+        if binary:
+            copy.set_types(types)
+        for row in rows:
+            copy.write_row(row)
 
 
 def insert(
@@ -26,9 +46,7 @@ def insert(
     if not rows:
         return
     if session.postgres:
-        with session.driver.cursor().copy(f"COPY {table} ({_quoted(names)}) FROM STDIN") as copy:
-            for row in rows:
-                copy.write_row(row)
+        _copy(session, table, names, rows)
     else:
         _insert_flat(session.driver, table, names, list(chain.from_iterable(rows)), {})
 
@@ -46,7 +64,7 @@ def insert_columns(
         names, columns = [*names, *same], [*columns, *([value] * count for value in same.values())]
         same = {}
     if session.postgres:
-        insert(session, table, names, list(zip(*columns, strict=True)))
+        _copy(session, table, names, zip(*columns, strict=True), binary=count >= _WORTH_A_STATEMENT)
         return
     flat: list[object] = [None] * (len(columns) * len(columns[0]))
     for index, column in enumerate(columns):

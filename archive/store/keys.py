@@ -136,10 +136,10 @@ def _blocks_over(session: Session, family: Family, ranges: Sequence[Range]) -> I
         yield from session.all(_by_ids(session.postgres), ids=some)
 
 
-def _merged(ranges: Iterable[Range]) -> list[Range]:
+def _merged(ranges: Iterable[Range], gap: int = 0) -> list[Range]:
     found: list[Range] = []
     for low, high in sorted(ranges):
-        if found and low <= found[-1][1] + 1:
+        if found and low <= found[-1][1] + 1 + gap:
             found[-1] = found[-1][0], max(high, found[-1][1])
         else:
             found.append((low, high))
@@ -150,7 +150,9 @@ def find(session: Session, family: Family, ranges: Iterable[Range], most: int) -
     """The ids of the sources that may reach into some ranges; None if there are too many."""
     ranges, found = _merged(ranges), list[int]()
     highs = [high for _, high in ranges]
-    for block in _blocks_over(session, family, ranges) if ranges else ():
+    # Ranges that lie close together mostly lie in the same blocks.
+    coarse = _merged(ranges, gap=sum(high - low for low, high in ranges))
+    for block in _blocks_over(session, family, coarse) if ranges else ():
         held, first_id, slack = _unpacked(block), block.first_id, block.slack
         for n in range(bisect_left(highs, held[0] >> _BITS), len(ranges)):
             low, high = ranges[n]

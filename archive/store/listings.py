@@ -95,7 +95,7 @@ _PACKED_COLUMNS = {
     "footprint": sa.cast(sa.null(), sa.LargeBinary),
     "resolving_power": sa.cast(sa.null(), sa.Double),
 }
-_OF_RUN = sources.c.content_id == runs.c.content_id
+_OF_RUN = sources.c.content_id + 0 == runs.c.content_id
 
 SINGLE = Index(observations, dict(observations.c.items()))
 PACKED = Index(

@@ -35,6 +35,8 @@ _DELETIONS = [
 
 
 def _for_driver(session: Session, name: str, values: np.ndarray) -> Sequence[object]:
+    if name == "object" and session.postgres:
+        return list(map(str, values.tolist()))
     if values.dtype.kind != "f":
         return values.tolist()
     if name not in _WHOLE:

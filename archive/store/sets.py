@@ -9,8 +9,11 @@ import sqlalchemy as sa
 
 
 def _numbers(name: str) -> sa.ColumnElement:
-    """As text, which the driver sends far sooner than a list."""
-    return sa.cast(sa.bindparam(name, type_=sa.Text), sa.ARRAY(sa.BigInteger))
+    """Spelled, since the driver sends that far sooner than a list.
+
+    The parameter has no type. As text, the server would parse it again for each row.
+    """
+    return sa.cast(sa.bindparam(name, type_=sa.types.NullType()), sa.ARRAY(sa.BigInteger))
 
 
 def value(postgres: bool, members: Sequence[int]) -> str:

@@ -1,0 +1,105 @@
+"""Catalogues of two million sources, in random order over the whole sky."""
+
+from benchmarks.harness import ARCHIVE, module, once, probe, race, report, within
+
+ROWS = 2_000_000
+
+
+def _ingest(scratch, db):
+    from tests.postgres import Cluster
+
+    folder, cluster = scratch.workload("catalogue", 1), Cluster("max_wal_size=4GB")
+    try:
+        ours, peer, fibres = race(
+            scratch.ingest(folder, db=db.name),
+            lambda: module("peers", "q3c", folder, cluster.new_database()),
+            scratch.ingest(scratch.workload("fibermap", 1)),
+        )
+        on_postgres = once([*ARCHIVE, "ingest", folder, "--db", cluster.new_database()])
+    finally:
+        cluster.remove()
+    within("Ingest and index 2 million sources", ours, "COPY, q3c and two B-trees", peer, 1)
+    size = db.stat().st_size / ROWS
+    limits = "limits 160 bytes and 400 MB"
+    report(
+        "Their database",
+        f"{size:.0f} bytes a row",
+        "",
+        limits,
+        size <= 160 and ours.megabytes < 400,
+    )
+    within("The same as FIBERMAP rows", fibres, "the catalogue", ours, 2)
+    report("The catalogue, into PostgreSQL", on_postgres, "", "", None)
+    (checked,) = race(lambda: [*ARCHIVE, "verify", "--db", db])
+    within("`verify`", checked, "the ingest", ours, 2)
+    return ours
+
+
+def _cross_match(scratch, db):
+    targets, output = (
+        scratch.workload("targets", 100_000) / "targets.csv",
+        scratch.folder / "out.csv",
+    )
+    command = [
+        *ARCHIVE,
+        "search",
+        "--targets",
+        targets,
+        "--radius",
+        "1arcsec",
+        "--output",
+        output,
+        "--db",
+        db,
+    ]
+    ours, peer = race(
+        lambda: command,
+        lambda: module(
+            "peers", "search_around_sky", scratch.workload("catalogue", 1), targets, output
+        ),
+    )
+    within("Cross-match 100,000 positions at 1″", ours, "astropy", peer, 1)
+    once([*ARCHIVE, "ingest", scratch.workload("allsky", 720), "--db", db])
+    (mapped,) = race(lambda: command)
+    within("The same, with an all-sky image", mapped, "astropy", peer, 3)
+    once([*ARCHIVE, "forget", "allsky.fits", "--yes", "--db", db])
+
+
+def _overviews(scratch, db):
+    small = scratch.fresh("examples.db")
+    once([*ARCHIVE, "examples", scratch.fresh("demo")])
+    once([*ARCHIVE, "ingest", scratch.folder / "demo", "--db", small])
+    for words in ("status", "tables", "search --limit 50"):
+        large, peer = ([*ARCHIVE, *words.split(), "--db", one] for one in (db, small))
+        ours, peer = race(large.copy, peer.copy, repeats=9)
+        within(f"`{words}` among 20 million", ours, "the examples", peer, 2)
+    ours, peer = probe("home", db), probe("home", small)
+    result = f"{ours / peer:.2f} times the time; limit 2"
+    report(
+        "The home page",
+        f"{1e3 * ours:.1f} ms",
+        f"the examples: {1e3 * peer:.1f} ms",
+        result,
+        ours <= 2 * peer,
+    )
+
+
+def catalogues(scratch):
+    db = scratch.folder / "catalogues.db"
+    first = _ingest(scratch, db)
+    _cross_match(scratch, db)
+    later = [
+        once([*ARCHIVE, "ingest", scratch.workload("catalogue", n), "--db", db])
+        for n in range(2, 11)
+    ]
+    within("The tenth catalogue", later[-1], "the first", first, 2)
+    for name, (median, worst, count) in probe("sources", db).items():
+        ours = f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms"
+        report(
+            f"Search 20 million by {name} ({count:.0f} results)",
+            ours,
+            "",
+            "limit 10 ms",
+            worst < 0.01,
+        )
+    _overviews(scratch, db)

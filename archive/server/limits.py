@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import re
 import threading
+from contextvars import Context
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -30,6 +31,10 @@ class Limits:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
+        # uvicorn may start a connection's next request in the context of the last, with its limit.
+        await asyncio.create_task(self._limited(scope, receive, send), context=Context())
+
+    async def _limited(self, scope: Scope, receive: Receive, send: Send) -> None:
         left, messages = threading.Event(), asyncio.Queue[Message](1)
 
         async def listen() -> None:

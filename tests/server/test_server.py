@@ -125,7 +125,8 @@ def test_twenty_clients_during_an_ingest(sky, db, example_folder):
         def client(n):
             codes = set()
             while not codes or ingest.poll() is None:
-                codes.add(http.get(paths[(n := n + 1) % len(paths)]).status_code)
+                answer = http.get(paths[(n := n + 1) % len(paths)])
+                codes.add(200 if answer.status_code == 200 else answer.text[-500:])
             return codes
 
         with ThreadPoolExecutor(20) as clients:

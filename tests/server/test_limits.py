@@ -44,11 +44,9 @@ def test_any_reading_can_be_limited(sky, example_folder):
     assert len(sky.verify()) == 0
 
 
-def test_a_request_does_not_inherit_the_end_of_the_one_before(lite, example_folder):
-    lite.ingest(example_folder)
-    request = b"GET /scs?RA=150&DEC=20&SR=1 HTTP/1.1\r\nHost: 127.0.0.1\r\n"
-    with server(lite._database.address) as url:
-        with socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])), 60) as peer:
-            peer.sendall((request + b"\r\n") * 4 + request + b"Connection: close\r\n\r\n")
-            answers = peer.makefile("rb").read()
-    assert (answers.count(b"</VOTABLE>"), answers.count(b"aborted")) == (5, 0)
+def test_a_request_does_not_inherit_the_end_of_the_one_before(served):  # noqa: F811
+    address, request = urlsplit(served.url), b"GET /search?q=M42 HTTP/1.1\r\nHost: localhost\r\n"
+    with socket.create_connection((address.hostname, address.port), 60) as peer:
+        peer.sendall((request + b"\r\n") * 4 + request + b"Connection: close\r\n\r\n")
+        answers = peer.makefile("rb").read()
+    assert (answers.count(b"200 OK"), answers.count(b"aborted")) == (5, 0)

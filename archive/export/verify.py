@@ -17,6 +17,8 @@ from archive.errors import DatabaseError, IntegrityError, NotFoundError, UsageEr
 from archive.export import regenerate
 from archive.export.selection import ENTRY_DAMAGED
 from archive.formats import compression, reading
+from archive.model.blobs import Bytes
+from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query import documents, search
@@ -28,6 +30,7 @@ from archive.store.session import Session
 log = logging.getLogger("archive")
 
 _STALE = "its observations disagree with its rows. `archive reindex` rebuilds them"
+_HELD_BYTES = 96 << 20  # of one file's tables
 _HISTORY = (
     sa.select(versions, *schema.contents.c["kind", "complete"])
     .outerjoin_from(versions, schema.contents, schema.contents.c.id == versions.c.content_id)
@@ -45,18 +48,27 @@ def parse_share(given: object) -> float:
     return share
 
 
+def _hold_tables(document: Document) -> None:
+    """The index and the hash each need every row. Tables that fit are read from SQL just once."""
+    room = _HELD_BYTES
+    for part in document.parts:
+        if part.layout and part.data.archived and part.data.size <= room:
+            part.data = Bytes(part.data.read(0, part.data.size))
+            room -= part.data.size
+
+
 def _examine(session: Session, version: catalogue.Version, *, index: bool) -> str | None:
     if version.compression not in (None, *compression.METHODS):
         return ENTRY_DAMAGED
     document = contents.load(session, version.content_id)
     index = index and formats.find(document.kind) is not None
     index = index and not integrity.is_outdated(session, version.content_id)
-    if index and not integrity.observations_agree(
-        session, version.content_id, reading.observations(document, version.label)
-    ):
-        problem = _STALE
-    else:
-        problem = None
+    problem = None
+    if index:
+        _hold_tables(document)
+        found = reading.observations(document, version.label)
+        if not integrity.observations_agree(session, version.content_id, found):
+            problem = _STALE
     for summary in document.summaries:
         summary.data.read(0, summary.data.size)
     if version.complete:

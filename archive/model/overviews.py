@@ -100,7 +100,7 @@ class FileDetails(TypedDict):
 
 
 class SkyCell(NamedTuple):
-    """A place in a HEALPix pixel of nside 16, and the number of observations in that pixel."""
+    """A place in a HEALPix pixel, and the pixel's observations. Nside is 16, or 8 if crowded."""
 
     ra: float
     dec: float

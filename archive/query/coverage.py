@@ -9,12 +9,13 @@ import sqlalchemy as sa
 
 from archive.model.overviews import Coverage, SkyCell
 from archive.query import overview
-from archive.sky import healpix
+from archive.sky import crowds, healpix
 from archive.store import listings, runs
-from archive.store.packing import MAP_NSIDE
+from archive.store.packing import DAY_COUNT, MAP_NSIDE
 from archive.store.schema import files, observations
 from archive.store.session import Session
 
+_MOST_CELLS = 768
 _SEEN = observations.c
 _COUNTED = sa.select(sa.func.count().label("observations")).select_from(listings.SINGLE.source)
 _CELL = _SEEN.pixel.bitwise_rshift(sa.literal_column(str(healpix.shift(MAP_NSIDE)))).label("cell")
@@ -35,9 +36,25 @@ def _days(session: Session) -> Counter[int]:
     return Counter({row.day: row.observations for row in session.all(query)})
 
 
+def _summed(dated: np.ndarray) -> Counter[int]:
+    days, places = np.unique(dated["day"], return_inverse=True)
+    sums = np.bincount(places, dated["count"]).astype(int)
+    return Counter(dict(zip(days.tolist(), sums.tolist(), strict=True)))
+
+
+def _sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyCell]:
+    """Where cells would crowd a map, each four of them become one, at their mean place."""
+    if np.count_nonzero(counts) > _MOST_CELLS:
+        weighted = crowds.vectors(ra, dec) * counts[:, None]
+        x, y, z = weighted.reshape(-1, 4, 3).sum(axis=1).T
+        ra, dec = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+        counts = counts.reshape(-1, 4).sum(axis=1)
+    return list(map(SkyCell, *(values[counts > 0].tolist() for values in (ra, dec, counts))))
+
+
 def coverage(session: Session) -> Coverage:
     ra, dec = np.zeros((2, 12 * MAP_NSIDE**2))
-    counts, days, packed_days = np.zeros(len(ra), int), _days(session), []
+    counts, packed_days = np.zeros(len(ra), int), [np.empty(0, DAY_COUNT)]
     for cells, dated in runs.counts(session):
         ra[cells["cell"]], dec[cells["cell"]] = cells["ra"], cells["dec"]
         counts[cells["cell"]] += cells["count"]
@@ -45,11 +62,7 @@ def coverage(session: Session) -> Coverage:
     for row in session.all(_CELLS):
         ra[row.cell], dec[row.cell] = row.ra, row.dec
         counts[row.cell] += row.observations
-    if packed_days:
-        dated = np.concatenate(packed_days)
-        distinct, places = np.unique(dated["day"], return_inverse=True)
-        sums = np.bincount(places, dated["count"]).astype(int)
-        days.update(dict(zip(distinct.tolist(), sums.tolist(), strict=True)))
-    columns = (values[counts > 0].tolist() for values in (ra, dec, counts))
+    days = _summed(np.concatenate(packed_days))
+    days.update(_days(session))
     recent = overview.recent(session, files.c.fault.is_(None))
-    return Coverage(list(map(SkyCell, *columns)), dict(days), recent)
+    return Coverage(_sky_cells(ra, dec, counts), dict(days), recent)

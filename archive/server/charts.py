@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from archive.sky import times
+import numpy as np
+
+_MJD_ZERO = np.datetime64("1858-11-17")
 
 
 def _hammer(ra: float, dec: float) -> tuple[float, float]:
@@ -18,6 +19,13 @@ def _hammer(ra: float, dec: float) -> tuple[float, float]:
     )
 
 
+def _dot(ra: float, dec: float, count: int) -> tuple[float, float, float, str, str]:
+    """Its place and radius, its title, and its position as a URL spells it."""
+    place = f"{ra:.3f} {dec:+.3f}"
+    query = place.replace("+", "%2B").replace(" ", "+")
+    return *_hammer(ra, dec), round(3 + math.log10(count), 1), f"{count} near {place}", query
+
+
 def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, object]:
     def line(points: Iterable[tuple[float, float]]) -> str:
         return " ".join("{},{}".format(*_hammer(*point)) for point in points)
@@ -26,22 +34,19 @@ def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, object]:
     parallels = [line((ra, dec) for ra in range(0, 361, 6)) for dec in range(-60, 61, 30)]
     labels = [(*_hammer(ra, 0), f"{ra // 15}h") for ra in range(60, 301, 60)]
     labels += [(*_hammer(180, dec), f"{dec:+}°") for dec in (-60, -30, 30, 60)]
-    dots = [
-        (*_hammer(ra, dec), round(3 + math.log10(count), 1), f"{ra:.3f} {dec:+.3f}", count)
-        for ra, dec, count in cells
-    ]
-    return {"grid": meridians + parallels, "labels": labels, "dots": dots}
+    return {"grid": meridians + parallels, "labels": labels, "dots": [_dot(*c) for c in cells]}
 
 
 def timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
     """A bar for each day, month or year, whichever gives no more than about a hundred."""
     if not counts:
         return []
-    first, last = min(counts), max(counts)
-    length = 10 if last - first < 90 else 7 if last - first < 2900 else 4
-    periods: Counter[str] = Counter()
-    for day in range(first, last + 1):
-        periods[times.iso(day)[:length]] += counts.get(day, 0)
+    days = max(counts) - min(counts)
+    unit = "D" if days < 90 else "M" if days < 2900 else "Y"
+    starts = (_MJD_ZERO + np.array(list(counts))).astype(f"datetime64[{unit}]")
+    first = starts.min()
+    sums = np.bincount((starts - first).astype(int), list(counts.values()))
+    periods = {str(first + n): int(count) for n, count in enumerate(sums)}
     tallest, width = math.log1p(max(periods.values())), 720 / max(len(periods), 12)
     return [
         {

@@ -1,0 +1,37 @@
+"""The home page's timeline and sky map."""
+
+import healpy
+import numpy as np
+import pytest
+from astropy.table import Table
+from astropy.time import Time
+
+from archive.server import charts
+
+
+@pytest.mark.parametrize(
+    ("dates", "periods"),
+    [
+        (["2020-02-28", "2020-03-01"], ["2020-02-28", "2020-02-29", "2020-03-01"]),
+        (["2019-11-30", "2020-03-01"], ["2019-11", "2019-12", "2020-01", "2020-02", "2020-03"]),
+        (["1962-12-31", "1971-01-01"], [str(year) for year in range(1962, 1972)]),
+    ],
+)
+def test_the_timeline_has_a_bar_for_every_period(dates, periods):
+    first, last = Time(dates, scale="tai").mjd.astype(int).tolist()
+    bars = charts.timeline({last: 7, first: 2})
+    assert [bar["period"] for bar in bars] == periods
+    assert [bar["count"] for bar in bars] == [2, *[0] * (len(periods) - 2), 7]
+
+
+def test_a_crowded_sky_is_mapped_in_larger_pixels(lite, tmp_path):
+    chance = np.random.default_rng(0)
+    ra, dec = chance.uniform(0, 360, 3000), chance.uniform(-90, 20, 3000)
+    Table({"RA": ra, "DEC": dec}).write(tmp_path / "south.fits")
+    lite.ingest(tmp_path / "south.fits")
+    cells = lite.coverage().sky
+    pixels, counts = np.unique(healpy.ang2pix(8, ra, dec, True, True), return_counts=True)
+    assert [cell.observations for cell in cells] == counts.tolist()
+    for cell, pixel in zip(cells, pixels, strict=True):
+        centre = healpy.pix2ang(8, pixel, nest=True, lonlat=True)
+        assert healpy.rotator.angdist(cell[:2], centre, lonlat=True) < healpy.max_pixrad(8)

@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import unicodedata
+from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
@@ -22,6 +23,7 @@ _DISPENSABLE = (
     "healpix_nside", "present",
 )  # fmt: skip
 _SHORTEST = 24
+_NOISY = 12  # characters; a shorter number, such as JD 2459000.25, is shown as it is
 
 
 def width() -> int | None:
@@ -48,6 +50,14 @@ def size(count: float) -> str:
     return f"{count:.3g} TB"
 
 
+def _shortest(value: float) -> float:
+    """A column of single precision holds 15.3 as 15.300000190734863, which nobody wants to read."""
+    if value.is_integer() or array("f", [value])[0] != value or len(repr(value)) < _NOISY:
+        return value
+    rounded = (float(f"{value:.{digits}g}") for digits in range(6, 10))
+    return next(one for one in rounded if array("f", [one])[0] == value)
+
+
 def cell(field: Field, value: object) -> str:
     if value is None:
         return ""
@@ -57,7 +67,7 @@ def cell(field: Field, value: object) -> str:
         if field.name in _DATES:
             return times.iso(value)
         return format(value, _DIGITS.get(field.name, ".7g"))
-    return printable(str(value))
+    return printable(str(_shortest(value) if isinstance(value, float) else value))
 
 
 def _cells(text: str) -> int:

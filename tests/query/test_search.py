@@ -291,3 +291,11 @@ def test_the_worked_searches(tmp_path):
         assert [line for line in shown if line != "…" and line.split() not in printed] == [], (
             command
         )
+
+
+def test_the_terminal_shows_single_precision_without_noise(lite, tmp_path):
+    columns = {"NAME": ["Vega"], "MAG": np.float32([15.3]), "FLUX": [1 / 3], "PLX": [2459000.25]}
+    Table(columns).write(tmp_path / "stars.fits")
+    lite.ingest(tmp_path / "stars.fits")
+    text = run("search", "--columns", "MAG,FLUX,PLX", db=lite._database.address).stdout
+    assert {"15.3", repr(1 / 3), "2459000.25"} <= set(text.split())

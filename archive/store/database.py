@@ -185,7 +185,8 @@ class Database:
     def require_room(self, size: int) -> None:
         """Raise NoRoomError rather than fill a disk, which would leave no room to tidy up."""
         if self.file:
-            self.file.require_room(size)
+            with self.errors():
+                self.file.require_room(size)
 
     def is_held_up(self, seconds: float) -> bool:
         """Whether a snapshot that has been idle for this long is now a burden to writers."""

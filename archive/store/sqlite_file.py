@@ -31,6 +31,7 @@ _QUIET_WAIT = 2  # seconds before a wait for another program is mentioned
 _QUIET_TURN = 15  # and for another Skyledger command
 _RESERVE = 4 << 20  # held in the lock file, for `forget` to work with when the disk is full
 _MARGIN = 2 << 20  # that no ingest uses
+_ROOM_TRIES = 4  # to empty the WAL, each of which waits briefly for readers
 _FULL = 1 << 18  # too little for SQLite's side files
 
 
@@ -191,9 +192,21 @@ class SqliteFile:
                 connection.execute("PRAGMA page_size=16384")
                 connection.execute("PRAGMA auto_vacuum=INCREMENTAL")
 
+    def _has_room(self, size: int) -> bool:
+        """A commit is written twice: to the WAL, and from there to the file.
+
+        All that is in the WAL now may still have that second step ahead of it.
+        """
+        return self.free >= self.wal_size + 2 * size + _MARGIN
+
     def require_room(self, size: int) -> None:
-        """What is committed is written twice: to the WAL, and from there to the file."""
-        if size and self.free + self.wal_size < 2 * size + _MARGIN:
+        if not size or self._has_room(size):
+            return
+        with closing(self.connect()) as connection:
+            for _ in range(_ROOM_TRIES):
+                if self._checkpoint(connection):
+                    break
+        if not self._has_room(size):
             raise failures.no_room(self.path, "its disk is too full")
 
     def keep_reserve(self) -> None:

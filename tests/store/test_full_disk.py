@@ -1,8 +1,9 @@
 """On a real file system that is too small."""
 
 import shutil
+import sqlite3
 import threading
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -27,6 +28,16 @@ def test_a_file_that_does_not_fit_leaves_nothing_and_stops_nothing(small, data):
     assert "a.fits: damaged: it does not fit" in run("ingest", data, db=db, status=1).stderr
     assert [file["status"] for file in listed("files", db=db)] == ["damaged", "stored"]
     assert shutil.disk_usage(small).used < 15e6
+
+
+def test_a_reader_that_pins_the_wal_does_not_wedge_it(small, data):
+    with Archive(small / "a.db") as sky, closing(sqlite3.connect(small / "a.db")) as reader:
+        sky.ingest(put(data / "first.fits", frame("M31", 1)))
+        reader.executescript("BEGIN; SELECT COUNT(*) FROM files")
+        sky.ingest(put(data / "big.fits", too_large()))
+        reader.rollback()
+        sky.ingest(put(data / "next.fits", image(2, (1000, 1000))))
+        assert list(sky.files()["status"]) == ["damaged", "stored", "stored"]
 
 
 def test_the_watcher_reports_it_and_goes_on(small, data):

@@ -12,6 +12,7 @@ from tests.support import put, run, table_file
 
 SKY = SkyCoord([10.684, 83.822, 201.365, 299.9], [41.269, -5.391, -43.019, -0.4], unit="deg")
 RA, DEC, OLD, GALACTIC = SKY.ra, SKY.dec, SKY.transform_to(FK4(equinox="B1950")), SKY.galactic
+OLDER = SKY.transform_to(FK4(equinox="B1900"))
 LATER = SKY.transform_to(FK5(equinox="J2021.5"))
 TIMES = Time([59000.25, 59001.5, 59200.125, 59300.75], format="mjd")
 PLACED = {"RA": RA.deg, "DEC": DEC.deg}
@@ -58,6 +59,16 @@ POSITIONS = {
     "l and b": ({"l": GALACTIC.l.deg, "b": GALACTIC.b.deg}, {"l": "deg", "b": "deg"}, {}),
     "B1950 in the title": ({"RA1950": OLD.ra.deg, "DEC1950": OLD.dec.deg}, {}, {}),
     "B1950 in the header": ({"RA": OLD.ra.deg, "DEC": OLD.dec.deg}, {}, {"EQUINOX": 1950.0}),
+    "B1900 in the title": ({"RAB1900": OLDER.ra.deg, "DEB1900": OLDER.dec.deg}, {}, {}),
+    "an epoch that is an equinox": (
+        {"RA": OLD.ra.deg, "DEC": OLD.dec.deg, "EPOCH": ["B1950"] * 4},
+        {},
+        {},
+    ),
+    "the epochs of plates": ({**PLACED, "EPOCH": [1950.0, 1953.7, 1981.2, 1990.0]}, {}, {}),
+    "gaia's epoch": (PLACED, {}, {"EPOCH": 2016.0}),
+    "obscore": ({"s_ra": RA.deg, "s_dec": DEC.deg}, {}, {}),
+    "tycho": ({"RAmdeg": RA.deg, "DEmdeg": DEC.deg}, {}, {}),
     "J2000 first": (
         {"RAB1950": RA.deg / 2, "DEB1950": DEC.deg, "RAJ2000": RA.deg, "DEJ2000": DEC.deg},
         {},
@@ -91,7 +102,24 @@ def test_positions(hits, case):
     assert places.separation(SKY).max() < 0.1 * u.arcsec
 
 
+@pytest.mark.parametrize("place", [SKY, OLD, OLDER, LATER, GALACTIC, SKY.fk5])
+@pytest.mark.parametrize("title", ["coord", "where it is"])
+def test_a_skycoord_column_as_astropy_writes_it(lite, data, title, place):
+    Table({"NAME": NAMES, title: place}).write(data / "t.fits")
+    lite.ingest(data)
+    found = lite.search()
+    assert SkyCoord(found["ra"], found["dec"]).separation(SKY).max() < 0.1 * u.arcsec
+
+
+def test_a_skycoord_in_an_unknown_frame_is_no_position(lite, data):
+    Table({"NAME": NAMES, "MAG": RA.deg, "coord": SKY.tete}).write(data / "t.fits")
+    lite.ingest(data)
+    assert [hit.ra for hit in lite.iter_search()] == [None] * 4
+
+
 CLOCKS = {
+    "obscore": ({"s_ra": RA.deg, "s_dec": DEC.deg, "t_min": TIMES.mjd}, {}, {}),
+    "2mass": ({"jdate": TIMES.jd}, {}, {}),
     "mjd": ({"MJD": TIMES.mjd}, {}, {}),
     "jd": ({"JD_UTC": TIMES.jd}, {}, {}),
     "tt": ({"MJD-OBS": TIMES.tt.mjd}, {}, {"TIMESYS": "TT"}),
@@ -155,6 +183,21 @@ def test_every_name_in_a_row_finds_it(hits, lite):
         "none": [],
     }.items():
         assert list(lite.search(object=name)["row"]) == rows
+
+
+@pytest.mark.parametrize(
+    ("title", "cell", "full"),
+    [
+        ("PSRJ", "J0534+2200", "PSR J0534+2200"),
+        ("PSRB", "B0531+21", "PSR B0531+21"),
+        ("_2MASS", "05351707-0523280", "2MASS J05351707-0523280"),
+        ("SDSS_NAME", "000006.53+003055.2", "SDSS J000006.53+003055.2"),
+        ("hd_name", "HD 209458", "HD209458"),
+    ],
+)
+def test_a_title_gives_the_catalogues_prefix(hits, lite, title, cell, full):
+    hits({title: ["", cell, "", ""], **PLACED})
+    assert [list(lite.search(object=name)["row"]) for name in (cell, full)] == [[1], [1]]
 
 
 @pytest.mark.parametrize("numbers", [[0, 1, 2, 3], [1, 2, 3, 4], [1, 5, 6, 20], [11, 12, 13, 14]])

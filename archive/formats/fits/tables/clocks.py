@@ -25,8 +25,8 @@ _STARTS = [
     re.compile(f"(?:{words}){_TAIL}")
     for words in (
         "mjd(?:obs|start|beg|begin)?|(?:obs|start)mjd|expstart",
-        f"{_DAYS}(?:obs|start|beg|begin)?|(?:obs|start){_DAYS}",
-        f"{_DAYS}(?:mid|avg|mean)|(?:mid|mean|expmid|midpoint){_DAYS}",
+        f"{_DAYS}(?:obs|start|beg|begin)?|(?:obs|start|datetime){_DAYS}|jdate",
+        f"{_DAYS}(?:mid|avg|mean)|(?:mid|mean|expmid|midpoint){_DAYS}|epochmean",
         "date(?:obs|beg|time)|obs(?:date|time|ervationdate)|utdate|timestamp|starttime",
         "time|date|tstart|utc|isot",
     )

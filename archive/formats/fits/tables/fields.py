@@ -20,6 +20,11 @@ _OLD_UCDS = {
     "pos_eq_ra": "pos.eq.ra", "pos_eq_dec": "pos.eq.dec", "pos_gal_lon": "pos.galactic.lon",
     "pos_gal_lat": "pos.galactic.lat", "id": "meta.id", "time_date": "time.epoch",
 }  # fmt: skip
+# A table of ObsCore often comes without the UCDs that the standard gives its columns.
+_OBSCORE_UCDS = {
+    "s_ra": "pos.eq.ra", "s_dec": "pos.eq.dec", "t_min": "time.start", "t_max": "time.end",
+    "t_exptime": "time.duration",
+}  # fmt: skip
 
 
 class Field(NamedTuple):
@@ -102,9 +107,12 @@ class Table:
     def fields(self) -> list[Field]:
         assert self.part.layout is not None
         comments = {card.keyword: card.comment for card in self.part.cards}
+        titles = {column.name for column in self.part.layout.columns}
+        implied = _OBSCORE_UCDS if {"s_ra", "s_dec"} <= titles else {}
         found = []
         for n, column in enumerate(self.part.layout.columns, 1):
-            ucd = _ucd(self.header.get(f"TUCD{n}") or self.header.get(f"TBUCD{n}"))
+            stated = self.header.get(f"TUCD{n}") or self.header.get(f"TBUCD{n}")
+            ucd = _ucd(stated or implied.get(column.name))
             notes = f"{comments.get(f'TTYPE{n}', '')} {self.header.get(f'TCOMM{n}') or ''}"
             if not column.derived:
                 found.append(Field(n, column, _word(column.name), ucd, notes.lower()))

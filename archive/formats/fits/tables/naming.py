@@ -21,15 +21,19 @@ _CLEAR = re.compile(
 # These may as well name a spectral line or an antenna, unless the table is about the sky.
 _UNCLEAR = re.compile(
     r"(alt|other|j|b)?names?\d?|alias(es)?\d?|ids?|ident|identifier|source|star|galaxy|cluster"
-    r"|(obj|object|star|src|specobj|cat|twomass|tmass)id|oid|assoc1?"
+    r"|(obj|object|star|src|specobj|bestobj|coaddobject|cat|twomass|tmass)id|oid|assoc[12]?"
+    r"|(pl|planet|host)name"
 )
 _CATALOGUES = {
     "hip": "HIP", "hic": "HIP", "hd": "HD", "hr": "HR", "sao": "SAO", "ngc": "NGC", "ic": "IC",
     "messier": "M", "ugc": "UGC", "pgc": "PGC", "tyc": "TYC", "tic": "TIC", "kic": "KIC",
-    "kep": "KIC", "epic": "EPIC",
+    "kep": "KIC", "epic": "EPIC", "psrj": "PSR", "psrb": "PSR", "2mass": "2MASS",
+    "twomass": "2MASS", "allwise": "WISEA", "sdss": "SDSS",
 }  # fmt: skip
-_CATALOGUE = re.compile(rf"({'|'.join(_CATALOGUES)})(id|no|num|number)?")
-_ALSO_BARE = ("TIC", "KIC", "EPIC")  # people quote these numbers alone
+_CATALOGUE = re.compile(rf"({'|'.join(_CATALOGUES)})(id|no|num|number|name)?")
+_BY_POSITION = ("PSR", "2MASS", "WISEA", "SDSS")  # as in PSR J0534+2200
+_ALSO_BARE = ("TIC", "KIC", "EPIC", *_BY_POSITION)  # people quote these without the prefix
+_POSITIONAL = re.compile(r"([JB]?)\d{4}[\d.]*[+-]\d")
 _NAME_UCDS = {"meta.id", "meta.id.cross", "meta.main", "src"}
 _NO_IDS = frozenset(
     ("0", "-1", "-9", "-99", "-999", "-9999", "-32768", str(-(2**31)), str(-(2**63)))
@@ -42,6 +46,16 @@ class Name(NamedTuple):
     fields: tuple[Field, ...]  # several are the parts of one number, as in TYC 5213-92-1
     prefix: str = ""
 
+    def _in_full(self, text: str) -> str:
+        if self.prefix not in _BY_POSITION:
+            return f"{self.prefix} {text}" if text[:1].isdigit() else text
+        found = _POSITIONAL.match(text)
+        if not found:
+            return text
+        # A pulsar's name without its letter may be of either equinox.
+        letter = "" if found[1] or self.prefix == "PSR" else "J"
+        return f"{self.prefix} {letter}{text}"
+
     def read(self, rows: np.ndarray) -> list[list[str]]:
         """A list for each name in a cell, with "" where a row has none."""
         first, *others = (field.texts(rows) for field in self.fields)
@@ -52,7 +66,7 @@ class Name(NamedTuple):
         if others:
             first = [parts[0] and "-".join(parts) for parts in zip(first, *others, strict=True)]
         if self.prefix:
-            full = [f"{self.prefix} {text}" if text[:1].isdigit() else text for text in first]
+            full = list(map(self._in_full, first))
             return [full, first] if self.prefix in _ALSO_BARE else [full]
         if "|" not in "".join(first):
             return [first]
@@ -85,9 +99,13 @@ def _can_name(field: Field) -> bool:
     return field.is_whole or (field.is_text and field.column.width > 1)
 
 
-def _catalogue(field: Field) -> str:
+def _catalogue(table: Table, field: Field) -> str:
+    """Its prefix. A column titled SDSS may also be a mere flag, or hold other ids."""
     match = _CATALOGUE.fullmatch(field.word)
-    return _CATALOGUES[match[1]] if match else ""
+    prefix = _CATALOGUES[match[1]] if match and field.is_single else ""
+    if prefix in _BY_POSITION and not any(map(_POSITIONAL.search, field.texts(table.sample))):
+        return ""
+    return prefix
 
 
 def _candidates(table: Table, about_the_sky: bool) -> list[Field]:
@@ -98,17 +116,17 @@ def _candidates(table: Table, about_the_sky: bool) -> list[Field]:
     titled = [field for field in plain if _CLEAR.fullmatch(field.word)]
     if about_the_sky:
         titled += [field for field in plain if _UNCLEAR.fullmatch(field.word)]
-        titled += filter(_catalogue, plain)
-    found = filter(_can_name, declared + titled)
+        titled += [field for field in plain if _catalogue(table, field)]
+    found = filter(_can_name, {field.number: field for field in declared + titled}.values())
     return sorted(found, key=lambda field: ("meta.main" not in field.ucd, not field.is_text))
 
 
 def find(table: Table, *, about_the_sky: bool) -> list[Name]:
     """`about_the_sky` says that its rows have positions, dates or magnitudes."""
     found = [
-        Name((field,), _catalogue(field))
+        Name((field,), _catalogue(table, field))
         for field in _candidates(table, about_the_sky)
-        if _catalogue(field) or not _numbers_the_rows(table, field)
+        if _catalogue(table, field) or not _numbers_the_rows(table, field)
     ]
     tycho = tuple(filter(None, map(table.titled, ("TYC1", "TYC2", "TYC3"))))
     if len(tycho) == 3 and all(field.is_whole for field in tycho):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from archive.formats.fits import pointing, wcs
+from archive.formats.fits.tables import skycoords
 from archive.formats.fits.tables.fields import Field, Table
 from archive.model.documents import Value
 from archive.sky.numbers import number
@@ -25,10 +26,15 @@ _BEFORE = (
     "", "target", "targ", "obj", "object", "objct", "src", "source", "star", "coord", "plug",
     "mean",
 )  # fmt: skip
+_OLD_YEAR = r"(?:18\d\d|19[0-7]\d)"
 _AFTER = (
-    r"(?P<after>(?:icrs|[jb]?2000|[jb]?1950|ep0|obj|targ|target|mean|stack|cat|deg|degrees|rad"
-    r"|hours|hrs?|hms|dms|str|sex|[jsdh])*)"
+    rf"(?P<after>(?:icrs|[jb]?2000|[jb]?{_OLD_YEAR}|ep0|obj|targ|target|mean|stack|cat|m?deg"
+    r"|degrees|rad|hours|hrs?|hms|dms|str|sex|[jsdh])*)"
 )
+_OLD_EQUINOX = re.compile(rf"(?<!ep)(?<!epoch)(?<!\d){_OLD_YEAR}")
+# EPOCH means either an equinox or the date of the positions, and only its value tells which.
+_STANDARD_EQUINOXES = (1855, 1875, 1900, 1950, 2000)
+_GAIA_EPOCHS = (2015, 2015.5, 2016, 2017.5)
 _RA = re.compile(
     rf"(?P<before>{'|'.join(_BEFORE)})(?:ra|rightascension|alpha(?:win|peak)?(?=.)){_AFTER}"
 )
@@ -92,8 +98,8 @@ def _stated_frame(table: Table, field: Field) -> Frame | None:
         "RADESYS": table.header.get(f"RADE{field.number}"),
         "EQUINOX": table.header.get(f"EQUI{field.number}"),
     }
-    if "1950" in field.word:
-        return Frame("fk4", 1950.0)
+    if year := _OLD_EQUINOX.search(field.word):
+        return Frame("fk4", float(year[0]))
     if re.search("icrs|2000", field.word):
         return Frame()
     if any(own.values()):
@@ -119,6 +125,19 @@ def _by_equinox(lon: np.ndarray, lat: np.ndarray, equinoxes: np.ndarray, usual: 
     return ra, dec
 
 
+def _header_frame(table: Table) -> Frame:
+    frame = pointing.equatorial_frame(table.header, table.primary, None)
+    return Frame() if frame.equinox in _GAIA_EPOCHS and not table.keyword("EQUINOX") else frame
+
+
+def _equinox_column(table: Table) -> Field | None:
+    equinox, epoch = table.titled("EQUINOX"), table.titled("EPOCH")
+    if equinox or not epoch:
+        return equinox
+    years = _years(epoch, table.sample)
+    return epoch if np.isin(years[years > 0], _STANDARD_EQUINOXES).all() else None
+
+
 def _place(
     table: Table,
     fields: tuple[Field, ...],
@@ -128,8 +147,8 @@ def _place(
     equinox: Field | None = None,
 ) -> Place:
     """Without a `frame`, each row's EQUINOX counts, and then the header's."""
-    usual = frame or pointing.equatorial_frame(table.header, table.primary, None)
-    equinox = None if frame else equinox or table.titled("EQUINOX")
+    usual = frame or _header_frame(table)
+    equinox = None if frame else equinox or _equinox_column(table)
 
     def read(rows: np.ndarray) -> Angles:
         if equinox is None:
@@ -219,10 +238,18 @@ def _titled(table: Table, pattern: re.Pattern[str], ucd: str) -> dict[tuple[int,
     return found
 
 
+def _newest_first(around: tuple[int, str]) -> tuple[bool, tuple[int, str]]:
+    _, after = around
+    return bool(_OLD_EQUINOX.search(after)), around
+
+
 def _by_title(table: Table) -> Iterator[Place | None]:
+    if described := list(skycoords.find(table)):
+        yield from (pair(table, lon, lat, frame) for lon, lat, frame in described if frame)
+        return
     yield _split(table)
     lons, lats = _titled(table, _RA, "pos.eq.ra"), _titled(table, _DEC, "pos.eq.dec")
-    for around in sorted(lons.keys() & lats.keys(), key=lambda key: ("1950" in key[1], key)):
+    for around in sorted(lons.keys() & lats.keys(), key=_newest_first):
         yield pair(table, lons[around], lats[around])
     for titles in (*_GALACTIC_TITLES, ("L", "B")):
         lon, lat = map(table.titled, titles)

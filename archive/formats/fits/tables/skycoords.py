@@ -1,0 +1,52 @@
+"""The SkyCoord columns of a table that astropy wrote.
+
+A column `c` becomes `c.ra` and `c.dec`, and its frame goes into COMMENT cards as YAML. The two
+facts that are needed are picked out of that text, which is never loaded.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from archive.formats.fits.tables.fields import Field, Table
+from archive.sky.positions import Frame
+
+_AXES = ((".ra", ".dec"), (".l", ".b"))
+_USUAL_EQUINOXES = {"icrs": 2000.0, "galactic": 2000.0, "fk5": 2000.0, "fk4": 1950.0}
+_J2000 = 2451545.0
+_TIME = r"!astropy\.time\.Time \{[^}]*jd1:\s+([\d.]+),\s+jd2:\s+(-?\d+\.\d+(?:e-\d+)?)"
+
+
+def _description(table: Table) -> str:
+    lines = (str(card.value) for card in table.part.cards if card.keyword == "COMMENT")
+    return "\n".join(lines).replace("\\\n", "").partition("__serialized_columns__")[2]
+
+
+def _equinox(entry: str, description: str) -> float | None:
+    """A value that was written earlier is referred to, as `*id001`."""
+    if reference := re.search(r"equinox: \*(\w+)", entry):
+        found = re.search(f"&{reference[1]} {_TIME}", description)
+    else:
+        found = re.search(rf"equinox: (?:&\w+ )?{_TIME}", entry)
+    return round(2000 + (float(found[1]) + float(found[2]) - _J2000) / 365.25, 2) if found else None
+
+
+def _frame(name: str, description: str) -> Frame | None:
+    entry = re.search(rf"^ {{4}}'?{re.escape(name)}'?:\n((?: {{6}}.*\n)+)", description, re.M)
+    system = re.search(r"^ {6}frame: (\w+)", entry[1], re.M) if entry else None
+    if not (entry and system and system[1] in _USUAL_EQUINOXES):
+        return None
+    equinox = _equinox(entry[1], description) if system[1].startswith("fk") else None
+    return Frame(system[1], equinox or _USUAL_EQUINOXES[system[1]])
+
+
+def find(table: Table) -> Iterator[tuple[Field, Field, Frame | None]]:
+    """Each longitude and latitude, with their frame if it is one that can be converted."""
+    by_title = {field.title: field for field in table.without_ucd() if "." in field.title}
+    description = _description(table) if by_title else ""
+    for title, lon in by_title.items() if description else ():
+        for lon_ending, lat_ending in _AXES:
+            name = title.removesuffix(lon_ending)
+            if name != title and (lat := by_title.get(name + lat_ending)):
+                yield lon, lat, _frame(name, description)

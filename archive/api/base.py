@@ -36,7 +36,7 @@ def flatten(given: Iterable[object]) -> list[Any]:
         if picks.is_result(entry):
             items.append(entry)
         elif isinstance(entry, Iterable) and not isinstance(entry, str | bytes):
-            items += entry
+            items.extend(entry)  # numpy would take += for a sum
         elif entry is not None:
             items.append(entry)
     return items
@@ -158,7 +158,7 @@ class Base:
                 raise UsageError("the list of files is empty")
             return parsed
         with self._database.read() as session:
-            ids = tuple(catalogue.resolve(session, file) for file in named)
+            ids = tuple(catalogue.resolve(session, file) for file in dict.fromkeys(named))
             for file_id in ids if archived else ():
                 catalogue.version(session, file_id)
         return replace(parsed, file_ids=ids)

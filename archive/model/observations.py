@@ -21,6 +21,7 @@ class Loose(IntFlag):
     NAME = 2
     POSITION = 4
     FOOTPRINT = 8
+    TIME = 16
 
 
 class Observation(NamedTuple):

@@ -43,8 +43,13 @@ def _as_whole(cell: sa.ColumnElement, kind: SqlType, operator: str, text: str) -
         return None
     if kind == "integer" and abs(int(text)) < 2**63:
         return _compare(cell, operator, sa.literal(int(text), sa.BigInteger))
+    spelled, digits = sa.cast(cell, sa.Text), str(int(text))
     if operator in ("=", "!="):
-        return _compare(sa.cast(cell, sa.Text), operator, sa.literal(str(int(text))))
+        return _compare(spelled, operator, sa.literal(digits))
+    if kind == "unsigned" and int(text) > 0:  # SQLite holds the largest as text
+        return _compare(
+            sa.tuple_(sa.func.length(spelled), spelled), operator, sa.tuple_(len(digits), digits)
+        )
     return None
 
 

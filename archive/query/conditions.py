@@ -295,6 +295,8 @@ def _firm(index: Index, filters: Filters) -> Test:
         loose |= Loose.NAME
     if filters.cone or filters.pixel:
         loose |= Loose.POSITION
+    if filters.on_time:
+        loose |= Loose.TIME
     return sa.func.coalesce(index.c.loose, 0).bitwise_and(int(loose)) == 0
 
 

@@ -16,6 +16,7 @@ from archive.model.filters import Filters, TargetList
 from archive.model.results import Cell, FileEntry, Hit, Match, plain
 from archive.query import cards, cells, crossmatch, observed, search
 from archive.sky import names
+from archive.sky.numbers import number
 from archive.store import headers, schema
 from archive.store.session import MEMBERS, Session
 
@@ -37,13 +38,13 @@ _CARDS = (
 
 def cross_match(session: Session, filters: Filters, asked: TargetList) -> Iterator[Hit]:
     unanswered = dict(enumerate(asked.targets))
-    for number, row, separation in crossmatch.matches(
+    for place, row, separation in crossmatch.matches(
         session, replace(filters, targets=None), asked
     ):
         if filters.picks is None or search.is_picked(filters.picks, row):
             hit = observed.hit(row, separation)
-            hit.target, hit.target_row = asked.targets[number].label, number
-            unanswered.pop(number, None)
+            hit.target, hit.target_row = asked.targets[place].label, place
+            unanswered.pop(place, None)
             yield hit
     if unanswered:
         some = ", ".join(target.label for target in islice(unanswered.values(), 8))
@@ -115,8 +116,13 @@ def advice(session: Session, filters: Filters) -> str | None:
     for keyword, operator, _, _ in filters.conditions:
         used = sa.select(sa.exists().where(schema.cards.c.keyword == keyword))
         if operator != "absent" and "*" not in keyword and not session.value(used):
-            return f"No file has the keyword {keyword}."
-    for column, *_ in filters.rows:
-        if not cells.holding(session, column):
+            hint = " For a table's column, use --rows." if cells.holding(session, keyword) else ""
+            return f"No file has the keyword {keyword}.{hint}"
+    for column, operator, text, _ in filters.rows:
+        types = {held.type for held in cells.holding(session, column).values()}
+        if not types:
             return f"No table has a column {column} with one value in each row."
+        compares = operator not in ("exists", "absent")
+        if compares and types.isdisjoint(("text", "boolean")) and number(text) is None:
+            return f"The column {column} holds numbers, and {text!r} is not one."
     return suggestion(session, filters.names)

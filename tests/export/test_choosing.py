@@ -59,7 +59,12 @@ def test_forget_and_edit_take_no_loose_match(mixed, caplog):
         assert names(mixed.forget(**filters)) == ["image.fits"]
         assert names(mixed.edit(set="A=1", dry_run=True, **filters)) == ["image.fits"]
     assert "list.fits" in caplog.text
-    for filters in ({"rows": "MAG<5"}, {"at": "MJD 59000.5"}, {"rows": "PHA=3"}):
+    for filters in (
+        {"rows": "MAG<5"},
+        {"at": "MJD 59000.5"},
+        {"at": "MJD 58001.2"},  # between the rows of a series
+        {"rows": "PHA=3"},
+    ):
         assert len(mixed.files(**filters)) > 0 == len(mixed.forget(yes=True, **filters))
     assert (
         names(mixed.forget(near="10.9 41.1"))
@@ -79,6 +84,26 @@ def test_rows_are_selected_in_any_table(mixed, caplog):
     assert list(mixed.search(rows=["PHA>=498"], object="Field")["row"]) == [498, 499]
     assert len(mixed.search(rows="MAGG<5")) == 0
     assert "No table has a column MAGG" in caplog.text
+
+
+def test_rows_are_compared_exactly_or_the_reason_is_given(sky, data, caplog):
+    ids = [7, 2**63 - 1, 9_300_000_000_000_000_000, 9_300_000_000_000_000_100, 2**64 - 1]
+    sky.ingest(put(data / "t.fits", table_file({"N": np.array(ids, "u8")})))
+    for n, value in enumerate(ids):
+        assert list(sky.search(rows=f"N>{value}")["row"]) == list(range(n + 1, 5))
+        assert list(sky.search(rows=f"N<={value}")["row"]) == list(range(n + 1))
+    assert len(sky.search(rows="N<abc")) == len(sky.search(where="N<9")) == 0
+    assert "'abc' is not one" in caplog.text and "use --rows" in caplog.text
+
+
+def test_a_results_column_names_files(mixed, tmp_path):
+    found = mixed.search(rows="PHA>=498")
+    for column in "file_id", "path":
+        assert [path.name for path in mixed.export(found[column], to=tmp_path / column)] == [
+            "events.fits"
+        ]
+        assert names(mixed.forget(found[column])) == ["events.fits"]
+    assert len(mixed.search(object=mixed.search(object="M42")["object"])) > 0
 
 
 def test_a_result_chooses_files(mixed, tmp_path):

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.tables import series
 from archive.formats.fits.tables.fields import Table
 from archive.model.observations import Loose, Observation
 from archive.sky import names
@@ -31,8 +32,10 @@ class Schedule:
     def timed(self, one: Observation, target: float | None = None) -> Observation:
         """With the interval of a target; by default, of them all."""
         spans = [span for own, span in self._spans.items() if target in (None, own)]
-        starts, ends = zip(*spans, strict=True) if spans else ((), ())
-        return one._replace(mjd_start=min(starts, default=None), mjd_end=max(ends, default=None))
+        if not spans:
+            return series.retimed(one, None)
+        starts, ends = zip(*spans, strict=True)
+        return series.retimed(one, (min(starts), max(ends)))
 
     def __bool__(self) -> bool:
         return bool(self._spans)
@@ -53,7 +56,7 @@ def targets(
         for one in sources.one_by_one():
             keys = set(map(names.key, one.names))
             listed |= keys
-            one = schedule.timed(one, numbers[one.row or 0]) if schedule else one
-            yield one._replace(loose=0 if keys & stated else Loose.NAME | Loose.POSITION)
+            one = one._replace(loose=0 if keys & stated else Loose.NAME | Loose.POSITION)
+            yield schedule.timed(one, numbers[one.row or 0]) if schedule else one
     if stated - listed:
         yield schedule.timed(header) if schedule else header

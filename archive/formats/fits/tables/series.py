@@ -128,10 +128,19 @@ def belongs(series: Series, header: Observation) -> bool:
     return not own or own <= stated or not stated
 
 
+def retimed(header: Observation, span: Span | None) -> Observation:
+    """With the times of some rows. They are loose if they lie over a day from the header's."""
+    if span is None:
+        return header._replace(mjd_start=None, mjd_end=None)
+    stated, (start, end) = _span(header), span
+    firm = stated and start >= stated[0] - 1 and end <= stated[1] + 1
+    loose = header.loose if firm else header.loose | Loose.TIME
+    return header._replace(mjd_start=start, mjd_end=end, loose=loose)
+
+
 def joined(header: Observation, found: list[Series]) -> Observation:
     """The header's observation, with what it lacks."""
-    start, end = _stretched(_span(header), found) or (None, None)
-    whole = header._replace(mjd_start=start, mjd_end=end)
+    whole = retimed(header, _stretched(_span(header), found))
     for own in (series.found for series in found):
         if own.names and not whole.names:
             whole = whole._replace(names=own.names, loose=whole.loose | Loose.NAME)

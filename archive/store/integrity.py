@@ -22,6 +22,7 @@ from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
 
+_CHECK_FILES = f"PRAGMA integrity_check({files.name})"
 _OBSERVATION = schema.observations.c
 _OF_CONTENT = _OBSERVATION.content_id == sa.bindparam("content_id")
 _INDEXED = (
@@ -59,7 +60,9 @@ def _lost_entries() -> sa.Select:
 
 
 def catalogue_is_whole(session: Session) -> bool:
-    """Whether every version still belongs to a file."""
+    """Whether a listing would show every file. It may go through any of the table's indexes."""
+    if not session.postgres and session.run(_CHECK_FILES).scalar() != "ok":
+        return False
     return session.first(_lost_entries().limit(1)) is None
 
 

@@ -51,6 +51,24 @@ def test_a_zeroed_page_loses_only_its_files_and_a_copy_can_be_healed(lite, data,
         assert len(rescue.verify(data, originals=True)) == 0
 
 
+@pytest.mark.parametrize(
+    "index", ["store_files_updated", "store_files_name", "store_files_content"]
+)
+def test_an_index_that_points_at_the_wrong_file_hides_none(lite, data, tmp_path, index):
+    originals, db = frames(data, 9), tmp_path / "archive.db"
+    lite.ingest(data)
+    lite.close()
+    with closing(sqlite3.connect(db)) as connection:
+        query = "SELECT rootpage FROM sqlite_master WHERE name = ?"
+        (root,) = connection.execute(query, [index]).fetchone()
+    raw, page = bytearray(db.read_bytes()), (root - 1) * PAGE
+    cell = page + int.from_bytes(raw[page + 14 : page + 16])  # the fourth
+    raw[cell + raw[cell]] ^= 1  # its last byte, which is the file's id
+    db.write_bytes(raw)
+    lite.export(to=tmp_path / "out")
+    assert tree(tmp_path / "out") == originals
+
+
 def test_a_bad_shared_card_costs_no_file_whose_bytes_are_intact(sky, data, tmp_path):
     originals = frames(data, 5)
     sky.ingest(data)

@@ -10,7 +10,18 @@ import sys
 import tempfile
 
 from benchmarks.catalogues import catalogues
-from benchmarks.harness import ARCHIVE, Scratch, faster, module, once, probe, race, report, within
+from benchmarks.harness import (
+    ARCHIVE,
+    Scratch,
+    cache,
+    faster,
+    module,
+    once,
+    probe,
+    race,
+    report,
+    within,
+)
 from benchmarks.watching import watch
 
 
@@ -114,6 +125,7 @@ def search(scratch):
                 "",
                 None,
             )
+        cache(db)
         found[millions] = probe("searches", db, millions)
     for name, (median, worst, count) in found[10].items():
         ratio = median / found[1][name][0]

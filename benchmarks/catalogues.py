@@ -1,6 +1,6 @@
 """Catalogues of two million sources, in random order over the whole sky."""
 
-from benchmarks.harness import ARCHIVE, module, once, probe, race, report, within
+from benchmarks.harness import ARCHIVE, cache, module, once, probe, race, report, uncache, within
 
 ROWS = 2_000_000
 
@@ -65,6 +65,21 @@ def _cross_match(scratch, db):
     once([*ARCHIVE, "forget", "allsky.fits", "--yes", "--db", db])
 
 
+def _searches(db):
+    uncache(db)
+    from_disk = probe("sources", db)
+    cache(db)
+    for name, (median, worst, count) in probe("sources", db).items():
+        _, worst_from_disk, _ = from_disk[name]
+        report(
+            f"Search 20 million by {name} ({count:.0f} found)",
+            f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms",
+            f"not in the page cache, 95%: {1e3 * worst_from_disk:.1f} ms",
+            "limit 10 ms",
+            worst < 0.01,
+        )
+
+
 def _overviews(scratch, db):
     small = scratch.fresh("examples.db")
     once([*ARCHIVE, "examples", scratch.fresh("demo")])
@@ -93,13 +108,5 @@ def catalogues(scratch):
         for n in range(2, 11)
     ]
     within("The tenth catalogue", later[-1], "the first", first, 2)
-    for name, (median, worst, count) in probe("sources", db).items():
-        ours = f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms"
-        report(
-            f"Search 20 million by {name} ({count:.0f} results)",
-            ours,
-            "",
-            "limit 10 ms",
-            worst < 0.01,
-        )
+    _searches(db)
     _overviews(scratch, db)

@@ -43,6 +43,19 @@ def once(command):
     return Run(time.perf_counter() - started, usage.ru_maxrss / 1024)
 
 
+def cache(path):
+    """Read a file into the page cache, where a virtual machine does not keep it for long."""
+    with open(path, "rb") as file:
+        while file.read(1 << 20):
+            pass
+
+
+def uncache(path):
+    os.sync()
+    with open(path, "rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def race(*makers, repeats=REPEATS):
     """Medians of commands that take turns. Each maker prepares a run and gives its command."""
     runs = [[once(make()) for make in makers] for _ in range(repeats)]

@@ -6,8 +6,10 @@ BIN := .venv/bin
 run: .venv/run.stamp
 	@$(BIN)/python scripts/demo.py "$$DIR"
 
+# The tests start hundreds of processes, each of which might otherwise compile the source again.
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m compileall -q archive
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -57,6 +57,21 @@ def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None
             sink.write(piece)
 
 
+def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> None:
+    with open(path, "xb") as stream:
+        flusher = syncing.Flusher(stream)
+
+        def write(piece: bytes) -> None:
+            sink.write(piece)
+            flusher.keep_up()
+
+        # In a thread of its own, so that the next piece is made meanwhile.
+        with compression.compressing(stream, method) as sink, Relay(write) as relay:
+            for piece in pieces:
+                relay(piece)
+        syncing.sync(stream)
+
+
 class _Tally:
     """The hash and the size of the pieces that pass through it."""
 
@@ -119,12 +134,7 @@ class Folder(Destination):
         tally = _Tally() if os.path.lexists(target) else None
         try:
             syncing.make_folders(folder)
-            with open(temporary, "xb") as stream:
-                # In a thread of its own, so that the next piece is made meanwhile.
-                with compression.compressing(stream, method) as sink, Relay(sink.write) as write:
-                    for piece in tally.of(pieces) if tally else pieces:
-                        write(piece)
-                syncing.sync(stream)
+            _write_synced(temporary, tally.of(pieces) if tally else pieces, method)
             if tally and tally.equals(target):
                 return Path(os.fsdecode(target)), False
             if os.path.lexists(target) and not self._exact:

@@ -168,17 +168,17 @@ class Scanner:
         self, root: bytes, folder: bytes, names: Sequence[bytes], low: bytes, high: bytes
     ) -> list[Candidate]:
         with self._database.read() as session:
-            known = {
-                row.name: row for row in session.all(_BRIEF, folder=folder, low=low, high=high)
-            }
+            rows = session.all(_BRIEF, folder=folder, low=low, high=high)
+        # Unpacking a row is several times as quick as reading its attributes.
+        known = {name: ((size, mtime, ctime), kind) for name, size, mtime, ctime, kind in rows}
         stem, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
         globbed, trusting = self._patterns.any, not (self._options.reread or self._suspects)
         with _opened(folder) as descriptor:
             for name in names:
-                row = known.pop(name, None)
-                if (globbed or row is None) and self._patterns.skips_file(root, stem + name, name):
+                seen, sound_kind = known.pop(name, (None, None))
+                if (globbed or seen is None) and self._patterns.skips_file(root, stem + name, name):
                     self._report.left_out += 1
-                elif row is None:
+                elif seen is None:
                     new.append(stem + name)
                 else:
                     # Nearly all of a rescan is this branch.
@@ -186,11 +186,11 @@ class Scanner:
                         status = os.stat(
                             stem + name if descriptor is None else name, dir_fd=descriptor
                         )
-                        same = (row.size, row.mtime_ns, row.ctime_ns) == signature(status)
+                        same = seen == signature(status)
                     except OSError:
                         same = False
-                    if same and row.sound_kind and trusting:
-                        kinds.append(row.sound_kind)
+                    if same and sound_kind and trusting:
+                        kinds.append(sound_kind)
                     else:
                         doubtful.append(stem + name)
         for kind, count in Counter(kinds).items():

@@ -4,6 +4,23 @@ import os
 from contextlib import suppress
 from typing import IO, AnyStr
 
+_STRETCH = 16 << 20  # bytes
+
+
+class Flusher:
+    """Sends a growing file to the disk as it grows, so that `sync` has little to wait for."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream, self._sent = stream, 0
+
+    def keep_up(self) -> None:
+        waiting = self._stream.tell() - self._sent
+        if waiting >= _STRETCH and hasattr(os, "posix_fadvise"):
+            # On this advice, Linux starts to write those pages, and does not wait for them.
+            with suppress(OSError):
+                os.posix_fadvise(self._stream.fileno(), self._sent, waiting, os.POSIX_FADV_DONTNEED)
+            self._sent += waiting
+
 
 def sync(stream: IO[bytes]) -> None:
     stream.flush()

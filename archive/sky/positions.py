@@ -21,7 +21,7 @@ _SEXAGESIMAL = re.compile(
     rf"([+-]?)\s*(\d+)\s*([:hd°\s])\s*({_FIELD})\s*(?:[:m'′\s]\s*(?:({_FIELD})\s*(?:s|\"|″|'')?)?)?",
     re.I,
 )
-_DEGREES_PER = {
+DEGREES_PER = {
     **dict.fromkeys(("deg", "degree", "degrees", "d", "°"), 1.0),
     **dict.fromkeys(("arcmin", "arcminute", "arcminutes", "amin", "m", "'", "′"), 1 / 60),
     **dict.fromkeys(("arcsec", "arcsecond", "arcseconds", "asec", "s", '"', "″", "''"), 1 / 3600),
@@ -39,6 +39,12 @@ class Frame(NamedTuple):
     def is_icrs(self) -> bool:
         # FK5 at J2000 lies within 0.03 arcseconds of the ICRS.
         return self.system == "icrs" or self == ("fk5", 2000.0)
+
+    def __str__(self) -> str:
+        if self.system.endswith("galactic"):
+            return f"{self.system} coordinates"
+        name = "the ecliptic" if self.system.endswith("ecliptic") else self.system.upper()
+        return f"{name} of {self.equinox:g}"
 
 
 def angle(value: object, *, hours: bool = False) -> float | None:
@@ -114,8 +120,8 @@ def parse_radius(value: Any) -> float:
             degrees = float(value.to_value("deg"))
     elif match := re.fullmatch(r"([\d.,]+(?:e[+-]?\d+)?)\s*(\D+)", str(value).strip().lower()):
         size = number(match[1])
-        if size is not None and match[2] in _DEGREES_PER:
-            degrees = size * _DEGREES_PER[match[2]]
+        if size is not None and match[2] in DEGREES_PER:
+            degrees = size * DEGREES_PER[match[2]]
     if degrees is None or not degrees >= 0:
         raise UsageError(
             f"the radius {str(value)!r} needs a size and a unit, as in 30arcsec, 5arcmin or 1.5deg"
@@ -127,12 +133,24 @@ def to_icrs(longitudes: Any, latitudes: Any, frame: Frame) -> tuple[Any, Any]:
     """Convert one position, or arrays of them."""
     if frame.is_icrs:
         return longitudes, latitudes
+    if frame.system == "fk5":
+        return _precessed(longitudes, latitudes, frame.equinox)
     from astropy.coordinates import SkyCoord
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         icrs = SkyCoord(longitudes, latitudes, unit="deg", frame=_astropy_frame(frame)).icrs
     return icrs.ra.deg, icrs.dec.deg
+
+
+def _precessed(ra: Any, dec: Any, equinox: float) -> tuple[Any, Any]:
+    """Mounts give the equinox of the date in every frame, so this avoids the cost of astropy."""
+    import erfa
+    import numpy as np
+
+    to_equinox = erfa.pmat06(*erfa.epj2jd(equinox))
+    ra, dec = erfa.c2s(erfa.trxp(to_equinox, erfa.s2c(np.radians(ra), np.radians(dec))))
+    return np.degrees(ra) % 360, np.degrees(dec)
 
 
 @lru_cache(maxsize=64)

@@ -13,6 +13,21 @@ from archive.sky.numbers import number
 DAY = 86400.0
 JD_ZERO = 2400000.5
 UNIX_EPOCH = 40587.0
+SECONDS_PER = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("d", "day", "days"), DAY),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("a", "yr"), 365.25 * DAY),
+    "min": 60.0, "ms": 1e-3, "us": 1e-6, "ks": 1e3, "cy": 36525 * DAY,
+}  # fmt: skip
+# TDB stays within 2 ms of TT, which is below what a search can tell.
+_AHEAD_OF_TAI = {
+    **dict.fromkeys(("TT", "TDT", "ET", "TDB", "TCB", "TCG"), 32.184),
+    "TAI": 0.0, "IAT": 0.0, "GPS": -19.0,
+}  # fmt: skip
+# The coordinate times also run fast, by these rates since 1977 (FITS 4.0, 9.2.1).
+_RATES = {"TCB": 1.550519768e-8, "TCG": 6.969290134e-10}
+_RATES_SINCE = 43144.0003725
 _ZERO = date(1858, 11, 17)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = r"(\d{1,2}) ?[:h-] ?(\d{1,2})(?: ?[:m-] ?(\d{1,2}(?:[.,]\d*)?)s?)?"
@@ -88,25 +103,32 @@ def header_date(value: object, *, lenient: bool = True) -> Span | None:
     if found is None and (match := _DAY_FIRST.match(text)):
         word = match[2].lower()
         month = int(word) if word.isdigit() else _MONTHS.index(word) + 1 if word in _MONTHS else 0
-        year = int(match[3]) + (1900 if len(match[3]) < 4 else 0)
-        day, month = (month, int(match[1])) if month > 12 else (int(match[1]), month)
+        day, year = int(match[1]), int(match[3]) + (1900 if len(match[3]) < 4 else 0)
+        if day > 31 and len(match[3]) <= 2:  # yy/mm/dd
+            day, year = int(match[3]), 1900 + day
+        elif month > 12:  # mm/dd/yy
+            day, month = month, day
         found = _with_clock(day_number(year, month, day), text[match.end() :], lenient)
     return found if found and plausible(found.start) else None
 
 
 def to_utc(mjd: Any, scale: str) -> Any:
     """Convert a date, or an array of them, from a time scale. Unknown scales count as UTC."""
-    # TDB stays within 2 ms of TT, which is below what a search can tell.
-    ahead_of_tai = {"TT": 32.184, "TDT": 32.184, "ET": 32.184, "TDB": 32.184, "GPS": -19.0}
-    if scale not in ahead_of_tai and scale not in ("TAI", "IAT"):
+    if scale not in _AHEAD_OF_TAI:
         return mjd
     import erfa
 
+    tai = mjd - _RATES.get(scale, 0) * (mjd - _RATES_SINCE) - _AHEAD_OF_TAI[scale] / DAY
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # "dubious year", before 1960 and past the leap table
-        whole, part = erfa.taiutc(JD_ZERO, mjd - ahead_of_tai.get(scale, 0.0) / DAY)
+        whole, part = erfa.taiutc(JD_ZERO, tai)
     utc = (whole - JD_ZERO) + part
     return utc if utc.ndim else float(utc)
+
+
+def sidereal_degrees(mjd: float) -> float:
+    """The mean sidereal time at Greenwich, to a few seconds."""
+    return (280.46061837 + 360.98564736629 * (mjd - 51544.5)) % 360
 
 
 def parse(value: object) -> Span:

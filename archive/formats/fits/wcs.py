@@ -13,7 +13,7 @@ import numpy as np
 from archive.formats.fits.columns import Header, integer
 from archive.model.observations import Patch
 from archive.sky.numbers import number
-from archive.sky.positions import Frame, separation, to_icrs
+from archive.sky.positions import DEGREES_PER, Frame, separation, to_icrs
 
 _LONGITUDES = {"RA": "DEC", "GLON": "GLAT", "ELON": "ELAT", "SLON": "SLAT"}
 _SYSTEMS = {"GLON": "galactic", "ELON": "barycentricmeanecliptic", "SLON": "supergalactic"}
@@ -22,7 +22,22 @@ _WCS_KEYWORD = re.compile(
     r"|[AB]_(ORDER|\d+_\d+)"
 )
 _PLATE_KEYWORD = re.compile(r"AMD[XY]\d+|PLT(RA|DEC)\w+|PPO\d|[XY]PIXELSZ|CNPIX\d")
-_NOT_PLAIN = ("PV1_1", "PV2_1", "PC001001", "CD001001", "PLTRAH")
+_CYLINDRICAL_OR_WHOLE_SKY = re.compile("CAR|CEA|CYP|MER|SFL|GLS|PAR|MOL|AIT|HPX|XPH|TSC|CSC|QSC")
+_RELATIVE = re.compile("OFF|OFS|REL")
+_HIGHEST_ORDER = 9  # of SIP
+_CELLS = ("1_1", "1_2", "2_1", "2_2")
+_PLAIN_TYPES = re.compile(
+    r"(RA---TAN DEC--TAN|[GES]LON-TAN [GES]LAT-TAN|RA---TAN-SIP DEC--TAN-SIP)"
+)
+_NOT_PLAIN = re.compile(r"^(PV\d|PC00|CD00|PLTRAH)", re.M)
+
+
+class Axes(NamedTuple):
+    """The numbers of the two celestial axes."""
+
+    longitude: int
+    latitude: int
+    kind: str  # of the longitude: RA, GLON, ELON or SLON
 
 
 class Mapping(NamedTuple):
@@ -32,8 +47,7 @@ class Mapping(NamedTuple):
     straight: bool  # whether the image's edges are great circles
 
 
-def celestial_axes(header: Header) -> tuple[int, int, str] | None:
-    """The numbers of the longitude and latitude axes, and the longitude's type."""
+def celestial_axes(header: Header) -> Axes | None:
     types: dict[str, int] = {}
     for n in range(1, 10):
         ctype = header.get(f"CTYPE{n}")
@@ -43,20 +57,54 @@ def celestial_axes(header: Header) -> tuple[int, int, str] | None:
             break
     for longitude, latitude in _LONGITUDES.items():
         if longitude in types and latitude in types:
-            return types[longitude], types[latitude], longitude
+            return Axes(types[longitude], types[latitude], longitude)
     return None
 
 
 def _frame(longitude: str, equatorial: Frame) -> Frame:
+    """The ecliptic has an equinox too."""
+    if longitude == "ELON":
+        return Frame(_SYSTEMS[longitude], equatorial.equinox)
     return Frame(_SYSTEMS[longitude]) if longitude in _SYSTEMS else equatorial
+
+
+def _unit(header: Header, axis: int) -> str:
+    return str(header.get(f"CUNIT{axis}") or "deg").strip().lower()
+
+
+def _reference(header: Header, axes: Axes) -> tuple[float, float] | None:
+    """CRVAL, in degrees."""
+    found = []
+    for axis in axes.longitude, axes.latitude:
+        value, unit = number(header.get(f"CRVAL{axis}")), _unit(header, axis)
+        degrees = 1.0 if unit.startswith("deg") else DEGREES_PER.get(unit.removesuffix("ians"))
+        if value is None or degrees is None:
+            return None
+        found.append(value * degrees)
+    return found[0], found[1]
+
+
+def is_anchored(header: Header, axes: Axes) -> bool:
+    """Whether the axes say where on the sky they are, and not only how far from some source.
+
+    Models and unsolved frames point at RA 0, Dec 0. Only maps of much of the sky do so in earnest.
+    """
+    if (reference := _reference(header, axes)) is None:
+        return False
+    projection = str(header[f"CTYPE{axes.longitude}"]).upper().partition("-")[2].strip("- ")
+    in_small_unit = _unit(header, axes.longitude).startswith(("arc", "mas"))
+    if _RELATIVE.match(projection) or (in_small_unit and not projection):
+        return False
+    return any(reference) or axes.kind != "RA" or bool(_CYLINDRICAL_OR_WHOLE_SKY.match(projection))
 
 
 def reference_position(header: Header, equatorial: Frame) -> tuple[float, float] | None:
     """CRVAL, where it is a place on the sky."""
-    if found := celestial_axes(header):
-        lon, lat = number(header.get(f"CRVAL{found[0]}")), number(header.get(f"CRVAL{found[1]}"))
-        if lon is not None and lat is not None and abs(lat) <= 90 and (lon or lat):
-            ra, dec = to_icrs(lon % 360, lat, _frame(found[2], equatorial))
+    axes = celestial_axes(header)
+    if axes and (reference := _reference(header, axes)):
+        lon, lat = reference
+        if abs(lat) <= 90 and (lon or lat):
+            ra, dec = to_icrs(lon % 360, lat, _frame(axes.kind, equatorial))
             return float(ra), float(dec)
     return None
 
@@ -66,8 +114,8 @@ def mapping(header: Header, equatorial: Frame) -> Mapping | None:
     found = celestial_axes(header)
     if found is None and "PLTRAH" not in header:
         return None
-    frame = _frame(found[2], equatorial) if found else equatorial
-    native = (_gnomonic(header) if found and found[:2] == (1, 2) else None) or _by_astropy(header)
+    frame = _frame(found.kind, equatorial) if found else equatorial
+    native = gnomonic(header) or _by_astropy(header)
     if native is None or frame.is_icrs:
         return native
 
@@ -86,10 +134,9 @@ def _matrix(header: Header) -> list[float] | None:
         value = number(header.get(keyword))
         return default if value is None else value
 
-    cells = ("1_1", "1_2", "2_1", "2_2")
-    has_pc = any(f"PC{cell}" in header for cell in cells)
-    if not has_pc and any(f"CD{cell}" in header for cell in cells):
-        return [get(f"CD{cell}", 0) for cell in cells]
+    has_pc = any(f"PC{cell}" in header for cell in _CELLS)
+    if not has_pc and any(f"CD{cell}" in header for cell in _CELLS):
+        return [get(f"CD{cell}", 0) for cell in _CELLS]
     if not has_pc and "CDELT1" not in header:
         return None
     dx, dy = get("CDELT1", 1), get("CDELT2", 1)
@@ -104,22 +151,27 @@ def _matrix(header: Header) -> list[float] | None:
     return [dx * math.cos(turn), -dy * math.sin(turn), dx * math.sin(turn), dy * math.cos(turn)]
 
 
-def _gnomonic(header: Header) -> Mapping | None:
-    """Plain TAN and TAN-SIP, which nearly every camera frame uses.
+def _is_plain(header: Header) -> bool:
+    """Whether nothing but CRVAL, CRPIX, the matrix and SIP bears on a position."""
+    types = " ".join(str(header.get(f"CTYPE{axis}")).strip() for axis in (1, 2))
+    orders = [integer(header.get(f"{letter}_ORDER")) or 0 for letter in "AB"]
+    return (
+        _PLAIN_TYPES.fullmatch(types) is not None
+        and not _NOT_PLAIN.search("\n".join(header))
+        and header.get("LONPOLE", 180) == 180
+        and all(_unit(header, axis).startswith("deg") for axis in (1, 2))
+        and (max(orders) == 0 or 2 <= min(orders) <= max(orders) <= _HIGHEST_ORDER)
+    )
+
+
+def gnomonic(header: Header) -> Mapping | None:
+    """Plain TAN and TAN-SIP, which nearly every camera frame uses; None for anything else.
 
     astropy gives the same positions, at more than the cost of all the rest of a frame's ingest.
     """
-    projection = str(header["CTYPE1"]).strip()[4:]
-    values = [number(header.get(key)) for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")]
-    matrix = _matrix(header)
-    if (
-        projection not in ("-TAN", "-TAN-SIP")
-        or any(keyword in header for keyword in _NOT_PLAIN)
-        or header.get("LONPOLE", 180) != 180
-        or not str(header.get("CUNIT1") or "deg").lower().startswith("deg")
-        or matrix is None
-    ):
+    if not _is_plain(header) or (matrix := _matrix(header)) is None:
         return None
+    values = [number(header.get(key)) for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")]
     lon0, lat0, x0, y0 = values
     a, b, c, d = map(math.radians, matrix)
     if (
@@ -132,7 +184,7 @@ def _gnomonic(header: Header) -> Mapping | None:
     ):
         return None
     sine, cosine = math.sin(math.radians(lat0)), math.cos(math.radians(lat0))
-    sip = [_sip_terms(header, letter) for letter in "AB"] if "A_ORDER" in header else []
+    sip = [_sip_terms(header, letter) for letter in "AB"] if header.get("A_ORDER") else []
 
     def convert(x: Any, y: Any) -> tuple[Any, Any]:
         u, v = x - x0, y - y0
@@ -148,9 +200,16 @@ def _gnomonic(header: Header) -> Mapping | None:
 
 
 def _sip_terms(header: Header, letter: str) -> list[tuple[int, int, float]]:
-    order = min(integer(header.get(f"{letter}_ORDER")) or 0, 9)
+    order = integer(header.get(f"{letter}_ORDER")) or 0
     powers = [(p, q) for p in range(order + 1) for q in range(order + 1 - p)]
     return [(p, q, k) for p, q in powers if (k := number(header.get(f"{letter}_{p}_{q}")))]
+
+
+def _has_scale(header: Header, axes: Axes) -> bool:
+    own, other = axes.longitude, axes.latitude
+    cells = [f"{own}_{own}", f"{own}_{other}", f"{own:03}{own:03}"]
+    keywords = [f"{matrix}{cell}" for matrix in ("CD", "PC") for cell in cells]
+    return any(keyword in header for keyword in (f"CDELT{own}", *keywords))
 
 
 def _by_astropy(header: Header) -> Mapping | None:
@@ -158,17 +217,11 @@ def _by_astropy(header: Header) -> Mapping | None:
     from astropy.wcs import WCS
 
     found = celestial_axes(header)
-    scaled = found and any(
-        f"{key}" in header
-        for key in (
-            f"CDELT{found[0]}",
-            *(f"{m}{found[0]}_{n}" for m in ("CD", "PC") for n in found[:2]),
-        )
-    )
+    scaled = found is not None and _has_scale(header, found)
     if not scaled and "PLTRAH" not in header:
         return None  # wcslib would assume a degree for each pixel
     wanted = _WCS_KEYWORD if scaled else _PLATE_KEYWORD
-    numbers = sorted(found[:2]) if scaled and found else [1, 2]
+    numbers = sorted((found.longitude, found.latitude)) if scaled and found else [1, 2]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

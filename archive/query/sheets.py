@@ -130,7 +130,7 @@ def from_table(table: Any, label: str) -> Sheet:
     titles, columns = [], []
     for name, column in table.columns.items():
         if hasattr(column, "icrs"):
-            titles += ["ra", "dec"]
+            titles += ["ra [deg]", "dec [deg]"]
             columns += [column.icrs.ra.deg.tolist(), column.icrs.dec.deg.tolist()]
             continue
         unit = getattr(column, "unit", None)

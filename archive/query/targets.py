@@ -18,7 +18,7 @@ from archive.sky.numbers import number
 
 log = logging.getLogger("archive")
 
-_FRAME = "(?:j2000|icrs|2000|b?1950|deg|degrees|d|hms|dms|h|hours|rad)*"
+_FRAME = "(?:j2000|icrs|2000|b?1950|deg|degrees|d|hms|dms|h|hrs?|hours?|rad)*"
 _ROLES = {
     "name": r"(?:object|obj|star|target|targ|source|main|primary|common|proper)?names?"
     r"|objects?|stars?"
@@ -36,6 +36,10 @@ _UNIT = re.compile(r"[\[(].*?[\])]")
 _MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "?"})
 _is_decimal = re.compile(r"-?[0-9]{1,3}\.[0-9]+").fullmatch
 _is_plain_name = re.compile(r"[A-Za-z][-+. \w]*[0-9]|[0-9]+", re.A).fullmatch
+_HOURS = re.compile(r"(ra)?(h|hrs?|hours?|hourangle)")
+_RADIANS = re.compile(r"(ra|dec?)?rad(ians)?")
+_DEGREES = re.compile(r"(ra)?(d|deg|degrees?|°)")
+_MANY = 8  # rows; so many seldom share the first 24 degrees of RA by chance
 _TITLES = "Title the columns name, aliases, ra and dec"
 
 
@@ -86,13 +90,14 @@ class _Angle:
     """The column of RA, or of Dec."""
 
     def __init__(self, column: int, title: str, role: str) -> None:
-        self.column, self._title, self._is_ra = column, title, role == "ra"
+        self.column, self.title, self._is_ra = column, title, role == "ra"
         self._most, self._unit = 360 if self._is_ra else 90, 1.0
-        words = set(re.findall("[a-z]+", title.lower()))
-        if self._is_ra and words & {"h", "hr", "hour", "hours", "hourangle", "rah", "rahours"}:
+        words = re.findall("[a-z]+|°", title.lower())
+        if self._is_ra and any(map(_HOURS.fullmatch, words)):
             self._unit = 15.0
-        elif words & {"rad", "radians", "rarad", "derad", "decrad"}:
+        elif any(map(_RADIANS.fullmatch, words)):
             self._unit = math.degrees(1)
+        self.has_unit = self._unit != 1 or any(map(_DEGREES.fullmatch, words))
 
     def degrees(self, cell: str) -> float | None:
         """None for an empty cell."""
@@ -103,10 +108,16 @@ class _Angle:
         elif (spelled := positions.angle(cell, hours=self._is_ra)) is not None:
             value = spelled if number(cell) is None else spelled * self._unit
         else:
-            raise ValueError(f"{self._title} is {cell!r}, which is neither degrees nor sexagesimal")
+            raise ValueError(f"{self.title} is {cell!r}, which is neither degrees nor sexagesimal")
         if abs(value) > self._most:
-            raise ValueError(f"{self._title} is {cell}, which is off the sky")
+            raise ValueError(f"{self.title} is {cell}, which is off the sky")
         return value
+
+
+def _spans_sky(hours: Sequence[float], declinations: Sequence[float]) -> bool:
+    """Whether the list is more than one field. A short one must be wide both ways."""
+    width, height = max(hours) - min(hours), max(declinations) - min(declinations)
+    return height > 30 and width > 6 if len(hours) < _MANY else height > 30 or width > 18
 
 
 class _Columns:
@@ -135,6 +146,20 @@ class _Columns:
         if self._position is None or cells[self._position].lower() in _MISSING:
             return None
         return positions.parse_position(cells[self._position])
+
+    def doubt_of_unit(self, rows: Sequence[list[str]], entries: Sequence[Target]) -> str | None:
+        """Plain numbers are degrees, unless they look like hours, as those of HYG do."""
+        if not self._angles or self._angles[0].has_unit:
+            return None
+        column, title = self._angles[0].column, self._angles[0].title
+        plain = [ra for cells in rows if (ra := number("".join(cells[column : column + 1])))]
+        declinations = [entry.position[1] for entry in entries if entry.position]
+        if not (plain and 0 <= min(plain) and max(plain) <= 24 and _spans_sky(plain, declinations)):
+            return None
+        return (
+            f"no value of {title} passes 24, though the list spans the sky, so they may be hours. "
+            f'Give the unit in the title: "{title} [hours]" or "{title} [deg]"'
+        )
 
     def target(self, cells: list[str]) -> Target:
         cells = cells + [""] * (self._count - len(cells))
@@ -225,6 +250,8 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
             entries.append(entry)
     if not entries:
         raise UsageError(f"{sheet.label} holds no names or positions")
+    if columns and (doubt := columns.doubt_of_unit([cells for _, cells in rows], entries)):
+        raise UsageError(f"{sheet.label}: {doubt}")
     odd = next((name for entry in entries for name in entry.names if not name.isascii()), None)
     if sheet.guessed_encoding and odd:
         log.warning(

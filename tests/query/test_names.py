@@ -132,3 +132,18 @@ def test_placeholders_old_frames_and_plain_lists(tmp_path):
         (("M 1",), None),
     ]
     assert targets.read([(1.5, 2)]) == targets.read({"ra": [1.5], "dec": [2]}) == [((), (1.5, 2))]
+
+
+def test_right_ascensions_that_may_be_hours_need_a_unit(tmp_path):
+    def read(title, rows):
+        (tmp_path / "t.csv").write_text(f"proper,{title},dec\n" + "\n".join(rows))
+        return [entry.position[0] for entry in targets.read(tmp_path / "t.csv")]
+
+    stars = ["Sol,0.0,0.0", "Sirius,6.752481,-16.716116", "Vega,18.61564,38.783692"]
+    with pytest.raises(UsageError, match=r't.csv: no value of ra passes 24.*"ra \[hours\]"'):
+        read("ra", stars)
+    assert read("ra [hours]", stars)[1] == pytest.approx(101.287215)
+    assert read("ra [deg]", stars)[1] == read("RAdeg", stars)[1] == 6.752481
+    assert read("ra", ["M31,10.68,41.27", "M33,23.46,30.66"]) == [10.68, 23.46]
+    assert read("ra", [*stars, "Deneb,310.36,45.28"])[1] == 6.752481
+    assert read("ra", ["Sirius,06:45:00,-16.7", "Vega,18:30:00,38.8"]) == [101.25, 277.5]

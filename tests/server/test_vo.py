@@ -140,6 +140,18 @@ def test_mathematics(tap):
     assert dict(zip(wanted, found, strict=True)) == pytest.approx(wanted)
 
 
+def test_a_point_in_a_region_finds_what_a_cone_search_does(served, tap):
+    def found(condition):
+        return sorted(rows(tap, f"SELECT s_ra, s_dec FROM ivoa.obscore WHERE {condition}"))
+
+    beside = served.sky.search(near="150.003 20.003", radius="0arcsec")
+    assert len(beside) and min(beside["separation"]) > 1
+    inside = found("CONTAINS(POINT('ICRS', 150.003, 20.003), s_region) = 1")
+    assert inside == sorted(zip(beside["ra"], beside["dec"], strict=True))
+    assert found("CONTAINS(POINT('ICRS', 151, 20), s_region) = 1") == []
+    assert len(found("INTERSECTS(s_region, CIRCLE('ICRS', 151, 20, 1.5)) = 1")) > len(inside)
+
+
 def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
     for table, point in (("observations", "ra, dec"), ("ivoa.obscore", "s_ra, s_dec")):
         inside = f"CONTAINS(POINT('', {point}), CIRCLE('', 150, 20, 0.05))"

@@ -25,7 +25,7 @@ from archive.query.adql.expressions import (
     widest,
 )
 from archive.query.adql.functions import Sql
-from archive.query.adql.tables import HIDDEN_ID, Source
+from archive.query.adql.tables import HIDDEN_ID, REGION, Source
 
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
 _LONGEST = 200_000
@@ -269,12 +269,13 @@ class _Compiler:
                 raise UsageError(f"there is no table {written}; TAP_SCHEMA.tables lists them")
             published, name = self._tables[written], name or written
             source = published.select().subquery()
-            indexed = {}
+            indexed, regions = {}, {}
             if position := published.position:
                 lookup = partial(position.lookup, source.c[HIDDEN_ID])
                 indexed = {position.ra: (0, lookup), position.dec: (1, lookup)}
+                regions = {REGION: partial(position.touching, source.c[HIDDEN_ID])}
             values = [
-                Value(source.c[c.name], c, indexed=indexed.get(c.name))
+                Value(source.c[c.name], c, indexed=indexed.get(c.name), touches=regions.get(c.name))
                 for c in published.table.columns
             ]
         else:

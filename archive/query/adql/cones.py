@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import sqlalchemy as sa
 
-from archive.model.filters import Cone
-from archive.query import packed
+from archive.errors import UsageError
+from archive.model.filters import Cone, Filters
+from archive.query import observed, packed
 from archive.sky import healpix
 from archive.store import schema
 from archive.store.observations import REACH_DEGREES
@@ -27,4 +30,13 @@ def lookup(session: Session, ids: sa.ColumnElement, cone: Cone) -> sa.ColumnElem
     listed = [*sources.ids, *session.column(single.limit(_MOST_LISTED + 1))]
     if sources.whole is None or len(listed) > _MOST_LISTED:
         return None
+    return ids.in_(sa.bindparam(None, listed, sa.BigInteger, literal_execute=True))
+
+
+def touching(session: Session, ids: sa.ColumnElement, cone: Cone) -> sa.ColumnElement[bool]:
+    """The exact test that an observation's footprint, or else its position, meets the cone."""
+    found = observed.matches(session, Filters(cone=cone), observed.by_file)
+    listed = list(islice((row.id for row, _ in found if row.ra is not None), _MOST_LISTED + 1))
+    if len(listed) > _MOST_LISTED:
+        raise UsageError(f"over {_MOST_LISTED:,} regions meet this circle; use s_ra and s_dec")
     return ids.in_(sa.bindparam(None, listed, sa.BigInteger, literal_execute=True))

@@ -54,6 +54,7 @@ class Value(NamedTuple):
     indexed: tuple[int, Callable[[Cone], Sql | None]] | None = None
     cone: tuple[Value, ...] | None = None  # for DISTANCE its two points; for CONTAINS, a radius too
     length: int = _USUAL_LENGTH  # of a text, roughly at most
+    touches: Callable[[Cone], Sql] | None = None  # of a region: the test that it meets a cone
 
     @property
     def is_text(self) -> bool:
@@ -206,6 +207,9 @@ class Expressions:
                 Column(name, "double", "deg", "pos.angDistance"),
                 cone=tuple(ends),
             )
+        if name in ("contains", "intersects") and len(given) == 2:
+            if (test := self._on_region(name, *given)) is not None:
+                return Value(sa.cast(test, sa.Integer), Column(name, "int"))
         if name in ("contains", "intersects") and [g.name.lower() for g in given] == ["circle"] * 2:
             inner, outer = (self._shape(circle, "circle") for circle in given)
             room = (
@@ -230,6 +234,20 @@ class Expressions:
                 f"{name.upper()} can stand only inside CONTAINS, INTERSECTS or DISTANCE"
             )
         raise unsupported(node)
+
+    def _on_region(self, name: str, shape: exp.Expr, region: exp.Expr) -> Sql | None:
+        """A fixed point in a region, or a fixed circle that meets one. None if it has no region."""
+        if name == "intersects" and isinstance(shape, exp.Column):
+            shape, region = region, shape
+        if not (isinstance(region, exp.Column) and (touches := self.value(region).touches)):
+            return None
+        kind = "circle" if name == "intersects" and shape.name.lower() == "circle" else "point"
+        ra, dec, radius = [*(value.constant for value in self._shape(shape, kind)), 0][:3]
+        if ra is None or dec is None or radius is None or not math.isfinite(ra + dec + radius):
+            raise UsageError(f"a {kind.upper()} that is compared with a region must be fixed")
+        if abs(dec) > 90:
+            raise UsageError(f"a declination of {dec:g} is off the sky")
+        return touches(Cone(ra % 360, dec, min(max(radius, 0), 180)))
 
     def _aggregate(self, name: str, argument: exp.Expr) -> Value:
         if name == "count" and isinstance(argument, exp.Star):

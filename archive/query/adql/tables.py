@@ -23,6 +23,7 @@ from archive.store.listings import Index
 from archive.store.session import Session
 
 HIDDEN_ID = "_observation"  # lets a cone use the index; no query can name it
+REGION = "s_region"
 TYPES: dict[str, type[sa.types.TypeEngine]] = {
     "char": sa.Text,
     "int": sa.Integer,
@@ -46,6 +47,7 @@ class Position(NamedTuple):
     ra: str
     dec: str
     lookup: Callable[[sa.ColumnElement, Cone], sa.ColumnElement[bool] | None]  # on HIDDEN_ID
+    touching: Callable[[sa.ColumnElement, Cone], sa.ColumnElement[bool]]  # for REGION, likewise
 
 
 class Source(NamedTuple):
@@ -96,7 +98,8 @@ def _observed(
         )
         return single.union_all(packed_rows) if packed.exist(session) else single
 
-    return Source(table, select, Position(*position, partial(cones.lookup, session)))
+    tests = partial(cones.lookup, session), partial(cones.touching, session)
+    return Source(table, select, Position(*position, *tests))
 
 
 def _observations(session: Session) -> Source:

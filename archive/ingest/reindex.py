@@ -13,6 +13,8 @@ import sqlalchemy as sa
 from archive import formats
 from archive.errors import IncompleteError, IntegrityError, MissingFormatError
 from archive.formats import reading
+from archive.model import records
+from archive.model.documents import Document
 from archive.query import kinds
 from archive.store import contents, observations, recording, salvage, schema
 from archive.store.database import Database
@@ -35,8 +37,21 @@ _CONTENT = sa.select(_CONTENT_ID, schema.contents.c.kind, _FIRST_PATH.label("lab
 _CURRENT_FILES = sa.select(*files.c["id", "name"]).filter_by(content_id=sa.bindparam("content_id"))
 
 
-def _rebuild(session: Session, content_id: int, label: str) -> None:
+def _with_fresh_cells(session: Session, content_id: int) -> Document:
+    """Format 0001 holds the numbers of ASCII tables without their implied decimal points."""
     document = contents.load(session, content_id)
+    stale = [
+        number
+        for number, part in enumerate(document.parts)
+        if part.layout and any(map(records.implied_decimals, part.layout.columns))
+    ]
+    for number in stale:
+        contents.rewrite_rows(session, content_id, document, number, reading.derive)
+    return contents.load(session, content_id) if stale else document
+
+
+def _rebuild(session: Session, content_id: int, label: str) -> None:
+    document = _with_fresh_cells(session, content_id)
     observations.delete(session, content_id)
     observations.write_all(session, content_id, reading.observations(document, label))
     for file in session.all(_CURRENT_FILES, content_id=content_id):
@@ -87,9 +102,7 @@ def renew_outdated(database: Database) -> int:
     with database.read() as session:
         content_ids = session.column(schema.outdated.select().order_by("content_id"))
     if content_ids:
-        log.info(
-            "Indexing the tables of %d files. If it is stopped, run it again.", len(content_ids)
-        )
+        log.info("Indexing %d files anew. If it is stopped, run it again.", len(content_ids))
         _rebuild_all(database, content_ids)
         log.info("Indexed %d of %d files.", len(content_ids), len(content_ids))
     return len(content_ids)

@@ -178,13 +178,28 @@ def decode(column: Column, rows: np.ndarray) -> Cells:
     return physical(column, cells[:, : count * dtype.itemsize].view(dtype).reshape(shape))
 
 
+def implied_decimals(column: Column) -> int:
+    """The d of Fw.d. A number without a point has one before its last d digits (FITS, 7.2.5)."""
+    found = re.fullmatch(r"[FED]\d+\.(\d+)", column.code) if column.kind == "ascii" else None
+    return int(found[1]) if found else 0
+
+
+def _squeezed(text: str) -> str:
+    return text.upper().replace(" ", "")
+
+
 def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
     whole = np.dtype(column.dtype).kind == "i"
+    decimals = implied_decimals(column)
     numbers: list[int | float | None] = []
     for raw in field_bytes(column, rows):
         text = raw.decode("latin-1").strip(" \0")
         if not text or text == column.null:
             numbers.append(None)
+            continue
+        if decimals and "." not in text and (digits := _SPELLED_REAL.fullmatch(_squeezed(text))):
+            exponent = int(digits[4] or digits[5] or 0) - decimals
+            numbers.append(float(f"{digits[1]}{digits[2]}e{exponent}") if digits[2] else None)
             continue
         try:
             numbers.append(int(text) if whole else float(text))
@@ -204,7 +219,7 @@ def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
 
 
 def _fortran_real(text: str) -> float | None:
-    match = _SPELLED_REAL.fullmatch(text.upper().replace(" ", ""))
+    match = _SPELLED_REAL.fullmatch(_squeezed(text))
     if not match or not (match[2] or (match[3] or "")[1:]):
         return None
     return float(f"{match[1]}{match[2]}{match[3] or ''}e{match[4] or match[5] or 0}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
-from archive.model.blobs import EMPTY, Blob, Window
+from archive.model.blobs import EMPTY, Blob, OpenFile, Window
 from archive.model.documents import Document, Part
 from archive.model.records import Cells
 from archive.store import bulk, chunks, headers, layouts, observations, rows, schema, views
@@ -172,13 +173,33 @@ def load(
     return document
 
 
+def _delete_rows(session: Session, data_id: int, layout_id: int) -> None:
+    session.execute(_DELETE_BATCHES, data_id=data_id)
+    for section in layouts.by_id(session, layout_id).sections():
+        session.execute(section.table.delete().where(section.table.c["_data"] == data_id))
+
+
 def delete_data(session: Session, data_id: int, layout_id: int | None) -> None:
     """Delete a part's rows and its references to chunks, but not the chunks."""
     session.execute(_DELETE_PIECES, data_id=data_id)
     if layout_id is not None:
-        session.execute(_DELETE_BATCHES, data_id=data_id)
-        for section in layouts.by_id(session, layout_id).sections():
-            session.execute(section.table.delete().where(section.table.c["_data"] == data_id))
+        _delete_rows(session, data_id, layout_id)
+
+
+def rewrite_rows(
+    session: Session, content_id: int, document: Document, number: int, derive: Derive
+) -> None:
+    """Turn a stored table's bytes into cells again. The document must be loaded anew afterwards."""
+    part = document.parts[number]
+    (row,) = (row for row in part_rows(session, content_id) if row.number == number)
+    assert part.layout is not None and row.layout_id is not None
+    with tempfile.TemporaryFile() as spool:
+        spool.writelines(part.data.pieces())
+        spool.flush()
+        _delete_rows(session, row.data_id, row.layout_id)
+        plan, layout = rows.plan_for(part.layout), layouts.by_id(session, row.layout_id)
+        held = OpenFile(spool.fileno(), spool.tell())
+        rows.write_rows(session, row.data_id, plan, layout, held, partial(derive, document, part))
 
 
 def delete_parts(session: Session, found: Sequence[_PartRow]) -> None:

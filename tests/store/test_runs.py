@@ -87,7 +87,7 @@ def test_a_killed_upgrade_loses_nothing_and_goes_on(db):
     killed = subprocess.run([sys.executable, "-c", KILLED_IN_THE_SECOND_FILE, db])
     assert killed.returncode == -signal.SIGKILL
     assert "upgrade is unfinished" in run("verify", db=db).stderr
-    assert "Indexing the tables" in run("upgrade", db=db).stderr
+    assert "files anew" in run("upgrade", db=db).stderr
     with Archive(db) as sky:
         assert sky.search("catalogue.fits")["row"].tolist() == list(
             range(len(sky.table("catalogue.fits")))

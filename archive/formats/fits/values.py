@@ -116,6 +116,7 @@ def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
     start = heap_start(part, part.data.size)
     kind = {"A": "text", "L": "logical", "X": "bits"}.get(column.code, "number")
     tdim = dimensions(part.header.get(f"TDIM{number + 1}")) if kind == "number" else ()
+    null = integer(part.header.get(f"TNULL{number + 1}")) if column.code in "BIJK" else None
     cells = np.empty(len(descriptors), object)
     for row, (count, offset) in enumerate(descriptors.tolist()):
         size = heap_length(column, count)
@@ -127,9 +128,12 @@ def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
             continue
         shape = tdim if len(tdim) > 1 and math.prod(tdim) == count else (count,)
         element = column._replace(
-            kind=kind, dtype=ELEMENTS[column.code], offset=0, width=size, shape=shape, null=None
+            kind=kind, dtype=ELEMENTS[column.code], offset=0, width=size, shape=shape, null=null
         )
-        cells[row] = records.decode(element, np.frombuffer(raw, np.uint8)[None]).values[0]
+        found, missing = records.decode(element, np.frombuffer(raw, np.uint8)[None])
+        if null is not None and missing is not None and missing.any():
+            found = np.ma.masked_array(found, missing)
+        cells[row] = found[0]
     return cells
 
 

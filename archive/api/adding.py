@@ -34,7 +34,7 @@ class Adding(Base):
         scheduler: The address of a Dask cluster to use in their place.
         include, exclude: Globs for the files to take, and for those to leave out.
         reread: Read unchanged files too, and heal from them.
-        trust_compressed: Let gzip and bzip2 files expand without limit.
+        trust_compressed: Let compressed files expand without limit.
         progress: Called with what became of each file.
         """
         from archive.ingest.crawl import crawl

@@ -129,7 +129,7 @@ class Writing(Base):
     ) -> Download:
         """One stored file, ready to be written to a stream.
 
-        decompress: Leave out the gzip or bzip2 that the original had.
+        decompress: Leave out the compression that the original had.
         """
         from archive.export import download
 

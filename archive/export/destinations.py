@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from archive.errors import ArchiveError, DatabaseError, UsageError
-from archive.formats import compression
+from archive.formats import compression, reading
 from archive.model import syncing
 from archive.model.blobs import OpenFile, Relay
 from archive.model.results import Written
@@ -41,7 +41,7 @@ def digest_on_disk(path: bytes, most: int) -> str | None:
             return None
         with open(path, "rb") as stream:
             source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
-            for piece in compression.content(source):
+            for piece in reading.pieces(source):
                 if (size := size + len(piece)) > most:
                     return None
                 digest.update(piece)

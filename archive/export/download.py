@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from functools import partial
 from typing import IO
 
 from archive import formats
 from archive.errors import NotFoundError
+from archive.export import unpacking
 from archive.export.destinations import pour
 from archive.formats.base import OPAQUE
 from archive.model.results import Download
@@ -22,10 +22,8 @@ def _write(database: Database, version: Version, stream: IO[bytes]) -> None:
 
 
 def prepare(database: Database, version: Version, *, decompress: bool) -> Download:
-    if decompress:
-        version = version._replace(
-            compression=None, name=re.sub(rb"\.(gz|bz2)$", b"", version.name)
-        )
+    if decompress or unpacking.is_written_unpacked(version):
+        version = unpacking.unpacked(version)
     if not version.complete:
         raise NotFoundError(
             f"{version.label} was only indexed, so the archive does not hold its arrays"

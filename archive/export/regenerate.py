@@ -14,7 +14,7 @@ from archive.errors import (
     MissingFormatError,
     PackageError,
 )
-from archive.export import selection
+from archive.export import selection, unpacking
 from archive.export.destinations import Destination, common_parent
 from archive.export.selection import Lost
 from archive.formats import reading
@@ -38,6 +38,15 @@ def _failure(version: Version, error: ArchiveError) -> Written:
     return Written(version.label, error=message)
 
 
+def _as_written(session: Session, version: Version, *, asked_for: bool) -> tuple[Version, bytes]:
+    """With the compression and the name that its file gets. One `asked_for` by number keeps it."""
+    named = version
+    if unpacking.is_written_unpacked(version):
+        named = version._replace(name=unpacking.name_in_folder(session, version))
+        version = version._replace(compression=None)
+    return version, named.name if asked_for else catalogue.own_name(session, named)
+
+
 def each_file(
     database: Database,
     filters: Filters,
@@ -56,7 +65,7 @@ def each_file(
                 continue
             try:
                 with salvage.contained(session):
-                    name = version.name if number else catalogue.own_name(session, version)
+                    version, name = _as_written(session, version, asked_for=bool(number))
                     relative = os.path.relpath(os.path.join(version.folder, name), parent)
                     result = act(session, version, relative)
             except DatabaseError:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 
@@ -20,12 +20,11 @@ from archive.model.records import Cells
 
 log = logging.getLogger("archive")
 
+_MISUNDERSTOOD = (ValueError, TypeError, LookupError, ArithmeticError, PackageError)
 _HEAD = 8192
 _PACKERS = {
-    b"\x1f\x9d": "Unix compress",
-    b"\xfd7zXZ": "xz",
-    b"PK\3\4": "zip",
-    b"(\xb5/\xfd": "zstd",
+    b"PK\3\4": "it is a zip, and only a plain zip of one FITS file is read; unpack it first",
+    b"(\xb5/\xfd": "it is packed with zstd; unpack it first",
 }
 
 
@@ -33,20 +32,37 @@ def _reader(head: bytes) -> Format:
     head = head[:_HEAD]
     if not head:
         raise UnrecognisedFileError("the file is empty")
-    packer = next((name for start, name in _PACKERS.items() if head.startswith(start)), None)
+    refusal = next((why for start, why in _PACKERS.items() if head.startswith(start)), None)
     for entry in formats.every():
         # Another package's files may well be zips.
-        if not (packer and entry.kind in formats.KINDS) and entry.recognises(head):
+        if not (refusal and entry.kind in formats.KINDS) and entry.recognises(head):
             return entry
-    if packer:
-        raise UnrecognisedFileError(f"it is packed with {packer}; unpack it first")
+    if refusal:
+        raise UnrecognisedFileError(refusal)
     kinds = ", ".join(entry.kind for entry in formats.every())
     raise UnrecognisedFileError(f"its content is of no known kind ({kinds})")
 
 
+def _packing(source: Blob) -> str | None:
+    """How it is compressed. Beyond gzip and bzip2, a package may claim the file as it is."""
+    method = compression.detect(source.read(0, 8))
+    if method in (None, "gzip", "bzip2"):
+        return method
+    head = source.read(0, _HEAD)
+    if any(one.kind not in formats.KINDS and one.recognises(head) for one in formats.every()):
+        return None
+    return method if method != "zip" or hdus.starts_file(compression.start_of_zip(source)) else None
+
+
+def pieces(source: Blob) -> Iterator[bytes]:
+    """A file's content in order, decompressed if need be."""
+    method = _packing(source)
+    return compression.pieces(source, method, trusted=True) if method else source.pieces()
+
+
 def unwrap(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str | None]:
     """A file's content, and how it was compressed. A `trusted` one may expand without limit."""
-    if method := compression.detect(source.read(0, 4)):
+    if method := _packing(source):
         return compression.expand(source, method, stack, _reader, trusted=trusted), method
     return source, None
 
@@ -70,7 +86,7 @@ def observations(document: Document, label: str) -> Iterator[Observation | Sourc
     """A file whose observations cannot be worked out is still archived."""
     try:
         yield from formats.of(document).index(document)
-    except (ValueError, TypeError, LookupError, ArithmeticError, PackageError) as error:
+    except _MISUNDERSTOOD as error:
         log.warning(
             "%s: searches may miss it, as its observations cannot be read: %s", label, error
         )
@@ -80,6 +96,13 @@ def findings(document: Document, file_name: str) -> Iterator[Finding]:
     checker = formats.of(document)
     for part, rule, message in checker.check(document, file_name):
         yield Finding(part, checker.rules[rule], rule, message)
+
+
+def conflicts(document: Document) -> Iterator[Finding]:
+    """As for `observations`, a header that cannot be understood stops nothing."""
+    with suppress(*_MISUNDERSTOOD):
+        for part, rule, message in formats.of(document).conflicts(document):
+            yield Finding(part, "warning", rule, message)
 
 
 def derive(

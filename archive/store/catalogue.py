@@ -41,12 +41,18 @@ def own_name(session: Session, version: Version) -> bytes:
     """A name that no other file of its folder has: frame.v3.fits.gz for an earlier version."""
     if version.current:
         return version.name
-    found = re.fullmatch(rb"(?is)(.+?)((?:\.[a-z0-9]+)?(?:\.(?:gz|bz2|fz))?)", version.name)
+    found = re.fullmatch(rb"(?is)(.+?)((?:\.[a-z0-9]+)?(?:\.(?:gz|bz2|xz|fz))?)", version.name)
     stem, suffix = found.groups() if found else (version.name, b"")
     name = b"%s.v%d%s" % (stem[:_LONGEST_STEM], version.number, suffix)
     while session.first(sa.select(files.c.id).filter_by(folder=version.folder, name=name)):
         name = b"_" + name
     return name
+
+
+def names_taken(session: Session, version: Version, names: Sequence[bytes]) -> bool:
+    """Whether another file of its folder has one of these."""
+    others = sa.select(files.c.id).where(files.c.id != version.file_id, files.c.name.in_(names))
+    return session.first(others.where(files.c.folder == version.folder)) is not None
 
 
 def is_gone(path: bytes) -> bool:

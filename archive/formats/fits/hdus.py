@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from archive.errors import DamagedFileError
+from archive.errors import DamagedFileError, UnrecognisedFileError
 from archive.formats import limits
 from archive.formats.fits.cards import CARD, parse_header
 from archive.formats.fits.columns import Header, LayoutError, integer, table_layout
@@ -29,7 +29,15 @@ def starts_file(head: bytes) -> bool:
     return re.match(rb"SIMPLE *=", head) is not None
 
 
+def _is_text_dump(head: bytes) -> bool:
+    """Its first line ends, and no second card stands where FITS has it."""
+    ends_a_line = re.search(rb"[\r\n]", head[: CARD + 1]) is not None
+    return ends_a_line and re.match(rb"[A-Z0-9_-][A-Z0-9_ -]{7}=", head[CARD:]) is None
+
+
 def read_parts(source: Blob) -> list[Part]:
+    if _is_text_dump(source.read(0, 2 * CARD)):
+        raise UnrecognisedFileError("it is a FITS header that was saved as text, not a FITS file")
     parts: list[Part] = []
     offset = cards = 0
     while offset < source.size:

@@ -1,0 +1,108 @@
+"""The keywords that count in one header: the general ones, and those of the conventions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from enum import Enum, IntEnum
+from typing import Any
+
+from archive.formats.fits.keywords.declared import Keywords, Numbered, Pair, Timing
+from archive.formats.fits.keywords.general import GENERAL
+
+
+class PlaceRank(IntEnum):
+    SOURCE = 0
+    TARGET = 1
+    POINTING = 2
+    WCS = 3
+    CENTRE = 4
+
+
+class ExposureRank(IntEnum):
+    TOTAL = 0
+    EXPOSURE = 1
+    DURATION = 2
+    ONE_FRAME = 3
+    ZERO = 4
+
+
+class Role(Enum):
+    """Which instant of an observation a time is."""
+
+    START = "start"
+    UNSAID = "moment"
+    MIDDLE = "middle"
+    END = "end"
+
+
+_PLACES = {
+    "sources": PlaceRank.SOURCE,
+    "targets": PlaceRank.TARGET,
+    "pointings": PlaceRank.POINTING,
+    "centres": PlaceRank.CENTRE,
+}
+_TIMES = {"starts": Role.START, "moments": Role.UNSAID, "middles": Role.MIDDLE, "ends": Role.END}
+_EXPOSURES = {
+    "totals": ExposureRank.TOTAL,
+    "exposures": ExposureRank.EXPOSURE,
+    "durations": ExposureRank.DURATION,
+}
+
+
+def _keyword(entry: str | Numbered | Pair | Timing) -> str:
+    return entry if isinstance(entry, str) else entry.keyword
+
+
+class Vocabulary:
+    """The first to declare a keyword decides what it means.
+
+    `own` are the conventions whose marks the header has. The `others` only lend their keywords.
+    """
+
+    def __init__(self, own: Sequence[Keywords] = (), others: Sequence[Keywords] = ()) -> None:
+        self._trusted, self._others = (*own, GENERAL), others
+        self.misleading = frozenset(keyword for one in own for keyword in one.misleading)
+        self.epoch = next((one.epoch for one in own if one.epoch), None)
+        self.implied = next((one for one in own if one.implied_name), None)
+        self.orders_exposures = any(one.exposures or one.totals for one in own)
+        self.names = self._names()
+        self.places = self._places()
+        self.times = self._times()
+        self.exposures = self._exposures()
+        self.bands = list(dict.fromkeys(entry for _, entry, _ in self._declared("bands")))
+        self.longitudes = [entry for _, entry, _ in self._declared("longitudes")]
+
+    def _declared(self, *lists: str) -> Iterator[tuple[str, Any, bool]]:
+        """Each entry of these lists, with its list's name and whether it is only lent."""
+        for convention in (*self._trusted, *self._others):
+            lent = convention not in self._trusted
+            for name in lists:
+                for entry in getattr(convention, name):
+                    if not (lent and _keyword(entry) in convention.private):
+                        yield name, entry, lent
+
+    def _names(self) -> list[Numbered]:
+        entries = (entry for _, entry, _ in self._declared("names"))
+        return list(dict.fromkeys(Numbered(e) if isinstance(e, str) else e for e in entries))
+
+    def _places(self) -> list[tuple[PlaceRank, Pair]]:
+        found: dict[tuple[str, str], tuple[PlaceRank, Pair]] = {}
+        for name, pair, _ in self._declared(*_PLACES):
+            found.setdefault((pair.keyword, pair.latitude), (_PLACES[name], pair))
+        return sorted(found.values(), key=lambda ranked: ranked[0])
+
+    def _times(self) -> dict[str, tuple[Role, Timing]]:
+        found: dict[str, tuple[Role, Timing]] = {}
+        for name, entry, lent in self._declared(*_TIMES):
+            found.setdefault(entry.keyword, (_TIMES[name], entry._replace(weak=entry.weak or lent)))
+        return found
+
+    def _exposures(self) -> dict[str, ExposureRank]:
+        found: dict[str, ExposureRank] = {}
+        for name, keyword, lent in self._declared(*_EXPOSURES):
+            demoted = lent and name == "exposures"
+            found.setdefault(keyword, ExposureRank.DURATION if demoted else _EXPOSURES[name])
+        return found
+
+
+GENERAL_ONLY = Vocabulary()

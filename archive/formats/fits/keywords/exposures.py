@@ -1,0 +1,92 @@
+"""For how long an HDU says that it was exposed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+
+from archive.formats.fits.keywords.hdu import Fact, Hdu
+from archive.formats.fits.keywords.vocabulary import ExposureRank
+from archive.sky.numbers import number
+from archive.sky.times import DAY, SECONDS_PER
+
+_LONGEST = 1e10  # seconds
+_IN_TIMEUNIT = ("XPOSURE",)  # FITS 4.0, 9.7
+_OF_A_BIAS = ("EXPTIME", "EXPOSURE")
+_WITH_UNIT = re.compile(r"(.*\d) ?([a-z]+)")
+_UNITS = (
+    (re.compile(r"\b(ms|msec|milli-?sec(ond)?s?)\b"), 1e-3),
+    (re.compile(r"\b(us|usec|micro-?sec(ond)?s?)\b"), 1e-6),
+    (re.compile(r"\b(ks|ksec)\b"), 1e3),
+    (re.compile(r"\b(s|secs?|seconds?)\b"), 1.0),
+    (re.compile(r"\b(minutes?|mins)\b|[\[(]min[\])]|\bin min\b"), 60.0),
+    (re.compile(r"\bhours?\b|[\[(]hr?[\])]"), 3600.0),
+    (re.compile(r"\bdays\b|[\[(]d(ay)?[\])]"), DAY),
+)
+_SAYS_SERIAL = re.compile(r"\b(number|index|id|identifier|counter|sequence)\b")
+_SAYS_TIME = re.compile(r"time|duration|length")
+_SAYS_TOTAL = re.compile(r"\b(total|sum|summed|cumulative|accumulated|combined|stacked)\b")
+_SAYS_ONE_FRAME = re.compile(r"frame time|\b(per|single|each|one) (sub|frame|coadd|image|exp)")
+
+
+@lru_cache(maxsize=256)
+def _unit(comment: str) -> float | None:
+    """The first unit named counts, unless it measures something else, as in "1 ms steps"."""
+    text = re.sub(r"\d ?[a-z]+", "", comment)
+    found = [(match.start(), size) for unit, size in _UNITS if (match := unit.search(text))]
+    return min(found)[1] if found else None
+
+
+def _seconds(hdu: Hdu, keyword: str, comment: str) -> float | None:
+    value, unit = hdu.header[keyword], _unit(comment)
+    if isinstance(value, str) and (spelled := _WITH_UNIT.fullmatch(value)):
+        value, unit = spelled[1], _unit(f"[{spelled[2]}]")
+    if unit is None and keyword in _IN_TIMEUNIT:
+        unit = SECONDS_PER.get(str(hdu.inherited("TIMEUNIT")).strip().lower())
+    amount = number(value)
+    if amount is None or not 0 <= amount < _LONGEST:
+        return None
+    return min(amount * (unit or 1), _LONGEST)
+
+
+@lru_cache(maxsize=256)
+def _rank_by_comment(comment: str, declared: ExposureRank) -> ExposureRank | None:
+    """None for a serial number, as in "Exposure request number"."""
+    if _SAYS_SERIAL.search(comment) and not (_SAYS_TIME.search(comment) or _unit(comment)):
+        return None
+    if _SAYS_ONE_FRAME.search(comment) and not _SAYS_TOTAL.search(comment):
+        return ExposureRank.ONE_FRAME
+    return declared
+
+
+def stated(hdu: Hdu) -> Iterator[Fact[float]]:
+    """Each card's seconds. Zero is true of a bias frame; elsewhere it stands for "not known"."""
+    for keyword, declared in hdu.words.exposures.items():
+        if keyword not in hdu.header:
+            continue
+        comment = hdu.comment(keyword)
+        seconds, rank = _seconds(hdu, keyword, comment), _rank_by_comment(comment, declared)
+        if seconds and rank is not None:
+            yield hdu.fact(seconds, keyword, rank=rank)
+        elif seconds == 0 and keyword in _OF_A_BIAS and hdu.part.layout is None:
+            yield hdu.fact(seconds, keyword, rank=ExposureRank.ZERO)
+
+
+def is_total(hdu: Hdu, fact: Fact[float]) -> bool:
+    return fact.rank == ExposureRank.TOTAL or bool(_SAYS_TOTAL.search(hdu.comment(*fact.keywords)))
+
+
+def best(hdu: Hdu) -> Fact[float] | None:
+    """A stack's total where a card gives it. A frame's time is never multiplied by their number."""
+    found = sorted(stated(hdu), key=lambda fact: fact.rank)
+    usual = next((fact for fact in found if fact.rank != ExposureRank.TOTAL), None)
+    if usual is None or len(found) == 1:
+        return found[0] if found else None
+    for fact in found:
+        if fact.rank == ExposureRank.TOTAL and fact.value >= usual.value:
+            return fact
+    if hdu.words.orders_exposures or is_total(hdu, usual):
+        return usual
+    longer = (f for f in found if f.value > 1.5 * usual.value and is_total(hdu, f))
+    return next((fact._replace(rank=ExposureRank.TOTAL) for fact in longer), usual)

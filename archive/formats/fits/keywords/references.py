@@ -1,0 +1,77 @@
+"""Times that count from a reference: TSTART, a column of times, an axis (FITS 4.0, 9.2 to 9.4)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from archive.formats.fits.columns import Header
+from archive.formats.fits.keywords.hdu import Hdu
+from archive.sky import times
+from archive.sky.numbers import number
+from archive.sky.times import DAY, JD_ZERO, SECONDS_PER
+
+# In the standard's order of precedence, with the Julian date that each subtracts.
+_REFERENCES = (("MJDREF", 0.0), ("BJDREF", JD_ZERO), ("JDREF", JD_ZERO))
+_OFFSETS = ("TIMEZERO", "TIMEOFFS")
+_SPLIT_AS = {"TIMEZERO": "TIMEZER"}  # to leave room for the letter
+
+
+class Reference(NamedTuple):
+    mjd: float  # with the offset added
+    unit: str  # of the times that count from it, unless they have their own
+    keywords: tuple[str, ...]
+
+    def plus(self, count: float, unit: str = "") -> float | None:
+        seconds = SECONDS_PER.get(unit.strip().lower() or self.unit)
+        return None if seconds is None else self.mjd + count * seconds / DAY
+
+
+def split_number(header: Header, keyword: str) -> tuple[float, tuple[str, ...]] | None:
+    """A value and its keywords. One that is split into a whole part and a fraction prevails."""
+    stem = _SPLIT_AS.get(keyword, keyword)
+    if (whole := number(header.get(f"{stem}I"))) is not None:
+        return whole + (number(header.get(f"{stem}F")) or 0), (f"{stem}I", f"{stem}F")
+    value = number(header.get(keyword))
+    return None if value is None else (value, (keyword,))
+
+
+def _stated(header: Header) -> Reference | None:
+    for keyword, zero in _REFERENCES:
+        if found := split_number(header, keyword):
+            value, keywords = found
+            return Reference(value - zero, "d" if keyword == "BJDREF" else "s", keywords)
+    dated = times.header_date(header.get("DATEREF"))
+    return Reference(dated.start, "s", ("DATEREF",)) if dated else None
+
+
+def _by_convention(hdu: Hdu) -> Reference | None:
+    if (epoch := hdu.words.epoch) is None:
+        return None
+    if not isinstance(epoch.mjd, str):
+        return Reference(epoch.mjd, epoch.unit, ())
+    mjd = number(hdu.part.header.get(epoch.mjd))
+    return Reference(mjd, epoch.unit, (epoch.mjd,)) if mjd else None
+
+
+def find(hdu: Hdu, default: Reference | None = None) -> Reference | None:
+    found = _stated(hdu.header) or _stated(hdu.primary) or _by_convention(hdu) or default
+    if found is None:
+        return None
+    found = found._replace(unit=str(hdu.inherited("TIMEUNIT") or found.unit).strip().lower())
+    for offset, keywords in filter(None, (split_number(hdu.header, key) for key in _OFFSETS)):
+        if offset:
+            mjd = found.plus(offset)
+            return None if mjd is None else Reference(mjd, found.unit, found.keywords + keywords)
+    return found
+
+
+def counted_twice(header: Header) -> float:
+    """TIMEZERO, where a light curve's TIME counts from TSTART, which then includes it already."""
+    start, zero = (split_number(header, keyword) for keyword in ("TSTART", "TIMEZERO"))
+    return zero[0] if start and zero and abs(start[0] - zero[0]) < abs(zero[0]) / 100 else 0
+
+
+def scale(hdu: Hdu) -> str:
+    """The time scale, without its realisation: TT from TT(TAI)."""
+    stated = hdu.inherited("TIMESYS") or (hdu.words.epoch.scale if hdu.words.epoch else "")
+    return str(stated).strip().upper().partition("(")[0]

@@ -1,0 +1,71 @@
+"""The frame of equatorial coordinates (FITS 4.0, 8.3)."""
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+
+from archive.formats.fits.columns import Header
+from archive.sky.numbers import number
+from archive.sky.positions import Frame
+
+B1950 = Frame("fk4", 1950.0)
+_FIRST_FK5 = 1984
+_SAID = {
+    "now": re.compile(r"jnow|of date"),
+    "icrs": re.compile(r"j2000|\bicrs\b"),
+    "b1950": re.compile(r"(?<![\d.])1950(\.0)?(?![\d.])"),
+}
+
+
+def _year(value: object) -> float | None:
+    year = number(value.strip().lstrip("JBjb") if isinstance(value, str) else value)
+    return year if year is not None and 1600 < year < 2200 else None
+
+
+def _year_of(mjd: float) -> float:
+    return 2000 + (mjd - 51544.5) / 365.25
+
+
+def _of_date(mjd: float) -> Frame:
+    return Frame("fk5", round(_year_of(mjd), 2))
+
+
+def _epoch_as_equinox(epoch: float | None, mjd: float | None) -> float | None:
+    """EPOCH is the old name of EQUINOX, but some write the date of the observation there."""
+    if epoch is None or epoch in (1950, 2000):
+        return epoch
+    is_date = abs(epoch - _year_of(mjd)) < 0.1 if mjd else round(epoch, 1) != epoch
+    return None if is_date else epoch
+
+
+def equatorial_frame(header: Header, primary: Header, mjd: float | None) -> Frame:
+    def get(keyword: str) -> object:
+        value = header.get(keyword)
+        return primary.get(keyword) if value is None else value
+
+    system = str(get("RADESYS") or get("RADECSYS") or "").strip().upper()
+    if system == "ICRS":
+        return Frame()
+    equinox = _year(get("EQUINOX")) or _epoch_as_equinox(_year(get("EPOCH")), mjd)
+    if system.startswith("FK4") and equinox != 2000:
+        return Frame("fk4", equinox or B1950.equinox)
+    if system == "GAPPT" and mjd:
+        return _of_date(mjd)
+    if equinox is None:
+        return Frame()
+    return Frame("fk4" if equinox < _FIRST_FK5 and system != "FK5" else "fk5", equinox)
+
+
+@lru_cache(maxsize=256)
+def _said(comment: str) -> str:
+    found = [name for name, words in _SAID.items() if words.search(comment)]
+    return found[0] if len(found) == 1 else ""
+
+
+def by_comment(comment: str, mjd: float | None) -> Frame | None:
+    """A card's own word outranks EQUINOX, which is often meant for the WCS alone."""
+    said = _said(comment)
+    if said == "now":
+        return _of_date(mjd) if mjd else None
+    return {"icrs": Frame(), "b1950": B1950}.get(said)

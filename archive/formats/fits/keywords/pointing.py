@@ -1,0 +1,155 @@
+"""Where an HDU says that it was observed: by pairs of cards, and by its WCS."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+from archive.formats.fits import wcs
+from archive.formats.fits.hdus import image_axes
+from archive.formats.fits.keywords import equinoxes
+from archive.formats.fits.keywords.declared import Pair
+from archive.formats.fits.keywords.hdu import Fact, Hdu
+from archive.formats.fits.keywords.vocabulary import PlaceRank
+from archive.model.observations import Corner, Patch
+from archive.sky.numbers import number
+from archive.sky.positions import Frame, angle, to_icrs
+
+Place = Fact[Corner]
+
+_SYSTEMS = {"icrs": Frame(), "b1950": equinoxes.B1950, "galactic": Frame("galactic")}
+_SAYS_UNIT = {
+    "degrees": re.compile(r"deg"),
+    "hours": re.compile(r"\b(hours?|hrs?)\b|[\[(]h[\])]"),
+    "radians": re.compile(r"\brad(ians?)?\b"),
+}
+_SAYS_RELATIVE = re.compile(r"\b(offsets?|relative|delta)\b")
+_HOLDS_RA = re.compile(r"RA|ALPHA|CRVAL1")
+_AGREEING = 1.0  # degrees, which leaves room for precession
+
+
+@lru_cache(maxsize=256)
+def _unit_said(comment: str) -> str | None:
+    return next((unit for unit, said in _SAYS_UNIT.items() if said.search(comment)), None)
+
+
+def _other_right_ascensions(hdu: Hdu, keyword: str) -> Iterator[tuple[str, float]]:
+    """Those that leave no doubt of their unit: sexagesimal, over 24, or of a WCS."""
+    for other, value in hdu.header.items():
+        if other != keyword and _HOLDS_RA.search(other) and (ra := angle(value, hours=True)):
+            of_wcs = other == "CRVAL1" and str(hdu.header.get("CTYPE1")).startswith("RA")
+            if of_wcs or (other != "CRVAL1" and (ra > 24 or number(value) is None)):
+                yield other, ra
+
+
+def _witness_of_hours(hdu: Hdu, keyword: str, ra: float) -> str | None:
+    """A card that gives fifteen times this number, unless one that is nearer gives it as it is."""
+    misses = [
+        (abs(other - factor * ra), factor, witness)
+        for witness, other in _other_right_ascensions(hdu, keyword)
+        for factor in (1, 15)
+    ]
+    miss, factor, witness = min(misses, default=(math.inf, 1, ""))
+    return witness if miss < _AGREEING and factor == 15 else None
+
+
+def _unpacked(value: float) -> float:
+    """From ddmmss.s."""
+    whole, rest = divmod(abs(value), 10_000)
+    return math.copysign(whole + rest // 100 / 60 + rest % 100 / 3600, value)
+
+
+def _degrees(hdu: Hdu, pair: Pair, comment: str) -> tuple[float, float, str] | None:
+    """The longitude and the latitude, and a remark on their unit."""
+    value, equatorial = hdu.header[pair.keyword], pair.system != "galactic"
+    lon, lat = angle(value, hours=equatorial), angle(hdu.header[pair.latitude])
+    if lon is None or lat is None:
+        return None
+    if number(value) is None:
+        return lon, lat, ""
+    if pair.unit == "packed":
+        return 15 * _unpacked(lon), _unpacked(lat), ""
+    unit = _unit_said(comment) or pair.unit
+    if unit == "radians" and abs(lon) <= math.tau and abs(lat) <= math.pi / 2:
+        return math.degrees(lon), math.degrees(lat), "radians"
+    if not (equatorial and 0 <= lon <= 24):
+        return lon, lat, ""
+    if witness := _witness_of_hours(hdu, pair.keyword, lon):
+        return 15 * lon, lat, f"RA in hours, as {witness} shows"
+    return (15 * lon, lat, "RA in hours") if unit == "hours" else (lon, lat, "")
+
+
+def _is_on_sky(lon: float, lat: float) -> bool:
+    """0, 0 is a placeholder."""
+    return bool(lon or lat) and -180 <= lon < 361 and abs(lat) <= 90
+
+
+def stated(hdu: Hdu, mjd: float | None) -> Iterator[Place]:
+    """The position that each pair of cards gives, best first."""
+    header = hdu.header
+    for rank, pair in hdu.words.places:
+        if pair.keyword not in header or pair.latitude not in header:
+            continue
+        comment = hdu.comment(pair.keyword)
+        found = _degrees(hdu, pair, comment)
+        if found is None or not _is_on_sky(*found[:2]):
+            continue
+        lon, lat, unit = found
+        frame = (
+            _SYSTEMS.get(pair.system)
+            or equinoxes.by_comment(comment, mjd)
+            or equinoxes.equatorial_frame(header, hdu.primary, mjd)
+        )
+        ra, dec = to_icrs(lon % 360, lat, frame)
+        how = ", ".join(filter(None, (unit, "" if frame.is_icrs else f"from {frame}")))
+        yield hdu.fact((float(ra), float(dec)), pair.keyword, pair.latitude, how=how, rank=rank)
+
+
+class Solution(NamedTuple):
+    """What a WCS gives."""
+
+    centre: Place | None = None
+    footprint: tuple[Patch, ...] = ()
+
+
+def _image_size(hdu: Hdu, axes: tuple[int, int]) -> tuple[float, float] | None:
+    if hdu.part.type not in ("image", "compressed-image"):
+        return None
+    shape = image_axes(hdu.part)
+    first, second = sorted(axes)
+    if len(shape) >= second:
+        width, height = number(shape[first - 1]), number(shape[second - 1])
+    else:  # a plate solution kept apart from its image
+        width, height = number(hdu.header.get("IMAGEW")), number(hdu.header.get("IMAGEH"))
+    return (width, height) if width and height else None
+
+
+def _says_relative(hdu: Hdu, axes: wcs.Axes) -> bool:
+    return bool(_SAYS_RELATIVE.search(hdu.comment(f"CTYPE{axes.longitude}")))
+
+
+def solution(hdu: Hdu, mjd: float | None) -> Solution:
+    header, axes = hdu.header, wcs.celestial_axes(hdu.header)
+    if axes and wcs.is_anchored(header, axes) and not _says_relative(hdu, axes):
+        numbers = axes.longitude, axes.latitude
+        keywords = tuple(f"{name}{n}" for name in ("CTYPE", "CRVAL") for n in numbers)
+    elif "PLTRAH" in header:
+        numbers, keywords = (1, 2), ("PLTRAH", "PLTDECD")
+    else:
+        return Solution()
+    frame = equinoxes.equatorial_frame(header, hdu.primary, mjd)
+    size = _image_size(hdu, numbers)
+    if size and (sky := wcs.mapping(header, frame)):
+        centre, footprint = wcs.outline(sky, *size)
+        if centre := centre or wcs.reference_position(header, frame) or _corner(footprint):
+            how = "the centre of the image"
+            return Solution(hdu.fact(centre, *keywords, how=how, rank=PlaceRank.WCS), footprint)
+    reference = wcs.reference_position(header, frame)
+    return Solution(hdu.fact(reference, *keywords, rank=PlaceRank.WCS) if reference else None)
+
+
+def _corner(footprint: tuple[Patch, ...]) -> Corner | None:
+    return footprint[0][0] if footprint else None

@@ -1,0 +1,59 @@
+"""The longitude of the site, which decides the night that a time belongs to."""
+
+from __future__ import annotations
+
+import math
+import re
+
+from archive.formats.fits.keywords.hdu import Hdu
+from archive.sky import times
+from archive.sky.numbers import number
+from archive.sky.positions import angle
+
+_ON_THE_GROUND = (6.3e6, 6.45e6)  # metres from the centre of the Earth
+_SIDEREAL_TIMES = ("LST", "ST", "LST-OBS", "SIDTIME")
+_AGREEING = 5  # degrees
+
+
+def _wrapped(degrees: float) -> float:
+    return (degrees + 180) % 360 - 180
+
+
+def _geocentric(hdu: Hdu) -> float | None:
+    """FITS 4.0, 9.2.3. Spacecraft use the same keywords."""
+    if "OBSGEO-X" not in hdu.header:
+        return None
+    x, y, z = (number(hdu.header.get(f"OBSGEO-{axis}")) or 0 for axis in "XYZ")
+    nearest, farthest = _ON_THE_GROUND
+    return math.degrees(math.atan2(y, x)) if nearest < math.hypot(x, y, z) < farthest else None
+
+
+def _by_sidereal_time(hdu: Hdu, mjd: float | None) -> float | None:
+    clocks = (times.clock(str(hdu.header[key])) for key in _SIDEREAL_TIMES if key in hdu.header)
+    local = next(filter(None, clocks), None)
+    return None if local is None or mjd is None else 360 * local - times.sidereal_degrees(mjd)
+
+
+def _signed(hdu: Hdu, keyword: str, degrees: float, mjd: float | None) -> float:
+    """Producers disagree on the sign. The sidereal time settles it, or else the card's words."""
+    if (witness := _by_sidereal_time(hdu, mjd)) is not None:
+        best = min(degrees, -degrees, key=lambda one: abs(_wrapped(one - witness)))
+        if abs(_wrapped(best - witness)) < _AGREEING:
+            return best
+    if "W" in str(hdu.header[keyword]).upper():
+        return -abs(degrees)
+    comment = hdu.comment(keyword)
+    return -degrees if "west" in comment and not re.search("east|neg|-", comment) else degrees
+
+
+def longitude(hdu: Hdu, mjd: float | None) -> float | None:
+    """Degrees east, from -180 to 180."""
+    if (geocentric := _geocentric(hdu)) is not None:
+        return geocentric
+    for keyword in hdu.words.longitudes:
+        if keyword in hdu.header:
+            value = hdu.header[keyword]
+            degrees = angle(value.strip(" EWew") if isinstance(value, str) else value)
+            if degrees is not None and abs(degrees) <= 360:
+                return _wrapped(_signed(hdu, keyword, degrees, mjd))
+    return None

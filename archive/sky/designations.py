@@ -1,0 +1,28 @@
+"""Catalogue numbers inside the longer names that observers type."""
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+
+_MESSIER = r"(?:M|Messier)[ _]*0*(?:110|10\d|[1-9]\d?)"
+_CATALOGUES = (
+    "NGC|IC|UGC|PGC|Abell|Arp|HCG|LDN|LBN|Sh ?2|vdB|RCW|Gum|Barnard|Caldwell|Mel|Melotte|Collinder"
+    "|HD|HIP|HR|SAO|TIC|KIC|EPIC|TOI|WASP|HAT-P|KELT|3C"
+)
+_DESIGNATION = rf"(?:{_MESSIER}|(?:{_CATALOGUES})[ _-]*\d+)"
+# A digit may carry the name on, as in M 1-92 or NGC 104 1234, unless an underscore sets it off.
+_FIRST = re.compile(rf"{_DESIGNATION}(?=_|[ ,;:/&+(-]+[^\W\d])", re.I)
+_FURTHER = re.compile(rf"(?<![^\W_]){_DESIGNATION}(?![^\W_]|[.-]\d)", re.I)
+_IN_BRACKETS = re.compile(rf"\(({_DESIGNATION})\)", re.I)
+_NOT_OF_IT = re.compile(r"(?<![a-z])(flats?|darks?|bias|arc|lamp|sky|off|offset)(?![a-z])", re.I)
+
+
+@lru_cache(maxsize=1024)
+def within(name: str) -> tuple[str, ...]:
+    """M31 from "M31 Panel 2" and from "Andromeda (M31)"; nothing from "M31 flat"."""
+    if _NOT_OF_IT.search(name):
+        return ()
+    if first := _FIRST.match(name):
+        return first[0], *_FURTHER.findall(name, first.end())
+    return tuple(_IN_BRACKETS.findall(name))

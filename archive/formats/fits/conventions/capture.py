@@ -1,0 +1,31 @@
+"""Capture programs, stacking programs and smart telescopes.
+
+They share the keywords of SBIG's FITS extensions, which are among the general ones. INDI and the
+ASIAIR use no others. SharpCap says "JNOW", and the Dwarf "end of exposure", in comments.
+"""
+
+from archive.formats.fits.keywords.declared import Count, Date, Keywords, Pair
+
+# RA and DEC are the mount's, which may be far off before a plate is solved.
+NINA = Keywords(
+    marks={"SWCREATE": r"N\.?I\.?N\.?A"},
+    targets=(Pair("OBJCTRA", "OBJCTDEC"),),
+    private=("OBJCTRA",),
+    moments=(Date("DATE-UTC", scale="UTC"),),
+)
+
+MAXIM_DL = Keywords(middles=(Date("MIDPOINT"), Count("JD-HELIO")))
+
+SHARPCAP = Keywords(middles=(Count("JD_UTC", scale="UTC"),))
+
+SIRIL = Keywords(
+    marks={"PROGRAM": "Siril", "STACKCNT": "", "NCOMBINE": ""},
+    private=("LIVETIME",),
+    totals=("LIVETIME",),
+)
+
+SEESTAR = Keywords(totals=("TOTALEXP", "TOTEXP"))
+
+DWARF = Keywords(exposures=("EXP",))
+
+UNISTELLAR = Keywords(centres=(Pair("FOVRA", "FOVDEC"),))

@@ -1,0 +1,13 @@
+"""ESO's raw and reduced files, by its Data Interface Control Document."""
+
+from archive.formats.fits.keywords.declared import Clock, Keywords, Pair
+
+# It needs no marks: its keywords are unmistakable, and the general ones beside them are right.
+ESO = Keywords(
+    names=("ESO OBS TARG NAME",),
+    centres=(Pair("ESO TEL TARG ALPHA", "ESO TEL TARG DELTA", unit="packed"),),
+    starts=(Clock("TM-START", in_seconds=True), Clock("TM_START", in_seconds=True)),
+    ends=(Clock("TM-END", in_seconds=True), Clock("TM_END", in_seconds=True)),
+    bands=("ESO INS FILT1 NAME", "ESO INS FILT2 NAME", "ESO INS FILT NAME"),
+    longitudes=("ESO TEL GEOLON",),
+)

@@ -1,0 +1,24 @@
+"""X-ray and gamma-ray missions, by the memos of NASA's Office of Guest Investigator Programs."""
+
+from archive.formats.fits.keywords.declared import Epoch, Keywords, Pair
+
+_MISSIONS = (
+    "CHANDRA|AXAF|XMM|SWIFT|NuSTAR|NICER|XTE|RXTE|SUZAKU|ASCA|ROSAT|SAX|HITOMI|XRISM|IXPE|eROSITA"
+    "|EXOSAT|EINSTEIN|GINGA|MAXI|HXMT|ASTROSAT|GLAST|FERMI|CGRO|INTEGRAL|AGILE"
+)
+
+# EXPTIME is the time of one frame here, and EXPOSURE that of the whole observation.
+OGIP = Keywords(
+    marks={"TELESCOP": f"^({_MISSIONS})", "HDUCLASS": "OGIP", "EXTNAME": "^EVENTS$", "ONTIME": ""},
+    exposures=("EXPOSURE", "LIVETIME", "ONTIME"),
+)
+
+INTEGRAL = Keywords(
+    marks={"TELESCOP": "^INTEGRAL", "ISDCLEVL": ""},
+    private=("NAME", "RA_SCX"),
+    names=("NAME",),
+    centres=(Pair("RA_SCX", "DEC_SCX"),),
+)
+
+# XRONOS and the Compton observatory count in truncated Julian days.
+TRUNCATED_JD = Keywords(marks={"TIMESYS": "^TJD", "CREATOR": "xronos"}, epoch=Epoch(40_000))

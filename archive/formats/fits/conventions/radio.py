@@ -1,0 +1,48 @@
+"""Radio telescopes: PSRFITS (Hotan et al. 2004), correlator output, and galactic pointings."""
+
+from archive.formats.fits.keywords.declared import Count, Date, Keywords, Pair
+from archive.sky.times import UNIX_EPOCH
+
+_GPS_EPOCH = 44244
+
+# DATE-OBS is when the file was opened; the STT cards give the first sample.
+PSRFITS = Keywords(
+    marks={"FITSTYPE": "PSRFITS", "STT_IMJD": ""},
+    names=("SRC_NAME",),
+    starts=(Count("STT_IMJD", plus=(("STT_SMJD", 1), ("STT_OFFS", 1))),),
+    moments=(Date("DATE-OBS", weak=True),),
+    durations=("SCANLEN",),
+)
+PSRFITS_EQUATORIAL = Keywords(
+    marks={"COORD_MD": "^(J2000|EQUAT)"},
+    private=("STT_CRD1",),
+    centres=(Pair("STT_CRD1", "STT_CRD2"),),
+)
+PSRFITS_GALACTIC = Keywords(
+    marks={"COORD_MD": "^GAL"},
+    private=("STT_CRD1",),
+    centres=(Pair("STT_CRD1", "STT_CRD2", system="galactic"),),
+)
+
+CORRELATORS = Keywords(
+    starts=(
+        Count("TIME", 1, UNIX_EPOCH, plus=(("MILLITIM", 1e-3),), scale="UTC", if_comment="unix"),
+        Count("UNIXTIME", 1, UNIX_EPOCH, scale="UTC"),
+        Count("GPSTIME", 1, _GPS_EPOCH, scale="GPS"),
+    ),
+)
+
+GALACTIC = Keywords(
+    centres=[
+        Pair(longitude, latitude, system="galactic")
+        for longitude, latitude in (
+            ("GLON", "GLAT"),
+            ("GLONG", "GLAT"),
+            ("GAL_LON", "GAL_LAT"),
+            ("GAL_LONG", "GAL_LAT"),
+            ("GALLON", "GALLAT"),
+            ("GAL_L", "GAL_B"),
+            ("LII", "BII"),
+        )
+    ],
+)

@@ -1,0 +1,55 @@
+"""The Sloan Digital Sky Survey, by its data model, and the surveys that followed it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.keywords.declared import Clock, Count, Date, Keywords, Pair
+from archive.formats.fits.keywords.vocabulary import PlaceRank
+from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.roles import Roles
+from archive.model.documents import Document
+from archive.model.observations import Observation, Sources
+
+# RA and DEC are the centre of the plate, up to 1.5 degrees from a fibre. In a spectrum, TAI is
+# the mean over its exposures.
+SDSS = Keywords(
+    marks={"TELESCOP": "^SDSS", "PLUG_RA": "", "TAIHMS": ""},
+    private=("TAI", "RA"),
+    names=("PLATEIFU", "MANGAID"),
+    sources=(Pair("PLUG_RA", "PLUG_DEC"),),
+    centres=(Pair("RA", "DEC"),),
+    starts=(Count("TAI-BEG", unit=1, scale="TAI"),),
+    moments=(Date("DATE-OBS", scale="TAI"), Clock("TAIHMS", scale="TAI")),
+    middles=(Count("TAI", unit=1, scale="TAI"),),
+    ends=(Count("TAI-END", unit=1, scale="TAI"),),
+)
+
+APOGEE = Keywords(marks={"TELESCOP": "^(apo|lco)(1|25)m"}, private=("OBJID",), names=("OBJID",))
+
+# picca keeps the forest of one quasar in each HDU.
+LYMAN_ALPHA = Keywords(names=("LOS_ID", "THING_ID"))
+
+# The first and the last exposure of a stack.
+LEGACY_SURVEYS = Keywords(starts=(Date("DATEOBS1"),), ends=(Date("DATEOBS2"),))
+
+
+class Spectrum(Convention):
+    """One fibre's file. Its header and its one row of results are the same observation."""
+
+    @classmethod
+    def claims(cls, document: Document) -> bool:
+        telescope = str(document.parts[0].header.get("TELESCOP"))
+        return telescope.startswith("SDSS") and any(part.rows == 1 for part in document.parts[2:3])
+
+    def is_series(self, table: Table, found: Roles) -> bool:
+        return table.number == 2 or super().is_series(table, found)
+
+    def index(self) -> Iterator[Observation | Sources]:
+        """The row's position, where the header has only the plate's."""
+        summary = next(table for table in self.tables if table.number == 2)
+        header = self.headers.groups[0]
+        if header.stated and header.stated.rank == PlaceRank.CENTRE and self.roles(summary).place:
+            header.stated = None
+        return super().index()

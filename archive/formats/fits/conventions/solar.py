@@ -1,0 +1,31 @@
+"""Solar instruments (Thompson 2006). Their axes turn with the Sun, so they give no position."""
+
+from archive.formats.fits.keywords.declared import Date, Epoch, Keywords
+
+_OBSERVATORIES = (
+    r"^(SOHO|SDO|STEREO|HINODE|SOLAR.?B|TRACE|YOHKOH|PROBA.?2|RHESSI|GOES|SOLO|SOLAR ORBITER|DKIST"
+    r"|NSO|BBSO|GONG|KANZ)\b|HELIOGRAPH"
+)
+
+SOLAR = Keywords(
+    marks={
+        "CTYPE1": "^(HPLN|HGLN|CRLN|HRLN|SOLAR.?X|SOLX|CARR)",
+        "CTYPE2": "^(HPLT|HGLT|CRLT|SOLAR.?Y|SOLY)",
+        "TELESCOP": _OBSERVATORIES,
+        "OBSRVTRY": _OBSERVATORIES,
+        "INSTRUME": r"^(AIA|HMI|LASCO|SECCHI|SUVI)(\b|_)|CALLISTO",
+        **dict.fromkeys(("RSUN_OBS", "SOLAR_R", "SOLAR_B0", "CRLN_OBS"), ""),
+    },
+    private=("INTERVAL",),
+    implied_name="Sun",
+    middles=(Date("T_OBS"),),
+    exposures=("SHT_MDUR",),
+    durations=("INTERVAL",),
+)
+
+# Its X-ray curves count seconds from the day in TIMEZERO, whatever MJDREF says.
+GOES = Keywords(
+    marks={"TELESCOP": "^GOES"},
+    misleading=("MJDREF", "TIMEZERO"),
+    epoch=Epoch("TIMEZERO", unit="s"),
+)

@@ -1,0 +1,31 @@
+"""Spectrographs of the IRAF era, and the libraries of spectra that were made with them."""
+
+from archive.formats.fits.keywords.declared import Clock, Count, Date, Keywords, Numbered, Pair
+
+# The tasks setairmass and setjd write the middle of the exposure.
+IRAF = Keywords(
+    names=(
+        Numbered("HDNAME", "HD"),
+        Numbered("HIPNAME", "HIP"),
+        Numbered("HRNAME", "HR"),
+        Numbered("SAONAME", "SAO"),
+        "BDNAME",
+    ),
+    centres=(Pair("TCSRA", "TCSDEC"), Pair("RA-D", "DEC-D")),
+    starts=(Count("MJD-STR"), Clock("UT-STR"), Clock("UTSHUT"), Clock("UTOPEN")),
+    moments=(Count("UTMJD"), Clock("UT-OBS"), Clock("UTOBS")),
+    middles=(Clock("UTMIDDLE"), Clock("UTMID"), Count("HJD"), Count("BJD", scale="TDB")),
+    ends=(Clock("UTC-END"), Clock("UTCEND"), Clock("UTSTOP")),
+)
+
+ANGLO_AUSTRALIAN = Keywords(centres=(Pair("MEANRA", "MEANDEC"),), exposures=("EXPOSED",))
+
+# Each keyword begins with the letter of the large or the small aperture.
+IUE = Keywords(
+    marks={"TELESCOP": "^IUE$"},
+    private=("SRA",),
+    names=("LOBJECT", "LTARGET", "SOBJECT", "STARGET"),
+    pointings=(Pair("LRA", "LDEC"), Pair("SRA", "SDEC")),
+    moments=(Date("LDATEOBS"), Clock("LTIMEOBS"), Date("SDATEOBS"), Clock("STIMEOBS")),
+    exposures=("LEXPTIME", "SEXPTIME"),
+)

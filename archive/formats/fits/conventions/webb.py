@@ -1,0 +1,16 @@
+"""The James Webb Space Telescope, by its keyword dictionary."""
+
+from archive.formats.fits.keywords.declared import Count, Keywords, Pair
+
+JWST = Keywords(
+    marks={"TELESCOP": "^JWST$", "DATAMODL": ""},
+    misleading=("EXPOSURE",),  # the number of the exposure
+    private=("DURATION",),
+    names=("SRCNAME", "TARGNAME", "TARGPROP"),
+    sources=(Pair("SRCRA", "SRCDEC"),),
+    centres=(Pair("RA_REF", "DEC_REF"),),
+    middles=(Count("EXPMID"),),
+    exposures=("EFFEXPTM", "XPOSURE"),
+    durations=("DURATION",),
+    bands=("FILTER", "GRATING", "PUPIL"),
+)

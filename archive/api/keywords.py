@@ -34,6 +34,7 @@ class Filters(TypedDict, total=False):
     ]
     path: Annotated[Path | Iterable[Path] | None, "Globs on the stored path; * crosses folders."]
     status: Annotated[Texts | None, "stored, indexed, damaged or unrecognised."]
+    lacks: Annotated[Texts | None, "Files that have no 'name', no 'time' or no 'position'."]
     rows: Annotated[
         Texts | Mapping[str, str | float] | None,
         "Conditions on the columns of tables, written as for where: 'MAG<15'.",

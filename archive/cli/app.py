@@ -70,6 +70,7 @@ FILTERS = (
     ),
     _option("path", "GLOB", "On the stored path; * crosses folders.", list[str]),
     _option("status", "STATUS", f"{', '.join(STATUSES)}.", list[str]),
+    _option("lacks", "WHAT", "Files with no name, no time or no position.", list[str]),
     _option("rows", "CONDITION", "On a table's column, such as 'MAG<15'. Repeatable.", list[str]),
     _option("targets", "TABLE", "Many names or positions, in place of --object and --near."),
     _option("encoding", "NAME", "The code page of a CSV file of targets, such as cp1250."),

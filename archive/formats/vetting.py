@@ -90,6 +90,7 @@ def observation(entry: Format, owner: Document, given: Observation) -> Observati
         row=_whole(given.row),
         night=_whole(given.night),
         loose=0,
+        inferred=(),
         names=tuple(filter(None, map(_optional_text, names))),
         band=_optional_text(given.band),
         instrument=_optional_text(given.instrument),

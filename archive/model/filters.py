@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+LACKABLE = ("name", "time", "position")
+
 
 class Cone(NamedTuple):
     """In ICRS degrees."""
@@ -58,6 +60,7 @@ class Filters:
     conditions: tuple[Condition, ...] = ()
     globs: tuple[str, ...] = ()
     statuses: tuple[str, ...] = ()
+    lacks: tuple[str, ...] = ()  # any of these, from LACKABLE
     file_ids: tuple[int, ...] = ()
     not_kinds: tuple[str, ...] = ()
     folders: tuple[bytes, ...] = ()  # at any depth below one of these
@@ -94,6 +97,5 @@ class Filters:
     @property
     def on_content(self) -> bool:
         """Whether they can tell the versions of a file apart."""
-        return bool(
-            self.on_observations or self.conditions or self.kinds or self.statuses or self.picks
-        )
+        of_file = self.conditions or self.kinds or self.statuses or self.lacks
+        return bool(self.on_observations or of_file or self.picks)

@@ -44,6 +44,16 @@ class Observation(NamedTuple):
     wavelength_max: float | None = None
     resolving_power: float | None = None
     loose: int = 0  # flags of Loose
+    inferred: tuple[str, ...] = ()  # further names, which the file does not state; all are loose
+
+
+class Origin(NamedTuple):
+    """The cards that one value of an observation came from, for people."""
+
+    part: int
+    role: str  # name, time, position or exposure
+    value: str
+    cards: str
 
 
 def listed(values: np.ndarray) -> list[float | None]:

@@ -31,6 +31,14 @@ class WatchedFolder(TypedDict):
     failures: list[Recent]
 
 
+class Lacking(TypedDict):
+    """The number of archived files that have none."""
+
+    name: int
+    time: int
+    position: int
+
+
 class ArchiveStatus(TypedDict):
     """What `status` gives."""
 
@@ -42,6 +50,7 @@ class ArchiveStatus(TypedDict):
     holdings: list[Holding]
     watches: list[WatchedFolder]
     failures: list[Recent]
+    lacking: Lacking
 
 
 class VersionEntry(TypedDict):
@@ -71,6 +80,15 @@ class RoleEntry(TypedDict):
     columns: str
 
 
+class OriginEntry(TypedDict):
+    """What searches take from a header."""
+
+    part: int
+    role: str  # name, time, position or exposure
+    value: str
+    cards: str
+
+
 class CardEntry(TypedDict):
     keyword: str
     value: Cell
@@ -95,6 +113,7 @@ class FileDetails(TypedDict):
     versions: list[VersionEntry]
     parts: list[PartEntry]
     roles: list[RoleEntry]
+    origins: list[OriginEntry]
     part: NotRequired[PartEntry]
     cards: NotRequired[list[CardEntry]]
 

@@ -16,7 +16,7 @@ import sqlalchemy as sa
 
 from archive.model.filters import Cone, Filters
 from archive.model.observations import Loose
-from archive.query import cards, globs
+from archive.query import cards, gaps, globs
 from archive.query.cards import Test
 from archive.sky import healpix, names, times
 from archive.store import aliases, catalogue, listings, schema, sets
@@ -66,6 +66,11 @@ _OF_VERSION = schema.versions.c.version == _whole("version")
 _AT_PATHS = _FILE.path.regexp_match(sa.bindparam("paths", type_=sa.Text))
 
 
+@cache
+def _lacking_any(roles: tuple[str, ...]) -> Test:
+    return sa.or_(*(gaps.lacks(schema.versions.c.content_id, role) for role in roles))
+
+
 def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
     tests: list[Test] = []
     for name, given, test in (
@@ -78,6 +83,8 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
         if given:
             values[name] = given
             tests.append(test)
+    if filters.lacks:
+        tests.append(_lacking_any(filters.lacks))
     if filters.current:
         tests.append(listings.IS_CURRENT)
     if filters.folders:
@@ -98,11 +105,16 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
 # Names
 
 
-def by_names(keys: KeyTest) -> tuple[sa.Select, sa.Select]:
+def is_believed(narrow: bool) -> list[Test]:
+    """Of an observation's other name. A narrow search leaves out those that were inferred."""
+    return [schema.other_names.c.inferred.is_(None)] if narrow else []
+
+
+def by_names(keys: KeyTest, narrow: bool = False) -> tuple[sa.Select, sa.Select]:
     others = schema.other_names.c
     return (
         _ids(_SEEN.name_key.is_not(None), keys(_SEEN.name_key)),
-        sa.select(others.observation_id).where(keys(others.name_key)),
+        sa.select(others.observation_id).where(keys(others.name_key), *is_believed(narrow)),
     )
 
 
@@ -117,9 +129,9 @@ def _listed(column: sa.ColumnElement) -> Test:
 
 
 @cache
-def _named_exactly() -> tuple[Test, sa.Select]:
+def _named_exactly(narrow: bool) -> tuple[Test, sa.Select]:
     """The test for `name_keys`, and the query for their aliases."""
-    return _among(*by_names(_listed)), aliased(_listed)
+    return _among(*by_names(_listed, narrow)), aliased(_listed)
 
 
 def alike(column: sa.ColumnElement, patterns: Sequence[str]) -> list[Test]:
@@ -129,21 +141,24 @@ def alike(column: sa.ColumnElement, patterns: Sequence[str]) -> list[Test]:
     ]
 
 
-def _named_by_patterns(session: Session, keys: Sequence[str], patterns: Sequence[str]) -> Test:
+def _named_by_patterns(
+    session: Session, keys: Sequence[str], patterns: Sequence[str], narrow: bool
+) -> Test:
     def own(column: sa.ColumnElement) -> Test:
         return sa.or_(*([column.in_(keys)] if keys else []), *alike(column, patterns))
 
     if not aliases.exist(session):
-        return _among(*by_names(own))
-    return _among(*by_names(lambda column: own(column) | column.in_(aliased(own))))
+        return _among(*by_names(own, narrow))
+    return _among(*by_names(lambda column: own(column) | column.in_(aliased(own)), narrow))
 
 
-def named(session: Session, typed: Sequence[str], values: Values) -> Test:
-    """The observations that bear one of these names, or an alias of one."""
-    keys = [key for name in typed if not names.is_pattern(name) for key in names.query_keys(name)]
-    if patterns := list(filter(names.is_pattern, typed)):
-        return _named_by_patterns(session, keys, patterns)
-    test, other_keys = _named_exactly()
+def named(session: Session, filters: Filters, values: Values) -> Test:
+    """The observations that bear one of the names, or an alias of one."""
+    exact = (name for name in filters.names if not names.is_pattern(name))
+    keys = [key for name in exact for key in names.query_keys(name, narrow=filters.narrow)]
+    if patterns := list(filter(names.is_pattern, filters.names)):
+        return _named_by_patterns(session, keys, patterns, filters.narrow)
+    test, other_keys = _named_exactly(filters.narrow)
     if aliases.exist(session):
         keys += session.column(other_keys, name_keys=keys)
     values["name_keys"] = keys
@@ -264,7 +279,7 @@ def _during(or_night: bool) -> Test:
 
 def _lookup(session: Session, filters: Filters, values: Values) -> Test | None:
     if filters.names:
-        return named(session, filters.names, values)
+        return named(session, filters, values)
     if filters.file_ids or filters.observation_ids is not None:
         return None
     if filters.cone:

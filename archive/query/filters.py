@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from archive import formats
 from archive.errors import UsageError
 from archive.model.documents import normal_keyword
-from archive.model.filters import Condition, Cone, Filters, TargetList
+from archive.model.filters import LACKABLE, Condition, Cone, Filters, TargetList
 from archive.model.results import STATUSES
 from archive.sky import healpix, times
 from archive.sky.positions import parse_position, parse_radius
@@ -138,6 +138,7 @@ def parse(given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]])
         conditions=_conditions(given.get("where")),
         globs=globs,
         statuses=_choices(given.get("status"), STATUSES, "status"),
+        lacks=_choices(given.get("lacks"), LACKABLE, "choice of --lacks named"),
         rows=_on_rows(given.get("rows")),
         targets=_targets(given),
     )

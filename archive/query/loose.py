@@ -22,7 +22,8 @@ def narrowed(session: Session, wide: Filters) -> Filters:
     if paths := list(spared.values()):
         more = f" and {len(paths) - _MOST_NAMED:,} more" if paths[_MOST_NAMED:] else ""
         log.warning(
-            "Left alone, since only rows of a table or a field of events match: %s%s. "
+            "Left alone, since only rows of a table, a field of events or an inferred name match: "
+            "%s%s. "
             "To take such a file, name it and give no filter.",
             ", ".join(paths[:_MOST_NAMED]),
             more,

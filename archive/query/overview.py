@@ -15,6 +15,7 @@ from archive.model.overviews import (
     VersionEntry,
     WatchedFolder,
 )
+from archive.query import gaps
 from archive.sky import times
 from archive.store import catalogue, listings, locations, watches
 from archive.store.database import Database
@@ -99,6 +100,7 @@ def status(database: Database, session: Session) -> ArchiveStatus:
         holdings=holdings,
         watches=[_watched(session, watch) for watch in watches.every(session)],
         failures=recent(session, _FAILED),
+        lacking=gaps.count(session),
     )
 
 
@@ -127,6 +129,5 @@ def file(session: Session, file_id: int) -> FileDetails:
     """Still without its parts."""
     query = listings.FILES.add_columns(files.c.moved_from).where(files.c.id == file_id)
     entry = session.execute(query).one()._asdict()
-    return cast(
-        FileDetails, entry | {"versions": _versions(session, file_id), "parts": [], "roles": []}
-    )
+    more = {"versions": _versions(session, file_id), "parts": [], "roles": [], "origins": []}
+    return cast(FileDetails, entry | more)

@@ -56,12 +56,16 @@ def _in_cells(
     return _bounded(session.column(query, starts=given))
 
 
-def _by_name(session: Session, name_keys: Sequence[str]) -> list[sa.Row]:
+def _by_name(session: Session, name_keys: Sequence[str], narrow: bool = False) -> list[sa.Row]:
     """The `key` and the `id` of each observation that bears one of these."""
     postgres, others, own = session.postgres, schema.other_names.c, schema.source_names.c
     holders: list[tuple[sa.ColumnElement, ...]] = [
         (_SEEN.name_key, _SEEN.id, sa.true()),
-        (others.name_key, others.observation_id, sa.true()),
+        (
+            others.name_key,
+            others.observation_id,
+            sa.and_(sa.true(), *conditions.is_believed(narrow)),
+        ),
     ]
     values: dict[str, object] = {"keys": sets.texts(postgres, name_keys)}
     if packed.exist(session):
@@ -98,13 +102,13 @@ def _near(session: Session, crowd: crowds.Crowd, radius: float) -> list[int]:
     return ids
 
 
-def _asking(session: Session, targets: Sequence[Target]) -> dict[str, list[int]]:
+def _asking(session: Session, targets: Sequence[Target], narrow: bool) -> dict[str, list[int]]:
     """The numbers of the targets that ask for each key, as a name or as an alias of one."""
     numbers = [n for n, target in enumerate(targets) for _ in target.names]
     asking = defaultdict(list)
     given = names.keys([name for target in targets for name in target.names])
     for number, key in zip(numbers, given, strict=True):
-        for meant in names.meanings(key):
+        for meant in names.meanings(key, narrow=narrow):
             asking[meant].append(number)
     if asking and aliases.exist(session):
         for group in aliases.groups(session, list(asking)):
@@ -155,8 +159,8 @@ def _find(
     session: Session, filters: Filters, targets: Sequence[Target], radius: float
 ) -> tuple[list[sa.Row], list[_Pairs]]:
     crowd = crowds.Crowd([target.position for target in targets], keys.ORDER)
-    asking = _asking(session, targets)
-    named = _by_name(session, list(asking)) if asking else []
+    asking = _asking(session, targets, filters.narrow)
+    named = _by_name(session, list(asking), filters.narrow) if asking else []
     ids = {row.id for row in named}.union(_near(session, crowd, radius) if len(crowd) else ())
     listed_ids = replace(filters, observation_ids=_bounded(sorted(ids)))
     rows = list(observed.candidates(session, listed_ids, observed.by_time, 2 * _MOST_CANDIDATES))

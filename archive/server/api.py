@@ -49,6 +49,7 @@ def _filters(
     where: Annotated[list[str] | None, Query(description="Such as EXPTIME>60")] = None,
     path: Annotated[list[str] | None, Query(description="A glob on the stored path")] = None,
     status: Annotated[list[str] | None, Query(description="Such as stored or damaged")] = None,
+    lacks: Annotated[list[str] | None, Query(description="name, time or position")] = None,
     rows: Annotated[
         list[str] | None, Query(description="On a table's column, such as MAG<15")
     ] = None,

@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     import numpy as np
 
 _MAX_KEY = 200
-_NO_NAMES = frozenset({"", "unknown", "none", "n/a", "null", "undefined", "indef", "nan", "?", "-"})
+_NO_NAMES = frozenset(
+    {"", "unknown", "none", "n/a", "null", "undefined", "indef", "nan"}
+    | {mark * count for mark in "?-*._" for count in range(1, 21)}
+)
+_ALSO_BARE = ("tic", "kic", "epic")
 _GREEK_WORDS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
     "sigma sigma tau upsilon phi chi psi omega"
@@ -119,14 +123,16 @@ def keys(given: list[str]) -> list[str]:
     return found.tolist()
 
 
-def query_keys(name: str) -> list[str]:
-    """The keys that a typed name stands for. A bare number may also be a HIP number."""
-    return meanings(key(name))
+def query_keys(name: str, *, narrow: bool = False) -> list[str]:
+    """The keys that a typed name stands for."""
+    return meanings(key(name), narrow=narrow)
 
 
-def meanings(found: str) -> list[str]:
-    """As `query_keys`, from a key."""
-    return [found, f"hip{found}"] if found.isdigit() else [found]
+def meanings(found: str, *, narrow: bool = False) -> list[str]:
+    """A bare number may be a HIP number; unless `narrow`, also a TIC, KIC or EPIC number."""
+    if not found.isdigit():
+        return [found]
+    return [prefix + found for prefix in ("", "hip", *(() if narrow else _ALSO_BARE))]
 
 
 def is_pattern(name: str) -> bool:

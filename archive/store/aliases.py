@@ -25,7 +25,8 @@ _POSITIONS = sa.select(_ALIAS.ra, _ALIAS.dec).where(_ALIAS.ra.is_not(None))
 _OBSERVATION_KEYS = sa.union_all(
     sa.select(schema.observations.c.name_key).where(schema.observations.c.id == sa.bindparam("id")),
     sa.select(schema.other_names.c.name_key).where(
-        schema.other_names.c.observation_id == sa.bindparam("id")
+        schema.other_names.c.observation_id == sa.bindparam("id"),
+        schema.other_names.c.inferred.is_(None),
     ),
     sa.select(listings.PACKED.c.name_key).where(schema.sources.c.id == sa.bindparam("id")),
     sa.select(schema.source_names.c.name_key).filter_by(source_id=sa.bindparam("id")),

@@ -124,9 +124,9 @@ def observations_agree(session: Session, content_id: int, found: observations.Fo
     """Whether the index holds these, allowing for the last digit on another processor."""
     from archive.store import runs
 
-    others: dict[int, dict[str, str]] = {}
+    others: dict[int, dict[str, tuple[str, bool | None]]] = {}
     for other in session.all(_OTHER_NAMES, content_id=content_id):
-        others.setdefault(other.observation_id, {})[other.name_key] = other.name
+        others.setdefault(other.observation_id, {})[other.name_key] = other.name, other.inferred
     packed = runs.Comparer(session, content_id)
     fresh = chain.from_iterable(observations.in_batches(found, packed))
     agreed = True
@@ -136,7 +136,7 @@ def observations_agree(session: Session, content_id: int, found: observations.Fo
             agreed = False
         elif agreed:
             observation_id, *stored = row
-            agreed = others.get(observation_id, {}) == (entry.other_names or {}) and (
+            agreed = others.get(observation_id, {}) == entry.other_names and (
                 tuple(stored) == entry.values or all(map(_close, stored, entry.values))
             )
     return agreed and packed.agreed
@@ -150,7 +150,7 @@ def is_outdated(session: Session, content_id: int) -> bool:
 def warn_if_outdated(session: Session) -> None:
     if count := session.count(schema.outdated):
         log.warning(
-            "The upgrade is unfinished, so searches miss the tables of %d files. "
+            "The upgrade is unfinished, so searches may miss %d files. "
             "`archive upgrade` goes on with it.",
             count,
         )

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import sqlalchemy as sa
 
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Loose, Observation, Sources
 from archive.sky import footprints, healpix, names
 from archive.store import bulk, schema
 from archive.store.session import Session
@@ -45,9 +45,45 @@ _DELETE_NAMES = schema.other_names.delete().where(
 )
 
 
+class OtherName(NamedTuple):
+    name: str
+    inferred: bool | None  # None for False, which takes no room
+
+
+_NO_OTHERS: dict[str, OtherName] = {}
+
+
 class Entry(NamedTuple):
     values: tuple[object, ...]  # of COLUMNS
-    other_names: dict[str, str] | None  # by key
+    other_names: dict[str, OtherName]  # by key
+
+
+def _other_names(one: Observation, shown_key: str | None) -> dict[str, OtherName]:
+    """A name that is stated outranks the same name inferred."""
+    others = {names.key(name): OtherName(name, True) for name in one.inferred}
+    others |= {names.key(name): OtherName(name, None) for name in one.names[1:]}
+    return {key: other for key, other in others.items() if key != shown_key}
+
+
+def _entry(one: Observation, pixel: int | None) -> Entry:
+    key = reach = footprint = span = None
+    name, end, loose = (one.names or one.inferred or (None,))[0], one.mjd_end, one.loose
+    if name is not None:
+        key, loose = names.key(name), loose if one.names else loose | Loose.NAME
+    if one.ra is not None and one.dec is not None:
+        reach = 0
+        if one.footprint:
+            reach = bisect_left(REACH_DEGREES, footprints.reach(one.ra, one.dec, one.footprint))
+            footprint = footprints.pack(one.footprint)
+    if (start := one.mjd_start) is not None:
+        end = start if end is None or end < start else end
+        span = min(bisect_left(SPAN_DAYS, end - start), len(SPAN_DAYS) - 1)
+    values = (
+        one.part, one.row, name, key, one.ra, one.dec, reach, pixel, footprint, start, end, span,
+        one.night, one.longitude, one.exposure, one.band, one.instrument, one.wavelength_min,
+        one.wavelength_max, one.resolving_power, int(loose) or None,
+    )  # fmt: skip
+    return Entry(values, _other_names(one, key) if one.names[1:] or one.inferred else _NO_OTHERS)
 
 
 def entries(found: Sequence[Observation]) -> list[Entry]:
@@ -55,43 +91,7 @@ def entries(found: Sequence[Observation]) -> list[Entry]:
     pixels = iter(
         healpix.pixels([o.ra for o in placed], [o.dec for o in placed]).tolist() if placed else ()
     )
-    result: list[Entry] = []
-    for (
-        part,
-        row,
-        given,
-        ra,
-        dec,
-        start,
-        end,
-        exposure,
-        band,
-        instrument,
-        night,
-        longitude,
-        patches,
-        low,
-        high,
-        power,
-        loose,
-    ) in found:
-        name = key = others = reach = pixel = footprint = span = None
-        if given:
-            name, key = given[0], names.key(given[0])
-            if len(given) > 1:
-                others = {k: other for other in given[1:] if (k := names.key(other)) != key}
-        if ra is not None and dec is not None:
-            reach, pixel = 0, next(pixels)
-            if patches:
-                reach = bisect_left(REACH_DEGREES, footprints.reach(ra, dec, patches))
-                footprint = footprints.pack(patches)
-        if start is not None:
-            end = start if end is None or end < start else end
-            span = min(bisect_left(SPAN_DAYS, end - start), len(SPAN_DAYS) - 1)
-        place = ra, dec, reach, pixel, footprint
-        rest = night, longitude, exposure, band, instrument, low, high, power, int(loose) or None
-        result.append(Entry((part, row, name, key, *place, start, end, span, *rest), others))
-    return result
+    return [_entry(one, None if one.ra is None else next(pixels)) for one in found]
 
 
 def _is_large(item: Observation | Sources) -> bool:
@@ -146,12 +146,12 @@ def write(session: Session, contents: Sequence[int], batch: Sequence[Entry]) -> 
     rows = [(first + n, contents[n], *entry.values) for n, entry in enumerate(batch)]
     bulk.insert(session, schema.observations.name, ("id", "content_id", *COLUMNS), rows)
     others = [
-        (observation_id, key, name)
+        (observation_id, key, *other)
         for observation_id, entry in enumerate(batch, first)
-        if entry.other_names
-        for key, name in entry.other_names.items()
+        for key, other in entry.other_names.items()
     ]
-    bulk.insert(session, schema.other_names.name, ("observation_id", "name_key", "name"), others)
+    columns = "observation_id", "name_key", *OtherName._fields
+    bulk.insert(session, schema.other_names.name, columns, others)
 
 
 def write_all(session: Session, content_id: int, found: Found) -> None:

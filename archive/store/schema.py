@@ -246,6 +246,7 @@ other_names = Table(
     _key("observation_id"),
     _key("name_key", Key),
     _required("name", Text),
+    Column("inferred", Boolean),  # true or NULL
     Index("store_other_names_key", "name_key"),
     sqlite_with_rowid=False,
 )

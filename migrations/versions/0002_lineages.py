@@ -71,16 +71,23 @@ def _mark_outdated() -> None:
     op.create_table("store_outdated", _key("content_id"))
     op.execute("""
         INSERT INTO store_outdated (content_id)
-        SELECT DISTINCT c.id FROM store_contents c JOIN store_parts p ON p.content_id = c.id
-        WHERE c.kind IN ('fits', 'desi-spectra') AND (p.layout_id IS NOT NULL OR p.type = 'groups')
+        SELECT id FROM store_contents
+        WHERE kind IN ('fits', 'desi-spectra', 'eso-spectrum', 'omdx', 'cmunipack')
     """)
+
+
+def _retry_refused() -> None:
+    """Files in xz, zip or Unix compress are now read. Without a ctime, a crawl reads them again."""
+    op.execute("UPDATE store_files SET ctime_ns = NULL WHERE fault IS NOT NULL")
 
 
 def upgrade() -> None:
     _add_lineages()
     op.add_column("store_observations", sa.Column("loose", sa.Integer()))
+    op.add_column("store_other_names", sa.Column("inferred", sa.Boolean()))
     _add_runs()
     _mark_outdated()
+    _retry_refused()
 
 
 def _add_lineages() -> None:

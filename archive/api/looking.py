@@ -61,7 +61,7 @@ class Looking(Base):
     def show(
         self, file: FileRef, part: PartRef = None, *, version: int | None = None
     ) -> FileDetails:
-        """A file's entry, versions, parts and column roles; with `part`, its cards too."""
+        """A file's entry, versions and parts, and what searches use; with `part`, its cards."""
         from archive.query import documents, overview
 
         with self._database.read() as session:
@@ -71,6 +71,7 @@ class Looking(Base):
         with self._document(shown["id"], version) as document:
             shown["parts"] = documents.describe_parts(document)
             shown["roles"] = documents.describe_roles(document)
+            shown["origins"] = documents.describe_origins(document)
             if part is not None:
                 shown["part"] = shown["parts"][documents.part_number(document, part)]
                 shown["cards"] = documents.describe_cards(documents.find_part(document, part))

@@ -45,7 +45,7 @@ def show(
     version: Annotated[int | None, typer.Option(metavar="N", help="An earlier version.")] = None,
     format: Json = None,
 ) -> None:
-    """Show a file's entry, history and parts."""
+    """Show a file's entry, history and parts, and the cards that searches use."""
     shown = sky.show(file, part, version=version)
     if _as_json(format, shown):
         return
@@ -55,6 +55,7 @@ def show(
                 print(f"{name:15}{terminal.cell(Field(name), value)}")
         _section("Versions", shown["versions"])
         _section("Parts", shown["parts"])
+        _section("What searches take from its headers", shown["origins"])
         _section("Roles of columns", shown["roles"])
         return
     for card in shown["cards"]:
@@ -75,6 +76,15 @@ def show(
         output.write(glance(table), "table", None)
 
 
+def _gaps(lacking: Mapping[str, object]) -> None:
+    entries = [
+        {"lacking": role, "files": count, "listed by": f"archive files --lacks {role}"}
+        for role, count in lacking.items()
+        if count
+    ]
+    _section("Files that some searches cannot find", entries)
+
+
 @command()
 def status(sky: Archive, format: Json = None) -> None:
     """Show what the archive holds, its watched folders and recent failures."""
@@ -92,6 +102,7 @@ def status(sky: Archive, format: Json = None) -> None:
         "Holdings",
         [{**entry, "bytes": terminal.size(entry["bytes"])} for entry in found["holdings"]],
     )
+    _gaps(found["lacking"])
     _section("Watched folders", [{**w, "failures": len(w["failures"])} for w in found["watches"]])
     _section("Recent failures", found["failures"])
 

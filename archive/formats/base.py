@@ -15,7 +15,7 @@ from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
 from archive.model.filters import Filters
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.results import Hit
@@ -124,6 +124,14 @@ class Format:
     def column_roles(self, document: Document) -> dict[int, dict[str, str]]:
         """What `index` takes from each table's columns, for people. Not part of the contract."""
         return {}
+
+    def origins(self, document: Document) -> Iterable[Origin]:
+        """What `index` takes from cards, for people. Not part of the contract."""
+        return ()
+
+    def conflicts(self, document: Document) -> Iterable[Breach]:
+        """Warnings of cards that disagree, for `validate` alone. Not part of the contract."""
+        return ()
 
     def check(self, document: Document, file_name: str) -> Iterable[Breach]:
         """How the document departs from its specification, by the names in `rules`."""

@@ -24,7 +24,7 @@ from archive.formats import reading
 from archive.model.arguments import PartRef, Rows
 from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
-from archive.model.overviews import CardEntry, PartEntry, RoleEntry
+from archive.model.overviews import CardEntry, OriginEntry, PartEntry, RoleEntry
 from archive.model.results import plain
 from archive.model.units import unit
 from archive.query import kinds
@@ -34,6 +34,9 @@ from archive.store.session import Session
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+
+_UNREADABLE = (ArchiveError, ValueError, TypeError, LookupError, ArithmeticError)
 
 
 class _Original(Blob):
@@ -158,11 +161,20 @@ def describe_parts(document: Document) -> list[PartEntry]:
 
 def describe_roles(document: Document) -> list[RoleEntry]:
     """None where they cannot be read, since that must not hide the rest of a file."""
-    with suppress(ArchiveError, ValueError, TypeError, LookupError, ArithmeticError):
+    with suppress(*_UNREADABLE):
         return [
             RoleEntry(part=number, role=role, columns=columns)
             for number, roles in formats.of(document).column_roles(document).items()
             for role, columns in roles.items()
+        ]
+    return []
+
+
+def describe_origins(document: Document) -> list[OriginEntry]:
+    with suppress(*_UNREADABLE):
+        return [
+            OriginEntry(part=one.part, role=one.role, value=one.value, cards=one.cards)
+            for one in formats.of(document).origins(document)
         ]
     return []
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from itertools import chain
 
 from archive.errors import IntegrityError, MissingFormatError, PackageError
 from archive.formats import reading
@@ -18,7 +19,8 @@ def _of_file(session: Session, file: FileEntry) -> Iterator[FileFinding]:
     version = catalogue.version(session, file.id, file.version)
     try:
         with salvage.contained(session), documents.opened(session, version) as document:
-            for finding in reading.findings(document, os.fsdecode(version.name)):
+            broken = reading.findings(document, os.fsdecode(version.name))
+            for finding in chain(broken, reading.conflicts(document)):
                 yield FileFinding(file.path, *finding)
     except (IntegrityError, MissingFormatError, PackageError) as error:
         rule = "file.store" if isinstance(error, IntegrityError) else "file.format"

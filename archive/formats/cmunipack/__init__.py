@@ -9,17 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from archive.errors import UnrecognisedFileError, UsageError
-from archive.formats import fields
+from archive.formats import fields, origins
 from archive.formats.base import Breach, Format, Selection, Uncut, public_table, without_trailer
 from archive.formats.cmunipack import curves, rules, structure
-from archive.formats.fits import editing, observations, pointing, wcs
+from archive.formats.fits import editing, wcs
+from archive.formats.fits.keywords import equinoxes, naming
 from archive.formats.holdings import Holdings
 from archive.model import records, vo
 from archive.model.blobs import Blob, pick_rows
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Legend, Part, Value
 from archive.model.filters import Filters
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Origin
 from archive.model.previews import StarChart
 from archive.model.records import Cells, derived
 from archive.sky import times
@@ -36,13 +37,22 @@ def _ids(document: Document, name: str, column: str) -> np.ndarray:
 def sky_mapping(document: Document) -> wcs.Mapping | None:
     part = document.find("WCS")
     return (
-        wcs.mapping(part.header, pointing.equatorial_frame(part.header, {}, None)) if part else None
+        wcs.mapping(part.header, equinoxes.equatorial_frame(part.header, {}, None))
+        if part
+        else None
     )
 
 
 def _on_sky(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(all="ignore"):
         return sky.convert(x + 0.5, y + 0.5)
+
+
+def _stated_position(header: Mapping[str, Value]) -> tuple[float, float] | None:
+    hours, dec = number(header["RA"]), number(header["DEC"])
+    if hours is None or dec is None or not (hours or dec):
+        return None
+    return hours * 15 % 360, dec
 
 
 class CMunipack(Format):
@@ -129,20 +139,28 @@ class CMunipack(Format):
             mjd_start=middle - half if timed else None,
             mjd_end=middle + half if timed else None,
             exposure=exposure,
-            band=next(iter(observations.words(header, ("FILTER",))), None),
+            band=next(iter(naming.words(header, ("FILTER",))), None),
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
         width, height = (number(header[key]) or 0 for key in ("WIDTH", "HEIGHT"))
         place, footprint = (
             wcs.outline(sky, width, height) if sky and min(width, height) > 0 else (None, ())
         )
-        hours, dec = number(header["RA"]), number(header["DEC"])
-        if hours is not None and dec is not None and (hours or dec):
-            place = hours * 15 % 360, dec
-        named = frame._replace(names=tuple(observations.words(header, ("OBJECT",))))
+        place = _stated_position(header) or place
+        named = frame._replace(names=tuple(naming.words(header, ("OBJECT",))))
         yield named._replace(ra=place[0], dec=place[1], footprint=footprint) if place else named
         if sky:
             yield from self._stars(document, sky, frame)
+
+    def origins(self, document: Document) -> Iterable[Origin]:
+        header = document.parts[0].header
+        cards = {
+            "name": "OBJECT",
+            "time": "JD (the middle, less half the exposure)",
+            "position": "RA, DEC" if _stated_position(header) else "its WCS",
+            "exposure": "EXPTIME",
+        }
+        return origins.fixed(next(iter(self.observations(document))), cards)
 
     def _stars(
         self, document: Document, sky: wcs.Mapping, frame: Observation

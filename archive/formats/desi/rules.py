@@ -11,6 +11,7 @@ from archive.formats.base import Breach, Rules, some
 from archive.formats.desi import columns, fibermaps, files
 from archive.formats.fits import hdus, values
 from archive.formats.fits.columns import integer
+from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.tables.fields import Table
 from archive.model import records
 from archive.model.documents import Document, Part
@@ -142,7 +143,7 @@ def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
             "the header gives the pixel {}/{}, and the name {}/{}".format(*stated, *named),
         )
     if pixel := stated or named:
-        table = Table(index, document.parts[index], document.parts[0])
+        table = Table(Hdu(index, document.parts[index], document.parts[0]))
         placed = outside = 0
         for _, rows in table.batches():
             ra, dec = fibermaps.positions(table, rows)

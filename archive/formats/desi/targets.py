@@ -11,6 +11,7 @@ import numpy as np
 from archive.errors import DamagedFileError, UsageError
 from archive.formats.desi import fibermaps, files
 from archive.formats.fits import values
+from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.tables import fields
 from archive.model import records
 from archive.model.documents import Document, Part
@@ -55,7 +56,8 @@ def _wavelength_range(document: Document) -> tuple[float, float] | tuple[None, N
 
 def sources(document: Document) -> Iterator[Sources]:
     """They point to FIBERMAP rows, in coadds too, since those are the rows of the arrays."""
-    tables = {table.part.name.upper(): table for table in reversed(fields.tables(document.parts))}
+    hdus = (Hdu(n, part, document.parts[0]) for n, part in enumerate(document.parts))
+    tables = {table.part.name.upper(): table for table in reversed(fields.tables(hdus))}
     if "FIBERMAP" in tables:
         low, high = _wavelength_range(document)
         band = ",".join(files.channels(document))

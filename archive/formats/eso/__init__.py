@@ -11,9 +11,10 @@ from archive.errors import DamagedFileError
 from archive.formats import previews
 from archive.formats.base import Breach, Selection
 from archive.formats.eso import cutting, roles, rules
-from archive.formats.fits import Fits, observations
+from archive.formats.fits import Fits, conventions
+from archive.formats.fits.keywords import conflicts, evidence, naming
 from archive.model.documents import Document, Part
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Origin
 from archive.model.previews import Spectra
 from archive.model.spectra import Spectrum
 from archive.sky.numbers import number
@@ -41,7 +42,7 @@ class EsoSpectrum(Fits):
 
     def observations(self, document: Document) -> Iterable[Observation]:
         header = document.parts[1].header | document.parts[0].header
-        first, *others = observations.observations(document.parts[:2])
+        first, *others = conventions.headers(document.parts[:2]).found
         low, high = number(header.get("WAVELMIN")), number(header.get("WAVELMAX"))
         if low is None or high is None:
             with suppress(DamagedFileError):
@@ -50,11 +51,18 @@ class EsoSpectrum(Fits):
             part=1,
             row=0,
             names=first.names + tuple(name for other in others for name in other.names),
-            band=next(iter(observations.words(header, ("DISPELEM",))), first.band),
+            band=next(iter(naming.words(header, ("DISPELEM",))), first.band),
             wavelength_min=low,
             wavelength_max=high,
             resolving_power=number(header.get("SPEC_RES")),
         )
+
+    def origins(self, document: Document) -> Iterable[Origin]:
+        first, *_ = conventions.headers(document.parts[:2]).groups
+        return evidence.explain(first, first.observation())
+
+    def conflicts(self, document: Document) -> Iterable[Breach]:
+        return conflicts.find(conventions.hdus(document.parts[:2]))
 
     def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
         wave, flux, error, quality = (

@@ -17,15 +17,15 @@ from archive.formats.fits import (
     conventions,
     editing,
     hdus,
-    observations,
     previews,
     repair,
     rules,
     values,
 )
+from archive.formats.fits.keywords import conflicts
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Part, Value
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
 
@@ -47,7 +47,7 @@ class Fits(Format):
         return hdus.write_parts(document.parts)
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        return observations.observations(document.parts)
+        return conventions.headers(document.parts).found
 
     @property
     def _reads_tables(self) -> bool:
@@ -65,6 +65,12 @@ class Fits(Format):
         convention = conventions.of(document)
         tables = convention.tables if self._reads_tables else ()
         return {table.number: found for table in tables if (found := convention.described(table))}
+
+    def origins(self, document: Document) -> Iterable[Origin]:
+        return conventions.of(document).origins() if self._reads_tables else ()
+
+    def conflicts(self, document: Document) -> Iterable[Breach]:
+        return conflicts.find(conventions.hdus(document.parts)) if self._reads_tables else ()
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         return conventions.of(document).healpix(file_name) if document.parts[1:] else None

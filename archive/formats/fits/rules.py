@@ -44,6 +44,10 @@ RULES: Rules = {
     "fits.column-format": "warning",
     "fits.misplaced-keyword": "warning",
     "fits.extension-count": "warning",
+    # These are found by `keywords/conflicts.py`.
+    "fits.time-conflict": "warning",
+    "fits.position-conflict": "warning",
+    "fits.exposure-conflict": "warning",
 }
 
 # The reserved keywords, by the type of their value.

@@ -6,15 +6,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from archive.formats import origins
 from archive.formats.base import Breach, NothingLeft, Selection, public_table, summary
-from archive.formats.fits import Fits, building, observations, values
+from archive.formats.fits import Fits, building, values
+from archive.formats.fits.keywords import naming
 from archive.formats.holdings import Holdings
 from archive.formats.omdx import curves, events, previews, rules
 from archive.model import records, vo
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Part
 from archive.model.filters import Filters
-from archive.model.observations import Observation
+from archive.model.observations import Observation, Origin
 from archive.model.previews import Scene
 from archive.model.records import Cells, derived
 from archive.sky import names, times
@@ -134,6 +136,10 @@ class Omdx(Fits):
                 if called or ra is not None:
                     yield event._replace(part=index, row=row, names=called, ra=ra, dec=dec)
 
+    def origins(self, document: Document) -> Iterable[Origin]:
+        cards = {"name": "M_NAME", "time": "M_MEANT and the frames", "exposure": "the frames"}
+        return origins.fixed(self._event(document), cards)
+
     def _event(self, document: Document) -> Observation:
         header = document.parts[0].header
         frames = events.frames(document)
@@ -143,11 +149,11 @@ class Omdx(Fits):
         longitude = number(header.get("M_STALON"))
         return Observation(
             0,
-            names=tuple(observations.words(header, ("M_NAME",))),
+            names=tuple(naming.words(header, ("M_NAME",))),
             mjd_start=min(moments, default=None),
             mjd_end=max(moments, default=None),
             exposure=number(sum(frame.exposure or 0.0 for frame in frames)) or None,
-            instrument=" ".join(observations.words(header, ("M_STA", "M_CAM"))) or None,
+            instrument=" ".join(naming.words(header, ("M_STA", "M_CAM"))) or None,
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
 

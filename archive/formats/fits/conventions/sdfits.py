@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from archive.formats.fits import pointing
 from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.keywords import equinoxes
 from archive.formats.fits.tables import clocks, naming, places, roles
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
@@ -52,7 +52,7 @@ def _positions(
     for (ctype, system, equinox, day), own in alike.items():
         stated = {"RADESYS": system or None, "EQUINOX": equinox or None}
         frames = {
-            "RA": pointing.equatorial_frame(stated, table.header, day or None),
+            "RA": equinoxes.equatorial_frame(stated, table.header, day or None),
             "GLON": places.GALACTIC,
         }
         if frame := frames.get(ctype.upper().split("-")[0]):

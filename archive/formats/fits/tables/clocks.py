@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits import timing
+from archive.formats.fits.keywords import references
 from archive.formats.fits.tables.fields import Field, Table
 from archive.sky import times
 from archive.sky.times import DAY, JD_ZERO
 
 Intervals = tuple[np.ndarray, np.ndarray]
 
-_SCALES = ("UTC", "TAI", "TT", "TDB", "GPS")
+_SCALES = ("UTC", "TAI", "TT", "TDB", "GPS", "TCB", "TCG")
 _DAYS = "(?:[bh]?mjd|m[bh]jd|[bh]?jd|btjd|bkjd|juliandate)"
 _TAIL = r"(?:utc|tai|tt|tdb|24\d{5,6})*"
 # Best first.
@@ -36,12 +36,7 @@ _MIDDLE = re.compile("mid|avg|mean")
 _CLOCK_TITLES = ("TIME-OBS", "UT", "UT-TIME", "UTC", "TIME")
 _OFFSET = re.compile(r"jd\w* *- *(2[,.]?4\d[\d,]{4,5}(?:\.\d+)?)")
 _NAMED_OFFSETS = {"btjd": 2457000.0, "bkjd": 2454833.0}
-_DAYS_PER = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1 / DAY),
-    **dict.fromkeys(("d", "day", "days"), 1.0),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 1 / 24),
-    "min": 1 / 1440, "ms": 1e-3 / DAY, "us": 1e-6 / DAY, "ks": 1e3 / DAY, "a": 365.25, "yr": 365.25,
-}  # fmt: skip
+_DAYS_PER = {unit: seconds / DAY for unit, seconds in times.SECONDS_PER.items()}
 _MODERN = (15_000, 80_000)  # MJD; a number outside it is not taken for one on its looks alone
 _ISO = re.compile(r"(?:[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?\n)*")
 _UNIX_ZERO = np.datetime64("1970-01-01")
@@ -108,8 +103,7 @@ def _dates(field: Field, clock: Field | None, rows: np.ndarray) -> Intervals:
 def _scale(table: Table, field: Field) -> str:
     titled = (scale for scale in _SCALES if field.word.endswith(scale.lower()))
     own = str(table.header.get(f"TCTYP{field.number}") or "").strip().upper()
-    general = str(table.keyword("TIMESYS") or "").strip().upper().partition("(")[0]
-    return next(titled, own if own in _SCALES else general)
+    return next(titled, own if own in _SCALES else references.scale(table.hdu))
 
 
 def _stated_offset(field: Field) -> float | None:
@@ -124,16 +118,11 @@ def _stated_offset(field: Field) -> float | None:
 
 def _elapsed(table: Table, field: Field) -> tuple[float, float] | None:
     """The MJD of zero, and the days in a step, by the header's reference time."""
-    for header in table.header, table.primary:
-        dated = times.header_date(header.get("DATEREF"))
-        if found := timing.reference(header) or (dated and timing.Reference(dated.start, "s")):
-            general = table.keyword("TIMEUNIT") or found.unit
-            header_days = _DAYS_PER.get(str(general).strip().lower())
-            own = field.unit or table.header.get(f"TCUNI{field.number}") or general
-            days = _DAYS_PER.get(str(own).strip().lower())
-            if days and header_days:
-                return found.mjd + timing.zero_point(table.header) * header_days, days
-    return None
+    if (found := references.find(table.hdu)) is None:
+        return None
+    own = field.unit or table.header.get(f"TCUNI{field.number}") or found.unit
+    days = _DAYS_PER.get(str(own).strip().lower())
+    return (found.mjd, days) if days else None
 
 
 def _readings(table: Table, field: Field, typical: float) -> Iterator[tuple[str, float, float]]:

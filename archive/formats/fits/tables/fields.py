@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from archive.formats.fits.keywords.hdu import Hdu
 from archive.model import records
-from archive.model.documents import Column, Part
+from archive.model.documents import Column
 from archive.sky.numbers import number
 
 BATCH = 1 << 15  # rows
@@ -94,14 +95,12 @@ def _ucd(given: object) -> tuple[str, ...]:
 
 
 class Table:
-    def __init__(self, number: int, part: Part, primary: Part) -> None:
-        self.number, self.part, self.primary = number, part, primary.header
-        self.header = part.header
+    def __init__(self, hdu: Hdu) -> None:
+        self.hdu, self.number, self.part = hdu, hdu.number, hdu.part
+        self.header, self.primary = hdu.header, hdu.primary
 
     def keyword(self, keyword: str) -> object:
-        """From its own header, or else the primary one."""
-        own = self.header.get(keyword)
-        return self.primary.get(keyword) if own is None else own
+        return self.hdu.inherited(keyword)
 
     @cached_property
     def fields(self) -> list[Field]:
@@ -151,6 +150,6 @@ class Table:
             yield np.arange(first, first + len(rows)), rows
 
 
-def tables(parts: list[Part]) -> list[Table]:
+def tables(hdus: Iterable[Hdu]) -> list[Table]:
     """Those that have rows."""
-    return [Table(n, part, parts[0]) for n, part in enumerate(parts) if part.rows]
+    return [Table(hdu) for hdu in hdus if hdu.part.rows]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits import pointing, wcs
+from archive.formats.fits import wcs
+from archive.formats.fits.keywords.equinoxes import equatorial_frame
 from archive.formats.fits.tables import skycoords
 from archive.formats.fits.tables.fields import Field, Table
 from archive.model.documents import Value
@@ -103,7 +104,7 @@ def _stated_frame(table: Table, field: Field) -> Frame | None:
     if re.search("icrs|2000", field.word):
         return Frame()
     if any(own.values()):
-        return pointing.equatorial_frame(own, {}, None)
+        return equatorial_frame(own, {}, None)
     if re.search(r"icrs|j2000", field.notes):
         return Frame()
     if match := re.search(r"(?:\bb|equinox[ =]*)(1[89]\d\d)\b|\b(1950)\b", field.notes):
@@ -120,13 +121,13 @@ def _years(equinox: Field, rows: np.ndarray) -> np.ndarray:
 def _by_equinox(lon: np.ndarray, lat: np.ndarray, equinoxes: np.ndarray, usual: Frame) -> Angles:
     ra, dec = on_sky(lon, lat, usual)
     for equinox in np.unique(equinoxes[(equinoxes > 1600) & (equinoxes < 2200)]).tolist():
-        own, frame = equinoxes == equinox, pointing.equatorial_frame({"EQUINOX": equinox}, {}, None)
+        own, frame = equinoxes == equinox, equatorial_frame({"EQUINOX": equinox}, {}, None)
         ra[own], dec[own] = on_sky(lon[own], lat[own], frame)
     return ra, dec
 
 
 def _header_frame(table: Table) -> Frame:
-    frame = pointing.equatorial_frame(table.header, table.primary, None)
+    frame = equatorial_frame(table.header, table.primary, None)
     return Frame() if frame.equinox in _GAIA_EPOCHS and not table.keyword("EQUINOX") else frame
 
 
@@ -326,9 +327,7 @@ def _by_wcs(table: Table) -> Iterator[Place | None]:
             if not (header.get("CRVAL1") or header.get("CRVAL2")):
                 plain = header.get("CDELT1", 1) == 1 and not header.get("CRPIX1")
                 yield pair(table, x, y, frame) if plain else None
-            elif sky := wcs.mapping(
-                header, pointing.equatorial_frame(table.header, table.primary, None)
-            ):
+            elif sky := wcs.mapping(header, equatorial_frame(table.header, table.primary, None)):
                 yield Place((x, y), "by their WCS", partial(_projected, table, x, y, sky))
 
 

@@ -1,0 +1,97 @@
+"""Where the cards of a header disagree about its time, its position or its exposure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+from archive.formats.base import Breach
+from archive.formats.fits.keywords import exposures, observations, pointing, stamps, timing
+from archive.formats.fits.keywords.hdu import Fact, Hdu
+from archive.formats.fits.keywords.observations import STRAY, Group
+from archive.formats.fits.keywords.stamps import Kind, Stamp
+from archive.formats.fits.keywords.vocabulary import ExposureRank, PlaceRank, Role
+from archive.sky import times
+from archive.sky.positions import separation
+from archive.sky.times import DAY
+
+# Producers mix time scales, which lie up to 70 s apart, and the Sun's frame, up to 500 s.
+_SLACK = 90 / DAY
+_SLACK_OF_WEAK = 600 / DAY
+
+
+def _cards(found: Fact | Stamp) -> str:
+    return " with ".join(found.keywords[:2])
+
+
+def _allowed(stamp: Stamp, start: float, end: float, day_only: bool) -> tuple[float, float]:
+    """From when to when a card of this role may lie."""
+    slack = stamp.step + (_SLACK if stamp.kind <= Kind.DATED else _SLACK_OF_WEAK)
+    if not stamp.is_instant:  # a date may be that of the evening
+        slack = 1
+    if stamp.role is Role.END:
+        return start - slack, math.inf
+    is_the_start = stamp.role is Role.START and stamp.kind <= Kind.DATED and not day_only
+    return start - slack, (start if is_the_start else end) + slack
+
+
+def _times(hdu: Hdu, group: Group) -> Iterator[str]:
+    seconds = group.exposure.value if group.exposure else None
+    if (used := timing.interval(hdu, seconds)) is None:
+        return
+    start, end, day_only = used.value
+    end = max(end or start, start + (seconds or 0) / DAY)
+    for stamp in stamps.read(hdu):
+        earliest, latest = _allowed(stamp, start, end, day_only)
+        if stamp.span.end < earliest or stamp.mjd > latest:
+            given = times.iso(stamp.mjd)
+            yield (
+                f"{_cards(stamp)} gives {given if stamp.is_instant else given.partition(' ')[0]}, "
+                f"but {used.keywords[0]}, which outranks it, puts the start at {times.iso(start)}"
+            )
+
+
+def _positions(hdu: Hdu, group: Group) -> Iterator[str]:
+    """The centre of a field may well lie far from one of its targets."""
+    if (used := group.place()) is None:
+        return
+    for place in pointing.stated(hdu, group.interval.value.start if group.interval else None):
+        distance = separation(*place.value, *used.value)
+        of_one_target = PlaceRank.SOURCE < min(place.rank, used.rank) and place.rank < PlaceRank.WCS
+        if place.rank < PlaceRank.WCS and group.strays(place):
+            yield f"{' and '.join(place.keywords)} lie far outside the image; searches use its WCS"
+        elif distance > STRAY and of_one_target and used.rank < PlaceRank.WCS:
+            yield (
+                f"{' and '.join(place.keywords)} lie {distance:.1f} degrees from "
+                f"{' and '.join(used.keywords)}, which searches use"
+            )
+
+
+def _exposures(hdu: Hdu, group: Group) -> Iterator[str]:
+    """A convention, or the word "total", explains why two differ."""
+    used = exposures.best(hdu)
+    if used is None or hdu.words.orders_exposures or exposures.is_total(hdu, used):
+        return
+    for other in exposures.stated(hdu):
+        differs = not math.isclose(other.value, used.value, rel_tol=0.05, abs_tol=0.5)
+        if differs and other.rank == ExposureRank.EXPOSURE:
+            yield (
+                f"{_cards(other)} gives {other.value:g} s, but {_cards(used)} {used.value:g} s, "
+                "which searches use"
+            )
+
+
+_CHECKS = {
+    "fits.time-conflict": _times,
+    "fits.position-conflict": _positions,
+    "fits.exposure-conflict": _exposures,
+}
+
+
+def find(hdus: Sequence[Hdu]) -> Iterator[Breach]:
+    """At most one of each kind for an HDU."""
+    groups, of_part = observations.grouped(hdus)
+    for hdu, number in zip(hdus, of_part, strict=True):
+        for rule, check in _CHECKS.items():
+            if message := next(check(hdu, groups[number]), None):
+                yield hdu.number, rule, message

@@ -1,0 +1,214 @@
+"""The observations in ordinary headers: one for a file, and more only where its HDUs disagree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
+
+from archive.formats.fits.keywords import exposures, naming, pointing, sites, timing
+from archive.formats.fits.keywords.hdu import Fact, Hdu
+from archive.formats.fits.keywords.pointing import Place
+from archive.formats.fits.keywords.vocabulary import PlaceRank
+from archive.model.observations import Observation, Patch
+from archive.sky import footprints, names
+from archive.sky.positions import separation, vector
+from archive.sky.times import DAY
+
+T = TypeVar("T")
+
+STRAY = 1.0  # degrees outside its image, from which a stated position is not believed
+_RECENT = 16  # groups that an HDU is compared with, besides the first, to stay linear
+_APART = 2 / 3600  # degrees between two targets
+_APART_UNDER_ONE_NAME = 1 / 60  # more than the steps of a dither
+
+
+def _better(one: Fact[T] | None, other: Fact[T] | None) -> Fact[T] | None:
+    return other if other and (one is None or other.rank < one.rank) else one
+
+
+@dataclass
+class Group:
+    """What the HDUs of one observation say between them."""
+
+    part: int
+    names: dict[str, Fact[str]]  # by key
+    inferred: dict[str, Fact[str]]
+    interval: Fact[timing.Interval] | None
+    exposure: Fact[float] | None
+    stated: Place | None
+    solved: Place | None
+    band: str | None
+    instrument: str | None
+    longitude: float | None
+    footprint: dict[Patch, None] = field(default_factory=dict)
+
+    def span(self) -> tuple[float, float] | None:
+        if self.interval is None:
+            return None
+        start, end, _ = self.interval.value
+        seconds = self.exposure.value if self.exposure else 0
+        return start, start + seconds / DAY if end is None else end
+
+    def strays(self, place: Place) -> bool:
+        """Whether it lies far outside all the images."""
+        if not (self.footprint and self.solved):
+            return False
+        if separation(*place.value, *self.solved.value) <= STRAY:
+            return False
+        outline = footprints.pack(list(self.footprint))
+        return not footprints.touches(outline, vector(*place.value), STRAY)
+
+    def place(self) -> Place | None:
+        if self.stated and self.strays(self.stated):
+            return self.solved
+        return _better(self.stated, self.solved)
+
+    def says_nothing(self) -> bool:
+        return not (self.names or self.interval or self.stated or self.solved)
+
+    def same_name(self, other: Group) -> bool:
+        return not self.names or not other.names or not self.names.keys().isdisjoint(other.names)
+
+    def same_place(self, other: Group) -> bool:
+        if self.stated is None or other.stated is None:
+            return True
+        apart = _APART_UNDER_ONE_NAME if self.names and other.names else _APART
+        return separation(*self.stated.value, *other.stated.value) < apart
+
+    def same_time(self, other: Group) -> bool:
+        mine, theirs = self.span(), other.span()
+        if mine is None or theirs is None or abs(mine[0] - theirs[0]) < 1e-3 / DAY:
+            return True
+        shared = min(mine[1], theirs[1]) - max(mine[0], theirs[0])
+        return shared >= min(mine[1] - mine[0], theirs[1] - theirs[0]) / 2
+
+    def take_names(self, other: Group) -> None:
+        self.names |= {key: name for key, name in other.names.items() if key not in self.names}
+        self.inferred = other.inferred | self.inferred
+
+    def take_place(self, other: Group) -> None:
+        self.stated = _better(self.stated, other.stated)
+        self.solved = self.solved or other.solved
+
+    def take_circumstances(self, other: Group) -> None:
+        """Whatever does not depend on the target."""
+        has_only_the_day = self.interval and self.interval.value.whole_day
+        is_finer = other.interval and not other.interval.value.whole_day
+        if self.interval is None or (has_only_the_day and is_finer and self.same_time(other)):
+            self.interval = other.interval
+        self.exposure = _better(self.exposure, other.exposure)
+        self.band = self.band or other.band
+        self.instrument = self.instrument or other.instrument
+        self.longitude = other.longitude if self.longitude is None else self.longitude
+
+    def absorb(self, other: Group) -> None:
+        if self.says_nothing() and not other.says_nothing():
+            self.part = other.part
+        self.take_names(other)
+        self.take_place(other)
+        self.take_circumstances(other)
+        self.footprint |= other.footprint
+
+    def observation(self) -> Observation:
+        start, end = self.span() or (None, None)
+        place = self.place()
+        ra, dec = place.value if place else (None, None)
+        return Observation(
+            self.part,
+            names=tuple(name.value for name in self.names.values()),
+            ra=ra,
+            dec=dec,
+            mjd_start=start,
+            mjd_end=end,
+            exposure=self.exposure.value if self.exposure else None,
+            band=self.band,
+            instrument=self.instrument,
+            longitude=self.longitude,
+            footprint=tuple(self.footprint) if place else (),
+            inferred=tuple(
+                one.value for key, one in self.inferred.items() if key not in self.names
+            ),
+        )
+
+
+def _read(hdu: Hdu, primary: Group | None) -> Group:
+    exposure = exposures.best(hdu)
+    lasting = exposure or (primary.exposure if primary else None)
+    interval = timing.interval(hdu, lasting.value if lasting else None)
+    if interval and primary and primary.interval:
+        interval = None if timing.is_miscounted(interval, primary.interval) else interval
+    dated = interval or (primary.interval if primary else None)
+    mjd = dated.value.start if dated else None
+    solution = pointing.solution(hdu, mjd)
+    objects = naming.objects(hdu)
+    return Group(
+        hdu.number,
+        objects,
+        {names.key(name.value): name for name in naming.inferred(hdu, objects)},
+        interval,
+        exposure,
+        next(pointing.stated(hdu, mjd), None),
+        solution.centre,
+        naming.band(hdu),
+        naming.instrument(hdu),
+        sites.longitude(hdu, mjd if dated and not dated.value.whole_day else None),
+        dict.fromkeys(solution.footprint),
+    )
+
+
+def _has_a_target_in_each(extensions: Sequence[Group]) -> bool:
+    """As against the chips of a mosaic, which have their own centres but are one observation."""
+    placed = [
+        one
+        for one in extensions
+        if one.stated and one.stated.rank < PlaceRank.WCS and not one.footprint
+    ]
+    return any(not one.same_place(following) for one, following in pairwise(placed))
+
+
+def _copy(group: Group) -> Group:
+    return replace(group, names=group.names.copy(), footprint=group.footprint.copy())
+
+
+def _inherit(own: Group, primary: Group, *, same_target: bool) -> None:
+    """An extension's own exposure outranks the total of the whole file."""
+    if same_target:
+        own.take_names(primary)
+        own.take_place(primary)
+    exposure = own.exposure
+    own.take_circumstances(primary)
+    own.exposure = exposure or own.exposure
+
+
+class Grouped(NamedTuple):
+    groups: list[Group]
+    of_part: list[int]  # for each part, the place of its group
+
+    @property
+    def found(self) -> list[Observation]:
+        return [group.observation() for group in self.groups]
+
+
+def grouped(hdus: Sequence[Hdu]) -> Grouped:
+    """A file that names nothing still has one observation, so that header searches list it."""
+    primary = _read(hdus[0], None)
+    extensions = [_read(hdu, primary) for hdu in hdus[1:]]
+    by_place = _has_a_target_in_each(extensions)
+
+    def same_target(one: Group, other: Group) -> bool:
+        return one.same_name(other) and (not by_place or one.same_place(other))
+
+    groups, of_part = [_copy(primary) if extensions else primary], [0]
+    for own in extensions:
+        candidates = of_part[-1], 0, *range(len(groups))[-_RECENT:]
+        alike = (n for n in candidates if same_target(groups[n], own) and groups[n].same_time(own))
+        if (match := next(alike, None)) is None:
+            _inherit(own, primary, same_target=same_target(own, primary))
+            match = len(groups)
+            groups.append(own)
+        else:
+            groups[match].absorb(own)
+        of_part.append(match)
+    return Grouped(groups, of_part)

@@ -24,33 +24,53 @@ def test_every_sample_comes_back_identical(sampled, tmp_path):
 
 def test_the_main_searches(sampled):
     assert names(sampled.search(object="NGC 4151")) == [
-        "HRSz0yd020fm_c2f.fits", "NICMOSn4hk12010_mos.fits", "UITfuv2582gc.fits",
-        "WFPC2u5780205r_c0fx.fits", "tst0014.fits",
+        "FOSy19g0309t_c2f.fits", "HRSz0yd020fm_c2f.fits", "IUElwp25637mxlo.fits",
+        "NICMOSn4hk12010_mos.fits", "UITfuv2582gc.fits", "WFPC2u5780205r_c0fx.fits", "tst0014.fits",
     ]  # fmt: skip
     spectra = sampled.search(object="EX Lup")
     assert (len(spectra), len(set(spectra["instrument"]))) == (4, 2)
     assert names(sampled.files(healpix="64/5299")) == ["spectra-64-5299.fits"]
 
 
-def test_every_expectation(sampled):
-    wrong = []
-    with open(SHARED / "expected.tsv", encoding="utf-8") as stream:
+def unmet(sky, table):
+    """The lines of an expected.tsv that the archive does not bear out, and how many it has."""
+    with open(table, encoding="utf-8") as stream:
         rows = list(csv.DictReader(stream, delimiter="\t"))
+    wrong = []
     for row in rows:
-        path = f"*/{row['file']}"
-        found = sampled.search(path=path, object=row["object"] or None)
+        path, place = f"*/{row['file']}", f"{row['ra']} {row['dec']}".strip()
+        found = sky.search(path=path, object=row["object"] or None)
         checks = {"found": len(found) > 0}
         if row["mjd_start"] and found:
-            checks["start"] = abs(found["mjd_start"][0] - float(row["mjd_start"])) * 86400 <= float(
-                row["within_s"]
-            )
+            miss = abs(found["mjd_start"][0] - float(row["mjd_start"])) * 86400
+            checks["start"] = miss <= float(row["within_s"])
         if row["exposure"] and found:
             checks["exposure"] = abs(found["exposure"][0] / float(row["exposure"]) - 1) <= 1e-3
-        if row["ra"]:
-            checks["cone"] = len(sampled.files(path=path, near=f"{row['ra']} {row['dec']}")) == 1
+        if row.get("band") and found:
+            checks["band"] = found["band"][0] == row["band"]
+        if place:
+            checks["cone"] = len(sky.files(path=path, near=place)) == 1
+        if place and row.get("why"):  # these give the position itself, not a point of the image
+            near = sky.search(path=path, object=row["object"] or None, near=place)
+            checks["position"] = len(near) > 0 and min(near["separation"]) < 2
+        if row.get("not_near"):
+            checks["elsewhere"] = not sky.files(path=path, near=row["not_near"])
         wrong += [(row["file"], name) for name, passed in checks.items() if not passed]
-    assert len(rows) > 60
-    assert wrong == []
+    return wrong, len(rows)
+
+
+def test_every_expectation(sampled):
+    wrong, count = unmet(sampled, SHARED / "expected.tsv")
+    assert (wrong, count > 60) == ([], True)
+
+
+@pytest.mark.parametrize(("folder", "files"), [("wild", "files"), ("faults/headers", ".")])
+def test_every_expectation_of_other_fields(lite, folder, files):
+    table = SHARED / folder / "expected.tsv"
+    named = {line.partition("\t")[0] for line in table.read_text().splitlines()[1:]}
+    assert lite.ingest(*(SHARED / folder / files / name for name in named)).not_archived == 0
+    wrong, count = unmet(lite, table)
+    assert (wrong, count > 20) == ([], True)
 
 
 def same(ours, theirs):
@@ -68,6 +88,17 @@ def same(ours, theirs):
         scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
         return np.allclose(ours, theirs, rtol=1e-6, atol=1e-7 * scale, equal_nan=True)
     return np.array_equal(ours, theirs)
+
+
+def with_implied_points(hdu, title, values):
+    """astropy reads 12345 in F6.2 as 12345, where the standard has 123.45."""
+    column = hdu.columns[title] if title in hdu.columns.names else None
+    if column is None or not column.format.precision:
+        return values
+    spelled = np.asarray(hdu.data.view(np.ndarray)[title])
+    zero = column.bzero or 0
+    implied = (values - zero) / 10**column.format.precision + zero
+    return np.where(np.char.find(spelled, b".") < 0, implied, values)
 
 
 def test_values_agree_with_astropy(sampled):
@@ -98,7 +129,9 @@ def test_values_agree_with_astropy(sampled):
                     }
                     if isinstance(hdu, fits.TableHDU):  # astropy reads a blank or null field as 0
                         pairs = {
-                            k: (np.ma.masked_invalid(a) if a.dtype.kind == "f" else a, b)
+                            k: (np.ma.masked_invalid(a), with_implied_points(hdu, k, b))
+                            if a.dtype.kind == "f"
+                            else (a, b)
                             for k, (a, b) in pairs.items()
                         }
                 elif data is not None and hdu.is_image and data.size:

@@ -94,6 +94,9 @@ BROKEN = {
     "fits.column-format": table(TFORM1=" J"),
     "fits.misplaced-keyword": primary(PCOUNT=0),
     "fits.extension-count": primary(NEXTEND=2),
+    "fits.time-conflict": primary(DATE__OBS="2024-03-05T21:30:00", MJD__OBS=60374.5125),
+    "fits.position-conflict": primary(RA=10.0, DEC=5.0, OBJCTRA="05 00 00", OBJCTDEC="+05 00 00"),
+    "fits.exposure-conflict": primary(EXPTIME=30, EXPOSURE=300),
     "fits.checksum": SIGNED.replace(b"'CATALOGUE'", b"'CATALOGUF'"),
     "fits.datasum": SIGNED.replace(b"star 7", b"star 8"),
     "fits.fixed-format": header_block("SIMPLE  = T", card("BITPIX", 8), card("NAXIS", 0)),
@@ -175,7 +178,8 @@ RULES = {rule: severity for entry in formats.every() for rule, severity in entry
 
 
 def findings(raw):
-    return list(reading.findings(reading.read(Bytes(raw)), "spectra-64-5299.fits"))
+    document = reading.read(Bytes(raw))
+    return [*reading.findings(document, "spectra-64-5299.fits"), *reading.conflicts(document)]
 
 
 @pytest.fixture(scope="module")

@@ -104,7 +104,9 @@ def header_date(value: object, *, lenient: bool = True) -> Span | None:
         word = match[2].lower()
         month = int(word) if word.isdigit() else _MONTHS.index(word) + 1 if word in _MONTHS else 0
         day, year = int(match[1]), int(match[3]) + (1900 if len(match[3]) < 4 else 0)
-        if day > 31 and len(match[3]) <= 2:  # yy/mm/dd
+        if not word.isdigit() and len(match[3]) == 2 and year < 1950:  # 01-May-23 is no FITS date
+            year += 100
+        elif day > 31 and len(match[3]) <= 2:  # yy/mm/dd
             day, year = int(match[3]), 1900 + day
         elif month > 12:  # mm/dd/yy
             day, month = month, day

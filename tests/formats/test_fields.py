@@ -71,6 +71,10 @@ STARTS = {
     f"GPSTIME={Time(ISO).gps}": START,
     f"TELESCOP='SDSS 2.5-M'; MJD=60375; TAI-BEG={Time(ISO).tai.mjd * 86400}": START,
     "TELESCOP='IUE'; LDATEOBS='05/03/95'; LTIMEOBS='21:30:00'": at("1995-03-05T21:30:00"),
+    "DATE-OBS='05-Mar-24 21:30:00'": START,
+    "DATE-OBS='1970-01-01T00:02:10'": None,
+    "MJD-OBS=51544.499257": None,
+    f"CREATOR='lcurve (xronos5.22)'; MJDREFI=55197; TSTART={START - 40000}; TIMEUNIT='d'": START,
     "MJD=12.5; EXPSTART=0.0": None,
 }
 
@@ -131,6 +135,7 @@ PLACES = {
     ),
     "RA=84.0 / B1950; DEC=5.0": icrs(84, 5, frame=FK4()),
     "ESO TEL TARG ALPHA=53517.3; ESO TEL TARG DELTA=-52328.0": ORION,
+    "TELESCOP='SOFIA'; TELRA=5.588139; TELDEC=-5.39111": ORION,
     "GLON=30.0; GLAT=4.0": icrs(30, 4, frame="galactic"),
     "COORD_MD='GAL'; STT_CRD1='30.0'; STT_CRD2='4.0'": icrs(30, 4, frame="galactic"),
     "STT_CRD1='30.0'; STT_CRD2='4.0'": None,

@@ -29,6 +29,7 @@ _KNOWN = (
     ".sdss",
     ".eso",
     ".spectrographs",
+    ".sofia",
     ".solar",
     ".radio",
     ".oifits",

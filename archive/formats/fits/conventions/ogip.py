@@ -20,5 +20,9 @@ INTEGRAL = Keywords(
     centres=(Pair("RA_SCX", "DEC_SCX"),),
 )
 
-# XRONOS and the Compton observatory count in truncated Julian days.
-TRUNCATED_JD = Keywords(marks={"TIMESYS": "^TJD", "CREATOR": "xronos"}, epoch=Epoch(40_000))
+# XRONOS and the Compton observatory count in truncated Julian days, whatever MJDREF was copied.
+TRUNCATED_JD = Keywords(
+    marks={"TIMESYS": "^TJD", "CREATOR": "xronos"},
+    misleading=("MJDREF", "MJDREFI", "MJDREFF"),
+    epoch=Epoch(40_000),
+)

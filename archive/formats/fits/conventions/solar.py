@@ -4,18 +4,19 @@ from archive.formats.fits.keywords.declared import Date, Epoch, Keywords
 
 _OBSERVATORIES = (
     r"^(SOHO|SDO|STEREO|HINODE|SOLAR.?B|TRACE|YOHKOH|PROBA.?2|RHESSI|GOES|SOLO|SOLAR ORBITER|DKIST"
-    r"|NSO|BBSO|GONG|KANZ)\b|HELIOGRAPH"
+    r"|NSO|BBSO|GONG|KANZ)\b|HELIOGRAPH|\bSOLAR TELESCOPE"
 )
 
 SOLAR = Keywords(
     marks={
         "CTYPE1": "^(HPLN|HGLN|CRLN|HRLN|SOLAR.?X|SOLX|CARR)",
         "CTYPE2": "^(HPLT|HGLT|CRLT|SOLAR.?Y|SOLY)",
-        "TELESCOP": _OBSERVATORIES,
-        "OBSRVTRY": _OBSERVATORIES,
+        "CTYPE3": "^HPL[NT]",
+        **dict.fromkeys(("TELESCOP", "OBSRVTRY", "MISSION"), _OBSERVATORIES),
         "INSTRUME": r"^(AIA|HMI|LASCO|SECCHI|SUVI)(\b|_)|CALLISTO",
         **dict.fromkeys(("RSUN_OBS", "SOLAR_R", "SOLAR_B0", "CRLN_OBS"), ""),
     },
+    misleading=("LONGITUD",),  # on the Sun
     private=("INTERVAL",),
     implied_name="Sun",
     middles=(Date("T_OBS"),),

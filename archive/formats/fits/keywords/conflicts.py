@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from archive.formats.base import Breach
 from archive.formats.fits.keywords import exposures, observations, pointing, stamps, timing
-from archive.formats.fits.keywords.hdu import Fact, Hdu
+from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.keywords.observations import STRAY, Group
 from archive.formats.fits.keywords.stamps import Kind, Stamp
 from archive.formats.fits.keywords.vocabulary import ExposureRank, PlaceRank, Role
@@ -18,10 +18,6 @@ from archive.sky.times import DAY
 # Producers mix time scales, which lie up to 70 s apart, and the Sun's frame, up to 500 s.
 _SLACK = 90 / DAY
 _SLACK_OF_WEAK = 600 / DAY
-
-
-def _cards(found: Fact | Stamp) -> str:
-    return " with ".join(found.keywords[:2])
 
 
 def _allowed(stamp: Stamp, start: float, end: float, day_only: bool) -> tuple[float, float]:
@@ -45,8 +41,10 @@ def _times(hdu: Hdu, group: Group) -> Iterator[str]:
         earliest, latest = _allowed(stamp, start, end, day_only)
         if stamp.span.end < earliest or stamp.mjd > latest:
             given = times.iso(stamp.mjd)
+            own = [keyword for keyword in stamp.keywords if keyword != used.keywords[0]]
             yield (
-                f"{_cards(stamp)} gives {given if stamp.is_instant else given.partition(' ')[0]}, "
+                f"{' with '.join(own[:2] or stamp.keywords)} gives "
+                f"{given if stamp.is_instant else given.partition(' ')[0]}, "
                 f"but {used.keywords[0]}, which outranks it, puts the start at {times.iso(start)}"
             )
 
@@ -76,8 +74,8 @@ def _exposures(hdu: Hdu, group: Group) -> Iterator[str]:
         differs = not math.isclose(other.value, used.value, rel_tol=0.05, abs_tol=0.5)
         if differs and other.rank == ExposureRank.EXPOSURE:
             yield (
-                f"{_cards(other)} gives {other.value:g} s, but {_cards(used)} {used.value:g} s, "
-                "which searches use"
+                f"{other.keywords[0]} gives {other.value:g} s, but {used.keywords[0]} "
+                f"{used.value:g} s, which searches use"
             )
 
 

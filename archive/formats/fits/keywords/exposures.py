@@ -11,7 +11,7 @@ from archive.formats.fits.keywords.vocabulary import ExposureRank
 from archive.sky.numbers import number
 from archive.sky.times import DAY, SECONDS_PER
 
-_LONGEST = 1e10  # seconds
+_LONGEST = 1e9  # seconds, or 32 years
 _IN_TIMEUNIT = ("XPOSURE",)  # FITS 4.0, 9.7
 _OF_A_BIAS = ("EXPTIME", "EXPOSURE")
 _WITH_UNIT = re.compile(r"(.*\d) ?([a-z]+)")
@@ -45,9 +45,8 @@ def _seconds(hdu: Hdu, keyword: str, comment: str) -> float | None:
     if unit is None and keyword in _IN_TIMEUNIT:
         unit = SECONDS_PER.get(str(hdu.inherited("TIMEUNIT")).strip().lower())
     amount = number(value)
-    if amount is None or not 0 <= amount < _LONGEST:
-        return None
-    return min(amount * (unit or 1), _LONGEST)
+    seconds = None if amount is None else amount * (unit or 1)
+    return seconds if seconds is not None and 0 <= seconds < _LONGEST else None
 
 
 @lru_cache(maxsize=256)

@@ -13,7 +13,7 @@ from archive.sky import designations, names
 _INSTRUMENTS = ("INSTRUME", "TELESCOP")
 # What programs write where the observer has typed nothing.
 _NO_OBJECT = re.compile(
-    r"data|image|object|target|default|dummy|untitled|unnamed|unspecified|undef|unk|tbd|na|0|-1"
+    r"data|image|object|target|default|dummy|untitled|unnamed|unspecified|undef|unk|tbd|any|na|0|-1"
     r"|(no|unknown)[ _-]?(name|target|object)|not[ _-]?(available|applicable|set|given|defined)",
     re.I,
 )

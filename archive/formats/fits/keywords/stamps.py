@@ -34,6 +34,7 @@ _TIME_AXIS = re.compile(r"TIME\b.*|UTC|TAI|TT|TDB|TCB|TCG|GPS|MJD|JD")
 _AXES = [(n, f"CTYPE{n}") for n in range(1, 10)]
 _CENTURY = 36525  # days
 _MJD_1950 = 33282
+_EPOCHS = (33281.92346, 33281.92313, 51544.49926)  # B1950 in TT and in UTC; J2000 in UTC
 _MJD_1900 = 15020
 
 
@@ -271,6 +272,12 @@ def _along_axis(hdu: Hdu, n: int, kind: str) -> Iterator[Stamp]:
         yield from _from_reference(role, reference, mjd, scale, f"CTYPE{n}", keyword)
 
 
+def _is_default(stamp: Stamp) -> bool:
+    """A camera whose clock was never set starts in 1970. WCS libraries write their own epoch."""
+    of_library = stamp.kind is Kind.COUNTED and any(abs(stamp.mjd - e) < 2e-5 for e in _EPOCHS)
+    return of_library or stamp.mjd // 1 == times.UNIX_EPOCH
+
+
 def read(hdu: Hdu) -> list[Stamp]:
     cards = list(_cards(hdu))
     if axis := _time_axis(hdu):
@@ -278,4 +285,5 @@ def read(hdu: Hdu) -> list[Stamp]:
         if isinstance(value := hdu.header.get(keyword), str):  # a clock, as radio telescopes write
             cards.append(_Card(Clock(keyword), value, Role.START, False, references.scale(hdu)))
     found = [*_dated(hdu, cards), *filter(None, (_counted(hdu, card) for card in cards))]
-    return [*found, *_elapsed(hdu), *(_along_axis(hdu, *axis) if axis else ())]
+    found += [*_elapsed(hdu), *(_along_axis(hdu, *axis) if axis else ())]
+    return [stamp for stamp in found if not _is_default(stamp)]

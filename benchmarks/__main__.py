@@ -28,7 +28,7 @@ from benchmarks.watching import watch
 def frames(scratch):
     folder = scratch.workload("frames", 5000)
     ours, peer = race(scratch.ingest(folder), lambda: module("peers", "ccdproc", folder))
-    faster("Ingest 5,000 frames", ours, "ccdproc", peer, 4)
+    faster("Ingest 5,000 frames", ours, "ccdproc", peer, 5)
     search = [*ARCHIVE, "search", "--object", "Field 7", "--db", scratch.folder / "sky.db"]
     ours, peer = race(
         lambda: search, lambda: [sys.executable, "-c", "import sqlalchemy, numpy"], repeats=9

@@ -34,7 +34,7 @@ _TIME_AXIS = re.compile(r"TIME\b.*|UTC|TAI|TT|TDB|TCB|TCG|GPS|MJD|JD")
 _AXES = [(n, f"CTYPE{n}") for n in range(1, 10)]
 _CENTURY = 36525  # days
 _MJD_1950 = 33282
-_EPOCHS = (33281.92346, 33281.92313, 51544.49926)  # B1950 in TT and in UTC; J2000 in UTC
+_EPOCHS = (33281.9235, 33281.9231, 51544.4993)  # B1950 in TT and in UTC; J2000 in UTC
 _MJD_1900 = 15020
 
 
@@ -105,10 +105,11 @@ def _remarks(comment: str) -> _Remarks:
 
 def _cards(hdu: Hdu) -> Iterator[_Card]:
     """Local times are left out: no standard card gives their zone."""
-    for keyword in [keyword for keyword in hdu.words.times if keyword in hdu.header]:
+    header, usual_scale = hdu.header, references.scale(hdu)
+    for keyword in [keyword for keyword in hdu.words.times if keyword in header]:
         role, declared = hdu.words.times[keyword]
         value, remarks = hdu.header[keyword], _remarks(hdu.comment(keyword))
-        scale = declared.scale or remarks.scale or references.scale(hdu)
+        scale = declared.scale or remarks.scale or usual_scale
         if isinstance(value, str) and (own := _OWN_SCALE.fullmatch(value.strip())):
             value, scale = own.groups()
         elif remarks.local and not _OWN_ZONE.search(str(value)):
@@ -274,8 +275,7 @@ def _along_axis(hdu: Hdu, n: int, kind: str) -> Iterator[Stamp]:
 
 def _is_default(stamp: Stamp) -> bool:
     """A camera whose clock was never set starts in 1970. WCS libraries write their own epoch."""
-    of_library = stamp.kind is Kind.COUNTED and any(abs(stamp.mjd - e) < 2e-5 for e in _EPOCHS)
-    return of_library or stamp.mjd // 1 == times.UNIX_EPOCH
+    return stamp.mjd // 1 == times.UNIX_EPOCH or round(stamp.mjd, 4) in _EPOCHS
 
 
 def read(hdu: Hdu) -> list[Stamp]:

@@ -22,12 +22,13 @@ _FRAME = "(?:j2000|icrs|2000|b?1950|deg|degrees|d|hms|dms|h|hrs?|hours?|rad)*"
 _ROLES = {
     "name": r"(?:object|obj|star|target|targ|source|main|primary|common|proper)?names?"
     r"|objects?|stars?"
-    r"|targets?|source|mainid|targetid|designation|identifier",
+    r"|targets?|source|proper|mainid|targetid|designation|identifier",
     "alias": r"(?:alias|aliases|aka|others?"
     r"|(?:other|alt|alternate|alternative)(?:names?|ids?|designations?)"
     r"|synonyms?|ids|identifiers|crossids?|alsoknownas)\d*|name\d+",
     "id": r"(?:object|obj|star|source)?id",
     "catalogue": r"(?:hip|hic|hd|hr|sao|tyc|ngc|ic|messier|tic|kic|gj|gaiadr\d)(?:id|no|number)?",
+    "gliese": "gl|gliese",  # as HYG has it, with its prefix; a bare number is a galactic longitude
     "ra": rf"(?:target|targ|obj|objct)?(?:ra|rightascension|alpha){_FRAME}",
     "dec": rf"(?:target|targ|obj|objct)?(?:dec?|decl|declination|delta){_FRAME}",
     "position": rf"(?:position|coord|coords|coordinates|radec){_FRAME}",
@@ -61,6 +62,8 @@ def _score(cells: Sequence[str]) -> int:
 
 
 def _name(cell: str, title: str, role: str) -> list[str]:
+    if role == "gliese" and number(cell) is not None:
+        return []
     if role != "catalogue" and _is_plain_name(cell):
         return [cell]
     found = []
@@ -132,7 +135,7 @@ class _Columns:
         self._ends_in_aliases = not placing and roles.get(len(titles) - 1) == "alias"
         self._names = [
             (n, titles[n], role)
-            for wanted in ("name", "id", "catalogue", "alias")
+            for wanted in ("name", "id", "catalogue", "gliese", "alias")
             for n, role in roles.items()
             if role == wanted
         ]
@@ -236,22 +239,24 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
     """From a path, an astropy Table, a SkyCoord or a list. One bad row refuses them all."""
     sheet = _sheet(source, encoding)
     columns = _Columns(sheet.titles, _roles(sheet, sheet.titles)) if sheet.titles else None
-    entries, rows = [], sheet.rows
+    entries, nameless, rows = [], [], sheet.rows
     if rows and rows[-1][1][0].lower().rstrip(":") in ("total", "sum", "average"):
         rows = rows[:-1]  # a spreadsheet's footer
     for place, cells in rows:
         try:
             entry = columns.target(cells) if columns else _untitled(cells[0])
-            if named and entry.position and not entry.names:
-                raise ValueError(f"it has a position but no name. {_TITLES}")
         except ValueError as error:
             raise UsageError(f"{sheet.label}, {place}: {error}") from None
+        if named and entry.position and not entry.names:
+            nameless.append(place)
         if entry.names or entry.position:
             entries.append(entry)
     if not entries:
         raise UsageError(f"{sheet.label} holds no names or positions")
     if columns and (doubt := columns.doubt_of_unit([cells for _, cells in rows], entries)):
         raise UsageError(f"{sheet.label}: {doubt}")
+    if nameless:
+        raise UsageError(f"{sheet.label}, {nameless[0]}: it has a position but no name. {_TITLES}")
     odd = next((name for entry in entries for name in entry.names if not name.isascii()), None)
     if sheet.guessed_encoding and odd:
         log.warning(

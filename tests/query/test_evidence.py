@@ -33,7 +33,7 @@ def test_show_gives_the_cards_behind_each_value(lite, data):
         (0, "exposure", "60 s", "EXP"),
     ]
     (time,) = lite.show("b.fits")["origins"]
-    assert (time["role"], time["cards"]) == ("time", "the rows of its tables")
+    assert (time["role"], time["cards"]) == ("time", "the rows of its data")
 
 
 def test_the_examples_of_the_specified_kinds_say_why_too(lite, example_folder):

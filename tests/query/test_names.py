@@ -142,6 +142,8 @@ def test_right_ascensions_that_may_be_hours_need_a_unit(tmp_path):
     stars = ["Sol,0.0,0.0", "Sirius,6.752481,-16.716116", "Vega,18.61564,38.783692"]
     with pytest.raises(UsageError, match=r't.csv: no value of ra passes 24.*"ra \[hours\]"'):
         read("ra", stars)
+    (tmp_path / "hyg.csv").write_text("id,hip,gl,proper,ra [h],dec\n7,,Gl 551,Proxima,14.5,-62.7")
+    assert targets.read(tmp_path / "hyg.csv")[0] == (("Proxima", "Gl 551"), (217.5, -62.7))
     assert read("ra [hours]", stars)[1] == pytest.approx(101.287215)
     assert read("ra [deg]", stars)[1] == read("RAdeg", stars)[1] == 6.752481
     assert read("ra", ["M31,10.68,41.27", "M33,23.46,30.66"]) == [10.68, 23.46]

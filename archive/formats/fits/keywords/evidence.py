@@ -9,7 +9,7 @@ from archive.formats.fits.keywords.hdu import Fact
 from archive.formats.fits.keywords.observations import Group
 from archive.model.observations import Observation, Origin
 
-_FROM_ROWS = "the rows of its tables"
+_FROM_ROWS = "the rows of its data"
 
 
 def _origin(fact: Fact, role: str, value: str) -> Origin:

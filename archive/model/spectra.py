@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from archive.model.results import Hit
-from archive.model.units import unit
+from archive.model.units import spectral, spectral_unit, unit
 
 if TYPE_CHECKING:
     import numpy as np
@@ -28,14 +28,18 @@ class Spectrum(NamedTuple):
     ivar: np.ndarray | None = None
     mask: np.ndarray | None = None
     resolution: np.ndarray | None = None  # the diagonals of the resolution matrix
+    assumed_unit: bool = False  # the file does not state that of the wavelength
+    redshift: float | None = None
 
     def nanometres(self) -> np.ndarray:
         """NaN where the file's unit is not one of wavelength, frequency or energy."""
+        if known := spectral(self.wavelength_unit):
+            return known.to_nanometres(self.wavelength)
         import numpy as np
         from astropy import units
 
         try:
-            given = units.Quantity(self.wavelength.astype(float), unit(self.wavelength_unit))
+            given = units.Quantity(self.wavelength, spectral_unit(self.wavelength_unit), float)
             return given.to_value(units.nm, units.spectral())
         except (ValueError, TypeError):
             return np.full(len(self.wavelength), np.nan)
@@ -65,6 +69,7 @@ class SpectrumHit:
     mjd: float | None
     spectrum: Spectrum
     version: int
+    redshift: float | None = None
 
 
 def middle(exposures: Sequence[Hit] | Sequence[Observation]) -> float | None:

@@ -2,12 +2,104 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
+    import numpy as np
     from astropy.units import UnitBase
+
+LIGHT = 299_792_458.0  # m/s
+_HC = 1239.841984332  # eV nm
+
+
+class Spectral(NamedTuple):
+    """A unit of wavelength, or of something that goes as its inverse."""
+
+    name: str  # astropy's
+    nanometres: float  # of one of it
+    inverse: bool = False
+
+    def to_nanometres(self, values: np.ndarray) -> np.ndarray:
+        import numpy as np
+
+        with np.errstate(all="ignore"):
+            given = values.astype(float)
+            return self.nanometres / given if self.inverse else given * self.nanometres
+
+
+_ANGSTROMS = r"a|aa|å|[aå]ng(s|str[oö]e?ms?)?|0\.1nm|(10\*\*|1e)-10m"
+_SPECTRAL = {
+    _ANGSTROMS: Spectral("Angstrom", 0.1),
+    r"nm|nanomet(er|re)s?": Spectral("nm", 1),
+    r"[uµμ]m|mum|microns?|micromet(er|re)s?": Spectral("um", 1e3),
+    r"mm|millimet(er|re)s?": Spectral("mm", 1e6),
+    r"cm|centimet(er|re)s?": Spectral("cm", 1e7),
+    r"m|met(er|re)s?": Spectral("m", 1e9),
+    r"hz|hertz": Spectral("Hz", LIGHT * 1e9, inverse=True),
+    r"khz|kilohertz": Spectral("kHz", LIGHT * 1e6, inverse=True),
+    r"mhz|megahertz": Spectral("MHz", LIGHT * 1e3, inverse=True),
+    r"ghz|gigahertz": Spectral("GHz", LIGHT, inverse=True),
+    r"thz": Spectral("THz", LIGHT / 1e3, inverse=True),
+    r"ev": Spectral("eV", _HC, inverse=True),
+    r"kev": Spectral("keV", _HC / 1e3, inverse=True),
+    r"mev": Spectral("MeV", _HC / 1e6, inverse=True),
+    r"gev": Spectral("GeV", _HC / 1e9, inverse=True),
+    r"(1?/cm|cm(\^|\*\*)?-1)": Spectral("cm-1", 1e7, inverse=True),
+    r"(1?/m|m(\^|\*\*)?-1)": Spectral("m-1", 1e9, inverse=True),
+}
+# Words inside a unit, in whatever case, and how astropy spells them.
+_WORDS = {
+    r"a|aa|å|[aå]ng(s|str[oö]e?ms?)?": "Angstrom",
+    r"[uµμ]m|mum|microns?": "um",
+    r"ergs?": "erg",
+    r"s|secs?|seconds?": "s",
+    r"days?": "d",
+    r"degs?|degrees?": "deg",
+    r"counts?|cnts?|cts": "count",
+    r"electrons?|e": "electron",
+    r"photons?": "photon",
+    r"pixels?|pix": "pix",
+    r"adus?": "adu",
+    r"watts?": "W",
+    r"kelvins?": "K",
+    r"jy|janskys?": "Jy",
+    r"hz": "Hz",
+    r"mags?|magnitudes?": "mag",
+    **{name: name for name in ("cm", "m", "nm", "km", "sr", "beam", "arcsec")},
+}
+_SCALE = re.compile(r"\(?(?:10\s*(?:\^|\*\*)\s*[({]?|1(?:\.0*)?[eE])([+-]?\d+)[)}]*\s*[*x]?\s*")
+_PER_ANGSTROM = re.compile(r"/.*\bA\b|\bA(\^|\*\*)?\(?-1")
+_NAMED = {
+    "flam": "erg/(s cm2 Angstrom)",
+    "fnu": "erg/(s cm2 Hz)",
+    "photlam": "photon/(s cm2 Angstrom)",
+    "ppm": "1e-6",
+}
+
+
+@lru_cache(maxsize=512)
+def spectral(text: str) -> Spectral | None:
+    """For text that is known to be the unit of a spectral axis, where A is no ampere."""
+    word = re.sub(r"\s|\(?(air|vac(uum)?)\)?$", "", text.lower()).strip("[]()")
+    return next((one for words, one in _SPECTRAL.items() if re.fullmatch(words, word)), None)
+
+
+def _respelled(text: str) -> str:
+    """10**-17 erg/cm2/s/Angstrom from 1E-17 ERGS/CM^2/SEC/A."""
+
+    def word(found: re.Match[str]) -> str:
+        known = (name for words, name in _WORDS.items() if re.fullmatch(words, found[0], re.I))
+        return next(known, found[0])
+
+    scale = _SCALE.match(text)
+    rest = text[scale.end() :] if scale else text
+    rest = re.sub(r"\be-(?!\d)", "electron", _NAMED.get(rest.lower(), rest))
+    if rest not in _NAMED.values():
+        rest = re.sub(r"[^\W\d]+", word, rest)
+    return f"10**{int(scale[1])} {rest}" if scale else rest
 
 
 @lru_cache(maxsize=512)
@@ -17,25 +109,20 @@ def unit(text: str) -> UnitBase | None:
 
     if not text:
         return None
-    common = {
-        "degree": "deg",
-        "degrees": "deg",
-        "sec": "s",
-        "seconds": "s",
-        "days": "d",
-        "angstroms": "Angstrom",
-        "counts": "count",
-        "pixels": "pix",
-    }
+    spellings = [text, _respelled(text)]
+    if _PER_ANGSTROM.search(text):
+        spellings.reverse()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for spelling in (
-            common.get(text.lower(), text),
-            text.lower() if text.upper() in ("ADU", "DEG", "MAG", "ANGSTROM") else text,
-        ):
+        for spelling in spellings:
             for format in ("generic", "fits", "ogip", "cds"):
                 try:
                     return units.Unit(spelling, format=format)
                 except (ValueError, TypeError):
                     continue
     return units.UnrecognizedUnit(text)
+
+
+def spectral_unit(text: str) -> UnitBase | None:
+    known = spectral(text)
+    return unit(known.name if known else text)

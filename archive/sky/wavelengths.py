@@ -8,47 +8,52 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from archive.errors import UsageError
+from archive.model.units import spectral
 from archive.sky.numbers import number
 
 if TYPE_CHECKING:
     from archive.model.arguments import Quantity
 
-_END = re.compile(r"\s*(?P<size>[\d.]*(?:e[+-]?\d+)?)\s*(?P<unit>[A-Za-z]*)\s*")
-_NANOMETRES = {
-    "nm": 1.0, "angstrom": 0.1, "angstroms": 0.1, "aa": 0.1, "a": 0.1, "0.1nm": 0.1, "um": 1e3,
-    "micron": 1e3, "microns": 1e3, "mm": 1e6, "m": 1e9,
-}  # fmt: skip
+_END = re.compile(r"\s*(?P<size>[\d.]*(?:e[+-]?\d+)?)\s*(?P<unit>[^\W\d]*)\s*")
+# Where the numbers of a spectrum without a unit lie, from the ultraviolet to the infrared.
+_LIKELY = (("Angstrom", 900, 60_000), ("nm", 100, 2600), ("um", 0.1, 100), ("m", 1e-8, 1e-4))
 
 
 def nanometres(unit: str) -> float | None:
     """The size of a unit of wavelength."""
-    return _NANOMETRES.get(unit.lower().replace(" ", ""))
+    known = spectral(unit)
+    return known.nanometres if known and not known.inverse else None
+
+
+def likely_unit(least: float, greatest: float) -> str | None:
+    return next((unit for unit, low, high in _LIKELY if low <= least and greatest <= high), None)
 
 
 def _end(size: str, unit: str, if_open: float) -> float:
-    if not size:
-        return if_open
-    value, factor = number(size), nanometres(unit)
-    if value is None or factor is None:
+    value, known = number(size) if size else if_open, spectral(unit)
+    if value is None or known is None:
         raise ValueError
-    return value * factor
+    if known.inverse:
+        return known.nanometres / value if value else math.inf
+    return value * known.nanometres
 
 
 def _from_text(text: str) -> tuple[float, float]:
-    """An end without a unit takes the other's."""
-    spelled = text.replace("Å", "AA").replace("µ", "u").replace("μ", "u")
-    low, high = map(_END.fullmatch, spelled.split(":"))
+    """An end without a unit takes the other's. Rising frequencies are falling wavelengths."""
+    low, high = map(_END.fullmatch, text.split(":"))
     if not (low and high and (low["unit"] or high["unit"])):
         raise ValueError
-    return (
-        _end(low["size"], low["unit"] or high["unit"], 0),
-        _end(high["size"], high["unit"] or low["unit"], math.inf),
-    )
+    first = _end(low["size"], low["unit"] or high["unit"], 0)
+    second = _end(high["size"], high["unit"] or low["unit"], math.inf)
+    return (first, second) if nanometres(low["unit"] or high["unit"]) else (second, first)
 
 
 def _from_quantities(ends: Iterable[Quantity]) -> tuple[float, float]:
-    low, high = (float(end.to_value("nm")) for end in ends)
-    return low, high
+    from astropy import units
+
+    given = [units.Quantity(end) for end in ends]
+    first, second = (float(end.to_value("nm", units.spectral())) for end in given)
+    return (first, second) if given[0].unit.is_equivalent("nm") else (second, first)
 
 
 def parse_range(given: str | Iterable[Quantity] | None) -> tuple[float, float] | None:
@@ -61,4 +66,7 @@ def parse_range(given: str | Iterable[Quantity] | None) -> tuple[float, float] |
             return low, high
     except (TypeError, ValueError, AttributeError):
         pass
-    raise UsageError(f"{given!r} is not a range of wavelengths: write 650nm:660nm or 6500AA:6600AA")
+    raise UsageError(
+        f"{given!r} is not a range of wavelengths: write 650nm:660nm, 6500AA:6600AA or "
+        "1.41GHz:1.43GHz"
+    )

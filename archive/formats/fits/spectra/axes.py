@@ -1,0 +1,117 @@
+"""The wavelengths along an axis of an array (FITS 4.0, 8.4), and as IRAF and CLASS write them."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+
+from archive.formats.fits.columns import Header
+from archive.formats.fits.spectra import multispec, roles
+from archive.formats.fits.spectra.holders import Grid, with_unit
+from archive.model.units import LIGHT, spectral
+from archive.sky.numbers import number
+
+_WAVELENGTH = re.compile(r"WAVE(?!N)|AWAV|LAMBDA|LOG|WL\b|ANG(S|\b)")
+_UNSAID = ("", "LINEAR", "LIN", "X")
+_DEFAULT_UNITS = {"FREQ": "Hz", "WAVN": "m-1"}
+_VELOCITIES = {"VRAD": "radio", "VELO": "radio", "VOPT": "optical", "FELO": "optical"}
+_ALGORITHM = re.compile(r"[A-Z]{4}-([FWVA]2[FWVA]|GRI|GRA)")
+_REST_FREQUENCIES = ("RESTFRQ", "RESTFREQ")
+_GREATEST_LOG = 6  # no spectrum in Angstrom starts below this; its logarithm does
+
+
+def _first(header: Header, *keywords: str) -> float | None:
+    return next((value for key in keywords if (value := number(header.get(key))) is not None), None)
+
+
+def _offsets(header: Header, n: int, size: int) -> np.ndarray | None:
+    """From the reference pixel, in the unit of the axis."""
+    step = _first(header, f"CD{n}_{n}") if f"PC{n}_{n}" not in header else None
+    step = step or (_first(header, f"CDELT{n}") or 0) * (_first(header, f"PC{n}_{n}") or 1)
+    # The standard's default is 0, but those who leave CRPIX out mean the first pixel.
+    reference = _first(header, f"CRPIX{n}")
+    return (
+        (np.arange(1, size + 1) - (1 if reference is None else reference)) * step if step else None
+    )
+
+
+def _stated_unit(header: Header, n: int) -> str:
+    """DC-FLAG's companions often write "log10 Angstrom"."""
+    _, in_type = roles.split(str(header.get(f"CTYPE{n}") or ""))
+    own = str(header.get(f"CUNIT{n}") or "") or multispec.attribute(header, n, "units") or in_type
+    return re.sub(r"^log(10)?[ _(]*", "", own.strip(), flags=re.I)
+
+
+def _by_wcslib(header: Header, n: int, size: int) -> Grid | None:
+    """For an axis that is linear in another quantity, or in the angle of a grism."""
+    from astropy.wcs import WCS
+
+    own = re.compile(rf"(C[A-Z]{{4}}|PV){n}(_\d+)?|(CD|PC){n}_{n}|REST(FRQ|WAV)")
+    renumbered = {
+        re.sub(rf"(?<=[A-Z]){n}", "1", key).replace(f"D1_{n}", "D1_1").replace(f"C1_{n}", "C1_1"): v
+        for key, v in header.items()
+        if own.fullmatch(key)
+    }
+    if known := spectral(_stated_unit(header, n)):
+        renumbered["CUNIT1"] = known.name
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        wcs = WCS(renumbered, naxis=1)
+        (values,) = wcs.all_pix2world(np.arange(size), 0)
+    return with_unit(values, str(wcs.wcs.cunit[0]))
+
+
+def _from_velocities(header: Header, values: np.ndarray, unit: str, kind: str) -> Grid | None:
+    rest_wavelength = _first(header, "RESTWAV")
+    rest = _first(header, *_REST_FREQUENCIES) or (rest_wavelength and LIGHT / rest_wavelength)
+    if not rest:
+        return None
+    beta = values * (1000 if unit.lower().startswith("km") else 1) / LIGHT
+    return Grid(rest * (1 - beta) if kind == "radio" else rest / (1 + beta), "Hz")
+
+
+def _frequencies(header: Header, values: np.ndarray, unit: str) -> Grid | None:
+    """CLASS counts them from the rest frequency."""
+    rest = _first(header, *_REST_FREQUENCIES) or 0
+    are_offsets = unit.lower() == "hz" and np.abs(values).max() < rest / 10
+    return with_unit(values + rest if are_offsets else values, unit)
+
+
+def _is_in_logarithms(header: Header, ctype: str, start: float, unit: str) -> bool:
+    said = _first(header, "DC-FLAG") == 1 or "LOG" in ctype
+    said = said or "log" in str(header.get("CUNIT1")).lower()
+    in_angstrom = (known := spectral(unit)) is not None and known.name == "Angstrom"
+    if ctype.endswith("-LOG") and known and not in_angstrom:
+        return False
+    return (said or in_angstrom) and 1e-3 < start < _GREATEST_LOG
+
+
+def grid(header: Header, n: int, size: int) -> Grid | None:
+    """None unless it is a spectral axis."""
+    ctype, unit = str(header.get(f"CTYPE{n}") or "").strip().upper(), _stated_unit(header, n)
+    start, offsets = _first(header, f"CRVAL{n}"), _offsets(header, n, size)
+    if start is None and (start := _first(header, "COEFF0")) and "COEFF1" in header:  # SDSS
+        return Grid(10 ** (start + (_first(header, "COEFF1") or 0) * np.arange(size)), "Angstrom")
+    if start is None or offsets is None or ctype.endswith("-TAB"):
+        return None
+    if _ALGORITHM.fullmatch(ctype):
+        return _by_wcslib(header, n, size)
+    if kind := _VELOCITIES.get(ctype[:4]):
+        return _from_velocities(header, start + offsets, unit, kind)
+    if _is_in_logarithms(header, ctype, start, unit):
+        return with_unit(10 ** (start + offsets), unit)
+    values = start * np.exp(offsets / start) if ctype.endswith("-LOG") else start + offsets
+    if ctype.startswith("FREQ"):
+        return _frequencies(header, values, unit or _DEFAULT_UNITS["FREQ"])
+    if ctype.startswith(("WAVN", "WAVENUM", "ENER")):
+        stated = unit or _DEFAULT_UNITS.get(ctype[:4], "")
+        return with_unit(values, stated) if stated else None
+    if not (_WAVELENGTH.match(ctype) or ctype in _UNSAID):
+        return None
+    found = with_unit(values, unit)
+    # With no word for it, only numbers of the size of Angstrom are taken for wavelengths.
+    unsure = found and found.assumed and ctype in _UNSAID and found.unit != "Angstrom"
+    counts_pixels = abs(values[0]) <= 1 and abs(values[1] - values[0]) == 1
+    return None if unsure or counts_pixels else found

@@ -1,0 +1,109 @@
+"""IRAF's multispec, in which each line of an image has its own dispersion (Valdes 1993)."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import count, islice, takewhile
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from archive.formats.fits.columns import Header
+from archive.sky.numbers import number
+
+_CARD_TEXT = 68  # characters; blanks at the end of a card count
+_LINEAR, _LOGARITHMIC, _FUNCTIONS = range(3)
+_CHEBYSHEV, _LEGENDRE, _CUBIC_SPLINE, _LINEAR_SPLINE, _EACH_PIXEL, _SAMPLED = range(1, 7)
+
+
+def attributes(header: Header, axis: int) -> str:
+    """The text that the WAT cards of an axis hold between them."""
+    keywords = takewhile(header.__contains__, (f"WAT{axis}_{n:03}" for n in count(1)))
+    return "".join(str(header[keyword]).ljust(_CARD_TEXT) for keyword in keywords)
+
+
+def attribute(header: Header, axis: int, name: str) -> str:
+    found = re.search(rf'\b{name}\s*=\s*(?:"([^"]*)"|(\S+))', attributes(header, axis))
+    return (found[1] or found[2] or "") if found else ""
+
+
+def _spline(place: np.ndarray, pieces: int, terms: np.ndarray, *, cubic: bool) -> np.ndarray:
+    piece = np.clip((place * pieces).astype(int), 0, pieces - 1)
+    b = place * pieces - piece
+    a = 1 - b
+    weights = [a**3, 1 + 3 * a * (1 + a * b), 1 + 3 * b * (1 + a * b), b**3] if cubic else [a, b]
+    return np.sum([terms[piece + n] * weight for n, weight in enumerate(weights)], axis=0)
+
+
+def _function(kind: int, numbers: Iterator[float], pixels: np.ndarray) -> np.ndarray:
+    """It takes as many numbers as this kind of function has."""
+
+    def take(wanted: int) -> np.ndarray:
+        taken = np.array(list(islice(numbers, wanted)))
+        if len(taken) < wanted or not wanted:
+            raise ValueError("a dispersion function lacks coefficients")
+        return taken
+
+    (size,) = map(int, take(1))
+    if kind == _EACH_PIXEL:
+        return np.interp(pixels, np.arange(1, size + 1), take(size))
+    if kind == _SAMPLED:
+        _, *pairs = take(1 + 2 * size)
+        return np.interp(pixels, pairs[::2], pairs[1::2])
+    first, last = take(2)
+    place = (pixels - first) / (last - first)
+    if kind in (_CHEBYSHEV, _LEGENDRE):
+        series = chebyshev.chebval if kind == _CHEBYSHEV else legendre.legval
+        return series(2 * place - 1, take(size))
+    if kind in (_CUBIC_SPLINE, _LINEAR_SPLINE):
+        cubic = kind == _CUBIC_SPLINE
+        return _spline(place, size, take(size + (3 if cubic else 1)), cubic=cubic)
+    raise ValueError(f"there is no dispersion function {kind}")
+
+
+class Line(NamedTuple):
+    aperture: int
+    dispersion: int
+    start: float
+    step: float
+    valid: int  # pixels
+    doppler: float
+    functions: Sequence[float]
+
+    def wavelengths(self, pixels: np.ndarray) -> np.ndarray:
+        """For physical pixels."""
+        if self.dispersion == _FUNCTIONS:
+            numbers, total = iter(self.functions), np.zeros(len(pixels))
+            while head := list(islice(numbers, 3)):
+                weight, offset, kind = head
+                total += weight * (offset + _function(int(kind), numbers, pixels))
+            return total / (1 + self.doppler)
+        values = self.start + self.step * (pixels - 1)
+        # Some tasks mark a line as logarithmic, yet give its start and step in Angstrom.
+        if self.dispersion == _LOGARITHMIC and self.start < 20:
+            values = 10**values
+        elif self.dispersion == _LOGARITHMIC:
+            ratio = 1 + self.step * (self.valid - 1) / self.start
+            values = self.start * ratio ** ((pixels - 1) / (self.valid - 1))
+        return values / (1 + self.doppler)
+
+
+def lines(header: Header) -> dict[int, Line]:
+    """Those that are calibrated, by their physical number."""
+    found = {}
+    for line, text in re.findall(r'spec(\d+)\s*=\s*"([^"]*)"', attributes(header, 2)):
+        numbers = [number(word) or 0 for word in text.split()]
+        aperture, _beam, dispersion, start, step, valid, doppler, _low, _high, *rest = numbers
+        if dispersion in (_LINEAR, _LOGARITHMIC, _FUNCTIONS) and (start, step) != (1, 1):
+            found[int(line)] = Line(
+                int(aperture), int(dispersion), start, step, int(valid), doppler, rest
+            )
+    return found
+
+
+def physical(header: Header, axis: int, logical: np.ndarray) -> np.ndarray:
+    """The pixels of the image before it was trimmed or binned."""
+    shift, factor = (number(header.get(key)) for key in (f"LTV{axis}", f"LTM{axis}_{axis}"))
+    return (logical - (shift or 0)) / (factor or 1)

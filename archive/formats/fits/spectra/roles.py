@@ -1,0 +1,55 @@
+"""The words by which columns, HDUs and the planes of an array say what they hold."""
+
+from __future__ import annotations
+
+import re
+
+_FLUX = "(?:flux|flam|fnu|spec|counts?)"
+_ERROR = "(?:errs?|errors?|errspec|sig|sigma|noise|unc|uncert|uncertainty|std|stdev|staterr)"
+# Each list has the best first. They match a title in lower case, without its punctuation.
+TITLES = {
+    "wavelength": (
+        "(?:opt)?(?:wave?|wavelengths?|wavelen|lambda|lam|wl|wvl)(?:obs|air|vac|vacuum|centre)?",
+        "(?:obs|air|vac|box)wave(?:length)?|awav|spectralaxis|dispersion",
+        "log(?:lam|lambda|wave|wavelength)",
+        "freq|frequency|wavenumber|energy",
+    ),
+    "flux": (
+        "flux|optflam|fluxdens(?:ity)?|flam|flambda|fnu",
+        "flux(?:cal|reduced|norm|obs|tot|total)|(?:norm|obs|cal|scaled)flux|spec|spectrum|abnet",
+        "intensity|optcounts|surfbright|net|counts|delta|tmb|tastar|tant",
+    ),
+    "error": (f"{_FLUX}{_ERROR}|e{_FLUX}|{_ERROR}{_FLUX}|optflamsig", _ERROR),
+    "ivar": (f"(?:opt)?{_FLUX}?(?:ivar|invvar|inversevariance)",),
+    "variance": (f"{_FLUX}?(?:var|variance)|stat",),
+    "mask": ("(?:and|flag|bit|pix|badpixel)?mask|dq|qual|quality|flags?|bpm",),
+}
+COMPANIONS = ("error", "ivar", "variance", "mask")
+_PATTERNS = {role: list(map(re.compile, titles)) for role, titles in TITLES.items()}
+_UNIT_IN_TITLE = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*$")
+_NO_SPECTRUM = re.compile(
+    "sky|back|bkg|cont|model|resp|sens|flat|blaze|trace|arc|weight|wht|tell|resid|snr|wdisp|lsf|poly"
+)
+
+
+def split(title: str) -> tuple[str, str]:
+    """The word and the unit of a title such as "wave (A)"."""
+    unit = _UNIT_IN_TITLE.search(title)
+    plain = title[: unit.start()] if unit else title
+    return re.sub("[^a-z0-9]", "", plain.lower()), unit[1] if unit else ""
+
+
+def rank(word: str, role: str) -> int | None:
+    return next((n for n, titles in enumerate(_PATTERNS[role]) if titles.fullmatch(word)), None)
+
+
+def of_label(label: object) -> str | None:
+    """For an HDU: a role, "other" for what is no spectrum, or None if it does not say."""
+    word, _ = split(str(label or ""))
+    role = next((role for role in TITLES if rank(word, role) is not None), None)
+    return role or ("other" if _NO_SPECTRUM.search(word) else None)
+
+
+def of_plane(label: object) -> str | None:
+    """As `of_label`, for phrases such as "sigma - background fit" and "Normalized error"."""
+    return of_label(str(label or "").partition(" - ")[0].strip().rpartition(" ")[2])

@@ -1,0 +1,166 @@
+"""Spectra in image HDUs. Errors and masks may be planes of the array, or HDUs of their own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits import hdus, values
+from archive.formats.fits.keywords.hdu import Hdu
+from archive.formats.fits.spectra import axes, multispec, roles
+from archive.formats.fits.spectra.holders import Grid, Holder, Range, widest, with_unit
+from archive.model.documents import Part
+from archive.model.spectra import Spectrum
+
+_FEWEST = 8  # samples; fewer are the terms of a polynomial
+_MOST = 1 << 24  # elements of the array
+_NEIGHBOURS = 8  # HDUs on each side, among which an error or a mask is looked for
+# An array of several lines is a picture of a slit, unless it has one of these.
+_OF_LINES = ("WAT0_001", "DC-FLAG", "ARRAY1", "XUNITS")
+
+
+def _shape(part: Part) -> list[int]:
+    return hdus.image_axes(part) if part.type in ("image", "compressed-image") else []
+
+
+def may_hold(part: Part) -> bool:
+    """A test that costs a camera frame next to nothing."""
+    shape = _shape(part)
+    if not shape or not _FEWEST <= math.prod(shape) <= _MOST:
+        return False
+    return max(shape) == math.prod(shape) or any(key in part.header for key in _OF_LINES)
+
+
+def _role(part: Part) -> str | None:
+    """APOGEE names no HDU, but says in BUNIT what it holds."""
+    return roles.of_label(part.name) or roles.of_label(part.header.get("BUNIT"))
+
+
+class _Line(NamedTuple):
+    """One spectrum, and where its samples lie among the lines of the array."""
+
+    channel: str | None
+    grid: Grid
+    flux: int
+    others: dict[str, int]  # by role
+
+
+class Array(Holder):
+    def __init__(self, hdu: Hdu, neighbours: Sequence[Part]) -> None:
+        super().__init__(hdu)
+        self._part, self._header = hdu.part, hdu.header
+        self._shape = _shape(hdu.part)
+        alone = max(self._shape) == math.prod(self._shape)
+        self._axis = self._shape.index(max(self._shape)) + 1 if alone else 1
+        self._size = self._shape[self._axis - 1]
+        self._count = math.prod(self._shape) // self._size
+        alike = [part for part in neighbours if _shape(part) == self._shape]
+        self._companions = {role: part for part in alike[::-1] if (role := _role(part))}
+
+    def _read(self, part: Part) -> np.ndarray:
+        return values.image(part).reshape(-1, self._size)
+
+    def _planes(self) -> tuple[int, dict[str, int]]:
+        """The number of spectra, and the first line of each further role."""
+        by_planes = len(self._shape) > 2 and self._count > 1
+        if "ARRAY1" in self._header and not by_planes:
+            each, prefix = 1, "ARRAY"
+        else:
+            each, prefix = self._shape[1] if by_planes else self._count, "BANDID"
+        labels = (self._header.get(f"{prefix}{n + 1}") for n in range(min(self._count // each, 99)))
+        found = {roles.of_plane(label): n * each for n, label in enumerate(labels) if n}
+        return each, {role: found[role] for role in roles.COMPANIONS if role in found}
+
+    def _multispec(self, count: int) -> Iterator[tuple[int, str, Grid | None]]:
+        described = multispec.lines(self._header)
+        unit = multispec.attribute(self._header, 1, "units")
+        pixels = multispec.physical(self._header, 1, np.arange(1, self._size + 1))
+        for n, physical in enumerate(multispec.physical(self._header, 2, np.arange(1, count + 1))):
+            if line := described.get(round(physical)):
+                valid = pixels[pixels <= line.valid] if self._is_untrimmed else pixels
+                yield n, f"aperture {line.aperture}", with_unit(line.wavelengths(valid), unit)
+
+    @property
+    def _is_untrimmed(self) -> bool:
+        return not self._header.get("LTV1") and self._header.get("LTM1_1", 1) == 1
+
+    def _grids(self, count: int) -> Iterator[tuple[int, str, Grid | None]]:
+        system = multispec.attribute(self._header, 0, "system")
+        if system == "multispec":
+            yield from self._multispec(count)
+        elif (listed := self._companions.get("wavelength")) and listed.data.archived:
+            unit = str(listed.header.get("BUNIT") or "")
+            for n, line in enumerate(self._read(listed)[:count]):
+                yield n, f"line {n + 1}", with_unit(line, unit)
+        elif (
+            self._count == 1 or system in ("equispec", "linear") or self._is_unmarked_stack(system)
+        ):
+            shared = axes.grid(self._header, self._axis, self._size)
+            yield from ((n, f"line {n + 1}", shared) for n in range(count))
+
+    def _is_unmarked_stack(self, system: str) -> bool:
+        return not system and "DISPAXIS" not in self._header and "CRVAL2" not in self._header
+
+    def _spextool(self) -> Iterator[_Line]:
+        """Each order has three or four lines: wavelength, flux, error and flags."""
+        each, lines = self._shape[1], self._read(self._part)
+        for order, first in enumerate(range(0, self._count, each), 1):
+            if grid := with_unit(lines[first], str(self._header["XUNITS"])):
+                others = dict(zip(("error", "mask"), range(first + 2, first + each), strict=False))
+                yield _Line(f"order {order}", grid, first + 1, others)
+
+    @cached_property
+    def lines(self) -> list[_Line]:
+        if "XUNITS" in self._header and len(self._shape) > 1 and 2 <= self._shape[1] <= 5:
+            return list(self._spextool()) if self._part.data.archived else []
+        count, planes = self._planes()
+        return [
+            _Line(channel, grid, n, {role: first + n for role, first in planes.items()})
+            for n, channel, grid in self._grids(count)
+            if grid
+        ]
+
+    def wavelengths(self) -> Range | None:
+        return widest(line.grid.range() for line in self.lines)
+
+    def spectra(self, row: int | None) -> Iterator[Spectrum]:
+        own = self._read(self._part)
+        beside = {r: self._read(p) for r, p in self._companions.items() if r in roles.COMPANIONS}
+        unit = str(self._header.get("YUNITS") or self._header.get("BUNIT") or "").strip()
+        unit = roles.split(unit)[1] if unit.startswith("Flux (") else unit
+        for line in self.lines:
+            size = len(line.grid.values)
+            others = {role: array[line.flux, :size] for role, array in beside.items()}
+            others |= {role: own[n, :size] for role, n in line.others.items()}
+            channel = line.channel if len(self.lines) > 1 else None
+            yield line.grid.spectrum(channel, own[line.flux, :size], unit, others)
+
+
+def _neighbours(parts: Sequence[Part], number: int) -> list[Part]:
+    """The HDUs after it, up to the next flux; and a list of wavelengths just before it."""
+    found = []
+    for part in parts[number + 1 : number + 1 + _NEIGHBOURS]:
+        if _role(part) == "flux" or part.name == parts[number].name != "":
+            break
+        found.append(part)
+    before = parts[max(number - _NEIGHBOURS, 0) : number]
+    return found + [part for part in before[::-1] if _role(part) == "wavelength"]
+
+
+def _repeats(hdu: Hdu, before: Part) -> bool:
+    """An HDU that says nothing of itself, on the grid of the one before, is a companion of it."""
+    says_nothing = not hdu.part.name and "OBJECT" not in hdu.header and _role(hdu.part) is None
+    return says_nothing and _shape(before) == _shape(hdu.part)
+
+
+def find(hdu: Hdu, parts: Sequence[Part]) -> Array | None:
+    if not may_hold(hdu.part) or _role(hdu.part) not in (None, "flux"):
+        return None
+    if hdu.number and _repeats(hdu, parts[hdu.number - 1]):
+        return None
+    array = Array(hdu, _neighbours(parts, hdu.number))
+    return array if array.lines else None

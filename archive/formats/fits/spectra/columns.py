@@ -1,0 +1,148 @@
+"""Spectra in tables: a row for each sample, or vectors in a row for each order or object."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from archive.formats.fits import values
+from archive.formats.fits.spectra import roles
+from archive.formats.fits.spectra.holders import Grid, Holder, Range, widest, with_unit
+from archive.formats.fits.tables.fields import Field, Table
+from archive.model import records
+from archive.model.spectra import Spectrum
+from archive.model.units import spectral
+
+_FEWEST = 5  # samples
+_MOST = 1 << 24
+_IN_ORDER = 0.9  # of the steps; orders that follow each other may overlap
+_UCDS = {"wavelength": ("em.wl", "em.freq", "em.energy"), "flux": ("phot.flux.density",)}
+_LENGTHS = ("NELEM", "NPOINTS", "NPTS")
+_CHANNELS = {"SPORDER": "order ", "ORDER": "order ", "SEGMENT": "", "APERTURE": "", "ARM": ""}
+
+
+def is_vector(field: Field) -> bool:
+    return field.column.kind == "heap" or bool(field.column.shape)
+
+
+def _with_role(table: Table, role: str, like: Field | None = None) -> Field | None:
+    """By title, then by UCD. It must have the shape of `like`."""
+    ranked = []
+    for field in table.fields:
+        numeric = field.column.kind in ("number", "ascii", "heap", "logical") and field.column.width
+        if not numeric or (like and (field.column.shape, is_vector(field)) != _form(like)):
+            continue
+        rank = roles.rank(roles.split(field.title)[0], role)
+        if rank is None and field.ucd and field.ucd[0] in _UCDS.get(role, ()):
+            rank = len(roles.TITLES[role])
+        if rank is not None:
+            ranked.append((rank, field.number, field))
+    return min(ranked)[-1] if ranked else None
+
+
+def _form(field: Field) -> tuple[tuple[int, ...], bool]:
+    return field.column.shape, is_vector(field)
+
+
+def _unit(field: Field) -> str:
+    return field.column.unit.strip() or roles.split(field.title)[1]
+
+
+class Columns(Holder):
+    def __init__(self, table: Table, wave: Field, flux: Field, step: Field | None = None) -> None:
+        super().__init__(table.hdu)
+        self._table, self._wave, self._flux, self._step = table, wave, flux, step
+        self.by_row = is_vector(flux)
+        found = {role: _with_role(table, role, flux) for role in roles.COMPANIONS}
+        self._others = {role: field for role, field in found.items() if field}
+
+    def _cells(self, field: Field, rows: np.ndarray) -> np.ndarray:
+        """A whole column of numbers, or the vector of a single row."""
+        cells = records.decode(field.column, rows)
+        if field.column.kind == "heap":
+            (cell,) = values.heap_cells(self._table.part, field.number - 1, cells.values)
+            return np.ma.filled(cell.astype(float), np.nan) if np.ma.is_masked(cell) else cell
+        has_gaps = cells.missing is not None and cells.missing.any()
+        return (cells.floats() if has_gaps else cells.values).ravel()
+
+    def _grid(self, rows: np.ndarray) -> Grid | None:
+        given, unit = self._cells(self._wave, rows).astype(float), _unit(self._wave)
+        if self._step:  # IUE gives the first wavelength and the step
+            steps = np.arange(len(self._cells(self._flux, rows)))
+            given = given[0] + steps * self._cells(self._step, rows)[0]
+        if self.by_row and (length := self._table.titled(*_LENGTHS)):
+            given = given[: int(np.nan_to_num(length.floats(rows)[0])) or None]
+        if self._wave.word.startswith("log"):
+            with np.errstate(over="ignore"):
+                found = with_unit(10**given, unit.lower().removeprefix("log").removeprefix("10"))
+            # SDSS defines its loglam, and those who copy the title copy the unit.
+            return found and found._replace(assumed=found.assumed and self._wave.word != "loglam")
+        is_wavelength = roles.rank(roles.split(self._wave.title)[0], "wavelength") in (0, 1)
+        return with_unit(given, unit) if is_wavelength or spectral(unit) else None
+
+    def _pieces(self, row: int | None = None) -> Iterator[np.ndarray]:
+        """The rows of each spectrum."""
+        part = self._table.part
+        if not self.by_row or row is not None:
+            yield records.load_rows(part, None if row is None else [row])[1]
+        else:
+            for _, rows in self._table.batches():
+                yield from rows[:, None]
+
+    def _channel(self, rows: np.ndarray, number: int) -> str | None:
+        if not self.by_row or self._table.part.rows == 1:
+            return None
+        for title, prefix in _CHANNELS.items():
+            if field := self._table.titled(title):
+                return prefix + field.texts(rows)[0]
+        return f"row {number}"
+
+    @cached_property
+    def is_spectrum(self) -> bool:
+        """Whether the wavelengths are in order, as those of a list of sources are not."""
+        sample = self._table.sample
+        grid = self._grid(sample[:1] if self.by_row else sample)
+        if grid is None:
+            return False
+        steps = np.diff(grid.values[np.isfinite(grid.values) & (grid.values > 0)])
+        return (
+            len(steps) >= _FEWEST - 1 and max(np.mean(steps > 0), np.mean(steps < 0)) >= _IN_ORDER
+        )
+
+    def ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        grids = map(self._grid, rows[:, None])
+        low, high = np.array([(grid and grid.range()) or (np.nan, np.nan) for grid in grids]).T
+        return low, high
+
+    def wavelengths(self) -> Range | None:
+        return widest(grid.range() for grid in map(self._grid, self._pieces()) if grid)
+
+    def _flux_unit(self) -> str:
+        """SDSS gives it in the primary header."""
+        return _unit(self._flux) or str(self._table.keyword("BUNIT") or "").strip()
+
+    def spectra(self, row: int | None) -> Iterator[Spectrum]:
+        error = self._others.get("error")
+        for number, rows in enumerate(self._pieces(row)):
+            flux = self._cells(self._flux, rows)
+            if (grid := self._grid(rows)) is None or len(flux) < (size := len(grid.values)):
+                continue
+            others = {role: self._cells(field, rows)[:size] for role, field in self._others.items()}
+            others = {role: cells for role, cells in others.items() if len(cells) == size}
+            channel = self._channel(rows, number) if row is None else None
+            unit = self._flux_unit()
+            yield grid.spectrum(channel, flux[:size], unit, others, _unit(error) if error else "")
+
+
+def find(table: Table) -> Columns | None:
+    wave = _with_role(table, "wavelength")
+    if wave is None or roles.of_label(table.part.name) == "other":
+        return None
+    step = None if is_vector(wave) else table.titled("DELTAW")
+    flux = _with_role(table, "flux", None if step else wave)
+    if flux is None or not (is_vector(flux) or _FEWEST <= table.part.rows <= _MOST):
+        return None
+    found = Columns(table, wave, flux, step if is_vector(flux) else None)
+    return found if found.is_spectrum else None

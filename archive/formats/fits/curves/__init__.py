@@ -1,0 +1,1 @@
+"""The light curves in the tables of ordinary FITS files."""

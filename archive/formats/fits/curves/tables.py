@@ -1,0 +1,100 @@
+"""One table's light curve."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits import values
+from archive.formats.fits.curves import brightness
+from archive.formats.fits.curves.moments import Moments
+from archive.formats.fits.tables import series
+from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.roles import Roles
+from archive.model import records
+from archive.model.curves import CurveRequest, Measurement
+from archive.model.documents import Document
+from archive.model.observations import listed
+from archive.sky import names
+
+_IN_APERTURE = 2  # the bit in Kepler's and TESS's image of the aperture
+
+
+class Subject(NamedTuple):
+    """What the observation says of all the points."""
+
+    name: str | None
+    band: str | None
+    position: tuple[float, float] | None
+
+
+class Curve:
+    def __init__(self, table: Table, found: Roles, measured: brightness.Brightness) -> None:
+        self.table, self.roles, self.measured = table, found, measured
+        self.left_out = Counter[str]()  # by the reason
+        self.notes: dict[str, None] = {}
+
+    def _aperture(self, document: Document) -> np.ndarray | None:
+        """The pipeline's; or None, for all the pixels."""
+        image = document.find("APERTURE")
+        if image and image.type == "image" and image.data.size:
+            chosen = np.nan_to_num(values.image(image)).astype(np.int64) & _IN_APERTURE > 0
+            if chosen.shape == self.measured.field.column.shape and chosen.any():
+                self.notes["the pixels of its aperture are summed"] = None
+                return chosen
+        self.notes["it marks no aperture, so all its pixels are summed"] = None
+        return None
+
+    def _batches(self, chosen: Sequence[int] | None) -> Iterator[np.ndarray]:
+        if chosen is None:
+            return (rows for _, rows in self.table.batches())
+        return iter([records.load_rows(self.table.part, chosen)[1]])
+
+    def _kept(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+        bad = brightness.flagged(self.table, rows)
+        self.left_out["flagged as bad"] += int(bad.sum())
+        self.left_out["without a time or a value"] += int((~known & ~bad).sum())
+        return known & ~bad
+
+    def points(
+        self, document: Document, subject: Subject, chosen: Sequence[int] | None = None
+    ) -> Iterator[Measurement]:
+        """Of the chosen rows, or of all."""
+        measured, moments = self.measured, Moments(self.table, self.roles)
+        aperture = self._aperture(document) if measured.is_pixels else None
+        title, unit = measured.field.title, measured.unit
+        if measured.channels > 1:
+            title = f"{title}[{measured.channel + 1}]"
+            self.notes[f"this is {title}, of {measured.channels}; --quantity chooses"] = None
+        if moments.lacks_position(subject.position):
+            self.notes["with no position, `mjd` still includes the travel time of light"] = None
+        for rows in self._batches(chosen):
+            (value, error), utc = measured.read(rows, aperture), moments.utc(rows)
+            kept = self._kept(rows, np.isfinite(value + utc))
+            mjd, bjd = moments.both(utc[kept], subject.position)
+            bands = self.roles.band.texts(rows[kept]) if self.roles.band else [""] * len(mjd)
+            yield from map(
+                Measurement,
+                mjd.tolist(),
+                value[kept].tolist(),
+                listed(error[kept]),
+                repeat(unit),
+                [band or subject.band for band in names.only_names(bands)],
+                repeat(subject.name),
+                repeat(""),
+                listed(bjd),
+            )
+
+
+def find(table: Table, found: Roles, request: CurveRequest) -> Curve | None:
+    """Neither a list of events nor a series of X-ray spectra is one."""
+    if found.start is None or series.is_events(table, found):
+        return None
+    if table.part.name.upper() == "SPECTRUM" or table.header.get("HDUCLAS1") == "SPECTRUM":
+        return None
+    measured = brightness.find(table, request)
+    return Curve(table, found, measured) if measured else None

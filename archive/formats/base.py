@@ -9,7 +9,7 @@ import numpy as np
 
 from archive.errors import UsageError
 from archive.formats import previews
-from archive.formats.holdings import Holdings, Merged, Refusal
+from archive.formats.holdings import Holdings, Merged, Refusal, position_of
 from archive.model import records, vo
 from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
@@ -25,6 +25,12 @@ Product = Literal["image", "cube", "spectrum", "timeseries", "event", "visibilit
 Rules = dict[str, Literal["error", "warning"]]
 Breach = tuple[int | None, str, str]  # the part, the rule and the message
 
+_PRODUCT_NAMES = {
+    "timeseries": "light curve",
+    "event": "event list",
+    "visibility": "set of visibilities",
+    "measurements": "set of measurements",
+}
 OPAQUE = "application/octet-stream"
 
 
@@ -85,6 +91,11 @@ class Format:
     product: ClassVar[Product | None] = None
     calibration_level: ClassVar[int] = 1
     media_type: ClassVar[str] = OPAQUE
+
+    @property
+    def indexes_each_spectrum(self) -> bool:
+        """Whether an observation without a range of wavelengths need not be asked for spectra."""
+        return False
 
     def offers(self, method: str) -> bool:
         """Whether it has its own version of an optional method."""
@@ -170,6 +181,14 @@ class Format:
         """The spectra, one for each channel, of the observation with this part and row."""
         return ()
 
+    def redshift(self, archive: Callable[[str], Holdings], hit: Hit) -> float | None:
+        """That of a spectrum, where another file has it. `archive` gives the files of a kind."""
+        return None
+
+    def product_name(self, document: Document, part: int, row: int | None) -> str:
+        """What an observation is, for a message."""
+        return _PRODUCT_NAMES.get(self.product or "", self.product or f"{self.kind} record")
+
     def measurements(self, document: Document, part: int, row: int | None) -> Iterable[Measurement]:
         """The points of a light curve that the observation with this part and row holds."""
         return ()
@@ -178,8 +197,7 @@ class Format:
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
         """One object's points, each with the path of its file, in any order."""
-        by_id = request.star is not None or request.comparison is not None
-        if by_id or not self.offers("measurements"):
+        if request.is_by_id or request.column or not self.offers("measurements"):
             return
         for file, hits in holdings.by_file(filters):
             with file.open() as document:
@@ -187,7 +205,11 @@ class Format:
                     for found in self.measurements(document, hit.part, hit.row):
                         if filters.during(found.mjd) and request.quantity in (None, found.quantity):
                             band, source = found.band or hit.band, found.source or hit.object
-                            yield file.path, found._replace(band=band, source=source)
+                            position = found.position or position_of(holdings, hit)
+                            yield (
+                                file.path,
+                                found._replace(band=band, source=source, position=position),
+                            )
 
     def preview(self, document: Document) -> Preview | None:
         """What a picture of the file should show. By default, its first spectra."""

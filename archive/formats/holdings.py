@@ -59,6 +59,13 @@ class Holdings(Protocol):
         """Where the user's aliases put an object."""
 
 
+def position_of(holdings: Holdings, hit: Hit) -> tuple[float, float] | None:
+    """Its own, or else the one that the user gave its name."""
+    if hit.ra is not None and hit.dec is not None:
+        return hit.ra, hit.dec
+    return holdings.position([hit.object]) if hit.object else None
+
+
 class NewFile(NamedTuple):
     parts: list[Part]
     sources: Sequence[HeldFile] = ()  # that its history names

@@ -129,7 +129,10 @@ def measurement(entry: Format, owner: Document, given: Measurement) -> Measureme
     if mjd is None or value is None:
         return None
     band, source = _optional_text(given.band), _optional_text(given.source)
-    return Measurement(mjd, value, _real(given.error), _text(given.unit), band, source, given.label)
+    ra, dec = map(_real, given.position or (None, None))
+    position = None if ra is None or dec is None else (ra, dec)
+    plain = mjd, value, _real(given.error), _text(given.unit), band, source, given.label
+    return Measurement(*plain, _real(given.bjd_tdb), position)
 
 
 def preview(given: object) -> Preview | None:

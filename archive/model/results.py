@@ -99,6 +99,7 @@ class CurvePoint:
     path: str
     source: str | None
     label: str = ""
+    bjd_tdb: Mjd = None
 
 
 @dataclass(slots=True)

@@ -68,6 +68,7 @@ class StoredFile:
 class StoredHoldings:
     def __init__(self, session: Session, kind: str) -> None:
         self._session, self._kind = session, kind
+        self._positions: dict[tuple[str, ...], tuple[float, float] | None] = {}
 
     def _own(self, filters: Filters) -> Filters:
         return replace(filters, kinds=(self._kind,))
@@ -103,7 +104,9 @@ class StoredHoldings:
         return search.by_key(self._session, self._own(filters), pixel)
 
     def position(self, names: Sequence[str]) -> tuple[float, float] | None:
-        return aliases.position_named(self._session, names)
+        if (key := tuple(names)) not in self._positions:
+            self._positions[key] = aliases.position_named(self._session, names)
+        return self._positions[key]
 
 
 def of_each(session: Session, filters: Filters) -> Iterator[tuple[Format, StoredHoldings]]:

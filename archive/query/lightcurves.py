@@ -3,34 +3,82 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
+
 from archive.errors import UsageError
-from archive.model.curves import QUANTITIES, CurveRequest, Quantity
+from archive.model.curves import QUANTITIES, Comparison, CurveRequest, Measurement, Quantity
 from archive.model.filters import Cone, Filters
 from archive.model.results import CurvePoint
-from archive.query import holdings
+from archive.query import holdings, search
+from archive.sky import barycentre, names, positions
+from archive.store import aliases
 from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
+Position = tuple[float, float]
+
 _NUMBERED = "star "  # starts a source that has only a number, which may differ from file to file
 
 
-def request(
-    star: object = None, aperture: object = None, comparison: object = None, quantity: object = None
-) -> CurveRequest:
-    if quantity not in (None, *QUANTITIES):
-        raise UsageError(f"--quantity is {' or '.join(QUANTITIES)}, not {quantity!r}")
+def _id(given: object) -> int | None:
     try:
-        star, aperture, comparison = (
-            None if n is None else int(str(n)) for n in (star, aperture, comparison)
-        )
+        return None if given is None else int(str(given))
     except ValueError:
-        raise UsageError("star, aperture and comparison are ids, which are whole numbers") from None
-    return CurveRequest(star, aperture, comparison, cast(Quantity | None, quantity))
+        raise UsageError("star and aperture are ids, which are whole numbers") from None
+
+
+def _position_of(session: Session, name: str) -> Position:
+    """By the user's aliases, or else by a catalogue in the archive."""
+    rows = (hit for hit in search.hits(session, Filters(names=(name,))) if hit.row is not None)
+    listed = ((hit.ra, hit.dec) for hit in rows if hit.ra is not None and hit.dec is not None)
+    if position := aliases.position_named(session, [name]) or next(listed, None):
+        return position
+    raise UsageError(
+        f"the comparison star {name!r} has no known position. Give its id or its position, or "
+        f"run `archive names add {name!r} --position 'RA DEC'`"
+    )
+
+
+def _comparison(session: Session, given: object) -> Comparison:
+    text = given.strip() if isinstance(given, str) else str(given)
+    if names.is_number(text):
+        return Comparison(f"{_NUMBERED}{int(text)}", star=int(text))
+    try:
+        ra, dec = positions.parse_position(given)
+    except UsageError:
+        if not isinstance(given, str):
+            raise
+        return Comparison(text, position=_position_of(session, text))
+    return Comparison(f"{ra:.5f} {dec:+.5f}", position=(ra, dec))
+
+
+def _several(given: object) -> Iterable[object]:
+    """A pair of decimals is one position; whole numbers, also with commas between, are ids."""
+    if isinstance(given, str):
+        ids = given.split(",")
+        return ids if all(map(names.is_number, ids)) else [given]
+    if not isinstance(given, Iterable) or getattr(given, "isscalar", False):
+        return [] if given is None else [given]
+    items = list(given)
+    if len(items) == 2 and all(isinstance(item, float) or hasattr(item, "unit") for item in items):
+        return [items]
+    return [one for item in items for one in _several(item)]
+
+
+def request(
+    session: Session, star: object, aperture: object, comparison: object, quantity: object
+) -> CurveRequest:
+    comparisons = dict.fromkeys(_comparison(session, one) for one in _several(comparison))
+    asked = CurveRequest(_id(star), _id(aperture), tuple(comparisons))
+    if quantity is None or quantity in QUANTITIES:
+        return asked._replace(quantity=cast(Quantity | None, quantity))
+    return asked._replace(column=str(quantity))
 
 
 def _warn_if_mixed(what: str, values: Iterable[str | None]) -> None:
@@ -44,10 +92,28 @@ def _warn_if_mixed(what: str, values: Iterable[str | None]) -> None:
         )
 
 
-def _of_one(session: Session, filters: Filters, asked: CurveRequest) -> Iterator[CurvePoint]:
-    for entry, held in holdings.of_each(session, filters):
-        for path, measurement in entry.light_curve(held, filters, asked):
-            yield CurvePoint(path=path, **measurement._asdict())
+def _as_points(found: Sequence[tuple[str, Measurement]]) -> list[CurvePoint]:
+    points, placed = [], defaultdict(list)
+    for path, one in found:
+        point = CurvePoint(
+            one.mjd, one.value, one.error, one.unit, one.band, path, one.source, one.label
+        )
+        point.bjd_tdb = one.bjd_tdb
+        if one.bjd_tdb is None and one.position:
+            placed[one.position].append(point)
+        points.append(point)
+    for position, some in placed.items():
+        dates = barycentre.bjd_tdb(np.array([point.mjd for point in some]), position)
+        for point, date in zip(some, dates.tolist(), strict=True):
+            point.bjd_tdb = date
+    return points
+
+
+def _of_one(session: Session, filters: Filters, asked: CurveRequest) -> list[CurvePoint]:
+    each = holdings.of_each(session, filters)
+    return _as_points(
+        [one for kind, held in each for one in kind.light_curve(held, filters, asked)]
+    )
 
 
 def _of_targets(session: Session, filters: Filters, asked: CurveRequest) -> Iterator[CurvePoint]:
@@ -58,7 +124,7 @@ def _of_targets(session: Session, filters: Filters, asked: CurveRequest) -> Iter
         found = []
         if target.position:
             near = replace(alone, cone=Cone(*target.position, filters.targets.radius))
-            found += list(_of_one(session, near, asked))
+            found += _of_one(session, near, asked)
         if target.names:
             placed, named = {point.path for point in found}, replace(alone, names=target.names)
             found += [point for point in _of_one(session, named, asked) if point.path not in placed]
@@ -67,9 +133,15 @@ def _of_targets(session: Session, filters: Filters, asked: CurveRequest) -> Iter
 
 def points(session: Session, filters: Filters, asked: CurveRequest) -> list[CurvePoint]:
     """In order of time."""
-    if not (filters.on_object or filters.targets) and asked.star is None:
-        raise UsageError("a light curve is of one object: give --object, --near or --star")
+    by_file = filters.file_ids or filters.globs or filters.picks
+    if not (filters.on_object or filters.targets or by_file) and asked.star is None:
+        raise UsageError("a light curve is of one object: give a FILE, --object, --near or --star")
     found = list((_of_targets if filters.targets else _of_one)(session, filters, asked))
+    if asked.column and not found:
+        raise UsageError(
+            f"--quantity is {', '.join(QUANTITIES)} or a column such as SAP_FLUX, and no matching "
+            f"light curve has values in {asked.column!r}"
+        )
     _warn_if_mixed("units", (point.unit for point in found))
     _warn_if_mixed("bands", (point.band for point in found))
     sources = (point.source or "" for point in found)

@@ -176,6 +176,9 @@ class CMunipack(Format):
         for row, *place in zip(rows.tolist(), ra[rows].tolist(), dec[rows].tolist(), strict=True):
             yield Observation._make((index, row, (), *place, *rest))
 
+    def product_name(self, document: Document, part: int, row: int | None) -> str:
+        return "C-Munipack frame" if row is None else "star in a C-Munipack frame"
+
     def light_curve(
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from archive.formats.holdings import Holdings
+from archive.formats.holdings import Holdings, position_of
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.filters import Filters
 
@@ -39,8 +39,7 @@ def _beta1_error(matrix: Sequence[Sequence[float]]) -> float | None:
 def points(
     holdings: Holdings, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
-    by_id = request.star is not None or request.comparison is not None
-    if by_id or request.quantity == "magnitude":
+    if request.is_by_id or request.column or request.quantity == "magnitude":
         return
     for file, hits in holdings.by_file(filters):
         matched = {hit.row: hit for hit in hits if hit.row is not None}
@@ -48,4 +47,5 @@ def points(
             hit = matched[crossing["row"]]
             error = _beta1_error([[crossing[name] for name in names] for names in MATRIX])
             if hit.mjd is not None:
-                yield file.path, signal(hit.mjd, crossing["beta1"], error, hit.band, hit.object)
+                point = signal(hit.mjd, crossing["beta1"], error, hit.band, hit.object)
+                yield file.path, point._replace(position=position_of(holdings, hit))

@@ -157,6 +157,9 @@ class Omdx(Fits):
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
 
+    def product_name(self, document: Document, part: int, row: int | None) -> str:
+        return "meteor event" if row is None else "detection in a meteor event"
+
     def light_curve(
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:

@@ -52,23 +52,32 @@ def _stars(file: HeldFile, matched: Matched, request: CurveRequest) -> Iterator[
         hit = matched.get((star["part"], star["row"]))
         if hit and hit.mjd is not None:
             # A reference star's magnitude is the catalogue's; only its flux was measured.
-            yield from _first_known(
+            position = None if hit.ra is None or hit.dec is None else (hit.ra, hit.dec)
+            found = _first_known(
                 hit.mjd,
                 hit.object or f"star {star['row']}",
                 {"flux": star["star_flux"], "magnitude": star["star_mag"]},
                 request.quantity,
             )
+            yield from (one._replace(position=position) for one in found)
 
 
 def points(
     holdings: Holdings, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
     # An id alone could mean any format's star, unless this kind was asked for.
-    if request.comparison is not None or not (filters.on_object or len(filters.kinds) == 1):
+    chosen = filters.on_object or filters.file_ids or len(filters.kinds) == 1
+    if request.comparisons or request.column or not (chosen or request.star is None):
         return
+    everything = []
     for file, hits in holdings.by_file(filters):
         matched = {(hit.part, hit.row): hit for hit in hits}
         found = list(_meteors(file, matched, filters, request))
-        if request.star is None:
+        # A whole file stands for its meteors, and not for the stars behind them.
+        if request.star is None and not (found and _EVENT in matched and not filters.on_object):
             found += _stars(file, matched, request)
-        yield from ((file.path, measurement) for measurement in found)
+        everything += [(file.path, hits[0].instrument, measurement) for measurement in found]
+    # Each camera numbers the objects of an event on its own, and has its own response.
+    several = len({camera for _, camera, _ in everything}) > 1
+    for path, camera, one in everything:
+        yield path, one._replace(source=f"{one.source} ({camera})") if several and camera else one

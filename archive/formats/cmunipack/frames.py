@@ -1,0 +1,146 @@
+"""A C-Munipack frame and its stars, read from the archive's rows.
+
+A global id means something only within one matching run, and the file does not name its run. So
+an id is followed only where the frame's own matrix puts the reference star on it.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from functools import cached_property
+from typing import NamedTuple
+
+from archive.formats.holdings import HeldFile
+from archive.model.documents import Value
+from archive.sky.numbers import number
+
+PIXELS = 3.0  # how far a star may lie from where the matrix puts it
+_OF_THE_EXPOSURE = ("JD", "FILTER", "EXPTIME", "WIDTH", "HEIGHT", "FWHM")
+
+Point = tuple[float, float]
+
+
+class Star(NamedTuple):
+    row: int
+    object_id: int
+    global_id: int | None
+    x: float | None
+    y: float | None
+    ra: float | None
+    dec: float | None
+
+    @property
+    def position(self) -> Point | None:
+        return None if self.ra is None or self.dec is None else (self.ra, self.dec)
+
+
+class Skipped(Exception):
+    """Why a frame gives no point."""
+
+
+class Frame:
+    def __init__(self, file: HeldFile) -> None:
+        self._file, self.key, self.path = file, file.key, file.path
+        self.folder = os.path.dirname(file.path)
+
+    @cached_property
+    def _headers(self) -> tuple[dict[str, Value], dict[str, Value]]:
+        with self._file.open() as document:
+            wcs = document.find("WCS")
+            return document.parts[0].header, wcs.header if wcs else {}
+
+    @property
+    def header(self) -> dict[str, Value]:
+        main, _ = self._headers
+        return main
+
+    @property
+    def _wcs(self) -> dict[str, Value]:
+        _, wcs = self._headers
+        return wcs
+
+    @property
+    def position(self) -> tuple[float, float] | None:
+        """Of the object, as the header states it."""
+        hours, dec = number(self.header["RA"]), number(self.header["DEC"])
+        return None if hours is None or dec is None else (hours * 15, dec)
+
+    @property
+    def exposure(self) -> tuple[Value, ...]:
+        """The same for frameNNN.pht and for the matchNNN.pht that was made from it."""
+        return tuple(map(self.header.get, _OF_THE_EXPOSURE))
+
+    @property
+    def matched(self) -> bool:
+        return bool(self.header["MATCHED"])
+
+    @property
+    def solved(self) -> bool:
+        return "CTYPE1" in self._wcs
+
+    @property
+    def pixel_size(self) -> float:
+        wcs = self._wcs
+        sizes = [number(wcs.get(key)) or 0 for key in ("CD1_1", "CD2_1")]
+        return math.hypot(*sizes) or abs(
+            (number(wcs.get("CDELT1")) or 0) * (number(wcs.get("PC1_1")) or 1)
+        )
+
+    @property
+    def matrix(self) -> tuple[float, ...] | None:
+        values = tuple(
+            number(self.header.get(key)) or 0 for key in ("XX", "XY", "X0", "YX", "YY", "Y0")
+        )
+        return values if values[0] * values[4] != values[1] * values[3] else None
+
+    def star(self, column: str, value: int) -> Star | None:
+        if abs(value) >= 2**31:
+            return None
+        found = self._file.records("cmunipack_objects", Star._fields, None, **{column: value})
+        return Star(**found[0]) if found else None
+
+    def by_id(self, star_id: int) -> Star | None:
+        """An unmatched frame may be the reference, whose own ids are the global ones."""
+        return self.star("global_id" if self.matched else "object_id", star_id)
+
+    def id_of(self, star: Star) -> int | None:
+        return star.global_id if self.matched else star.object_id
+
+    def in_reference(self, star: Star) -> Point:
+        """Where a star lies in the reference frame."""
+        xx, xy, x0, yx, yy, y0 = self.matrix or (1, 0, 0, 0, 1, 0)
+        u, v = (
+            (math.nan if star.x is None else star.x - x0),
+            (math.nan if star.y is None else star.y - y0),
+        )
+        return (yy * u - xy * v) / (xx * yy - xy * yx), (xx * v - yx * u) / (xx * yy - xy * yx)
+
+    def follow(self, star_id: int, expected: Point) -> Star:
+        if not self.matched or self.matrix is None:
+            raise Skipped("it has no matrix from a matching run")
+        star = self.star("global_id", star_id)
+        if star is None:
+            raise Skipped(f"it has no star with the global id {star_id}")
+        distance = math.dist(self.in_reference(star), expected)
+        if not distance <= PIXELS:
+            raise Skipped(
+                f"its star {star_id} lies {distance:.0f} pixels from where its matrix puts the "
+                "reference star, so it is of another field or run"
+            )
+        return star
+
+    def magnitude(self, star: Star, aperture: int | None) -> tuple[float, float | None]:
+        apertures = self._file.records("cmunipack_apertures", ["aperture_id"])
+        ids = [found["aperture_id"] for found in apertures]
+        if not ids or (aperture is not None and aperture not in ids):
+            raise Skipped(f"it has no such aperture; it has {', '.join(map(str, ids)) or 'none'}")
+        row = star.row * len(ids) + (0 if aperture is None else ids.index(aperture))
+        columns = ("magnitude", "error", "reason")
+        (measured,) = self._file.records("cmunipack_measurements", columns, row=row)
+        if measured["magnitude"] is None:
+            raise Skipped(
+                f"star {self.id_of(star) or star.object_id} was not measured "
+                f"({measured['reason'] or 'no reason given'})"
+            )
+        return measured["magnitude"], measured["error"]

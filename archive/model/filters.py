@@ -56,6 +56,9 @@ class Filters:
     night: int | None = None  # the MJD of the evening's date
     cone: Cone | None = None
     pixel: tuple[int, int] | None = None
+    wavelengths: tuple[float, float] | None = None  # nm
+    spectral_kinds: tuple[str, ...] = ()  # of these, only the observations that have wavelengths
+    with_tables: bool = False  # only the files that have one
     kinds: tuple[str, ...] = ()
     conditions: tuple[Condition, ...] = ()
     globs: tuple[str, ...] = ()
@@ -92,7 +95,8 @@ class Filters:
     @property
     def on_observations(self) -> bool:
         listed = self.targets or self.observation_ids is not None
-        return bool(self.on_object or self.pixel or self.on_time or self.rows or listed)
+        spectral = self.wavelengths or self.spectral_kinds
+        return bool(self.on_object or self.pixel or self.on_time or self.rows or listed or spectral)
 
     @property
     def on_content(self) -> bool:

@@ -83,6 +83,8 @@ class Sources(NamedTuple):
     exposure: np.ndarray | None = None
     night: np.ndarray | None = None
     band: list[str] | None = None
+    # The least and the greatest of each row. Only the range of `shared` is kept of a large table.
+    wavelengths: tuple[np.ndarray, np.ndarray] | None = None
 
     def numbers(self) -> dict[str, np.ndarray]:
         """Those numeric columns that it has."""
@@ -102,6 +104,8 @@ class Sources(NamedTuple):
             own["night"] = [night and int(night) for night in listed(self.night)]
         if self.names:
             own["names"] = [tuple(filter(None, row)) for row in zip(*self.texts(), strict=True)]
+        if self.wavelengths is not None:
+            own["wavelength_min"], own["wavelength_max"] = map(listed, self.wavelengths)
         if self.band is not None:
             own["band"] = [band or self.shared.band for band in self.band]
         columns = (own.get(name, repeat(value)) for name, value in self.shared._asdict().items())

@@ -44,6 +44,7 @@ class Trace(NamedTuple):
     title: str
     values: np.ndarray
     unit: str = ""
+    along: str = "Pixel"
 
 
 class StarChart(NamedTuple):

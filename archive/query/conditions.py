@@ -29,6 +29,7 @@ KeyTest = Callable[[sa.ColumnElement], Test]  # on a column of name keys
 
 _SEEN, _FILE, _ALIAS = schema.observations.c, schema.files.c, schema.aliases.c
 FOREVER = 1e9  # days
+_ENDLESS = 1e300  # nm
 LAST_LETTER = "\U0010ffff"
 _RANGES_STEP = 8  # ranges of pixels are padded to a multiple, so that few statements serve all
 _NO_RANGE = (1, 0)
@@ -63,6 +64,10 @@ _OF_STATUSES = listings.STATUS.in_(_several("statuses")) | (
     _FILE.fault.in_(_several("statuses")) & listings.IS_CURRENT
 )
 _OF_VERSION = schema.versions.c.version == _whole("version")
+_PARTS = schema.parts.alias("tabular").c
+_WITH_TABLES = sa.exists().where(
+    _PARTS.content_id == schema.versions.c.content_id, _PARTS.layout_id.is_not(None)
+)
 _AT_PATHS = _FILE.path.regexp_match(sa.bindparam("paths", type_=sa.Text))
 
 
@@ -83,6 +88,8 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
         if given:
             values[name] = given
             tests.append(test)
+    if filters.with_tables:
+        tests.append(_WITH_TABLES)
     if filters.lacks:
         tests.append(_lacking_any(filters.lacks))
     if filters.current:
@@ -315,6 +322,14 @@ def _firm(index: Index, filters: Filters) -> Test:
     return sa.func.coalesce(index.c.loose, 0).bitwise_and(int(loose)) == 0
 
 
+@lru_cache(maxsize=16)
+def _spectral_tests(index: Index) -> tuple[Test, Test]:
+    """That it overlaps a range; and that it has one, if it is of certain kinds."""
+    low, high = index.c.wavelength_min, index.c.wavelength_max
+    overlaps = (low <= _real("longest")) & (high >= _real("shortest"))
+    return overlaps, low.is_not(None) | listings.KIND.not_in(_several("spectral_kinds"))
+
+
 def on_any_index(index: Index, filters: Filters, values: Values) -> list[Test]:
     """The tests that are the same wherever the observations lie."""
     after, before, in_night = _time_tests(index)
@@ -326,6 +341,13 @@ def on_any_index(index: Index, filters: Filters, values: Values) -> list[Test]:
     if (day := filters.night) is not None:
         values.update(night=times.night_number(day), noon=day + 0.5, next_noon=day + 1.5)
         tests.append(in_night)
+    overlaps, is_spectral = _spectral_tests(index)
+    if filters.wavelengths:
+        values["shortest"], values["longest"] = (min(end, _ENDLESS) for end in filters.wavelengths)
+        tests.append(overlaps)
+    if filters.spectral_kinds:
+        values["spectral_kinds"] = filters.spectral_kinds
+        tests.append(is_spectral)
     if filters.pixel:
         values["first_pixel"], values["last_pixel"] = healpix.pixel_range(*filters.pixel)
     return tests

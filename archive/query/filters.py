@@ -5,14 +5,18 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 from archive import formats
 from archive.errors import UsageError
 from archive.model.documents import normal_keyword
 from archive.model.filters import LACKABLE, Condition, Cone, Filters, TargetList
 from archive.model.results import STATUSES
-from archive.sky import healpix, times
+from archive.sky import healpix, times, wavelengths
 from archive.sky.positions import parse_position, parse_radius
+
+if TYPE_CHECKING:
+    from archive.model.arguments import Wavelengths
 
 _INSTANT = 1e-9  # days; absorbs the rounding of an MJD
 _CONDITION = re.compile(r"\s*(!?)\s*([^=<>!]+?)\s*(?:(==?|!=|<>|<=|>=|<|>)\s*(.*?))?\s*", re.S)
@@ -134,6 +138,7 @@ def parse(given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]])
         night=None if night is None else times.parse_night(night),
         cone=None if near is None else Cone(*parse_position(near), parse_radius(radius)),
         pixel=None if pixel is None else healpix.parse_pixel(pixel),
+        wavelengths=wavelengths.parse_range(cast("Wavelengths | None", given.get("wavelength"))),
         kinds=_kinds(given.get("kind"), known_kinds),
         conditions=_conditions(given.get("where")),
         globs=globs,

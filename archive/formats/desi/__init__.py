@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from archive.formats.base import Breach, Selection
-from archive.formats.desi import columns, cutting, files, merging, rules, targets
+from archive.formats.desi import columns, cutting, files, merging, redshifts, rules, targets
 from archive.formats.fits import Fits
 from archive.formats.holdings import Holdings, Merged, Refusal
 from archive.model import vo
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation, Sources
+from archive.model.results import Hit
 from archive.model.spectra import Spectrum
 
 
@@ -59,6 +60,9 @@ class DesiSpectra(Fits):
 
     def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
         return () if row is None else targets.spectra(document, row)
+
+    def redshift(self, archive: Callable[[str], Holdings], hit: Hit) -> float | None:
+        return redshifts.of_target(map(archive, (Fits.kind, self.kind)), hit)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         index = document.index("FIBERMAP") or 0

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
+from itertools import chain
 
-from archive.formats.desi import fibermaps, files
+from archive.formats.desi import columns, fibermaps, files
 from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.tables import clocks, naming, places
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
+from archive.formats.holdings import Holdings
 from archive.model.documents import Document
+from archive.model.filters import Filters
 from archive.model.observations import Observation, Sources
+from archive.model.results import Hit
+from archive.sky import names
 
 # The first that a file has gives its observations. The others repeat its targets.
 _TARGETS = ("ZCATALOG", "EMLINEFIT", "FIBERMAP", "REDSHIFTS", "ZBEST")
+_FITTED = ("row", "z", "zwarn", "deltachi2")
 _MOST_EXPOSURES = 4_000_000  # that are held, to give each target its times
 
 
@@ -65,3 +72,29 @@ class Redshifts(Convention):
         headers = (self.document.parts[n].header for n in (0, _targets(self.document) or 0))
         stated = next(filter(None, map(files.pixel_in_header, headers)), None)
         return stated or files.pixel_in_name(file_name, self.document.parts[0].header)
+
+
+def _is_companion(spectra: str, other: str) -> bool:
+    """redrock-sv3-dark-1.fits beside coadd-sv3-dark-1.fits.gz, or the file itself."""
+    (folder, name), (other_folder, other_name) = map(os.path.split, (spectra, other))
+    tails = [one.partition("-")[2].partition(".")[0] for one in (name, other_name)]
+    return folder == other_folder and tails[0] == tails[1]
+
+
+def of_target(holdings: Iterable[Holdings], hit: Hit) -> float | None:
+    """From the spectrum's own redshift file; or else the surest fit in any.
+
+    A negative TARGETID means something only within one tile.
+    """
+    if hit.object is None or not names.is_number(hit.object):
+        return None
+    target, fits = int(hit.object), []
+    for file, hits in chain(*(one.by_file(Filters(names=(hit.object,))) for one in holdings)):
+        is_own = _is_companion(hit.path, file.path)
+        if is_own or target > 0:
+            read = partial(file.records, columns.REDSHIFTS.name, _FITTED, targetid=target)
+            rows = [found.row for found in hits if found.row is not None]
+            for fit in read(rows) or read():
+                if fit["z"] is not None:
+                    fits.append((is_own, not fit["zwarn"], fit["deltachi2"] or 0, fit["z"]))
+    return max(fits)[-1] if fits else None

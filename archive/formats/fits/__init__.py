@@ -18,16 +18,23 @@ from archive.formats.fits import (
     editing,
     hdus,
     previews,
+    products,
     repair,
     rules,
     values,
 )
+from archive.formats.fits.curves import gathering
 from archive.formats.fits.keywords import conflicts
+from archive.formats.fits.spectra import arrays
+from archive.formats.holdings import Holdings
 from archive.model.blobs import Blob
+from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part, Value
+from archive.model.filters import Filters
 from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
+from archive.model.spectra import Spectrum
 
 
 class Fits(Format):
@@ -56,7 +63,7 @@ class Fits(Format):
 
     def index(self, document: Document) -> Iterable[Observation | Sources]:
         if self._reads_tables and any(
-            part.rows or part.type == "groups" for part in document.parts
+            part.rows or part.type == "groups" or arrays.may_hold(part) for part in document.parts
         ):
             return conventions.of(document).index()
         return self.observations(document)
@@ -71,6 +78,34 @@ class Fits(Format):
 
     def conflicts(self, document: Document) -> Iterable[Breach]:
         return conflicts.find(conventions.hdus(document.parts)) if self._reads_tables else ()
+
+    def _has_own(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Fits, method)
+
+    def offers(self, method: str) -> bool:
+        """A format that has its own observations does not get the spectra of ordinary files."""
+        if method == "spectra":
+            return self._has_own(method) or self._reads_tables
+        return self._has_own(method) if method == "light_curve" else super().offers(method)
+
+    @property
+    def indexes_each_spectrum(self) -> bool:
+        return not self._has_own("spectra")
+
+    def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
+        return conventions.kept(document).spectra(part, row) if self._reads_tables else ()
+
+    def light_curve(
+        self, holdings: Holdings, filters: Filters, request: CurveRequest
+    ) -> Iterator[tuple[str, Measurement]]:
+        if self._reads_tables and not self.offers("measurements"):
+            return gathering.points(holdings, filters, request)
+        return super().light_curve(holdings, filters, request)
+
+    def product_name(self, document: Document, part: int, row: int | None) -> str:
+        if self._reads_tables and not self.product:
+            return products.name(conventions.kept(document), part, row)
+        return super().product_name(document, part, row)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         return conventions.of(document).healpix(file_name) if document.parts[1:] else None
@@ -126,14 +161,15 @@ class Fits(Format):
         return edited
 
     def preview(self, document: Document) -> Preview | None:
-        number = previews.first_drawable(document)
-        if number is None or self.offers("spectra"):
+        if self._has_own("spectra"):
             return super().preview(document)
-        return previews.image(document, number)
+        draw = previews.chosen(document, ordinary=self._reads_tables)
+        return draw() if draw else None
 
     def has_preview(self, document: Document) -> bool:
-        own = type(self).preview is not Fits.preview
-        return own or self.offers("spectra") or previews.first_drawable(document) is not None
+        if self._has_own("preview") or self._has_own("spectra"):
+            return True
+        return previews.chosen(document, ordinary=self._reads_tables) is not None
 
     def is_table(self, part: Part) -> bool:
         return part.layout is not None or part.type == "groups"

@@ -1,17 +1,44 @@
-"""A picture of a file's first image."""
+"""A picture of a file: its spectrum, its light curve, or else its first image."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from archive.formats.fits import hdus, values
+from archive.formats.fits import conventions, hdus, products, values
+from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.curves import gathering
+from archive.formats.fits.curves.tables import Curve, Subject
+from archive.formats.fits.spectra import roles
+from archive.formats.fits.tables.fields import Table
+from archive.model import records
+from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part
-from archive.model.previews import MOST_PIXELS, SIDE, Image, Trace
+from archive.model.observations import Observation
+from archive.model.previews import (
+    MOST_PIXELS,
+    SIDE,
+    Image,
+    LightCurve,
+    Preview,
+    Spectra,
+    Target,
+    Trace,
+)
+from archive.model.spectra import middle
+from archive.sky.numbers import number
+from archive.sky.times import DAY
 
 _COLOURS = 3
+_SECONDS = re.compile(r"(TIME|UTC) ?\(?(S|SEC|SECONDS?)?\)?")
+_MOST_OBSERVATIONS = 8  # that are tried
+_MOST_CHANNELS = 200
+_MOST_POINTS = 500_000
 _THINNEST = 5  # pixels; a narrower image is drawn as a line
 
 
@@ -23,8 +50,9 @@ def _drawable(part: Part) -> bool:
     return 0 < max(read, axes[0]) <= MOST_PIXELS
 
 
-def first_drawable(document: Document) -> int | None:
-    return next((n for n, part in enumerate(document.parts) if _drawable(part)), None)
+def _is_auxiliary(part: Part) -> bool:
+    """An error, a mask, a background and their like."""
+    return roles.of_label(part.name) not in (None, "flux")
 
 
 def _step(size: int) -> int:
@@ -44,12 +72,80 @@ def _pixels(part: Part, shape: Sequence[int]) -> np.ndarray:
     return values.image(part, [0]).reshape(-1, *shape[-2:])[0]
 
 
-def image(document: Document, number: int) -> Image | Trace:
-    part = document.parts[number]
-    title, shape = part.name or f"HDU {number}", hdus.image_axes(part)[::-1]
+def _image(document: Document, index: int) -> Image | Trace:
+    part = document.parts[index]
+    title, shape = part.name or f"HDU {index}", hdus.image_axes(part)[::-1]
     pixels, width = _pixels(part, shape), shape[-1]
-    if pixels.ndim == 1 or min(pixels.shape[:2]) < _THINNEST:
+    if pixels.ndim == 1 or min(pixels.shape[:2]) < min(_THINNEST, max(pixels.shape[:2]) / 2):
         line = pixels.reshape(-1, width)[0] if width >= _THINNEST else pixels.ravel()
         return Trace(title, line, str(part.header.get("BUNIT") or ""))
     down, across = map(_step, pixels.shape[:2])
     return Image(title, pixels[::down, ::across], (width, shape[-2]))
+
+
+def _spectrum(convention: Convention, one: Observation) -> Spectra:
+    channels = list(islice(convention.spectra(one.part, one.row), _MOST_CHANNELS))
+    name = next(iter(one.names), None)
+    return Spectra(name or "Spectrum", [Target(name, middle([one]), channels)])
+
+
+def _light_curve(document: Document, curve: Curve, one: Observation) -> LightCurve:
+    name = next(iter(one.names + one.inferred), None)
+    position = None if one.ra is None or one.dec is None else (one.ra, one.dec)
+    points = curve.points(document, Subject(name, one.band, position))
+    return LightCurve(name or "Light curve", list(islice(points, _MOST_POINTS)))
+
+
+def _along_time(part: Part, one: Observation) -> LightCurve:
+    """An array whose only axis is in seconds."""
+    step, unit = number(part.header.get("CDELT1")) or 1, str(part.header.get("BUNIT") or "")
+    name, samples = next(iter(one.names + one.inferred), None), values.image(part)[:_MOST_POINTS]
+    points = [
+        Measurement((one.mjd_start or 0) + n * step / DAY, value, None, unit, one.band, name)
+        for n, value in enumerate(samples.tolist())
+        if math.isfinite(value)
+    ]
+    return LightCurve(name or "Light curve", points)
+
+
+def _is_along_time(part: Part) -> bool:
+    axis = f"{part.header.get('CTYPE1')} {part.header.get('CUNIT1', '')}".strip().upper()
+    return _drawable(part) and len(hdus.image_axes(part)) == 1 and bool(_SECONDS.fullmatch(axis))
+
+
+def _channels(table: Table) -> Trace:
+    cells = records.read_columns(table.part, ("COUNTS", "RATE"))
+    title, counts = next(iter(cells.items()))
+    first = counts.floats()[0] if counts.values.ndim > 1 else counts.floats()
+    return Trace(products.IN_CHANNELS, first.ravel(), title.capitalize(), "Channel")
+
+
+def _of_series(convention: Convention) -> Callable[[], Preview] | None:
+    for one in convention.headers.found[:_MOST_OBSERVATIONS]:
+        if convention.holders_of(one.part, None):
+            return partial(_spectrum, convention, one)
+        if curves := gathering.of_header(convention, one.part, None, CurveRequest()):
+            return partial(_light_curve, convention.document, curves[0], one)
+        if one.mjd_start and _is_along_time(part := convention.document.parts[one.part]):
+            return partial(_along_time, part, one)
+    for table in convention.tables[:_MOST_OBSERVATIONS]:
+        if convention.holders_of(table.number, 0):
+            return lambda: _spectrum(convention, _first_row(convention, table))
+        if products.is_in_channels(table):
+            return partial(_channels, table)
+    return None
+
+
+def _first_row(convention: Convention, table: Table) -> Observation:
+    found = next(convention.rows(table, convention.roles(table)))
+    return found if isinstance(found, Observation) else next(found.one_by_one())
+
+
+def chosen(document: Document, *, ordinary: bool) -> Callable[[], Preview] | None:
+    """What makes the picture, if there is one. Only an `ordinary` file is searched for series."""
+    if ordinary and (draw := _of_series(conventions.kept(document))):
+        return draw
+    parts = document.parts
+    drawable = (n for n, part in enumerate(parts) if part.name != "APERTURE" and _drawable(part))
+    index = min(drawable, key=lambda n: _is_auxiliary(parts[n]), default=None)
+    return None if index is None else partial(_image, document, index)

@@ -98,3 +98,10 @@ def headers(parts: Sequence[Part]) -> observations.Grouped:
 def of(document: Document) -> Convention:
     reader = next((known for known in _readers() if known.claims(document)), Convention)
     return reader(document, hdus(document.parts))
+
+
+def kept(document: Document) -> Convention:
+    """As `of`, for a document that is asked about one observation after another."""
+    if "convention" not in document.cache:
+        document.cache["convention"] = of(document)
+    return document.cache["convention"]

@@ -3,6 +3,27 @@
 from archive.formats.fits.keywords.declared import Epoch, Keywords, Numbered
 from archive.sky.times import JD_ZERO
 
+# The default masks of lightkurve 2.6.
+_BAD_IN_BOTH = {
+    "attitude tweak": 1,
+    "safe mode": 2,
+    "coarse point": 4,
+    "Earth point": 8,
+    "desaturation": 32,
+}
+_BAD_IN_KEPLER = _BAD_IN_BOTH | {
+    "manual exclusion": 1 << 8,
+    "detector anomaly": 1 << 14,
+    "no data": 1 << 16,
+    "thruster firing": 1 << 20,
+}
+_BAD_IN_TESS = _BAD_IN_BOTH | {
+    "Argabrightening": 1 << 4,
+    "manual exclusion": 1 << 7,
+    "impulsive outlier": 1 << 9,
+    "bad calibration": 1 << 14,
+}
+
 KEPLER = Keywords(
     marks={"TELESCOP": "^Kepler$", "MISSION": "^(Kepler|K2)$", "TIME_FORMAT": "bkjd"},
     names=(
@@ -10,14 +31,16 @@ KEPLER = Keywords(
         Numbered("KEPLERID", "EPIC", least=200_000_000),
         Numbered("KEPLERID", "KIC"),
     ),
-    epoch=Epoch(2454833 - JD_ZERO, scale="TDB"),
+    epoch=Epoch(2454833 - JD_ZERO, scale="TDB", barycentric=True),
     exposures=("EXPOSURE",),
+    bad_flags=sum(_BAD_IN_KEPLER.values()),
 )
 
 TESS = Keywords(
     marks={"TELESCOP": "^TESS$", "MISSION": "^TESS$", "TIME_FORMAT": "btjd"},
     misleading=("KEPLERID",),  # some tools put the TIC number there
     names=("OBJECT", Numbered("TICID", "TIC")),
-    epoch=Epoch(2457000 - JD_ZERO, scale="TDB"),
+    epoch=Epoch(2457000 - JD_ZERO, scale="TDB", barycentric=True),
     exposures=("EXPOSURE",),
+    bad_flags=sum(_BAD_IN_TESS.values()),
 )

@@ -11,6 +11,7 @@ _MISSIONS = (
 OGIP = Keywords(
     marks={"TELESCOP": f"^({_MISSIONS})", "HDUCLASS": "OGIP", "EXTNAME": "^EVENTS$", "ONTIME": ""},
     exposures=("EXPOSURE", "LIVETIME", "ONTIME"),
+    bad_flags=-1,  # all
 )
 
 INTEGRAL = Keywords(

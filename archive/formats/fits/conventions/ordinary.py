@@ -3,20 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import takewhile
 
+from archive.errors import DamagedFileError, UsageError
 from archive.formats.fits.keywords import evidence, observations
 from archive.formats.fits.keywords.hdu import Hdu
+from archive.formats.fits.spectra import arrays, columns, holders
+from archive.formats.fits.spectra.holders import Holder
 from archive.formats.fits.tables import fields, roles, series
 from archive.formats.fits.tables.fields import Table
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.roles import Ranges, Roles
+from archive.formats.fits.tables.unfolding import unfolded
 from archive.model.documents import Document
 from archive.model.observations import Loose, Observation, Origin, Sources
+from archive.model.spectra import Spectrum
+
+# An HDU whose wavelengths cannot be worked out is no spectrum, but is indexed all the same.
+_NO_WAVELENGTHS = (
+    DamagedFileError,
+    UsageError,
+    ValueError,
+    TypeError,
+    LookupError,
+    ArithmeticError,
+)
 
 
 def is_blank(one: Observation) -> bool:
-    return not (one.names or one.inferred) and one.ra is None and one.mjd_start is None
+    stated = one.ra, one.mjd_start, one.wavelength_min
+    return not (one.names or one.inferred) and all(value is None for value in stated)
 
 
 class Convention:
@@ -52,7 +69,62 @@ class Convention:
         return series.is_series(table, found)
 
     def rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
-        return found.sources(table, self.shared(table))
+        return found.sources(table, self.shared(table), self._ranges(table))
+
+    def is_listed(self, table: Table) -> bool:
+        """Whether each of its rows is an observation."""
+        found = self.roles(table)
+        return found != Roles() and not self.is_series(table, found)
+
+    def parts_of(self, part: int) -> list[int]:
+        """The HDUs of the observation that has this part, and no row."""
+        return self._parts_by_first.get(part, [part])
+
+    @cached_property
+    def _parts_by_first(self) -> dict[int, list[int]]:
+        found: dict[int, list[int]] = {}
+        for part, group in enumerate(self.headers.of_part):
+            found.setdefault(self.headers.groups[group].part, []).append(part)
+        return found
+
+    def holder(self, hdu: Hdu, table: Table | None) -> Holder | None:
+        """What reads the spectra of an HDU, if it has some."""
+        return columns.find(table) if table else arrays.find(hdu, self.document.parts)
+
+    @cached_property
+    def _holders(self) -> dict[int, tuple[Holder, bool]]:
+        """By part, each with whether its rows are observations."""
+        found, tables = {}, {table.number: table for table in self.tables}
+        for hdu in self.hdus:
+            with suppress(*_NO_WAVELENGTHS):
+                if holder := self.holder(hdu, table := tables.get(hdu.number)):
+                    listed = table is not None and self.is_listed(table)
+                    if holder.by_row or not listed:
+                        found[hdu.number] = holder, listed
+        return found
+
+    def holders_of(self, part: int, row: int | None) -> list[Holder]:
+        own = (self._holders.get(n) for n in (self.parts_of(part) if row is None else [part]))
+        return [holder for holder, listed in filter(None, own) if listed == (row is not None)]
+
+    def spectra(self, part: int, row: int | None) -> Iterator[Spectrum]:
+        """Where several HDUs have some, each lends its name to its channels."""
+        found = self.holders_of(part, row)
+        for holder in found:
+            for one in holder.spectra(row):
+                words = (holder.name if len(found) > 1 else None, one.channel)
+                yield one._replace(channel=" ".join(filter(None, words)) or None)
+
+    def _ranges(self, table: Table) -> Ranges | None:
+        holder, _ = self._holders.get(table.number, (None, False))
+        return holder.ranges if holder else None
+
+    def _with_wavelengths(self, one: Observation) -> Observation:
+        with suppress(*_NO_WAVELENGTHS):
+            ranges = (holder.wavelengths() for holder in self.holders_of(one.part, None))
+            if found := holders.widest(ranges):
+                return one._replace(wavelength_min=found[0], wavelength_max=found[1])
+        return one
 
     def healpix(self, file_name: str) -> tuple[int, int] | None:
         """As `Format.healpix`."""
@@ -73,8 +145,12 @@ class Convention:
                 yield from evidence.explain(groups.pop(one.part), one)
 
     def _with_roles(self) -> Iterator[tuple[Table, Roles]]:
-        found = ((table, self.roles(table)) for table in self.tables)
-        return (pair for pair in found if pair[1] != Roles())
+        for table in self.tables:
+            found = self.roles(table)
+            if found == Roles() and (long := unfolded(table, self.hdus[0])) is not table:
+                table, found = long, Roles(start=self.roles(long).start)
+            if found != Roles():
+                yield table, found
 
     def index(self) -> Iterator[Observation | Sources]:
         """A header that says nothing gives way to the rows."""
@@ -91,9 +167,9 @@ class Convention:
                 joining[number].append(own)
             else:
                 apart.append(own.found)
-        for header in map(series.joined, headers, joining):
+        for header in map(self._with_wavelengths, map(series.joined, headers, joining)):
             if not (listed and is_blank(header)):
                 yield header
-        yield from apart
+        yield from map(self._with_wavelengths, apart)
         for table, found in listed:
             yield from self.rows(table, found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -10,16 +11,22 @@ import numpy as np
 
 from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.keywords import equinoxes
+from archive.formats.fits.keywords.hdu import Hdu
+from archive.formats.fits.spectra.holders import Grid, Holder
 from archive.formats.fits.tables import clocks, naming, places, roles
-from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.fields import Field, Table
 from archive.formats.fits.tables.roles import Roles
+from archive.model import records
 from archive.model.documents import Document
 from archive.model.observations import Observation, Sources
+from archive.model.spectra import Spectrum
+from archive.model.units import LIGHT
 from archive.sky import times
 from archive.sky.numbers import number
 
 _EXTNAME = "SINGLE DISH"
 _AXES = range(1, 6)
+_TEMPERATURE = re.compile(r"T(a|mb|r)[*']?", re.I)  # the scales of a single dish
 
 
 def _texts(table: Table, title: str, rows: np.ndarray) -> list[str]:
@@ -77,6 +84,39 @@ def _clock(table: Table) -> clocks.Clock | None:
     return clocks.clock(table, date) if date else clocks.find(table)[0]
 
 
+class _Rows(Holder):
+    """Their frequencies are given as wavelengths, in metres."""
+
+    by_row = True
+
+    def __init__(self, table: Table, data: Field) -> None:
+        super().__init__(table.hdu)
+        self._table, self._data = table, data
+        self._size = data.column.shape[-1]
+
+    def _frequencies(self, rows: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """For each row, at these pixels. NaN where its axis is not one of frequency."""
+        value, step, origin = (
+            _numbers(self._table, title, rows)[:, None] for title in ("CRVAL1", "CDELT1", "CRPIX1")
+        )
+        kinds = np.array([kind.upper()[:4] for kind in _texts(self._table, "CTYPE1", rows)])
+        found = value + (pixels - origin) * step
+        return np.where(np.isin(kinds, ("FREQ", ""))[:, None] & (found > 0), found, np.nan)
+
+    def ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends = 1e9 * LIGHT / self._frequencies(rows, np.array([1, self._size]))
+        return ends.min(axis=1), ends.max(axis=1)
+
+    def spectra(self, row: int | None) -> Iterator[Spectrum]:
+        _, rows = records.load_rows(self._table.part, [row or 0])
+        grid = Grid(LIGHT / self._frequencies(rows, np.arange(1, self._size + 1))[0], "m")
+        (unit,) = _texts(self._table, f"TUNIT{self._data.number}", rows)
+        lines = records.decode(self._data.column, rows).values.reshape(-1, self._size)
+        for n, line in enumerate(lines, 1):
+            channel = f"polarisation {n}" if len(lines) > 1 else None
+            yield grid.spectrum(channel, line, "K" if _TEMPERATURE.fullmatch(unit) else unit, {})
+
+
 class Sdfits(Convention):
     @classmethod
     def claims(cls, document: Document) -> bool:
@@ -95,11 +135,16 @@ class Sdfits(Convention):
     def is_series(self, table: Table, found: Roles) -> bool:
         return table.part.name.upper() != _EXTNAME and super().is_series(table, found)
 
+    def holder(self, hdu: Hdu, table: Table | None) -> Holder | None:
+        if table is None or table.part.name.upper() != _EXTNAME:
+            return super().holder(hdu, table)
+        vectors = (f for f in table.fields if f.column.kind == "number" and f.column.shape)
+        data = next((field for field in vectors if field.word in ("data", "spectrum")), None)
+        return _Rows(table, data) if data else None
+
     def rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
         stated = str(table.keyword("OBJECT") or "").strip()
-        for sources in found.sources(table, self.shared(table)):
-            yield (
-                sources
-                if found.names or not stated
-                else sources._replace(names=[[stated] * len(sources.rows)])
-            )
+        for sources in super().rows(table, found):
+            if isinstance(sources, Sources) and stated and not found.names:
+                sources = sources._replace(names=[[stated] * len(sources.rows)])
+            yield sources

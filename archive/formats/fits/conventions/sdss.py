@@ -6,11 +6,16 @@ from collections.abc import Iterator
 
 from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.keywords.declared import Clock, Count, Date, Keywords, Pair
+from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.keywords.vocabulary import PlaceRank
+from archive.formats.fits.spectra.holders import Holder
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
 from archive.model.documents import Document
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Observation, Sources, listed
+from archive.model.spectra import Spectrum
+
+_RESULTS = 2  # the HDU, SPECOBJ or SPALL
 
 # RA and DEC are the centre of the plate, up to 1.5 degrees from a fibre. In a spectrum, TAI is
 # the mean over its exposures.
@@ -35,21 +40,35 @@ LYMAN_ALPHA = Keywords(names=("LOS_ID", "THING_ID"))
 LEGACY_SURVEYS = Keywords(starts=(Date("DATEOBS1"),), ends=(Date("DATEOBS2"),))
 
 
-class Spectrum(Convention):
+class Fibre(Convention):
     """One fibre's file. Its header and its one row of results are the same observation."""
 
     @classmethod
     def claims(cls, document: Document) -> bool:
         telescope = str(document.parts[0].header.get("TELESCOP"))
-        return telescope.startswith("SDSS") and any(part.rows == 1 for part in document.parts[2:3])
+        results = document.parts[_RESULTS:][:1]
+        return telescope.startswith("SDSS") and any(part.rows == 1 for part in results)
 
     def is_series(self, table: Table, found: Roles) -> bool:
-        return table.number == 2 or super().is_series(table, found)
+        return table.number == _RESULTS or super().is_series(table, found)
+
+    def holder(self, hdu: Hdu, table: Table | None) -> Holder | None:
+        """The single exposures that may follow are in the coadd already."""
+        return super().holder(hdu, table) if hdu.number < _RESULTS else None
+
+    @property
+    def _results(self) -> Table:
+        return next(table for table in self.tables if table.number == _RESULTS)
+
+    def spectra(self, part: int, row: int | None) -> Iterator[Spectrum]:
+        column = self._results.titled("Z")
+        (redshift,) = listed(column.floats(self._results.sample)) if column else (None,)
+        return (one._replace(redshift=redshift) for one in super().spectra(part, row))
 
     def index(self) -> Iterator[Observation | Sources]:
         """The row's position, where the header has only the plate's."""
-        summary = next(table for table in self.tables if table.number == 2)
         header = self.headers.groups[0]
-        if header.stated and header.stated.rank == PlaceRank.CENTRE and self.roles(summary).place:
+        of_plate = header.stated and header.stated.rank == PlaceRank.CENTRE
+        if of_plate and self.roles(self._results).place:
             header.stated = None
         return super().index()

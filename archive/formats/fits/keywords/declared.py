@@ -62,6 +62,7 @@ class Epoch(NamedTuple):
     mjd: float | str  # or the keyword that holds it
     unit: str = "d"  # unless TIMEUNIT says otherwise
     scale: str = ""  # unless TIMESYS does
+    barycentric: bool = False  # unless TIMEREF says otherwise
 
 
 Timing = Date | Clock | Count
@@ -100,3 +101,5 @@ class Keywords:
 
     bands: Sequence[str] = ()
     longitudes: Sequence[str] = ()  # of the site
+
+    bad_flags: int = 0  # the bits of a light curve's QUALITY that leave a point out

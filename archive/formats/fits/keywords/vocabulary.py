@@ -64,6 +64,7 @@ class Vocabulary:
         self.misleading = frozenset(keyword for one in own for keyword in one.misleading)
         self.epoch = next((one.epoch for one in own if one.epoch), None)
         self.implied = next((one for one in own if one.implied_name), None)
+        self.bad_flags = next((one.bad_flags for one in own if one.bad_flags), 0)
         self.orders_exposures = any(one.exposures or one.totals for one in own)
         self.names = self._names()
         self.places = self._places()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from archive.formats.fits.tables.fields import Field, Table
 from archive.model.observations import Observation, Sources
 from archive.sky import names
 from archive.sky.times import DAY
+
+# The least and the greatest wavelength in each of some rows.
+Ranges = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _EXPOSURES = ("EXPTIME", "EXPOSURE", "T_EXPTIME", "EXPOSURE_TIME")
 _BANDS = ("FILTER", "BAND", "PASSBAND", "FILTERCODE", "FLT")
@@ -49,7 +52,9 @@ class Roles(NamedTuple):
             end = np.where(stated >= start, stated, end)
         return start, end
 
-    def sources(self, table: Table, shared: Observation) -> Iterator[Sources]:
+    def sources(
+        self, table: Table, shared: Observation, ranges: Ranges | None = None
+    ) -> Iterator[Sources]:
         """Every row. `shared` has what holds for all of them."""
         shared = shared._replace(part=table.number)
         if self.start:
@@ -62,9 +67,18 @@ class Roles(NamedTuple):
             start, end = self.intervals(rows, exposure) if self.start else (None, None)
             band = names.only_names(self.band.texts(rows)) if self.band else None
             given = naming.columns(self.names, rows)
-            yield Sources(
+            found = Sources(
                 shared, table.part.rows, numbers, given, ra, dec, start, end, exposure, band=band
             )
+            yield _with_ranges(found, *ranges(rows)) if ranges else found
+
+
+def _with_ranges(found: Sources, low: np.ndarray, high: np.ndarray) -> Sources:
+    if np.isnan(low).all():
+        return found
+    least, greatest = float(np.nanmin(low)), float(np.nanmax(high))
+    shared = found.shared._replace(wavelength_min=least, wavelength_max=greatest)
+    return found._replace(shared=shared, wavelengths=(low, high))
 
 
 def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:

@@ -19,6 +19,7 @@ Span = tuple[float, float]
 _EVENTS = re.compile(r"(STD)?(EVENTS?|EVT)\d*")
 _OF_PHOTONS = ("PHA", "PI", "ENERGY")
 _BRIGHTNESS = re.compile(r"\w*flux\w*|rate\d*|(raw)?(counts|cnts)")
+_TWO_STARS = 3 / 3600  # degrees
 _SLACK = 0.02  # days by which rows may differ from their header: light's travel, and half a bin
 
 
@@ -49,10 +50,16 @@ def _has_one_name(table: Table, found: Roles) -> bool:
 
 
 def _stays_put(table: Table, found: Roles) -> bool:
-    assert found.place is not None
-    cloud = Cloud()
-    cloud.add(*found.place.read(table.sample))
-    return cloud.is_single
+    """One object is not in two places at one time, however close."""
+    assert found.place is not None and found.start is not None
+    cloud, (ra, dec) = Cloud(), found.place.read(table.sample)
+    cloud.add(ra, dec)
+    start, end = found.start.counted(table.sample)
+    order = np.argsort(start)
+    across = (np.diff(ra[order]) + 180) % 360 - 180
+    apart = np.hypot(across * np.cos(np.radians(dec[order][1:])), np.diff(dec[order])) > _TWO_STARS
+    at_once = (np.diff(start[order]) == 0) & (start == end)[order][1:]
+    return cloud.is_single and not (at_once & apart).any()
 
 
 def is_series(table: Table, found: Roles) -> bool:

@@ -1,0 +1,46 @@
+"""What an observation of an ordinary file is, in a word or two."""
+
+from __future__ import annotations
+
+from archive.formats.fits import hdus
+from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.curves import gathering
+from archive.formats.fits.tables import series
+from archive.formats.fits.tables.fields import Table
+from archive.model.curves import CurveRequest
+from archive.model.documents import Part
+
+IN_CHANNELS = "X-ray spectrum in channels"
+
+
+def is_in_channels(table: Table) -> bool:
+    """OGIP's PHA. Only the instrument's response could turn its channels into energies."""
+    words = {field.word for field in table.fields}
+    if table.header.get("HDUCLAS1") == "SPECTRUM" or table.part.name.upper() == "SPECTRUM":
+        return bool(words & {"counts", "rate"})
+    return bool(table.titled("CHANNEL") and table.titled("COUNTS", "RATE")) and "time" not in words
+
+
+def _of_array(part: Part) -> str | None:
+    if part.type == "groups":
+        return "set of visibilities"
+    shape = hdus.image_axes(part) if part.type in ("image", "compressed-image") else []
+    dimensions = sum(size > 1 for size in shape) if all(shape) else 0
+    return (None, "array without wavelengths", "image", "cube")[min(dimensions, 3)]
+
+
+def name(convention: Convention, part: int, row: int | None) -> str:
+    if any(convention.holders_of(part, row)):
+        return "spectrum"
+    if row is not None:
+        return "table row"
+    own = convention.parts_of(part)
+    tables = [table for table in convention.tables if table.number in own]
+    if any(map(is_in_channels, tables)):
+        return IN_CHANNELS
+    if any(series.is_events(table, convention.roles(table)) for table in tables):
+        return "event list"
+    if gathering.of_header(convention, part, None, CurveRequest()):
+        return "light curve"
+    arrays = filter(None, (_of_array(convention.document.parts[n]) for n in own))
+    return next(arrays, "table" if tables else "header without data")

@@ -19,6 +19,7 @@ from typing import (
 )
 
 from archive.model.results import Cell, Match
+from archive.model.units import unit
 
 if TYPE_CHECKING:
     import numpy as np
@@ -41,6 +42,7 @@ class Field(NamedTuple):
     name: str
     type: str = "text"  # integer, real, boolean or text; or any, to go by the values
     unit: str = ""
+    decimals: int = 0  # of the seconds, where the terminal shows it as a date
 
 
 class Listing(Generic[Row]):
@@ -58,6 +60,7 @@ class Listing(Generic[Row]):
     ) -> None:
         """Without `cells`, each row is the sequence of its cells."""
         self.fields = fields
+        self.is_explained = False  # whether the log says why it has no rows
         self._rows, self._cells = iter(rows), cells
 
     def __iter__(self) -> Iterator[Row]:
@@ -95,13 +98,14 @@ class Listing(Generic[Row]):
         table = Table(arrays, names=[field.name for field in self.fields], copy=False)
         for field, column in zip(self.fields, table.itercols(), strict=True):
             if field.unit:
-                column.unit = field.unit
+                column.unit = unit(field.unit)
         return table
 
 
 def fields(description: str) -> tuple[Field, ...]:
     """Fields from words of the form name, name:type or name:type:unit."""
-    return tuple(Field(*word.split(":")) for word in description.split())
+    parts = (f"{word}::".split(":") for word in description.split())
+    return tuple(Field(name, kind or "text", unit) for name, kind, unit, *_ in parts)
 
 
 def _field(declared: dataclasses.Field) -> Field:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from archive.model.previews import Image, LightCurve, Preview, Scene, Spectra, StarChart, Trace
-from archive.present import plots
+from archive.present import curve_plots, figures, spectrum_plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def _image(panel: Axes, image: Image) -> None:
 
 def _trace(panel: Axes, trace: Trace) -> None:
     panel.plot(trace.values, linewidth=0.6)
-    panel.set(xlabel="Pixel", ylabel=plots.literal(trace.unit or "Value"))
+    panel.set(xlabel=figures.literal(trace.along), ylabel=figures.literal(trace.unit or "Value"))
 
 
 def _scene(panel: Axes, scene: Scene) -> None:
@@ -53,7 +53,7 @@ def _scene(panel: Axes, scene: Scene) -> None:
         panel.imshow(_stretched(scene.pixels), cmap="gray")
     for n, track in enumerate(scene.tracks, 1):
         x, y = np.array(track.points, float).T
-        label = plots.literal(track.label)
+        label = figures.literal(track.label)
         panel.plot(x, y, "o-", color=f"C{n}", fillstyle="none", linewidth=1, label=label)
     if 0 < len(scene.tracks) <= _MOST_TRACK_LABELS:
         panel.legend()
@@ -66,18 +66,20 @@ def _star_chart(panel: Axes, chart: StarChart) -> None:
     sizes = 4 + 9 * np.nan_to_num(faintest - magnitudes).clip(0, 8) ** 1.6
     panel.scatter(chart.x, chart.y, sizes * (1 if len(sizes) < _CROWDED else 0.2), color="#17202e")
     for n in np.argsort(magnitudes)[:_MOST_STAR_LABELS]:
-        label, place = plots.literal(chart.labels[n]), (chart.x[n], chart.y[n])
+        label, place = figures.literal(chart.labels[n]), (chart.x[n], chart.y[n])
         panel.annotate(label, place, (6, 4), textcoords="offset points", color="C0")
     panel.set(xlim=(0, chart.width), ylim=(chart.height, 0), aspect="equal", **_PIXEL_AXES)
 
 
 def draw(preview: Preview, file_name: str) -> Figure:
     if isinstance(preview, Spectra):
-        return plots.targets([(file_name, target) for target in preview.targets], preview.title)
+        return spectrum_plots.targets(
+            [(file_name, target) for target in preview.targets], preview.title
+        )
     if isinstance(preview, LightCurve):
-        return plots.lightcurve(preview.points, preview.title)
+        return curve_plots.lightcurve(preview.points, preview.title)
     figure = Figure(figsize=(8, 5.6), layout="constrained")
-    panel = figure.add_subplot(title=plots.literal(preview.title))
+    panel = figure.add_subplot(title=figures.literal(preview.title))
     match preview:
         case Image():
             _image(panel, preview)

@@ -15,12 +15,12 @@ from archive.sky import times
 
 _SAMPLE = 500  # rows that decide the widths
 _DATES = {"mjd_start": "start (UTC)", "mjd_end": "end (UTC)", "mjd": "time (UTC)"}
-_DIGITS = {"ra": ".5f", "dec": "+.5f", "separation": ".2f", "exposure": ".6g"}
+_DIGITS = {"ra": ".5f", "dec": "+.5f", "separation": ".2f", "exposure": ".6g", "bjd_tdb": ".6f"}
 # Given up in this order when the terminal is narrow.
 _DISPENSABLE = (
     "resolving_power", "wavelength_max", "wavelength_min", "mjd_end", "sha256", "part", "row",
     "kind", "instrument", "band", "exposure", "version", "dec", "ra", "size", "healpix_pixnum",
-    "healpix_nside", "present",
+    "healpix_nside", "present", "bjd_tdb",
 )  # fmt: skip
 _SHORTEST = 24
 _NOISY = 12  # characters; a shorter number, such as JD 2459000.25, is shown as it is
@@ -65,7 +65,7 @@ def cell(field: Field, value: object) -> str:
         return "yes" if value else "no"
     if isinstance(value, float) and field.type == "real":
         if field.name in _DATES:
-            return times.iso(value)
+            return times.iso(value, field.decimals)
         return format(value, _DIGITS.get(field.name, ".7g"))
     return printable(str(_shortest(value) if isinstance(value, float) else value))
 

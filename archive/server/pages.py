@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import archive
 from archive import Archive, FileDetails, Hit
 from archive.errors import ArchiveError, NotFoundError, UsageError
-from archive.present import pictures, plots, tables
+from archive.present import curve_plots, figures, pictures, spectrum_plots, tables
 from archive.present.listing import Cells
 from archive.server import charts
 from archive.server.api import FileId, Filters, Number, Sky, check_patterns
@@ -100,7 +100,9 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
     if not hits:
         raise NotFoundError(sky.suggest(name) or f"The archive has nothing of {name!r}.")
     by_kind = {kind: [hit for hit in hits if hit.kind == kind] for kind in sky.kinds()}
-    has_spectra = False
+    has_spectra = has_curve = False
+    with suppress(ArchiveError):
+        has_curve = bool(list(sky.iter_lightcurve(object=name, limit=1)))
     with suppress(ArchiveError):
         has_spectra = bool(list(sky.iter_spectra(object=name, status="stored", limit=1)))
     return page(
@@ -111,7 +113,7 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
         kinds={kind: found for kind, found in by_kind.items() if found},
         total=len(hits),
         place=next((hit for hit in hits if hit.ra is not None), None),
-        has_curve=bool(list(sky.iter_lightcurve(object=name, limit=1))),
+        has_curve=has_curve,
         has_spectra=has_spectra,
     )
 
@@ -119,7 +121,7 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
 def _png(draw: Callable[[], Figure]) -> Response:
     with _drawing:
         try:
-            return Response(plots.render(draw()), media_type="image/png")
+            return Response(figures.render(draw()), media_type="image/png")
         except (ValueError, OverflowError, TypeError) as error:  # values that cannot be drawn
             raise UsageError(f"it cannot be drawn: {error}") from None
 
@@ -127,14 +129,14 @@ def _png(draw: Callable[[], Figure]) -> Response:
 @router.get("/object/lightcurve.png")
 def lightcurve_picture(sky: Sky, name: str) -> Response:
     check_patterns([name])
-    return _png(lambda: plots.lightcurve(sky.iter_lightcurve(object=name), name))
+    return _png(lambda: curve_plots.lightcurve(sky.iter_lightcurve(object=name), name))
 
 
 @router.get("/object/spectra.png")
 def spectra_picture(sky: Sky, name: str) -> Response:
     check_patterns([name])
     with sky.iter_spectra(object=name, status="stored") as found:
-        return _png(lambda: plots.spectra(found, name))
+        return _png(lambda: spectrum_plots.spectra(found, name))
 
 
 class _TablePage(NamedTuple):

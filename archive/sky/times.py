@@ -184,9 +184,11 @@ def night_number(day: int) -> int:
     return int((_ZERO + timedelta(day)).strftime("%Y%m%d"))
 
 
-def iso(mjd: float) -> str:
+def iso(mjd: float, decimals: int = 0) -> str:
     try:
-        moment = datetime(1858, 11, 17) + timedelta(seconds=round(mjd * DAY))
+        moment = datetime(1858, 11, 17) + timedelta(seconds=round(mjd * DAY, decimals))
     except (OverflowError, ValueError):
         return f"MJD {mjd}"
-    return moment.isoformat(" ")
+    if not decimals:
+        return moment.isoformat(" ")
+    return (moment + timedelta(microseconds=5)).isoformat(" ", "microseconds")[: decimals - 6]

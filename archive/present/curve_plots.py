@@ -1,0 +1,111 @@
+"""Light curves as pictures."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from archive.model.curves import MAGNITUDES, Measurement
+from archive.model.results import CurvePoint
+from archive.present import figures
+from archive.sky import times
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Point = Measurement | CurvePoint
+
+_DENSE = 500  # points, from which markers and error bars would hide each other
+_MARKERS: list[dict[str, Any]] = [
+    {"marker": "o", "ms": 4},
+    *({"marker": shape, "ms": 6, "fillstyle": "none"} for shape in "sD^v"),
+]
+_OUTERMOST = 0.2  # percent of a dense curve, at either end
+_BINS = 250
+_NOISY = 0.5  # the share of the scatter that is from one point to the next
+
+
+def _time_axis(moments: Sequence[float]) -> tuple[float, float, str]:
+    """The MJD of its zero, its units in a day, and its label."""
+    first, span = min(moments), max(moments) - min(moments)
+    if span >= 2:
+        return 0, 1, "MJD (UTC)"
+    zero = np.floor(first * times.DAY + 0.5 * (span > 0.01)) / times.DAY
+    scale, name = (times.DAY, "Seconds") if span < 0.02 else (24, "Hours")
+    return zero, scale, f"{name} after {times.iso(zero)} UTC"
+
+
+def _means(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over equal times. A gap stays one."""
+    members, edges = np.histogram(x, min(_BINS, len(x) // 20))
+    sum_x, sum_y = (np.histogram(x, edges, weights=values)[0] for values in (x, y))
+    with np.errstate(invalid="ignore"):
+        return sum_x / members, sum_y / members
+
+
+def _fenced(y: np.ndarray) -> np.ndarray:
+    """With the few points that would flatten all the others moved to the edge."""
+    low, high = np.percentile(y, [_OUTERMOST, 100 - _OUTERMOST])
+    return y.clip(low - (high - low), high + (high - low)) if high > low else y
+
+
+def _dense(panel: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> None:
+    """Small dots; where noise hides the trend, their means too; and arrows for far outliers."""
+    shown, colour = _fenced(y), style["color"]
+    noisy = np.diff(shown).std() / np.sqrt(2) > _NOISY * shown.std() and np.ptp(x) > 0
+    size, alpha = 4 if len(x) < 10 * _DENSE else 2.5, 0.35 if noisy else 0.9
+    within = shown == y
+    panel.plot(x[within], y[within], ".", ms=size, mew=0, alpha=alpha, rasterized=True, **style)
+    for beyond, usual, inverted in (y > shown, "^", "v"), (y < shown, "v", "^"):
+        arrow = inverted if panel.yaxis_inverted() else usual
+        panel.plot(x[beyond], shown[beyond], arrow, ms=5, color=colour, fillstyle="none")
+    if noisy:
+        panel.plot(*_means(x, shown), ".-", ms=3, color=colour, linewidth=1.2)
+
+
+def _sparse(
+    panel: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, style: dict[str, Any]
+) -> None:
+    """One huge error bar does not set the range."""
+    limits = panel.dataLim.frozen()
+    panel.errorbar(x, y, error, linestyle="", elinewidth=0.8, **style)
+    panel.dataLim.set(limits)
+    usual = np.minimum(error, 2 * np.median(error))
+    panel.update_datalim(np.c_[np.r_[x, x], np.r_[y - usual, y + usual]])
+
+
+def _draw(panel: Axes, series: dict[str, list[Point]], title: str) -> None:
+    zero, scale, label = _time_axis([point.mjd for points in series.values() for point in points])
+    for n, (name, points) in enumerate(series.items()):
+        mjd, value, error = np.array(sorted((p.mjd, p.value, p.error or 0) for p in points)).T
+        shown = None if name == title and len(series) == 1 else figures.literal(name) or None
+        style = {"color": f"C{n}", "label": shown}
+        if len(points) >= _DENSE:
+            _dense(panel, (mjd - zero) * scale, value, style)
+        else:
+            marker = _MARKERS[n % len(_MARKERS)]
+            _sparse(panel, (mjd - zero) * scale, value, np.abs(error), style | marker)
+    panel.autoscale()
+    panel.set_xlabel(label)
+
+
+def lightcurve(found: Iterable[Point], title: str) -> Figure:
+    """A panel for each unit, and a colour for each band and source."""
+    units: dict[str, dict[str, list[Point]]] = defaultdict(dict)
+    labels = {MAGNITUDES: "Magnitude"}
+    for point in found:
+        name = ", ".join(filter(None, (point.source, point.band)))
+        units[point.unit].setdefault(name, []).append(point)
+        if point.unit not in labels:
+            labels[point.unit] = figures.inert(point.label) or figures.labelled("Flux", point.unit)
+    figure, panels = figures.panels(min(len(units), figures.MOST_PANELS), title)
+    for panel, (unit, series) in zip(panels, units.items(), strict=False):
+        panel.yaxis.set_inverted(unit == MAGNITUDES)
+        _draw(panel, series, title)
+        panel.set_ylabel(labels[unit])
+        figures.legend(panel)
+    return figure

@@ -1,0 +1,28 @@
+"""Light curves as listings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from archive.model.results import CurvePoint
+from archive.present.listing import Field, fields_of
+from archive.sky.times import DAY
+
+_CLOSE = 10 / DAY  # points that are closer are shown with their milliseconds
+
+
+def fields(points: Sequence[CurvePoint]) -> list[Field]:
+    """The values have a unit only if all have the same."""
+    units = {point.unit for point in points}
+    unit = units.pop() if len(units) == 1 else ""
+    close = any(0 < later.mjd - point.mjd < _CLOSE for point, later in pairwise(points))
+    mjd, value, error, *others = fields_of(CurvePoint)
+    measured = (field._replace(unit=unit) for field in (value, error))
+    last = fields_of(CurvePoint, "bjd_tdb")
+    return [mjd._replace(decimals=3 if close else 0), *measured, *others, *last]
+
+
+def title(points: Sequence[CurvePoint]) -> str:
+    sources = {point.source for point in points}
+    return (sources.pop() if len(sources) == 1 else None) or "Light curve"

@@ -1,0 +1,106 @@
+"""What all plots share: panels, legends, safe text, units and files."""
+
+from __future__ import annotations
+
+import io
+import os
+import unicodedata
+import warnings
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from archive.errors import UsageError
+from archive.model.units import unit
+from archive.present import output, terminal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_PANELS = 8
+_MOST_LABELS = 8
+
+
+def inert(text: str) -> str:
+    return terminal.printable(text).replace("$", r"\$")
+
+
+def literal(text: object) -> str:
+    """Text from a file, which matplotlib must not read as mathematics."""
+    return inert(unicodedata.normalize("NFKC", str(text)))[:90]
+
+
+def typeset(spelled: str) -> str:
+    """erg s⁻¹ cm⁻² Å⁻¹ from ERG/CM2/S/A. A unit that is not understood stays as it is spelled."""
+    from astropy import units
+
+    known = unit(spelled)
+    if known is None or isinstance(known, units.UnrecognizedUnit) or not hasattr(known, "bases"):
+        return literal(spelled)
+    factors = sorted(zip(known.bases, known.powers, strict=True), key=_usual_order)
+    words = [(base**power).to_string("unicode", fraction=False) for base, power in factors]
+    scale = units.Unit(known.scale).to_string("unicode").removeprefix("1×")
+    return " ".join(filter(None, (scale, *words)))
+
+
+def _usual_order(factor: tuple[object, float]) -> tuple[bool, int]:
+    base, power = factor
+    return power < 0, {"s": 0, "cm": 1, "m": 1}.get(str(base), 2)
+
+
+def labelled(quantity: str, spelled: str) -> str:
+    return f"{quantity} ({typeset(spelled)})" if spelled else quantity
+
+
+def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(10, 1.6 + 3.4 * max(count, 1)), layout="constrained")
+    figure.suptitle(literal(title), fontsize=15)
+    made = list(figure.subplots(max(count, 1), squeeze=False)[:, 0])
+    for panel in made:
+        panel.minorticks_on()
+        panel.tick_params(which="both", direction="in", top=True, right=True, labelsize=11)
+        panel.ticklabel_format(axis="y", useOffset=False, useMathText=True, scilimits=(-3, 6))
+        panel.ticklabel_format(axis="x", useOffset=False, style="plain")
+        panel.xaxis.label.set_size(12)
+        panel.yaxis.label.set_size(12)
+    if not count:
+        made[0].set_axis_off()
+        made[0].text(0.5, 0.5, "Nothing matches", ha="center")
+    return figure, made
+
+
+def legend(panel: Axes) -> None:
+    """Above the panel, where it hides no data."""
+    handles, labels = panel.get_legend_handles_labels()
+    if not labels:
+        return
+    more = f"{_MOST_LABELS} of {len(labels)}" if labels[_MOST_LABELS:] else None
+    made = panel.legend(
+        handles[:_MOST_LABELS],
+        labels[:_MOST_LABELS],
+        title=more,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=1 if max(map(len, labels)) > 55 else 2,
+        fontsize=9,
+        frameon=False,
+        borderaxespad=0.1,
+    )
+    for line in made.get_lines():
+        line.set(linewidth=2, alpha=1, markersize=5)
+
+
+def render(figure: Figure, format: str = "png") -> bytes:
+    stream = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a glyph that the font lacks
+        figure.savefig(stream, format=format, dpi=110)
+    return stream.getvalue()
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    format = os.path.splitext(path)[1][1:].lower() or "png"
+    if format not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise UsageError(f"{path}: a plot is a .png, .pdf, .svg or .jpg file")
+    with output.replacing(path) as stream:
+        stream.write(render(figure, format))

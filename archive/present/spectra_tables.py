@@ -1,0 +1,109 @@
+"""A Table with a spectrum in each row, which astropy can write."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from astropy import units
+from astropy.table import Column, Table
+
+from archive.model.spectra import Spectrum
+from archive.model.units import spectral_unit, unit
+
+_ARRAYS = ("wavelength", "flux", "error", "ivar", "mask", "resolution")
+_IN_A_CELL = 5000  # samples, in ECSV
+_WITH_UNITS = _ARRAYS[:4]
+
+
+def _quantity(values: np.ndarray | None, known: Any, power: int = 1) -> units.Quantity | None:
+    known = known or units.one
+    if power != 1:
+        known = units.one if isinstance(known, units.UnrecognizedUnit) else known**power
+    return None if values is None else units.Quantity(values, known)
+
+
+def _arrays(spectrum: Spectrum) -> tuple[np.ndarray | None, ...]:
+    return (
+        _quantity(spectrum.wavelength, spectral_unit(spectrum.wavelength_unit)),
+        _quantity(spectrum.flux, unit(spectrum.flux_unit)),
+        _quantity(spectrum.error, unit(spectrum.error_unit)),
+        _quantity(spectrum.ivar, unit(spectrum.flux_unit), -2),
+        spectrum.mask,
+        spectrum.resolution,
+    )
+
+
+def _of_cells(cells: Sequence[object]) -> np.ndarray:
+    column = np.empty(len(cells), object)
+    for n, cell in enumerate(cells):
+        column[n] = cell
+    return column
+
+
+def _plain(name: str, cells: Sequence[Any]) -> Column:
+    """Bare vectors of one type. The column has their unit if they share it."""
+    dtype = np.int64 if name == "mask" else float
+    vectors = [np.ravel(np.asarray([] if cell is None else cell)) for cell in cells]
+    if name == "mask":
+        vectors = [np.nan_to_num(vector, nan=1) for vector in vectors]
+    with np.errstate(invalid="ignore"):
+        column = Column(_of_cells([vector.astype(dtype) for vector in vectors]), name)
+    if len(shared := {cell.unit for cell in cells if hasattr(cell, "unit")}) == 1:
+        with suppress(ValueError, units.UnitsError):
+            (only,) = shared
+            only.to_string("fits")
+            column.unit = only
+    return column if cells else Column([], name, dtype)
+
+
+def _in_pieces(table: Table) -> Table:
+    """Python cannot read a cell of text over 128 kB, so a long spectrum goes on in further rows."""
+    arrays = [name for name in table.colnames if name in _ARRAYS[:-1]]
+    lengths = [max((np.size(row[name]) for name in arrays), default=1) for row in table]
+    pieces = [(n, first) for n, size in enumerate(lengths) for first in range(0, size, _IN_A_CELL)]
+    kept = table[[name for name in table.colnames if name != "resolution"]]
+    cut = kept[np.array([n for n, _ in pieces], int)]
+    for name in arrays:
+        cells = zip(cut[name], (first for _, first in pieces), strict=True)
+        sliced = [None if cell is None else cell[n : n + _IN_A_CELL] for cell, n in cells]
+        cut.replace_column(name, Column(_of_cells(sliced)))
+    return cut
+
+
+def _is_ecsv(target: object = None, *_: object, format: str = "", **__: object) -> bool:
+    return (format or str(getattr(target, "name", target))).lower().endswith("ecsv")
+
+
+class SpectraTable(Table):
+    """Lengths and units differ from row to row, so each cell holds its own Quantity."""
+
+    def write(self, *arguments: Any, **keywords: Any) -> None:
+        """As `Table.write`. Cells become plain vectors, and columns such as flux_unit are added."""
+        plain = Table(self, copy=False)
+        plain = _in_pieces(plain) if _is_ecsv(*arguments, **keywords) else plain
+        for name in list(plain.colnames):
+            cells = list(plain[name])
+            if name in _ARRAYS:
+                plain.replace_column(name, _plain(name, cells))
+            elif plain[name].dtype.kind == "U":  # FITS has only ASCII
+                texts = [str(cell or "").encode("ascii", "backslashreplace") for cell in cells]
+                plain.replace_column(name, Column(np.array(texts, bytes).astype(str)))
+            if name in _WITH_UNITS:
+                spelled = [str(getattr(cell, "unit", "")) for cell in cells]
+                plain[f"{name}_unit"] = np.array(spelled, str)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", units.UnitsWarning)
+            plain.write(*arguments, **keywords)
+
+
+def joined(first: Table, found: Sequence[Spectrum], last: Table) -> SpectraTable:
+    """The columns of `first`, those of the spectra, and those of `last`."""
+    table, rows = SpectraTable(first, copy=False), list(map(_arrays, found))
+    for n, name in enumerate(_ARRAYS):
+        table[name] = _of_cells([row[n] for row in rows])
+    table.add_columns(list(last.columns.values()))
+    return table

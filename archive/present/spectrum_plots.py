@@ -1,0 +1,185 @@
+"""Spectra as pictures."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import groupby, islice
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from archive.model.previews import Target
+from archive.model.spectra import Spectrum, SpectrumHit
+from archive.model.units import LIGHT, unit
+from archive.present import figures
+from archive.sky import times
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+log = logging.getLogger("archive")
+
+_MOST_TARGETS = 20
+_RADIO = 3e5  # nm, from which the axis is one of frequency
+_INFRARED = 2600
+_BINS = 1200  # across a panel
+_NOISIER = 6  # times the usual scatter: such a stretch does not set the range
+_HEADROOM = 1.5  # times the range of the continuum, for emission lines
+
+
+class _Trace(NamedTuple):
+    target: int
+    label: str
+    nanometres: np.ndarray
+    flux: np.ndarray  # NaN where it is masked
+    assumed: bool
+
+
+def _unmasked(spectrum: Spectrum) -> tuple[np.ndarray, str]:
+    """The flux, and a remark where the file calls all of it bad. Among fractions, 0 is padding."""
+    with np.errstate(invalid="ignore"):
+        flux = spectrum.flux.astype(float)
+        padding = (flux == 0) & bool((flux % 1 > 0).any())
+    bad = padding | ~np.isfinite(flux) | (np.abs(flux) > 1e30)
+    remark = ""
+    for flagged, word in (
+        (spectrum.ivar is not None and ~(spectrum.ivar > 0), "no weight"),
+        (spectrum.mask is not None and spectrum.mask != 0, "all flagged"),
+    ):
+        if np.mean(bad | flagged) < 0.98:
+            bad |= flagged
+        elif np.any(flagged):
+            remark = remark or f" ({word})"
+    return (flux if bad.all() else np.where(bad, np.nan, flux)), remark
+
+
+def _in_bins(values: np.ndarray, size: int) -> np.ma.MaskedArray:
+    whole = values[: len(values) // size * size]
+    return np.ma.masked_invalid(whole.reshape(-1, size))
+
+
+def _quiet(flux: np.ndarray) -> np.ndarray:
+    """The samples outside noisy stretches, such as the edge of a detector or a telluric band."""
+    known = flux[np.isfinite(flux)]
+    size = max(len(known) // 100, 16)
+    if len(known) < 4 * size:
+        return known
+    bins = known[: len(known) // size * size].reshape(-1, size)
+    lower, level, upper = np.percentile(bins, [20, 50, 80], axis=1)
+    scatter = upper - lower
+    return bins[(scatter <= _NOISIER * np.median(scatter)) | (scatter < level / 3)].ravel()
+
+
+def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
+    """It holds the continuum of each target, and as much of their lines as leaves that legible."""
+    by_target = groupby(traces, lambda trace: trace.target)
+    joined = (np.concatenate([_quiet(trace.flux) for trace in own]) for _, own in by_target)
+    quiet = [samples for samples in joined if samples.size]
+    if not quiet:
+        return None
+    low = min(np.percentile(one, 0.5) for one in quiet)
+    high = max(np.percentile(one, 99.5) for one in quiet)
+    reach = _HEADROOM * (high - low)
+    # Two samples side by side are a line, where one alone may be a cosmic ray.
+    top = max(np.minimum(one, np.roll(one, 1)).max() for one in quiet)
+    bottom = min(np.maximum(one, np.roll(one, 1)).min() for one in quiet)
+    low, high = max(min(bottom, low), low - reach / 3), min(max(top, high), high + reach)
+    return (low - (high - low) / 20, high + (high - low) / 20) if high > low else None
+
+
+def _abscissa(least: float, greatest: float) -> tuple[str, float, int]:
+    """Its label, and the factor and the power that turn nm into it."""
+    if least > _RADIO:
+        name, hertz = ("GHz", 1e9) if LIGHT / least > 3 else ("MHz", 1e6)
+        return f"Frequency ({name})", LIGHT * 1e9 / hertz, -1
+    return ("Wavelength (µm)", 1e-3, 1) if greatest > _INFRARED else ("Wavelength (nm)", 1, 1)
+
+
+def _line(panel: Axes, x: np.ndarray, y: np.ndarray, share: float, **style: object) -> None:
+    """One that is denser than the panel's pixels is pale, under the line of its means."""
+    size = int(len(y) / max(_BINS * share, 1))
+    if size < 3 or size > len(y) / 4:
+        panel.plot(x, y, linewidth=0.8, **style)  # type: ignore[arg-type]
+        return
+    panel.plot(x, y, color=style["color"], linewidth=0.4, alpha=0.25, rasterized=True)
+    means = (_in_bins(values, size).mean(axis=1) for values in (x, y))
+    panel.plot(*means, linewidth=0.8, **style)  # type: ignore[arg-type]
+
+
+def _draw(panel: Axes, traces: Sequence[_Trace]) -> None:
+    shown = np.concatenate([trace.nanometres[np.isfinite(trace.flux)] for trace in traces])
+    shown = shown[np.isfinite(shown)]
+    least, greatest = (shown.min(), shown.max()) if shown.size else (1, 1)
+    label, factor, power = _abscissa(least, greatest)
+    colours: dict[int, str] = {}
+    for trace in traces:
+        name = None if trace.target in colours else figures.literal(trace.label)
+        colour = colours.setdefault(trace.target, f"C{len(colours) % 10}")
+        own = trace.nanometres[np.isfinite(trace.nanometres)]
+        share = np.ptp(own) / (greatest - least) if own.size and greatest > least else 1
+        _line(panel, factor * trace.nanometres**power, trace.flux, share, color=colour, label=name)
+    if greatest > 20 * least:
+        panel.set_xscale("log")
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+        panel.xaxis.set_minor_formatter(NullFormatter())
+    if greatest > least:
+        panel.set_xlim(*sorted((factor * least**power, factor * greatest**power)))
+    if limits := _flux_range(traces):
+        panel.set_ylim(limits)
+    assumed = any(trace.assumed for trace in traces)
+    panel.set_xlabel(f"{label}; the file's unit is assumed" if assumed else label)
+
+
+def _in_panel(spelled: str, panels: Iterable[str]) -> tuple[str, float]:
+    """The unit of the panel that takes this one, and the factor."""
+    own = unit(spelled)
+    for other in panels:
+        if own is not None and (known := unit(other)) is not None and own.is_equivalent(known):
+            return other, 1 if own == known else own.to(known)
+    return spelled, 1
+
+
+def targets(found: Iterable[tuple[str, Target]], title: str) -> Figure:
+    """A panel for each kind of flux, and a colour for each target, given with its file's name."""
+    traces: dict[tuple[str, bool], list[_Trace]] = defaultdict(list)
+    for number, (file_name, target) in enumerate(found):
+        when = "" if target.mjd is None else times.iso(target.mjd)[:16]
+        name = "" if target.object in (None, title) else str(target.object)
+        for channel in target.channels:
+            flux, remark = _unmasked(channel)
+            nanometres = channel.nanometres()
+            nanometres[~(nanometres > 0)] = np.nan
+            spelled, factor = _in_panel(channel.flux_unit, (key for key, _ in traces))
+            label = "  ".join(filter(None, (name, when, file_name + remark))).lstrip("_")
+            is_radio = bool((nanometres > _RADIO).any())
+            trace = _Trace(number, label, nanometres, flux * factor, channel.assumed_unit)
+            traces[spelled, is_radio].append(trace)
+    if len(traces) > figures.MOST_PANELS:
+        log.warning("The plot shows only the first units; narrow the search to see the others")
+    figure, panels = figures.panels(min(len(traces), figures.MOST_PANELS), title)
+    for panel, ((spelled, _), some) in zip(panels, traces.items(), strict=False):
+        _draw(panel, some)
+        panel.set_ylabel(figures.labelled("Flux", spelled))
+        figures.legend(panel)
+    return figure
+
+
+def spectra(found: Iterable[SpectrumHit], title: str) -> Figure:
+    """Without a title, that of the one object that it shows."""
+    groups = groupby(found, lambda hit: (hit.file_id, hit.version, hit.part, hit.row))
+    shown = []
+    for _, group in islice(groups, _MOST_TARGETS + 1):
+        first, *_ = hits = list(group)
+        target = Target(first.object, first.mjd, [hit.spectrum for hit in hits])
+        shown.append((os.path.basename(first.path), target))
+    if len(shown) > _MOST_TARGETS:
+        log.warning("The plot shows only the first spectra; narrow the search to see the others")
+    objects = {target.object for _, target in shown}
+    only = objects.pop() if len(objects) == 1 else None
+    return targets(shown[:_MOST_TARGETS], title or only or "Spectra")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Annotated, TypedDict, TypeVar, cast, get_args
 
 from archive.errors import UsageError
-from archive.model.arguments import Angle, Moment, Path, Position, Targets, Texts
+from archive.model.arguments import Angle, Moment, Path, Position, Targets, Texts, Wavelengths
 
 Method = TypeVar("Method", bound=Callable[..., object])
 
@@ -27,6 +27,10 @@ class Filters(TypedDict, total=False):
     near: Annotated["Position | None", "The centre of a cone: text, two degrees or a SkyCoord."]
     radius: Annotated["Angle | None", "Of the cone, with a unit. Default: 30arcsec."]
     healpix: Annotated[str | Sequence[int] | None, "A nested pixel: '64/5299' or (64, 5299)."]
+    wavelength: Annotated[
+        "Wavelengths | None",
+        "Spectra that overlap '650nm:660nm', or two quantities. extract cuts to it instead.",
+    ]
     kind: Annotated[Texts | None, "One or more of `kinds()`."]
     where: Annotated[
         Texts | Mapping[str, str | float] | None,
@@ -58,8 +62,11 @@ class PlotKeywords(Limited, total=False):
 class CurveKeywords(PlotKeywords, total=False):
     star: Annotated[int | None, "The id of a star or a moving object, as its files number it."]
     aperture: Annotated[int | None, "The id of an aperture. Default: each frame's first."]
-    comparison: Annotated[int | None, "The id of a star whose magnitude is subtracted."]
-    quantity: Annotated[str | None, "Only 'magnitude', or only 'flux'."]
+    comparison: Annotated[
+        "int | Position | Iterable[int | Position] | None",
+        "The id, position or name of a star whose magnitude is subtracted. Several are averaged.",
+    ]
+    quantity: Annotated[str | None, "Only 'magnitude', only 'flux', or a column: 'SAP_FLUX'."]
 
 
 def takes(keywords: type) -> Callable[[Method], Method]:

@@ -112,7 +112,7 @@ class Looking(Base):
             return formats.of(document).preview(document)
 
     def has_preview(self, file: FileRef, *, version: int | None = None) -> bool:
-        """Whether to expect a preview. It reads only headers."""
+        """Whether to expect a preview. It reads headers, and at most a sample of the data."""
         with self._document(file, version) as document:
             known = formats.find(document.kind)
             return known is not None and known.has_preview(document)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Unpack
 
-from archive.api.base import Base, Item
+from archive.api.base import Base, Item, check_limit
 from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, takes
 from archive.model.arguments import Files, Found, Path
 from archive.model.filters import Filters
@@ -100,56 +101,85 @@ class Searching(Base):
         """The matching observations, in order of time."""
         return self._table(lambda: self.iter_search(*files, **given), format, output)
 
+    def _explaining(
+        self,
+        shape: Listing[Item],
+        find: Callable[[Session], Iterable[Item]],
+        filters: Filters,
+        wanted: str,
+        limit: int | None = None,
+    ) -> Listing[Item]:
+        """If it stays empty, it logs what the matching observations are instead."""
+        from archive.query import absences
+
+        def read(session: Session) -> Iterator[Item]:
+            rows = iter(find(session))
+            if (first := next(rows, None)) is not None:
+                yield from chain([first], rows)
+            elif reason := absences.explained(session, filters, wanted):
+                log.warning("%s", reason)
+                made.is_explained = True
+            else:
+                yield from _advised(session, (), filters)
+
+        made = shape.with_rows(self._rows(read, limit))
+        return made
+
     @takes(CurveKeywords)
-    def iter_lightcurve(self, **given: Unpack[CurveKeywords]) -> Listing[CurvePoint]:
+    def iter_lightcurve(self, *files: Found, **given: Unpack[CurveKeywords]) -> Listing[CurvePoint]:
         """One object's brightness, in order of time. All points are held, to sort them."""
+        from archive.present import curves
         from archive.query import lightcurves
 
         self._check_output(plot := given.get("plot"))
-        filters = self._selection((), given)
-        asked = lightcurves.request(*map(given.get, ("star", "aperture", "comparison", "quantity")))
+        filters = self._selection(files, given)
         with self._database.read() as session:
+            choices = map(given.get, ("star", "aperture", "comparison", "quantity"))
+            asked = lightcurves.request(session, *choices)
             points = lightcurves.points(session, filters, asked)
         if plot is not None:
-            from archive.present import plots
+            from archive.present import curve_plots, figures
 
-            plots.save(plots.lightcurve(points, filters.title() or f"Star {asked.star}"), plot)
-        units = {point.unit for point in points}
-        unit = units.pop() if len(units) == 1 else ""
-        fields = [
-            field._replace(unit=unit) if field.name in ("value", "error") else field
-            for field in fields_of(CurvePoint)
-        ]
-        rows = self._rows(lambda session: _advised(session, points, filters), given.get("limit"))
-        return listing.of(fields, rows)
+            figures.save(
+                curve_plots.lightcurve(points, filters.title() or curves.title(points)), plot
+            )
+        shape = listing.of(curves.fields(points), points[:0])
+        return self._explaining(shape, lambda _: points, filters, "light curve", given.get("limit"))
 
     @takes(CurveKeywords)
     def lightcurve(
         self,
-        *,
+        *files: Found,
         format: str | None = None,
         output: Path | None = None,
         **given: Unpack[CurveKeywords],
     ) -> Table:
-        """One object's brightness, in order of time."""
-        return self._table(lambda: self.iter_lightcurve(**given), format, output)
+        """One object's brightness, in order of time.
+
+        files: Files, or what a search found.
+        """
+        return self._table(lambda: self.iter_lightcurve(*files, **given), format, output)
 
     @takes(PlotKeywords)
     def iter_spectra(self, *files: Found, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
-        """Each channel of each matching spectrum, in order of path, one at a time."""
+        """Each channel of each matching spectrum, in order of path, one at a time.
+
+        The limit counts all the arms or orders of a target as one.
+        """
         from archive.present.spectra import summary
         from archive.query import spectra
 
         self._check_output(plot := given.get("plot"))
         filters, limit = self._selection(files, given), given.get("limit")
-        find = partial(spectra.find, filters=filters)
+        check_limit(limit)
+        find = partial(spectra.find, filters=filters, limit=limit)
         if plot is not None:
-            from archive.present import plots
+            from archive.present import figures, spectrum_plots
 
-            with summary(self._rows(find, limit)) as drawn:
-                figure = plots.spectra(drawn, filters.title() or "Spectra")
-            plots.save(figure, plot)
-        return summary(self._rows(lambda session: _advised(session, find(session), filters), limit))
+            with summary(self._rows(partial(find, quiet=True), None)) as drawn:
+                figure = spectrum_plots.spectra(drawn, filters.title())
+            figures.save(figure, plot)
+        return self._explaining(summary(()), find, filters, "spectrum", 0 if limit == 0 else None)
 
     @takes(PlotKeywords)
     def spectra(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Unpack
 from archive.api.base import Base
 from archive.api.keywords import Filters, takes
 from archive.errors import IncompleteError
-from archive.model.arguments import FileRef, Files, Found, PartRef, Path, Texts, Wavelengths
+from archive.model.arguments import FileRef, Files, Found, PartRef, Path, Texts
 from archive.model.results import Change, Download, Written
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
@@ -88,7 +88,6 @@ class Writing(Base):
         *files: Found,
         to: Path | ZipFile,
         merge: bool = False,
-        wavelength: Wavelengths | None = None,
         force: bool = False,
         **given: Unpack[Filters],
     ) -> Iterator[Written]:
@@ -97,7 +96,8 @@ class Writing(Base):
         from archive.export.extract import extract
         from archive.sky.wavelengths import parse_range
 
-        wavelengths, filters = parse_range(wavelength), self._selection(files, given)
+        wavelengths = parse_range(given.pop("wavelength", None))  # it cuts, and selects nothing
+        filters = self._selection(files, given)
         destination = destinations.choose(self._database, to, force=force, exact=False)
         results = extract(self._database, filters, destination, wavelengths, merge=merge)
         return destinations.until_spoilt(results)
@@ -108,7 +108,6 @@ class Writing(Base):
         *files: Found,
         to: Path | ZipFile,
         merge: bool = False,
-        wavelength: Wavelengths | None = None,
         force: bool = False,
         **given: Unpack[Filters],
     ) -> list[pathlib.Path]:
@@ -116,13 +115,8 @@ class Writing(Base):
 
         files, to, force: As for `export`.
         merge: Regroup the records of many files, where their format has a way.
-        wavelength: Cut spectra to this range: "650nm:660nm", or two quantities.
         """
-        return _paths(
-            self.iter_extract(
-                *files, to=to, merge=merge, wavelength=wavelength, force=force, **given
-            )
-        )
+        return _paths(self.iter_extract(*files, to=to, merge=merge, force=force, **given))
 
     def download(
         self, file: FileRef, *, version: int | None = None, decompress: bool = False

@@ -64,6 +64,7 @@ FILTERS = (
     _option("near", "'RA DEC'", "Degrees or sexagesimal, ICRS."),
     _option("radius", "ANGLE", f"Of the cone, with a unit. Default: {DEFAULT_RADIUS}."),
     _option("healpix", "NSIDE/PIXNUM", "A nested pixel, such as 64/5299."),
+    _option("wavelength", "FROM:TO", "Spectra that overlap 650nm:660nm. `extract` cuts to it."),
     _option("kind", "KIND", f"{', '.join(KINDS)}, or one that a package adds.", list[str]),
     _option(
         "where", "CONDITION", "On a header keyword, such as 'EXPTIME>60'. Repeatable.", list[str]
@@ -134,11 +135,18 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def list_rows(sky: Archive, rows: Listing, shown: Shown, empty: str = "Nothing matches.") -> int:
-    """Print a listing, and return how many rows it had."""
+def list_rows(
+    sky: Archive,
+    rows: Listing,
+    shown: Shown,
+    empty: str = "Nothing matches.",
+    source: Listing | None = None,
+) -> int:
+    """Print a listing, and return how many rows it had. It may be made from a `source`."""
     count = sky.write_rows(rows, format=shown.format, output=shown.output)
     if not count and shown.limit != 0:
-        say(empty)
+        if not (source or rows).is_explained:
+            say(empty)
     elif shown.output:
         say(f"Wrote {counted(count, 'row')} to {shown.output}.")
     return count

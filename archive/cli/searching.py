@@ -7,7 +7,7 @@ from typing import Annotated, Unpack
 import typer
 
 from archive import Archive, Filters
-from archive.cli.app import FILTERS, LISTING, Shown, app, command, counted, list_rows, say
+from archive.cli.app import FILTERS, LISTING, Files, Shown, app, command, counted, list_rows, say
 from archive.present import output
 
 Columns = Annotated[
@@ -47,6 +47,7 @@ def search(
 def lightcurve(
     sky: Archive,
     shown: Shown,
+    files: Files = None,
     star: Annotated[
         int | None, typer.Option(metavar="ID", help="A matched star's id, or a meteor's.")
     ] = None,
@@ -54,16 +55,21 @@ def lightcurve(
         int | None, typer.Option(metavar="ID", help="Default: each frame's first.")
     ] = None,
     comparison: Annotated[
-        int | None, typer.Option(metavar="ID", help="Subtract this star's magnitude.")
+        list[str] | None,
+        typer.Option(
+            metavar="STAR",
+            help="Subtract the magnitude of this id, position or name. Repeat for an ensemble.",
+        ),
     ] = None,
     quantity: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only magnitude, or only flux.")
+        str | None, typer.Option(metavar="NAME", help="magnitude, flux, or a column: SAP_FLUX.")
     ] = None,
     plot: Plot = None,
     **filters: Unpack[Filters],
 ) -> None:
     """One object's brightness across files."""
     points = sky.iter_lightcurve(
+        *files or (),
         star=star,
         aperture=aperture,
         comparison=comparison,
@@ -76,13 +82,15 @@ def lightcurve(
 
 
 @command(*FILTERS, *LISTING)
-def spectra(sky: Archive, shown: Shown, plot: Plot = None, **filters: Unpack[Filters]) -> None:
+def spectra(
+    sky: Archive, shown: Shown, files: Files = None, plot: Plot = None, **filters: Unpack[Filters]
+) -> None:
     """List spectra: a row each as a table, and a row for each wavelength otherwise."""
     from archive.present.spectra import samples
 
     brief = output.chosen_format(shown.format, shown.output) == "table"
-    found = sky.iter_spectra(plot=plot, limit=shown.limit, **filters)
-    list_rows(sky, found if brief else samples(found), shown)
+    found = sky.iter_spectra(*files or (), plot=plot, limit=shown.limit, **filters)
+    list_rows(sky, found if brief else samples(found), shown, source=found)
 
 
 @command(group=names, name="import")

@@ -38,16 +38,11 @@ def extract(
         bool,
         typer.Option("--merge", help="Regroup the records of many files, by pixel or by star."),
     ] = False,
-    wavelength: Annotated[
-        str | None, typer.Option(metavar="FROM:TO", help="Cut spectra, as in 650nm:660nm.")
-    ] = None,
     force: Force = False,
     **filters: Unpack[Filters],
 ) -> int:
     """Write new files that hold only the matching records."""
-    results = sky.iter_extract(
-        *files or (), to=to, merge=merge, wavelength=wavelength, force=force, **filters
-    )
+    results = sky.iter_extract(*files or (), to=to, merge=merge, force=force, **filters)
     return report_files(results, "Wrote", to)
 
 

@@ -43,6 +43,7 @@ def _filters(
     near: Annotated[str | None, _one("RA and Dec, in degrees or sexagesimal")] = None,
     radius: Annotated[str | None, _one("With a unit, such as 30arcsec")] = None,
     healpix: Annotated[str | None, _one("NSIDE/PIXNUM, nested")] = None,
+    wavelength: Annotated[str | None, _one("Such as 650nm:660nm")] = None,
     kind: Annotated[
         list[str] | None, Query(description=f"Such as {' or '.join(archive.KINDS[:2])}")
     ] = None,
@@ -136,12 +137,13 @@ def lightcurve(
     filters: Filters,
     star: Number = None,
     aperture: Number = None,
-    comparison: Number = None,
+    comparison: Annotated[list[str] | None, Query(description="An id, position or name")] = None,
     quantity: str | None = None,
     limit: Number = None,
     format: Format = "json",
 ) -> Response:
     """One object's brightness."""
+    check_patterns(comparison or [])
     found = sky.iter_lightcurve(
         star=star,
         aperture=aperture,
@@ -155,7 +157,7 @@ def lightcurve(
 
 @router.get("/spectra")
 def spectra(sky: Sky, filters: Filters, limit: Number = None, format: Format = "json") -> Response:
-    """Spectra, with a row for each wavelength. The limit counts spectra."""
+    """Spectra, with a row for each wavelength. The limit counts targets."""
     return _respond(samples(sky.iter_spectra(limit=limit, **filters)), format, "spectra")
 
 
@@ -196,12 +198,10 @@ def export(sky: Sky, filters: Filters, repair: bool = False) -> Response:
 
 
 @router.get("/extract")
-def extract(
-    sky: Sky, filters: Filters, merge: bool = False, wavelength: str | None = None
-) -> Response:
+def extract(sky: Sky, filters: Filters, merge: bool = False) -> Response:
     """New files with only the matching records, as a zip."""
     stored = _stored(filters)
     return downloads.zipped(
-        lambda to: sky.iter_extract(to=to, merge=merge, wavelength=wavelength or None, **stored),
+        lambda to: sky.iter_extract(to=to, merge=merge, **stored),
         "extracts.zip",
     )

@@ -30,7 +30,7 @@ def _finite(value: float) -> float | None:
 
 def _summary(hit: SpectrumHit) -> Sequence[Cell]:
     wavelength = hit.spectrum.nanometres()
-    known = wavelength[np.isfinite(wavelength)].tolist()
+    known = wavelength[np.isfinite(wavelength) & (wavelength > 0)].tolist()
     ends = min(known, default=None), max(known, default=None)
     return *_source(hit), len(wavelength), *ends, hit.spectrum.flux_unit, hit.redshift
 

@@ -29,6 +29,7 @@ _RADIO = 3e5  # nm, from which the axis is one of frequency
 _INFRARED = 2600
 _BINS = 1200  # across a panel
 _NOISIER = 6  # times the usual scatter: such a stretch does not set the range
+_EDGE = 8  # stretches, of about a hundred, at either end
 _HEADROOM = 1.5  # times the range of the continuum, for emission lines
 
 
@@ -72,7 +73,11 @@ def _quiet(flux: np.ndarray) -> np.ndarray:
     bins = known[: len(known) // size * size].reshape(-1, size)
     lower, level, upper = np.percentile(bins, [20, 50, 80], axis=1)
     scatter = upper - lower
-    return bins[(scatter <= _NOISIER * np.median(scatter)) | (scatter < level / 3)].ravel()
+    noisy = (scatter > _NOISIER * np.median(scatter)) & (scatter >= level / 3)
+    # Noise also dips below zero, as a forest of emission lines does not.
+    noisy[_EDGE:-_EDGE] &= bins[_EDGE:-_EDGE].min(axis=1) < -_NOISIER * np.median(scatter)
+    nearly = np.convolve(noisy, np.ones(3), "same") > 0  # the noise may begin inside a neighbour
+    return bins[~(noisy if nearly.all() else nearly)].ravel()
 
 
 def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
@@ -88,7 +93,9 @@ def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
     # Two samples side by side are a line, where one alone may be a cosmic ray.
     top = max(np.minimum(one, np.roll(one, 1)).max() for one in quiet)
     bottom = min(np.maximum(one, np.roll(one, 1)).min() for one in quiet)
-    low, high = max(min(bottom, low), low - reach / 3), min(max(top, high), high + reach)
+    # Absorption may reach down to zero, and emission is shown to at least twice the continuum.
+    floor, ceiling = min(low - reach / 3, 0), max(high + reach, 2 * high)
+    low, high = max(min(bottom, low), floor), min(max(top, high), ceiling)
     return (low - (high - low) / 20, high + (high - low) / 20) if high > low else None
 
 

@@ -29,6 +29,7 @@ class Spectrum(NamedTuple):
     mask: np.ndarray | None = None
     resolution: np.ndarray | None = None  # the diagonals of the resolution matrix
     assumed_unit: bool = False  # the file does not state that of the wavelength
+    mjd: float | None = None  # where it differs from that of its observation
     redshift: float | None = None
 
     def nanometres(self) -> np.ndarray:

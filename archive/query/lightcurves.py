@@ -140,7 +140,8 @@ def points(session: Session, filters: Filters, asked: CurveRequest) -> list[Curv
     if asked.column and not found:
         raise UsageError(
             f"--quantity is {', '.join(QUANTITIES)} or a column such as SAP_FLUX, and no matching "
-            f"light curve has values in {asked.column!r}"
+            f"light curve has values in {asked.column!r}. Without --quantity, the answer says what "
+            "does match"
         )
     _warn_if_mixed("units", (point.unit for point in found))
     _warn_if_mixed("bands", (point.band for point in found))

@@ -53,6 +53,9 @@ def test_every_way_to_give_a_time_lines_up(sky, data, moments):
             {"TIME": (bjd.mjd - 50814) * 86400, "RATE": FLUX},
             **mission | {"TIMESYS": "TDB", "TIMEREF": "SOLARSYSTEM"},
         ),
+        "cheops": curve({"BJD_TIME": bjd.jd, "FLUX": FLUX}, TIMESYS="TT"),
+        "wasp": curve({"TMID": (hjd.mjd - 53005) * 86400, "TAMFLUX2": FLUX}, JD_REF=2453005.5),
+        "gaia": curve({"g_transit_time": bjd.tcb.mjd - 55197, "g_transit_flux": FLUX}),
         "vectors": curve({"MJD": [MJD], "FLUX": [FLUX]}),
     }
     for name, hdus in files.items():

@@ -111,6 +111,7 @@ EXPOSURES = {
     "EXPTIME=2; TIMEUNIT='d'": 2,
     "EXPTIME=0; IMAGETYP='BIAS'": 0,
     "EXPTIME=0; ITIME=49.5": 49.5,
+    "ITIME=300000; TRUITIME=300": 300,
     "EXP_TIME=0": None,
     "INTERVAL=60": None,
 }
@@ -203,6 +204,10 @@ def test_names(text):
         ("FILTER='Empty'", None),
         ("FILTER='Clear'", "Clear"),
         ("FILTER1='CLEAR1L'; FILTER2='F814W'", "F814W"),
+        ("FILTER1='POL0V'; FILTER2='F814W'", "F814W"),
+        ("FILTER1='open1-6'; FILTER2='r_G0303'; GRATING='MIRROR'", "r_G0303"),
+        ("TELESCOP='JWST'; FILTER='F444W'; PUPIL='F470N'", "F470N"),
+        ("TELESCOP='JWST'; FILTER='F444W'; PUPIL='GRISMR'", "F444W"),
         ("ESO INS FILT1 NAME='FREE'", None),
     ],
 )

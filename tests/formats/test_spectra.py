@@ -8,7 +8,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from scipy.interpolate import BSpline
 
-from archive import formats
+from archive import NotFoundError, formats
 from archive.examples import fits_files, to_bytes
 from archive.formats import reading
 from archive.model.blobs import Bytes
@@ -176,6 +176,30 @@ def test_tables_with_a_row_for_each_sample_or_order():
     assert read(table(WAVE=shuffled, FLUX=FLUX)) == read(table(FREQ=PIXELS + 1.0, FLUX=FLUX)) == []
 
 
+def test_integrations_have_their_own_times_and_pypeit_marks_the_good(lite, data):
+    hdus = table(WAVE=WAVE, FLUX=FLUX, MASK=(PIXELS > 4).astype("i2"))
+    hdus.append(hdus[1].copy())
+    hdus[0].header.update({"PYP_SPEC": "keck_lris", "MJD-BEG": 60000.1, "MJD-END": 60000.3})
+    for n in 1, 2:
+        times = {"MJD-BEG": 60000 + n / 10, "MJD-END": 60000.1 + n / 10}
+        hdus[n].header.update({"EXTVER": n, **times})
+    lite.ingest(put(data / "a.fits", hdus))
+    found = lite.spectra()
+    assert list(found["band"]) == ["SPEC,1", "SPEC,2"]
+    assert list(found["mjd"] - 60000) == pytest.approx([0.15, 0.25])
+    assert found["mask"][0].tolist() == (PIXELS <= 4).tolist()
+
+
+def test_a_file_without_its_arrays_stops_no_other(lite, data, caplog):
+    lite.ingest(gone := put(data / "a.fits", array(CRVAL1=5000.0, CDELT1=2.0)), index_only=True)
+    gone.unlink()
+    with pytest.raises(NotFoundError, match="a.fits: it was only indexed"):
+        lite.spectra()
+    lite.ingest(put(data / "b.fits", array(CRVAL1=6000.0, CDELT1=2.0)))
+    assert names(lite.spectra()) == ["b.fits"]
+    assert "a.fits: it was only indexed" in caplog.text
+
+
 def test_rows_that_are_objects_have_their_own_spectra(sky, data):
     library = {"NAME": ["HD 1", "HD 2"], "RA": [1.0, 2.0], "DEC": [3.0, 4.0]}
     put(
@@ -279,11 +303,11 @@ def test_the_flux_axis_follows_the_data_and_not_a_noisy_edge(lite, data):
     flux = random.normal(1, 0.05, 20_000)
     flux[:600] = random.normal(0, 500, 600)
     flags = (np.arange(20_000) // 2000 == 5).astype("i2")
-    flux[flags > 0] = 40
+    flux[flags > 0], flux[5000:5004] = 40, 0.3
     put(data / "a.fits", array(flux, fits.ImageHDU(flags, name="QUAL"), CRVAL1=4000.0, CDELT1=0.1))
     lite.ingest(data)
     (panel,) = spectrum_plots.spectra(lite.iter_spectra(), "").axes
     low, high = panel.get_ylim()
-    assert 0.5 < low < 0.9 and 1.1 < high < 1.6
+    assert 0.2 < low < 0.3 and 1.1 < high < 1.6
     assert np.isnan(panel.lines[0].get_ydata()[flags > 0]).all()
     assert "assumed" in panel.get_xlabel()

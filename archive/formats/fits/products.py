@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from archive.formats.fits import hdus
 from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.curves import gathering
+from archive.formats.fits.curves import brightness, gathering
 from archive.formats.fits.tables import series
 from archive.formats.fits.tables.fields import Table
 from archive.model.curves import CurveRequest
@@ -43,4 +43,7 @@ def name(convention: Convention, part: int, row: int | None) -> str:
     if gathering.of_header(convention, part, None, CurveRequest()):
         return "light curve"
     arrays = filter(None, (_of_array(convention.document.parts[n]) for n in own))
-    return next(arrays, "table" if tables else "header without data")
+    if any(brightness.find(table, CurveRequest()) for table in tables):
+        return next(arrays, "table of brightnesses whose times cannot be read as dates")
+    has_table = any(convention.document.parts[n].layout for n in own)
+    return next(arrays, "table" if has_table else "header without data")

@@ -25,6 +25,7 @@ _KNOWN = (
     ".hubble",
     ".webb",
     ".kepler",
+    ".photometry",
     ".ogip",
     ".sdss",
     ".eso",

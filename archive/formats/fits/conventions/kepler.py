@@ -1,6 +1,6 @@
 """Kepler, K2 and TESS, and the files that lightkurve makes of them."""
 
-from archive.formats.fits.keywords.declared import Epoch, Keywords, Numbered
+from archive.formats.fits.keywords.declared import Epoch, Keywords, Numbered, Pair
 from archive.sky.times import JD_ZERO
 
 # The default masks of lightkurve 2.6.
@@ -31,7 +31,7 @@ KEPLER = Keywords(
         Numbered("KEPLERID", "EPIC", least=200_000_000),
         Numbered("KEPLERID", "KIC"),
     ),
-    epoch=Epoch(2454833 - JD_ZERO, scale="TDB", barycentric=True),
+    epoch=Epoch(2454833 - JD_ZERO, scale="TDB", origin="barycentric"),
     exposures=("EXPOSURE",),
     bad_flags=sum(_BAD_IN_KEPLER.values()),
 )
@@ -39,8 +39,9 @@ KEPLER = Keywords(
 TESS = Keywords(
     marks={"TELESCOP": "^TESS$", "MISSION": "^TESS$", "TIME_FORMAT": "btjd"},
     misleading=("KEPLERID",),  # some tools put the TIC number there
-    names=("OBJECT", Numbered("TICID", "TIC")),
-    epoch=Epoch(2457000 - JD_ZERO, scale="TDB", barycentric=True),
+    names=("OBJECT", Numbered("TICID", "TIC"), Numbered("TIC_ID", "TIC")),
+    centres=(Pair("CEN_RA", "CEN_DEC"),),
+    epoch=Epoch(2457000 - JD_ZERO, scale="TDB", origin="barycentric"),
     exposures=("EXPOSURE",),
     bad_flags=sum(_BAD_IN_TESS.values()),
 )

@@ -108,12 +108,13 @@ class Convention:
         return [holder for holder, listed in filter(None, own) if listed == (row is not None)]
 
     def spectra(self, part: int, row: int | None) -> Iterator[Spectrum]:
-        """Where several HDUs have some, each lends its name to its channels."""
+        """Where several HDUs have some, each lends its name and its time to its channels."""
         found = self.holders_of(part, row)
         for holder in found:
+            mjd = observations.middle_of(holder.hdu) if len(found) > 1 else None
             for one in holder.spectra(row):
                 words = (holder.name if len(found) > 1 else None, one.channel)
-                yield one._replace(channel=" ".join(filter(None, words)) or None)
+                yield one._replace(channel=" ".join(filter(None, words)) or None, mjd=mjd)
 
     def _ranges(self, table: Table) -> Ranges | None:
         holder, _ = self._holders.get(table.number, (None, False))

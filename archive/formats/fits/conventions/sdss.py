@@ -23,7 +23,7 @@ SDSS = Keywords(
     marks={"TELESCOP": "^SDSS", "PLUG_RA": "", "TAIHMS": ""},
     private=("TAI", "RA"),
     names=("PLATEIFU", "MANGAID"),
-    sources=(Pair("PLUG_RA", "PLUG_DEC"),),
+    sources=(Pair("PLUG_RA", "PLUG_DEC"), Pair("RAOBJ", "DECOBJ")),
     centres=(Pair("RA", "DEC"),),
     starts=(Count("TAI-BEG", unit=1, scale="TAI"),),
     moments=(Date("DATE-OBS", scale="TAI"), Clock("TAIHMS", scale="TAI")),

@@ -15,8 +15,10 @@ IRAF = Keywords(
     starts=(Count("MJD-STR"), Clock("UT-STR"), Clock("UTSHUT"), Clock("UTOPEN")),
     moments=(Count("UTMJD"), Clock("UT-OBS"), Clock("UTOBS")),
     middles=(Clock("UTMIDDLE"), Clock("UTMID"), Count("HJD"), Count("BJD", scale="TDB")),
-    ends=(Clock("UTC-END"), Clock("UTCEND"), Clock("UTSTOP")),
+    ends=(Clock("UTC-END"), Clock("UTCEND"), Clock("UTSTOP"), Clock("EXPSTOP")),
 )
+
+PYPEIT = Keywords(marks={"PYP_SPEC": ""}, masks_the_good=True)
 
 ANGLO_AUSTRALIAN = Keywords(centres=(Pair("MEANRA", "MEANDEC"),), exposures=("EXPOSED",))
 

@@ -12,5 +12,5 @@ JWST = Keywords(
     middles=(Count("EXPMID"),),
     exposures=("EFFEXPTM", "XPOSURE"),
     durations=("DURATION",),
-    bands=("FILTER", "GRATING", "PUPIL"),
+    bands=("PUPIL", "FILTER", "GRATING"),  # a filter in the pupil wheel is the narrower one
 )

@@ -17,7 +17,7 @@ from archive.model.curves import MAGNITUDES, CurveRequest, Quantity
 _FLUXES = (
     "corrflux|fluxcorr?|psffluxcor|correctedflux",
     "flux",
-    "pdcsapflux|pdcflux|fcor",
+    "pdcsapflux|pdcflux|fcor|tamflux2|gtransitflux",
     "sapflux",
     "(net|src|source|count)?rate1?",
     "fluxcal|(psf|ap|aper|rel|relative|norm|normali[sz]ed|net|raw|diff)flux(t1)?|fluxdensity|ujy",
@@ -26,6 +26,7 @@ _FLUXES = (
 _MAGNITUDES = (
     "mag|magnitude|magcorr?|corrmag|magcal",
     "(psf|ap|aper|inst|diff|cal|delta|d)mag|mag(psf|ap|aper|auto|inst[a-z]*)|irm1",
+    "gtransitmag|w[1-4]mpro",
     "[ubvrigzyjhk]mag|mag[ubvrigzyjhk]",
 )
 _UCDS: dict[Quantity, tuple[str, ...]] = {
@@ -98,7 +99,7 @@ def _word(field: Field) -> str:
 
 
 def _is_magnitude(field: Field) -> bool:
-    titled = re.search("mag(?!net)|^irm", _word(field))
+    titled = re.search("mag(?!net)|^irm|mpro$", _word(field))
     return bool(titled) or field.unit.startswith("mag") or field.ucd[:1] == ("phot.mag",)
 
 
@@ -108,6 +109,8 @@ def _error(table: Table, field: Field) -> Field | None:
     stem = word.rstrip("0123456789")
     digits = word.removeprefix(stem)
     own = f"{word}{_ERROR}|(e|d|{_ERROR}){word}|{stem}{_ERROR}{digits}"
+    if middle := re.search("(?<=flux)|(?=mpro)", word):  # as in rel_flux_err_T1 and w1sigmpro
+        own += f"|{word[: middle.start()]}{_ERROR}{word[middle.start() :]}"
     if _is_magnitude(field):
         own += f"|mag{_ERROR}|sigma{stem.removeprefix('mag')}|merr|ire{digits}"
     elif stem.endswith("flux"):

@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from archive.errors import DamagedFileError, NotFoundError
 from archive.formats.fits import conventions
 from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.curves import tables
@@ -15,7 +16,7 @@ from archive.formats.fits.curves.tables import Curve, Subject
 from archive.formats.fits.tables import naming
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.unfolding import unfolded
-from archive.formats.holdings import Holdings, position_of
+from archive.formats.holdings import HeldFile, Holdings, position_of
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.filters import Filters
 from archive.model.results import Hit
@@ -138,17 +139,28 @@ def points(
     """What is left out, or was guessed, is logged for each file."""
     if request.is_by_id:
         return
-    first, last = _window(filters)
     for file, hits in holdings.by_file(replace(filters, with_tables=True)):
-        with file.open() as document:
-            convention, used = conventions.of(document), dict[Curve, None]()
-            for curve, hit, rows in _wanted(convention, hits, request):
-                used[curve] = None
-                shift = (convention.shared(curve.table).longitude or 0) / 360
-                for point in curve.points(document, _subject(convention, holdings, hit), rows):
-                    if filters.during(point.mjd) and first <= point.mjd + shift < last:
-                        yield file.path, point
-        _report(file.path, used)
+        try:
+            found = list(_of_file(holdings, file, hits, filters, request))
+        except (NotFoundError, DamagedFileError) as error:
+            log.warning("Left out: %s", error)
+        else:
+            yield from ((file.path, point) for point in found)
+
+
+def _of_file(
+    holdings: Holdings, file: HeldFile, hits: Sequence[Hit], filters: Filters, request: CurveRequest
+) -> Iterator[Measurement]:
+    first, last = _window(filters)
+    with file.open() as document:
+        convention, used = conventions.of(document), dict[Curve, None]()
+        for curve, hit, rows in _wanted(convention, hits, request):
+            used[curve] = None
+            shift = (convention.shared(curve.table).longitude or 0) / 360
+            for point in curve.points(document, _subject(convention, holdings, hit), rows):
+                if filters.during(point.mjd) and first <= point.mjd + shift < last:
+                    yield point
+    _report(file.path, used)
 
 
 def _window(filters: Filters) -> tuple[float, float]:

@@ -22,12 +22,12 @@ _AT_START = re.compile(r"obs$|start|beg")
 def _origin(table: Table, clock: clocks.Clock) -> Origin | None:
     """None for a time at the telescope. The column's own word outranks the header."""
     field, epoch = clock.fields[0], table.hdu.words.epoch
-    said = [f"{field.word} {field.unit}", field.notes]
+    said = [f"{field.word} {field.unit}", field.notes, clock.how.lower()]
     if clock.elapsed or field.word == "time":
         place = table.keyword("TIMEREF") or table.keyword("TREFPOS")
         by_reference = table.keyword("BJDREFI") or table.keyword("BJDREF")
-        said.append(str(place or "").lower())
-        said.append("bjd" if not place and (by_reference or (epoch and epoch.barycentric)) else "")
+        by_default = "barycentric" if by_reference else epoch.origin if epoch else ""
+        said.append(str(place or by_default).lower())
     for words in said:
         if _BARYCENTRIC.search(words):
             return "barycentre"

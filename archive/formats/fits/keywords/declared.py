@@ -59,10 +59,10 @@ class Count(NamedTuple):
 class Epoch(NamedTuple):
     """What TSTART and a column of times count from, where no card gives a reference."""
 
-    mjd: float | str  # or the keyword that holds it
+    mjd: float | str  # or the keyword that holds it, or its Julian date
     unit: str = "d"  # unless TIMEUNIT says otherwise
     scale: str = ""  # unless TIMESYS does
-    barycentric: bool = False  # unless TIMEREF says otherwise
+    origin: Literal["", "barycentric", "heliocentric"] = ""  # unless TIMEREF says otherwise
 
 
 Timing = Date | Clock | Count
@@ -103,3 +103,4 @@ class Keywords:
     longitudes: Sequence[str] = ()  # of the site
 
     bad_flags: int = 0  # the bits of a light curve's QUALITY that leave a point out
+    masks_the_good: bool = False  # a spectrum's mask is true where the sample is good

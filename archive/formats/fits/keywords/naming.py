@@ -18,9 +18,11 @@ _NO_OBJECT = re.compile(
     re.I,
 )
 _EMPTY_WHEEL = re.compile(
-    r"(open|free|empty|blank|hole|air|out)[ _-]?\d*|no[ _-]?(filter|filt)|filter|not[ _-]?used",
+    r"(open|free|empty|blank|hole|air|out|mirror)[ _\d-]*|no[ _-]?filt(er)?|filter|not[ _-]?used",
     re.I,
 )
+# Clear glass, polarisers, lenses, masks and the grisms of a pupil wheel
+_NO_COLOUR = re.compile(r"CLEAR|POL\d|WL[MP]\d|MASK|NRM|GRISM[RC]|GR700", re.I)
 
 
 def words(header: Header, keywords: Sequence[str]) -> list[str]:
@@ -70,7 +72,7 @@ def band(hdu: Hdu) -> str | None:
     bands = [
         name for name in words(hdu.header, hdu.words.bands) if not _EMPTY_WHEEL.fullmatch(name)
     ]
-    return min(bands, key=lambda name: name.upper().startswith("CLEAR"), default=None)
+    return min(bands, key=lambda name: bool(_NO_COLOUR.match(name)), default=None)
 
 
 def instrument(hdu: Hdu) -> str | None:

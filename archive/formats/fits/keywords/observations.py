@@ -158,6 +158,12 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
     )
 
 
+def middle_of(hdu: Hdu) -> float | None:
+    """The MJD that its own cards give, such as that of one integration among many."""
+    span = _read(hdu, None).span()
+    return sum(span) / 2 if span else None
+
+
 def _has_a_target_in_each(extensions: Sequence[Group]) -> bool:
     """As against the chips of a mosaic, which have their own centres but are one observation."""
     placed = [

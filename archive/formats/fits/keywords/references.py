@@ -49,8 +49,9 @@ def _by_convention(hdu: Hdu) -> Reference | None:
         return None
     if not isinstance(epoch.mjd, str):
         return Reference(epoch.mjd, epoch.unit, ())
-    mjd = number(hdu.part.header.get(epoch.mjd))
-    return Reference(mjd, epoch.unit, (epoch.mjd,)) if mjd else None
+    if not (day := number(hdu.part.header.get(epoch.mjd, hdu.primary.get(epoch.mjd)))):
+        return None
+    return Reference(day - JD_ZERO if day > JD_ZERO else day, epoch.unit, (epoch.mjd,))
 
 
 def find(hdu: Hdu, default: Reference | None = None) -> Reference | None:

@@ -65,6 +65,7 @@ class Vocabulary:
         self.epoch = next((one.epoch for one in own if one.epoch), None)
         self.implied = next((one for one in own if one.implied_name), None)
         self.bad_flags = next((one.bad_flags for one in own if one.bad_flags), 0)
+        self.masks_the_good = any(one.masks_the_good for one in own)
         self.orders_exposures = any(one.exposures or one.totals for one in own)
         self.names = self._names()
         self.places = self._places()

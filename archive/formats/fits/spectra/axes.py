@@ -39,7 +39,8 @@ def _offsets(header: Header, n: int, size: int) -> np.ndarray | None:
 
 def _stated_unit(header: Header, n: int) -> str:
     """DC-FLAG's companions often write "log10 Angstrom"."""
-    _, in_type = roles.split(str(header.get(f"CTYPE{n}") or ""))
+    ctype = str(header.get(f"CTYPE{n}") or "")
+    in_type = ctype if spectral(ctype) else roles.split(ctype)[1]
     own = str(header.get(f"CUNIT{n}") or "") or multispec.attribute(header, n, "units") or in_type
     return re.sub(r"^log(10)?[ _(]*", "", own.strip(), flags=re.I)
 
@@ -108,7 +109,7 @@ def grid(header: Header, n: int, size: int) -> Grid | None:
     if ctype.startswith(("WAVN", "WAVENUM", "ENER")):
         stated = unit or _DEFAULT_UNITS.get(ctype[:4], "")
         return with_unit(values, stated) if stated else None
-    if not (_WAVELENGTH.match(ctype) or ctype in _UNSAID):
+    if not (_WAVELENGTH.match(ctype) or spectral(ctype) or ctype in _UNSAID):
         return None
     found = with_unit(values, unit)
     # With no word for it, only numbers of the size of Angstrom are taken for wavelengths.

@@ -131,6 +131,8 @@ class Columns(Holder):
                 continue
             others = {role: self._cells(field, rows)[:size] for role, field in self._others.items()}
             others = {role: cells for role, cells in others.items() if len(cells) == size}
+            if "mask" in others and self._table.hdu.words.masks_the_good:
+                others["mask"] = (others["mask"] == 0).astype(np.int16)
             channel = self._channel(rows, number) if row is None else None
             unit = self._flux_unit()
             yield grid.spectrum(channel, flux[:size], unit, others, _unit(error) if error else "")

@@ -19,7 +19,9 @@ class Holder:
     by_row = False  # each row of a table holds a whole spectrum
 
     def __init__(self, hdu: Hdu) -> None:
+        self.hdu, version = hdu, hdu.header.get("EXTVER")
         self.name = hdu.part.name or f"HDU {hdu.number}"
+        self.name += f",{version}" if hdu.part.name and version else ""
 
     def spectra(self, row: int | None) -> Iterator[Spectrum]:
         """Those of one row of a table, or else all."""

@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 
 _FLUX = "(?:flux|flam|fnu|spec|counts?)"
-_ERROR = "(?:errs?|errors?|errspec|sig|sigma|noise|unc|uncert|uncertainty|std|stdev|staterr)"
+_ERROR = (
+    "(?:errs?|errors?|errspec|sig|sigma|noise|unc|uncert|uncertainty|std|stdev|staterr|staterror)"
+)
 # Each list has the best first. They match a title in lower case, without its punctuation.
 TITLES = {
     "wavelength": (
@@ -22,13 +24,13 @@ TITLES = {
     "error": (f"{_FLUX}{_ERROR}|e{_FLUX}|{_ERROR}{_FLUX}|optflamsig", _ERROR),
     "ivar": (f"(?:opt)?{_FLUX}?(?:ivar|invvar|inversevariance)",),
     "variance": (f"{_FLUX}?(?:var|variance)|stat",),
-    "mask": ("(?:and|flag|bit|pix|badpixel)?mask|dq|qual|quality|flags?|bpm",),
+    "mask": ("(?:and|opt|flag|bit|pix|badpixel)?mask|dq|qual|quality|flags?|bpm",),
 }
 COMPANIONS = ("error", "ivar", "variance", "mask")
 _PATTERNS = {role: list(map(re.compile, titles)) for role, titles in TITLES.items()}
 _UNIT_IN_TITLE = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*$")
 _NO_SPECTRUM = re.compile(
-    "sky|back|bkg|cont|model|resp|sens|flat|blaze|trace|arc|weight|wht|tell|resid|snr|wdisp|lsf|poly"
+    "(?:sigma|err|error)$|sky|back|bkg|cont|model|resp|sens|flat|blaze|trace|arc|weight|wht|tell|resid|snr|wdisp|lsf|poly"
 )
 
 

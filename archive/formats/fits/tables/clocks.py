@@ -25,10 +25,10 @@ _STARTS = [
     re.compile(f"(?:{words}){_TAIL}")
     for words in (
         "mjd(?:obs|start|beg|begin)?|(?:obs|start)mjd|expstart",
-        f"{_DAYS}(?:obs|start|beg|begin)?|(?:obs|start|datetime){_DAYS}|jdate",
+        f"{_DAYS}(?:obs|start|beg|begin|time)?|(?:obs|start|datetime){_DAYS}|jdate",
         f"{_DAYS}(?:mid|avg|mean)|(?:mid|mean|expmid|midpoint){_DAYS}|epochmean",
         "date(?:obs|beg|time)|obs(?:date|time|ervationdate)|utdate|timestamp|starttime",
-        "time|date|tstart|utc|isot",
+        "time|date|tstart|utc|isot|utctime|tmid",
     )
 ]
 _END = re.compile(f"(?:{_DAYS}(?:end|stop)|end{_DAYS}|expend|dateend|endtime|tstop){_TAIL}")
@@ -179,6 +179,7 @@ def _starts(table: Table) -> Iterator[Field]:
             yield field
     for titles in _STARTS:
         yield from (field for field in plain if titles.fullmatch(field.word))
+    yield from (field for field in plain if field.word == "t" and "jd" in field.unit)
 
 
 def find(table: Table) -> tuple[Clock | None, Clock | None]:

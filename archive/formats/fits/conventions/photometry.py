@@ -1,0 +1,47 @@
+"""Archives of light curves that count their time in a way of their own: Gaia and SuperWASP."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.keywords.declared import Epoch, Keywords
+from archive.formats.fits.tables import clocks
+from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.tables.roles import Roles
+from archive.model.documents import Document, Part
+
+_GAIA_EPOCH = 55197.0  # MJD; 2010-01-01 in TCB
+_GAIA_DAYS = (1600, 5600)  # after that, from its first scan to its last
+
+SUPERWASP = Keywords(marks={"JD_REF": ""}, epoch=Epoch("JD_REF", unit="s", origin="heliocentric"))
+
+
+def _is_epoch_photometry(part: Part) -> bool:
+    titles = {column.name.lower() for column in part.layout.columns} if part.layout else set()
+    return "g_transit_time" in titles or {"source_id", "band", "time", "flux"} <= titles
+
+
+def _days(field: Field, rows: np.ndarray) -> clocks.Intervals:
+    mjd = _GAIA_EPOCH + field.floats(rows)
+    return mjd, mjd
+
+
+class EpochPhotometry(Convention):
+    """Gaia's times are barycentric days in TCB, which only its data model says."""
+
+    @classmethod
+    def claims(cls, document: Document) -> bool:
+        return any(map(_is_epoch_photometry, document.parts))
+
+    def roles(self, table: Table) -> Roles:
+        found, field = super().roles(table), table.titled("g_transit_time", "time")
+        if found.start or field is None or not _is_epoch_photometry(table.part):
+            return found
+        days, (first, last) = field.floats(table.sample), _GAIA_DAYS
+        if not ((days > first) & (days < last)).any():
+            return found
+        start = clocks.Clock((field,), "BJD - 2455197.5", partial(_days, field), "TCB")
+        return found._replace(start=start)

@@ -147,7 +147,10 @@ def test_comparisons_by_id_position_or_name_and_as_an_ensemble(sky, db, example_
         sky.lightcurve(star=1, comparison="Comp B")
 
 
-def test_a_copy_of_a_frame_gives_no_second_point(lite, example_folder):
+def test_a_copy_of_a_file_gives_no_second_point(lite, example_folder):
     put(example_folder / "cmunipack/again.mat", binary_files.cmunipack(3))
+    for name in "a.fits", "b.fits":
+        put(example_folder / name, curve({"MJD": MJD, "FLUX": FLUX}))
     lite.ingest(example_folder)
     assert len(lite.lightcurve(near="150 20")) == 8
+    assert len(lite.lightcurve(object="V1")) == len(MJD)

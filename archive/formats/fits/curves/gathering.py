@@ -69,8 +69,8 @@ def of_header(
     for table in convention.tables:
         if table.number in own and not convention.is_listed(table):
             curve = _curve(convention, table, request)
-            if curve and _is_of(curve, name, stated):
-                found += [] if any(_repeats(curve, earlier) for earlier in found[:1]) else [curve]
+            if curve and _is_of(curve, name, stated) and not (found and _repeats(curve, found[0])):
+                found.append(curve)
     return found
 
 
@@ -136,10 +136,14 @@ def _report(path: str, curves: Iterable[Curve]) -> None:
 def points(
     holdings: Holdings, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
-    """What is left out, or was guessed, is logged for each file."""
+    """Copies of a file count once. What is left out, or was guessed, is logged for each file."""
     if request.is_by_id:
         return
+    seen = set()
     for file, hits in holdings.by_file(replace(filters, with_tables=True)):
+        if file.digest in seen:
+            continue
+        seen.add(file.digest)
         try:
             found = list(_of_file(holdings, file, hits, filters, request))
         except (NotFoundError, DamagedFileError) as error:

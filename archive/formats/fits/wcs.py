@@ -29,7 +29,7 @@ _CELLS = ("1_1", "1_2", "2_1", "2_2")
 _PLAIN_TYPES = re.compile(
     r"(RA---TAN DEC--TAN|[GES]LON-TAN [GES]LAT-TAN|RA---TAN-SIP DEC--TAN-SIP)"
 )
-_NOT_PLAIN = re.compile(r"^(PV\d|PC00|CD00|PLTRAH)", re.M)
+_NOT_PLAIN = ("PV0", "PV1", "PV2", "PC00", "CD00", "PLTRAH")  # the beginnings of keywords
 
 
 class Axes(NamedTuple):
@@ -154,10 +154,11 @@ def _matrix(header: Header) -> list[float] | None:
 def _is_plain(header: Header) -> bool:
     """Whether nothing but CRVAL, CRPIX, the matrix and SIP bears on a position."""
     types = " ".join(str(header.get(f"CTYPE{axis}")).strip() for axis in (1, 2))
+    keywords = "\n" + "\n".join(header)
     orders = [integer(header.get(f"{letter}_ORDER")) or 0 for letter in "AB"]
     return (
         _PLAIN_TYPES.fullmatch(types) is not None
-        and not _NOT_PLAIN.search("\n".join(header))
+        and not any(f"\n{start}" in keywords for start in _NOT_PLAIN)
         and header.get("LONPOLE", 180) == 180
         and all(_unit(header, axis).startswith("deg") for axis in (1, 2))
         and (max(orders) == 0 or 2 <= min(orders) <= max(orders) <= _HIGHEST_ORDER)

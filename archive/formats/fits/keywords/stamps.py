@@ -30,6 +30,7 @@ _SAYS_SCALE = re.compile(r"\b(utc|ut|gmt|tai|tt|tdb)\b")
 _OWN_SCALE = re.compile(r"(.*\d)[_ ](TAI|TT|TDB|UTC?)")  # as the solar archives write it
 _OWN_ZONE = re.compile(r":\d\d(\.\d*)? ?(Z|[+-]\d\d(:?\d\d)?)$")
 _ELAPSED = {"TSTART": Role.START, "TMIDDLE": Role.MIDDLE, "TSTOP": Role.END}
+_ELAPSED_OR_SPLIT = (*_ELAPSED, "TSTARTI", "TSTOPI")
 _TIME_AXIS = re.compile(r"TIME\b.*|UTC|TAI|TT|TDB|TCB|TCG|GPS|MJD|JD")
 _AXES = [(n, f"CTYPE{n}") for n in range(1, 10)]
 _CENTURY = 36525  # days
@@ -233,6 +234,8 @@ def _reference(hdu: Hdu, count: float, unit: str = "") -> references.Reference |
 
 
 def _elapsed(hdu: Hdu) -> Iterator[Stamp]:
+    if hdu.header.keys().isdisjoint(_ELAPSED_OR_SPLIT):
+        return
     for keyword, role in _ELAPSED.items():
         if found := references.split_number(hdu.header, keyword):
             count, keywords = found

@@ -49,11 +49,11 @@ def _opens(stamp: Stamp) -> bool:
 
 def _is_refuted(stamp: Stamp, found: Sequence[Stamp]) -> bool:
     """A number that is days away from the calendar date is something else, or is miscounted."""
+    if stamp.kind is Kind.DATED:
+        return False
     dates = [other for other in found if other.kind is Kind.DATED]
     alike = [date for date in dates if date.role is stamp.role or (_opens(date) and _opens(stamp))]
-    if stamp.kind is Kind.DATED or not alike:
-        return False
-    if any(abs(stamp.mjd - date.mjd) <= _REFUTING for date in alike):
+    if not alike or any(abs(stamp.mjd - date.mjd) <= _REFUTING for date in alike):
         return False
     # The date of a stack may be that of any of its frames.
     last = max((other.mjd for other in found if other.role is Role.END), default=stamp.mjd)
@@ -86,8 +86,15 @@ def _repeats_a_later_time(stamp: Stamp, found: Sequence[Stamp]) -> bool:
 def _believed(found: list[Stamp]) -> list[Stamp]:
     if len(found) < 2:
         return found
-    doubts = _is_refuted, _is_rounded, _repeats_a_later_time
-    return [stamp for stamp in found if not any(doubt(stamp, found) for doubt in doubts)]
+    return [
+        stamp
+        for stamp in found
+        if not (
+            _is_rounded(stamp, found)
+            or _is_refuted(stamp, found)
+            or _repeats_a_later_time(stamp, found)
+        )
+    ]
 
 
 def _start_by(stamp: Stamp, day: Stamp | None, seconds: float | None) -> float | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from enum import Enum, IntEnum
+from enum import IntEnum, StrEnum
 from typing import Any
 
 from archive.formats.fits.keywords.declared import Keywords, Numbered, Pair, Timing
@@ -26,7 +26,7 @@ class ExposureRank(IntEnum):
     ZERO = 4
 
 
-class Role(Enum):
+class Role(StrEnum):
     """Which instant of an observation a time is."""
 
     START = "start"

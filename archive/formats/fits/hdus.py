@@ -91,6 +91,11 @@ def image_axes(part: Part) -> list[int]:
     return axes(part.header, "Z" if part.type == "compressed-image" else "")
 
 
+def axes_if_image(part: Part) -> list[int]:
+    """Empty for a table, for random groups and for any other part."""
+    return image_axes(part) if part.type in ("image", "compressed-image") else []
+
+
 def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bool]:
     """Bytes per element, in the main array and in all, and whether these are random groups."""
 

@@ -43,7 +43,7 @@ _THINNEST = 5  # pixels; a narrower image is drawn as a line
 
 
 def _drawable(part: Part) -> bool:
-    axes = hdus.image_axes(part) if part.type in ("image", "compressed-image") else []
+    axes = hdus.axes_if_image(part)
     if math.prod(axes) <= 1:
         return False
     read = math.prod(axes[:-1]) * (min(axes[1], SIDE) if len(axes) == 2 else 1)

@@ -16,7 +16,7 @@ IN_CHANNELS = "X-ray spectrum in channels"
 def is_in_channels(table: Table) -> bool:
     """OGIP's PHA. Only the instrument's response could turn its channels into energies."""
     words = {field.word for field in table.fields}
-    if table.header.get("HDUCLAS1") == "SPECTRUM" or table.part.name.upper() == "SPECTRUM":
+    if series.is_ogip_spectrum(table):
         return bool(words & {"counts", "rate"})
     return bool(table.titled("CHANNEL") and table.titled("COUNTS", "RATE")) and "time" not in words
 
@@ -24,7 +24,7 @@ def is_in_channels(table: Table) -> bool:
 def _of_array(part: Part) -> str | None:
     if part.type == "groups":
         return "set of visibilities"
-    shape = hdus.image_axes(part) if part.type in ("image", "compressed-image") else []
+    shape = hdus.axes_if_image(part)
     dimensions = sum(size > 1 for size in shape) if all(shape) else 0
     return (None, "array without wavelengths", "image", "cube")[min(dimensions, 3)]
 

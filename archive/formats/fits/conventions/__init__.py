@@ -7,7 +7,6 @@ first of those that claims a file reads it.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from importlib import import_module
@@ -70,10 +69,7 @@ def _vocabulary(own: tuple[Keywords, ...]) -> Vocabulary:
 @lru_cache(maxsize=1024)
 def _vocabulary_for(marks: tuple[tuple[str, Value], ...]) -> Vocabulary:
     def fits(convention: Keywords) -> bool:
-        return any(
-            keyword in convention.marks and re.search(convention.marks[keyword], str(value), re.I)
-            for keyword, value in marks
-        )
+        return any(convention.is_marked_by(keyword, value) for keyword, value in marks)
 
     return _vocabulary(tuple(filter(fits, _keywords())))
 

@@ -92,9 +92,7 @@ class Curve:
 
 def find(table: Table, found: Roles, request: CurveRequest) -> Curve | None:
     """Neither a list of events nor a series of X-ray spectra is one."""
-    if found.start is None or series.is_events(table, found):
-        return None
-    if table.part.name.upper() == "SPECTRUM" or table.header.get("HDUCLAS1") == "SPECTRUM":
+    if found.start is None or series.is_events(table, found) or series.is_ogip_spectrum(table):
         return None
     measured = brightness.find(table, request)
     return Curve(table, found, measured) if measured else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -104,3 +105,6 @@ class Keywords:
 
     bad_flags: int = 0  # the bits of a light curve's QUALITY that leave a point out
     masks_the_good: bool = False  # a spectrum's mask is true where the sample is good
+
+    def is_marked_by(self, keyword: str, value: object) -> bool:
+        return keyword in self.marks and bool(re.search(self.marks[keyword], str(value), re.I))

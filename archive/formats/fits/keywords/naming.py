@@ -60,8 +60,8 @@ def inferred(hdu: Hdu, stated: dict[str, Fact[str]]) -> Iterator[Fact[str]]:
     if convention := hdu.words.implied:
         marks = (
             keyword
-            for keyword, pattern in convention.marks.items()
-            if keyword in hdu.header and re.search(pattern, str(hdu.header[keyword]), re.I)
+            for keyword in convention.marks
+            if keyword in hdu.header and convention.is_marked_by(keyword, hdu.header[keyword])
         )
         if mark := next(marks, None):
             yield hdu.fact(convention.implied_name, mark, how="inferred")

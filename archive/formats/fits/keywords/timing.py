@@ -47,12 +47,16 @@ def _opens(stamp: Stamp) -> bool:
     return stamp.role in (Role.START, Role.UNSAID)
 
 
+def _same_role(one: Stamp, other: Stamp) -> bool:
+    return one.role is other.role or (_opens(one) and _opens(other))
+
+
 def _is_refuted(stamp: Stamp, found: Sequence[Stamp]) -> bool:
     """A number that is days away from the calendar date is something else, or is miscounted."""
     if stamp.kind is Kind.DATED:
         return False
     dates = [other for other in found if other.kind is Kind.DATED]
-    alike = [date for date in dates if date.role is stamp.role or (_opens(date) and _opens(stamp))]
+    alike = [date for date in dates if _same_role(date, stamp)]
     if not alike or any(abs(stamp.mjd - date.mjd) <= _REFUTING for date in alike):
         return False
     # The date of a stack may be that of any of its frames.
@@ -67,7 +71,7 @@ def _is_rounded(stamp: Stamp, found: Sequence[Stamp]) -> bool:
         other.kind is Kind.DATED
         and other.is_instant
         and abs(other.mjd - stamp.mjd) <= stamp.step
-        and (other.role is stamp.role or (_opens(other) and _opens(stamp)))
+        and _same_role(other, stamp)
         for other in found
     )
 

@@ -23,13 +23,9 @@ _NEIGHBOURS = 8  # HDUs on each side, among which an error or a mask is looked f
 _OF_LINES = ("WAT0_001", "DC-FLAG", "ARRAY1", "XUNITS")
 
 
-def _shape(part: Part) -> list[int]:
-    return hdus.image_axes(part) if part.type in ("image", "compressed-image") else []
-
-
 def may_hold(part: Part) -> bool:
     """A test that costs a camera frame next to nothing."""
-    shape = _shape(part)
+    shape = hdus.axes_if_image(part)
     if not shape or not _FEWEST <= math.prod(shape) <= _MOST:
         return False
     return max(shape) == math.prod(shape) or any(key in part.header for key in _OF_LINES)
@@ -53,12 +49,12 @@ class Array(Holder):
     def __init__(self, hdu: Hdu, neighbours: Sequence[Part]) -> None:
         super().__init__(hdu)
         self._part, self._header = hdu.part, hdu.header
-        self._shape = _shape(hdu.part)
+        self._shape = hdus.axes_if_image(hdu.part)
         alone = max(self._shape) == math.prod(self._shape)
         self._axis = self._shape.index(max(self._shape)) + 1 if alone else 1
         self._size = self._shape[self._axis - 1]
         self._count = math.prod(self._shape) // self._size
-        alike = [part for part in neighbours if _shape(part) == self._shape]
+        alike = [part for part in neighbours if hdus.axes_if_image(part) == self._shape]
         self._companions = {role: part for part in alike[::-1] if (role := _role(part))}
 
     def _read(self, part: Part) -> np.ndarray:
@@ -154,7 +150,7 @@ def _neighbours(parts: Sequence[Part], number: int) -> list[Part]:
 def _repeats(hdu: Hdu, before: Part) -> bool:
     """An HDU that says nothing of itself, on the grid of the one before, is a companion of it."""
     says_nothing = not hdu.part.name and "OBJECT" not in hdu.header and _role(hdu.part) is None
-    return says_nothing and _shape(before) == _shape(hdu.part)
+    return says_nothing and hdus.axes_if_image(before) == hdus.axes_if_image(hdu.part)
 
 
 def find(hdu: Hdu, parts: Sequence[Part]) -> Array | None:

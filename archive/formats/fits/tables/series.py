@@ -31,6 +31,10 @@ class Series(NamedTuple):
     elapsed: bool
 
 
+def is_ogip_spectrum(table: Table) -> bool:
+    return table.part.name.upper() == "SPECTRUM" or table.header.get("HDUCLAS1") == "SPECTRUM"
+
+
 def is_events(table: Table, found: Roles) -> bool:
     classes = (table.part.name, table.header.get("HDUCLAS1"))
     if any(_EVENTS.fullmatch(str(word).strip().upper()) for word in classes):

@@ -1,5 +1,7 @@
 """Light curves and spectra."""
 
+import struct
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -28,6 +30,14 @@ def test_two_fields_in_one_folder_do_not_merge(sky, example_folder, caplog, sele
     np.testing.assert_allclose(curve["mjd"], 60324.92 + np.arange(8) / 100, rtol=0, atol=1e-8)
     assert (curve["value"].unit, set(curve["band"])) == (u.mag, {"V"})
     assert "other.mat: skipped" in caplog.text
+
+
+def test_a_placeholder_position_gives_no_barycentric_date(lite, data):
+    stated, placeholder = struct.pack("<2d", 10, 20), struct.pack("<2d", 0, 0)
+    put(data / "frame1.pht", binary_files.cmunipack(1).replace(stated, placeholder, 1))
+    lite.ingest(data)
+    (point,) = lite.iter_lightcurve(star=1)
+    assert point.bjd_tdb is None
 
 
 def test_apertures_comparisons_and_windows(sky, example_folder, caplog):

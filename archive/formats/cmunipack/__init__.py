@@ -12,6 +12,7 @@ from archive.errors import UnrecognisedFileError, UsageError
 from archive.formats import fields, origins
 from archive.formats.base import Breach, Format, Selection, Uncut, public_table, without_trailer
 from archive.formats.cmunipack import curves, rules, structure
+from archive.formats.cmunipack.frames import stated_position
 from archive.formats.fits import editing, wcs
 from archive.formats.fits.keywords import equinoxes, naming
 from archive.formats.holdings import Holdings
@@ -46,13 +47,6 @@ def sky_mapping(document: Document) -> wcs.Mapping | None:
 def _on_sky(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(all="ignore"):
         return sky.convert(x + 0.5, y + 0.5)
-
-
-def _stated_position(header: Mapping[str, Value]) -> tuple[float, float] | None:
-    hours, dec = number(header["RA"]), number(header["DEC"])
-    if hours is None or dec is None or not (hours or dec):
-        return None
-    return hours * 15 % 360, dec
 
 
 class CMunipack(Format):
@@ -146,7 +140,7 @@ class CMunipack(Format):
         place, footprint = (
             wcs.outline(sky, width, height) if sky and min(width, height) > 0 else (None, ())
         )
-        place = _stated_position(header) or place
+        place = stated_position(header) or place
         named = frame._replace(names=tuple(naming.words(header, ("OBJECT",))))
         yield named._replace(ra=place[0], dec=place[1], footprint=footprint) if place else named
         if sky:
@@ -157,7 +151,7 @@ class CMunipack(Format):
         cards = {
             "name": "OBJECT",
             "time": "JD (the middle, less half the exposure)",
-            "position": "RA, DEC" if _stated_position(header) else "its WCS",
+            "position": "RA, DEC" if stated_position(header) else "its WCS",
             "exposure": "EXPTIME",
         }
         return origins.fixed(next(iter(self.observations(document))), cards)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +20,14 @@ PIXELS = 3.0  # how far a star may lie from where the matrix puts it
 _OF_THE_EXPOSURE = ("JD", "FILTER", "EXPTIME", "WIDTH", "HEIGHT", "FWHM")
 
 Point = tuple[float, float]
+
+
+def stated_position(header: Mapping[str, Value]) -> Point | None:
+    """Of the object. RA 0, Dec 0 is a placeholder."""
+    hours, dec = number(header["RA"]), number(header["DEC"])
+    if hours is None or dec is None or not (hours or dec):
+        return None
+    return hours * 15 % 360, dec
 
 
 class Star(NamedTuple):
@@ -62,9 +71,7 @@ class Frame:
 
     @property
     def position(self) -> tuple[float, float] | None:
-        """Of the object, as the header states it."""
-        hours, dec = number(self.header["RA"]), number(self.header["DEC"])
-        return None if hours is None or dec is None else (hours * 15, dec)
+        return stated_position(self.header)
 
     @property
     def exposure(self) -> tuple[Value, ...]:

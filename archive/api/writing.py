@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Unpack
 from archive.api.base import Base
 from archive.api.keywords import Filters, takes
 from archive.errors import IncompleteError
-from archive.model.arguments import FileRef, Files, Found, PartRef, Path, Texts
+from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
 from archive.model.results import Change, Download, Written
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
@@ -134,9 +134,11 @@ class Writing(Base):
     @takes(Filters)
     def iter_edit(
         self,
-        *files: Files,
+        *files: Found,
         set: Mapping[str, Value] | Texts | None = None,
         delete: Texts | None = None,
+        cell: Mapping[str, object] | Texts | None = None,
+        delete_rows: bool = False,
         part: PartRef = None,
         dry_run: bool = False,
         **given: Unpack[Filters],
@@ -144,32 +146,44 @@ class Writing(Base):
         """As `edit`, but each file is edited when its changes are asked for."""
         from archive.export import edit
 
-        asked, filters = edit.request(set, delete, part), self._narrow_selection(files, given)
+        asked = edit.request(set, delete, cell, delete_rows, part)
+        filters = (self._selection if asked.rows else self._narrow_selection)(files, given)
         changes = edit.edit(self._database, filters, asked, dry_run=dry_run)
         return listing.of(fields_of(Change), changes)
 
     @takes(Filters)
     def edit(
         self,
-        *files: Files,
+        *files: Found,
         set: Mapping[str, Value] | Texts | None = None,
         delete: Texts | None = None,
+        cell: Mapping[str, object] | Texts | None = None,
+        delete_rows: bool = False,
         part: PartRef = None,
         dry_run: bool = False,
         format: str | None = None,
         output: Path | None = None,
         **given: Unpack[Filters],
     ) -> Table:
-        """Make a new version with a changed header, and list the changes.
+        """Make a new version with a changed header or changed rows, and list the changes.
 
         set: Values by keyword, or texts of the form KEY=VALUE.
         delete: Keywords.
-        part: By default, the first that has the keyword.
+        cell: Values by column, or texts of the form COLUMN=VALUE, for the matching rows.
+        delete_rows: Delete the matching rows.
+        part: By default, the first that has the keyword, or each table that matches.
         dry_run: Only list the changes.
         """
         return self._table(
             lambda: self.iter_edit(
-                *files, set=set, delete=delete, part=part, dry_run=dry_run, **given
+                *files,
+                set=set,
+                delete=delete,
+                cell=cell,
+                delete_rows=delete_rows,
+                part=part,
+                dry_run=dry_run,
+                **given,
             ),
             format,
             output,

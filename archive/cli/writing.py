@@ -36,7 +36,7 @@ def extract(
     files: Files = None,
     merge: Annotated[
         bool,
-        typer.Option("--merge", help="Regroup the records of many files, by pixel or by star."),
+        typer.Option("--merge", help="Join tables, DESI spectra by pixel, and crossings by star."),
     ] = False,
     force: Force = False,
     **filters: Unpack[Filters],
@@ -50,22 +50,40 @@ def extract(
 def edit(
     sky: Archive,
     files: Files = None,
-    set: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="Repeatable.")] = None,
-    delete: Annotated[list[str] | None, typer.Option(metavar="KEY", help="Repeatable.")] = None,
+    set: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="A header keyword. Repeatable.")
+    ] = None,
+    delete: Annotated[
+        list[str] | None, typer.Option(metavar="KEY", help="A header keyword. Repeatable.")
+    ] = None,
+    cell: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="A column of the matching rows. Repeatable."),
+    ] = None,
+    delete_rows: Annotated[
+        bool, typer.Option("--delete-rows", help="Delete the matching rows.")
+    ] = False,
     part: Annotated[
-        str | None, typer.Option(metavar="P", help="Default: the first part with the keyword.")
+        str | None, typer.Option(metavar="P", help="Only this HDU or table, by number or name.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
     **filters: Unpack[Filters],
 ) -> None:
-    """Make a new version with a changed header."""
+    """Make a new version with a changed header, or changed rows."""
     for option, value, after in zip(sys.argv, sys.argv[1:], sys.argv[2:], strict=False):
-        if option == "--set" and after.isdigit():  # it would be taken for a file's id
+        if option in ("--set", "--cell") and after.isdigit():  # it would be taken for a file's id
             raise UsageError(
-                f"is {after} part of {value}? Quote a value with blanks, or put ids before --set"
+                f"is {after} part of {value}? Quote a value with blanks, or put ids before {option}"
             )
     changes = sky.iter_edit(
-        *files or (), set=set, delete=delete, part=part, dry_run=dry_run, **filters
+        *files or (),
+        set=set,
+        delete=delete,
+        cell=cell,
+        delete_rows=delete_rows,
+        part=part,
+        dry_run=dry_run,
+        **filters,
     )
     rows, failure = [], None
     try:
@@ -77,7 +95,7 @@ def edit(
     edited = counted(len({row.path for row in rows}), "file")
     say(f"Would edit {edited}." if dry_run else f"Edited {edited}.")
     if not (rows or failure):
-        say("No file matches, or the headers already are as asked.")
+        say("No file matches, or all is already as asked.")
     sky.write_rows(changes.with_rows(rows))
     if failure:
         raise failure

@@ -1,187 +1,116 @@
-"""A new version of a file with a changed header. It shares the data of the old one."""
+"""A new version of a file, with a changed header or changed rows."""
 
 from __future__ import annotations
 
-import hashlib
 import logging
-import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
-from archive.export import regenerate
+from archive.export import header_edits, regenerate, revising, row_edits
 from archive.formats import reading
-from archive.formats.base import Typed
+from archive.formats.selection import Selection
 from archive.model.arguments import PartRef
-from archive.model.documents import Card, Document, Value, normal_keyword
+from archive.model.documents import Document
 from archive.model.filters import Filters
-from archive.model.results import Change, plain
+from archive.model.results import Change
 from archive.query import documents, search
-from archive.query import filters as filtering
-from archive.store import catalogue, contents, headers, observations, recording, staging, views
+from archive.query.holdings import StoredFile
+from archive.store import catalogue, recording, views
 from archive.store.catalogue import Version
 from archive.store.database import Database
 
 log = logging.getLogger("archive")
 
+Assignments = Mapping[str, object] | Iterable[str] | str | None
+
 
 class Request(NamedTuple):
-    sets: dict[str, Value]
-    deletes: list[str]
-    part: PartRef
+    cards: header_edits.Request | None
+    rows: row_edits.Request | None
 
 
 def request(
-    sets: Mapping[str, object] | Iterable[str] | str | None,
+    sets: Assignments,
     deletes: Iterable[str] | str | None,
+    cells: Assignments,
+    delete_rows: bool,
     part: PartRef,
 ) -> Request:
-    values: dict[str, Value] = {}
-    if isinstance(sets, Mapping):
-        for key, value in sets.items():
-            value = value.item() if hasattr(value, "item") else value
-            if not isinstance(value, Value):
-                raise UsageError(f"{key}: a header holds text, numbers and logicals, not {value!r}")
-            values[normal_keyword(key)] = value
-    else:
-        for text in [sets] if isinstance(sets, str) else sets or ():
-            key, equals, value = text.partition("=")
-            if not equals or not key.strip():
-                raise UsageError(f"--set takes KEY=VALUE, not {text!r}")
-            key = normal_keyword(key)
-            if key in values and key not in ("HISTORY", "COMMENT"):
-                raise UsageError(f"{key} is set twice")
-            values[key] = Typed(
-                f"{values[key]}\n{value.strip()}" if key in values else value.strip()
-            )
-    removed = filtering.keywords(deletes)
-    if not (values or removed):
-        raise UsageError("say what to change, with --set KEY=VALUE or --delete KEY")
-    if both := values.keys() & set(removed) - {"HISTORY", "COMMENT"}:
-        raise UsageError(f"{min(both)} cannot be both set and deleted")
-    return Request(values, removed, part)
-
-
-def _shown(value: Value) -> str | None:
-    return None if value is None else str(plain(value))
-
-
-def _latest(cards: Sequence[Card]) -> Value:
-    """The value that an edit gave a keyword, from the cards that now bear it."""
-    if not cards:
-        return None
-    return cards[-1].value if cards[0].keyword in ("HISTORY", "COMMENT") else cards[0].value
+    asked = Request(
+        header_edits.request(sets, deletes, part), row_edits.request(cells, delete_rows, part)
+    )
+    if not any(asked):
+        raise UsageError(
+            "say what to change, with --set KEY=VALUE, --delete KEY, --cell COLUMN=VALUE or "
+            "--delete-rows"
+        )
+    return asked
 
 
 def _apply(
-    document: Document, asked: Request, label: str, new_version: int
-) -> tuple[Document, list[Change]]:
-    editor = formats.of(document)
-    by_part: dict[int, list[str]] = {}
-    for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):
-        holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
-        if keyword in ("HISTORY", "COMMENT") or asked.part is not None:
-            holders = [] if asked.part is None else [documents.part_number(document, asked.part)]
-        number = holders[0] if holders else editor.part_for(document, keyword)
-        if number >= len(document.parts):
-            raise UsageError("that part is a summary of the frames' cards; edit those")
-        if holders[1:]:
-            log.warning(
-                "%s: %s also stands in part %s, which --part can change",
-                label,
-                keyword,
-                holders[1],
-            )
-        by_part.setdefault(number, []).append(keyword)
-    parts, changes = document.parts.copy(), []
-    for number, keywords in by_part.items():
-        sets = {key: asked.sets[key] for key in keywords if key in asked.sets}
-        old = parts[number]
-        parts[number] = new = editor.edit(
-            document, old, sets, [k for k in keywords if k in asked.deletes]
+    document: Document, asked: Request, selection: Selection, new_version: int
+) -> tuple[Document, list[Change], list[str]]:
+    """The edited file, its changes, and what its history says of them."""
+    edited, changes, told = document, list[Change](), list[str]()
+    if asked.rows:
+        edited, changes, told = row_edits.apply(document, asked.rows, selection, new_version)
+    if asked.cards and (changes or not asked.rows):
+        edited, more = header_edits.apply(edited, asked.cards, selection.file.path, new_version)
+        changes += more
+        told += [
+            f"deleted {c.keyword}" if c.new is None else f"{c.keyword} = {c.new}" for c in more
+        ]
+    return edited, changes, told
+
+
+def _warn_of_new_errors(document: Document, edited: Document, version: Version) -> None:
+    known = {(f.part, f.rule) for f in regenerate.errors(document, version)}
+    broken = {(f.part, f.rule): f for f in regenerate.errors(edited, version)}
+    for finding in (finding for breach, finding in broken.items() if breach not in known):
+        log.warning(
+            "%s: the edit makes it break %s: %s", version.label, finding.rule, finding.message
         )
-        for key in keywords:
-            before, after = ([c for c in part.cards if c.keyword == key] for part in (old, new))
-            if before != after:
-                values = _shown(old.header.get(key)), _shown(_latest(after))
-                changes.append(Change(label, new_version, number, key, *values))
-    if not changes:
-        return document, []
-    edited = editor.after_edit(Document(document.kind, parts))
-    if reading.kind_of(edited) != document.kind:
-        raise UsageError(f"after that change it would no longer be of the kind {document.kind}")
-    return edited, changes
-
-
-def _store(
-    database: Database, version: Version, edited: Document, digest: str, size: int, change: str
-) -> int:
-    parts = staging.describe(edited, headers.Templates())
-    contents.ensure_layouts(database, [part for part in parts if part.number < 0])
-    with database.write(alone=True) as session:
-        content_id = contents.find(session, [digest]).get(digest)
-        if content_id is None:
-            content_id = contents.insert(
-                session, [staging.Staged(edited, parts, digest, size, True)]
-            )[digest]
-            old = {row.number: row for row in contents.part_rows(session, version.content_id)}
-            if not old:
-                raise UsageError("it was forgotten during the edit")
-            for part in parts[: len(edited.parts)]:
-                part.shared = old[part.number].data_id, old[part.number].layout_id
-            contents.write_parts(
-                session, [(content_id, edited, part) for part in parts], reading.derive
-            )
-            stored = contents.load(session, content_id)
-            observations.write_all(session, content_id, reading.observations(stored, version.label))
-        number = recording.add_edit(session, version, content_id, change)
-        if version.current:
-            pixel = formats.of(edited).healpix(edited, os.fsdecode(version.name))
-            recording.set_pixel(session, version.file_id, pixel)
-    return number
 
 
 def _edit_one(
-    database: Database, key: tuple[int, int], asked: Request, dry_run: bool
+    database: Database, key: tuple[int, int], filters: Filters, asked: Request, dry_run: bool
 ) -> list[Change]:
-    with database.read() as session:
-        version = catalogue.version(session, *key)
-        with documents.opened(session, version) as document:
-            if not version.complete:
-                raise UsageError("it was only indexed; ingest it in full before an edit")
-            formats.of(document).prepare_check(document)
-            # The new hash must not vouch for rows that were already damaged.
-            documents.check(document, version.sha256)
-            edited, changes = _apply(
-                document, asked, version.label, recording.next_number(session, version.file_id)
-            )
-            if not changes:
-                return []
-            known = {(f.part, f.rule) for f in regenerate.errors(document, version)}
-            broken = {(f.part, f.rule): f for f in regenerate.errors(edited, version)}
-            for breach, finding in broken.items():
-                if breach not in known:
-                    log.warning(
-                        "%s: the edit makes it break %s: %s",
-                        version.label,
-                        finding.rule,
-                        finding.message,
+    with ExitStack() as stack:
+        with database.read() as session:
+            version = catalogue.version(session, *key)
+            selection = Selection(StoredFile(session, key, version.label), filters)
+            with documents.opened(session, version) as document:
+                editor, number = (
+                    formats.of(document),
+                    recording.next_number(session, version.file_id),
+                )
+                editor.prepare_check(document)
+                edited, changes, told = _apply(document, asked, selection, number)
+                if not changes:
+                    return []
+                if not version.complete:
+                    raise UsageError("it was only indexed; ingest it in full before an edit")
+                # The new hash must not vouch for rows that were already damaged.
+                documents.check(document, version.sha256)
+                revision = revising.Revision(document, edited, stack)
+                edited = editor.after_edit(revision.edited)
+                if reading.kind_of(edited) != document.kind:
+                    raise UsageError(
+                        f"after that change it would no longer be of the kind {document.kind}"
                     )
-            digest, size = hashlib.sha256(), 0
-            for piece in () if dry_run else formats.of(edited).write(edited):
-                digest.update(piece)
-                size += len(piece)
-    if not dry_run:
-        told = ", ".join(
-            f"deleted {c.keyword}" if c.new is None else f"{c.keyword} = {c.new}" for c in changes
-        )
-        try:
-            number = _store(database, version, edited, digest.hexdigest(), size, f"edited: {told}")
-        except UsageError as error:
-            raise UsageError(f"{version.label}: {error}") from None
-        changes = [replace(change, version=number) for change in changes]
+                _warn_of_new_errors(document, edited, version)
+                for note in selection.notes:
+                    log.warning("%s: %s", version.label, note)
+                if dry_run:
+                    return changes
+                revision.finish(edited)
+        number = revision.store(database, version, f"edited: {', '.join(told)}")
+    for change in changes:
+        change.version = number
     return changes
 
 
@@ -191,18 +120,25 @@ def edit(
     """A file that refuses is left as it was, and the rest go on."""
     if filters == Filters():
         raise UsageError("name the files to edit, or give filters; --path '*' takes all")
+    if asked.rows:
+        row_edits.check(asked.rows, filters, with_cards=bool(asked.cards))
     with database.read() as session:
         keys = list(search.archived(session, replace(filters, current=not filters.on_content)))
-    failures = []
+    failures, passed_over = list[str](), list[str]()
     for key in keys:
         try:
-            yield from _edit_one(database, key, asked, dry_run)
+            yield from _edit_one(database, key, filters, asked, dry_run)
         except DatabaseError:
             raise
         except ArchiveError as error:
             if len(keys) == 1:
                 raise
-            failures.append(str(error))
+            is_bystander = isinstance(error, row_edits.NothingToEdit) and not filters.file_ids
+            (passed_over if is_bystander else failures).append(str(error))
+    if passed_over and len(passed_over) == len(keys):
+        raise UsageError(f"none of the {len(keys):,} files has such cells, as in {passed_over[0]}")
+    if passed_over:
+        log.warning("Passed over %d of the files, as in %s", len(passed_over), passed_over[0])
     if keys and not dry_run:
         views.ensure(database, formats.public_tables())
     if failures:

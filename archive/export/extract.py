@@ -2,58 +2,82 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 from archive import formats
 from archive.export import merging, provenance, regenerate
 from archive.export.destinations import Destination
-from archive.formats.base import NothingLeft, Selection, Uncut
+from archive.formats import compression
+from archive.formats.holdings import Key
+from archive.formats.selection import Companion, NothingLeft, Selection, Uncut
+from archive.model.documents import Document, Part
 from archive.model.filters import Filters
-from archive.model.results import Hit, Written
-from archive.query import documents, observed, search
+from archive.model.results import Written
+from archive.query import documents
+from archive.query.holdings import StoredFile
+from archive.store import catalogue
 from archive.store.catalogue import Version
 from archive.store.database import Database
 from archive.store.session import Session
 
 
-def _hits_in(session: Session, version: Version, filters: Filters) -> Iterator[Hit]:
-    within = replace(
-        filters, file_ids=(version.file_id,), version=version.number, conditions=(), globs=()
-    )
-    return search.hits(session, within, order=observed.by_file)
+class _Cutter:
+    def __init__(
+        self, to: Destination, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> None:
+        self._to, self._filters, self._wavelengths = to, filters, wavelengths
+        # A file may match by itself and also belong beside others. It is written once.
+        self._written: set[bytes] = set()
 
-
-def _cut(
-    to: Destination,
-    filters: Filters,
-    wavelengths: tuple[float, float] | None,
-    session: Session,
-    version: Version,
-    relative: bytes,
-) -> Written:
-    selection, notes = Selection(filters, wavelengths, partial(_hits_in, session, version)), []
-    with documents.opened(session, version) as document:
-        cutter = formats.of(document)
-        try:
-            parts = cutter.select(document, selection)
-        except NothingLeft as reason:
-            return Written(version.label, notes=(f"left out: {reason}",))
-        except Uncut as reason:
-            parts = None
-            notes.append(f"written whole, since {reason}")
+    def _write(
+        self, document: Document, parts: list[Part] | None, version: Version, relative: bytes
+    ) -> Written:
+        self._written.add(relative)
         if parts is None:
-            result = regenerate.exact(to, document, version, relative)
-        else:
-            pieces = provenance.new_file(document.kind, parts, "extracted this", [version])
-            target, written = to.write(relative, pieces, version.compression)
-            result = Written(version.label, target, None, regenerate.caveats(version), written)
-    if wavelengths and not cutter.cuts_wavelengths:
-        able = (entry.title for entry in formats.every() if entry.cuts_wavelengths)
-        notes.append(f"--wavelength cuts only {' and '.join(able)}")
-    result.notes += tuple(notes)
-    return result
+            return regenerate.exact(self._to, document, version, relative)
+        pieces = provenance.new_file(document.kind, parts, "extracted this", [version])
+        target, written = self._to.write(relative, pieces, version.compression)
+        return Written(version.label, target, None, regenerate.caveats(version), written)
+
+    def _bring(self, session: Session, companion: Companion, folder: bytes) -> Iterator[Written]:
+        if companion.name is None:
+            yield Written(companion.file.path, notes=companion.notes)
+            return
+        relative = os.path.join(folder, os.fsencode(companion.name))
+        if relative not in self._written:
+            version = catalogue.version(session, *companion.file.key)
+            version = version._replace(compression=compression.of_name(companion.name))
+            with documents.opened(session, version) as document:
+                result = self._write(document, companion.parts, version, relative)
+            result.notes += companion.notes
+            yield result
+
+    def cut(self, session: Session, version: Version, relative: bytes) -> Iterator[Written]:
+        if relative in self._written:
+            return
+        file = StoredFile(session, version.key, version.label)
+        selection = Selection(file, self._filters, self._wavelengths)
+        with documents.opened(session, version) as document:
+            cutter = formats.of(document)
+            try:
+                parts = cutter.select(document, selection)
+            except NothingLeft as reason:
+                yield Written(version.label, notes=(f"left out: {reason}",))
+                return
+            except Uncut as reason:
+                parts, selection.notes = None, [f"written whole, since {reason}"]
+            result = self._write(document, parts, version, relative)
+            if self._wavelengths and not cutter.cuts_wavelengths:
+                selection.notes.append(merging.only_these_cut_wavelengths())
+            result.notes += tuple(selection.notes)
+            yield result
+            if selection.by_observations or self._wavelengths:
+                folder, name = os.path.split(relative)
+                cut = Document(document.kind, parts or document.parts)
+                for companion in cutter.companions(cut, selection, os.fsdecode(name)):
+                    yield from self._bring(session, companion, folder)
 
 
 def extract(
@@ -64,11 +88,12 @@ def extract(
     *,
     merge: bool,
 ) -> Iterator[Written]:
-    """With `merge`, the formats that can merge do; the files of the others are cut one by one."""
-    merged: list[str] = []
+    """With `merge`, the files that can be merged are; the others are cut one by one."""
+    others, taken = filters, set[Key]()
     if merge:
-        merged = [entry.kind for entry in formats.every() if entry.offers("merge")]
         with database.read() as session:
-            yield from merging.merge(session, filters, to)
-    others = replace(filters, not_kinds=tuple(merged))
-    yield from regenerate.each_file(database, others, partial(_cut, to, filters, wavelengths))
+            yield from merging.merge(session, filters, wavelengths, to, taken)
+        kinds = (entry.kind for entry in formats.every() if entry.merges_every_file)
+        others = replace(filters, not_kinds=tuple(kinds))
+    cutter = _Cutter(to, filters, wavelengths)
+    yield from regenerate.each_file(database, others, cutter.cut, but=taken)

@@ -24,7 +24,8 @@ def history(action: str, sources: Sequence[Version]) -> list[str]:
 
 
 def new_file(
-    kind: str, parts: list[Part], action: str, sources: Sequence[Version]
+    kind: str, parts: list[Part], action: str, sources: Sequence[Version], more: Sequence[str] = ()
 ) -> Iterator[bytes]:
     writer = formats.named(kind)
-    yield from writer.write(Document(kind, writer.finish(parts, history(action, sources))))
+    lines = [*history(action, sources), *more]
+    yield from writer.write(Document(kind, writer.finish(parts, lines)))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Container, Iterable, Iterator
 
 from archive import formats
 from archive.errors import (
@@ -50,31 +49,41 @@ def _as_written(session: Session, version: Version, *, asked_for: bool) -> tuple
 def each_file(
     database: Database,
     filters: Filters,
-    act: Callable[[Session, Version, bytes], Written],
+    act: Callable[[Session, Version, bytes], Iterable[Written]],
     number: int | None = None,
+    but: Container[tuple[int, int]] = (),
 ) -> Iterator[Written]:
-    """Act on each matching version, given its path below the selection's common parent."""
+    """Act on each matching version, given its path below the selection's common parent.
+
+    `but` has the file ids and version numbers to pass over.
+    """
     suspects = []
     with database.read() as session, session.lenient():
         session.hold_tables()
-        chosen = partial(selection.versions, session, filters, number)
+
+        def chosen() -> Iterator[Version | Lost]:
+            found = selection.versions(session, filters, number)
+            return (one for one in found if isinstance(one, Lost) or one.key not in but)
+
         parent = common_parent(one.folder for one in chosen() if isinstance(one, Version))
         for version in chosen():
             if isinstance(version, Lost):
                 yield Written(version.label, error=version.message)
                 continue
+            results = list[Written]()
             try:
                 with salvage.contained(session):
                     version, name = _as_written(session, version, asked_for=bool(number))
                     relative = os.path.relpath(os.path.join(version.folder, name), parent)
-                    result = act(session, version, relative)
+                    for result in act(session, version, relative):
+                        results.append(result)
             except DatabaseError:
                 raise
             except ArchiveError as error:
-                result = _failure(version, error)
-            if result.error and result.error.endswith(HEAL):
+                results.append(_failure(version, error))
+            if results and (results[0].error or "").endswith(HEAL):
                 suspects.append(version.content_id)
-            yield result
+            yield from results
     integrity.mark_suspect(database, suspects)
 
 
@@ -124,4 +133,4 @@ def _export(to: Destination, session: Session, version: Version, relative: bytes
 def export(
     database: Database, filters: Filters, to: Destination, number: int | None
 ) -> Iterator[Written]:
-    return each_file(database, filters, partial(_export, to), number)
+    return each_file(database, filters, lambda *given: [_export(to, *given)], number)

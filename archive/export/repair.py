@@ -21,7 +21,7 @@ from archive.store.session import Session
 def export(
     database: Database, filters: Filters, to: Destination, number: int | None
 ) -> Iterator[Written]:
-    def act(session: Session, version: Version, relative: bytes) -> Written:
+    def act(session: Session, version: Version, relative: bytes) -> Iterator[Written]:
         with documents.opened(session, version) as document:
             mender = formats.of(document)
             mender.prepare_check(document)
@@ -47,6 +47,6 @@ def export(
             *(f"repaired: {change}" for change in changes),
             *left,
         )
-        return Written(version.label, target, notes=notes, written=written)
+        yield Written(version.label, target, notes=notes, written=written)
 
     return regenerate.each_file(database, filters, act, number)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from archive.errors import UsageError
 from archive.formats import previews
-from archive.formats.holdings import Holdings, Merged, Refusal, position_of
+from archive.formats.holdings import Holdings, Merged, Refusal, Remark, position_of
+from archive.formats.links import Link, Rows, kept_with
+from archive.formats.selection import Companion, Selection, Uncut
 from archive.model import records, vo
 from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
@@ -31,44 +34,8 @@ _PRODUCT_NAMES = {
     "visibility": "set of visibilities",
     "measurements": "set of measurements",
 }
+HEAD = 8192  # bytes that `recognises` is given
 OPAQUE = "application/octet-stream"
-
-
-class Selection(NamedTuple):
-    """What an extract asks of one file."""
-
-    filters: Filters
-    wavelengths: tuple[float, float] | None  # nm
-    hits: Callable[[Filters], Iterable[Hit]]  # searches this file alone
-
-    @property
-    def by_observations(self) -> bool:
-        return bool(self.filters.on_observations or self.filters.picks)
-
-    @property
-    def is_by_rows(self) -> bool:
-        """Whether it asks for some rows of a table, and not only for the file."""
-        return self.by_observations and any(hit.row is not None for hit in self.hits(self.filters))
-
-    def rows(self, part: Part, index: int | None) -> list[int] | None:
-        """The matching rows of a table; None if that is all of them."""
-        if not self.by_observations:
-            return None
-        found = self.hits(self.filters)
-        rows = sorted({hit.row for hit in found if hit.part == index and hit.row is not None})
-        if not rows and (self.filters.rows or self.filters.picks):
-            raise Uncut(f"what matches is not in {part.name}")
-        if part.rows and not rows:
-            raise NothingLeft("none of its records matches")
-        return rows if len(rows) < part.rows else None
-
-
-class NothingLeft(Exception):
-    """A selection leaves no record of a file."""
-
-
-class Uncut(Exception):
-    """Why a file is written whole, though the selection asks for less."""
 
 
 class Typed(str):
@@ -85,7 +52,8 @@ class Format:
     public_tables: ClassVar[tuple[PublicTable, ...]] = ()
     column_notes: ClassVar[Mapping[str, vo.Column]] = {}  # on those tables' columns, by name
     title: ClassVar[str] = ""  # its files, for messages
-    cuts_wavelengths: ClassVar[bool] = False  # in `select`
+    cuts_wavelengths: ClassVar[bool] = False  # in `select` and `merge`
+    merges_every_file: ClassVar[bool] = False  # so that none is also written by itself
     # Warnings that `repair` is meant to mend. Like errors, they are reported if they remain.
     repairable: ClassVar[tuple[str, ...]] = ()
     product: ClassVar[Product | None] = None
@@ -151,13 +119,43 @@ class Format:
     def prepare_check(self, document: Document) -> None:
         """Let the next `write` gather what `check` would otherwise read the data again for."""
 
+    def matched(self, document: Document, selection: Selection) -> Rows:
+        """The rows of its tables that a selection means."""
+        return selection.rows(document)
+
+    def whole_records(self, document: Document, rows: Rows) -> Rows:
+        """In place of rows that cannot be kept or deleted alone, the records that they are of."""
+        return rows
+
+    def links(self, document: Document, number: int) -> Iterable[Link]:
+        """The parts whose rows follow those of a table."""
+        return ()
+
+    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        """All parts, some with only the given rows, and with the counts that go with them."""
+        raise Uncut(f"a file of the kind {self.kind} cannot be cut")
+
+    def cut_to(self, document: Document, chosen: Rows, notes: list[str]) -> list[Part] | None:
+        """With only these rows and those that belong to them. None if that leaves out nothing."""
+        kept = kept_with(self.whole_records(document, chosen), partial(self.links, document))
+        fewer = {n: rows for n, rows in kept.items() if len(rows) < self.length(document.parts[n])}
+        return self.with_rows(document, fewer, notes) if fewer else None
+
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         """The parts of a file with only the selected records; None if it matches as a whole."""
-        return None
+        return self.cut_to(document, self.matched(document, selection), selection.notes)
 
-    def merge(self, holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
-        """The matching records of all its files, regrouped into new ones."""
-        raise NotImplementedError
+    def companions(
+        self, document: Document, selection: Selection, name: str
+    ) -> Iterable[Companion]:
+        """What belongs beside this result of `select`, which is written under that name."""
+        return ()
+
+    def merge(
+        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[Merged | Refusal | Remark]:
+        """The matching records of its files, regrouped into new ones."""
+        return iter(())
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         """The parts with what can be derived mended, and a line for each change."""
@@ -173,8 +171,17 @@ class Format:
         """The part with other cards and the same data. Raises UsageError to refuse."""
         raise UsageError(f"a file of the kind {self.kind} cannot be edited")
 
+    def with_cells(
+        self, document: Document, number: int, column: int, rows: np.ndarray, value: object
+    ) -> list[Part]:
+        """All parts, with this value in some rows of a table. Raises UsageError to refuse.
+
+        A part keeps its blobs only if its data stay the same, with their derived columns.
+        """
+        raise UsageError(f"a file of the kind {self.kind} cannot be edited")
+
     def after_edit(self, document: Document) -> Document:
-        """Bring what depends on the cards up to date."""
+        """Bring the cards and summaries that depend on the rest up to date."""
         return document
 
     def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:

@@ -46,6 +46,11 @@ def detect(head: bytes) -> str | None:
     return match.lastgroup if match else None
 
 
+def of_name(name: str) -> str | None:
+    """The method that a name promises, if it is one that is written."""
+    return {"gz": "gzip", "bz2": "bzip2", "xz": "xz"}.get(name.rpartition(".")[2].lower())
+
+
 def unpacked_name(name: bytes, method: str | None) -> bytes:
     """frame.fits from frame.fits.Z, and from frame.zip."""
     plain = _SUFFIX.sub(b"", name) if method else name

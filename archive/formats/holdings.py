@@ -31,6 +31,15 @@ class HeldFile(Protocol):
     def open(self) -> AbstractContextManager[Document]:
         """Its data can be read until the block ends, and its cards afterwards too."""
 
+    def hits(self, filters: Filters) -> Iterator[Hit]:
+        """Those of its observations and rows that match."""
+
+    def beside(self, names: Sequence[str]) -> list[HeldFile]:
+        """The files of any kind in its folder that have these names, in this order.
+
+        None for an earlier version, since they may have been made from a later one.
+        """
+
     def records(
         self, table: str, columns: Sequence[str], rows: Sequence[int] | None = None, **equal: int
     ) -> list[Record]:
@@ -70,6 +79,8 @@ class NewFile(NamedTuple):
     parts: list[Part]
     sources: Sequence[HeldFile] = ()  # that its history names
     notes: tuple[str, ...] = ()
+    refused: tuple[str, ...] = ()  # what should be in it and is not; each names its file
+    history: tuple[str, ...] = ()  # more lines for it
 
 
 class Merged(NamedTuple):
@@ -77,6 +88,7 @@ class Merged(NamedTuple):
 
     name: str
     build: Callable[[], NewFile]
+    takes: Sequence[Key] = ()  # files that need not be written by themselves as well
 
 
 class Refusal(NamedTuple):
@@ -84,6 +96,13 @@ class Refusal(NamedTuple):
 
     path: str
     message: str
+
+
+class Remark(NamedTuple):
+    """Why a file is written by itself, and not merged."""
+
+    path: str
+    note: str
 
 
 def rows_by_file(holdings: Holdings, hits: Iterable[Hit]) -> list[tuple[HeldFile, list[int]]]:

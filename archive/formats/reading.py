@@ -11,7 +11,7 @@ import numpy as np
 from archive import formats
 from archive.errors import PackageError, UnrecognisedFileError
 from archive.formats import compression
-from archive.formats.base import Format
+from archive.formats.base import HEAD, Format
 from archive.formats.fits import Fits, hdus
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Finding, Part
@@ -21,7 +21,6 @@ from archive.model.records import Cells
 log = logging.getLogger("archive")
 
 _MISUNDERSTOOD = (ValueError, TypeError, LookupError, ArithmeticError, PackageError)
-_HEAD = 8192
 _PACKERS = {
     b"PK\3\4": "it is a zip, and only a plain zip of one FITS file is read; unpack it first",
     b"(\xb5/\xfd": "it is packed with zstd; unpack it first",
@@ -29,7 +28,7 @@ _PACKERS = {
 
 
 def _reader(head: bytes) -> Format:
-    head = head[:_HEAD]
+    head = head[:HEAD]
     if not head:
         raise UnrecognisedFileError("the file is empty")
     refusal = next((why for start, why in _PACKERS.items() if head.startswith(start)), None)
@@ -48,7 +47,7 @@ def _packing(source: Blob) -> str | None:
     method = compression.detect(source.read(0, 8))
     if method in (None, "gzip", "bzip2"):
         return method
-    head = source.read(0, _HEAD)
+    head = source.read(0, HEAD)
     if any(one.kind not in formats.KINDS and one.recognises(head) for one in formats.every()):
         return None
     return method if method != "zip" or hdus.starts_file(compression.start_of_zip(source)) else None
@@ -69,7 +68,7 @@ def unwrap(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str 
 
 def read(content: Blob) -> Document:
     head = content.read(0, hdus.BLOCK)  # no more for FITS, whose arrays may be out of bounds
-    document = _reader(head if hdus.starts_file(head) else content.read(0, _HEAD)).read(content)
+    document = _reader(head if hdus.starts_file(head) else content.read(0, HEAD)).read(content)
     document.kind = kind_of(document)
     formats.of(document).adopt(document)
     return document

@@ -237,8 +237,7 @@ class Intake:
         for file in files:
             file.entries = [next(entries) for _ in file.found or ()]
         parts = [part for file in files if file.staged for part in file.staged.parts]
-        tables = sum(part.plan.narrow_width * part.part.rows for part in parts if part.plan)
-        self._database.require_room(chunks.weight + tables if parts else 0)
+        self._database.require_room(chunks.weight + staging.size_in_sql(parts) if parts else 0)
         counts = (
             _ANY_NUMBER if file.found is None else len(file.found) for file in files if file.staged
         )
@@ -310,9 +309,7 @@ def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
         for file, staged in reversed(first_with.values())
         if staged.digest not in known or file.heal
     ]
-    chunks.write(
-        session, {d for _, s in work for p in s.parts for ds in p.streams.values() for d in ds}
-    )
+    chunks.write(session, {digest for _, staged in work for digest in staged.chunk_digests})
     ids = known | contents.insert(
         session, [staged for _, staged in work if staged.digest not in known]
     )

@@ -92,17 +92,6 @@ class Joined(Blob):
         return b"".join(found)
 
 
-def pick_rows(blob: Blob, width: int, rows: Iterable[int]) -> Blob:
-    """The given records of a blob of fixed-width records, in the given order."""
-    runs: list[Window] = []
-    for row in rows:
-        if runs and runs[-1].offset + runs[-1].size == row * width:
-            runs[-1].size += width
-        else:
-            runs.append(Window(blob, row * width, width))
-    return Joined(runs)
-
-
 def regroup(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
     """Cut a stream anew into pieces of exactly `size` bytes, and a last shorter one."""
     held = bytearray()

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from archive.errors import UsageError
-from archive.model.blobs import pick_rows
 from archive.model.documents import Column, Part, SqlType
+from archive.model.stretches import pick_rows
 
 _SPELLED_REAL = re.compile(r"([+-]?)(\d*)(\.\d*)?(?:[ED]([+-]?\d+)|([+-]\d+))?", re.ASCII)
 
@@ -330,6 +330,6 @@ def load_rows(part: Part, rows: Sequence[int] | None) -> tuple[np.ndarray, np.nd
     numbers = np.arange(part.rows)
     if rows is not None:
         numbers = np.array(check_rows(rows, part.rows), np.int64)
-        blob = pick_rows(blob, width, numbers.tolist())
+        blob = pick_rows(blob, width, numbers)
     raw = np.frombuffer(b"".join(blob.pieces()), np.uint8)
     return numbers, raw.reshape(len(numbers), width)

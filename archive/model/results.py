@@ -125,7 +125,7 @@ class Problem:
 
 @dataclass(slots=True)
 class Change:
-    """One keyword of an edit. `version` is the new one."""
+    """One keyword or cell of an edit, or with `*` a deleted row. `version` is the new one."""
 
     path: str
     version: int
@@ -133,6 +133,7 @@ class Change:
     keyword: str
     old: str | None
     new: str | None
+    row: int | None = None  # as it was numbered before
 
 
 @dataclass(slots=True)

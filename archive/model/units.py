@@ -126,3 +126,19 @@ def unit(text: str) -> UnitBase | None:
 def spectral_unit(text: str) -> UnitBase | None:
     known = spectral(text)
     return unit(known.name if known else text)
+
+
+def is_known(text: str) -> bool:
+    from astropy import units
+
+    return not isinstance(unit(text), units.UnrecognizedUnit)
+
+
+def spelling(text: str) -> str:
+    """One for all the usual ways to write a unit."""
+    known = unit(text)
+    return str(known) if known is not None and is_known(text) else text
+
+
+def are_same(first: str, second: str) -> bool:
+    return first == second or (is_known(first) and is_known(second) and unit(first) == unit(second))

@@ -198,6 +198,9 @@ def unobserved(session: Session, filters: Filters) -> Iterator[tuple[Index, list
         parts.c.number >= 0,
         ~_has_row_observations(of_part=not by_object),
     )
+    if len(filters.file_ids) == 1:  # as when each of many files is cut in turn
+        own_contents = sa.select(versions.c.content_id).filter_by(file_id=filters.file_ids[0])
+        query = query.where(parts.c.content_id.in_(own_contents))
     part_ids = defaultdict(list)
     for part in session.all(query, layouts=sets.value(session.postgres, usable)):
         part_ids[part.layout_id].append(part.id)

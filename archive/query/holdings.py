@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import sqlalchemy as sa
 
 from archive import formats
-from archive.formats.holdings import Key, Record, key_of
+from archive.formats.holdings import HeldFile, Key, Record, key_of
 from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Hit
@@ -49,6 +49,17 @@ class StoredFile:
 
     def open(self) -> AbstractContextManager[Document]:
         return documents.opened(self._session, self._version)
+
+    def hits(self, filters: Filters) -> Iterator[Hit]:
+        file_id, number = self.key
+        within = replace(filters, file_ids=(file_id,), version=number, conditions=(), globs=())
+        return search.hits(self._session, within, order=observed.by_file)
+
+    def beside(self, names: Sequence[str]) -> list[HeldFile]:
+        if not self._version.current:
+            return []
+        found = catalogue.in_folder(self._session, self._version.folder, names)
+        return [StoredFile(self._session, (row.id, row.version), row.path) for row in found]
 
     def records(
         self, table: str, columns: Sequence[str], rows: Sequence[int] | None = None, **equal: int

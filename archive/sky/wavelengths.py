@@ -12,6 +12,8 @@ from archive.model.units import spectral
 from archive.sky.numbers import number
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from archive.model.arguments import Quantity
 
 _END = re.compile(r"\s*(?P<size>[\d.]*(?:e[+-]?\d+)?)\s*(?P<unit>[^\W\d]*)\s*")
@@ -70,3 +72,8 @@ def parse_range(given: str | Iterable[Quantity] | None) -> tuple[float, float] |
         f"{given!r} is not a range of wavelengths: write 650nm:660nm, 6500AA:6600AA or "
         "1.41GHz:1.43GHz"
     )
+
+
+def within(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Which lie in a range. Its ends count, though a change of unit has rounded them."""
+    return (values >= low * (1 - 1e-12)) & (values <= high * (1 + 1e-12))

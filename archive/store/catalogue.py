@@ -55,6 +55,14 @@ def names_taken(session: Session, version: Version, names: Sequence[bytes]) -> b
     return session.first(others.where(files.c.folder == version.folder)) is not None
 
 
+def in_folder(session: Session, folder: bytes, names: Sequence[str]) -> list[sa.Row]:
+    """The id, version and path of the archived files that have these names, in this order."""
+    wanted = list(map(os.fsencode, names))
+    query = sa.select(*files.c["id", "version", "path", "name"]).filter_by(folder=folder)
+    found = session.all(query.where(files.c.name.in_(wanted), files.c.version.is_not(None)))
+    return sorted(found, key=lambda row: wanted.index(row.name))
+
+
 def is_gone(path: bytes) -> bool:
     """False also where a folder that cannot be read hides the answer."""
     try:
@@ -93,6 +101,10 @@ class Version(NamedTuple):
     kind: str
     size: int
     current: bool
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.file_id, self.number
 
     @property
     def path(self) -> bytes:

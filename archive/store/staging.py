@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from archive.errors import DamagedFileError
@@ -35,6 +35,10 @@ class Staged:
     digest: str
     size: int
     complete: bool
+
+    @property
+    def chunk_digests(self) -> set[bytes]:
+        return {one for part in self.parts for digests in part.streams.values() for one in digests}
 
 
 class _Tap(Blob):
@@ -148,6 +152,22 @@ def stage(
         if staged.plan and staged.plan.wide_width:
             _take_wide_cells(staged, staged.plan, chunks)
     return Staged(document, parts, digest.hexdigest(), size, not left_out)
+
+
+def take_chunks(staged: StagedPart, chunks: ChunkWriter) -> None:
+    """For a part that `stage` did not see."""
+    part = staged.part
+    arrays = {HEAP: (part.heap, 1)} | ({} if part.layout else {DATA: (part.data, part.item_size)})
+    for stream, (blob, item) in arrays.items():
+        for piece in regroup(blob.pieces(), CHUNK):
+            chunks.add(staged.streams.setdefault(stream, []), piece, item)
+    if staged.plan and staged.plan.wide_width:
+        _take_wide_cells(staged, staged.plan, chunks)
+
+
+def size_in_sql(parts: Iterable[StagedPart]) -> int:
+    """The least that their tables will take."""
+    return sum(part.plan.narrow_width * part.part.rows for part in parts if part.plan)
 
 
 def _take_wide_cells(staged: StagedPart, plan: rows.Plan, chunks: ChunkWriter) -> None:

@@ -10,14 +10,16 @@ import numpy as np
 
 from archive.errors import UnrecognisedFileError, UsageError
 from archive.formats import fields, origins
-from archive.formats.base import Breach, Format, Selection, Uncut, public_table, without_trailer
-from archive.formats.cmunipack import curves, rules, structure
+from archive.formats.base import Breach, Format, public_table, without_trailer
+from archive.formats.cmunipack import curves, cutting, rules, structure
 from archive.formats.cmunipack.frames import stated_position
 from archive.formats.fits import editing, wcs
 from archive.formats.fits.keywords import equinoxes, naming
 from archive.formats.holdings import Holdings
+from archive.formats.links import Link, Rows
+from archive.formats.selection import NothingLeft, Selection, Uncut
 from archive.model import records, vo
-from archive.model.blobs import Blob, pick_rows
+from archive.model.blobs import Blob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Legend, Part, Value
 from archive.model.filters import Filters
@@ -200,30 +202,39 @@ class CMunipack(Format):
             number(header["HEIGHT"]) or None,
         )
 
+    def matched(self, document: Document, selection: Selection) -> Rows:
+        filters = selection.filters
+        if not (filters.cone or filters.pixel or filters.targets or filters.rows or filters.picks):
+            return {}  # a name or a time is the frame's
+        if filters.names and not filters.rows:
+            selection = Selection(selection.file, replace(filters, names=()))
+        return selection.rows(document)
+
+    def whole_records(self, document: Document, rows: Rows) -> Rows:
+        return cutting.whole_records(document, rows)
+
+    def links(self, document: Document, number: int) -> Iterable[Link]:
+        return cutting.links(document, number)
+
+    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        return cutting.with_rows(document, kept)
+
+    def with_cells(
+        self, document: Document, number: int, column: int, rows: np.ndarray, value: object
+    ) -> list[Part]:
+        return cutting.with_cells(document, number, column, rows, value)
+
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        index = document.index("OBJECTS") or 0
-        objects, measurements = document.parts[index : index + 2]
-        filters, header = selection.filters, document.find("WCS")
-        if filters.cone and not (header and header.cards[1:]):
+        filters, solved = selection.filters, sky_mapping(document) is not None
+        if filters.cone and not (solved or filters.rows):
             raise Uncut("it has no WCS to pick stars by")
-        listed = filters.targets or filters.rows or filters.picks
-        by_stars = filters.cone or filters.pixel or (listed and selection.is_by_rows)
-        if not by_stars or sky_mapping(document) is None:
+        chosen = self.matched(document, selection)
+        if solved and (filters.cone or filters.pixel) and not chosen:
+            raise NothingLeft("none of its records matches")
+        valid = np.flatnonzero(_ids(document, "OBJECTS", "object_id") > 0)
+        if np.array_equal(chosen.get(document.index("OBJECTS") or 0, ()), valid):
             return None
-        nameless = replace(filters, names=())  # the name is the frame's; its stars have none
-        rows = selection._replace(filters=nameless).rows(objects, index)
-        if rows is None or len(rows) == np.count_nonzero(
-            _ids(document, "OBJECTS", "object_id") > 0
-        ):
-            return None
-        cut = [
-            replace(p, data=pick_rows(p.data, p.data.size // objects.rows, rows))
-            for p in (objects, measurements)
-        ]
-        cut[0].cards = fields.with_values(
-            [structure.COUNTS["OBJECTS"]], objects.cards, {"NOBJECTS": len(rows)}, "<"
-        )
-        return [*document.parts[:index], *cut]
+        return self.cut_to(document, chosen, selection.notes)
 
     def edit(
         self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]

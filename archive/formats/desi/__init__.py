@@ -4,10 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
-from archive.formats.base import Breach, Selection
-from archive.formats.desi import columns, cutting, files, merging, redshifts, rules, targets
-from archive.formats.fits import Fits
-from archive.formats.holdings import Holdings, Merged, Refusal
+from archive.formats.base import Breach
+from archive.formats.desi import (
+    columns,
+    companions,
+    cutting,
+    files,
+    merging,
+    redshifts,
+    rules,
+    targets,
+)
+from archive.formats.fits import Fits, building
+from archive.formats.holdings import Holdings, Merged, Refusal, Remark
+from archive.formats.links import Link, Rows
+from archive.formats.selection import Companion, NothingLeft, Selection
 from archive.model import vo
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
@@ -18,6 +29,9 @@ from archive.model.spectra import Spectrum
 
 class DesiSpectra(Fits):
     kind = "desi-spectra"
+    title = "DESI spectra"
+    cuts_wavelengths = True
+    merges_every_file = True
     product = "spectrum"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
@@ -64,13 +78,32 @@ class DesiSpectra(Fits):
     def redshift(self, archive: Callable[[str], Holdings], hit: Hit) -> float | None:
         return redshifts.of_target(map(archive, (Fits.kind, self.kind)), hit)
 
-    def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        index = document.index("FIBERMAP") or 0
-        rows = selection.rows(document.parts[index], index)
-        return None if rows is None else cutting.select(document, rows)
+    def links(self, document: Document, number: int) -> Iterable[Link]:
+        return cutting.links(document, number, files.fibermap(document))
 
-    def merge(self, holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
-        return merging.by_pixel(holdings, filters)
+    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        cutting.check_aligned(document)
+        return building.each_with_rows(document.parts, kept)
+
+    def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        chosen = cutting.as_spectra(document, selection.rows(document), files.fibermap(document))
+        if selection.by_observations and not any(map(len, chosen.values())):
+            raise NothingLeft("none of its records matches")
+        parts = self.cut_to(document, chosen, selection.notes)
+        if selection.wavelengths is None:
+            return parts
+        remaining = Document(self.kind, parts or document.parts)
+        return cutting.to_wavelengths(remaining, *selection.wavelengths, selection.notes) or parts
+
+    def companions(
+        self, document: Document, selection: Selection, name: str
+    ) -> Iterable[Companion]:
+        return companions.cuts(document, selection, name)
+
+    def merge(
+        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[Merged | Refusal | Remark]:
+        return merging.by_pixel(holdings, filters, wavelengths)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         header = document.parts[0].header

@@ -4,12 +4,19 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 
+import numpy as np
+
+from archive.formats.fits import hdus, values
 from archive.formats.fits.columns import Header, integer
+from archive.model import records
 from archive.model.documents import Document, Part
-from archive.sky import healpix
+from archive.sky import healpix, wavelengths
 
 ARRAYS = ("WAVELENGTH", "FLUX", "IVAR", "MASK", "RESOLUTION")
+TARGET, EXPOSURES = "TARGETID", "EXP_FIBERMAP"
+FLUX_UNIT = "10**-17 erg/(s cm2 Angstrom)"
 _SUFFIX = r"(?:\.[a-z][a-z0-9]*)*"
 _PRODUCT = "(?:spectra|coadd|redrock|zbest|emline)"
 _BY_NSIDE = re.compile(rf"{_PRODUCT}-(\d{{2,}}|[1248])-(\d+){_SUFFIX}", re.I)
@@ -30,10 +37,44 @@ def table(document: Document, name: str) -> Part | None:
     return part if part and part.layout else None
 
 
+def fibermap(document: Document) -> int:
+    return document.index("FIBERMAP") or 0
+
+
+def target_ids(part: Part | None) -> np.ndarray | None:
+    found = records.read_columns(part, [TARGET]) if part else {}
+    return found[TARGET].values if found and found[TARGET].values.ndim == 1 else None
+
+
+def are_distinct(ids: np.ndarray) -> bool:
+    return len(np.unique(ids)) == len(ids)
+
+
+def lines(part: Part) -> int | None:
+    """The number of spectra in an array. None for a table, or a list of wavelengths."""
+    axes = hdus.axes_if_image(part)
+    return axes[-1] if len(axes) > 1 else None
+
+
+def channel_of(part: Part, known: Iterable[str]) -> str | None:
+    """B for B_FLUX, and for B_SKY_IVAR."""
+    found = (channel for channel in known if part.name.upper().startswith(f"{channel}_"))
+    return max(found, key=len, default=None)
+
+
+def nanometres(document: Document, channel: str) -> np.ndarray | None:
+    """A channel's wavelengths, with NaN if their unit is unknown. None if it has none."""
+    part = document.find(f"{channel}_WAVELENGTH")
+    if part is None or not hdus.axes_if_image(part):
+        return None
+    size = wavelengths.nanometres(str(part.header.get("BUNIT") or "Angstrom"))
+    return values.image(part).astype(float) * (size or np.nan)
+
+
 def is_coadd(document: Document) -> bool:
-    fibermap = table(document, "FIBERMAP")
-    coadded = fibermap and fibermap.layout and fibermap.layout.find("COADD_NUMEXP")
-    return bool(coadded) or table(document, "EXP_FIBERMAP") is not None
+    targets = table(document, "FIBERMAP")
+    coadded = targets and targets.layout and targets.layout.find("COADD_NUMEXP")
+    return bool(coadded) or table(document, EXPOSURES) is not None
 
 
 def _valid(nside: int | None, pixnum: int | None) -> tuple[int, int] | None:

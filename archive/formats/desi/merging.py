@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 from archive.errors import ArchiveError, DatabaseError
-from archive.formats.desi import joining
-from archive.formats.desi.joining import Grid
+from archive.formats.desi import cutting, grids, joining, repeats, shares
+from archive.formats.desi.grids import Grid
 from archive.formats.holdings import (
     HeldFile,
     Holdings,
@@ -19,6 +19,7 @@ from archive.formats.holdings import (
     key_of,
     rows_by_file,
 )
+from archive.model.documents import Document
 from archive.model.filters import Filters
 
 _USUAL_NSIDE = 64
@@ -26,49 +27,47 @@ _USUAL_NSIDE = 64
 
 def _compatible(files: Iterable[HeldFile]) -> tuple[Grid | None, set[Key], list[Refusal]]:
     """The commonest grid, the keys of the files that have it, and why the others are left out."""
-    grids, distinct, refusals = [], dict[Grid, Grid](), []
+    found, distinct, refusals = [], dict[Grid, Grid](), []
     for file in files:
         try:
             with file.open() as document:
-                grid = joining.grid(document)
+                grid = grids.of(document)
         except DatabaseError:
             raise
         except ArchiveError as error:
             refusals.append(Refusal(file.path, str(error)))
         else:
-            grids.append((file, distinct.setdefault(grid, grid)))
-    if not grids:
+            found.append((file, distinct.setdefault(grid, grid)))
+    if not found:
         return None, set(), refusals
-    counts = Counter(grid for _, grid in grids)
-    usual = max(counts, key=lambda grid: (not grid.coadd, counts[grid]))
-    for file, grid in grids:
+    counts = Counter(grid for _, grid in found)
+    usual = max(counts, key=lambda grid: (not grid.coadd, counts[grid], not grid.odd_units))
+    for file, grid in found:
         if objection := grid.objection(usual):
             refusals.append(Refusal(file.path, f"{file.path}: not merged: {objection}"))
-    return usual, {file.key for file, grid in grids if grid == usual}, refusals
+    return usual, {file.key for file, grid in found if grid == usual}, refusals
 
 
 def _build(
-    found: Sequence[tuple[HeldFile, list[int]]], grid: Grid, pixel: tuple[int, int]
+    found: repeats.Found,
+    grid: Grid,
+    pixel: tuple[int, int],
+    wavelengths: tuple[float, float] | None,
 ) -> NewFile:
-    sources, used, seen = [], [], set[object]()
-    for file, rows in found:
-        with file.open() as document:
-            identities = joining.identities(document, rows)
-        new = []
-        for row, identity in zip(rows, identities, strict=True):
-            identity = identity or (file.digest, row)
-            if identity not in seen:
-                new.append(row)
-                seen.add(identity)
-        if new:
-            sources.append(joining.Source(file.open, new))
-            used.append(file)
-    parts = joining.joined(sources, grid, pixel)
-    scored = any(part.name == "SCORES" for part in parts)
-    return NewFile(parts, used, () if scored else ("it has no SCORES, since not every source has",))
+    choice = repeats.choose(found, coadd=grid.coadd)
+    given = [shares.of(file, rows) for file, rows in choice.rows]
+    joiner = joining.Joiner(given)
+    parts = joiner.parts(*pixel)
+    if wavelengths:
+        parts = cutting.to_wavelengths(Document("", parts), *wavelengths, joiner.notes) or parts
+    sources = {file.key: file for share in given for file in share.files}
+    notes = (*choice.notes, *joiner.notes)
+    return NewFile(parts, list(sources.values()), notes, tuple(choice.refusals))
 
 
-def by_pixel(holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
+def by_pixel(
+    holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+) -> Iterator[Merged | Refusal]:
     grid, keys, refusals = _compatible(holdings.files(filters))
     yield from refusals
     if grid is None:
@@ -82,4 +81,4 @@ def by_pixel(holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]
                 yield Refusal(path, message)
         elif found := rows_by_file(holdings, wanted):
             name = f"{'coadd' if grid.coadd else 'spectra'}-{nside}-{pixel}.fits"
-            yield Merged(name, partial(_build, found, grid, (nside, pixel)))
+            yield Merged(name, partial(_build, found, grid, (nside, pixel), wavelengths))

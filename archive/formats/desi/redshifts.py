@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from itertools import chain
 
-from archive.formats.desi import columns, fibermaps, files
+from archive.formats.desi import columns, cutting, fibermaps, files
 from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.tables import clocks, naming, places
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
 from archive.formats.holdings import Holdings
-from archive.model.documents import Document
+from archive.formats.links import Link, Rows
+from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation, Sources
 from archive.model.results import Hit
@@ -67,6 +68,21 @@ class Redshifts(Convention):
             shared = shared._replace(mjd_start=None, mjd_end=None, exposure=None)
         shared = shared._replace(instrument=shared.instrument or "DESI")
         return fibermaps.sources(table, self._exposures, shared, each_exposure=False)
+
+    def links(self, number: int) -> Iterator[Link]:
+        return cutting.links(self.document, number, _targets(self.document) or 0)
+
+    def leading(self, matched: Rows) -> Rows:
+        found = {number: rows for number, rows in matched.items() if len(rows)}
+        return cutting.as_spectra(self.document, found, _targets(self.document) or 0)
+
+    @property
+    def can_join(self) -> bool:
+        """Only catalogues. The other files belong beside their spectra."""
+        return len(self.tables) == 1 and not self.named("EMLINEFIT")
+
+    def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
+        return parts
 
     def healpix(self, file_name: str) -> tuple[int, int] | None:
         headers = (self.document.parts[n].header for n in (0, _targets(self.document) or 0))

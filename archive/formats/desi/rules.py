@@ -83,11 +83,6 @@ def _rises(part: Part) -> bool:
     return bool(np.all(wavelengths[1:] > wavelengths[:-1]))
 
 
-def _ids(part: Part | None) -> np.ndarray | None:
-    found = records.read_columns(part, ["TARGETID"]) if part else {}
-    return found["TARGETID"].values if found and found["TARGETID"].values.ndim == 1 else None
-
-
 def _columns(index: int, part: Part, wanted: dict[str, str]) -> Iterator[Breach]:
     assert part.layout is not None
     have = {column.name.upper(): records.sql_type(column) for column in part.layout.columns}
@@ -103,12 +98,12 @@ def _columns(index: int, part: Part, wanted: dict[str, str]) -> Iterator[Breach]
 
 
 def _tables(document: Document, index: int) -> Iterator[Breach]:
-    fibermap, ids = document.parts[index], _ids(document.parts[index])
+    fibermap, ids = document.parts[index], files.target_ids(document.parts[index])
     if ids is None:
         yield index, "desi.targetid", "FIBERMAP has no column TARGETID of single values"
     yield from _columns(index, fibermap, dict(columns.FIBERMAP))
     if scores := files.table(document, "SCORES"):
-        number, theirs = document.index("SCORES") or 0, _ids(scores)
+        number, theirs = document.index("SCORES") or 0, files.target_ids(scores)
         if scores.rows != fibermap.rows:
             yield (
                 number,
@@ -120,7 +115,7 @@ def _tables(document: Document, index: int) -> Iterator[Breach]:
         yield from _columns(number, scores, dict.fromkeys(columns.SCORES, "real"))
     else:
         yield None, "desi.missing-hdu", "there is no SCORES"
-    exposed = _ids(files.table(document, "EXP_FIBERMAP"))
+    exposed = files.target_ids(files.table(document, "EXP_FIBERMAP"))
     if (
         ids is not None
         and exposed is not None
@@ -159,7 +154,7 @@ def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
 
 
 def check(document: Document, file_name: str) -> Iterator[Breach]:
-    index = document.index("FIBERMAP") or 0
+    index = files.fibermap(document)
     for number in (0, index):
         if missing := [
             k for k in ("CHECKSUM", "DATASUM") if k not in document.parts[number].header

@@ -17,7 +17,6 @@ from archive.model import records
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Sources
 from archive.model.spectra import Spectrum
-from archive.sky.wavelengths import nanometres
 
 _LONGEST_GRID = 1 << 26  # bytes
 
@@ -40,17 +39,11 @@ def _wavelength_range(document: Document) -> tuple[float, float] | tuple[None, N
     ends: list[float] = []
     for channel in files.channels(document):
         part = document.find(f"{channel}_WAVELENGTH")
-        if (
-            part
-            and part.type in ("image", "compressed-image")
-            and part.data.archived
-            and 0 < part.data.size <= _LONGEST_GRID
-        ):
-            size = nanometres(str(part.header.get("BUNIT") or "Angstrom"))
+        if part and part.data.archived and 0 < part.data.size <= _LONGEST_GRID:
             with suppress(DamagedFileError, UsageError):
-                grid = values.image(part).astype(float) * (size or np.nan)
-                known = grid[np.isfinite(grid) & (grid > 0)]
-                ends += [float(known.min()), float(known.max())] if known.size else []
+                if (grid := files.nanometres(document, channel)) is not None:
+                    known = grid[np.isfinite(grid) & (grid > 0)]
+                    ends += [float(known.min()), float(known.max())] if known.size else []
     return (min(ends), max(ends)) if ends else (None, None)
 
 
@@ -88,7 +81,7 @@ def spectra(document: Document, row: int) -> Iterator[Spectrum]:
             )
         assert flux is not None
         weight = np.zeros(wavelength.shape) if ivar is None else np.asarray(ivar)
-        unit = str(others[0].header.get("BUNIT") or "10**-17 erg/(s cm2 Angstrom)")
+        unit = str(others[0].header.get("BUNIT") or files.FLUX_UNIT)
         yield Spectrum(
             channel,
             wavelength,

@@ -9,10 +9,11 @@ import numpy as np
 
 from archive.errors import DamagedFileError
 from archive.formats import previews
-from archive.formats.base import Breach, Selection
+from archive.formats.base import Breach
 from archive.formats.eso import cutting, roles, rules
 from archive.formats.fits import Fits, conventions
 from archive.formats.fits.keywords import conflicts, evidence, naming
+from archive.formats.selection import Selection
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Origin
 from archive.model.previews import Spectra
@@ -89,7 +90,11 @@ class EsoSpectrum(Fits):
         return previews.first_spectra(self, document, "Spectrum")
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        return cutting.cut(document, *selection.wavelengths) if selection.wavelengths else None
+        parts = super().select(document, selection)
+        if selection.wavelengths is None:
+            return parts
+        remaining = Document(self.kind, parts or document.parts)
+        return cutting.cut(remaining, *selection.wavelengths) or parts
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)

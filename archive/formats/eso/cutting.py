@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from archive.errors import UsageError
-from archive.formats.base import NothingLeft
 from archive.formats.eso import roles, rules
 from archive.formats.fits import building, values
 from archive.formats.fits.columns import ELEMENTS, table_layout
+from archive.formats.selection import NothingLeft
 from archive.model import records
 from archive.model.blobs import EMPTY, Bytes
 from archive.model.documents import Document, Part, Value
@@ -57,32 +57,19 @@ def _cut_table(table: Part, keep: np.ndarray) -> Part:
     return cut
 
 
-def _extremes(table: Part) -> dict[str, Value]:
-    """TDMIN and TDMAX, for each column that states them."""
-    found: dict[str, Value] = {}
-    for keyword in table.header:
-        match = re.fullmatch(r"TD(MIN|MAX)(\d+)", keyword)
-        if match and table.layout and 1 <= int(match[2]) <= len(table.layout.columns):
-            cells = roles.read(table, int(match[2]) - 1).values
-            if cells.dtype.kind in "iuf" and (known := cells[np.isfinite(cells)]).size:
-                found[keyword] = float(known.min() if match[1] == "MIN" else known.max())
-    return found
-
-
 def cut(document: Document, low: float, high: float) -> list[Part] | None:
     """None where the range, in nm, holds the whole spectrum."""
     wave = roles.vector(document.parts[1], "wavelength")
     factor = wavelengths.nanometres(wave.unit) if wave else None
     if wave is None or factor is None:
         raise UsageError("it has no column of wavelengths in a known unit, so it cannot be cut")
-    nanometres = wave.values.astype(float) * factor
-    keep = (nanometres >= low * (1 - 1e-12)) & (nanometres <= high * (1 + 1e-12))
+    keep = wavelengths.within(wave.values.astype(float) * factor, low, high)
     if not keep.any():
         raise NothingLeft("it has no wavelength in that range")
     if keep.all():
         return None
-    parts = [document.parts[0], _cut_table(document.parts[1], keep), *document.parts[2:]]
-    parts[1] = building.changed(parts[1], _extremes(parts[1]))
+    table = building.with_extremes(_cut_table(document.parts[1], keep))
+    parts = [document.parts[0], table, *document.parts[2:]]
     for index, keyword, value, _, _ in rules.derived(Document(document.kind, parts.copy())):
         if keyword not in ("TMID", "TELAPSE"):
             parts[index] = building.changed(parts[index], {keyword: value})

@@ -10,13 +10,16 @@ from typing import ClassVar
 import numpy as np
 
 from archive.errors import UsageError
-from archive.formats.base import Breach, Format, Selection, Uncut
+from archive.formats.base import Breach, Format
 from archive.formats.fits import (
     building,
+    cells,
     checksums,
     conventions,
+    cutting,
     editing,
     hdus,
+    merging,
     previews,
     products,
     repair,
@@ -26,7 +29,9 @@ from archive.formats.fits import (
 from archive.formats.fits.curves import gathering
 from archive.formats.fits.keywords import conflicts
 from archive.formats.fits.spectra import arrays
-from archive.formats.holdings import Holdings
+from archive.formats.holdings import Holdings, Merged, Refusal, Remark
+from archive.formats.links import Link, Rows
+from archive.formats.selection import Selection
 from archive.model.blobs import Blob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part, Value
@@ -110,10 +115,21 @@ class Fits(Format):
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         return conventions.of(document).healpix(file_name) if document.parts[1:] else None
 
+    def links(self, document: Document, number: int) -> Iterable[Link]:
+        return conventions.kept(document).links(number)
+
+    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        parts = building.each_with_rows(document.parts, kept)
+        return conventions.kept(document).after_cut(parts, kept, notes)
+
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        if self._reads_tables and selection.is_by_rows:
-            raise Uncut("an ordinary table cannot be cut")
-        return None
+        chosen = conventions.kept(document).leading(cutting.chosen(document, selection))
+        return self.cut_to(document, chosen, selection.notes)
+
+    def merge(
+        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[Merged | Refusal | Remark]:
+        return merging.by_columns(holdings, filters) if self._reads_tables else iter(())
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document)
@@ -148,6 +164,13 @@ class Fits(Format):
             ]
             edited.layout = part.layout._replace(columns=tuple(columns))
         return edited
+
+    def with_cells(
+        self, document: Document, number: int, column: int, rows: np.ndarray, value: object
+    ) -> list[Part]:
+        parts = document.parts.copy()
+        parts[number] = cells.with_value(parts[number], column, rows, value)
+        return parts
 
     def after_edit(self, document: Document) -> Document:
         parts = [

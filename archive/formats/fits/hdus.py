@@ -81,6 +81,11 @@ def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
     )
 
 
+def label(parts: Sequence[Part], number: int) -> str:
+    """An HDU, for a message."""
+    return parts[number].name or f"HDU {number}"
+
+
 def axes(header: Header, prefix: str = "") -> list[int]:
     """NAXISn, in FITS order. The prefix Z gives those of a tile-compressed image."""
     count = min(integer(header.get(f"{prefix}NAXIS")) or 0, limits.MAX_AXES)

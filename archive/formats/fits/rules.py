@@ -12,7 +12,7 @@ import numpy as np
 
 from archive.errors import NotFoundError
 from archive.formats.base import Breach, Rules, some
-from archive.formats.fits import checksums, hdus, values
+from archive.formats.fits import checksums, hdus, heaps, values
 from archive.formats.fits.cards import COMMENTARY, is_standard
 from archive.formats.fits.columns import LayoutError, dimensions, integer, table_layout
 from archive.model import records
@@ -135,13 +135,7 @@ def proper_forms(part: Part) -> dict[str, str]:
         if isinstance(form := part.header.get(f"TFORM{n}"), str):
             proper = form.strip()
             if column.kind == "heap" and column.width and (stated := re.search(r"\((\d+)\)", form)):
-                longest = max(
-                    (
-                        records.decode(column, rows).values[:, 0].max()
-                        for _, rows in records.batches(part)
-                    ),
-                    default=0,
-                )
+                longest = heaps.longest(part, column)
                 proper = proper.replace(stated[0], f"({max(int(stated[1]), longest)})")
             found |= {f"TFORM{n}": proper} if proper != form else {}
     return found
@@ -231,7 +225,7 @@ def _table(part: Part) -> Found:
     if forms := proper_forms(part):
         yield "fits.column-format", f"{some(forms)} should be {some(forms.values())}"
     yield from _cells(part, layout)
-    pointers = [column for column in layout.columns if column.kind == "heap" and column.width]
+    pointers = heaps.pointers(layout)
     room = part.heap.size - values.heap_start(part, part.data.size)
     for first, rows in records.batches(part) if pointers else ():
         for column in pointers:

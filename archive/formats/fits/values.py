@@ -24,8 +24,9 @@ from archive.formats.fits.columns import (
     table_layout,
 )
 from archive.model import records
-from archive.model.blobs import Blob, Bytes, pick_rows
+from archive.model.blobs import Blob, Bytes
 from archive.model.documents import Column, Part, Value
+from archive.model.stretches import pick_rows
 
 PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 

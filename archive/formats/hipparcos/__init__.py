@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import io
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from archive.errors import UsageError
+from archive.errors import DamagedFileError, UsageError
+from archive.formats import cells as cell_values
 from archive.formats import fields
-from archive.formats.base import Breach, Format, Selection, public_table, without_trailer
+from archive.formats.base import HEAD, Breach, Format, public_table, without_trailer
 from archive.formats.hipparcos import curves, cutting, framing, merging, rules, structure
 from archive.formats.hipparcos.framing import Framing
-from archive.formats.holdings import Holdings, Merged, Refusal
+from archive.formats.holdings import Holdings, Merged
+from archive.formats.links import Rows
 from archive.model import records, vo
-from archive.model.blobs import Blob, Bytes, Window
+from archive.model.blobs import Blob, Bytes, OpenFile, Window
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Card, Document, Part, Value
 from archive.model.filters import Filters
@@ -97,10 +101,38 @@ class _Hipparcos(Format):
             elif part is not blocks:
                 yield from super().write(Document(self.kind, [part]))
 
-    def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        index = document.index("RECORDS") or 0
-        rows = selection.rows(document.parts[index], index)
-        return None if rows is None else cutting.select(self.data_type, document, rows)
+    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        (rows,) = kept.values()
+        if document.find("LABEL") or document.find("BLOCKS"):
+            notes.append("the new file is bare: its label and block headers cannot be kept true")
+        return cutting.select(self.data_type, document, rows)
+
+    def with_cells(
+        self, document: Document, number: int, column: int, rows: np.ndarray, value: object
+    ) -> list[Part]:
+        parts, (header, table) = document.parts.copy(), cutting.header_and_records(document)
+        assert table.layout is not None
+        changed = table.layout.columns[column]
+        parts[number] = cell_values.with_value(table, changed, rows, value)
+        if changed.name.startswith("fmtime"):
+            parts[number - 1] = cutting.counted(self.data_type, header, parts[number])
+        return parts
+
+    def after_edit(self, document: Document) -> Document:
+        """The records are found by their contents, so an edit could hide them."""
+        with tempfile.TemporaryFile() as spool, suppress(DamagedFileError):
+            spool.writelines(self.write(document))
+            spool.flush()
+            written = OpenFile(spool.fileno(), spool.tell())
+            if self.recognises(written.read(0, HEAD)):
+                tables = (
+                    cutting.header_and_records(one)[1] for one in (document, self.read(written))
+                )
+                if len({table.rows for table in tables}) == 1:
+                    return document
+        raise UsageError(
+            f"after that change its records could no longer be recognised as {self.data_type.tag}"
+        )
 
     def edit(
         self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
@@ -140,6 +172,7 @@ class Fovc(_Hipparcos):
     kind = "hipparcos-fovc"
     product = "timeseries"
     calibration_level = 2
+    merges_every_file = True
     data_type = structure.FOVC
     rules = rules.FOVC_RULES
     public_tables = (
@@ -171,7 +204,9 @@ class Fovc(_Hipparcos):
     ) -> Iterator[tuple[str, Measurement]]:
         return curves.points(holdings, filters, request)
 
-    def merge(self, holdings: Holdings, filters: Filters) -> Iterator[Merged | Refusal]:
+    def merge(
+        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[Merged]:
         return merging.by_star(holdings, filters)
 
     def preview(self, document: Document) -> LightCurve:

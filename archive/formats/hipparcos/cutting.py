@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +10,8 @@ import numpy as np
 from archive.formats import fields
 from archive.formats.hipparcos import structure
 from archive.model import records
-from archive.model.blobs import pick_rows
 from archive.model.documents import Document, Part, Value
+from archive.model.stretches import pick_rows
 
 
 def header_and_records(document: Document) -> tuple[Part, Part]:
@@ -40,12 +39,17 @@ def counts(part: Part) -> dict[str, Value]:
     return {"NRECBL": part.rows, "FMTBEG": math.floor(moments.min()), "FMTEND": last}
 
 
-def bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
+def counted(kind: structure.DataType, header: Part, part: Part) -> Part:
+    """The header as it must be for these records."""
     changes = counts(part) if kind is structure.FOVC else {}
     cards = fields.with_values(kind.header, header.cards, changes, byte_order(header))
-    return [replace(header, cards=cards, header_end=None), part]
+    return replace(header, cards=cards)
 
 
-def select(kind: structure.DataType, document: Document, rows: Sequence[int]) -> list[Part]:
+def bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
+    return [replace(counted(kind, header, part), header_end=None), part]
+
+
+def select(kind: structure.DataType, document: Document, rows: np.ndarray) -> list[Part]:
     header, part = header_and_records(document)
     return bare(kind, header, replace(part, data=pick_rows(part.data, kind.width, rows)))

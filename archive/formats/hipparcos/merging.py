@@ -11,9 +11,10 @@ from archive.errors import UsageError
 from archive.formats.hipparcos import cutting, structure
 from archive.formats.holdings import HeldFile, Holdings, Merged, NewFile, rows_by_file
 from archive.model import records
-from archive.model.blobs import Bytes, pick_rows
+from archive.model.blobs import Bytes
 from archive.model.documents import Document, Part, Value
 from archive.model.filters import Filters
+from archive.model.stretches import pick_rows
 
 
 def _crossings(document: Document, rows: Sequence[int], order: str) -> list[bytes]:
@@ -33,9 +34,7 @@ def _joined(header: Part, found: Sequence[bytes]) -> list[Part]:
     """Each crossing once, in order of time."""
     layout = structure.FOVC.layout(cutting.byte_order(header))
     part = Part("RECORDS", "table", [], Bytes(b"".join(dict.fromkeys(found))), layout)
-    part.data = pick_rows(
-        part.data, layout.width, np.argsort(cutting.seconds(part), kind="stable").tolist()
-    )
+    part.data = pick_rows(part.data, layout.width, np.argsort(cutting.seconds(part), kind="stable"))
     return cutting.bare(structure.FOVC, header, part)
 
 

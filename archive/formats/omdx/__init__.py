@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from archive.formats import origins
-from archive.formats.base import Breach, NothingLeft, Selection, public_table, summary
+from archive.formats.base import Breach, public_table, summary
 from archive.formats.fits import Fits, building, values
 from archive.formats.fits.keywords import naming
 from archive.formats.holdings import Holdings
+from archive.formats.links import Link
 from archive.formats.omdx import curves, events, previews, rules
+from archive.formats.selection import NothingLeft, Selection
 from archive.model import records, vo
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Part
@@ -169,9 +171,18 @@ class Omdx(Fits):
         return previews.scene(document)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
+        parts = super().select(document, selection)
         after, before = selection.filters.after, selection.filters.before
         if after is None and before is None:
-            return None
+            return parts
+        return self._during(Document(self.kind, parts or document.parts), after, before) or parts
+
+    def links(self, document: Document, number: int) -> Iterable[Link]:
+        return ()  # a frame may have as many lines as there are stars
+
+    def _during(
+        self, document: Document, after: float | None, before: float | None
+    ) -> list[Part] | None:
         frames = sorted(events.frames(document))
         kept = [f.hdu for f in frames if f.overlaps(after, before)]
         if len(kept) == len(frames):

@@ -6,17 +6,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from archive.formats import links
+from archive.formats.fits import building, heaps
 from archive.formats.fits.conventions import schedules
 from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.tables import clocks, naming, places
+from archive.formats.fits.tables import alignment, clocks, naming, places
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
-from archive.model.documents import Document
+from archive.formats.links import Link, Rows
+from archive.formats.selection import Uncut
+from archive.model import records
+from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Sources
 from archive.sky import times
 
 _TARGETS = "OI_TARGET"
 _MEASUREMENTS = ("OI_VIS", "OI_VIS2", "OI_T3", "OI_FLUX", "OI_SPECTRUM")
+_POLARISATION = "OI_INSPOL"
+_KEYS = {_TARGETS: "TARGET_ID", "OI_ARRAY": "STA_INDEX"}
+
+
+def _refers(table: Table, other: Part, keyword: str) -> bool:
+    return table.header.get(keyword) == other.header.get(keyword)
 
 
 def _intervals(table: Table, rows: np.ndarray) -> clocks.Intervals:
@@ -47,6 +58,35 @@ class Oifits(Convention):
 
     def is_series(self, table: Table, found: Roles) -> bool:
         return False
+
+    def links(self, number: int) -> Iterator[Link]:
+        """Measurements follow their target, and their stations."""
+        leader = self.document.parts[number]
+        key = _KEYS.get(leader.name.upper())
+        if not key or not (ids := records.read_columns(leader, [key])):
+            return
+        for table in self.named(*_MEASUREMENTS, _POLARISATION):
+            own = records.read_columns(table.part, [key])
+            if own and (key == "TARGET_ID" or _refers(table, leader, "ARRNAME")):
+                yield links.by_key(table.number, ids[key].values, own[key].values, key)
+
+    @property
+    def can_join(self) -> bool:
+        return False  # each file numbers its own targets
+
+    def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
+        """Each row of OI_WAVELENGTH stands for one element of the measurements' vectors."""
+        for grid in (table for table in self.named("OI_WAVELENGTH") if table.number in kept):
+            if self.named("OI_CORR", _POLARISATION) or not len(kept[grid.number]):
+                raise Uncut("other tables need these rows of OI_WAVELENGTH")
+            keep = np.isin(np.arange(grid.part.rows), kept[grid.number])
+            for table in self.named(*_MEASUREMENTS):
+                if _refers(table, grid.part, "INSNAME"):
+                    titles = alignment.titles(table.part) - {"STA_INDEX"}
+                    if "VISREFMAP" in titles or heaps.pointers(table.part.layout):
+                        raise Uncut(f"the vectors of {table.part.name} cannot lose wavelengths")
+                    parts[table.number] = building.with_elements(parts[table.number], titles, keep)
+        return parts
 
     def index(self) -> Iterator[Observation | Sources]:
         schedule = schedules.Schedule()

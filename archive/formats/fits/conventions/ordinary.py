@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import takewhile
@@ -12,11 +12,12 @@ from archive.formats.fits.keywords import evidence, observations
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra import arrays, columns, holders
 from archive.formats.fits.spectra.holders import Holder
-from archive.formats.fits.tables import fields, roles, series
+from archive.formats.fits.tables import alignment, fields, roles, series
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Ranges, Roles
 from archive.formats.fits.tables.unfolding import unfolded
-from archive.model.documents import Document
+from archive.formats.links import Link, Rows
+from archive.model.documents import Document, Part
 from archive.model.observations import Loose, Observation, Origin, Sources
 from archive.model.spectra import Spectrum
 
@@ -103,6 +104,11 @@ class Convention:
                         found[hdu.number] = holder, listed
         return found
 
+    def is_one_spectrum(self, number: int) -> bool:
+        """Whether the rows of a table are the samples of a spectrum."""
+        holder, _ = self._holders.get(number, (None, False))
+        return holder is not None and not holder.by_row
+
     def holders_of(self, part: int, row: int | None) -> list[Holder]:
         own = (self._holders.get(n) for n in (self.parts_of(part) if row is None else [part]))
         return [holder for holder, listed in filter(None, own) if listed == (row is not None)]
@@ -126,6 +132,24 @@ class Convention:
             if found := holders.widest(ranges):
                 return one._replace(wavelength_min=found[0], wavelength_max=found[1])
         return one
+
+    def links(self, number: int) -> Iterable[Link]:
+        """As `Format.links`."""
+        return alignment.links(Table(self.hdus[number]), self.hdus)
+
+    def leading(self, matched: Rows) -> Rows:
+        """The rows that an extract goes by."""
+        return matched
+
+    @property
+    def can_join(self) -> bool:
+        """Whether its rows mean the same beside those of other files."""
+        return True
+
+    def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
+        """Mend what else depends on the rows that were kept."""
+        notes += alignment.told(self.document.parts, kept)
+        return parts
 
     def healpix(self, file_name: str) -> tuple[int, int] | None:
         """As `Format.healpix`."""

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from archive.formats.fits import values
+from archive.formats import links
+from archive.formats.fits import building, values
 from archive.formats.fits.columns import integer
 from archive.formats.fits.conventions import schedules
 from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.tables import clocks, naming, places
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
+from archive.formats.links import Link, Rows
+from archive.model import records
+from archive.model.blobs import Bytes
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Sources
+from archive.model.records import Cells
 from archive.sky.times import JD_ZERO
 
 _VISIBILITIES = ("AIPS UV", "UV_DATA")
 _SOURCES = ("AIPS SU", "SOURCE")
 _SOURCE_IDS = ("ID. NO.", "SOURCE_ID")
+_SCANS = "AIPS NX"
 _BATCH_BYTES = 4 << 20
 
 
@@ -70,6 +77,42 @@ class Uvfits(Convention):
 
     def is_series(self, table: Table, found: Roles) -> bool:
         return False
+
+    def links(self, number: int) -> Iterator[Link]:
+        """Visibilities, and the scans that list them, follow their source."""
+        leader = Table(self.hdus[number])
+        if leader.part.name.upper() not in _SOURCES or not (field := leader.titled(*_SOURCE_IDS)):
+            return
+        ids = np.concatenate([field.floats(rows) for _, rows in leader.batches()])
+        holders = {0: _group_parameters(self.document.parts[0])}
+        holders |= {t.number: _table_parameters(t) for t in self.named(*_VISIBILITIES, _SCANS)}
+        for part, batches in holders.items():
+            if sources := [batch["SOURCE"] for batch in batches if "SOURCE" in batch]:
+                yield links.by_key(part, ids, np.concatenate(sources))
+
+    @property
+    def can_join(self) -> bool:
+        return False  # each file numbers its own targets
+
+    def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
+        """A scan gives the numbers of its first and its last visibility, from 1."""
+        holders = [0, *(table.number for table in self.named(*_VISIBILITIES))]
+        left = next((kept[number] for number in holders if number in kept), None)
+        if left is None:
+            return parts
+        for table in self.named(_SCANS):
+            scans = parts[table.number]
+            first, last = map(table.titled, ("START VIS", "END VIS"))
+            if first and last and first.is_whole and last.is_whole:
+                _, rows = records.load_rows(scans, None)
+                starts = np.searchsorted(left + 1, first.floats(rows), "left") + 1
+                ends = np.searchsorted(left + 1, last.floats(rows), "right")
+                rows = rows.copy()
+                for field, numbers in (first, starts), (last, ends):
+                    records.encode(field.column, Cells(numbers), rows, b"\0")
+                scans = replace(scans, data=Bytes(rows.tobytes()))
+                parts[table.number] = building.table_rows(scans, np.flatnonzero(starts <= ends))
+        return parts
 
     def index(self) -> Iterator[Observation | Sources]:
         schedule, listed = self._schedule(), self.named(*_SOURCES)

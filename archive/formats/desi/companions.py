@@ -1,0 +1,95 @@
+"""The files of redshifts and models that the pipeline writes beside a file of spectra."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from archive.formats.base import some
+from archive.formats.desi import cutting, files
+from archive.formats.fits import building
+from archive.formats.holdings import HeldFile
+from archive.formats.selection import Companion, NothingLeft, Selection
+from archive.model.documents import Document, Part
+
+PREFIXES = ("redrock", "zbest", "rrmodel", "emline", "qso_mgii", "qso_qn", "zmtl")
+_NAME = re.compile(r"(?:spectra|coadd)(?P<group>-.+?)\.fits(?:\.\w+)?")
+
+
+def beside(file: HeldFile) -> dict[str, HeldFile]:
+    """By the start of their names: redrock-sv3-dark-1.fits for coadd-sv3-dark-1.fits.gz."""
+    if not (match := _NAME.fullmatch(os.path.basename(file.path))):
+        return {}
+    names = [f"{prefix}{match['group']}.fits{end}" for prefix in PREFIXES for end in ("", ".gz")]
+    found: dict[str, HeldFile] = {}
+    for other in file.beside(names):
+        found.setdefault(os.path.basename(other.path).partition("-")[0], other)
+    return found
+
+
+def places(own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The first row that has each of the wanted ids, or else -1."""
+    distinct, firsts = np.unique(own, return_index=True)
+    if not len(distinct):
+        return np.full(len(wanted), -1)
+    found = np.searchsorted(distinct, wanted).clip(max=len(distinct) - 1)
+    return np.where(distinct[found] == wanted, firsts[found], -1)
+
+
+def _rows(part: Part, own: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """desispec needs a table with one row for each target to be in the order of the spectra."""
+    if part.name.upper() == files.EXPOSURES or not files.are_distinct(own):
+        return np.flatnonzero(np.isin(own, targets))
+    found = places(own, targets)
+    return found[found >= 0]
+
+
+def _with_targets(document: Document, targets: np.ndarray, notes: list[str]) -> list[Part] | None:
+    listed = ((n, files.target_ids(part)) for n, part in enumerate(document.parts))
+    ids = {number: own for number, own in listed if own is not None}
+    kept = {n: _rows(document.parts[n], own, targets) for n, own in ids.items()}
+    if not any(map(len, kept.values())):
+        raise NothingLeft("it has none of these targets")
+    first = min(ids)
+    if lacking := np.setdiff1d(targets, ids[first]).tolist():
+        notes.append(f"it has no row for {some(map(str, lacking))}")
+    if all(np.array_equal(rows, np.arange(len(ids[n]))) for n, rows in kept.items()):
+        return None
+    kept = {link.part: kept[first] for link in cutting.links(document, first, first)} | kept
+    return building.each_with_rows(document.parts, kept)
+
+
+def _as_redrock(parts: list[Part]) -> list[Part]:
+    return [
+        building.changed(part, {"EXTNAME": "REDSHIFTS"}) if part.name.upper() == "ZBEST" else part
+        for part in parts
+    ]
+
+
+def cuts(result: Document, selection: Selection, name: str) -> Iterator[Companion]:
+    """Each with the result's targets, under its name with another start, as desispec has it."""
+    ids = files.target_ids(result.parts[files.fibermap(result)])
+    if ids is None or not (found := beside(selection.file)):
+        return
+    targets, ending = ids[np.sort(np.unique(ids, return_index=True)[1])], name.partition("-")[2]
+    is_coadd = name.startswith("coadd")
+    for prefix, file in found.items():
+        own_name, notes = os.path.basename(file.path), list[str]()
+        with file.open() as document:
+            try:
+                parts = _with_targets(document, targets, notes)
+            except NothingLeft as reason:
+                yield Companion(file, None, None, (f"left out: {reason}",))
+                continue
+            if selection.wavelengths:
+                with suppress(NothingLeft):
+                    cut = Document(document.kind, parts or document.parts)
+                    parts = cutting.to_wavelengths(cut, *selection.wavelengths, []) or parts
+            called = f"{prefix}-{ending}" if is_coadd else own_name
+            yield Companion(file, called, parts, tuple(notes))
+            if prefix == "zbest" and is_coadd and "redrock" not in found:
+                yield Companion(file, f"redrock-{ending}", _as_redrock(parts or document.parts))

@@ -1,0 +1,60 @@
+"""The heap of a table with variable-length columns, when its rows change."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from archive.errors import DamagedFileError
+from archive.formats.fits import values
+from archive.model import records
+from archive.model.blobs import EMPTY
+from archive.model.documents import Column, Layout, Part
+from archive.model.stretches import Numbers, Overwritten, Stretches, pick_rows
+
+SHORT = 2**31  # bytes that descriptors of the form P can reach
+
+
+def pointers(layout: Layout | None) -> list[Column]:
+    columns = layout.columns if layout else ()
+    return [column for column in columns if column.kind == "heap" and column.width]
+
+
+def descriptor_bytes(column: Column, descriptors: np.ndarray) -> np.ndarray:
+    """From counts and offsets, shaped (rows, 2)."""
+    return np.ascontiguousarray(descriptors, column.dtype).view(np.uint8)
+
+
+def picked(part: Part, rows: Numbers) -> Part:
+    """Some rows, with a heap that has only their arrays, and no gap. The cards stay as they are."""
+    assert part.layout is not None
+    width, columns = part.layout.width, pointers(part.layout)
+    cut = replace(part, data=pick_rows(part.data, width, rows), heap=EMPTY)
+    if not (columns and cut.rows):
+        return cut
+    batches = [
+        np.stack([records.decode(column, raw).values for column in columns])
+        for _, raw in records.batches(cut)
+    ]
+    counts, offsets = np.moveaxis(np.concatenate(batches, axis=1), 2, 0)
+    sizes = np.stack(list(map(values.heap_length, columns, counts)))
+    starts = np.where(sizes, offsets + values.heap_start(part, part.data.size), 0)
+    if ((counts < 0) | (starts < 0) | (starts + sizes > part.heap.size)).any():
+        raise DamagedFileError(f"a row of {part.name or 'its table'} points outside the heap")
+    # Rows may share an array. In the old order, the heap is read from start to end.
+    pairs = np.stack([starts.ravel(), sizes.ravel()], axis=1)
+    distinct, places = np.unique(pairs, axis=0, return_inverse=True)
+    old_starts, lengths = distinct.T
+    new_starts = (np.cumsum(lengths) - lengths)[places].reshape(sizes.shape)
+    for column, *descriptors in zip(columns, counts, new_starts, strict=True):
+        cells = descriptor_bytes(column, np.stack(descriptors, axis=1))
+        cut.data = Overwritten(cut.data, width, np.arange(cut.rows), column.offset, cells)
+    cut.heap = Stretches(part.heap, old_starts, lengths)
+    return cut
+
+
+def longest(part: Part, column: Column) -> int:
+    """The most elements in any cell of a column."""
+    counts = (records.decode(column, rows).values[:, 0] for _, rows in records.batches(part))
+    return max((int(some.max()) for some in counts), default=0)

@@ -1,0 +1,69 @@
+"""What two tables must share, if their rows are to mean the same in one table."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from archive.formats.fits import stacking
+from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.tables.fields import Table
+from archive.model import records, units
+from archive.model.documents import Column
+from archive.sky import names
+from archive.sky.numbers import number as as_number
+
+# What times and positions count from.
+_OF_TIMES = (
+    *(f"{root}{end}" for root in ("MJDREF", "JDREF", "BJDREF") for end in ("", "I", "F")),
+    *("DATEREF", "TIMESYS", "TIMEREF", "TIMEUNIT", "TIMEZERO", "TIMEZERI", "TIMEZERF", "TIMEOFFS"),
+)
+_OF_PIXELS = ("TCTYP", "TCUNI", "TCRVL", "TCRPX", "TCDLT", "TCROT")
+_USUAL_EQUINOX = 2000
+
+
+class Meaning(NamedTuple):
+    titles: frozenset[stacking.Title]
+    facts: frozenset[tuple[str, object]]  # each under words that a message can use
+
+    def difference(self, other: Meaning) -> str:
+        own, theirs = dict(self.facts), dict(other.facts)
+        what = min(what for what, _ in self.facts ^ other.facts)
+        return f"{what} is {own.get(what, 'not given')}, and there {theirs.get(what, 'not given')}"
+
+
+def _type(column: Column) -> str:
+    """Types that differ only in their size are the same."""
+    if column.kind == "heap":
+        return f"arrays of {column.code} by {column.scale:g} from {column.zero:g}, {column.null}"
+    word = column.kind
+    if word in ("number", "ascii"):
+        dtype = records.value_dtype(column)
+        word = {"f": "real", "c": "complex"}.get(dtype.kind, "integer")
+        word = "unsigned" if dtype == "u8" else word
+    return " × ".join([*map(str, column.shape), word])
+
+
+def _of_series(convention: Convention, table: Table) -> dict[str, object]:
+    """Its rows have no name or band of their own, so they would lose those of their header."""
+    if convention.is_listed(table) or not convention.roles(table).start:
+        return {}
+    header = convention.headers.groups[convention.headers.of_part[table.number]].observation()
+    return {"the object": next(map(names.key, header.names), None), "the band": header.band}
+
+
+def of(convention: Convention, number: int) -> Meaning:
+    table = Table(convention.hdus[number])
+    columns, cards = stacking.titled(table.part), stacking.column_cards(table.part)
+    facts: dict[str, object] = {key: table.keyword(key) or None for key in _OF_TIMES}
+    for title, column in columns.items():
+        name, _ = title
+        facts[f"the type of {name}"] = _type(column)
+        facts[f"the unit of {name}"] = units.spelling(column.unit) or None
+        for root in (root for root in _OF_PIXELS if (root, "") in cards[title]):
+            facts[f"{root} of {name}"] = cards[title][root, ""].value
+    if table.part.rows:
+        facts |= _of_series(convention, table)
+        if as_number(table.keyword("EQUINOX")) not in (None, _USUAL_EQUINOX):
+            facts["EQUINOX"] = table.keyword("EQUINOX")
+    stated = frozenset(fact for fact in facts.items() if fact[1] is not None)
+    return Meaning(frozenset(columns), stated)

@@ -1,0 +1,203 @@
+"""The ordinary tables of many files, joined where they have the same columns and units."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.errors import ArchiveError, DatabaseError
+from archive.formats import links
+from archive.formats.base import some
+from archive.formats.fits import building, conventions, cutting, hdus, meanings, pieces, stacking
+from archive.formats.fits.cards import with_values
+from archive.formats.fits.meanings import Meaning
+from archive.formats.fits.pieces import Piece
+from archive.formats.holdings import HeldFile, Holdings, Merged, NewFile, Remark
+from archive.formats.selection import Selection
+from archive.model.documents import Card, Document, Part, Value
+from archive.model.filters import Filters
+from archive.sky.numbers import number as as_number
+
+_Place = tuple[str, int]  # an HDU's name; and which of those with that name, from 0
+_SPANNED = {"TSTART": min, "TSTOP": max}
+
+
+class _Other(NamedTuple):
+    """An HDU beside the table that is joined."""
+
+    piece: Piece
+    meaning: Meaning | None  # None unless it is a table
+    is_cut: bool
+    is_aligned: bool
+
+
+class _Source(NamedTuple):
+    file: HeldFile
+    primary: list[Card]
+    meaning: Meaning
+    tables: list[Piece]  # several where each chip has its own
+    others: dict[_Place, _Other]
+
+
+class _Alone(Exception):
+    """Why a file's table is not joined."""
+
+
+def _main_table(document: Document, matched: links.Rows) -> int | None:
+    """The one with the most matches. With none, the largest HDU, if that is a table."""
+    if matched:
+        return max(matched, key=lambda number: len(matched[number]))
+    sizes = [part.data.size + part.heap.size for part in document.parts]
+    largest = sizes.index(max(sizes))
+    return largest if document.parts[largest].rows else None
+
+
+def _stem(part: Part) -> str:
+    return re.sub(r"\d+", "", part.name.upper())
+
+
+def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | None:
+    """None for a file that is not mainly a table, such as an image."""
+    selection = Selection(file, filters)
+    if not any(part.rows for part in document.parts):
+        return None
+    convention, chosen = conventions.kept(document), cutting.chosen(document, selection)
+    if (main := _main_table(document, chosen)) is None:
+        return None
+    if not convention.can_join:
+        raise _Alone("its tables refer to each other, or to other files")
+    if convention.is_one_spectrum(main):
+        raise _Alone("its table is one spectrum")
+    aligned = {link.part for link in convention.links(main)}
+    if arrays := [hdus.label(document.parts, n) for n in aligned if not document.parts[n].layout]:
+        raise _Alone(f"its rows go with the array {some(sorted(arrays))}")
+    kept, meaning = links.kept_with(chosen, convention.links), meanings.of(convention, main)
+    tables, others, seen = [], {}, Counter[str]()
+    for number, part in enumerate(document.parts):
+        if part.type == hdus.TRAILER or not (number or part.data.size):
+            continue
+        piece = pieces.of(file.open, document, number, kept.get(number))
+        own = meanings.of(convention, number) if part.layout else None
+        if own == meaning and _stem(part) == _stem(document.parts[main]):
+            tables.append(piece)
+        else:
+            name = part.name.upper() or f"HDU {number}"
+            others[name, seen[name]] = _Other(piece, own, number in kept, number in aligned)
+            seen[name] += 1
+    return _Source(file, building.described(document.parts[0]), meaning, tables, others)
+
+
+def _common(headers: Sequence[Sequence[Card]], differing: list[str]) -> list[Card]:
+    """With the start and the end of them all, since they count from the same time."""
+    spans: dict[str, Value] = {}
+    for keyword, extreme in _SPANNED.items():
+        given = (next((c.value for c in cards if c.keyword == keyword), None) for cards in headers)
+        values = list(map(as_number, given))
+        if known := [value for value in values if value is not None and None not in values]:
+            spans[keyword] = extreme(known)
+    return pieces.common_cards([with_values(cards, spans) for cards in headers], differing)
+
+
+def _stacked(given: Sequence[Piece], notes: list[str], differing: list[str]) -> Part:
+    cards = _common([stacking.described(piece.outline) for piece in given], differing)
+    return stacking.stack(given[0].outline.name, given, cards, notes)
+
+
+def _shared_tables(sources: Sequence[_Source]) -> list[_Place]:
+    """The other tables that every source has, with the same columns."""
+    first = sources[0].others
+    return [
+        place
+        for place in first
+        if first[place].meaning
+        and all(
+            place in s.others and s.others[place].meaning == first[place].meaning for s in sources
+        )
+    ]
+
+
+def _build(sources: Sequence[_Source]) -> NewFile:
+    notes, differing, left_out = list[str](), list[str](), list[str]()
+    primary = building.primary(_common([source.primary for source in sources], differing))
+    parts = [primary, _stacked([t for source in sources for t in source.tables], notes, differing)]
+    joinable = _shared_tables(sources)
+    for place in dict.fromkeys(place for source in sources for place in source.others):
+        others = [source.others[place] for source in sources if place in source.others]
+        given = [other.piece for other in others]
+        follows = any(other.is_cut or other.is_aligned for other in others)
+        if (
+            len(others) == len(sources)
+            and not follows
+            and given[0].number
+            and pieces.are_equal(given)
+        ):
+            parts.append(given[0].whole())
+        elif place in joinable:
+            parts.append(_stacked(given, notes, differing))
+        else:
+            left_out.append(place[0])
+    if left_out:
+        notes.append(f"it lacks {some(left_out)}, in which its sources differ")
+    if differing:
+        notes.append(f"it lacks the keywords in which its sources differ: {some(differing)}")
+    ends = np.cumsum([pieces.count(source.tables) for source in sources]).tolist()
+    history = (
+        f"Source {n} gave rows {start + 1} to {end} of the first table"
+        for n, (start, end) in enumerate(zip([0, *ends], ends, strict=False), 1)
+    )
+    return NewFile(parts, [s.file for s in sources], tuple(notes), history=tuple(history))
+
+
+def _is_all_joined(source: _Source, joinable: Sequence[_Place]) -> bool:
+    return all(place in joinable for place, other in source.others.items() if other.is_cut)
+
+
+def _name(sources: Sequence[_Source], taken: set[str]) -> str:
+    """After the table, as in merged-events.fits."""
+    word = re.sub(r"[^a-z0-9]+", "-", sources[0].tables[0].outline.name.lower())
+    stem = f"merged-{word[:60].strip('-')}".rstrip("-")
+    names = (f"{stem}-{n}.fits" if n > 1 else f"{stem}.fits" for n in range(1, len(taken) + 2))
+    taken.add(name := next(name for name in names if name not in taken))
+    return name
+
+
+def _in_order(sources: Sequence[_Source]) -> list[_Source]:
+    """Each content once; in order of time where that is stated, so that events stay in order."""
+    distinct = {source.file.digest: source for source in reversed(sources)}
+    first = [source for source in sources if distinct[source.file.digest] is source]
+    return sorted(first, key=lambda s: as_number(s.tables[0].outline.header.get("TSTART")) or 0)
+
+
+def by_columns(holdings: Holdings, filters: Filters) -> Iterator[Merged | Remark]:
+    """What is not joined is then cut by itself, which also reports a file that cannot be read."""
+    groups: dict[Meaning, list[_Source]] = {}
+    for file in holdings.files(filters):
+        try:
+            with file.open() as document:
+                if source := _source(file, document, filters):
+                    groups.setdefault(source.meaning, []).append(source)
+        except _Alone as reason:
+            yield Remark(file.path, f"not merged: {reason}")
+        except DatabaseError:
+            raise
+        except ArchiveError:
+            continue
+    names, first_with = set[str](), dict[frozenset[stacking.Title], _Source]()
+    for meaning, found in sorted(groups.items(), key=lambda group: -len(group[1])):
+        sources, usual = _in_order(found), first_with.setdefault(meaning.titles, found[0])
+        if usual.meaning != meaning:
+            why = meaning.difference(usual.meaning)
+            yield from (
+                Remark(s.file.path, f"not merged with {usual.file.path}: {why}") for s in found
+            )
+        if len(sources) > 1 or len(sources[0].tables) > 1:
+            joinable = _shared_tables(sources)
+            takes = [source.file.key for source in found if _is_all_joined(source, joinable)]
+            yield Merged(_name(sources, names), partial(_build, sources), takes)
+        elif usual.meaning == meaning:
+            yield Remark(found[0].file.path, "not merged: no other table has its columns and units")

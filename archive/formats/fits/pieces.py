@@ -1,0 +1,108 @@
+"""What one file gives to an HDU of a merged file.
+
+A piece holds no data. Its file is opened when they are needed, so that a merge of many files
+holds the chunks of only one.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits import hdus, heaps
+from archive.formats.fits.cards import COMMENTARY
+from archive.model import records
+from archive.model.blobs import EMPTY, Blob, Bytes, Generated
+from archive.model.documents import Card, Document, Layout, Part
+
+Opener = Callable[[], AbstractContextManager[Document]]
+
+
+class Piece(NamedTuple):
+    open: Opener
+    number: int  # of the part
+    rows: np.ndarray
+    outline: Part  # its cards and its layout
+    heap_size: int = 0
+    longest: Mapping[str, int] = {}  # elements, for each column of variable length
+    is_filler: bool = False
+
+    @contextmanager
+    def part(self) -> Iterator[Part]:
+        with self.open() as document:
+            yield document.parts[self.number]
+
+    @contextmanager
+    def table(self) -> Iterator[Part]:
+        """With only the piece's rows."""
+        with self.part() as part:
+            yield heaps.picked(part, self.rows)
+
+    def whole(self) -> Part:
+        """All of its HDU."""
+
+        def later(which: Callable[[Part], Blob]) -> Blob:
+            def pieces() -> Iterator[bytes]:
+                with self.part() as part:
+                    yield from which(part).pieces()
+
+            with self.part() as part:
+                return Generated(which(part).size, pieces)
+
+        data, heap = later(lambda part: part.data), later(lambda part: part.heap)
+        return replace(self.outline, data=data, heap=heap)
+
+
+def of(opener: Opener, document: Document, number: int, rows: np.ndarray | None = None) -> Piece:
+    """By default, with all rows of a table."""
+    part = document.parts[number]
+    rows = np.arange(part.rows) if rows is None else rows
+    piece = Piece(opener, number, rows, replace(part, data=EMPTY, heap=EMPTY))
+    if not heaps.pointers(part.layout):
+        return piece
+    cut = heaps.picked(part, rows)
+    longest = {c.name.upper(): heaps.longest(cut, c) for c in heaps.pointers(part.layout)}
+    return piece._replace(heap_size=cut.heap.size, longest=longest)
+
+
+def filler(columns: Mapping[str, np.ndarray], count: int) -> Piece:
+    """Rows that stand in for missing ones, and have only these columns of numbers."""
+    stored = {name: cells.astype(cells.dtype.newbyteorder(">")) for name, cells in columns.items()}
+    stored[""] = np.zeros(count, "u1")  # a byte of no column, since a row needs a width
+    table = np.rec.fromarrays(list(stored.values()))
+    fields = (records.scalar(name, stored[name].dtype.str) for name in columns)
+    layout = Layout(table.itemsize, records.packed(*fields))
+    part = Part("", "table", [], Bytes(table.tobytes()), layout)
+    opened = nullcontext(Document("", [part]))
+    return Piece(lambda: opened, 0, np.arange(count), part, is_filler=True)
+
+
+def count(given: Iterable[Piece]) -> int:
+    return sum(len(piece.rows) for piece in given)
+
+
+def are_equal(given: Iterable[Piece]) -> bool:
+    """Whether their HDUs have the same shape and the same data."""
+    seen = set()
+    for piece in given:
+        digest = hashlib.sha256(str(hdus.image_axes(piece.outline)).encode())
+        with piece.part() as part:
+            for raw in hdus.data_bytes(replace(part, padding=b"")):
+                digest.update(raw)
+        seen.add(digest.digest())
+        if len(seen) > 1:
+            return False
+    return True
+
+
+def common_cards(headers: Sequence[Sequence[Card]], differing: list[str]) -> list[Card]:
+    """The cards that hold for every source. The other keywords are added to `differing`."""
+    shared = set.intersection(*({(c.keyword, c.value) for c in cards} for cards in headers))
+    odd = (c.keyword for cards in headers for c in cards if (c.keyword, c.value) not in shared)
+    differing += [key for key in dict.fromkeys(odd) if key not in (*differing, *COMMENTARY)]
+    return [card for card in headers[0] if (card.keyword, card.value) in shared]

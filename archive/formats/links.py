@@ -1,0 +1,82 @@
+"""Rows of different parts that belong together, so that they are kept or deleted together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+Rows = dict[int, np.ndarray]  # by the number of their part
+
+
+class Link(NamedTuple):
+    """From one table to a part whose rows follow that table's."""
+
+    part: int
+    # The part's rows that belong to some of the table's. None means row for row.
+    follow: Callable[[np.ndarray], np.ndarray] | None = None
+    key: str = ""  # a column that must stay the same in both
+
+    def rows(self, leading: np.ndarray) -> np.ndarray:
+        return self.follow(leading) if self.follow else leading
+
+    def rows_only_of(self, leading: np.ndarray, count: int) -> np.ndarray:
+        """Those that cannot stay without these rows of a table that has `count`."""
+        return np.setdiff1d(self.rows(np.arange(count)), self.rows(others(leading, count)))
+
+
+Links = Callable[[int], Iterable[Link]]
+
+
+def others(rows: np.ndarray, count: int) -> np.ndarray:
+    left = np.ones(count, bool)
+    left[rows] = False
+    return np.flatnonzero(left)
+
+
+def by_key(part: int, leading: np.ndarray, own: np.ndarray, key: str = "") -> Link:
+    """For a part that refers to the table by ids. A row with several needs them all."""
+
+    def follow(rows: np.ndarray) -> np.ndarray:
+        known = np.isin(own, leading[rows])
+        return np.flatnonzero(known.all(axis=tuple(range(1, own.ndim))))
+
+    return Link(part, follow, key)
+
+
+def _united(found: Iterable[tuple[int, np.ndarray]]) -> Rows:
+    rows: Rows = {}
+    for number, more in found:
+        rows[number] = np.union1d(rows[number], more) if number in rows else more
+    return rows
+
+
+def _spread(
+    matched: Rows, links: Links, follow: Callable[[int, Link, np.ndarray], np.ndarray]
+) -> Rows:
+    known = {number: list(links(number)) for number in matched}
+
+    def level() -> Iterator[tuple[int, np.ndarray]]:
+        """Matched tables that go row for row must first agree."""
+        for number, rows in matched.items():
+            alike = (link.part for link in known[number] if link.follow is None)
+            yield from ((part, rows) for part in (number, *alike) if part in matched)
+
+    leaders = _united(level())
+    followers = (
+        (link.part, follow(number, link, rows))
+        for number, rows in leaders.items()
+        for link in known[number]
+    )
+    return _united([*leaders.items(), *followers])
+
+
+def kept_with(matched: Rows, links: Links) -> Rows:
+    """These rows, and all that belong to them."""
+    return _spread(matched, links, lambda _, link, rows: link.rows(rows))
+
+
+def deleted_with(matched: Rows, links: Links, length: Callable[[int], int]) -> Rows:
+    """These rows, and all that belong to nothing else."""
+    return _spread(matched, links, lambda n, link, rows: link.rows_only_of(rows, length(n)))

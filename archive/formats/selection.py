@@ -1,0 +1,66 @@
+"""What an extract, or an edit of rows, asks of one file."""
+
+from __future__ import annotations
+
+from array import array
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.holdings import HeldFile
+from archive.formats.links import Rows
+from archive.model.documents import Document, Part
+from archive.model.filters import Filters
+
+
+class NothingLeft(Exception):
+    """A selection leaves no record of a file."""
+
+
+class Uncut(Exception):
+    """Why a file cannot lose the rows that it was asked to."""
+
+
+@dataclass
+class Selection:
+    file: HeldFile
+    filters: Filters
+    wavelengths: tuple[float, float] | None = None  # nm
+    notes: list[str] = field(default_factory=list)  # for the user, about this file
+
+    @property
+    def by_observations(self) -> bool:
+        """Whether the filters can tell one row from another."""
+        return bool(self.filters.on_observations or self.filters.picks)
+
+    @cached_property
+    def _found(self) -> tuple[Rows, set[int]]:
+        rows, whole = defaultdict[int, array](lambda: array("q")), set()
+        for hit in self.file.hits(self.filters) if self.by_observations else ():
+            if hit.row is None:
+                whole.add(hit.part)
+            else:
+                rows[hit.part].append(hit.row)
+        return {number: np.unique(found) for number, found in rows.items()}, whole
+
+    def rows(self, document: Document) -> Rows:
+        """The matching rows of each table that has some."""
+        found, _ = self._found
+        return {number: rows for number, rows in found.items() if document.parts[number].layout}
+
+    def matches_whole(self, number: int) -> bool:
+        """Whether a part matches as one observation, as a light curve does."""
+        _, whole = self._found
+        return number in whole
+
+
+class Companion(NamedTuple):
+    """A cut of another file, which is written beside that of the selected one."""
+
+    file: HeldFile
+    name: str | None  # None if it is left out, and a note says why
+    parts: list[Part] | None  # None for all of it
+    notes: tuple[str, ...] = ()

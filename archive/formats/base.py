@@ -116,6 +116,10 @@ class Format:
         """How the document departs from its specification, by the names in `rules`."""
         return ()
 
+    def check_unclaimed(self, document: Document) -> Iterable[Breach]:
+        """Why a plain file that calls itself of this kind is not. Not part of the contract."""
+        return ()
+
     def prepare_check(self, document: Document) -> None:
         """Let the next `write` gather what `check` would otherwise read the data again for."""
 

@@ -95,6 +95,9 @@ def findings(document: Document, file_name: str) -> Iterator[Finding]:
     checker = formats.of(document)
     for part, rule, message in checker.check(document, file_name):
         yield Finding(part, checker.rules[rule], rule, message)
+    for other in map(formats.named, formats.KINDS) if document.kind == Fits.kind else ():
+        for part, rule, message in other.check_unclaimed(document):
+            yield Finding(part, other.rules[rule], rule, message)
 
 
 def conflicts(document: Document) -> Iterator[Finding]:

@@ -242,6 +242,37 @@ def test_repaired_samples(sampled, tmp_path, caplog):
                 ]
 
 
+def test_repair_supplies_what_it_can_and_names_the_rest(lite, data, tmp_path, caplog):
+    eso, omdx = fits_files.eso(), fits_files.omdx()
+    supplied = [
+        ("ORIGIN", "OBJECT", "MJD-END", "SPEC_BIN"),
+        ("VOCLASS", "VOPUB", "INHERIT", "TUTYP2", "RA", "EXTNAME", "TDMAX1"),
+    ]
+    unknown = "TELESCOP INSTRUME DISPELEM SPECSYS PROG_ID PROV1 OBSTECH FLUXCAL EXT_OBJ SNR".split()
+    for hdu, keywords in (*zip(eso, supplied, strict=True), (eso[0], unknown)):
+        for keyword in keywords:
+            del hdu.header[keyword]
+    for keyword in ("M_CONTS", "M_W", "M_STA"):
+        del omdx[0].header[keyword]
+    lite.ingest(put(data / "eso", eso), put(data / "omdx", omdx))
+    lite.export(to=tmp_path, repair=True)
+    assert (
+        f"could not repair eso.missing-keyword in part 0: it lacks {', '.join(unknown)}"
+        in caplog.text
+    )
+    assert "could not repair omdx.missing-keyword in part 0: it gives no M_STA\n" in caplog.text
+    assert list(reopened(tmp_path / "eso", "eso-spectrum").validate()["part"]) == [0]
+    for number, keywords in enumerate(supplied):
+        found, wanted = fits.getheader(tmp_path / "eso", number), fits_files.eso()[number].header
+        assert [found[k] for k in keywords] == [
+            round(value, 8) if isinstance(value, float) else value
+            for value in map(wanted.get, keywords)
+        ]
+    event = MeteorObservation.from_fits(str(tmp_path / "omdx"))
+    whole = fits_files.omdx()[0].header
+    assert (",".join(event.contents), event.image_width) == (whole["M_CONTS"], whole["M_W"])
+
+
 def test_counts_and_derived_keywords_are_repaired(lite, data, tmp_path, caplog):
     eso, omdx = fits_files.eso(), fits_files.omdx()
     eso[1].header.update(TMID=1.0, NELEM=7)

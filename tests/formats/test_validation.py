@@ -125,15 +125,22 @@ BROKEN = {
     "eso.wavelength-order": eso(1, ("WAVE", np.s_[0, 9]), 640.5),
     "eso.wavelength-range": eso(0, "WAVELMAX", 6799.0),
     "eso.interval": eso(0, "MJD-END", 60100.0),
-    "eso.tmid": eso(1, "TMID", 60100.1),
+    "eso.tmid": eso(1, "TMID", 60100.1049),
     "eso.telapse": eso(1, "TELAPSE", 0.01),
     "eso.spectral-summary": eso(1, "SPEC_BW", 20.0),
     "eso.missing-keyword": eso(1, "INHERIT"),
-    "eso.keyword-type": eso(0, "M_EPOCH", 0),
+    "eso.keyword-type": eso(0, "M_EPOCH", "F"),
     "eso.fixed-value": eso(1, "VOCLASS", "SPECTRUM V9"),
     "eso.primary-data": eso(replace(0, lambda _: np.zeros(3))),
     "eso.missing-error": eso(reordered(0, 1)),
     "eso.column-order": eso(reordered(0, 2, 1)),
+    "eso.one-row": eso(replace(1, lambda rows: rows[[0, 0]])),
+    "eso.one-extension": eso(lambda h: h.append(fits.ImageHDU())),
+    "eso.position": eso(0, "DEC", -120.0),
+    "eso.negative-value": eso(0, "EXPTIME", -1.0),
+    "eso.column-name": eso(lambda h: h[1].columns.change_name("FLUX", "SPEC")),
+    "eso.bin-size": eso(0, "SPEC_BIN", 1.0),
+    "eso.unit": eso(lambda h: h[1].columns.change_unit("ERR", "adu")),
     "eso.target": eso(1, "OBJECT", "other"),
     "omdx.mandatory-keyword": omdx(0, "M_FCNT"),
     "omdx.frame-count": omdx(0, "M_FCNT", 13),
@@ -147,7 +154,11 @@ BROKEN = {
     "omdx.missing-keyword": omdx(0, "M_CAM"),
     "omdx.unlisted-content": omdx(0, "M_CONTS", "image,time,star"),
     "omdx.time-order": omdx(2, "M_FTIME", 9.0),
-    "omdx.direction": omdx(4, "M_O_EX00", 7000.0),
+    "omdx.direction": omdx(lambda h: h[4].header.update(M_O_EY00=0.1, M_O_EZ00=0.1)),
+    "omdx.mask-type": omdx(replace(0, lambda mask: mask.astype("f4"))),
+    "omdx.missing-field": omdx(4, "M_O_FX00"),
+    "omdx.keyword-type": omdx(0, "M_STAALT", "high"),
+    "omdx.hdu-order": omdx(lambda h: h.insert(1, h.pop("M_STAR"))),
     "cmunipack.metadata-length": patched(PHT[:576], 32, "<i", 544) + bytes(4) + PHT[576:],
     "cmunipack.frame-size": patched(PHT, 40, "<i", -1),
     "cmunipack.match-status": patched(PHT, 36 + 280, "<i", 2),
@@ -205,6 +216,25 @@ def test_the_examples_have_no_error(usual):
         "desi.missing-keyword",
         "eso.missing-keyword",
     }
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        eso(0, "WAVELMIN", "640.0"),
+        eso(0, "M_EPOCH", 0),
+        eso(0, "ORIGIN", "ESO-PARANAL"),
+        eso(1, "TUTYP2", "spec:Data.FluxAxis.Value"),
+        eso(
+            lambda h: (h[0].header.set("MJD-END", 60100.1100123), h[1].header.set("TMID", 60100.11))
+        ),
+        eso(0, "WAVELMAX", 680),
+        omdx(4, "M_O_EX00", 7000.0),
+        omdx(lambda h: h[0].header.update(M_COLOR="RGGB")),
+    ],
+)
+def test_what_a_specification_allows_is_no_finding(raw, usual):
+    assert set(findings(raw())) <= usual
 
 
 def test_each_rule_is_documented():

@@ -10,7 +10,7 @@ import numpy as np
 from archive.errors import DamagedFileError
 from archive.formats import previews
 from archive.formats.base import Breach
-from archive.formats.eso import cutting, roles, rules
+from archive.formats.eso import cutting, repair, roles, rules
 from archive.formats.fits import Fits, conventions
 from archive.formats.fits.keywords import conflicts, evidence, naming
 from archive.formats.selection import Selection
@@ -21,6 +21,13 @@ from archive.model.spectra import Spectrum
 from archive.sky.numbers import number
 
 
+def _calls_itself_one(document: Document) -> bool:
+    primary, table = (part.header for part in document.parts[:2])
+    if category := primary.get("PRODCATG") or table.get("PRODCATG"):
+        return str(category).upper().startswith("SCIENCE.SPECTRUM")
+    return table.get("VOPUB") == "ESO/SAF" and "SPECTRUM" in str(table.get("VOCLASS")).upper()
+
+
 class EsoSpectrum(Fits):
     kind = "eso-spectrum"
     title = "ESO spectra"
@@ -28,18 +35,22 @@ class EsoSpectrum(Fits):
     product = "spectrum"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
+    repairable = (*Fits.repairable, "eso.missing-keyword", "eso.keyword-type", "eso.fixed-value")
     structural = "NELEM"
 
     def claims(self, document: Document) -> bool:
-        if roles.table_index(document) is None:
-            return False
-        category = document.parts[0].header.get("PRODCATG") or document.parts[1].header.get(
-            "PRODCATG"
-        )
-        if category:
-            return str(category).upper().startswith("SCIENCE.SPECTRUM")
-        table = document.parts[1].header
-        return table.get("VOPUB") == "ESO/SAF" and "SPECTRUM" in str(table.get("VOCLASS")).upper()
+        return roles.table_index(document) is not None and _calls_itself_one(document)
+
+    def check_unclaimed(self, document: Document) -> Iterable[Breach]:
+        """An image may have inherited the keywords, so only a table of wavelengths counts."""
+        table = document.parts[1] if document.parts[1:] else None
+        if table and table.layout and _calls_itself_one(document):
+            if (
+                not document.parts[0].data.size
+                and roles.column_number(table, "wavelength") is not None
+            ):
+                return rules.check_shape(document)
+        return ()
 
     def observations(self, document: Document) -> Iterable[Observation]:
         header = document.parts[1].header | document.parts[0].header
@@ -98,8 +109,7 @@ class EsoSpectrum(Fits):
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)
-        parts, more = cutting.repair(Document(self.kind, parts))
-        return parts, changes + more
+        return repair.repair(Document(self.kind, parts), changes), changes
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

@@ -1,4 +1,4 @@
-"""An ESO spectrum cut to a range of wavelengths, and its derived keywords made true."""
+"""An ESO spectrum cut to a range of wavelengths."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from archive.errors import UsageError
-from archive.formats.eso import roles, rules
+from archive.formats.eso import keywords, roles
 from archive.formats.fits import building, values
 from archive.formats.fits.columns import ELEMENTS, table_layout
 from archive.formats.selection import NothingLeft
@@ -16,7 +16,6 @@ from archive.model import records
 from archive.model.blobs import EMPTY, Bytes
 from archive.model.documents import Document, Part, Value
 from archive.sky import wavelengths
-from archive.sky.numbers import number
 
 
 def _cut_table(table: Part, keep: np.ndarray) -> Part:
@@ -70,20 +69,7 @@ def cut(document: Document, low: float, high: float) -> list[Part] | None:
         return None
     table = building.with_extremes(_cut_table(document.parts[1], keep))
     parts = [document.parts[0], table, *document.parts[2:]]
-    for index, keyword, value, _, _ in rules.derived(Document(document.kind, parts.copy())):
+    for index, keyword, value, _, _ in keywords.derived(Document(document.kind, parts.copy())):
         if keyword not in ("TMID", "TELAPSE"):
             parts[index] = building.changed(parts[index], {keyword: value})
     return parts
-
-
-def repair(document: Document) -> tuple[list[Part], list[str]]:
-    parts, changes = document.parts.copy(), []
-    for index, keyword, value, tolerance, _ in rules.derived(document):
-        stated = number(parts[index].header.get(keyword))
-        if stated is None or abs(stated - value) > tolerance:
-            parts[index] = building.changed(parts[index], {keyword: value})
-            changes.append(
-                f"HDU {index}: set {keyword} to {value:.12g}; it was "
-                f"{'missing' if stated is None else stated}"
-            )
-    return parts, changes

@@ -44,7 +44,7 @@ def column_number(part: Part, role: str) -> int | None:
         utype = str(part.header.get(f"TUTYP{n + 1}") or "").lower()
         typed = utype.endswith(f".{ending}")
         name = column.name.upper()
-        if (typed or name in names) and column.kind in ("number", "heap"):
+        if (typed or name in names) and column.kind in ("number", "heap", "ascii"):
             main = "meta.main" in str(part.header.get(f"TUCD{n + 1}") or "")
             own = typed and utype.startswith(("spec:", "spectrum."))
             ranked.append(

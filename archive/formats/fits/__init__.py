@@ -45,7 +45,7 @@ from archive.model.spectra import Spectrum
 class Fits(Format):
     kind = "fits"
     rules = rules.RULES
-    repairable = ("fits.date", "fits.keyword-type")
+    repairable: ClassVar[tuple[str, ...]] = ("fits.date", "fits.keyword-type")
     media_type = "application/fits"
     structural: ClassVar[str] = ""  # more keywords that no edit may touch, as a regular expression
 

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date, timedelta
 
 from archive.errors import UsageError
 from archive.formats.fits import checksums, hdus, rules
-from archive.formats.fits.cards import CARD, COMMENTARY, commentary, escape, is_standard, make_card
+from archive.formats.fits.cards import (
+    CARD,
+    COMMENTARY,
+    commentary,
+    escape,
+    is_standard,
+    make_card,
+    with_values,
+)
 from archive.formats.fits.columns import integer
 from archive.model.documents import Card, Part, Value
 from archive.sky import times
 from archive.sky.numbers import number
+
+Setting = tuple[int, str, Value]  # a part, a keyword and its right value
 
 
 def _standard_date(text: str) -> str | None:
@@ -71,6 +82,26 @@ def _mended(card: Card) -> list[Card]:
         return []
 
 
+def _remembered(card: Card) -> list[Card]:
+    lines = "Skyledger repair. The original card was:", card.image.decode("latin-1").rstrip()
+    return [new for line in lines for new in commentary("HISTORY", line)]
+
+
+def with_settings(parts: list[Part], settings: Iterable[Setting], changes: list[str]) -> list[Part]:
+    """For the formats that are built on FITS. Each is told in `changes`."""
+    parts = parts.copy()
+    for index, keyword, value in settings:
+        old, value = parts[index].card(keyword), escape(value) if isinstance(value, str) else value
+        cards = with_values(parts[index].cards, {keyword: value})
+        if keyword == "EXTEND" and old is None:  # its place is after the mandatory cards
+            cards.insert(len(rules.mandatory(parts[index], index)), cards.pop())
+        parts[index] = hdus.with_cards(parts[index], cards + (_remembered(old) if old else []))
+        shown = f"{value:.12g}" if isinstance(value, float) else value
+        was = "missing" if old is None or old.value is None else old.value
+        changes.append(f"HDU {index}: set {keyword} to {shown}; it was {was}")
+    return parts
+
+
 def _cards(part: Part, index: int, changes: list[str]) -> list[Card]:
     cards, history, seen = [], [], set()
     stray, forms = rules.misplaced(part, index), rules.proper_forms(part)
@@ -91,8 +122,7 @@ def _cards(part: Part, index: int, changes: list[str]) -> list[Card]:
                 else "moved to HISTORY"
             )
             changes.append(f"HDU {index}: {action} {escape(card.keyword) or 'a blank'} card")
-            history += commentary("HISTORY", "Skyledger repair. The original card was:")
-            history += commentary("HISTORY", card.image.decode("latin-1").rstrip())
+            history += _remembered(card)
     wanted = rules.mandatory(part, index)
     # What the data were read by, where the header left it out.
     implied: dict[str, Value] = {"PCOUNT": 0, "GCOUNT": 1} | (

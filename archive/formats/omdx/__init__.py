@@ -10,9 +10,10 @@ from archive.formats import origins
 from archive.formats.base import Breach, public_table, summary
 from archive.formats.fits import Fits, building, values
 from archive.formats.fits.keywords import naming
+from archive.formats.fits.repair import with_settings
 from archive.formats.holdings import Holdings
 from archive.formats.links import Link
-from archive.formats.omdx import curves, events, previews, rules
+from archive.formats.omdx import curves, events, previews, repair, rules
 from archive.formats.selection import NothingLeft, Selection
 from archive.model import records, vo
 from archive.model.curves import CurveRequest, Measurement
@@ -72,6 +73,7 @@ class Omdx(Fits):
         flux | double | adu | phot.count | Measured flux
         hip | long | | meta.id | Hipparcos number
     """)
+    repairable = (*Fits.repairable, "omdx.missing-keyword", "omdx.missing-field")
     structural = "EXTNAME|M_(FCNT|CONTS|W|H|O_CNT)"
     public_tables = (
         public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),
@@ -201,11 +203,8 @@ class Omdx(Fits):
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)
-        stated, count = parts[0].header.get("M_FCNT"), len(events.frames(document))
-        if (stated or 0) != count:
-            parts[0] = building.changed(parts[0], {"M_FCNT": count})
-            changes.append(f"HDU 0: set M_FCNT to {count}; it was {stated}")
-        return parts, changes
+        settings = repair.settings(Document(self.kind, parts))
+        return with_settings(parts, settings, changes), changes
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

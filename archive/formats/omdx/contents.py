@@ -1,0 +1,84 @@
+"""What M_CONTS promises, against what an event holds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from archive.formats.base import Breach, some
+from archive.formats.fits import hdus
+from archive.formats.omdx import events
+from archive.model.documents import Document
+
+_PHOTOMETRY_COLUMNS = ("star_mag", "star_flux")
+# The fields of a detection, and their keywords.
+_OF_DETECTIONS = {
+    "meteor": {"x": "M_O_PX", "y": "M_O_PY"},
+    "calibration": {"eci_x": "M_O_EX", "eci_y": "M_O_EY", "eci_z": "M_O_EZ"},
+    "photometry": {"flux": "M_O_FX", "magnitude": "M_O_MG"},
+}
+_OF_STARS = {"calibration": "M_CRES", "photometry": "M_PRES"}
+
+
+def _detections(document: Document, frames: Sequence[events.Frame]) -> list[events.Detection]:
+    return [found for frame in frames for found in events.detections(document, frame)]
+
+
+def held(document: Document, frames: Sequence[events.Frame]) -> list[str]:
+    """The words of M_CONTS for which it has something."""
+    stars, detections = document.find("M_STAR"), _detections(document, frames)
+    layout = stars and stars.layout
+    has = {
+        "image": any(hdus.image_axes(document.parts[n]) for n in (0, *(f.hdu for f in frames))),
+        # Without times, the reference writer gives each frame an M_FTIME of 0.
+        "time": any(frame.time_offset or frame.exposure is not None for frame in frames),
+        "star": stars is not None,
+    }
+    for word, fields in _OF_DETECTIONS.items():
+        has[word] = any(getattr(one, name) is not None for one in detections for name in fields)
+    has["photometry"] |= bool(layout and all(map(layout.find, _PHOTOMETRY_COLUMNS)))
+    return [word for word in events.CONTENTS if has.get(word)]
+
+
+_Lack = tuple[int, str, str]  # the first HDU that lacks something, the word for it, and what
+
+
+def _missing_data(document: Document, frames: Sequence[events.Frame]) -> Iterator[_Lack]:
+    bare = (n for n in (0, *(f.hdu for f in frames)) if not hdus.image_axes(document.parts[n]))
+    if (first := next(bare, None)) is not None:
+        yield first, "image", "this HDU has no data"
+    if document.find("M_STAR") is None:
+        yield 0, "star", "there is no M_STAR"
+
+
+def _missing_fields(document: Document, frames: Sequence[events.Frame]) -> Iterator[_Lack]:
+    """The reference writer lets these pass."""
+    if frame := next((frame for frame in frames if frame.exposure is None), None):
+        yield frame.hdu, "time", "this frame has no M_EXPOS"
+    detections = _detections(document, frames)
+    if not detections:
+        yield 0, "meteor", "no frame has an object"
+    for word, fields in _OF_DETECTIONS.items():
+        for one in detections:
+            if lacking := [key for name, key in fields.items() if getattr(one, name) is None]:
+                keys = some(f"{key}{one.object_id:02X}" for key in lacking)
+                yield one.hdu, word, f"this frame has no {keys}"
+                break
+    index = document.index("M_STAR")
+    if index is not None and (layout := document.parts[index].layout):
+        if lacking := [name for name in _PHOTOMETRY_COLUMNS if not layout.find(name)]:
+            yield index, "photometry", f"M_STAR has no column {some(lacking)}"
+        for word, key in _OF_STARS.items():
+            if key not in document.parts[index].header:
+                yield index, word, f"M_STAR has no {key}"
+
+
+def check(document: Document, frames: Sequence[events.Frame]) -> Iterator[Breach]:
+    listed = events.contents(document)
+    for rule, find in ("omdx.contents", _missing_data), ("omdx.missing-field", _missing_fields):
+        for hdu, word, lack in find(document, frames):
+            if word in listed:
+                yield hdu, rule, f"M_CONTS lists {word}, but {lack}"
+    if unlisted := [word for word in held(document, frames) if word not in listed]:
+        yield 0, "omdx.unlisted-content", f"it holds {some(unlisted)}, which M_CONTS lacks"
+    if unknown := [word for word in listed if word not in events.CONTENTS]:
+        yield 0, "omdx.unlisted-content", f"M_CONTS lists {some(unknown)}, which is not defined"

@@ -1,0 +1,39 @@
+"""The keywords of an event that follow from its frames."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from archive.formats.fits import hdus
+from archive.formats.fits.columns import integer
+from archive.formats.fits.repair import Setting
+from archive.formats.omdx import contents, events
+from archive.model.documents import Document
+
+
+def _of_images(document: Document, frames: list[events.Frame]) -> Iterator[Setting]:
+    """Only where all images agree."""
+    header, mask = document.parts[0].header, tuple(hdus.image_axes(document.parts[0]))
+    shapes = {tuple(hdus.image_axes(document.parts[frame.hdu])) for frame in frames} - {()}
+    planes = {shape[1:] if shape[0] == 3 and shape[2:] else shape[:2] for shape in shapes}
+    sizes = planes | ({mask} if mask else set())
+    if len(sizes) == 1 and len(size := sizes.pop()) == 2:
+        stated = zip(("M_W", "M_H"), size, strict=True)
+        yield from ((0, key, length) for key, length in stated if header.get(key) != length)
+    if header.get("M_COLOR") is None and {len(shape) for shape in shapes} == {3}:
+        yield 0, "M_COLOR", "RGB"
+
+
+def settings(document: Document) -> Iterator[Setting]:
+    """M_CONTS only gains words. To drop one would hide from readers what is there of it."""
+    header, frames = document.parts[0].header, events.frames(document)
+    if "M_FCNT" not in header or (header["M_FCNT"] or 0) != len(frames):
+        yield 0, "M_FCNT", len(frames)
+    yield from _of_images(document, frames)
+    listed = events.contents(document)
+    unlisted = [word for word in contents.held(document, frames) if word not in listed]
+    if unlisted or "M_CONTS" not in header:
+        yield 0, "M_CONTS", ",".join(listed + unlisted)
+    ids = [one.object_id for frame in frames for one in events.detections(document, frame)]
+    if ids and (count := integer(header.get("M_O_CNT"))) is not None and count <= max(ids):
+        yield 0, "M_O_CNT", max(ids) + 1

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench readers
 
 run: .venv/run.stamp
 	@$(BIN)/python scripts/demo.py "$$DIR"
@@ -16,6 +16,11 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+# Too slow for `make test`. They need ../shared.
+readers: .venv/readers.stamp
+	$(BIN)/python -m pytest tests/desi_readers.py
+	$(BIN)/python -m tests.tables ../shared/samples ../shared/wild/files
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -11,6 +11,8 @@ from archive import Archive, Filters
 from archive.cli.app import FILTERS, Files, Force, To, command, counted, report_files, say
 from archive.errors import IncompleteError, UsageError
 
+_SHOWN_AS = ("table", "csv", "json")
+
 
 @command(*FILTERS)
 def export(
@@ -67,6 +69,9 @@ def edit(
         str | None, typer.Option(metavar="P", help="Only this HDU or table, by number or name.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
+    format: Annotated[
+        str | None, typer.Option(metavar="FORMAT", help=f"Of the changes: {', '.join(_SHOWN_AS)}.")
+    ] = None,
     **filters: Unpack[Filters],
 ) -> None:
     """Make a new version with a changed header, or changed rows."""
@@ -75,6 +80,8 @@ def edit(
             raise UsageError(
                 f"is {after} part of {value}? Quote a value with blanks, or put ids before {option}"
             )
+    if format not in (None, *_SHOWN_AS):
+        raise UsageError(f"--format takes {', '.join(_SHOWN_AS)}")
     changes = sky.iter_edit(
         *files or (),
         set=set,
@@ -96,6 +103,6 @@ def edit(
     say(f"Would edit {edited}." if dry_run else f"Edited {edited}.")
     if not (rows or failure):
         say("No file matches, or all is already as asked.")
-    sky.write_rows(changes.with_rows(rows))
+    sky.write_rows(changes.with_rows(rows), format=format)
     if failure:
         raise failure

@@ -110,5 +110,5 @@ def apply(
             before, after = ([c for c in part.cards if c.keyword == key] for part in (old, new))
             if before != after:
                 values = _shown(old.header.get(key)), _shown(_latest(after))
-                changes.append(Change(label, new_version, number, key, *values))
+                changes.append(Change(label, new_version, number, key, *values, row=None))
     return Document(document.kind, parts), changes

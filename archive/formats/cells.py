@@ -204,6 +204,13 @@ def with_value(
     """A table in which these rows have the value, and all other cells their old bytes."""
     if column.derived:
         raise UsageError(f"{column.name} is worked out from other columns; change those")
+    assert part.layout is not None
+    for other in (other for other in part.layout.columns if other is not column and other.width):
+        if (
+            other.offset < column.offset + column.width
+            and column.offset < other.offset + other.width
+        ):
+            raise UsageError(f"{column.name} shares its bytes with the column {other.name}")
     try:
         return with_bytes(part, column, rows, encode(column, value, pad))
     except ValueError as error:

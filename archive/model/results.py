@@ -133,7 +133,7 @@ class Change:
     keyword: str
     old: str | None
     new: str | None
-    row: int | None = None  # as it was numbered before
+    row: int | None  # as it was numbered before
 
 
 @dataclass(slots=True)

@@ -3,7 +3,8 @@ import struct
 import pytest
 from astropy.io import fits
 
-from archive import IncompleteError, IntegrityError, UsageError
+from archive import Archive, IncompleteError, IntegrityError, UsageError
+from archive.examples import binary_files
 from tests.support import count, execute, fitsverify_errors, names, needs_samples, put, run, samples
 
 
@@ -128,3 +129,41 @@ def test_edited_samples_pass_fitsverify(lite, data, tmp_path):
     assert len(paths) == len(sound) > 60
     assert {path.name: found for path in paths if (found := fitsverify_errors(path))} == {}
     assert not any(rule.endswith("sum") for rule in lite.validate()["rule"])
+
+
+def test_records_of_hipparcos(sky, example_folder, tmp_path):
+    sky.ingest(example_folder / "hipparcos")
+    source = (example_folder / "hipparcos/fovc.dat").read_bytes()
+    crossings = binary_files.fovc_records()
+    sky.edit("fovc.dat", rows="fmtime_s=80000600", cell="beta1=12.5")
+    changed = crossings[1][:76] + struct.pack(">i", 125_000) + crossings[1][80:]
+    (path,) = sky.export("fovc.dat", to=tmp_path / "cell")
+    assert path.read_bytes() == source.replace(crossings[1], changed)
+    with pytest.raises(UsageError, match="mjd is worked out from other columns"):
+        sky.edit("fovc.dat", cell="mjd=1")
+    with pytest.raises(UsageError, match="no longer be recognised as STAR"):
+        sky.edit("star.dat", cell=["idstar=-1", "postyp=-1"])
+    assert len(sky.edit(object="HIP 27989", delete_rows=True)) == 11
+    assert not len(sky.search(object="HIP 27989"))
+    left = [crossing for n, crossing in enumerate(crossings) if n % 3 != 1]
+    raw = sky.export("fovc.dat", to=tmp_path)[0].read_bytes()
+    assert (raw[20:24], raw[24:]) == (struct.pack(">i", len(left)), b"".join(left))
+    assert "error" not in sky.validate()["severity"]
+
+
+def test_stars_and_apertures_of_cmunipack(sky, example_folder, tmp_path):
+    sky.ingest(example_folder / "cmunipack/frame0.pht")
+    old = sky.table(1, "MEASUREMENTS")
+    sky.edit(1, near="150 20", radius="2arcsec", cell={"magnitude": 9.5, "object_id": 70})
+    found = sky.sql("SELECT magnitude FROM cmunipack_measurements WHERE object_id = 70")
+    assert found["magnitude"].tolist() == [9.5, 9.5]
+    (cut,) = sky.extract(rows="magnitude<10", to=tmp_path / "cut")
+    sky.edit(1, rows="magnitude<10", delete_rows=True)
+    sky.edit(1, rows="aperture_id=1", delete_rows=True)
+    (edited,) = sky.export(to=tmp_path)
+    with Archive(tmp_path / "again.db") as again:
+        again.ingest(cut, edited)
+        assert list(again.table(cut, "OBJECTS")["object_id"]) == [70]
+        left = old[(old["object_id"] != 1) & (old["aperture_id"] != 1)]
+        assert again.table(edited, "MEASUREMENTS").pformat() == left.pformat()
+        assert "error" not in again.validate()["severity"]

@@ -18,13 +18,13 @@ from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
 from archive.model.filters import Filters
+from archive.model.frames import Product
 from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.results import Hit
 from archive.model.spectra import Spectrum
 
-Product = Literal["image", "cube", "spectrum", "timeseries", "event", "visibility", "measurements"]
 Rules = dict[str, Literal["error", "warning"]]
 Breach = tuple[int | None, str, str]  # the part, the rule and the message
 

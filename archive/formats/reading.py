@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from archive.formats.base import HEAD, Format
 from archive.formats.fits import Fits, hdus
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Finding, Part
+from archive.model.frames import Product
 from archive.model.observations import Observation, Sources
 from archive.model.records import Cells
 
@@ -81,10 +83,18 @@ def kind_of(document: Document) -> str:
     return next((entry.kind for entry in built_on_it if entry.claims(document)), Fits.kind)
 
 
+def _of_product(product: Product, one: Observation | Sources) -> Observation | Sources:
+    if isinstance(one, Sources):
+        return one._replace(shared=one.shared._replace(product=product))
+    return one if one.product == product else one._replace(product=product)
+
+
 def observations(document: Document, label: str) -> Iterator[Observation | Sources]:
     """A file whose observations cannot be worked out is still archived."""
     try:
-        yield from formats.of(document).index(document)
+        reader = formats.of(document)
+        found = reader.index(document)
+        yield from map(partial(_of_product, reader.product), found) if reader.product else found
     except _MISUNDERSTOOD as error:
         log.warning(
             "%s: searches may miss it, as its observations cannot be read: %s", label, error

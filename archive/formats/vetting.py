@@ -16,6 +16,7 @@ from archive.formats.base import Breach, Format
 from archive.model.blobs import Blob, Window
 from archive.model.curves import Measurement
 from archive.model.documents import Card, Document, Part, Value, normal_keyword
+from archive.model.frames import PRODUCTS, TYPES, Setup
 from archive.model.observations import Observation
 from archive.model.previews import Preview
 from archive.model.records import decode_text
@@ -96,6 +97,10 @@ def observation(entry: Format, owner: Document, given: Observation) -> Observati
         instrument=_optional_text(given.instrument),
         **{name: _real(getattr(given, name)) for name in _REALS},  # type: ignore[arg-type]
     )
+    if found.type not in (None, *TYPES) or found.product not in (None, *PRODUCTS):
+        raise ValueError(f"{found.type!r} is no type of frame, or {found.product!r} no product")
+    if not isinstance(found.setup, Setup | None):
+        raise TypeError("an observation's setup is private")
     if found.part not in range(len(owner.parts)):
         raise ValueError(f"an observation is of part {found.part}, which the file lacks")
     if not all(t is None or times.plausible(t) for t in (found.mjd_start, found.mjd_end)):

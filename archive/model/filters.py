@@ -51,12 +51,17 @@ class Picks(NamedTuple):
 @dataclass(frozen=True)
 class Filters:
     names: tuple[str, ...] = ()
+    added_names: int = 0  # the last so many are further names of the others
     after: float | None = None
     before: float | None = None
     night: int | None = None  # the MJD of the evening's date
     cone: Cone | None = None
     pixel: tuple[int, int] | None = None
     wavelengths: tuple[float, float] | None = None  # nm
+    bands: tuple[str, ...] = ()  # with wildcards, as are instruments
+    instruments: tuple[str, ...] = ()
+    types: tuple[str, ...] = ()
+    products: tuple[str, ...] = ()
     spectral_kinds: tuple[str, ...] = ()  # of these, only the observations that have wavelengths
     with_tables: bool = False  # only the files that have one
     kinds: tuple[str, ...] = ()
@@ -75,9 +80,13 @@ class Filters:
     observation_ids: Sequence[int] | None = None
     narrow: bool = False  # leaves out the matches that are Loose
 
+    @property
+    def typed_names(self) -> tuple[str, ...]:
+        return self.names[: len(self.names) - self.added_names]
+
     def title(self) -> str:
         place = self.cone and f"RA {self.cone.ra:.5f}°, Dec {self.cone.dec:+.5f}°"
-        return ", ".join(self.names) or place or ""
+        return ", ".join(self.typed_names) or place or ""
 
     def during(self, mjd: float) -> bool:
         """Whether an instant lies between `after` and `before`."""
@@ -95,8 +104,10 @@ class Filters:
     @property
     def on_observations(self) -> bool:
         listed = self.targets or self.observation_ids is not None
+        placed = self.on_object or self.pixel or self.on_time
         spectral = self.wavelengths or self.spectral_kinds
-        return bool(self.on_object or self.pixel or self.on_time or self.rows or listed or spectral)
+        described = self.bands or self.instruments or self.types or self.products
+        return bool(placed or self.rows or listed or spectral or described)
 
     @property
     def on_content(self) -> bool:

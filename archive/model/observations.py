@@ -7,6 +7,8 @@ from enum import IntFlag
 from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
+from archive.model.frames import FrameType, Product, Setup
+
 if TYPE_CHECKING:
     import numpy as np
 
@@ -45,6 +47,9 @@ class Observation(NamedTuple):
     resolving_power: float | None = None
     loose: int = 0  # flags of Loose
     inferred: tuple[str, ...] = ()  # further names, which the file does not state; all are loose
+    type: FrameType | None = None
+    product: Product | None = None
+    setup: Setup | None = None
 
 
 class Origin(NamedTuple):

@@ -71,6 +71,9 @@ class Hit:
     wavelength_max: Nanometres
     resolving_power: float | None
     version: int
+    night: str | None
+    type: str | None
+    product: str | None
     separation: Arcseconds = None
     target: str | None = None
     target_row: int | None = None
@@ -85,6 +88,27 @@ class Hit:
 
 
 Match = TypeVar("Match", bound=Hit | FileEntry)
+
+
+@dataclass(slots=True)
+class Total:
+    """One group of a summary. `group` has its value for each of `by`."""
+
+    group: Mapping[str, Cell]
+    files: int
+    observations: int
+    exposure: Annotated[float, "s"]
+
+
+@dataclass(slots=True)
+class Calibration:
+    """A dark, a flat or a bias, and the number of the matching lights that it serves."""
+
+    id: int
+    path: str
+    type: str
+    lights: int
+    version: int
 
 
 @dataclass(slots=True)

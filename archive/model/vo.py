@@ -74,6 +74,13 @@ SCHEMAS = {
     "TAP_SCHEMA": "What this service publishes",
 }
 
+OF_OBSERVATIONS = notes("""
+night | char | | time.epoch | The date of the evening on which it began
+type | char | | meta.code.class;obs | light, stack, dark, flat, darkflat, bias or arc
+product | char | | meta.code.class | The sort of data, as in ObsCore
+object_key | char | | meta.id | The same for all spellings of a name
+""")
+
 # By name, for whichever table has such a column. A format's own `column_notes` come first.
 KNOWN = notes("""
 id | long | | meta.id;meta.main | The file's id

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
+import sys
 from typing import Any
 
 from archive.errors import UsageError
+from archive.sky.positions import between, vector
 
 ORDER = 29
+_WIDEST = 62.0  # degrees; no point of a pixel is further from its centre than this over nside
+# healpy covers a cone many times as fast, but importing it costs as much as some hundred covers.
+_WORTH_HEALPY, _covers = 100, itertools.count()
 _MASKS = (
     0x0000FFFF0000FFFF,
     0x00FF00FF00FF00FF,
@@ -115,19 +121,49 @@ def parse_pixel(value: object) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def _centre(pixnum: int, order: int) -> tuple[float, float]:
+    """Of a pixel, in degrees: the inverse of the projection of Górski et al. (2005, 4.4)."""
+    (row, column), inside = divmod(pixnum >> 2 * order, 4), pixnum & ((1 << 2 * order) - 1)
+    x, y = ((_gathered(bits) + 0.5) / (1 << order) for bits in (inside, inside >> 1))
+    north, east, middle = x + y - row, x - y, 2 * column + (row != 1)  # in units of 45 degrees
+    if abs(north) <= 1:
+        return 45 * (middle + east), math.degrees(math.asin(2 * north / 3))
+    from_pole = 2 - abs(north)
+    latitude = 90 - 2 * math.degrees(math.asin(from_pole / math.sqrt(6)))
+    return 45 * (middle + east / from_pole), math.copysign(latitude, north)
+
+
+def _descend(ra: float, dec: float, radius: float, order: int) -> list[tuple[int, int]]:
+    """What healpy's inclusive `query_disc` gives, or a few pixels more."""
+    centre, ranges = vector(ra, dec), list[tuple[int, int]]()
+    pending = [(pixnum, 0) for pixnum in reversed(range(12))]
+    while pending:
+        pixnum, own = pending.pop()
+        distance, reach = between(centre, vector(*_centre(pixnum, own))), _WIDEST / (1 << own)
+        if distance > radius + reach:
+            continue
+        if own < order and distance > radius - reach:
+            pending += [(4 * pixnum + child, own + 1) for child in (3, 2, 1, 0)]
+            continue
+        low, high = (end << 2 * (order - own) for end in (pixnum, pixnum + 1))
+        ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == low else low, high))
+    return ranges
+
+
 def cover(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[tuple[int, int]]:
     """Inclusive ranges of order-29 pixels that hold a whole cone, and a little more."""
     if radius >= 80:
         return [(0, (12 << 2 * ORDER) - 1)]
-    import healpy
-
-    from archive.sky.positions import vector
-
     radians = max(math.radians(radius), 1e-9)
     # healpy aborts the process when an inclusive query is finer than order 27.
     order = min(max(math.ceil(math.log2(1.0233 / radians)) + finer, 0), 27)
-    ranges = healpy.query_disc(
-        1 << order, vector(ra, dec), radians, inclusive=True, nest=True, return_ranges=True
-    )
+    if next(_covers) < _WORTH_HEALPY and "healpy" not in sys.modules:
+        ranges = _descend(ra, dec, math.degrees(radians), order)
+    else:
+        import healpy
+
+        ranges = healpy.query_disc(
+            1 << order, vector(ra, dec), radians, inclusive=True, nest=True, return_ranges=True
+        ).tolist()
     bits = 2 * (ORDER - order)
-    return [(low << bits, (high << bits) - 1) for low, high in ranges.tolist()]
+    return [(low << bits, (high << bits) - 1) for low, high in ranges]

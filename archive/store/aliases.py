@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
 import sqlalchemy as sa
@@ -119,13 +119,23 @@ def of(session: Session, name: str) -> list[str]:
     return sorted(row.name for row in _members(session, [key]) if row.name_key != key)
 
 
-def every(session: Session) -> Iterator[Target]:
-    """Each object, with its names in the order of their keys."""
-    rows = session.stream(schema.aliases.select().order_by(_ALIAS.group_id, _ALIAS.name_key))
+def _objects(rows: Iterable[sa.Row]) -> Iterator[Target]:
     for _, group in groupby(rows, lambda row: row.group_id):
         first, *others = group
         position = None if first.ra is None else (first.ra, first.dec)
         yield Target((first.name, *(row.name for row in others)), position)
+
+
+def every(session: Session) -> Iterator[Target]:
+    """Each object, with its names in the order of their keys."""
+    return _objects(
+        session.stream(schema.aliases.select().order_by(_ALIAS.group_id, _ALIAS.name_key))
+    )
+
+
+def with_keys(session: Session, keys: Sequence[str]) -> Iterator[Target]:
+    """Each object that has one of these."""
+    return _objects(sorted(_members(session, keys), key=lambda row: (row.group_id, row.name_key)))
 
 
 def groups(session: Session, keys: Sequence[str]) -> list[list[str]]:

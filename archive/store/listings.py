@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import sqlalchemy as sa
 
-from archive.store import keys
-from archive.store.schema import contents, files, observations, runs, sources, versions
+from archive.store import keys, nights
+from archive.store.schema import aliases, contents, files, observations, runs, sources, versions
 from archive.store.session import Session
 
 SIZE = sa.func.coalesce(contents.c.size, files.c.size)
@@ -67,13 +67,17 @@ class Index:
         self.source = held.join(versions, versions.c.content_id == self.c.content_id).join(
             files, FINDABLE
         )
+        self.evening = nights.evening(self.c.night, self.c.mjd_start, self.c.longitude)
         self.hits = sa.select(
             files.c.id.label("file_id"),
             files.c.path,
             KIND.label("kind"),
             *(columns[name].label(name) for name in _SHOWN),
             versions.c.version,
+            self.evening.label("night"),
+            *(columns[name].label(name) for name in ("type", "product")),
         ).select_from(self.source)
+        self.in_sql = self.hits.add_columns(self.c.name_key.label("object_key"))
 
 
 def _own_or_shared(name: str, *between: sa.ColumnElement) -> sa.ColumnElement:
@@ -86,13 +90,14 @@ _PACKED_COLUMNS = {
     **{
         name: runs.c[name]
         for name in ("content_id", "part", "loose", "instrument", "longitude")
-        + ("wavelength_min", "wavelength_max")
+        + ("wavelength_min", "wavelength_max", "type", "product")
     },
     **{name: _own_or_shared(name) for name in ("mjd_start", "exposure", "band")},
     "mjd_end": _own_or_shared("mjd_end", sources.c.mjd_start),
     "name_key": sa.func.coalesce(sources.c.name_key, sources.c.object),
     "pixel": sources.c.cell.bitwise_lshift(sa.literal(keys.CELL_SHIFT, sa.Integer)),  # rounded down
     "footprint": sa.cast(sa.null(), sa.LargeBinary),
+    "setup": sa.cast(sa.null(), sa.Text),
     "resolving_power": sa.cast(sa.null(), sa.Double),
 }
 _OF_RUN = sources.c.content_id + 0 == runs.c.content_id
@@ -112,7 +117,11 @@ PACKED_BY_RUN = Index(
     _PACKED_COLUMNS,
 )
 
-OBSERVATIONS = sa.union_all(SINGLE.hits, PACKED.hits)
+OBSERVATIONS = sa.union_all(SINGLE.in_sql, PACKED.in_sql)
+
+ALIASES = sa.select(
+    aliases.c.name, aliases.c.name_key.label("object_key"), *aliases.c["group_id", "ra", "dec"]
+)
 
 _IN_RUNS = sa.select(sa.func.coalesce(sa.func.sum(runs.c.last_id - runs.c.first_id + 1), 0))
 FINDABLE_RUNS = runs.join(versions, versions.c.content_id == runs.c.content_id).join(

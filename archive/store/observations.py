@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import sqlalchemy as sa
 
+from archive.model import frames
 from archive.model.observations import Loose, Observation, Sources
 from archive.sky import footprints, healpix, names
 from archive.store import bulk, schema
@@ -32,7 +33,7 @@ REACH_DEGREES = (0.0, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 180.0)
 COLUMNS = (
     "part", "row", "object", "name_key", "ra", "dec", "reach", "pixel", "footprint", "mjd_start",
     "mjd_end", "span", "night", "longitude", "exposure", "band", "instrument", "wavelength_min",
-    "wavelength_max", "resolving_power", "loose",
+    "wavelength_max", "resolving_power", "loose", "type", "product", "setup",
 )  # fmt: skip
 _BATCH = 10_000
 LARGE = 20_000  # rows, from which a table's observations are packed into runs
@@ -81,7 +82,8 @@ def _entry(one: Observation, pixel: int | None) -> Entry:
     values = (
         one.part, one.row, name, key, one.ra, one.dec, reach, pixel, footprint, start, end, span,
         one.night, one.longitude, one.exposure, one.band, one.instrument, one.wavelength_min,
-        one.wavelength_max, one.resolving_power, int(loose) or None,
+        one.wavelength_max, one.resolving_power, int(loose) or None, one.type, one.product,
+        one.setup and frames.packed(one.setup),
     )  # fmt: skip
     return Entry(values, _other_names(one, key) if one.names[1:] or one.inferred else _NO_OTHERS)
 

@@ -25,7 +25,7 @@ _MOST_SOURCES = 1 << 21  # in a run, whose keys are held in memory
 _AROUND_NUMBERS = ("0", ":")  # as texts are ordered
 _SHARED = (
     "part", "loose", "mjd_start", "mjd_end", "exposure", "band", "instrument", "longitude",
-    "wavelength_min", "wavelength_max",
+    "wavelength_min", "wavelength_max", "type", "product",
 )  # fmt: skip
 
 

@@ -233,6 +233,9 @@ observations = Table(
     Column("wavelength_max", Double),
     Column("resolving_power", Double),
     Column("loose", Integer),  # flags of model.observations.Loose
+    Column("type", Text),
+    Column("product", Text),
+    Column("setup", Text),  # a model.frames.Setup, packed
     Index("store_observations_content", "content_id", "row"),
     _sparse_index("store_observations_name", "name_key"),
     _sparse_index("store_observations_place", "reach", "pixel"),
@@ -274,6 +277,8 @@ runs = Table(
     Column("longitude", Double),
     Column("wavelength_min", Double),
     Column("wavelength_max", Double),
+    Column("type", Text),
+    Column("product", Text),
     # Counts, for the home page.
     _required("cells", LargeBinary),
     _required("days", LargeBinary),

@@ -18,7 +18,7 @@ from archive.model.documents import PublicTable, SqlType
 from archive.store import failures, grants, layouts, schema, settings, unions
 from archive.store.database import Database
 from archive.store.layouts import SqlLayout
-from archive.store.listings import FILES, OBSERVATIONS
+from archive.store.listings import ALIASES, FILES, OBSERVATIONS
 from archive.store.schema import cards, files, parts
 from archive.store.session import Session
 
@@ -159,7 +159,7 @@ def _publish_union(session: Session, table: PublicTable, *, anew: bool = False) 
 
 
 def _edition(tables: Sequence[PublicTable]) -> str:
-    fixed = [query.selected_columns.keys() for query in (FILES, OBSERVATIONS)]
+    fixed = [query.selected_columns.keys() for query in (FILES, OBSERVATIONS, ALIASES)]
     return hashlib.sha256(repr((_EDITION, fixed, list(tables))).encode()).hexdigest()
 
 
@@ -167,6 +167,7 @@ def rebuild(session: Session, tables: Sequence[PublicTable]) -> None:
     _replace(session, "files", FILES)
     _replace(session, "observations", OBSERVATIONS)
     _replace(session, "cards", sa.union_all(_cards(parts.c.id), _cards(parts.c.template_id)))
+    _replace(session, "aliases", ALIASES)
     for table in tables:
         _publish_union(session, table, anew=True)
     settings.put(session, _MARKS, json.dumps({t.name: t.marks for t in tables if t.marks}))

@@ -37,6 +37,7 @@ def _add_runs() -> None:
         *_optional(sa.Double(), "mjd_start", "mjd_end", "exposure"),
         *_optional(sa.Text(), "band", "instrument"),
         *_optional(sa.Double(), "longitude", "wavelength_min", "wavelength_max"),
+        *_optional(sa.Text(), "type", "product"),
         *_required(sa.LargeBinary(), "cells", "days"),
     )
     op.create_index("store_runs_content", "store_runs", ["content_id"])
@@ -69,21 +70,19 @@ def _add_runs() -> None:
 def _mark_outdated() -> None:
     """`archive upgrade` then indexes these anew, in commits of its own."""
     op.create_table("store_outdated", _key("content_id"))
-    op.execute("""
-        INSERT INTO store_outdated (content_id)
-        SELECT id FROM store_contents
-        WHERE kind IN ('fits', 'desi-spectra', 'eso-spectrum', 'omdx', 'cmunipack')
-    """)
+    op.execute("INSERT INTO store_outdated (content_id) SELECT id FROM store_contents")
 
 
 def _retry_refused() -> None:
-    """Files in xz, zip or Unix compress are now read. Without a ctime, a crawl reads them again."""
+    """XISF, xz, zip and Unix compress are now read. Without a ctime, a crawl tries them again."""
     op.execute("UPDATE store_files SET ctime_ns = NULL WHERE fault IS NOT NULL")
 
 
 def upgrade() -> None:
     _add_lineages()
     op.add_column("store_observations", sa.Column("loose", sa.Integer()))
+    for column in _optional(sa.Text(), "type", "product", "setup"):
+        op.add_column("store_observations", column)
     op.add_column("store_other_names", sa.Column("inferred", sa.Boolean()))
     _add_runs()
     _mark_outdated()

@@ -132,6 +132,7 @@ class CMunipack(Format):
         longitude = number(header["SITELONG"])
         frame = Observation(
             0,
+            product=self.product,
             mjd_start=middle - half if timed else None,
             mjd_end=middle + half if timed else None,
             exposure=exposure,

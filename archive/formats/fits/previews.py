@@ -15,6 +15,7 @@ from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.curves import gathering
 from archive.formats.fits.curves.tables import Curve, Subject
 from archive.formats.fits.spectra import roles
+from archive.formats.fits.tables import series
 from archive.formats.fits.tables.fields import Table
 from archive.model import records
 from archive.model.curves import CurveRequest, Measurement
@@ -131,7 +132,7 @@ def _of_series(convention: Convention) -> Callable[[], Preview] | None:
     for table in convention.tables[:_MOST_OBSERVATIONS]:
         if convention.holders_of(table.number, 0):
             return lambda: _spectrum(convention, _first_row(convention, table))
-        if products.is_in_channels(table):
+        if series.is_in_channels(table):
             return partial(_channels, table)
     return None
 

@@ -6,19 +6,10 @@ from archive.formats.fits import hdus
 from archive.formats.fits.conventions.ordinary import Convention
 from archive.formats.fits.curves import brightness, gathering
 from archive.formats.fits.tables import series
-from archive.formats.fits.tables.fields import Table
 from archive.model.curves import CurveRequest
 from archive.model.documents import Part
 
 IN_CHANNELS = "X-ray spectrum in channels"
-
-
-def is_in_channels(table: Table) -> bool:
-    """OGIP's PHA. Only the instrument's response could turn its channels into energies."""
-    words = {field.word for field in table.fields}
-    if series.is_ogip_spectrum(table):
-        return bool(words & {"counts", "rate"})
-    return bool(table.titled("CHANNEL") and table.titled("COUNTS", "RATE")) and "time" not in words
 
 
 def _of_array(part: Part) -> str | None:
@@ -36,7 +27,7 @@ def name(convention: Convention, part: int, row: int | None) -> str:
         return "table row"
     own = convention.parts_of(part)
     tables = [table for table in convention.tables if table.number in own]
-    if any(map(is_in_channels, tables)):
+    if any(map(series.is_in_channels, tables)):
         return IN_CHANNELS
     if any(series.is_events(table, convention.roles(table)) for table in tables):
         return "event list"

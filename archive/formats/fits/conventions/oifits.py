@@ -45,6 +45,8 @@ def _intervals(table: Table, rows: np.ndarray) -> clocks.Intervals:
 
 
 class Oifits(Convention):
+    row_product = "visibility"
+
     @classmethod
     def claims(cls, document: Document) -> bool:
         return bool((targets := document.find(_TARGETS)) and targets.rows)

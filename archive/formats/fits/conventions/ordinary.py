@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import takewhile
+from typing import ClassVar
 
 from archive.errors import DamagedFileError, UsageError
 from archive.formats.fits.keywords import evidence, observations
@@ -18,6 +19,7 @@ from archive.formats.fits.tables.roles import Ranges, Roles
 from archive.formats.fits.tables.unfolding import unfolded
 from archive.formats.links import Link, Rows
 from archive.model.documents import Document, Part
+from archive.model.frames import Product
 from archive.model.observations import Loose, Observation, Origin, Sources
 from archive.model.spectra import Spectrum
 
@@ -40,6 +42,8 @@ def is_blank(one: Observation) -> bool:
 class Convention:
     """One file, read by it."""
 
+    row_product: ClassVar[Product] = "measurements"  # unless each row holds a spectrum
+
     def __init__(self, document: Document, hdus: Sequence[Hdu]) -> None:
         self.document, self.hdus = document, hdus
         self.tables = fields.tables(hdus)
@@ -59,9 +63,10 @@ class Convention:
     def shared(self, table: Table) -> Observation:
         """What its rows take from their header. They do not take its object."""
         header = self.headers.groups[self.headers.of_part[table.number]].observation()
-        return header._replace(
-            names=(), inferred=(), ra=None, dec=None, footprint=(), loose=Loose.ALL
-        )
+        holder, _ = self._holders.get(table.number, (None, False))
+        product = "spectrum" if holder and holder.by_row else self.row_product
+        nameless = header._replace(names=(), inferred=(), ra=None, dec=None, footprint=())
+        return nameless._replace(loose=Loose.ALL, product=product, setup=None)
 
     def roles(self, table: Table) -> Roles:
         return roles.find(table)
@@ -126,11 +131,26 @@ class Convention:
         holder, _ = self._holders.get(table.number, (None, False))
         return holder.ranges if holder else None
 
-    def _with_wavelengths(self, one: Observation) -> Observation:
+    def _product(self, one: Observation, found: Sequence[series.Series]) -> Product | None:
+        """A table beside an image is about it, and a small image beside a series is its mask."""
+        own_parts = (self.hdus[number] for number in self.parts_of(one.part))
+        tables = fields.tables(own_parts)
+        if self.holders_of(one.part, None) or any(map(series.is_in_channels, tables)):
+            return "spectrum"
+        if measured := [own.product for own in found if own.product]:
+            has_main_image = one.product and self.document.parts[0].data.size
+            if "event" in measured or not has_main_image:
+                return min(measured)
+        return one.product or ("measurements" if tables else None)
+
+    def _completed(self, one: Observation, found: Sequence[series.Series]) -> Observation:
+        one = one._replace(product=self._product(one, found))
+        if one.type == "stack" and one.product != "image":
+            one = one._replace(type=None)
         with suppress(*_NO_WAVELENGTHS):
             ranges = (holder.wavelengths() for holder in self.holders_of(one.part, None))
-            if found := holders.widest(ranges):
-                return one._replace(wavelength_min=found[0], wavelength_max=found[1])
+            if widest := holders.widest(ranges):
+                return one._replace(wavelength_min=widest[0], wavelength_max=widest[1])
         return one
 
     def links(self, number: int) -> Iterable[Link]:
@@ -191,10 +211,10 @@ class Convention:
             if series.belongs(own, earlier):
                 joining[number].append(own)
             else:
-                apart.append(own.found)
-        for header in map(self._with_wavelengths, map(series.joined, headers, joining)):
+                apart.append(own)
+        for header in map(self._completed, map(series.joined, headers, joining), joining):
             if not (listed and is_blank(header)):
                 yield header
-        yield from map(self._with_wavelengths, apart)
+        yield from (self._completed(own.found, [own]) for own in apart)
         for table, found in listed:
             yield from self.rows(table, found)

@@ -46,6 +46,7 @@ def targets(
 ) -> Iterator[Observation]:
     """Each row of the list. The header counts only if it names an object that the list lacks."""
     header, ids = convention.headers.found[0], table.titled(*id_titles)
+    header = header._replace(product=convention.row_product, setup=None)
     stated, listed = set(map(names.key, header.names)), set()
     numbers = [
         n

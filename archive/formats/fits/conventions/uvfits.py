@@ -49,6 +49,8 @@ def _table_parameters(table: Table) -> Iterator[dict[str, np.ndarray]]:
 
 
 class Uvfits(Convention):
+    row_product = "visibility"
+
     @classmethod
     def claims(cls, document: Document) -> bool:
         return document.parts[0].type == "groups" or any(map(document.find, _VISIBILITIES))
@@ -116,7 +118,7 @@ class Uvfits(Convention):
 
     def index(self) -> Iterator[Observation | Sources]:
         schedule, listed = self._schedule(), self.named(*_SOURCES)
-        first, *others = self.headers.found
+        first, *others = (one._replace(product=self.row_product) for one in self.headers.found)
         if listed and (listed[0].part.rows > 1 or not first.names or first.ra is None):
             yield from schedules.targets(self, listed[0], _SOURCE_IDS, schedule)
             return

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
-from archive.formats.fits.keywords import exposures, naming, pointing, sites, timing
+from archive.formats.fits.keywords import exposures, frames, naming, pointing, sites, timing
 from archive.formats.fits.keywords.hdu import Fact, Hdu
 from archive.formats.fits.keywords.pointing import Place
 from archive.formats.fits.keywords.vocabulary import PlaceRank
+from archive.model.frames import FrameType, Product, Setup
 from archive.model.observations import Observation, Patch
 from archive.sky import footprints, names
 from archive.sky.positions import separation, vector
@@ -43,6 +44,10 @@ class Group:
     instrument: str | None
     longitude: float | None
     footprint: dict[Patch, None] = field(default_factory=dict)
+    type: FrameType | None = None
+    is_combined: bool = False
+    product: Product | None = None  # of its first array
+    setup: Setup | None = None
 
     def span(self) -> tuple[float, float] | None:
         if self.interval is None:
@@ -102,6 +107,8 @@ class Group:
         self.band = self.band or other.band
         self.instrument = self.instrument or other.instrument
         self.longitude = other.longitude if self.longitude is None else self.longitude
+        self.type = self.type or other.type
+        self.is_combined |= other.is_combined
 
     def absorb(self, other: Group) -> None:
         if self.says_nothing() and not other.says_nothing():
@@ -110,11 +117,14 @@ class Group:
         self.take_place(other)
         self.take_circumstances(other)
         self.footprint |= other.footprint
+        if self.product is None:
+            self.product, self.setup = other.product, other.setup
 
     def observation(self) -> Observation:
         start, end = self.span() or (None, None)
         place = self.place()
         ra, dec = place.value if place else (None, None)
+        is_stack = self.is_combined and self.product == "image" and self.type in (None, "light")
         return Observation(
             self.part,
             names=tuple(name.value for name in self.names.values()),
@@ -130,6 +140,9 @@ class Group:
             inferred=tuple(
                 one.value for key, one in self.inferred.items() if key not in self.names
             ),
+            type="stack" if is_stack else self.type,
+            product=self.product,
+            setup=self.setup,
         )
 
 
@@ -142,7 +155,7 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
     dated = interval or (primary.interval if primary else None)
     mjd = dated.value.start if dated else None
     solution = pointing.solution(hdu, mjd)
-    objects = naming.objects(hdu)
+    objects, product = naming.objects(hdu), frames.product(hdu.part)
     return Group(
         hdu.number,
         objects,
@@ -155,6 +168,10 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
         naming.instrument(hdu),
         sites.longitude(hdu, mjd if dated and not dated.value.whole_day else None),
         dict.fromkeys(solution.footprint),
+        frames.stated_type(hdu.header),
+        frames.is_combined(hdu.part),
+        product,
+        frames.setup(hdu.part, hdu.primary) if product == "image" else None,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from archive.formats.fits.tables import naming, roles
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
+from archive.model.frames import Product
 from archive.model.observations import Loose, Observation
 from archive.sky import names
 from archive.sky.clouds import Cloud
@@ -27,12 +28,20 @@ class Series(NamedTuple):
     """What a table adds to the observation of its header."""
 
     found: Observation
-    measures: bool  # it holds events or brightnesses, and not the state of an instrument
+    product: Product | None  # None if it holds no events or brightnesses, as for a log of state
     elapsed: bool
 
 
 def is_ogip_spectrum(table: Table) -> bool:
     return table.part.name.upper() == "SPECTRUM" or table.header.get("HDUCLAS1") == "SPECTRUM"
+
+
+def is_in_channels(table: Table) -> bool:
+    """OGIP's PHA. Only the instrument's response could turn its channels into energies."""
+    words = {field.word for field in table.fields}
+    if is_ogip_spectrum(table):
+        return bool(words & {"counts", "rate"})
+    return bool(table.titled("CHANNEL") and table.titled("COUNTS", "RATE")) and "time" not in words
 
 
 def is_events(table: Table, found: Roles) -> bool:
@@ -99,8 +108,10 @@ def summarise(table: Table, found: Roles, shared: Observation) -> Series:
         columns = (set(column) - {""} for column in naming.read(found.names, table.sample))
         summary = summary._replace(names=tuple(one.pop() for one in columns if len(one) == 1))
     bright = any(_BRIGHTNESS.fullmatch(field.word) for field in table.fields)
-    measures = events or bright or roles.has_magnitudes(table)
-    return Series(summary, measures, bool(found.start and found.start.elapsed))
+    product: Product | None = "timeseries" if bright or roles.has_magnitudes(table) else None
+    return Series(
+        summary, "event" if events else product, bool(found.start and found.start.elapsed)
+    )
 
 
 def _span(one: Observation) -> Span | None:
@@ -114,8 +125,8 @@ def _is_whole_days(span: Span) -> bool:
 def _stretched(stated: Span | None, found: list[Series]) -> Span | None:
     """The header's times are kept where the rows bear them out, since they are in UTC."""
     timed = [series for series in found if series.found.mjd_start is not None]
-    if stated or any(series.measures for series in timed):
-        timed = [series for series in timed if series.measures]
+    if stated or any(series.product for series in timed):
+        timed = [series for series in timed if series.product]
     spans = list(filter(None, (_span(series.found) for series in timed)))
     if not spans:
         return stated

@@ -1,0 +1,35 @@
+"""What sort of thing an observation is, and how its camera was set."""
+
+from __future__ import annotations
+
+import json
+from functools import lru_cache
+from typing import Literal, NamedTuple, get_args
+
+FrameType = Literal["light", "stack", "dark", "flat", "darkflat", "bias", "arc"]
+Product = Literal["image", "cube", "spectrum", "timeseries", "event", "visibility", "measurements"]
+
+TYPES: tuple[FrameType, ...] = get_args(FrameType)
+CALIBRATIONS: tuple[FrameType, ...] = ("dark", "flat", "darkflat", "bias", "arc")
+PRODUCTS: tuple[Product, ...] = get_args(Product)
+
+
+class Setup(NamedTuple):
+    """It is stored as a list, so new fields go at the end, with a default."""
+
+    size: str  # as in 6248×4176
+    binning: str | None = None
+    gain: float | None = None
+    offset: float | None = None
+    temperature: float | None = None  # of the sensor
+    telescope: str | None = None
+
+
+@lru_cache(maxsize=1024)
+def packed(setup: Setup) -> str:
+    return json.dumps(setup, ensure_ascii=False, separators=(",", ":"))
+
+
+@lru_cache(maxsize=4096)
+def unpacked(text: str) -> Setup:
+    return Setup(*json.loads(text))

@@ -1,0 +1,39 @@
+"""The night of an observation, in SQL: the date of its evening, as ISO text."""
+
+from __future__ import annotations
+
+import sqlalchemy as sa
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.functions import FunctionElement
+
+
+class _DateOfMjd(FunctionElement[str]):
+    type = sa.Text()
+    inherit_cache = True
+
+
+@compiles(_DateOfMjd, "sqlite")
+def _on_sqlite(element: _DateOfMjd, compiler: SQLCompiler, **options: object) -> str:
+    return f"date(2400000.5 + ({compiler.process(element.clauses, **options)}))"
+
+
+@compiles(_DateOfMjd)
+def _on_postgresql(element: _DateOfMjd, compiler: SQLCompiler, **options: object) -> str:
+    days = f"CAST(floor({compiler.process(element.clauses, **options)}) AS INTEGER)"
+    return f"to_char(DATE '1858-11-17' + {days}, 'YYYY-MM-DD')"
+
+
+def evening(
+    stated: sa.ColumnElement, start: sa.ColumnElement, longitude: sa.ColumnElement
+) -> sa.ColumnElement[str]:
+    """`stated` is yyyymmdd. Failing that, the night of its start, from local noon to the next."""
+    literal, digits = sa.literal_column, sa.cast(stated, sa.Text)
+    year, month, day = (
+        sa.func.substr(digits, literal(first), literal(count), type_=sa.Text)
+        for first, count in ("14", "52", "72")
+    )
+    dash = literal("'-'", sa.Text)
+    ahead = sa.func.coalesce(longitude, literal("0")).op("/")(literal("360.0"))
+    by_time = _DateOfMjd(start + ahead.self_group() - literal("0.5"))
+    return sa.func.coalesce(year + dash + month + dash + day, by_time)

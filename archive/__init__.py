@@ -22,6 +22,7 @@ __all__ = [
     "Archive",
     "ArchiveError",
     "ArchiveStatus",
+    "Calibration",
     "Change",
     "Coverage",
     "CurvePoint",
@@ -46,6 +47,7 @@ __all__ = [
     "Problem",
     "SpectrumHit",
     "SqlName",
+    "Total",
     "UsageError",
     "Written",
 ]
@@ -57,6 +59,7 @@ if TYPE_CHECKING:
     from archive.model.overviews import ArchiveStatus, Coverage, FileDetails
     from archive.model.reports import IngestReport, Outcome
     from archive.model.results import (
+        Calibration,
         Change,
         CurvePoint,
         Download,
@@ -67,6 +70,7 @@ if TYPE_CHECKING:
         KnownObject,
         Problem,
         SqlName,
+        Total,
         Written,
     )
     from archive.model.spectra import SpectrumHit

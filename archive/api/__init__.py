@@ -8,12 +8,13 @@ from archive.api.keeping import Keeping
 from archive.api.looking import Looking
 from archive.api.naming import Naming
 from archive.api.querying import Querying
+from archive.api.reckoning import Reckoning
 from archive.api.searching import Searching
 from archive.api.writing import Writing
 from archive.model.arguments import Texts
 
 
-class Archive(Adding, Searching, Naming, Looking, Querying, Writing, Keeping):
+class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, Keeping):
     """An archive at a path or an SQLAlchemy URL; by default $ARCHIVE_DB, or else archive.db.
 
     A file is given by its id, its path or its name; a part by its number or its name. `version`

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -16,7 +18,7 @@ from archive.model.arguments import Found, Path
 from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
-from archive.query import filters, kinds, loose, picks
+from archive.query import filters, kinds, loose, picks, synonyms, whereabouts
 from archive.store import allowances, catalogue, integrity, packages, salvage
 from archive.store.database import Database
 from archive.store.session import Session
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from archive.model.documents import PublicTable
+
+log = logging.getLogger("archive")
 
 Item = TypeVar("Item")
 
@@ -57,6 +61,7 @@ class Base:
     def __init__(self, db: Path | None = None) -> None:
         self._database = Database(db)
         self._warned = False
+        self._hidden_kinds: tuple[str, ...] = ()
 
     def __enter__(self) -> Self:
         return self
@@ -142,12 +147,38 @@ class Base:
 
         return stream()
 
+    def _locate(self, name: str, *, narrow: bool) -> tuple[float, float] | None:
+        with self._database.read() as session:
+            place = whereabouts.locate(session, name, narrow=narrow)
+        if place is None and narrow:
+            raise UsageError(
+                f"to delete or change files, --near takes a position or one of your aliases that "
+                f"has one, and not {name!r}"
+            )
+        if place:
+            log.info("%s lies at %.5f %+.5f, by %s.", name, *place.position, place.source)
+        return place and place.position
+
+    def _filters(self, given: Mapping[str, object], *, narrow: bool) -> Filters:
+        """If `narrow`, without the built-in names."""
+        parsed = filters.parse(given, self.kinds, partial(self._locate, narrow=narrow))
+        self._warn_of_missing_packages()
+        parsed = replace(parsed, not_kinds=self._hidden_kinds)
+        if narrow or not (parsed.names or parsed.targets):
+            return parsed
+        with self._database.read() as session:
+            return synonyms.widened(session, parsed)
+
     def _selection(
-        self, files: Sequence[Found], given: Mapping[str, object], *, archived: bool = True
+        self,
+        files: Sequence[Found],
+        given: Mapping[str, object],
+        *,
+        archived: bool = True,
+        narrow: bool = False,
     ) -> Filters:
         """Filters, narrowed to the files that were named. `archived` refuses any that is not."""
-        parsed, named = filters.parse(given, self.kinds), flatten(files)
-        self._warn_of_missing_packages()
+        parsed, named = self._filters(given, narrow=narrow), flatten(files)
         if any(map(picks.is_result, named)) or any(isinstance(entry, Listing) for entry in files):
             with self._database.read() as session:
                 chosen = picks.resolve(session, named)
@@ -167,7 +198,7 @@ class Base:
         self, files: Sequence[Found], given: Mapping[str, object], *, archived: bool = True
     ) -> Filters:
         """As `_selection`, for a command that deletes or changes files."""
-        wide = self._selection(files, given, archived=archived)
+        wide = self._selection(files, given, archived=archived, narrow=True)
         if wide.picks:
             raise UsageError("name the files, as in result['file_id']: a result may match loosely")
         if not wide.on_observations:

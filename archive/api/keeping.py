@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Unpack
 
 from archive import formats
 from archive.api.base import Base, flatten
-from archive.api.keywords import Filters, takes
+from archive.api.keywords import Filters, sortable, takes
 from archive.errors import NotFoundError, UsageError
-from archive.model.arguments import FileRef, Files, Path
+from archive.model.arguments import FileRef, Files, Path, Texts
 from archive.model.results import Forgotten, Problem
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
@@ -29,11 +29,13 @@ class Keeping(Base):
         return os.path.join(os.path.realpath(folder), name)
 
     @takes(Filters)
+    @sortable
     def iter_verify(
         self,
         *files: Files,
         sample: str | float | None = None,
         originals: bool = False,
+        sort: Texts | None = None,
         **given: Unpack[Filters],
     ) -> Listing[Problem]:
         """As `verify`, with each problem as it is found. Only the end shows that all is checked."""
@@ -60,6 +62,7 @@ class Keeping(Base):
         *files: Files,
         sample: str | float | None = None,
         originals: bool = False,
+        sort: Texts | None = None,
         format: str | None = None,
         output: Path | None = None,
         **given: Unpack[Filters],
@@ -71,7 +74,9 @@ class Keeping(Base):
             named, or the files that are, or else in the folders that hold the selected files.
         """
         return self._table(
-            lambda: self.iter_verify(*files, sample=sample, originals=originals, **given),
+            lambda: self.iter_verify(
+                *files, sample=sample, originals=originals, sort=sort, **given
+            ),
             format,
             output,
         )

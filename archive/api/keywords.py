@@ -5,10 +5,13 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Annotated, TypedDict, TypeVar, cast, get_args
+from typing import Annotated, Any, TypedDict, TypeVar, cast, get_args
 
+from archive.api.base import check_limit
 from archive.errors import UsageError
 from archive.model.arguments import Angle, Moment, Path, Position, Targets, Texts, Wavelengths
+from archive.present.listing import Listing
+from archive.query.filters import words
 
 Method = TypeVar("Method", bound=Callable[..., object])
 
@@ -24,12 +27,18 @@ class Filters(TypedDict, total=False):
     before: Annotated["Moment | None", "Up to this time; a date means its start."]
     at: Annotated["Moment | int | None", "An instant, or all of a date, month or year, in UTC."]
     night: Annotated["Moment | None", "From local noon on this date to the next."]
-    near: Annotated["Position | None", "The centre of a cone: text, two degrees or a SkyCoord."]
+    near: Annotated["Position | None", "A cone's centre: text, two degrees, a SkyCoord or a name."]
     radius: Annotated["Angle | None", "Of the cone, with a unit. Default: 30arcsec."]
     healpix: Annotated[str | Sequence[int] | None, "A nested pixel: '64/5299' or (64, 5299)."]
     wavelength: Annotated[
         "Wavelengths | None",
         "Spectra that overlap '650nm:660nm', or two quantities. extract cuts to it instead.",
+    ]
+    band: Annotated[Texts | None, "Filters or gratings, without case. * is a wildcard."]
+    instrument: Annotated[Texts | None, "Cameras or instruments, likewise."]
+    type: Annotated[Texts | None, "light, stack, dark, flat, darkflat, bias or arc."]
+    product: Annotated[
+        Texts | None, "image, cube, spectrum, timeseries, event, visibility or measurements."
     ]
     kind: Annotated[Texts | None, "One or more of `kinds()`."]
     where: Annotated[
@@ -49,6 +58,7 @@ class Filters(TypedDict, total=False):
 
 class Limited(Filters, total=False):
     limit: Annotated[int | None, "At most this many rows."]
+    sort: Annotated[Texts | None, "Columns to sort by. '-exposure' descends."]
 
 
 class FileKeywords(Limited, total=False):
@@ -67,6 +77,21 @@ class CurveKeywords(PlotKeywords, total=False):
         "The id, position or name of a star whose magnitude is subtracted. Several are averaged.",
     ]
     quantity: Annotated[str | None, "Only 'magnitude', only 'flux', or a column: 'SAP_FLUX'."]
+
+
+def sortable(method: Method) -> Method:
+    """For a method that gives a listing, and takes `sort` and `limit`. All rows are sorted."""
+
+    @functools.wraps(method)
+    def sorted_first(*arguments: object, **given: Any) -> object:
+        if not (columns := words(given.pop("sort", None))):
+            return method(*arguments, **given)
+        from archive.present.sorting import ordered
+
+        check_limit(limit := given.pop("limit", None))
+        return ordered(cast(Listing, method(*arguments, **given)), columns, limit)
+
+    return cast(Method, sorted_first)
 
 
 def takes(keywords: type) -> Callable[[Method], Method]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from archive import formats
 from archive.api.base import Base
-from archive.api.keywords import Limited, takes
+from archive.api.keywords import Limited, sortable, takes
 from archive.model.arguments import FileRef, Files, PartRef, Path, Rows
 from archive.model.results import FileEntry, FileFinding
 from archive.present import listing
@@ -118,6 +118,7 @@ class Looking(Base):
             return known is not None and known.has_preview(document)
 
     @takes(Limited)
+    @sortable
     def iter_validate(self, *files: Files, **given: Unpack[Limited]) -> Listing[FileFinding]:
         """How files depart from their specifications, one finding at a time."""
         from archive.query import validation

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal, overload
 
 from archive.api.base import Base, flatten
+from archive.api.keywords import sortable
 from archive.errors import UsageError
 from archive.model.arguments import Position, Targets, Texts
 from archive.model.results import KnownObject
@@ -26,7 +27,10 @@ def _known_objects(session: Session) -> Iterator[KnownObject]:
 
 
 class Naming(Base):
-    def iter_names(self, *, limit: int | None = None) -> Listing[KnownObject]:
+    @sortable
+    def iter_names(
+        self, *, limit: int | None = None, sort: Texts | None = None
+    ) -> Listing[KnownObject]:
         """The objects that have aliases or a position, one at a time."""
         return listing.of(fields_of(KnownObject), self._rows(_known_objects, limit))
 

@@ -9,7 +9,8 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from archive.api.base import Base, check_limit, server_extra_needed
-from archive.model.arguments import Path
+from archive.api.keywords import sortable
+from archive.model.arguments import Path, Texts
 from archive.model.results import Cell, SqlName, plain
 from archive.present import listing
 from archive.present.listing import Field, Listing, fields_of
@@ -30,7 +31,10 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 
 class Querying(Base):
-    def iter_tables(self, *, limit: int | None = None) -> Listing[SqlName]:
+    @sortable
+    def iter_tables(
+        self, *, limit: int | None = None, sort: Texts | None = None
+    ) -> Listing[SqlName]:
         """The names that `sql` can query, one at a time."""
         from archive.query import sql_names
 
@@ -38,12 +42,20 @@ class Querying(Base):
         return listing.of(fields_of(SqlName), self._rows(find, limit))
 
     def tables(
-        self, *, limit: int | None = None, format: str | None = None, output: Path | None = None
+        self,
+        *,
+        limit: int | None = None,
+        sort: Texts | None = None,
+        format: str | None = None,
+        output: Path | None = None,
     ) -> Table:
         """The names that `sql` can query."""
-        return self._table(lambda: self.iter_tables(limit=limit), format, output)
+        return self._table(lambda: self.iter_tables(limit=limit, sort=sort), format, output)
 
-    def iter_sql(self, query: str, *, limit: int | None = None) -> Listing[dict[str, Cell]]:
+    @sortable
+    def iter_sql(
+        self, query: str, *, limit: int | None = None, sort: Texts | None = None
+    ) -> Listing[dict[str, Cell]]:
         """The result of one read-only query, a row at a time. It starts at once."""
         from archive.store import readonly
 
@@ -67,11 +79,12 @@ class Querying(Base):
         query: str,
         *,
         limit: int | None = None,
+        sort: Texts | None = None,
         format: str | None = None,
         output: Path | None = None,
     ) -> Table:
         """The result of one read-only query."""
-        return self._table(lambda: self.iter_sql(query, limit=limit), format, output)
+        return self._table(lambda: self.iter_sql(query, limit=limit, sort=sort), format, output)
 
     def adql_tables(self) -> list[vo.Table]:
         """The tables that `adql` can query, with the type, unit and UCD of each column."""

@@ -9,13 +9,13 @@ from itertools import chain
 from typing import TYPE_CHECKING, Unpack
 
 from archive.api.base import Base, Item, check_limit
-from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, takes
+from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, sortable, takes
 from archive.model.arguments import Files, Found, Path
 from archive.model.filters import Filters
 from archive.model.results import CurvePoint, FileEntry, Hit, Match
 from archive.present import listing
 from archive.present.listing import Field, Listing, fields_of
-from archive.query import extras, search
+from archive.query import extras, search, whereabouts
 from archive.query.filters import keywords
 from archive.store.session import Session
 
@@ -25,19 +25,11 @@ if TYPE_CHECKING:
     from archive.model.spectra import SpectrumHit
 
 log = logging.getLogger("archive")
+hints = logging.getLogger("archive.hints")
 
 
-_LAST = fields_of(Hit, "version")  # columns that were added go last, so that the others stay put
-
-
-def _advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
-    """If there are no rows, log why that may be."""
-    empty = True
-    for row in rows:
-        empty = False
-        yield row
-    if empty and (advice := extras.advice(session, filters)):
-        log.warning("%s", advice)
+# Columns that were added go last, so that the others stay put.
+_LAST = fields_of(Hit, "version", "night", "type", "product")
 
 
 class Searching(Base):
@@ -53,12 +45,17 @@ class Searching(Base):
         wanted = keywords(given.get("columns"))
 
         def read(session: Session) -> Iterator[Match]:
-            found = _advised(session, find(session), filters)
+            # This takes longer than the search, so a program pays for it only if it listens.
+            if filters.names and hints.isEnabledFor(logging.INFO):
+                if hint := whereabouts.neighbours(session, filters):
+                    hints.info("%s", hint)
+            found = extras.advised(session, find(session), filters)
             return extras.with_keywords(session, found, wanted) if wanted else found
 
         return listing.with_keywords(fields, wanted, last, self._rows(read, given.get("limit")))
 
     @takes(FileKeywords)
+    @sortable
     def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
         """The matching files, in order of path, one at a time."""
         filters = self._selection((), given)
@@ -77,6 +74,7 @@ class Searching(Base):
         return self._table(lambda: self.iter_files(**given), format, output)
 
     @takes(FileKeywords)
+    @sortable
     def iter_search(self, *files: Files, **given: Unpack[FileKeywords]) -> Listing[Hit]:
         """The matching observations, in order of time, one at a time."""
         separation = fields_of(Hit, "separation")
@@ -120,12 +118,13 @@ class Searching(Base):
                 log.warning("%s", reason)
                 made.is_explained = True
             else:
-                yield from _advised(session, (), filters)
+                yield from extras.advised(session, (), filters)
 
         made = shape.with_rows(self._rows(read, limit))
         return made
 
     @takes(CurveKeywords)
+    @sortable
     def iter_lightcurve(self, *files: Found, **given: Unpack[CurveKeywords]) -> Listing[CurvePoint]:
         """One object's brightness, in order of time. All points are held, to sort them."""
         from archive.present import curves
@@ -161,6 +160,7 @@ class Searching(Base):
         return self._table(lambda: self.iter_lightcurve(*files, **given), format, output)
 
     @takes(PlotKeywords)
+    @sortable
     def iter_spectra(self, *files: Found, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
         """Each channel of each matching spectrum, in order of path, one at a time.
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from archive.api.base import Base
 from archive.api.keywords import Filters, takes
-from archive.errors import IncompleteError
+from archive.errors import IncompleteError, UsageError
 from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
 from archive.model.results import Change, Download, Written
 from archive.present import listing
@@ -48,17 +48,34 @@ class Writing(Base):
         to: Path | ZipFile,
         version: int | None = None,
         repair: bool = False,
+        layout: str | None = None,
+        with_calibrations: bool = False,
         force: bool = False,
         **given: Unpack[Filters],
     ) -> Iterator[Written]:
         """As `export`, but each file is written when its result is asked for."""
-        from archive.export import destinations, regenerate
+        from archive.export import destinations, regenerate, selection
         from archive.export import repair as mending
+        from archive.export.layout import Layout
 
-        filters = self._selection(files, given)
-        destination = destinations.choose(self._database, to, force=force, exact=not repair)
+        if with_calibrations and version is not None:
+            raise UsageError("give either --version or --with-calibrations")
+        filters, folders = self._selection(files, given), None if layout is None else Layout(layout)
+        destination = destinations.choose(
+            self._database, to, force=force, exact=not repair and not folders
+        )
+        if with_calibrations or folders:
+            with self._database.read() as session:
+                choices = [filters]
+                if with_calibrations:
+                    filters, calibrations = selection.with_calibrations(session, filters)
+                    choices.append(calibrations)
+                if folders:
+                    folders.prepare(session, choices)
         export = mending.export if repair else regenerate.export
-        return destinations.until_spoilt(export(self._database, filters, destination, version))
+        return destinations.until_spoilt(
+            export(self._database, filters, destination, version, folders)
+        )
 
     @takes(Filters)
     def export(
@@ -67,6 +84,8 @@ class Writing(Base):
         to: Path | ZipFile,
         version: int | None = None,
         repair: bool = False,
+        layout: str | None = None,
+        with_calibrations: bool = False,
         force: bool = False,
         **given: Unpack[Filters],
     ) -> list[pathlib.Path]:
@@ -76,10 +95,21 @@ class Writing(Base):
         to: A folder, or a zip that is open for writing.
         version: An earlier version.
         repair: Mend what can be derived.
+        layout: Folders and names, such as "{object}/{band}/{name}"; any header keyword too.
+        with_calibrations: Also the darks, flats and biases that fit the lights.
         force: Replace files that exist and differ.
         """
         return _paths(
-            self.iter_export(*files, to=to, version=version, repair=repair, force=force, **given)
+            self.iter_export(
+                *files,
+                to=to,
+                version=version,
+                repair=repair,
+                layout=layout,
+                with_calibrations=with_calibrations,
+                force=force,
+                **given,
+            )
         )
 
     @takes(Filters)

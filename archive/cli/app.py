@@ -9,11 +9,12 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypedDict
 
 import typer
 
 from archive import KINDS, Archive, Listing, UsageError, Written
+from archive.model.frames import PRODUCTS, TYPES
 from archive.model.results import STATUSES
 from archive.present import output, terminal
 from archive.sky.positions import DEFAULT_RADIUS
@@ -61,10 +62,14 @@ FILTERS = (
     _option("before", "TIME", "Up to this time; a date means its start."),
     _option("at", "TIME", "An instant, or all of a date, month or year, in UTC."),
     _option("night", "DATE", "From local noon on this date to the next."),
-    _option("near", "'RA DEC'", "Degrees or sexagesimal, ICRS."),
+    _option("near", "'RA DEC'|NAME", "ICRS degrees, sexagesimal, or an object's name."),
     _option("radius", "ANGLE", f"Of the cone, with a unit. Default: {DEFAULT_RADIUS}."),
     _option("healpix", "NSIDE/PIXNUM", "A nested pixel, such as 64/5299."),
     _option("wavelength", "FROM:TO", "Spectra that overlap 650nm:660nm. `extract` cuts to it."),
+    _option("band", "NAME", "A filter, such as Ha; * is a wildcard. Repeatable.", list[str]),
+    _option("instrument", "NAME", "A camera; * is a wildcard. Repeatable.", list[str]),
+    _option("type", "TYPE", f"{', '.join(TYPES)}.", list[str]),
+    _option("product", "PRODUCT", f"{', '.join(PRODUCTS)}.", list[str]),
     _option("kind", "KIND", f"{', '.join(KINDS)}, or one that a package adds.", list[str]),
     _option(
         "where", "CONDITION", "On a header keyword, such as 'EXPTIME>60'. Repeatable.", list[str]
@@ -80,7 +85,13 @@ LISTING = (
     _option("format", "FORMAT", f"{', '.join(output.FORMATS)}."),
     _option("output", "FILE", "Write here; the suffix sets the default format."),
     _option("limit", "N", "At most this many rows.", int),
+    _option("sort", "COLUMN", "In this order; -COLUMN descends. Commas for several.", list[str]),
 )
+
+
+class Order(TypedDict):
+    limit: int | None
+    sort: list[str] | None
 
 
 class Shown(NamedTuple):
@@ -89,6 +100,11 @@ class Shown(NamedTuple):
     format: str | None = None
     output: str | None = None
     limit: int | None = None
+    sort: list[str] | None = None
+
+    @property
+    def order(self) -> Order:
+        return Order(limit=self.limit, sort=self.sort)
 
 
 def _is_own(parameter: inspect.Parameter) -> bool:

@@ -30,7 +30,9 @@ def verify(
     **filters: Unpack[Filters],
 ) -> int:
     """Regenerate every stored version in memory, and check it."""
-    found = sky.iter_verify(*files or (), sample=sample, originals=originals, **filters)
+    found = sky.iter_verify(
+        *files or (), sample=sample, originals=originals, sort=shown.sort, **filters
+    )
     problems: list[Problem] = []
 
     def concluded() -> Iterator[Problem]:

@@ -110,19 +110,19 @@ def status(sky: Archive, format: Json = None) -> None:
 @command(*LISTING)
 def tables(sky: Archive, shown: Shown) -> None:
     """List the names that `sql` can query."""
-    list_rows(sky, sky.iter_tables(limit=shown.limit), shown)
+    list_rows(sky, sky.iter_tables(**shown.order), shown)
 
 
 @command(*LISTING)
 def sql(sky: Archive, shown: Shown, query: Annotated[str, typer.Argument(metavar="QUERY")]) -> None:
     """Run one read-only query."""
-    list_rows(sky, sky.iter_sql(query, limit=shown.limit), shown, "No rows.")
+    list_rows(sky, sky.iter_sql(query, **shown.order), shown, "No rows.")
 
 
 @command(*FILTERS, *LISTING)
 def validate(sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[Filters]) -> int:
     """Check files against FITS and their own specification. Only errors set the exit status."""
-    findings, counts = sky.iter_validate(*files or (), **filters), Counter[str]()
+    findings, counts = sky.iter_validate(*files or (), sort=shown.sort, **filters), Counter[str]()
 
     def tallied() -> Iterator[FileFinding]:
         """Those beyond the limit count too."""

@@ -28,7 +28,7 @@ app.add_typer(names, name="names")
 @command(*FILTERS, *LISTING)
 def files(sky: Archive, shown: Shown, columns: Columns = None, **filters: Unpack[Filters]) -> None:
     """List files."""
-    list_rows(sky, sky.iter_files(columns=columns, limit=shown.limit, **filters), shown)
+    list_rows(sky, sky.iter_files(columns=columns, **shown.order, **filters), shown)
 
 
 @command(*FILTERS, *LISTING)
@@ -39,8 +39,36 @@ def search(
     **filters: Unpack[Filters],
 ) -> None:
     """List observations: what there is of an object, a time or a place."""
-    hits = sky.iter_search(columns=columns, limit=shown.limit, **filters)
+    hits = sky.iter_search(columns=columns, **shown.order, **filters)
     list_rows(sky, hits, shown)
+
+
+@command(*FILTERS, *LISTING)
+def summary(
+    sky: Archive,
+    shown: Shown,
+    files: Files = None,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FIELDS",
+            help="Any of object, band, night, month, instrument, type, kind, product and header "
+            "keywords, with commas between. Default: object,band.",
+        ),
+    ] = None,
+    **filters: Unpack[Filters],
+) -> None:
+    """Add up files and exposure, as in "how many hours of Ha do I have?"."""
+    list_rows(sky, sky.iter_summary(*files or (), by=by or None, **shown.order, **filters), shown)
+
+
+@command(*FILTERS, *LISTING)
+def calibrations(
+    sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[Filters]
+) -> None:
+    """List the darks, flats and biases that fit the matching lights, and say what is lacking."""
+    found = sky.iter_calibrations(*files or (), **shown.order, **filters)
+    list_rows(sky, found, shown, "No calibration frame fits.")
 
 
 @command(*FILTERS, *LISTING)
@@ -75,7 +103,7 @@ def lightcurve(
         comparison=comparison,
         quantity=quantity,
         plot=plot,
-        limit=shown.limit,
+        **shown.order,
         **filters,
     )
     list_rows(sky, points, shown)
@@ -89,7 +117,7 @@ def spectra(
     from archive.present.spectra import samples
 
     brief = output.chosen_format(shown.format, shown.output) == "table"
-    found = sky.iter_spectra(*files or (), plot=plot, limit=shown.limit, **filters)
+    found = sky.iter_spectra(*files or (), plot=plot, **shown.order, **filters)
     list_rows(sky, found if brief else samples(found), shown, source=found)
 
 
@@ -127,4 +155,4 @@ def remove_names(
 @command(*LISTING, group=names, name="list")
 def list_names(sky: Archive, shown: Shown) -> None:
     """List the objects that have aliases or a position."""
-    list_rows(sky, sky.iter_names(limit=shown.limit), shown, "No names were added.")
+    list_rows(sky, sky.iter_names(**shown.order), shown, "No names were added.")

@@ -21,12 +21,30 @@ def export(
     files: Files = None,
     version: Annotated[int | None, typer.Option(metavar="N", help="An earlier version.")] = None,
     repair: Annotated[bool, typer.Option("--repair", help="Mend what can be derived.")] = False,
+    layout: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATTERN",
+            help="Sort into folders, as in '{object}/{band}/{name}'. Also {night}, {month}, "
+            "{instrument}, {type}, {kind}, {product}, {stem}, {suffix} and any {KEYWORD}.",
+        ),
+    ] = None,
+    with_calibrations: Annotated[
+        bool, typer.Option("--with-calibrations", help="Add the fitting darks, flats and biases.")
+    ] = False,
     force: Force = False,
     **filters: Unpack[Filters],
 ) -> int:
     """Regenerate files from the rows; with no selection, all."""
     results = sky.iter_export(
-        *files or (), to=to, version=version, repair=repair, force=force, **filters
+        *files or (),
+        to=to,
+        version=version,
+        repair=repair,
+        layout=layout,
+        with_calibrations=with_calibrations,
+        force=force,
+        **filters,
     )
     return report_files(results, "Exported", to)
 

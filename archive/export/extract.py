@@ -94,6 +94,6 @@ def extract(
         with database.read() as session:
             yield from merging.merge(session, filters, wavelengths, to, taken)
         kinds = (entry.kind for entry in formats.every() if entry.merges_every_file)
-        others = replace(filters, not_kinds=tuple(kinds))
+        others = replace(filters, not_kinds=(*filters.not_kinds, *kinds))
     cutter = _Cutter(to, filters, wavelengths)
     yield from regenerate.each_file(database, others, cutter.cut, but=taken)

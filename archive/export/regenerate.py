@@ -15,6 +15,7 @@ from archive.errors import (
 )
 from archive.export import selection, unpacking
 from archive.export.destinations import Destination, common_parent
+from archive.export.layout import Layout
 from archive.export.selection import Lost
 from archive.formats import reading
 from archive.model.documents import Document, Finding
@@ -52,6 +53,7 @@ def each_file(
     act: Callable[[Session, Version, bytes], Iterable[Written]],
     number: int | None = None,
     but: Container[tuple[int, int]] = (),
+    layout: Layout | None = None,
 ) -> Iterator[Written]:
     """Act on each matching version, given its path below the selection's common parent.
 
@@ -75,6 +77,7 @@ def each_file(
                 with salvage.contained(session):
                     version, name = _as_written(session, version, asked_for=bool(number))
                     relative = os.path.relpath(os.path.join(version.folder, name), parent)
+                    relative = layout.place(version, name) if layout else relative
                     for result in act(session, version, relative):
                         results.append(result)
             except DatabaseError:
@@ -131,6 +134,6 @@ def _export(to: Destination, session: Session, version: Version, relative: bytes
 
 
 def export(
-    database: Database, filters: Filters, to: Destination, number: int | None
+    database: Database, filters: Filters, to: Destination, number: int | None, layout: Layout | None
 ) -> Iterator[Written]:
-    return each_file(database, filters, lambda *given: [_export(to, *given)], number)
+    return each_file(database, filters, lambda *given: [_export(to, *given)], number, layout=layout)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from archive import formats
 from archive.export import provenance, regenerate
 from archive.export.destinations import Destination
+from archive.export.layout import Layout
 from archive.formats import reading
 from archive.model.documents import Document
 from archive.model.filters import Filters
@@ -19,7 +20,7 @@ from archive.store.session import Session
 
 
 def export(
-    database: Database, filters: Filters, to: Destination, number: int | None
+    database: Database, filters: Filters, to: Destination, number: int | None, layout: Layout | None
 ) -> Iterator[Written]:
     def act(session: Session, version: Version, relative: bytes) -> Iterator[Written]:
         with documents.opened(session, version) as document:
@@ -49,4 +50,4 @@ def export(
         )
         yield Written(version.label, target, notes=notes, written=written)
 
-    return regenerate.each_file(database, filters, act, number)
+    return regenerate.each_file(database, filters, act, number, layout=layout)

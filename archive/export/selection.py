@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import repeat
@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from archive.errors import IntegrityError, NotFoundError
 from archive.formats import compression
-from archive.model.filters import Filters
+from archive.model.filters import Filters, Picks
 from archive.model.reports import FAULTS
-from archive.query import search
+from archive.query import calibrations, search
 from archive.store import catalogue, integrity, salvage
 from archive.store.catalogue import Version
 from archive.store.session import Session
@@ -70,15 +70,29 @@ def _one_by_one(session: Session, filters: Filters, number: int | None) -> Itera
         yield from (_load(session, *key, path) for key in keys)
 
 
+def _as_named(filters: Filters) -> Filters:
+    """A file that is only named means its current version."""
+    return replace(filters, current=bool(filters.file_ids) and not filters.on_content)
+
+
 def versions(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
     """Each findable version that matches; or with a `number`, that version of each file."""
-    keys, filters = (
-        None,
-        replace(filters, current=bool(filters.file_ids) and not filters.on_content),
-    )
+    keys, filters = None, _as_named(filters)
     with suppress(IntegrityError), salvage.contained(session):
         whole = filters != Filters() or integrity.catalogue_is_whole(session)
         keys = _matching(session, filters, number) if whole else None
     if keys is None:
         return _one_by_one(session, filters, number)
     return (_load(session, *key, None) for key in keys)
+
+
+def _exactly(keys: Iterable[tuple[int, int]]) -> Filters:
+    picks = Picks(frozenset(keys), None)
+    return Filters(file_ids=tuple(sorted({file_id for file_id, _ in picks.versions})), picks=picks)
+
+
+def with_calibrations(session: Session, filters: Filters) -> tuple[Filters, Filters]:
+    """Filters for the matching files with what fits them, and for the latter alone."""
+    own = search.archived(session, _as_named(filters))
+    fitting = [(one.id, one.version) for one in calibrations.find(session, filters)]
+    return _exactly([*own, *fitting]), _exactly(fitting)

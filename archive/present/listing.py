@@ -43,6 +43,8 @@ class Field(NamedTuple):
     type: str = "text"  # integer, real, boolean or text; or any, to go by the values
     unit: str = ""
     decimals: int = 0  # of the seconds, where the terminal shows it as a date
+    in_hours: bool = False  # the terminal shows its seconds as hours and minutes
+    asked: bool = False  # the user named it, so a narrow terminal keeps it longest
 
 
 class Listing(Generic[Row]):
@@ -84,6 +86,15 @@ class Listing(Generic[Row]):
         if self._cells is None:
             return cast(Iterator[Cells], self._rows)
         return map(self._cells, self._rows)
+
+    def cells_of(self, row: Row) -> Cells:
+        return cast(Cells, row) if self._cells is None else self._cells(row)
+
+    def asking_for(self, names: Iterable[str]) -> Self:
+        """Mark the columns that the user named."""
+        named = set(names)
+        self.fields = [one._replace(asked=one.asked or one.name in named) for one in self.fields]
+        return self
 
     def with_rows(self, rows: Iterable[Row]) -> Listing[Row]:
         """The same columns with other rows, such as some of these."""
@@ -144,7 +155,9 @@ def with_keywords(
         before, after = ([getattr(row, field.name) for field in some] for some in (first, last))
         return *before, *row.keywords.values(), *after
 
-    return Listing([*first, *(Field(keyword, "any") for keyword in keywords), *last], rows, cells)
+    return Listing(
+        [*first, *(Field(keyword, "any", asked=True) for keyword in keywords), *last], rows, cells
+    )
 
 
 def _inferred(values: Cells) -> str:

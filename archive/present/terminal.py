@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import shutil
 import sys
@@ -18,11 +19,11 @@ _DATES = {"mjd_start": "start (UTC)", "mjd_end": "end (UTC)", "mjd": "time (UTC)
 _DIGITS = {"ra": ".5f", "dec": "+.5f", "separation": ".2f", "exposure": ".6g", "bjd_tdb": ".6f"}
 # Given up in this order when the terminal is narrow.
 _DISPENSABLE = (
-    "resolving_power", "wavelength_max", "wavelength_min", "mjd_end", "sha256", "part", "row",
-    "kind", "instrument", "band", "exposure", "version", "dec", "ra", "size", "healpix_pixnum",
-    "healpix_nside", "present", "bjd_tdb",
+    "resolving_power", "wavelength_max", "wavelength_min", "product", "mjd_end", "sha256", "part",
+    "row", "kind", "night", "instrument", "version", "type", "band", "exposure", "dec", "ra",
+    "size", "healpix_pixnum", "healpix_nside", "present", "bjd_tdb",
 )  # fmt: skip
-_SHORTEST = 24
+_SHORT, _SHORTEST = 24, 8  # characters of a text that is cut to make room
 _NOISY = 12  # characters; a shorter number, such as JD 2459000.25, is shown as it is
 
 
@@ -50,6 +51,13 @@ def size(count: float) -> str:
     return f"{count:.3g} TB"
 
 
+def duration(seconds: float) -> str:
+    if seconds < 59.5:
+        return f"{seconds:.3g}s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours}h {minutes:02}m"
+
+
 def _shortest(value: float) -> float:
     """A column of single precision holds 15.3 as 15.300000190734863, which nobody wants to read."""
     if value.is_integer() or array("f", [value])[0] != value or len(repr(value)) < _NOISY:
@@ -64,6 +72,8 @@ def cell(field: Field, value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float) and field.type == "real":
+        if field.in_hours:
+            return duration(value)
         if field.name in _DATES:
             return times.iso(value, field.decimals)
         return format(value, _DIGITS.get(field.name, ".7g"))
@@ -94,24 +104,29 @@ def _narrow(
 ) -> None:
     """Drop and shrink columns until they fit. Numbers are never cut."""
 
-    def total(shrunk: bool) -> int:
+    def too_wide(of_prose: float = math.inf) -> bool:
+        """Even if no text took more than this."""
         return (
-            sum(min(w, _SHORTEST) if shrunk and n in prose else w for n, w in widths.items())
-            + 2 * len(widths)
-            - 2
+            sum(2 + (min(w, of_prose) if n in prose else w) for n, w in widths.items()) > room + 2
         )
 
-    typed = {columns[n].name: n for n in widths if columns[n].type != "any"}
+    unasked = [n for n in widths if not columns[n].asked]
+    typed = {columns[n].name: n for n in unasked if columns[n].type != "any"}
+    has_asked = len(unasked) < len(widths)
     for name in _DISPENSABLE:
-        if total(True) > room and name in typed:
+        if too_wide(_SHORT) and name in typed:
             del widths[typed[name]]
             if name == "dec" and "ra" in typed:
                 del widths[typed.pop("ra")]
-    while total(True) > room and len(widths) > 1 and not any(n in prose for n in list(widths)[-1:]):
+    # From the right, but the path last, since it says which file a row is of.
+    for n in sorted(unasked, key=lambda n: (n == typed.get("path"), -n)) if has_asked else ():
+        if n in widths and too_wide(_SHORTEST if n == typed.get("path") else _SHORT):
+            del widths[n]
+    while not has_asked and too_wide(_SHORT) and len(widths) > 1 and max(widths) not in prose:
         widths.popitem()
-    while total(False) > room:
+    while too_wide():
         widest = max((n for n in prose if n in widths), key=widths.__getitem__, default=None)
-        if widest is None or widths[widest] <= 8:
+        if widest is None or widths[widest] <= _SHORTEST:
             if len(widths) == 1:
                 return
             widths.popitem()
@@ -133,7 +148,10 @@ def table(listing: Listing, room: int | None) -> Iterator[str]:
     widths = {
         n: max(_cells(title), *(_cells(row[n]) for row in sample))
         for n, title in enumerate(titles)
-        if columns[n].type == "any" or len(first) == _SAMPLE or any(row[n] for row in sample)
+        if columns[n].type == "any"
+        or columns[n].asked
+        or len(first) == _SAMPLE
+        or any(row[n] for row in sample)
     }
     prose = [n for n in widths if all(row[n] is None or isinstance(row[n], str) for row in first)]
     wanted = len(widths)

@@ -9,7 +9,7 @@ and a function that gives one puts the values of its parameters into `values`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
 
 import sqlalchemy as sa
@@ -59,7 +59,7 @@ def _among(*lookups: sa.Select) -> Test:
 
 _OF_IDS = _FILE.id.in_(sa.bindparam("file_ids", expanding=True, literal_execute=True))
 _OF_KINDS = listings.KIND.in_(_several("kinds"))
-_NOT_OF_KINDS = listings.KIND.not_in(_several("not_kinds"))
+_NOT_OF_KINDS = sa.func.coalesce(listings.KIND, "").not_in(_several("not_kinds"))
 _OF_STATUSES = listings.STATUS.in_(_several("statuses")) | (
     _FILE.fault.in_(_several("statuses")) & listings.IS_CURRENT
 )
@@ -240,15 +240,22 @@ FILE_OVERLAPS_PIXEL = (
 FILE_IN_PIXEL = _FILE.healpix_first.between(_FIRST, _LAST) & (_FILE.healpix_last <= _LAST)
 
 
+# The names that the user has placed in it. They serve observations without a position.
+PLACED_IN_PIXEL = sa.select(_ALIAS.name_key).where(_ALIAS.pixel.between(_FIRST, _LAST))
+
+
 @cache
-def _in_pixel() -> tuple[Test, Test]:
+def _in_pixel(with_aliases: bool) -> tuple[Test, Test]:
     """The lookup, and the plain test."""
     own = _SEEN.pixel.between(_FIRST, _LAST)
     classes = (own & (_SEEN.reach == reach) for reach in range(len(REACH_DEGREES)))
     whole = sa.select(_FILE.content_id).where(FILE_IN_PIXEL).correlate(None)
-    return _among(_ids(sa.or_(*classes)), _ids(_SEEN.content_id.in_(whole))), own | (
-        FILE_IN_PIXEL & listings.IS_CURRENT
-    )
+    lookups = [_ids(sa.or_(*classes)), _ids(_SEEN.content_id.in_(whole))]
+    inside = own | (FILE_IN_PIXEL & listings.IS_CURRENT)
+    if not with_aliases:
+        return _among(*lookups), inside
+    placed = by_names(lambda column: column.in_(PLACED_IN_PIXEL), narrow=True)
+    return _among(*lookups, *placed), inside | (_SEEN.pixel.is_(None) & _among(*placed))
 
 
 # Times
@@ -292,7 +299,7 @@ def _lookup(session: Session, filters: Filters, values: Values) -> Test | None:
     if filters.cone:
         return _near(session, filters.cone, values)
     if filters.pixel:
-        lookup, _ = _in_pixel()
+        lookup, _ = _in_pixel(aliases.exist(session))
         return lookup
     if filters.night is not None:
         values.update(earliest=filters.night, latest=filters.night + 2)
@@ -330,6 +337,26 @@ def _spectral_tests(index: Index) -> tuple[Test, Test]:
     return overlaps, low.is_not(None) | listings.KIND.not_in(_several("spectral_kinds"))
 
 
+@lru_cache(maxsize=64)
+def _described(index: Index, column: str, *, as_pattern: bool) -> Test:
+    held = index.columns[column]
+    if as_pattern:
+        return held.regexp_match(sa.bindparam(f"{column}_pattern", type_=sa.Text))
+    return sa.func.lower(held).in_(_several(f"{column}_words"))
+
+
+def _on_descriptions(index: Index, filters: Filters, values: Values) -> Iterator[Test]:
+    asked = filters.bands, filters.instruments, filters.types, filters.products
+    for column, labels in zip(("band", "instrument", "type", "product"), asked, strict=True):
+        # SQLite lowers only ASCII.
+        if any("*" in label or not label.isascii() for label in labels):
+            values[f"{column}_pattern"] = globs.any_of(labels)
+            yield _described(index, column, as_pattern=True)
+        elif labels:
+            values[f"{column}_words"] = [label.lower() for label in labels]
+            yield _described(index, column, as_pattern=False)
+
+
 def on_any_index(index: Index, filters: Filters, values: Values) -> list[Test]:
     """The tests that are the same wherever the observations lie."""
     after, before, in_night = _time_tests(index)
@@ -341,6 +368,7 @@ def on_any_index(index: Index, filters: Filters, values: Values) -> list[Test]:
     if (day := filters.night) is not None:
         values.update(night=times.night_number(day), noon=day + 0.5, next_noon=day + 1.5)
         tests.append(in_night)
+    tests += _on_descriptions(index, filters, values)
     overlaps, is_spectral = _spectral_tests(index)
     if filters.wavelengths:
         values["shortest"], values["longest"] = (min(end, _ENDLESS) for end in filters.wavelengths)
@@ -361,6 +389,6 @@ def on_single(session: Session, filters: Filters, values: Values) -> tuple[list[
         lookups.append(with_ids(listings.SINGLE, session.postgres, "observation_ids"))
     tests = lookups + on_any_index(listings.SINGLE, filters, values)
     if filters.pixel:
-        _, inside = _in_pixel()
+        _, inside = _in_pixel(aliases.exist(session))
         tests.append(inside)
     return tests + on_files(filters, values, lookup=not lookups), bool(lookups)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice, product
+from typing import TypeVar
 
 import sqlalchemy as sa
 
@@ -22,6 +23,7 @@ from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
 
+Item = TypeVar("Item")
 
 _BATCH = 900  # hits whose cells are read together
 _NEIGHBOURS = 5000  # names on either side, in the index, that are compared with a misspelt one
@@ -125,4 +127,28 @@ def advice(session: Session, filters: Filters) -> str | None:
         compares = operator not in ("exists", "absent")
         if compares and types.isdisjoint(("text", "boolean")) and number(text) is None:
             return f"The column {column} holds numbers, and {text!r} is not one."
-    return suggestion(session, filters.names)
+    for column, alone in (
+        ("band", Filters(bands=filters.bands)),
+        ("instrument", Filters(instruments=filters.instruments)),
+    ):
+        asked = alone.bands or alone.instruments
+        if asked and not list(search.hits(session, alone, limit=1)):
+            held = schema.observations.c[column]
+            some = sa.select(held).where(held.is_not(None)).distinct().order_by(held).limit(20)
+            listed = ", ".join(session.column(some)) or "none"
+            return f"Nothing has the {column} {' or '.join(asked)}. Among those held are: {listed}"
+    if filters.types and not list(search.hits(session, Filters(types=filters.types), limit=1)):
+        return f"No header gives the type {' or '.join(filters.types)}; some give none at all."
+    if filters.added_names and list(search.hits(session, Filters(names=filters.names), limit=1)):
+        return None
+    return suggestion(session, filters.typed_names)
+
+
+def advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
+    """If there are no rows, log why that may be."""
+    empty = True
+    for row in rows:
+        empty = False
+        yield row
+    if empty and (reason := advice(session, filters)):
+        log.warning("%s", reason)

@@ -11,12 +11,15 @@ from archive import formats
 from archive.errors import UsageError
 from archive.model.documents import normal_keyword
 from archive.model.filters import LACKABLE, Condition, Cone, Filters, TargetList
+from archive.model.frames import PRODUCTS, TYPES
 from archive.model.results import STATUSES
 from archive.sky import healpix, times, wavelengths
 from archive.sky.positions import parse_position, parse_radius
 
 if TYPE_CHECKING:
     from archive.model.arguments import Wavelengths
+
+Locate = Callable[[str], tuple[float, float] | None]  # from a name
 
 _INSTANT = 1e-9  # days; absorbs the rounding of an MJD
 _CONDITION = re.compile(r"\s*(!?)\s*([^=<>!]+?)\s*(?:(==?|!=|<>|<=|>=|<|>)\s*(.*?))?\s*", re.S)
@@ -34,6 +37,11 @@ def _texts(value: object) -> tuple[str, ...]:
     )
 
 
+def words(value: object) -> list[str]:
+    """From a list, or from text with commas."""
+    return [word.strip() for text in _texts(value) for word in text.split(",") if word.strip()]
+
+
 def _words(value: object) -> tuple[str, ...]:
     return tuple(word.strip().lower() for text in _texts(value) for word in text.split(","))
 
@@ -46,9 +54,16 @@ def _choices(value: object, allowed: Sequence[str], what: str) -> tuple[str, ...
     return chosen
 
 
+def _labels(given: Mapping[str, object], name: str) -> tuple[str, ...]:
+    """A comma is part of one, as in DESI's band B,R,Z."""
+    labels = tuple(text.strip() for text in _texts(given.get(name)))
+    if given.get(name) is not None and not (labels and all(labels)):
+        raise UsageError(f"the {name} is empty")
+    return labels
+
+
 def keywords(given: object) -> list[str]:
-    words = (normal_keyword(word) for text in _texts(given) for word in text.split(","))
-    return list(dict.fromkeys(filter(None, words)))
+    return list(dict.fromkeys(map(normal_keyword, words(given))))
 
 
 def condition(text: str) -> Condition:
@@ -120,7 +135,25 @@ def _kinds(given: object, known: Callable[[], Sequence[str]]) -> tuple[str, ...]
     return _choices(given, formats.KINDS if built_in else known(), "kind")
 
 
-def parse(given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]]) -> Filters:
+def _centre(near: object, locate: Locate) -> tuple[float, float]:
+    try:
+        return parse_position(near)
+    except UsageError:
+        if not isinstance(near, str) or not near.strip():
+            raise
+        if position := locate(_texts(near)[0]):
+            return position
+        if re.search(r"[^\W\d_hmsde]|^\s*[^\W\d]", near):  # it cannot be meant as a position
+            raise UsageError(
+                f"{near!r} is not a position, and none is known for that name. Give one with "
+                f"`archive names add {near!r} --position 'RA DEC'`"
+            ) from None
+        raise
+
+
+def parse(
+    given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]], locate: Locate
+) -> Filters:
     """The filters among some keywords. `known_kinds` is slow, so it is called only if need be."""
     names, globs = _texts(given.get("object")), _texts(given.get("path"))
     near, radius, night, pixel = map(given.get, ("near", "radius", "night", "healpix"))
@@ -136,9 +169,13 @@ def parse(given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]])
         after=after,
         before=before,
         night=None if night is None else times.parse_night(night),
-        cone=None if near is None else Cone(*parse_position(near), parse_radius(radius)),
+        cone=None if near is None else Cone(*_centre(near, locate), parse_radius(radius)),
         pixel=None if pixel is None else healpix.parse_pixel(pixel),
         wavelengths=wavelengths.parse_range(cast("Wavelengths | None", given.get("wavelength"))),
+        bands=_labels(given, "band"),
+        instruments=_labels(given, "instrument"),
+        types=_choices(given.get("type"), TYPES, "type"),
+        products=_choices(given.get("product"), PRODUCTS, "product"),
         kinds=_kinds(given.get("kind"), known_kinds),
         conditions=_conditions(given.get("where")),
         globs=globs,

@@ -23,6 +23,11 @@ def expression(pattern: str, *, classes: bool) -> str:
     return "".join(pieces)
 
 
+def any_of(patterns: Iterable[str]) -> str:
+    """For whole texts, without case. Only * is a wildcard."""
+    return f"(?si)^(?:{'|'.join(expression(one, classes=False) for one in patterns)})$"
+
+
 def _path_forms(glob: str) -> set[str]:
     """As it was typed, from the root, and with its links resolved."""
     glob = os.path.expanduser(glob)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +15,7 @@ from archive.errors import UsageError
 from archive.model.curves import QUANTITIES, Comparison, CurveRequest, Measurement, Quantity
 from archive.model.filters import Cone, Filters
 from archive.model.results import CurvePoint
-from archive.query import holdings, search
+from archive.query import globs, holdings, search
 from archive.sky import barycentre, names, positions
 from archive.store import aliases
 from archive.store.session import Session
@@ -110,10 +111,12 @@ def _as_points(found: Sequence[tuple[str, Measurement]]) -> list[CurvePoint]:
 
 
 def _of_one(session: Session, filters: Filters, asked: CurveRequest) -> list[CurvePoint]:
+    """One table may hold several bands, so it is the points that are chosen by band."""
+    is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match
+    filters = replace(filters, bands=())
     each = holdings.of_each(session, filters)
-    return _as_points(
-        [one for kind, held in each for one in kind.light_curve(held, filters, asked)]
-    )
+    found = (one for kind, held in each for one in kind.light_curve(held, filters, asked))
+    return _as_points([(path, one) for path, one in found if is_wanted(one.band or "")])
 
 
 def _of_targets(session: Session, filters: Filters, asked: CurveRequest) -> Iterator[CurvePoint]:

@@ -146,13 +146,22 @@ def _in_pixel(session: Session, pixel: tuple[int, int]) -> Test:
         own = _in_fine_pixel(session, first, last)
     else:
         own = sources.c.cell.between(*_cells((first, last)))
+    if aliases.exist(session):
+        names_there = conditions.PLACED_IN_PIXEL
+        other = sa.exists().where(source_names.c.source_id == sources.c.id)
+        named = listings.PACKED.c.name_key.in_(names_there)
+        own |= sources.c.cell.is_(None) & (
+            named | other.where(source_names.c.name_key.in_(names_there))
+        )
     return own | (conditions.FILE_IN_PIXEL & listings.IS_CURRENT)
 
 
 def _by_pixel(session: Session, pixel: tuple[int, int]) -> Candidates:
     first, last = healpix.pixel_range(*pixel)
     whole = session.column(_OF_FILES_IN_PIXEL, first_pixel=first, last_pixel=last)
-    return _either(_found(session, Family.PLACE, [_cells((first, last))]), Candidates(whole=whole))
+    found = _either(_found(session, Family.PLACE, [_cells((first, last))]), Candidates(whole=whole))
+    there = session.column(conditions.PLACED_IN_PIXEL, first_pixel=first, last_pixel=last)
+    return _either(found, _with_keys(session, there)) if there else found
 
 
 # Times

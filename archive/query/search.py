@@ -72,9 +72,10 @@ def _without_targets(session: Session, filters: Filters) -> Filters:
     return replace(filters, targets=None, observation_ids=session.cache[known])
 
 
-def _matches(
+def matches(
     session: Session, filters: Filters, order: Order
 ) -> Iterator[tuple[sa.Row, float | None]]:
+    """As `observed.matches`, with targets and picks."""
     found = observed.matches(session, _without_targets(session, filters), order)
     if (picks := filters.picks) is None:
         return found
@@ -91,7 +92,7 @@ def hits(
     session: Session, filters: Filters, limit: int | None = None, order: Order = observed.by_time
 ) -> Iterator[Hit]:
     if filters.cone or filters.picks:
-        return starmap(observed.hit, islice(_matches(session, filters, order), limit))
+        return starmap(observed.hit, islice(matches(session, filters, order), limit))
     filters = _without_targets(session, filters)
     return map(observed.hit, observed.candidates(session, filters, order, limit, detailed=False))
 
@@ -104,7 +105,7 @@ def by_key(
     def order(index: Index) -> Sequence[sa.ColumnElement]:
         return observed.or_else(key(index), _MOST_ROWS), observed.or_else(index.c.id, 0)
 
-    for value, group in groupby(_matches(session, filters, order), lambda match: match[0].by_0):
+    for value, group in groupby(matches(session, filters, order), lambda match: match[0].by_0):
         yield None if value == _MOST_ROWS else value, (observed.hit(row) for row, _ in group)
 
 

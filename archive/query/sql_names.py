@@ -18,6 +18,7 @@ FIXED = {
     "files": "Every file that was met, with its current version",
     "observations": "Each mention of an object, an interval or a position",
     "cards": "Every header card",
+    "aliases": "The names that were added. Those of one object share a group_id",
 }
 _EXAMPLES = (
     sa.select(

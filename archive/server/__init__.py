@@ -84,6 +84,7 @@ def check_exposure(host: str, token: str | None, public: bool) -> None:
 def serve(
     sky: Archive, name: str, host: str, port: int, token: str | None, allow_hosts: Sequence[str]
 ) -> None:
+    logging.getLogger("archive.hints").setLevel(logging.WARNING)  # nobody would read them
     local = access.is_loopback(host)
     try:
         listener = socket.create_server(

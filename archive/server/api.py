@@ -40,10 +40,14 @@ def _filters(
     before: Annotated[str | None, _one("An ISO time, or 'MJD 59311.3'")] = None,
     at: Annotated[str | None, _one("An instant, a date, a month or a year")] = None,
     night: Annotated[str | None, _one("The date of the evening")] = None,
-    near: Annotated[str | None, _one("RA and Dec, in degrees or sexagesimal")] = None,
+    near: Annotated[str | None, _one("RA and Dec, in degrees or sexagesimal; or a name")] = None,
     radius: Annotated[str | None, _one("With a unit, such as 30arcsec")] = None,
     healpix: Annotated[str | None, _one("NSIDE/PIXNUM, nested")] = None,
     wavelength: Annotated[str | None, _one("Such as 650nm:660nm")] = None,
+    band: Annotated[list[str] | None, Query(description="A filter; * is a wildcard")] = None,
+    instrument: Annotated[list[str] | None, Query(description="* is a wildcard")] = None,
+    type: Annotated[list[str] | None, Query(description="Such as light or flat")] = None,
+    product: Annotated[list[str] | None, Query(description="Such as image or spectrum")] = None,
     kind: Annotated[
         list[str] | None, Query(description=f"Such as {' or '.join(archive.KINDS[:2])}")
     ] = None,
@@ -82,6 +86,7 @@ Sky = Annotated[Archive, Depends(_archive)]
 Filters = Annotated[archive.Filters, Depends(_filters)]
 FileId = Annotated[int, Path(ge=1, lt=10**18)]
 Number = Annotated[int | None, Query(ge=0, lt=2**31)]
+Sort = Annotated[str | None, _one("Columns, with commas between; -COLUMN descends")]
 Format = Literal["json", "csv", "ecsv", "votable", "fits"]
 
 
@@ -107,10 +112,13 @@ def search(
     filters: Filters,
     columns: str | None = None,
     limit: Number = None,
+    sort: Sort = None,
     format: Format = "json",
 ) -> Response:
     """The matching observations, in order of time."""
-    return _respond(sky.iter_search(columns=columns, limit=limit, **filters), format, "search")
+    return _respond(
+        sky.iter_search(columns=columns, limit=limit, sort=sort, **filters), format, "search"
+    )
 
 
 @router.get("/files")
@@ -119,16 +127,43 @@ def files(
     filters: Filters,
     columns: str | None = None,
     limit: Number = None,
+    sort: Sort = None,
     format: Format = "json",
 ) -> Response:
     """The matching files."""
-    return _respond(sky.iter_files(columns=columns, limit=limit, **filters), format, "files")
+    return _respond(
+        sky.iter_files(columns=columns, limit=limit, sort=sort, **filters), format, "files"
+    )
+
+
+@router.get("/summary")
+def summary(
+    sky: Sky,
+    filters: Filters,
+    by: Annotated[str | None, _one("Such as object,band,night; or header keywords")] = None,
+    limit: Number = None,
+    sort: Sort = None,
+    format: Format = "json",
+) -> Response:
+    """Files, observations and seconds of exposure, for each group."""
+    return _respond(sky.iter_summary(by=by, limit=limit, sort=sort, **filters), format, "summary")
+
+
+@router.get("/calibrations")
+def calibrations(
+    sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
+) -> Response:
+    """The darks, flats and biases that fit the matching lights."""
+    found = sky.iter_calibrations(limit=limit, sort=sort, **filters)
+    return _respond(found, format, "calibrations")
 
 
 @router.get("/validate")
-def validate(sky: Sky, filters: Filters, limit: Number = None, format: Format = "json") -> Response:
+def validate(
+    sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
+) -> Response:
     """How the matching files depart from their specifications."""
-    return _respond(sky.iter_validate(limit=limit, **filters), format, "findings")
+    return _respond(sky.iter_validate(limit=limit, sort=sort, **filters), format, "findings")
 
 
 @router.get("/lightcurve")
@@ -140,6 +175,7 @@ def lightcurve(
     comparison: Annotated[list[str] | None, Query(description="An id, position or name")] = None,
     quantity: str | None = None,
     limit: Number = None,
+    sort: Sort = None,
     format: Format = "json",
 ) -> Response:
     """One object's brightness."""
@@ -150,15 +186,18 @@ def lightcurve(
         comparison=comparison,
         quantity=quantity,
         limit=limit,
+        sort=sort,
         **filters,
     )
     return _respond(found, format, "lightcurve")
 
 
 @router.get("/spectra")
-def spectra(sky: Sky, filters: Filters, limit: Number = None, format: Format = "json") -> Response:
+def spectra(
+    sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
+) -> Response:
     """Spectra, with a row for each wavelength. The limit counts targets."""
-    return _respond(samples(sky.iter_spectra(limit=limit, **filters)), format, "spectra")
+    return _respond(samples(sky.iter_spectra(limit=limit, sort=sort, **filters)), format, "spectra")
 
 
 @router.get("/tables")
@@ -191,10 +230,21 @@ def _stored(filters: archive.Filters) -> archive.Filters:
 
 
 @router.get("/export")
-def export(sky: Sky, filters: Filters, repair: bool = False) -> Response:
+def export(
+    sky: Sky,
+    filters: Filters,
+    repair: bool = False,
+    layout: Annotated[str | None, _one("Such as {object}/{band}/{name}")] = None,
+    with_calibrations: bool = False,
+) -> Response:
     """The matching stored files, as a zip."""
     stored = _stored(filters)
-    return downloads.zipped(lambda to: sky.iter_export(to=to, repair=repair, **stored), "files.zip")
+    return downloads.zipped(
+        lambda to: sky.iter_export(
+            to=to, repair=repair, layout=layout, with_calibrations=with_calibrations, **stored
+        ),
+        "files.zip",
+    )
 
 
 @router.get("/extract")

@@ -14,7 +14,6 @@ from archive.formats.base import Format
 from archive.model import vo
 from archive.model.documents import PublicTable
 from archive.model.filters import Cone
-from archive.model.observations import Loose
 from archive.model.vo import Column, Key, Table
 from archive.query import packed, sql_names
 from archive.query.adql import cones, tap_schema
@@ -105,9 +104,11 @@ def _observed(
 def _observations(session: Session) -> Source:
     position = ("ra", "dec")
     names = listings.OBSERVATIONS.selected_columns.keys()
-    wanted = [vo.KNOWN[name]._replace(indexed=name in position) for name in names]
+    wanted = [
+        (vo.KNOWN | vo.OF_OBSERVATIONS)[name]._replace(indexed=name in position) for name in names
+    ]
     table = Table("archive", "observations", sql_names.FIXED["observations"], wanted, _TO_FILES)
-    return _observed(session, table, position, lambda index: index.hits)
+    return _observed(session, table, position, lambda index: index.in_sql)
 
 
 def _by_kind(attribute: str) -> sa.ColumnElement:
@@ -118,12 +119,9 @@ def _by_kind(attribute: str) -> sa.ColumnElement:
 
 def _obscore_rows(base: str, index: Index) -> sa.Select:
     o, f = index.c, schema.files.c
-    pictured = sa.func.coalesce(o.loose, 0).bitwise_and(int(Loose.FOOTPRINT)) == 0
     file_id, version = sa.cast(f.id, sa.Text), sa.cast(schema.versions.c.version, sa.Text)
     given = {
-        "dataproduct_type": sa.func.coalesce(
-            _by_kind("product"), sa.case((o.footprint.is_not(None) & pictured, "image"))
-        ),
+        "dataproduct_type": o.product,
         "calib_level": _by_kind("calibration_level"),
         "obs_collection": listings.KIND,
         "obs_id": file_id,

@@ -1,0 +1,97 @@
+"""Files, observations and exposure, added up in groups."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, islice
+from operator import attrgetter
+
+import sqlalchemy as sa
+
+from archive.model.filters import Filters
+from archive.model.frames import CALIBRATIONS
+from archive.model.results import Cell, Total
+from archive.query import facets, search
+from archive.query.conditions import FOREVER
+from archive.query.observed import or_else
+from archive.store.listings import Index
+from archive.store.schema import files, versions
+from archive.store.session import Session
+
+log = logging.getLogger("archive")
+
+Group = tuple[Cell, ...]
+
+_BATCH = 2000  # observations, whose header keywords are read together
+_SLACK = 1e-8  # days
+
+
+def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
+    """Within a file, an interval comes after those that hold it."""
+    interval = or_else(index.c.mjd_start, FOREVER), -or_else(index.c.mjd_end, FOREVER)
+    return index.c.content_id, files.c.id, versions.c.version, *interval
+
+
+def _first_copies(rows: Iterator[sa.Row]) -> Iterator[sa.Row]:
+    for _, copies in groupby(rows, attrgetter("by_0")):
+        _, first = next(groupby(copies, attrgetter("file_id", "version")))
+        yield from first
+
+
+@dataclass(slots=True)
+class _Sum:
+    files: int = 0
+    observations: int = 0
+    exposure: float = 0
+    content: int | None = None  # the last, and in it the end of the time that was counted
+    until: float = -FOREVER
+
+    def add(self, content: int, end: float | None, exposure: float | None) -> None:
+        """The fibres of an exposure, or the stars of a frame, share its time."""
+        if content != self.content:
+            self.files, self.content, self.until = self.files + 1, content, -FOREVER
+        self.observations += 1
+        if exposure and (reached := FOREVER if end is None else end) > self.until + _SLACK:
+            self.exposure, self.until = self.exposure + exposure, reached
+
+
+def _batches(session: Session, filters: Filters, left_out: Counter[str]) -> Iterator[list[sa.Row]]:
+    rows = _first_copies(row for row, _ in search.matches(session, filters, _by_content))
+    while batch := list(islice(rows, _BATCH)):
+        if left_out.keys():
+            left_out.update(row.type for row in batch if row.type in left_out)
+            batch = [row for row in batch if row.type not in left_out]
+        yield batch
+
+
+def _tell_of(left_out: Counter[str]) -> None:
+    if listed := ", ".join(f"{count:,} {name}" for name, count in left_out.items() if count):
+        log.info("Left out: %s. To count those, use --type or --by type.", listed)
+
+
+def _order(group: Group) -> list[tuple[int, object]]:
+    return [
+        (2, 0) if cell is None else (1, cell.casefold()) if isinstance(cell, str) else (0, cell)
+        for cell in group
+    ]
+
+
+def totals(session: Session, filters: Filters, by: Sequence[str]) -> Iterator[Total]:
+    """In the order of the groups. Calibration frames and stacks count only if types are asked."""
+    by_type = filters.types or "type" in by
+    left_out = Counter[str]({} if by_type else dict.fromkeys(("stack", *CALIBRATIONS), 0))
+    values, sums = facets.Values(session, by), dict[Group, _Sum]()
+    for batch in _batches(session, filters, left_out):
+        for row, group in zip(batch, values.of(batch), strict=True):
+            if group not in sums:
+                sums[group] = _Sum()
+            sums[group].add(row.by_0, row.mjd_end, row.exposure)
+    _tell_of(left_out)
+    named = {values.shown(group): total for group, total in sums.items()}
+    for group in sorted(named, key=_order):
+        total = named[group]
+        cells = dict(zip(by, group, strict=True))
+        yield Total(cells, total.files, total.observations, float(total.exposure))

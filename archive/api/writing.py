@@ -7,13 +7,15 @@ import pathlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Unpack
 
-from archive.api.base import Base
+from archive.api.base import Base, Item
 from archive.api.keywords import Filters, takes
 from archive.errors import IncompleteError, UsageError
+from archive.model import filters as chosen
 from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
 from archive.model.results import Change, Download, Written
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
+from archive.query import extras
 from archive.store import catalogue
 
 if TYPE_CHECKING:
@@ -41,6 +43,17 @@ def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
 
 
 class Writing(Base):
+    def _advised(self, results: Iterable[Item], filters: chosen.Filters) -> Iterator[Item]:
+        """If there are none, log why that may be."""
+        is_empty = True
+        for result in results:
+            is_empty = False
+            yield result
+        if is_empty:
+            with self._database.read() as session:
+                if reason := extras.advice(session, filters):
+                    log.warning("%s", reason)
+
     @takes(Filters)
     def iter_export(
         self,
@@ -73,9 +86,8 @@ class Writing(Base):
                 if folders:
                     folders.prepare(session, choices)
         export = mending.export if repair else regenerate.export
-        return destinations.until_spoilt(
-            export(self._database, filters, destination, version, folders)
-        )
+        results = export(self._database, filters, destination, version, folders)
+        return self._advised(destinations.until_spoilt(results), filters)
 
     @takes(Filters)
     def export(
@@ -130,7 +142,7 @@ class Writing(Base):
         filters = self._selection(files, given)
         destination = destinations.choose(self._database, to, force=force, exact=False)
         results = extract(self._database, filters, destination, wavelengths, merge=merge)
-        return destinations.until_spoilt(results)
+        return self._advised(destinations.until_spoilt(results), filters)
 
     @takes(Filters)
     def extract(
@@ -179,7 +191,7 @@ class Writing(Base):
         asked = edit.request(set, delete, cell, delete_rows, part)
         filters = (self._selection if asked.rows else self._narrow_selection)(files, given)
         changes = edit.edit(self._database, filters, asked, dry_run=dry_run)
-        return listing.of(fields_of(Change), changes)
+        return listing.of(fields_of(Change), self._advised(changes, filters))
 
     @takes(Filters)
     def edit(

@@ -10,13 +10,17 @@ from archive.export import provenance, regenerate
 from archive.export.destinations import Destination
 from archive.export.layout import Layout
 from archive.formats import reading
-from archive.model.documents import Document
+from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
 from archive.query import documents
 from archive.store.catalogue import Version
 from archive.store.database import Database
 from archive.store.session import Session
+
+
+def _place(finding: Finding) -> str:
+    return "" if finding.part is None else f" in part {finding.part}"
 
 
 def export(
@@ -39,7 +43,7 @@ def export(
                 relative, mender.write(document), version.compression, mtime_ns
             )
             left = [
-                f"could not repair {finding.rule} in part {finding.part}: {finding.message}"
+                f"could not repair {finding.rule}{_place(finding)}: {finding.message}"
                 for finding in reading.findings(document, os.fsdecode(version.name))
                 if finding.severity == "error" or finding.rule in mender.repairable
             ]

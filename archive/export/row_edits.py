@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from archive.formats.base import Typed, some
 from archive.formats.links import Rows
 from archive.formats.selection import Selection, Uncut
 from archive.model.arguments import PartRef
-from archive.model.documents import Document, Part
+from archive.model.documents import Column, Document, Part
 from archive.model.filters import Filters
 from archive.model.records import Cells
 from archive.model.results import Change
@@ -79,6 +80,11 @@ def _column(part: Part, name: str) -> int | None:
     return next((way.index(one) for way, one in zip(ways, wanted, strict=True) if one in way), None)
 
 
+def _named(part: Part, name: str) -> Column | None:
+    number = _column(part, name)
+    return part.layout.columns[number] if part.layout and number is not None else None
+
+
 def _texts(cells: Cells) -> Iterator[str | None]:
     values, missing = cells
     for row, value in enumerate(values):
@@ -120,7 +126,6 @@ class _Edit:
         self.edited, self.changes, self.told = document, list[Change](), list[str]()
         self._document, self._selection, self._editor = document, selection, formats.of(document)
         self._change = partial(Change, selection.file.path, new_version)
-        self._links = partial(self._editor.links, document)
         self._only = None if asked.part is None else documents.part_number(document, asked.part)
         if self._only is not None and self._only >= len(document.parts):
             raise UsageError("that part is a summary of the frames' cards; edit those")
@@ -132,6 +137,11 @@ class _Edit:
         if not self._matched:
             raise NothingToEdit("it matches as a whole, and not by rows; choose some with --rows")
 
+    def _links(self, number: int) -> list[links.Link]:
+        """With --part, only those that the file's format is sure of."""
+        found = self._editor.links(self._document, number)
+        return [link for link in found if self._only is None or not link.is_guess]
+
     def _length(self, number: int) -> int:
         return self._editor.length(self._document.parts[number])
 
@@ -140,12 +150,13 @@ class _Edit:
         numbers = [number for number in allowed if self._only in (None, number)]
         if own := {n: self._matched[n] for n in numbers if n in self._matched}:
             return own
-        following = links.kept_with(self._matched, self._links)
+        following = links.kept_with(self._matched, partial(self._editor.links, self._document))
         return {n: following[n] for n in numbers if len(following.get(n, ()))}
 
     def _cells_of(self, name: str) -> Rows:
         parts = self._document.parts
-        holders = [n for n, part in enumerate(parts) if _column(part, name) is not None]
+        columns = {n: found for n, part in enumerate(parts) if (found := _named(part, name))}
+        holders = [n for n, column in columns.items() if not column.derived] or list(columns)
         if not (chosen := self._chosen(holders)):
             tables = self._chosen(range(len(parts)))
             listed = some(dict.fromkeys(title for n in tables for title in _titles(parts[n])))
@@ -155,7 +166,7 @@ class _Edit:
         def by_it(number: int) -> Iterator[links.Link]:
             return (link for link in self._links(number) if link.key == name.upper())
 
-        if self._only is None and len(holders) > len(chosen):  # an id stays the same in all tables
+        if len(holders) > len(chosen):  # an id stays the same in all tables
             return links.deleted_with(chosen, by_it, self._length)
         return chosen
 
@@ -218,6 +229,11 @@ class _Edit:
             self.told.append(f"deleted {_counted(document, number, len(rows))}")
         if following := some(_label(document, n) for n in sorted(kept.keys() - chosen.keys())):
             self._selection.notes.append(f"with these rows go theirs in {following}")
+        if filters.file_ids:  # otherwise the filters match those too
+            path = self._selection.file.path
+            beside = self._editor.companions(self.edited, self._selection, os.path.basename(path))
+            if listed := some({os.path.basename(one.file.path): 0 for one in beside if one.parts}):
+                self._selection.notes.append(f"{listed} beside it may need the same deletion")
 
 
 def apply(

@@ -9,12 +9,13 @@ from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from archive.errors import UsageError
 from archive.formats.base import Typed
-from archive.model import records
+from archive.model import records, units
 from archive.model.documents import Column, Part
 from archive.model.stretches import Overwritten
 
@@ -35,13 +36,13 @@ def _spelled(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode("latin-1")
     if not isinstance(value, str | int | float | complex | np.generic):
-        raise ValueError("it holds one value, and not a list or a quantity")
+        raise ValueError("it holds one value, and not a list")
     return str(value)
 
 
 def elements(value: object) -> list[str]:
     """Those of a vector: a list, or text with commas."""
-    if isinstance(value, list | tuple | np.ndarray) and not hasattr(value, "unit"):
+    if isinstance(value, list | tuple | np.ndarray):
         return list(map(_spelled, np.ma.array(value, object).ravel()))
     text = _spelled(value).strip().removeprefix("[").removesuffix("]")
     return [word.strip() for word in text.split(",")] if text else []
@@ -172,6 +173,16 @@ def vector(column: Column, given: Sequence[str], pad: bytes = b"\0") -> bytes:
     return b"".join(spell(column, text.strip()) for text in given)
 
 
+def in_own_unit(column: Column, value: Any) -> object:
+    """A quantity as plain numbers. Raises ValueError."""
+    if not hasattr(value, "to_value"):
+        return value
+    try:
+        return value.to_value(units.unit(column.unit) or "")
+    except (ValueError, TypeError):
+        raise ValueError(f"its unit is {column.unit or 'not stated'}") from None
+
+
 def encode(column: Column, value: object, pad: bytes = b"\0") -> bytes:
     """Raises ValueError, which says what the column holds."""
     if not column.width:
@@ -181,6 +192,7 @@ def encode(column: Column, value: object, pad: bytes = b"\0") -> bytes:
             if len(raw := bytes.fromhex(_spelled(value))) == column.width:
                 return raw
         raise ValueError(f"it holds {column.width} bytes, to be given in hexadecimal")
+    value = in_own_unit(column, value)
     given = elements(value) if column.shape else [_spelled(value)]
     if len(given) != (count := math.prod(column.shape)):
         raise ValueError(f"it holds {count} values, to be given with commas between them")

@@ -17,6 +17,7 @@ class Link(NamedTuple):
     # The part's rows that belong to some of the table's. None means row for row.
     follow: Callable[[np.ndarray], np.ndarray] | None = None
     key: str = ""  # a column that must stay the same in both
+    is_guess: bool = False  # nothing in the file says so
 
     def rows(self, leading: np.ndarray) -> np.ndarray:
         return self.follow(leading) if self.follow else leading

@@ -14,7 +14,7 @@ from archive.model.frames import CALIBRATIONS
 from archive.query import observed, search
 from archive.query.synonyms import Synonyms
 from archive.sky import names
-from archive.sky.positions import separation
+from archive.sky.positions import between, separation, vector
 from archive.store import aliases, ongc
 from archive.store.session import Session
 
@@ -44,7 +44,8 @@ def _observed_at(session: Session, filters: Filters) -> Place | None:
     first, _ = placed[0]
     eastward: float = statistics.median((ra - first + 180) % 360 - 180 for ra, _ in placed)
     northward: float = statistics.median(dec for _, dec in placed)
-    middle = min(placed, key=lambda position: separation(*position, first + eastward, northward))
+    median = vector(first + eastward, northward)
+    middle = min(placed, key=lambda position: between(vector(*position), median))
     if 2 * sum(separation(*one, *middle) < _STAYS_WITHIN for one in placed) <= len(placed):
         raise UsageError(
             f"the observations of {filters.names[0]} lie degrees apart, so it has no one position"

@@ -273,6 +273,16 @@ def test_repair_supplies_what_it_can_and_names_the_rest(lite, data, tmp_path, ca
     assert (",".join(event.contents), event.image_width) == (whole["M_CONTS"], whole["M_W"])
 
 
+def test_repair_does_not_spread_one_wrong_keyword(lite, data, tmp_path, caplog):
+    eso = fits_files.eso()
+    eso[0].header["MJD-END"] += 2400000.5
+    eso[1].columns.change_unit("WAVE", "angstrom")
+    lite.ingest(put(data / "eso", eso))
+    (path,) = lite.export(to=tmp_path, repair=True)
+    assert (fits.getval(path, "TMID", 1), fits.getval(path, "WAVELMIN")) == (60100.105, 640)
+    assert "could not repair eso.tmid" in caplog.text
+
+
 def test_counts_and_derived_keywords_are_repaired(lite, data, tmp_path, caplog):
     eso, omdx = fits_files.eso(), fits_files.omdx()
     eso[1].header.update(TMID=1.0, NELEM=7)

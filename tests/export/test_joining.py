@@ -85,3 +85,28 @@ def test_an_ascii_table_joins_a_binary_one_with_its_nulls(lite, data, tmp_path):
     put(data / "b", table_file({"n": np.array([3, -1], "i2")}, TNULL1=-1))
     lite.ingest(data)
     assert Table.read(*lite.extract(merge=True, to=tmp_path))["N"].tolist() == [1, 2, 3, None]
+
+
+def test_each_row_is_written_once(lite, data, tmp_path, caplog):
+    def named(*names, **more):
+        return {"OBJECT": list(names), **{key: [value] * len(names) for key, value in more.items()}}
+
+    put(
+        data / "a",
+        table_file(named("a1", "a2"), "NORTH", more=[table_hdu(named("a3", "a4", "a5"), "SOUTH")]),
+    )
+    put(data / "b", table_file(named("b1", "b2"), "NORTH"))
+    put(
+        data / "c",
+        table_file(
+            named(*"cdefghijkl"), "NORTH", more=[table_hdu(named("c4", "c5", ODD=True), "ODD")]
+        ),
+    )
+    lite.ingest(data)
+    for folder, filters in ("all", {}), ("rows", {"rows": "OBJECT"}):
+        paths = lite.extract(merge=True, to=tmp_path / folder, **filters)
+        found = [
+            name for path in paths for hdu in fits.open(path)[1:] for name in hdu.data["OBJECT"]
+        ]
+        assert sorted(found) == sorted(lite.search()["object"])
+    assert "c: not merged: the other files have no table like its ODD" in caplog.text

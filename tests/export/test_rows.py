@@ -141,6 +141,21 @@ def test_a_cut_takes_what_is_aligned_and_leaves_the_rest(sky, data, tmp_path, ca
     assert sky.extract(object="Field 7", to=tmp_path)[0].read_bytes() == source.read_bytes()
 
 
+def test_ids_outrank_the_order_of_rows_and_part_outranks_a_guess(lite, data):
+    ids = np.arange(100, 112)
+    more = [
+        table_hdu({"SRCID": ids[::-1], "Z": ids[::-1] / 100}, "REDSHIFT"),
+        table_hdu({"SRCID": ids + 50, "FLUX": ids}, "OTHERS"),
+        table_hdu({"ZP": ids}, "ZEROPOINTS"),
+    ]
+    lite.ingest(put(data / "a.fits", table_file(catalogue() | {"SRCID": ids}, "SRC", more=more)))
+    assert lite.edit(object="Star 0", cell="Z=9")["old"].tolist() == ["1.0"]
+    lite.edit(object="Star 0", delete_rows=True)
+    assert lite.table(1, "REDSHIFT")["SRCID"].tolist() == list(range(111, 100, -1))
+    lite.edit(object="Star 1", delete_rows=True, part="SRC")
+    assert [len(lite.table(1, part)) for part in (1, 2, 3, 4)] == [10, 11, 12, 11]
+
+
 def test_the_spectra_of_a_fibre_table_follow_it(lite, data, tmp_path):
     flux = np.arange(60, dtype="i4").reshape(3, 20)
     fibres = table_hdu(catalogue(3), "FIBRES")

@@ -83,6 +83,8 @@ class DesiSpectra(Fits):
 
     def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
         cutting.check_aligned(document)
+        if kept.keys() == {document.index(files.EXPOSURES)}:
+            notes.append("only the list of exposures is shorter; the coadded flux still has them")
         return building.each_with_rows(document.parts, kept)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:

@@ -35,7 +35,13 @@ class EsoSpectrum(Fits):
     product = "spectrum"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
-    repairable = (*Fits.repairable, "eso.missing-keyword", "eso.keyword-type", "eso.fixed-value")
+    repairable = (
+        *Fits.repairable,
+        "eso.missing-keyword",
+        "eso.keyword-type",
+        "eso.fixed-value",
+        "eso.target",
+    )
     structural = "NELEM"
 
     def claims(self, document: Document) -> bool:

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
 from archive.formats.eso import keywords
+from archive.formats.eso.keywords import Derived
 from archive.formats.fits import repair as mending
 from archive.formats.fits.repair import Setting
 from archive.model.documents import Document, Part, Value
 from archive.sky.numbers import number
 from archive.sky.times import DAY
+
+_OF_THE_INTERVAL = ("TMID", "TELAPSE")
+_OF_THE_UNIT = ("WAVELMIN", "WAVELMAX", "SPEC_VAL", "SPEC_BW", "SPEC_BIN")  # all follow from TUNIT
+_SAME_TIME = 5 / DAY
 
 
 def _suppliable(document: Document) -> Iterator[Setting]:
@@ -48,8 +54,30 @@ def _stated(document: Document) -> Iterator[Setting]:
                 yield from [] if number(given) is None else [(index, key, number(given))]
 
 
+def _in_doubt(document: Document, found: Mapping[str, Derived]) -> list[str]:
+    """Keywords that bear each other out, so that it may be their source which is wrong."""
+    header = document.parts[1].header | document.parts[0].header
+    odd = {
+        key: number(header[key]) or 0 for key, one in found.items() if one.is_contradicted(document)
+    }
+    doubtful: list[str] = []
+    if odd.keys() >= set(_OF_THE_INTERVAL):
+        half = odd["TELAPSE"] / DAY / 2
+        ends = {"MJD-OBS": odd["TMID"] - half, "MJD-END": odd["TMID"] + half}
+        if any(abs((number(header[key]) or 0) - mjd) < _SAME_TIME for key, mjd in ends.items()):
+            doubtful += _OF_THE_INTERVAL
+    if odd.keys() >= set(_OF_THE_UNIT[:3]):
+        factor, *others = (found[key].value / (odd[key] or math.inf) for key in _OF_THE_UNIT[:3])
+        is_tenfold = factor > 0 and not 0.2 < factor < 5
+        if is_tenfold and all(math.isclose(factor, other, rel_tol=0.01) for other in others):
+            doubtful += _OF_THE_UNIT
+    return doubtful
+
+
 def _derived(document: Document) -> Iterator[Setting]:
-    for one in keywords.derived(document):
+    found = {one.keyword: one for one in keywords.derived(document)}
+    doubtful = _in_doubt(document, found)
+    for one in (one for keyword, one in found.items() if keyword not in doubtful):
         stated = number(document.parts[one.part].header.get(one.keyword))
         if stated is None or one.is_contradicted(document):
             yield one.part, one.keyword, one.value

@@ -22,7 +22,7 @@ def _array(column: Column, value: object) -> tuple[int, bytes]:
         raw = cells.encode(text, value).rstrip(b"\0")
         return len(raw), raw
     kind = {"L": "logical", "X": "bits"}.get(column.code, "number")
-    given = cells.elements(value)
+    given = cells.elements(cells.in_own_unit(column, value))
     return len(given), cells.vector(column._replace(kind=kind, dtype=ELEMENTS[column.code]), given)
 
 

@@ -28,13 +28,20 @@ class Meaning(NamedTuple):
     def difference(self, other: Meaning) -> str:
         own, theirs = dict(self.facts), dict(other.facts)
         what = min(what for what, _ in self.facts ^ other.facts)
-        return f"{what} is {own.get(what, 'not given')}, and there {theirs.get(what, 'not given')}"
+        nothing = "0 or not given" if what in _OF_TIMES else "not given"
+        return f"{what} is {own.get(what, nothing)} here, and {theirs.get(what, nothing)} there"
 
 
 def _type(column: Column) -> str:
     """Types that differ only in their size are the same."""
     if column.kind == "heap":
-        return f"arrays of {column.code} by {column.scale:g} from {column.zero:g}, {column.null}"
+        stated = {
+            "TSCAL": column.scale != 1 and column.scale,
+            "TZERO": column.zero,
+            "TNULL": column.null,
+        }
+        details = (f" with {key} {value}" for key, value in stated.items() if value)
+        return f"a variable array of {column.code}{''.join(details)}"
     word = column.kind
     if word in ("number", "ascii"):
         dtype = records.value_dtype(column)

@@ -17,6 +17,7 @@ from archive.formats.fits import building, conventions, cutting, hdus, meanings,
 from archive.formats.fits.cards import with_values
 from archive.formats.fits.meanings import Meaning
 from archive.formats.fits.pieces import Piece
+from archive.formats.fits.tables.fields import Table
 from archive.formats.holdings import HeldFile, Holdings, Merged, NewFile, Remark
 from archive.formats.selection import Selection
 from archive.model.documents import Card, Document, Part, Value
@@ -32,8 +33,8 @@ class _Other(NamedTuple):
 
     piece: Piece
     meaning: Meaning | None  # None unless it is a table
-    is_cut: bool
-    is_aligned: bool
+    follows: bool  # its rows were chosen, or go with those that are joined
+    is_asked_for: bool  # the filters match its rows, so it may not be left out
 
 
 class _Source(NamedTuple):
@@ -83,11 +84,16 @@ def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | N
             continue
         piece = pieces.of(file.open, document, number, kept.get(number))
         own = meanings.of(convention, number) if part.layout else None
-        if own == meaning and _stem(part) == _stem(document.parts[main]):
+        is_listed = bool(part.rows) and convention.is_listed(Table(convention.hdus[number]))
+        # Two light curves in a file are two reductions of the same times.
+        if own == meaning and (is_listed or _stem(part) == _stem(document.parts[main])):
             tables.append(piece)
         else:
-            name = part.name.upper() or f"HDU {number}"
-            others[name, seen[name]] = _Other(piece, own, number in kept, number in aligned)
+            name, follows = part.name.upper() or f"HDU {number}", number in (*kept, *aligned)
+            is_asked_for = number in chosen or own == meaning or (is_listed and not chosen)
+            others[name, seen[name]] = _Other(
+                piece, own, follows, is_asked_for and bool(len(piece.rows))
+            )
             seen[name] += 1
     return _Source(file, building.described(document.parts[0]), meaning, tables, others)
 
@@ -129,7 +135,7 @@ def _build(sources: Sequence[_Source]) -> NewFile:
     for place in dict.fromkeys(place for source in sources for place in source.others):
         others = [source.others[place] for source in sources if place in source.others]
         given = [other.piece for other in others]
-        follows = any(other.is_cut or other.is_aligned for other in others)
+        follows = any(other.follows or other.is_asked_for for other in others)
         if (
             len(others) == len(sources)
             and not follows
@@ -153,13 +159,16 @@ def _build(sources: Sequence[_Source]) -> NewFile:
     return NewFile(parts, [s.file for s in sources], tuple(notes), history=tuple(history))
 
 
-def _is_all_joined(source: _Source, joinable: Sequence[_Place]) -> bool:
-    return all(place in joinable for place, other in source.others.items() if other.is_cut)
+def _stranded(source: _Source, joinable: Sequence[_Place]) -> list[str]:
+    """The tables whose rows a merge would lose."""
+    asked = (place for place, other in source.others.items() if other.is_asked_for)
+    return [name for name, nth in asked if (name, nth) not in joinable]
 
 
 def _name(sources: Sequence[_Source], taken: set[str]) -> str:
     """After the table, as in merged-events.fits."""
-    word = re.sub(r"[^a-z0-9]+", "-", sources[0].tables[0].outline.name.lower())
+    own, *others = {table.outline.name.lower() for source in sources for table in source.tables}
+    word = "" if others else re.sub(r"[^a-z0-9]+", "-", own)
     stem = f"merged-{word[:60].strip('-')}".rstrip("-")
     names = (f"{stem}-{n}.fits" if n > 1 else f"{stem}.fits" for n in range(1, len(taken) + 2))
     taken.add(name := next(name for name in names if name not in taken))
@@ -171,6 +180,13 @@ def _in_order(sources: Sequence[_Source]) -> list[_Source]:
     distinct = {source.file.digest: source for source in reversed(sources)}
     first = [source for source in sources if distinct[source.file.digest] is source]
     return sorted(first, key=lambda s: as_number(s.tables[0].outline.header.get("TSTART")) or 0)
+
+
+def _unlike(source: _Source, usual: _Source) -> str:
+    odd = sorted(title for title, _ in source.meaning.titles ^ usual.meaning.titles)
+    if odd and source.meaning.titles & usual.meaning.titles:
+        return f"only one of it and {usual.file.path} has the column {some(odd)}"
+    return "no other table has its columns"
 
 
 def by_columns(holdings: Holdings, filters: Filters) -> Iterator[Merged | Remark]:
@@ -187,17 +203,24 @@ def by_columns(holdings: Holdings, filters: Filters) -> Iterator[Merged | Remark
             raise
         except ArchiveError:
             continue
-    names, first_with = set[str](), dict[frozenset[stacking.Title], _Source]()
-    for meaning, found in sorted(groups.items(), key=lambda group: -len(group[1])):
-        sources, usual = _in_order(found), first_with.setdefault(meaning.titles, found[0])
-        if usual.meaning != meaning:
-            why = meaning.difference(usual.meaning)
-            yield from (
-                Remark(s.file.path, f"not merged with {usual.file.path}: {why}") for s in found
-            )
-        if len(sources) > 1 or len(sources[0].tables) > 1:
-            joinable = _shared_tables(sources)
-            takes = [source.file.key for source in found if _is_all_joined(source, joinable)]
+    names, ranked = set[str](), sorted(groups.values(), key=lambda found: -len(found))
+    usual = {found[0].meaning.titles: found[0] for found in reversed(ranked)}
+    variants = Counter(meaning.titles for meaning in groups)
+    for found in ranked:
+        meaning, joinable = found[0].meaning, _shared_tables(found)
+        if (other := usual[meaning.titles]).meaning != meaning:
+            why = f"not merged with {other.file.path}: {meaning.difference(other.meaning)}"
+            yield from (Remark(source.file.path, why) for source in found)
+        whole = []
+        for source in found:
+            if stranded := _stranded(source, joinable):
+                why = f"not merged: the other files have no table like its {some(stranded)}"
+                yield Remark(source.file.path, why)
+            else:
+                whole.append(source)
+        sources = _in_order(whole)
+        if sum(len(source.tables) for source in sources) > 1:
+            takes = [source.file.key for source in whole]
             yield Merged(_name(sources, names), partial(_build, sources), takes)
-        elif usual.meaning == meaning:
-            yield Remark(found[0].file.path, "not merged: no other table has its columns and units")
+        elif len(found) == variants[meaning.titles] == 1:
+            yield Remark(found[0].file.path, f"not merged: {_unlike(found[0], ranked[0][0])}")

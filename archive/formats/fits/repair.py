@@ -98,6 +98,7 @@ def with_settings(parts: list[Part], settings: Iterable[Setting], changes: list[
         parts[index] = hdus.with_cards(parts[index], cards + (_remembered(old) if old else []))
         shown = f"{value:.12g}" if isinstance(value, float) else value
         was = "missing" if old is None or old.value is None else old.value
+        was = "text" if isinstance(was, str) and number(was) == value else was
         changes.append(f"HDU {index}: set {keyword} to {shown}; it was {was}")
     return parts
 

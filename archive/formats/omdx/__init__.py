@@ -73,7 +73,13 @@ class Omdx(Fits):
         flux | double | adu | phot.count | Measured flux
         hip | long | | meta.id | Hipparcos number
     """)
-    repairable = (*Fits.repairable, "omdx.missing-keyword", "omdx.missing-field")
+    repairable = (
+        *Fits.repairable,
+        "omdx.missing-keyword",
+        "omdx.missing-field",
+        "omdx.keyword-type",
+        "omdx.hdu-order",
+    )
     structural = "EXTNAME|M_(FCNT|CONTS|W|H|O_CNT)"
     public_tables = (
         public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),

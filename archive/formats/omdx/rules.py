@@ -11,6 +11,7 @@ from archive.formats.fits import hdus
 from archive.formats.fits.columns import integer
 from archive.formats.omdx import contents, events
 from archive.model.documents import Document, Part
+from archive.sky import times
 from archive.sky.numbers import number
 
 RULES: Rules = {
@@ -58,6 +59,8 @@ def _primary(document: Document, frames: Frames) -> Iterator[Breach]:
     if "M_FCNT" in header and (integer(header["M_FCNT"]) or 0) != len(frames):
         message = f"M_FCNT is {header['M_FCNT']}, but there are {len(frames)} frames"
         yield 0, "omdx.frame-count", message
+    if not times.plausible(times.UNIX_EPOCH + (number(header.get("M_MEANT")) or 0) / times.DAY):
+        yield 0, "omdx.frame-time", f"M_MEANT is {header['M_MEANT']}, not a Unix time in seconds"
     for key, limit in (("M_STALAT", 90), ("M_STALON", 360)):
         if abs(number(header.get(key)) or 0) > limit:
             yield 0, "omdx.station", f"{key} is {header[key]}"
@@ -115,8 +118,10 @@ def _frames(document: Document, frames: Frames) -> Iterator[Breach]:
         "time" in events.contents(document),
     )
     for frame in frames:
-        if timed and (frame.time_offset is None or (frame.exposure or 0) < 0):
-            yield frame.hdu, "omdx.frame-time", "M_FTIME is missing, or M_EXPOS is negative"
+        if timed and frame.time_offset is None:
+            yield frame.hdu, "omdx.frame-time", "M_FTIME is missing, or no number"
+        elif timed and (frame.exposure or 0) < 0:
+            yield frame.hdu, "omdx.frame-time", "M_EXPOS is negative"
         for found in events.detections(document, frame):
             vector = [v for v in (found.eci_x, found.eci_y, found.eci_z) if v is not None]
             name = f"object {found.object_id:02X}"

@@ -8,12 +8,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from archive.formats.base import some
 from archive.formats.fits import hdus
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra import arrays
-from archive.formats.fits.tables.fields import Table
-from archive.formats.links import Link, Rows
+from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.links import Link, Rows, by_key
 from archive.model import records
 from archive.model.documents import Part
 
@@ -22,6 +24,7 @@ _ON_THEIR_OWN = re.compile(r"(STD)?GTI\w*|EBOUNDS|GROUPING|HISTORY\w*|REGION|BAD
 # Tables that describe each line of an array. STSDAS names its group parameters NAME.tab.
 _OF_LINES = re.compile(r"FIB(ER|RE)\w*|FIBTABLE|PLUGMAP|SLIT\w*|ANTENNAS|.*\.tab", re.I)
 _LINE_TITLES = ("FIBER", "FIBRE", "FIBERID", "FIBREID", "SLIT", "ORDER", "SPECID")
+_ID_TITLE = re.compile(r"\w*(id|name)|number|num|no|object|target|source|designation")
 _SKY_AXIS = re.compile(r"(RA--|DEC-|.L(ON|AT)|..L[NT])-.*")
 
 
@@ -29,24 +32,37 @@ def titles(part: Part) -> set[str]:
     return {column.name.upper() for column in part.layout.columns} if part.layout else set()
 
 
-def _share_a_column(table: Table, other: Table) -> bool:
-    """One that has the same values in both, and not just one value."""
+def _shared_columns(table: Table, other: Table) -> Iterator[tuple[Field, np.ndarray, np.ndarray]]:
+    """Each with its values in both."""
     for field in filter(lambda field: field.is_single, table.fields):
-        if theirs := other.titled(field.title):
-            own = records.read_columns(table.part, [field.title])[field.title].tolist()
-            given = records.read_columns(other.part, [theirs.title])[theirs.title].tolist()
-            if own == given and len(set(own)) > 1:
-                return True
-    return False
+        if (theirs := other.titled(field.title)) and theirs.is_text == field.is_text:
+            own = records.read_columns(table.part, [field.title])[field.title].values
+            yield field, own, records.read_columns(other.part, [theirs.title])[theirs.title].values
 
 
-def _are_aligned(table: Table, other: Table) -> bool:
+def _is_id(field: Field, values: np.ndarray) -> bool:
+    is_called_one = _ID_TITLE.fullmatch(field.word) or field.ucd[:1] == ("meta.id",)
+    can_be_one = field.is_text or field.is_whole
+    return bool(is_called_one) and can_be_one and len(np.unique(values)) == len(values)
+
+
+def _link(table: Table, other: Table) -> Link | None:
     """Tables with the same columns are two lists of one kind, such as the stars of two chips."""
     if titles(table.part) == titles(other.part):
-        return False
+        return None
     if any(_ON_THEIR_OWN.fullmatch(one.part.name) for one in (table, other)):
-        return False
-    return table.part.rows >= _NO_CHANCE or _share_a_column(table, other)
+        return None
+    is_likely, is_contradicted = table.part.rows >= _NO_CHANCE, False
+    for field, own, theirs in _shared_columns(table, other):
+        is_equal = np.array_equal(own, theirs) and len(np.unique(own)) > 1
+        if _is_id(field, own) and np.isin(theirs, own).all():
+            key = field.title.upper()
+            return (
+                Link(other.number, key=key) if is_equal else by_key(other.number, own, theirs, key)
+            )
+        is_likely |= is_equal
+        is_contradicted |= _is_id(field, own)
+    return Link(other.number) if is_likely and not is_contradicted else None
 
 
 def _has_lines(hdu: Hdu, count: int) -> bool:
@@ -65,14 +81,13 @@ def _describes_lines(table: Table, images: Sequence[Hdu], parts: Sequence[Part])
     return any(arrays.find(image, parts) for image in images)
 
 
-def links(table: Table, all_hdus: Sequence[Hdu]) -> Iterator[Link]:
+def links(table: Table, all_hdus: Sequence[Hdu]) -> list[Link]:
     count, others = table.part.rows, [hdu for hdu in all_hdus if hdu.number != table.number]
-    for hdu in others:
-        if hdu.part.rows == count and _are_aligned(table, Table(hdu)):
-            yield Link(hdu.number)
+    found = [_link(table, Table(hdu)) for hdu in others if hdu.part.rows == count]
     images = [hdu for hdu in others if _has_lines(hdu, count)]
     if images and _describes_lines(table, images, [hdu.part for hdu in all_hdus]):
-        yield from (Link(image.number) for image in images)
+        found += [Link(image.number) for image in images]
+    return [link._replace(is_guess=True) for link in found if link]
 
 
 def told(parts: Sequence[Part], kept: Rows) -> Iterator[str]:
@@ -84,4 +99,4 @@ def told(parts: Sequence[Part], kept: Rows) -> Iterator[str]:
         if whole := some(hdus.label(parts, number) for number in alike if number not in kept):
             yield f"{whole} stays whole: only its {count} rows suggest that it goes with {cut}"
         elif len(alike) > 1:
-            yield f"rows were taken from each of {cut}"
+            yield f"{cut} have as many rows, and each lost some"

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from archive.errors import UsageError
-from archive.examples import binary_files, fits_files
+from archive.examples import binary_files, fits_files, night
 
 
 def to_bytes(hdus: Any, *, checksum: bool = False) -> bytes:
@@ -40,11 +40,13 @@ def contents() -> dict[str, bytes]:
         **{f"cmunipack/frame{n}.pht": binary_files.cmunipack(n) for n in range(8)},
         "hipparcos/fovc.dat": binary_files.fovc(),
         "hipparcos/star.dat": binary_files.star(),
+        "night/stack_Ha.xisf": night.stack(),
     }
 
 
 def write_all(directory: Path) -> list[Path]:
-    files = {directory / name: content for name, content in contents().items()}
+    frames = {f"night/{name}.fits": to_bytes(hdus) for name, hdus in night.frames().items()}
+    files = {directory / name: content for name, content in (contents() | frames).items()}
     try:
         for path, content in files.items():
             if path.exists() and path.read_bytes() != content:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from archive.formats.base import Format
     from archive.model.documents import Document, PublicTable
 
+OTHER = "other"  # the kind of a file that no format knows
+
 # In the order in which they are asked whether a file is theirs.
 _BUILT_IN = {
     "fits": "archive.formats.fits:Fits",
@@ -26,6 +28,8 @@ _BUILT_IN = {
     "cmunipack": "archive.formats.cmunipack:CMunipack",
     "hipparcos-fovc": "archive.formats.hipparcos:Fovc",
     "hipparcos-star": "archive.formats.hipparcos:Star",
+    "xisf": "archive.formats.xisf:Xisf",
+    OTHER: "archive.formats.other:Other",
 }
 KINDS = tuple(_BUILT_IN)
 

@@ -10,6 +10,7 @@ from archive import formats
 from archive.examples import binary_files, fits_files, to_bytes
 from archive.formats import reading
 from archive.model.blobs import Bytes
+from tests.formats import test_xisf
 from tests.support import ROOT, card, extension, header_block, listed, needs_samples, primary, put
 
 
@@ -171,6 +172,9 @@ BROKEN = {
     "cmunipack.position": patched(PHT, OBJECTS + 8, "<d", 999),
     "cmunipack.code": patched(PHT, len(PHT) - 4, "<i", 1015),
     "cmunipack.trailing-bytes": PHT + b"x",
+    "xisf.image": test_xisf.unit(test_xisf.image(size=10), bytes(10)),
+    "xisf.checksum": test_xisf.unit(test_xisf.image(checksum="sha256:00"), bytes(2400)),
+    "xisf.external": test_xisf.unit(test_xisf.image(location="path(@header_dir/a.xisb)")),
     "hipparcos.idstar": patched(FOVC, 24 + 128, ">i", -3),
     "hipparcos.trailing-bytes": STAR + bytes(100),
     "fovc.record-count": patched(FOVC, 20, ">i", 29),

@@ -1,0 +1,17 @@
+"""A file of no known kind, kept as it is."""
+
+from __future__ import annotations
+
+from archive import formats
+from archive.formats.base import Format
+from archive.model.blobs import Blob, Window
+from archive.model.documents import Document, Part
+
+
+class Other(Format):
+    """It recognises nothing. An ingest gives it what the others refuse, if it is told to."""
+
+    kind = formats.OTHER
+
+    def read(self, source: Blob) -> Document:
+        return Document(self.kind, [Part("BYTES", "bytes", data=Window(source, 0, source.size))])

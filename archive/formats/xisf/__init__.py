@@ -1,0 +1,118 @@
+"""XISF 1.0 in its one-file form, as PixInsight and N.I.N.A. write it."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from archive.errors import DamagedFileError, NotFoundError
+from archive.formats.base import Breach, Format
+from archive.formats.fits import conventions
+from archive.formats.fits.keywords import evidence
+from archive.formats.xisf import blocks, images, keywords, structure
+from archive.model.blobs import Blob
+from archive.model.documents import Document, Part
+from archive.model.observations import Observation, Origin
+from archive.model.previews import SIDE, Image
+
+_DIGESTS = {
+    "sha1": "sha1",
+    "sha256": "sha256",
+    "sha512": "sha512",
+    "sha3256": "sha3_256",
+    "sha3512": "sha3_512",
+}
+_MOST_PREVIEWED = 400_000_000  # samples; a compressed image is held whole
+_COLOURS = 3
+
+
+def _images(document: Document) -> list[Part]:
+    """They come first."""
+    return [part for part in document.parts if part.type == "image"]
+
+
+def _check_image(part: Part) -> Iterator[tuple[str, str]]:
+    compression, is_spelled = (
+        images.attribute(part, "compression"),
+        images.attribute(part, "encoding"),
+    )
+    if not part.data.size:
+        yield "xisf.external", "the pixels are not in this file, so the archive lacks them"
+        return
+    size = len(images.stored(part)) if is_spelled else part.data.size
+    images.check_size(part, blocks.stated_size(compression) if compression else size)
+    method, _, stated = images.attribute(part, "checksum").lower().partition(":")
+    if known := _DIGESTS.get(method.replace("-", "")):
+        digest = hashlib.new(known)
+        for piece in [images.stored(part)] if is_spelled else part.data.pieces():
+            digest.update(piece)
+        if digest.hexdigest() != stated:
+            yield "xisf.checksum", f"the {method} checksum does not match the image's block"
+
+
+class Xisf(Format):
+    kind = "xisf"
+    media_type = "image/x-xisf"
+    rules = {"xisf.image": "error", "xisf.checksum": "error", "xisf.external": "error"}
+
+    def recognises(self, head: bytes) -> bool:
+        return head.startswith(structure.SIGNATURE)
+
+    def read(self, source: Blob) -> Document:
+        return Document(self.kind, structure.read_parts(source))
+
+    def write(self, document: Document) -> Iterator[bytes]:
+        return structure.write_parts(document.parts)
+
+    def _headers(self, document: Document) -> list[Part]:
+        return list(map(keywords.as_fits, _images(document) or document.parts[:1]))
+
+    def observations(self, document: Document) -> Iterable[Observation]:
+        return conventions.headers(self._headers(document)).found
+
+    def origins(self, document: Document) -> Iterable[Origin]:
+        groups = conventions.headers(self._headers(document)).groups
+        return [one for group in groups for one in evidence.explain(group, group.observation())]
+
+    def product_name(self, document: Document, part: int, row: int | None) -> str:
+        return "image"
+
+    def check(self, document: Document, file_name: str) -> Iterator[Breach]:
+        for number, part in enumerate(_images(document)):
+            try:
+                yield from ((number, *found) for found in _check_image(part))
+            except DamagedFileError as error:
+                yield number, "xisf.image", str(error)
+            except NotFoundError:
+                continue  # only indexed, and the original is away
+
+    def axes(self, part: Part) -> Sequence[int]:
+        return images.axes(part)
+
+    def length(self, part: Part) -> int:
+        return (images.axes(part) or [0])[-1]
+
+    def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
+        return images.pixels(part, rows) if part.type == "image" else super().array(part, rows)
+
+    def _pictured(self, document: Document) -> Part | None:
+        for part in _images(document):
+            axes = images.axes(part)
+            if part.data.size and len(axes) in (2, 3) and math.prod(axes) <= _MOST_PREVIEWED:
+                return part
+        return None
+
+    def has_preview(self, document: Document) -> bool:
+        return self._pictured(document) is not None
+
+    def preview(self, document: Document) -> Image | None:
+        if (part := self._pictured(document)) is None:
+            return None
+        pixels, (width, height, *_) = images.pixels(part).real, images.axes(part)
+        if pixels.ndim == 3:
+            pixels = np.moveaxis(pixels[:_COLOURS], 0, -1) if len(pixels) >= _COLOURS else pixels[0]
+        down, across = (math.ceil(size / SIDE) for size in (height, width))
+        return Image(part.name or "Image", pixels[::-down, ::across].copy(), (width, height))

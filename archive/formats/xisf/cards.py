@@ -1,0 +1,78 @@
+"""FITS keywords and XISF properties, as cards."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from archive.errors import DamagedFileError
+from archive.formats.fits import cards as fits_cards
+from archive.formats.xisf import blocks
+from archive.formats.xisf.header import Element
+from archive.model.documents import Card, Value, normal_keyword
+from archive.sky.numbers import number
+
+_NUMERIC = re.compile(r"U?Int\d*|Float\d*|Byte|U?Short|Double")
+_ARRAY = re.compile(r"(?P<kind>F|I|UI)(?P<bits>8|16|32|64)(Vector|Matrix)")
+_KINDS = {"F": "f", "I": "i", "UI": "u"}
+_LONGEST_TEXT = 4000  # of a value; the card's image has it all
+_MOST_ELEMENTS = 16  # that a value lists
+
+
+def _plain(text: str) -> Value:
+    """N.I.N.A. leaves some texts unquoted, and a slash in one starts no comment."""
+    if text.startswith("'") or "/" not in text:
+        value, _ = fits_cards.parse_field(text)
+        return value
+    return text
+
+
+def keyword(element: Element, image: bytes) -> Card:
+    name, value, comment = (
+        element.attributes.get(key, "").strip() for key in ("name", "value", "comment")
+    )
+    if (name := normal_keyword(name)) in fits_cards.COMMENTARY:
+        return Card(name, " ".join(filter(None, (value, comment))), "", image)
+    return Card(name, _plain(value), comment, image)
+
+
+def _inline(element: Element) -> bytes | None:
+    """None for a block that lies elsewhere, or is too long to show."""
+    place, _, encoding = element.attributes.get("location", "").partition(":")
+    if place != "inline" or len(element.text) > 2 * _LONGEST_TEXT:
+        return None
+    raw = blocks.unspelled(element.text.encode(), encoding)
+    if compression := element.attributes.get("compression"):
+        fits = (blocks.stated_size(compression) or 0) <= _LONGEST_TEXT
+        return blocks.decompressed(raw, compression) if fits else None
+    return raw
+
+
+def _of_block(element: Element, kind: str) -> Value:
+    with suppress(DamagedFileError, ValueError, TypeError):
+        if (raw := _inline(element)) is not None and kind == "String":
+            return raw.decode(errors="replace").replace("\0", " ")
+        if raw is not None and (array := _ARRAY.fullmatch(kind)):
+            order = ">" if element.attributes.get("byteOrder") == "big" else "<"
+            values = np.frombuffer(raw, f"{order}{_KINDS[array['kind']]}{int(array['bits']) // 8}")
+            return ",".join(map(str, values.tolist())) if len(values) <= _MOST_ELEMENTS else None
+    return None
+
+
+def _value(element: Element) -> Value:
+    kind, text = element.attributes.get("type", ""), element.attributes.get("value", element.text)
+    if "location" in element.attributes:
+        return _of_block(element, kind)
+    if kind == "Boolean":
+        return text.strip().lower() in ("1", "true")
+    if _NUMERIC.fullmatch(kind):
+        return _plain(text.strip()) if number(text) is not None else None
+    return text.strip()[:_LONGEST_TEXT]
+
+
+def of_property(element: Element, image: bytes) -> Card:
+    """Under its id, as in INSTRUMENT:CAMERA:NAME. A short vector is text with commas."""
+    name, comment = (element.attributes.get(key, "") for key in ("id", "comment"))
+    return Card(normal_keyword(name), _value(element), comment, image)

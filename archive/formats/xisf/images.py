@@ -1,0 +1,86 @@
+"""The pixels of an XISF image. Its attributes are cards, such as XISF:GEOMETRY."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from archive.errors import DamagedFileError, UsageError
+from archive.formats.xisf import blocks
+from archive.model import records
+from archive.model.documents import Card, Part, normal_keyword
+
+_SAMPLES = {
+    "UInt8": "u1", "UInt16": "u2", "UInt32": "u4", "UInt64": "u8", "Float32": "f4",
+    "Float64": "f8", "Complex32": "c8", "Complex64": "c16",
+    "Byte": "u1", "UShort": "u2", "UInt": "u4", "Float": "f4", "Double": "f8",
+}  # fmt: skip
+_GEOMETRY = re.compile(r"[1-9]\d{0,9}(:[1-9]\d{0,9}){1,8}")
+
+
+def described(attributes: Mapping[str, str]) -> list[Card]:
+    return [
+        Card(normal_keyword(f"XISF:{k}"), v, "of the image", b"") for k, v in attributes.items()
+    ]
+
+
+def item_size(attributes: Mapping[str, str]) -> int:
+    """For the store's compression."""
+    is_raw = "compression" not in attributes and "encoding" not in attributes
+    return (
+        np.dtype(_SAMPLES.get(attributes.get("sampleFormat", ""), "u1")).itemsize if is_raw else 1
+    )
+
+
+def attribute(part: Part, name: str) -> str:
+    return str(part.header.get(f"XISF:{name.upper()}") or "").strip()
+
+
+def axes(part: Part) -> list[int]:
+    """Width, height, and the channels if there are several. Empty if they cannot be read."""
+    if not _GEOMETRY.fullmatch(geometry := attribute(part, "geometry")):
+        return []
+    *sizes, channels = map(int, geometry.split(":"))
+    return [*sizes, channels] if channels > 1 else sizes
+
+
+def dtype(part: Part) -> np.dtype:
+    if not axes(part) or (sample := attribute(part, "sampleFormat")) not in _SAMPLES:
+        raise DamagedFileError("the image's geometry or sampleFormat is not one of XISF's")
+    return np.dtype(_SAMPLES[sample]).newbyteorder(
+        ">" if attribute(part, "byteOrder") == "big" else "<"
+    )
+
+
+def stored(part: Part) -> bytes:
+    """The block, still compressed."""
+    raw, encoding = b"".join(part.data.pieces()), attribute(part, "encoding")
+    return blocks.unspelled(raw, encoding) if encoding else raw
+
+
+def check_size(part: Part, size: int | None) -> None:
+    """`size` is that of the block once it is decompressed."""
+    if size != (needed := dtype(part).itemsize * math.prod(axes(part))):
+        found = "an unknown compression" if size is None else f"{size} bytes"
+        raise DamagedFileError(f"the image needs {needed} bytes, but its block has {found}")
+
+
+def pixels(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
+    """Colour is the first axis, as in FITS. The first row is the top one."""
+    if not part.data.size:
+        raise UsageError("its pixels are not in this file")
+    raw, shape = stored(part), axes(part)[::-1]
+    if compression := attribute(part, "compression"):
+        check_size(part, blocks.stated_size(compression))
+        raw = blocks.decompressed(raw, compression, attribute(part, "subblocks"))
+    check_size(part, len(raw))
+    found = np.frombuffer(raw, dtype(part))
+    is_coloured = not attribute(part, "geometry").endswith(":1")
+    if is_coloured and attribute(part, "pixelStorage").lower() == "normal":
+        found = np.moveaxis(found.reshape(*shape[1:], shape[0]), -1, 0)
+    found = found.reshape(shape)
+    found = found if rows is None else found[records.check_rows(rows, shape[0])]
+    return found.astype(found.dtype.newbyteorder("="))

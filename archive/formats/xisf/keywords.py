@@ -1,0 +1,59 @@
+"""An XISF image as the FITS header that would say the same, so that the rules for FITS read it."""
+
+from __future__ import annotations
+
+from archive.formats.xisf import images
+from archive.model.documents import Card, Part, Value
+from archive.sky.numbers import number
+
+# For a keyword that the image lacks, in the same unit.
+_FROM_PROPERTIES = {
+    "OBJECT": "Observation:Object:Name",
+    "DATE-OBS": "Observation:Time:Start",
+    "DATE-END": "Observation:Time:End",
+    "EXPTIME": "Instrument:ExposureTime",
+    "FILTER": "Instrument:Filter:Name",
+    "INSTRUME": "Instrument:Camera:Name",
+    "TELESCOP": "Instrument:Telescope:Name",
+    "XBINNING": "Instrument:Camera:XBinning",
+    "YBINNING": "Instrument:Camera:YBinning",
+    "ISOSPEED": "Instrument:Camera:ISOSpeed",
+    "CCD-TEMP": "Instrument:Sensor:Temperature",
+    "OBJ_RA": "Observation:Object:RA",
+    "OBJ_DEC": "Observation:Object:Dec",
+    "RA_DEG": "Observation:Center:RA",
+    "DEC_DEG": "Observation:Center:Dec",
+    "OBSGEO-L": "Observation:Location:Longitude",
+    "IMAGETYP": "XISF:imageType",
+}
+_SOLUTION = "PCL:ASTROMETRICSOLUTION:"
+_OF_THE_SOLUTION = {
+    "REFERENCECELESTIALCOORDINATES": ("CRVAL1", "CRVAL2"),
+    "REFERENCEIMAGECOORDINATES": ("CRPIX1", "CRPIX2"),
+    "LINEARTRANSFORMATIONMATRIX": ("CD1_1", "CD1_2", "CD2_1", "CD2_2"),
+}
+
+
+def _solution(part: Part) -> dict[str, Value]:
+    """PixInsight's plate solution, without its distortion. It counts pixels from their corner."""
+    found: dict[str, Value] = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+    for name, keywords in _OF_THE_SOLUTION.items():
+        values = list(map(number, str(part.header.get(_SOLUTION + name)).split(",")))
+        if len(values) != len(keywords) or None in values:
+            return {}
+        for keyword, value in zip(keywords, values, strict=True):
+            found[keyword] = (value or 0) + (0.5 if keyword.startswith("CRPIX") else 0)
+    is_tangent = part.header.get(f"{_SOLUTION}PROJECTIONSYSTEM", "Gnomonic") == "Gnomonic"
+    return found if is_tangent and "CTYPE1" not in part.header else {}
+
+
+def as_fits(part: Part) -> Part:
+    """Its own geometry outranks any NAXIS that came along from a FITS file."""
+    axes = images.axes(part)
+    first = {"NAXIS": len(axes), **{f"NAXIS{n}": size for n, size in enumerate(axes, 1)}}
+    last = {key: part.header.get(name.upper()) for key, name in _FROM_PROPERTIES.items()}
+    opening, closing = (
+        [Card(key, value, "", b"") for key, value in own.items() if value is not None]
+        for own in (first | _solution(part), last)
+    )
+    return Part(part.name, "image", [*opening, *part.cards, *closing])

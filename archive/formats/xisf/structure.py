@@ -1,0 +1,136 @@
+"""A one-file XISF unit as parts: each image, the rest of the header, and the other blocks.
+
+The cards' images, end to end, are the header. Each part with data says where in the file they lie.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from archive.errors import DamagedFileError
+from archive.formats import limits
+from archive.formats.xisf import cards, header, images
+from archive.formats.xisf.header import Element
+from archive.model.blobs import Blob, Window
+from archive.model.documents import Card, Part
+
+SIGNATURE = b"XISF0100"
+POSITION = "XISF:POSITION"
+_HEADER_LENGTH, _XML = slice(8, 12), 16  # where they are
+_LONGEST_HEADER = 1 << 28
+_ATTACHED = re.compile(r"attachment:(\d{1,20}):(\d{1,20})")
+_CARDS = {"FITSKeyword": cards.keyword, "Property": cards.of_property}
+_STILL_COPYING = "Is it still being copied?"
+
+
+class _Block(NamedTuple):
+    start: int
+    end: int
+
+
+def _attached(element: Element) -> _Block | None:
+    found = _ATTACHED.fullmatch(element.attributes.get("location", "").strip())
+    return _Block(int(found[1]), int(found[1]) + int(found[2])) if found else None
+
+
+def _placed(part: Part, source: Blob, block: _Block) -> Part:
+    part.cards.append(Card(POSITION, block.start, "[byte] where its data lie in the file", b""))
+    part.data = Window(source, block.start, block.end - block.start)
+    return part
+
+
+class _Splitter:
+    """Hands out the header's bytes in order, but for the pixels that are spelled in it."""
+
+    def __init__(self, raw: bytes) -> None:
+        self._raw, self._done = raw, 0
+        self.skipped = _Block(0, 0)
+
+    def up_to(self, xml_offset: int) -> bytes:
+        start, self._done = self._done, _XML + xml_offset
+        if start <= self.skipped.start < self._done:
+            return self._raw[start : self.skipped.start] + self._raw[self.skipped.end : self._done]
+        return self._raw[start : self._done]
+
+    def cards(self, elements: Sequence[Element]) -> list[Card]:
+        found = (one for element in elements for one in element.every() if one.name in _CARDS)
+        return [_CARDS[one.name](one, self.up_to(one.end)) for one in found]
+
+
+def _image(element: Element, before: Sequence[Element], splitter: _Splitter, source: Blob) -> Part:
+    """It also takes the cards that stand between it and the image before."""
+    embedded, block = element.child("Data"), _attached(element)
+    if embedded and not (block or embedded.children):
+        block = splitter.skipped = _Block(_XML + embedded.inside, _XML + embedded.closing)
+    attributes = element.attributes | (embedded.attributes if embedded else {})
+    own = splitter.cards([*before, element])
+    part = Part(attributes.get("id", ""), "image", [*own, *images.described(attributes)])
+    part.header_end, part.item_size = splitter.up_to(element.end), images.item_size(attributes)
+    return _placed(part, source, block) if block else part
+
+
+def _read_header(source: Blob) -> bytes:
+    length = int.from_bytes(source.read(0, _XML)[_HEADER_LENGTH], "little")
+    if _XML + length > source.size:
+        raise DamagedFileError(
+            f"its XML header needs {_XML + length} bytes, but the file ends after {source.size}. "
+            f"{_STILL_COPYING}"
+        )
+    if length > _LONGEST_HEADER:
+        raise DamagedFileError(f"its XML header passes the limit of {_LONGEST_HEADER} bytes")
+    return source.read(0, _XML + length)
+
+
+def _blocks(parts: Sequence[Part]) -> list[tuple[int, Blob]]:
+    placed = ((int(str(p.cards[-1].value)), p.data) for p in parts if p.data.size)
+    return sorted(placed, key=lambda block: block[0])
+
+
+def _between(parts: Sequence[Part], source: Blob, header_size: int) -> Iterator[Part]:
+    """Padding, thumbnails, colour profiles and long properties."""
+    done = header_size
+    for start, data in [*_blocks(parts), (source.size, Window(source, 0, 0))]:
+        if start + data.size <= header_size:
+            continue
+        if start < done:
+            raise DamagedFileError(f"an image at byte {start} overlaps its header or another image")
+        if start > done:
+            yield _placed(Part("BLOCKS", "bytes"), source, _Block(done, start))
+        done = start + data.size
+
+
+def read_parts(source: Blob) -> list[Part]:
+    raw = _read_header(source)
+    root, splitter = header.parse(raw[_XML:]), _Splitter(raw)
+    needed = max((block.end for block in map(_attached, root.every()) if block), default=0)
+    if needed > source.size:
+        raise DamagedFileError(
+            f"its blocks need {needed} bytes, but the file ends after {source.size}. "
+            f"{_STILL_COPYING}"
+        )
+    parts, waiting = list[Part](), list[Element]()
+    for element in root.children:
+        if element.name != "Image":
+            waiting.append(element)
+        elif len(parts) == limits.MAX_PARTS:
+            raise DamagedFileError(
+                f"it has more than {limits.MAX_PARTS} images, which is the limit"
+            )
+        else:
+            parts.append(_image(element, waiting, splitter, source))
+            waiting = []
+    rest = splitter.cards(waiting)
+    parts.append(Part("METADATA", "fields", rest, header_end=splitter.up_to(len(raw) - _XML)))
+    return parts + list(_between(parts, source, len(raw)))
+
+
+def write_parts(parts: Sequence[Part]) -> Iterator[bytes]:
+    pieces = (b"".join(card.image for card in p.cards) + (p.header_end or b"") for p in parts)
+    text, written = b"".join(pieces), 0
+    for start, data in _blocks(parts):
+        yield text[: start - written]
+        text, written = text[start - written :], start + data.size
+        yield from data.pieces()
+    yield text

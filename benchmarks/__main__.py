@@ -29,11 +29,11 @@ def frames(scratch):
     folder = scratch.workload("frames", 5000)
     ours, peer = race(scratch.ingest(folder), lambda: module("peers", "ccdproc", folder))
     faster("Ingest 5,000 frames", ours, "ccdproc", peer, 5)
-    search = [*ARCHIVE, "search", "--object", "Field 7", "--db", scratch.folder / "sky.db"]
-    ours, peer = race(
-        lambda: search, lambda: [sys.executable, "-c", "import sqlalchemy, numpy"], repeats=9
-    )
-    within("`search --object` as a process", ours, "two imports", peer, 2)
+    for name in ("Field 7", "M31"):
+        search = [*ARCHIVE, "search", "--object", name, "--db", scratch.folder / "sky.db"]
+        imports = [sys.executable, "-c", "import sqlalchemy, numpy"]
+        ours, peer = race(lambda search=search: search, lambda imports=imports: imports, repeats=9)
+        within(f'`search --object "{name}"` as a process', ours, "two imports", peer, 2)
 
 
 def table(scratch):
@@ -110,6 +110,10 @@ def many(scratch):
     again = [*ARCHIVE, "ingest", folder, "--db", scratch.folder / "sky.db"]
     ours, peer = race(lambda: again, lambda: module("peers", "scandir", folder), repeats=5)
     within("Rescan them", ours, "scandir and stat", peer, 3)
+    for by in ("object,band,night", "month,EXPTIME"):
+        summary = [*ARCHIVE, "summary", "--by", by, "--db", scratch.folder / "sky.db"]
+        totals, rescan = race(lambda summary=summary: summary, lambda: again)
+        within(f"`summary --by {by}` of them", totals, "the rescan", rescan, 3)
 
 
 def search(scratch):

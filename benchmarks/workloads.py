@@ -30,8 +30,9 @@ def frame(n):
     values = {"SIMPLE": True, "BITPIX": 16, "NAXIS": 2, "NAXIS1": 64, "NAXIS2": 64, "BZERO": 32768}
     values |= {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 32.5, "CRPIX2": 32.5}
     values |= {"CDELT1": -0.001, "CDELT2": 0.001, "INSTRUME": "camera"}
+    values |= {"IMAGETYP": "Light Frame", "GAIN": 100, "XBINNING": 1, "CCD-TEMP": -10.0}
     values |= {
-        "OBJECT": f"Field {n % 500}",
+        "OBJECT": f"Field {n % 500}" if n % 500 else ("M31", "NGC 224")[n // 500 % 2],
         "DATE-OBS": str(date),
         "MJD-OBS": round(mjd, 8),
         "EXPTIME": 30 + n % 7,

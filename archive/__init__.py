@@ -45,6 +45,7 @@ __all__ = [
     "NotFoundError",
     "Outcome",
     "Problem",
+    "Progress",
     "SpectrumHit",
     "SqlName",
     "Total",
@@ -57,7 +58,7 @@ if TYPE_CHECKING:
     from archive.api.keywords import Filters
     from archive.formats import KINDS
     from archive.model.overviews import ArchiveStatus, Coverage, FileDetails
-    from archive.model.reports import IngestReport, Outcome
+    from archive.model.reports import IngestReport, Outcome, Progress
     from archive.model.results import (
         Calibration,
         Change,

@@ -14,11 +14,11 @@ def sources_outside(*packages):
 
 
 def test_no_kind_is_named_outside_the_formats():
-    # "fits" is also a way to write a listing, so only its use as a kind counts.
-    kinds = [kind for kind in KINDS if kind != "fits"]
+    # "fits" is also a way to write a listing, and "other" a word, so they count only as kinds.
+    kinds = [kind for kind in KINDS if kind not in ("fits", "other")]
     tables = [table.name for table in formats.public_tables()]
     words = "|".join([*kinds, *tables, "desi", "munipack", "fovc"])
-    pattern = re.compile(rf"\b({words})\b|kinds?\b.{{,8}}[\"']fits", re.I)
+    pattern = re.compile(rf"\b({words})\b|kinds?\b.{{,8}}[\"'](fits|other)", re.I)
     assert pattern.search('if file.kind == "fits":')
     found = [
         (name, match[0])

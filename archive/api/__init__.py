@@ -32,6 +32,7 @@ class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, 
         token: str | None = None,
         public: bool = False,
         allow_host: Texts = (),
+        offer_others: bool = False,
     ) -> None:
         """Serve pages, a JSON API, cone search and TAP, read-only, until interrupted.
 
@@ -39,6 +40,7 @@ class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, 
         token: A secret that clients must give.
         public: Let anyone read, without a token.
         allow_host: Further names to answer to, as behind a proxy.
+        offer_others: Also serve the files of the kind `other`, which may be private.
         """
         try:
             from archive import server
@@ -48,4 +50,6 @@ class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, 
         with Archive(self._database.address) as own:
             own._public_tables()
             own._database.read_only = True
-            server.serve(own, own._database.name, host, port, token, flatten([allow_host]))
+            server.serve(
+                own, own._database.name, host, port, token, flatten([allow_host]), offer_others
+            )

@@ -10,7 +10,7 @@ from contextlib import closing
 from archive.api.base import Base, flatten
 from archive.ingest.options import Options
 from archive.model.arguments import Path, Texts
-from archive.model.reports import IngestReport, Outcome
+from archive.model.reports import IngestReport, Outcome, Progress
 from archive.store.database import Database
 
 
@@ -25,7 +25,9 @@ class Adding(Base):
         exclude: Texts = (),
         reread: bool = False,
         trust_compressed: bool = False,
+        keep_others: bool = False,
         progress: Callable[[Outcome], None] | None = None,
+        meter: Callable[[Progress], None] | None = None,
     ) -> IngestReport:
         """Crawl files and folders once. Check `not_archived` before you delete any original.
 
@@ -35,7 +37,9 @@ class Adding(Base):
         include, exclude: Globs for the files to take, and for those to leave out.
         reread: Read unchanged files too, and heal from them.
         trust_compressed: Let compressed files expand without limit.
+        keep_others: Also store files of no known kind, as they are.
         progress: Called with what became of each file.
+        meter: Called with how much is done, and how much there is.
         """
         from archive.ingest.crawl import crawl
         from archive.ingest.patterns import Patterns
@@ -44,10 +48,11 @@ class Adding(Base):
             self._database,
             flatten(paths),
             Patterns(include, exclude),
-            Options(index_only, trust_compressed, reread),
+            Options(index_only, trust_compressed, reread, keep_others),
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            meter=meter,
         )
 
     def watch(
@@ -60,6 +65,7 @@ class Adding(Base):
         exclude: Texts = (),
         stop: threading.Event | None = None,
         trust_compressed: bool = False,
+        keep_others: bool = False,
         progress: Callable[[Outcome], None] | None = None,
     ) -> None:
         """Catch up on folders, then ingest files as they arrive, until `stop` is set.
@@ -67,7 +73,7 @@ class Adding(Base):
         settle: Seconds for which a file must stay unchanged.
         rescan: Seconds between scans.
         poll: Use scans alone, as network shares need.
-        include, exclude, trust_compressed, progress: As for `ingest`.
+        include, exclude, trust_compressed, keep_others, progress: As for `ingest`.
         """
         from archive.ingest.patterns import Patterns
         from archive.ingest.watch import Watcher
@@ -78,7 +84,7 @@ class Adding(Base):
             own,
             flatten(folders),
             Patterns(include, exclude),
-            Options(trust_compressed=trust_compressed),
+            Options(trust_compressed=trust_compressed, keep_others=keep_others),
             settle=settle,
             rescan=rescan,
             poll=poll,
@@ -89,7 +95,7 @@ class Adding(Base):
 
     @staticmethod
     def examples(directory: Path) -> list[pathlib.Path]:
-        """Write a small example of every kind."""
+        """Write a small example of every format, and a night with calibration frames."""
         from archive.examples import write_all
 
         return write_all(pathlib.Path(directory).expanduser())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import os
 import threading
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from archive import formats
 from archive.errors import IntegrityError, NotFoundError, UsageError
-from archive.model.arguments import Found, Path
+from archive.model.arguments import FileRef, Found, Path
 from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
@@ -90,6 +91,24 @@ class Base:
         stop: An event that another thread may set, to end it sooner.
         """
         return allowances.granted(seconds, stop)
+
+    def without_others(self) -> Self:
+        """The same archive, without the files of the kind `other`, as the server shows it.
+
+        They are left out of listings, ADQL and exports, and cannot be opened. `sql` sees them.
+        """
+        view = copy.copy(self)
+        view._hidden_kinds = (formats.OTHER,)
+        return view
+
+    def _check_shown(self, file_id: int, kind: str | None) -> None:
+        if kind in self._hidden_kinds:
+            raise NotFoundError(f"the archive has no file with the id {file_id}")
+
+    def _version(self, session: Session, file: FileRef, number: int | None) -> catalogue.Version:
+        found = catalogue.version(session, catalogue.resolve(session, file), number)
+        self._check_shown(found.file_id, found.kind)
+        return found
 
     def kinds(self) -> list[str]:
         """Every kind that `kind` can name, with those of packages that were once installed."""

@@ -34,8 +34,7 @@ class Looking(Base):
 
         self._warn_of_missing_packages()
         with self._database.read() as session:
-            found = catalogue.version(session, catalogue.resolve(session, file), version)
-            with documents.opened(session, found) as document:
+            with documents.opened(session, self._version(session, file, version)) as document:
                 yield document
 
     def status(self) -> ArchiveStatus:
@@ -44,19 +43,21 @@ class Looking(Base):
 
         self._warn_of_missing_packages()
         with self._database.read() as session:
-            return overview.status(self._database, session)
+            return overview.status(self._database, session, self._hidden_kinds)
 
     def coverage(self) -> Coverage:
         """How many observations there are across the sky and on each day, and the latest files."""
         from archive.query.coverage import coverage
 
         with self._database.read() as session:
-            return coverage(session)
+            return coverage(session, self._hidden_kinds)
 
     def entry(self, file_id: int) -> FileEntry:
         """The file with this id. Unlike elsewhere, the number is never tried as a name."""
         with self._database.read() as session:
-            return search.entry(session, int(file_id))
+            found = search.entry(session, int(file_id))
+        self._check_shown(found.id, found.kind)
+        return found
 
     def show(
         self, file: FileRef, part: PartRef = None, *, version: int | None = None
@@ -66,6 +67,7 @@ class Looking(Base):
 
         with self._database.read() as session:
             shown = overview.file(session, catalogue.resolve(session, file))
+        self._check_shown(shown["id"], shown["kind"])
         if shown["version"] is None and part is None:
             return shown
         with self._document(shown["id"], version) as document:

@@ -112,4 +112,4 @@ class Querying(Base):
         check_limit(limit)
         if not self._database.read_only:
             self._public_tables()
-        return running.run(self._database, query, base_url, limit)
+        return running.run(self._database, query, base_url, limit, self._hidden_kinds)

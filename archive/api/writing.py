@@ -16,7 +16,6 @@ from archive.model.results import Change, Download, Written
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
 from archive.query import extras
-from archive.store import catalogue
 
 if TYPE_CHECKING:
     from zipfile import ZipFile
@@ -170,7 +169,7 @@ class Writing(Base):
         from archive.export import download
 
         with self._database.read() as session:
-            found = catalogue.version(session, catalogue.resolve(session, file), version)
+            found = self._version(session, file, version)
         return download.prepare(self._database, found, decompress=decompress)
 
     @takes(Filters)

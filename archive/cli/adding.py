@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import math
 import signal
 import sys
 import threading
@@ -12,9 +14,11 @@ import typer
 
 from archive import Archive
 from archive.cli.app import command, counted, say
-from archive.model.reports import FAULTS, IngestReport, Outcome
-from archive.present import output
+from archive.model.reports import FAULTS, IngestReport, Outcome, Progress, foreign_summary
+from archive.present import output, terminal
 from archive.present.listing import Listing, fields
+
+_FILE_COST = 100_000  # bytes
 
 Include = Annotated[
     list[str] | None, typer.Option(metavar="GLOB", help="Only such files. Repeatable.")
@@ -25,6 +29,9 @@ Exclude = Annotated[
 Trust = Annotated[
     bool, typer.Option("--trust-compressed", help="Let compressed files expand without limit.")
 ]
+KeepOthers = Annotated[
+    bool, typer.Option("--keep-others", help="Also store logs, previews and other foreign files.")
+]
 
 
 class _Progress:
@@ -32,28 +39,33 @@ class _Progress:
 
     def __init__(self) -> None:
         self._live = sys.stderr.isatty()
-        self._count = 0
         self._started = self._shown = time.monotonic()
 
-    def __call__(self, outcome: Outcome) -> None:
-        self._count += outcome.status != "absent"
-        if outcome.status in FAULTS:
+    def report(self, outcome: Outcome) -> None:
+        if outcome.status in FAULTS and outcome.foreign_suffix is None:
             self.clear()
             kept = " (The last good version stays current.)" if outcome.action == "kept" else ""
             say(f"{outcome.path}: {outcome.status}: {outcome.reason}{kept}")
+
+    def _line(self, done: Progress, seconds: float) -> str:
+        sizes = f"{terminal.size(done.size)} of {terminal.size(done.all_size)}"
+        line = f"Read {done.files:,} of {counted(done.all_files, 'file')}, {sizes}"
+        # Each file costs as much as some of its bytes, however small it is.
+        work = done.size + _FILE_COST * done.files
+        left = done.all_size + _FILE_COST * done.all_files - work
+        return (
+            f"{line}; {terminal.duration(math.ceil(seconds * left / work))} left" if work else line
+        )
+
+    def measure(self, done: Progress) -> None:
         now = time.monotonic()
-        if now - self._shown > (0.1 if self._live else 10):
-            self._shown = now
-            line = (
-                f"Read {counted(self._count, 'file')} "
-                f"({self._count / (now - self._started):,.0f}/s)"
-            )
-            print(
-                f"\r\x1b[K{line}" if self._live else line,
-                end="" if self._live else "\n",
-                file=sys.stderr,
-                flush=True,
-            )
+        if not done.files:
+            self._started = now
+        is_first = self._live and done.files <= 1 and done.all_files
+        if is_first or now - self._shown > (0.1 if self._live else 10):
+            self._shown, line = now, self._line(done, now - self._started)
+            text = f"\r\x1b[K{line}" if self._live else f"{line}\n"
+            print(text, end="", file=sys.stderr, flush=True)
 
     def clear(self) -> None:
         if self._live:
@@ -85,6 +97,8 @@ def _summarise(report: IngestReport) -> int:
             f"{counted(report.left_out, 'file')} left out, by pattern or as temporary or special: "
             "not in the archive."
         )
+    if report.foreign:
+        say(foreign_summary(report.foreign))
     if report.not_archived:
         say(
             f"{counted(report.not_archived, 'file')} not archived: do not delete the originals. "
@@ -112,6 +126,7 @@ def ingest(
         bool, typer.Option("--reread", help="Read unchanged files too, and heal.")
     ] = False,
     trust_compressed: Trust = False,
+    keep_others: KeepOthers = False,
 ) -> int:
     """Crawl files and folders once."""
     progress = _Progress()
@@ -125,7 +140,9 @@ def ingest(
             exclude=exclude or (),
             reread=reread,
             trust_compressed=trust_compressed,
-            progress=progress,
+            keep_others=keep_others,
+            progress=progress.report,
+            meter=progress.measure,
         )
     finally:
         progress.clear()
@@ -150,9 +167,12 @@ def watch(
     include: Include = None,
     exclude: Exclude = None,
     trust_compressed: Trust = False,
+    keep_others: KeepOthers = False,
 ) -> None:
     """Catch up on folders, then ingest files as they arrive."""
-    stop = threading.Event()
+    stop, log = threading.Event(), logging.getLogger("archive")
+    for handler in log.handlers:
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
 
     def end(*_: object) -> None:
         # From another thread: this one may be holding the event's lock.
@@ -169,12 +189,13 @@ def watch(
         include=include or (),
         exclude=exclude or (),
         trust_compressed=trust_compressed,
+        keep_others=keep_others,
         stop=stop,
     )
-    say("Stopped.")
+    log.info("Stopped.")
 
 
 @command()
 def examples(sky: Archive, directory: Annotated[str, typer.Argument(metavar="DIR")]) -> None:
-    """Write a small example of every kind."""
+    """Write a small example of every format, and a night with calibration frames."""
     say(f"Wrote {counted(len(sky.examples(directory)), 'example')} to {directory}.")

@@ -152,9 +152,19 @@ def serve(
         list[str] | None,
         typer.Option(metavar="NAME", help="Also answer to this name, as behind a proxy."),
     ] = None,
+    offer_others: Annotated[
+        bool, typer.Option("--offer-others", help="Also serve the files that --keep-others stored.")
+    ] = False,
 ) -> None:
     """Serve web pages, a JSON API, cone search and TAP, read-only."""
     # The server shuts down first, and then raises the signal again.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        sky.serve(host=host, port=port, token=token, public=public, allow_host=allow_host or ())
+        sky.serve(
+            host=host,
+            port=port,
+            token=token,
+            public=public,
+            allow_host=allow_host or (),
+            offer_others=offer_others,
+        )

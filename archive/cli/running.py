@@ -19,7 +19,7 @@ _QUICKEST_FIRST = ("searching", "looking", "writing", "keeping", "adding")
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        say(self.format(record))
 
 
 def _version(asked: bool) -> None:

@@ -7,7 +7,7 @@ import os
 import time
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -30,24 +30,30 @@ def common_parent(folders: Iterable[bytes]) -> bytes:
     return parent or b"/"
 
 
-def digest_on_disk(path: bytes, most: int) -> str | None:
-    """The SHA-256 of a file's content, decompressed if need be.
-
-    None if it cannot be read, or has more bytes than `most`.
-    """
+def _digest(pieces: Iterable[bytes], most: int) -> str | None:
     digest, size = hashlib.sha256(), 0
-    try:
-        if not os.path.isfile(path):
+    for piece in pieces:
+        if (size := size + len(piece)) > most:
             return None
-        with open(path, "rb") as stream:
-            source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
-            for piece in reading.pieces(source):
-                if (size := size + len(piece)) > most:
-                    return None
-                digest.update(piece)
-    except (ArchiveError, OSError):
-        return None
+        digest.update(piece)
     return digest.hexdigest()
+
+
+def is_on_disk(path: bytes, digests: Container[str], most: int) -> bool:
+    """Whether a file's content has one of these hashes, and at most so many bytes.
+
+    A foreign file is kept as it is, so a compressed one is also compared in that form.
+    """
+    with suppress(ArchiveError, OSError):
+        if os.path.isfile(path):
+            with open(path, "rb") as stream:
+                source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
+                with suppress(ArchiveError):
+                    if _digest(reading.pieces(source), most) in digests:
+                        return True
+                is_packed = compression.detect(source.read(0, 8)) is not None
+                return is_packed and _digest(source.pieces(), most) in digests
+    return False
 
 
 def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None:
@@ -85,7 +91,7 @@ class _Tally:
             yield piece
 
     def equals(self, path: bytes) -> bool:
-        return self.digest.hexdigest() == digest_on_disk(path, self.size)
+        return is_on_disk(path, {self.digest.hexdigest()}, self.size)
 
 
 class Destination(ABC):

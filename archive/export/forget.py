@@ -7,7 +7,7 @@ import os
 import sqlalchemy as sa
 
 from archive.errors import UsageError
-from archive.export.destinations import digest_on_disk
+from archive.export.destinations import is_on_disk
 from archive.model.filters import Filters
 from archive.model.results import Forgotten
 from archive.query import search
@@ -30,9 +30,7 @@ def _on_disk(version: sa.Row) -> bool:
     ) and not version.fault:
         if status.st_ctime_ns == version.ctime_ns or version.sha256 is None:
             return bool(version.is_source)
-    return version.sha256 is not None and version.sha256 == digest_on_disk(
-        path, version.content_size
-    )
+    return version.sha256 is not None and is_on_disk(path, {version.sha256}, version.content_size)
 
 
 def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -> list[Forgotten]:

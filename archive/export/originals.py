@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from archive.export.destinations import digest_on_disk
+from archive.export.destinations import is_on_disk
 from archive.export.verify import Checker
 from archive.model import litter
 from archive.model.results import Problem, State
@@ -36,12 +36,13 @@ def _why_not(
             return "left out", "its name marks it as temporary, so ingest leaves it out"
         return "never seen", "it was never ingested, or was left out by a pattern"
     entry, stored = known[0], [row for row in known if row.complete]
-    digest = digest_on_disk(path, max(row.content_size for row in stored)) if stored else None
-    if digest and digest in (row.digest for row in stored):
+    digests, sizes = {row.digest for row in stored}, (row.content_size for row in stored)
+    if stored and is_on_disk(path, digests, max(sizes)):
         return None
     untouched = (status.st_size, status.st_mtime_ns) == (entry.size, entry.mtime_ns)
     if untouched and entry.fault:
-        return entry.fault, entry.reason or entry.fault
+        hint = ". `ingest --keep-others` stores it" if entry.status == "unrecognised" else ""
+        return entry.fault, f"{entry.reason or entry.fault}{hint}"
     if untouched and entry.status == "indexed":
         return "only indexed", "it was only indexed, so the archive lacks its arrays"
     if entry.source_digest and untouched:

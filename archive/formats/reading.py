@@ -40,7 +40,7 @@ def _reader(head: bytes) -> Format:
             return entry
     if refusal:
         raise UnrecognisedFileError(refusal)
-    kinds = ", ".join(entry.kind for entry in formats.every())
+    kinds = ", ".join(entry.kind for entry in formats.every() if entry.kind != formats.OTHER)
     raise UnrecognisedFileError(f"its content is of no known kind ({kinds})")
 
 

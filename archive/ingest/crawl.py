@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from archive import formats
 from archive.errors import UsageError
+from archive.ingest.metering import Meter
 from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
 from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
-from archive.model.reports import IngestReport, Outcome
+from archive.model.reports import IngestReport, Outcome, Progress
 from archive.query import kinds
 from archive.store import packages, views
 from archive.store.database import Database
@@ -67,23 +68,27 @@ def crawl(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[Outcome], None] | None = None,
+    meter: Callable[[Progress], None] | None = None,
 ) -> IngestReport:
     if not paths:
         raise UsageError("name at least one file or folder to ingest")
     if workers is not None and workers < 1:
         raise UsageError("--workers must be 1 or more")
     roots = distinct_roots(paths)
-    report = IngestReport()
+    report, counter = IngestReport(), Meter(meter) if meter else None
 
     def notify(outcome: Outcome) -> None:
         report._add(outcome)
         if progress:
             progress(outcome)
+        if counter:
+            counter.add(outcome)
 
     def batches() -> Iterator[Batch]:
         open_for_files(database)
         scanner = Scanner(database, patterns, report, notify, options)
-        return in_batches(scanner.scan(roots))
+        found = scanner.scan(roots)
+        return in_batches(counter.counted(found) if counter else found)
 
     if scheduler is None:
         Pool(database, workers or default_workers(database), options).run(batches(), notify)

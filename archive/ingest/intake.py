@@ -163,7 +163,7 @@ class Intake:
             )
             arrival = Arrival(path)
             try:
-                file = self._read(arrival, stack, chunks, index_only)
+                file = self._read(arrival, before.get(path), stack, chunks, index_only)
                 if file.staged and path in before:
                     self._refuse_if_cut_off(file.staged, before[path])
             except DatabaseError:
@@ -190,12 +190,30 @@ class Intake:
             stack.push(closer.pop_all())
             return source
 
+    def _keeps_as_other(self, arrival: Arrival, before: sa.Row | None) -> bool:
+        """Zeros in place of a frame are damage. A file that was kept may be read again."""
+        if before is None or before.kind is None:
+            return self._options.keep_others
+        is_the_same = (before.size, before.mtime_ns) == (arrival.size, arrival.mtime_ns)
+        return before.kind == formats.OTHER and (self._options.keep_others or is_the_same)
+
     def _read(
-        self, arrival: Arrival, stack: ExitStack, chunks: ChunkWriter, index_only: bool
+        self,
+        arrival: Arrival,
+        before: sa.Row | None,
+        stack: ExitStack,
+        chunks: ChunkWriter,
+        index_only: bool,
     ) -> _File:
         opened, trusted = self._open(arrival, stack, index_only), self._options.trust_compressed
-        source, arrival.compression = reading.unwrap(opened, stack, trusted=trusted)
-        document = reading.read(source)
+        try:
+            source, arrival.compression = reading.unwrap(opened, stack, trusted=trusted)
+            document = reading.read(source)
+        except UnrecognisedFileError:
+            if not self._keeps_as_other(arrival, before):
+                raise
+            source, arrival.compression = opened, None
+            document = formats.named(formats.OTHER).read(source)
         reader = formats.of(document)
         staged = staging.stage(
             document, reader.write, source, chunks, self._templates, index_only=index_only

@@ -7,3 +7,4 @@ class Options(NamedTuple):
     index_only: bool = False
     trust_compressed: bool = False
     reread: bool = False
+    keep_others: bool = False

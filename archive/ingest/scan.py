@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from archive import formats
 from archive.errors import NotFoundError
 from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
@@ -237,7 +238,9 @@ class Scanner:
         incomplete = row.status == "indexed" and not self._options.index_only and not row.fault
         refused = self._options.trust_compressed and "expand more than" in (row.reason or "")
         suspect = row.source_id in self._suspects or row.content_id in self._suspects
-        if self._options.reread or incomplete or suspect or refused:
+        is_foreign = row.fault == "unrecognised" and row.kind in (None, formats.OTHER)
+        wanted = self._options.reread or (self._options.keep_others and is_foreign)
+        if wanted or incomplete or suspect or refused:
             return Candidate(path, row.size)
         if not row.present:
             returned.append(path)

@@ -6,7 +6,7 @@ import logging
 import os
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -20,7 +20,7 @@ from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
 from archive.ingest.scan import Candidate, Scanner, distinct_roots, is_within, outermost
 from archive.ingest.settling import Settling
-from archive.model.reports import FAULTS, IngestReport, Outcome
+from archive.model.reports import FAULTS, IngestReport, Outcome, foreign_summary
 from archive.store import locations, owners, watches
 from archive.store.catalogue import readable
 from archive.store.database import Database
@@ -32,6 +32,7 @@ _TICK = 0.25
 _GATHER = 0.05  # lets the events of one write, and the files of one commit, collect
 _RESCAN = {True: 5.0, False: 300.0}  # by whether it polls
 _VIEWS_SHARE = 10  # renewing SQL views takes at most one part in this of the time
+_FOREIGN_PAUSE = 60.0
 _VIEWS_RETRY = 60.0
 _SCAN_SHARE = 200  # unless told otherwise, scans take at most one part in this of the time
 
@@ -99,6 +100,7 @@ class Watcher:
         self._options = options
         self._intake = Intake(database, options)
         self._heavy = Heavy(Intake(database, options), self._wake)
+        self._foreign, self._foreign_due = Counter[str](), 0.0
         self._views_due = self._views_pause = 0.0
         self._published: tuple[float, object] = 0.0, None
 
@@ -113,6 +115,7 @@ class Watcher:
             self._publish()
             self._keep_up(stop)
         finally:
+            self._tell_of_foreign(now=True)
             for root in self._roots:
                 root.deafen()
             self._database.stop = threading.Event()
@@ -131,6 +134,7 @@ class Watcher:
                     log.info("The database answers again")
                 busy = [self._step(root) for root in self._roots]
                 self._collect_large()
+                self._tell_of_foreign()
                 self._renew_views()
                 self._publish()
                 outage = 0
@@ -286,7 +290,9 @@ class Watcher:
 
     def _tell(self, outcome: Outcome) -> None:
         path, status, kind, action, reason = outcome
-        if status in FAULTS:
+        if (suffix := outcome.foreign_suffix) is not None:
+            self._foreign[suffix] += 1
+        elif status in FAULTS:
             log.warning("%s: %s: %s", path, status, reason)
         elif status == "absent":
             log.info("%s: absent; it stays in the archive", path)
@@ -294,6 +300,13 @@ class Watcher:
             log.info("%s: %s, %s (%s)", path, status, action, kind)
         if self._progress:
             self._progress(outcome)
+
+    def _tell_of_foreign(self, *, now: bool = False) -> None:
+        """In one line for many, since a folder of previews would fill the screen."""
+        if self._foreign and (now or time.monotonic() > self._foreign_due):
+            log.warning("%s", foreign_summary(self._foreign))
+            self._foreign.clear()
+            self._foreign_due = time.monotonic() + _FOREIGN_PAUSE
 
     def _publish(self, *, stopped: bool = False, force: bool = False) -> None:
         states = [

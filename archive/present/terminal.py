@@ -20,7 +20,7 @@ _DIGITS = {"ra": ".5f", "dec": "+.5f", "separation": ".2f", "exposure": ".6g", "
 # Given up in this order when the terminal is narrow.
 _DISPENSABLE = (
     "resolving_power", "wavelength_max", "wavelength_min", "product", "mjd_end", "sha256", "part",
-    "row", "kind", "night", "instrument", "version", "type", "band", "exposure", "dec", "ra",
+    "row", "kind", "night", "instrument", "version", "band", "exposure", "dec", "ra", "type",
     "size", "healpix_pixnum", "healpix_nside", "present", "bjd_tdb",
 )  # fmt: skip
 _SHORT, _SHORTEST = 24, 8  # characters of a text that is cut to make room

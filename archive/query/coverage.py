@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import sqlalchemy as sa
@@ -52,7 +53,7 @@ def _sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyC
     return list(map(SkyCell, *(values[counts > 0].tolist() for values in (ra, dec, counts))))
 
 
-def coverage(session: Session) -> Coverage:
+def coverage(session: Session, hidden_kinds: Sequence[str]) -> Coverage:
     ra, dec = np.zeros((2, 12 * MAP_NSIDE**2))
     counts, packed_days = np.zeros(len(ra), int), [np.empty(0, DAY_COUNT)]
     for cells, dated in runs.counts(session):
@@ -64,5 +65,5 @@ def coverage(session: Session) -> Coverage:
         counts[row.cell] += row.observations
     days = _summed(np.concatenate(packed_days))
     days.update(_days(session))
-    recent = overview.recent(session, files.c.fault.is_(None))
+    recent = overview.recent(session, files.c.fault.is_(None) & overview.is_shown(hidden_kinds))
     return Coverage(_sky_cells(ra, dec, counts), dict(days), recent)

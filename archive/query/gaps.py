@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sqlalchemy as sa
 
+from archive import formats
 from archive.model.filters import LACKABLE
 from archive.model.overviews import Lacking
 from archive.store.schema import files, observations, runs
@@ -21,8 +22,8 @@ _HAS = {
 
 
 def lacks(content_id: sa.ColumnElement, role: str) -> sa.ColumnElement[bool]:
-    """False for a file that is not archived, and so has no content."""
-    tests: list[sa.ColumnElement[bool]] = [content_id.is_not(None)]
+    """False for a file that is not archived, or is of no known kind."""
+    tests: list[sa.ColumnElement[bool]] = [content_id.is_not(None), files.c.kind != formats.OTHER]
     for table, has in zip((observations, runs), _HAS[role], strict=True):
         having = sa.select(table.c.content_id).where(table.c.content_id == content_id, has)
         tests.append(~having.correlate_except(table).exists())

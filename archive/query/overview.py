@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import cast
 
 import sqlalchemy as sa
@@ -15,6 +16,7 @@ from archive.model.overviews import (
     VersionEntry,
     WatchedFolder,
 )
+from archive.model.reports import OWN_NAME
 from archive.query import gaps
 from archive.sky import times
 from archive.store import catalogue, listings, locations, watches
@@ -23,7 +25,8 @@ from archive.store.schema import contents, files, versions
 from archive.store.session import Session
 
 _RECENT = 10
-_FAILED = files.c.fault.is_not(None) & files.c.present
+_IS_FOREIGN = (files.c.status == "unrecognised") & ~files.c.path.regexp_match(OWN_NAME)
+_FAILED = files.c.fault.is_not(None) & files.c.present & ~_IS_FOREIGN
 
 
 def moment(seconds: float | None) -> str | None:
@@ -31,7 +34,11 @@ def moment(seconds: float | None) -> str | None:
     return None if seconds is None else times.iso(times.UNIX_EPOCH + seconds / times.DAY)
 
 
-def _holdings(session: Session) -> list[Holding]:
+def is_shown(hidden_kinds: Sequence[str]) -> sa.ColumnElement[bool]:
+    return sa.func.coalesce(files.c.kind, "").not_in(hidden_kinds) if hidden_kinds else sa.true()
+
+
+def _holdings(session: Session, shown: sa.ColumnElement[bool]) -> list[Holding]:
     query = (
         sa.select(
             *files.c["kind", "status"],
@@ -40,6 +47,7 @@ def _holdings(session: Session) -> list[Holding]:
             sa.func.sum(sa.case((files.c.present, 0), else_=1)).label("absent"),
         )
         .select_from(listings.FILES_AND_CONTENTS)
+        .where(shown)
         .group_by(files.c.kind, files.c.status)
         .order_by(files.c.kind.nulls_last(), files.c.status)
     )
@@ -76,21 +84,26 @@ def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
     ]
 
 
-def _watched(session: Session, watch: watches.Watch) -> WatchedFolder:
-    alive = watch.alive
+def _watched(
+    session: Session, watch: watches.Watch, shown: sa.ColumnElement[bool]
+) -> WatchedFolder:
+    alive, last = watch.alive, os.path.split(os.fsencode(watch.last_path or ""))
+    at_last = sa.tuple_(files.c.folder, files.c.name) == last
+    is_hidden = session.value(sa.select(sa.exists().where(at_last, ~shown)))
     return WatchedFolder(
         folder=catalogue.readable(watch.folder),
         alive=alive,
         state=watch.state if alive or watch.state == "stopped" else "dead",
         backlog=watch.backlog,
         last_arrival=moment(watch.last_arrival),
-        last_file=watch.last_path,
-        failures=recent(session, _FAILED & catalogue.below(watch.folder)),
+        last_file=None if is_hidden else watch.last_path,
+        failures=recent(session, _FAILED & shown & catalogue.below(watch.folder)),
     )
 
 
-def status(database: Database, session: Session) -> ArchiveStatus:
-    holdings = _holdings(session)
+def status(database: Database, session: Session, hidden_kinds: Sequence[str]) -> ArchiveStatus:
+    shown = is_shown(hidden_kinds)
+    holdings = _holdings(session, shown)
     return ArchiveStatus(
         database=database.name,
         database_bytes=_size(database, session),
@@ -98,8 +111,8 @@ def status(database: Database, session: Session) -> ArchiveStatus:
         versions=session.count(versions),
         observations=listings.count_observations(session),
         holdings=holdings,
-        watches=[_watched(session, watch) for watch in watches.every(session)],
-        failures=recent(session, _FAILED),
+        watches=[_watched(session, watch, shown) for watch in watches.every(session)],
+        failures=recent(session, _FAILED & shown),
         lacking=gaps.count(session),
     )
 

@@ -43,9 +43,14 @@ def _failure(request: Request, error: Exception) -> Response:
 
 
 def create_app(
-    sky: Archive, *, token: str | None = None, hosts: Sequence[str] | None = ()
+    sky: Archive,
+    *,
+    token: str | None = None,
+    hosts: Sequence[str] | None = (),
+    offer_others: bool = False,
 ) -> FastAPI:
     """`hosts` are the names accepted besides loopback's; None accepts any."""
+    sky = sky if offer_others else sky.without_others()
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
@@ -82,7 +87,13 @@ def check_exposure(host: str, token: str | None, public: bool) -> None:
 
 
 def serve(
-    sky: Archive, name: str, host: str, port: int, token: str | None, allow_hosts: Sequence[str]
+    sky: Archive,
+    name: str,
+    host: str,
+    port: int,
+    token: str | None,
+    allow_hosts: Sequence[str],
+    offer_others: bool,
 ) -> None:
     logging.getLogger("archive.hints").setLevel(logging.WARNING)  # nobody would read them
     local = access.is_loopback(host)
@@ -103,7 +114,12 @@ def serve(
             url,
             url,
         )
-        app = create_app(sky, token=token, hosts=allow_hosts if local or allow_hosts else None)
+        app = create_app(
+            sky,
+            token=token,
+            hosts=allow_hosts if local or allow_hosts else None,
+            offer_others=offer_others,
+        )
         config = uvicorn.Config(
             app, log_level="warning", access_log=False, timeout_graceful_shutdown=5
         )

@@ -32,7 +32,9 @@ _FINDABLE = versions.select().where(
     _OF_FILE, versions.c.lineage == sa.bindparam("lineage"), versions.c.findable
 )
 _ON_DISK = (
-    sa.select(files.c.name, files.c.status, files.c.source_id, *contents.c["size", "complete"])
+    sa.select(
+        *files.c["name", "status", "kind", "mtime_ns", "source_id"], *contents.c["size", "complete"]
+    )
     .outerjoin_from(files, contents, contents.c.id == files.c.source_id)
     .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
 )
@@ -103,7 +105,7 @@ def _at(session: Session, query: sa.Select, paths: Sequence[bytes]) -> dict[byte
 
 
 def last_read(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
-    """By path: the file's `status`; the `source_id` last read there, its `size` and `complete`."""
+    """By path: the file's entry, and the `size` and `complete` of what was last read there."""
     return _at(session, _ON_DISK, paths)
 
 

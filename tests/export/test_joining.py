@@ -99,7 +99,9 @@ def test_each_row_is_written_once(lite, data, tmp_path, caplog):
     put(
         data / "c",
         table_file(
-            named(*"cdefghijkl"), "NORTH", more=[table_hdu(named("c4", "c5", ODD=True), "ODD")]
+            named(*(f"c1{n}" for n in range(10))),
+            "NORTH",
+            more=[table_hdu(named("c4", "c5", ODD=True), "ODD")],
         ),
     )
     lite.ingest(data)

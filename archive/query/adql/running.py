@@ -28,10 +28,12 @@ def _checked(session: Session, rows: Iterable[sa.Row]) -> Iterator[Sequence[Cell
 
 
 @contextmanager
-def run(database: Database, text: str, base: str, limit: int | None) -> Iterator[Answer]:
+def run(
+    database: Database, text: str, base: str, limit: int | None, hidden_kinds: Sequence[str]
+) -> Iterator[Answer]:
     try:
         with database.read() as session:
-            sources = tables.published(session, base)
+            sources = tables.published(session, base, hidden_kinds)
             statement, columns = compiler.compile_query(text, sources, session.postgres)
             readonly.confine(session)
             if not session.postgres:

@@ -190,10 +190,17 @@ def _from_rows(table: Table, tables: Sequence[Table], postgres: bool) -> sa.Sele
     )
 
 
-def published(session: Session, base: str) -> list[Source]:
+def _files(hidden_kinds: Sequence[str]) -> Source:
+    source = _fixed("files", listings.FILES.selected_columns.keys(), ())
+    every = _view(source.table, {"present"})
+    shown = every.where(sa.func.coalesce(every.selected_columns.kind, "").not_in(hidden_kinds))
+    return source._replace(select=lambda: shown) if hidden_kinds else source
+
+
+def published(session: Session, base: str, hidden_kinds: Sequence[str] = ()) -> list[Source]:
     """`base` is the address of the server, for links to files."""
     sources = [
-        _fixed("files", listings.FILES.selected_columns.keys(), ()),
+        _files(hidden_kinds),
         _observations(session),
         _fixed("cards", _CARDS, _TO_FILES),
     ]

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 
 from archive import Hit
 from archive.errors import UsageError
-from archive.model.vo import KNOWN, OBSCORE, Column
+from archive.model.vo import KNOWN, OBSCORE, OF_OBSERVATIONS, Column
 from archive.present.listing import Cells, fields_of
 from archive.server import downloads
 from archive.server.api import Sky
@@ -23,9 +23,10 @@ router = APIRouter()
 # The standard asks for these three by their old UCDs.
 _OLD_UCDS = {"ra": "POS_EQ_RA_MAIN", "dec": "POS_EQ_DEC_MAIN"}
 _OBSERVED = [field for field in fields_of(Hit) if field.name != "version"]
+_NOTES = KNOWN | OF_OBSERVATIONS
 _COLUMNS = [
     Column("id", ucd="ID_MAIN", description="File, part, row and start"),
-    *(KNOWN[f.name]._replace(ucd=_OLD_UCDS.get(f.name, KNOWN[f.name].ucd)) for f in _OBSERVED),
+    *(_NOTES[f.name]._replace(ucd=_OLD_UCDS.get(f.name, _NOTES[f.name].ucd)) for f in _OBSERVED),
     Column("separation", "double", "arcsec", "pos.angDistance", "From the centre of the cone"),
     OBSCORE["access_url"],
     KNOWN["version"],

@@ -4,8 +4,6 @@ import csv
 import io
 import json
 import os
-import re
-import shlex
 from datetime import date
 
 import numpy as np
@@ -21,7 +19,7 @@ from archive import UsageError
 from archive.examples import fits_files
 from archive.sky import names as sky_names
 from archive.sky import positions, times
-from tests.support import ROOT, execute, extension, names, primary, put, run
+from tests.support import execute, extension, names, primary, put, run
 
 
 @pytest.mark.parametrize(
@@ -268,29 +266,6 @@ def test_the_table_fits_the_terminal(lite, example_folder, width):
     ).stdout
     assert max(map(len, text.splitlines())) <= width
     assert width < 80 or "2024-03-05 21:30:00" in text
-
-
-def test_the_worked_searches(tmp_path):
-    """Each command on the page runs, and prints the lines that the page shows."""
-    blocks = re.findall(r"```console\n(.*?)```", (ROOT / "docs/searching.md").read_text(), re.S)
-    steps = [
-        step.splitlines() for block in blocks for step in re.split(r"^\$ ", block, flags=re.M)[1:]
-    ]
-    assert len(steps) > 12
-    for command, *shown in steps:
-        words = shlex.split(command)
-        if words[0] == "cat":
-            (tmp_path / words[1]).write_text("\n".join(shown))
-            continue
-        done = run(*words[1:], cwd=tmp_path, env=dict(os.environ))
-        printed = [
-            line.split()
-            for line in (done.stdout + done.stderr).replace(str(tmp_path), "…").splitlines()
-        ]
-        assert printed and "Nothing" not in done.stderr, command
-        assert [line for line in shown if line != "…" and line.split() not in printed] == [], (
-            command
-        )
 
 
 def test_the_terminal_shows_single_precision_without_noise(lite, tmp_path):

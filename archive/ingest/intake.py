@@ -44,6 +44,7 @@ from archive.store.recording import Arrival
 from archive.store.session import Session
 
 _READ_WHOLE = 8 << 20
+_KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
 _MOST_HELD = 32 << 20  # bytes of content in one commit, unless it is of one file
 _MOST_OPEN = 100  # files that stay open until their commit, as indexed ones do
 _OBSERVATION_SIZE = 800  # bytes in memory; a card takes about as much
@@ -211,6 +212,8 @@ class Intake:
             document = reading.read(source)
         except UnrecognisedFileError:
             if not self._keeps_as_other(arrival, before):
+                if before is not None and before.kind == formats.OTHER:
+                    raise UnrecognisedFileError(_KEPT_AND_CHANGED) from None
                 raise
             source, arrival.compression = opened, None
             document = formats.named(formats.OTHER).read(source)
@@ -226,7 +229,8 @@ class Intake:
         return _File(arrival, staged, observations.if_few(_observed(staged, arrival)))
 
     def _refuse_if_cut_off(self, staged: staging.Staged, before: sa.Row) -> None:
-        if staged.size < (before.size or 0):
+        """A foreign file, such as a log, may well be emptied."""
+        if staged.size < (before.size or 0) and before.kind != formats.OTHER:
             with self._database.read() as session:
                 if cutoff.is_start_of(session, staged, before.source_id, complete=before.complete):
                     raise DamagedFileError(

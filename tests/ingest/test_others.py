@@ -41,8 +41,12 @@ def test_they_are_summed_up_until_they_are_asked_for(sky, db, folder, tmp_path):
     put(folder / "night.log", b"dew at 3\nclouds at 4\n")
     put(folder / "light.fits", bytes(5760))
     assert sky.ingest(folder).not_archived == 2
+    assert "only --keep-others" in sky.files(path="night.log")[0]["reason"]
     assert sky.ingest(folder, keep_others=True).not_archived == 1  # zeros are no new frame
     assert sky.export("night.log", to=tmp_path)[0].read_bytes().endswith(b"at 4\n")
+    put(folder / "night.log", b"")
+    sky.ingest(folder, keep_others=True)
+    assert sky.export("night.log", to=tmp_path / "emptied")[0].read_bytes() == b""
     for _ in "again":
         sky.export(*FOREIGN, to=tmp_path / "out", version=1)
     assert {name: (tmp_path / "out" / name).read_bytes() for name in FOREIGN} == FOREIGN

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import unicodedata
@@ -20,6 +21,8 @@ from archive.store.catalogue import Version
 from archive.store.listings import Index
 from archive.store.schema import files, versions
 from archive.store.session import Session
+
+log = logging.getLogger("archive")
 
 UNKNOWN = "unknown"
 _OF_THE_FILE = ("name", "stem", "suffix")
@@ -77,6 +80,7 @@ class Layout:
         self._groups: dict[tuple[int, int], tuple[Cell, ...]] = {}
         self._files: set[str] = set()
         self._folders: set[str] = set()
+        self._first_at: dict[tuple[str, int], str] = {}  # by folder and content
 
     def prepare(self, session: Session, choices: Sequence[Filters]) -> None:
         """Each file goes by its first observation that matches."""
@@ -115,6 +119,9 @@ class Layout:
             self._folders.add(_folded(folder))
         path = _free(folder, last, self._files, self._folders)
         self._files.add(_folded(path))
+        first = self._first_at.setdefault((folder, version.content_id), path)
+        if first != path and version.key in self._groups:
+            log.warning("%s is a copy of %s. Stack only one of them.", path, first)
         return os.fsencode(path)
 
 

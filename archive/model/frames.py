@@ -23,6 +23,7 @@ class Setup(NamedTuple):
     offset: float | None = None
     temperature: float | None = None  # of the sensor
     telescope: str | None = None
+    frame_exposure: float | None = None  # where the observation's is the total of a stack
 
 
 @lru_cache(maxsize=1024)

@@ -9,6 +9,7 @@ import sys
 import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from itertools import chain, islice
 
 from archive.present.listing import Field, Listing
@@ -53,7 +54,7 @@ def size(count: float) -> str:
 
 def duration(seconds: float) -> str:
     if seconds < 59.5:
-        return f"{seconds:.3g}s"
+        return f"{Decimal(f'{seconds:.3g}'):f}s"
     hours, minutes = divmod(round(seconds / 60), 60)
     return f"{hours}h {minutes:02}m"
 
@@ -177,9 +178,5 @@ def table(listing: Listing, room: int | None) -> Iterator[str]:
     for texts in chain(sample, later):
         yield line(texts)
     if len(widths) < wanted and room:
-        yield (
-            _fitted(
-                f"({wanted - len(widths)} more columns with --format csv)", room, keep_end=False
-            )
-            + "\n"
-        )
+        more = "1 more column" if (left := wanted - len(widths)) == 1 else f"{left} more columns"
+        yield _fitted(f"({more} with --format csv)", room, keep_end=False) + "\n"

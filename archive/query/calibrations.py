@@ -128,6 +128,8 @@ def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[o
     )
     own, other = light.traits(wanted), candidate.traits(wanted)
     names = list(fitting.differences(own, other))
+    if "camera" in names:  # the rest follows from that
+        names = ["camera"]
     told = (f"{n} {fitting.shown(other, n)}, not {fitting.shown(own, n)}" for n in names)
     # A sensor's temperature wanders from frame to frame.
     same = tuple(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from operator import attrgetter
 
@@ -14,7 +14,7 @@ from archive.model.documents import normal_keyword
 from archive.model.results import Cell, plain
 from archive.query import cards
 from archive.query.synonyms import Synonyms
-from archive.sky import names
+from archive.sky import bands, names
 from archive.store import headers, schema
 from archive.store.session import MEMBERS, Session
 
@@ -69,10 +69,12 @@ class _Spellings:
         ranked = sorted(filter(None, self._counts), key=lambda s: (-self._counts[s], len(s), s))
         return {self._known[text]: text for text in reversed(ranked)}
 
-
-def _band(text: str) -> str:
-    """Ha and HA are one, but r is Sloan's and R Cousins'."""
-    return text.casefold() if len(text) > 1 else text
+    def joined(self) -> Iterator[list[str]]:
+        """The spellings of each thing that has several, beyond their case."""
+        found = defaultdict[int | None, dict[str, str]](dict)
+        for text in sorted(filter(None, self._counts)):
+            found[self._known[text]][text.casefold()] = text
+        return (list(texts.values()) for texts in found.values() if len(texts) > 1)
 
 
 class Values:
@@ -82,7 +84,7 @@ class Values:
         self._session, self._facets, self._synonyms = session, facets, Synonyms(session)
         self._spellings = {
             "object": _Spellings(lambda name: self._synonyms.identity(names.key(name))),
-            "band": _Spellings(_band),
+            "band": _Spellings(bands.key),
             "instrument": _Spellings(str.casefold),
         }
 
@@ -115,6 +117,9 @@ class Values:
         """A group for each row. All spellings of a name give the same."""
         columns = [self._column(rows, facet) for facet in self._facets]
         return zip(*columns, strict=True) if columns else [()] * len(rows)
+
+    def joined_bands(self) -> Iterator[list[str]]:
+        return self._spellings["band"].joined()
 
     def shown(self, group: tuple[Cell, ...]) -> tuple[Cell, ...]:
         """With names in their commonest spelling. Call it after the last `of`."""

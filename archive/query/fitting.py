@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from archive.model.frames import FrameType, Setup
+from archive.sky import bands
 
 _EXPOSURE_SHARE, _EXPOSURE_SECONDS = 0.02, 0.01
 _DEGREES = 2.0
@@ -33,6 +34,7 @@ def traits(
     """Of a light or of a calibration frame, as far as they count for this type."""
     common = Traits(camera, setup.size, setup.binning, setup.gain, setup.offset)
     if wanted == "dark":
+        exposure = setup.frame_exposure or exposure
         return common._replace(exposure=exposure, temperature=setup.temperature)
     if wanted == "flat":  # to have no filter is not to have any filter
         return common._replace(filter=band or "none", telescope=setup.telescope)
@@ -41,6 +43,10 @@ def traits(
 
 def _same_words(one: str, other: str) -> bool:
     return one.casefold().split() == other.casefold().split()
+
+
+def _same_filter(one: str, other: str) -> bool:
+    return _same_words(bands.key(one), bands.key(other))
 
 
 def _same_setting(one: float, other: float) -> bool:
@@ -60,6 +66,7 @@ _AGREE: dict[str, Callable[[Any, Any], bool]] = {
     "offset": _same_setting,
     "exposure": _same_exposure,
     "temperature": _same_temperature,
+    "filter": _same_filter,
 }
 _UNITS = {"exposure": " s", "temperature": " °C"}
 

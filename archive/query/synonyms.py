@@ -70,6 +70,8 @@ class Synonyms:
     def identity(self, key: str) -> Hashable:
         """The same for all names of one object."""
         known = self.known(key)
+        # The Eagle Nebula is both M16 and the gas around it.
+        known = [one for one in known if one.is_messier] or known
         return known[0] if len(known) == 1 else self.group(key) or key
 
 
@@ -98,5 +100,7 @@ def widened(session: Session, filters: Filters) -> Filters:
     added = []
     for name in filters.names:
         added += (further := synonyms.further(name))
-        _tell(session, name, further)
+        own = synonyms.group(names.key(name))
+        aliased = set(map(names.key, own.names)) if own else set()
+        _tell(session, name, [other for other in further if names.key(other) not in aliased])
     return replace(filters, names=(*filters.names, *added), added_names=len(added))

@@ -58,6 +58,31 @@ class _Sum:
             self.exposure, self.until = self.exposure + exposure, reached
 
 
+class _Repeats:
+    """Lights that are another's exposure in other bytes, as a calibrated frame is."""
+
+    def __init__(self) -> None:
+        self._first: dict[tuple[object, ...], int] = {}
+        self._count, self._example = 0, ""
+
+    def look_at(self, rows: list[sa.Row]) -> None:
+        for row in rows:
+            # A start at midnight is a date without a time.
+            if row.type == "light" and (start := row.mjd_start) and start % 1:
+                content = row.by_0
+                if self._first.setdefault((start, row.instrument, row.band), content) != content:
+                    self._count, self._example = self._count + 1, row.path
+
+    def tell(self) -> None:
+        if self._count:
+            log.warning(
+                "Lights with the camera and start of another were counted again: %s, such as %s. "
+                "If they are processed copies, choose the raw ones with --path.",
+                f"{self._count:,}",
+                self._example,
+            )
+
+
 def _batches(session: Session, filters: Filters, left_out: Counter[str]) -> Iterator[list[sa.Row]]:
     rows = _first_copies(row for row, _ in search.matches(session, filters, _by_content))
     while batch := list(islice(rows, _BATCH)):
@@ -68,8 +93,8 @@ def _batches(session: Session, filters: Filters, left_out: Counter[str]) -> Iter
 
 
 def _tell_of(left_out: Counter[str]) -> None:
-    if listed := ", ".join(f"{count:,} {name}" for name, count in left_out.items() if count):
-        log.info("Left out: %s. To count those, use --type or --by type.", listed)
+    if listed := ", ".join(f"{name} {count:,}" for name, count in left_out.items() if count):
+        log.info("Left out, by type: %s. To count those, use --type or --by type.", listed)
 
 
 def _order(group: Group) -> list[tuple[int, object]]:
@@ -84,12 +109,17 @@ def totals(session: Session, filters: Filters, by: Sequence[str]) -> Iterator[To
     by_type = filters.types or "type" in by
     left_out = Counter[str]({} if by_type else dict.fromkeys(("stack", *CALIBRATIONS), 0))
     values, sums = facets.Values(session, by), dict[Group, _Sum]()
+    repeats = _Repeats()
     for batch in _batches(session, filters, left_out):
+        repeats.look_at(batch)
         for row, group in zip(batch, values.of(batch), strict=True):
             if group not in sums:
                 sums[group] = _Sum()
             sums[group].add(row.by_0, row.mjd_end, row.exposure)
     _tell_of(left_out)
+    repeats.tell()
+    for spellings in values.joined_bands():
+        log.info("Counted as one band: %s. --band needs each spelling.", ", ".join(spellings))
     named = {values.shown(group): total for group, total in sums.items()}
     for group in sorted(named, key=_order):
         total = named[group]

@@ -42,6 +42,10 @@ class Known(NamedTuple):
     common_names: tuple[str, ...]
     position: tuple[float, float] | None
 
+    @property
+    def is_messier(self) -> bool:
+        return any(re.fullmatch(r"M\d+", name) for name in self.designations)
+
 
 @cache
 def _engine() -> sa.Engine:

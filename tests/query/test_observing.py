@@ -32,7 +32,14 @@ DAY = 1440  # minutes
             "ESO DPR TYPE=OBJECT",
             "IMAGETYP=light;OBJECT=Dark Shark",
         ],
-        "stack": ["IMAGETYP=Master Light", "IMAGETYP=LIGHT;STACKCNT=30", "NCOMBINE=2"],
+        "stack": [
+            "IMAGETYP=Master Light",
+            "IMAGETYP=LIGHT;STACKCNT=30",
+            "NCOMBINE=2",
+            "IMAGETYP=Light Frame;SNAPSHOT=10",
+            "LIGH_CNT=9",
+            "NUMFRAME=9;INTEGRAT=Integration",
+        ],
         "dark": [
             "IMAGETYP=MASTERDARK;NCOMBINE=20",
             "EXP_TYPE=NRC_DARK",
@@ -55,6 +62,7 @@ DAY = 1440  # minutes
             "FRAME=FK5",
             "OBSTYPE=IMAGING",
             "NCOMBINE=1",
+            "NUMFRAME=9",
         ],
     }.items(),
 )
@@ -141,6 +149,7 @@ def test_names_that_everybody_knows(sky, data, caplog):
     sky.names("add", "Flame Nebula", "NGC 2024")
     sky.names("add", "M31", "my field")
     assert names(sky.search(object="Flame Nebula")) == ["Flame Nebula", "NGC 2024"]
+    assert "sought as NGC 2024" not in caplog.text  # that is no word of the catalogue's
     assert names(sky.search(object="IC 434")) == ["IC 434"]
     assert names(sky.search(object="my field")) == sorted(called[:3])
     assert sky.summary(by="object")["files"].tolist() == [1, 3, 2, 1]
@@ -224,6 +233,23 @@ def test_totals(sky, nights):
     )
     with pytest.raises(UsageError, match="no file has the keyword FILTRE"):
         sky.summary(by="filtre")
+
+
+def test_the_untidiness_of_years(lite, data, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "archive")
+    for n, (name, band) in enumerate([("M16", "Ha"), ("Eagle Nebula", "H-alpha"), ("M16", "Ha")]):
+        put(data / f"{n}.fits", night.frame("LIGHT", 10 * n, 300.0, OBJECT=name, FILTER=band))
+    put(data / "pp.fits", night.frame("LIGHT", 0, 300.0, OBJECT="M16", FILTER="Ha", PROGRAM="x"))
+    put(data / "twin.fits", (data / "1.fits").read_bytes())
+    put(data / "flat.fits", night.frame("FLAT", 90, 1.0, FILTER="H_Alpha"))
+    put(data / "master.fits", night.frame("DARK", 99, 300.0, STACKCNT=3, LIVETIME=900.0))
+    lite.ingest(data)
+    assert [tuple(row) for row in lite.summary()] == [("M16", "Ha", 4, 4, 1200)]
+    assert "were counted again: 1, such as" in caplog.text
+    assert "Counted as one band: H-alpha, Ha." in caplog.text
+    assert names(lite.calibrations()) == ["flat.fits", "master.fits"]
+    lite.export(to=tmp_path / "out", layout="{type}")
+    assert "light/twin.fits is a copy of light/1.fits" in caplog.text
 
 
 def test_calibrations(sky, nights, caplog):

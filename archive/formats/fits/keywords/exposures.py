@@ -89,3 +89,12 @@ def best(hdu: Hdu) -> Fact[float] | None:
         return usual
     longer = (f for f in found if f.value > 1.5 * usual.value and is_total(hdu, f))
     return next((fact._replace(rank=ExposureRank.TOTAL) for fact in longer), usual)
+
+
+def of_one_frame(hdu: Hdu, chosen: Fact[float] | None) -> float | None:
+    """Where the `chosen` exposure is a total, and another card gives that of its frames."""
+    if chosen is None or not is_total(hdu, chosen):
+        return None
+    single = (fact for fact in stated(hdu) if not is_total(hdu, fact))
+    found = min(single, key=lambda fact: fact.rank, default=None)
+    return found.value if found else None

@@ -24,7 +24,7 @@ _FLAT = r"(dome|sky|twi|twilight|lamp|d|t|i)?flat(s|field|lamp|image|frame)?"
 _TYPE_WORDS: dict[FrameType, str] = {
     "darkflat": r"dark ?flats?|flat ?darks?",
     "dark": r"darks?(frame)?",
-    "bias": r"bias(es|frame)?|zero|^offsets?( frame)?$",
+    "bias": r"(super)?bias(es|frame)?|zero|^offsets?( frame)?$",
     "flat": rf"{_FLAT}|twilight",
     "arc": r"arcs?|arclamp|comp|comparison|wave|wavecal|th ?ar",
     "stack": r"^(master ?light|stack|stacked)",
@@ -35,7 +35,11 @@ _AS_AN_OBJECT = re.compile(
     rf"((master|dome|sky|twilight) ?)?(darks?|bias|zero|{_FLAT}|arc|comp|th ?ar)"
     r"( (flats?|darks?|field|frame|lamp|\w{1,2}))?"
 )
-_COMBINED = ("STACKCNT", "NCOMBINE", "NSTACK", "NIMAGES", "ESO PRO DATANCOM")
+_COMBINED = (
+    "STACKCNT", "NCOMBINE", "NSTACK", "NIMAGES", "ESO PRO DATANCOM",
+    "SNAPSHOT",  # MaxIm DL
+    "LIGH_CNT", "LUM_CNT", "RED_CNT",  # ASTAP
+)  # fmt: skip
 _INTEGRATED = "ImageIntegration.numberOfImages"  # in PixInsight's HISTORY
 
 _GAINS = ("GAIN", "GAINRAW", "CCDGAIN", "ISOSPEED", "ISO")
@@ -80,6 +84,8 @@ def is_combined(part: Part) -> bool:
     header = part.header
     if any((integer(header[key]) or 0) > 1 for key in _COMBINED if key in header):
         return True
+    if "INTEGRAT" in header and (integer(header.get("NUMFRAME")) or 0) > 1:  # Astro Pixel Processor
+        return True
     return "HISTORY" in header and any(_INTEGRATED in str(card.value) for card in part.cards)
 
 
@@ -109,7 +115,7 @@ def _binning(header: Header) -> str | None:
     return f"{stated[0]}×{stated[:2][-1]}" if stated else None
 
 
-def setup(part: Part, primary: Header) -> Setup:
+def setup(part: Part, primary: Header, frame_exposure: float | None) -> Setup:
     """Of an image, with the cards of the primary header that it lacks."""
     header = part.header if part.header is primary else {**primary, **part.header}
     return Setup(
@@ -119,4 +125,5 @@ def setup(part: Part, primary: Header) -> Setup:
         _first_number(header, _OFFSETS),
         _first_number(header, _TEMPERATURES),
         next(iter(naming.words(header, ("TELESCOP",))), None),
+        frame_exposure,
     )

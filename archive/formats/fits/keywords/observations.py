@@ -156,6 +156,9 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
     mjd = dated.value.start if dated else None
     solution = pointing.solution(hdu, mjd)
     objects, product = naming.objects(hdu), frames.product(hdu.part)
+    setup = None
+    if product == "image":
+        setup = frames.setup(hdu.part, hdu.primary, exposures.of_one_frame(hdu, exposure))
     return Group(
         hdu.number,
         objects,
@@ -171,7 +174,7 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
         frames.stated_type(hdu.header),
         frames.is_combined(hdu.part),
         product,
-        frames.setup(hdu.part, hdu.primary) if product == "image" else None,
+        setup,
     )
 
 

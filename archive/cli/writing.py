@@ -56,7 +56,7 @@ def extract(
     files: Files = None,
     merge: Annotated[
         bool,
-        typer.Option("--merge", help="Join tables, DESI spectra by pixel, and crossings by star."),
+        typer.Option("--merge", help="Join tables, spectra by pixel, and crossings by star."),
     ] = False,
     force: Force = False,
     **filters: Unpack[Filters],

@@ -55,7 +55,7 @@ def _choices(value: object, allowed: Sequence[str], what: str) -> tuple[str, ...
 
 
 def _labels(given: Mapping[str, object], name: str) -> tuple[str, ...]:
-    """A comma is part of one, as in DESI's band B,R,Z."""
+    """A comma is part of one, as in the band B,R,Z of a spectrograph with three arms."""
     labels = tuple(text.strip() for text in _texts(given.get(name)))
     if given.get(name) is not None and not (labels and all(labels)):
         raise UsageError(f"the {name} is empty")

@@ -141,7 +141,7 @@ def test_a_broken_package_stops_no_other_format(data, tmp_path):
         "nosy = odd:Nosy": "failed to tell whether",
         "writer = odd:Writer": "may not override",
         "absent = odd:Absent": "cannot be loaded",
-        "other = odd:Nosy": "the name of its `kind`",
+        "misnamed = odd:Nosy": "the name of its `kind`",
         "text = builtins:str": "no subclass",
         "fits = odd:Nosy": "already is a kind",
         "Big,Name = odd:Nosy": "small letters",

@@ -122,7 +122,7 @@ def test_bad_files_are_listed_and_the_rest_go_on(db, data):
         for name, (_, status, cause) in bad.items():
             assert entry(sky, name)["status"] == status
             assert cause in entry(sky, name)["reason"]
-            assert name in done.stderr
+            assert (name in done.stderr) == (".fits" in name)  # foreign files are summed up
 
 
 def test_an_unreadable_file_and_folder_are_faults(data, tmp_path):

@@ -104,7 +104,7 @@ def test_spellings_of_one_position(given):
     "filters",
     [
         {"near": "10 95"},
-        {"near": "M31"},
+        {"near": "my star"},
         {"near": "1 2", "radius": 5},
         {"healpix": "63/1"},
         {"where": "A>"},
@@ -115,7 +115,8 @@ def test_spellings_of_one_position(given):
         {"objects": "x"},
     ],
 )
-def test_unclear_filters_are_refused(lite, filters):
+def test_unclear_filters_are_refused(lite, data, filters):
+    lite.ingest(data)
     with pytest.raises(UsageError):
         lite.search(**filters)
 

@@ -40,7 +40,7 @@ def test_every_page_and_picture(served):
             pictured.add(shown["kind"])
             assert served.http.get(f"/file/{row['id']}/picture.png").content[:4] == b"\x89PNG"
     assert [page for page in pages if served.http.get(page).status_code != 200] == []
-    assert len(pictured) == 6
+    assert len(pictured) == 7
 
 
 @pytest.mark.parametrize("text", ["m 42", "05:35:17 -05:23:28", "2024-03-05"])

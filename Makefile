@@ -6,10 +6,12 @@ BIN := .venv/bin
 run: .venv/run.stamp
 	@$(BIN)/python scripts/demo.py "$$DIR"
 
-# The tests start hundreds of processes, each of which might otherwise compile the source again.
+# The tests start hundreds of processes, so Python must keep what it compiles. Many of them wait,
+# hence one test process more than there are cores.
+test: export PYTHONDONTWRITEBYTECODE=
+test: export OPENBLAS_NUM_THREADS=1
 test: .venv/dev.stamp
-	$(BIN)/python -m compileall -q archive
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n $$(($$(getconf _NPROCESSORS_ONLN) + 1)) --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -32,6 +34,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# To compile every module of every test package would double the time.
+.venv/dev.stamp: PIP_OPTIONS := --no-compile
+
 .venv/%.stamp: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable '.[$*]'
 	touch $@

@@ -110,6 +110,6 @@ def test_a_cluster_that_loses_every_worker_says_so(cluster, dask, data, monkeypa
     monkeypatch.setattr(dask_ingest, "_DESERTED", 1)
     with Archive(db) as sky, pytest.raises(UsageError, match="no workers left"):
         sky.ingest(
-            fill(data, 8000), scheduler=address, progress=lambda _: [w.kill() for w in workers]
+            fill(data, 4000), scheduler=address, progress=lambda _: [w.kill() for w in workers]
         )
     assert "no workers left; waiting" in caplog.text

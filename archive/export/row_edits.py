@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -153,7 +154,8 @@ class _Edit:
         following = links.kept_with(self._matched, partial(self._editor.links, self._document))
         return {n: following[n] for n in numbers if len(following.get(n, ()))}
 
-    def _cells_of(self, name: str) -> Rows:
+    def _cells_of(self, name: str) -> tuple[Rows, Rows]:
+        """Those that were chosen; and with them, those that hold the same ids."""
         parts = self._document.parts
         columns = {n: found for n, part in enumerate(parts) if (found := _named(part, name))}
         holders = [n for n, column in columns.items() if not column.derived] or list(columns)
@@ -167,8 +169,8 @@ class _Edit:
             return (link for link in self._links(number) if link.key == name.upper())
 
         if len(holders) > len(chosen):  # an id stays the same in all tables
-            return links.deleted_with(chosen, by_it, self._length)
-        return chosen
+            return chosen, links.deleted_with(chosen, by_it, self._length)
+        return chosen, chosen
 
     def _set_in(self, number: int, column: int, rows: np.ndarray, value: object) -> None:
         before = self.edited
@@ -188,10 +190,33 @@ class _Edit:
             where = _counted(before, number, len(differing))
             self.told.append(f"{title} {'emptied' if new is None else f'= {new}'} in {where}")
 
+    def _held(self, number: int, name: str, rows: np.ndarray) -> list[str]:
+        column = _column(self._document.parts[number], name)
+        assert column is not None
+        return [text or "" for (text,) in _read(self._document, number, rows, [column])]
+
+    def _renumbered(
+        self, number: int, name: str, rows: np.ndarray, chosen: Rows, value: object
+    ) -> dict[Typed, list[int]]:
+        """Rows by their new vector of ids, in which only the chosen ones change."""
+        old = {text for n, own in chosen.items() for text in self._held(n, name, own)}
+        found = defaultdict(list)
+        for row, ids in zip(rows.tolist(), self._held(number, name, rows), strict=True):
+            new = (str(value) if one in old else one for one in ids.split(","))
+            found[Typed(",".join(new))].append(row)
+        return found
+
     def set(self, name: str, value: object) -> None:
-        for number, rows in self._cells_of(name).items():
-            if len(rows) and (column := _column(self.edited.parts[number], name)) is not None:
+        chosen, reached = self._cells_of(name)
+        for number, rows in reached.items():
+            part = self._document.parts[number]
+            if not (len(rows) and part.layout) or (column := _column(part, name)) is None:
+                continue
+            if number in chosen or not part.layout.columns[column].shape:
                 self._set_in(number, column, rows, value)
+                continue
+            for vector, own in self._renumbered(number, name, rows, chosen, value).items():
+                self._set_in(number, column, np.array(own), vector)
 
     def _list_deleted(self, number: int, rows: np.ndarray) -> None:
         part = self._document.parts[number]

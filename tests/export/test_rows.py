@@ -290,6 +290,18 @@ def test_interferometric_measurements_follow_their_target_and_wavelengths(lite, 
         np.testing.assert_array_equal(cut["STA_INDEX"], vis2["STA_INDEX"])
 
 
+@needs_samples
+def test_a_renumbered_station_changes_in_its_baselines_and_triangles(lite, tmp_path):
+    source = SHARED / "wild/files/oitools/2012-03-24_ALL_oiDataCalib.fits"
+    lite.ingest(source)
+    lite.edit(1, rows="STA_INDEX=2", part="OI_ARRAY", cell={"STA_INDEX": 77})
+    (path,) = lite.export(to=tmp_path)
+    for table in ("OI_ARRAY", "OI_VIS2", "OI_T3"):
+        before, after = (fits.getdata(one, table)["STA_INDEX"] for one in (source, path))
+        assert 2 in before
+        np.testing.assert_array_equal(after, np.where(before == 2, 77, before))
+
+
 def test_visibilities_follow_their_source(lite, data, tmp_path):
     sources = np.array([1, 1, 2, 2, 2, 1], "f4")
     parameters = [sources, np.full(6, 2458000.5, "f4")]

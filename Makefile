@@ -11,7 +11,7 @@ run: .venv/run.stamp
 test: export PYTHONDONTWRITEBYTECODE=
 test: export OPENBLAS_NUM_THREADS=1
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest -n $$(($$(getconf _NPROCESSORS_ONLN) + 1)) --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n $$(($$(getconf _NPROCESSORS_ONLN) + 1)) --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import shutil
 import subprocess
 
@@ -18,6 +19,28 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="Also the cases marked thorough.")
+
+
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "thorough(*words): cases with such a word in their id need --thorough"
+    )
+
+
+def _is_thorough(item):
+    mark = item.get_closest_marker("thorough")
+    return mark and any(word in item.name.removeprefix(item.originalname) for word in mark.args)
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("thorough"):
+        config.hook.pytest_deselected(items=[item for item in items if _is_thorough(item)])
+        items[:] = [item for item in items if not _is_thorough(item)]
+    gc.freeze()  # so that no collection walks through all that the tests have imported
+
+
 @pytest.fixture(autouse=True)
 def plain_environment(monkeypatch):
     for name in ("COLUMNS", "ARCHIVE_DB", "ARCHIVE_TOKEN"):
@@ -30,7 +53,7 @@ DATABASES = ["sqlite", "postgresql"]
 @pytest.fixture(scope="session")
 def cluster():
     need(postgres.programs(), "PostgreSQL")
-    running = postgres.Cluster("fsync=off", "max_connections=200")
+    running = postgres.Cluster("fsync=off", "autovacuum=off", "max_connections=200")
     yield running
     running.remove()
 
@@ -43,7 +66,11 @@ def _location(request, folder):
 
 @pytest.fixture(params=DATABASES)
 def db(request, tmp_path):
-    return _location(request, tmp_path)
+    location = _location(request, tmp_path)
+    cluster = request.getfixturevalue("cluster") if request.param == "postgresql" else None
+    yield location
+    if cluster:  # before its files reach the disk
+        cluster.drop(location)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from urllib.parse import urlsplit
 
 
 def programs():
@@ -68,3 +69,6 @@ class Cluster:
         self._count += 1
         self.execute(f"CREATE DATABASE sky{self._count} STRATEGY FILE_COPY")
         return self.url(f"sky{self._count}")
+
+    def drop(self, url):
+        self.execute(f"DROP DATABASE IF EXISTS {urlsplit(url).path[1:]} WITH (FORCE)")

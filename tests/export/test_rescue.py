@@ -26,6 +26,7 @@ def test_seeded_flips_and_zeroed_sectors():
 
 
 @pytest.mark.parametrize("table", ["store_chunks", "store_files", "store_cards"])
+@pytest.mark.thorough("store_cards")
 def test_a_zeroed_page_loses_only_its_files_and_a_copy_can_be_healed(lite, data, tmp_path, table):
     originals, db = frames(data, 300), tmp_path / "archive.db"
     lite.ingest(data)

@@ -90,6 +90,7 @@ def framed(tag, order, style, size, count):
 @pytest.mark.parametrize("tag", ["FOVC", "STAR"])
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("style", ["labelled", "counted", "small", "padded", "bytes"])
+@pytest.mark.thorough("<-FOVC", ">-STAR")
 def test_framings_are_worked_out(tag, order, style):
     for size in (8, 16, 20, 72, 128):
         for count in (1, 15, 16, 31, 50):

@@ -112,6 +112,7 @@ def questions(rows, chance):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.thorough("-1]", "-2]")
 def test_searches_equal_brute_force(held, room, seed):
     sky, rows = held
     asked = questions(rows, np.random.default_rng(seed))
@@ -146,6 +147,7 @@ def test_counts(held):
 
 
 @pytest.mark.parametrize(("count", "arcsec"), [(3, 60), (300, 1), (3000, 20), (40, 3600)])
+@pytest.mark.thorough("sqlite-3000")
 def test_a_cross_match_equals_astropys(held, count, arcsec):
     sky, rows = held
     rows, chance = rows[np.isfinite(rows["RA"])], np.random.default_rng(count)

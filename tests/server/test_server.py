@@ -82,6 +82,7 @@ def test_the_api_gives_what_the_methods_do(served):
     assert len(packed.read("star.dat")) == 16 + 72
 
 
+@pytest.mark.thorough("postgresql")
 def test_from_a_search_to_a_download_in_a_browser(served):
     from playwright.sync_api import sync_playwright
 
@@ -108,6 +109,7 @@ def test_from_a_search_to_a_download_in_a_browser(served):
         assert all(url.startswith(served.url) for url in requested)
 
 
+@pytest.mark.thorough("postgresql")
 def test_twenty_clients_during_an_ingest(sky, db, example_folder):
     sky.ingest(example_folder)
     paths = [

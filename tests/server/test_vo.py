@@ -204,6 +204,7 @@ def test_limits(served, tap):
         tap.run_async("SELECT nothing FROM files")
 
 
+@pytest.mark.thorough("sqlite")
 def test_taplint_finds_no_error(served):
     command = [
         need(shutil.which("stilts"), "STILTS"),

@@ -7,7 +7,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from itertools import count, groupby, islice
+from itertools import groupby, islice
 
 import sqlalchemy as sa
 
@@ -81,6 +81,7 @@ class Layout:
         self._files: set[str] = set()
         self._folders: set[str] = set()
         self._first_at: dict[tuple[str, int], str] = {}  # by folder and content
+        self._reached: dict[tuple[str, str, bool], int] = {}  # the number that a name last got
 
     def prepare(self, session: Session, choices: Sequence[Filters]) -> None:
         """Each file goes by its first observation that matches."""
@@ -110,22 +111,27 @@ class Layout:
             stem, suffix = _split(_FIELD.sub(filled, piece))
             yield (_shortened(stem, _LONGEST_STEM) if stem.strip(".") or suffix else "_") + suffix
 
+    def _free(self, folder: str, name: str, *, is_file: bool) -> str:
+        """A folder may be shared, but not with a file."""
+        stem, suffix = _split(name)
+        number = self._reached.get((folder, name, is_file), 1)
+        while True:
+            path = os.path.join(folder, f"{stem}-{number}{suffix}" if number > 1 else name)
+            folded = _folded(path)
+            if folded not in self._files and not (is_file and folded in self._folders):
+                return path
+            self._reached[folder, name, is_file] = number = number + 1
+
     def place(self, version: Version, name: bytes) -> bytes:
         """A path that no earlier file was given. The second frame.fits is frame-2.fits."""
         *folders, last = self._filled(version, os.fsdecode(name))
         folder = ""
         for piece in folders:
-            folder = _free(folder, piece, self._files)
+            folder = self._free(folder, piece, is_file=False)
             self._folders.add(_folded(folder))
-        path = _free(folder, last, self._files, self._folders)
+        path = self._free(folder, last, is_file=True)
         self._files.add(_folded(path))
         first = self._first_at.setdefault((folder, version.content_id), path)
         if first != path and version.key in self._groups:
             log.warning("%s is a copy of %s. Stack only one of them.", path, first)
         return os.fsencode(path)
-
-
-def _free(folder: str, name: str, *taken: set[str]) -> str:
-    stem, suffix = _split(name)
-    paths = (os.path.join(folder, f"{stem}-{n}{suffix}" if n > 1 else name) for n in count(1))
-    return next(path for path in paths if not any(_folded(path) in used for used in taken))

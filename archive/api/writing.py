@@ -43,15 +43,11 @@ def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
 
 class Writing(Base):
     def _advised(self, results: Iterable[Item], filters: chosen.Filters) -> Iterator[Item]:
-        """If there are none, log why that may be."""
-        is_empty = True
-        for result in results:
-            is_empty = False
-            yield result
-        if is_empty:
+        def why() -> str | None:
             with self._database.read() as session:
-                if reason := extras.advice(session, filters):
-                    log.warning("%s", reason)
+                return extras.advice(session, filters)
+
+        return extras.explained(results, why)
 
     @takes(Filters)
     def iter_export(

@@ -17,7 +17,7 @@ from archive.model.blobs import Blob, OpenFile, Window
 from archive.model.documents import Document, Part
 from archive.store import contents, forgetting, headers, observations, recording, staging
 from archive.store.catalogue import Version
-from archive.store.chunks import ChunkWriter, release_claims
+from archive.store.chunks import ChunkWriter
 from archive.store.database import Database
 from archive.store.session import Session
 from archive.store.staging import Staged
@@ -108,8 +108,4 @@ class Revision:
         except UsageError as error:
             raise UsageError(f"{version.label}: {error}") from None
         finally:
-            if chunks.has_unused:
-                forgetting.tidy(database, chunks.owner)
-            elif chunks.has_claims:
-                with database.write() as session:
-                    release_claims(session, chunks.owner)
+            forgetting.let_go(database, chunks)

@@ -37,7 +37,7 @@ from archive.store import (
     recording,
     staging,
 )
-from archive.store.chunks import ChunkWriter, release_claims
+from archive.store.chunks import ChunkWriter
 from archive.store.database import Database
 from archive.store.failures import ConflictError, NoRoomError, RejectedError
 from archive.store.recording import Arrival
@@ -133,11 +133,8 @@ class Intake:
                 forgetting.tidy(self._database, chunks.owner)
             raise
         arrivals = [file.arrival for file in files]
-        if chunks.has_unused and any(arrival.content_id is None for arrival in arrivals):
-            forgetting.tidy(self._database, chunks.owner)
-        elif chunks.has_claims:
-            with self._database.write() as session:
-                release_claims(session, chunks.owner)
+        failed = any(arrival.content_id is None for arrival in arrivals)
+        forgetting.let_go(self._database, chunks, failed=failed)
         return [
             Outcome(catalogue.readable(a.path), a.status, a.kind, a.action, a.reason)
             for a in arrivals

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice, product
@@ -144,11 +144,15 @@ def advice(session: Session, filters: Filters) -> str | None:
     return suggestion(session, filters.typed_names)
 
 
-def advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
+def explained(rows: Iterable[Item], why: Callable[[], str | None]) -> Iterator[Item]:
     """If there are no rows, log why that may be."""
     empty = True
     for row in rows:
         empty = False
         yield row
-    if empty and (reason := advice(session, filters)):
+    if empty and (reason := why()):
         log.warning("%s", reason)
+
+
+def advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
+    return explained(rows, lambda: advice(session, filters))

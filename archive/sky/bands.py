@@ -14,7 +14,7 @@ _ALSO_SPELLED = {
     "nii": ("n2",),
     "lum": ("luminance",),
 }
-_USUAL = {other: usual for usual, others in _ALSO_SPELLED.items() for other in others}
+_USUAL = {other: usual for usual, others in _ALSO_SPELLED.items() for other in (usual, *others)}
 
 
 @lru_cache(maxsize=1024)
@@ -22,7 +22,4 @@ def key(band: str) -> str:
     """Ha, HA and H-alpha are one, but r is Sloan's and R Cousins'."""
     if len(band) == 1:
         return band
-    plain = _SEPARATOR.sub("", band.casefold())
-    if plain in _ALSO_SPELLED or plain in _USUAL:
-        return _USUAL.get(plain, plain)
-    return band.casefold()
+    return _USUAL.get(_SEPARATOR.sub("", band.casefold()), band.casefold())

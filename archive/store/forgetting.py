@@ -161,6 +161,15 @@ def tidy(database: Database, owner: str) -> None:
     _reclaim(database, freed)
 
 
+def let_go(database: Database, writer: chunks.ChunkWriter, *, failed: bool = True) -> None:
+    """Give up a writer's claims. Its unused chunks go too, unless no file can have `failed`."""
+    if writer.has_unused and failed:
+        tidy(database, writer.owner)
+    elif writer.has_claims:
+        with database.write() as session:
+            chunks.release_claims(session, writer.owner)
+
+
 def _reclaim(database: Database, freed_chunks: int) -> None:
     """Give free space back to the file system. What a reader blocks is left for the next time."""
     with suppress(DatabaseError):

@@ -54,7 +54,7 @@ def _of_series(convention: Convention, table: Table) -> dict[str, object]:
     """Its rows have no name or band of their own, so they would lose those of their header."""
     if convention.is_listed(table) or not convention.roles(table).start:
         return {}
-    header = convention.headers.groups[convention.headers.of_part[table.number]].observation()
+    header = convention.stated(table)
     return {"the object": next(map(names.key, header.names), None), "the band": header.band}
 
 

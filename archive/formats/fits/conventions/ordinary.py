@@ -60,9 +60,13 @@ class Convention:
         """The tables with these EXTNAMEs."""
         return [table for table in self.tables if table.part.name.upper() in names]
 
+    def stated(self, table: Table) -> Observation:
+        """What the headers say of it."""
+        return self.headers.groups[self.headers.of_part[table.number]].observation()
+
     def shared(self, table: Table) -> Observation:
         """What its rows take from their header. They do not take its object."""
-        header = self.headers.groups[self.headers.of_part[table.number]].observation()
+        header = self.stated(table)
         holder, _ = self._holders.get(table.number, (None, False))
         product = "spectrum" if holder and holder.by_row else self.row_product
         nameless = header._replace(names=(), inferred=(), ra=None, dec=None, footprint=())

@@ -11,21 +11,18 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 
-import numpy as np
 import sqlalchemy as sa
-import zstandard
 
 from archive.errors import IntegrityError, StoppedError
 from archive.model.blobs import Blob
 from archive.store import owners, schema
+from archive.store.codec import CHUNK, pack, unpack
 from archive.store.database import Database
 from archive.store.session import MEMBERS, Session
 
-CHUNK = 1 << 20  # part of the database format: a blob is cut at multiples of it
 DATA, HEAP, CELLS = range(3)  # the streams that a part may have
 _IN_FLIGHT = 8
 _COMMIT_AHEAD = 16 << 20
-_local = threading.local()
 
 _PRESENT = sa.select(schema.chunks.c.digest).where(schema.chunks.c.digest.in_(MEMBERS))
 _PIECE = (
@@ -38,35 +35,6 @@ _PIECE = (
 @cache
 def _threads(pid: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "chunks")
-
-
-def pack(raw: bytes, item_size: int = 1) -> bytes:
-    """Put the first bytes of all elements together, and so on: like bytes compress better."""
-    if not hasattr(_local, "compressor"):
-        _local.compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
-    if item_size == 1 or len(raw) % item_size:
-        return b"\1" + _local.compressor.compress(raw)
-    planes = np.frombuffer(raw, np.uint8).reshape(-1, item_size).T.copy()
-    return bytes([item_size]) + _local.compressor.compress(planes)
-
-
-def unpack(data: bytes, size: int) -> bytes:
-    if not hasattr(_local, "decompressor"):
-        _local.decompressor = zstandard.ZstdDecompressor()
-    try:
-        frame = memoryview(data)[1:]
-        if zstandard.frame_content_size(frame) != size:
-            raise ValueError("wrong size")
-        raw = _local.decompressor.decompress(frame)
-        if data[0] == 1:
-            return raw
-        planes = np.frombuffer(raw, np.uint8).reshape(data[0], -1)
-    except (zstandard.ZstdError, ValueError, TypeError):
-        raise IntegrityError("a stored chunk is corrupt") from None
-    elements = np.empty(planes.shape[::-1], np.uint8)
-    for index, plane in enumerate(planes):
-        elements[:, index] = plane
-    return elements.tobytes()
 
 
 def _prepare(raw: bytes, item_size: int) -> tuple[bytes, bytes]:

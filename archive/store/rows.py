@@ -20,7 +20,7 @@ from archive.model import records
 from archive.model.blobs import Blob
 from archive.model.documents import Column, Layout
 from archive.model.records import Cells
-from archive.store import bulk, chunks, layouts, schema
+from archive.store import bulk, chunks, codec, layouts, schema
 from archive.store.layouts import SqlLayout
 from archive.store.session import Session
 
@@ -78,8 +78,8 @@ class Plan:
         if self.width > _BATCH_BYTES:
             for row in range(first, first + count):
                 for start, end in wanted:
-                    for offset in range(start, end, chunks.CHUNK):
-                        yield data.read(row * self.width + offset, min(chunks.CHUNK, end - offset))
+                    for offset in range(start, end, codec.CHUNK):
+                        yield data.read(row * self.width + offset, min(codec.CHUNK, end - offset))
             return
         step = _BATCH_BYTES // self.width
         for row in range(first, first + count if wanted else first, step):
@@ -185,7 +185,7 @@ def write_rows(
         values = _decode(plan, rows, first, derive)
         pad = _usual_pad(plan, rows)
         difference = _encode(plan, values, count, pad) ^ rows
-        patch = chunks.pack(difference.T.tobytes()) if difference.any() else None
+        patch = codec.shuffled(difference.T.tobytes()) if difference.any() else None
         batches.append((data_id, first, count, pad, _seal(plan, values), patch))
         for section in layout.sections():
             held = section.among(values)
@@ -288,7 +288,7 @@ class StoredRows(Blob):
         except (ValueError, TypeError, OverflowError):
             raise IntegrityError(f"a table cell was changed, {where}") from None
         if batch.patch is not None:
-            patch = chunks.unpack(batch.patch, rows.size)
+            patch = codec.unpack(batch.patch, rows.size)
             rows ^= np.frombuffer(patch, np.uint8).reshape(-1, count).T
         return rows
 

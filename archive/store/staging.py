@@ -11,7 +11,8 @@ from archive.errors import DamagedFileError
 from archive.model.blobs import Blob, Bytes, Window, regroup
 from archive.model.documents import Document, Part
 from archive.store import headers, rows
-from archive.store.chunks import CELLS, CHUNK, DATA, HEAP, ChunkWriter
+from archive.store.chunks import CELLS, DATA, HEAP, ChunkWriter
+from archive.store.codec import CHUNK
 
 Write = Callable[[Document], Iterator[bytes]]
 

@@ -2,6 +2,9 @@
 
 import os
 import socket
+import time
+
+_LIFE = 2 * 86400  # seconds after which a process on another host is taken for dead
 
 
 def _status(pid: int | str) -> list[str]:
@@ -44,3 +47,8 @@ def is_alive(owner: str) -> bool | None:
         return False
     except OSError:  # another user's process, or a system without /proc
         return True
+
+
+def is_given_up(owner: str, last_seen: float) -> bool:
+    """Whether what it began will never be finished."""
+    return is_alive(owner) is False or time.time() - last_seen > _LIFE

@@ -101,6 +101,16 @@ versions = Table(
     sqlite_with_rowid=False,
 )
 
+# By these a backup tells a version that was forgotten from one that was lost.
+forgotten = Table(
+    "store_forgotten",
+    metadata,
+    _key("file_id"),
+    _key("version", Integer),
+    _key("created", Double),  # a number may be used again
+    sqlite_with_rowid=False,
+)
+
 contents = Table(
     "store_contents",
     metadata,
@@ -162,6 +172,28 @@ cards = Table(
 
 chunks = Table(
     "store_chunks", metadata, _key("digest", LargeBinary), _required("data", LargeBinary)
+)
+
+# Where the arrays lie outside the database, these two stand in for `chunks`.
+packs = Table(
+    "store_packs",
+    metadata,
+    _key("id"),
+    _required("size", BigInteger),
+    _required("unused", BigInteger),  # bytes, when they were last counted
+    Column("owner", Text),  # while it is being written
+    _required("created", Double),
+)
+
+places = Table(
+    "store_places",
+    metadata,
+    _key("digest", LargeBinary),
+    _required("pack_id", Id),
+    _required("start", BigInteger),
+    _required("length", Integer),
+    Index("store_places_pack", "pack_id"),
+    sqlite_with_rowid=False,
 )
 
 pieces = Table(

@@ -7,9 +7,17 @@ import sqlalchemy as sa
 from archive.store.schema import settings
 from archive.store.session import Session
 
+IDENTITY = "identity"  # random, and another in each copy
+REINDEXED = "reindexed"  # when; a backup that has another time takes the index anew
+_VALUE = sa.select(settings.c.value).where(settings.c.name == sa.bindparam("name"))
+
 
 def get(session: Session, name: str) -> str | None:
-    return session.value(sa.select(settings.c.value).where(settings.c.name == name))
+    return session.value(_VALUE, name=name)
+
+
+def identity(session: Session) -> str:
+    return get(session, IDENTITY) or ""
 
 
 def put(session: Session, name: str, value: str) -> None:

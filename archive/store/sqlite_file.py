@@ -229,6 +229,15 @@ class SqliteFile:
             blocked, _, _ = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
         return not blocked
 
+    def empty_wal(self, deadline: float) -> bool:
+        """It succeeds only when no reader has an earlier snapshot."""
+        with closing(self.connect()) as connection:
+            while not self._checkpoint(connection):
+                if time.monotonic() > deadline:
+                    return False
+                time.sleep(0.01)
+        return True
+
     def keep_wal_small(self, stop: threading.Event | None) -> None:
         """A reader keeps the WAL from being emptied. A paused listing lets go when it sees this."""
         if self.wal_size < _LARGE_WAL:

@@ -1,4 +1,6 @@
-"""Versions that hold different observations, and an index for the rows of tables"""
+"""Versions that hold different observations, an index for the rows of tables, and packs"""
+
+import secrets
 
 import sqlalchemy as sa
 from alembic import op
@@ -67,6 +69,37 @@ def _add_runs() -> None:
     op.create_index("store_key_blocks_slot", "store_key_blocks", ["slot", "high"])
 
 
+def _add_packs() -> None:
+    op.create_table(
+        "store_packs",
+        _key("id"),
+        *_required(sa.BigInteger(), "size", "unused"),
+        *_optional(sa.Text(), "owner"),
+        *_required(sa.Double(), "created"),
+    )
+    op.create_table(
+        "store_places",
+        _key("digest", sa.LargeBinary()),
+        *_required(ID, "pack_id"),
+        *_required(sa.BigInteger(), "start"),
+        *_required(sa.Integer(), "length"),
+        sqlite_with_rowid=False,
+    )
+    op.create_index("store_places_pack", "store_places", ["pack_id"])
+
+
+def _prepare_for_backups() -> None:
+    op.create_table(
+        "store_forgotten",
+        _key("file_id"),
+        _key("version", sa.Integer()),
+        _key("created", sa.Double()),
+        sqlite_with_rowid=False,
+    )
+    settings = sa.table("store_settings", sa.column("name"), sa.column("value"))
+    op.execute(settings.insert().values(name="identity", value=secrets.token_hex(16)))
+
+
 def _mark_outdated() -> None:
     """`archive upgrade` then indexes these anew, in commits of its own."""
     op.create_table("store_outdated", _key("content_id"))
@@ -85,6 +118,8 @@ def upgrade() -> None:
         op.add_column("store_observations", column)
     op.add_column("store_other_names", sa.Column("inferred", sa.Boolean()))
     _add_runs()
+    _add_packs()
+    _prepare_for_backups()
     _mark_outdated()
     _retry_refused()
 

@@ -1,0 +1,84 @@
+"""A folder as a shelf."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from archive.model import litter, syncing
+from archive.store import failures
+from archive.store.chunks.contract import LocationError
+from archive.store.chunks.shelf import Shelf
+
+_UNFINISHED = ".part"
+
+
+class Folder(Shelf):
+    def __init__(self, path: str) -> None:
+        self.location = self.folder = path
+
+    def _path(self, name: str) -> str:
+        return os.path.join(self.location, name)
+
+    @contextmanager
+    def _errors(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise failures.no_room(self.location, "its disk is full") from None
+            raise LocationError(
+                f"{self.location}, the folder of the arrays, cannot be {verb}: {error.strerror}"
+            ) from None
+
+    def write(self, name: str, pieces: Sequence[bytes]) -> None:
+        path = self._path(name)
+        with self._errors("written"):
+            # Never the shelf itself: that would put packs where a disk should be mounted.
+            with suppress(FileExistsError):
+                os.mkdir(os.path.dirname(path))
+            try:
+                with open(path + _UNFINISHED, "wb") as stream:
+                    stream.writelines(pieces)
+                    syncing.sync(stream)
+            except OSError:
+                self.remove(name + _UNFINISHED)
+                raise
+            syncing.replace(path + _UNFINISHED, path)
+            syncing.sync_folder(self.location)  # another process may just have made the inner one
+
+    def read(self, name: str, start: int, count: int) -> bytes | None:
+        with self._errors("read"):
+            try:
+                with open(self._path(name), "rb", buffering=0) as stream:
+                    return os.pread(stream.fileno(), count, start)
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+            except OSError as error:
+                if error.errno not in (errno.EIO, errno.EBADMSG, errno.EINVAL):
+                    raise
+                return b""  # a bad sector, or a damaged index, costs only this chunk
+
+    def remove(self, name: str) -> None:
+        path = self._path(name)
+        with self._errors("written"):
+            for one in (path + _UNFINISHED, path):
+                with suppress(FileNotFoundError):
+                    os.unlink(one)
+        syncing.sync_folder(os.path.dirname(path))
+
+    def is_vacant(self) -> bool:
+        with self._errors("read"):
+            names = os.listdir(os.fsencode(self.location)) if os.path.lexists(self.location) else []
+        return all(
+            litter.LITTER.fullmatch(name)
+            or litter.TOOL_FOLDERS.fullmatch(name)
+            or name.startswith(b"skyledger-")  # the marker, cut short
+            for name in names
+        )
+
+    def make(self) -> None:
+        with self._errors("made"):
+            syncing.make_folders(os.fsencode(self.location))

@@ -51,6 +51,12 @@ def insert(
         _insert_flat(session.driver, table, names, list(chain.from_iterable(rows)), {})
 
 
+def insert_named(session: Session, table: str, rows: Sequence[Mapping[str, object]]) -> None:
+    """The rows must have the same keys, in one order."""
+    if rows:
+        insert(session, table, list(rows[0]), [list(row.values()) for row in rows])
+
+
 def insert_columns(
     session: Session,
     table: str,

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -143,17 +143,27 @@ def delete_cards(session: Session, block_ids: Sequence[int]) -> None:
 
 def write_templates(session: Session, templates: Iterable[Template]) -> dict[bytes, int]:
     """Ids by digest. A template that is already stored is checked, and mended if need be."""
-    wanted = {template.digest: template for template in templates}
+    return _write_templates(session, {template.digest: template.rows for template in templates})
+
+
+def copy_templates(source: Session, target: Session, ids: Iterable[int]) -> dict[int, int]:
+    """As `write_templates`. Returns the target's ids, by the source's."""
+    found = {template_id: _sound_rows(source, template_id) for template_id in ids}
+    written = _write_templates(target, dict(found.values()))
+    return {template_id: written[digest] for template_id, (digest, _) in found.items()}
+
+
+def _write_templates(session: Session, wanted: Mapping[bytes, list[Row]]) -> dict[bytes, int]:
     digests = sorted(wanted)
     ids = {row.digest: row.id for row in session.among(_TEMPLATES, digests)}
     stored = _blocks(session, list(ids.values()))
-    broken = [digest for digest, block in ids.items() if stored[block] != wanted[digest].rows]
+    broken = [digest for digest, block in ids.items() if stored[block] != wanted[digest]]
     delete_cards(session, [ids[digest] for digest in broken])
     new = [digest for digest in digests if digest not in ids]
     first = session.allocate("item", len(new))
     ids |= {digest: first + n for n, digest in enumerate(new)}
     session.each(schema.templates.insert(), [{"id": ids[key], "digest": key} for key in new])
-    write_cards(session, ((ids[digest], wanted[digest].rows) for digest in broken + new))
+    write_cards(session, ((ids[digest], wanted[digest]) for digest in broken + new))
     return ids
 
 
@@ -169,15 +179,21 @@ def _cards(rows: Sequence[Row]) -> dict[int, Card]:
     return {row.position: _card(row) for row in rows}
 
 
+def _sound_rows(session: Session, template_id: int) -> tuple[bytes, list[Row]]:
+    """A template's digest, and its rows."""
+    rows = _blocks(session, [template_id])[template_id]
+    digest = session.value(_DIGEST, template_id=template_id)
+    if _digest(rows) != digest:
+        raise IntegrityError("a stored header card was changed or removed")
+    return digest, rows
+
+
 def _template(session: Session, template_id: int | None) -> dict[int, Card]:
     if template_id is None:
         return {}
     cache = session.cache.setdefault("templates", {})
     if template_id not in cache:
-        rows = _blocks(session, [template_id])[template_id]
-        digest = session.value(_DIGEST, template_id=template_id)
-        if _digest(rows) != digest:
-            raise IntegrityError("a stored header card was changed or removed")
+        _, rows = _sound_rows(session, template_id)
         if len(cache) > _MOST_TEMPLATES:
             cache.clear()
         cache[template_id] = _cards(rows)

@@ -30,8 +30,11 @@ _INDEXED = (
     .where(_OF_CONTENT)
     .order_by(_OBSERVATION.id)
 )
-_OTHER_NAMES = schema.other_names.select().where(
-    schema.other_names.c.observation_id == _OBSERVATION.id, _OF_CONTENT
+_HISTORY = (
+    sa.select(versions, *schema.contents.c["kind", "complete"])
+    .outerjoin_from(versions, schema.contents, schema.contents.c.id == versions.c.content_id)
+    .where(versions.c.file_id == sa.bindparam("file_id"))
+    .order_by(versions.c.version)
 )
 
 
@@ -75,6 +78,11 @@ def at_true_path(session: Session, version: Version, path: str) -> Version:
         return version
     folder, name = os.path.split(path.encode())
     return version._replace(folder=folder, name=name)
+
+
+def history(session: Session, file_id: int) -> Sequence[sa.Row]:
+    """A file's versions, with the `kind` and `complete` of their contents."""
+    return session.all(_HISTORY, file_id=file_id)
 
 
 def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
@@ -125,7 +133,7 @@ def observations_agree(session: Session, content_id: int, found: observations.Fo
     from archive.store import runs
 
     others: dict[int, dict[str, tuple[str, bool | None]]] = {}
-    for other in session.all(_OTHER_NAMES, content_id=content_id):
+    for other in session.all(observations.OTHER_NAMES, content_id=content_id):
         others.setdefault(other.observation_id, {})[other.name_key] = other.name, other.inferred
     packed = runs.Comparer(session, content_id)
     fresh = chain.from_iterable(observations.in_batches(found, packed))

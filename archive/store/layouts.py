@@ -69,6 +69,11 @@ class Section(NamedTuple):
     def table(self) -> sa.Table:
         return _table(self.name, self.columns)
 
+    @property
+    def unsigned(self) -> list[str]:
+        """The columns that the two databases hold differently."""
+        return [name for name, kind in self.columns if kind == "unsigned"]
+
     def among(self, numbers: Container[int]) -> dict[int, str]:
         """The names of those of its columns that have these numbers in the layout."""
         return {n: name for n, (name, _) in enumerate(self.columns, self.first) if n in numbers}
@@ -90,6 +95,10 @@ class SqlLayout(NamedTuple):
     name: str
     public: bool
     columns: Columns
+
+    @property
+    def digest(self) -> str:
+        return digest(self.name if self.public else "", self.columns)
 
     def sections(self) -> list[Section]:
         return [
@@ -186,20 +195,48 @@ def members(session: Session, table: PublicTable) -> list[SqlLayout]:
     return [_layout(row) for row in session.all(query)]
 
 
+def _if_sound(row: sa.Row | None) -> SqlLayout | None:
+    with suppress(ValueError, TypeError):
+        if row and (layout := _layout(row)).digest == row.digest:
+            return layout if re.fullmatch("[a-z0-9_]+", layout.name) else None
+    return None
+
+
+def checked(session: Session, layout_id: int) -> SqlLayout:
+    if not (layout := _if_sound(session.first(_BY_ID, layout_id=layout_id))):
+        raise IntegrityError("the stored description of a table is corrupt")
+    return layout
+
+
 def sound(session: Session) -> list[SqlLayout]:
     """For a copy: every layout, after deleting those whose description is damaged."""
     found = []
     for row in session.all(schema.layouts.select().order_by(_LAYOUT.id)):
-        with suppress(ValueError, TypeError):
-            layout = _layout(row)
-            public = layout.name if layout.public else ""
-            if digest(public, layout.columns) == row.digest and re.fullmatch(
-                "[a-z0-9_]+", layout.name
-            ):
-                found.append(layout)
-                continue
-        session.execute(schema.layouts.delete().filter_by(id=row.id))
+        if layout := _if_sound(row):
+            found.append(layout)
+        else:
+            session.execute(schema.layouts.delete().filter_by(id=row.id))
     return found
+
+
+def _enter(session: Session, layout: SqlLayout) -> None:
+    entry = layout._asdict() | {"digest": layout.digest, "columns": json.dumps(layout.columns)}
+    session.execute(schema.layouts.insert(), **entry)
+    create_tables(session, layout)
+
+
+def adopt(session: Session, theirs: SqlLayout) -> tuple[SqlLayout, bool]:
+    """This archive's layout for another's, and whether it had to be made or mended."""
+    row = session.first(_BY_DIGEST, digest=theirs.digest)
+    if own := _if_sound(row):
+        has_table = sa.inspect(session.connection).has_table
+        if all(has_table(section.name) for section in own.sections()):
+            return own, False
+    own = own or theirs._replace(id=row.id if row else session.allocate("item", 1))
+    session.execute(schema.layouts.delete().filter_by(id=own.id))
+    session.cache.pop(("layout", own.id), None)
+    _enter(session, own)
+    return own, True
 
 
 def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLayout:
@@ -211,15 +248,13 @@ def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLay
     layout = SqlLayout(
         session.allocate("item", 1), public or f"{stem}_{key[:10]}", bool(public), columns
     )
-    entry = layout._asdict() | {"digest": key, "columns": json.dumps(columns)}
-    session.execute(schema.layouts.insert(), **entry)
-    create_tables(session, layout)
+    _enter(session, layout)
     return layout
 
 
 def create_tables(session: Session, layout: SqlLayout) -> None:
     for section in layout.sections():
-        session.execute(sa.schema.CreateTable(section.table))
+        session.execute(sa.schema.CreateTable(section.table, if_not_exists=True))
         grants.give(session, grants.on(session, schema.parts.name), section.name)
 
 

@@ -39,6 +39,9 @@ _BATCH = 10_000
 LARGE = 20_000  # rows, from which a table's observations are packed into runs
 
 _OF_CONTENT = schema.observations.c.content_id == sa.bindparam("content_id")
+OTHER_NAMES = schema.other_names.select().where(
+    schema.other_names.c.observation_id == schema.observations.c.id, _OF_CONTENT
+)
 _DELETE = schema.observations.delete().where(_OF_CONTENT)
 _DELETE_OUTDATED = schema.outdated.delete().filter_by(content_id=sa.bindparam("content_id"))
 _DELETE_NAMES = schema.other_names.delete().where(

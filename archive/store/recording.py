@@ -113,13 +113,6 @@ def _update(session: Session, file_id: int, values: Mapping[str, object]) -> Non
     session.execute(_UPDATE, file_id=file_id, **values)
 
 
-def _insert(session: Session, table: sa.Table, entries: Sequence[Mapping[str, object]]) -> None:
-    """The entries must have the same keys, in one order."""
-    if entries:
-        rows = [list(values.values()) for values in entries]
-        bulk.insert(session, table.name, list(entries[0]), rows)
-
-
 def _on_disk(arrival: Arrival) -> dict[str, object]:
     folder, name = os.path.split(arrival.path)
     return {
@@ -198,9 +191,9 @@ def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
         {"id": first + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
         for n, arrival in enumerate(new)
     ]
-    _insert(session, files, entries)
+    bulk.insert_named(session, files.name, entries)
     firsts = [_version(first + n, 1, 1, a) for n, a in enumerate(new) if a.content_id]
-    _insert(session, versions, firsts)
+    bulk.insert_named(session, versions.name, firsts)
     return replaced
 
 
@@ -213,7 +206,7 @@ def _append(
         superseded = versions.update().filter_by(file_id=file_id, lineage=lineage, findable=True)
         session.execute(superseded.values(findable=False))
     entry = _version(file_id, number, lineage or number, arrival) | {"change": change}
-    _insert(session, versions, [entry])
+    bulk.insert_named(session, versions.name, [entry])
     return number
 
 

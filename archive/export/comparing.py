@@ -1,0 +1,135 @@
+"""How an archive differs from its backup, and whether that is its backup at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from archive.errors import IntegrityError, NotFoundError, UsageError
+from archive.export.selection import ENTRY_DAMAGED
+from archive.store import catalogue, entries, integrity, salvage, settings
+from archive.store.entries import Entry, Version
+from archive.store.session import Session
+
+_NEVER_FORGOTTEN = "version {} is missing from the archive, though it was never forgotten"
+
+
+class Change(NamedTuple):
+    """An entry that the backup is to get, lose, or have replaced."""
+
+    file_id: int
+    path: str
+    place: tuple[bytes, bytes] | None  # None if it goes
+    digests: tuple[str, ...]
+    old_seal: int
+    dropped: int  # versions
+    frees: bool  # whether a content may be left unused
+
+
+@dataclass
+class Difference:
+    changes: list[Change] = field(default_factory=list)
+    doubts: dict[int, str] = field(default_factory=dict)  # by file id; those entries stay
+    seal: int = 0  # of the backup as it is
+    shared: int = 0  # versions that both have, or that were forgotten
+    strange: int = 0  # versions in the backup of which the archive knows nothing
+
+
+def _pairs(ours: Session, theirs: Session) -> Iterator[tuple[Entry | None, Entry | None]]:
+    """The entries of each file id, in the archive and in the backup."""
+    new_ones, old_ones = entries.every(ours), entries.every(theirs)
+    new, old = next(new_ones, None), next(old_ones, None)
+    while new or old:
+        if new and old and new.id == old.id:
+            yield new, old
+            new, old = next(new_ones, None), next(old_ones, None)
+        elif new and (old is None or new.id < old.id):
+            yield new, None
+            new = next(new_ones, None)
+        else:
+            yield None, old
+            old = next(old_ones, None)
+
+
+def _follows(new: Version, old: Version) -> bool:
+    """A version never changes, except that an indexed one gets its arrays."""
+    if (new.compression, new.mtime_ns, new.change) != (old.compression, old.mtime_ns, old.change):
+        return False
+    return new.digest == old.digest or (bool(new.complete) and not old.complete)
+
+
+def _fault(session: Session, entry: Entry) -> str | None:
+    try:
+        with salvage.contained(session):
+            history = integrity.history(session, entry.id)
+            if not all(catalogue.index_agrees(session, row) for row in history):
+                return ENTRY_DAMAGED
+            return integrity.entry_fault(catalogue.entry(session, entry.id), history)
+    except (IntegrityError, NotFoundError):
+        return ENTRY_DAMAGED
+
+
+def _note(found: Difference, ours: Session, new: Entry | None, old: Entry | None) -> None:
+    either = old or new
+    assert either is not None
+    now = {one.key: one for one in (new.versions if new else ())}
+    before = {one.key: one for one in (old.versions if old else ())}
+    gone = before.keys() - now.keys()
+    lost = gone - entries.forgotten(ours, either.id) if gone else set()
+    found.shared += len(before) - len(lost)
+    found.strange += len(lost)
+    doubt = _NEVER_FORGOTTEN.format(min(lost)[0]) if lost else new and _fault(ours, new)
+    if not all(_follows(now[key], before[key]) for key in before.keys() & now.keys()):
+        doubt = doubt or ENTRY_DAMAGED
+    if doubt:
+        found.doubts[either.id] = f"{either.path}: {doubt}"
+        return
+    digests = tuple(one.digest for one in now.values())
+    frees = any(one.digest not in digests for one in before.values())
+    path, place, old_seal = (new or either).path, new and new.place, old.seal if old else 0
+    found.changes.append(Change(either.id, path, place, digests, old_seal, len(gone), frees))
+
+
+def is_backup(ours: Session, theirs: Session) -> bool:
+    return settings.get(theirs, entries.ORIGIN) == settings.identity(ours)
+
+
+def require_own_backup(found: Difference, ours: Session, theirs: Session) -> None:
+    """Raise UsageError unless `theirs` is an untouched backup of `ours`.
+
+    A copy of a copy, or one made by an earlier release, is known by the versions in it.
+    """
+    name, seal = theirs.database.name, settings.get(theirs, entries.SEAL)
+    is_own = is_backup(ours, theirs)
+    if seal not in (None, str(found.seal)) and (is_own or found.shared):
+        raise UsageError(
+            f"{name} already holds an archive that was changed after it was copied, and those "
+            "changes would be lost. Copy to a new target"
+        )
+    if is_own:
+        return
+    if seal is None and is_backup(theirs, ours):
+        raise UsageError(
+            f"{name} already holds an archive: the one that {ours.database.name} is a copy of. "
+            "--db names the source, and TARGET the copy"
+        )
+    would_lose = any(change.dropped or not change.place for change in found.changes) or not (
+        set(entries.aliases(theirs)) <= set(entries.aliases(ours))
+    )
+    is_related = not found.strange and (found.shared or not found.changes)
+    if not is_related or (seal is None and would_lose):
+        raise UsageError(
+            f"{name} already holds an archive; copy to a new file or an empty database"
+        )
+
+
+def compare(ours: Session, theirs: Session) -> Difference:
+    found = Difference(seal=entries.seal_of_aliases(entries.aliases(theirs)))
+    for new, old in _pairs(ours, theirs):
+        found.seal += old.seal if old else 0
+        if old and new == old:
+            found.shared += len(old.versions)
+        else:
+            _note(found, ours, new, old)
+    return found

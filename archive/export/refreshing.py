@@ -1,0 +1,197 @@
+"""`copy` to an earlier backup.
+
+New contents go in first, where no file refers to them yet. One last commit changes the entries.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+
+import sqlalchemy as sa
+
+from archive import formats
+from archive.errors import DatabaseError, IntegrityError
+from archive.export import comparing
+from archive.export.comparing import Change, Difference
+from archive.export.supplying import Supplier
+from archive.export.verify import warn_of_indexed
+from archive.store import (
+    contents,
+    copying,
+    entries,
+    forgetting,
+    grafting,
+    integrity,
+    salvage,
+    schema,
+    settings,
+    views,
+)
+from archive.store.chunks import homes
+from archive.store.database import Database
+from archive.store.schema import files, versions
+from archive.store.session import Session
+
+log = logging.getLogger("archive")
+
+_UNTIDY = "the copy may hold what no file uses"  # a setting, which outlives a kill
+_NAMED = 10  # files that are dropped
+_AT_ONCE = 900  # entries
+_INDEXED_AT_ONCE = 200  # contents
+_AT_PLACE = sa.select(files.c.id).filter_by(
+    folder=sa.bindparam("place"), name=sa.bindparam("called")
+)
+_PATHS = (
+    sa.select(files.c.path)
+    .distinct()
+    .join_from(versions, files, files.c.id == versions.c.file_id)
+    .where(versions.c.content_id == sa.bindparam("content_id"))
+)
+
+
+def _announce(changes: Sequence[Change], target: Database) -> None:
+    if losing := [change for change in changes if change.dropped]:
+        count = sum(change.dropped for change in losing)
+        log.warning(
+            "Versions that were forgotten will be dropped from %s too: %d.", target.name, count
+        )
+        for change in losing[:_NAMED]:
+            log.warning("  %s%s", change.path, " (old versions)" if change.digests else "")
+        if len(losing) > _NAMED:
+            log.warning("  and those of %d more files", len(losing) - _NAMED)
+
+
+def _mend_suspects(supplier: Supplier, target: Database) -> list[str]:
+    """What a `verify` of the backup found, or what came damaged with the first copy."""
+    with target.read() as session:
+        suspects = integrity.suspects(session)
+    mended = [content_id for content_id in sorted(suspects) if supplier.mend(content_id, suspects)]
+    integrity.clear_suspects(target, mended)
+    with target.read() as session:
+        return [
+            f"{path}: damaged in the copy, and the archive cannot mend it"
+            for content_id in sorted(suspects.difference(mended))
+            for path in session.column(_PATHS, content_id=content_id)
+        ]
+
+
+def _follow_reindex(ours: Session, target: Database) -> None:
+    with target.read() as session:
+        if settings.get(session, settings.REINDEXED) == settings.get(ours, settings.REINDEXED):
+            return
+        held = session.all(sa.select(*schema.contents.c["id", "digest"]))
+    for start in range(0, len(held), _INDEXED_AT_ONCE):
+        some = held[start : start + _INDEXED_AT_ONCE]
+        source_ids = contents.find(ours, [content.digest for content in some])
+        with target.write(alone=True) as session:
+            for content in some:
+                if source_id := source_ids.get(content.digest):
+                    try:
+                        with salvage.contained(session, writing=True), salvage.contained(ours):
+                            grafting.Graft(ours, session, source_id).copy_index(content.id)
+                    except IntegrityError:
+                        continue  # it keeps the observations that it has
+
+
+def _with_room(session: Session, changes: list[Change], doubts: dict[int, str]) -> list[Change]:
+    """Without those whose path is taken by an entry that stays."""
+    while doubts:
+        going, free = {change.file_id for change in changes}, []
+        for change in changes:
+            folder, name = change.place or (None, None)
+            holder = session.value(_AT_PLACE, place=folder, called=name)
+            if holder is None or holder in going:
+                free.append(change)
+            else:
+                doubts[change.file_id] = f"{change.path}: the copy keeps another file at this path"
+        if len(free) == len(changes):
+            break
+        changes = free
+    return changes
+
+
+def _replace_entries(ours: Session, session: Session, changes: Sequence[Change]) -> int:
+    """Returns what that adds to the seal."""
+    file_ids, added = [change.file_id for change in changes], 0
+    entries.delete(session, file_ids)
+    for start in range(0, len(file_ids), _AT_ONCE):
+        new = entries.some(ours, file_ids[start : start + _AT_ONCE])
+        digests = list({version.digest for entry in new for version in entry.versions})
+        content_ids = contents.find(session, digests)
+        if len(content_ids) < len(digests):
+            raise DatabaseError(f"{session.database.name} was changed during the copy")
+        entries.insert(session, new, content_ids)
+        added += sum(entry.seal for entry in new)
+    return added - sum(change.old_seal for change in changes)
+
+
+def _replace_aliases(ours: Session, session: Session) -> int:
+    """Returns what that adds to the seal."""
+    new, old = entries.aliases(ours), entries.aliases(session)
+    if new != old:
+        if removed := {row.name_key for row in old} - {row.name_key for row in new}:
+            log.warning(
+                "Aliases that were removed are dropped from the copy too: %d.", len(removed)
+            )
+        copying.replace_table(ours, session, schema.aliases)
+    return entries.seal_of_aliases(new) - entries.seal_of_aliases(old)
+
+
+def _commit(ours: Session, target: Database, found: Difference, seal: str | None) -> None:
+    with target.write(alone=True) as session:
+        if settings.get(session, entries.SEAL) != seal:
+            raise DatabaseError(f"another copy into {target.name} has run meanwhile")
+        found.changes = _with_room(session, found.changes, found.doubts)
+        total = found.seal + _replace_entries(ours, session, found.changes)
+        total += _replace_aliases(ours, session)
+        if ours.count(schema.forgotten) != session.count(schema.forgotten):
+            copying.replace_table(ours, session, schema.forgotten)
+        copying.catch_up_counters(ours, session)
+        copying.copy_settings(ours, session)
+        entries.mark_as_copy(session, settings.identity(ours), total)
+
+
+def _report(target: Database, changes: Sequence[Change]) -> None:
+    new = sum(not change.old_seal for change in changes)
+    gone = sum(change.place is None for change in changes)
+    if changes:
+        changed = len(changes) - new - gone
+        log.info("Files in %s: %d added, %d changed, %d dropped.", target.name, new, changed, gone)
+    else:
+        log.info("%s already holds the same files.", target.name)
+    with target.read() as session:
+        warn_of_indexed(session.count(files.select().filter_by(status="indexed").subquery()))
+
+
+def refresh(source: Database, target: Database) -> list[str]:
+    """Returns what could not be copied."""
+    with source.read() as ours, ours.lenient():
+        ours.hold_tables()
+        with target.read() as theirs:
+            found = comparing.compare(ours, theirs)
+            comparing.require_own_backup(found, ours, theirs)
+            seal, untidy = settings.get(theirs, entries.SEAL), settings.get(theirs, _UNTIDY)
+        _announce(found.changes, target)
+        with target.write() as session:
+            settings.put(session, _UNTIDY, "yes")
+        supplier = Supplier(ours, target)
+        problems = _mend_suspects(supplier, target)
+        _follow_reindex(ours, target)
+        failures = supplier.add({digest for one in found.changes for digest in one.digests})
+        failed = [one for one in found.changes if failures.keys() & one.digests]
+        for change in failed:
+            cause = next(failures[digest] for digest in change.digests if digest in failures)
+            found.doubts[change.file_id] = f"{change.path}: {cause}"
+        found.changes = [one for one in found.changes if not failures.keys() & one.digests]
+        _commit(ours, target, found, seal)
+    views.ensure(target, formats.public_tables())
+    if untidy or found.doubts or any(change.frees for change in found.changes):
+        forgetting.purge(target)
+    else:
+        homes.of(target).tidy()
+    with target.write() as session:
+        settings.remove(session, _UNTIDY)
+    _report(target, found.changes)
+    kept = f"It is left as it was in the copy. Try `archive verify --heal-from {target.name}`"
+    return problems + [f"{doubt}. {kept}" for doubt in found.doubts.values()]

@@ -12,6 +12,7 @@ from archive.model.filters import Filters
 from archive.model.results import Forgotten
 from archive.query import search
 from archive.store import forgetting
+from archive.store.chunks import homes
 from archive.store.database import Database
 
 
@@ -38,6 +39,7 @@ def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -
     if filters == Filters() and not old_only:
         raise UsageError("name the files to forget, or give filters; --path '*' takes all")
     if yes:
+        homes.checked(database)
         forgetting.make_room(database)
     with database.write(alone=True) if yes else database.read() as session:
         matched = list(search.versions(session, filters))
@@ -55,5 +57,6 @@ def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -
 def finish_interrupted(database: Database) -> None:
     """A run that was killed after its commit left the files gone, and their space still taken."""
     if database.revision():
+        homes.checked(database)
         forgetting.make_room(database)
         forgetting.purge(database)

@@ -14,6 +14,7 @@ from archive.model import litter
 from archive.model.results import Problem, State
 from archive.store import locations
 from archive.store.catalogue import readable
+from archive.store.chunks import homes
 from archive.store.database import Database
 from archive.store.schema import contents, files, versions
 
@@ -55,6 +56,9 @@ class Walk:
         self._database, self._checker = database, checker
         self._own = {os.fsencode(path) for path in locations.own_files(database.url)}
         self._own_inodes = {_inode(os.stat(path)) for path in self._own if os.path.exists(path)}
+        with database.read() as session:
+            arrays = homes.for_reading(session).folder
+        self._arrays = _inode(os.stat(arrays)) if arrays and os.path.isdir(arrays) else None
         self._walked: set[tuple[int, int]] = set()
         self.files = self.litter = 0
         self.holds_the_archive = False
@@ -93,6 +97,9 @@ class Walk:
             folder = (folders or links).pop()
             try:
                 if (inode := _inode(os.stat(folder))) in self._walked:
+                    continue
+                if inode == self._arrays:
+                    self.holds_the_archive = True
                     continue
                 self._walked.add(inode)
                 names = sorted(os.listdir(folder))

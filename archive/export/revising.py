@@ -17,7 +17,8 @@ from archive.model.blobs import Blob, OpenFile, Window
 from archive.model.documents import Document, Part
 from archive.store import contents, forgetting, headers, observations, recording, staging
 from archive.store.catalogue import Version
-from archive.store.chunks import ChunkWriter
+from archive.store.chunks import homes
+from archive.store.chunks.writer import ChunkWriter
 from archive.store.database import Database
 from archive.store.session import Session
 from archive.store.staging import Staged
@@ -101,7 +102,7 @@ class Revision:
 
     def store(self, database: Database, version: Version, change: str) -> int:
         """Returns the number of the new version."""
-        chunks = ChunkWriter(database)
+        chunks = ChunkWriter(homes.checked(database))
         try:
             with closing(chunks):
                 return self._commit(database, version, change, chunks)

@@ -22,21 +22,14 @@ from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query import documents, search
-from archive.store import catalogue, contents, integrity, salvage, schema, staging
+from archive.store import catalogue, contents, grafting, integrity, salvage, staging
 from archive.store.database import Database
-from archive.store.schema import versions
 from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
 _STALE = "its observations disagree with its rows. `archive reindex` rebuilds them"
 _HELD_BYTES = 96 << 20  # of one file's tables
-_HISTORY = (
-    sa.select(versions, *schema.contents.c["kind", "complete"])
-    .outerjoin_from(versions, schema.contents, schema.contents.c.id == versions.c.content_id)
-    .where(versions.c.file_id == sa.bindparam("file_id"))
-    .order_by(versions.c.version)
-)
 
 
 def parse_share(given: object) -> float:
@@ -57,6 +50,28 @@ def _hold_tables(document: Document) -> None:
             room -= part.data.size
 
 
+def _check_bytes(document: Document, digest: str, *, complete: bool) -> None:
+    for summary in document.summaries:
+        summary.data.read(0, summary.data.size)
+    if complete:
+        documents.check(document, digest)
+    elif not digest.startswith(staging.outline_digest(document, formats.or_plain(document).write)):
+        raise IntegrityError("the stored rows give other bytes than were indexed")
+
+
+def check_content(session: Session, content_id: int) -> None:
+    """Raise IntegrityError unless it can be regenerated."""
+    content = grafting.entry(session, content_id)
+    _check_bytes(contents.load(session, content_id), content.digest, complete=content.complete)
+
+
+def warn_of_indexed(count: int) -> None:
+    if count:
+        log.warning(
+            "%s files are only indexed: their arrays are in the originals alone.", f"{count:,}"
+        )
+
+
 def _examine(session: Session, version: catalogue.Version, *, index: bool) -> str | None:
     if version.compression not in (None, *compression.METHODS):
         return ENTRY_DAMAGED
@@ -69,14 +84,7 @@ def _examine(session: Session, version: catalogue.Version, *, index: bool) -> st
         found = reading.observations(document, version.label)
         if not integrity.observations_agree(session, version.content_id, found):
             problem = _STALE
-    for summary in document.summaries:
-        summary.data.read(0, summary.data.size)
-    if version.complete:
-        documents.check(document, version.sha256)
-    elif not version.digest.startswith(
-        staging.outline_digest(document, formats.or_plain(document).write)
-    ):
-        raise IntegrityError("the stored rows give other bytes than were indexed")
+    _check_bytes(document, version.digest, complete=version.complete)
     return problem
 
 
@@ -103,6 +111,8 @@ class Checker:
         self._database, self._index = database, index
         self._verdicts: dict[int, str | None] = {}  # by content
         self._seen: set[int] = set()
+        self.failed: dict[int, bytes | None] = {}  # the files' ids, with the paths that were given
+        self.damaged: dict[int, str] = {}  # the contents' ids, each with the path of a file
         self.files = self.versions = self.indexed = 0
 
     def _verdict(self, session: Session, file_id: int, row: sa.Row) -> str | None:
@@ -123,11 +133,17 @@ class Checker:
         if file_id in self._seen:
             return []
         self._seen.add(file_id)
+        problems = self._file(file_id, path)
+        if problems:
+            self.failed[file_id] = path
+        return problems
+
+    def _file(self, file_id: int, path: bytes | None) -> list[Problem]:
         with self._database.read() as session, session.lenient():
             history: Sequence[sa.Row] = ()
             try:
                 with salvage.contained(session):
-                    history = session.all(_HISTORY, file_id=file_id)
+                    history = integrity.history(session, file_id)
                     entry = catalogue.entry(session, file_id)
                     fault = integrity.entry_fault(entry, history)
             except (IntegrityError, NotFoundError) as error:
@@ -138,6 +154,7 @@ class Checker:
             for row in history:
                 if problem := self._verdict(session, file_id, row):
                     problems.append(Problem(str(entry.path), row.version, problem))
+                    self.damaged.setdefault(row.content_id, str(entry.path))
         self.files += bool(history)
         self.versions += len(history)
         self.indexed += entry.status == "indexed"
@@ -162,6 +179,10 @@ class Checker:
         for file_id in ids:
             yield from self.file(file_id, chosen[file_id])
 
+    def adopt(self, later: Checker) -> None:
+        """Take the verdicts of a check that followed a healing."""
+        self._verdicts |= dict.fromkeys(self.damaged) | later._verdicts
+
     def conclude(self) -> None:
         """Note what failed, so that the next ingest reads those originals again."""
         verdicts = self._verdicts
@@ -174,8 +195,4 @@ class Checker:
 
     def report(self) -> None:
         log.info("Checked %s versions of %s files.", f"{self.versions:,}", f"{self.files:,}")
-        if self.indexed:
-            log.warning(
-                "%s files are only indexed: their arrays are in the originals alone.",
-                f"{self.indexed:,}",
-            )
+        warn_of_indexed(self.indexed)

@@ -16,6 +16,8 @@ from archive.errors import UsageError
 from archive.ingest.options import Options
 from archive.model.reports import Outcome
 from archive.store.catalogue import readable
+from archive.store.chunks import homes
+from archive.store.chunks.contract import LocationError
 from archive.store.database import Database
 
 if TYPE_CHECKING:
@@ -42,6 +44,21 @@ def _intake(address: str, options: Options, thread: int) -> Intake:
 
 def _unseen(paths: Sequence[bytes]) -> bytes | None:
     return next((path for path in paths if not os.path.exists(path)), None)
+
+
+def _arrays_problem(address: str) -> str | None:
+    try:
+        homes.checked(_database(address))
+    except LocationError as error:
+        return str(error)
+    return None
+
+
+def _require_arrays(client: Any, database: Database) -> None:
+    """Workers write packs themselves, so each needs the folder, or its own AWS variables."""
+    for worker, problem in client.run(_arrays_problem, database.address).items():
+        if problem:
+            raise UsageError(f"on the worker {worker}, {problem}")
 
 
 def _work(paths: list[bytes], address: str, options: Options) -> list[Outcome]:
@@ -118,6 +135,8 @@ def run(
     retrying = False
     running, submitted = as_completed(loop=client.loop), dict[Any, list[bytes]]()
     try:
+        if homes.of(database).location:
+            _require_arrays(client, database)
         while True:
             # A worker's death counts against all its tasks, so a suspect must run alone.
             room = (

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from archive import formats
-from archive.errors import UsageError
+from archive.errors import DatabaseError, UsageError
 from archive.ingest.metering import Meter
 from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
@@ -15,18 +16,21 @@ from archive.ingest.workers import Batch, Pool
 from archive.model.reports import IngestReport, Outcome, Progress
 from archive.query import kinds
 from archive.store import packages, views
+from archive.store.chunks import homes
+from archive.store.chunks.contract import Home
 from archive.store.database import Database
 
+log = logging.getLogger("archive")
+
 BATCH_FILES = 400
-_BATCH_BYTES = 8 << 20
 
 
-def in_batches(candidates: Iterable[Candidate]) -> Iterator[Batch]:
+def in_batches(candidates: Iterable[Candidate], home: Home) -> Iterator[Batch]:
     """Small files share a commit, since each commit waits for the disk."""
     batch: Batch = []
     weight = 0
     for path, size in candidates:
-        if batch and (len(batch) == BATCH_FILES or weight + size > _BATCH_BYTES):
+        if batch and (len(batch) == BATCH_FILES or weight + size > home.batch_bytes):
             yield batch
             batch, weight = [], 0
         batch.append(path)
@@ -40,15 +44,28 @@ def default_workers(database: Database) -> int:
     return min(cores or 1, 8 if database.postgres else 4)
 
 
-def open_for_files(database: Database) -> None:
+def create(database: Database, arrays: str | os.PathLike[str] | None) -> None:
+    """`init`. An archive that exists keeps what it holds."""
+    if arrays is not None:
+        location = homes.setting_for(database, arrays)
+        if database.revision() is None:
+            homes.require_vacant(database, location)
+            database.create(lambda session: homes.assign(session, location))
+        homes.point(database, location)
+    open_for_files(database)
+
+
+def open_for_files(database: Database) -> Home:
     """Create the archive if need be, with its public names."""
     database.open(create=True)
+    home = homes.checked(database)
     with database.read() as session:
         named = views.exist(session)
         kinds.warn_of_missing(session)
     if not named:
         views.ensure(database, formats.public_tables())
     packages.record(database, formats.usable_packages())
+    return home
 
 
 def renew_views(database: Database, *, quiet: bool = False) -> None:
@@ -85,10 +102,10 @@ def crawl(
             counter.add(outcome)
 
     def batches() -> Iterator[Batch]:
-        open_for_files(database)
+        home = open_for_files(database)
         scanner = Scanner(database, patterns, report, notify, options)
         found = scanner.scan(roots)
-        return in_batches(counter.counted(found) if counter else found)
+        return in_batches(counter.counted(found) if counter else found, home)
 
     if scheduler is None:
         Pool(database, workers or default_workers(database), options).run(batches(), notify)
@@ -98,5 +115,9 @@ def crawl(
         with cluster.connect(scheduler, database, roots) as client:
             cluster.run(client, database, batches(), notify, options)
     renew_views(database)
+    try:
+        homes.of(database).tidy()
+    except DatabaseError as error:  # every file is stored all the same
+        log.warning("Small packs could not be joined: %s", error)
     report.absent = max(0, report.absent - report.actions["moved"])
     return report

@@ -37,7 +37,8 @@ from archive.store import (
     recording,
     staging,
 )
-from archive.store.chunks import ChunkWriter
+from archive.store.chunks import homes
+from archive.store.chunks.writer import ChunkWriter
 from archive.store.database import Database
 from archive.store.failures import ConflictError, NoRoomError, RejectedError
 from archive.store.recording import Arrival
@@ -45,7 +46,7 @@ from archive.store.session import Session
 
 _READ_WHOLE = 8 << 20
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
-_MOST_HELD = 32 << 20  # bytes of content in one commit, unless it is of one file
+_MOST_HELD = 32 << 20  # bytes of content in one commit, unless one file or a pack has more
 _MOST_OPEN = 100  # files that stay open until their commit, as indexed ones do
 _OBSERVATION_SIZE = 800  # bytes in memory; a card takes about as much
 _ANY_NUMBER = 1 << 32  # of ids, for observations that were not counted
@@ -122,10 +123,11 @@ class Intake:
         """The first files, as many as make one commit."""
         with self._database.read() as session:
             before = recording.last_read(session, paths)
-        chunks = ChunkWriter(self._database)
+            home = homes.of_session(session)
+        chunks, most = ChunkWriter(home), max(_MOST_HELD, home.batch_bytes)
         try:
             with closing(chunks), ExitStack() as stack:
-                files = list(self._read_some(iter(paths), before, stack, chunks))
+                files = list(self._read_some(iter(paths), before, stack, chunks, most))
                 chunks.settle()
                 self._commit_or_isolate(files, chunks)
         except NoRoomError:
@@ -152,6 +154,7 @@ class Intake:
         before: Mapping[bytes, sa.Row],
         stack: ExitStack,
         chunks: ChunkWriter,
+        most: int,
     ) -> Iterator[_File]:
         held = 0
         for path in paths:
@@ -169,8 +172,8 @@ class Intake:
             except Exception as error:  # one bad file never stops the rest
                 file = _as_fault(arrival, error)
             yield file
-            held += file.weight + (_MOST_HELD // _MOST_OPEN if index_only else 0)
-            if held > _MOST_HELD:
+            held += file.weight + (most // _MOST_OPEN if index_only else 0)
+            if held > most:
                 return
 
     def _open(self, arrival: Arrival, stack: ExitStack, index_only: bool) -> Blob:

@@ -16,7 +16,7 @@ from archive.formats import reading
 from archive.model import records
 from archive.model.documents import Document
 from archive.query import kinds
-from archive.store import contents, observations, recording, salvage, schema
+from archive.store import contents, observations, recording, salvage, schema, settings
 from archive.store.database import Database
 from archive.store.schema import files, versions
 from archive.store.session import Session
@@ -94,7 +94,11 @@ def reindex(database: Database) -> int:
     """Returns the number of contents."""
     with database.read() as session:
         content_ids = session.column(sa.select(_CONTENT_ID).order_by(_CONTENT_ID))
-    return _rebuild_all(database, content_ids)
+    try:
+        return _rebuild_all(database, content_ids)
+    finally:
+        with database.write(alone=True) as session:
+            settings.put(session, settings.REINDEXED, repr(time.time()))
 
 
 def renew_outdated(database: Database) -> int:

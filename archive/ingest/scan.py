@@ -17,6 +17,7 @@ from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
 from archive.model.reports import IngestReport, Outcome
 from archive.store import catalogue, integrity, locations, schema
+from archive.store.chunks import homes
 from archive.store.database import Database
 from archive.store.session import MEMBERS
 
@@ -111,6 +112,11 @@ class Scanner:
                 self._own_inodes.add((status.st_ino, status.st_dev))
         with database.read() as session:
             self._suspects = integrity.suspects(session)
+            arrays = homes.of_session(session).folder
+        self._arrays = os.path.realpath(os.fsencode(arrays)) if arrays else None
+
+    def _holds_arrays(self, folder: bytes) -> bool:
+        return self._arrays is not None and is_within(os.path.realpath(folder), self._arrays)
 
     def scan(self, roots: Sequence[bytes]) -> Iterator[Candidate]:
         crawled = [root for root in roots if os.path.isdir(root)]
@@ -143,6 +149,8 @@ class Scanner:
     def _folder(
         self, root: bytes, folder: bytes, folders: list[bytes], links: list[bytes]
     ) -> Iterator[Candidate]:
+        if self._holds_arrays(folder):
+            return
         names, inner = [], list[bytes]()
         try:
             with os.scandir(folder) as entries:
@@ -203,6 +211,8 @@ class Scanner:
 
     def files(self, folder: bytes, paths: Sequence[bytes]) -> list[Candidate]:
         """The same, for some files of one folder, whatever the patterns say."""
+        if self._holds_arrays(folder):
+            return []
         with self._database.read() as session:
             rows = session.among(_KNOWN, [os.path.basename(p) for p in paths], folder=folder)
         known = {os.path.join(folder, row.name): row for row in rows}

@@ -23,6 +23,7 @@ from archive.ingest.settling import Settling
 from archive.model.reports import FAULTS, IngestReport, Outcome, foreign_summary
 from archive.store import locations, owners, watches
 from archive.store.catalogue import readable
+from archive.store.chunks import homes
 from archive.store.database import Database
 
 log = logging.getLogger("archive")
@@ -33,6 +34,7 @@ _GATHER = 0.05  # lets the events of one write, and the files of one commit, col
 _RESCAN = {True: 5.0, False: 300.0}  # by whether it polls
 _VIEWS_SHARE = 10  # renewing SQL views takes at most one part in this of the time
 _FOREIGN_PAUSE = 60.0
+_TIDY_PAUSE = 60  # seconds
 _VIEWS_RETRY = 60.0
 _SCAN_SHARE = 200  # unless told otherwise, scans take at most one part in this of the time
 
@@ -101,11 +103,11 @@ class Watcher:
         self._intake = Intake(database, options)
         self._heavy = Heavy(Intake(database, options), self._wake)
         self._foreign, self._foreign_due = Counter[str](), 0.0
-        self._views_due = self._views_pause = 0.0
+        self._views_due = self._views_pause = self._tidy_due = 0.0
         self._published: tuple[float, object] = 0.0, None
 
     def run(self, stop: threading.Event) -> None:
-        crawl.open_for_files(self._database)
+        self._home = crawl.open_for_files(self._database)
         self._scanner = self._new_scanner()
         self._database.stop = stop
         try:
@@ -130,12 +132,14 @@ class Watcher:
         while not stop.is_set():
             try:
                 if outage:
+                    self._home = homes.checked(self._database)
                     self._publish(force=True)
                     log.info("The database answers again")
                 busy = [self._step(root) for root in self._roots]
                 self._collect_large()
                 self._tell_of_foreign()
                 self._renew_views()
+                self._tidy()
                 self._publish()
                 outage = 0
             except DatabaseError as error:
@@ -257,7 +261,7 @@ class Watcher:
                 self._heavy.add(candidate.path)
             else:
                 small.append(candidate)
-        for batch in crawl.in_batches(small):
+        for batch in crawl.in_batches(small, self._home):
             for path, outcome in zip(batch, self._intake.run(batch), strict=True):
                 self._ingested(root, path, outcome)
 
@@ -283,6 +287,12 @@ class Watcher:
             crawl.renew_views(self._database, quiet=True)
             self._views_pause = _VIEWS_SHARE * (time.monotonic() - started)
             self._views_due = time.monotonic() + max(self._views_pause, _VIEWS_RETRY)
+
+    def _tidy(self) -> None:
+        """Files that arrive one by one make small packs, which are then joined."""
+        if time.monotonic() > self._tidy_due:
+            self._tidy_due = time.monotonic() + _TIDY_PAUSE
+            self._home.tidy()
 
     def _scanned(self, outcome: Outcome) -> None:
         if outcome.action != "unchanged":  # a fault is told once, not at every scan

@@ -14,7 +14,8 @@ from archive.errors import IntegrityError
 from archive.model.blobs import EMPTY, Blob, OpenFile, Window
 from archive.model.documents import Document, Part
 from archive.model.records import Cells
-from archive.store import bulk, chunks, headers, layouts, observations, rows, schema, views
+from archive.store import bulk, headers, layouts, observations, rows, schema, views
+from archive.store.chunks.blob import DATA, HEAP, StoredBlob
 from archive.store.database import Database
 from archive.store.failures import ConflictError
 from archive.store.session import MEMBERS, Session
@@ -23,7 +24,7 @@ from archive.store.staging import Staged, StagedPart
 Derive = Callable[[Document, Part, np.ndarray, dict[str, Cells]], dict[str, Cells]]
 
 
-class _PartRow(NamedTuple):
+class PartRow(NamedTuple):
     id: int
     content_id: int
     number: int
@@ -47,9 +48,7 @@ _CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
 _DATA_ID: sa.BindParameter[int] = sa.bindparam("data_id")
 _KIND = sa.select(_CONTENT.kind).where(_CONTENT.id == _CONTENT_ID)
 _PARTS = (
-    sa.select(*_PART[_PartRow._fields])
-    .where(_PART.content_id == _CONTENT_ID)
-    .order_by(_PART.number)
+    sa.select(*_PART[PartRow._fields]).where(_PART.content_id == _CONTENT_ID).order_by(_PART.number)
 )
 _BY_DIGEST = sa.select(_CONTENT.digest, _CONTENT.id).where(_CONTENT.digest.in_(MEMBERS))
 _DATA_IN_USE = sa.select(sa.exists().where(_PART.data_id == _DATA_ID))
@@ -61,8 +60,8 @@ _DELETE_SUSPECT = schema.suspects.delete().where(schema.suspects.c.content_id ==
 _DELETE_CONTENT = schema.contents.delete().where(_CONTENT.id == _CONTENT_ID)
 
 
-def part_rows(session: Session, content_id: int) -> list[_PartRow]:
-    return [_PartRow._make(row) for row in session.all(_PARTS, content_id=content_id)]
+def part_rows(session: Session, content_id: int) -> list[PartRow]:
+    return [PartRow._make(row) for row in session.all(_PARTS, content_id=content_id)]
 
 
 def find(session: Session, digests: Sequence[str]) -> dict[str, int]:
@@ -128,7 +127,7 @@ def write_parts(
         cards.append((part_id, staged.cards))
         for stream, digests in staged.streams.items():
             pieces += [(data_id, stream, n, digest) for n, digest in enumerate(digests)]
-    bulk.insert(session, schema.parts.name, _PartRow._fields, entries)
+    bulk.insert(session, schema.parts.name, PartRow._fields, entries)
     headers.write_cards(session, cards)
     bulk.insert(session, schema.pieces.name, ("data_id", "stream", "sequence", "digest"), pieces)
 
@@ -163,9 +162,9 @@ def load(
             part.data = Window(original or EMPTY, row.origin, row.data_size)
             part.data.archived = False
         else:
-            part.data = chunks.StoredBlob(session, row.data_id, chunks.DATA, row.data_size)
+            part.data = StoredBlob(session, row.data_id, DATA, row.data_size)
         if row.heap_size:
-            part.heap = chunks.StoredBlob(session, row.data_id, chunks.HEAP, row.heap_size)
+            part.heap = StoredBlob(session, row.data_id, HEAP, row.heap_size)
         if row.number >= 0:
             document.parts.append(part)
         else:
@@ -202,7 +201,7 @@ def rewrite_rows(
         rows.write_rows(session, row.data_id, plan, layout, held, partial(derive, document, part))
 
 
-def delete_parts(session: Session, found: Sequence[_PartRow]) -> None:
+def delete_parts(session: Session, found: Sequence[PartRow]) -> None:
     headers.delete_cards(session, [row.id for row in found])
     session.among(_DELETE_PARTS, [row.id for row in found])
     for row in found:

@@ -7,17 +7,17 @@ archive, and the next attempt knows that it may start again.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from decimal import Decimal
-from itertools import islice, zip_longest
+from contextlib import closing, contextmanager, suppress
+from itertools import islice
 
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError, UsageError
 from archive.store import (
-    bulk,
     catalogue,
-    chunks,
+    entries,
+    forgetting,
+    grafting,
     layouts,
     owners,
     packages,
@@ -27,70 +27,70 @@ from archive.store import (
     settings,
     views,
 )
+from archive.store.chunks import homes, sending
+from archive.store.chunks.writer import ChunkWriter
 from archive.store.database import UNFINISHED, Database, create_schema
 from archive.store.failures import ConflictError, CorruptError, RejectedError
 from archive.store.schema import contents, files, versions
 from archive.store.session import Session
 
-_LOCAL = (schema.claims, schema.watches, schema.settings)  # about processes, and the views
+_HOME = (schema.chunks, schema.packs, schema.places)  # which each archive has its own way
+_LOCAL = (schema.claims, schema.watches, schema.settings, *_HOME)
 # Inside a transaction of the target, the source's damage is reported as the target's too.
 _DAMAGE = (ConflictError, CorruptError, RejectedError)
-_ROWS = 2000
-_CHUNKS = 16
+_PIECES = 20_000  # whose chunks are sent under one claim
 _ended_here: set[str] = set()  # attempts of this process that are over, though it lives
 _COPIER = "copier"  # the setting that names the process at work
-_CATALOGUE = (
-    sa.select(*files.c["id", "folder", "name", "status"], versions.c.version, contents.c.digest)
-    .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
-    .outerjoin(contents, contents.c.id == versions.c.content_id)
-    .order_by(files.c.id, versions.c.version),
-    sa.select(*schema.aliases.c["name_key", "group_id", "ra", "dec"]).order_by("name_key"),
-)
-
-
-def same_holdings(source: Database, target: Database) -> bool:
-    with source.read() as ours, target.read() as theirs:
-        for query in _CATALOGUE:
-            first, second = ours.stream(query), theirs.stream(query)
-            if sum(a != b for a, b in zip_longest(first, second)):
-                return False
-    return True
 
 
 def _drop_all(target: Database) -> None:
-    """Empty an unfinished copy. It keeps its mark, in case this is interrupted too."""
+    """Empty an unfinished copy, but for its chunks, which need not be sent again.
+
+    It keeps its mark, in case this is interrupted too.
+    """
     with target.change() as session:
         owner = settings.get(session, _COPIER)
         if owner and owner not in _ended_here and owners.is_alive(owner):
             raise UsageError(f"another copy into {target.name} is running")
+        if not settings.identity(session):
+            raise UsageError(f"{target.name} was begun by an earlier release; delete it first")
         found = layouts.every(session)
     for layout in found:
         with target.change() as session:
             views.drop_layout(session, layout)
     with target.change() as session:
         for table in schema.metadata.sorted_tables:
-            if table is not schema.counters:
+            if table not in (schema.counters, schema.settings, *_HOME):
                 session.execute(table.delete())
+        kept = (settings.IDENTITY, homes.SETTING)
+        session.execute(schema.settings.delete().where(schema.settings.c.name.not_in(kept)))
 
 
 @contextmanager
-def receiving(target: Database) -> Iterator[None]:
+def receiving(target: Database, location: str | None) -> Iterator[None]:
     """Make the target ready, and take the mark off it if the block succeeds."""
-    owner = owners.new_owner()
-    if target.revision() == UNFINISHED:
+    owner, resumed = owners.new_owner(), target.revision() == UNFINISHED
+    if resumed:
         _drop_all(target)
     else:
+        if location:
+            homes.require_vacant(target, location)
         target.prepare_file(wal=False)
     with target.change() as session:
         if (revision := target.revision_in(session)) is None:
             create_schema(session)
-        elif revision != UNFINISHED or session.count(schema.settings):
+            if location:
+                homes.assign(session, location)
+        elif revision != UNFINISHED or settings.get(session, _COPIER):
             raise UsageError(f"something else has begun to write to {target.name}")
         session.execute(schema.revision.update(), version_num=UNFINISHED)
         settings.put(session, _COPIER, owner)
     target.accept_unfinished()
     try:
+        homes.point(target, location) if location else homes.mark(target)
         yield
+        if resumed:
+            forgetting.tidy(target, owner)
     finally:
         _ended_here.add(owner)
     with target.write() as session:
@@ -98,30 +98,32 @@ def receiving(target: Database) -> Iterator[None]:
         session.execute(schema.revision.update(), version_num=revisions.REVISIONS[-1])
 
 
-def _unsigned(value: int | str | Decimal | None) -> int | str | None:
-    return None if value is None else str(value) if int(value) >= 1 << 63 else int(value)
-
-
-def _insert(
-    session: Session, table: sa.Table, batch: Sequence[sa.Row], unsigned: Collection[str]
+def replace_table(
+    source: Session, target: Session, table: sa.Table, unsigned: Collection[str] = ()
 ) -> None:
-    names = table.c.keys()
-    columns: list[Sequence[object]] = [
-        list(map(_unsigned, values)) if name in unsigned else values
-        for name, values in zip(names, zip(*batch, strict=True), strict=False)
-    ]
-    bulk.insert_columns(session, table.name, names, columns)
-
-
-def _table(source: Session, target: Database, table: sa.Table, unsigned: Collection[str]) -> None:
     rows, count = source.stream(table.select()), 0
-    with target.write() as session:
-        session.execute(table.delete())
-        while batch := list(islice(rows, _ROWS)):
-            _insert(session, table, batch, unsigned)
-            count += len(batch)
-        if session.count(table) != count:
-            raise IntegrityError(f"{target.name} did not take every row of {table.name}")
+    target.execute(table.delete())
+    while batch := list(islice(rows, grafting.ROWS)):
+        grafting.insert(target, table, batch, unsigned)
+        count += len(batch)
+    if target.count(table) != count:
+        raise IntegrityError(f"{target.database.name} did not take every row of {table.name}")
+
+
+def catch_up_counters(source: Session, target: Session) -> None:
+    """The target must not give out an id that its rows from the source may have."""
+    for counter in source.all(schema.counters.select()):
+        behind = schema.counters.update().filter_by(name=counter.name)
+        behind = behind.where(schema.counters.c.value < counter.value)
+        target.execute(behind.values(value=counter.value))
+
+
+def copy_settings(source: Session, target: Session) -> None:
+    """Those that are about what an archive holds."""
+    packages.copy(source, target)
+    settings.remove(target, settings.REINDEXED)
+    if reindexed := settings.get(source, settings.REINDEXED):
+        settings.put(target, settings.REINDEXED, reindexed)
 
 
 def _insert_sound(
@@ -130,7 +132,7 @@ def _insert_sound(
     """Halve a batch until the rows that the target refuses stand alone."""
     try:
         with salvage.contained(session, writing=True):
-            _insert(session, table, batch, unsigned)
+            grafting.insert(session, table, batch, unsigned)
     except IntegrityError:
         middle = len(batch) // 2
         for half in (batch[:middle], batch[middle:]) if middle else ():
@@ -165,10 +167,10 @@ def _salvaged(source: Session, table: sa.Table) -> Iterator[sa.Row]:
 
 
 def _rescue(source: Session, target: Database, table: sa.Table, unsigned: Collection[str]) -> None:
-    rows, step = _salvaged(source, table), _CHUNKS if table is schema.chunks else _ROWS
+    rows = _salvaged(source, table)
     with target.write() as session:
         session.execute(table.delete())
-        while batch := list(islice(rows, step)):
+        while batch := list(islice(rows, grafting.ROWS)):
             _insert_sound(session, table, batch, unsigned)
 
 
@@ -177,10 +179,8 @@ def _copy(
 ) -> bool:
     """False if the table is damaged, so that only some of it may have been copied."""
     with suppress(IntegrityError, *_DAMAGE), salvage.contained(source):
-        if table is schema.chunks:
-            _chunks(source, target)
-        else:
-            _table(source, target, table, unsigned)
+        with target.write() as session:
+            replace_table(source, session, table, unsigned)
         return True
     _rescue(source, target, table, unsigned)
     return False
@@ -241,22 +241,30 @@ def _doubted_versions(source: Session, target: Database) -> list[str]:
     ]
 
 
+@contextmanager
+def _writer(target: Database) -> Iterator[ChunkWriter]:
+    with closing(ChunkWriter(homes.of(target))) as writer:
+        yield writer
+    forgetting.let_go(target, writer, failed=False)
+
+
 def _chunks(source: Session, target: Database) -> None:
-    """A few at a time, and in commits of a bounded size."""
-    digest = schema.chunks.c.digest
-    following = schema.chunks.select().where(digest > sa.bindparam("last"))
-    following = following.order_by(digest).limit(_CHUNKS)
-    batch = source.all(following, last=b"")
-    while batch:
-        with target.write() as session:
-            weight = 0
-            while batch and weight < 32 << 20:
-                chunks.store(session, {row.digest: row.data for row in batch})
-                weight += sum(len(row.data) for row in batch)
-                batch = source.all(following, last=batch[-1].digest)
-    with target.read() as session:
-        if session.count(schema.chunks) != source.count(schema.chunks):
-            raise IntegrityError("the index of chunks is damaged")
+    """Those that the copied rows refer to, in their order, so that a file's lie together."""
+    key = schema.pieces.primary_key
+    first, missed = schema.pieces.select().order_by(*key).limit(_PIECES), set[bytes]()
+    following = first
+    while True:
+        with target.read() as session:
+            pieces = session.all(following)
+            wanted = sending.lacking(session, (piece.digest for piece in pieces))
+        if not pieces:
+            break
+        with _writer(target) as writer:
+            missed |= set(wanted) - sending.send(source, writer, wanted)
+        following = first.where(sa.tuple_(*key) > pieces[-1][: len(key)])
+    if missed:
+        with _writer(target) as writer:
+            sending.send_salvaged(source, writer, missed)
 
 
 def copy_rows(source: Database, target: Database) -> list[str]:
@@ -265,20 +273,24 @@ def copy_rows(source: Database, target: Database) -> list[str]:
         session.hold_tables()
         fixed = (table for table in schema.metadata.sorted_tables if table not in _LOCAL)
         damaged = [table.name for table in fixed if not _copy(session, target, table)]
-        with suppress(IntegrityError), salvage.contained(session):
-            packages.copy(session, target)
+        _chunks(session, target)
+        origin = ""
         with target.write() as writing:
+            with suppress(IntegrityError), salvage.contained(session):
+                copy_settings(session, writing)
+                origin = settings.identity(session)
             found = layouts.sound(writing)
         for layout in found:
             with target.write() as writing:
                 layouts.create_tables(writing, layout)
                 views.publish(writing, [layout])
             for section in layout.sections():
-                unsigned = {name for name, kind in section.columns if kind == "unsigned"}
-                if not _copy(session, target, section.table, unsigned):
+                if not _copy(session, target, section.table, section.unsigned):
                     damaged.append(section.name)
         _renew_counters(target)
         lost = _lost_files(session, target) + _doubted_versions(session, target)
+    with target.write() as writing:
+        entries.mark_as_copy(writing, origin, entries.seal(writing))
     return [
         f"{source.name}: the table {name} is damaged; what could be read was copied"
         for name in damaged

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import logging
 import os
+import secrets
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
 from sqlalchemy import Engine, NullPool, QueuePool, create_engine
 from sqlalchemy.engine.interfaces import ExecutionContext
 
 from archive.errors import DatabaseError, NotFoundError, UsageError
-from archive.store import allowances, failures, locations, revisions, schema
+from archive.store import allowances, failures, locations, revisions, schema, settings
 from archive.store.session import BINARY_ROWS, Session
 from archive.store.sqlite_file import PRESSING_WAL, SqliteFile
 
@@ -27,6 +29,12 @@ log = logging.getLogger("archive")
 UNFINISHED = "copying"  # stands for the revision until a copy is complete
 _IDLE_SNAPSHOT = 30  # seconds
 _WRITERS_LOCK = 0x536B794C  # PostgreSQL advisory lock: shared by writers, exclusive to delete
+_READERS_PATIENCE = 3  # seconds
+_SNAPSHOTS = """
+    SELECT virtualxid FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'virtualxid' AND datname = current_database() AND usename IS NOT NULL
+    AND backend_xmin IS NOT NULL AND pid <> pg_backend_pid()
+"""
 
 
 class Database:
@@ -37,6 +45,7 @@ class Database:
         self.read_only = False
         self.file = None if self.postgres else SqliteFile(self.name)
         self.stop: threading.Event | None = None  # ends any wait for another program's lock
+        self.cache: dict[str, Any] = {}  # lasts until it is closed
         self._engine: Engine | None = None
         self._guests: Engine | None = None
         self._checked = False
@@ -50,7 +59,7 @@ class Database:
     def close(self) -> None:
         if self._engine is not None:
             self._engine.dispose()
-        self._engine, self._checked = None, False
+        self._engine, self._checked, self.cache = None, False, {}
 
     @property
     def engine(self) -> Engine:
@@ -87,7 +96,7 @@ class Database:
     @contextmanager
     def _transaction(self, engine: Engine, begin: Callable[[Session], object]) -> Iterator[Session]:
         with self.errors(), engine.begin() as connection:
-            session = Session(connection)
+            session = Session(connection, self)
             begin(session)
             try:
                 yield session
@@ -182,6 +191,24 @@ class Database:
         with file.turn(), self._transaction(self.engine, begin) as session:
             yield session
 
+    @contextmanager
+    def outside_transaction(self) -> Iterator[Session]:
+        with self.errors(), self.engine.connect() as connection:
+            yield Session(connection.execution_options(isolation_level="AUTOCOMMIT"), self)
+
+    def outlast_readers(self) -> bool:
+        """Wait briefly for the snapshots that are open now. Returns whether all have ended."""
+        deadline = time.monotonic() + _READERS_PATIENCE
+        if self.file:
+            with self.errors():
+                return self.file.empty_wal(deadline)
+        with self.outside_transaction() as session:
+            waited_for = set(session.run(_SNAPSHOTS).scalars())
+            while waited_for and time.monotonic() < deadline:
+                time.sleep(0.05)
+                waited_for &= set(session.run(_SNAPSHOTS).scalars())
+        return not waited_for
+
     def require_room(self, size: int) -> None:
         """Raise NoRoomError rather than fill a disk, which would leave no room to tidy up."""
         if self.file:
@@ -224,7 +251,7 @@ class Database:
     def open(self, *, create: bool = False) -> None:
         with self._opening:
             if not self._checked:
-                revision = self.revision() or (self._create() if create else None)
+                revision = self.revision() or (self.create() if create else None)
                 if revision is None:
                     raise NotFoundError(
                         f"there is no archive at {self.name}. Make one with "
@@ -273,10 +300,14 @@ class Database:
                 if wal:
                     self.file.choose_journal()
 
-    def _create(self) -> str:
+    def create(self, begin: Callable[[Session], object] = lambda _: None) -> str:
+        """Unless it exists. `begin` runs in the transaction that makes it. Returns the revision."""
         self.prepare_file()
         with self.change() as session:
-            return self.revision_in(session) or create_schema(session)
+            if (revision := self.revision_in(session)) is None:
+                revision = create_schema(session)
+                begin(session)
+            return revision
 
 
 def _execute_in_binary(
@@ -305,6 +336,7 @@ def create_schema(session: Session) -> str:
         session.run("ALTER TABLE store_chunks ALTER COLUMN data SET STORAGE EXTERNAL")
     counters = [{"name": name, "value": 0} for name in ("file", "item", "observation")]
     session.each(schema.counters.insert(), counters)
+    settings.put(session, settings.IDENTITY, secrets.token_hex(16))
     schema.revision.create(session.connection)
     session.execute(schema.revision.insert(), version_num=revisions.REVISIONS[-1])
     return revisions.REVISIONS[-1]

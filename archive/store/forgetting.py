@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -10,7 +9,10 @@ import sqlalchemy as sa
 
 from archive.errors import DatabaseError
 from archive.model.results import FileEntry, Forgotten
-from archive.store import chunks, contents, layouts, listings, owners, recording, schema, views
+from archive.store import contents, layouts, listings, owners, recording, schema, views
+from archive.store.chunks import homes
+from archive.store.chunks.contract import release_claims
+from archive.store.chunks.writer import ChunkWriter
 from archive.store.database import Database
 from archive.store.failures import NoRoomError
 from archive.store.schema import files, versions
@@ -18,7 +20,6 @@ from archive.store.session import MEMBERS, Session
 
 _MOST_TABLES = 50  # in one transaction
 _MOST_DROPPED = 5  # layouts in one transaction; each takes a dozen locks
-_CLAIM_LIFE = 2 * 86400  # seconds after which an ingest on another host is taken for dead
 
 
 def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) -> list[sa.Row]:
@@ -79,6 +80,11 @@ def delete(session: Session, going: Sequence[Forgotten]) -> None:
     """From the catalogue; `purge` then deletes what they held. No other writer may be at work."""
     keyed = [key == sa.bindparam(key.name) for key in versions.primary_key]
     keys = [{"file_id": one.id, "version": one.version} for one in going]
+    names = schema.forgotten.c.keys()
+    noted = session.upsert(schema.forgotten).from_select(
+        names, sa.select(*versions.c[tuple(names)]).where(*keyed)
+    )
+    session.each(noted.on_conflict_do_nothing(), keys)
     session.each(versions.delete().where(*keyed), keys)
     file_ids = {one.id for one in going}
     spared = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
@@ -110,9 +116,9 @@ def purge(database: Database) -> None:
 def _sweep(session: Session) -> int:
     """Delete the chunks that no file and no running ingest needs. Needs to be alone."""
     _drop_dead_claims(session)
-    digest = schema.chunks.c.digest
-    unused = _unreferenced(digest, schema.pieces.c.digest, schema.claims.c.digest)
-    return session.execute(schema.chunks.delete().where(digest.in_(unused))).rowcount
+    home = homes.of_session(session)
+    unused = _unreferenced(home.index.c.digest, schema.pieces.c.digest, schema.claims.c.digest)
+    return home.delete(session, unused)
 
 
 def _unreferenced(key: sa.Column, *references: sa.Column) -> sa.CompoundSelect:
@@ -123,8 +129,8 @@ def _drop_dead_claims(session: Session) -> None:
     claim = schema.claims.c
     latest = sa.select(claim.owner, sa.func.max(claim.created).label("last")).group_by(claim.owner)
     for row in session.all(latest):
-        if owners.is_alive(row.owner) is False or time.time() - row.last > _CLAIM_LIFE:
-            chunks.release_claims(session, row.owner)
+        if owners.is_given_up(row.owner, row.last):
+            release_claims(session, row.owner)
 
 
 def _drop_empty_tables(database: Database) -> None:
@@ -156,31 +162,28 @@ def tidy(database: Database, owner: str) -> None:
     """Remove the chunks that an ingest committed ahead of a file that then failed."""
     make_room(database)
     with database.write(alone=True) as session:
-        chunks.release_claims(session, owner)
+        release_claims(session, owner)
         freed = _sweep(session)
     _reclaim(database, freed)
 
 
-def let_go(database: Database, writer: chunks.ChunkWriter, *, failed: bool = True) -> None:
+def let_go(database: Database, writer: ChunkWriter, *, failed: bool = True) -> None:
     """Give up a writer's claims. Its unused chunks go too, unless no file can have `failed`."""
     if writer.has_unused and failed:
         tidy(database, writer.owner)
     elif writer.has_claims:
         with database.write() as session:
-            chunks.release_claims(session, writer.owner)
+            release_claims(session, writer.owner)
 
 
 def _reclaim(database: Database, freed_chunks: int) -> None:
     """Give free space back to the file system. What a reader blocks is left for the next time."""
     with suppress(DatabaseError):
         _drop_empty_tables(database)
+    homes.of(database).tidy(freed_chunks)
     if database.file:
         with suppress(NoRoomError), database.errors():
             database.file.shrink()
-        return
-    with suppress(DatabaseError), database.errors(), database.engine.connect() as connection:
-        session = Session(connection.execution_options(isolation_level="AUTOCOMMIT"))
-        session.run("VACUUM (SKIP_LOCKED)")
-        # A rewrite locks the table and needs room for what stays, so it must be worth it.
-        if 4 * freed_chunks > session.count(schema.chunks):
-            session.run("VACUUM (FULL, SKIP_LOCKED) store_chunks")
+    else:
+        with suppress(DatabaseError), database.outside_transaction() as session:
+            session.run("VACUUM (SKIP_LOCKED)")

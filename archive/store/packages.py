@@ -41,7 +41,6 @@ def record(database: Database, installed: Mapping[str, str]) -> None:
             session.execute(files.update().filter_by(fault="unrecognised").values(ctime_ns=None))
 
 
-def copy(source: Session, target: Database) -> None:
+def copy(source: Session, target: Session) -> None:
     if known := settings.get(source, _EVER):
-        with target.write() as session:
-            settings.put(session, _EVER, known)
+        settings.put(target, _EVER, known)

@@ -20,7 +20,9 @@ from archive.model import records
 from archive.model.blobs import Blob
 from archive.model.documents import Column, Layout
 from archive.model.records import Cells
-from archive.store import bulk, chunks, codec, layouts, schema
+from archive.store import bulk, layouts, schema
+from archive.store.chunks import codec
+from archive.store.chunks.blob import CELLS, StoredBlob
 from archive.store.layouts import SqlLayout
 from archive.store.session import Session
 
@@ -237,7 +239,7 @@ class StoredRows(Blob):
     @cached_property
     def _wide(self) -> Blob:
         size = self._rows * self._plan.wide_width
-        return chunks.StoredBlob(self._session, self._data_id, chunks.CELLS, size)
+        return StoredBlob(self._session, self._data_id, CELLS, size)
 
     @cached_property
     def _starts(self) -> Sequence[int]:

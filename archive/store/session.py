@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sqlalchemy.dialects import postgresql
 
     from archive.store.allowances import Allowance
+    from archive.store.database import Database
 
 # For `column.in_(MEMBERS)`, in a statement that `Session.among` runs.
 MEMBERS: sa.BindParameter[object] = sa.bindparam("members", expanding=True)
@@ -42,8 +43,8 @@ _LAST_ID = sa.select(schema.counters.c.value).where(
 
 
 class Session:
-    def __init__(self, connection: Connection) -> None:
-        self.connection = connection
+    def __init__(self, connection: Connection, database: Database) -> None:
+        self.connection, self.database = connection, database
         self.postgres = connection.dialect.name == "postgresql"
         self.driver: Any = connection.connection.driver_connection
         self.cache: dict[object, Any] = {}  # lasts as long as the transaction's snapshot

@@ -11,8 +11,9 @@ from archive.errors import DamagedFileError
 from archive.model.blobs import Blob, Bytes, Window, regroup
 from archive.model.documents import Document, Part
 from archive.store import headers, rows
-from archive.store.chunks import CELLS, DATA, HEAP, ChunkWriter
-from archive.store.codec import CHUNK
+from archive.store.chunks.blob import CELLS, DATA, HEAP
+from archive.store.chunks.codec import CHUNK
+from archive.store.chunks.writer import ChunkWriter
 
 Write = Callable[[Document], Iterator[bytes]]
 

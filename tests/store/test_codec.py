@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pcodec import ChunkConfig, standalone
 
 from archive import IntegrityError
-from archive.store import codec
+from archive.store.chunks import codec
 
 CHANCE = np.random.default_rng(0)
 # Sky with a gradient, whose values cross a multiple of 256 again and again.

@@ -33,7 +33,7 @@ def test_forget_shows_asks_and_frees(sky, db, example_folder):
     with pytest.raises(UsageError):
         sky.forget(yes=True)
     sky.forget(path="*", yes=True)
-    kept = {"store_counters", "store_settings", "store_layouts"}
+    kept = {"store_counters", "store_settings", "store_layouts", "store_forgotten"}
     assert {table for table in schema.metadata.tables.keys() - kept if count(sky, table)} == set()
     assert set(sky.tables()["rows"]) == {0}
 
@@ -109,7 +109,7 @@ def test_copy_to_postgresql_and_back(lite, cluster, example_folder, tmp_path):
             == (example_folder / "images/sirius.fits").read_bytes()
         )
         assert server.ingest(put(example_folder / "more", image(1))).stored == 1
-    with pytest.raises(UsageError, match="already holds an archive"):
+    with pytest.raises(UsageError, match="changed after it was copied"):
         lite.copy(url)
 
 

@@ -1,0 +1,68 @@
+"""Reading the chunks of a part."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from functools import cached_property
+
+import sqlalchemy as sa
+
+from archive.errors import IntegrityError
+from archive.model.blobs import Blob
+from archive.store import schema
+from archive.store.chunks import homes, threads
+from archive.store.chunks.codec import CHUNK, unpack
+from archive.store.chunks.contract import MISSING, Home
+from archive.store.session import Session
+
+DATA, HEAP, CELLS = range(3)  # the streams that a part may have
+
+_DIGEST = sa.select(schema.pieces.c.digest).where(
+    *(key == sa.bindparam(key.name) for key in schema.pieces.primary_key)
+)
+
+
+class StoredBlob(Blob):
+    def __init__(self, session: Session, data_id: int, stream: int, size: int) -> None:
+        self._session = session
+        self._key = {"data_id": data_id, "stream": stream}
+        self.size = size
+        self._last = -1, b""
+
+    @cached_property
+    def _home(self) -> Home:
+        return homes.for_reading(self._session)
+
+    def _locate(self, sequence: int) -> Callable[[], bytes]:
+        """A function that gives the chunk's bytes, in any thread."""
+        digest = self._session.value(_DIGEST, sequence=sequence, **self._key)
+        if digest is None:
+            raise IntegrityError(MISSING)
+        fetch = self._home.locate(self._session, digest)
+        return lambda: unpack(fetch(), min(CHUNK, self.size - sequence * CHUNK))
+
+    def read(self, offset: int, count: int) -> bytes:
+        end = min(offset + count, self.size)
+        found = []
+        while offset < end:
+            sequence, within = divmod(offset, CHUNK)
+            if self._last[0] != sequence:
+                self._last = sequence, self._locate(sequence)()
+            found.append(self._last[1][within : within + end - offset])
+            offset += len(found[-1])
+        return b"".join(found)
+
+    def pieces(self) -> Iterator[bytes]:
+        if self.size <= CHUNK:
+            if self.size:
+                yield self._locate(0)()
+            return
+        working: deque[Future[bytes]] = deque()
+        for sequence in range(-(-self.size // CHUNK)):
+            working.append(threads.pool(self._home.readers).submit(self._locate(sequence)))
+            if len(working) > (1 if self._session.allowance else threads.IN_FLIGHT):
+                yield working.popleft().result()
+        while working:
+            yield working.popleft().result()

@@ -15,6 +15,16 @@ from archive.store.database import Database
 
 
 class Adding(Base):
+    def init(self, *, arrays: Path | None = None) -> None:
+        """Make an empty archive. `ingest` does that too, with the arrays in the database.
+
+        arrays: An empty folder, or s3://BUCKET/PREFIX, to keep the arrays in. An archive that
+            exists is told by it where its arrays have been moved to.
+        """
+        from archive.ingest.crawl import create
+
+        create(self._database, arrays)
+
     def ingest(
         self,
         *paths: Path | Iterable[Path],

@@ -35,6 +35,7 @@ class Keeping(Base):
         *files: Files,
         sample: str | float | None = None,
         originals: bool = False,
+        heal_from: Path | None = None,
         sort: Texts | None = None,
         **given: Unpack[Filters],
     ) -> Listing[Problem]:
@@ -53,7 +54,10 @@ class Keeping(Base):
                 named.append(file)
         filters = self._selection(named if folders or paths else files, given, archived=False)
         scope, share = assurance.Scope(filters, folders, paths), verify.parse_share(sample)
-        problems = assurance.verify(self._database, scope, share, originals=originals)
+        if heal_from is not None and not os.fspath(heal_from):
+            raise UsageError("--heal-from needs a copy of the archive")
+        copy = None if heal_from is None else Database(heal_from)
+        problems = assurance.verify(self._database, scope, share, originals=originals, copy=copy)
         return listing.of(fields_of(Problem, "path", "version", "problem", "state"), problems)
 
     @takes(Filters)
@@ -62,6 +66,7 @@ class Keeping(Base):
         *files: Files,
         sample: str | float | None = None,
         originals: bool = False,
+        heal_from: Path | None = None,
         sort: Texts | None = None,
         format: str | None = None,
         output: Path | None = None,
@@ -72,10 +77,11 @@ class Keeping(Base):
         sample: Check only a random share of the files, such as "5%".
         originals: Also check that every file on disk can be regenerated: in the folders that are
             named, or the files that are, or else in the folders that hold the selected files.
+        heal_from: A copy of the archive, to mend damage from. Only what is left is returned.
         """
         return self._table(
             lambda: self.iter_verify(
-                *files, sample=sample, originals=originals, sort=sort, **given
+                *files, sample=sample, originals=originals, heal_from=heal_from, sort=sort, **given
             ),
             format,
             output,
@@ -117,14 +123,18 @@ class Keeping(Base):
             output,
         )
 
-    def copy(self, target: Path) -> None:
-        """Make a verified copy, in a new SQLite file or an empty PostgreSQL database."""
+    def copy(self, target: Path, *, arrays: Path | None = None) -> None:
+        """Make a verified copy, or bring an earlier one up to date.
+
+        target: A new SQLite file, an empty PostgreSQL database, or the earlier copy.
+        arrays: An empty folder, or s3://BUCKET/PREFIX, for the arrays of a new copy.
+        """
         from archive.export import backup
 
         if not os.fspath(target):
             raise UsageError("the copy needs a target")
         with closing(Database(target)) as database:
-            backup.copy(self._database, database)
+            backup.copy(self._database, database, arrays)
 
     def reindex(self) -> int:
         """Rebuild the observations from the stored rows. Returns the number of distinct files."""

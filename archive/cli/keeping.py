@@ -14,6 +14,14 @@ from archive.present import terminal
 
 _EXAMPLES = 5  # files on disk that are named unasked, for each state
 
+Arrays = Annotated[
+    str | None,
+    typer.Option(
+        metavar="LOCATION",
+        help="An empty folder, or s3://BUCKET/PREFIX. Default: in the database.",
+    ),
+]
+
 
 @command(*FILTERS, *LISTING)
 def verify(
@@ -27,11 +35,19 @@ def verify(
         bool,
         typer.Option("--originals", help="Walk the disk: can every file there be regenerated?"),
     ] = False,
+    heal_from: Annotated[
+        str | None, typer.Option(metavar="COPY", help="Mend what is damaged from this copy.")
+    ] = None,
     **filters: Unpack[Filters],
 ) -> int:
     """Regenerate every stored version in memory, and check it."""
     found = sky.iter_verify(
-        *files or (), sample=sample, originals=originals, sort=shown.sort, **filters
+        *files or (),
+        sample=sample,
+        originals=originals,
+        heal_from=heal_from,
+        sort=shown.sort,
+        **filters,
     )
     problems: list[Problem] = []
 
@@ -93,13 +109,23 @@ def copy(
     target: Annotated[
         str,
         typer.Argument(
-            metavar="TARGET", help="A new SQLite file, or the URL of an empty PostgreSQL database."
+            metavar="TARGET",
+            help="A new SQLite file, the URL of an empty PostgreSQL database, or an earlier copy.",
         ),
     ],
+    arrays: Arrays = None,
 ) -> None:
-    """Make a verified copy, as a backup or to move to a server."""
-    sky.copy(target)
+    """Make a verified copy, or bring an earlier one up to date."""
+    sky.copy(target, arrays=arrays)
     say("The copy is complete and verified.")
+
+
+@command()
+def init(sky: Archive, arrays: Arrays = None) -> None:
+    """Make an empty archive and choose where its arrays lie, or say where they have moved."""
+    sky.init(arrays=arrays)
+    found = sky.status()
+    say(f"{found['database']} is ready, with its arrays in {found['arrays'] or 'the database'}.")
 
 
 @command()

@@ -92,6 +92,11 @@ def status(sky: Archive, format: Json = None) -> None:
     if _as_json(format, found):
         return
     print(terminal.printable(f"{found['database']} ({terminal.size(found['database_bytes'])})"))
+    if found["arrays"]:
+        size = terminal.size(found["arrays_bytes"])
+        print(terminal.printable(f"Arrays in {found['arrays']} ({size})"))
+    if note := found["arrays_note"]:
+        print(terminal.printable(f"Note: {note}."))
     print(
         counted(found["files"], "file"),
         counted(found["versions"], "version"),

@@ -5,9 +5,11 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
+from archive.export import healing
 from archive.export.originals import Walk
 from archive.export.verify import Checker
 from archive.model.filters import Filters
@@ -15,6 +17,7 @@ from archive.model.results import Problem
 from archive.query import search
 from archive.store import catalogue
 from archive.store.catalogue import readable
+from archive.store.chunks import homes
 from archive.store.database import Database
 
 log = logging.getLogger("archive")
@@ -75,12 +78,30 @@ def _on_disk(database: Database, scope: Scope, walk: Walk) -> Iterator[Problem]:
             log.warning("%s: %s.", database.name, reason)
 
 
-def verify(database: Database, scope: Scope, share: float, *, originals: bool) -> Iterator[Problem]:
+def _stored(
+    database: Database, checker: Checker, scope: Scope, share: float, copy: Database | None
+) -> Iterator[Problem]:
+    with database.read() as session:
+        home = homes.for_reading(session)
+    home.check()
+    found = (one for filters in scope.selections() for one in checker.select(filters, share))
+    if copy is None:
+        yield from found
+        return
+    with closing(copy):
+        healing.check_source(database, copy)
+        whole = scope.selections() == [Filters()] and share == 1
+        yield from healing.heal(database, copy, checker, list(found), whole=whole)
+
+
+def verify(
+    database: Database, scope: Scope, share: float, *, originals: bool, copy: Database | None = None
+) -> Iterator[Problem]:
     checker, found = Checker(database), False
     walk = Walk(database, checker)
     try:
-        steps = [checker.select(filters, share) for filters in scope.selections()]
-        for step in (*steps, *([_on_disk(database, scope, walk)] if originals else [])):
+        stored = _stored(database, checker, scope, share, copy)
+        for step in (stored, *([_on_disk(database, scope, walk)] if originals else [])):
             for problem in step:
                 found = True
                 yield problem

@@ -51,6 +51,9 @@ class ArchiveStatus(TypedDict):
     watches: list[WatchedFolder]
     failures: list[Recent]
     lacking: Lacking
+    arrays: str | None  # where they lie, unless that is the database
+    arrays_bytes: int
+    arrays_note: str | None  # what the user should know or do about them
 
 
 class VersionEntry(TypedDict):

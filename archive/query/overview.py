@@ -20,11 +20,14 @@ from archive.model.reports import OWN_NAME
 from archive.query import gaps
 from archive.sky import times
 from archive.store import catalogue, listings, locations, watches
+from archive.store.chunks import homes
+from archive.store.chunks.contract import Home, LocationError
 from archive.store.database import Database
 from archive.store.schema import contents, files, versions
 from archive.store.session import Session
 
 _RECENT = 10
+_LARGE_FILE = 50 * 10**9  # bytes
 _IS_FOREIGN = (files.c.status == "unrecognised") & ~files.c.path.regexp_match(OWN_NAME)
 _FAILED = files.c.fault.is_not(None) & files.c.present & ~_IS_FOREIGN
 
@@ -101,12 +104,27 @@ def _watched(
     )
 
 
+def _arrays_note(home: Home, database_bytes: int) -> str | None:
+    if home.folder:  # S3 is not asked, since it may take long to fail
+        try:
+            home.check()
+        except LocationError as error:
+            return str(error)
+    if home.database.file and not home.location and database_bytes > _LARGE_FILE:
+        return (
+            "A file of this size is slow to write and to back up. To move its arrays out, run "
+            "`archive copy NEW.db --arrays FOLDER`, and then use NEW.db"
+        )
+    return None
+
+
 def status(database: Database, session: Session, hidden_kinds: Sequence[str]) -> ArchiveStatus:
     shown = is_shown(hidden_kinds)
     holdings = _holdings(session, shown)
+    home, size = homes.of_session(session), _size(database, session)
     return ArchiveStatus(
         database=database.name,
-        database_bytes=_size(database, session),
+        database_bytes=size,
         files=sum(holding["files"] for holding in holdings),
         versions=session.count(versions),
         observations=listings.count_observations(session),
@@ -114,6 +132,9 @@ def status(database: Database, session: Session, hidden_kinds: Sequence[str]) ->
         watches=[_watched(session, watch, shown) for watch in watches.every(session)],
         failures=recent(session, _FAILED & shown),
         lacking=gaps.count(session),
+        arrays=home.location,
+        arrays_bytes=home.size(session),
+        arrays_note=_arrays_note(home, size),
     )
 
 

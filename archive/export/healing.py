@@ -1,0 +1,164 @@
+"""`verify --heal-from`: mend what failed from a copy, which is only read."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from archive import formats
+from archive.errors import ArchiveError, IntegrityError, NotFoundError, UsageError
+from archive.export import comparing
+from archive.export.supplying import Supplier
+from archive.export.verify import Checker
+from archive.formats import reading
+from archive.model.results import Problem
+from archive.store import (
+    catalogue,
+    contents,
+    copying,
+    entries,
+    forgetting,
+    integrity,
+    observations,
+    salvage,
+)
+from archive.store.chunks import homes
+from archive.store.database import Database
+from archive.store.entries import Entry
+from archive.store.failures import CorruptError
+from archive.store.schema import files, versions
+from archive.store.session import Session
+
+log = logging.getLogger("archive")
+
+
+def check_source(database: Database, copy: Database) -> None:
+    """Before a check that may take hours."""
+    if copy.url == database.url:
+        raise UsageError("--heal-from names the archive itself; name a copy of it")
+    if copy.revision() is None:
+        raise NotFoundError(f"there is no archive at {copy.name} to heal from")
+    homes.checked(copy)
+
+
+def _renew_index(database: Database, content_id: int, label: str) -> None:
+    """From the rows, since the copy's index may follow other rules."""
+    with suppress(ArchiveError), database.write(alone=True) as session:
+        document = contents.load(session, content_id)
+        if formats.find(document.kind):
+            observations.delete(session, content_id)
+            observations.write_all(session, content_id, reading.observations(document, label))
+
+
+def _restorable(session: Session, copy: Session, file_id: int) -> Entry | None:
+    """The copy's entry of this very file, without the versions that were forgotten since."""
+    for entry in entries.some(copy, [file_id]):
+        own = {(row.version, row.created) for row in integrity.history(session, file_id)}
+        is_same_file = any(version.key in own for version in entry.versions)
+        if is_same_file or (not own and comparing.is_backup(session, copy)):
+            gone = entries.forgotten(session, file_id)
+            kept = tuple(version for version in entry.versions if version.key not in gone)
+            return entry._replace(versions=kept)
+    return None
+
+
+def _restore_versions(session: Session, entry: Entry, content_ids: Mapping[str, int]) -> bool:
+    """Returns whether the copy knows all the versions that the file has."""
+    history = {row.version: row for row in integrity.history(session, entry.id)}
+    known = {version.key for version in entry.versions}
+    newer = [row for row in history.values() if (row.version, row.created) not in known]
+    for version in entry.versions:
+        own = history.get(version.version)
+        if own and (own.created != version.created or (own.complete and not version.complete)):
+            continue  # its number was used again, or it has since got its arrays
+        row = entries.version_row(entry.id, version, content_ids[version.digest])
+        if any(later.lineage == version.lineage for later in newer):
+            row["findable"] = False
+        session.execute(versions.delete().filter_by(file_id=entry.id, version=version.version))
+        session.execute(versions.insert(), **row)
+    return not newer
+
+
+def _is_consistent(session: Session, file_id: int) -> bool:
+    with suppress(IntegrityError, NotFoundError), salvage.contained(session):
+        history = integrity.history(session, file_id)
+        return not integrity.entry_fault(catalogue.entry(session, file_id), history)
+    return False
+
+
+def _restore_entry(database: Database, copy: Session, supplier: Supplier, file_id: int) -> None:
+    with suppress(IntegrityError, CorruptError):
+        with database.read() as session, salvage.contained(session), salvage.contained(copy):
+            entry = _restorable(session, copy, file_id)
+        digests = [version.digest for version in entry.versions] if entry else []
+        if entry is None or supplier.add(digests):
+            return
+        with database.write(alone=True) as session, session.lenient():
+            with salvage.contained(session, writing=True):
+                content_ids = contents.find(session, digests)
+                is_up_to_date = _restore_versions(session, entry, content_ids)
+                if is_up_to_date and not _is_consistent(session, file_id):
+                    session.execute(files.delete().filter_by(id=file_id))
+                    # Without a ctime, the next crawl reads what is on disk.
+                    row = entries.file_row(entry, content_ids) | {"ctime_ns": None}
+                    session.execute(files.insert(), **row)
+                if not _is_consistent(session, file_id):
+                    raise IntegrityError("the copy's entry does not fit")
+                copying.catch_up_counters(copy, session)
+
+
+def _doubts(database: Database, copy: Session) -> dict[int, str]:
+    """What only a backup can show, such as an old version that was lost without a trace."""
+    with suppress(IntegrityError), database.read() as session, session.lenient():
+        with salvage.contained(session), salvage.contained(copy):
+            if comparing.is_backup(session, copy):
+                return comparing.compare(session, copy).doubts
+    return {}
+
+
+def _recheck(
+    database: Database, failed: Mapping[int, bytes | None]
+) -> tuple[Checker, list[Problem]]:
+    checker = Checker(database)
+    left = [problem for file_id, path in failed.items() for problem in checker.file(file_id, path)]
+    return checker, left
+
+
+def heal(
+    database: Database,
+    copy: Database,
+    checker: Checker,
+    problems: Sequence[Problem],
+    *,
+    whole: bool,
+) -> Iterator[Problem]:
+    """What is left of the problems that the checker found, in the `whole` archive or not."""
+    yield from (problem for problem in problems if problem.path == database.name)
+    with copy.read() as source, source.lenient():
+        source.hold_tables()
+        supplier = Supplier(source, database)
+        for content_id, label in checker.damaged.items():
+            if supplier.mend(content_id, checker.damaged):
+                _renew_index(database, content_id, label)
+        again, left = _recheck(database, checker.failed)
+        doubts = _doubts(database, source) if whole else {}
+        failed = dict.fromkeys(doubts) | checker.failed
+        if again.failed or doubts:
+            for file_id in sorted(again.failed.keys() | doubts.keys()):
+                _restore_entry(database, source, supplier, file_id)
+            again, left = _recheck(database, failed)
+            doubts = _doubts(database, source) if doubts else {}
+    checker.adopt(again)
+    for file_id in sorted(failed.keys() - again.failed.keys()):
+        if file_id in doubts:
+            left.append(Problem(database.name, None, doubts[file_id]))
+        else:
+            with suppress(NotFoundError), database.read() as session:
+                log.info("Healed %s", catalogue.entry(session, file_id).path)
+    if failed and whole and not left:  # damage may hide that something is in use
+        with suppress(CorruptError):
+            forgetting.purge(database)
+    for problem in left:
+        yield replace(problem, problem=f"{copy.name} cannot mend it: {problem.problem}")

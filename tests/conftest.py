@@ -1,4 +1,5 @@
 import gc
+import os
 import shutil
 import subprocess
 
@@ -6,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from archive import Archive, examples
-from tests import postgres
+from tests import postgres, s3
 from tests.support import SAMPLES, need, put
 
 settings.register_profile(
@@ -45,6 +46,8 @@ def pytest_collection_modifyitems(config, items):
 def plain_environment(monkeypatch):
     for name in ("COLUMNS", "ARCHIVE_DB", "ARCHIVE_TOKEN"):
         monkeypatch.delenv(name, raising=False)
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)  # no test may reach a real bucket
 
 
 DATABASES = ["sqlite", "postgresql"]
@@ -71,6 +74,30 @@ def db(request, tmp_path):
     yield location
     if cluster:  # before its files reach the disk
         cluster.drop(location)
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    server = s3.Server()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch):
+    """The URL of an empty bucket, with the variables that reach it."""
+    for name, value in s3_server.variables.items():
+        monkeypatch.setenv(name, value)
+    with s3_server.bucket() as url:
+        yield url
+
+
+@pytest.fixture(params=["database", "folder", "s3"])
+def arrays(request, tmp_path):
+    """What `init` takes, for each home."""
+    if request.param == "s3":
+        return f"{request.getfixturevalue('bucket')}/sky"
+    return tmp_path / "arrays" if request.param == "folder" else None
 
 
 @pytest.fixture

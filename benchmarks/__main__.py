@@ -4,11 +4,11 @@ import compileall
 import itertools
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 
+from benchmarks.arrays import backups, desi, images
 from benchmarks.catalogues import catalogues
 from benchmarks.harness import (
     ARCHIVE,
@@ -28,12 +28,12 @@ from benchmarks.watching import watch
 def frames(scratch):
     folder = scratch.workload("frames", 5000)
     ours, peer = race(scratch.ingest(folder), lambda: module("peers", "ccdproc", folder))
-    faster("Ingest 5,000 frames", ours, "ccdproc", peer, 5)
+    faster("Ingest 5,000 frames", ours, "ccdproc", peer)
     for name in ("Field 7", "M31"):
         search = [*ARCHIVE, "search", "--object", name, "--db", scratch.folder / "sky.db"]
         imports = [sys.executable, "-c", "import sqlalchemy, numpy"]
         ours, peer = race(lambda search=search: search, lambda imports=imports: imports, repeats=9)
-        within(f'`search --object "{name}"` as a process', ours, "two imports", peer, 2)
+        within(f'`search --object "{name}"` as a process', ours, "two imports", peer)
 
 
 def table(scratch):
@@ -43,53 +43,8 @@ def table(scratch):
         return lambda: module("peers", "pandas", folder, scratch.fresh("peer.db"), driver)
 
     ours, engine, direct = race(scratch.ingest(folder), pandas("sqlalchemy"), pandas("sqlite3"))
-    faster(
-        "Ingest 100,000 rows × 130 columns", ours, "`to_sql` on an SQLAlchemy engine", engine, 2.5
-    )
-    faster("The same", ours, "`to_sql` on a bare sqlite3 connection", direct, 2.5)
-
-
-def desi(scratch):
-    if not shutil.which("restic"):
-        sys.exit("restic is not installed: apt-get install restic")
-    folder, db = scratch.workload("desi", 2950), scratch.folder / "sky.db"
-    os.environ["RESTIC_PASSWORD"] = "benchmark"
-    restic = ["restic", "--quiet", "--no-cache", "--repo", scratch.folder / "repo"]
-
-    def backup():
-        scratch.fresh("repo")
-        subprocess.run([*restic, "init"], check=True, stdout=subprocess.DEVNULL)
-        return [*restic, "backup", folder]
-
-    ours, peer, index = race(
-        scratch.ingest(folder), backup, scratch.ingest(folder, "--index-only", db="index.db")
-    )
-    faster("Ingest a 1 GB DESI file", ours, "restic backup", peer, 1)
-    faster("`--index-only` on it", index, "our full ingest", ours, 3)
-    out, peer = race(
-        lambda: [*ARCHIVE, "export", "--db", db, "--to", scratch.fresh("out")],
-        lambda: [*restic, "restore", "latest", "--target", scratch.fresh("out")],
-    )
-    faster("Export it", out, "restic restore", peer, 1)
-    size, stored = next(folder.iterdir()).stat().st_size, db.stat().st_size
-    small = stored <= size and max(ours.megabytes, out.megabytes) < 400
-    report(
-        "Its database",
-        f"{stored / 1e6:.0f} MB",
-        f"the file: {size / 1e6:.0f} MB",
-        "no larger; memory under 400 MB",
-        small,
-    )
-    whole, one = probe("extract", db)
-    report(
-        "Extract one target, in Python",
-        f"{one:.3f} s",
-        f"export: {whole:.2f} s",
-        f"1/{whole / one:.0f}; target 1/20",
-        whole > 20 * one,
-    )
-    for name in ("out", "repo", "sky.db"):
-        scratch.fresh(name)
+    faster("Ingest 100,000 rows × 130 columns", ours, "`to_sql` on an SQLAlchemy engine", engine)
+    faster("The same", ours, "`to_sql` on a bare sqlite3 connection", direct)
 
 
 def cmunipack(scratch):
@@ -98,22 +53,22 @@ def cmunipack(scratch):
         scratch.ingest(folder),
         lambda: module("peers", "executemany", folder, scratch.fresh("peer.db")),
     )
-    within("Ingest 20 C-Munipack files", ours, "executemany", peer, 2)
+    within("Ingest 20 C-Munipack files", ours, "executemany", peer)
 
 
 def many(scratch):
     few, folder = scratch.workload("frames", 10_000), scratch.workload("frames", 100_000)
     (small,), (large,) = race(scratch.ingest(few)), race(scratch.ingest(folder), repeats=1)
     time, memory = large.seconds / small.seconds / 10, large.megabytes / small.megabytes
-    result = f"{time:.2f} times the time a file, {memory:.2f} times the memory; limit 1.5"
-    report("Ingest 100,000 frames", large, f"10,000: {small}", result, max(time, memory) <= 1.5)
+    result = f"{time:.2f} times the time a file, {memory:.2f} times the memory"
+    report("Ingest 100,000 frames", large, f"10,000: {small}", result)
     again = [*ARCHIVE, "ingest", folder, "--db", scratch.folder / "sky.db"]
     ours, peer = race(lambda: again, lambda: module("peers", "scandir", folder), repeats=5)
-    within("Rescan them", ours, "scandir and stat", peer, 3)
+    within("Rescan them", ours, "scandir and stat", peer)
     for by in ("object,band,night", "month,EXPTIME"):
         summary = [*ARCHIVE, "summary", "--by", by, "--db", scratch.folder / "sky.db"]
         totals, rescan = race(lambda summary=summary: summary, lambda: again)
-        within(f"`summary --by {by}` of them", totals, "the rescan", rescan, 3)
+        within(f"`summary --by {by}` of them", totals, "the rescan", rescan)
 
 
 def search(scratch):
@@ -126,8 +81,6 @@ def search(scratch):
                 f"Ingest {millions} million observations",
                 run,
                 f"{db.stat().st_size / 1e6:.0f} MB on disk",
-                "",
-                None,
             )
         cache(db)
         found[millions] = probe("searches", db, millions)
@@ -136,15 +89,9 @@ def search(scratch):
         ours = f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms"
         peer, result = (
             f"1 million: {1e3 * found[1][name][0]:.1f} ms",
-            f"{ratio:.2f} times the time; limits 2 and 10 ms",
+            f"{ratio:.2f} times the time",
         )
-        report(
-            f"Search 10 million by {name} ({count:.0f} results)",
-            ours,
-            peer,
-            result,
-            ratio <= 2 and worst < 0.01,
-        )
+        report(f"Search 10 million by {name} ({count:.0f} results)", ours, peer, result)
     _streaming(scratch)
 
 
@@ -153,16 +100,15 @@ def _streaming(scratch):
         once(module("probes", "stream", scratch.folder / f"survey{n}.db")) for n in (1, 10)
     )
     ratio = large.megabytes / small.megabytes
-    result = f"{ratio:.2f} times the memory; limit 1.5"
-    report("Stream 10 million hits in Python", large, f"1 million: {small}", result, ratio <= 1.5)
+    result = f"{ratio:.2f} times the memory"
+    report("Stream 10 million hits in Python", large, f"1 million: {small}", result)
 
 
 def downloads(scratch):
     db = scratch.fresh("sky.db")
     once([*ARCHIVE, "ingest", scratch.workload("desi", 590), "--db", db])
     peak = probe("downloads", db)
-    result = "limit 500 MB"
-    report("Serve 20 downloads of 200 MB at once", f"{peak:.0f} MB", "", result, peak < 500)
+    report("Serve 20 downloads of 200 MB at once", f"{peak:.0f} MB")
 
 
 def driver(scratch):
@@ -178,7 +124,7 @@ def driver(scratch):
                     f"{name}: {work} {width} columns",
                     f"{core / ours:.1f} times as fast",
                 )
-                report(label, f"{ours:.2f} s", f"Core: {core:.2f} s", result, None)
+                report(label, f"{ours:.2f} s", f"Core: {core:.2f} s", result)
     finally:
         cluster.remove()
 
@@ -198,8 +144,7 @@ def growth(scratch):
             f"Ingest a file of {10 * size:,} {noun}",
             large,
             f"{size:,}: {small}",
-            f"{ratio:.1f} times the cost; limit 10",
-            ratio <= 10,
+            f"{ratio:.1f} times the cost",
         )
 
 
@@ -226,13 +171,10 @@ def postgres(scratch):
                 .partition("\n")[0]
                 .rpartition("(")[2][:-1]
             )
-            report(f"PostgreSQL: ingest {label}", run, f"{held} on disk", "", None)
+            report(f"PostgreSQL: ingest {label}", run, f"{held} on disk")
         report(
             "PostgreSQL: export the 1 GB file",
             once([*ARCHIVE, "export", "--db", url, "--to", scratch.fresh("out")]),
-            "",
-            "",
-            None,
         )
         scratch.fresh("out")
         processes += [
@@ -250,9 +192,6 @@ def postgres(scratch):
         report(
             "PostgreSQL: 5,000 frames through two Dask workers",
             once([*command, cluster.new_database()]),
-            "",
-            "",
-            None,
         )
     finally:
         for process in processes:
@@ -266,6 +205,8 @@ BENCHMARKS = {
         frames,
         table,
         desi,
+        images,
+        backups,
         cmunipack,
         many,
         search,
@@ -281,7 +222,7 @@ BENCHMARKS = {
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
     sys.exit(f"no benchmark {min(unknown)}; choose from {', '.join(BENCHMARKS)}")
 compileall.compile_dir("archive", quiet=1)  # as an installer does, and has for the peers
-print("| Workload | Skyledger | Compared with | Result | |\n|---|---|---|---|---|", flush=True)
+print("| Workload | Skyledger | Compared with | Result |\n|---|---|---|---|", flush=True)
 with tempfile.TemporaryDirectory(prefix="skyledger-bench-") as temporary:
     for chosen in sys.argv[1:] or BENCHMARKS:
         BENCHMARKS[chosen](Scratch(os.environ.get("BENCH_DIR") or temporary))

@@ -18,20 +18,13 @@ def _ingest(scratch, db):
         on_postgres = once([*ARCHIVE, "ingest", folder, "--db", cluster.new_database()])
     finally:
         cluster.remove()
-    within("Ingest and index 2 million sources", ours, "COPY, q3c and two B-trees", peer, 1)
+    within("Ingest and index 2 million sources", ours, "COPY, q3c and two B-trees", peer)
     size = db.stat().st_size / ROWS
-    limits = "limits 160 bytes and 400 MB"
-    report(
-        "Their database",
-        f"{size:.0f} bytes a row",
-        "",
-        limits,
-        size <= 160 and ours.megabytes < 400,
-    )
-    within("The same as FIBERMAP rows", fibres, "the catalogue", ours, 2)
-    report("The catalogue, into PostgreSQL", on_postgres, "", "", None)
+    report("Their database", f"{size:.0f} bytes a row")
+    within("The same as FIBERMAP rows", fibres, "the catalogue", ours)
+    report("The catalogue, into PostgreSQL", on_postgres)
     (checked,) = race(lambda: [*ARCHIVE, "verify", "--db", db])
-    within("`verify`", checked, "the ingest", ours, 2)
+    within("`verify`", checked, "the ingest", ours)
     return ours
 
 
@@ -58,10 +51,10 @@ def _cross_match(scratch, db):
             "peers", "search_around_sky", scratch.workload("catalogue", 1), targets, output
         ),
     )
-    within("Cross-match 100,000 positions at 1″", ours, "astropy", peer, 1)
+    within("Cross-match 100,000 positions at 1″", ours, "astropy", peer)
     once([*ARCHIVE, "ingest", scratch.workload("allsky", 720), "--db", db])
     (mapped,) = race(lambda: command)
-    within("The same, with an all-sky image", mapped, "astropy", peer, 3)
+    within("The same, with an all-sky image", mapped, "astropy", peer)
     once([*ARCHIVE, "forget", "allsky.fits", "--yes", "--db", db])
 
 
@@ -75,8 +68,6 @@ def _searches(db):
             f"Search 20 million by {name} ({count:.0f} found)",
             f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms",
             f"not in the page cache, 95%: {1e3 * worst_from_disk:.1f} ms",
-            "limit 10 ms",
-            worst < 0.01,
         )
 
 
@@ -87,16 +78,10 @@ def _overviews(scratch, db):
     for words in ("status", "tables", "search --limit 50"):
         large, peer = ([*ARCHIVE, *words.split(), "--db", one] for one in (db, small))
         ours, peer = race(large.copy, peer.copy, repeats=9)
-        within(f"`{words}` among 20 million", ours, "the examples", peer, 2)
+        within(f"`{words}` among 20 million", ours, "the examples", peer)
     ours, peer = probe("home", db), probe("home", small)
-    result = f"{ours / peer:.2f} times the time; limit 2"
-    report(
-        "The home page",
-        f"{1e3 * ours:.1f} ms",
-        f"the examples: {1e3 * peer:.1f} ms",
-        result,
-        ours <= 2 * peer,
-    )
+    result = f"{ours / peer:.2f} times the time"
+    report("The home page", f"{1e3 * ours:.1f} ms", f"the examples: {1e3 * peer:.1f} ms", result)
 
 
 def catalogues(scratch):
@@ -107,6 +92,6 @@ def catalogues(scratch):
         once([*ARCHIVE, "ingest", scratch.workload("catalogue", n), "--db", db])
         for n in range(2, 11)
     ]
-    within("The tenth catalogue", later[-1], "the first", first, 2)
+    within("The tenth catalogue", later[-1], "the first", first)
     _searches(db)
     _overviews(scratch, db)

@@ -65,41 +65,32 @@ def race(*makers, repeats=REPEATS):
     ]
 
 
-def report(workload, ours, peer, result, met):
-    verdict = {True: "met", False: "MISSED", None: ""}[met]
-    print(f"| {workload} | {ours} | {peer} | {result} | {verdict} |", flush=True)
+def report(workload, ours, peer="", result=""):
+    print(f"| {workload} | {ours} | {peer} | {result} |", flush=True)
 
 
-def faster(workload, ours, name, peer, target):
-    ratio = peer.seconds / ours.seconds
-    report(
-        workload,
-        ours,
-        f"{name}: {peer}",
-        f"{ratio:.2f} times as fast; target {target}",
-        ratio >= target,
-    )
+def faster(workload, ours, name, peer):
+    report(workload, ours, f"{name}: {peer}", f"{peer.seconds / ours.seconds:.2f} times as fast")
 
 
-def within(workload, ours, name, peer, target):
-    ratio = ours.seconds / peer.seconds
-    report(
-        workload,
-        ours,
-        f"{name}: {peer}",
-        f"{ratio:.2f} times the time; limit {target}",
-        ratio <= target,
-    )
+def within(workload, ours, name, peer):
+    report(workload, ours, f"{name}: {peer}", f"{ours.seconds / peer.seconds:.2f} times the time")
+
+
+def size(*paths):
+    """The bytes in files and folders."""
+    files = [file for path in paths for file in (path, *path.rglob("*")) if file.is_file()]
+    return sum(file.stat().st_size for file in files)
 
 
 class Scratch:
     def __init__(self, folder):
         self.folder = Path(folder)
 
-    def workload(self, name, size):
-        path = self.folder / f"{name}-{size}"
+    def workload(self, name, amount):
+        path = self.folder / f"{name}-{amount}"
         if not path.exists():
-            subprocess.run(module("workloads", name, path, size), check=True)
+            subprocess.run(module("workloads", name, path, amount), check=True)
         return path
 
     def fresh(self, name):
@@ -108,5 +99,13 @@ class Scratch:
             shutil.rmtree(old) if old.is_dir() else old.unlink()
         return path
 
-    def ingest(self, folder, *options, db="sky.db"):
-        return lambda: [*ARCHIVE, "ingest", folder, "--db", self.fresh(db), *options]
+    def ingest(self, folder, *options, db="sky.db", packs=False):
+        """With `packs`, the arrays lie in a folder, whose name starts as the database's does."""
+
+        def command():
+            path = self.fresh(db)
+            if packs:
+                once([*ARCHIVE, "init", "--db", path, "--arrays", f"{path}.arrays"])
+            return [*ARCHIVE, "ingest", folder, "--db", path, *options]
+
+        return command

@@ -52,6 +52,31 @@ def frames(folder, count):
         path.write_bytes(frame(n))
 
 
+def images(folder, count):
+    """Of a 26-megapixel camera, in 16 bits: a vignetted sky, stars, photon and read noise."""
+    height, width = 4176, 6248
+    y, x = np.ogrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
+    electrons = (600 + 60 * x) * (1 - 0.15 * (x**2 + y**2))
+    spot = np.exp(-np.add.outer(*[np.arange(-10, 11) ** 2] * 2) / 6)
+    for row, column in random.integers((0, 0), (height - 21, width - 21), (20_000, 2)):
+        electrons[row : row + 21, column : column + 21] += 60 * random.pareto(0.9) * spot
+    for n in range(count):
+        dithered = np.roll(electrons, random.integers(-40, 40, 2), (0, 1)).clip(0, 1e5)
+        counts = (random.poisson(dithered) + random.normal(0, 2, dithered.shape)) / 0.8 + 500
+        header = fits.Header({"OBJECT": "M31", "IMAGETYP": "Light Frame", "EXPTIME": 120.0})
+        header["DATE-OBS"] = f"2024-10-01T22:{3 * n:02}:00"
+        fits.writeto(folder / f"light{n:02}.fits", counts.clip(0, 65535).astype("u2"), header)
+
+
+def night(folder, number):
+    """A hundredth of the ten large frames and of the 10,000 small ones, and like no other night."""
+    chance = np.random.default_rng(number)
+    fits.writeto(folder / "large.fits", chance.poisson(900, (1320, 1976)).astype("u2"))
+    for n in range(100 * number, 100 * (number + 1)):
+        pixels = chance.normal(-31000, 30, 4096).astype(">i2").tobytes() + bytes(448)
+        (folder / f"frame{n}.fits").write_bytes(frame(10_000 + n)[: -len(pixels)] + pixels)
+
+
 def _columns(rows, count):
     makers = [
         lambda: random.normal(size=rows).astype("f4"),

@@ -94,9 +94,7 @@ def images(scratch):
     folder = scratch.workload("images", 10)
     _in_and_out(scratch, folder, "ten 26-megapixel frames")
     # On integers it is lossless.
-    packed = (
-        subprocess.check_output(["fpack", "-S", path]) for path in folder.iterdir()
-    )
+    packed = (subprocess.check_output(["fpack", "-S", path]) for path in folder.iterdir())
     _sizes(scratch, "fpack", sum(map(len, packed)))
     _clear(scratch)
 

@@ -14,25 +14,30 @@ from __future__ import annotations
 import threading
 import zlib
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import zstandard
 
 from archive.errors import IntegrityError
 
+if TYPE_CHECKING:
+    from pcodec import DeltaSpec
+
 CHUNK = 1 << 20  # part of the database format: a blob is cut at multiples of it
 CORRUPT = "a stored chunk is corrupt"
 _NUMBERS = b"\0"
 _CRC, _TYPE = slice(1, 5), slice(5, 8)
 _SMALLEST = 1 << 15  # bytes; below it, pcodec spends most of its time in setting up
-_STRETCHES, _STRETCH = 8, 512  # a sample has so many runs of so many elements
+_STRETCH = 128  # elements in a row, of a sample
+_SPREAD = np.sort(np.arange(32) * (5**0.5 - 1) / 2 % 1)  # where those start, as shares of a chunk
 _NEARLY_EMPTY = 0.03  # of its size under zstd, as masks are; nothing is left to gain
 _COMPRESSED = 0.97  # already, as tiles are
-_CLEAR_GAIN = 0.95  # of the size under zstd
+_CLEAR_BITS = 0.1  # for each pixel; a sample cannot tell less
 _SIGN_BYTES = [0x00, 0xFF, 0x7F, 0x80]  # how small integers start, also under FITS's BZERO
 # Arrays have few short repeats, and looking for them took a third of the time.
 _FOR_ARRAYS = zstandard.ZstdCompressionParameters.from_level(
-    1, write_checksum=True, min_match=7, hash_log=10
+    1, write_checksum=True, min_match=7, hash_log=8
 )
 _local = threading.local()
 
@@ -48,19 +53,43 @@ def shuffled(raw: bytes, item_size: int = 1) -> bytes:
     return bytes([item_size]) + _local.for_arrays.compress(planes)
 
 
-def _as_numbers(raw: bytes, dtype: np.dtype) -> bytes:
+def _differences(values: np.ndarray) -> DeltaSpec:
+    """pcodec's own search takes a fifth of its time, so the two usual answers are tried first."""
+    from pcodec import DeltaSpec
+
+    if values.itemsize != 2:
+        return DeltaSpec.auto()
+    pixels = values.astype("f4")
+    residuals = (
+        pixels - np.median(pixels),  # noise alone
+        np.diff(pixels),  # noise on a gradient
+        pixels[2:] - pixels[:-2],  # a colour mosaic
+        np.diff(pixels, 2),  # a smooth picture
+    )
+    alone, on_gradient, *others = (np.log2(1 + np.abs(one)).mean() for one in residuals)
+    if (
+        min(others) + _CLEAR_BITS < min(alone, on_gradient)
+        or abs(alone - on_gradient) < _CLEAR_BITS
+    ):
+        return DeltaSpec.auto()
+    return DeltaSpec.no_op() if alone < on_gradient else DeltaSpec.try_consecutive(1)
+
+
+def _as_numbers(raw: bytes, dtype: np.dtype, sample: np.ndarray) -> bytes:
     from pcodec import ChunkConfig, standalone
 
     numbers = np.frombuffer(raw, dtype).astype(dtype.newbyteorder("="))
-    rest = dtype.str.encode() + standalone.simple_compress(numbers, ChunkConfig(enable_8_bit=True))
+    config = ChunkConfig(delta_spec=_differences(sample.view(dtype).ravel()), enable_8_bit=True)
+    rest = dtype.str.encode() + standalone.simple_compress(numbers, config)
     return _NUMBERS + zlib.crc32(rest).to_bytes(4) + rest
 
 
 def _sample(raw: bytes, item_size: int) -> np.ndarray:
-    """A row of bytes for each element."""
-    elements = np.frombuffer(raw, np.uint8).reshape(-1, item_size)
-    starts = range(0, len(elements), len(elements) // _STRETCHES + 1)
-    return np.concatenate([elements[start : start + _STRETCH] for start in starts])
+    """A row of bytes for each element. Even steps could keep to some columns of an image."""
+    elements = np.frombuffer(raw, f"u{item_size}")
+    starts = (_SPREAD * (len(elements) - _STRETCH)).astype(int)
+    chosen = elements[np.add.outer(starts, np.arange(_STRETCH))]
+    return chosen.view(np.uint8).reshape(-1, item_size)
 
 
 def _likely_type(sample: np.ndarray) -> np.dtype:
@@ -93,8 +122,8 @@ def pack(raw: bytes, item_size: int = 1) -> bytes:
     share = len(shuffled(sample.tobytes(), item_size)) / sample.size
     if share < _NEARLY_EMPTY or (item_size == 1 and share > _COMPRESSED):
         return shuffled(raw, item_size)
-    packed = _as_numbers(raw, dtype)
-    if len(packed) > _CLEAR_GAIN * share * len(raw):
+    packed = _as_numbers(raw, dtype, sample)
+    if len(packed) > share * len(raw):
         return min(packed, shuffled(raw, item_size), key=len)
     return packed
 

@@ -2,6 +2,8 @@ import gc
 import os
 import shutil
 import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -147,14 +149,14 @@ def sampled(request, tmp_path_factory):
 
 
 @pytest.fixture
-def mount(tmp_path):
+def mount():
     """Mounts something on a new folder, given the arguments of `mount`."""
     points = []
 
     def mounted(*arguments):
-        point = tmp_path / f"disk{len(points)}"
-        point.mkdir()
+        point = Path(tempfile.mkdtemp(prefix="skyledger-"))  # where PostgreSQL's user can get
         if subprocess.run(["mount", *arguments, point], capture_output=True).returncode:
+            point.rmdir()
             pytest.skip("file systems cannot be mounted here")
         points.append(point)
         return point
@@ -162,3 +164,4 @@ def mount(tmp_path):
     yield mounted
     for point in points:
         subprocess.run(["umount", "--lazy", point], check=True)
+        point.rmdir()

@@ -1,12 +1,15 @@
 """Kill commands at seeded points, and check what they leave.
 
-    python -m tests.crashes 200
+    python -m tests.crashes KILLS [FIRST_SEED]
 
-A command runs in a child that sends itself SIGKILL at the n-th statement or commit, or that its
-parent kills after a delay. The first reaches every step; the second, the inside of a commit.
+A command runs in a child that sends itself SIGKILL at its n-th step, or that its parent kills after
+a delay. A step is a statement, a commit, a request to S3, or a sync, rename or removal of a file.
+The first way reaches every step; the second, the inside of a commit or of a write.
 """
 
 import hashlib
+import itertools
+import multiprocessing
 import os
 import random
 import shutil
@@ -16,38 +19,57 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
 
-from archive import Archive, DatabaseError, NotFoundError, examples
-from archive.store import revisions, upgrading
-from tests import postgres
-from tests.store.test_keeping import add_migration
-from tests.support import ROOT, eventually, image, put, tree
-
-COMMANDS = ("ingest", "edit", "forget", "copy", "upgrade")
-CHILD = """
-import os, pathlib, signal, sys
 import sqlalchemy
-from archive.cli import main
-from archive.store import revisions, session, upgrading
-left = int(sys.argv.pop(1))
-def tick(*_):
-    global left
-    left -= 1
-    if left == 0:
-        os.kill(os.getpid(), signal.SIGKILL)
-run = session.Session.run
-session.Session.run = lambda *given: tick() or run(*given)
-for event in ("commit", "before_cursor_execute"):
-    sqlalchemy.event.listen(sqlalchemy.Engine, event, tick)
-if sys.argv[1] == "upgrade":
-    revisions.REVISIONS += ("next",)
-    upgrading.migrations_folder = lambda: pathlib.Path("migrations")
-try:
+
+from archive import Archive, DatabaseError, NotFoundError, examples
+from archive.store import forgetting, revisions, session, upgrading
+from archive.store.chunks import homes, inline, packs, repacking, shelf
+from archive.store.chunks.s3 import Bucket
+from tests import postgres, s3
+from tests.store.test_keeping import add_migration
+from tests.support import eventually, execute, image, put, tree
+
+COMMANDS = ("ingest", "edit", "forget", "copy", "refresh", "heal", "upgrade")
+HOMES = ("database", "folder", "s3")
+FORKS = multiprocessing.get_context("forkserver")  # to import takes longer than most commands
+FORKS.set_forkserver_preload(
+    ["tests.support", "archive.ingest.intake", "archive.export.backup", "astropy.wcs", "healpy"]
+)
+
+
+def _child(arguments, folder, environment, fatal_step, steps):
+    os.setsid()
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    for descriptor in (1, 2):
+        os.dup2(os.open("said", os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+
+    def tick(*_):
+        steps.value += 1
+        if steps.value == fatal_step:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    for owner, name in (
+        (session.Session, "run"), (Bucket, "_ask"), (os, "fsync"), (os, "replace"), (os, "unlink"),
+    ):  # fmt: skip
+        step = getattr(owner, name)
+        setattr(owner, name, lambda *given, step=step: tick() or step(*given))
+    for event in ("commit", "before_cursor_execute"):
+        sqlalchemy.event.listen(sqlalchemy.Engine, event, tick)
+    for home in (inline.Inline, packs.Packs):  # so that small files take the ways of large ones
+        home.put_bytes = home.batch_bytes = 1 << 20
+    repacking._MOST_SMALL = 3
+    if arguments[0] == "upgrade":
+        revisions.REVISIONS += ("next",)
+        upgrading.migrations_folder = lambda: Path("migrations")
+    from archive.cli import main
+
+    sys.argv[1:] = arguments
     main()
-finally:
-    print(-left)
-"""
 
 
 def survivors(group):
@@ -57,70 +79,105 @@ def survivors(group):
     ]
 
 
+def strays(sky):
+    """What lies on the shelf, though the database does not know it, once `forget` has run."""
+    forgetting.purge(sky._database)
+    home = homes.of(sky._database)
+    if home.folder:
+        found = {str(path.relative_to(home.folder)) for path in Path(home.folder).glob("*/*")}
+    elif home.location:
+        found = {entry["path"] for entry in home._shelf._store.list().collect()}
+    else:
+        return set()
+    used = {shelf.pack_name(n) for (n,) in execute(sky, "SELECT pack_id FROM store_places")}
+    return found - used - {"skyledger-arrays.txt"}
+
+
 class Trial:
-    def __init__(self, folder, new_database):
-        self.folder, self.new_database = folder, new_database
+    """`new_database` and `new_arrays` each give an unused location."""
+
+    def __init__(self, folder, new_database, new_arrays=lambda: None):
+        self.folder, self.new_database, self.new_arrays = folder, new_database, new_arrays
         self.data = folder / "data"
         for name, content in examples.contents().items():
             put(self.data / name, content)
-        for n in range(2):  # each commits chunks ahead of its file
-            put(self.data / f"big{n}.fits", image(n, (2700, 1000)))
+        for n in range(2):
+            put(self.data / f"big{n}.fits", image(n, (500, 1000)))
         self.files = tree(self.data)
         self.migrations = add_migration(folder / "migrations")
         self.lengths = {}
 
-    def _start(self, command, step):
-        self.db, self.target = self.new_database(), self.new_database()
-        if command != "ingest":
-            with Archive(self.db) as sky:
+    def _prepare(self, command):
+        self.db, self.target, arrays = self.new_database(), self.new_database(), self.new_arrays()
+        with Archive(self.db) as sky:
+            if command != "ingest" or arrays:
+                sky.init(arrays=self.new_arrays())
+            if command == "refresh":
+                sky.ingest(self.data / "images", self.data / "big0.fits", workers=1)
+                sky.ingest(gone := put(self.folder / "gone.fits", image(9)))
+                sky.copy(self.target, arrays=arrays)
+                self.before = list(sky.files()["path"])
+                sky.forget(gone, yes=True)
+            if command != "ingest":
                 sky.ingest(self.data, workers=1)
+            if command == "heal":
+                sky.copy(self.target, arrays=arrays)
+                self._damage(sky)
         self.arguments = {
-            "ingest": [str(self.data), "--workers", "2"],
-            "edit": ["--kind", "fits,desi-spectra", "--set", "NOTE=x"],
-            "forget": ["--path", "*.fits", "--yes"],
-            "copy": [self.target],
-            "upgrade": [],
-        }[command]
-        return self._launch(command, step)
+            "ingest": ["ingest", str(self.data), "--workers", "2"],
+            "edit": ["edit", "--kind", "fits,desi-spectra", "--set", "NOTE=x"],
+            "forget": ["forget", "--path", "*.fits", "--yes"],
+            "copy": ["copy", self.target, *(["--arrays", str(arrays)] if arrays else [])],
+            "refresh": ["copy", self.target],
+            "heal": ["verify", "--heal-from", self.target],
+            "upgrade": ["upgrade"],
+        }[command] + ["--db", self.db]
 
-    def _launch(self, command, step):
-        return subprocess.Popen(
-            [sys.executable, "-c", CHILD, str(step), command, *self.arguments, "--db", self.db],
-            cwd=self.folder,
-            env=os.environ | {"PYTHONPATH": str(ROOT)},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+    def _damage(self, sky):
+        table = homes.of(sky._database).index.name
+        later = "SELECT digest FROM store_pieces WHERE sequence > 0"
+        execute(sky, f"DELETE FROM {table} WHERE digest IN ({later})")
+        execute(sky, "UPDATE store_cards SET comment = '?' WHERE keyword = 'TTYPE1'")
+        self.before = set(sky.verify()["path"])
+        assert len(self.before) > 4
+
+    def _launch(self, fatal_step=0):
+        self.steps = FORKS.RawValue("q")
+        given = self.arguments, self.folder, dict(os.environ), fatal_step, self.steps
+        process = FORKS.Process(target=_child, args=given)
+        process.start()
+        return process
+
+    def _finish(self):
+        process = self._launch()
+        started = time.monotonic()
+        process.join()
+        assert process.exitcode == 0, (self.folder / "said").read_text()[-2000:]
+        return self.steps.value, time.monotonic() - started
 
     def run(self, command, seed):
         """Returns whether the command was still running when it was killed."""
         if command not in self.lengths:
-            process = self._start(command, 0)
-            started = time.monotonic()
-            self.lengths[command] = (
-                int(process.communicate()[0].split()[-1]),
-                time.monotonic() - started,
-            )
+            self._prepare(command)
+            self.lengths[command] = self._finish()
         (steps, seconds), chance = self.lengths[command], random.Random(seed)
-        timed = seed % 3 == 2
-        process = self._start(command, 0 if timed else chance.randint(1, steps * 9 // 10))
+        timed = chance.random() < 1 / 3
+        self._prepare(command)
+        process = self._launch(0 if timed else chance.randint(1, steps))
         if timed:
-            time.sleep(seconds * chance.uniform(0.4, 0.9))
+            time.sleep(seconds * chance.uniform(0.1, 0.95))
             process.kill()
-        process.communicate()
+        process.join()
         eventually(lambda: not survivors(process.pid))
         self._check(command, finished=False)
-        again = self._launch(command, 0)
-        again.communicate()
-        assert again.returncode == 0
+        self._finish()
         self._check(command, finished=True)
-        return process.returncode == -signal.SIGKILL
+        return process.exitcode == -signal.SIGKILL
 
     def _check(self, command, finished):
         known, folder = revisions.REVISIONS, upgrading.migrations_folder
         try:
-            with Archive(self.target if command == "copy" else self.db) as sky:
+            with Archive(self.target if command in ("copy", "refresh") else self.db) as sky:
                 if command == "upgrade" and (finished or not self._opens(sky)):
                     revisions.REVISIONS += ("next",)
                 self._check_archive(sky, command, finished)
@@ -136,8 +193,13 @@ class Trial:
             return None
 
     def _check_archive(self, sky, command, finished):
-        assert len(sky.verify()) == 0
+        unhealed = self.before if command == "heal" and not finished else set()
+        assert set(sky.verify()["path"]) <= unhealed
         listed = sky.files()
+        if unhealed or (
+            command == "refresh" and not finished and list(listed["path"]) == self.before
+        ):
+            return
         held = {Path(path).relative_to(self.data) for path in listed["path"]}
         assert set(listed["status"]) <= {"stored"}
         if command == "forget":
@@ -145,44 +207,52 @@ class Trial:
             assert held == kept or (not finished and held == set(self.files))
         elif finished or command != "ingest":
             assert held == set(self.files)
+        first = "SELECT v.file_id, c.digest FROM store_versions v, store_contents c"
+        digests = dict(execute(sky, f"{first} WHERE c.id = v.content_id AND v.version = 1"))
         for row in listed:
-            wanted = hashlib.sha256(
-                self.files[Path(row["path"]).relative_to(self.data)]
-            ).hexdigest()
-            shown = sky.show(row["id"])
-            assert shown["versions"][0]["sha256"] == wanted
+            original = self.files[Path(row["path"]).relative_to(self.data)]
+            assert digests[row["id"]] == hashlib.sha256(original).hexdigest()
             edited = command == "edit" and row["kind"] in ("fits", "desi-spectra")
             assert row["version"] in ((2,) if edited and finished else (1, 2) if edited else (1,))
+        if finished:
+            assert strays(sky) == set()
 
 
-def main(total):
-    cluster, killed = postgres.Cluster(), Counter()
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            made = []
+def main(total, first_seed=0):
+    with ExitStack() as stack:
+        cluster, server = postgres.Cluster(), s3.Server()
+        stack.callback(cluster.remove)
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            del os.environ[name]
+        os.environ.update(server.variables)
+        used = ExitStack()  # by one run
 
-            def sqlite():
-                made.append(Path(tempfile.mkdtemp(dir=scratch)))
-                return str(made[-1] / "archive.db")
+        def folder():
+            used.callback(shutil.rmtree, made := tempfile.mkdtemp(dir=scratch))
+            return made
 
-            trials = {
-                "SQLite": Trial(Path(scratch, "a"), sqlite),
-                "PostgreSQL": Trial(Path(scratch, "b"), cluster.new_database),
-            }
-            seed = 0
-            while killed.total() < total:
-                name, command = list(trials)[seed % 2], COMMANDS[seed % 5]
-                killed[name, command] += trials[name].run(command, seed)
-                seed += 1
-                while made:
-                    shutil.rmtree(made.pop())
-                if name == "PostgreSQL":
-                    for url in (trials[name].db, trials[name].target):
-                        cluster.execute(f"DROP DATABASE {url.split('/')[3].split('?')[0]} (FORCE)")
-    finally:
-        cluster.remove()
-    print(f"{killed.total()} kills in {seed} runs, and every check held:", dict(killed))
+        def on_server():
+            used.callback(cluster.drop, url := cluster.new_database())
+            return url
+
+        databases = {"SQLite": lambda: f"{folder()}/archive.db", "PostgreSQL": on_server}
+        arrays = (lambda: None, folder, lambda: used.enter_context(server.bucket()))
+        trials = {
+            (name, home): Trial(scratch / f"{name}-{home}", databases[name], new_arrays)
+            for name in databases
+            for home, new_arrays in zip(HOMES, arrays, strict=True)
+        }
+        cases, killed = list(itertools.product(COMMANDS, trials)), Counter()
+        for seed in itertools.count(first_seed):
+            command, setting = cases[seed % len(cases)]
+            print(seed, command, *setting, file=sys.stderr)
+            with used:
+                killed.update((command, *setting) * trials[setting].run(command, seed))
+            if sum(killed[command] for command in COMMANDS) == total:
+                break
+    print(f"{total} kills in {seed + 1 - first_seed} runs, and every check held:", dict(killed))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main(*map(int, sys.argv[1:]))

@@ -3,8 +3,10 @@
 import glob
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -17,8 +19,8 @@ def programs():
 
 
 class Cluster:
-    def __init__(self, *settings):
-        self.folder = Path(tempfile.mkdtemp(prefix="skyledger-pg-"))
+    def __init__(self, *settings, disk=None):
+        self.folder = Path(tempfile.mkdtemp(prefix="skyledger-pg-", dir=disk))
         self._user = {}
         if os.geteuid() == 0:  # initdb refuses root
             shutil.chown(self.folder, "nobody")
@@ -48,9 +50,15 @@ class Cluster:
             "-w",
             "start",
         )
+        self._pid = int((self.folder / "data/postmaster.pid").read_text().split()[0])
 
     def stop(self):
         self._run("pg_ctl", "-D", "data", "-m", "immediate", "-w", "stop")
+
+    def kill(self):
+        """As `stop`, when its disk has gone. It may be dying already."""
+        with suppress(ProcessLookupError):
+            os.kill(self._pid, signal.SIGQUIT)
 
     def remove(self):
         self.stop()

@@ -9,6 +9,7 @@ import pytest
 
 from archive import Archive, UsageError
 from archive.ingest import cluster as dask_ingest
+from archive.store.chunks.packs import Packs
 from tests.ingest.test_failures import fill
 from tests.support import count, eventually, image, put, run, tree
 
@@ -90,6 +91,22 @@ def test_a_killed_workers_files_are_done_by_another(
         assert count(sky, "store_versions") == count(sky, "store_contents") == len(originals)
         sky.export(to=tmp_path / "out")
         assert tree(tmp_path / "out") == originals
+
+
+def test_workers_write_packs_themselves(
+    cluster, dask, example_folder, bucket, tmp_path, monkeypatch
+):
+    with Archive(cluster.new_database()) as sky:
+        sky.init(arrays=tmp_path / "arrays")
+        monkeypatch.delattr(Packs, "put")  # in this process
+        sky.ingest(example_folder, scheduler=dask[0])
+        sky.export(to=tmp_path / "out")
+        assert (tree(tmp_path / "out"), count(sky, "store_chunks")) == (tree(example_folder), 0)
+    with Archive(cluster.new_database()) as sky:
+        sky.init(arrays=bucket)  # whose variables were set after the workers had started
+        with pytest.raises(UsageError, match="on the worker .* set AWS_ACCESS_KEY_ID"):
+            sky.ingest(example_folder, scheduler=dask[0])
+        assert len(sky.files()) == 0
 
 
 def test_a_path_that_workers_cannot_see_is_refused(cluster, dask, tmp_path, monkeypatch):

@@ -26,17 +26,20 @@ from tests.support import (
 )
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+@pytest.fixture(scope="module", params=["sqlite-folder", "postgresql-database"])
 def trial(request, tmp_path_factory):
     folder, serial = tmp_path_factory.mktemp("crashes"), itertools.count()
-    if request.param == "sqlite":
-        return crashes.Trial(folder, lambda: str(folder / f"{next(serial)}.db"))
+    if request.param == "sqlite-folder":
+        return crashes.Trial(
+            folder, lambda: str(folder / f"{next(serial)}.db"), lambda: folder / str(next(serial))
+        )
     return crashes.Trial(folder, request.getfixturevalue("cluster").new_database)
 
 
 @pytest.mark.parametrize("command", crashes.COMMANDS)
+@pytest.mark.thorough("postgresql-database-refresh", "postgresql-database-heal")
 def test_a_killed_command_leaves_files_whole_and_can_finish(trial, command):
-    killed = trial.run(command, seed=3)
+    killed = trial.run(command, seed=0)
     assert killed or command == "ingest"  # whose steps depend on how its workers share the files
 
 

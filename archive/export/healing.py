@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -126,6 +126,15 @@ def _recheck(
     return checker, left
 
 
+def _drop_replaced(database: Database, content_ids: Iterable[int]) -> None:
+    """The damaged contents and packs that sound ones have taken the place of."""
+    with suppress(IntegrityError, CorruptError):
+        for content_id in content_ids:
+            with database.write(alone=True) as session, salvage.contained(session, writing=True):
+                contents.delete_if_unused(session, content_id)
+        forgetting.free_chunks(database)
+
+
 def heal(
     database: Database,
     copy: Database,
@@ -157,8 +166,7 @@ def heal(
         else:
             with suppress(NotFoundError), database.read() as session:
                 log.info("Healed %s", catalogue.entry(session, file_id).path)
-    if failed and whole and not left:  # damage may hide that something is in use
-        with suppress(CorruptError):
-            forgetting.purge(database)
+    if checker.damaged and whole and not left:  # other damage may hide that a chunk is in use
+        _drop_replaced(database, checker.damaged)
     for problem in left:
         yield replace(problem, problem=f"{copy.name} cannot mend it: {problem.problem}")

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 
 import sqlalchemy as sa
 
@@ -76,6 +77,13 @@ def _mend_suspects(supplier: Supplier, target: Database) -> list[str]:
         ]
 
 
+def _copy_index(ours: Session, source_id: int, session: Session, content_id: int) -> None:
+    """If they cannot be read, it keeps the observations that it has."""
+    with suppress(IntegrityError), salvage.contained(session, writing=True):
+        with salvage.contained(ours):
+            grafting.Graft(ours, session, source_id).copy_index(content_id)
+
+
 def _follow_reindex(ours: Session, target: Database) -> None:
     with target.read() as session:
         if settings.get(session, settings.REINDEXED) == settings.get(ours, settings.REINDEXED):
@@ -87,11 +95,7 @@ def _follow_reindex(ours: Session, target: Database) -> None:
         with target.write(alone=True) as session:
             for content in some:
                 if source_id := source_ids.get(content.digest):
-                    try:
-                        with salvage.contained(session, writing=True), salvage.contained(ours):
-                            grafting.Graft(ours, session, source_id).copy_index(content.id)
-                    except IntegrityError:
-                        continue  # it keeps the observations that it has
+                    _copy_index(ours, source_id, session, content.id)
 
 
 def _with_room(session: Session, changes: list[Change], doubts: dict[int, str]) -> list[Change]:
@@ -135,7 +139,8 @@ def _replace_aliases(ours: Session, session: Session) -> int:
                 "Aliases that were removed are dropped from the copy too: %d.", len(removed)
             )
         copying.replace_table(ours, session, schema.aliases)
-    return entries.seal_of_aliases(new) - entries.seal_of_aliases(old)
+    # As they are stored, since SQLite drops the sign of a zero.
+    return entries.seal_of_aliases(entries.aliases(session)) - entries.seal_of_aliases(old)
 
 
 def _commit(ours: Session, target: Database, found: Difference, seal: str | None) -> None:

@@ -1,5 +1,6 @@
 """Putting a finished file in its place, so that a power cut leaves the old one or the new."""
 
+import errno
 import os
 from contextlib import suppress
 from typing import IO, AnyStr
@@ -28,12 +29,15 @@ def sync(stream: IO[bytes]) -> None:
 
 
 def sync_folder(folder: AnyStr) -> None:
-    with suppress(OSError):  # some file systems cannot
+    try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:
+        if error.errno == errno.EIO:  # other errors say only that this file system cannot
+            raise
 
 
 def make_folders(folder: bytes) -> None:

@@ -87,10 +87,13 @@ def receiving(target: Database, location: str | None) -> Iterator[None]:
         settings.put(session, _COPIER, owner)
     target.accept_unfinished()
     try:
-        homes.point(target, location) if location else homes.mark(target)
+        if location:
+            homes.point(target, location)
+        else:
+            homes.mark(target)  # an earlier attempt may have named a place
         yield
         if resumed:
-            forgetting.tidy(target, owner)
+            forgetting.free_chunks(target)
     finally:
         _ended_here.add(owner)
     with target.write() as session:

@@ -167,6 +167,13 @@ def tidy(database: Database, owner: str) -> None:
     _reclaim(database, freed)
 
 
+def free_chunks(database: Database) -> None:
+    """Those that nothing refers to any more."""
+    with database.write(alone=True) as session:
+        freed = _sweep(session)
+    _reclaim(database, freed)
+
+
 def let_go(database: Database, writer: ChunkWriter, *, failed: bool = True) -> None:
     """Give up a writer's claims. Its unused chunks go too, unless no file can have `failed`."""
     if writer.has_unused and failed:

@@ -67,10 +67,8 @@ def _differences(values: np.ndarray) -> DeltaSpec:
         np.diff(pixels, 2),  # a smooth picture
     )
     alone, on_gradient, *others = (np.log2(1 + np.abs(one)).mean() for one in residuals)
-    if (
-        min(others) + _CLEAR_BITS < min(alone, on_gradient)
-        or abs(alone - on_gradient) < _CLEAR_BITS
-    ):
+    best = min(alone, on_gradient)
+    if min(others) < best - _CLEAR_BITS or max(alone, on_gradient) < best + _CLEAR_BITS:
         return DeltaSpec.auto()
     return DeltaSpec.no_op() if alone < on_gradient else DeltaSpec.try_consecutive(1)
 

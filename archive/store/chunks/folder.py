@@ -67,7 +67,7 @@ class Folder(Shelf):
             for one in (path + _UNFINISHED, path):
                 with suppress(FileNotFoundError):
                     os.unlink(one)
-        syncing.sync_folder(os.path.dirname(path))
+            syncing.sync_folder(os.path.dirname(path))
 
     def is_vacant(self) -> bool:
         with self._errors("read"):

@@ -13,7 +13,7 @@ from archive.model.results import KnownObject
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
 from archive.query import extras
-from archive.store import aliases
+from archive.store import alias_seal, aliases
 from archive.store.session import Session
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class Naming(Base):
             entries = [targets.typed(flatten(arguments), position, alone=action == "remove")]
         else:
             raise UsageError("names takes add, remove or list, or import with one table")
-        with self._database.write(alone=True) as session:
+        with self._database.write(alone=True) as session, alias_seal.changing(session):
             if action != "remove":
                 return aliases.add(session, entries)
             aliases.remove(session, entries[0].names)

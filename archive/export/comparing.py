@@ -4,15 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.export.selection import ENTRY_DAMAGED
-from archive.store import catalogue, entries, integrity, salvage, settings
+from archive.store import alias_seal, catalogue, entries, integrity, salvage, settings
 from archive.store.entries import Entry, Version
 from archive.store.session import Session
 
 _NEVER_FORGOTTEN = "version {} is missing from the archive, though it was never forgotten"
+_ID_TAKEN = (
+    "the copy has it under the id that the archive gives to {}, so that cannot be copied. Was the "
+    "archive put back to an earlier state? Keep this copy, and begin a new one"
+)
+
+
+class Doubt(NamedTuple):
+    """Why a backup's entry stays as it is."""
+
+    path: str
+    cause: str
+    can_be_healed: bool = True  # from the backup
 
 
 class Change(NamedTuple):
@@ -30,10 +43,10 @@ class Change(NamedTuple):
 @dataclass
 class Difference:
     changes: list[Change] = field(default_factory=list)
-    doubts: dict[int, str] = field(default_factory=dict)  # by file id; those entries stay
+    doubts: dict[int, Doubt] = field(default_factory=dict)  # by file id
     seal: int = 0  # of the backup as it is
     shared: int = 0  # versions that both have, or that were forgotten
-    strange: int = 0  # versions in the backup of which the archive knows nothing
+    strange: str | None = None  # a file in the backup, of which the archive lacks a version
 
 
 def _pairs(ours: Session, theirs: Session) -> Iterator[tuple[Entry | None, Entry | None]]:
@@ -78,12 +91,16 @@ def _note(found: Difference, ours: Session, new: Entry | None, old: Entry | None
     gone = before.keys() - now.keys()
     lost = gone - entries.forgotten(ours, either.id) if gone else set()
     found.shared += len(before) - len(lost)
-    found.strange += len(lost)
+    if lost:
+        found.strange = found.strange or either.path
+        if new and now and before.keys() == lost and min(lost)[0] == min(now)[0]:
+            found.doubts[either.id] = Doubt(either.path, _ID_TAKEN.format(new.path), False)
+            return
     doubt = _NEVER_FORGOTTEN.format(min(lost)[0]) if lost else new and _fault(ours, new)
     if not all(_follows(now[key], before[key]) for key in before.keys() & now.keys()):
         doubt = doubt or ENTRY_DAMAGED
     if doubt:
-        found.doubts[either.id] = f"{either.path}: {doubt}"
+        found.doubts[either.id] = Doubt(either.path, doubt, old is not None)
         return
     digests = tuple(one.digest for one in now.values())
     frees = any(one.digest not in digests for one in before.values())
@@ -93,6 +110,12 @@ def _note(found: Difference, ours: Session, new: Entry | None, old: Entry | None
 
 def is_backup(ours: Session, theirs: Session) -> bool:
     return settings.get(theirs, entries.ORIGIN) == settings.identity(ours)
+
+
+def _would_lose(found: Difference, ours: Session, theirs: Session) -> str | None:
+    paths = (change.path for change in found.changes if change.dropped or not change.place)
+    extra = set(alias_seal.rows(theirs)) - set(alias_seal.rows(ours))
+    return next(chain(paths, (f"the alias {row.name}" for row in extra)), None)
 
 
 def require_own_backup(found: Difference, ours: Session, theirs: Session) -> None:
@@ -114,18 +137,20 @@ def require_own_backup(found: Difference, ours: Session, theirs: Session) -> Non
             f"{name} already holds an archive: the one that {ours.database.name} is a copy of. "
             "--db names the source, and TARGET the copy"
         )
-    would_lose = any(change.dropped or not change.place for change in found.changes) or not (
-        set(entries.aliases(theirs)) <= set(entries.aliases(ours))
-    )
-    is_related = not found.strange and (found.shared or not found.changes)
-    if not is_related or (seal is None and would_lose):
+    if (found.changes or found.strange) and not found.shared:
         raise UsageError(
-            f"{name} already holds an archive; copy to a new file or an empty database"
+            f"{name} already holds an archive, which is no copy of this one. Copy to a new file or "
+            "an empty database"
+        )
+    if lost := found.strange or (seal is None and _would_lose(found, ours, theirs)):
+        raise UsageError(
+            f"{name} already holds an archive with {lost}, which {ours.database.name} lacks and is "
+            "not known to have forgotten. Copy to a new target"
         )
 
 
 def compare(ours: Session, theirs: Session) -> Difference:
-    found = Difference(seal=entries.seal_of_aliases(entries.aliases(theirs)))
+    found = Difference(seal=alias_seal.of(alias_seal.rows(theirs)))
     for new, old in _pairs(ours, theirs):
         found.seal += old.seal if old else 0
         if old and new == old:

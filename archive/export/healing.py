@@ -10,11 +10,14 @@ from dataclasses import replace
 from archive import formats
 from archive.errors import ArchiveError, IntegrityError, NotFoundError, UsageError
 from archive.export import comparing
+from archive.export.comparing import Doubt
+from archive.export.regenerate import HEAL
 from archive.export.supplying import Supplier
 from archive.export.verify import Checker
 from archive.formats import reading
 from archive.model.results import Problem
 from archive.store import (
+    alias_seal,
     catalogue,
     contents,
     copying,
@@ -109,7 +112,18 @@ def _restore_entry(database: Database, copy: Session, supplier: Supplier, file_i
                 copying.catch_up_counters(copy, session)
 
 
-def _doubts(database: Database, copy: Session) -> dict[int, str]:
+def _restore_aliases(database: Database, copy: Session) -> bool:
+    with suppress(CorruptError), database.write(alone=True) as session:
+        is_related = comparing.is_backup(session, copy) or comparing.is_backup(copy, session)
+        if is_related and alias_seal.holds(copy):
+            alias_seal.restore(session, copy)
+            copying.catch_up_counters(copy, session)
+            log.info("Healed the aliases")
+            return True
+    return False
+
+
+def _doubts(database: Database, copy: Session) -> dict[int, Doubt]:
     """What only a backup can show, such as an old version that was lost without a trace."""
     with suppress(IntegrityError), database.read() as session, session.lenient():
         with salvage.contained(session), salvage.contained(copy):
@@ -144,9 +158,11 @@ def heal(
     whole: bool,
 ) -> Iterator[Problem]:
     """What is left of the problems that the checker found, in the `whole` archive or not."""
-    yield from (problem for problem in problems if problem.path == database.name)
+    general = [problem for problem in problems if problem.path == database.name]
     with copy.read() as source, source.lenient():
         source.hold_tables()
+        if checker.aliases_failed and _restore_aliases(database, source):
+            general = [problem for problem in general if problem.problem != alias_seal.DAMAGED]
         supplier = Supplier(source, database)
         for content_id, label in checker.damaged.items():
             if supplier.mend(content_id, checker.damaged):
@@ -162,11 +178,13 @@ def heal(
     checker.adopt(again)
     for file_id in sorted(failed.keys() - again.failed.keys()):
         if file_id in doubts:
-            left.append(Problem(database.name, None, doubts[file_id]))
+            left.append(Problem(doubts[file_id].path, None, doubts[file_id].cause))
         else:
             with suppress(NotFoundError), database.read() as session:
                 log.info("Healed %s", catalogue.entry(session, file_id).path)
     if checker.damaged and whole and not left:  # other damage may hide that a chunk is in use
         _drop_replaced(database, checker.damaged)
+    yield from general
     for problem in left:
-        yield replace(problem, problem=f"{copy.name} cannot mend it: {problem.problem}")
+        cause = problem.problem.replace(HEAL, "Ingest the original again, or try another copy")
+        yield replace(problem, problem=f"{copy.name} cannot mend it: {cause}")

@@ -22,7 +22,7 @@ from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query import documents, search
-from archive.store import catalogue, contents, grafting, integrity, salvage, staging
+from archive.store import alias_seal, catalogue, contents, grafting, integrity, salvage, staging
 from archive.store.database import Database
 from archive.store.session import Session
 
@@ -113,6 +113,7 @@ class Checker:
         self._seen: set[int] = set()
         self.failed: dict[int, bytes | None] = {}  # the files' ids, with the paths that were given
         self.damaged: dict[int, str] = {}  # the contents' ids, each with the path of a file
+        self.aliases_failed = False
         self.files = self.versions = self.indexed = 0
 
     def _verdict(self, session: Session, file_id: int, row: sa.Row) -> str | None:
@@ -170,6 +171,9 @@ class Checker:
             chosen = _selected(session, filters)
             whole = filters == Filters() and share == 1
             pages = integrity.broken_pages(session) if whole else []
+            self.aliases_failed = whole and not alias_seal.holds(session)
+        if self.aliases_failed:
+            yield Problem(self._database.name, None, alias_seal.DAMAGED)
         for page in pages:
             damage = f"the database file is damaged: {page}. `archive copy` rescues what is sound"
             yield Problem(self._database.name, None, damage)

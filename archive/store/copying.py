@@ -121,12 +121,16 @@ def catch_up_counters(source: Session, target: Session) -> None:
         target.execute(behind.values(value=counter.value))
 
 
+def copy_setting(source: Session, target: Session, name: str) -> None:
+    settings.remove(target, name)
+    if value := settings.get(source, name):
+        settings.put(target, name, value)
+
+
 def copy_settings(source: Session, target: Session) -> None:
     """Those that are about what an archive holds."""
     packages.copy(source, target)
-    settings.remove(target, settings.REINDEXED)
-    if reindexed := settings.get(source, settings.REINDEXED):
-        settings.put(target, settings.REINDEXED, reindexed)
+    copy_setting(source, target, settings.REINDEXED)
 
 
 def _insert_sound(
@@ -281,6 +285,7 @@ def copy_rows(source: Database, target: Database) -> list[str]:
         with target.write() as writing:
             with suppress(IntegrityError), salvage.contained(session):
                 copy_settings(session, writing)
+                copy_setting(session, writing, settings.ALIAS_SEAL)
                 origin = settings.identity(session)
             found = layouts.sound(writing)
         for layout in found:

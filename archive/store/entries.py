@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from archive.store import bulk, schema, settings
+from archive.store import alias_seal, bulk, schema, settings
 from archive.store.schema import contents, files, versions
 from archive.store.session import MEMBERS, Session
 
@@ -60,7 +60,6 @@ _SOME = _ALL.where(files.c.id.in_(MEMBERS))
 _FORGOTTEN = sa.select(*schema.forgotten.c["version", "created"]).where(
     schema.forgotten.c.file_id == sa.bindparam("file_id")
 )
-_ALIASES = schema.aliases.select().order_by(schema.aliases.c.name_key)
 
 
 def _hashed(*values: object) -> int:
@@ -111,17 +110,9 @@ def forgotten(session: Session, file_id: int) -> set[tuple[int, float]]:
     return {(row.version, row.created) for row in session.all(_FORGOTTEN, file_id=file_id)}
 
 
-def aliases(session: Session) -> Sequence[sa.Row]:
-    return session.all(_ALIASES)
-
-
-def seal_of_aliases(rows: Iterable[sa.Row]) -> int:
-    return sum(_hashed(row.name_key, row.group_id, row.ra, row.dec) for row in rows)
-
-
 def seal(session: Session) -> int:
     """A sum, so that it can follow a change without reading the rest."""
-    return sum(entry.seal for entry in every(session)) + seal_of_aliases(aliases(session))
+    return sum(entry.seal for entry in every(session)) + alias_seal.of(alias_seal.rows(session))
 
 
 def mark_as_copy(session: Session, origin: str, total: int) -> None:

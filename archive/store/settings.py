@@ -8,6 +8,7 @@ from archive.store.schema import settings
 from archive.store.session import Session
 
 IDENTITY = "identity"  # random, and another in each copy
+ALIAS_SEAL = "seal of the aliases"
 REINDEXED = "reindexed"  # when; a backup that has another time takes the index anew
 _VALUE = sa.select(settings.c.value).where(settings.c.name == sa.bindparam("name"))
 

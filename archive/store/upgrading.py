@@ -8,7 +8,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from archive.model.documents import PublicTable
-from archive.store import lineages, revisions, views
+from archive.store import alias_seal, lineages, revisions, views
 from archive.store.database import UNFINISHED, Database
 
 _MASTER = sa.table("sqlite_master", sa.column("type"), sa.column("name"), sa.column("sql"))
@@ -46,5 +46,6 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
             session.run(view.sql)
         if revision == "0001":
             lineages.work_out(session)
+            alias_seal.renew(session)
         views.rebuild(session, tables)
     return revision != revisions.REVISIONS[-1]

@@ -231,8 +231,40 @@ def test_a_file_that_must_stay_keeps_its_path(lite, backup, data):
     lite.ingest(put(data / "a.fits", image(2)), put(data / "b.fits", image(3)))
     with pytest.raises(IncompleteError) as raised:
         refresh(lite, backup)
-    assert "keeps another file at this path" in raised.value.failures[1]
+    assert "keeps another file there" in raised.value.failures[1]
     assert list(backup.files(sort="id")["id"]) == [1, 3]
+
+
+def test_an_archive_that_was_put_back_is_told_to_begin_a_new_copy(lite, backup, data, tmp_path):
+    lite.ingest(put(data / "a.fits", image(1)))
+    lite.close()
+    earlier = (tmp_path / "archive.db").read_bytes()
+    lite.ingest(put(data / "one.fits", image(2)))
+    refresh(lite, backup)
+    lite.close()
+    put(tmp_path / "archive.db", earlier)
+    lite.ingest(put(data / "two.fits", image(3)))
+    with pytest.raises(IncompleteError, match="one.fits: .*two.fits.*begin a new one"):
+        refresh(lite, backup)
+    assert names(backup.files()) == ["a.fits", "one.fits"]
+
+
+@pytest.mark.parametrize("later", [[], ["C", "D"]])
+def test_damaged_aliases_never_reach_the_backup_which_heals_them(sky, backup, data, later):
+    sky.ingest(put(data / "a.fits", image(1)))
+    sky.names("add", "A", "B", position="10 -0")
+    refresh(sky, backup)
+    if later:
+        sky.names("add", *later)
+    before = sky.names("list").as_array().tolist()
+    execute(sky, "DELETE FROM store_aliases WHERE name = 'B'")
+    assert "aliases were changed" in sky.verify()["problem"][0]
+    with pytest.raises(IncompleteError, match="aliases were changed"):
+        refresh(sky, backup)
+    assert len(sky.verify(heal_from=backup._database.name)) == 0
+    refresh(sky, backup)
+    assert (backup.names("list").as_array().tolist(), len(backup.verify())) == (before, 0)
+    refresh(sky, backup)
 
 
 def test_a_refresh_mends_what_is_damaged_in_the_backup(lite, backup, data):
@@ -309,7 +341,7 @@ def test_an_archive_that_was_restored_goes_on_with_its_backup(lite, backup, data
         restored.ingest(put(data / "c.fits", image(3)))
         refresh(restored, backup)
     assert names(backup.files()) == ["b.fits", "c.fits"]
-    with pytest.raises(UsageError, match="already holds an archive"):
+    with pytest.raises(UsageError, match="already holds an archive with .*c.fits"):
         refresh(lite, backup)
 
 

@@ -13,14 +13,7 @@ from archive.cli.app import FILTERS, LISTING, Files, Shown, command, counted, li
 from archive.present import terminal
 
 _EXAMPLES = 5  # files on disk that are named unasked, for each state
-
-Arrays = Annotated[
-    str | None,
-    typer.Option(
-        metavar="LOCATION",
-        help="An empty folder, or s3://BUCKET/PREFIX. Default: in the database.",
-    ),
-]
+_PLACE = "An empty folder, or s3://BUCKET/PREFIX. Default: in the database."
 
 
 @command(*FILTERS, *LISTING)
@@ -113,15 +106,20 @@ def copy(
             help="A new SQLite file, the URL of an empty PostgreSQL database, or an earlier copy.",
         ),
     ],
-    arrays: Arrays = None,
+    arrays: Annotated[str | None, typer.Option(metavar="LOCATION", help=_PLACE)] = None,
 ) -> None:
     """Make a verified copy, or bring an earlier one up to date."""
     sky.copy(target, arrays=arrays)
-    say("The copy is complete and verified.")
 
 
 @command()
-def init(sky: Archive, arrays: Arrays = None) -> None:
+def init(
+    sky: Archive,
+    arrays: Annotated[
+        str | None,
+        typer.Option(metavar="LOCATION", help=f"{_PLACE} Or the place that they were moved to."),
+    ] = None,
+) -> None:
     """Make an empty archive and choose where its arrays lie, or say where they have moved."""
     sky.init(arrays=arrays)
     found = sky.status()

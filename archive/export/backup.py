@@ -62,3 +62,7 @@ def copy(source: Database, target: Database, arrays: Path | None = None) -> None
     target.make_self_contained()
     if problems:
         raise IncompleteError(problems)
+    if is_new:
+        log.info("The copy is complete and verified.")
+    else:
+        log.info("The copy is up to date, and all that was added to it is verified.")

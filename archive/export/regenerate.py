@@ -22,12 +22,14 @@ from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
 from archive.query import documents
-from archive.store import catalogue, integrity, salvage
+from archive.store import catalogue, grafting, integrity, salvage
 from archive.store.catalogue import Version
+from archive.store.chunks import homes
+from archive.store.chunks.contract import LocationError
 from archive.store.database import Database
 from archive.store.session import Session
 
-HEAL = "Ingesting the original again heals it"
+HEAL = "Ingesting the original again heals it, as does `archive verify --heal-from COPY`"
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
 
 
@@ -45,6 +47,15 @@ def _as_written(session: Session, version: Version, *, asked_for: bool) -> tuple
         named = version._replace(name=unpacking.name_in_folder(session, version))
         version = version._replace(compression=None)
     return version, named.name if asked_for else catalogue.own_name(session, named)
+
+
+def _require_arrays(session: Session, chosen: Iterable[Version]) -> None:
+    """Before the first file is written. Those that lie wholly in the database need none."""
+    try:
+        homes.for_reading(session).check()
+    except LocationError:
+        if any(grafting.chunk_digests(session, version.content_id) for version in chosen):
+            raise
 
 
 def each_file(
@@ -67,6 +78,7 @@ def each_file(
             found = selection.versions(session, filters, number)
             return (one for one in found if isinstance(one, Lost) or one.key not in but)
 
+        _require_arrays(session, (one for one in chosen() if isinstance(one, Version)))
         parent = common_parent(one.folder for one in chosen() if isinstance(one, Version))
         for version in chosen():
             if isinstance(version, Lost):

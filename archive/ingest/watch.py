@@ -24,6 +24,7 @@ from archive.model.reports import FAULTS, IngestReport, Outcome, foreign_summary
 from archive.store import locations, owners, watches
 from archive.store.catalogue import readable
 from archive.store.chunks import homes
+from archive.store.chunks.contract import LocationError
 from archive.store.database import Database
 
 log = logging.getLogger("archive")
@@ -35,6 +36,7 @@ _RESCAN = {True: 5.0, False: 300.0}  # by whether it polls
 _VIEWS_SHARE = 10  # renewing SQL views takes at most one part in this of the time
 _FOREIGN_PAUSE = 60.0
 _TIDY_PAUSE = 60  # seconds
+_ARRAYS_RETRY = 1
 _VIEWS_RETRY = 60.0
 _SCAN_SHARE = 200  # unless told otherwise, scans take at most one part in this of the time
 
@@ -106,8 +108,23 @@ class Watcher:
         self._views_due = self._views_pause = self._tidy_due = 0.0
         self._published: tuple[float, object] = 0.0, None
 
+    def _open(self, stop: threading.Event) -> bool:
+        """A service may start before the disk of the arrays is mounted."""
+        told = False
+        while True:
+            try:
+                self._home = crawl.open_for_files(self._database)
+                return True
+            except LocationError as error:
+                if not told:
+                    log.warning("%s. The watcher waits for them", error)
+                told = True
+            if stop.wait(_ARRAYS_RETRY):
+                return False
+
     def run(self, stop: threading.Event) -> None:
-        self._home = crawl.open_for_files(self._database)
+        if not self._open(stop):
+            return
         self._scanner = self._new_scanner()
         self._database.stop = stop
         try:

@@ -263,7 +263,8 @@ class Database:
                     )
                 if revision != revisions.REVISIONS[-1]:
                     raise DatabaseError(
-                        f"{self.name} was written by an older Skyledger. Run `archive upgrade`"
+                        f"{self.name} was written by an older Skyledger. Run `archive upgrade` "
+                        "on it"
                     )
                 self._checked = True
             if create and self.file:

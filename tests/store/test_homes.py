@@ -23,6 +23,7 @@ from tests.support import (
     image,
     names,
     needs_samples,
+    primary,
     put,
     run,
     tree,
@@ -185,7 +186,7 @@ def test_a_folder_beside_the_database_moves_with_it(data, tmp_path):
 def test_without_its_arrays_an_archive_changes_nothing(sky, example_folder, tmp_path, mishap):
     arrays, away = tmp_path / "arrays", tmp_path / "away"
     sky.init(arrays=arrays)
-    sky.ingest(example_folder / "images")
+    sky.ingest(put(example_folder / "a header.fits", primary()), example_folder / "images")
     os.rename(arrays, away)
     if mishap == "is not mounted":
         arrays.mkdir()
@@ -209,8 +210,12 @@ def test_without_its_arrays_an_archive_changes_nothing(sky, example_folder, tmp_
         with pytest.raises((DatabaseError, UsageError), match="arrays are missing|another archive"):
             work()
     assert state() == before and not (tmp_path / "copy.db").exists()
+    assert tree(tmp_path / "out") == {}
     assert names(sky.search(object="Sirius")) == ["sirius.fits"]
     assert "init --arrays" in sky.status()["arrays_note"]
+    assert len(sky.export("a header.fits", to=tmp_path / "out")) == 1
+    with pytest.raises(UsageError, match="typo does not hold the arrays"):
+        sky.init(arrays=tmp_path / "typo")
     sky.init(arrays=away)
     assert len(sky.verify()) == 0
 
@@ -303,16 +308,33 @@ def test_forget_spares_the_pack_of_a_running_ingest(sky, db, data, tmp_path, mon
     assert (names(sky.files()), len(sky.verify())) == (["new"], 0)
 
 
+@pytest.mark.parametrize("damage", ["DELETE FROM {}", "UPDATE {} SET pack_id = pack_id - 1"])
+def test_a_damaged_list_of_places_costs_no_pack(lite, data, tmp_path, monkeypatch, caplog, damage):
+    lite.init(arrays=tmp_path / "arrays")
+    lite.ingest([put(data / f"{n}.fits", image(n)) for n in range(3)])
+    execute(lite, damage.format("store_places") + " WHERE start = 0")
+    before = tree(tmp_path / "arrays")
+    monkeypatch.setattr("archive.store.chunks.repacking._MOST_SMALL", 1)
+    lite.ingest([put(data / f"{n}.fits", image(n)) for n in range(3, 6)])
+    lite.ingest([put(data / f"{n}.fits", image(n)) for n in range(6, 9)])
+    lite.forget("2.fits", yes=True)
+    assert before.items() < tree(tmp_path / "arrays").items()
+    assert "No room is freed" in caplog.text
+
+
 def test_a_watcher_waits_for_its_arrays(lite, data, tmp_path, caplog):
     lite.init(arrays=tmp_path / "arrays")
+    os.rename(tmp_path / "arrays", tmp_path / "away")
     stop = threading.Event()
     watcher = threading.Thread(target=lambda: lite.watch(data, settle=0.05, stop=stop))
     watcher.start()
     try:
+        eventually(lambda: "waits for them" in caplog.text)
+        os.rename(tmp_path / "away", tmp_path / "arrays")
         eventually(lambda: lite.status()["watches"])
         os.rename(tmp_path / "arrays", tmp_path / "away")
         put(data / "a.fits", image(1))
-        eventually(lambda: "arrays are missing" in caplog.text)
+        eventually(lambda: "keeps trying" in caplog.text)
         os.rename(tmp_path / "away", tmp_path / "arrays")
         eventually(lambda: len(lite.files(status="stored")))
     finally:

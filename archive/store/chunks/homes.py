@@ -115,7 +115,7 @@ def mark(database: Database) -> None:
         if is_new and marker.owner(shelf) is None:
             require_vacant(database, location)
             marker.write(shelf, identity)
-        marker.check(shelf, identity)
+        marker.check(shelf, identity, database.name)
 
 
 def _holds_chunks(session: Session) -> bool:
@@ -133,10 +133,12 @@ def _newest_packs_on(session: Session, shelf: Shelf) -> list[bool]:
 def _require_moved_to(session: Session, shelf: Shelf, *, marked: bool) -> None:
     home, there = of_session(session), _newest_packs_on(session, shelf)
     if not (marked or any(there)):
-        home.check()
+        if home.location == shelf.location:
+            home.check()
         raise UsageError(
-            f"{session.database.name} keeps its arrays in {home.location or 'the database'}. To "
-            "move them, run `archive copy NEW_ARCHIVE --arrays LOCATION`"
+            f"{shelf.location} does not hold the arrays of {session.database.name}, which were in "
+            f"{home.location or 'the database'}. To move them, run `archive copy NEW_ARCHIVE "
+            "--arrays LOCATION`"
         )
     if not all(there) and home.location != shelf.location:
         with suppress(LocationError):  # what is left is better than nothing

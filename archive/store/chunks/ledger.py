@@ -5,7 +5,7 @@ from __future__ import annotations
 import secrets
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from archive.errors import DatabaseError
 from archive.store.database import Database
-from archive.store.schema import packs, places
+from archive.store.schema import packs, pieces, places
 from archive.store.session import Session
 
 PACK_BYTES = 32 << 20
@@ -61,6 +61,20 @@ def laid_out(pack_id: int, lengths: Sequence[tuple[bytes, int]]) -> list[dict[st
         rows.append({"digest": digest, "pack_id": pack_id, "start": start, "length": length})
         start += length
     return rows
+
+
+def vacate(session: Session, old: Iterable[sa.Row]) -> None:
+    """Note the places of chunks that were written again."""
+    more = packs.update().where(packs.c.id == sa.bindparam("pack_id"))
+    rows = [{"pack_id": place.pack_id, "length": place.length} for place in old]
+    rows.sort(key=lambda row: row["pack_id"])  # so that PostgreSQL writers do not deadlock
+    session.each(more.values(unused=packs.c.unused + sa.bindparam("length")), rows)
+
+
+def is_whole(session: Session) -> bool:
+    """Whether every chunk that is in use has a place in a pack. If not, any pack may be needed."""
+    placed = sa.select(places.c.digest).join_from(places, packs, _OF_PACK)
+    return session.first(sa.select(pieces.c.digest).except_(placed).limit(1)) is None
 
 
 def count_unused(session: Session, pack_ids: Sequence[int] | None = None) -> None:

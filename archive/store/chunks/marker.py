@@ -13,7 +13,6 @@ _TEXT = (
     "These files hold the arrays of a Skyledger archive, whose database says what they are.\n"
     "Do not change or delete any of them.\n"
 )
-_REPOINT = "If they were moved, run `archive init --arrays NEW_LOCATION`"
 
 
 def owner(shelf: Shelf) -> str | None:
@@ -27,13 +26,17 @@ def write(shelf: Shelf, identity: str) -> None:
     shelf.write(NAME, [_TEXT.format(identity).encode()])
 
 
-def check(shelf: Shelf, identity: str) -> None:
+def check(shelf: Shelf, identity: str, name: str) -> None:
+    """`name` is the archive's, since a command may have two open."""
     found = owner(shelf)
     if found is None:
         mounted = "Is their disk mounted? " if shelf.folder else ""
-        raise LocationError(f"the arrays are missing from {shelf.location}. {mounted}{_REPOINT}")
-    if found != identity:
-        raise LocationError(
-            f"{shelf.location} belongs to another archive, so this one's arrays are missing. "
-            f"{_REPOINT}"
-        )
+        cause = f"there is no {NAME} in {shelf.location}. {mounted}"
+    elif found != identity:
+        cause = f"{shelf.location} belongs to another archive. "
+    else:
+        return
+    raise LocationError(
+        f"{name}: its arrays are missing: {cause}To say where they are, run "
+        "`archive init --arrays LOCATION` on that archive"
+    )

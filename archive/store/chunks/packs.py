@@ -7,6 +7,7 @@ So only packs that the database knows are ever deleted, and no shelf is ever lis
 
 from __future__ import annotations
 
+import logging
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,6 +22,8 @@ from archive.store.chunks.shelf import Shelf, pack_name
 from archive.store.database import Database
 from archive.store.schema import packs, places
 from archive.store.session import MEMBERS, Session
+
+log = logging.getLogger("archive")
 
 _PLACE = places.select().where(places.c.digest == sa.bindparam("digest"))
 _PLACES = places.select().where(places.c.digest.in_(MEMBERS))
@@ -42,7 +45,7 @@ class Packs(Home):
         self.location, self.folder, self.readers = shelf.location, shelf.folder, shelf.readers
 
     def check(self) -> None:
-        marker.check(self._shelf, self._identity)
+        marker.check(self._shelf, self._identity, self.database.name)
 
     def _read(self, place: sa.Row) -> bytes:
         name = pack_name(place.pack_id)
@@ -89,6 +92,7 @@ class Packs(Home):
             session.execute(packs.delete().filter_by(id=pack_id))
             return
         ledger.finish(session, pack_id, sum(length for _, length in lengths))
+        ledger.vacate(session, session.among(_PLACES, [digest for digest, _ in lengths]))
         insert = session.upsert(places)
         moved = {name: insert.excluded[name] for name in ("pack_id", "start", "length")}
         rows = ledger.laid_out(pack_id, lengths)
@@ -98,7 +102,14 @@ class Packs(Home):
 
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
         count = session.execute(places.delete().where(places.c.digest.in_(digests))).rowcount
-        ledger.count_unused(session)
+        if ledger.is_whole(session):
+            ledger.count_unused(session)
+        else:
+            log.warning(
+                "No room is freed in %s, as the list of what lies there is damaged. Run "
+                "`archive verify`, and heal or forget the files that it names.",
+                self.location,
+            )
         return count
 
     def tidy(self, deleted: int = 0) -> None:

@@ -90,10 +90,12 @@ def _groups(untidy: Sequence[sa.Row]) -> Iterator[list[sa.Row]]:
 
 
 def _records(database: Database, shelf: Shelf, pack: sa.Row) -> list[tuple[sa.Row, bytes]]:
-    """None of a pack that is missing or cut short, which is left for `verify` to find."""
+    """None of a pack that is missing, is cut short or has lost places: `verify` will find that."""
     with database.read() as session:
         found = session.all(_IN_PACK, pack_id=pack.id)
-    whole = shelf.read(pack_name(pack.id), 0, pack.size) if found else None
+    if sum(place.length for place in found) != pack.used:
+        return []
+    whole = shelf.read(pack_name(pack.id), 0, pack.size)
     if whole is None or len(whole) != pack.size:
         return []
     records = [(place, whole[place.start : place.start + place.length]) for place in found]

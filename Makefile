@@ -21,7 +21,7 @@ lint: .venv/dev.stamp
 
 # Too slow for `make test`. They need ../shared.
 readers: .venv/readers.stamp
-	$(BIN)/python -m pytest tests/desi_readers.py
+	$(BIN)/python -m pytest tests/desi_readers.py tests/curve_readers.py
 	$(BIN)/python -m tests.tables ../shared/samples ../shared/wild/files
 
 bench: .venv/bench.stamp

@@ -3,7 +3,7 @@ import pytest
 from astropy.io import fits
 
 from archive.examples import fits_files
-from archive.store import chunks
+from archive.store.chunks import blob
 from tests.support import SAMPLES, names, needs_samples, put, samples
 
 
@@ -76,8 +76,8 @@ def test_the_fibermap_spans_releases(sky, data):
 def test_one_spectrum_reads_few_chunks(lite, data, monkeypatch):
     hdus = fits_files.desi(targets=150, waves=2000)
     lite.ingest(put(data / "big.fits", hdus))
-    unpacked, unpack = [], chunks.unpack
-    monkeypatch.setattr(chunks, "unpack", lambda *given: unpacked.append(1) or unpack(*given))
+    unpacked, unpack = [], blob.unpack
+    monkeypatch.setattr(blob, "unpack", lambda *given: unpacked.append(1) or unpack(*given))
     np.testing.assert_array_equal(
         lite.array("big.fits", "R_RESOLUTION", rows=[200])[0], hdus["R_RESOLUTION"].data[200]
     )

@@ -92,9 +92,13 @@ def observation(entry: Format, owner: Document, given: Observation) -> Observati
         night=_whole(given.night),
         loose=0,
         inferred=(),
+        level=None,
+        dataset=None,
+        is_summary=False,
         names=tuple(filter(None, map(_optional_text, names))),
         band=_optional_text(given.band),
         instrument=_optional_text(given.instrument),
+        facility=_optional_text(given.facility),
         **{name: _real(getattr(given, name)) for name in _REALS},  # type: ignore[arg-type]
     )
     if found.type not in (None, *TYPES) or found.product not in (None, *PRODUCTS):

@@ -13,6 +13,8 @@ TYPES: tuple[FrameType, ...] = get_args(FrameType)
 CALIBRATIONS: tuple[FrameType, ...] = ("dark", "flat", "darkflat", "bias", "arc")
 PRODUCTS: tuple[Product, ...] = get_args(Product)
 
+RAW, CALIBRATED, COMBINED = 1, 2, 3  # levels of calibration, as in ObsCore
+
 
 class Setup(NamedTuple):
     """It is stored as a list, so new fields go at the end, with a default."""

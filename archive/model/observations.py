@@ -50,6 +50,11 @@ class Observation(NamedTuple):
     type: FrameType | None = None
     product: Product | None = None
     setup: Setup | None = None
+    facility: str | None = None  # the telescope or the observatory
+    level: int | None = None  # of calibration, as in ObsCore
+    # These two are set by `formats/datasets.py`.
+    dataset: int | None = None  # for a row of ObsCore: its number among those of its part and row
+    is_summary: bool = False  # it stands for others in ObsCore, and no search finds it
 
 
 class Origin(NamedTuple):

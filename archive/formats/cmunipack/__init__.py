@@ -137,6 +137,7 @@ class CMunipack(Format):
             mjd_end=middle + half if timed else None,
             exposure=exposure,
             band=next(iter(naming.words(header, ("FILTER",))), None),
+            facility=next(iter(naming.words(header, ("LOCATION",))), None),
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
         width, height = (number(header[key]) or 0 for key in ("WIDTH", "HEIGHT"))

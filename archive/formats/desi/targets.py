@@ -11,6 +11,7 @@ import numpy as np
 from archive.errors import DamagedFileError, UsageError
 from archive.formats.desi import fibermaps, files
 from archive.formats.fits import values
+from archive.formats.fits.keywords import naming
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.tables import fields
 from archive.model import records
@@ -18,6 +19,7 @@ from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Sources
 from archive.model.spectra import Spectrum
 
+_TELESCOPE = "KPNO 4.0-m telescope"  # as raw exposures name the Mayall
 _LONGEST_GRID = 1 << 26  # bytes
 
 Row = dict[str, Any]
@@ -55,7 +57,12 @@ def sources(document: Document) -> Iterator[Sources]:
         low, high = _wavelength_range(document)
         band = ",".join(files.channels(document))
         shared = Observation(
-            0, band=band, instrument="DESI", wavelength_min=low, wavelength_max=high
+            0,
+            band=band,
+            instrument="DESI",
+            facility=naming.facility(document.parts[0].header) or _TELESCOPE,
+            wavelength_min=low,
+            wavelength_max=high,
         )
         yield from fibermaps.sources(
             tables["FIBERMAP"], tables.get("EXP_FIBERMAP"), shared, each_exposure=True

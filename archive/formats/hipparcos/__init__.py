@@ -38,6 +38,8 @@ _PREVIEWED = ("idstar", "mjd", "beta1")
 _PREVIEWED_CROSSINGS = 20_000
 _PREVIEWED_STARS = 8
 
+_SATELLITE = "Hipparcos"
+
 
 class _Hipparcos(Format):
     data_type: ClassVar[structure.DataType]
@@ -260,7 +262,15 @@ class Fovc(_Hipparcos):
                 zip(*(c.tolist() for c in columns), strict=True), first
             ):
                 yield Observation(
-                    index, row, _names(star), None, None, begin, end, exposure, "Hp", "Hipparcos"
+                    index,
+                    row,
+                    _names(star),
+                    mjd_start=begin,
+                    mjd_end=end,
+                    exposure=exposure,
+                    band="Hp",
+                    instrument=_SATELLITE,
+                    facility=_SATELLITE,
                 )
 
 
@@ -280,4 +290,6 @@ class Star(_Hipparcos):
         index = document.index("RECORDS") or 0
         stars = records.read_columns(document.parts[index], ["idstar"])["idstar"].values
         for row, star in enumerate(stars):
-            yield Observation(index, row, _names(int(star)), instrument="Hipparcos")
+            yield Observation(
+                index, row, _names(int(star)), instrument=_SATELLITE, facility=_SATELLITE
+            )

@@ -164,6 +164,7 @@ class Omdx(Fits):
             mjd_end=max(moments, default=None),
             exposure=number(sum(frame.exposure or 0.0 for frame in frames)) or None,
             instrument=" ".join(naming.words(header, ("M_STA", "M_CAM"))) or None,
+            facility=next(iter(naming.words(header, ("M_STA",))), None),
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
 

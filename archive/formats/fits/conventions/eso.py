@@ -1,6 +1,6 @@
 """ESO's raw and reduced files, by its Data Interface Control Document."""
 
-from archive.formats.fits.keywords.declared import Clock, Keywords, Pair
+from archive.formats.fits.keywords.declared import Clock, Keywords, Level, Pair
 
 # It needs no marks: its keywords are unmistakable, and the general ones beside them are right.
 ESO = Keywords(
@@ -9,5 +9,6 @@ ESO = Keywords(
     starts=(Clock("TM-START", in_seconds=True), Clock("TM_START", in_seconds=True)),
     ends=(Clock("TM-END", in_seconds=True), Clock("TM_END", in_seconds=True)),
     bands=("ESO INS FILT1 NAME", "ESO INS FILT2 NAME", "ESO INS FILT NAME"),
+    levels=(Level("ESO PRO CATG"), Level("PRODCATG")),
     longitudes=("ESO TEL GEOLON",),
 )

@@ -1,6 +1,6 @@
 """Kepler, K2 and TESS, and the files that lightkurve makes of them."""
 
-from archive.formats.fits.keywords.declared import Epoch, Keywords, Numbered, Pair
+from archive.formats.fits.keywords.declared import Epoch, Keywords, Level, Numbered, Pair
 from archive.sky.times import JD_ZERO
 
 # The default masks of lightkurve 2.6.
@@ -33,6 +33,7 @@ KEPLER = Keywords(
     ),
     epoch=Epoch(2454833 - JD_ZERO, scale="TDB", origin="barycentric"),
     exposures=("EXPOSURE",),
+    levels=(Level("PROCVER"),),
     bad_flags=sum(_BAD_IN_KEPLER.values()),
 )
 
@@ -43,5 +44,6 @@ TESS = Keywords(
     centres=(Pair("CEN_RA", "CEN_DEC"),),
     epoch=Epoch(2457000 - JD_ZERO, scale="TDB", origin="barycentric"),
     exposures=("EXPOSURE",),
+    levels=(Level("PROCVER"),),
     bad_flags=sum(_BAD_IN_TESS.values()),
 )

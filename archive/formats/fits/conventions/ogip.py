@@ -1,6 +1,6 @@
 """X-ray and gamma-ray missions, by the memos of NASA's Office of Guest Investigator Programs."""
 
-from archive.formats.fits.keywords.declared import Epoch, Keywords, Pair
+from archive.formats.fits.keywords.declared import Between, Epoch, Keywords, Level, Pair
 
 _MISSIONS = (
     "CHANDRA|AXAF|XMM|SWIFT|NuSTAR|NICER|XTE|RXTE|SUZAKU|ASCA|ROSAT|SAX|HITOMI|XRISM|IXPE|eROSITA"
@@ -11,6 +11,9 @@ _MISSIONS = (
 OGIP = Keywords(
     marks={"TELESCOP": f"^({_MISSIONS})", "HDUCLASS": "OGIP", "EXTNAME": "^EVENTS$", "ONTIME": ""},
     exposures=("EXPOSURE", "LIVETIME", "ONTIME"),
+    passbands=(Between("E_MIN", "E_MAX", "keV", "EUNIT"),),
+    private=("E_MIN",),
+    levels=(Level("CONTENT", "EVT2"), Level("HDUCLAS2", "ACCEPTED")),
     bad_flags=-1,  # all
 )
 

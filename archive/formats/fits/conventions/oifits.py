@@ -10,6 +10,7 @@ from archive.formats import links
 from archive.formats.fits import building, heaps
 from archive.formats.fits.conventions import schedules
 from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.spectra.holders import Grid, widest
 from archive.formats.fits.tables import alignment, clocks, naming, places
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
@@ -89,6 +90,12 @@ class Oifits(Convention):
                         raise Uncut(f"the vectors of {table.part.name} cannot lose wavelengths")
                     parts[table.number] = building.with_elements(parts[table.number], titles, keep)
         return parts
+
+    def shared(self, table: Table) -> Observation:
+        grids = ((one, one.titled("EFF_WAVE")) for one in self.named("OI_WAVELENGTH"))
+        ranges = (Grid(field.floats(one.sample), "m").range() for one, field in grids if field)
+        shortest, longest = widest(ranges) or (None, None)
+        return super().shared(table)._replace(wavelength_min=shortest, wavelength_max=longest)
 
     def index(self) -> Iterator[Observation | Sources]:
         schedule = schedules.Schedule()

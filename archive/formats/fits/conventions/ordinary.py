@@ -19,7 +19,7 @@ from archive.formats.fits.tables.roles import Ranges, Roles
 from archive.formats.fits.tables.unfolding import unfolded
 from archive.formats.links import Link, Rows
 from archive.model.documents import Document, Part
-from archive.model.frames import Product
+from archive.model.frames import CALIBRATED, RAW, Product
 from archive.model.observations import Loose, Observation, Origin, Sources
 from archive.model.spectra import Spectrum
 
@@ -43,6 +43,7 @@ class Convention:
     """One file, read by it."""
 
     row_product: ClassVar[Product] = "measurements"  # unless each row holds a spectrum
+    row_level: ClassVar[int] = CALIBRATED  # at least
 
     def __init__(self, document: Document, hdus: Sequence[Hdu]) -> None:
         self.document, self.hdus = document, hdus
@@ -70,7 +71,8 @@ class Convention:
         holder, _ = self._holders.get(table.number, (None, False))
         product = "spectrum" if holder and holder.by_row else self.row_product
         nameless = header._replace(names=(), inferred=(), ra=None, dec=None, footprint=())
-        return nameless._replace(loose=Loose.ALL, product=product, setup=None)
+        level = max(header.level or RAW, self.row_level)
+        return nameless._replace(loose=Loose.ALL, product=product, setup=None, level=level)
 
     def roles(self, table: Table) -> Roles:
         return roles.find(table)
@@ -151,6 +153,8 @@ class Convention:
         one = one._replace(product=self._product(one, found))
         if one.type == "stack" and one.product != "image":
             one = one._replace(type=None)
+        if one.product in ("spectrum", "timeseries"):  # they were extracted from raw data
+            one = one._replace(level=max(one.level or RAW, CALIBRATED))
         with suppress(*_NO_WAVELENGTHS):
             ranges = (holder.wavelengths() for holder in self.holders_of(one.part, None))
             if widest := holders.widest(ranges):

@@ -1,6 +1,6 @@
 """Radio telescopes: PSRFITS (Hotan et al. 2004), correlator output, and galactic pointings."""
 
-from archive.formats.fits.keywords.declared import Count, Date, Keywords, Pair
+from archive.formats.fits.keywords.declared import Around, Count, Date, Keywords, Pair
 from archive.sky.times import UNIX_EPOCH
 
 _GPS_EPOCH = 44244
@@ -12,6 +12,8 @@ PSRFITS = Keywords(
     starts=(Count("STT_IMJD", plus=(("STT_SMJD", 1), ("STT_OFFS", 1))),),
     moments=(Date("DATE-OBS", weak=True),),
     durations=("SCANLEN",),
+    passbands=(Around("OBSFREQ", "OBSBW", "MHz"),),
+    private=("OBSFREQ",),
 )
 PSRFITS_EQUATORIAL = Keywords(
     marks={"COORD_MD": "^(J2000|EQUAT)"},
@@ -30,6 +32,7 @@ CORRELATORS = Keywords(
         Count("UNIXTIME", 1, UNIX_EPOCH, scale="UTC"),
         Count("GPSTIME", 1, _GPS_EPOCH, scale="GPS"),
     ),
+    passbands=(Around("FREQCENT", "BANDWDTH", "MHz"),),
 )
 
 GALACTIC = Keywords(

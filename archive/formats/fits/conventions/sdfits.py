@@ -18,6 +18,7 @@ from archive.formats.fits.tables.fields import Field, Table
 from archive.formats.fits.tables.roles import Roles
 from archive.model import records
 from archive.model.documents import Document
+from archive.model.frames import RAW
 from archive.model.observations import Observation, Sources
 from archive.model.spectra import Spectrum
 from archive.model.units import LIGHT
@@ -118,6 +119,8 @@ class _Rows(Holder):
 
 
 class Sdfits(Convention):
+    row_level = RAW
+
     @classmethod
     def claims(cls, document: Document) -> bool:
         return document.find(_EXTNAME) is not None

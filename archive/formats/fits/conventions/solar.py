@@ -1,6 +1,6 @@
 """Solar instruments (Thompson 2006). Their axes turn with the Sun, so they give no position."""
 
-from archive.formats.fits.keywords.declared import Date, Epoch, Keywords
+from archive.formats.fits.keywords.declared import Around, Date, Epoch, Keywords, Level
 
 _OBSERVATORIES = (
     r"^(SOHO|SDO|STEREO|HINODE|SOLAR.?B|TRACE|YOHKOH|PROBA.?2|RHESSI|GOES|SOLO|SOLAR ORBITER|DKIST"
@@ -17,11 +17,16 @@ SOLAR = Keywords(
         **dict.fromkeys(("RSUN_OBS", "SOLAR_R", "SOLAR_B0", "CRLN_OBS"), ""),
     },
     misleading=("LONGITUD",),  # on the Sun
-    private=("INTERVAL",),
+    private=("INTERVAL", "WAVELNTH", "WAVE_LEN", "LEVEL"),
     implied_name="Sun",
     middles=(Date("T_OBS"),),
     exposures=("SHT_MDUR",),
     durations=("INTERVAL",),
+    passbands=(
+        Around("WAVELNTH", unit="Angstrom", unit_keyword="WAVEUNIT"),
+        Around("WAVE_LEN", unit="Angstrom"),
+    ),
+    levels=[Level(keyword, "^L?[1-3]") for keyword in ("LVL_NUM", "DATA_LEV", "LEVEL")],
 )
 
 # Its X-ray curves count seconds from the day in TIMEZERO, whatever MJDREF says.

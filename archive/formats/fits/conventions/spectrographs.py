@@ -1,6 +1,14 @@
 """Spectrographs of the IRAF era, and the libraries of spectra that were made with them."""
 
-from archive.formats.fits.keywords.declared import Clock, Count, Date, Keywords, Numbered, Pair
+from archive.formats.fits.keywords.declared import (
+    Between,
+    Clock,
+    Count,
+    Date,
+    Keywords,
+    Numbered,
+    Pair,
+)
 
 # The tasks setairmass and setjd write the middle of the exposure.
 IRAF = Keywords(
@@ -17,6 +25,10 @@ IRAF = Keywords(
     middles=(Clock("UTMIDDLE"), Clock("UTMID"), Count("HJD"), Count("BJD", scale="TDB")),
     ends=(Clock("UTC-END"), Clock("UTCEND"), Clock("UTSTOP"), Clock("EXPSTOP")),
 )
+
+KECK = Keywords(passbands=(Between("WAVEBLUE", "WAVERED", "um"),))
+
+LIVERPOOL = Keywords(passbands=(Between("WAVSHORT", "WAVLONG", "Angstrom"),))
 
 PYPEIT = Keywords(marks={"PYP_SPEC": ""}, masks_the_good=True)
 

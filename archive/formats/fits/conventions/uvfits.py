@@ -19,6 +19,7 @@ from archive.formats.links import Link, Rows
 from archive.model import records
 from archive.model.blobs import Bytes
 from archive.model.documents import Document, Part
+from archive.model.frames import RAW
 from archive.model.observations import Observation, Sources
 from archive.model.records import Cells
 from archive.sky.times import JD_ZERO
@@ -50,6 +51,7 @@ def _table_parameters(table: Table) -> Iterator[dict[str, np.ndarray]]:
 
 class Uvfits(Convention):
     row_product = "visibility"
+    row_level = RAW
 
     @classmethod
     def claims(cls, document: Document) -> bool:

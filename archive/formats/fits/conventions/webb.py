@@ -1,6 +1,6 @@
 """The James Webb Space Telescope, by its keyword dictionary."""
 
-from archive.formats.fits.keywords.declared import Count, Keywords, Pair
+from archive.formats.fits.keywords.declared import Count, Keywords, Level, Pair
 
 JWST = Keywords(
     marks={"TELESCOP": "^JWST$", "DATAMODL": ""},
@@ -13,4 +13,5 @@ JWST = Keywords(
     exposures=("EFFEXPTM", "XPOSURE"),
     durations=("DURATION",),
     bands=("PUPIL", "FILTER", "GRATING"),  # a filter in the pupil wheel is the narrower one
+    levels=(Level("S_PHOTOM", "COMPLETE"), Level("S_RESAMP", "COMPLETE", 3)),
 )

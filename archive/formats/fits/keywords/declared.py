@@ -66,6 +66,33 @@ class Epoch(NamedTuple):
     origin: Literal["", "barycentric", "heliocentric"] = ""  # unless TIMEREF says otherwise
 
 
+class Between(NamedTuple):
+    """The two ends of a passband, as wavelengths, frequencies or energies."""
+
+    keyword: str
+    other_end: str
+    unit: str = ""
+    unit_keyword: str = ""  # it outranks `unit`
+
+
+class Around(NamedTuple):
+    """The middle of a passband, and its width if a card gives one."""
+
+    keyword: str
+    width: str = ""
+    unit: str = ""
+    unit_keyword: str = ""
+    widths: float = 1  # in the whole band
+
+
+class Level(NamedTuple):
+    """A card that shows how far the data were processed: ObsCore's 2 is calibrated, 3 combined."""
+
+    keyword: str
+    value: str = ""  # a regular expression to find in it, whatever the case
+    level: int = 2
+
+
 Timing = Date | Clock | Count
 
 
@@ -101,7 +128,9 @@ class Keywords:
     durations: Sequence[str] = ()  # taken for the exposure, for want of one
 
     bands: Sequence[str] = ()
+    passbands: Sequence[Between | Around] = ()
     longitudes: Sequence[str] = ()  # of the site
+    levels: Sequence[Level] = ()  # the highest that fits counts
 
     bad_flags: int = 0  # the bits of a light curve's QUALITY that leave a point out
     masks_the_good: bool = False  # a spectrum's mask is true where the sample is good

@@ -8,8 +8,9 @@ from functools import lru_cache
 from archive.formats.fits import hdus
 from archive.formats.fits.columns import Header, integer
 from archive.formats.fits.keywords import naming
+from archive.formats.fits.keywords.hdu import Hdu
 from archive.model.documents import Part
-from archive.model.frames import FrameType, Product, Setup
+from archive.model.frames import RAW, FrameType, Product, Setup
 from archive.sky.numbers import number
 
 # The first that names a type counts. Some also serve other ends, as FRAME does for a number.
@@ -87,6 +88,16 @@ def is_combined(part: Part) -> bool:
     if "INTEGRAT" in header and (integer(header.get("NUMFRAME")) or 0) > 1:  # Astro Pixel Processor
         return True
     return "HISTORY" in header and any(_INTEGRATED in str(card.value) for card in part.cards)
+
+
+def level(hdu: Hdu) -> int:
+    """Of calibration, as in ObsCore. Data count as raw until a card shows otherwise."""
+    shown = (
+        one.level
+        for one in hdu.words.levels
+        if one.keyword in hdu.header and re.search(one.value, str(hdu.header[one.keyword]), re.I)
+    )
+    return max(shown, default=RAW)
 
 
 def product(part: Part) -> Product | None:

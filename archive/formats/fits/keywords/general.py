@@ -1,6 +1,14 @@
 """The keywords of the FITS standard, and those that many fields use in one sense."""
 
-from archive.formats.fits.keywords.declared import Clock, Count, Date, Keywords, Pair
+from archive.formats.fits.keywords.declared import (
+    Between,
+    Clock,
+    Count,
+    Date,
+    Keywords,
+    Level,
+    Pair,
+)
 
 GENERAL = Keywords(
     names=("OBJECT", "TARGNAME", "OBJNAME", "TARGET", "OBJ_NAME", "FIELD"),
@@ -71,6 +79,17 @@ GENERAL = Keywords(
         "FILTER3",
         "FILTNAME",
         "FILTER01",
+    ),
+    passbands=(
+        Between("WAVELMIN", "WAVELMAX", "nm"),
+        Between("WAVEMIN", "WAVEMAX", "Angstrom", "WAVEUNIT"),
+        Between("MINWAVE", "MAXWAVE", "Angstrom"),
+    ),
+    levels=(
+        Level("BUNIT", r"Jy|erg|\bW\b|magg|\bmag|^K(\b|_)"),  # a physical brightness
+        Level("FLATCOR"),  # IRAF and ccdproc
+        Level("PROCTYPE", "InstCal"),  # NOIRLab
+        Level("PROCTYPE", "Resampled|Stack|SkySub", 3),
     ),
     longitudes=(
         *("OBSGEO-L", "SITELONG", "LONG-OBS", "OBS-LONG", "OBSLONG", "GEOLON", "SITELON"),

@@ -11,6 +11,7 @@ from archive.formats.fits.keywords.hdu import Fact, Hdu
 from archive.sky import designations, names
 
 _INSTRUMENTS = ("INSTRUME", "TELESCOP")
+_FACILITIES = ("TELESCOP", "FACILITY", "OBSERVAT", "OBSRVTRY", "MISSION")
 # What programs write where the observer has typed nothing.
 _NO_OBJECT = re.compile(
     r"data|image|object|target|default|dummy|untitled|unnamed|unspecified|undef|unk|tbd|any|na|0|-1"
@@ -77,3 +78,7 @@ def band(hdu: Hdu) -> str | None:
 
 def instrument(hdu: Hdu) -> str | None:
     return next(iter(words(hdu.header, _INSTRUMENTS)), None)
+
+
+def facility(header: Header) -> str | None:
+    return next(iter(words(header, _FACILITIES)), None)

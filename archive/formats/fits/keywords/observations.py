@@ -7,11 +7,19 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
-from archive.formats.fits.keywords import exposures, frames, naming, pointing, sites, timing
+from archive.formats.fits.keywords import (
+    exposures,
+    frames,
+    naming,
+    passbands,
+    pointing,
+    sites,
+    timing,
+)
 from archive.formats.fits.keywords.hdu import Fact, Hdu
 from archive.formats.fits.keywords.pointing import Place
 from archive.formats.fits.keywords.vocabulary import PlaceRank
-from archive.model.frames import FrameType, Product, Setup
+from archive.model.frames import COMBINED, RAW, FrameType, Product, Setup
 from archive.model.observations import Observation, Patch
 from archive.sky import footprints, names
 from archive.sky.positions import separation, vector
@@ -48,6 +56,9 @@ class Group:
     is_combined: bool = False
     product: Product | None = None  # of its first array
     setup: Setup | None = None
+    facility: str | None = None
+    level: int = RAW
+    wavelengths: tuple[float, float] | None = None  # nm
 
     def span(self) -> tuple[float, float] | None:
         if self.interval is None:
@@ -109,6 +120,9 @@ class Group:
         self.longitude = other.longitude if self.longitude is None else self.longitude
         self.type = self.type or other.type
         self.is_combined |= other.is_combined
+        self.facility = self.facility or other.facility
+        self.level = max(self.level, other.level)
+        self.wavelengths = self.wavelengths or other.wavelengths
 
     def absorb(self, other: Group) -> None:
         if self.says_nothing() and not other.says_nothing():
@@ -124,6 +138,7 @@ class Group:
         start, end = self.span() or (None, None)
         place = self.place()
         ra, dec = place.value if place else (None, None)
+        shortest, longest = self.wavelengths or (None, None)
         is_stack = self.is_combined and self.product == "image" and self.type in (None, "light")
         return Observation(
             self.part,
@@ -143,6 +158,10 @@ class Group:
             type="stack" if is_stack else self.type,
             product=self.product,
             setup=self.setup,
+            facility=self.facility,
+            level=COMBINED if is_stack or self.type == "stack" else self.level,
+            wavelength_min=shortest,
+            wavelength_max=longest,
         )
 
 
@@ -175,6 +194,9 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
         frames.is_combined(hdu.part),
         product,
         setup,
+        naming.facility(hdu.header),
+        frames.level(hdu),
+        passbands.find(hdu),
     )
 
 

@@ -72,6 +72,8 @@ class Vocabulary:
         self.times = self._times()
         self.exposures = self._exposures()
         self.bands = list(dict.fromkeys(entry for _, entry, _ in self._declared("bands")))
+        self.passbands = [entry for _, entry, _ in self._declared("passbands")]
+        self.levels = [entry for _, entry, _ in self._declared("levels")]
         self.longitudes = [entry for _, entry, _ in self._declared("longitudes")]
 
     def _declared(self, *lists: str) -> Iterator[tuple[str, Any, bool]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from archive import formats
 from archive.errors import PackageError, UnrecognisedFileError
-from archive.formats import compression
+from archive.formats import compression, datasets
 from archive.formats.base import HEAD, Format
 from archive.formats.fits import Fits, hdus
 from archive.model.blobs import Blob
@@ -94,7 +94,9 @@ def observations(document: Document, label: str) -> Iterator[Observation | Sourc
     try:
         reader = formats.of(document)
         found = reader.index(document)
-        yield from map(partial(_of_product, reader.product), found) if reader.product else found
+        if reader.product:
+            found = map(partial(_of_product, reader.product), found)
+        yield from datasets.marked(found, reader.calibration_level)
     except _MISUNDERSTOOD as error:
         log.warning(
             "%s: searches may miss it, as its observations cannot be read: %s", label, error

@@ -177,6 +177,7 @@ def _as_index(held: Held) -> Index:
     whole = observations.alias()
     first = sa.select(sa.func.min(whole.c.id)).correlate_except(whole)
     first = first.where(whole.c.content_id == parts.c.content_id, whole.c.row.is_(None))
+    first = first.where(whole.c.is_summary.is_(None))
     chosen = sa.func.coalesce(
         first.where(whole.c.part == parts.c.number).scalar_subquery(), first.scalar_subquery()
     )

@@ -37,7 +37,8 @@ def _radius(ring: int) -> float:
 class Cloud:
     """It keeps, for each ring around its centre, how far the positions reach in each direction."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, with_strays: bool = False) -> None:
+        self._with_strays = with_strays  # in the footprint
         self.centre: Corner | None = None
         self._axes = np.eye(3)  # to the centre, and to the east and north of it
         self._counts = np.zeros(_RINGS, int)
@@ -70,6 +71,8 @@ class Cloud:
 
     def _last_ring(self) -> int:
         """The outermost that holds no strays."""
+        if self._with_strays:
+            return int(np.flatnonzero(self._counts)[-1])
         total = int(self._counts.sum())
         strays = max(int(total * _MOST_STRAYS), total >= 10)
         last = int(np.searchsorted(self._counts.cumsum(), total - strays))

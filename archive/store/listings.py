@@ -61,12 +61,18 @@ _SHOWN = (
 class Index:
     """Somewhere that observations lie. Each counts once for each findable version that holds it."""
 
-    def __init__(self, held: sa.FromClause, columns: Mapping[str, sa.ColumnElement]) -> None:
+    def __init__(
+        self,
+        held: sa.FromClause,
+        columns: Mapping[str, sa.ColumnElement],
+        *,
+        of_datasets: bool = False,
+    ) -> None:
         """`columns` has those of `schema.observations` that searches use."""
         self.columns, self.c = dict(columns), SimpleNamespace(**columns)
-        self.source = held.join(versions, versions.c.content_id == self.c.content_id).join(
-            files, FINDABLE
-        )
+        shown = self.c.dataset.is_not(None) if of_datasets else self.c.is_summary.is_(None)
+        self.in_versions = held.join(versions, (versions.c.content_id == self.c.content_id) & shown)
+        self.source = self.in_versions.join(files, FINDABLE)
         self.evening = nights.evening(self.c.night, self.c.mjd_start, self.c.longitude)
         self.hits = sa.select(
             files.c.id.label("file_id"),
@@ -91,22 +97,21 @@ _PACKED_COLUMNS = {
         name: runs.c[name]
         for name in ("content_id", "part", "loose", "instrument", "longitude")
         + ("wavelength_min", "wavelength_max", "type", "product")
+        + ("facility", "level", "dataset", "is_summary")
     },
     **{name: _own_or_shared(name) for name in ("mjd_start", "exposure", "band")},
     "mjd_end": _own_or_shared("mjd_end", sources.c.mjd_start),
     "name_key": sa.func.coalesce(sources.c.name_key, sources.c.object),
     "pixel": sources.c.cell.bitwise_lshift(sa.literal(keys.CELL_SHIFT, sa.Integer)),  # rounded down
     "footprint": sa.cast(sa.null(), sa.LargeBinary),
-    "setup": sa.cast(sa.null(), sa.Text),
-    "resolving_power": sa.cast(sa.null(), sa.Double),
+    **{name: sa.cast(sa.null(), sa.Text) for name in ("setup", "region")},
+    **{name: sa.cast(sa.null(), sa.Double) for name in ("resolving_power", "diameter")},
 }
 _OF_RUN = sources.c.content_id + 0 == runs.c.content_id
 
 SINGLE = Index(observations, dict(observations.c.items()))
-PACKED = Index(
-    sources.join(runs, _OF_RUN & sources.c.id.between(runs.c.first_id, runs.c.last_id)),
-    _PACKED_COLUMNS,
-)
+_IN_ITS_RUN = sources.join(runs, _OF_RUN & sources.c.id.between(runs.c.first_id, runs.c.last_id))
+PACKED = Index(_IN_ITS_RUN, _PACKED_COLUMNS)
 # The same, but adding zero leaves the database only one way in: by sources' ids, or by runs.
 PACKED_BY_ID = Index(
     sources.join(runs, _OF_RUN & (sources.c.id + 0).between(runs.c.first_id, runs.c.last_id)),
@@ -116,6 +121,11 @@ PACKED_BY_RUN = Index(
     runs.join(sources, sources.c.id.between(runs.c.first_id + 0, runs.c.last_id + 0)),
     _PACKED_COLUMNS,
 )
+# Each run as one, with what its sources share.
+RUNS = Index(runs, {name: runs.c.get(name, sa.null()) for name in _PACKED_COLUMNS})
+# The rows of ObsCore.
+SINGLE_DATASETS = Index(observations, SINGLE.columns, of_datasets=True)
+PACKED_DATASETS = Index(_IN_ITS_RUN, _PACKED_COLUMNS, of_datasets=True)
 
 OBSERVATIONS = sa.union_all(SINGLE.in_sql, PACKED.in_sql)
 
@@ -124,9 +134,8 @@ ALIASES = sa.select(
 )
 
 _IN_RUNS = sa.select(sa.func.coalesce(sa.func.sum(runs.c.last_id - runs.c.first_id + 1), 0))
-FINDABLE_RUNS = runs.join(versions, versions.c.content_id == runs.c.content_id).join(
-    files, FINDABLE
-)
+_OF_SOURCES = (versions.c.content_id == runs.c.content_id) & runs.c.is_summary.is_(None)
+FINDABLE_RUNS = runs.join(versions, _OF_SOURCES).join(files, FINDABLE)
 
 
 def count_observations(session: Session) -> int:

@@ -29,11 +29,13 @@ Found = Iterable[Observation | Sources]
 # Part of the database format: the upper bound of each class.
 SPAN_DAYS = (*(8.0**n / 1024 for n in range(9)), 1e7)
 REACH_DEGREES = (0.0, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 180.0)
+OF_SUMMARIES = 8  # is added to their class of reach, so that no search looks there
 
 COLUMNS = (
     "part", "row", "object", "name_key", "ra", "dec", "reach", "pixel", "footprint", "mjd_start",
     "mjd_end", "span", "night", "longitude", "exposure", "band", "instrument", "wavelength_min",
-    "wavelength_max", "resolving_power", "loose", "type", "product", "setup",
+    "wavelength_max", "resolving_power", "loose", "type", "product", "setup", "facility",
+    "level", "dataset", "is_summary", "region", "diameter",
 )  # fmt: skip
 _BATCH = 10_000
 LARGE = 20_000  # rows, from which a table's observations are packed into runs
@@ -70,7 +72,7 @@ def _other_names(one: Observation, shown_key: str | None) -> dict[str, OtherName
 
 
 def _entry(one: Observation, pixel: int | None) -> Entry:
-    key = reach = footprint = span = None
+    key = reach = footprint = span = region = diameter = None
     name, end, loose = (one.names or one.inferred or (None,))[0], one.mjd_end, one.loose
     if name is not None:
         key, loose = names.key(name), loose if one.names else loose | Loose.NAME
@@ -79,6 +81,9 @@ def _entry(one: Observation, pixel: int | None) -> Entry:
         if one.footprint:
             reach = bisect_left(REACH_DEGREES, footprints.reach(one.ra, one.dec, one.footprint))
             footprint = footprints.pack(one.footprint)
+        reach += OF_SUMMARIES * one.is_summary
+    if footprint and one.dataset is not None:
+        region, diameter = footprints.outline(footprint)
     if (start := one.mjd_start) is not None:
         end = start if end is None or end < start else end
         span = min(bisect_left(SPAN_DAYS, end - start), len(SPAN_DAYS) - 1)
@@ -86,7 +91,8 @@ def _entry(one: Observation, pixel: int | None) -> Entry:
         one.part, one.row, name, key, one.ra, one.dec, reach, pixel, footprint, start, end, span,
         one.night, one.longitude, one.exposure, one.band, one.instrument, one.wavelength_min,
         one.wavelength_max, one.resolving_power, int(loose) or None, one.type, one.product,
-        one.setup and frames.packed(one.setup),
+        one.setup and frames.packed(one.setup), one.facility, one.level, one.dataset,
+        one.is_summary or None, region, diameter,
     )  # fmt: skip
     return Entry(values, _other_names(one, key) if one.names[1:] or one.inferred else _NO_OTHERS)
 

@@ -7,6 +7,8 @@ appends them as blocks. Nothing that is already stored is touched, however large
 
 from __future__ import annotations
 
+import json
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,7 +27,7 @@ _MOST_SOURCES = 1 << 21  # in a run, whose keys are held in memory
 _AROUND_NUMBERS = ("0", ":")  # as texts are ordered
 _SHARED = (
     "part", "loose", "mjd_start", "mjd_end", "exposure", "band", "instrument", "longitude",
-    "wavelength_min", "wavelength_max", "type", "product",
+    "wavelength_min", "wavelength_max", "type", "product", "facility", "level", "dataset",
 )  # fmt: skip
 
 
@@ -62,6 +64,7 @@ class Run:
         self._name_keys: list[str] = []  # the least and the greatest of each batch
         self._cells = np.zeros(12 * MAP_NSIDE**2, CELL_COUNT)
         self._days: list[np.ndarray] = []
+        self._bands = Counter[str]()
 
     def takes(self, sources: Sources) -> bool:
         return sources.shared == self.shared and self.size + len(sources.rows) <= _MOST_SOURCES
@@ -136,6 +139,7 @@ class Run:
             self._enter(Family.NIGHT, sources.night[places], places)
         if sources.band is not None:
             batch.texts["band"] = [band or None for band in sources.band]
+            self._bands.update(filter(None, sources.band))
         self.size += batch.size
         return batch
 
@@ -156,6 +160,8 @@ class Run:
         self._cells["cell"] = np.arange(len(self._cells))
         shared = self.shared._replace(loose=int(self.shared.loose))
         return {name: getattr(shared, name) for name in _SHARED} | {
+            "is_summary": shared.is_summary or None,
+            "bands": json.dumps(self._bands, sort_keys=True) if self._bands else None,
             "timed": sum(map(len, self._entries[Family.TIME])),
             "least_key": min(self._name_keys, default=None),
             "greatest_key": max(self._name_keys, default=None),

@@ -47,6 +47,15 @@ def _sparse_index(name: str, *columns: str) -> Index:
     return Index(name, *columns, sqlite_where=column(columns[-1]).is_not(None))
 
 
+def _for_obscore() -> list[Column]:
+    return [
+        Column("facility", Text),
+        Column("level", Integer),
+        Column("dataset", Integer),
+        Column("is_summary", Boolean),  # true or NULL
+    ]
+
+
 counters = Table("store_counters", metadata, _key("name", Text), _required("value", BigInteger))
 
 settings = Table("store_settings", metadata, _key("name", Text), _required("value", Text))
@@ -268,6 +277,9 @@ observations = Table(
     Column("type", Text),
     Column("product", Text),
     Column("setup", Text),  # a model.frames.Setup, packed
+    *_for_obscore(),
+    Column("region", Text),
+    Column("diameter", Double),
     Index("store_observations_content", "content_id", "row"),
     _sparse_index("store_observations_name", "name_key"),
     _sparse_index("store_observations_place", "reach", "pixel"),
@@ -311,7 +323,9 @@ runs = Table(
     Column("wavelength_max", Double),
     Column("type", Text),
     Column("product", Text),
-    # Counts, for the home page.
+    *_for_obscore(),
+    # Counts, for the pages.
+    Column("bands", Text),  # in JSON, where its sources have their own
     _required("cells", LargeBinary),
     _required("days", LargeBinary),
     Index("store_runs_content", "content_id"),

@@ -26,6 +26,14 @@ def _optional(kind: sa.types.TypeEngine, *names: str) -> list[sa.Column]:
     return [sa.Column(name, kind) for name in names]
 
 
+def _for_obscore() -> list[sa.Column]:
+    return [
+        *_optional(sa.Text(), "facility"),
+        *_optional(sa.Integer(), "level", "dataset"),
+        *_optional(sa.Boolean(), "is_summary"),
+    ]
+
+
 def _add_runs() -> None:
     op.create_table(
         "store_runs",
@@ -40,6 +48,8 @@ def _add_runs() -> None:
         *_optional(sa.Text(), "band", "instrument"),
         *_optional(sa.Double(), "longitude", "wavelength_min", "wavelength_max"),
         *_optional(sa.Text(), "type", "product"),
+        *_for_obscore(),
+        *_optional(sa.Text(), "bands"),
         *_required(sa.LargeBinary(), "cells", "days"),
     )
     op.create_index("store_runs_content", "store_runs", ["content_id"])
@@ -113,8 +123,13 @@ def _retry_refused() -> None:
 
 def upgrade() -> None:
     _add_lineages()
-    op.add_column("store_observations", sa.Column("loose", sa.Integer()))
-    for column in _optional(sa.Text(), "type", "product", "setup"):
+    for column in (
+        *_optional(sa.Integer(), "loose"),
+        *_optional(sa.Text(), "type", "product", "setup"),
+        *_for_obscore(),
+        *_optional(sa.Text(), "region"),
+        *_optional(sa.Double(), "diameter"),
+    ):
         op.add_column("store_observations", column)
     op.add_column("store_other_names", sa.Column("inferred", sa.Boolean()))
     _add_runs()

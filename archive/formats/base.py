@@ -57,7 +57,7 @@ class Format:
     # Warnings that `repair` is meant to mend. Like errors, they are reported if they remain.
     repairable: ClassVar[tuple[str, ...]] = ()
     product: ClassVar[Product | None] = None
-    calibration_level: ClassVar[int] = 1
+    calibration_level: ClassVar[int] = 1  # an observation's own `level` may be higher
     media_type: ClassVar[str] = OPAQUE
 
     @property
@@ -102,6 +102,10 @@ class Format:
 
     def column_roles(self, document: Document) -> dict[int, dict[str, str]]:
         """What `index` takes from each table's columns, for people. Not part of the contract."""
+        return {}
+
+    def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.Column]:
+        """UCDs, words and implied units, by the column's number. Not part of the contract."""
         return {}
 
     def origins(self, document: Document) -> Iterable[Origin]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -142,3 +143,13 @@ def spelling(text: str) -> str:
 
 def are_same(first: str, second: str) -> bool:
     return first == second or (is_known(first) and is_known(second) and unit(first) == unit(second))
+
+
+@lru_cache(maxsize=4096)
+def in_vounits(text: str) -> str:
+    """A unit that VOUnits cannot spell is given as a unit unknown to it, in quotes."""
+    with warnings.catch_warnings(), suppress(ValueError, TypeError):
+        warnings.simplefilter("ignore")
+        if is_known(text) and (known := unit(text)) is not None:
+            return known.to_string("vounit")
+    return text and "'{}'".format(text.replace("'", ""))

@@ -2,15 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from archive.errors import UsageError
 from archive.model.results import Cell
 
-# Those of ADQL's reserved words that could be a column's name here. They are published in quotes.
+_NO_AUTHORITY = "skyledger.invalid"
+_AUTHORITY = re.compile(r"[a-z0-9][\w.~-]{2,}(/[\w.~-]+)*", re.I | re.A)  # IVOA Identifiers 2.0
+UNICODE = ("unicodeChar", "*")
+DATATYPES = {
+    "integer": "long",
+    "real": "double",
+    "boolean": "int",
+    "text": "char",
+    "unsigned": "char",
+}
+# ADQL's reserved words, with those of SQL-92. A column that bears one is published in quotes.
 _RESERVED = frozenset(
-    "area box circle count date day distance end first hour last level max min minute month order "
-    "point polygon position power region rows second size time top value year zone".split()
+    """
+    abs absolute acos action add all allocate alter and any are area as asc asin assertion at atan
+    atan2 authorization avg begin between bigint bit bit_length both box by cascade cascaded case
+    cast catalog ceiling centroid char char_length character character_length check circle close
+    coalesce collate collation column commit connect connection constraint constraints contains
+    continue convert coord1 coord2 coordsys corresponding cos cot count create cross current
+    current_date current_time current_timestamp current_user cursor date day deallocate decimal
+    declare default deferrable deferred degrees delete desc describe descriptor diagnostics
+    disconnect distance distinct domain double drop else end escape except exception exec execute
+    exists exp external extract false fetch first float floor for foreign found from full get
+    global go goto grant group having hour identity ilike immediate in in_unit indicator initially
+    inner input insensitive insert int integer intersect intersects interval into is isolation join
+    key language last leading left level like limit local log log10 lower match max min minute mod
+    module month names national natural nchar next no not null nullif numeric octet_length of
+    offset on only open option or order outer output overlaps pad partial pi point polygon position
+    power precision prepare preserve primary prior privileges procedure public radians rand read
+    real references region relative restrict revoke right rollback round rows schema scroll second
+    section select session session_user set sin size smallint some space sql sqlcode sqlerror
+    sqlstate sqrt substring sum system_user table tan temporary then time timestamp timezone_hour
+    timezone_minute to top trailing transaction translate translation trim true truncate union
+    unique unknown update upper usage user using value values varchar varying view when whenever
+    where with work write year zone
+    """.split()
 )
 
 
@@ -23,10 +56,19 @@ class Column(NamedTuple):
     utype: str = ""
     standard: bool = False
     indexed: bool = False
+    xtype: str = ""
+    # Its VOTable datatype and arraysize, where those say more. An array's value is its text.
+    declared: tuple[str, str | None] | None = None
 
     @property
     def arraysize(self) -> str | None:
+        if self.declared:
+            return self.declared[1]
         return "*" if self.datatype == "char" else None
+
+    @property
+    def in_votable(self) -> str:
+        return self.declared[0] if self.declared else self.datatype
 
     @property
     def spelled(self) -> str:
@@ -53,23 +95,39 @@ class Table(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The result of an ADQL query."""
+    """The result of an ADQL query, or a table that is uploaded with one."""
 
     columns: Sequence[Column]
-    rows: Iterator[Sequence[Cell]]
+    rows: Iterable[Sequence[Cell]]
+
+
+def resource(authority: str | None) -> str:
+    """What every dataset's id begins with."""
+    given = (authority or _NO_AUTHORITY).removeprefix("ivo://").rstrip("/")
+    if not _AUTHORITY.fullmatch(given):
+        raise UsageError(
+            f"{authority!r} is not an IVOA authority: write one such as obs.example.org, or "
+            "obs.example.org/archive"
+        )
+    return f"ivo://{given}" if "/" in given else f"ivo://{given}/archive"
 
 
 def notes(text: str, *, standard: bool = False) -> dict[str, Column]:
-    """Columns by name, from lines of: name | datatype | unit | UCD | description | utype."""
+    """Columns by name, from lines of: name | datatype | unit | UCD | description | utype.
+
+    The datatype `unicode` is for text that comes from users' files.
+    """
     found = {}
     for line in text.strip().splitlines():
         name, datatype, unit, ucd, description, *utype = (cell.strip() for cell in line.split("|"))
         found[name] = Column(name, datatype, unit, ucd, description, "".join(utype), standard)
+        if datatype == "unicode":
+            found[name] = found[name]._replace(datatype="char", declared=UNICODE)
     return found
 
 
 SCHEMAS = {
-    "archive": "The archive's public SQL names",
+    "archive": "Files, observations, header cards, and the tables in the files",
     "ivoa": "Standard views of the archive",
     "TAP_SCHEMA": "What this service publishes",
 }
@@ -78,14 +136,14 @@ OF_OBSERVATIONS = notes("""
 night | char | | time.epoch | The date of the evening on which it began
 type | char | | meta.code.class;obs | light, stack, dark, flat, darkflat, bias or arc
 product | char | | meta.code.class | The sort of data, as in ObsCore
-object_key | char | | meta.id | The same for all spellings of a name
+object_key | unicode | | meta.id | The same for all spellings of a name
 """)
 
 # By name, for whichever table has such a column. A format's own `column_notes` come first.
 KNOWN = notes("""
 id | long | | meta.id;meta.main | The file's id
 file_id | long | | meta.id.parent | The id in files
-path | char | | meta.id;meta.file | Where the original lay
+path | unicode | | meta.id;meta.file | Where the original lay
 kind | char | | meta.code.class | The file's format
 status | char | | meta.code.status | stored, indexed, damaged or unrecognised
 present | int | | meta.code | 1 if the original was on disk at the last crawl
@@ -94,28 +152,28 @@ size | long | byte | phys.size;meta.file | Size of the content
 sha256 | char | | meta.code | SHA-256 of the content
 healpix_nside | long | | pos.healpix | Nside of the pixel that the file covers
 healpix_pixnum | long | | pos.healpix | The nested pixel that the file covers
-reason | char | | meta.note | What is wrong, if anything
+reason | unicode | | meta.note | What is wrong, if anything
 part | int | | meta.id.part | The HDU or block, from 0
 row | long | | meta.record | The row of the table, from 0
-object | char | | meta.id;src | The object's name in the file
+object | unicode | | meta.id;src | The object's name in the file
 ra | double | deg | pos.eq.ra;meta.main | Right ascension, ICRS
 dec | double | deg | pos.eq.dec;meta.main | Declination, ICRS
 mjd_start | double | d | time.start | Start, as an MJD in UTC
 mjd_end | double | d | time.end | End, as an MJD in UTC
 exposure | double | s | time.duration;obs.exposure | Exposure time
-band | char | | instr.bandpass | Filter, grating or channels
-instrument | char | | meta.id;instr | Instrument
+band | unicode | | instr.bandpass | Filter, grating or channels
+instrument | unicode | | meta.id;instr | Instrument
 wavelength_min | double | nm | em.wl;stat.min | Shortest wavelength
 wavelength_max | double | nm | em.wl;stat.max | Longest wavelength
 resolving_power | double | | spect.resolution | Resolving power
-part_name | char | | meta.id.part | The name of the HDU or block
+part_name | unicode | | meta.id.part | The name of the HDU or block
 position | int | | meta.record | The card's place in its header, from 0
-keyword | char | | meta.id | Keyword, without HIERARCH
-value | char | | | The value, as text
+keyword | unicode | | meta.id | Keyword, without HIERARCH
+value | unicode | | | The value, as text
 number | double | | | The value, where it is a number
-text | char | | | The value, as text
+text | unicode | | | The value, as text
 type | char | | meta.code | The value's type
-comment | char | | meta.note | The card's comment
+comment | unicode | | meta.note | The card's comment
 mjd | double | d | time.epoch | Time, as an MJD in UTC
 object_id | long | | meta.id | The object's number in its file
 x | double | pix | pos.cartesian.x;instr.det | Position on the detector
@@ -137,18 +195,18 @@ OBSCORE = {
     for name, column in notes(
         f"""
 dataproduct_type | char | | meta.code.class | Kind of product | ObsDataset.dataProductType
-calib_level | int | | meta.code;obs.calib | 2 for reduced formats, else 1 | ObsDataset.calibLevel
+calib_level | int | | meta.code;obs.calib | 1 raw, 2 calibrated, 3 stacked | ObsDataset.calibLevel
 obs_collection | char | | meta.id | The file's format | DataID.collection
 obs_id | char | | meta.id | The file's id | DataID.observationID
-obs_publisher_did | char | | meta.ref.ivoid | Id within this archive | Curation.publisherDID
+obs_publisher_did | char | | meta.ref.ivoid | Its lasting id | Curation.publisherDID
 access_url | char | | meta.ref.url | The regenerated file | Access.reference
 access_format | char | | meta.code.mime | Its media type | Access.format
 access_estsize | long | kbyte | phys.size;meta.file | Its size | Access.size
-target_name | char | | meta.id;src | The object's name in the file | Target.name
+target_name | unicode | | meta.id;src | The object's name in the file | Target.name
 s_ra | double | deg | pos.eq.ra | Right ascension, ICRS | {_PLACE}C1
 s_dec | double | deg | pos.eq.dec | Declination, ICRS | {_PLACE}C2
-s_fov | double | deg | phys.angSize;instr.fov | Not given | {_FIELD}Bounds.Extent.diameter
-s_region | char | | pos.outline;obs.field | Not given | {_FIELD}Support.Area
+s_fov | double | deg | phys.angSize;instr.fov | Its diameter | {_FIELD}Bounds.Extent.diameter
+s_region | char | | pos.outline;obs.field | Its outline, in STC-S | {_FIELD}Support.Area
 s_resolution | double | arcsec | pos.angResolution | Not given | {_SHARPNESS}
 s_xel1 | long | | meta.number | Not given | {_SPATIAL}numBins1
 s_xel2 | long | | meta.number | Not given | {_SPATIAL}numBins2
@@ -164,9 +222,10 @@ em_xel | long | | meta.number | Not given | {_SPECTRAL}numBins
 o_ucd | char | | meta.ucd | Not given | Char.ObservableAxis.ucd
 pol_states | char | | meta.code;phys.polarization | Not given | Char.PolarizationAxis.stateList
 pol_xel | long | | meta.number | Not given | Char.PolarizationAxis.numBins
-facility_name | char | | meta.id;instr.tel | Not given | {_CONFIG}Facility.name
-instrument_name | char | | meta.id;instr | Instrument | {_CONFIG}Instrument.name
+facility_name | unicode | | meta.id;instr.tel | Telescope or observatory | {_CONFIG}Facility.name
+instrument_name | unicode | | meta.id;instr | Instrument | {_CONFIG}Instrument.name
 """,
         standard=True,
     ).items()
 }
+OBSCORE["s_region"] = OBSCORE["s_region"]._replace(xtype="adql:REGION")

@@ -29,9 +29,11 @@ from archive.formats.fits import (
 from archive.formats.fits.curves import gathering
 from archive.formats.fits.keywords import conflicts
 from archive.formats.fits.spectra import arrays
+from archive.formats.fits.tables import publishing
 from archive.formats.holdings import Holdings, Merged, Refusal, Remark
 from archive.formats.links import Link, Rows
 from archive.formats.selection import Selection
+from archive.model import vo
 from archive.model.blobs import Blob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part, Value
@@ -77,6 +79,11 @@ class Fits(Format):
         convention = conventions.of(document)
         tables = convention.tables if self._reads_tables else ()
         return {table.number: found for table in tables if (found := convention.described(table))}
+
+    def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.Column]:
+        convention = conventions.kept(document)
+        table = next((table for table in convention.tables if table.number == number), None)
+        return publishing.columns(table, convention.roles(table)) if table else {}
 
     def origins(self, document: Document) -> Iterable[Origin]:
         return conventions.of(document).origins() if self._reads_tables else ()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from archive.model.results import Cell
-from archive.model.vo import SCHEMAS, Column, Key, Table
+from archive.model.vo import SCHEMAS, UNICODE, Column, Key, Table
 
 # A star marks an integer.
 _COLUMNS = {
@@ -26,7 +26,10 @@ _KEYS = {
 
 def _column(word: str) -> Column:
     name, datatype = word.rstrip("*"), "int" if "*" in word else "char"
-    return Column(name, datatype, description=name.replace("_", " "), standard=True)
+    declared = UNICODE if name in ("description", "unit") else None  # they come from files
+    return Column(
+        name, datatype, description=name.replace("_", " "), standard=True, declared=declared
+    )
 
 
 TABLES = [
@@ -56,9 +59,9 @@ def rows(wanted: Table, tables: Sequence[Table]) -> list[Sequence[Cell]]:
         (
             t.name,
             c.spelled,
-            c.datatype,
+            c.in_votable,
             c.arraysize,
-            "",
+            c.xtype,
             "",
             c.description,
             c.utype,

@@ -1,0 +1,69 @@
+"""The rows of ivoa.obscore: one for each dataset of a stored file."""
+
+from __future__ import annotations
+
+import sqlalchemy as sa
+
+from archive import formats
+from archive.formats.base import Format
+from archive.model import vo
+from archive.store import listings, schema
+from archive.store.listings import Index
+
+_OF_ONE_PLACE = ("spectrum", "timeseries", "visibility")
+
+
+def _text(number: sa.ColumnElement) -> sa.ColumnElement[str]:
+    return sa.cast(number, sa.Text)
+
+
+def _after(mark: str, number: sa.ColumnElement) -> sa.ColumnElement[str]:
+    """Nothing, where the number is NULL."""
+    return sa.func.coalesce(mark + _text(number), "", type_=sa.Text)
+
+
+def columns(base: str, resource: str, index: Index) -> dict[str, sa.ColumnElement]:
+    """Those that it can fill. An id is made of what no reindex, upgrade or copy changes."""
+    o, file_id = index.c, schema.files.c.id
+    version = _text(schema.versions.c.version)
+    in_file = _text(o.part) + _after("/", o.row) + _after(".", sa.func.nullif(o.dataset, 0))
+    media_types = {entry.kind: entry.media_type for entry in formats.every()}
+    point = "POSITION ICRS " + _text(o.ra) + " " + _text(o.dec)
+    return {
+        "dataproduct_type": o.product,
+        "calib_level": o.level,
+        "obs_collection": listings.KIND,
+        "obs_id": _text(file_id),
+        "obs_publisher_did": f"{resource}?" + _text(file_id) + "/" + version + "/" + in_file,
+        "access_url": f"{base}api/files/"
+        + _text(file_id)
+        + "/download?decompress=true&version="
+        + version,
+        "access_format": sa.case(media_types, value=listings.KIND, else_=Format.media_type),
+        "access_estsize": (listings.FILE_SIZE + 999) // 1000,
+        "target_name": o.object,
+        "s_ra": o.ra,
+        "s_dec": o.dec,
+        "s_fov": o.diameter,
+        "s_region": sa.func.coalesce(o.region, sa.case((o.product.in_(_OF_ONE_PLACE), point))),
+        "t_min": o.mjd_start,
+        "t_max": o.mjd_end,
+        "t_exptime": o.exposure,
+        "em_min": o.wavelength_min * 1e-9,
+        "em_max": o.wavelength_max * 1e-9,
+        "em_res_power": o.resolving_power,
+        "facility_name": o.facility,
+        "instrument_name": o.instrument,
+        "file_id": file_id,
+        "band": o.band,
+    }
+
+
+TABLE = vo.Table(
+    "ivoa",
+    "ivoa.obscore",
+    "Each image, spectrum, time series or catalogue that is stored",
+    [*vo.OBSCORE.values(), vo.KNOWN["file_id"], vo.KNOWN["band"]],
+    (vo.Key("file_id", "files", "id"),),
+    utype="ivo://ivoa.net/std/obscore#table-1.1",
+)

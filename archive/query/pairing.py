@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,20 +84,43 @@ def _by_name(session: Session, name_keys: Sequence[str], narrow: bool = False) -
     return found
 
 
-def _near(session: Session, crowd: crowds.Crowd, radius: float) -> list[int]:
-    """The ids of the observations that may touch a cone around any of the positions."""
+def _placed(
+    session: Session, crowd: crowds.Crowd, radius: float, classes: Mapping[int, float], runs: bool
+) -> list[int]:
     ids: list[int] = []
-    for reach in conditions.reaches_held(session):
-        of_class = sa.select(_SEEN.id).where(_SEEN.reach == reach)
-        cells = crowd.cells(radius + REACH_DEGREES[reach])
-        ids += _in_cells(session, of_class, _SEEN.pixel, cells)
-    cells = crowd.cells(radius)
-    if packed.exist(session):
+    for number, reach in classes.items():
+        of_class = sa.select(_SEEN.id).where(_SEEN.reach == number)
+        if session.first(of_class.where(_SEEN.pixel.is_not(None)).limit(1)):
+            ids += _in_cells(session, of_class, _SEEN.pixel, crowd.cells(radius + reach))
+    if runs:
+        cells = crowd.cells(radius)
         finer = cells.shift - keys.CELL_SHIFT
         lows = cells.distinct << finer
         ids += _bounded(keys.find_many(session, Family.PLACE, lows, 1 << finer, _MOST_CANDIDATES))
+    return ids
+
+
+def placed_near(
+    session: Session,
+    groups: Sequence[tuple[crowds.Crowd, float]],
+    classes: Mapping[int, float],
+    runs: bool,
+) -> list[int] | None:
+    """The ids of the observations that may touch cones around some crowds; None if too many do.
+
+    `classes` are those of footprint to look in, each with its reach.
+    """
+    try:
+        return sorted({n for group in groups for n in _placed(session, *group, classes, runs)})
+    except _TooMany:
+        return None
+
+
+def _near(session: Session, crowd: crowds.Crowd, radius: float) -> list[int]:
+    """As `placed_near`, and those that an alias places there."""
+    ids = _placed(session, crowd, radius, dict(enumerate(REACH_DEGREES)), packed.exist(session))
     if aliases.exist(session):
-        there = _in_cells(session, sa.select(_ALIAS.name_key), _ALIAS.pixel, cells)
+        there = _in_cells(session, sa.select(_ALIAS.name_key), _ALIAS.pixel, crowd.cells(radius))
         ids += [row.id for row in _by_name(session, there)] if there else []
     return ids
 

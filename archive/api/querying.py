@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from itertools import islice
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from archive.api.base import Base, check_limit, server_extra_needed
 from archive.api.keywords import sortable
+from archive.model import vo
 from archive.model.arguments import Path, Texts
 from archive.model.results import Cell, SqlName, plain
 from archive.present import listing
@@ -17,8 +18,6 @@ from archive.present.listing import Field, Listing, fields_of
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-    from archive.model import vo
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
@@ -91,7 +90,7 @@ class Querying(Base):
         from archive.query.adql import tables
 
         with self._database.read() as session:
-            return [source.table for source in tables.published(session, "")]
+            return tables.Published(session, tables.Service()).tables
 
     def adql(
         self,
@@ -99,17 +98,22 @@ class Querying(Base):
         *,
         limit: int | None = None,
         base_url: str = "/",
+        authority: str | None = None,
+        uploads: Mapping[str, vo.Answer] | None = None,
     ) -> AbstractContextManager[vo.Answer]:
         """One ADQL query, as TAP runs it: `with sky.adql(query) as (columns, rows): ...`
 
         limit: At most this many rows.
         base_url: The server that ObsCore's `access_url` points to.
+        authority: The IVOA authority in ObsCore's `obs_publisher_did`.
+        uploads: Tables for TAP_UPLOAD, by name. Each is columns and rows, as this method gives.
         """
         try:
-            from archive.query.adql import running
+            from archive.query.adql import running, tables
         except ImportError as error:
             raise server_extra_needed("ADQL", error) from None
         check_limit(limit)
         if not self._database.read_only:
             self._public_tables()
-        return running.run(self._database, query, base_url, limit, self._hidden_kinds)
+        service = tables.Service(base_url, vo.resource(authority), self._hidden_kinds)
+        return running.run(self._database, query, service, uploads, limit)

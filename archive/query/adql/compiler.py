@@ -2,48 +2,39 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
 
 import sqlalchemy as sa
 import sqlglot
-from sqlglot import exp, parser, tokens
-from sqlglot.dialects.dialect import Dialect
+from sqlglot import exp
 
 from archive.errors import UsageError
 from archive.model.vo import Column
-from archive.query.adql.expressions import (
-    AGGREGATES,
-    Expressions,
+from archive.query.adql import dialect, grouping
+from archive.query.adql.expressions import Expressions
+from archive.query.adql.tables import FOOTPRINT, KEY, Published, Source
+from archive.query.adql.values import (
+    Link,
+    Origin,
+    Sql,
     Value,
     allow,
     total_length,
     unsupported,
     widest,
 )
-from archive.query.adql.functions import Sql
-from archive.query.adql.tables import HIDDEN_ID, REGION, Source
+from archive.store.session import Session
 
-logging.getLogger("sqlglot").setLevel(logging.ERROR)
-_LONGEST = 200_000
+_Item = tuple[exp.Expr | Value, Value]  # a selected column as it was written, and compiled
 
 
-class Adql(Dialect):
-    NULL_ORDERING = "nulls_are_last"
-
-    class Tokenizer(tokens.Tokenizer):
-        KEYWORDS = {**tokens.Tokenizer.KEYWORDS, "TOP": tokens.TokenType.TOP}
-
-    class Parser(parser.Parser):
-        # Every function stays a plain call, since sqlglot would give them other dialects' meanings.
-        FUNCTIONS: ClassVar[Any] = {}
-        FUNCTION_PARSERS: ClassVar[Any] = {"CAST": parser.Parser.FUNCTION_PARSERS["CAST"]}
-
-        def _parse_limit_options(self) -> None:
-            """ADQL has none, and the column `row` may follow TOP."""
+def _named(node: exp.Column, values: Sequence[Value]) -> list[Value]:
+    """Case tells columns apart only where a name is in quotes."""
+    alike = [value for value in values if value.column.name.lower() == node.name.lower()]
+    exact = [value for value in alike if value.column.name == node.name]
+    return exact if exact and node.this.args.get("quoted") else alike
 
 
 @dataclass
@@ -58,14 +49,19 @@ class _Scope:
         )
         return next(found, None) or self.tables.get(name.removeprefix("archive."))
 
-    def resolve(self, node: exp.Column) -> Value:
-        *qualifier, name = (part.name.lower() for part in node.parts)
-        values = self.table(".".join(qualifier)) if qualifier else self.visible
-        found = [value for value in values or () if value.column.name.lower() == name]
+    def own(self, node: exp.Column) -> Value | None:
+        qualifier = ".".join(part.name.lower() for part in node.parts[:-1])
+        found = _named(node, (self.table(qualifier) or ()) if qualifier else self.visible)
         if len(found) > 1:
-            raise UsageError(f"more than one table has the column {name}; say which is meant")
-        if found:
-            return found[0]
+            raise UsageError(
+                f"more than one column has the name {node.name}; give its table, or its exact "
+                "name in quotes"
+            )
+        return found[0] if found else None
+
+    def resolve(self, node: exp.Column) -> Value:
+        if found := self.own(node):
+            return found
         if self.outer is None:
             raise UsageError(f"there is no column {node.sql()}")
         return self.outer.resolve(node)
@@ -80,47 +76,55 @@ def _count(node: exp.Expr | None) -> int | None:
     return int(node.expression.to_py())
 
 
-def _check_grouping(node: exp.Select) -> None:
-    """SQLite would answer with an arbitrary row's value for a column that is not grouped."""
-
-    def is_aggregate(found: exp.Expr) -> bool:
-        return isinstance(found, exp.Anonymous) and found.name.lower() in AGGREGATES
-
-    def own(item: exp.Expr) -> list[exp.Expr]:
-        return list(
-            item.walk(prune=lambda found: is_aggregate(found) or isinstance(found, exp.Query))
-        )
-
-    keys = node.args["group"].expressions if node.args.get("group") else []
-    if not keys and not any(
-        is_aggregate(found) for item in node.expressions for found in own(item)
-    ):
-        return
-    names = {column.name.lower() for key in keys for column in key.find_all(exp.Column)}
-    numbers = {key.to_py() for key in keys if key.is_int}
-    for n, item in enumerate(node.expressions, 1):
-        for found in own(item) if n not in numbers and item.alias.lower() not in names else ():
-            if isinstance(found, exp.Column | exp.Star) and found.name.lower() not in names:
-                raise UsageError(f"{found.sql()} must stand in GROUP BY, or inside an aggregate")
-
-
 def _through(inner: sa.Subquery, values: Sequence[Value]) -> list[Value]:
+    origin = Origin(inner)
     return [
-        Value(sql, value.column, length=value.length)
+        Value(sql, value.column, length=value.length, origin=origin)
         for sql, value in zip(inner.c, values, strict=True)
     ]
 
 
+def _of_table(published: Source) -> tuple[sa.Subquery, list[Value]]:
+    rows = published.select().subquery()
+    origin = Origin(rows, rows.c.get(KEY), published.places, footprint=rows.c.get(FOOTPRINT))
+    values = [
+        Value(sql, column, origin=origin, role=published.roles.get(column.name))
+        for sql, column in zip(rows.c, published.table.columns, strict=False)
+    ]
+    origin.position = [value for value in values if value.role in ("ra", "dec")]
+    return rows, values
+
+
+def _linked(
+    side: sa.FromClause, origins: set[Origin | None], links: Sequence[Link]
+) -> tuple[sa.FromClause, list[Sql]]:
+    """One side of a join with the tables of pairs, and the tests that need the other side."""
+    others = []
+    for link in links:
+        own = [test for origin, test in link.tests if origin in origins]
+        others += [test for origin, test in link.tests if origin not in origins]
+        side = sa.join(side, link.pairs, sa.and_(sa.true(), *own))
+    return side, others
+
+
+def _selected(node: exp.Expr, selected: Sequence[Value]) -> int | None:
+    """A key of ORDER BY or GROUP BY may be the number or the name of a selected column."""
+    if node.is_int:
+        if not 1 <= node.to_py() <= len(selected):
+            raise UsageError(f"there is no column number {node.sql()}")
+        return node.to_py() - 1
+    named = _named(node, selected) if isinstance(node, exp.Column) and not node.table else []
+    return next((n for n, value in enumerate(selected) if named and value is named[0]), None)
+
+
 class _Compiler:
-    def __init__(self, tables: Sequence[Source], postgres: bool) -> None:
-        self._tables = {source.table.name.lower(): source for source in tables}
-        self._postgres = postgres
+    def __init__(self, tables: Published, session: Session) -> None:
+        self._tables, self._session = tables, session
         self._texts: dict[str, Sql] = {}
 
     def _expressions(self, scope: _Scope) -> Expressions:
-        return Expressions(
-            self._postgres, scope.resolve, partial(self.query, outer=scope), self._texts
-        )
+        subquery = partial(self.query, outer=scope)
+        return Expressions(self._session, scope.resolve, subquery, self._texts)
 
     def query(self, node: exp.Expr, outer: _Scope | None = None) -> tuple[sa.Select, list[Value]]:
         if isinstance(node, exp.Subquery):
@@ -148,24 +152,54 @@ class _Compiler:
         scope = _Scope(outer)
         source = self._from(node.args["from_"].this, node.args.get("joins") or [], scope)
         expressions = self._expressions(scope)
-        selected = [value for item in node.expressions for value in self._item(item, scope)]
+        items = [one for item in node.expressions for one in self._item(item, scope)]
+        selected = [value for _, value in items]
         total_length(selected)
         labels = [value.sql.label(f"c{n}") for n, value in enumerate(selected)]
-        query = sa.select(*labels).select_from(source).correlate_except(source)
+        query = sa.select(*labels)
+        if where := node.args.get("where"):
+            query = query.where(expressions.condition(where.this))
+        source, tests = _linked(source, set(), expressions.geometry.links)
+        query = query.select_from(source).where(*tests).correlate_except(source)
         if distinct := node.args.get("distinct"):
             allow(distinct)
             query = query.distinct()
-        if where := node.args.get("where"):
-            query = query.where(expressions.condition(where.this))
-        if group := node.args.get("group"):
-            allow(group, "expressions")
-            query = query.group_by(
-                *(self._key(key, selected, labels, scope) for key in group.expressions)
-            )
-        _check_grouping(node)
-        if having := node.args.get("having"):
-            query = query.having(expressions.condition(having.this, required=False))
+        query = self._grouped(query, node, items, labels, scope)
         return self._ordered(query, node, selected, labels, scope), selected
+
+    def _grouped(
+        self,
+        query: sa.Select,
+        node: exp.Select,
+        items: Sequence[_Item],
+        labels: Sequence[Sql],
+        scope: _Scope,
+    ) -> sa.Select:
+        """Unlike in ORDER BY, a table's column outranks a selected one of the same name."""
+        group, having, order = map(node.args.get, ("group", "having", "order"))
+        expressions, selected = self._expressions(scope), [value for _, value in items]
+        keys: list[exp.Expr | Value] = []
+        if group:
+            allow(group, "expressions")
+        for key in group.expressions if group else ():
+            is_column = isinstance(key, exp.Column) and scope.own(key)
+            n = None if is_column else _selected(key, selected)
+            keys.append(key if n is None else items[n][0])
+            query = query.group_by(expressions.value(key).sql if n is None else labels[n])
+        used = [written for written, _ in items]
+        used += [
+            o.this
+            for o in (order.expressions if order else ())
+            if _selected(o.this, selected) is None
+        ]
+        if having:
+            query = query.having(expressions.condition(having.this, required=False))
+            used.append(having.this)
+        if keys or having or any(grouping.aggregates(u) for u in used if not isinstance(u, Value)):
+            checker = grouping.Grouping(keys, scope.own)
+            for written in used:
+                checker.check(written)
+        return query
 
     def _combined(
         self, node: exp.SetOperation, outer: _Scope | None
@@ -188,7 +222,8 @@ class _Compiler:
         ).subquery()
         kinds = [
             a._replace(
-                column=a.column._replace(datatype=widest([a, b])), length=max(a.length, b.length)
+                column=a.column._replace(datatype=widest([a, b]), declared=None),
+                length=max(a.length, b.length),
             )
             for a, b in zip(first, second, strict=True)
         ]
@@ -196,20 +231,6 @@ class _Compiler:
         return self._ordered(
             sa.select(inner), node, values, list(inner.c), _Scope(None, visible=values)
         ), values
-
-    def _key(
-        self, node: exp.Expr, selected: list[Value], labels: Sequence[Sql], scope: _Scope
-    ) -> Sql:
-        """A key of ORDER BY or GROUP BY may be the number or the name of a selected column."""
-        if node.is_int:
-            if not 1 <= node.to_py() <= len(labels):
-                raise UsageError(f"there is no column number {node.sql()}")
-            return labels[node.to_py() - 1]
-        if isinstance(node, exp.Column) and not node.table:
-            for value, label in zip(selected, labels, strict=True):
-                if value.column.name.lower() == node.name.lower():
-                    return label
-        return self._expressions(scope).value(node).sql
 
     def _ordered(
         self,
@@ -220,28 +241,27 @@ class _Compiler:
         scope: _Scope,
     ) -> sa.Select:
         for item in node.args["order"].expressions if node.args.get("order") else ():
-            key = self._key(item.this, selected, labels, scope)
+            n = _selected(item.this, selected)
+            key = self._expressions(scope).value(item.this).sql if n is None else labels[n]
             key = key.desc() if item.args.get("desc") else key.asc()
             query = query.order_by(
                 key.nulls_first() if item.args.get("nulls_first") else key.nulls_last()
             )
         return query.limit(_count(node.args.get("limit"))).offset(_count(node.args.get("offset")))
 
-    def _item(self, node: exp.Expr, scope: _Scope) -> list[Value]:
+    def _item(self, node: exp.Expr, scope: _Scope) -> list[_Item]:
         if isinstance(node, exp.Star):
             allow(node)
-            return scope.visible
+            return [(value, value) for value in scope.visible]
         if isinstance(node, exp.Column) and node.is_star:
             allow(node.this)
             if values := scope.table(".".join(part.name.lower() for part in node.parts[:-1])):
-                return values
+                return [(value, value) for value in values]
             raise UsageError(f"there is no table for {node.sql()}")
         value = self._expressions(scope).value(node.unalias())
-        return [
-            value._replace(column=value.column._replace(name=node.alias))
-            if isinstance(node, exp.Alias)
-            else value
-        ]
+        if isinstance(node, exp.Alias):
+            value = value._replace(column=value.column._replace(name=node.alias))
+        return [(node.unalias(), value)]
 
     def _source(self, node: exp.Expr, scope: _Scope) -> tuple[sa.FromClause, list[Value]]:
         if alias := node.args.get("alias"):
@@ -265,19 +285,8 @@ class _Compiler:
         elif isinstance(node, exp.Table) and isinstance(node.this, exp.Identifier):
             allow(node, "this", "db", "alias")
             written = ".".join(part.name.lower() for part in node.parts).removeprefix("archive.")
-            if written not in self._tables:
-                raise UsageError(f"there is no table {written}; TAP_SCHEMA.tables lists them")
-            published, name = self._tables[written], name or written
-            source = published.select().subquery()
-            indexed, regions = {}, {}
-            if position := published.position:
-                lookup = partial(position.lookup, source.c[HIDDEN_ID])
-                indexed = {position.ra: (0, lookup), position.dec: (1, lookup)}
-                regions = {REGION: partial(position.touching, source.c[HIDDEN_ID])}
-            values = [
-                Value(source.c[c.name], c, indexed=indexed.get(c.name), touches=regions.get(c.name))
-                for c in published.table.columns
-            ]
+            source, values = _of_table(self._tables.find(written))
+            name = name or written
         else:
             raise unsupported(node)
         if name in scope.tables:
@@ -303,6 +312,7 @@ class _Compiler:
             ):
                 raise unsupported(join)
             right, values = self._source(join.this, scope)
+            origins = {v.origin for v in (scope.visible if join.side == "RIGHT" else values)}
             shared = [name.name.lower() for name in join.args.get("using") or ()]
             if join.method:
                 shared = [
@@ -329,34 +339,20 @@ class _Compiler:
                 v for v in (*scope.visible, *values) if v.column.name.lower() not in shared
             ]
             terms = [a.sql == b.sql for a, b in pairs]
+            expressions, is_full = self._expressions(scope), join.side == "FULL"
             if join.args.get("on"):
-                terms.append(self._expressions(scope).condition(join.args["on"]))
-            sides = (right, source) if join.side == "RIGHT" else (source, right)
-            source = sa.join(
-                *sides, sa.and_(sa.true(), *terms), bool(join.side), join.side == "FULL"
-            )
+                terms.append(expressions.condition(join.args["on"], required=not is_full))
+            kept, joined = (right, source) if join.side == "RIGHT" else (source, right)
+            joined, tests = _linked(joined, origins, expressions.geometry.links)
+            on = sa.and_(sa.true(), *tests, *terms)
+            source = sa.join(kept, joined, on, bool(join.side), is_full)
         return source
 
 
-def compile_query(
-    text: str, tables: Sequence[Source], postgres: bool
-) -> tuple[sa.Select, list[Column]]:
+def compile_query(text: str, tables: Published, session: Session) -> tuple[sa.Select, list[Column]]:
     """The statement, and its columns under distinct names."""
-    if len(text) > _LONGEST:
-        raise UsageError(f"a query may have {_LONGEST} characters")
     try:
-        statements = [
-            s for s in sqlglot.parse(text, dialect=Adql) if s and not isinstance(s, exp.Semicolon)
-        ]
-        if len(statements) != 1:
-            raise UsageError("this service answers one SELECT, and changes nothing")
-        query, selected = _Compiler(tables, postgres).query(statements[0])
-    except sqlglot.errors.ParseError as error:
-        found = error.errors[0] if error.errors else {}
-        raise UsageError(
-            f"the query cannot be read at {found.get('highlight')!r}, line {found.get('line')}, "
-            f"column {found.get('col')}"
-        ) from None
+        query, selected = _Compiler(tables, session).query(dialect.parse(text))
     except UsageError:
         raise
     except (sqlglot.errors.SqlglotError, RecursionError, ValueError, OverflowError) as error:
@@ -364,8 +360,8 @@ def compile_query(
     columns: dict[str, Column] = {}
     for value in selected:
         name, count = value.column.name, 1
-        while name.lower() in columns:
+        while name in columns:
             count += 1
             name = f"{value.column.name}_{count}"
-        columns[name.lower()] = value.column._replace(name=name)
+        columns[name] = value.column._replace(name=name)
     return query, list(columns.values())

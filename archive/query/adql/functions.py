@@ -9,9 +9,8 @@ from collections.abc import Callable
 
 import sqlalchemy as sa
 
+from archive.query.adql.values import Sql
 from archive.sky import positions
-
-Sql = sa.ColumnElement
 
 # By PostgreSQL's names. Some builds of SQLite have none of them.
 _FOR_SQLITE: dict[str, Callable[..., float]] = {
@@ -38,6 +37,7 @@ _DOMAINS: dict[str, Callable[[Sql], Sql]] = {
     "log": lambda x: x > 0,
     "cot": lambda x: x != 0,
 }
+_ROUNDING = ("ceiling", "floor", "round", "truncate")
 _RENAMED = {"log": "ln", "log10": "log", "ceiling": "ceil"}
 # The least and the most arguments.
 MATHEMATICAL = {
@@ -85,6 +85,8 @@ def mathematical(name: str, given: list[Sql], whole: bool) -> tuple[Sql, bool]:
     f = sa.func
     if name == "abs":
         return f.abs(given[0]), whole
+    if name in _ROUNDING and whole and not given[1:]:
+        return given[0], True  # a double would lose the last digits of an id
     if name == "mod" and whole:
         return given[0].op("%", precedence=8)(f.nullif(given[1], sa.literal_column("0"))), True
     x = [sa.cast(value, sa.Double) for value in given]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import sqlalchemy as sa
@@ -29,15 +29,19 @@ def _checked(session: Session, rows: Iterable[sa.Row]) -> Iterator[Sequence[Cell
 
 @contextmanager
 def run(
-    database: Database, text: str, base: str, limit: int | None, hidden_kinds: Sequence[str]
+    database: Database,
+    text: str,
+    service: tables.Service,
+    uploads: Mapping[str, Answer] | None,
+    limit: int | None,
 ) -> Iterator[Answer]:
     try:
         with database.read() as session:
-            sources = tables.published(session, base, hidden_kinds)
-            statement, columns = compiler.compile_query(text, sources, session.postgres)
             readonly.confine(session)
             if not session.postgres:
                 functions.install(session.driver)
+            published = tables.Published(session, service, uploads)
+            statement, columns = compiler.compile_query(text, published, session)
             if limit is not None and (statement._limit is None or statement._limit > limit):
                 statement = statement.limit(limit)
             options = {

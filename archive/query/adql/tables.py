@@ -3,62 +3,57 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import sqlalchemy as sa
 
 from archive import formats
+from archive.errors import UsageError
 from archive.formats.base import Format
 from archive.model import vo
 from archive.model.documents import PublicTable
-from archive.model.filters import Cone
-from archive.model.vo import Column, Key, Table
-from archive.query import packed, sql_names
-from archive.query.adql import cones, tap_schema
-from archive.store import listings, schema, unions, views
+from archive.model.vo import DATATYPES, UNICODE, Column, Key, Table
+from archive.query import sql_names
+from archive.query.adql import file_tables, obscore, tap_schema
+from archive.query.adql.places import Places
+from archive.store import lending, listings, unions, views
 from archive.store.listings import Index
 from archive.store.session import Session
 
-HIDDEN_ID = "_observation"  # lets a cone use the index; no query can name it
-REGION = "s_region"
+if TYPE_CHECKING:
+    from archive.query.adql.values import Role
+
+# Columns that no query can name.
+KEY, FOOTPRINT = "_key", "_footprint"
 TYPES: dict[str, type[sa.types.TypeEngine]] = {
     "char": sa.Text,
     "int": sa.Integer,
     "long": sa.BigInteger,
     "double": sa.Double,
 }
-_DATATYPES = {
-    "integer": "long",
-    "real": "double",
-    "boolean": "int",
-    "text": "char",
-    "unsigned": "char",
-}
 _TO_FILES = (Key("file_id", "files", "id"),)
 _CARDS = "file_id part part_name position keyword value number text type comment".split()
 
 
-class Position(NamedTuple):
-    """The columns that the HEALPix index covers."""
-
-    ra: str
-    dec: str
-    lookup: Callable[[sa.ColumnElement, Cone], sa.ColumnElement[bool] | None]  # on HIDDEN_ID
-    touching: Callable[[sa.ColumnElement, Cone], sa.ColumnElement[bool]]  # for REGION, likewise
-
-
 class Source(NamedTuple):
-    """A published table, and where its rows come from."""
+    """A published table, and where its rows come from: its columns in order, and then any KEY."""
 
     table: Table
     select: Callable[[], sa.Select | sa.CompoundSelect]
-    position: Position | None = None
+    places: Places | None = None  # with it, there is also a FOOTPRINT
+    roles: Mapping[str, Role] = {}
+
+
+class Service(NamedTuple):
+    base: str = ""  # the address of the server, for links to files
+    resource: str = ""  # what the id of each dataset begins with
+    hidden_kinds: Sequence[str] = ()
 
 
 def _view(table: Table, cast: set[str]) -> sa.Select:
-    view = sa.table(table.name, *(sa.column(column.name) for column in table.columns))
+    view = sa.table(table.name, *(sa.column(sa.quoted_name(c.name, True)) for c in table.columns))
     return sa.select(
         *(
             sa.cast(view.c[c.name], TYPES[c.datatype]).label(c.name)
@@ -81,95 +76,83 @@ def _of_format(session: Session, owner: Format, public: PublicTable) -> Source:
         if kind != "bytes":
             unknown = Column(name, description=f"{name.upper()}, as the format defines it")
             note = notes.get(name, unknown)
-            wanted.append(note._replace(datatype=_DATATYPES[kind], unit=units.get(name, note.unit)))
+            declared, unit = UNICODE if kind == "text" else None, units.get(name, note.unit)
+            wanted.append(note._replace(datatype=DATATYPES[kind], unit=unit, declared=declared))
     cast = {name for name, kind in types.items() if kind in ("boolean", "unsigned")}
     table = Table("archive", public.name, public.description, wanted, _TO_FILES)
     return Source(table, partial(_view, table, cast))
 
 
 def _observed(
-    session: Session, table: Table, position: tuple[str, str], rows: Callable[[Index], sa.Select]
+    table: Table,
+    places: Places,
+    roles: Mapping[str, Role],
+    indexes: tuple[Index, Index],
+    rows: Callable[[Index], sa.Select],
 ) -> Source:
     def select() -> sa.Select | sa.CompoundSelect:
-        single, packed_rows = (
-            rows(index).add_columns(index.c.id.label(HIDDEN_ID))
-            for index in (listings.SINGLE, listings.PACKED)
+        single, packed = (
+            rows(index).add_columns(index.c.id.label(KEY), index.c.footprint.label(FOOTPRINT))
+            for index in indexes
         )
-        return single.union_all(packed_rows) if packed.exist(session) else single
+        return single.union_all(packed) if places.has_runs else single
 
-    tests = partial(cones.lookup, session), partial(cones.touching, session)
-    return Source(table, select, Position(*position, *tests))
+    columns = [column._replace(indexed=column.name in roles) for column in table.columns]
+    return Source(table._replace(columns=columns), select, places, roles)
 
 
 def _observations(session: Session) -> Source:
-    position = ("ra", "dec")
-    names = listings.OBSERVATIONS.selected_columns.keys()
-    wanted = [
-        (vo.KNOWN | vo.OF_OBSERVATIONS)[name]._replace(indexed=name in position) for name in names
-    ]
-    table = Table("archive", "observations", sql_names.FIXED["observations"], wanted, _TO_FILES)
-    return _observed(session, table, position, lambda index: index.in_sql)
+    notes = vo.KNOWN | vo.OF_OBSERVATIONS
+    columns = [notes[name] for name in listings.OBSERVATIONS.selected_columns.keys()]
+    return _observed(
+        Table("archive", "observations", sql_names.FIXED["observations"], columns, _TO_FILES),
+        Places(session, of_datasets=False),
+        {"ra": "ra", "dec": "dec"},
+        (listings.SINGLE, listings.PACKED),
+        lambda index: index.in_sql,
+    )
 
 
-def _by_kind(attribute: str) -> sa.ColumnElement:
-    """What each file's format says."""
-    said = {entry.kind: getattr(entry, attribute) for entry in formats.every()}
-    return sa.case(said, value=listings.KIND, else_=getattr(Format, attribute))
-
-
-def _obscore_rows(base: str, index: Index) -> sa.Select:
-    o, f = index.c, schema.files.c
-    file_id, version = sa.cast(f.id, sa.Text), sa.cast(schema.versions.c.version, sa.Text)
-    given = {
-        "dataproduct_type": o.product,
-        "calib_level": _by_kind("calibration_level"),
-        "obs_collection": listings.KIND,
-        "obs_id": file_id,
-        "obs_publisher_did": "ivo://skyledger.invalid/archive?"
-        + file_id
-        + "/"
-        + sa.cast(o.id, sa.Text),
-        "access_url": f"{base}api/files/"
-        + file_id
-        + "/download?decompress=true&version="
-        + version,
-        "access_format": _by_kind("media_type"),
-        "access_estsize": (listings.FILE_SIZE + 999) // 1000,
-        "target_name": o.object,
-        "s_ra": o.ra,
-        "s_dec": o.dec,
-        "t_min": o.mjd_start,
-        "t_max": o.mjd_end,
-        "t_exptime": o.exposure,
-        "em_min": o.wavelength_min * 1e-9,
-        "em_max": o.wavelength_max * 1e-9,
-        "em_res_power": o.resolving_power,
-        "instrument_name": o.instrument,
-    }
+def _obscore_rows(service: Service, index: Index) -> sa.Select:
+    given = obscore.columns(service.base, service.resource, index)
     selected = (
         given.get(c.name, sa.cast(sa.null(), TYPES[c.datatype])).label(c.name)
-        for c in vo.OBSCORE.values()
+        for c in obscore.TABLE.columns
     )
     return sa.select(*selected).select_from(index.source).where(listings.STATUS == "stored")
 
 
-def _obscore(session: Session, base: str) -> Source:
-    position = ("s_ra", "s_dec")
-    table = Table(
-        "ivoa",
-        "ivoa.obscore",
-        "Each observation of a stored file",
-        [column._replace(indexed=column.name in position) for column in vo.OBSCORE.values()],
-        utype="ivo://ivoa.net/std/obscore#table-1.1",
+def _obscore(session: Session, service: Service) -> Source:
+    return _observed(
+        obscore.TABLE,
+        Places(session, of_datasets=True),
+        {"s_ra": "ra", "s_dec": "dec", "s_region": "region"},
+        (listings.SINGLE_DATASETS, listings.PACKED_DATASETS),
+        partial(_obscore_rows, service),
     )
-    return _observed(session, table, position, partial(_obscore_rows, base))
 
 
-def _from_rows(table: Table, tables: Sequence[Table], postgres: bool) -> sa.Select:
+def _of_files(table: Table) -> Source:
+    """Booleans and unsigned numbers need their cast, and it does the others no harm."""
+    cast = {c.name for c in table.columns[len(unions.KEYS) :] if c.datatype in ("int", "char")}
+    return Source(table, partial(_view, table, cast))
+
+
+def _uploaded(session: Session, name: str, given: vo.Answer) -> Source:
+    if unknown := {column.datatype for column in given.columns} - TYPES.keys():
+        raise UsageError(f"the table {name} cannot have a column of the datatype {min(unknown)}")
+    types = [*(TYPES[column.datatype]() for column in given.columns), sa.BigInteger()]
+    rows = [(*row, n) for n, row in enumerate(given.rows)]
+    *own, key = lending.table(session, types, rows, [[len(given.columns)]]).c
+    table = Table("TAP_UPLOAD", f"TAP_UPLOAD.{name}", "", given.columns)
+    return Source(table, lambda: sa.select(*own, key.label(KEY)))
+
+
+def _from_rows(table: Table, every: Callable[[], Sequence[Table]], postgres: bool) -> sa.Select:
     """The rows travel as one JSON parameter, so the database need not hold them."""
     rows = sa.literal(
         json.dumps(
-            [[None if v == "" else v for v in row] for row in tap_schema.rows(table, tables)]
+            [[None if v == "" else v for v in row] for row in tap_schema.rows(table, every())]
         )
     )
     each = (
@@ -197,18 +180,45 @@ def _files(hidden_kinds: Sequence[str]) -> Source:
     return source._replace(select=lambda: shown) if hidden_kinds else source
 
 
-def published(session: Session, base: str, hidden_kinds: Sequence[str] = ()) -> list[Source]:
-    """`base` is the address of the server, for links to files."""
-    sources = [
-        _files(hidden_kinds),
-        _observations(session),
-        _fixed("cards", _CARDS, _TO_FILES),
-    ]
-    for owner in formats.every():
-        sources += [_of_format(session, owner, public) for public in owner.public_tables]
-    sources.append(_obscore(session, base))
-    tables = [*(source.table for source in sources), *tap_schema.TABLES]
-    return sources + [
-        Source(table, partial(_from_rows, table, tables, session.postgres))
-        for table in tap_schema.TABLES
-    ]
+class Published:
+    """Tables are described only when they are asked for, since there may be thousands."""
+
+    def __init__(
+        self, session: Session, service: Service, uploads: Mapping[str, vo.Answer] | None = None
+    ) -> None:
+        self._session, self._service = session, service
+        self._uploads = {name.lower(): given for name, given in (uploads or {}).items()}
+        self._known = {source.table.name.lower(): source for source in self._standing}
+
+    @cached_property
+    def _standing(self) -> list[Source]:
+        session = self._session
+        sources = [
+            _files(self._service.hidden_kinds),
+            _observations(session),
+            _fixed("cards", _CARDS, _TO_FILES),
+        ]
+        for owner in formats.every():
+            sources += [_of_format(session, owner, public) for public in owner.public_tables]
+        sources.append(_obscore(session, self._service))
+        return sources + [
+            Source(table, partial(_from_rows, table, lambda: self.tables, session.postgres))
+            for table in tap_schema.TABLES
+        ]
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        return [*(source.table for source in self._standing), *file_tables.every(self._session)]
+
+    def find(self, name: str) -> Source:
+        """By its name in small letters."""
+        schema, _, own = name.rpartition(".")
+        if name not in self._known and schema == "tap_upload":
+            if own not in self._uploads:
+                raise UsageError(f"no table was uploaded under the name {own}")
+            self._known[name] = _uploaded(self._session, own, self._uploads[own])
+        if name not in self._known:
+            self._known |= {t.name: _of_files(t) for t in file_tables.every(self._session, name)}
+        if name not in self._known:
+            raise UsageError(f"there is no table {name}; TAP_SCHEMA.tables lists them")
+        return self._known[name]

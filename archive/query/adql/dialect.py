@@ -1,0 +1,62 @@
+"""ADQL's text, as a tree."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any, ClassVar
+
+import sqlglot
+from sqlglot import exp, parser, tokens
+from sqlglot.dialects.dialect import Dialect
+
+from archive.errors import UsageError
+
+logging.getLogger("sqlglot").setLevel(logging.ERROR)
+_LONGEST = 200_000
+# Any other word of sqlglot's, such as INDEX or FILTER, may well be the name of a column.
+_KEYWORDS = frozenset(
+    "ALL AND AS ASC BETWEEN BIGINT CASE CHAR CHARACTER CREATE CROSS DELETE DESC DISTINCT DOUBLE "
+    "DROP ELSE EXCEPT EXISTS FLOAT FROM FULL GROUP HAVING ILIKE IN INNER INSERT INT INTEGER "
+    "INTERSECT INTO IS JOIN LEFT LIKE LIMIT NATURAL NOT NULL OFFSET ON OR ORDER OUTER REAL RIGHT "
+    "SELECT SMALLINT THEN UNION UPDATE USING VARCHAR WHEN WHERE WITH".split()
+)
+
+
+class Adql(Dialect):
+    NULL_ORDERING = "nulls_are_last"
+
+    class Tokenizer(tokens.Tokenizer):
+        HEX_STRINGS = [("0x", ""), ("0X", "")]
+        KEYWORDS = {
+            text: kind
+            for text, kind in tokens.Tokenizer.KEYWORDS.items()
+            if not text[0].isalpha() or text.split()[0] in _KEYWORDS
+        } | {"TOP": tokens.TokenType.TOP}
+
+    class Parser(parser.Parser):
+        # Every function stays a plain call, since sqlglot would give them other dialects' meanings.
+        FUNCTIONS: ClassVar[Any] = {}
+        FUNCTION_PARSERS: ClassVar[Any] = {"CAST": parser.Parser.FUNCTION_PARSERS["CAST"]}
+        NO_PAREN_FUNCTION_PARSERS: ClassVar[Any] = {
+            "CASE": parser.Parser.NO_PAREN_FUNCTION_PARSERS["CASE"]
+        }
+
+        def _parse_limit_options(self) -> None:
+            """ADQL has none, and the column `row` may follow TOP."""
+
+
+def parse(text: str) -> exp.Expr:
+    if len(text) > _LONGEST:
+        raise UsageError(f"a query may have {_LONGEST} characters")
+    try:
+        found = sqlglot.parse(text, dialect=Adql)
+    except sqlglot.errors.ParseError as error:
+        place = error.errors[0] if error.errors else {}
+        raise UsageError(
+            f"the query cannot be read at {place.get('highlight')!r}, line {place.get('line')}, "
+            f"column {place.get('col')}"
+        ) from None
+    statements = [one for one in found if one and not isinstance(one, exp.Semicolon)]
+    if len(statements) != 1:
+        raise UsageError("this service answers one SELECT, and changes nothing")
+    return statements[0]

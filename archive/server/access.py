@@ -15,8 +15,11 @@ from starlette.requests import Request
 from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from archive.server.vo import uploads
+
 _COOKIE = "skyledger"
 _LONGEST_BODY = 1 << 20
+_OPEN = re.compile(r"/(tap|sia|ssa)/(capabilities|availability)")  # to anyone (TAP 1.1, 2)
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; script-src 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -51,6 +54,12 @@ class Guard:
         tokens = credentials, request.query_params.get("token", "")
         return [*map(_digest, tokens), request.cookies.get(_COOKIE, "")]
 
+    def _is_known(self, request: Request) -> bool:
+        return not self._secret or any(
+            hmac.compare_digest(given.encode(), self._secret.encode())
+            for given in self._offered(request)
+        )
+
     def _refusal(self, request: Request) -> PlainTextResponse | None:
         # A page elsewhere can point its own name at this machine, but cannot hide that name.
         host = re.sub(r":\d+$", "", request.headers.get("host", "")).lower()
@@ -58,10 +67,7 @@ class Guard:
             return PlainTextResponse(
                 "This server does not answer to that name; see --allow-host.", 400
             )
-        if self._secret and not any(
-            hmac.compare_digest(given.encode(), self._secret.encode())
-            for given in self._offered(request)
-        ):
+        if not (self._is_known(request) or _OPEN.fullmatch(request.scope["path"])):
             challenge = {"WWW-Authenticate": 'Basic realm="Skyledger"'}
             return PlainTextResponse(
                 "Give the token, as a password or a bearer token.", 401, challenge
@@ -74,20 +80,22 @@ class Guard:
             return
         request, received = Request(scope), 0
         refusal = self._refusal(request)
+        longest = uploads.MOST_BYTES if scope["path"].startswith("/tap/") else _LONGEST_BODY
+        gives_token = self._secret and "token" in request.query_params and self._is_known(request)
 
         async def receive_little() -> Message:
             nonlocal received
             message = await receive()
             received += len(message.get("body", b""))
-            if received > _LONGEST_BODY:
-                raise HTTPException(413, "the request is too large")
+            if received > longest:
+                raise HTTPException(413, f"a request may have {longest >> 20} MiB")
             return message
 
         async def send_guarded(message: Message) -> None:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
                 headers.update(_HEADERS)
-                if self._secret and not refusal and "token" in request.query_params:
+                if gives_token and not refusal:
                     headers.append(
                         "Set-Cookie", f"{_COOKIE}={self._secret}; HttpOnly; SameSite=Lax; Path=/"
                     )

@@ -14,13 +14,17 @@ from archive import Archive
 PAGE_SECONDS = 60
 LISTING_SECONDS = 600
 DOWNLOAD_SECONDS = 86400
-_DOWNLOAD = re.compile(r"/api/(export|extract|files/\d+/download)")
+_DOWNLOAD = re.compile(r"/api/(export|extract|files/\d+/download)|/download")
 
 
 def _seconds(path: str) -> int:
     if _DOWNLOAD.fullmatch(path):
         return DOWNLOAD_SECONDS
-    return LISTING_SECONDS if path.startswith(("/api/", "/scs", "/tap")) else PAGE_SECONDS
+    return (
+        LISTING_SECONDS
+        if path.startswith(("/api/", "/scs", "/tap", "/sia", "/ssa"))
+        else PAGE_SECONDS
+    )
 
 
 class Limits:

@@ -6,7 +6,7 @@
 {% for column in table.columns %}
 <column{% if column.standard %} std="true"{% endif %}><name>{{ column.spelled }}</name>
 {% for tag in ["description", "unit", "ucd", "utype"] if column[tag] %}<{{ tag }}>{{ column[tag] }}</{{ tag }}>{% endfor %}
-<dataType xsi:type="vs:VOTableType"{% if column.arraysize %} arraysize="{{ column.arraysize }}"{% endif %}>{{ column.datatype }}</dataType>
+<dataType xsi:type="vs:VOTableType"{% if column.arraysize %} arraysize="{{ column.arraysize }}"{% endif %}{% if column.xtype %} extendedType="{{ column.xtype }}"{% endif %}>{{ column.in_votable }}</dataType>
 {% if column.indexed %}<flag>indexed</flag>{% endif %}</column>
 {% endfor %}
 {% for own, target, theirs in table.keys %}

@@ -1,1 +1,1 @@
-"""Simple Cone Search and TAP, by the IVOA standards."""
+"""Cone search, TAP, SIA and SSA, by the IVOA standards."""

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import secrets
+import shutil
 import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
 
 from archive import Archive
 from archive.errors import ArchiveError, NotFoundError, UsageError
-from archive.server.vo import queries
+from archive.server.vo import queries, votable
+from archive.server.vo.parameters import Given
 
 RETENTION = 86400
 ACTIVE = ("PENDING", "QUEUED", "EXECUTING")
 _MOST_JOBS = 200
-_MOST_BYTES = 4 * queries.MOST_BYTES  # of results that are kept
+_MOST_BYTES = 4 * votable.MOST_BYTES  # of the results and uploads that are kept
+_MOST_PARAMETERS = 100
 
 
 @dataclass
 class Job:
-    parameters: dict[str, str]
-    base: str
+    site: queries.Site
+    given: Given = field(default_factory=Given)
     id: str = field(default_factory=lambda: secrets.token_hex(12))
     phase: str = "PENDING"
     duration: int = queries.ASYNC_SECONDS
@@ -35,6 +39,7 @@ class Job:
     error: str | None = None
     query: queries.Query | None = None
     size: int = 0
+    uploads: dict[str, Path] = field(default_factory=dict)
 
 
 class Jobs:
@@ -69,7 +74,7 @@ class Jobs:
                 return job
         raise NotFoundError("there is no such job")
 
-    def create(self, parameters: dict[str, str], base: str) -> Job:
+    def create(self, site: queries.Site) -> Job:
         """The oldest jobs that are not running make room."""
         with self._lock:
             while (
@@ -79,9 +84,21 @@ class Jobs:
                 if not idle:
                     raise UsageError("too many jobs are waiting; try again later")
                 self.delete(idle[0])
-            job = Job(parameters, base)
+            job = Job(site)
             self._jobs[job.id] = job
             return job
+
+    def add(self, job: Job, given: Given) -> None:
+        """Each parameter replaces those of its name, but uploads add up (TAP 1.1, 2.7.6)."""
+        kept = [pair for pair in job.given.pairs if pair[0] == "UPLOAD" or pair[0] not in given]
+        if len(kept + given.pairs) + len(job.uploads) + len(given.files) > _MOST_PARAMETERS:
+            raise UsageError(f"a job may have {_MOST_PARAMETERS} parameters")
+        job.given = Given(kept + given.pairs)
+        for name, source in given.files.items():
+            path = job.uploads.setdefault(name, Path(self._folder.name, secrets.token_hex(12)))
+            with path.open("wb") as target:
+                shutil.copyfileobj(source, target)
+                job.size += target.tell()
 
     def start(self, job: Job) -> None:
         with self._lock:
@@ -96,10 +113,15 @@ class Jobs:
                 if job.phase != "QUEUED":
                     return
                 job.phase, job.started = "EXECUTING", time.time()
-                job.query = queries.Query(job.parameters, job.base)
-            with self.result(job).open("wb") as target:
-                job.query.run(self._sky, target, job.duration)
-                job.size, error = target.tell(), None
+            with ExitStack() as stack:
+                files: dict[str, IO[bytes]] = {
+                    name: stack.enter_context(path.open("rb")) for name, path in job.uploads.items()
+                }
+                job.query = queries.Query.of_tap(Given(job.given.pairs, files), job.site)
+                if job.phase == "EXECUTING":  # else it was aborted before it had a query to stop
+                    target = stack.enter_context(self.result(job).open("wb"))
+                    job.query.run(self._sky, target, job.duration)
+                    job.size, error = job.size + target.tell(), None
         except (ArchiveError, OSError) as failure:
             error = str(failure)
         finally:
@@ -121,4 +143,5 @@ class Jobs:
         with self._lock:
             self.abort(job)
             self._jobs.pop(job.id, None)
-            self.result(job).unlink(missing_ok=True)
+            for path in (self.result(job), *job.uploads.values()):
+                path.unlink(missing_ok=True)

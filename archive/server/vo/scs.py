@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import IO
 
 from fastapi import APIRouter, Request, Response
 
@@ -14,12 +13,13 @@ from archive.present.listing import Cells, fields_of
 from archive.server import downloads
 from archive.server.api import Sky
 from archive.server.rendering import link
-from archive.server.vo import queries, votable
-from archive.server.vo.tap import Parameters
+from archive.server.vo import votable
+from archive.server.vo.parameters import Parameters
 from archive.sky.numbers import number
 
 router = APIRouter()
 
+_FRAME = votable.Frame("1.1")
 # The standard asks for these three by their old UCDs.
 _OLD_UCDS = {"ra": "POS_EQ_RA_MAIN", "dec": "POS_EQ_DEC_MAIN"}
 _OBSERVED = [field for field in fields_of(Hit) if field.name != "version"]
@@ -35,16 +35,16 @@ _COLUMNS = [
 
 @router.api_route("/scs", methods=["GET", "POST"])
 def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
-    ra, dec, radius = (number(parameters.get(name)) for name in ("RA", "DEC", "SR"))
     try:
+        ra, dec, radius = (number(parameters.get(name)) for name in ("RA", "DEC", "SR"))
         if ra is None or dec is None or radius is None or radius < 0:
             raise UsageError("give RA, DEC and SR, in decimal degrees")
         most, found = (
-            queries.row_limit(parameters),
+            parameters.row_limit(),
             sky.iter_search(near=(ra, dec), radius=f"{abs(radius)!r}deg"),
         )
     except UsageError as error:
-        return Response(votable.error(str(error), cone_search=True), media_type="text/xml")
+        return Response(votable.error(str(error), _FRAME), media_type="text/xml")
 
     def rows() -> Iterator[Cells]:
         for hit in found if radius else ():  # a radius of 0 asks only for the columns
@@ -57,8 +57,6 @@ def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
                 cells = (getattr(hit, field.name) for field in _OBSERVED)
                 yield name, *cells, hit.separation, url, hit.version
 
-    def produce(pipe: IO[bytes]) -> None:
-        for text in votable.table(_COLUMNS, rows(), most):
-            pipe.write(text.encode())
-
-    return downloads.streamed(produce, "text/xml", None)
+    return downloads.streamed(
+        lambda pipe: votable.write(pipe, _COLUMNS, rows(), most, _FRAME), "text/xml", None
+    )

@@ -2,35 +2,20 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
-from typing import IO, Annotated
+import logging
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
 from archive.errors import ArchiveError, NotFoundError
 from archive.model.vo import SCHEMAS
-from archive.server import downloads
 from archive.server.api import Sky
 from archive.server.rendering import xml
-from archive.server.vo import jobs, queries, votable
+from archive.server.vo import jobs, parameters, queries, uploads, votable
+from archive.server.vo.parameters import Parameters
 
+log = logging.getLogger("archive")
 router = APIRouter(prefix="/tap")
-
-
-async def _parameters(request: Request) -> dict[str, str]:
-    """From the URL and the form. Their names ignore case."""
-    form = await request.form() if request.method == "POST" else {}
-    given = {**request.query_params, **form}
-    return {
-        name.upper(): value
-        for name, value in given.items()
-        if isinstance(value, str) and name != "token"
-    }
-
-
-Parameters = Annotated[dict[str, str], Depends(_parameters)]
 
 
 def error_response(message: str, status: int) -> Response:
@@ -43,19 +28,10 @@ def root() -> Response:
 
 
 @router.api_route("/sync", methods=["GET", "POST"])
-def sync(request: Request, sky: Sky, parameters: Parameters) -> Response:
-    if parameters.get("REQUEST", "").lower() == "getcapabilities":
+def sync(request: Request, sky: Sky, given: Parameters) -> Response:
+    if given.get("REQUEST").lower() == "getcapabilities":
         return capabilities(request)
-    query = queries.Query(parameters, str(request.base_url))
-
-    def produce(pipe: IO[bytes]) -> None:
-        # Spooled, so that a query that fails late still gets an error document.
-        with tempfile.SpooledTemporaryFile(8 << 20) as spool:
-            query.run(sky, spool, queries.SYNC_SECONDS)
-            spool.seek(0)
-            shutil.copyfileobj(spool, pipe)
-
-    return downloads.streamed(produce, query.media_type, None)
+    return queries.Query.of_tap(given, queries.Site.of(request)).respond(sky)
 
 
 @router.get("/capabilities")
@@ -65,8 +41,9 @@ def capabilities(request: Request) -> Response:
         base=f"{request.base_url}tap",
         retention=jobs.RETENTION,
         duration=queries.ASYNC_SECONDS,
-        usual_rows=queries.USUAL_ROWS,
-        most_rows=queries.MOST_ROWS,
+        usual_rows=parameters.USUAL_ROWS,
+        most_rows=parameters.MOST_ROWS,
+        upload_rows=uploads.MOST_ROWS,
     )
 
 
@@ -75,7 +52,8 @@ def availability(sky: Sky) -> Response:
     try:
         sky.ping()
     except ArchiveError as error:
-        return xml("availability.xml", problem=str(error))
+        log.warning("%s", error)  # it names the database, and anyone may ask this
+        return xml("availability.xml", problem="The database does not answer")
     return xml("availability.xml", problem=None)
 
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import asyncio
 import time
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import FileResponse, PlainTextResponse, RedirectResponse
 
 from archive.errors import NotFoundError, UsageError
 from archive.server.rendering import xml
 from archive.server.vo import queries
 from archive.server.vo.jobs import ACTIVE, RETENTION, Job, Jobs
-from archive.server.vo.tap import Parameters, error_response
+from archive.server.vo.parameters import Given, Parameters
+from archive.server.vo.tap import error_response
 from archive.sky import times
 from archive.sky.numbers import number
 
@@ -43,34 +45,41 @@ def _document(request: Request, show: str, **values: object) -> Response:
     return xml("uws.xml", show=show, base=f"{request.base_url}tap/async", stamp=_stamp, **values)
 
 
-def _apply(request: Request, job: Job, parameters: dict[str, str]) -> Response:
-    if job.phase == "PENDING":
-        job.parameters = job.parameters | {
-            k: v for k, v in parameters.items() if k not in _CONTROLS
-        }
-        if duration := number(parameters.get("EXECUTIONDURATION")):
-            job.duration = int(min(max(duration, 1), queries.ASYNC_SECONDS))
-    if "DESTRUCTION" in parameters:
-        job.destruction = max(min(_seconds(parameters["DESTRUCTION"]), job.created + RETENTION), 0)
-    phase = parameters.get("PHASE", "").upper()
+def _require(job: Job, phases: Sequence[str], what: str) -> None:
+    if job.phase not in phases:
+        raise HTTPException(403, f"a job that is {job.phase} cannot {what}")
+
+
+def _apply(request: Request, job: Job, given: Given) -> Response:
+    phase = given.get("PHASE").upper()
     if phase not in ("", "RUN", "ABORT"):
         raise UsageError("PHASE must be RUN or ABORT")
-    if phase:
-        (_jobs(request).start if phase == "RUN" else _jobs(request).abort)(job)
+    own = Given((pair for pair in given.pairs if pair[0] not in _CONTROLS), given.files)
+    if own.pairs or own.files or "EXECUTIONDURATION" in given:
+        _require(job, ["PENDING"], "be changed")
+        _jobs(request).add(job, own)
+    if duration := number(given.get("EXECUTIONDURATION")):
+        job.duration = int(min(max(duration, 1), queries.ASYNC_SECONDS))
+    if "DESTRUCTION" in given:
+        job.destruction = max(min(_seconds(given.get("DESTRUCTION")), job.created + RETENTION), 0)
+    if phase == "RUN":
+        _require(job, ["PENDING"], "be started")
+        _jobs(request).start(job)
+    if phase == "ABORT":
+        _require(job, ACTIVE, "be aborted")
+        _jobs(request).abort(job)
     return RedirectResponse(f"{request.base_url}tap/async/{job.id}", 303)
 
 
 @router.post("")
 def create(request: Request, parameters: Parameters) -> Response:
-    return _apply(request, _jobs(request).create({}, str(request.base_url)), parameters)
+    return _apply(request, _jobs(request).create(queries.Site.of(request)), parameters)
 
 
 @router.get("")
 def listed(request: Request, parameters: Parameters) -> Response:
-    phases = [
-        value for name, value in request.query_params.multi_items() if name.upper() == "PHASE"
-    ]
-    after = _seconds(parameters["AFTER"]) if "AFTER" in parameters else 0
+    phases = parameters.every("PHASE")
+    after = _seconds(parameters.get("AFTER")) if "AFTER" in parameters else 0
     found = [
         job
         for job in _jobs(request).all()[::-1]
@@ -97,10 +106,19 @@ def delete(request: Request, job_id: str) -> Response:
 
 
 @router.post("/{job_id}")
-@router.post("/{job_id}/{resource}")
-def change(request: Request, job_id: str, parameters: Parameters) -> Response:
-    if parameters.get("ACTION", "").upper() == "DELETE":
+def control(request: Request, job_id: str, parameters: Parameters) -> Response:
+    if parameters.get("ACTION").upper() == "DELETE":
         return delete(request, job_id)
+    job = _jobs(request).get(job_id)
+    if parameters.files or any(name not in _CONTROLS for name, _ in parameters.pairs):
+        raise UsageError("post a job's parameters to its /parameters")
+    return _apply(request, job, parameters)
+
+
+@router.post("/{job_id}/{resource}")
+def change(request: Request, job_id: str, resource: str, parameters: Parameters) -> Response:
+    if resource not in ("parameters", "phase", "executionduration", "destruction"):
+        raise NotFoundError(f"the job has no {resource} that can be changed")
     return _apply(request, _jobs(request).get(job_id), parameters)
 
 

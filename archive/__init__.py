@@ -46,6 +46,7 @@ __all__ = [
     "Outcome",
     "Problem",
     "Progress",
+    "ResultPage",
     "SpectrumHit",
     "SqlName",
     "Total",
@@ -57,7 +58,7 @@ if TYPE_CHECKING:
     from archive.api import Archive
     from archive.api.keywords import Filters
     from archive.formats import KINDS
-    from archive.model.overviews import ArchiveStatus, Coverage, FileDetails
+    from archive.model.overviews import ArchiveStatus, Coverage, FileDetails, ResultPage
     from archive.model.reports import IngestReport, Outcome, Progress
     from archive.model.results import (
         Calibration,

@@ -12,7 +12,7 @@ from archive.model.arguments import Position, Targets, Texts
 from archive.model.results import KnownObject
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
-from archive.query import extras
+from archive.query import extras, synonyms
 from archive.store import alias_seal, aliases
 from archive.store.session import Session
 
@@ -77,10 +77,14 @@ class Naming(Base):
             aliases.remove(session, entries[0].names)
             return len(entries[0].names)
 
-    def aliases(self, name: str) -> list[str]:
-        """The other names that were added for an object."""
+    def aliases(self, name: str, *, built_in: bool = False) -> list[str]:
+        """The other names that were added for an object.
+
+        built_in: Also those that OpenNGC gives it.
+        """
         with self._database.read() as session:
-            return aliases.of(session, name)
+            further = synonyms.Synonyms(session).further(name) if built_in else []
+            return list(dict.fromkeys([*aliases.of(session, name), *further]))
 
     def suggest(self, name: str) -> str | None:
         """For a name that the archive lacks: a sentence that gives close ones, if there are any."""

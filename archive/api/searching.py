@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Unpack
 
 from archive.api.base import Base, Item, check_limit
 from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, sortable, takes
-from archive.model.arguments import Files, Found, Path
+from archive.api.keywords import Filters as FilterKeywords
+from archive.errors import UsageError
+from archive.model.arguments import Found, Path
 from archive.model.filters import Filters
 from archive.model.results import CurvePoint, FileEntry, Hit, Match
 from archive.present import listing
@@ -22,6 +24,7 @@ from archive.store.session import Session
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from archive.model.overviews import ResultPage
     from archive.model.spectra import SpectrumHit
 
 log = logging.getLogger("archive")
@@ -75,7 +78,7 @@ class Searching(Base):
 
     @takes(FileKeywords)
     @sortable
-    def iter_search(self, *files: Files, **given: Unpack[FileKeywords]) -> Listing[Hit]:
+    def iter_search(self, *files: Found, **given: Unpack[FileKeywords]) -> Listing[Hit]:
         """The matching observations, in order of time, one at a time."""
         separation = fields_of(Hit, "separation")
         fields = tuple(field for field in fields_of(Hit) if field not in _LAST)
@@ -91,13 +94,37 @@ class Searching(Base):
     @takes(FileKeywords)
     def search(
         self,
-        *files: Files,
+        *files: Found,
         format: str | None = None,
         output: Path | None = None,
         **given: Unpack[FileKeywords],
     ) -> Table:
         """The matching observations, in order of time."""
         return self._table(lambda: self.iter_search(*files, **given), format, output)
+
+    @takes(FilterKeywords)
+    def browse(
+        self,
+        *,
+        sort: str | None = None,
+        offset: int = 0,
+        limit: int = 50,
+        **given: Unpack[FilterKeywords],
+    ) -> ResultPage:
+        """One page of the matching observations, with their total and their counts.
+
+        sort: One of mjd_start (the default), object, path, exposure, band, instrument, type,
+            product, ra, dec and separation. '-exposure' descends.
+        offset, limit: So many are skipped, and so many are given.
+        """
+        from archive.query import browsing
+
+        if offset < 0 or limit < 0:
+            raise UsageError("the offset and the limit must be 0 or more")
+        filters = self._selection((), given)
+        order = browsing.Order.parse(sort, filters)
+        with self._database.read() as session:
+            return browsing.page(session, filters, order, slice(offset, offset + limit))
 
     def _explaining(
         self,

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, NotRequired, TypedDict
 
-from archive.model.results import Cell, Status
+from archive.model.results import Cell, Hit, Status
 
 
 class Holding(TypedDict):
@@ -135,3 +135,16 @@ class Coverage(NamedTuple):
     sky: list[SkyCell]
     days: dict[int, int]  # the observations that start on each day, by its MJD
     arrivals: list[Recent]  # the latest files
+
+
+COUNTED = ("instrument", "band", "type", "product")
+
+
+class ResultPage(NamedTuple):
+    """What `browse` gives."""
+
+    hits: list[Hit]
+    total: int  # of all pages
+    # For instrument, band, type and product: how many have each value, the commonest first.
+    counts: dict[str, dict[str | None, int]]
+    advice: str | None  # why nothing may match

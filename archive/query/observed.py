@@ -48,7 +48,7 @@ def by_file(index: Index) -> Sequence[sa.ColumnElement]:
 
 
 def branches(
-    session: Session, filters: Filters, values: Values, first: int | None = None
+    session: Session, filters: Filters, values: Values, leading: packed.Candidates | None = None
 ) -> list[tuple[Index, list[Test]]]:
     """Each index that may hold a match, with its tests. A cone still needs `within`."""
     common, narrowed = conditions.on_single(session, filters, values)
@@ -57,7 +57,7 @@ def branches(
         tests.append(cells.lookup(session, filters.rows[0]))
     found = [(listings.SINGLE, tests)]
     if packed.exist(session):
-        found += packed.branches(session, filters, values, first)
+        found += packed.branches(session, filters, values, leading)
     if filters.rows and not filters.narrow:
         found += [(index, own + common) for index, own in cells.unobserved(session, filters)]
     return found
@@ -92,7 +92,12 @@ def candidates(
     values: Values = {}
     if limit is not None:
         values["limit"] = limit = min(int(limit), _MOST_ROWS)
-    found = branches(session, filters, values, limit if order is by_time else None)
+    only_first = (
+        limit and order is by_time and not filters.on_observations and packed.exist(session)
+    )
+    found = branches(
+        session, filters, values, packed.earliest(session, limit or 0) if only_first else None
+    )
     detailed |= len(found) > 1
     streams = [
         session.stream(

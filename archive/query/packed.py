@@ -181,15 +181,22 @@ def _by_time(session: Session, filters: Filters) -> Candidates:
     return _during(session, low, FOREVER if filters.before is None else filters.before)
 
 
-def _earliest(session: Session, count: int) -> Candidates:
+def at_one_end(
+    session: Session, run: sa.Row, count: int, room: int, *, latest: bool = False
+) -> list[int] | None:
+    """Ids among which are a run's first in order of time, or its last. None if too many."""
+    if count >= room or 0 < run.timed < count:
+        return None
+    if run.timed:
+        return keys.at_one_end(session, run, count, room, latest=latest)
+    return list(range(run.first_id, run.last_id + 1)[:count])
+
+
+def earliest(session: Session, count: int) -> Candidates:
     """Those that can be among the first in order of time."""
     ids, whole = list[int](), list[int]()
     for run in session.all(_RUNS):
-        room, first = MOST_IDS - len(ids), None
-        if count < room and not run.timed:
-            first = list(range(run.first_id, min(run.first_id + count, run.last_id + 1)))
-        elif count < room and count <= run.timed:
-            first = keys.earliest(session, run, count, room)
+        first = at_one_end(session, run, count, MOST_IDS - len(ids))
         ids += first or ()
         whole += [run.first_id] if first is None else ()
     return Candidates(ids, whole)
@@ -207,7 +214,7 @@ def _by_cells(session: Session, filters: Filters) -> Candidates:
     return Candidates(ids, whole)
 
 
-def _candidates(session: Session, filters: Filters, first: int | None) -> Candidates:
+def _candidates(session: Session, filters: Filters) -> Candidates:
     if filters.observation_ids is not None:
         return Candidates(filters.observation_ids)
     if filters.cone:
@@ -218,7 +225,7 @@ def _candidates(session: Session, filters: Filters, first: int | None) -> Candid
         return found
     if filters.rows and not filters.file_ids:
         return _by_cells(session, filters)
-    return _earliest(session, first) if first and not filters.on_observations else _ALL
+    return _ALL
 
 
 @cache
@@ -227,9 +234,9 @@ def _in_whole_runs(postgres: bool) -> Test:
 
 
 def branches(
-    session: Session, filters: Filters, values: Values, first: int | None
+    session: Session, filters: Filters, values: Values, leading: Candidates | None
 ) -> Iterator[tuple[Index, list[Test]]]:
-    """`first` says that only so many are wanted, in order of time."""
+    """`leading` are the only ones that can be wanted, where the filters have no lookup."""
     postgres, tests = session.postgres, conditions.on_any_index(listings.PACKED, filters, values)
     name_keys, patterns = _asked_names(session, filters.names) if filters.names else ([], [])
     if filters.names:
@@ -239,7 +246,7 @@ def branches(
     if filters.names and not (patterns and placed) and filters.observation_ids is None:
         ids, whole = _by_names(session, name_keys, patterns)
     else:
-        ids, whole = _candidates(session, filters, first)
+        ids, whole = leading or _candidates(session, filters)
     if filters.pixel:
         tests.append(_in_pixel(session, filters.pixel))
     tests += cells.tests(session, listings.PACKED, filters.rows)

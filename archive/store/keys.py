@@ -196,11 +196,16 @@ def find_many(
     return found
 
 
-def earliest(session: Session, run: sa.Row, count: int, most: int) -> list[int] | None:
-    """Ids among which are a run's first `count` in order of time. Its TIME blocks come first."""
-    found, last_key = list[int](), None
-    for block_id in range(run.last_id + 1, run.last_id + 1 + -(-run.timed // _BLOCK)):
-        for entry in _unpacked(session.first(_ONE, block_id=block_id)):
+def at_one_end(
+    session: Session, run: sa.Row, count: int, most: int, *, latest: bool
+) -> list[int] | None:
+    """Ids among which are a run's first `count` in order of time, or its last.
+
+    Its TIME blocks come first.
+    """
+    found, last_key, step = list[int](), None, -1 if latest else 1
+    for block_id in range(run.last_id + 1, run.last_id + 1 + -(-run.timed // _BLOCK))[::step]:
+        for entry in _unpacked(session.first(_ONE, block_id=block_id))[::step]:
             if len(found) >= count and entry >> _BITS != last_key:
                 return found
             last_key = entry >> _BITS

@@ -19,7 +19,7 @@ _MOST_STAR_LABELS = 20
 _CROWDED = 500  # stars
 
 
-def _stretched(pixels: np.ndarray) -> np.ndarray:
+def stretched(pixels: np.ndarray) -> np.ndarray:
     pixels = pixels.astype(np.float32)
     known = pixels[np.isfinite(pixels)]
     low, high = np.percentile(known, [1, 99.8]) if known.size else (0, 1)
@@ -32,7 +32,7 @@ def _stretched(pixels: np.ndarray) -> np.ndarray:
 def _image(panel: Axes, image: Image) -> None:
     width, height = image.size or image.pixels.shape[1::-1]
     panel.imshow(
-        _stretched(image.pixels),
+        stretched(image.pixels),
         cmap="gray",
         origin="lower",
         extent=(0.5, width + 0.5, 0.5, height + 0.5),
@@ -50,7 +50,7 @@ def _scene(panel: Axes, scene: Scene) -> None:
     if scene.pixels is None:
         panel.invert_yaxis()
     else:
-        panel.imshow(_stretched(scene.pixels), cmap="gray")
+        panel.imshow(stretched(scene.pixels), cmap="gray")
     for n, track in enumerate(scene.tracks, 1):
         x, y = np.array(track.points, float).T
         label = figures.literal(track.label)
@@ -60,12 +60,15 @@ def _scene(panel: Axes, scene: Scene) -> None:
     panel.set(**_PIXEL_AXES)
 
 
+def star_sizes(chart: StarChart) -> np.ndarray:
+    faintest = np.max(chart.magnitudes[np.isfinite(chart.magnitudes)], initial=-99)
+    sizes = 4 + 9 * np.nan_to_num(faintest - chart.magnitudes).clip(0, 8) ** 1.6
+    return sizes * (1 if len(sizes) < _CROWDED else 0.2)
+
+
 def _star_chart(panel: Axes, chart: StarChart) -> None:
-    magnitudes = chart.magnitudes
-    faintest = np.max(magnitudes[np.isfinite(magnitudes)], initial=-99)
-    sizes = 4 + 9 * np.nan_to_num(faintest - magnitudes).clip(0, 8) ** 1.6
-    panel.scatter(chart.x, chart.y, sizes * (1 if len(sizes) < _CROWDED else 0.2), color="#17202e")
-    for n in np.argsort(magnitudes)[:_MOST_STAR_LABELS]:
+    panel.scatter(chart.x, chart.y, star_sizes(chart), color="#17202e")
+    for n in np.argsort(chart.magnitudes)[:_MOST_STAR_LABELS]:
         label, place = figures.literal(chart.labels[n]), (chart.x[n], chart.y[n])
         panel.annotate(label, place, (6, 4), textcoords="offset points", color="C0")
     panel.set(xlim=(0, chart.width), ylim=(chart.height, 0), aspect="equal", **_PIXEL_AXES)

@@ -1,13 +1,20 @@
-"""The geometry of the home page's sky map and timeline, for SVG."""
+"""The geometry of the sky map, the timeline and the course of a night, for SVG."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from archive import Hit
+from archive.model.frames import CALIBRATIONS
+
 _MJD_ZERO = np.datetime64("1858-11-17")
+_LEFT, _WIDTH, _ROW = 130, 750, 16  # of a night's chart
+_MOST_ROWS = 12
+_HOURS = 24
 
 
 def _hammer(ra: float, dec: float) -> tuple[float, float]:
@@ -59,3 +66,48 @@ def timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
         }
         for n, (period, count) in enumerate(periods.items())
     ]
+
+
+def _joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Each as its start and its width. Those that would touch become one."""
+    found: list[list[float]] = []
+    for start, end in sorted(spans):
+        if found and start <= found[-1][1] + 0.5:
+            found[-1][1] = max(end, found[-1][1])
+        else:
+            found.append([start, max(end, start + 1.5)])
+    return [(round(start, 1), round(end - start, 1)) for start, end in found]
+
+
+def course(hits: Sequence[Hit]) -> dict[str, object]:
+    """A row of bars for each object of a night, and for each type of calibration frame."""
+    spans: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    for hit in hits:
+        if (
+            hit.mjd_start is not None
+            and hit.mjd_end is not None
+            and hit.mjd_end < hit.mjd_start + 1
+        ):
+            label = (hit.type if hit.type in CALIBRATIONS else hit.object) or "no name"
+            is_listed = label in spans or label in CALIBRATIONS or len(spans) < _MOST_ROWS
+            spans[label if is_listed else "others"].append((hit.mjd_start, hit.mjd_end))
+    if not spans:
+        return {"rows": []}
+    moments = [moment for own in spans.values() for span in own for moment in span]
+    first, last = math.floor(min(moments) * _HOURS), math.floor(max(moments) * _HOURS) + 1
+
+    def x(mjd: float) -> float:
+        return _LEFT + _WIDTH * (mjd * _HOURS - first) / (last - first)
+
+    rows = [
+        {
+            "label": label,
+            "y": n * _ROW,
+            "bars": _joined((x(start), x(end)) for start, end in own),
+            "is_calibration": label in CALIBRATIONS,
+        }
+        for n, (label, own) in enumerate(spans.items())
+    ]
+    hours = range(first, last + 1, math.ceil((last - first) / 16))
+    ticks = [(round(x(hour / _HOURS), 1), f"{hour % _HOURS:02}:00") for hour in hours]
+    return {"rows": rows, "ticks": ticks, "height": len(rows) * _ROW + 20}

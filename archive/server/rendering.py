@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Annotated
 from urllib.parse import urlencode
 
 import jinja2
-from fastapi import Request, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse
 
 from archive.present import terminal
 from archive.present.listing import Field
+from archive.server import wording
+
+ROWS = 50  # on a page
+Page = Annotated[int, Query(alias="page", ge=1, le=10**8)]
 
 
 def _shown(value: object) -> object:
@@ -22,6 +27,10 @@ def _shown(value: object) -> object:
 
 def _cell(value: object, name: str = "") -> str:
     return terminal.cell(Field(name, "real"), value)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def link(target: str, /, **parameters: object) -> str:
@@ -42,13 +51,15 @@ _templates.filters |= {
     "size": terminal.size,
     "thousands": "{:,}".format,
     "cell": _cell,
+    "for_page": wording.for_page,
+    "counted": _counted,
+    "duration": terminal.duration,
 }
 
 
 def page(request: Request, template: str, status: int = 200, /, **values: object) -> Response:
-    return HTMLResponse(
-        _templates.get_template(template).render(here=request.url.path, **values), status
-    )
+    common = {"here": request.url.path, "site": request.app.state.title}
+    return HTMLResponse(_templates.get_template(template).render(**common, **values), status)
 
 
 def xml(template: str, /, **values: object) -> Response:

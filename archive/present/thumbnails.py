@@ -1,0 +1,59 @@
+"""Previews as small square pictures, without axes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from archive.model.previews import Image, LightCurve, Preview, Scene, Spectra, StarChart, Trace
+from archive.present import pictures
+
+_SIDE = 128  # pixels
+_DPI = 110  # as `figures.render` saves
+_NIGHT, _LIGHT, _MARK = "#101b33", "#cfe0ff", "#f2b84b"
+_MOST_POINTS = 300  # of a line
+
+
+def _binned(values: np.ndarray, most: int, axis: int = 0) -> np.ndarray:
+    """Means of neighbours, which show faint things better than a sample would."""
+    starts = np.arange(0, values.shape[axis], math.ceil(values.shape[axis] / most) or 1)
+    known = np.isfinite(values)
+    with np.errstate(all="ignore"):
+        sums = np.add.reduceat(np.where(known, values, 0), starts, axis, float)
+        return sums / np.add.reduceat(known, starts, axis, int)
+
+
+def _pixels(pixels: np.ndarray) -> np.ndarray:
+    return pictures.stretched(_binned(_binned(np.ma.filled(pixels, 0), _SIDE), _SIDE, 1))
+
+
+def draw(preview: Preview | None) -> Figure:
+    """Of nothing, a blank."""
+    figure = Figure(figsize=(_SIDE / _DPI, _SIDE / _DPI), facecolor=_NIGHT)
+    panel = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
+    panel.margins(0.06, 0.15)
+    match preview:
+        case Image():
+            panel.imshow(_pixels(preview.pixels), cmap="gray", origin="lower")
+        case Scene():
+            if preview.pixels is not None:
+                height, width = preview.pixels.shape[:2]
+                panel.imshow(_pixels(preview.pixels), cmap="gray", extent=(0, width, height, 0))
+            for track in preview.tracks:
+                panel.plot(*np.array(track.points, float).T, color=_MARK)
+        case Trace():
+            panel.plot(_binned(preview.values, _MOST_POINTS), color=_LIGHT, linewidth=0.7)
+        case Spectra():
+            for one in (one for target in preview.targets[:1] for one in target.channels):
+                x, y = (_binned(values, _MOST_POINTS) for values in (one.wavelength, one.flux))
+                panel.plot(x, y, color=_LIGHT, linewidth=0.7)
+        case LightCurve():
+            x, y = np.array([(point.mjd, point.value) for point in preview.points]).reshape(-1, 2).T
+            panel.plot(x, y, ".", color=_MARK, markersize=1 if len(x) > _MOST_POINTS else 3)
+            panel.yaxis.set_inverted(any(point.unit == "mag" for point in preview.points[:1]))
+        case StarChart():
+            panel.scatter(preview.x, preview.y, 0.2 * pictures.star_sizes(preview), color=_LIGHT)
+            panel.invert_yaxis()
+    return figure

@@ -33,14 +33,18 @@ class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, 
         public: bool = False,
         allow_host: Texts = (),
         offer_others: bool = False,
+        title: str | None = None,
+        authority: str | None = None,
     ) -> None:
-        """Serve pages, a JSON API, cone search and TAP, read-only, until interrupted.
+        """Serve pages, a JSON API and the Virtual Observatory's protocols, until interrupted.
 
         host, port: Where to listen. Port 0 takes any free one.
         token: A secret that clients must give.
         public: Let anyone read, without a token.
         allow_host: Further names to answer to, as behind a proxy.
         offer_others: Also serve the files of the kind `other`, which may be private.
+        title: The archive's name, on every page.
+        authority: The IVOA authority in the id of each dataset, such as obs.example.org.
         """
         try:
             from archive import server
@@ -50,6 +54,5 @@ class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, 
         with Archive(self._database.address) as own:
             own._public_tables()
             own._database.read_only = True
-            server.serve(
-                own, own._database.name, host, port, token, flatten([allow_host]), offer_others
-            )
+            name, hosts = own._database.name, flatten([allow_host])
+            server.serve(own, name, host, port, token, hosts, offer_others, title, authority)

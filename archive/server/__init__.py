@@ -18,8 +18,9 @@ from starlette.exceptions import HTTPException
 
 import archive
 from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
-from archive.server import access, api, downloads, limits, pages, rendering
-from archive.server.vo import jobs, scs, tap, uws
+from archive.model.vo import resource
+from archive.server import access, api, downloads, journal, limits, pages, rendering, wording
+from archive.server.vo import examples, jobs, scs, sia, ssa, tap, uws
 
 if TYPE_CHECKING:
     from archive import Archive
@@ -37,9 +38,9 @@ def _failure(request: Request, error: Exception) -> Response:
         status = code if isinstance(error, kind) else status
     if request.url.path.startswith("/api/"):
         return JSONResponse({"error": message}, status)
-    if request.url.path.startswith("/tap"):
+    if request.url.path.startswith(("/tap", "/sia", "/ssa")):
         return tap.error_response(message, status)
-    return rendering.page(request, "error.html", status, message=message)
+    return rendering.page(request, "error.html", status, message=wording.for_page(message))
 
 
 def create_app(
@@ -48,6 +49,8 @@ def create_app(
     token: str | None = None,
     hosts: Sequence[str] | None = (),
     offer_others: bool = False,
+    title: str | None = None,
+    authority: str | None = None,
 ) -> FastAPI:
     """`hosts` are the names accepted besides loopback's; None accepts any."""
     sky = sky if offer_others else sky.without_others()
@@ -58,23 +61,24 @@ def create_app(
             yield
 
     app = FastAPI(
-        title="Skyledger",
+        title=title or "Skyledger",
         version=archive.__version__,
         openapi_url="/api/openapi.json",
         docs_url=None,  # FastAPI's own pages load scripts from elsewhere
         redoc_url=None,
         lifespan=lifespan,
     )
-    app.state.sky = sky
+    app.state.sky, app.state.title, app.state.authority = sky, app.title, authority
     app.state.places = downloads.places()
     app.include_router(api.router)
-    for module in (pages, scs, tap, uws):
+    for module in (scs, tap, uws, examples, sia, ssa, *pages.MODULES):
         app.include_router(module.router, include_in_schema=False)
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
     for kind in (ArchiveError, HTTPException, RequestValidationError):
         app.add_exception_handler(kind, _failure)
     app.add_middleware(access.Guard, token=token, hosts=hosts)
     app.add_middleware(limits.Limits, sky=sky)
+    app.add_middleware(journal.Journal, token=token)
     return app
 
 
@@ -94,7 +98,10 @@ def serve(
     token: str | None,
     allow_hosts: Sequence[str],
     offer_others: bool,
+    title: str | None,
+    authority: str | None,
 ) -> None:
+    resource(authority)  # refuses a wrong one now
     logging.getLogger("archive.hints").setLevel(logging.WARNING)  # nobody would read them
     local = access.is_loopback(host)
     try:
@@ -107,18 +114,14 @@ def serve(
         ) from None
     with listener:
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-        log.info(
-            "Serving %s at %s/ (TAP: %s/tap, cone search: %s/scs)",
-            name,
-            url,
-            url,
-            url,
-        )
+        log.info("Serving %s at %s/ (TAP at /tap, and also /scs, /sia and /ssa)", name, url)
         app = create_app(
             sky,
             token=token,
             hosts=allow_hosts if local or allow_hosts else None,
             offer_others=offer_others,
+            title=title,
+            authority=authority,
         )
         config = uvicorn.Config(
             app, log_level="warning", access_log=False, timeout_graceful_shutdown=5

@@ -1,0 +1,5 @@
+"""The pages that people read. They need no script."""
+
+from archive.server.pages import files, home, nights, objects, pictures, search
+
+MODULES = (home, search, objects, nights, files, pictures)

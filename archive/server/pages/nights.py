@@ -1,0 +1,119 @@
+"""A night's page: its observing log."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import RedirectResponse
+
+from archive import Archive, Hit
+from archive.errors import NotFoundError
+from archive.model.frames import CALIBRATIONS
+from archive.server import charts
+from archive.server.api import Sky
+from archive.server.rendering import Page, link, page
+from archive.sky import times
+
+router = APIRouter()
+
+_LINES = 100  # on a page
+_MOST_READ = 50_000  # observations
+_LOOKS = (2, 40, 800, 100_000)  # days that are searched for the next night, in turn
+_KEYWORDS = ("AIRMASS", "CCD-TEMP")
+
+
+@dataclass
+class Line:
+    """A frame; or the rows of one table, such as the fibres of an exposure."""
+
+    hit: Hit
+    rows: int = 0
+
+
+def _lines(hits: Iterable[Hit]) -> list[Line]:
+    """The stars that were measured on a frame need no line beside the frame's."""
+    lines, tables, framed = [], dict[tuple[int, int], Line](), set()
+    for hit in hits:
+        key = hit.file_id, hit.version
+        if hit.row is None:
+            framed.add(key)
+            lines.append(Line(hit))
+            continue
+        if key not in tables:
+            lines.append(tables.setdefault(key, Line(hit)))
+        tables[key].rows += 1
+    return [one for one in lines if not (one.rows and (one.hit.file_id, one.hit.version) in framed)]
+
+
+def _neighbour(sky: Archive, night: str, day: int, direction: int) -> str | None:
+    """The nearest night before or after, in which an observation began."""
+    for days in _LOOKS:
+        first, last = sorted((day + 1, day + 1 + direction * days))
+        sort = "mjd_start" if direction > 0 else "-mjd_start"
+        counted = sky.browse(after=f"MJD {first}", before=f"MJD {last}", sort=sort, limit=1000)
+        for hit in counted.hits:
+            if hit.night and (hit.night > night if direction > 0 else hit.night < night):
+                return hit.night
+    return None
+
+
+def _with_keywords(sky: Archive, lines: Sequence[Line]) -> dict[tuple[int, int], dict]:
+    frames = [line.hit for line in lines if not line.rows]
+    found = sky.iter_search(frames, columns=_KEYWORDS) if frames else ()
+    return {(hit.file_id, hit.part): dict(hit.keywords) for hit in found}
+
+
+def _calibrations(lines: Iterable[Line]) -> Counter[tuple[str | None, str | None, float | None]]:
+    """By type, band and exposure. A dark or a bias has no use for its filter."""
+    return Counter(
+        (
+            hit.type,
+            hit.band if hit.type in ("flat", "arc") else None,
+            hit.exposure if "dark" in str(hit.type) else None,
+        )
+        for hit in (line.hit for line in lines if line.hit.type in CALIBRATIONS)
+    )
+
+
+@router.get("/night/{date}")
+@router.get("/night")
+def one_night(
+    request: Request, sky: Sky, date: str = "", go: int = 0, number: Page = 1
+) -> Response:
+    """Without a date, the latest. `go` is -1 or 1 for the one before or after."""
+    if not date.strip():
+        latest = sky.browse(sort="-mjd_start", limit=1).hits
+        if not (latest and latest[0].night):
+            raise NotFoundError("nothing in the archive has a date yet")
+        return RedirectResponse(link("/night", date=latest[0].night))
+    day = times.parse_night(date)
+    night = times.iso(day)[: len("yyyy-mm-dd")]
+    if go and (other := _neighbour(sky, night, day, 1 if go > 0 else -1)):
+        return RedirectResponse(link("/night", date=other))
+    with sky.iter_search(night=night) as found:
+        hits = list(islice(found, _MOST_READ))
+    lines = _lines(hits)
+    shown, frames = (
+        lines[(number - 1) * _LINES :][:_LINES],
+        [one.hit for one in lines if not one.rows],
+    )
+    totals = sorted(sky.iter_summary(night=night), key=lambda total: -total.exposure)
+    return page(
+        request,
+        "night.html",
+        night=night,
+        went=go,
+        lines=shown,
+        count=len(lines),
+        is_cut=len(hits) == _MOST_READ,
+        keywords=_with_keywords(sky, shown),
+        totals=[total for total in totals if total.exposure],
+        calibrations=_calibrations(lines),
+        course=charts.course([hit for hit in frames if hit.night == night]),
+        number=number,
+        more=len(lines) > number * _LINES,
+    )

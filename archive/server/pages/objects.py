@@ -1,0 +1,89 @@
+"""An object's page: what there is of it."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from fastapi import APIRouter, Request, Response
+
+from archive import Archive, Hit
+from archive.errors import ArchiveError, NotFoundError
+from archive.model.frames import CALIBRATIONS
+from archive.server.api import Sky, check_patterns
+from archive.server.rendering import page
+
+router = APIRouter()
+
+_LONGEST = 200  # exposures, among which the picture, the names and the position are sought
+_LISTED = 15
+_TRIED = 3  # files, for a picture
+_MOST_BANDS = 8  # columns; the rest share one
+_OTHERS = "others"
+
+
+class Hours(NamedTuple):
+    """Seconds of exposure. None is no night, or no band."""
+
+    nights: dict[str | None, Counter[str | None]]  # the latest first
+    totals: Counter[str | None]  # by band
+
+
+def _hours(sky: Archive, name: str) -> Hours:
+    groups = [total for total in sky.iter_summary(object=name, by="night,band") if total.exposure]
+    by_band = Counter[object]()
+    for total in groups:
+        by_band[total.group["band"]] += round(total.exposure)
+    own = dict(by_band.most_common(_MOST_BANDS))
+    nights: dict = defaultdict(Counter)
+    for total in sorted(groups, key=lambda total: str(total.group["night"] or ""), reverse=True):
+        band = total.group["band"]
+        nights[total.group["night"]][band if band in own else _OTHERS] += total.exposure
+    return Hours(nights, sum(nights.values(), Counter()))
+
+
+def _picture(sky: Archive, hits: Sequence[Hit]) -> Hit | None:
+    """A stack, or else the longest exposure."""
+    images = [hit for hit in hits if hit.product in ("image", "cube") and hit.row is None]
+    for hit in sorted(images, key=lambda hit: hit.type != "stack")[:_TRIED]:
+        with suppress(ArchiveError):
+            if sky.entry(hit.file_id).status == "stored":
+                if sky.has_preview(hit.file_id, version=hit.version):
+                    return hit
+    return None
+
+
+@router.get("/object")
+def one_object(request: Request, sky: Sky, name: str) -> Response:
+    check_patterns([name])
+    latest = sky.browse(object=name, sort="-mjd_start", limit=_LISTED)
+    if not latest.total:
+        raise NotFoundError(latest.advice or f"The archive has nothing of {name!r}.")
+    hits = sky.browse(object=name, sort="-exposure", limit=_LONGEST).hits
+    if "stack" in latest.counts["type"]:  # whose header may give the exposure of one frame
+        hits = sky.browse(object=name, type="stack", sort="-exposure", limit=_TRIED).hits + hits
+    lights = [hit for hit in hits if hit.type not in CALIBRATIONS]
+    has_spectra = has_curve = False
+    with suppress(ArchiveError):
+        has_curve = bool(list(sky.iter_lightcurve(object=name, limit=1)))
+    with suppress(ArchiveError):
+        has_spectra = "spectrum" in latest.counts["product"] and bool(
+            list(sky.iter_spectra(object=name, status="stored", limit=1))
+        )
+    names = [*sky.aliases(name, built_in=True), *(hit.object for hit in lights if hit.object)]
+    others = {other.casefold().replace(" ", ""): other for other in reversed(names)}
+    others.pop(name.casefold().replace(" ", ""), None)
+    return page(
+        request,
+        "object.html",
+        name=name,
+        names=list(others.values())[::-1],
+        found=latest,
+        picture=_picture(sky, lights),
+        place=next((hit for hit in lights if hit.ra is not None), None),
+        hours=_hours(sky, name),
+        has_curve=has_curve,
+        has_spectra=has_spectra,
+    )

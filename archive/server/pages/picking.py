@@ -1,0 +1,26 @@
+"""One observation, as a page names it in a link or a form."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from astropy.table import Table
+
+from archive import Archive
+from archive.errors import UsageError
+
+_PICK = re.compile(r"(\d{1,17})\.(\d{1,9})\.(\d{1,9})(?:\.(\d{1,17}))?", re.A)
+
+
+def table(sky: Archive, picks: Iterable[str]) -> Table:
+    """From FILE.VERSION.PART or FILE.VERSION.PART.ROW, to what the methods take for results."""
+    rows = []
+    for text in picks:
+        if not (match := _PICK.fullmatch(text)):
+            raise UsageError(f"{text[:40]!r} does not name an observation")
+        file_id, *within = (None if number is None else int(number) for number in match.groups())
+        rows.append((sky.entry(file_id or 0).id, *within))
+    if not rows:
+        raise UsageError("no row is ticked. Go back, and tick at least one")
+    return Table(rows=rows, names=("file_id", "version", "part", "row"))

@@ -1,0 +1,105 @@
+"""The pictures on the pages."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+
+from fastapi import APIRouter, Response
+from matplotlib.figure import Figure
+
+from archive import Archive
+from archive.errors import DamagedFileError, NotFoundError, StoppedError, UsageError
+from archive.model.previews import Preview, Spectra, Target
+from archive.present import curve_plots, figures, pictures, spectrum_plots, thumbnails
+from archive.server.api import FileId, Number, Sky, check_patterns
+from archive.server.pages import picking
+
+router = APIRouter()
+
+_KEPT = 2000  # thumbnails, of about 10 kB
+_drawing = threading.Lock()  # matplotlib is not safe in threads
+_reading = threading.Semaphore(4)  # each may hold a large image
+
+
+def _drawn(draw: Callable[[], Figure]) -> bytes:
+    with _drawing:
+        try:
+            return figures.render(draw())
+        except (ValueError, OverflowError, TypeError) as error:  # values that cannot be drawn
+            if isinstance(error, UsageError):
+                raise
+            raise UsageError(f"it cannot be drawn: {error}") from None
+
+
+def _png(draw: Callable[[], Figure]) -> Response:
+    return Response(_drawn(draw), media_type="image/png")
+
+
+@router.get("/object/lightcurve.png")
+def lightcurve(sky: Sky, name: str) -> Response:
+    check_patterns([name])
+    return _png(lambda: curve_plots.lightcurve(sky.iter_lightcurve(object=name), name))
+
+
+@router.get("/object/spectra.png")
+def spectra(sky: Sky, name: str) -> Response:
+    check_patterns([name])
+    with sky.iter_spectra(object=name, status="stored") as found:
+        return _png(lambda: spectrum_plots.spectra(found, name))
+
+
+def _digest(sky: Archive, file_id: int, version: int | None) -> str | None:
+    """None for a version that is only indexed, whose original is never read for a visitor."""
+    entry = sky.entry(file_id)
+    if version in (None, entry.version):
+        return entry.sha256
+    versions = sky.show(file_id)["versions"]
+    return next((one["sha256"] for one in versions if one["version"] == version), None)
+
+
+@router.get("/file/{file_id}/picture.png")
+def picture(sky: Sky, file_id: FileId, version: Number = None) -> Response:
+    path = sky.entry(file_id).path
+    with _reading:
+        preview = sky.preview(file_id, version=version) if _digest(sky, file_id, version) else None
+        if preview is None:
+            raise NotFoundError(f"{path}: there is no picture of it")
+        return _png(lambda: pictures.draw(preview, os.path.basename(path)))
+
+
+def _preview(sky: Archive, file_id: int, version: int | None, spectrum: str) -> Preview | None:
+    if spectrum:
+        hits = list(sky.iter_spectra(picking.table(sky, [spectrum])))
+        if hits:
+            return Spectra("", [Target(None, None, [hit.spectrum for hit in hits])])
+    return sky.preview(file_id, version=version)
+
+
+@lru_cache(maxsize=_KEPT)
+def _thumbnail(
+    sky: Archive, file_id: int, version: int | None, spectrum: str, digest: str | None
+) -> bytes:
+    """A blank, where there is nothing to draw."""
+    with _reading:
+        try:
+            preview = _preview(sky, file_id, version, spectrum) if digest else None
+            return _drawn(lambda: thumbnails.draw(preview))
+        except StoppedError:
+            raise
+        except (UsageError, NotFoundError, DamagedFileError):
+            return _drawn(lambda: thumbnails.draw(None))
+
+
+@router.get("/file/{file_id}/thumbnail.png")
+def thumbnail(
+    sky: Sky, file_id: FileId, version: Number = None, part: Number = 0, row: Number = None
+) -> Response:
+    """With a row, of the spectrum in it."""
+    spectrum = "" if row is None or version is None else f"{file_id}.{version}.{part}.{row}"
+    content = _thumbnail(sky, file_id, version, spectrum, _digest(sky, file_id, version))
+    return Response(
+        content, media_type="image/png", headers={"Cache-Control": "private, max-age=3600"}
+    )

@@ -1,0 +1,89 @@
+"""The search page, and the download of its ticked rows."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+import archive
+from archive.errors import UsageError
+from archive.model.frames import PRODUCTS, TYPES
+from archive.server import downloads, wording
+from archive.server.api import Filters, Sky, check_patterns
+from archive.server.pages import picking
+from archive.server.rendering import ROWS, Page, page
+from archive.sky import positions, times
+
+router = APIRouter()
+
+_MOST_TICKED = 1000
+
+
+def _interpret(text: str) -> archive.Filters:
+    """What the one box holds: a position, a date, or else a name."""
+    if re.search(r"[\s,:]", text):
+        with suppress(UsageError):
+            positions.parse_position(text)
+            return {"near": text}
+    try:
+        times.parse(text)
+        return {"at": text}
+    except UsageError:
+        if re.match(r"\d\d?([/.])\d\d?\1\d+$|\d{4}-\d\d-\d|M?JD ", text):
+            raise
+    check_patterns([text])
+    return {"object": [text]}
+
+
+def _meant(typed: archive.Filters, text: str) -> archive.Filters:
+    """A name with a radius is the centre of a cone."""
+    filters: Any = typed | (_interpret(text) if text else {})
+    if "radius" in filters and "near" not in filters:
+        if len(filters.get("object", ())) == 1:
+            (filters["near"],) = filters.pop("object")
+        else:
+            del filters["radius"]
+    return filters
+
+
+@router.get("/search")
+def search(
+    request: Request, sky: Sky, typed: Filters, q: str = "", sort: str = "", number: Page = 1
+) -> Response:
+    form = {"q": q.strip(), **typed, "sort": sort}
+    filters, found, problem = typed, None, None
+    try:
+        filters = _meant(typed, q.strip())
+        found = sky.browse(sort=sort or None, offset=(number - 1) * ROWS, limit=ROWS, **filters)
+    except UsageError as refusal:
+        problem = wording.for_page(str(refusal))
+    return page(
+        request,
+        "search.html",
+        400 if problem else 200,
+        form=form,
+        filters=filters,
+        labels=wording.LABELS,
+        choices={"type": TYPES, "product": PRODUCTS, "kind": sky.kinds()},
+        found=found,
+        number=number,
+        first=(number - 1) * ROWS + 1,
+        problem=problem,
+        advice=wording.for_page(found.advice) if found else "",
+    )
+
+
+@router.get("/download")
+def download(
+    sky: Sky,
+    pick: Annotated[list[str] | None, Query(max_length=_MOST_TICKED)] = None,
+    cut: bool = False,
+) -> Response:
+    """Their files; or, if `cut`, new files with only those rows."""
+    ticked = picking.table(sky, pick or ())
+    if cut:
+        return downloads.zipped(lambda to: sky.iter_extract(ticked, to=to), "extracts.zip")
+    return downloads.zipped(lambda to: sky.iter_export(ticked, to=to), "files.zip")

@@ -46,7 +46,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def plain_environment(monkeypatch):
-    for name in ("COLUMNS", "ARCHIVE_DB", "ARCHIVE_TOKEN"):
+    for name in ("COLUMNS", "ARCHIVE_DB", "ARCHIVE_TOKEN", "ARCHIVE_AUTHORITY"):
         monkeypatch.delenv(name, raising=False)
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)  # no test may reach a real bucket

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import threading
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -9,22 +10,42 @@ import httpx
 import pytest
 
 from archive import Archive
+from archive.examples import night
 from tests.conftest import DATABASES, _location
 from tests.support import COMMAND, primary, put
 
 MARKUP = "<script>alert(1)</script>&amp;"
+TITLE = "Lakeside <Observatory>"
 
 
 @contextmanager
-def server(db, *options):
+def server(db, *options, log=None):
+    """`log` is a list, which gets what the server wrote."""
     command = [*COMMAND, "serve", "--db", db, "--port", "0", *options]
+    lines = [] if log is None else log
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        reader = threading.Thread(target=lines.extend, args=[process.stderr])
         try:
-            yield re.search(r"http://[\d.]+:\d+", process.stderr.readline())[0]
+            url = re.search(r"http://[\d.]+:\d+", process.stderr.readline())[0]
+            reader.start()
+            yield url
         finally:
             process.terminate()
-            log = process.communicate()[1]
-    assert "Traceback" not in log, log
+            reader.join()
+    assert "Traceback" not in "".join(lines), "".join(lines)
+
+
+@contextmanager
+def serving(request, folder, *options):
+    """The files in the folder's `data`."""
+    db = _location(request, folder)
+    with Archive(db) as sky:
+        sky.ingest(folder / "data")
+        with (
+            server(db, *options) as url,
+            httpx.Client(base_url=url, timeout=60, trust_env=False) as http,
+        ):
+            yield SimpleNamespace(url=url, http=http, sky=sky, db=db, data=folder / "data")
 
 
 @pytest.fixture(scope="module", params=DATABASES)
@@ -34,8 +55,7 @@ def served(request, tmp_path_factory, example_bytes):
         put(folder / "data" / name, content)
     put(folder / 'data/<b>"odd".fits', primary(OBJECT=MARKUP, FILTER="é\x07", RA=1.0, DEC=1.0))
     put(folder / "data/notes.txt", b"cloudy")
-    db = _location(request, folder)
-    with Archive(db) as sky:
-        sky.ingest(folder / "data")
-        with server(db) as url, httpx.Client(base_url=url, timeout=60, trust_env=False) as http:
-            yield SimpleNamespace(url=url, http=http, sky=sky, db=db, data=folder / "data")
+    for name, hdus in night.frames().items():
+        put(folder / f"data/night/{name}.fits", hdus)
+    with serving(request, folder, "--title", TITLE, "--authority", "obs.example.org") as found:
+        yield found

@@ -2,19 +2,21 @@
 
 import gzip
 import io
-import shutil
+import re
 import sqlite3
 import subprocess
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import httpx
 import pytest
 
+from archive.present.terminal import duration
 from tests.ingest.test_failures import fill
 from tests.server.serving import MARKUP, served, server  # noqa: F401
-from tests.support import COMMAND, execute, image, need, put, run, tree
+from tests.support import COMMAND, execute, image, put, run, tree
 
 # ruff: noqa: F811
 
@@ -24,6 +26,8 @@ def test_every_page_and_picture(served):
         "/",
         "/search",
         "/api/docs",
+        "/night?date=2024-10-05",
+        "/night/1899-01-01?go=-1",
         "/api/openapi.json",
         "/object?name=HIP+32349",
         "/object?name=EX+Lup",
@@ -67,6 +71,40 @@ def test_pages_of_results_and_mistakes(served):
     assert {path: served.http.get(path).status_code for path in wrong} == wrong
 
 
+@pytest.mark.parametrize(
+    ("asked", "said"),
+    [
+        ("after=2024-01-02&before=2024-01-01", "“After” 2024-01-02 is not earlier than “Before”"),
+        ("q=Nowhere&radius=1deg", "Leave Radius empty"),
+        ("where=A>1,B<2", "“Header” field"),
+        ("where=MAG<15", "use “Table column”"),
+        ("lacks=sense", "choose from"),
+    ],
+)
+def test_messages_speak_of_the_fields(served, asked, said):
+    page = served.http.get(f"/search?{asked}").text
+    assert said in page and not re.search("--[a-z]|`archive", page)
+
+
+def test_a_name_with_a_radius_is_a_cone(served):
+    narrow, wide = (served.http.get(f"/search?q=M42&radius={r}").text for r in ("1deg", "25deg"))
+    assert ("sirius.fits" in narrow, "sirius.fits" in wide) == (False, True)
+
+
+def test_an_object_and_its_night(served):
+    page = served.http.get("/object?name=M31").text
+    hours = served.sky.summary(object="M31", by="night")
+    assert "Andromeda" in page and "picture.png" in page and duration(hours["exposure"][0]) in page
+    log = served.http.get("/night?date=2024-03-07&go=1", follow_redirects=True).text
+    frames = [Path(path).name for path in served.sky.search(night="2024-10-05")["path"]]
+    assert re.findall(r'title="[^"]*">([^<]*)</a>', log.partition("Observing log")[2]) == frames
+    assert (
+        served.http.get("/night")
+        .headers["location"]
+        .endswith(max(hit.night or "" for hit in served.sky.iter_search()))
+    )
+
+
 def test_the_api_gives_what_the_methods_do(served):
     assert [row["path"] for row in served.http.get("/api/search?object=M42").json()] == list(
         served.sky.search(object="M42")["path"]
@@ -80,33 +118,6 @@ def test_the_api_gives_what_the_methods_do(served):
     }
     packed = zipfile.ZipFile(io.BytesIO(served.http.get("/api/extract?object=HIP+27989").content))
     assert len(packed.read("star.dat")) == 16 + 72
-
-
-@pytest.mark.thorough("postgresql")
-def test_from_a_search_to_a_download_in_a_browser(served):
-    from playwright.sync_api import sync_playwright
-
-    flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=need(shutil.which("chromium"), "Chromium"), args=flags
-        )
-        page, requested = browser.new_page(), []
-        page.on("request", lambda request: requested.append(request.url))
-        page.goto(served.url)
-        page.get_by_label("Name, position or date").fill("EX-Lup")
-        page.keyboard.press("Enter")
-        page.get_by_role("link", name="ex_lup.fits").press("Enter")
-        with page.expect_download() as started:
-            page.get_by_role("link", name="Download").press("Enter")
-        assert started.value.suggested_filename == "ex_lup.fits"
-        assert started.value.path().read_bytes() == (served.data / "eso/ex_lup.fits").read_bytes()
-        page.goto(f"{served.url}/search?q=1+1")
-        for link in (MARKUP, '<b>"odd".fits'):
-            page.get_by_role("link", name=link).first.click()
-            assert MARKUP in page.inner_text("main")
-            assert page.locator("script, b").count() == 0
-        assert all(url.startswith(served.url) for url in requested)
 
 
 @pytest.mark.thorough("postgresql")
@@ -143,18 +154,25 @@ def test_hosts_tokens_and_what_is_never_served(lite, data):
     execute(lite, "UPDATE store_parts SET padding = ? WHERE origin IS NULL", b"x")
     assert "--token" in run("serve", "--host", "0.0.0.0", db=db, status=2).stderr
     with (
-        server(db, "--token", "sesame") as url,
+        server(db, "--token", "sesame", log=(log := [])) as url,
         httpx.Client(base_url=url, trust_env=False) as http,
     ):
         assert [http.get(path).status_code for path in ("/", "/tap/tables", "/?token=wrong")] == [
             401
         ] * 3
+        for service in ("tap", "sia", "ssa"):
+            assert http.get(f"/{service}/capabilities?token=wrong").status_code == 200
+            assert "true" in http.get(f"/{service}/availability").text
+        assert http.get("/search").status_code == 401
         assert http.get("/", auth=("anyone", "sesame")).status_code == 200
         assert http.get("/", headers={"Authorization": "Bearer sesame"}).status_code == 200
         assert [http.get(path).status_code for path in ("/?token=sesame", "/search")] == [200, 200]
         assert http.get("/", headers={"Host": "elsewhere.example"}).status_code == 400
         assert [http.get(f"/api/files/{n}/download").status_code for n in (1, 2)] == [404, 409]
         assert http.get("/file/1/picture.png").status_code == 404
+        http.get("/search?%74oken=sesame&q=M%0A31&Token=other&radius=sesame")
+    assert not re.search("sesame|wrong|other", "".join(log))
+    assert re.search(r"Z 127.0.0.1 GET /search\?q=M%0A31 200 \d+B [\d.]+s", "".join(log))
 
 
 def test_compressed_and_abandoned_downloads(lite, data):

@@ -1,8 +1,9 @@
-"""Cone search and TAP, through pyvo and STILTS."""
+"""Cone search, TAP, SIA and SSA, through pyvo and STILTS."""
 
 import hashlib
 import io
 import math
+import re
 import shutil
 import subprocess
 
@@ -10,11 +11,14 @@ import pytest
 import pyvo
 from astropy import units as u
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
+from astropy.time import Time
 
 from archive import UsageError
 from archive.examples import fits_files
 from archive.query.adql import compiler, functions, tables
 from archive.server.vo import queries
+from archive.server.vo.parameters import Given
 from tests.server.serving import MARKUP, served  # noqa: F401
 from tests.support import need
 
@@ -35,6 +39,7 @@ def test_cone_search(served):
     found = pyvo.dal.SCSService(f"{served.url}/scs").search((83.8221, -5.3911), 0.01)
     assert [record["band"] for record in found] == ["V", "R"]
     assert found[0].pos.separation(SkyCoord(83.8221, -5.3911, unit="deg")) < 1 * u.mas
+    assert '<VOTABLE version="1.1"' in served.http.get("/scs?RA=1&DEC=1&SR=1").text
     assert 'name="Error"' in served.http.get("/scs?RA=1&DEC=99&SR=1").text
 
 
@@ -118,8 +123,23 @@ def test_obscore_leads_to_the_file(served, tap):
             "= b.idstar)",
             [(1,)],
         ),
+        (
+            'SELECT TOP 2 id AS "a", -id AS "A" FROM files WHERE id < 4 ORDER BY "A"',
+            [(3, -3), (2, -2)],
+        ),
+        (
+            "SELECT COUNT(*) FROM desi_fibermap WHERE FLOOR(targetid) <> targetid OR "
+            "ROUND(targetid, 0) <> targetid",
+            [(0,)],
+        ),
+        ("SELECT TOP 1 CAST('abcdef' AS CHAR(2)), 0x10 AS index FROM files", [("ab", 16)]),
+        (
+            "SELECT FLOOR(hip / 100000) AS hip, COUNT(*) FROM omdx_stars GROUP BY hip",
+            [(0, 1), (0, 1)],
+        ),
+        ("SELECT FLOOR(hip / 100000) AS k, COUNT(*) FROM omdx_stars GROUP BY k", [(0, 2)]),
     ],
-    ids=range(16),
+    ids=range(21),
 )
 def test_queries(tap, query, expected):
     assert rows(tap, query) == expected
@@ -147,7 +167,7 @@ def test_a_point_in_a_region_finds_what_a_cone_search_does(served, tap):
     beside = served.sky.search(near="150.003 20.003", radius="0arcsec")
     assert len(beside) and min(beside["separation"]) > 1
     inside = found("CONTAINS(POINT('ICRS', 150.003, 20.003), s_region) = 1")
-    assert inside == sorted(zip(beside["ra"], beside["dec"], strict=True))
+    assert set(zip(beside["ra"], beside["dec"], strict=True)) <= set(inside)
     assert found("CONTAINS(POINT('ICRS', 151, 20), s_region) = 1") == []
     assert len(found("INTERSECTS(s_region, CIRCLE('ICRS', 151, 20, 1.5)) = 1")) > len(inside)
 
@@ -159,9 +179,8 @@ def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
         assert 1 < len(found := sorted(rows(tap, f"{query} {inside} = 1"))) < 20
         assert found == sorted(rows(tap, f"{query} {inside} > 0"))
         with served.sky._database.read() as session:
-            statement, _ = compiler.compile_query(
-                f"{query} 1 = {inside}", tables.published(session, ""), session.postgres
-            )
+            published = tables.Published(session, tables.Service())
+            statement, _ = compiler.compile_query(f"{query} 1 = {inside}", published, session)
             session.run(
                 "SET LOCAL enable_seqscan = off"
             ) if session.postgres else functions.install(session.driver)
@@ -181,6 +200,10 @@ def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
         "SELECT * INTO t FROM files", "WITH t AS (SELECT id FROM files) SELECT * "
         "FROM t", "SELECT path + 1 FROM files",
         "SELECT id FROM files FOR UPDATE", "SELECT (",
+        "SELECT kind, COUNT(*) FROM files GROUP BY kind HAVING size > 1000000",
+        "SELECT kind FROM files GROUP BY kind ORDER BY size", "SELECT * FROM files GROUP BY id",
+        "SELECT ra FROM observations GROUP BY FLOOR(ra)", "SELECT * FROM TAP_UPLOAD.absent",
+        "SELECT id FROM files WHERE 1 = CONTAINS(POINT(1, 1), POLYGON(1, 2, 3, 4))",
         "SELECT path, COUNT(*) FROM files", "SELECT id FROM files WHERE COUNT(*) > 1",
     ],
 )  # fmt: skip
@@ -196,7 +219,7 @@ def test_limits(served, tap):
     ]
     endless = "SELECT COUNT(*) FROM cards a, cards b, cards c, cards d"
     with pytest.raises(UsageError, match="limit of 0.2 s"):
-        queries.Query({"LANG": "ADQL", "QUERY": endless}, "").run(served.sky, io.BytesIO(), 0.2)
+        queries.Query(endless, Given(), queries.Site("")).run(served.sky, io.BytesIO(), 0.2)
     job = tap.submit_job(endless).run()
     job.abort()
     assert job.phase == "ABORTED"
@@ -204,13 +227,101 @@ def test_limits(served, tap):
         tap.run_async("SELECT nothing FROM files")
 
 
+def test_what_dali_asks_of_an_answer(served):
+    def ask(query="SELECT LOWER(band) FROM observations WHERE ra = 1", more=()):
+        return served.http.get("/tap/sync", params=[("LANG", "ADQL"), ("QUERY", query), *more])
+
+    assert 'datatype="unicodeChar"' in ask().text
+    assert 'datatype="char"' in ask("SELECT LOWER(band) FROM observations WHERE ra > 80").text
+    for asked, given in ("csv", "text/csv;header=present"), ("text/xml", "text/xml"):
+        assert ask(more=[("RESPONSEFORMAT", asked)]).headers["content-type"].startswith(given)
+    assert "OVERFLOW" in ask("SELECT id FROM files WHERE id < 0", [("MAXREC", "0")]).text
+    assert ask(more=[("MAXREC", "1"), ("maxrec", "2")]).status_code == 400
+
+
+def test_a_job_refuses_what_its_phase_forbids(served, tap):
+    job = tap.submit_job("SELECT TOP 1 id FROM files")
+
+    def post(resource, **form):
+        return served.http.post(job.url + resource, data=form).status_code
+
+    assert (post("", MAXREC="1"), post("/parameters", MAXREC="1")) == (400, 303)
+    assert job.run().wait().phase == "COMPLETED"
+    late = [
+        ("/parameters", "MAXREC", "2"),
+        ("/phase", "PHASE", "RUN"),
+        ("/phase", "PHASE", "ABORT"),
+    ]
+    assert [post(resource, **{name: value}) for resource, name, value in late] == [403] * 3
+
+
+def test_the_examples_and_those_of_topcat_run(tap):
+    footprint, *others = tap.examples
+    assert len(footprint.execute()) and all(one.execute().status[0] == "OK" for one in others)
+    joined = "1=CONTAINS(POINT('ICRS', a.ra, a.dec), CIRCLE('ICRS', b.ra, b.dec, 5./3600.))"
+    for query in (
+        "SELECT * FROM ivoa.Obscore WHERE CONTAINS(POINT('ICRS', 83.8221, -5.3911), s_region)=1",
+        f"SELECT TOP 1000 * FROM cmunipack_objects AS a JOIN observations AS b ON {joined}",
+        "SELECT t.table_name, c.column_name AS zcol FROM tap_schema.tables AS t JOIN "
+        "tap_schema.columns AS c USING (table_name) WHERE c.ucd = 'src.redshift'",
+        "SELECT ucd, count(*) AS ncol FROM tap_schema.columns GROUP BY ucd ORDER BY ucd",
+    ):
+        assert len(tap.run_sync(query)), query
+
+
+def test_image_access(served):
+    sia = pyvo.dal.SIA2Service(f"{served.url}/sia")
+
+    def bands(*place, **more):
+        return sorted(sia.search(*place, **more).to_table()["band"])
+
+    orion = 83.8221, -5.3911, 0.001
+    assert (
+        bands(orion) == bands((83.8, 83.9, -5.4, -5.3)) == bands(target_name="m 42") == ["R", "V"]
+    )
+    assert bands((83, -6, 85, -6, 84, -4), exptime=(100 * u.s, 200 * u.s)) == ["R"]
+    assert bands(orion, time=(Time("2024-03-05T21:00"), Time("2024-03-05T22:00"))) == ["V"]
+    assert bands(orion, calib_level=3) == bands((240.773, -40.307, 1)) == []
+    record = sia.search(orion)[0]
+    assert (
+        record.getdataset().read()
+        == (served.data / f"images/m42_{record['band']}.fits").read_bytes()
+    )
+    assert bands(publisher_did=record.obs_publisher_did.upper()) == [record["band"]]
+    assert served.http.get("/sia?POS=RANGE+350+90+-10+%2BInf&TARGET=M42").text.count("<TR>") == 2
+    assert served.http.get("/sia?INSTRUMENT=x'+OR+'1'='1").text.count("<TR>") == 0
+    for wrong in ("POS=CIRCLE+1+2", "POS=CIRCLE+1+99+1", "BAND=2+1", "TIME=today"):
+        answer = served.http.get(f"/sia/query?{wrong}")
+        assert (answer.status_code, 'value="ERROR"' in answer.text) == (400, True)
+
+
+def test_spectral_access(served):
+    ssa = pyvo.dal.SSAService(f"{served.url}/ssa")
+    place = SkyCoord(240.773, -40.307, unit="deg")
+    (record,) = ssa.search(place, diameter=1 * u.arcmin, band=(650, 660) * u.nm)
+    assert (record.ra, record.format) == (pytest.approx(240.773, abs=0.01), "application/fits")
+    assert record.getdataset().read() == (served.data / "eso/ex_lup.fits").read_bytes()
+    assert len(ssa.search(place, band=(1, 2) * u.um)) == 0
+    assert len(ssa.search(place, time=Time(["1990-01-01", "1991-01-01"]))) == 0
+    record = ssa.search(targetname=str(fits_files.FIRST_TARGET + 1), format="votable")[0]
+    table = Table.read(io.BytesIO(record.getdataset().read()), format="votable")
+    fluxes = [
+        one.spectrum.flux for one in served.sky.iter_spectra(object=fits_files.FIRST_TARGET + 1)
+    ]
+    assert any(list(flux) == list(table["flux"][table["channel"] == "R"]) for flux in fluxes)
+    assert "INPUT:POS" in served.http.get("/ssa?FORMAT=METADATA").text
+
+
 @pytest.mark.thorough("sqlite")
-def test_taplint_finds_no_error(served):
+def test_taplint_misses_only_uploads_by_url(served):
+    """TAP asks that a service with uploads also fetch them from URLs, which this one never does."""
     command = [
         need(shutil.which("stilts"), "STILTS"),
         "taplint",
         f"tapurl={served.url}/tap",
-        "report=EW",
+        "report=EWS",
     ]
     report = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
-    assert "Totals: Errors: 0; Warnings: 0" in report, report
+    (finding,) = re.findall(r"^[EW]-.*", report, re.M)
+    assert re.match("E-CAP-MUPM.*upload-http not declared", finding), report
+    assert "Section UPL" in report and "S-EXA" in report

@@ -1,0 +1,79 @@
+"""The pages in Chromium, with scripts turned off."""
+
+import shutil
+import zipfile
+
+import pytest
+
+from tests.server.serving import MARKUP, TITLE, served  # noqa: F401
+from tests.support import need
+
+# ruff: noqa: F811
+pytestmark = pytest.mark.thorough("postgresql")
+FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+PAST_THEIR_BOX = """cells => cells.filter(
+    td => td.getBoundingClientRect().right > td.closest("section").getBoundingClientRect().right
+).length"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        program = need(shutil.which("chromium"), "Chromium")
+        yield playwright.chromium.launch(executable_path=program, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser, served):
+    opened, requested = browser.new_page(java_script_enabled=False, base_url=served.url), []
+    opened.on("request", lambda request: requested.append(request.url))
+    yield opened
+    opened.close()
+    assert all(url.startswith(served.url) for url in requested)
+
+
+def test_from_a_search_to_a_download(served, page):
+    page.goto("/")
+    assert page.inner_text(".brand") == TITLE
+    page.get_by_label("Name, position or date").fill("EX-Lup")
+    page.keyboard.press("Enter")
+    page.get_by_role("link", name="ex_lup.fits").press("Enter")
+    with page.expect_download() as started:
+        page.get_by_role("link", name="Download").press("Enter")
+    assert started.value.suggested_filename == "ex_lup.fits"
+    assert started.value.path().read_bytes() == (served.data / "eso/ex_lup.fits").read_bytes()
+    page.goto("/search?q=1+1")
+    for link in (MARKUP, '<b>"odd".fits'):
+        page.get_by_role("link", name=link).first.click()
+        assert MARKUP in page.inner_text("main")
+        assert page.locator("script, b").count() == 0
+
+
+def test_a_search_is_narrowed_and_two_rows_are_downloaded(served, page):
+    page.goto("/search")
+    for value in ("image", "Ha", "light"):
+        page.get_by_role("complementary").get_by_role("link", name=value, exact=True).click()
+    page.get_by_role("link", name="Start (UTC)").click()
+    wanted = served.sky.search(product="image", band="Ha", type="light", sort="-mjd_start")
+    assert page.get_by_role("status").inner_text().startswith(f"{len(wanted)} observations")
+    page.wait_for_load_state("networkidle")
+    assert page.locator(".thumbnail img").first.evaluate("image => image.naturalWidth") > 50
+    for n in (0, 1):
+        page.get_by_role("checkbox").nth(n).check()
+    with page.expect_download() as started:
+        page.get_by_role("button", name="Download the ticked files").click()
+    with zipfile.ZipFile(started.value.path()) as packed:
+        found = sorted(map(packed.read, packed.namelist()))
+    assert found == sorted(served.data.joinpath(path).read_bytes() for path in wanted["path"][:2])
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_nothing_is_clipped(page, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    page.route("**/*.png*", lambda route: route.abort())
+    for address in ("/", "/search?q=150+20&radius=180deg", "/object?name=M31", "/night", "/file/1"):
+        page.goto(address)
+        assert page.locator("html").evaluate("all => all.scrollWidth") <= width, address
+        assert page.locator(".results td").evaluate_all(PAST_THEIR_BOX) == 0, address

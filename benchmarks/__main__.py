@@ -22,6 +22,7 @@ from benchmarks.harness import (
     report,
     within,
 )
+from benchmarks.serving import pages
 from benchmarks.watching import watch
 
 
@@ -211,6 +212,7 @@ BENCHMARKS = {
         many,
         search,
         catalogues,
+        pages,
         growth,
         watch,
         postgres,

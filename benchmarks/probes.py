@@ -12,6 +12,7 @@ import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 from archive import Archive
 
@@ -87,16 +88,51 @@ def _fetch(url):
     return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url)
 
 
-def home(db):
-    """The median seconds for the server's home page."""
-    times = []
+def pages(db, repeats, *routes):
+    """The median seconds for each of the server's pages, which keeps no answer for the next."""
+
+    def timed(address):
+        started = time.perf_counter()
+        with _fetch(address) as page:
+            page.read()
+        return time.perf_counter() - started
+
     with _served(db) as (_, url):
-        for _ in range(41):
-            started = time.perf_counter()
-            with _fetch(url) as page:
-                page.read()
-            times.append(time.perf_counter() - started)
-    return statistics.median(times)
+        return [
+            statistics.median(timed(url + route) for _ in range(int(repeats))) for route in routes
+        ]
+
+
+def services(db, targets):
+    """Seconds and rows for requests through pyvo."""
+    import pyvo
+    from astropy.table import Table
+
+    def timed(ask):
+        started = time.perf_counter()
+        return len(ask()), time.perf_counter() - started
+
+    uploads = {"mine": Table.read(targets)}
+    joined, point = "TAP_UPLOAD.mine AS m JOIN", "POINT(m.ra, m.dec)"
+    queries = {
+        "A point in `s_region`": "ivoa.obscore WHERE 1 = CONTAINS(POINT(37, -49), s_region)",
+        "10,000 uploaded positions in `s_region`": (
+            f"{joined} ivoa.obscore ON 1 = CONTAINS({point}, s_region)"
+        ),
+        "The same, within 1″ of `observations`": (
+            f"{joined} observations AS o ON DISTANCE({point}, POINT(o.ra, o.dec)) < 1. / 3600"
+        ),
+    }
+    with _served(db) as (_, url):
+        tap, sia = pyvo.dal.TAPService(f"{url}/tap"), pyvo.dal.SIA2Service(f"{url}/sia")
+        asked = {
+            label: partial(
+                tap.run_sync, f"SELECT * FROM {rest}", uploads=uploads if "mine" in rest else None
+            )
+            for label, rest in queries.items()
+        }
+        asked["SIA, a circle of 1°"] = partial(sia.search, (37, -49, 1))
+        return {label: sorted(timed(ask) for _ in range(3))[1] for label, ask in asked.items()}
 
 
 def stream(db):

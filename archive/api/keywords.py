@@ -24,59 +24,72 @@ class Filters(TypedDict, total=False):
         "A name in any spelling, or several of which any will do. * is a wildcard.",
     ]
     after: Annotated["Moment | None", "From this time on: ISO text, 'MJD 59311.3' or a Time."]
-    before: Annotated["Moment | None", "Up to this time; a date means its start."]
-    at: Annotated["Moment | int | None", "An instant, or all of a date, month or year, in UTC."]
-    night: Annotated["Moment | None", "From local noon on this date to the next."]
-    near: Annotated["Position | None", "A cone's centre: text, two degrees, a SkyCoord or a name."]
-    radius: Annotated["Angle | None", "Of the cone, with a unit. Default: 30arcsec."]
-    healpix: Annotated[str | Sequence[int] | None, "A nested pixel: '64/5299' or (64, 5299)."]
+    before: Annotated["Moment | None", "Up to this time. A date means 00:00 UTC."]
+    at: Annotated["Moment | int | None", "At this moment, or during a UTC day, month or year."]
+    night: Annotated[
+        "Moment | None", "The night that begins on this date, from local noon to noon."
+    ]
+    near: Annotated[
+        "Position | None",
+        "Near this position: '05:35:17 -05:23:28', (83.82, -5.39), a SkyCoord or an object's name.",
+    ]
+    radius: Annotated["Angle | None", "For near and targets, with a unit. Default: 30arcsec."]
+    healpix: Annotated[
+        str | Sequence[int] | None, "In this HEALPix pixel (nested): '64/5299' or (64, 5299)."
+    ]
     wavelength: Annotated[
         "Wavelengths | None",
-        "Spectra that overlap '650nm:660nm', or two quantities. extract cuts to it instead.",
+        "Spectra that overlap a range: '650nm:660nm', or two quantities. extract trims them to it.",
     ]
-    band: Annotated[Texts | None, "Filters or gratings, without case. * is a wildcard."]
-    instrument: Annotated[Texts | None, "Cameras or instruments, likewise."]
-    type: Annotated[Texts | None, "light, stack, dark, flat, darkflat, bias or arc."]
+    band: Annotated[Texts | None, "Filters or gratings, ignoring case. * is a wildcard."]
+    instrument: Annotated[Texts | None, "Cameras or spectrographs, ignoring case. * is a wildcard."]
+    type: Annotated[
+        Texts | None, "The frame type: light, stack, dark, flat, darkflat, bias or arc."
+    ]
     product: Annotated[
-        Texts | None, "image, cube, spectrum, timeseries, event, visibility or measurements."
+        Texts | None,
+        "The sort of data: image, cube, spectrum, timeseries, event, visibility or measurements.",
     ]
-    kind: Annotated[Texts | None, "One or more of `kinds()`."]
+    kind: Annotated[Texts | None, "File formats, such as 'fits'. `kinds()` lists them."]
     where: Annotated[
         Texts | Mapping[str, str | float] | None,
         "Conditions on header keywords: 'EXPTIME>60', or {'FILTER': 'V'}.",
     ]
-    path: Annotated[Path | Iterable[Path] | None, "Globs on the stored path; * crosses folders."]
-    status: Annotated[Texts | None, "stored, indexed, damaged or unrecognised."]
+    path: Annotated[
+        Path | Iterable[Path] | None,
+        "The original's folder or name, such as 'coadd-*'; * matches / too.",
+    ]
+    status: Annotated[Texts | None, "The file's status: stored, indexed, damaged or unrecognised."]
     lacks: Annotated[Texts | None, "Files that have no 'name', no 'time' or no 'position'."]
     rows: Annotated[
         Texts | Mapping[str, str | float] | None,
         "Conditions on the columns of tables, written as for where: 'MAG<15'.",
     ]
-    targets: Annotated["Targets | None", "Many names or positions, in place of object and near."]
-    encoding: Annotated[str | None, "The code page of a CSV file of targets."]
+    targets: Annotated["Targets | None", "A table or file of names or positions to cross-match."]
+    encoding: Annotated[str | None, "The text encoding of a CSV file of targets, such as 'cp1250'."]
 
 
 class Limited(Filters, total=False):
     limit: Annotated[int | None, "At most this many rows."]
-    sort: Annotated[Texts | None, "Columns to sort by. '-exposure' descends."]
+    sort: Annotated[Texts | None, "Columns to sort by. '-exposure' puts the longest first."]
 
 
 class FileKeywords(Limited, total=False):
-    columns: Annotated[Texts | None, "Header keywords, or columns of the matching rows, to add."]
+    columns: Annotated[Texts | None, "Header keywords or table columns to add to the result."]
 
 
 class PlotKeywords(Limited, total=False):
-    plot: Annotated[Path | None, "Also draw it, into this .png, .pdf, .svg or .jpg file."]
+    plot: Annotated[Path | None, "Also plot it, to this .png, .pdf, .svg or .jpg file."]
 
 
 class CurveKeywords(PlotKeywords, total=False):
-    star: Annotated[int | None, "The id of a star or a moving object, as its files number it."]
-    aperture: Annotated[int | None, "The id of an aperture. Default: each frame's first."]
+    star: Annotated[int | None, "The id of a star in C-Munipack frames, or of a meteor in OMDX."]
+    aperture: Annotated[int | None, "The id of a C-Munipack aperture. Default: each frame's first."]
     comparison: Annotated[
         "int | Position | Iterable[int | Position] | None",
         "The id, position or name of a star whose magnitude is subtracted. Several are averaged.",
     ]
-    quantity: Annotated[str | None, "Only 'magnitude', only 'flux', or a column: 'SAP_FLUX'."]
+    quantity: Annotated[str | None, "'magnitude', 'flux', or a column such as 'SAP_FLUX'."]
 
 
 def sortable(method: Method) -> Method:

@@ -21,16 +21,25 @@ from archive.present.listing import Listing, fields
 _FILE_COST = 100_000  # bytes
 
 Include = Annotated[
-    list[str] | None, typer.Option(metavar="GLOB", help="Only such files. Repeatable.")
+    list[str] | None,
+    typer.Option(metavar="GLOB", help="Only files that match, such as '*.fits'. Repeatable."),
 ]
 Exclude = Annotated[
-    list[str] | None, typer.Option(metavar="GLOB", help="Leave out such files or folders.")
+    list[str] | None,
+    typer.Option(metavar="GLOB", help="Skip files and folders that match. Repeatable."),
 ]
 Trust = Annotated[
-    bool, typer.Option("--trust-compressed", help="Let compressed files expand without limit.")
+    bool,
+    typer.Option(
+        "--trust-compressed",
+        help="Accept compressed files that unpack to over 512 MiB and 200 times their size.",
+    ),
 ]
 KeepOthers = Annotated[
-    bool, typer.Option("--keep-others", help="Also store logs, previews and other foreign files.")
+    bool,
+    typer.Option(
+        "--keep-others", help="Also store files of unknown formats, such as logs and previews."
+    ),
 ]
 
 
@@ -112,10 +121,18 @@ def ingest(
     sky: Archive,
     paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files and folders.")],
     index_only: Annotated[
-        bool, typer.Option("--index-only", help="Leave arrays in the originals.")
+        bool,
+        typer.Option(
+            "--index-only",
+            help="Make files searchable without storing their pixels. You must keep the originals.",
+        ),
     ] = False,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Processes. Default: by the cores.")
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="How many processes read files. By default it depends on the number of cores.",
+        ),
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster; needs PostgreSQL.")
@@ -123,12 +140,19 @@ def ingest(
     include: Include = None,
     exclude: Exclude = None,
     reread: Annotated[
-        bool, typer.Option("--reread", help="Read unchanged files too, and heal.")
+        bool,
+        typer.Option(
+            "--reread",
+            help="Read unchanged files too, and replace any damaged data in the archive.",
+        ),
     ] = False,
     trust_compressed: Trust = False,
     keep_others: KeepOthers = False,
 ) -> int:
-    """Crawl files and folders once."""
+    """Read files and folders into the archive.
+
+    Subfolders are included. Run it again to add what is new or changed. Originals are only read.
+    """
     progress = _Progress()
     try:
         report = sky.ingest(
@@ -152,24 +176,30 @@ def ingest(
 @command()
 def watch(
     sky: Archive,
-    folders: Annotated[list[str], typer.Argument(metavar="DIR...")],
+    folders: Annotated[list[str], typer.Argument(metavar="DIR...", help="The folders to watch.")],
     settle: Annotated[
-        float, typer.Option(metavar="S", help="Seconds that a file must stay unchanged.")
+        float,
+        typer.Option(
+            metavar="S", help="Read a file once it has not changed for this many seconds."
+        ),
     ] = 2.0,
     rescan: Annotated[
         float | None,
         typer.Option(
             metavar="S",
-            help="Seconds between scans. Default: 300, or 5 when polling; more for huge trees.",
+            help="Seconds between full scans. Default: 300, or 5 with --poll; more for huge trees.",
         ),
     ] = None,
-    poll: Annotated[bool, typer.Option("--poll", help="Use scans alone, as shares need.")] = False,
+    poll: Annotated[
+        bool,
+        typer.Option("--poll", help="Find changes only by scanning, as a network share needs."),
+    ] = False,
     include: Include = None,
     exclude: Exclude = None,
     trust_compressed: Trust = False,
     keep_others: KeepOthers = False,
 ) -> None:
-    """Catch up on folders, then ingest files as they arrive."""
+    """Ingest folders, and then each file that arrives, until Ctrl-C."""
     stop, log = threading.Event(), logging.getLogger("archive")
     for handler in log.handlers:
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
@@ -196,6 +226,9 @@ def watch(
 
 
 @command()
-def examples(sky: Archive, directory: Annotated[str, typer.Argument(metavar="DIR")]) -> None:
-    """Write a small example of every format, and a night with calibration frames."""
+def examples(
+    sky: Archive,
+    directory: Annotated[str, typer.Argument(metavar="DIR", help="The folder to write into.")],
+) -> None:
+    """Write small simulated files of every format, to try the commands on."""
     say(f"Wrote {counted(len(sky.examples(directory)), 'example')} to {directory}.")

@@ -20,7 +20,9 @@ from archive.present import output, terminal
 from archive.sky.positions import DEFAULT_RADIUS
 
 app = typer.Typer(
-    help="Skyledger keeps astronomy files as SQL rows, searches them, and writes them back.",
+    help="Skyledger stores astronomy files in a database, searches them by object, time and "
+    "position, and writes them back byte for byte.\n\n"
+    "To begin: `archive ingest FOLDER`, then `archive search --object M31`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -32,7 +34,8 @@ app = typer.Typer(
 _PASSWORD = re.compile(r"(:/+[^\s:/@]*:|password=)(?:\S+(?=@)|(?<==)[^\s&]+)")
 
 Files = Annotated[
-    list[str] | None, typer.Argument(metavar="[FILE]...", help="Ids, paths or names.")
+    list[str] | None,
+    typer.Argument(metavar="[FILE]...", help="Archived files, by id, path or file name."),
 ]
 To = Annotated[str, typer.Option(metavar="DIR", help="The folder to write into.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist and differ.")]
@@ -54,38 +57,81 @@ def _option(name: str, metavar: str, help: str, kind: Any = str) -> inspect.Para
 _DB = _option("db", "PATH|URL", "The archive. Default: $ARCHIVE_DB, or else archive.db.")
 FILTERS = (
     _option(
-        "object", "NAME", "In any spelling; * is a wildcard. Repeat for any of several.", list[str]
+        "object",
+        "NAME",
+        "An object's name, in any spelling; * is a wildcard. Repeatable.",
+        list[str],
     ),
     _option(
-        "after", "TIME", "2021-04-07, 2021-04-07T22:15+02:00, 'MJD 59311.3' or 'JD 2459311.8'."
+        "after",
+        "TIME",
+        "From this time on: 2021-04-07, 2021-04-07T22:15+02:00, 'MJD 59311.3' or 'JD 2459311.8'.",
     ),
-    _option("before", "TIME", "Up to this time; a date means its start."),
-    _option("at", "TIME", "An instant, or all of a date, month or year, in UTC."),
-    _option("night", "DATE", "From local noon on this date to the next."),
-    _option("near", "'RA DEC'|NAME", "ICRS degrees, sexagesimal, or an object's name."),
-    _option("radius", "ANGLE", f"Of the cone, with a unit. Default: {DEFAULT_RADIUS}."),
-    _option("healpix", "NSIDE/PIXNUM", "A nested pixel, such as 64/5299."),
-    _option("wavelength", "FROM:TO", "Spectra that overlap 650nm:660nm. `extract` cuts to it."),
-    _option("band", "NAME", "A filter, such as Ha; * is a wildcard. Repeatable.", list[str]),
-    _option("instrument", "NAME", "A camera; * is a wildcard. Repeatable.", list[str]),
-    _option("type", "TYPE", f"{', '.join(TYPES)}.", list[str]),
-    _option("product", "PRODUCT", f"{', '.join(PRODUCTS)}.", list[str]),
-    _option("kind", "KIND", f"{', '.join(KINDS)}, or one that a package adds.", list[str]),
+    _option("before", "TIME", "Up to this time. A date means 00:00 UTC."),
+    _option("at", "TIME", "At this moment, or during a UTC day, month or year, such as 2024-03."),
+    _option("night", "DATE", "The night that begins on this date, from local noon to noon."),
     _option(
-        "where", "CONDITION", "On a header keyword, such as 'EXPTIME>60'. Repeatable.", list[str]
+        "near",
+        "'RA DEC'|NAME",
+        "Near this position: '83.82 -5.39' in ICRS degrees, '05:35:17 -05:23:28', or M42.",
     ),
-    _option("path", "GLOB", "On the stored path; * crosses folders.", list[str]),
-    _option("status", "STATUS", f"{', '.join(STATUSES)}.", list[str]),
-    _option("lacks", "WHAT", "Files with no name, no time or no position.", list[str]),
-    _option("rows", "CONDITION", "On a table's column, such as 'MAG<15'. Repeatable.", list[str]),
-    _option("targets", "TABLE", "Many names or positions, in place of --object and --near."),
-    _option("encoding", "NAME", "The code page of a CSV file of targets, such as cp1250."),
+    _option(
+        "radius", "ANGLE", f"For --near and --targets, with a unit. Default: {DEFAULT_RADIUS}."
+    ),
+    _option("healpix", "NSIDE/PIXNUM", "In this HEALPix pixel (nested), such as 64/5299."),
+    _option(
+        "wavelength",
+        "FROM:TO",
+        "Spectra that overlap this range, such as 650nm:660nm. `extract` trims them to it.",
+    ),
+    _option(
+        "band", "NAME", "A filter or grating, such as Ha; * is a wildcard. Repeatable.", list[str]
+    ),
+    _option(
+        "instrument", "NAME", "A camera or spectrograph; * is a wildcard. Repeatable.", list[str]
+    ),
+    _option("type", "TYPE", f"The frame type: {', '.join(TYPES)}.", list[str]),
+    _option("product", "PRODUCT", f"The sort of data: {', '.join(PRODUCTS)}.", list[str]),
+    _option(
+        "kind",
+        "KIND",
+        f"The file format: {', '.join(KINDS)}, or one that a package adds.",
+        list[str],
+    ),
+    _option(
+        "where",
+        "CONDITION",
+        "A test of a header keyword, such as 'EXPTIME>60' or 'FILTER=H*'. Repeatable.",
+        list[str],
+    ),
+    _option(
+        "path",
+        "GLOB",
+        "The original's folder or name, such as 'coadd-*'; * matches / too.",
+        list[str],
+    ),
+    _option("status", "STATUS", f"The file's status: {', '.join(STATUSES)}.", list[str]),
+    _option("lacks", "WHAT", "name, time or position: files in which none was found.", list[str]),
+    _option(
+        "rows", "CONDITION", "A test of a table's column, such as 'MAG<15'. Repeatable.", list[str]
+    ),
+    _option(
+        "targets",
+        "TABLE",
+        "A file of names or positions to cross-match: CSV, ECSV, FITS, VOTable or a plain list.",
+    ),
+    _option("encoding", "NAME", "The text encoding of the --targets file, such as cp1250."),
 )
 LISTING = (
-    _option("format", "FORMAT", f"{', '.join(output.FORMATS)}."),
-    _option("output", "FILE", "Write here; the suffix sets the default format."),
+    _option("format", "FORMAT", f"The output format: {', '.join(output.FORMATS)}."),
+    _option("output", "FILE", "Write the list to this file. Its suffix sets the default format."),
     _option("limit", "N", "At most this many rows.", int),
-    _option("sort", "COLUMN", "In this order; -COLUMN descends. Commas for several.", list[str]),
+    _option(
+        "sort",
+        "COLUMN",
+        "Sort by these columns, as in band,-exposure. A minus reverses the order.",
+        list[str],
+    ),
 )
 
 

@@ -13,7 +13,10 @@ from archive.cli.app import FILTERS, LISTING, Files, Shown, command, counted, li
 from archive.present import terminal
 
 _EXAMPLES = 5  # files on disk that are named unasked, for each state
-_PLACE = "An empty folder, or s3://BUCKET/PREFIX. Default: in the database."
+_PLACE = (
+    "Where to keep pixels and spectra: an empty folder, or s3://BUCKET/PREFIX. "
+    "Default: in the database."
+)
 
 
 @command(*FILTERS, *LISTING)
@@ -22,18 +25,27 @@ def verify(
     shown: Shown,
     files: Files = None,
     sample: Annotated[
-        str | None, typer.Option(metavar="SHARE", help="Only a random part, such as 5%.")
+        str | None,
+        typer.Option(metavar="SHARE", help="Check only a random share of the files, such as 5%."),
     ] = None,
     originals: Annotated[
         bool,
-        typer.Option("--originals", help="Walk the disk: can every file there be regenerated?"),
+        typer.Option(
+            "--originals",
+            help="Also check that every file in the folder on disk is safely in the archive.",
+        ),
     ] = False,
     heal_from: Annotated[
-        str | None, typer.Option(metavar="COPY", help="Mend what is damaged from this copy.")
+        str | None,
+        typer.Option(metavar="COPY", help="Replace damaged data from this backup, made by `copy`."),
     ] = None,
     **filters: Unpack[Filters],
 ) -> int:
-    """Regenerate every stored version in memory, and check it."""
+    """Check the archive for damage, or whether a folder is safe to delete.
+
+    Each file is rebuilt in memory and compared with the original's SHA-256. Delete a folder only
+    if `archive verify --originals FOLDER` exits with 0.
+    """
     found = sky.iter_verify(
         *files or (),
         sample=sample,
@@ -78,12 +90,21 @@ def forget(
     sky: Archive,
     files: Files = None,
     old_versions: Annotated[
-        bool, typer.Option("--old-versions", help="Keep each file's current version.")
+        bool,
+        typer.Option(
+            "--old-versions",
+            help="Delete only versions that an edit or a correction has superseded.",
+        ),
     ] = False,
-    yes: Annotated[bool, typer.Option("--yes", help="Delete; without it, only show.")] = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="Really delete. Without this, only list what would go.")
+    ] = False,
     **filters: Unpack[Filters],
 ) -> int:
-    """Delete files, or their old versions, from the archive. Originals are never touched."""
+    """Delete files, or their old versions, from the archive.
+
+    Originals are never touched. Nothing is deleted without --yes.
+    """
     going = sky.iter_forget(*files or (), old_versions=old_versions, yes=yes, **filters)
     count = list_rows(sky, going, Shown())
     if count:
@@ -108,7 +129,10 @@ def copy(
     ],
     arrays: Annotated[str | None, typer.Option(metavar="LOCATION", help=_PLACE)] = None,
 ) -> None:
-    """Make a verified copy, or bring an earlier one up to date."""
+    """Back up the archive, or bring an earlier backup up to date.
+
+    What is copied is verified. Files that you have forgotten are deleted from the backup too.
+    """
     sky.copy(target, arrays=arrays)
 
 
@@ -117,10 +141,15 @@ def init(
     sky: Archive,
     arrays: Annotated[
         str | None,
-        typer.Option(metavar="LOCATION", help=f"{_PLACE} Or the place that they were moved to."),
+        typer.Option(
+            metavar="LOCATION", help=f"{_PLACE} For an existing archive, where you moved them."
+        ),
     ] = None,
 ) -> None:
-    """Make an empty archive and choose where its arrays lie, or say where they have moved."""
+    """Make an empty archive, and choose where it keeps pixels and spectra.
+
+    It is needed only for --arrays: `ingest` makes an archive by itself.
+    """
     sky.init(arrays=arrays)
     found = sky.status()
     say(f"{found['database']} is ready, with its arrays in {found['arrays'] or 'the database'}.")
@@ -128,11 +157,11 @@ def init(
 
 @command()
 def reindex(sky: Archive) -> None:
-    """Rebuild the observations from the stored rows."""
+    """Rebuild the search index from the stored headers and tables."""
     say(f"Rebuilt the observations of {counted(sky.reindex(), 'distinct file')}.")
 
 
 @command()
 def upgrade(sky: Archive) -> None:
-    """Migrate an archive that an older release wrote."""
+    """Convert an archive that an older release of Skyledger made."""
     say("Upgraded." if sky.upgrade() else "The archive is up to date.")

@@ -38,14 +38,22 @@ def _section(title: str, entries: Sequence[Mapping[str, object]]) -> None:
 @command()
 def show(
     sky: Archive,
-    file: Annotated[str, typer.Argument(metavar="FILE", help="An id, a path or a name.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="An archived file, by id, path or file name.")
+    ],
     part: Annotated[
-        str | None, typer.Option(metavar="P", help="Show this part's cards and first rows.")
+        str | None,
+        typer.Option(
+            metavar="P",
+            help="Show the header and first rows of this HDU or table, by number or name.",
+        ),
     ] = None,
-    version: Annotated[int | None, typer.Option(metavar="N", help="An earlier version.")] = None,
+    version: Annotated[
+        int | None, typer.Option(metavar="N", help="Show this version, not the current one.")
+    ] = None,
     format: Json = None,
 ) -> None:
-    """Show a file's entry, history and parts, and the cards that searches use."""
+    """Show a file's versions and HDUs, and the keywords that searches use."""
     shown = sky.show(file, part, version=version)
     if _as_json(format, shown):
         return
@@ -114,19 +122,28 @@ def status(sky: Archive, format: Json = None) -> None:
 
 @command(*LISTING)
 def tables(sky: Archive, shown: Shown) -> None:
-    """List the names that `sql` can query."""
+    """List the tables that `sql` can query, with their columns."""
     list_rows(sky, sky.iter_tables(**shown.order), shown)
 
 
 @command(*LISTING)
-def sql(sky: Archive, shown: Shown, query: Annotated[str, typer.Argument(metavar="QUERY")]) -> None:
-    """Run one read-only query."""
+def sql(
+    sky: Archive,
+    shown: Shown,
+    query: Annotated[
+        str, typer.Argument(metavar="QUERY", help="Such as 'SELECT path, size FROM files'.")
+    ],
+) -> None:
+    """Run one read-only SQL query on the tables that `tables` lists."""
     list_rows(sky, sky.iter_sql(query, **shown.order), shown, "No rows.")
 
 
 @command(*FILTERS, *LISTING)
 def validate(sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[Filters]) -> int:
-    """Check files against FITS and their own specification. Only errors set the exit status."""
+    """Check files against the FITS standard, or their own format's specification.
+
+    It exits with 1 if there are errors, and with 0 if there are only warnings.
+    """
     findings, counts = sky.iter_validate(*files or (), sort=shown.sort, **filters), Counter[str]()
 
     def tallied() -> Iterator[FileFinding]:

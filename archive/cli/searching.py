@@ -12,22 +12,29 @@ from archive.present import output
 
 Columns = Annotated[
     list[str] | None,
-    typer.Option(metavar="KEYWORDS", help="Header keywords or table columns, with commas between."),
+    typer.Option(
+        metavar="KEYWORDS",
+        help="Also list these header keywords or table columns, as in GAIN,CCD-TEMP.",
+    ),
 ]
-Plot = Annotated[str | None, typer.Option(metavar="PNG", help="Also draw it, into this file.")]
+Plot = Annotated[
+    str | None,
+    typer.Option(metavar="PNG", help="Also plot it, to this .png, .pdf, .svg or .jpg file."),
+]
 Encoding = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The code page of a CSV file, such as cp1250.")
+    str | None,
+    typer.Option(metavar="NAME", help="The text encoding of a CSV file, such as cp1250."),
 ]
 
 names = typer.Typer(
-    help="Aliases and positions of objects.", no_args_is_help=True, rich_markup_mode=None
+    help="Give objects other names, and positions.", no_args_is_help=True, rich_markup_mode=None
 )
 app.add_typer(names, name="names")
 
 
 @command(*FILTERS, *LISTING)
 def files(sky: Archive, shown: Shown, columns: Columns = None, **filters: Unpack[Filters]) -> None:
-    """List files."""
+    """List the matching files, with their status, size and hash."""
     list_rows(sky, sky.iter_files(columns=columns, **shown.order, **filters), shown)
 
 
@@ -38,7 +45,10 @@ def search(
     columns: Columns = None,
     **filters: Unpack[Filters],
 ) -> None:
-    """List observations: what there is of an object, a time or a place."""
+    """List the observations of an object, a time or a position.
+
+    An observation is an image, a spectrum, a light curve or one row of a catalogue.
+    """
     hits = sky.iter_search(columns=columns, **shown.order, **filters)
     list_rows(sky, hits, shown)
 
@@ -52,8 +62,8 @@ def summary(
         list[str] | None,
         typer.Option(
             metavar="FIELDS",
-            help="Any of object, band, night, month, instrument, type, kind, product and header "
-            "keywords, with commas between. Default: object,band.",
+            help="Group by any of object, band, night, month, instrument, type, kind, product and "
+            "header keywords, with commas between. Default: object,band.",
         ),
     ] = None,
     **filters: Unpack[Filters],
@@ -66,7 +76,10 @@ def summary(
 def calibrations(
     sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[Filters]
 ) -> None:
-    """List the darks, flats and biases that fit the matching lights, and say what is lacking."""
+    """List the darks, flats and biases that fit the matching lights.
+
+    The filters choose the lights. A message says which lights lack what.
+    """
     found = sky.iter_calibrations(*files or (), **shown.order, **filters)
     list_rows(sky, found, shown, "No calibration frame fits.")
 
@@ -77,25 +90,35 @@ def lightcurve(
     shown: Shown,
     files: Files = None,
     star: Annotated[
-        int | None, typer.Option(metavar="ID", help="A matched star's id, or a meteor's.")
+        int | None,
+        typer.Option(
+            metavar="ID", help="The id of a star in C-Munipack frames, or of a meteor in OMDX."
+        ),
     ] = None,
     aperture: Annotated[
-        int | None, typer.Option(metavar="ID", help="Default: each frame's first.")
+        int | None,
+        typer.Option(
+            metavar="ID", help="The id of a C-Munipack aperture. Default: each frame's first."
+        ),
     ] = None,
     comparison: Annotated[
         list[str] | None,
         typer.Option(
             metavar="STAR",
-            help="Subtract the magnitude of this id, position or name. Repeat for an ensemble.",
+            help="Subtract the magnitude of this C-Munipack star, given by id, position or name. "
+            "Repeat for an ensemble.",
         ),
     ] = None,
     quantity: Annotated[
-        str | None, typer.Option(metavar="NAME", help="magnitude, flux, or a column: SAP_FLUX.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="What to list: magnitude, flux, or a column such as SAP_FLUX."
+        ),
     ] = None,
     plot: Plot = None,
     **filters: Unpack[Filters],
 ) -> None:
-    """One object's brightness across files."""
+    """List or plot one object's brightness over time, from all matching files."""
     points = sky.iter_lightcurve(
         *files or (),
         star=star,
@@ -113,7 +136,11 @@ def lightcurve(
 def spectra(
     sky: Archive, shown: Shown, files: Files = None, plot: Plot = None, **filters: Unpack[Filters]
 ) -> None:
-    """List spectra: a row each as a table, and a row for each wavelength otherwise."""
+    """List, plot or write the matching spectra.
+
+    The terminal shows one row for each spectrum or arm. For the wavelengths and fluxes, choose
+    another format, as in --output spectra.csv.
+    """
     from archive.present.spectra import samples
 
     brief = output.chosen_format(shown.format, shown.output) == "table"
@@ -123,7 +150,11 @@ def spectra(
 
 @command(group=names, name="import")
 def import_names(
-    sky: Archive, table: Annotated[str, typer.Argument(metavar="TABLE")], encoding: Encoding = None
+    sky: Archive,
+    table: Annotated[
+        str, typer.Argument(metavar="TABLE", help="With columns such as name, aliases, ra and dec.")
+    ],
+    encoding: Encoding = None,
 ) -> None:
     """Read names, other names and positions from CSV, ECSV, FITS or VOTable."""
     say(
@@ -134,9 +165,14 @@ def import_names(
 @command(group=names, name="add")
 def add_names(
     sky: Archive,
-    given: Annotated[list[str], typer.Argument(metavar="NAME ALIAS...")],
+    given: Annotated[
+        list[str], typer.Argument(metavar="NAME ALIAS...", help="Such as Sirius 'HIP 32349'.")
+    ],
     position: Annotated[
-        str | None, typer.Option(metavar="'RA DEC'", help="Where the object is.")
+        str | None,
+        typer.Option(
+            metavar="'RA DEC'", help="The object's position, in ICRS degrees or sexagesimal."
+        ),
     ] = None,
 ) -> None:
     """Say that several names mean one object."""
@@ -148,7 +184,7 @@ def add_names(
 def remove_names(
     sky: Archive, given: Annotated[list[str], typer.Argument(metavar="NAME...")]
 ) -> None:
-    """Take names out of their groups. No record is deleted."""
+    """Remove names that you added. No file is affected."""
     say(f"Removed {counted(sky.names('remove', *given), 'name')}.")
 
 

@@ -19,8 +19,17 @@ def export(
     sky: Archive,
     to: To,
     files: Files = None,
-    version: Annotated[int | None, typer.Option(metavar="N", help="An earlier version.")] = None,
-    repair: Annotated[bool, typer.Option("--repair", help="Mend what can be derived.")] = False,
+    version: Annotated[
+        int | None, typer.Option(metavar="N", help="Write this version, not the current one.")
+    ] = None,
+    repair: Annotated[
+        bool,
+        typer.Option(
+            "--repair",
+            help="Correct faults of format, such as bad cards and stale checksums, as files are "
+            "written.",
+        ),
+    ] = False,
     layout: Annotated[
         str | None,
         typer.Option(
@@ -30,12 +39,18 @@ def export(
         ),
     ] = None,
     with_calibrations: Annotated[
-        bool, typer.Option("--with-calibrations", help="Add the fitting darks, flats and biases.")
+        bool,
+        typer.Option(
+            "--with-calibrations", help="Also write the darks, flats and biases that fit."
+        ),
     ] = False,
     force: Force = False,
     **filters: Unpack[Filters],
 ) -> int:
-    """Regenerate files from the rows; with no selection, all."""
+    """Write whole files back out, byte for byte.
+
+    Without a FILE or a filter, every file is written.
+    """
     results = sky.iter_export(
         *files or (),
         to=to,
@@ -56,12 +71,16 @@ def extract(
     files: Files = None,
     merge: Annotated[
         bool,
-        typer.Option("--merge", help="Join tables, spectra by pixel, and crossings by star."),
+        typer.Option(
+            "--merge",
+            help="Combine files: tables with the same columns, DESI spectra by HEALPix pixel, and "
+            "Hipparcos crossings by star.",
+        ),
     ] = False,
     force: Force = False,
     **filters: Unpack[Filters],
 ) -> int:
-    """Write new files that hold only the matching records."""
+    """Write new files that hold only the matching rows or spectra."""
     results = sky.iter_extract(*files or (), to=to, merge=merge, force=force, **filters)
     return report_files(results, "Wrote", to)
 
@@ -71,14 +90,20 @@ def edit(
     sky: Archive,
     files: Files = None,
     set: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="A header keyword. Repeatable.")
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE", help="Set a header keyword, as in OBJECT=M31. Repeatable."
+        ),
     ] = None,
     delete: Annotated[
-        list[str] | None, typer.Option(metavar="KEY", help="A header keyword. Repeatable.")
+        list[str] | None, typer.Option(metavar="KEY", help="Delete a header keyword. Repeatable.")
     ] = None,
     cell: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN=VALUE", help="A column of the matching rows. Repeatable."),
+        typer.Option(
+            metavar="COLUMN=VALUE",
+            help="Set this column in the matching rows, as in MAG=12.5. Repeatable.",
+        ),
     ] = None,
     delete_rows: Annotated[
         bool, typer.Option("--delete-rows", help="Delete the matching rows.")
@@ -88,11 +113,15 @@ def edit(
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
     format: Annotated[
-        str | None, typer.Option(metavar="FORMAT", help=f"Of the changes: {', '.join(_SHOWN_AS)}.")
+        str | None,
+        typer.Option(metavar="FORMAT", help=f"How to list the changes: {', '.join(_SHOWN_AS)}."),
     ] = None,
     **filters: Unpack[Filters],
 ) -> None:
-    """Make a new version with a changed header, or changed rows."""
+    """Correct headers or table rows in the archive.
+
+    Each edit makes a new version. Earlier versions are kept, and originals are never touched.
+    """
     for option, value, after in zip(sys.argv, sys.argv[1:], sys.argv[2:], strict=False):
         if option in ("--set", "--cell") and after.isdigit():  # it would be taken for a file's id
             raise UsageError(

@@ -4,16 +4,22 @@ import os
 import re
 import shlex
 import subprocess
+import sys
 
 import pytest
 
 from tests.support import ROOT, run
 
 
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
 def steps(page):
-    blocks = re.findall(r"```console\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
     return [
-        step.splitlines() for block in blocks for step in re.split(r"^\$ ", block, flags=re.M)[1:]
+        step.splitlines()
+        for block in blocks(page, "console")
+        for step in re.split(r"^\$ ", block, flags=re.M)[1:]
     ]
 
 
@@ -24,17 +30,35 @@ def printed_by(command, folder):
         return " ".join(listed.split())
     status = 1 if command.endswith("# exits with 1") else 0
     done = run(*arguments, status=status, cwd=folder, env=dict(os.environ))
-    assert done.stdout + done.stderr and "Nothing" not in done.stderr, command
-    return (done.stdout + done.stderr).replace(str(folder), "…")
+    assert done.stdout + done.stderr, command
+    printed = (done.stdout + done.stderr).replace(str(folder), "…")
+    return re.sub(r"…\S*/demo/", "…/demo/", printed)  # a path that was shortened to fit
 
 
-@pytest.mark.parametrize("page", ["searching.md", "observers.md"])
-def test_the_page_is_true(page, tmp_path):
-    assert len(steps(page)) > 12
+@pytest.mark.parametrize(
+    ("page", "columns"),
+    [
+        ("README.md", 100),
+        ("docs/searching.md", None),
+        ("docs/observers.md", None),
+        ("docs/researchers.md", 110),
+        ("docs/operators.md", None),
+    ],
+)
+def test_the_page_is_true(page, columns, tmp_path, monkeypatch):
+    assert len(steps(page)) > 4
+    if columns:  # the page shows tables as a terminal of this width would
+        monkeypatch.setenv("COLUMNS", str(columns))
     for command, *shown in steps(page):
-        if command == "cat stars.csv":  # the reader writes this one
-            (tmp_path / "stars.csv").write_text("\n".join(shown))
+        if written := re.fullmatch(r"cat (\w+\.csv)", command):  # the reader writes this one
+            (tmp_path / written[1]).write_text("\n".join(shown))
+            continue
+        if exported := re.fullmatch(r"export (\w+)=(\S+)", command):
+            monkeypatch.setenv(*exported.groups())
             continue
         printed = [line.split() for line in printed_by(command, tmp_path).splitlines()]
-        missing = [line for line in shown if line != "…" and line.split() not in printed]
-        assert missing == [], command
+        expected = [line.split() for line in shown if line != "…"]
+        assert [line for line in expected if line not in printed] == [], command
+        assert [line for line in printed if "Nothing" in line and line not in expected] == []
+    for program in blocks(page, "python"):
+        assert subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, timeout=120)

@@ -13,6 +13,7 @@ import sqlalchemy as sa
 from archive.model.filters import Filters, Target
 from archive.model.observations import Loose, listed
 from archive.query import conditions, observed, packed
+from archive.query.cards import Test
 from archive.sky import crowds, names
 from archive.store import aliases, keys, listings, schema, sets
 from archive.store.keys import Family
@@ -42,16 +43,19 @@ def _bounded(found: Sequence[int] | None) -> Sequence[int]:
 
 
 def _in_cells(
-    session: Session, query: sa.Select, pixel: sa.Column, cells: crowds.Cells
+    session: Session, wanted: sa.Column, pixel: sa.Column, cells: crowds.Cells, *tests: Test
 ) -> Sequence:
-    """The one column of a query, for the rows in some cells; or for all, if that is quicker."""
-    query = query.where(pixel.is_not(None))
+    """One column, for the rows in some cells; or for all, if that is quicker."""
+    every = sa.select(wanted).where(pixel.is_not(None), *tests)
     few = min(len(cells.distinct) // _SEEKS_IN_A_ROW, _MOST_CANDIDATES)
-    if len(found := session.column(query.limit(few + 1))) <= few:
+    if len(found := session.column(every.limit(few + 1))) <= few:
         return found
     starts = sets.table(session.postgres, "starts")
     inside = pixel.between(starts.c.value, starts.c.value + ((1 << cells.shift) - 1))
-    query = query.select_from(starts.join(pixel.table, inside)).limit(_MOST_CANDIDATES + 1)
+    # With an inner join, SQLite may read all the cells for each row.
+    joined = starts.outerjoin(pixel.table, sa.and_(inside, *tests))
+    query = sa.select(wanted).select_from(joined).where(sa.func.coalesce(pixel, -1) >= 0)
+    query = query.limit(_MOST_CANDIDATES + 1)
     given = sets.value(session.postgres, (cells.distinct << cells.shift).tolist())
     return _bounded(session.column(query, starts=given))
 
@@ -89,9 +93,9 @@ def _placed(
 ) -> list[int]:
     ids: list[int] = []
     for number, reach in classes.items():
-        of_class = sa.select(_SEEN.id).where(_SEEN.reach == number)
-        if session.first(of_class.where(_SEEN.pixel.is_not(None)).limit(1)):
-            ids += _in_cells(session, of_class, _SEEN.pixel, crowd.cells(radius + reach))
+        of_class = _SEEN.reach == number
+        if session.first(sa.select(_SEEN.id).where(of_class, _SEEN.pixel.is_not(None)).limit(1)):
+            ids += _in_cells(session, _SEEN.id, _SEEN.pixel, crowd.cells(radius + reach), of_class)
     if runs:
         cells = crowd.cells(radius)
         finer = cells.shift - keys.CELL_SHIFT
@@ -120,7 +124,7 @@ def _near(session: Session, crowd: crowds.Crowd, radius: float) -> list[int]:
     """As `placed_near`, and those that an alias places there."""
     ids = _placed(session, crowd, radius, dict(enumerate(REACH_DEGREES)), packed.exist(session))
     if aliases.exist(session):
-        there = _in_cells(session, sa.select(_ALIAS.name_key), _ALIAS.pixel, crowd.cells(radius))
+        there = _in_cells(session, _ALIAS.name_key, _ALIAS.pixel, crowd.cells(radius))
         ids += [row.id for row in _by_name(session, there)] if there else []
     return ids
 

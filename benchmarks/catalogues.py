@@ -79,7 +79,7 @@ def _overviews(scratch, db):
         large, peer = ([*ARCHIVE, *words.split(), "--db", one] for one in (db, small))
         ours, peer = race(large.copy, peer.copy, repeats=9)
         within(f"`{words}` among 20 million", ours, "the examples", peer)
-    ours, peer = (probe("pages", one, 41, "/")[0] for one in (db, small))
+    ours, peer = (probe("pages", one, 1, "/")[0][0] for one in (db, small))
     result = f"{ours / peer:.2f} times the time"
     report("The home page", f"{1e3 * ours:.1f} ms", f"the examples: {1e3 * peer:.1f} ms", result)
 

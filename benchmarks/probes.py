@@ -89,7 +89,7 @@ def _fetch(url):
 
 
 def pages(db, repeats, *routes):
-    """The median seconds for each of the server's pages, which keeps no answer for the next."""
+    """For each of the server's pages: the seconds of the first request, and the median of more."""
 
     def timed(address):
         started = time.perf_counter()
@@ -98,8 +98,11 @@ def pages(db, repeats, *routes):
         return time.perf_counter() - started
 
     with _served(db) as (_, url):
+        for route in ("/search?q=0+0", "/file/1"):  # for the imports
+            timed(url + route)
         return [
-            statistics.median(timed(url + route) for _ in range(int(repeats))) for route in routes
+            (timed(url + route), statistics.median(timed(url + route) for _ in range(int(repeats))))
+            for route in routes
         ]
 
 

@@ -34,8 +34,8 @@ def pages(scratch):
             once([*ARCHIVE, "ingest", folder, "--db", db])
     cache(db)
     times = probe("pages", db, _REPEATS, *(quote(route, "/?&=") for route in _PAGES))
-    for route, seconds in zip(_PAGES, times, strict=True):
-        report(f"`{route}`", f"{seconds:.3f} s")
+    for route, (first, again) in zip(_PAGES, times, strict=True):
+        report(f"`{route}`", f"{first:.2f} s", f"again: {again:.2f} s")
     targets = scratch.workload("targets", 10_000) / "targets.csv"
     for label, (rows, seconds) in probe("services", db, targets).items():
         report(f"{label} ({rows:,} rows)", f"{seconds:.2f} s")

@@ -37,13 +37,16 @@ class Looking(Base):
             with documents.opened(session, self._version(session, file, version)) as document:
                 yield document
 
-    def status(self) -> ArchiveStatus:
-        """What the archive holds, its watched folders and its recent failures."""
+    def status(self, *, brief: bool = False) -> ArchiveStatus:
+        """What the archive holds, its watched folders and its recent failures.
+
+        brief: Leave the counts of `lacking` at zero. They take longer than all the rest.
+        """
         from archive.query import overview
 
         self._warn_of_missing_packages()
         with self._database.read() as session:
-            return overview.status(self._database, session, self._hidden_kinds)
+            return overview.status(self._database, session, self._hidden_kinds, brief=brief)
 
     def coverage(self) -> Coverage:
         """How many observations there are across the sky and on each day, and the latest files."""

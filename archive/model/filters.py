@@ -78,6 +78,7 @@ class Filters:
     targets: TargetList | None = None
     picks: Picks | None = None
     observation_ids: Sequence[int] | None = None
+    broad: bool = False  # each of `conditions` may match many files, so each is looked up
     narrow: bool = False  # leaves out the matches that are Loose
 
     @property

@@ -8,6 +8,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import starmap
 from operator import attrgetter
 from typing import NamedTuple
@@ -18,11 +19,13 @@ from archive.errors import UsageError
 from archive.model.filters import Filters
 from archive.model.overviews import COUNTED, ResultPage
 from archive.model.results import Hit
-from archive.query import conditions, extras, globs, observed, packed, search
+from archive.query import conditions, extras, globs, memory, observed, packed, search
 from archive.query.cards import Test
+from archive.sky import names
 from archive.store import listings, sets
 from archive.store.listings import Index
-from archive.store.schema import files, runs, versions
+from archive.store.observations import SPAN_DAYS
+from archive.store.schema import files, runs, sources, versions
 from archive.store.session import Session
 
 _TEXTS = ("object", "path", *COUNTED)
@@ -34,6 +37,7 @@ _BY_ID = {
     listings.PACKED_BY_ID: listings.PACKED_BY_ID,
     listings.PACKED_BY_RUN: listings.PACKED_BY_ID,
 }
+_MOST_RECALLED = 1000  # rows of one order
 _HIT = attrgetter("file_id", "version", "part", "row")
 
 Groups = Counter[tuple[str | None, ...]]  # by the values of COUNTED
@@ -56,10 +60,15 @@ class Order(NamedTuple):
         return cls(name, bool(given) and str(given).strip()[0] == "-")
 
     def term(self, index: Index, postgres: bool) -> sa.ColumnElement:
+        if self.column == "object":  # so that its spellings stand together
+            return index.c.name_key
         column = files.c.path if self.column == "path" else index.columns[self.column]
         if self.column not in _TEXTS:
             return column
         return sa.func.lower(column).collate("C") if postgres else sa.func.lower(column)
+
+    def directed(self, term: sa.ColumnElement) -> sa.ColumnElement:
+        return (term.desc() if self.descends else term).nulls_last()
 
     def first(self, count: int, keyed: Iterable[tuple]) -> list[tuple]:
         """Of tuples that begin with the value to sort by. Those without one come last."""
@@ -84,7 +93,9 @@ def _in_python(
         for row, separation in search.matches(session, filters, observed.by_time):
             groups[group_of(row)] += 1
             value = separation if order.column == "separation" else getattr(row, order.column)
-            yield value.lower() if isinstance(value, str) else value, (row, separation)
+            if isinstance(value, str):
+                value = names.key(value) if order.column == "object" else value.lower()
+            yield value, (row, separation)
 
     found = order.first(max(wanted.stop, 1), keyed())[wanted]
     return groups, list(starmap(observed.hit, (match for _, match in found)))
@@ -95,7 +106,7 @@ def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]
     values: conditions.Values = {}
     tests = conditions.on_any_index(listings.RUNS, replace(filters, bands=()), values)
     tests += conditions.on_files(filters, values, lookup=False)
-    columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "bands", "exposure")]
+    columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "exposed", "bands")]
     is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match
     for run in session.all(
         sa.select(*columns).select_from(listings.RUNS.source).where(*tests), **values
@@ -119,12 +130,16 @@ def _leading(
     ids, whole = list[int](), list[int]()
     for run in {run.first_id: run for run in found}.values():
         is_even = order.column in _OF_WHOLE_RUNS or (order.column == "band" and not run.bands)
-        is_even |= order.column == "exposure" and run.exposure is not None
+        is_even |= order.column == "exposure" and not run.exposed
         first, room = None, packed.MOST_IDS - len(ids)
         if order.column == "mjd_start":
             first = packed.at_one_end(session, run, count, room, latest=order.descends)
         elif is_even and count < room:
             first = list(range(run.first_id, run.last_id + 1)[:count])
+        elif order.column in ("object", "ra", "dec") and count < room:  # no join is needed for them
+            own = sa.select(sources.c.id).where(sources.c.id.between(run.first_id, run.last_id))
+            term = order.directed(order.term(listings.PACKED, session.postgres))
+            first = list(session.column(own.order_by(term, sources.c.id).limit(count)))
         if first is None or (filters.bands and run.bands):
             whole.append(run.first_id)
         else:
@@ -132,12 +147,13 @@ def _leading(
     return packed.Candidates(ids, whole)
 
 
-@dataclass
+@dataclass(eq=False)
 class _Branch:
     index: Index
     tests: list[Test]
     values: conditions.Values
     needs_files: bool
+    is_whole: bool  # no filter has an index to offer
 
     def select(self, *columns: sa.ColumnElement) -> sa.Select:
         """The join to the files takes a third of the time."""
@@ -161,8 +177,19 @@ class _Branch:
         )
         query = self.select(term, *keys).limit(count)
         ties = keys[:3] if self.index in _BY_ID else keys
-        query = query.order_by((term.desc() if order.descends else term).nulls_last(), *ties)
-        return session.all(query, **self.values)
+        if self.is_whole and self.index is listings.SINGLE and order.column == "mjd_start":
+            timed = query.where(term.is_not(None)).order_by(
+                term.desc() if order.descends else term, *ties
+            )
+            classes = (timed.where(own.span == n) for n in range(len(SPAN_DAYS)))  # as in the index
+            found = [row for one in classes for row in session.all(one, **self.values)]
+            if len(found) >= count:
+                return sorted(found, key=attrgetter("id", "file_id", "version"))
+        return session.all(query.order_by(order.directed(term), *ties), **self.values)
+
+    def for_hits(self) -> _Branch:
+        """Without long lists of candidates, since it may be kept."""
+        return replace(self, tests=[], values={}) if self.index in _BY_ID else self
 
     def hits(self, session: Session, wanted: Sequence[sa.Row]) -> dict[tuple, Hit]:
         if index := _BY_ID.get(self.index):
@@ -178,32 +205,60 @@ class _Branch:
         return {(row.id, *_HIT(row)): observed.hit(row) for row in session.all(query, **values)}
 
 
+class _Sql:
+    def __init__(self, session: Session, filters: Filters, order: Order, count: int) -> None:
+        self._session, self._filters, self._order, self._count = session, filters, order, count
+        self._by_runs = not (filters.names or filters.on_time or filters.pixel or filters.rows)
+
+    @cached_property
+    def _runs(self) -> list[tuple[sa.Row, Groups]]:
+        return list(_runs(self._session, self._filters)) if self._by_runs else []
+
+    @cached_property
+    def _branches(self) -> list[_Branch]:
+        session, filters, order, leading = self._session, self._filters, self._order, None
+        if self._by_runs:
+            leading = _leading(session, (run for run, _ in self._runs), filters, order, self._count)
+        values: conditions.Values = {}
+        on_files = bool(
+            conditions.on_files(filters, {}, lookup=False) or filters.pixel or filters.rows
+        )
+        needs_files, is_whole = on_files or order.column == "path", self._by_runs and not on_files
+        found = observed.branches(session, filters, values, leading)
+        return [_Branch(index, tests, values, needs_files, is_whole) for index, tests in found]
+
+    def groups(self) -> Groups:
+        counted = self._branches[:1] if self._by_runs else self._branches
+        found = [branch.groups(self._session) for branch in counted]
+        return sum(found + [groups for _, groups in self._runs], Groups())
+
+    def first(self) -> list[tuple]:
+        """The value that it is sorted by, its branch and its keys, for each."""
+        ranked = []
+        for branch in self._branches:
+            rows, kept = branch.first(self._session, self._order, self._count), branch.for_hits()
+            ranked += [(row[0], kept, row) for row in rows]
+        return self._order.first(self._count, ranked)
+
+
 def _in_sql(
     session: Session, filters: Filters, order: Order, wanted: slice
 ) -> tuple[Groups, list[Hit]]:
-    values: conditions.Values = {}
-    groups, leading = Groups(), None
-    if not (filters.names or filters.on_time or filters.pixel or filters.rows):
-        found = list(_runs(session, filters))
-        groups = sum((own for _, own in found), groups)
-        leading = _leading(session, (run for run, _ in found), filters, order, wanted.stop)
-    on_files = conditions.on_files(filters, {}, lookup=False) or filters.pixel or filters.rows
-    branches = [
-        _Branch(index, tests, values, bool(on_files) or order.column == "path")
-        for index, tests in observed.branches(session, filters, values, leading)
-    ]
-    for branch in branches[:1] if leading else branches:
-        groups += branch.groups(session)
-    ranked = (
-        (row[0], n, row)
-        for n, branch in enumerate(branches if groups.total() > wanted.start else ())
-        for row in branch.first(session, order, wanted.stop)
-    )
-    shown, by_branch = order.first(wanted.stop, ranked)[wanted], defaultdict(list)
-    for _, n, row in shown:
-        by_branch[n].append(row)
-    hits = {n: branches[n].hits(session, rows) for n, rows in by_branch.items()}
-    return groups, [hits[n][(row.id, *_HIT(row))] for _, n, row in shown]
+    sql = _Sql(session, filters, order, wanted.stop)
+    lasts = not (filters.names or filters.globs or filters.statuses or filters.pixel)
+    groups = memory.recalled(session, filters, sql.groups) if lasts else sql.groups()
+    if groups.total() <= wanted.start:
+        return groups, []
+    if lasts and order.column != "path" and wanted.stop <= _MOST_RECALLED:
+        shown = memory.recalled(session, (filters, order, wanted.stop), sql.first)[wanted]
+    else:
+        shown = sql.first()[wanted]
+    by_branch, hits = defaultdict(list), dict[tuple, Hit]()
+    for _, branch, row in shown:
+        by_branch[branch].append(row)
+    for branch, rows in by_branch.items():
+        hits |= branch.hits(session, rows)
+    return groups, [hits[row.id, *_HIT(row)] for _, _, row in shown]
 
 
 def _counts(groups: Groups, place: int) -> dict[str | None, int]:
@@ -220,7 +275,7 @@ def _counts(groups: Groups, place: int) -> dict[str | None, int]:
 def page(session: Session, filters: Filters, order: Order, wanted: slice) -> ResultPage:
     find = _in_python if filters.cone or filters.targets else _in_sql
     # A file of a hidden kind has no observations, so the files need not be asked.
-    groups, hits = find(session, replace(filters, not_kinds=()), order, wanted)
+    groups, hits = find(session, replace(filters, not_kinds=(), broad=True), order, wanted)
     counts = {name: _counts(groups, place) for place, name in enumerate(COUNTED)}
     advice = None if groups else extras.advice(session, filters)
     return ResultPage(hits, groups.total(), counts, advice)

@@ -29,6 +29,9 @@ _PART = parts.alias("holder")
 _TABLES = sa.select(*parts.c["number", "data_id", "layout_id"]).where(
     parts.c.layout_id.is_not(None), parts.c.number >= 0
 )
+_IS_PACKED = sa.exists().where(
+    runs.c.content_id == parts.c.content_id, runs.c.part == parts.c.number
+)
 _OF_CONTENT = _TABLES.where(parts.c.content_id == sa.bindparam("content_id"))
 _OF_VERSION = _TABLES.join_from(versions, parts, parts.c.content_id == versions.c.content_id).where(
     versions.c.file_id == sa.bindparam("file_id"), versions.c.version == sa.bindparam("version")
@@ -113,6 +116,7 @@ def lookup(session: Session, condition: Condition) -> Test:
         sa.select(parts.c.content_id, held.table.c["_row"])
         .join_from(parts, held.table, held.table.c["_data"] == parts.c.data_id)
         .where(parts.c.layout_id == held.layout.id, held.passes(session, condition, held.table))
+        .where(~_IS_PACKED)
         for held in found
     )
     rows = sa.union_all(*passing).subquery().select()

@@ -101,7 +101,7 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
         filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
     )
     for n, condition in enumerate(ordered):
-        first = lookup and n == 0 and not filters.file_ids
+        first = lookup and (n == 0 or filters.broad) and not filters.file_ids
         tests.append(cards.test(condition, n, values, lookup=first))
     if filters.globs:
         values["paths"] = globs.paths(filters.globs)

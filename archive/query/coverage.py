@@ -4,21 +4,26 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import sqlalchemy as sa
 
 from archive.model.overviews import Coverage, SkyCell
-from archive.query import overview
+from archive.query import memory, overview
 from archive.sky import crowds, healpix
 from archive.store import listings, runs
 from archive.store.packing import DAY_COUNT, MAP_NSIDE
-from archive.store.schema import files, observations
+from archive.store.schema import files, observations, versions
 from archive.store.session import Session
 
 _MOST_CELLS = 768
 _SEEN = observations.c
-_COUNTED = sa.select(sa.func.count().label("observations")).select_from(listings.SINGLE.source)
+_COUNTED = (
+    sa.select(sa.func.count().label("observations"))
+    .select_from(listings.SINGLE.in_versions)
+    .where(versions.c.findable)
+)
 _CELL = _SEEN.pixel.bitwise_rshift(sa.literal_column(str(healpix.shift(MAP_NSIDE)))).label("cell")
 _CELLS = (
     _COUNTED.add_columns(
@@ -53,7 +58,7 @@ def _sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyC
     return list(map(SkyCell, *(values[counts > 0].tolist() for values in (ra, dec, counts))))
 
 
-def coverage(session: Session, hidden_kinds: Sequence[str]) -> Coverage:
+def _counted(session: Session) -> tuple[list[SkyCell], Counter[int]]:
     ra, dec = np.zeros((2, 12 * MAP_NSIDE**2))
     counts, packed_days = np.zeros(len(ra), int), [np.empty(0, DAY_COUNT)]
     for cells, dated in runs.counts(session):
@@ -65,5 +70,10 @@ def coverage(session: Session, hidden_kinds: Sequence[str]) -> Coverage:
         counts[row.cell] += row.observations
     days = _summed(np.concatenate(packed_days))
     days.update(_days(session))
+    return _sky_cells(ra, dec, counts), days
+
+
+def coverage(session: Session, hidden_kinds: Sequence[str]) -> Coverage:
+    sky, days = memory.recalled(session, "coverage", partial(_counted, session))
     recent = overview.recent(session, files.c.fault.is_(None) & overview.is_shown(hidden_kinds))
-    return Coverage(_sky_cells(ra, dec, counts), dict(days), recent)
+    return Coverage(list(sky), dict(days), recent)

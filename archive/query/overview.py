@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import sqlalchemy as sa
@@ -12,12 +13,13 @@ from archive.model.overviews import (
     ArchiveStatus,
     FileDetails,
     Holding,
+    Lacking,
     Recent,
     VersionEntry,
     WatchedFolder,
 )
 from archive.model.reports import OWN_NAME
-from archive.query import gaps
+from archive.query import gaps, memory
 from archive.sky import times
 from archive.store import catalogue, listings, locations, watches
 from archive.store.chunks import homes
@@ -29,7 +31,8 @@ from archive.store.session import Session
 _RECENT = 10
 _LARGE_FILE = 50 * 10**9  # bytes
 _IS_FOREIGN = (files.c.status == "unrecognised") & ~files.c.path.regexp_match(OWN_NAME)
-_FAILED = files.c.fault.is_not(None) & files.c.present & ~_IS_FOREIGN
+_FAULTY = sa.select(files.c.id).where(files.c.fault.is_not(None)).correlate(None)  # has an index
+_FAILED = files.c.id.in_(_FAULTY) & files.c.present & ~_IS_FOREIGN
 
 
 def moment(seconds: float | None) -> str | None:
@@ -118,7 +121,9 @@ def _arrays_note(home: Home, database_bytes: int) -> str | None:
     return None
 
 
-def status(database: Database, session: Session, hidden_kinds: Sequence[str]) -> ArchiveStatus:
+def status(
+    database: Database, session: Session, hidden_kinds: Sequence[str], *, brief: bool = False
+) -> ArchiveStatus:
     shown = is_shown(hidden_kinds)
     holdings = _holdings(session, shown)
     home, size = homes.of_session(session), _size(database, session)
@@ -127,11 +132,13 @@ def status(database: Database, session: Session, hidden_kinds: Sequence[str]) ->
         database_bytes=size,
         files=sum(holding["files"] for holding in holdings),
         versions=session.count(versions),
-        observations=listings.count_observations(session),
+        observations=memory.recalled(
+            session, "count", partial(listings.count_observations, session)
+        ),
         holdings=holdings,
         watches=[_watched(session, watch, shown) for watch in watches.every(session)],
         failures=recent(session, _FAILED & shown),
-        lacking=gaps.count(session),
+        lacking=Lacking(name=0, time=0, position=0) if brief else gaps.count(session),
         arrays=home.location,
         arrays_bytes=home.size(session),
         arrays_note=_arrays_note(home, size),

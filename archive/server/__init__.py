@@ -102,7 +102,6 @@ def serve(
     authority: str | None,
 ) -> None:
     resource(authority)  # refuses a wrong one now
-    logging.getLogger("archive.hints").setLevel(logging.WARNING)  # nobody would read them
     local = access.is_loopback(host)
     try:
         listener = socket.create_server(
@@ -115,6 +114,8 @@ def serve(
     with listener:
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         log.info("Serving %s at %s/ (TAP at /tap, and also /scs, /sia and /ssa)", name, url)
+        journal.log.setLevel(log.getEffectiveLevel())
+        log.setLevel(max(log.getEffectiveLevel(), logging.WARNING))  # the rest is for who searches
         app = create_app(
             sky,
             token=token,

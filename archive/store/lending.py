@@ -35,6 +35,5 @@ def table(
     for n, numbers in enumerate(indexes):
         index = sa.Index(f"{name}_{n}", *(columns[number] for number in numbers))
         session.execute(sa.schema.CreateIndex(index))
-    session.run(f"ANALYZE temp.{name}")
     session.run("PRAGMA query_only=ON")
     return made

@@ -67,11 +67,16 @@ class Index:
         columns: Mapping[str, sa.ColumnElement],
         *,
         of_datasets: bool = False,
+        leads: bool = False,
     ) -> None:
-        """`columns` has those of `schema.observations` that searches use."""
+        """`columns` has those of `schema.observations` that searches use.
+
+        If it `leads`, the database must begin with it, and not with the versions.
+        """
         self.columns, self.c = dict(columns), SimpleNamespace(**columns)
         shown = self.c.dataset.is_not(None) if of_datasets else self.c.is_summary.is_(None)
-        self.in_versions = held.join(versions, (versions.c.content_id == self.c.content_id) & shown)
+        content_id = self.c.content_id + 0 if leads else self.c.content_id
+        self.in_versions = held.join(versions, (versions.c.content_id == content_id) & shown)
         self.source = self.in_versions.join(files, FINDABLE)
         self.evening = nights.evening(self.c.night, self.c.mjd_start, self.c.longitude)
         self.hits = sa.select(
@@ -120,9 +125,10 @@ PACKED_BY_ID = Index(
 PACKED_BY_RUN = Index(
     runs.join(sources, sources.c.id.between(runs.c.first_id + 0, runs.c.last_id + 0)),
     _PACKED_COLUMNS,
+    leads=True,
 )
 # Each run as one, with what its sources share.
-RUNS = Index(runs, {name: runs.c.get(name, sa.null()) for name in _PACKED_COLUMNS})
+RUNS = Index(runs, {name: runs.c.get(name, sa.null()) for name in _PACKED_COLUMNS}, leads=True)
 # The rows of ObsCore.
 SINGLE_DATASETS = Index(observations, SINGLE.columns, of_datasets=True)
 PACKED_DATASETS = Index(_IN_ITS_RUN, _PACKED_COLUMNS, of_datasets=True)
@@ -134,9 +140,8 @@ ALIASES = sa.select(
 )
 
 _IN_RUNS = sa.select(sa.func.coalesce(sa.func.sum(runs.c.last_id - runs.c.first_id + 1), 0))
-_OF_SOURCES = (versions.c.content_id == runs.c.content_id) & runs.c.is_summary.is_(None)
-FINDABLE_RUNS = runs.join(versions, _OF_SOURCES).join(files, FINDABLE)
+_SINGLY = sa.select(sa.func.count()).select_from(SINGLE.in_versions).where(versions.c.findable)
 
 
 def count_observations(session: Session) -> int:
-    return session.count(SINGLE.source) + int(session.value(_IN_RUNS.select_from(FINDABLE_RUNS)))
+    return session.value(_SINGLY) + int(session.value(_IN_RUNS.select_from(RUNS.source)))

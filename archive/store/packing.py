@@ -64,7 +64,7 @@ class Run:
         self._name_keys: list[str] = []  # the least and the greatest of each batch
         self._cells = np.zeros(12 * MAP_NSIDE**2, CELL_COUNT)
         self._days: list[np.ndarray] = []
-        self._bands = Counter[str]()
+        self._bands, self._exposed = Counter[str](), 0
 
     def takes(self, sources: Sources) -> bool:
         return sources.shared == self.shared and self.size + len(sources.rows) <= _MOST_SOURCES
@@ -137,6 +137,8 @@ class Run:
         if sources.night is not None:
             places = np.flatnonzero(~np.isnan(sources.night))
             self._enter(Family.NIGHT, sources.night[places], places)
+        if sources.exposure is not None:
+            self._exposed += int(np.count_nonzero(~np.isnan(sources.exposure)))
         if sources.band is not None:
             batch.texts["band"] = [band or None for band in sources.band]
             self._bands.update(filter(None, sources.band))
@@ -162,6 +164,7 @@ class Run:
         return {name: getattr(shared, name) for name in _SHARED} | {
             "is_summary": shared.is_summary or None,
             "bands": json.dumps(self._bands, sort_keys=True) if self._bands else None,
+            "exposed": self._exposed,
             "timed": sum(map(len, self._entries[Family.TIME])),
             "least_key": min(self._name_keys, default=None),
             "greatest_key": max(self._name_keys, default=None),

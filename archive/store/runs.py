@@ -148,6 +148,6 @@ def delete(session: Session, content_id: int) -> None:
 def counts(session: Session) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The counts by cell and by day, of each run in each findable version."""
     for run in session.singly(
-        sa.select(*runs.c["cells", "days"]).select_from(listings.FINDABLE_RUNS)
+        sa.select(*runs.c["cells", "days"]).select_from(listings.RUNS.source)
     ):
         yield np.frombuffer(run.cells, CELL_COUNT), np.frombuffer(run.days, DAY_COUNT)

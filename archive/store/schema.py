@@ -106,7 +106,7 @@ versions = Table(
     # The versions of one observation share a lineage, and the last of them is findable.
     Column("lineage", Integer, nullable=False, server_default="1"),
     Column("findable", Boolean, nullable=False, server_default=true()),
-    Index("store_versions_content", "content_id"),
+    Index("store_versions_content", "content_id", "findable"),
     sqlite_with_rowid=False,
 )
 
@@ -309,6 +309,7 @@ runs = Table(
     _required("content_id", Id),
     _required("part", Integer),
     _required("timed", Integer),  # how many of its sources have a time of their own
+    _required("exposed", Integer),  # and how many an exposure
     Column("least_key", Key),
     Column("greatest_key", Key),
     Column("loose", Integer),

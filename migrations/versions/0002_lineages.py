@@ -41,7 +41,7 @@ def _add_runs() -> None:
         *_required(ID, "last_id"),
         *_required(sa.Integer(), "blocks"),
         *_required(ID, "content_id"),
-        *_required(sa.Integer(), "part", "timed"),
+        *_required(sa.Integer(), "part", "timed", "exposed"),
         *_optional(KEY, "least_key", "greatest_key"),
         *_optional(sa.Integer(), "loose"),
         *_optional(sa.Double(), "mjd_start", "mjd_end", "exposure"),
@@ -148,6 +148,8 @@ def _add_lineages() -> None:
         "store_versions",
         sa.Column("findable", sa.Boolean(), nullable=False, server_default=sa.true()),
     )
+    op.drop_index("store_versions_content", "store_versions")
+    op.create_index("store_versions_content", "store_versions", ["content_id", "findable"])
     op.execute("""
         UPDATE store_versions SET lineage = COALESCE((
             SELECT MAX(o.version) FROM store_versions o

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from archive import Archive, UsageError
+from archive.sky import names
 from tests.conftest import DATABASES, _location
-from tests.support import put, table_file
+from tests.support import frame, put, table_file
 
 SORTS = ("mjd_start", "-mjd_start", "-exposure", "band", "-object", "path", "dec", "-instrument")
 
@@ -49,7 +50,8 @@ def test_totals_counts_and_pages(mixed, filters):
 
         def values(hits, column=column):
             given = (getattr(hit, column) for hit in hits)
-            return [value.lower() if isinstance(value, str) else value for value in given]
+            fold = names.key if column == "object" else str.lower
+            return [fold(value) if isinstance(value, str) else value for value in given]
 
         wanted = sorted((value for value in values(every) if value is not None), reverse=descends)
         first, second = (mixed.browse(sort=sort, offset=n, limit=30, **filters) for n in (0, 30))
@@ -65,3 +67,24 @@ def test_an_empty_page_says_why(mixed):
     assert "Close names" in mixed.browse(object="Sirios").advice
     with pytest.raises(UsageError, match="to sort by"):
         mixed.browse(sort="colour")
+
+
+def test_totals_follow_every_change(sky, data):
+    def seen():
+        found = sky.browse()
+        assert found.total == sky.status()["observations"] == sum(sky.coverage().days.values())
+        assert [hit.path for hit in found.hits] == list(sky.search()["path"])
+        return found.counts["band"]
+
+    content = frame("M1", 1, FILTER="V", MJD__OBS=59000.5)
+    sky.ingest(put(data / "a.fits", content))
+    assert seen() == {"V": 1}
+    sky.ingest(put(data / "b.fits", content))
+    assert seen() == {"V": 2}
+    sky.edit("b.fits", set={"FILTER": "R"})
+    assert seen() == {"V": 1, "R": 1}
+    (data / "a.fits").rename(data / "a2.fits")
+    sky.ingest(data)
+    seen()
+    sky.forget("b.fits")
+    assert seen() == {"V": 1}

@@ -76,7 +76,7 @@ class Fits(Format):
         return self.observations(document)
 
     def column_roles(self, document: Document) -> dict[int, dict[str, str]]:
-        convention = conventions.of(document)
+        convention = conventions.kept(document)
         tables = convention.tables if self._reads_tables else ()
         return {table.number: found for table in tables if (found := convention.described(table))}
 
@@ -86,7 +86,7 @@ class Fits(Format):
         return publishing.columns(table, convention.roles(table)) if table else {}
 
     def origins(self, document: Document) -> Iterable[Origin]:
-        return conventions.of(document).origins() if self._reads_tables else ()
+        return conventions.kept(document).origins() if self._reads_tables else ()
 
     def conflicts(self, document: Document) -> Iterable[Breach]:
         return conflicts.find(conventions.hdus(document.parts)) if self._reads_tables else ()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from operator import itemgetter
 
 import numpy as np
 import sqlalchemy as sa
@@ -36,7 +38,8 @@ class TooMany(UsageError):
     pass
 
 
-class Operand(NamedTuple):
+@dataclass
+class Operand:
     """A shape in a query. It is fixed, or else its values come from one table."""
 
     kind: str  # point, circle, box or polygon; text that spells one; or region, with its position
@@ -65,19 +68,26 @@ class Operand(NamedTuple):
         found = [*(sql for sql, _ in self.keys), *(value.sql for value in self.values)]
         return found if footprint is None else [*found, footprint]
 
-    def read(self, rows: Sequence[Sequence]) -> tuple[list[Key], Shapes]:
+    def key(self, row: Sequence) -> Key:
+        return tuple(row[: self._width])
+
+    def read(self, rows: Sequence[Sequence]) -> Shapes:
         """From rows of `columns`."""
-        width = len(self.keys)
-        keys, end = [tuple(row[:width]) for row in rows], width + len(self.values)
+        given = range(self._width, self._width + len(self.values))
         if self.kind == "text":
-            return keys, shapes.of_any([shapes.parse(r[width]) if r[width] else None for r in rows])
-        numbers = np.array([row[width:end] for row in rows], float).reshape(-1, end - width)
+            texts = map(itemgetter(*given), rows)
+            return shapes.of_any([shapes.parse(text) if text else None for text in texts])
+        numbers = np.array([list(map(itemgetter(n), rows)) for n in given], float).T
         numbers[np.isinf(numbers)] = np.nan
         if self.kind == "region":
-            return keys, shapes.of_footprints(numbers, [row[end] for row in rows])
+            return shapes.of_footprints(numbers, [row[given.stop] for row in rows])
         if self.kind in ("point", "circle"):
-            return keys, shapes.of_circles(numbers)
-        return keys, shapes.of_any([(self.kind, row) for row in numbers.tolist()])
+            return shapes.of_circles(numbers)
+        return shapes.of_any([(self.kind, row) for row in numbers.tolist()])
+
+    @cached_property
+    def _width(self) -> int:
+        return len(self.keys)
 
 
 def _select(*operands: Operand) -> sa.Select:
@@ -99,7 +109,7 @@ def _held(session: Session, operand: Operand) -> tuple[list[Key], Shapes] | None
     if operand.fixed is not None:
         return [()], operand.fixed
     rows = session.all(_select(operand).limit(MOST_HELD + 1))
-    return operand.read(rows) if len(rows) <= MOST_HELD else None
+    return (list(map(operand.key, rows)), operand.read(rows)) if len(rows) <= MOST_HELD else None
 
 
 def _against(
@@ -112,18 +122,18 @@ def _against(
         if (ids := other.places.near(wider, by_footprint=other.kind == "region")) is not None:
             query = query.where(places.among(other.columns[0], ids))
     for rows in _batches(session, query):
-        theirs, found = other.read(rows)
-        for i, j in finder.pairs(relation, found):
-            yield [keys[a] + theirs[b] for a, b in zip(i.tolist(), j.tolist(), strict=True)]
+        for i, j in finder.pairs(relation, other.read(rows)):
+            yield [
+                keys[a] + other.key(rows[b]) for a, b in zip(i.tolist(), j.tolist(), strict=True)
+            ]
 
 
 def _row_by_row(session: Session, relation: Relation, a: Operand, b: Operand) -> Iterator[Pairs]:
     width = len(a.columns)
     for rows in _batches(session, _select(a, b)):
-        (keys, own), (theirs, found) = a.read(rows), b.read([row[width:] for row in rows])
-        numbers = np.arange(len(rows))
-        for i, _ in overlaps.kept(relation, own, numbers, found, numbers):
-            yield [keys[n] + theirs[n] for n in i.tolist()]
+        theirs, numbers = [row[width:] for row in rows], np.arange(len(rows))
+        for i, _ in overlaps.kept(relation, a.read(rows), numbers, b.read(theirs), numbers):
+            yield [a.key(rows[n]) + b.key(theirs[n]) for n in i.tolist()]
 
 
 def _distinct(session: Session, pieces: Iterable[Pairs]) -> Pairs:

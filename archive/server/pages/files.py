@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from itertools import islice
 from typing import NamedTuple
 
 from fastapi import APIRouter, Request, Response
@@ -21,6 +20,7 @@ router = APIRouter()
 
 _MOST_COLUMNS = 80
 _MOST_CARDS = 3000
+_MOST_CHECKED = 20 * 10**6  # bytes; to validate a file may mean to read all of it
 
 
 class _TablePage(NamedTuple):
@@ -46,8 +46,8 @@ def _table_page(
 
 def _first_hits(sky: Archive, file_id: int, version: int | None) -> list[Hit]:
     """An earlier version that is not findable has none."""
-    with sky.iter_search(file_id) as hits:
-        return list(islice((hit for hit in hits if hit.version == version), 5))
+    hits = sky.iter_search(file_id, limit=ROWS)
+    return [hit for hit in hits if hit.version == version][:5]
 
 
 @router.get("/file/{file_id}")
@@ -58,14 +58,21 @@ def file(
     part: str | None = None,
     version: Number = None,
     number: Page = 1,
+    check: bool = False,
 ) -> Response:
-    shown, table, pictured = sky.show(sky.entry(file_id).id), _TablePage(), False
-    if shown["version"] is not None:
-        part = part or next((str(entry["part"]) for entry in shown["parts"] if entry["cards"]), "0")
-        shown = sky.show(file_id, part, version=version)
+    entry, table, pictured = sky.entry(file_id), _TablePage(), False
+    if entry.version is None:
+        shown = sky.show(entry.id)
+    else:
+        shown = sky.show(entry.id, part or "0", version=version)
+        if not (part or shown["cards"]):
+            part = next((str(one["part"]) for one in shown["parts"] if one["cards"]), "0")
+            shown = sky.show(entry.id, part, version=version)
+        part = part or "0"
         shown["cards"] = shown["cards"][:_MOST_CARDS]
         pictured = shown["status"] == "stored" and sky.has_preview(file_id, version=version)
         table = _table_page(sky, shown, part, version, number)
+    is_checked = check or (entry.size or 0) < _MOST_CHECKED
     return page(
         request,
         "file.html",
@@ -75,7 +82,7 @@ def file(
         version=version,
         number=number,
         first=(number - 1) * ROWS,
-        findings=list(sky.iter_validate(file_id, limit=200)),
+        findings=list(sky.iter_validate(file_id, limit=200)) if is_checked else None,
         observations=_first_hits(sky, file_id, version or shown["version"]),
         pictured=pictured,
         **table._asdict(),

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
+
 from fastapi import APIRouter, Request, Response
 
 from archive.server import charts
@@ -13,11 +17,13 @@ router = APIRouter()
 
 @router.get("/")
 def home(request: Request, sky: Sky) -> Response:
-    coverage = sky.coverage()
+    with ThreadPoolExecutor(1) as beside:  # each reads all the files or observations
+        status = beside.submit(copy_context().run, partial(sky.status, brief=True))
+        coverage = sky.coverage()
     return page(
         request,
         "home.html",
-        status=sky.status(),
+        status=status.result(),
         sky=charts.sky_map(coverage.sky),
         bars=charts.timeline(coverage.days),
         arrivals=coverage.arrivals,

@@ -55,6 +55,16 @@ def _picture(sky: Archive, hits: Sequence[Hit]) -> Hit | None:
     return None
 
 
+def _has_curve(sky: Archive, name: str, product: str | None) -> bool:
+    """Judged by a few files, since the whole curve may take seconds."""
+    if product in ("image", "spectrum"):
+        return False
+    some = sky.browse(object=name, product=product, limit=_LISTED).hits
+    with suppress(ArchiveError):
+        return bool(list(sky.iter_lightcurve({hit.file_id for hit in some}, object=name, limit=1)))
+    return False
+
+
 @router.get("/object")
 def one_object(request: Request, sky: Sky, name: str) -> Response:
     check_patterns([name])
@@ -65,9 +75,7 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
     if "stack" in latest.counts["type"]:  # whose header may give the exposure of one frame
         hits = sky.browse(object=name, type="stack", sort="-exposure", limit=_TRIED).hits + hits
     lights = [hit for hit in hits if hit.type not in CALIBRATIONS]
-    has_spectra = has_curve = False
-    with suppress(ArchiveError):
-        has_curve = bool(list(sky.iter_lightcurve(object=name, limit=1)))
+    has_spectra = False
     with suppress(ArchiveError):
         has_spectra = "spectrum" in latest.counts["product"] and bool(
             list(sky.iter_spectra(object=name, status="stored", limit=1))
@@ -84,6 +92,6 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
         picture=_picture(sky, lights),
         place=next((hit for hit in lights if hit.ra is not None), None),
         hours=_hours(sky, name),
-        has_curve=has_curve,
+        has_curve=any(_has_curve(sky, name, product) for product in latest.counts["product"]),
         has_spectra=has_spectra,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def is_events(table: Table, found: Roles) -> bool:
 def _has_one_name(table: Table, found: Roles) -> bool:
     """The rows that have a name all have the same."""
     seen: set[str] = set()
-    for _, rows in table.batches():
+    for rows in chain([table.sample], (rows for _, rows in table.batches())):
         for column in naming.read(found.names, rows)[:1]:
             seen.update(filter(None, column))
         if len(seen) > 1:

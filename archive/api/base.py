@@ -219,7 +219,10 @@ class Base:
         """As `_selection`, for a command that deletes or changes files."""
         wide = self._selection(files, given, archived=archived, narrow=True)
         if wide.picks:
-            raise UsageError("name the files, as in result['file_id']: a result may match loosely")
+            raise UsageError(
+                "name the files, as in result['file_id']: a search may have found them only by a "
+                "catalogue row or a footprint"
+            )
         if not wide.on_observations:
             return wide
         with self._database.read() as session:

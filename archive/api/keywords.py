@@ -83,8 +83,8 @@ class PlotKeywords(Limited, total=False):
 
 
 class CurveKeywords(PlotKeywords, total=False):
-    star: Annotated[int | None, "The id of a star in C-Munipack frames, or of a meteor in OMDX."]
-    aperture: Annotated[int | None, "The id of a C-Munipack aperture. Default: each frame's first."]
+    star: Annotated[int | None, "The number of a star in photometry files, or of a meteor."]
+    aperture: Annotated[int | None, "The id of a photometry aperture. Default: each frame's first."]
     comparison: Annotated[
         "int | Position | Iterable[int | Position] | None",
         "The id, position or name of a star whose magnitude is subtracted. Several are averaged.",

@@ -9,11 +9,10 @@ from itertools import chain
 from typing import TYPE_CHECKING, Unpack
 
 from archive.api.base import Base, Item, check_limit
-from archive.api.keywords import CurveKeywords, FileKeywords, PlotKeywords, sortable, takes
-from archive.api.keywords import Filters as FilterKeywords
+from archive.api.keywords import CurveKeywords, FileKeywords, Filters, PlotKeywords, sortable, takes
 from archive.errors import UsageError
+from archive.model import filters as chosen
 from archive.model.arguments import Found, Path
-from archive.model.filters import Filters
 from archive.model.results import CurvePoint, FileEntry, Hit, Match
 from archive.present import listing
 from archive.present.listing import Field, Listing, fields_of
@@ -40,7 +39,7 @@ class Searching(Base):
         self,
         fields: Sequence[Field],
         find: Callable[[Session], Iterable[Match]],
-        filters: Filters,
+        filters: chosen.Filters,
         given: FileKeywords,
         last: Sequence[Field] = (),
     ) -> Listing[Match]:
@@ -102,14 +101,14 @@ class Searching(Base):
         """The matching observations, in order of time."""
         return self._table(lambda: self.iter_search(*files, **given), format, output)
 
-    @takes(FilterKeywords)
+    @takes(Filters)
     def browse(
         self,
         *,
         sort: str | None = None,
         offset: int = 0,
         limit: int = 50,
-        **given: Unpack[FilterKeywords],
+        **given: Unpack[Filters],
     ) -> ResultPage:
         """One page of the matching observations, with their total and their counts.
 
@@ -130,7 +129,7 @@ class Searching(Base):
         self,
         shape: Listing[Item],
         find: Callable[[Session], Iterable[Item]],
-        filters: Filters,
+        filters: chosen.Filters,
         wanted: str,
         limit: int | None = None,
     ) -> Listing[Item]:

@@ -35,7 +35,7 @@ _PASSWORD = re.compile(r"(:/+[^\s:/@]*:|password=)(?:\S+(?=@)|(?<==)[^\s&]+)")
 
 Files = Annotated[
     list[str] | None,
-    typer.Argument(metavar="[FILE]...", help="Archived files, by id, path or file name."),
+    typer.Argument(metavar="FILE", help="Archived files, by id, path or file name."),
 ]
 To = Annotated[str, typer.Option(metavar="DIR", help="The folder to write into.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist and differ.")]

@@ -92,20 +92,20 @@ def lightcurve(
     star: Annotated[
         int | None,
         typer.Option(
-            metavar="ID", help="The id of a star in C-Munipack frames, or of a meteor in OMDX."
+            metavar="ID", help="The number of a star in photometry files, or of a meteor."
         ),
     ] = None,
     aperture: Annotated[
         int | None,
         typer.Option(
-            metavar="ID", help="The id of a C-Munipack aperture. Default: each frame's first."
+            metavar="ID", help="The id of a photometry aperture. Default: each frame's first."
         ),
     ] = None,
     comparison: Annotated[
         list[str] | None,
         typer.Option(
             metavar="STAR",
-            help="Subtract the magnitude of this C-Munipack star, given by id, position or name. "
+            help="Subtract the magnitude of this star in the same frames, given by id, position or name. "
             "Repeat for an ensemble.",
         ),
     ] = None,

@@ -73,8 +73,8 @@ def extract(
         bool,
         typer.Option(
             "--merge",
-            help="Combine files: tables with the same columns, DESI spectra by HEALPix pixel, and "
-            "Hipparcos crossings by star.",
+            help="Combine files: tables with the same columns, survey spectra by HEALPix pixel, "
+            "and Hipparcos crossings by star.",
         ),
     ] = False,
     force: Force = False,

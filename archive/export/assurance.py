@@ -65,7 +65,7 @@ def _on_disk(database: Database, scope: Scope, walk: Walk) -> Iterator[Problem]:
             yield Problem(readable(folder), None, "it holds no files. Is it mounted?", "nothing")
     log.info("Compared %s files on disk with the archive.", f"{walk.files:,}")
     if walk.litter:
-        log.info("Files passed over as the litter of tools: %s.", f"{walk.litter:,}")
+        log.info("Files passed over as temporary, or like .DS_Store: %s.", f"{walk.litter:,}")
     if away:
         log.warning(
             "%s originals are no longer on disk, so they could not be compared.", f"{away:,}"

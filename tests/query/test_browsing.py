@@ -86,5 +86,5 @@ def test_totals_follow_every_change(sky, data):
     (data / "a.fits").rename(data / "a2.fits")
     sky.ingest(data)
     seen()
-    sky.forget("b.fits")
+    sky.forget("b.fits", yes=True)
     assert seen() == {"V": 1}

@@ -198,10 +198,9 @@ def test_columns_of_the_rows(held):
 def test_a_cone_in_adql(held):
     sky, rows = held
     inside = places(rows).separation(SkyCoord(0.01, 0.02, unit="deg")).deg < 0.03
-    for table, ra, dec in (("observations", "ra", "dec"), ("ivoa.obscore", "s_ra", "s_dec")):
-        cone = f"CONTAINS(POINT('', {ra}, {dec}), CIRCLE('', 0.01, 0.02, 0.03))"
-        with sky.adql(f"SELECT {ra} FROM {table} WHERE 1 = {cone}") as answer:
-            assert sorted(row[0] for row in answer.rows) == sorted(rows["RA"][inside]) != []
+    cone = "CONTAINS(POINT('', ra, dec), CIRCLE('', 0.01, 0.02, 0.03))"
+    with sky.adql(f"SELECT ra FROM observations WHERE 1 = {cone}") as answer:
+        assert sorted(row[0] for row in answer.rows) == sorted(rows["RA"][inside]) != []
 
 
 def test_it_verifies(held):

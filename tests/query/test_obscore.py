@@ -90,7 +90,7 @@ def test_ids_survive_reindex_upgrade_and_copy(sky, example_folder, tmp_path):
         return found
 
     sky.ingest(example_folder)
-    sky.forget("sirius.fits")
+    sky.forget("sirius.fits", yes=True)
     before = ids(sky)
     assert all(one.startswith("ivo://obs.example.org/archive?") for one in before)
     sky.reindex()
@@ -108,3 +108,15 @@ def test_the_samples(sampled):
     assert len({row["obs_publisher_did"] for row in rows}) == len(rows)
     assert {row["path"] for row in rows} == set(sampled.search()["path"])
     assert sum(row["dataproduct_type"] is None for row in rows) < len(rows) / 10
+
+
+def test_each_spectrum_of_a_large_file_is_found_by_its_place(sky, data):
+    ra, dec = np.random.default_rng(1).uniform(10, 11, (2, 20_000))
+    columns = {"TARGETID": np.arange(1, 20_001), "TARGET_RA": ra, "TARGET_DEC": dec}
+    arrays = [fits.ImageHDU(np.ones(1, "f4"), name=f"B_{name}") for name in ("WAVELENGTH", "FLUX")]
+    sky.ingest(put(data / "spectra.fits", table_file(columns, "FIBERMAP", more=arrays)))
+    apart = SkyCoord(ra, dec, unit="deg").separation(SkyCoord(10.5, 10.5, unit="deg")).deg
+    for shape in "s_region", "POINT(s_ra, s_dec)":
+        rows = obscore(sky, f"1 = CONTAINS({shape}, CIRCLE(10.5, 10.5, 0.03))")
+        assert sorted(row["s_ra"] for row in rows) == sorted(ra[apart < 0.03]) != []
+    assert rows[0]["s_region"].startswith("POSITION ICRS 10.")

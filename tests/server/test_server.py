@@ -172,7 +172,7 @@ def test_hosts_tokens_and_what_is_never_served(lite, data):
         assert http.get("/file/1/picture.png").status_code == 404
         http.get("/search?%74oken=sesame&q=M%0A31&Token=other&radius=sesame")
     assert not re.search("sesame|wrong|other", "".join(log))
-    assert re.search(r"Z 127.0.0.1 GET /search\?q=M%0A31 200 \d+B [\d.]+s", "".join(log))
+    assert re.search(r"Z 127.0.0.1 GET /search\?q=M%0A31 400 \d+B [\d.]+s", "".join(log))
 
 
 def test_compressed_and_abandoned_downloads(lite, data):

@@ -113,7 +113,7 @@ def one_night(
         keywords=_with_keywords(sky, shown),
         totals=[total for total in totals if total.exposure],
         calibrations=_calibrations(lines),
-        course=charts.course([hit for hit in frames if hit.night == night]),
+        course=charts.course([hit for hit in frames if hit.night == night and hit.type != "stack"]),
         number=number,
         more=len(lines) > number * _LINES,
     )

@@ -116,12 +116,12 @@ class Searching(Base):
             product, ra, dec and separation. '-exposure' descends.
         offset, limit: So many are skipped, and so many are given.
         """
-        from archive.query import browsing
+        from archive.query import browsing, ordering
 
         if offset < 0 or limit < 0:
             raise UsageError("the offset and the limit must be 0 or more")
         filters = self._selection((), given)
-        order = browsing.Order.parse(sort, filters)
+        order = ordering.Order.parse(sort, filters)
         with self._database.read() as session:
             return browsing.page(session, filters, order, slice(offset, offset + limit))
 

@@ -105,8 +105,8 @@ def lightcurve(
         list[str] | None,
         typer.Option(
             metavar="STAR",
-            help="Subtract the magnitude of this star in the same frames, given by id, position or name. "
-            "Repeat for an ensemble.",
+            help="Subtract the magnitude of this star in the same frames, given by id, "
+            "position or name. Repeat for an ensemble.",
         ),
     ] = None,
     quantity: Annotated[

@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-import heapq
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import starmap
 from operator import attrgetter
-from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from archive.errors import UsageError
 from archive.model.filters import Filters
 from archive.model.overviews import COUNTED, ResultPage
 from archive.model.results import Hit
-from archive.query import conditions, extras, globs, memory, observed, packed, search
+from archive.query import conditions, extras, globs, memory, observed, ordering, search
 from archive.query.cards import Test
+from archive.query.ordering import Order
 from archive.sky import names
 from archive.store import listings, sets
 from archive.store.listings import Index
 from archive.store.observations import SPAN_DAYS
-from archive.store.schema import files, runs, sources, versions
+from archive.store.schema import files, runs, versions
 from archive.store.session import Session
 
-_TEXTS = ("object", "path", *COUNTED)
-_SORTS = ("mjd_start", "exposure", "ra", "dec", "separation", *_TEXTS)
-_OF_WHOLE_RUNS = ("path", "instrument", "type", "product")
 # Those whose rows have ids of their own, each with the quickest way to them.
 _BY_ID = {
     listings.SINGLE: listings.SINGLE,
@@ -41,46 +36,6 @@ _MOST_RECALLED = 1000  # rows of one order
 _HIT = attrgetter("file_id", "version", "part", "row")
 
 Groups = Counter[tuple[str | None, ...]]  # by the values of COUNTED
-
-
-class Order(NamedTuple):
-    column: str
-    descends: bool
-
-    @classmethod
-    def parse(cls, given: str | None, filters: Filters) -> Order:
-        name = (given or "mjd_start").strip().lstrip("+-").lower()
-        name = "mjd_start" if name == "start" else name
-        if name not in _SORTS:
-            raise UsageError(
-                f"there is no column {name!r} to sort by; choose from {', '.join(_SORTS)}"
-            )
-        if name == "separation" and not filters.cone:
-            name = "mjd_start"
-        return cls(name, bool(given) and str(given).strip()[0] == "-")
-
-    def term(self, index: Index, postgres: bool) -> sa.ColumnElement:
-        if self.column == "object":  # so that its spellings stand together
-            return index.c.name_key
-        column = files.c.path if self.column == "path" else index.columns[self.column]
-        if self.column not in _TEXTS:
-            return column
-        return sa.func.lower(column).collate("C") if postgres else sa.func.lower(column)
-
-    def directed(self, term: sa.ColumnElement) -> sa.ColumnElement:
-        return (term.desc() if self.descends else term).nulls_last()
-
-    def first(self, count: int, keyed: Iterable[tuple]) -> list[tuple]:
-        """Of tuples that begin with the value to sort by. Those without one come last."""
-        if self.descends:
-            return heapq.nlargest(
-                count, keyed, lambda one: (one[0] is not None, one[0] or self._none)
-            )
-        return heapq.nsmallest(count, keyed, lambda one: (one[0] is None, one[0] or self._none))
-
-    @property
-    def _none(self) -> str | int:
-        return "" if self.column in _TEXTS else 0
 
 
 def _in_python(
@@ -108,43 +63,17 @@ def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]
     tests += conditions.on_files(filters, values, lookup=False)
     columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "exposed", "bands")]
     is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match
-    for run in session.all(
-        sa.select(*columns).select_from(listings.RUNS.source).where(*tests), **values
-    ):
+    query = sa.select(*columns).select_from(listings.RUNS.source).where(*tests)
+    for run in session.all(query, **values):
         bands = Counter[str | None](json.loads(run.bands or "{}"))
         bands[run.band] += run.last_id - run.first_id + 1 - bands.total()
         groups = Groups()
         for band, count in (+bands).items():
             if not filters.bands or (band and is_wanted(band)):
-                groups[
-                    tuple(band if name == "band" else getattr(run, name) for name in COUNTED)
-                ] = count
+                shared = run._asdict() | {"band": band}
+                groups[tuple(shared[name] for name in COUNTED)] = count
         if groups:
             yield run, groups
-
-
-def _leading(
-    session: Session, found: Iterable[sa.Row], filters: Filters, order: Order, count: int
-) -> packed.Candidates:
-    """The sources of these runs that can be among the first."""
-    ids, whole = list[int](), list[int]()
-    for run in {run.first_id: run for run in found}.values():
-        is_even = order.column in _OF_WHOLE_RUNS or (order.column == "band" and not run.bands)
-        is_even |= order.column == "exposure" and not run.exposed
-        first, room = None, packed.MOST_IDS - len(ids)
-        if order.column == "mjd_start":
-            first = packed.at_one_end(session, run, count, room, latest=order.descends)
-        elif is_even and count < room:
-            first = list(range(run.first_id, run.last_id + 1)[:count])
-        elif order.column in ("object", "ra", "dec") and count < room:  # no join is needed for them
-            own = sa.select(sources.c.id).where(sources.c.id.between(run.first_id, run.last_id))
-            term = order.directed(order.term(listings.PACKED, session.postgres))
-            first = list(session.column(own.order_by(term, sources.c.id).limit(count)))
-        if first is None or (filters.bands and run.bands):
-            whole.append(run.first_id)
-        else:
-            ids += first
-    return packed.Candidates(ids, whole)
 
 
 @dataclass(eq=False)
@@ -218,7 +147,9 @@ class _Sql:
     def _branches(self) -> list[_Branch]:
         session, filters, order, leading = self._session, self._filters, self._order, None
         if self._by_runs:
-            leading = _leading(session, (run for run, _ in self._runs), filters, order, self._count)
+            leading = ordering.leading(
+                session, (run for run, _ in self._runs), filters, order, self._count
+            )
         values: conditions.Values = {}
         on_files = bool(
             conditions.on_files(filters, {}, lookup=False) or filters.pixel or filters.rows

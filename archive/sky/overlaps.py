@@ -97,6 +97,18 @@ def _ring_pairs(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> tuple[Numbers, 
     return places[among], own[among], theirs
 
 
+def _rings_meet(first: np.ndarray, widths: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Only those of the first that lie close to an edge of the second need the slow test."""
+    met = _inside(first[:, 0], second)
+    outside = np.flatnonzero(~met)
+    apart = _to_edges(first[outside, 0], second[outside]).min(axis=1)
+    close = apart <= widths[outside] + _ROUNDING
+    own, theirs = first[outside[close]], second[outside[close]]
+    touching = (apart[close] <= _ROUNDING) | _inside(theirs[:, 0], own)
+    met[outside[close]] = touching | _crossings(own, theirs).any(axis=1)
+    return met
+
+
 def meet(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
     found = between(a.centres[i], b.centres[j]) <= a.reaches[i] + b.reaches[j] + _ROUNDING
     both = np.flatnonzero(found & (a.counts[i] > 0) & (b.counts[j] > 0))
@@ -105,10 +117,9 @@ def meet(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
         circles = round_ones.centres[theirs[some]], round_ones.reaches[theirs[some]]
         found[some] = _touched(ringed, own[some], *circles)
     places, own, theirs = _ring_pairs(a, i[both], b, j[both])
-    first, second = a.rings[own], b.rings[theirs]
-    met = _inside(first[:, 0], second) | _inside(second[:, 0], first)
-    met[~met] = _to_edges(first[~met, 0], second[~met]).min(axis=1) <= _ROUNDING  # as for twins
-    met[~met] = _crossings(first[~met], second[~met]).any(axis=1)
+    if a.rings.shape[1] > b.rings.shape[1]:
+        a, own, b, theirs = b, theirs, a, own
+    met = _rings_meet(a.rings[own], 2 * a.ring_reaches[own], b.rings[theirs])
     found[both] = _any(places[met], len(both))
     return found
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 
 import sqlalchemy as sa
@@ -14,6 +13,7 @@ from archive.errors import UsageError
 from archive.model.vo import Column
 from archive.query.adql import dialect, grouping
 from archive.query.adql.expressions import Expressions
+from archive.query.adql.scopes import Scope, among_selected
 from archive.query.adql.tables import FOOTPRINT, KEY, Published, Source
 from archive.query.adql.values import (
     Link,
@@ -28,43 +28,6 @@ from archive.query.adql.values import (
 from archive.store.session import Session
 
 _Item = tuple[exp.Expr | Value, Value]  # a selected column as it was written, and compiled
-
-
-def _named(node: exp.Column, values: Sequence[Value]) -> list[Value]:
-    """Case tells columns apart only where a name is in quotes."""
-    alike = [value for value in values if value.column.name.lower() == node.name.lower()]
-    exact = [value for value in alike if value.column.name == node.name]
-    return exact if exact and node.this.args.get("quoted") else alike
-
-
-@dataclass
-class _Scope:
-    outer: _Scope | None
-    tables: dict[str, list[Value]] = field(default_factory=dict)
-    visible: list[Value] = field(default_factory=list)  # what * gives
-
-    def table(self, name: str) -> list[Value] | None:
-        found = (
-            values for key, values in self.tables.items() if name in (key, key.rpartition(".")[2])
-        )
-        return next(found, None) or self.tables.get(name.removeprefix("archive."))
-
-    def own(self, node: exp.Column) -> Value | None:
-        qualifier = ".".join(part.name.lower() for part in node.parts[:-1])
-        found = _named(node, (self.table(qualifier) or ()) if qualifier else self.visible)
-        if len(found) > 1:
-            raise UsageError(
-                f"more than one column has the name {node.name}; give its table, or its exact "
-                "name in quotes"
-            )
-        return found[0] if found else None
-
-    def resolve(self, node: exp.Column) -> Value:
-        if found := self.own(node):
-            return found
-        if self.outer is None:
-            raise UsageError(f"there is no column {node.sql()}")
-        return self.outer.resolve(node)
 
 
 def _count(node: exp.Expr | None) -> int | None:
@@ -107,26 +70,16 @@ def _linked(
     return side, others
 
 
-def _selected(node: exp.Expr, selected: Sequence[Value]) -> int | None:
-    """A key of ORDER BY or GROUP BY may be the number or the name of a selected column."""
-    if node.is_int:
-        if not 1 <= node.to_py() <= len(selected):
-            raise UsageError(f"there is no column number {node.sql()}")
-        return node.to_py() - 1
-    named = _named(node, selected) if isinstance(node, exp.Column) and not node.table else []
-    return next((n for n, value in enumerate(selected) if named and value is named[0]), None)
-
-
 class _Compiler:
     def __init__(self, tables: Published, session: Session) -> None:
         self._tables, self._session = tables, session
         self._texts: dict[str, Sql] = {}
 
-    def _expressions(self, scope: _Scope) -> Expressions:
+    def _expressions(self, scope: Scope) -> Expressions:
         subquery = partial(self.query, outer=scope)
         return Expressions(self._session, scope.resolve, subquery, self._texts)
 
-    def query(self, node: exp.Expr, outer: _Scope | None = None) -> tuple[sa.Select, list[Value]]:
+    def query(self, node: exp.Expr, outer: Scope | None = None) -> tuple[sa.Select, list[Value]]:
         if isinstance(node, exp.Subquery):
             allow(node, "this")
             return self.query(node.this, outer)
@@ -149,7 +102,7 @@ class _Compiler:
         )
         if not node.args.get("from_") or not node.expressions:
             raise UsageError("a query needs columns to select, and a FROM clause")
-        scope = _Scope(outer)
+        scope = Scope(outer)
         source = self._from(node.args["from_"].this, node.args.get("joins") or [], scope)
         expressions = self._expressions(scope)
         items = [one for item in node.expressions for one in self._item(item, scope)]
@@ -173,7 +126,7 @@ class _Compiler:
         node: exp.Select,
         items: Sequence[_Item],
         labels: Sequence[Sql],
-        scope: _Scope,
+        scope: Scope,
     ) -> sa.Select:
         """Unlike in ORDER BY, a table's column outranks a selected one of the same name."""
         group, having, order = map(node.args.get, ("group", "having", "order"))
@@ -183,15 +136,12 @@ class _Compiler:
             allow(group, "expressions")
         for key in group.expressions if group else ():
             is_column = isinstance(key, exp.Column) and scope.own(key)
-            n = None if is_column else _selected(key, selected)
+            n = None if is_column else among_selected(key, selected)
             keys.append(key if n is None else items[n][0])
             query = query.group_by(expressions.value(key).sql if n is None else labels[n])
         used = [written for written, _ in items]
-        used += [
-            o.this
-            for o in (order.expressions if order else ())
-            if _selected(o.this, selected) is None
-        ]
+        sorted_by = [item.this for item in order.expressions] if order else []
+        used += [key for key in sorted_by if among_selected(key, selected) is None]
         if having:
             query = query.having(expressions.condition(having.this, required=False))
             used.append(having.this)
@@ -202,7 +152,7 @@ class _Compiler:
         return query
 
     def _combined(
-        self, node: exp.SetOperation, outer: _Scope | None
+        self, node: exp.SetOperation, outer: Scope | None
     ) -> tuple[sa.Select, list[Value]]:
         allow(node, "this", "expression", "distinct", "order", "offset")
         (left, first), (right, second) = (
@@ -229,7 +179,7 @@ class _Compiler:
         ]
         values = _through(inner, kinds)
         return self._ordered(
-            sa.select(inner), node, values, list(inner.c), _Scope(None, visible=values)
+            sa.select(inner), node, values, list(inner.c), Scope(None, visible=values)
         ), values
 
     def _ordered(
@@ -238,10 +188,10 @@ class _Compiler:
         node: exp.Expr,
         selected: list[Value],
         labels: Sequence[Sql],
-        scope: _Scope,
+        scope: Scope,
     ) -> sa.Select:
         for item in node.args["order"].expressions if node.args.get("order") else ():
-            n = _selected(item.this, selected)
+            n = among_selected(item.this, selected)
             key = self._expressions(scope).value(item.this).sql if n is None else labels[n]
             key = key.desc() if item.args.get("desc") else key.asc()
             query = query.order_by(
@@ -249,7 +199,7 @@ class _Compiler:
             )
         return query.limit(_count(node.args.get("limit"))).offset(_count(node.args.get("offset")))
 
-    def _item(self, node: exp.Expr, scope: _Scope) -> list[_Item]:
+    def _item(self, node: exp.Expr, scope: Scope) -> list[_Item]:
         if isinstance(node, exp.Star):
             allow(node)
             return [(value, value) for value in scope.visible]
@@ -263,7 +213,7 @@ class _Compiler:
             value = value._replace(column=value.column._replace(name=node.alias))
         return [(node.unalias(), value)]
 
-    def _source(self, node: exp.Expr, scope: _Scope) -> tuple[sa.FromClause, list[Value]]:
+    def _source(self, node: exp.Expr, scope: Scope) -> tuple[sa.FromClause, list[Value]]:
         if alias := node.args.get("alias"):
             allow(alias, "this")
         if isinstance(node, exp.Subquery) and (
@@ -271,7 +221,7 @@ class _Compiler:
             or (isinstance(node.this, exp.Subquery) and node.this.args.get("joins"))
         ):  # a join in brackets
             allow(node, "this")
-            inner = _Scope(scope.outer)
+            inner = Scope(scope.outer)
             joins = node.this.args.pop("joins", None) or []
             source = self._from(node.this, joins, inner)
             scope.tables |= inner.tables
@@ -294,7 +244,7 @@ class _Compiler:
         scope.tables[name] = values
         return source, values
 
-    def _from(self, first: exp.Expr, joins: Sequence[exp.Join], scope: _Scope) -> sa.FromClause:
+    def _from(self, first: exp.Expr, joins: Sequence[exp.Join], scope: Scope) -> sa.FromClause:
         """A comma binds less tightly than JOIN."""
         for n, join in enumerate(joins):
             if not any(value for name, value in join.args.items() if name != "this"):
@@ -322,7 +272,7 @@ class _Compiler:
                 ]
             pairs = [
                 [
-                    _Scope(None, visible=side).resolve(exp.column(name))
+                    Scope(None, visible=side).resolve(exp.column(name))
                     for side in (scope.visible, values)
                 ]
                 for name in shared

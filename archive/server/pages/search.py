@@ -20,6 +20,7 @@ from archive.sky import positions, times
 router = APIRouter()
 
 _MOST_TICKED = 1000
+_LAST_PAGE = 2000  # all rows before a page are held in memory
 
 
 def _interpret(text: str) -> archive.Filters:
@@ -57,6 +58,8 @@ def search(
     filters, found, problem = typed, None, None
     try:
         filters = _meant(typed, q.strip())
+        if number > _LAST_PAGE:
+            raise UsageError(f"only {_LAST_PAGE:,} pages are shown; narrow the search, or sort it")
         found = sky.browse(sort=sort or None, offset=(number - 1) * ROWS, limit=ROWS, **filters)
     except UsageError as refusal:
         problem = wording.for_page(str(refusal))

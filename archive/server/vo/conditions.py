@@ -15,7 +15,7 @@ from archive.server.vo.parameters import numbers
 
 NEVER = "1 = 0"
 _ENDLESS = 1e300
-_TILE = 120  # degrees; a polygon must be smaller than half of the sky
+_TILE = 45  # degrees; the circle around a larger polygon would hold too much else
 _STEP = 0.5  # degrees along a parallel, from which a great circle then strays by an arcsecond
 _MOST_SPELLINGS = 1000
 

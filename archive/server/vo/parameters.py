@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import IO, Annotated
 
 from fastapi import Depends, Request
@@ -52,14 +52,14 @@ def numbers(name: str, words: Iterable[str]) -> list[float]:
     return found
 
 
-async def _given(request: Request) -> AsyncIterator[Given]:
+async def _given(request: Request) -> Given:
+    """The form stays open, since a streamed answer reads its files later."""
     items: list = [pair for pair in request.query_params.multi_items() if pair[0] != "token"]
-    async with request.form(max_files=_MOST_FILES) as form:
-        items += form.multi_items()
-        yield Given(
-            ((name, value) for name, value in items if isinstance(value, str)),
-            {name: value.file for name, value in items if not isinstance(value, str)},
-        )
+    items += (await request.form(max_files=_MOST_FILES)).multi_items()
+    return Given(
+        ((name, value) for name, value in items if isinstance(value, str)),
+        {name: value.file for name, value in items if not isinstance(value, str)},
+    )
 
 
 Parameters = Annotated[Given, Depends(_given)]

@@ -12,6 +12,7 @@ from archive.errors import UsageError
 from archive.sky.positions import between, vector
 
 ORDER = 29
+_BLUR = 1e-7  # radians; healpy compares cosines, which cannot tell less than a fifth of it
 _WIDEST = 62.0  # degrees; no point of a pixel is further from its centre than this over nside
 # healpy covers a cone many times as fast, but importing it costs as much as some hundred covers.
 _WORTH_HEALPY, _covers = 100, itertools.count()
@@ -154,7 +155,7 @@ def cover(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[tuple
     """Inclusive ranges of order-29 pixels that hold a whole cone, and a little more."""
     if radius >= 80:
         return [(0, (12 << 2 * ORDER) - 1)]
-    radians = max(math.radians(radius), 1e-9)
+    radians = math.radians(radius) + _BLUR
     # healpy aborts the process when an inclusive query is finer than order 27.
     order = min(max(math.ceil(math.log2(1.0233 / radians)) + finer, 0), 27)
     if next(_covers) < _WORTH_HEALPY and "healpy" not in sys.modules:

@@ -5,7 +5,7 @@ import pytest
 from astropy.wcs import WCS
 from matplotlib.path import Path
 
-from archive.sky import footprints, overlaps, shapes
+from archive.sky import footprints, healpix, overlaps, shapes
 
 COUNT = 60
 
@@ -77,3 +77,11 @@ def test_circles_against_a_footprint_of_four_patches():
     boxes = shapes.of_any([("box", (359.9995, 30, side / 60, side / 60)) for side in (1.9, 2.1)])
     assert related(overlaps.hold, region, boxes) == {(0, 0)}
     assert related(overlaps.lie_in, region, boxes) == {(0, 1)}
+
+
+def test_the_cover_of_a_point_holds_it():
+    import healpy  # noqa: F401  (from now on, `cover` uses it)
+
+    places = np.random.default_rng(3).uniform((0, -90), (360, 90), (300, 2))
+    for place, pixel in zip(places.tolist(), healpix.pixels(*places.T), strict=True):
+        assert any(low <= pixel <= high for low, high in healpix.cover(*place, 0))

@@ -153,6 +153,8 @@ def test_mathematics(tap):
         "DEGREES(ATAN2(1, 1))": 45,
         "ACOS(2)": None, "COT(1)": 1 / math.tan(1), "7 / 2": 3, "1 / 0": None, "2 - (3 - 4) * "
         "-ABS(-2)": 0, "12 / (2 * 3)": 2,
+        "POWER(-8, 0.5)": None, "POWER(0, -1)": None, "POWER(-2, 3)": -8, "POWER(0, 0)": 1,
+        "POWER(10, 400)": None, "EXP(1000)": None, "EXP(-1000)": 0, "CAST(2.7 AS INTEGER)": 2,
         "TRUNCATE(0.29, 2)": 0.29, "INTERSECTS(CIRCLE(0, 0, 1), CIRCLE(0, 1.5, 1))": 1,
         "DISTANCE(POINT('', 359, 0), POINT('', 1, 0))": 2,
     }  # fmt: skip

@@ -123,7 +123,8 @@ class Expressions:
     def _cast(self, node: exp.Cast, datatype: str) -> Value:
         allow(node, "this", "to")
         inner = self.value(node.this)
-        sql: Sql = sa.cast(inner.sql, TYPES[datatype])
+        truncates = inner.column.datatype == "double" and datatype in ("int", "long")
+        sql: Sql = sa.cast(sa.func.trunc(inner.sql) if truncates else inner.sql, TYPES[datatype])
         if datatype == "char" and node.to.expressions:
             length = min(int(node.to.expressions[0].name), 2**31 - 1)
             sql = sa.func.substr(sql, sa.literal_column("1"), sa.literal_column(str(length)))

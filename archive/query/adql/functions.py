@@ -38,6 +38,7 @@ _DOMAINS: dict[str, Callable[[Sql], Sql]] = {
     "cot": lambda x: x != 0,
 }
 _ROUNDING = ("ceiling", "floor", "round", "truncate")
+_MOST_LOG = 709  # the natural logarithm of the largest double
 _RENAMED = {"log": "ln", "log10": "log", "ceiling": "ceil"}
 # The least and the most arguments.
 MATHEMATICAL = {
@@ -80,6 +81,21 @@ def divided(a: Sql, b: Sql) -> Sql:
     return a.op("/", precedence=8)(sa.func.nullif(b, sa.literal_column("0")))
 
 
+def _in_range(logarithm: Sql, call: Sql) -> Sql:
+    """PostgreSQL would refuse a result that is too large or too small for a double."""
+    return sa.case((logarithm < real(-_MOST_LOG), real(0)), (logarithm < real(_MOST_LOG), call))
+
+
+def _power(base: Sql, exponent: Sql) -> Sql:
+    f, zero = sa.func, real(0)
+    call = f.power(base, exponent)
+    logarithm = exponent * f.ln(f.abs(f.nullif(base, zero)))
+    return sa.case(
+        (base == zero, sa.case((exponent >= zero, call))),
+        ((base > zero) | (exponent == f.floor(exponent)), _in_range(logarithm, call)),
+    )
+
+
 def mathematical(name: str, given: list[Sql], whole: bool) -> tuple[Sql, bool]:
     """The call, and whether it gives an integer. `whole` says that all arguments are integers."""
     f = sa.func
@@ -99,6 +115,8 @@ def mathematical(name: str, given: list[Sql], whole: bool) -> tuple[Sql, bool]:
         return divided(f.trunc(x[0] * scale * real(1 + 2**-52) + nudge), scale), False
     if name in ("pi", "rand"):
         return real(math.pi) if name == "pi" else f.random(), False
+    if name in ("exp", "power"):
+        return _power(*x) if name == "power" else _in_range(x[0], f.exp(x[0])), False
     name = _RENAMED.get(name, name)
     call = getattr(f, name)(*x)
     return sa.case((_DOMAINS[name](x[0]), call)) if name in _DOMAINS else call, False

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from archive.model.observations import Observation, Sources
-from archive.sky import crowds, positions
+from archive.sky import crowds, footprints, positions
 from archive.sky.clouds import Cloud
 
 _OF_ROWS = ("spectrum", "visibility")  # the products of which one row can be a dataset
@@ -131,6 +131,17 @@ def _of_rows(found: Sources, least_level: int) -> Iterator[Sources]:
     yield from [own] if len(firsts) == len(found.rows) else [found, _folded(own, firsts)]
 
 
+def _centred(one: Observation) -> Observation | None:
+    """A summary at the middle of its field, if its target lies outside, as in a cutout."""
+    if not one.footprint or one.ra is None or one.dec is None:
+        return None
+    if footprints.touches(footprints.pack(one.footprint), positions.vector(one.ra, one.dec), 0):
+        return None
+    corners = crowds.vectors(*np.reshape(one.footprint, (-1, 2)).T)
+    ra, dec = positions.direction(*corners.sum(axis=0).tolist()) or (one.ra, one.dec)
+    return one._replace(ra=ra, dec=dec, is_summary=True)
+
+
 def marked(
     found: Iterable[Observation | Sources], least_level: int
 ) -> Iterator[Observation | Sources]:
@@ -157,6 +168,8 @@ def marked(
             yield item
         elif isinstance(item, Sources):
             yield from _of_rows(item, least_level)
+        elif centred := _centred(item):
+            yield from (item, as_dataset(centred))
         else:
             yield as_dataset(item)
     if not has_dataset and (summary := catalogue.summary()):

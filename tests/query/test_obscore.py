@@ -1,5 +1,7 @@
 """What ivoa.obscore says of files."""
 
+import os
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -30,6 +32,9 @@ def obscore(sky, where="1 = 1", **options):
         ({"CALSTAT": "BDF"}, {"calib_level": 2}),
         ({"BUNIT": "MJy/sr"}, {"calib_level": 2}),
         ({"STACKCNT": 12}, {"calib_level": 3}),
+        ({"CTYPE3": "WAVE", "CRVAL3": 500.0, "CDELT3": 20.0, "CUNIT3": "nm"}, {"em_min": 4.9e-7}),
+        (TAN | {"RA": 0.01, "DEC": 40.05}, {"s_dec": 40.05}),
+        (TAN | {"RA": 0.01, "DEC": 40.6}, {"s_dec": pytest.approx(40.085, abs=0.001)}),
         ({"WAVELMIN": 500.0, "WAVELMAX": 600.0}, {"em_min": 5e-7, "em_max": 6e-7}),
         ({"TELESCOP": "SDO/AIA", "WAVELNTH": 171}, {"em_min": 1.71e-8, "em_max": 1.71e-8}),
         ({"TELESCOP": "HST", "PHOTPLAM": 5000.0, "PHOTBW": 100.0}, {"em_max": 5.11775e-7}),
@@ -107,6 +112,9 @@ def test_the_samples(sampled):
     rows = obscore(sampled)
     assert len({row["obs_publisher_did"] for row in rows}) == len(rows)
     assert {row["path"] for row in rows} == set(sampled.search()["path"])
+    by_name = {os.path.basename(row["path"]): row for row in rows}
+    assert by_name["WFPC2u5780205r_c0fx.fits"]["dataproduct_type"] == "image"  # of four chips
+    assert by_name["mojave.uvfits"]["em_min"] == pytest.approx(0.036936, abs=1e-6)  # two bands
     assert sum(row["dataproduct_type"] is None for row in rows) < len(rows) / 10
 
 

@@ -12,6 +12,7 @@ from archive.formats.fits import building, values
 from archive.formats.fits.columns import integer
 from archive.formats.fits.conventions import schedules
 from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.spectra.holders import Grid
 from archive.formats.fits.tables import clocks, naming, places
 from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
@@ -22,6 +23,7 @@ from archive.model.documents import Document, Part
 from archive.model.frames import RAW
 from archive.model.observations import Observation, Sources
 from archive.model.records import Cells
+from archive.model.units import LIGHT
 from archive.sky.times import JD_ZERO
 
 _VISIBILITIES = ("AIPS UV", "UV_DATA")
@@ -118,7 +120,20 @@ class Uvfits(Convention):
                 parts[table.number] = building.table_rows(scans, np.flatnonzero(starts <= ends))
         return parts
 
+    def _with_all_bands(self, one: Observation) -> Observation:
+        """The header gives the first band, and a table the offsets in Hz of them all."""
+        for table in self.named("AIPS FQ"):
+            cells = records.read_columns(table.part, ["IF FREQ"]).get("IF FREQ")
+            if cells and one.wavelength_min and one.wavelength_max:
+                hertz = 1e9 * LIGHT / np.array([one.wavelength_min, one.wavelength_max])
+                if found := Grid(np.add.outer(hertz, cells.floats()), "Hz").range():
+                    return one._replace(wavelength_min=found[0], wavelength_max=found[1])
+        return one
+
     def index(self) -> Iterator[Observation | Sources]:
+        return map(self._with_all_bands, self._targets())
+
+    def _targets(self) -> Iterator[Observation]:
         schedule, listed = self._schedule(), self.named(*_SOURCES)
         first, *others = (one._replace(product=self.row_product) for one in self.headers.found)
         if listed and (listed[0].part.rows > 1 or not first.names or first.ra is None):

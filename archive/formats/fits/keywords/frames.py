@@ -54,6 +54,8 @@ _BINNINGS = (
     ("ESO DET WIN1 BINX", "ESO DET WIN1 BINY"),
 )
 _COLOURS = 3
+_FEW_LINES, _LONG_LINE = 4, 500  # pixels
+_CHIPS = "GROUP_NUMBER"  # an axis along which Hubble's early files list chips or readouts
 
 
 def _words(text: str) -> str:
@@ -105,9 +107,14 @@ def product(part: Part) -> Product | None:
     if part.type == "groups":
         return "visibility"
     axes = hdus.axes_if_image(part)
-    sizes = [size for size in axes if size > 1] if all(axes) else []
-    if len(sizes) == 3 and _COLOURS in sizes and "CTYPE3" not in part.header:
+    if not all(axes):
+        return None
+    kinds = {n: str(part.header.get(f"CTYPE{n}") or "").strip() for n in range(1, len(axes) + 1)}
+    sizes = [size for n, size in enumerate(axes, 1) if size > 1 and kinds[n] != _CHIPS]
+    if len(sizes) == 3 and _COLOURS in sizes and kinds[3].upper() in ("", "RGB"):
         return "image"
+    if len(sizes) == 2 and sizes[1] <= _FEW_LINES and sizes[0] >= _LONG_LINE:
+        return None  # the readouts of a spectrograph, as a rule
     return "cube" if len(sizes) > 2 else "image" if len(sizes) == 2 else None
 
 

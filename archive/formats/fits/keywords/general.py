@@ -90,6 +90,7 @@ GENERAL = Keywords(
         Level("FLATCOR"),  # IRAF and ccdproc
         Level("PROCTYPE", "InstCal"),  # NOIRLab
         Level("PROCTYPE", "Resampled|Stack|SkySub", 3),
+        Level("RESAMPT1", level=3),  # SWarp
     ),
     longitudes=(
         *("OBSGEO-L", "SITELONG", "LONG-OBS", "OBS-LONG", "OBSLONG", "GEOLON", "SITELON"),

@@ -58,7 +58,7 @@ def _of_events(header: Header) -> Iterator[Range | None]:
 
 def _candidates(hdu: Hdu) -> Iterator[Range | None]:
     header = hdu.header
-    for n in range(3, min(integer(header.get("NAXIS")) or 0, _MOST_AXES) + 1):
+    for n in range(3, _MOST_AXES + 1) if "CTYPE3" in header else ():  # even beyond NAXIS
         if _SPECTRAL_AXIS.match(str(header.get(f"CTYPE{n}")).strip()):
             yield _along_axis(header, n)
     for entry in hdu.words.passbands:

@@ -53,6 +53,7 @@ class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, 
         server.check_exposure(host, token, public)
         with Archive(self._database.address) as own:
             own._public_tables()
+            own._warn_of_missing_packages()
             own._database.read_only = True
             name, hosts = own._database.name, flatten([allow_host])
             server.serve(own, name, host, port, token, hosts, offer_others, title, authority)

@@ -17,7 +17,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
 import archive
-from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
+from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
 from archive.model.vo import resource
 from archive.server import access, api, downloads, journal, limits, pages, rendering, wording
 from archive.server.vo import examples, jobs, scs, sia, ssa, tap, uws
@@ -36,10 +36,14 @@ def _failure(request: Request, error: Exception) -> Response:
         status, message = 400, "; ".join(f"{e['loc'][-1]}: {e['msg']}" for e in error.errors())
     for kind, code in ((DatabaseError, 503), (UsageError, 400), (NotFoundError, 404)):
         status = code if isinstance(error, kind) else status
+    if isinstance(error, DatabaseError | IntegrityError):
+        journal.log.warning("%s", message)
     if request.url.path.startswith("/api/"):
         return JSONResponse({"error": message}, status)
     if request.url.path.startswith(("/tap", "/sia", "/ssa")):
         return tap.error_response(message, status)
+    if isinstance(error, RequestValidationError):
+        message = f"this address has no valid {error.errors()[0]['loc'][-1]}".replace("_", " ")
     return rendering.page(request, "error.html", status, message=wording.for_page(message))
 
 
@@ -115,7 +119,7 @@ def serve(
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         log.info("Serving %s at %s/ (TAP at /tap, and also /scs, /sia and /ssa)", name, url)
         journal.log.setLevel(log.getEffectiveLevel())
-        log.setLevel(max(log.getEffectiveLevel(), logging.WARNING))  # the rest is for who searches
+        log.setLevel(logging.ERROR)  # its other notes are for whoever searches
         app = create_app(
             sky,
             token=token,

@@ -59,6 +59,7 @@ def test_pages_of_results_and_mistakes(served):
     wrong = {
         "/search?q=04/07/2021": 400,
         "/search?page=0": 400,
+        "/search?q=10+95": 400,
         "/file/999": 404,
         "/file/1?part=x": 404,
         "/object?name=M24": 404,

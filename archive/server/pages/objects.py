@@ -20,7 +20,7 @@ router = APIRouter()
 _LONGEST = 200  # exposures, among which the picture, the names and the position are sought
 _LISTED = 15
 _TRIED = 3  # files, for a picture
-_MOST_BANDS = 8  # columns; the rest share one
+_MOST_BANDS = 5  # columns; the rest share one
 _OTHERS = "others"
 
 

@@ -19,12 +19,15 @@ from archive.sky import positions, times
 
 router = APIRouter()
 
+_TWO_NUMBERS = re.compile(r"[-+]?[\d.]+[\s,]+[-+]?[\d.]+")
 _MOST_TICKED = 1000
 _LAST_PAGE = 2000  # all rows before a page are held in memory
 
 
 def _interpret(text: str) -> archive.Filters:
     """What the one box holds: a position, a date, or else a name."""
+    if _TWO_NUMBERS.fullmatch(text):
+        positions.parse_position(text)  # which says what is out of range
     if re.search(r"[\s,:]", text):
         with suppress(UsageError):
             positions.parse_position(text)

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import logging
-
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
 from archive.errors import ArchiveError, NotFoundError
 from archive.model.vo import SCHEMAS
+from archive.server import journal
 from archive.server.api import Sky
 from archive.server.rendering import xml
 from archive.server.vo import jobs, parameters, queries, uploads, votable
 from archive.server.vo.parameters import Parameters
 
-log = logging.getLogger("archive")
 router = APIRouter(prefix="/tap")
 
 
@@ -52,7 +50,7 @@ def availability(sky: Sky) -> Response:
     try:
         sky.ping()
     except ArchiveError as error:
-        log.warning("%s", error)  # it names the database, and anyone may ask this
+        journal.log.warning("%s", error)  # it names the database, and anyone may ask this
         return xml("availability.xml", problem="The database does not answer")
     return xml("availability.xml", problem=None)
 

@@ -51,13 +51,16 @@ def _lines(hits: Iterable[Hit]) -> list[Line]:
 
 def _neighbour(sky: Archive, night: str, day: int, direction: int) -> str | None:
     """The nearest night before or after, in which an observation began."""
+    sort = "mjd_start" if direction > 0 else "-mjd_start"
     for days in _LOOKS:
         first, last = sorted((day + 1, day + 1 + direction * days))
-        sort = "mjd_start" if direction > 0 else "-mjd_start"
-        counted = sky.browse(after=f"MJD {first}", before=f"MJD {last}", sort=sort, limit=1000)
-        for hit in counted.hits:
-            if hit.night and (hit.night > night if direction > 0 else hit.night < night):
-                return hit.night
+        for limit in (_LINES, _MOST_READ):  # the first may all be of this night
+            found = sky.browse(after=f"MJD {first}", before=f"MJD {last}", sort=sort, limit=limit)
+            for hit in found.hits:
+                if hit.night and (hit.night > night if direction > 0 else hit.night < night):
+                    return hit.night
+            if found.total <= limit:
+                break
     return None
 
 
@@ -97,10 +100,8 @@ def one_night(
     with sky.iter_search(night=night) as found:
         hits = list(islice(found, _MOST_READ))
     lines = _lines(hits)
-    shown, frames = (
-        lines[(number - 1) * _LINES :][:_LINES],
-        [one.hit for one in lines if not one.rows],
-    )
+    shown = lines[(number - 1) * _LINES :][:_LINES]
+    frames = [line.hit for line in lines if not line.rows]
     totals = sorted(sky.iter_summary(night=night), key=lambda total: -total.exposure)
     return page(
         request,

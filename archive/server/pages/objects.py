@@ -20,7 +20,7 @@ router = APIRouter()
 _LONGEST = 200  # exposures, among which the picture, the names and the position are sought
 _LISTED = 15
 _TRIED = 3  # files, for a picture
-_MOST_BANDS = 5  # columns; the rest share one
+_MOST_BANDS = 7  # columns; the rest share one
 _OTHERS = "others"
 
 
@@ -77,9 +77,8 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
     lights = [hit for hit in hits if hit.type not in CALIBRATIONS]
     has_spectra = False
     with suppress(ArchiveError):
-        has_spectra = "spectrum" in latest.counts["product"] and bool(
-            list(sky.iter_spectra(object=name, status="stored", limit=1))
-        )
+        if latest.counts["product"].keys() != {"image"}:
+            has_spectra = bool(list(sky.iter_spectra(object=name, status="stored", limit=1)))
     names = [*sky.aliases(name, built_in=True), *(hit.object for hit in lights if hit.object)]
     others = {other.casefold().replace(" ", ""): other for other in reversed(names)}
     others.pop(name.casefold().replace(" ", ""), None)

@@ -171,8 +171,8 @@ def test_hosts_tokens_and_what_is_never_served(lite, data):
         assert http.get("/", headers={"Host": "elsewhere.example"}).status_code == 400
         assert [http.get(f"/api/files/{n}/download").status_code for n in (1, 2)] == [404, 409]
         assert http.get("/file/1/picture.png").status_code == 404
-        http.get("/search?%74oken=sesame&q=M%0A31&Token=other&radius=sesame")
-    assert not re.search("sesame|wrong|other", "".join(log))
+        http.get("/search?%74oken=sesame&q=M%0A31&Token=xyzzy&radius=sesame")
+    assert not re.search("sesame|wrong|xyzzy", "".join(log))
     assert re.search(r"Z 127.0.0.1 GET /search\?q=M%0A31 400 \d+B [\d.]+s", "".join(log))
 
 

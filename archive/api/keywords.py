@@ -39,7 +39,7 @@ class Filters(TypedDict, total=False):
     ]
     wavelength: Annotated[
         "Wavelengths | None",
-        "Spectra that overlap a range: '650nm:660nm', or two quantities. extract trims them to it.",
+        "Data that overlap a range: '650nm:660nm', or two quantities. extract trims spectra to it.",
     ]
     band: Annotated[Texts | None, "Filters or gratings, ignoring case. * is a wildcard."]
     instrument: Annotated[Texts | None, "Cameras or spectrographs, ignoring case. * is a wildcard."]

@@ -82,7 +82,7 @@ FILTERS = (
     _option(
         "wavelength",
         "FROM:TO",
-        "Spectra that overlap this range, such as 650nm:660nm. `extract` trims them to it.",
+        "Data that overlap this range, such as 650nm:660nm. `extract` trims spectra to it.",
     ),
     _option(
         "band", "NAME", "A filter or grating, such as Ha; * is a wildcard. Repeatable.", list[str]

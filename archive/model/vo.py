@@ -85,6 +85,9 @@ class Key(NamedTuple):
     target: str
 
 
+TO_FILES = (Key("file_id", "files", "id"),)
+
+
 class Table(NamedTuple):
     schema: str
     name: str

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from archive.model.overviews import Coverage, SkyCell
 from archive.query import memory, overview
-from archive.sky import crowds, healpix
+from archive.sky import crowds, healpix, shapes
 from archive.store import listings, runs
 from archive.store.packing import DAY_COUNT, MAP_NSIDE
 from archive.store.schema import files, observations, versions
@@ -52,8 +52,7 @@ def _sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyC
     """Where cells would crowd a map, each four of them become one, at their mean place."""
     if np.count_nonzero(counts) > _MOST_CELLS:
         weighted = crowds.vectors(ra, dec) * counts[:, None]
-        x, y, z = weighted.reshape(-1, 4, 3).sum(axis=1).T
-        ra, dec = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+        ra, dec = shapes.angles(weighted.reshape(-1, 4, 3).sum(axis=1))
         counts = counts.reshape(-1, 4).sum(axis=1)
     return list(map(SkyCell, *(values[counts > 0].tolist() for values in (ra, dec, counts))))
 

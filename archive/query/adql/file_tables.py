@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from archive import formats
 from archive.errors import ArchiveError, DatabaseError, StoppedError
 from archive.model import units
-from archive.model.vo import DATATYPES, KNOWN, UNICODE, Column, Key, Table
+from archive.model.vo import DATATYPES, KNOWN, TO_FILES, UNICODE, Column, Table
 from archive.query import documents
 from archive.store import catalogue, layouts, settings, unions
 from archive.store.layouts import SqlLayout
@@ -84,7 +84,7 @@ def _tables(
             if kind != "bytes":
                 column = Column(name, DATATYPES[kind], unit, _in_vocabulary(note.ucd), words)
                 columns.append(column._replace(declared=UNICODE if kind == "text" else None))
-        yield Table("archive", section.view, description, columns, (Key("file_id", "files", "id"),))
+        yield Table("archive", section.view, description, columns, TO_FILES)
 
 
 def every(session: Session, name: str | None = None) -> Iterator[Table]:

@@ -64,6 +64,6 @@ TABLE = vo.Table(
     "ivoa.obscore",
     "Each image, spectrum, time series or catalogue that is stored",
     [*vo.OBSCORE.values(), vo.KNOWN["file_id"], vo.KNOWN["band"]],
-    (vo.Key("file_id", "files", "id"),),
+    vo.TO_FILES,
     utype="ivo://ivoa.net/std/obscore#table-1.1",
 )

@@ -14,7 +14,7 @@ from archive.errors import UsageError
 from archive.formats.base import Format
 from archive.model import vo
 from archive.model.documents import PublicTable
-from archive.model.vo import DATATYPES, UNICODE, Column, Key, Table
+from archive.model.vo import DATATYPES, TO_FILES, UNICODE, Column, Key, Table
 from archive.query import sql_names
 from archive.query.adql import file_tables, obscore, tap_schema
 from archive.query.adql.places import Places
@@ -33,7 +33,6 @@ TYPES: dict[str, type[sa.types.TypeEngine]] = {
     "long": sa.BigInteger,
     "double": sa.Double,
 }
-_TO_FILES = (Key("file_id", "files", "id"),)
 _CARDS = "file_id part part_name position keyword value number text type comment".split()
 
 
@@ -79,7 +78,7 @@ def _of_format(session: Session, owner: Format, public: PublicTable) -> Source:
             declared, unit = UNICODE if kind == "text" else None, units.get(name, note.unit)
             wanted.append(note._replace(datatype=DATATYPES[kind], unit=unit, declared=declared))
     cast = {name for name, kind in types.items() if kind in ("boolean", "unsigned")}
-    table = Table("archive", public.name, public.description, wanted, _TO_FILES)
+    table = Table("archive", public.name, public.description, wanted, TO_FILES)
     return Source(table, partial(_view, table, cast))
 
 
@@ -105,7 +104,7 @@ def _observations(session: Session) -> Source:
     notes = vo.KNOWN | vo.OF_OBSERVATIONS
     columns = [notes[name] for name in listings.OBSERVATIONS.selected_columns.keys()]
     return _observed(
-        Table("archive", "observations", sql_names.FIXED["observations"], columns, _TO_FILES),
+        Table("archive", "observations", sql_names.FIXED["observations"], columns, TO_FILES),
         Places(session, of_datasets=False),
         {"ra": "ra", "dec": "dec"},
         (listings.SINGLE, listings.PACKED),
@@ -196,7 +195,7 @@ class Published:
         sources = [
             _files(self._service.hidden_kinds),
             _observations(session),
-            _fixed("cards", _CARDS, _TO_FILES),
+            _fixed("cards", _CARDS, TO_FILES),
         ]
         for owner in formats.every():
             sources += [_of_format(session, owner, public) for public in owner.public_tables]

@@ -46,7 +46,7 @@ def _why_not(
         return entry.fault, f"{entry.reason or entry.fault}{hint}"
     if untouched and entry.status == "indexed":
         return "only indexed", "it was only indexed, so the archive lacks its arrays"
-    if entry.source_digest and untouched:
+    if entry.unedited_digest and untouched:
         return "changed", "only its edited version is archived; the one on disk was forgotten"
     return "changed", "the file on disk differs from what is archived, or cannot be read"
 

@@ -232,7 +232,9 @@ class Intake:
         """A foreign file, such as a log, may well be emptied."""
         if staged.size < (before.size or 0) and before.kind != formats.OTHER:
             with self._database.read() as session:
-                if cutoff.is_start_of(session, staged, before.source_id, complete=before.complete):
+                if cutoff.is_start_of(
+                    session, staged, before.unedited_id, complete=before.complete
+                ):
                     raise DamagedFileError(
                         f"it is the first {staged.size} of the {before.size} bytes that it had. Is "
                         "it still being copied? If you cut it, give it another name"

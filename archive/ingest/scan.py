@@ -25,7 +25,7 @@ _FILE = schema.files.c
 _IN_FOLDER = _FILE.folder == sa.bindparam("folder")
 _SIGNED = sa.select(*_FILE["name", "size", "mtime_ns", "ctime_ns"]).where(_IN_FOLDER)
 _KNOWN = _SIGNED.where(_FILE.name.in_(MEMBERS)).add_columns(
-    *_FILE["present", "status", "kind", "fault", "reason", "source_id", "content_id"]
+    *_FILE["present", "status", "kind", "fault", "reason", "unedited_id", "content_id"]
 )
 _NOTHING_TO_REPORT = _FILE.present & _FILE.fault.is_(None) & (_FILE.status == "stored")
 _BRIEF = _SIGNED.add_columns(sa.case((_NOTHING_TO_REPORT, _FILE.kind)).label("sound_kind")).where(
@@ -247,7 +247,7 @@ class Scanner:
             return Candidate(path, status.st_size)
         incomplete = row.status == "indexed" and not self._options.index_only and not row.fault
         refused = self._options.trust_compressed and "expand more than" in (row.reason or "")
-        suspect = row.source_id in self._suspects or row.content_id in self._suspects
+        suspect = row.unedited_id in self._suspects or row.content_id in self._suspects
         is_foreign = row.fault == "unrecognised" and row.kind in (None, formats.OTHER)
         wanted = self._options.reread or (self._options.keep_others and is_foreign)
         if wanted or incomplete or suspect or refused:

@@ -26,6 +26,7 @@ from archive.store.catalogue import readable
 from archive.store.chunks import homes
 from archive.store.chunks.contract import LocationError
 from archive.store.database import Database
+from archive.store.failures import RevisionError
 
 log = logging.getLogger("archive")
 
@@ -159,6 +160,8 @@ class Watcher:
                 self._tidy()
                 self._publish()
                 outage = 0
+            except RevisionError:
+                raise
             except DatabaseError as error:
                 if not (outage or stop.is_set()):
                     log.warning("%s. The watcher keeps trying, and will catch up", error)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -10,6 +11,8 @@ from archive.model.blobs import EMPTY, Blob
 
 Value = bool | int | float | complex | str | None
 SqlType = Literal["integer", "unsigned", "real", "text", "boolean", "bytes"]
+# The cards that change whenever a file is written or gets its data, and say nothing of the sky.
+BOOKKEEPING_KEYWORDS = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|PCOUNT|CHECKSUM|DATASUM|DATE")
 
 
 class Card(NamedTuple):

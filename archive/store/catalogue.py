@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple, SupportsIndex
 
@@ -14,6 +15,7 @@ from archive.model.arguments import FileRef
 from archive.store.schema import contents, files, versions
 from archive.store.session import MEMBERS, Session
 
+INGESTED = "ingested"  # the `change` of a version that was read from disk, and is no edit
 _LONGEST_STEM = 230  # leaves room within the 255 bytes of a name
 
 
@@ -134,13 +136,13 @@ def _in_index(content_id: object, file_id: object, number: object) -> sa.Exists:
 
 
 _INDEX_AGREES = _in_index(*versions.c["content_id", "file_id", "version"])
-_UNEDITED_SOURCE = sa.case((files.c.source_digest.is_(None), files.c.source_id))
+_UNEDITED_SOURCE = sa.case((files.c.unedited_digest.is_(None), files.c.unedited_id))
 # One flipped bit in this id would give another file's bytes, which pass their own hash. So two
 # places must agree on it.
 _CONTENT_ID = sa.case(
     (~_IS_CURRENT, sa.case((_INDEX_AGREES, versions.c.content_id))),
     (versions.c.content_id == files.c.content_id, versions.c.content_id),
-    (files.c.source_id.in_([versions.c.content_id, files.c.content_id]), _UNEDITED_SOURCE),
+    (files.c.unedited_id.in_([versions.c.content_id, files.c.content_id]), _UNEDITED_SOURCE),
 )
 _VERSIONS = (
     sa.select(
@@ -164,6 +166,19 @@ _NAMED = (
     .where(files.c.name.in_(MEMBERS))
     .order_by(files.c.id)
 )
+
+
+def seal_of_version(compression: str | None, mtime_ns: int | None, change: str) -> int:
+    """Return the checksum of what a version records beside its content, which no hash covers.
+
+    It is part of the database format.
+    """
+    return zlib.crc32(ascii((compression, mtime_ns, change)).encode())
+
+
+def is_version_sealed(row: sa.Row) -> bool:
+    """Return whether a row of `versions` agrees with its checksum."""
+    return row.seal == seal_of_version(row.compression, row.mtime_ns, row.change)
 
 
 def entry(session: Session, file_id: int) -> sa.Row:

@@ -52,8 +52,6 @@ def _drop_all(target: Database) -> None:
         owner = settings.get(session, _COPIER)
         if owner and owner not in _ended_here and owners.is_alive(owner):
             raise UsageError(f"another copy into {target.name} is running")
-        if not settings.identity(session):
-            raise UsageError(f"{target.name} was begun by an earlier release; delete it first")
         found = layouts.every(session)
     for layout in found:
         with target.change() as session:
@@ -117,8 +115,8 @@ def catch_up_counters(source: Session, target: Session) -> None:
     """The target must not give out an id that its rows from the source may have."""
     for counter in source.all(schema.counters.select()):
         behind = schema.counters.update().filter_by(name=counter.name)
-        behind = behind.where(schema.counters.c.value < counter.value)
-        target.execute(behind.values(value=counter.value))
+        behind = behind.where(schema.counters.c.last_id < counter.last_id)
+        target.execute(behind.values(last_id=counter.last_id))
 
 
 def copy_setting(source: Session, target: Session, name: str) -> None:
@@ -209,12 +207,12 @@ def _renew_counters(target: Database) -> None:
         "observation": (schema.observations.c.id, schema.sources.c.id, schema.key_blocks.c.id),
     }
     with target.write() as session:
-        kept = {row.name: row.value for row in session.all(schema.counters.select())}
+        kept = {row.name: row.last_id for row in session.all(schema.counters.select())}
         session.execute(schema.counters.delete())
         for name, columns in users.items():
             used = [kept.get(name), *(session.value(sa.select(sa.func.max(c))) for c in columns)]
             last = max((n for n in used if isinstance(n, int)), default=0)
-            session.execute(schema.counters.insert(), name=name, value=last)
+            session.execute(schema.counters.insert(), name=name, last_id=last)
 
 
 def _lost_files(source: Session, target: Database) -> list[str]:

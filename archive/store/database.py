@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("archive")
 
-UNFINISHED = "copying"  # stands for the revision until a copy is complete
+_COPYING = "copying"
+UNFINISHED = f"{_COPYING} {revisions.REVISIONS[-1]}"  # stands for the revision during a first copy
+_REVISION = schema.revision.select()
 _IDLE_SNAPSHOT = 30  # seconds
 _WRITERS_LOCK = 0x536B794C  # PostgreSQL advisory lock: shared by writers, exclusive to delete
 _READERS_PATIENCE = 3  # seconds
@@ -153,14 +155,26 @@ class Database:
         self.open()
         leases = self._lease(ids) if ids and self.postgres else {}
         with self.change(alone=alone, stop=stop) as session:
+            self._require_own_revision(session)
             session.leases = leases
             yield session
+
+    def _require_own_revision(self, session: Session) -> None:
+        """Refuse to write to an archive that was upgraded or replaced since it was opened."""
+        found = session.value(_REVISION)
+        if found not in (revisions.REVISIONS[-1], UNFINISHED):
+            self._checked = False
+            raise failures.RevisionError(
+                f"{self.name} was changed to another format (revision {found}) while this command "
+                "was running. Start the command again, with the newest Skyledger"
+            )
 
     def _lease(self, ids: Mapping[str, int]) -> dict[str, range]:
         """Beforehand: a second connection in mid-transaction would deadlock behind PgBouncer."""
         with self._transaction(
             self.engine, lambda s: s.run("SET LOCAL synchronous_commit = off")
         ) as session:
+            self._require_own_revision(session)
             firsts = {name: session.allocate(name, ids[name]) for name in sorted(ids)}
         return {name: range(first, first + ids[name]) for name, first in firsts.items()}
 
@@ -236,13 +250,18 @@ class Database:
         names = _table_names(session)
         found = None
         if session.value(names.where(names.selected_columns.name == schema.revision.name)):
-            found = session.value(schema.revision.select())
+            found = session.value(_REVISION)
         elif session.value(names.limit(1)) is None:
             return None
         if found is None:
             raise failures.foreign(self.name)
-        if found not in (*revisions.REVISIONS, UNFINISHED):
+        if found != UNFINISHED and str(found).startswith(_COPYING):
             raise DatabaseError(
+                f"{self.name} is a copy that another release of Skyledger began and did not "
+                "finish. Delete it and its arrays, and run `archive copy` again"
+            )
+        if found not in (*revisions.REVISIONS, UNFINISHED):
+            raise failures.RevisionError(
                 f"{self.name} was written by a newer Skyledger (revision {found}) and was left "
                 "untouched. Install the newer release"
             )
@@ -262,7 +281,7 @@ class Database:
                         f"{self.name} is a copy that is not finished. Run `archive copy` again"
                     )
                 if revision != revisions.REVISIONS[-1]:
-                    raise DatabaseError(
+                    raise failures.RevisionError(
                         f"{self.name} was written by an older Skyledger. Run `archive upgrade` "
                         "on it"
                     )
@@ -335,7 +354,7 @@ def create_schema(session: Session) -> str:
     metadata.create_all(session.connection, checkfirst=False)
     if session.postgres:
         session.run("ALTER TABLE store_chunks ALTER COLUMN data SET STORAGE EXTERNAL")
-    counters = [{"name": name, "value": 0} for name in ("file", "item", "observation")]
+    counters = [{"name": name, "last_id": 0} for name in ("file", "item", "observation")]
     session.each(schema.counters.insert(), counters)
     settings.put(session, settings.IDENTITY, secrets.token_hex(16))
     schema.revision.create(session.connection)

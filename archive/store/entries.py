@@ -29,6 +29,7 @@ class Version(NamedTuple):
     change: str
     lineage: int
     findable: bool
+    seal: int
     digest: str
     complete: bool
     is_current: bool
@@ -41,7 +42,7 @@ class Version(NamedTuple):
 
 
 _OWN = Version._fields[: Version._fields.index("digest")]  # the columns of `versions`
-_FILE = tuple(name for name in files.c.keys() if name not in ("content_id", "source_id"))
+_FILE = tuple(name for name in files.c.keys() if name not in ("content_id", "unedited_id"))
 _PLACE = itemgetter(_FILE.index("folder"), _FILE.index("name"))
 _PATH = itemgetter(_FILE.index("path"))
 _ALL = (
@@ -50,7 +51,7 @@ _ALL = (
         *versions.c[_OWN],
         *contents.c["digest", "complete"],
         versions.c.content_id.is_not_distinct_from(files.c.content_id),
-        versions.c.content_id.is_not_distinct_from(files.c.source_id),
+        versions.c.content_id.is_not_distinct_from(files.c.unedited_id),
     )
     .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
     .outerjoin(contents, contents.c.id == versions.c.content_id)
@@ -124,7 +125,10 @@ def file_row(entry: Entry, content_ids: Mapping[str, int]) -> dict[str, object]:
     """`content_ids` has the writer's own ids, by digest."""
     current = next((content_ids[one.digest] for one in entry.versions if one.is_current), None)
     source = next((content_ids[one.digest] for one in entry.versions if one.is_source), None)
-    return dict(zip(_FILE, entry.file, strict=True)) | {"content_id": current, "source_id": source}
+    return dict(zip(_FILE, entry.file, strict=True)) | {
+        "content_id": current,
+        "unedited_id": source,
+    }
 
 
 def version_row(file_id: int, version: Version, content_id: int) -> dict[str, object]:

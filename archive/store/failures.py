@@ -38,6 +38,10 @@ class NoRoomError(DatabaseError):
     """The database's disk is full, or would be."""
 
 
+class RevisionError(DatabaseError):
+    """The database has another format than this release writes. Waiting will not help."""
+
+
 def no_room(name: str, cause: str) -> NoRoomError:
     return NoRoomError(f"{name}: {cause}. {_FREE_SPACE}")
 

@@ -34,7 +34,7 @@ def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) ->
             *versions.c["lineage", "findable"],
             listings.SIZE.label("content_size"),
             listings.SHA256.label("sha256"),
-            (versions.c.content_id == files.c.source_id).label("is_source"),
+            (versions.c.content_id == files.c.unedited_id).label("is_source"),
         )
         .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
         .outerjoin(schema.contents, schema.contents.c.id == versions.c.content_id)
@@ -71,7 +71,7 @@ def _fall_back(session: Session, file_id: int) -> None:
             for name in ("version", "kind", "content_id", "size", "mtime_ns")
         }
         # Without a ctime, the next crawl reads what is on disk.
-        of_disk = dict.fromkeys(("source_id", "source_digest", "ctime_ns", "fault", "reason"))
+        of_disk = dict.fromkeys(("unedited_id", "unedited_digest", "ctime_ns", "fault", "reason"))
         values = of_version | of_disk | recording.pixel_columns(None)
         session.execute(files.update().where(own).values(present=False, status=status, **values))
 

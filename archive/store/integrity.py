@@ -94,6 +94,9 @@ def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
         return "its current version is lost" if history or file.status not in FAULTS else None
     if any(row.kind is None for row in history):
         return "the content of one of its versions is lost"
+    for row in history:
+        if not catalogue.is_version_sealed(row):
+            return f"the time, compression or history of version {row.version} was changed"
     if file.kind != current.kind:
         return "its kind was changed in the catalogue"
     status = "stored" if current.complete else "indexed"

@@ -1,21 +1,27 @@
-"""Whether a file that changed still holds the same observation.
+"""Which earlier version of a file a new one supersedes.
 
-If in doubt it does not, since an extra hit costs less than hidden data.
+A superseded version is hidden from searches, and `forget --old-versions` deletes it. So a version
+that was read from disk supersedes another only if it contains all the data of that other. If in
+doubt it does not, since an extra hit costs less than lost data.
 """
 
 from __future__ import annotations
 
-from itertools import pairwise
+from collections.abc import Sequence
+from enum import Enum, auto
 
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.model.blobs import PIECE, Blob
-from archive.store import contents, schema
+from archive.model.documents import BOOKKEEPING_KEYWORDS, Part
+from archive.store import contents
+from archive.store.catalogue import INGESTED
+from archive.store.chunks.blob import StoredBlob
+from archive.store.chunks.contract import LocationError
 from archive.store.schema import observations, versions
 from archive.store.session import Session
 
-_COMPLETE = sa.select(schema.contents.c.complete).filter_by(id=sa.bindparam("content_id"))
 _SUBJECT = (
     sa.select(*observations.c["name_key", "mjd_start"])
     .filter_by(content_id=sa.bindparam("content_id"))
@@ -24,64 +30,126 @@ _SUBJECT = (
 )
 
 
-def _starts(old: Blob, new: Blob) -> bool:
-    """Whether the old data are the start of the new, perhaps with zeros still to be filled in."""
-    agreed = True
+class _Match(Enum):
+    """How the data of an old version compare with those of a new one."""
+
+    CONTAINED = auto()  # They are the start of the new data.
+    UNPROVEN = auto()  # They were only indexed, or end in zeros that may have been filled in since.
+    DIFFERENT = auto()
+
+
+def _compare_data(old: Blob, new: Blob) -> _Match:
+    if not old.size:
+        return _Match.CONTAINED
+    if not old.archived:
+        return _Match.UNPROVEN
+    if not new.archived:
+        return _Match.DIFFERENT
+    if isinstance(old, StoredBlob) and isinstance(new, StoredBlob):
+        if old.chunk_digests() == new.chunk_digests():
+            return _Match.CONTAINED
+    match = _Match.CONTAINED
     for offset in range(0, old.size, PIECE):
         piece = old.read(offset, PIECE)
-        other = new.read(offset, len(piece)) if agreed else b""
+        other = new.read(offset, len(piece)) if match is _Match.CONTAINED else b""
         if piece != other:
             if not other.startswith(piece.rstrip(b"\0")):
-                return False
-            agreed = False
-    return True
+                return _Match.DIFFERENT
+            match = _Match.UNPROVEN
+    return match
 
 
-def _subject(session: Session, content_id: int) -> tuple[str | None, float | None]:
-    first = session.first(_SUBJECT, content_id=content_id)
-    return (first.name_key, first.mjd_start) if first else (None, None)
+def _keeps_header(old: Part, new: Part) -> bool:
+    """Return whether the new part has every card of the old one, but for its bookkeeping."""
+    wanted = (card for card in old.cards if not BOOKKEEPING_KEYWORDS.fullmatch(card.keyword))
+    kept = {card.image for card in new.cards}
+    return all(card.image in kept for card in wanted) and old.header_end in (None, new.header_end)
 
 
-def _continues(session: Session, old_id: int, new_id: int) -> bool:
-    (old_name, old_start), (name, start) = (_subject(session, n) for n in (old_id, new_id))
-    if not all(session.value(_COMPLETE, content_id=n) for n in (old_id, new_id)):
-        return (old_name, old_start) == (name, start)  # there are no arrays to compare
-    old, new = (contents.load(session, n).parts for n in (old_id, new_id))
-    if not any(part.data.size for part in old):
-        renamed, redated = old_name not in (None, name), old_start not in (None, start)
-        filled = any(part.data.size for part in new)
-        return not (renamed or redated) if filled else not (renamed and redated)
-    return len(old) <= len(new) and all(
-        _starts(before.data, after.data) and _starts(before.heap, after.heap)
-        for before, after in zip(old, new, strict=False)
-    )
+def _has_other_name_and_time(session: Session, old_id: int, new_id: int) -> bool:
+    old, new = (session.first(_SUBJECT, content_id=content_id) for content_id in (old_id, new_id))
+    if old is None or new is None:
+        return False
+    return old.name_key not in (None, new.name_key) and old.mjd_start not in (None, new.mjd_start)
 
 
-def continues(session: Session, old_id: int, new_id: int) -> bool:
-    """Whether the new content has all the data of the old: it was corrected, or it grew."""
+def _contains(session: Session, new_id: int, old_id: int) -> bool:
+    old, new = (contents.load(session, content_id).parts for content_id in (old_id, new_id))
+    if len(old) > len(new):
+        return False
+    pairs = list(zip(old, new, strict=False))
+    is_proven = any(part.data.size for part in old)
+    for before, after in pairs:
+        if before.cards and before.data.size > after.data.size:
+            return False
+        matches = _compare_data(before.data, after.data), _compare_data(before.heap, after.heap)
+        if _Match.DIFFERENT in matches:
+            return False
+        is_proven &= _Match.UNPROVEN not in matches
+    if is_proven and not _has_other_name_and_time(session, old_id, new_id):
+        return True  # Its header was corrected, or it grew.
+    return all(_keeps_header(before, after) for before, after in pairs)
+
+
+def content_contains(session: Session, new_id: int, old_id: int) -> bool:
+    """Return whether a new content has all the data of an old one.
+
+    Where the data cannot prove that both are one exposure, it must have the old headers too.
+    """
     try:
-        return _continues(session, old_id, new_id)
-    except (IntegrityError, ValueError, TypeError, LookupError):
+        return new_id == old_id or _contains(session, new_id, old_id)
+    except (IntegrityError, LocationError, ValueError, TypeError, LookupError):
         return False
 
 
-def _join(session: Session, file_id: int) -> None:
-    own = versions.c.file_id == file_id
-    history = session.all(versions.select().where(own).order_by(versions.c.version))
-    lineage = {history[0].version: history[0].version}
-    by_content = {history[0].content_id: history[0].version}
-    for old, new in pairwise(history):
-        same = old.lineage == new.lineage or continues(session, old.content_id, new.content_id)
-        fresh = lineage[old.version] if same else new.version
-        lineage[new.version] = by_content.setdefault(new.content_id, fresh)
-    last = {number: version for version, number in lineage.items()}
-    for version, number in lineage.items():
-        entry = versions.update().where(own, versions.c.version == version)
-        session.execute(entry.values(lineage=number, findable=last[number] == version))
+def _retrace(session: Session, history: Sequence[sa.Row], *, may_join: bool) -> dict[int, int]:
+    """Return the right lineage of each version of a file, by the version's number."""
+    lineages: dict[int, int] = {}
+    newest: dict[int, sa.Row] = {}  # by its right lineage
+    newest_as_stored: dict[int, sa.Row] = {}  # by its stored lineage
+    holding: dict[int, int] = {}  # the right lineage that last got a content, by the content's id
+    previous = None
+    for version in history:
+        parent = newest_as_stored.get(version.lineage)
+        if version.change != INGESTED:
+            superseded = parent if parent and not parent.findable else None
+        else:
+            candidates = [parent]
+            if may_join:
+                candidates = [newest.get(holding.get(version.content_id, 0)), previous]
+            contained = (
+                old
+                for old in filter(None, candidates)
+                if content_contains(session, version.content_id, old.content_id)
+            )
+            superseded = next(contained, None)
+        if superseded:
+            lineage = lineages[superseded.version]
+        else:
+            lineage = version.version if parent else version.lineage
+        lineages[version.version] = holding[version.content_id] = lineage
+        newest[lineage] = newest_as_stored[version.lineage] = previous = version
+    return lineages
 
 
-def work_out(session: Session) -> None:
-    """For an archive from before lineages were kept."""
-    changed = sa.select(versions.c.file_id).where(versions.c.lineage > 1).distinct()
-    for file_id in session.column(changed):
-        _join(session, file_id)
+def mend_lineages(session: Session, *, may_join: bool) -> int:
+    """Apply today's rule to the versions that an earlier release stored.
+
+    With `may_join`, versions that were kept apart may be found to be one exposure. Returns the
+    number of versions that were hidden from searches and are found again.
+    """
+    revealed = 0
+    with_history = sa.select(versions.c.file_id).where(versions.c.version > 1).distinct()
+    for file_id in session.column(with_history):
+        of_file = versions.c.file_id == file_id
+        history = session.all(versions.select().where(of_file).order_by(versions.c.version))
+        lineages = _retrace(session, history, may_join=may_join)
+        last = {lineage: number for number, lineage in lineages.items()}
+        for version in history:
+            lineage = lineages[version.version]
+            findable = last[lineage] == version.version
+            if (lineage, findable) != (version.lineage, version.findable):
+                row = versions.update().where(of_file, versions.c.version == version.version)
+                session.execute(row.values(lineage=lineage, findable=findable))
+                revealed += findable and not version.findable
+    return revealed

@@ -13,29 +13,49 @@ import sqlalchemy as sa
 from archive.errors import UsageError
 from archive.sky import healpix
 from archive.store import bulk, lineages
-from archive.store.catalogue import Version, is_gone, readable
-from archive.store.schema import contents, files, versions
+from archive.store.catalogue import (
+    INGESTED,
+    Version,
+    is_gone,
+    is_version_sealed,
+    readable,
+    seal_of_version,
+)
+from archive.store.schema import contents, files, forgotten, versions
 from archive.store.session import MEMBERS, Session
 
 _SECOND = 1_000_000_000
-_INGESTED = "ingested"
 _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
 _OF_FILE = versions.c.file_id == _FILE_ID
-_LAST_NUMBER = sa.select(sa.func.max(versions.c.version)).where(_OF_FILE)
+_USED_NUMBERS = sa.union_all(
+    sa.select(sa.func.max(versions.c.version)).where(_OF_FILE),
+    sa.select(sa.func.max(forgotten.c.version)).where(forgotten.c.file_id == _FILE_ID),
+)
 _ONE = versions.select().where(_OF_FILE, versions.c.version == sa.bindparam("number"))
 _HOLDING = (
     sa.select(versions.c.lineage)
     .where(_OF_FILE, versions.c.content_id == sa.bindparam("content_id"))
-    .limit(1)
+    .correlate(None)
 )
-_FINDABLE = versions.select().where(
-    _OF_FILE, versions.c.lineage == sa.bindparam("lineage"), versions.c.findable
+_IS_CURRENT = versions.c.version == sa.bindparam("number")
+# The versions that a content may supersede: the last of each lineage that had it, and the current.
+_CANDIDATES = (
+    versions.select()
+    .where(_OF_FILE, versions.c.findable, versions.c.lineage.in_(_HOLDING) | _IS_CURRENT)
+    .order_by(versions.c.lineage.in_(_HOLDING).desc(), versions.c.version.desc())
+)
+_LAST_INGESTED_CONTENT = (
+    sa.select(versions.c.content_id)
+    .where(_OF_FILE, versions.c.lineage == sa.bindparam("lineage"), versions.c.change == INGESTED)
+    .order_by(versions.c.version.desc())
+    .limit(1)
 )
 _ON_DISK = (
     sa.select(
-        *files.c["name", "status", "kind", "mtime_ns", "source_id"], *contents.c["size", "complete"]
+        *files.c["name", "status", "kind", "mtime_ns", "unedited_id"],
+        *contents.c["size", "complete"],
     )
-    .outerjoin_from(files, contents, contents.c.id == files.c.source_id)
+    .outerjoin_from(files, contents, contents.c.id == files.c.unedited_id)
     .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
 )
 
@@ -63,7 +83,7 @@ _UPDATE = files.update().where(files.c.id == _FILE_ID)  # it sets the columns th
 
 
 _EXISTING = (
-    sa.select(*files.c["id", "name", "version", "source_id", "source_digest", "status"])
+    sa.select(*files.c["id", "name", "version", "unedited_id", "unedited_digest", "status"])
     .add_columns(*files.c["size", "mtime_ns", "present"])
     .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
     .order_by(files.c.name)
@@ -77,7 +97,7 @@ _SAME_SOURCE = (
     .join_from(versions, files, files.c.id == versions.c.file_id)
     .where(
         versions.c.content_id == sa.bindparam("content_id"),
-        files.c.source_id == versions.c.content_id,
+        files.c.unedited_id == versions.c.content_id,
         files.c.mtime_ns.between(sa.bindparam("earliest"), sa.bindparam("latest")),
         files.c.size == sa.bindparam("size"),
     )
@@ -145,9 +165,18 @@ def _current(arrival: Arrival, version: int | None) -> dict[str, object]:
         "kind": arrival.kind,
         "version": version,
         "content_id": arrival.content_id,
-        "source_id": arrival.content_id,
-        "source_digest": None,
+        "unedited_id": arrival.content_id,
+        "unedited_digest": None,
         **pixel_columns(arrival.pixel),
+    }
+
+
+def _sealed(arrival: Arrival, change: str = INGESTED) -> dict[str, object]:
+    return {
+        "compression": arrival.compression,
+        "mtime_ns": arrival.mtime_ns,
+        "change": change,
+        "seal": seal_of_version(arrival.compression, arrival.mtime_ns, change),
     }
 
 
@@ -156,12 +185,10 @@ def _version(file_id: int, number: int, lineage: int, arrival: Arrival) -> dict[
         "file_id": file_id,
         "version": number,
         "content_id": arrival.content_id,
-        "compression": arrival.compression,
-        "mtime_ns": arrival.mtime_ns,
         "created": time.time(),
-        "change": _INGESTED,
         "lineage": lineage,
         "findable": True,
+        **_sealed(arrival),
     }
 
 
@@ -205,24 +232,46 @@ def _append(
     if lineage:
         superseded = versions.update().filter_by(file_id=file_id, lineage=lineage, findable=True)
         session.execute(superseded.values(findable=False))
-    entry = _version(file_id, number, lineage or number, arrival) | {"change": change}
+    entry = _version(file_id, number, lineage or number, arrival) | _sealed(arrival, change)
     bulk.insert_named(session, versions.name, [entry])
     return number
 
 
 def _succeed(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> dict[str, object]:
     """The columns that make other content the current one of a file."""
-    current = session.first(_ONE, file_id=row.id, number=row.version or 0)
-    lineage = session.value(_HOLDING, file_id=row.id, content_id=content_id)
-    if current and lineage is None:
-        if lineages.continues(session, current.content_id, content_id):
-            lineage = current.lineage
-    elif current and lineage != current.lineage:  # an earlier disk is back, and keeps its edits
-        last = session.first(_FINDABLE, file_id=row.id, lineage=lineage)
-        if last and last.change != _INGESTED:
-            edited = {"content_id": last.content_id, "source_digest": arrival.digest}
-            return _current(arrival, last.version) | edited
-    return _current(arrival, _append(session, row.id, lineage, arrival, _INGESTED))
+    candidates = session.all(
+        _CANDIDATES, file_id=row.id, content_id=content_id, number=row.version or 0
+    )
+    for edit in (version for version in candidates if version.change != INGESTED):
+        unedited = session.value(_LAST_INGESTED_CONTENT, file_id=row.id, lineage=edit.lineage)
+        if unedited == content_id:  # An earlier disk is back, and keeps its edits.
+            edited = {"content_id": edit.content_id, "unedited_digest": arrival.digest}
+            return _current(arrival, edit.version) | edited
+    superseded = (
+        version.lineage
+        for version in candidates
+        if lineages.content_contains(session, content_id, version.content_id)
+    )
+    return _current(arrival, _append(session, row.id, next(superseded, None), arrival, INGESTED))
+
+
+def _completes(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> bool:
+    """Return whether an arrival is the very file that was only indexed, now with its arrays."""
+    return (
+        (row.status, arrival.status) == ("indexed", "stored")
+        and (row.size, row.mtime_ns) == (arrival.size, arrival.mtime_ns)
+        and row.unedited_id is not None
+        and lineages.content_contains(session, content_id, row.unedited_id)
+    )
+
+
+def _heal_version(session: Session, row: sa.Row, arrival: Arrival) -> None:
+    """Take the time and compression of the current version from its original, if they are lost."""
+    current = session.first(_ONE, file_id=row.id, number=row.version)
+    if current and current.content_id == arrival.content_id and not is_version_sealed(current):
+        damaged = versions.update().filter_by(file_id=row.id, version=row.version)
+        session.execute(damaged.values(_sealed(arrival)))
+        arrival.action = "healed"
 
 
 def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
@@ -233,15 +282,13 @@ def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
         else:
             arrival.action = "kept"
             values["reason"] = f"the file now on disk is {arrival.status}: {arrival.reason}"
-    elif arrival.content_id == row.source_id:
+    elif arrival.content_id == row.unedited_id:
         arrival.action = "unchanged" if row.present else "returned"
-    elif arrival.digest == row.source_digest:
+        _heal_version(session, row, arrival)
+    elif arrival.digest == row.unedited_digest:
         arrival.action, replaced = "unchanged", arrival.content_id
-    elif (row.status, arrival.status) == ("indexed", "stored") and (row.size, row.mtime_ns) == (
-        arrival.size,
-        arrival.mtime_ns,
-    ):
-        arrival.action, replaced = "completed", row.source_id
+    elif _completes(session, row, arrival, arrival.content_id):
+        arrival.action, replaced = "completed", row.unedited_id
         values |= _current(arrival, row.version)
         current = versions.update().filter_by(file_id=row.id, version=row.version)
         session.execute(current.values(content_id=arrival.content_id))
@@ -291,7 +338,7 @@ def add_edit(session: Session, version: Version, content_id: int, change: str) -
     if_current = files.update().filter_by(id=version.file_id, version=version.number)
     session.execute(
         if_current.values(
-            source_digest=sa.func.coalesce(files.c.source_digest, version.digest),
+            unedited_digest=sa.func.coalesce(files.c.unedited_digest, version.digest),
             version=number,
             content_id=content_id,
             updated=time.time(),
@@ -301,4 +348,5 @@ def add_edit(session: Session, version: Version, content_id: int, change: str) -
 
 
 def next_number(session: Session, file_id: int) -> int:
-    return (session.value(_LAST_NUMBER, file_id=file_id) or 0) + 1
+    """Return the number of a file's next version. A backup may still hold a forgotten one."""
+    return max(number or 0 for number in session.column(_USED_NUMBERS, file_id=file_id)) + 1

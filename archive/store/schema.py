@@ -56,7 +56,7 @@ def _for_obscore() -> list[Column]:
     ]
 
 
-counters = Table("store_counters", metadata, _key("name", Text), _required("value", BigInteger))
+counters = Table("store_counters", metadata, _key("name", Text), _required("last_id", BigInteger))
 
 settings = Table("store_settings", metadata, _key("name", Text), _required("value", Text))
 
@@ -73,8 +73,8 @@ files = Table(
     Column("kind", Text),
     Column("version", Integer),
     Column("content_id", Id),  # of the current version
-    Column("source_id", Id),  # the content last read from disk; differs after an edit
-    Column("source_digest", Text),  # set by an edit, in case that content is then forgotten
+    Column("unedited_id", Id),  # the content last read from disk
+    Column("unedited_digest", Text),  # set by an edit, in case that content is then forgotten
     Column("fault", Text),  # what is wrong with the file now on disk
     Column("reason", Text),
     Column("size", BigInteger),
@@ -106,6 +106,7 @@ versions = Table(
     # The versions of one observation share a lineage, and the last of them is findable.
     Column("lineage", Integer, nullable=False, server_default="1"),
     Column("findable", Boolean, nullable=False, server_default=true()),
+    Column("seal", BigInteger, nullable=False, server_default="0"),  # of what no hash covers
     Index("store_versions_content", "content_id", "findable"),
     sqlite_with_rowid=False,
 )
@@ -188,10 +189,12 @@ packs = Table(
     "store_packs",
     metadata,
     _key("id"),
-    _required("size", BigInteger),
+    _required("size", BigInteger),  # bytes, without the trailer
     _required("unused", BigInteger),  # bytes, when they were last counted
-    Column("owner", Text),  # while it is being written
+    Column("writer", Text),  # the process, while it is writing the pack
     _required("created", Double),
+    Column("trailer", Integer, nullable=False, server_default="0"),  # bytes
+    Column("kept", Text),  # why it must not be deleted or rewritten
 )
 
 places = Table(
@@ -384,6 +387,15 @@ aliases = Table(
     Column("pixel", BigInteger),
     Index("store_aliases_group", "group_id"),
     _sparse_index("store_aliases_place", "pixel"),
+    sqlite_with_rowid=False,
+)
+
+# By these a backup tells an alias that was removed from one that is newer than its source.
+removed_aliases = Table(
+    "store_removed_aliases",
+    metadata,
+    _key("name_key", Key),
+    _key("group_id"),  # every change to an object gives it a higher one
     sqlite_with_rowid=False,
 )
 

@@ -35,9 +35,9 @@ _STREAMED_ROWS = 1000  # fetched at a time
 _ADVANCE = (
     schema.counters.update()
     .where(schema.counters.c.name == sa.bindparam("counter"))
-    .values(value=schema.counters.c.value + sa.bindparam("step"))
+    .values(last_id=schema.counters.c.last_id + sa.bindparam("step"))
 )
-_LAST_ID = sa.select(schema.counters.c.value).where(
+_LAST_ID = sa.select(schema.counters.c.last_id).where(
     schema.counters.c.name == sa.bindparam("counter")
 )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import sqlalchemy as sa
 from archive.model.documents import PublicTable
 from archive.store import alias_seal, lineages, revisions, views
 from archive.store.database import UNFINISHED, Database
+
+log = logging.getLogger("archive")
 
 _MASTER = sa.table("sqlite_master", sa.column("type"), sa.column("name"), sa.column("sql"))
 _SQLITE_VIEWS = _MASTER.select().where(_MASTER.c.type == "view")
@@ -45,7 +48,12 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
         for view in kept:
             session.run(view.sql)
         if revision == "0001":
-            lineages.work_out(session)
             alias_seal.renew(session)
+        if revision in ("0001", "0002"):
+            if revealed := lineages.mend_lineages(session, may_join=revision == "0001"):
+                log.info(
+                    "Earlier versions that searches find again, as no later one contains them: %d.",
+                    revealed,
+                )
         views.rebuild(session, tables)
     return revision != revisions.REVISIONS[-1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import cached_property
 
@@ -22,6 +22,11 @@ DATA, HEAP, CELLS = range(3)  # the streams that a part may have
 _DIGEST = sa.select(schema.pieces.c.digest).where(
     *(key == sa.bindparam(key.name) for key in schema.pieces.primary_key)
 )
+_DIGESTS = (
+    sa.select(schema.pieces.c.digest)
+    .filter_by(data_id=sa.bindparam("data_id"), stream=sa.bindparam("stream"))
+    .order_by(schema.pieces.c.sequence)
+)
 
 
 class StoredBlob(Blob):
@@ -34,6 +39,12 @@ class StoredBlob(Blob):
     @cached_property
     def _home(self) -> Home:
         return homes.for_reading(self._session)
+
+    def chunk_digests(self) -> Sequence[bytes]:
+        digests = self._session.column(_DIGESTS, **self._key)
+        if len(digests) * CHUNK < self.size:
+            raise IntegrityError(MISSING)
+        return digests
 
     def _locate(self, sequence: int) -> Callable[[], bytes]:
         """A function that gives the chunk's bytes, in any thread."""

@@ -1,4 +1,4 @@
-"""The database's list of packs. One that has an owner is still being written."""
+"""The database's list of packs. One that has a writer is still being written."""
 
 from __future__ import annotations
 
@@ -17,28 +17,28 @@ from archive.store.schema import packs, pieces, places
 from archive.store.session import Session
 
 PACK_BYTES = 32 << 20
-FINISHED = packs.c.owner.is_(None)
+FINISHED = packs.c.writer.is_(None)
 _OF_PACK = places.c.pack_id == packs.c.id
 # Nothing comes to point into a finished pack again.
 EMPTY = FINISHED & (packs.c.unused >= packs.c.size) & ~sa.exists().where(_OF_PACK)
 
 
-def announce(session: Session, owner: str) -> int:
+def announce(session: Session, writer: str) -> int:
     """Ids are random, so that a database that was restored never takes the name of a later pack."""
     pack_id = secrets.randbits(63)
-    row = {"id": pack_id, "size": 0, "unused": 0, "owner": owner, "created": time.time()}
+    row = {"id": pack_id, "size": 0, "unused": 0, "writer": writer, "created": time.time()}
     session.execute(packs.insert(), **row)
     return pack_id
 
 
 def finish(session: Session, pack_id: int, size: int) -> None:
     own = packs.update().where(packs.c.id == pack_id, ~FINISHED)
-    if not session.execute(own.values(owner=None, size=size)).rowcount:
+    if not session.execute(own.values(writer=None, size=size)).rowcount:
         raise DatabaseError("this command was taken for dead, and its pack deleted; run it again")
 
 
 def abandon(session: Session, pack_id: int) -> None:
-    session.execute(packs.update().filter_by(id=pack_id).values(owner=None))
+    session.execute(packs.update().filter_by(id=pack_id).values(writer=None))
 
 
 @contextmanager

@@ -39,7 +39,7 @@ def _abandon_those_of_the_dead(database: Database) -> None:
     with database.read() as session:
         unfinished = session.all(packs.select().where(~ledger.FINISHED))
     for pack in unfinished:
-        if owners.is_given_up(pack.owner, pack.created):
+        if owners.is_given_up(pack.writer, pack.created):
             with database.write() as session:
                 ledger.abandon(session, pack.id)
 

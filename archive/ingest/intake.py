@@ -253,7 +253,8 @@ class Intake:
                     files[n] = alone[0]
             else:
                 files[0] = _as_fault(files[0].arrival, error)
-                self._commit(files, chunks)
+                with suppress(RejectedError):  # The database may refuse even its path.
+                    self._commit(files, chunks)
 
     def _commit(self, files: list[_File], chunks: ChunkWriter) -> None:
         self._check_known(files)

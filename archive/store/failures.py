@@ -77,6 +77,13 @@ def translated(error: BaseException, name: str, password: str | None = None) -> 
         )
     if state in ("23505", "40001", "40P01"):
         return ConflictError(f"{name}: {cause}")
+    if state == "22P05":
+        return RejectedError(
+            f"{name}: its encoding lacks a character ({cause}). `archive copy` moves the archive "
+            "into a database that was made with `createdb -E UTF8 -T template0`"
+        )
+    if state == "54000" and "store_files_" in cause:
+        return RejectedError(f"{name}: PostgreSQL cannot index a path of over 2,600 bytes")
     rejected = state[:2] in ("22", "23", "42", "54", "0A") and state != "42501"
     rejected |= "max_locks_per_transaction" in cause  # fewer files at a time may do
     if rejected or state.startswith(

@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -21,6 +21,7 @@ log = logging.getLogger("archive")
 
 Result = TypeVar("Result")
 
+_OLDEST_SQLITE = (3, 30)  # It brought NULLS LAST, and FILTER on aggregates.
 CACHE_KB = 32_000
 PRESSING_WAL = 32 << 20  # bytes at which a reader that is only waiting should let go
 _LARGE_WAL = 64 << 20
@@ -35,8 +36,24 @@ _ROOM_TRIES = 4  # to empty the WAL, each of which waits briefly for readers
 _FULL = 1 << 18  # too little for SQLite's side files
 
 
+@cache
+def _require_recent_sqlite() -> None:
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        lack = f"is older than {'.'.join(map(str, _OLDEST_SQLITE))}"
+    else:
+        with closing(sqlite3.connect(":memory:")) as probe, suppress(sqlite3.OperationalError):
+            probe.execute("SELECT json('1')")
+            return
+        lack = "was built without its JSON functions"
+    raise DatabaseError(
+        f"this Python's SQLite ({sqlite3.sqlite_version}) {lack}. Use a Python from python.org or "
+        "conda-forge, or keep the archive in PostgreSQL"
+    )
+
+
 class SqliteFile:
     def __init__(self, path: str) -> None:
+        _require_recent_sqlite()
         self.path = path
         self._lock = f"{path}-lock"
         self._pinned = False  # a reader has already been waited for in vain

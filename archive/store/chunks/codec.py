@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import zstandard
 
-from archive.errors import IntegrityError
+from archive.errors import ArchiveError, IntegrityError
 
 if TYPE_CHECKING:
     from pcodec import DeltaSpec
@@ -40,6 +40,10 @@ _FOR_ARRAYS = zstandard.ZstdCompressionParameters.from_level(
     1, write_checksum=True, min_match=7, hash_log=8
 )
 _local = threading.local()
+
+
+class NewerCodecError(ArchiveError):
+    """A chunk is sound, but the installed pcodec is too old to read it."""
 
 
 def shuffled(raw: bytes, item_size: int = 1) -> bytes:
@@ -145,7 +149,13 @@ def _from_numbers(data: bytes) -> bytes:
     # pcodec has no checksum of its own.
     if zlib.crc32(memoryview(data)[_CRC.stop :]).to_bytes(4) != data[_CRC]:
         raise ValueError
-    numbers = standalone.simple_decompress(data[_TYPE.stop :])
+    try:
+        numbers = standalone.simple_decompress(data[_TYPE.stop :])
+    except RuntimeError:  # The checksum holds, so these are the bytes that some pcodec wrote.
+        raise NewerCodecError(
+            "an array was compressed by a newer pcodec than the one installed here. Upgrade "
+            "Skyledger and pcodec; the stored data are sound"
+        ) from None
     assert numbers is not None
     return numbers.astype(data[_TYPE].decode(), copy=False).tobytes()
 

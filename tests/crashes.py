@@ -26,7 +26,7 @@ import sqlalchemy
 
 from archive import Archive, DatabaseError, NotFoundError, examples
 from archive.store import forgetting, revisions, session, upgrading
-from archive.store.chunks import homes, inline, packs, repacking, shelf
+from archive.store.chunks import homes, inline, pack_format, packs, repacking
 from archive.store.chunks.s3 import Bucket
 from tests import postgres, s3
 from tests.store.test_keeping import add_migration
@@ -89,7 +89,7 @@ def strays(sky):
         found = {entry["path"] for entry in home._shelf._store.list().collect()}
     else:
         return set()
-    used = {shelf.pack_name(n) for (n,) in execute(sky, "SELECT pack_id FROM store_places")}
+    used = {pack_format.pack_name(n) for (n,) in execute(sky, "SELECT pack_id FROM store_places")}
     return found - used - {"skyledger-arrays.txt"}
 
 

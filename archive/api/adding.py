@@ -15,15 +15,17 @@ from archive.store.database import Database
 
 
 class Adding(Base):
-    def init(self, *, arrays: Path | None = None) -> None:
+    def init(self, *, arrays: Path | None = None, take_over: bool = False) -> None:
         """Make an empty archive. `ingest` does that too, with the arrays in the database.
 
         arrays: An empty folder, or s3://BUCKET/PREFIX, to keep the arrays in. An archive that
             exists is told by it where its arrays have been moved to.
+        take_over: Become the owner of the arrays, in place of another copy of this database. From
+            then on, what is forgotten here is deleted even if that copy still lists it.
         """
         from archive.ingest.crawl import create
 
-        create(self._database, arrays)
+        create(self._database, arrays, take_over=take_over)
 
     def ingest(
         self,

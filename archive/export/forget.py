@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 
 import sqlalchemy as sa
@@ -14,6 +15,8 @@ from archive.query import search
 from archive.store import forgetting
 from archive.store.chunks import homes
 from archive.store.database import Database
+
+log = logging.getLogger("archive")
 
 
 def _on_disk(version: sa.Row) -> bool:
@@ -39,7 +42,7 @@ def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -
     if filters == Filters() and not old_only:
         raise UsageError("name the files to forget, or give filters; --path '*' takes all")
     if yes:
-        homes.checked(database)
+        homes.for_writing(database)
         forgetting.make_room(database)
     with database.write(alone=True) if yes else database.read() as session:
         matched = list(search.versions(session, filters))
@@ -51,12 +54,15 @@ def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -
             forgetting.delete(session, versions)
     if yes:
         forgetting.purge(database)
+        with database.read() as session:
+            for note in homes.of_session(session).explain_leftovers(session) if versions else ():
+                log.info("%s", note)
     return versions
 
 
 def finish_interrupted(database: Database) -> None:
     """A run that was killed after its commit left the files gone, and their space still taken."""
     if database.revision():
-        homes.checked(database)
+        homes.for_writing(database)
         forgetting.make_room(database)
         forgetting.purge(database)

@@ -102,7 +102,7 @@ class Revision:
 
     def store(self, database: Database, version: Version, change: str) -> int:
         """Returns the number of the new version."""
-        chunks = ChunkWriter(homes.checked(database))
+        chunks = ChunkWriter(homes.for_writing(database))
         try:
             with closing(chunks):
                 return self._commit(database, version, change, chunks)

@@ -48,7 +48,7 @@ def _unseen(paths: Sequence[bytes]) -> bytes | None:
 
 def _arrays_problem(address: str) -> str | None:
     try:
-        homes.checked(_database(address))
+        homes.of(_database(address)).check()
     except LocationError as error:
         return str(error)
     return None

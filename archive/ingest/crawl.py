@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from archive import formats
-from archive.errors import DatabaseError, UsageError
+from archive.errors import DatabaseError, IntegrityError, UsageError
 from archive.ingest.metering import Meter
 from archive.ingest.options import Options
 from archive.ingest.patterns import Patterns
@@ -16,8 +16,9 @@ from archive.ingest.workers import Batch, Pool
 from archive.model.reports import IngestReport, Outcome, Progress
 from archive.query import kinds
 from archive.store import packages, views
-from archive.store.chunks import homes
+from archive.store.chunks import homes, setup
 from archive.store.chunks.contract import Home
+from archive.store.chunks.location import location_setting
 from archive.store.database import Database
 
 log = logging.getLogger("archive")
@@ -44,21 +45,30 @@ def default_workers(database: Database) -> int:
     return min(cores or 1, 8 if database.postgres else 4)
 
 
-def create(database: Database, arrays: str | os.PathLike[str] | None) -> None:
-    """`init`. An archive that exists keeps what it holds."""
+def create(database: Database, arrays: str | os.PathLike[str] | None, *, take_over: bool) -> None:
+    """Do the work of `init`. An archive that exists keeps what it holds."""
+    lacking = 0
     if arrays is not None:
-        location = homes.setting_for(database, arrays)
+        location = location_setting(database, arrays)
         if database.revision() is None:
-            homes.require_vacant(database, location)
-            database.create(lambda session: homes.assign(session, location))
-        homes.point(database, location)
-    open_for_files(database)
+            setup.require_vacant(database, location)
+            database.create(lambda session: setup.assign_location(session, location))
+        lacking = setup.point_to_arrays(database, location)
+    if take_over:
+        setup.take_over_arrays(database)
+    home = open_for_files(database)
+    if lacking:
+        raise IntegrityError(
+            f"{database.name} now has its arrays in {home.location}, but some of its packs are "
+            f"missing there or cut short: {lacking:,}. `archive verify` names the files that need "
+            "them"
+        )
 
 
 def open_for_files(database: Database) -> Home:
     """Create the archive if need be, with its public names."""
     database.open(create=True)
-    home = homes.checked(database)
+    home = homes.for_writing(database)
     with database.read() as session:
         named = views.exist(session)
         kinds.warn_of_missing(session)

@@ -150,7 +150,7 @@ class Watcher:
         while not stop.is_set():
             try:
                 if outage:
-                    self._home = homes.checked(self._database)
+                    self._home = homes.for_writing(self._database)
                     self._publish(force=True)
                     log.info("The database answers again")
                 busy = [self._step(root) for root in self._roots]

@@ -107,10 +107,10 @@ def _watched(
     )
 
 
-def _arrays_note(home: Home, database_bytes: int) -> str | None:
+def _arrays_note(session: Session, home: Home, database_bytes: int) -> str | None:
     if home.folder:  # S3 is not asked, since it may take long to fail
         try:
-            home.check()
+            return home.explain_if_twin(session)
         except LocationError as error:
             return str(error)
     if home.database.file and not home.location and database_bytes > _LARGE_FILE:
@@ -141,7 +141,7 @@ def status(
         lacking=Lacking(name=0, time=0, position=0) if brief else gaps.count(session),
         arrays=home.location,
         arrays_bytes=home.size(session),
-        arrays_note=_arrays_note(home, size),
+        arrays_note=_arrays_note(session, home, size),
     )
 
 

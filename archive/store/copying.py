@@ -27,7 +27,8 @@ from archive.store import (
     settings,
     views,
 )
-from archive.store.chunks import homes, sending
+from archive.store.chunks import homes, sending, setup
+from archive.store.chunks.location import SETTING
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.database import UNFINISHED, Database, create_schema
 from archive.store.failures import ConflictError, CorruptError, RejectedError
@@ -60,7 +61,7 @@ def _drop_all(target: Database) -> None:
         for table in schema.metadata.sorted_tables:
             if table not in (schema.counters, schema.settings, *_HOME):
                 session.execute(table.delete())
-        kept = (settings.IDENTITY, homes.SETTING)
+        kept = (settings.IDENTITY, SETTING)
         session.execute(schema.settings.delete().where(schema.settings.c.name.not_in(kept)))
 
 
@@ -72,23 +73,22 @@ def receiving(target: Database, location: str | None) -> Iterator[None]:
         _drop_all(target)
     else:
         if location:
-            homes.require_vacant(target, location)
+            setup.require_vacant(target, location)
         target.prepare_file(wal=False)
     with target.change() as session:
         if (revision := target.revision_in(session)) is None:
             create_schema(session)
             if location:
-                homes.assign(session, location)
+                setup.assign_location(session, location)
         elif revision != UNFINISHED or settings.get(session, _COPIER):
             raise UsageError(f"something else has begun to write to {target.name}")
         session.execute(schema.revision.update(), version_num=UNFINISHED)
         settings.put(session, _COPIER, owner)
+        location = location or settings.get(session, SETTING)  # An earlier attempt may have one.
     target.accept_unfinished()
     try:
         if location:
-            homes.point(target, location)
-        else:
-            homes.mark(target)  # an earlier attempt may have named a place
+            setup.point_to_arrays(target, location)
         yield
         if resumed:
             forgetting.free_chunks(target)
@@ -201,6 +201,7 @@ def _renew_counters(target: Database) -> None:
             schema.cards.c.block_id,
             schema.layouts.c.id,
             schema.aliases.c.group_id,
+            schema.removed_aliases.c.group_id,
             schema.templates.c.id,
             versions.c.content_id,
         ),

@@ -117,7 +117,8 @@ class Database:
             )
 
     @contextmanager
-    def _snapshot(self) -> Iterator[Session]:
+    def snapshot(self) -> Iterator[Session]:
+        """As `read`, whatever the revision of the database."""
         with ExitStack() as stack:
             engine = self.engine
             if self.file and self.file.only_as_guest:
@@ -137,7 +138,7 @@ class Database:
     def read(self) -> Iterator[Session]:
         """A snapshot, which no writer disturbs or waits for."""
         self.open()
-        with self._snapshot() as session:
+        with self.snapshot() as session:
             yield session
 
     @contextmanager
@@ -243,7 +244,7 @@ class Database:
             # SQLite would take a file of one byte for an empty database, and wait on a pipe.
             if not os.path.isfile(self.name) or 0 < os.path.getsize(self.name) < 512:
                 raise failures.foreign(self.name)
-        with self._snapshot() as session:
+        with self.snapshot() as session:
             return self.revision_in(session)
 
     def revision_in(self, session: Session) -> str | None:
@@ -348,8 +349,19 @@ def _table_names(session: Session) -> sa.Select:
     return sa.select(tables.tablename.label("name")).where(own)
 
 
+def _require_unicode(session: Session) -> None:
+    encoding = session.run("SHOW server_encoding").scalar()
+    if encoding not in ("UTF8", "SQL_ASCII"):
+        raise DatabaseError(
+            f"{session.database.name} has the encoding {encoding}, which cannot hold every name "
+            "and header. Make the database with `createdb -E UTF8 -T template0`"
+        )
+
+
 def create_schema(session: Session) -> str:
     """What the migrations make, without the cost of importing Alembic."""
+    if session.postgres:
+        _require_unicode(session)
     metadata = schema.for_creation() if session.postgres else schema.metadata
     metadata.create_all(session.connection, checkfirst=False)
     if session.postgres:

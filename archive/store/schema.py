@@ -117,7 +117,7 @@ forgotten = Table(
     metadata,
     _key("file_id"),
     _key("version", Integer),
-    _key("created", Double),  # a number may be used again
+    _key("created", Double),  # earlier releases used a number again
     sqlite_with_rowid=False,
 )
 
@@ -406,7 +406,7 @@ watches = Table(
     "store_watches",
     metadata,
     _key("folder", LargeBinary),
-    _required("owner", Text),
+    _required("process", Text),
     _required("state", Text),
     _required("heartbeat", Double),
     _required("backlog", BigInteger),

@@ -9,8 +9,9 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from archive.model.documents import PublicTable
-from archive.store import alias_seal, lineages, revisions, views
+from archive.store import alias_seal, catalogue, lineages, revisions, views, watches
 from archive.store.database import UNFINISHED, Database
+from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
@@ -26,6 +27,17 @@ def migrations_folder() -> Path:
         if (package / "_migrations").is_dir()
         else package.parent / "migrations"
     )
+
+
+def _mark_watchers_stopped(session: Session) -> None:
+    for watch in watches.every(session):
+        if watch.alive:
+            watches.publish(session, watch._replace(state="stopped"))
+            log.warning(
+                "The watcher of %s runs an earlier release, and can store nothing more. Start it "
+                "again.",
+                catalogue.readable(watch.folder),
+            )
 
 
 def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
@@ -56,4 +68,6 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
                     revealed,
                 )
         views.rebuild(session, tables)
+        if revision != revisions.REVISIONS[-1]:
+            _mark_watchers_stopped(session)
     return revision != revisions.REVISIONS[-1]

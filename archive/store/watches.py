@@ -16,7 +16,7 @@ HEARTBEAT = 20.0  # seconds
 
 class Watch(NamedTuple):
     folder: bytes
-    owner: str
+    process: str
     state: str  # watching, polling, missing or stopped
     heartbeat: float
     backlog: int
@@ -25,7 +25,7 @@ class Watch(NamedTuple):
 
     @property
     def alive(self) -> bool:
-        running = owners.is_alive(self.owner)
+        running = owners.is_alive(self.process)
         # Here the process is asked, so silence only rules out a pid that was used again.
         patience = 3600 if running else 4 * HEARTBEAT
         return (
@@ -39,7 +39,7 @@ def publish(session: Session, watch: Watch) -> None:
     """A watcher that has met no file yet leaves the last arrival of the one before it."""
     insert = session.upsert(watches).values(watch._asdict())
     changes: dict[str, sa.ColumnElement] = {
-        name: insert.excluded[name] for name in ("owner", "state", "heartbeat", "backlog")
+        name: insert.excluded[name] for name in ("process", "state", "heartbeat", "backlog")
     }
     for name in ("last_arrival", "last_path"):
         changes[name] = sa.func.coalesce(insert.excluded[name], watches.c[name])

@@ -17,12 +17,13 @@ def _lock_out_earlier_releases() -> None:
     """Rename a column that each of their writes needs.
 
     Those releases check the revision only when they open an archive. One that is still running
-    now fails before it can change a file's entry, take an id or delete a pack.
+    now fails before it can change a file's entry, take an id, delete a pack or say that it watches.
     """
     op.execute("ALTER TABLE store_files RENAME COLUMN source_id TO unedited_id")
     op.execute("ALTER TABLE store_files RENAME COLUMN source_digest TO unedited_digest")
     op.execute("ALTER TABLE store_counters RENAME COLUMN value TO last_id")
     op.execute("ALTER TABLE store_packs RENAME COLUMN owner TO writer")
+    op.execute("ALTER TABLE store_watches RENAME COLUMN owner TO process")
 
 
 def _seal_versions() -> None:

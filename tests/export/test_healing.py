@@ -84,7 +84,7 @@ def test_a_damaged_pack_is_healed_and_replaced(lite, arrays, data, tmp_path, req
     if damage == "deleted":
         remove(pack)
     else:
-        write(pack, raw[:999] if damage == "cut short" else raw[:-9] + b"?" * 9)
+        write(pack, raw[:999] if damage == "cut short" else raw[:-999] + b"?" * 9 + raw[-990:])
     assert "b.fits" in names(lite.verify())
     assert len(lite.verify(heal_from=tmp_path / "backup.db")) == 0
     assert (pack in packs(), len(lite.verify())) == (False, 0)

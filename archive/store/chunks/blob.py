@@ -46,13 +46,26 @@ class StoredBlob(Blob):
             raise IntegrityError(MISSING)
         return digests
 
-    def _locate(self, sequence: int) -> Callable[[], bytes]:
-        """A function that gives the chunk's bytes, in any thread."""
+    def _digest(self, sequence: int) -> bytes:
         digest = self._session.value(_DIGEST, sequence=sequence, **self._key)
         if digest is None:
             raise IntegrityError(MISSING)
-        fetch = self._home.locate(self._session, digest)
+        return digest
+
+    def _locate(self, sequence: int) -> Callable[[], bytes]:
+        """A function that gives the chunk's bytes, in any thread."""
+        fetch = self._home.locate(self._session, self._digest(sequence))
         return lambda: unpack(fetch(), min(CHUNK, self.size - sequence * CHUNK))
+
+    def _chunk(self, sequence: int, fetching: Future[bytes] | None = None) -> bytes:
+        """Return a chunk's bytes, even if another database has moved it to another pack."""
+        fetch = fetching.result if fetching else self._locate(sequence)
+        try:
+            return fetch()
+        except IntegrityError:
+            if not self._home.find_moved(self._session, [self._digest(sequence)]):
+                raise
+        return self._locate(sequence)()
 
     def read(self, offset: int, count: int) -> bytes:
         end = min(offset + count, self.size)
@@ -60,7 +73,7 @@ class StoredBlob(Blob):
         while offset < end:
             sequence, within = divmod(offset, CHUNK)
             if self._last[0] != sequence:
-                self._last = sequence, self._locate(sequence)()
+                self._last = sequence, self._chunk(sequence)
             found.append(self._last[1][within : within + end - offset])
             offset += len(found[-1])
         return b"".join(found)
@@ -68,12 +81,13 @@ class StoredBlob(Blob):
     def pieces(self) -> Iterator[bytes]:
         if self.size <= CHUNK:
             if self.size:
-                yield self._locate(0)()
+                yield self._chunk(0)
             return
-        working: deque[Future[bytes]] = deque()
+        working: deque[tuple[int, Future[bytes]]] = deque()
+        pool = threads.pool(self._home.readers)
         for sequence in range(-(-self.size // CHUNK)):
-            working.append(threads.pool(self._home.readers).submit(self._locate(sequence)))
+            working.append((sequence, pool.submit(self._locate(sequence))))
             if len(working) > (1 if self._session.allowance else threads.IN_FLIGHT):
-                yield working.popleft().result()
+                yield self._chunk(*working.popleft())
         while working:
-            yield working.popleft().result()
+            yield self._chunk(*working.popleft())

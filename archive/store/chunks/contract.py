@@ -3,6 +3,7 @@
 1. A chunk that `put` has returned from survives a power cut.
 2. A chunk stays while a file or a claim refers to it, and for any snapshot that could see it.
 3. Putting a chunk again heals it.
+4. Only one database changes it, and that one deletes no chunk that it has never known.
 """
 
 from __future__ import annotations
@@ -59,6 +60,15 @@ class Home(ABC):
     def check(self) -> None:
         """Raise LocationError unless it is there, and is this archive's."""
 
+    def require_ownership(self) -> None:
+        """As `check`, and raise DatabaseError unless this database may add and delete chunks."""
+        self.check()
+
+    def explain_if_twin(self, session: Session) -> str | None:
+        """Return what to tell the user if another database owns the chunks."""
+        self.check()
+        return None
+
     @abstractmethod
     def put(self, packed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
         """Store chunks under a claim, in commits of their own. Returns those that may be new."""
@@ -66,6 +76,14 @@ class Home(ABC):
     @abstractmethod
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
         """A function that gives the chunk, in any thread. Both may raise IntegrityError."""
+
+    def find_moved(self, session: Session, digests: Sequence[bytes]) -> bool:
+        """Seek chunks that could not be read. Return whether `locate` now knows another place."""
+        return False
+
+    def find_lost(self) -> list[bytes]:
+        """Return the chunks whose packs are missing or cut short. No chunk is read."""
+        return []
 
     @abstractmethod
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
@@ -78,6 +96,10 @@ class Home(ABC):
     def size(self, session: Session) -> int:
         """The bytes that it takes outside the database."""
         return 0
+
+    def explain_leftovers(self, session: Session) -> list[str]:
+        """Return a sentence for each reason why deleted chunks still take room."""
+        return []
 
     def salvage(self, session: Session) -> Iterator[tuple[bytes, bytes]]:
         """Digests and chunks that a damaged index may hide from `locate`."""

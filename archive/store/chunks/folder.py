@@ -33,21 +33,50 @@ class Folder(Shelf):
                 f"{self.location}, the folder of the arrays, cannot be {verb}: {error.strerror}"
             ) from None
 
+    def _write_synced(self, temporary: str, pieces: Sequence[bytes]) -> None:
+        try:
+            with open(temporary, "wb") as stream:
+                stream.writelines(pieces)
+                syncing.sync(stream)
+        except OSError:
+            with suppress(OSError):
+                os.unlink(temporary)
+            raise
+
     def write(self, name: str, pieces: Sequence[bytes]) -> None:
         path = self._path(name)
         with self._errors("written"):
             # Never the shelf itself: that would put packs where a disk should be mounted.
-            with suppress(FileExistsError):
-                os.mkdir(os.path.dirname(path))
-            try:
-                with open(path + _UNFINISHED, "wb") as stream:
-                    stream.writelines(pieces)
-                    syncing.sync(stream)
-            except OSError:
-                self.remove(name + _UNFINISHED)
-                raise
+            if os.path.dirname(name):
+                with suppress(FileExistsError):
+                    os.mkdir(os.path.dirname(path))
+            self._write_synced(path + _UNFINISHED, pieces)
             syncing.replace(path + _UNFINISHED, path)
             syncing.sync_folder(self.location)  # another process may just have made the inner one
+
+    def create(self, name: str, content: bytes) -> None:
+        path = self._path(name)
+        temporary = f"{path}.{os.urandom(6).hex()}{_UNFINISHED}"
+        with self._errors("written"):
+            self._write_synced(temporary, [content])
+            try:
+                os.link(temporary, path)
+            except OSError:
+                if not os.path.lexists(path):  # FAT and some shares have no hard links.
+                    os.replace(temporary, path)
+            with suppress(FileNotFoundError):
+                os.unlink(temporary)
+            syncing.sync_folder(self.location)
+
+    def list_files(self) -> Iterator[tuple[str, int]]:
+        with self._errors("read"):
+            for folder in os.listdir(self.location):
+                if litter.TOOL_FOLDERS.fullmatch(os.fsencode(folder)):
+                    continue  # Such as lost+found, which only root can read.
+                with suppress(NotADirectoryError, FileNotFoundError):
+                    for entry in list(os.scandir(self._path(folder))):
+                        with suppress(FileNotFoundError):
+                            yield f"{folder}/{entry.name}", entry.stat().st_size
 
     def read(self, name: str, start: int, count: int) -> bytes | None:
         with self._errors("read"):

@@ -5,22 +5,30 @@ from __future__ import annotations
 import secrets
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import sqlalchemy as sa
 
 from archive.errors import DatabaseError
+from archive.store.chunks.pack_format import NewPack, Place
 from archive.store.database import Database
 from archive.store.schema import packs, pieces, places
-from archive.store.session import Session
+from archive.store.session import MEMBERS, Session
 
 PACK_BYTES = 32 << 20
+# The reasons for which a pack is `kept`. They are part of the database format.
+SHARED = "shared"  # Another database may need it, until `init --take-over` says that none does.
+FOREIGN = "foreign"  # Another database wrote it.
+
 FINISHED = packs.c.writer.is_(None)
 _OF_PACK = places.c.pack_id == packs.c.id
-# Nothing comes to point into a finished pack again.
-EMPTY = FINISHED & (packs.c.unused >= packs.c.size) & ~sa.exists().where(_OF_PACK)
+IN_USE = sa.exists().where(_OF_PACK)
+MAY_CHANGE = FINISHED & packs.c.kept.is_(None)
+# Nothing comes to point into a finished pack of this database again.
+EMPTY = MAY_CHANGE & (packs.c.unused >= packs.c.size) & ~IN_USE
+_PACKS_OF = sa.select(*places.c["digest", "pack_id"]).where(places.c.digest.in_(MEMBERS))
+_MOVE = places.update().where(places.c.digest == sa.bindparam("moved"))
 
 
 def announce(session: Session, writer: str) -> int:
@@ -31,9 +39,9 @@ def announce(session: Session, writer: str) -> int:
     return pack_id
 
 
-def finish(session: Session, pack_id: int, size: int) -> None:
-    own = packs.update().where(packs.c.id == pack_id, ~FINISHED)
-    if not session.execute(own.values(writer=None, size=size)).rowcount:
+def finish(session: Session, pack: NewPack) -> None:
+    own = packs.update().where(packs.c.id == pack.id, ~FINISHED)
+    if not session.execute(own.values(writer=None, size=pack.size, trailer=pack.trailer)).rowcount:
         raise DatabaseError("this command was taken for dead, and its pack deleted; run it again")
 
 
@@ -54,13 +62,34 @@ def abandoned_on_failure(
         raise
 
 
-def laid_out(pack_id: int, lengths: Sequence[tuple[bytes, int]]) -> list[dict[str, Any]]:
-    """The places of records that follow each other, given their digests and lengths."""
-    rows, start = [], 0
-    for digest, length in lengths:
-        rows.append({"digest": digest, "pack_id": pack_id, "start": start, "length": length})
-        start += length
-    return rows
+def keep_as_shared(session: Session) -> None:
+    """Keep every pack that is now listed from being deleted or rewritten."""
+    session.execute(packs.update().filter_by(kept=None).values(kept=SHARED))
+
+
+def release_shared(session: Session) -> None:
+    session.execute(packs.update().filter_by(kept=SHARED).values(kept=None))
+
+
+def enter_foreign(session: Session, sizes: Mapping[int, int]) -> None:
+    """List the packs that another database wrote, given their sizes by id."""
+    session.among(packs.delete().where(packs.c.id.in_(MEMBERS)), list(sizes))
+    insert = packs.insert().values(unused=0, created=time.time(), kept=FOREIGN)
+    session.each(insert, [{"id": pack_id, "size": size} for pack_id, size in sizes.items()])
+
+
+def move_out_of(session: Session, old_packs: Collection[int], new: Iterable[Place]) -> None:
+    """Give chunks new places, but not those that were healed or forgotten meanwhile."""
+    by_digest = {place.digest: place for place in new}
+    moves = [
+        by_digest[row.digest]._asdict()
+        for row in session.among(_PACKS_OF, list(by_digest))
+        if row.pack_id in old_packs
+    ]
+    for move in moves:
+        move["moved"] = move.pop("digest")
+    session.each(_MOVE, moves)
+    count_unused(session, [*old_packs, *{place.pack_id for place in by_digest.values()}])
 
 
 def vacate(session: Session, old: Iterable[sa.Row]) -> None:
@@ -81,4 +110,7 @@ def count_unused(session: Session, pack_ids: Sequence[int] | None = None) -> Non
     used = sa.select(sa.func.coalesce(sa.func.sum(places.c.length), 0)).where(_OF_PACK)
     unused = packs.c.size - used.scalar_subquery()
     changed = packs.update().where(FINISHED, packs.c.unused != unused).values(unused=unused)
-    session.execute(changed if pack_ids is None else changed.where(packs.c.id.in_(pack_ids)))
+    if pack_ids is None:
+        session.execute(changed)
+    else:
+        session.among(changed.where(packs.c.id.in_(MEMBERS)), pack_ids)

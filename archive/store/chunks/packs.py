@@ -1,14 +1,14 @@
 """Chunks in packs on a shelf, with their places in the database.
 
-A pack is a run of records: a chunk's digest, its length in four bytes, and the chunk. That is part
-of the database format. Its row comes first, then the pack, and then the places that point into it.
-So only packs that the database knows are ever deleted, and no shelf is ever listed for strays.
+A pack's row is committed first, then the pack is written, and then the places that point into it.
+So the database knows every pack of its own, and deletes no other.
 """
 
 from __future__ import annotations
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -16,9 +16,20 @@ from functools import partial
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
-from archive.store.chunks import codec, ledger, marker, repacking
+from archive.store.chunks import codec, inventory, ledger, ownership, repacking
 from archive.store.chunks.contract import MISSING, Home, Packed, claim
-from archive.store.chunks.shelf import Shelf, pack_name
+from archive.store.chunks.inventory import Inventory
+from archive.store.chunks.marker import Marker, require_marker
+from archive.store.chunks.pack_format import (
+    HEAD_BYTES,
+    NewPack,
+    Place,
+    build_pack,
+    chunk_of_record,
+    pack_has_size,
+    pack_name,
+)
+from archive.store.chunks.shelf import Shelf
 from archive.store.database import Database
 from archive.store.schema import packs, places
 from archive.store.session import MEMBERS, Session
@@ -27,11 +38,10 @@ log = logging.getLogger("archive")
 
 _PLACE = places.select().where(places.c.digest == sa.bindparam("digest"))
 _PLACES = places.select().where(places.c.digest.in_(MEMBERS))
-_HEAD = 36  # bytes
-
-
-def _head(digest: bytes, length: int) -> bytes:
-    return digest + length.to_bytes(4)
+_FILE_SIZE = packs.c.size + packs.c.trailer
+_FILE_SIZES = sa.select(packs.c.id, _FILE_SIZE.label("size")).where(packs.c.id.in_(MEMBERS))
+_INVENTORY = "the inventory of packs"  # A key of `Database.cache`.
+_INVENTORY_SECONDS = 60  # For this long, a pack that was found to be lost is not sought again.
 
 
 class Packs(Home):
@@ -44,60 +54,96 @@ class Packs(Home):
         self._shelf, self._identity = shelf, identity
         self.location, self.folder, self.readers = shelf.location, shelf.folder, shelf.readers
 
-    def check(self) -> None:
-        marker.check(self._shelf, self._identity, self.database.name)
+    def _marker(self) -> Marker:
+        return require_marker(self._shelf, self._identity, self.database.name)
 
-    def _read(self, place: sa.Row) -> bytes:
+    def check(self) -> None:
+        self._marker()
+
+    def require_ownership(self) -> None:
+        ownership.require_ownership(self.database, self._shelf, self._marker())
+
+    def explain_if_twin(self, session: Session) -> str | None:
+        marker = self._marker()
+        if ownership.find_role(session, self._shelf, marker) is ownership.Role.TWIN:
+            return ownership.explain_twin(self.database, self._shelf, marker.owner)
+        return None
+
+    def _read(self, place: Place) -> bytes:
         name = pack_name(place.pack_id)
-        if not (0 <= place.start and _HEAD < place.length < 2 * codec.CHUNK):
+        if not (0 <= place.start and HEAD_BYTES < place.length < 2 * codec.CHUNK):
             raise IntegrityError(codec.CORRUPT)
         record = self._shelf.read(name, place.start, place.length)
         if record is None:
             self.check()
             raise IntegrityError(f"the pack {name} is missing from {self.location}")
-        if len(record) < place.length or record[:_HEAD] != _head(place.digest, len(record) - _HEAD):
+        if (chunk := chunk_of_record(place, record)) is None:
             raise IntegrityError(codec.CORRUPT)
-        return record[_HEAD:]
+        return chunk
+
+    def _present_place(self, listed: sa.Row) -> Place:
+        """Return a place that the database lists, or the one that its chunk was moved to."""
+        known: Inventory | None = self.database.cache.get(_INVENTORY)
+        if known and listed.pack_id in known.faulty and listed.digest in known.moved:
+            return known.moved[listed.digest]
+        return Place._make(listed)
 
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
-        place = session.first(_PLACE, digest=digest)
-        if place is None:
+        listed = session.first(_PLACE, digest=digest)
+        if listed is None:
             raise IntegrityError(MISSING)
-        return partial(self._read, place)
+        return partial(self._read, self._present_place(listed))
+
+    def find_moved(self, session: Session, digests: Sequence[bytes]) -> bool:
+        known: Inventory = self.database.cache.get(_INVENTORY) or Inventory()
+        pack_ids = {self._present_place(row).pack_id for row in session.among(_PLACES, digests)}
+        if time.monotonic() < known.taken + _INVENTORY_SECONDS:
+            pack_ids -= known.faulty
+        if any(self._shelf.read(pack_name(pack_id), 0, 1) is None for pack_id in pack_ids):
+            known = self.database.cache[_INVENTORY] = inventory.take_inventory(session, self._shelf)
+        return any(digest in known.moved for digest in digests)
+
+    def find_lost(self) -> list[bytes]:
+        found = inventory.reconcile_packs(self.database, self._shelf)
+        with self.database.read() as session:
+            return inventory.digests_in_packs(session, found.lacking)
 
     def _is_sound(self, place: sa.Row, data: bytes) -> bool:
-        with suppress(IntegrityError, TypeError):
-            stored = self._read(place)
+        with suppress(IntegrityError, codec.NewerCodecError, TypeError):
+            stored = self._read(Place._make(place))
             return stored == data or codec.unpack(stored) == codec.unpack(data)
         return False
 
     def put(self, packed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
-        self.check()
+        self.require_ownership()
         with self.database.write(stop=stop) as session:
             claim(session, owner, packed)
             known = session.among(_PLACES, list(packed))
+            holders = session.among(_FILE_SIZES, list({place.pack_id for place in known}))
             pack_id = ledger.announce(session, owner)
         with ledger.abandoned_on_failure(self.database, pack_id, stop):
-            sound = {place.digest for place in known if self._is_sound(place, packed[place.digest])}
-            new = [digest for digest in packed if digest not in sound]
-            records = [(_head(digest, len(packed[digest])), packed[digest]) for digest in new]
-            if records:
-                self._shelf.write(pack_name(pack_id), [piece for pair in records for piece in pair])
+            whole = {pack.id for pack in holders if pack_has_size(self._shelf, pack.id, pack.size)}
+            new = dict(packed)
+            for place in known:
+                if place.pack_id in whole and self._is_sound(place, packed[place.digest]):
+                    del new[place.digest]
+            pack = build_pack(pack_id, new)
+            if new:
+                self._shelf.write(pack_name(pack_id), pack.pieces)
             with self.database.write(stop=stop) as session:
-                self._enter(session, pack_id, [(d, _HEAD + len(packed[d])) for d in new])
+                self._enter(session, pack)
         return set(new)
 
-    def _enter(self, session: Session, pack_id: int, lengths: Sequence[tuple[bytes, int]]) -> None:
-        if not lengths:
-            session.execute(packs.delete().filter_by(id=pack_id))
+    def _enter(self, session: Session, pack: NewPack) -> None:
+        if not pack.places:
+            session.execute(packs.delete().filter_by(id=pack.id))
             return
-        ledger.finish(session, pack_id, sum(length for _, length in lengths))
-        ledger.vacate(session, session.among(_PLACES, [digest for digest, _ in lengths]))
+        ledger.finish(session, pack)
+        ledger.vacate(session, session.among(_PLACES, [place.digest for place in pack.places]))
         insert = session.upsert(places)
         moved = {name: insert.excluded[name] for name in ("pack_id", "start", "length")}
-        rows = ledger.laid_out(pack_id, lengths)
         # In one order, so that PostgreSQL writers that share chunks do not deadlock.
-        rows.sort(key=lambda row: row["digest"])
+        rows = [place._asdict() for place in sorted(pack.places)]
         session.each(insert.on_conflict_do_update(index_elements=["digest"], set_=moved), rows)
 
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
@@ -113,7 +159,10 @@ class Packs(Home):
         return count
 
     def tidy(self, deleted: int = 0) -> None:
-        repacking.tidy(self.database, self._shelf, self.check)
+        repacking.tidy(self.database, self._shelf, self.require_ownership, has_deleted=deleted > 0)
 
     def size(self, session: Session) -> int:
-        return int(session.value(sa.select(sa.func.sum(packs.c.size))) or 0)
+        return int(session.value(sa.select(sa.func.sum(_FILE_SIZE))) or 0)
+
+    def explain_leftovers(self, session: Session) -> list[str]:
+        return repacking.explain_leftovers(session, self._shelf)

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 
 import sqlalchemy as sa
 
 from archive.store import owners
-from archive.store.chunks import ledger
-from archive.store.chunks.shelf import Shelf, pack_name
+from archive.store.chunks import inventory, ledger
+from archive.store.chunks.pack_format import (
+    Place,
+    build_pack,
+    chunk_of_record,
+    pack_has_size,
+    pack_name,
+)
+from archive.store.chunks.shelf import Shelf
 from archive.store.database import Database
 from archive.store.failures import NoRoomError
 from archive.store.schema import packs, places
-from archive.store.session import MEMBERS
+from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
 
@@ -25,14 +31,20 @@ _WASTE = 20  # a pack is written anew when one part in so many is unused
 _USED = (packs.c.size - packs.c.unused).label("used")
 _WASTEFUL = (packs.c.unused * _WASTE >= packs.c.size).label("wasteful")
 _UNTIDY = (
-    sa.select(packs.c.id, packs.c.size, _USED, _WASTEFUL)
-    .where(ledger.FINISHED, _USED > 0, _WASTEFUL | (packs.c.size < _SMALL))
+    sa.select(packs.c.id, packs.c.size, packs.c.trailer, _USED, _WASTEFUL)
+    .where(ledger.MAY_CHANGE, _USED > 0, _WASTEFUL | (packs.c.size < _SMALL))
     .order_by(packs.c.created)
 )
 _IN_PACK = places.select().filter_by(pack_id=sa.bindparam("pack_id")).order_by(places.c.start)
-_MOVE = places.update().where(
-    places.c.digest == sa.bindparam("moved"), places.c.pack_id == sa.bindparam("old_pack")
-)
+_EMPTY = sa.select(*packs.c["id", "size"]).where(ledger.EMPTY)
+_UNUSED = sa.select(packs.c.kept, sa.func.sum(packs.c.unused).label("size")).group_by(packs.c.kept)
+_WHY_LEFT = {
+    None: "A later ingest or forget frees them, once 5% of their pack is unused.",
+    ledger.SHARED: "Another copy of this database may need them. If none does, "
+    "`archive init --take-over` frees them.",
+    ledger.FOREIGN: "Another copy of this database wrote their packs, which are never deleted. "
+    "`archive copy` makes an archive without them.",
+}
 
 
 def _abandon_those_of_the_dead(database: Database) -> None:
@@ -44,13 +56,13 @@ def _abandon_those_of_the_dead(database: Database) -> None:
                 ledger.abandon(session, pack.id)
 
 
-def _delete_empty(database: Database, shelf: Shelf, check: Callable[[], None]) -> bool:
+def _delete_empty(database: Database, shelf: Shelf, require_ownership: Callable[[], None]) -> bool:
     """False if a reader may still need them."""
-    with database.read() as session:
-        empty = session.all(sa.select(*packs.c["id", "size"]).where(ledger.EMPTY))
+    require_ownership()
+    with database.write() as session:  # Only a write checks the revision.
+        empty = session.all(_EMPTY)
     if not empty:
         return True
-    check()
     if any(pack.size for pack in empty) and not database.outlast_readers():
         log.info(
             "Another command is reading the archive, so a later ingest or forget will free the "
@@ -89,46 +101,81 @@ def _groups(untidy: Sequence[sa.Row]) -> Iterator[list[sa.Row]]:
         yield group
 
 
-def _records(database: Database, shelf: Shelf, pack: sa.Row) -> list[tuple[sa.Row, bytes]]:
-    """None of a pack that is missing, is cut short or has lost places: `verify` will find that."""
+def _chunks_in_use(database: Database, shelf: Shelf, pack: sa.Row) -> dict[bytes, bytes]:
+    """Return no chunks of a pack that is missing or damaged: `verify` will find that."""
     with database.read() as session:
-        found = session.all(_IN_PACK, pack_id=pack.id)
+        found = list(map(Place._make, session.all(_IN_PACK, pack_id=pack.id)))
     if sum(place.length for place in found) != pack.used:
-        return []
-    whole = shelf.read(pack_name(pack.id), 0, pack.size)
-    if whole is None or len(whole) != pack.size:
-        return []
-    records = [(place, whole[place.start : place.start + place.length]) for place in found]
-    return records if all(record.startswith(place.digest) for place, record in records) else []
+        return {}
+    whole, chunks = shelf.read(pack_name(pack.id), 0, pack.size) or b"", {}
+    for place in found:
+        chunk = chunk_of_record(place, whole[place.start : place.start + place.length])
+        if chunk is None:
+            return {}
+        chunks[place.digest] = chunk
+    return chunks
 
 
 def _rewrite(database: Database, shelf: Shelf, group: Sequence[sa.Row]) -> None:
-    records = [record for pack in group for record in _records(database, shelf, pack)]
-    if not records:
+    chunks: dict[bytes, bytes] = {}
+    for old in group:
+        chunks |= _chunks_in_use(database, shelf, old)
+    if not chunks:
         return
     with database.write() as session:
-        pack_id = ledger.announce(session, owners.new_owner())
-    with ledger.abandoned_on_failure(database, pack_id):
-        shelf.write(pack_name(pack_id), [record for _, record in records])
-        rows = ledger.laid_out(pack_id, [(place.digest, len(record)) for place, record in records])
-        for row, (place, _) in zip(rows, records, strict=True):
-            row.update(moved=row.pop("digest"), old_pack=place.pack_id)
+        pack = build_pack(ledger.announce(session, owners.new_owner()), chunks)
+    with ledger.abandoned_on_failure(database, pack.id):
+        shelf.write(pack_name(pack.id), pack.pieces)
         with database.write(alone=True) as session:
-            ledger.finish(session, pack_id, sum(len(record) for _, record in records))
-            session.each(_MOVE, rows)  # but not what was healed or forgotten meanwhile
-            ledger.count_unused(session, [pack_id, *(pack.id for pack in group)])
+            ledger.finish(session, pack)
+            ledger.move_out_of(session, {old.id for old in group}, pack.places)
 
 
-def tidy(database: Database, shelf: Shelf, check: Callable[[], None]) -> None:
-    """A pack at a time, so that it needs little room. `check` raises if the shelf is not ours."""
+def _is_plain_join(shelf: Shelf, groups: Sequence[Sequence[sa.Row]]) -> bool:
+    """Return whether all these packs are there, and every chunk in them is to be kept."""
+    return all(
+        pack.used == pack.size and pack_has_size(shelf, pack.id, pack.size + pack.trailer)
+        for group in groups
+        for pack in group
+    )
+
+
+def tidy(
+    database: Database, shelf: Shelf, require_ownership: Callable[[], None], *, has_deleted: bool
+) -> None:
+    """Delete and rewrite packs, one at a time, so that it needs little room."""
     _abandon_those_of_the_dead(database)
-    with suppress(NoRoomError):
-        if not _delete_empty(database, shelf, check):
-            return
-        with database.read() as session:
-            untidy = session.all(_UNTIDY)
-        for group in _groups(untidy):
-            check()
-            _rewrite(database, shelf, group)
-            if not _delete_empty(database, shelf, check):
+    with database.read() as session:
+        frees_room = has_deleted or session.first(_EMPTY) is not None
+        groups = list(_groups(session.all(_UNTIDY)))
+    if not (frees_room or groups):
+        return
+    require_ownership()
+    try:
+        # To list a large shelf takes long, and a join loses nothing that any database needs.
+        if frees_room or not _is_plain_join(shelf, groups):
+            inventory.reconcile_packs(database, shelf)
+            with database.read() as session:
+                groups = list(_groups(session.all(_UNTIDY)))
+        for group in groups:
+            if not _delete_empty(database, shelf, require_ownership):
                 return
+            _rewrite(database, shelf, group)
+        _delete_empty(database, shelf, require_ownership)
+    except NoRoomError:
+        if has_deleted:
+            log.warning(
+                "The disk of %s is too full to rewrite a pack. Free %d MB there, and the next "
+                "ingest or forget will free the rest.",
+                shelf.location,
+                2 * ledger.PACK_BYTES // 10**6,
+            )
+
+
+def explain_leftovers(session: Session, shelf: Shelf) -> list[str]:
+    return [
+        f"{int(unused.size):,} bytes of arrays that no file here uses remain in {shelf.location}. "
+        + _WHY_LEFT[unused.kept]
+        for unused in session.all(_UNUSED)
+        if unused.size
+    ]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from archive.errors import UsageError
 from archive.store.chunks.contract import LocationError
@@ -20,19 +20,28 @@ if TYPE_CHECKING:
 Answer = TypeVar("Answer")
 
 _URL = re.compile(r"s3://([a-z0-9][a-z0-9._-]*)((?:/[^/?#@\x00-\x1f]+)*)/*", re.IGNORECASE)
-# Without one of these, obstore would ask the metadata address of a cloud machine for keys.
-_KEYS = (
-    "AWS_ACCESS_KEY_ID",
-    "AWS_WEB_IDENTITY_TOKEN_FILE",
-    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
-    "AWS_METADATA_ENDPOINT",
-    "AWS_SKIP_SIGNATURE",
+# The ways to get keys, in the order in which obstore tries them. It takes the first whose variables
+# all exist. If there is none, it asks the metadata address of a cloud machine.
+_KEY_SOURCES = (
+    ("AWS_ACCESS_KEY_ID",),
+    ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"),
+    ("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",),
+    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
+    ("AWS_METADATA_ENDPOINT",),
 )
+_TRUE = ("1", "true", "on", "yes", "y")
+# Given any options for its client, obstore drops those of the environment, so they are passed on.
+_CLIENT_OPTIONS = (
+    "allow_http allow_invalid_certificates connect_timeout default_content_type http1_only "
+    "http2_keep_alive_interval http2_keep_alive_timeout http2_keep_alive_while_idle http2_only "
+    "pool_idle_timeout pool_max_idle_per_host proxy_ca_certificate proxy_excludes proxy_url "
+    "randomize_addresses read_timeout timeout user_agent"
+).split()
 _ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 RETRY: RetryConfig = {
     "max_retries": 10,
     "backoff": {"init_backoff": timedelta(seconds=0.1), "max_backoff": timedelta(seconds=4)},
+    "retry_timeout": timedelta(minutes=14),  # A request's signature lasts for 15.
 }
 _TIMEOUT = timedelta(minutes=10)  # a pack must get through a slow uplink
 _BROKEN_OFF, _TRIES = "response body", 5
@@ -41,6 +50,11 @@ _CHECK_KEYS = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they 
 _CAUSES = (
     ("NoSuchBucket", "there is no such bucket"),
     ("ExpiredToken", "AWS_SESSION_TOKEN has expired"),
+    (
+        "InvalidObjectState",
+        "a pack was moved to an archival storage class, such as Glacier. Restore it, and exempt "
+        "this prefix from the bucket's lifecycle rules",
+    ),
     (r"\b40[13] [A-Z]", f"access was denied. {_CHECK_KEYS}"),
     ("[Rr]edirect|AuthorizationHeaderMalformed", "it is in another region. Set AWS_REGION"),
     (r"\b5\d\d [A-Z]", "the server keeps failing. Run the command again later"),
@@ -59,6 +73,30 @@ def normal(location: str) -> str:
             "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
         )
     return f"s3://{match[1]}{match[2]}"
+
+
+def explain_missing_keys(variables: Mapping[str, str]) -> str | None:
+    """Return what to set, if obstore would ask for keys at an address that nobody named."""
+    if variables.get("AWS_SKIP_SIGNATURE", "").lower() in _TRUE:
+        return None
+    for names in _KEY_SOURCES:
+        if all(name in variables for name in names):
+            empty = [name for name in names if not variables[name]]
+            return f"{empty[0]} is set, but empty" if empty else None
+    for names in _KEY_SOURCES:
+        if any(name in variables for name in names):
+            return f"set both {' and '.join(names)}"
+    return "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+
+
+def _client_options(endpoint: str) -> ClientConfig:
+    options: dict[str, object] = {"timeout": _TIMEOUT}
+    for name in _CLIENT_OPTIONS:
+        if value := os.environ.get(f"AWS_{name.upper()}"):
+            options[name] = value
+    if endpoint.startswith("http://"):
+        options["allow_http"] = True
+    return cast("ClientConfig", options)
 
 
 def _cause(error: BaseException) -> str:
@@ -87,18 +125,19 @@ class Bucket(Shelf):
             raise self._failure(
                 "S3 needs the s3 extra: in the checkout, pip install '.[s3]'"
             ) from None
-        if not any(os.environ.get(name) for name in _KEYS):
-            raise self._failure("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+        if missing := explain_missing_keys(os.environ):
+            raise self._failure(missing)
         endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "https://")
         if not re.match("https?://", endpoint):
             raise self._failure("AWS_ENDPOINT_URL must start with https:// or http://")
-        options: ClientConfig = {} if "AWS_TIMEOUT" in os.environ else {"timeout": _TIMEOUT}
-        if endpoint.startswith("http://"):
-            options["allow_http"] = True
         bucket, _, prefix = self.location.removeprefix("s3://").partition("/")
         try:
             return S3Store(
-                bucket, prefix=prefix or None, client_options=options, retry_config=RETRY
+                bucket,
+                prefix=prefix or None,
+                client_options=_client_options(endpoint),
+                retry_config=RETRY,
+                disable_bulk_delete=True,  # Not every server has it, and packs go one at a time.
             )
         except Exception as error:
             raise self._failure(_cause(error)) from None
@@ -120,6 +159,27 @@ class Bucket(Shelf):
     def write(self, name: str, pieces: Sequence[bytes]) -> None:
         # One request, so that a kill leaves no parts behind to be paid for.
         self._ask(lambda store: store.put(name, b"".join(pieces), use_multipart=False))
+
+    def create(self, name: str, content: bytes) -> None:
+        from obstore.exceptions import AlreadyExistsError
+
+        def request(store: S3Store) -> None:
+            try:
+                store.put(name, content, mode="create")
+            except AlreadyExistsError:
+                pass
+            except Exception as error:
+                if not re.search("NotImplemented|Not Implemented", str(error)):
+                    raise
+                store.put(name, content)  # This server has no put that only creates.
+
+        self._ask(request)
+
+    def list_files(self) -> Iterator[tuple[str, int]]:
+        def request(store: S3Store) -> list[tuple[str, int]]:
+            return [(entry["path"], entry["size"]) for page in store.list() for entry in page]
+
+        return iter(self._ask(request))
 
     def read(self, name: str, start: int, count: int) -> bytes | None:
         def request(store: S3Store) -> bytes | None:
@@ -144,5 +204,8 @@ class Bucket(Shelf):
         self._ask(request)
 
     def is_vacant(self) -> bool:
-        first = self._ask(lambda store: next(iter(store.list(chunk_size=2)), ()))
-        return not any(entry["size"] for entry in first)  # consoles make folders of empty objects
+        def request(store: S3Store) -> bool:
+            # Consoles make folders of empty objects.
+            return not any(entry["size"] for page in store.list() for entry in page)
+
+        return self._ask(request)

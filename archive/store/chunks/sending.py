@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -58,9 +58,13 @@ def _write(writer: ChunkWriter, found: Iterable[tuple[bytes, Fetch]]) -> set[byt
     return set(sent)
 
 
-def send(source: Session, writer: ChunkWriter, digests: Iterable[bytes]) -> set[bytes]:
+def send(source: Session, writer: ChunkWriter, digests: Sequence[bytes]) -> set[bytes]:
     """Commit those that are sound, under the writer's claim. Returns them."""
-    return _write(writer, _located(source, digests))
+    sent = _write(writer, _located(source, digests))
+    unsent, has_moved = [digest for digest in digests if digest not in sent], False
+    with suppress(IntegrityError), salvage.contained(source):
+        has_moved = homes.for_reading(source).find_moved(source, unsent)
+    return sent | _write(writer, _located(source, unsent)) if has_moved else sent
 
 
 def send_salvaged(source: Session, writer: ChunkWriter, digests: Collection[bytes]) -> None:

@@ -1,9 +1,9 @@
-"""A place outside the database that holds named files, which never change."""
+"""A place outside the database that holds named files, such as packs."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 
 class Shelf(ABC):
@@ -16,6 +16,14 @@ class Shelf(ABC):
     @abstractmethod
     def write(self, name: str, pieces: Sequence[bytes]) -> None:
         """The file appears whole or not at all, and survives a power cut once this returns."""
+
+    @abstractmethod
+    def create(self, name: str, content: bytes) -> None:
+        """Write a file as `write` does, unless it exists."""
+
+    @abstractmethod
+    def list_files(self) -> Iterator[tuple[str, int]]:
+        """Yield the name and size of each file in the shelf's own subfolders, and perhaps more."""
 
     @abstractmethod
     def read(self, name: str, start: int, count: int) -> bytes | None:
@@ -31,9 +39,3 @@ class Shelf(ABC):
 
     def make(self) -> None:  # noqa: B027
         """Before the first `write`."""
-
-
-def pack_name(pack_id: int) -> str:
-    """Spread over 128 folders, so that none grows huge."""
-    digits = f"{pack_id:016x}"
-    return f"{digits[:2]}/{digits}.pack"

@@ -1,0 +1,61 @@
+"""The location of an archive's arrays: as the user gives it, and as the database keeps it."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+from archive.errors import UsageError
+from archive.store import locations, settings
+from archive.store.chunks.folder import Folder
+from archive.store.chunks.shelf import Shelf
+from archive.store.database import Database
+from archive.store.session import Session
+
+SETTING = "arrays"  # A relative path starts at the folder of an SQLite file.
+
+
+def open_shelf(database: Database, location: str) -> Shelf:
+    if location.startswith("s3://"):
+        from archive.store.chunks.s3 import Bucket
+
+        # Its connections are worth keeping.
+        return database.cache.setdefault(location, Bucket(location))
+    start = os.path.dirname(database.name) if database.file else ""
+    return Folder(os.path.normpath(os.path.join(start, location)))
+
+
+def configured_shelf(session: Session) -> Shelf | None:
+    """Return the shelf of an archive's packs, or None if its arrays are in the database."""
+    location = settings.get(session, SETTING)
+    return open_shelf(session.database, location) if location else None
+
+
+def is_same_location(first: str, second: str) -> bool:
+    """Return whether two paths or S3 locations are one, even if a link spells them differently."""
+    with suppress(OSError):
+        return os.path.samefile(first, second)
+    return first == second
+
+
+def location_setting(database: Database, given: str | os.PathLike[str]) -> str:
+    """Return a location that the user gave, in the form that this database keeps."""
+    text = os.fspath(given)
+    if text.lower().startswith("s3:"):
+        from archive.store.chunks import s3
+
+        return s3.normal(text)
+    if not text or "://" in text:
+        raise UsageError("--arrays takes a folder, or s3://BUCKET/PREFIX")
+    parent, name = os.path.split(os.path.abspath(os.path.expanduser(text)))
+    path = os.path.join(os.path.realpath(parent), name)  # it may itself be a link to a large disk
+    if not path.isprintable():
+        raise UsageError(f"{path!r} is not plain text; choose another folder for the arrays")
+    if any(_lies_in(own, path) for own in locations.own_files(database.url)):
+        raise UsageError(f"the arrays need a folder of their own, and {path} holds the database")
+    beside = os.path.dirname(database.name)
+    return os.path.relpath(path, beside) if database.file and _lies_in(path, beside) else path
+
+
+def _lies_in(path: str, folder: str) -> bool:
+    return os.path.commonpath([path, folder]) == folder

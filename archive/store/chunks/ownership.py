@@ -1,0 +1,165 @@
+"""Which of several databases may add, rewrite and delete the packs that they share.
+
+A `cp` of a database is equal to it in every row. So the marker among the packs names their owner
+by what a copy does not share: where it lies, and which file or PostgreSQL database it is.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+from contextlib import closing, suppress
+from enum import Enum, auto
+
+import sqlalchemy as sa
+
+from archive.errors import ArchiveError, DatabaseError
+from archive.store import settings
+from archive.store.chunks import ledger
+from archive.store.chunks.location import configured_shelf, is_same_location
+from archive.store.chunks.marker import Marker, Owner, write_marker
+from archive.store.chunks.shelf import Shelf
+from archive.store.database import Database
+from archive.store.failures import NoRoomError
+from archive.store.session import Session
+
+log = logging.getLogger("archive")
+
+_APPROVED = "the owner of the arrays"  # A key of `Database.cache`.
+_DATABASES = sa.table("pg_database", sa.column("oid"), sa.column("datname")).c
+_THIS_DATABASE = sa.select(
+    _DATABASES.datname,
+    sa.func.concat(_DATABASES.oid, ":", sa.func.current_schema()).label("instance"),
+    sa.func.has_function_privilege("pg_control_system()", "execute").label("may_ask_server"),
+).where(_DATABASES.datname == sa.func.current_database())
+_SERVER = sa.func.pg_control_system().table_valued("system_identifier").select()
+
+
+class Role(Enum):
+    """What a database is to the packs that it uses."""
+
+    OWNER = auto()
+    HEIR = auto()  # The owner is nowhere to be seen. This database may be it, or a copy of it.
+    TWIN = auto()  # Another database owns them.
+
+
+def describe_as_owner(session: Session, shelf: Shelf) -> Owner:
+    arrays, arrays_inode = shelf.location, 0
+    if shelf.folder:
+        arrays, arrays_inode = os.path.realpath(shelf.folder), os.stat(shelf.folder).st_ino
+    if session.postgres:
+        (this,) = session.all(_THIS_DATABASE)
+        server = str(session.value(_SERVER)) if this.may_ask_server else ""
+        return Owner(this.datname, server, this.instance, arrays, arrays_inode)
+    path = session.database.name
+    status = os.stat(path)
+    instance = f"{status.st_dev}:{status.st_ino}"
+    return Owner(path, socket.gethostname(), instance, arrays, arrays_inode)
+
+
+def _file_uses_shelf(path: str, shelf: Shelf, identity: str) -> bool:
+    """Return whether an SQLite file uses these packs. One that cannot be read is taken to."""
+    if not os.path.isfile(path):
+        return False
+    with suppress(ArchiveError), closing(Database(path)) as other, other.snapshot() as session:
+        if other.revision_in(session) is None or settings.identity(session) != identity:
+            return False
+        theirs = configured_shelf(session)
+        return theirs is not None and is_same_location(theirs.location, shelf.location)
+    return True
+
+
+def _role_of_file(this: Owner, owner: Owner, shelf: Shelf, identity: str) -> Role:
+    # Where the owner lies now, if it was moved or copied together with the arrays.
+    beside_arrays = owner.database
+    if shelf.folder:
+        way = os.path.relpath(owner.database, owner.arrays)
+        beside_arrays = os.path.normpath(os.path.join(this.arrays, way))
+    others = {owner.database, beside_arrays} - {this.database}
+    if any(_file_uses_shelf(path, shelf, identity) for path in others):
+        return Role.TWIN
+    if this.instance == owner.instance:
+        return Role.OWNER  # It was renamed.
+    arrays_moved = (this.arrays, this.arrays_inode) != (owner.arrays, owner.arrays_inode)
+    if arrays_moved and this.database == beside_arrays:
+        return Role.OWNER
+    # Two machines that mount one share see the same inode on different devices.
+    has_same_inode = this.instance.partition(":")[2] == owner.instance.partition(":")[2]
+    if this.database == owner.database and (this.host == owner.host or has_same_inode):
+        return Role.OWNER  # It was put back in place.
+    return Role.HEIR if this.host == owner.host or arrays_moved else Role.TWIN
+
+
+def _role_on_server(this: Owner, owner: Owner, session: Session) -> Role:
+    if this.host != owner.host:
+        return Role.TWIN
+    names = {str(row.oid): row.datname for row in session.all(sa.select(*_DATABASES))}
+    oid, schema = owner.instance.split(":", 1)
+    if this.database == owner.database and this.instance.endswith(f":{schema}"):
+        return Role.OWNER  # It was put back in place.
+    is_name_taken = owner.database in names.values()
+    if this.instance == owner.instance:  # It was renamed.
+        return Role.HEIR if is_name_taken else Role.OWNER
+    return Role.TWIN if is_name_taken or oid in names else Role.HEIR
+
+
+def find_role(session: Session, shelf: Shelf, marker: Marker) -> Role:
+    """Return what a database is to the packs on a shelf. Nothing is changed."""
+    this = describe_as_owner(session, shelf)
+    if marker.owner is None:
+        return Role.HEIR
+    if session.postgres:
+        return _role_on_server(this, marker.owner, session)
+    return _role_of_file(this, marker.owner, shelf, marker.identity)
+
+
+def explain_twin(database: Database, shelf: Shelf, owner: Owner | None) -> str:
+    named = "another database"
+    if owner:
+        named = f"the database {owner.database}"
+        if database.file and owner.host != socket.gethostname():
+            named += f" on {owner.host}"
+        elif database.postgres and owner.database == database.url.database:
+            named += " on another server"
+    return (
+        f"{database.name} can only read the arrays in {shelf.location}, since {named} owns them. "
+        "`archive copy NEW.db --arrays FOLDER` makes an archive with arrays of its own. If the "
+        "owner is gone or no longer wanted, run `archive init --take-over`"
+    )
+
+
+def claim_shelf(database: Database, shelf: Shelf) -> None:
+    """Name a database as the owner in the marker."""
+    with database.write(alone=True) as session:  # Its workers must not write the marker at once.
+        write_marker(shelf, settings.identity(session), describe_as_owner(session, shelf))
+
+
+def inherit_shelf(database: Database, shelf: Shelf) -> None:
+    """Become the owner, but keep every pack that the earlier owner may still need."""
+    with database.write(alone=True) as session:
+        ledger.keep_as_shared(session)
+    claim_shelf(database, shelf)
+    log.info(
+        "%s now owns the arrays in %s. In case a copy of it still needs them, it keeps all that "
+        "lies there until you run `archive init --take-over`.",
+        database.name,
+        shelf.location,
+    )
+
+
+def require_ownership(database: Database, shelf: Shelf, marker: Marker) -> None:
+    """Raise DatabaseError if another database owns the packs. Otherwise keep the marker true."""
+    if marker.owner and database.cache.get(_APPROVED) == (shelf.location, marker):
+        return
+    with database.read() as session:
+        this, role = describe_as_owner(session, shelf), find_role(session, shelf, marker)
+    if role is Role.TWIN:
+        raise DatabaseError(explain_twin(database, shelf, marker.owner))
+    if role is Role.HEIR:
+        inherit_shelf(database, shelf)
+    elif marker.owner and not this.is_same_database(marker.owner):
+        with suppress(NoRoomError):  # `forget` must work on a full disk.
+            claim_shelf(database, shelf)
+    else:
+        database.cache[_APPROVED] = shelf.location, marker

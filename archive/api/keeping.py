@@ -123,18 +123,36 @@ class Keeping(Base):
             output,
         )
 
-    def copy(self, target: Path, *, arrays: Path | None = None) -> None:
+    def copy(
+        self,
+        target: Path,
+        *,
+        arrays: Path | None = None,
+        keep_forgotten: bool = False,
+        prune: bool = False,
+    ) -> None:
         """Make a verified copy, or bring an earlier one up to date.
+
+        What was forgotten is deleted from the copy too. If that is over half of its files, they
+        are kept, and IncompleteError is raised once the rest is copied.
 
         target: A new SQLite file, an empty PostgreSQL database, or the earlier copy.
         arrays: An empty folder, or s3://BUCKET/PREFIX, for the arrays of a new copy.
+        keep_forgotten: Never delete a file, a version or an alias from the copy.
+        prune: Delete what was forgotten, even if that is over half of the copy's files.
         """
         from archive.export import backup
+        from archive.export.refreshing import Deletion
 
         if not os.fspath(target):
             raise UsageError("the copy needs a target")
-        with closing(Database(target)) as database:
-            backup.copy(self._database, database, arrays)
+        if keep_forgotten and prune:
+            raise UsageError("--keep-forgotten and --prune contradict each other; give only one")
+        deletion = Deletion.ALWAYS if prune else Deletion.UNLESS_MOST
+        if keep_forgotten:
+            deletion = Deletion.NEVER
+        with closing(Database(target)) as copy:
+            backup.copy(self._database, copy, arrays, deletion)
 
     def reindex(self) -> int:
         """Rebuild the observations from the stored rows. Returns the number of distinct files."""
@@ -146,6 +164,8 @@ class Keeping(Base):
         """Migrate an archive of an older release, or finish that. Returns whether it had to."""
         from archive.ingest.reindex import renew_outdated
         from archive.store import upgrading
+        from archive.store.chunks.setup import claim_unowned_arrays
 
         migrated = upgrading.upgrade(self._database, formats.public_tables())
+        claim_unowned_arrays(self._database)
         return bool(renew_outdated(self._database)) or migrated

@@ -107,13 +107,11 @@ def forget(
     """
     going = sky.iter_forget(*files or (), old_versions=old_versions, yes=yes, **filters)
     count = list_rows(sky, going, Shown())
-    if count:
-        versions = counted(count, "version")
-        say(
-            f"Forgot {versions}."
-            if yes
-            else f"Nothing was deleted. Add --yes to forget {versions} for good."
-        )
+    versions = counted(count, "version")
+    if count and yes:
+        say(f"Forgot {versions}. Disks are not wiped, so traces may remain in their free space.")
+    elif count:
+        say(f"Nothing was deleted. Add --yes to forget {versions} for good.")
     return 2 if count and not yes else 0
 
 
@@ -128,12 +126,20 @@ def copy(
         ),
     ],
     arrays: Annotated[str | None, typer.Option(metavar="LOCATION", help=_PLACE)] = None,
+    keep_forgotten: Annotated[
+        bool, typer.Option("--keep-forgotten", help="Never delete anything from the backup.")
+    ] = False,
+    prune: Annotated[
+        bool,
+        typer.Option("--prune", help="Delete forgotten files, even over half of the backup."),
+    ] = False,
 ) -> None:
     """Back up the archive, or bring an earlier backup up to date.
 
-    What is copied is verified. Files that you have forgotten are deleted from the backup too.
+    What is copied is verified. Files that you have forgotten are deleted from the backup too,
+    unless they are over half of it.
     """
-    sky.copy(target, arrays=arrays)
+    sky.copy(target, arrays=arrays, keep_forgotten=keep_forgotten, prune=prune)
 
 
 @command()
@@ -145,14 +151,24 @@ def init(
             metavar="LOCATION", help=f"{_PLACE} For an existing archive, where you moved them."
         ),
     ] = None,
+    take_over: Annotated[
+        bool,
+        typer.Option(
+            "--take-over",
+            help="Own the arrays in place of another copy of this database, which can then only "
+            "read them, and loses what is forgotten here.",
+        ),
+    ] = False,
 ) -> None:
     """Make an empty archive, and choose where it keeps pixels and spectra.
 
-    It is needed only for --arrays: `ingest` makes an archive by itself.
+    It is needed only for its options: `ingest` makes an archive by itself.
     """
-    sky.init(arrays=arrays)
+    sky.init(arrays=arrays, take_over=take_over)
     found = sky.status()
     say(f"{found['database']} is ready, with its arrays in {found['arrays'] or 'the database'}.")
+    if arrays and found["arrays_bytes"]:
+        say("Every pack is there at its size. Run `archive verify` before you delete other copies.")
 
 
 @command()

@@ -7,11 +7,13 @@ import logging
 from archive import formats
 from archive.errors import IncompleteError, UsageError
 from archive.export import refreshing
+from archive.export.refreshing import Deletion
 from archive.export.verify import Checker
 from archive.model.arguments import Path
 from archive.model.filters import Filters
 from archive.store import copying, views
 from archive.store.chunks import homes
+from archive.store.chunks.location import is_same_location, location_setting, open_shelf
 from archive.store.database import UNFINISHED, Database
 
 log = logging.getLogger("archive")
@@ -33,36 +35,46 @@ def _first_copy(source: Database, target: Database, location: str | None) -> lis
         return problems + _problems(target)
 
 
-def _refresh(source: Database, target: Database, location: str | None) -> list[str]:
-    with target.read() as session:
-        home = homes.of_session(session)
-        if location and not homes.is_at(session, location):
-            raise UsageError(
-                f"{target.name} already holds an archive, with its arrays in "
-                f"{home.location or 'the database'}. Leave out --arrays, or copy to a new target"
-            )
-    if home.location and home.location == homes.of(source).location:
-        raise UsageError(f"{target.name} is no backup: it uses the same arrays, {home.location}")
+def _refresh(
+    source: Database, target: Database, location: str | None, deletion: Deletion
+) -> list[str]:
+    home, own = homes.of(target), homes.of(source).location
+    named = open_shelf(target, location).location if location else None
+    if named and not is_same_location(named, home.location or ""):
+        raise UsageError(
+            f"{target.name} already holds an archive, with its arrays in "
+            f"{home.location or 'the database'}. Leave out --arrays, or copy to a new target"
+        )
+    if home.location and own and is_same_location(home.location, own):
+        raise UsageError(f"{target.name} is no backup: it uses the same arrays, {own}")
     home.check()
-    return refreshing.refresh(source, target)
+    return refreshing.refresh(source, target, deletion)
 
 
-def copy(source: Database, target: Database, arrays: Path | None = None) -> None:
+def copy(source: Database, target: Database, arrays: Path | None, deletion: Deletion) -> None:
     """Damage in the source is reported, and does not stop the copy of the rest."""
     with source.read() as session:
         home = homes.for_reading(session)
     home.check()
-    if source.url == target.url:
+    if source.url == target.url or (source.file and is_same_location(source.name, target.name)):
         raise UsageError("the target is the archive itself")
-    location = None if arrays is None else homes.setting_for(target, arrays)
+    location = None if arrays is None else location_setting(target, arrays)
     is_new = target.revision() in (None, UNFINISHED)
     if home.location and not location and target.revision() is None:
         log.info("The copy will keep its arrays in its database. --arrays chooses another place.")
-    problems = (_first_copy if is_new else _refresh)(source, target, location)
+    if is_new:
+        problems = _first_copy(source, target, location)
+    else:
+        problems = _refresh(source, target, location, deletion)
+    has_packs = homes.of(target).location is not None
     target.make_self_contained()
     if problems:
         raise IncompleteError(problems)
     if is_new:
         log.info("The copy is complete and verified.")
     else:
-        log.info("The copy is up to date, and all that was added to it is verified.")
+        log.info(
+            "The copy is up to date. Each new version in it is verified%s; older data were not "
+            "read again.",
+            ", and every pack is there at its size" if has_packs else "",
+        )

@@ -34,10 +34,11 @@ class Change(NamedTuple):
     file_id: int
     path: str
     place: tuple[bytes, bytes] | None  # None if it goes
-    digests: tuple[str, ...]
+    digests: tuple[str, ...]  # of the versions that are new to the backup
     old_seal: int
     dropped: int  # versions
     frees: bool  # whether a content may be left unused
+    entry: Entry | None = None  # what the backup is to get, unless that is the archive's entry
 
 
 @dataclass
@@ -47,6 +48,12 @@ class Difference:
     seal: int = 0  # of the backup as it is
     shared: int = 0  # versions that both have, or that were forgotten
     strange: str | None = None  # a file in the backup, of which the archive lacks a version
+    files: int = 0  # in the backup, without those that were never stored or indexed
+    versions_kept: int = 0  # in the backup, though they were forgotten
+
+    @property
+    def files_to_drop(self) -> int:
+        return sum(bool(change.dropped and not change.place) for change in self.changes)
 
 
 def _pairs(ours: Session, theirs: Session) -> Iterator[tuple[Entry | None, Entry | None]]:
@@ -102,8 +109,9 @@ def _note(found: Difference, ours: Session, new: Entry | None, old: Entry | None
     if doubt:
         found.doubts[either.id] = Doubt(either.path, doubt, old is not None)
         return
-    digests = tuple(one.digest for one in now.values())
-    frees = any(one.digest not in digests for one in before.values())
+    held = {(one.key, one.digest) for one in before.values()}
+    digests = tuple(one.digest for one in now.values() if (one.key, one.digest) not in held)
+    frees = not {one.digest for one in before.values()} <= {one.digest for one in now.values()}
     path, place, old_seal = (new or either).path, new and new.place, old.seal if old else 0
     found.changes.append(Change(either.id, path, place, digests, old_seal, len(gone), frees))
 
@@ -153,6 +161,7 @@ def compare(ours: Session, theirs: Session) -> Difference:
     found = Difference(seal=alias_seal.of(alias_seal.rows(theirs)))
     for new, old in _pairs(ours, theirs):
         found.seal += old.seal if old else 0
+        found.files += bool(old and old.versions)
         if old and new == old:
             found.shared += len(old.versions)
         else:

@@ -18,6 +18,7 @@ from archive.formats import reading
 from archive.model.results import Problem
 from archive.store import (
     alias_seal,
+    aliases,
     catalogue,
     contents,
     copying,
@@ -43,7 +44,10 @@ def check_source(database: Database, copy: Database) -> None:
         raise UsageError("--heal-from names the archive itself; name a copy of it")
     if copy.revision() is None:
         raise NotFoundError(f"there is no archive at {copy.name} to heal from")
-    homes.checked(copy)
+    homes.of(copy).check()
+    with database.read() as session:
+        home = homes.for_reading(session)
+    home.require_ownership()
 
 
 def _renew_index(database: Database, content_id: int, label: str) -> None:
@@ -123,6 +127,18 @@ def _restore_aliases(database: Database, copy: Session) -> bool:
     return False
 
 
+def _restore_newer_aliases(database: Database, copy: Session) -> None:
+    """Add the aliases that an archive lost when it was put back to an earlier state."""
+    with suppress(CorruptError), database.write(alone=True) as session:
+        is_sound = alias_seal.holds(session) and alias_seal.holds(copy)
+        if is_sound and comparing.is_backup(session, copy):
+            if keys := [row.name_key for row in aliases.newer_in_copy(session, copy)]:
+                copying.catch_up_counters(copy, session)
+                with alias_seal.changing(session):
+                    aliases.add(session, list(aliases.with_keys(copy, keys)))
+                log.info("Aliases that only the copy had were added: %d.", len(keys))
+
+
 def _doubts(database: Database, copy: Session) -> dict[int, Doubt]:
     """What only a backup can show, such as an old version that was lost without a trace."""
     with suppress(IntegrityError), database.read() as session, session.lenient():
@@ -163,6 +179,8 @@ def heal(
         source.hold_tables()
         if checker.aliases_failed and _restore_aliases(database, source):
             general = [problem for problem in general if problem.problem != alias_seal.DAMAGED]
+        if whole:
+            _restore_newer_aliases(database, source)
         supplier = Supplier(source, database)
         for content_id, label in checker.damaged.items():
             if supplier.mend(content_id, checker.damaged):

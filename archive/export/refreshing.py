@@ -8,17 +8,19 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from enum import Enum, auto
 
 import sqlalchemy as sa
 
 from archive import formats
 from archive.errors import DatabaseError, IntegrityError
-from archive.export import comparing
+from archive.export import comparing, retention
 from archive.export.comparing import Change, Difference, Doubt
 from archive.export.supplying import Supplier
 from archive.export.verify import warn_of_indexed
 from archive.store import (
     alias_seal,
+    aliases,
     contents,
     copying,
     entries,
@@ -52,6 +54,14 @@ _PATHS = (
 )
 
 
+class Deletion(Enum):
+    """When a backup loses what its archive has forgotten."""
+
+    NEVER = auto()
+    UNLESS_MOST = auto()  # But not if over half of its files would go.
+    ALWAYS = auto()
+
+
 def _paths(session: Session, content_ids: Iterable[int]) -> list[str]:
     return sorted({row.path for row in session.among(_PATHS, list(content_ids))})
 
@@ -63,7 +73,7 @@ def _announce(changes: Sequence[Change], target: Database) -> None:
             "Versions that were forgotten will be dropped from %s too: %d.", target.name, count
         )
         for change in losing[:_NAMED]:
-            log.warning("  %s%s", change.path, " (old versions)" if change.digests else "")
+            log.warning("  %s%s", change.path, " (old versions)" if change.place else "")
         if len(losing) > _NAMED:
             log.warning("  and those of %d more files", len(losing) - _NAMED)
 
@@ -126,7 +136,9 @@ def _replace_entries(ours: Session, session: Session, changes: Sequence[Change])
     file_ids, added = [change.file_id for change in changes], 0
     entries.delete(session, file_ids)
     for start in range(0, len(file_ids), _AT_ONCE):
-        new = entries.some(ours, file_ids[start : start + _AT_ONCE])
+        some = changes[start : start + _AT_ONCE]
+        new = entries.some(ours, [change.file_id for change in some if not change.entry])
+        new += [change.entry for change in some if change.entry]
         digests = list({version.digest for entry in new for version in entry.versions})
         content_ids = contents.find(session, digests)
         if len(content_ids) < len(digests):
@@ -136,31 +148,51 @@ def _replace_entries(ours: Session, session: Session, changes: Sequence[Change])
     return added - sum(change.old_seal for change in changes)
 
 
-def _replace_aliases(ours: Session, session: Session) -> int:
+def _some_names(rows: Sequence[sa.Row]) -> str:
+    return ", ".join(row.name for row in rows[:_NAMED]) + ", ..." * (len(rows) > _NAMED)
+
+
+def _doubt_of_aliases(ours: Session, session: Session) -> Doubt | None:
+    if not alias_seal.holds(ours):
+        return Doubt(ours.database.name, alias_seal.DAMAGED)
+    if newer := aliases.newer_in_copy(ours, session):
+        cause = f"its aliases are older than those of the copy, which has {_some_names(newer)}"
+        return Doubt(ours.database.name, cause)
+    return None
+
+
+def _replace_aliases(ours: Session, session: Session, *, keep_removed: bool) -> int:
     """Returns what that adds to the seal."""
     new, old = alias_seal.rows(ours), alias_seal.rows(session)
-    if new != old:
-        kept = {row.name_key for row in new}
-        if removed := [row.name for row in old if row.name_key not in kept]:
-            named = ", ".join(removed[:_NAMED]) + ", ..." * (len(removed) > _NAMED)
-            log.warning("Aliases that were removed will be dropped from the copy too: %s", named)
-        copying.replace_table(ours, session, schema.aliases)
-        alias_seal.renew(session)
-    return alias_seal.of(new) - alias_seal.of(old)
+    if new == old:
+        return 0
+    present = {row.name_key for row in new}
+    removed = [row for row in old if row.name_key not in present]
+    copying.replace_table(ours, session, schema.aliases)
+    if keep_removed:
+        session.each(schema.aliases.insert(), [row._asdict() for row in removed])
+    elif removed:
+        named = _some_names(removed)
+        log.warning("Aliases that were removed will be dropped from the copy too: %s", named)
+    alias_seal.renew(session)
+    return alias_seal.of(alias_seal.rows(session)) - alias_seal.of(old)
 
 
-def _commit(ours: Session, target: Database, found: Difference, seal: str | None) -> None:
+def _commit(
+    ours: Session, target: Database, found: Difference, seal: str | None, keep_removed: bool
+) -> None:
     with target.write(alone=True) as session:
         if settings.get(session, entries.SEAL) != seal:
             raise DatabaseError(f"another copy into {target.name} has run meanwhile")
         found.changes = _with_room(session, found.changes, found.doubts)
         total = found.seal + _replace_entries(ours, session, found.changes)
-        if alias_seal.holds(ours):
-            total += _replace_aliases(ours, session)
+        if doubt := _doubt_of_aliases(ours, session):
+            found.doubts[_NO_FILE] = doubt
         else:
-            found.doubts[_NO_FILE] = Doubt(ours.database.name, alias_seal.DAMAGED)
-        if ours.count(schema.forgotten) != session.count(schema.forgotten):
-            copying.replace_table(ours, session, schema.forgotten)
+            total += _replace_aliases(ours, session, keep_removed=keep_removed)
+        for record in (schema.forgotten, schema.removed_aliases):
+            if ours.count(record) != session.count(record):
+                copying.replace_table(ours, session, record)
         copying.catch_up_counters(ours, session)
         copying.copy_settings(ours, session)
         entries.mark_as_copy(session, settings.identity(ours), total)
@@ -180,14 +212,47 @@ def _report(target: Database, found: Difference) -> None:
     if changes:
         changed = len(changes) - new - gone
         log.info("Files in %s: %d added, %d changed, %d dropped.", target.name, new, changed, gone)
-    elif not found.doubts:
+    elif not (found.doubts or found.versions_kept):
         log.info("%s already holds the same files.", target.name)
+    if found.versions_kept:
+        log.info("Forgotten versions that %s keeps: %d.", target.name, found.versions_kept)
     with target.read() as session:
         warn_of_indexed(session.count(files.select().filter_by(status="indexed").subquery()))
 
 
-def refresh(source: Database, target: Database) -> list[str]:
+def _explain_mass_deletion(found: Difference, target: Database) -> str:
+    return (
+        f"{target.name}: over half of its files ({found.files_to_drop:,} of {found.files:,}) were "
+        "forgotten in the archive, so it keeps them. If that was meant, add --prune to delete them "
+        "or --keep-forgotten to keep them. If not, export them from the copy"
+    )
+
+
+def _send_contents(supplier: Supplier, found: Difference) -> None:
+    """Verify every new version in the backup. A change whose version fails becomes a doubt."""
+    digests = {digest for change in found.changes for digest in change.digests}
+    failures = supplier.check_held(digests) | supplier.add(digests)
+    for change in found.changes:
+        if causes := [failures[digest] for digest in change.digests if digest in failures]:
+            found.doubts[change.file_id] = Doubt(change.path, causes[0], bool(change.old_seal))
+    found.changes = [change for change in found.changes if change.file_id not in found.doubts]
+
+
+def _files_in_lost_packs(target: Database) -> list[str]:
+    lost = set(homes.of(target).find_lost())
+    part, piece = schema.parts.c, schema.pieces.c
+    users = sa.select(part.content_id, piece.digest).where(part.data_id == piece.data_id)
+    with target.read() as session:
+        content_ids = {row.content_id for row in session.stream(users) if row.digest in lost}
+        return [
+            f"{path}: its pack in the copy is missing or cut short, and the archive cannot mend it"
+            for path in _paths(session, content_ids)
+        ]
+
+
+def refresh(source: Database, target: Database, deletion: Deletion) -> list[str]:
     """Returns what could not be copied."""
+    problems = []
     with source.read() as ours, ours.lenient():
         ours.hold_tables()
         with target.read() as theirs:
@@ -195,25 +260,30 @@ def refresh(source: Database, target: Database) -> list[str]:
             comparing.require_own_backup(found, ours, theirs)
             seal, untidy = settings.get(theirs, entries.SEAL), settings.get(theirs, _UNTIDY)
             suspects = integrity.suspects(theirs)
+            if deletion is Deletion.UNLESS_MOST and retention.would_lose_most_files(found):
+                problems.append(_explain_mass_deletion(found, target))
+                deletion = Deletion.NEVER
+            if deletion is Deletion.NEVER:
+                retention.keep_forgotten(ours, theirs, found)
+        home = homes.for_writing(target)
         _announce(found.changes, target)
         with target.write() as session:
             settings.put(session, _UNTIDY, "yes")
         supplier = Supplier(ours, target)
-        problems = _mend_suspects(supplier, target, suspects)
+        if lost := home.find_lost():
+            log.warning("Packs in %s are missing or cut short. Sending them again.", home.location)
+            supplier.send_again(lost)
+        problems += _mend_suspects(supplier, target, suspects)
         _follow_reindex(ours, target)
-        failures = supplier.add({digest for one in found.changes for digest in one.digests})
-        failed = [one for one in found.changes if failures.keys() & one.digests]
-        for change in failed:
-            cause = next(failures[digest] for digest in change.digests if digest in failures)
-            found.doubts[change.file_id] = Doubt(change.path, cause, bool(change.old_seal))
-        found.changes = [one for one in found.changes if not failures.keys() & one.digests]
-        _commit(ours, target, found, seal)
+        _send_contents(supplier, found)
+        _commit(ours, target, found, seal, deletion is Deletion.NEVER)
     views.ensure(target, formats.public_tables())
     if untidy or found.doubts or suspects or any(change.frees for change in found.changes):
         forgetting.purge(target)
     else:
-        homes.of(target).tidy()
+        home.tidy()
     with target.write() as session:
         settings.remove(session, _UNTIDY)
     _report(target, found)
+    problems += _files_in_lost_packs(target) if lost else []
     return problems + [_explained(doubt, target) for doubt in found.doubts.values()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 
 from archive.errors import IntegrityError
 from archive.export.verify import check_content
@@ -40,11 +40,15 @@ class Supplier:
     def __init__(self, source: Session, target: Database) -> None:
         self._source, self._target = source, target
 
-    @contextmanager
-    def _with_chunks(self, digests: Iterable[bytes], *, distrust: bool) -> Iterator[None]:
+    def _with_chunks(
+        self, digests: Iterable[bytes], *, distrust: bool
+    ) -> AbstractContextManager[None]:
         with self._target.read() as session:
-            wanted = sending.lacking(session, digests, distrust=distrust)
-            writer = ChunkWriter(homes.of_session(session))
+            return self._with_sent(sending.lacking(session, digests, distrust=distrust))
+
+    @contextmanager
+    def _with_sent(self, wanted: Sequence[bytes]) -> Iterator[None]:
+        writer = ChunkWriter(homes.of(self._target))
         with closing(writer):
             sending.send(self._source, writer, wanted)
         try:
@@ -53,6 +57,12 @@ class Supplier:
             if writer.has_claims:
                 with self._target.write() as session:
                     release_claims(session, writer.owner)
+
+    def send_again(self, digests: Sequence[bytes]) -> None:
+        """Send chunks that the target lists, but has lost."""
+        for start in range(0, len(digests), _MOST_CHUNKS):
+            with self._with_sent(digests[start : start + _MOST_CHUNKS]):
+                pass
 
     def _add(self, session: Session, source_id: int, *, share: bool) -> None:
         with _undone_on_failure(session), salvage.contained(self._source):
@@ -97,6 +107,20 @@ class Supplier:
             except IntegrityError as error:
                 failures[found[source_id]] = str(error)
         return failures
+
+    def check_held(self, digests: Collection[str]) -> dict[str, str]:
+        """Regenerate those that the target has, and mend them. Returns why any stays damaged."""
+        damaged = {}
+        with self._target.read() as session:
+            held = contents.find(session, list(digests))
+            for digest, content_id in held.items():
+                try:
+                    with salvage.contained(session):
+                        check_content(session, content_id)
+                except IntegrityError as error:
+                    damaged[digest] = f"its data are damaged in the archive and the copy: {error}"
+        ids = {held[digest] for digest in damaged}
+        return {digest: why for digest, why in damaged.items() if not self.mend(held[digest], ids)}
 
     def _is_sound_after(self, work: Callable[[Session], Iterable[int]]) -> bool:
         """`work` is undone unless all the contents that it returns can be regenerated."""

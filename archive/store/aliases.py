@@ -19,7 +19,7 @@ log = logging.getLogger("archive")
 
 Position = tuple[float, float]
 
-_ALIAS = schema.aliases.c
+_ALIAS, _REMOVED = schema.aliases.c, schema.removed_aliases.c
 _SOME = sa.select(_ALIAS.name_key).limit(1)
 _POSITIONS = sa.select(_ALIAS.ra, _ALIAS.dec).where(_ALIAS.ra.is_not(None))
 _OBSERVATION_KEYS = sa.union_all(
@@ -102,9 +102,26 @@ def add(session: Session, entries: Sequence[Target]) -> int:
 
 def remove(session: Session, given: Sequence[str]) -> None:
     for name in given:
-        deletion = schema.aliases.delete().where(_ALIAS.name_key == names.key(name))
-        if not session.execute(deletion).rowcount:
+        named = _ALIAS.name_key == names.key(name)
+        noted = session.upsert(schema.removed_aliases).from_select(
+            _REMOVED.keys(), sa.select(_ALIAS.name_key, _ALIAS.group_id).where(named)
+        )
+        session.execute(noted.on_conflict_do_nothing())
+        if not session.execute(schema.aliases.delete().where(named)).rowcount:
             raise NotFoundError(f"{name!r} is no alias; `archive names list` lists them")
+
+
+def newer_in_copy(session: Session, copy: Session) -> list[sa.Row]:
+    """Return the aliases of a backup that were added or changed after its archive's state.
+
+    There are some only if the archive was put back to an earlier state.
+    """
+    known = sa.union_all(sa.select(*_ALIAS["name_key", "group_id"]), sa.select(*_REMOVED))
+    latest: dict[str, int] = {}
+    for key, group_id in session.all(known):
+        latest[key] = max(group_id, latest.get(key, 0))
+    theirs = copy.all(schema.aliases.select().order_by(_ALIAS.name_key))
+    return [row for row in theirs if row.group_id > latest.get(row.name_key, 0)]
 
 
 def position_named(session: Session, given: Sequence[str]) -> Position | None:

@@ -6,6 +6,7 @@ The two give their contents different ids, so a content is named by its digest.
 from __future__ import annotations
 
 import hashlib
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from operator import itemgetter
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from archive.store import alias_seal, bulk, schema, settings
+from archive.store.catalogue import readable
 from archive.store.schema import contents, files, versions
 from archive.store.session import MEMBERS, Session
 
@@ -37,7 +39,7 @@ class Version(NamedTuple):
 
     @property
     def key(self) -> tuple[int, float]:
-        """A number may be used again after a `forget`."""
+        """Releases up to revision 0002 used a number again after a `forget`."""
         return self.version, self.created
 
 
@@ -82,6 +84,13 @@ class Entry(NamedTuple):
     @property
     def path(self) -> str:
         return _PATH(self.file)
+
+    def moved_to(self, path: bytes) -> Entry:
+        """Return this entry at another path, where no file lies on disk."""
+        folder, name = os.path.split(path)
+        moved = {"folder": folder, "name": name, "path": readable(path), "present": False}
+        columns = dict(zip(_FILE, self.file, strict=True)) | moved | {"moved_from": self.path}
+        return self._replace(file=tuple(columns.values()))
 
     @property
     def seal(self) -> int:

@@ -149,7 +149,7 @@ def test_a_refresh_reads_and_writes_only_what_is_new(lite, backup, data, tmp_pat
     (added,) = after.keys() - before.keys()
     assert before.items() < after.items()
     # Once from the source, and once from the backup.
-    assert len(unpacked) == 2 and after[added].endswith(unpacked[1])
+    assert len(unpacked) == 2 and unpacked[1] in after[added]
 
 
 def test_what_was_forgotten_is_named_before_it_is_dropped(lite, backup, data, caplog, monkeypatch):

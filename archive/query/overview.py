@@ -21,7 +21,7 @@ from archive.model.overviews import (
 from archive.model.reports import OWN_NAME
 from archive.query import gaps, memory
 from archive.sky import times
-from archive.store import catalogue, listings, locations, watches
+from archive.store import catalogue, listings, watches
 from archive.store.chunks import homes
 from archive.store.chunks.contract import Home, LocationError
 from archive.store.database import Database
@@ -70,10 +70,13 @@ def _holdings(session: Session, shown: sa.ColumnElement[bool]) -> list[Holding]:
 
 
 def _size(database: Database, session: Session) -> int:
-    if session.postgres:
+    if database.postgres:
         return session.value(sa.select(sa.func.pg_database_size(sa.func.current_database())))
-    main, *_ = locations.own_files(database.url)
-    return os.path.getsize(main) if os.path.exists(main) else 0
+    # Unlike the file's size, the count of pages includes those that are still only in the WAL.
+    pages = sa.func.pragma_page_count().table_valued("page_count")
+    page = sa.func.pragma_page_size().table_valued("page_size")
+    size = sa.select(pages.c.page_count * page.c.page_size).join_from(pages, page, sa.true())
+    return session.value(size)
 
 
 def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:

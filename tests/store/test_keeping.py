@@ -21,6 +21,15 @@ def size(sky):
     return sky.status()["database_bytes"]
 
 
+def test_the_size_includes_what_is_only_in_the_wal(lite, data, tmp_path):
+    lite.init()
+    with lite._database.read():  # a reader keeps SQLite from emptying the WAL
+        lite.ingest(put(data / "a.fits", image(1, (300, 300))), workers=1)
+        on_disk, reported = (tmp_path / "archive.db").stat().st_size, size(lite)
+    lite.close()
+    assert on_disk + 500_000 < reported == (tmp_path / "archive.db").stat().st_size
+
+
 def test_forget_shows_asks_and_frees(sky, db, example_folder):
     sky.ingest(example_folder)
     small = size(sky)

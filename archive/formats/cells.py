@@ -24,7 +24,7 @@ _HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,16}", re.I)
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.I)
 _MISSING = ("", "nan", "null", "none")
 _LOGICALS = {"t": b"T", "true": b"T", "1": b"T", "f": b"F", "false": b"F", "0": b"F"}
-_ROUNDING = Fraction(1, 10**6)  # a little more than that of single precision
+_EXACT_DIGITS = 3  # a value has at least so many decimals and significant digits: 1 means 1.000
 _MOST_DECIMALS = 17
 
 
@@ -66,22 +66,30 @@ def _scaled(column: Column, stored: int | float) -> Fraction:
     return Fraction(stored) * step + Fraction(column.zero)
 
 
+def _check_rounding(given: Decimal, nearest: Fraction, noise: Fraction) -> None:
+    """Refuse to change a digit that was given, unless by less than floating point's `noise`."""
+    last_place = min(
+        int(given.as_tuple().exponent), -_EXACT_DIGITS, given.adjusted() + 1 - _EXACT_DIGITS
+    )
+    if abs(nearest - Fraction(given)) >= max(Fraction(10) ** last_place / 2, noise):
+        raise ValueError(f"the nearest that it can hold is {float(nearest)}")
+
+
 def _whole(column: Column, given: Decimal) -> int:
-    """A scaled column rounds, but only in digits that were not given."""
     stored, limits = round(_unscaled(column, given)), np.iinfo(column.dtype)
     if not limits.min <= stored <= limits.max:
         ends = sorted(_scaled(column, int(end)) for end in (limits.min, limits.max))
-        low, high = (end if end.denominator == 1 else f"{float(end):.7g}" for end in ends)
+        low, high = (end if end.denominator == 1 else f"{float(end):.15g}" for end in ends)
         raise ValueError(f"it holds numbers from {low} to {high}")
     nearest = _scaled(column, stored)
     if column.scale == column.divisor and column.zero % 1 == 0:
         if nearest != given:
             raise ValueError("it holds whole numbers")
     else:
-        last_digit = Fraction(10) ** min(int(given.as_tuple().exponent), 0)
-        slack = max(last_digit / 2, _ROUNDING, _ROUNDING * abs(nearest))
-        if abs(nearest - Fraction(given)) > slack:
-            raise ValueError(f"the nearest that it can hold is {float(nearest):.10g}")
+        # The scale, the zero and the value may each have been rounded to a double.
+        noise = (abs(nearest) + abs(Fraction(column.zero))) * Fraction(math.ulp(2))
+        step = abs(_scaled(column, stored + 1) - nearest)
+        _check_rounding(given, nearest, min(noise, step / 10))
     if stored == column.null:
         raise ValueError("that number marks a missing value; for one, give nothing after the =")
     return stored
@@ -95,6 +103,9 @@ def _real(column: Column, text: str) -> float:
     wanted, limits = _unscaled(column, given := _decimal(text)), np.finfo(column.dtype)
     if wanted and not float(limits.smallest_normal) <= abs(wanted) <= float(limits.max):
         raise ValueError(f"it holds sizes from {limits.smallest_normal:.2g} to {limits.max:.2g}")
+    # A large zero leaves fewer digits for the value than the column's type has.
+    nearest = _scaled(column, float(limits.dtype.type(float(wanted))))
+    _check_rounding(given, nearest, abs(nearest) * Fraction(float(limits.eps)))
     return float(wanted) if wanted or column.zero else float(given)  # which may be -0.0
 
 

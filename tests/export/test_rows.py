@@ -17,9 +17,11 @@ from tests.support import (
     SAMPLES,
     SHARED,
     count,
+    extension,
     fitsverify_errors,
     listed,
     needs_samples,
+    primary,
     put,
     run,
     table_file,
@@ -239,6 +241,37 @@ def test_each_type_of_column_takes_what_it_can_hold(lite, data, tmp_path):
     np.testing.assert_equal(numbers, [16, -99, -1.5, np.nan, "007", False])
     assert (bits.tolist(), z, "".join(long)) == ([True, False, True], 1 - 2j, "longer")
     assert (list(fits.getdata(path, 2)[0]), fitsverify_errors(path)) == ([-12, 1.2345], [])
+
+
+@pytest.mark.parametrize(
+    ("form", "scale", "zero", "taken", "refused"),
+    [
+        ("J", 0.5, 2450000.0, "2450001.5 2450001", "2450001.3 2450001.501"),
+        ("J", 0.5, 0.0, "1000000000.5", "1000000000.3"),
+        ("J", 0.5, 0.3, "1.3 -0.2", "1 1000001"),
+        ("J", 0.5, 1e15, "1000000000000001.5", "1000000000000001.3"),
+        ("J", 4e-10, 0.0, "1.2e-9 0", "1e-9"),
+        ("J", 0.1, 2450000.1, f"2450000.4 {2450000.1 + 0.2}", "2450000.45"),
+        ("I", -0.25, 0.0, "1.25", "1.2"),
+        ("I", 1 / 3, 0.0, "0.333 2", "0.3"),
+        ("J", 0.00999999977648258, 0.0, "300.01", "300.015"),
+        ("J", 2.0**-24, 0.0, "12.345", "12.34500001234"),
+        ("E", 1.0, 2450000.0, "2450001.3 1.25", "1.3"),
+    ],
+)
+def test_a_scaled_column_takes_only_its_steps(lite, data, form, scale, zero, taken, refused):
+    width = 2 if form == "I" else 4
+    cards = {"TFIELDS": 1, "TTYPE1": "X", "TFORM1": form, "TSCAL1": scale, "TZERO1": zero}
+    lite.ingest(
+        put(data / "a.fits", primary() + extension("BINTABLE", width, bytes(width), **cards))
+    )
+    for value in taken.split():
+        lite.edit("a.fits", cell=f"X={value}")
+        assert lite.table("a.fits", 1)["X"][0] == pytest.approx(float(value), abs=abs(scale) / 2)
+    for value in refused.split():
+        with pytest.raises(UsageError, match="the nearest that it can hold is") as refusal:
+            lite.edit("a.fits", cell=f"X={value}")
+        lite.edit("a.fits", cell=f"X={str(refusal.value).split()[-1]}")
 
 
 def test_edits_that_do_not_say_which_rows_are_refused(lite, data):

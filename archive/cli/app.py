@@ -215,7 +215,7 @@ def list_rows(
 
 
 def report_files(results: Iterable[Written], verb: str, to: str) -> int:
-    written = same = failed = damaged = 0
+    written = same = failed = damaged = invalid = 0
     for result in results:
         for note in result.notes:
             say(f"{result.source}: {note}")
@@ -223,6 +223,7 @@ def report_files(results: Iterable[Written], verb: str, to: str) -> int:
             say(result.error)
         failed += bool(result.error and not result.target)
         damaged += bool(result.error and result.target)
+        invalid += bool(result.errors_left)
         written += bool(result.target and result.written)
         same += bool(result.target and not result.written)
     if not (written or same or failed):
@@ -232,4 +233,6 @@ def report_files(results: Iterable[Written], verb: str, to: str) -> int:
         f"; {failed:,} failed" if failed else ""
     )
     say(f"{verb} {counted(written, 'file')} to {os.path.normpath(to)}{more}.")
-    return 1 if failed or damaged else 0
+    if invalid:
+        say(f"Errors that could not be repaired remain in {counted(invalid, 'file')}.")
+    return 1 if failed or damaged or invalid else 0

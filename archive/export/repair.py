@@ -42,16 +42,17 @@ def export(
             target, written = to.write(
                 relative, mender.write(document), version.compression, mtime_ns
             )
-            left = [
-                f"could not repair {finding.rule}{_place(finding)}: {finding.message}"
-                for finding in reading.findings(document, os.fsdecode(version.name))
-                if finding.severity == "error" or finding.rule in mender.repairable
-            ]
+            findings = list(reading.findings(document, os.fsdecode(version.name)))
         notes = (
             *regenerate.caveats(version),
             *(f"repaired: {change}" for change in changes),
-            *left,
+            *(
+                f"could not repair {finding.rule}{_place(finding)}: {finding.message}"
+                for finding in findings
+                if finding.severity == "error" or finding.rule in mender.repairable
+            ),
         )
-        yield Written(version.label, target, notes=notes, written=written)
+        errors = sum(finding.severity == "error" for finding in findings)
+        yield Written(version.label, target, notes=notes, written=written, errors_left=errors)
 
     return regenerate.each_file(database, filters, act, number, layout=layout)

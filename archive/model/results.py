@@ -199,6 +199,7 @@ class Written:
     error: str | None = None
     notes: tuple[str, ...] = ()
     written: bool = True  # false where the same file was already there
+    errors_left: int = 0  # validation errors that a repair could not correct
 
 
 @dataclass(slots=True)

@@ -1,7 +1,7 @@
 import pytest
 
 from archive import IncompleteError, NotFoundError, UsageError
-from tests.support import execute, primary, put, tree
+from tests.support import execute, extension, primary, put, run, tree
 
 
 @pytest.fixture
@@ -57,3 +57,15 @@ def test_a_file_is_named_by_id_path_or_unique_name(filled, data):
         filled.show("z.fits")
     with pytest.raises(UsageError, match="empty"):
         filled.export([], to=data)
+
+
+def test_a_repair_that_leaves_errors_writes_the_file_and_exits_with_1(lite, data, tmp_path):
+    put(data / "mendable.fits", primary(DATE__OBS="only a warning")[:400])
+    columns = {"TFIELDS": 1, "TTYPE1": "OK", "TFORM1": "L"}
+    put(data / "hopeless.fits", primary() + extension("BINTABLE", 1, b"?", **columns))
+    lite.ingest(data)
+    db, out = lite._database.address, tmp_path / "out"
+    assert "remain in 1 file" in run("export", "--repair", "--to", out, db=db, status=1).stderr
+    assert sorted(lite.export(to=out, repair=True, force=True)) == sorted(out.iterdir())
+    assert len(tree(out)) == 2
+    run("export", "mendable.fits", "--repair", "--to", tmp_path / "one", db=db)

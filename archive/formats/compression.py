@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import re
+import struct
 import tempfile
 import zipfile
 import zlib
@@ -15,9 +16,9 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO, Any
 
-from archive.errors import DamagedFileError
+from archive.errors import DamagedFileError, UnrecognisedFileError
 from archive.formats import limits
-from archive.model.blobs import PIECE, Blob, Bytes, OpenFile, regroup
+from archive.model.blobs import PIECE, Blob, Bytes, OpenFile, Window, regroup
 
 _STARTS = {
     "gzip": rb"\x1f\x8b",
@@ -31,9 +32,19 @@ WRITTEN = ("gzip", "bzip2", "xz")  # files of the others are exported unpacked
 _ANY_START = re.compile(b"|".join(b"(?P<%s>%s)" % (k.encode(), v) for k, v in _STARTS.items()))
 _SUFFIX = re.compile(rb"(?<=.)\.(gz|bz2|xz|z|zip)\Z", re.I | re.S)
 _FITS_SUFFIX = re.compile(rb"\.(fits?|fts|fz)\Z", re.I)
-_ZIP_LITTER = re.compile(r"__MACOSX/.*|(.*/)?\.DS_Store")
+_ZIP_LITTER = re.compile(r"__MACOSX/(.*/)?\._[^/]*|(.*/)?\.DS_Store")
 _ZIP_NAME_LENGTH, _ZIP_NAME = slice(26, 28), 30  # where they are in the first entry
-_ZIP_ENCRYPTED = 1
+_ZIP_ENCRYPTED, _ZIP_HAS_DESCRIPTOR = 1, 8  # flags of a member
+_ZIP_LONGEST_DESCRIPTOR_BYTES = 24
+# The fixed part of each record of a zip, which unpacks to the lengths of its other parts.
+_ZIP_MEMBER = struct.Struct("<26x2H")
+_ZIP_DIRECTORY = {
+    b"PK\1\2": struct.Struct("<28x3H12x"),
+    b"PK\6\6": struct.Struct("<4xQ"),
+    b"PK\6\7": struct.Struct("<20x"),
+    b"PK\5\6": struct.Struct("<20xH"),
+}
+_GZIP_HAS_COMMENT = 16  # a flag in the fourth byte
 _WIDEST_CODE = 16  # bits, in Unix compress
 _XZ_MEMORY = 1 << 28  # four times what `xz -9` needs
 _STILL_COPYING = "Is it still being copied?"
@@ -116,7 +127,11 @@ def _uncompressed(reader: IO[bytes]) -> Iterator[bytes]:
 
 def _only_member(opened: zipfile.ZipFile) -> zipfile.ZipInfo | None:
     """Python unpacks a zip's rarer methods without a limit, so those are left out."""
-    files = [m for m in opened.infolist() if not (m.is_dir() or _ZIP_LITTER.fullmatch(m.filename))]
+    files = [
+        member
+        for member in opened.infolist()
+        if (member.file_size or not member.is_dir()) and not _ZIP_LITTER.fullmatch(member.filename)
+    ]
     if len(files) != 1 or files[0].flag_bits & _ZIP_ENCRYPTED:
         return None
     return (
@@ -124,8 +139,44 @@ def _only_member(opened: zipfile.ZipFile) -> zipfile.ZipInfo | None:
     )
 
 
+def _without_padding(source: Blob) -> Blob:
+    """Cut most of the zeros off a zip, since Python seeks its directory only near the end."""
+    size = source.size
+    while size > _BUFFER and source.read(size - _BUFFER, _BUFFER) == bytes(_BUFFER):
+        size -= _BUFFER // 2  # the last record may itself end in zeros
+    return Window(source, 0, size)
+
+
+def _end_of_record(reader: IO[bytes], start: int, record: struct.Struct) -> int:
+    reader.seek(start)
+    return start + record.size + sum(record.unpack(reader.read(record.size)))
+
+
+def _first_stray_byte(reader: IO[bytes], opened: zipfile.ZipFile) -> int | None:
+    """Return where a zip has data that its directory does not list, other than final zeros."""
+    end = slack = 0
+    for member in sorted(opened.infolist(), key=lambda member: member.header_offset):
+        if member.header_offset > end + slack:
+            return end
+        end = _end_of_record(reader, member.header_offset, _ZIP_MEMBER) + member.compress_size
+        slack = _ZIP_LONGEST_DESCRIPTOR_BYTES if member.flag_bits & _ZIP_HAS_DESCRIPTOR else 0
+    if opened.start_dir > end + slack:
+        return end
+    end = reader.seek(opened.start_dir)
+    while record := _ZIP_DIRECTORY.get(reader.read(4)):
+        end = reader.seek(_end_of_record(reader, end, record))
+    reader.seek(end)
+    rest = iter(partial(reader.read, _BUFFER), b"")
+    return end if any(piece.strip(b"\0") for piece in rest) else None
+
+
 def _unzipped(reader: IO[bytes]) -> Iterator[bytes]:
     with zipfile.ZipFile(reader) as opened:
+        if (stray := _first_stray_byte(reader, opened)) is not None:
+            raise UnrecognisedFileError(
+                f"it is a zip with data at byte {stray} that unpacking would skip, as when files "
+                "are joined end to end; split it into those files"
+            )
         if member := _only_member(opened):
             with opened.open(member) as stream:
                 while piece := stream.read(PIECE):
@@ -141,7 +192,7 @@ _UNPACKERS: dict[str, Callable[[IO[bytes]], Iterator[bytes]]] = {
 }
 _CORRUPT = (
     OSError, ValueError, IndexError, NotImplementedError, zlib.error, lzma.LZMAError,
-    zipfile.BadZipFile,
+    zipfile.BadZipFile, struct.error, OverflowError,
 )  # fmt: skip
 
 
@@ -159,8 +210,16 @@ def start_of_zip(source: Blob) -> bytes:
         return b""
 
 
+def has_comment(source: Blob, method: str) -> bool:
+    """Tell whether a file that unpacks without an error has a comment beside its content."""
+    if method == "zip":
+        with zipfile.ZipFile(io.BufferedReader(_Reader(_without_padding(source)))) as opened:
+            return bool(opened.comment) or any(member.comment for member in opened.infolist())
+    return method == "gzip" and bool(source.read(3, 1)[0] & _GZIP_HAS_COMMENT)
+
+
 def pieces(source: Blob, method: str, *, trusted: bool) -> Iterator[bytes]:
-    reader, size = _Reader(source), 0
+    reader, size = _Reader(_without_padding(source) if method == "zip" else source), 0
     unpack = _UNPACKERS[method]
     try:
         for piece in regroup(unpack(io.BufferedReader(reader, _BUFFER)), PIECE):

@@ -1,10 +1,13 @@
 """Files in xz, Unix compress and zip, and text that only looks like FITS."""
 
+import bz2
+import gzip
 import io
 import lzma
 import shutil
 import subprocess
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -86,6 +89,58 @@ def test_other_zips_are_unrecognised(lite, data):
             "it is a zip, and only a plain zip of one FITS file is read; unpack it first",
         )
     }
+
+
+def test_a_zip_that_holds_more_than_its_frame_is_kept_whole_or_not_at_all(lite, data, tmp_path):
+    one = zipped({"a.fits": FRAME})
+    unlisted = io.BytesIO()
+    with zipfile.ZipFile(unlisted, "w") as opened:
+        opened.writestr("a.fits", FRAME)
+        opened.writestr("b.fits", image(2))
+        opened.filelist.pop()
+    contents = {
+        "joined.zip": zipped({"b.fits": image(2)}) + one,
+        "followed.zip": one + image(2),
+        "padded_and_followed.zip": one + bytes(100) + b"x",
+        "unlisted.zip": unlisted.getvalue(),
+        "in_litter.zip": zipped({"a.fits": FRAME, "__MACOSX/b.fits": image(2)}),
+        "in_folder_entry.zip": zipped({"a.fits": FRAME, "b/": image(2)}),
+    }
+    for name, raw in contents.items():
+        put(data / name, raw)
+    lite.ingest(data)
+    assert set(lite.verify(data, originals=True)["state"]) == {"unrecognised"}
+    assert lite.ingest(data, keep_others=True).not_archived == 0
+    assert len(lite.verify(data, originals=True)) == 0
+    assert {path.name: path.read_bytes() for path in lite.export(to=tmp_path / "out")} == contents
+
+
+def test_streams_may_be_followed_by_zeros_and_by_nothing_else(lite, data):
+    for packer in (gzip, bz2, lzma):
+        packed = packer.compress(image(1))
+        put(data / f"padded.{packer.__name__}", packed + bytes(200_000))
+        for n, more in enumerate([b"x", bytes(70_000) + b"x", image(2)]):
+            put(data / f"followed{n}.{packer.__name__}", packed + more)
+    lite.ingest(data)
+    failed = {problem.path for problem in lite.iter_verify(data, originals=True)}
+    assert failed == set(map(str, data.glob("followed*")))
+
+
+def test_zips_pass_however_they_were_written(lite, data, monkeypatch):
+    for padding in (1, 512, 65_520, 65_536, 300_000):
+        put(data / f"padded{padding}.zip", zipped({"a.fits": FRAME}) + bytes(padding))
+    for is_large in (False, True):
+        with open(data / f"streamed{is_large}.zip", "wb") as file:
+            pipe = SimpleNamespace(write=file.write, flush=file.flush)
+            with zipfile.ZipFile(pipe, "w", zipfile.ZIP_DEFLATED) as opened:
+                for name, raw in {"a.fits": FRAME, "__MACOSX/._a.fits": b"litter"}.items():
+                    with opened.open(name, "w", force_zip64=is_large) as member:
+                        member.write(raw)
+    with monkeypatch.context() as small:
+        small.setattr(zipfile, "ZIP64_LIMIT", 100)
+        put(data / "zip64.zip", zipped({"a.fits": FRAME}))
+    assert lite.ingest(data).not_archived == 0
+    assert len(lite.verify(data, originals=True)) == 0
 
 
 def test_a_header_saved_as_text_is_unrecognised(lite, data):

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from archive import formats
 from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef, Found, Path
+from archive.model.file_sets import FileSet
 from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
@@ -26,6 +27,7 @@ from archive.store.session import Session
 
 if TYPE_CHECKING:
     from astropy.table import Table
+    from matplotlib.figure import Figure
 
     from archive.model.documents import PublicTable
 
@@ -62,6 +64,7 @@ class Base:
     def __init__(self, db: Path | None = None) -> None:
         self._database = Database(db)
         self._warned = False
+        self._last_plot: bytes | None = None
         self._hidden_kinds: tuple[str, ...] = ()
 
     def __enter__(self) -> Self:
@@ -137,13 +140,35 @@ class Base:
         if not isinstance(listing, Listing):
             raise UsageError("write_rows takes what an iter_ method gives, such as iter_search()")
         self._check_output(output)
+        self._spare_plot(output)
         return writing.write(listing, format, output, self._database.is_held_up)
 
     def _check_output(self, path: Path | None) -> None:
-        if path and os.path.isfile(path):
-            with self._database.read() as session:
-                if catalogue.is_original(session, os.fsencode(os.path.realpath(path))):
-                    raise UsageError(f"{path} is an archived original; choose another name")
+        """Refuse to write over the archive or an original."""
+        if not path:
+            return
+        from archive.export.overwrite_guard import OverwriteGuard
+
+        with suppress(NotFoundError):  # an archive that does not exist has nothing to lose
+            guard, target = OverwriteGuard(self._database), os.fsencode(os.path.realpath(path))
+            if guard.is_archive(target):
+                raise UsageError(
+                    f"{path} is part of the database or its arrays; choose another name"
+                )
+            if guard.is_original(target):
+                raise UsageError(f"{path} is an archived original; choose another name")
+
+    def _save_plot(self, figure: Figure, path: Path) -> None:
+        from archive.present import figures
+
+        figures.save(figure, path)
+        self._last_plot = os.fsencode(os.path.realpath(path))
+
+    def _spare_plot(self, output: Path | None) -> None:
+        """Refuse to write rows over the plot that was just drawn."""
+        if output and self._last_plot:
+            if os.fsencode(os.path.realpath(output)) in FileSet([self._last_plot]):
+                raise UsageError(f"{output} would replace the plot; give --output another name")
 
     def _table(
         self, make: Callable[[], Listing[Item]], format: str | None, output: Path | None
@@ -153,6 +178,7 @@ class Base:
         if not (format or output):
             return listing.to_table()
         rows = list(listing)
+        self._spare_plot(output)
         writing.write(listing.with_rows(rows), format, output)
         return listing.with_rows(rows).to_table()
 

@@ -163,9 +163,9 @@ class Searching(Base):
             asked = lightcurves.request(session, *choices)
             points = lightcurves.points(session, filters, asked)
         if plot is not None:
-            from archive.present import curve_plots, figures
+            from archive.present import curve_plots
 
-            figures.save(
+            self._save_plot(
                 curve_plots.lightcurve(points, filters.title() or curves.title(points)), plot
             )
         shape = listing.of(curves.fields(points), points[:0])
@@ -200,11 +200,11 @@ class Searching(Base):
         check_limit(limit)
         find = partial(spectra.find, filters=filters, limit=limit)
         if plot is not None:
-            from archive.present import figures, spectrum_plots
+            from archive.present import spectrum_plots
 
             with summary(self._rows(partial(find, quiet=True), None)) as drawn:
                 figure = spectrum_plots.spectra(drawn, filters.title())
-            figures.save(figure, plot)
+            self._save_plot(figure, plot)
         return self._explaining(summary(()), find, filters, "spectrum", 0 if limit == 0 else None)
 
     @takes(PlotKeywords)

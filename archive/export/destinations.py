@@ -13,12 +13,13 @@ from pathlib import Path
 from typing import IO
 
 from archive.errors import ArchiveError, DatabaseError, UsageError
+from archive.export.overwrite_guard import OverwriteGuard
 from archive.formats import compression, reading
 from archive.model import syncing
 from archive.model.blobs import OpenFile, Relay
+from archive.model.file_sets import FileSet
 from archive.model.results import Written
-from archive.store import locations
-from archive.store.catalogue import is_original, readable
+from archive.store.catalogue import readable
 from archive.store.database import Database
 
 
@@ -39,8 +40,8 @@ def _digest(pieces: Iterable[bytes], most: int) -> str | None:
     return digest.hexdigest()
 
 
-def is_on_disk(path: bytes, digests: Container[str], most: int) -> bool:
-    """Whether a file's content has one of these hashes, and at most so many bytes.
+def matching_digest(path: bytes, digests: Container[str], most: int) -> str | None:
+    """Return the hash of a file's content, if it is one of these and of at most so many bytes.
 
     A foreign file is kept as it is, so a compressed one is also compared in that form.
     """
@@ -49,11 +50,16 @@ def is_on_disk(path: bytes, digests: Container[str], most: int) -> bool:
             with open(path, "rb") as stream:
                 source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
                 with suppress(ArchiveError):
-                    if _digest(reading.pieces(source), most) in digests:
-                        return True
+                    if (digest := _digest(reading.pieces(source), most)) in digests:
+                        return digest
                 is_packed = compression.detect(source.read(0, 8)) is not None
-                return is_packed and _digest(source.pieces(), most) in digests
-    return False
+                if is_packed and (digest := _digest(source.pieces(), most)) in digests:
+                    return digest
+    return None
+
+
+def is_on_disk(path: bytes, digests: Container[str], most: int) -> bool:
+    return matching_digest(path, digests, most) is not None
 
 
 def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None:
@@ -102,8 +108,12 @@ class Destination(ABC):
         pieces: Iterable[bytes],
         method: str | None,
         mtime_ns: int | None = None,
+        original: bytes | None = None,
     ) -> tuple[Path, bool]:
-        """The path, and whether it was written. `pieces` may raise at its end, to refuse."""
+        """Return the path, and whether it was written. `pieces` may raise at its end, to refuse.
+
+        `original` is the path from which exactly this file was archived.
+        """
 
 
 class Folder(Destination):
@@ -112,14 +122,25 @@ class Folder(Destination):
     def __init__(
         self, database: Database, to: str | os.PathLike[str], *, force: bool, exact: bool
     ) -> None:
-        """Only an `exact` export may replace an original, which is how one is restored."""
+        """Only an `exact` export may replace an original, and only its own, to restore it."""
         if not os.fspath(to):
             raise UsageError("--to needs a folder")
         self.root = os.path.realpath(os.fsencode(os.path.expanduser(to)))
         if os.path.lexists(self.root) and not os.path.isdir(self.root):
             raise UsageError(f"{readable(self.root)} is not a folder")
-        self._database, self._force, self._exact = database, force, exact
-        self._forbidden = {os.fsencode(path) for path in locations.own_files(database.url)}
+        self._force, self._exact = force, exact
+        self._guard, self._written = OverwriteGuard(database), FileSet()
+
+    def _check_replaceable(self, target: bytes, original: bytes | None) -> None:
+        if target in self._written:
+            raise UsageError(
+                f"{readable(target)} would replace a file that was just written, since this disk "
+                "takes their names for the same; write it to another --to, or export with --layout"
+            )
+        if self._guard.is_original(target, other_than=original if self._exact else None):
+            raise UsageError(f"{readable(target)} is an archived original; choose another --to")
+        if not self._force:
+            raise UsageError(f"{readable(target)} exists and differs; --force replaces it")
 
     def write(
         self,
@@ -127,40 +148,35 @@ class Folder(Destination):
         pieces: Iterable[bytes],
         method: str | None,
         mtime_ns: int | None = None,
+        original: bytes | None = None,
     ) -> tuple[Path, bool]:
         target = os.path.normpath(os.path.join(self.root, relative))
         folder = os.path.realpath(os.path.dirname(target))
         if os.path.commonpath([folder, self.root]) != self.root:
             raise UsageError(f"{readable(target)} leads outside {readable(self.root)}")
-        if os.path.join(folder, os.path.basename(target)) in self._forbidden or (
-            os.path.realpath(target) in self._forbidden
-        ):
-            raise UsageError(f"{readable(target)} is the archive itself")
+        place = os.path.join(folder, os.path.basename(target))
+        if self._guard.is_archive(place):
+            raise UsageError(f"{readable(target)} is the archive itself; choose another --to")
         temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
         tally = _Tally() if os.path.lexists(target) else None
         try:
             syncing.make_folders(folder)
             _write_synced(temporary, tally.of(pieces) if tally else pieces, method)
-            if tally and tally.equals(target):
-                return Path(os.fsdecode(target)), False
-            if os.path.lexists(target) and not self._exact:
-                with self._database.read() as session:
-                    if is_original(session, target):
-                        raise UsageError(
-                            f"{readable(target)} is an archived original; choose another --to"
-                        )
-            if os.path.lexists(target) and not self._force:
-                raise UsageError(f"{readable(target)} exists and differs; --force replaces it")
-            if mtime_ns is not None:
-                with suppress(OSError):
-                    os.utime(temporary, ns=(mtime_ns, mtime_ns))
-            syncing.replace(temporary, target)
+            is_new = not (tally and tally.equals(target))
+            if is_new:
+                if os.path.lexists(target):
+                    self._check_replaceable(place, original)
+                if mtime_ns is not None:
+                    with suppress(OSError):
+                        os.utime(temporary, ns=(mtime_ns, mtime_ns))
+                syncing.replace(temporary, target)
         except OSError as error:
             raise UsageError(f"{readable(target)} cannot be written: {error.strerror}") from None
         finally:
             with suppress(OSError):
                 os.unlink(temporary)
-        return Path(os.fsdecode(target)), True
+        self._written.add(place)
+        return Path(os.fsdecode(target)), is_new
 
 
 class _SpoiltError(DatabaseError):
@@ -180,6 +196,7 @@ class Zip(Destination):
         pieces: Iterable[bytes],
         method: str | None,
         mtime_ns: int | None = None,
+        original: bytes | None = None,
     ) -> tuple[Path, bool]:
         name = readable(relative).replace("\\", "_")  # a backslash would be a folder on Windows
         entry = zipfile.ZipInfo(name, time.gmtime()[:6])

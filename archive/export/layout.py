@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 import os
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import groupby, islice
 
 import sqlalchemy as sa
 
 from archive.errors import UsageError
+from archive.model.file_sets import folded
 from archive.model.filters import Filters
 from archive.model.frames import CALIBRATIONS
 from archive.model.results import Cell
@@ -50,11 +50,6 @@ def _split(name: str) -> tuple[str, str]:
     """m31 and .fits.gz"""
     found = _SUFFIX.fullmatch(name)
     return (found[1], found[2]) if found else (name, "")
-
-
-def _folded(path: str) -> str:
-    """Many disks ignore case."""
-    return unicodedata.normalize("NFC", path).casefold()
 
 
 def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
@@ -117,8 +112,8 @@ class Layout:
         number = self._reached.get((folder, name, is_file), 1)
         while True:
             path = os.path.join(folder, f"{stem}-{number}{suffix}" if number > 1 else name)
-            folded = _folded(path)
-            if folded not in self._files and not (is_file and folded in self._folders):
+            key = folded(path)
+            if key not in self._files and not (is_file and key in self._folders):
                 return path
             self._reached[folder, name, is_file] = number = number + 1
 
@@ -128,9 +123,9 @@ class Layout:
         folder = ""
         for piece in folders:
             folder = self._free(folder, piece, is_file=False)
-            self._folders.add(_folded(folder))
+            self._folders.add(folded(folder))
         path = self._free(folder, last, is_file=True)
-        self._files.add(_folded(path))
+        self._files.add(folded(path))
         first = self._first_at.setdefault((folder, version.content_id), path)
         if first != path and version.key in self._groups:
             log.warning("%s is a copy of %s. Stack only one of them.", path, first)

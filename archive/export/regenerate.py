@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Container, Iterable, Iterator
+from pathlib import Path
 
 from archive import formats
 from archive.errors import (
@@ -115,11 +116,16 @@ def errors(document: Document, version: Version) -> list[Finding]:
     return [finding for finding in found if finding.severity == "error"]
 
 
+def _write_exactly(
+    to: Destination, document: Document, version: Version, relative: bytes
+) -> tuple[Path, bool]:
+    pieces = documents.checked(document, version.sha256)
+    return to.write(relative, pieces, version.compression, version.mtime_ns, version.path)
+
+
 def exact(to: Destination, document: Document, version: Version, relative: bytes) -> Written:
     formats.or_plain(document).prepare_check(document)
-    target, written = to.write(
-        relative, documents.checked(document, version.sha256), version.compression, version.mtime_ns
-    )
+    target, written = _write_exactly(to, document, version, relative)
     notes = caveats(version)
     if broken := sorted({finding.rule for finding in errors(document, version)}):
         notes += (f"has validation errors ({', '.join(broken)}); see --repair",)
@@ -135,9 +141,8 @@ def _export(to: Destination, session: Session, version: Version, relative: bytes
             raise
         # What searches see of a card or a cell may be damaged while its bytes are not.
         with documents.opened(session, version, sealed=False) as document:
-            pieces = documents.checked(document, version.sha256)
             try:
-                target, written = to.write(relative, pieces, version.compression, version.mtime_ns)
+                target, written = _write_exactly(to, document, version, relative)
             except IntegrityError:
                 raise damage from None
         cause = str(damage).removeprefix(f"{version.label}: ")

@@ -73,12 +73,27 @@ def is_gone(path: bytes) -> bool:
         return isinstance(error, FileNotFoundError | NotADirectoryError)
 
 
-def is_original(session: Session, path: bytes) -> bool:
-    """Whether the file now at this path is one that was archived from there."""
-    folder, name = os.path.split(os.path.abspath(path))
-    there = sa.select(files.c.id).filter_by(folder=os.path.realpath(folder), name=name)
-    archived = there.where(files.c.present, files.c.version.is_not(None))
-    return os.path.isfile(path) and bool(session.all(archived))
+def folders(session: Session) -> Sequence[bytes]:
+    """Return every folder in which the catalogue has a file."""
+    return session.column(sa.select(files.c.folder).distinct())
+
+
+def _archived_paths(session: Session, *conditions: sa.ColumnElement[bool]) -> list[bytes]:
+    query = sa.select(*files.c["folder", "name"]).where(files.c.version.is_not(None), *conditions)
+    return [os.path.join(row.folder, row.name) for row in session.all(query)]
+
+
+def originals_in(session: Session, folder: bytes) -> list[bytes]:
+    """Return the paths of a folder's archived files that the last ingest found on disk."""
+    return _archived_paths(session, files.c.folder == folder, files.c.present == sa.true())
+
+
+def originals_like(session: Session, path: bytes) -> list[bytes]:
+    """Return the paths of the archived files that had the name and the time of this file."""
+    mtime_ns = min(os.stat(path).st_mtime_ns, 2**63 - 1)
+    return _archived_paths(
+        session, files.c.name == os.path.basename(path), files.c.mtime_ns == mtime_ns
+    )
 
 
 def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:

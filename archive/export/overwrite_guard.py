@@ -1,0 +1,58 @@
+"""What a command that writes files must not replace, even with --force."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from functools import cached_property
+
+from archive.export.own_files import OwnFiles
+from archive.model.file_sets import FileSet, file_keys
+from archive.store import catalogue
+from archive.store.database import Database
+
+
+def _link_and_file(path: bytes) -> set[bytes]:
+    """Return the real path of a file, and that of the link to it if the path names one."""
+    folder, name = os.path.split(path)
+    return {os.path.join(os.path.realpath(folder), name), os.path.realpath(path)}
+
+
+class OverwriteGuard:
+    """Recognises the archive and its originals during one command, under any path."""
+
+    def __init__(self, database: Database) -> None:
+        self._database, self._own_files = database, OwnFiles(database)
+        self._originals = FileSet()
+        self._loaded_folders: set[bytes] = set()
+
+    def is_archive(self, path: bytes) -> bool:
+        return self._own_files.include(path) or (
+            os.path.islink(path) and self._own_files.include(os.path.realpath(path))
+        )
+
+    @cached_property
+    def _folders_by_key(self) -> dict[int, list[bytes]]:
+        found = defaultdict(list)
+        with self._database.read() as session:
+            for folder in catalogue.folders(session):
+                for key in file_keys(os.path.realpath(folder)):
+                    found[key].append(folder)
+        return found
+
+    def is_original(self, path: bytes, *, other_than: bytes | None = None) -> bool:
+        """Tell whether a path, which leads through no link, names a file that was archived."""
+        if not os.path.isfile(path) or (other_than and path in FileSet(_link_and_file(other_than))):
+            return False
+        keys = file_keys(os.path.dirname(path))
+        folders = {folder for key in keys for folder in self._folders_by_key.get(key, ())}
+        with self._database.read() as session:
+            # The file may have been archived through a link that lies in another folder.
+            found = catalogue.originals_like(session, path)
+            for folder in folders - self._loaded_folders:
+                found += catalogue.originals_in(session, folder)
+        self._loaded_folders |= folders
+        for original in found:
+            for place in _link_and_file(original):
+                self._originals.add(place)
+        return path in self._originals

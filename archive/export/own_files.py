@@ -1,0 +1,63 @@
+"""The files and folders that make up the archive itself."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property, lru_cache
+
+import sqlalchemy as sa
+
+from archive.model.file_sets import FileSet, with_ancestors
+from archive.store import locations
+from archive.store.chunks import homes
+from archive.store.database import Database
+
+_SETTINGS = sa.table("pg_settings", sa.column("name"), sa.column("setting"))
+# PostgreSQL gives this row only to privileged users.
+_DATA_DIRECTORY = sa.select(_SETTINGS.c.setting).where(_SETTINGS.c.name == "data_directory")
+
+
+def _route(path: bytes) -> Iterator[bytes]:
+    """Yield a file and every folder on the way to it, also on the way through each link."""
+    for step in with_ancestors(path):
+        yield os.path.realpath(step)
+        if os.path.islink(step) and os.path.exists(step):  # a loop of links does not exist
+            yield from _route(os.path.join(os.path.dirname(step), os.readlink(step)))
+
+
+class OwnFiles:
+    """Recognises the database and the arrays on disk, given paths that lead through no link."""
+
+    def __init__(self, database: Database) -> None:
+        self._files = list(map(os.fsencode, locations.own_files(database.url)))
+        with database.read() as session:
+            arrays = homes.for_reading(session).folder
+            server = session.value(_DATA_DIRECTORY) if session.postgres else None
+        if server and not os.path.exists(os.path.join(server, "PG_VERSION")):
+            server = None  # it is a path on another machine
+        self._folders = [os.fsencode(folder) for folder in (arrays, server) if folder]
+        for folder in list(self._folders):
+            with suppress(OSError), os.scandir(folder) as entries:
+                self._folders += [entry.path for entry in entries if entry.is_symlink()]
+        self._parts = FileSet(map(os.path.realpath, self._files + self._folders))
+        self._is_inside = lru_cache(  # most files share their folder with the one before
+            lambda folder: any(step in self._parts for step in with_ancestors(folder))
+        )
+
+    def include(self, path: bytes) -> bool:
+        """Tell whether a path, which need not exist yet, belongs to the archive."""
+        # SQLite's side files come and go, so they are known by the database before their suffix.
+        suffixes = (file.removeprefix(self._files[0]) for file in self._files[1:])
+        stems = [path[: -len(suffix)] for suffix in suffixes if path.lower().endswith(suffix)]
+        is_part = any(place in self._parts for place in (path, *stems))
+        return is_part or self._is_inside(os.path.dirname(path))
+
+    @cached_property
+    def _routes(self) -> FileSet:
+        return FileSet(step for path in self._files + self._folders for step in _route(path))
+
+    def depend_on(self, path: bytes) -> bool:
+        """Tell whether a path belongs to the archive, or is a folder on the way to it."""
+        return path in self._routes or self.include(path)

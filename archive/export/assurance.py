@@ -43,7 +43,8 @@ def _places(database: Database, filters: Filters) -> Iterator[tuple[bytes, bytes
             yield entry.folder, os.path.join(entry.folder, entry.name), entry.status == "indexed"
 
 
-def _on_disk(database: Database, scope: Scope, walk: Walk) -> Iterator[Problem]:
+def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Problem]:
+    walk = Walk(database, checker)
     folders, paths, away = set(scope.folders), list(scope.paths), 0
     for filters in scope.selections():
         for folder, path, indexed in _places(database, filters):
@@ -70,9 +71,12 @@ def _on_disk(database: Database, scope: Scope, walk: Walk) -> Iterator[Problem]:
         log.warning(
             "%s originals are no longer on disk, so they could not be compared.", f"{away:,}"
         )
-    if walk.holds_the_archive:
-        reason = "the archive itself lies in that folder; deleting the folder would delete it"
-        if scope.folders:
+    if walk.way_to_archive:
+        reason = (
+            f"{readable(walk.way_to_archive)} holds a part of the archive itself, or leads to one; "
+            "deleting it could destroy the archive"
+        )
+        if scope.folders or scope.paths:
             yield Problem(database.name, None, reason, "left out")
         else:
             log.warning("%s: %s.", database.name, reason)
@@ -98,10 +102,9 @@ def verify(
     database: Database, scope: Scope, share: float, *, originals: bool, copy: Database | None = None
 ) -> Iterator[Problem]:
     checker, found = Checker(database), False
-    walk = Walk(database, checker)
     try:
         stored = _stored(database, checker, scope, share, copy)
-        for step in (stored, *([_on_disk(database, scope, walk)] if originals else [])):
+        for step in (stored, *([_on_disk(database, scope, checker)] if originals else [])):
             for problem in step:
                 found = True
                 yield problem

@@ -8,38 +8,57 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from archive.export.destinations import is_on_disk
+from archive.errors import ArchiveError, DatabaseError
+from archive.export.destinations import matching_digest
+from archive.export.own_files import OwnFiles
 from archive.export.verify import Checker
+from archive.formats import reading
 from archive.model import litter
+from archive.model.blobs import OpenFile
 from archive.model.results import Problem, State
-from archive.store import locations
+from archive.store import catalogue
 from archive.store.catalogue import readable
-from archive.store.chunks import homes
+from archive.store.contents import load
 from archive.store.database import Database
 from archive.store.schema import contents, files, versions
 
 _AT_PATH = (
     sa.select(files, contents.c.digest, contents.c.complete, contents.c.size.label("content_size"))
+    .add_columns(contents.c.id.label("stored_id"), versions.c.compression)
     .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
     .outerjoin(contents, contents.c.id == versions.c.content_id)
     .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
 )
 
 
+def _lost_in_unpacking(database: Database, path: bytes, content_id: int) -> str | None:
+    try:
+        with open(path, "rb") as stream, database.read() as session:
+            source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
+            return reading.lost_in_unpacking(source, lambda: load(session, content_id))
+    except DatabaseError:
+        raise
+    except (ArchiveError, OSError) as error:
+        return f"it cannot be compared with the archive: {error}"
+
+
 def _why_not(
-    path: bytes, status: os.stat_result, known: Sequence[sa.Row]
+    database: Database, path: bytes, status: os.stat_result, known: Sequence[sa.Row]
 ) -> tuple[State, str] | None:
-    """`known` has a row for each version at this path."""
+    """Say why a file cannot be regenerated. `known` has a row for each version at its path."""
     if not known:
         folders = path.split(b"/")[:-1]
         skipped = any(map(litter.PARTIAL_FOLDERS.fullmatch, folders))
         if skipped or litter.TEMPORARY.fullmatch(os.path.basename(path)):
             return "left out", "its name marks it as temporary, so ingest leaves it out"
         return "never seen", "it was never ingested, or was left out by a pattern"
-    entry, stored = known[0], [row for row in known if row.complete]
-    digests, sizes = {row.digest for row in stored}, (row.content_size for row in stored)
-    if stored and is_on_disk(path, digests, max(sizes)):
-        return None
+    entry, stored = known[0], {row.digest: row for row in known if row.complete}
+    most = max((row.content_size for row in stored.values()), default=0)
+    if stored and (digest := matching_digest(path, stored, most)):
+        same = stored[digest]
+        is_packed = same.compression or same.content_size != status.st_size
+        lost = _lost_in_unpacking(database, path, same.stored_id) if is_packed else None
+        return ("left out", lost) if lost else None
     untouched = (status.st_size, status.st_mtime_ns) == (entry.size, entry.mtime_ns)
     if untouched and entry.fault:
         hint = ". `ingest --keep-others` stores it" if entry.status == "unrecognised" else ""
@@ -48,20 +67,43 @@ def _why_not(
         return "only indexed", "it was only indexed, so the archive lacks its arrays"
     if entry.unedited_digest and untouched:
         return "changed", "only its edited version is archived; the one on disk was forgotten"
+    if untouched and stored and (lost := _lost_in_unpacking(database, path, entry.content_id)):
+        return "left out", lost
     return "changed", "the file on disk differs from what is archived, or cannot be read"
 
 
 class Walk:
     def __init__(self, database: Database, checker: Checker) -> None:
         self._database, self._checker = database, checker
-        self._own = {os.fsencode(path) for path in locations.own_files(database.url)}
-        self._own_inodes = {_inode(os.stat(path)) for path in self._own if os.path.exists(path)}
-        with database.read() as session:
-            arrays = homes.for_reading(session).folder
-        self._arrays = _inode(os.stat(arrays)) if arrays and os.path.isdir(arrays) else None
+        self._own_files = OwnFiles(database)
         self._walked: set[tuple[int, int]] = set()
         self.files = self.litter = 0
-        self.holds_the_archive = False
+        self.way_to_archive: bytes | None = None  # the first path that the archive depends on
+
+    def _is_archive(self, path: bytes) -> bool:
+        """Tell whether a path is part of the archive, and note it if it leads there."""
+        real = os.path.realpath(path)
+        if not self._own_files.depend_on(real):
+            return False
+        self.way_to_archive = self.way_to_archive or path
+        return self._own_files.include(real)
+
+    def _housekeeping(self, folder: bytes, names: Sequence[bytes]) -> Iterator[Problem]:
+        """Pass over housekeeping files, except those that were ingested on purpose."""
+        real = os.path.realpath(folder)
+        with self._database.read() as session:
+            ingested = set(catalogue.originals_in(session, real) if names else ())
+        for name in names:
+            path = os.path.join(folder, name)
+            if os.path.join(real, name) in ingested:
+                yield from self.file(path)
+            elif not (os.path.islink(path) and self._is_archive(path)):
+                self.litter += 1
+
+    def _housekeeping_folder(self, root: bytes) -> Iterator[Problem]:
+        for folder, inner, names in os.walk(root):
+            inner[:] = [name for name in inner if not self._is_archive(os.path.join(folder, name))]
+            yield from self._housekeeping(folder, names)
 
     def file(self, path: bytes) -> Iterator[Problem]:
         label = readable(path)
@@ -72,8 +114,7 @@ class Walk:
                 yield Problem(label, None, f"it cannot be read: {error.strerror}", "changed")
             return
         # Closing any descriptor of an SQLite file would drop this process's locks on it.
-        if path in self._own or _inode(status) in self._own_inodes:
-            self.holds_the_archive |= path in self._own
+        if self._is_archive(path):
             return
         self.files += 1
         if not stat.S_ISREG(status.st_mode):
@@ -86,20 +127,17 @@ class Walk:
                 known = session.all(_AT_PATH, folder=real, name=name)
         if known:
             yield from self._checker.file(known[0].id)
-        if found := _why_not(path, status, known):
+        if found := _why_not(self._database, path, status, known):
             state, reason = found
             yield Problem(label, known[0].version if known else None, reason, state)
 
     def folder(self, root: bytes) -> Iterator[Problem]:
         """Links to folders are followed last, and only to what was not met otherwise."""
-        folders, links = [root], list[bytes]()
+        folders, links = [] if self._is_archive(root) else [root], list[bytes]()
         while folders or links:
             folder = (folders or links).pop()
             try:
                 if (inode := _inode(os.stat(folder))) in self._walked:
-                    continue
-                if inode == self._arrays:
-                    self.holds_the_archive = True
                     continue
                 self._walked.add(inode)
                 names = sorted(os.listdir(folder))
@@ -107,23 +145,27 @@ class Walk:
                 reason = f"the folder cannot be read: {error.strerror}"
                 yield Problem(readable(folder), None, reason, "never seen")
                 continue
+            housekeeping = []
             for name in names:
                 path = os.path.join(folder, name)
                 if not os.path.isdir(path):
                     if litter.LITTER.fullmatch(name):
-                        self.litter += 1
+                        housekeeping.append(name)
                     else:
                         yield from self.file(path)
+                elif self._is_archive(path):
+                    continue
                 elif litter.TOOL_FOLDERS.fullmatch(name) and not litter.PARTIAL_FOLDERS.fullmatch(
                     name
                 ):
-                    self.litter += sum(len(inside) for _, _, inside in os.walk(path))
+                    yield from self._housekeeping_folder(path)
                 elif not os.path.islink(path):
                     folders.append(path)
                 elif not os.path.join(root, b"").startswith(
                     os.path.join(os.path.realpath(path), b"")
                 ):
                     links.append(path)
+            yield from self._housekeeping(folder, housekeeping)
 
 
 def _inode(status: os.stat_result) -> tuple[int, int]:

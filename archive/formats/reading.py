@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 
@@ -59,6 +59,24 @@ def pieces(source: Blob) -> Iterator[bytes]:
     """A file's content in order, decompressed if need be."""
     method = _packing(source)
     return compression.pieces(source, method, trusted=True) if method else source.pieces()
+
+
+def lost_in_unpacking(source: Blob, content: Callable[[], Document]) -> str | None:
+    """Say what a compressed file holds besides the content that is archived of it, if anything."""
+    try:
+        method = _packing(source)
+    except UnrecognisedFileError as error:
+        return str(error)
+    if method and compression.has_comment(source, method):
+        return f"its {method} comment is not archived; unpack the file, and keep the comment"
+    # This stream has no end mark, so whatever is appended to it unpacks as noise.
+    if method == "compress" and (trailer := content().find("TRAILER")):
+        if any(piece.strip(b"\0") for piece in trailer.data.pieces()):
+            return (
+                "it unpacks to stray bytes after its last record, so another file may be joined "
+                "to it, which is not archived; split it, or unpack it if there is none"
+            )
+    return None
 
 
 def unwrap(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str | None]:

@@ -3,10 +3,14 @@
 import gzip
 import os
 import shutil
+import zipfile
 
 import pytest
 
-from tests.support import execute, frame, listed, put, run
+from archive import Archive
+from archive.formats import compression
+from tests.formats.test_compression import compress, zipped
+from tests.support import execute, frame, image, listed, primary, put, run
 
 
 def states(sky, *files, **filters):
@@ -58,6 +62,65 @@ def test_nothing_is_not_sound(lite, data, tmp_path):
 def test_a_folder_that_holds_the_archive_is_not_safe_to_delete(lite, data, tmp_path):
     lite.ingest(put(data / "a.fits", frame("M1", 1)))
     assert states(lite, tmp_path) == {"archive.db": "left out"}
+
+
+@pytest.mark.parametrize(
+    ("database", "arrays", "links", "checked"),
+    [
+        ("data/.git/deep/archive.db", None, {}, "data"),
+        ("data/._archive.db", None, {}, "data"),
+        ("archive.db", "data/.snapshots/arrays", {}, "data"),
+        ("archive.db", "data/.Trash/link/arrays", {"data/.Trash/link": "disk"}, "data"),
+        ("archive.db", "arrays", {"arrays": "data/._link", "data/._link": "disk"}, "data"),
+        ("data/.git/link/archive.db", None, {"data/.git/link": "disk"}, "data"),
+        ("data/link.db", None, {"data/link.db": "disk/archive.db"}, "data"),
+        ("data/up/archive.db", None, {"data/up": "."}, "data"),
+        ("archive.db", "arrays", {}, "arrays"),
+        ("archive.db", "arrays", {}, "arrays/??"),
+        ("archive.db", "arrays", {}, "arrays/??/*.pack"),
+        ("archive.db", None, {}, "archive.db"),
+    ],
+)
+def test_the_archive_is_found_wherever_it_lies(tmp_path, data, database, arrays, links, checked):
+    (tmp_path / "disk").mkdir()
+    for link, target in links.items():
+        (tmp_path / link).parent.mkdir(exist_ok=True)
+        (tmp_path / link).symlink_to(tmp_path / target)
+    (tmp_path / database).parent.mkdir(parents=True, exist_ok=True)
+    safe = put(tmp_path / "safe/b.fits", frame("M2", 2)).parent
+    with Archive(tmp_path / database) as sky:
+        sky.init(arrays=arrays and tmp_path / arrays)
+        sky.ingest(put(data / "a.fits", image(1, (200, 200))), safe)
+        assert states(sky, safe) == {}
+        (problem,) = sky.iter_verify(safe, next(tmp_path.glob(checked)), originals=True)
+        assert "archive itself" in problem.problem
+
+
+def test_a_housekeeping_file_counts_once_it_was_ingested(lite, data):
+    lite.ingest(put(data / "a.fits", frame("M1", 1)))
+    lite.ingest(put(data / ".snapshots/b.fits", frame("M2", 2)).parent, index_only=True)
+    assert states(lite, data) == {"b.fits": "only indexed"}
+
+
+def test_joined_zips_fail_even_if_the_last_was_archived(lite, data, monkeypatch):
+    put(data / "night.zip", zipped({"a.fits": image(1)}) + zipped({"b.fits": image(2)}))
+    with monkeypatch.context() as lenient:
+        lenient.setattr(compression, "_first_stray_byte", lambda *_: None)
+        assert lite.ingest(data, workers=1).not_archived == 0
+    (problem,) = lite.iter_verify(data, originals=True)
+    assert problem.state == "left out" and "joined end to end" in problem.problem
+
+
+def test_what_unpacking_drops_is_not_safe(lite, data):
+    with zipfile.ZipFile(put(data / "note.zip", zipped({"a.fits": image(1)})), "a") as opened:
+        opened.comment = b"clouds after midnight"
+    plain = gzip.compress(image(2))
+    put(data / "note.gz", plain[:3] + b"\x10" + plain[4:10] + b"windy\0" + plain[10:])
+    large = compress(image(3, (200, 200)))  # its table of codes is full, so any bytes unpack
+    put(data / "joined.Z", large + compress(primary(OBJECT="M1")))
+    put(data / "padded.Z", large + bytes(512))
+    assert lite.ingest(data).not_archived == 0
+    assert states(lite, data) == dict.fromkeys(["note.zip", "note.gz", "joined.Z"], "left out")
 
 
 def test_an_original_whose_version_was_forgotten_is_not_safe(lite, data):

@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from xml.parsers import expat
 
 from archive.errors import DamagedFileError
 from archive.formats import limits
+from archive.model.xml_events import XmlError, in_pieces, xml_events
 
-_DEEPEST = 50
-_CONTROLS = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_MAX_ATTRIBUTES = 1_000_000
+_MAX_BYTES_OF_TAGS = 32 << 20
+_KEPT_TEXT_BYTES = 1 << 15  # This is more than the value of a card shows.
+_CONTROLS_TO_BLANKS = bytes(32 if n < 32 and n not in b"\t\n\r" else n for n in range(256))
 _TAG = re.compile(rb"""(?:[^>"']+|"[^"]*"|'[^']*')*+>""")
 
 
-@dataclass
+@dataclass(slots=True)
 class Element:
     name: str  # without its namespace
     attributes: dict[str, str]
     inside: int  # the byte after its opening tag
     closing: int = 0  # the first byte of its closing tag
     end: int = 0
-    texts: list[str] = field(default_factory=list)
+    text_start: bytearray = field(default_factory=bytearray)
     children: list[Element] = field(default_factory=list)
 
     @property
     def text(self) -> str:
-        return "".join(self.texts)
+        """The element's own text, or the start of a long one."""
+        return self.text_start.decode()
 
     def child(self, name: str) -> Element | None:
         return next((child for child in self.children if child.name == name), None)
@@ -39,45 +43,53 @@ class Element:
         yield self
 
 
-def _readable(raw: bytes) -> bytes:
-    """Of the same length. Writers pad with NULs, and let a stray byte through from a driver."""
-    text = _CONTROLS.sub(b" ", raw).decode(errors="surrogateescape")
-    return text.encode(errors="replace")
+def _readable(raw: memoryview) -> Iterator[bytes]:
+    """Yield valid UTF-8 of the same length.
+
+    Writers pad with NULs, and let a stray byte through from a driver.
+    """
+    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    for piece in in_pieces(raw):
+        yield decoder.decode(piece.translate(_CONTROLS_TO_BLANKS)).encode(errors="replace")
 
 
-def parse(raw: bytes) -> Element:
-    """The root. A header that declares an entity is refused, so none is ever expanded."""
-    xml, parser = _readable(raw), expat.ParserCreate("UTF-8")
-    top, count = Element("", {}, 0), 0
-    opened = [top]
+def _after_tag(raw: memoryview, offset: int) -> int:
+    found = _TAG.match(raw, offset)
+    return found.end() if found else len(raw)
 
-    def after_tag() -> int:
-        found = _TAG.match(xml, parser.CurrentByteIndex)
-        return found.end() if found else len(xml)
 
-    def start(name: str, attributes: dict[str, str]) -> None:
-        nonlocal count
-        if (count := count + 1) > limits.MAX_CARDS_PER_HEADER or len(opened) > _DEEPEST:
-            raise DamagedFileError("its XML header has too many elements, or nests too deeply")
-        element = Element(name.rpartition(":")[2], attributes, after_tag())
-        opened[-1].children.append(element)
-        opened.append(element)
+def _tree(raw: memoryview) -> Element:
+    opened = [Element("", {}, 0)]
+    element_count = attribute_count = tag_bytes = 0
+    for kind, content, attributes, offset in xml_events(_readable(raw), "UTF-8"):
+        if kind == "start":
+            element = Element(content, attributes, _after_tag(raw, offset))
+            opened[-1].children.append(element)
+            opened.append(element)
+            element_count += 1
+            attribute_count += len(attributes)
+            tag_bytes += element.inside - offset
+            for count, limit, what in (
+                (element_count, limits.MAX_CARDS_PER_HEADER, "elements"),
+                (attribute_count, _MAX_ATTRIBUTES, "attributes"),
+                (tag_bytes, _MAX_BYTES_OF_TAGS, "bytes of tags"),
+            ):
+                if count > limit:
+                    raise XmlError(f"it has over {limit:,} {what}, which is the limit")
+        elif kind == "end":
+            element = opened.pop()
+            if raw[element.inside - 2 : element.inside] == b"/>":
+                element.closing = element.end = element.inside
+            else:
+                element.closing, element.end = offset, _after_tag(raw, offset)
+        elif len(opened[-1].text_start) < _KEPT_TEXT_BYTES:
+            opened[-1].text_start += content.encode()
+    return opened[0].children[0]
 
-    def end(_: str) -> None:
-        element = opened.pop()
-        if xml.endswith(b"/>", 0, element.inside):
-            element.closing = element.end = element.inside
-        else:
-            element.closing, element.end = parser.CurrentByteIndex, after_tag()
 
-    def refuse(*_: object) -> None:
-        raise DamagedFileError("its XML header declares an entity, which is never expanded")
-
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler = lambda text: opened[-1].texts.append(text)
-    parser.EntityDeclHandler = refuse
+def parse(raw: memoryview) -> Element:
+    """Return the root element of a header."""
     try:
-        parser.Parse(xml, True)
-    except expat.ExpatError as error:
+        return _tree(raw)
+    except XmlError as error:
         raise DamagedFileError(f"its XML header cannot be read: {error}") from None
-    return top.children[0]

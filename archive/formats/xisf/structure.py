@@ -20,6 +20,7 @@ SIGNATURE = b"XISF0100"
 POSITION = "XISF:POSITION"
 _HEADER_LENGTH, _XML = slice(8, 12), 16  # where they are
 _LONGEST_HEADER = 1 << 28
+_MAX_BYTES_BESIDE_PIXELS = 64 << 20  # These become cards, which are copied several times.
 _ATTACHED = re.compile(r"attachment:(\d{1,20}):(\d{1,20})")
 _CARDS = {"FITSKeyword": cards.keyword, "Property": cards.of_property}
 _STILL_COPYING = "Is it still being copied?"
@@ -46,13 +47,19 @@ class _Splitter:
 
     def __init__(self, raw: bytes) -> None:
         self._raw, self._done = raw, 0
+        self._given_bytes = 0
         self.skipped = _Block(0, 0)
 
     def up_to(self, xml_offset: int) -> bytes:
         start, self._done = self._done, _XML + xml_offset
-        if start <= self.skipped.start < self._done:
-            return self._raw[start : self.skipped.start] + self._raw[self.skipped.end : self._done]
-        return self._raw[start : self._done]
+        gap = self.skipped if start <= self.skipped.start < self._done else _Block(start, start)
+        self._given_bytes += self._done - start - (gap.end - gap.start)
+        if self._given_bytes > _MAX_BYTES_BESIDE_PIXELS:
+            raise DamagedFileError(
+                f"its XML header has over {_MAX_BYTES_BESIDE_PIXELS >> 20} MiB beside embedded "
+                "pixels, which is the limit"
+            )
+        return self._raw[start : gap.start] + self._raw[gap.end : self._done]
 
     def cards(self, elements: Sequence[Element]) -> list[Card]:
         found = (one for element in elements for one in element.every() if one.name in _CARDS)
@@ -103,7 +110,7 @@ def _between(parts: Sequence[Part], source: Blob, header_size: int) -> Iterator[
 
 def read_parts(source: Blob) -> list[Part]:
     raw = _read_header(source)
-    root, splitter = header.parse(raw[_XML:]), _Splitter(raw)
+    root, splitter = header.parse(memoryview(raw)[_XML:]), _Splitter(raw)
     needed = max((block.end for block in map(_attached, root.every()) if block), default=0)
     if needed > source.size:
         raise DamagedFileError(

@@ -7,6 +7,7 @@ import csv
 import io
 import re
 import warnings
+import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 _MOST_TITLE_ROWS = 100
+_MAX_VOTABLE_ROWS = 1_000_000
+_MAX_VOTABLE_COLUMNS = 10_000
+# A gzipped table may expand to the floor, and beyond it only by the ratio.
+_EXPANSION_FLOOR_BYTES = 16 << 20
+_MAX_EXPANSION_RATIO = 100
 _is_clean = re.compile(r"[-+.\w][!-~]*(?: [!-~]+)*", re.A).fullmatch
 _has_word = re.compile(r"\w").search
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and letters
@@ -145,16 +151,49 @@ def from_table(table: Any, label: str) -> Sheet:
     return Sheet(label, titles, [row for row in rows if any(row[1])])
 
 
+def _from_votable(raw: bytes, label: str) -> Sheet:
+    from archive.model.votables import TableLimits, VOTableReader
+
+    # A cell takes a byte at least, unless it is left out.
+    limits = TableLimits(_MAX_VOTABLE_ROWS, _MAX_VOTABLE_COLUMNS, cells=len(raw))
+    reader = VOTableReader(raw, limits, lenient=True)
+    try:
+        columns, values = reader.read()
+        if reader.has_another_table():
+            raise ValueError("it holds several tables; save the one that you mean by itself")
+    except ValueError as error:
+        raise UsageError(f"{label} cannot be read as a VOTable: {error}") from None
+    titles = [f"{c.name} [{c.unit}]" if c.unit else c.name for c in columns]
+    rows = (
+        (f"row {n}", ["" if value is None else _clean(str(value)) for value in row])
+        for n, row in enumerate(values, 1)
+    )
+    return Sheet(label, titles, [row for row in rows if any(row[1])])
+
+
+def _gunzipped(raw: bytes, label: str) -> bytes:
+    import gzip
+
+    most_bytes = max(_EXPANSION_FLOOR_BYTES, _MAX_EXPANSION_RATIO * len(raw))
+    content = io.BytesIO()
+    with gzip.open(io.BytesIO(raw)) as packed:
+        while content.write(packed.read(_EXPANSION_FLOOR_BYTES)):
+            if content.tell() > most_bytes:
+                raise UsageError(
+                    f"{label} expands more than {_MAX_EXPANSION_RATIO} times, which is the limit. "
+                    "If you trust it, unpack it first"
+                )
+    return content.getvalue()
+
+
 def read(path: Path, encoding: str | None, score: Callable[[Sequence[str]], int]) -> Sheet:
     """`score` counts the known titles among the cells of a row."""
     label = str(path)
     try:
         raw = path.expanduser().read_bytes()
         if raw[:2] == b"\x1f\x8b":
-            import gzip
-
-            raw = gzip.decompress(raw)
-    except (OSError, EOFError) as error:
+            raw = _gunzipped(raw, label)
+    except (OSError, EOFError, zlib.error) as error:
         raise UsageError(
             f"{label} cannot be read: {getattr(error, 'strerror', None) or error}"
         ) from None
@@ -163,8 +202,8 @@ def read(path: Path, encoding: str | None, score: Callable[[Sequence[str]], int]
     if raw.startswith(b"SIMPLE  ="):
         return _by_astropy(io.BytesIO(raw), "fits", label)
     text, guessed = _decode(raw, encoding, label)
-    if re.match(r"\s*<", text) and "VOTABLE" in text[:4000]:
-        return _by_astropy(io.BytesIO(raw), "votable", label)
+    if re.match(r"\s*<", text) and "VOTABLE" in text:
+        return _from_votable(raw, label)
     if re.match(r"\s*# %ECSV", text):
         return _by_astropy(text.strip().splitlines(), "ascii.ecsv", label)
     try:
@@ -176,10 +215,9 @@ def read(path: Path, encoding: str | None, score: Callable[[Sequence[str]], int]
 def _by_astropy(source: Any, format: str, label: str) -> Sheet:
     from astropy.table import Table
 
-    options = {"use_names_over_ids": True} if format == "votable" else {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return from_table(Table.read(source, format=format, **options), label)
+            return from_table(Table.read(source, format=format), label)
     except Exception as error:  # each reader has exceptions of its own
         raise UsageError(f"{label} cannot be read as {format}: {error}") from None

@@ -201,10 +201,17 @@ def votable(field, data):
             votable(
                 'datatype="long" arraysize="9999999999"', "<BINARY><STREAM>AAAA</STREAM></BINARY>"
             ),
+            "a cell has over 1,000,000",
+        ),
+        (
+            "t,param:f",
+            votable('datatype="long"', "<BINARY><STREAM>AAAA</STREAM></BINARY>"),
             "end inside a row",
         ),
+        (";".join(f"t{n},param:f" for n in range(21)), votable('datatype="int"', ""), "20 tables"),
+        ("t,param:f;u,param:f", votable('datatype="int"', "") + " " * (17 << 20), "32 MiB"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_refused_uploads(upload, content, said):
     with pytest.raises(UsageError, match=said):

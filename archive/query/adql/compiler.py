@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sqlite3
 from collections.abc import Sequence
 from functools import partial
 
@@ -12,6 +13,7 @@ from sqlglot import exp
 from archive.errors import UsageError
 from archive.model.vo import Column
 from archive.query.adql import dialect, grouping
+from archive.query.adql.budget import TERMS_PER_COLUMN, TERMS_PER_TABLE, TermBudget
 from archive.query.adql.expressions import Expressions
 from archive.query.adql.scopes import Scope, among_selected
 from archive.query.adql.tables import FOOTPRINT, KEY, Published, Source
@@ -27,6 +29,8 @@ from archive.query.adql.values import (
 )
 from archive.store.session import Session
 
+_MAX_COLUMNS = 2000  # SQLite takes no more, and PostgreSQL only 1,664.
+_SQLITE_WITH_FULL_JOIN = (3, 39)
 _Item = tuple[exp.Expr | Value, Value]  # a selected column as it was written, and compiled
 
 
@@ -39,12 +43,10 @@ def _count(node: exp.Expr | None) -> int | None:
     return int(node.expression.to_py())
 
 
-def _through(inner: sa.Subquery, values: Sequence[Value]) -> list[Value]:
-    origin = Origin(inner)
-    return [
-        Value(sql, value.column, length=value.length, origin=origin)
-        for sql, value in zip(inner.c, values, strict=True)
-    ]
+def _within_column_limit(columns: list) -> list:
+    if len(columns) > _MAX_COLUMNS:
+        raise UsageError(f"a query may select, group by or order by {_MAX_COLUMNS:,} columns")
+    return columns
 
 
 def _of_table(published: Source) -> tuple[sa.Subquery, list[Value]]:
@@ -74,10 +76,30 @@ class _Compiler:
     def __init__(self, tables: Published, session: Session) -> None:
         self._tables, self._session = tables, session
         self._texts: dict[str, Sql] = {}
+        self._budget = TermBudget(session.allowance)
+        self._set_operations = 0
 
     def _expressions(self, scope: Scope) -> Expressions:
         subquery = partial(self.query, outer=scope)
-        return Expressions(self._session, scope.resolve, subquery, self._texts)
+        return Expressions(self._session, scope.resolve, subquery, self._texts, self._budget)
+
+    def _through(
+        self, inner: sa.Subquery, values: Sequence[Value], *other_sides: Sequence[Value]
+    ) -> list[Value]:
+        """Return a subquery's columns, each as large as the expressions that it stands for."""
+        self._budget.spend(TERMS_PER_COLUMN * len(values))
+        for sql, *sides in zip(inner.c, values, *other_sides, strict=True):
+            self._budget.assign(sql, sum(self._budget.terms(side.sql) for side in sides))
+        origin = Origin(inner)
+        return [
+            Value(sql, value.column, length=value.length, origin=origin)
+            for sql, value in zip(inner.c, values, strict=True)
+        ]
+
+    def _repeated(self, sql: Sql) -> Sql:
+        """Count a further use of something that is already compiled."""
+        self._budget.spend(self._budget.terms(sql))
+        return sql
 
     def query(self, node: exp.Expr, outer: Scope | None = None) -> tuple[sa.Select, list[Value]]:
         if isinstance(node, exp.Subquery):
@@ -102,16 +124,25 @@ class _Compiler:
         )
         if not node.args.get("from_") or not node.expressions:
             raise UsageError("a query needs columns to select, and a FROM clause")
-        scope = Scope(outer)
+        scope, operations_before = Scope(outer), self._set_operations
         source = self._from(node.args["from_"].this, node.args.get("joins") or [], scope)
         expressions = self._expressions(scope)
-        items = [one for item in node.expressions for one in self._item(item, scope)]
+        further_branches, spent_before = (
+            self._set_operations - operations_before,
+            self._budget.spent,
+        )
+        items: list[_Item] = []
+        for item in node.expressions:
+            items += self._item(item, scope)
+            _within_column_limit(items)
         selected = [value for _, value in items]
         total_length(selected)
         labels = [value.sql.label(f"c{n}") for n, value in enumerate(selected)]
         query = sa.select(*labels)
         if where := node.args.get("where"):
             query = query.where(expressions.condition(where.this))
+        # The database may copy the columns and the condition into each branch of a union.
+        self._budget.spend(further_branches * (self._budget.spent - spent_before))
         source, tests = _linked(source, set(), expressions.geometry.links)
         query = query.select_from(source).where(*tests).correlate_except(source)
         if distinct := node.args.get("distinct"):
@@ -134,13 +165,15 @@ class _Compiler:
         keys: list[exp.Expr | Value] = []
         if group:
             allow(group, "expressions")
-        for key in group.expressions if group else ():
+        for key in _within_column_limit(group.expressions) if group else ():
             is_column = isinstance(key, exp.Column) and scope.own(key)
             n = None if is_column else among_selected(key, selected)
             keys.append(key if n is None else items[n][0])
-            query = query.group_by(expressions.value(key).sql if n is None else labels[n])
+            query = query.group_by(
+                expressions.value(key).sql if n is None else self._repeated(labels[n])
+            )
         used = [written for written, _ in items]
-        sorted_by = [item.this for item in order.expressions] if order else []
+        sorted_by = [item.this for item in _within_column_limit(order.expressions)] if order else []
         used += [key for key in sorted_by if among_selected(key, selected) is None]
         if having:
             query = query.having(expressions.condition(having.this, required=False))
@@ -177,7 +210,8 @@ class _Compiler:
             )
             for a, b in zip(first, second, strict=True)
         ]
-        values = _through(inner, kinds)
+        self._set_operations += 1
+        values = self._through(inner, kinds, second)
         return self._ordered(
             sa.select(inner), node, values, list(inner.c), Scope(None, visible=values)
         ), values
@@ -190,23 +224,32 @@ class _Compiler:
         labels: Sequence[Sql],
         scope: Scope,
     ) -> sa.Select:
-        for item in node.args["order"].expressions if node.args.get("order") else ():
+        order = node.args.get("order")
+        for item in _within_column_limit(order.expressions) if order else ():
             n = among_selected(item.this, selected)
-            key = self._expressions(scope).value(item.this).sql if n is None else labels[n]
+            key = (
+                self._expressions(scope).value(item.this).sql
+                if n is None
+                else self._repeated(labels[n])
+            )
             key = key.desc() if item.args.get("desc") else key.asc()
             query = query.order_by(
                 key.nulls_first() if item.args.get("nulls_first") else key.nulls_last()
             )
         return query.limit(_count(node.args.get("limit"))).offset(_count(node.args.get("offset")))
 
+    def _starred(self, values: Sequence[Value]) -> list[_Item]:
+        self._budget.spend(sum(self._budget.terms(value.sql) for value in values))
+        return [(value, value) for value in values]
+
     def _item(self, node: exp.Expr, scope: Scope) -> list[_Item]:
         if isinstance(node, exp.Star):
             allow(node)
-            return [(value, value) for value in scope.visible]
+            return self._starred(scope.visible)
         if isinstance(node, exp.Column) and node.is_star:
             allow(node.this)
             if values := scope.table(".".join(part.name.lower() for part in node.parts[:-1])):
-                return [(value, value) for value in values]
+                return self._starred(values)
             raise UsageError(f"there is no table for {node.sql()}")
         value = self._expressions(scope).value(node.unalias())
         if isinstance(node, exp.Alias):
@@ -231,11 +274,12 @@ class _Compiler:
             allow(node, "this", "alias")
             query, selected = self.query(node.this)
             source = query.subquery()
-            values = _through(source, selected)
+            values = self._through(source, selected)
         elif isinstance(node, exp.Table) and isinstance(node.this, exp.Identifier):
             allow(node, "this", "db", "alias")
             written = ".".join(part.name.lower() for part in node.parts).removeprefix("archive.")
             source, values = _of_table(self._tables.find(written))
+            self._budget.spend(TERMS_PER_TABLE + TERMS_PER_COLUMN * len(values))
             name = name or written
         else:
             raise unsupported(node)
@@ -243,6 +287,14 @@ class _Compiler:
             raise UsageError(f"the name {name} stands for two tables; give each an alias")
         scope.tables[name] = values
         return source, values
+
+    def _check_full_join(self) -> None:
+        """A RIGHT JOIN needs no such check, since it is written as a LEFT JOIN."""
+        if not self._session.postgres and sqlite3.sqlite_version_info < _SQLITE_WITH_FULL_JOIN:
+            raise UsageError(
+                "FULL JOIN needs SQLite {}.{} or later, but this archive is read with {}. Use the "
+                "UNION of two LEFT JOINs".format(*_SQLITE_WITH_FULL_JOIN, sqlite3.sqlite_version)
+            )
 
     def _from(self, first: exp.Expr, joins: Sequence[exp.Join], scope: Scope) -> sa.FromClause:
         """A comma binds less tightly than JOIN."""
@@ -261,6 +313,8 @@ class _Compiler:
                 "NATURAL",
             ):
                 raise unsupported(join)
+            if join.side == "FULL":
+                self._check_full_join()
             right, values = self._source(join.this, scope)
             origins = {v.origin for v in (scope.visible if join.side == "RIGHT" else values)}
             shared = [name.name.lower() for name in join.args.get("using") or ()]
@@ -288,7 +342,7 @@ class _Compiler:
             scope.visible = merged + [
                 v for v in (*scope.visible, *values) if v.column.name.lower() not in shared
             ]
-            terms = [a.sql == b.sql for a, b in pairs]
+            terms = [self._repeated(a.sql == b.sql) for a, b in pairs]
             expressions, is_full = self._expressions(scope), join.side == "FULL"
             if join.args.get("on"):
                 terms.append(expressions.condition(join.args["on"], required=not is_full))
@@ -305,7 +359,9 @@ def compile_query(text: str, tables: Published, session: Session) -> tuple[sa.Se
         query, selected = _Compiler(tables, session).query(dialect.parse(text))
     except UsageError:
         raise
-    except (sqlglot.errors.SqlglotError, RecursionError, ValueError, OverflowError) as error:
+    except RecursionError:
+        raise UsageError("the query is too complex: it nests too deeply") from None
+    except (sqlglot.errors.SqlglotError, ValueError, OverflowError) as error:
         raise UsageError(f"the query cannot be read: {str(error)[:200]}") from None
     columns: dict[str, Column] = {}
     for value in selected:

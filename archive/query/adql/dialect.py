@@ -13,6 +13,7 @@ from archive.errors import UsageError
 
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
 _LONGEST = 200_000
+_MAX_REREAD_TOKENS = 50_000
 # Any other word of sqlglot's, such as INDEX or FILTER, may well be the name of a column.
 _KEYWORDS = frozenset(
     "ALL AND AS ASC BETWEEN BIGINT CASE CHAR CHARACTER CREATE CROSS DELETE DESC DISTINCT DOUBLE "
@@ -40,6 +41,19 @@ class Adql(Dialect):
         NO_PAREN_FUNCTION_PARSERS: ClassVar[Any] = {
             "CASE": parser.Parser.NO_PAREN_FUNCTION_PARSERS["CASE"]
         }
+
+        _reread_tokens = 0
+
+        def _advance(self, times: int = 1) -> None:
+            """Bound the parser's going back to try another reading, which nesting multiplies."""
+            if times < 0:
+                self._reread_tokens -= times
+                if self._reread_tokens > _MAX_REREAD_TOKENS + 2 * len(self._tokens):
+                    raise UsageError(
+                        "the query is too complex: it can be read in too many ways. Nest fewer "
+                        "brackets, and give each JOIN its ON"
+                    )
+            super()._advance(times)
 
         def _parse_limit_options(self) -> None:
             """ADQL has none, and the column `row` may follow TOP."""

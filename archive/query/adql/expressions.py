@@ -12,6 +12,7 @@ from sqlglot import exp
 from archive.errors import UsageError
 from archive.model.vo import Column
 from archive.query.adql import functions, geometry
+from archive.query.adql.budget import TermBudget
 from archive.query.adql.tables import TYPES
 from archive.query.adql.values import (
     AGGREGATES,
@@ -63,7 +64,9 @@ class Expressions:
         resolve: Callable[[exp.Column], Value],
         subquery: Callable[[exp.Expr], tuple[sa.Select, list[Value]]],
         texts: dict[str, Sql],
+        budget: TermBudget,
     ) -> None:
+        self._budget = budget
         self._postgres, self._resolve, self._subquery = session.postgres, resolve, subquery
         self._texts = texts  # one parameter for each text, or GROUP BY would not match its column
         self.geometry = geometry.Geometry(session, self.value)
@@ -89,6 +92,12 @@ class Expressions:
         return Value(functions.real(number), Column("number", "double"), number)
 
     def value(self, node: exp.Expr) -> Value:
+        spent_before = self._budget.spent
+        value = self._value(node)
+        self._budget.settle(value.sql, spent_before)
+        return value
+
+    def _value(self, node: exp.Expr) -> Value:
         if isinstance(node, exp.Paren):
             return self.value(node.this)
         if isinstance(node, exp.Column) and not node.is_star:
@@ -113,9 +122,12 @@ class Expressions:
         if type(node) is exp.Cast and (datatype := _CASTS.get(node.to.this.name)):
             return self._cast(node, datatype)
         if isinstance(node, exp.Subquery):
+            spent_before = self._budget.spent
             query, (only, *others) = self._subquery(node)
             if not others:
-                return Value(query.scalar_subquery(), only.column, length=only.length)
+                scalar = query.scalar_subquery()
+                self._budget.assign(scalar, self._budget.spent - spent_before)
+                return Value(scalar, only.column, length=only.length)
         if isinstance(node, exp.Anonymous):
             return self._call(node.name.lower(), node)
         raise unsupported(node)
@@ -210,6 +222,12 @@ class Expressions:
 
     def condition(self, node: exp.Expr, *, required: bool = True) -> Sql:
         """`required` says that rows which fail it are dropped, so that an index may serve."""
+        spent_before = self._budget.spent
+        test = self._condition(node, required=required)
+        self._budget.settle(test, spent_before)
+        return test
+
+    def _condition(self, node: exp.Expr, *, required: bool) -> Sql:
         if isinstance(node, exp.Paren):
             return self.condition(node.this, required=required)
         if isinstance(node, exp.And | exp.Or):
@@ -235,6 +253,8 @@ class Expressions:
             allow(node, "this", "low", "high", "negate")
             values = [self.value(node.args[name]) for name in ("this", "low", "high")]
             widest(values)
+            # PostgreSQL makes two comparisons of it.
+            self._budget.spend(self._budget.terms(values[0].sql))
             return values[0].sql.between(values[1].sql, values[2].sql)
         if isinstance(node, exp.Like | exp.ILike):
             text, pattern = (
@@ -252,5 +272,8 @@ class Expressions:
                 return left.sql.in_(query)
             members = [self.value(member) for member in node.expressions]
             widest([left, *members])
+            # PostgreSQL makes a comparison of its own for each member that names a column.
+            copies = sum(member.find(exp.Column) is not None for member in node.expressions)
+            self._budget.spend(copies * self._budget.terms(left.sql))
             return left.sql.in_([member.sql for member in members])
         raise unsupported(node)

@@ -24,10 +24,16 @@ def aggregates(node: exp.Expr) -> bool:
 class Grouping:
     def __init__(self, keys: Sequence[exp.Expr | Value], resolve: Resolve) -> None:
         self._resolve = resolve
+        self._meanings: dict[int, Hashable] = {}  # The key is the id of a node.
         self._keys = set(map(self._meaning, keys))
 
     def _meaning(self, node: exp.Expr | Value) -> Hashable:
-        """The same for all spellings of an expression."""
+        """Return a value that is the same for all spellings of an expression."""
+        if id(node) not in self._meanings:
+            self._meanings[id(node)] = self._find_meaning(node)
+        return self._meanings[id(node)]
+
+    def _find_meaning(self, node: exp.Expr | Value) -> Hashable:
         if isinstance(node, Value):
             return id(node.sql)
         if isinstance(node, exp.Paren | exp.Alias):
@@ -41,9 +47,8 @@ class Grouping:
     def check(self, node: exp.Expr | Value) -> None:
         if not isinstance(node, Value) and _is_opaque(node):
             return
-        if isinstance(node, Value | exp.Column) or not aggregates(node):
-            if self._meaning(node) in self._keys:
-                return
+        if self._meaning(node) in self._keys:
+            return
         if isinstance(node, Value) or (isinstance(node, exp.Column) and self._resolve(node)):
             name = node.column.name if isinstance(node, Value) else node.sql()
             raise UsageError(f"{name} must stand in GROUP BY, or inside an aggregate")

@@ -13,7 +13,8 @@ from archive.query.adql.values import Value
 
 def _named(node: exp.Column, values: Sequence[Value]) -> list[Value]:
     """Case tells columns apart only where a name is in quotes."""
-    alike = [value for value in values if value.column.name.lower() == node.name.lower()]
+    name = node.name.lower()
+    alike = [value for value in values if value.column.name.lower() == name]
     exact = [value for value in alike if value.column.name == node.name]
     return exact if exact and node.this.args.get("quoted") else alike
 

@@ -59,7 +59,9 @@ def _in_python(
 def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]:
     """Those that have matches, where nothing but the band tells a run's sources apart."""
     values: conditions.Values = {}
-    tests = conditions.on_any_index(listings.RUNS, replace(filters, bands=()), values)
+    tests = conditions.on_any_index(
+        session.postgres, listings.RUNS, replace(filters, bands=()), values
+    )
     tests += conditions.on_files(filters, values, lookup=False)
     columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "exposed", "bands")]
     is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match

@@ -10,7 +10,8 @@ and a function that gives one puts the values of its parameters into `values`.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
+from typing import TypeVar
 
 import sqlalchemy as sa
 
@@ -24,6 +25,7 @@ from archive.store.listings import Index
 from archive.store.observations import REACH_DEGREES, SPAN_DAYS
 from archive.store.session import Session
 
+T = TypeVar("T")
 Values = dict[str, object]
 KeyTest = Callable[[sa.ColumnElement], Test]  # on a column of name keys
 
@@ -33,6 +35,7 @@ _ENDLESS = 1e300  # nm
 LAST_LETTER = "\U0010ffff"
 _RANGES_STEP = 8  # ranges of pixels are padded to a multiple, so that few statements serve all
 _NO_RANGE = (1, 0)
+_MAX_PATTERN_TESTS = 16  # PostgreSQL keeps only 32 regular expressions compiled.
 
 
 def _real(name: str) -> sa.BindParameter[float]:
@@ -44,7 +47,21 @@ def _whole(name: str) -> sa.BindParameter[int]:
 
 
 def _several(name: str) -> sa.BindParameter[str]:
+    """Return a parameter for a few fixed choices. Whatever users may list goes through `sets`."""
     return sa.bindparam(name, expanding=True)
+
+
+def _any_of(tests: Sequence[Test]) -> Test:
+    """Join tests by OR as a balanced tree, since SQLite refuses a chain of 1,000."""
+    if not (half := len(tests) // 2):
+        return tests[0]
+    return _any_of(tests[:half]).bool_op("OR")(_any_of(tests[half:])).self_group()
+
+
+def _pattern_groups(patterns: Sequence[T]) -> list[Sequence[T]]:
+    """Divide patterns among a few regular expressions, since PostgreSQL refuses a huge one."""
+    step = len(patterns) // _MAX_PATTERN_TESTS + 1
+    return [patterns[start : start + step] for start in range(0, len(patterns), step)]
 
 
 def _ids(*tests: Test) -> sa.Select:
@@ -68,7 +85,11 @@ _PARTS = schema.parts.alias("tabular").c
 _WITH_TABLES = sa.exists().where(
     _PARTS.content_id == schema.versions.c.content_id, _PARTS.layout_id.is_not(None)
 )
-_AT_PATHS = _FILE.path.regexp_match(sa.bindparam("paths", type_=sa.Text))
+
+
+@cache
+def _at_paths(n: int) -> Test:
+    return _FILE.path.regexp_match(sa.bindparam(f"paths_{n}", type_=sa.Text))
 
 
 @cache
@@ -95,7 +116,7 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
     if filters.current:
         tests.append(listings.IS_CURRENT)
     if filters.folders:
-        tests.append(sa.or_(*map(catalogue.below, filters.folders)))
+        tests.append(_any_of([catalogue.below(folder) for folder in filters.folders]))
     # The one that probably matches the fewest cards goes first, as the lookup.
     ordered = sorted(
         filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
@@ -104,8 +125,9 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
         first = lookup and (n == 0 or filters.broad) and not filters.file_ids
         tests.append(cards.test(condition, n, values, lookup=first))
     if filters.globs:
-        values["paths"] = globs.paths(filters.globs)
-        tests.append(_AT_PATHS)
+        groups = _pattern_groups(filters.globs)
+        values.update({f"paths_{n}": globs.paths(group) for n, group in enumerate(groups)})
+        tests.append(_any_of([_at_paths(n) for n in range(len(groups))]))
     return tests
 
 
@@ -131,28 +153,29 @@ def aliased(keys: KeyTest) -> sa.Select:
     return sa.select(_ALIAS.name_key).where(_ALIAS.group_id.in_(groups))
 
 
-def _listed(column: sa.ColumnElement) -> Test:
-    return column.in_(_several("name_keys"))
-
-
 @cache
-def _named_exactly(narrow: bool) -> tuple[Test, sa.Select]:
+def _named_exactly(postgres: bool, narrow: bool) -> tuple[Test, sa.Select]:
     """The test for `name_keys`, and the query for their aliases."""
-    return _among(*by_names(_listed, narrow)), aliased(_listed)
+    listed = partial(sets.holds, postgres, "name_keys")
+    return _among(*by_names(listed, narrow)), aliased(listed)
 
 
 def alike(column: sa.ColumnElement, patterns: Sequence[str]) -> list[Test]:
-    return [
-        (column >= prefix) & (column < prefix + LAST_LETTER) & column.regexp_match(expression)
-        for prefix, expression in map(names.pattern, patterns)
-    ]
+    """Return tests of which a matching key passes one. Many patterns share a test."""
+    tests = []
+    for group in _pattern_groups(sorted(map(names.pattern, patterns))):
+        prefixes, expressions = zip(*group, strict=True)
+        end = max(prefix + LAST_LETTER for prefix in prefixes)
+        matches = column.regexp_match("|".join(expressions))
+        tests.append((column >= prefixes[0]) & (column < end) & matches)
+    return tests
 
 
-def _named_by_patterns(
-    session: Session, keys: Sequence[str], patterns: Sequence[str], narrow: bool
-) -> Test:
+def _named_by_patterns(session: Session, patterns: Sequence[str], narrow: bool) -> Test:
+    """Return the test for the patterns and for `name_keys`."""
+
     def own(column: sa.ColumnElement) -> Test:
-        return sa.or_(*([column.in_(keys)] if keys else []), *alike(column, patterns))
+        return sa.or_(sets.holds(session.postgres, "name_keys", column), *alike(column, patterns))
 
     if not aliases.exist(session):
         return _among(*by_names(own, narrow))
@@ -163,12 +186,13 @@ def named(session: Session, filters: Filters, values: Values) -> Test:
     """The observations that bear one of the names, or an alias of one."""
     exact = (name for name in filters.names if not names.is_pattern(name))
     keys = [key for name in exact for key in names.query_keys(name, narrow=filters.narrow)]
+    values["name_keys"] = sets.texts(session.postgres, keys)
     if patterns := list(filter(names.is_pattern, filters.names)):
-        return _named_by_patterns(session, keys, patterns, filters.narrow)
-    test, other_keys = _named_exactly(filters.narrow)
+        return _named_by_patterns(session, patterns, filters.narrow)
+    test, other_keys = _named_exactly(session.postgres, filters.narrow)
     if aliases.exist(session):
-        keys += session.column(other_keys, name_keys=keys)
-    values["name_keys"] = keys
+        keys += session.column(other_keys, name_keys=values["name_keys"])
+        values["name_keys"] = sets.texts(session.postgres, keys)
     return test
 
 
@@ -338,26 +362,28 @@ def _spectral_tests(index: Index) -> tuple[Test, Test]:
 
 
 @lru_cache(maxsize=64)
-def _described(index: Index, column: str, *, as_pattern: bool) -> Test:
+def _described(postgres: bool, index: Index, column: str, *, as_pattern: bool) -> Test:
     held = index.columns[column]
     if as_pattern:
         return held.regexp_match(sa.bindparam(f"{column}_pattern", type_=sa.Text))
-    return sa.func.lower(held).in_(_several(f"{column}_words"))
+    return sets.holds(postgres, f"{column}_words", sa.func.lower(held, type_=sa.Text))
 
 
-def _on_descriptions(index: Index, filters: Filters, values: Values) -> Iterator[Test]:
+def _on_descriptions(
+    postgres: bool, index: Index, filters: Filters, values: Values
+) -> Iterator[Test]:
     asked = filters.bands, filters.instruments, filters.types, filters.products
     for column, labels in zip(("band", "instrument", "type", "product"), asked, strict=True):
         # SQLite lowers only ASCII.
         if any("*" in label or not label.isascii() for label in labels):
             values[f"{column}_pattern"] = globs.any_of(labels)
-            yield _described(index, column, as_pattern=True)
+            yield _described(postgres, index, column, as_pattern=True)
         elif labels:
-            values[f"{column}_words"] = [label.lower() for label in labels]
-            yield _described(index, column, as_pattern=False)
+            values[f"{column}_words"] = sets.texts(postgres, [label.lower() for label in labels])
+            yield _described(postgres, index, column, as_pattern=False)
 
 
-def on_any_index(index: Index, filters: Filters, values: Values) -> list[Test]:
+def on_any_index(postgres: bool, index: Index, filters: Filters, values: Values) -> list[Test]:
     """The tests that are the same wherever the observations lie."""
     after, before, in_night = _time_tests(index)
     tests = [_firm(index, filters)] if filters.narrow else []
@@ -368,7 +394,7 @@ def on_any_index(index: Index, filters: Filters, values: Values) -> list[Test]:
     if (day := filters.night) is not None:
         values.update(night=times.night_number(day), noon=day + 0.5, next_noon=day + 1.5)
         tests.append(in_night)
-    tests += _on_descriptions(index, filters, values)
+    tests += _on_descriptions(postgres, index, filters, values)
     overlaps, is_spectral = _spectral_tests(index)
     if filters.wavelengths:
         values["shortest"], values["longest"] = (min(end, _ENDLESS) for end in filters.wavelengths)
@@ -387,7 +413,7 @@ def on_single(session: Session, filters: Filters, values: Values) -> tuple[list[
     if filters.observation_ids is not None:
         values["observation_ids"] = sets.value(session.postgres, filters.observation_ids)
         lookups.append(with_ids(listings.SINGLE, session.postgres, "observation_ids"))
-    tests = lookups + on_any_index(listings.SINGLE, filters, values)
+    tests = lookups + on_any_index(session.postgres, listings.SINGLE, filters, values)
     if filters.pixel:
         _, inside = _in_pixel(aliases.exist(session))
         tests.append(inside)

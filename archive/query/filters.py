@@ -47,7 +47,7 @@ def _words(value: object) -> tuple[str, ...]:
 
 
 def _choices(value: object, allowed: Sequence[str], what: str) -> tuple[str, ...]:
-    chosen = _words(value)
+    chosen = tuple(dict.fromkeys(_words(value)))
     for word in chosen:
         if word not in allowed:
             raise UsageError(f"there is no {what} {word!r}; choose from {', '.join(allowed)}")

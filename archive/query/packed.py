@@ -7,7 +7,7 @@ instead. Either way, every filter is then tested in SQL.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -64,15 +64,19 @@ def _either(first: Candidates, second: Candidates) -> Candidates:
 # Names
 
 
+def _is_asked(postgres: bool, patterns: Sequence[str], column: sa.ColumnElement) -> Test:
+    """Return the test that a name key is among `source_keys`, or matches a pattern."""
+    return sa.or_(sets.holds(postgres, "source_keys", column), *conditions.alike(column, patterns))
+
+
 def _asked_names(session: Session, typed: Sequence[str]) -> tuple[list[str], list[str]]:
     """The keys, with those of aliases; and the patterns."""
     patterns = list(filter(names.is_pattern, typed))
-    found = [key for name in typed if name not in patterns for key in names.query_keys(name)]
+    exact = (name for name in typed if not names.is_pattern(name))
+    found = [key for name in exact for key in names.query_keys(name)]
     if aliases.exist(session):
-        others = conditions.aliased(
-            lambda column: sa.or_(column.in_(found), *conditions.alike(column, patterns))
-        )
-        found += session.column(others)
+        others = conditions.aliased(partial(_is_asked, session.postgres, patterns))
+        found += session.column(others, source_keys=sets.texts(session.postgres, found))
     return found, patterns
 
 
@@ -92,10 +96,7 @@ def _by_names(session: Session, name_keys: Sequence[str], patterns: Sequence[str
 
 
 def _bears(postgres: bool, patterns: Sequence[str]) -> Test:
-    def asked(column: sa.ColumnElement) -> Test:
-        listed = sets.holds(postgres, "source_keys", column)
-        return sa.or_(listed, *conditions.alike(column, patterns))
-
+    asked = partial(_is_asked, postgres, patterns)
     other = sa.exists().where(source_names.c.source_id == sources.c.id)
     return asked(listings.PACKED.c.name_key) | other.where(asked(source_names.c.name_key))
 
@@ -237,7 +238,8 @@ def branches(
     session: Session, filters: Filters, values: Values, leading: Candidates | None
 ) -> Iterator[tuple[Index, list[Test]]]:
     """`leading` are the only ones that can be wanted, where the filters have no lookup."""
-    postgres, tests = session.postgres, conditions.on_any_index(listings.PACKED, filters, values)
+    postgres = session.postgres
+    tests = conditions.on_any_index(postgres, listings.PACKED, filters, values)
     name_keys, patterns = _asked_names(session, filters.names) if filters.names else ([], [])
     if filters.names:
         values["source_keys"] = sets.texts(postgres, name_keys)

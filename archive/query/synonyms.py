@@ -97,6 +97,7 @@ def widened(session: Session, filters: Filters) -> Filters:
         if count := sum(new is not old for new, old in zip(targets, listed, strict=True)):
             log.info("%d of the targets were also sought by their names in %s.", count, ongc.CREDIT)
         return replace(filters, targets=TargetList(targets, filters.targets.radius))
+    synonyms.prepare(map(names.key, filters.names))
     added = []
     for name in filters.names:
         added += (further := synonyms.further(name))

@@ -7,7 +7,7 @@ DTD, since each of these lets a few bytes stand for many. Its callers bound what
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Literal
+from typing import Any, Literal
 from xml.parsers import expat
 
 MAX_DEPTH = 50
@@ -41,7 +41,9 @@ def xml_events(pieces: Iterable[bytes], encoding: str | None = None) -> Iterator
     """Yield a document's tags and texts in order. An `encoding` overrides the declared one."""
     names: dict[str, str] = {}
     parser = expat.ParserCreate(encoding, intern=names)
-    events: list[XmlEvent] = []
+    # The events' fields lie end to end. Waiting tuples would keep the garbage collector busy, and
+    # triple the time that a large table takes.
+    fields: list[Any] = []
     depth, has_root = 0, False
 
     def start(name: str, attributes: dict[str, str]) -> None:
@@ -49,16 +51,20 @@ def xml_events(pieces: Iterable[bytes], encoding: str | None = None) -> Iterator
         depth, has_root = depth + 1, True
         if depth > MAX_DEPTH:
             raise XmlError(f"its elements nest more than {MAX_DEPTH} deep")
-        events.append(("start", name.rpartition(":")[2], attributes, parser.CurrentByteIndex))
+        fields.extend(("start", name.rpartition(":")[2], attributes, parser.CurrentByteIndex))
 
     def end(name: str) -> None:
         nonlocal depth
         depth -= 1
-        events.append(("end", name.rpartition(":")[2], {}, parser.CurrentByteIndex))
+        fields.extend(("end", name.rpartition(":")[2], {}, parser.CurrentByteIndex))
+
+    def take_events() -> Iterator[XmlEvent]:
+        yield from zip(fields[::4], fields[1::4], fields[2::4], fields[3::4], strict=True)
+        fields.clear()
 
     parser.buffer_text = True  # Otherwise each line of a text would be an event.
     parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler = lambda text: events.append(("text", text, {}, 0))
+    parser.CharacterDataHandler = lambda text: fields.extend(("text", text, {}, 0))
     parser.EntityDeclHandler, parser.AttlistDeclHandler = _refuse_entity, _refuse_attribute_list
     given_bytes = parsed_bytes = 0
     try:
@@ -73,9 +79,8 @@ def xml_events(pieces: Iterable[bytes], encoding: str | None = None) -> Iterator
                 raise XmlError(
                     f"it has over {MAX_DISTINCT_NAMES:,} different names of elements and attributes"
                 )
-            yield from events
-            events.clear()
+            yield from take_events()
         parser.Parse(b"", True)
     except (expat.ExpatError, LookupError, ValueError) as error:  # Encodings raise the last two.
         raise XmlError(str(error)) from None
-    yield from events
+    yield from take_events()

@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from archive import Archive, examples
 from tests import postgres, s3
+from tests.releases import Release
 from tests.support import SAMPLES, need, put
 
 settings.register_profile(
@@ -165,3 +166,9 @@ def mount():
     for point in points:
         subprocess.run(["umount", "--lazy", point], check=True)
         point.rmdir()
+
+
+@pytest.fixture(scope="session")
+def release(request, tmp_path_factory):
+    """The release that wrote a revision, which the test gives as an indirect parameter."""
+    return Release(request.param, tmp_path_factory.mktemp("release"))

@@ -39,6 +39,7 @@ class Cluster:
         )
 
     def start(self):
+        self._admin = None  # A connection, once it is needed.
         self._run(
             "pg_ctl",
             "-D",
@@ -70,8 +71,9 @@ class Cluster:
     def execute(self, statement):
         import psycopg
 
-        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(statement)
+        if self._admin is None:
+            self._admin = psycopg.connect(self.url("postgres"), autocommit=True)
+        self._admin.execute(statement)
 
     def new_database(self):
         self._count += 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from contextlib import closing
 from typing import TYPE_CHECKING, Unpack
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Unpack
 from archive import formats
 from archive.api.base import Base, flatten
 from archive.api.keywords import Filters, sortable, takes
-from archive.errors import NotFoundError, UsageError
+from archive.errors import DatabaseError, NotFoundError, UsageError
 from archive.model.arguments import FileRef, Files, Path, Texts
 from archive.model.results import Forgotten, Problem
 from archive.present import listing
@@ -18,6 +19,22 @@ from archive.store.database import Database
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+
+log = logging.getLogger("archive")
+
+
+def _upgrade(database: Database) -> bool:
+    from archive.ingest.reindex import renew_outdated
+    from archive.store import upgrading
+    from archive.store.chunks import homes
+
+    if migrated := upgrading.upgrade(database, formats.public_tables()):
+        try:
+            homes.for_writing(database)  # It claims arrays that have no owner yet.
+        except DatabaseError as error:
+            log.warning("%s", error)
+    return bool(renew_outdated(database)) or migrated
 
 
 class Keeping(Base):
@@ -152,6 +169,9 @@ class Keeping(Base):
         if keep_forgotten:
             deletion = Deletion.NEVER
         with closing(Database(target)) as copy:
+            if backup.is_backup_of_earlier_release(self._database, copy):
+                log.info("Upgrading %s, which an earlier release made.", copy.name)
+                _upgrade(copy)
             backup.copy(self._database, copy, arrays, deletion)
 
     def reindex(self) -> int:
@@ -162,10 +182,4 @@ class Keeping(Base):
 
     def upgrade(self) -> bool:
         """Migrate an archive of an older release, or finish that. Returns whether it had to."""
-        from archive.ingest.reindex import renew_outdated
-        from archive.store import upgrading
-        from archive.store.chunks.setup import claim_unowned_arrays
-
-        migrated = upgrading.upgrade(self._database, formats.public_tables())
-        claim_unowned_arrays(self._database)
-        return bool(renew_outdated(self._database)) or migrated
+        return _upgrade(self._database)

@@ -6,12 +6,12 @@ import logging
 
 from archive import formats
 from archive.errors import IncompleteError, UsageError
-from archive.export import refreshing
+from archive.export import comparing, refreshing
 from archive.export.refreshing import Deletion
 from archive.export.verify import Checker
 from archive.model.arguments import Path
 from archive.model.filters import Filters
-from archive.store import copying, views
+from archive.store import copying, revisions, views
 from archive.store.chunks import homes
 from archive.store.chunks.location import is_same_location, location_setting, open_shelf
 from archive.store.database import UNFINISHED, Database
@@ -49,6 +49,14 @@ def _refresh(
         raise UsageError(f"{target.name} is no backup: it uses the same arrays, {own}")
     home.check()
     return refreshing.refresh(source, target, deletion)
+
+
+def is_backup_of_earlier_release(source: Database, target: Database) -> bool:
+    """Return whether the target is this archive's own backup, and has yet to be upgraded."""
+    if target.revision() not in revisions.REVISIONS[:-1]:
+        return False
+    with source.read() as ours, target.snapshot() as theirs:
+        return comparing.is_backup(ours, theirs)
 
 
 def copy(source: Database, target: Database, arrays: Path | None, deletion: Deletion) -> None:

@@ -9,14 +9,23 @@ from functools import cached_property, lru_cache
 
 import sqlalchemy as sa
 
+from archive.errors import IntegrityError
 from archive.model.file_sets import FileSet, with_ancestors
-from archive.store import locations
-from archive.store.chunks import homes
+from archive.store import locations, salvage
+from archive.store.chunks.location import configured_shelf
 from archive.store.database import Database
+from archive.store.session import Session
 
 _SETTINGS = sa.table("pg_settings", sa.column("name"), sa.column("setting"))
 # PostgreSQL gives this row only to privileged users.
 _DATA_DIRECTORY = sa.select(_SETTINGS.c.setting).where(_SETTINGS.c.name == "data_directory")
+
+
+def _folder_of_arrays(session: Session) -> str | None:
+    with suppress(IntegrityError), salvage.contained(session):  # Damage must not stop a rescue.
+        shelf = configured_shelf(session)
+        return shelf.folder if shelf else None
+    return None
 
 
 def _route(path: bytes) -> Iterator[bytes]:
@@ -33,7 +42,7 @@ class OwnFiles:
     def __init__(self, database: Database) -> None:
         self._files = list(map(os.fsencode, locations.own_files(database.url)))
         with database.read() as session:
-            arrays = homes.for_reading(session).folder
+            arrays = _folder_of_arrays(session)
             server = session.value(_DATA_DIRECTORY) if session.postgres else None
         if server and not os.path.exists(os.path.join(server, "PG_VERSION")):
             server = None  # it is a path on another machine

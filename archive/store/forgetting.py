@@ -35,6 +35,7 @@ def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) ->
             listings.SIZE.label("content_size"),
             listings.SHA256.label("sha256"),
             (versions.c.content_id == files.c.unedited_id).label("is_source"),
+            versions.c.content_id.in_(schema.suspects.select()).label("is_suspect"),
         )
         .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
         .outerjoin(schema.contents, schema.contents.c.id == versions.c.content_id)
@@ -45,7 +46,10 @@ def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) ->
     lineages = {(row.id, row.lineage) for row in rows if (row.id, row.number) in keys}
     found = [row for row in rows if row.number is None or (row.id, row.lineage) in lineages]
     if old_only:
+        # An old version may hold the last sound copy of what a damaged one should contain.
+        damaged = {(row.id, row.lineage) for row in found if row.findable and row.is_suspect}
         found = [row for row in found if row.number and not row.findable]
+        found = [row for row in found if (row.id, row.lineage) not in damaged]
     return sorted(found, key=lambda row: (row.path, row.number or 0))
 
 

@@ -62,9 +62,9 @@ def abandoned_on_failure(
         raise
 
 
-def keep_as_shared(session: Session) -> None:
-    """Keep every pack that is now listed from being deleted or rewritten."""
-    session.execute(packs.update().filter_by(kept=None).values(kept=SHARED))
+def keep_as_shared(session: Session) -> int:
+    """Keep every pack that is now listed from being deleted or rewritten. Returns how many."""
+    return session.execute(packs.update().filter_by(kept=None).values(kept=SHARED)).rowcount
 
 
 def release_shared(session: Session) -> None:

@@ -26,7 +26,7 @@ class Owner(NamedTuple):
 
     database: str  # The path of an SQLite file, or the name of a PostgreSQL database.
     host: str  # The name of the machine, or the system identifier of the PostgreSQL server.
-    instance: str  # What a rename keeps: the file's device and inode, or the oid and the schema.
+    instance: str  # What a rename keeps: `file_identity`, or the oid and the schema.
     arrays: str  # Where the arrays were when this was written, without links.
     arrays_inode: int
 

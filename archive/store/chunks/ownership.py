@@ -15,17 +15,20 @@ from enum import Enum, auto
 import sqlalchemy as sa
 
 from archive.errors import ArchiveError, DatabaseError
+from archive.model.file_identity import file_identity
 from archive.store import settings
 from archive.store.chunks import ledger
-from archive.store.chunks.location import configured_shelf, is_same_location
+from archive.store.chunks.location import SETTING, configured_shelf, is_same_location
 from archive.store.chunks.marker import Marker, Owner, write_marker
 from archive.store.chunks.shelf import Shelf
 from archive.store.database import Database
 from archive.store.failures import NoRoomError
+from archive.store.locations import own_files
 from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
+_SQLITE_MAGIC = b"SQLite format 3\0"
 _APPROVED = "the owner of the arrays"  # A key of `Database.cache`.
 _DATABASES = sa.table("pg_database", sa.column("oid"), sa.column("datname")).c
 _THIS_DATABASE = sa.select(
@@ -53,9 +56,7 @@ def describe_as_owner(session: Session, shelf: Shelf) -> Owner:
         server = str(session.value(_SERVER)) if this.may_ask_server else ""
         return Owner(this.datname, server, this.instance, arrays, arrays_inode)
     path = session.database.name
-    status = os.stat(path)
-    instance = f"{status.st_dev}:{status.st_ino}"
-    return Owner(path, socket.gethostname(), instance, arrays, arrays_inode)
+    return Owner(path, socket.gethostname(), file_identity(path), arrays, arrays_inode)
 
 
 def _file_uses_shelf(path: str, shelf: Shelf, identity: str) -> bool:
@@ -68,6 +69,29 @@ def _file_uses_shelf(path: str, shelf: Shelf, identity: str) -> bool:
         theirs = configured_shelf(session)
         return theirs is not None and is_same_location(theirs.location, shelf.location)
     return True
+
+
+def _is_sqlite_file(path: str) -> bool:
+    with suppress(OSError), open(path, "rb") as stream:
+        return stream.read(len(_SQLITE_MAGIC)) == _SQLITE_MAGIC
+    return False
+
+
+def _is_self_contained(session: Session, shelf: Shelf, identity: str) -> bool:
+    """Return whether the arrays lie in an SQLite file's folder, which holds no copy of that file.
+
+    A copy in any other folder would look for arrays of its own there.
+    """
+    database = session.database
+    if not (database.file and shelf.folder) or os.path.isabs(settings.get(session, SETTING) or ""):
+        return False
+    # Closing any descriptor of the database itself would drop this process's locks on it.
+    own = {os.stat(path).st_ino for path in own_files(database.url) if os.path.exists(path)}
+    with os.scandir(os.path.dirname(database.name)) as entries:
+        others = [one.path for one in entries if one.is_file() and one.stat().st_ino not in own]
+    return os.path.realpath(shelf.folder) == shelf.folder and not any(
+        _is_sqlite_file(path) and _file_uses_shelf(path, shelf, identity) for path in others
+    )
 
 
 def _role_of_file(this: Owner, owner: Owner, shelf: Shelf, identity: str) -> Role:
@@ -107,8 +131,8 @@ def _role_on_server(this: Owner, owner: Owner, session: Session) -> Role:
 def find_role(session: Session, shelf: Shelf, marker: Marker) -> Role:
     """Return what a database is to the packs on a shelf. Nothing is changed."""
     this = describe_as_owner(session, shelf)
-    if marker.owner is None:
-        return Role.HEIR
+    if marker.owner is None:  # Revision 0002 named none, and this may be a trial copy.
+        return Role.OWNER if _is_self_contained(session, shelf, marker.identity) else Role.HEIR
     if session.postgres:
         return _role_on_server(this, marker.owner, session)
     return _role_of_file(this, marker.owner, shelf, marker.identity)
@@ -138,19 +162,21 @@ def claim_shelf(database: Database, shelf: Shelf) -> None:
 def inherit_shelf(database: Database, shelf: Shelf) -> None:
     """Become the owner, but keep every pack that the earlier owner may still need."""
     with database.write(alone=True) as session:
-        ledger.keep_as_shared(session)
+        kept = ledger.keep_as_shared(session)
     claim_shelf(database, shelf)
-    log.info(
-        "%s now owns the arrays in %s. In case a copy of it still needs them, it keeps all that "
-        "lies there until you run `archive init --take-over`.",
-        database.name,
-        shelf.location,
-    )
+    if kept:
+        log.warning(
+            "%s now owns the arrays in %s. A copy of this database may still need them, so "
+            "`forget` will not delete what lies there now. If there is no such copy, run "
+            "`archive init --take-over` on it.",
+            database.name,
+            shelf.location,
+        )
 
 
 def require_ownership(database: Database, shelf: Shelf, marker: Marker) -> None:
     """Raise DatabaseError if another database owns the packs. Otherwise keep the marker true."""
-    if marker.owner and database.cache.get(_APPROVED) == (shelf.location, marker):
+    if database.cache.get(_APPROVED) == (shelf.location, marker):
         return
     with database.read() as session:
         this, role = describe_as_owner(session, shelf), find_role(session, shelf, marker)
@@ -158,7 +184,7 @@ def require_ownership(database: Database, shelf: Shelf, marker: Marker) -> None:
         raise DatabaseError(explain_twin(database, shelf, marker.owner))
     if role is Role.HEIR:
         inherit_shelf(database, shelf)
-    elif marker.owner and not this.is_same_database(marker.owner):
+    elif marker.owner is None or not this.is_same_database(marker.owner):
         with suppress(NoRoomError):  # `forget` must work on a full disk.
             claim_shelf(database, shelf)
     else:

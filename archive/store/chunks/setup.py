@@ -139,15 +139,3 @@ def take_over_arrays(database: Database) -> None:
     with database.write(alone=True) as session:
         ledger.release_shared(session)
     homes.of(database).tidy()
-
-
-def claim_unowned_arrays(database: Database) -> None:
-    """Name an upgraded database as the owner of its arrays. Revision 0002 named none."""
-    with database.read() as session:
-        shelf, identity = configured_shelf(session), settings.identity(session)
-    try:
-        if shelf and require_marker(shelf, identity, database.name).owner is None:
-            ownership.claim_shelf(database, shelf)
-            log.info("%s now owns the arrays in %s.", database.name, shelf.location)
-    except LocationError as error:
-        log.warning("%s. Then run `archive upgrade` again", error)

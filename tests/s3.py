@@ -33,6 +33,7 @@ class Server:
     def _calm(self):
         self.mishap = lambda: None  # what becomes of the next request
         self.requests = []  # the method, the path, the bytes sent back and the mishap
+        self.agents = set()
 
     def drop(self, share, seed=0):
         chance = random.Random(seed)
@@ -42,6 +43,7 @@ class Server:
         from werkzeug.wrappers import Response
 
         mishap = self.mishap()
+        self.agents.add(environ.get("HTTP_USER_AGENT"))
         if mishap == "slow down":
             answer = Response("<Error><Code>SlowDown</Code></Error>", 503)
         elif mishap == "denied":  # as S3 does, it quotes the request
@@ -61,9 +63,15 @@ class Server:
         else:
             yield body
 
-    def _request(self, method, path):
+    def _request(self, method, path, body=None):
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        direct.open(urllib.request.Request(f"{self._url}/{path}", method=method)).close()
+        headers = {"Content-Type": "application/octet-stream"}
+        request = urllib.request.Request(f"{self._url}/{path}", body, headers, method=method)
+        direct.open(request).close()
+        self.agents.clear()
+
+    def put(self, url, key, body):
+        self._request("PUT", f"{url.removeprefix('s3://')}/{key}", body)
 
     def objects(self, url):
         """moto's own record of a bucket's objects, by key."""

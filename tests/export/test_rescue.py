@@ -86,6 +86,8 @@ def test_a_bad_shared_card_costs_no_file_whose_bytes_are_intact(sky, data, tmp_p
         "store_files SET path = path || 'x' WHERE id = 1",
         "store_contents SET kind = 'fitz' WHERE id = (SELECT MIN(id) FROM store_contents)",
         "store_versions SET findable = (1 = 0) WHERE file_id = 1",
+        "store_versions SET compression = 'gzip' WHERE file_id = 1",
+        "store_versions SET mtime_ns = mtime_ns + 1 WHERE file_id = 1",
     ],
 )
 def test_verify_notices_a_changed_entry(sky, data, change):
@@ -93,6 +95,13 @@ def test_verify_notices_a_changed_entry(sky, data, change):
     sky.ingest(data)
     execute(sky, f"UPDATE {change}")
     assert [name[:9] for name in names(sky.verify())] == ["f000.fits"]
+
+
+def test_a_changed_compression_is_healed_from_the_original(lite, data):
+    lite.ingest(put(data / "a.fits", frame("M1", 1)))
+    execute(lite, "UPDATE store_versions SET compression = 'gzip'")
+    assert lite.ingest(data, reread=True).actions == {"healed": 1}
+    assert (lite.show("a.fits")["versions"][0]["compression"], len(lite.verify())) == (None, 0)
 
 
 @pytest.mark.parametrize("table", ["store_versions", "store_files"])

@@ -12,8 +12,9 @@ import pytest
 from archive import Archive, DatabaseError
 from archive.examples import binary_files, fits_files
 from tests import postgres
+from tests.sequences.model import Content
 from tests.server.serving import server
-from tests.support import ROOT, frame, listed, primary, put, run, tree
+from tests.support import ROOT, execute, frame, listed, primary, put, run, table_file, tree
 
 M31, M42 = frame("M31", 1, FILTER="V"), frame("M42", 2, FILTER="R")
 
@@ -67,6 +68,48 @@ def test_a_correction_or_a_completion_is_the_same_observation(lite, data, before
     overwrite(lite, data / "a.fits", before, frame("M31", 1, 2))
     assert found(lite) == [(2, "M31")]
     assert lite.forget(old_versions=True)["version"].tolist() == [1]
+
+
+def log(*rows):
+    return Content("log", rows).to_bytes()
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (primary(OBJECT="M31", TEMP=3), primary(OBJECT="M31", TEMP=5)),
+        (primary(OBJECT="M31", MJD__OBS=60001), primary(OBJECT="M31", MJD__OBS=60002)),
+        (M31[:2880] + bytes(2880), M42),
+        (frame("M31", 1, MJD__OBS=60001), frame("M42", 1, MJD__OBS=60002)),
+        (table_file({"N": [1, 0]}), table_file({"N": [1]}, NOTE="shorter")),
+    ],
+    ids=["another card", "another time", "zeros", "a test pattern", "a last row of zeros"],
+)
+def test_a_version_that_is_not_proved_to_be_contained_is_kept(lite, data, before, after):
+    overwrite(lite, data / "a.fits", before, after)
+    assert [version["findable"] for version in lite.show("a.fits")["versions"]] == [True, True]
+    assert len(lite.forget(old_versions=True)) == 0
+
+
+def test_content_that_returns_supersedes_only_what_it_contains(sky, data):
+    overwrite(sky, data / "a.fits", log(1), log(1, 2), log(1), log(1, 2), log(1))
+    assert found(sky) == [(4, "HD 1"), (4, "HD 2"), (5, "HD 1")]
+    sky.forget(old_versions=True, yes=True)
+    assert [version["version"] for version in sky.show("a.fits")["versions"]] == [4, 5]
+
+
+def test_a_file_of_the_same_size_and_time_does_not_complete_an_indexed_one(lite, data):
+    for content, index_only in (M31, True), (M42, False):
+        os.utime(put(data / "a.fits", content), (1e9, 1e9))
+        lite.ingest(data, index_only=index_only)
+    assert found(lite) == [(1, "M31"), (2, "M42")]
+
+
+def test_the_old_versions_of_a_damaged_one_are_kept(sky, data):
+    overwrite(sky, data / "a.fits", log(1), log(1, 2))
+    execute(sky, "UPDATE store_batches SET seal = 0 WHERE row_count = 2")
+    assert list(sky.verify()["version"]) == [2]
+    assert len(sky.forget(old_versions=True, yes=True)) == 0
 
 
 def test_a_hit_acts_only_on_its_own_version(sky, data, tmp_path):

@@ -122,11 +122,8 @@ def test_a_twin_owns_a_copy_of_the_arrays(scene, tmp_path):
 def test_a_twin_that_follows_moved_arrays_does_not_get_to_delete_them(scene, tmp_path):
     scene.clone("main", "twin")
     os.rename(scene.arrays, tmp_path / "new")
-    try:
-        scene["twin"].init(arrays=tmp_path / "new")
-        scene["twin"].forget("a.fits", yes=True)
-    except DatabaseError as error:
-        assert "can only read" in str(error)
+    scene["twin"].init(arrays=tmp_path / "new")
+    scene["twin"].forget("a.fits", yes=True)
     scene["main"].init(arrays=tmp_path / "new", take_over=True)
     assert scene.sound_files("main") == ["a.fits", "b.fits"]
 
@@ -134,6 +131,8 @@ def test_a_twin_that_follows_moved_arrays_does_not_get_to_delete_them(scene, tmp
 def test_a_renamed_database_stays_the_owner(scene):
     scene.clone("main", "twin")
     scene.rename("main", "moved")
+    scene.databases.create("main")
+    scene["main"].init()  # Another archive gets the name.
     scene["moved"].forget("a.fits", yes=True)
     assert (len(scene.packs()), scene.sound_files("moved")) == (1, ["b.fits"])
     with pytest.raises(DatabaseError, match="can only read.*moved"):

@@ -59,11 +59,9 @@ def describe_as_owner(session: Session, shelf: Shelf) -> Owner:
     return Owner(path, socket.gethostname(), file_identity(path), arrays, arrays_inode)
 
 
-def _file_uses_shelf(path: str, shelf: Shelf, identity: str) -> bool:
-    """Return whether an SQLite file uses these packs. One that cannot be read is taken to."""
-    if not os.path.isfile(path):
-        return False
-    with suppress(ArchiveError), closing(Database(path)) as other, other.snapshot() as session:
+def _uses_shelf(address: str, shelf: Shelf, identity: str) -> bool:
+    """Return whether another database uses these packs. One that cannot be read is taken to."""
+    with suppress(ArchiveError), closing(Database(address)) as other, other.snapshot() as session:
         if other.revision_in(session) is None or settings.identity(session) != identity:
             return False
         theirs = configured_shelf(session)
@@ -90,7 +88,7 @@ def _is_self_contained(session: Session, shelf: Shelf, identity: str) -> bool:
     with os.scandir(os.path.dirname(database.name)) as entries:
         others = [one.path for one in entries if one.is_file() and one.stat().st_ino not in own]
     return os.path.realpath(shelf.folder) == shelf.folder and not any(
-        _is_sqlite_file(path) and _file_uses_shelf(path, shelf, identity) for path in others
+        _is_sqlite_file(path) and _uses_shelf(path, shelf, identity) for path in others
     )
 
 
@@ -101,7 +99,7 @@ def _role_of_file(this: Owner, owner: Owner, shelf: Shelf, identity: str) -> Rol
         way = os.path.relpath(owner.database, owner.arrays)
         beside_arrays = os.path.normpath(os.path.join(this.arrays, way))
     others = {owner.database, beside_arrays} - {this.database}
-    if any(_file_uses_shelf(path, shelf, identity) for path in others):
+    if any(os.path.isfile(path) and _uses_shelf(path, shelf, identity) for path in others):
         return Role.TWIN
     if this.instance == owner.instance:
         return Role.OWNER  # It was renamed.
@@ -115,17 +113,19 @@ def _role_of_file(this: Owner, owner: Owner, shelf: Shelf, identity: str) -> Rol
     return Role.HEIR if this.host == owner.host or arrays_moved else Role.TWIN
 
 
-def _role_on_server(this: Owner, owner: Owner, session: Session) -> Role:
-    if this.host != owner.host:
-        return Role.TWIN
-    names = {str(row.oid): row.datname for row in session.all(sa.select(*_DATABASES))}
+def _role_on_server(this: Owner, owner: Owner, session: Session, shelf: Shelf) -> Role:
     oid, schema = owner.instance.split(":", 1)
-    if this.database == owner.database and this.instance.endswith(f":{schema}"):
+    if this.host != owner.host or not this.instance.endswith(f":{schema}"):
+        return Role.TWIN
+    if this.database == owner.database:
         return Role.OWNER  # It was put back in place.
-    is_name_taken = owner.database in names.values()
-    if this.instance == owner.instance:  # It was renamed.
-        return Role.HEIR if is_name_taken else Role.OWNER
-    return Role.TWIN if is_name_taken or oid in names else Role.HEIR
+    url, identity = session.database.url, settings.identity(session)
+    for other in session.all(sa.select(*_DATABASES).where(_DATABASES.datname != this.database)):
+        if other.datname == owner.database or str(other.oid) == oid:
+            address = url.set(database=other.datname).render_as_string(hide_password=False)
+            if _uses_shelf(address, shelf, identity):
+                return Role.TWIN
+    return Role.OWNER if this.instance == owner.instance else Role.HEIR
 
 
 def find_role(session: Session, shelf: Shelf, marker: Marker) -> Role:
@@ -134,7 +134,7 @@ def find_role(session: Session, shelf: Shelf, marker: Marker) -> Role:
     if marker.owner is None:  # Revision 0002 named none, and this may be a trial copy.
         return Role.OWNER if _is_self_contained(session, shelf, marker.identity) else Role.HEIR
     if session.postgres:
-        return _role_on_server(this, marker.owner, session)
+        return _role_on_server(this, marker.owner, session, shelf)
     return _role_of_file(this, marker.owner, shelf, marker.identity)
 
 

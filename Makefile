@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench readers
+.PHONY: run test lint bench bench-quick readers
 
 run: .venv/run.stamp
 	@$(BIN)/python scripts/demo.py "$$DIR"
@@ -26,6 +26,9 @@ readers: .venv/readers.stamp
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ONLY)
+
+bench-quick: .venv/run.stamp
+	$(BIN)/python -m benchmarks.quick $(BASE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

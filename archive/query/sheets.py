@@ -20,7 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 _MOST_TITLE_ROWS = 100
-_MAX_VOTABLE_ROWS = 1_000_000
+# A VOTable may have this many rows, and more only if it has the bytes for a position in each.
+_VOTABLE_FLOOR_ROWS = 1_000_000
+_LEAST_ROW_BYTES = 8
 _MAX_VOTABLE_COLUMNS = 10_000
 # A gzipped table may expand to the floor, and beyond it only by the ratio.
 _EXPANSION_FLOOR_BYTES = 16 << 20
@@ -154,8 +156,9 @@ def from_table(table: Any, label: str) -> Sheet:
 def _from_votable(raw: bytes, label: str) -> Sheet:
     from archive.model.votables import TableLimits, VOTableReader
 
+    most_rows = max(_VOTABLE_FLOOR_ROWS, len(raw) // _LEAST_ROW_BYTES)
     # A cell takes a byte at least, unless it is left out.
-    limits = TableLimits(_MAX_VOTABLE_ROWS, _MAX_VOTABLE_COLUMNS, cells=len(raw))
+    limits = TableLimits(most_rows, _MAX_VOTABLE_COLUMNS, cells=len(raw))
     reader = VOTableReader(raw, limits, lenient=True)
     try:
         columns, values = reader.read()

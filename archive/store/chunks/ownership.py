@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 import os
+import shlex
 import socket
 from contextlib import closing, suppress
 from enum import Enum, auto
@@ -167,10 +168,11 @@ def inherit_shelf(database: Database, shelf: Shelf) -> None:
     if kept:
         log.warning(
             "%s now owns the arrays in %s. A copy of this database may still need them, so "
-            "`forget` will not delete what lies there now. If there is no such copy, run "
-            "`archive init --take-over` on it.",
+            "`forget` will not delete what lies there now. If you have no such copy, run "
+            "`archive init --take-over --db %s`.",
             database.name,
             shelf.location,
+            shlex.quote(database.name),
         )
 
 

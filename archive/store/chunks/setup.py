@@ -83,9 +83,7 @@ def _require_own_packs(session: Session, shelf: Shelf, marker: Marker | None) ->
     )
 
 
-def _role_at(session: Session, shelf: Shelf, marker: Marker | None, old: Shelf | None) -> Role:
-    if marker is None:
-        return Role.HEIR
+def _role_at(session: Session, shelf: Shelf, marker: Marker, old: Shelf | None) -> Role:
     if old and marker.owner and is_same_location(marker.owner.arrays, old.location):
         return Role.OWNER  # It is a copy of the old shelf, which no database has claimed yet.
     return ownership.find_role(session, shelf, marker)
@@ -113,14 +111,17 @@ def point_to_arrays(database: Database, location: str) -> int:
                 )
         elif marker is None:
             require_vacant(database, location)
-        role = _role_at(session, shelf, marker, old)
+        role = _role_at(session, shelf, marker, old) if marker else Role.OWNER
         if marker is None:
             ledger.keep_as_shared(session)  # The lost marker may have named another owner.
             create_marker(shelf, identity, ownership.describe_as_owner(session, shelf))
             require_marker(shelf, identity, database.name)
         assign_location(session, location)
-    if marker and role is not Role.TWIN:
-        (ownership.inherit_shelf if role is Role.HEIR else ownership.claim_shelf)(database, shelf)
+    if role is Role.HEIR:
+        ownership.inherit_shelf(database, shelf)
+    elif role is Role.OWNER and marker:
+        ownership.claim_shelf(database, shelf)
+    if role is not Role.TWIN:
         inventory.reconcile_packs(database, shelf)
     return len(lacking)
 

@@ -57,6 +57,7 @@ def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Pro
                 paths.append(path)
             if not (filters.file_ids or filters.folders) and os.path.isdir(folder):
                 folders.add(folder)
+    database.flush_wal()  # The user is about to rely on the database alone.
     for path in paths:
         yield from walk.file(path)
     for folder in sorted(folders):

@@ -53,7 +53,7 @@ def create(database: Database, arrays: str | os.PathLike[str] | None, *, take_ov
         if database.revision() is None:
             setup.require_vacant(database, location)
             database.create(lambda session: setup.assign_location(session, location))
-        lacking = setup.point_to_arrays(database, location)
+        lacking = setup.point_to_arrays(database, location, take_over=take_over)
     if take_over:
         setup.take_over_arrays(database)
     home = open_for_files(database)
@@ -129,5 +129,6 @@ def crawl(
         homes.of(database).tidy()
     except DatabaseError as error:  # every file is stored all the same
         log.warning("Small packs could not be joined: %s", error)
+    database.flush_wal()
     report.absent = max(0, report.absent - report.actions["moved"])
     return report

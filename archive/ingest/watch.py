@@ -26,7 +26,7 @@ from archive.store.catalogue import readable
 from archive.store.chunks import homes
 from archive.store.chunks.contract import LocationError
 from archive.store.database import Database
-from archive.store.failures import RevisionError
+from archive.store.failures import DatabaseChangedError
 
 log = logging.getLogger("archive")
 
@@ -160,7 +160,7 @@ class Watcher:
                 self._tidy()
                 self._publish()
                 outage = 0
-            except RevisionError:
+            except DatabaseChangedError:
                 raise
             except DatabaseError as error:
                 if not (outage or stop.is_set()):
@@ -282,11 +282,14 @@ class Watcher:
             else:
                 small.append(candidate)
         for batch in crawl.in_batches(small, self._home):
-            for path, outcome in zip(batch, self._intake.run(batch), strict=True):
+            outcomes = self._intake.run(batch)
+            self._database.flush_wal()
+            for path, outcome in zip(batch, outcomes, strict=True):
                 self._ingested(root, path, outcome)
 
     def _collect_large(self) -> None:
         for path, outcome, again in self._heavy.finished():
+            self._database.flush_wal()
             root = next(root for root in self._roots if is_within(path, root.path))
             self._ingested(root, path, outcome)
             if again and outcome.status not in FAULTS:
@@ -367,4 +370,5 @@ class Watcher:
                             root.path, self._owner, state, time.time(), backlog, *arrival
                         ),
                     )
+            self._database.flush_wal()
             self._published = time.monotonic(), states

@@ -50,7 +50,7 @@ class Database:
         self.cache: dict[str, Any] = {}  # lasts until it is closed
         self._engine: Engine | None = None
         self._guests: Engine | None = None
-        self._checked = False
+        self._checked = self._has_written = False
         self._opening = threading.RLock()
 
     @property
@@ -58,7 +58,17 @@ class Database:
         """What another process needs to open this archive, password and all."""
         return self.url.render_as_string(hide_password=False) if self.postgres else self.name
 
+    def flush_wal(self) -> None:
+        """Make an SQLite file hold all that was committed, so that it can be moved by itself."""
+        if self.file and not self.read_only:
+            with suppress(failures.NoRoomError, failures.CorruptError), self.errors():
+                self.file.flush_wal()
+        self._has_written = False
+
     def close(self) -> None:
+        if self._has_written:
+            with suppress(DatabaseError):
+                self.flush_wal()
         if self._engine is not None:
             self._engine.dispose()
         self._engine, self._checked, self.cache = None, False, {}
@@ -154,6 +164,9 @@ class Database:
         `ids` is the most that it will take of each counter, and `stop` ends a wait for a lock.
         """
         self.open()
+        if self.file:
+            self.file.require_in_place()
+        self._has_written = True
         leases = self._lease(ids) if ids and self.postgres else {}
         with self.change(alone=alone, stop=stop) as session:
             self._require_own_revision(session)
@@ -165,7 +178,7 @@ class Database:
         found = session.value(_REVISION)
         if found not in (revisions.REVISIONS[-1], UNFINISHED):
             self._checked = False
-            raise failures.RevisionError(
+            raise failures.DatabaseChangedError(
                 f"{self.name} was changed to another format (revision {found}) while this command "
                 "was running. Start the command again, with the newest Skyledger"
             )
@@ -262,7 +275,7 @@ class Database:
                 "finish. Delete it and its arrays, and run `archive copy` again"
             )
         if found not in (*revisions.REVISIONS, UNFINISHED):
-            raise failures.RevisionError(
+            raise failures.DatabaseChangedError(
                 f"{self.name} was written by a newer Skyledger (revision {found}) and was left "
                 "untouched. Install the newer release"
             )
@@ -282,11 +295,13 @@ class Database:
                         f"{self.name} is a copy that is not finished. Run `archive copy` again"
                     )
                 if revision != revisions.REVISIONS[-1]:
-                    raise failures.RevisionError(
+                    raise failures.DatabaseChangedError(
                         f"{self.name} was written by an older Skyledger. Run `archive upgrade` "
                         "on it"
                     )
                 self._checked = True
+                if self.file:
+                    self.file.note_opened()
             if create and self.file:
                 self._prepare_for_files(self.file)
 

@@ -38,8 +38,8 @@ class NoRoomError(DatabaseError):
     """The database's disk is full, or would be."""
 
 
-class RevisionError(DatabaseError):
-    """The database has another format than this release writes. Waiting will not help."""
+class DatabaseChangedError(DatabaseError):
+    """The database has another format, or was moved while it was open. Waiting will not help."""
 
 
 def no_room(name: str, cause: str) -> NoRoomError:

@@ -57,6 +57,7 @@ class SqliteFile:
         self.path = path
         self._lock = f"{path}-lock"
         self._pinned = False  # a reader has already been waited for in vain
+        self._opened: os.stat_result | None = None
 
     def _size(self, ending: str = "") -> int:
         try:
@@ -88,8 +89,37 @@ class SqliteFile:
         return not self.writable or self.free < _FULL
 
     def _is_alone(self) -> bool:
-        """Whether the file itself holds every commit, and nothing else."""
-        return not self.wal_size and not self._size("-journal")
+        """Whether the file itself holds every commit, and no program has it open with a WAL."""
+        is_open = os.path.exists(f"{self.path}-wal") and self._size("-shm")
+        return not (is_open or self.wal_size or self._size("-journal"))
+
+    def note_opened(self) -> None:
+        self._opened = os.stat(self.path)
+
+    def require_in_place(self) -> None:
+        """Raise if the file was moved or replaced since it was opened.
+
+        SQLite would go on committing to the WAL under the old name, which nothing reads again.
+        """
+        with suppress(OSError):
+            if self._opened is None or os.path.samestat(self._opened, os.stat(self.path)):
+                return
+        raise failures.DatabaseChangedError(
+            f"{self.path} was moved, replaced or deleted while this command was running, so "
+            "nothing more is written. Start the command again"
+        )
+
+    def flush_wal(self) -> None:
+        """Move all commits from the WAL into the file, unless a reader is in the way.
+
+        SQLite does that only when the last program closes the file. Until then, a `mv` or `cp` of
+        the file alone leaves them behind.
+        """
+        self.require_in_place()
+        if self.wal_size and not self.only_as_guest:
+            with closing(self.connect()) as connection:
+                connection.execute("PRAGMA busy_timeout=0")
+                self._checkpoint(connection)
 
     def connect(self, mode: str = "rw") -> sqlite3.Connection:
         connection = sqlite3.connect(
@@ -200,6 +230,11 @@ class SqliteFile:
 
     def create(self) -> None:
         """With the settings that must precede its first table."""
+        if self.wal_size and not os.path.exists(self.path):
+            raise DatabaseError(
+                f"{self.path} is gone, but {self.path}-wal still holds its last changes. If you "
+                "moved the database, rename that file to match it; otherwise delete that file"
+            )
         try:
             os.makedirs(os.path.dirname(self.path), exist_ok=True)
         except OSError as error:

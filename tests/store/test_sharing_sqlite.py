@@ -1,17 +1,30 @@
 """An SQLite archive that other programs and other users have open."""
 
 import os
+import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing
 
 import pytest
 
-from archive import Archive
+from archive import Archive, DatabaseError
 from archive.store import owners
-from tests.support import COMMAND, frame, image, listed, names, primary, put, run, unprivileged
+from tests.support import (
+    COMMAND,
+    eventually,
+    frame,
+    image,
+    listed,
+    names,
+    primary,
+    put,
+    run,
+    unprivileged,
+)
 
 
 @pytest.mark.parametrize("command", ["ingest", "watch"])
@@ -91,3 +104,38 @@ def test_a_process_number_that_is_used_again_is_not_its_old_owner():
     host, _, token = dead.rsplit(":", 2)
     assert owners.is_alive(f"{host}:{os.getpid()}:{token}") is False
     assert owners.is_alive(owners.new_owner()) is True
+
+
+def test_a_database_that_is_renamed_while_in_use_keeps_what_was_reported(lite, data, tmp_path):
+    stop, stored, failures = threading.Event(), [], []
+
+    def watch():
+        try:
+            lite.watch(data, settle=0.05, stop=stop, progress=stored.append)
+        except DatabaseError as error:
+            failures.append(str(error))
+
+    lite.ingest(put(data / "a.fits", image(1)))
+    assert names(Archive(shutil.copy(tmp_path / "archive.db", tmp_path / "cp.db")).files()) == [
+        "a.fits"
+    ]
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        put(data / "b.fits", image(2))
+        eventually(lambda: stored)
+        os.rename(tmp_path / "archive.db", tmp_path / "new.db")
+        put(data / "c.fits", image(3))
+        eventually(lambda: failures)
+    finally:
+        stop.set()
+        watcher.join()
+    assert ("was moved" in failures[0], len(stored)) == (True, 1)
+    assert names(Archive(tmp_path / "new.db").files()) == ["a.fits", "b.fits"]
+
+
+def test_no_new_archive_is_made_over_the_wal_of_one_that_was_moved(lite, tmp_path):
+    wal = put(tmp_path / "archive.db-wal", b"the last commits")
+    with pytest.raises(DatabaseError, match="rename that file to match"):
+        lite.init()
+    assert wal.read_bytes() == b"the last commits"

@@ -14,9 +14,9 @@ from archive.store.entries import Entry, Version
 from archive.store.session import Session
 
 _NEVER_FORGOTTEN = "version {} is missing from the archive, though it was never forgotten"
-_ID_TAKEN = (
-    "the copy has it under the id that the archive gives to {}, so that cannot be copied. Was the "
-    "archive put back to an earlier state? Keep this copy, and begin a new one"
+_DIVERGED = (
+    "{}, so the archive's cannot be copied. Was the archive put back to an earlier state? Keep "
+    "this copy, and begin a new one"
 )
 
 
@@ -100,8 +100,11 @@ def _note(found: Difference, ours: Session, new: Entry | None, old: Entry | None
     found.shared += len(before) - len(lost)
     if lost:
         found.strange = found.strange or either.path
-        if new and now and before.keys() == lost and min(lost)[0] == min(now)[0]:
-            found.doubts[either.id] = Doubt(either.path, _ID_TAKEN.format(new.path), False)
+        if new and (reused := {number for number, _ in lost} & {number for number, _ in now}):
+            clash = f"the copy and the archive each have their own version {min(reused)} of it"
+            if new.path != either.path:
+                clash = f"the copy has it under the id that the archive gives to {new.path}"
+            found.doubts[either.id] = Doubt(either.path, _DIVERGED.format(clash), False)
             return
     doubt = _NEVER_FORGOTTEN.format(min(lost)[0]) if lost else new and _fault(ours, new)
     if not all(_follows(now[key], before[key]) for key in before.keys() & now.keys()):

@@ -78,17 +78,14 @@ def _announce(changes: Sequence[Change], target: Database) -> None:
             log.warning("  and those of %d more files", len(losing) - _NAMED)
 
 
-def _mend_suspects(supplier: Supplier, target: Database, suspects: set[int]) -> list[str]:
-    """What a `verify` of the backup found, or what came damaged with the first copy."""
+def _mend_suspects(supplier: Supplier, target: Database, suspects: set[int]) -> set[int]:
+    """Heal what a `verify` or the first copy found damaged. Returns the contents that stay so."""
     mended = [content_id for content_id in sorted(suspects) if supplier.mend(content_id, suspects)]
     integrity.clear_suspects(target, mended)
     with target.read() as session:
         for path in _paths(session, mended):
             log.info("Healed in the copy: %s", path)
-        return [
-            f"{path}: damaged in the copy, and the archive cannot mend it"
-            for path in _paths(session, suspects.difference(mended))
-        ]
+    return suspects.difference(mended)
 
 
 def _copy_index(ours: Session, source_id: int, session: Session, content_id: int) -> None:
@@ -238,14 +235,20 @@ def _send_contents(supplier: Supplier, found: Difference) -> None:
     found.changes = [change for change in found.changes if change.file_id not in found.doubts]
 
 
-def _files_in_lost_packs(target: Database) -> list[str]:
+def _contents_in_lost_packs(target: Database) -> set[int]:
     lost = set(homes.of(target).find_lost())
     part, piece = schema.parts.c, schema.pieces.c
     users = sa.select(part.content_id, piece.digest).where(part.data_id == piece.data_id)
     with target.read() as session:
-        content_ids = {row.content_id for row in session.stream(users) if row.digest in lost}
+        return {row.content_id for row in session.stream(users) if row.digest in lost}
+
+
+def _explain_damage(target: Database, content_ids: set[int], deletion: Deletion) -> list[str]:
+    hint = ". If it was forgotten, `copy --prune` drops it, with all else that was"
+    with target.read() as session:
         return [
-            f"{path}: its pack in the copy is missing or cut short, and the archive cannot mend it"
+            f"{path}: damaged in the copy, and the archive cannot mend it"
+            + (hint if deletion is Deletion.NEVER else "")
             for path in _paths(session, content_ids)
         ]
 
@@ -273,7 +276,7 @@ def refresh(source: Database, target: Database, deletion: Deletion) -> list[str]
         if lost := home.find_lost():
             log.warning("Packs in %s are missing or cut short. Sending them again.", home.location)
             supplier.send_again(lost)
-        problems += _mend_suspects(supplier, target, suspects)
+        damaged = _mend_suspects(supplier, target, suspects)
         _follow_reindex(ours, target)
         _send_contents(supplier, found)
         _commit(ours, target, found, seal, deletion is Deletion.NEVER)
@@ -285,5 +288,7 @@ def refresh(source: Database, target: Database, deletion: Deletion) -> list[str]
     with target.write() as session:
         settings.remove(session, _UNTIDY)
     _report(target, found)
-    problems += _files_in_lost_packs(target) if lost else []
+    if lost:
+        damaged |= _contents_in_lost_packs(target)
+    problems += _explain_damage(target, damaged, deletion)
     return problems + [_explained(doubt, target) for doubt in found.doubts.values()]

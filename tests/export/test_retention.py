@@ -56,9 +56,27 @@ def test_a_lost_pack_that_cannot_be_sent_again_is_reported(lite, backup, data, t
     refresh(lite, backup, arrays=tmp_path / "arrays")
     lite.forget("1.fits", yes=True)
     os.unlink(*tmp_path.glob("arrays/*/*"))
-    with pytest.raises(IncompleteError, match="1.fits: its pack in the copy is missing") as raised:
+    with pytest.raises(IncompleteError, match="1.fits: damaged in the copy.*--prune") as raised:
         refresh(lite, backup, keep_forgotten=True)
     assert (len(raised.value.failures), names(backup.verify())) == (1, ["1.fits"])
+    refresh(lite, backup, prune=True)
+    assert (names(backup.files()), len(backup.verify())) == (["2.fits"], 0)
+
+
+def test_a_version_number_that_was_given_out_twice_asks_for_a_new_copy(
+    lite, backup, data, tmp_path
+):
+    store(lite, data, 1)
+    lite.close()
+    yesterday = (tmp_path / "archive.db").read_bytes()
+    lite.ingest(put(data / "1.fits", frame("M2", 2)))
+    refresh(lite, backup)
+    lite.close()
+    put(tmp_path / "archive.db", yesterday)
+    lite.ingest(put(data / "1.fits", frame("M3", 3)))
+    with pytest.raises(IncompleteError, match="their own version 2.*begin a new one"):
+        refresh(lite, backup)
+    assert sorted(backup.search()["object"]) == ["M1", "M2"]
 
 
 def test_over_half_of_a_backup_goes_only_with_prune(lite, backup, data, tmp_path):

@@ -27,7 +27,7 @@ from archive.store import (
     settings,
     views,
 )
-from archive.store.chunks import homes, sending, setup
+from archive.store.chunks import homes, reuse_count, sending, setup
 from archive.store.chunks.location import SETTING
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.database import UNFINISHED, Database, create_schema
@@ -61,7 +61,7 @@ def _drop_all(target: Database) -> None:
         for table in schema.metadata.sorted_tables:
             if table not in (schema.counters, schema.settings, *_HOME):
                 session.execute(table.delete())
-        kept = (settings.IDENTITY, SETTING)
+        kept = (settings.IDENTITY, SETTING, reuse_count.SETTING)
         session.execute(schema.settings.delete().where(schema.settings.c.name.not_in(kept)))
 
 

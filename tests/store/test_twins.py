@@ -113,6 +113,8 @@ def test_a_twin_owns_a_copy_of_the_arrays(scene, tmp_path):
     scene.clone("main", "twin")
     own = shutil.copytree(scene.arrays, tmp_path / "own")
     scene["twin"].init(arrays=own)
+    with pytest.raises(UsageError, match="another copy of this database owns"):
+        scene["twin"].init(arrays=scene.arrays)
     scene["twin"].forget("a.fits", yes=True)
     scene["main"].forget("b.fits", yes=True)
     assert (scene.sound_files("twin"), scene.sound_files("main")) == (["b.fits"], ["a.fits"])
@@ -193,15 +195,30 @@ def test_a_link_makes_no_second_owner_and_no_backup(tmp_path, link):
         scene["main"].copy(tmp_path / "trial/main.db")
 
 
-def test_a_database_that_was_put_back_spares_all_that_the_later_one_needs(scene):
+def test_a_snapshot_of_hard_links_is_a_twin(tmp_path):
+    Scene(SqliteFiles(tmp_path / "sky"), tmp_path, tmp_path / "sky/arrays").close()
+    shutil.copytree(tmp_path / "sky", tmp_path / "snapshot", copy_function=os.link)
+    with pytest.raises(DatabaseError, match="can only read"):
+        Archive(tmp_path / "snapshot/main.db").ingest(tmp_path / "data")
+
+
+def test_a_link_that_is_left_in_place_of_a_moved_database_is_no_rival(files, tmp_path):
+    files.close()
+    os.symlink(shutil.move(tmp_path / "sky", tmp_path / "moved"), tmp_path / "sky")
+    Archive(tmp_path / "sky/main.db").forget("a.fits", yes=True)
+    assert len(files.packs()) == 1
+
+
+@pytest.mark.parametrize("extensions", [0, 1], ids=["with no new pack", "with a new pack"])
+def test_a_database_that_was_put_back_spares_all_that_the_later_one_needs(scene, extensions):
     """The later file has the pixels of a.fits, so it needs a chunk that both databases know."""
     scene.clone("main", "twin")
-    scene.store("main", c=frame("M3", 1, 1))
+    scene.store("main", c=frame("M3", 1, extensions))
     scene.swap("main", "twin")
     scene["main"].forget("a.fits", yes=True)
     scene.store("main", d=frame("M4", 4))
     scene["main"].forget("d.fits", yes=True)
-    assert len(scene.packs()) == 3
+    assert len(scene.packs()) == 2 + extensions
     scene.swap("main", "twin")
     assert scene.sound_files("main") == ["a.fits", "b.fits", "c.fits"]
 

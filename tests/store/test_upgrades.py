@@ -166,8 +166,23 @@ sky.close()
     with Archive(shutil.copy(tmp_path / "sky/archive.db", tmp_path / trial)) as tried:
         tried.upgrade()
         tried.forget("a.fits", yes=True)
-    checking = "print(len(sky.files()), len(sky.verify()))"
+    checking = (
+        f"sky.init(arrays=data.parent / {arrays!r})\nprint(len(sky.files()), len(sky.verify()))"
+    )
     assert release.run(OPENING + checking, tmp_path / "sky/archive.db", data) == "1 0\n"
+
+
+@with_packs
+def test_an_earlier_release_cannot_delete_packs_through_a_copy(release, lite, data, tmp_path):
+    history = (
+        "sky.init(arrays=data.parent / 'arrays')\nstore('a.fits', 'frames', (1,))\nsky.close()"
+    )
+    release.run(OPENING + history, tmp_path / "archive.db", data)
+    before = shutil.copy(tmp_path / "archive.db", tmp_path / "before.db")
+    lite.upgrade()
+    forgetting = "try: sky.forget('a.fits', yes=True)\nexcept Exception: print('refused')"
+    assert release.run(OPENING + forgetting, before, data) == "refused\n"
+    assert len(lite.verify()) == 0
 
 
 @with_packs

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from archive.store.chunks import ledger
+from archive.store.chunks import ledger, reuse_count
 from archive.store.chunks.pack_format import Place, list_packs, pack_has_size, read_places
 from archive.store.chunks.shelf import Shelf
 from archive.store.database import Database
@@ -75,10 +75,13 @@ def reconcile_packs(database: Database, shelf: Shelf) -> Inventory:
     An unknown pack is entered as foreign. It also shows that some later state of this database
     exists, whose files may share any chunk here, so all the other packs are kept too.
     """
+    reused = reuse_count.count_on_shelf(shelf)
     with database.read() as session:
         found = take_inventory(session, shelf)
-    if found.unknown or found.absent:
+        is_behind = reuse_count.count_in_database(session) < reused
+    if found.unknown or found.absent or is_behind:
         with database.write(alone=True) as session:
+            reuse_count.catch_up_count(session, reused)
             if foreign := _still_unknown(session, shelf, found.unknown):
                 ledger.keep_as_shared(session)
                 ledger.enter_foreign(session, foreign)

@@ -1,6 +1,7 @@
 """The file among the packs that says which archive they belong to, and which database owns them.
 
-Its first line is all that revision 0002 wrote and reads.
+Revision 0002 wrote only `archive IDENTITY`. It cannot read today's first line, which keeps that
+release from deleting packs through a copy of the database that was never upgraded.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ class Marker(NamedTuple):
 def read_marker(shelf: Shelf) -> Marker | None:
     """Return the marker of a shelf, or None if it has none that can be read."""
     text = shelf.read(NAME, 0, _MOST_BYTES) or b""
-    match = re.match(rb"archive ([0-9a-f]{32})\b(?:\r?\nowner (.*))?", text)
+    match = re.match(rb"(?:Skyledger )?archive ([0-9a-f]{32})\b(?:\r?\nowner (.*))?", text)
     if match is None:
         return None
     owner = None
@@ -54,7 +55,8 @@ def read_marker(shelf: Shelf) -> Marker | None:
 
 
 def _spelled(identity: str, owner: Owner) -> bytes:
-    return f"archive {identity}\nowner {json.dumps(owner._asdict())}\n\n{_EXPLANATION}".encode()
+    fields = json.dumps(owner._asdict())
+    return f"Skyledger archive {identity}\nowner {fields}\n\n{_EXPLANATION}".encode()
 
 
 def write_marker(shelf: Shelf, identity: str, owner: Owner) -> None:
@@ -83,5 +85,6 @@ def require_marker(shelf: Shelf, identity: str, name: str) -> Marker:
         return found
     raise LocationError(
         f"{name}: its arrays are missing: {cause}To say where they are, run "
-        "`archive init --arrays LOCATION` on that archive"
+        "`archive init --arrays LOCATION` on that archive. If they are lost for good, begin anew "
+        "from the backup or the original with `archive copy`"
     )

@@ -93,14 +93,22 @@ def _is_self_contained(session: Session, shelf: Shelf, identity: str) -> bool:
     )
 
 
+def _is_rival_file(path: str, own: str, shelf: Shelf, identity: str) -> bool:
+    if not os.path.isfile(path) or os.path.realpath(path) == own:
+        return False
+    if os.path.samefile(path, own):  # A hard link, or else the same file through another mount.
+        return os.stat(own).st_nlink > 1
+    return _uses_shelf(path, shelf, identity)
+
+
 def _role_of_file(this: Owner, owner: Owner, shelf: Shelf, identity: str) -> Role:
     # Where the owner lies now, if it was moved or copied together with the arrays.
     beside_arrays = owner.database
     if shelf.folder:
         way = os.path.relpath(owner.database, owner.arrays)
         beside_arrays = os.path.normpath(os.path.join(this.arrays, way))
-    others = {owner.database, beside_arrays} - {this.database}
-    if any(os.path.isfile(path) and _uses_shelf(path, shelf, identity) for path in others):
+    sought = {owner.database, beside_arrays}
+    if any(_is_rival_file(path, this.database, shelf, identity) for path in sought):
         return Role.TWIN
     if this.instance == owner.instance:
         return Role.OWNER  # It was renamed.

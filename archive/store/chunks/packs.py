@@ -16,7 +16,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
-from archive.store.chunks import codec, inventory, ledger, ownership, repacking
+from archive.store.chunks import codec, inventory, ledger, ownership, repacking, reuse_count
 from archive.store.chunks.contract import MISSING, Home, Packed, claim
 from archive.store.chunks.inventory import Inventory
 from archive.store.chunks.marker import Marker, require_marker
@@ -120,6 +120,8 @@ class Packs(Home):
             claim(session, owner, packed)
             known = session.among(_PLACES, list(packed))
             holders = session.among(_FILE_SIZES, list({place.pack_id for place in known}))
+            if known:
+                reuse_count.catch_up_count(session, reuse_count.count_on_shelf(self._shelf), add=1)
             pack_id = ledger.announce(session, owner)
         with ledger.abandoned_on_failure(self.database, pack_id, stop):
             whole = {pack.id for pack in holders if pack_has_size(self._shelf, pack.id, pack.size)}
@@ -131,6 +133,8 @@ class Packs(Home):
             if new:
                 self._shelf.write(pack_name(pack_id), pack.pieces)
             with self.database.write(stop=stop) as session:
+                if known:
+                    reuse_count.publish_count(session, self._shelf)
                 self._enter(session, pack)
         return set(new)
 

@@ -28,7 +28,10 @@ _PACKS_IN_USE = packs.select().where(ledger.IN_USE)
 def require_vacant(database: Database, location: str) -> None:
     shelf = open_shelf(database, location)
     if read_marker(shelf):
-        raise UsageError(f"{shelf.location} belongs to another archive; choose another location")
+        raise UsageError(
+            f"{shelf.location} belongs to another archive; choose another location, or empty this "
+            "one if that archive is gone"
+        )
     if not shelf.is_vacant():
         raise UsageError(f"{shelf.location} is not empty; the arrays need a place of their own")
     shelf.make()
@@ -89,7 +92,7 @@ def _role_at(session: Session, shelf: Shelf, marker: Marker, old: Shelf | None) 
     return ownership.find_role(session, shelf, marker)
 
 
-def point_to_arrays(database: Database, location: str) -> int:
+def point_to_arrays(database: Database, location: str, *, take_over: bool = False) -> int:
     """Give an archive without arrays a location, or tell one where its own have gone.
 
     Returns the number of packs that are missing there or cut short, and that are nowhere else.
@@ -112,6 +115,11 @@ def point_to_arrays(database: Database, location: str) -> int:
         elif marker is None:
             require_vacant(database, location)
         role = _role_at(session, shelf, marker, old) if marker else Role.OWNER
+        if role is Role.TWIN and old and not take_over:
+            raise UsageError(
+                f"another copy of this database owns {shelf.location}, so {database.name} stays "
+                f"with {old.location}. Add --take-over to use the new place all the same"
+            )
         if marker is None:
             ledger.keep_as_shared(session)  # The lost marker may have named another owner.
             create_marker(shelf, identity, ownership.describe_as_owner(session, shelf))

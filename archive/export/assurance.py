@@ -75,7 +75,7 @@ def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Pro
     if walk.way_to_archive:
         reason = (
             f"{readable(walk.way_to_archive)} holds a part of the archive itself, or leads to one; "
-            "deleting it could destroy the archive"
+            "deleting the folder would delete it"
         )
         if scope.folders or scope.paths:
             yield Problem(database.name, None, reason, "left out")

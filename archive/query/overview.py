@@ -76,7 +76,7 @@ def _size(database: Database, session: Session) -> int:
     pages = sa.func.pragma_page_count().table_valued("page_count")
     page = sa.func.pragma_page_size().table_valued("page_size")
     size = sa.select(pages.c.page_count * page.c.page_size).join_from(pages, page, sa.true())
-    return session.value(size)
+    return max(session.value(size), os.path.getsize(database.name))
 
 
 def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:

@@ -20,7 +20,7 @@ from archive.model.file_identity import file_identity
 from archive.store import settings
 from archive.store.chunks import ledger
 from archive.store.chunks.location import SETTING, configured_shelf, is_same_location
-from archive.store.chunks.marker import Marker, Owner, write_marker
+from archive.store.chunks.marker import Marker, Owner, read_marker, write_marker
 from archive.store.chunks.shelf import Shelf
 from archive.store.database import Database
 from archive.store.failures import NoRoomError
@@ -165,7 +165,9 @@ def explain_twin(database: Database, shelf: Shelf, owner: Owner | None) -> str:
 def claim_shelf(database: Database, shelf: Shelf) -> None:
     """Name a database as the owner in the marker."""
     with database.write(alone=True) as session:  # Its workers must not write the marker at once.
-        write_marker(shelf, settings.identity(session), describe_as_owner(session, shelf))
+        identity, this = settings.identity(session), describe_as_owner(session, shelf)
+        if read_marker(shelf) != (identity, this):
+            write_marker(shelf, identity, this)
 
 
 def inherit_shelf(database: Database, shelf: Shelf) -> None:

@@ -118,6 +118,13 @@ def lite(tmp_path):
 
 
 @pytest.fixture
+def backup(tmp_path):
+    """Where `support.refresh` makes or updates a backup."""
+    with Archive(tmp_path / "backup.db") as opened:
+        yield opened
+
+
+@pytest.fixture
 def data(tmp_path):
     (tmp_path / "data").mkdir()
     return tmp_path / "data"

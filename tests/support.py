@@ -114,6 +114,11 @@ def count(sky, table):
     return execute(sky, f"SELECT COUNT(*) FROM {table}")[0][0]
 
 
+def refresh(sky, backup, **options):
+    backup.close()
+    sky.copy(backup._database.address, **options)
+
+
 def rows_table(sky, part):
     (layout,) = execute(sky, "SELECT DISTINCT layout_id FROM store_parts WHERE name = ?", part)
     return f"store_rows_{layout[0]}_0"

@@ -25,6 +25,7 @@ from tests.support import (
     names,
     primary,
     put,
+    refresh,
     rows_table,
     table_file,
     tree,
@@ -45,17 +46,6 @@ def catalogue(rows):
     chance = np.random.default_rng(rows)
     ra, dec = chance.uniform(0, 40, (2, rows))
     return table_file({"NAME": [f"S{n}" for n in range(rows)], "RA": ra, "DEC": dec})
-
-
-@pytest.fixture
-def backup(tmp_path):
-    with Archive(tmp_path / "backup.db") as opened:
-        yield opened
-
-
-def refresh(sky, backup, **options):
-    backup.close()
-    sky.copy(backup._database.address, **options)
 
 
 def test_copy_moves_an_archive_through_every_home(lite, cluster, bucket, example_folder, tmp_path):

@@ -5,19 +5,8 @@ import shutil
 
 import pytest
 
-from archive import Archive, IncompleteError, UsageError
-from tests.support import frame, names, put, run, tree
-
-
-@pytest.fixture
-def backup(tmp_path):
-    with Archive(tmp_path / "backup.db") as opened:
-        yield opened
-
-
-def refresh(sky, backup, **options):
-    backup.close()
-    sky.copy(backup._database.address, **options)
+from archive import IncompleteError, UsageError
+from tests.support import frame, names, put, refresh, run, tree
 
 
 def store(sky, data, *numbers):

@@ -244,7 +244,7 @@ def _contents_in_lost_packs(target: Database) -> set[int]:
 
 
 def _explain_damage(target: Database, content_ids: set[int], deletion: Deletion) -> list[str]:
-    hint = ". If it was forgotten, `copy --prune` drops it, with all else that was"
+    hint = ". If you forgot this file, `copy --prune` drops it and every other forgotten one"
     with target.read() as session:
         return [
             f"{path}: damaged in the copy, and the archive cannot mend it"

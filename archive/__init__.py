@@ -56,10 +56,9 @@ __all__ = [
 
 if TYPE_CHECKING:
     from archive.api import Archive
-    from archive.api.keywords import Filters
+    from archive.api.options import Filters
     from archive.formats import KINDS
-    from archive.model.overviews import ArchiveStatus, Coverage, FileDetails, ResultPage
-    from archive.model.reports import IngestReport, Outcome, Progress
+    from archive.model.ingest_report import IngestReport, Outcome, Progress
     from archive.model.results import (
         Calibration,
         Change,
@@ -76,14 +75,15 @@ if TYPE_CHECKING:
         Written,
     )
     from archive.model.spectra import SpectrumHit
+    from archive.model.status import ArchiveStatus, Coverage, FileDetails, ResultPage
     from archive.present.listing import Listing
 else:
     _HOMES = (
         "api",
-        "api.keywords",
+        "api.options",
         "formats",
-        "model.overviews",
-        "model.reports",
+        "model.status",
+        "model.ingest_report",
         "model.results",
         "model.spectra",
         "present.listing",

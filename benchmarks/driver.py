@@ -1,4 +1,4 @@
-"""store/bulk.py against the same work in Core: python -m benchmarks.driver LOCATION COLUMNS."""
+"""store/db/bulk.py against the same work in Core: python -m benchmarks.driver LOCATION COLUMNS."""
 
 import json
 import random
@@ -8,8 +8,9 @@ from statistics import median
 
 import sqlalchemy as sa
 
-from archive.store import bulk, layouts
-from archive.store.database import Database
+from archive.store.content import row_tables
+from archive.store.db import bulk
+from archive.store.db.database import Database
 
 KINDS = ("integer", "real", "real", "text")
 CELLS = 800_000
@@ -37,7 +38,7 @@ def measure(location, width):
     kinds, count = KINDS * (width // len(KINDS)), CELLS // width
     columns = tuple((f"c{n}", kind) for n, kind in enumerate(kinds))
     with database.write() as session:
-        (section,) = layouts.create(session, "", columns, "bench").sections()
+        (section,) = row_tables.create(session, "", columns, "bench").sections()
     table, names = section.table, section.table.c.keys()
     cells = [list(range(count)), *(_values(kind, count, chance) for kind in kinds)]
     found = {"write": ([], []), "read": ([], [])}

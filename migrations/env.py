@@ -4,7 +4,7 @@ from alembic import context
 from sqlalchemy import Connection
 
 from archive.store import revisions, schema
-from archive.store.database import Database
+from archive.store.db.database import Database
 
 
 def migrate(connection: Connection) -> None:

@@ -25,18 +25,22 @@ from pathlib import Path
 import sqlalchemy
 
 from archive import Archive, DatabaseError, NotFoundError, examples
-from archive.store import forgetting, revisions, session, upgrading
-from archive.store.chunks import homes, inline, pack_format, packs, repacking
+from archive.store import revisions
+from archive.store.chunks import compact, in_database, pack_format, packs
+from archive.store.chunks.configure import of
 from archive.store.chunks.s3 import Bucket
+from archive.store.db import session
+from archive.store.maintain import upgrade
+from archive.store.maintain.delete import purge
 from tests import postgres, s3
-from tests.store.test_keeping import add_migration
+from tests.maintain.test_maintain import add_migration
 from tests.support import eventually, execute, image, put, tree
 
 COMMANDS = ("ingest", "edit", "forget", "copy", "refresh", "heal", "upgrade")
 HOMES = ("database", "folder", "s3")
 FORKS = multiprocessing.get_context("forkserver")  # to import takes longer than most commands
 FORKS.set_forkserver_preload(
-    ["tests.support", "archive.ingest.intake", "archive.export.backup", "astropy.wcs", "healpy"]
+    ["tests.support", "archive.ingest.batch", "archive.maintain.backup", "astropy.wcs", "healpy"]
 )
 
 
@@ -60,12 +64,15 @@ def _child(arguments, folder, environment, fatal_step, steps):
         setattr(owner, name, lambda *given, step=step: tick() or step(*given))
     for event in ("commit", "before_cursor_execute"):
         sqlalchemy.event.listen(sqlalchemy.Engine, event, tick)
-    for home in (inline.Inline, packs.Packs):  # so that small files take the ways of large ones
+    for home in (
+        in_database.Inline,
+        packs.Packs,
+    ):  # so that small files take the ways of large ones
         home.put_bytes = home.batch_bytes = 1 << 20
-    repacking._MOST_SMALL = 3
+    compact._MOST_SMALL = 3
     if arguments[0] == "upgrade":
         revisions.REVISIONS += ("next",)
-        upgrading.migrations_folder = lambda: Path("migrations")
+        upgrade.migrations_folder = lambda: Path("migrations")
     from archive.cli import main
 
     sys.argv[1:] = arguments
@@ -81,8 +88,8 @@ def survivors(group):
 
 def strays(sky):
     """What lies on the shelf, though the database does not know it, once `forget` has run."""
-    forgetting.purge(sky._database)
-    home = homes.of(sky._database)
+    purge(sky._database)
+    home = of(sky._database)
     if home.folder:
         found = {str(path.relative_to(home.folder)) for path in Path(home.folder).glob("*/*")}
     elif home.location:
@@ -134,7 +141,7 @@ class Trial:
         }[command] + ["--db", self.db]
 
     def _damage(self, sky):
-        table = homes.of(sky._database).index.name
+        table = of(sky._database).index.name
         later = "SELECT digest FROM store_pieces WHERE sequence > 0"
         execute(sky, f"DELETE FROM {table} WHERE digest IN ({later})")
         execute(sky, "UPDATE store_cards SET comment = '?' WHERE keyword = 'TTYPE1'")
@@ -175,7 +182,7 @@ class Trial:
         return process.exitcode == -signal.SIGKILL
 
     def _check(self, command, finished):
-        known, folder = revisions.REVISIONS, upgrading.migrations_folder
+        known, folder = revisions.REVISIONS, upgrade.migrations_folder
         try:
             with Archive(self.target if command in ("copy", "refresh") else self.db) as sky:
                 if command == "upgrade" and (finished or not self._opens(sky)):
@@ -184,7 +191,7 @@ class Trial:
         except NotFoundError:
             assert command in ("ingest", "copy") and not finished
         finally:
-            revisions.REVISIONS, upgrading.migrations_folder = known, folder
+            revisions.REVISIONS, upgrade.migrations_folder = known, folder
 
     def _opens(self, sky):
         try:

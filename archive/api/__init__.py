@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from archive.api.adding import Adding
 from archive.api.base import flatten, server_extra_needed
-from archive.api.keeping import Keeping
-from archive.api.looking import Looking
-from archive.api.naming import Naming
-from archive.api.querying import Querying
-from archive.api.reckoning import Reckoning
-from archive.api.searching import Searching
-from archive.api.writing import Writing
+from archive.api.export import Writing
+from archive.api.ingest import Adding
+from archive.api.inspect import Looking
+from archive.api.maintain import Keeping
+from archive.api.names import Naming
+from archive.api.search import Searching
+from archive.api.sql import Querying
+from archive.api.summary import Reckoning
 from archive.model.arguments import Texts
 
 

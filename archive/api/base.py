@@ -16,14 +16,21 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from archive import formats
 from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef, Found, Path
-from archive.model.file_sets import FileSet
 from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
-from archive.query import filters, kinds, loose, picks, synonyms, whereabouts
-from archive.store import allowances, catalogue, integrity, packages, salvage
-from archive.store.database import Database
-from archive.store.session import Session
+from archive.query import missing_formats
+from archive.query.filters.parse import parse
+from archive.query.names import synonyms
+from archive.query.names.resolve import locate
+from archive.query.search import from_results, strict
+from archive.store.catalogue import damaged_reads
+from archive.store.catalogue.files import Version, resolve, version
+from archive.store.db import format_packages, time_limits
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+from archive.store.maintain import integrity
+from archive.system.file_sets import FileSet
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -40,7 +47,7 @@ def flatten(given: Iterable[object]) -> list[Any]:
     """Several arguments, or one list of them."""
     items: list[object] = []
     for entry in given:
-        if picks.is_result(entry):
+        if from_results.is_result(entry):
             items.append(entry)
         elif isinstance(entry, Iterable) and not isinstance(entry, str | bytes):
             items.extend(entry)  # numpy would take += for a sum
@@ -93,7 +100,7 @@ class Base:
         seconds: From now.
         stop: An event that another thread may set, to end it sooner.
         """
-        return allowances.granted(seconds, stop)
+        return time_limits.granted(seconds, stop)
 
     def without_others(self) -> Self:
         """The same archive, without the files of the kind `other`, as the server shows it.
@@ -108,8 +115,8 @@ class Base:
         if kind in self._hidden_kinds:
             raise NotFoundError(f"the archive has no file with the id {file_id}")
 
-    def _version(self, session: Session, file: FileRef, number: int | None) -> catalogue.Version:
-        found = catalogue.version(session, catalogue.resolve(session, file), number)
+    def _version(self, session: Session, file: FileRef, number: int | None) -> Version:
+        found = version(session, resolve(session, file), number)
         self._check_shown(found.file_id, found.kind)
         return found
 
@@ -117,15 +124,15 @@ class Base:
         """Every kind that `kind` can name, with those of packages that were once installed."""
         recorded: dict[str, str] = {}
         with suppress(NotFoundError), self._database.read() as session:
-            recorded = packages.recorded(session)
+            recorded = format_packages.recorded(session)
         return list(dict.fromkeys([*formats.KINDS, *formats.packages(), *recorded]))
 
     def _warn_of_missing_packages(self) -> None:
         """Once."""
         if not self._warned:
             with self._database.read() as session, suppress(IntegrityError):
-                with salvage.contained(session):  # damage here must not stop a rescue
-                    kinds.warn_of_missing(session)
+                with damaged_reads.contained(session):  # damage here must not stop a rescue
+                    missing_formats.warn_of_missing(session)
                     integrity.warn_if_outdated(session)
             self._warned = True
 
@@ -194,7 +201,7 @@ class Base:
 
     def _locate(self, name: str, *, narrow: bool) -> tuple[float, float] | None:
         with self._database.read() as session:
-            place = whereabouts.locate(session, name, narrow=narrow)
+            place = locate(session, name, narrow=narrow)
         if place is None and narrow:
             raise UsageError(
                 f"to delete or change files, --near takes a position or one of your aliases that "
@@ -206,7 +213,7 @@ class Base:
 
     def _filters(self, given: Mapping[str, object], *, narrow: bool) -> Filters:
         """If `narrow`, without the built-in names."""
-        parsed = filters.parse(given, self.kinds, partial(self._locate, narrow=narrow))
+        parsed = parse(given, self.kinds, partial(self._locate, narrow=narrow))
         self._warn_of_missing_packages()
         parsed = replace(parsed, not_kinds=self._hidden_kinds)
         if narrow or not (parsed.names or parsed.targets):
@@ -224,9 +231,11 @@ class Base:
     ) -> Filters:
         """Filters, narrowed to the files that were named. `archived` refuses any that is not."""
         parsed, named = self._filters(given, narrow=narrow), flatten(files)
-        if any(map(picks.is_result, named)) or any(isinstance(entry, Listing) for entry in files):
+        if any(map(from_results.is_result, named)) or any(
+            isinstance(entry, Listing) for entry in files
+        ):
             with self._database.read() as session:
-                chosen = picks.resolve(session, named)
+                chosen = from_results.resolve(session, named)
             ids = tuple(sorted({file_id for file_id, _ in chosen.versions}))
             return replace(parsed, file_ids=ids, picks=chosen)
         if not named:
@@ -234,9 +243,9 @@ class Base:
                 raise UsageError("the list of files is empty")
             return parsed
         with self._database.read() as session:
-            ids = tuple(catalogue.resolve(session, file) for file in dict.fromkeys(named))
+            ids = tuple(resolve(session, file) for file in dict.fromkeys(named))
             for file_id in ids if archived else ():
-                catalogue.version(session, file_id)
+                version(session, file_id)
         return replace(parsed, file_ids=ids)
 
     def _narrow_selection(
@@ -252,11 +261,11 @@ class Base:
         if not wide.on_observations:
             return wide
         with self._database.read() as session:
-            return loose.narrowed(session, wide)
+            return strict.narrowed(session, wide)
 
     def _public_tables(self) -> list[PublicTable]:
         """Those of the formats, once their views are up to date."""
-        from archive.store import views
+        from archive.store.content import views
 
         views.ensure(self._database, formats.public_tables())
         return formats.public_tables()

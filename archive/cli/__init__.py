@@ -8,7 +8,7 @@ import sys
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here multiplies large matrices
     gc.disable()  # until the command starts: imports make many objects and no garbage
-    from archive.cli.running import load_commands, run
+    from archive.cli.run import load_commands, run
 
     load_commands(sys.argv[1] if sys.argv[1:] else None)
     try:

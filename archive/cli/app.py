@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple, TypedDict
 import typer
 
 from archive import KINDS, Archive, Listing, UsageError, Written
-from archive.model.frames import PRODUCTS, TYPES
+from archive.model.frame_types import PRODUCTS, TYPES
 from archive.model.results import STATUSES
 from archive.present import output, terminal
 from archive.sky.positions import DEFAULT_RADIUS

@@ -14,13 +14,14 @@ from typing import IO
 
 from archive.errors import ArchiveError, DatabaseError, UsageError
 from archive.export.overwrite_guard import OverwriteGuard
-from archive.formats import compression, reading
-from archive.model import syncing
+from archive.formats import compression
+from archive.formats.read import pieces
 from archive.model.blobs import OpenFile, Relay
-from archive.model.file_sets import FileSet
 from archive.model.results import Written
-from archive.store.catalogue import readable
-from archive.store.database import Database
+from archive.store.catalogue.files import readable
+from archive.store.db.database import Database
+from archive.system import durable_files
+from archive.system.file_sets import FileSet
 
 
 def common_parent(folders: Iterable[bytes]) -> bytes:
@@ -50,7 +51,7 @@ def matching_digest(path: bytes, digests: Container[str], most: int) -> str | No
             with open(path, "rb") as stream:
                 source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
                 with suppress(ArchiveError):
-                    if (digest := _digest(reading.pieces(source), most)) in digests:
+                    if (digest := _digest(pieces(source), most)) in digests:
                         return digest
                 is_packed = compression.detect(source.read(0, 8)) is not None
                 if is_packed and (digest := _digest(source.pieces(), most)) in digests:
@@ -71,7 +72,7 @@ def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None
 
 def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> None:
     with open(path, "xb") as stream:
-        flusher = syncing.Flusher(stream)
+        flusher = durable_files.Flusher(stream)
 
         def write(piece: bytes) -> None:
             sink.write(piece)
@@ -81,7 +82,7 @@ def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> N
         with compression.compressing(stream, method) as sink, Relay(write) as relay:
             for piece in pieces:
                 relay(piece)
-        syncing.sync(stream)
+        durable_files.sync(stream)
 
 
 class _Tally:
@@ -160,7 +161,7 @@ class Folder(Destination):
         temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
         tally = _Tally() if os.path.lexists(target) else None
         try:
-            syncing.make_folders(folder)
+            durable_files.make_folders(folder)
             _write_synced(temporary, tally.of(pieces) if tally else pieces, method)
             is_new = not (tally and tally.equals(target))
             if is_new:
@@ -169,7 +170,7 @@ class Folder(Destination):
                 if mtime_ns is not None:
                     with suppress(OSError):
                         os.utime(temporary, ns=(mtime_ns, mtime_ns))
-                syncing.replace(temporary, target)
+                durable_files.replace(temporary, target)
         except OSError as error:
             raise UsageError(f"{readable(target)} cannot be written: {error.strerror}") from None
         finally:

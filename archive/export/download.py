@@ -7,13 +7,13 @@ from typing import IO
 
 from archive import formats
 from archive.errors import NotFoundError
-from archive.export import unpacking
+from archive.export import unpacked_names
 from archive.export.destinations import pour
 from archive.formats.base import OPAQUE
 from archive.model.results import Download
 from archive.query import documents
-from archive.store.catalogue import Version, readable
-from archive.store.database import Database
+from archive.store.catalogue.files import Version, readable
+from archive.store.db.database import Database
 
 
 def _write(database: Database, version: Version, stream: IO[bytes]) -> None:
@@ -22,8 +22,8 @@ def _write(database: Database, version: Version, stream: IO[bytes]) -> None:
 
 
 def prepare(database: Database, version: Version, *, decompress: bool) -> Download:
-    if decompress or unpacking.is_written_unpacked(version):
-        version = unpacking.unpacked(version)
+    if decompress or unpacked_names.is_written_unpacked(version):
+        version = unpacked_names.unpacked(version)
     if not version.complete:
         raise NotFoundError(
             f"{version.label} was only indexed, so the archive does not hold its arrays"

@@ -7,20 +7,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from archive import formats
-from archive.export import merging, provenance, regenerate
+from archive.export import merge as export_merge
+from archive.export import provenance, regenerate
 from archive.export.destinations import Destination
 from archive.formats import compression
-from archive.formats.holdings import Key
+from archive.formats.file_access import Key
 from archive.formats.selection import Companion, NothingLeft, Selection, Uncut
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 from archive.model.results import Written
 from archive.query import documents
-from archive.query.holdings import StoredFile
-from archive.store import catalogue
-from archive.store.catalogue import Version
-from archive.store.database import Database
-from archive.store.session import Session
+from archive.query.products.stored_files import StoredFile
+from archive.store.catalogue import files
+from archive.store.catalogue.files import Version
+from archive.store.db.database import Database
+from archive.store.db.session import Session
 
 
 class _Cutter:
@@ -47,7 +48,7 @@ class _Cutter:
             return
         relative = os.path.join(folder, os.fsencode(companion.name))
         if relative not in self._written:
-            version = catalogue.version(session, *companion.file.key)
+            version = files.version(session, *companion.file.key)
             version = version._replace(compression=compression.of_name(companion.name))
             with documents.opened(session, version) as document:
                 result = self._write(document, companion.parts, version, relative)
@@ -70,7 +71,7 @@ class _Cutter:
                 parts, selection.notes = None, [f"written whole, since {reason}"]
             result = self._write(document, parts, version, relative)
             if self._wavelengths and not cutter.cuts_wavelengths:
-                selection.notes.append(merging.only_these_cut_wavelengths())
+                selection.notes.append(export_merge.only_these_cut_wavelengths())
             result.notes += tuple(selection.notes)
             yield result
             if selection.by_observations or self._wavelengths:
@@ -92,7 +93,7 @@ def extract(
     others, taken = filters, set[Key]()
     if merge:
         with database.read() as session:
-            yield from merging.merge(session, filters, wavelengths, to, taken)
+            yield from export_merge.merge(session, filters, wavelengths, to, taken)
         kinds = (entry.kind for entry in formats.every() if entry.merges_every_file)
         others = replace(filters, not_kinds=(*filters.not_kinds, *kinds))
     cutter = _Cutter(to, filters, wavelengths)

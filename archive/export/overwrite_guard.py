@@ -7,9 +7,9 @@ from collections import defaultdict
 from functools import cached_property
 
 from archive.export.own_files import OwnFiles
-from archive.model.file_sets import FileSet, file_keys
-from archive.store import catalogue
-from archive.store.database import Database
+from archive.store.catalogue import files
+from archive.store.db.database import Database
+from archive.system.file_sets import FileSet, file_keys
 
 
 def _link_and_file(path: bytes) -> set[bytes]:
@@ -35,7 +35,7 @@ class OverwriteGuard:
     def _folders_by_key(self) -> dict[int, list[bytes]]:
         found = defaultdict(list)
         with self._database.read() as session:
-            for folder in catalogue.folders(session):
+            for folder in files.folders(session):
                 for key in file_keys(os.path.realpath(folder)):
                     found[key].append(folder)
         return found
@@ -48,9 +48,9 @@ class OverwriteGuard:
         folders = {folder for key in keys for folder in self._folders_by_key.get(key, ())}
         with self._database.read() as session:
             # The file may have been archived through a link that lies in another folder.
-            found = catalogue.originals_like(session, path)
+            found = files.originals_like(session, path)
             for folder in folders - self._loaded_folders:
-                found += catalogue.originals_in(session, folder)
+                found += files.originals_in(session, folder)
         self._loaded_folders |= folders
         for original in found:
             for place in _link_and_file(original):

@@ -10,11 +10,12 @@ from functools import cached_property, lru_cache
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
-from archive.model.file_sets import FileSet, with_ancestors
-from archive.store import locations, salvage
+from archive.store.catalogue import damaged_reads
 from archive.store.chunks.location import configured_shelf
-from archive.store.database import Database
-from archive.store.session import Session
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+from archive.store.db.url import own_files
+from archive.system.file_sets import FileSet, with_ancestors
 
 _SETTINGS = sa.table("pg_settings", sa.column("name"), sa.column("setting"))
 # PostgreSQL gives this row only to privileged users.
@@ -22,7 +23,10 @@ _DATA_DIRECTORY = sa.select(_SETTINGS.c.setting).where(_SETTINGS.c.name == "data
 
 
 def _folder_of_arrays(session: Session) -> str | None:
-    with suppress(IntegrityError), salvage.contained(session):  # Damage must not stop a rescue.
+    with (
+        suppress(IntegrityError),
+        damaged_reads.contained(session),
+    ):  # Damage must not stop a rescue.
         shelf = configured_shelf(session)
         return shelf.folder if shelf else None
     return None
@@ -40,7 +44,7 @@ class OwnFiles:
     """Recognises the database and the arrays on disk, given paths that lead through no link."""
 
     def __init__(self, database: Database) -> None:
-        self._files = list(map(os.fsencode, locations.own_files(database.url)))
+        self._files = list(map(os.fsencode, own_files(database.url)))
         with database.read() as session:
             arrays = _folder_of_arrays(session)
             server = session.value(_DATA_DIRECTORY) if session.postgres else None

@@ -14,21 +14,22 @@ from archive.errors import (
     MissingFormatError,
     PackageError,
 )
-from archive.export import selection, unpacking
+from archive.export import selection, unpacked_names
 from archive.export.destinations import Destination, common_parent
-from archive.export.layout import Layout
+from archive.export.path_pattern import Layout
 from archive.export.selection import Lost
-from archive.formats import reading
+from archive.formats.read import findings
 from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
 from archive.query import documents
-from archive.store import catalogue, grafting, integrity, salvage
-from archive.store.catalogue import Version
-from archive.store.chunks import homes
-from archive.store.chunks.contract import LocationError
-from archive.store.database import Database
-from archive.store.session import Session
+from archive.store.catalogue import damaged_reads
+from archive.store.catalogue.files import Version, own_name
+from archive.store.chunks.backend import LocationError
+from archive.store.chunks.configure import for_reading
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+from archive.store.maintain import copy_content, integrity
 
 HEAL = "Ingesting the original again heals it, as does `archive verify --heal-from COPY`"
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
@@ -44,18 +45,18 @@ def _failure(version: Version, error: ArchiveError) -> Written:
 def _as_written(session: Session, version: Version, *, asked_for: bool) -> tuple[Version, bytes]:
     """With the compression and the name that its file gets. One `asked_for` by number keeps it."""
     named = version
-    if unpacking.is_written_unpacked(version):
-        named = version._replace(name=unpacking.name_in_folder(session, version))
+    if unpacked_names.is_written_unpacked(version):
+        named = version._replace(name=unpacked_names.name_in_folder(session, version))
         version = version._replace(compression=None)
-    return version, named.name if asked_for else catalogue.own_name(session, named)
+    return version, named.name if asked_for else own_name(session, named)
 
 
 def _require_arrays(session: Session, chosen: Iterable[Version]) -> None:
     """Before the first file is written. Those that lie wholly in the database need none."""
     try:
-        homes.for_reading(session).check()
+        for_reading(session).check()
     except LocationError:
-        if any(grafting.chunk_digests(session, version.content_id) for version in chosen):
+        if any(copy_content.chunk_digests(session, version.content_id) for version in chosen):
             raise
 
 
@@ -87,7 +88,7 @@ def each_file(
                 continue
             results = list[Written]()
             try:
-                with salvage.contained(session):
+                with damaged_reads.contained(session):
                     version, name = _as_written(session, version, asked_for=bool(number))
                     relative = os.path.relpath(os.path.join(version.folder, name), parent)
                     relative = layout.place(version, name) if layout else relative
@@ -110,7 +111,7 @@ def caveats(version: Version) -> tuple[str, ...]:
 def errors(document: Document, version: Version) -> list[Finding]:
     """None where its package cannot tell. That must not stop an export; `validate` reports it."""
     try:
-        found = list(reading.findings(document, os.fsdecode(version.name)))
+        found = list(findings(document, os.fsdecode(version.name)))
     except (MissingFormatError, PackageError):
         return []
     return [finding for finding in found if finding.severity == "error"]
@@ -134,7 +135,7 @@ def exact(to: Destination, document: Document, version: Version, relative: bytes
 
 def _export(to: Destination, session: Session, version: Version, relative: bytes) -> Written:
     try:
-        with salvage.contained(session), documents.opened(session, version) as document:
+        with damaged_reads.contained(session), documents.opened(session, version) as document:
             return exact(to, document, version, relative)
     except IntegrityError as damage:
         if not version.complete:

@@ -8,15 +8,15 @@ from collections.abc import Iterator
 from archive import formats
 from archive.export import provenance, regenerate
 from archive.export.destinations import Destination
-from archive.export.layout import Layout
-from archive.formats import reading
+from archive.export.path_pattern import Layout
+from archive.formats import read
 from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
 from archive.query import documents
-from archive.store.catalogue import Version
-from archive.store.database import Database
-from archive.store.session import Session
+from archive.store.catalogue.files import Version
+from archive.store.db.database import Database
+from archive.store.db.session import Session
 
 
 def _place(finding: Finding) -> str:
@@ -42,7 +42,7 @@ def export(
             target, written = to.write(
                 relative, mender.write(document), version.compression, mtime_ns
             )
-            findings = list(reading.findings(document, os.fsdecode(version.name)))
+            findings = list(read.findings(document, os.fsdecode(version.name)))
         notes = (
             *regenerate.caveats(version),
             *(f"repaired: {change}" for change in changes),

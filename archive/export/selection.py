@@ -12,11 +12,14 @@ from typing import NamedTuple
 from archive.errors import IntegrityError, NotFoundError
 from archive.formats import compression
 from archive.model.filters import Filters, Picks
-from archive.model.reports import FAULTS
-from archive.query import calibrations, search
-from archive.store import catalogue, integrity, salvage
-from archive.store.catalogue import Version
-from archive.store.session import Session
+from archive.model.ingest_report import FAULTS
+from archive.query.products import calibrations
+from archive.query.search import files
+from archive.store.catalogue import damaged_reads
+from archive.store.catalogue import files as catalogue_files
+from archive.store.catalogue.files import Version
+from archive.store.db.session import Session
+from archive.store.maintain import integrity
 
 ENTRY_DAMAGED = "its entry in the catalogue is damaged"
 
@@ -34,7 +37,7 @@ def _matching(
 ) -> Iterator[tuple[int, int | None]]:
     """Ids and version numbers. They are read at once, so that damage shows before any is used."""
     ids, numbers = array("q"), array("q")
-    for file in (search.versions if number is None else search.entries)(session, filters):
+    for file in (files.versions if number is None else files.entries)(session, filters):
         if file.version or file.status not in FAULTS:
             ids.append(file.id)
             numbers.append(file.version or 0)
@@ -44,26 +47,26 @@ def _matching(
 
 
 def _load(session: Session, file_id: int, number: int | None, path: bytes | None) -> Version | Lost:
-    label = salvage.label(file_id, path)
+    label = damaged_reads.label(file_id, path)
     with suppress(IntegrityError, NotFoundError):
-        with salvage.contained(session):
-            entry = catalogue.entry(session, file_id)
+        with damaged_reads.contained(session):
+            entry = catalogue_files.entry(session, file_id)
             label = str(entry.path or label)
-            version = catalogue.find_version(session, file_id, number)
+            version = catalogue_files.find_version(session, file_id, number)
             if version and version.compression in (None, *compression.METHODS):
                 return integrity.at_true_path(session, version, label)
-            if number is not None and not catalogue.has_version(session, file_id, number):
+            if number is not None and not catalogue_files.has_version(session, file_id, number):
                 return Lost(label, f"{label} has no version {number}; `archive show` lists them")
     return Lost(label, f"{label}: {ENTRY_DAMAGED}", number)
 
 
 def _one_by_one(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
-    paths = salvage.paths(session)
+    paths = damaged_reads.paths(session)
     for file_id in sorted(filters.file_ids or paths):
         path = paths.get(file_id)
         try:
-            with salvage.contained(session):
-                catalogue.entry(session, file_id)
+            with damaged_reads.contained(session):
+                catalogue_files.entry(session, file_id)
                 keys = _matching(session, replace(filters, file_ids=(file_id,)), number)
         except (IntegrityError, NotFoundError):
             keys = iter([(file_id, number)])
@@ -78,7 +81,7 @@ def _as_named(filters: Filters) -> Filters:
 def versions(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
     """Each findable version that matches; or with a `number`, that version of each file."""
     keys, filters = None, _as_named(filters)
-    with suppress(IntegrityError), salvage.contained(session):
+    with suppress(IntegrityError), damaged_reads.contained(session):
         whole = filters != Filters() or integrity.catalogue_is_whole(session)
         keys = _matching(session, filters, number) if whole else None
     if keys is None:
@@ -93,6 +96,6 @@ def _exactly(keys: Iterable[tuple[int, int]]) -> Filters:
 
 def with_calibrations(session: Session, filters: Filters) -> tuple[Filters, Filters]:
     """Filters for the matching files with what fits them, and for the latter alone."""
-    own = search.archived(session, _as_named(filters))
+    own = files.archived(session, _as_named(filters))
     fitting = [(one.id, one.version) for one in calibrations.find(session, filters)]
     return _exactly([*own, *fitting]), _exactly(fitting)

@@ -35,16 +35,16 @@ KINDS = tuple(_BUILT_IN)
 
 
 def _declared() -> dict[str, EntryPoint]:
-    from archive.formats import outside
+    from archive.formats.plugins.load import declared
 
-    return outside.declared(KINDS)
+    return declared(KINDS)
 
 
 def packages() -> dict[str, str]:
     """The package that adds each kind beyond KINDS. None of them is imported."""
-    from archive.formats import outside
+    from archive.formats.plugins.load import package_of
 
-    return {kind: outside.package_of(point) for kind, point in _declared().items()}
+    return {kind: package_of(point) for kind, point in _declared().items()}
 
 
 @cache
@@ -52,10 +52,10 @@ def find(kind: str) -> Format | None:
     """None where its package is not installed, or is broken."""
     if kind in _BUILT_IN:
         return resolve_name(_BUILT_IN[kind])()
-    from archive.formats import outside
+    from archive.formats.plugins.load import load
 
     point = _declared().get(kind)
-    return outside.load(point) if point else None
+    return load(point) if point else None
 
 
 def usable_packages() -> dict[str, str]:

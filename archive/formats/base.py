@@ -10,15 +10,15 @@ import numpy as np
 
 from archive.errors import UsageError
 from archive.formats import previews
-from archive.formats.holdings import Holdings, Merged, Refusal, Remark, position_of
-from archive.formats.links import Link, Rows, kept_with
+from archive.formats.file_access import Holdings, Merged, Refusal, Remark, position_of
+from archive.formats.linked_rows import Link, Rows, kept_with
 from archive.formats.selection import Companion, Selection, Uncut
 from archive.model import records, vo
 from archive.model.blobs import Blob, Bytes
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
 from archive.model.filters import Filters
-from archive.model.frames import Product
+from archive.model.frame_types import Product
 from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells

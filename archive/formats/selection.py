@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.holdings import HeldFile
-from archive.formats.links import Rows
+from archive.formats.file_access import HeldFile
+from archive.formats.linked_rows import Rows
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 

@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, Any
 
 from archive.errors import UsageError
 from archive.ingest.options import Options
-from archive.model.reports import Outcome
-from archive.store.catalogue import readable
-from archive.store.chunks import homes
-from archive.store.chunks.contract import LocationError
-from archive.store.database import Database
+from archive.model.ingest_report import Outcome
+from archive.store.catalogue.files import readable
+from archive.store.chunks.backend import LocationError
+from archive.store.chunks.configure import of
+from archive.store.db.database import Database
 
 if TYPE_CHECKING:
-    from archive.ingest.intake import Intake
+    from archive.ingest.batch import Intake
 
 log = logging.getLogger("archive")
 
@@ -37,7 +37,7 @@ def _database(address: str) -> Database:
 
 @lru_cache(maxsize=256)
 def _intake(address: str, options: Options, thread: int) -> Intake:
-    from archive.ingest.intake import Intake
+    from archive.ingest.batch import Intake
 
     return Intake(_database(address), options)
 
@@ -48,7 +48,7 @@ def _unseen(paths: Sequence[bytes]) -> bytes | None:
 
 def _arrays_problem(address: str) -> str | None:
     try:
-        homes.of(_database(address)).check()
+        of(_database(address)).check()
     except LocationError as error:
         return str(error)
     return None
@@ -135,7 +135,7 @@ def run(
     retrying = False
     running, submitted = as_completed(loop=client.loop), dict[Any, list[bytes]]()
     try:
-        if homes.of(database).location:
+        if of(database).location:
             _require_arrays(client, database)
         while True:
             # A worker's death counts against all its tasks, so a suspect must run alone.

@@ -8,18 +8,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from archive import formats
 from archive.errors import DatabaseError, IntegrityError, UsageError
-from archive.ingest.metering import Meter
+from archive.ingest.include_exclude import Patterns
 from archive.ingest.options import Options
-from archive.ingest.patterns import Patterns
+from archive.ingest.progress import Meter
 from archive.ingest.scan import Candidate, Scanner, distinct_roots
 from archive.ingest.workers import Batch, Pool
-from archive.model.reports import IngestReport, Outcome, Progress
-from archive.query import kinds
-from archive.store import packages, views
-from archive.store.chunks import homes, setup
-from archive.store.chunks.contract import Home
+from archive.model.ingest_report import IngestReport, Outcome, Progress
+from archive.query import missing_formats
+from archive.store.chunks import init_arrays
+from archive.store.chunks.backend import Home
+from archive.store.chunks.configure import for_writing, of
 from archive.store.chunks.location import location_setting
-from archive.store.database import Database
+from archive.store.content import views
+from archive.store.db import format_packages
+from archive.store.db.database import Database
 
 log = logging.getLogger("archive")
 
@@ -51,11 +53,11 @@ def create(database: Database, arrays: str | os.PathLike[str] | None, *, take_ov
     if arrays is not None:
         location = location_setting(database, arrays)
         if database.revision() is None:
-            setup.require_vacant(database, location)
-            database.create(lambda session: setup.assign_location(session, location))
-        lacking = setup.point_to_arrays(database, location, take_over=take_over)
+            init_arrays.require_vacant(database, location)
+            database.create(lambda session: init_arrays.assign_location(session, location))
+        lacking = init_arrays.point_to_arrays(database, location, take_over=take_over)
     if take_over:
-        setup.take_over_arrays(database)
+        init_arrays.take_over_arrays(database)
     home = open_for_files(database)
     if lacking:
         raise IntegrityError(
@@ -68,13 +70,13 @@ def create(database: Database, arrays: str | os.PathLike[str] | None, *, take_ov
 def open_for_files(database: Database) -> Home:
     """Create the archive if need be, with its public names."""
     database.open(create=True)
-    home = homes.for_writing(database)
+    home = for_writing(database)
     with database.read() as session:
         named = views.exist(session)
-        kinds.warn_of_missing(session)
+        missing_formats.warn_of_missing(session)
     if not named:
         views.ensure(database, formats.public_tables())
-    packages.record(database, formats.usable_packages())
+    format_packages.record(database, formats.usable_packages())
     return home
 
 
@@ -126,7 +128,7 @@ def crawl(
             cluster.run(client, database, batches(), notify, options)
     renew_views(database)
     try:
-        homes.of(database).tidy()
+        of(database).tidy()
     except DatabaseError as error:  # every file is stored all the same
         log.warning("Small packs could not be joined: %s", error)
     database.flush_wal()

@@ -12,14 +12,18 @@ import sqlalchemy as sa
 
 from archive import formats
 from archive.errors import IncompleteError, IntegrityError, MissingFormatError
-from archive.formats import reading
+from archive.formats import read
 from archive.model import records
 from archive.model.documents import Document
-from archive.query import kinds
-from archive.store import contents, observations, recording, salvage, schema, settings
-from archive.store.database import Database
+from archive.query import missing_formats
+from archive.store import schema
+from archive.store.catalogue import add_versions, damaged_reads
+from archive.store.content import documents
+from archive.store.db import settings
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+from archive.store.index import observations
 from archive.store.schema import files, versions
-from archive.store.session import Session
 
 log = logging.getLogger("archive")
 
@@ -39,24 +43,24 @@ _CURRENT_FILES = sa.select(*files.c["id", "name"]).filter_by(content_id=sa.bindp
 
 def _with_fresh_cells(session: Session, content_id: int) -> Document:
     """Format 0001 holds the numbers of ASCII tables without their implied decimal points."""
-    document = contents.load(session, content_id)
+    document = documents.load(session, content_id)
     stale = [
         number
         for number, part in enumerate(document.parts)
         if part.layout and any(map(records.implied_decimals, part.layout.columns))
     ]
     for number in stale:
-        contents.rewrite_rows(session, content_id, document, number, reading.derive)
-    return contents.load(session, content_id) if stale else document
+        documents.rewrite_rows(session, content_id, document, number, read.derive)
+    return documents.load(session, content_id) if stale else document
 
 
 def _rebuild(session: Session, content_id: int, label: str) -> None:
     document = _with_fresh_cells(session, content_id)
     observations.delete(session, content_id)
-    observations.write_all(session, content_id, reading.observations(document, label))
+    observations.write_all(session, content_id, read.observations(document, label))
     for file in session.all(_CURRENT_FILES, content_id=content_id):
         pixel = formats.of(document).healpix(document, os.fsdecode(file.name))
-        recording.set_pixel(session, file.id, pixel)
+        add_versions.set_pixel(session, file.id, pixel)
 
 
 def _step(session: Session, pending: deque[int], failures: list[str]) -> None:
@@ -65,12 +69,12 @@ def _step(session: Session, pending: deque[int], failures: list[str]) -> None:
     for _ in range(min(len(pending), _MOST_IN_A_STEP)):
         if content := session.first(_CONTENT, content_id=pending.popleft()):
             try:
-                with salvage.contained(session, writing=True):
+                with damaged_reads.contained(session, writing=True):
                     _rebuild(session, content.id, content.label)
             except IntegrityError as error:
                 failures.append(f"{content.label}: {error}. Run `archive verify`")
             except MissingFormatError:
-                failures.append(f"{content.label}: {kinds.needs(session, content.kind)}")
+                failures.append(f"{content.label}: {missing_formats.needs(session, content.kind)}")
             session.execute(schema.outdated.delete().filter_by(content_id=content.id))
         if time.monotonic() > deadline:
             return

@@ -13,13 +13,16 @@ import sqlalchemy as sa
 
 from archive import formats
 from archive.errors import NotFoundError
+from archive.ingest.include_exclude import Patterns
 from archive.ingest.options import Options
-from archive.ingest.patterns import Patterns
-from archive.model.reports import IngestReport, Outcome
-from archive.store import catalogue, integrity, locations, schema
-from archive.store.chunks import homes
-from archive.store.database import Database
-from archive.store.session import MEMBERS
+from archive.model.ingest_report import IngestReport, Outcome
+from archive.store import schema
+from archive.store.catalogue.files import inner_bounds, is_gone, mark, readable
+from archive.store.chunks.configure import of_session
+from archive.store.db.database import Database
+from archive.store.db.session import MEMBERS
+from archive.store.db.url import own_files
+from archive.store.maintain import integrity
 
 _FILE = schema.files.c
 _IN_FOLDER = _FILE.folder == sa.bindparam("folder")
@@ -63,7 +66,7 @@ def root_path(path: str | os.PathLike[str]) -> bytes:
     """Absolute, with links resolved, so that a folder reached two ways is archived once."""
     given = os.fsencode(os.path.expanduser(path))
     if not os.path.exists(given):
-        raise NotFoundError(f"{catalogue.readable(given)}: there is no such file or folder")
+        raise NotFoundError(f"{readable(given)}: there is no such file or folder")
     if os.path.isdir(given):
         return os.path.realpath(given)
     folder, name = os.path.split(given)
@@ -104,7 +107,7 @@ class Scanner:
             notify,
         )
         self._options = options
-        self._own_paths = {os.fsencode(path) for path in locations.own_files(database.url)}
+        self._own_paths = {os.fsencode(path) for path in own_files(database.url)}
         self._own_inodes = set()
         for path in self._own_paths:
             if os.path.exists(path):
@@ -112,7 +115,7 @@ class Scanner:
                 self._own_inodes.add((status.st_ino, status.st_dev))
         with database.read() as session:
             self._suspects = integrity.suspects(session)
-            arrays = homes.of_session(session).folder
+            arrays = of_session(session).folder
         self._arrays = os.path.realpath(os.fsencode(arrays)) if arrays else None
 
     def _holds_arrays(self, folder: bytes) -> bool:
@@ -164,7 +167,7 @@ class Scanner:
         except OSError as error:
             if not isinstance(error, FileNotFoundError | NotADirectoryError):
                 reason = f"the folder cannot be read: {error.strerror}"
-                self._notify(Outcome(catalogue.readable(folder), "damaged", None, "new", reason))
+                self._notify(Outcome(readable(folder), "damaged", None, "new", reason))
         folders += sorted(inner, reverse=True)
         names.sort()
         # A slice at a time, so that only the names of a huge folder are held.
@@ -236,7 +239,7 @@ class Scanner:
             status = os.stat(path)
         except OSError:
             self._report.left_out += os.path.islink(path)  # it leads nowhere
-            return None if os.path.islink(path) or catalogue.is_gone(path) else Candidate(path, 0)
+            return None if os.path.islink(path) or is_gone(path) else Candidate(path, 0)
         if row is None or (row.size, row.mtime_ns, row.ctime_ns) != signature(status):
             # Closing any descriptor of an SQLite file would drop this process's locks on it.
             if path in self._own_paths or (status.st_ino, status.st_dev) in self._own_inodes:
@@ -254,7 +257,7 @@ class Scanner:
             return Candidate(path, row.size)
         if not row.present:
             returned.append(path)
-        label = catalogue.readable(path)
+        label = readable(path)
         if row.fault:
             self._notify(Outcome(label, row.fault, None, "unchanged", row.reason))
         elif not row.present:
@@ -265,17 +268,17 @@ class Scanner:
         return None
 
     def _mark(self, returned: Sequence[bytes], missing: Sequence[bytes]) -> None:
-        gone = [path for path in missing if catalogue.is_gone(path)]
+        gone = [path for path in missing if is_gone(path)]
         if returned or gone:
             with self._database.write() as session:
-                catalogue.mark(session, returned, present=True)
-                catalogue.mark(session, gone, present=False)
+                mark(session, returned, present=True)
+                mark(session, gone, present=False)
         for path in gone:
-            self._notify(Outcome(catalogue.readable(path), "absent", None, "absent"))
+            self._notify(Outcome(readable(path), "absent", None, "absent"))
 
     def _sweep(self, root: bytes) -> None:
         """Mark the files of folders that no longer exist."""
-        last, high = catalogue.inner_bounds(root)
+        last, high = inner_bounds(root)
         while True:
             with self._database.read() as session:
                 folder = session.value(_NEXT_FOLDER, low=last, high=high)

@@ -13,20 +13,22 @@ from itertools import islice
 
 from archive.errors import DatabaseError, UsageError
 from archive.ingest import crawl
+from archive.ingest.batch import Intake
 from archive.ingest.events import Listener
-from archive.ingest.heavy import LARGE, Heavy
-from archive.ingest.intake import Intake
+from archive.ingest.include_exclude import Patterns
+from archive.ingest.large_files import LARGE, Heavy
 from archive.ingest.options import Options
-from archive.ingest.patterns import Patterns
 from archive.ingest.scan import Candidate, Scanner, distinct_roots, is_within, outermost
-from archive.ingest.settling import Settling
-from archive.model.reports import FAULTS, IngestReport, Outcome, foreign_summary
-from archive.store import locations, owners, watches
-from archive.store.catalogue import readable
-from archive.store.chunks import homes
-from archive.store.chunks.contract import LocationError
-from archive.store.database import Database
-from archive.store.failures import DatabaseChangedError
+from archive.ingest.settle import Settling
+from archive.model.ingest_report import FAULTS, IngestReport, Outcome, foreign_summary
+from archive.store.catalogue import watch_status
+from archive.store.catalogue.files import readable
+from archive.store.chunks.backend import LocationError
+from archive.store.chunks.configure import for_writing
+from archive.store.db.database import Database
+from archive.store.db.driver_errors import DatabaseChangedError
+from archive.store.db.url import on_network, own_files
+from archive.system import processes
 
 log = logging.getLogger("archive")
 
@@ -53,7 +55,7 @@ def _identity(path: bytes) -> tuple[int, int] | None:
 class _Root:
     def __init__(self, path: bytes, settle: float, poll: bool) -> None:
         self.path, self.label = path, readable(path)
-        remote = locations.on_network(os.fsdecode(path))
+        remote = on_network(os.fsdecode(path))
         self.polls = poll or remote
         self.identity: tuple[int, int] | None = None
         self.listener: Listener | None = None
@@ -100,7 +102,7 @@ class Watcher:
             rescan,
             progress,
         )
-        self._owner = owners.new_owner()
+        self._owner = processes.new_owner()
         self._wake = threading.Event()
         self._options = options
         self._intake = Intake(database, options)
@@ -150,7 +152,7 @@ class Watcher:
         while not stop.is_set():
             try:
                 if outage:
-                    self._home = homes.for_writing(self._database)
+                    self._home = for_writing(self._database)
                     self._publish(force=True)
                     log.info("The database answers again")
                 busy = [self._step(root) for root in self._roots]
@@ -185,7 +187,7 @@ class Watcher:
         root.deafen()
         root.identity, root.scan, root.next_scan = _identity(root.path), None, 0
         if root.identity and not root.polls:
-            own = {os.fsencode(path) for path in locations.own_files(self._database.url)}
+            own = {os.fsencode(path) for path in own_files(self._database.url)}
             try:
                 root.listener = Listener(root.path, self._wake, own)
             except FileNotFoundError:
@@ -360,13 +362,13 @@ class Watcher:
         if (
             stopped
             or force
-            or time.monotonic() - then > (watches.HEARTBEAT if states == before else 0.5)
+            or time.monotonic() - then > (watch_status.HEARTBEAT if states == before else 0.5)
         ):
             with self._database.write() as session:
                 for root, (state, backlog, arrival) in zip(self._roots, states, strict=True):
-                    watches.publish(
+                    watch_status.publish(
                         session,
-                        watches.Watch(
+                        watch_status.Watch(
                             root.path, self._owner, state, time.time(), backlog, *arrival
                         ),
                     )

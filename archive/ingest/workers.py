@@ -21,11 +21,11 @@ from typing import TYPE_CHECKING, Any
 
 from archive.errors import ArchiveError
 from archive.ingest.options import Options
-from archive.model.reports import Outcome
+from archive.model.ingest_report import Outcome
 
 if TYPE_CHECKING:
-    from archive.ingest.intake import Intake
-    from archive.store.database import Database
+    from archive.ingest.batch import Intake
+    from archive.store.db.database import Database
 
 log = logging.getLogger("archive")
 
@@ -105,7 +105,7 @@ class Pool:
             raise self._failure
 
     def _local(self) -> Intake:
-        from archive.ingest.intake import Intake
+        from archive.ingest.batch import Intake
 
         self._intake = self._intake or Intake(self._database, self._options)
         return self._intake
@@ -203,8 +203,8 @@ def serve() -> None:
             answers.flush()
 
     threading.Thread(target=listen, daemon=True).start()
-    from archive.ingest.intake import Intake
-    from archive.store.database import Database
+    from archive.ingest.batch import Intake
+    from archive.store.db.database import Database
 
     address, options = requests.get()
     intake = Intake(Database(address), options)

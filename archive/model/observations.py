@@ -7,7 +7,7 @@ from enum import IntFlag
 from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
-from archive.model.frames import FrameType, Product, Setup
+from archive.model.frame_types import FrameType, Product, Setup
 
 if TYPE_CHECKING:
     import numpy as np
@@ -52,7 +52,7 @@ class Observation(NamedTuple):
     setup: Setup | None = None
     facility: str | None = None  # the telescope or the observatory
     level: int | None = None  # of calibration, as in ObsCore
-    # These two are set by `formats/datasets.py`.
+    # These two are set by `formats/obscore_datasets.py`.
     dataset: int | None = None  # for a row of ObsCore: its number among those of its part and row
     is_summary: bool = False  # it stands for others in ObsCore, and no search finds it
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from archive.errors import UsageError
 from archive.model.documents import Column, Part, SqlType
-from archive.model.stretches import pick_rows
+from archive.model.record_blobs import pick_rows
 
 _SPELLED_REAL = re.compile(r"([+-]?)(\d*)(\.\d*)?(?:[ED]([+-]?\d+)|([+-]\d+))?", re.ASCII)
 

@@ -16,10 +16,10 @@ from itertools import chain, islice
 from typing import IO, cast
 
 from archive.errors import UsageError
-from archive.model import syncing
 from archive.model.results import Cell
-from archive.present import spooling, terminal
+from archive.present import pager, terminal
 from archive.present.listing import Cells, Listing
+from archive.system import durable_files
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
 MOST_ROWS_HELD = 1_000_000  # for the formats that astropy writes
@@ -41,9 +41,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         with open(temporary, "wb") as stream:
             yield stream
             if not special:
-                syncing.sync(stream)
+                durable_files.sync(stream)
         if not special:
-            syncing.replace(temporary, target)
+            durable_files.replace(temporary, target)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -88,9 +88,9 @@ def write(
     if format == "fits" and sys.stdout.isatty():
         raise UsageError("FITS is binary: add --output FILE")
     sys.stdout.flush()
-    if not (pressed and spooling.can_pause(sys.stdout)):
+    if not (pressed and pager.can_pause(sys.stdout)):
         return write_to(listing, format, sys.stdout.buffer, terminal.width())
-    with spooling.Spooling(sys.stdout.fileno(), pressed) as stream:
+    with pager.Spooling(sys.stdout.fileno(), pressed) as stream:
         return write_to(listing, format, cast(IO[bytes], stream), terminal.width())
 
 

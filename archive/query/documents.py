@@ -20,17 +20,17 @@ from archive.errors import (
     NotFoundError,
     UsageError,
 )
-from archive.formats import reading
+from archive.formats.read import read, unwrap
 from archive.model.arguments import PartRef, Rows
 from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
-from archive.model.overviews import CardEntry, OriginEntry, PartEntry, RoleEntry
 from archive.model.results import plain
+from archive.model.status import CardEntry, OriginEntry, PartEntry, RoleEntry
 from archive.model.units import unit
-from archive.query import kinds
-from archive.store import contents, staging
-from archive.store.catalogue import Version
-from archive.store.session import Session
+from archive.query import missing_formats
+from archive.store.catalogue.files import Version
+from archive.store.content import documents, staging
+from archive.store.db.session import Session
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -58,10 +58,8 @@ class _Original(Blob):
         self._stack.callback(os.close, descriptor)
         status = os.fstat(descriptor)
         try:
-            content, _ = reading.unwrap(
-                OpenFile(descriptor, status.st_size), self._stack, trusted=True
-            )
-            document = reading.read(content)
+            content, _ = unwrap(OpenFile(descriptor, status.st_size), self._stack, trusted=True)
+            document = read(content)
             found = staging.outline_digest(document, formats.or_plain(document).write)
         except (ArchiveError, OSError):
             found = ""
@@ -84,9 +82,11 @@ def opened(session: Session, version: Version, *, sealed: bool = True) -> Iterat
     try:
         with ExitStack() as stack:
             original = None if version.complete else _Original(version, stack)
-            yield contents.load(session, version.content_id, original, sealed=sealed)
+            yield documents.load(session, version.content_id, original, sealed=sealed)
     except MissingFormatError:
-        raise MissingFormatError(f"{version.label}: {kinds.needs(session, version.kind)}") from None
+        raise MissingFormatError(
+            f"{version.label}: {missing_formats.needs(session, version.kind)}"
+        ) from None
     except ArchiveError as error:
         if isinstance(error, DatabaseError) or str(error).startswith(version.label):
             raise

@@ -19,7 +19,16 @@ from starlette.exceptions import HTTPException
 import archive
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
 from archive.model.vo import resource
-from archive.server import access, api, downloads, journal, limits, pages, rendering, wording
+from archive.server import (
+    access,
+    api,
+    downloads,
+    form_labels,
+    limits,
+    pages,
+    request_log,
+    templating,
+)
 from archive.server.vo import examples, jobs, scs, sia, ssa, tap, uws
 
 if TYPE_CHECKING:
@@ -37,14 +46,14 @@ def _failure(request: Request, error: Exception) -> Response:
     for kind, code in ((DatabaseError, 503), (UsageError, 400), (NotFoundError, 404)):
         status = code if isinstance(error, kind) else status
     if isinstance(error, DatabaseError | IntegrityError):
-        journal.log.warning("%s", message)
+        request_log.log.warning("%s", message)
     if request.url.path.startswith("/api/"):
         return JSONResponse({"error": message}, status)
     if request.url.path.startswith(("/tap", "/sia", "/ssa")):
         return tap.error_response(message, status)
     if isinstance(error, RequestValidationError):
         message = f"this address has no valid {error.errors()[0]['loc'][-1]}".replace("_", " ")
-    return rendering.page(request, "error.html", status, message=wording.for_page(message))
+    return templating.page(request, "error.html", status, message=form_labels.for_page(message))
 
 
 def create_app(
@@ -82,7 +91,7 @@ def create_app(
         app.add_exception_handler(kind, _failure)
     app.add_middleware(access.Guard, token=token, hosts=hosts)
     app.add_middleware(limits.Limits, sky=sky)
-    app.add_middleware(journal.Journal, token=token)
+    app.add_middleware(request_log.Journal, token=token)
     return app
 
 
@@ -118,7 +127,7 @@ def serve(
     with listener:
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         log.info("Serving %s at %s/ (TAP at /tap, and also /scs, /sia and /ssa)", name, url)
-        journal.log.setLevel(log.getEffectiveLevel())
+        request_log.log.setLevel(log.getEffectiveLevel())
         log.setLevel(logging.ERROR)  # its other notes are for whoever searches
         app = create_app(
             sky,

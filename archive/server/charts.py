@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from archive import Hit
-from archive.model.frames import CALIBRATIONS
+from archive.model.frame_types import CALIBRATIONS
 
 _MJD_ZERO = np.datetime64("1858-11-17")
 _LEFT, _WIDTH, _ROW = 130, 750, 16  # of a night's chart

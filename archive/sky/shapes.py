@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from archive.errors import UsageError
-from archive.sky.crowds import between, vectors
 from archive.sky.numbers import number
+from archive.sky.position_sets import between, vectors
 
 MOST_VERTICES = 1000
 _PATCH = 32  # bytes of a footprint

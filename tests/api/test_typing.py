@@ -56,7 +56,7 @@ def test_each_method_spells_out_its_keywords(name):
     assert method.__doc__ and "Any" not in str(signature)
     assert not [p for p in signature.parameters.values() if p.kind == p.VAR_KEYWORD]
     if unpacked := inspect.unwrap(method).__annotations__.get("given"):
-        keywords = getattr(archive.api.keywords, unpacked.removeprefix("Unpack[")[:-1])
+        keywords = getattr(archive.api.options, unpacked.removeprefix("Unpack[")[:-1])
         for keyword in keywords.__annotations__:
             assert keyword in signature.parameters and f"\n{keyword}: " in method.__doc__
 

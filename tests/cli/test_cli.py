@@ -12,7 +12,7 @@ import pytest
 import typer
 
 from archive import Archive
-from archive.cli.running import app, load_commands
+from archive.cli.run import app, load_commands
 from tests.support import COMMAND, ROOT, listed, primary, put, run, tree
 
 

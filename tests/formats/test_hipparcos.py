@@ -7,7 +7,7 @@ from astropy.time import Time
 
 from archive import DamagedFileError, formats
 from archive.examples import binary_files
-from archive.formats import reading
+from archive.formats.read import read
 from archive.model.blobs import Bytes
 from tests.support import needs_samples, put
 
@@ -95,7 +95,7 @@ def test_framings_are_worked_out(tag, order, style):
     for size in (8, 16, 20, 72, 128):
         for count in (1, 15, 16, 31, 50):
             records, raw = framed(tag, order, style, size, count)
-            document = reading.read(Bytes(raw))
+            document = read(Bytes(raw))
             assert document.find("RECORDS").data.read(0, len(raw)) == records, (size, count)
             assert document.find("HEADER").header.get("ICNUMB", 7) == 7, (size, count)
             assert b"".join(formats.of(document).write(document)) == raw
@@ -125,7 +125,7 @@ def test_a_blocked_file_comes_back_from_sql(sky, data, tmp_path):
 )
 def test_damage_is_named(raw, cause):
     with pytest.raises(DamagedFileError, match=cause):
-        reading.read(Bytes(raw))
+        read(Bytes(raw))
 
 
 def test_text_that_mentions_a_star_is_not_a_catalogue(lite, data):
@@ -151,4 +151,4 @@ def test_a_labelled_catalogue_cut_inside_a_record(order):
     raw = framed("STAR", order, "labelled", 0, 4)[1]
     for cut in range(1, 72):
         with pytest.raises(DamagedFileError):
-            reading.read(Bytes(raw[:-cut]))
+            read(Bytes(raw[:-cut]))

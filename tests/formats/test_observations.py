@@ -10,8 +10,8 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from archive import formats
-from archive.formats import reading
 from archive.formats.fits import wcs
+from archive.formats.read import read
 from archive.model.blobs import Bytes
 from archive.sky import healpix
 from archive.sky.positions import Frame
@@ -21,7 +21,7 @@ EVENING = Time("1995-03-05T21:30:00").mjd
 
 
 def observed(raw):
-    document = reading.read(Bytes(raw))
+    document = read(Bytes(raw))
     return list(formats.of(document).observations(document))
 
 

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from archive import NotFoundError, formats
 from archive.examples import fits_files, to_bytes
-from archive.formats import reading
+from archive.formats import read as formats_read
 from archive.model.blobs import Bytes
 from archive.model.units import unit
 from archive.present import figures, spectrum_plots
@@ -39,7 +39,7 @@ def table(units=(), name="SPEC", **columns):
 
 def read(hdus):
     """The spectra of its first observation, which must be indexed with their range."""
-    document = reading.read(Bytes(to_bytes(hdus)))
+    document = formats_read.read(Bytes(to_bytes(hdus)))
     reader = formats.of(document)
     first = next(iter(reader.index(document)))
     first = first if hasattr(first, "part") else next(first.one_by_one())

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from archive import formats
 from archive.examples import binary_files, fits_files, to_bytes
-from archive.formats import reading
+from archive.formats import read
 from archive.model.blobs import Bytes
 from tests.formats import test_xisf
 from tests.support import ROOT, card, extension, header_block, listed, needs_samples, primary, put
@@ -193,8 +193,8 @@ RULES = {rule: severity for entry in formats.every() for rule, severity in entry
 
 
 def findings(raw):
-    document = reading.read(Bytes(raw))
-    return [*reading.findings(document, "spectra-64-5299.fits"), *reading.conflicts(document)]
+    document = read.read(Bytes(raw))
+    return [*read.findings(document, "spectra-64-5299.fits"), *read.conflicts(document)]
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from archive.ingest import intake
+from archive.ingest import batch
 from tests import crashes
 from tests.support import (
     COMMAND,
@@ -142,7 +142,7 @@ def test_a_lost_connection(cluster, data, monkeypatch):
 
     with Archive(cluster.new_database()) as sky:
         sky.ingest(put(data / "a", image(1)))
-        write = intake._write
+        write = batch._write
 
         def cut_off(session, *rest):
             write(session, *rest)
@@ -153,7 +153,7 @@ def test_a_lost_connection(cluster, data, monkeypatch):
             monkeypatch.context() as patched,
             pytest.raises(DatabaseError, match="nothing is lost"),
         ):
-            patched.setattr(intake, "_write", cut_off)
+            patched.setattr(batch, "_write", cut_off)
             sky.ingest(put(data / "b", image(2)))
         assert (names(sky.files()), sky.ingest(data).stored) == (["a"], 2)
 

@@ -10,10 +10,10 @@ from astropy.coordinates import SkyCoord, search_around_sky
 from astropy.table import Table, vstack
 
 from archive import Archive
-from archive.query import packed
+from archive.query.filters import large_tables
 from archive.sky import healpix
-from archive.store import packing
-from archive.store.observations import LARGE
+from archive.store.index import run_builder
+from archive.store.index.observations import LARGE
 from tests.conftest import DATABASES, _location
 from tests.support import listed, put, table_file
 
@@ -46,16 +46,16 @@ def held(request, tmp_path_factory):
         path = put(folder / f"data/{seed}.fits", table_file(columns := catalogue(seed, count)))
         tables.append(Table(columns | {"path": [str(path.resolve())] * count, "row": range(count)}))
     with Archive(_location(request, folder)) as sky, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(packing, "_MOST_SOURCES", 2 * LARGE - 1)
+        patch.setattr(run_builder, "_MOST_SOURCES", 2 * LARGE - 1)
         sky.ingest(folder / "data", workers=1)
         rows = vstack(tables)
         rows["end"] = rows["MJD"] + rows["EXPTIME"] / 86400
         yield sky, rows
 
 
-@pytest.fixture(params=[packed.MOST_IDS, 40], ids=["by keys", "by runs"])
+@pytest.fixture(params=[large_tables.MOST_IDS, 40], ids=["by keys", "by runs"])
 def room(request, monkeypatch):
-    monkeypatch.setattr(packed, "MOST_IDS", request.param)
+    monkeypatch.setattr(large_tables, "MOST_IDS", request.param)
 
 
 def keys(rows):

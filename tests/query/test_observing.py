@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from archive import UsageError
 from archive.examples import fits_files, night
-from archive.formats import reading
+from archive.formats.read import observations, read
 from archive.model.blobs import Bytes
-from archive.present import sorting, terminal
+from archive.present import sort, terminal
 from archive.present.listing import Listing, fields
 from archive.sky import healpix
 from tests.support import frame, names, put, table_file
@@ -71,7 +71,7 @@ def test_the_spellings_of_a_type(wanted, headers):
         cards = dict(card.split("=") for card in text.split(";"))
         cards = {key: int(value) if value.isdigit() else value for key, value in cards.items()}
         raw = frame(cards.pop("OBJECT", "M1"), 0, **cards)
-        (found,) = reading.observations(reading.read(Bytes(raw)), "")
+        (found,) = observations(read(Bytes(raw)), "")
         assert (found.type, found.product) == (wanted, "image"), text
 
 
@@ -110,12 +110,12 @@ def test_the_new_filters_and_columns(sky, data):
 
 
 def test_sorting_beyond_memory(monkeypatch):
-    monkeypatch.setattr(sorting, "_MOST_HELD", 400)
+    monkeypatch.setattr(sort, "_MOST_HELD", 400)
     rows = [
         (int(n % 7), None if n % 5 == 0 else f"x{n}")
         for n in np.random.default_rng(0).permutation(1200)
     ]
-    found = sorting.ordered(Listing(fields("a:integer b"), rows), ["a", "-b"], None)
+    found = sort.ordered(Listing(fields("a:integer b"), rows), ["a", "-b"], None)
     by_text = sorted(rows, key=lambda row: row[1] or "", reverse=True)
     assert list(found) == sorted(by_text, key=lambda row: row[0])
 

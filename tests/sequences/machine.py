@@ -200,7 +200,7 @@ class OrdinaryCommands(RuleBasedStateMachine):
         def all_of(small):
             return {pack.id for pack in small}
 
-        with mock.patch("archive.store.chunks.repacking._worth_joining", all_of):
+        with mock.patch("archive.store.chunks.compact._worth_joining", all_of):
             self.ingest(actor, index_only=False)
 
     @rule(actor=ACTORS, remove=st.booleans())

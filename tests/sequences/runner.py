@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from archive import Archive
-from archive.store.database import Database
+from archive.store.db.database import Database
 from tests.sequences.machine import STEPS, OrdinaryCommands
 from tests.sequences.places import PostgresDatabases, SqliteFiles
 
@@ -40,7 +40,7 @@ def _new_machines(cluster):
         databases = PostgresDatabases(cluster) if cluster else SqliteFiles(folder)
         stack.enter_context(_sharing_engines())
         # Each write here gets its own time, so no ingest need wait for the clock to tick.
-        stack.enter_context(mock.patch("archive.ingest.intake._outlast_clock_tick", lambda _: None))
+        stack.enter_context(mock.patch("archive.ingest.batch._outlast_clock_tick", lambda _: None))
         databases.create("empty")
         stack.callback(databases.drop, "empty")
         with closing(Archive(databases.address("empty"))) as empty:

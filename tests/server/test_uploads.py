@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 
 from archive.errors import UsageError
 from archive.model.vo import Answer, Column
-from archive.query.adql import matching
+from archive.query.adql import spatial_join
 from archive.server.vo import uploads
 from archive.server.vo.parameters import Given
 from tests.conftest import DATABASES
@@ -99,9 +99,11 @@ def test_every_way_to_write_the_join(surveyed, pairs):
 
 
 def test_the_join_reads_only_what_the_index_finds(surveyed, monkeypatch):
-    read, original = [], matching.Operand.read
+    read, original = [], spatial_join.Operand.read
     monkeypatch.setattr(
-        matching.Operand, "read", lambda own, rows: read.append(len(rows)) or original(own, rows)
+        spatial_join.Operand,
+        "read",
+        lambda own, rows: read.append(len(rows)) or original(own, rows),
     )
     few = "(SELECT * FROM TAP_UPLOAD.mine WHERE n < 200) m"
     assert asked(surveyed, f"SELECT n FROM {few} JOIN observations o ON {NEAR}")

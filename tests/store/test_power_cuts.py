@@ -13,8 +13,8 @@ from contextlib import suppress
 import pytest
 
 from archive import Archive, ArchiveError
-from archive.model import syncing
 from archive.store.chunks.packs import Packs
+from archive.system import durable_files
 from tests import postgres
 from tests.support import eventually, image, names, need, put, tree
 
@@ -83,7 +83,7 @@ def machine(request, tmp_path, mount):
 @pytest.fixture
 def files(data, monkeypatch):
     monkeypatch.setattr(Packs, "batch_bytes", 50_000)
-    monkeypatch.setattr("archive.store.chunks.inline.Inline.batch_bytes", 50_000)
+    monkeypatch.setattr("archive.store.chunks.in_database.Inline.batch_bytes", 50_000)
     for n in range(12):
         put(data / f"{n:02}.fits", image(n))
     return data
@@ -126,7 +126,7 @@ def test_every_file_that_was_reported_is_whole(machine, files, tmp_path, home, r
 def test_the_cut_would_show_a_missing_sync(machine, files, monkeypatch, sync):
     with Archive(machine.db) as sky:
         sky.init(arrays=machine.arrays)
-    monkeypatch.setattr(syncing, sync, lambda what: sync == "sync" and what.flush())
+    monkeypatch.setattr(durable_files, sync, lambda what: sync == "sync" and what.flush())
     ingest_until_the_cut(machine, files, machine.arrays, 1)
     with Archive(machine.db) as sky:
         assert len(sky.verify()) > 0

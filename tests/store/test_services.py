@@ -7,8 +7,8 @@ import zlib
 import pytest
 
 from archive import Archive, ArchiveError, DatabaseError, IncompleteError, UsageError
-from archive.store import sqlite_file
 from archive.store.chunks.s3 import explain_missing_keys
+from archive.store.db import sqlite_file
 from tests.support import count, execute, frame, image, names, put, tree
 
 TOKEN, ROLE = "AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"
@@ -109,7 +109,7 @@ def test_a_latin1_database_is_refused_and_an_earlier_one_explained(cluster, data
     with Archive(cluster.url("latin")) as sky:
         with pytest.raises(DatabaseError, match="encoding LATIN1.*createdb -E UTF8"):
             sky.ingest(data)
-        monkeypatch.setattr("archive.store.database._require_unicode", lambda _: None)
+        monkeypatch.setattr("archive.store.db.database._require_unicode", lambda _: None)
         ((_, reason),) = sky.ingest(data).faults
         assert "encoding lacks a character" in reason and names(sky.files()) == ["plain.fits"]
     cluster.drop(cluster.url("latin"))

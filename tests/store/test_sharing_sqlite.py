@@ -12,7 +12,7 @@ from contextlib import closing
 import pytest
 
 from archive import Archive, DatabaseError
-from archive.store import owners
+from archive.system import processes
 from tests.support import (
     COMMAND,
     eventually,
@@ -102,8 +102,8 @@ def test_a_process_number_that_is_used_again_is_not_its_old_owner():
     program = "from archive.store import owners; print(owners.new_owner())"
     dead = subprocess.check_output([sys.executable, "-c", program], text=True).strip()
     host, _, token = dead.rsplit(":", 2)
-    assert owners.is_alive(f"{host}:{os.getpid()}:{token}") is False
-    assert owners.is_alive(owners.new_owner()) is True
+    assert processes.is_alive(f"{host}:{os.getpid()}:{token}") is False
+    assert processes.is_alive(processes.new_owner()) is True
 
 
 def test_a_database_that_is_renamed_while_in_use_keeps_what_was_reported(lite, data, tmp_path):

@@ -9,14 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from archive.errors import UnrecognisedFileError, UsageError
-from archive.formats import fields, origins
+from archive.formats import binary_headers, value_sources
 from archive.formats.base import Breach, Format, public_table, without_trailer
-from archive.formats.cmunipack import curves, cutting, rules, structure
+from archive.formats.cmunipack import curves, cut, rules, structure
 from archive.formats.cmunipack.frames import stated_position
-from archive.formats.fits import editing, wcs
-from archive.formats.fits.keywords import equinoxes, naming
-from archive.formats.holdings import Holdings
-from archive.formats.links import Link, Rows
+from archive.formats.file_access import Holdings
+from archive.formats.fits import wcs
+from archive.formats.fits.keywords import equinoxes, names
+from archive.formats.fits.write import edit_header
+from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import NothingLeft, Selection, Uncut
 from archive.model import records, vo
 from archive.model.blobs import Blob
@@ -136,8 +137,8 @@ class CMunipack(Format):
             mjd_start=middle - half if timed else None,
             mjd_end=middle + half if timed else None,
             exposure=exposure,
-            band=next(iter(naming.words(header, ("FILTER",))), None),
-            facility=next(iter(naming.words(header, ("LOCATION",))), None),
+            band=next(iter(names.words(header, ("FILTER",))), None),
+            facility=next(iter(names.words(header, ("LOCATION",))), None),
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
         width, height = (number(header[key]) or 0 for key in ("WIDTH", "HEIGHT"))
@@ -145,7 +146,7 @@ class CMunipack(Format):
             wcs.outline(sky, width, height) if sky and min(width, height) > 0 else (None, ())
         )
         place = stated_position(header) or place
-        named = frame._replace(names=tuple(naming.words(header, ("OBJECT",))))
+        named = frame._replace(names=tuple(names.words(header, ("OBJECT",))))
         yield named._replace(ra=place[0], dec=place[1], footprint=footprint) if place else named
         if sky:
             yield from self._stars(document, sky, frame)
@@ -158,7 +159,7 @@ class CMunipack(Format):
             "position": "RA, DEC" if stated_position(header) else "its WCS",
             "exposure": "EXPTIME",
         }
-        return origins.fixed(next(iter(self.observations(document))), cards)
+        return value_sources.fixed(next(iter(self.observations(document))), cards)
 
     def _stars(
         self, document: Document, sky: wcs.Mapping, frame: Observation
@@ -213,18 +214,18 @@ class CMunipack(Format):
         return selection.rows(document)
 
     def whole_records(self, document: Document, rows: Rows) -> Rows:
-        return cutting.whole_records(document, rows)
+        return cut.whole_records(document, rows)
 
     def links(self, document: Document, number: int) -> Iterable[Link]:
-        return cutting.links(document, number)
+        return cut.links(document, number)
 
     def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
-        return cutting.with_rows(document, kept)
+        return cut.with_rows(document, kept)
 
     def with_cells(
         self, document: Document, number: int, column: int, rows: np.ndarray, value: object
     ) -> list[Part]:
-        return cutting.with_cells(document, number, column, rows, value)
+        return cut.with_cells(document, number, column, rows, value)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
         filters, solved = selection.filters, sky_mapping(document) is not None
@@ -243,12 +244,14 @@ class CMunipack(Format):
     ) -> Part:
         known = (*structure.FILE_HEADER, *structure.METADATA, *structure.COUNTS.values())
         if part.name != "WCS" or "WCSLEN" in (*sets, *deletes):
-            return replace(part, cards=fields.edited(known, part.cards, sets, deletes, "<"))
+            return replace(part, cards=binary_headers.edited(known, part.cards, sets, deletes, "<"))
         if part.header_end:
             raise UsageError("its WCS block is not a whole number of cards")
-        cards = editing.edited_cards(part, sets, deletes)
+        cards = edit_header.edited_cards(part, sets, deletes)
         length = sum(len(card.image) for card in cards[1:])
-        return replace(part, cards=fields.with_values(known, cards, {"WCSLEN": length}, "<"))
+        return replace(
+            part, cards=binary_headers.with_values(known, cards, {"WCSLEN": length}, "<")
+        )
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         return without_trailer(document)

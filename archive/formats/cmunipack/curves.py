@@ -6,10 +6,10 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 
-from archive.formats.cmunipack import comparing, locating
-from archive.formats.cmunipack.comparing import Comparer, Magnitude
+from archive.formats.cmunipack import comparison_stars, find_star
+from archive.formats.cmunipack.comparison_stars import Comparer, Magnitude
 from archive.formats.cmunipack.frames import Frame, Skipped, Star
-from archive.formats.holdings import Holdings
+from archive.formats.file_access import Holdings
 from archive.model.curves import MAGNITUDES, CurveRequest, Measurement
 from archive.model.filters import Filters
 from archive.sky import times
@@ -26,7 +26,9 @@ def _measured(
     if not comparers:
         return value, error
     others = dict.fromkeys(comparer.find(frame, star) for comparer in comparers)
-    base, base_error = comparing.ensemble([frame.magnitude(other, aperture) for other in others])
+    base, base_error = comparison_stars.ensemble(
+        [frame.magnitude(other, aperture) for other in others]
+    )
     return value - base, None if error is None or base_error is None else math.hypot(
         error, base_error
     )
@@ -43,9 +45,9 @@ def _located(
     holdings: Holdings, filters: Filters, star_id: int | None
 ) -> Iterator[tuple[Frame, Star]]:
     if star_id is None:
-        found = locating.by_object(holdings, filters)
+        found = find_star.by_object(holdings, filters)
     else:
-        found = locating.by_id(holdings, filters, star_id)
+        found = find_star.by_id(holdings, filters, star_id)
     for frame, star in found:
         if isinstance(star, Skipped):
             log.warning("%s: skipped: %s", frame.path, star)

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
-from archive.formats.holdings import HeldFile
+from archive.formats.file_access import HeldFile
 from archive.model.documents import Value
 from archive.sky.numbers import number
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from archive.errors import DamagedFileError, UnrecognisedFileError
 from archive.formats import limits
-from archive.formats.fields import Field, read_cards
+from archive.formats.binary_headers import Field, read_cards
 from archive.formats.fits.cards import CARD, parse_header
 from archive.model.blobs import Blob, Window
 from archive.model.documents import Layout, Part

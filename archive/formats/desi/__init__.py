@@ -5,19 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 
 from archive.formats.base import Breach
-from archive.formats.desi import (
-    columns,
-    companions,
-    cutting,
-    files,
-    merging,
-    redshifts,
-    rules,
-    targets,
-)
-from archive.formats.fits import Fits, building
-from archive.formats.holdings import Holdings, Merged, Refusal, Remark
-from archive.formats.links import Link, Rows
+from archive.formats.desi import columns, companions, cut, files, merge, redshifts, rules, targets
+from archive.formats.file_access import Holdings, Merged, Refusal, Remark
+from archive.formats.fits import Fits
+from archive.formats.fits.write import hdus
+from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import Companion, NothingLeft, Selection
 from archive.model import vo
 from archive.model.documents import Document, Part
@@ -79,23 +71,23 @@ class DesiSpectra(Fits):
         return redshifts.of_target(map(archive, (Fits.kind, self.kind)), hit)
 
     def links(self, document: Document, number: int) -> Iterable[Link]:
-        return cutting.links(document, number, files.fibermap(document))
+        return cut.links(document, number, files.fibermap(document))
 
     def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
-        cutting.check_aligned(document)
+        cut.check_aligned(document)
         if kept.keys() == {document.index(files.EXPOSURES)}:
             notes.append("only the list of exposures is shorter; the coadded flux still has them")
-        return building.each_with_rows(document.parts, kept)
+        return hdus.each_with_rows(document.parts, kept)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        chosen = cutting.as_spectra(document, selection.rows(document), files.fibermap(document))
+        chosen = cut.as_spectra(document, selection.rows(document), files.fibermap(document))
         if selection.by_observations and not any(map(len, chosen.values())):
             raise NothingLeft("none of its records matches")
         parts = self.cut_to(document, chosen, selection.notes)
         if selection.wavelengths is None:
             return parts
         remaining = Document(self.kind, parts or document.parts)
-        return cutting.to_wavelengths(remaining, *selection.wavelengths, selection.notes) or parts
+        return cut.to_wavelengths(remaining, *selection.wavelengths, selection.notes) or parts
 
     def companions(
         self, document: Document, selection: Selection, name: str
@@ -105,7 +97,7 @@ class DesiSpectra(Fits):
     def merge(
         self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
     ) -> Iterator[Merged | Refusal | Remark]:
-        return merging.by_pixel(holdings, filters, wavelengths)
+        return merge.by_pixel(holdings, filters, wavelengths)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         header = document.parts[0].header

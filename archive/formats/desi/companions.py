@@ -10,9 +10,10 @@ from contextlib import suppress
 import numpy as np
 
 from archive.formats.base import some
-from archive.formats.desi import cutting, files
-from archive.formats.fits import building
-from archive.formats.holdings import HeldFile
+from archive.formats.desi import files
+from archive.formats.desi.cut import links, to_wavelengths
+from archive.formats.file_access import HeldFile
+from archive.formats.fits.write import hdus
 from archive.formats.selection import Companion, NothingLeft, Selection
 from archive.model.documents import Document, Part
 
@@ -59,13 +60,13 @@ def _with_targets(document: Document, targets: np.ndarray, notes: list[str]) -> 
         notes.append(f"it has no row for {some(map(str, lacking))}")
     if all(np.array_equal(rows, np.arange(len(ids[n]))) for n, rows in kept.items()):
         return None
-    kept = {link.part: kept[first] for link in cutting.links(document, first, first)} | kept
-    return building.each_with_rows(document.parts, kept)
+    kept = {link.part: kept[first] for link in links(document, first, first)} | kept
+    return hdus.each_with_rows(document.parts, kept)
 
 
 def _as_redrock(parts: list[Part]) -> list[Part]:
     return [
-        building.changed(part, {"EXTNAME": "REDSHIFTS"}) if part.name.upper() == "ZBEST" else part
+        hdus.changed(part, {"EXTNAME": "REDSHIFTS"}) if part.name.upper() == "ZBEST" else part
         for part in parts
     ]
 
@@ -88,7 +89,7 @@ def cuts(result: Document, selection: Selection, name: str) -> Iterator[Companio
             if selection.wavelengths:
                 with suppress(NothingLeft):
                     cut = Document(document.kind, parts or document.parts)
-                    parts = cutting.to_wavelengths(cut, *selection.wavelengths, []) or parts
+                    parts = to_wavelengths(cut, *selection.wavelengths, []) or parts
             called = f"{prefix}-{ending}" if is_coadd else own_name
             yield Companion(file, called, parts, tuple(notes))
             if prefix == "zbest" and is_coadd and "redrock" not in found:

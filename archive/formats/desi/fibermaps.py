@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits.tables import clocks
-from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.tables import time_columns
+from archive.formats.fits.tables.table import Field, Table
 from archive.model import records
 from archive.model.observations import Observation, Sources
 from archive.sky import times
@@ -55,11 +55,11 @@ def _timing(table: Table, rows: np.ndarray) -> Timing:
     exposure[(exposure < 0) | (exposure >= 1e9)] = np.nan
     night = np.floor(_floats(table.titled("NIGHT"), rows))
     night[(night < 19000101) | (night > 21991231)] = np.nan
-    start = clocks.plausible(_floats(table.titled("MJD", "MIN_MJD"), rows))
+    start = time_columns.plausible(_floats(table.titled("MJD", "MIN_MJD"), rows))
     start[start <= 0] = np.nan
     end = start + np.nan_to_num(exposure) / times.DAY
     if not table.titled("MJD"):
-        last = clocks.plausible(_floats(table.titled("MAX_MJD"), rows))
+        last = time_columns.plausible(_floats(table.titled("MAX_MJD"), rows))
         end = np.where(last > end, last, end)
     return Timing(start, end, exposure, night)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from archive.formats.fits import hdus, values
+from archive.formats.fits import decode_data, hdus
 from archive.formats.fits.columns import Header, integer
 from archive.model import records
 from archive.model.documents import Document, Part
@@ -68,7 +68,7 @@ def nanometres(document: Document, channel: str) -> np.ndarray | None:
     if part is None or not hdus.axes_if_image(part):
         return None
     size = wavelengths.nanometres(str(part.header.get("BUNIT") or "Angstrom"))
-    return values.image(part).astype(float) * (size or np.nan)
+    return decode_data.image(part).astype(float) * (size or np.nan)
 
 
 def is_coadd(document: Document) -> bool:

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from itertools import chain
 
-from archive.formats.desi import columns, cutting, fibermaps, files
-from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.tables import clocks, naming, places
-from archive.formats.fits.tables.fields import Table
+from archive.formats.desi import columns, cut, fibermaps, files
+from archive.formats.file_access import Holdings
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.tables import name_columns, position_columns, time_columns
 from archive.formats.fits.tables.roles import Roles
-from archive.formats.holdings import Holdings
-from archive.formats.links import Link, Rows
+from archive.formats.fits.tables.table import Table
+from archive.formats.linked_rows import Link, Rows
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation, Sources
@@ -54,10 +54,14 @@ class Redshifts(Convention):
         pairs = (tuple(filter(None, map(table.titled, pair))) for pair in fibermaps.POSITIONS)
         fields = next((pair for pair in pairs if len(pair) == 2), None)
         place = (
-            places.Place(fields, "degrees", partial(fibermaps.positions, table)) if fields else None
+            position_columns.Place(fields, "degrees", partial(fibermaps.positions, table))
+            if fields
+            else None
         )
         mjd = table.titled("MJD", "MIN_MJD")
-        return Roles([naming.Name((target,))], place, clocks.clock(table, mjd) if mjd else None)
+        return Roles(
+            [name_columns.Name((target,))], place, time_columns.clock(table, mjd) if mjd else None
+        )
 
     def is_series(self, table: Table, found: Roles) -> bool:
         return False
@@ -70,11 +74,11 @@ class Redshifts(Convention):
         return fibermaps.sources(table, self._exposures, shared, each_exposure=False)
 
     def links(self, number: int) -> Iterator[Link]:
-        return cutting.links(self.document, number, _targets(self.document) or 0)
+        return cut.links(self.document, number, _targets(self.document) or 0)
 
     def leading(self, matched: Rows) -> Rows:
         found = {number: rows for number, rows in matched.items() if len(rows)}
-        return cutting.as_spectra(self.document, found, _targets(self.document) or 0)
+        return cut.as_spectra(self.document, found, _targets(self.document) or 0)
 
     @property
     def can_join(self) -> bool:

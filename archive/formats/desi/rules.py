@@ -9,10 +9,10 @@ import numpy as np
 from archive.errors import DamagedFileError, NotFoundError
 from archive.formats.base import Breach, Rules, some
 from archive.formats.desi import columns, fibermaps, files
-from archive.formats.fits import hdus, values
+from archive.formats.fits import decode_data, hdus
 from archive.formats.fits.columns import integer
 from archive.formats.fits.keywords.hdu import Hdu
-from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.table import Table
 from archive.model import records
 from archive.model.documents import Document, Part
 from archive.sky import healpix
@@ -75,7 +75,7 @@ def _channel(document: Document, channel: str, rows: int) -> Iterator[Breach]:
 
 def _rises(part: Part) -> bool:
     try:
-        wavelengths = values.image(part)
+        wavelengths = decode_data.image(part)
     except NotFoundError:
         return True  # only indexed, and the original is away
     except DamagedFileError:

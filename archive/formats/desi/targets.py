@@ -10,10 +10,10 @@ import numpy as np
 
 from archive.errors import DamagedFileError, UsageError
 from archive.formats.desi import fibermaps, files
-from archive.formats.fits import values
-from archive.formats.fits.keywords import naming
+from archive.formats.fits import decode_data
+from archive.formats.fits.keywords import names
 from archive.formats.fits.keywords.hdu import Hdu
-from archive.formats.fits.tables import fields
+from archive.formats.fits.tables import table
 from archive.model import records
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Sources
@@ -52,7 +52,7 @@ def _wavelength_range(document: Document) -> tuple[float, float] | tuple[None, N
 def sources(document: Document) -> Iterator[Sources]:
     """They point to FIBERMAP rows, in coadds too, since those are the rows of the arrays."""
     hdus = (Hdu(n, part, document.parts[0]) for n, part in enumerate(document.parts))
-    tables = {table.part.name.upper(): table for table in reversed(fields.tables(hdus))}
+    tables = {table.part.name.upper(): table for table in reversed(table.tables(hdus))}
     if "FIBERMAP" in tables:
         low, high = _wavelength_range(document)
         band = ",".join(files.channels(document))
@@ -60,7 +60,7 @@ def sources(document: Document) -> Iterator[Sources]:
             0,
             band=band,
             instrument="DESI",
-            facility=naming.facility(document.parts[0].header) or _TELESCOPE,
+            facility=names.facility(document.parts[0].header) or _TELESCOPE,
             wavelength_min=low,
             wavelength_max=high,
         )
@@ -74,9 +74,9 @@ def spectra(document: Document, row: int) -> Iterator[Spectrum]:
     for channel in files.channels(document):
         wave, *others = (document.find(f"{channel}_{suffix}") for suffix in files.ARRAYS)
         assert wave and others[0]
-        wavelength = values.image(wave)
+        wavelength = decode_data.image(wave)
         flux, ivar, mask, resolution = (
-            values.image(part, [row])[0] if part else None for part in others
+            decode_data.image(part, [row])[0] if part else None for part in others
         )
         if any(
             np.shape(a) != (wavelength.size,)

@@ -10,9 +10,9 @@ import numpy as np
 from archive.errors import DamagedFileError
 from archive.formats import previews
 from archive.formats.base import Breach
-from archive.formats.eso import cutting, repair, roles, rules
+from archive.formats.eso import cut, repair, roles, rules
 from archive.formats.fits import Fits, conventions
-from archive.formats.fits.keywords import conflicts, evidence, naming
+from archive.formats.fits.keywords import conflicts, names, value_sources
 from archive.formats.selection import Selection
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Origin
@@ -69,7 +69,7 @@ class EsoSpectrum(Fits):
             part=1,
             row=0,
             names=first.names + tuple(name for other in others for name in other.names),
-            band=next(iter(naming.words(header, ("DISPELEM",))), first.band),
+            band=next(iter(names.words(header, ("DISPELEM",))), first.band),
             wavelength_min=low,
             wavelength_max=high,
             resolving_power=number(header.get("SPEC_RES")),
@@ -77,7 +77,7 @@ class EsoSpectrum(Fits):
 
     def origins(self, document: Document) -> Iterable[Origin]:
         first, *_ = conventions.headers(document.parts[:2]).groups
-        return evidence.explain(first, first.observation())
+        return value_sources.explain(first, first.observation())
 
     def conflicts(self, document: Document) -> Iterable[Breach]:
         return conflicts.find(conventions.hdus(document.parts[:2]))
@@ -111,7 +111,7 @@ class EsoSpectrum(Fits):
         if selection.wavelengths is None:
             return parts
         remaining = Document(self.kind, parts or document.parts)
-        return cutting.cut(remaining, *selection.wavelengths) or parts
+        return cut.cut(remaining, *selection.wavelengths) or parts
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 
 from archive.formats.eso import keywords
 from archive.formats.eso.keywords import Derived
-from archive.formats.fits import repair as mending
-from archive.formats.fits.repair import Setting
+from archive.formats.fits.write import repair as mending
+from archive.formats.fits.write.repair import Setting
 from archive.model.documents import Document, Part, Value
 from archive.sky.numbers import number
 from archive.sky.times import DAY

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits import values
+from archive.formats.fits import decode_data
 from archive.model import records
 from archive.model.documents import Document, Part
 from archive.sky.wavelengths import nanometres
@@ -59,7 +59,7 @@ def read(part: Part, number: int) -> Vector:
     raw = np.frombuffer(part.data.read(column.offset, column.width), np.uint8)[None]
     cell = records.decode(column._replace(offset=0), raw).values
     if column.kind == "heap" and column.width:
-        cell = values.heap_cells(part, number, cell)[0]
+        cell = decode_data.heap_cells(part, number, cell)[0]
     return Vector(number, np.ravel(cell), column.unit)
 
 

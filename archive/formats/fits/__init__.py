@@ -11,27 +11,23 @@ import numpy as np
 
 from archive.errors import UsageError
 from archive.formats.base import Breach, Format
+from archive.formats.file_access import Holdings, Merged, Refusal, Remark
 from archive.formats.fits import (
-    building,
-    cells,
     checksums,
     conventions,
-    cutting,
-    editing,
+    decode_data,
     hdus,
-    merging,
     previews,
     products,
-    repair,
     rules,
-    values,
 )
-from archive.formats.fits.curves import gathering
+from archive.formats.fits.curves import points
 from archive.formats.fits.keywords import conflicts
 from archive.formats.fits.spectra import arrays
-from archive.formats.fits.tables import publishing
-from archive.formats.holdings import Holdings, Merged, Refusal, Remark
-from archive.formats.links import Link, Rows
+from archive.formats.fits.tables import vo_columns
+from archive.formats.fits.write import cells, cut, edit_header, merge, repair
+from archive.formats.fits.write.hdus import each_with_rows, finish
+from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import Selection
 from archive.model import vo
 from archive.model.blobs import Blob
@@ -83,7 +79,7 @@ class Fits(Format):
     def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.Column]:
         convention = conventions.kept(document)
         table = next((table for table in convention.tables if table.number == number), None)
-        return publishing.columns(table, convention.roles(table)) if table else {}
+        return vo_columns.columns(table, convention.roles(table)) if table else {}
 
     def origins(self, document: Document) -> Iterable[Origin]:
         return conventions.kept(document).origins() if self._reads_tables else ()
@@ -111,7 +107,7 @@ class Fits(Format):
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
         if self._reads_tables and not self.offers("measurements"):
-            return gathering.points(holdings, filters, request)
+            return points.points(holdings, filters, request)
         return super().light_curve(holdings, filters, request)
 
     def product_name(self, document: Document, part: int, row: int | None) -> str:
@@ -126,17 +122,17 @@ class Fits(Format):
         return conventions.kept(document).links(number)
 
     def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
-        parts = building.each_with_rows(document.parts, kept)
+        parts = each_with_rows(document.parts, kept)
         return conventions.kept(document).after_cut(parts, kept, notes)
 
     def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        chosen = conventions.kept(document).leading(cutting.chosen(document, selection))
+        chosen = conventions.kept(document).leading(cut.chosen(document, selection))
         return self.cut_to(document, chosen, selection.notes)
 
     def merge(
         self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
     ) -> Iterator[Merged | Refusal | Remark]:
-        return merging.by_columns(holdings, filters) if self._reads_tables else iter(())
+        return merge.by_columns(holdings, filters) if self._reads_tables else iter(())
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document)
@@ -149,7 +145,7 @@ class Fits(Format):
         return repair.repair(document.parts)
 
     def finish(self, parts: list[Part], history: Sequence[str]) -> list[Part]:
-        return building.finish(parts, history)
+        return finish(parts, history)
 
     def edit(
         self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
@@ -157,7 +153,7 @@ class Fits(Format):
         for keyword in (*sets, *deletes):
             if self.structural and re.fullmatch(self.structural, keyword):
                 raise UsageError(f"{keyword} is structural in a file of the kind {self.kind}")
-        edited = hdus.with_cards(part, editing.edited_cards(part, sets, deletes))
+        edited = hdus.with_cards(part, edit_header.edited_cards(part, sets, deletes))
         if "EXTNAME" in (*sets, *deletes):
             edited.name = str(
                 edited.header.get("EXTNAME") or ("PRIMARY" if part is document.parts[0] else "")
@@ -223,22 +219,24 @@ class Fits(Format):
         tables = [n for n, part in enumerate(document.parts) if part.layout]
         return (
             tables[0]
-            if tables and editing.OF_COLUMNS.fullmatch(keyword)
+            if tables and edit_header.OF_COLUMNS.fullmatch(keyword)
             else self.main_header(document)
         )
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
-        return values.image(part, rows)
+        return decode_data.image(part, rows)
 
     def columns(
         self, document: Document, part: Part, rows: Sequence[int] | None
     ) -> list[tuple[str, Cells, str]]:
         if part.type == "groups":
-            return [(name, Cells(v), "") for name, v in values.group_columns(part, rows).items()]
+            return [
+                (name, Cells(v), "") for name, v in decode_data.group_columns(part, rows).items()
+            ]
         found = super().columns(document, part, rows)
         assert part.layout is not None
         for n, column in enumerate(part.layout.columns):
             if column.kind == "heap" and column.width:
                 name, descriptors, unit = found[n]
-                found[n] = name, Cells(values.heap_cells(part, n, descriptors.values)), unit
+                found[n] = name, Cells(decode_data.heap_cells(part, n, descriptors.values)), unit
         return found

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from archive.errors import DamagedFileError
-from archive.formats.fits import values
+from archive.formats.fits import decode_data
 from archive.model import records
 from archive.model.blobs import EMPTY
 from archive.model.documents import Column, Layout, Part
-from archive.model.stretches import Numbers, Overwritten, Stretches, pick_rows
+from archive.model.record_blobs import Numbers, Overwritten, Stretches, pick_rows
 
 SHORT = 2**31  # bytes that descriptors of the form P can reach
 
@@ -38,8 +38,8 @@ def picked(part: Part, rows: Numbers) -> Part:
         for _, raw in records.batches(cut)
     ]
     counts, offsets = np.moveaxis(np.concatenate(batches, axis=1), 2, 0)
-    sizes = np.stack(list(map(values.heap_length, columns, counts)))
-    starts = np.where(sizes, offsets + values.heap_start(part, part.data.size), 0)
+    sizes = np.stack(list(map(decode_data.heap_length, columns, counts)))
+    starts = np.where(sizes, offsets + decode_data.heap_start(part, part.data.size), 0)
     if ((counts < 0) | (starts < 0) | (starts + sizes > part.heap.size)).any():
         raise DamagedFileError(f"a row of {part.name or 'its table'} points outside the heap")
     # Rows may share an array. In the old order, the heap is read from start to end.

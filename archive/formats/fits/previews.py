@@ -10,13 +10,13 @@ from itertools import islice
 
 import numpy as np
 
-from archive.formats.fits import conventions, hdus, products, values
-from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.curves import gathering
+from archive.formats.fits import conventions, decode_data, hdus, products
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.curves import points
 from archive.formats.fits.curves.tables import Curve, Subject
 from archive.formats.fits.spectra import roles
 from archive.formats.fits.tables import series
-from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables.table import Table
 from archive.model import records
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part
@@ -63,14 +63,14 @@ def _step(size: int) -> int:
 def _pixels(part: Part, shape: Sequence[int]) -> np.ndarray:
     """Of a cube, its first plane, unless it has one for each colour."""
     if len(shape) == 1:
-        return values.image(part)
+        return decode_data.image(part)
     if len(shape) == 2:
-        return values.image(part, range(0, shape[0], _step(shape[0])))
+        return decode_data.image(part, range(0, shape[0], _step(shape[0])))
     planes, *plane = shape
     if planes == _COLOURS and len(plane) == 2 and min(plane) > 8:
         if math.prod(shape) <= MOST_PIXELS:
-            return np.moveaxis(values.image(part), 0, -1)
-    return values.image(part, [0]).reshape(-1, *shape[-2:])[0]
+            return np.moveaxis(decode_data.image(part), 0, -1)
+    return decode_data.image(part, [0]).reshape(-1, *shape[-2:])[0]
 
 
 def _image(document: Document, index: int) -> Image | Trace:
@@ -100,7 +100,10 @@ def _light_curve(document: Document, curve: Curve, one: Observation) -> LightCur
 def _along_time(part: Part, one: Observation) -> LightCurve:
     """An array whose only axis is in seconds."""
     step, unit = number(part.header.get("CDELT1")) or 1, str(part.header.get("BUNIT") or "")
-    name, samples = next(iter(one.names + one.inferred), None), values.image(part)[:_MOST_POINTS]
+    name, samples = (
+        next(iter(one.names + one.inferred), None),
+        decode_data.image(part)[:_MOST_POINTS],
+    )
     points = [
         Measurement((one.mjd_start or 0) + n * step / DAY, value, None, unit, one.band, name)
         for n, value in enumerate(samples.tolist())
@@ -125,7 +128,7 @@ def _of_series(convention: Convention) -> Callable[[], Preview] | None:
     for one in convention.headers.found[:_MOST_OBSERVATIONS]:
         if convention.holders_of(one.part, None):
             return partial(_spectrum, convention, one)
-        if curves := gathering.of_header(convention, one.part, None, CurveRequest()):
+        if curves := points.of_header(convention, one.part, None, CurveRequest()):
             return partial(_light_curve, convention.document, curves[0], one)
         if one.mjd_start and _is_along_time(part := convention.document.parts[one.part]):
             return partial(_along_time, part, one)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from archive.formats.fits import hdus
-from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.curves import brightness, gathering
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.curves import brightness, points
 from archive.formats.fits.tables import series
 from archive.model.curves import CurveRequest
 from archive.model.documents import Part
@@ -31,7 +31,7 @@ def name(convention: Convention, part: int, row: int | None) -> str:
         return IN_CHANNELS
     if any(series.is_events(table, convention.roles(table)) for table in tables):
         return "event list"
-    if gathering.of_header(convention, part, None, CurveRequest()):
+    if points.of_header(convention, part, None, CurveRequest()):
         return "light curve"
     arrays = filter(None, (_of_array(convention.document.parts[n]) for n in own))
     if any(brightness.find(table, CurveRequest()) for table in tables):

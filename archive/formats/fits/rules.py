@@ -12,7 +12,7 @@ import numpy as np
 
 from archive.errors import NotFoundError
 from archive.formats.base import Breach, Rules, some
-from archive.formats.fits import checksums, hdus, heaps, values
+from archive.formats.fits import checksums, decode_data, hdus, heaps
 from archive.formats.fits.cards import COMMENTARY, is_standard
 from archive.formats.fits.columns import LayoutError, dimensions, integer, table_layout
 from archive.model import records
@@ -209,7 +209,7 @@ def _table(part: Part) -> Found:
     if twice := [name for name, count in names.items() if count > 1]:
         yield "fits.column-name", f"more than one column is named {some(twice)}"
     if part.type == "compressed-image":
-        sizes = zip(hdus.image_axes(part)[::-1], values.tile_shape(part), strict=True)
+        sizes = zip(hdus.image_axes(part)[::-1], decode_data.tile_shape(part), strict=True)
         tiles = math.prod(-(-size // step) for size, step in sizes)
         if hdus.image_axes(part) and tiles != integer(part.header.get("NAXIS2")):
             yield (
@@ -226,12 +226,14 @@ def _table(part: Part) -> Found:
         yield "fits.column-format", f"{some(forms)} should be {some(forms.values())}"
     yield from _cells(part, layout)
     pointers = heaps.pointers(layout)
-    room = part.heap.size - values.heap_start(part, part.data.size)
+    room = part.heap.size - decode_data.heap_start(part, part.data.size)
     for first, rows in records.batches(part) if pointers else ():
         for column in pointers:
             count, offset = records.decode(column, rows).values.astype(float).T
             outside = (count != 0) & (
-                (count < 0) | (offset < 0) | (offset + values.heap_length(column, count) > room)
+                (count < 0)
+                | (offset < 0)
+                | (offset + decode_data.heap_length(column, count) > room)
             )
             if outside.any():
                 yield (

@@ -12,13 +12,13 @@ from typing import ClassVar
 import numpy as np
 
 from archive.errors import DamagedFileError, UsageError
-from archive.formats import cells as cell_values
-from archive.formats import fields
+from archive.formats import binary_headers
+from archive.formats import cell_encoding as cell_values
 from archive.formats.base import HEAD, Breach, Format, public_table, without_trailer
-from archive.formats.hipparcos import curves, cutting, framing, merging, rules, structure
+from archive.formats.file_access import Holdings, Merged
+from archive.formats.hipparcos import curves, cut, framing, merge, rules, structure
 from archive.formats.hipparcos.framing import Framing
-from archive.formats.holdings import Holdings, Merged
-from archive.formats.links import Rows
+from archive.formats.linked_rows import Rows
 from archive.model import records, vo
 from archive.model.blobs import Blob, Bytes, OpenFile, Window
 from archive.model.curves import CurveRequest, Measurement
@@ -73,7 +73,7 @@ class _Hipparcos(Format):
     def read(self, source: Blob) -> Document:
         kind = self.data_type
         (offset, order, _), frames, count, _ = framing.find(kind, source)
-        cards, slack = fields.read_cards(
+        cards, slack = binary_headers.read_cards(
             kind.header, source.read(offset, frames.start - offset), order
         )
         cards.append(
@@ -107,17 +107,17 @@ class _Hipparcos(Format):
         (rows,) = kept.values()
         if document.find("LABEL") or document.find("BLOCKS"):
             notes.append("the new file is bare: its label and block headers cannot be kept true")
-        return cutting.select(self.data_type, document, rows)
+        return cut.select(self.data_type, document, rows)
 
     def with_cells(
         self, document: Document, number: int, column: int, rows: np.ndarray, value: object
     ) -> list[Part]:
-        parts, (header, table) = document.parts.copy(), cutting.header_and_records(document)
+        parts, (header, table) = document.parts.copy(), cut.header_and_records(document)
         assert table.layout is not None
         changed = table.layout.columns[column]
         parts[number] = cell_values.with_value(table, changed, rows, value)
         if changed.name.startswith("fmtime"):
-            parts[number - 1] = cutting.counted(self.data_type, header, parts[number])
+            parts[number - 1] = cut.counted(self.data_type, header, parts[number])
         return parts
 
     def after_edit(self, document: Document) -> Document:
@@ -127,9 +127,7 @@ class _Hipparcos(Format):
             spool.flush()
             written = OpenFile(spool.fileno(), spool.tell())
             if self.recognises(written.read(0, HEAD)):
-                tables = (
-                    cutting.header_and_records(one)[1] for one in (document, self.read(written))
-                )
+                tables = (cut.header_and_records(one)[1] for one in (document, self.read(written)))
                 if len({table.rows for table in tables}) == 1:
                     return document
         raise UsageError(
@@ -139,8 +137,8 @@ class _Hipparcos(Format):
     def edit(
         self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
     ) -> Part:
-        kind, order = self.data_type, cutting.byte_order(cutting.header_and_records(document)[0])
-        cards = fields.edited(kind.header, part.cards, sets, deletes, order)
+        kind, order = self.data_type, cut.byte_order(cut.header_and_records(document)[0])
+        cards = binary_headers.edited(kind.header, part.cards, sets, deletes, order)
         if cards != part.cards and not framing.headers(
             kind, b"".join(card.image for card in cards)
         ):
@@ -209,10 +207,10 @@ class Fovc(_Hipparcos):
     def merge(
         self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
     ) -> Iterator[Merged]:
-        return merging.by_star(holdings, filters)
+        return merge.by_star(holdings, filters)
 
     def preview(self, document: Document) -> LightCurve:
-        _, part = cutting.header_and_records(document)
+        _, part = cut.header_and_records(document)
         first = self.columns(document, part, range(min(part.rows, _PREVIEWED_CROSSINGS)))
         v = {name: cells.values.tolist() for name, cells, _ in first if name in _PREVIEWED}
         stars = list(dict.fromkeys(v["idstar"]))[:_PREVIEWED_STARS]
@@ -225,18 +223,18 @@ class Fovc(_Hipparcos):
 
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)
-        header, crossings = cutting.header_and_records(document)
+        header, crossings = cut.header_and_records(document)
         broken = {rule for _, rule, _ in self.check(document, "")}
         wanted = {
             key: value
-            for key, value in cutting.counts(crossings).items()
+            for key, value in cut.counts(crossings).items()
             if ("fovc.record-count" if key == "NRECBL" else "fovc.time-range") in broken
         }
         changes += [
             f"set {key} to {value}; it was {header.header[key]}" for key, value in wanted.items()
         ]
-        cards = fields.with_values(
-            structure.FOVC_HEADER, header.cards, wanted, cutting.byte_order(header)
+        cards = binary_headers.with_values(
+            structure.FOVC_HEADER, header.cards, wanted, cut.byte_order(header)
         )
         return [replace(part, cards=cards) if part is header else part for part in parts], changes
 

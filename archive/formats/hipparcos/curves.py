@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from archive.formats.holdings import Holdings, position_of
+from archive.formats.file_access import Holdings, position_of
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.filters import Filters
 

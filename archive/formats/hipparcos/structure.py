@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fields import Field
+from archive.formats.binary_headers import Field
 from archive.model.documents import Column, Layout
 from archive.model.records import Cells, derived, packed, scalar
 from archive.sky import times

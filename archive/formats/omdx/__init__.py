@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from archive.formats import origins
+from archive.formats import value_sources
 from archive.formats.base import Breach, public_table, summary
-from archive.formats.fits import Fits, building, values
-from archive.formats.fits.keywords import naming
-from archive.formats.fits.repair import with_settings
-from archive.formats.holdings import Holdings
-from archive.formats.links import Link
+from archive.formats.file_access import Holdings
+from archive.formats.fits import Fits, decode_data
+from archive.formats.fits.keywords.names import words
+from archive.formats.fits.write import hdus
+from archive.formats.fits.write.repair import with_settings
+from archive.formats.linked_rows import Link
 from archive.formats.omdx import curves, events, previews, repair, rules
 from archive.formats.selection import NothingLeft, Selection
 from archive.model import records, vo
@@ -118,7 +119,7 @@ class Omdx(Fits):
     def plane(self, document: Document, name: str) -> np.ndarray | None:
         if name not in _PLANES or not document.parts[0].data.size:
             return None
-        return values.image(document.parts[0]).astype(np.uint8) & _PLANES[name] > 0
+        return decode_data.image(document.parts[0]).astype(np.uint8) & _PLANES[name] > 0
 
     def observations(self, document: Document) -> Iterable[Observation]:
         event = self._event(document)
@@ -148,7 +149,7 @@ class Omdx(Fits):
 
     def origins(self, document: Document) -> Iterable[Origin]:
         cards = {"name": "M_NAME", "time": "M_MEANT and the frames", "exposure": "the frames"}
-        return origins.fixed(self._event(document), cards)
+        return value_sources.fixed(self._event(document), cards)
 
     def _event(self, document: Document) -> Observation:
         header = document.parts[0].header
@@ -159,12 +160,12 @@ class Omdx(Fits):
         longitude = number(header.get("M_STALON"))
         return Observation(
             0,
-            names=tuple(naming.words(header, ("M_NAME",))),
+            names=tuple(words(header, ("M_NAME",))),
             mjd_start=min(moments, default=None),
             mjd_end=max(moments, default=None),
             exposure=number(sum(frame.exposure or 0.0 for frame in frames)) or None,
-            instrument=" ".join(naming.words(header, ("M_STA", "M_CAM"))) or None,
-            facility=next(iter(naming.words(header, ("M_STA",))), None),
+            instrument=" ".join(words(header, ("M_STA", "M_CAM"))) or None,
+            facility=next(iter(words(header, ("M_STA",))), None),
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
 
@@ -200,9 +201,9 @@ class Omdx(Fits):
             raise NothingLeft("none of its frames lies in that time")
         dropped = {0, *(frame.hdu for frame in frames)}
         return [
-            building.changed(document.parts[0], {"M_FCNT": len(kept)}),
+            hdus.changed(document.parts[0], {"M_FCNT": len(kept)}),
             *(
-                building.changed(document.parts[hdu], {"EXTNAME": f"M_FRAME_{n:05d}"})
+                hdus.changed(document.parts[hdu], {"EXTNAME": f"M_FRAME_{n:05d}"})
                 for n, hdu in enumerate(kept)
             ),
             *(part for n, part in enumerate(document.parts) if n not in dropped),

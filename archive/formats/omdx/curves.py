@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from archive.formats.holdings import HeldFile, Holdings
+from archive.formats.file_access import HeldFile, Holdings
 from archive.model.curves import MAGNITUDES, CurveRequest, Measurement, Quantity
 from archive.model.filters import Filters
 from archive.model.results import Hit

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from archive.formats.fits import hdus, values
+from archive.formats.fits import decode_data, hdus
 from archive.formats.omdx import events
 from archive.model.documents import Document
 from archive.model.previews import MOST_PIXELS, Scene, Track
@@ -21,7 +21,7 @@ def _brightest(document: Document, frames: Sequence[events.Frame]) -> np.ndarray
         part = document.parts[frame.hdu]
         pictured = part.type == "image" and len(hdus.image_axes(part)) in (2, 3)
         if pictured and 0 < part.data.size < MOST_PIXELS:
-            pixels = values.image(part)
+            pixels = decode_data.image(part)
             grey = pixels.mean(axis=2) if pixels.ndim == 3 else pixels
             stack = grey if stack is None or stack.shape != grey.shape else np.maximum(stack, grey)
     return stack

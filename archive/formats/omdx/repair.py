@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from archive.formats.fits import hdus
 from archive.formats.fits.columns import integer
-from archive.formats.fits.repair import Setting
+from archive.formats.fits.write.repair import Setting
 from archive.formats.omdx import contents, events
 from archive.model.documents import Document
 

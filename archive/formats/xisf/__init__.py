@@ -11,7 +11,7 @@ import numpy as np
 from archive.errors import DamagedFileError, NotFoundError
 from archive.formats.base import Breach, Format
 from archive.formats.fits import conventions
-from archive.formats.fits.keywords import evidence
+from archive.formats.fits.keywords import value_sources
 from archive.formats.xisf import blocks, images, keywords, structure
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Part
@@ -75,7 +75,9 @@ class Xisf(Format):
 
     def origins(self, document: Document) -> Iterable[Origin]:
         groups = conventions.headers(self._headers(document)).groups
-        return [one for group in groups for one in evidence.explain(group, group.observation())]
+        return [
+            one for group in groups for one in value_sources.explain(group, group.observation())
+        ]
 
     def product_name(self, document: Document, part: int, row: int | None) -> str:
         return "image"

@@ -10,7 +10,7 @@ from __future__ import annotations
 import sqlalchemy as sa
 
 from archive.errors import UsageError
-from archive.store.allowances import Allowance
+from archive.store.db.time_limits import Allowance
 
 # A term is one node of SQLAlchemy's tree, such as a name, a number, an operator or a bracket.
 MAX_TERMS = 300_000

@@ -12,7 +12,7 @@ from sqlglot import exp
 
 from archive.errors import UsageError
 from archive.model.vo import Column
-from archive.query.adql import dialect, grouping
+from archive.query.adql import dialect, group_by
 from archive.query.adql.budget import TERMS_PER_COLUMN, TERMS_PER_TABLE, TermBudget
 from archive.query.adql.expressions import Expressions
 from archive.query.adql.scopes import Scope, among_selected
@@ -27,7 +27,7 @@ from archive.query.adql.values import (
     unsupported,
     widest,
 )
-from archive.store.session import Session
+from archive.store.db.session import Session
 
 _MAX_COLUMNS = 2000  # SQLite takes no more, and PostgreSQL only 1,664.
 _SQLITE_WITH_FULL_JOIN = (3, 39)
@@ -178,8 +178,8 @@ class _Compiler:
         if having:
             query = query.having(expressions.condition(having.this, required=False))
             used.append(having.this)
-        if keys or having or any(grouping.aggregates(u) for u in used if not isinstance(u, Value)):
-            checker = grouping.Grouping(keys, scope.own)
+        if keys or having or any(group_by.aggregates(u) for u in used if not isinstance(u, Value)):
+            checker = group_by.Grouping(keys, scope.own)
             for written in used:
                 checker.check(written)
         return query

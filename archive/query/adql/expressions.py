@@ -23,7 +23,7 @@ from archive.query.adql.values import (
     unsupported,
     widest,
 )
-from archive.store.session import Session
+from archive.store.db.session import Session
 
 _COMPARISONS: dict[type, str] = {
     exp.EQ: "=",

@@ -14,10 +14,12 @@ from archive.errors import ArchiveError, DatabaseError, StoppedError
 from archive.model import units
 from archive.model.vo import DATATYPES, KNOWN, TO_FILES, UNICODE, Column, Table
 from archive.query import documents
-from archive.store import catalogue, layouts, settings, unions
-from archive.store.layouts import SqlLayout
+from archive.store.catalogue.files import version
+from archive.store.content import row_tables, view_queries
+from archive.store.content.row_tables import SqlLayout
+from archive.store.db import settings
+from archive.store.db.session import Session
 from archive.store.schema import files, parts
-from archive.store.session import Session
 
 _MOST_KEPT = 5000
 _USES = (
@@ -56,7 +58,7 @@ def _notes(session: Session, part_id: int, example: sa.Row) -> Mapping[int, Colu
         if len(_kept) > _MOST_KEPT:
             _kept.clear()
         try:
-            with documents.opened(session, catalogue.version(session, example.file_id)) as document:
+            with documents.opened(session, version(session, example.file_id)) as document:
                 _kept[key] = formats.of(document).describe_columns(document, example.number)
         except (DatabaseError, StoppedError):
             raise
@@ -70,11 +72,14 @@ def _tables(
 ) -> Iterator[Table]:
     """A unit is given only where all the files agree on it. The first gives the rest."""
     example = session.execute(_EXAMPLE.limit(1), part_id=use.part_id).one()
-    notes, stored = _notes(session, use.part_id, example), list(map(layouts.unpack_record, records))
+    notes, stored = (
+        _notes(session, use.part_id, example),
+        list(map(row_tables.unpack_record, records)),
+    )
     description = f"{example.name or 'Table'} in {os.path.basename(example.path)}"
     description += f" and {use.files - 1} more" if use.files > 1 else ""
     for section in layout.sections():
-        columns = [KNOWN[name] for name, _ in unions.KEYS]
+        columns = [KNOWN[name] for name, _ in view_queries.KEYS]
         for n, (name, kind) in enumerate(section.columns, section.first):
             note = notes.get(n, Column(name))
             unit, *others = {units.in_vounits(one.columns[n].unit or note.unit) for one in stored}
@@ -92,7 +97,7 @@ def every(session: Session, name: str | None = None) -> Iterator[Table]:
     session.hold_tables()
     wanted = [
         layout
-        for layout in layouts.every(session)
+        for layout in row_tables.every(session)
         if not layout.public and name in (None, *(section.view for section in layout.sections()))
     ]
     if not wanted:

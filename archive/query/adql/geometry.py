@@ -15,13 +15,13 @@ from archive.errors import UsageError
 from archive.model.filters import Cone
 from archive.model.vo import Column
 from archive.query.adql import functions
-from archive.query.adql.matching import Matches, Operand, TooMany
+from archive.query.adql.spatial_join import Matches, Operand, TooMany
 from archive.query.adql.values import Link, Origin, Sql, Value, called
-from archive.sky import overlaps, shapes
-from archive.store.session import Session
+from archive.sky import intersections, shapes
+from archive.store.db.session import Session
 
 _SHAPES = ("point", "circle", "box", "polygon")
-_RELATIONS = {"contains": overlaps.lie_in, "intersects": overlaps.meet}
+_RELATIONS = {"contains": intersections.lie_in, "intersects": intersections.meet}
 FUNCTIONS = (*_SHAPES, *_RELATIONS, "region", "distance", "coord1", "coord2")
 _SLACK = 1e-9  # degrees; the exact test is SQL's
 
@@ -184,7 +184,7 @@ class Geometry:
             if len(own) == len(theirs) == 1 and own != theirs and None not in own | theirs:
                 with suppress(TooMany):  # SQL may still find the first few
                     operands = point.operand(), circle.operand()
-                    self.links.append(Matches(self._session, overlaps.meet, *operands).link())
+                    self.links.append(Matches(self._session, intersections.meet, *operands).link())
                 break
         return sa.true()
 

@@ -7,8 +7,9 @@ import sqlalchemy as sa
 from archive import formats
 from archive.formats.base import Format
 from archive.model import vo
-from archive.store import listings, schema
-from archive.store.listings import Index
+from archive.store import schema
+from archive.store.index import selects
+from archive.store.index.selects import Index
 
 _OF_ONE_PLACE = ("spectrum", "timeseries", "visibility")
 
@@ -32,15 +33,15 @@ def columns(base: str, resource: str, index: Index) -> dict[str, sa.ColumnElemen
     return {
         "dataproduct_type": o.product,
         "calib_level": o.level,
-        "obs_collection": listings.KIND,
+        "obs_collection": selects.KIND,
         "obs_id": _text(file_id),
         "obs_publisher_did": f"{resource}?" + _text(file_id) + "/" + version + "/" + in_file,
         "access_url": f"{base}api/files/"
         + _text(file_id)
         + "/download?decompress=true&version="
         + version,
-        "access_format": sa.case(media_types, value=listings.KIND, else_=Format.media_type),
-        "access_estsize": (listings.FILE_SIZE + 999) // 1000,
+        "access_format": sa.case(media_types, value=selects.KIND, else_=Format.media_type),
+        "access_estsize": (selects.FILE_SIZE + 999) // 1000,
         "target_name": o.object,
         "s_ra": o.ra,
         "s_dec": o.dec,

@@ -15,12 +15,14 @@ from archive.formats.base import Format
 from archive.model import vo
 from archive.model.documents import PublicTable
 from archive.model.vo import DATATYPES, TO_FILES, UNICODE, Column, Key, Table
-from archive.query import sql_names
 from archive.query.adql import file_tables, obscore, tap_schema
-from archive.query.adql.places import Places
-from archive.store import lending, listings, unions, views
-from archive.store.listings import Index
-from archive.store.session import Session
+from archive.query.adql.position_index import Places
+from archive.query.reports import sql_tables
+from archive.store.content import view_queries, views
+from archive.store.db import temp_tables
+from archive.store.db.session import Session
+from archive.store.index import selects
+from archive.store.index.selects import Index
 
 if TYPE_CHECKING:
     from archive.query.adql.values import Role
@@ -64,12 +66,12 @@ def _view(table: Table, cast: set[str]) -> sa.Select:
 
 
 def _fixed(name: str, columns: Sequence[str], keys: Sequence[Key]) -> Source:
-    table = Table("archive", name, sql_names.FIXED[name], [vo.KNOWN[c] for c in columns], keys)
+    table = Table("archive", name, sql_tables.FIXED[name], [vo.KNOWN[c] for c in columns], keys)
     return Source(table, partial(_view, table, {"present"}))
 
 
 def _of_format(session: Session, owner: Format, public: PublicTable) -> Source:
-    types = dict(unions.KEYS) | views.columns(session, public)
+    types = dict(view_queries.KEYS) | views.columns(session, public)
     notes, units, wanted = {**vo.KNOWN, **owner.column_notes}, dict(public.units), []
     for name, kind in types.items():
         if kind != "bytes":
@@ -102,12 +104,12 @@ def _observed(
 
 def _observations(session: Session) -> Source:
     notes = vo.KNOWN | vo.OF_OBSERVATIONS
-    columns = [notes[name] for name in listings.OBSERVATIONS.selected_columns.keys()]
+    columns = [notes[name] for name in selects.OBSERVATIONS.selected_columns.keys()]
     return _observed(
-        Table("archive", "observations", sql_names.FIXED["observations"], columns, TO_FILES),
+        Table("archive", "observations", sql_tables.FIXED["observations"], columns, TO_FILES),
         Places(session, of_datasets=False),
         {"ra": "ra", "dec": "dec"},
-        (listings.SINGLE, listings.PACKED),
+        (selects.SINGLE, selects.PACKED),
         lambda index: index.in_sql,
     )
 
@@ -118,7 +120,7 @@ def _obscore_rows(service: Service, index: Index) -> sa.Select:
         given.get(c.name, sa.cast(sa.null(), TYPES[c.datatype])).label(c.name)
         for c in obscore.TABLE.columns
     )
-    return sa.select(*selected).select_from(index.source).where(listings.STATUS == "stored")
+    return sa.select(*selected).select_from(index.source).where(selects.STATUS == "stored")
 
 
 def _obscore(session: Session, service: Service) -> Source:
@@ -126,14 +128,16 @@ def _obscore(session: Session, service: Service) -> Source:
         obscore.TABLE,
         Places(session, of_datasets=True),
         {"s_ra": "ra", "s_dec": "dec", "s_region": "region"},
-        (listings.SINGLE_DATASETS, listings.PACKED_DATASETS),
+        (selects.SINGLE_DATASETS, selects.PACKED_DATASETS),
         partial(_obscore_rows, service),
     )
 
 
 def _of_files(table: Table) -> Source:
     """Booleans and unsigned numbers need their cast, and it does the others no harm."""
-    cast = {c.name for c in table.columns[len(unions.KEYS) :] if c.datatype in ("int", "char")}
+    cast = {
+        c.name for c in table.columns[len(view_queries.KEYS) :] if c.datatype in ("int", "char")
+    }
     return Source(table, partial(_view, table, cast))
 
 
@@ -142,7 +146,7 @@ def _uploaded(session: Session, name: str, given: vo.Answer) -> Source:
         raise UsageError(f"the table {name} cannot have a column of the datatype {min(unknown)}")
     types = [*(TYPES[column.datatype]() for column in given.columns), sa.BigInteger()]
     rows = [(*row, n) for n, row in enumerate(given.rows)]
-    *own, key = lending.table(session, types, rows, [[len(given.columns)]]).c
+    *own, key = temp_tables.table(session, types, rows, [[len(given.columns)]]).c
     table = Table("TAP_UPLOAD", f"TAP_UPLOAD.{name}", "", given.columns)
     return Source(table, lambda: sa.select(*own, key.label(KEY)))
 
@@ -173,7 +177,7 @@ def _from_rows(table: Table, every: Callable[[], Sequence[Table]], postgres: boo
 
 
 def _files(hidden_kinds: Sequence[str]) -> Source:
-    source = _fixed("files", listings.FILES.selected_columns.keys(), ())
+    source = _fixed("files", selects.FILES.selected_columns.keys(), ())
     every = _view(source.table, {"present"})
     shown = every.where(sa.func.coalesce(every.selected_columns.kind, "").not_in(hidden_kinds))
     return source._replace(select=lambda: shown) if hidden_kinds else source

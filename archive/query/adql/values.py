@@ -13,7 +13,7 @@ from archive.errors import UsageError
 from archive.model.vo import Column
 
 if TYPE_CHECKING:
-    from archive.query.adql.places import Places
+    from archive.query.adql.position_index import Places
 
 Sql = sa.ColumnElement
 Role = Literal["ra", "dec", "region"]

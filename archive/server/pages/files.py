@@ -12,9 +12,9 @@ from archive import Archive, FileDetails, Hit
 from archive.errors import ArchiveError
 from archive.present import tables
 from archive.present.listing import Cells
-from archive.server import wording
+from archive.server import form_labels
 from archive.server.api import FileId, Number, Sky
-from archive.server.rendering import ROWS, Page, page
+from archive.server.templating import ROWS, Page, page
 
 router = APIRouter()
 
@@ -39,7 +39,9 @@ def _table_page(
     try:
         table = sky.table(file["id"], part, wanted, version=version)
     except ArchiveError as error:
-        return _TablePage(problem=wording.for_page(str(error).removeprefix(f"{file['path']}: ")))
+        return _TablePage(
+            problem=form_labels.for_page(str(error).removeprefix(f"{file['path']}: "))
+        )
     some = tables.glance(table[:ROWS], _MOST_COLUMNS)
     return _TablePage([field.name for field in some.fields], list(some), len(table) > ROWS)
 

@@ -10,7 +10,7 @@ from fastapi import APIRouter, Request, Response
 
 from archive.server import charts
 from archive.server.api import Sky
-from archive.server.rendering import page
+from archive.server.templating import page
 
 router = APIRouter()
 

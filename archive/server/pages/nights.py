@@ -12,10 +12,10 @@ from fastapi.responses import RedirectResponse
 
 from archive import Archive, Hit
 from archive.errors import NotFoundError
-from archive.model.frames import CALIBRATIONS
+from archive.model.frame_types import CALIBRATIONS
 from archive.server import charts
 from archive.server.api import Sky
-from archive.server.rendering import Page, link, page
+from archive.server.templating import Page, link, page
 from archive.sky import times
 
 router = APIRouter()

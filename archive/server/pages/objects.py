@@ -11,9 +11,9 @@ from fastapi import APIRouter, Request, Response
 
 from archive import Archive, Hit
 from archive.errors import ArchiveError, NotFoundError
-from archive.model.frames import CALIBRATIONS
+from archive.model.frame_types import CALIBRATIONS
 from archive.server.api import Sky, check_patterns
-from archive.server.rendering import page
+from archive.server.templating import page
 
 router = APIRouter()
 

@@ -15,7 +15,7 @@ from archive.errors import DamagedFileError, NotFoundError, StoppedError, UsageE
 from archive.model.previews import Preview, Spectra, Target
 from archive.present import curve_plots, figures, pictures, spectrum_plots, thumbnails
 from archive.server.api import FileId, Number, Sky, check_patterns
-from archive.server.pages import picking
+from archive.server.pages import row_reference
 
 router = APIRouter()
 
@@ -72,7 +72,7 @@ def picture(sky: Sky, file_id: FileId, version: Number = None) -> Response:
 
 def _preview(sky: Archive, file_id: int, version: int | None, spectrum: str) -> Preview | None:
     if spectrum:
-        hits = list(sky.iter_spectra(picking.table(sky, [spectrum])))
+        hits = list(sky.iter_spectra(row_reference.table(sky, [spectrum])))
         if hits:
             return Spectra("", [Target(None, None, [hit.spectrum for hit in hits])])
     return sky.preview(file_id, version=version)

@@ -10,11 +10,11 @@ from fastapi import APIRouter, Query, Request, Response
 
 import archive
 from archive.errors import UsageError
-from archive.model.frames import PRODUCTS, TYPES
-from archive.server import downloads, wording
+from archive.model.frame_types import PRODUCTS, TYPES
+from archive.server import downloads, form_labels
 from archive.server.api import Filters, Sky, check_patterns
-from archive.server.pages import picking
-from archive.server.rendering import ROWS, Page, page
+from archive.server.pages import row_reference
+from archive.server.templating import ROWS, Page, page
 from archive.sky import positions, times
 
 router = APIRouter()
@@ -65,20 +65,20 @@ def search(
             raise UsageError(f"only {_LAST_PAGE:,} pages are shown; narrow the search, or sort it")
         found = sky.browse(sort=sort or None, offset=(number - 1) * ROWS, limit=ROWS, **filters)
     except UsageError as refusal:
-        problem = wording.for_page(str(refusal))
+        problem = form_labels.for_page(str(refusal))
     return page(
         request,
         "search.html",
         400 if problem else 200,
         form=form,
         filters=filters,
-        labels=wording.LABELS,
+        labels=form_labels.LABELS,
         choices={"type": TYPES, "product": PRODUCTS, "kind": sky.kinds()},
         found=found,
         number=number,
         first=(number - 1) * ROWS + 1,
         problem=problem,
-        advice=wording.for_page(found.advice) if found else "",
+        advice=form_labels.for_page(found.advice) if found else "",
     )
 
 
@@ -89,7 +89,7 @@ def download(
     cut: bool = False,
 ) -> Response:
     """Their files; or, if `cut`, new files with only those rows."""
-    ticked = picking.table(sky, pick or ())
+    ticked = row_reference.table(sky, pick or ())
     if cut:
         return downloads.zipped(lambda to: sky.iter_extract(ticked, to=to), "extracts.zip")
     return downloads.zipped(lambda to: sky.iter_export(ticked, to=to), "files.zip")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fastapi import APIRouter, Request, Response
 
 from archive.server.api import Sky
-from archive.server.rendering import page
+from archive.server.templating import page
 
 router = APIRouter(prefix="/tap")
 

@@ -12,7 +12,7 @@ from archive.model.vo import KNOWN, OBSCORE, OF_OBSERVATIONS, Column
 from archive.present.listing import Cells, fields_of
 from archive.server import downloads
 from archive.server.api import Sky
-from archive.server.rendering import link
+from archive.server.templating import link
 from archive.server.vo import votable
 from archive.server.vo.parameters import Parameters
 from archive.sky.numbers import number

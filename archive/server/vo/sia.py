@@ -10,7 +10,7 @@ from archive import Archive
 from archive.errors import UsageError
 from archive.model.vo import OBSCORE
 from archive.server.api import Sky
-from archive.server.rendering import xml
+from archive.server.templating import xml
 from archive.server.vo import conditions, tap, votable
 from archive.server.vo.parameters import Given, Parameters, numbers
 from archive.server.vo.queries import Query, Site

@@ -17,7 +17,7 @@ from archive.model import units, vo
 from archive.model.results import Cell
 from archive.server import downloads
 from archive.server.api import FileId, Number, Sky
-from archive.server.rendering import link, xml
+from archive.server.templating import link, xml
 from archive.server.vo import conditions, tap, votable
 from archive.server.vo.parameters import Given, Parameters, numbers
 from archive.server.vo.queries import Query, Site

@@ -7,9 +7,9 @@ from fastapi.responses import RedirectResponse
 
 from archive.errors import ArchiveError, NotFoundError
 from archive.model.vo import SCHEMAS
-from archive.server import journal
+from archive.server import request_log
 from archive.server.api import Sky
-from archive.server.rendering import xml
+from archive.server.templating import xml
 from archive.server.vo import jobs, parameters, queries, uploads, votable
 from archive.server.vo.parameters import Parameters
 
@@ -50,7 +50,7 @@ def availability(sky: Sky) -> Response:
     try:
         sky.ping()
     except ArchiveError as error:
-        journal.log.warning("%s", error)  # it names the database, and anyone may ask this
+        request_log.log.warning("%s", error)  # it names the database, and anyone may ask this
         return xml("availability.xml", problem="The database does not answer")
     return xml("availability.xml", problem=None)
 

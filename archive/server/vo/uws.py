@@ -11,7 +11,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import FileResponse, PlainTextResponse, RedirectResponse
 
 from archive.errors import NotFoundError, UsageError
-from archive.server.rendering import xml
+from archive.server.templating import xml
 from archive.server.vo import queries
 from archive.server.vo.jobs import ACTIVE, RETENTION, Job, Jobs
 from archive.server.vo.parameters import Given, Parameters

@@ -12,10 +12,11 @@ import sqlalchemy as sa
 from archive.errors import IntegrityError
 from archive.model.blobs import Blob
 from archive.store import schema
-from archive.store.chunks import homes, threads
+from archive.store.chunks import threads
+from archive.store.chunks.backend import MISSING, Home
 from archive.store.chunks.codec import CHUNK, unpack
-from archive.store.chunks.contract import MISSING, Home
-from archive.store.session import Session
+from archive.store.chunks.configure import for_reading
+from archive.store.db.session import Session
 
 DATA, HEAP, CELLS = range(3)  # the streams that a part may have
 
@@ -38,7 +39,7 @@ class StoredBlob(Blob):
 
     @cached_property
     def _home(self) -> Home:
-        return homes.for_reading(self._session)
+        return for_reading(self._session)
 
     def chunk_digests(self) -> Sequence[bytes]:
         digests = self._session.column(_DIGESTS, **self._key)

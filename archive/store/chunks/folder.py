@@ -7,10 +7,10 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from archive.model import litter, syncing
-from archive.store import failures
-from archive.store.chunks.contract import LocationError
-from archive.store.chunks.shelf import Shelf
+from archive.store.chunks.backend import LocationError
+from archive.store.chunks.object_store import Shelf
+from archive.store.db import driver_errors
+from archive.system import durable_files, junk_files
 
 _UNFINISHED = ".part"
 
@@ -28,7 +28,7 @@ class Folder(Shelf):
             yield
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise failures.no_room(self.location, "its disk is full") from None
+                raise driver_errors.no_room(self.location, "its disk is full") from None
             raise LocationError(
                 f"{self.location}, the folder of the arrays, cannot be {verb}: {error.strerror}"
             ) from None
@@ -37,7 +37,7 @@ class Folder(Shelf):
         try:
             with open(temporary, "wb") as stream:
                 stream.writelines(pieces)
-                syncing.sync(stream)
+                durable_files.sync(stream)
         except OSError:
             with suppress(OSError):
                 os.unlink(temporary)
@@ -51,8 +51,10 @@ class Folder(Shelf):
                 with suppress(FileExistsError):
                     os.mkdir(os.path.dirname(path))
             self._write_synced(path + _UNFINISHED, pieces)
-            syncing.replace(path + _UNFINISHED, path)
-            syncing.sync_folder(self.location)  # another process may just have made the inner one
+            durable_files.replace(path + _UNFINISHED, path)
+            durable_files.sync_folder(
+                self.location
+            )  # another process may just have made the inner one
 
     def create(self, name: str, content: bytes) -> None:
         path = self._path(name)
@@ -66,12 +68,12 @@ class Folder(Shelf):
                     os.replace(temporary, path)
             with suppress(FileNotFoundError):
                 os.unlink(temporary)
-            syncing.sync_folder(self.location)
+            durable_files.sync_folder(self.location)
 
     def list_files(self) -> Iterator[tuple[str, int]]:
         with self._errors("read"):
             for folder in os.listdir(self.location):
-                if litter.TOOL_FOLDERS.fullmatch(os.fsencode(folder)):
+                if junk_files.TOOL_FOLDERS.fullmatch(os.fsencode(folder)):
                     continue  # Such as lost+found, which only root can read.
                 with suppress(NotADirectoryError, FileNotFoundError):
                     for entry in list(os.scandir(self._path(folder))):
@@ -96,18 +98,18 @@ class Folder(Shelf):
             for one in (path + _UNFINISHED, path):
                 with suppress(FileNotFoundError):
                     os.unlink(one)
-            syncing.sync_folder(os.path.dirname(path))
+            durable_files.sync_folder(os.path.dirname(path))
 
     def is_vacant(self) -> bool:
         with self._errors("read"):
             names = os.listdir(os.fsencode(self.location)) if os.path.lexists(self.location) else []
         return all(
-            litter.LITTER.fullmatch(name)
-            or litter.TOOL_FOLDERS.fullmatch(name)
+            junk_files.LITTER.fullmatch(name)
+            or junk_files.TOOL_FOLDERS.fullmatch(name)
             or name.startswith(b"skyledger-")  # the marker, cut short
             for name in names
         )
 
     def make(self) -> None:
         with self._errors("made"):
-            syncing.make_folders(os.fsencode(self.location))
+            durable_files.make_folders(os.fsencode(self.location))

@@ -13,16 +13,18 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from archive.store.chunks import ledger, reuse_count
+from archive.store.chunks import pack_index, reuse_count
+from archive.store.chunks.object_store import Shelf
 from archive.store.chunks.pack_format import Place, list_packs, pack_has_size, read_places
-from archive.store.chunks.shelf import Shelf
-from archive.store.database import Database
+from archive.store.db.database import Database
+from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import packs, places
-from archive.store.session import MEMBERS, Session
 
-_PACKS = sa.select(packs, ledger.IN_USE.label("in_use"))
-_OWN = sa.select(packs.c.id).where(packs.c.id.in_(MEMBERS), (packs.c.size > 0) | ~ledger.FINISHED)
-_DELETE_UNUSED = packs.delete().where(packs.c.id.in_(MEMBERS), ~ledger.IN_USE)
+_PACKS = sa.select(packs, pack_index.IN_USE.label("in_use"))
+_OWN = sa.select(packs.c.id).where(
+    packs.c.id.in_(MEMBERS), (packs.c.size > 0) | ~pack_index.FINISHED
+)
+_DELETE_UNUSED = packs.delete().where(packs.c.id.in_(MEMBERS), ~pack_index.IN_USE)
 _DIGESTS_IN = sa.select(*places.c["digest", "pack_id"]).where(places.c.pack_id.in_(MEMBERS))
 
 
@@ -50,7 +52,7 @@ def take_inventory(session: Session, shelf: Shelf) -> Inventory:
     for pack_id, size in sizes.items():
         row = listed.get(pack_id)
         # A dump of the database lists a pack without a size, if it was being written just then.
-        if wanted and (row is None or row.kept == ledger.FOREIGN or not row.size):
+        if wanted and (row is None or row.kept == pack_index.FOREIGN or not row.size):
             for place in read_places(shelf, pack_id, size):
                 if wanted.pop(place.digest, None) is not None:
                     found.moved[place.digest] = place
@@ -83,10 +85,10 @@ def reconcile_packs(database: Database, shelf: Shelf) -> Inventory:
         with database.write(alone=True) as session:
             reuse_count.catch_up_count(session, reused)
             if foreign := _still_unknown(session, shelf, found.unknown):
-                ledger.keep_as_shared(session)
-                ledger.enter_foreign(session, foreign)
-            settled = set(session.column(sa.select(packs.c.id).filter_by(kept=ledger.FOREIGN)))
+                pack_index.keep_as_shared(session)
+                pack_index.enter_foreign(session, foreign)
+            settled = set(session.column(sa.select(packs.c.id).filter_by(kept=pack_index.FOREIGN)))
             moves = (place for place in found.moved.values() if place.pack_id in settled)
-            ledger.move_out_of(session, found.faulty, moves)
+            pack_index.move_out_of(session, found.faulty, moves)
             session.among(_DELETE_UNUSED, sorted(found.absent))
     return found

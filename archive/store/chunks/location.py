@@ -6,11 +6,12 @@ import os
 from contextlib import suppress
 
 from archive.errors import UsageError
-from archive.store import locations, settings
 from archive.store.chunks.folder import Folder
-from archive.store.chunks.shelf import Shelf
-from archive.store.database import Database
-from archive.store.session import Session
+from archive.store.chunks.object_store import Shelf
+from archive.store.db import settings
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+from archive.store.db.url import own_files
 
 SETTING = "arrays"  # A relative path starts at the folder of an SQLite file.
 
@@ -51,7 +52,7 @@ def location_setting(database: Database, given: str | os.PathLike[str]) -> str:
     path = os.path.join(os.path.realpath(parent), name)  # it may itself be a link to a large disk
     if not path.isprintable():
         raise UsageError(f"{path!r} is not plain text; choose another folder for the arrays")
-    if any(_lies_in(own, path) for own in locations.own_files(database.url)):
+    if any(_lies_in(own, path) for own in own_files(database.url)):
         raise UsageError(f"the arrays need a folder of their own, and {path} holds the database")
     beside = os.path.dirname(database.name)
     return os.path.relpath(path, beside) if database.file and _lies_in(path, beside) else path

@@ -16,16 +16,16 @@ from enum import Enum, auto
 import sqlalchemy as sa
 
 from archive.errors import ArchiveError, DatabaseError
-from archive.model.file_identity import file_identity
-from archive.store import settings
-from archive.store.chunks import ledger
+from archive.store.chunks import pack_index
 from archive.store.chunks.location import SETTING, configured_shelf, is_same_location
-from archive.store.chunks.marker import Marker, Owner, read_marker, write_marker
-from archive.store.chunks.shelf import Shelf
-from archive.store.database import Database
-from archive.store.failures import NoRoomError
-from archive.store.locations import own_files
-from archive.store.session import Session
+from archive.store.chunks.object_store import Shelf
+from archive.store.chunks.owner_file import Marker, Owner, read_marker, write_marker
+from archive.store.db import settings
+from archive.store.db.database import Database
+from archive.store.db.driver_errors import NoRoomError
+from archive.store.db.session import Session
+from archive.store.db.url import own_files
+from archive.system.file_identity import file_identity
 
 log = logging.getLogger("archive")
 
@@ -173,7 +173,7 @@ def claim_shelf(database: Database, shelf: Shelf) -> None:
 def inherit_shelf(database: Database, shelf: Shelf) -> None:
     """Become the owner, but keep every pack that the earlier owner may still need."""
     with database.write(alone=True) as session:
-        kept = ledger.keep_as_shared(session)
+        kept = pack_index.keep_as_shared(session)
     claim_shelf(database, shelf)
     if kept:
         log.warning(

@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from archive.store.chunks.shelf import Shelf
+from archive.store.chunks.object_store import Shelf
 
 _HEAD = struct.Struct(">32sI")  # The digest and the length of a chunk.
 _FOOT = struct.Struct(">II8s")

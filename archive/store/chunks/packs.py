@@ -16,10 +16,11 @@ from functools import partial
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
-from archive.store.chunks import codec, inventory, ledger, ownership, repacking, reuse_count
-from archive.store.chunks.contract import MISSING, Home, Packed, claim
+from archive.store.chunks import codec, compact, inventory, ownership, pack_index, reuse_count
+from archive.store.chunks.backend import MISSING, Home, Packed, claim
 from archive.store.chunks.inventory import Inventory
-from archive.store.chunks.marker import Marker, require_marker
+from archive.store.chunks.object_store import Shelf
+from archive.store.chunks.owner_file import Marker, require_marker
 from archive.store.chunks.pack_format import (
     HEAD_BYTES,
     NewPack,
@@ -29,10 +30,9 @@ from archive.store.chunks.pack_format import (
     pack_has_size,
     pack_name,
 )
-from archive.store.chunks.shelf import Shelf
-from archive.store.database import Database
+from archive.store.db.database import Database
+from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import packs, places
-from archive.store.session import MEMBERS, Session
 
 log = logging.getLogger("archive")
 
@@ -46,8 +46,8 @@ _INVENTORY_SECONDS = 60  # For this long, a pack that was found to be lost is no
 
 class Packs(Home):
     index = places
-    put_bytes = ledger.PACK_BYTES
-    batch_bytes = 2 * ledger.PACK_BYTES
+    put_bytes = pack_index.PACK_BYTES
+    batch_bytes = 2 * pack_index.PACK_BYTES
 
     def __init__(self, database: Database, shelf: Shelf, identity: str) -> None:
         super().__init__(database)
@@ -122,8 +122,8 @@ class Packs(Home):
             holders = session.among(_FILE_SIZES, list({place.pack_id for place in known}))
             if known:
                 reuse_count.catch_up_count(session, reuse_count.count_on_shelf(self._shelf), add=1)
-            pack_id = ledger.announce(session, owner)
-        with ledger.abandoned_on_failure(self.database, pack_id, stop):
+            pack_id = pack_index.announce(session, owner)
+        with pack_index.abandoned_on_failure(self.database, pack_id, stop):
             whole = {pack.id for pack in holders if pack_has_size(self._shelf, pack.id, pack.size)}
             new = dict(packed)
             for place in known:
@@ -142,8 +142,8 @@ class Packs(Home):
         if not pack.places:
             session.execute(packs.delete().filter_by(id=pack.id))
             return
-        ledger.finish(session, pack)
-        ledger.vacate(session, session.among(_PLACES, [place.digest for place in pack.places]))
+        pack_index.finish(session, pack)
+        pack_index.vacate(session, session.among(_PLACES, [place.digest for place in pack.places]))
         insert = session.upsert(places)
         moved = {name: insert.excluded[name] for name in ("pack_id", "start", "length")}
         # In one order, so that PostgreSQL writers that share chunks do not deadlock.
@@ -152,8 +152,8 @@ class Packs(Home):
 
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
         count = session.execute(places.delete().where(places.c.digest.in_(digests))).rowcount
-        if ledger.is_whole(session):
-            ledger.count_unused(session)
+        if pack_index.is_whole(session):
+            pack_index.count_unused(session)
         else:
             log.warning(
                 "No room is freed in %s, as the list of what lies there is damaged. Run "
@@ -163,10 +163,10 @@ class Packs(Home):
         return count
 
     def tidy(self, deleted: int = 0) -> None:
-        repacking.tidy(self.database, self._shelf, self.require_ownership, has_deleted=deleted > 0)
+        compact.tidy(self.database, self._shelf, self.require_ownership, has_deleted=deleted > 0)
 
     def size(self, session: Session) -> int:
         return int(session.value(sa.select(sa.func.sum(_FILE_SIZE))) or 0)
 
     def explain_leftovers(self, session: Session) -> list[str]:
-        return repacking.explain_leftovers(session, self._shelf)
+        return compact.explain_leftovers(session, self._shelf)

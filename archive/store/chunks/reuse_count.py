@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import sqlalchemy as sa
 
-from archive.store.chunks import ledger
-from archive.store.chunks.shelf import Shelf
+from archive.store.chunks import pack_index
+from archive.store.chunks.object_store import Shelf
+from archive.store.db.session import Session
 from archive.store.schema import settings
-from archive.store.session import Session
 
 _FILE = "skyledger-reuse-count.txt"
 _MOST_DIGITS = 18
@@ -36,7 +36,7 @@ def catch_up_count(session: Session, on_shelf: int, *, add: int = 0) -> None:
     session.execute(first.on_conflict_do_nothing())
     own = int(session.value(_OWN.with_for_update()))
     if own < on_shelf:
-        ledger.keep_as_shared(session)
+        pack_index.keep_as_shared(session)
     session.execute(_SET, value=str(max(own, on_shelf) + add))
 
 

@@ -11,8 +11,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from archive.errors import UsageError
-from archive.store.chunks.contract import LocationError
-from archive.store.chunks.shelf import Shelf
+from archive.store.chunks.backend import LocationError
+from archive.store.chunks.object_store import Shelf
 
 if TYPE_CHECKING:
     from obstore.store import ClientConfig, RetryConfig, S3Store

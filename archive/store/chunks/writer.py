@@ -9,10 +9,11 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from archive.errors import IntegrityError, StoppedError
-from archive.store import owners
-from archive.store.chunks import codec, homes, inline, threads
-from archive.store.chunks.contract import Home
-from archive.store.session import Session
+from archive.store.chunks import codec, in_database, threads
+from archive.store.chunks.backend import Home
+from archive.store.chunks.configure import of_session
+from archive.store.db.session import Session
+from archive.system import processes
 
 Prepared = tuple[bytes, bytes] | None  # a digest and its compressed chunk
 
@@ -31,7 +32,7 @@ class ChunkWriter:
         self._home, self._database = home, home.database
         self._ended = threading.Event()
         self._used: set[bytes] = set()
-        self.owner = owners.new_owner()
+        self.owner = processes.new_owner()
         self._working: deque[tuple[list[bytes], Future[Prepared]]] = deque()
         self._held: dict[bytes, bytes] = {}
         self._weight = 0
@@ -97,10 +98,12 @@ class ChunkWriter:
         """Store the rest, in the transaction that refers to them."""
         early = list(needed & self._claimed)
         self._used = needed
-        home = homes.of_session(session)
+        home = of_session(session)
         if home.location != self._home.location or len(home.held(session, early)) < len(early):
             raise IntegrityError("chunks were deleted or moved during the ingest; run it again")
-        inline.store(session, {digest: self._held[digest] for digest in needed & self._held.keys()})
+        in_database.store(
+            session, {digest: self._held[digest] for digest in needed & self._held.keys()}
+        )
 
     @property
     def weight(self) -> int:

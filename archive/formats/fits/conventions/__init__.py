@@ -11,18 +11,18 @@ from collections.abc import Sequence
 from functools import cache, lru_cache
 from importlib import import_module
 
-from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.convention import Convention
 from archive.formats.fits.keywords import observations
-from archive.formats.fits.keywords.declared import Keywords
 from archive.formats.fits.keywords.hdu import Hdu
+from archive.formats.fits.keywords.spec import Keywords
 from archive.formats.fits.keywords.vocabulary import Vocabulary
 from archive.model.documents import Document, Part, Value
 
 # Where two declare the same keyword, the earlier counts.
 _KNOWN = (
     ".capture",
-    ".hubble",
-    ".webb",
+    ".hst",
+    ".jwst",
     ".kepler",
     ".photometry",
     ".ogip",

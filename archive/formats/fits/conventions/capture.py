@@ -4,7 +4,7 @@ They share the keywords of SBIG's FITS extensions, which are among the general o
 ASIAIR use no others. SharpCap says "JNOW", and the Dwarf "end of exposure", in comments.
 """
 
-from archive.formats.fits.keywords.declared import Count, Date, Keywords, Level, Pair
+from archive.formats.fits.keywords.spec import Count, Date, Keywords, Level, Pair
 
 # RA and DEC are the mount's, which may be far off before a plate is solved.
 NINA = Keywords(

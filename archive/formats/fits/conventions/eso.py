@@ -1,6 +1,6 @@
 """ESO's raw and reduced files, by its Data Interface Control Document."""
 
-from archive.formats.fits.keywords.declared import Clock, Keywords, Level, Pair
+from archive.formats.fits.keywords.spec import Clock, Keywords, Level, Pair
 
 # It needs no marks: its keywords are unmistakable, and the general ones beside them are right.
 ESO = Keywords(

@@ -1,6 +1,6 @@
 """Kepler, K2 and TESS, and the files that lightkurve makes of them."""
 
-from archive.formats.fits.keywords.declared import Epoch, Keywords, Level, Numbered, Pair
+from archive.formats.fits.keywords.spec import Epoch, Keywords, Level, Numbered, Pair
 from archive.sky.times import JD_ZERO
 
 # The default masks of lightkurve 2.6.

@@ -1,6 +1,6 @@
 """X-ray and gamma-ray missions, by the memos of NASA's Office of Guest Investigator Programs."""
 
-from archive.formats.fits.keywords.declared import Between, Epoch, Keywords, Level, Pair
+from archive.formats.fits.keywords.spec import Between, Epoch, Keywords, Level, Pair
 
 _MISSIONS = (
     "CHANDRA|AXAF|XMM|SWIFT|NuSTAR|NICER|XTE|RXTE|SUZAKU|ASCA|ROSAT|SAX|HITOMI|XRISM|IXPE|eROSITA"

@@ -6,15 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from archive.formats import links
-from archive.formats.fits import building, heaps
-from archive.formats.fits.conventions import schedules
-from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.spectra.holders import Grid, widest
-from archive.formats.fits.tables import alignment, clocks, naming, places
-from archive.formats.fits.tables.fields import Table
+from archive.formats import linked_rows
+from archive.formats.fits import heaps
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.conventions import target_tables
+from archive.formats.fits.spectra.base import Grid, widest
+from archive.formats.fits.tables import alignment, name_columns, position_columns, time_columns
 from archive.formats.fits.tables.roles import Roles
-from archive.formats.links import Link, Rows
+from archive.formats.fits.tables.table import Table
+from archive.formats.fits.write import hdus
+from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import Uncut
 from archive.model import records
 from archive.model.documents import Document, Part
@@ -31,13 +32,13 @@ def _refers(table: Table, other: Part, keyword: str) -> bool:
     return table.header.get(keyword) == other.header.get(keyword)
 
 
-def _intervals(table: Table, rows: np.ndarray) -> clocks.Intervals:
+def _intervals(table: Table, rows: np.ndarray) -> time_columns.Intervals:
     """Early files give the day in MJD, or only in DATE-OBS, and the seconds in TIME."""
     mjd, seconds = (
         field.floats(rows) if field else np.zeros(len(rows))
         for field in map(table.titled, ("MJD", "TIME"))
     )
-    mjd, seconds = clocks.plausible(mjd), np.nan_to_num(seconds)
+    mjd, seconds = time_columns.plausible(mjd), np.nan_to_num(seconds)
     if dated := times.header_date(table.header.get("DATE-OBS")):
         mjd[np.isnan(mjd)] = dated.start // 1
     whole = mjd % 1 == 0
@@ -56,8 +57,8 @@ class Oifits(Convention):
         if table.part.name.upper() != _TARGETS:
             return Roles()
         name, ra, dec = map(table.titled, ("TARGET", "RAEP0", "DECEP0"))
-        place = places.pair(table, ra, dec) if ra and dec else None
-        return Roles([naming.Name((name,))] if name else (), place)
+        place = position_columns.pair(table, ra, dec) if ra and dec else None
+        return Roles([name_columns.Name((name,))] if name else (), place)
 
     def is_series(self, table: Table, found: Roles) -> bool:
         return False
@@ -71,7 +72,7 @@ class Oifits(Convention):
         for table in self.named(*_MEASUREMENTS, _POLARISATION):
             own = records.read_columns(table.part, [key])
             if own and (key == "TARGET_ID" or _refers(table, leader, "ARRNAME")):
-                yield links.by_key(table.number, ids[key].values, own[key].values, key)
+                yield linked_rows.by_key(table.number, ids[key].values, own[key].values, key)
 
     @property
     def can_join(self) -> bool:
@@ -88,7 +89,7 @@ class Oifits(Convention):
                     titles = alignment.titles(table.part) - {"STA_INDEX"}
                     if "VISREFMAP" in titles or heaps.pointers(table.part.layout):
                         raise Uncut(f"the vectors of {table.part.name} cannot lose wavelengths")
-                    parts[table.number] = building.with_elements(parts[table.number], titles, keep)
+                    parts[table.number] = hdus.with_elements(parts[table.number], titles, keep)
         return parts
 
     def shared(self, table: Table) -> Observation:
@@ -98,9 +99,9 @@ class Oifits(Convention):
         return super().shared(table)._replace(wavelength_min=shortest, wavelength_max=longest)
 
     def index(self) -> Iterator[Observation | Sources]:
-        schedule = schedules.Schedule()
+        schedule = target_tables.Schedule()
         for table in self.named(*_MEASUREMENTS):
             if target := table.titled("TARGET_ID"):
                 for _, rows in table.batches():
                     schedule.add(target.floats(rows), *_intervals(table, rows))
-        return schedules.targets(self, self.named(_TARGETS)[0], ("TARGET_ID",), schedule)
+        return target_tables.targets(self, self.named(_TARGETS)[0], ("TARGET_ID",), schedule)

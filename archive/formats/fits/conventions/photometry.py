@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.keywords.declared import Epoch, Keywords
-from archive.formats.fits.tables import clocks
-from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.keywords.spec import Epoch, Keywords
+from archive.formats.fits.tables import time_columns
 from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.table import Field, Table
 from archive.model.documents import Document, Part
 
 _GAIA_EPOCH = 55197.0  # MJD; 2010-01-01 in TCB
@@ -24,7 +24,7 @@ def _is_epoch_photometry(part: Part) -> bool:
     return "g_transit_time" in titles or {"source_id", "band", "time", "flux"} <= titles
 
 
-def _days(field: Field, rows: np.ndarray) -> clocks.Intervals:
+def _days(field: Field, rows: np.ndarray) -> time_columns.Intervals:
     mjd = _GAIA_EPOCH + field.floats(rows)
     return mjd, mjd
 
@@ -43,5 +43,5 @@ class EpochPhotometry(Convention):
         days, (first, last) = field.floats(table.sample), _GAIA_DAYS
         if not ((days > first) & (days < last)).any():
             return found
-        start = clocks.Clock((field,), "BJD - 2455197.5", partial(_days, field), "TCB")
+        start = time_columns.Clock((field,), "BJD - 2455197.5", partial(_days, field), "TCB")
         return found._replace(start=start)

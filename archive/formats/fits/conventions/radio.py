@@ -1,6 +1,6 @@
 """Radio telescopes: PSRFITS (Hotan et al. 2004), correlator output, and galactic pointings."""
 
-from archive.formats.fits.keywords.declared import Around, Count, Date, Keywords, Pair
+from archive.formats.fits.keywords.spec import Around, Count, Date, Keywords, Pair
 from archive.sky.times import UNIX_EPOCH
 
 _GPS_EPOCH = 44244

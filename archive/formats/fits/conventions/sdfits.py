@@ -9,16 +9,16 @@ from functools import partial
 
 import numpy as np
 
-from archive.formats.fits.conventions.ordinary import Convention
+from archive.formats.fits.convention import Convention
 from archive.formats.fits.keywords import equinoxes
 from archive.formats.fits.keywords.hdu import Hdu
-from archive.formats.fits.spectra.holders import Grid, Holder
-from archive.formats.fits.tables import clocks, naming, places, roles
-from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.spectra.base import Grid, Holder
+from archive.formats.fits.tables import name_columns, position_columns, roles, time_columns
 from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.table import Field, Table
 from archive.model import records
 from archive.model.documents import Document
-from archive.model.frames import RAW
+from archive.model.frame_types import RAW
 from archive.model.observations import Observation, Sources
 from archive.model.spectra import Spectrum
 from archive.model.units import LIGHT
@@ -47,8 +47,8 @@ def _longitude_axis(table: Table) -> int:
 
 
 def _positions(
-    table: Table, axis: int, start: clocks.Clock | None, rows: np.ndarray
-) -> places.Angles:
+    table: Table, axis: int, start: time_columns.Clock | None, rows: np.ndarray
+) -> position_columns.Angles:
     """Each row has its own frame. One in azimuth and elevation has no position."""
     lon, lat = (_numbers(table, f"CRVAL{n}", rows) for n in (axis, axis + 1))
     days = np.nan_to_num(start.counted(rows)[0]).round() if start else np.zeros(len(rows))
@@ -61,28 +61,28 @@ def _positions(
         stated = {"RADESYS": system or None, "EQUINOX": equinox or None}
         frames = {
             "RA": equinoxes.equatorial_frame(stated, table.header, day or None),
-            "GLON": places.GALACTIC,
+            "GLON": position_columns.GALACTIC,
         }
         if frame := frames.get(ctype.upper().split("-")[0]):
-            ra[own], dec[own] = places.on_sky(lon[own], lat[own], frame)
+            ra[own], dec[own] = position_columns.on_sky(lon[own], lat[own], frame)
     return ra, dec
 
 
-def _with_seconds(table: Table, rows: np.ndarray) -> clocks.Intervals:
+def _with_seconds(table: Table, rows: np.ndarray) -> time_columns.Intervals:
     days = [times.header_date(text) for text in _texts(table, "DATE-OBS", rows)]
     start = np.array([day and day.start for day in days], float)
     start += np.where(start % 1, 0, _numbers(table, "TIME", rows) / times.DAY)
     return start, start
 
 
-def _clock(table: Table) -> clocks.Clock | None:
+def _clock(table: Table) -> time_columns.Clock | None:
     """Where DATE-OBS is only a date, TIME has the seconds since its midnight."""
     date, seconds = table.titled("DATE-OBS"), table.titled("TIME")
     if seconds and not seconds.is_text and any(_texts(table, "DATE-OBS", table.sample)):
-        return clocks.Clock(
+        return time_columns.Clock(
             tuple(filter(None, (date, seconds))), "dates", partial(_with_seconds, table)
         )
-    return clocks.clock(table, date) if date else clocks.find(table)[0]
+    return time_columns.clock(table, date) if date else time_columns.find(table)[0]
 
 
 class _Rows(Holder):
@@ -130,9 +130,14 @@ class Sdfits(Convention):
             return roles.find(table)
         name, start, axis = table.titled("OBJECT"), _clock(table), _longitude_axis(table)
         fields = tuple(filter(None, (table.titled(f"CRVAL{n}") for n in (axis, axis + 1))))
-        place = places.Place(fields, "by each row's CTYPE", partial(_positions, table, axis, start))
+        place = position_columns.Place(
+            fields, "by each row's CTYPE", partial(_positions, table, axis, start)
+        )
         return Roles(
-            [naming.Name((name,))] if name else (), place, start, exposure=table.titled("EXPOSURE")
+            [name_columns.Name((name,))] if name else (),
+            place,
+            start,
+            exposure=table.titled("EXPOSURE"),
         )
 
     def is_series(self, table: Table, found: Roles) -> bool:

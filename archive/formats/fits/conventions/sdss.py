@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.keywords.declared import Clock, Count, Date, Keywords, Pair
+from archive.formats.fits.convention import Convention
 from archive.formats.fits.keywords.hdu import Hdu
+from archive.formats.fits.keywords.spec import Clock, Count, Date, Keywords, Pair
 from archive.formats.fits.keywords.vocabulary import PlaceRank
-from archive.formats.fits.spectra.holders import Holder
-from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.spectra.base import Holder
 from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.table import Table
 from archive.model.documents import Document
 from archive.model.observations import Observation, Sources, listed
 from archive.model.spectra import Spectrum

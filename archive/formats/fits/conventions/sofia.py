@@ -1,6 +1,6 @@
 """The airborne observatory SOFIA, by its keyword dictionary. Its right ascensions are hours."""
 
-from archive.formats.fits.keywords.declared import Keywords, Pair
+from archive.formats.fits.keywords.spec import Keywords, Pair
 
 SOFIA = Keywords(
     marks={"TELESCOP": "^SOFIA", "MISSN-ID": ""},

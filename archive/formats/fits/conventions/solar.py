@@ -1,6 +1,6 @@
 """Solar instruments (Thompson 2006). Their axes turn with the Sun, so they give no position."""
 
-from archive.formats.fits.keywords.declared import Around, Date, Epoch, Keywords, Level
+from archive.formats.fits.keywords.spec import Around, Date, Epoch, Keywords, Level
 
 _OBSERVATORIES = (
     r"^(SOHO|SDO|STEREO|HINODE|SOLAR.?B|TRACE|YOHKOH|PROBA.?2|RHESSI|GOES|SOLO|SOLAR ORBITER|DKIST"

@@ -1,14 +1,6 @@
 """Spectrographs of the IRAF era, and the libraries of spectra that were made with them."""
 
-from archive.formats.fits.keywords.declared import (
-    Between,
-    Clock,
-    Count,
-    Date,
-    Keywords,
-    Numbered,
-    Pair,
-)
+from archive.formats.fits.keywords.spec import Between, Clock, Count, Date, Keywords, Numbered, Pair
 
 # The tasks setairmass and setjd write the middle of the exposure.
 IRAF = Keywords(

@@ -7,20 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive.formats import links
-from archive.formats.fits import building, values
+from archive.formats import linked_rows
+from archive.formats.fits import decode_data
 from archive.formats.fits.columns import integer
-from archive.formats.fits.conventions import schedules
-from archive.formats.fits.conventions.ordinary import Convention
-from archive.formats.fits.spectra.holders import Grid
-from archive.formats.fits.tables import clocks, naming, places
-from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.conventions import target_tables
+from archive.formats.fits.spectra.base import Grid
+from archive.formats.fits.tables import name_columns, position_columns, time_columns
 from archive.formats.fits.tables.roles import Roles
-from archive.formats.links import Link, Rows
+from archive.formats.fits.tables.table import Table
+from archive.formats.fits.write import hdus
+from archive.formats.linked_rows import Link, Rows
 from archive.model import records
 from archive.model.blobs import Bytes
 from archive.model.documents import Document, Part
-from archive.model.frames import RAW
+from archive.model.frame_types import RAW
 from archive.model.observations import Observation, Sources
 from archive.model.records import Cells
 from archive.model.units import LIGHT
@@ -38,7 +39,7 @@ def _group_parameters(part: Part) -> Iterator[dict[str, np.ndarray]]:
     if part.type == "groups" and part.data.archived and 0 < count <= part.data.size:
         step = max(1, _BATCH_BYTES // (part.data.size // count))
         for first in range(0, count, step):
-            yield values.group_parameters(part, range(first, min(first + step, count)))
+            yield decode_data.group_parameters(part, range(first, min(first + step, count)))
 
 
 def _table_parameters(table: Table) -> Iterator[dict[str, np.ndarray]]:
@@ -64,20 +65,20 @@ class Uvfits(Convention):
         if table.part.name.upper() not in _SOURCES or not name:
             return Roles()
         place = (
-            places.pair(table, ra, dec, equinox=table.titled("EPOCH", "EQUINOX"))
+            position_columns.pair(table, ra, dec, equinox=table.titled("EPOCH", "EQUINOX"))
             if ra and dec
             else None
         )
-        return Roles([naming.Name((name,))], place)
+        return Roles([name_columns.Name((name,))], place)
 
-    def _schedule(self) -> schedules.Schedule:
-        schedule = schedules.Schedule()
+    def _schedule(self) -> target_tables.Schedule:
+        schedule = target_tables.Schedule()
         holders = [
             _group_parameters(self.document.parts[0]),
             *map(_table_parameters, self.named(*_VISIBILITIES)),
         ]
         for found in (batch for holder in holders for batch in holder if "DATE" in batch):
-            mjd = clocks.plausible(found["DATE"] - JD_ZERO + found.get("_DATE", 0))
+            mjd = time_columns.plausible(found["DATE"] - JD_ZERO + found.get("_DATE", 0))
             schedule.add(found.get("SOURCE", np.ones(len(mjd))), mjd, mjd)
         return schedule
 
@@ -94,7 +95,7 @@ class Uvfits(Convention):
         holders |= {t.number: _table_parameters(t) for t in self.named(*_VISIBILITIES, _SCANS)}
         for part, batches in holders.items():
             if sources := [batch["SOURCE"] for batch in batches if "SOURCE" in batch]:
-                yield links.by_key(part, ids, np.concatenate(sources))
+                yield linked_rows.by_key(part, ids, np.concatenate(sources))
 
     @property
     def can_join(self) -> bool:
@@ -117,7 +118,7 @@ class Uvfits(Convention):
                 for field, numbers in (first, starts), (last, ends):
                     records.encode(field.column, Cells(numbers), rows, b"\0")
                 scans = replace(scans, data=Bytes(rows.tobytes()))
-                parts[table.number] = building.table_rows(scans, np.flatnonzero(starts <= ends))
+                parts[table.number] = hdus.table_rows(scans, np.flatnonzero(starts <= ends))
         return parts
 
     def _with_all_bands(self, one: Observation) -> Observation:
@@ -137,7 +138,7 @@ class Uvfits(Convention):
         schedule, listed = self._schedule(), self.named(*_SOURCES)
         first, *others = (one._replace(product=self.row_product) for one in self.headers.found)
         if listed and (listed[0].part.rows > 1 or not first.names or first.ra is None):
-            yield from schedules.targets(self, listed[0], _SOURCE_IDS, schedule)
+            yield from target_tables.targets(self, listed[0], _SOURCE_IDS, schedule)
             return
         yield schedule.timed(first) if schedule else first
         yield from (other for other in others if not schedule or other.names != first.names)

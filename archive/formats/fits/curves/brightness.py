@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from archive.formats.fits.spectra.roles import split
-from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.tables.table import Field, Table
 from archive.model import records
 from archive.model.curves import MAGNITUDES, CurveRequest, Quantity
 

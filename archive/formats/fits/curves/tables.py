@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits import values
+from archive.formats.fits import decode_data
 from archive.formats.fits.curves import brightness
-from archive.formats.fits.curves.moments import Moments
+from archive.formats.fits.curves.mid_times import Moments
 from archive.formats.fits.tables import series
-from archive.formats.fits.tables.fields import Table
 from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.table import Table
 from archive.model import records
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document
@@ -42,7 +42,7 @@ class Curve:
         """The pipeline's; or None, for all the pixels."""
         image = document.find("APERTURE")
         if image and image.type == "image" and image.data.size:
-            chosen = np.nan_to_num(values.image(image)).astype(np.int64) & _IN_APERTURE > 0
+            chosen = np.nan_to_num(decode_data.image(image)).astype(np.int64) & _IN_APERTURE > 0
             if chosen.shape == self.measured.field.column.shape and chosen.any():
                 self.notes["the pixels of its aperture are summed"] = None
                 return chosen

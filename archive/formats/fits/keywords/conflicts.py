@@ -6,10 +6,12 @@ import math
 from collections.abc import Iterator, Sequence
 
 from archive.formats.base import Breach
-from archive.formats.fits.keywords import exposures, observations, pointing, stamps, timing
+from archive.formats.fits.keywords import observations, pointing
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.keywords.observations import STRAY, Group
-from archive.formats.fits.keywords.stamps import Kind, Stamp
+from archive.formats.fits.keywords.time import candidates, exposures
+from archive.formats.fits.keywords.time.candidates import Kind, Stamp
+from archive.formats.fits.keywords.time.choose import interval
 from archive.formats.fits.keywords.vocabulary import ExposureRank, PlaceRank, Role
 from archive.sky import times
 from archive.sky.positions import separation
@@ -33,11 +35,11 @@ def _allowed(stamp: Stamp, start: float, end: float, day_only: bool) -> tuple[fl
 
 def _times(hdu: Hdu, group: Group) -> Iterator[str]:
     seconds = group.exposure.value if group.exposure else None
-    if (used := timing.interval(hdu, seconds)) is None:
+    if (used := interval(hdu, seconds)) is None:
         return
     start, end, day_only = used.value
     end = max(end or start, start + (seconds or 0) / DAY)
-    for stamp in stamps.read(hdu):
+    for stamp in candidates.read(hdu):
         earliest, latest = _allowed(stamp, start, end, day_only)
         if stamp.span.end < earliest or stamp.mjd > latest:
             given = times.iso(stamp.mjd)

@@ -1,14 +1,6 @@
 """The keywords of the FITS standard, and those that many fields use in one sense."""
 
-from archive.formats.fits.keywords.declared import (
-    Between,
-    Clock,
-    Count,
-    Date,
-    Keywords,
-    Level,
-    Pair,
-)
+from archive.formats.fits.keywords.spec import Between, Clock, Count, Date, Keywords, Level, Pair
 
 GENERAL = Keywords(
     names=("OBJECT", "TARGNAME", "OBJNAME", "TARGET", "OBJ_NAME", "FIELD"),

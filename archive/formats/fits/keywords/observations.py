@@ -7,19 +7,13 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
-from archive.formats.fits.keywords import (
-    exposures,
-    frames,
-    naming,
-    passbands,
-    pointing,
-    sites,
-    timing,
-)
+from archive.formats.fits.keywords import frame_types, passbands, pointing
+from archive.formats.fits.keywords import names as keywords_names
 from archive.formats.fits.keywords.hdu import Fact, Hdu
 from archive.formats.fits.keywords.pointing import Place
+from archive.formats.fits.keywords.time import choose, exposures, site_longitude
 from archive.formats.fits.keywords.vocabulary import PlaceRank
-from archive.model.frames import COMBINED, RAW, FrameType, Product, Setup
+from archive.model.frame_types import COMBINED, RAW, FrameType, Product, Setup
 from archive.model.observations import Observation, Patch
 from archive.sky import footprints, names
 from archive.sky.positions import separation, vector
@@ -44,7 +38,7 @@ class Group:
     part: int
     names: dict[str, Fact[str]]  # by key
     inferred: dict[str, Fact[str]]
-    interval: Fact[timing.Interval] | None
+    interval: Fact[choose.Interval] | None
     exposure: Fact[float] | None
     stated: Place | None
     solved: Place | None
@@ -168,34 +162,34 @@ class Group:
 def _read(hdu: Hdu, primary: Group | None) -> Group:
     exposure = exposures.best(hdu)
     lasting = exposure or (primary.exposure if primary else None)
-    interval = timing.interval(hdu, lasting.value if lasting else None)
+    interval = choose.interval(hdu, lasting.value if lasting else None)
     if interval and primary and primary.interval:
-        interval = None if timing.is_miscounted(interval, primary.interval) else interval
+        interval = None if choose.is_miscounted(interval, primary.interval) else interval
     dated = interval or (primary.interval if primary else None)
     mjd = dated.value.start if dated else None
     solution = pointing.solution(hdu, mjd)
-    objects, product = naming.objects(hdu), frames.product(hdu.part)
+    objects, product = keywords_names.objects(hdu), frame_types.product(hdu.part)
     setup = None
     if product == "image":
-        setup = frames.setup(hdu.part, hdu.primary, exposures.of_one_frame(hdu, exposure))
+        setup = frame_types.setup(hdu.part, hdu.primary, exposures.of_one_frame(hdu, exposure))
     return Group(
         hdu.number,
         objects,
-        {names.key(name.value): name for name in naming.inferred(hdu, objects)},
+        {names.key(name.value): name for name in keywords_names.inferred(hdu, objects)},
         interval,
         exposure,
         next(pointing.stated(hdu, mjd), None),
         solution.centre,
-        naming.band(hdu),
-        naming.instrument(hdu),
-        sites.longitude(hdu, mjd if dated and not dated.value.whole_day else None),
+        keywords_names.band(hdu),
+        keywords_names.instrument(hdu),
+        site_longitude.longitude(hdu, mjd if dated and not dated.value.whole_day else None),
         dict.fromkeys(solution.footprint),
-        frames.stated_type(hdu.header),
-        frames.is_combined(hdu.part),
+        frame_types.stated_type(hdu.header),
+        frame_types.is_combined(hdu.part),
         product,
         setup,
-        naming.facility(hdu.header),
-        frames.level(hdu),
+        keywords_names.facility(hdu.header),
+        frame_types.level(hdu),
         passbands.find(hdu),
     )
 

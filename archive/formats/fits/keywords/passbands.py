@@ -9,10 +9,10 @@ from contextlib import suppress
 import numpy as np
 
 from archive.formats.fits.columns import Header, integer
-from archive.formats.fits.keywords.declared import Around, Between
 from archive.formats.fits.keywords.hdu import Hdu
+from archive.formats.fits.keywords.spec import Around, Between
 from archive.formats.fits.spectra import axes
-from archive.formats.fits.spectra.holders import Grid, Range
+from archive.formats.fits.spectra.base import Grid, Range
 from archive.sky.numbers import number
 
 _SPECTRAL_AXIS = re.compile(r"FREQ|WAVE|AWAV|LAMBDA|WAVN|ENER|VRAD|VOPT|VELO|FELO", re.I)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from archive.formats.fits import wcs
 from archive.formats.fits.hdus import image_axes
 from archive.formats.fits.keywords import equinoxes
-from archive.formats.fits.keywords.declared import Pair
 from archive.formats.fits.keywords.hdu import Fact, Hdu
+from archive.formats.fits.keywords.spec import Pair
 from archive.formats.fits.keywords.vocabulary import PlaceRank
 from archive.model.observations import Corner, Patch
 from archive.sky.numbers import number

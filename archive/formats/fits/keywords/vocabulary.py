@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from enum import IntEnum, StrEnum
 from typing import Any
 
-from archive.formats.fits.keywords.declared import Keywords, Numbered, Pair, Timing
 from archive.formats.fits.keywords.general import GENERAL
+from archive.formats.fits.keywords.spec import Keywords, Numbered, Pair, Timing
 
 
 class PlaceRank(IntEnum):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits import hdus, values
+from archive.formats.fits import decode_data, hdus
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra import axes, multispec, roles
-from archive.formats.fits.spectra.holders import Grid, Holder, Range, widest, with_unit
+from archive.formats.fits.spectra.base import Grid, Holder, Range, widest, with_unit
 from archive.model.documents import Part
 from archive.model.spectra import Spectrum
 
@@ -58,7 +58,7 @@ class Array(Holder):
         self._companions = {role: part for part in alike[::-1] if (role := _role(part))}
 
     def _read(self, part: Part) -> np.ndarray:
-        return values.image(part).reshape(-1, self._size)
+        return decode_data.image(part).reshape(-1, self._size)
 
     def _planes(self) -> tuple[int, dict[str, int]]:
         """The number of spectra, and the first line of each further role."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from archive.formats.fits.columns import Header
 from archive.formats.fits.spectra import multispec, roles
-from archive.formats.fits.spectra.holders import Grid, with_unit
+from archive.formats.fits.spectra.base import Grid, with_unit
 from archive.model.units import LIGHT, spectral
 from archive.sky.numbers import number
 

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from archive.formats.fits import values
+from archive.formats.fits import decode_data
 from archive.formats.fits.spectra import roles
-from archive.formats.fits.spectra.holders import Grid, Holder, Range, widest, with_unit
-from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.spectra.base import Grid, Holder, Range, widest, with_unit
+from archive.formats.fits.tables.table import Field, Table
 from archive.model import records
 from archive.model.spectra import Spectrum
 from archive.model.units import spectral
@@ -62,7 +62,7 @@ class Columns(Holder):
         """A whole column of numbers, or the vector of a single row."""
         cells = records.decode(field.column, rows)
         if field.column.kind == "heap":
-            (cell,) = values.heap_cells(self._table.part, field.number - 1, cells.values)
+            (cell,) = decode_data.heap_cells(self._table.part, field.number - 1, cells.values)
             return np.ma.filled(cell.astype(float), np.nan) if np.ma.is_masked(cell) else cell
         has_gaps = cells.missing is not None and cells.missing.any()
         return (cells.floats() if has_gaps else cells.values).ravel()

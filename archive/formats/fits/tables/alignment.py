@@ -14,8 +14,8 @@ from archive.formats.base import some
 from archive.formats.fits import hdus
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra import arrays
-from archive.formats.fits.tables.fields import Field, Table
-from archive.formats.links import Link, Rows, by_key
+from archive.formats.fits.tables.table import Field, Table
+from archive.formats.linked_rows import Link, Rows, by_key
 from archive.model import records
 from archive.model.documents import Part
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits.tables import clocks, naming, places
-from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.tables import name_columns, position_columns, time_columns
+from archive.formats.fits.tables.table import Field, Table
 from archive.model.observations import Observation, Sources
 from archive.sky import names
 from archive.sky.times import DAY
@@ -23,10 +23,10 @@ _MAGNITUDE = re.compile(r"\w{0,8}mag(nitude)?|mag(?!net)\w*")
 
 
 class Roles(NamedTuple):
-    names: Sequence[naming.Name] = ()
-    place: places.Place | None = None
-    start: clocks.Clock | None = None
-    end: clocks.Clock | None = None
+    names: Sequence[name_columns.Name] = ()
+    place: position_columns.Place | None = None
+    start: time_columns.Clock | None = None
+    end: time_columns.Clock | None = None
     exposure: Field | None = None
     band: Field | None = None
 
@@ -40,7 +40,7 @@ class Roles(NamedTuple):
         found |= {"exposure": titles([self.exposure]), "band": titles([self.band])}
         return {role: text for role, text in found.items() if text}
 
-    def intervals(self, rows: np.ndarray, exposure: np.ndarray | None) -> clocks.Intervals:
+    def intervals(self, rows: np.ndarray, exposure: np.ndarray | None) -> time_columns.Intervals:
         assert self.start is not None
         start, end = self.start.read(rows)
         if exposure is not None:
@@ -63,10 +63,10 @@ class Roles(NamedTuple):
             shared = shared._replace(exposure=None)
         for numbers, rows in table.batches():
             ra, dec = self.place.read(rows) if self.place else (None, None)
-            exposure = clocks.seconds(self.exposure, rows) if self.exposure else None
+            exposure = time_columns.seconds(self.exposure, rows) if self.exposure else None
             start, end = self.intervals(rows, exposure) if self.start else (None, None)
             band = names.only_names(self.band.texts(rows)) if self.band else None
-            given = naming.columns(self.names, rows)
+            given = name_columns.columns(self.names, rows)
             found = Sources(
                 shared, table.part.rows, numbers, given, ra, dec, start, end, exposure, band=band
             )
@@ -96,9 +96,9 @@ def has_magnitudes(table: Table) -> bool:
 
 
 def find(table: Table) -> Roles:
-    place, (start, end) = places.find(table), clocks.find(table)
+    place, (start, end) = position_columns.find(table), time_columns.find(table)
     about_the_sky = bool(place or (start and not start.elapsed) or has_magnitudes(table))
-    found = naming.find(table, about_the_sky=about_the_sky)
+    found = name_columns.find(table, about_the_sky=about_the_sky)
     if not (found or place or start):
         return Roles()
     band = _detail(table, "instr.filter", _BANDS)

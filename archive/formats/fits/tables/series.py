@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits.tables import naming, roles
-from archive.formats.fits.tables.fields import Table
+from archive.formats.fits.tables import name_columns, roles
 from archive.formats.fits.tables.roles import Roles
-from archive.model.frames import Product
+from archive.formats.fits.tables.table import Table
+from archive.model.frame_types import Product
 from archive.model.observations import Loose, Observation
 from archive.sky import names
-from archive.sky.clouds import Cloud
+from archive.sky.event_footprint import Cloud
 
 Span = tuple[float, float]
 
@@ -56,7 +56,7 @@ def _has_one_name(table: Table, found: Roles) -> bool:
     """The rows that have a name all have the same."""
     seen: set[str] = set()
     for rows in chain([table.sample], (rows for _, rows in table.batches())):
-        for column in naming.read(found.names, rows)[:1]:
+        for column in name_columns.read(found.names, rows)[:1]:
             seen.update(filter(None, column))
         if len(seen) > 1:
             return False
@@ -106,7 +106,7 @@ def summarise(table: Table, found: Roles, shared: Observation) -> Series:
             ra=cloud.centre[0], dec=cloud.centre[1], footprint=cloud.footprint()
         )
     if not events:
-        columns = (set(column) - {""} for column in naming.read(found.names, table.sample))
+        columns = (set(column) - {""} for column in name_columns.read(found.names, table.sample))
         summary = summary._replace(names=tuple(one.pop() for one in columns if len(one) == 1))
     bright = any(_BRIGHTNESS.fullmatch(field.word) for field in table.fields)
     product: Product | None = "timeseries" if bright or roles.has_magnitudes(table) else None

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from archive.formats.fits.tables.fields import Field, Table
+from archive.formats.fits.tables.table import Field, Table
 from archive.sky.positions import Frame
 
 _AXES = ((".ra", ".dec"), (".l", ".b"))

@@ -1,0 +1,227 @@
+"""Methods that write files, and new versions of them."""
+
+from __future__ import annotations
+
+import logging
+import pathlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Unpack
+
+from archive.api.base import Base, Item
+from archive.api.options import Filters, takes
+from archive.errors import IncompleteError, UsageError
+from archive.model import filters as chosen
+from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
+from archive.model.results import Change, Download, Written
+from archive.present import listing
+from archive.present.listing import Listing, fields_of
+from archive.query.search import extra_columns
+
+if TYPE_CHECKING:
+    from zipfile import ZipFile
+
+    from astropy.table import Table
+
+    from archive.model.documents import Value
+
+log = logging.getLogger("archive")
+
+
+def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
+    done, failures = [], []
+    for result in results:
+        for note in result.notes:
+            log.warning("%s: %s", result.source, note)
+        if result.error:
+            failures.append(result.error)
+        if result.target:
+            done.append(result.target)
+    if failures:
+        raise IncompleteError(failures, done)
+    return done
+
+
+class Writing(Base):
+    def _advised(self, results: Iterable[Item], filters: chosen.Filters) -> Iterator[Item]:
+        def why() -> str | None:
+            with self._database.read() as session:
+                return extra_columns.advice(session, filters)
+
+        return extra_columns.explained(results, why)
+
+    @takes(Filters)
+    def iter_export(
+        self,
+        *files: Found,
+        to: Path | ZipFile,
+        version: int | None = None,
+        repair: bool = False,
+        layout: str | None = None,
+        with_calibrations: bool = False,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> Iterator[Written]:
+        """As `export`, but each file is written when its result is asked for."""
+        from archive.export import destinations, regenerate, selection
+        from archive.export import repair as mending
+        from archive.export.path_pattern import Layout
+
+        if with_calibrations and version is not None:
+            raise UsageError("give either --version or --with-calibrations")
+        filters, folders = self._selection(files, given), None if layout is None else Layout(layout)
+        destination = destinations.choose(
+            self._database, to, force=force, exact=not repair and not folders
+        )
+        if with_calibrations or folders:
+            with self._database.read() as session:
+                choices = [filters]
+                if with_calibrations:
+                    filters, calibrations = selection.with_calibrations(session, filters)
+                    choices.append(calibrations)
+                if folders:
+                    folders.prepare(session, choices)
+        export = mending.export if repair else regenerate.export
+        results = export(self._database, filters, destination, version, folders)
+        return self._advised(destinations.until_spoilt(results), filters)
+
+    @takes(Filters)
+    def export(
+        self,
+        *files: Found,
+        to: Path | ZipFile,
+        version: int | None = None,
+        repair: bool = False,
+        layout: str | None = None,
+        with_calibrations: bool = False,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> list[pathlib.Path]:
+        """Regenerate files; with no selection, all. Raises IncompleteError if any fails.
+
+        files: Files, or what a search found.
+        to: A folder, or a zip that is open for writing.
+        version: An earlier version.
+        repair: Mend what can be derived.
+        layout: Folders and names, such as "{object}/{band}/{name}"; any header keyword too.
+        with_calibrations: Also the darks, flats and biases that fit the lights.
+        force: Replace files that exist and differ.
+        """
+        return _paths(
+            self.iter_export(
+                *files,
+                to=to,
+                version=version,
+                repair=repair,
+                layout=layout,
+                with_calibrations=with_calibrations,
+                force=force,
+                **given,
+            )
+        )
+
+    @takes(Filters)
+    def iter_extract(
+        self,
+        *files: Found,
+        to: Path | ZipFile,
+        merge: bool = False,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> Iterator[Written]:
+        """As `extract`, but each file is written when its result is asked for."""
+        from archive.export import destinations
+        from archive.export.extract import extract
+        from archive.sky.wavelengths import parse_range
+
+        wavelengths = parse_range(given.pop("wavelength", None))  # it cuts, and selects nothing
+        filters = self._selection(files, given)
+        destination = destinations.choose(self._database, to, force=force, exact=False)
+        results = extract(self._database, filters, destination, wavelengths, merge=merge)
+        return self._advised(destinations.until_spoilt(results), filters)
+
+    @takes(Filters)
+    def extract(
+        self,
+        *files: Found,
+        to: Path | ZipFile,
+        merge: bool = False,
+        force: bool = False,
+        **given: Unpack[Filters],
+    ) -> list[pathlib.Path]:
+        """Write new files with only the matching records. Raises IncompleteError if any fails.
+
+        files, to, force: As for `export`.
+        merge: Regroup the records of many files, where their format has a way.
+        """
+        return _paths(self.iter_extract(*files, to=to, merge=merge, force=force, **given))
+
+    def download(
+        self, file: FileRef, *, version: int | None = None, decompress: bool = False
+    ) -> Download:
+        """One stored file, ready to be written to a stream.
+
+        decompress: Leave out the compression that the original had.
+        """
+        from archive.export import download
+
+        with self._database.read() as session:
+            found = self._version(session, file, version)
+        return download.prepare(self._database, found, decompress=decompress)
+
+    @takes(Filters)
+    def iter_edit(
+        self,
+        *files: Found,
+        set: Mapping[str, Value] | Texts | None = None,
+        delete: Texts | None = None,
+        cell: Mapping[str, object] | Texts | None = None,
+        delete_rows: bool = False,
+        part: PartRef = None,
+        dry_run: bool = False,
+        **given: Unpack[Filters],
+    ) -> Listing[Change]:
+        """As `edit`, but each file is edited when its changes are asked for."""
+        from archive.edit import command
+
+        asked = command.request(set, delete, cell, delete_rows, part)
+        filters = (self._selection if asked.rows else self._narrow_selection)(files, given)
+        changes = command.edit(self._database, filters, asked, dry_run=dry_run)
+        return listing.of(fields_of(Change), self._advised(changes, filters))
+
+    @takes(Filters)
+    def edit(
+        self,
+        *files: Found,
+        set: Mapping[str, Value] | Texts | None = None,
+        delete: Texts | None = None,
+        cell: Mapping[str, object] | Texts | None = None,
+        delete_rows: bool = False,
+        part: PartRef = None,
+        dry_run: bool = False,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[Filters],
+    ) -> Table:
+        """Make a new version with a changed header or changed rows, and list the changes.
+
+        set: Values by keyword, or texts of the form KEY=VALUE.
+        delete: Keywords.
+        cell: Values by column, or texts of the form COLUMN=VALUE, for the matching rows.
+        delete_rows: Delete the matching rows.
+        part: By default, the first that has the keyword, or each table that matches.
+        dry_run: Only list the changes.
+        """
+        return self._table(
+            lambda: self.iter_edit(
+                *files,
+                set=set,
+                delete=delete,
+                cell=cell,
+                delete_rows=delete_rows,
+                part=part,
+                dry_run=dry_run,
+                **given,
+            ),
+            format,
+            output,
+        )

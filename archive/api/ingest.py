@@ -1,0 +1,113 @@
+"""Methods that add files."""
+
+from __future__ import annotations
+
+import pathlib
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import closing
+
+from archive.api.base import Base, flatten
+from archive.ingest.options import Options
+from archive.model.arguments import Path, Texts
+from archive.model.ingest_report import IngestReport, Outcome, Progress
+from archive.store.db.database import Database
+
+
+class Adding(Base):
+    def init(self, *, arrays: Path | None = None, take_over: bool = False) -> None:
+        """Make an empty archive. `ingest` does that too, with the arrays in the database.
+
+        arrays: An empty folder, or s3://BUCKET/PREFIX, to keep the arrays in. An archive that
+            exists is told by it where its arrays have been moved to.
+        take_over: Become the owner of the arrays, in place of another copy of this database. From
+            then on, what is forgotten here is deleted even if that copy still lists it.
+        """
+        from archive.ingest.crawl import create
+
+        create(self._database, arrays, take_over=take_over)
+
+    def ingest(
+        self,
+        *paths: Path | Iterable[Path],
+        index_only: bool = False,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        include: Texts = (),
+        exclude: Texts = (),
+        reread: bool = False,
+        trust_compressed: bool = False,
+        keep_others: bool = False,
+        progress: Callable[[Outcome], None] | None = None,
+        meter: Callable[[Progress], None] | None = None,
+    ) -> IngestReport:
+        """Crawl files and folders once. Check `not_archived` before you delete any original.
+
+        index_only: Leave arrays in the originals.
+        workers: The number of processes. By default it follows the cores.
+        scheduler: The address of a Dask cluster to use in their place.
+        include, exclude: Globs for the files to take, and for those to leave out.
+        reread: Read unchanged files too, and heal from them.
+        trust_compressed: Let compressed files expand without limit.
+        keep_others: Also store files of no known kind, as they are.
+        progress: Called with what became of each file.
+        meter: Called with how much is done, and how much there is.
+        """
+        from archive.ingest.crawl import crawl
+        from archive.ingest.include_exclude import Patterns
+
+        return crawl(
+            self._database,
+            flatten(paths),
+            Patterns(include, exclude),
+            Options(index_only, trust_compressed, reread, keep_others),
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            meter=meter,
+        )
+
+    def watch(
+        self,
+        *folders: Path | Iterable[Path],
+        settle: float = 2.0,
+        rescan: float | None = None,
+        poll: bool = False,
+        include: Texts = (),
+        exclude: Texts = (),
+        stop: threading.Event | None = None,
+        trust_compressed: bool = False,
+        keep_others: bool = False,
+        progress: Callable[[Outcome], None] | None = None,
+    ) -> None:
+        """Catch up on folders, then ingest files as they arrive, until `stop` is set.
+
+        settle: Seconds for which a file must stay unchanged.
+        rescan: Seconds between scans.
+        poll: Use scans alone, as network shares need.
+        include, exclude, trust_compressed, keep_others, progress: As for `ingest`.
+        """
+        from archive.ingest.include_exclude import Patterns
+        from archive.ingest.watch import Watcher
+
+        # Its own, since stopping it ends every wait on that database.
+        own = Database(self._database.address)
+        watcher = Watcher(
+            own,
+            flatten(folders),
+            Patterns(include, exclude),
+            Options(trust_compressed=trust_compressed, keep_others=keep_others),
+            settle=settle,
+            rescan=rescan,
+            poll=poll,
+            progress=progress,
+        )
+        with closing(own):
+            watcher.run(stop or threading.Event())
+
+    @staticmethod
+    def examples(directory: Path) -> list[pathlib.Path]:
+        """Write a small example of every format, and a night with calibration frames."""
+        from archive.examples import write_all
+
+        return write_all(pathlib.Path(directory).expanduser())

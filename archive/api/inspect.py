@@ -1,0 +1,144 @@
+"""Methods that look inside the archive, and inside its files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
+
+from archive import formats
+from archive.api.base import Base
+from archive.api.options import Limited, sortable, takes
+from archive.model.arguments import FileRef, Files, PartRef, Path, Rows
+from archive.model.results import FileEntry, FileFinding
+from archive.present import listing
+from archive.present.listing import Listing, fields_of
+from archive.query.search.files import entry
+from archive.store.catalogue.files import resolve
+
+if TYPE_CHECKING:
+    import numpy as np
+    from astropy.io.fits import Header
+    from astropy.table import Table
+
+    from archive.model.documents import Document
+    from archive.model.previews import Preview
+    from archive.model.status import ArchiveStatus, Coverage, FileDetails
+
+
+class Looking(Base):
+    @contextmanager
+    def _document(self, file: FileRef, version: int | None = None) -> Iterator[Document]:
+        from archive.query import documents
+
+        self._warn_of_missing_packages()
+        with self._database.read() as session:
+            with documents.opened(session, self._version(session, file, version)) as document:
+                yield document
+
+    def status(self, *, brief: bool = False) -> ArchiveStatus:
+        """What the archive holds, its watched folders and its recent failures.
+
+        brief: Leave the counts of `lacking` at zero. They take longer than all the rest.
+        """
+        from archive.query.reports import status
+
+        self._warn_of_missing_packages()
+        with self._database.read() as session:
+            return status.status(self._database, session, self._hidden_kinds, brief=brief)
+
+    def coverage(self) -> Coverage:
+        """How many observations there are across the sky and on each day, and the latest files."""
+        from archive.query.reports.coverage import coverage
+
+        with self._database.read() as session:
+            return coverage(session, self._hidden_kinds)
+
+    def entry(self, file_id: int) -> FileEntry:
+        """The file with this id. Unlike elsewhere, the number is never tried as a name."""
+        with self._database.read() as session:
+            found = entry(session, int(file_id))
+        self._check_shown(found.id, found.kind)
+        return found
+
+    def show(
+        self, file: FileRef, part: PartRef = None, *, version: int | None = None
+    ) -> FileDetails:
+        """A file's entry, versions and parts, and what searches use; with `part`, its cards."""
+        from archive.query import documents
+        from archive.query.reports import status
+
+        with self._database.read() as session:
+            shown = status.file(session, resolve(session, file))
+        self._check_shown(shown["id"], shown["kind"])
+        if shown["version"] is None and part is None:
+            return shown
+        with self._document(shown["id"], version) as document:
+            shown["parts"] = documents.describe_parts(document)
+            shown["roles"] = documents.describe_roles(document)
+            shown["origins"] = documents.describe_origins(document)
+            if part is not None:
+                shown["part"] = shown["parts"][documents.part_number(document, part)]
+                shown["cards"] = documents.describe_cards(documents.find_part(document, part))
+        return shown
+
+    def header(self, file: FileRef, part: PartRef = 0, *, version: int | None = None) -> Header:
+        """The cards of a part, as they are stored."""
+        from archive.formats import astropy_header
+        from archive.query import documents
+
+        with self._document(file, version) as document:
+            return astropy_header.to_astropy(documents.find_part(document, part).cards)
+
+    def table(
+        self, file: FileRef, part: PartRef = None, rows: Rows = None, *, version: int | None = None
+    ) -> Table:
+        """A table in physical values, with units; by default the file's first.
+
+        rows: Numbers from 0, a slice or a mask.
+        """
+        from archive.query import documents
+
+        with self._document(file, version) as document:
+            return documents.table(document, part, rows)
+
+    def array(
+        self, file: FileRef, part: PartRef = None, rows: Rows = None, *, version: int | None = None
+    ) -> np.ndarray:
+        """An image in physical values. `rows` picks along the first axis; only they are read."""
+        from archive.query import documents
+
+        with self._document(file, version) as document:
+            return documents.array(document, part, rows)
+
+    def preview(self, file: FileRef, *, version: int | None = None) -> Preview | None:
+        """What a picture of a file should show, as one of the previews in `archive.plugin`."""
+        with self._document(file, version) as document:
+            return formats.of(document).preview(document)
+
+    def has_preview(self, file: FileRef, *, version: int | None = None) -> bool:
+        """Whether to expect a preview. It reads headers, and at most a sample of the data."""
+        with self._document(file, version) as document:
+            known = formats.find(document.kind)
+            return known is not None and known.has_preview(document)
+
+    @takes(Limited)
+    @sortable
+    def iter_validate(self, *files: Files, **given: Unpack[Limited]) -> Listing[FileFinding]:
+        """How files depart from their specifications, one finding at a time."""
+        from archive.query.reports import validate
+
+        find = partial(validate.findings, filters=self._selection(files, given, archived=False))
+        return listing.of(fields_of(FileFinding), self._rows(find, given.get("limit")))
+
+    @takes(Limited)
+    def validate(
+        self,
+        *files: Files,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[Limited],
+    ) -> Table:
+        """How files depart from their specifications."""
+        return self._table(lambda: self.iter_validate(*files, **given), format, output)

@@ -1,0 +1,191 @@
+"""Methods that look after the archive."""
+
+from __future__ import annotations
+
+import logging
+import os
+from contextlib import closing
+from typing import TYPE_CHECKING, Unpack
+
+from archive import formats
+from archive.api.base import Base, flatten
+from archive.api.options import Filters, sortable, takes
+from archive.errors import DatabaseError, NotFoundError, UsageError
+from archive.model.arguments import FileRef, Files, Path, Texts
+from archive.model.results import Forgotten, Problem
+from archive.present import listing
+from archive.present.listing import Listing, fields_of
+from archive.store.db.database import Database
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+log = logging.getLogger("archive")
+
+
+def _upgrade(database: Database) -> bool:
+    from archive.ingest.reindex import renew_outdated
+    from archive.store.chunks.configure import for_writing
+    from archive.store.maintain import upgrade
+
+    if migrated := upgrade.upgrade(database, formats.public_tables()):
+        try:
+            for_writing(database)  # It claims arrays that have no owner yet.
+        except DatabaseError as error:
+            log.warning("%s", error)
+    return bool(renew_outdated(database)) or migrated
+
+
+class Keeping(Base):
+    def _on_disk(self, file: FileRef) -> bytes | None:
+        """The path of a file on disk. It must not be taken for an archived one of that name."""
+        if not (isinstance(file, str | os.PathLike) and os.path.isfile(os.path.expanduser(file))):
+            return None
+        folder, name = os.path.split(os.path.abspath(os.fsencode(os.path.expanduser(file))))
+        return os.path.join(os.path.realpath(folder), name)
+
+    @takes(Filters)
+    @sortable
+    def iter_verify(
+        self,
+        *files: Files,
+        sample: str | float | None = None,
+        originals: bool = False,
+        heal_from: Path | None = None,
+        sort: Texts | None = None,
+        **given: Unpack[Filters],
+    ) -> Listing[Problem]:
+        """As `verify`, with each problem as it is found. Only the end shows that all is checked."""
+        from archive.maintain import verify as maintain_verify
+        from archive.maintain import verify_versions
+
+        named, folders, paths = [], [], []
+        for file in flatten(files):
+            if isinstance(file, str | os.PathLike) and os.path.isdir(
+                path := os.path.expanduser(file)
+            ):
+                folders.append(os.path.realpath(os.fsencode(path)))
+            elif originals and (on_disk := self._on_disk(file)):
+                paths.append(on_disk)
+            else:
+                named.append(file)
+        filters = self._selection(named if folders or paths else files, given, archived=False)
+        scope, share = (
+            maintain_verify.Scope(filters, folders, paths),
+            verify_versions.parse_share(sample),
+        )
+        if heal_from is not None and not os.fspath(heal_from):
+            raise UsageError("--heal-from needs a copy of the archive")
+        copy = None if heal_from is None else Database(heal_from)
+        problems = maintain_verify.verify(
+            self._database, scope, share, originals=originals, copy=copy
+        )
+        return listing.of(fields_of(Problem, "path", "version", "problem", "state"), problems)
+
+    @takes(Filters)
+    def verify(
+        self,
+        *files: Files,
+        sample: str | float | None = None,
+        originals: bool = False,
+        heal_from: Path | None = None,
+        sort: Texts | None = None,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[Filters],
+    ) -> Table:
+        """The problems that regenerating every version shows; an empty Table if there are none.
+
+        sample: Check only a random share of the files, such as "5%".
+        originals: Also check that every file on disk can be regenerated: in the folders that are
+            named, or the files that are, or else in the folders that hold the selected files.
+        heal_from: A copy of the archive, to mend damage from. Only what is left is returned.
+        """
+        return self._table(
+            lambda: self.iter_verify(
+                *files, sample=sample, originals=originals, heal_from=heal_from, sort=sort, **given
+            ),
+            format,
+            output,
+        )
+
+    @takes(Filters)
+    def iter_forget(
+        self, *files: Files, old_versions: bool = False, yes: bool = False, **given: Unpack[Filters]
+    ) -> Listing[Forgotten]:
+        """As `forget`, with named rows. All are deleted in one commit, before this returns."""
+        from archive.maintain import forget
+
+        try:
+            filters = self._narrow_selection(files, given, archived=False)
+        except NotFoundError:
+            if yes:
+                forget.finish_interrupted(self._database)
+            raise
+        versions = forget.forget(self._database, filters, old_only=old_versions, yes=yes)
+        return listing.of(fields_of(Forgotten), versions)
+
+    @takes(Filters)
+    def forget(
+        self,
+        *files: Files,
+        old_versions: bool = False,
+        yes: bool = False,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[Filters],
+    ) -> Table:
+        """List versions, and with `yes` delete them. Originals are never touched.
+
+        old_versions: Keep each file's current version.
+        """
+        return self._table(
+            lambda: self.iter_forget(*files, old_versions=old_versions, yes=yes, **given),
+            format,
+            output,
+        )
+
+    def copy(
+        self,
+        target: Path,
+        *,
+        arrays: Path | None = None,
+        keep_forgotten: bool = False,
+        prune: bool = False,
+    ) -> None:
+        """Make a verified copy, or bring an earlier one up to date.
+
+        What was forgotten is deleted from the copy too. If that is over half of its files, they
+        are kept, and IncompleteError is raised once the rest is copied.
+
+        target: A new SQLite file, an empty PostgreSQL database, or the earlier copy.
+        arrays: An empty folder, or s3://BUCKET/PREFIX, for the arrays of a new copy.
+        keep_forgotten: Never delete a file, a version or an alias from the copy.
+        prune: Delete what was forgotten, even if that is over half of the copy's files.
+        """
+        from archive.maintain import backup
+        from archive.maintain.backup_update import Deletion
+
+        if not os.fspath(target):
+            raise UsageError("the copy needs a target")
+        if keep_forgotten and prune:
+            raise UsageError("--keep-forgotten and --prune contradict each other; give only one")
+        deletion = Deletion.ALWAYS if prune else Deletion.UNLESS_MOST
+        if keep_forgotten:
+            deletion = Deletion.NEVER
+        with closing(Database(target)) as copy:
+            if backup.is_backup_of_earlier_release(self._database, copy):
+                log.info("Upgrading %s, which an earlier release made.", copy.name)
+                _upgrade(copy)
+            backup.copy(self._database, copy, arrays, deletion)
+
+    def reindex(self) -> int:
+        """Rebuild the observations from the stored rows. Returns the number of distinct files."""
+        from archive.ingest.reindex import reindex
+
+        return reindex(self._database)
+
+    def upgrade(self) -> bool:
+        """Migrate an archive of an older release, or finish that. Returns whether it had to."""
+        return _upgrade(self._database)

@@ -1,0 +1,94 @@
+"""Methods for the names that objects are searched by."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, overload
+
+from archive.api.base import Base, flatten
+from archive.api.options import sortable
+from archive.errors import UsageError
+from archive.model.arguments import Position, Targets, Texts
+from archive.model.results import KnownObject
+from archive.present import listing
+from archive.present.listing import Listing, fields_of
+from archive.query.names import synonyms
+from archive.query.search import extra_columns
+from archive.store.catalogue import alias_checksum
+from archive.store.db.session import Session
+from archive.store.names import aliases
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+def _known_objects(session: Session) -> Iterator[KnownObject]:
+    for entry in aliases.every(session):
+        ra, dec = entry.position or (None, None)
+        yield KnownObject(" | ".join(entry.names), ra, dec)
+
+
+class Naming(Base):
+    @sortable
+    def iter_names(
+        self, *, limit: int | None = None, sort: Texts | None = None
+    ) -> Listing[KnownObject]:
+        """The objects that have aliases or a position, one at a time."""
+        return listing.of(fields_of(KnownObject), self._rows(_known_objects, limit))
+
+    @overload
+    def names(self, action: Literal["list"]) -> Table: ...
+
+    @overload
+    def names(
+        self, action: Literal["import"], table: Targets, /, *, encoding: str | None = None
+    ) -> int: ...
+
+    @overload
+    def names(
+        self, action: Literal["add", "remove"], *names: Texts, position: Position | None = None
+    ) -> int: ...
+
+    def names(
+        self,
+        action: str,
+        *arguments: Texts | Targets,
+        position: Position | None = None,
+        encoding: str | None = None,
+    ) -> Table | int:
+        """`names("add", NAME, ALIAS...)`, `("import", TABLE)`, `("remove", NAME...)` or `("list")`.
+
+        The last gives a Table, and the others a count.
+
+        position: Where the object that is added lies.
+        encoding: The code page of a CSV file that is imported.
+        """
+        from archive.query.filters import target_lists
+
+        if action == "list":
+            return self.iter_names().to_table()
+        if action == "import" and len(arguments) == 1:
+            entries = target_lists.read(arguments[0], encoding, named=True)
+        elif action in ("add", "remove"):
+            entries = [target_lists.typed(flatten(arguments), position, alone=action == "remove")]
+        else:
+            raise UsageError("names takes add, remove or list, or import with one table")
+        with self._database.write(alone=True) as session, alias_checksum.changing(session):
+            if action != "remove":
+                return aliases.add(session, entries)
+            aliases.remove(session, entries[0].names)
+            return len(entries[0].names)
+
+    def aliases(self, name: str, *, built_in: bool = False) -> list[str]:
+        """The other names that were added for an object.
+
+        built_in: Also those that OpenNGC gives it.
+        """
+        with self._database.read() as session:
+            further = synonyms.Synonyms(session).further(name) if built_in else []
+            return list(dict.fromkeys([*aliases.of(session, name), *further]))
+
+    def suggest(self, name: str) -> str | None:
+        """For a name that the archive lacks: a sentence that gives close ones, if there are any."""
+        with self._database.read() as session:
+            return extra_columns.suggestion(session, [name])

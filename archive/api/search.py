@@ -1,0 +1,232 @@
+"""Methods that search."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain
+from typing import TYPE_CHECKING, Unpack
+
+from archive.api.base import Base, Item, check_limit
+from archive.api.options import CurveKeywords, FileKeywords, Filters, PlotKeywords, sortable, takes
+from archive.errors import UsageError
+from archive.model import filters as chosen
+from archive.model.arguments import Found, Path
+from archive.model.results import CurvePoint, FileEntry, Hit, Match
+from archive.present import listing
+from archive.present.listing import Field, Listing, fields_of
+from archive.query.filters.parse import keywords
+from archive.query.names.resolve import neighbours
+from archive.query.search import extra_columns
+from archive.query.search.files import entries, hits
+from archive.store.db.session import Session
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from archive.model.spectra import SpectrumHit
+    from archive.model.status import ResultPage
+
+log = logging.getLogger("archive")
+hints = logging.getLogger("archive.hints")
+
+
+# Columns that were added go last, so that the others stay put.
+_LAST = fields_of(Hit, "version", "night", "type", "product")
+
+
+class Searching(Base):
+    def _matches(
+        self,
+        fields: Sequence[Field],
+        find: Callable[[Session], Iterable[Match]],
+        filters: chosen.Filters,
+        given: FileKeywords,
+        last: Sequence[Field] = (),
+    ) -> Listing[Match]:
+        """With the header keywords that `columns` asks for."""
+        wanted = keywords(given.get("columns"))
+
+        def read(session: Session) -> Iterator[Match]:
+            # This takes longer than the search, so a program pays for it only if it listens.
+            if filters.names and hints.isEnabledFor(logging.INFO):
+                if hint := neighbours(session, filters):
+                    hints.info("%s", hint)
+            found = extra_columns.advised(session, find(session), filters)
+            return extra_columns.with_keywords(session, found, wanted) if wanted else found
+
+        return listing.with_keywords(fields, wanted, last, self._rows(read, given.get("limit")))
+
+    @takes(FileKeywords)
+    @sortable
+    def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
+        """The matching files, in order of path, one at a time."""
+        filters = self._selection((), given)
+        find = partial(entries, filters=filters, limit=given.get("limit"))
+        return self._matches(fields_of(FileEntry), find, filters, given)
+
+    @takes(FileKeywords)
+    def files(
+        self,
+        *,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[FileKeywords],
+    ) -> Table:
+        """The matching files, in order of path."""
+        return self._table(lambda: self.iter_files(**given), format, output)
+
+    @takes(FileKeywords)
+    @sortable
+    def iter_search(self, *files: Found, **given: Unpack[FileKeywords]) -> Listing[Hit]:
+        """The matching observations, in order of time, one at a time."""
+        separation = fields_of(Hit, "separation")
+        fields = tuple(field for field in fields_of(Hit) if field not in _LAST)
+        filters = self._selection(files, given, archived=False)
+        find = partial(hits, filters=filters, limit=given.get("limit"))
+        if filters.targets:
+            find = partial(extra_columns.cross_match, filters=filters, asked=filters.targets)
+            fields = fields_of(Hit, "target", "target_row") + fields
+        if filters.targets or filters.cone:
+            fields += separation
+        return self._matches(fields, find, filters, given, _LAST)
+
+    @takes(FileKeywords)
+    def search(
+        self,
+        *files: Found,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[FileKeywords],
+    ) -> Table:
+        """The matching observations, in order of time."""
+        return self._table(lambda: self.iter_search(*files, **given), format, output)
+
+    @takes(Filters)
+    def browse(
+        self,
+        *,
+        sort: str | None = None,
+        offset: int = 0,
+        limit: int = 50,
+        **given: Unpack[Filters],
+    ) -> ResultPage:
+        """One page of the matching observations, with their total and their counts.
+
+        sort: One of mjd_start (the default), object, path, exposure, band, instrument, type,
+            product, ra, dec and separation. '-exposure' descends.
+        offset, limit: So many are skipped, and so many are given.
+        """
+        from archive.query.search import page_order, pages
+
+        if offset < 0 or limit < 0:
+            raise UsageError("the offset and the limit must be 0 or more")
+        filters = self._selection((), given)
+        order = page_order.Order.parse(sort, filters)
+        with self._database.read() as session:
+            return pages.page(session, filters, order, slice(offset, offset + limit))
+
+    def _explaining(
+        self,
+        shape: Listing[Item],
+        find: Callable[[Session], Iterable[Item]],
+        filters: chosen.Filters,
+        wanted: str,
+        limit: int | None = None,
+    ) -> Listing[Item]:
+        """If it stays empty, it logs what the matching observations are instead."""
+        from archive.query.search import no_match
+
+        def read(session: Session) -> Iterator[Item]:
+            rows = iter(find(session))
+            if (first := next(rows, None)) is not None:
+                yield from chain([first], rows)
+            elif reason := no_match.explained(session, filters, wanted):
+                log.warning("%s", reason)
+                made.is_explained = True
+            else:
+                yield from extra_columns.advised(session, (), filters)
+
+        made = shape.with_rows(self._rows(read, limit))
+        return made
+
+    @takes(CurveKeywords)
+    @sortable
+    def iter_lightcurve(self, *files: Found, **given: Unpack[CurveKeywords]) -> Listing[CurvePoint]:
+        """One object's brightness, in order of time. All points are held, to sort them."""
+        from archive.present import curves
+        from archive.query.products import lightcurves
+
+        self._check_output(plot := given.get("plot"))
+        filters = self._selection(files, given)
+        with self._database.read() as session:
+            choices = map(given.get, ("star", "aperture", "comparison", "quantity"))
+            asked = lightcurves.request(session, *choices)
+            points = lightcurves.points(session, filters, asked)
+        if plot is not None:
+            from archive.present import curve_plots
+
+            self._save_plot(
+                curve_plots.lightcurve(points, filters.title() or curves.title(points)), plot
+            )
+        shape = listing.of(curves.fields(points), points[:0])
+        return self._explaining(shape, lambda _: points, filters, "light curve", given.get("limit"))
+
+    @takes(CurveKeywords)
+    def lightcurve(
+        self,
+        *files: Found,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[CurveKeywords],
+    ) -> Table:
+        """One object's brightness, in order of time.
+
+        files: Files, or what a search found.
+        """
+        return self._table(lambda: self.iter_lightcurve(*files, **given), format, output)
+
+    @takes(PlotKeywords)
+    @sortable
+    def iter_spectra(self, *files: Found, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
+        """Each channel of each matching spectrum, in order of path, one at a time.
+
+        The limit counts all the arms or orders of a target as one.
+        """
+        from archive.present.spectra import summary
+        from archive.query.products import spectra
+
+        self._check_output(plot := given.get("plot"))
+        filters, limit = self._selection(files, given), given.get("limit")
+        check_limit(limit)
+        find = partial(spectra.find, filters=filters, limit=limit)
+        if plot is not None:
+            from archive.present import spectrum_plots
+
+            with summary(self._rows(partial(find, quiet=True), None)) as drawn:
+                figure = spectrum_plots.spectra(drawn, filters.title())
+            self._save_plot(figure, plot)
+        return self._explaining(summary(()), find, filters, "spectrum", 0 if limit == 0 else None)
+
+    @takes(PlotKeywords)
+    def spectra(
+        self,
+        *files: Found,
+        format: str | None = None,
+        output: Path | None = None,
+        **given: Unpack[PlotKeywords],
+    ) -> Table:
+        """A row for each spectrum and channel, whose cells hold quantities.
+
+        files: Files, or what a search found.
+
+        What `format` and `output` write has a row for each wavelength.
+        """
+        from archive.present import spectra
+
+        self._check_output(output)
+        found = list(self.iter_spectra(*files, **given))
+        if format or output:
+            self.write_rows(spectra.samples(found), format=format, output=output)
+        return spectra.to_table(found)

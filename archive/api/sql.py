@@ -1,0 +1,120 @@
+"""Methods for users' own queries."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from archive.api.base import Base, check_limit, server_extra_needed
+from archive.api.options import sortable
+from archive.model import vo
+from archive.model.arguments import Path, Texts
+from archive.model.results import Cell, SqlName, plain
+from archive.present import listing
+from archive.present.listing import Field, Listing, fields_of
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    found: list[str] = []
+    for name in names:
+        while name in found:
+            name += "_"
+        found.append(name)
+    return found
+
+
+class Querying(Base):
+    @sortable
+    def iter_tables(
+        self, *, limit: int | None = None, sort: Texts | None = None
+    ) -> Listing[SqlName]:
+        """The names that `sql` can query, one at a time."""
+        from archive.query.reports import sql_tables
+
+        find = partial(sql_tables.every, public=self._public_tables())
+        return listing.of(fields_of(SqlName), self._rows(find, limit))
+
+    def tables(
+        self,
+        *,
+        limit: int | None = None,
+        sort: Texts | None = None,
+        format: str | None = None,
+        output: Path | None = None,
+    ) -> Table:
+        """The names that `sql` can query."""
+        return self._table(lambda: self.iter_tables(limit=limit, sort=sort), format, output)
+
+    @sortable
+    def iter_sql(
+        self, query: str, *, limit: int | None = None, sort: Texts | None = None
+    ) -> Listing[dict[str, Cell]]:
+        """The result of one read-only query, a row at a time. It starts at once."""
+        from archive.store.db import user_sql
+
+        check_limit(limit)
+        self._public_tables()
+        names: list[str] = []
+
+        def stream() -> Iterator[dict[str, Cell]]:
+            with user_sql.run(self._database, query) as (given, rows):
+                names.extend(_distinct(given))
+                yield {}  # the names are now known
+                for row in islice(rows, limit):
+                    yield dict(zip(names, map(plain, row), strict=True))
+
+        rows = stream()
+        next(rows)
+        return Listing([Field(name, "any") for name in names], rows, lambda row: [*row.values()])
+
+    def sql(
+        self,
+        query: str,
+        *,
+        limit: int | None = None,
+        sort: Texts | None = None,
+        format: str | None = None,
+        output: Path | None = None,
+    ) -> Table:
+        """The result of one read-only query."""
+        return self._table(lambda: self.iter_sql(query, limit=limit, sort=sort), format, output)
+
+    def adql_tables(self) -> list[vo.Table]:
+        """The tables that `adql` can query, with the type, unit and UCD of each column."""
+        from archive.query.adql import tables
+
+        with self._database.read() as session:
+            return tables.Published(session, tables.Service()).tables
+
+    def adql(
+        self,
+        query: str,
+        *,
+        limit: int | None = None,
+        base_url: str = "/",
+        authority: str | None = None,
+        uploads: Mapping[str, vo.Answer] | None = None,
+    ) -> AbstractContextManager[vo.Answer]:
+        """One ADQL query, as TAP runs it: `with sky.adql(query) as (columns, rows): ...`
+
+        limit: At most this many rows.
+        base_url: The server that ObsCore's `access_url` points to.
+        authority: The IVOA authority in ObsCore's `obs_publisher_did`.
+        uploads: Tables for TAP_UPLOAD, by name. Each is columns and rows, as this method gives.
+        """
+        try:
+            from archive.query.adql import tables
+            from archive.query.adql.execute import run
+        except ImportError as error:
+            raise server_extra_needed("ADQL", error) from None
+        check_limit(limit)
+        if not self._database.read_only:
+            self._public_tables()
+        service = tables.Service(base_url, vo.resource(authority), self._hidden_kinds)
+        return run(self._database, query, service, uploads, limit)

@@ -1,0 +1,234 @@
+"""Commands that add files."""
+
+from __future__ import annotations
+
+import logging
+import math
+import signal
+import sys
+import threading
+import time
+from typing import Annotated
+
+import typer
+
+from archive import Archive
+from archive.cli.app import command, counted, say
+from archive.model.ingest_report import FAULTS, IngestReport, Outcome, Progress, foreign_summary
+from archive.present import output, terminal
+from archive.present.listing import Listing, fields
+
+_FILE_COST = 100_000  # bytes
+
+Include = Annotated[
+    list[str] | None,
+    typer.Option(metavar="GLOB", help="Only files that match, such as '*.fits'. Repeatable."),
+]
+Exclude = Annotated[
+    list[str] | None,
+    typer.Option(metavar="GLOB", help="Skip files and folders that match. Repeatable."),
+]
+Trust = Annotated[
+    bool,
+    typer.Option(
+        "--trust-compressed",
+        help="Accept compressed files that unpack to over 512 MiB and 200 times their size.",
+    ),
+]
+KeepOthers = Annotated[
+    bool,
+    typer.Option(
+        "--keep-others", help="Also store files of unknown formats, such as logs and previews."
+    ),
+]
+
+
+class _Progress:
+    """One line that is redrawn on a terminal, and a line now and then in a log."""
+
+    def __init__(self) -> None:
+        self._live = sys.stderr.isatty()
+        self._started = self._shown = time.monotonic()
+
+    def report(self, outcome: Outcome) -> None:
+        if outcome.status in FAULTS and outcome.foreign_suffix is None:
+            self.clear()
+            kept = " (The last good version stays current.)" if outcome.action == "kept" else ""
+            say(f"{outcome.path}: {outcome.status}: {outcome.reason}{kept}")
+
+    def _line(self, done: Progress, seconds: float) -> str:
+        sizes = f"{terminal.size(done.size)} of {terminal.size(done.all_size)}"
+        line = f"Read {done.files:,} of {counted(done.all_files, 'file')}, {sizes}"
+        # Each file costs as much as some of its bytes, however small it is.
+        work = done.size + _FILE_COST * done.files
+        left = done.all_size + _FILE_COST * done.all_files - work
+        return (
+            f"{line}; {terminal.duration(math.ceil(seconds * left / work))} left" if work else line
+        )
+
+    def measure(self, done: Progress) -> None:
+        now = time.monotonic()
+        if not done.files:
+            self._started = now
+        is_first = self._live and done.files <= 1 and done.all_files
+        if is_first or now - self._shown > (0.1 if self._live else 10):
+            self._shown, line = now, self._line(done, now - self._started)
+            text = f"\r\x1b[K{line}" if self._live else f"{line}\n"
+            print(text, end="", file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._live:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def _summarise(report: IngestReport) -> int:
+    counts = report.counts.items()
+    rows = sorted((kind, status, n) for (kind, status), n in counts if kind)
+    rows += sorted(("-", status, n) for (kind, status), n in counts if not kind)
+    output.write(Listing(fields("kind status files:integer"), rows), "table", None)
+    actions = ", ".join(f"{n:,} {action}" for action, n in report.actions.most_common())
+    say(
+        f"{counted(report.stored, 'file')} stored"
+        + (f" ({actions})." if actions and not report.indexed else ".")
+    )
+    if report.indexed:
+        say(
+            f"{counted(report.indexed, 'file')} only indexed: keep the originals, which hold the "
+            "arrays."
+        )
+    if report.absent:
+        say(
+            f"{counted(report.absent, 'file')} gone from disk: kept in the archive, and marked "
+            "absent."
+        )
+    if report.left_out:
+        say(
+            f"{counted(report.left_out, 'file')} left out, by pattern or as temporary or special: "
+            "not in the archive."
+        )
+    if report.foreign:
+        say(foreign_summary(report.foreign))
+    if report.not_archived:
+        say(
+            f"{counted(report.not_archived, 'file')} not archived: do not delete the originals. "
+            "`archive files --status damaged,unrecognised` lists them."
+        )
+    return 1 if report.not_archived else 0
+
+
+@command()
+def ingest(
+    sky: Archive,
+    paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files and folders.")],
+    index_only: Annotated[
+        bool,
+        typer.Option(
+            "--index-only",
+            help="Make files searchable without storing their pixels. You must keep the originals.",
+        ),
+    ] = False,
+    workers: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="How many processes read files. By default it depends on the number of cores.",
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster; needs PostgreSQL.")
+    ] = None,
+    include: Include = None,
+    exclude: Exclude = None,
+    reread: Annotated[
+        bool,
+        typer.Option(
+            "--reread",
+            help="Read unchanged files too, and replace any damaged data in the archive.",
+        ),
+    ] = False,
+    trust_compressed: Trust = False,
+    keep_others: KeepOthers = False,
+) -> int:
+    """Read files and folders into the archive.
+
+    Subfolders are included. Run it again to add what is new or changed. Originals are only read.
+    """
+    progress = _Progress()
+    try:
+        report = sky.ingest(
+            paths,
+            index_only=index_only,
+            workers=workers,
+            scheduler=scheduler,
+            include=include or (),
+            exclude=exclude or (),
+            reread=reread,
+            trust_compressed=trust_compressed,
+            keep_others=keep_others,
+            progress=progress.report,
+            meter=progress.measure,
+        )
+    finally:
+        progress.clear()
+    return _summarise(report)
+
+
+@command()
+def watch(
+    sky: Archive,
+    folders: Annotated[list[str], typer.Argument(metavar="DIR...", help="The folders to watch.")],
+    settle: Annotated[
+        float,
+        typer.Option(
+            metavar="S", help="Read a file once it has not changed for this many seconds."
+        ),
+    ] = 2.0,
+    rescan: Annotated[
+        float | None,
+        typer.Option(
+            metavar="S",
+            help="Seconds between full scans. Default: 300, or 5 with --poll; more for huge trees.",
+        ),
+    ] = None,
+    poll: Annotated[
+        bool,
+        typer.Option("--poll", help="Find changes only by scanning, as a network share needs."),
+    ] = False,
+    include: Include = None,
+    exclude: Exclude = None,
+    trust_compressed: Trust = False,
+    keep_others: KeepOthers = False,
+) -> None:
+    """Ingest folders, and then each file that arrives, until Ctrl-C."""
+    stop, log = threading.Event(), logging.getLogger("archive")
+    for handler in log.handlers:
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+
+    def end(*_: object) -> None:
+        # From another thread: this one may be holding the event's lock.
+        threading.Thread(target=stop.set).start()
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second Ctrl-C does not wait
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, end)
+    sky.watch(
+        folders,
+        settle=settle,
+        rescan=rescan,
+        poll=poll,
+        include=include or (),
+        exclude=exclude or (),
+        trust_compressed=trust_compressed,
+        keep_others=keep_others,
+        stop=stop,
+    )
+    log.info("Stopped.")
+
+
+@command()
+def examples(
+    sky: Archive,
+    directory: Annotated[str, typer.Argument(metavar="DIR", help="The folder to write into.")],
+) -> None:
+    """Write small simulated files of every format, to try the commands on."""
+    say(f"Wrote {counted(len(sky.examples(directory)), 'example')} to {directory}.")

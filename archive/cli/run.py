@@ -1,0 +1,82 @@
+"""One run of the command, and how its failures are told."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import archive
+from archive.cli.app import app, say
+from archive.errors import ArchiveError, IncompleteError, IntegrityError
+
+_QUICKEST_FIRST = ("search", "inspect", "export", "maintain", "ingest")
+_HELP_ORDER = [
+    f"archive.cli.{name}" for name in ("ingest", "maintain", "inspect", "search", "export")
+]
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(self.format(record))
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"Skyledger {archive.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the release.")
+    ] = False,
+) -> None:
+    pass
+
+
+def load_commands(wanted: str | None = None) -> None:
+    """Only the one that is wanted, if it exists: building them all takes longer than a search."""
+    for module in _QUICKEST_FIRST:
+        import_module(f"archive.cli.{module}")  # which registers its commands
+        for entry in app.registered_commands:
+            if entry.callback and entry.callback.__name__ == wanted:
+                app.registered_commands, app.registered_groups = [entry], []
+                return
+    app.registered_commands.sort(key=lambda entry: _HELP_ORDER.index(entry.callback.__module__))
+
+
+def run() -> None:
+    logger = logging.getLogger("archive")
+    logger.addHandler(_Messages())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        try:
+            app(prog_name="archive")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        _quiet_exit()
+    except SystemExit as ending:
+        if isinstance(ending.__context__, BrokenPipeError):
+            _quiet_exit()
+        raise
+    except IncompleteError as error:
+        for failure in error.failures:
+            say(failure)
+        sys.exit(1)
+    except (ArchiveError, OSError, MemoryError) as error:
+        say(f"archive: {error or 'out of memory'}")
+        sys.exit(1 if isinstance(error, IntegrityError) else 2)
+
+
+def _quiet_exit() -> None:
+    """The reader has all that it wants, as with `| head`."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(0)

@@ -1,0 +1,1 @@
+"""The `edit` command, which stores a changed file as a new version."""

@@ -1,0 +1,146 @@
+"""A new version of a file, with a changed header or changed rows."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import NamedTuple
+
+from archive import formats
+from archive.edit import headers, new_version, rows
+from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
+from archive.export import regenerate
+from archive.formats.read import kind_of
+from archive.formats.selection import Selection
+from archive.model.arguments import PartRef
+from archive.model.documents import Document
+from archive.model.filters import Filters
+from archive.model.results import Change
+from archive.query import documents
+from archive.query.products.stored_files import StoredFile
+from archive.query.search.files import archived
+from archive.store.catalogue import add_versions, files
+from archive.store.catalogue.files import Version
+from archive.store.content import views
+from archive.store.db.database import Database
+
+log = logging.getLogger("archive")
+
+Assignments = Mapping[str, object] | Iterable[str] | str | None
+
+
+class Request(NamedTuple):
+    cards: headers.Request | None
+    rows: rows.Request | None
+
+
+def request(
+    sets: Assignments,
+    deletes: Iterable[str] | str | None,
+    cells: Assignments,
+    delete_rows: bool,
+    part: PartRef,
+) -> Request:
+    asked = Request(headers.request(sets, deletes, part), rows.request(cells, delete_rows, part))
+    if not any(asked):
+        raise UsageError(
+            "say what to change, with --set KEY=VALUE, --delete KEY, --cell COLUMN=VALUE or "
+            "--delete-rows"
+        )
+    return asked
+
+
+def _apply(
+    document: Document, asked: Request, selection: Selection, new_version: int
+) -> tuple[Document, list[Change], list[str]]:
+    """The edited file, its changes, and what its history says of them."""
+    edited, changes, told = document, list[Change](), list[str]()
+    if asked.rows:
+        edited, changes, told = rows.apply(document, asked.rows, selection, new_version)
+    if asked.cards and (changes or not asked.rows):
+        edited, more = headers.apply(edited, asked.cards, selection.file.path, new_version)
+        changes += more
+        told += [
+            f"deleted {c.keyword}" if c.new is None else f"{c.keyword} = {c.new}" for c in more
+        ]
+    return edited, changes, told
+
+
+def _warn_of_new_errors(document: Document, edited: Document, version: Version) -> None:
+    known = {(f.part, f.rule) for f in regenerate.errors(document, version)}
+    broken = {(f.part, f.rule): f for f in regenerate.errors(edited, version)}
+    for finding in (finding for breach, finding in broken.items() if breach not in known):
+        log.warning(
+            "%s: the edit makes it break %s: %s", version.label, finding.rule, finding.message
+        )
+
+
+def _edit_one(
+    database: Database, key: tuple[int, int], filters: Filters, asked: Request, dry_run: bool
+) -> list[Change]:
+    with ExitStack() as stack:
+        with database.read() as session:
+            version = files.version(session, *key)
+            selection = Selection(StoredFile(session, key, version.label), filters)
+            with documents.opened(session, version) as document:
+                editor, number = (
+                    formats.of(document),
+                    add_versions.next_number(session, version.file_id),
+                )
+                editor.prepare_check(document)
+                edited, changes, told = _apply(document, asked, selection, number)
+                if not changes:
+                    return []
+                if not version.complete:
+                    raise UsageError("it was only indexed; ingest it in full before an edit")
+                # The new hash must not vouch for rows that were already damaged.
+                documents.check(document, version.sha256)
+                revision = new_version.Revision(document, edited, stack)
+                edited = editor.after_edit(revision.edited)
+                if kind_of(edited) != document.kind:
+                    raise UsageError(
+                        f"after that change it would no longer be of the kind {document.kind}"
+                    )
+                _warn_of_new_errors(document, edited, version)
+                for note in selection.notes:
+                    log.warning("%s: %s", version.label, note)
+                if dry_run:
+                    return changes
+                revision.finish(edited)
+        number = revision.store(database, version, f"edited: {', '.join(told)}")
+    for change in changes:
+        change.version = number
+    return changes
+
+
+def edit(
+    database: Database, filters: Filters, asked: Request, *, dry_run: bool
+) -> Iterator[Change]:
+    """A file that refuses is left as it was, and the rest go on."""
+    if filters == Filters():
+        raise UsageError("name the files to edit, or give filters; --path '*' takes all")
+    if asked.rows:
+        rows.check(asked.rows, filters, with_cards=bool(asked.cards))
+    with database.read() as session:
+        keys = list(archived(session, replace(filters, current=not filters.on_content)))
+    failures, passed_over = list[str](), list[str]()
+    for key in keys:
+        try:
+            yield from _edit_one(database, key, filters, asked, dry_run)
+        except DatabaseError:
+            raise
+        except ArchiveError as error:
+            if len(keys) == 1:
+                raise
+            is_bystander = isinstance(error, rows.NothingToEdit) and not filters.file_ids
+            (passed_over if is_bystander else failures).append(str(error))
+    if passed_over and len(passed_over) == len(keys):
+        raise UsageError(f"none of the {len(keys):,} files has such cells, as in {passed_over[0]}")
+    if passed_over:
+        log.warning("Passed over %d of the files, as in %s", len(passed_over), passed_over[0])
+    if keys and not dry_run:
+        views.ensure(database, formats.public_tables())
+    if failures:
+        raise IncompleteError(failures)

@@ -1,0 +1,114 @@
+"""Keywords set or deleted in a file's headers."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from archive import formats
+from archive.errors import UsageError
+from archive.formats.base import Typed
+from archive.model.arguments import PartRef
+from archive.model.documents import Card, Document, Value, normal_keyword
+from archive.model.results import Change, plain
+from archive.query import documents
+from archive.query.filters import parse as filtering
+
+log = logging.getLogger("archive")
+
+_ADDED_TO = ("HISTORY", "COMMENT")
+
+
+class Request(NamedTuple):
+    sets: dict[str, Value]
+    deletes: list[str]
+    part: PartRef
+
+
+def request(
+    sets: Mapping[str, object] | Iterable[str] | str | None,
+    deletes: Iterable[str] | str | None,
+    part: PartRef,
+) -> Request | None:
+    values: dict[str, Value] = {}
+    if isinstance(sets, Mapping):
+        for key, value in sets.items():
+            value = value.item() if hasattr(value, "item") else value
+            if not isinstance(value, Value):
+                raise UsageError(f"{key}: a header holds text, numbers and logicals, not {value!r}")
+            values[normal_keyword(key)] = value
+    else:
+        for text in [sets] if isinstance(sets, str) else sets or ():
+            key, equals, value = text.partition("=")
+            if not equals or not key.strip():
+                raise UsageError(f"--set takes KEY=VALUE, not {text!r}")
+            key = normal_keyword(key)
+            if key in values and key not in _ADDED_TO:
+                raise UsageError(f"{key} is set twice")
+            values[key] = Typed(
+                f"{values[key]}\n{value.strip()}" if key in values else value.strip()
+            )
+    removed = filtering.keywords(deletes)
+    if not (values or removed):
+        return None
+    if both := values.keys() & set(removed) - set(_ADDED_TO):
+        raise UsageError(f"{min(both)} cannot be both set and deleted")
+    return Request(values, removed, part)
+
+
+def _shown(value: Value) -> str | None:
+    return None if value is None else str(plain(value))
+
+
+def _latest(cards: Sequence[Card]) -> Value:
+    """The value that an edit gave a keyword, from the cards that now bear it."""
+    if not cards:
+        return None
+    return cards[-1].value if cards[0].keyword in _ADDED_TO else cards[0].value
+
+
+def _warn_if_column(document: Document, keyword: str, label: str) -> None:
+    if any(part.layout and part.layout.find(keyword) for part in document.parts):
+        log.warning(
+            "%s: --set adds a header card, but %s is a column too; --cell changes its cells",
+            label,
+            keyword,
+        )
+
+
+def apply(
+    document: Document, asked: Request, label: str, new_version: int
+) -> tuple[Document, list[Change]]:
+    editor = formats.of(document)
+    by_part: dict[int, list[str]] = {}
+    for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):
+        holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
+        if keyword in _ADDED_TO or asked.part is not None:
+            holders = [] if asked.part is None else [documents.part_number(document, asked.part)]
+        number = holders[0] if holders else editor.part_for(document, keyword)
+        if number >= len(document.parts):
+            raise UsageError("that part is a summary of the frames' cards; edit those")
+        if holders[1:]:
+            log.warning(
+                "%s: %s also stands in part %s, which --part can change",
+                label,
+                keyword,
+                holders[1],
+            )
+        if keyword in asked.sets and keyword not in (*_ADDED_TO, *document.parts[number].header):
+            _warn_if_column(document, keyword, label)
+        by_part.setdefault(number, []).append(keyword)
+    parts, changes = document.parts.copy(), []
+    for number, keywords in by_part.items():
+        sets = {key: asked.sets[key] for key in keywords if key in asked.sets}
+        old = parts[number]
+        parts[number] = new = editor.edit(
+            document, old, sets, [k for k in keywords if k in asked.deletes]
+        )
+        for key in keywords:
+            before, after = ([c for c in part.cards if c.keyword == key] for part in (old, new))
+            if before != after:
+                values = _shown(old.header.get(key)), _shown(_latest(after))
+                changes.append(Change(label, new_version, number, key, *values, row=None))
+    return Document(document.kind, parts), changes

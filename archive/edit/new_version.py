@@ -1,0 +1,115 @@
+"""An edited file, stored as a new version. It shares the data that did not change."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import tempfile
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cached_property
+from typing import IO
+
+from archive import formats
+from archive.errors import UsageError
+from archive.formats import read
+from archive.model.blobs import Blob, OpenFile, Window
+from archive.model.documents import Document, Part
+from archive.store.catalogue import add_versions
+from archive.store.catalogue.files import Version
+from archive.store.chunks.configure import for_writing
+from archive.store.chunks.writer import ChunkWriter
+from archive.store.content import documents, headers, staging
+from archive.store.content.staging import Staged
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+from archive.store.index import observations
+from archive.store.maintain.delete import let_go
+
+
+class Revision:
+    """Changed data wait in a temporary file, since the archive is not read while it is written."""
+
+    def __init__(self, old: Document, edited: Document, stack: ExitStack) -> None:
+        self._stack = stack
+        stored = {(id(part.data), id(part.heap)): n for n, part in enumerate(old.parts)}
+        # For each part, the old one whose data it has.
+        self._origins = [stored.get((id(part.data), id(part.heap))) for part in edited.parts]
+        parts = zip(edited.parts, self._origins, strict=True)
+        self.edited = Document(
+            edited.kind, [self._spooled(part) if old is None else part for part, old in parts]
+        )
+
+    @cached_property
+    def _spool(self) -> IO[bytes]:
+        return self._stack.enter_context(tempfile.TemporaryFile())
+
+    def _kept(self, blob: Blob) -> Blob:
+        start = self._spool.tell()
+        try:
+            self._spool.writelines(blob.pieces())
+            self._spool.flush()
+        except OSError as error:
+            raise UsageError(
+                f"the changed data cannot be written to {tempfile.gettempdir()}: {error.strerror}. "
+                "TMPDIR chooses another folder"
+            ) from None
+        return Window(OpenFile(self._spool.fileno(), start + blob.size), start, blob.size)
+
+    def _spooled(self, part: Part) -> Part:
+        return replace(part, data=self._kept(part.data), heap=self._kept(part.heap))
+
+    def finish(self, final: Document) -> None:
+        """`final` is `edited` with its last cards. The old version must still be open."""
+        digest, size = hashlib.sha256(), 0
+        for piece in formats.of(final).write(final):
+            digest.update(piece)
+            size += len(piece)
+        parts = staging.describe(final, headers.Templates())
+        self._staged = Staged(final, parts, digest.hexdigest(), size, True)
+
+    def _insert(self, session: Session, version: Version, chunks: ChunkWriter) -> int:
+        staged = self._staged
+        old = {row.number: row for row in documents.part_rows(session, version.content_id)}
+        if not old:
+            raise UsageError("it was forgotten during the edit")
+        chunks.write(session, staged.chunk_digests)
+        content_id = documents.insert(session, [staged])[staged.digest]
+        for part, origin in zip(staged.parts, self._origins, strict=False):
+            if origin is not None:
+                part.shared = old[origin].data_id, old[origin].layout_id
+        work = [(content_id, staged.document, part) for part in staged.parts]
+        documents.write_parts(session, work, read.derive)
+        stored = documents.load(session, content_id)
+        observations.write_all(session, content_id, read.observations(stored, version.label))
+        return content_id
+
+    def _commit(
+        self, database: Database, version: Version, change: str, chunks: ChunkWriter
+    ) -> int:
+        staged, document = self._staged, self._staged.document
+        new = [p for p in staged.parts if p.number < 0 or self._origins[p.number] is None]
+        for part in new:
+            staging.take_chunks(part, chunks)
+        chunks.settle()
+        database.require_room(chunks.weight + staging.size_in_sql(new))
+        documents.ensure_layouts(database, new)
+        with database.write(alone=True) as session:
+            content_id = documents.find(session, [staged.digest]).get(staged.digest)
+            content_id = content_id or self._insert(session, version, chunks)
+            number = add_versions.add_edit(session, version, content_id, change)
+            if version.current:
+                pixel = formats.of(document).healpix(document, os.fsdecode(version.name))
+                add_versions.set_pixel(session, version.file_id, pixel)
+        return number
+
+    def store(self, database: Database, version: Version, change: str) -> int:
+        """Returns the number of the new version."""
+        chunks = ChunkWriter(for_writing(database))
+        try:
+            with closing(chunks):
+                return self._commit(database, version, change, chunks)
+        except UsageError as error:
+            raise UsageError(f"{version.label}: {error}") from None
+        finally:
+            let_go(database, chunks)

@@ -1,0 +1,277 @@
+"""Cells changed, or rows deleted, in the rows that the filters match."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from archive import formats
+from archive.errors import UsageError
+from archive.formats import linked_rows
+from archive.formats.base import Typed, some
+from archive.formats.linked_rows import Rows
+from archive.formats.selection import Selection, Uncut
+from archive.model.arguments import PartRef
+from archive.model.documents import Column, Document, Part
+from archive.model.filters import Filters
+from archive.model.records import Cells
+from archive.model.results import Change
+from archive.query import documents
+from archive.store.content import row_tables
+
+WHOLE_ROW = "*"  # in place of a column's name
+_READ_AT_ONCE = 4 << 20  # bytes
+_LONGEST_SHOWN = 80
+_SHOWN_OF_A_ROW = 4  # columns, beside those that the filters ask about
+
+
+class NothingToEdit(UsageError):
+    """A file matches, but not by rows that the edit could change."""
+
+
+class Request(NamedTuple):
+    cells: dict[str, object]  # none for a deletion
+    part: PartRef
+
+
+def _assignment(text: str) -> tuple[str, Typed]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise UsageError(f"--cell takes COLUMN=VALUE, not {text!r}")
+    return name.strip(), Typed(value.strip())
+
+
+def request(
+    cells: Mapping[str, object] | Iterable[str] | str | None, delete_rows: bool, part: PartRef
+) -> Request | None:
+    texts = [cells] if isinstance(cells, str) else cells or ()
+    values: dict[str, object] = {}
+    for name, value in cells.items() if isinstance(cells, Mapping) else map(_assignment, texts):
+        if name.upper() in map(str.upper, values):
+            raise UsageError(f"{name} is set twice")
+        values[name] = value
+    if values and delete_rows:
+        raise UsageError("give either --cell or --delete-rows")
+    return Request(values, part) if values or delete_rows else None
+
+
+def check(asked: Request, filters: Filters, *, with_cards: bool) -> None:
+    if not (asked.cells or filters.on_observations or filters.picks):
+        raise UsageError(
+            "--delete-rows needs a filter on rows, such as --rows 'MAG>15', --object or --near"
+        )
+    if with_cards and not filters.file_ids:
+        raise UsageError("to change a header and rows in one edit, name the files")
+
+
+def _titles(part: Part) -> list[str]:
+    return [column.name for column in part.layout.columns] if part.layout else []
+
+
+def _column(part: Part, name: str) -> int | None:
+    """By its title, in any case; or by its name in SQL, as for --rows."""
+    titles = _titles(part)
+    ways = titles, [title.upper() for title in titles], row_tables.sql_names(titles)
+    wanted = name, name.upper(), *row_tables.sql_names([name])
+    return next((way.index(one) for way, one in zip(ways, wanted, strict=True) if one in way), None)
+
+
+def _named(part: Part, name: str) -> Column | None:
+    number = _column(part, name)
+    return part.layout.columns[number] if part.layout and number is not None else None
+
+
+def _texts(cells: Cells) -> Iterator[str | None]:
+    values, missing = cells
+    for row, value in enumerate(values):
+        if isinstance(value, np.ndarray):
+            masked = value if missing is None else np.ma.masked_array(value, missing[row])
+            yield ",".join(map(str, masked.ravel()))
+        else:
+            is_missing = value != value or (missing is not None and missing[row])
+            yield None if is_missing else str(value)
+
+
+def _read(
+    document: Document, number: int, rows: np.ndarray, columns: list[int]
+) -> Iterator[tuple[str | None, ...]]:
+    """Some cells of each row, as text."""
+    part, reader = document.parts[number], formats.of(document)
+    step = max(1, _READ_AT_ONCE * part.rows // max(part.data.size + part.heap.size, 1))
+    for start in range(0, len(rows), step):
+        found = reader.columns(document, part, rows[start : start + step].tolist())
+        yield from zip(*(_texts(found[n][1]) for n in columns), strict=True)
+
+
+def _short(text: str | None) -> str | None:
+    return f"{text[: _LONGEST_SHOWN - 3]}..." if text and len(text) > _LONGEST_SHOWN else text
+
+
+def _label(document: Document, number: int) -> str:
+    return document.parts[number].name or f"part {number}"
+
+
+def _counted(document: Document, number: int, count: int) -> str:
+    return f"{count:,} row{'' if count == 1 else 's'} of {_label(document, number)}"
+
+
+class _Edit:
+    def __init__(
+        self, document: Document, asked: Request, selection: Selection, new_version: int
+    ) -> None:
+        self.edited, self.changes, self.told = document, list[Change](), list[str]()
+        self._document, self._selection, self._editor = document, selection, formats.of(document)
+        self._change = partial(Change, selection.file.path, new_version)
+        self._only = None if asked.part is None else documents.part_number(document, asked.part)
+        if self._only is not None and self._only >= len(document.parts):
+            raise UsageError("that part is a summary of the frames' cards; edit those")
+        self._matched = {n: np.arange(p.rows) for n, p in enumerate(document.parts) if p.rows}
+        if not self._matched:
+            raise NothingToEdit("it has no table with rows")
+        if selection.by_observations:
+            self._matched = self._editor.matched(document, selection)
+        if not self._matched:
+            raise NothingToEdit("it matches as a whole, and not by rows; choose some with --rows")
+
+    def _links(self, number: int) -> list[linked_rows.Link]:
+        """With --part, only those that the file's format is sure of."""
+        found = self._editor.links(self._document, number)
+        return [link for link in found if self._only is None or not link.is_guess]
+
+    def _length(self, number: int) -> int:
+        return self._editor.length(self._document.parts[number])
+
+    def _chosen(self, allowed: Iterable[int]) -> Rows:
+        """The matching rows of these tables; or failing that, their rows that go with a match."""
+        numbers = [number for number in allowed if self._only in (None, number)]
+        if own := {n: self._matched[n] for n in numbers if n in self._matched}:
+            return own
+        following = linked_rows.kept_with(
+            self._matched, partial(self._editor.links, self._document)
+        )
+        return {n: following[n] for n in numbers if len(following.get(n, ()))}
+
+    def _cells_of(self, name: str) -> tuple[Rows, Rows]:
+        """Those that were chosen; and with them, those that hold the same ids."""
+        parts = self._document.parts
+        columns = {n: found for n, part in enumerate(parts) if (found := _named(part, name))}
+        holders = [n for n, column in columns.items() if not column.derived] or list(columns)
+        if not (chosen := self._chosen(holders)):
+            tables = self._chosen(range(len(parts)))
+            listed = some(dict.fromkeys(title for n in tables for title in _titles(parts[n])))
+            hint = f"; they have {listed}" if listed else " in that part"
+            raise NothingToEdit(f"the matching rows have no column {name}{hint}")
+
+        def by_it(number: int) -> Iterator[linked_rows.Link]:
+            return (link for link in self._links(number) if link.key == name.upper())
+
+        if len(holders) > len(chosen):  # an id stays the same in all tables
+            return chosen, linked_rows.deleted_with(chosen, by_it, self._length)
+        return chosen, chosen
+
+    def _set_in(self, number: int, column: int, rows: np.ndarray, value: object) -> None:
+        before = self.edited
+
+        def with_value(some_rows: np.ndarray) -> Document:
+            parts = self._editor.with_cells(before, number, column, some_rows, value)
+            return Document(before.kind, parts)
+
+        ((new,),) = _read(with_value(rows[:1]), number, rows[:1], [column])
+        held = zip(rows.tolist(), _read(before, number, rows, [column]), strict=True)
+        if differing := {row: _short(old) for row, (old,) in held if old != new}:
+            self.edited = with_value(np.array(list(differing)))
+            title, new = _titles(before.parts[number])[column], _short(new)
+            self.changes += [
+                self._change(number, title, old, new, n) for n, old in differing.items()
+            ]
+            where = _counted(before, number, len(differing))
+            self.told.append(f"{title} {'emptied' if new is None else f'= {new}'} in {where}")
+
+    def _held(self, number: int, name: str, rows: np.ndarray) -> list[str]:
+        column = _column(self._document.parts[number], name)
+        assert column is not None
+        return [text or "" for (text,) in _read(self._document, number, rows, [column])]
+
+    def _renumbered(
+        self, number: int, name: str, rows: np.ndarray, chosen: Rows, value: object
+    ) -> dict[Typed, list[int]]:
+        """Rows by their new vector of ids, in which only the chosen ones change."""
+        old = {text for n, own in chosen.items() for text in self._held(n, name, own)}
+        found = defaultdict(list)
+        for row, ids in zip(rows.tolist(), self._held(number, name, rows), strict=True):
+            new = (str(value) if one in old else one for one in ids.split(","))
+            found[Typed(",".join(new))].append(row)
+        return found
+
+    def set(self, name: str, value: object) -> None:
+        chosen, reached = self._cells_of(name)
+        for number, rows in reached.items():
+            part = self._document.parts[number]
+            if not (len(rows) and part.layout) or (column := _column(part, name)) is None:
+                continue
+            if number in chosen or not part.layout.columns[column].shape:
+                self._set_in(number, column, rows, value)
+                continue
+            for vector, own in self._renumbered(number, name, rows, chosen, value).items():
+                self._set_in(number, column, np.array(own), vector)
+
+    def _list_deleted(self, number: int, rows: np.ndarray) -> None:
+        part = self._document.parts[number]
+        titles = _titles(part)
+        asked = (_column(part, condition.keyword) for condition in self._selection.filters.rows)
+        first = range(min(len(titles), _SHOWN_OF_A_ROW))
+        shown = list(dict.fromkeys([*(n for n in asked if n is not None), *first]))
+        held = _read(self._document, number, rows, shown) if shown else [()] * len(rows)
+        for row, texts in zip(rows.tolist(), held, strict=True):
+            cells = zip(shown, map(_short, texts), strict=True)
+            old = " ".join(f"{titles[n]}={text or ''}" for n, text in cells)
+            self.changes.append(self._change(number, WHOLE_ROW, old, None, row))
+
+    def delete(self) -> None:
+        document, filters = self._document, self._selection.filters
+        tables = (number for number, part in enumerate(document.parts) if part.layout)
+        if not (chosen := self._editor.whole_records(document, self._chosen(tables))):
+            raise NothingToEdit("none of the matching rows is in that part")
+        # A time or a pixel often holds for a whole file.
+        if not (filters.rows or filters.on_object or filters.targets or filters.picks):
+            for number in (n for n, rows in chosen.items() if len(rows) == self._length(n)):
+                raise UsageError(
+                    f"every row of {_label(document, number)} matches; to delete them all, choose "
+                    "them with --rows"
+                )
+        deleted = linked_rows.deleted_with(chosen, self._links, self._length)
+        kept = {
+            n: linked_rows.others(rows, self._length(n)) for n, rows in deleted.items() if len(rows)
+        }
+        try:
+            parts = self._editor.with_rows(document, kept, self._selection.notes)
+        except Uncut as reason:
+            raise UsageError(str(reason)) from None
+        self.edited = Document(document.kind, parts)
+        for number, rows in chosen.items():
+            self._list_deleted(number, rows)
+            self.told.append(f"deleted {_counted(document, number, len(rows))}")
+        if following := some(_label(document, n) for n in sorted(kept.keys() - chosen.keys())):
+            self._selection.notes.append(f"with these rows go theirs in {following}")
+        if filters.file_ids:  # otherwise the filters match those too
+            path = self._selection.file.path
+            beside = self._editor.companions(self.edited, self._selection, os.path.basename(path))
+            if listed := some({os.path.basename(one.file.path): 0 for one in beside if one.parts}):
+                self._selection.notes.append(f"{listed} beside it may need the same deletion")
+
+
+def apply(
+    document: Document, asked: Request, selection: Selection, new_version: int
+) -> tuple[Document, list[Change], list[str]]:
+    """The edited file, its changes, and what its history says of them."""
+    edit = _Edit(document, asked, selection, new_version)
+    for name, value in asked.cells.items():
+        edit.set(name, value)
+    if not asked.cells:
+        edit.delete()
+    return edit.edited, edit.changes, edit.told

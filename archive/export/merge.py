@@ -1,0 +1,61 @@
+"""Records from many files in one. Each format says how its own are regrouped."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+from archive import formats
+from archive.errors import ArchiveError, DatabaseError
+from archive.export import provenance
+from archive.export.destinations import Destination
+from archive.formats.file_access import Key, Merged, Refusal, Remark
+from archive.formats.selection import NothingLeft
+from archive.model.filters import Filters
+from archive.model.results import Written
+from archive.query.products import stored_files
+from archive.store.catalogue.files import version
+from archive.store.db.session import Session
+
+
+def only_these_cut_wavelengths() -> str:
+    able = (entry.title for entry in formats.every() if entry.cuts_wavelengths)
+    return f"--wavelength cuts only {' and '.join(able)}"
+
+
+def _write(session: Session, kind: str, merged: Merged, to: Destination) -> Written:
+    try:
+        new = merged.build()
+        sources = [version(session, *file.key) for file in new.sources]
+        pieces = provenance.new_file(kind, new.parts, "merged rows", sources, new.history)
+        target, written = to.write(os.fsencode(merged.name), pieces, None)
+    except NothingLeft as reason:
+        return Written(merged.name, notes=(f"left out: {reason}",))
+    except DatabaseError:
+        raise
+    except ArchiveError as error:
+        named = merged.name in str(error)
+        return Written(merged.name, error=str(error) if named else f"{merged.name}: {error}")
+    return Written(merged.name, target, "\n".join(new.refused) or None, new.notes, written)
+
+
+def merge(
+    session: Session,
+    filters: Filters,
+    wavelengths: tuple[float, float] | None,
+    to: Destination,
+    taken: set[Key],
+) -> Iterator[Written]:
+    """The files that need not be written by themselves as well are added to `taken`."""
+    for entry, held in stored_files.of_each(session, filters):
+        for found in entry.merge(held, filters, wavelengths):
+            if isinstance(found, Refusal):
+                yield Written(found.path, error=found.message)
+            elif isinstance(found, Remark):
+                yield Written(found.path, notes=(found.note,))
+            else:
+                result = _write(session, entry.kind, found, to)
+                if wavelengths and not entry.cuts_wavelengths:
+                    result.notes += (only_these_cut_wavelengths(),)
+                taken.update(found.takes)
+                yield result

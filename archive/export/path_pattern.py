@@ -1,0 +1,135 @@
+"""Folders and names for exported files, from a pattern such as {object}/{band}/{name}."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice
+
+import sqlalchemy as sa
+
+from archive.errors import UsageError
+from archive.model.filters import Filters
+from archive.model.frame_types import CALIBRATIONS
+from archive.model.results import Cell
+from archive.query.reports import group_keys
+from archive.query.search.files import matches
+from archive.query.search.observations import or_else
+from archive.store.catalogue.files import Version
+from archive.store.db.session import Session
+from archive.store.index.selects import Index
+from archive.store.schema import files, versions
+from archive.system.file_sets import folded
+
+log = logging.getLogger("archive")
+
+UNKNOWN = "unknown"
+_OF_THE_FILE = ("name", "stem", "suffix")
+_FIELD = re.compile(r"\{([^{}]*)\}")
+# What a path, or Windows and its disks, would not take as part of a name.
+_UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^[. ]|[. ]$')
+_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.I)
+_SUFFIX = re.compile(r"(?is)(.+?)((?:\.[a-z0-9]{1,8})?(?:\.(?:gz|bz2|xz|fz))?)")
+_LONGEST_VALUE, _LONGEST_STEM = 100, 220  # bytes; a name may have 255
+_BATCH = 2000
+
+
+def _shortened(text: str, most: int) -> str:
+    return text if len(raw := os.fsencode(text)) <= most else raw[:most].decode(errors="ignore")
+
+
+def _as_name(value: Cell) -> str:
+    """Header text is never more than a part of one name."""
+    text = f"{value:.12g}" if isinstance(value, float) else "" if value is None else str(value)
+    safe = _UNSAFE.sub("_", _shortened(text.strip(), _LONGEST_VALUE)) or UNKNOWN
+    return f"{safe}_" if _DEVICE.fullmatch(safe) else safe
+
+
+def _split(name: str) -> tuple[str, str]:
+    """m31 and .fits.gz"""
+    found = _SUFFIX.fullmatch(name)
+    return (found[1], found[2]) if found else (name, "")
+
+
+def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
+    in_file = or_else(index.c.row, -1), index.c.part, or_else(index.c.id, 0)
+    return index.c.content_id, files.c.id, versions.c.version, *in_file
+
+
+class Layout:
+    def __init__(self, pattern: str) -> None:
+        pieces = [piece for piece in pattern.split("/") if piece not in ("", ".")]
+        if pattern.startswith(("/", "~")) or ".." in pieces or not pieces:
+            raise UsageError("--layout is a path below --to, such as {object}/{band}/{name}")
+        if re.search(r"[{}\0]", re.sub(r"\{\s*[^{}/\s][^{}/]*\}", "", pattern)):
+            raise UsageError(f"in --layout, each field needs a name in braces, unlike {pattern!r}")
+        named = [word.strip().lower() in _OF_THE_FILE for word in _FIELD.findall(pieces[-1])]
+        _, suffix = _split(_FIELD.sub("x", pieces[-1]))
+        is_a_folder = pattern.endswith("/") or not (any(named) or suffix)
+        self._pieces = [*pieces, "{name}"] if is_a_folder else pieces
+        words = (
+            word for word in _FIELD.findall(pattern) if word.strip().lower() not in _OF_THE_FILE
+        )
+        self._facets = list(dict.fromkeys([*map(group_keys.parse, words), "type"]))
+        self._groups: dict[tuple[int, int], tuple[Cell, ...]] = {}
+        self._files: set[str] = set()
+        self._folders: set[str] = set()
+        self._first_at: dict[tuple[str, int], str] = {}  # by folder and content
+        self._reached: dict[tuple[str, str, bool], int] = {}  # the number that a name last got
+
+    def prepare(self, session: Session, choices: Sequence[Filters]) -> None:
+        """Each file goes by its first observation that matches."""
+        group_keys.check(session, self._facets)
+        self._values = group_keys.Values(session, self._facets)
+        rows = (row for one in choices for row, _ in matches(session, one, _by_content))
+        firsts = (next(own) for _, own in groupby(rows, lambda row: (row.file_id, row.version)))
+        while batch := list(islice(firsts, _BATCH)):
+            keys = ((row.file_id, row.version) for row in batch)
+            self._groups.update(zip(keys, self._values.of(batch), strict=True))
+
+    def _filled(self, version: Version, name: str) -> Iterator[str]:
+        group = self._groups.get(version.key)
+        values = dict(zip(self._facets, self._values.shown(group), strict=True)) if group else {}
+        if values.get("type") in CALIBRATIONS and values.get("object") is None:
+            values["object"] = "calibration"
+        own = dict(zip(_OF_THE_FILE, (name, *_split(name)), strict=True))
+        texts = {facet: _as_name(value) for facet, value in values.items()} | {"kind": version.kind}
+
+        def filled(field: re.Match[str]) -> str:
+            word = field[1].strip()
+            return (
+                own[word.lower()]
+                if word.lower() in own
+                else texts.get(group_keys.parse(word), UNKNOWN)
+            )
+
+        for piece in self._pieces:
+            stem, suffix = _split(_FIELD.sub(filled, piece))
+            yield (_shortened(stem, _LONGEST_STEM) if stem.strip(".") or suffix else "_") + suffix
+
+    def _free(self, folder: str, name: str, *, is_file: bool) -> str:
+        """A folder may be shared, but not with a file."""
+        stem, suffix = _split(name)
+        number = self._reached.get((folder, name, is_file), 1)
+        while True:
+            path = os.path.join(folder, f"{stem}-{number}{suffix}" if number > 1 else name)
+            key = folded(path)
+            if key not in self._files and not (is_file and key in self._folders):
+                return path
+            self._reached[folder, name, is_file] = number = number + 1
+
+    def place(self, version: Version, name: bytes) -> bytes:
+        """A path that no earlier file was given. The second frame.fits is frame-2.fits."""
+        *folders, last = self._filled(version, os.fsdecode(name))
+        folder = ""
+        for piece in folders:
+            folder = self._free(folder, piece, is_file=False)
+            self._folders.add(folded(folder))
+        path = self._free(folder, last, is_file=True)
+        self._files.add(folded(path))
+        first = self._first_at.setdefault((folder, version.content_id), path)
+        if first != path and version.key in self._groups:
+            log.warning("%s is a copy of %s. Stack only one of them.", path, first)
+        return os.fsencode(path)

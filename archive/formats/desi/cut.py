@@ -1,0 +1,96 @@
+"""A DESI file with only some of its targets, or of its wavelengths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from archive.errors import UsageError
+from archive.formats.desi import files
+from archive.formats.fits import hdus
+from archive.formats.fits.write.hdus import image_columns
+from archive.formats.linked_rows import Link, Rows, by_key
+from archive.formats.selection import NothingLeft
+from archive.model.documents import Document, Part
+from archive.sky import wavelengths
+
+
+def check_aligned(document: Document) -> None:
+    count = document.parts[files.fibermap(document)].rows
+    for channel in files.channels(document):
+        for part in filter(None, (document.find(f"{channel}_{end}") for end in files.ARRAYS[1:])):
+            if files.lines(part) != count:
+                raise UsageError(
+                    f"{part.name} does not have FIBERMAP's {count} rows, so it cannot be cut"
+                )
+    if (scores := files.table(document, "SCORES")) and scores.rows != count:
+        raise UsageError(f"SCORES does not have FIBERMAP's {count} rows, so it cannot be cut")
+
+
+def _link(document: Document, leader: Part, ids: np.ndarray | None, number: int) -> Link | None:
+    part = document.parts[number]
+    if ids is not None and (own := files.target_ids(part)) is not None:
+        if part.name.upper() != files.EXPOSURES and np.array_equal(own, ids):
+            return Link(number, key=files.TARGET)
+        return by_key(number, ids, own, files.TARGET)
+    aligned = leader.rows in (part.rows, files.lines(part))
+    return Link(number) if aligned and part.name.upper() != files.EXPOSURES else None
+
+
+def links(document: Document, number: int, spectra: int) -> Iterator[Link]:
+    """Only the table that lists the `spectra`, or one that goes row for row with it, leads."""
+    leader = document.parts[number]
+    ids, main = files.target_ids(leader), document.parts[spectra]
+    if number != spectra:
+        own = _link(document, main, files.target_ids(main), number)
+        if own is None or own.follow:
+            return
+        ids = files.target_ids(main)
+    others = (n for n in range(len(document.parts)) if n != number)
+    yield from filter(None, (_link(document, leader, ids, n) for n in others))
+
+
+def as_spectra(document: Document, matched: Rows, spectra: int) -> Rows:
+    """A row of another table, such as one exposure of a coadd, stands for its target."""
+    if spectra in matched or (ids := files.target_ids(document.parts[spectra])) is None:
+        return {spectra: matched[spectra]} if spectra in matched else matched
+    follows = {link.part: link.follow for link in links(document, spectra, spectra)}
+    chosen: Rows = {}
+    for number, rows in matched.items():
+        own = files.target_ids(document.parts[number])
+        if follows.get(number) and own is not None:
+            found = np.flatnonzero(np.isin(ids, own[rows]))
+            chosen[spectra] = np.union1d(chosen.get(spectra, found), found)
+        else:
+            chosen[number] = rows
+    return chosen
+
+
+def to_wavelengths(
+    document: Document, low: float, high: float, notes: list[str]
+) -> list[Part] | None:
+    """None where the range, in nm, holds them all. A channel that lies outside it is left out."""
+    masks = {
+        channel: wavelengths.within(grid, low, high)
+        for channel in files.channels(document, complete=False)
+        if (grid := files.nanometres(document, channel)) is not None
+    }
+    if all(keep.all() for keep in masks.values()):
+        return None
+    outside = [channel for channel, keep in masks.items() if not keep.any()]
+    if len(outside) == len(masks):
+        raise NothingLeft("it has no wavelength in that range")
+    if outside:
+        notes.append(f"no wavelength of channel {' or '.join(outside)} lies in that range")
+    parts = []
+    for part in document.parts:
+        channel, axes = files.channel_of(part, masks), hdus.axes_if_image(part)
+        if channel and axes and axes[0] != len(masks[channel]):
+            if part.name.upper().removeprefix(f"{channel}_") in files.ARRAYS:
+                raise UsageError(f"{part.name} does not fit its wavelengths, so it cannot be cut")
+        elif channel and axes and not masks[channel].all():
+            part = image_columns(part, masks[channel])
+        if not (axes and channel in outside):
+            parts.append(part)
+    return parts

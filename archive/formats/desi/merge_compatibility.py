@@ -1,0 +1,48 @@
+"""What DESI files must share to be merged: their wavelengths, their arrays and their units."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from archive.formats.desi import cut, files
+from archive.formats.fits import hdus
+from archive.model import units
+from archive.model.documents import Document
+
+_STANDARD = {"FLUX": files.FLUX_UNIT, "IVAR": "10**+34 (s2 cm4 Angstrom2) / erg2"}
+
+
+class Grid(NamedTuple):
+    coadd: bool
+    wavelengths: tuple[tuple[str, bytes], ...]
+    arrays: tuple[tuple[str, tuple[int, ...]], ...]
+    odd_units: tuple[tuple[str, str], ...]  # by array, where they are not the data model's
+
+    def objection(self, usual: Grid) -> str | None:
+        if self.coadd != usual.coadd:
+            return "it is a coadd, and cannot be merged with spectra of single exposures"
+        if self.wavelengths != usual.wavelengths:
+            return "its wavelength grid differs from that of the other files"
+        if self.arrays != usual.arrays:
+            return "its arrays differ from those of the other files"
+        if self.odd_units == usual.odd_units:
+            return None
+        name, _ = min(set(self.odd_units) ^ set(usual.odd_units))
+        standard = _STANDARD[name.rpartition("_")[2]]
+        own, theirs = (dict(grid.odd_units).get(name, standard) for grid in (self, usual))
+        return f"the unit (BUNIT) of its {name} is {own}, and that of the other files is {theirs}"
+
+
+def of(document: Document) -> Grid:
+    cut.check_aligned(document)
+    wavelengths, arrays, odd_units = [], [], []
+    for channel in sorted(files.channels(document)):
+        grid = files.nanometres(document, channel)
+        wavelengths.append((channel, b"" if grid is None else grid.round(7).tobytes()))
+        for suffix in files.ARRAYS[1:]:
+            if part := document.find(name := f"{channel}_{suffix}"):
+                arrays.append((name, tuple(hdus.image_axes(part)[:-1])))
+                unit = str(part.header.get("BUNIT") or "")
+                if unit and suffix in _STANDARD and not units.are_same(unit, _STANDARD[suffix]):
+                    odd_units.append((name, units.spelling(unit)))
+    return Grid(files.is_coadd(document), tuple(wavelengths), tuple(arrays), tuple(odd_units))

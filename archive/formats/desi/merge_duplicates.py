@@ -1,0 +1,130 @@
+"""Which rows a merge takes, where its sources have an exposure or a coadded target twice."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+from archive.formats.base import some
+from archive.formats.desi import files, targets
+from archive.formats.file_access import HeldFile
+from archive.formats.fits import decode_data
+from archive.formats.fits.write import hdus
+from archive.model.documents import Document
+
+Found = Sequence[tuple[HeldFile, list[int]]]
+
+_IDENTIFYING = ("TARGETID", "EXPID", "MJD", "FIBER")
+
+
+class _Row(NamedTuple):
+    source: int
+    row: int
+    target: object
+    exposures: frozenset[object]  # empty if they are unknown
+
+
+class Choice(NamedTuple):
+    rows: Found
+    notes: list[str]
+    refusals: list[str]
+
+
+def _exposure(row: targets.Row) -> object:
+    return row.get("EXPID", row.get("MJD"))
+
+
+def _described(
+    file: HeldFile, source: int, rows: list[int], *, coadd: bool
+) -> Iterator[tuple[Hashable, _Row]]:
+    """Each with what may stand only once in a file."""
+    with file.open() as document:
+        fibermap = hdus.table_rows(document.parts[files.fibermap(document)], rows)
+        exposures = defaultdict(set)
+        if listed := files.table(document, files.EXPOSURES):
+            for cells in targets.rows(listed, _IDENTIFYING):
+                exposures[cells.get("TARGETID")].add(_exposure(cells))
+        for row, cells in zip(rows, targets.rows(fibermap, _IDENTIFYING), strict=True):
+            target = cells.get("TARGETID")
+            own = frozenset(exposures[target] if coadd else [_exposure(cells)]) - {None}
+            if target is None or not (coadd or own):
+                identity: Hashable = file.digest, row
+            elif coadd:
+                identity = target
+            else:  # early files give -1 to each fibre without a target
+                identity = target, own, cells.get("FIBER") if target == -1 else None
+            yield identity, _Row(source, row, target, own)
+
+
+def _fingerprints(document: Document, rows: Sequence[int]) -> list[bytes]:
+    digests = [hashlib.sha256() for _ in rows]
+    names = (f"{c}_{end}" for c in sorted(files.channels(document)) for end in ("FLUX", "IVAR"))
+    for part in filter(None, map(document.find, names)):
+        for digest, row in zip(digests, rows, strict=True):
+            digest.update(decode_data.image(part, [row]).astype("<f4").tobytes())
+    return [digest.digest() for digest in digests]
+
+
+def _data_of(found: Found, pairs: Sequence[tuple[_Row, _Row]]) -> dict[_Row, object]:
+    """Something that is equal for rows with equal spectra. Copies of a file need no reading."""
+
+    def place(one: _Row) -> tuple[str, int]:
+        return found[one.source][0].digest, one.row
+
+    wanted = defaultdict(set)
+    for pair in pairs:
+        if place(pair[0]) != place(pair[1]) and pair[0].exposures == pair[1].exposures:
+            for one in pair:
+                wanted[one.source].add(one.row)
+    known: dict[tuple[str, int], bytes] = {}
+    for source, rows in wanted.items():
+        file, _ = found[source]
+        with file.open() as document:
+            prints = _fingerprints(document, sorted(rows))
+        known |= {(file.digest, row): one for row, one in zip(sorted(rows), prints, strict=True)}
+    return {one: known.get(place(one), place(one)) for pair in pairs for one in pair}
+
+
+def _reason(lost: _Row, kept: _Row, *, same_data: bool) -> tuple[bool, str]:
+    """Whether exposures are lost, and words in which {other} is the file that was taken."""
+    if same_data and lost.exposures == kept.exposures:
+        return False, "{other} has the same spectra"
+    if lost.exposures and lost.exposures < kept.exposures:
+        return False, "the coadd in {other} includes these exposures"
+    if lost.exposures and lost.exposures == kept.exposures:
+        return False, (
+            "one exposure has two sets of data, as in two releases, and those of {other} were "
+            "taken. Choose with --path"
+        )
+    return True, (
+        "a coadd can have a TARGETID only once, and that of {other} was taken. To use all "
+        "exposures, merge the spectra files and coadd the result"
+    )
+
+
+def choose(found: Found, *, coadd: bool) -> Choice:
+    """Of repeats, the one with the most exposures is taken, or else the first by path."""
+    alike: dict[Hashable, list[_Row]] = defaultdict(list)
+    for source, (file, rows) in enumerate(found):
+        for identity, one in _described(file, source, rows, coadd=coadd):
+            alike[identity].append(one)
+    taken, pairs = defaultdict(list), []
+    for repeats in alike.values():
+        kept = max(repeats, key=lambda one: len(one.exposures))
+        taken[kept.source].append(kept.row)
+        pairs += [(lost, kept) for lost in repeats if lost is not kept]
+    data, left_out = _data_of(found, pairs), defaultdict(list)
+    for lost, kept in pairs:
+        reason = _reason(lost, kept, same_data=data[lost] == data[kept])
+        left_out[lost.source, kept.source, reason].append(str(lost.target))
+    choice = Choice([(found[n][0], sorted(taken[n])) for n in sorted(taken)], [], [])
+    for (source, other, (is_loss, words)), ids in left_out.items():
+        path, listed = found[source][0].path, some(dict.fromkeys(ids))
+        why = words.format(other=found[other][0].path)
+        if is_loss:
+            choice.refusals.append(f"{path}: TARGETID {listed} not merged: {why}")
+        else:
+            choice.notes.append(f"TARGETID {listed} not taken from {path}: {why}")
+    return choice

@@ -1,0 +1,17 @@
+"""The James Webb Space Telescope, by its keyword dictionary."""
+
+from archive.formats.fits.keywords.spec import Count, Keywords, Level, Pair
+
+JWST = Keywords(
+    marks={"TELESCOP": "^JWST$", "DATAMODL": ""},
+    misleading=("EXPOSURE",),  # the number of the exposure
+    private=("DURATION",),
+    names=("SRCNAME", "TARGNAME", "TARGPROP"),
+    sources=(Pair("SRCRA", "SRCDEC"),),
+    centres=(Pair("RA_REF", "DEC_REF"),),
+    middles=(Count("EXPMID"),),
+    exposures=("EFFEXPTM", "XPOSURE"),
+    durations=("DURATION",),
+    bands=("PUPIL", "FILTER", "GRATING"),  # a filter in the pupil wheel is the narrower one
+    levels=(Level("S_PHOTOM", "COMPLETE"), Level("S_RESAMP", "COMPLETE", 3)),
+)

@@ -1,0 +1,63 @@
+"""Files that list their targets in one table, and refer to them by number from the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.tables import series
+from archive.formats.fits.tables.table import Table
+from archive.model.observations import Loose, Observation
+from archive.sky import names
+
+
+class Schedule:
+    """The first and the last time of each target."""
+
+    def __init__(self) -> None:
+        self._spans: dict[float, tuple[float, float]] = {}
+
+    def add(self, targets: np.ndarray, start: np.ndarray, end: np.ndarray) -> None:
+        timed = ~np.isnan(start + targets)
+        for target in np.unique(targets[timed]).tolist():
+            own = timed & (targets == target)
+            first, last = self._spans.get(target, (np.inf, -np.inf))
+            self._spans[target] = (
+                min(first, float(start[own].min())),
+                max(last, float(end[own].max())),
+            )
+
+    def timed(self, one: Observation, target: float | None = None) -> Observation:
+        """With the interval of a target; by default, of them all."""
+        spans = [span for own, span in self._spans.items() if target in (None, own)]
+        if not spans:
+            return series.retimed(one, None)
+        starts, ends = zip(*spans, strict=True)
+        return series.retimed(one, (min(starts), max(ends)))
+
+    def __bool__(self) -> bool:
+        return bool(self._spans)
+
+
+def targets(
+    convention: Convention, table: Table, id_titles: Sequence[str], schedule: Schedule
+) -> Iterator[Observation]:
+    """Each row of the list. The header counts only if it names an object that the list lacks."""
+    header, ids = convention.headers.found[0], table.titled(*id_titles)
+    header = header._replace(product=convention.row_product, setup=None)
+    stated, listed = set(map(names.key, header.names)), set()
+    numbers = [
+        n
+        for _, rows in table.batches()
+        for n in (ids.floats(rows).tolist() if ids else [np.nan] * len(rows))
+    ]
+    for sources in convention.roles(table).sources(table, convention.shared(table)):
+        for one in sources.one_by_one():
+            keys = set(map(names.key, one.names))
+            listed |= keys
+            one = one._replace(loose=0 if keys & stated else Loose.NAME | Loose.POSITION)
+            yield schedule.timed(one, numbers[one.row or 0]) if schedule else one
+    if stated - listed:
+        yield schedule.timed(header) if schedule else header

@@ -1,0 +1,81 @@
+"""The middle of each exposure of a light curve, at the Earth and at the barycentre."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from archive.formats.fits.tables import time_columns
+from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.table import Table
+from archive.sky import barycentre
+from archive.sky.barycentre import Origin
+from archive.sky.numbers import number
+from archive.sky.times import DAY, JD_ZERO, SECONDS_PER
+
+_BARYCENTRIC = re.compile(r"b[mtk]?jd|mbjd|bary|solarsystem")
+_HELIOCENTRIC = re.compile(r"hm?jd|mhjd|helio")
+_AT_START = re.compile(r"obs$|start|beg")
+
+
+def _origin(table: Table, clock: time_columns.Clock) -> Origin | None:
+    """None for a time at the telescope. The column's own word outranks the header."""
+    field, epoch = clock.fields[0], table.hdu.words.epoch
+    said = [f"{field.word} {field.unit}", field.notes, clock.how.lower()]
+    if clock.elapsed or field.word == "time":
+        place = table.keyword("TIMEREF") or table.keyword("TREFPOS")
+        by_reference = table.keyword("BJDREFI") or table.keyword("BJDREF")
+        by_default = "barycentric" if by_reference else epoch.origin if epoch else ""
+        said.append(str(place or by_default).lower())
+    for words in said:
+        if _BARYCENTRIC.search(words):
+            return "barycentre"
+        if _HELIOCENTRIC.search(words):
+            return "sun"
+    return None
+
+
+def _to_middle(table: Table, found: Roles, rows: np.ndarray) -> np.ndarray | float:
+    """Days. A plain time is the middle already, unless TIMEPIXR says otherwise (FITS, 9.4.2)."""
+    assert found.start is not None
+    if _AT_START.search(found.start.fields[0].word):
+        if found.end:
+            return np.nan_to_num(found.end.counted(rows)[0] - found.start.counted(rows)[0]) / 2
+        if found.exposure:
+            return np.nan_to_num(time_columns.seconds(found.exposure, rows)) / 2 / DAY
+    place = number(table.keyword("TIMEPIXR"))
+    if place is None or place == 0.5:
+        return 0
+    if widths := table.titled("TIMEDEL"):
+        return (0.5 - place) * np.nan_to_num(time_columns.seconds(widths, rows)) / DAY
+    unit = SECONDS_PER.get(str(table.keyword("TIMEUNIT") or "s").strip().lower(), 1)
+    return (0.5 - place) * (number(table.keyword("TIMEDEL")) or 0) * unit / DAY
+
+
+class Moments:
+    def __init__(self, table: Table, found: Roles) -> None:
+        assert found.start is not None
+        self._table, self._found, self._origin = table, found, _origin(table, found.start)
+        # A barycentric date is in TDB unless it says otherwise.
+        unsaid = self._origin == "barycentre" and not found.start.scale
+        self._clock = found.start._replace(scale="TDB") if unsaid else found.start
+
+    def utc(self, rows: np.ndarray) -> np.ndarray:
+        """As the file has it, with or without the travel of light."""
+        start, _ = self._clock.counted(rows)
+        return self._clock.in_utc(start + _to_middle(self._table, self._found, rows))
+
+    def lacks_position(self, position: tuple[float, float] | None) -> bool:
+        return position is None and self._origin is not None
+
+    def both(
+        self, utc: np.ndarray, position: tuple[float, float] | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The MJD at the Earth and the BJD, which is NaN where it cannot be known."""
+        is_barycentric = self._origin == "barycentre"
+        stated = barycentre.terrestrial(utc) + JD_ZERO if is_barycentric else np.nan * utc
+        if position is None:
+            return utc, stated
+        mjd = barycentre.at_earth(utc, position, self._origin) if self._origin else utc
+        return mjd, stated if is_barycentric else barycentre.bjd_tdb(mjd, position)

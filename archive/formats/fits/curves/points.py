@@ -1,0 +1,174 @@
+"""The points that the matching observations stand for."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from archive.errors import DamagedFileError, NotFoundError
+from archive.formats.file_access import HeldFile, Holdings, position_of
+from archive.formats.fits import conventions
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.curves import tables
+from archive.formats.fits.curves.tables import Curve, Subject
+from archive.formats.fits.tables import name_columns
+from archive.formats.fits.tables.table import Table
+from archive.formats.fits.tables.vector_rows import unfolded
+from archive.model.curves import CurveRequest, Measurement
+from archive.model.filters import Filters
+from archive.model.results import Hit
+from archive.sky import names
+from archive.sky.positions import separation
+
+log = logging.getLogger("archive")
+
+_SAME_SOURCE = 3 / 3600  # degrees, between the rows of one object that has no name
+
+
+def _curve(convention: Convention, table: Table, request: CurveRequest) -> Curve | None:
+    table = unfolded(table, convention.hdus[0])
+    return tables.find(table, convention.roles(table), request)
+
+
+def _is_of(curve: Curve, name: str | None, stated: Sequence[str]) -> bool:
+    """False for a table whose rows name another object than the observation has."""
+    own = {
+        names.key(one)
+        for column in name_columns.read(curve.roles.names, curve.table.sample)
+        for one in column
+    }
+    return not own or not name or not own.isdisjoint(map(names.key, (name, *stated)))
+
+
+def _outline(curve: Curve) -> tuple[object, ...]:
+    assert curve.roles.start is not None
+    first, _ = curve.roles.start.counted(curve.table.sample[:1])
+    return curve.table.part.rows, curve.table.header.get("FILTER"), first.tobytes()
+
+
+def _repeats(curve: Curve, earlier: Curve) -> bool:
+    """Pipelines add further apertures or reductions of the same cadences. The best comes first."""
+    return _outline(curve) == _outline(earlier) and not curve.roles.band
+
+
+def of_header(
+    convention: Convention, part: int, name: str | None, request: CurveRequest
+) -> list[Curve]:
+    """The tables that are series, in the HDUs of an observation."""
+    stated = [
+        fact.value
+        for group in convention.headers.groups
+        if group.part == part
+        for fact in group.names.values()
+    ]
+    found: list[Curve] = []
+    own = set(convention.parts_of(part))
+    for table in convention.tables:
+        if table.number in own and not convention.is_listed(table):
+            curve = _curve(convention, table, request)
+            if curve and _is_of(curve, name, stated) and not (found and _repeats(curve, found[0])):
+                found.append(curve)
+    return found
+
+
+def _subject(convention: Convention, holdings: Holdings, hit: Hit) -> Subject:
+    """Light from the Sun, or whatever else a convention implies, does not come from afar."""
+    is_near = convention.hdus[hit.part].words.implied
+    return Subject(hit.object, hit.band, None if is_near else position_of(holdings, hit))
+
+
+def _nearest_source(hits: Sequence[Hit]) -> list[Hit]:
+    """A cone may hold the rows of several stars."""
+    placed = [hit for hit in hits if hit.separation is not None and hit.ra is not None]
+    if not placed:
+        return list(hits)
+    best = min(placed, key=lambda hit: hit.separation or 0)
+    if best.object:
+        return [hit for hit in hits if hit.object == best.object or _is_beside(hit, best)]
+    return [hit for hit in placed if _is_beside(hit, best)]
+
+
+def _is_beside(hit: Hit, other: Hit) -> bool:
+    if hit.ra is None or hit.dec is None or other.ra is None or other.dec is None:
+        return False
+    return separation(hit.ra, hit.dec, other.ra, other.dec) <= _SAME_SOURCE
+
+
+def _by_source(hits: Sequence[Hit]) -> Iterable[list[Hit]]:
+    """Rows without a name share a position where it is the same to a few arcseconds."""
+    rows: dict[object, list[Hit]] = defaultdict(list)
+    for hit in hits:
+        cell = (round((hit.ra or 0) / _SAME_SOURCE), round((hit.dec or 0) / _SAME_SOURCE))
+        rows[hit.object or cell].append(hit)
+    return rows.values()
+
+
+def _wanted(
+    convention: Convention, hits: Sequence[Hit], request: CurveRequest
+) -> Iterator[tuple[Curve, Hit, list[int] | None]]:
+    """Each curve, with an observation of its object, and the rows unless all are meant."""
+    for hit in {hit.part: hit for hit in hits if hit.row is None}.values():
+        found = of_header(convention, hit.part, hit.object, request)
+        yield from ((curve, hit, None) for curve in found)
+    for table in convention.tables:
+        own = [hit for hit in hits if hit.part == table.number and hit.row is not None]
+        if own and (curve := _curve(convention, table, request)):
+            for some in _by_source(_nearest_source(own)):
+                rows = [hit.row or 0 for hit in some]
+                yield curve, some[0], rows if curve.table is table else None
+
+
+def _report(path: str, curves: Iterable[Curve]) -> None:
+    left_out, notes = Counter[str](), dict[str, None]()
+    for curve in curves:
+        left_out += curve.left_out
+        notes |= curve.notes
+    if left_out:
+        counts = " and ".join(f"{count:,} {reason}" for reason, count in left_out.items())
+        notes = {f"points left out: {counts}": None, **notes}
+    for note in notes:
+        log.warning("%s: %s", path, note)
+
+
+def points(
+    holdings: Holdings, filters: Filters, request: CurveRequest
+) -> Iterator[tuple[str, Measurement]]:
+    """Copies of a file count once. What is left out, or was guessed, is logged for each file."""
+    if request.is_by_id:
+        return
+    seen = set()
+    for file, hits in holdings.by_file(replace(filters, with_tables=True)):
+        if file.digest in seen:
+            continue
+        seen.add(file.digest)
+        try:
+            found = list(_of_file(holdings, file, hits, filters, request))
+        except (NotFoundError, DamagedFileError) as error:
+            log.warning("Left out: %s", error)
+        else:
+            yield from ((file.path, point) for point in found)
+
+
+def _of_file(
+    holdings: Holdings, file: HeldFile, hits: Sequence[Hit], filters: Filters, request: CurveRequest
+) -> Iterator[Measurement]:
+    first, last = _window(filters)
+    with file.open() as document:
+        convention, used = conventions.of(document), dict[Curve, None]()
+        for curve, hit, rows in _wanted(convention, hits, request):
+            used[curve] = None
+            shift = (convention.shared(curve.table).longitude or 0) / 360
+            for point in curve.points(document, _subject(convention, holdings, hit), rows):
+                if filters.during(point.mjd) and first <= point.mjd + shift < last:
+                    yield point
+    _report(file.path, used)
+
+
+def _window(filters: Filters) -> tuple[float, float]:
+    """The night that is asked for, in local time. One series may span many."""
+    if filters.night is None:
+        return -math.inf, math.inf
+    return filters.night + 0.5, filters.night + 1.5

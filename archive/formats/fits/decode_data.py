@@ -1,0 +1,229 @@
+"""The values in an HDU's data: images, random groups and variable-length cells."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from archive.errors import DamagedFileError, UsageError
+from archive.formats.fits import hdus
+from archive.formats.fits.cards import make_card, with_values
+from archive.formats.fits.columns import (
+    ELEMENTS,
+    LayoutError,
+    dimensions,
+    integer,
+    null_for,
+    scaling,
+    table_layout,
+)
+from archive.model import records
+from archive.model.blobs import Blob, Bytes
+from archive.model.documents import Column, Part, Value
+from archive.model.record_blobs import pick_rows
+
+PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+
+def _dtype(part: Part, keyword: str = "BITPIX") -> str:
+    return PIXEL_TYPES.get(integer(part.header.get(keyword)) or 8, "u1")
+
+
+def _physical(part: Part, stored: np.ndarray) -> np.ndarray:
+    """Scale pixels. As in astropy, BLANK becomes NaN except in unsigned images."""
+    dtype = stored.dtype.str
+    column = Column("", "number", dtype, 0, 0, **scaling(part.header, "BSCALE", "BZERO"))
+    blank = null_for(dtype, part.header.get("BLANK"))
+    cells = records.physical(column._replace(null=blank), stored)
+    values = cells.floats() if cells.missing is not None and not column.zero else cells.values
+    small = stored.dtype.itemsize <= 2 or stored.dtype.kind == "f" and stored.dtype.itemsize == 4
+    return values.astype(np.float32, copy=False) if values.dtype.kind == "f" and small else values
+
+
+def _load(blob: Blob, dtype: Any, shape: Sequence[int], rows: Sequence[int] | None) -> np.ndarray:
+    if rows is not None:
+        width = np.dtype(dtype).itemsize * math.prod(shape[1:])
+        blob = pick_rows(blob, width, records.check_rows(rows, shape[0]))
+        shape = (len(rows), *shape[1:])
+    raw = bytearray()
+    for piece in blob.pieces():
+        raw += piece
+    return np.frombuffer(raw, dtype, math.prod(shape)).reshape(shape)
+
+
+def image(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
+    """Physical values. `rows` picks along the first numpy axis, and only they are read."""
+    shape = hdus.image_axes(part)[::-1]
+    if part.type == "compressed-image":
+        return _physical(part, stored_tiles(part, rows))
+    if part.type == "groups":
+        return _physical(part, _groups(part, rows)["data"])
+    if part.type != "image":
+        return _load(part.data, "u1", (part.data.size,), rows)
+    if not shape:
+        raise UsageError("it has no data")
+    return _physical(part, _load(part.data, _dtype(part), shape, rows))
+
+
+def _groups(part: Part, rows: Sequence[int] | None) -> np.ndarray:
+    count = integer(part.header.get("PCOUNT")) or 0
+    shape = tuple(hdus.axes(part.header)[:0:-1])
+    record = np.dtype([("parameters", _dtype(part), (count,)), ("data", _dtype(part), shape)])
+    return _load(part.data, record, (part.data.size // max(record.itemsize, 1),), rows)
+
+
+def _parameters(part: Part, groups: np.ndarray) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = {}
+    for n, stored in enumerate(groups["parameters"].T, 1):
+        factors = scaling(part.header, f"PSCAL{n}", f"PZERO{n}")
+        name = str(part.header.get(f"PTYPE{n}") or f"par{n}").strip()
+        values = stored.astype(np.float64) * factors["scale"] + factors["zero"]
+        columns[name] = columns[name] + values if name in columns else values
+    return columns
+
+
+def group_parameters(part: Part, rows: Sequence[int]) -> dict[str, np.ndarray]:
+    """Parameters of one name are added up, as the standard says."""
+    return _parameters(part, _groups(part, rows))
+
+
+def group_columns(part: Part, rows: Sequence[int] | None) -> dict[str, np.ndarray]:
+    """Random groups as a table."""
+    groups = _groups(part, rows)
+    return _parameters(part, groups) | {"DATA": _physical(part, groups["data"])}
+
+
+def heap_start(part: Part, table_size: int) -> int:
+    """Where the heap begins, counted from the end of the rows."""
+    return max((integer(part.header.get("THEAP")) or table_size) - table_size, 0)
+
+
+def heap_length(column: Column, count: Any) -> Any:
+    if column.code == "X":
+        return (count + 7) // 8
+    return count * np.dtype(ELEMENTS[column.code]).itemsize
+
+
+def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
+    """The arrays that the descriptors of one column point to."""
+    assert part.layout is not None
+    column = part.layout.columns[number]
+    start = heap_start(part, part.data.size)
+    kind = {"A": "text", "L": "logical", "X": "bits"}.get(column.code, "number")
+    tdim = dimensions(part.header.get(f"TDIM{number + 1}")) if kind == "number" else ()
+    null = integer(part.header.get(f"TNULL{number + 1}")) if column.code in "BIJK" else None
+    cells = np.empty(len(descriptors), object)
+    for row, (count, offset) in enumerate(descriptors.tolist()):
+        size = heap_length(column, count)
+        if count and (count < 0 or offset < 0 or start + offset + size > part.heap.size):
+            raise DamagedFileError(f"row {row} of column {column.name} points outside the heap")
+        raw = part.heap.read(start + offset, size) if size else b""
+        if kind == "text":
+            cells[row] = records.decode_text(raw)
+            continue
+        shape = tdim if len(tdim) > 1 and math.prod(tdim) == count else (count,)
+        element = column._replace(
+            kind=kind, dtype=ELEMENTS[column.code], offset=0, width=size, shape=shape, null=null
+        )
+        found, missing = records.decode(element, np.frombuffer(raw, np.uint8)[None])
+        if null is not None and missing is not None and missing.any():
+            found = np.ma.masked_array(found, missing)
+        cells[row] = found[0]
+    return cells
+
+
+def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
+    """A tile-compressed image before BSCALE and BZERO, decompressed by astropy."""
+    shape = hdus.image_axes(part)[::-1]
+    if not shape:
+        raise UsageError("it has no data")
+    if rows is None:
+        return _decompress(part)
+    rows = records.check_rows(rows, shape[0])
+    if not rows:
+        return np.empty((0, *shape[1:]), _dtype(part, "ZBITPIX"))
+    depth = tile_shape(part)[0]
+    slabs = sorted({row // depth for row in rows})
+    found: dict[int, np.ndarray] = {}
+    for _, members in groupby(enumerate(slabs), lambda pair: pair[1] - pair[0]):
+        run = [number for _, number in members]
+        found |= enumerate(_decompress(_slabs(part, run[0], len(run))), run[0] * depth)
+    return np.stack([found[row] for row in rows])
+
+
+def tile_shape(part: Part) -> list[int]:
+    sizes = hdus.image_axes(part)
+    return [
+        max(integer(part.header.get(f"ZTILE{n}")) or (size if n == 1 else 1), 1)
+        for n, size in enumerate(sizes, 1)
+    ][::-1]
+
+
+def _slabs(part: Part, number: int, length: int) -> Part:
+    """A smaller compressed image, of the tiles at some steps along the first numpy axis."""
+    shape, tile = hdus.image_axes(part)[::-1], tile_shape(part)
+    count = math.prod(-(-size // step) for size, step in zip(shape[1:], tile[1:], strict=True))
+    table, heap = gather_tiles(part, range(number * count, (number + length) * count))
+    changes: dict[str, Value] = {
+        "NAXIS2": length * count,
+        "PCOUNT": len(heap),
+        f"ZNAXIS{len(shape)}": min(length * tile[0], shape[0] - number * tile[0]),
+        # Each tile's dither depends on its row in the table.
+        "ZDITHER0": ((integer(part.header.get("ZDITHER0")) or 1) - 1 + number * count) % 10000 + 1,
+    }
+    cards = with_values((card for card in part.cards if card.keyword != "THEAP"), changes)
+    return Part(part.name, part.type, cards, Bytes(table + heap))
+
+
+def gather_tiles(part: Part, tiles: Sequence[int]) -> tuple[bytes, bytes]:
+    """The table rows of some tiles, and a heap that holds only them."""
+    try:
+        layout = table_layout(part.header, ascii_table=False)
+    except LayoutError as error:
+        raise DamagedFileError(f"its tiles cannot be found: {error}") from error
+    count = integer(part.header.get("NAXIS2")) or 0
+    if tiles and max(tiles) >= count:
+        raise DamagedFileError(f"its table has {count} tiles, too few for the image")
+    picked = pick_rows(part.data, layout.width, tiles)
+    rows = records.as_rows(picked.read(0, picked.size), layout.width).copy()
+    start = count * layout.width + heap_start(part, count * layout.width)
+    heap = bytearray()
+    for column in layout.columns:
+        if column.kind == "heap" and column.width:
+            for descriptor in rows[:, column.offset : column.offset + column.width].view(
+                column.dtype
+            ):
+                raw = part.data.read(
+                    start + int(descriptor[1]), heap_length(column, int(descriptor[0]))
+                )
+                descriptor[1] = len(heap)
+                heap += raw
+    return rows.tobytes(), bytes(heap)
+
+
+def _decompress(part: Part) -> np.ndarray:
+    from astropy.io import fits
+
+    keep = ("XTENSION", "BITPIX", "NAXIS", "PCOUNT", "GCOUNT", "T", "Z")
+    cards = [
+        make_card(card.keyword, card.value)
+        for card in part.cards
+        if card.keyword.startswith(keep) and card.image.isascii() and card.image[8:9] == b"="
+        if card.keyword.isalnum()
+    ]
+    empty = [make_card("SIMPLE", True), make_card("BITPIX", 8), make_card("NAXIS", 0)]
+    parts = [Part("", "image", empty), Part("", part.type, cards, part.data)]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            raw = io.BytesIO(b"".join(hdus.write_parts(parts)))
+            with fits.open(raw, do_not_scale_image_data=True) as opened:
+                return np.array(opened[1].data)
+    except (ValueError, TypeError, KeyError, IndexError, OSError, RuntimeError) as error:
+        raise DamagedFileError(f"its tiles cannot be decompressed: {error}") from error

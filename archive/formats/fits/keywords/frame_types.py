@@ -1,0 +1,147 @@
+"""What a frame is of, what sort of data it holds, and how the camera was set."""
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+
+from archive.formats.fits import hdus
+from archive.formats.fits.columns import Header, integer
+from archive.formats.fits.keywords import names
+from archive.formats.fits.keywords.hdu import Hdu
+from archive.model.documents import Part
+from archive.model.frame_types import RAW, FrameType, Product, Setup
+from archive.sky.numbers import number
+
+# The first that names a type counts. Some also serve other ends, as FRAME does for a number.
+_TYPE_KEYWORDS = (
+    "ESO PRO CATG", "ESO DPR TYPE", "IMAGETYP", "IMAGETYPE", "FRAMETYP", "FRAMETYPE", "FRAME",
+    "OBSTYPE", "OBS_TYPE", "OBS-TYPE", "IMGTYPE", "IMTYPE", "IMAGTYPE", "EXPTYPE", "EXP_TYPE",
+    "DATA-TYP", "KOAIMTYP", "FLAVOR", "CCDTYPE", "ESO DPR CATG",
+)  # fmt: skip
+_SBIG_TYPES: dict[object, FrameType] = {1: "light", 2: "bias", 3: "dark", 4: "flat"}  # PICTTYPE
+_FLAT = r"(dome|sky|twi|twilight|lamp|d|t|i)?flat(s|field|lamp|image|frame)?"
+# In this order, each against the value's words with a blank between them.
+_TYPE_WORDS: dict[FrameType, str] = {
+    "darkflat": r"dark ?flats?|flat ?darks?",
+    "dark": r"darks?(frame)?",
+    "bias": r"(super)?bias(es|frame)?|zero|^offsets?( frame)?$",
+    "flat": rf"{_FLAT}|twilight",
+    "arc": r"arcs?|arclamp|comp|comparison|wave|wavecal|th ?ar",
+    "stack": r"^(master ?light|stack|stacked)",
+    "light": r"^(lights?(frame)?|object|obj|science|sci|expose|target|std|standard|tricolor|ext)",
+}
+# What an observer types as the object, where the program writes no type.
+_AS_AN_OBJECT = re.compile(
+    rf"((master|dome|sky|twilight) ?)?(darks?|bias|zero|{_FLAT}|arc|comp|th ?ar)"
+    r"( (flats?|darks?|field|frame|lamp|\w{1,2}))?"
+)
+_COMBINED = (
+    "STACKCNT", "NCOMBINE", "NSTACK", "NIMAGES", "ESO PRO DATANCOM",
+    "SNAPSHOT",  # MaxIm DL
+    "LIGH_CNT", "LUM_CNT", "RED_CNT",  # ASTAP
+)  # fmt: skip
+_INTEGRATED = "ImageIntegration.numberOfImages"  # in PixInsight's HISTORY
+
+_GAINS = ("GAIN", "GAINRAW", "CCDGAIN", "ISOSPEED", "ISO")
+_OFFSETS = ("OFFSET", "BLKLEVEL", "BLACKLEV")
+_TEMPERATURES = ("CCD-TEMP", "CCD_TEMP", "CCDTEMP", "SENSTEMP", "SET-TEMP")
+_BINNINGS = (
+    ("XBINNING", "YBINNING"),
+    ("CCDXBIN", "CCDYBIN"),
+    ("BINX", "BINY"),
+    ("CCDBIN1", "CCDBIN2"),
+    ("ESO DET WIN1 BINX", "ESO DET WIN1 BINY"),
+)
+_COLOURS = 3
+_FEW_LINES, _LONG_LINE = 4, 500  # pixels
+_CHIPS = "GROUP_NUMBER"  # an axis along which Hubble's early files list chips or readouts
+
+
+def _words(text: str) -> str:
+    """ "dark flat" from DarkFlat, and "master dark" from MASTERDARK."""
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=(?i:master))", " ", text)
+    return " ".join(re.findall(r"[a-z]+", apart.lower()))
+
+
+@lru_cache(maxsize=1024)
+def _named(text: str) -> FrameType | None:
+    words = _words(text)
+    found = (kind for kind, own in _TYPE_WORDS.items() if re.search(rf"\b({own})\b", words))
+    return next(found, None)
+
+
+@lru_cache(maxsize=1024)
+def _named_as_object(text: str) -> FrameType | None:
+    return _named(text) if _AS_AN_OBJECT.fullmatch(_words(text)) else None
+
+
+def stated_type(header: Header) -> FrameType | None:
+    for keyword in _TYPE_KEYWORDS:
+        if keyword in header and (found := _named(str(header[keyword]))):
+            return found
+    return _SBIG_TYPES.get(header.get("PICTTYPE")) or _named_as_object(str(header.get("OBJECT")))
+
+
+def is_combined(part: Part) -> bool:
+    header = part.header
+    if any((integer(header[key]) or 0) > 1 for key in _COMBINED if key in header):
+        return True
+    if "INTEGRAT" in header and (integer(header.get("NUMFRAME")) or 0) > 1:  # Astro Pixel Processor
+        return True
+    return "HISTORY" in header and any(_INTEGRATED in str(card.value) for card in part.cards)
+
+
+def level(hdu: Hdu) -> int:
+    """Of calibration, as in ObsCore. Data count as raw until a card shows otherwise."""
+    shown = (
+        one.level
+        for one in hdu.words.levels
+        if one.keyword in hdu.header and re.search(one.value, str(hdu.header[one.keyword]), re.I)
+    )
+    return max(shown, default=RAW)
+
+
+def product(part: Part) -> Product | None:
+    """Of an array. Three planes are the colours of one image, unless an axis says otherwise."""
+    if part.type == "groups":
+        return "visibility"
+    axes = hdus.axes_if_image(part)
+    if not all(axes):
+        return None
+    kinds = {n: str(part.header.get(f"CTYPE{n}") or "").strip() for n in range(1, len(axes) + 1)}
+    sizes = [size for n, size in enumerate(axes, 1) if size > 1 and kinds[n] != _CHIPS]
+    if len(sizes) == 3 and _COLOURS in sizes and kinds[3].upper() in ("", "RGB"):
+        return "image"
+    if len(sizes) == 2 and sizes[1] <= _FEW_LINES and sizes[0] >= _LONG_LINE:
+        return None  # the readouts of a spectrograph, as a rule
+    return "cube" if len(sizes) > 2 else "image" if len(sizes) == 2 else None
+
+
+def _first_number(header: Header, keywords: tuple[str, ...]) -> float | None:
+    for keyword in keywords:
+        if keyword in header and (found := number(header[keyword])) is not None:
+            return found
+    return None
+
+
+def _binning(header: Header) -> str | None:
+    for across, down in _BINNINGS:
+        if across in header and (first := integer(header[across])):
+            return f"{first}×{integer(header.get(down)) or first}"
+    stated = re.findall(r"\d+", str(header.get("CCDSUM") or header.get("BINNING") or ""))
+    return f"{stated[0]}×{stated[:2][-1]}" if stated else None
+
+
+def setup(part: Part, primary: Header, frame_exposure: float | None) -> Setup:
+    """Of an image, with the cards of the primary header that it lacks."""
+    header = part.header if part.header is primary else {**primary, **part.header}
+    return Setup(
+        "×".join(map(str, hdus.image_axes(part)[:2])),
+        _binning(header),
+        _first_number(header, _GAINS),
+        _first_number(header, _OFFSETS),
+        _first_number(header, _TEMPERATURES),
+        next(iter(names.words(header, ("TELESCOP",))), None),
+        frame_exposure,
+    )

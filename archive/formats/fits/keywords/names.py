@@ -1,0 +1,84 @@
+"""The object, the band and the instrument that an HDU names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+from archive.formats.fits.columns import Header
+from archive.formats.fits.keywords.hdu import Fact, Hdu
+from archive.formats.fits.keywords.spec import Numbered
+from archive.sky import designations, names
+
+_INSTRUMENTS = ("INSTRUME", "TELESCOP")
+_FACILITIES = ("TELESCOP", "FACILITY", "OBSERVAT", "OBSRVTRY", "MISSION")
+# What programs write where the observer has typed nothing.
+_NO_OBJECT = re.compile(
+    r"data|image|object|target|default|dummy|untitled|unnamed|unspecified|undef|unk|tbd|any|na|0|-1"
+    r"|(no|unknown)[ _-]?(name|target|object)|not[ _-]?(available|applicable|set|given|defined)",
+    re.I,
+)
+_EMPTY_WHEEL = re.compile(
+    r"(open|free|empty|blank|hole|air|out|mirror)[ _\d-]*|no[ _-]?filt(er)?|filter|not[ _-]?used",
+    re.I,
+)
+# Clear glass, polarisers, lenses, masks and the grisms of a pupil wheel
+_NO_COLOUR = re.compile(r"CLEAR|POL\d|WL[MP]\d|MASK|NRM|GRISM[RC]|GR700", re.I)
+
+
+def words(header: Header, keywords: Sequence[str]) -> list[str]:
+    """The values of these keywords that name something."""
+    values = [header[keyword] for keyword in keywords if keyword in header]
+    texts = [str(v).strip() for v in values if v is not None and not isinstance(v, bool)]
+    return [text for text in texts if names.is_name(text)]
+
+
+def _name(hdu: Hdu, declared: Numbered) -> str | None:
+    for text in words(hdu.header, (declared.keyword,)):
+        if declared.prefix and names.is_number(text):
+            return f"{declared.prefix} {text}" if int(text) >= declared.least else None
+        return None if _NO_OBJECT.fullmatch(text) else text
+    return None
+
+
+def objects(hdu: Hdu) -> dict[str, Fact[str]]:
+    """By key. The one to show comes first."""
+    by_keyword: dict[str, str] = {}
+    for declared in hdu.words.names:
+        if declared.keyword in hdu.header and (name := _name(hdu, declared)):
+            by_keyword.setdefault(declared.keyword, name)
+    found: dict[str, Fact[str]] = {}
+    for keyword, name in by_keyword.items():
+        found.setdefault(names.key(name), hdu.fact(name, keyword))
+    return found
+
+
+def inferred(hdu: Hdu, stated: dict[str, Fact[str]]) -> Iterator[Fact[str]]:
+    """Names that no card gives as they stand."""
+    for fact in stated.values():
+        for name in designations.within(fact.value):
+            yield fact._replace(value=name, how="inferred")
+    if convention := hdu.words.implied:
+        marks = (
+            keyword
+            for keyword in convention.marks
+            if keyword in hdu.header and convention.is_marked_by(keyword, hdu.header[keyword])
+        )
+        if mark := next(marks, None):
+            yield hdu.fact(convention.implied_name, mark, how="inferred")
+
+
+def band(hdu: Hdu) -> str | None:
+    """An empty place in a wheel is no band. Clear glass is one, unless another wheel has more."""
+    bands = [
+        name for name in words(hdu.header, hdu.words.bands) if not _EMPTY_WHEEL.fullmatch(name)
+    ]
+    return min(bands, key=lambda name: bool(_NO_COLOUR.match(name)), default=None)
+
+
+def instrument(hdu: Hdu) -> str | None:
+    return next(iter(words(hdu.header, _INSTRUMENTS)), None)
+
+
+def facility(header: Header) -> str | None:
+    return next(iter(words(header, _FACILITIES)), None)

@@ -1,0 +1,1 @@
+"""The rules that find the time of an observation in a header."""

@@ -1,0 +1,134 @@
+"""The columns that name each row's object."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits.tables.table import Field, Table
+from archive.sky import names
+
+# These name an object in any table.
+_CLEAR = re.compile(
+    r"(object|obj|target|targ|source|src|star|main|simbad|iau|common|galaxy|cluster|pulsar)names?"
+    r"|objects?|targets?|designation|mainid|targetid|sourceid|desiname|iauc?|psrj|snid|apogeeid"
+    r"|gaia(e?dr\d)?(source)?id"
+)
+# These may as well name a spectral line or an antenna, unless the table is about the sky.
+_UNCLEAR = re.compile(
+    r"(alt|other|j|b)?names?\d?|alias(es)?\d?|ids?|ident|identifier|source|star|galaxy|cluster"
+    r"|(obj|object|star|src|specobj|bestobj|coaddobject|cat|twomass|tmass)id|oid|assoc[12]?"
+    r"|(pl|planet|host)name"
+)
+_CATALOGUES = {
+    "hip": "HIP", "hic": "HIP", "hd": "HD", "hr": "HR", "sao": "SAO", "ngc": "NGC", "ic": "IC",
+    "messier": "M", "ugc": "UGC", "pgc": "PGC", "tyc": "TYC", "tic": "TIC", "kic": "KIC",
+    "kep": "KIC", "epic": "EPIC", "psrj": "PSR", "psrb": "PSR", "2mass": "2MASS",
+    "twomass": "2MASS", "allwise": "WISEA", "sdss": "SDSS",
+}  # fmt: skip
+_CATALOGUE = re.compile(rf"({'|'.join(_CATALOGUES)})(id|no|num|number|name)?")
+_BY_POSITION = ("PSR", "2MASS", "WISEA", "SDSS")  # as in PSR J0534+2200
+_ALSO_BARE = ("TIC", "KIC", "EPIC", *_BY_POSITION)  # people quote these without the prefix
+_POSITIONAL = re.compile(r"([JB]?)\d{4}[\d.]*[+-]\d")
+_NAME_UCDS = {"meta.id", "meta.id.cross", "meta.main", "src"}
+_NO_IDS = frozenset(
+    ("0", "-1", "-9", "-99", "-999", "-9999", "-32768", str(-(2**31)), str(-(2**63)))
+)
+_SPARSEST_NUMBERING = 100  # times the rows: the highest number that is left in a selection of them
+_MOST_IN_A_CELL = 50
+
+
+class Name(NamedTuple):
+    fields: tuple[Field, ...]  # several are the parts of one number, as in TYC 5213-92-1
+    prefix: str = ""
+
+    def _in_full(self, text: str) -> str:
+        if self.prefix not in _BY_POSITION:
+            return f"{self.prefix} {text}" if text[:1].isdigit() else text
+        found = _POSITIONAL.match(text)
+        if not found:
+            return text
+        # A pulsar's name without its letter may be of either equinox.
+        letter = "" if found[1] or self.prefix == "PSR" else "J"
+        return f"{self.prefix} {letter}{text}"
+
+    def read(self, rows: np.ndarray) -> list[list[str]]:
+        """A list for each name in a cell, with "" where a row has none."""
+        first, *others = (field.texts(rows) for field in self.fields)
+        if self.fields[0].is_text:
+            first = names.only_names(first)
+        if not _NO_IDS.isdisjoint(first):
+            first = ["" if text in _NO_IDS else text for text in first]
+        if others:
+            first = [parts[0] and "-".join(parts) for parts in zip(first, *others, strict=True)]
+        if self.prefix:
+            full = list(map(self._in_full, first))
+            return [full, first] if self.prefix in _ALSO_BARE else [full]
+        if "|" not in "".join(first):
+            return [first]
+        cells = (map(str.strip, text.split("|")[:_MOST_IN_A_CELL]) for text in first)
+        return list(map(list, zip_longest(*cells, fillvalue="")))
+
+
+def read(found: Sequence[Name], rows: np.ndarray) -> list[list[str]]:
+    return [column for name in found for column in name.read(rows) if any(column)]
+
+
+def columns(found: Sequence[Name], rows: np.ndarray) -> Sequence[list[str] | np.ndarray]:
+    """As `read`, for `Sources`."""
+    ids = found[0].fields[0].ids(rows) if len(found) == 1 and not found[0].prefix else None
+    return read(found, rows) if ids is None else [ids]
+
+
+def _numbers_the_rows(table: Table, field: Field) -> bool:
+    """Small numbers that rise from row to row, perhaps with gaps, or from the start again."""
+    values = field.floats(table.sample)
+    if not (values >= 0).all() or values.max() > _SPARSEST_NUMBERING * table.part.rows:
+        return False
+    steps = np.diff(values)
+    if len(steps) and np.mean(steps == 1) >= 0.5:
+        return True
+    return bool(values[0] <= 1 and (steps > 0).all())
+
+
+def _can_name(field: Field) -> bool:
+    return field.is_whole or (field.is_text and field.column.width > 1)
+
+
+def _catalogue(table: Table, field: Field) -> str:
+    """Its prefix. A column titled SDSS may also be a mere flag, or hold other ids."""
+    match = _CATALOGUE.fullmatch(field.word)
+    prefix = _CATALOGUES[match[1]] if match and field.is_single else ""
+    if prefix in _BY_POSITION and not any(map(_POSITIONAL.search, field.texts(table.sample))):
+        return ""
+    return prefix
+
+
+def _candidates(table: Table, about_the_sky: bool) -> list[Field]:
+    """The one to show comes first."""
+    declared = table.with_ucd("meta.id") + table.with_ucd("meta.id.cross")
+    declared = [field for field in declared if _NAME_UCDS.issuperset(field.ucd)]
+    plain = table.without_ucd()
+    titled = [field for field in plain if _CLEAR.fullmatch(field.word)]
+    if about_the_sky:
+        titled += [field for field in plain if _UNCLEAR.fullmatch(field.word)]
+        titled += [field for field in plain if _catalogue(table, field)]
+    found = filter(_can_name, {field.number: field for field in declared + titled}.values())
+    return sorted(found, key=lambda field: ("meta.main" not in field.ucd, not field.is_text))
+
+
+def find(table: Table, *, about_the_sky: bool) -> list[Name]:
+    """`about_the_sky` says that its rows have positions, dates or magnitudes."""
+    found = [
+        Name((field,), _catalogue(table, field))
+        for field in _candidates(table, about_the_sky)
+        if _catalogue(table, field) or not _numbers_the_rows(table, field)
+    ]
+    tycho = tuple(filter(None, map(table.titled, ("TYC1", "TYC2", "TYC3"))))
+    if len(tycho) == 3 and all(field.is_whole for field in tycho):
+        found = [name for name in found if name.fields[0] not in tycho] + [Name(tycho, "TYC")]
+    return found

@@ -1,0 +1,342 @@
+"""The columns that give each row's position."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits import wcs
+from archive.formats.fits.keywords.equinoxes import equatorial_frame
+from archive.formats.fits.tables import skycoords
+from archive.formats.fits.tables.table import Field, Table
+from archive.model.documents import Value
+from archive.sky.numbers import number
+from archive.sky.positions import Frame, angle, to_icrs
+
+Angles = tuple[np.ndarray, np.ndarray]
+
+GALACTIC = Frame("galactic")
+_RADIAN = math.degrees(1)
+# What may stand before and after RA and Dec in their titles, best first.
+_BEFORE = (
+    "", "target", "targ", "obj", "object", "objct", "src", "source", "star", "coord", "plug",
+    "mean",
+)  # fmt: skip
+_OLD_YEAR = r"(?:18\d\d|19[0-7]\d)"
+_AFTER = (
+    rf"(?P<after>(?:icrs|[jb]?2000|[jb]?{_OLD_YEAR}|ep0|obj|targ|target|mean|stack|cat|m?deg"
+    r"|degrees|rad|hours|hrs?|hms|dms|str|sex|[jsdh])*)"
+)
+_OLD_EQUINOX = re.compile(rf"(?<!ep)(?<!epoch)(?<!\d){_OLD_YEAR}")
+# EPOCH means either an equinox or the date of the positions, and only its value tells which.
+_STANDARD_EQUINOXES = (1855, 1875, 1900, 1950, 2000)
+_GAIA_EPOCHS = (2015, 2015.5, 2016, 2017.5)
+_RA = re.compile(
+    rf"(?P<before>{'|'.join(_BEFORE)})(?:ra|rightascension|alpha(?:win|peak)?(?=.)){_AFTER}"
+)
+_DEC = re.compile(
+    rf"(?P<before>{'|'.join(_BEFORE)})(?:declination|decl|dec|de|delta(?:win|peak)?(?=.)){_AFTER}"
+)
+_UNIT_ENDING = re.compile(r"(deg|degrees|rad|hours|hrs?|hms|dms|str|sex|[dh])$")
+_GALACTIC_TITLES = (
+    ("GLON", "GLAT"), ("GAL_LON", "GAL_LAT"), ("GAL_L", "GAL_B"), ("LII", "BII"), ("GL", "GB"),
+)  # fmt: skip
+_UNITS = (
+    (re.compile(r"\bdeg(rees?)?\b|^d$"), 1.0),
+    (re.compile(r"\b(hours?|hrs?|hourangle)\b|^h$|[\[(]h[\])]|h:m"), 15.0),
+    (re.compile(r"\brad(ians?)?\b"), _RADIAN),
+)
+_TITLE_UNITS = {
+    "deg": 1.0,
+    "degrees": 1.0,
+    "rad": _RADIAN,
+    **dict.fromkeys(("h", "hr", "hrs", "hours"), 15.0),
+}
+_WCS_KEYWORDS = {
+    "CTYPE": "TCTYP",
+    "CRVAL": "TCRVL",
+    "CRPIX": "TCRPX",
+    "CDELT": "TCDLT",
+    "CROTA": "TCROT",
+    "CUNIT": "TCUNI",
+}
+_SPLIT_RA = (("RAh", "RA_hr", "RA_hours"), ("RAm", "RA_min"), ("RAs", "RA_sec"))
+_SPLIT_DEC = (("DEd", "DECd", "DEC_deg"), ("DEm", "DECm", "DEC_min"), ("DEs", "DECs", "DEC_sec"))
+_SIGNS = ("DecSign", "DE_sign", "DE-", "DEC-")
+_FEWEST_TO_DOUBT = 5  # rows
+
+
+class Place(NamedTuple):
+    fields: tuple[Field, ...]
+    how: str  # for people
+    read: Callable[[np.ndarray], Angles]  # ICRS degrees, or NaN
+
+
+def on_sky(lon: np.ndarray, lat: np.ndarray, frame: Frame) -> Angles:
+    """As ICRS. Tables write 0, 0 or -9, -9 where they have no position."""
+    placeholder = (lon == lat) & np.isin(lon, (0, -1, -9))
+    good = (lon >= -180) & (lon <= 360) & (np.abs(lat) <= 90) & ~placeholder
+    ra, dec = np.where(good, lon % 360, np.nan), np.where(good, lat, np.nan)
+    if not frame.is_icrs and good.any():
+        ra[good], dec[good] = to_icrs(ra[good], dec[good], frame)
+    return ra, dec
+
+
+def _frame_name(frame: Frame) -> str:
+    if frame == GALACTIC or frame.is_icrs:
+        return "" if frame.is_icrs else ", galactic"
+    return f", {'B' if frame.system == 'fk4' else 'J'}{frame.equinox:g}"
+
+
+def _stated_frame(table: Table, field: Field) -> Frame | None:
+    """By the column's own title, keywords and comment."""
+    own = {
+        "RADESYS": table.header.get(f"RADE{field.number}"),
+        "EQUINOX": table.header.get(f"EQUI{field.number}"),
+    }
+    if year := _OLD_EQUINOX.search(field.word):
+        return Frame("fk4", float(year[0]))
+    if re.search("icrs|2000", field.word):
+        return Frame()
+    if any(own.values()):
+        return equatorial_frame(own, {}, None)
+    if re.search(r"icrs|j2000", field.notes):
+        return Frame()
+    if match := re.search(r"(?:\bb|equinox[ =]*)(1[89]\d\d)\b|\b(1950)\b", field.notes):
+        return Frame("fk4", float(match[1] or match[2]))
+    return None
+
+
+def _years(equinox: Field, rows: np.ndarray) -> np.ndarray:
+    if not equinox.is_text:
+        return equinox.floats(rows).round(1)
+    return np.array([number(text.strip("JBjb")) for text in equinox.texts(rows)], float).round(1)
+
+
+def _by_equinox(lon: np.ndarray, lat: np.ndarray, equinoxes: np.ndarray, usual: Frame) -> Angles:
+    ra, dec = on_sky(lon, lat, usual)
+    for equinox in np.unique(equinoxes[(equinoxes > 1600) & (equinoxes < 2200)]).tolist():
+        own, frame = equinoxes == equinox, equatorial_frame({"EQUINOX": equinox}, {}, None)
+        ra[own], dec[own] = on_sky(lon[own], lat[own], frame)
+    return ra, dec
+
+
+def _header_frame(table: Table) -> Frame:
+    frame = equatorial_frame(table.header, table.primary, None)
+    return Frame() if frame.equinox in _GAIA_EPOCHS and not table.keyword("EQUINOX") else frame
+
+
+def _equinox_column(table: Table) -> Field | None:
+    equinox, epoch = table.titled("EQUINOX"), table.titled("EPOCH")
+    if equinox or not epoch:
+        return equinox
+    years = _years(epoch, table.sample)
+    return epoch if np.isin(years[years > 0], _STANDARD_EQUINOXES).all() else None
+
+
+def _place(
+    table: Table,
+    fields: tuple[Field, ...],
+    how: str,
+    degrees: Callable[[np.ndarray], Angles],
+    frame: Frame | None,
+    equinox: Field | None = None,
+) -> Place:
+    """Without a `frame`, each row's EQUINOX counts, and then the header's."""
+    usual = frame or _header_frame(table)
+    equinox = None if frame else equinox or _equinox_column(table)
+
+    def read(rows: np.ndarray) -> Angles:
+        if equinox is None:
+            return on_sky(*degrees(rows), usual)
+        return _by_equinox(*degrees(rows), _years(equinox, rows), usual)
+
+    return Place(fields, how + _frame_name(usual), read)
+
+
+# A pair of columns
+
+
+def _stated_unit(field: Field) -> float | None:
+    """In degrees; NaN for a unit that is no angle's."""
+    for pattern, size in _UNITS:
+        if pattern.search(field.unit):
+            return size
+    if field.unit.strip("-") and not field.is_text:
+        return math.nan
+    ending = _UNIT_ENDING.search(field.word)
+    if ending and ending[1] in _TITLE_UNITS:
+        return _TITLE_UNITS[ending[1]]
+    return next((size for pattern, size in _UNITS if pattern.search(field.notes.strip())), None)
+
+
+def _may_be_other_than_degrees(lon: np.ndarray, lat: np.ndarray) -> bool:
+    """Whether numbers without a unit fill the sky if they are taken as hours, or as radians."""
+    good = (lon >= 0) & (np.abs(lat) <= 90)
+    if good.sum() < _FEWEST_TO_DOUBT:
+        return False
+    lon, lat = lon[good], lat[good]
+    as_hours = lon.max() <= 24 and np.ptp(lon) > 12 and np.ptp(lat) > 45
+    as_radians = lon.max() <= math.tau and np.abs(lat).max() <= math.pi / 2
+    return bool(as_hours or (as_radians and np.ptp(lon) > 4 and np.ptp(lat) > 1))
+
+
+def _degrees(field: Field, size: float, hours: bool, rows: np.ndarray) -> np.ndarray:
+    values = field.floats(rows) * size
+    if field.is_text:
+        texts = field.texts(rows)
+        spelled = np.flatnonzero(np.isnan(values))
+        values[spelled] = np.array([angle(texts[n], hours=hours) for n in spelled.tolist()], float)
+    return values
+
+
+def pair(
+    table: Table,
+    lon: Field,
+    lat: Field,
+    frame: Frame | None = None,
+    *,
+    equinox: Field | None = None,
+) -> Place | None:
+    """None where their unit is unclear."""
+    if not (lon.is_single and lat.is_single):
+        return None
+    stated, lat_stated = _stated_unit(lon), _stated_unit(lat)
+    size, lat_size = stated or 1.0, lat_stated or (_RADIAN if stated == _RADIAN else 1.0)
+    if math.isnan(size + lat_size) or lat_size == 15:
+        return None
+    if not stated and _may_be_other_than_degrees(*(f.floats(table.sample) for f in (lon, lat))):
+        return None
+
+    def degrees(rows: np.ndarray) -> Angles:
+        return _degrees(lon, size, frame != GALACTIC, rows), _degrees(lat, lat_size, False, rows)
+
+    how = "text" if lon.is_text else {1.0: "degrees", 15.0: "hours"}.get(size, "radians")
+    return _place(table, (lon, lat), how, degrees, frame or _stated_frame(table, lon), equinox)
+
+
+def _by_ucd(table: Table) -> Iterator[Place | None]:
+    for lon, lat, frame in ("eq.ra", "eq.dec", None), ("galactic.lon", "galactic.lat", GALACTIC):
+        both = zip(table.with_ucd(f"pos.{lon}"), table.with_ucd(f"pos.{lat}"), strict=False)
+        split = _split(table) if frame is None else None
+        for fields in both:
+            yield split if split and fields[0] in split.fields else pair(table, *fields, frame)
+
+
+def _titled(table: Table, pattern: re.Pattern[str], ucd: str) -> dict[tuple[int, str], Field]:
+    """By what stands around the word, since that tells which two belong together."""
+    found: dict[tuple[int, str], Field] = {}
+    for field in table.fields:
+        if field.ucd[:1] in ((), (ucd,)) and (match := pattern.fullmatch(field.word)):
+            around = _BEFORE.index(match["before"]), _UNIT_ENDING.sub("", match["after"])
+            if around not in found or found[around].is_text:
+                found[around] = field
+    return found
+
+
+def _newest_first(around: tuple[int, str]) -> tuple[bool, tuple[int, str]]:
+    _, after = around
+    return bool(_OLD_EQUINOX.search(after)), around
+
+
+def _by_title(table: Table) -> Iterator[Place | None]:
+    if described := list(skycoords.find(table)):
+        yield from (pair(table, lon, lat, frame) for lon, lat, frame in described if frame)
+        return
+    yield _split(table)
+    lons, lats = _titled(table, _RA, "pos.eq.ra"), _titled(table, _DEC, "pos.eq.dec")
+    for around in sorted(lons.keys() & lats.keys(), key=_newest_first):
+        yield pair(table, lons[around], lats[around])
+    for titles in (*_GALACTIC_TITLES, ("L", "B")):
+        lon, lat = map(table.titled, titles)
+        # A bare L or B is as often a luminosity or a magnitude.
+        if lon and lat and not lon.ucd and (titles != ("L", "B") or (lon.unit and lat.unit)):
+            yield pair(table, lon, lat, GALACTIC)
+
+
+# Hours, minutes and seconds in columns of their own
+
+
+def _sum(parts: list[Field], rows: np.ndarray) -> np.ndarray:
+    whole, minutes, *seconds = (np.abs(field.floats(rows)) for field in parts)
+    return whole + minutes / 60 + sum(map(np.nan_to_num, seconds)) / 3600
+
+
+def _split(table: Table) -> Place | None:
+    ra, dec = (
+        [f for titles in split if (f := table.titled(*titles))] for split in (_SPLIT_RA, _SPLIT_DEC)
+    )
+    if (
+        not (table.titled(*_SPLIT_RA[0]) and table.titled(*_SPLIT_DEC[0]))
+        or min(len(ra), len(dec)) < 2
+    ):
+        return None
+    sign = table.titled(*_SIGNS)
+
+    def degrees(rows: np.ndarray) -> Angles:
+        south = np.signbit(dec[0].floats(rows))
+        if sign and sign.is_text:
+            south |= np.array(sign.texts(rows)) == "-"
+        return 15 * _sum(ra, rows), np.where(south, -1, 1) * _sum(dec, rows)
+
+    return _place(table, (*ra, *dec), "sexagesimal", degrees, _stated_frame(table, ra[0]))
+
+
+# WCS keywords of columns
+
+
+def _in_limits(table: Table, field: Field, rows: np.ndarray) -> np.ndarray:
+    low, high = (number(table.header.get(f"{key}{field.number}")) for key in ("TLMIN", "TLMAX"))
+    values = field.floats(rows)
+    if low is not None and high is not None and low < high:
+        values[(values < low) | (values > high)] = np.nan
+    return values
+
+
+def _projected(table: Table, x: Field, y: Field, sky: wcs.Mapping, rows: np.ndarray) -> Angles:
+    across, up = _in_limits(table, x, rows), _in_limits(table, y, rows)
+    good = np.isfinite(across + up)
+    ra, dec = np.full((2, len(rows)), np.nan)
+    if good.any():
+        ra[good], dec[good] = sky.convert(across[good], up[good])
+    return on_sky(ra, dec, Frame())
+
+
+def _as_image_header(table: Table, *fields: Field) -> dict[str, Value]:
+    pairs = (
+        (f"{keyword}{axis}", table.header.get(f"{own}{field.number}"))
+        for axis, field in enumerate(fields, 1)
+        for keyword, own in _WCS_KEYWORDS.items()
+    )
+    return {keyword: value for keyword, value in pairs if value is not None}
+
+
+def _by_wcs(table: Table) -> Iterator[Place | None]:
+    def axes(kind: str) -> list[Field]:
+        types = ((f, str(table.header.get(f"TCTYP{f.number}"))) for f in table.without_ucd())
+        return [f for f, ctype in types if f.is_single and ctype.upper().split("-")[0] == kind]
+
+    for lon, lat, frame in ("RA", "DEC", None), ("GLON", "GLAT", GALACTIC):
+        for x, y in zip(axes(lon), axes(lat), strict=False):
+            header = _as_image_header(table, x, y)
+            if not (header.get("CRVAL1") or header.get("CRVAL2")):
+                plain = header.get("CDELT1", 1) == 1 and not header.get("CRPIX1")
+                yield pair(table, x, y, frame) if plain else None
+            elif sky := wcs.mapping(header, equatorial_frame(table.header, table.primary, None)):
+                yield Place((x, y), "by their WCS", partial(_projected, table, x, y, sky))
+
+
+def find(table: Table) -> Place | None:
+    """The best that gives a position to some row of the sample; or else the best of all."""
+    first = None
+    for way in _by_ucd, _by_wcs, _by_title:
+        for place in filter(None, way(table)):
+            if not np.isnan(place.read(table.sample)[0]).all():
+                return place
+            first = first or place
+    return first if len(table.sample) < table.part.rows else None

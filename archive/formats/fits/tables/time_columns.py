@@ -1,0 +1,201 @@
+"""The columns that give each row's time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from archive.formats.fits.keywords.time import epochs
+from archive.formats.fits.tables.table import Field, Table
+from archive.sky import times
+from archive.sky.times import DAY, JD_ZERO
+
+Intervals = tuple[np.ndarray, np.ndarray]
+
+_SCALES = ("UTC", "TAI", "TT", "TDB", "GPS", "TCB", "TCG")
+_DAYS = "(?:[bh]?mjd|m[bh]jd|[bh]?jd|btjd|bkjd|juliandate)"
+_TAIL = r"(?:utc|tai|tt|tdb|24\d{5,6})*"
+# Best first.
+_STARTS = [
+    re.compile(f"(?:{words}){_TAIL}")
+    for words in (
+        "mjd(?:obs|start|beg|begin)?|(?:obs|start)mjd|expstart",
+        f"{_DAYS}(?:obs|start|beg|begin|time)?|(?:obs|start|datetime){_DAYS}|jdate",
+        f"{_DAYS}(?:mid|avg|mean)|(?:mid|mean|expmid|midpoint){_DAYS}|epochmean",
+        "date(?:obs|beg|time)|obs(?:date|time|ervationdate)|utdate|timestamp|starttime",
+        "time|date|tstart|utc|isot|utctime|tmid",
+    )
+]
+_END = re.compile(f"(?:{_DAYS}(?:end|stop)|end{_DAYS}|expend|dateend|endtime|tstop){_TAIL}")
+_MIDDLE = re.compile("mid|avg|mean")
+_CLOCK_TITLES = ("TIME-OBS", "UT", "UT-TIME", "UTC", "TIME")
+_OFFSET = re.compile(r"jd\w* *- *(2[,.]?4\d[\d,]{4,5}(?:\.\d+)?)")
+_NAMED_OFFSETS = {"btjd": 2457000.0, "bkjd": 2454833.0}
+_DAYS_PER = {unit: seconds / DAY for unit, seconds in times.SECONDS_PER.items()}
+_MODERN = (15_000, 80_000)  # MJD; a number outside it is not taken for one on its looks alone
+_ISO = re.compile(r"(?:[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?\n)*")
+_UNIX_ZERO = np.datetime64("1970-01-01")
+
+
+class Clock(NamedTuple):
+    fields: tuple[Field, ...]
+    how: str  # for people
+    counted: Callable[[np.ndarray], Intervals]  # MJD in its own scale, or NaN
+    scale: str = ""
+    elapsed: bool = False  # from a reference in the header
+
+    def in_utc(self, mjd: np.ndarray) -> np.ndarray:
+        known, utc = ~np.isnan(mjd), mjd.copy()
+        utc[known] = times.to_utc(mjd[known], self.scale)
+        return utc
+
+    def read(self, rows: np.ndarray) -> Intervals:
+        """The end equals the start, unless there is only a date."""
+        start, end = self.counted(rows)
+        utc = np.where(end > start, start, self.in_utc(start))
+        return utc, utc + (end - start)
+
+    @property
+    def at_middle(self) -> bool:
+        return bool(_MIDDLE.search(self.fields[0].word))
+
+
+def plausible(mjd: np.ndarray) -> np.ndarray:
+    """With NaN for what cannot be a time of observation. Tables write 0, -9 or 99 for none."""
+    return np.where((mjd > -5000) & (mjd < 99_999) & (np.abs(mjd) > 1000), mjd, np.nan)
+
+
+def _numbers(field: Field, rows: np.ndarray) -> np.ndarray:
+    """A time may be a pair, of whole days and a fraction."""
+    values = field.floats(rows)
+    return values.sum(axis=1) if values.ndim > 1 else values
+
+
+def _linear(
+    field: Field, zero: float, days: float, whole_days: bool, rows: np.ndarray
+) -> Intervals:
+    values = _numbers(field, rows)
+    start = plausible(zero + values * days)
+    return start, start + 1 if whole_days else start
+
+
+def _dates(field: Field, clock: Field | None, rows: np.ndarray) -> Intervals:
+    texts = field.texts(rows)
+    if clock:
+        pairs = zip(texts, clock.texts(rows), strict=True)
+        texts = [
+            f"{day}T{time}" if 0 < len(day) <= len("yyyy-mm-dd") else day for day, time in pairs
+        ]
+    if _ISO.fullmatch("\n".join([*texts, ""])):
+        with suppress(ValueError):  # a leap second
+            days = (np.array(texts, "datetime64[us]") - _UNIX_ZERO) / np.timedelta64(1, "D")
+            return (plausible(days + times.UNIX_EPOCH),) * 2
+    spans = {text: times.header_date(text) or (np.nan, np.nan) for text in set(texts)}
+    start, end = np.array([spans[text] for text in texts]).T
+    return start, end
+
+
+def _scale(table: Table, field: Field) -> str:
+    titled = (scale for scale in _SCALES if field.word.endswith(scale.lower()))
+    own = str(table.header.get(f"TCTYP{field.number}") or "").strip().upper()
+    return next(titled, own if own in _SCALES else epochs.scale(table.hdu))
+
+
+def _stated_offset(field: Field) -> float | None:
+    """The Julian date that was subtracted, as in "BJD - 2454833"."""
+    for text in field.unit, field.title.lower(), field.notes:
+        if match := _OFFSET.search(text):
+            return float(re.sub(r"^2\.|^2,", "2", match[1]).replace(",", ""))
+        if named := re.search("|".join(_NAMED_OFFSETS), text):
+            return _NAMED_OFFSETS[named[0]]
+    return None
+
+
+def _elapsed(table: Table, field: Field) -> tuple[float, float] | None:
+    """The MJD of zero, and the days in a step, by the header's reference time."""
+    if (found := epochs.find(table.hdu)) is None:
+        return None
+    own = field.unit or table.header.get(f"TCUNI{field.number}") or found.unit
+    days = _DAYS_PER.get(str(own).strip().lower())
+    return (found.mjd, days) if days else None
+
+
+def _readings(table: Table, field: Field, typical: float) -> Iterator[tuple[str, float, float]]:
+    """What its numbers may be, best first: a name, the MJD of zero, and the days in a step."""
+    in_days = _DAYS_PER.get(field.unit, 1) == 1
+    is_jd = in_days and _MODERN[0] - 20_000 < typical - JD_ZERO < _MODERN[1]
+    says_mjd = bool(re.search("mjd|m[bh]jd|expstart|expend", f"{field.word} {field.unit}"))
+    says_jd = not says_mjd and "jd" in f"{field.word} {field.unit}"
+    if (offset := _stated_offset(field)) and not is_jd:
+        yield f"JD - {offset:.10g}", offset - JD_ZERO, 1
+    if not (says_mjd or says_jd) and (elapsed := _elapsed(table, field)):
+        yield "from the reference time", *elapsed
+    if is_jd:
+        yield "JD", -JD_ZERO, 1
+    # A JD of five digits may lack 2400000 or 2400000.5, so it stays unclear.
+    likely = field.ucd or field.unit in _DAYS_PER or field.word != "time" or "mjd" in field.notes
+    if in_days and (says_mjd or (likely and not says_jd and _MODERN[0] < typical < _MODERN[1])):
+        yield "MJD", 0, 1
+
+
+def clock(table: Table, field: Field) -> Clock | None:
+    """None unless its values are times."""
+    if not (field.is_single or (field.column.kind == "number" and field.column.shape == (2,))):
+        return None
+    scale, values = _scale(table, field), _numbers(field, table.sample)
+    values = values[~np.isnan(values) & (values != 0)]
+    typical = float(np.median(values)) if len(values) else 0.0
+    if field.is_text or (
+        field.is_whole and 19000101 <= typical < 22000000 and "date" in field.word
+    ):
+        hours = table.titled(*_CLOCK_TITLES)
+        hours = hours if hours and hours.is_text and hours != field else None
+        read = partial(_dates, field, hours)
+        if not np.isnan(read(table.sample)[0]).all():
+            return Clock((field, hours) if hours else (field,), "dates", read, scale)
+    for how, zero, days in _readings(table, field, typical):
+        if len(values) and not np.isnan(plausible(np.array(zero + typical * days))):
+            whole_days = how == "MJD" and (field.is_whole or bool((values % 1 == 0).all()))
+            read = partial(_linear, field, zero, days, whole_days)
+            return Clock((field,), how, read, scale, how not in ("MJD", "JD"))
+    return None
+
+
+def _first(table: Table, fields: Iterator[Field]) -> Clock | None:
+    return next(filter(None, (clock(table, field) for field in fields)), None)
+
+
+def _starts(table: Table) -> Iterator[Field]:
+    for ucd in "time.start", "time.epoch":
+        yield from table.with_ucd(ucd)
+    plain = table.without_ucd() + table.with_ucd("time")
+    for field in plain:
+        if str(table.header.get(f"TCTYP{field.number}")).strip().upper() in (*_SCALES, "TIME"):
+            yield field
+    for titles in _STARTS:
+        yield from (field for field in plain if titles.fullmatch(field.word))
+    yield from (field for field in plain if field.word == "t" and "jd" in field.unit)
+
+
+def find(table: Table) -> tuple[Clock | None, Clock | None]:
+    """The start and the end. One that has the time of day outranks one that has only dates."""
+    start = None
+    for found in filter(None, (clock(table, field) for field in _starts(table))):
+        first, last = found.counted(table.sample)
+        if (first == last).any():
+            start = found
+            break
+        start = start or found
+    ends = table.with_ucd("time.end") + [f for f in table.without_ucd() if _END.fullmatch(f.word)]
+    return start, start and _first(table, iter(ends))
+
+
+def seconds(field: Field, rows: np.ndarray) -> np.ndarray:
+    """A duration."""
+    values = field.floats(rows) * (_DAYS_PER.get(field.unit, 1 / DAY) * DAY)
+    return np.where((values >= 0) & (values < 1e10), values, np.nan)

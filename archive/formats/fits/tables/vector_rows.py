@@ -1,0 +1,40 @@
+"""A table that keeps a whole series in the vectors of one row, as one with a row for each time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from archive.formats.fits.keywords.hdu import Hdu
+from archive.formats.fits.tables.table import Table
+from archive.model import records
+from archive.model.blobs import Bytes
+from archive.model.documents import Layout
+
+_TIMES = ("time", "mjd", "jd", "bjd", "hjd", "bjdtdb", "tmid")
+
+
+def unfolded(table: Table, primary: Hdu) -> Table:
+    """Any other table is given back as it is."""
+    assert table.part.layout is not None
+    vectors = (field.column.shape for field in table.fields if field.word in _TIMES)
+    count = max(next(vectors, ()), default=0) if table.part.rows == 1 else 0
+    if count <= 2:  # a pair is a day and its fraction
+        return table
+    _, raw = records.load_rows(table.part, None)
+    columns, pieces, width = [], [], 0
+    for column in table.part.layout.columns:
+        shape = tuple(size for size in column.shape if size > 1)
+        if column.kind == "number" and shape[:1] == (count,) and column.width % count == 0:
+            each = column.width // count
+            pieces.append(raw[0, column.offset : column.offset + column.width].reshape(count, each))
+            columns.append(column._replace(offset=width, width=each, shape=shape[1:]))
+            width += each
+        else:  # it keeps its place, since keywords refer to columns by number
+            columns.append(records.derived(column.name, "f8"))
+    if not pieces:
+        return table
+    data, layout = Bytes(np.hstack(pieces).tobytes()), Layout(width, tuple(columns))
+    part = replace(table.part, data=data, layout=layout)
+    return Table(Hdu(table.number, part, primary.part, table.hdu.words))

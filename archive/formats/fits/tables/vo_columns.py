@@ -1,0 +1,36 @@
+"""A table's columns, as the Virtual Observatory describes them."""
+
+from __future__ import annotations
+
+from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.table import Table
+from archive.model.vo import Column
+
+_POSITION = ("pos.eq.ra;meta.main", "pos.eq.dec;meta.main")
+
+
+def _by_role(found: Roles) -> dict[int, Column]:
+    """By the n of TTYPEn. Clients take a main position for ICRS degrees, so no other is marked."""
+    implied = {}
+    if found.names and len(fields := found.names[0].fields) == 1:
+        implied[fields[0].number] = Column("", ucd="meta.id;meta.main")
+    if found.place and found.place.how == "degrees" and len(found.place.fields) == 2:
+        for field, ucd in zip(found.place.fields, _POSITION, strict=True):
+            implied[field.number] = Column("", unit="deg", ucd=ucd)
+    return implied
+
+
+def columns(table: Table, found: Roles) -> dict[int, Column]:
+    """By number, from 0."""
+    comments = {card.keyword: card.comment for card in table.part.cards}
+    implied, described = _by_role(found), {}
+    for field in table.fields:
+        n = field.number
+        column = implied.get(n, Column(""))
+        words = str(table.header.get(f"TCOMM{n}") or comments.get(f"TTYPE{n}") or "")
+        described[n - 1] = column._replace(
+            name=field.title,
+            ucd=";".join(field.ucd) or column.ucd,
+            description="" if words.lower().startswith("label for") else words,
+        )
+    return described

@@ -1,0 +1,76 @@
+"""What two tables must share, if their rows are to mean the same in one table."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from archive.formats.fits.convention import Convention
+from archive.formats.fits.tables.table import Table
+from archive.formats.fits.write import concatenate
+from archive.model import records, units
+from archive.model.documents import Column
+from archive.sky import names
+from archive.sky.numbers import number as as_number
+
+# What times and positions count from.
+_OF_TIMES = (
+    *(f"{root}{end}" for root in ("MJDREF", "JDREF", "BJDREF") for end in ("", "I", "F")),
+    *("DATEREF", "TIMESYS", "TIMEREF", "TIMEUNIT", "TIMEZERO", "TIMEZERI", "TIMEZERF", "TIMEOFFS"),
+)
+_OF_PIXELS = ("TCTYP", "TCUNI", "TCRVL", "TCRPX", "TCDLT", "TCROT")
+_USUAL_EQUINOX = 2000
+
+
+class Meaning(NamedTuple):
+    titles: frozenset[concatenate.Title]
+    facts: frozenset[tuple[str, object]]  # each under words that a message can use
+
+    def difference(self, other: Meaning) -> str:
+        own, theirs = dict(self.facts), dict(other.facts)
+        what = min(what for what, _ in self.facts ^ other.facts)
+        nothing = "0 or not given" if what in _OF_TIMES else "not given"
+        return f"{what} is {own.get(what, nothing)} here, and {theirs.get(what, nothing)} there"
+
+
+def _type(column: Column) -> str:
+    """Types that differ only in their size are the same."""
+    if column.kind == "heap":
+        stated = {
+            "TSCAL": column.scale != 1 and column.scale,
+            "TZERO": column.zero,
+            "TNULL": column.null,
+        }
+        details = (f" with {key} {value}" for key, value in stated.items() if value)
+        return f"a variable array of {column.code}{''.join(details)}"
+    word = column.kind
+    if word in ("number", "ascii"):
+        dtype = records.value_dtype(column)
+        word = {"f": "real", "c": "complex"}.get(dtype.kind, "integer")
+        word = "unsigned" if dtype == "u8" else word
+    return " × ".join([*map(str, column.shape), word])
+
+
+def _of_series(convention: Convention, table: Table) -> dict[str, object]:
+    """Its rows have no name or band of their own, so they would lose those of their header."""
+    if convention.is_listed(table) or not convention.roles(table).start:
+        return {}
+    header = convention.stated(table)
+    return {"the object": next(map(names.key, header.names), None), "the band": header.band}
+
+
+def of(convention: Convention, number: int) -> Meaning:
+    table = Table(convention.hdus[number])
+    columns, cards = concatenate.titled(table.part), concatenate.column_cards(table.part)
+    facts: dict[str, object] = {key: table.keyword(key) or None for key in _OF_TIMES}
+    for title, column in columns.items():
+        name, _ = title
+        facts[f"the type of {name}"] = _type(column)
+        facts[f"the unit of {name}"] = units.spelling(column.unit) or None
+        for root in (root for root in _OF_PIXELS if (root, "") in cards[title]):
+            facts[f"{root} of {name}"] = cards[title][root, ""].value
+    if table.part.rows:
+        facts |= _of_series(convention, table)
+        if as_number(table.keyword("EQUINOX")) not in (None, _USUAL_EQUINOX):
+            facts["EQUINOX"] = table.keyword("EQUINOX")
+    stated = frozenset(fact for fact in facts.items() if fact[1] is not None)
+    return Meaning(frozenset(columns), stated)

@@ -1,0 +1,55 @@
+"""New FOVC and STAR files. They are bare, since an opaque label cannot be kept true."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from archive.formats import binary_headers
+from archive.formats.hipparcos import structure
+from archive.model import records
+from archive.model.documents import Document, Part, Value
+from archive.model.record_blobs import pick_rows
+
+
+def header_and_records(document: Document) -> tuple[Part, Part]:
+    index = document.index("RECORDS") or 0
+    return document.parts[index - 1], document.parts[index]
+
+
+def byte_order(header: Part) -> str:
+    return ">" if header.header["BYTEORDR"] == "big" else "<"
+
+
+def seconds(part: Part) -> np.ndarray:
+    whole, micro = (
+        c.values for c in records.read_columns(part, ["fmtime_s", "fmtime_us"]).values()
+    )
+    return whole + micro / 1e6
+
+
+def counts(part: Part) -> dict[str, Value]:
+    """What a FOVC header must say of these records."""
+    moments = seconds(part)
+    if not moments.size:
+        return {"NRECBL": 0}
+    last = math.ceil(moments.max() + 9 * structure.FRAME)
+    return {"NRECBL": part.rows, "FMTBEG": math.floor(moments.min()), "FMTEND": last}
+
+
+def counted(kind: structure.DataType, header: Part, part: Part) -> Part:
+    """The header as it must be for these records."""
+    changes = counts(part) if kind is structure.FOVC else {}
+    cards = binary_headers.with_values(kind.header, header.cards, changes, byte_order(header))
+    return replace(header, cards=cards)
+
+
+def bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
+    return [replace(counted(kind, header, part), header_end=None), part]
+
+
+def select(kind: structure.DataType, document: Document, rows: np.ndarray) -> list[Part]:
+    header, part = header_and_records(document)
+    return bare(kind, header, replace(part, data=pick_rows(part.data, kind.width, rows)))

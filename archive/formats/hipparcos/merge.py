@@ -1,0 +1,61 @@
+"""The crossings of many FOVC files, in one file for each star."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from archive.errors import UsageError
+from archive.formats.file_access import HeldFile, Holdings, Merged, NewFile, rows_by_file
+from archive.formats.hipparcos import cut, structure
+from archive.model import records
+from archive.model.blobs import Bytes
+from archive.model.documents import Document, Part, Value
+from archive.model.filters import Filters
+from archive.model.record_blobs import pick_rows
+
+
+def _crossings(document: Document, rows: Sequence[int], order: str) -> list[bytes]:
+    """Some records, in this byte order."""
+    header, part = cut.header_and_records(document)
+    _, raw = records.load_rows(part, rows)
+    raw = raw.copy()
+    if cut.byte_order(header) != order:
+        for column in structure.FOVC.layout(order).columns:
+            if column.width:
+                cell = raw[:, column.offset : column.offset + column.width]
+                cell[:] = cell[:, ::-1].copy()
+    return [row.tobytes() for row in raw]
+
+
+def _joined(header: Part, found: Sequence[bytes]) -> list[Part]:
+    """Each crossing once, in order of time."""
+    layout = structure.FOVC.layout(cut.byte_order(header))
+    part = Part("RECORDS", "table", [], Bytes(b"".join(dict.fromkeys(found))), layout)
+    part.data = pick_rows(part.data, layout.width, np.argsort(cut.seconds(part), kind="stable"))
+    return cut.bare(structure.FOVC, header, part)
+
+
+def _build(name: str, found: Sequence[tuple[HeldFile, list[int]]]) -> NewFile:
+    headers, crossings, rvalues = list[Part](), [], dict[Value, str]()
+    for file, rows in found:
+        with file.open() as document:
+            header, _ = cut.header_and_records(document)
+            headers.append(header)
+            rvalues.setdefault(header.header["RVALUE"], file.path)
+            crossings += _crossings(document, rows, cut.byte_order(headers[0]))
+    if len(rvalues) > 1:
+        listed = ", ".join(f"{value} in {path}" for value, path in rvalues.items())
+        raise UsageError(
+            f"{name} was not written, as RVALUE differs: {listed}. Choose files with --where "
+            "RVALUE=..."
+        )
+    return NewFile(_joined(headers[0], crossings))
+
+
+def by_star(holdings: Holdings, filters: Filters) -> Iterator[Merged]:
+    for star, hits in holdings.by_object(filters):
+        name = f"fovc-{(star or 'unnamed').replace(' ', '').lower()}.dat"
+        yield Merged(name, partial(_build, name, rows_by_file(holdings, hits)))

@@ -1,0 +1,176 @@
+"""Which observations are datasets, of which ObsCore has a row each.
+
+A dataset is an image, a spectrum, an event list or their like. The rows of a catalogue are none,
+and a coadded spectrum is one however many exposures it had. A summary stands for those.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from archive.model.observations import Observation, Sources
+from archive.sky import footprints, position_sets, positions
+from archive.sky.event_footprint import Cloud
+
+_OF_ROWS = ("spectrum", "visibility")  # the products of which one row can be a dataset
+_VAGUE = (None, "measurements")
+_SHARED = ("band", "instrument", "facility", "type", "product", "exposure")
+_AT_ONCE = 10_000  # rows
+
+
+class _Catalogue:
+    """A file without any other dataset: what its headers say, and else what its rows do."""
+
+    def __init__(self) -> None:
+        self._header: Observation | None = None
+        self._rows: Observation | None = None  # what they share
+        self._waiting: list[Observation] = []
+        self._names: set[str] = set()
+        self._times: list[float] = []
+        self._cloud, self._direction = Cloud(with_strays=True), np.zeros(3)
+
+    def _share(self, one: Observation) -> None:
+        held = self._rows or one
+        unshared: dict = {n: None for n in _SHARED if getattr(held, n) != getattr(one, n)}
+        self._rows = held._replace(**unshared)
+
+    def _add_places(self, ra: np.ndarray, dec: np.ndarray) -> None:
+        self._cloud.add(ra, dec)
+        self._direction += np.nansum(position_sets.vectors(ra, dec), axis=0)
+
+    def _add_times(self, *columns: np.ndarray | None) -> None:
+        known = np.concatenate([self._times, *(one for one in columns if one is not None)])
+        if not np.isnan(known).all():
+            self._times = [float(np.nanmin(known)), float(np.nanmax(known))]
+
+    def _add_names(self, given: Iterable[str]) -> None:
+        """Two show that it is not of one object."""
+        for name in filter(None, given):
+            if len(self._names) > 1:
+                return
+            self._names.add(name)
+
+    def _flush(self) -> None:
+        some, self._waiting = self._waiting, []
+        numbers = np.array([(o.ra, o.dec, o.mjd_start, o.mjd_end) for o in some], float)
+        ra, dec, start, end = numbers.reshape(-1, 4).T
+        self._add_places(ra, dec)
+        self._add_times(start, end)
+        self._add_names(one.names[0] for one in some if one.names)
+        for one in {(o.band, o.instrument, o.exposure): o for o in some}.values():
+            self._share(one)
+
+    def add(self, item: Observation | Sources) -> None:
+        if isinstance(item, Sources):
+            self._add_sources(item)
+        elif item.row is None and not (self._header or self._rows or self._waiting):
+            self._header = item
+        elif not (self._header and self._header.footprint):  # else they lie in its frame
+            self._waiting.append(item)
+            if len(self._waiting) == _AT_ONCE:
+                self._flush()
+
+    def _add_sources(self, found: Sources) -> None:
+        self._share(found.shared if found.band is None else found.shared._replace(band=None))
+        if found.ra is not None and found.dec is not None:
+            self._add_places(found.ra, found.dec)
+        stated = np.array([found.shared.mjd_start, found.shared.mjd_end], float)
+        self._add_times(found.mjd_start, found.mjd_end, stated)
+        for column in found.names[:1]:
+            self._add_names(map(str, column))
+
+    def summary(self) -> Observation | None:
+        self._flush()
+        header, rows = self._header, self._rows
+        if header is None or rows is None:
+            whole = header or rows and rows._replace(names=(), inferred=(), ra=None, dec=None)
+        else:
+            lacking = {name: getattr(rows, name) for name in _SHARED if not getattr(header, name)}
+            whole = header._replace(**lacking, level=rows.level or header.level)
+        if whole is None:
+            return None
+        if not whole.names and len(self._names) == 1:
+            whole = whole._replace(names=tuple(self._names))
+        if self._times:
+            self._add_times(np.array([whole.mjd_start, whole.mjd_end], float))
+            whole = whole._replace(mjd_start=self._times[0], mjd_end=self._times[1])
+        if self._cloud.centre and not whole.footprint:
+            ra, dec = positions.direction(*self._direction.tolist()) or self._cloud.centre
+            whole = whole._replace(ra=ra, dec=dec, footprint=self._cloud.footprint())
+        return whole._replace(row=None, names=whole.names[:1], inferred=(), night=None, loose=0)
+
+
+def _folded(found: Sources, firsts: np.ndarray) -> Sources:
+    """Each row once, from its first exposure to its last."""
+
+    def each(combine: np.ufunc, values: np.ndarray | None) -> np.ndarray | None:
+        return None if values is None else combine.reduceat(values, firsts)
+
+    first = partial(each, np.fmin)
+    return Sources(
+        found.shared._replace(is_summary=True),
+        found.total,
+        found.rows[firsts],
+        [[column[n] for n in firsts.tolist()] for column in found.texts()[:1]],
+        first(found.ra),
+        first(found.dec),
+        first(found.mjd_start),
+        each(np.fmax, found.mjd_end),
+        each(np.add, found.exposure),
+    )
+
+
+def _of_rows(found: Sources, least_level: int) -> Iterator[Sources]:
+    level = max(found.shared.level or 0, least_level)
+    own = found._replace(shared=found.shared._replace(dataset=0, level=level))
+    (firsts,) = np.nonzero(np.diff(found.rows, prepend=-1))
+    yield from [own] if len(firsts) == len(found.rows) else [found, _folded(own, firsts)]
+
+
+def _centred(one: Observation) -> Observation | None:
+    """A summary at the middle of its field, if its target lies outside, as in a cutout."""
+    if not one.footprint or one.ra is None or one.dec is None:
+        return None
+    if footprints.touches(footprints.pack(one.footprint), positions.vector(one.ra, one.dec), 0):
+        return None
+    corners = position_sets.vectors(*np.reshape(one.footprint, (-1, 2)).T)
+    ra, dec = positions.direction(*corners.sum(axis=0).tolist()) or (one.ra, one.dec)
+    return one._replace(ra=ra, dec=dec, is_summary=True)
+
+
+def marked(
+    found: Iterable[Observation | Sources], least_level: int
+) -> Iterator[Observation | Sources]:
+    """All of a file's observations, and its summaries."""
+    catalogue, has_dataset = _Catalogue(), False
+    numbers = Counter[tuple[int, int | None]]()
+
+    def as_dataset(one: Observation) -> Observation:
+        level, number = max(one.level or 0, least_level), numbers[one.part, one.row]
+        numbers[one.part, one.row] += 1
+        return one._replace(dataset=number, level=level)
+
+    for item in found:
+        if isinstance(item, Sources):
+            is_dataset = item.shared.product in _OF_ROWS
+        else:
+            is_dataset = (
+                item.product not in _VAGUE if item.row is None else item.product in _OF_ROWS
+            )
+        has_dataset |= is_dataset
+        if not has_dataset:
+            catalogue.add(item)
+        if not is_dataset:
+            yield item
+        elif isinstance(item, Sources):
+            yield from _of_rows(item, least_level)
+        elif centred := _centred(item):
+            yield from (item, as_dataset(centred))
+        else:
+            yield as_dataset(item)
+    if not has_dataset and (summary := catalogue.summary()):
+        yield as_dataset(summary._replace(is_summary=True))

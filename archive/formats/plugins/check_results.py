@@ -1,0 +1,150 @@
+"""What another package's format gives, as the plain values that the store relies on.
+
+Each function raises ValueError or TypeError for what it cannot mend.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from dataclasses import replace
+from typing import SupportsFloat
+
+import numpy as np
+
+from archive.formats.base import Breach, Format
+from archive.model.blobs import Blob, Window
+from archive.model.curves import Measurement
+from archive.model.documents import Card, Document, Part, Value, normal_keyword
+from archive.model.frame_types import PRODUCTS, TYPES, Setup
+from archive.model.observations import Observation
+from archive.model.previews import Preview
+from archive.model.records import decode_text
+from archive.model.spectra import Spectrum
+from archive.sky import times
+
+_REALS = (
+    "ra", "dec", "mjd_start", "mjd_end", "exposure", "longitude", "wavelength_min",
+    "wavelength_max", "resolving_power",
+)  # fmt: skip
+
+
+def _real(value: SupportsFloat | None) -> float | None:
+    return None if value is None or not math.isfinite(value) else float(value)
+
+
+def _text(value: object) -> str:
+    return decode_text(value) if isinstance(value, bytes) else str(value)
+
+
+def _optional_text(value: object) -> str | None:
+    return None if value is None else _text(value)
+
+
+def _whole(value: int | None) -> int | None:
+    return None if value is None else operator.index(value)
+
+
+def _card(card: Card) -> Card:
+    value: object = card.value.item() if isinstance(card.value, np.generic) else card.value
+    if isinstance(value, float):
+        value = _real(value)
+    elif isinstance(value, str | bytes):
+        value = _text(value)
+    if not isinstance(value, Value):
+        raise TypeError(f"the card {card.keyword} cannot hold a {type(value).__name__}")
+    keyword = normal_keyword(_text(card.keyword))
+    return Card(keyword, value, _text(card.comment or ""), bytes(card.image))
+
+
+def _placed(part: Part, content: Blob, at: int) -> tuple[Part, int]:
+    """The part with its data as a stretch of the file, which an index relies on; and its end."""
+    if part.layout and part.rows * part.layout.width != part.data.size:
+        raise ValueError(f"the table {part.name} ends inside a row")
+    cards = [_card(card) for card in part.cards]
+    at += sum(len(card.image) for card in cards) + len(part.header_end or b"")
+    data = Window(content, at, operator.index(part.data.size))
+    end = at + data.size + part.heap.size + len(part.padding or b"")
+    return replace(part, name=_text(part.name), type=_text(part.type), cards=cards, data=data), end
+
+
+def document(entry: Format, given: Document, content: Blob) -> Document:
+    """Its parts, end to end, must be the file."""
+    parts, end = [], 0
+    for part in given.parts:
+        placed, end = _placed(part, content, end)
+        parts.append(placed)
+    at = 0
+    for piece in entry.write(given):
+        if content.read(at, len(piece)) != piece:
+            raise ValueError(f"its parts do not keep the bytes from {at} on")
+        at += len(piece)
+    if not at == end == content.size:
+        raise ValueError(f"its parts have {end} bytes, and the file {content.size}")
+    return Document(entry.kind, parts)
+
+
+def observation(entry: Format, owner: Document, given: Observation) -> Observation:
+    names = [given.names] if isinstance(given.names, str | bytes) else given.names
+    found = given._replace(
+        part=operator.index(given.part),
+        row=_whole(given.row),
+        night=_whole(given.night),
+        loose=0,
+        inferred=(),
+        level=None,
+        dataset=None,
+        is_summary=False,
+        names=tuple(filter(None, map(_optional_text, names))),
+        band=_optional_text(given.band),
+        instrument=_optional_text(given.instrument),
+        facility=_optional_text(given.facility),
+        **{name: _real(getattr(given, name)) for name in _REALS},  # type: ignore[arg-type]
+    )
+    if found.type not in (None, *TYPES) or found.product not in (None, *PRODUCTS):
+        raise ValueError(f"{found.type!r} is no type of frame, or {found.product!r} no product")
+    if not isinstance(found.setup, Setup | None):
+        raise TypeError("an observation's setup is private")
+    if found.part not in range(len(owner.parts)):
+        raise ValueError(f"an observation is of part {found.part}, which the file lacks")
+    if not all(t is None or times.plausible(t) for t in (found.mjd_start, found.mjd_end)):
+        raise ValueError(f"{found.mjd_start} to {found.mjd_end} is no interval in MJD")
+    if found.ra is None or found.dec is None:
+        return found._replace(ra=None, dec=None)
+    if abs(found.dec) > 90:
+        raise ValueError(f"a declination of {found.dec} is off the sky")
+    return found._replace(ra=found.ra % 360)
+
+
+def breach(entry: Format, owner: Document, given: Breach) -> Breach:
+    part, rule, message = given
+    if entry.rules.get(rule) not in ("error", "warning"):
+        raise ValueError(f"`rules` does not give {rule} as an error or a warning")
+    return _whole(part), rule, _text(message)
+
+
+def spectrum(entry: Format, owner: Document, given: Spectrum) -> Spectrum:
+    names = ("wavelength", "flux", "error", "ivar", "mask")
+    arrays = {name: np.asarray(v) for name in names if (v := getattr(given, name)) is not None}
+    arrays.setdefault("error", np.full(len(given.flux), np.nan))
+    if any(array.shape != (len(given.wavelength),) for array in arrays.values()):
+        raise ValueError("the arrays of a spectrum must have one axis, and one length")
+    return given._replace(channel=_optional_text(given.channel), **arrays)  # type: ignore[arg-type]
+
+
+def measurement(entry: Format, owner: Document, given: Measurement) -> Measurement | None:
+    """None for a point without a time or a value."""
+    mjd, value = _real(given.mjd), _real(given.value)
+    if mjd is None or value is None:
+        return None
+    band, source = _optional_text(given.band), _optional_text(given.source)
+    ra, dec = map(_real, given.position or (None, None))
+    position = None if ra is None or dec is None else (ra, dec)
+    plain = mjd, value, _real(given.error), _text(given.unit), band, source, given.label
+    return Measurement(*plain, _real(given.bjd_tdb), position)
+
+
+def preview(given: object) -> Preview | None:
+    if not isinstance(given, Preview | None):
+        raise TypeError(f"a {type(given).__name__} is no preview")
+    return given

@@ -1,0 +1,79 @@
+"""Another package's format, made safe to call: its faults stay with one file, and name it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+from archive.errors import ArchiveError, PackageError
+from archive.formats.base import Format
+from archive.formats.plugins import check_results
+from archive.model.blobs import Blob
+from archive.model.documents import Document
+from archive.model.previews import Preview
+
+log = logging.getLogger("archive")
+
+Item = TypeVar("Item")
+
+
+class _Guard:
+    def __init__(self, entry: Format, package: str) -> None:
+        self._entry, self._package = entry, package
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except (ArchiveError, OSError):
+            raise
+        except Exception as error:
+            raise PackageError(f"the package {self._package} failed on it: {error!r}") from error
+
+    def answer(self, question: Callable[[Item], bool], asked: Item) -> bool:
+        """A format that cannot say whether a file is its own must not keep it from the others."""
+        try:
+            return bool(question(asked))
+        except Exception as error:
+            log.warning(
+                "The package %s failed to tell whether a file is its own: %r", self._package, error
+            )
+            return False
+
+    def read(self, read: Callable[[Blob], Document], content: Blob) -> Document:
+        with self._blamed():
+            return check_results.document(self._entry, read(content), content)
+
+    def preview(self, preview: Callable[[Document], object], document: Document) -> Preview | None:
+        with self._blamed():
+            return check_results.preview(preview(document))
+
+    def each(
+        self,
+        method: Callable[..., Iterable[Item]],
+        vet: Callable[[Format, Document, Item], Item | None],
+        document: Document,
+        *arguments: object,
+    ) -> Iterator[Item]:
+        with self._blamed():
+            found = method(document, *arguments) or ()
+            yield from filter(None, (vet(self._entry, document, item) for item in found))
+
+
+def guard(entry: Format, package: str) -> Format:
+    """The methods are replaced on the instance, so `offers` still sees those of its class."""
+    checked = _Guard(entry, package)
+    vars(entry).update(
+        recognises=partial(checked.answer, entry.recognises),
+        claims=partial(checked.answer, entry.claims),
+        read=partial(checked.read, entry.read),
+        preview=partial(checked.preview, entry.preview),
+        observations=partial(checked.each, entry.observations, check_results.observation),
+        check=partial(checked.each, entry.check, check_results.breach),
+        spectra=partial(checked.each, entry.spectra, check_results.spectrum),
+        measurements=partial(checked.each, entry.measurements, check_results.measurement),
+    )
+    return entry

@@ -1,0 +1,69 @@
+"""Formats that other packages add, through entry points. One that is broken stops no other."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Collection
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from archive.formats.base import Format
+
+log = logging.getLogger("archive")
+
+GROUP = "skyledger.formats"
+_KIND = re.compile(r"[a-z][a-z0-9-]{0,39}")
+
+
+def package_of(point: EntryPoint) -> str:
+    return point.dist.name if point.dist else point.module
+
+
+def _refuse(point: EntryPoint, reason: str) -> None:
+    log.warning(
+        "The format %s of the package %s is not used: %s", point.name, package_of(point), reason
+    )
+
+
+@cache
+def declared(taken: Collection[str]) -> dict[str, EntryPoint]:
+    """By kind. Nothing is imported."""
+    found: dict[str, EntryPoint] = {}
+    for point in sorted(entry_points(group=GROUP), key=lambda point: (point.name, point.value)):
+        if not _KIND.fullmatch(point.name):
+            _refuse(point, "a kind has only small letters, digits and hyphens")
+        elif point.name in taken or point.name in found:
+            _refuse(point, "there already is a kind of that name")
+        else:
+            found[point.name] = point
+    return found
+
+
+def _objection(point: EntryPoint, loaded: object) -> str | None:
+    from archive.formats.base import Format
+    from archive.formats.fits import Fits
+
+    if not (isinstance(loaded, type) and issubclass(loaded, Format)):
+        return f"{point.value} is no subclass of archive.plugin.Format"
+    if getattr(loaded, "kind", None) != point.name:
+        return "its entry point must have the name of its `kind`"
+    # So that its files can still be exported when the package is gone.
+    if loaded.write not in (Format.write, Fits.write):
+        return "it may not override `write`"
+    return None
+
+
+def load(point: EntryPoint) -> Format | None:
+    from archive.formats.plugins.guard import guard
+
+    try:
+        loaded = point.load()
+        if (reason := _objection(point, loaded)) is None:
+            return guard(loaded(), package_of(point))
+    except Exception as error:  # a stranger's module may raise anything
+        reason = f"it cannot be loaded: {error!r}"
+    _refuse(point, reason)
+    return None

@@ -1,0 +1,143 @@
+"""A file of any format: its kind, its parts, its observations and its faults."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
+
+import numpy as np
+
+from archive import formats
+from archive.errors import PackageError, UnrecognisedFileError
+from archive.formats import compression, obscore_datasets
+from archive.formats.base import HEAD, Format
+from archive.formats.fits import Fits, hdus
+from archive.model.blobs import Blob
+from archive.model.documents import Document, Finding, Part
+from archive.model.frame_types import Product
+from archive.model.observations import Observation, Sources
+from archive.model.records import Cells
+
+log = logging.getLogger("archive")
+
+_MISUNDERSTOOD = (ValueError, TypeError, LookupError, ArithmeticError, PackageError)
+_PACKERS = {
+    b"PK\3\4": "it is a zip, and only a plain zip of one FITS file is read; unpack it first",
+    b"(\xb5/\xfd": "it is packed with zstd; unpack it first",
+}
+
+
+def _reader(head: bytes) -> Format:
+    head = head[:HEAD]
+    if not head:
+        raise UnrecognisedFileError("the file is empty")
+    refusal = next((why for start, why in _PACKERS.items() if head.startswith(start)), None)
+    for entry in formats.every():
+        # Another package's files may well be zips.
+        if not (refusal and entry.kind in formats.KINDS) and entry.recognises(head):
+            return entry
+    if refusal:
+        raise UnrecognisedFileError(refusal)
+    kinds = ", ".join(entry.kind for entry in formats.every() if entry.kind != formats.OTHER)
+    raise UnrecognisedFileError(f"its content is of no known kind ({kinds})")
+
+
+def _packing(source: Blob) -> str | None:
+    """How it is compressed. Beyond gzip and bzip2, a package may claim the file as it is."""
+    method = compression.detect(source.read(0, 8))
+    if method in (None, "gzip", "bzip2"):
+        return method
+    head = source.read(0, HEAD)
+    if any(one.kind not in formats.KINDS and one.recognises(head) for one in formats.every()):
+        return None
+    return method if method != "zip" or hdus.starts_file(compression.start_of_zip(source)) else None
+
+
+def pieces(source: Blob) -> Iterator[bytes]:
+    """A file's content in order, decompressed if need be."""
+    method = _packing(source)
+    return compression.pieces(source, method, trusted=True) if method else source.pieces()
+
+
+def lost_in_unpacking(source: Blob, content: Callable[[], Document]) -> str | None:
+    """Say what a compressed file holds besides the content that is archived of it, if anything."""
+    try:
+        method = _packing(source)
+    except UnrecognisedFileError as error:
+        return str(error)
+    if method and compression.has_comment(source, method):
+        return f"its {method} comment is not archived; unpack the file, and keep the comment"
+    # This stream has no end mark, so whatever is appended to it unpacks as noise.
+    if method == "compress" and (trailer := content().find("TRAILER")):
+        if any(piece.strip(b"\0") for piece in trailer.data.pieces()):
+            return (
+                "it unpacks to stray bytes after its last record, so another file may be joined "
+                "to it, which is not archived; split it, or unpack it if there is none"
+            )
+    return None
+
+
+def unwrap(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str | None]:
+    """A file's content, and how it was compressed. A `trusted` one may expand without limit."""
+    if method := _packing(source):
+        return compression.expand(source, method, stack, _reader, trusted=trusted), method
+    return source, None
+
+
+def read(content: Blob) -> Document:
+    head = content.read(0, hdus.BLOCK)  # no more for FITS, whose arrays may be out of bounds
+    document = _reader(head if hdus.starts_file(head) else content.read(0, HEAD)).read(content)
+    document.kind = kind_of(document)
+    formats.of(document).adopt(document)
+    return document
+
+
+def kind_of(document: Document) -> str:
+    if not isinstance(formats.of(document), Fits):
+        return document.kind
+    built_on_it = (entry for entry in formats.every() if isinstance(entry, Fits))
+    return next((entry.kind for entry in built_on_it if entry.claims(document)), Fits.kind)
+
+
+def _of_product(product: Product, one: Observation | Sources) -> Observation | Sources:
+    if isinstance(one, Sources):
+        return one._replace(shared=one.shared._replace(product=product))
+    return one if one.product == product else one._replace(product=product)
+
+
+def observations(document: Document, label: str) -> Iterator[Observation | Sources]:
+    """A file whose observations cannot be worked out is still archived."""
+    try:
+        reader = formats.of(document)
+        found = reader.index(document)
+        if reader.product:
+            found = map(partial(_of_product, reader.product), found)
+        yield from obscore_datasets.marked(found, reader.calibration_level)
+    except _MISUNDERSTOOD as error:
+        log.warning(
+            "%s: searches may miss it, as its observations cannot be read: %s", label, error
+        )
+
+
+def findings(document: Document, file_name: str) -> Iterator[Finding]:
+    checker = formats.of(document)
+    for part, rule, message in checker.check(document, file_name):
+        yield Finding(part, checker.rules[rule], rule, message)
+    for other in map(formats.named, formats.KINDS) if document.kind == Fits.kind else ():
+        for part, rule, message in other.check_unclaimed(document):
+            yield Finding(part, other.rules[rule], rule, message)
+
+
+def conflicts(document: Document) -> Iterator[Finding]:
+    """As for `observations`, a header that cannot be understood stops nothing."""
+    with suppress(*_MISUNDERSTOOD):
+        for part, rule, message in formats.of(document).conflicts(document):
+            yield Finding(part, "warning", rule, message)
+
+
+def derive(
+    document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
+) -> dict[str, Cells]:
+    return formats.of(document).derive(document, part, numbers, cells)

@@ -1,0 +1,37 @@
+"""A file that is only the start of what was at its path before. It may well look complete."""
+
+from __future__ import annotations
+
+import hashlib
+
+from archive import formats
+from archive.errors import IntegrityError
+from archive.model.documents import Document
+from archive.store.content import documents
+from archive.store.content.staging import Staged
+from archive.store.db.session import Session
+
+
+def _digest_of_start(document: Document, size: int) -> str:
+    digest = hashlib.sha256()
+    for piece in formats.or_plain(document).write(document):
+        digest.update(piece[:size])
+        if (size := size - len(piece)) <= 0:
+            break
+    return digest.hexdigest()
+
+
+def _headers(document: Document) -> list[bytes]:
+    return [b"".join(card.image for card in part.cards) for part in document.parts]
+
+
+def is_start_of(session: Session, staged: Staged, content_id: int, *, complete: bool) -> bool:
+    """Where either lacks its arrays, the headers must do."""
+    try:
+        whole = documents.load(session, content_id)
+        if complete and staged.complete:
+            return _digest_of_start(whole, staged.size) == staged.digest
+    except (IntegrityError, ValueError, TypeError, LookupError):
+        return False
+    own, theirs = _headers(staged.document), _headers(whole)
+    return len(own) < len(theirs) and own == theirs[: len(own)]

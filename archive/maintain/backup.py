@@ -1,0 +1,90 @@
+"""`copy`: a verified copy of the whole archive, or an earlier one brought up to date."""
+
+from __future__ import annotations
+
+import logging
+
+from archive import formats
+from archive.errors import IncompleteError, UsageError
+from archive.maintain import backup_diff, backup_update
+from archive.maintain.backup_update import Deletion
+from archive.maintain.verify_versions import Checker
+from archive.model.arguments import Path
+from archive.model.filters import Filters
+from archive.store import revisions
+from archive.store.chunks.configure import for_reading, of
+from archive.store.chunks.location import is_same_location, location_setting, open_shelf
+from archive.store.content import views
+from archive.store.db.database import UNFINISHED, Database
+from archive.store.maintain import copy_tables
+
+log = logging.getLogger("archive")
+
+
+def _problems(target: Database) -> list[str]:
+    # The index is copied as it is, even if today's rules would write another.
+    checker = Checker(target, index=False)
+    found = list(checker.select(Filters()))
+    checker.conclude()
+    checker.report()
+    return [f"{one.path}: damaged in the copy: {one.problem}" for one in found]
+
+
+def _first_copy(source: Database, target: Database, location: str | None) -> list[str]:
+    with copy_tables.receiving(target, location):
+        problems = copy_tables.copy_rows(source, target)
+        views.ensure(target, formats.public_tables())
+        return problems + _problems(target)
+
+
+def _refresh(
+    source: Database, target: Database, location: str | None, deletion: Deletion
+) -> list[str]:
+    home, own = of(target), of(source).location
+    named = open_shelf(target, location).location if location else None
+    if named and not is_same_location(named, home.location or ""):
+        raise UsageError(
+            f"{target.name} already holds an archive, with its arrays in "
+            f"{home.location or 'the database'}. Leave out --arrays, or copy to a new target"
+        )
+    if home.location and own and is_same_location(home.location, own):
+        raise UsageError(f"{target.name} is no backup: it uses the same arrays, {own}")
+    home.check()
+    return backup_update.refresh(source, target, deletion)
+
+
+def is_backup_of_earlier_release(source: Database, target: Database) -> bool:
+    """Return whether the target is this archive's own backup, and has yet to be upgraded."""
+    if target.revision() not in revisions.REVISIONS[:-1]:
+        return False
+    with source.read() as ours, target.snapshot() as theirs:
+        return backup_diff.is_backup(ours, theirs)
+
+
+def copy(source: Database, target: Database, arrays: Path | None, deletion: Deletion) -> None:
+    """Damage in the source is reported, and does not stop the copy of the rest."""
+    with source.read() as session:
+        home = for_reading(session)
+    home.check()
+    if source.url == target.url or (source.file and is_same_location(source.name, target.name)):
+        raise UsageError("the target is the archive itself")
+    location = None if arrays is None else location_setting(target, arrays)
+    is_new = target.revision() in (None, UNFINISHED)
+    if home.location and not location and target.revision() is None:
+        log.info("The copy will keep its arrays in its database. --arrays chooses another place.")
+    if is_new:
+        problems = _first_copy(source, target, location)
+    else:
+        problems = _refresh(source, target, location, deletion)
+    has_packs = of(target).location is not None
+    target.make_self_contained()
+    if problems:
+        raise IncompleteError(problems)
+    if is_new:
+        log.info("The copy is complete and verified.")
+    else:
+        log.info(
+            "The copy is up to date. Each new version in it is verified%s; older data were not "
+            "read again.",
+            ", and every pack is there at its size" if has_packs else "",
+        )

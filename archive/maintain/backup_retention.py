@@ -1,0 +1,73 @@
+"""Keeping in a backup the versions that its archive has forgotten."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+from archive.maintain.backup_diff import Change, Difference, Doubt
+from archive.store.catalogue import portable_entries
+from archive.store.catalogue.portable_entries import Entry, Version
+from archive.store.db.session import Session
+
+_LONGEST_STEM = 200  # It leaves room within the 255 bytes of a name.
+_NUMBER_REUSED = "a version that was forgotten has the number of a new one, so both cannot be kept"
+
+
+def would_lose_most_files(found: Difference) -> bool:
+    return 2 * found.files_to_drop > found.files
+
+
+def _with_forgotten(new: Entry, old: Entry) -> Entry:
+    """Return the archive's entry of a file, with the versions that only the backup has."""
+    present = {version.key: version for version in new.versions}
+    forgotten = [version for version in old.versions if version.key not in present]
+    # An upgrade may have given a lineage another number in the archive than in the backup.
+    lineages = {one.lineage: present[one.key].lineage for one in old.versions if one.key in present}
+    lineages |= {one.lineage: one.lineage for one in new.versions if one.lineage not in lineages}
+
+    def kept(version: Version) -> Version:
+        same_content = [one for one in new.versions if one.digest == version.digest]
+        is_last = all(
+            one.version <= version.version for one in forgotten if one.lineage == version.lineage
+        )
+        return version._replace(
+            lineage=lineages.get(version.lineage, version.lineage),
+            findable=is_last and version.lineage not in lineages,
+            is_current=any(one.is_current for one in same_content),
+            is_source=any(one.is_source for one in same_content),
+        )
+
+    merged = sorted([*new.versions, *map(kept, forgotten)], key=lambda version: version.version)
+    return new._replace(versions=tuple(merged))
+
+
+def _moved_aside(old: Entry) -> Entry:
+    """Rename a forgotten file whose path a new file has taken: a.fits to a.forgotten7.fits."""
+    stem, dot, suffixes = old.place[1].partition(b".")
+    name = b"%s.forgotten%d%s%s" % (stem[:_LONGEST_STEM], old.id, dot, suffixes)
+    return old.moved_to(os.path.join(old.place[0], name))
+
+
+def _sparing(ours: Session, theirs: Session, found: Difference) -> Iterator[Change]:
+    taken = {change.place for change in found.changes}
+    for change in found.changes:
+        if not change.dropped:
+            yield change
+            continue
+        found.versions_kept += change.dropped
+        (old,) = portable_entries.some(theirs, [change.file_id])
+        if change.place:
+            (new,) = portable_entries.some(ours, [change.file_id])
+            entry = _with_forgotten(new, old)
+        else:
+            entry = _moved_aside(old) if old.place in taken else old
+        if len({version.version for version in entry.versions}) < len(entry.versions):
+            found.doubts[change.file_id] = Doubt(change.path, _NUMBER_REUSED, False)
+        elif entry != old:
+            yield change._replace(place=entry.place, dropped=0, entry=entry)
+
+
+def keep_forgotten(ours: Session, theirs: Session, found: Difference) -> None:
+    """Alter the changes to a backup so that they drop no version from it."""
+    found.changes = list(_sparing(ours, theirs, found))

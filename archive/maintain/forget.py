@@ -1,0 +1,68 @@
+"""`forget`: delete files, or their old versions, from the archive."""
+
+from __future__ import annotations
+
+import logging
+import os
+
+import sqlalchemy as sa
+
+from archive.errors import UsageError
+from archive.export.destinations import is_on_disk
+from archive.model.filters import Filters
+from archive.model.results import Forgotten
+from archive.query.search import files
+from archive.store.chunks.configure import for_writing, of_session
+from archive.store.db.database import Database
+from archive.store.maintain.delete import delete, doomed, make_room, purge
+
+log = logging.getLogger("archive")
+
+
+def _on_disk(version: sa.Row) -> bool:
+    """Whether the file now at its path is this version. It is read only if it was touched."""
+    path = os.path.join(version.folder, version.name)
+    try:
+        status = os.stat(path)
+    except OSError:
+        return False
+    if version.number is None:
+        return True
+    if (status.st_size, status.st_mtime_ns) == (
+        version.size,
+        version.mtime_ns,
+    ) and not version.fault:
+        if status.st_ctime_ns == version.ctime_ns or version.sha256 is None:
+            return bool(version.is_source)
+    return version.sha256 is not None and is_on_disk(path, {version.sha256}, version.content_size)
+
+
+def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -> list[Forgotten]:
+    """The versions that go; without `yes`, that would."""
+    if filters == Filters() and not old_only:
+        raise UsageError("name the files to forget, or give filters; --path '*' takes all")
+    if yes:
+        for_writing(database)
+        make_room(database)
+    with database.write(alone=True) if yes else database.read() as session:
+        matched = list(files.versions(session, filters))
+        versions = [
+            Forgotten(row.id, row.path, row.number, row.content_size, _on_disk(row))
+            for row in doomed(session, matched, old_only=old_only)
+        ]
+        if yes:
+            delete(session, versions)
+    if yes:
+        purge(database)
+        with database.read() as session:
+            for note in of_session(session).explain_leftovers(session) if versions else ():
+                log.info("%s", note)
+    return versions
+
+
+def finish_interrupted(database: Database) -> None:
+    """A run that was killed after its commit left the files gone, and their space still taken."""
+    if database.revision():
+        for_writing(database)
+        make_room(database)
+        purge(database)

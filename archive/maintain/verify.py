@@ -1,0 +1,118 @@
+"""`verify`: the stored versions, and with `originals` the disk. It never passes on nothing."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+from archive.maintain import heal
+from archive.maintain.verify_originals import Walk
+from archive.maintain.verify_versions import Checker
+from archive.model.filters import Filters
+from archive.model.results import Problem
+from archive.query.search.files import entries
+from archive.store.catalogue import files
+from archive.store.catalogue.files import readable
+from archive.store.chunks.configure import for_reading
+from archive.store.db.database import Database
+
+log = logging.getLogger("archive")
+
+
+class Scope(NamedTuple):
+    filters: Filters  # with the ids of the files that were named
+    folders: Sequence[bytes] = ()
+    paths: Sequence[bytes] = ()  # files on disk that were named
+
+    def selections(self) -> list[Filters]:
+        unnamed = replace(self.filters, file_ids=())
+        in_folders = [replace(unnamed, folders=tuple(self.folders))] if self.folders else []
+        named = bool(self.folders or self.paths)
+        return in_folders + ([self.filters] if self.filters.file_ids or not named else [])
+
+
+def _places(database: Database, filters: Filters) -> Iterator[tuple[bytes, bytes, bool]]:
+    """The folder and the path of each file, and whether it was only indexed."""
+    with database.read() as session:
+        for file in entries(session, filters):
+            entry = files.entry(session, file.id)
+            yield entry.folder, os.path.join(entry.folder, entry.name), entry.status == "indexed"
+
+
+def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Problem]:
+    walk = Walk(database, checker)
+    folders, paths, away = set(scope.folders), list(scope.paths), 0
+    for filters in scope.selections():
+        for folder, path, indexed in _places(database, filters):
+            if files.is_gone(path):
+                away += 1
+                if indexed:
+                    reason = "it was only indexed, and its original is not on disk"
+                    yield Problem(readable(path), None, reason, "only indexed")
+            elif filters.file_ids:
+                paths.append(path)
+            if not (filters.file_ids or filters.folders) and os.path.isdir(folder):
+                folders.add(folder)
+    database.flush_wal()  # The user is about to rely on the database alone.
+    for path in paths:
+        yield from walk.file(path)
+    for folder in sorted(folders):
+        before = walk.files
+        yield from walk.folder(folder)
+        if folder in scope.folders and walk.files == before and len(scope.folders) == 1:
+            yield Problem(readable(folder), None, "it holds no files. Is it mounted?", "nothing")
+    log.info("Compared %s files on disk with the archive.", f"{walk.files:,}")
+    if walk.litter:
+        log.info("Files passed over as temporary, or like .DS_Store: %s.", f"{walk.litter:,}")
+    if away:
+        log.warning(
+            "%s originals are no longer on disk, so they could not be compared.", f"{away:,}"
+        )
+    if walk.way_to_archive:
+        reason = (
+            f"{readable(walk.way_to_archive)} holds a part of the archive itself, or leads to one; "
+            "deleting the folder would delete it"
+        )
+        if scope.folders or scope.paths:
+            yield Problem(database.name, None, reason, "left out")
+        else:
+            log.warning("%s: %s.", database.name, reason)
+
+
+def _stored(
+    database: Database, checker: Checker, scope: Scope, share: float, copy: Database | None
+) -> Iterator[Problem]:
+    with database.read() as session:
+        home = for_reading(session)
+    home.check()
+    found = (one for filters in scope.selections() for one in checker.select(filters, share))
+    if copy is None:
+        yield from found
+        return
+    with closing(copy):
+        heal.check_source(database, copy)
+        whole = scope.selections() == [Filters()] and share == 1
+        yield from heal.heal(database, copy, checker, list(found), whole=whole)
+
+
+def verify(
+    database: Database, scope: Scope, share: float, *, originals: bool, copy: Database | None = None
+) -> Iterator[Problem]:
+    checker, found = Checker(database), False
+    try:
+        stored = _stored(database, checker, scope, share, copy)
+        for step in (stored, *([_on_disk(database, scope, checker)] if originals else [])):
+            for problem in step:
+                found = True
+                yield problem
+    finally:
+        checker.conclude()
+    checker.report()
+    if not (found or checker.files) and (originals or scope.folders or scope.filters != Filters()):
+        yield Problem(
+            database.name, None, "no archived file matches, so nothing was checked", "nothing"
+        )

@@ -1,0 +1,171 @@
+"""Whether each file on disk can be regenerated from the archive alone."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterator, Sequence
+
+import sqlalchemy as sa
+
+from archive.errors import ArchiveError, DatabaseError
+from archive.export.destinations import matching_digest
+from archive.export.own_files import OwnFiles
+from archive.formats.read import lost_in_unpacking
+from archive.maintain.verify_versions import Checker
+from archive.model.blobs import OpenFile
+from archive.model.results import Problem, State
+from archive.store.catalogue.files import originals_in, readable
+from archive.store.content.documents import load
+from archive.store.db.database import Database
+from archive.store.schema import contents, files, versions
+from archive.system import junk_files
+
+_AT_PATH = (
+    sa.select(files, contents.c.digest, contents.c.complete, contents.c.size.label("content_size"))
+    .add_columns(contents.c.id.label("stored_id"), versions.c.compression)
+    .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
+    .outerjoin(contents, contents.c.id == versions.c.content_id)
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
+)
+
+
+def _lost_in_unpacking(database: Database, path: bytes, content_id: int) -> str | None:
+    try:
+        with open(path, "rb") as stream, database.read() as session:
+            source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
+            return lost_in_unpacking(source, lambda: load(session, content_id))
+    except DatabaseError:
+        raise
+    except (ArchiveError, OSError) as error:
+        return f"it cannot be compared with the archive: {error}"
+
+
+def _why_not(
+    database: Database, path: bytes, status: os.stat_result, known: Sequence[sa.Row]
+) -> tuple[State, str] | None:
+    """Say why a file cannot be regenerated. `known` has a row for each version at its path."""
+    if not known:
+        folders = path.split(b"/")[:-1]
+        skipped = any(map(junk_files.PARTIAL_FOLDERS.fullmatch, folders))
+        if skipped or junk_files.TEMPORARY.fullmatch(os.path.basename(path)):
+            return "left out", "its name marks it as temporary, so ingest leaves it out"
+        return "never seen", "it was never ingested, or was left out by a pattern"
+    entry, stored = known[0], {row.digest: row for row in known if row.complete}
+    most = max((row.content_size for row in stored.values()), default=0)
+    if stored and (digest := matching_digest(path, stored, most)):
+        same = stored[digest]
+        is_packed = same.compression or same.content_size != status.st_size
+        lost = _lost_in_unpacking(database, path, same.stored_id) if is_packed else None
+        return ("left out", lost) if lost else None
+    untouched = (status.st_size, status.st_mtime_ns) == (entry.size, entry.mtime_ns)
+    if untouched and entry.fault:
+        hint = ". `ingest --keep-others` stores it" if entry.status == "unrecognised" else ""
+        return entry.fault, f"{entry.reason or entry.fault}{hint}"
+    if untouched and entry.status == "indexed":
+        return "only indexed", "it was only indexed, so the archive lacks its arrays"
+    if entry.unedited_digest and untouched:
+        return "changed", "only its edited version is archived; the one on disk was forgotten"
+    if untouched and stored and (lost := _lost_in_unpacking(database, path, entry.content_id)):
+        return "left out", lost
+    return "changed", "the file on disk differs from what is archived, or cannot be read"
+
+
+class Walk:
+    def __init__(self, database: Database, checker: Checker) -> None:
+        self._database, self._checker = database, checker
+        self._own_files = OwnFiles(database)
+        self._walked: set[tuple[int, int]] = set()
+        self.files = self.litter = 0
+        self.way_to_archive: bytes | None = None  # the first path that the archive depends on
+
+    def _is_archive(self, path: bytes) -> bool:
+        """Tell whether a path is part of the archive, and note it if it leads there."""
+        real = os.path.realpath(path)
+        if not self._own_files.depend_on(real):
+            return False
+        self.way_to_archive = self.way_to_archive or path
+        return self._own_files.include(real)
+
+    def _housekeeping(self, folder: bytes, names: Sequence[bytes]) -> Iterator[Problem]:
+        """Pass over housekeeping files, except those that were ingested on purpose."""
+        real = os.path.realpath(folder)
+        with self._database.read() as session:
+            ingested = set(originals_in(session, real) if names else ())
+        for name in names:
+            path = os.path.join(folder, name)
+            if os.path.join(real, name) in ingested:
+                yield from self.file(path)
+            elif not (os.path.islink(path) and self._is_archive(path)):
+                self.litter += 1
+
+    def _housekeeping_folder(self, root: bytes) -> Iterator[Problem]:
+        for folder, inner, names in os.walk(root):
+            inner[:] = [name for name in inner if not self._is_archive(os.path.join(folder, name))]
+            yield from self._housekeeping(folder, names)
+
+    def file(self, path: bytes) -> Iterator[Problem]:
+        label = readable(path)
+        try:
+            status = os.stat(path)
+        except OSError as error:
+            if not os.path.islink(path):  # a link that leads nowhere holds nothing
+                yield Problem(label, None, f"it cannot be read: {error.strerror}", "changed")
+            return
+        # Closing any descriptor of an SQLite file would drop this process's locks on it.
+        if self._is_archive(path):
+            return
+        self.files += 1
+        if not stat.S_ISREG(status.st_mode):
+            yield Problem(label, None, "it is not a regular file", "left out")
+            return
+        folder, name = os.path.split(path)
+        with self._database.read() as session:
+            known = session.all(_AT_PATH, folder=folder, name=name)
+            if not known and (real := os.path.realpath(folder)) != folder:
+                known = session.all(_AT_PATH, folder=real, name=name)
+        if known:
+            yield from self._checker.file(known[0].id)
+        if found := _why_not(self._database, path, status, known):
+            state, reason = found
+            yield Problem(label, known[0].version if known else None, reason, state)
+
+    def folder(self, root: bytes) -> Iterator[Problem]:
+        """Links to folders are followed last, and only to what was not met otherwise."""
+        folders, links = [] if self._is_archive(root) else [root], list[bytes]()
+        while folders or links:
+            folder = (folders or links).pop()
+            try:
+                if (inode := _inode(os.stat(folder))) in self._walked:
+                    continue
+                self._walked.add(inode)
+                names = sorted(os.listdir(folder))
+            except OSError as error:
+                reason = f"the folder cannot be read: {error.strerror}"
+                yield Problem(readable(folder), None, reason, "never seen")
+                continue
+            housekeeping = []
+            for name in names:
+                path = os.path.join(folder, name)
+                if not os.path.isdir(path):
+                    if junk_files.LITTER.fullmatch(name):
+                        housekeeping.append(name)
+                    else:
+                        yield from self.file(path)
+                elif self._is_archive(path):
+                    continue
+                elif junk_files.TOOL_FOLDERS.fullmatch(
+                    name
+                ) and not junk_files.PARTIAL_FOLDERS.fullmatch(name):
+                    yield from self._housekeeping_folder(path)
+                elif not os.path.islink(path):
+                    folders.append(path)
+                elif not os.path.join(root, b"").startswith(
+                    os.path.join(os.path.realpath(path), b"")
+                ):
+                    links.append(path)
+            yield from self._housekeeping(folder, housekeeping)
+
+
+def _inode(status: os.stat_result) -> tuple[int, int]:
+    return status.st_dev, status.st_ino

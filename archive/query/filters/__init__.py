@@ -1,0 +1,1 @@
+"""The filters that choose files and observations, from the user's text to SQL."""

@@ -1,0 +1,92 @@
+"""A condition on a table's column, as a test on its cells. An empty cell passes no comparison."""
+
+from __future__ import annotations
+
+import re
+import struct
+from contextlib import suppress
+
+import sqlalchemy as sa
+
+from archive.model.documents import SqlType
+from archive.model.filters import Condition
+from archive.query.filters import globs
+from archive.query.filters.header_conditions import Test
+from archive.sky import names
+from archive.sky.numbers import number
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([t ][\d:.]+)?)?")
+_LOGICALS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
+
+
+def _compare(cell: sa.ColumnElement, operator: str, value: sa.ColumnElement) -> Test:
+    return cell.bool_op(operator, precedence=5)(value)
+
+
+def _as_real(cell: sa.ColumnElement, operator: str, value: float) -> Test:
+    """A column of single precision holds 15.3 as 15.30000019, which must still count as 15.3."""
+    plain = _compare(cell, operator, sa.literal(value, sa.Double))
+    with suppress(OverflowError):
+        (single,) = struct.unpack("f", struct.pack("f", value))
+        if single != value and not value.is_integer():
+            return (
+                plain | (cell == single)
+                if operator in ("=", "<=", ">=")
+                else plain & (cell != single)
+            )
+    return plain
+
+
+def _as_whole(cell: sa.ColumnElement, kind: SqlType, operator: str, text: str) -> Test | None:
+    """None where only a float can hold the value, or tell its order."""
+    if not names.is_number(text):
+        return None
+    if kind == "integer" and abs(int(text)) < 2**63:
+        return _compare(cell, operator, sa.literal(int(text), sa.BigInteger))
+    spelled, digits = sa.cast(cell, sa.Text), str(int(text))
+    if operator in ("=", "!="):
+        return _compare(spelled, operator, sa.literal(digits))
+    if kind == "unsigned" and int(text) > 0:  # SQLite holds the largest as text
+        return _compare(
+            sa.tuple_(sa.func.length(spelled), spelled), operator, sa.tuple_(len(digits), digits)
+        )
+    return None
+
+
+def _as_text(cell: sa.ColumnElement, condition: Condition, postgres: bool) -> Test:
+    _, operator, text, quoted = condition
+    held: sa.ColumnElement = sa.func.lower(sa.func.trim(cell))
+    text, filled = text.strip(), sa.func.trim(cell) != ""
+    if _ISO_DATE.fullmatch(text.lower()) and not quoted:  # so that a day means all of it
+        held, text = (
+            sa.func.replace(sa.func.substr(held, 1, len(text)), " ", "t"),
+            text.replace(" ", "t"),
+        )
+    elif operator not in ("=", "!=") and not quoted and number(text) is not None:
+        return sa.false()
+    elif operator in ("=", "!=") and "*" in text:
+        like = held.regexp_match(f"(?si)^{globs.expression(text, classes=False)}$")
+        return like if operator == "=" else ~like & filled
+    compared = _compare(held.collate("C") if postgres else held, operator, sa.func.lower(text))
+    return compared & filled if text else compared
+
+
+def test(cell: sa.ColumnElement, kind: SqlType, condition: Condition, postgres: bool) -> Test:
+    _, operator, text, _ = condition
+    if operator in ("exists", "absent"):
+        filled = sa.func.trim(cell) != "" if kind == "text" else cell.is_not(None)
+        return filled if operator == "exists" else ~filled
+    if kind == "text":
+        return _as_text(cell, condition, postgres)
+    if kind == "boolean":
+        if (truth := _LOGICALS.get(text.strip().lower())) is None:
+            return sa.false()
+        return _compare(cell, operator, sa.literal(truth))
+    if (value := number(text)) is None:
+        return sa.false()
+    if kind == "real":
+        return _as_real(cell, operator, value)
+    whole = _as_whole(cell, kind, operator, text)
+    return (
+        _compare(sa.cast(cell, sa.Double), operator, sa.literal(value)) if whole is None else whole
+    )

@@ -1,0 +1,147 @@
+"""A condition on a header keyword, as a test on versions."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from archive.model.filters import Condition
+from archive.query.filters import globs
+from archive.sky import names
+from archive.sky.numbers import number
+from archive.store.content.headers import FOLDED_LENGTH
+from archive.store.schema import cards, parts, versions
+
+Test = sa.ColumnElement[bool]
+
+_CARD = cards.c
+_ISO_START = re.compile(r"\d{4}(-\d\d(-\d\d([t ][\d:.]+)?)?)?")
+_NO_NUMBER = _CARD.number.is_(None)
+# The keyword, in a form that keeps the database from choosing the index on it.
+UNINDEXED_KEYWORD = _CARD.keyword.concat(sa.literal_column("''"))
+OF_PART = _CARD.block_id.in_([parts.c.id, parts.c.template_id])
+
+
+class _Asked(NamedTuple):
+    """A condition's operator, and the parameters that may hold its value."""
+
+    operator: str
+    text: sa.BindParameter[str]
+    number: sa.BindParameter[float]
+    spellings: sa.BindParameter[str]
+
+    def compare(self, stored: sa.ColumnElement, given: sa.ColumnElement) -> Test:
+        return stored.bool_op(self.operator, precedence=5)(given)
+
+    def equal(self, same: Test) -> Test:
+        """For = and !=. A card without such a value differs from it."""
+        return same if self.operator == "=" else ~sa.func.coalesce(same, sa.false())
+
+
+_Comparison = Callable[[_Asked], Test]
+
+
+def _whatever(asked: _Asked) -> Test:
+    return sa.true()
+
+
+def _as_date(asked: _Asked) -> Test:
+    """Compare as much of an ISO date as was given, so that a day means all of it."""
+    is_date = sa.func.substr(_CARD.folded, len("yyyy-"), 1) == "-"
+    start = sa.func.substr(_CARD.folded, 1, sa.func.length(asked.text))
+    return _NO_NUMBER & is_date & asked.compare(start, asked.text)
+
+
+def _in_text_order(asked: _Asked) -> Test:
+    return _NO_NUMBER & asked.compare(_CARD.folded, asked.text)
+
+
+def _in_number_order(asked: _Asked) -> Test:
+    return asked.compare(_CARD.number, asked.number)
+
+
+def _as_pattern(asked: _Asked) -> Test:
+    unfolded = _CARD.folded.is_(None) | (sa.func.length(_CARD.text) > FOLDED_LENGTH)
+    lowered = sa.func.lower(sa.func.trim(sa.func.coalesce(_CARD.text, "")))
+    return asked.equal(sa.case((unfolded, lowered), else_=_CARD.folded).regexp_match(asked.text))
+
+
+def _as_number(asked: _Asked) -> Test:
+    return asked.equal(_CARD.number == asked.number)
+
+
+def _as_long_integer(asked: _Asked) -> Test:
+    """A float cannot tell its neighbours apart, so the digits must agree too."""
+    return asked.equal((_CARD.number == asked.number) & (sa.func.trim(_CARD.text) == asked.text))
+
+
+def _as_quoted_number(asked: _Asked) -> Test:
+    return asked.equal(_CARD.folded == asked.text)
+
+
+def _as_word(asked: _Asked) -> Test:
+    return asked.equal(_NO_NUMBER & _CARD.folded.in_(asked.spellings))
+
+
+def _choose(condition: Condition) -> tuple[_Comparison, dict[str, object]]:
+    """How to compare, and the values for those fields of _Asked that it uses."""
+    keyword, operator, text, quoted = condition
+    folded, real = text.strip().casefold(), None if quoted else number(text)
+    if operator in ("exists", "absent"):
+        return _whatever, {}
+    if keyword.startswith("DATE") and not quoted and _ISO_START.fullmatch(folded):
+        return _as_date, {"text": folded.replace(" ", "t")}
+    if operator not in ("=", "!="):
+        if real is None:
+            return _in_text_order, {"text": folded}
+        return _in_number_order, {"number": real}
+    if "*" in text or len(folded) > FOLDED_LENGTH:
+        return _as_pattern, {"text": f"(?s)^{globs.expression(folded, classes=False)}$"}
+    if real is not None and abs(real) >= 2**53 and names.is_number(text):
+        return _as_long_integer, {"number": real, "text": str(int(text))}
+    if real is not None:
+        return _as_number, {"number": real}
+    if number(text) is not None:
+        return _as_quoted_number, {"text": folded}
+    spellings = {"true": ["true", "t"], "false": ["false", "f"]}.get(folded, [folded])
+    return _as_word, {"spellings": spellings}
+
+
+@lru_cache(maxsize=256)
+def _test(n: int, comparison: _Comparison, operator: str, wildcard: bool, lookup: bool) -> Test:
+    keyword = sa.bindparam(f"keyword_{n}", type_=sa.Text)
+    asked = _Asked(
+        operator,
+        sa.bindparam(f"text_{n}", type_=sa.Text),
+        sa.bindparam(f"number_{n}", type_=sa.Double),
+        sa.bindparam(f"spellings_{n}", type_=sa.Text, expanding=True),
+    )
+    if wildcard:
+        named = _CARD.keyword.regexp_match(keyword)
+    else:
+        named = (_CARD.keyword if lookup else UNINDEXED_KEYWORD) == keyword
+    card = named & comparison(asked)
+    if lookup:
+        holders = (
+            sa.select(parts.c.content_id).join_from(cards, parts, block == _CARD.block_id)
+            for block in (parts.c.id, parts.c.template_id)
+        )
+        return versions.c.content_id.in_(sa.union(*(query.where(card) for query in holders)))
+    held = sa.exists().select_from(parts.join(cards, OF_PART))
+    held = held.where(parts.c.content_id == versions.c.content_id, card).correlate(versions)
+    return versions.c.content_id.is_not(None) & ~held if operator == "absent" else held
+
+
+def test(condition: Condition, n: int, values: dict[str, object], *, lookup: bool) -> Test:
+    """Whether any part of a file has such a card. `n` tells a query's conditions apart."""
+    comparison, given = _choose(condition)
+    wildcard = "*" in condition.keyword
+    pattern = wildcard and f"^{globs.expression(condition.keyword, classes=False)}$"
+    given["keyword"] = pattern or condition.keyword
+    values.update({f"{name}_{n}": value for name, value in given.items()})
+    lookup = lookup and condition.operator != "absent"
+    return _test(n, comparison, condition.operator, wildcard, lookup)

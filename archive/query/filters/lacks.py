@@ -1,0 +1,36 @@
+"""Files of which no observation has a name, a time or a position."""
+
+from __future__ import annotations
+
+import sqlalchemy as sa
+
+from archive import formats
+from archive.model.filters import LACKABLE
+from archive.model.status import Lacking
+from archive.store.db.session import Session
+from archive.store.schema import files, observations, runs
+
+# That a single observation has it, and that some row of a large table does.
+_HAS = {
+    "name": (observations.c.object.is_not(None), runs.c.least_key.is_not(None)),
+    "time": (
+        observations.c.mjd_start.is_not(None),
+        (runs.c.timed > 0) | runs.c.mjd_start.is_not(None),
+    ),
+    "position": (observations.c.ra.is_not(None), sa.func.length(runs.c.cells) > 0),
+}
+
+
+def lacks(content_id: sa.ColumnElement, role: str) -> sa.ColumnElement[bool]:
+    """False for a file that is not archived, or is of no known kind."""
+    tests: list[sa.ColumnElement[bool]] = [content_id.is_not(None), files.c.kind != formats.OTHER]
+    for table, has in zip((observations, runs), _HAS[role], strict=True):
+        having = sa.select(table.c.content_id).where(table.c.content_id == content_id, has)
+        tests.append(~having.correlate_except(table).exists())
+    return sa.and_(*tests)
+
+
+def count(session: Session) -> Lacking:
+    counts = (sa.func.count().filter(lacks(files.c.content_id, role)) for role in LACKABLE)
+    name, time, position = session.execute(sa.select(*counts).select_from(files)).one()
+    return Lacking(name=name, time=time, position=position)

@@ -1,0 +1,284 @@
+"""Names and positions from a user's table, for `names import` and `search --targets`."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from archive.errors import UsageError
+from archive.model.filters import Target
+from archive.query.filters import table_reader
+from archive.sky import names, positions
+from archive.sky.numbers import number
+
+log = logging.getLogger("archive")
+
+_FRAME = "(?:j2000|icrs|2000|b?1950|deg|degrees|d|hms|dms|h|hrs?|hours?|rad)*"
+_ROLES = {
+    "name": r"(?:object|obj|star|target|targ|source|main|primary|common|proper)?names?"
+    r"|objects?|stars?"
+    r"|targets?|source|proper|mainid|targetid|designation|identifier",
+    "alias": r"(?:alias|aliases|aka|others?"
+    r"|(?:other|alt|alternate|alternative)(?:names?|ids?|designations?)"
+    r"|synonyms?|ids|identifiers|crossids?|alsoknownas)\d*|name\d+",
+    "id": r"(?:object|obj|star|source)?id",
+    "catalogue": r"(?:hip|hic|hd|hr|sao|tyc|ngc|ic|messier|tic|kic|gj|gaiadr\d)(?:id|no|number)?",
+    "gliese": "gl|gliese",  # as HYG has it, with its prefix; a bare number is a galactic longitude
+    "ra": rf"(?:target|targ|obj|objct)?(?:ra|rightascension|alpha){_FRAME}",
+    "dec": rf"(?:target|targ|obj|objct)?(?:dec?|decl|declination|delta){_FRAME}",
+    "position": rf"(?:position|coord|coords|coordinates|radec){_FRAME}",
+}
+_UNIT = re.compile(r"[\[(].*?[\])]")
+_MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "?"})
+_is_decimal = re.compile(r"-?[0-9]{1,3}\.[0-9]+").fullmatch
+_is_plain_name = re.compile(r"[A-Za-z][-+. \w]*[0-9]|[0-9]+", re.A).fullmatch
+_HOURS = re.compile(r"(ra)?(h|hrs?|hours?|hourangle)")
+_RADIANS = re.compile(r"(ra|dec?)?rad(ians)?")
+_DEGREES = re.compile(r"(ra)?(d|deg|degrees?|°)")
+_MANY = 8  # rows; so many seldom share the first 24 degrees of RA by chance
+_TITLES = "Title the columns name, aliases, ra and dec"
+
+
+def _word(title: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", _UNIT.sub("", title).lower())
+
+
+def _role(title: str) -> str | None:
+    return next((role for role, words in _ROLES.items() if re.fullmatch(words, _word(title))), None)
+
+
+def _score(cells: Sequence[str]) -> int:
+    """A row of data may hold "Star 1" or "HD", but titles hold no bare number."""
+    return (
+        0
+        if any(number(cell) is not None for cell in cells)
+        else sum(_role(c) is not None for c in cells)
+    )
+
+
+def _name(cell: str, title: str, role: str) -> list[str]:
+    if role == "gliese" and number(cell) is not None:
+        return []
+    if role != "catalogue" and _is_plain_name(cell):
+        return [cell]
+    found = []
+    for text in (
+        re.split(r"[|;]|(?<!\d),|,(?!\d{3}\b)", cell) if role == "alias" else cell.split("|")
+    ):
+        text = text.strip()
+        if re.fullmatch(r"-?\d[.,]\d+[eE]\+?\d{2}", text):
+            raise ValueError(
+                f"the name {text} was rounded, probably by a spreadsheet; keep that column as text"
+            )
+        text = re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
+        if role == "catalogue" and re.fullmatch(r"0+|-\d+", text):
+            continue  # "not in this catalogue"
+        if text.lower() not in _MISSING and names.is_name(text):
+            if role == "catalogue" and text[0].isdigit():
+                text = re.sub(r"^(\d{1,3})[,. ](\d{3})$", r"\1\2", text)
+                text = (
+                    f"{re.sub('(id|no|number)$', '', _word(title)).upper().replace('DR', ' DR')} "
+                    f"{text}"
+                )
+            found.append(text)
+    return found
+
+
+class _Angle:
+    """The column of RA, or of Dec."""
+
+    def __init__(self, column: int, title: str, role: str) -> None:
+        self.column, self.title, self._is_ra = column, title, role == "ra"
+        self._most, self._unit = 360 if self._is_ra else 90, 1.0
+        words = re.findall("[a-z]+|°", title.lower())
+        if self._is_ra and any(map(_HOURS.fullmatch, words)):
+            self._unit = 15.0
+        elif any(map(_RADIANS.fullmatch, words)):
+            self._unit = math.degrees(1)
+        self.has_unit = self._unit != 1 or any(map(_DEGREES.fullmatch, words))
+
+    def degrees(self, cell: str) -> float | None:
+        """None for an empty cell."""
+        if _is_decimal(cell):
+            value = float(cell) * self._unit
+        elif cell.lower() in _MISSING:
+            return None
+        elif (spelled := positions.angle(cell, hours=self._is_ra)) is not None:
+            value = spelled if number(cell) is None else spelled * self._unit
+        else:
+            raise ValueError(f"{self.title} is {cell!r}, which is neither degrees nor sexagesimal")
+        if abs(value) > self._most:
+            raise ValueError(f"{self.title} is {cell}, which is off the sky")
+        return value
+
+
+def _spans_sky(hours: Sequence[float], declinations: Sequence[float]) -> bool:
+    """Whether the list is more than one field. A short one must be wide both ways."""
+    width, height = max(hours) - min(hours), max(declinations) - min(declinations)
+    return height > 30 and width > 6 if len(hours) < _MANY else height > 30 or width > 18
+
+
+class _Columns:
+    """A table's columns by their roles. Of two that give a position, the first counts."""
+
+    def __init__(self, titles: list[str], roles: dict[int, str]) -> None:
+        first = {role: n for n, role in reversed(roles.items())}
+        self._count, self._position = len(titles), first.get("position")
+        self._angles = [_Angle(first[r], titles[first[r]], r) for r in ("ra", "dec") if r in first]
+        placing = [titles[first[role]] for role in ("ra", "position") if role in first]
+        self._is_b1950 = any("1950" in title for title in placing)
+        self._ends_in_aliases = not placing and roles.get(len(titles) - 1) == "alias"
+        self._names = [
+            (n, titles[n], role)
+            for wanted in ("name", "id", "catalogue", "gliese", "alias")
+            for n, role in roles.items()
+            if role == wanted
+        ]
+
+    def _place(self, cells: list[str]) -> tuple[float, float] | None:
+        ra, dec = [angle.degrees(cells[angle.column]) for angle in self._angles] or (None, None)
+        if ra is not None and dec is not None:
+            return ra % 360, dec
+        if (ra, dec) != (None, None):
+            raise ValueError("it has only one of RA and Dec")
+        if self._position is None or cells[self._position].lower() in _MISSING:
+            return None
+        return positions.parse_position(cells[self._position])
+
+    def doubt_of_unit(self, rows: Sequence[list[str]], entries: Sequence[Target]) -> str | None:
+        """Plain numbers are degrees, unless they look like hours, as those of HYG do."""
+        if not self._angles or self._angles[0].has_unit:
+            return None
+        column, title = self._angles[0].column, self._angles[0].title
+        plain = [ra for cells in rows if (ra := number("".join(cells[column : column + 1])))]
+        declinations = [entry.position[1] for entry in entries if entry.position]
+        if not (plain and 0 <= min(plain) and max(plain) <= 24 and _spans_sky(plain, declinations)):
+            return None
+        return (
+            f"no value of {title} passes 24, though the list spans the sky, so they may be hours. "
+            f'Give the unit in the title: "{title} [hours]" or "{title} [deg]"'
+        )
+
+    def target(self, cells: list[str]) -> Target:
+        cells = cells + [""] * (self._count - len(cells))
+        surplus = cells[self._count :]
+        if any(surplus) and not self._ends_in_aliases:
+            raise ValueError(
+                f"it has {len(cells)} cells, but there are {self._count} titles. A cell with a "
+                "comma, a decimal comma too, needs quotation marks"
+            )
+        if (position := self._place(cells)) and self._is_b1950:
+            ra, dec = positions.to_icrs(*position, positions.Frame("fk4", 1950))
+            position = float(ra), float(dec)
+        found: list[str] = []
+        for n, title, role in self._names:
+            found += _name(cells[n], title, role)
+        for cell in surplus:
+            found += _name(cell, "", "alias")
+        return Target(tuple(found), position)
+
+
+def _roles(sheet: table_reader.Sheet, titles: list[str]) -> dict[int, str]:
+    roles = {n: role for n, title in enumerate(titles) if (role := _role(title))}
+    if not {"name", "catalogue"}.isdisjoint(roles.values()):
+        roles = {n: role for n, role in roles.items() if role != "id"}  # probably a row number
+    have = set(roles.values())
+    if not have or ("ra" in have) != ("dec" in have):
+        raise UsageError(f"{sheet.label}: its columns are {', '.join(titles[:12])}. {_TITLES}")
+    if unused := [title for n, title in enumerate(titles) if title and n not in roles]:
+        log.info("%s: not using the columns %s", sheet.label, ", ".join(unused[:12]))
+    return roles
+
+
+def _untitled(line: str) -> Target:
+    """A plain list holds a name, a position or both on each line."""
+    line = line.partition(" #")[0]
+    if both := re.fullmatch(r"(.*[A-Za-z].*?) (\d+[.:h]\S+) ([-+]?\d+[.:d]\S+)", line):
+        return Target((both[1],), positions.parse_position(both.group(2, 3)))
+    try:
+        return Target((), positions.parse_position(line.replace("\t", " ")))
+    except UsageError:
+        if re.search(r"[,;|]", line):
+            raise ValueError(
+                f"it has several cells, but no row names the columns. {_TITLES}"
+            ) from None
+        return Target(tuple(_name(line, "", "name")))
+
+
+def _item(item: Any) -> str:
+    placed = hasattr(item, "icrs") or (isinstance(item, Iterable) and not isinstance(item, str))
+    return "{!r} {!r}".format(*positions.parse_position(item)) if placed else str(item)
+
+
+def _sheet(source: Any, encoding: str | None) -> table_reader.Sheet:
+    if isinstance(source, str | os.PathLike):
+        return table_reader.read(Path(source), encoding, _score)
+    if isinstance(source, Mapping) or hasattr(source, "to_records"):
+        from astropy.table import Table
+
+        source = Table(source if isinstance(source, Mapping) else source.to_records(index=False))
+    if hasattr(source, "colnames"):
+        return table_reader.from_table(source, "the table")
+    if hasattr(source, "icrs"):
+        icrs = source.icrs.ravel()
+        source = [
+            f"{ra!r} {dec!r}"
+            for ra, dec in zip(icrs.ra.deg.tolist(), icrs.dec.deg.tolist(), strict=True)
+        ]
+    return table_reader.Sheet(
+        "the list", None, [(f"item {n}", [_item(item)]) for n, item in enumerate(source, 1)]
+    )
+
+
+def read(source: Any, encoding: str | None = None, *, named: bool = False) -> list[Target]:
+    """From a path, an astropy Table, a SkyCoord or a list. One bad row refuses them all."""
+    sheet = _sheet(source, encoding)
+    columns = _Columns(sheet.titles, _roles(sheet, sheet.titles)) if sheet.titles else None
+    entries, nameless, rows = [], [], sheet.rows
+    if rows and rows[-1][1][0].lower().rstrip(":") in ("total", "sum", "average"):
+        rows = rows[:-1]  # a spreadsheet's footer
+    for place, cells in rows:
+        try:
+            entry = columns.target(cells) if columns else _untitled(cells[0])
+        except ValueError as error:
+            raise UsageError(f"{sheet.label}, {place}: {error}") from None
+        if named and entry.position and not entry.names:
+            nameless.append(place)
+        if entry.names or entry.position:
+            entries.append(entry)
+    if not entries:
+        raise UsageError(f"{sheet.label} holds no names or positions")
+    if columns and (doubt := columns.doubt_of_unit([cells for _, cells in rows], entries)):
+        raise UsageError(f"{sheet.label}: {doubt}")
+    if nameless:
+        raise UsageError(f"{sheet.label}, {nameless[0]}: it has a position but no name. {_TITLES}")
+    odd = next((name for entry in entries for name in entry.names if not name.isascii()), None)
+    if sheet.guessed_encoding and odd:
+        log.warning(
+            "%s is not UTF-8, so its code page was guessed, which gives %r. If "
+            "that is wrong, name the encoding with --encoding",
+            *(sheet.label, odd),
+        )
+    return entries
+
+
+def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Target:
+    """An entry from the arguments of a command. `alone` allows a single name."""
+    found = tuple(
+        os.fsencode(str(name)).decode(errors="replace").replace("\0", "").strip() for name in given
+    )
+    if not all(map(names.is_name, found)) or len(found) < (
+        1 if alone or position is not None else 2
+    ):
+        raise UsageError("give a name and at least one alias or a position; none may be blank")
+    for name in found if not alone else ():
+        if _role(name) == "catalogue" or name.upper() == "M":
+            raise UsageError(
+                f'{name} alone is a catalogue; quote a name with blanks, as in "{name} 123"'
+            )
+    return Target(found, None if position is None else positions.parse_position(position))

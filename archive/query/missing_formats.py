@@ -1,0 +1,33 @@
+"""The kinds that an archive holds, against those that are installed."""
+
+from __future__ import annotations
+
+import logging
+
+from archive import formats
+from archive.store.db import format_packages
+from archive.store.db.session import Session
+
+log = logging.getLogger("archive")
+
+
+def needs(session: Session, kind: str) -> str:
+    """For a message on a kind that is not installed."""
+    if package := format_packages.recorded(session).get(kind):
+        return f"the kind {kind} needs the package {package}, which is missing or broken here"
+    return f"the kind {kind} needs a newer release of Skyledger"
+
+
+def warn_of_missing(session: Session) -> None:
+    missing: dict[str, list[str]] = {}
+    for kind, package in format_packages.recorded(session).items():
+        if kind not in (*formats.KINDS, *formats.packages()) and format_packages.holds(
+            session, kind
+        ):
+            missing.setdefault(package, []).append(kind)
+    for package, kinds in missing.items():
+        log.warning(
+            "The package %s is not installed. Its files (%s) can still be searched and exported.",
+            package,
+            ", ".join(kinds),
+        )

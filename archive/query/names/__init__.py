@@ -1,0 +1,1 @@
+"""Object names: their synonyms and their positions."""

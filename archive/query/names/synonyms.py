@@ -1,0 +1,109 @@
+"""The names of one object: the user's aliases, and below them those that everybody knows."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+
+from archive.model.filters import Filters, Target, TargetList
+from archive.query.search import files
+from archive.sky import names
+from archive.sky.positions import separation
+from archive.store.db.session import Session
+from archive.store.names import aliases, openngc
+
+log = logging.getLogger("archive")
+
+_ELSEWHERE = 3.0  # degrees from the catalogue's position, at which the user means another object
+
+
+class Synonyms:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._groups: dict[str, Target | None] = {}
+
+    def prepare(self, keys: Iterable[str]) -> None:
+        """Fetch the aliases of many at once."""
+        new = [key for key in keys if key not in self._groups]
+        if new and aliases.exist(self._session):
+            self._groups |= dict.fromkeys(new)
+            for group in aliases.with_keys(self._session, new):
+                self._groups |= dict.fromkeys(map(names.key, group.names), group)
+
+    def group(self, key: str) -> Target | None:
+        self.prepare([key])
+        return self._groups.get(key)
+
+    def known(self, key: str) -> list[openngc.Known]:
+        """The catalogue's objects that a name means, unless the user has said otherwise."""
+        if (group := self.group(key)) is None:
+            return openngc.find(key)
+        found = {
+            known
+            for own in map(names.key, group.names)
+            for known in openngc.find(own)
+            # A common name that the user gave an alias means what the user says.
+            if len(group.names) == 1 or own in map(names.key, known.designations)
+        }
+        if len(found) != 1:
+            return []
+        (known,) = found
+        if group.position and known.position:
+            return [] if separation(*group.position, *known.position) > _ELSEWHERE else [known]
+        return [known]
+
+    def further(self, name: str) -> list[str]:
+        """From the catalogue. Searches add the aliases of each."""
+        key = names.key(name)
+        return [
+            other
+            for known in ([] if names.is_pattern(name) else self.known(key))
+            for other in known.designations + known.common_names
+            if names.key(other) != key and known in self.known(names.key(other))
+        ]
+
+    def widened(self, target: Target) -> Target:
+        further = [other for name in target.names for other in self.further(name)]
+        return target._replace(names=(*target.names, *further)) if further else target
+
+    def identity(self, key: str) -> Hashable:
+        """The same for all names of one object."""
+        known = self.known(key)
+        # The Eagle Nebula is both M16 and the gas around it.
+        known = [one for one in known if one.is_messier] or known
+        return known[0] if len(known) == 1 else self.group(key) or key
+
+
+def _tell(session: Session, name: str, further: Sequence[str]) -> None:
+    """Of those that the archive has."""
+
+    def is_held(*some: str) -> bool:
+        hits = [*files.hits(session, Filters(names=some), limit=1)]
+        return bool(hits)
+
+    if further and is_held(*further):
+        listed = ", ".join(filter(is_held, further))
+        log.warning("%s was also sought as %s, by %s.", name, listed, openngc.CREDIT)
+
+
+def widened(session: Session, filters: Filters) -> Filters:
+    """With the catalogue's names for each of those in the filters."""
+    synonyms = Synonyms(session)
+    if filters.targets:
+        listed = filters.targets.targets
+        synonyms.prepare(names.key(name) for target in listed for name in target.names)
+        targets = list(map(synonyms.widened, listed))
+        if count := sum(new is not old for new, old in zip(targets, listed, strict=True)):
+            log.info(
+                "%d of the targets were also sought by their names in %s.", count, openngc.CREDIT
+            )
+        return replace(filters, targets=TargetList(targets, filters.targets.radius))
+    synonyms.prepare(map(names.key, filters.names))
+    added = []
+    for name in filters.names:
+        added += (further := synonyms.further(name))
+        own = synonyms.group(names.key(name))
+        aliased = set(map(names.key, own.names)) if own else set()
+        _tell(session, name, [other for other in further if names.key(other) not in aliased])
+    return replace(filters, names=(*filters.names, *added), added_names=len(added))

@@ -1,0 +1,1 @@
+"""The `lightcurve`, `spectra` and `calibrations` commands."""

@@ -1,0 +1,84 @@
+"""When a dark, a flat or a bias fits a light. docs/calibrations.md gives the tolerances."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from archive.model.frame_types import FrameType, Setup
+from archive.sky import bands
+
+_EXPOSURE_SHARE, _EXPOSURE_SECONDS = 0.02, 0.01
+_DEGREES = 2.0
+_ROUNDING = 1e-9
+
+
+class Traits(NamedTuple):
+    """What is compared. The names are for messages."""
+
+    camera: str | None
+    size: str | None
+    binning: str | None
+    gain: float | None
+    offset: float | None
+    exposure: float | None = None
+    temperature: float | None = None
+    filter: str | None = None
+    telescope: str | None = None
+
+
+def traits(
+    wanted: FrameType, setup: Setup, camera: str | None, exposure: float | None, band: str | None
+) -> Traits:
+    """Of a light or of a calibration frame, as far as they count for this type."""
+    common = Traits(camera, setup.size, setup.binning, setup.gain, setup.offset)
+    if wanted == "dark":
+        exposure = setup.frame_exposure or exposure
+        return common._replace(exposure=exposure, temperature=setup.temperature)
+    if wanted == "flat":  # to have no filter is not to have any filter
+        return common._replace(filter=band or "none", telescope=setup.telescope)
+    return common
+
+
+def _same_words(one: str, other: str) -> bool:
+    return one.casefold().split() == other.casefold().split()
+
+
+def _same_filter(one: str, other: str) -> bool:
+    return _same_words(bands.key(one), bands.key(other))
+
+
+def _same_setting(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-3)
+
+
+def _same_exposure(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=_EXPOSURE_SHARE, abs_tol=_EXPOSURE_SECONDS)
+
+
+def _same_temperature(one: float, other: float) -> bool:
+    return abs(one - other) <= _DEGREES + _ROUNDING
+
+
+_AGREE: dict[str, Callable[[Any, Any], bool]] = {
+    "gain": _same_setting,
+    "offset": _same_setting,
+    "exposure": _same_exposure,
+    "temperature": _same_temperature,
+    "filter": _same_filter,
+}
+_UNITS = {"exposure": " s", "temperature": " °C"}
+
+
+def differences(light: Traits, candidate: Traits) -> Iterator[str]:
+    """The names of the traits that disagree. What either does not state is not held against it."""
+    for name, own, other in zip(Traits._fields, light, candidate, strict=True):
+        if own is not None and other is not None and own != other:
+            if not _AGREE.get(name, _same_words)(own, other):
+                yield name
+
+
+def shown(given: Traits, name: str) -> str:
+    value = getattr(given, name)
+    return f"{value:g}{_UNITS.get(name, '')}" if isinstance(value, float | int) else value

@@ -1,0 +1,183 @@
+"""The darks, flats and biases that fit some lights."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from archive.model import frame_types
+from archive.model.filters import Filters
+from archive.model.frame_types import FrameType
+from archive.model.results import Calibration
+from archive.query.products import calibration_rules
+from archive.query.products.calibration_rules import Traits
+from archive.query.search.files import matches
+from archive.query.search.observations import or_else
+from archive.store.db.session import Session
+from archive.store.index.selects import Index
+from archive.store.schema import files, versions
+
+log = logging.getLogger("archive")
+
+WANTED: tuple[FrameType, ...] = ("dark", "flat", "bias")
+_PAUSE = 2 / 24  # days; frames on either side of noon are one set unless it is longer
+_MOST_NAMED = 3
+_MOST_TOLD = 20  # reasons
+
+
+class _Frame(NamedTuple):
+    key: tuple[int, int]
+    path: str
+    type: str | None
+    night: str | None
+    mjd: float | None
+    setup: frame_types.Setup
+    camera: str | None
+    exposure: float | None
+    band: str | None
+
+    def traits(self, wanted: FrameType) -> Traits:
+        return calibration_rules.traits(wanted, self.setup, self.camera, self.exposure, self.band)
+
+
+def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
+    setup = sa.func.coalesce(index.c.setup, "")
+    return index.c.content_id, files.c.id, versions.c.version, or_else(index.c.id, 0), setup
+
+
+def _frames(session: Session, filters: Filters) -> Iterator[_Frame]:
+    """Each image once, however many copies it has."""
+    last = None
+    for row, _ in matches(session, filters, _by_content):
+        if (setup := row.by_4) and row.by_0 != last:
+            last = row.by_0
+            yield _Frame(
+                (row.file_id, row.version), row.path, row.type, row.night, row.mjd_start,
+                frame_types.unpacked(setup), row.instrument, row.exposure, row.band,
+            )  # fmt: skip
+
+
+class _Sets:
+    """Frames that fit, by the night on which they were taken."""
+
+    def __init__(self, found: Iterable[_Frame]) -> None:
+        self.sets: list[list[_Frame]] = []
+        self._times: list[float] = []
+        self._set_at: list[int] = []  # for each time
+        self._of_night: dict[str | None, int] = {}
+        for frame in sorted(found, key=lambda frame: (frame.mjd is None, frame.mjd or 0)):
+            follows = frame.mjd is not None and self._times and frame.mjd - self._times[-1] < _PAUSE
+            if frame.night not in self._of_night and not follows:
+                self.sets.append([])
+            number = self._of_night.setdefault(frame.night, len(self.sets) - 1)
+            self.sets[number].append(frame)
+            if frame.mjd is not None:
+                self._times.append(frame.mjd)
+                self._set_at.append(number)
+
+    def nearest(self, light: _Frame) -> int:
+        """That of its own night, so that a night's lights stay together; else the nearest."""
+        if light.night in self._of_night:
+            return self._of_night[light.night]
+        if (mjd := light.mjd) is None or not self._times:
+            return len(self.sets) - 1
+        after = bisect_left(self._times, mjd)
+        around = range(max(after - 1, 0), min(after + 1, len(self._times)))
+        return self._set_at[min(around, key=lambda n: abs(self._times[n] - mjd))]
+
+
+class _Library:
+    """The archive's frames of one type."""
+
+    def __init__(self, wanted: FrameType, found: Iterable[_Frame]) -> None:
+        self.type, self._alike = wanted, defaultdict[Traits, list[_Frame]](list)
+        for frame in found:
+            self._alike[frame.traits(wanted)].append(frame)
+        self.closest, self._sets = cache(self._closest), cache(self._as_sets)
+        self.uses = Counter[tuple[_Sets, int]]()
+
+    def _as_sets(self, alike: tuple[Traits, ...]) -> _Sets:
+        return _Sets(frame for traits in alike for frame in self._alike[traits])
+
+    def _closest(self, light: Traits) -> tuple[bool, _Sets | None]:
+        """Whether any fit; and those that do, or else those that differ least."""
+        ranks = {}
+        for traits in self._alike:
+            names = list(calibration_rules.differences(light, traits))
+            ranks[traits] = "camera" in names, len(names)
+        if not ranks:
+            return False, None
+        least = min(ranks.values())
+        return not any(least), self._sets(tuple(t for t, rank in ranks.items() if rank == least))
+
+
+def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[object, str]:
+    """What makes two reasons the same, and the words."""
+    if closest is None:
+        return None, f"the archive has no {wanted}"
+    candidate = min(
+        closest.sets[closest.nearest(light)],
+        key=lambda frame: abs((frame.mjd or math.inf) - (light.mjd or 0)),
+    )
+    own, other = light.traits(wanted), candidate.traits(wanted)
+    names = list(calibration_rules.differences(own, other))
+    if "camera" in names:  # the rest follows from that
+        names = ["camera"]
+    told = (
+        f"{n} {calibration_rules.shown(other, n)}, not {calibration_rules.shown(own, n)}"
+        for n in names
+    )
+    # A sensor's temperature wanders from frame to frame.
+    same = tuple(
+        (n, round(own.temperature or 0) if n == "temperature" else getattr(own, n)) for n in names
+    )
+    return same, f"the nearest, {candidate.path}, has {' and '.join(told)}"
+
+
+def _tell(lacking: dict[tuple[str, object], tuple[str, list[str]]]) -> None:
+    commonest = sorted(lacking.items(), key=lambda item: -len(item[1][1]))
+    for (wanted, _), (why, paths) in commonest[:_MOST_TOLD]:
+        some = ", ".join(map(os.path.basename, paths[:_MOST_NAMED]))
+        some += f" and {len(paths) - _MOST_NAMED:,} more" if paths[_MOST_NAMED:] else ""
+        amount = "1 light has" if len(paths) == 1 else f"{len(paths):,} lights have"
+        log.warning("%s no %s (%s): %s.", amount, wanted, some, why)
+    if more := len(commonest[_MOST_TOLD:]):
+        log.warning("Lights lack frames for %d more reasons. Choose fewer to see those.", more)
+
+
+def find(session: Session, filters: Filters) -> list[Calibration]:
+    """The filters choose the lights. An image that states no type counts as one."""
+    held = list(_frames(session, Filters(types=WANTED)))
+    libraries = [_Library(one, (frame for frame in held if frame.type == one)) for one in WANTED]
+    lacking: dict[tuple[str, object], tuple[str, list[str]]] = {}
+    lights = 0
+    for light in (one for one in _frames(session, filters) if one.type in (None, "light")):
+        lights += 1
+        for library in libraries:
+            fits, closest = library.closest(light.traits(library.type))
+            if fits and closest:
+                library.uses[closest, closest.nearest(light)] += 1
+            else:
+                same, why = _why_not(light, library.type, closest)
+                _, paths = lacking.setdefault((library.type, same), (why, []))
+                paths.append(light.path)
+    if not lights:
+        log.warning("No light frame matches. The filters choose lights, and not what fits them.")
+    _tell(lacking)
+    found = []
+    for library in libraries:
+        served = Counter[_Frame]()
+        for (sets, number), count in library.uses.items():
+            served.update(dict.fromkeys(sets.sets[number], count))
+        for frame in sorted(served, key=lambda frame: frame.path):
+            file_id, version = frame.key
+            found.append(Calibration(file_id, frame.path, library.type, served[frame], version))
+    return found

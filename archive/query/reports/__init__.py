@@ -1,0 +1,1 @@
+"""The `summary`, `status`, `show`, `tables` and `validate` commands."""

@@ -1,0 +1,71 @@
+"""The tables that users' own SQL can name."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import sqlalchemy as sa
+
+from archive.model.documents import PublicTable
+from archive.model.results import SqlName
+from archive.store.content import row_tables
+from archive.store.db.session import Session
+from archive.store.index import selects
+from archive.store.schema import batches, files, parts
+
+FIXED = {
+    "files": "Every file that was met, with its current version",
+    "observations": "Each mention of an object, an interval or a position",
+    "cards": "Every header card",
+    "aliases": "The names that were added. Those of one object share a group_id",
+}
+_EXAMPLES = (
+    sa.select(
+        parts.c.layout_id,
+        sa.func.min(parts.c.name).label("part"),
+        sa.func.min(files.c.path).label("path"),
+        sa.func.count(files.c.id.distinct()).label("files"),
+    )
+    .join_from(parts, files, files.c.content_id == parts.c.content_id)
+    .where(parts.c.layout_id.is_not(None))
+    .group_by(parts.c.layout_id)
+)
+_COUNTS = (
+    sa.select(parts.c.layout_id, sa.func.sum(batches.c.row_count).label("total"))
+    .join_from(parts, files, files.c.content_id == parts.c.content_id)
+    .join(batches, batches.c.data_id == parts.c.data_id)
+    .group_by(parts.c.layout_id)
+)
+
+
+def _described(session: Session, name: str, description: str, rows: int | None = None) -> SqlName:
+    """Without `rows`, they are counted one by one."""
+    view = sa.table(sa.quoted_name(name, quote=True))
+    with session.apart():  # or the locks of thousands of tables would add up
+        with session.execute(sa.select(sa.literal_column("*")).select_from(view).limit(0)) as none:
+            columns = ", ".join(none.keys())
+        return SqlName(name, session.count(view) if rows is None else rows, description, columns)
+
+
+def every(session: Session, public: Sequence[PublicTable]) -> Iterator[SqlName]:
+    session.hold_tables()
+    for name, description in FIXED.items():
+        known = selects.count_observations(session) if name == "observations" else None
+        yield _described(session, name, description, known)
+    held, counts = (
+        row_tables.every(session),
+        Counter({row.layout_id: int(row.total) for row in session.all(_COUNTS)}),
+    )
+    for table in public:
+        total = sum(counts[layout.id] for layout in held if row_tables.belongs(layout, table))
+        yield _described(session, table.name, table.description, None if table.positive else total)
+    examples = {row.layout_id: row for row in session.all(_EXAMPLES)}
+    for layout in sorted(held, key=lambda layout: layout.name):
+        if not layout.public and (found := examples.get(layout.id)):
+            description = f"{found.part or 'Table'} in {os.path.basename(found.path)}"
+            if found.files > 1:
+                description += f" and {found.files - 1} more"
+            for section in layout.sections():
+                yield _described(session, section.view, description, counts[layout.id])

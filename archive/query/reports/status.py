@@ -1,0 +1,180 @@
+"""What the archive holds: in all, and in one file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from typing import cast
+
+import sqlalchemy as sa
+
+from archive.model.ingest_report import OWN_NAME
+from archive.model.status import (
+    ArchiveStatus,
+    FileDetails,
+    Holding,
+    Lacking,
+    Recent,
+    VersionEntry,
+    WatchedFolder,
+)
+from archive.query.filters import lacks
+from archive.query.search import result_cache
+from archive.sky import times
+from archive.store.catalogue import watch_status
+from archive.store.catalogue.files import below, readable
+from archive.store.chunks.backend import Home, LocationError
+from archive.store.chunks.configure import of_session
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+from archive.store.index import selects
+from archive.store.schema import contents, files, versions
+
+_RECENT = 10
+_LARGE_FILE = 50 * 10**9  # bytes
+_IS_FOREIGN = (files.c.status == "unrecognised") & ~files.c.path.regexp_match(OWN_NAME)
+_FAULTY = sa.select(files.c.id).where(files.c.fault.is_not(None)).correlate(None)  # has an index
+_FAILED = files.c.id.in_(_FAULTY) & files.c.present & ~_IS_FOREIGN
+
+
+def moment(seconds: float | None) -> str | None:
+    """A Unix time, as a UTC date."""
+    return None if seconds is None else times.iso(times.UNIX_EPOCH + seconds / times.DAY)
+
+
+def is_shown(hidden_kinds: Sequence[str]) -> sa.ColumnElement[bool]:
+    return sa.func.coalesce(files.c.kind, "").not_in(hidden_kinds) if hidden_kinds else sa.true()
+
+
+def _holdings(session: Session, shown: sa.ColumnElement[bool]) -> list[Holding]:
+    query = (
+        sa.select(
+            *files.c["kind", "status"],
+            sa.func.count().label("files"),
+            sa.func.sum(sa.func.coalesce(selects.SIZE, 0)).label("bytes"),
+            sa.func.sum(sa.case((files.c.present, 0), else_=1)).label("absent"),
+        )
+        .select_from(selects.FILES_AND_CONTENTS)
+        .where(shown)
+        .group_by(files.c.kind, files.c.status)
+        .order_by(files.c.kind.nulls_last(), files.c.status)
+    )
+    return [
+        Holding(
+            kind=row.kind,
+            status=row.status,
+            files=row.files,
+            bytes=int(row.bytes),
+            absent=int(row.absent),
+        )
+        for row in session.all(query)
+    ]
+
+
+def _size(database: Database, session: Session) -> int:
+    if database.postgres:
+        return session.value(sa.select(sa.func.pg_database_size(sa.func.current_database())))
+    # Unlike the file's size, the count of pages includes those that are still only in the WAL.
+    pages = sa.func.pragma_page_count().table_valued("page_count")
+    page = sa.func.pragma_page_size().table_valued("page_size")
+    size = sa.select(pages.c.page_count * page.c.page_size).join_from(pages, page, sa.true())
+    return max(session.value(size), os.path.getsize(database.name))
+
+
+def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
+    latest = files.select().where(test).order_by(files.c.updated.desc()).limit(_RECENT)
+    return [
+        Recent(
+            id=row.id,
+            path=row.path,
+            time=moment(row.updated),
+            status=row.fault or row.status,
+            reason=row.reason,
+        )
+        for row in session.all(latest)
+    ]
+
+
+def _watched(
+    session: Session, watch: watch_status.Watch, shown: sa.ColumnElement[bool]
+) -> WatchedFolder:
+    alive, last = watch.alive, os.path.split(os.fsencode(watch.last_path or ""))
+    at_last = sa.tuple_(files.c.folder, files.c.name) == last
+    is_hidden = session.value(sa.select(sa.exists().where(at_last, ~shown)))
+    return WatchedFolder(
+        folder=readable(watch.folder),
+        alive=alive,
+        state=watch.state if alive or watch.state == "stopped" else "dead",
+        backlog=watch.backlog,
+        last_arrival=moment(watch.last_arrival),
+        last_file=None if is_hidden else watch.last_path,
+        failures=recent(session, _FAILED & shown & below(watch.folder)),
+    )
+
+
+def _arrays_note(session: Session, home: Home, database_bytes: int) -> str | None:
+    if home.folder:  # S3 is not asked, since it may take long to fail
+        try:
+            return home.explain_if_twin(session)
+        except LocationError as error:
+            return str(error)
+    if home.database.file and not home.location and database_bytes > _LARGE_FILE:
+        return (
+            "A file of this size is slow to write and to back up. To move its arrays out, run "
+            "`archive copy NEW.db --arrays FOLDER`, and then use NEW.db"
+        )
+    return None
+
+
+def status(
+    database: Database, session: Session, hidden_kinds: Sequence[str], *, brief: bool = False
+) -> ArchiveStatus:
+    shown = is_shown(hidden_kinds)
+    holdings = _holdings(session, shown)
+    home, size = of_session(session), _size(database, session)
+    return ArchiveStatus(
+        database=database.name,
+        database_bytes=size,
+        files=sum(holding["files"] for holding in holdings),
+        versions=session.count(versions),
+        observations=result_cache.recalled(
+            session, "count", partial(selects.count_observations, session)
+        ),
+        holdings=holdings,
+        watches=[_watched(session, watch, shown) for watch in watch_status.every(session)],
+        failures=recent(session, _FAILED & shown),
+        lacking=Lacking(name=0, time=0, position=0) if brief else lacks.count(session),
+        arrays=home.location,
+        arrays_bytes=home.size(session),
+        arrays_note=_arrays_note(session, home, size),
+    )
+
+
+def _versions(session: Session, file_id: int) -> list[VersionEntry]:
+    history = (
+        sa.select(versions, contents.c.size, selects.SHA256.label("sha256"))
+        .join_from(versions, contents, contents.c.id == versions.c.content_id)
+        .where(versions.c.file_id == file_id)
+        .order_by(versions.c.version)
+    )
+    return [
+        VersionEntry(
+            version=row.version,
+            created=moment(row.created),
+            change=row.change,
+            size=row.size,
+            sha256=row.sha256,
+            compression=row.compression,
+            findable=row.findable,
+        )
+        for row in session.all(history)
+    ]
+
+
+def file(session: Session, file_id: int) -> FileDetails:
+    """Still without its parts."""
+    query = selects.FILES.add_columns(files.c.moved_from).where(files.c.id == file_id)
+    entry = session.execute(query).one()._asdict()
+    more = {"versions": _versions(session, file_id), "parts": [], "roles": [], "origins": []}
+    return cast(FileDetails, entry | more)

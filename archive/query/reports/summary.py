@@ -1,0 +1,128 @@
+"""Files, observations and exposure, added up in groups."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, islice
+from operator import attrgetter
+
+import sqlalchemy as sa
+
+from archive.model.filters import Filters
+from archive.model.frame_types import CALIBRATIONS
+from archive.model.results import Cell, Total
+from archive.query.filters.to_sql import FOREVER
+from archive.query.reports import group_keys
+from archive.query.search.files import matches
+from archive.query.search.observations import or_else
+from archive.store.db.session import Session
+from archive.store.index.selects import Index
+from archive.store.schema import files, versions
+
+log = logging.getLogger("archive")
+
+Group = tuple[Cell, ...]
+
+_BATCH = 2000  # observations, whose header keywords are read together
+_SLACK = 1e-8  # days
+
+
+def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
+    """Within a file, an interval comes after those that hold it."""
+    interval = or_else(index.c.mjd_start, FOREVER), -or_else(index.c.mjd_end, FOREVER)
+    return index.c.content_id, files.c.id, versions.c.version, *interval
+
+
+def _first_copies(rows: Iterator[sa.Row]) -> Iterator[sa.Row]:
+    for _, copies in groupby(rows, attrgetter("by_0")):
+        _, first = next(groupby(copies, attrgetter("file_id", "version")))
+        yield from first
+
+
+@dataclass(slots=True)
+class _Sum:
+    files: int = 0
+    observations: int = 0
+    exposure: float = 0
+    content: int | None = None  # the last, and in it the end of the time that was counted
+    until: float = -FOREVER
+
+    def add(self, content: int, end: float | None, exposure: float | None) -> None:
+        """The fibres of an exposure, or the stars of a frame, share its time."""
+        if content != self.content:
+            self.files, self.content, self.until = self.files + 1, content, -FOREVER
+        self.observations += 1
+        if exposure and (reached := FOREVER if end is None else end) > self.until + _SLACK:
+            self.exposure, self.until = self.exposure + exposure, reached
+
+
+class _Repeats:
+    """Lights that are another's exposure in other bytes, as a calibrated frame is."""
+
+    def __init__(self) -> None:
+        self._first: dict[tuple[object, ...], int] = {}
+        self._count, self._example = 0, ""
+
+    def look_at(self, rows: list[sa.Row]) -> None:
+        for row in rows:
+            # A start at midnight is a date without a time.
+            if row.type == "light" and (start := row.mjd_start) and start % 1:
+                content = row.by_0
+                if self._first.setdefault((start, row.instrument, row.band), content) != content:
+                    self._count, self._example = self._count + 1, row.path
+
+    def tell(self) -> None:
+        if self._count:
+            log.warning(
+                "Lights with the camera and start of another were counted again: %s, such as %s. "
+                "If they are processed copies, choose the raw ones with --path.",
+                f"{self._count:,}",
+                self._example,
+            )
+
+
+def _batches(session: Session, filters: Filters, left_out: Counter[str]) -> Iterator[list[sa.Row]]:
+    rows = _first_copies(row for row, _ in matches(session, filters, _by_content))
+    while batch := list(islice(rows, _BATCH)):
+        if left_out.keys():
+            left_out.update(row.type for row in batch if row.type in left_out)
+            batch = [row for row in batch if row.type not in left_out]
+        yield batch
+
+
+def _tell_of(left_out: Counter[str]) -> None:
+    if listed := ", ".join(f"{name} {count:,}" for name, count in left_out.items() if count):
+        log.info("Left out, by type: %s. To count those, use --type or --by type.", listed)
+
+
+def _order(group: Group) -> list[tuple[int, object]]:
+    return [
+        (2, 0) if cell is None else (1, cell.casefold()) if isinstance(cell, str) else (0, cell)
+        for cell in group
+    ]
+
+
+def totals(session: Session, filters: Filters, by: Sequence[str]) -> Iterator[Total]:
+    """In the order of the groups. Calibration frames and stacks count only if types are asked."""
+    by_type = filters.types or "type" in by
+    left_out = Counter[str]({} if by_type else dict.fromkeys(("stack", *CALIBRATIONS), 0))
+    values, sums = group_keys.Values(session, by), dict[Group, _Sum]()
+    repeats = _Repeats()
+    for batch in _batches(session, filters, left_out):
+        repeats.look_at(batch)
+        for row, group in zip(batch, values.of(batch), strict=True):
+            if group not in sums:
+                sums[group] = _Sum()
+            sums[group].add(row.by_0, row.mjd_end, row.exposure)
+    _tell_of(left_out)
+    repeats.tell()
+    for spellings in values.joined_bands():
+        log.info("Counted as one band: %s. --band needs each spelling.", ", ".join(spellings))
+    named = {values.shown(group): total for group, total in sums.items()}
+    for group in sorted(named, key=_order):
+        total = named[group]
+        cells = dict(zip(by, group, strict=True))
+        yield Total(cells, total.files, total.observations, float(total.exposure))

@@ -1,0 +1,1 @@
+"""The `search` and `files` commands, and the pages of results of the portal."""

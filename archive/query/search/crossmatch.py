@@ -1,0 +1,66 @@
+"""Many targets at once. Their candidates are fetched together, and paired with them as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import sqlalchemy as sa
+
+from archive.model.filters import Cone, Filters, Target, TargetList
+from archive.query.search import observations
+from archive.sky import names
+from archive.store.db.session import Session
+
+# The target's number, a detailed row, and its separation in arcseconds if a position found it.
+Pair = tuple[int, sa.Row, float | None]
+
+_MOST_TOGETHER = 1 << 17
+_FEWEST_TOGETHER = 8
+
+
+def _alone(
+    session: Session, filters: Filters, target: Target, radius: float
+) -> Iterator[tuple[sa.Row, float | None]]:
+    seen = set()
+    if target.position:
+        near = replace(filters, cone=Cone(*target.position, radius))
+        for row, separation in observations.matches(session, near, observations.by_time):
+            seen.add((row.file_id, row.version, row.id, row.row))
+            yield row, separation
+    if target.names:
+        named = replace(filters, names=target.names)
+        for row, _ in observations.matches(session, named, observations.by_time):
+            if (row.file_id, row.version, row.id, row.row) not in seen:
+                yield row, None
+
+
+def _has_pattern(targets: Sequence[Target]) -> bool:
+    given = "".join(name for target in targets for name in target.names)
+    return names.is_pattern(given)
+
+
+def matches(session: Session, filters: Filters, asked: TargetList) -> Iterator[Pair]:
+    """Target by target: what its position finds, and then what only its names find.
+
+    Fewer are taken at a time where they have too many candidates to hold.
+    """
+    from archive.query.search import crossmatch_batch
+
+    done, step = 0, _MOST_TOGETHER
+    while some := asked.targets[done : done + step]:
+        if len(some) < _FEWEST_TOGETHER:
+            for number, target in enumerate(some, done):
+                for row, separation in _alone(session, filters, target, asked.radius):
+                    yield number, row, separation
+        else:
+            found = (
+                None
+                if _has_pattern(some)
+                else crossmatch_batch.pairs(session, filters, some, asked.radius)
+            )
+            if found is None:
+                step = len(some) // 4
+                continue
+            yield from ((done + number, row, separation) for number, row, separation in found)
+        done, step = done + len(some), min(2 * step, _MOST_TOGETHER)

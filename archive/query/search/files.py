@@ -1,0 +1,182 @@
+"""The files and the observations that match some filters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import groupby, islice, starmap
+
+import sqlalchemy as sa
+
+from archive.errors import NotFoundError
+from archive.model.filters import Filters, Picks
+from archive.model.results import FileEntry, Hit
+from archive.query.filters.header_conditions import Test
+from archive.query.filters.to_sql import FILE_OVERLAPS_PIXEL, Values, on_files
+from archive.query.search import crossmatch, observations
+from archive.query.search.observations import Order
+from archive.store import schema
+from archive.store.db.session import Session
+from archive.store.index import selects
+from archive.store.index.selects import Index
+
+_Terms = tuple[sa.ColumnElement, ...]
+
+_FILE, _VERSION = schema.files.c, schema.versions.c
+_BY_PATH = (_FILE.path, _FILE.id)
+
+_ONE_FILE = selects.FILES.where(_FILE.id == sa.bindparam("file_id"))
+_NEWEST_FIRST = (*_BY_PATH, selects.IS_CURRENT.desc(), _VERSION.version.desc())
+_CONTENT = schema.contents.c.id == _VERSION.content_id
+_ARCHIVED = selects.VERSIONS.select_from(
+    schema.files.join(schema.versions, selects.FINDABLE).outerjoin(schema.contents, _CONTENT)
+)
+_ANY = selects.VERSIONS.select_from(
+    schema.files.outerjoin(schema.versions, selects.FINDABLE).outerjoin(schema.contents, _CONTENT)
+)
+_KEY = (_VERSION.file_id, _VERSION.version)
+_ONE_VERSION = _ARCHIVED.where(*(column == sa.bindparam(column.name) for column in _KEY))
+_MOST_ROWS = 2**62
+_MOST_TERMS = 200  # SQLite allows 500 in one compound SELECT
+
+
+@lru_cache(maxsize=256)
+def _statement(
+    query: sa.Select, tests: tuple[Test, ...], order: _Terms, limited: bool
+) -> sa.Select:
+    query = query.where(*tests).order_by(*order)
+    return query.limit(sa.bindparam("limit", type_=sa.BigInteger)) if limited else query
+
+
+def _rows(
+    session: Session,
+    query: sa.Select,
+    tests: Iterable[Test],
+    values: Values,
+    order: _Terms,
+    limit: int | None = None,
+) -> Iterator[sa.Row]:
+    if limit is not None:
+        values["limit"] = min(int(limit), _MOST_ROWS)
+    return session.stream(_statement(query, tuple(tests), order, limit is not None), **values)
+
+
+def _without_targets(session: Session, filters: Filters) -> Filters:
+    """The same filters, with the ids of the observations that the targets find."""
+    if filters.targets is None:
+        return filters
+    known = filters.targets, filters.narrow
+    if known not in session.cache:
+        alone = Filters(narrow=filters.narrow)
+        found = crossmatch.matches(session, alone, filters.targets)
+        session.cache[known] = sorted({row.id for _, row, _ in found})
+    return replace(filters, targets=None, observation_ids=session.cache[known])
+
+
+def matches(
+    session: Session, filters: Filters, order: Order
+) -> Iterator[tuple[sa.Row, float | None]]:
+    """As `observed.matches`, with targets and picks."""
+    found = observations.matches(session, _without_targets(session, filters), order)
+    if (picks := filters.picks) is None:
+        return found
+    return (match for match in (found if picks.versions else ()) if is_picked(picks, match[0]))
+
+
+def is_picked(picks: Picks, row: sa.Row) -> bool:
+    if picks.rows is None:
+        return (row.file_id, row.version) in picks.versions
+    return (row.file_id, row.version, row.part, row.row) in picks.rows
+
+
+def hits(
+    session: Session,
+    filters: Filters,
+    limit: int | None = None,
+    order: Order = observations.by_time,
+) -> Iterator[Hit]:
+    if filters.cone or filters.picks:
+        return starmap(observations.hit, islice(matches(session, filters, order), limit))
+    filters = _without_targets(session, filters)
+    return map(
+        observations.hit, observations.candidates(session, filters, order, limit, detailed=False)
+    )
+
+
+def by_key(
+    session: Session, filters: Filters, key: Callable[[Index], sa.ColumnElement[int]]
+) -> Iterator[tuple[int | None, Iterator[Hit]]]:
+    """The matching observations for each value of a key, in its order, with NULL last."""
+
+    def order(index: Index) -> Sequence[sa.ColumnElement]:
+        return observations.or_else(key(index), _MOST_ROWS), observations.or_else(index.c.id, 0)
+
+    for value, group in groupby(matches(session, filters, order), lambda match: match[0].by_0):
+        yield None if value == _MOST_ROWS else value, (observations.hit(row) for row, _ in group)
+
+
+def _newest_first(index: Index) -> Sequence[sa.ColumnElement]:
+    return *_BY_PATH, sa.case((selects.IS_CURRENT, 0), else_=1), -_VERSION.version
+
+
+def entry(session: Session, file_id: int) -> FileEntry:
+    row = session.first(_ONE_FILE, file_id=file_id) if abs(file_id) < 2**63 else None
+    if row is None:
+        raise NotFoundError(f"the archive has no file with the id {file_id}")
+    return FileEntry(*row)
+
+
+def _having_observations(session: Session, filters: Filters, values: Values) -> Test:
+    """A file that stands for a pixel matches it even with no observation there."""
+    keys = sa.select(*_KEY).correlate(None)
+    branches = observations.branches(session, filters, values)
+    found = [keys.select_from(index.source).where(*tests) for index, tests in branches]
+    if filters.pixel and not replace(filters, pixel=None).on_observations:
+        own = on_files(filters, values, lookup=False)
+        found.append(keys.where(selects.FINDABLE, FILE_OVERLAPS_PIXEL, *own))
+    while len(found) > 1:
+        starts = range(0, len(found), _MOST_TERMS)
+        found = [sa.union(*found[n : n + _MOST_TERMS]).subquery().select() for n in starts]
+    return sa.tuple_(*_KEY).in_(found[0])
+
+
+def _in_cone(session: Session, filters: Filters) -> Iterator[FileEntry]:
+    found = hits(session, filters, order=_newest_first)
+    for (file_id, version), _ in groupby(found, lambda hit: (hit.file_id, hit.version)):
+        yield FileEntry(*session.execute(_ONE_VERSION, file_id=file_id, version=version).one())
+
+
+def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
+    """Each findable version that matches, in order of path. A file may have none, or several."""
+    if picks := filters.picks:
+        found = versions(session, replace(filters, picks=None)) if picks.versions else iter(())
+        return (file for file in found if (file.id, file.version) in picks.versions)
+    filters = _without_targets(session, filters)
+    if filters.cone:
+        return _in_cone(session, filters)
+    values: Values = {}
+    if filters.on_observations:
+        tests = [_having_observations(session, filters, values)]
+    else:
+        tests = on_files(filters, values, lookup=True)
+    # An outer join would keep the database from starting at the matching cards.
+    query = _ARCHIVED if filters.on_observations or filters.conditions else _ANY
+    return (FileEntry(*row) for row in _rows(session, query, tests, values, _NEWEST_FIRST))
+
+
+def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
+    """The matching files, each once, in order of path."""
+    if filters.on_content or filters.not_kinds or filters.version or filters.current:
+        by_file = groupby(versions(session, filters), lambda file: file.id)
+        return (next(group) for _, group in islice(by_file, limit))
+    values: Values = {}
+    tests = on_files(filters, values, lookup=True)
+    return (
+        FileEntry(*row) for row in _rows(session, selects.FILES, tests, values, _BY_PATH, limit)
+    )
+
+
+def archived(session: Session, filters: Filters) -> Iterator[tuple[int, int]]:
+    """The file's id and the number of each findable version that matches."""
+    return ((file.id, file.version) for file in versions(session, filters) if file.version)

@@ -1,0 +1,150 @@
+"""The observations that match some filters, wherever they lie, as one stream in order."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import islice
+from operator import itemgetter
+from typing import Any
+
+import sqlalchemy as sa
+
+from archive.model.filters import Cone, Filters
+from archive.model.observations import Loose
+from archive.model.results import Hit
+from archive.query.filters import large_tables, table_cells
+from archive.query.filters.header_conditions import Test
+from archive.query.filters.to_sql import FOREVER, Values, on_single
+from archive.sky import footprints, positions
+from archive.store.db.session import Session
+from archive.store.index import selects
+from archive.store.index.selects import Index
+from archive.store.names import aliases
+from archive.store.schema import files, versions
+
+# Its terms must never be NULL, so that Python can merge by them as SQL sorts.
+Order = Callable[[Index], Sequence[sa.ColumnElement]]
+
+ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
+_HIT_COLUMNS = len(selects.SINGLE.hits.selected_columns)
+_MOST_ROWS = 2**62
+
+
+def or_else(column: sa.ColumnElement, value: float) -> sa.ColumnElement:
+    return sa.func.coalesce(column, sa.literal_column(repr(value)))
+
+
+def _in_file(index: Index) -> Sequence[sa.ColumnElement]:
+    return versions.c.version, index.c.part, or_else(index.c.row, -1), or_else(index.c.id, 0)
+
+
+def by_time(index: Index) -> Sequence[sa.ColumnElement]:
+    return or_else(index.c.mjd_start, FOREVER), files.c.path, *_in_file(index)
+
+
+def by_file(index: Index) -> Sequence[sa.ColumnElement]:
+    return files.c.path, files.c.id, *_in_file(index)
+
+
+def branches(
+    session: Session,
+    filters: Filters,
+    values: Values,
+    leading: large_tables.Candidates | None = None,
+) -> list[tuple[Index, list[Test]]]:
+    """Each index that may hold a match, with its tests. A cone still needs `within`."""
+    common, narrowed = on_single(session, filters, values)
+    tests = common + table_cells.tests(session, selects.SINGLE, filters.rows)
+    if filters.rows and not (narrowed or filters.file_ids):
+        tests.append(table_cells.lookup(session, filters.rows[0]))
+    found = [(selects.SINGLE, tests)]
+    if large_tables.exist(session):
+        found += large_tables.branches(session, filters, values, leading)
+    if filters.rows and not filters.narrow:
+        found += [(index, own + common) for index, own in table_cells.unobserved(session, filters)]
+    return found
+
+
+@lru_cache(maxsize=256)
+def _statement(
+    index: Index, tests: tuple[Test, ...], order: Order, detailed: bool, limited: bool
+) -> sa.Select:
+    query, terms = index.hits.where(*tests), order(index)
+    if detailed:
+        details = (index.columns[name].label(name) for name in ("id", "footprint", "loose"))
+        query = query.add_columns(*details, *(t.label(f"by_{n}") for n, t in enumerate(terms)))
+    query = query.order_by(*terms)
+    return query.limit(sa.bindparam("limit", type_=sa.BigInteger)) if limited else query
+
+
+@lru_cache(maxsize=16)
+def _merge_key(order: Order) -> Callable[[sa.Row], Any]:
+    return itemgetter(slice(-len(order(selects.SINGLE)), None))
+
+
+def candidates(
+    session: Session,
+    filters: Filters,
+    order: Order,
+    limit: int | None = None,
+    *,
+    detailed: bool = True,
+) -> Iterator[sa.Row]:
+    """The columns of a Hit. If `detailed`, also `id`, `footprint`, `loose`, and `by_0` onward."""
+    values: Values = {}
+    if limit is not None:
+        values["limit"] = limit = min(int(limit), _MOST_ROWS)
+    only_first = (
+        limit and order is by_time and not filters.on_observations and large_tables.exist(session)
+    )
+    found = branches(
+        session, filters, values, large_tables.earliest(session, limit or 0) if only_first else None
+    )
+    detailed |= len(found) > 1
+    streams = [
+        session.stream(
+            _statement(index, tuple(tests), order, detailed, limit is not None), **values
+        )
+        for index, tests in found
+    ]
+    if len(streams) == 1:
+        return streams[0]
+    return islice(heapq.merge(*streams, key=_merge_key(order)), limit)
+
+
+def place_of(session: Session, row: sa.Row) -> tuple[float, float] | None:
+    return aliases.position_of(session, row.id) if row.ra is None else (row.ra, row.dec)
+
+
+def footprint_of(row: sa.Row, filters: Filters) -> bytes | None:
+    return None if filters.narrow and (row.loose or 0) & Loose.FOOTPRINT else row.footprint
+
+
+def _within(
+    session: Session, filters: Filters, cone: Cone, rows: Iterable[sa.Row]
+) -> Iterator[tuple[sa.Row, float]]:
+    centre = positions.vector(cone.ra, cone.dec)
+    for row in rows:
+        if place := place_of(session, row):
+            distance = positions.between(centre, positions.vector(*place))
+            if distance <= cone.radius + ROUNDING or (
+                (footprint := footprint_of(row, filters))
+                and footprints.touches(footprint, centre, cone.radius)
+            ):
+                yield row, distance * 3600
+
+
+def matches(
+    session: Session, filters: Filters, order: Order
+) -> Iterator[tuple[sa.Row, float | None]]:
+    """Detailed rows, each with its separation in arcseconds if there is a cone."""
+    rows = candidates(session, filters, order)
+    if filters.cone:
+        return _within(session, filters, filters.cone, rows)
+    return ((row, None) for row in rows)
+
+
+def hit(row: sa.Row, separation: float | None = None) -> Hit:
+    return Hit(*row[:_HIT_COLUMNS], separation)  # type: ignore[call-arg]

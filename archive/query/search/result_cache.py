@@ -1,0 +1,45 @@
+"""Answers that take a pass over all observations, kept until a version or the index changes."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import sqlalchemy as sa
+
+from archive.store.db.session import Session
+from archive.store.schema import observations, runs, versions
+
+Answer = TypeVar("Answer")
+
+_MOST = 100  # answers for each archive
+# Ids are never used twice, so any ingest, edit, forget, reindex or healing changes one of these.
+_STATE = sa.select(
+    sa.func.count(),
+    sa.func.sum(versions.c.content_id),
+    sa.func.sum(versions.c.file_id + versions.c.version),
+    sa.select(sa.func.max(observations.c.id)).scalar_subquery(),
+    sa.select(sa.func.max(runs.c.first_id)).scalar_subquery(),
+).where(versions.c.findable)
+
+_lock = threading.Lock()
+_kept: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
+
+
+def recalled(session: Session, question: Hashable, work: Callable[[], Answer]) -> Answer:
+    """The answer must not depend on paths, statuses or aliases, and must not be changed."""
+    if "state" not in session.cache:
+        session.cache["state"] = tuple(session.execute(_STATE).one())
+    key = session.cache["state"], question
+    with _lock:
+        answers = _kept.setdefault(session.database, {})
+        if key in answers:
+            return answers.setdefault(key, answers.pop(key))  # now the latest
+    found = work()
+    with _lock:
+        answers[key] = found
+        if len(answers) > _MOST:
+            del answers[next(iter(answers))]
+    return found

@@ -1,0 +1,66 @@
+"""Templates. Every value is escaped, so text from a file stays text."""
+
+from __future__ import annotations
+
+from typing import Annotated
+from urllib.parse import urlencode
+
+import jinja2
+from fastapi import Query, Request, Response
+from fastapi.responses import HTMLResponse
+
+from archive.present import terminal
+from archive.present.listing import Field
+from archive.server import form_labels
+
+ROWS = 50  # on a page
+Page = Annotated[int, Query(alias="page", ge=1, le=10**8)]
+
+
+def _shown(value: object) -> object:
+    if value is None:
+        return ""
+    if type(value) is str:
+        return "\n".join(map(terminal.printable, value.replace("\t", " ").splitlines()))
+    return value
+
+
+def _cell(value: object, name: str = "") -> str:
+    return terminal.cell(Field(name, "real"), value)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def link(target: str, /, **parameters: object) -> str:
+    query = urlencode({k: v for k, v in parameters.items() if v not in (None, "", [])}, doseq=True)
+    return f"{target}?{query}" if query else target
+
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("archive.server"),
+    autoescape=True,
+    finalize=_shown,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    undefined=jinja2.StrictUndefined,
+)
+_templates.globals["link"] = link
+_templates.filters |= {
+    "size": terminal.size,
+    "thousands": "{:,}".format,
+    "cell": _cell,
+    "for_page": form_labels.for_page,
+    "counted": _counted,
+    "duration": terminal.duration,
+}
+
+
+def page(request: Request, template: str, status: int = 200, /, **values: object) -> Response:
+    common = {"here": request.url.path, "site": request.app.state.title}
+    return HTMLResponse(_templates.get_template(template).render(**common, **values), status)
+
+
+def xml(template: str, /, **values: object) -> Response:
+    return Response(_templates.get_template(template).render(**values), media_type="text/xml")

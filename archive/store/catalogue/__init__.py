@@ -1,0 +1,1 @@
+"""The list of archived files and of their versions."""

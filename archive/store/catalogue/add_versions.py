@@ -1,0 +1,353 @@
+"""Entering files and their versions in the catalogue."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from archive.errors import UsageError
+from archive.sky import healpix
+from archive.store.catalogue import lineages
+from archive.store.catalogue.files import (
+    INGESTED,
+    Version,
+    is_gone,
+    is_version_sealed,
+    readable,
+    seal_of_version,
+)
+from archive.store.db import bulk
+from archive.store.db.session import MEMBERS, Session
+from archive.store.schema import contents, files, forgotten, versions
+
+_SECOND = 1_000_000_000
+_FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
+_OF_FILE = versions.c.file_id == _FILE_ID
+_USED_NUMBERS = sa.union_all(
+    sa.select(sa.func.max(versions.c.version)).where(_OF_FILE),
+    sa.select(sa.func.max(forgotten.c.version)).where(forgotten.c.file_id == _FILE_ID),
+)
+_ONE = versions.select().where(_OF_FILE, versions.c.version == sa.bindparam("number"))
+_HOLDING = (
+    sa.select(versions.c.lineage)
+    .where(_OF_FILE, versions.c.content_id == sa.bindparam("content_id"))
+    .correlate(None)
+)
+_IS_CURRENT = versions.c.version == sa.bindparam("number")
+# The versions that a content may supersede: the last of each lineage that had it, and the current.
+_CANDIDATES = (
+    versions.select()
+    .where(_OF_FILE, versions.c.findable, versions.c.lineage.in_(_HOLDING) | _IS_CURRENT)
+    .order_by(versions.c.lineage.in_(_HOLDING).desc(), versions.c.version.desc())
+)
+_LAST_INGESTED_CONTENT = (
+    sa.select(versions.c.content_id)
+    .where(_OF_FILE, versions.c.lineage == sa.bindparam("lineage"), versions.c.change == INGESTED)
+    .order_by(versions.c.version.desc())
+    .limit(1)
+)
+_ON_DISK = (
+    sa.select(
+        *files.c["name", "status", "kind", "mtime_ns", "unedited_id"],
+        *contents.c["size", "complete"],
+    )
+    .outerjoin_from(files, contents, contents.c.id == files.c.unedited_id)
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
+)
+
+
+@dataclass
+class Arrival:
+    """What was found at a path."""
+
+    path: bytes
+    size: int | None = None
+    mtime_ns: int | None = None
+    ctime_ns: int | None = None
+    status: str = "stored"
+    reason: str | None = None
+    kind: str | None = None
+    content_id: int | None = None
+    digest: str | None = None
+    compression: str | None = None
+    pixel: tuple[int, int] | None = None
+    seen_before: bool = False  # the archive already had this content
+    action: str = "new"
+
+
+_UPDATE = files.update().where(files.c.id == _FILE_ID)  # it sets the columns that it is given
+
+
+_EXISTING = (
+    sa.select(*files.c["id", "name", "version", "unedited_id", "unedited_digest", "status"])
+    .add_columns(*files.c["size", "mtime_ns", "present"])
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
+    .order_by(files.c.name)
+    .with_for_update()
+)
+
+
+_SAME_SOURCE = (
+    sa.select(*files.c["id", "folder", "name", "mtime_ns"])
+    .distinct()
+    .join_from(versions, files, files.c.id == versions.c.file_id)
+    .where(
+        versions.c.content_id == sa.bindparam("content_id"),
+        files.c.unedited_id == versions.c.content_id,
+        files.c.mtime_ns.between(sa.bindparam("earliest"), sa.bindparam("latest")),
+        files.c.size == sa.bindparam("size"),
+    )
+)
+
+
+_STILL_THERE = (
+    sa.select(files.c.id)
+    .where(files.c.id == _FILE_ID)
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
+    .with_for_update()
+)
+
+
+def _at(session: Session, query: sa.Select, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
+    names = defaultdict(list)
+    for path in sorted(paths):
+        folder, name = os.path.split(path)
+        names[folder].append(name)
+    return {
+        os.path.join(folder, row.name): row
+        for folder, some in names.items()
+        for row in session.among(query, some, folder=folder)
+    }
+
+
+def last_read(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
+    """By path: the file's entry, and the `size` and `complete` of what was last read there."""
+    return _at(session, _ON_DISK, paths)
+
+
+def _update(session: Session, file_id: int, values: Mapping[str, object]) -> None:
+    session.execute(_UPDATE, file_id=file_id, **values)
+
+
+def _on_disk(arrival: Arrival) -> dict[str, object]:
+    folder, name = os.path.split(arrival.path)
+    return {
+        "folder": folder,
+        "name": name,
+        "path": readable(arrival.path),
+        "present": True,
+        "size": arrival.size,
+        "mtime_ns": arrival.mtime_ns,
+        "ctime_ns": arrival.ctime_ns,
+        "fault": None if arrival.content_id else arrival.status,
+        "reason": arrival.reason,
+        "updated": time.time(),
+    }
+
+
+def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, object]:
+    values = (*pixel, *healpix.pixel_range(*pixel)) if pixel else (None,) * 4
+    names = ("healpix_nside", "healpix_pixnum", "healpix_first", "healpix_last")
+    return dict(zip(names, values, strict=True))
+
+
+def set_pixel(session: Session, file_id: int, pixel: tuple[int, int] | None) -> None:
+    _update(session, file_id, pixel_columns(pixel))
+
+
+def _current(arrival: Arrival, version: int | None) -> dict[str, object]:
+    return {
+        "status": arrival.status,
+        "kind": arrival.kind,
+        "version": version,
+        "content_id": arrival.content_id,
+        "unedited_id": arrival.content_id,
+        "unedited_digest": None,
+        **pixel_columns(arrival.pixel),
+    }
+
+
+def _sealed(arrival: Arrival, change: str = INGESTED) -> dict[str, object]:
+    return {
+        "compression": arrival.compression,
+        "mtime_ns": arrival.mtime_ns,
+        "change": change,
+        "seal": seal_of_version(arrival.compression, arrival.mtime_ns, change),
+    }
+
+
+def _version(file_id: int, number: int, lineage: int, arrival: Arrival) -> dict[str, object]:
+    return {
+        "file_id": file_id,
+        "version": number,
+        "content_id": arrival.content_id,
+        "created": time.time(),
+        "lineage": lineage,
+        "findable": True,
+        **_sealed(arrival),
+    }
+
+
+def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
+    """Enter what was found, and set each arrival's `action`.
+
+    Returns the contents that may now be unused.
+    """
+    existing = _at(session, _EXISTING, [arrival.path for arrival in arrivals])
+    new, replaced = [], []
+    vacated = _Vacated(session, [a for a in arrivals if a.seen_before])
+    for arrival in arrivals:
+        row = existing.get(arrival.path)
+        if (row is None or row.version is None) and (moved := vacated.take(arrival)):
+            moved_id, moved_from = moved
+            if row:
+                session.execute(files.delete().where(files.c.id == row.id))
+            values = _on_disk(arrival) | pixel_columns(arrival.pixel) | {"moved_from": moved_from}
+            _update(session, moved_id, values)
+            arrival.action = "moved"
+        elif row is None:
+            new.append(arrival)
+        elif superseded := _revise(session, row, arrival):
+            replaced.append(superseded)
+    first = session.allocate("file", len(new))
+    entries = [
+        {"id": first + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
+        for n, arrival in enumerate(new)
+    ]
+    bulk.insert_named(session, files.name, entries)
+    firsts = [_version(first + n, 1, 1, a) for n, a in enumerate(new) if a.content_id]
+    bulk.insert_named(session, versions.name, firsts)
+    return replaced
+
+
+def _append(
+    session: Session, file_id: int, lineage: int | None, arrival: Arrival, change: str
+) -> int:
+    """Add a version to a lineage, or as the start of a new one. Returns its number."""
+    number = next_number(session, file_id)
+    if lineage:
+        superseded = versions.update().filter_by(file_id=file_id, lineage=lineage, findable=True)
+        session.execute(superseded.values(findable=False))
+    entry = _version(file_id, number, lineage or number, arrival) | _sealed(arrival, change)
+    bulk.insert_named(session, versions.name, [entry])
+    return number
+
+
+def _succeed(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> dict[str, object]:
+    """The columns that make other content the current one of a file."""
+    candidates = session.all(
+        _CANDIDATES, file_id=row.id, content_id=content_id, number=row.version or 0
+    )
+    for edit in (version for version in candidates if version.change != INGESTED):
+        unedited = session.value(_LAST_INGESTED_CONTENT, file_id=row.id, lineage=edit.lineage)
+        if unedited == content_id:  # An earlier disk is back, and keeps its edits.
+            edited = {"content_id": edit.content_id, "unedited_digest": arrival.digest}
+            return _current(arrival, edit.version) | edited
+    superseded = (
+        version.lineage
+        for version in candidates
+        if lineages.content_contains(session, content_id, version.content_id)
+    )
+    return _current(arrival, _append(session, row.id, next(superseded, None), arrival, INGESTED))
+
+
+def _completes(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> bool:
+    """Return whether an arrival is the very file that was only indexed, now with its arrays."""
+    return (
+        (row.status, arrival.status) == ("indexed", "stored")
+        and (row.size, row.mtime_ns) == (arrival.size, arrival.mtime_ns)
+        and row.unedited_id is not None
+        and lineages.content_contains(session, content_id, row.unedited_id)
+    )
+
+
+def _heal_version(session: Session, row: sa.Row, arrival: Arrival) -> None:
+    """Take the time and compression of the current version from its original, if they are lost."""
+    current = session.first(_ONE, file_id=row.id, number=row.version)
+    if current and current.content_id == arrival.content_id and not is_version_sealed(current):
+        damaged = versions.update().filter_by(file_id=row.id, version=row.version)
+        session.execute(damaged.values(_sealed(arrival)))
+        arrival.action = "healed"
+
+
+def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
+    values, replaced = _on_disk(arrival), None
+    if arrival.content_id is None:
+        if row.version is None:
+            values["status"] = arrival.status
+        else:
+            arrival.action = "kept"
+            values["reason"] = f"the file now on disk is {arrival.status}: {arrival.reason}"
+    elif arrival.content_id == row.unedited_id:
+        arrival.action = "unchanged" if row.present else "returned"
+        _heal_version(session, row, arrival)
+    elif arrival.digest == row.unedited_digest:
+        arrival.action, replaced = "unchanged", arrival.content_id
+    elif _completes(session, row, arrival, arrival.content_id):
+        arrival.action, replaced = "completed", row.unedited_id
+        values |= _current(arrival, row.version)
+        current = versions.update().filter_by(file_id=row.id, version=row.version)
+        session.execute(current.values(content_id=arrival.content_id))
+    else:
+        arrival.action = "updated" if row.version else "new"
+        values |= _succeed(session, row, arrival, arrival.content_id)
+    _update(session, row.id, values)
+    return replaced
+
+
+class _Vacated:
+    """Finds the file that an arrival was moved from: same content, same time, and gone.
+
+    The inode is no evidence, since file systems hand a deleted file's to the next new one.
+    """
+
+    def __init__(self, session: Session, arrivals: Sequence[Arrival]) -> None:
+        self._found = defaultdict(list)
+        self._session = session
+        wanted = {(a.content_id, (a.mtime_ns or 0) // _SECOND, a.size) for a in arrivals}
+        for content_id, second, size in wanted:
+            during = {"earliest": second * _SECOND, "latest": (second + 1) * _SECOND - 1}
+            for row in session.all(_SAME_SOURCE, content_id=content_id, size=size, **during):
+                self._found[content_id, row.mtime_ns].append(row)
+
+    def take(self, arrival: Arrival) -> tuple[int, str] | None:
+        candidates = self._found.get((arrival.content_id, arrival.mtime_ns), [])
+        own_name = os.path.basename(arrival.path)
+        candidates.sort(key=lambda candidate: candidate.name == own_name)
+        while candidates:
+            old = candidates.pop()
+            path = os.path.join(old.folder, old.name)
+            if is_gone(path) and self._session.all(
+                _STILL_THERE, file_id=old.id, folder=old.folder, name=old.name
+            ):
+                return old.id, readable(path)
+        return None
+
+
+def add_edit(session: Session, version: Version, content_id: int, change: str) -> int:
+    """Put an edited content in the place of a findable version. Returns its number."""
+    old = session.first(_ONE, file_id=version.file_id, number=version.number)
+    if not (old and old.findable):
+        raise UsageError("it got a new version during the edit; run the edit again")
+    edited = Arrival(version.path, content_id=content_id, compression=version.compression)
+    number = _append(session, version.file_id, old.lineage, edited, change)
+    if_current = files.update().filter_by(id=version.file_id, version=version.number)
+    session.execute(
+        if_current.values(
+            unedited_digest=sa.func.coalesce(files.c.unedited_digest, version.digest),
+            version=number,
+            content_id=content_id,
+            updated=time.time(),
+        )
+    )
+    return number
+
+
+def next_number(session: Session, file_id: int) -> int:
+    """Return the number of a file's next version. A backup may still hold a forgotten one."""
+    return max(number or 0 for number in session.column(_USED_NUMBERS, file_id=file_id)) + 1

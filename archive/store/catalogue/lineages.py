@@ -1,0 +1,155 @@
+"""Which earlier version of a file a new one supersedes.
+
+A superseded version is hidden from searches, and `forget --old-versions` deletes it. So a version
+that was read from disk supersedes another only if it contains all the data of that other. If in
+doubt it does not, since an extra hit costs less than lost data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import Enum, auto
+
+import sqlalchemy as sa
+
+from archive.errors import IntegrityError
+from archive.model.blobs import PIECE, Blob
+from archive.model.documents import BOOKKEEPING_KEYWORDS, Part
+from archive.store.catalogue.files import INGESTED
+from archive.store.chunks.backend import LocationError
+from archive.store.chunks.blob import StoredBlob
+from archive.store.content import documents
+from archive.store.db.session import Session
+from archive.store.schema import observations, versions
+
+_SUBJECT = (
+    sa.select(*observations.c["name_key", "mjd_start"])
+    .filter_by(content_id=sa.bindparam("content_id"))
+    .order_by(observations.c.id)
+    .limit(1)
+)
+
+
+class _Match(Enum):
+    """How the data of an old version compare with those of a new one."""
+
+    CONTAINED = auto()  # They are the start of the new data.
+    UNPROVEN = auto()  # They were only indexed, or end in zeros that may have been filled in since.
+    DIFFERENT = auto()
+
+
+def _compare_data(old: Blob, new: Blob) -> _Match:
+    if not old.size:
+        return _Match.CONTAINED
+    if not old.archived:
+        return _Match.UNPROVEN
+    if not new.archived:
+        return _Match.DIFFERENT
+    if isinstance(old, StoredBlob) and isinstance(new, StoredBlob):
+        if old.chunk_digests() == new.chunk_digests():
+            return _Match.CONTAINED
+    match = _Match.CONTAINED
+    for offset in range(0, old.size, PIECE):
+        piece = old.read(offset, PIECE)
+        other = new.read(offset, len(piece)) if match is _Match.CONTAINED else b""
+        if piece != other:
+            if not other.startswith(piece.rstrip(b"\0")):
+                return _Match.DIFFERENT
+            match = _Match.UNPROVEN
+    return match
+
+
+def _keeps_header(old: Part, new: Part) -> bool:
+    """Return whether the new part has every card of the old one, but for its bookkeeping."""
+    wanted = (card for card in old.cards if not BOOKKEEPING_KEYWORDS.fullmatch(card.keyword))
+    kept = {card.image for card in new.cards}
+    return all(card.image in kept for card in wanted) and old.header_end in (None, new.header_end)
+
+
+def _has_other_name_and_time(session: Session, old_id: int, new_id: int) -> bool:
+    old, new = (session.first(_SUBJECT, content_id=content_id) for content_id in (old_id, new_id))
+    if old is None or new is None:
+        return False
+    return old.name_key not in (None, new.name_key) and old.mjd_start not in (None, new.mjd_start)
+
+
+def _contains(session: Session, new_id: int, old_id: int) -> bool:
+    old, new = (documents.load(session, content_id).parts for content_id in (old_id, new_id))
+    if len(old) > len(new):
+        return False
+    pairs = list(zip(old, new, strict=False))
+    is_proven = any(part.data.size for part in old)
+    for before, after in pairs:
+        if before.cards and before.data.size > after.data.size:
+            return False
+        matches = _compare_data(before.data, after.data), _compare_data(before.heap, after.heap)
+        if _Match.DIFFERENT in matches:
+            return False
+        is_proven &= _Match.UNPROVEN not in matches
+    if is_proven and not _has_other_name_and_time(session, old_id, new_id):
+        return True  # Its header was corrected, or it grew.
+    return all(_keeps_header(before, after) for before, after in pairs)
+
+
+def content_contains(session: Session, new_id: int, old_id: int) -> bool:
+    """Return whether a new content has all the data of an old one.
+
+    Where the data cannot prove that both are one exposure, it must have the old headers too.
+    """
+    try:
+        return new_id == old_id or _contains(session, new_id, old_id)
+    except (IntegrityError, LocationError, ValueError, TypeError, LookupError):
+        return False
+
+
+def _retrace(session: Session, history: Sequence[sa.Row], *, may_join: bool) -> dict[int, int]:
+    """Return the right lineage of each version of a file, by the version's number."""
+    lineages: dict[int, int] = {}
+    newest: dict[int, sa.Row] = {}  # by its right lineage
+    newest_as_stored: dict[int, sa.Row] = {}  # by its stored lineage
+    holding: dict[int, int] = {}  # the right lineage that last got a content, by the content's id
+    previous = None
+    for version in history:
+        parent = newest_as_stored.get(version.lineage)
+        if version.change != INGESTED:
+            superseded = parent if parent and not parent.findable else None
+        else:
+            candidates = [parent]
+            if may_join:
+                candidates = [newest.get(holding.get(version.content_id, 0)), previous]
+            contained = (
+                old
+                for old in filter(None, candidates)
+                if content_contains(session, version.content_id, old.content_id)
+            )
+            superseded = next(contained, None)
+        if superseded:
+            lineage = lineages[superseded.version]
+        else:
+            lineage = version.version if parent else version.lineage
+        lineages[version.version] = holding[version.content_id] = lineage
+        newest[lineage] = newest_as_stored[version.lineage] = previous = version
+    return lineages
+
+
+def mend_lineages(session: Session, *, may_join: bool) -> int:
+    """Apply today's rule to the versions that an earlier release stored.
+
+    With `may_join`, versions that were kept apart may be found to be one exposure. Returns the
+    number of versions that were hidden from searches and are found again.
+    """
+    revealed = 0
+    with_history = sa.select(versions.c.file_id).where(versions.c.version > 1).distinct()
+    for file_id in session.column(with_history):
+        of_file = versions.c.file_id == file_id
+        history = session.all(versions.select().where(of_file).order_by(versions.c.version))
+        lineages = _retrace(session, history, may_join=may_join)
+        last = {lineage: number for number, lineage in lineages.items()}
+        for version in history:
+            lineage = lineages[version.version]
+            findable = last[lineage] == version.version
+            if (lineage, findable) != (version.lineage, version.findable):
+                row = versions.update().where(of_file, versions.c.version == version.version)
+                session.execute(row.values(lineage=lineage, findable=findable))
+                revealed += findable and not version.findable
+    return revealed

@@ -1,0 +1,164 @@
+"""A file's entry with its versions, in a form that is equal in an archive and in its copy.
+
+The two give their contents different ids, so a content is named by its digest.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from archive.store import schema
+from archive.store.catalogue import alias_checksum
+from archive.store.catalogue.files import readable
+from archive.store.db import bulk, settings
+from archive.store.db.session import MEMBERS, Session
+from archive.store.schema import contents, files, versions
+
+ORIGIN = "copy of"  # the setting that holds the identity of a backup's source
+SEAL = "seal of the copy"  # and the one that holds the sum of its entries, as they were copied
+
+
+class Version(NamedTuple):
+    version: int
+    compression: str | None
+    mtime_ns: int | None
+    created: float
+    change: str
+    lineage: int
+    findable: bool
+    seal: int
+    digest: str
+    complete: bool
+    is_current: bool
+    is_source: bool
+
+    @property
+    def key(self) -> tuple[int, float]:
+        """Releases up to revision 0002 used a number again after a `forget`."""
+        return self.version, self.created
+
+
+_OWN = Version._fields[: Version._fields.index("digest")]  # the columns of `versions`
+_FILE = tuple(name for name in files.c.keys() if name not in ("content_id", "unedited_id"))
+_PLACE = itemgetter(_FILE.index("folder"), _FILE.index("name"))
+_PATH = itemgetter(_FILE.index("path"))
+_ALL = (
+    sa.select(
+        *files.c[_FILE],
+        *versions.c[_OWN],
+        *contents.c["digest", "complete"],
+        versions.c.content_id.is_not_distinct_from(files.c.content_id),
+        versions.c.content_id.is_not_distinct_from(files.c.unedited_id),
+    )
+    .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
+    .outerjoin(contents, contents.c.id == versions.c.content_id)
+    .order_by(files.c.id, versions.c.version)
+)
+_SOME = _ALL.where(files.c.id.in_(MEMBERS))
+_FORGOTTEN = sa.select(*schema.forgotten.c["version", "created"]).where(
+    schema.forgotten.c.file_id == sa.bindparam("file_id")
+)
+
+
+def _hashed(*values: object) -> int:
+    return int.from_bytes(hashlib.sha256(ascii(values).encode()).digest()[:16])
+
+
+class Entry(NamedTuple):
+    file: tuple[Any, ...]
+    versions: tuple[Version, ...]
+
+    @property
+    def id(self) -> int:
+        return self.file[0]
+
+    @property
+    def place(self) -> tuple[bytes, bytes]:
+        return _PLACE(self.file)
+
+    @property
+    def path(self) -> str:
+        return _PATH(self.file)
+
+    def moved_to(self, path: bytes) -> Entry:
+        """Return this entry at another path, where no file lies on disk."""
+        folder, name = os.path.split(path)
+        moved = {"folder": folder, "name": name, "path": readable(path), "present": False}
+        columns = dict(zip(_FILE, self.file, strict=True)) | moved | {"moved_from": self.path}
+        return self._replace(file=tuple(columns.values()))
+
+    @property
+    def seal(self) -> int:
+        """Over what a user can change, and not what `verify`, `reindex` or `upgrade` do."""
+        held = [(one.version, one.created, one.digest) for one in self.versions]
+        return _hashed(self.id, self.place, held)
+
+
+def _entries(rows: Iterable[sa.Row]) -> Iterator[Entry]:
+    width = len(_FILE)
+    for file, own in groupby(rows, lambda row: row[:width]):
+        found = (Version._make(row[width:]) for row in own if row[width] is not None)
+        yield Entry(file, tuple(found))
+
+
+def every(session: Session) -> Iterator[Entry]:
+    """By id."""
+    return _entries(session.stream(_ALL))
+
+
+def some(session: Session, file_ids: Sequence[int]) -> list[Entry]:
+    return list(_entries(session.among(_SOME, file_ids)))
+
+
+def forgotten(session: Session, file_id: int) -> set[tuple[int, float]]:
+    """The keys of the versions that `forget` has taken."""
+    return {(row.version, row.created) for row in session.all(_FORGOTTEN, file_id=file_id)}
+
+
+def seal(session: Session) -> int:
+    """A sum, so that it can follow a change without reading the rest."""
+    return sum(entry.seal for entry in every(session)) + alias_checksum.of(
+        alias_checksum.rows(session)
+    )
+
+
+def mark_as_copy(session: Session, origin: str, total: int) -> None:
+    settings.put(session, ORIGIN, origin)
+    settings.put(session, SEAL, str(total))
+
+
+def file_row(entry: Entry, content_ids: Mapping[str, int]) -> dict[str, object]:
+    """`content_ids` has the writer's own ids, by digest."""
+    current = next((content_ids[one.digest] for one in entry.versions if one.is_current), None)
+    source = next((content_ids[one.digest] for one in entry.versions if one.is_source), None)
+    return dict(zip(_FILE, entry.file, strict=True)) | {
+        "content_id": current,
+        "unedited_id": source,
+    }
+
+
+def version_row(file_id: int, version: Version, content_id: int) -> dict[str, object]:
+    own = {name: getattr(version, name) for name in _OWN}
+    return own | {"file_id": file_id, "content_id": content_id}
+
+
+def insert(session: Session, new: Sequence[Entry], content_ids: Mapping[str, int]) -> None:
+    bulk.insert_named(session, files.name, [file_row(entry, content_ids) for entry in new])
+    rows = [
+        version_row(entry.id, version, content_ids[version.digest])
+        for entry in new
+        for version in entry.versions
+    ]
+    bulk.insert_named(session, versions.name, rows)
+
+
+def delete(session: Session, file_ids: Sequence[int]) -> None:
+    session.among(versions.delete().where(versions.c.file_id.in_(MEMBERS)), file_ids)
+    session.among(files.delete().where(files.c.id.in_(MEMBERS)), file_ids)

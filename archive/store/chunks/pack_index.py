@@ -1,0 +1,116 @@
+"""The database's list of packs. One that has a writer is still being written."""
+
+from __future__ import annotations
+
+import secrets
+import threading
+import time
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+
+import sqlalchemy as sa
+
+from archive.errors import DatabaseError
+from archive.store.chunks.pack_format import NewPack, Place
+from archive.store.db.database import Database
+from archive.store.db.session import MEMBERS, Session
+from archive.store.schema import packs, pieces, places
+
+PACK_BYTES = 32 << 20
+# The reasons for which a pack is `kept`. They are part of the database format.
+SHARED = "shared"  # Another database may need it, until `init --take-over` says that none does.
+FOREIGN = "foreign"  # Another database wrote it.
+
+FINISHED = packs.c.writer.is_(None)
+_OF_PACK = places.c.pack_id == packs.c.id
+IN_USE = sa.exists().where(_OF_PACK)
+MAY_CHANGE = FINISHED & packs.c.kept.is_(None)
+# Nothing comes to point into a finished pack of this database again.
+EMPTY = MAY_CHANGE & (packs.c.unused >= packs.c.size) & ~IN_USE
+_PACKS_OF = sa.select(*places.c["digest", "pack_id"]).where(places.c.digest.in_(MEMBERS))
+_MOVE = places.update().where(places.c.digest == sa.bindparam("moved"))
+
+
+def announce(session: Session, writer: str) -> int:
+    """Ids are random, so that a database that was restored never takes the name of a later pack."""
+    pack_id = secrets.randbits(63)
+    row = {"id": pack_id, "size": 0, "unused": 0, "writer": writer, "created": time.time()}
+    session.execute(packs.insert(), **row)
+    return pack_id
+
+
+def finish(session: Session, pack: NewPack) -> None:
+    own = packs.update().where(packs.c.id == pack.id, ~FINISHED)
+    if not session.execute(own.values(writer=None, size=pack.size, trailer=pack.trailer)).rowcount:
+        raise DatabaseError("this command was taken for dead, and its pack deleted; run it again")
+
+
+def abandon(session: Session, pack_id: int) -> None:
+    session.execute(packs.update().filter_by(id=pack_id).values(writer=None))
+
+
+@contextmanager
+def abandoned_on_failure(
+    database: Database, pack_id: int, stop: threading.Event | None = None
+) -> Iterator[None]:
+    """A watcher lives on after a failure, so its death cannot be waited for."""
+    try:
+        yield
+    except Exception:
+        with suppress(DatabaseError), database.write(stop=stop) as session:
+            abandon(session, pack_id)
+        raise
+
+
+def keep_as_shared(session: Session) -> int:
+    """Keep every pack that is now listed from being deleted or rewritten. Returns how many."""
+    return session.execute(packs.update().filter_by(kept=None).values(kept=SHARED)).rowcount
+
+
+def release_shared(session: Session) -> None:
+    session.execute(packs.update().filter_by(kept=SHARED).values(kept=None))
+
+
+def enter_foreign(session: Session, sizes: Mapping[int, int]) -> None:
+    """List the packs that another database wrote, given their sizes by id."""
+    session.among(packs.delete().where(packs.c.id.in_(MEMBERS)), list(sizes))
+    insert = packs.insert().values(unused=0, created=time.time(), kept=FOREIGN)
+    session.each(insert, [{"id": pack_id, "size": size} for pack_id, size in sizes.items()])
+
+
+def move_out_of(session: Session, old_packs: Collection[int], new: Iterable[Place]) -> None:
+    """Give chunks new places, but not those that were healed or forgotten meanwhile."""
+    by_digest = {place.digest: place for place in new}
+    moves = [
+        by_digest[row.digest]._asdict()
+        for row in session.among(_PACKS_OF, list(by_digest))
+        if row.pack_id in old_packs
+    ]
+    for move in moves:
+        move["moved"] = move.pop("digest")
+    session.each(_MOVE, moves)
+    count_unused(session, [*old_packs, *{place.pack_id for place in by_digest.values()}])
+
+
+def vacate(session: Session, old: Iterable[sa.Row]) -> None:
+    """Note the places of chunks that were written again."""
+    more = packs.update().where(packs.c.id == sa.bindparam("pack_id"))
+    rows = [{"pack_id": place.pack_id, "length": place.length} for place in old]
+    rows.sort(key=lambda row: row["pack_id"])  # so that PostgreSQL writers do not deadlock
+    session.each(more.values(unused=packs.c.unused + sa.bindparam("length")), rows)
+
+
+def is_whole(session: Session) -> bool:
+    """Whether every chunk that is in use has a place in a pack. If not, any pack may be needed."""
+    placed = sa.select(places.c.digest).join_from(places, packs, _OF_PACK)
+    return session.first(sa.select(pieces.c.digest).except_(placed).limit(1)) is None
+
+
+def count_unused(session: Session, pack_ids: Sequence[int] | None = None) -> None:
+    used = sa.select(sa.func.coalesce(sa.func.sum(places.c.length), 0)).where(_OF_PACK)
+    unused = packs.c.size - used.scalar_subquery()
+    changed = packs.update().where(FINISHED, packs.c.unused != unused).values(unused=unused)
+    if pack_ids is None:
+        session.execute(changed)
+    else:
+        session.among(changed.where(packs.c.id.in_(MEMBERS)), pack_ids)

@@ -1,0 +1,1 @@
+"""The headers and tables of a file, as SQL rows."""

@@ -1,0 +1,237 @@
+"""A content is what a file holds. Copies of a file, and versions that are alike, share one."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from archive.errors import IntegrityError
+from archive.model.blobs import EMPTY, Blob, OpenFile, Window
+from archive.model.documents import Document, Part
+from archive.model.records import Cells
+from archive.store import schema
+from archive.store.chunks.blob import DATA, HEAP, StoredBlob
+from archive.store.content import headers, row_tables, rows, views
+from archive.store.content.staging import Staged, StagedPart
+from archive.store.db import bulk
+from archive.store.db.database import Database
+from archive.store.db.driver_errors import ConflictError
+from archive.store.db.session import MEMBERS, Session
+from archive.store.index import observations
+
+Derive = Callable[[Document, Part, np.ndarray, dict[str, Cells]], dict[str, Cells]]
+
+
+class PartRow(NamedTuple):
+    id: int
+    content_id: int
+    number: int
+    name: str
+    type: str
+    template_id: int | None
+    seal: int
+    header_end: bytes | None
+    padding: bytes | None
+    data_id: int
+    data_size: int
+    heap_size: int
+    item_size: int
+    origin: int | None
+    record: bytes | None
+    layout_id: int | None
+
+
+_PART, _CONTENT = schema.parts.c, schema.contents.c
+_CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
+_DATA_ID: sa.BindParameter[int] = sa.bindparam("data_id")
+_KIND = sa.select(_CONTENT.kind).where(_CONTENT.id == _CONTENT_ID)
+_PARTS = (
+    sa.select(*_PART[PartRow._fields]).where(_PART.content_id == _CONTENT_ID).order_by(_PART.number)
+)
+_BY_DIGEST = sa.select(_CONTENT.digest, _CONTENT.id).where(_CONTENT.digest.in_(MEMBERS))
+_DATA_IN_USE = sa.select(sa.exists().where(_PART.data_id == _DATA_ID))
+_CONTENT_IN_USE = sa.select(sa.exists().where(schema.versions.c.content_id == _CONTENT_ID))
+_DELETE_PARTS = schema.parts.delete().where(_PART.id.in_(MEMBERS))
+_DELETE_PIECES = schema.pieces.delete().where(schema.pieces.c.data_id == _DATA_ID)
+_DELETE_BATCHES = schema.batches.delete().where(schema.batches.c.data_id == _DATA_ID)
+_DELETE_SUSPECT = schema.suspects.delete().where(schema.suspects.c.content_id == _CONTENT_ID)
+_DELETE_CONTENT = schema.contents.delete().where(_CONTENT.id == _CONTENT_ID)
+
+
+def part_rows(session: Session, content_id: int) -> list[PartRow]:
+    return [PartRow._make(row) for row in session.all(_PARTS, content_id=content_id)]
+
+
+def find(session: Session, digests: Sequence[str]) -> dict[str, int]:
+    """The ids of those that are stored, by digest."""
+    return {row.digest: row.id for row in session.among(_BY_DIGEST, digests)}
+
+
+def ensure_layouts(database: Database, parts: Iterable[StagedPart]) -> None:
+    """Make the SQL tables that these parts need, ahead of their file.
+
+    Each gets its own transaction, since PostgreSQL runs out of locks on thousands at once.
+    """
+    plans = {p.plan.digest: (p.plan, p.part.name) for p in reversed(list(parts)) if p.plan}
+    if not plans:
+        return
+    with database.read() as session:
+        known = row_tables.known(session, list(plans))
+    missing = [plans[digest] for digest in plans if digest not in known]
+    for start in range(0, len(missing), 50):
+        with database.write(alone=True) as session:
+            made = [
+                row_tables.create(session, plan.public, plan.sql_columns, name)
+                for plan, name in missing[start : start + 50]
+                if row_tables.find(session, plan.digest) is None
+            ]
+            views.publish(session, made)
+
+
+def insert(session: Session, new: Sequence[Staged]) -> dict[str, int]:
+    """Enter contents, still without parts. Returns their ids by digest."""
+    first = session.allocate("item", len(new))
+    ids = {staged.digest: first + n for n, staged in enumerate(new)}
+    entries = [(s.digest, ids[s.digest], s.complete, s.document.kind, s.size) for s in new]
+    names = ("digest", "id", "complete", "kind", "size")
+    bulk.insert(session, schema.contents.name, names, sorted(entries))
+    return ids
+
+
+def write_parts(
+    session: Session, work: Sequence[tuple[int, Document, StagedPart]], derive: Derive
+) -> None:
+    """Store parts, each given with its content's id and its document."""
+    templates = headers.write_templates(session, (p.template for _, _, p in work if p.template))
+    first = session.allocate("item", len(work))
+    entries, cards, pieces = [], [], []
+    for part_id, (content_id, document, staged) in enumerate(work, first):
+        part, plan = staged.part, staged.plan
+        data_id, layout_id = staged.shared or (part_id, None)
+        if plan and layout_id is None:
+            layout = row_tables.find(session, plan.digest)
+            if layout is None:
+                raise ConflictError("a table was dropped during the ingest")
+            layout_id = layout.id
+            rows.write_rows(
+                session, data_id, plan, layout, part.data, partial(derive, document, part)
+            )
+        template_id = templates[staged.template.digest] if staged.template else None
+        entries.append(
+            (part_id, content_id, staged.number, part.name, part.type, template_id,
+             headers.seal(staged.cards), part.header_end, part.padding, data_id, part.data.size,
+             part.heap.size, part.item_size, staged.origin, plan and plan.record, layout_id)
+        )  # fmt: skip
+        cards.append((part_id, staged.cards))
+        for stream, digests in staged.streams.items():
+            pieces += [(data_id, stream, n, digest) for n, digest in enumerate(digests)]
+    bulk.insert(session, schema.parts.name, PartRow._fields, entries)
+    headers.write_cards(session, cards)
+    bulk.insert(session, schema.pieces.name, ("data_id", "stream", "sequence", "digest"), pieces)
+
+
+def load(
+    session: Session, content_id: int, original: Blob | None = None, *, sealed: bool = True
+) -> Document:
+    """A stored document. Its data are read on demand, for as long as the session lasts.
+
+    `original` supplies the arrays that were left out. Unless it is `sealed`, cards and rows may
+    have been changed, and only the file's hash can tell whether that matters.
+    """
+    kind = session.value(_KIND, content_id=content_id)
+    found = part_rows(session, content_id)
+    numbers = [row.number for row in found if row.number >= 0]
+    if kind is None or not numbers or numbers[-1] != len(numbers) - 1:
+        raise IntegrityError("a stored part is missing")
+    document = Document(kind, [])
+    if sealed:
+        all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in found])
+    else:
+        all_cards = headers.read_unchecked(session, [(r.id, r.template_id) for r in found])
+    for row, cards in zip(found, all_cards, strict=True):
+        part = Part(row.name, row.type, cards, item_size=row.item_size)
+        part.header_end, part.padding = row.header_end, row.padding
+        if row.record is not None and row.layout_id is not None:
+            part.layout = row_tables.unpack_record(row.record)
+            part.data = rows.StoredRows(
+                session, row.data_id, row.layout_id, part.layout, row.data_size, sealed
+            )
+        elif row.origin is not None:
+            part.data = Window(original or EMPTY, row.origin, row.data_size)
+            part.data.archived = False
+        else:
+            part.data = StoredBlob(session, row.data_id, DATA, row.data_size)
+        if row.heap_size:
+            part.heap = StoredBlob(session, row.data_id, HEAP, row.heap_size)
+        if row.number >= 0:
+            document.parts.append(part)
+        else:
+            document.summaries.insert(0, part)
+    return document
+
+
+def _delete_rows(session: Session, data_id: int, layout_id: int) -> None:
+    session.execute(_DELETE_BATCHES, data_id=data_id)
+    for section in row_tables.by_id(session, layout_id).sections():
+        session.execute(section.table.delete().where(section.table.c["_data"] == data_id))
+
+
+def delete_data(session: Session, data_id: int, layout_id: int | None) -> None:
+    """Delete a part's rows and its references to chunks, but not the chunks."""
+    session.execute(_DELETE_PIECES, data_id=data_id)
+    if layout_id is not None:
+        _delete_rows(session, data_id, layout_id)
+
+
+def rewrite_rows(
+    session: Session, content_id: int, document: Document, number: int, derive: Derive
+) -> None:
+    """Turn a stored table's bytes into cells again. The document must be loaded anew afterwards."""
+    part = document.parts[number]
+    (row,) = (row for row in part_rows(session, content_id) if row.number == number)
+    assert part.layout is not None and row.layout_id is not None
+    with tempfile.TemporaryFile() as spool:
+        spool.writelines(part.data.pieces())
+        spool.flush()
+        _delete_rows(session, row.data_id, row.layout_id)
+        plan, layout = rows.plan_for(part.layout), row_tables.by_id(session, row.layout_id)
+        held = OpenFile(spool.fileno(), spool.tell())
+        rows.write_rows(session, row.data_id, plan, layout, held, partial(derive, document, part))
+
+
+def delete_parts(session: Session, found: Sequence[PartRow]) -> None:
+    headers.delete_cards(session, [row.id for row in found])
+    session.among(_DELETE_PARTS, [row.id for row in found])
+    for row in found:
+        if not session.value(_DATA_IN_USE, data_id=row.data_id):
+            delete_data(session, row.data_id, row.layout_id)
+
+
+def clear_for_healing(session: Session, content_id: int, staged: Staged) -> None:
+    """Remove a damaged content's rows. Their ids are used again, which heals its edits too."""
+    found = part_rows(session, content_id)
+    old = {row.number: row for row in found}
+    for part in staged.parts:
+        row = old.get(part.number)
+        same_record = row and row.record == (part.plan and part.plan.record)
+        if row and same_record and row.data_size == part.part.data.size:
+            delete_data(session, row.data_id, row.layout_id)
+            part.shared = row.data_id, None
+    delete_parts(session, found)
+    observations.delete(session, content_id)
+    entry = schema.contents.update().where(_CONTENT.id == content_id)
+    session.execute(entry.values(kind=staged.document.kind, size=staged.size))
+    session.execute(_DELETE_SUSPECT, content_id=content_id)
+
+
+def delete_if_unused(session: Session, content_id: int) -> None:
+    if not session.value(_CONTENT_IN_USE, content_id=content_id):
+        delete_parts(session, part_rows(session, content_id))
+        observations.delete(session, content_id)
+        session.execute(_DELETE_SUSPECT, content_id=content_id)
+        session.execute(_DELETE_CONTENT, content_id=content_id)

@@ -1,0 +1,274 @@
+"""The SQL tables that hold rows: one for each list of column names and types."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+import zlib
+from collections.abc import Container, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from archive.errors import IntegrityError
+from archive.model.documents import Column, Layout, PublicTable, SqlType
+from archive.store import schema
+from archive.store.db import grants
+from archive.store.db.session import MEMBERS, Session
+
+# The most that always fits PostgreSQL's row of 8160 bytes. Wider layouts take several tables.
+SECTION = 300
+_TAKEN = frozenset(
+    {"file_id", "part", "row", "_data", "_row", "rowid", "oid", "_rowid_"}
+    | {"xmin", "xmax", "cmin", "cmax", "ctid", "tableoid"}
+)
+
+
+class _Untyped(sa.types.UserDefinedType):
+    """SQLite's integers end at 2^63. A column without a type holds larger ones as decimal text."""
+
+    cache_ok = True
+
+    def get_col_spec(self, **_: object) -> str:
+        return ""
+
+
+SQL_TYPES: dict[SqlType, sa.types.TypeEngine] = {
+    "integer": schema.Id,
+    "unsigned": sa.Numeric(20).with_variant(_Untyped(), "sqlite"),
+    "real": sa.Double().with_variant(sa.REAL(), "sqlite"),
+    "text": sa.Text(),
+    "boolean": sa.Boolean(),
+    "bytes": sa.LargeBinary(),
+}
+KEYS = ("_data", "_row")  # of every table of rows
+_LAYOUT = schema.layouts.c
+_BY_ID = schema.layouts.select().where(_LAYOUT.id == sa.bindparam("layout_id"))
+_BY_DIGEST = schema.layouts.select().where(_LAYOUT.digest == sa.bindparam("digest"))
+_OF_CONTENT = (
+    sa.select(schema.parts.c.layout_id)
+    .filter_by(content_id=sa.bindparam("content_id"))
+    .where(schema.parts.c.layout_id.is_not(None))
+    .distinct()
+)
+
+Columns = tuple[tuple[str, SqlType], ...]
+
+
+class Section(NamedTuple):
+    """One SQL table of a layout."""
+
+    name: str
+    view: str  # what users call it, unless the layout is public
+    first: int  # the number of its first column in the layout
+    columns: Columns
+
+    @property
+    def table(self) -> sa.Table:
+        return _table(self.name, self.columns)
+
+    @property
+    def unsigned(self) -> list[str]:
+        """The columns that the two databases hold differently."""
+        return [name for name, kind in self.columns if kind == "unsigned"]
+
+    def among(self, numbers: Container[int]) -> dict[int, str]:
+        """The names of those of its columns that have these numbers in the layout."""
+        return {n: name for n, (name, _) in enumerate(self.columns, self.first) if n in numbers}
+
+
+@lru_cache(maxsize=256)
+def _table(name: str, columns: Columns) -> sa.Table:
+    return sa.Table(
+        name,
+        sa.MetaData(),
+        *(sa.Column(key, schema.Id, primary_key=True) for key in KEYS),
+        *(sa.Column(title, SQL_TYPES[kind], quote=True) for title, kind in columns),
+        sqlite_with_rowid=False,
+    )
+
+
+class SqlLayout(NamedTuple):
+    id: int
+    name: str
+    public: bool
+    columns: Columns
+
+    @property
+    def digest(self) -> str:
+        return digest(self.name if self.public else "", self.columns)
+
+    def sections(self) -> list[Section]:
+        return [
+            Section(
+                f"store_rows_{self.id}_{n}",
+                f"{self.name}_{n + 1}" if n else self.name,
+                first,
+                self.columns[first : first + SECTION],
+            )
+            for n, first in enumerate(range(0, max(len(self.columns), 1), SECTION))
+        ]
+
+
+def _identifier(name: str) -> str:
+    plain = re.sub(r"[^a-z0-9_]", "_", name.strip().lower())[:56]
+    return plain if re.match("[a-z_]", plain) else f"_{plain}"
+
+
+def sql_names(names: Sequence[str]) -> list[str]:
+    """Distinct names that both databases accept. Those that need no change come first served."""
+    wanted = [_identifier(name) for name in names]
+    taken, chosen = set(_TAKEN), {}
+    for n in sorted(range(len(names)), key=lambda n: wanted[n] != names[n].lower()):
+        if wanted[n] not in taken:
+            chosen[n] = wanted[n]
+            taken.add(wanted[n])
+    counts: dict[str, int] = {}
+    for n, name in enumerate(wanted):
+        while n not in chosen:
+            counts[name] = counts.get(name, 1) + 1
+            if (numbered := f"{name}_{counts[name]}") not in taken:
+                chosen[n] = numbered
+                taken.add(numbered)
+    return [chosen[n] for n in range(len(names))]
+
+
+def digest(public: str, columns: Columns) -> str:
+    return hashlib.sha256(json.dumps([public, columns]).encode()).hexdigest()
+
+
+def _layout(row: sa.Row) -> SqlLayout:
+    return SqlLayout(row.id, row.name, row.public, tuple(map(tuple, json.loads(row.columns))))
+
+
+def find(session: Session, wanted: str) -> SqlLayout | None:
+    row = session.first(_BY_DIGEST, digest=wanted)
+    return _layout(row) if row else None
+
+
+def known(session: Session, digests: Sequence[str]) -> set[str]:
+    rows = session.among(sa.select(_LAYOUT.digest).where(_LAYOUT.digest.in_(MEMBERS)), digests)
+    return {row.digest for row in rows}
+
+
+def by_id(session: Session, layout_id: int) -> SqlLayout:
+    if ("layout", layout_id) not in session.cache:
+        if not (row := session.first(_BY_ID, layout_id=layout_id)):
+            raise IntegrityError("a table is missing from the catalogue of layouts")
+        session.cache["layout", layout_id] = _layout(row)
+    return session.cache["layout", layout_id]
+
+
+def of_content(session: Session, content_id: int) -> list[SqlLayout]:
+    return [by_id(session, n) for n in session.column(_OF_CONTENT, content_id=content_id)]
+
+
+def every(session: Session) -> list[SqlLayout]:
+    return [_layout(row) for row in session.all(schema.layouts.select().order_by(_LAYOUT.id))]
+
+
+def _has(names: Sequence[str]) -> sa.ColumnElement[bool]:
+    return sa.and_(*(_LAYOUT["columns"].contains(f'["{name}",', autoescape=True) for name in names))
+
+
+def with_columns(session: Session, names: Sequence[str]) -> list[SqlLayout]:
+    return [_layout(row) for row in session.all(schema.layouts.select().where(_has(names)))]
+
+
+def under(table: PublicTable) -> sa.ColumnElement[bool]:
+    """Whether a layout's rows appear in a public table."""
+    marked = _LAYOUT.public & (_LAYOUT.name == table.name)
+    return marked | (~_LAYOUT.public & _has(table.marks)) if table.marks else marked
+
+
+def belongs(layout: SqlLayout, table: PublicTable) -> bool:
+    """As `under`."""
+    if layout.public:
+        return layout.name == table.name
+    return bool(table.marks) and dict(layout.columns).keys() >= set(table.marks)
+
+
+def members(session: Session, table: PublicTable) -> list[SqlLayout]:
+    query = schema.layouts.select().where(under(table)).order_by(_LAYOUT.id)
+    return [_layout(row) for row in session.all(query)]
+
+
+def _if_sound(row: sa.Row | None) -> SqlLayout | None:
+    with suppress(ValueError, TypeError):
+        if row and (layout := _layout(row)).digest == row.digest:
+            return layout if re.fullmatch("[a-z0-9_]+", layout.name) else None
+    return None
+
+
+def checked(session: Session, layout_id: int) -> SqlLayout:
+    if not (layout := _if_sound(session.first(_BY_ID, layout_id=layout_id))):
+        raise IntegrityError("the stored description of a table is corrupt")
+    return layout
+
+
+def sound(session: Session) -> list[SqlLayout]:
+    """For a copy: every layout, after deleting those whose description is damaged."""
+    found = []
+    for row in session.all(schema.layouts.select().order_by(_LAYOUT.id)):
+        if layout := _if_sound(row):
+            found.append(layout)
+        else:
+            session.execute(schema.layouts.delete().filter_by(id=row.id))
+    return found
+
+
+def _enter(session: Session, layout: SqlLayout) -> None:
+    entry = layout._asdict() | {"digest": layout.digest, "columns": json.dumps(layout.columns)}
+    session.execute(schema.layouts.insert(), **entry)
+    create_tables(session, layout)
+
+
+def adopt(session: Session, theirs: SqlLayout) -> tuple[SqlLayout, bool]:
+    """This archive's layout for another's, and whether it had to be made or mended."""
+    row = session.first(_BY_DIGEST, digest=theirs.digest)
+    if own := _if_sound(row):
+        has_table = sa.inspect(session.connection).has_table
+        if all(has_table(section.name) for section in own.sections()):
+            return own, False
+    own = own or theirs._replace(id=row.id if row else session.allocate("item", 1))
+    session.execute(schema.layouts.delete().filter_by(id=own.id))
+    session.cache.pop(("layout", own.id), None)
+    _enter(session, own)
+    return own, True
+
+
+def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLayout:
+    """Make a layout's tables. `hint`, the name of the first part to need it, starts its name."""
+    key = digest(public, columns)
+    stem = _identifier(hint or "table").strip("_")[:40]
+    if not re.match("(?!store_|sqlite_|pg_)[a-z]", f"{stem}_"):
+        stem = f"table_{stem}"
+    layout = SqlLayout(
+        session.allocate("item", 1), public or f"{stem}_{key[:10]}", bool(public), columns
+    )
+    _enter(session, layout)
+    return layout
+
+
+def create_tables(session: Session, layout: SqlLayout) -> None:
+    for section in layout.sections():
+        session.execute(sa.schema.CreateTable(section.table, if_not_exists=True))
+        grants.give(session, grants.on(session, schema.parts.name), section.name)
+
+
+def pack_record(layout: Layout) -> bytes:
+    """Each part keeps the description that it was stored by, whatever later parsers think."""
+    return zlib.compress(json.dumps(layout).encode())
+
+
+@lru_cache(maxsize=256)
+def unpack_record(packed: bytes) -> Layout:
+    try:
+        width, columns, public = json.loads(zlib.decompress(packed))
+    except (zlib.error, ValueError, TypeError):
+        raise IntegrityError("the stored description of a table is corrupt") from None
+    unpacked = (Column(*values) for values in columns)
+    return Layout(width, tuple(c._replace(shape=tuple(c.shape)) for c in unpacked), public)

@@ -1,0 +1,334 @@
+"""Tables as SQL rows.
+
+Each batch of rows is encoded again, as it will come back from SQL, and compared with the source.
+What differs (NaN payloads, -0.0, padding, spellings) is kept as an XOR patch, so the rows give
+back the exact bytes. A seal over the values shows any change to a cell, however small.
+"""
+
+from __future__ import annotations
+
+import zlib
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+import sqlalchemy as sa
+
+from archive.errors import IntegrityError
+from archive.model import records
+from archive.model.blobs import Blob
+from archive.model.documents import Column, Layout
+from archive.model.records import Cells
+from archive.store import schema
+from archive.store.chunks import codec
+from archive.store.chunks.blob import CELLS, StoredBlob
+from archive.store.content import row_tables
+from archive.store.content.row_tables import SqlLayout
+from archive.store.db import bulk
+from archive.store.db.session import Session
+
+# Part of the database format: wider cells go to chunks, and are NULL in SQL.
+_WIDEST_CELL = {"bytes": 1024, "text": 16384}
+_BATCH_BYTES = 4 << 20
+_BATCH_CELLS = 1 << 18
+_BATCH_ROWS = 8192
+_NUMPY_TYPES = {"integer": "<i8", "unsigned": "<u8", "real": "<f8", "boolean": "?"}
+
+_BATCH = schema.batches.c
+_OF_DATA = _BATCH.data_id == sa.bindparam("data_id")
+_STARTS = sa.select(_BATCH.first_row).where(_OF_DATA).order_by(_BATCH.first_row)
+_ONE_BATCH = schema.batches.select().where(_OF_DATA, _BATCH.first_row == sa.bindparam("first_row"))
+
+Derive = Callable[[np.ndarray, dict[str, Cells]], dict[str, Cells]]
+
+
+class Plan:
+    """How a layout divides into narrow cells, which go to SQL, and wide ones."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.width = layout.width
+        self.types = types = [records.sql_type(column) for column in layout.columns]
+        names = row_tables.sql_names([column.name for column in layout.columns])
+        self.sql_columns: row_tables.Columns = tuple(zip(names, types, strict=True))
+        self.public = layout.public
+        self.digest = row_tables.digest(layout.public, self.sql_columns)
+        self.record = row_tables.pack_record(layout)
+        self.narrow: dict[int, Column] = {}  # by number, with offsets in the narrow row
+        self.stretches: list[tuple[bool, int, int]] = []  # wide or not, start, end
+        self.wide_width = done = 0
+        overlapping = any(
+            a.offset + a.width > b.offset
+            for a, b in zip(layout.columns, layout.columns[1:], strict=False)
+            if not b.derived
+        )
+        for n, column in enumerate(layout.columns):
+            if column.derived:
+                self.narrow[n] = column
+            elif column.width > _WIDEST_CELL.get(types[n], column.width) and not overlapping:
+                self.stretches.append((False, done, column.offset))
+                done = column.offset + column.width
+                self.stretches.append((True, column.offset, done))
+                self.wide_width += column.width
+            elif column.width:
+                self.narrow[n] = column._replace(offset=column.offset - self.wide_width)
+        self.stretches.append((False, done, self.width))
+        self.stretches = [stretch for stretch in self.stretches if stretch[2] > stretch[1]]
+        self.narrow_width = self.width - self.wide_width
+
+    def take(self, data: Blob, first: int, count: int, *, wide: bool) -> Iterator[bytes]:
+        """The wide or the narrow bytes of some rows."""
+        wanted = [(start, end) for kind, start, end in self.stretches if kind == wide]
+        if self.width > _BATCH_BYTES:
+            for row in range(first, first + count):
+                for start, end in wanted:
+                    for offset in range(start, end, codec.CHUNK):
+                        yield data.read(row * self.width + offset, min(codec.CHUNK, end - offset))
+            return
+        step = _BATCH_BYTES // self.width
+        for row in range(first, first + count if wanted else first, step):
+            raw = data.read(row * self.width, min(step, first + count - row) * self.width)
+            rows = records.as_rows(raw, self.width)
+            yield np.hstack([rows[:, a:b] for a, b in wanted]).tobytes() if self.wide_width else raw
+
+
+@lru_cache(maxsize=256)
+def plan_for(layout: Layout) -> Plan:
+    return Plan(layout)
+
+
+def _as_sql_holds(kind: str, cells: Cells) -> Cells:
+    """Values in the form that survives both databases."""
+    if kind not in _NUMPY_TYPES:
+        return cells
+    with np.errstate(invalid="ignore"):
+        values = cells.values.astype(_NUMPY_TYPES[kind])
+        if kind == "real":
+            values += 0.0
+            values[np.isnan(values)] = np.nan
+            return Cells(values)
+    if cells.missing is None or not cells.missing.any():
+        return Cells(values)
+    values[cells.missing] = 0
+    return Cells(values, cells.missing)
+
+
+def _from_sql(kind: str, fetched: Sequence[object]) -> Cells:
+    if kind == "real":
+        return Cells(np.array(fetched, "<f8") + 0.0)
+    if kind not in _NUMPY_TYPES:
+        return Cells(np.array(fetched, object))
+    missing = None
+    if None in fetched:
+        missing = np.array([value is None for value in fetched])
+        fetched = [value or 0 for value in fetched]
+    if kind == "unsigned":
+        return Cells(np.array([int(str(value)) for value in fetched], "<u8"), missing)
+    values = np.array(fetched)
+    if values.dtype.kind not in "ib":
+        raise TypeError
+    return Cells(values.astype(_NUMPY_TYPES[kind]), missing)
+
+
+def _seal(plan: Plan, values: dict[int, Cells]) -> int:
+    seal = 0
+    for n, cells in values.items():
+        kind = plan.types[n]
+        if kind == "text":
+            seal = zlib.crc32("\0".join(cells.values).encode(), seal)
+        else:
+            seal = zlib.crc32(
+                b"".join(cells.values) if kind == "bytes" else cells.values.data, seal
+            )
+        if cells.missing is not None:
+            seal = zlib.crc32(cells.missing.data, seal)
+    return seal
+
+
+def _encode(plan: Plan, values: dict[int, Cells], count: int, pad: int) -> np.ndarray:
+    rows = np.full((count, plan.narrow_width), pad, np.uint8)
+    for n, column in plan.narrow.items():
+        if not column.derived:
+            records.encode(column, values[n], rows, bytes([pad]))
+    return rows
+
+
+def _decode(plan: Plan, rows: np.ndarray, first: int, derive: Derive) -> dict[int, Cells]:
+    found = {}
+    for n, column in plan.narrow.items():
+        if plan.types[n] == "bytes":
+            found[n] = Cells(np.array(records.field_bytes(column, rows), object))
+        elif not column.derived:
+            found[n] = records.decode(column, rows)
+    if len(found) < len(plan.narrow):
+        named = {plan.narrow[n].name: cells for n, cells in found.items()}
+        more = derive(np.arange(first, first + len(rows)), named)
+        found = {n: more[c.name] if c.derived else found[n] for n, c in plan.narrow.items()}
+    return {n: _as_sql_holds(plan.types[n], cells) for n, cells in found.items()}
+
+
+def _usual_pad(plan: Plan, rows: np.ndarray) -> int:
+    ends = [c.offset + c.width - 1 for c in plan.narrow.values() if c.kind in ("text", "ascii")]
+    last = rows[:, [end for end in ends if end >= 0]]
+    return 32 if ends and np.count_nonzero(last == 32) >= np.count_nonzero(last == 0) else 0
+
+
+def write_rows(
+    session: Session, data_id: int, plan: Plan, layout: SqlLayout, data: Blob, derive: Derive
+) -> None:
+    total = data.size // plan.width if plan.width else 0
+    # A batch is read whole. Small ones suit picking rows; large ones, a table that takes long.
+    cells = _BATCH_CELLS // 4 if data.size <= _BATCH_BYTES else _BATCH_CELLS
+    most = min(cells // (len(plan.narrow) + 1), _BATCH_BYTES // (plan.narrow_width + 1))
+    step = max(1, min(_BATCH_ROWS, most))
+    batches = []
+    for first in range(0, total, step):
+        count = min(step, total - first)
+        raw = b"".join(plan.take(data, first, count, wide=False))
+        rows = np.frombuffer(raw, np.uint8).reshape(count, plan.narrow_width)
+        values = _decode(plan, rows, first, derive)
+        pad = _usual_pad(plan, rows)
+        difference = _encode(plan, values, count, pad) ^ rows
+        patch = codec.shuffled(difference.T.tobytes()) if difference.any() else None
+        batches.append((data_id, first, count, pad, _seal(plan, values), patch))
+        for section in layout.sections():
+            held = section.among(values)
+            columns = [_for_driver(session, plan.types[n], values[n]) for n in held]
+            bulk.insert_columns(
+                session,
+                section.name,
+                ["_row", *held.values()],
+                [range(first, first + count), *columns],
+                {"_data": data_id},
+            )
+    bulk.insert(session, schema.batches.name, _BATCH.keys(), batches)
+
+
+def _for_driver(session: Session, kind: str, cells: Cells) -> Sequence[object]:
+    if kind == "real" and not session.postgres:
+        return cells.values.tolist()  # SQLite turns NaN into NULL itself
+    values = cells.tolist()
+    if kind == "unsigned" and not session.postgres:
+        return [str(value) if value and value >= 1 << 63 else value for value in values]
+    return values
+
+
+class StoredRows(Blob):
+    """A table's bytes, made from its SQL rows."""
+
+    def __init__(
+        self,
+        session: Session,
+        data_id: int,
+        layout_id: int,
+        record: Layout,
+        size: int,
+        sealed: bool,
+    ):
+        self._session, self._sealed = session, sealed
+        self._data_id = data_id
+        self._layout_id = layout_id
+        self._record = record
+        self.size = size
+        self._rows = size // record.width if record.width else 0
+        self._kept: dict[int, np.ndarray] = {}
+        self._last: tuple[int, np.ndarray] = 0, np.empty((0, 0), np.uint8)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return plan_for(self._record)
+
+    @cached_property
+    def _wide(self) -> Blob:
+        size = self._rows * self._plan.wide_width
+        return StoredBlob(self._session, self._data_id, CELLS, size)
+
+    @cached_property
+    def _starts(self) -> Sequence[int]:
+        return self._session.column(_STARTS, data_id=self._data_id)
+
+    def _narrow(self, row: int) -> np.ndarray:
+        """The narrow bytes from this row to the end of its batch."""
+        if not 0 <= row - self._last[0] < len(self._last[1]):
+            index = bisect_right(self._starts, row) - 1
+            if index >= 0:
+                self._last = self._starts[index], self._batch(self._starts[index])
+            if not 0 <= row - self._last[0] < len(self._last[1]):
+                raise IntegrityError(f"the batch of table rows at row {row} is missing")
+        return self._last[1][row - self._last[0] :]
+
+    def _batch(self, first: int) -> np.ndarray:
+        """A table that is small enough is read from SQL once, however often it is gone through."""
+        rows = self._kept.get(first)
+        if rows is None:
+            rows = self._load(first)
+            if self._rows * self._plan.narrow_width <= _BATCH_BYTES:
+                self._kept[first] = rows
+        return rows
+
+    def _load(self, first: int) -> np.ndarray:
+        batch = self._session.execute(_ONE_BATCH, data_id=self._data_id, first_row=first).one()
+        count = batch.row_count
+        where = f"among rows {first} to {first + count - 1}"
+        # The outer batches look further, so that an added row shows.
+        low = first or -(1 << 62)
+        high = first + count if first + count < self._rows else 1 << 62
+        layout, plan = row_tables.by_id(self._session, self._layout_id), self._plan
+        values = {}
+        try:
+            for section in layout.sections():
+                held = section.among(plan.narrow)
+                names = ["_row", *held.values()]
+                numbers, *columns = bulk.read_columns(
+                    self._session, section.name, names, self._data_id, range(low, high)
+                )
+                if numbers != list(range(first, first + count)):
+                    raise IntegrityError(f"a table row was removed or added, {where}")
+                for n, column in zip(held, columns, strict=True):
+                    values[n] = _from_sql(plan.types[n], column)
+            if self._sealed and _seal(plan, values) != batch.seal:
+                raise ValueError
+            rows = _encode(plan, values, count, batch.pad)
+        except (ValueError, TypeError, OverflowError):
+            raise IntegrityError(f"a table cell was changed, {where}") from None
+        if batch.patch is not None:
+            patch = codec.unpack(batch.patch, rows.size)
+            rows ^= np.frombuffer(patch, np.uint8).reshape(-1, count).T
+        return rows
+
+    def read(self, offset: int, count: int) -> bytes:
+        plan, end = self._plan, min(offset + count, self.size)
+        found = []
+        while offset < end:
+            row, within = divmod(offset, plan.width)
+            if plan.width > _BATCH_BYTES:
+                piece = self._within_row(row, within, end - offset)
+            else:
+                rows = self._narrow(row)[: -(-(within + end - offset) // plan.width)]
+                piece = self._widen(row, rows).tobytes()[within : within + end - offset]
+            found.append(piece)
+            offset += len(piece)
+        return b"".join(found)
+
+    def _widen(self, row: int, narrow: np.ndarray) -> np.ndarray:
+        plan = self._plan
+        if not plan.wide_width:
+            return narrow
+        raw = self._wide.read(row * plan.wide_width, len(narrow) * plan.wide_width)
+        sources, used, columns = (narrow, records.as_rows(raw, plan.wide_width)), [0, 0], []
+        for wide, start, end in plan.stretches:
+            columns.append(sources[wide][:, used[wide] : used[wide] + end - start])
+            used[wide] += end - start
+        return np.hstack(columns)
+
+    def _within_row(self, row: int, within: int, most: int) -> bytes:
+        """For rows too wide to hold: bytes up to the end of one stretch."""
+        narrow, used = self._narrow(row)[0], [0, 0]
+        for wide, start, end in self._plan.stretches:
+            if within < end:
+                at, count = used[wide] + within - start, min(most, end - within)
+                if wide:
+                    return self._wide.read(row * self._plan.wide_width + at, count)
+                return narrow[at : at + count].tobytes()
+            used[wide] += end - start
+        raise AssertionError("the stretches cover the row")

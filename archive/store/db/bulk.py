@@ -1,0 +1,134 @@
+"""The only statements that go straight to the driver: writing many rows, and reading a table's.
+
+`make bench ONLY=driver` compares each with Core. Every name here was made by this package, so none
+holds a quotation mark.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
+
+from archive.store.db.session import Session
+
+_MOST_VALUES = 4000  # in one multi-row INSERT; beyond this, longer statements gain nothing
+_WORTH_A_STATEMENT = 8192  # rows, for which one more statement pays
+
+
+def _quoted(names: Sequence[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def _copy(
+    session: Session,
+    table: str,
+    names: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    *,
+    binary: bool = False,
+) -> None:
+    """`binary` spares spelling the numbers, but each value must have its column's own type."""
+    cursor, options, types = session.driver.cursor(), "", []
+    if binary:
+        cursor.execute(f"SELECT {_quoted(names)} FROM {table} LIMIT 0")
+        options, types = " (FORMAT BINARY)", [column.type_code for column in cursor.description]
+    with cursor.copy(f"COPY {table} ({_quoted(names)}) FROM STDIN{options}") as copy:
+        if binary:
+            copy.set_types(types)
+        for row in rows:
+            copy.write_row(row)
+
+
+def insert(
+    session: Session, table: str, names: Sequence[str], rows: Sequence[Sequence[object]]
+) -> None:
+    if not rows:
+        return
+    if session.postgres:
+        _copy(session, table, names, rows)
+    else:
+        _insert_flat(session.driver, table, names, list(chain.from_iterable(rows)), {})
+
+
+def insert_named(session: Session, table: str, rows: Sequence[Mapping[str, object]]) -> None:
+    """The rows must have the same keys, in one order."""
+    if rows:
+        insert(session, table, list(rows[0]), [list(row.values()) for row in rows])
+
+
+def insert_columns(
+    session: Session,
+    table: str,
+    names: Sequence[str],
+    columns: Sequence[Sequence[object]],
+    same: Mapping[str, int] | None = None,
+) -> None:
+    """`same` has further columns, whose value is the same in every row."""
+    same, count = same or {}, len(columns[0])
+    if session.postgres or count < _WORTH_A_STATEMENT:
+        names, columns = [*names, *same], [*columns, *([value] * count for value in same.values())]
+        same = {}
+    if session.postgres:
+        _copy(session, table, names, zip(*columns, strict=True), binary=count >= _WORTH_A_STATEMENT)
+        return
+    flat: list[object] = [None] * (len(columns) * len(columns[0]))
+    for index, column in enumerate(columns):
+        flat[index :: len(columns)] = column
+    _insert_flat(session.driver, table, names, flat, same)
+
+
+def _insert_flat(
+    driver: sqlite3.Connection,
+    table: str,
+    names: Sequence[str],
+    flat: list[object],
+    same: Mapping[str, int],
+) -> None:
+    """Many rows to a statement cost SQLite about half as much as one."""
+    width = len(names)
+    start = f"INSERT INTO {table} ({_quoted([*names, *same])}) VALUES "
+    marks = f"({','.join([*'?' * width, *(f'{value:d}' for value in same.values())])})"
+    most = min(_MOST_VALUES, driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER))
+    done = 0
+    for rows in (max(most // width, 1), 1):
+        step = rows * width
+        end = len(flat) - (len(flat) - done) % step
+        if end > done:
+            groups = (flat[i : i + step] for i in range(done, end, step))
+            driver.executemany(start + ",".join([marks] * rows), groups)
+        done = end
+
+
+def _fetch(session: Session, query: str, *values: int) -> list[tuple[object, ...]]:
+    if session.postgres:
+        return session.driver.execute(query.replace("?", "%s"), values, binary=True).fetchall()
+    return session.driver.execute(query, values).fetchall()
+
+
+def _as_columns(rows: list[tuple[object, ...]], width: int) -> list[Sequence[object]]:
+    flat = list(chain.from_iterable(rows))
+    return [flat[n::width] for n in range(width)]
+
+
+def read_columns(
+    session: Session, table: str, names: Sequence[str], data_id: int, rows: range
+) -> list[Sequence[object]]:
+    """Columns of a table of rows, for those of one part's rows whose numbers lie in a range."""
+    query = (
+        f"SELECT {_quoted(names)} FROM {table} "
+        "WHERE _data = ? AND _row >= ? AND _row < ? ORDER BY _row"
+    )
+    return _as_columns(_fetch(session, query, data_id, rows.start, rows.stop), len(names))
+
+
+def read_sources(
+    session: Session, names: Sequence[str], empty: Sequence[str], content_id: int, ids: range
+) -> list[Sequence[object]]:
+    """Columns of those of a content's sources that have no value in the columns `empty`."""
+    tests = "".join(f' AND "{name}" IS NULL' for name in empty)
+    query = (
+        f"SELECT {_quoted(names)} FROM store_sources "
+        f"WHERE id >= ? AND id < ? AND content_id = ?{tests} ORDER BY id"
+    )
+    return _as_columns(_fetch(session, query, ids.start, ids.stop, content_id), len(names))

@@ -1,0 +1,391 @@
+"""Opening an archive, and its transactions."""
+
+from __future__ import annotations
+
+import logging
+import os
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import sqlalchemy as sa
+from sqlalchemy import Engine, NullPool, QueuePool, create_engine
+from sqlalchemy.engine.interfaces import ExecutionContext
+
+from archive.errors import DatabaseError, NotFoundError, UsageError
+from archive.store import revisions, schema
+from archive.store.db import driver_errors, settings, time_limits
+from archive.store.db.session import BINARY_ROWS, Session
+from archive.store.db.sqlite_file import PRESSING_WAL, SqliteFile
+from archive.store.db.url import describe, on_network, resolve
+
+if TYPE_CHECKING:
+    from psycopg import Cursor
+    from psycopg.abc import Params
+
+log = logging.getLogger("archive")
+
+_COPYING = "copying"
+UNFINISHED = f"{_COPYING} {revisions.REVISIONS[-1]}"  # stands for the revision during a first copy
+_REVISION = schema.revision.select()
+_IDLE_SNAPSHOT = 30  # seconds
+_WRITERS_LOCK = 0x536B794C  # PostgreSQL advisory lock: shared by writers, exclusive to delete
+_READERS_PATIENCE = 3  # seconds
+_SNAPSHOTS = """
+    SELECT virtualxid FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'virtualxid' AND datname = current_database() AND usename IS NOT NULL
+    AND backend_xmin IS NOT NULL AND pid <> pg_backend_pid()
+"""
+
+
+class Database:
+    def __init__(self, location: str | os.PathLike[str] | None) -> None:
+        self.url = resolve(location)
+        self.name = describe(self.url)
+        self.postgres = self.url.drivername != "sqlite"
+        self.read_only = False
+        self.file = None if self.postgres else SqliteFile(self.name)
+        self.stop: threading.Event | None = None  # ends any wait for another program's lock
+        self.cache: dict[str, Any] = {}  # lasts until it is closed
+        self._engine: Engine | None = None
+        self._guests: Engine | None = None
+        self._checked = self._has_written = False
+        self._opening = threading.RLock()
+
+    @property
+    def address(self) -> str:
+        """What another process needs to open this archive, password and all."""
+        return self.url.render_as_string(hide_password=False) if self.postgres else self.name
+
+    def flush_wal(self) -> None:
+        """Make an SQLite file hold all that was committed, so that it can be moved by itself."""
+        if self.file and not self.read_only:
+            with suppress(driver_errors.NoRoomError, driver_errors.CorruptError), self.errors():
+                self.file.flush_wal()
+        self._has_written = False
+
+    def close(self) -> None:
+        if self._has_written:
+            with suppress(DatabaseError):
+                self.flush_wal()
+        if self._engine is not None:
+            self._engine.dispose()
+        self._engine, self._checked, self.cache = None, False, {}
+
+    @property
+    def engine(self) -> Engine:
+        with self._opening:
+            self._engine = self._engine or self._make_engine()
+            return self._engine
+
+    def _make_engine(self) -> Engine:
+        pool = {"poolclass": QueuePool, "pool_size": 4, "max_overflow": -1}
+        if self.file:
+            return create_engine("sqlite://", creator=self.file.connect, **pool)
+        # A prepared statement would keep a plan that was made while the tables were empty.
+        arguments: dict[str, object] = {"client_encoding": "utf8", "prepare_threshold": None}
+        if "connect_timeout" not in self.url.query:
+            arguments["connect_timeout"] = 15
+        try:
+            engine = create_engine(self.url, pool_pre_ping=True, connect_args=arguments, **pool)
+        except ImportError:
+            raise UsageError(
+                "PostgreSQL needs the postgres extra: in the checkout, pip install '.[postgres]'"
+            ) from None
+        sa.event.listen(engine, "do_execute", _execute_in_binary)
+        return engine
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as raised:
+            if (error := driver_errors.of_driver(raised)) is None:
+                raise
+            raise driver_errors.translated(error, self.name, self.url.password) from None
+
+    @contextmanager
+    def _transaction(self, engine: Engine, begin: Callable[[Session], object]) -> Iterator[Session]:
+        with self.errors(), engine.begin() as connection:
+            session = Session(connection, self)
+            begin(session)
+            try:
+                yield session
+            finally:
+                session.close_streams()
+
+    def _begin_reading(self, session: Session) -> None:
+        if self.file:
+            session.run("BEGIN")
+            # Its first read takes the snapshot, and is the only one that may have to wait.
+            self.file.patiently(lambda: session.run("PRAGMA schema_version").all(), self.stop)
+        else:
+            session.run(
+                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; "
+                "SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off"
+            )
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Session]:
+        """As `read`, whatever the revision of the database."""
+        with ExitStack() as stack:
+            engine = self.engine
+            if self.file and self.file.only_as_guest:
+                stack.enter_context(self.file.visit())
+                # Each has a new connection, since it would not notice a later change to the file.
+                engine = self._guests = self._guests or create_engine(
+                    "sqlite://", creator=self.file.connect_as_guest, poolclass=NullPool
+                )
+            session = stack.enter_context(self._transaction(engine, self._begin_reading))
+            with time_limits.enforced(session):
+                yield session
+            # SQLite refuses to commit once it has met a damaged page.
+            session.close_streams()
+            session.connection.rollback()
+
+    @contextmanager
+    def read(self) -> Iterator[Session]:
+        """A snapshot, which no writer disturbs or waits for."""
+        self.open()
+        with self.snapshot() as session:
+            yield session
+
+    @contextmanager
+    def write(
+        self,
+        *,
+        alone: bool = False,
+        ids: Mapping[str, int] | None = None,
+        stop: threading.Event | None = None,
+    ) -> Iterator[Session]:
+        """A transaction that is synced when it ends. `alone` keeps out all other writers.
+
+        `ids` is the most that it will take of each counter, and `stop` ends a wait for a lock.
+        """
+        self.open()
+        if self.file:
+            self.file.require_in_place()
+        self._has_written = True
+        leases = self._lease(ids) if ids and self.postgres else {}
+        with self.change(alone=alone, stop=stop) as session:
+            self._require_own_revision(session)
+            session.leases = leases
+            yield session
+
+    def _require_own_revision(self, session: Session) -> None:
+        """Refuse to write to an archive that was upgraded or replaced since it was opened."""
+        found = session.value(_REVISION)
+        if found not in (revisions.REVISIONS[-1], UNFINISHED):
+            self._checked = False
+            raise driver_errors.DatabaseChangedError(
+                f"{self.name} was changed to another format (revision {found}) while this command "
+                "was running. Start the command again, with the newest Skyledger"
+            )
+
+    def _lease(self, ids: Mapping[str, int]) -> dict[str, range]:
+        """Beforehand: a second connection in mid-transaction would deadlock behind PgBouncer."""
+        with self._transaction(
+            self.engine, lambda s: s.run("SET LOCAL synchronous_commit = off")
+        ) as session:
+            self._require_own_revision(session)
+            firsts = {name: session.allocate(name, ids[name]) for name in sorted(ids)}
+        return {name: range(first, first + ids[name]) for name, first in firsts.items()}
+
+    @contextmanager
+    def change(
+        self, *, alone: bool = True, stop: threading.Event | None = None
+    ) -> Iterator[Session]:
+        """As `write`, whatever the revision of the database."""
+        if self.read_only:
+            raise DatabaseError(f"{self.name} is being served read-only")
+        if (file := self.file) is None:
+            start = (
+                f"SELECT pg_advisory_xact_lock{'' if alone else '_shared'}({_WRITERS_LOCK}), "
+                "CASE current_setting('synchronous_commit') WHEN 'off' "
+                "THEN set_config('synchronous_commit', 'on', true) END"
+            )
+            with self._transaction(self.engine, lambda session: session.run(start)) as session:
+                yield session
+            return
+        stop = stop or self.stop
+
+        def begin(session: Session) -> None:
+            file.patiently(lambda: session.run("BEGIN EXCLUSIVE"), stop)
+
+        if file.writable:
+            with self.errors():
+                file.keep_wal_small(stop)
+        with file.turn(), self._transaction(self.engine, begin) as session:
+            yield session
+
+    @contextmanager
+    def outside_transaction(self) -> Iterator[Session]:
+        with self.errors(), self.engine.connect() as connection:
+            yield Session(connection.execution_options(isolation_level="AUTOCOMMIT"), self)
+
+    def outlast_readers(self) -> bool:
+        """Wait briefly for the snapshots that are open now. Returns whether all have ended."""
+        deadline = time.monotonic() + _READERS_PATIENCE
+        if self.file:
+            with self.errors():
+                return self.file.empty_wal(deadline)
+        with self.outside_transaction() as session:
+            waited_for = set(session.run(_SNAPSHOTS).scalars())
+            while waited_for and time.monotonic() < deadline:
+                time.sleep(0.05)
+                waited_for &= set(session.run(_SNAPSHOTS).scalars())
+        return not waited_for
+
+    def require_room(self, size: int) -> None:
+        """Raise NoRoomError rather than fill a disk, which would leave no room to tidy up."""
+        if self.file:
+            with self.errors():
+                self.file.require_room(size)
+
+    def is_held_up(self, seconds: float) -> bool:
+        """Whether a snapshot that has been idle for this long is now a burden to writers."""
+        return self.file.wal_size > PRESSING_WAL if self.file else seconds > _IDLE_SNAPSHOT
+
+    def revision(self) -> str | None:
+        """The revision of an archive, or None where there is no database or an empty one."""
+        if not self.postgres:
+            if os.path.isdir(self.name):
+                raise UsageError(f"{self.name} is a folder; name the database file")
+            if not os.path.exists(self.name):
+                return None
+            # SQLite would take a file of one byte for an empty database, and wait on a pipe.
+            if not os.path.isfile(self.name) or 0 < os.path.getsize(self.name) < 512:
+                raise driver_errors.foreign(self.name)
+        with self.snapshot() as session:
+            return self.revision_in(session)
+
+    def revision_in(self, session: Session) -> str | None:
+        names = _table_names(session)
+        found = None
+        if session.value(names.where(names.selected_columns.name == schema.revision.name)):
+            found = session.value(_REVISION)
+        elif session.value(names.limit(1)) is None:
+            return None
+        if found is None:
+            raise driver_errors.foreign(self.name)
+        if found != UNFINISHED and str(found).startswith(_COPYING):
+            raise DatabaseError(
+                f"{self.name} is a copy that another release of Skyledger began and did not "
+                "finish. Delete it and its arrays, and run `archive copy` again"
+            )
+        if found not in (*revisions.REVISIONS, UNFINISHED):
+            raise driver_errors.DatabaseChangedError(
+                f"{self.name} was written by a newer Skyledger (revision {found}) and was left "
+                "untouched. Install the newer release"
+            )
+        return str(found)
+
+    def open(self, *, create: bool = False) -> None:
+        with self._opening:
+            if not self._checked:
+                revision = self.revision() or (self.create() if create else None)
+                if revision is None:
+                    raise NotFoundError(
+                        f"there is no archive at {self.name}. Make one with "
+                        "`archive ingest FOLDER`, or name another with --db"
+                    )
+                if revision == UNFINISHED:
+                    raise NotFoundError(
+                        f"{self.name} is a copy that is not finished. Run `archive copy` again"
+                    )
+                if revision != revisions.REVISIONS[-1]:
+                    raise driver_errors.DatabaseChangedError(
+                        f"{self.name} was written by an older Skyledger. Run `archive upgrade` "
+                        "on it"
+                    )
+                self._checked = True
+                if self.file:
+                    self.file.note_opened()
+            if create and self.file:
+                self._prepare_for_files(self.file)
+
+    def _prepare_for_files(self, file: SqliteFile) -> None:
+        if on_network(self.name):
+            log.warning(
+                "%s is on a network file system, so it uses a rollback journal: readers and "
+                "writers wait for each other. A local disk or PostgreSQL is faster and safer",
+                self.name,
+            )
+        if not file.only_as_guest:
+            with self.errors():
+                file.choose_journal()
+            file.keep_reserve()
+
+    def make_self_contained(self) -> None:
+        """For a finished copy. It was written with a rollback journal, so it has no WAL."""
+        self.close()
+        if self.file and self.file.writable:
+            with suppress(DatabaseError), self.errors():
+                self.file.choose_journal()
+            self.file.remove_lock()
+
+    def accept_unfinished(self) -> None:
+        self._checked = True
+
+    def prepare_file(self, *, wal: bool = True) -> None:
+        """Without a WAL, new pages are written only once, but readers and writers wait."""
+        if self.file:
+            with self.errors():
+                self.file.create()
+                if wal:
+                    self.file.choose_journal()
+
+    def create(self, begin: Callable[[Session], object] = lambda _: None) -> str:
+        """Unless it exists. `begin` runs in the transaction that makes it. Returns the revision."""
+        self.prepare_file()
+        with self.change() as session:
+            if (revision := self.revision_in(session)) is None:
+                revision = create_schema(session)
+                begin(session)
+            return revision
+
+
+def _execute_in_binary(
+    cursor: Cursor, statement: str, values: Params, context: ExecutionContext
+) -> bool:
+    """In place of SQLAlchemy's own call, where a statement asks for BINARY_ROWS."""
+    asked = context.execution_options.get(BINARY_ROWS, False)
+    if asked:
+        cursor.execute(statement.encode(), values, binary=True)
+    return asked
+
+
+def _table_names(session: Session) -> sa.Select:
+    if not session.postgres:
+        return sa.select(sa.table("sqlite_master", sa.column("name")).c.name)
+    tables = sa.table("pg_tables", sa.column("tablename"), sa.column("schemaname")).c
+    own = tables.schemaname == sa.func.current_schema()
+    return sa.select(tables.tablename.label("name")).where(own)
+
+
+def _require_unicode(session: Session) -> None:
+    encoding = session.run("SHOW server_encoding").scalar()
+    if encoding not in ("UTF8", "SQL_ASCII"):
+        raise DatabaseError(
+            f"{session.database.name} has the encoding {encoding}, which cannot hold every name "
+            "and header. Make the database with `createdb -E UTF8 -T template0`"
+        )
+
+
+def create_schema(session: Session) -> str:
+    """What the migrations make, without the cost of importing Alembic."""
+    if session.postgres:
+        _require_unicode(session)
+    metadata = schema.for_creation() if session.postgres else schema.metadata
+    metadata.create_all(session.connection, checkfirst=False)
+    if session.postgres:
+        session.run("ALTER TABLE store_chunks ALTER COLUMN data SET STORAGE EXTERNAL")
+    counters = [{"name": name, "last_id": 0} for name in ("file", "item", "observation")]
+    session.each(schema.counters.insert(), counters)
+    settings.put(session, settings.IDENTITY, secrets.token_hex(16))
+    schema.revision.create(session.connection)
+    session.execute(schema.revision.insert(), version_num=revisions.REVISIONS[-1])
+    return revisions.REVISIONS[-1]

@@ -1,0 +1,25 @@
+"""On PostgreSQL, what roles may do with the archive's tables extends to those made later."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sqlalchemy as sa
+
+from archive.store.db.session import Session
+
+_GRANTS = sa.text("""
+    SELECT privilege_type AS privilege,
+        CASE grantee WHEN 0 THEN 'PUBLIC' ELSE CAST(CAST(grantee AS regrole) AS text) END AS role
+    FROM pg_class, aclexplode(relacl)
+    WHERE pg_class.oid = to_regclass(quote_ident(:relation)) AND grantee <> relowner
+""")
+
+
+def on(session: Session, relation: str) -> Sequence[sa.Row]:
+    return session.all(_GRANTS, relation=relation) if session.postgres else ()
+
+
+def give(session: Session, grants: Sequence[sa.Row], relation: str) -> None:
+    for grant in grants:
+        session.run(f'GRANT {grant.privilege} ON "{relation}" TO {grant.role}')

@@ -1,0 +1,122 @@
+"""Users' own SQL, which may read everything and change nothing."""
+
+from __future__ import annotations
+
+import re
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
+
+import sqlalchemy as sa
+
+from archive.errors import UsageError
+from archive.store.db.database import Database
+from archive.store.db.session import Session
+
+if TYPE_CHECKING:
+    from psycopg import ServerCursor
+
+_READS = {
+    sqlite3.SQLITE_SELECT,
+    sqlite3.SQLITE_READ,
+    sqlite3.SQLITE_FUNCTION,
+    sqlite3.SQLITE_RECURSIVE,
+}
+_REFUSAL = "sql only reads: give one SELECT statement"
+_HARMLESS = "^(random|clock_timestamp|gen_random_uuid|pg_[a-z_]+_size)$"
+
+
+def _volatile(session: Session, words: Sequence[str]) -> str | None:
+    """One of the words that names a function which PostgreSQL marks as volatile.
+
+    A read-only transaction still lets a superuser write files, signal servers and load libraries
+    through such functions.
+    """
+    function = sa.table("pg_proc", *map(sa.column, ("proname", "provolatile", "proargtypes"))).c
+    name = sa.cast(function.proname, sa.Text)
+    arguments = sa.func.oidvectortypes(function.proargtypes)
+    callable_ones = sa.select(name).where(
+        sa.cast(function.provolatile, sa.Text) == "v",
+        name == sa.any_(sa.literal(list(words), sa.ARRAY(sa.Text))),
+        ~name.regexp_match(_HARMLESS),
+        ~arguments.regexp_match(r"(^|, )internal(,|$)"),  # SQL cannot give that type
+    )
+    return session.value(callable_ones)
+
+
+def _authorise(action: int, _: str | None, name: str | None, *__: str | None) -> int:
+    loads = action == sqlite3.SQLITE_FUNCTION and name in ("load_extension", "fts3_tokenizer")
+    return sqlite3.SQLITE_OK if action in _READS and not loads else sqlite3.SQLITE_DENY
+
+
+@contextmanager
+def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Sequence[object]]]]:
+    """The column names and the rows of a query."""
+    database.open()
+    if "\0" in query or not query.isascii() and re.search("[\ud800-\udfff]", query):
+        raise UsageError("the query holds bytes that are not text")
+    with (_postgres if database.postgres else _sqlite)(database, query) as cursor:
+        if cursor.description is None:
+            raise UsageError(_REFUSAL)
+        yield [name for name, *_ in cursor.description], iter(cursor)
+
+
+@contextmanager
+def _sqlite(database: Database, query: str) -> Iterator[sqlite3.Cursor]:
+    with database.read() as session:
+        session.connection.detach()  # its settings must not reach the pool
+        connection = session.driver
+        connection.execute("PRAGMA query_only=ON")
+        connection.set_authorizer(_authorise)
+        if not session.allowance:
+            connection.set_progress_handler(lambda: False, 100_000)  # lets Ctrl-C through
+        try:
+            with closing(connection.execute(query)) as cursor:
+                yield cursor
+        except sqlite3.Error as error:
+            if re.search("authoriz|one statement|cannot modify|readonly", str(error)):
+                raise UsageError(_REFUSAL) from None
+            raise UsageError(
+                f"the query failed: {error}. `archive tables` lists the names"
+            ) from None
+        finally:
+            connection.set_authorizer(None)
+
+
+@contextmanager
+def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
+    import psycopg
+
+    bare = re.sub(r"\A(?:\s+|--[^\n]*|/\*.*?\*/|\()*", "", query, flags=re.S)
+    if not re.match(r"(select|with|values|table)\b", bare, re.I) or 'u&"' in query.lower():
+        raise UsageError(_REFUSAL)
+    with database.read() as session:
+        words = sorted(set(re.findall(r"[a-z_][a-z0-9_]*", query.lower())))
+        if called := _volatile(session, words):
+            raise UsageError(f"sql only reads, so it does not call {called}")
+        try:
+            # A cursor is declared through the extended protocol, which takes one statement.
+            with session.driver.cursor(name="user_query") as cursor:
+                cursor.itersize = 2000
+                yield cursor.execute(query)
+        except (
+            psycopg.ProgrammingError,
+            psycopg.DataError,
+            psycopg.NotSupportedError,
+            psycopg.InternalError,
+        ) as error:
+            cause = error.diag.message_primary or str(error)
+            if re.search("multiple commands|read-only|data-modifying|INTO is not", cause):
+                raise UsageError(_REFUSAL) from None
+            raise UsageError(
+                f"the query failed: {cause}. `archive tables` lists the names"
+            ) from None
+
+
+def confine(session: Session) -> None:
+    """Make a snapshot fit for a stranger's query."""
+    if not session.postgres:
+        session.connection.detach()  # its settings must not reach the pool
+        session.run("PRAGMA query_only=ON")
+        session.run("PRAGMA case_sensitive_like=ON")  # as in PostgreSQL

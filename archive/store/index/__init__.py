@@ -1,0 +1,1 @@
+"""The indexes that find observations by name, time and position."""

@@ -1,0 +1,152 @@
+"""Runs of sources in SQL: written, compared and deleted. `packing.py` makes them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice, zip_longest
+
+import numpy as np
+import sqlalchemy as sa
+
+from archive.model.observations import listed
+from archive.store.db import bulk
+from archive.store.db.session import Session
+from archive.store.index import run_keys, selects
+from archive.store.index.run_builder import CELL_COUNT, DAY_COUNT, Batch, Run
+from archive.store.schema import key_blocks, runs, source_names, sources
+
+_WHOLE = ("row", "cell", "night")
+_VALUES = [column.name for column in sources.c if column.name not in ("id", "content_id")]
+_BLOCKS_AT_ONCE = 2000
+_FIRST, _LAST = (sa.bindparam(name, type_=sa.BigInteger) for name in ("first", "last"))
+_CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
+_OF_CONTENT = runs.select().where(runs.c.content_id == _CONTENT_ID).order_by(runs.c.first_id)
+_NAMES = source_names.select().where(source_names.c.source_id.between(_FIRST, _LAST))
+_BLOCKS = (
+    sa.select(*key_blocks.c[("first_id", *run_keys.Block._fields)])
+    .where(key_blocks.c.id.between(_FIRST, _LAST))
+    .order_by(key_blocks.c.id)
+)
+_DELETIONS = [
+    key.table.delete().where(key.between(_FIRST, _LAST))
+    for key in (sources.c.id, source_names.c.source_id, key_blocks.c.id, runs.c.first_id)
+]
+
+
+def _for_driver(session: Session, name: str, values: np.ndarray) -> Sequence[object]:
+    if name == "object" and session.postgres:
+        return list(map(str, values.tolist()))
+    if values.dtype.kind != "f":
+        return values.tolist()
+    if name not in _WHOLE:
+        return listed(values) if session.postgres else values.tolist()  # SQLite makes NaN NULL
+    if not np.isnan(values).any():
+        return values.astype("i8").tolist()
+    return [None if value is None else int(value) for value in listed(values)]
+
+
+class Writer:
+    """Nothing else may take ids of observations between a run's first batch and its end."""
+
+    def __init__(self, session: Session, content_id: int) -> None:
+        self._session, self._content_id = session, content_id
+        self._first_id = 0
+
+    def add(self, batch: Batch) -> None:
+        session, first = self._session, self._session.allocate("observation", batch.size)
+        self._first_id = first - batch.start
+        columns = {
+            name: _for_driver(session, name, v) for name, v in batch.numbers.items()
+        } | batch.texts
+        ids = range(first, first + batch.size)
+        if session.postgres or not batch.start or not columns:
+            columns["id"] = ids  # after that, SQLite counts on by itself
+        same = {"content_id": self._content_id}
+        bulk.insert_columns(session, sources.name, list(columns), list(columns.values()), same)
+        others = [(self._first_id + place, key) for place, key in batch.other_keys]
+        bulk.insert(session, source_names.name, source_names.c.keys(), others)
+
+    def end(self, run: Run) -> None:
+        blocks, count = run.blocks(), 0
+        while some := list(islice(blocks, _BLOCKS_AT_ONCE)):
+            first = self._session.allocate("observation", len(some))
+            rows = [(first + n, self._first_id, *block) for n, block in enumerate(some)]
+            bulk.insert(self._session, key_blocks.name, key_blocks.c.keys(), rows)
+            count += len(some)
+        ids = {"first_id": self._first_id, "last_id": self._first_id + run.size - 1}
+        entry = run.entry() | ids | {"content_id": self._content_id, "blocks": count}
+        self._session.execute(runs.insert(), **entry)
+
+
+def _column_agrees(batch: Batch, name: str, stored: Sequence[object]) -> bool:
+    if name in batch.texts:
+        return stored == batch.texts[name]
+    if name == "object":
+        return stored == list(map(str, batch.numbers[name].tolist()))
+    try:
+        values = np.array(stored, float)
+    except (TypeError, ValueError):
+        return False
+    return np.allclose(values, batch.numbers[name], 0, 1e-9, equal_nan=True)
+
+
+def _same(stored: object, fresh: object) -> bool:
+    if isinstance(stored, float) and isinstance(fresh, float):
+        return math.isclose(stored, fresh, rel_tol=1e-12)
+    return stored == fresh
+
+
+class Comparer:
+    """Takes what a Writer would, and notes whether the store holds just that."""
+
+    def __init__(self, session: Session, content_id: int) -> None:
+        self._session, self._content_id = session, content_id
+        self._left = list(session.all(_OF_CONTENT, content_id=content_id))
+        self._agreed = True
+
+    @property
+    def agreed(self) -> bool:
+        return self._agreed and not self._left
+
+    def _batch_agrees(self, first_id: int, batch: Batch) -> bool:
+        ids = range(first_id + batch.start, first_id + batch.start + batch.size)
+        held = [*batch.numbers, *batch.texts]
+        empty = [name for name in _VALUES if name not in held]
+        columns = bulk.read_sources(self._session, held or ["id"], empty, self._content_id, ids)
+        others = self._session.all(_NAMES, first=ids[0], last=ids[-1])
+        return (
+            len(columns[0]) == batch.size
+            and all(map(partial(_column_agrees, batch), held, columns))
+            and {(one.source_id - first_id, one.name_key) for one in others}
+            == set(batch.other_keys)
+        )
+
+    def _run_agrees(self, stored: sa.Row, run: Run) -> bool:
+        ids = {"first": stored.last_id + 1, "last": stored.last_id + stored.blocks}
+        fresh = ((stored.first_id, *block) for block in run.blocks())
+        return (
+            stored.last_id - stored.first_id + 1 == run.size
+            and all(_same(getattr(stored, name), value) for name, value in run.entry().items())
+            and not sum(a != b for a, b in zip_longest(self._session.stream(_BLOCKS, **ids), fresh))
+        )
+
+    def add(self, batch: Batch) -> None:
+        self._agreed &= bool(self._left)
+        self._agreed = self._agreed and self._batch_agrees(self._left[0].first_id, batch)
+
+    def end(self, run: Run) -> None:
+        self._agreed = self._agreed and self._run_agrees(self._left.pop(0), run)
+
+
+def delete(session: Session, content_id: int) -> None:
+    for run in session.all(_OF_CONTENT, content_id=content_id):
+        for deletion in _DELETIONS:
+            session.execute(deletion, first=run.first_id, last=run.last_id + run.blocks)
+
+
+def counts(session: Session) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The counts by cell and by day, of each run in each findable version."""
+    for run in session.singly(sa.select(*runs.c["cells", "days"]).select_from(selects.RUNS.source)):
+        yield np.frombuffer(run.cells, CELL_COUNT), np.frombuffer(run.days, DAY_COUNT)

@@ -1,0 +1,149 @@
+"""Files and observations as users see them, in searches and in SQL."""
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+
+import sqlalchemy as sa
+
+from archive.store.db.session import Session
+from archive.store.index import nights, run_keys
+from archive.store.schema import aliases, contents, files, observations, runs, sources, versions
+
+SIZE = sa.func.coalesce(contents.c.size, files.c.size)
+SHA256 = sa.case((contents.c.complete, contents.c.digest))
+FILES_AND_CONTENTS = files.outerjoin(contents, contents.c.id == files.c.content_id)
+
+FILES = sa.select(
+    *files.c["id", "path", "kind", "status", "present", "version"],
+    SIZE.label("size"),
+    SHA256.label("sha256"),
+    *files.c["healpix_nside", "healpix_pixnum", "reason"],
+).select_from(FILES_AND_CONTENTS)
+
+# Searches see a file's current version, and each earlier one that holds another observation.
+FINDABLE = (versions.c.file_id == files.c.id) & versions.c.findable
+IS_EARLIER = versions.c.version != files.c.version  # NULL for a file that has no version
+IS_CURRENT = ~sa.func.coalesce(IS_EARLIER, sa.false())
+_OWN = contents.alias("own")
+
+
+def _by_version(current: sa.ColumnElement, earlier: sa.ColumnElement) -> sa.ColumnElement:
+    """The entry describes the current version, which spares a lookup."""
+    content = sa.select(earlier).where(_OWN.c.id == versions.c.content_id).correlate(versions)
+    return sa.case((IS_EARLIER, content.scalar_subquery()), else_=current)
+
+
+KIND = _by_version(files.c.kind, _OWN.c.kind)
+STATUS = _by_version(files.c.status, sa.case((_OWN.c.complete, "stored"), else_="indexed"))
+FILE_SIZE = _by_version(files.c.size, _OWN.c.size)
+
+# The columns of FILES, for each findable version.
+VERSIONS = sa.select(
+    *files.c["id", "path"],
+    KIND.label("kind"),
+    STATUS.label("status"),
+    (files.c.present & IS_CURRENT).label("present"),
+    sa.func.coalesce(versions.c.version, files.c.version).label("version"),
+    SIZE.label("size"),
+    SHA256.label("sha256"),
+    *(
+        sa.case((IS_CURRENT, column)).label(column.name)
+        for column in files.c["healpix_nside", "healpix_pixnum", "reason"]
+    ),
+)
+
+_SHOWN = (
+    "part", "row", "object", "ra", "dec", "mjd_start", "mjd_end", "exposure", "band", "instrument",
+    "wavelength_min", "wavelength_max", "resolving_power",
+)  # fmt: skip
+
+
+class Index:
+    """Somewhere that observations lie. Each counts once for each findable version that holds it."""
+
+    def __init__(
+        self,
+        held: sa.FromClause,
+        columns: Mapping[str, sa.ColumnElement],
+        *,
+        of_datasets: bool = False,
+        leads: bool = False,
+    ) -> None:
+        """`columns` has those of `schema.observations` that searches use.
+
+        If it `leads`, the database must begin with it, and not with the versions.
+        """
+        self.columns, self.c = dict(columns), SimpleNamespace(**columns)
+        shown = self.c.dataset.is_not(None) if of_datasets else self.c.is_summary.is_(None)
+        content_id = self.c.content_id + 0 if leads else self.c.content_id
+        self.in_versions = held.join(versions, (versions.c.content_id == content_id) & shown)
+        self.source = self.in_versions.join(files, FINDABLE)
+        self.evening = nights.evening(self.c.night, self.c.mjd_start, self.c.longitude)
+        self.hits = sa.select(
+            files.c.id.label("file_id"),
+            files.c.path,
+            KIND.label("kind"),
+            *(columns[name].label(name) for name in _SHOWN),
+            versions.c.version,
+            self.evening.label("night"),
+            *(columns[name].label(name) for name in ("type", "product")),
+        ).select_from(self.source)
+        self.in_sql = self.hits.add_columns(self.c.name_key.label("object_key"))
+
+
+def _own_or_shared(name: str, *between: sa.ColumnElement) -> sa.ColumnElement:
+    return sa.func.coalesce(sources.c[name], *between, runs.c[name])
+
+
+_PACKED_COLUMNS = {
+    **{name: sources.c[name] for name in ("id", "object", "ra", "dec", "night")},
+    "row": sa.func.coalesce(sources.c.row, sources.c.id - runs.c.first_id),
+    **{
+        name: runs.c[name]
+        for name in ("content_id", "part", "loose", "instrument", "longitude")
+        + ("wavelength_min", "wavelength_max", "type", "product")
+        + ("facility", "level", "dataset", "is_summary")
+    },
+    **{name: _own_or_shared(name) for name in ("mjd_start", "exposure", "band")},
+    "mjd_end": _own_or_shared("mjd_end", sources.c.mjd_start),
+    "name_key": sa.func.coalesce(sources.c.name_key, sources.c.object),
+    "pixel": sources.c.cell.bitwise_lshift(
+        sa.literal(run_keys.CELL_SHIFT, sa.Integer)
+    ),  # rounded down
+    "footprint": sa.cast(sa.null(), sa.LargeBinary),
+    **{name: sa.cast(sa.null(), sa.Text) for name in ("setup", "region")},
+    **{name: sa.cast(sa.null(), sa.Double) for name in ("resolving_power", "diameter")},
+}
+_OF_RUN = sources.c.content_id + 0 == runs.c.content_id
+
+SINGLE = Index(observations, dict(observations.c.items()))
+_IN_ITS_RUN = sources.join(runs, _OF_RUN & sources.c.id.between(runs.c.first_id, runs.c.last_id))
+PACKED = Index(_IN_ITS_RUN, _PACKED_COLUMNS)
+# The same, but adding zero leaves the database only one way in: by sources' ids, or by runs.
+PACKED_BY_ID = Index(
+    sources.join(runs, _OF_RUN & (sources.c.id + 0).between(runs.c.first_id, runs.c.last_id)),
+    _PACKED_COLUMNS,
+)
+PACKED_BY_RUN = Index(
+    runs.join(sources, sources.c.id.between(runs.c.first_id + 0, runs.c.last_id + 0)),
+    _PACKED_COLUMNS,
+    leads=True,
+)
+# Each run as one, with what its sources share.
+RUNS = Index(runs, {name: runs.c.get(name, sa.null()) for name in _PACKED_COLUMNS}, leads=True)
+# The rows of ObsCore.
+SINGLE_DATASETS = Index(observations, SINGLE.columns, of_datasets=True)
+PACKED_DATASETS = Index(_IN_ITS_RUN, _PACKED_COLUMNS, of_datasets=True)
+
+OBSERVATIONS = sa.union_all(SINGLE.in_sql, PACKED.in_sql)
+
+ALIASES = sa.select(
+    aliases.c.name, aliases.c.name_key.label("object_key"), *aliases.c["group_id", "ra", "dec"]
+)
+
+_IN_RUNS = sa.select(sa.func.coalesce(sa.func.sum(runs.c.last_id - runs.c.first_id + 1), 0))
+_SINGLY = sa.select(sa.func.count()).select_from(SINGLE.in_versions).where(versions.c.findable)
+
+
+def count_observations(session: Session) -> int:
+    return session.value(_SINGLY) + int(session.value(_IN_RUNS.select_from(RUNS.source)))

@@ -1,0 +1,1 @@
+"""Operations on a whole database: checking, copying, deleting and upgrading."""

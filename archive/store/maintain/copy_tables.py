@@ -1,0 +1,299 @@
+"""One snapshot of an archive, table by table, into another database.
+
+Until it is finished the target bears a mark in place of a revision, so nothing takes it for an
+archive, and the next attempt knows that it may start again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from itertools import islice
+
+import sqlalchemy as sa
+
+from archive.errors import IntegrityError, UsageError
+from archive.store import revisions, schema
+from archive.store.catalogue import damaged_reads, portable_entries
+from archive.store.catalogue.files import index_agrees
+from archive.store.chunks import init_arrays, reuse_count, transfer
+from archive.store.chunks.configure import of
+from archive.store.chunks.location import SETTING
+from archive.store.chunks.writer import ChunkWriter
+from archive.store.content import row_tables, views
+from archive.store.db import format_packages, settings
+from archive.store.db.database import UNFINISHED, Database, create_schema
+from archive.store.db.driver_errors import ConflictError, CorruptError, RejectedError
+from archive.store.db.session import Session
+from archive.store.maintain import copy_content
+from archive.store.maintain.delete import free_chunks, let_go
+from archive.store.schema import contents, files, versions
+from archive.system import processes
+
+_HOME = (schema.chunks, schema.packs, schema.places)  # which each archive has its own way
+_LOCAL = (schema.claims, schema.watches, schema.settings, *_HOME)
+# Inside a transaction of the target, the source's damage is reported as the target's too.
+_DAMAGE = (ConflictError, CorruptError, RejectedError)
+_PIECES = 20_000  # whose chunks are sent under one claim
+_ended_here: set[str] = set()  # attempts of this process that are over, though it lives
+_COPIER = "copier"  # the setting that names the process at work
+
+
+def _drop_all(target: Database) -> None:
+    """Empty an unfinished copy, but for its chunks, which need not be sent again.
+
+    It keeps its mark, in case this is interrupted too.
+    """
+    with target.change() as session:
+        owner = settings.get(session, _COPIER)
+        if owner and owner not in _ended_here and processes.is_alive(owner):
+            raise UsageError(f"another copy into {target.name} is running")
+        found = row_tables.every(session)
+    for layout in found:
+        with target.change() as session:
+            views.drop_layout(session, layout)
+    with target.change() as session:
+        for table in schema.metadata.sorted_tables:
+            if table not in (schema.counters, schema.settings, *_HOME):
+                session.execute(table.delete())
+        kept = (settings.IDENTITY, SETTING, reuse_count.SETTING)
+        session.execute(schema.settings.delete().where(schema.settings.c.name.not_in(kept)))
+
+
+@contextmanager
+def receiving(target: Database, location: str | None) -> Iterator[None]:
+    """Make the target ready, and take the mark off it if the block succeeds."""
+    owner, resumed = processes.new_owner(), target.revision() == UNFINISHED
+    if resumed:
+        _drop_all(target)
+    else:
+        if location:
+            init_arrays.require_vacant(target, location)
+        target.prepare_file(wal=False)
+    with target.change() as session:
+        if (revision := target.revision_in(session)) is None:
+            create_schema(session)
+            if location:
+                init_arrays.assign_location(session, location)
+        elif revision != UNFINISHED or settings.get(session, _COPIER):
+            raise UsageError(f"something else has begun to write to {target.name}")
+        session.execute(schema.revision.update(), version_num=UNFINISHED)
+        settings.put(session, _COPIER, owner)
+        location = location or settings.get(session, SETTING)  # An earlier attempt may have one.
+    target.accept_unfinished()
+    try:
+        if location:
+            init_arrays.point_to_arrays(target, location)
+        yield
+        if resumed:
+            free_chunks(target)
+    finally:
+        _ended_here.add(owner)
+    with target.write() as session:
+        settings.remove(session, _COPIER)
+        session.execute(schema.revision.update(), version_num=revisions.REVISIONS[-1])
+
+
+def replace_table(
+    source: Session, target: Session, table: sa.Table, unsigned: Collection[str] = ()
+) -> None:
+    rows, count = source.stream(table.select()), 0
+    target.execute(table.delete())
+    while batch := list(islice(rows, copy_content.ROWS)):
+        copy_content.insert(target, table, batch, unsigned)
+        count += len(batch)
+    if target.count(table) != count:
+        raise IntegrityError(f"{target.database.name} did not take every row of {table.name}")
+
+
+def catch_up_counters(source: Session, target: Session) -> None:
+    """The target must not give out an id that its rows from the source may have."""
+    for counter in source.all(schema.counters.select()):
+        behind = schema.counters.update().filter_by(name=counter.name)
+        behind = behind.where(schema.counters.c.last_id < counter.last_id)
+        target.execute(behind.values(last_id=counter.last_id))
+
+
+def copy_setting(source: Session, target: Session, name: str) -> None:
+    settings.remove(target, name)
+    if value := settings.get(source, name):
+        settings.put(target, name, value)
+
+
+def copy_settings(source: Session, target: Session) -> None:
+    """Those that are about what an archive holds."""
+    format_packages.copy(source, target)
+    copy_setting(source, target, settings.REINDEXED)
+
+
+def _insert_sound(
+    session: Session, table: sa.Table, batch: Sequence[sa.Row], unsigned: Collection[str]
+) -> None:
+    """Halve a batch until the rows that the target refuses stand alone."""
+    try:
+        with damaged_reads.contained(session, writing=True):
+            copy_content.insert(session, table, batch, unsigned)
+    except IntegrityError:
+        middle = len(batch) // 2
+        for half in (batch[:middle], batch[middle:]) if middle else ():
+            _insert_sound(session, table, half, unsigned)
+
+
+def _known_keys(source: Session, key: sa.Column) -> list[int]:
+    """For a table of parts' cards or rows: the keys that some part refers to."""
+    part = schema.parts.c
+    query = sa.select(*part["id", "template_id", "data_id", "layout_id"])
+    found = list(damaged_reads.rows(source, query, part.id))
+    if key is schema.cards.c.block_id:
+        keys = {block for row in found for block in (row.id, row.template_id)}
+    else:
+        keys = {
+            row.data_id
+            for row in found
+            if key.table.name.startswith(f"store_rows_{row.layout_id}_")
+        }
+    return sorted(value for value in keys if isinstance(value, int))
+
+
+def _salvaged(source: Session, table: sa.Table) -> Iterator[sa.Row]:
+    key, *_ = table.primary_key
+    if table is schema.cards or table.name not in schema.metadata.tables:
+        return damaged_reads.by_keys(source, key, _known_keys(source, key))
+    if isinstance(key.type, sa.Integer):
+        return damaged_reads.rows(source, table.select(), key)
+    if source.postgres or not table.dialect_options["sqlite"]["with_rowid"]:
+        return damaged_reads.from_both_ends(source, table)
+    return damaged_reads.rows(source, table.select(), sa.literal_column("rowid"))
+
+
+def _rescue(source: Session, target: Database, table: sa.Table, unsigned: Collection[str]) -> None:
+    rows = _salvaged(source, table)
+    with target.write() as session:
+        session.execute(table.delete())
+        while batch := list(islice(rows, copy_content.ROWS)):
+            _insert_sound(session, table, batch, unsigned)
+
+
+def _copy(
+    source: Session, target: Database, table: sa.Table, unsigned: Collection[str] = ()
+) -> bool:
+    """False if the table is damaged, so that only some of it may have been copied."""
+    with suppress(IntegrityError, *_DAMAGE), damaged_reads.contained(source):
+        with target.write() as session:
+            replace_table(source, session, table, unsigned)
+        return True
+    _rescue(source, target, table, unsigned)
+    return False
+
+
+def _renew_counters(target: Database) -> None:
+    """Ids must not be used twice, whatever became of the counters."""
+    users = {
+        "file": (files.c.id, versions.c.file_id),
+        "item": (
+            contents.c.id,
+            schema.parts.c.id,
+            schema.cards.c.block_id,
+            schema.layouts.c.id,
+            schema.aliases.c.group_id,
+            schema.removed_aliases.c.group_id,
+            schema.templates.c.id,
+            versions.c.content_id,
+        ),
+        "observation": (schema.observations.c.id, schema.sources.c.id, schema.key_blocks.c.id),
+    }
+    with target.write() as session:
+        kept = {row.name: row.last_id for row in session.all(schema.counters.select())}
+        session.execute(schema.counters.delete())
+        for name, columns in users.items():
+            used = [kept.get(name), *(session.value(sa.select(sa.func.max(c))) for c in columns)]
+            last = max((n for n in used if isinstance(n, int)), default=0)
+            session.execute(schema.counters.insert(), name=name, last_id=last)
+
+
+def _lost_files(source: Session, target: Database) -> list[str]:
+    """Those whose entries did not reach the copy. Their versions go, as nothing could name them."""
+    with target.write() as session:
+        kept = set(session.column(sa.select(files.c.id)))
+        session.execute(versions.delete().where(versions.c.file_id.not_in(sa.select(files.c.id))))
+    return [
+        f"{damaged_reads.label(file_id, path)}: not in the copy, as its entry is damaged"
+        for file_id, path in damaged_reads.paths(source).items()
+        if file_id not in kept
+    ]
+
+
+def _doubted_versions(source: Session, target: Database) -> list[str]:
+    """Only the source's index can tell that an earlier version points to the wrong content."""
+    earlier = sa.select(files.c.path, *versions.c["file_id", "version", "content_id"]).where(
+        versions.c.file_id == files.c.id, versions.c.version != files.c.version
+    )
+    with target.read() as session:
+        copied = session.all(earlier)
+    doubted: Sequence[sa.Row] = ()
+    with suppress(IntegrityError), damaged_reads.contained(source):
+        doubted = [row for row in copied if not index_agrees(source, row)]
+    with target.write() as session:
+        for row in doubted:
+            session.execute(versions.delete().filter_by(file_id=row.file_id, version=row.version))
+    return [
+        f"{row.path}: version {row.version} is not in the copy, as its entry is damaged"
+        for row in doubted
+    ]
+
+
+@contextmanager
+def _writer(target: Database) -> Iterator[ChunkWriter]:
+    with closing(ChunkWriter(of(target))) as writer:
+        yield writer
+    let_go(target, writer, failed=False)
+
+
+def _chunks(source: Session, target: Database) -> None:
+    """Those that the copied rows refer to, in their order, so that a file's lie together."""
+    key = schema.pieces.primary_key
+    first, missed = schema.pieces.select().order_by(*key).limit(_PIECES), set[bytes]()
+    following = first
+    while True:
+        with target.read() as session:
+            pieces = session.all(following)
+            wanted = transfer.lacking(session, (piece.digest for piece in pieces))
+        if not pieces:
+            break
+        with _writer(target) as writer:
+            missed |= set(wanted) - transfer.send(source, writer, wanted)
+        following = first.where(sa.tuple_(*key) > pieces[-1][: len(key)])
+    if missed:
+        with _writer(target) as writer:
+            transfer.send_salvaged(source, writer, missed)
+
+
+def copy_rows(source: Database, target: Database) -> list[str]:
+    """Returns what is known to be missing. Verifying the copy shows the rest."""
+    with source.read() as session, session.lenient():
+        session.hold_tables()
+        fixed = (table for table in schema.metadata.sorted_tables if table not in _LOCAL)
+        damaged = [table.name for table in fixed if not _copy(session, target, table)]
+        _chunks(session, target)
+        origin = ""
+        with target.write() as writing:
+            with suppress(IntegrityError), damaged_reads.contained(session):
+                copy_settings(session, writing)
+                copy_setting(session, writing, settings.ALIAS_SEAL)
+                origin = settings.identity(session)
+            found = row_tables.sound(writing)
+        for layout in found:
+            with target.write() as writing:
+                row_tables.create_tables(writing, layout)
+                views.publish(writing, [layout])
+            for section in layout.sections():
+                if not _copy(session, target, section.table, section.unsigned):
+                    damaged.append(section.name)
+        _renew_counters(target)
+        lost = _lost_files(session, target) + _doubted_versions(session, target)
+    with target.write() as writing:
+        portable_entries.mark_as_copy(writing, origin, portable_entries.seal(writing))
+    return [
+        f"{source.name}: the table {name} is damaged; what could be read was copied"
+        for name in damaged
+    ] + lost

@@ -1,0 +1,204 @@
+"""The only code that deletes what was archived."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import sqlalchemy as sa
+
+from archive.errors import DatabaseError
+from archive.model.results import FileEntry, Forgotten
+from archive.store import schema
+from archive.store.catalogue import add_versions
+from archive.store.chunks.backend import release_claims
+from archive.store.chunks.configure import of, of_session
+from archive.store.chunks.writer import ChunkWriter
+from archive.store.content import documents, row_tables, views
+from archive.store.db.database import Database
+from archive.store.db.driver_errors import NoRoomError
+from archive.store.db.session import MEMBERS, Session
+from archive.store.index import selects
+from archive.store.schema import files, versions
+from archive.system import processes
+
+_MOST_TABLES = 50  # in one transaction
+_MOST_DROPPED = 5  # layouts in one transaction; each takes a dozen locks
+
+
+def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) -> list[sa.Row]:
+    """The versions in the lineages of those that matched, with what the catalogue has of the disk.
+
+    A file that has no version gives a row without one.
+    """
+    query = (
+        sa.select(
+            files,
+            versions.c.version.label("number"),
+            *versions.c["lineage", "findable"],
+            selects.SIZE.label("content_size"),
+            selects.SHA256.label("sha256"),
+            (versions.c.content_id == files.c.unedited_id).label("is_source"),
+            versions.c.content_id.in_(schema.suspects.select()).label("is_suspect"),
+        )
+        .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
+        .outerjoin(schema.contents, schema.contents.c.id == versions.c.content_id)
+        .where(files.c.id.in_(MEMBERS))
+    )
+    keys = {(file.id, file.version) for file in matched}
+    rows = session.among(query, sorted({file.id for file in matched}))
+    lineages = {(row.id, row.lineage) for row in rows if (row.id, row.number) in keys}
+    found = [row for row in rows if row.number is None or (row.id, row.lineage) in lineages]
+    if old_only:
+        # An old version may hold the last sound copy of what a damaged one should contain.
+        damaged = {(row.id, row.lineage) for row in found if row.findable and row.is_suspect}
+        found = [row for row in found if row.number and not row.findable]
+        found = [row for row in found if (row.id, row.lineage) not in damaged]
+    return sorted(found, key=lambda row: (row.path, row.number or 0))
+
+
+def _fall_back(session: Session, file_id: int) -> None:
+    """Without its current version, a file is its newest other one."""
+    own = files.c.id == file_id
+    left = session.all(
+        sa.select(
+            versions,
+            *schema.contents.c["kind", "complete", "size"],
+            selects.IS_CURRENT.label("current"),
+        )
+        .join_from(files, versions, selects.FINDABLE)
+        .join(schema.contents, schema.contents.c.id == versions.c.content_id)
+        .where(own)
+        .order_by(versions.c.version.desc())
+    )
+    if left and not any(version.current for version in left):
+        newest = left[0]
+        status = "stored" if newest.complete else "indexed"
+        of_version = {
+            name: getattr(newest, name)
+            for name in ("version", "kind", "content_id", "size", "mtime_ns")
+        }
+        # Without a ctime, the next crawl reads what is on disk.
+        of_disk = dict.fromkeys(("unedited_id", "unedited_digest", "ctime_ns", "fault", "reason"))
+        values = of_version | of_disk | add_versions.pixel_columns(None)
+        session.execute(files.update().where(own).values(present=False, status=status, **values))
+
+
+def delete(session: Session, going: Sequence[Forgotten]) -> None:
+    """From the catalogue; `purge` then deletes what they held. No other writer may be at work."""
+    keyed = [key == sa.bindparam(key.name) for key in versions.primary_key]
+    keys = [{"file_id": one.id, "version": one.version} for one in going]
+    names = schema.forgotten.c.keys()
+    noted = session.upsert(schema.forgotten).from_select(
+        names, sa.select(*versions.c[tuple(names)]).where(*keyed)
+    )
+    session.each(noted.on_conflict_do_nothing(), keys)
+    session.each(versions.delete().where(*keyed), keys)
+    file_ids = {one.id for one in going}
+    spared = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
+    kept = {row.file_id for row in session.among(spared, sorted(file_ids))}
+    session.among(files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept))
+    for file_id in sorted(kept):
+        _fall_back(session, file_id)
+
+
+def purge(database: Database) -> None:
+    """Delete what no version holds, and give its space back. It finishes an interrupted run."""
+    with database.read() as session:
+        unused = list(session.column(_unreferenced(schema.contents.c.id, versions.c.content_id)))
+    while unused:
+        with database.write(alone=True) as session:
+            locked: set[int] = set()  # PostgreSQL has only so many locks for tables
+            while unused and len(locked) < _MOST_TABLES:
+                content_id = unused.pop()
+                locked |= {part.layout_id or 0 for part in documents.part_rows(session, content_id)}
+                documents.delete_if_unused(session, content_id)
+    with database.write(alone=True) as session:
+        templates = _unreferenced(schema.templates.c.id, schema.parts.c.template_id)
+        session.execute(schema.cards.delete().where(schema.cards.c.block_id.in_(templates)))
+        session.execute(schema.templates.delete().where(schema.templates.c.id.in_(templates)))
+        freed = _sweep(session)
+    _reclaim(database, freed)
+
+
+def _sweep(session: Session) -> int:
+    """Delete the chunks that no file and no running ingest needs. Needs to be alone."""
+    _drop_dead_claims(session)
+    home = of_session(session)
+    unused = _unreferenced(home.index.c.digest, schema.pieces.c.digest, schema.claims.c.digest)
+    return home.delete(session, unused)
+
+
+def _unreferenced(key: sa.Column, *references: sa.Column) -> sa.CompoundSelect:
+    return sa.except_(*(sa.select(column).correlate(None) for column in (key, *references)))
+
+
+def _drop_dead_claims(session: Session) -> None:
+    claim = schema.claims.c
+    latest = sa.select(claim.owner, sa.func.max(claim.created).label("last")).group_by(claim.owner)
+    for row in session.all(latest):
+        if processes.is_given_up(row.owner, row.last):
+            release_claims(session, row.owner)
+
+
+def _drop_empty_tables(database: Database) -> None:
+    with database.read() as session:
+        shown = [~row_tables.under(table) for table in views.marked(session)]
+    private = sa.select(schema.layouts.c.id).where(~schema.layouts.c.public, *shown)
+    unused = private.except_(sa.select(schema.parts.c.layout_id))
+    while True:
+        with database.write(alone=True) as session:
+            if not session.may_drop_tables():
+                return
+            if session.postgres:
+                session.run("SET LOCAL lock_timeout = '2s'")
+            found = session.column(unused.limit(_MOST_DROPPED))
+            for layout_id in found:
+                views.drop_layout(session, row_tables.by_id(session, layout_id))
+                session.execute(schema.layouts.delete().filter_by(id=layout_id))
+        if not found:
+            return
+
+
+def make_room(database: Database) -> None:
+    """Before deleting, which itself has to write."""
+    if database.file:
+        database.file.spend_reserve()
+
+
+def tidy(database: Database, owner: str) -> None:
+    """Remove the chunks that an ingest committed ahead of a file that then failed."""
+    make_room(database)
+    with database.write(alone=True) as session:
+        release_claims(session, owner)
+        freed = _sweep(session)
+    _reclaim(database, freed)
+
+
+def free_chunks(database: Database) -> None:
+    """Those that nothing refers to any more."""
+    with database.write(alone=True) as session:
+        freed = _sweep(session)
+    _reclaim(database, freed)
+
+
+def let_go(database: Database, writer: ChunkWriter, *, failed: bool = True) -> None:
+    """Give up a writer's claims. Its unused chunks go too, unless no file can have `failed`."""
+    if writer.has_unused and failed:
+        tidy(database, writer.owner)
+    elif writer.has_claims:
+        with database.write() as session:
+            release_claims(session, writer.owner)
+
+
+def _reclaim(database: Database, freed_chunks: int) -> None:
+    """Give free space back to the file system. What a reader blocks is left for the next time."""
+    with suppress(DatabaseError):
+        _drop_empty_tables(database)
+    of(database).tidy(freed_chunks)
+    if database.file:
+        with suppress(NoRoomError), database.errors():
+            database.file.shrink()
+    else:
+        with suppress(DatabaseError), database.outside_transaction() as session:
+            session.run("VACUUM (SKIP_LOCKED)")

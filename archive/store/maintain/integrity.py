@@ -1,0 +1,169 @@
+"""Checks on the store, and notes of what failed them."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import struct
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import chain, zip_longest
+
+import sqlalchemy as sa
+
+from archive.errors import DatabaseError, IntegrityError
+from archive.model.ingest_report import FAULTS
+from archive.store import schema
+from archive.store.catalogue import damaged_reads
+from archive.store.catalogue.files import Version, is_version_sealed, readable
+from archive.store.db.database import Database
+from archive.store.db.session import MEMBERS, Session
+from archive.store.index import observations
+from archive.store.schema import files, versions
+
+log = logging.getLogger("archive")
+
+_CHECK_FILES = f"PRAGMA integrity_check({files.name})"
+_OBSERVATION = schema.observations.c
+_OF_CONTENT = _OBSERVATION.content_id == sa.bindparam("content_id")
+_INDEXED = (
+    sa.select(_OBSERVATION.id, *_OBSERVATION[observations.COLUMNS])
+    .where(_OF_CONTENT)
+    .order_by(_OBSERVATION.id)
+)
+_HISTORY = (
+    sa.select(versions, *schema.contents.c["kind", "complete"])
+    .outerjoin_from(versions, schema.contents, schema.contents.c.id == versions.c.content_id)
+    .where(versions.c.file_id == sa.bindparam("file_id"))
+    .order_by(versions.c.version)
+)
+
+
+def suspects(session: Session) -> set[int]:
+    """The contents that failed a check, and were not healed since."""
+    return set(session.column(schema.suspects.select()))
+
+
+def mark_suspect(database: Database, content_ids: Iterable[int]) -> None:
+    """Have the next ingest read the originals again, though they seem unchanged."""
+    if rows := [{"content_id": content_id} for content_id in sorted(set(content_ids))]:
+        with suppress(DatabaseError), database.write() as session:  # it may be read-only
+            session.each(session.upsert(schema.suspects).on_conflict_do_nothing(), rows)
+
+
+def clear_suspects(database: Database, content_ids: Sequence[int]) -> None:
+    if content_ids:
+        with suppress(DatabaseError), database.write() as session:
+            cleared = schema.suspects.c.content_id.in_(MEMBERS)
+            session.among(schema.suspects.delete().where(cleared), content_ids)
+
+
+def _lost_entries() -> sa.Select:
+    of_file = versions.c.file_id == files.c.id
+    return sa.select(versions.c.file_id).where(~sa.exists().where(of_file))
+
+
+def catalogue_is_whole(session: Session) -> bool:
+    """Whether a listing would show every file. It may go through any of the table's indexes."""
+    if not session.postgres and session.run(_CHECK_FILES).scalar() != "ok":
+        return False
+    return session.first(_lost_entries().limit(1)) is None
+
+
+def at_true_path(session: Session, version: Version, path: str) -> Version:
+    """An entry holds its path twice. Where the two differ, the index of places decides."""
+    if version.label == path:
+        return version
+    placed = sa.select(files.c.id).filter_by(folder=version.folder, name=version.name)
+    if session.value(placed) == version.file_id:
+        return version
+    folder, name = os.path.split(path.encode())
+    return version._replace(folder=folder, name=name)
+
+
+def history(session: Session, file_id: int) -> Sequence[sa.Row]:
+    """A file's versions, with the `kind` and `complete` of their contents."""
+    return session.all(_HISTORY, file_id=file_id)
+
+
+def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
+    """How a file's entry contradicts itself, or its versions with their contents."""
+    if file.path != readable(os.path.join(file.folder, file.name)):
+        return "its path was changed in the catalogue"
+    current = next((row for row in history if row.version == file.version), None)
+    if current is None:
+        return "its current version is lost" if history or file.status not in FAULTS else None
+    if any(row.kind is None for row in history):
+        return "the content of one of its versions is lost"
+    for row in history:
+        if not is_version_sealed(row):
+            return f"the time, compression or history of version {row.version} was changed"
+    if file.kind != current.kind:
+        return "its kind was changed in the catalogue"
+    status = "stored" if current.complete else "indexed"
+    if (file.content_id, file.status) != (current.content_id, status):
+        return "its entry disagrees with its current version"
+    findable = sorted(row.lineage for row in history if row.findable)
+    if not current.findable or findable != sorted({row.lineage for row in history}):
+        return "its versions disagree on which of them searches should find"
+    return None
+
+
+def broken_pages(session: Session) -> list[str]:
+    """SQLite has no page checksums, so its own check of pages and indexes is run too."""
+    if session.postgres:
+        return []
+    try:
+        with damaged_reads.contained(session):
+            lines = session.run("PRAGMA integrity_check(10)").scalars().all()
+    except IntegrityError:
+        return ["some of its pages cannot be read"]
+    return [" ".join(line.split()) for line in lines if line != "ok"]
+
+
+def _close(stored: object, fresh: object) -> bool:
+    if isinstance(stored, float) and isinstance(fresh, int | float):
+        return math.isclose(stored, fresh, rel_tol=1e-12, abs_tol=1e-9)
+    if isinstance(stored, bytes) and isinstance(fresh, bytes) and len(stored) == len(fresh):
+        corners = zip(
+            *(struct.iter_unpack("<f", packed) for packed in (stored, fresh)), strict=True
+        )
+        return all(abs(a - b) < 1e-4 for (a,), (b,) in corners)
+    return stored == fresh
+
+
+def observations_agree(session: Session, content_id: int, found: observations.Found) -> bool:
+    """Whether the index holds these, allowing for the last digit on another processor."""
+    from archive.store.index import runs
+
+    others: dict[int, dict[str, tuple[str, bool | None]]] = {}
+    for other in session.all(observations.OTHER_NAMES, content_id=content_id):
+        others.setdefault(other.observation_id, {})[other.name_key] = other.name, other.inferred
+    packed = runs.Comparer(session, content_id)
+    fresh = chain.from_iterable(observations.in_batches(found, packed))
+    agreed = True
+    # To the end, so that reading the fresh ones checks all the rows behind them.
+    for row, entry in zip_longest(session.stream(_INDEXED, content_id=content_id), fresh):
+        if row is None or entry is None:
+            agreed = False
+        elif agreed:
+            observation_id, *stored = row
+            agreed = others.get(observation_id, {}) == entry.other_names and (
+                tuple(stored) == entry.values or all(map(_close, stored, entry.values))
+            )
+    return agreed and packed.agreed
+
+
+def is_outdated(session: Session, content_id: int) -> bool:
+    """Whether an interrupted upgrade has yet to renew its observations."""
+    return session.first(schema.outdated.select().filter_by(content_id=content_id)) is not None
+
+
+def warn_if_outdated(session: Session) -> None:
+    if count := session.count(schema.outdated):
+        log.warning(
+            "The upgrade is unfinished, so searches may miss %d files. "
+            "`archive upgrade` goes on with it.",
+            count,
+        )

@@ -1,0 +1,76 @@
+"""Bring an older archive to this release's revision, in one transaction."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from archive.model.documents import PublicTable
+from archive.store import revisions
+from archive.store.catalogue import alias_checksum, lineages, watch_status
+from archive.store.catalogue.files import readable
+from archive.store.content import views
+from archive.store.db.database import UNFINISHED, Database
+from archive.store.db.session import Session
+
+log = logging.getLogger("archive")
+
+_MASTER = sa.table("sqlite_master", sa.column("type"), sa.column("name"), sa.column("sql"))
+_SQLITE_VIEWS = _MASTER.select().where(_MASTER.c.type == "view")
+
+
+def migrations_folder() -> Path:
+    """Inside the package where a wheel was installed, and beside it in a checkout."""
+    package = Path(__file__).resolve().parent.parent
+    return (
+        package / "_migrations"
+        if (package / "_migrations").is_dir()
+        else package.parent / "migrations"
+    )
+
+
+def _mark_watchers_stopped(session: Session) -> None:
+    for watch in watch_status.every(session):
+        if watch.alive:
+            watch_status.publish(session, watch._replace(state="stopped"))
+            log.warning(
+                "The watcher of %s runs an earlier release, and can store nothing more. Start it "
+                "again.",
+                readable(watch.folder),
+            )
+
+
+def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
+    """Returns whether there was anything to do."""
+    from alembic import command
+    from alembic.config import Config
+
+    revision = database.revision()
+    if revision in (None, UNFINISHED):
+        database.open()  # which says what is wrong
+    with database.change() as session:
+        config = Config(attributes={"connection": session.connection})
+        config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
+        # SQLite rebuilds a table to alter it, and refuses to while a view names it.
+        rebuilding = revision != revisions.REVISIONS[-1] and not session.postgres
+        kept = session.all(_SQLITE_VIEWS) if rebuilding else []
+        for view in kept:
+            views.drop(session, view.name)
+        command.upgrade(config, "head")
+        for view in kept:
+            session.run(view.sql)
+        if revision == "0001":
+            alias_checksum.renew(session)
+        if revision in ("0001", "0002"):
+            if revealed := lineages.mend_lineages(session, may_join=revision == "0001"):
+                log.info(
+                    "Earlier versions that searches find again, as no later one contains them: %d.",
+                    revealed,
+                )
+        views.rebuild(session, tables)
+        if revision != revisions.REVISIONS[-1]:
+            _mark_watchers_stopped(session)
+    return revision != revisions.REVISIONS[-1]

@@ -1,0 +1,1 @@
+"""The user's aliases and the built-in names of OpenNGC."""

@@ -1,0 +1,165 @@
+"""Names that stand for one object, and where users say that it is."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+
+import sqlalchemy as sa
+
+from archive.errors import NotFoundError
+from archive.model.filters import Target
+from archive.sky import healpix, names
+from archive.store import schema
+from archive.store.db import bulk
+from archive.store.db.session import MEMBERS, Session
+from archive.store.index import selects
+
+log = logging.getLogger("archive")
+
+Position = tuple[float, float]
+
+_ALIAS, _REMOVED = schema.aliases.c, schema.removed_aliases.c
+_SOME = sa.select(_ALIAS.name_key).limit(1)
+_POSITIONS = sa.select(_ALIAS.ra, _ALIAS.dec).where(_ALIAS.ra.is_not(None))
+_OBSERVATION_KEYS = sa.union_all(
+    sa.select(schema.observations.c.name_key).where(schema.observations.c.id == sa.bindparam("id")),
+    sa.select(schema.other_names.c.name_key).where(
+        schema.other_names.c.observation_id == sa.bindparam("id"),
+        schema.other_names.c.inferred.is_(None),
+    ),
+    sa.select(selects.PACKED.c.name_key).where(schema.sources.c.id == sa.bindparam("id")),
+    sa.select(schema.source_names.c.name_key).filter_by(source_id=sa.bindparam("id")),
+)
+_POSITION_OF = (
+    _POSITIONS.where(_ALIAS.name_key.in_(_OBSERVATION_KEYS)).order_by(_ALIAS.name_key).limit(1)
+)
+
+
+def exist(session: Session) -> bool:
+    if "aliases" not in session.cache:
+        session.cache["aliases"] = bool(session.all(_SOME))
+    return session.cache["aliases"]
+
+
+def position_of(session: Session, observation_id: int) -> Position | None:
+    """Where the names of an observation put it."""
+    row = session.first(_POSITION_OF, id=observation_id) if exist(session) else None
+    return (row.ra, row.dec) if row else None
+
+
+def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
+    """The aliases of every object that has one of these keys."""
+    named = session.among(sa.select(_ALIAS.group_id).where(_ALIAS.name_key.in_(MEMBERS)), keys)
+    groups = sorted({row.group_id for row in named})
+    return session.among(schema.aliases.select().where(_ALIAS.group_id.in_(MEMBERS)), groups)
+
+
+def add(session: Session, entries: Sequence[Target]) -> int:
+    """Entries that share a name, with each other or with the archive, become one object.
+
+    The latest position wins. Returns the number of objects that were touched.
+    """
+    leader: dict[str, str] = {}
+
+    def find(key: str) -> str:
+        while leader.setdefault(key, key) != key:
+            leader[key] = leader[leader[key]]
+            key = leader[key]
+        return key
+
+    spelling, placed, first_of = {}, [], dict[int, str]()
+    given = [[(names.key(name), name) for name in entry.names] for entry in entries]
+    for known in _members(session, sorted({key for pairs in given for key, _ in pairs})):
+        key = known.name_key
+        leader[find(key)] = find(first_of.setdefault(known.group_id, key))
+        spelling[key] = known.name
+        placed.append((key, None if known.ra is None else (known.ra, known.dec)))
+    for entry, pairs in zip(entries, given, strict=True):
+        for key, name in pairs:
+            leader[find(key)] = find(pairs[0][0])
+            spelling.setdefault(key, name)
+        placed.append((pairs[0][0], entry.position))
+    joined = Counter(find(key) for key in first_of.values())
+    for key in (key for key, count in joined.items() if count > 1):
+        log.warning("%d objects share a name with %s, and are now one", joined[key], spelling[key])
+    positions = {find(key): position for key, position in placed if position}
+    found = healpix.pixels([p[0] for p in positions.values()], [p[1] for p in positions.values()])
+    places = {
+        key: (*position, pixel)
+        for (key, position), pixel in zip(positions.items(), found.tolist(), strict=True)
+    }
+    groups = {key: n for n, key in enumerate(dict.fromkeys(map(find, spelling)))}
+    first = session.allocate("item", len(groups))
+    session.among(schema.aliases.delete().where(_ALIAS.name_key.in_(MEMBERS)), list(spelling))
+    rows = [
+        (key, name, first + groups[find(key)], *places.get(find(key), (None,) * 3))
+        for key, name in sorted(spelling.items())
+    ]
+    bulk.insert(session, schema.aliases.name, _ALIAS.keys(), rows)
+    return len(groups)
+
+
+def remove(session: Session, given: Sequence[str]) -> None:
+    for name in given:
+        named = _ALIAS.name_key == names.key(name)
+        noted = session.upsert(schema.removed_aliases).from_select(
+            _REMOVED.keys(), sa.select(_ALIAS.name_key, _ALIAS.group_id).where(named)
+        )
+        session.execute(noted.on_conflict_do_nothing())
+        if not session.execute(schema.aliases.delete().where(named)).rowcount:
+            raise NotFoundError(f"{name!r} is no alias; `archive names list` lists them")
+
+
+def newer_in_copy(session: Session, copy: Session) -> list[sa.Row]:
+    """Return the aliases of a backup that were added or changed after its archive's state.
+
+    There are some only if the archive was put back to an earlier state.
+    """
+    known = sa.union_all(sa.select(*_ALIAS["name_key", "group_id"]), sa.select(*_REMOVED))
+    latest: dict[str, int] = {}
+    for key, group_id in session.all(known):
+        latest[key] = max(group_id, latest.get(key, 0))
+    theirs = copy.all(schema.aliases.select().order_by(_ALIAS.name_key))
+    return [row for row in theirs if row.group_id > latest.get(row.name_key, 0)]
+
+
+def position_named(session: Session, given: Sequence[str]) -> Position | None:
+    keys = [key for name in given for key in names.query_keys(name)]
+    rows = session.among(_POSITIONS.where(_ALIAS.name_key.in_(MEMBERS)), keys)
+    return (rows[0].ra, rows[0].dec) if rows else None
+
+
+def of(session: Session, name: str) -> list[str]:
+    """The other names of an object."""
+    key = names.key(name)
+    return sorted(row.name for row in _members(session, [key]) if row.name_key != key)
+
+
+def _objects(rows: Iterable[sa.Row]) -> Iterator[Target]:
+    for _, group in groupby(rows, lambda row: row.group_id):
+        first, *others = group
+        position = None if first.ra is None else (first.ra, first.dec)
+        yield Target((first.name, *(row.name for row in others)), position)
+
+
+def every(session: Session) -> Iterator[Target]:
+    """Each object, with its names in the order of their keys."""
+    return _objects(
+        session.stream(schema.aliases.select().order_by(_ALIAS.group_id, _ALIAS.name_key))
+    )
+
+
+def with_keys(session: Session, keys: Sequence[str]) -> Iterator[Target]:
+    """Each object that has one of these."""
+    return _objects(sorted(_members(session, keys), key=lambda row: (row.group_id, row.name_key)))
+
+
+def groups(session: Session, keys: Sequence[str]) -> list[list[str]]:
+    """The keys of each object that has one of these."""
+    found = defaultdict(list)
+    for row in _members(session, keys):
+        found[row.group_id].append(row.name_key)
+    return list(found.values())

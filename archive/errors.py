@@ -1,10 +1,102 @@
-"""Everything that Skyledger raises on purpose."""
+"""The errors that Skyledger raises on purpose, and the messages that they carry."""
 
+from __future__ import annotations
+
+import os
+import traceback
 from collections.abc import Sequence
+from typing import Self, TypedDict, Unpack
+
+# Python and numpy raise these for data of an unexpected type, shape or size.
+MALFORMED_DATA = (ValueError, TypeError, LookupError, ArithmeticError)
+
+
+class MessageFields(TypedDict, total=False):
+    """The parts of a message besides its cause. `Message` explains each."""
+
+    file: str | None
+    option: str | None
+    remedy: str | None
+    visitor_remedy: str | None
+
+
+class Message(str):
+    """Text for the user that keeps its parts, so that no code has to take it apart again.
+
+    It reads "FILE: OPTION CAUSE. REMEDY". It is a str, since results have always held text.
+
+    - `file` is the file, folder or database that the message is about.
+    - `option` is the flag whose value was refused, such as "--radius". The cause then continues
+      the sentence, and the portal shows the label of its field instead of the flag.
+    - `cause` says what is wrong.
+    - `remedy` says what someone with the command line can do about it.
+    - `visitor_remedy` says what a visitor of the portal can do, and is shown only there.
+    """
+
+    cause: str
+    file: str | None = None
+    option: str | None = None
+    remedy: str | None = None
+    visitor_remedy: str | None = None
+
+    def __new__(cls, cause: object, **fields: Unpack[MessageFields]) -> Self:
+        """Make a message. If `cause` is one already, the given fields replace its own."""
+        parts = vars(cause) if isinstance(cause, Message) else {"cause": str(cause)}
+        parts = {**parts, **fields}
+        text = parts["cause"]
+        if option := parts.get("option"):
+            text = f"{option} {text}"
+        if file := parts.get("file"):
+            text = f"{file}: {text}"
+        message = super().__new__(cls, join_sentences(text, parts.get("remedy")))
+        vars(message).update(parts)
+        return message
+
+    def reworded(self, cause: str) -> Message:
+        """Return the same message with another cause."""
+        others = {name: part for name, part in vars(self).items() if name != "cause"}
+        return Message(cause, **others)
+
+
+def join_sentences(first: str, second: str | None) -> str:
+    """Return both sentences, with a full stop after the first unless it has its own mark."""
+    if not second:
+        return first
+    return f"{first} {second}" if first.endswith((".", "?")) else f"{first}. {second}"
 
 
 class ArchiveError(Exception):
-    """A failure whose message is meant for the user."""
+    """A failure whose message is meant for the user.
+
+    `file`, `option`, `cause` and `remedy` are the parts of that message. All but the cause may
+    be None.
+    """
+
+    def __init__(self, cause: object = "", *more: object, **fields: Unpack[MessageFields]) -> None:
+        self.message = Message(cause, **fields)
+        super().__init__(self.message, *more)
+
+    def amend(self, **fields: Unpack[MessageFields]) -> Self:
+        """Set parts that the code which raised this error did not know, and return the error."""
+        self.message = Message(self.message, **fields)
+        self.args = (self.message, *self.args[1:])
+        return self
+
+    @property
+    def file(self) -> str | None:
+        return self.message.file
+
+    @property
+    def option(self) -> str | None:
+        return self.message.option
+
+    @property
+    def cause(self) -> str:
+        return self.message.cause
+
+    @property
+    def remedy(self) -> str | None:
+        return self.message.remedy
 
 
 class UsageError(ArchiveError, ValueError):
@@ -27,6 +119,25 @@ class IntegrityError(ArchiveError):
     """The stored rows no longer give the file that was archived."""
 
 
+class InternalError(ArchiveError):
+    """A mistake in Skyledger's own code. It says nothing against the file or the archive."""
+
+    @classmethod
+    def from_exception(cls, raised: BaseException) -> InternalError:
+        """Describe an unexpected exception, with the line of the source that raised it."""
+        frames = traceback.extract_tb(raised.__traceback__)
+        package = os.path.dirname(__file__)
+        own_frames = [frame for frame in frames if frame.filename.startswith(package)]
+        place = ""
+        if own_frames:
+            last = own_frames[-1]
+            place = f" in {os.path.relpath(last.filename, package)}, line {last.lineno}"
+        return cls(
+            f"Skyledger failed through a mistake in its own code ({raised!r:.200}{place})",
+            remedy="Please report this message",
+        )
+
+
 class DamagedFileError(ArchiveError):
     """A file of a known format that is incomplete or contradicts its own structure."""
 
@@ -47,8 +158,8 @@ class IncompleteError(ArchiveError):
     """Some files of a selection failed. The others were done."""
 
     def __init__(self, failures: Sequence[str], done: Sequence[object] = ()) -> None:
-        more = f" (and {len(failures) - 1} more)" if len(failures) > 1 else ""
-        super().__init__(f"{failures[0]}{more}")
+        first, others = failures[0], len(failures) - 1
+        super().__init__(f"{first} (and {others} more)" if others else first)
         self.failures = list(failures)
         self.done = list(done)
 

@@ -90,6 +90,7 @@ def run(*arguments, db=None, status=0, **options):
     command = [*COMMAND, *map(str, arguments), *(["--db", str(db)] if db else [])]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
     assert "Traceback" not in done.stderr, done.stderr
+    assert "in its own code" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done
 

@@ -12,7 +12,7 @@ import typer
 
 import archive
 from archive.cli.app import app, say
-from archive.errors import ArchiveError, IncompleteError, IntegrityError
+from archive.errors import ArchiveError, IncompleteError, IntegrityError, InternalError
 
 _QUICKEST_FIRST = ("search", "inspect", "export", "maintain", "ingest")
 _HELP_ORDER = [
@@ -74,6 +74,9 @@ def run() -> None:
     except (ArchiveError, OSError, MemoryError) as error:
         say(f"archive: {error or 'out of memory'}")
         sys.exit(1 if isinstance(error, IntegrityError) else 2)
+    except Exception as error:
+        say(f"archive: {InternalError.from_exception(error)}")
+        sys.exit(2)
 
 
 def _quiet_exit() -> None:

@@ -184,7 +184,7 @@ class _SpoiltError(DatabaseError):
     """A zip holds the start of a file that failed. Like a lost database, that ends the run."""
 
     def __init__(self, cause: ArchiveError) -> None:
-        self.cause = cause
+        self.original = cause
 
 
 class Zip(Destination):
@@ -224,4 +224,4 @@ def until_spoilt(results: Iterable[Written]) -> Iterator[Written]:
     try:
         yield from results
     except _SpoiltError as error:
-        raise error.cause from None
+        raise error.original from None

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 
 from archive import formats
-from archive.errors import ArchiveError, DatabaseError
+from archive.errors import ArchiveError, DatabaseError, Message
 from archive.export import provenance
 from archive.export.destinations import Destination
 from archive.formats.file_access import Key, Merged, Refusal, Remark
@@ -34,8 +34,7 @@ def _write(session: Session, kind: str, merged: Merged, to: Destination) -> Writ
     except DatabaseError:
         raise
     except ArchiveError as error:
-        named = merged.name in str(error)
-        return Written(merged.name, error=str(error) if named else f"{merged.name}: {error}")
+        return Written(merged.name, error=Message(error.message, file=error.file or merged.name))
     return Written(merged.name, target, "\n".join(new.refused) or None, new.notes, written)
 
 

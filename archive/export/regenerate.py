@@ -11,6 +11,7 @@ from archive.errors import (
     ArchiveError,
     DatabaseError,
     IntegrityError,
+    Message,
     MissingFormatError,
     PackageError,
 )
@@ -22,8 +23,7 @@ from archive.formats.read import findings
 from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
-from archive.query import documents
-from archive.store.catalogue import damaged_reads
+from archive.query import documents, soundness
 from archive.store.catalogue.files import Version, own_name
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.configure import for_reading
@@ -31,14 +31,22 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.maintain import copy_content, integrity
 
-HEAL = "Ingesting the original again heals it, as does `archive verify --heal-from COPY`"
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
 
 
+class _WrittenDespiteDamage(IntegrityError):
+    """The file came out exactly, though its rows are damaged in what only searches read."""
+
+    target: Path
+    written: bool
+
+
 def _failure(version: Version, error: ArchiveError) -> Written:
-    message = str(error) if version.label in str(error) else f"{version.label}: {error}"
+    message = Message(error.message, file=error.file or version.label)
     if isinstance(error, IntegrityError):
-        message = f"{message}. {HEAL}"
+        message = Message(message, remedy=soundness.HEAL)
+    if isinstance(error, _WrittenDespiteDamage):
+        return Written(version.label, error.target, message, written=error.written)
     return Written(version.label, error=message)
 
 
@@ -88,7 +96,7 @@ def each_file(
                 continue
             results = list[Written]()
             try:
-                with damaged_reads.contained(session):
+                with soundness.diagnose_failures(session, version.file_id, version.content_id):
                     version, name = _as_written(session, version, asked_for=bool(number))
                     relative = os.path.relpath(os.path.join(version.folder, name), parent)
                     relative = layout.place(version, name) if layout else relative
@@ -98,8 +106,8 @@ def each_file(
                 raise
             except ArchiveError as error:
                 results.append(_failure(version, error))
-            if results and (results[0].error or "").endswith(HEAL):
-                suspects.append(version.content_id)
+                if isinstance(error, IntegrityError):
+                    suspects.append(version.content_id)
             yield from results
     integrity.mark_suspect(database, suspects)
 
@@ -135,7 +143,10 @@ def exact(to: Destination, document: Document, version: Version, relative: bytes
 
 def _export(to: Destination, session: Session, version: Version, relative: bytes) -> Written:
     try:
-        with damaged_reads.contained(session), documents.opened(session, version) as document:
+        with (
+            soundness.diagnose_failures(session, version.file_id, version.content_id),
+            documents.opened(session, version) as document,
+        ):
             return exact(to, document, version, relative)
     except IntegrityError as damage:
         if not version.complete:
@@ -146,9 +157,9 @@ def _export(to: Destination, session: Session, version: Version, relative: bytes
                 target, written = _write_exactly(to, document, version, relative)
             except IntegrityError:
                 raise damage from None
-        cause = str(damage).removeprefix(f"{version.label}: ")
-        message = f"{version.label}: it was written exactly, but {cause}. {HEAL}"
-        return Written(version.label, target, message, written=written)
+        error = _WrittenDespiteDamage(f"it was written exactly, but {damage.cause}")
+        error.target, error.written = target, written
+        raise error from None
 
 
 def export(

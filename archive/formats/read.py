@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from archive import formats
-from archive.errors import PackageError, UnrecognisedFileError
+from archive.errors import MALFORMED_DATA, ArchiveError, PackageError, UnrecognisedFileError
 from archive.formats import compression, obscore_datasets
 from archive.formats.base import HEAD, Format
 from archive.formats.fits import Fits, hdus
@@ -22,7 +22,6 @@ from archive.model.records import Cells
 
 log = logging.getLogger("archive")
 
-_MISUNDERSTOOD = (ValueError, TypeError, LookupError, ArithmeticError, PackageError)
 _PACKERS = {
     b"PK\3\4": "it is a zip, and only a plain zip of one FITS file is read; unpack it first",
     b"(\xb5/\xfd": "it is packed with zstd; unpack it first",
@@ -107,15 +106,22 @@ def _of_product(product: Product, one: Observation | Sources) -> Observation | S
     return one if one.product == product else one._replace(product=product)
 
 
-def observations(document: Document, label: str) -> Iterator[Observation | Sources]:
-    """A file whose observations cannot be worked out is still archived."""
+def observations(
+    document: Document, label: str, failures: list[Exception] | None = None
+) -> Iterator[Observation | Sources]:
+    """Yield what a file observed. A file whose values the rules cannot read is still archived.
+
+    The failure is logged under `label`, and one of a built-in format is added to `failures`.
+    """
     try:
         reader = formats.of(document)
         found = reader.index(document)
         if reader.product:
             found = map(partial(_of_product, reader.product), found)
         yield from obscore_datasets.marked(found, reader.calibration_level)
-    except _MISUNDERSTOOD as error:
+    except (*MALFORMED_DATA, PackageError) as error:
+        if failures is not None and not isinstance(error, ArchiveError):
+            failures.append(error)
         log.warning(
             "%s: searches may miss it, as its observations cannot be read: %s", label, error
         )
@@ -132,7 +138,7 @@ def findings(document: Document, file_name: str) -> Iterator[Finding]:
 
 def conflicts(document: Document) -> Iterator[Finding]:
     """As for `observations`, a header that cannot be understood stops nothing."""
-    with suppress(*_MISUNDERSTOOD):
+    with suppress(*MALFORMED_DATA, PackageError):
         for part, rule, message in formats.of(document).conflicts(document):
             yield Finding(part, "warning", rule, message)
 

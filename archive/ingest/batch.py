@@ -13,10 +13,12 @@ import sqlalchemy as sa
 
 from archive import formats
 from archive.errors import (
+    MALFORMED_DATA,
     ArchiveError,
     DamagedFileError,
     DatabaseError,
     IntegrityError,
+    InternalError,
     UnrecognisedFileError,
 )
 from archive.formats import read
@@ -100,7 +102,7 @@ def _as_fault(arrival: Arrival, error: Exception) -> _File:
         if isinstance(error, OSError):
             failed.reason = f"it cannot be read: {error.strerror}"
         elif not isinstance(error, ArchiveError):
-            failed.reason = f"Skyledger failed on it; please report this: {error!r}"
+            failed.reason = str(InternalError.from_exception(error))
     failed.reason = ascii(failed.reason)[1:-1] if "\0" in str(failed.reason) else failed.reason
     return _File(failed)
 
@@ -299,7 +301,7 @@ class Intake:
 def _regenerates(session: Session, content_id: int, digest: str) -> bool:
     try:
         documents.check(load(session, content_id), digest)
-    except (IntegrityError, ValueError, TypeError, LookupError, RuntimeError):
+    except (IntegrityError, *MALFORMED_DATA):
         return False
     return True
 

@@ -11,7 +11,13 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from archive import formats
-from archive.errors import IncompleteError, IntegrityError, MissingFormatError
+from archive.errors import (
+    IncompleteError,
+    IntegrityError,
+    InternalError,
+    Message,
+    MissingFormatError,
+)
 from archive.formats import read
 from archive.model import records
 from archive.model.documents import Document
@@ -72,7 +78,11 @@ def _step(session: Session, pending: deque[int], failures: list[str]) -> None:
                 with damaged_reads.contained(session, writing=True):
                     _rebuild(session, content.id, content.label)
             except IntegrityError as error:
-                failures.append(f"{content.label}: {error}. Run `archive verify`")
+                failures.append(
+                    Message(error.message, file=content.label, remedy="Run `archive verify`")
+                )
+            except InternalError as error:
+                failures.append(Message(error.message, file=content.label))
             except MissingFormatError:
                 failures.append(f"{content.label}: {missing_formats.needs(session, content.kind)}")
             session.execute(schema.outdated.delete().filter_by(content_id=content.id))

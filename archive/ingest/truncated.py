@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 
 from archive import formats
-from archive.errors import IntegrityError
+from archive.errors import MALFORMED_DATA, IntegrityError
 from archive.model.documents import Document
 from archive.store.content import documents
 from archive.store.content.staging import Staged
@@ -31,7 +31,7 @@ def is_start_of(session: Session, staged: Staged, content_id: int, *, complete: 
         whole = documents.load(session, content_id)
         if complete and staged.complete:
             return _digest_of_start(whole, staged.size) == staged.digest
-    except (IntegrityError, ValueError, TypeError, LookupError):
+    except (IntegrityError, *MALFORMED_DATA):
         return False
     own, theirs = _headers(staged.document), _headers(whole)
     return len(own) < len(theirs) and own == theirs[: len(own)]

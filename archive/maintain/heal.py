@@ -8,8 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from archive import formats
-from archive.errors import ArchiveError, IntegrityError, NotFoundError, UsageError
-from archive.export.regenerate import HEAL
+from archive.errors import ArchiveError, IntegrityError, Message, NotFoundError, UsageError
 from archive.formats import read
 from archive.maintain import backup_diff
 from archive.maintain.backup_diff import Doubt
@@ -206,5 +205,8 @@ def heal(
         _drop_replaced(database, checker.damaged)
     yield from general
     for problem in left:
-        cause = problem.problem.replace(HEAL, "Ingest the original again, or try another copy")
-        yield replace(problem, problem=f"{copy.name} cannot mend it: {cause}")
+        message = Message(problem.problem)
+        message = message.reworded(f"{copy.name} cannot mend it: {message.cause}")
+        if problem.path in checker.damaged.values():
+            message = Message(message, remedy="Ingest the original again, or try another copy")
+        yield replace(problem, problem=message)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 
 from archive.errors import IntegrityError
-from archive.maintain.verify_versions import check_content
+from archive.query.soundness import check_content
 from archive.store.catalogue import damaged_reads
 from archive.store.chunks import transfer
 from archive.store.chunks.backend import release_claims

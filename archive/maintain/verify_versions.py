@@ -13,8 +13,14 @@ from dataclasses import replace
 import sqlalchemy as sa
 
 from archive import formats
-from archive.errors import DatabaseError, IntegrityError, NotFoundError, UsageError
-from archive.export import regenerate
+from archive.errors import (
+    DatabaseError,
+    IntegrityError,
+    InternalError,
+    Message,
+    NotFoundError,
+    UsageError,
+)
 from archive.export.selection import ENTRY_DAMAGED
 from archive.formats import compression
 from archive.formats.read import observations
@@ -22,14 +28,13 @@ from archive.model.blobs import Bytes
 from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Problem
-from archive.query import documents
+from archive.query import soundness
 from archive.query.search.files import entries
 from archive.store.catalogue import alias_checksum, damaged_reads, files
-from archive.store.content import staging
 from archive.store.content.documents import load
 from archive.store.db.database import Database
 from archive.store.db.session import Session
-from archive.store.maintain import copy_content, integrity
+from archive.store.maintain import integrity
 
 log = logging.getLogger("archive")
 
@@ -42,7 +47,7 @@ def parse_share(given: object) -> float:
     match = re.fullmatch(r"\s*(\d*\.?\d+)\s*(%?)\s*", "1" if given is None else str(given))
     share = float(match[1]) / (100 if match[2] else 1) if match else 0
     if not 0 < share <= 1:
-        raise UsageError(f"--sample takes a share such as 5%, not {given!r}")
+        raise UsageError(f"takes a share such as 5%, not {given!r}", option="--sample")
     return share
 
 
@@ -53,21 +58,6 @@ def _hold_tables(document: Document) -> None:
         if part.layout and part.data.archived and part.data.size <= room:
             part.data = Bytes(part.data.read(0, part.data.size))
             room -= part.data.size
-
-
-def _check_bytes(document: Document, digest: str, *, complete: bool) -> None:
-    for summary in document.summaries:
-        summary.data.read(0, summary.data.size)
-    if complete:
-        documents.check(document, digest)
-    elif not digest.startswith(staging.outline_digest(document, formats.or_plain(document).write)):
-        raise IntegrityError("the stored rows give other bytes than were indexed")
-
-
-def check_content(session: Session, content_id: int) -> None:
-    """Raise IntegrityError unless it can be regenerated."""
-    content = copy_content.entry(session, content_id)
-    _check_bytes(load(session, content_id), content.digest, complete=content.complete)
 
 
 def warn_of_indexed(count: int) -> None:
@@ -83,14 +73,16 @@ def _examine(session: Session, version: files.Version, *, index: bool) -> str | 
     document = load(session, version.content_id)
     index = index and formats.find(document.kind) is not None
     index = index and not integrity.is_outdated(session, version.content_id)
-    problem = None
+    agrees, failures = True, list[Exception]()
     if index:
         _hold_tables(document)
-        found = observations(document, version.label)
-        if not integrity.observations_agree(session, version.content_id, found):
-            problem = _STALE
-    _check_bytes(document, version.digest, complete=version.complete)
-    return problem
+        found = observations(document, version.label, failures)
+        agrees = integrity.observations_agree(session, version.content_id, found)
+    soundness.check_document(document, version.digest, complete=version.complete)
+    if failures and not agrees:
+        # The bytes are those from which ingest could read the observations.
+        raise InternalError.from_exception(failures[0])
+    return None if agrees else _STALE
 
 
 def _selected(session: Session, filters: Filters) -> dict[int, bytes | None]:
@@ -115,6 +107,7 @@ class Checker:
     def __init__(self, database: Database, *, index: bool = True) -> None:
         self._database, self._index = database, index
         self._verdicts: dict[int, str | None] = {}  # by content
+        self._unjudged: set[int] = set()  # Our own code failed on these contents.
         self._seen: set[int] = set()
         self.failed: dict[int, bytes | None] = {}  # the files' ids, with the paths that were given
         self.damaged: dict[int, str] = {}  # the contents' ids, each with the path of a file
@@ -124,13 +117,16 @@ class Checker:
     def _verdict(self, session: Session, file_id: int, row: sa.Row) -> str | None:
         if row.content_id not in self._verdicts:
             try:
-                with damaged_reads.contained(session):
+                with soundness.diagnose_failures(session, file_id, row.content_id):
                     version = files.find_version(session, file_id, row.version)
                     found = (
                         _examine(session, version, index=self._index) if version else ENTRY_DAMAGED
                     )
             except IntegrityError as error:
-                found = f"{error}. {regenerate.HEAL}"
+                found = Message(error.message, remedy=soundness.HEAL)
+            except InternalError as error:
+                found = error.message
+                self._unjudged.add(row.content_id)
             self._verdicts[row.content_id] = found
         return self._verdicts[row.content_id]
 
@@ -160,7 +156,8 @@ class Checker:
             for row in history:
                 if problem := self._verdict(session, file_id, row):
                     problems.append(Problem(str(entry.path), row.version, problem))
-                    self.damaged.setdefault(row.content_id, str(entry.path))
+                    if row.content_id not in self._unjudged:
+                        self.damaged.setdefault(row.content_id, str(entry.path))
         self.files += bool(history)
         self.versions += len(history)
         self.indexed += entry.status == "indexed"
@@ -191,10 +188,11 @@ class Checker:
     def adopt(self, later: Checker) -> None:
         """Take the verdicts of a check that followed a healing."""
         self._verdicts |= dict.fromkeys(self.damaged) | later._verdicts
+        self._unjudged |= later._unjudged
 
     def conclude(self) -> None:
         """Note what failed, so that the next ingest reads those originals again."""
-        verdicts = self._verdicts
+        verdicts = {n: found for n, found in self._verdicts.items() if n not in self._unjudged}
         integrity.mark_suspect(self._database, (n for n, problem in verdicts.items() if problem))
         with suppress(DatabaseError):
             with self._database.read() as session:

@@ -13,6 +13,7 @@ import numpy as np
 
 from archive import formats
 from archive.errors import (
+    MALFORMED_DATA,
     ArchiveError,
     DatabaseError,
     IntegrityError,
@@ -34,9 +35,6 @@ from archive.store.db.session import Session
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-
-_UNREADABLE = (ArchiveError, ValueError, TypeError, LookupError, ArithmeticError)
 
 
 class _Original(Blob):
@@ -84,13 +82,12 @@ def opened(session: Session, version: Version, *, sealed: bool = True) -> Iterat
             original = None if version.complete else _Original(version, stack)
             yield documents.load(session, version.content_id, original, sealed=sealed)
     except MissingFormatError:
-        raise MissingFormatError(
-            f"{version.label}: {missing_formats.needs(session, version.kind)}"
-        ) from None
+        needs = missing_formats.needs(session, version.kind)
+        raise MissingFormatError(needs, file=version.label) from None
     except ArchiveError as error:
-        if isinstance(error, DatabaseError) or str(error).startswith(version.label):
-            raise
-        raise type(error)(f"{version.label}: {error}") from None
+        if not (error.file or isinstance(error, DatabaseError)):
+            error.amend(file=version.label)
+        raise
 
 
 def checked(document: Document, sha256: str | None) -> Iterator[bytes]:
@@ -161,7 +158,7 @@ def describe_parts(document: Document) -> list[PartEntry]:
 
 def describe_roles(document: Document) -> list[RoleEntry]:
     """None where they cannot be read, since that must not hide the rest of a file."""
-    with suppress(*_UNREADABLE):
+    with suppress(ArchiveError, *MALFORMED_DATA):
         return [
             RoleEntry(part=number, role=role, columns=columns)
             for number, roles in formats.of(document).column_roles(document).items()
@@ -171,7 +168,7 @@ def describe_roles(document: Document) -> list[RoleEntry]:
 
 
 def describe_origins(document: Document) -> list[OriginEntry]:
-    with suppress(*_UNREADABLE):
+    with suppress(ArchiveError, *MALFORMED_DATA):
         return [
             OriginEntry(part=one.part, role=one.role, value=one.value, cards=one.cards)
             for one in formats.of(document).origins(document)

@@ -38,7 +38,7 @@ log = logging.getLogger("archive")
 
 
 def _failure(request: Request, error: Exception) -> Response:
-    status, message = 409, str(error)
+    status, message = 409, error.message if isinstance(error, ArchiveError) else str(error)
     if isinstance(error, HTTPException):
         status, message = error.status_code, error.detail
     elif isinstance(error, RequestValidationError):

@@ -1,8 +1,8 @@
-"""The archive's messages, for a visitor who has a form and no command line."""
+"""The labels of the search form, and messages as a visitor of the portal reads them."""
 
 from __future__ import annotations
 
-import re
+from archive.errors import Message, join_sentences
 
 # By the name of the filter.
 LABELS = {
@@ -23,24 +23,22 @@ LABELS = {
     "kind": "Kind of file",
 }
 _IN_THE_BOX = ("object", "near", "at")
-_REWORDED = {
-    r"is not a position, and none is known for that name\..*": (
-        "has no known position. Leave Radius empty to search by the name alone, or type a position"
-    ),
-    r"repeat --(where|rows) for each": r"give each a --\1 field of its own",
-    r"[;.] [^;.]*(`archive [^`]*`|--trust-compressed)[^;.]*": "",  # only the operator can do that
-}
 
 
-def _field(flag: re.Match[str]) -> str:
-    label = LABELS.get("q" if flag[1] in _IN_THE_BOX else flag[1])
-    return f"“{label}”" if label else flag[1]
+def _field_label(option: str) -> str:
+    name = option.removeprefix("--")
+    label = LABELS.get("q" if name in _IN_THE_BOX else name)
+    return f"“{label}”" if label else name
 
 
-def for_page(message: str | None) -> str:
-    message = message or ""
-    for pattern, words in _REWORDED.items():
-        message = re.sub(pattern, words, message)
-    message = re.sub(r"""(?<![\w'"-])--([a-z][a-z-]*)""", _field, message)
-    first, _, _ = message.partition(" ")
-    return message[:1].upper() + message[1:] if first.isalpha() else message
+def for_page(text: str | None) -> str:
+    """Word a message for a visitor, who has fields instead of flags and can run no command."""
+    message = Message(text or "")
+    cause = message.cause
+    if message.option:
+        cause = f"{_field_label(message.option)} {cause}"
+    if message.file:
+        cause = f"{message.file}: {cause}"
+    elif cause.partition(" ")[0].isalpha():
+        cause = cause[0].upper() + cause[1:]
+    return join_sentences(cause, message.visitor_remedy)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from archive.errors import DamagedFileError, UsageError
+from archive.errors import MALFORMED_DATA, DamagedFileError, UsageError
 from archive.formats.fits import hdus
 from archive.formats.fits.cards import make_card, with_values
 from archive.formats.fits.columns import (
@@ -225,5 +225,5 @@ def _decompress(part: Part) -> np.ndarray:
             raw = io.BytesIO(b"".join(hdus.write_parts(parts)))
             with fits.open(raw, do_not_scale_image_data=True) as opened:
                 return np.array(opened[1].data)
-    except (ValueError, TypeError, KeyError, IndexError, OSError, RuntimeError) as error:
+    except (*MALFORMED_DATA, OSError, RuntimeError) as error:
         raise DamagedFileError(f"its tiles cannot be decompressed: {error}") from error

@@ -52,7 +52,6 @@ def run(
             with session.connection.execute(statement, execution_options=options) as rows:
                 yield Answer(columns, _checked(session, rows))
     except RejectedError as error:
-        cause = str(error).removeprefix(f"{database.name}: ")
-        raise UsageError(f"the query failed: {cause}") from None
+        raise UsageError(f"the query failed: {error.cause}") from None
     except (SQLAlchemyError, RecursionError):
         raise UsageError("the query failed: it is too complex") from None

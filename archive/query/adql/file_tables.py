@@ -10,7 +10,7 @@ from functools import lru_cache
 import sqlalchemy as sa
 
 from archive import formats
-from archive.errors import ArchiveError, DatabaseError, StoppedError
+from archive.errors import MALFORMED_DATA, ArchiveError, DatabaseError, StoppedError
 from archive.model import units
 from archive.model.vo import DATATYPES, KNOWN, TO_FILES, UNICODE, Column, Table
 from archive.query import documents
@@ -62,7 +62,7 @@ def _notes(session: Session, part_id: int, example: sa.Row) -> Mapping[int, Colu
                 _kept[key] = formats.of(document).describe_columns(document, example.number)
         except (DatabaseError, StoppedError):
             raise
-        except (ArchiveError, ValueError, TypeError, LookupError, ArithmeticError):
+        except (ArchiveError, *MALFORMED_DATA):
             return {}  # its rows can be queried all the same
     return _kept.get(key, {})
 

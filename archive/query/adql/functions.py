@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import sqlalchemy as sa
 
+from archive.errors import MALFORMED_DATA
 from archive.query.adql.values import Sql
 from archive.sky import positions
 
@@ -59,7 +60,7 @@ def install(connection: sqlite3.Connection) -> None:
         def call(*values: float) -> float | None:
             try:
                 return function(*values)
-            except (ValueError, TypeError, ArithmeticError):
+            except MALFORMED_DATA:
                 return None
 
         return call

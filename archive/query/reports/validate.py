@@ -6,26 +6,29 @@ import os
 from collections.abc import Iterator
 from itertools import chain
 
-from archive.errors import IntegrityError, MissingFormatError, PackageError
+from archive.errors import IntegrityError, InternalError, Message, MissingFormatError, PackageError
 from archive.formats import read
 from archive.model.filters import Filters
 from archive.model.results import FileEntry, FileFinding
-from archive.query import documents
+from archive.query import documents, soundness
 from archive.query.search.files import entries
-from archive.store.catalogue import damaged_reads, files
+from archive.store.catalogue import files
 from archive.store.db.session import Session
 
 
 def _of_file(session: Session, file: FileEntry) -> Iterator[FileFinding]:
     version = files.version(session, file.id, file.version)
     try:
-        with damaged_reads.contained(session), documents.opened(session, version) as document:
+        with (
+            soundness.diagnose_failures(session, file.id, version.content_id),
+            documents.opened(session, version) as document,
+        ):
             broken = read.findings(document, os.fsdecode(version.name))
             for finding in chain(broken, read.conflicts(document)):
                 yield FileFinding(file.path, *finding)
-    except (IntegrityError, MissingFormatError, PackageError) as error:
+    except (IntegrityError, InternalError, MissingFormatError, PackageError) as error:
         rule = "file.store" if isinstance(error, IntegrityError) else "file.format"
-        yield FileFinding(file.path, None, "error", rule, str(error).removeprefix(f"{file.path}: "))
+        yield FileFinding(file.path, None, "error", rule, Message(error.message, file=None))
 
 
 def findings(session: Session, filters: Filters) -> Iterator[FileFinding]:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import groupby, islice
 
 from archive import formats
-from archive.errors import ArchiveError
+from archive.errors import MALFORMED_DATA, ArchiveError
 from archive.model.filters import Filters
 from archive.model.results import Hit
 from archive.query import documents
@@ -32,7 +32,7 @@ def _counted(count: int, noun: str) -> str:
 
 def _what_they_are(session: Session, hits: list[Hit]) -> list[str]:
     with (
-        suppress(ArchiveError, ValueError, TypeError, LookupError),
+        suppress(ArchiveError, *MALFORMED_DATA),
         damaged_reads.contained(session),
     ):
         version = catalogue_files.version(session, hits[0].file_id, hits[0].version)

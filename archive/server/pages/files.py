@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fastapi import APIRouter, Request, Response
 
 from archive import Archive, FileDetails, Hit
-from archive.errors import ArchiveError
+from archive.errors import ArchiveError, Message
 from archive.present import tables
 from archive.present.listing import Cells
 from archive.server import form_labels
@@ -39,9 +39,7 @@ def _table_page(
     try:
         table = sky.table(file["id"], part, wanted, version=version)
     except ArchiveError as error:
-        return _TablePage(
-            problem=form_labels.for_page(str(error).removeprefix(f"{file['path']}: "))
-        )
+        return _TablePage(problem=form_labels.for_page(Message(error.message, file=None)))
     some = tables.glance(table[:ROWS], _MOST_COLUMNS)
     return _TablePage([field.name for field in some.fields], list(some), len(table) > ROWS)
 

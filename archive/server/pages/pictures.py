@@ -11,7 +11,7 @@ from fastapi import APIRouter, Response
 from matplotlib.figure import Figure
 
 from archive import Archive
-from archive.errors import DamagedFileError, NotFoundError, StoppedError, UsageError
+from archive.errors import MALFORMED_DATA, DamagedFileError, NotFoundError, StoppedError, UsageError
 from archive.model.previews import Preview, Spectra, Target
 from archive.present import curve_plots, figures, pictures, spectrum_plots, thumbnails
 from archive.server.api import FileId, Number, Sky, check_patterns
@@ -28,7 +28,7 @@ def _drawn(draw: Callable[[], Figure]) -> bytes:
     with _drawing:
         try:
             return figures.render(draw())
-        except (ValueError, OverflowError, TypeError) as error:  # values that cannot be drawn
+        except MALFORMED_DATA as error:  # values that cannot be drawn
             if isinstance(error, UsageError):
                 raise
             raise UsageError(f"it cannot be drawn: {error}") from None

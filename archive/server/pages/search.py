@@ -65,7 +65,7 @@ def search(
             raise UsageError(f"only {_LAST_PAGE:,} pages are shown; narrow the search, or sort it")
         found = sky.browse(sort=sort or None, offset=(number - 1) * ROWS, limit=ROWS, **filters)
     except UsageError as refusal:
-        problem = form_labels.for_page(str(refusal))
+        problem = form_labels.for_page(refusal.message)
     return page(
         request,
         "search.html",

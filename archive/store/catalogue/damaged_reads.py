@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+import struct
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import sqlalchemy as sa
 
-from archive.errors import ArchiveError, IntegrityError
+from archive.errors import MALFORMED_DATA, ArchiveError, IntegrityError, InternalError
 from archive.store.catalogue.files import readable
 from archive.store.db import driver_errors
 from archive.store.db.driver_errors import ConflictError, CorruptError, RejectedError
@@ -16,11 +17,31 @@ from archive.store.db.session import Session
 from archive.store.schema import files, versions
 
 _LAST_KEY = 2**63 - 1
+_CELL_TYPES = (type(None), int, float, str, bytes)
+
+
+class UndecodableRowsError(IntegrityError):
+    """Code failed in a way that damaged rows would explain, though no checksum has shown damage.
+
+    A mistake in the code could explain it too. `query/soundness.py` tells the two apart.
+    """
+
+
+def _could_be_damage(raised: Exception) -> bool:
+    """Return whether a stored cell of the wrong type or value could have raised this."""
+    if isinstance(raised, AttributeError):
+        # Python sets the name and the object only when it looked the attribute up itself.
+        return bool(raised.name) and isinstance(raised.obj, _CELL_TYPES)
+    # A damaged size may ask for more memory than there is.
+    return isinstance(raised, (*MALFORMED_DATA, MemoryError, struct.error))
 
 
 @contextmanager
 def contained(session: Session, *, writing: bool = False) -> Iterator[None]:
-    """Any damage is an IntegrityError, and the transaction goes on."""
+    """Raise damage in the block as an IntegrityError, after which the transaction can go on.
+
+    An exception that no damage explains becomes an InternalError.
+    """
     try:
         with session.connection.begin_nested() if writing else session.apart():
             yield
@@ -30,13 +51,18 @@ def contained(session: Session, *, writing: bool = False) -> Iterator[None]:
         if session.allowance:
             session.allowance.check()
         if (error := driver_errors.of_driver(raised)) is None:
-            raise IntegrityError(f"its stored rows make no sense ({raised!r:.200})") from raised
+            if _could_be_damage(raised):
+                cause = f"its stored rows cannot be decoded ({raised!r:.200})"
+                raise UndecodableRowsError(cause) from raised
+            raise InternalError.from_exception(raised) from raised
         if not isinstance(
             driver_errors.translated(error, ""), CorruptError | RejectedError | ConflictError
         ):
             raise
-        cause = str(error).partition("\n")[0][:200]
-        raise IntegrityError(f"the database is damaged where it lies ({cause})") from None
+        detail = str(error).partition("\n")[0][:200]
+        raise IntegrityError(
+            f"its rows cannot be read, since the database is corrupt ({detail})"
+        ) from None
 
 
 def _first_readable(readable: Callable[[int], bool], bad: int) -> int | None:

@@ -12,7 +12,7 @@ from enum import Enum, auto
 
 import sqlalchemy as sa
 
-from archive.errors import IntegrityError
+from archive.errors import MALFORMED_DATA, IntegrityError
 from archive.model.blobs import PIECE, Blob
 from archive.model.documents import BOOKKEEPING_KEYWORDS, Part
 from archive.store.catalogue.files import INGESTED
@@ -98,7 +98,7 @@ def content_contains(session: Session, new_id: int, old_id: int) -> bool:
     """
     try:
         return new_id == old_id or _contains(session, new_id, old_id)
-    except (IntegrityError, LocationError, ValueError, TypeError, LookupError):
+    except (IntegrityError, LocationError, *MALFORMED_DATA):
         return False
 
 

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import zstandard
 
-from archive.errors import ArchiveError, IntegrityError
+from archive.errors import MALFORMED_DATA, ArchiveError, IntegrityError
 
 if TYPE_CHECKING:
     from pcodec import DeltaSpec
@@ -163,7 +163,7 @@ def _from_numbers(data: bytes) -> bytes:
 def unpack(data: bytes, size: int | None = None) -> bytes:
     """Without a `size`, it may be any up to that of a whole chunk."""
     allowed = range(CHUNK + 1) if size is None else (size,)
-    with suppress(zstandard.ZstdError, ValueError, TypeError):
+    with suppress(zstandard.ZstdError, *MALFORMED_DATA):
         if data[:1] == _NUMBERS:
             if len(raw := _from_numbers(data)) in allowed:
                 return raw

@@ -11,6 +11,7 @@ import re
 from contextlib import suppress
 from typing import NamedTuple
 
+from archive.errors import MALFORMED_DATA
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.object_store import Shelf
 
@@ -48,7 +49,7 @@ def read_marker(shelf: Shelf) -> Marker | None:
     if match is None:
         return None
     owner = None
-    with suppress(ValueError, TypeError, LookupError):
+    with suppress(*MALFORMED_DATA):
         fields = json.loads(match[2])
         owner = Owner._make(fields[name] for name in Owner._fields)
     return Marker(match[1].decode(), owner)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from archive.errors import IntegrityError
+from archive.errors import MALFORMED_DATA, IntegrityError
 from archive.model.documents import Card, Value
 from archive.sky.numbers import number
 from archive.store import schema
@@ -171,7 +171,7 @@ def _write_templates(session: Session, wanted: Mapping[bytes, list[Row]]) -> dic
 def _card(row: Row) -> Card:
     try:
         value = value_of(row.type, row.text)
-    except (KeyError, ValueError, TypeError):  # damaged, which only a lenient reader gets past
+    except MALFORMED_DATA:  # damaged, which only a lenient reader gets past
         value = None
     return Card(str(row.keyword), value, str(row.comment), row.image)
 

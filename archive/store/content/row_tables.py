@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from archive.errors import IntegrityError
+from archive.errors import MALFORMED_DATA, IntegrityError
 from archive.model.documents import Column, Layout, PublicTable, SqlType
 from archive.store import schema
 from archive.store.db import grants
@@ -268,7 +268,7 @@ def pack_record(layout: Layout) -> bytes:
 def unpack_record(packed: bytes) -> Layout:
     try:
         width, columns, public = json.loads(zlib.decompress(packed))
-    except (zlib.error, ValueError, TypeError):
+    except (zlib.error, *MALFORMED_DATA):
         raise IntegrityError("the stored description of a table is corrupt") from None
     unpacked = (Column(*values) for values in columns)
     return Layout(width, tuple(c._replace(shape=tuple(c.shape)) for c in unpacked), public)

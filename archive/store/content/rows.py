@@ -15,7 +15,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sqlalchemy as sa
 
-from archive.errors import IntegrityError
+from archive.errors import MALFORMED_DATA, IntegrityError
 from archive.model import records
 from archive.model.blobs import Blob
 from archive.model.documents import Column, Layout
@@ -289,7 +289,7 @@ class StoredRows(Blob):
             if self._sealed and _seal(plan, values) != batch.seal:
                 raise ValueError
             rows = _encode(plan, values, count, batch.pad)
-        except (ValueError, TypeError, OverflowError):
+        except MALFORMED_DATA:
             raise IntegrityError(f"a table cell was changed, {where}") from None
         if batch.patch is not None:
             patch = codec.unpack(batch.patch, rows.size)

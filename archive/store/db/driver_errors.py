@@ -43,7 +43,7 @@ class DatabaseChangedError(DatabaseError):
 
 
 def no_room(name: str, cause: str) -> NoRoomError:
-    return NoRoomError(f"{name}: {cause}. {_FREE_SPACE}")
+    return NoRoomError(cause, file=name, remedy=_FREE_SPACE)
 
 
 def foreign(name: str) -> DatabaseError:
@@ -72,23 +72,26 @@ def translated(error: BaseException, name: str, password: str | None = None) -> 
         return no_room(name, cause.rstrip("."))
     if state.startswith(("SQLITE_CORRUPT", "XX")) or any(s in cause for s in _SIGNS_OF_DAMAGE):
         return CorruptError(
-            f"{name}: {cause[:200]}. The database itself is damaged; `archive copy NEW.db` rescues "
-            "what is sound"
+            f"{cause[:200]}. The database itself is damaged",
+            file=name,
+            remedy="`archive copy NEW.db` rescues what is sound",
         )
     if state in ("23505", "40001", "40P01"):
-        return ConflictError(f"{name}: {cause}")
+        return ConflictError(cause, file=name)
     if state == "22P05":
         return RejectedError(
-            f"{name}: its encoding lacks a character ({cause}). `archive copy` moves the archive "
-            "into a database that was made with `createdb -E UTF8 -T template0`"
+            f"its encoding lacks a character ({cause})",
+            file=name,
+            remedy="`archive copy` moves the archive into a database that was made with "
+            "`createdb -E UTF8 -T template0`",
         )
     if state == "54000" and "store_files_" in cause:
-        return RejectedError(f"{name}: PostgreSQL cannot index a path of over 2,600 bytes")
+        return RejectedError("PostgreSQL cannot index a path of over 2,600 bytes", file=name)
     rejected = state[:2] in ("22", "23", "42", "54", "0A") and state != "42501"
     rejected |= "max_locks_per_transaction" in cause  # fewer files at a time may do
     if rejected or state.startswith(
         ("SQLITE_ERROR", "SQLITE_TOOBIG", "SQLITE_AUTH", "SQLITE_CONSTRAINT", "SQLITE_MISMATCH")
     ):
-        return RejectedError(f"{name}: {cause}")
-    hint = next((f". {hint}" for sign, hint in _HINTS if sign in cause), "")
-    return DatabaseError(f"{name}: {cause.rstrip('.')}{hint}")
+        return RejectedError(cause, file=name)
+    hint = next((hint for sign, hint in _HINTS if sign in cause), None)
+    return DatabaseError(cause.rstrip("."), file=name, remedy=hint)

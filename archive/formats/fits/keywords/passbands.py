@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from archive.errors import MALFORMED_DATA
 from archive.formats.fits.columns import Header, integer
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.keywords.spec import Around, Between
@@ -40,7 +41,7 @@ def _along_axis(header: Header, n: int) -> Range | None:
     """From the outer edge of its first channel to that of its last."""
     size, reference = integer(header.get(f"NAXIS{n}")) or 1, number(header.get(f"CRPIX{n}"))
     edges = {**header, f"CRPIX{n}": (1 if reference is None else reference) + 0.5}
-    with suppress(ValueError, TypeError, LookupError, ArithmeticError, MemoryError):  # wcslib's
+    with suppress(*MALFORMED_DATA, MemoryError):  # wcslib's
         if 0 < size <= _MOST_CHANNELS and (grid := axes.grid(edges, n, size + 1)):
             return grid.range()
     return None

@@ -1,0 +1,63 @@
+"""Whether a stored file is sound, and so whether a failure is damage or a mistake in the code."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from archive import formats
+from archive.errors import IntegrityError, InternalError, NotFoundError
+from archive.model.documents import Document
+from archive.query import documents
+from archive.store.catalogue import damaged_reads, files
+from archive.store.content import staging
+from archive.store.content.documents import load
+from archive.store.db.session import Session
+from archive.store.maintain import copy_content, integrity
+
+HEAL = "Ingesting the original again heals it, as does `archive verify --heal-from COPY`"
+
+
+def check_document(document: Document, digest: str, *, complete: bool) -> None:
+    """Raise IntegrityError unless a stored document gives the bytes that were archived.
+
+    Of one that is not `complete`, only the headers and tables were archived.
+    """
+    for summary in document.summaries:
+        summary.data.read(0, summary.data.size)
+    if complete:
+        documents.check(document, digest)
+    elif not digest.startswith(staging.outline_digest(document, formats.or_plain(document).write)):
+        raise IntegrityError("the stored rows give other bytes than were indexed")
+
+
+def check_content(session: Session, content_id: int) -> None:
+    """Raise IntegrityError unless a stored content can be regenerated exactly."""
+    content = copy_content.entry(session, content_id)
+    check_document(load(session, content_id), content.digest, complete=content.complete)
+
+
+def _is_sound(session: Session, file_id: int, content_id: int) -> bool:
+    try:
+        with damaged_reads.contained(session):
+            check_content(session, content_id)
+            history = integrity.history(session, file_id)
+            return not integrity.entry_fault(files.entry(session, file_id), history)
+    except (IntegrityError, NotFoundError):
+        return False
+
+
+@contextmanager
+def diagnose_failures(session: Session, file_id: int, content_id: int) -> Iterator[None]:
+    """Raise an unexpected failure on one stored file as IntegrityError or as InternalError.
+
+    It counts as damage only if the file also fails a check against its hash and its seals.
+    """
+    try:
+        with damaged_reads.contained(session):
+            yield
+    except damaged_reads.UndecodableRowsError as error:
+        if _is_sound(session, file_id, content_id):
+            raised = error.__cause__ or error
+            raise InternalError.from_exception(raised) from raised
+        raise

@@ -1,1 +1,5 @@
-"""Questions to the archive. Nothing here imports numpy or astropy until it must."""
+"""This package reads the archive: it searches, reports, and answers ADQL.
+
+A search must start quickly, so the modules that it uses import numpy and astropy only inside the
+functions that need them.
+"""

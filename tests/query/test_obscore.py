@@ -1,4 +1,4 @@
-"""What ivoa.obscore says of files."""
+"""These tests check what ivoa.obscore says of files."""
 
 import os
 
@@ -62,7 +62,8 @@ def test_a_cube_has_its_outline_and_its_wavelengths(sky, data):
     assert outline.separation(corners[:, None]).min(axis=1).max() < 0.2 * u.arcsec
     assert row["s_fov"] == pytest.approx(corners[0].separation(corners[2]).deg, rel=1e-3)
     turns = SkyCoord(row["s_ra"], row["s_dec"], unit="deg").position_angle(outline)
-    assert (np.diff(turns.deg) % 360 < 180).all()  # from north through east, as DALI asks
+    # The corners run from north through east, as DALI asks.
+    assert (np.diff(turns.deg) % 360 < 180).all()
 
 
 @pytest.mark.parametrize("count", [50, 21_000])
@@ -113,8 +114,9 @@ def test_the_samples(sampled):
     assert len({row["obs_publisher_did"] for row in rows}) == len(rows)
     assert {row["path"] for row in rows} == set(sampled.search()["path"])
     by_name = {os.path.basename(row["path"]): row for row in rows}
-    assert by_name["WFPC2u5780205r_c0fx.fits"]["dataproduct_type"] == "image"  # of four chips
-    assert by_name["mojave.uvfits"]["em_min"] == pytest.approx(0.036936, abs=1e-6)  # two bands
+    # The WFPC2 file has four chips, and the UVFITS file has two bands.
+    assert by_name["WFPC2u5780205r_c0fx.fits"]["dataproduct_type"] == "image"
+    assert by_name["mojave.uvfits"]["em_min"] == pytest.approx(0.036936, abs=1e-6)
     assert sum(row["dataproduct_type"] is None for row in rows) < len(rows) / 10
 
 

@@ -1,4 +1,4 @@
-"""Uploaded tables, and joins with them, against astropy."""
+"""These tests check uploaded tables, and compare joins with them against astropy."""
 
 import io
 
@@ -22,7 +22,8 @@ from tests.support import put, table_file
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 CHANCE = np.random.default_rng(20)
-# Around RA 0, and over the pole. The first catalogue is large enough to be packed.
+# One catalogue lies around RA 0 and is large enough to be indexed in runs. The other lies over the
+# pole.
 SOURCES = SkyCoord(CHANCE.uniform(-3, 3, 21_000), CHANCE.uniform(-3, 3, 21_000), unit="deg")
 FEW = SkyCoord(CHANCE.uniform(0, 360, 500), CHANCE.uniform(88, 90, 500), unit="deg")
 MINE = np.concatenate([SOURCES[:9500], FEW]).directional_offset_by(
@@ -59,7 +60,7 @@ def surveyed(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def pairs():
-    """The numbers of my row and of the catalogue's."""
+    """Return the row numbers of each uploaded position and catalogue source that match."""
     found = (places.search_around_sky(MINE, 2 * u.arcsec) for places in (SOURCES, FEW))
     return sorted((int(a), int(b)) for one in found for a, b in zip(one[0], one[1], strict=True))
 
@@ -99,10 +100,10 @@ def test_every_way_to_write_the_join(surveyed, pairs):
 
 
 def test_the_join_reads_only_what_the_index_finds(surveyed, monkeypatch):
-    read, original = [], spatial_join.Operand.read
+    read, original = [], spatial_join.Operand.read_shapes
     monkeypatch.setattr(
         spatial_join.Operand,
-        "read",
+        "read_shapes",
         lambda own, rows: read.append(len(rows)) or original(own, rows),
     )
     few = "(SELECT * FROM TAP_UPLOAD.mine WHERE n < 200) m"

@@ -1,1 +1,4 @@
-"""ADQL, the query language of the Virtual Observatory. Only the compiler needs sqlglot."""
+"""This package answers queries in ADQL, the query language of the Virtual Observatory.
+
+`execute.py` is the entry point. `tables.py`, which describes the tables, works without sqlglot.
+"""

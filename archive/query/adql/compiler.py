@@ -1,4 +1,4 @@
-"""ADQL queries, compiled to SQLAlchemy Core. No text of a query reaches the database as SQL."""
+"""This module compiles ADQL to SQLAlchemy Core. No text of a query reaches the database as SQL."""
 
 from __future__ import annotations
 
@@ -31,10 +31,12 @@ from archive.store.db.session import Session
 
 _MAX_COLUMNS = 2000  # SQLite takes no more, and PostgreSQL only 1,664.
 _SQLITE_WITH_FULL_JOIN = (3, 39)
-_Item = tuple[exp.Expr | Value, Value]  # a selected column as it was written, and compiled
+# An item is a selected column, both as it was written and as it was compiled.
+_Item = tuple[exp.Expr | Value, Value]
 
 
 def _count(node: exp.Expr | None) -> int | None:
+    """Return the number of a TOP or OFFSET clause, or None if there is no such clause."""
     if node is None:
         return None
     allow(node, "expression")
@@ -45,13 +47,18 @@ def _count(node: exp.Expr | None) -> int | None:
 
 def _within_column_limit(columns: list) -> list:
     if len(columns) > _MAX_COLUMNS:
-        raise UsageError(f"a query may select, group by or order by {_MAX_COLUMNS:,} columns")
+        raise UsageError(
+            f"a query may select, group by or order by at most {_MAX_COLUMNS:,} columns"
+        )
     return columns
 
 
 def _of_table(published: Source) -> tuple[sa.Subquery, list[Value]]:
+    """Return a published table as a subquery, with a value for each of its public columns."""
     rows = published.select().subquery()
-    origin = Origin(rows, rows.c.get(KEY), published.places, footprint=rows.c.get(FOOTPRINT))
+    origin = Origin(
+        rows, rows.c.get(KEY), published.position_index, footprint=rows.c.get(FOOTPRINT)
+    )
     values = [
         Value(sql, column, origin=origin, role=published.roles.get(column.name))
         for sql, column in zip(rows.c, published.table.columns, strict=False)
@@ -63,50 +70,66 @@ def _of_table(published: Source) -> tuple[sa.Subquery, list[Value]]:
 def _linked(
     side: sa.FromClause, origins: set[Origin | None], links: Sequence[Link]
 ) -> tuple[sa.FromClause, list[Sql]]:
-    """One side of a join with the tables of pairs, and the tests that need the other side."""
-    others = []
+    """Join the tables of matching pairs to `side`, which holds the tables of `origins`.
+
+    Return the join, and the remaining tests, which refer to tables outside `side`.
+    """
+    other_tests = []
     for link in links:
-        own = [test for origin, test in link.tests if origin in origins]
-        others += [test for origin, test in link.tests if origin not in origins]
-        side = sa.join(side, link.pairs, sa.and_(sa.true(), *own))
-    return side, others
+        own_tests = [test for origin, test in link.tests if origin in origins]
+        other_tests += [test for origin, test in link.tests if origin not in origins]
+        side = sa.join(side, link.pairs, sa.and_(sa.true(), *own_tests))
+    return side, other_tests
+
+
+def _merge_join_columns(left: Value, right: Value, side: str) -> Value:
+    """Return the one column that USING or NATURAL makes of two with the same name."""
+    if side == "FULL":
+        length = max(left.length, right.length)
+        return Value(sa.func.coalesce(left.sql, right.sql), left.column, length=length)
+    return right if side == "RIGHT" else left
 
 
 class _Compiler:
+    """A compiler translates one query with its subqueries, which share one budget of terms."""
+
     def __init__(self, tables: Published, session: Session) -> None:
         self._tables, self._session = tables, session
         self._texts: dict[str, Sql] = {}
         self._budget = TermBudget(session.allowance)
         self._set_operations = 0
 
-    def _expressions(self, scope: Scope) -> Expressions:
-        subquery = partial(self.query, outer=scope)
+    def _make_expression_compiler(self, scope: Scope) -> Expressions:
+        subquery = partial(self.compile_select, outer=scope)
         return Expressions(self._session, scope.resolve, subquery, self._texts, self._budget)
 
-    def _through(
+    def _expose_columns(
         self, inner: sa.Subquery, values: Sequence[Value], *other_sides: Sequence[Value]
     ) -> list[Value]:
-        """Return a subquery's columns, each as large as the expressions that it stands for."""
+        """Return a subquery's columns, each counted as large as the expressions behind it."""
         self._budget.spend(TERMS_PER_COLUMN * len(values))
         for sql, *sides in zip(inner.c, values, *other_sides, strict=True):
-            self._budget.assign(sql, sum(self._budget.terms(side.sql) for side in sides))
+            self._budget.record_size(sql, sum(self._budget.count_terms(side.sql) for side in sides))
         origin = Origin(inner)
         return [
             Value(sql, value.column, length=value.length, origin=origin)
             for sql, value in zip(inner.c, values, strict=True)
         ]
 
-    def _repeated(self, sql: Sql) -> Sql:
-        """Count a further use of something that is already compiled."""
-        self._budget.spend(self._budget.terms(sql))
+    def _count_reuse(self, sql: Sql) -> Sql:
+        """Charge the budget for a further use of a compiled expression, and return it."""
+        self._budget.spend(self._budget.count_terms(sql))
         return sql
 
-    def query(self, node: exp.Expr, outer: Scope | None = None) -> tuple[sa.Select, list[Value]]:
+    def compile_select(
+        self, node: exp.Expr, outer: Scope | None = None
+    ) -> tuple[sa.Select, list[Value]]:
+        """Compile a SELECT or a set operation, and return it with its selected values."""
         if isinstance(node, exp.Subquery):
             allow(node, "this")
-            return self.query(node.this, outer)
+            return self.compile_select(node.this, outer)
         if isinstance(node, exp.SetOperation):
-            return self._combined(node, outer)
+            return self._compile_set_operation(node, outer)
         if not isinstance(node, exp.Select):
             raise UsageError("this service answers one SELECT, and changes nothing")
         allow(
@@ -125,22 +148,20 @@ class _Compiler:
         if not node.args.get("from_") or not node.expressions:
             raise UsageError("a query needs columns to select, and a FROM clause")
         scope, operations_before = Scope(outer), self._set_operations
-        source = self._from(node.args["from_"].this, node.args.get("joins") or [], scope)
-        expressions = self._expressions(scope)
-        further_branches, spent_before = (
-            self._set_operations - operations_before,
-            self._budget.spent,
-        )
+        source = self._compile_from(node.args["from_"].this, node.args.get("joins") or [], scope)
+        expressions = self._make_expression_compiler(scope)
+        further_branches = self._set_operations - operations_before
+        spent_before = self._budget.spent
         items: list[_Item] = []
         for item in node.expressions:
-            items += self._item(item, scope)
+            items += self._compile_item(item, scope)
             _within_column_limit(items)
         selected = [value for _, value in items]
         total_length(selected)
         labels = [value.sql.label(f"c{n}") for n, value in enumerate(selected)]
         query = sa.select(*labels)
         if where := node.args.get("where"):
-            query = query.where(expressions.condition(where.this))
+            query = query.where(expressions.compile_condition(where.this))
         # The database may copy the columns and the condition into each branch of a union.
         self._budget.spend(further_branches * (self._budget.spent - spent_before))
         source, tests = _linked(source, set(), expressions.geometry.links)
@@ -148,10 +169,10 @@ class _Compiler:
         if distinct := node.args.get("distinct"):
             allow(distinct)
             query = query.distinct()
-        query = self._grouped(query, node, items, labels, scope)
-        return self._ordered(query, node, selected, labels, scope), selected
+        query = self._add_grouping(query, node, items, labels, scope)
+        return self._add_order_and_limit(query, node, selected, labels, scope), selected
 
-    def _grouped(
+    def _add_grouping(
         self,
         query: sa.Select,
         node: exp.Select,
@@ -159,37 +180,47 @@ class _Compiler:
         labels: Sequence[Sql],
         scope: Scope,
     ) -> sa.Select:
-        """Unlike in ORDER BY, a table's column outranks a selected one of the same name."""
+        """Add GROUP BY and HAVING, and refuse a column that is neither grouped nor aggregated.
+
+        A name in GROUP BY means a table's column before a selected one. In ORDER BY it is the other
+        way round.
+        """
         group, having, order = map(node.args.get, ("group", "having", "order"))
-        expressions, selected = self._expressions(scope), [value for _, value in items]
+        expressions, selected = self._make_expression_compiler(scope), [value for _, value in items]
         keys: list[exp.Expr | Value] = []
         if group:
             allow(group, "expressions")
         for key in _within_column_limit(group.expressions) if group else ():
-            is_column = isinstance(key, exp.Column) and scope.own(key)
-            n = None if is_column else among_selected(key, selected)
-            keys.append(key if n is None else items[n][0])
+            is_column = isinstance(key, exp.Column) and scope.find_local(key)
+            position = None if is_column else among_selected(key, selected)
+            keys.append(key if position is None else items[position][0])
             query = query.group_by(
-                expressions.value(key).sql if n is None else self._repeated(labels[n])
+                expressions.compile_value(key).sql
+                if position is None
+                else self._count_reuse(labels[position])
             )
         used = [written for written, _ in items]
         sorted_by = [item.this for item in _within_column_limit(order.expressions)] if order else []
         used += [key for key in sorted_by if among_selected(key, selected) is None]
         if having:
-            query = query.having(expressions.condition(having.this, required=False))
+            query = query.having(expressions.compile_condition(having.this, required=False))
             used.append(having.this)
-        if keys or having or any(group_by.aggregates(u) for u in used if not isinstance(u, Value)):
-            checker = group_by.Grouping(keys, scope.own)
+        if (
+            keys
+            or having
+            or any(group_by.aggregates(part) for part in used if not isinstance(part, Value))
+        ):
+            checker = group_by.Grouping(keys, scope.find_local)
             for written in used:
-                checker.check(written)
+                checker.check_grouped(written)
         return query
 
-    def _combined(
+    def _compile_set_operation(
         self, node: exp.SetOperation, outer: Scope | None
     ) -> tuple[sa.Select, list[Value]]:
         allow(node, "this", "expression", "distinct", "order", "offset")
         (left, first), (right, second) = (
-            self.query(side, outer) for side in (node.this, node.expression)
+            self.compile_select(side, outer) for side in (node.this, node.expression)
         )
         if len(first) != len(second):
             raise UsageError(f"both sides of {node.key.upper()} need the same number of columns")
@@ -203,7 +234,7 @@ class _Compiler:
         inner = combine[node.key](
             *(sa.select(side.subquery()) for side in (left, right))
         ).subquery()
-        kinds = [
+        widened = [
             a._replace(
                 column=a.column._replace(datatype=widest([a, b]), declared=None),
                 length=max(a.length, b.length),
@@ -211,12 +242,13 @@ class _Compiler:
             for a, b in zip(first, second, strict=True)
         ]
         self._set_operations += 1
-        values = self._through(inner, kinds, second)
-        return self._ordered(
-            sa.select(inner), node, values, list(inner.c), Scope(None, visible=values)
+        values = self._expose_columns(inner, widened, second)
+        scope = Scope(None, visible=values)
+        return self._add_order_and_limit(
+            sa.select(inner), node, values, list(inner.c), scope
         ), values
 
-    def _ordered(
+    def _add_order_and_limit(
         self,
         query: sa.Select,
         node: exp.Expr,
@@ -226,11 +258,11 @@ class _Compiler:
     ) -> sa.Select:
         order = node.args.get("order")
         for item in _within_column_limit(order.expressions) if order else ():
-            n = among_selected(item.this, selected)
+            position = among_selected(item.this, selected)
             key = (
-                self._expressions(scope).value(item.this).sql
-                if n is None
-                else self._repeated(labels[n])
+                self._make_expression_compiler(scope).compile_value(item.this).sql
+                if position is None
+                else self._count_reuse(labels[position])
             )
             key = key.desc() if item.args.get("desc") else key.asc()
             query = query.order_by(
@@ -238,47 +270,49 @@ class _Compiler:
             )
         return query.limit(_count(node.args.get("limit"))).offset(_count(node.args.get("offset")))
 
-    def _starred(self, values: Sequence[Value]) -> list[_Item]:
-        self._budget.spend(sum(self._budget.terms(value.sql) for value in values))
+    def _expand_star(self, values: Sequence[Value]) -> list[_Item]:
+        self._budget.spend(sum(self._budget.count_terms(value.sql) for value in values))
         return [(value, value) for value in values]
 
-    def _item(self, node: exp.Expr, scope: Scope) -> list[_Item]:
+    def _compile_item(self, node: exp.Expr, scope: Scope) -> list[_Item]:
+        """Compile one item of the SELECT list. A star gives several columns."""
         if isinstance(node, exp.Star):
             allow(node)
-            return self._starred(scope.visible)
+            return self._expand_star(scope.visible)
         if isinstance(node, exp.Column) and node.is_star:
             allow(node.this)
-            if values := scope.table(".".join(part.name.lower() for part in node.parts[:-1])):
-                return self._starred(values)
+            if values := scope.find_table(".".join(part.name.lower() for part in node.parts[:-1])):
+                return self._expand_star(values)
             raise UsageError(f"there is no table for {node.sql()}")
-        value = self._expressions(scope).value(node.unalias())
+        value = self._make_expression_compiler(scope).compile_value(node.unalias())
         if isinstance(node, exp.Alias):
             value = value._replace(column=value.column._replace(name=node.alias))
         return [(node.unalias(), value)]
 
-    def _source(self, node: exp.Expr, scope: Scope) -> tuple[sa.FromClause, list[Value]]:
+    def _compile_table(self, node: exp.Expr, scope: Scope) -> tuple[sa.FromClause, list[Value]]:
+        """Compile one table, subquery or bracketed join, and add its names to the scope."""
         if alias := node.args.get("alias"):
             allow(alias, "this")
         if isinstance(node, exp.Subquery) and (
             isinstance(node.this, exp.Table)
             or (isinstance(node.this, exp.Subquery) and node.this.args.get("joins"))
-        ):  # a join in brackets
+        ):  # This is a join in brackets, not a subquery.
             allow(node, "this")
             inner = Scope(scope.outer)
             joins = node.this.args.pop("joins", None) or []
-            source = self._from(node.this, joins, inner)
+            source = self._compile_from(node.this, joins, inner)
             scope.tables |= inner.tables
             return source, inner.visible
         name = node.alias.lower()
         if isinstance(node, exp.Subquery):
             allow(node, "this", "alias")
-            query, selected = self.query(node.this)
+            query, selected = self.compile_select(node.this)
             source = query.subquery()
-            values = self._through(source, selected)
+            values = self._expose_columns(source, selected)
         elif isinstance(node, exp.Table) and isinstance(node.this, exp.Identifier):
             allow(node, "this", "db", "alias")
             written = ".".join(part.name.lower() for part in node.parts).removeprefix("archive.")
-            source, values = _of_table(self._tables.find(written))
+            source, values = _of_table(self._tables.find_table(written))
             self._budget.spend(TERMS_PER_TABLE + TERMS_PER_COLUMN * len(values))
             name = name or written
         else:
@@ -289,23 +323,34 @@ class _Compiler:
         return source, values
 
     def _check_full_join(self) -> None:
-        """A RIGHT JOIN needs no such check, since it is written as a LEFT JOIN."""
+        """Refuse a FULL JOIN where SQLite is too old for it.
+
+        A RIGHT JOIN needs no such check, since it is compiled to a LEFT JOIN.
+        """
         if not self._session.postgres and sqlite3.sqlite_version_info < _SQLITE_WITH_FULL_JOIN:
             raise UsageError(
-                "FULL JOIN needs SQLite {}.{} or later, but this archive is read with {}. Use the "
-                "UNION of two LEFT JOINs".format(*_SQLITE_WITH_FULL_JOIN, sqlite3.sqlite_version)
+                "FULL JOIN needs SQLite {}.{} or later, but this archive is read with {}".format(
+                    *_SQLITE_WITH_FULL_JOIN, sqlite3.sqlite_version
+                ),
+                remedy="Use the UNION of two LEFT JOINs",
             )
 
-    def _from(self, first: exp.Expr, joins: Sequence[exp.Join], scope: Scope) -> sa.FromClause:
-        """A comma binds less tightly than JOIN."""
+    def _compile_from(
+        self, first: exp.Expr, joins: Sequence[exp.Join], scope: Scope
+    ) -> sa.FromClause:
+        """Compile a FROM clause, and make its columns visible in the scope.
+
+        sqlglot gives a comma as a join without arguments. It binds less tightly than JOIN, so the
+        clause is first split there.
+        """
         for n, join in enumerate(joins):
             if not any(value for name, value in join.args.items() if name != "this"):
-                left = self._from(first, joins[:n], scope)
+                left = self._compile_from(first, joins[:n], scope)
                 before = scope.visible
-                right = self._from(join.this, joins[n + 1 :], scope)
+                right = self._compile_from(join.this, joins[n + 1 :], scope)
                 scope.visible = before + scope.visible
                 return sa.join(left, right, sa.true())
-        source, scope.visible = self._source(first, scope)
+        source, scope.visible = self._compile_table(first, scope)
         for join in joins:
             allow(join, "this", "on", "using", "side", "kind", "method")
             if join.kind not in ("", "INNER", "OUTER", "CROSS") or join.method not in (
@@ -315,7 +360,7 @@ class _Compiler:
                 raise unsupported(join)
             if join.side == "FULL":
                 self._check_full_join()
-            right, values = self._source(join.this, scope)
+            right, values = self._compile_table(join.this, scope)
             origins = {v.origin for v in (scope.visible if join.side == "RIGHT" else values)}
             shared = [name.name.lower() for name in join.args.get("using") or ()]
             if join.method:
@@ -331,21 +376,14 @@ class _Compiler:
                 ]
                 for name in shared
             ]
-            merged = [
-                Value(sa.func.coalesce(a.sql, b.sql), a.column, length=max(a.length, b.length))
-                if join.side == "FULL"
-                else b
-                if join.side == "RIGHT"
-                else a
-                for a, b in pairs
-            ]
+            merged = [_merge_join_columns(a, b, join.side) for a, b in pairs]
             scope.visible = merged + [
                 v for v in (*scope.visible, *values) if v.column.name.lower() not in shared
             ]
-            terms = [self._repeated(a.sql == b.sql) for a, b in pairs]
-            expressions, is_full = self._expressions(scope), join.side == "FULL"
+            terms = [self._count_reuse(a.sql == b.sql) for a, b in pairs]
+            expressions, is_full = self._make_expression_compiler(scope), join.side == "FULL"
             if join.args.get("on"):
-                terms.append(expressions.condition(join.args["on"], required=not is_full))
+                terms.append(expressions.compile_condition(join.args["on"], required=not is_full))
             kept, joined = (right, source) if join.side == "RIGHT" else (source, right)
             joined, tests = _linked(joined, origins, expressions.geometry.links)
             on = sa.and_(sa.true(), *tests, *terms)
@@ -354,9 +392,12 @@ class _Compiler:
 
 
 def compile_query(text: str, tables: Published, session: Session) -> tuple[sa.Select, list[Column]]:
-    """The statement, and its columns under distinct names."""
+    """Compile ADQL text, and return the statement with its columns.
+
+    A repeated column name gets a suffix, as in `ra`, `ra_2`.
+    """
     try:
-        query, selected = _Compiler(tables, session).query(dialect.parse(text))
+        query, selected = _Compiler(tables, session).compile_select(dialect.parse(text))
     except UsageError:
         raise
     except RecursionError:

@@ -1,4 +1,4 @@
-"""ADQL's text, as a tree."""
+"""This module parses ADQL text into a sqlglot tree."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from archive.errors import UsageError
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
 _LONGEST = 200_000
 _MAX_REREAD_TOKENS = 50_000
-# Any other word of sqlglot's, such as INDEX or FILTER, may well be the name of a column.
+# Only these words are reserved. sqlglot's others, such as INDEX or FILTER, may name a column.
 _KEYWORDS = frozenset(
     "ALL AND AS ASC BETWEEN BIGINT CASE CHAR CHARACTER CREATE CROSS DELETE DESC DISTINCT DOUBLE "
     "DROP ELSE EXCEPT EXISTS FLOAT FROM FULL GROUP HAVING ILIKE IN INNER INSERT INT INTEGER "
@@ -45,32 +45,33 @@ class Adql(Dialect):
         _reread_tokens = 0
 
         def _advance(self, times: int = 1) -> None:
-            """Bound the parser's going back to try another reading, which nesting multiplies."""
+            """Move through the tokens, but limit backtracking, which nesting multiplies."""
             if times < 0:
                 self._reread_tokens -= times
                 if self._reread_tokens > _MAX_REREAD_TOKENS + 2 * len(self._tokens):
                     raise UsageError(
-                        "the query is too complex: it can be read in too many ways. Nest fewer "
-                        "brackets, and give each JOIN its ON"
+                        "the query is too complex: it can be read in too many ways",
+                        remedy="Nest fewer brackets, and give each JOIN its ON",
                     )
             super()._advance(times)
 
         def _parse_limit_options(self) -> None:
-            """ADQL has none, and the column `row` may follow TOP."""
+            """Parse nothing: ADQL has no such options, and a column named `row` may follow TOP."""
 
 
 def parse(text: str) -> exp.Expr:
+    """Return the tree of the text's only statement."""
     if len(text) > _LONGEST:
-        raise UsageError(f"a query may have {_LONGEST} characters")
+        raise UsageError(f"a query may have at most {_LONGEST:,} characters")
     try:
-        found = sqlglot.parse(text, dialect=Adql)
+        parsed = sqlglot.parse(text, dialect=Adql)
     except sqlglot.errors.ParseError as error:
         place = error.errors[0] if error.errors else {}
         raise UsageError(
             f"the query cannot be read at {place.get('highlight')!r}, line {place.get('line')}, "
             f"column {place.get('col')}"
         ) from None
-    statements = [one for one in found if one and not isinstance(one, exp.Semicolon)]
+    statements = [node for node in parsed if node and not isinstance(node, exp.Semicolon)]
     if len(statements) != 1:
         raise UsageError("this service answers one SELECT, and changes nothing")
     return statements[0]

@@ -1,4 +1,4 @@
-"""Running one query."""
+"""This module runs one ADQL query in a read-only transaction."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _BUFFERED_ROWS = 200
 
 
 def _checked(session: Session, rows: Iterable[sa.Row]) -> Iterator[Sequence[Cell]]:
+    """Yield each row as plain values, and stop if the query is out of time or was abandoned."""
     for row in rows:
         if session.allowance:
             session.allowance.check()
@@ -35,6 +36,7 @@ def run(
     uploads: Mapping[str, Answer] | None,
     limit: int | None,
 ) -> Iterator[Answer]:
+    """Run a query, and give its columns and rows. The rows can be read only inside the block."""
     try:
         with database.read() as session:
             user_sql.confine(session)

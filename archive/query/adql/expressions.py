@@ -1,4 +1,4 @@
-"""ADQL's values and conditions, as SQLAlchemy expressions. What is not listed here is refused."""
+"""This module compiles ADQL's values and conditions. It refuses whatever it does not list."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ _COMPARISONS: dict[type, str] = {
     exp.GTE: ">=",
 }
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+# These comparisons say that CONTAINS or INTERSECTS is true.
 _THAT_IT_HOLDS = (("=", 1), (">", 0), ("<>", 0))
 _ARITHMETIC = {
     exp.Add: operator.add,
@@ -58,6 +59,11 @@ def _whole(number: int) -> Value:
 
 
 class Expressions:
+    """This class compiles the expressions of one scope.
+
+    `resolve` finds the column that a name means, and `subquery` compiles a nested SELECT.
+    """
+
     def __init__(
         self,
         session: Session,
@@ -68,17 +74,18 @@ class Expressions:
     ) -> None:
         self._budget = budget
         self._postgres, self._resolve, self._subquery = session.postgres, resolve, subquery
-        self._texts = texts  # one parameter for each text, or GROUP BY would not match its column
-        self.geometry = geometry.Geometry(session, self.value)
+        # Equal texts share one parameter, or GROUP BY would not match the selected expression.
+        self._texts = texts
+        self.geometry = geometry.Geometry(session, self.compile_value)
 
-    def _numbers(self, nodes: Sequence[exp.Expr]) -> list[Value]:
-        values = [self.value(node) for node in nodes]
+    def _compile_numbers(self, nodes: Sequence[exp.Expr]) -> list[Value]:
+        values = [self.compile_value(node) for node in nodes]
         for node, value in zip(nodes, values, strict=True):
             if value.is_text:
                 raise UsageError(f"{node.sql()} is text, where a number is needed")
         return values
 
-    def _literal(self, node: exp.Literal) -> Value:
+    def _compile_literal(self, node: exp.Literal) -> Value:
         if node.is_string:
             return Value(
                 self._texts.setdefault(node.this, sa.literal(node.this.replace("\0", ""), sa.Text)),
@@ -91,50 +98,51 @@ class Expressions:
             raise UsageError(f"{node.this[:40]} is too large")
         return Value(functions.real(number), Column("number", "double"), number)
 
-    def value(self, node: exp.Expr) -> Value:
+    def compile_value(self, node: exp.Expr) -> Value:
+        """Compile an expression that gives a value, and charge its size to the budget."""
         spent_before = self._budget.spent
-        value = self._value(node)
-        self._budget.settle(value.sql, spent_before)
+        value = self._dispatch_value(node)
+        self._budget.spend_remainder(value.sql, spent_before)
         return value
 
-    def _value(self, node: exp.Expr) -> Value:
+    def _dispatch_value(self, node: exp.Expr) -> Value:
         if isinstance(node, exp.Paren):
-            return self.value(node.this)
+            return self.compile_value(node.this)
         if isinstance(node, exp.Column) and not node.is_star:
             return self._resolve(node)
         if isinstance(node, exp.Literal):
-            return self._literal(node)
+            return self._compile_literal(node)
         if isinstance(node, exp.HexString) and int(node.this, 16) < 2**63:
             return _whole(int(node.this, 16))
         if isinstance(node, exp.Null):
             return Value(sa.null(), Column("nothing", "long"))
         if isinstance(node, exp.Neg):
-            (inner,) = self._numbers([node.this])
+            (inner,) = self._compile_numbers([node.this])
             return Value(
                 -inner.sql, Column("value", widest([inner])), inner.constant and -inner.constant
             )
         if type(node) in _ARITHMETIC:
-            return self._arithmetic(node)
+            return self._compile_arithmetic(node)
         if isinstance(node, exp.DPipe):
-            sides = [self.value(side) for side in (node.this, node.expression)]
+            sides = [self.compile_value(side) for side in (node.this, node.expression)]
             left, right = (sa.cast(side.sql, sa.Text) for side in sides)
             return Value(left.concat(right), Column("text"), length=total_length(sides))
         if type(node) is exp.Cast and (datatype := _CASTS.get(node.to.this.name)):
-            return self._cast(node, datatype)
+            return self._compile_cast(node, datatype)
         if isinstance(node, exp.Subquery):
             spent_before = self._budget.spent
             query, (only, *others) = self._subquery(node)
             if not others:
                 scalar = query.scalar_subquery()
-                self._budget.assign(scalar, self._budget.spent - spent_before)
+                self._budget.record_size(scalar, self._budget.spent - spent_before)
                 return Value(scalar, only.column, length=only.length)
         if isinstance(node, exp.Anonymous):
-            return self._call(node.name.lower(), node)
+            return self._compile_call(node.name.lower(), node)
         raise unsupported(node)
 
-    def _cast(self, node: exp.Cast, datatype: str) -> Value:
+    def _compile_cast(self, node: exp.Cast, datatype: str) -> Value:
         allow(node, "this", "to")
-        inner = self.value(node.this)
+        inner = self.compile_value(node.this)
         truncates = inner.column.datatype == "double" and datatype in ("int", "long")
         sql: Sql = sa.cast(sa.func.trunc(inner.sql) if truncates else inner.sql, TYPES[datatype])
         if datatype == "char" and node.to.expressions:
@@ -142,8 +150,8 @@ class Expressions:
             sql = sa.func.substr(sql, sa.literal_column("1"), sa.literal_column(str(length)))
         return Value(sql, Column("value", datatype), length=inner.length)
 
-    def _arithmetic(self, node: exp.Expr) -> Value:
-        a, b = self._numbers([node.this, node.expression])
+    def _compile_arithmetic(self, node: exp.Expr) -> Value:
+        a, b = self._compile_numbers([node.this, node.expression])
         datatype, apply, constant = widest([a, b]), _ARITHMETIC[type(node)], None  # type: ignore[index]
         if (
             a.constant is not None
@@ -159,43 +167,47 @@ class Expressions:
         )
         return Value(sql, Column("value", datatype), constant)
 
-    def _call(self, name: str, node: exp.Expr) -> Value:
-        given = node.expressions
-        if name in AGGREGATES and len(given) == 1:
-            return self._aggregate(name, given[0])
+    def _compile_call(self, name: str, node: exp.Expr) -> Value:
+        arguments = node.expressions
+        if name in AGGREGATES and len(arguments) == 1:
+            return self._compile_aggregate(name, arguments[0])
         if name in functions.MATHEMATICAL:
-            least, most = functions.MATHEMATICAL[name]
-            if not least <= len(given) <= most:
-                raise UsageError(f"{name.upper()} does not take {len(given)} arguments")
-            values = self._numbers(given)
+            min_count, max_count = functions.MATHEMATICAL[name]
+            if not min_count <= len(arguments) <= max_count:
+                raise UsageError(f"{name.upper()} does not take {len(arguments)} arguments")
+            values = self._compile_numbers(arguments)
             if name in ("round", "truncate") and values[1:] and values[1].constant == 0:
                 values.pop()
-            sql, whole = functions.mathematical(
+            sql, is_integer = functions.mathematical(
                 name, [v.sql for v in values], widest(values) == "long"
             )
-            return Value(sql, Column(name, "long" if whole else "double"))
-        if name in ("lower", "upper") and len(given) == 1:
-            text = self.value(given[0])
+            return Value(sql, Column(name, "long" if is_integer else "double"))
+        if name in ("lower", "upper") and len(arguments) == 1:
+            text = self.compile_value(arguments[0])
             return Value(
                 getattr(sa.func, name)(sa.cast(text.sql, sa.Text)), Column(name), length=text.length
             )
-        if name == "coalesce" and len(given) > 1:
-            values = [self.value(argument) for argument in given]
+        if name == "coalesce" and len(arguments) > 1:
+            values = [self.compile_value(argument) for argument in arguments]
             return Value(
                 sa.func.coalesce(*(v.sql for v in values)),
                 Column(name, widest(values)),
                 length=max(v.length for v in values),
             )
         if name in geometry.FUNCTIONS:
-            return self.geometry.call(name, node)
+            return self.geometry.compile_call(name, node)
         raise unsupported(node)
 
-    def _aggregate(self, name: str, argument: exp.Expr) -> Value:
+    def _compile_aggregate(self, name: str, argument: exp.Expr) -> Value:
         if name == "count" and isinstance(argument, exp.Star):
             return Value(sa.func.count(), Column("count_all", "long", ucd="meta.number"))
         distinct = isinstance(argument, exp.Distinct) and len(argument.expressions) == 1
         inner = argument.expressions[0] if distinct else argument
-        value = self._numbers([inner])[0] if name in ("sum", "avg") else self.value(inner)
+        value = (
+            self._compile_numbers([inner])[0]
+            if name in ("sum", "avg")
+            else self.compile_value(inner)
+        )
         datatype = {"count": "long", "avg": "double"}.get(name, widest([value]))
         call = getattr(sa.func, name)(sa.distinct(value.sql) if distinct else value.sql)
         unit = "" if name == "count" else value.column.unit
@@ -205,75 +217,82 @@ class Expressions:
             length=value.length,
         )
 
-    def _comparison(self, node: exp.Expr, *, required: bool) -> Sql:
+    def _compile_comparison(self, node: exp.Expr, *, required: bool) -> Sql:
+        """Compile a comparison. A required one on shapes or a DISTANCE may use an index."""
         symbol, sides = _COMPARISONS[type(node)], (node.this, node.expression)
         first, second = (side.unnest() if isinstance(side, exp.Paren) else side for side in sides)
-        ways = ((first, symbol, second), (second, _MIRRORED.get(symbol, symbol), first))
-        lookups = []
-        for call, said, other in ways if required else ():
-            if other.is_int and (said, other.to_py()) in _THAT_IT_HOLDS:
-                if (holds := self.geometry.holding(call)) is not None:
+        readings = ((first, symbol, second), (second, _MIRRORED.get(symbol, symbol), first))
+        prefilters = []
+        for call, relation, other in readings if required else ():
+            if other.is_int and (relation, other.to_py()) in _THAT_IT_HOLDS:
+                if (holds := self.geometry.compile_required_relation(call)) is not None:
                     return holds
-            if said in ("<", "<="):
-                lookups.append(self.geometry.within(call, other))
-        left, right = self.value(first), self.value(second)
+            if relation in ("<", "<="):
+                prefilters.append(self.geometry.prefilter_distance(call, other))
+        left, right = self.compile_value(first), self.compile_value(second)
         widest([left, right])
-        return sa.and_(*lookups, left.sql.bool_op(symbol, precedence=5)(right.sql))
+        return sa.and_(*prefilters, left.sql.bool_op(symbol, precedence=5)(right.sql))
 
-    def condition(self, node: exp.Expr, *, required: bool = True) -> Sql:
-        """`required` says that rows which fail it are dropped, so that an index may serve."""
+    def compile_condition(self, node: exp.Expr, *, required: bool = True) -> Sql:
+        """Compile a condition, and charge its size to the budget.
+
+        `required` says that every row of the result must meet it, so an index may narrow the rows
+        first. That is not so under OR or NOT.
+        """
         spent_before = self._budget.spent
-        test = self._condition(node, required=required)
-        self._budget.settle(test, spent_before)
+        test = self._dispatch_condition(node, required=required)
+        self._budget.spend_remainder(test, spent_before)
         return test
 
-    def _condition(self, node: exp.Expr, *, required: bool) -> Sql:
+    def _dispatch_condition(self, node: exp.Expr, *, required: bool) -> Sql:
         if isinstance(node, exp.Paren):
-            return self.condition(node.this, required=required)
+            return self.compile_condition(node.this, required=required)
         if isinstance(node, exp.And | exp.Or):
-            both = isinstance(node, exp.And)
+            is_and = isinstance(node, exp.And)
             terms = (
-                self.condition(term, required=required and both)
+                self.compile_condition(term, required=required and is_and)
                 for term in node.flatten(unnest=False)
             )
-            return (sa.and_ if both else sa.or_)(*terms)
+            return (sa.and_ if is_and else sa.or_)(*terms)
         if isinstance(node, exp.Not):
-            return sa.not_(self.condition(node.this, required=False))
+            return sa.not_(self.compile_condition(node.this, required=False))
         if type(node) in _COMPARISONS:
-            return self._comparison(node, required=required)
-        found = self._predicate(node)
-        return sa.not_(found) if node.args.get("negate") else found
+            return self._compile_comparison(node, required=required)
+        predicate = self._compile_predicate(node)
+        return sa.not_(predicate) if node.args.get("negate") else predicate
 
-    def _predicate(self, node: exp.Expr) -> Sql:
+    def _compile_predicate(self, node: exp.Expr) -> Sql:
+        """Compile EXISTS, IS NULL, BETWEEN, LIKE, ILIKE or IN."""
         if isinstance(node, exp.Exists):
             return self._subquery(node.this)[0].exists()
         if isinstance(node, exp.Is) and isinstance(node.expression, exp.Null):
-            return self.value(node.this).sql.is_(None)
+            return self.compile_value(node.this).sql.is_(None)
         if isinstance(node, exp.Between):
             allow(node, "this", "low", "high", "negate")
-            values = [self.value(node.args[name]) for name in ("this", "low", "high")]
+            values = [self.compile_value(node.args[name]) for name in ("this", "low", "high")]
             widest(values)
-            # PostgreSQL makes two comparisons of it.
-            self._budget.spend(self._budget.terms(values[0].sql))
+            # PostgreSQL turns BETWEEN into two comparisons, which repeats the value.
+            self._budget.spend(self._budget.count_terms(values[0].sql))
             return values[0].sql.between(values[1].sql, values[2].sql)
         if isinstance(node, exp.Like | exp.ILike):
             text, pattern = (
-                sa.cast(self.value(side).sql, sa.Text) for side in (node.this, node.expression)
+                sa.cast(self.compile_value(side).sql, sa.Text)
+                for side in (node.this, node.expression)
             )
             # ADQL has no escape character, but PostgreSQL's default is the backslash.
             pattern = sa.func.replace(pattern, "\\", "\\\\") if self._postgres else pattern  # type: ignore[assignment]
             return text.like(pattern) if isinstance(node, exp.Like) else text.ilike(pattern)
         if isinstance(node, exp.In):
             allow(node, "this", "expressions", "query", "negate")
-            left = self.value(node.this)
+            left = self.compile_value(node.this)
             if node.args.get("query"):
                 query, members = self._subquery(node.args["query"])
                 widest([left, *members])
                 return left.sql.in_(query)
-            members = [self.value(member) for member in node.expressions]
+            members = [self.compile_value(member) for member in node.expressions]
             widest([left, *members])
             # PostgreSQL makes a comparison of its own for each member that names a column.
             copies = sum(member.find(exp.Column) is not None for member in node.expressions)
-            self._budget.spend(copies * self._budget.terms(left.sql))
+            self._budget.spend(copies * self._budget.count_terms(left.sql))
             return left.sql.in_([member.sql for member in members])
         raise unsupported(node)

@@ -1,4 +1,4 @@
-"""The tables of ordinary files, with what their headers say of the columns."""
+"""This module describes the tables of ordinary files for TAP, from what their headers say."""
 
 from __future__ import annotations
 
@@ -39,12 +39,14 @@ _EXAMPLE = (
     .where(parts.c.id == sa.bindparam("part_id"))
     .order_by(files.c.id)
 )
-# By the archive and the part, since reading a file's headers takes longer than all the rest.
+# Column descriptions are cached by archive and part, since reading a file's headers takes longer
+# than all the rest.
 _kept: dict[tuple[str, int], Mapping[int, Column]] = {}
 
 
 @lru_cache(maxsize=4096)
 def _in_vocabulary(ucd: str) -> str:
+    """Return a UCD in its standard spelling, or "" if it is not in the IVOA's vocabulary."""
     from astropy.io.votable.ucd import parse_ucd
 
     try:
@@ -54,7 +56,9 @@ def _in_vocabulary(ucd: str) -> str:
 
 
 def _notes(session: Session, part_id: int, example: sa.Row) -> Mapping[int, Column]:
-    if (key := (settings.identity(session), part_id)) not in _kept:
+    """Return what the example file's headers say of each column, by the column's number."""
+    key = settings.identity(session), part_id
+    if key not in _kept:
         if len(_kept) > _MOST_KEPT:
             _kept.clear()
         try:
@@ -63,37 +67,44 @@ def _notes(session: Session, part_id: int, example: sa.Row) -> Mapping[int, Colu
         except (DatabaseError, StoppedError):
             raise
         except (ArchiveError, *MALFORMED_DATA):
-            return {}  # its rows can be queried all the same
+            return {}  # The rows can still be queried without descriptions.
     return _kept.get(key, {})
 
 
 def _tables(
     session: Session, layout: SqlLayout, use: sa.Row, records: list[bytes]
 ) -> Iterator[Table]:
-    """A unit is given only where all the files agree on it. The first gives the rest."""
+    """Yield a table for each section of a layout.
+
+    A column has a unit only if all files agree on it. Its UCD and description come from the first
+    file that has the layout.
+    """
     example = session.execute(_EXAMPLE.limit(1), part_id=use.part_id).one()
-    notes, stored = (
-        _notes(session, use.part_id, example),
-        list(map(row_tables.unpack_record, records)),
-    )
+    notes = _notes(session, use.part_id, example)
+    stored = list(map(row_tables.unpack_record, records))
     description = f"{example.name or 'Table'} in {os.path.basename(example.path)}"
     description += f" and {use.files - 1} more" if use.files > 1 else ""
     for section in layout.sections():
         columns = [KNOWN[name] for name, _ in view_queries.KEYS]
         for n, (name, kind) in enumerate(section.columns, section.first):
             note = notes.get(n, Column(name))
-            unit, *others = {units.in_vounits(one.columns[n].unit or note.unit) for one in stored}
-            words = note.description or stored[0].columns[n].name
-            if others:
-                unit, words = "", f"{words} (its unit differs from file to file)"
+            unit, *other_units = {
+                units.in_vounits(record.columns[n].unit or note.unit) for record in stored
+            }
+            explanation = note.description or stored[0].columns[n].name
+            if other_units:
+                unit, explanation = "", f"{explanation} (its unit differs from file to file)"
             if kind != "bytes":
-                column = Column(name, DATATYPES[kind], unit, _in_vocabulary(note.ucd), words)
+                column = Column(name, DATATYPES[kind], unit, _in_vocabulary(note.ucd), explanation)
                 columns.append(column._replace(declared=UNICODE if kind == "text" else None))
         yield Table("archive", section.view, description, columns, TO_FILES)
 
 
 def every(session: Session, name: str | None = None) -> Iterator[Table]:
-    """In order of name; or only those of the layout that has the table of this name."""
+    """Yield the tables of ordinary files, in the order of their layouts' names.
+
+    If `name` is given, yield only the tables of the layout that has a table of that name.
+    """
     session.hold_tables()
     wanted = [
         layout

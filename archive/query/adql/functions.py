@@ -1,4 +1,4 @@
-"""ADQL's functions, written so that SQLite and PostgreSQL give the same answers."""
+"""This module writes ADQL's functions so that SQLite and PostgreSQL give the same answers."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from archive.errors import MALFORMED_DATA
 from archive.query.adql.values import Sql
 from archive.sky import positions
 
-# By PostgreSQL's names. Some builds of SQLite have none of them.
+# Some builds of SQLite have no mathematical functions, so these are added to each connection, under
+# PostgreSQL's names.
 _FOR_SQLITE: dict[str, Callable[..., float]] = {
     **{
         name: getattr(math, name)
@@ -30,6 +31,7 @@ _FOR_SQLITE: dict[str, Callable[..., float]] = {
     "random": random.random,
     "sky_distance": positions.separation,
 }
+# Outside its domain a function gives NULL, where PostgreSQL would raise an error.
 _DOMAINS: dict[str, Callable[[Sql], Sql]] = {
     "acos": lambda x: x.between(-1, 1),
     "asin": lambda x: x.between(-1, 1),
@@ -39,9 +41,9 @@ _DOMAINS: dict[str, Callable[[Sql], Sql]] = {
     "cot": lambda x: x != 0,
 }
 _ROUNDING = ("ceiling", "floor", "round", "truncate")
-_MOST_LOG = 709  # the natural logarithm of the largest double
+_MOST_LOG = 709  # This is the natural logarithm of the largest double, rounded down.
 _RENAMED = {"log": "ln", "log10": "log", "ceiling": "ceil"}
-# The least and the most arguments.
+# Each mathematical function takes between these numbers of arguments.
 MATHEMATICAL = {
     **dict.fromkeys(
         "abs acos asin atan ceiling cos cot degrees exp floor log log10 radians sin "
@@ -56,7 +58,9 @@ MATHEMATICAL = {
 
 
 def install(connection: sqlite3.Connection) -> None:
-    def guarded(function: Callable[..., float]) -> Callable[..., float | None]:
+    """Add the functions to an SQLite connection. Each gives NULL where Python would raise."""
+
+    def null_on_error(function: Callable[..., float]) -> Callable[..., float | None]:
         def call(*values: float) -> float | None:
             try:
                 return function(*values)
@@ -67,10 +71,17 @@ def install(connection: sqlite3.Connection) -> None:
 
     for name, function in _FOR_SQLITE.items():
         connection.create_function(
-            name, 0 if name == "random" else -1, guarded(function), deterministic=name != "random"
+            name,
+            0 if name == "random" else -1,
+            null_on_error(function),
+            deterministic=name != "random",
         )
-    for name, count in (("ceil", 1), ("floor", 1), ("log", 1)):  # these outrank the built-in ones
-        connection.create_function(name, count, guarded(_FOR_SQLITE[name]), deterministic=True)
+    # SQLite prefers a function with the exact number of arguments, so these are added again to
+    # override its built-in ones.
+    for name, count in (("ceil", 1), ("floor", 1), ("log", 1)):
+        connection.create_function(
+            name, count, null_on_error(_FOR_SQLITE[name]), deterministic=True
+        )
 
 
 def real(value: float) -> Sql:
@@ -78,12 +89,16 @@ def real(value: float) -> Sql:
 
 
 def divided(a: Sql, b: Sql) -> Sql:
-    """As in SQL, integers give an integer. Division by zero gives NULL."""
+    """Return the SQL for a / b. Two integers give an integer, and division by zero gives NULL."""
     return a.op("/", precedence=8)(sa.func.nullif(b, sa.literal_column("0")))
 
 
 def _in_range(logarithm: Sql, call: Sql) -> Sql:
-    """PostgreSQL would refuse a result that is too large or too small for a double."""
+    """Return `call`, but 0 where it would underflow a double and NULL where it would overflow.
+
+    PostgreSQL would raise an error for either. `logarithm` is the natural logarithm of the result's
+    magnitude.
+    """
     return sa.case((logarithm < real(-_MOST_LOG), real(0)), (logarithm < real(_MOST_LOG), call))
 
 
@@ -97,16 +112,18 @@ def _power(base: Sql, exponent: Sql) -> Sql:
     )
 
 
-def mathematical(name: str, given: list[Sql], whole: bool) -> tuple[Sql, bool]:
-    """The call, and whether it gives an integer. `whole` says that all arguments are integers."""
+def mathematical(name: str, arguments: list[Sql], all_integers: bool) -> tuple[Sql, bool]:
+    """Return the SQL for a mathematical function, and whether it gives an integer."""
     f = sa.func
     if name == "abs":
-        return f.abs(given[0]), whole
-    if name in _ROUNDING and whole and not given[1:]:
-        return given[0], True  # a double would lose the last digits of an id
-    if name == "mod" and whole:
-        return given[0].op("%", precedence=8)(f.nullif(given[1], sa.literal_column("0"))), True
-    x = [sa.cast(value, sa.Double) for value in given]
+        return f.abs(arguments[0]), all_integers
+    if name in _ROUNDING and all_integers and not arguments[1:]:
+        return arguments[0], True  # A double would lose the last digits of an id.
+    if name == "mod" and all_integers:
+        return arguments[0].op("%", precedence=8)(
+            f.nullif(arguments[1], sa.literal_column("0"))
+        ), True
+    x = [sa.cast(value, sa.Double) for value in arguments]
     if name == "mod":
         return x[0] - x[1] * f.trunc(divided(x[0], x[1])), False
     if name in ("round", "truncate"):
@@ -124,7 +141,10 @@ def mathematical(name: str, given: list[Sql], whole: bool) -> tuple[Sql, bool]:
 
 
 def distance(ra1: Sql, dec1: Sql, ra2: Sql, dec2: Sql, postgres: bool) -> Sql:
-    """Degrees, by the haversine formula."""
+    """Return the SQL for the angle between two positions. All values are in degrees.
+
+    PostgreSQL gets the haversine formula, and SQLite calls back into Python.
+    """
     f, half = sa.func, real(0.5)
     if not postgres:
         return f.sky_distance(ra1, dec1, ra2, dec2)

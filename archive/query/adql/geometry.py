@@ -1,4 +1,7 @@
-"""ADQL's geometry. Points and circles are compared in SQL, and other shapes by `matching.py`."""
+"""This module compiles ADQL's geometry.
+
+Points and circles are compared in SQL. Other shapes are compared by `spatial_join.py`.
+"""
 
 from __future__ import annotations
 
@@ -23,20 +26,25 @@ from archive.store.db.session import Session
 _SHAPES = ("point", "circle", "box", "polygon")
 _RELATIONS = {"contains": intersections.lie_in, "intersects": intersections.meet}
 FUNCTIONS = (*_SHAPES, *_RELATIONS, "region", "distance", "coord1", "coord2")
-_SLACK = 1e-9  # degrees; the exact test is SQL's
+_SLACK = 1e-9  # A prefilter is wider by this much, so that rounding cannot lose a row.
 
 
 class _Term(NamedTuple):
-    """A value, and the tables that it depends on. None stands for what is not one table."""
+    """An argument of a shape is a value, with the tables that it depends on.
+
+    None among the origins stands for anything but one table, such as a subquery.
+    """
 
     value: Value
     origins: frozenset[Origin | None]
 
 
 class _Shape(NamedTuple):
+    """A shape is a kind, as `Operand` lists them, with its arguments as the query gives them."""
+
     kind: str
     terms: Sequence[_Term]
-    fixed: tuple[str, Sequence[float]] | None = None
+    fixed: tuple[str, Sequence[float]] | None = None  # A constant shape has its kind and numbers.
 
     @property
     def origins(self) -> frozenset[Origin | None]:
@@ -44,9 +52,10 @@ class _Shape(NamedTuple):
 
     @property
     def is_round(self) -> bool:
+        """Return whether this is a point or a circle with arguments that SQL can compare."""
         return self.kind in ("point", "circle") and bool(self.terms)
 
-    def operand(self) -> Operand:
+    def to_operand(self) -> Operand:
         if self.fixed:
             return Operand(self.kind, (), fixed=shapes.of_any([self.fixed]))
         if len(self.origins) != 1 or None in self.origins:
@@ -59,6 +68,7 @@ class _Shape(NamedTuple):
 
 
 def _made(kind: str, terms: Sequence[_Term]) -> _Shape:
+    """Return a shape, which is fixed if all its arguments are constants."""
     numbers = [term.value.constant for term in terms if term.value.constant is not None]
     return _Shape(kind, terms, (kind, numbers) if len(numbers) == len(terms) else None)
 
@@ -72,143 +82,177 @@ def _check(kind: str, numbers: Sequence[float]) -> None:
 
 
 class Geometry:
-    def __init__(self, session: Session, value: Callable[[exp.Expr], Value]) -> None:
-        self._session, self._value = session, value
-        self.links: list[Link] = []  # which the FROM clause must join
+    """This class compiles the calls of geometrical functions in one scope."""
 
-    def _term(self, node: exp.Expr, *, as_text: bool = False) -> _Term:
-        value = self._value(node)
+    def __init__(self, session: Session, compile_value: Callable[[exp.Expr], Value]) -> None:
+        self._session, self._compile_value = session, compile_value
+        self.links: list[Link] = []  # The caller must join these into the FROM clause.
+
+    def _compile_argument(self, node: exp.Expr, *, as_text: bool = False) -> _Term:
+        value = self._compile_value(node)
         if value.is_text != as_text:
             raise UsageError(f"{node.sql()[:80]} is not {'a shape' if as_text else 'a number'}")
         if node.find(exp.Query):
             return _Term(value, frozenset([None]))
-        columns = map(self._value, node.find_all(exp.Column))
+        columns = map(self._compile_value, node.find_all(exp.Column))
         return _Term(value, frozenset(column.origin for column in columns))
 
-    def _numbers(self, node: exp.Expr) -> list[_Term]:
-        given = list(node.expressions)
-        if given and (given[0].is_string or isinstance(given[0], exp.Null)):
-            system = given.pop(0)
+    def _compile_numbers(self, node: exp.Expr) -> list[_Term]:
+        """Compile the numbers of a shape, after its optional frame. A nested POINT gives two."""
+        arguments = list(node.expressions)
+        if arguments and (arguments[0].is_string or isinstance(arguments[0], exp.Null)):
+            system = arguments.pop(0)
             shapes.check_frame(system.name if system.is_string else "")
-        found = []
-        for one in given:
-            found += self._point(one) if called(one) == "point" else [self._term(one)]
-        if not shapes.fits(called(node), len(found)):
+        numbers = []
+        for argument in arguments:
+            numbers += (
+                self._compile_point(argument)
+                if called(argument) == "point"
+                else [self._compile_argument(argument)]
+            )
+        if not shapes.fits(called(node), len(numbers)):
             raise UsageError(f"{node.sql()[:80]} has the wrong number of arguments")
-        return found
+        return numbers
 
-    def _point(self, node: exp.Expr) -> list[_Term]:
+    def _compile_point(self, node: exp.Expr) -> list[_Term]:
         if called(node) != "point":
             raise UsageError(f"this service needs a POINT where it found {node.sql()[:80]}")
-        return self._numbers(node)
+        return self._compile_numbers(node)
 
-    def _shape(self, node: exp.Expr) -> _Shape:
+    def _compile_shape(self, node: exp.Expr) -> _Shape:
         node = node.unnest() if isinstance(node, exp.Paren) else node
         if called(node) == "region" and len(node.expressions) == 1:
             node = node.expressions[0]
         if node.is_string:
-            found = _Shape("text", (), shapes.parse(node.name))
+            shape = _Shape("text", (), shapes.parse(node.name))
         elif called(node) in _SHAPES:
-            found = _made(called(node), self._numbers(node))
+            shape = _made(called(node), self._compile_numbers(node))
         else:
-            term = self._term(node, as_text=True)
+            term = self._compile_argument(node, as_text=True)
             if term.value.role == "region" and (origin := term.value.origin):
                 return _Shape("region", [_Term(value, term.origins) for value in origin.position])
             return _Shape("text", [term])
-        if found.fixed:
-            _check(*found.fixed)
-        return found
+        if shape.fixed:
+            _check(*shape.fixed)
+        return shape
 
-    def _ends(self, node: exp.Expr) -> list[_Term]:
-        """The two positions of a DISTANCE."""
+    def _compile_ends(self, node: exp.Expr) -> list[_Term]:
+        """Compile the two positions of a DISTANCE, as ra1, dec1, ra2 and dec2."""
         if len(node.expressions) == 4:
-            return list(map(self._term, node.expressions))
-        return [term for end in node.expressions for term in self._point(end)]
+            return list(map(self._compile_argument, node.expressions))
+        return [term for end in node.expressions for term in self._compile_point(end)]
 
-    def _distance(self, ends: Sequence[_Term]) -> Sql:
+    def _compile_distance(self, ends: Sequence[_Term]) -> Sql:
         ra1, dec1, ra2, dec2 = (sa.cast(end.value.sql, sa.Double) for end in ends)
         return functions.distance(ra1, dec1, ra2, dec2, self._session.postgres)
 
-    def _of_round(self, name: str, a: _Shape, b: _Shape) -> Sql:
+    def _compare_circles(self, name: str, a: _Shape, b: _Shape) -> Sql:
+        """Return the SQL for CONTAINS or INTERSECTS between two points or circles."""
         inner, outer = (s.terms[2].value.sql if s.terms[2:] else functions.real(0) for s in (a, b))
-        room = outer - inner if name == "contains" else outer + inner
-        return self._distance([*a.terms[:2], *b.terms[:2]]) <= room
+        max_distance = outer - inner if name == "contains" else outer + inner
+        return self._compile_distance([*a.terms[:2], *b.terms[:2]]) <= max_distance
 
-    def _relation(self, name: str, a: _Shape, b: _Shape) -> Sql:
+    def _compile_relation(self, name: str, a: _Shape, b: _Shape) -> Sql:
+        """Return the SQL for CONTAINS or INTERSECTS between any two shapes."""
         if a.is_round and b.is_round:
-            return self._of_round(name, a, b)
-        first, second = a.operand(), b.operand()
+            return self._compare_circles(name, a, b)
+        first, second = a.to_operand(), b.to_operand()
         if first.fixed is not None and second.fixed is not None:
             only = np.zeros(1, int)
             (holds,) = _RELATIONS[name](first.fixed, only, second.fixed, only)
             return functions.real(holds) > functions.real(0)
-        test = Matches(self._session, _RELATIONS[name], first, second).test()
-        given = (value.sql.is_not(None) for value in (*first.values, *second.values))
-        return sa.case((sa.and_(*given), test))
+        test = Matches(self._session, _RELATIONS[name], first, second).build_test()
+        not_null = (value.sql.is_not(None) for value in (*first.values, *second.values))
+        return sa.case((sa.and_(*not_null), test))
 
-    def call(self, name: str, node: exp.Expr) -> Value:
-        given = node.expressions
-        if name in ("coord1", "coord2") and len(given) == 1:
-            coordinate = self._point(given[0])[name == "coord2"]
+    def compile_call(self, name: str, node: exp.Expr) -> Value:
+        arguments = node.expressions
+        if name in ("coord1", "coord2") and len(arguments) == 1:
+            coordinate = self._compile_point(arguments[0])[name == "coord2"]
             return Value(coordinate.value.sql, Column(name, "double", "deg"))
-        if name == "distance" and len(given) in (2, 4):
+        if name == "distance" and len(arguments) in (2, 4):
             column = Column(name, "double", "deg", "pos.angDistance")
-            return Value(self._distance(self._ends(node)), column)
-        if name in _RELATIONS and len(given) == 2:
-            test = self._relation(name, *map(self._shape, given))
+            return Value(self._compile_distance(self._compile_ends(node)), column)
+        if name in _RELATIONS and len(arguments) == 2:
+            test = self._compile_relation(name, *map(self._compile_shape, arguments))
             return Value(sa.cast(test, sa.Integer), Column(name, "int"))
         if name in (*_SHAPES, "region"):
-            raise UsageError(f"{name.upper()} can stand only inside CONTAINS or INTERSECTS")
-        raise UsageError(f"{name.upper()} does not take {len(given)} arguments")
+            raise UsageError(f"{name.upper()} can be used only inside CONTAINS or INTERSECTS")
+        raise UsageError(f"{name.upper()} does not take {len(arguments)} arguments")
 
-    # Conditions that every row of the result meets, so that an index may serve.
+    # The methods below compile conditions that every row of the result must meet, so they may
+    # narrow the rows through an index.
 
-    def _in_cone(self, point: _Shape, cone: Cone) -> Sql:
+    def _prefilter_cone(self, point: _Shape, cone: Cone) -> Sql:
+        """Return a cheap test that every point in the cone passes.
+
+        It uses the position index if the point has one, and otherwise a band of declination.
+        """
         ra, dec = (term.value for term in point.terms)
         origin = ra.origin
         if (ra.role, dec.role) == ("ra", "dec") and origin and origin is dec.origin:
-            assert origin.places and origin.key is not None
-            return origin.places.lookup(origin.key, cone)
+            assert origin.position_index and origin.key is not None
+            return origin.position_index.prefilter_cone(origin.key, cone)
         reach = cone.radius + _SLACK
         return dec.sql.between(functions.real(cone.dec - reach), functions.real(cone.dec + reach))
 
-    def _narrowed(self, ends: Sequence[_Term], radius: _Term) -> Sql:
-        """A test that all pass whose two positions are within the radius of each other."""
-        ways = (ends[:2], ends[2:]), (ends[2:], ends[:2])
-        for point, circle in ((_made("point", a), _made("circle", [*b, radius])) for a, b in ways):
+    def _prefilter_separation(self, ends: Sequence[_Term], radius: _Term) -> Sql:
+        """Return a cheap test that every row passes whose two positions are within the radius.
+
+        If the positions come from two tables, the matching pairs are added to `links` instead.
+        """
+        orders = (ends[:2], ends[2:]), (ends[2:], ends[:2])
+        for point, circle in (
+            (_made("point", a), _made("circle", [*b, radius])) for a, b in orders
+        ):
             if circle.fixed and not point.fixed and math.isfinite(sum(circle.fixed[1])):
                 _check(*circle.fixed)
                 ra, dec, degrees = circle.fixed[1]
-                return self._in_cone(point, Cone(ra, dec, max(degrees, 0)))
-            own, theirs = point.origins, circle.origins
-            if len(own) == len(theirs) == 1 and own != theirs and None not in own | theirs:
-                with suppress(TooMany):  # SQL may still find the first few
-                    operands = point.operand(), circle.operand()
-                    self.links.append(Matches(self._session, intersections.meet, *operands).link())
+                return self._prefilter_cone(point, Cone(ra, dec, max(degrees, 0)))
+            point_origins, circle_origins = point.origins, circle.origins
+            if (
+                len(point_origins) == len(circle_origins) == 1
+                and point_origins != circle_origins
+                and None not in point_origins | circle_origins
+            ):
+                # Without the pairs, SQL may still find the first few rows in time.
+                with suppress(TooMany):
+                    operands = point.to_operand(), circle.to_operand()
+                    self.links.append(
+                        Matches(self._session, intersections.meet, *operands).build_link()
+                    )
                 break
         return sa.true()
 
-    def holding(self, node: exp.Expr) -> Sql | None:
-        """That a call of CONTAINS or INTERSECTS gives 1."""
+    def compile_required_relation(self, node: exp.Expr) -> Sql | None:
+        """Compile the condition that a call of CONTAINS or INTERSECTS gives 1.
+
+        Return None if the node is no such call, or if it is to be compiled as an ordinary value.
+        """
         if (name := called(node)) not in _RELATIONS or len(node.expressions) != 2:
             return None
-        a, b = map(self._shape, node.expressions)
+        a, b = map(self._compile_shape, node.expressions)
         if a.is_round and b.is_round:
-            exact, radii = self._of_round(name, a, b), [*a.terms[2:], *b.terms[2:]]
+            exact, radii = self._compare_circles(name, a, b), [*a.terms[2:], *b.terms[2:]]
             if len(radii) != 1:
                 return exact
-            return sa.and_(self._narrowed([*a.terms[:2], *b.terms[:2]], radii[0]), exact)
+            return sa.and_(
+                self._prefilter_separation([*a.terms[:2], *b.terms[:2]], radii[0]), exact
+            )
         if a.fixed and b.fixed:
             return None
-        first, second = a.operand(), b.operand()
+        first, second = a.to_operand(), b.to_operand()
         matches = Matches(self._session, _RELATIONS[name], first, second)
         if first.origin and second.origin and first.origin is not second.origin:
-            self.links.append(matches.link())
+            self.links.append(matches.build_link())
             return sa.true()
-        return matches.test()
+        return matches.build_test()
 
-    def within(self, node: exp.Expr, limit: exp.Expr) -> Sql:
-        """A test that all pass for which a call of DISTANCE gives at most the limit."""
+    def prefilter_distance(self, node: exp.Expr, limit: exp.Expr) -> Sql:
+        """Return a cheap test that every row passes whose DISTANCE is at most the limit.
+
+        The test is always true if the node is not a call of DISTANCE.
+        """
         if called(node) != "distance" or len(node.expressions) not in (2, 4):
             return sa.true()
-        return self._narrowed(self._ends(node), self._term(limit))
+        return self._prefilter_separation(self._compile_ends(node), self._compile_argument(limit))

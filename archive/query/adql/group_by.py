@@ -1,4 +1,7 @@
-"""SQLite would answer with an arbitrary row's value for a column that is not grouped."""
+"""This module refuses a column that is neither in GROUP BY nor inside an aggregate.
+
+SQLite would accept such a column, and answer with the value of an arbitrary row.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from sqlglot import exp
 from archive.errors import UsageError
 from archive.query.adql.values import AGGREGATES, Value, called
 
-# None for a column of an outer query, which is the same throughout a group.
+# A resolver gives None for a column of an outer query, which is constant within a group.
 Resolve = Callable[[exp.Column], Value | None]
 
 
@@ -18,39 +21,41 @@ def _is_opaque(node: exp.Expr) -> bool:
 
 
 def aggregates(node: exp.Expr) -> bool:
-    return any(called(found) in AGGREGATES for found in node.walk(prune=_is_opaque))
+    """Return whether an expression calls an aggregate outside its subqueries."""
+    return any(called(inner) in AGGREGATES for inner in node.walk(prune=_is_opaque))
 
 
 class Grouping:
     def __init__(self, keys: Sequence[exp.Expr | Value], resolve: Resolve) -> None:
         self._resolve = resolve
-        self._meanings: dict[int, Hashable] = {}  # The key is the id of a node.
-        self._keys = set(map(self._meaning, keys))
+        self._identities: dict[int, Hashable] = {}  # The key is the id of a node.
+        self._keys = set(map(self._identify, keys))
 
-    def _meaning(self, node: exp.Expr | Value) -> Hashable:
+    def _identify(self, node: exp.Expr | Value) -> Hashable:
         """Return a value that is the same for all spellings of an expression."""
-        if id(node) not in self._meanings:
-            self._meanings[id(node)] = self._find_meaning(node)
-        return self._meanings[id(node)]
+        if id(node) not in self._identities:
+            self._identities[id(node)] = self._compute_identity(node)
+        return self._identities[id(node)]
 
-    def _find_meaning(self, node: exp.Expr | Value) -> Hashable:
+    def _compute_identity(self, node: exp.Expr | Value) -> Hashable:
         if isinstance(node, Value):
             return id(node.sql)
         if isinstance(node, exp.Paren | exp.Alias):
-            return self._meaning(node.this)
+            return self._identify(node.this)
         if isinstance(node, exp.Column) and (value := self._resolve(node)):
             return id(value.sql)
         if isinstance(node, exp.Query) or not (children := list(node.iter_expressions())):
             return node.sql()
-        return node.key, called(node), *map(self._meaning, children)
+        return node.key, called(node), *map(self._identify, children)
 
-    def check(self, node: exp.Expr | Value) -> None:
+    def check_grouped(self, node: exp.Expr | Value) -> None:
+        """Raise a UsageError if the expression may have several values within one group."""
         if not isinstance(node, Value) and _is_opaque(node):
             return
-        if self._meaning(node) in self._keys:
+        if self._identify(node) in self._keys:
             return
         if isinstance(node, Value) or (isinstance(node, exp.Column) and self._resolve(node)):
             name = node.column.name if isinstance(node, Value) else node.sql()
-            raise UsageError(f"{name} must stand in GROUP BY, or inside an aggregate")
+            raise UsageError(f"{name} must be in GROUP BY, or inside an aggregate")
         for child in node.iter_expressions():
-            self.check(child)
+            self.check_grouped(child)

@@ -1,4 +1,4 @@
-"""The rows of ivoa.obscore: one for each dataset of a stored file."""
+"""This module defines ivoa.obscore, which has a row for each dataset of a stored file."""
 
 from __future__ import annotations
 
@@ -18,13 +18,16 @@ def _text(number: sa.ColumnElement) -> sa.ColumnElement[str]:
     return sa.cast(number, sa.Text)
 
 
-def _after(mark: str, number: sa.ColumnElement) -> sa.ColumnElement[str]:
-    """Nothing, where the number is NULL."""
-    return sa.func.coalesce(mark + _text(number), "", type_=sa.Text)
+def _after(prefix: str, number: sa.ColumnElement) -> sa.ColumnElement[str]:
+    """Return the SQL for the prefix followed by the number, or for "" where the number is NULL."""
+    return sa.func.coalesce(prefix + _text(number), "", type_=sa.Text)
 
 
-def columns(base: str, resource: str, index: Index) -> dict[str, sa.ColumnElement]:
-    """Those that it can fill. An id is made of what no reindex, upgrade or copy changes."""
+def columns(base_url: str, resource: str, index: Index) -> dict[str, sa.ColumnElement]:
+    """Return the SQL for each ObsCore column that the archive can fill, by its name.
+
+    `obs_publisher_did` is made only of numbers that no reindex, upgrade or copy changes.
+    """
     o, file_id = index.c, schema.files.c.id
     version = _text(schema.versions.c.version)
     in_file = _text(o.part) + _after("/", o.row) + _after(".", sa.func.nullif(o.dataset, 0))
@@ -36,7 +39,7 @@ def columns(base: str, resource: str, index: Index) -> dict[str, sa.ColumnElemen
         "obs_collection": selects.KIND,
         "obs_id": _text(file_id),
         "obs_publisher_did": f"{resource}?" + _text(file_id) + "/" + version + "/" + in_file,
-        "access_url": f"{base}api/files/"
+        "access_url": f"{base_url}api/files/"
         + _text(file_id)
         + "/download?decompress=true&version="
         + version,

@@ -1,4 +1,4 @@
-"""The index of positions, as ADQL uses it: it gives the ids of the observations that may match."""
+"""This module finds in the position index the ids of the observations that may match a shape."""
 
 from __future__ import annotations
 
@@ -18,31 +18,44 @@ from archive.store.index.observations import OF_SUMMARIES, REACH_DEGREES
 if TYPE_CHECKING:
     from archive.sky.intersections import Finder
 
-MOST_LISTED = 250_000  # ids in a statement
+MOST_LISTED = 250_000  # One statement may list this many ids.
 _SEEN = schema.observations.alias("placed").c
 _ANY_DATASET = sa.select(schema.runs.c.first_id).where(schema.runs.c.dataset.is_not(None)).limit(1)
 
 
 def among(ids: sa.ColumnElement, listed: Sequence[int]) -> sa.ColumnElement[bool]:
-    """Neither database takes a subquery into the branches of a union, but both take a list."""
+    """Return the test that `ids` is one of the listed ids, which are written into the statement.
+
+    Both databases push a list down into the branches of a union, but neither does so with a
+    subquery.
+    """
     return ids.in_(sa.bindparam(None, listed, sa.BigInteger, literal_execute=True))
 
 
 class Places:
+    """This class looks up positions, both of single observations and in the runs of large tables.
+
+    If `of_datasets` is set, it serves ivoa.obscore, and also finds the rows that summarise a table.
+    """
+
     def __init__(self, session: Session, *, of_datasets: bool) -> None:
         self._session, self._of_datasets = session, of_datasets
         self.has_runs = (
             bool(session.all(_ANY_DATASET)) if of_datasets else large_tables.exist(session)
         )
 
-    def _classes(self, *, by_footprint: bool) -> dict[int, float]:
-        """How far from its position an observation of each class can be met."""
+    def _list_reach_classes(self, *, by_footprint: bool) -> dict[int, float]:
+        """Return how many degrees an observation of each size class may extend from its position.
+
+        All are 0 unless `by_footprint` is set.
+        """
         offsets = (0, OF_SUMMARIES) if self._of_datasets else (0,)
-        reaches = {n + more: reach for more in offsets for n, reach in enumerate(REACH_DEGREES)}
+        reaches = {n + offset: reach for offset in offsets for n, reach in enumerate(REACH_DEGREES)}
         return reaches if by_footprint else dict.fromkeys(reaches, 0.0)
 
-    def _single(self, cone: Cone, *, by_footprint: bool) -> sa.Select:
-        classes = self._classes(by_footprint=by_footprint)
+    def _select_single_ids(self, cone: Cone, *, by_footprint: bool) -> sa.Select:
+        """Return the query for candidates among the observations that are in no run."""
+        classes = self._list_reach_classes(by_footprint=by_footprint)
         covers = {
             r: healpix.cover(cone.ra, cone.dec, cone.radius + r) for r in set(classes.values())
         }
@@ -54,8 +67,9 @@ class Places:
         )
         return sa.select(_SEEN.id).where(sa.or_(*inside))
 
-    def _in_cone(self, cone: Cone, *, by_footprint: bool) -> list[int] | None:
-        single = self._single(cone, by_footprint=by_footprint).limit(MOST_LISTED + 1)
+    def _find_in_cone(self, cone: Cone, *, by_footprint: bool) -> list[int] | None:
+        """Return the ids of the candidates in a cone, or None if the runs hold too many."""
+        single = self._select_single_ids(cone, by_footprint=by_footprint).limit(MOST_LISTED + 1)
         sources = (
             large_tables.in_cone(self._session, cone)
             if self.has_runs
@@ -63,23 +77,24 @@ class Places:
         )
         return None if sources.whole is None else [*sources.ids, *self._session.column(single)]
 
-    def lookup(self, ids: sa.ColumnElement, cone: Cone) -> sa.ColumnElement[bool]:
-        """A test that all whose position is in the cone pass."""
+    def prefilter_cone(self, ids: sa.ColumnElement, cone: Cone) -> sa.ColumnElement[bool]:
+        """Return a test on `ids` that every observation passes whose position is in the cone."""
         if not self.has_runs:
-            return ids.in_(self._single(cone, by_footprint=False))
-        listed = self._in_cone(cone, by_footprint=False)
+            return ids.in_(self._select_single_ids(cone, by_footprint=False))
+        listed = self._find_in_cone(cone, by_footprint=False)
         return sa.true() if listed is None or len(listed) > MOST_LISTED else among(ids, listed)
 
-    def near(self, finder: Finder, *, by_footprint: bool) -> list[int] | None:
-        """Those that may meet any of some shapes. None if they are too many to list."""
-        found: list[int] | None = []
+    def find_near(self, finder: Finder, *, by_footprint: bool) -> list[int] | None:
+        """Return the ids of the observations that may meet any of the finder's shapes.
+
+        Return None if there are too many to list.
+        """
+        ids: list[int] | None = []
         if len(finder.shapes) == 1 and finder.crowds:
             ra, dec = map(float, shapes.angles(finder.shapes.centres[0]))
             cone = Cone(ra, dec, float(finder.shapes.reaches[0]))
-            found = self._in_cone(cone, by_footprint=by_footprint)
+            ids = self._find_in_cone(cone, by_footprint=by_footprint)
         elif finder.crowds:
-            classes = self._classes(by_footprint=by_footprint)
-            found = crossmatch_batch.placed_near(
-                self._session, finder.crowds, classes, self.has_runs
-            )
-        return None if found is None or len(found) > MOST_LISTED else found
+            classes = self._list_reach_classes(by_footprint=by_footprint)
+            ids = crossmatch_batch.placed_near(self._session, finder.crowds, classes, self.has_runs)
+        return None if ids is None or len(ids) > MOST_LISTED else ids

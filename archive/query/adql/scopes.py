@@ -1,4 +1,4 @@
-"""Which column a name in a query means."""
+"""This module finds which column a name in a query means."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from archive.query.adql.values import Value
 
 
 def _named(node: exp.Column, values: Sequence[Value]) -> list[Value]:
-    """Case tells columns apart only where a name is in quotes."""
+    """Return the values that have the node's name.
+
+    Case is ignored, unless the name is in quotes and some value has exactly that spelling.
+    """
     name = node.name.lower()
     alike = [value for value in values if value.column.name.lower() == name]
     exact = [value for value in alike if value.column.name == node.name]
@@ -21,36 +24,44 @@ def _named(node: exp.Column, values: Sequence[Value]) -> list[Value]:
 
 @dataclass
 class Scope:
+    """A scope holds the tables and columns that one SELECT can name, within its outer query's."""
+
     outer: Scope | None
     tables: dict[str, list[Value]] = field(default_factory=dict)
-    visible: list[Value] = field(default_factory=list)  # what * gives
+    visible: list[Value] = field(default_factory=list)  # These are the columns that * selects.
 
-    def table(self, name: str) -> list[Value] | None:
-        found = (
+    def find_table(self, name: str) -> list[Value] | None:
+        """Return the columns of the table with this name or alias. The schema may be left out."""
+        matching = (
             values for key, values in self.tables.items() if name in (key, key.rpartition(".")[2])
         )
-        return next(found, None) or self.tables.get(name.removeprefix("archive."))
+        return next(matching, None) or self.tables.get(name.removeprefix("archive."))
 
-    def own(self, node: exp.Column) -> Value | None:
+    def find_local(self, node: exp.Column) -> Value | None:
+        """Return the column that a name means in this scope, without looking in outer ones."""
         qualifier = ".".join(part.name.lower() for part in node.parts[:-1])
-        found = _named(node, (self.table(qualifier) or ()) if qualifier else self.visible)
-        if len(found) > 1:
+        matching = _named(node, (self.find_table(qualifier) or ()) if qualifier else self.visible)
+        if len(matching) > 1:
             raise UsageError(
                 f"more than one column has the name {node.name}; give its table, or its exact "
                 "name in quotes"
             )
-        return found[0] if found else None
+        return matching[0] if matching else None
 
     def resolve(self, node: exp.Column) -> Value:
-        if found := self.own(node):
-            return found
+        """Return the column that a name means, in this scope or the nearest outer one."""
+        if value := self.find_local(node):
+            return value
         if self.outer is None:
             raise UsageError(f"there is no column {node.sql()}")
         return self.outer.resolve(node)
 
 
 def among_selected(node: exp.Expr, selected: Sequence[Value]) -> int | None:
-    """A key of ORDER BY or GROUP BY may be the number or the name of a selected column."""
+    """Return the position of the selected column that a key of ORDER BY or GROUP BY refers to.
+
+    The key may give the column's number or its name. Return None for any other key.
+    """
     if node.is_int:
         if not 1 <= node.to_py() <= len(selected):
             raise UsageError(f"there is no column number {node.sql()}")

@@ -1,4 +1,4 @@
-"""The tables that TAP publishes. A query can name nothing else."""
+"""This module defines the tables that TAP publishes. A query can name no others."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from archive.store.index.selects import Index
 if TYPE_CHECKING:
     from archive.query.adql.values import Role
 
-# Columns that no query can name.
+# These columns are for the compiler's own use, and no query can name them.
 KEY, FOOTPRINT = "_key", "_footprint"
 TYPES: dict[str, type[sa.types.TypeEngine]] = {
     "char": sa.Text,
@@ -39,21 +39,28 @@ _CARDS = "file_id part part_name position keyword value number text type comment
 
 
 class Source(NamedTuple):
-    """A published table, and where its rows come from: its columns in order, and then any KEY."""
+    """A source is a published table, with the function that builds the query for its rows.
+
+    That query gives the table's columns in order, and then `KEY` if the rows have ids. A table with
+    a position index also gives `FOOTPRINT`.
+    """
 
     table: Table
     select: Callable[[], sa.Select | sa.CompoundSelect]
-    places: Places | None = None  # with it, there is also a FOOTPRINT
+    position_index: Places | None = None
     roles: Mapping[str, Role] = {}
 
 
 class Service(NamedTuple):
-    base: str = ""  # the address of the server, for links to files
-    resource: str = ""  # what the id of each dataset begins with
+    """These settings of the service affect what the published tables hold."""
+
+    base_url: str = ""  # Links to files begin with this address.
+    resource: str = ""  # The id of each dataset begins with this IVOA identifier.
     hidden_kinds: Sequence[str] = ()
 
 
 def _view(table: Table, cast: set[str]) -> sa.Select:
+    """Return the query for the table's SQL view, casting the columns that `cast` names."""
     view = sa.table(table.name, *(sa.column(sa.quoted_name(c.name, True)) for c in table.columns))
     return sa.select(
         *(
@@ -72,34 +79,36 @@ def _fixed(name: str, columns: Sequence[str], keys: Sequence[Key]) -> Source:
 
 def _of_format(session: Session, owner: Format, public: PublicTable) -> Source:
     types = dict(view_queries.KEYS) | views.columns(session, public)
-    notes, units, wanted = {**vo.KNOWN, **owner.column_notes}, dict(public.units), []
+    notes, units, columns = {**vo.KNOWN, **owner.column_notes}, dict(public.units), []
     for name, kind in types.items():
         if kind != "bytes":
             unknown = Column(name, description=f"{name.upper()}, as the format defines it")
             note = notes.get(name, unknown)
             declared, unit = UNICODE if kind == "text" else None, units.get(name, note.unit)
-            wanted.append(note._replace(datatype=DATATYPES[kind], unit=unit, declared=declared))
+            columns.append(note._replace(datatype=DATATYPES[kind], unit=unit, declared=declared))
     cast = {name for name, kind in types.items() if kind in ("boolean", "unsigned")}
-    table = Table("archive", public.name, public.description, wanted, TO_FILES)
+    table = Table("archive", public.name, public.description, columns, TO_FILES)
     return Source(table, partial(_view, table, cast))
 
 
 def _observed(
     table: Table,
-    places: Places,
+    position_index: Places,
     roles: Mapping[str, Role],
     indexes: tuple[Index, Index],
     rows: Callable[[Index], sa.Select],
 ) -> Source:
+    """Publish a table whose rows come from the indexes of single observations and of runs."""
+
     def select() -> sa.Select | sa.CompoundSelect:
         single, packed = (
             rows(index).add_columns(index.c.id.label(KEY), index.c.footprint.label(FOOTPRINT))
             for index in indexes
         )
-        return single.union_all(packed) if places.has_runs else single
+        return single.union_all(packed) if position_index.has_runs else single
 
     columns = [column._replace(indexed=column.name in roles) for column in table.columns]
-    return Source(table._replace(columns=columns), select, places, roles)
+    return Source(table._replace(columns=columns), select, position_index, roles)
 
 
 def _observations(session: Session) -> Source:
@@ -115,9 +124,9 @@ def _observations(session: Session) -> Source:
 
 
 def _obscore_rows(service: Service, index: Index) -> sa.Select:
-    given = obscore.columns(service.base, service.resource, index)
+    filled = obscore.columns(service.base_url, service.resource, index)
     selected = (
-        given.get(c.name, sa.cast(sa.null(), TYPES[c.datatype])).label(c.name)
+        filled.get(c.name, sa.cast(sa.null(), TYPES[c.datatype])).label(c.name)
         for c in obscore.TABLE.columns
     )
     return sa.select(*selected).select_from(index.source).where(selects.STATUS == "stored")
@@ -134,28 +143,37 @@ def _obscore(session: Session, service: Service) -> Source:
 
 
 def _of_files(table: Table) -> Source:
-    """Booleans and unsigned numbers need their cast, and it does the others no harm."""
+    """Publish a table of ordinary files.
+
+    Booleans and unsigned numbers need a cast. The other columns of their datatypes get it too,
+    which does no harm.
+    """
     cast = {
         c.name for c in table.columns[len(view_queries.KEYS) :] if c.datatype in ("int", "char")
     }
     return Source(table, partial(_view, table, cast))
 
 
-def _uploaded(session: Session, name: str, given: vo.Answer) -> Source:
-    if unknown := {column.datatype for column in given.columns} - TYPES.keys():
+def _uploaded(session: Session, name: str, upload: vo.Answer) -> Source:
+    if unknown := {column.datatype for column in upload.columns} - TYPES.keys():
         raise UsageError(f"the table {name} cannot have a column of the datatype {min(unknown)}")
-    types = [*(TYPES[column.datatype]() for column in given.columns), sa.BigInteger()]
-    rows = [(*row, n) for n, row in enumerate(given.rows)]
-    *own, key = temp_tables.table(session, types, rows, [[len(given.columns)]]).c
-    table = Table("TAP_UPLOAD", f"TAP_UPLOAD.{name}", "", given.columns)
-    return Source(table, lambda: sa.select(*own, key.label(KEY)))
+    types = [*(TYPES[column.datatype]() for column in upload.columns), sa.BigInteger()]
+    rows = [(*row, n) for n, row in enumerate(upload.rows)]
+    *columns, key = temp_tables.table(session, types, rows, [[len(upload.columns)]]).c
+    table = Table("TAP_UPLOAD", f"TAP_UPLOAD.{name}", "", upload.columns)
+    return Source(table, lambda: sa.select(*columns, key.label(KEY)))
 
 
-def _from_rows(table: Table, every: Callable[[], Sequence[Table]], postgres: bool) -> sa.Select:
-    """The rows travel as one JSON parameter, so the database need not hold them."""
+def _from_rows(
+    table: Table, list_tables: Callable[[], Sequence[Table]], postgres: bool
+) -> sa.Select:
+    """Return the query for a table of TAP_SCHEMA.
+
+    Its rows are sent as one JSON parameter, so the database need not store them.
+    """
     rows = sa.literal(
         json.dumps(
-            [[None if v == "" else v for v in row] for row in tap_schema.rows(table, every())]
+            [[None if v == "" else v for v in row] for row in tap_schema.rows(table, list_tables())]
         )
     )
     each = (
@@ -178,23 +196,29 @@ def _from_rows(table: Table, every: Callable[[], Sequence[Table]], postgres: boo
 
 def _files(hidden_kinds: Sequence[str]) -> Source:
     source = _fixed("files", selects.FILES.selected_columns.keys(), ())
-    every = _view(source.table, {"present"})
-    shown = every.where(sa.func.coalesce(every.selected_columns.kind, "").not_in(hidden_kinds))
+    all_files = _view(source.table, {"present"})
+    shown = all_files.where(
+        sa.func.coalesce(all_files.selected_columns.kind, "").not_in(hidden_kinds)
+    )
     return source._replace(select=lambda: shown) if hidden_kinds else source
 
 
 class Published:
-    """Tables are described only when they are asked for, since there may be thousands."""
+    """This class finds the tables that a query can name.
+
+    There may be thousands of tables of ordinary files, so those are described only on demand.
+    """
 
     def __init__(
         self, session: Session, service: Service, uploads: Mapping[str, vo.Answer] | None = None
     ) -> None:
         self._session, self._service = session, service
-        self._uploads = {name.lower(): given for name, given in (uploads or {}).items()}
-        self._known = {source.table.name.lower(): source for source in self._standing}
+        self._uploads = {name.lower(): upload for name, upload in (uploads or {}).items()}
+        self._known = {source.table.name.lower(): source for source in self._built_in_sources}
 
     @cached_property
-    def _standing(self) -> list[Source]:
+    def _built_in_sources(self) -> list[Source]:
+        """Return the tables that every archive has, whatever files it holds."""
         session = self._session
         sources = [
             _files(self._service.hidden_kinds),
@@ -211,15 +235,18 @@ class Published:
 
     @cached_property
     def tables(self) -> list[Table]:
-        return [*(source.table for source in self._standing), *file_tables.every(self._session)]
+        return [
+            *(source.table for source in self._built_in_sources),
+            *file_tables.every(self._session),
+        ]
 
-    def find(self, name: str) -> Source:
-        """By its name in small letters."""
-        schema, _, own = name.rpartition(".")
+    def find_table(self, name: str) -> Source:
+        """Return the table of this name, which must be in lower case."""
+        schema, _, bare_name = name.rpartition(".")
         if name not in self._known and schema == "tap_upload":
-            if own not in self._uploads:
-                raise UsageError(f"no table was uploaded under the name {own}")
-            self._known[name] = _uploaded(self._session, own, self._uploads[own])
+            if bare_name not in self._uploads:
+                raise UsageError(f"no table was uploaded under the name {bare_name}")
+            self._known[name] = _uploaded(self._session, bare_name, self._uploads[bare_name])
         if name not in self._known:
             self._known |= {t.name: _of_files(t) for t in file_tables.every(self._session, name)}
         if name not in self._known:

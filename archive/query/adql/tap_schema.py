@@ -1,4 +1,4 @@
-"""TAP_SCHEMA: the tables in which the service describes its tables."""
+"""This module defines TAP_SCHEMA, the tables in which the service describes its tables."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from archive.model.results import Cell
 from archive.model.vo import SCHEMAS, UNICODE, Column, Key, Table
 
-# A star marks an integer.
+# A star marks a column of integers.
 _COLUMNS = {
     "schemas": "schema_name utype description schema_index*",
     "tables": "schema_name table_name table_type utype description table_index*",
@@ -26,7 +26,8 @@ _KEYS = {
 
 def _column(word: str) -> Column:
     name, datatype = word.rstrip("*"), "int" if "*" in word else "char"
-    declared = UNICODE if name in ("description", "unit") else None  # they come from files
+    # Descriptions and units come from files, so they may not be ASCII.
+    declared = UNICODE if name in ("description", "unit") else None
     return Column(
         name, datatype, description=name.replace("_", " "), standard=True, declared=declared
     )
@@ -45,6 +46,7 @@ TABLES = [
 
 
 def rows(wanted: Table, tables: Sequence[Table]) -> list[Sequence[Cell]]:
+    """Return the rows with which the TAP_SCHEMA table `wanted` describes `tables`."""
     name = wanted.name.removeprefix("TAP_SCHEMA.")
     keys = [(f"{t.name}.{key.column}", t.name, *key) for t in tables for key in t.keys]
     if name == "schemas":
@@ -54,7 +56,7 @@ def rows(wanted: Table, tables: Sequence[Table]) -> list[Sequence[Cell]]:
     if name == "keys":
         return [(key, table, target, "", "") for key, table, _, target, _ in keys]
     if name == "key_columns":
-        return [(key, own, theirs) for key, _, own, _, theirs in keys]
+        return [(key, from_column, target_column) for key, _, from_column, _, target_column in keys]
     return [
         (
             t.name,

@@ -1,4 +1,4 @@
-"""What the parts of a query are compiled to."""
+"""This module defines what the parts of a query are compiled to, and their shared checks."""
 
 from __future__ import annotations
 
@@ -19,28 +19,30 @@ Sql = sa.ColumnElement
 Role = Literal["ra", "dec", "region"]
 
 _USUAL_LENGTH = 100
-LONGEST_ROW = 250_000  # characters; each || may double a text, and each subquery double it again
+LONGEST_ROW = 250_000  # Each || may double a text, and each subquery may double it again.
 AGGREGATES = ("count", "min", "max", "sum", "avg")
 
 
 @dataclass(eq=False)
 class Origin:
-    """One table or subquery of a FROM clause."""
+    """An origin is one table or subquery of a FROM clause."""
 
     rows: sa.FromClause
-    key: Sql | None = None  # a whole number that tells its rows apart
-    places: Places | None = None  # finds keys by position
+    key: Sql | None = None  # This integer column tells the rows apart.
+    position_index: Places | None = None
     position: Sequence[Value] = ()
     footprint: Sql | None = None
 
 
 class Value(NamedTuple):
+    """A value is a compiled expression, with the description that it has as a result column."""
+
     sql: Sql
     column: Column
-    constant: float | None = None
-    length: int = _USUAL_LENGTH  # of a text, roughly at most
-    origin: Origin | None = None  # of a plain column
-    role: Role | None = None  # which that column has in the index of positions
+    constant: float | None = None  # A number that is the same in every row is known here.
+    length: int = _USUAL_LENGTH  # This estimates the most characters that a text may have.
+    origin: Origin | None = None  # Only a plain column has an origin.
+    role: Role | None = None  # This is the column's role in the position index.
 
     @property
     def is_text(self) -> bool:
@@ -48,7 +50,10 @@ class Value(NamedTuple):
 
 
 class Link(NamedTuple):
-    """A condition on two tables, as a third one that lists the pairs which meet it."""
+    """A link is a condition on two tables, in the form of a third that lists the matching pairs.
+
+    Each test ties the pairs to one of the two tables.
+    """
 
     pairs: sa.FromClause
     tests: list[tuple[Origin, Sql]]
@@ -59,17 +64,18 @@ def unsupported(node: exp.Expr) -> UsageError:
 
 
 def allow(node: exp.Expr, *names: str) -> None:
-    """Refuse any clause of a node that the compiler would otherwise drop."""
+    """Refuse a node that has any clause but the named ones, which the compiler would ignore."""
     if any(value for name, value in node.args.items() if name not in names):
         raise unsupported(node)
 
 
 def called(node: exp.Expr) -> str:
-    """The name of the function that a node calls, or else nothing."""
+    """Return the name of the function that a node calls, in lower case, or "" if it is no call."""
     return node.name.lower() if isinstance(node, exp.Anonymous) else ""
 
 
 def widest(values: Sequence[Value]) -> str:
+    """Return the datatype that can hold all the values. Refuse a mix of text and numbers."""
     kinds = {value.column.datatype for value in values if not isinstance(value.sql, sa.Null)}
     if "char" in kinds and len(kinds) > 1:
         raise UsageError("text and numbers cannot be compared or mixed")
@@ -77,7 +83,8 @@ def widest(values: Sequence[Value]) -> str:
 
 
 def total_length(values: Sequence[Value]) -> int:
+    """Return the estimated length of the texts among the values. Refuse one over the limit."""
     length = sum(value.length for value in values if value.is_text)
     if length > LONGEST_ROW:
-        raise UsageError(f"the texts of one row may have {LONGEST_ROW:,} characters")
+        raise UsageError(f"the texts of one row may have at most {LONGEST_ROW:,} characters")
     return length

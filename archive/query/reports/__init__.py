@@ -1,1 +1,1 @@
-"""The `summary`, `status`, `show`, `tables` and `validate` commands."""
+"""This package computes the results of `summary`, `status`, `show`, `tables` and `validate`."""

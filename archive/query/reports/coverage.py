@@ -1,4 +1,4 @@
-"""How many observations there are across the sky, and on each day."""
+"""This module counts observations across the sky and by day, for the portal's home page."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ _CELLS = (
 
 
 def _days(session: Session) -> Counter[int]:
+    """Count the single observations by the whole MJD of their start."""
     # PostgreSQL's cast would round, and some builds of SQLite have no FLOOR.
     start = sa.func.floor(_SEEN.mjd_start) if session.postgres else _SEEN.mjd_start
     day = sa.cast(start, sa.Integer).label("day")
@@ -43,14 +44,17 @@ def _days(session: Session) -> Counter[int]:
     return Counter({row.day: row.observations for row in session.all(query)})
 
 
-def _summed(dated: np.ndarray) -> Counter[int]:
-    days, places = np.unique(dated["day"], return_inverse=True)
-    sums = np.bincount(places, dated["count"]).astype(int)
+def _summed(day_counts: np.ndarray) -> Counter[int]:
+    days, positions = np.unique(day_counts["day"], return_inverse=True)
+    sums = np.bincount(positions, day_counts["count"]).astype(int)
     return Counter(dict(zip(days.tolist(), sums.tolist(), strict=True)))
 
 
 def _sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyCell]:
-    """Where cells would crowd a map, each four of them become one, at their mean place."""
+    """Return the HEALPix cells that hold observations.
+
+    If they would crowd a map, each four cells are merged into one, at their mean position.
+    """
     if np.count_nonzero(counts) > _MOST_CELLS:
         weighted = position_sets.vectors(ra, dec) * counts[:, None]
         ra, dec = shapes.angles(weighted.reshape(-1, 4, 3).sum(axis=1))
@@ -59,16 +63,17 @@ def _sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyC
 
 
 def _counted(session: Session) -> tuple[list[SkyCell], Counter[int]]:
+    """Add up the stored counts of the runs of large tables and those of single observations."""
     ra, dec = np.zeros((2, 12 * MAP_NSIDE**2))
-    counts, packed_days = np.zeros(len(ra), int), [np.empty(0, DAY_COUNT)]
-    for cells, dated in runs.counts(session):
+    counts, run_days = np.zeros(len(ra), int), [np.empty(0, DAY_COUNT)]
+    for cells, day_counts in runs.counts(session):
         ra[cells["cell"]], dec[cells["cell"]] = cells["ra"], cells["dec"]
         counts[cells["cell"]] += cells["count"]
-        packed_days.append(dated)
+        run_days.append(day_counts)
     for row in session.all(_CELLS):
         ra[row.cell], dec[row.cell] = row.ra, row.dec
         counts[row.cell] += row.observations
-    days = _summed(np.concatenate(packed_days))
+    days = _summed(np.concatenate(run_days))
     days.update(_days(session))
     return _sky_cells(ra, dec, counts), days
 

@@ -1,4 +1,7 @@
-"""What observations are grouped by, or sorted into folders by: a field, or a header keyword."""
+"""This module finds the values by which `summary --by` groups and `--layout` names folders.
+
+A facet is one thing to group by: either one of `FIELDS`, or a header keyword.
+"""
 
 from __future__ import annotations
 
@@ -38,21 +41,25 @@ _MONTH = slice(len("yyyy-mm"))
 
 
 def parse(word: str) -> str:
-    """A field in small letters, or else a keyword in capitals."""
+    """Return a field's name in lower case, or any other word as a header keyword in capitals."""
     return word.strip().lower() if word.strip().lower() in FIELDS else normal_keyword(word)
 
 
 def check(session: Session, facets: Iterable[str]) -> None:
-    """A slip of the pen would put everything into one group."""
+    """Refuse a keyword that no file has, since a typing error would put all into one group."""
     for keyword in (facet for facet in facets if facet not in FIELDS):
         if not session.value(sa.select(sa.exists().where(_CARD.keyword == keyword))):
             raise UsageError(
-                f"no file has the keyword {keyword}. Beside keywords, there are {', '.join(FIELDS)}"
+                f"no file has the keyword {keyword}",
+                remedy=f"Give a header keyword, or one of {', '.join(FIELDS)}",
             )
 
 
 class _Spellings:
-    """Which spellings are of one thing, and which of those is the commonest."""
+    """This class gives all spellings of one thing the same number, and counts each spelling.
+
+    Two spellings are of one thing if `identity` gives the same value for both.
+    """
 
     def __init__(self, identity: Callable[[str], Hashable]) -> None:
         self._identity = identity
@@ -60,28 +67,36 @@ class _Spellings:
         self._known: dict[str | None, int | None] = {None: None}
         self._counts = Counter[str | None]()
 
-    def numbers(self, texts: list[str | None]) -> list[int | None]:
+    def assign_numbers(self, texts: list[str | None]) -> list[int | None]:
+        """Count the texts, and return the number of the thing that each one spells."""
         self._counts.update(texts)
         for text in filter(None, set(texts) - self._known.keys()):
             self._known[text] = self._numbers.setdefault(self._identity(text), len(self._numbers))
         return list(map(self._known.get, texts))
 
     @cached_property
-    def usual(self) -> dict[object, str]:
-        """Once all were seen. Of those that are as common, the shortest."""
+    def commonest(self) -> dict[object, str]:
+        """Return the commonest spelling for each number. In a tie, the shortest wins.
+
+        The result is cached, so ask only after all texts were counted.
+        """
         ranked = sorted(filter(None, self._counts), key=lambda s: (-self._counts[s], len(s), s))
         return {self._known[text]: text for text in reversed(ranked)}
 
-    def joined(self) -> Iterator[list[str]]:
-        """The spellings of each thing that has several, beyond their case."""
-        found = defaultdict[int | None, dict[str, str]](dict)
+    def list_merged(self) -> Iterator[list[str]]:
+        """Yield the spellings of each thing that has several which differ in more than case."""
+        by_number = defaultdict[int | None, dict[str, str]](dict)
         for text in sorted(filter(None, self._counts)):
-            found[self._known[text]][text.casefold()] = text
-        return (list(texts.values()) for texts in found.values() if len(texts) > 1)
+            by_number[self._known[text]][text.casefold()] = text
+        return (list(texts.values()) for texts in by_number.values() if len(texts) > 1)
 
 
 class Values:
-    """Of rows from `search.matches`, in an order whose first term is the content's id."""
+    """This class assigns observations to groups, by their values of some facets.
+
+    The rows come from `matches` in `query/search/files.py`. The first term of their order, `by_0`,
+    must be the content's id.
+    """
 
     def __init__(self, session: Session, facets: Sequence[str]) -> None:
         self._session, self._facets, self._synonyms = session, facets, Synonyms(session)
@@ -91,42 +106,49 @@ class Values:
             "instrument": _Spellings(str.casefold),
         }
 
-    def _of_keyword(self, rows: Sequence[sa.Row], keyword: str) -> list[Cell]:
-        """From the observation's own header, or else the first that has it."""
+    def _read_keyword(self, rows: Sequence[sa.Row], keyword: str) -> list[Cell]:
+        """Return a keyword's value for each row.
+
+        The value comes from the observation's own header, or else from the file's first header that
+        has one.
+        """
         parts = self._session.among(_PARTS, sorted({row.by_0 for row in rows}))
         blocks = {block for part in parts for block in (part.id, part.template_id) if block}
-        held = {
+        by_block = {
             card.block_id: plain(headers.value_of(card.type, card.text))
             for card in self._session.among(_CARDS, sorted(blocks), keyword=keyword)
         }
-        found: dict[tuple[int, int | None], Cell] = {}
-        for content_id, number, own, template in parts:
-            if (value := held.get(own, held.get(template))) not in (None, ""):
-                found[content_id, number] = value
-                found.setdefault((content_id, None), value)
-        return [found.get((row.by_0, row.part), found.get((row.by_0, None))) for row in rows]
+        by_part: dict[tuple[int, int | None], Cell] = {}
+        for content_id, number, part_id, template in parts:
+            if (value := by_block.get(part_id, by_block.get(template))) not in (None, ""):
+                by_part[content_id, number] = value
+                by_part.setdefault((content_id, None), value)
+        return [by_part.get((row.by_0, row.part), by_part.get((row.by_0, None))) for row in rows]
 
-    def _column(self, rows: Sequence[sa.Row], facet: str) -> Sequence[Cell]:
+    def _read_facet(self, rows: Sequence[sa.Row], facet: str) -> Sequence[Cell]:
         if facet not in FIELDS:
-            return self._of_keyword(rows, facet)
+            return self._read_keyword(rows, facet)
         if facet == "month":
             return [row.night and row.night[_MONTH] for row in rows]
         texts = list(map(attrgetter(facet), rows))
         if facet == "object":
             self._synonyms.prepare(map(names.key, filter(None, set(texts))))
-        return self._spellings[facet].numbers(texts) if facet in self._spellings else texts
+        return self._spellings[facet].assign_numbers(texts) if facet in self._spellings else texts
 
     def of(self, rows: Sequence[sa.Row]) -> Iterable[tuple[Cell, ...]]:
-        """A group for each row. All spellings of a name give the same."""
-        columns = [self._column(rows, facet) for facet in self._facets]
+        """Return the group of each row. All spellings of a name give the same group."""
+        columns = [self._read_facet(rows, facet) for facet in self._facets]
         return zip(*columns, strict=True) if columns else [()] * len(rows)
 
-    def joined_bands(self) -> Iterator[list[str]]:
-        return self._spellings["band"].joined()
+    def list_merged_bands(self) -> Iterator[list[str]]:
+        return self._spellings["band"].list_merged()
 
     def shown(self, group: tuple[Cell, ...]) -> tuple[Cell, ...]:
-        """With names in their commonest spelling. Call it after the last `of`."""
+        """Return a group's values, with each name in its commonest spelling.
+
+        Call this only after all rows were assigned to their groups.
+        """
         return tuple(
-            self._spellings[facet].usual.get(cell) if facet in self._spellings else cell
+            self._spellings[facet].commonest.get(cell) if facet in self._spellings else cell
             for facet, cell in zip(self._facets, group, strict=True)
         )

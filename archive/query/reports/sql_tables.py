@@ -1,4 +1,4 @@
-"""The tables that users' own SQL can name."""
+"""This module lists the tables that users can name in their own SQL."""
 
 from __future__ import annotations
 
@@ -41,31 +41,30 @@ _COUNTS = (
 
 
 def _described(session: Session, name: str, description: str, rows: int | None = None) -> SqlName:
-    """Without `rows`, they are counted one by one."""
+    """Describe a table. If `rows` is not given, the database counts them, which may be slow."""
     view = sa.table(sa.quoted_name(name, quote=True))
-    with session.apart():  # or the locks of thousands of tables would add up
-        with session.execute(sa.select(sa.literal_column("*")).select_from(view).limit(0)) as none:
-            columns = ", ".join(none.keys())
+    with session.apart():  # Otherwise the locks on thousands of tables would add up.
+        with session.execute(sa.select(sa.literal_column("*")).select_from(view).limit(0)) as empty:
+            columns = ", ".join(empty.keys())
         return SqlName(name, session.count(view) if rows is None else rows, description, columns)
 
 
 def every(session: Session, public: Sequence[PublicTable]) -> Iterator[SqlName]:
+    """Yield the fixed tables, then those of the formats, then those of ordinary files."""
     session.hold_tables()
     for name, description in FIXED.items():
         known = selects.count_observations(session) if name == "observations" else None
         yield _described(session, name, description, known)
-    held, counts = (
-        row_tables.every(session),
-        Counter({row.layout_id: int(row.total) for row in session.all(_COUNTS)}),
-    )
+    layouts = row_tables.every(session)
+    counts = Counter({row.layout_id: int(row.total) for row in session.all(_COUNTS)})
     for table in public:
-        total = sum(counts[layout.id] for layout in held if row_tables.belongs(layout, table))
+        total = sum(counts[layout.id] for layout in layouts if row_tables.belongs(layout, table))
         yield _described(session, table.name, table.description, None if table.positive else total)
     examples = {row.layout_id: row for row in session.all(_EXAMPLES)}
-    for layout in sorted(held, key=lambda layout: layout.name):
-        if not layout.public and (found := examples.get(layout.id)):
-            description = f"{found.part or 'Table'} in {os.path.basename(found.path)}"
-            if found.files > 1:
-                description += f" and {found.files - 1} more"
+    for layout in sorted(layouts, key=lambda layout: layout.name):
+        if not layout.public and (example := examples.get(layout.id)):
+            description = f"{example.part or 'Table'} in {os.path.basename(example.path)}"
+            if example.files > 1:
+                description += f" and {example.files - 1} more"
             for section in layout.sections():
                 yield _described(session, section.view, description, counts[layout.id])

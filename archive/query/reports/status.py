@@ -1,4 +1,4 @@
-"""What the archive holds: in all, and in one file."""
+"""This module reports on the whole archive for `status`, and on one file for `show`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import cast
 
 import sqlalchemy as sa
 
+from archive.errors import Message
 from archive.model.ingest_report import OWN_NAME
 from archive.model.status import (
     ArchiveStatus,
@@ -32,18 +33,20 @@ from archive.store.index import selects
 from archive.store.schema import contents, files, versions
 
 _RECENT = 10
-_LARGE_FILE = 50 * 10**9  # bytes
+_LARGE_FILE = 50 * 10**9
 _IS_FOREIGN = (files.c.status == "unrecognised") & ~files.c.path.regexp_match(OWN_NAME)
-_FAULTY = sa.select(files.c.id).where(files.c.fault.is_not(None)).correlate(None)  # has an index
+# This subquery can use the index on `fault`.
+_FAULTY = sa.select(files.c.id).where(files.c.fault.is_not(None)).correlate(None)
 _FAILED = files.c.id.in_(_FAULTY) & files.c.present & ~_IS_FOREIGN
 
 
 def moment(seconds: float | None) -> str | None:
-    """A Unix time, as a UTC date."""
+    """Return a Unix time as an ISO date and time in UTC."""
     return None if seconds is None else times.iso(times.UNIX_EPOCH + seconds / times.DAY)
 
 
 def is_shown(hidden_kinds: Sequence[str]) -> sa.ColumnElement[bool]:
+    """Return the SQL test that a file's kind is not among the hidden ones."""
     return sa.func.coalesce(files.c.kind, "").not_in(hidden_kinds) if hidden_kinds else sa.true()
 
 
@@ -83,6 +86,7 @@ def _size(database: Database, session: Session) -> int:
 
 
 def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
+    """Return the most recently updated files that pass the test, newest first."""
     latest = files.select().where(test).order_by(files.c.updated.desc()).limit(_RECENT)
     return [
         Recent(
@@ -113,16 +117,18 @@ def _watched(
     )
 
 
-def _arrays_note(session: Session, home: Home, database_bytes: int) -> str | None:
-    if home.folder:  # S3 is not asked, since it may take long to fail
+def _arrays_note(session: Session, chunk_store: Home, database_bytes: int) -> str | None:
+    """Return a problem with where the arrays are kept, or None if there is none."""
+    if chunk_store.folder:  # S3 is not checked, since it may take long to fail.
         try:
-            return home.explain_if_twin(session)
+            return chunk_store.explain_if_twin(session)
         except LocationError as error:
             return str(error)
-    if home.database.file and not home.location and database_bytes > _LARGE_FILE:
-        return (
-            "A file of this size is slow to write and to back up. To move its arrays out, run "
-            "`archive copy NEW.db --arrays FOLDER`, and then use NEW.db"
+    if chunk_store.database.file and not chunk_store.location and database_bytes > _LARGE_FILE:
+        return Message(
+            "A file of this size is slow to write and to back up",
+            remedy="To move its arrays out, run `archive copy NEW.db --arrays FOLDER`, and then "
+            "use NEW.db",
         )
     return None
 
@@ -130,9 +136,13 @@ def _arrays_note(session: Session, home: Home, database_bytes: int) -> str | Non
 def status(
     database: Database, session: Session, hidden_kinds: Sequence[str], *, brief: bool = False
 ) -> ArchiveStatus:
+    """Return the result of `status`.
+
+    If `brief` is set, the files that lack a name, time or position are not counted.
+    """
     shown = is_shown(hidden_kinds)
     holdings = _holdings(session, shown)
-    home, size = of_session(session), _size(database, session)
+    chunk_store, size = of_session(session), _size(database, session)
     return ArchiveStatus(
         database=database.name,
         database_bytes=size,
@@ -145,9 +155,9 @@ def status(
         watches=[_watched(session, watch, shown) for watch in watch_status.every(session)],
         failures=recent(session, _FAILED & shown),
         lacking=Lacking(name=0, time=0, position=0) if brief else lacks.count(session),
-        arrays=home.location,
-        arrays_bytes=home.size(session),
-        arrays_note=_arrays_note(session, home, size),
+        arrays=chunk_store.location,
+        arrays_bytes=chunk_store.size(session),
+        arrays_note=_arrays_note(session, chunk_store, size),
     )
 
 
@@ -173,7 +183,7 @@ def _versions(session: Session, file_id: int) -> list[VersionEntry]:
 
 
 def file(session: Session, file_id: int) -> FileDetails:
-    """Still without its parts."""
+    """Return a file's entry and versions. The caller fills in its parts, roles and origins."""
     query = selects.FILES.add_columns(files.c.moved_from).where(files.c.id == file_id)
     entry = session.execute(query).one()._asdict()
     more = {"versions": _versions(session, file_id), "parts": [], "roles": [], "origins": []}

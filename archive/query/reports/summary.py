@@ -1,4 +1,4 @@
-"""Files, observations and exposure, added up in groups."""
+"""This module adds up files, observations and exposure time in groups, for `summary`."""
 
 from __future__ import annotations
 
@@ -26,17 +26,18 @@ log = logging.getLogger("archive")
 
 Group = tuple[Cell, ...]
 
-_BATCH = 2000  # observations, whose header keywords are read together
-_SLACK = 1e-8  # days
+_BATCH = 2000  # The header keywords of this many observations are read together.
+_SLACK = 1e-8
 
 
 def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
-    """Within a file, an interval comes after those that hold it."""
+    """Return the sort order: by content, and within a file by start, the longest interval first."""
     interval = or_else(index.c.mjd_start, FOREVER), -or_else(index.c.mjd_end, FOREVER)
     return index.c.content_id, files.c.id, versions.c.version, *interval
 
 
 def _first_copies(rows: Iterator[sa.Row]) -> Iterator[sa.Row]:
+    """Yield only the rows of the first file or version that has each content."""
     for _, copies in groupby(rows, attrgetter("by_0")):
         _, first = next(groupby(copies, attrgetter("file_id", "version")))
         yield from first
@@ -47,11 +48,15 @@ class _Sum:
     files: int = 0
     observations: int = 0
     exposure: float = 0
-    content: int | None = None  # the last, and in it the end of the time that was counted
-    until: float = -FOREVER
+    content: int | None = None  # This is the id of the last content that was added.
+    until: float = -FOREVER  # That content's exposure is counted up to this MJD.
 
     def add(self, content: int, end: float | None, exposure: float | None) -> None:
-        """The fibres of an exposure, or the stars of a frame, share its time."""
+        """Add an observation. They must come in the order of `_by_content`.
+
+        Its exposure counts only if it ends after those already counted in the same file, since the
+        fibres of an exposure, or the stars of a frame, share one exposure time.
+        """
         if content != self.content:
             self.files, self.content, self.until = self.files + 1, content, -FOREVER
         self.observations += 1
@@ -60,31 +65,35 @@ class _Sum:
 
 
 class _Repeats:
-    """Lights that are another's exposure in other bytes, as a calibrated frame is."""
+    """This class notices light frames that are one exposure in different files.
+
+    A calibrated frame and its raw original are such a pair.
+    """
 
     def __init__(self) -> None:
         self._first: dict[tuple[object, ...], int] = {}
         self._count, self._example = 0, ""
 
-    def look_at(self, rows: list[sa.Row]) -> None:
+    def add_rows(self, rows: list[sa.Row]) -> None:
         for row in rows:
-            # A start at midnight is a date without a time.
+            # A start at midnight is taken for a date without a time, which proves nothing.
             if row.type == "light" and (start := row.mjd_start) and start % 1:
                 content = row.by_0
                 if self._first.setdefault((start, row.instrument, row.band), content) != content:
                     self._count, self._example = self._count + 1, row.path
 
-    def tell(self) -> None:
+    def warn(self) -> None:
         if self._count:
             log.warning(
-                "Lights with the camera and start of another were counted again: %s, such as %s. "
-                "If they are processed copies, choose the raw ones with --path.",
+                "Light frames with the same camera and start time as another were counted again: "
+                "%s, such as %s. If they are processed copies, choose the raw ones with --path.",
                 f"{self._count:,}",
                 self._example,
             )
 
 
 def _batches(session: Session, filters: Filters, left_out: Counter[str]) -> Iterator[list[sa.Row]]:
+    """Yield the matching observations, but count and drop those whose type is in `left_out`."""
     rows = _first_copies(row for row, _ in matches(session, filters, _by_content))
     while batch := list(islice(rows, _BATCH)):
         if left_out.keys():
@@ -99,6 +108,7 @@ def _tell_of(left_out: Counter[str]) -> None:
 
 
 def _order(group: Group) -> list[tuple[int, object]]:
+    """Return a key that sorts numbers first, then texts (ignoring case), then missing values."""
     return [
         (2, 0) if cell is None else (1, cell.casefold()) if isinstance(cell, str) else (0, cell)
         for cell in group
@@ -106,22 +116,25 @@ def _order(group: Group) -> list[tuple[int, object]]:
 
 
 def totals(session: Session, filters: Filters, by: Sequence[str]) -> Iterator[Total]:
-    """In the order of the groups. Calibration frames and stacks count only if types are asked."""
+    """Yield the total of each group, in sorted order.
+
+    Calibration frames and stacks are left out, unless the user filters or groups by type.
+    """
     by_type = filters.types or "type" in by
     left_out = Counter[str]({} if by_type else dict.fromkeys(("stack", *CALIBRATIONS), 0))
-    values, sums = group_keys.Values(session, by), dict[Group, _Sum]()
+    grouper, sums = group_keys.Values(session, by), dict[Group, _Sum]()
     repeats = _Repeats()
     for batch in _batches(session, filters, left_out):
-        repeats.look_at(batch)
-        for row, group in zip(batch, values.of(batch), strict=True):
+        repeats.add_rows(batch)
+        for row, group in zip(batch, grouper.of(batch), strict=True):
             if group not in sums:
                 sums[group] = _Sum()
             sums[group].add(row.by_0, row.mjd_end, row.exposure)
     _tell_of(left_out)
-    repeats.tell()
-    for spellings in values.joined_bands():
+    repeats.warn()
+    for spellings in grouper.list_merged_bands():
         log.info("Counted as one band: %s. --band needs each spelling.", ", ".join(spellings))
-    named = {values.shown(group): total for group, total in sums.items()}
+    named = {grouper.shown(group): total for group, total in sums.items()}
     for group in sorted(named, key=_order):
         total = named[group]
         cells = dict(zip(by, group, strict=True))

@@ -1,4 +1,4 @@
-"""Stored files against their specifications."""
+"""This module checks stored files against their formats' specifications, for `validate`."""
 
 from __future__ import annotations
 
@@ -17,14 +17,15 @@ from archive.store.db.session import Session
 
 
 def _of_file(session: Session, file: FileEntry) -> Iterator[FileFinding]:
+    """Yield a stored file's findings. If it cannot be read or checked, that is a finding too."""
     version = files.version(session, file.id, file.version)
     try:
         with (
             soundness.diagnose_failures(session, file.id, version.content_id),
             documents.opened(session, version) as document,
         ):
-            broken = read.findings(document, os.fsdecode(version.name))
-            for finding in chain(broken, read.conflicts(document)):
+            violations = read.findings(document, os.fsdecode(version.name))
+            for finding in chain(violations, read.conflicts(document)):
                 yield FileFinding(file.path, *finding)
     except (IntegrityError, InternalError, MissingFormatError, PackageError) as error:
         rule = "file.store" if isinstance(error, IntegrityError) else "file.format"

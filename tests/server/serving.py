@@ -1,4 +1,4 @@
-"""A real server process, over the examples and a hostile header."""
+"""These fixtures run a real server process, over the examples and a header with markup in it."""
 
 import re
 import subprocess
@@ -20,7 +20,7 @@ TITLE = "Lakeside <Observatory>"
 
 @contextmanager
 def server(db, *options, log=None):
-    """`log` is a list, which gets what the server wrote."""
+    """Run a server, and give its URL. What it logs is appended to the list `log`."""
     command = [*COMMAND, "serve", "--db", db, "--port", "0", *options]
     lines = [] if log is None else log
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
@@ -37,7 +37,7 @@ def server(db, *options, log=None):
 
 @contextmanager
 def serving(request, folder, *options):
-    """The files in the folder's `data`."""
+    """Ingest and serve the files in `folder / "data"`."""
     db = _location(request, folder)
     with Archive(db) as sky:
         sky.ingest(folder / "data")

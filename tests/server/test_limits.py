@@ -13,13 +13,13 @@ ENDLESS = "SELECT COUNT(*) FROM cards a, cards b, cards c, cards d"
 
 
 def test_abandoned_queries_stop(served):  # noqa: F811
-    """Were they left to their limit, the last query would wait for minutes."""
+    """If they ran until their time limit, the last request would wait for minutes."""
     address, clients = urlsplit(served.url), []
     target = "/tap/sync?" + urlencode({"LANG": "ADQL", "QUERY": ENDLESS})
     for _ in range(48):
         clients.append(socket.create_connection((address.hostname, address.port)))
         clients[-1].sendall(f"GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
-    assert served.http.get("/").status_code == 200  # even while they run
+    assert served.http.get("/").status_code == 200  # The home page answers even while they run.
     for client in clients:
         client.close()
     assert served.http.get("/api/files?limit=1").status_code == 200

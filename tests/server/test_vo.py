@@ -1,4 +1,4 @@
-"""Cone search, TAP, SIA and SSA, through pyvo and STILTS."""
+"""These tests use cone search, TAP, SIA and SSA through pyvo and STILTS."""
 
 import hashlib
 import io

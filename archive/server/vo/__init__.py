@@ -1,1 +1,1 @@
-"""Cone search, TAP, SIA and SSA, by the IVOA standards."""
+"""This package serves the IVOA's protocols: cone search, TAP, SIA and SSA."""

@@ -1,4 +1,4 @@
-"""Conditions on ivoa.obscore, in ADQL, from what the simple protocols ask."""
+"""This module writes the parameters of SIA and SSA as ADQL conditions on ivoa.obscore."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from archive.server.api import check_patterns
 from archive.server.vo.parameters import numbers
 
 NEVER = "1 = 0"
-_ENDLESS = 1e300
-_TILE = 45  # degrees; the circle around a larger polygon would hold too much else
-_STEP = 0.5  # degrees along a parallel, from which a great circle then strays by an arcsecond
+_ENDLESS = 1e300  # This stands for infinity, which ADQL cannot write.
+_TILE = 45  # The bounding circle of a larger polygon would hold too many other datasets.
+_STEP = 0.5  # Over this step, a polygon's edge strays from a parallel by about an arcsecond.
 _MOST_SPELLINGS = 1000
 
 
@@ -41,24 +41,25 @@ def like(column: str, pattern: str) -> str:
     return f"{column} LIKE {_text(pattern)}"
 
 
-def overlapping(least: str, greatest: str, low: float, high: float) -> str:
-    """That the range between two columns meets this one."""
-    return f"({least} <= {_number(high)} AND {greatest} >= {_number(low)})"
+def overlapping(min_column: str, max_column: str, low: float, high: float) -> str:
+    """Return the condition that the range between two columns overlaps `low` to `high`."""
+    return f"({min_column} <= {_number(high)} AND {max_column} >= {_number(low)})"
 
 
 def touching(shape: str, values: Iterable[float]) -> str:
+    """Return the condition that a dataset's region meets a shape, such as a CIRCLE."""
     return f"1 = INTERSECTS(s_region, {shape}({', '.join(map(_number, values))}))"
 
 
 def _tiles(west: float, east: float, south: float, north: float) -> Iterator[list[float]]:
-    """Polygons that make up a range of RA and Dec."""
+    """Yield polygons that together cover a range of RA and Dec."""
 
-    def cuts(low: float, high: float, step: float) -> list[float]:
+    def divide(low: float, high: float, step: float) -> list[float]:
         return np.linspace(low, high, max(math.ceil((high - low) / step), 1) + 1).round(9).tolist()
 
-    for left, right in pairwise(cuts(west, east, _TILE)):
-        along = cuts(left, right, _STEP)
-        for low, high in pairwise(cuts(south, north, _TILE)):
+    for left, right in pairwise(divide(west, east, _TILE)):
+        along = divide(left, right, _STEP)
+        for low, high in pairwise(divide(south, north, _TILE)):
             corners = [(ra, low) for ra in along] + [(ra, high) for ra in reversed(along)]
             yield [value for corner in corners for value in corner]
 
@@ -66,7 +67,10 @@ def _tiles(west: float, east: float, south: float, north: float) -> Iterator[lis
 def _in_range(west: float, east: float, south: float, north: float) -> str:
     west, east, south, north = max(west, 0), min(east, 360), max(south, -90), min(north, 90)
     if south > north or west > 360 or east < 0:
-        raise UsageError("a RANGE is two right ascensions and then two declinations, each rising")
+        raise UsageError(
+            "a RANGE is two right ascensions from 0 to 360, and then a lower and a higher "
+            "declination"
+        )
     if (west, east, south, north) == (0, 360, -90, 90):
         return "s_ra IS NOT NULL"
     tiles = _tiles(west, east if east >= west else east + 360, south, north)
@@ -74,7 +78,7 @@ def _in_range(west: float, east: float, south: float, north: float) -> str:
 
 
 def in_position(text: str) -> str:
-    """From a CIRCLE, a RANGE or a POLYGON, as SIA 2 writes them."""
+    """Return the condition for a POS of SIA 2, which is a CIRCLE, a RANGE or a POLYGON."""
     shape, *words = text.upper().split() or [""]
     values = numbers("POS", words)
     if shape == "RANGE" and len(values) == 4:
@@ -89,12 +93,15 @@ def in_position(text: str) -> str:
 
 
 def of_object(sky: Archive, names: list[str]) -> str:
-    """As in any search, every spelling and alias counts."""
+    """Return the condition on `target_name`. As in any search, each spelling and alias matches."""
     check_patterns(names)
     spellings = set(names)
     with sky.iter_search(object=names) as hits:
         for hit in hits:
             spellings.add(hit.object or names[0])
             if len(spellings) > _MOST_SPELLINGS:
-                raise UsageError(f"over {_MOST_SPELLINGS} objects have such a name")
+                raise UsageError(
+                    f"over {_MOST_SPELLINGS} objects have such a name",
+                    remedy="Give a narrower pattern",
+                )
     return among("target_name", sorted(spellings))

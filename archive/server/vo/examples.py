@@ -1,4 +1,4 @@
-"""/tap/examples: queries to begin with, as TOPCAT and pyvo list them (DALI 1.1, 2.3)."""
+"""This module serves /tap/examples, the queries that TOPCAT and pyvo offer (DALI 1.1, 2.3)."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from archive.server.templating import page
 
 router = APIRouter(prefix="/tap")
 
-_ORION = (83.82, -5.39)  # for an archive without any footprint
+_ORION = (83.82, -5.39)  # The examples use this position if no dataset has a footprint.
 _SOME_PLACE = "SELECT TOP 1 s_ra, s_dec FROM ivoa.obscore WHERE s_fov > 0"
 
 
@@ -74,5 +74,5 @@ def examples(request: Request, sky: Sky) -> Response:
     with sky.adql(_SOME_PLACE) as (_, rows):
         ra, dec = next(iter(rows), _ORION)
     place = f"{ra:.5f}, {dec:.5f}"
-    filled = [one._replace(query=one.query.format(place=place)) for one in _EXAMPLES]
+    filled = [example._replace(query=example.query.format(place=place)) for example in _EXAMPLES]
     return page(request, "examples.html", examples=filled)

@@ -1,4 +1,4 @@
-"""Asynchronous queries. They live in this process, and end with it."""
+"""This module runs TAP's asynchronous jobs. They live in this process, and end with it."""
 
 from __future__ import annotations
 
@@ -21,12 +21,18 @@ from archive.server.vo.parameters import Given
 RETENTION = 86400
 ACTIVE = ("PENDING", "QUEUED", "EXECUTING")
 _MOST_JOBS = 200
-_MOST_BYTES = 4 * votable.MOST_BYTES  # of the results and uploads that are kept
+_MOST_BYTES = 4 * votable.MOST_BYTES  # This limits the results and uploads of all jobs together.
 _MOST_PARAMETERS = 100
 
 
 @dataclass
 class Job:
+    """A job is one asynchronous query, with its state as UWS defines it.
+
+    `duration` is its time limit in seconds, and the other times are Unix times. `size` counts the
+    bytes of its uploads and its result.
+    """
+
     site: queries.Site
     given: Given = field(default_factory=Given)
     id: str = field(default_factory=lambda: secrets.token_hex(12))
@@ -43,6 +49,8 @@ class Job:
 
 
 class Jobs:
+    """The queue runs two jobs at a time, and keeps their files in a temporary folder."""
+
     def __init__(self, sky: Archive) -> None:
         self._sky = sky
         self._jobs: dict[str, Job] = {}
@@ -54,31 +62,33 @@ class Jobs:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for job in self.all():
+        for job in self.list_jobs():
             self.abort(job)
         self._runners.shutdown()
         self._folder.cleanup()
 
-    def result(self, job: Job) -> Path:
+    def get_result_path(self, job: Job) -> Path:
         return Path(self._folder.name, job.id)
 
-    def all(self) -> list[Job]:
+    def list_jobs(self) -> list[Job]:
+        """Delete the jobs whose destruction time has passed, and return the rest, oldest first."""
         with self._lock:
             for job in [job for job in self._jobs.values() if job.destruction < time.time()]:
                 self.delete(job)
             return list(self._jobs.values())
 
     def get(self, job_id: str) -> Job:
-        for job in self.all():
+        for job in self.list_jobs():
             if job.id == job_id:
                 return job
         raise NotFoundError("there is no such job")
 
     def create(self, site: queries.Site) -> Job:
-        """The oldest jobs that are not running make room."""
+        """Create a pending job. To make room, delete the oldest that are not queued or running."""
         with self._lock:
             while (
-                len(jobs := self.all()) >= _MOST_JOBS or sum(job.size for job in jobs) > _MOST_BYTES
+                len(jobs := self.list_jobs()) >= _MOST_JOBS
+                or sum(job.size for job in jobs) > _MOST_BYTES
             ):
                 idle = [job for job in jobs if job.phase not in ("QUEUED", "EXECUTING")]
                 if not idle:
@@ -88,13 +98,21 @@ class Jobs:
             self._jobs[job.id] = job
             return job
 
-    def add(self, job: Job, given: Given) -> None:
-        """Each parameter replaces those of its name, but uploads add up (TAP 1.1, 2.7.6)."""
-        kept = [pair for pair in job.given.pairs if pair[0] == "UPLOAD" or pair[0] not in given]
-        if len(kept + given.pairs) + len(job.uploads) + len(given.files) > _MOST_PARAMETERS:
-            raise UsageError(f"a job may have {_MOST_PARAMETERS} parameters")
-        job.given = Given(kept + given.pairs)
-        for name, source in given.files.items():
+    def add_parameters(self, job: Job, parameters: Given) -> None:
+        """Add parameters and uploaded files to a job.
+
+        A parameter replaces earlier ones of its name, except that UPLOADs add up (TAP 1.1, 2.7.6).
+        """
+        kept = [
+            pair for pair in job.given.pairs if pair[0] == "UPLOAD" or pair[0] not in parameters
+        ]
+        if (
+            len(kept + parameters.pairs) + len(job.uploads) + len(parameters.files)
+            > _MOST_PARAMETERS
+        ):
+            raise UsageError(f"a job may have at most {_MOST_PARAMETERS} parameters")
+        job.given = Given(kept + parameters.pairs)
+        for name, source in parameters.files.items():
             path = job.uploads.setdefault(name, Path(self._folder.name, secrets.token_hex(12)))
             with path.open("wb") as target:
                 shutil.copyfileobj(source, target)
@@ -117,9 +135,10 @@ class Jobs:
                 files: dict[str, IO[bytes]] = {
                     name: stack.enter_context(path.open("rb")) for name, path in job.uploads.items()
                 }
-                job.query = queries.Query.of_tap(Given(job.given.pairs, files), job.site)
-                if job.phase == "EXECUTING":  # else it was aborted before it had a query to stop
-                    target = stack.enter_context(self.result(job).open("wb"))
+                job.query = queries.Query.from_tap(Given(job.given.pairs, files), job.site)
+                # The job may have been aborted before it had a query to stop.
+                if job.phase == "EXECUTING":
+                    target = stack.enter_context(self.get_result_path(job).open("wb"))
                     job.query.run(self._sky, target, job.duration)
                     job.size, error = job.size + target.tell(), None
         except (ArchiveError, OSError) as failure:
@@ -130,7 +149,7 @@ class Jobs:
                     job.ended, job.error = time.time(), error
                     job.phase = "ERROR" if error else "COMPLETED"
                 if job.phase != "COMPLETED":
-                    self.result(job).unlink(missing_ok=True)
+                    self.get_result_path(job).unlink(missing_ok=True)
 
     def abort(self, job: Job) -> None:
         with self._lock:
@@ -143,5 +162,5 @@ class Jobs:
         with self._lock:
             self.abort(job)
             self._jobs.pop(job.id, None)
-            for path in (self.result(job), *job.uploads.values()):
+            for path in (self.get_result_path(job), *job.uploads.values()):
                 path.unlink(missing_ok=True)

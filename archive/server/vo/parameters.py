@@ -1,4 +1,4 @@
-"""The parameters of a request, by DALI 1.1: from the URL and the form, with names of any case."""
+"""This module reads a request's parameters from its URL and its form, as DALI 1.1 says."""
 
 from __future__ import annotations
 
@@ -16,6 +16,11 @@ _MOST_FILES = 20
 
 
 class Given:
+    """These are the parameters and uploaded files of one request.
+
+    Clients may write a parameter's name in any case. It is kept, and looked up, in capitals.
+    """
+
     def __init__(
         self, pairs: Iterable[tuple[str, str]] = (), files: Mapping[str, IO[bytes]] | None = None
     ) -> None:
@@ -26,34 +31,40 @@ class Given:
         return bool(self.every(name))
 
     def every(self, name: str) -> list[str]:
-        return [value for own, value in self.pairs if own == name]
+        """Return all values of a parameter, in order."""
+        return [value for key, value in self.pairs if key == name]
 
     def get(self, name: str, default: str = "") -> str:
+        """Return the value of a parameter, and refuse one that is given more than once."""
         first, *others = self.every(name) or [default]
         if others:
             raise UsageError(f"{name} may be given only once")
         return first
 
-    def row_limit(self) -> int:
-        given = self.get("MAXREC", str(USUAL_ROWS)).strip()
-        if not (given.isascii() and given.isdigit() and len(given) < 20):
-            raise UsageError(f"MAXREC must be a whole number, not {given!r}")
-        return min(int(given), MOST_ROWS)
+    def read_row_limit(self) -> int:
+        """Return MAXREC, or its default, lowered to the server's limit."""
+        text = self.get("MAXREC", str(USUAL_ROWS)).strip()
+        if not (text.isascii() and text.isdigit() and len(text) < 20):
+            raise UsageError(f"MAXREC must be a whole number, not {text!r}")
+        return min(int(text), MOST_ROWS)
 
 
 def numbers(name: str, words: Iterable[str]) -> list[float]:
-    """Infinities count."""
+    """Parse the words of the parameter `name` as numbers. Allow infinities, but not NaN."""
     try:
-        found = [float(word) for word in words]
+        values = [float(word) for word in words]
     except ValueError as error:
         raise UsageError(f"{name} takes numbers: {error}") from None
-    if any(map(math.isnan, found)):
+    if any(map(math.isnan, values)):
         raise UsageError(f"{name} cannot be NaN")
-    return found
+    return values
 
 
 async def _given(request: Request) -> Given:
-    """The form stays open, since a streamed answer reads its files later."""
+    """Return the request's parameters, without the access token in its URL.
+
+    The form is left open, since a streamed response reads the uploaded files later.
+    """
     items: list = [pair for pair in request.query_params.multi_items() if pair[0] != "token"]
     items += (await request.form(max_files=_MOST_FILES)).multi_items()
     return Given(

@@ -1,4 +1,4 @@
-"""Running one ADQL query, within its limits."""
+"""This module runs the ADQL query of a request within its limits, and writes the result."""
 
 from __future__ import annotations
 
@@ -33,80 +33,97 @@ _FORMATS = {
 
 
 class Site(NamedTuple):
-    """What a result says of the service."""
+    """A site is the server's address and IVOA authority, from which links and ids are made."""
 
-    base: str
+    base_url: str
     authority: str | None = None
 
     @classmethod
-    def of(cls, request: Request) -> Site:
+    def from_request(cls, request: Request) -> Site:
         return cls(str(request.base_url), request.app.state.authority)
 
 
 class Query:
+    """This is an ADQL query, with the format, row limit and uploads that its request gives.
+
+    `envelope` is the XML around a VOTable result. `reshape` turns the query's columns and rows into
+    those that the protocol asks for.
+    """
+
     def __init__(
         self,
         text: str,
-        given: Given,
+        parameters: Given,
         site: Site,
         *,
         format: str = "",
-        frame: votable.Frame = votable.PLAIN,
+        envelope: votable.Frame = votable.PLAIN,
         reshape: Callable[[Answer], Answer] | None = None,
     ) -> None:
-        asked = given.get("RESPONSEFORMAT") or format or "votable"
-        # In a URL, an unescaped + has become a blank.
+        asked = parameters.get("RESPONSEFORMAT") or format or "votable"
+        # An unescaped + in a URL arrives as a space.
         spelled = asked.lower().replace("votable xml", "votable+xml").replace(" ", "")
         if (media_type := _FORMATS.get(spelled)) is None:
-            raise UsageError(f"the formats are votable and csv, not {asked!r}")
-        self.media_type, self._text, self._given, self._site = media_type, text, given, site
-        self._most, self._frame, self._reshape = given.row_limit(), frame, reshape
+            raise UsageError(f"the format must be votable or csv, not {asked!r}")
+        self.media_type, self._text, self._parameters, self._site = (
+            media_type,
+            text,
+            parameters,
+            site,
+        )
+        self._max_rows, self._envelope, self._reshape = (
+            parameters.read_row_limit(),
+            envelope,
+            reshape,
+        )
         self._stop = threading.Event()
 
     @classmethod
-    def of_tap(cls, given: Given, site: Site) -> Query:
-        if given.get("LANG").upper() not in ("ADQL", "ADQL-2.0", "ADQL-2.1"):
+    def from_tap(cls, parameters: Given, site: Site) -> Query:
+        if parameters.get("LANG").upper() not in ("ADQL", "ADQL-2.0", "ADQL-2.1"):
             raise UsageError("LANG must be ADQL")
-        if given.get("REQUEST", "doQuery").lower() != "doquery":
+        if parameters.get("REQUEST", "doQuery").lower() != "doquery":
             raise UsageError("REQUEST must be doQuery")
-        if "QUERY" not in given:
-            raise UsageError("give a QUERY")
-        return cls(given.get("QUERY"), given, site, format=given.get("FORMAT"))
+        if "QUERY" not in parameters:
+            raise UsageError("the request needs a QUERY")
+        return cls(parameters.get("QUERY"), parameters, site, format=parameters.get("FORMAT"))
 
     def stop(self) -> None:
-        """From any thread."""
+        """Stop the query. Any thread may call this."""
         self._stop.set()
 
     def _write_csv(self, answer: Answer, target: IO[bytes]) -> None:
-        """Spooled, so that a query that fails late still gets an error document."""
+        """Write CSV through a buffer, so that a late failure still gets an error document."""
         fields = [Field(column.name) for column in answer.columns]
         with tempfile.SpooledTemporaryFile(votable.IN_MEMORY) as spool:
-            for piece in output.render(Listing(fields, islice(answer.rows, self._most)), "csv"):
+            for piece in output.render(Listing(fields, islice(answer.rows, self._max_rows)), "csv"):
                 spool.write(piece)
                 votable.check_size(spool.tell())
             spool.seek(0)
             shutil.copyfileobj(spool, target)
 
     def run(self, sky: Archive, target: IO[bytes], seconds: float) -> None:
-        tables = uploads.tables(self._given)
+        """Run the query for at most `seconds`, and write its result to `target`."""
+        tables = uploads.tables(self._parameters)
         # One row more than is sent shows whether the result overflows.
         with (
             sky.limited(seconds, self._stop),
             sky.adql(
                 self._text,
-                limit=self._most and self._most + 1,
-                base_url=self._site.base,
+                limit=self._max_rows and self._max_rows + 1,
+                base_url=self._site.base_url,
                 authority=self._site.authority,
                 uploads=tables,
-            ) as found,
+            ) as selected,
         ):
-            answer = self._reshape(found) if self._reshape else found
+            answer = self._reshape(selected) if self._reshape else selected
             if self.media_type == _CSV:
                 self._write_csv(answer, target)
             else:
-                votable.write(target, *answer, self._most, self._frame)
+                votable.write(target, *answer, self._max_rows, self._envelope)
 
     def respond(self, sky: Archive) -> Response:
+        """Return the response to a synchronous request."""
         return downloads.streamed(
             lambda pipe: self.run(sky, pipe, SYNC_SECONDS), self.media_type, None
         )

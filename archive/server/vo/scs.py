@@ -1,4 +1,4 @@
-"""Simple Cone Search 1.03, over the observations."""
+"""This module serves Simple Cone Search 1.03 over the observations."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from archive.sky.numbers import number
 router = APIRouter()
 
 _FRAME = votable.Frame("1.1")
-# The standard asks for these three by their old UCDs.
+# The standard asks for the id, RA and Dec by their old UCD1 names.
 _OLD_UCDS = {"ra": "POS_EQ_RA_MAIN", "dec": "POS_EQ_DEC_MAIN"}
 _OBSERVED = [field for field in fields_of(Hit) if field.name != "version"]
 _NOTES = KNOWN | OF_OBSERVATIONS
@@ -39,16 +39,15 @@ def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
         ra, dec, radius = (number(parameters.get(name)) for name in ("RA", "DEC", "SR"))
         if ra is None or dec is None or radius is None or radius < 0:
             raise UsageError("give RA, DEC and SR, in decimal degrees")
-        most, found = (
-            parameters.row_limit(),
-            sky.iter_search(near=(ra, dec), radius=f"{abs(radius)!r}deg"),
-        )
+        max_rows = parameters.read_row_limit()
+        hits = sky.iter_search(near=(ra, dec), radius=f"{abs(radius)!r}deg")
     except UsageError as error:
         return Response(votable.error(str(error), _FRAME), media_type="text/xml")
 
-    def rows() -> Iterator[Cells]:
-        for hit in found if radius else ():  # a radius of 0 asks only for the columns
-            # Not those that only a footprint or an alias brings in: the row's position must do.
+    def make_rows() -> Iterator[Cells]:
+        for hit in hits if radius else ():  # A radius of 0 asks only for the columns.
+            # A search also matches by footprint or alias, but here the row's own position must be
+            # in the cone.
             if hit.ra is not None and (hit.separation or 0) <= radius * 3600:
                 key = hit.file_id, hit.part, hit.row, hit.mjd_start
                 name = "/".join("" if value is None else str(value) for value in key)
@@ -58,5 +57,5 @@ def cone(request: Request, sky: Sky, parameters: Parameters) -> Response:
                 yield name, *cells, hit.separation, url, hit.version
 
     return downloads.streamed(
-        lambda pipe: votable.write(pipe, _COLUMNS, rows(), most, _FRAME), "text/xml", None
+        lambda pipe: votable.write(pipe, _COLUMNS, make_rows(), max_rows, _FRAME), "text/xml", None
     )

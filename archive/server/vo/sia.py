@@ -1,4 +1,4 @@
-"""Simple Image Access 2.0: each parameter is a condition on ivoa.obscore."""
+"""This module serves Simple Image Access 2.0. Each parameter is a condition on ivoa.obscore."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from archive.server.vo.queries import Query, Site
 router = APIRouter(prefix="/sia")
 
 _STANDARD = "ivo://ivoa.net/std/SIA#query-2.0"
-_PRODUCTS = ("image", "cube")  # unless DPTYPE asks for others
+_PRODUCTS = ("image", "cube")  # These are searched unless DPTYPE asks for others.
 _INTERVALS = {
     "BAND": ("em_min", "em_max"),
     "TIME": ("t_min", "t_max"),
@@ -45,23 +45,23 @@ def _interval(name: str, text: str) -> str:
     return conditions.overlapping(*_INTERVALS[name], ends[0], ends[-1])
 
 
-def _conditions(sky: Archive, given: Given) -> Iterator[str]:
-    """Of the values of one parameter, any will do."""
-    if positions := given.every("POS"):
+def _conditions(sky: Archive, parameters: Given) -> Iterator[str]:
+    """Yield a condition for each parameter. A row may match any of one parameter's values."""
+    if positions := parameters.every("POS"):
         yield conditions.any_of(map(conditions.in_position, positions))
-    for name in filter(given.every, _INTERVALS):
-        yield conditions.any_of(_interval(name, text) for text in given.every(name))
-    for name in filter(given.every, _TEXTS):
-        yield conditions.among(_TEXTS[name], given.every(name))
-    if "DPTYPE" not in given:
+    for name in filter(parameters.every, _INTERVALS):
+        yield conditions.any_of(_interval(name, text) for text in parameters.every(name))
+    for name in filter(parameters.every, _TEXTS):
+        yield conditions.among(_TEXTS[name], parameters.every(name))
+    if "DPTYPE" not in parameters:
         yield conditions.among("dataproduct_type", _PRODUCTS)
-    if ids := given.every("ID"):
+    if ids := parameters.every("ID"):
         yield conditions.among("LOWER(obs_publisher_did)", map(str.lower, ids))
-    if states := given.every("POL"):
-        yield conditions.any_of(conditions.like("pol_states", f"%/{one}/%") for one in states)
-    if names := given.every("TARGET"):
+    if states := parameters.every("POL"):
+        yield conditions.any_of(conditions.like("pol_states", f"%/{state}/%") for state in states)
+    if names := parameters.every("TARGET"):
         yield conditions.of_object(sky, names)
-    if "RELEASEDATE" in given:  # no dataset has one
+    if "RELEASEDATE" in parameters:  # No dataset has a release date.
         yield conditions.NEVER
 
 
@@ -70,24 +70,25 @@ def _parameter(name: str, value: str = "", **attributes: str) -> str:
     return votable.parameter(name, value, **described)
 
 
-def _descriptor(base: str) -> str:
-    """The service, as DataLink describes one."""
+def _descriptor(base_url: str) -> str:
+    """Return the XML of a DataLink service descriptor for this service."""
     inputs = [_parameter(name) for name in ("POS", *_TEXTS, "ID", "POL", "TARGET")]
     for name, (column, _) in _INTERVALS.items():
         interval = {"datatype": "double", "arraysize": "2", "xtype": "interval"}
         shape = {"datatype": "int", "arraysize": ""} if name == "CALIB" else interval
         inputs.append(_parameter(name, unit=OBSCORE[column].unit, **shape))
-    inside = _parameter("standardID", _STANDARD) + _parameter("accessURL", f"{base}sia/query")
+    inside = _parameter("standardID", _STANDARD) + _parameter("accessURL", f"{base_url}sia/query")
     inside += votable.element("GROUP", "".join(inputs), name="inputParams")
     return votable.element("RESOURCE", inside, type="meta", utype="adhoc:service", name="this")
 
 
 @router.api_route("", methods=["GET", "POST"])
 @router.api_route("/query", methods=["GET", "POST"])
-def query(request: Request, sky: Sky, given: Parameters) -> Response:
-    site, where = Site.of(request), " AND ".join(_conditions(sky, given))
-    frame = votable.Frame(after=_descriptor(site.base))
-    return Query(f"SELECT * FROM ivoa.obscore WHERE {where}", given, site, frame=frame).respond(sky)
+def query(request: Request, sky: Sky, parameters: Parameters) -> Response:
+    site, where = Site.from_request(request), " AND ".join(_conditions(sky, parameters))
+    envelope = votable.Frame(after=_descriptor(site.base_url))
+    adql = f"SELECT * FROM ivoa.obscore WHERE {where}"
+    return Query(adql, parameters, site, envelope=envelope).respond(sky)
 
 
 @router.get("/capabilities")

@@ -1,4 +1,4 @@
-"""Simple Spectral Access 1.1: each parameter is a condition on ivoa.obscore."""
+"""This module serves Simple Spectral Access 1.1. Each parameter is a condition on ivoa.obscore."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from archive.sky import times
 
 router = APIRouter(prefix="/ssa")
 
-_USUAL_SIZE = 1 / 60  # degrees across
+_USUAL_SIZE = 1 / 60
 _AS_VOTABLE = {"votable", "compliant", "xml", votable.MEDIA_TYPE}
 _AS_STORED = {"all", "native"}
 _INPUTS = {
@@ -83,102 +83,117 @@ em_res_power | double | | spect.resolution | Resolving power | Char.SpectralAxis
 _PROTOCOL = votable.element("INFO", "SSAP", name="SERVICE_PROTOCOL", value="1.1")
 
 
-def _ranges(text: str, span: Callable[[str], Sequence[float]]) -> Iterator[tuple[float, float]]:
-    """From a list such as 1/2,5/ in which `span` reads each end."""
+def _ranges(
+    text: str, parse_end: Callable[[str], Sequence[float]]
+) -> Iterator[tuple[float, float]]:
+    """Yield the low and high end of each range in a list such as "1/2,5/".
+
+    A missing end is infinite. `parse_end` gives the interval that one word covers, such as a whole
+    day for a date.
+    """
     for entry in text.partition(";")[0].split(","):
         low, slash, high = (word.strip() for word in entry.partition("/"))
         high = high if slash else low
-        yield span(low)[0] if low else -math.inf, span(high)[-1] if high else math.inf
+        yield parse_end(low)[0] if low else -math.inf, parse_end(high)[-1] if high else math.inf
 
 
 def _in_band(text: str) -> str:
+    """Return the condition for BAND, which is the name of a band or ranges of wavelength."""
     if re.match(r"\s*[^\d\s./+-]", text):
         return conditions.among("band", [text.strip()])
     ranges = _ranges(text, lambda word: numbers("BAND", [word]))
     return conditions.any_of(conditions.overlapping("em_min", "em_max", *ends) for ends in ranges)
 
 
-def _in_cone(given: Given) -> str:
-    place, _, frame = given.get("POS").partition(";")
+def _in_cone(parameters: Given) -> str:
+    place, _, frame = parameters.get("POS").partition(";")
     centre = numbers("POS", place.split(","))
-    (size,) = numbers("SIZE", [given.get("SIZE") or str(_USUAL_SIZE)])
+    (size,) = numbers("SIZE", [parameters.get("SIZE") or str(_USUAL_SIZE)])
     if len(centre) != 2 or size < 0 or frame.strip().upper() not in ("", "ICRS", "FK5", "J2000"):
         raise UsageError("POS is RA,Dec in ICRS degrees, and SIZE a diameter in degrees")
     return conditions.touching("CIRCLE", [*centre, size / 2])
 
 
-def _conditions(sky: Archive, given: Given, formats: set[str]) -> Iterator[str]:
+def _conditions(sky: Archive, parameters: Given, formats: set[str]) -> Iterator[str]:
     yield "dataproduct_type = 'spectrum'"
-    if given.get("POS"):
-        yield _in_cone(given)
-    if band := given.get("BAND"):
+    if parameters.get("POS"):
+        yield _in_cone(parameters)
+    if band := parameters.get("BAND"):
         yield _in_band(band)
-    if when := given.get("TIME"):
+    if when := parameters.get("TIME"):
         ranges = _ranges(when, lambda word: times.parse(word)[:2])
         yield conditions.any_of(conditions.overlapping("t_min", "t_max", *ends) for ends in ranges)
-    if power := given.get("SPECRP"):
+    if power := parameters.get("SPECRP"):
         (least,) = numbers("SPECRP", [power.rstrip("/")])
         yield conditions.overlapping("em_res_power", "em_res_power", least, math.inf)
-    if name := given.get("TARGETNAME"):
+    if name := parameters.get("TARGETNAME"):
         yield conditions.of_object(sky, [name])
-    if collection := given.get("COLLECTION"):
+    if collection := parameters.get("COLLECTION"):
         yield conditions.like("obs_collection", f"{collection.lower()}%")
-    if dataset := given.get("PUBDID"):
+    if dataset := parameters.get("PUBDID"):
         yield conditions.among("LOWER(obs_publisher_did)", [dataset.lower()])
     if formats & _AS_STORED:
         return
     if formats & _AS_VOTABLE:
         yield "em_min IS NOT NULL"
     else:
-        media_types = ("application/fits" if one == "fits" else one for one in formats)
+        media_types = ("application/fits" if wanted == "fits" else wanted for wanted in formats)
         yield conditions.among("access_format", media_types)
 
 
 def _row(site: Site, publisher: str, as_votable: bool, row: Sequence[Cell]) -> list[Cell]:
-    found: dict = dict(zip(_SELECTED, row, strict=True))
-    title = ", ".join(filter(None, (found["target_name"], found["instrument_name"])))
-    found |= {"title": title or "Spectrum", "publisher": publisher, "frame": "ICRS"}
-    place = "NaN NaN" if found["s_ra"] is None else f"{found['s_ra']!r} {found['s_dec']!r}"
-    found |= dict.fromkeys(_PAIRS, place) | {"data_model": "native"}
-    if found["t_min"] is not None:
-        found["t_mid"] = (found["t_min"] + found["t_max"]) / 2
-    if None not in (ends := (found["em_min"], found["em_max"])):
-        found |= {"em_mid": sum(ends) / 2, "em_width": ends[1] - ends[0]}
-    if as_votable and (held := _IN_ID.search(found["obs_publisher_did"])):
-        within = held.groupdict()
-        url = link(f"{site.base}ssa/spectra/{within.pop('file')}", **within)
-        found |= {"access_url": url, "access_format": votable.MEDIA_TYPE, "access_estsize": None}
-    return [found.get(column.name) for column in _COLUMNS]
+    """Turn a row of ObsCore into a row of SSA's response.
+
+    If `as_votable` is set, it links to the one spectrum instead of the whole file.
+    """
+    cells: dict = dict(zip(_SELECTED, row, strict=True))
+    title = ", ".join(filter(None, (cells["target_name"], cells["instrument_name"])))
+    cells |= {"title": title or "Spectrum", "publisher": publisher, "frame": "ICRS"}
+    place = "NaN NaN" if cells["s_ra"] is None else f"{cells['s_ra']!r} {cells['s_dec']!r}"
+    cells |= dict.fromkeys(_PAIRS, place) | {"data_model": "native"}
+    if cells["t_min"] is not None:
+        cells["t_mid"] = (cells["t_min"] + cells["t_max"]) / 2
+    if None not in (ends := (cells["em_min"], cells["em_max"])):
+        cells |= {"em_mid": sum(ends) / 2, "em_width": ends[1] - ends[0]}
+    if as_votable and (id_match := _IN_ID.search(cells["obs_publisher_did"])):
+        id_parts = id_match.groupdict()
+        url = link(f"{site.base_url}ssa/spectra/{id_parts.pop('file')}", **id_parts)
+        cells |= {"access_url": url, "access_format": votable.MEDIA_TYPE, "access_estsize": None}
+    return [cells.get(column.name) for column in _COLUMNS]
 
 
 def _metadata() -> Response:
+    """Answer FORMAT=METADATA, with the service's parameters and columns but no rows."""
     inputs = (
-        votable.parameter(f"INPUT:{name}", "", words, datatype="char", arraysize="*")
-        for name, words in _INPUTS.items()
+        votable.parameter(f"INPUT:{name}", "", description, datatype="char", arraysize="*")
+        for name, description in _INPUTS.items()
     )
-    frame = votable.Frame(before=_PROTOCOL + "".join(inputs))
+    envelope = votable.Frame(before=_PROTOCOL + "".join(inputs))
     return downloads.streamed(
-        lambda pipe: votable.write(pipe, _COLUMNS, (), 1, frame), votable.MEDIA_TYPE, None
+        lambda pipe: votable.write(pipe, _COLUMNS, (), 1, envelope), votable.MEDIA_TYPE, None
     )
 
 
 @router.api_route("", methods=["GET", "POST"])
 @router.api_route("/query", methods=["GET", "POST"])
-def query(request: Request, sky: Sky, given: Parameters) -> Response:
-    if given.get("REQUEST", "queryData").lower() != "querydata":
+def query(request: Request, sky: Sky, parameters: Parameters) -> Response:
+    if parameters.get("REQUEST", "queryData").lower() != "querydata":
         raise UsageError("REQUEST must be queryData")
-    formats = set((given.get("FORMAT") or "all").lower().replace(" ", "+").split(","))
+    formats = set((parameters.get("FORMAT") or "all").lower().replace(" ", "+").split(","))
     if "metadata" in formats:
         return _metadata()
-    site, as_votable = Site.of(request), bool(formats & _AS_VOTABLE and not formats & _AS_STORED)
-    row = partial(_row, site, request.app.state.title, as_votable)
-    where = " AND ".join(_conditions(sky, given, formats))
+    site, as_votable = (
+        Site.from_request(request),
+        bool(formats & _AS_VOTABLE and not formats & _AS_STORED),
+    )
+    convert = partial(_row, site, request.app.state.title, as_votable)
+    where = " AND ".join(_conditions(sky, parameters, formats))
     return Query(
         f"SELECT {', '.join(_SELECTED)} FROM ivoa.obscore WHERE {where}",
-        given,
+        parameters,
         site,
-        frame=votable.Frame(before=_PROTOCOL),
-        reshape=lambda found: vo.Answer(_COLUMNS, map(row, found.rows)),
+        envelope=votable.Frame(before=_PROTOCOL),
+        reshape=lambda answer: vo.Answer(_COLUMNS, map(convert, answer.rows)),
     ).respond(sky)
 
 
@@ -186,14 +201,16 @@ def query(request: Request, sky: Sky, given: Parameters) -> Response:
 def spectrum(
     sky: Sky, file_id: FileId, version: Number = None, part: Number = 0, row: Number = None
 ) -> Response:
-    """One spectrum of a file that may hold thousands, with its arms or orders one after another."""
+    """Send one spectrum of a file as a VOTable, with its arms or orders one after another."""
     wanted = {"file_id": sky.entry(file_id).id, "version": version, "part": part, "row": row}
     channels = [hit.spectrum for hit in sky.iter_spectra(Table([wanted]))]
     if not channels:
         raise NotFoundError("there is no such spectrum")
     first = channels[0]
-    if not all(units.are_same(one.flux_unit, first.flux_unit) for one in channels):
-        raise UsageError("the arms of this spectrum have different units; get the file itself")
+    if not all(units.are_same(channel.flux_unit, first.flux_unit) for channel in channels):
+        raise UsageError(
+            "the arms of this spectrum have different units; download the file instead"
+        )
     unit = units.in_vounits(first.flux_unit)
     columns = [
         vo.Column("wavelength", "double", "nm", "em.wl", utype="spec:Data.SpectralAxis.Value"),
@@ -204,10 +221,13 @@ def spectrum(
 
     def produce(pipe: IO[bytes]) -> None:
         rows = (
-            (*sample, one.channel)
-            for one in channels
+            (*sample, channel.channel)
+            for channel in channels
             for sample in zip(
-                one.nanometres().tolist(), one.flux.tolist(), one.flux_error().tolist(), strict=True
+                channel.nanometres().tolist(),
+                channel.flux.tolist(),
+                channel.flux_error().tolist(),
+                strict=True,
             )
         )
         votable.write(pipe, columns, rows, 2**62)

@@ -1,4 +1,4 @@
-"""TAP 1.1: synchronous queries, and what the service says of itself (VOSI)."""
+"""This module serves TAP 1.1's synchronous queries, and the service's own description (VOSI)."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def root() -> Response:
 def sync(request: Request, sky: Sky, given: Parameters) -> Response:
     if given.get("REQUEST").lower() == "getcapabilities":
         return capabilities(request)
-    return queries.Query.of_tap(given, queries.Site.of(request)).respond(sky)
+    return queries.Query.from_tap(given, queries.Site.from_request(request)).respond(sky)
 
 
 @router.get("/capabilities")
@@ -50,7 +50,8 @@ def availability(sky: Sky) -> Response:
     try:
         sky.ping()
     except ArchiveError as error:
-        request_log.log.warning("%s", error)  # it names the database, and anyone may ask this
+        # The error names the database and anyone may ask, so only the log gets it.
+        request_log.log.warning("%s", error)
         return xml("availability.xml", problem="The database does not answer")
     return xml("availability.xml", problem=None)
 
@@ -59,7 +60,9 @@ def availability(sky: Sky) -> Response:
 @router.get("/tables/{name}")
 def described(sky: Sky, name: str | None = None) -> Response:
     published = sky.adql_tables()
-    one = next((table for table in published if name and table.name.lower() == name.lower()), None)
-    if name and one is None:
+    named = next(
+        (table for table in published if name and table.name.lower() == name.lower()), None
+    )
+    if name and named is None:
         raise NotFoundError(f"there is no table {name}")
-    return xml("tables.xml", schemas=SCHEMAS, tables=published, one=one)
+    return xml("tables.xml", schemas=SCHEMAS, tables=published, one=named)

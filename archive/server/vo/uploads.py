@@ -1,4 +1,4 @@
-"""The tables that a TAP request uploads."""
+"""This module reads the tables that a TAP request uploads."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from archive.model.vo import Answer
 from archive.model.votables import TableLimits, VOTableReader
 from archive.server.vo.parameters import Given
 
-MOST_BYTES = 32 << 20  # of a request
+MOST_BYTES = 32 << 20  # This limits all the uploads of one request together.
 MOST_TABLES = 20
 MOST_ROWS = 100_000
 MOST_COLUMNS = 500
@@ -18,33 +18,35 @@ MOST_CELLS = 3_000_000
 _NAME = re.compile(r"[A-Za-z]\w*", re.A)
 
 
-def tables(given: Given) -> dict[str, Answer]:
-    found: dict[str, Answer] = {}
+def tables(parameters: Given) -> dict[str, Answer]:
+    """Return the tables that UPLOAD lists as "name,param:part", by their names in lower case."""
+    uploaded: dict[str, Answer] = {}
     cells_left, bytes_left = MOST_CELLS, MOST_BYTES
-    for entry in filter(None, ";".join(given.every("UPLOAD")).split(";")):
-        name, _, place = (text.strip() for text in entry.partition(","))
-        scheme, _, part = place.partition(":")
-        if not _NAME.fullmatch(name) or name.lower() in found:
+    for entry in filter(None, ";".join(parameters.every("UPLOAD")).split(";")):
+        name, _, uri = (text.strip() for text in entry.partition(","))
+        scheme, _, part = uri.partition(":")
+        if not _NAME.fullmatch(name) or name.lower() in uploaded:
             raise UsageError(
                 f"each upload needs a name of its own, of letters and digits: {name!r}"
             )
         if scheme.lower() != "param":
             raise UsageError(f"send {name} with the request, as param:NAME. No URL is fetched")
-        if part not in given.files and part.upper() not in given:
+        if part not in parameters.files and part.upper() not in parameters:
             raise UsageError(f"the request has no file named {part!r}")
-        source = given.files.get(part) or io.BytesIO(given.get(part.upper()).encode())
+        source = parameters.files.get(part) or io.BytesIO(parameters.get(part.upper()).encode())
         source.seek(0)
         document = source.read(bytes_left + 1)
         bytes_left -= len(document)  # One file may be named many times.
-        if bytes_left < 0 or len(found) == MOST_TABLES:
+        if bytes_left < 0 or len(uploaded) == MOST_TABLES:
             raise UsageError(
-                f"a request may upload {MOST_TABLES} tables, of {MOST_BYTES >> 20} MiB together"
+                f"a request may upload at most {MOST_TABLES} tables, of {MOST_BYTES >> 20} MiB "
+                "together"
             )
         try:
             limits = TableLimits(MOST_ROWS, MOST_COLUMNS, cells_left)
             columns, rows = VOTableReader(document, limits).read()
         except ValueError as error:
             raise UsageError(f"the upload {name} cannot be read as a VOTable: {error}") from None
-        found[name.lower()] = Answer(columns, rows)
+        uploaded[name.lower()] = Answer(columns, rows)
         cells_left -= len(columns) * len(rows)
-    return found
+    return uploaded

@@ -1,4 +1,4 @@
-"""TAP's asynchronous jobs, as UWS 1.1 resources."""
+"""This module serves TAP's asynchronous jobs as UWS 1.1 resources."""
 
 from __future__ import annotations
 
@@ -38,6 +38,7 @@ def _stamp(seconds: float) -> str:
 
 
 def _seconds(text: str) -> float:
+    """Return a date as a Unix time."""
     return round((times.parse(text).start - times.UNIX_EPOCH) * times.DAY, 3)
 
 
@@ -45,23 +46,28 @@ def _document(request: Request, show: str, **values: object) -> Response:
     return xml("uws.xml", show=show, base=f"{request.base_url}tap/async", stamp=_stamp, **values)
 
 
-def _require(job: Job, phases: Sequence[str], what: str) -> None:
+def _require(job: Job, phases: Sequence[str], action: str) -> None:
     if job.phase not in phases:
-        raise HTTPException(403, f"a job that is {job.phase} cannot {what}")
+        raise HTTPException(403, f"a job that is {job.phase} cannot {action}")
 
 
-def _apply(request: Request, job: Job, given: Given) -> Response:
-    phase = given.get("PHASE").upper()
+def _apply(request: Request, job: Job, parameters: Given) -> Response:
+    """Apply posted parameters to a job, start or abort it if asked, and redirect to it."""
+    phase = parameters.get("PHASE").upper()
     if phase not in ("", "RUN", "ABORT"):
         raise UsageError("PHASE must be RUN or ABORT")
-    own = Given((pair for pair in given.pairs if pair[0] not in _CONTROLS), given.files)
-    if own.pairs or own.files or "EXECUTIONDURATION" in given:
+    for_query = Given(
+        (pair for pair in parameters.pairs if pair[0] not in _CONTROLS), parameters.files
+    )
+    if for_query.pairs or for_query.files or "EXECUTIONDURATION" in parameters:
         _require(job, ["PENDING"], "be changed")
-        _jobs(request).add(job, own)
-    if duration := number(given.get("EXECUTIONDURATION")):
+        _jobs(request).add_parameters(job, for_query)
+    if duration := number(parameters.get("EXECUTIONDURATION")):
         job.duration = int(min(max(duration, 1), queries.ASYNC_SECONDS))
-    if "DESTRUCTION" in given:
-        job.destruction = max(min(_seconds(given.get("DESTRUCTION")), job.created + RETENTION), 0)
+    if "DESTRUCTION" in parameters:
+        job.destruction = max(
+            min(_seconds(parameters.get("DESTRUCTION")), job.created + RETENTION), 0
+        )
     if phase == "RUN":
         _require(job, ["PENDING"], "be started")
         _jobs(request).start(job)
@@ -73,24 +79,25 @@ def _apply(request: Request, job: Job, given: Given) -> Response:
 
 @router.post("")
 def create(request: Request, parameters: Parameters) -> Response:
-    return _apply(request, _jobs(request).create(queries.Site.of(request)), parameters)
+    return _apply(request, _jobs(request).create(queries.Site.from_request(request)), parameters)
 
 
 @router.get("")
 def listed(request: Request, parameters: Parameters) -> Response:
     phases = parameters.every("PHASE")
     after = _seconds(parameters.get("AFTER")) if "AFTER" in parameters else 0
-    found = [
+    matching = [
         job
-        for job in _jobs(request).all()[::-1]
+        for job in _jobs(request).list_jobs()[::-1]
         if job.phase in (phases or [job.phase]) and job.created > after
     ]
     last = number(parameters.get("LAST"))
-    return _document(request, "jobs", jobs=found[: int(last)] if last else found)
+    return _document(request, "jobs", jobs=matching[: int(last)] if last else matching)
 
 
 @router.get("/{job_id}")
 async def show(request: Request, job_id: str, parameters: Parameters) -> Response:
+    """Describe a job. If WAIT is given, first wait for it to leave its active phase."""
     job, wait = _jobs(request).get(job_id), number(parameters.get("WAIT")) or 0
     phase = parameters.get("PHASE", job.phase)
     deadline = time.monotonic() + (_LONGEST_WAIT if wait < 0 else min(wait, _LONGEST_WAIT))
@@ -127,7 +134,7 @@ def result(request: Request, job_id: str) -> Response:
     job = _jobs(request).get(job_id)
     if job.phase != "COMPLETED" or job.query is None:
         raise NotFoundError(f"the job has no result; it is {job.phase}")
-    return FileResponse(_jobs(request).result(job), media_type=job.query.media_type)
+    return FileResponse(_jobs(request).get_result_path(job), media_type=job.query.media_type)
 
 
 @router.get("/{job_id}/{resource}")

@@ -1,4 +1,4 @@
-"""VOTables, written a row at a time."""
+"""This module writes VOTables a row at a time, in bounded memory."""
 
 from __future__ import annotations
 
@@ -16,16 +16,17 @@ from archive.present.terminal import printable
 
 MEDIA_TYPE = "application/x-votable+xml"
 MOST_BYTES = 1 << 30
-IN_MEMORY = 8 << 20  # bytes
-_NULLS = {"int": -(2**31), "long": -(2**63)}  # VOTable 1.1 has no empty cell for these
+IN_MEMORY = 8 << 20  # A larger result is buffered on disk.
+# VOTable 1.1 allows no empty integer cell, so these values stand for null.
+_NULLS = {"int": -(2**31), "long": -(2**63)}
 
 
 class Frame(NamedTuple):
-    """What a service puts around its table."""
+    """An envelope is the VOTable version, and the XML that a service puts around its table."""
 
     version: str = "1.3"
-    before: str = ""  # XML, in the resource of the results
-    after: str = ""  # further resources
+    before: str = ""  # This XML goes before the table, inside the RESOURCE of the results.
+    after: str = ""  # This XML goes after that RESOURCE.
 
     @property
     def start(self) -> str:
@@ -40,18 +41,21 @@ PLAIN = Frame()
 
 
 def element(tag: str, text: str = "", /, **attributes: str | None) -> str:
-    """`text` is XML already."""
-    given = (f" {key}={quoteattr(printable(value))}" for key, value in attributes.items() if value)
-    return f"<{tag}{''.join(given)}>{text}</{tag}>\n"
+    """Return an XML element, without its empty attributes. `text` must be escaped already."""
+    written = (
+        f" {key}={quoteattr(printable(value))}" for key, value in attributes.items() if value
+    )
+    return f"<{tag}{''.join(written)}>{text}</{tag}>\n"
 
 
-def described(words: str) -> str:
-    return words and element("DESCRIPTION", escape(printable(words)))
+def described(description: str) -> str:
+    """Return a DESCRIPTION element, or "" if the description is empty."""
+    return description and element("DESCRIPTION", escape(printable(description)))
 
 
-def parameter(name: str, value: str, words: str = "", **attributes: str) -> str:
-    """Unlike any other attribute, its value is written even if it is empty."""
-    whole = element("PARAM", described(words), name=name, **attributes)
+def parameter(name: str, value: str, description: str = "", **attributes: str) -> str:
+    """Return a PARAM element. Unlike other attributes, its value is written even if it is empty."""
+    whole = element("PARAM", described(description), name=name, **attributes)
     return whole.replace("<PARAM", f"<PARAM value={quoteattr(printable(value))}", 1)
 
 
@@ -81,7 +85,9 @@ def _cell(value: Cell, column: Column, null: int | None) -> str:
 
 def check_size(written: int) -> None:
     if written > MOST_BYTES:
-        raise UsageError("the result passes the limit of 1 GiB")
+        raise UsageError(
+            "the result passes the limit of 1 GiB", remedy="Ask for fewer rows or columns"
+        )
 
 
 def _status(value: str, text: str = "") -> str:
@@ -92,40 +98,60 @@ def write(
     target: IO[bytes],
     columns: Sequence[Column],
     rows: Iterable[Sequence[Cell]],
-    most: int,
-    frame: Frame = PLAIN,
+    max_rows: int,
+    envelope: Frame = PLAIN,
 ) -> None:
-    """Overflow is flagged if there are more than `most` rows, or none were asked for.
+    """Write a VOTable with at most `max_rows` of the rows.
 
-    The rows wait on the disk, since they decide which columns are Unicode. So nothing is written
-    if they fail.
+    It is marked as an overflow if there are more rows, or if `max_rows` is 0. The rows are buffered
+    first, since they decide which columns are declared as Unicode. So nothing is written if reading
+    them fails.
     """
-    is_old, overflows, unicode = frame.version == "1.1", most == 0, set[int]()
-    nulls = [_NULLS.get(column.datatype) if is_old else None for column in columns]
+    is_version_1_1, overflows, unicode_columns = (
+        envelope.version == "1.1",
+        max_rows == 0,
+        set[int](),
+    )
+    nulls = [_NULLS.get(column.datatype) if is_version_1_1 else None for column in columns]
     with tempfile.SpooledTemporaryFile(IN_MEMORY) as spool:
         written = 0
         for count, row in enumerate(rows):
-            if overflows := count == most:
+            overflows = count == max_rows
+            if overflows:
                 break
             cells = list(map(_cell, row, columns, nulls))
             line = f"<TR><TD>{'</TD><TD>'.join(cells)}</TD></TR>\n"
             if not line.isascii():
-                unicode.update(n for n, cell in enumerate(cells) if not cell.isascii())
-            check_size(written := written + spool.write(line.encode()))
+                unicode_columns.update(n for n, cell in enumerate(cells) if not cell.isascii())
+            written += spool.write(line.encode())
+            check_size(written)
         overflow = _status("OVERFLOW") if overflows else ""
         # Before VOTable 1.2, nothing could follow a table.
-        first, last = (overflow or _status("OK"), "") if is_old else (_status("OK"), overflow)
-        fields = "".join(_field(c, n not in unicode, nulls[n]) for n, c in enumerate(columns))
-        opening = f'{frame.start}<RESOURCE type="results">\n{first}{frame.before}<TABLE>\n{fields}'
+        first, last = (
+            (overflow or _status("OK"), "") if is_version_1_1 else (_status("OK"), overflow)
+        )
+        fields = "".join(
+            _field(c, n not in unicode_columns, nulls[n]) for n, c in enumerate(columns)
+        )
+        opening = (
+            f'{envelope.start}<RESOURCE type="results">\n{first}{envelope.before}<TABLE>\n{fields}'
+        )
         target.write(f"{opening}<DATA><TABLEDATA>\n".encode())
         spool.seek(0)
         shutil.copyfileobj(spool, target)
-    closing = f"</TABLEDATA></DATA>\n</TABLE>\n{last}</RESOURCE>\n{frame.after}</VOTABLE>\n"
+    closing = f"</TABLEDATA></DATA>\n</TABLE>\n{last}</RESOURCE>\n{envelope.after}</VOTABLE>\n"
     target.write(closing.encode())
 
 
-def error(message: str, frame: Frame = PLAIN) -> str:
-    """Cone search looks for it outside the resource."""
-    old = element("INFO", ID="Error", name="Error", value=message) if frame.version == "1.1" else ""
+def error(message: str, envelope: Frame = PLAIN) -> str:
+    """Return a VOTable that reports an error.
+
+    In version 1.1 the message is repeated outside the RESOURCE, where cone search expects it.
+    """
+    for_cone_search = (
+        element("INFO", ID="Error", name="Error", value=message)
+        if envelope.version == "1.1"
+        else ""
+    )
     results = element("RESOURCE", _status("ERROR", message), type="results")
-    return f"{frame.start}{old}{results}</VOTABLE>\n"
+    return f"{envelope.start}{for_cone_search}{results}</VOTABLE>\n"

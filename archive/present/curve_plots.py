@@ -1,4 +1,4 @@
-"""Light curves as pictures."""
+"""This module plots light curves."""
 
 from __future__ import annotations
 
@@ -19,19 +19,20 @@ if TYPE_CHECKING:
 
 Point = Measurement | CurvePoint
 
-_DENSE = 500  # points, from which markers and error bars would hide each other
+_DENSE = 500  # From this many points on, markers and error bars would hide each other.
 _MARKERS: list[dict[str, Any]] = [
     {"marker": "o", "ms": 4},
     *({"marker": shape, "ms": 6, "fillstyle": "none"} for shape in "sD^v"),
 ]
-_OUTERMOST = 0.2  # percent of a dense curve, at either end
+_OUTERMOST = 0.2  # This much of a dense curve, at either extreme, may be outliers.
 _BINS = 250
-_NOISY = 0.5  # the share of the scatter that is from one point to the next
+# A curve is noisy if the scatter from one point to the next is over this share of the whole.
+_NOISY = 0.5
 
 
-def _time_axis(moments: Sequence[float]) -> tuple[float, float, str]:
-    """The MJD of its zero, its units in a day, and its label."""
-    first, span = min(moments), max(moments) - min(moments)
+def _time_axis(mjds: Sequence[float]) -> tuple[float, float, str]:
+    """Return the MJD at the axis's zero, the number of its units in a day, and its label."""
+    first, span = min(mjds), max(mjds) - min(mjds)
     if span >= 2:
         return 0, 1, "MJD (UTC)"
     zero = np.floor(first * times.DAY + 0.5 * (span > 0.01)) / times.DAY
@@ -40,21 +41,24 @@ def _time_axis(moments: Sequence[float]) -> tuple[float, float, str]:
 
 
 def _means(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over equal times. A gap stays one."""
-    members, edges = np.histogram(x, min(_BINS, len(x) // 20))
+    """Return the means of x and y in bins of equal time. An empty bin gives NaN, and so a gap."""
+    counts, edges = np.histogram(x, min(_BINS, len(x) // 20))
     sum_x, sum_y = (np.histogram(x, edges, weights=values)[0] for values in (x, y))
     with np.errstate(invalid="ignore"):
-        return sum_x / members, sum_y / members
+        return sum_x / counts, sum_y / counts
 
 
 def _fenced(y: np.ndarray) -> np.ndarray:
-    """With the few points that would flatten all the others moved to the edge."""
+    """Return the values with far outliers clipped, since they would flatten the rest."""
     low, high = np.percentile(y, [_OUTERMOST, 100 - _OUTERMOST])
     return y.clip(low - (high - low), high + (high - low)) if high > low else y
 
 
 def _dense(panel: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> None:
-    """Small dots; where noise hides the trend, their means too; and arrows for far outliers."""
+    """Draw many points as small dots, with arrows for far outliers.
+
+    Where noise hides the trend, a line of their means is added.
+    """
     shown, colour = _fenced(y), style["color"]
     noisy = np.diff(shown).std() / np.sqrt(2) > _NOISY * shown.std() and np.ptp(x) > 0
     size, alpha = 4 if len(x) < 10 * _DENSE else 2.5, 0.35 if noisy else 0.9
@@ -70,12 +74,12 @@ def _dense(panel: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> 
 def _sparse(
     panel: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, style: dict[str, Any]
 ) -> None:
-    """One huge error bar does not set the range."""
+    """Draw points with their error bars, without letting one huge bar set the axis's range."""
     limits = panel.dataLim.frozen()
     panel.errorbar(x, y, error, linestyle="", elinewidth=0.8, **style)
     panel.dataLim.set(limits)
-    usual = np.minimum(error, 2 * np.median(error))
-    panel.update_datalim(np.c_[np.r_[x, x], np.r_[y - usual, y + usual]])
+    capped = np.minimum(error, 2 * np.median(error))
+    panel.update_datalim(np.c_[np.r_[x, x], np.r_[y - capped, y + capped]])
 
 
 def _draw(panel: Axes, series: dict[str, list[Point]], title: str) -> None:
@@ -93,11 +97,11 @@ def _draw(panel: Axes, series: dict[str, list[Point]], title: str) -> None:
     panel.set_xlabel(label)
 
 
-def lightcurve(found: Iterable[Point], title: str) -> Figure:
-    """A panel for each unit, and a colour for each band and source."""
+def lightcurve(points: Iterable[Point], title: str) -> Figure:
+    """Plot points with a panel for each unit, and a colour for each source and band."""
     units: dict[str, dict[str, list[Point]]] = defaultdict(dict)
     labels = {MAGNITUDES: "Magnitude"}
-    for point in found:
+    for point in points:
         name = ", ".join(filter(None, (point.source, point.band)))
         units[point.unit].setdefault(name, []).append(point)
         if point.unit not in labels:

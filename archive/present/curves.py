@@ -1,4 +1,4 @@
-"""Light curves as listings."""
+"""This module chooses the columns and the title of a light curve."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from archive.model.results import CurvePoint
 from archive.present.listing import Field, fields_of
 from archive.sky.times import DAY
 
-_CLOSE = 10 / DAY  # points that are closer are shown with their milliseconds
+_CLOSE = 10 / DAY  # If any two points are closer in time, milliseconds are shown.
 
 
 def fields(points: Sequence[CurvePoint]) -> list[Field]:
-    """The values have a unit only if all have the same."""
+    """Return the listing's columns. Value and error have a unit only if all points share it."""
     units = {point.unit for point in points}
     unit = units.pop() if len(units) == 1 else ""
     close = any(0 < later.mjd - point.mjd < _CLOSE for point, later in pairwise(points))

@@ -1,4 +1,4 @@
-"""What all plots share: panels, legends, safe text, units and files."""
+"""This module holds what all plots share: panels, legends, escaped text, units and saving."""
 
 from __future__ import annotations
 
@@ -22,16 +22,20 @@ _MOST_LABELS = 8
 
 
 def inert(text: str) -> str:
+    """Return text that is printable, and that matplotlib will not read as mathematics."""
     return terminal.printable(text).replace("$", r"\$")
 
 
 def literal(text: object) -> str:
-    """Text from a file, which matplotlib must not read as mathematics."""
+    """Return text from a file as a label: normalised, escaped and cut to 90 characters."""
     return inert(unicodedata.normalize("NFKC", str(text)))[:90]
 
 
 def typeset(spelled: str) -> str:
-    """erg s⁻¹ cm⁻² Å⁻¹ from ERG/CM2/S/A. A unit that is not understood stays as it is spelled."""
+    """Return a unit for print, such as erg s⁻¹ cm⁻² Å⁻¹ for ERG/CM2/S/A.
+
+    A unit that is not understood keeps its spelling.
+    """
     from astropy import units
 
     known = unit(spelled)
@@ -44,6 +48,7 @@ def typeset(spelled: str) -> str:
 
 
 def _usual_order(factor: tuple[object, float]) -> tuple[bool, int]:
+    """Return a sort key for the customary order: positive powers first, then time, then length."""
     base, power = factor
     return power < 0, {"s": 0, "cm": 1, "m": 1}.get(str(base), 2)
 
@@ -53,10 +58,11 @@ def labelled(quantity: str, spelled: str) -> str:
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its panels, one above another. A count of 0 gives "Nothing matches"."""
     figure = Figure(figsize=(10, 1.6 + 3.4 * max(count, 1)), layout="constrained")
     figure.suptitle(literal(title), fontsize=15)
-    made = list(figure.subplots(max(count, 1), squeeze=False)[:, 0])
-    for panel in made:
+    axes = list(figure.subplots(max(count, 1), squeeze=False)[:, 0])
+    for panel in axes:
         panel.minorticks_on()
         panel.tick_params(which="both", direction="in", top=True, right=True, labelsize=11)
         panel.ticklabel_format(axis="y", useOffset=False, useMathText=True, scilimits=(-3, 6))
@@ -64,21 +70,21 @@ def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
         panel.xaxis.label.set_size(12)
         panel.yaxis.label.set_size(12)
     if not count:
-        made[0].set_axis_off()
-        made[0].text(0.5, 0.5, "Nothing matches", ha="center")
-    return figure, made
+        axes[0].set_axis_off()
+        axes[0].text(0.5, 0.5, "Nothing matches", ha="center")
+    return figure, axes
 
 
 def legend(panel: Axes) -> None:
-    """Above the panel, where it hides no data."""
+    """Add a legend above the panel, where it hides no data."""
     handles, labels = panel.get_legend_handles_labels()
     if not labels:
         return
-    more = f"{_MOST_LABELS} of {len(labels)}" if labels[_MOST_LABELS:] else None
-    made = panel.legend(
+    count_title = f"{_MOST_LABELS} of {len(labels)}" if labels[_MOST_LABELS:] else None
+    box = panel.legend(
         handles[:_MOST_LABELS],
         labels[:_MOST_LABELS],
-        title=more,
+        title=count_title,
         loc="lower right",
         bbox_to_anchor=(1, 1),
         ncols=1 if max(map(len, labels)) > 55 else 2,
@@ -86,14 +92,14 @@ def legend(panel: Axes) -> None:
         frameon=False,
         borderaxespad=0.1,
     )
-    for line in made.get_lines():
+    for line in box.get_lines():
         line.set(linewidth=2, alpha=1, markersize=5)
 
 
 def render(figure: Figure, format: str = "png") -> bytes:
     stream = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a glyph that the font lacks
+        warnings.simplefilter("ignore")  # matplotlib warns of each glyph that the font lacks.
         figure.savefig(stream, format=format, dpi=110)
     return stream.getvalue()
 
@@ -101,6 +107,6 @@ def render(figure: Figure, format: str = "png") -> bytes:
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     format = os.path.splitext(path)[1][1:].lower() or "png"
     if format not in ("png", "pdf", "svg", "jpg", "jpeg"):
-        raise UsageError(f"{path}: a plot is a .png, .pdf, .svg or .jpg file")
+        raise UsageError("a plot is a .png, .pdf, .svg or .jpg file", file=str(path))
     with output.replacing(path) as stream:
         stream.write(render(figure, format))

@@ -1,4 +1,7 @@
-"""Output to a pager, which may stop reading for hours while the listing holds its snapshot."""
+"""This module writes output to a pager.
+
+A pager may stop reading for hours, and meanwhile the listing holds its snapshot of the database.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ from typing import IO, Self
 
 
 def can_pause(stream: IO[str]) -> bool:
+    """Return whether the stream is a pipe, whose reader may pause."""
     try:
         return stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode)
     except (OSError, ValueError):
@@ -18,29 +22,32 @@ def can_pause(stream: IO[str]) -> bool:
 
 
 class Spooling:
-    """Writes to a pipe. `pressed` is asked, with the seconds that it has waited, whether to stop.
+    """This class writes to a pipe, and buffers the output if the reader pauses for too long.
 
-    Then the rest goes to a temporary file, so that the listing can end, and is sent afterwards.
+    While the pipe is full, `should_stop_waiting` is called with the seconds waited so far. Once it
+    returns true, the rest goes to a temporary file, so that the listing can finish. That file is
+    sent when the block ends without an error.
     """
 
-    def __init__(self, pipe: int, pressed: Callable[[float], bool]) -> None:
-        self._pipe, self._pressed = pipe, pressed
+    def __init__(self, pipe: int, should_stop_waiting: Callable[[float], bool]) -> None:
+        self._pipe, self._should_stop_waiting = pipe, should_stop_waiting
         self._spool: IO[bytes] | None = None
 
     def __enter__(self) -> Self:
         return self
 
-    def _has_room(self) -> bool:
+    def _wait_for_room(self) -> bool:
+        """Wait until the pipe takes more, and return False if the wait was given up."""
         started = time.monotonic()
         while not select.select([], [self._pipe], [], 0.2)[1]:
-            if self._pressed(time.monotonic() - started):
+            if self._should_stop_waiting(time.monotonic() - started):
                 return False
         return True
 
     def write(self, data: bytes) -> None:
         rest = memoryview(data)
         while rest and not self._spool:
-            if self._has_room():
+            if self._wait_for_room():
                 rest = rest[os.write(self._pipe, rest[: select.PIPE_BUF]) :]
             else:
                 import tempfile

@@ -1,4 +1,4 @@
-"""The preview of a file, drawn."""
+"""This module draws the preview of a file."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ if TYPE_CHECKING:
 _PIXEL_AXES = {"xlabel": "x (pixel)", "ylabel": "y (pixel)"}
 _MOST_TRACK_LABELS = 10
 _MOST_STAR_LABELS = 20
-_CROWDED = 500  # stars
+_CROWDED = 500  # From this many stars on, their markers are smaller.
 
 
 def stretched(pixels: np.ndarray) -> np.ndarray:
+    """Scale pixels to between 0 and 1, by an asinh stretch from percentile 1 to 99.8."""
     pixels = pixels.astype(np.float32)
-    known = pixels[np.isfinite(pixels)]
-    low, high = np.percentile(known, [1, 99.8]) if known.size else (0, 1)
-    high = high if high > low else known.max(initial=low + 1)
+    finite = pixels[np.isfinite(pixels)]
+    low, high = np.percentile(finite, [1, 99.8]) if finite.size else (0, 1)
+    high = high if high > low else finite.max(initial=low + 1)
     return np.nan_to_num(
         np.arcsinh(8 * ((pixels - low) / (high - low or 1)).clip(0, 1)) / np.arcsinh(8)
     )
@@ -61,6 +62,7 @@ def _scene(panel: Axes, scene: Scene) -> None:
 
 
 def star_sizes(chart: StarChart) -> np.ndarray:
+    """Return the area of each star's marker, which grows with its brightness."""
     faintest = np.max(chart.magnitudes[np.isfinite(chart.magnitudes)], initial=-99)
     sizes = 4 + 9 * np.nan_to_num(faintest - chart.magnitudes).clip(0, 8) ** 1.6
     return sizes * (1 if len(sizes) < _CROWDED else 0.2)

@@ -1,4 +1,4 @@
-"""Spectra as listings and as a Table."""
+"""This module presents spectra as listings, and as an astropy Table."""
 
 from __future__ import annotations
 
@@ -35,9 +35,9 @@ def _summary(hit: SpectrumHit) -> Sequence[Cell]:
     return *_source(hit), len(wavelength), *ends, hit.spectrum.flux_unit, hit.redshift
 
 
-def summary(found: Iterable[SpectrumHit]) -> Listing[SpectrumHit]:
-    """A row for each spectrum."""
-    return Listing(_SUMMARY, found, _summary)
+def summary(hits: Iterable[SpectrumHit]) -> Listing[SpectrumHit]:
+    """Return a listing with a row for each spectrum, without its arrays."""
+    return Listing(_SUMMARY, hits, _summary)
 
 
 def _samples(hit: SpectrumHit) -> Iterator[Sequence[Cell]]:
@@ -50,15 +50,15 @@ def _samples(hit: SpectrumHit) -> Iterator[Sequence[Cell]]:
         yield *source, *map(_finite, values), mask, spectrum.flux_unit, hit.redshift
 
 
-def samples(found: Iterable[SpectrumHit]) -> Listing:
-    """A row for each wavelength."""
-    return Listing(_SAMPLES, (row for hit in found for row in _samples(hit)))
+def samples(hits: Iterable[SpectrumHit]) -> Listing:
+    """Return a listing with a row for each wavelength of each spectrum."""
+    return Listing(_SAMPLES, (row for hit in hits for row in _samples(hit)))
 
 
-def to_table(found: Sequence[SpectrumHit]) -> Table:
-    """A row for each spectrum."""
+def to_table(hits: Sequence[SpectrumHit]) -> Table:
+    """Return a Table with a row for each spectrum, whose cells hold its arrays."""
     from archive.present import spectra_tables
 
-    first = Listing(_SOURCE, map(_source, found)).to_table()
-    last = Listing(fields("redshift:real"), [(hit.redshift,) for hit in found]).to_table()
-    return spectra_tables.joined(first, [hit.spectrum for hit in found], last)
+    first = Listing(_SOURCE, map(_source, hits)).to_table()
+    last = Listing(fields("redshift:real"), [(hit.redshift,) for hit in hits]).to_table()
+    return spectra_tables.joined(first, [hit.spectrum for hit in hits], last)

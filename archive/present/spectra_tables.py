@@ -1,4 +1,4 @@
-"""A Table with a spectrum in each row, which astropy can write."""
+"""This module builds a Table that has a spectrum in each row, and that astropy can write."""
 
 from __future__ import annotations
 
@@ -15,18 +15,19 @@ from archive.model.spectra import Spectrum
 from archive.model.units import spectral_unit, unit
 
 _ARRAYS = ("wavelength", "flux", "error", "ivar", "mask", "resolution")
-_IN_A_CELL = 5000  # samples, in ECSV
+_IN_A_CELL = 5000
 _WITH_UNITS = _ARRAYS[:4]
 
 
-def _quantity(values: np.ndarray | None, known: Any, power: int = 1) -> units.Quantity | None:
-    known = known or units.one
+def _quantity(values: np.ndarray | None, base_unit: Any, power: int = 1) -> units.Quantity | None:
+    base_unit = base_unit or units.one
     if power != 1:
-        known = units.one if isinstance(known, units.UnrecognizedUnit) else known**power
-    return None if values is None else units.Quantity(values, known)
+        base_unit = units.one if isinstance(base_unit, units.UnrecognizedUnit) else base_unit**power
+    return None if values is None else units.Quantity(values, base_unit)
 
 
 def _arrays(spectrum: Spectrum) -> tuple[np.ndarray | None, ...]:
+    """Return a spectrum's arrays with their units, in the order of `_ARRAYS`."""
     return (
         _quantity(spectrum.wavelength, spectral_unit(spectrum.wavelength_unit)),
         _quantity(spectrum.flux, unit(spectrum.flux_unit)),
@@ -38,6 +39,7 @@ def _arrays(spectrum: Spectrum) -> tuple[np.ndarray | None, ...]:
 
 
 def _of_cells(cells: Sequence[object]) -> np.ndarray:
+    """Return an array with one object in each cell, even if all are vectors of one length."""
     column = np.empty(len(cells), object)
     for n, cell in enumerate(cells):
         column[n] = cell
@@ -45,7 +47,10 @@ def _of_cells(cells: Sequence[object]) -> np.ndarray:
 
 
 def _plain(name: str, cells: Sequence[Any]) -> Column:
-    """Bare vectors of one type. The column has their unit if they share it."""
+    """Return a column of plain vectors of one type.
+
+    The column has a unit if all cells share it and FITS can spell it.
+    """
     dtype = np.int64 if name == "mask" else float
     vectors = [np.ravel(np.asarray([] if cell is None else cell)) for cell in cells]
     if name == "mask":
@@ -61,7 +66,10 @@ def _plain(name: str, cells: Sequence[Any]) -> Column:
 
 
 def _in_pieces(table: Table) -> Table:
-    """Python cannot read a cell of text over 128 kB, so a long spectrum goes on in further rows."""
+    """Return the table with each long spectrum continued in further rows, for ECSV.
+
+    Python's CSV reader refuses a cell of over 128 kB. The resolution matrix is left out.
+    """
     arrays = [name for name in table.colnames if name in _ARRAYS[:-1]]
     lengths = [max((np.size(row[name]) for name in arrays), default=1) for row in table]
     pieces = [(n, first) for n, size in enumerate(lengths) for first in range(0, size, _IN_A_CELL)]
@@ -79,17 +87,21 @@ def _is_ecsv(target: object = None, *_: object, format: str = "", **__: object) 
 
 
 class SpectraTable(Table):
-    """Lengths and units differ from row to row, so each cell holds its own Quantity."""
+    """This Table holds a Quantity in each cell, since lengths and units differ between spectra."""
 
     def write(self, *arguments: Any, **keywords: Any) -> None:
-        """As `Table.write`. Cells become plain vectors, and columns such as flux_unit are added."""
+        """Write the table as `Table.write` does.
+
+        The cells are written as plain vectors, and their units in added columns such as
+        `flux_unit`.
+        """
         plain = Table(self, copy=False)
         plain = _in_pieces(plain) if _is_ecsv(*arguments, **keywords) else plain
         for name in list(plain.colnames):
             cells = list(plain[name])
             if name in _ARRAYS:
                 plain.replace_column(name, _plain(name, cells))
-            elif plain[name].dtype.kind == "U":  # FITS has only ASCII
+            elif plain[name].dtype.kind == "U":  # FITS allows only ASCII.
                 texts = [str(cell or "").encode("ascii", "backslashreplace") for cell in cells]
                 plain.replace_column(name, Column(np.array(texts, bytes).astype(str)))
             if name in _WITH_UNITS:
@@ -100,9 +112,9 @@ class SpectraTable(Table):
             plain.write(*arguments, **keywords)
 
 
-def joined(first: Table, found: Sequence[Spectrum], last: Table) -> SpectraTable:
-    """The columns of `first`, those of the spectra, and those of `last`."""
-    table, rows = SpectraTable(first, copy=False), list(map(_arrays, found))
+def joined(first: Table, spectra: Sequence[Spectrum], last: Table) -> SpectraTable:
+    """Return a table with the columns of `first`, the spectra's arrays, and those of `last`."""
+    table, rows = SpectraTable(first, copy=False), list(map(_arrays, spectra))
     for n, name in enumerate(_ARRAYS):
         table[name] = _of_cells([row[n] for row in rows])
     table.add_columns(list(last.columns.values()))

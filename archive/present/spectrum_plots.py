@@ -1,4 +1,4 @@
-"""Spectra as pictures."""
+"""This module plots spectra."""
 
 from __future__ import annotations
 
@@ -25,24 +25,28 @@ if TYPE_CHECKING:
 log = logging.getLogger("archive")
 
 _MOST_TARGETS = 20
-_RADIO = 3e5  # nm, from which the axis is one of frequency
-_INFRARED = 2600
-_BINS = 1200  # across a panel
-_NOISIER = 6  # times the usual scatter: such a stretch does not set the range
-_EDGE = 8  # stretches, of about a hundred, at either end
-_HEADROOM = 1.5  # times the range of the continuum, for emission lines
+_RADIO = 3e5  # Beyond this wavelength, the axis shows frequency.
+_INFRARED = 2600  # Beyond this wavelength, the axis is in µm.
+_BINS = 1200
+_NOISIER = 6  # A stretch with this many times the median scatter does not set the range of flux.
+_EDGE = 8  # Of about a hundred stretches, this many at either end count as the detector's edge.
+_HEADROOM = 1.5  # Emission lines get this many times the continuum's range above it.
 
 
 class _Trace(NamedTuple):
     target: int
     label: str
     nanometres: np.ndarray
-    flux: np.ndarray  # NaN where it is masked
-    assumed: bool
+    flux: np.ndarray  # A masked sample is NaN.
+    is_unit_assumed: bool
 
 
 def _unmasked(spectrum: Spectrum) -> tuple[np.ndarray, str]:
-    """The flux, and a remark where the file calls all of it bad. Among fractions, 0 is padding."""
+    """Return the flux with NaN for bad samples, and a remark for the legend.
+
+    A mask or weights that would hide nearly all samples are ignored, and the remark says so. A flux
+    of exactly 0 among fractional values is taken for padding.
+    """
     with np.errstate(invalid="ignore"):
         flux = spectrum.flux.astype(float)
         padding = (flux == 0) & bool((flux % 1 > 0).any())
@@ -65,34 +69,41 @@ def _in_bins(values: np.ndarray, size: int) -> np.ma.MaskedArray:
 
 
 def _quiet(flux: np.ndarray) -> np.ndarray:
-    """The samples outside noisy stretches, such as the edge of a detector or a telluric band."""
-    known = flux[np.isfinite(flux)]
-    size = max(len(known) // 100, 16)
-    if len(known) < 4 * size:
-        return known
-    bins = known[: len(known) // size * size].reshape(-1, size)
+    """Return the samples outside noisy stretches, such as a detector's edge or a telluric band."""
+    finite = flux[np.isfinite(flux)]
+    size = max(len(finite) // 100, 16)
+    if len(finite) < 4 * size:
+        return finite
+    bins = finite[: len(finite) // size * size].reshape(-1, size)
     lower, level, upper = np.percentile(bins, [20, 50, 80], axis=1)
     scatter = upper - lower
     noisy = (scatter > _NOISIER * np.median(scatter)) & (scatter >= level / 3)
     # Noise also dips below zero, as a forest of emission lines does not.
     noisy[_EDGE:-_EDGE] &= bins[_EDGE:-_EDGE].min(axis=1) < -_NOISIER * np.median(scatter)
-    nearly = np.convolve(noisy, np.ones(3), "same") > 0  # the noise may begin inside a neighbour
-    return bins[~(noisy if nearly.all() else nearly)].ravel()
+    # The noise may begin inside a neighbouring stretch.
+    near_noise = np.convolve(noisy, np.ones(3), "same") > 0
+    return bins[~(noisy if near_noise.all() else near_noise)].ravel()
 
 
 def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
-    """It holds the continuum of each target, and as much of their lines as leaves that legible."""
+    """Return the limits of the flux axis, or None to leave them to matplotlib.
+
+    They hold the continuum of each target, and as much of the lines as leaves the continuum
+    legible.
+    """
     by_target = groupby(traces, lambda trace: trace.target)
-    joined = (np.concatenate([_quiet(trace.flux) for trace in own]) for _, own in by_target)
+    joined = (
+        np.concatenate([_quiet(trace.flux) for trace in channels]) for _, channels in by_target
+    )
     quiet = [samples for samples in joined if samples.size]
     if not quiet:
         return None
-    low = min(np.percentile(one, 0.5) for one in quiet)
-    high = max(np.percentile(one, 99.5) for one in quiet)
+    low = min(np.percentile(flux, 0.5) for flux in quiet)
+    high = max(np.percentile(flux, 99.5) for flux in quiet)
     reach = _HEADROOM * (high - low)
     # Two samples side by side are a line, where one alone may be a cosmic ray.
-    top = max(np.minimum(one, np.roll(one, 1)).max() for one in quiet)
-    bottom = min(np.maximum(one, np.roll(one, 1)).min() for one in quiet)
+    top = max(np.minimum(flux, np.roll(flux, 1)).max() for flux in quiet)
+    bottom = min(np.maximum(flux, np.roll(flux, 1)).min() for flux in quiet)
     # Absorption may reach down to zero, and emission is shown to at least twice the continuum.
     floor, ceiling = min(low - reach / 3, 0), max(high + reach, 2 * high)
     low, high = max(min(bottom, low), floor), min(max(top, high), ceiling)
@@ -100,7 +111,7 @@ def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
 
 
 def _abscissa(least: float, greatest: float) -> tuple[str, float, int]:
-    """Its label, and the factor and the power that turn nm into it."""
+    """Return the axis's label, and the factor and power for which x = factor * nm ** power."""
     if least > _RADIO:
         name, hertz = ("GHz", 1e9) if LIGHT / least > 3 else ("MHz", 1e6)
         return f"Frequency ({name})", LIGHT * 1e9 / hertz, -1
@@ -108,7 +119,10 @@ def _abscissa(least: float, greatest: float) -> tuple[str, float, int]:
 
 
 def _line(panel: Axes, x: np.ndarray, y: np.ndarray, share: float, **style: object) -> None:
-    """One that is denser than the panel's pixels is pale, under the line of its means."""
+    """Draw one spectrum, which takes up `share` of the panel's width.
+
+    If it is much denser than the panel's pixels, it is drawn pale, under a line of its means.
+    """
     size = int(len(y) / max(_BINS * share, 1))
     if size < 3 or size > len(y) / 4:
         panel.plot(x, y, linewidth=0.8, **style)  # type: ignore[arg-type]
@@ -127,8 +141,8 @@ def _draw(panel: Axes, traces: Sequence[_Trace]) -> None:
     for trace in traces:
         name = None if trace.target in colours else figures.literal(trace.label)
         colour = colours.setdefault(trace.target, f"C{len(colours) % 10}")
-        own = trace.nanometres[np.isfinite(trace.nanometres)]
-        share = np.ptp(own) / (greatest - least) if own.size and greatest > least else 1
+        finite = trace.nanometres[np.isfinite(trace.nanometres)]
+        share = np.ptp(finite) / (greatest - least) if finite.size and greatest > least else 1
         _line(panel, factor * trace.nanometres**power, trace.flux, share, color=colour, label=name)
     if greatest > 20 * least:
         panel.set_xscale("log")
@@ -139,23 +153,26 @@ def _draw(panel: Axes, traces: Sequence[_Trace]) -> None:
         panel.set_xlim(*sorted((factor * least**power, factor * greatest**power)))
     if limits := _flux_range(traces):
         panel.set_ylim(limits)
-    assumed = any(trace.assumed for trace in traces)
+    assumed = any(trace.is_unit_assumed for trace in traces)
     panel.set_xlabel(f"{label}; the file's unit is assumed" if assumed else label)
 
 
-def _in_panel(spelled: str, panels: Iterable[str]) -> tuple[str, float]:
-    """The unit of the panel that takes this one, and the factor."""
+def _in_panel(spelled: str, panel_units: Iterable[str]) -> tuple[str, float]:
+    """Return the unit of the panel in which a flux belongs, and the factor that converts to it."""
     own = unit(spelled)
-    for other in panels:
+    for other in panel_units:
         if own is not None and (known := unit(other)) is not None and own.is_equivalent(known):
             return other, 1 if own == known else own.to(known)
     return spelled, 1
 
 
-def targets(found: Iterable[tuple[str, Target]], title: str) -> Figure:
-    """A panel for each kind of flux, and a colour for each target, given with its file's name."""
+def targets(named_targets: Iterable[tuple[str, Target]], title: str) -> Figure:
+    """Plot spectra with a panel for each kind of flux, and a colour for each target.
+
+    Each target comes with the name of its file, for the legend.
+    """
     traces: dict[tuple[str, bool], list[_Trace]] = defaultdict(list)
-    for number, (file_name, target) in enumerate(found):
+    for number, (file_name, target) in enumerate(named_targets):
         when = "" if target.mjd is None else times.iso(target.mjd)[:16]
         name = "" if target.object in (None, title) else str(target.object)
         for channel in target.channels:
@@ -170,16 +187,19 @@ def targets(found: Iterable[tuple[str, Target]], title: str) -> Figure:
     if len(traces) > figures.MOST_PANELS:
         log.warning("The plot shows only the first units; narrow the search to see the others")
     figure, panels = figures.panels(min(len(traces), figures.MOST_PANELS), title)
-    for panel, ((spelled, _), some) in zip(panels, traces.items(), strict=False):
-        _draw(panel, some)
+    for panel, ((spelled, _), panel_traces) in zip(panels, traces.items(), strict=False):
+        _draw(panel, panel_traces)
         panel.set_ylabel(figures.labelled("Flux", spelled))
         figures.legend(panel)
     return figure
 
 
-def spectra(found: Iterable[SpectrumHit], title: str) -> Figure:
-    """Without a title, that of the one object that it shows."""
-    groups = groupby(found, lambda hit: (hit.file_id, hit.version, hit.part, hit.row))
+def spectra(all_hits: Iterable[SpectrumHit], title: str) -> Figure:
+    """Plot the spectra that a search found.
+
+    If the title is empty and all are of one object, that object's name is the title.
+    """
+    groups = groupby(all_hits, lambda hit: (hit.file_id, hit.version, hit.part, hit.row))
     shown = []
     for _, group in islice(groups, _MOST_TARGETS + 1):
         first, *_ = hits = list(group)

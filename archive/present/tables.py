@@ -1,4 +1,4 @@
-"""Some rows of a file's table, for people to glance at."""
+"""This module shows some rows of a file's table to a person."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from archive.present.listing import Field, Listing
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_SHOWN_VALUES = 3  # of an array in a cell
+_SHOWN_VALUES = 3
 
 
 def _shown(cell: object) -> Cell:
@@ -27,9 +27,9 @@ def _shown(cell: object) -> Cell:
     return f"[{', '.join(texts)}]"
 
 
-def glance(table: Table, most_columns: int | None = None) -> Listing:
-    """Each title has its unit, and an array is shown by its first values."""
-    columns = list(table.columns.values())[:most_columns]
+def glance(table: Table, max_columns: int | None = None) -> Listing:
+    """Return a listing of a table, with units in its titles and only the start of each array."""
+    columns = list(table.columns.values())[:max_columns]
     titles = [
         f"{column.name} ({column.unit})" if column.unit else column.name for column in columns
     ]

@@ -1,4 +1,4 @@
-"""Previews as small square pictures, without axes."""
+"""This module draws previews as small square pictures without axes."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ from matplotlib.figure import Figure
 from archive.model.previews import Image, LightCurve, Preview, Scene, Spectra, StarChart, Trace
 from archive.present import pictures
 
-_SIDE = 128  # pixels
-_DPI = 110  # as `figures.render` saves
+_SIDE = 128
+_DPI = 110  # This must be the resolution at which `figures.render` saves.
 _NIGHT, _LIGHT, _MARK = "#101b33", "#cfe0ff", "#f2b84b"
-_MOST_POINTS = 300  # of a line
+_MOST_POINTS = 300
 
 
-def _binned(values: np.ndarray, most: int, axis: int = 0) -> np.ndarray:
-    """Means of neighbours, which show faint things better than a sample would."""
-    starts = np.arange(0, values.shape[axis], math.ceil(values.shape[axis] / most) or 1)
-    known = np.isfinite(values)
+def _binned(values: np.ndarray, max_length: int, axis: int = 0) -> np.ndarray:
+    """Shorten an axis by averaging, which shows faint features better than sampling would."""
+    starts = np.arange(0, values.shape[axis], math.ceil(values.shape[axis] / max_length) or 1)
+    finite = np.isfinite(values)
     with np.errstate(all="ignore"):
-        sums = np.add.reduceat(np.where(known, values, 0), starts, axis, float)
-        return sums / np.add.reduceat(known, starts, axis, int)
+        sums = np.add.reduceat(np.where(finite, values, 0), starts, axis, float)
+        return sums / np.add.reduceat(finite, starts, axis, int)
 
 
 def _pixels(pixels: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def _pixels(pixels: np.ndarray) -> np.ndarray:
 
 
 def draw(preview: Preview | None) -> Figure:
-    """Of nothing, a blank."""
+    """Draw a preview as a square thumbnail. The thumbnail is blank if `preview` is None."""
     figure = Figure(figsize=(_SIDE / _DPI, _SIDE / _DPI), facecolor=_NIGHT)
     panel = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
     panel.margins(0.06, 0.15)
@@ -46,8 +46,12 @@ def draw(preview: Preview | None) -> Figure:
         case Trace():
             panel.plot(_binned(preview.values, _MOST_POINTS), color=_LIGHT, linewidth=0.7)
         case Spectra():
-            for one in (one for target in preview.targets[:1] for one in target.channels):
-                x, y = (_binned(values, _MOST_POINTS) for values in (one.wavelength, one.flux))
+            for channel in (
+                channel for target in preview.targets[:1] for channel in target.channels
+            ):
+                x, y = (
+                    _binned(values, _MOST_POINTS) for values in (channel.wavelength, channel.flux)
+                )
                 panel.plot(x, y, color=_LIGHT, linewidth=0.7)
         case LightCurve():
             x, y = np.array([(point.mjd, point.value) for point in preview.points]).reshape(-1, 2).T

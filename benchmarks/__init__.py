@@ -1,1 +1,1 @@
-"""Skyledger and its peers, as whole processes, on generated workloads."""
+"""This package times Skyledger and its peers, as whole processes, on generated workloads."""

@@ -1,4 +1,8 @@
-"""python -m benchmarks [NAME...] prints a Markdown table. BENCH_DIR keeps the workloads."""
+"""This module runs the benchmarks, and prints their results as a Markdown table.
+
+Run `python -m benchmarks [NAME...]`, where each name is that of a function in `BENCHMARKS`. Set
+BENCH_DIR to a folder to keep the workloads between runs.
+"""
 
 import compileall
 import itertools
@@ -27,8 +31,8 @@ from benchmarks.watching import watch
 
 
 def frames(scratch):
-    folder = scratch.workload("frames", 5000)
-    ours, peer = race(scratch.ingest(folder), lambda: module("peers", "ccdproc", folder))
+    folder = scratch.prepare_workload("frames", 5000)
+    ours, peer = race(scratch.prepare_ingest(folder), lambda: module("peers", "ccdproc", folder))
     faster("Ingest 5,000 frames", ours, "ccdproc", peer)
     for name in ("Field 7", "M31"):
         search = [*ARCHIVE, "search", "--object", name, "--db", scratch.folder / "sky.db"]
@@ -38,28 +42,37 @@ def frames(scratch):
 
 
 def table(scratch):
-    folder = scratch.workload("table", 100_000)
+    folder = scratch.prepare_workload("table", 100_000)
 
     def pandas(driver):
-        return lambda: module("peers", "pandas", folder, scratch.fresh("peer.db"), driver)
+        return lambda: module("peers", "pandas", folder, scratch.clear_path("peer.db"), driver)
 
-    ours, engine, direct = race(scratch.ingest(folder), pandas("sqlalchemy"), pandas("sqlite3"))
+    ours, engine, direct = race(
+        scratch.prepare_ingest(folder), pandas("sqlalchemy"), pandas("sqlite3")
+    )
     faster("Ingest 100,000 rows × 130 columns", ours, "`to_sql` on an SQLAlchemy engine", engine)
     faster("The same", ours, "`to_sql` on a bare sqlite3 connection", direct)
 
 
 def cmunipack(scratch):
-    folder = scratch.workload("cmunipack", 20)
+    folder = scratch.prepare_workload("cmunipack", 20)
     ours, peer = race(
-        scratch.ingest(folder),
-        lambda: module("peers", "executemany", folder, scratch.fresh("peer.db")),
+        scratch.prepare_ingest(folder),
+        lambda: module("peers", "executemany", folder, scratch.clear_path("peer.db")),
     )
     within("Ingest 20 C-Munipack files", ours, "executemany", peer)
 
 
 def many(scratch):
-    few, folder = scratch.workload("frames", 10_000), scratch.workload("frames", 100_000)
-    (small,), (large,) = race(scratch.ingest(few)), race(scratch.ingest(folder), repeats=1)
+    """Measure how ingest, rescan and summary scale to 100,000 frames."""
+    few, folder = (
+        scratch.prepare_workload("frames", 10_000),
+        scratch.prepare_workload("frames", 100_000),
+    )
+    (small,), (large,) = (
+        race(scratch.prepare_ingest(few)),
+        race(scratch.prepare_ingest(folder), repeats=1),
+    )
     time, memory = large.seconds / small.seconds / 10, large.megabytes / small.megabytes
     result = f"{time:.2f} times the time a file, {memory:.2f} times the memory"
     report("Ingest 100,000 frames", large, f"10,000: {small}", result)
@@ -73,23 +86,25 @@ def many(scratch):
 
 
 def search(scratch):
-    found = {}
+    timings = {}
     for millions in (1, 10):
         db = scratch.folder / f"survey{millions}.db"
         if not db.exists():
-            run = once([*ARCHIVE, "ingest", scratch.workload("survey", millions), "--db", db])
+            run = once(
+                [*ARCHIVE, "ingest", scratch.prepare_workload("survey", millions), "--db", db]
+            )
             report(
                 f"Ingest {millions} million observations",
                 run,
                 f"{db.stat().st_size / 1e6:.0f} MB on disk",
             )
         cache(db)
-        found[millions] = probe("searches", db, millions)
-    for name, (median, worst, count) in found[10].items():
-        ratio = median / found[1][name][0]
+        timings[millions] = probe("searches", db, millions)
+    for name, (median, worst, count) in timings[10].items():
+        ratio = median / timings[1][name][0]
         ours = f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms"
         peer, result = (
-            f"1 million: {1e3 * found[1][name][0]:.1f} ms",
+            f"1 million: {1e3 * timings[1][name][0]:.1f} ms",
             f"{ratio:.2f} times the time",
         )
         report(f"Search 10 million by {name} ({count:.0f} results)", ours, peer, result)
@@ -106,21 +121,22 @@ def _streaming(scratch):
 
 
 def downloads(scratch):
-    db = scratch.fresh("sky.db")
-    once([*ARCHIVE, "ingest", scratch.workload("desi", 590), "--db", db])
+    db = scratch.clear_path("sky.db")
+    once([*ARCHIVE, "ingest", scratch.prepare_workload("desi", 590), "--db", db])
     peak = probe("downloads", db)
     report("Serve 20 downloads of 200 MB at once", f"{peak:.0f} MB")
 
 
 def driver(scratch):
+    """Compare the bulk statements of `store/db/bulk.py` with the same work in SQLAlchemy Core."""
     from tests.postgres import Cluster
 
     cluster = Cluster()
     try:
-        locations = {"SQLite": scratch.fresh("sky.db"), "PostgreSQL": cluster.new_database()}
+        locations = {"SQLite": scratch.clear_path("sky.db"), "PostgreSQL": cluster.new_database()}
         for (name, location), width in itertools.product(locations.items(), (4, 40)):
-            found = json.loads(subprocess.check_output(module("driver", location, width)))
-            for work, (ours, core) in found.items():
+            timings = json.loads(subprocess.check_output(module("driver", location, width)))
+            for work, (ours, core) in timings.items():
                 label, result = (
                     f"{name}: {work} {width} columns",
                     f"{core / ours:.1f} times as fast",
@@ -131,6 +147,7 @@ def driver(scratch):
 
 
 def growth(scratch):
+    """Measure the cost of a file with ten times the cards, HDUs, columns or rows."""
     for name, size, noun in (
         ("cards", 15_000, "cards"),
         ("hdus", 2000, "HDUs"),
@@ -138,7 +155,8 @@ def growth(scratch):
         ("length", 200_000, "rows"),
     ):
         small, large = race(
-            *(scratch.ingest(scratch.workload(name, n)) for n in (size, 10 * size)), repeats=1
+            *(scratch.prepare_ingest(scratch.prepare_workload(name, n)) for n in (size, 10 * size)),
+            repeats=1,
         )
         ratio = max(large.seconds / small.seconds, large.megabytes / small.megabytes)
         report(
@@ -165,31 +183,32 @@ def postgres(scratch):
             ("survey", 1, "1 million observations"),
             ("desi", 2950, "the 1 GB file"),
         ):
-            folder, url = scratch.workload(name, size), cluster.new_database()
+            folder, url = scratch.prepare_workload(name, size), cluster.new_database()
             run = once([*ARCHIVE, "ingest", folder, "--db", url])
-            held = (
+            database_size = (
                 subprocess.check_output([*ARCHIVE, "status", "--db", url], text=True)
                 .partition("\n")[0]
                 .rpartition("(")[2][:-1]
             )
-            report(f"PostgreSQL: ingest {label}", run, f"{held} on disk")
+            report(f"PostgreSQL: ingest {label}", run, f"{database_size} on disk")
         report(
             "PostgreSQL: export the 1 GB file",
-            once([*ARCHIVE, "export", "--db", url, "--to", scratch.fresh("out")]),
+            once([*ARCHIVE, "export", "--db", url, "--to", scratch.clear_path("out")]),
         )
-        scratch.fresh("out")
+        scratch.clear_path("out")
         processes += [
             subprocess.Popen([*dask, *command], stderr=subprocess.DEVNULL) for command in commands
         ]
         command = [
             *ARCHIVE,
             "ingest",
-            scratch.workload("frames", 5000),
+            scratch.prepare_workload("frames", 5000),
             "--scheduler",
             "tcp://127.0.0.1:18786",
             "--db",
         ]
-        once([*command, cluster.new_database()])  # while the workers start
+        # This run is not reported, since the workers are still starting.
+        once([*command, cluster.new_database()])
         report(
             "PostgreSQL: 5,000 frames through two Dask workers",
             once([*command, cluster.new_database()]),
@@ -223,7 +242,8 @@ BENCHMARKS = {
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
     sys.exit(f"no benchmark {min(unknown)}; choose from {', '.join(BENCHMARKS)}")
-compileall.compile_dir("archive", quiet=1)  # as an installer does, and has for the peers
+# An installer compiles the bytecode, as it did for the peers.
+compileall.compile_dir("archive", quiet=1)
 print("| Workload | Skyledger | Compared with | Result |\n|---|---|---|---|", flush=True)
 with tempfile.TemporaryDirectory(prefix="skyledger-bench-") as temporary:
     for chosen in sys.argv[1:] or BENCHMARKS:

@@ -1,4 +1,4 @@
-"""Large arrays, in the database and in a folder, and their backups."""
+"""This module times large arrays, kept in the database or in a folder, and their backups."""
 
 import os
 import shutil
@@ -24,13 +24,13 @@ def _stored(scratch, db):
 
 
 def _in_and_out(scratch, folder, label):
-    """Returns the ingest into the database."""
+    """Compare ingest and export with restic. Return the ingest with arrays in the database."""
     _require("restic", "restic")
     os.environ["RESTIC_PASSWORD"] = "benchmark"
     restic = ["restic", "--quiet", "--no-cache", "--repo", scratch.folder / "repo"]
 
     def backup():
-        scratch.fresh("repo")
+        scratch.clear_path("repo")
         subprocess.run([*restic, "init"], check=True, stdout=subprocess.DEVNULL)
         return [*restic, "backup", folder]
 
@@ -41,47 +41,52 @@ def _in_and_out(scratch, folder, label):
             "--db",
             scratch.folder / db,
             "--to",
-            scratch.fresh("out"),
+            scratch.clear_path("out"),
         ]
 
     *ingests, peer = race(
-        scratch.ingest(folder), scratch.ingest(folder, db="packed.db", packs=True), backup
+        scratch.prepare_ingest(folder),
+        scratch.prepare_ingest(folder, db="packed.db", packs=True),
+        backup,
     )
-    for home, ours in zip(HOMES, ingests, strict=True):
-        faster(f"Ingest {label}, arrays {home}", ours, "restic backup", peer)
+    for storage, ours in zip(HOMES, ingests, strict=True):
+        faster(f"Ingest {label}, arrays {storage}", ours, "restic backup", peer)
     *exports, peer = race(
         *map(export, HOMES.values()),
-        lambda: [*restic, "restore", "latest", "--target", scratch.fresh("out")],
+        lambda: [*restic, "restore", "latest", "--target", scratch.clear_path("out")],
     )
-    for home, ours in zip(HOMES, exports, strict=True):
-        faster(f"Export, arrays {home}", ours, "restic restore", peer)
+    for storage, ours in zip(HOMES, exports, strict=True):
+        faster(f"Export, arrays {storage}", ours, "restic restore", peer)
     return ingests[0]
 
 
 def _sizes(scratch, name, peer):
-    for home, db in HOMES.items():
+    for storage, db in HOMES.items():
         ours = _stored(scratch, db)
         result = f"{ours / peer:.3f} of the size"
         report(
-            f"The archive, arrays {home}", _megabytes(ours), f"{name}: {_megabytes(peer)}", result
+            f"The archive, arrays {storage}",
+            _megabytes(ours),
+            f"{name}: {_megabytes(peer)}",
+            result,
         )
 
 
 def _clear(scratch):
     for name in ("out", "repo", "backup.db", *HOMES.values()):
-        scratch.fresh(name)
+        scratch.clear_path(name)
 
 
 def desi(scratch):
-    folder = scratch.workload("desi", 2950)
+    folder = scratch.prepare_workload("desi", 2950)
     full = _in_and_out(scratch, folder, "a 1 GB DESI file")
     _sizes(scratch, "the file", size(folder))
-    (index,) = race(scratch.ingest(folder, "--index-only", db="index.db"))
+    (index,) = race(scratch.prepare_ingest(folder, "--index-only", db="index.db"))
     faster("`--index-only` on it", index, "the ingest into the database", full)
-    for home, db in HOMES.items():
+    for storage, db in HOMES.items():
         whole, one = probe("extract", scratch.folder / db)
         report(
-            f"Extract one target in Python, arrays {home}",
+            f"Extract one target in Python, arrays {storage}",
             f"{one:.3f} s",
             f"export: {whole:.2f} s",
             f"1/{whole / one:.0f} of the time",
@@ -91,26 +96,29 @@ def desi(scratch):
 
 def images(scratch):
     _require("fpack", "libcfitsio-bin")
-    folder = scratch.workload("images", 10)
+    folder = scratch.prepare_workload("images", 10)
     _in_and_out(scratch, folder, "ten 26-megapixel frames")
-    # On integers it is lossless.
+    # fpack is lossless for integer pixels.
     packed = (subprocess.check_output(["fpack", "-S", path]) for path in folder.iterdir())
     _sizes(scratch, "fpack", sum(map(len, packed)))
     _clear(scratch)
 
 
 def backups(scratch):
-    """Of the ten large frames and 10,000 small ones. What is added is 1% of the files and bytes."""
-    held = scratch.workload("images", 10), scratch.workload("frames", 10_000)
+    """Time a first copy of ten large frames and 10,000 small ones, and its later refreshes.
+
+    Before a refresh, 1% is added to both the files and the bytes.
+    """
+    folders = scratch.prepare_workload("images", 10), scratch.prepare_workload("frames", 10_000)
     db = scratch.folder / "packed.db"
     copy = [*ARCHIVE, "copy", scratch.folder / "backup.db", "--db", db]
-    once([*scratch.ingest(held[0], db=db.name, packs=True)(), held[1]])
-    (first,) = race(lambda: [*copy, "--arrays", f"{scratch.fresh('backup.db')}.arrays"])
+    once([*scratch.prepare_ingest(folders[0], db=db.name, packs=True)(), folders[1]])
+    (first,) = race(lambda: [*copy, "--arrays", f"{scratch.clear_path('backup.db')}.arrays"])
     report("A first copy of the ten frames and 10,000 small ones, folder to folder", first)
     nights = iter(range(1, 100))
 
     def catch_up():
-        once([*ARCHIVE, "ingest", scratch.workload("night", next(nights)), "--db", db])
+        once([*ARCHIVE, "ingest", scratch.prepare_workload("night", next(nights)), "--db", db])
         return copy
 
     refresh, idle = race(catch_up, lambda: copy)

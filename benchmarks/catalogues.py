@@ -1,4 +1,4 @@
-"""Catalogues of two million sources, in random order over the whole sky."""
+"""This module times catalogues of two million sources, in random order over the whole sky."""
 
 from benchmarks.harness import ARCHIVE, cache, module, once, probe, race, report, uncache, within
 
@@ -8,12 +8,12 @@ ROWS = 2_000_000
 def _ingest(scratch, db):
     from tests.postgres import Cluster
 
-    folder, cluster = scratch.workload("catalogue", 1), Cluster("max_wal_size=4GB")
+    folder, cluster = scratch.prepare_workload("catalogue", 1), Cluster("max_wal_size=4GB")
     try:
         ours, peer, fibres = race(
-            scratch.ingest(folder, db=db.name),
+            scratch.prepare_ingest(folder, db=db.name),
             lambda: module("peers", "q3c", folder, cluster.new_database()),
-            scratch.ingest(scratch.workload("fibermap", 1)),
+            scratch.prepare_ingest(scratch.prepare_workload("fibermap", 1)),
         )
         on_postgres = once([*ARCHIVE, "ingest", folder, "--db", cluster.new_database()])
     finally:
@@ -30,7 +30,7 @@ def _ingest(scratch, db):
 
 def _cross_match(scratch, db):
     targets, output = (
-        scratch.workload("targets", 100_000) / "targets.csv",
+        scratch.prepare_workload("targets", 100_000) / "targets.csv",
         scratch.folder / "out.csv",
     )
     command = [
@@ -48,11 +48,11 @@ def _cross_match(scratch, db):
     ours, peer = race(
         lambda: command,
         lambda: module(
-            "peers", "search_around_sky", scratch.workload("catalogue", 1), targets, output
+            "peers", "search_around_sky", scratch.prepare_workload("catalogue", 1), targets, output
         ),
     )
     within("Cross-match 100,000 positions at 1″", ours, "astropy", peer)
-    once([*ARCHIVE, "ingest", scratch.workload("allsky", 720), "--db", db])
+    once([*ARCHIVE, "ingest", scratch.prepare_workload("allsky", 720), "--db", db])
     (mapped,) = race(lambda: command)
     within("The same, with an all-sky image", mapped, "astropy", peer)
     once([*ARCHIVE, "forget", "allsky.fits", "--yes", "--db", db])
@@ -72,14 +72,14 @@ def _searches(db):
 
 
 def _overviews(scratch, db):
-    small = scratch.fresh("examples.db")
-    once([*ARCHIVE, "examples", scratch.fresh("demo")])
+    small = scratch.clear_path("examples.db")
+    once([*ARCHIVE, "examples", scratch.clear_path("demo")])
     once([*ARCHIVE, "ingest", scratch.folder / "demo", "--db", small])
     for words in ("status", "tables", "search --limit 50"):
-        large, peer = ([*ARCHIVE, *words.split(), "--db", one] for one in (db, small))
+        large, peer = ([*ARCHIVE, *words.split(), "--db", path] for path in (db, small))
         ours, peer = race(large.copy, peer.copy, repeats=9)
         within(f"`{words}` among 20 million", ours, "the examples", peer)
-    ours, peer = (probe("pages", one, 1, "/")[0][0] for one in (db, small))
+    ours, peer = (probe("pages", path, 1, "/")[0][0] for path in (db, small))
     result = f"{ours / peer:.2f} times the time"
     report("The home page", f"{1e3 * ours:.1f} ms", f"the examples: {1e3 * peer:.1f} ms", result)
 
@@ -89,7 +89,7 @@ def catalogues(scratch):
     first = _ingest(scratch, db)
     _cross_match(scratch, db)
     later = [
-        once([*ARCHIVE, "ingest", scratch.workload("catalogue", n), "--db", db])
+        once([*ARCHIVE, "ingest", scratch.prepare_workload("catalogue", n), "--db", db])
         for n in range(2, 11)
     ]
     within("The tenth catalogue", later[-1], "the first", first)

@@ -1,4 +1,7 @@
-"""store/db/bulk.py against the same work in Core: python -m benchmarks.driver LOCATION COLUMNS."""
+"""This module times `store/db/bulk.py` against the same work in SQLAlchemy Core.
+
+Run `python -m benchmarks.driver LOCATION COLUMNS`.
+"""
 
 import json
 import random
@@ -16,12 +19,12 @@ KINDS = ("integer", "real", "real", "text")
 CELLS = 800_000
 
 
-def _values(kind, count, chance):
-    """With some missing, as in real tables."""
-    make = {"integer": lambda: chance.randrange(10**9), "real": chance.random}.get(
-        kind, lambda: f"J{chance.randrange(10**8)}"
+def _values(kind, count, generator):
+    """Return random values of one kind. Some are missing, as in real tables."""
+    make = {"integer": lambda: generator.randrange(10**9), "real": generator.random}.get(
+        kind, lambda: f"J{generator.randrange(10**8)}"
     )
-    return [None if chance.random() < 0.05 else make() for _ in range(count)]
+    return [None if generator.random() < 0.05 else make() for _ in range(count)]
 
 
 def _timed(transaction, work):
@@ -32,16 +35,16 @@ def _timed(transaction, work):
 
 
 def measure(location, width):
-    """Median seconds by the driver and by Core, to write a table and to read it back."""
-    database, chance = Database(location), random.Random(0)
+    """Return the median seconds of the driver and of Core, to write a table and to read it back."""
+    database, generator = Database(location), random.Random(0)
     database.open(create=True)
     kinds, count = KINDS * (width // len(KINDS)), CELLS // width
     columns = tuple((f"c{n}", kind) for n, kind in enumerate(kinds))
     with database.write() as session:
         (section,) = row_tables.create(session, "", columns, "bench").sections()
     table, names = section.table, section.table.c.keys()
-    cells = [list(range(count)), *(_values(kind, count, chance) for kind in kinds)]
-    found = {"write": ([], []), "read": ([], [])}
+    cells = [list(range(count)), *(_values(kind, count, generator) for kind in kinds)]
+    timings = {"write": ([], []), "read": ([], [])}
     for data_id in range(0, 10, 2):
 
         def write_by_driver(session, data_id=data_id):
@@ -58,11 +61,11 @@ def measure(location, width):
             query = sa.select(table).where(table.c["_data"] == data_id).order_by(table.c["_row"])
             list(zip(*session.all(query), strict=True))
 
-        for times, work in zip(found["write"], (write_by_driver, write_by_core), strict=True):
+        for times, work in zip(timings["write"], (write_by_driver, write_by_core), strict=True):
             times.append(_timed(database.write, work))
-        for times, work in zip(found["read"], (read_by_driver, read_by_core), strict=True):
+        for times, work in zip(timings["read"], (read_by_driver, read_by_core), strict=True):
             times.append(_timed(database.read, work))
-    return {name: [median(times) for times in pair] for name, pair in found.items()}
+    return {name: [median(times) for times in pair] for name, pair in timings.items()}
 
 
 if __name__ == "__main__":

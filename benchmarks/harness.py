@@ -1,4 +1,7 @@
-"""Run whole processes and measure them. It imports little: a child's peak memory starts at ours."""
+"""This module runs whole processes, and measures their time and memory.
+
+It imports little, since a child's peak memory starts at that of its parent.
+"""
 
 import json
 import os
@@ -16,7 +19,7 @@ ARCHIVE = [sys.executable, "-m", "archive"]
 
 class Run(NamedTuple):
     seconds: float
-    megabytes: float  # the peak of the largest process
+    megabytes: float  # This is the peak memory of the largest process.
 
     def __str__(self):
         return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
@@ -27,13 +30,14 @@ def module(name, *arguments):
 
 
 def probe(*arguments):
+    """Run a function of `probes.py` in a new process, and return its result."""
     return json.loads(
         subprocess.check_output(module("probes", *arguments), stderr=subprocess.DEVNULL)
     )
 
 
 def once(command):
-    os.sync()  # so that no run pays for the writes of the one before
+    os.sync()  # No run should pay for the writes of the one before.
     started = time.perf_counter()
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -44,7 +48,7 @@ def once(command):
 
 
 def cache(path):
-    """Read a file into the page cache, where a virtual machine does not keep it for long."""
+    """Read a file into the page cache, since a virtual machine does not keep it there for long."""
     with open(path, "rb") as file:
         while file.read(1 << 20):
             pass
@@ -57,11 +61,14 @@ def uncache(path):
 
 
 def race(*makers, repeats=REPEATS):
-    """Medians of commands that take turns. Each maker prepares a run and gives its command."""
+    """Run commands in turn, and return the median time and the highest memory of each.
+
+    Each maker is a function that prepares one run and returns its command.
+    """
     runs = [[once(make()) for make in makers] for _ in range(repeats)]
     return [
-        Run(statistics.median(run.seconds for run in own), max(run.megabytes for run in own))
-        for own in zip(*runs, strict=True)
+        Run(statistics.median(run.seconds for run in series), max(run.megabytes for run in series))
+        for series in zip(*runs, strict=True)
     ]
 
 
@@ -78,32 +85,39 @@ def within(workload, ours, name, peer):
 
 
 def size(*paths):
-    """The bytes in files and folders."""
+    """Return the total size of these files, and of the files below these folders."""
     files = [file for path in paths for file in (path, *path.rglob("*")) if file.is_file()]
     return sum(file.stat().st_size for file in files)
 
 
 class Scratch:
+    """A scratch folder holds the generated workloads and what the benchmarks write."""
+
     def __init__(self, folder):
         self.folder = Path(folder)
 
-    def workload(self, name, amount):
+    def prepare_workload(self, name, amount):
+        """Return the folder of a workload from `workloads.py`, and generate it if it is missing."""
         path = self.folder / f"{name}-{amount}"
         if not path.exists():
             subprocess.run(module("workloads", name, path, amount), check=True)
         return path
 
-    def fresh(self, name):
+    def clear_path(self, name):
+        """Delete everything whose name starts with `name`, and return the path of that name."""
         path = self.folder / name
         for old in self.folder.glob(f"{name}*"):
             shutil.rmtree(old) if old.is_dir() else old.unlink()
         return path
 
-    def ingest(self, folder, *options, db="sky.db", packs=False):
-        """With `packs`, the arrays lie in a folder, whose name starts as the database's does."""
+    def prepare_ingest(self, folder, *options, db="sky.db", packs=False):
+        """Return a function that deletes the database and gives the command to ingest into it.
+
+        If `packs` is set, the arrays go into a folder whose name starts with the database's.
+        """
 
         def command():
-            path = self.fresh(db)
+            path = self.clear_path(db)
             if packs:
                 once([*ARCHIVE, "init", "--db", path, "--arrays", f"{path}.arrays"])
             return [*ARCHIVE, "ingest", folder, "--db", path, *options]

@@ -1,4 +1,7 @@
-"""What Skyledger is compared with: python -m benchmarks.peers NAME ARGUMENT..."""
+"""This module holds the programs that Skyledger is compared with.
+
+Run `python -m benchmarks.peers NAME ARGUMENT...`, where NAME is one of the functions.
+"""
 
 import os
 import sys
@@ -22,7 +25,7 @@ def pandas(folder, db, driver):
 
 
 def executemany(folder, db):
-    """The rows of cmunipack_objects and cmunipack_measurements, with no index and no hash."""
+    """Insert the rows of cmunipack_objects and cmunipack_measurements, with no index or hash."""
     import sqlite3
     import struct
 
@@ -58,7 +61,7 @@ def executemany(folder, db):
 
 
 def q3c(folder, url):
-    """A binary COPY, and then the indexes."""
+    """Load a catalogue into PostgreSQL with a binary COPY, and then index it."""
     import numpy as np
     import psycopg
     from astropy.io import fits
@@ -91,9 +94,9 @@ def search_around_sky(folder, targets, output):
         for t, n in ((asked, 0), (sources, 1))
     )
     rows, matched, separations, _ = search_around_sky(*places, 1 * units.arcsec)
-    found = sources[matched]
-    found["target_row"], found["separation"] = rows, separations.arcsec
-    found.write(output, overwrite=True)
+    matches = sources[matched]
+    matches["target_row"], matches["separation"] = rows, separations.arcsec
+    matches.write(output, overwrite=True)
 
 
 def scandir(folder):

@@ -1,4 +1,7 @@
-"""Timings inside one process, printed as JSON: python -m benchmarks.probes NAME ARGUMENT..."""
+"""This module takes timings inside one process, and prints them as JSON.
+
+Run `python -m benchmarks.probes NAME ARGUMENT...`, where NAME is one of the functions.
+"""
 
 import json
 import random
@@ -18,15 +21,15 @@ from archive import Archive
 
 
 def searches(db, millions):
-    """For each kind of search: the median and 95th percentile in seconds, and the usual count."""
-    chance, millions = random.Random(0), int(millions)
+    """Time searches of the survey workload, by object, time, cone and keyword."""
+    generator, millions = random.Random(0), int(millions)
     with Archive(db) as sky:
 
         def target():
-            return 10**6 + chance.randrange(9900 * millions)
+            return 10**6 + generator.randrange(9900 * millions)
 
         def hour():
-            start = chance.uniform(50001, 49999 + 460 * millions)
+            start = generator.uniform(50001, 49999 + 460 * millions)
             return {"after": f"MJD {start}", "before": f"MJD {start + 1 / 24}"}
 
         def cone():
@@ -37,33 +40,34 @@ def searches(db, millions):
             "object": lambda: {"object": target()},
             "one hour": hour,
             "cone": cone,
-            "keyword": lambda: {"where": f"RUN={chance.randrange(100 * millions)}"},
+            "keyword": lambda: {"where": f"RUN={generator.randrange(100 * millions)}"},
         }
         return {name: _timed_searches(sky, make) for name, make in kinds.items()}
 
 
-def _timed_searches(sky, make):
+def _timed_searches(sky, make_filters):
+    """Return the median and 95th percentile of the seconds, and the median number of results."""
     times, counts = [], []
-    for filters in [make() for _ in range(205)]:
+    for filters in [make_filters() for _ in range(205)]:
         started = time.perf_counter()
         counts.append(len(sky.search(**filters)))
         times.append(time.perf_counter() - started)
-    times = sorted(times[5:])  # the first ones import what they need
+    times = sorted(times[5:])  # The first searches are left out, since they pay for imports.
     return times[100], times[189], statistics.median(counts)
 
 
 def sources(db):
-    """As `searches`, among ten catalogues. An hour and a cone hold about a hundred."""
-    chance = random.Random(0)
+    """Time searches among ten catalogues. An hour or a cone holds about a hundred sources."""
+    generator = random.Random(0)
     with Archive(db) as sky:
 
         def source():
             return sky.table(
-                f"catalogue{chance.randint(1, 10)}.fits", rows=[chance.randrange(2_000_000)]
+                f"catalogue{generator.randint(1, 10)}.fits", rows=[generator.randrange(2_000_000)]
             )[0]
 
         def hour():
-            start = chance.uniform(52000, 59999)
+            start = generator.uniform(52000, 59999)
             return {"after": f"MJD {start}", "before": f"MJD {start + 1 / 24}"}
 
         kinds = {
@@ -89,7 +93,7 @@ def _fetch(url):
 
 
 def pages(db, repeats, *routes):
-    """For each of the server's pages: the seconds of the first request, and the median of more."""
+    """Return for each route the seconds of the first request, and the median of later ones."""
 
     def timed(address):
         started = time.perf_counter()
@@ -98,7 +102,7 @@ def pages(db, repeats, *routes):
         return time.perf_counter() - started
 
     with _served(db) as (_, url):
-        for route in ("/search?q=0+0", "/file/1"):  # for the imports
+        for route in ("/search?q=0+0", "/file/1"):  # These requests pay for the imports.
             timed(url + route)
         return [
             (timed(url + route), statistics.median(timed(url + route) for _ in range(int(repeats))))
@@ -107,7 +111,7 @@ def pages(db, repeats, *routes):
 
 
 def services(db, targets):
-    """Seconds and rows for requests through pyvo."""
+    """Return the rows and the median seconds of some TAP and SIA requests through pyvo."""
     import pyvo
     from astropy.table import Table
 
@@ -144,7 +148,10 @@ def stream(db):
 
 
 def downloads(db):
-    """The server's peak memory in MB. The clients read at different speeds, as zips and plain."""
+    """Return the server's peak memory in MB during 20 simultaneous downloads.
+
+    The clients read at different speeds, and some ask for a zip.
+    """
 
     def fetch(n):
         route = "/api/export" if n % 4 == 0 else "/api/files/1/download"
@@ -160,7 +167,7 @@ def downloads(db):
 
 
 def extract(db):
-    """Seconds to export the file, and to extract one target."""
+    """Return the median seconds to export the whole file, and to extract one target."""
 
     def timed(method, **filters):
         folder, started = tempfile.mkdtemp(), time.perf_counter()

@@ -1,4 +1,7 @@
-"""python -m benchmarks.quick COMMIT times the everyday jobs, in this tree and at that commit."""
+"""This module times the everyday jobs, in this tree and at another commit.
+
+Run `python -m benchmarks.quick COMMIT`.
+"""
 
 import compileall
 import subprocess
@@ -15,7 +18,10 @@ SHORT_JOB_REPEATS = 9
 
 
 class Tree:
-    """One state of the source, with an archive of its own, since their formats may differ."""
+    """A tree is one state of the source. Each has its own archive, as their formats may differ.
+
+    Each public method prepares one job and returns its command.
+    """
 
     def __init__(self, source, scratch):
         compileall.compile_dir(source / "archive", quiet=1)
@@ -29,7 +35,7 @@ class Tree:
         return ["--arrays", self._scratch.folder / f"{name}.arrays"] if packs else []
 
     def ingest(self, folders, packs):
-        self._scratch.fresh("sky.db")
+        self._scratch.clear_path("sky.db")
         once(self._command("init", *self._arrays("sky.db", packs)))
         return self.rescan(folders, packs)
 
@@ -40,13 +46,13 @@ class Tree:
         return self._command("search", "--object", "M31")
 
     def export(self, folders, packs):
-        return self._command("export", "--to", self._scratch.fresh("out"))
+        return self._command("export", "--to", self._scratch.clear_path("out"))
 
     def verify(self, folders, packs):
         return self._command("verify")
 
     def copy(self, folders, packs):
-        target = self._scratch.fresh("backup.db")
+        target = self._scratch.clear_path("backup.db")
         return self._command("copy", target, *self._arrays("backup.db", packs))
 
 
@@ -54,7 +60,7 @@ def checked_out(commit, folder):
     command = ["git", "archive", commit, "archive", "migrations"]
     packed = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE)
     if packed.returncode:
-        sys.exit(f"{commit} is no commit of this repository")
+        sys.exit(f"{commit} is not a commit of this repository")
     subprocess.run(["tar", "-x"], cwd=folder, input=packed.stdout, check=True)
     return folder
 
@@ -62,7 +68,7 @@ def checked_out(commit, folder):
 def compare(commit, folder):
     inputs, source, theirs, ours = (Path(tempfile.mkdtemp(dir=folder)) for _ in range(4))
     trees = Tree(checked_out(commit, source), Scratch(theirs)), Tree(ROOT, Scratch(ours))
-    make = Scratch(inputs).workload
+    make = Scratch(inputs).prepare_workload
     workloads = {
         "2,000 small frames": ([make("frames", 2000)], False),
         "Two images and a table, in packs": ([make("images", 2), make("table", 20_000)], True),

@@ -1,4 +1,7 @@
-"""The server's pages and services, among 100,000 frames and a catalogue of two million sources."""
+"""This module times the server's pages and services.
+
+The archive holds 100,000 frames and a catalogue of two million sources.
+"""
 
 from urllib.parse import quote
 
@@ -30,12 +33,15 @@ _PAGES = (
 def pages(scratch):
     db = scratch.folder / "portal.db"
     if not db.exists():
-        for folder in scratch.workload("frames", 100_000), scratch.workload("catalogue", 1):
+        for folder in (
+            scratch.prepare_workload("frames", 100_000),
+            scratch.prepare_workload("catalogue", 1),
+        ):
             once([*ARCHIVE, "ingest", folder, "--db", db])
     cache(db)
     times = probe("pages", db, _REPEATS, *(quote(route, "/?&=") for route in _PAGES))
     for route, (first, again) in zip(_PAGES, times, strict=True):
         report(f"`{route}`", f"{first:.2f} s", f"again: {again:.2f} s")
-    targets = scratch.workload("targets", 10_000) / "targets.csv"
+    targets = scratch.prepare_workload("targets", 10_000) / "targets.csv"
     for label, (rows, seconds) in probe("services", db, targets).items():
         report(f"{label} ({rows:,} rows)", f"{seconds:.2f} s")

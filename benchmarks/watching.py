@@ -1,4 +1,4 @@
-"""The watcher's delay, idle cost and memory."""
+"""This module measures the watcher's delay, its memory and its cost when idle."""
 
 import os
 import sqlite3
@@ -10,8 +10,8 @@ from pathlib import Path
 from benchmarks.harness import ARCHIVE, report
 
 SETTLE = 1.0
-IDLE = 20  # seconds
-RESCAN = 300  # the default
+IDLE = 20
+RESCAN = 300  # This is the watcher's default.
 
 
 @contextmanager
@@ -53,8 +53,8 @@ def _megabytes(process):
 
 
 def watch(scratch):
-    sources = sorted(scratch.workload("frames", 100_000).glob("*/*"))
-    folder, db = scratch.fresh("inbox"), scratch.fresh("watched.db")
+    sources = sorted(scratch.prepare_workload("frames", 100_000).glob("*/*"))
+    folder, db = scratch.clear_path("inbox"), scratch.clear_path("watched.db")
     folder.mkdir()
     with _watcher(folder, db) as process:
         delays, memory = [], []
@@ -70,15 +70,15 @@ def watch(scratch):
             if n % 10_000 == 0:
                 _wait_for(db, n)
                 memory.append(_megabytes(process))
-        found = ", ".join(f"{memory[n]:.0f}" for n in (1, 4, 9))
-        report("Watch: memory after 20,000, 50,000 and 100,000 arrivals", f"{found} MB")
+        listed = ", ".join(f"{memory[n]:.0f}" for n in (1, 4, 9))
+        report("Watch: memory after 20,000, 50,000 and 100,000 arrivals", f"{listed} MB")
         time.sleep(2)
         before = _cpu(process)
         time.sleep(IDLE)
         idle = (_cpu(process) - before) / IDLE
-    # One scan in each period, at the cost of a whole rescan as a process.
+    # The watcher scans once in each period. That is charged as a whole `ingest` process.
     started = time.perf_counter()
     subprocess.run([*ARCHIVE, "ingest", folder, "--db", db], capture_output=True, check=True)
     share = 100 * (idle + (time.perf_counter() - started) / RESCAN)
     report("Watch: idle with 100,000 files, scans included", f"{share:.2f}% of a core")
-    scratch.fresh("inbox")
+    scratch.clear_path("inbox")

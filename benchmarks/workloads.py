@@ -1,4 +1,7 @@
-"""Generate one workload: python -m benchmarks.workloads NAME FOLDER [SIZE]."""
+"""This module generates the files of one workload.
+
+Run `python -m benchmarks.workloads NAME FOLDER SIZE`, where NAME is one of the functions.
+"""
 
 import sys
 from pathlib import Path
@@ -24,7 +27,7 @@ def _header(values):
 
 
 def frame(n):
-    """64 by 64 pixels and 102 cards, of which 18 vary. It has a WCS."""
+    """Return a FITS image of 64 by 64 pixels with a WCS. Of its 102 cards, 18 vary with `n`."""
     mjd, ra, dec = 60000 + n / 1000, round(n * 0.37 % 360, 6), round(n * 0.11 % 120 - 60, 6)
     date = np.datetime64("2023-02-25") + np.timedelta64(n * 86400, "ms")
     values = {"SIMPLE": True, "BITPIX": 16, "NAXIS": 2, "NAXIS1": 64, "NAXIS2": 64, "BZERO": 32768}
@@ -53,7 +56,7 @@ def frames(folder, count):
 
 
 def images(folder, count):
-    """Of a 26-megapixel camera, in 16 bits: a vignetted sky, stars, photon and read noise."""
+    """Write 16-bit frames of 26 megapixels, with a vignetted sky, stars, photon and read noise."""
     height, width = 4176, 6248
     y, x = np.ogrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
     electrons = (600 + 60 * x) * (1 - 0.15 * (x**2 + y**2))
@@ -69,11 +72,14 @@ def images(folder, count):
 
 
 def night(folder, number):
-    """A hundredth of the ten large frames and of the 10,000 small ones, and like no other night."""
-    chance = np.random.default_rng(number)
-    fits.writeto(folder / "large.fits", chance.poisson(900, (1320, 1976)).astype("u2"))
+    """Write a hundredth as much as the ten large frames and the 10,000 small ones.
+
+    Each `number` gives different pixels, so no night is a duplicate of another.
+    """
+    generator = np.random.default_rng(number)
+    fits.writeto(folder / "large.fits", generator.poisson(900, (1320, 1976)).astype("u2"))
     for n in range(100 * number, 100 * (number + 1)):
-        pixels = chance.normal(-31000, 30, 4096).astype(">i2").tobytes() + bytes(448)
+        pixels = generator.normal(-31000, 30, 4096).astype(">i2").tobytes() + bytes(448)
         (folder / f"frame{n}.fits").write_bytes(frame(10_000 + n)[: -len(pixels)] + pixels)
 
 
@@ -95,7 +101,7 @@ def table(folder, rows, count=130):
 
 
 def desi(folder, spectra):
-    """Of the specification's shapes; 2,950 spectra make a gigabyte."""
+    """Write a DESI file with the specification's shapes. 2,950 spectra make a gigabyte."""
     types = {"integer": "i8", "real": "f4", "text": "S4", "boolean": "?"}
     fibermap = Table(
         {
@@ -136,7 +142,7 @@ def desi(folder, spectra):
 
 
 def cmunipack(folder, count):
-    """Every frame has a WCS, so each star is an observation too."""
+    """Write C-Munipack files. Each has a WCS, so each of its stars is an observation too."""
     for n in range(count):
         (folder / f"frame{n}.pht").write_bytes(
             binary_files.cmunipack(stars=10_000, apertures=12, field=n % 10, band=f"V{n}")
@@ -144,7 +150,11 @@ def cmunipack(folder, count):
 
 
 def survey(folder, millions):
-    """Each million: 9,900 targets, exposed 100 times, and 10,000 headers, ten of long spans."""
+    """Write files that hold some millions of observations.
+
+    Each million is 9,900 targets that are exposed 100 times, and 10,000 files of only a header. Ten
+    of those span over two years.
+    """
     small = [fits.ImageHDU(np.zeros(1, "f4"), name=f"B_{name}") for name in ("WAVELENGTH", "FLUX")]
     for field in range(2 * millions):
         ra, dec = random.uniform((17 * field, 0), (17 * field + 10, 10), (4950, 2)).T
@@ -169,14 +179,14 @@ def survey(folder, millions):
 
 
 def _sources(seed, titles=("SOURCE_ID", "RA", "DEC", "MJD", "MAG")):
-    """Two million, with ids, positions and times in random order over the whole sky."""
-    chance, count = np.random.default_rng(seed), 2_000_000
+    """Return two million sources, with random ids, times and positions over the whole sky."""
+    generator, count = np.random.default_rng(seed), 2_000_000
     values = (
-        chance.integers(10**15, 2**62, count),
-        chance.uniform(0, 360, count),
-        np.degrees(np.arcsin(chance.uniform(-1, 1, count))),
-        chance.uniform(52000, 60000, count),
-        chance.uniform(8, 22, count).astype("f4"),
+        generator.integers(10**15, 2**62, count),
+        generator.uniform(0, 360, count),
+        np.degrees(np.arcsin(generator.uniform(-1, 1, count))),
+        generator.uniform(52000, 60000, count),
+        generator.uniform(8, 22, count).astype("f4"),
     )
     return Table(values, names=titles)
 
@@ -193,7 +203,7 @@ def fibermap(folder, seed):
 
 
 def targets(folder, count):
-    """Half lie within half an arcsecond of a source of the first catalogue."""
+    """Write a target list. Half lie within half an arcsecond of a source of the first catalogue."""
     near, elsewhere = _sources(1)[: 20 * count : 40], _sources(0)[: count // 2]
     ra = np.append(near["RA"], elsewhere["RA"])
     dec = np.append(near["DEC"] + random.uniform(-0.5, 0.5, len(near)) / 3600, elsewhere["DEC"])

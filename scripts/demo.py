@@ -1,4 +1,7 @@
-"""`make run`: ingest, search and export in a scratch archive, and compare the hashes."""
+"""This script is `make run`. It ingests, searches and exports, and compares the hashes.
+
+It works in a temporary archive, on the given folder or else on the example files.
+"""
 
 import bz2
 import gzip
@@ -23,6 +26,7 @@ def archive(*arguments: str, quiet: bool = False) -> bytes:
 
 
 def content_hash(path: Path) -> str:
+    """Return the SHA-256 of a file, after decompressing it if it is gzip or bzip2."""
     with path.open("rb") as stream:
         opener = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}.get(stream.read(2), open)
     with opener(path, "rb") as stream:
@@ -41,7 +45,7 @@ def demonstrate(folder: Path | None) -> int:
     stored = json.loads(archive("files", "--status", "stored", "--format", "json", quiet=True))
     exported = [path for path in Path("out").rglob("*") if path.is_file()]
     parent = source
-    if stored:  # export keeps the structure below the files' common parent
+    if stored:  # Export keeps the folders below the files' common parent.
         parent = Path(os.path.commonpath([os.path.dirname(row["path"]) for row in stored]))
     same = 0
     for path in exported:

@@ -40,7 +40,7 @@ class _Term(NamedTuple):
 
 
 class _Shape(NamedTuple):
-    """A shape is a kind, as `Operand` lists them, with its arguments as the query gives them."""
+    """A shape has a kind, as `Operand` lists them, and the arguments that the query gives."""
 
     kind: str
     terms: Sequence[_Term]

@@ -214,8 +214,8 @@ class Matches:
                 self._pairs = _distinct(session, _against(session, oriented, *loaded, larger))
                 return
         raise TooMany(
-            f"to compare shapes, one of the two tables must have at most {MOST_HELD:,} rows; "
-            "narrow it in a subquery"
+            f"to compare shapes, one of the tables must have at most {MOST_HELD:,} rows",
+            remedy="Narrow it in a subquery",
         )
 
     def _create_pair_table(self) -> sa.FromClause:

@@ -41,8 +41,8 @@ _CARDS = "file_id part part_name position keyword value number text type comment
 class Source(NamedTuple):
     """A source is a published table, with the function that builds the query for its rows.
 
-    That query gives the table's columns in order, and then `KEY` if the rows have ids. A table with
-    a position index also gives `FOOTPRINT`.
+    That query gives the table's columns in order, and then `KEY` if the rows have ids.
+    A table with a position index also gives `FOOTPRINT`.
     """
 
     table: Table

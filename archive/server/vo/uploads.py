@@ -39,8 +39,8 @@ def tables(parameters: Given) -> dict[str, Answer]:
         bytes_left -= len(document)  # One file may be named many times.
         if bytes_left < 0 or len(uploaded) == MOST_TABLES:
             raise UsageError(
-                f"a request may upload at most {MOST_TABLES} tables, of {MOST_BYTES >> 20} MiB "
-                "together"
+                f"a request may upload at most {MOST_TABLES} tables, "
+                f"of {MOST_BYTES >> 20} MiB together"
             )
         try:
             limits = TableLimits(MOST_ROWS, MOST_COLUMNS, cells_left)

@@ -1,4 +1,4 @@
-"""Bring an older archive to this release's revision, in one transaction."""
+"""This module brings an older archive to this release's revision, in one transaction."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ _SQLITE_VIEWS = _MASTER.select().where(_MASTER.c.type == "view")
 
 
 def migrations_folder() -> Path:
-    """Inside the package where a wheel was installed, and beside it in a checkout."""
-    package = Path(__file__).resolve().parent.parent
+    """Return the folder of the migrations: inside an installed package, or beside a checkout's."""
+    package = Path(__file__).resolve().parents[2]
     return (
         package / "_migrations"
         if (package / "_migrations").is_dir()
@@ -44,23 +44,26 @@ def _mark_watchers_stopped(session: Session) -> None:
 
 
 def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
-    """Returns whether there was anything to do."""
+    """Run the migrations and rebuild the SQL views.
+
+    Return whether the revision was an older one.
+    """
     from alembic import command
     from alembic.config import Config
 
     revision = database.revision()
     if revision in (None, UNFINISHED):
-        database.open()  # which says what is wrong
+        database.open()  # This raises the error that says what is wrong.
     with database.change() as session:
         config = Config(attributes={"connection": session.connection})
         config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
         # SQLite rebuilds a table to alter it, and refuses to while a view names it.
         rebuilding = revision != revisions.REVISIONS[-1] and not session.postgres
-        kept = session.all(_SQLITE_VIEWS) if rebuilding else []
-        for view in kept:
+        saved_views = session.all(_SQLITE_VIEWS) if rebuilding else []
+        for view in saved_views:
             views.drop(session, view.name)
         command.upgrade(config, "head")
-        for view in kept:
+        for view in saved_views:
             session.run(view.sql)
         if revision == "0001":
             alias_checksum.renew(session)

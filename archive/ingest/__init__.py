@@ -1,1 +1,4 @@
-"""From folders into the store: crawling, watching and the workers that both use."""
+"""This package brings files into the store.
+
+It has `ingest`, `watch`, `reindex` and their workers.
+"""

@@ -1,4 +1,4 @@
-"""Read some files and commit them. Every worker, local or on a cluster, runs this."""
+"""This module reads a batch of files and commits them. Every worker runs it, also on a cluster."""
 
 from __future__ import annotations
 
@@ -53,33 +53,44 @@ from archive.store.maintain.delete import let_go, tidy
 
 _READ_WHOLE = 8 << 20
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
-_MOST_HELD = 32 << 20  # bytes of content in one commit, unless one file or a pack has more
-_MOST_OPEN = 100  # files that stay open until their commit, as indexed ones do
-_OBSERVATION_SIZE = 800  # bytes in memory; a card takes about as much
-_ANY_NUMBER = 1 << 32  # of ids, for observations that were not counted
+# A commit holds more content only if one file does, or if the chunk store wants larger batches.
+_MOST_HELD = 32 << 20
+_MOST_OPEN = 100  # A file that is only indexed stays open until its commit.
+_OBSERVATION_SIZE = 800  # An observation takes about this much memory, and so does a card.
+# So many ids are reserved for a file whose observations were not counted.
+_ANY_NUMBER = 1 << 32
 _ATTEMPTS = 8
 _CHANGING = "it changed while it was being read. Ingest it again when it is complete"
 
 
 @dataclass
 class _File:
+    """A pending file has been read, or has failed, and waits for its commit."""
+
     arrival: Arrival
     staged: staging.Staged | None = None
-    found: list[Observation] | None = None  # None where there are too many to hold
+    # This is None if there are too many to hold in memory.
+    cached_observations: list[Observation] | None = None
     entries: list[observations.Entry] = field(default_factory=list)
-    heal: bool = False
+    needs_healing: bool = False
 
     @property
-    def weight(self) -> int:
+    def memory_bytes(self) -> int:
         if self.staged is None:
             return 0
-        items = len(self.found or ()) + sum(len(part.cards) + 4 for part in self.staged.parts)
+        items = len(self.cached_observations or ()) + sum(
+            len(part.cards) + 4 for part in self.staged.parts
+        )
         return self.staged.size + _OBSERVATION_SIZE * items
 
 
 def _outlast_clock_tick(status: os.stat_result) -> None:
-    """A write in the same tick as the last would leave the times alone, and never be noticed."""
-    tick = 0.02 if status.st_ctime_ns % 10**7 else 2.0  # FAT and some shares count in seconds
+    """Wait until the file system's clock has moved on from a file's last change.
+
+    A write within the same tick would leave the file's times alone, and never be noticed.
+    """
+    # FAT and some network shares count in seconds.
+    tick = 0.02 if status.st_ctime_ns % 10**7 else 2.0
     age = time.time() - status.st_ctime
     if -tick < age < tick:
         time.sleep(tick - max(age, 0))
@@ -98,7 +109,7 @@ def _as_fault(arrival: Arrival, error: Exception) -> _File:
     if isinstance(error, UnrecognisedFileError):
         failed.status = "unrecognised"
     elif not isinstance(error, DamagedFileError):
-        failed.ctime_ns = None  # the cause may pass, so the next crawl tries again
+        failed.ctime_ns = None  # The cause may pass, so the next crawl tries again.
         if isinstance(error, OSError):
             failed.reason = f"it cannot be read: {error.strerror}"
         elif not isinstance(error, ArchiveError):
@@ -108,33 +119,38 @@ def _as_fault(arrival: Arrival, error: Exception) -> _File:
 
 
 class Intake:
+    """A batch ingester reads files and stores them, many in one commit."""
+
     def __init__(self, database: Database, options: Options) -> None:
         self._database = database
         self._options = options
         self._templates = headers.Templates()
 
     def run(self, paths: Sequence[bytes]) -> list[Outcome]:
-        """A file that fails is recorded with its reason. Only the database's failure raises."""
+        """Ingest files, and return their outcomes in the same order.
+
+        A file that fails is recorded with its reason. Only a failure of the database is raised.
+        """
         outcomes: list[Outcome] = []
         while rest := paths[len(outcomes) :]:
             try:
-                outcomes += self._some(rest)
+                outcomes += self._ingest_one_commit(rest)
             except NoRoomError as error:
                 if len(rest) == 1:
-                    return [*outcomes, self.refuse(rest[0], f"it does not fit: {error}")]
+                    return [*outcomes, self.record_failure(rest[0], f"it does not fit: {error}")]
                 middle = len(rest) // 2
                 outcomes += self.run(rest[:middle]) + self.run(rest[middle:])
         return outcomes
 
-    def _some(self, paths: Sequence[bytes]) -> list[Outcome]:
-        """The first files, as many as make one commit."""
+    def _ingest_one_commit(self, paths: Sequence[bytes]) -> list[Outcome]:
+        """Ingest files from the start of `paths`, as many as fit in one commit."""
         with self._database.read() as session:
-            before = add_versions.last_read(session, paths)
-            home = of_session(session)
-        chunks, most = ChunkWriter(home), max(_MOST_HELD, home.batch_bytes)
+            previous = add_versions.last_read(session, paths)
+            chunk_store = of_session(session)
+        chunks, max_bytes = ChunkWriter(chunk_store), max(_MOST_HELD, chunk_store.batch_bytes)
         try:
             with closing(chunks), ExitStack() as stack:
-                files = list(self._read_some(iter(paths), before, stack, chunks, most))
+                files = list(self._read_until_full(iter(paths), previous, stack, chunks, max_bytes))
                 chunks.settle()
                 self._commit_or_isolate(files, chunks)
         except NoRoomError:
@@ -146,38 +162,38 @@ class Intake:
         let_go(self._database, chunks, failed=failed)
         return [Outcome(readable(a.path), a.status, a.kind, a.action, a.reason) for a in arrivals]
 
-    def refuse(self, path: bytes, reason: str) -> Outcome:
+    def record_failure(self, path: bytes, reason: str) -> Outcome:
         """Record a file that could not be read at all."""
         with self._database.write() as session:
             add_versions.record(session, [Arrival(path, status="damaged", reason=reason)])
         return Outcome(readable(path), "damaged", None, "new", reason)
 
-    def _read_some(
+    def _read_until_full(
         self,
         paths: Iterator[bytes],
-        before: Mapping[bytes, sa.Row],
+        previous: Mapping[bytes, sa.Row],
         stack: ExitStack,
         chunks: ChunkWriter,
-        most: int,
+        max_bytes: int,
     ) -> Iterator[_File]:
-        held = 0
+        total_bytes = 0
         for path in paths:
-            # A file that is stored stays so.
+            # A file that is stored in full is never reduced to an index.
             index_only = self._options.index_only and not (
-                path in before and before[path].status == "stored"
+                path in previous and previous[path].status == "stored"
             )
             arrival = Arrival(path)
             try:
-                file = self._read(arrival, before.get(path), stack, chunks, index_only)
-                if file.staged and path in before:
-                    self._refuse_if_cut_off(file.staged, before[path])
+                file = self._read(arrival, previous.get(path), stack, chunks, index_only)
+                if file.staged and path in previous:
+                    self._refuse_if_cut_off(file.staged, previous[path])
             except DatabaseError:
                 raise
-            except Exception as error:  # one bad file never stops the rest
+            except Exception as error:  # One bad file never stops the rest.
                 file = _as_fault(arrival, error)
             yield file
-            held += file.weight + (most // _MOST_OPEN if index_only else 0)
-            if held > most:
+            total_bytes += file.memory_bytes + (max_bytes // _MOST_OPEN if index_only else 0)
+            if total_bytes > max_bytes:
                 return
 
     def _open(self, arrival: Arrival, stack: ExitStack, index_only: bool) -> Blob:
@@ -195,17 +211,21 @@ class Intake:
             stack.push(closer.pop_all())
             return source
 
-    def _keeps_as_other(self, arrival: Arrival, before: sa.Row | None) -> bool:
-        """Zeros in place of a frame are damage. A file that was kept may be read again."""
-        if before is None or before.kind is None:
+    def _keeps_as_other(self, arrival: Arrival, previous: sa.Row | None) -> bool:
+        """Return whether a file of no known kind is to be stored under the kind `other`.
+
+        A file that had a known kind is not, since zeros in place of a frame are damage. One that
+        was kept before may be read again without --keep-others, if it is unchanged.
+        """
+        if previous is None or previous.kind is None:
             return self._options.keep_others
-        is_the_same = (before.size, before.mtime_ns) == (arrival.size, arrival.mtime_ns)
-        return before.kind == formats.OTHER and (self._options.keep_others or is_the_same)
+        is_the_same = (previous.size, previous.mtime_ns) == (arrival.size, arrival.mtime_ns)
+        return previous.kind == formats.OTHER and (self._options.keep_others or is_the_same)
 
     def _read(
         self,
         arrival: Arrival,
-        before: sa.Row | None,
+        previous: sa.Row | None,
         stack: ExitStack,
         chunks: ChunkWriter,
         index_only: bool,
@@ -215,8 +235,8 @@ class Intake:
             source, arrival.compression = read.unwrap(opened, stack, trusted=trusted)
             document = read.read(source)
         except UnrecognisedFileError:
-            if not self._keeps_as_other(arrival, before):
-                if before is not None and before.kind == formats.OTHER:
+            if not self._keeps_as_other(arrival, previous):
+                if previous is not None and previous.kind == formats.OTHER:
                     raise UnrecognisedFileError(_KEPT_AND_CHANGED) from None
                 raise
             source, arrival.compression = opened, None
@@ -232,19 +252,24 @@ class Intake:
         arrival.pixel = reader.healpix(document, os.fsdecode(os.path.basename(arrival.path)))
         return _File(arrival, staged, observations.if_few(_observed(staged, arrival)))
 
-    def _refuse_if_cut_off(self, staged: staging.Staged, before: sa.Row) -> None:
-        """A foreign file, such as a log, may well be emptied."""
-        if staged.size < (before.size or 0) and before.kind != formats.OTHER:
+    def _refuse_if_cut_off(self, staged: staging.Staged, previous: sa.Row) -> None:
+        """Raise DamagedFileError if a file is only the start of what it was before.
+
+        A file of no known kind is exempt, since a log, for example, may well be emptied.
+        """
+        if staged.size < (previous.size or 0) and previous.kind != formats.OTHER:
             with self._database.read() as session:
                 if truncated.is_start_of(
-                    session, staged, before.unedited_id, complete=before.complete
+                    session, staged, previous.unedited_id, complete=previous.complete
                 ):
                     raise DamagedFileError(
-                        f"it is the first {staged.size} of the {before.size} bytes that it had. Is "
-                        "it still being copied? If you cut it, give it another name"
+                        f"it is the first {staged.size} of the {previous.size} bytes that it had. "
+                        "Is it still being copied?",
+                        remedy="If you cut it, give it another name",
                     )
 
     def _commit_or_isolate(self, files: list[_File], chunks: ChunkWriter) -> None:
+        """Commit files together. If that fails, commit each alone, and record those that fail."""
         try:
             self._commit(files, chunks)
         except Exception as error:
@@ -261,14 +286,20 @@ class Intake:
                     self._commit(files, chunks)
 
     def _commit(self, files: list[_File], chunks: ChunkWriter) -> None:
-        self._check_known(files)
-        entries = iter(observations.entries([o for file in files for o in file.found or ()]))
+        self._check_known_contents(files)
+        entries = iter(
+            observations.entries(
+                [observation for file in files for observation in file.cached_observations or ()]
+            )
+        )
         for file in files:
-            file.entries = [next(entries) for _ in file.found or ()]
+            file.entries = [next(entries) for _ in file.cached_observations or ()]
         parts = [part for file in files if file.staged for part in file.staged.parts]
         self._database.require_room(chunks.weight + staging.size_in_sql(parts) if parts else 0)
         counts = (
-            _ANY_NUMBER if file.found is None else len(file.found) for file in files if file.staged
+            _ANY_NUMBER if file.cached_observations is None else len(file.cached_observations)
+            for file in files
+            if file.staged
         )
         ids = {"item": len(files) + 2 * len(parts), "observation": sum(counts)}
         for attempt in range(_ATTEMPTS):
@@ -282,8 +313,11 @@ class Intake:
                     raise
                 time.sleep(0.02 * attempt * (1 + os.urandom(1)[0] / 64))
 
-    def _check_known(self, files: Sequence[_File]) -> None:
-        """Before a stored content answers for one more file, make sure that it is sound."""
+    def _check_known_contents(self, files: Sequence[_File]) -> None:
+        """Flag for healing each file whose content is stored already, but is damaged or suspect.
+
+        A stored content must be sound before one more file relies on it.
+        """
         digests = list(
             {file.staged.digest for file in files if file.staged and file.staged.complete}
         )
@@ -295,7 +329,7 @@ class Intake:
                 if content_id in suspects or not _regenerates(session, content_id, digest):
                     broken.add(digest)
         for file in files:
-            file.heal = file.staged is not None and file.staged.digest in broken
+            file.needs_healing = file.staged is not None and file.staged.digest in broken
 
 
 def _regenerates(session: Session, content_id: int, digest: str) -> bool:
@@ -311,17 +345,21 @@ def _observed(staged: staging.Staged, arrival: Arrival) -> observations.Found:
 
 
 def _drop_changed(files: list[_File]) -> None:
-    """Under the write lock, so that a slow reader cannot bury a newer version under an older."""
+    """Replace each file that has changed since it was read by a note that it is changing.
+
+    This runs under the write lock, so that a slow reader cannot store an older version on top of a
+    newer one.
+    """
     for n, file in enumerate(files):
         arrival = file.arrival
         if arrival.ctime_ns is not None:
             try:
-                now = signature(os.stat(arrival.path))
+                current = signature(os.stat(arrival.path))
             except OSError:
-                # If it was whole, it is kept, and the next crawl finds where it went.
+                # A file that was read whole is kept, and the next crawl finds where it went.
                 files[n] = file if file.staged else _vanished(arrival)
                 continue
-            if now != (arrival.size, arrival.mtime_ns, arrival.ctime_ns):
+            if current != (arrival.size, arrival.mtime_ns, arrival.ctime_ns):
                 files[n] = _File(
                     Arrival(arrival.path, status="damaged", reason=_CHANGING, action="changing")
                 )
@@ -329,31 +367,31 @@ def _drop_changed(files: list[_File]) -> None:
 
 def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
     _drop_changed(files)
-    first_with = {
+    first_by_digest = {
         file.staged.digest: (file, file.staged) for file in reversed(files) if file.staged
     }
-    known = find(session, list(first_with))
-    work = [
+    known = find(session, list(first_by_digest))
+    to_write = [
         (file, staged)
-        for file, staged in reversed(first_with.values())
-        if staged.digest not in known or file.heal
+        for file, staged in reversed(first_by_digest.values())
+        if staged.digest not in known or file.needs_healing
     ]
-    chunks.write(session, {digest for _, staged in work for digest in staged.chunk_digests})
-    ids = known | insert(session, [staged for _, staged in work if staged.digest not in known])
-    for _, staged in work:
+    chunks.write(session, {digest for _, staged in to_write for digest in staged.chunk_digests})
+    ids = known | insert(session, [staged for _, staged in to_write if staged.digest not in known])
+    for _, staged in to_write:
         for part in staged.parts:
             part.shared = None
         if staged.digest in known:
             clear_for_healing(session, known[staged.digest], staged)
-    parts = [(ids[s.digest], s.document, part) for _, s in work for part in s.parts]
+    parts = [(ids[s.digest], s.document, part) for _, s in to_write for part in s.parts]
     write_parts(session, parts, read.derive)
     observations.write(
         session,
-        [ids[staged.digest] for file, staged in work for _ in file.entries],
-        [entry for file, _ in work for entry in file.entries],
+        [ids[staged.digest] for file, staged in to_write for _ in file.entries],
+        [entry for file, _ in to_write for entry in file.entries],
     )
-    for file, staged in work:
-        if file.found is None:
+    for file, staged in to_write:
+        if file.cached_observations is None:
             observations.write_all(session, ids[staged.digest], _observed(staged, file.arrival))
     for file in files:
         if file.staged:
@@ -364,5 +402,5 @@ def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
     for replaced in add_versions.record(session, arrivals):
         delete_if_unused(session, replaced)
     for file in files:
-        if file.heal and file.arrival.action == "unchanged":
+        if file.needs_healing and file.arrival.action == "unchanged":
             file.arrival.action = "healed"

@@ -1,4 +1,4 @@
-"""Spread batches over a Dask cluster. Its workers run the same intake as local ones."""
+"""This module spreads batches over a Dask cluster, whose workers run the local workers' code."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("archive")
 
-_PATIENCE = 20  # seconds to wait for the scheduler, and for its first worker
-_DESERTED = 300  # and for a worker, once all have gone
+_PATIENCE = 20  # The scheduler has this long to answer, and so has its first worker.
+_DESERTED = 300  # The ingest waits this long for a worker, once all have gone.
 _SHARED = "Workers must see the files at the same path as this machine does"
 
 
@@ -37,6 +37,7 @@ def _database(address: str) -> Database:
 
 @lru_cache(maxsize=256)
 def _intake(address: str, options: Options, thread: int) -> Intake:
+    """Return the ingester of one thread of a worker. `thread` serves only as a key of the cache."""
     from archive.ingest.batch import Intake
 
     return Intake(_database(address), options)
@@ -55,7 +56,10 @@ def _arrays_problem(address: str) -> str | None:
 
 
 def _require_arrays(client: Any, database: Database) -> None:
-    """Workers write packs themselves, so each needs the folder, or its own AWS variables."""
+    """Raise UsageError unless every worker can reach the arrays.
+
+    Workers write packs themselves, so each needs the folder, or its own AWS variables.
+    """
     for worker, problem in client.run(_arrays_problem, database.address).items():
         if problem:
             raise UsageError(f"on the worker {worker}, {problem}")
@@ -67,17 +71,21 @@ def _work(paths: list[bytes], address: str, options: Options) -> list[Outcome]:
 
 @contextmanager
 def connect(scheduler: str, database: Database, roots: Sequence[bytes]) -> Iterator[Any]:
-    """A client of a cluster that can do the job."""
+    """Yield a Dask client, after checking that its workers have Skyledger and see the `roots`."""
     if not database.postgres:
         raise UsageError(
-            "--scheduler needs PostgreSQL, because workers on other machines cannot safely write "
-            "to an SQLite file: add --db postgresql://..."
+            "needs PostgreSQL, because workers on other machines cannot safely write to an SQLite "
+            "file",
+            option="--scheduler",
+            remedy="Add --db postgresql://...",
         )
     try:
         from distributed import Client
     except ImportError:
         raise UsageError(
-            "--scheduler needs the cluster extra: in the checkout, pip install '.[cluster]'"
+            "needs the cluster extra",
+            option="--scheduler",
+            remedy="In the checkout, run pip install '.[cluster]'",
         ) from None
     try:
         client = Client(scheduler, timeout=_PATIENCE, set_as_default=False)
@@ -89,34 +97,39 @@ def connect(scheduler: str, database: Database, roots: Sequence[bytes]) -> Itera
             answers = client.run(_unseen, roots, on_error="return")
         except TimeoutError:
             raise UsageError(
-                f"the scheduler has no workers; start one with `dask worker {scheduler}`"
+                "the scheduler has no workers", remedy=f"Start one with `dask worker {scheduler}`"
             ) from None
         except ImportError as error:
             raise UsageError(f"the cluster lacks Skyledger: {error}") from None
         for worker, answer in answers.items():
             if isinstance(answer, bytes):
-                raise UsageError(f"the worker {worker} cannot see {readable(answer)}. {_SHARED}")
+                raise UsageError(
+                    f"the worker {worker} cannot see {readable(answer)}", remedy=_SHARED
+                )
             if isinstance(answer, ImportError):
                 raise UsageError(f"the worker {worker} lacks Skyledger: {answer}")
         yield client
 
 
 def _await_one(client: Any, running: Any) -> None:
-    """Dask would wait for ever for workers that may never come back."""
-    alone_since, told, looked = None, False, time.monotonic()
+    """Wait until a task has finished, or raise UsageError if the cluster stays without workers.
+
+    Dask itself would wait for ever for workers that may never come back.
+    """
+    empty_since, has_warned, last_check = None, False, time.monotonic()
     while not running.has_ready():
         time.sleep(0.01)
-        if (now := time.monotonic()) < looked + 1:
+        if (now := time.monotonic()) < last_check + 1:
             continue
-        looked = now
-        alone_since = None if client.nthreads() else alone_since or now
-        if alone_since and now - alone_since > _DESERTED:
+        last_check = now
+        empty_since = None if client.nthreads() else empty_since or now
+        if empty_since and now - empty_since > _DESERTED:
             raise UsageError(
-                "the cluster has no workers left. Start some, and run the ingest again"
+                "the cluster has no workers left", remedy="Start some, and run the ingest again"
             )
-        if alone_since and not told:
+        if empty_since and not has_warned:
             log.warning("The cluster has no workers left; waiting %d s for one", _DESERTED)
-        told = alone_since is not None
+        has_warned = empty_since is not None
 
 
 def run(
@@ -126,30 +139,36 @@ def run(
     notify: Callable[[Outcome], None],
     options: Options,
 ) -> None:
-    """Only paths and outcomes pass through here. Dask gives a dead worker's batch to another."""
+    """Ingest batches on the cluster, and call `notify` with each file's outcome.
+
+    Only paths and outcomes pass through this process. Dask gives a dead worker's batch to another.
+    """
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker, as_completed
 
-    remaining, again = iter(batches), deque[list[bytes]]()
+    remaining, to_retry = iter(batches), deque[list[bytes]]()
     retrying = False
     running, submitted = as_completed(loop=client.loop), dict[Any, list[bytes]]()
     try:
         if of(database).location:
             _require_arrays(client, database)
         while True:
-            # A worker's death counts against all its tasks, so a suspect must run alone.
-            room = (
+            # A worker's death counts against all its tasks, so a file that may have caused one must
+            # run alone.
+            free_slots = (
                 int(not submitted)
-                if again or retrying
+                if to_retry or retrying
                 else 3 * max(sum(client.nthreads().values()), 1) - len(submitted)
             )
-            retrying = bool(again) if not submitted else retrying
-            while room > 0 and (batch := again.popleft() if again else next(remaining, None)):
+            retrying = bool(to_retry) if not submitted else retrying
+            while free_slots > 0 and (
+                batch := to_retry.popleft() if to_retry else next(remaining, None)
+            ):
                 future = client.submit(_work, batch, database.address, options, pure=False)
                 submitted[future] = batch
                 running.add(future)
-                room -= 1
+                free_slots -= 1
             if not submitted:
                 return
             _await_one(client, running)
@@ -158,19 +177,20 @@ def run(
             try:
                 outcomes = future.result()
             except KilledWorker:
-                if not retrying:  # one at a time, to find the file that kills them
-                    again.extend([path] for path in batch)
+                if not retrying:  # Each file is tried alone, to find the one that kills workers.
+                    to_retry.extend([path] for path in batch)
                     continue
                 outcomes = [
-                    _intake(database.address, options, 0).refuse(
+                    _intake(database.address, options, 0).record_failure(
                         batch[0], "each worker that read it died. Is memory short?"
                     )
                 ]
             for path, outcome in zip(batch, outcomes, strict=True):
                 if outcome.status == "absent" and os.path.exists(path):
-                    raise UsageError(f"a worker cannot see {readable(path)}. {_SHARED}")
+                    raise UsageError(f"a worker cannot see {readable(path)}", remedy=_SHARED)
                 notify(outcome)
     except (CancelledError, OSError) as error:
         raise UsageError(
-            f"the scheduler was lost ({error!r}). Nothing stored is lost; run the ingest again"
+            f"the scheduler was lost ({error!r}). Nothing stored is lost",
+            remedy="Run the ingest again",
         ) from None

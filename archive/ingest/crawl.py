@@ -1,4 +1,4 @@
-"""Crawl once."""
+"""This module implements `ingest`, which goes through its folders once, and `init`."""
 
 from __future__ import annotations
 
@@ -28,16 +28,16 @@ log = logging.getLogger("archive")
 BATCH_FILES = 400
 
 
-def in_batches(candidates: Iterable[Candidate], home: Home) -> Iterator[Batch]:
-    """Small files share a commit, since each commit waits for the disk."""
+def in_batches(candidates: Iterable[Candidate], chunk_store: Home) -> Iterator[Batch]:
+    """Yield batches of paths. Small files share a commit, since each commit waits for the disk."""
     batch: Batch = []
-    weight = 0
+    batch_bytes = 0
     for path, size in candidates:
-        if batch and (len(batch) == BATCH_FILES or weight + size > home.batch_bytes):
+        if batch and (len(batch) == BATCH_FILES or batch_bytes + size > chunk_store.batch_bytes):
             yield batch
-            batch, weight = [], 0
+            batch, batch_bytes = [], 0
         batch.append(path)
-        weight += size
+        batch_bytes += size
     if batch:
         yield batch
 
@@ -58,30 +58,36 @@ def create(database: Database, arrays: str | os.PathLike[str] | None, *, take_ov
         lacking = init_arrays.point_to_arrays(database, location, take_over=take_over)
     if take_over:
         init_arrays.take_over_arrays(database)
-    home = open_for_files(database)
+    chunk_store = open_for_files(database)
     if lacking:
         raise IntegrityError(
-            f"{database.name} now has its arrays in {home.location}, but some of its packs are "
-            f"missing there or cut short: {lacking:,}. `archive verify` names the files that need "
-            "them"
+            f"{database.name} now has its arrays in {chunk_store.location}, but some of its packs "
+            f"are missing there or cut short: {lacking:,}",
+            remedy="`archive verify` names the files that need them",
         )
 
 
 def open_for_files(database: Database) -> Home:
-    """Create the archive if need be, with its public names."""
+    """Open the archive for writing, and return its chunk store.
+
+    The archive and its public SQL views are created if need be.
+    """
     database.open(create=True)
-    home = for_writing(database)
+    chunk_store = for_writing(database)
     with database.read() as session:
-        named = views.exist(session)
+        has_views = views.exist(session)
         missing_formats.warn_of_missing(session)
-    if not named:
+    if not has_views:
         views.ensure(database, formats.public_tables())
     format_packages.record(database, formats.usable_packages())
-    return home
+    return chunk_store
 
 
 def renew_views(database: Database, *, quiet: bool = False) -> None:
-    """After new layouts were met. Once for many, since each renewal rewrites a whole view."""
+    """Rebuild the public SQL views if they lack a new layout of rows.
+
+    This is done once for many files, since each renewal rewrites a whole view.
+    """
     with database.read() as session:
         stale = views.behind(session, formats.public_tables())
     if stale:
@@ -102,7 +108,7 @@ def crawl(
     if not paths:
         raise UsageError("name at least one file or folder to ingest")
     if workers is not None and workers < 1:
-        raise UsageError("--workers must be 1 or more")
+        raise UsageError("must be 1 or more", option="--workers")
     roots = distinct_roots(paths)
     report, counter = IngestReport(), Meter(meter) if meter else None
 
@@ -114,10 +120,12 @@ def crawl(
             counter.add(outcome)
 
     def batches() -> Iterator[Batch]:
-        home = open_for_files(database)
+        chunk_store = open_for_files(database)
         scanner = Scanner(database, patterns, report, notify, options)
-        found = scanner.scan(roots)
-        return in_batches(counter.counted(found) if counter else found, home)
+        candidates = scanner.scan(roots)
+        return in_batches(
+            counter.count_candidates(candidates) if counter else candidates, chunk_store
+        )
 
     if scheduler is None:
         Pool(database, workers or default_workers(database), options).run(batches(), notify)
@@ -129,7 +137,7 @@ def crawl(
     renew_views(database)
     try:
         of(database).tidy()
-    except DatabaseError as error:  # every file is stored all the same
+    except DatabaseError as error:  # Every file is stored all the same.
         log.warning("Small packs could not be joined: %s", error)
     database.flush_wal()
     report.absent = max(0, report.absent - report.actions["moved"])

@@ -1,4 +1,7 @@
-"""File system events for one folder. They are hints; a scan is the truth."""
+"""This module collects the file system's events for one folder.
+
+Events are only hints at what may have changed. A scan decides what did.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from typing import NamedTuple
 from watchdog import events
 from watchdog.observers import Observer
 
-_MOST_HINTS = 20_000  # beyond this, one scan is cheaper than remembering them all
+_MOST_HINTS = 20_000  # Beyond this, one scan is cheaper than remembering them all.
 _WANTED = [
     events.FileCreatedEvent, events.FileModifiedEvent, events.FileMovedEvent,
     events.FileDeletedEvent, events.DirCreatedEvent, events.DirMovedEvent, events.DirDeletedEvent,
@@ -21,17 +24,20 @@ _WANTED = [
 
 class Hints(NamedTuple):
     files: set[bytes]
-    folders: set[bytes]  # to be scanned, with all below them
+    folders: set[bytes]  # Each is to be scanned, with everything below it.
 
 
 class Listener(events.FileSystemEventHandler):
-    """Raises OSError where the system has no watches left."""
+    """An event listener notes the paths that change below a folder.
+
+    Creating one raises OSError if the system has no watches left.
+    """
 
     def __init__(self, root: bytes, wake: threading.Event, ignored: set[bytes]) -> None:
         self._root, self._wake, self._ignored = root, wake, ignored
         self._lock = threading.Lock()
         self._hints = Hints(set(), set())
-        self.exhausted = False  # some folder could not be watched
+        self.is_exhausted = False  # This becomes true if some folder could not be watched.
         self._observer = Observer()
         logging.getLogger("watchdog").addHandler(handler := _LimitReached(self))
         self._handler = handler
@@ -45,21 +51,24 @@ class Listener(events.FileSystemEventHandler):
     def dispatch(self, event: events.FileSystemEvent) -> None:
         paths = {os.fsencode(path) for path in (event.src_path, event.dest_path) if path}
         if event.is_synthetic or not paths - self._ignored:
-            return  # a folder's own event covers what moved with it
+            return  # A folder's own event covers the files that moved with it.
         with self._lock:
             (self._hints.folders if event.is_directory else self._hints.files).update(paths)
             if len(self._hints.files) + len(self._hints.folders) > _MOST_HINTS:
                 self._hints = Hints(set(), {self._root})
         self._wake.set()
 
-    def take(self) -> Hints:
+    def take_hints(self) -> Hints:
         with self._lock:
             hints, self._hints = self._hints, Hints(set(), set())
         return hints
 
     @property
-    def alive(self) -> bool:
-        """False once the folder was deleted, even if another now has its name and inode."""
+    def is_alive(self) -> bool:
+        """Return whether events still arrive.
+
+        They stop once the folder is deleted, even if another takes its name and inode.
+        """
         threads = [self._observer, *self._observer.emitters]
         return len(threads) > 1 and all(thread.is_alive() for thread in threads)
 
@@ -71,7 +80,7 @@ class Listener(events.FileSystemEventHandler):
 
 
 class _LimitReached(logging.Handler):
-    """When the watches run out after the start, watchdog only logs it."""
+    """This handler notices when the watches run out after the start, which watchdog only logs."""
 
     def __init__(self, listener: Listener) -> None:
         super().__init__(logging.WARNING)
@@ -80,4 +89,4 @@ class _LimitReached(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         causes = [*(record.args or ()), record.exc_info and record.exc_info[1]]
         if any(getattr(cause, "errno", None) in (errno.ENOSPC, errno.EMFILE) for cause in causes):
-            self._listener.exhausted = True
+            self._listener.is_exhausted = True

@@ -1,4 +1,4 @@
-"""Which files a crawl leaves out."""
+"""This module decides which files and folders a crawl leaves out."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ def _compile(globs: Iterable[str]) -> re.Pattern[bytes] | None:
 
 
 class Patterns:
+    """Path patterns combine `--include` and `--exclude` with the built-in rules for junk files."""
+
     def __init__(
         self, include: Iterable[str] | str = (), exclude: Iterable[str] | str = ()
     ) -> None:
@@ -23,10 +25,12 @@ class Patterns:
         exclude = [exclude] if isinstance(exclude, str) else list(exclude)
         self._include = _Globs(include)
         self._exclude = _Globs(exclude)
-        self.any = bool(include or exclude)
+        self.has_globs = bool(include or exclude)
         # `--include '*.tmp'` asks for temporary names; `--include '*.fits'` does not.
-        self._insisted = _Globs(
-            g for g in include if junk_files.TEMPORARY.fullmatch(os.fsencode(g.replace("*", "x")))
+        self._wanted_temporary = _Globs(
+            glob
+            for glob in include
+            if junk_files.TEMPORARY.fullmatch(os.fsencode(glob.replace("*", "x")))
         )
 
     def skips_folder(self, root: bytes, folder: bytes) -> bool:
@@ -36,18 +40,21 @@ class Patterns:
         )
 
     def skips_file(self, root: bytes, path: bytes, name: bytes) -> bool:
-        if junk_files.TEMPORARY.fullmatch(name) and not self._insisted.match(root, path, name):
+        if junk_files.TEMPORARY.fullmatch(name) and not self._wanted_temporary.match(
+            root, path, name
+        ):
             return True
-        if self._include.any and not self._include.match(root, path, name):
+        if self._include.has_globs and not self._include.match(root, path, name):
             return True
-        return self._exclude.any and self._exclude.match(root, path, name)
+        return self._exclude.has_globs and self._exclude.match(root, path, name)
 
     def skips(self, root: bytes, path: bytes) -> bool:
-        """For a file at any depth: whether it, or a folder above it, is left out."""
+        """Return whether a file at any depth is left out, itself or through a folder above it."""
         folder, name = os.path.split(path)
         return self.skips_tree(root, folder) or self.skips_file(root, path, name)
 
     def skips_tree(self, root: bytes, folder: bytes) -> bool:
+        """Return whether a folder is left out, itself or through a folder between it and `root`."""
         while len(folder) > len(root):
             if self.skips_folder(root, folder):
                 return True
@@ -56,11 +63,15 @@ class Patterns:
 
 
 class _Globs:
-    """A glob without a slash matches a name; one with a slash, a path below the crawled folder."""
+    """A set of globs matches a path if any one does.
+
+    A glob without a slash matches a name. One with a slash matches a path below the crawled folder,
+    or an absolute path if it starts with the slash.
+    """
 
     def __init__(self, globs: Iterable[str]) -> None:
         globs = [glob.rstrip("/") for given in globs for glob in re.split(r", ?(?=\*)", given)]
-        self.any = bool(globs)
+        self.has_globs = bool(globs)
         self._names = _compile(glob for glob in globs if "/" not in glob)
         self._absolute = _compile(glob for glob in globs if glob.startswith("/"))
         self._paths = _compile(glob for glob in globs if "/" in glob and glob[0] != "/")

@@ -1,4 +1,4 @@
-"""The watcher's large files, which are read beside the small ones and not before them."""
+"""This module reads the watcher's large files in a thread, so that small ones need not wait."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ LARGE = 32 << 20
 
 
 class Heavy:
-    def __init__(self, intake: Intake, wake: threading.Event) -> None:
-        self._intake, self._wake = intake, wake
+    def __init__(self, ingester: Intake, wake: threading.Event) -> None:
+        self._ingester, self._wake = ingester, wake
         self._thread = ThreadPoolExecutor(1, "large")
         self._pending: dict[bytes, Future[list[Outcome]]] = {}
-        self._again: set[bytes] = set()
+        self._added_again: set[bytes] = set()
 
-    def waiting_below(self, folder: bytes) -> int:
+    def count_waiting_below(self, folder: bytes) -> int:
         return sum(is_within(path, folder) for path in self._pending)
 
     def __contains__(self, path: bytes) -> bool:
@@ -28,18 +28,21 @@ class Heavy:
 
     def add(self, path: bytes) -> None:
         if path in self._pending:
-            self._again.add(path)
+            self._added_again.add(path)
         else:
-            self._pending[path] = self._thread.submit(self._intake.run, [path])
+            self._pending[path] = self._thread.submit(self._ingester.run, [path])
             self._pending[path].add_done_callback(lambda _: self._wake.set())
 
-    def finished(self) -> Iterator[tuple[bytes, Outcome, bool]]:
-        """Each with whether it was announced again meanwhile. Raises what the database raised."""
-        for path in [path for path, work in self._pending.items() if work.done()]:
-            again = path in self._again
-            self._again.discard(path)
+    def pop_finished(self) -> Iterator[tuple[bytes, Outcome, bool]]:
+        """Yield the path and outcome of each finished file, and whether it was added again since.
+
+        An error of the database in the thread is raised here.
+        """
+        for path in [path for path, future in self._pending.items() if future.done()]:
+            added_again = path in self._added_again
+            self._added_again.discard(path)
             (outcome,) = self._pending.pop(path).result()
-            yield path, outcome, again
+            yield path, outcome, added_again
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)

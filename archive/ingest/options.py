@@ -1,4 +1,4 @@
-"""How an ingest reads its files. Every worker is given these."""
+"""This module has the options that say how an ingest reads its files. Every worker gets them."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""How much of an ingest is done. The folders are scanned first, so that the total is known."""
+"""This module measures how much of an ingest is done."""
 
 from __future__ import annotations
 
@@ -11,31 +11,34 @@ from archive.ingest.scan import Candidate
 from archive.model.ingest_report import Outcome, Progress
 from archive.store.catalogue.files import readable
 
-_AT_ONCE = 2000  # files; the rest of the list waits on the disk
+_AT_ONCE = 2000  # Only so many are loaded at once. The rest of the list is spooled.
 _IN_MEMORY = 4 << 20
 
 
 class Meter:
-    def __init__(self, tell: Callable[[Progress], None]) -> None:
-        self._tell = tell
-        self._now = Progress(0, 0, 0, 0)
-        self._underway: dict[str, int] = {}  # sizes, by path
+    def __init__(self, callback: Callable[[Progress], None]) -> None:
+        self._callback = callback
+        self._progress = Progress(0, 0, 0, 0)
+        self._pending_sizes: dict[str, int] = {}  # The keys are paths.
 
-    def counted(self, candidates: Iterable[Candidate]) -> Iterator[Candidate]:
+    def count_candidates(self, candidates: Iterable[Candidate]) -> Iterator[Candidate]:
+        """Yield the candidates, after scanning them all first so that the total is known."""
         remaining, files, size = iter(candidates), 0, 0
         with tempfile.SpooledTemporaryFile(_IN_MEMORY) as spool:
-            while some := list(islice(remaining, _AT_ONCE)):
-                pickle.dump(some, spool)
-                files, size = files + len(some), size + sum(one.size for one in some)
-            self._now = Progress(0, files, 0, size)
-            self._tell(self._now)
+            while batch := list(islice(remaining, _AT_ONCE)):
+                pickle.dump(batch, spool)
+                files, size = files + len(batch), size + sum(file.size for file in batch)
+            self._progress = Progress(0, files, 0, size)
+            self._callback(self._progress)
             spool.seek(0)
             for _ in range(0, files, _AT_ONCE):
                 for candidate in pickle.load(spool):
-                    self._underway[readable(candidate.path)] = candidate.size
+                    self._pending_sizes[readable(candidate.path)] = candidate.size
                     yield candidate
 
     def add(self, outcome: Outcome) -> None:
-        if (size := self._underway.pop(outcome.path, None)) is not None:
-            self._now = self._now._replace(files=self._now.files + 1, size=self._now.size + size)
-            self._tell(self._now)
+        if (size := self._pending_sizes.pop(outcome.path, None)) is not None:
+            self._progress = self._progress._replace(
+                files=self._progress.files + 1, size=self._progress.size + size
+            )
+            self._callback(self._progress)

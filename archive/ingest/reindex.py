@@ -1,4 +1,4 @@
-"""Rebuild the observations from the stored rows, by today's rules."""
+"""This module implements `archive reindex`, which rebuilds observations from the stored rows."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ from archive.store.schema import files, versions
 
 log = logging.getLogger("archive")
 
-_STEP = 2.0  # seconds between commits, and between reports
-_MOST_IN_A_STEP = 50  # contents; PostgreSQL has only so many locks for their tables
+_STEP = 2.0  # Commits, and reports of progress, are this far apart.
+_MOST_IN_A_STEP = 50  # PostgreSQL has only so many locks for their tables.
 _CONTENT_ID = schema.contents.c.id
 _FIRST_PATH = (
     sa.select(sa.func.min(files.c.path))
@@ -48,7 +48,10 @@ _CURRENT_FILES = sa.select(*files.c["id", "name"]).filter_by(content_id=sa.bindp
 
 
 def _with_fresh_cells(session: Session, content_id: int) -> Document:
-    """Format 0001 holds the numbers of ASCII tables without their implied decimal points."""
+    """Load a document, after rewriting the rows of ASCII tables that have implied decimal points.
+
+    Revision 0001 stored such numbers without their decimal points.
+    """
     document = documents.load(session, content_id)
     stale = [
         number
@@ -70,7 +73,7 @@ def _rebuild(session: Session, content_id: int, label: str) -> None:
 
 
 def _step(session: Session, pending: deque[int], failures: list[str]) -> None:
-    """As many as fit in one commit."""
+    """Reindex as many of the pending contents as fit in one commit."""
     deadline = time.monotonic() + _STEP
     for _ in range(min(len(pending), _MOST_IN_A_STEP)):
         if content := session.first(_CONTENT, content_id=pending.popleft()):
@@ -84,28 +87,29 @@ def _step(session: Session, pending: deque[int], failures: list[str]) -> None:
             except InternalError as error:
                 failures.append(Message(error.message, file=content.label))
             except MissingFormatError:
-                failures.append(f"{content.label}: {missing_formats.needs(session, content.kind)}")
+                needs = missing_formats.needs(session, content.kind)
+                failures.append(Message(needs, file=content.label))
             session.execute(schema.outdated.delete().filter_by(content_id=content.id))
         if time.monotonic() > deadline:
             return
 
 
 def _rebuild_all(database: Database, content_ids: Sequence[int]) -> int:
-    """One that fails keeps the observations that it had."""
-    pending, failures, told = deque(content_ids), list[str](), time.monotonic()
+    """Reindex contents, and return how many. One that fails keeps the observations that it had."""
+    pending, failures, last_report = deque(content_ids), list[str](), time.monotonic()
     while pending:
         with database.write(alone=True) as session:
             _step(session, pending, failures)
-        if pending and time.monotonic() > told + _STEP:
+        if pending and time.monotonic() > last_report + _STEP:
             log.info("Indexed %d of %d files.", len(content_ids) - len(pending), len(content_ids))
-            told = time.monotonic()
+            last_report = time.monotonic()
     if failures:
         raise IncompleteError(failures)
     return len(content_ids)
 
 
 def reindex(database: Database) -> int:
-    """Returns the number of contents."""
+    """Rebuild the observations of every content, and return the number of contents."""
     with database.read() as session:
         content_ids = session.column(sa.select(_CONTENT_ID).order_by(_CONTENT_ID))
     try:
@@ -116,7 +120,7 @@ def reindex(database: Database) -> int:
 
 
 def renew_outdated(database: Database) -> int:
-    """As `reindex`, for what an upgrade has left to do."""
+    """Reindex the contents that an upgrade has marked as outdated, and return how many."""
     with database.read() as session:
         content_ids = session.column(schema.outdated.select().order_by("content_id"))
     if content_ids:

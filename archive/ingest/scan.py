@@ -1,4 +1,4 @@
-"""Compare folders with the catalogue, without opening any file."""
+"""This module compares folders with the catalogue, without opening any file."""
 
 from __future__ import annotations
 
@@ -41,13 +41,13 @@ _NEXT_FOLDER = (
     .limit(1)
 )
 _PRESENT_NAMES = sa.select(_FILE.name).where(_IN_FOLDER, _FILE.present)
-_LATEST = 2**63 - 1  # nanoseconds; the largest integer of either database
+_LATEST = 2**63 - 1  # This is the largest integer of either database.
 _SLICE = 5000
-_LAST = b"\xff" * 1024  # after any name
+_LAST = b"\xff" * 1024
 
 
 class Candidate(NamedTuple):
-    """A file that is new, or not as it was."""
+    """A candidate is a file that needs reading, usually because it is new or has changed."""
 
     path: bytes
     size: int
@@ -57,16 +57,19 @@ Signature = tuple[int, int, int]
 
 
 def signature(status: os.stat_result) -> Signature:
-    """What changes whenever a file does: its size and two times, as the catalogue holds them."""
+    """Return a file's size, mtime and ctime as the catalogue holds them. Any write changes them."""
     modified = status.st_mtime_ns
     return status.st_size, modified if modified < _LATEST else _LATEST, status.st_ctime_ns
 
 
 def root_path(path: str | os.PathLike[str]) -> bytes:
-    """Absolute, with links resolved, so that a folder reached two ways is archived once."""
+    """Return an absolute path with its folders' links resolved, or raise NotFoundError.
+
+    A folder that is reached in two ways is thus archived once.
+    """
     given = os.fsencode(os.path.expanduser(path))
     if not os.path.exists(given):
-        raise NotFoundError(f"{readable(given)}: there is no such file or folder")
+        raise NotFoundError("there is no such file or folder", file=readable(given))
     if os.path.isdir(given):
         return os.path.realpath(given)
     folder, name = os.path.split(given)
@@ -82,15 +85,19 @@ def distinct_roots(paths: Sequence[str | os.PathLike[str]]) -> list[bytes]:
 
 
 def outermost(paths: Iterable[bytes]) -> list[bytes]:
+    """Return the paths that do not lie within another of them."""
     roots: list[bytes] = []
-    for root in sorted(set(paths), key=lambda p: p.split(b"/")):
+    for root in sorted(set(paths), key=lambda path: path.split(b"/")):
         if not (roots and is_within(root, roots[-1])):
             roots.append(root)
     return roots
 
 
 class Scanner:
-    """Yields the files that need reading, counts the rest, and marks the vanished as absent."""
+    """A scanner yields the files that need reading.
+
+    It counts the other files, and marks those that have vanished as absent.
+    """
 
     def __init__(
         self,
@@ -100,12 +107,8 @@ class Scanner:
         notify: Callable[[Outcome], None],
         options: Options,
     ) -> None:
-        self._database, self._patterns, self._report, self._notify = (
-            database,
-            patterns,
-            report,
-            notify,
-        )
+        self._database, self._patterns = database, patterns
+        self._report, self._notify = report, notify
         self._options = options
         self._own_paths = {os.fsencode(path) for path in own_files(database.url)}
         self._own_inodes = set()
@@ -116,26 +119,28 @@ class Scanner:
         with database.read() as session:
             self._suspects = integrity.suspects(session)
             arrays = of_session(session).folder
-        self._arrays = os.path.realpath(os.fsencode(arrays)) if arrays else None
+        self._arrays_folder = os.path.realpath(os.fsencode(arrays)) if arrays else None
 
     def _holds_arrays(self, folder: bytes) -> bool:
-        return self._arrays is not None and is_within(os.path.realpath(folder), self._arrays)
+        return self._arrays_folder is not None and is_within(
+            os.path.realpath(folder), self._arrays_folder
+        )
 
     def scan(self, roots: Sequence[bytes]) -> Iterator[Candidate]:
         crawled = [root for root in roots if os.path.isdir(root)]
         for root in roots:
             if root in crawled:
-                yield from self._tree(root, root, crawled)
+                yield from self._scan_tree(root, root, crawled)
             else:
-                yield from self.files(os.path.dirname(root), [root])
+                yield from self.scan_files(os.path.dirname(root), [root])
 
     def scan_below(self, root: bytes, starts: Sequence[bytes]) -> Iterator[Candidate]:
         """Scan some folders of a tree, which need not exist any more."""
         crawled = [root]
         for start in starts:
-            yield from self._tree(root, start, crawled)
+            yield from self._scan_tree(root, start, crawled)
 
-    def _tree(self, root: bytes, start: bytes, crawled: list[bytes]) -> Iterator[Candidate]:
+    def _scan_tree(self, root: bytes, start: bytes, crawled: list[bytes]) -> Iterator[Candidate]:
         folders, links = [start], list[bytes]()
         while folders or links:
             if not folders:
@@ -146,74 +151,81 @@ class Scanner:
                     continue
                 crawled.append(target)
                 folders.append(link)
-            yield from self._folder(root, folders.pop(), folders, links)
-        self._sweep(start)
+            yield from self._scan_folder(root, folders.pop(), folders, links)
+        self._mark_vanished_folders(start)
 
-    def _folder(
+    def _scan_folder(
         self, root: bytes, folder: bytes, folders: list[bytes], links: list[bytes]
     ) -> Iterator[Candidate]:
         if self._holds_arrays(folder):
             return
-        names, inner = [], list[bytes]()
+        names, subfolders = [], list[bytes]()
         try:
             with os.scandir(folder) as entries:
                 for entry in entries:
                     if not _is_folder(entry):
                         names.append(entry.name)
                     elif self._patterns.skips_folder(root, entry.path):
-                        self._report.left_out += sum(len(f) for _, _, f in os.walk(entry.path))
+                        self._report.left_out += sum(
+                            len(files) for _, _, files in os.walk(entry.path)
+                        )
                     else:
-                        (links if entry.is_symlink() else inner).append(entry.path)
+                        (links if entry.is_symlink() else subfolders).append(entry.path)
         except OSError as error:
             if not isinstance(error, FileNotFoundError | NotADirectoryError):
                 reason = f"the folder cannot be read: {error.strerror}"
                 self._notify(Outcome(readable(folder), "damaged", None, "new", reason))
-        folders += sorted(inner, reverse=True)
+        folders += sorted(subfolders, reverse=True)
         names.sort()
-        # A slice at a time, so that only the names of a huge folder are held.
-        for at in range(0, max(len(names), 1), _SLICE):
-            low = names[at] if at else b""
-            high = names[at + _SLICE] if at + _SLICE < len(names) else _LAST
-            yield from self._slice(root, folder, names[at : at + _SLICE], low, high)
+        # The folder is compared a slice at a time, so that only the names of a huge one are held.
+        for start in range(0, max(len(names), 1), _SLICE):
+            low = names[start] if start else b""
+            high = names[start + _SLICE] if start + _SLICE < len(names) else _LAST
+            yield from self._scan_slice(root, folder, names[start : start + _SLICE], low, high)
 
-    def _slice(
+    def _scan_slice(
         self, root: bytes, folder: bytes, names: Sequence[bytes], low: bytes, high: bytes
     ) -> list[Candidate]:
         with self._database.read() as session:
             rows = session.all(_BRIEF, folder=folder, low=low, high=high)
         # Unpacking a row is several times as quick as reading its attributes.
         known = {name: ((size, mtime, ctime), kind) for name, size, mtime, ctime, kind in rows}
-        stem, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
-        globbed, trusting = self._patterns.any, not (self._options.reread or self._suspects)
+        prefix, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
+        has_globs, trusts_signatures = (
+            self._patterns.has_globs,
+            not (self._options.reread or self._suspects),
+        )
         with _opened(folder) as descriptor:
             for name in names:
-                seen, sound_kind = known.pop(name, (None, None))
-                if (globbed or seen is None) and self._patterns.skips_file(root, stem + name, name):
+                recorded, sound_kind = known.pop(name, (None, None))
+                if (has_globs or recorded is None) and self._patterns.skips_file(
+                    root, prefix + name, name
+                ):
                     self._report.left_out += 1
-                elif seen is None:
-                    new.append(stem + name)
+                elif recorded is None:
+                    new.append(prefix + name)
                 else:
                     # Nearly all of a rescan is this branch.
                     try:
                         status = os.stat(
-                            stem + name if descriptor is None else name, dir_fd=descriptor
+                            prefix + name if descriptor is None else name, dir_fd=descriptor
                         )
-                        same = seen == signature(status)
+                        same = recorded == signature(status)
                     except OSError:
                         same = False
-                    if same and sound_kind and trusting:
+                    if same and sound_kind and trusts_signatures:
                         kinds.append(sound_kind)
                     else:
-                        doubtful.append(stem + name)
+                        doubtful.append(prefix + name)
         for kind, count in Counter(kinds).items():
             self._report.counts[kind, "stored"] += count
             self._report.actions["unchanged"] += count
-        changed = [found for path in new if (found := self._compare(path, None, []))]
-        doubtful += [stem + name for name in known]
-        return sorted(changed + self.files(folder, doubtful)) if doubtful else changed
+        changed = [candidate for path in new if (candidate := self._compare(path, None, []))]
+        doubtful += [prefix + name for name in known]
+        return sorted(changed + self.scan_files(folder, doubtful)) if doubtful else changed
 
-    def files(self, folder: bytes, paths: Sequence[bytes]) -> list[Candidate]:
-        """The same, for some files of one folder, whatever the patterns say."""
+    def scan_files(self, folder: bytes, paths: Sequence[bytes]) -> list[Candidate]:
+        """Return the files that need reading, out of some in one folder. Patterns do not apply."""
         if self._holds_arrays(folder):
             return []
         with self._database.read() as session:
@@ -224,9 +236,9 @@ class Scanner:
             row = known.get(path)
             if os.path.isdir(path) or not os.path.lexists(path):
                 gone += [path] if row and row.present else []
-            elif found := self._compare(path, row, returned):
-                changed.append(found)
-        self._mark(returned, gone)
+            elif candidate := self._compare(path, row, returned):
+                changed.append(candidate)
+        self._mark_presence(returned, gone)
         return changed
 
     def _compare(
@@ -235,10 +247,15 @@ class Scanner:
         row: sa.Row | None,
         returned: list[bytes],
     ) -> Candidate | None:
+        """Return a file as a candidate if it needs reading.
+
+        Otherwise count or report it. An unchanged file that was marked as absent is appended to
+        `returned`.
+        """
         try:
             status = os.stat(path)
         except OSError:
-            self._report.left_out += os.path.islink(path)  # it leads nowhere
+            self._report.left_out += os.path.islink(path)  # Such a link is broken.
             return None if os.path.islink(path) or is_gone(path) else Candidate(path, 0)
         if row is None or (row.size, row.mtime_ns, row.ctime_ns) != signature(status):
             # Closing any descriptor of an SQLite file would drop this process's locks on it.
@@ -249,6 +266,7 @@ class Scanner:
                 return None
             return Candidate(path, status.st_size)
         incomplete = row.status == "indexed" and not self._options.index_only and not row.fault
+        # The catalogue keeps only the text of this refusal, which `formats/compression.py` writes.
         refused = self._options.trust_compressed and "expand more than" in (row.reason or "")
         suspect = row.unedited_id in self._suspects or row.content_id in self._suspects
         is_foreign = row.fault == "unrecognised" and row.kind in (None, formats.OTHER)
@@ -267,7 +285,7 @@ class Scanner:
             self._report.actions["unchanged"] += 1
         return None
 
-    def _mark(self, returned: Sequence[bytes], missing: Sequence[bytes]) -> None:
+    def _mark_presence(self, returned: Sequence[bytes], missing: Sequence[bytes]) -> None:
         gone = [path for path in missing if is_gone(path)]
         if returned or gone:
             with self._database.write() as session:
@@ -276,8 +294,8 @@ class Scanner:
         for path in gone:
             self._notify(Outcome(readable(path), "absent", None, "absent"))
 
-    def _sweep(self, root: bytes) -> None:
-        """Mark the files of folders that no longer exist."""
+    def _mark_vanished_folders(self, root: bytes) -> None:
+        """Mark as absent the files of folders that no longer exist."""
         last, high = inner_bounds(root)
         while True:
             with self._database.read() as session:
@@ -286,20 +304,23 @@ class Scanner:
                     return
                 gone = not os.path.isdir(folder)
                 names = session.column(_PRESENT_NAMES, folder=folder) if gone else []
-            self._mark([], [os.path.join(folder, name) for name in names])
+            self._mark_presence([], [os.path.join(folder, name) for name in names])
             last = folder
 
 
 def _is_folder(entry: os.DirEntry[bytes]) -> bool:
     try:
         return entry.is_dir()
-    except OSError:  # a loop of links
+    except OSError:  # The links form a loop.
         return False
 
 
 @contextmanager
 def _opened(folder: bytes) -> Iterator[int | None]:
-    """With a folder's descriptor, the kernel need not walk its path again for each file."""
+    """Yield a folder's descriptor, or None if it cannot be opened.
+
+    The descriptor saves the kernel from walking the folder's path again for each file.
+    """
     try:
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     except OSError:

@@ -1,7 +1,7 @@
-"""Spread batches of files over this process and some more.
+"""This module spreads batches of files over this process and some worker processes.
 
-The others are fresh interpreters. A fork would inherit SQLite's locks, and multiprocessing's
-spawn would run the caller's script again. Only paths and outcomes cross the pipes.
+The workers are fresh interpreters. A fork would inherit SQLite's locks, and multiprocessing's spawn
+would run the caller's script again. Only paths and outcomes cross the pipes.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ class _Process:
         self._settings = address, options
 
     def ask(self, request: object) -> Any:
-        """Raises EOFError if the worker has died."""
+        """Send a request to the worker, and return its answer. Raise EOFError if it has died."""
         assert self._process.stdin and self._process.stdout
         try:
             pickle.dump(request, self._process.stdin)
@@ -78,19 +78,26 @@ class Pool:
         self._failure: BaseException | None = None
         self._finished = False
         self._lock = threading.Lock()
-        self._intake: Intake | None = None
+        self._ingester: Intake | None = None
 
     def run(self, batches: Iterable[Batch], notify: Callable[[Outcome], None]) -> None:
-        """`batches` and `notify` are each used by one thread at a time."""
+        """Ingest the batches, and call `notify` with each file's outcome.
+
+        `batches` and `notify` are each used by one thread at a time.
+        """
         self._batches, self._notify = iter(batches), notify
-        self._ahead = [batch for _, batch in zip(range(self._workers), self._batches, strict=False)]
+        self._first_batches = [
+            batch for _, batch in zip(range(self._workers), self._batches, strict=False)
+        ]
         self._busy: set[_Process] = set()
-        threads = [threading.Thread(target=self._feed, daemon=True) for _ in self._ahead[1:]]
+        threads = [
+            threading.Thread(target=self._feed, daemon=True) for _ in self._first_batches[1:]
+        ]
         for thread in threads:
             thread.start()
         try:
-            for batch in self._remaining():
-                self._report(self._local().run(batch))
+            for batch in self._take_batches():
+                self._report(self._get_local_ingester().run(batch))
         except BaseException as error:
             self._failure = error
         finally:
@@ -98,24 +105,27 @@ class Pool:
                 self._finished = True
                 for process in self._processes:
                     if self._failure or process not in self._busy:
-                        process.kill()  # it has nothing open, or a transaction that rolls back
+                        # The worker has nothing open, or a transaction that rolls back.
+                        process.kill()
             for thread in threads:
                 thread.join()
         if self._failure:
             raise self._failure
 
-    def _local(self) -> Intake:
+    def _get_local_ingester(self) -> Intake:
         from archive.ingest.batch import Intake
 
-        self._intake = self._intake or Intake(self._database, self._options)
-        return self._intake
+        self._ingester = self._ingester or Intake(self._database, self._options)
+        return self._ingester
 
-    def _remaining(self, taker: _Process | None = None) -> Iterator[Batch]:
+    def _take_batches(self, worker: _Process | None = None) -> Iterator[Batch]:
         while self._failure is None:
             with self._lock:
-                batch = self._ahead.pop(0) if self._ahead else next(self._batches, None)
-                if batch and taker:
-                    self._busy.add(taker)
+                batch = (
+                    self._first_batches.pop(0) if self._first_batches else next(self._batches, None)
+                )
+                if batch and worker:
+                    self._busy.add(worker)
             if batch is None:
                 return
             yield batch
@@ -141,18 +151,20 @@ class Pool:
         return process
 
     def _feed(self) -> None:
+        """Keep one worker supplied with batches, and replace it whenever it dies."""
         try:
             while (lost := self._feed_until_death(self._start())) and self._failure is None:
                 self._retry(lost)
         except EOFError:
-            pass  # it never started; this process does the work
+            pass  # The worker never started, so this process does the work.
         except BaseException as error:
             self._failure = self._failure or error
 
     def _feed_until_death(self, process: _Process) -> Batch:
+        """Give batches to a worker. Return the one that it died on, or [] if none is left."""
         batch: Batch = []
         try:
-            for batch in self._remaining(process):
+            for batch in self._take_batches(process):
                 self._report(process.ask(batch))
             return []
         except EOFError:
@@ -163,7 +175,7 @@ class Pool:
             process.close()
 
     def _retry(self, batch: Batch) -> None:
-        """One at a time, so that a file that kills its worker is found and the rest go on."""
+        """Ingest files one at a time, to find any that kills its worker. The others go on."""
         process = None
         try:
             for path in batch:
@@ -175,7 +187,7 @@ class Pool:
                         return
                     ending = process.close() if process else "it did not start"
                     reason = f"the worker that read it died ({ending}). Is memory short?"
-                    self._report([self._local().refuse(path, reason)])
+                    self._report([self._get_local_ingester().record_failure(path, reason)])
                     process = None
         finally:
             if process:
@@ -183,9 +195,12 @@ class Pool:
 
 
 def serve() -> None:
-    """A worker's life. It ends the moment that its parent's pipe closes, whatever it is doing."""
+    """Run this process as a worker.
+
+    It ends the moment that its parent's pipe closes, whatever it is doing.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.disable()  # imports make many objects and no garbage
+    gc.disable()  # Imports make many objects and no garbage.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -207,13 +222,13 @@ def serve() -> None:
     from archive.store.db.database import Database
 
     address, options = requests.get()
-    intake = Intake(Database(address), options)
+    ingester = Intake(Database(address), options)
     gc.freeze()
-    gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
+    gc.set_threshold(50_000)  # Rows are many, short-lived and free of cycles.
     gc.enable()
     answer(None)
     while True:
         try:
-            answer(intake.run(requests.get()))
+            answer(ingester.run(requests.get()))
         except ArchiveError as error:
             answer(error)

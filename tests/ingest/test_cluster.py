@@ -1,4 +1,4 @@
-"""A real Dask scheduler and worker processes, on loopback."""
+"""These tests use a real Dask scheduler and worker processes, on the loopback interface."""
 
 import json
 import os
@@ -19,7 +19,7 @@ LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.
 
 @pytest.fixture
 def dask(tmp_path):
-    """The scheduler's address, and its two workers."""
+    """Yield the scheduler's address, and its two workers."""
     from distributed import Client
 
     quiet = {"stderr": subprocess.DEVNULL, "cwd": tmp_path}
@@ -55,7 +55,7 @@ def test_a_killed_workers_files_are_done_by_another(
 ):
     (address, workers), db = dask, cluster.new_database()
     fill(example_folder, 1600)
-    for n in range(8):  # so that every batch meets the same new layouts, cards and chunks
+    for n in range(8):  # Every batch then meets the same new layouts, cards and chunks.
         for name in ("desi/spectra-64-5299.fits", "tables/catalogue.fits"):
             put(
                 example_folder / f"{n + 2}-{os.path.basename(name)}",
@@ -63,7 +63,7 @@ def test_a_killed_workers_files_are_done_by_another(
             )
     with Archive(db) as sky:
         sky.ingest(example_folder, include="nothing")
-        with sky._database.write(alone=True):  # holds every thread at its first commit
+        with sky._database.write(alone=True):  # The lock holds every thread at its first commit.
             ingest = subprocess.Popen(
                 [
                     sys.executable,
@@ -98,12 +98,12 @@ def test_workers_write_packs_themselves(
 ):
     with Archive(cluster.new_database()) as sky:
         sky.init(arrays=tmp_path / "arrays")
-        monkeypatch.delattr(Packs, "put")  # in this process
+        monkeypatch.delattr(Packs, "put")  # Only this process loses the method.
         sky.ingest(example_folder, scheduler=dask[0])
         sky.export(to=tmp_path / "out")
         assert (tree(tmp_path / "out"), count(sky, "store_chunks")) == (tree(example_folder), 0)
     with Archive(cluster.new_database()) as sky:
-        sky.init(arrays=bucket)  # whose variables were set after the workers had started
+        sky.init(arrays=bucket)  # The bucket's variables were set after the workers had started.
         with pytest.raises(UsageError, match="on the worker .* set AWS_ACCESS_KEY_ID"):
             sky.ingest(example_folder, scheduler=dask[0])
         assert len(sky.files()) == 0
@@ -112,7 +112,8 @@ def test_workers_write_packs_themselves(
 def test_a_path_that_workers_cannot_see_is_refused(cluster, dask, tmp_path, monkeypatch):
     monkeypatch.chdir(put(tmp_path / "here/mine/a", image(1)).parent.parent)
     with Archive(cluster.new_database()) as sky, pytest.raises(UsageError, match="cannot see mine"):
-        with dask_ingest.connect(dask[0], sky._database, [b"mine"]):  # only this process has it
+        # Only this process can see that folder.
+        with dask_ingest.connect(dask[0], sky._database, [b"mine"]):
             pass
 
 

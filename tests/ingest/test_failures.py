@@ -1,4 +1,4 @@
-"""Kills, full disks, dead workers and rivals."""
+"""These tests cover kills, full disks, dead workers and concurrent commands."""
 
 import itertools
 import os
@@ -40,7 +40,8 @@ def trial(request, tmp_path_factory):
 @pytest.mark.thorough("postgresql-database-refresh", "postgresql-database-heal")
 def test_a_killed_command_leaves_files_whole_and_can_finish(trial, command):
     killed = trial.run(command, seed=0)
-    assert killed or command == "ingest"  # whose steps depend on how its workers share the files
+    # The steps of an ingest depend on how its workers share the files.
+    assert killed or command == "ingest"
 
 
 def fill(data, files=1200):
@@ -70,7 +71,7 @@ def children(process):
 def test_a_worker_that_dies_loses_nothing(sky, db, data):
     sky.ingest(data)
     command = [*COMMAND, "ingest", fill(data), "--workers", "3", "--db", db]
-    with sky._database.write(alone=True):  # holds every worker at its first commit
+    with sky._database.write(alone=True):  # The lock holds every worker at its first commit.
         process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
         (worker, *_) = eventually(lambda: children(process))
 

@@ -1,4 +1,4 @@
-"""The crawler, on real folders."""
+"""These tests run `ingest` on real folders."""
 
 import bz2
 import gzip
@@ -22,7 +22,7 @@ def entry(sky, name):
 
 @pytest.fixture
 def reads(monkeypatch):
-    """The stretches that are read from files, by this process."""
+    """Record the ranges of bytes that this process reads from files."""
     seen, read = [], blobs.OpenFile.read
     monkeypatch.setattr(
         blobs.OpenFile, "read", lambda s, o, n: seen.append((o, n)) or read(s, o, n)
@@ -122,7 +122,8 @@ def test_bad_files_are_listed_and_the_rest_go_on(db, data):
         for name, (_, status, cause) in bad.items():
             assert entry(sky, name)["status"] == status
             assert cause in entry(sky, name)["reason"]
-            assert (name in done.stderr) == (".fits" in name)  # foreign files are summed up
+            # Files of no known kind are only summed up.
+            assert (name in done.stderr) == (".fits" in name)
 
 
 def test_an_unreadable_file_and_folder_are_faults(data, tmp_path):

@@ -1,4 +1,4 @@
-"""Files of no known kind, and what an ingest says while it runs."""
+"""These tests cover files of no known kind, and what an ingest prints while it runs."""
 
 import gzip
 import os
@@ -42,7 +42,8 @@ def test_they_are_summed_up_until_they_are_asked_for(sky, db, folder, tmp_path):
     put(folder / "light.fits", bytes(5760))
     assert sky.ingest(folder).not_archived == 2
     assert "only --keep-others" in sky.files(path="night.log")[0]["reason"]
-    assert sky.ingest(folder, keep_others=True).not_archived == 1  # zeros are no new frame
+    # Zeros in place of a frame are damage.
+    assert sky.ingest(folder, keep_others=True).not_archived == 1
     assert sky.export("night.log", to=tmp_path)[0].read_bytes().endswith(b"at 4\n")
     put(folder / "night.log", b"")
     sky.ingest(folder, keep_others=True)

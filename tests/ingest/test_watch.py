@@ -1,4 +1,4 @@
-"""The watcher, on real folders."""
+"""These tests run `watch` on real folders."""
 
 import errno
 import hashlib
@@ -67,7 +67,10 @@ def watching(sky, root, **options):
 
 @pytest.fixture(params=["events", "poll"])
 def w(request, lite, data):
-    """With events, the next scan is minutes away, so they alone must do the work."""
+    """Yield a running watcher.
+
+    If it uses events, they alone must do the work, since the next scan is minutes away.
+    """
     with watching(
         lite, data, **({"poll": True, "rescan": 0.1} if request.param == "poll" else {})
     ) as handle:
@@ -82,7 +85,8 @@ def test_a_slow_copy_that_pauses(w, data):
         b"SIMPLE  =                    T", b"XTENSION= 'IMAGE   '          "
     )
     with open(data / "a", "wb", buffering=0) as stream:
-        for piece in (whole[:2880], whole[2880:9000], whole[9000:]):  # the first is a whole file
+        # The first piece is a valid file by itself.
+        for piece in (whole[:2880], whole[2880:9000], whole[9000:]):
             time.sleep(4 * SETTLE)
             assert w.state() == {}
             stream.write(piece)
@@ -183,7 +187,7 @@ def test_a_burst_with_lost_events(lite, data, monkeypatch):
 
     def stalled(descriptor, size):
         if "inotify" in os.readlink(f"/proc/self/fd/{descriptor}"):
-            flowing.wait()  # the kernel's queue overflows meanwhile
+            flowing.wait()  # The kernel's queue overflows meanwhile.
         return read(descriptor, size)
 
     monkeypatch.setattr(inotify_c.os, "read", stalled)
@@ -243,7 +247,7 @@ def test_postgresql_restarts_underneath(data, caplog):
 @pytest.mark.thorough("postgresql-2", "sqlite-15")
 def test_as_a_process_beside_others(sky, db, data, tmp_path, ending):
     sky.ingest(put(data / "a", A))
-    put(data / "b", B)  # while it was down
+    put(data / "b", B)  # This file arrives while the watcher is down.
     command = [*COMMAND, "watch", str(data), "--settle", "0.1", "--exclude", "*.txt", "--db", db]
     process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
     try:

@@ -1,4 +1,4 @@
-"""forget, copy, upgrade, and what the archive refuses to open or run."""
+"""These tests cover `forget`, `copy`, `upgrade`, and what the archive refuses to open or run."""
 
 import gzip
 import hashlib
@@ -25,7 +25,7 @@ def size(sky):
 
 def test_the_size_includes_what_is_only_in_the_wal(lite, data, tmp_path):
     lite.init()
-    with lite._database.read():  # a reader keeps SQLite from emptying the WAL
+    with lite._database.read():  # A reader keeps SQLite from emptying the WAL.
         lite.ingest(put(data / "a.fits", image(1, (300, 300))), workers=1)
         on_disk, reported = (tmp_path / "archive.db").stat().st_size, size(lite)
     lite.close()
@@ -65,16 +65,16 @@ def test_forget_spares_what_others_share(sky, data, tmp_path):
 
 
 def test_forget_beside_an_ingest_spares_its_chunks(sky, db, data, monkeypatch):
-    raw = image(1, (3000, 1000))  # large enough to commit chunks ahead
+    raw = image(1, (3000, 1000))  # This is large enough for chunks to be committed ahead.
     sky.ingest(put(data / "old", raw))
-    check = Intake._check_known
+    check = Intake._check_known_contents
 
     def forget_meanwhile(self, files):
         assert count(sky, "store_claims") > 0
         run("forget", "old", "--yes", db=db)
         check(self, files)
 
-    monkeypatch.setattr(Intake, "_check_known", forget_meanwhile)
+    monkeypatch.setattr(Intake, "_check_known_contents", forget_meanwhile)
     assert sky.ingest(put(data / "new", raw.replace(b"conforms", b"CONFORMS"))).stored == 1
     assert (names(sky.files()), len(sky.verify()), count(sky, "store_claims")) == (["new"], 0, 0)
 
@@ -111,7 +111,7 @@ def test_copy_to_postgresql_and_back(lite, cluster, example_folder, tmp_path):
     lite.names("add", "Sirius", "HIP 32349")
     url = cluster.new_database()
     lite.copy(url)
-    lite.copy(url)  # nothing is left to do
+    lite.copy(url)  # Nothing is left to do.
     with Archive(url) as server, Archive(tmp_path / "back.db") as back:
         server.copy(tmp_path / "back.db")
         assert everything(lite) == everything(server) == everything(back)
@@ -175,7 +175,8 @@ def test_an_upgrade_is_all_or_nothing(sky, example_folder, tmp_path, monkeypatch
         sky.upgrade()
     with pytest.raises(DatabaseError, match="Run `archive upgrade`"):
         sky.files()
-    assert sky.upgrade() is True  # it would meet its own column, had half of it stayed
+    # The migration would meet its own column, had half of the failed one stayed.
+    assert sky.upgrade() is True
     assert (everything(sky), len(sky.verify())) == (before, 0)
 
 

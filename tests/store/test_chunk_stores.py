@@ -1,4 +1,4 @@
-"""The contract of chunks, held against each home, and what users meet of the homes."""
+"""These tests hold each chunk store to its interface, and cover what users see of each."""
 
 import hashlib
 import os
@@ -41,77 +41,82 @@ def chunks(*seeds, size=5000):
     return {hashlib.sha256(raw).digest(): codec.pack(raw) for raw in raws}
 
 
-def fetched(home, digests):
-    with home.database.read() as session:
-        return {digest: home.locate(session, digest)() for digest in digests}
+def fetched(chunk_store, digests):
+    with chunk_store.database.read() as session:
+        return {digest: chunk_store.locate(session, digest)() for digest in digests}
 
 
-def room(home):
-    """The bytes of chunks, counted where they lie."""
-    if not home.location:
-        with home.database.read() as session:
+def room(chunk_store):
+    """Return the bytes that the chunks take, measured where they lie."""
+    if not chunk_store.location:
+        with chunk_store.database.read() as session:
             return session.value(sa.select(sa.func.sum(sa.func.length(schema.chunks.c.data)))) or 0
-    if home.folder:
-        return sum(path.stat().st_size for path in Path(home.folder).glob("*/*"))
-    listed = home._shelf._store.list().collect()
+    if chunk_store.folder:
+        return sum(path.stat().st_size for path in Path(chunk_store.folder).glob("*/*"))
+    listed = chunk_store._shelf._store.list().collect()
     return sum(entry["size"] for entry in listed if entry["path"].endswith(".pack"))
 
 
 @pytest.fixture
-def home(sky, arrays):
+def chunk_store(sky, arrays):
     sky.init(arrays=arrays)
     return of(sky._database)
 
 
 @in_part_on_postgresql
 class TestContract:
-    def test_what_is_put_comes_back_and_is_kept_once(self, home):
+    def test_what_is_put_comes_back_and_is_kept_once(self, chunk_store):
         first, second = chunks(1, 2), chunks(2, 3)
-        assert home.put(first, processes.new_owner(), GOING_ON) == first.keys()
-        home.put(second, processes.new_owner(), GOING_ON)
-        assert fetched(home, first | second) == first | second
-        assert 15_000 < room(home) < 16_000
-        with home.database.read() as session:
-            assert home.held(session, [*chunks(3, 4)]) == chunks(3).keys()
+        assert chunk_store.put(first, processes.new_owner(), GOING_ON) == first.keys()
+        chunk_store.put(second, processes.new_owner(), GOING_ON)
+        assert fetched(chunk_store, first | second) == first | second
+        assert 15_000 < room(chunk_store) < 16_000
+        with chunk_store.database.read() as session:
+            assert chunk_store.find_present(session, [*chunks(3, 4)]) == chunks(3).keys()
         with pytest.raises(IntegrityError, match="missing"):
-            fetched(home, chunks(4))
+            fetched(chunk_store, chunks(4))
 
-    def test_putting_again_heals(self, home):
+    def test_putting_again_heals(self, chunk_store):
         ((digest, data),) = chunks(1).items()
-        home.put({digest: data[:-9]}, processes.new_owner(), GOING_ON)
-        home.put({digest: data}, processes.new_owner(), GOING_ON)
-        assert fetched(home, [digest]) == {digest: data}
+        chunk_store.put({digest: data[:-9]}, processes.new_owner(), GOING_ON)
+        chunk_store.put({digest: data}, processes.new_owner(), GOING_ON)
+        assert fetched(chunk_store, [digest]) == {digest: data}
 
-    def test_only_what_nobody_claims_is_freed(self, home):
+    def test_only_what_nobody_claims_is_freed(self, chunk_store):
         gone, running = processes.new_owner(), processes.new_owner()
-        home.put(chunks(*range(10)), gone, GOING_ON)
-        home.put(chunks(9, 10), running, GOING_ON)
-        tidy(home.database, gone)
-        assert fetched(home, chunks(9, 10)) == chunks(9, 10)
-        assert room(home) < 11_000
-        tidy(home.database, running)
-        assert room(home) == 0
+        chunk_store.put(chunks(*range(10)), gone, GOING_ON)
+        chunk_store.put(chunks(9, 10), running, GOING_ON)
+        tidy(chunk_store.database, gone)
+        assert fetched(chunk_store, chunks(9, 10)) == chunks(9, 10)
+        assert room(chunk_store) < 11_000
+        tidy(chunk_store.database, running)
+        assert room(chunk_store) == 0
 
-    def test_a_snapshot_keeps_its_chunks(self, home, monkeypatch):
+    def test_a_snapshot_keeps_its_chunks(self, chunk_store, monkeypatch):
         monkeypatch.setattr("archive.store.db.database._READERS_PATIENCE", 0)
         owner = processes.new_owner()
-        home.put(chunks(1), owner, GOING_ON)
-        with home.database.read() as session:
+        chunk_store.put(chunks(1), owner, GOING_ON)
+        with chunk_store.database.read() as session:
             session.count(schema.files)
-            with home.database.write(alone=True) as writing:
+            with chunk_store.database.write(alone=True) as writing:
                 release_claims(writing, owner)
                 _sweep(writing)
-            home.tidy()
-            assert [home.locate(session, key)() for key in chunks(1)] == [*chunks(1).values()]
-        home.tidy()
-        assert room(home) == 0
+            chunk_store.tidy()
+            assert [chunk_store.locate(session, key)() for key in chunks(1)] == [
+                *chunks(1).values()
+            ]
+        chunk_store.tidy()
+        assert room(chunk_store) == 0
 
 
 @needs_samples
 @pytest.mark.thorough("postgresql")
 @pytest.mark.parametrize("arrays", ["folder", "s3"], indirect=True)
 def test_the_samples_come_back_exactly(sky, arrays, tmp_path, request):
-    """`tests/test_samples.py` does the same for the database. S3 drops a request in ten."""
+    """The samples survive a folder, and an S3 server that drops one request in ten.
+
+    `tests/test_samples.py` does the same for the database.
+    """
     if server := str(arrays).startswith("s3:") and request.getfixturevalue("s3_server"):
         server.drop(0.1)
     sky.init(arrays=arrays)
@@ -242,7 +247,7 @@ def test_init_takes_only_a_place_of_its_own(lite, data, tmp_path):
     assert (lite.status()["arrays"], (tmp_path / "new").exists()) == (None, False)
 
 
-def test_a_replica_is_taken_only_when_it_is_whole_even_without_its_marker(lite, data, tmp_path):
+def test_a_replica_is_taken_only_when_it_is_whole_even_with_no_owner_file(lite, data, tmp_path):
     lite.init(arrays=tmp_path / "arrays")
     lite.ingest(put(data / "a.fits", image(1)))
     shutil.copytree(tmp_path / "arrays", tmp_path / "replica")
@@ -297,7 +302,7 @@ def test_forget_spares_the_pack_of_a_running_ingest(sky, db, data, tmp_path, mon
 
     sky.init(arrays=tmp_path / "arrays")
     sky.ingest(put(data / "old", image(1, (200, 1000))))
-    where, name = (Folder, "write") if moment == "written" else (Intake, "_check_known")
+    where, name = (Folder, "write") if moment == "written" else (Intake, "_check_known_contents")
     step = getattr(where, name)
 
     def forget_after(*given):
@@ -322,7 +327,7 @@ def test_a_damaged_list_of_places_costs_no_pack(lite, data, tmp_path, monkeypatc
     lite.ingest([put(data / f"{n}.fits", image(n)) for n in range(6, 9)])
     lite.forget("2.fits", yes=True)
     assert before.items() < tree(tmp_path / "arrays").items()
-    assert "No room is freed" in caplog.text
+    assert "No disk space is freed" in caplog.text
 
 
 def test_a_watcher_waits_for_its_arrays(lite, data, tmp_path, caplog):
@@ -361,5 +366,6 @@ def test_status_says_how_to_move_the_arrays_out_of_a_huge_file(lite, data):
     lite.ingest(put(data / "a.fits", image(1)))
     assert lite.status()["arrays_note"] is None
     lite.close()
-    os.truncate(lite._database.name, 51 * 10**9)  # sparse; SQLite knows where its pages end
+    # The file is sparse, and SQLite knows where its pages end.
+    os.truncate(lite._database.name, 51 * 10**9)
     assert "archive copy NEW.db --arrays" in run("status", db=lite._database.name).stdout

@@ -11,7 +11,7 @@ from archive import IntegrityError
 from archive.store.chunks import codec
 
 CHANCE = np.random.default_rng(0)
-# Sky with a gradient, whose values cross a multiple of 256 again and again.
+# This is sky with a gradient, whose values cross a multiple of 256 again and again.
 SKY = CHANCE.poisson(1000 + 200 * np.sin(np.arange(100_000) / 300))
 ARRAYS = {
     "FITS, 16 bits with BZERO": (SKY - 32768).astype(">i2"),
@@ -24,7 +24,7 @@ ARRAYS = {
 
 
 def released(array):
-    """As release 0001 wrote a chunk."""
+    """Compress a chunk as release 0001 did."""
     planes = array.view("u1").reshape(-1, array.itemsize).T.tobytes()
     return bytes([array.itemsize]) + zstandard.ZstdCompressor(1, write_checksum=True).compress(
         planes
@@ -45,7 +45,7 @@ def test_arrays_are_as_small_as_pcodec_makes_them_when_told_the_type(name):
 @settings(max_examples=60)
 @given(st.binary(min_size=1, max_size=24), st.sampled_from([1, 2, 3, 4, 8, 16]), st.integers(0, 9))
 def test_any_bytes_come_back(values, item_size, seed):
-    """Among them NaNs with payloads, infinities and negative zeros."""
+    """The bytes include NaNs with payloads, infinities and negative zeros."""
     alphabet = np.frombuffer(values + b"\x00\x7f\x80\xff", "u1")
     raw = np.random.default_rng(seed).choice(alphabet, 40_000 + seed % 3 * 4).tobytes()
     assert codec.unpack(codec.pack(raw, item_size), len(raw)) == raw

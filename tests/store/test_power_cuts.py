@@ -18,7 +18,7 @@ from archive.system import durable_files
 from tests import postgres
 from tests.support import eventually, image, names, need, put, tree
 
-SHUTDOWN, WITHOUT_FLUSHING = 0x8004587D, struct.pack("I", 2)  # linux/ext4.h
+SHUTDOWN, WITHOUT_FLUSHING = 0x8004587D, struct.pack("I", 2)  # These come from linux/ext4.h.
 # By default ext4 writes a file out when it is renamed, and its journal every 5 seconds.
 OPTIONS = "loop,noauto_da_alloc,commit=600"
 
@@ -69,7 +69,7 @@ class Machine:
                 *self.cluster.folder.glob(".*.lock"),
                 *self.cluster.folder.glob("*/*.pid"),
             ):
-                lock.unlink()  # they name a process that may not have been reaped yet
+                lock.unlink()  # The locks name a process that may not have been reaped yet.
             self.cluster.start()
 
 
@@ -90,7 +90,10 @@ def files(data, monkeypatch):
 
 
 def ingest_until_the_cut(machine, folder, arrays, reports):
-    """The files that were reported as stored. The ingest goes on, as its last moment would."""
+    """Return the files that were reported as stored before the power was cut.
+
+    The ingest goes on after the cut, as it would in its last moment.
+    """
     reported = []
 
     def note(outcome):
@@ -108,10 +111,10 @@ def ingest_until_the_cut(machine, folder, arrays, reports):
 
 
 @pytest.mark.parametrize("reports", [1, 7])
-@pytest.mark.parametrize("home", ["database", "folder"])
+@pytest.mark.parametrize("place", ["database", "folder"])
 @pytest.mark.thorough("postgresql-database", "-1]")
-def test_every_file_that_was_reported_is_whole(machine, files, tmp_path, home, reports):
-    arrays = machine.arrays if home == "folder" else None
+def test_every_file_that_was_reported_is_whole(machine, files, tmp_path, place, reports):
+    arrays = machine.arrays if place == "folder" else None
     reported = ingest_until_the_cut(machine, files, arrays, reports)
     with Archive(machine.db) as sky:
         sky.export(to=tmp_path / "out")
@@ -138,7 +141,7 @@ def test_a_backup_and_a_forget_that_have_ended_survive(machine, lite, files):
     lite.copy(machine.db, arrays=machine.arrays)
     machine.cut()
     machine.start_again()
-    lite.forget("00.fits", yes=True)  # so that the backup's pack is written anew
+    lite.forget("00.fits", yes=True)  # This makes the copy rewrite the backup's pack.
     lite.ingest(files / "02.fits")
     lite.copy(machine.db)
     machine.cut()

@@ -1,4 +1,4 @@
-"""What the archive asks of S3, pcodec, SQLite and PostgreSQL, and says when they fall short."""
+"""These tests cover what is said when S3, pcodec, SQLite or PostgreSQL falls short."""
 
 import os
 import sqlite3
@@ -73,7 +73,8 @@ def test_packs_are_deleted_singly_and_frozen_ones_explained(lite, bucket, s3_ser
 def test_a_chunk_of_a_later_pcodec_is_no_damage_and_stops_no_other_file(lite, data, tmp_path):
     lite.ingest(put(data / "a.fits", image(1, (100, 100))), put(data / "b.fits", frame("M1", 1)))
     ((digest, chunk),) = execute(lite, "SELECT * FROM store_chunks WHERE length(data) > 9999")
-    later = chunk[5:].replace(b"\4\1", b"\5\1", 1)  # The version of pcodec's format.
+    # These bytes are the version of pcodec's format.
+    later = chunk[5:].replace(b"\4\1", b"\5\1", 1)
     later = b"\0" + zlib.crc32(later).to_bytes(4) + later
     execute(lite, "UPDATE store_chunks SET data = ? WHERE digest = ?", later, digest)
     with pytest.raises(IncompleteError, match="a.fits: .*newer pcodec"):

@@ -1,4 +1,4 @@
-"""Several databases with one place of arrays: clones, moves, and databases that were put back."""
+"""These tests cover databases that share their arrays: clones, moves and restored databases."""
 
 import os
 import shutil
@@ -7,14 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from archive import Archive, ArchiveError, DatabaseError, IntegrityError, UsageError
-from archive.store.chunks import compact, owner_file, ownership
+from archive.store.chunks import compact, init_arrays, owner_file, ownership, pack_index
 from archive.store.chunks.location import open_shelf
 from tests.sequences.places import PostgresDatabases, SqliteFiles
 from tests.support import execute, frame, names, put, run, tree
 
 
 class Scene:
-    """The archive `main`, with a.fits and b.fits in a pack each, and any copies of its database."""
+    """A scene has the archive `main`, and any copies of its database.
+
+    The archive holds a.fits and b.fits, in one pack each.
+    """
 
     def __init__(self, databases, folder, arrays):
         self.databases, self.folder, self.arrays, self._opened = databases, folder, arrays, {}
@@ -66,7 +69,7 @@ def scene(request, tmp_path):
 
 @pytest.fixture
 def files(tmp_path):
-    """The same on SQLite alone."""
+    """Provide a scene on SQLite alone."""
     (tmp_path / "sky").mkdir()
     return Scene(SqliteFiles(tmp_path / "sky"), tmp_path, tmp_path / "arrays")
 
@@ -236,7 +239,7 @@ def test_a_database_that_was_put_back_finds_its_chunks(tmp_path, arrays, joins_s
 
 
 def test_a_dump_that_was_taken_during_a_join_keeps_the_joined_pack(files, monkeypatch, tmp_path):
-    finish = compact.ledger.finish
+    finish = pack_index.finish
 
     def dump_first(session, pack):
         if len(pack.places) > 1:
@@ -246,7 +249,7 @@ def test_a_dump_that_was_taken_during_a_join_keeps_the_joined_pack(files, monkey
 
     with monkeypatch.context() as joining:
         joining.setattr(compact, "_MOST_SMALL", 2)
-        joining.setattr(compact.ledger, "finish", dump_first)
+        joining.setattr(pack_index, "finish", dump_first)
         files.store("main", c=frame("M3", 3))
     files.swap("main", "twin")
     execute(files["main"], "UPDATE store_packs SET created = 0")  # Its writer is long gone.
@@ -273,12 +276,12 @@ def test_of_two_archives_that_see_a_vacant_place_only_one_gets_it(tmp_path, arra
     create, second = owner_file.create_marker, Archive(tmp_path / "second.db")
 
     def overtaken(*given):
-        monkeypatch.setattr("archive.store.chunks.init_arrays.create_marker", create)
+        monkeypatch.setattr(init_arrays, "create_marker", create)
         with ThreadPoolExecutor() as pool:
             pool.submit(second.init, arrays=arrays).result()
         create(*given)
 
-    monkeypatch.setattr("archive.store.chunks.init_arrays.create_marker", overtaken)
+    monkeypatch.setattr(init_arrays, "create_marker", overtaken)
     with pytest.raises(ArchiveError, match="belongs to another archive"):
         Archive(tmp_path / "first.db").init(arrays=arrays)
     owner = owner_file.read_marker(open_shelf(second._database, str(arrays))).owner

@@ -1,4 +1,4 @@
-"""Archives that earlier releases wrote, and their processes that outlive an upgrade."""
+"""These tests cover archives of earlier releases, and processes that outlive an upgrade."""
 
 import os
 import shutil

@@ -1,6 +1,7 @@
-"""Arrays and heaps as compressed chunks, each kept once under the hash of its bytes.
+"""This package stores arrays and heaps as compressed chunks, each once under its SHA-256.
 
-`backend.py` says what a store of chunks does. `in_database.py` keeps them as rows, and `packs.py`
-in an object store: `folder.py` or `s3.py`. `configure.py` knows which one an archive has, and
-`init_arrays.py` chooses or changes it. `ownership.py` says which database may change the packs.
+`backend.py` says what a chunk store does. `in_database.py` keeps chunks as rows. `packs.py` joins
+them into files, called packs, in an object store (`folder.py` or `s3.py`). `configure.py` opens the
+chunk store that an archive has, and `init_arrays.py` chooses or changes it. `ownership.py` decides
+which database may change the packs.
 """

@@ -1,9 +1,13 @@
-"""What a home of chunks does. `tests/store/test_chunk_stores.py` holds each one to it.
+"""This module defines the interface of a chunk store.
 
-1. A chunk that `put` has returned from survives a power cut.
-2. A chunk stays while a file or a claim refers to it, and for any snapshot that could see it.
-3. Putting a chunk again heals it.
-4. Only one database changes it, and that one deletes no chunk that it has never known.
+Every chunk store keeps these promises, which `tests/store/test_chunk_stores.py` checks:
+
+1. Once `put` has returned, its chunks survive a power cut.
+2. A chunk stays while a file or a claim refers to it, and while any snapshot could see it.
+3. Putting a chunk again repairs a damaged copy of it.
+4. Only one database changes the store, and that one deletes no chunk that it has never known.
+
+A claim is a row that protects a chunk between its own commit and the commit of its file.
 """
 
 from __future__ import annotations
@@ -22,14 +26,18 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 
 MISSING = "a stored chunk is missing"
-Packed = Mapping[bytes, bytes]  # compressed chunks, by digest
+Packed = Mapping[bytes, bytes]  # The keys are the chunks' digests.
 
 
 class LocationError(DatabaseError):
-    """The place of the arrays cannot be used. That says nothing about any file in it."""
+    """The folder or bucket of the arrays cannot be used.
+
+    This says nothing about any stored file.
+    """
 
 
 def claim(session: Session, owner: str, digests: Iterable[bytes]) -> None:
+    """Protect chunks from deletion until `owner` releases its claims or is found to be dead."""
     rows = [{"owner": owner, "created": time.time(), "digest": digest} for digest in digests]
     session.each(session.upsert(schema.claims).on_conflict_do_nothing(), rows)
 
@@ -39,17 +47,21 @@ def release_claims(session: Session, owner: str) -> None:
 
 
 class Home(ABC):
-    index: ClassVar[sa.Table]  # has a row for each chunk, under its `digest`
-    put_bytes: ClassVar[int]  # of chunks, that are best put at once
-    batch_bytes: ClassVar[int]  # of small files, that are best stored at once
-    location: str | None = None  # None for the database
-    folder: str | None = None  # the same, if it is on a file system
-    readers: int | None = None  # threads that fetch chunks; by default they follow the cores
+    """A chunk store keeps an archive's compressed chunks, in its database or outside it."""
+
+    index: ClassVar[sa.Table]  # This table has a row for each chunk, keyed by `digest`.
+    put_bytes: ClassVar[int]  # One `put` is most efficient with about this much.
+    batch_bytes: ClassVar[int]  # Small files are best committed in batches of this size.
+    location: str | None = None  # This is None if the chunks are in the database.
+    folder: str | None = None  # This repeats `location` if that is on a file system.
+    # So many threads fetch chunks. None lets the number of cores decide.
+    readers: int | None = None
 
     def __init__(self, database: Database) -> None:
         self.database = database
 
-    def held(self, session: Session, digests: Sequence[bytes]) -> set[bytes]:
+    def find_present(self, session: Session, digests: Sequence[bytes]) -> set[bytes]:
+        """Return the digests that the index lists, out of those given. No chunk is read."""
         digest = self.index.c.digest
         return {
             row.digest
@@ -58,10 +70,10 @@ class Home(ABC):
 
     @abstractmethod
     def check(self) -> None:
-        """Raise LocationError unless it is there, and is this archive's."""
+        """Raise LocationError unless the store can be reached and belongs to this archive."""
 
     def require_ownership(self) -> None:
-        """As `check`, and raise DatabaseError unless this database may add and delete chunks."""
+        """Do what `check` does, and raise DatabaseError unless this database may change chunks."""
         self.check()
 
     def explain_if_twin(self, session: Session) -> str | None:
@@ -70,15 +82,18 @@ class Home(ABC):
         return None
 
     @abstractmethod
-    def put(self, packed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
-        """Store chunks under a claim, in commits of their own. Returns those that may be new."""
+    def put(self, compressed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
+        """Store and claim chunks, in commits of their own. Return the digests that may be new."""
 
     @abstractmethod
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
-        """A function that gives the chunk, in any thread. Both may raise IntegrityError."""
+        """Return a function that fetches a compressed chunk, and that any thread may call.
+
+        Both this method and that function may raise IntegrityError.
+        """
 
     def find_moved(self, session: Session, digests: Sequence[bytes]) -> bool:
-        """Seek chunks that could not be read. Return whether `locate` now knows another place."""
+        """Look for unreadable chunks elsewhere. Return whether `locate` now knows another place."""
         return False
 
     def find_lost(self) -> list[bytes]:
@@ -87,20 +102,23 @@ class Home(ABC):
 
     @abstractmethod
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
-        """Returns how many went. No other writer may be at work."""
+        """Delete the selected chunks, and return how many. No other writer may be at work."""
 
     @abstractmethod
     def tidy(self, deleted: int = 0) -> None:
-        """Give back the room of chunks that were deleted, as far as readers allow."""
+        """Free the disk space of deleted chunks, as far as open readers allow.
+
+        `deleted` is the number of chunks that the caller has just deleted.
+        """
 
     def size(self, session: Session) -> int:
-        """The bytes that it takes outside the database."""
+        """Return the number of bytes that the store takes outside the database."""
         return 0
 
     def explain_leftovers(self, session: Session) -> list[str]:
-        """Return a sentence for each reason why deleted chunks still take room."""
+        """Return a message for each reason why deleted chunks still take disk space."""
         return []
 
     def salvage(self, session: Session) -> Iterator[tuple[bytes, bytes]]:
-        """Digests and chunks that a damaged index may hide from `locate`."""
+        """Yield the digest and bytes of chunks that a damaged index may hide from `locate`."""
         return iter(())

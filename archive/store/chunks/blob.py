@@ -1,4 +1,4 @@
-"""Reading the chunks of a part."""
+"""This module reads the bytes of a stored part from its chunks."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ from archive.store.chunks.codec import CHUNK, unpack
 from archive.store.chunks.configure import for_reading
 from archive.store.db.session import Session
 
-DATA, HEAP, CELLS = range(3)  # the streams that a part may have
+# A part may have these three streams of chunks.
+DATA, HEAP, CELLS = range(3)
 
 _DIGEST = sa.select(schema.pieces.c.digest).where(
     *(key == sa.bindparam(key.name) for key in schema.pieces.primary_key)
@@ -31,14 +32,16 @@ _DIGESTS = (
 
 
 class StoredBlob(Blob):
+    """A stored blob is one stream of a part. Its chunks are fetched and decompressed on demand."""
+
     def __init__(self, session: Session, data_id: int, stream: int, size: int) -> None:
         self._session = session
         self._key = {"data_id": data_id, "stream": stream}
         self.size = size
-        self._last = -1, b""
+        self._last_chunk = -1, b""
 
     @cached_property
-    def _home(self) -> Home:
+    def _chunk_store(self) -> Home:
         return for_reading(self._session)
 
     def chunk_digests(self) -> Sequence[bytes]:
@@ -47,48 +50,48 @@ class StoredBlob(Blob):
             raise IntegrityError(MISSING)
         return digests
 
-    def _digest(self, sequence: int) -> bytes:
+    def _find_digest(self, sequence: int) -> bytes:
         digest = self._session.value(_DIGEST, sequence=sequence, **self._key)
         if digest is None:
             raise IntegrityError(MISSING)
         return digest
 
     def _locate(self, sequence: int) -> Callable[[], bytes]:
-        """A function that gives the chunk's bytes, in any thread."""
-        fetch = self._home.locate(self._session, self._digest(sequence))
+        """Return a function that fetches and decompresses a chunk, and that any thread may call."""
+        fetch = self._chunk_store.locate(self._session, self._find_digest(sequence))
         return lambda: unpack(fetch(), min(CHUNK, self.size - sequence * CHUNK))
 
-    def _chunk(self, sequence: int, fetching: Future[bytes] | None = None) -> bytes:
+    def _read_chunk(self, sequence: int, fetching: Future[bytes] | None = None) -> bytes:
         """Return a chunk's bytes, even if another database has moved it to another pack."""
         fetch = fetching.result if fetching else self._locate(sequence)
         try:
             return fetch()
         except IntegrityError:
-            if not self._home.find_moved(self._session, [self._digest(sequence)]):
+            if not self._chunk_store.find_moved(self._session, [self._find_digest(sequence)]):
                 raise
         return self._locate(sequence)()
 
     def read(self, offset: int, count: int) -> bytes:
         end = min(offset + count, self.size)
-        found = []
+        slices = []
         while offset < end:
             sequence, within = divmod(offset, CHUNK)
-            if self._last[0] != sequence:
-                self._last = sequence, self._chunk(sequence)
-            found.append(self._last[1][within : within + end - offset])
-            offset += len(found[-1])
-        return b"".join(found)
+            if self._last_chunk[0] != sequence:
+                self._last_chunk = sequence, self._read_chunk(sequence)
+            slices.append(self._last_chunk[1][within : within + end - offset])
+            offset += len(slices[-1])
+        return b"".join(slices)
 
     def pieces(self) -> Iterator[bytes]:
         if self.size <= CHUNK:
             if self.size:
-                yield self._chunk(0)
+                yield self._read_chunk(0)
             return
-        working: deque[tuple[int, Future[bytes]]] = deque()
-        pool = threads.pool(self._home.readers)
+        pending: deque[tuple[int, Future[bytes]]] = deque()
+        pool = threads.pool(self._chunk_store.readers)
         for sequence in range(-(-self.size // CHUNK)):
-            working.append((sequence, pool.submit(self._locate(sequence))))
-            if len(working) > (1 if self._session.allowance else threads.IN_FLIGHT):
-                yield self._chunk(*working.popleft())
-        while working:
-            yield self._chunk(*working.popleft())
+            pending.append((sequence, pool.submit(self._locate(sequence))))
+            if len(pending) > (1 if self._session.allowance else threads.IN_FLIGHT):
+                yield self._read_chunk(*pending.popleft())
+        while pending:
+            yield self._read_chunk(*pending.popleft())

@@ -1,12 +1,13 @@
-"""Compressing a chunk, by whichever codec suits the numbers in it.
+"""This module compresses a chunk, with whichever codec suits the numbers in it.
 
 Both encodings are part of the database format:
 
-- The size of an element, from 1 up, and a zstd frame of the first bytes of all elements, then the
-  second, and so on.
-- A zero, a CRC-32 of the rest, a numpy type such as `>u2`, and the numbers as pcodec writes them.
+- The shuffled encoding is one byte with the size of an element, from 1 up, and then a zstd frame.
+  The frame holds the first byte of every element, then the second byte of every element, and so on.
+- The pcodec encoding is a zero byte, a CRC-32 of the rest, a numpy type such as `>u2`, and the
+  numbers as pcodec writes them.
 
-The type is told from the bytes, so no format need give it. A wrong guess costs only room.
+The type is guessed from the bytes, so no format needs to give it. A wrong guess costs only space.
 """
 
 from __future__ import annotations
@@ -24,17 +25,23 @@ from archive.errors import MALFORMED_DATA, ArchiveError, IntegrityError
 if TYPE_CHECKING:
     from pcodec import DeltaSpec
 
-CHUNK = 1 << 20  # part of the database format: a blob is cut at multiples of it
+# A blob is cut at multiples of this size, which is part of the database format.
+CHUNK = 1 << 20
 CORRUPT = "a stored chunk is corrupt"
 _NUMBERS = b"\0"
 _CRC, _TYPE = slice(1, 5), slice(5, 8)
-_SMALLEST = 1 << 15  # bytes; below it, pcodec spends most of its time in setting up
-_STRETCH = 128  # elements in a row, of a sample
-_SPREAD = np.sort(np.arange(32) * (5**0.5 - 1) / 2 % 1)  # where those start, as shares of a chunk
-_NEARLY_EMPTY = 0.03  # of its size under zstd, as masks are; nothing is left to gain
-_COMPRESSED = 0.97  # already, as tiles are
-_CLEAR_BITS = 0.1  # for each pixel; a sample cannot tell less
-_SIGN_BYTES = [0x00, 0xFF, 0x7F, 0x80]  # how small integers start, also under FITS's BZERO
+_SMALLEST = 1 << 15  # Below this, pcodec spends most of its time in setting up.
+# A sample of a chunk is made of runs of neighbouring elements. The runs start at these fractions
+# of the chunk's length.
+_STRETCH = 128
+_SPREAD = np.sort(np.arange(32) * (5**0.5 - 1) / 2 % 1)
+# If zstd shrinks data to this, as it does masks, pcodec has nothing left to gain.
+_NEARLY_EMPTY = 0.03
+# If zstd leaves more than this, the data are compressed already, as tiles are.
+_COMPRESSED = 0.97
+_CLEAR_BITS = 0.1  # A sample cannot measure a smaller gain.
+# Small integers start with these bytes, also under FITS's BZERO.
+_SIGN_BYTES = [0x00, 0xFF, 0x7F, 0x80]
 # Arrays have few short repeats, and looking for them took a third of the time.
 _FOR_ARRAYS = zstandard.ZstdCompressionParameters.from_level(
     1, write_checksum=True, min_match=7, hash_log=8
@@ -47,7 +54,10 @@ class NewerCodecError(ArchiveError):
 
 
 def shuffled(raw: bytes, item_size: int = 1) -> bytes:
-    """The first encoding. Like bytes lie together, and so compress better."""
+    """Compress bytes in the shuffled encoding.
+
+    Bytes of equal significance are put side by side, where zstd compresses them better.
+    """
     if not hasattr(_local, "for_bytes"):
         _local.for_bytes = zstandard.ZstdCompressor(level=1, write_checksum=True)
         _local.for_arrays = zstandard.ZstdCompressor(compression_params=_FOR_ARRAYS)
@@ -58,19 +68,22 @@ def shuffled(raw: bytes, item_size: int = 1) -> bytes:
 
 
 def _differences(values: np.ndarray) -> DeltaSpec:
-    """pcodec's own search takes a fifth of its time, so the two usual answers are tried first."""
+    """Choose whether pcodec stores the values themselves or the differences between them.
+
+    pcodec's own search takes a fifth of its time, so the two usual answers are tried first.
+    """
     from pcodec import DeltaSpec
 
     if values.itemsize != 2:
         return DeltaSpec.auto()
     pixels = values.astype("f4")
     residuals = (
-        pixels - np.median(pixels),  # noise alone
-        np.diff(pixels),  # noise on a gradient
-        pixels[2:] - pixels[:-2],  # a colour mosaic
-        np.diff(pixels, 2),  # a smooth picture
+        pixels - np.median(pixels),  # This is smallest for noise alone.
+        np.diff(pixels),  # This is smallest for noise on a gradient.
+        pixels[2:] - pixels[:-2],  # This is smallest for a colour mosaic.
+        np.diff(pixels, 2),  # This is smallest for a smooth picture.
     )
-    alone, on_gradient, *others = (np.log2(1 + np.abs(one)).mean() for one in residuals)
+    alone, on_gradient, *others = (np.log2(1 + np.abs(residual)).mean() for residual in residuals)
     best = min(alone, on_gradient)
     if min(others) < best - _CLEAR_BITS or max(alone, on_gradient) < best + _CLEAR_BITS:
         return DeltaSpec.auto()
@@ -87,7 +100,10 @@ def _as_numbers(raw: bytes, dtype: np.dtype, sample: np.ndarray) -> bytes:
 
 
 def _sample(raw: bytes, item_size: int) -> np.ndarray:
-    """A row of bytes for each element. Even steps could keep to some columns of an image."""
+    """Return a sample of a chunk's elements, with one row of bytes for each.
+
+    The runs are unevenly spaced, since even steps could hit only some columns of an image.
+    """
     elements = np.frombuffer(raw, f"u{item_size}")
     starts = (_SPREAD * (len(elements) - _STRETCH)).astype(int)
     chosen = elements[np.add.outer(starts, np.arange(_STRETCH))]
@@ -95,7 +111,10 @@ def _sample(raw: bytes, item_size: int) -> np.ndarray:
 
 
 def _likely_type(sample: np.ndarray) -> np.dtype:
-    """The most significant byte is the one that changes least between neighbours."""
+    """Guess the type and byte order of the numbers in a sample.
+
+    The most significant byte is the one that changes least between neighbours.
+    """
     size = sample.shape[1]
     first, last = (np.count_nonzero(np.diff(sample[:, end])) for end in (0, -1))
     # Floats that were made from integers end in zeros.
@@ -103,31 +122,33 @@ def _likely_type(sample: np.ndarray) -> np.dtype:
     tops = np.bincount(sample[sample.view(f"u{size}").ravel() != 0, top], minlength=256)
     if size > 2 and tops[_SIGN_BYTES].sum() < 0.9 * tops.sum():
         return np.dtype(f"{order}f{size}")
-    return np.dtype(f"{order}{'i' if order == '>' and size > 1 else 'u'}{size}")  # as in FITS
+    # In FITS, big-endian integers are signed and single bytes are not.
+    return np.dtype(f"{order}{'i' if order == '>' and size > 1 else 'u'}{size}")
 
 
 def _is_quantised(sample: np.ndarray) -> bool:
-    """Whether many of its values occur again, and not just a few that fill gaps."""
+    """Return whether many of a sample's values repeat, and not just a few that fill gaps."""
     _, counts = np.unique(sample.view("u4"), return_counts=True)
     return bool(3 * np.count_nonzero(counts > 1) > len(counts))
 
 
 def pack(raw: bytes, item_size: int = 1) -> bytes:
+    """Compress a chunk whose elements have `item_size` bytes, in the encoding that suits it."""
     if item_size not in (1, 2, 4, 8) or len(raw) % item_size or len(raw) < _SMALLEST:
         return shuffled(raw, item_size)
     sample = _sample(raw, item_size)
     dtype = _likely_type(sample)
-    # On most single-precision data pcodec gains 3%, in seven times as long. Not so on floats that
-    # were made from a camera's integers.
+    # On most single-precision data pcodec gains 3%, and takes seven times as long. It gains more on
+    # floats that were made from a camera's integers.
     if (dtype.kind, item_size) == ("f", 4) and not _is_quantised(sample):
         return shuffled(raw, item_size)
-    share = len(shuffled(sample.tobytes(), item_size)) / sample.size
-    if share < _NEARLY_EMPTY or (item_size == 1 and share > _COMPRESSED):
+    zstd_ratio = len(shuffled(sample.tobytes(), item_size)) / sample.size
+    if zstd_ratio < _NEARLY_EMPTY or (item_size == 1 and zstd_ratio > _COMPRESSED):
         return shuffled(raw, item_size)
-    packed = _as_numbers(raw, dtype, sample)
-    if len(packed) > share * len(raw):
-        return min(packed, shuffled(raw, item_size), key=len)
-    return packed
+    compressed = _as_numbers(raw, dtype, sample)
+    if len(compressed) > zstd_ratio * len(raw):
+        return min(compressed, shuffled(raw, item_size), key=len)
+    return compressed
 
 
 def _unshuffled(data: bytes) -> bytes:
@@ -153,15 +174,19 @@ def _from_numbers(data: bytes) -> bytes:
         numbers = standalone.simple_decompress(data[_TYPE.stop :])
     except RuntimeError:  # The checksum holds, so these are the bytes that some pcodec wrote.
         raise NewerCodecError(
-            "an array was compressed by a newer pcodec than the one installed here. Upgrade "
-            "Skyledger and pcodec; the stored data are sound"
+            "an array was compressed by a newer pcodec than the one installed here. The stored "
+            "data are sound",
+            remedy="Upgrade Skyledger and pcodec",
         ) from None
     assert numbers is not None
     return numbers.astype(data[_TYPE].decode(), copy=False).tobytes()
 
 
 def unpack(data: bytes, size: int | None = None) -> bytes:
-    """Without a `size`, it may be any up to that of a whole chunk."""
+    """Decompress a chunk, or raise IntegrityError if it is corrupt.
+
+    The result must have `size` bytes. If `size` is None, any size up to a whole chunk is accepted.
+    """
     allowed = range(CHUNK + 1) if size is None else (size,)
     with suppress(zstandard.ZstdError, *MALFORMED_DATA):
         if data[:1] == _NUMBERS:
@@ -173,5 +198,8 @@ def unpack(data: bytes, size: int | None = None) -> bytes:
 
 
 def repack(data: bytes, raw: bytes) -> bytes:
-    """`data`, which holds `raw`, as it would be packed today."""
+    """Return a chunk in this release's encoding if that is smaller, and otherwise unchanged.
+
+    `data` is the chunk as it is stored, and `raw` is the same chunk decompressed.
+    """
     return data if data[:1] == _NUMBERS else min(data, pack(raw, data[0]), key=len)

@@ -1,4 +1,4 @@
-"""Deleting empty packs, and writing anew those that are small or partly unused."""
+"""This module deletes empty packs, and rewrites those that are small or partly unused."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ from archive.system import processes
 log = logging.getLogger("archive")
 
 _SMALL = pack_index.PACK_BYTES // 4
-_MOST_SMALL = 16  # packs, that are let be
-_MOST_JOINED = 500  # packs in one
-_WASTE = 20  # a pack is written anew when one part in so many is unused
+_MOST_SMALL = 16  # Small packs are joined only when there are more than this.
+_MOST_JOINED = 500  # At most so many are joined into one.
+_WASTE = 20  # A pack is rewritten once one byte in so many is unused.
 _USED = (packs.c.size - packs.c.unused).label("used")
 _WASTEFUL = (packs.c.unused * _WASTE >= packs.c.size).label("wasteful")
 _UNTIDY = (
@@ -56,8 +56,10 @@ def _abandon_those_of_the_dead(database: Database) -> None:
                 pack_index.abandon(session, pack.id)
 
 
-def _delete_empty(database: Database, shelf: Shelf, require_ownership: Callable[[], None]) -> bool:
-    """False if a reader may still need them."""
+def _delete_empty(
+    database: Database, object_store: Shelf, require_ownership: Callable[[], None]
+) -> bool:
+    """Delete the packs that hold no chunk in use. Return False if a reader may still need them."""
     require_ownership()
     with database.write() as session:  # Only a write checks the revision.
         empty = session.all(_EMPTY)
@@ -65,32 +67,36 @@ def _delete_empty(database: Database, shelf: Shelf, require_ownership: Callable[
         return True
     if any(pack.size for pack in empty) and not database.outlast_readers():
         log.info(
-            "Another command is reading the archive, so a later ingest or forget will free the "
-            "room in %s.",
-            shelf.location,
+            "Another command is reading the archive, so the disk space in %s cannot be freed yet. "
+            "A later ingest or forget will free it.",
+            object_store.location,
         )
         return False
     for pack in empty:
-        shelf.remove(pack_name(pack.id))
+        object_store.remove(pack_name(pack.id))
     with database.write() as session:
         session.among(packs.delete().where(packs.c.id.in_(MEMBERS)), [pack.id for pack in empty])
     return True
 
 
 def _worth_joining(small: Sequence[sa.Row]) -> set[int]:
-    """One that outweighs all smaller ones waits, so a chunk is moved only a few times in all."""
-    rising = sorted(small, key=lambda pack: pack.size)
-    total = sum(pack.size for pack in rising)
-    while rising and 2 * rising[-1].size > total:
-        total -= rising.pop().size
-    return {pack.id for pack in rising} if len(small) > _MOST_SMALL else set()
+    """Return the ids of the small packs that are worth joining.
+
+    A pack that is larger than all the smaller ones together is left out, so that a chunk is moved
+    only a few times in all.
+    """
+    by_size = sorted(small, key=lambda pack: pack.size)
+    total = sum(pack.size for pack in by_size)
+    while by_size and 2 * by_size[-1].size > total:
+        total -= by_size.pop().size
+    return {pack.id for pack in by_size} if len(small) > _MOST_SMALL else set()
 
 
-def _groups(untidy: Sequence[sa.Row]) -> Iterator[list[sa.Row]]:
-    """Each makes one pack."""
-    joined = _worth_joining([pack for pack in untidy if not pack.wasteful])
+def _groups(candidates: Sequence[sa.Row]) -> Iterator[list[sa.Row]]:
+    """Yield groups of packs, each of which is to be rewritten as one pack."""
+    joined = _worth_joining([pack for pack in candidates if not pack.wasteful])
     group, used = list[sa.Row](), 0
-    for pack in untidy:
+    for pack in candidates:
         if pack.wasteful or pack.id in joined:
             group.append(pack)
             used += pack.used
@@ -101,49 +107,56 @@ def _groups(untidy: Sequence[sa.Row]) -> Iterator[list[sa.Row]]:
         yield group
 
 
-def _chunks_in_use(database: Database, shelf: Shelf, pack: sa.Row) -> dict[bytes, bytes]:
-    """Return no chunks of a pack that is missing or damaged: `verify` will find that."""
+def _chunks_in_use(database: Database, object_store: Shelf, pack: sa.Row) -> dict[bytes, bytes]:
+    """Return a pack's chunks that are in use, by digest.
+
+    A missing or damaged pack gives none, and is left for `verify` to find.
+    """
     with database.read() as session:
-        found = list(map(Place._make, session.all(_IN_PACK, pack_id=pack.id)))
-    if sum(place.length for place in found) != pack.used:
+        pack_places = list(map(Place._make, session.all(_IN_PACK, pack_id=pack.id)))
+    if sum(place.length for place in pack_places) != pack.used:
         return {}
-    whole, chunks = shelf.read(pack_name(pack.id), 0, pack.size) or b"", {}
-    for place in found:
-        chunk = chunk_of_record(place, whole[place.start : place.start + place.length])
+    pack_bytes, chunks = object_store.read(pack_name(pack.id), 0, pack.size) or b"", {}
+    for place in pack_places:
+        chunk = chunk_of_record(place, pack_bytes[place.start : place.start + place.length])
         if chunk is None:
             return {}
         chunks[place.digest] = chunk
     return chunks
 
 
-def _rewrite(database: Database, shelf: Shelf, group: Sequence[sa.Row]) -> None:
+def _rewrite(database: Database, object_store: Shelf, group: Sequence[sa.Row]) -> None:
     chunks: dict[bytes, bytes] = {}
     for old in group:
-        chunks |= _chunks_in_use(database, shelf, old)
+        chunks |= _chunks_in_use(database, object_store, old)
     if not chunks:
         return
     with database.write() as session:
         pack = build_pack(pack_index.announce(session, processes.new_owner()), chunks)
     with pack_index.abandoned_on_failure(database, pack.id):
-        shelf.write(pack_name(pack.id), pack.pieces)
+        object_store.write(pack_name(pack.id), pack.pieces)
         with database.write(alone=True) as session:
             pack_index.finish(session, pack)
             pack_index.move_out_of(session, {old.id for old in group}, pack.places)
 
 
-def _is_plain_join(shelf: Shelf, groups: Sequence[Sequence[sa.Row]]) -> bool:
+def _is_plain_join(object_store: Shelf, groups: Sequence[Sequence[sa.Row]]) -> bool:
     """Return whether all these packs are there, and every chunk in them is to be kept."""
     return all(
-        pack.used == pack.size and pack_has_size(shelf, pack.id, pack.size + pack.trailer)
+        pack.used == pack.size and pack_has_size(object_store, pack.id, pack.size + pack.trailer)
         for group in groups
         for pack in group
     )
 
 
 def tidy(
-    database: Database, shelf: Shelf, require_ownership: Callable[[], None], *, has_deleted: bool
+    database: Database,
+    object_store: Shelf,
+    require_ownership: Callable[[], None],
+    *,
+    has_deleted: bool,
 ) -> None:
-    """Delete and rewrite packs, one at a time, so that it needs little room."""
+    """Delete and rewrite packs, one at a time, so that little free disk space is needed."""
     _abandon_those_of_the_dead(database)
     with database.read() as session:
         frees_room = has_deleted or session.first(_EMPTY) is not None
@@ -152,30 +165,32 @@ def tidy(
         return
     require_ownership()
     try:
-        # To list a large shelf takes long, and a join loses nothing that any database needs.
-        if frees_room or not _is_plain_join(shelf, groups):
-            inventory.reconcile_packs(database, shelf)
+        # Listing a large object store takes long. A plain join can do without the listing, since it
+        # loses nothing that any database needs.
+        if frees_room or not _is_plain_join(object_store, groups):
+            inventory.reconcile_packs(database, object_store)
             with database.read() as session:
                 groups = list(_groups(session.all(_UNTIDY)))
         for group in groups:
-            if not _delete_empty(database, shelf, require_ownership):
+            if not _delete_empty(database, object_store, require_ownership):
                 return
-            _rewrite(database, shelf, group)
-        _delete_empty(database, shelf, require_ownership)
+            _rewrite(database, object_store, group)
+        _delete_empty(database, object_store, require_ownership)
     except NoRoomError:
         if has_deleted:
             log.warning(
                 "The disk of %s is too full to rewrite a pack. Free %d MB there, and the next "
                 "ingest or forget will free the rest.",
-                shelf.location,
+                object_store.location,
                 2 * pack_index.PACK_BYTES // 10**6,
             )
 
 
-def explain_leftovers(session: Session, shelf: Shelf) -> list[str]:
+def explain_leftovers(session: Session, object_store: Shelf) -> list[str]:
+    """Return a message for each reason why the packs still hold bytes that no file uses."""
     return [
-        f"{int(unused.size):,} bytes of arrays that no file here uses remain in {shelf.location}. "
-        + _WHY_LEFT[unused.kept]
+        f"{int(unused.size):,} bytes of arrays that no file here uses remain in "
+        f"{object_store.location}. {_WHY_LEFT[unused.kept]}"
         for unused in session.all(_UNUSED)
         if unused.size
     ]

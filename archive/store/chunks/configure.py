@@ -1,4 +1,4 @@
-"""Which home an archive's chunks have."""
+"""This module opens the chunk store that an archive's settings name."""
 
 from __future__ import annotations
 
@@ -14,22 +14,30 @@ from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 
+CHUNK_STORE_KEY = "chunk store"  # This is a key of `Session.cache`.
+
 
 def of_session(session: Session) -> Home:
-    if "home" not in session.cache:
-        database, shelf = session.database, configured_shelf(session)
-        session.cache["home"] = (
-            Packs(database, shelf, settings.identity(session)) if shelf else Inline(database)
+    """Return the archive's chunk store, which is cached in the session."""
+    if CHUNK_STORE_KEY not in session.cache:
+        database, object_store = session.database, configured_shelf(session)
+        session.cache[CHUNK_STORE_KEY] = (
+            Packs(database, object_store, settings.identity(session))
+            if object_store
+            else Inline(database)
         )
-    return session.cache["home"]
+    return session.cache[CHUNK_STORE_KEY]
 
 
 def for_reading(session: Session) -> Home:
-    """Damage to the settings must not hide chunks that lie in the database."""
-    if "home" not in session.cache:
+    """Return the archive's chunk store, or the one in the database if the settings are damaged.
+
+    Damage to the settings must not hide chunks that lie in the database.
+    """
+    if CHUNK_STORE_KEY not in session.cache:
         with suppress(IntegrityError), damaged_reads.contained(session):
             return of_session(session)
-    return session.cache.get("home") or Inline(session.database)
+    return session.cache.get(CHUNK_STORE_KEY) or Inline(session.database)
 
 
 def of(database: Database) -> Home:
@@ -38,7 +46,7 @@ def of(database: Database) -> Home:
 
 
 def for_writing(database: Database) -> Home:
-    """Return the home of an archive's chunks, or raise if it is missing or has another owner."""
-    home = of(database)
-    home.require_ownership()
-    return home
+    """Return the archive's chunk store, or raise if it is missing or another database owns it."""
+    chunk_store = of(database)
+    chunk_store.require_ownership()
+    return chunk_store

@@ -1,4 +1,4 @@
-"""A folder as a shelf."""
+"""This module makes an object store of a folder on a file system."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ class Folder(Shelf):
         return os.path.join(self.location, name)
 
     @contextmanager
-    def _errors(self, verb: str) -> Iterator[None]:
+    def _translate_errors(self, verb: str) -> Iterator[None]:
+        """Raise an OSError in the block as NoRoomError or LocationError."""
         try:
             yield
         except OSError as error:
@@ -45,21 +46,21 @@ class Folder(Shelf):
 
     def write(self, name: str, pieces: Sequence[bytes]) -> None:
         path = self._path(name)
-        with self._errors("written"):
-            # Never the shelf itself: that would put packs where a disk should be mounted.
+        with self._translate_errors("written"):
+            # Only a subfolder is made here. Making the top folder would put packs where a disk
+            # should have been mounted.
             if os.path.dirname(name):
                 with suppress(FileExistsError):
                     os.mkdir(os.path.dirname(path))
             self._write_synced(path + _UNFINISHED, pieces)
             durable_files.replace(path + _UNFINISHED, path)
-            durable_files.sync_folder(
-                self.location
-            )  # another process may just have made the inner one
+            # Another process may have just made the subfolder, and not yet synced its name.
+            durable_files.sync_folder(self.location)
 
     def create(self, name: str, content: bytes) -> None:
         path = self._path(name)
         temporary = f"{path}.{os.urandom(6).hex()}{_UNFINISHED}"
-        with self._errors("written"):
+        with self._translate_errors("written"):
             self._write_synced(temporary, [content])
             try:
                 os.link(temporary, path)
@@ -71,17 +72,17 @@ class Folder(Shelf):
             durable_files.sync_folder(self.location)
 
     def list_files(self) -> Iterator[tuple[str, int]]:
-        with self._errors("read"):
+        with self._translate_errors("read"):
             for folder in os.listdir(self.location):
                 if junk_files.TOOL_FOLDERS.fullmatch(os.fsencode(folder)):
-                    continue  # Such as lost+found, which only root can read.
+                    continue  # One such folder is lost+found, which only root can read.
                 with suppress(NotADirectoryError, FileNotFoundError):
                     for entry in list(os.scandir(self._path(folder))):
                         with suppress(FileNotFoundError):
                             yield f"{folder}/{entry.name}", entry.stat().st_size
 
     def read(self, name: str, start: int, count: int) -> bytes | None:
-        with self._errors("read"):
+        with self._translate_errors("read"):
             try:
                 with open(self._path(name), "rb", buffering=0) as stream:
                     return os.pread(stream.fileno(), count, start)
@@ -90,26 +91,26 @@ class Folder(Shelf):
             except OSError as error:
                 if error.errno not in (errno.EIO, errno.EBADMSG, errno.EINVAL):
                     raise
-                return b""  # a bad sector, or a damaged index, costs only this chunk
+                return b""  # A bad sector, or a damaged index, costs only this chunk.
 
     def remove(self, name: str) -> None:
         path = self._path(name)
-        with self._errors("written"):
-            for one in (path + _UNFINISHED, path):
+        with self._translate_errors("written"):
+            for candidate in (path + _UNFINISHED, path):
                 with suppress(FileNotFoundError):
-                    os.unlink(one)
+                    os.unlink(candidate)
             durable_files.sync_folder(os.path.dirname(path))
 
     def is_vacant(self) -> bool:
-        with self._errors("read"):
+        with self._translate_errors("read"):
             names = os.listdir(os.fsencode(self.location)) if os.path.lexists(self.location) else []
         return all(
             junk_files.LITTER.fullmatch(name)
             or junk_files.TOOL_FOLDERS.fullmatch(name)
-            or name.startswith(b"skyledger-")  # the marker, cut short
+            or name.startswith(b"skyledger-")  # This is an owner file that was cut short.
             for name in names
         )
 
     def make(self) -> None:
-        with self._errors("made"):
+        with self._translate_errors("made"):
             durable_files.make_folders(os.fsencode(self.location))

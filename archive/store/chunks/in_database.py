@@ -1,4 +1,4 @@
-"""Chunks as rows of the database."""
+"""This module keeps chunks as rows of the database."""
 
 from __future__ import annotations
 
@@ -17,32 +17,37 @@ from archive.store.schema import chunks
 _DATA = sa.select(chunks.c.data).where(chunks.c.digest == sa.bindparam("digest"))
 
 
-def store(session: Session, packed: Packed) -> None:
-    """Writing over a chunk that differs heals it, for every file that shares it."""
+def store(session: Session, compressed: Packed) -> None:
+    """Insert chunks.
+
+    A stored chunk that differs is overwritten, which heals every file using it.
+    """
     insert = session.upsert(chunks)
     healing = insert.on_conflict_do_update(
         index_elements=["digest"],
         set_={"data": insert.excluded.data},
         where=chunks.c.data != insert.excluded.data,
     )
-    # In one order, so that PostgreSQL writers that share chunks do not deadlock.
-    session.each(healing, [{"digest": key, "data": packed[key]} for key in sorted(packed)])
+    # The rows are sorted so that PostgreSQL writers that share chunks do not deadlock.
+    session.each(healing, [{"digest": key, "data": compressed[key]} for key in sorted(compressed)])
 
 
 class Inline(Home):
+    """This chunk store is a table of the database."""
+
     index = chunks
     put_bytes = 16 << 20
     batch_bytes = 8 << 20
 
     def check(self) -> None:
-        """It is there whenever the database is."""
+        """Do nothing, since this store is there whenever the database is."""
 
-    def put(self, packed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
-        self.database.require_room(sum(map(len, packed.values())))
+    def put(self, compressed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
+        self.database.require_room(sum(map(len, compressed.values())))
         with self.database.write(stop=stop) as session:
-            store(session, packed)
-            claim(session, owner, packed)
-        return set(packed)
+            store(session, compressed)
+            claim(session, owner, compressed)
+        return set(compressed)
 
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
         data = session.value(_DATA, digest=digest)
@@ -54,16 +59,20 @@ class Inline(Home):
         return session.execute(chunks.delete().where(chunks.c.digest.in_(digests))).rowcount
 
     def tidy(self, deleted: int = 0) -> None:
-        """SQLite gives free pages back for all tables at once, so only PostgreSQL has work here."""
+        """Rewrite PostgreSQL's table of chunks if much of it was deleted.
+
+        SQLite needs nothing here, since it frees the pages of all tables at once.
+        """
         if deleted and self.database.postgres:
             with suppress(DatabaseError), self.database.outside_transaction() as session:
-                # A rewrite locks the table and needs room for what stays, so it must be worth it.
+                # A rewrite locks the table and needs space for the rows that stay, so it is done
+                # only for a large gain.
                 if 4 * deleted > session.count(chunks):
                     session.run("VACUUM (FULL, SKIP_LOCKED) store_chunks")
 
     def salvage(self, session: Session) -> Iterator[tuple[bytes, bytes]]:
         if session.postgres:
-            found = damaged_reads.from_both_ends(session, chunks)
+            rows = damaged_reads.from_both_ends(session, chunks)
         else:
-            found = damaged_reads.rows(session, chunks.select(), sa.literal_column("rowid"))
-        return ((row.digest, row.data) for row in found)
+            rows = damaged_reads.rows(session, chunks.select(), sa.literal_column("rowid"))
+        return ((row.digest, row.data) for row in rows)

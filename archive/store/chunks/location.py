@@ -1,4 +1,4 @@
-"""The location of an archive's arrays: as the user gives it, and as the database keeps it."""
+"""This module handles the location of the arrays, as users give it and as the database keeps it."""
 
 from __future__ import annotations
 
@@ -13,21 +13,21 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.db.url import own_files
 
-SETTING = "arrays"  # A relative path starts at the folder of an SQLite file.
+SETTING = "arrays"  # A relative path in it starts at the folder of the SQLite file.
 
 
 def open_shelf(database: Database, location: str) -> Shelf:
     if location.startswith("s3://"):
         from archive.store.chunks.s3 import Bucket
 
-        # Its connections are worth keeping.
+        # The bucket is cached so that its connections are reused.
         return database.cache.setdefault(location, Bucket(location))
-    start = os.path.dirname(database.name) if database.file else ""
-    return Folder(os.path.normpath(os.path.join(start, location)))
+    base_folder = os.path.dirname(database.name) if database.file else ""
+    return Folder(os.path.normpath(os.path.join(base_folder, location)))
 
 
 def configured_shelf(session: Session) -> Shelf | None:
-    """Return the shelf of an archive's packs, or None if its arrays are in the database."""
+    """Return the object store of an archive's packs, or None if its arrays are in the database."""
     location = settings.get(session, SETTING)
     return open_shelf(session.database, location) if location else None
 
@@ -47,15 +47,22 @@ def location_setting(database: Database, given: str | os.PathLike[str]) -> str:
 
         return s3.normal(text)
     if not text or "://" in text:
-        raise UsageError("--arrays takes a folder, or s3://BUCKET/PREFIX")
+        raise UsageError("takes a folder, or s3://BUCKET/PREFIX", option="--arrays")
     parent, name = os.path.split(os.path.abspath(os.path.expanduser(text)))
-    path = os.path.join(os.path.realpath(parent), name)  # it may itself be a link to a large disk
+    # The last name is not resolved, since it may be a link to a large disk.
+    path = os.path.join(os.path.realpath(parent), name)
     if not path.isprintable():
-        raise UsageError(f"{path!r} is not plain text; choose another folder for the arrays")
+        raise UsageError(
+            f"{path!r} is not plain text", remedy="Choose another folder for the arrays"
+        )
     if any(_lies_in(own, path) for own in own_files(database.url)):
         raise UsageError(f"the arrays need a folder of their own, and {path} holds the database")
-    beside = os.path.dirname(database.name)
-    return os.path.relpath(path, beside) if database.file and _lies_in(path, beside) else path
+    database_folder = os.path.dirname(database.name)
+    return (
+        os.path.relpath(path, database_folder)
+        if database.file and _lies_in(path, database_folder)
+        else path
+    )
 
 
 def _lies_in(path: str, folder: str) -> bool:

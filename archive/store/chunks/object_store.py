@@ -1,4 +1,4 @@
-"""A place outside the database that holds named files, such as packs."""
+"""This module defines the interface of the places that can hold packs."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ from collections.abc import Iterator, Sequence
 
 
 class Shelf(ABC):
-    """A failure that is not about one file raises LocationError, or NoRoomError."""
+    """An object store is a place outside the database that holds named files, such as packs.
+
+    A failure that is not about one file raises LocationError or NoRoomError.
+    """
 
     location: str
     folder: str | None = None
@@ -15,7 +18,10 @@ class Shelf(ABC):
 
     @abstractmethod
     def write(self, name: str, pieces: Sequence[bytes]) -> None:
-        """The file appears whole or not at all, and survives a power cut once this returns."""
+        """Write a file, which appears whole or not at all.
+
+        Once this returns, the file survives a power cut.
+        """
 
     @abstractmethod
     def create(self, name: str, content: bytes) -> None:
@@ -23,19 +29,22 @@ class Shelf(ABC):
 
     @abstractmethod
     def list_files(self) -> Iterator[tuple[str, int]]:
-        """Yield the name and size of each file in the shelf's own subfolders, and perhaps more."""
+        """Yield the name and size of each file in the store's subfolders, and perhaps of others."""
 
     @abstractmethod
     def read(self, name: str, start: int, count: int) -> bytes | None:
-        """Fewer bytes if the file ends or cannot be read; None if there is no such file."""
+        """Return a range of a file's bytes, or None if there is no such file.
+
+        The result is shorter than `count` if the file ends or cannot be read.
+        """
 
     @abstractmethod
     def remove(self, name: str) -> None:
-        """With whatever an interrupted `write` left of it. It need not exist."""
+        """Delete a file if it exists, and whatever an interrupted `write` left of it."""
 
     @abstractmethod
     def is_vacant(self) -> bool:
-        """Whether it holds nothing, or could be made."""
+        """Return whether the store is empty, or has yet to be made."""
 
     def make(self) -> None:  # noqa: B027
-        """Before the first `write`."""
+        """Make the store if it does not exist. This must precede the first `write`."""

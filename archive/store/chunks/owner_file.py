@@ -1,7 +1,9 @@
-"""The file among the packs that says which archive they belong to, and which database owns them.
+"""This module reads and writes the owner file, which lies beside the packs.
 
-Revision 0002 wrote only `archive IDENTITY`. It cannot read today's first line, which keeps that
-release from deleting packs through a copy of the database that was never upgraded.
+The file says which archive the packs belong to, and which database owns them.
+
+Revision 0002 wrote only `archive IDENTITY`. That release cannot read the present first line, which
+keeps it from deleting packs through a copy of the database that was never upgraded.
 """
 
 from __future__ import annotations
@@ -24,27 +26,33 @@ _EXPLANATION = (
 
 
 class Owner(NamedTuple):
-    """What tells a database from a copy of it. It holds no password."""
+    """An owner is described by what tells a database from a copy of it. It holds no password.
 
-    database: str  # The path of an SQLite file, or the name of a PostgreSQL database.
-    host: str  # The name of the machine, or the system identifier of the PostgreSQL server.
-    instance: str  # What a rename keeps: `file_identity`, or the oid and the schema.
-    arrays: str  # Where the arrays were when this was written, without links.
+    - `database` is the path of an SQLite file, or the name of a PostgreSQL database.
+    - `host` is the name of the machine, or the system identifier of the PostgreSQL server.
+    - `instance` survives a rename. It is the file's `file_identity`, or the oid and the schema.
+    - `arrays` is where the arrays were when this was written, with links resolved.
+    """
+
+    database: str
+    host: str
+    instance: str
+    arrays: str
     arrays_inode: int
 
     def is_same_database(self, other: Owner) -> bool:
-        """Compare without the arrays, which a cluster's workers may each see at another path."""
+        """Compare two owners without the arrays, which workers may each see at another path."""
         return self._replace(arrays=other.arrays, arrays_inode=other.arrays_inode) == other
 
 
 class Marker(NamedTuple):
-    identity: str  # Equal in an archive's database and in every `cp` of it.
+    identity: str  # An archive's database and every `cp` of it have the same identity.
     owner: Owner | None
 
 
-def read_marker(shelf: Shelf) -> Marker | None:
-    """Return the marker of a shelf, or None if it has none that can be read."""
-    text = shelf.read(NAME, 0, _MOST_BYTES) or b""
+def read_marker(object_store: Shelf) -> Marker | None:
+    """Return what the owner file says, or None if there is none that can be read."""
+    text = object_store.read(NAME, 0, _MOST_BYTES) or b""
     match = re.match(rb"(?:Skyledger )?archive ([0-9a-f]{32})\b(?:\r?\nowner (.*))?", text)
     if match is None:
         return None
@@ -60,32 +68,33 @@ def _spelled(identity: str, owner: Owner) -> bytes:
     return f"Skyledger archive {identity}\nowner {fields}\n\n{_EXPLANATION}".encode()
 
 
-def write_marker(shelf: Shelf, identity: str, owner: Owner) -> None:
-    shelf.write(NAME, [_spelled(identity, owner)])
+def write_marker(object_store: Shelf, identity: str, owner: Owner) -> None:
+    object_store.write(NAME, [_spelled(identity, owner)])
 
 
-def create_marker(shelf: Shelf, identity: str, owner: Owner) -> None:
-    """Write the first marker of a shelf. Of two archives that try at once, only one succeeds."""
-    shelf.create(NAME, _spelled(identity, owner))
-    if read_marker(shelf) is None:  # A damaged one was in the way.
-        write_marker(shelf, identity, owner)
+def create_marker(object_store: Shelf, identity: str, owner: Owner) -> None:
+    """Write the first owner file. Of two archives that try at once, only one succeeds."""
+    object_store.create(NAME, _spelled(identity, owner))
+    if read_marker(object_store) is None:  # A damaged one was in the way.
+        write_marker(object_store, identity, owner)
 
 
-def require_marker(shelf: Shelf, identity: str, name: str) -> Marker:
-    """Return the marker of a shelf, or raise LocationError unless it is that of the archive.
+def require_marker(object_store: Shelf, identity: str, archive_name: str) -> Marker:
+    """Return what the owner file says, or raise LocationError unless it names this archive.
 
-    `name` is the archive's, since a command may have two open.
+    The error starts with `archive_name`, since a command may have two archives open.
     """
-    found = read_marker(shelf)
-    if found is None:
-        mounted = "Is their disk mounted? " if shelf.folder else ""
-        cause = f"there is no {NAME} in {shelf.location}. {mounted}"
-    elif found.identity != identity:
-        cause = f"{shelf.location} belongs to another archive. "
+    owner_file = read_marker(object_store)
+    if owner_file is None:
+        mounted = ". Is their disk mounted?" if object_store.folder else ""
+        cause = f"there is no {NAME} in {object_store.location}{mounted}"
+    elif owner_file.identity != identity:
+        cause = f"{object_store.location} belongs to another archive"
     else:
-        return found
+        return owner_file
     raise LocationError(
-        f"{name}: its arrays are missing: {cause}To say where they are, run "
-        "`archive init --arrays LOCATION` on that archive. If they are lost for good, begin anew "
-        "from the backup or the original with `archive copy`"
+        f"its arrays are missing: {cause}",
+        file=archive_name,
+        remedy="To say where they are, run `archive init --arrays LOCATION` on that archive. If "
+        "they are lost for good, start again from the backup or the original with `archive copy`",
     )

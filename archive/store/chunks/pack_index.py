@@ -1,4 +1,4 @@
-"""The database's list of packs. One that has a writer is still being written."""
+"""This module keeps the database's list of packs. A pack with a `writer` is still unfinished."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import packs, pieces, places
 
 PACK_BYTES = 32 << 20
-# The reasons for which a pack is `kept`. They are part of the database format.
+# These are the reasons for which a pack is `kept`. They are part of the database format.
 SHARED = "shared"  # Another database may need it, until `init --take-over` says that none does.
 FOREIGN = "foreign"  # Another database wrote it.
 
@@ -25,14 +25,17 @@ FINISHED = packs.c.writer.is_(None)
 _OF_PACK = places.c.pack_id == packs.c.id
 IN_USE = sa.exists().where(_OF_PACK)
 MAY_CHANGE = FINISHED & packs.c.kept.is_(None)
-# Nothing comes to point into a finished pack of this database again.
+# An empty pack stays empty: no new place ever points into a finished pack of this database.
 EMPTY = MAY_CHANGE & (packs.c.unused >= packs.c.size) & ~IN_USE
 _PACKS_OF = sa.select(*places.c["digest", "pack_id"]).where(places.c.digest.in_(MEMBERS))
 _MOVE = places.update().where(places.c.digest == sa.bindparam("moved"))
 
 
 def announce(session: Session, writer: str) -> int:
-    """Ids are random, so that a database that was restored never takes the name of a later pack."""
+    """List a pack that is about to be written, and return its id.
+
+    Ids are random, so that a restored database never takes the name of a later pack.
+    """
     pack_id = secrets.randbits(63)
     row = {"id": pack_id, "size": 0, "unused": 0, "writer": writer, "created": time.time()}
     session.execute(packs.insert(), **row)
@@ -40,12 +43,20 @@ def announce(session: Session, writer: str) -> int:
 
 
 def finish(session: Session, pack: NewPack) -> None:
-    own = packs.update().where(packs.c.id == pack.id, ~FINISHED)
-    if not session.execute(own.values(writer=None, size=pack.size, trailer=pack.trailer)).rowcount:
-        raise DatabaseError("this command was taken for dead, and its pack deleted; run it again")
+    """Record that a pack was written. Raise DatabaseError if it was abandoned meanwhile."""
+    unfinished = packs.update().where(packs.c.id == pack.id, ~FINISHED)
+    if not session.execute(
+        unfinished.values(writer=None, size=pack.size, trailer=pack.trailer)
+    ).rowcount:
+        raise DatabaseError(
+            "another command assumed that this one had crashed, and deleted its unfinished array "
+            "data. Nothing stored is lost",
+            remedy="Run it again",
+        )
 
 
 def abandon(session: Session, pack_id: int) -> None:
+    """Give up an unfinished pack. It then counts as empty, and the next compaction deletes it."""
     session.execute(packs.update().filter_by(id=pack_id).values(writer=None))
 
 
@@ -53,7 +64,10 @@ def abandon(session: Session, pack_id: int) -> None:
 def abandoned_on_failure(
     database: Database, pack_id: int, stop: threading.Event | None = None
 ) -> Iterator[None]:
-    """A watcher lives on after a failure, so its death cannot be waited for."""
+    """Abandon a pack if the block fails.
+
+    Packs of dead writers are abandoned anyway, but a watcher lives on after a failure.
+    """
     try:
         yield
     except Exception:
@@ -63,7 +77,7 @@ def abandoned_on_failure(
 
 
 def keep_as_shared(session: Session) -> int:
-    """Keep every pack that is now listed from being deleted or rewritten. Returns how many."""
+    """Protect every pack that is listed from being deleted or rewritten, and return how many."""
     return session.execute(packs.update().filter_by(kept=None).values(kept=SHARED)).rowcount
 
 
@@ -79,7 +93,7 @@ def enter_foreign(session: Session, sizes: Mapping[int, int]) -> None:
 
 
 def move_out_of(session: Session, old_packs: Collection[int], new: Iterable[Place]) -> None:
-    """Give chunks new places, but not those that were healed or forgotten meanwhile."""
+    """Move chunks out of old packs, except those that were healed or forgotten meanwhile."""
     by_digest = {place.digest: place for place in new}
     moves = [
         by_digest[row.digest]._asdict()
@@ -93,15 +107,16 @@ def move_out_of(session: Session, old_packs: Collection[int], new: Iterable[Plac
 
 
 def vacate(session: Session, old: Iterable[sa.Row]) -> None:
-    """Note the places of chunks that were written again."""
-    more = packs.update().where(packs.c.id == sa.bindparam("pack_id"))
+    """Count the old places of chunks that were written again as unused bytes of their packs."""
+    of_pack = packs.update().where(packs.c.id == sa.bindparam("pack_id"))
     rows = [{"pack_id": place.pack_id, "length": place.length} for place in old]
-    rows.sort(key=lambda row: row["pack_id"])  # so that PostgreSQL writers do not deadlock
-    session.each(more.values(unused=packs.c.unused + sa.bindparam("length")), rows)
+    # The rows are sorted so that PostgreSQL writers do not deadlock.
+    rows.sort(key=lambda row: row["pack_id"])
+    session.each(of_pack.values(unused=packs.c.unused + sa.bindparam("length")), rows)
 
 
 def is_whole(session: Session) -> bool:
-    """Whether every chunk that is in use has a place in a pack. If not, any pack may be needed."""
+    """Return whether every chunk in use has a place in a pack. If not, any pack may be needed."""
     placed = sa.select(places.c.digest).join_from(places, packs, _OF_PACK)
     return session.first(sa.select(pieces.c.digest).except_(placed).limit(1)) is None
 

@@ -1,7 +1,7 @@
-"""Chunks in packs on a shelf, with their places in the database.
+"""This module keeps chunks in packs in an object store, and their places in the database.
 
-A pack's row is committed first, then the pack is written, and then the places that point into it.
-So the database knows every pack of its own, and deletes no other.
+A pack's row is committed first, then the pack is written, and then the places that point into it
+are committed. So the database knows every pack of its own, and deletes no other.
 """
 
 from __future__ import annotations
@@ -40,36 +40,42 @@ _PLACE = places.select().where(places.c.digest == sa.bindparam("digest"))
 _PLACES = places.select().where(places.c.digest.in_(MEMBERS))
 _FILE_SIZE = packs.c.size + packs.c.trailer
 _FILE_SIZES = sa.select(packs.c.id, _FILE_SIZE.label("size")).where(packs.c.id.in_(MEMBERS))
-_INVENTORY = "the inventory of packs"  # A key of `Database.cache`.
-_INVENTORY_SECONDS = 60  # For this long, a pack that was found to be lost is not sought again.
+_INVENTORY = "the inventory of packs"  # This is a key of `Database.cache`.
+_INVENTORY_SECONDS = 60  # A pack that was found to be lost is not sought again for this long.
 
 
 class Packs(Home):
+    """This chunk store keeps chunks in packs, in a folder or an S3 bucket."""
+
     index = places
     put_bytes = pack_index.PACK_BYTES
     batch_bytes = 2 * pack_index.PACK_BYTES
 
-    def __init__(self, database: Database, shelf: Shelf, identity: str) -> None:
+    def __init__(self, database: Database, object_store: Shelf, identity: str) -> None:
         super().__init__(database)
-        self._shelf, self._identity = shelf, identity
-        self.location, self.folder, self.readers = shelf.location, shelf.folder, shelf.readers
+        self._shelf, self._identity = object_store, identity
+        self.location, self.folder, self.readers = (
+            object_store.location,
+            object_store.folder,
+            object_store.readers,
+        )
 
-    def _marker(self) -> Marker:
+    def _require_owner_file(self) -> Marker:
         return require_marker(self._shelf, self._identity, self.database.name)
 
     def check(self) -> None:
-        self._marker()
+        self._require_owner_file()
 
     def require_ownership(self) -> None:
-        ownership.require_ownership(self.database, self._shelf, self._marker())
+        ownership.require_ownership(self.database, self._shelf, self._require_owner_file())
 
     def explain_if_twin(self, session: Session) -> str | None:
-        marker = self._marker()
-        if ownership.find_role(session, self._shelf, marker) is ownership.Role.TWIN:
-            return ownership.explain_twin(self.database, self._shelf, marker.owner)
+        owner_file = self._require_owner_file()
+        if ownership.find_role(session, self._shelf, owner_file) is ownership.Role.TWIN:
+            return ownership.explain_twin(self.database, self._shelf, owner_file.owner)
         return None
 
-    def _read(self, place: Place) -> bytes:
+    def _read_chunk(self, place: Place) -> bytes:
         name = pack_name(place.pack_id)
         if not (0 <= place.start and HEAD_BYTES < place.length < 2 * codec.CHUNK):
             raise IntegrityError(codec.CORRUPT)
@@ -81,64 +87,74 @@ class Packs(Home):
             raise IntegrityError(codec.CORRUPT)
         return chunk
 
-    def _present_place(self, listed: sa.Row) -> Place:
+    def _current_place(self, listed: sa.Row) -> Place:
         """Return a place that the database lists, or the one that its chunk was moved to."""
-        known: Inventory | None = self.database.cache.get(_INVENTORY)
-        if known and listed.pack_id in known.faulty and listed.digest in known.moved:
-            return known.moved[listed.digest]
+        survey: Inventory | None = self.database.cache.get(_INVENTORY)
+        if survey and listed.pack_id in survey.faulty and listed.digest in survey.moved:
+            return survey.moved[listed.digest]
         return Place._make(listed)
 
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
         listed = session.first(_PLACE, digest=digest)
         if listed is None:
             raise IntegrityError(MISSING)
-        return partial(self._read, self._present_place(listed))
+        return partial(self._read_chunk, self._current_place(listed))
 
     def find_moved(self, session: Session, digests: Sequence[bytes]) -> bool:
-        known: Inventory = self.database.cache.get(_INVENTORY) or Inventory()
-        pack_ids = {self._present_place(row).pack_id for row in session.among(_PLACES, digests)}
-        if time.monotonic() < known.taken + _INVENTORY_SECONDS:
-            pack_ids -= known.faulty
+        survey: Inventory = self.database.cache.get(_INVENTORY) or Inventory()
+        pack_ids = {self._current_place(row).pack_id for row in session.among(_PLACES, digests)}
+        if time.monotonic() < survey.taken_at + _INVENTORY_SECONDS:
+            pack_ids -= survey.faulty
         if any(self._shelf.read(pack_name(pack_id), 0, 1) is None for pack_id in pack_ids):
-            known = self.database.cache[_INVENTORY] = inventory.take_inventory(session, self._shelf)
-        return any(digest in known.moved for digest in digests)
+            survey = self.database.cache[_INVENTORY] = inventory.take_inventory(
+                session, self._shelf
+            )
+        return any(digest in survey.moved for digest in digests)
 
     def find_lost(self) -> list[bytes]:
-        found = inventory.reconcile_packs(self.database, self._shelf)
+        survey = inventory.reconcile_packs(self.database, self._shelf)
         with self.database.read() as session:
-            return inventory.digests_in_packs(session, found.lacking)
+            return inventory.digests_in_packs(session, survey.lacking)
 
     def _is_sound(self, place: sa.Row, data: bytes) -> bool:
+        """Return whether the chunk at a place can be read, and holds the same bytes as `data`."""
         with suppress(IntegrityError, codec.NewerCodecError, TypeError):
-            stored = self._read(Place._make(place))
+            stored = self._read_chunk(Place._make(place))
             return stored == data or codec.unpack(stored) == codec.unpack(data)
         return False
 
-    def put(self, packed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
+    def put(self, compressed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
         self.require_ownership()
         with self.database.write(stop=stop) as session:
-            claim(session, owner, packed)
-            known = session.among(_PLACES, list(packed))
-            holders = session.among(_FILE_SIZES, list({place.pack_id for place in known}))
-            if known:
+            claim(session, owner, compressed)
+            known_places = session.among(_PLACES, list(compressed))
+            known_packs = session.among(
+                _FILE_SIZES, list({place.pack_id for place in known_places})
+            )
+            if known_places:
                 reuse_count.catch_up_count(session, reuse_count.count_on_shelf(self._shelf), add=1)
             pack_id = pack_index.announce(session, owner)
         with pack_index.abandoned_on_failure(self.database, pack_id, stop):
-            whole = {pack.id for pack in holders if pack_has_size(self._shelf, pack.id, pack.size)}
-            new = dict(packed)
-            for place in known:
-                if place.pack_id in whole and self._is_sound(place, packed[place.digest]):
+            complete_ids = {
+                pack.id for pack in known_packs if pack_has_size(self._shelf, pack.id, pack.size)
+            }
+            new = dict(compressed)
+            for place in known_places:
+                if place.pack_id in complete_ids and self._is_sound(
+                    place, compressed[place.digest]
+                ):
                     del new[place.digest]
             pack = build_pack(pack_id, new)
             if new:
                 self._shelf.write(pack_name(pack_id), pack.pieces)
             with self.database.write(stop=stop) as session:
-                if known:
+                if known_places:
                     reuse_count.publish_count(session, self._shelf)
-                self._enter(session, pack)
+                self._record_pack(session, pack)
         return set(new)
 
-    def _enter(self, session: Session, pack: NewPack) -> None:
+    def _record_pack(self, session: Session, pack: NewPack) -> None:
+        """Finish a pack and point its chunks to it. Remove its row instead if it has no chunks."""
         if not pack.places:
             session.execute(packs.delete().filter_by(id=pack.id))
             return
@@ -146,7 +162,7 @@ class Packs(Home):
         pack_index.vacate(session, session.among(_PLACES, [place.digest for place in pack.places]))
         insert = session.upsert(places)
         moved = {name: insert.excluded[name] for name in ("pack_id", "start", "length")}
-        # In one order, so that PostgreSQL writers that share chunks do not deadlock.
+        # The rows are sorted so that PostgreSQL writers that share chunks do not deadlock.
         rows = [place._asdict() for place in sorted(pack.places)]
         session.each(insert.on_conflict_do_update(index_elements=["digest"], set_=moved), rows)
 
@@ -156,8 +172,8 @@ class Packs(Home):
             pack_index.count_unused(session)
         else:
             log.warning(
-                "No room is freed in %s, as the list of what lies there is damaged. Run "
-                "`archive verify`, and heal or forget the files that it names.",
+                "No disk space is freed in %s, because the database's list of the chunks there is "
+                "damaged. Run `archive verify`, and heal or forget the files that it names.",
                 self.location,
             )
         return count

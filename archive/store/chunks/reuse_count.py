@@ -1,8 +1,8 @@
-"""How often a new file has relied on chunks that were already in a pack.
+"""This module counts how often a new file has relied on chunks that were already in a pack.
 
-Such a file may add no pack, so a database that was put back could not tell from the packs that a
-later state of it needs those chunks. The count is kept in the database and beside the packs, and a
-database whose own count is the lower one has been put back.
+Such a file may add no pack, so a restored database could not tell from the packs that a later state
+of it needs those chunks. The count is kept in the database and beside the packs. A database whose
+own count is the lower one has been restored to an earlier state.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ _OWN = sa.select(settings.c.value).filter_by(name=SETTING)
 _SET = settings.update().filter_by(name=SETTING)
 
 
-def count_on_shelf(shelf: Shelf) -> int:
-    digits = (shelf.read(_FILE, 0, _MOST_DIGITS) or b"").strip()
+def count_on_shelf(object_store: Shelf) -> int:
+    digits = (object_store.read(_FILE, 0, _MOST_DIGITS) or b"").strip()
     return int(digits) if digits.isdigit() else 0
 
 
@@ -30,16 +30,22 @@ def count_in_database(session: Session) -> int:
     return int(session.value(_OWN) or 0)
 
 
-def catch_up_count(session: Session, on_shelf: int, *, add: int = 0) -> None:
-    """Keep every pack if the database is behind its shelf, and then raise its count."""
-    first = session.upsert(settings).values(name=SETTING, value="0")
-    session.execute(first.on_conflict_do_nothing())
+def catch_up_count(session: Session, published: int, *, add: int = 0) -> None:
+    """Raise the database's count to the published one, and add `add` to it.
+
+    If the database was behind, all its packs are protected from deletion first.
+    """
+    initial = session.upsert(settings).values(name=SETTING, value="0")
+    session.execute(initial.on_conflict_do_nothing())
     own = int(session.value(_OWN.with_for_update()))
-    if own < on_shelf:
+    if own < published:
         pack_index.keep_as_shared(session)
-    session.execute(_SET, value=str(max(own, on_shelf) + add))
+    session.execute(_SET, value=str(max(own, published) + add))
 
 
-def publish_count(session: Session, shelf: Shelf) -> None:
-    """Write the count that an earlier commit raised. Its row stays locked against other writers."""
-    shelf.write(_FILE, [f"{session.value(_OWN.with_for_update())}\n".encode()])
+def publish_count(session: Session, object_store: Shelf) -> None:
+    """Write the count that an earlier commit raised into the object store.
+
+    The count's row stays locked against other writers until the transaction ends.
+    """
+    object_store.write(_FILE, [f"{session.value(_OWN.with_for_update())}\n".encode()])

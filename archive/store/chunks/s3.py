@@ -1,4 +1,7 @@
-"""A prefix in an S3 bucket as a shelf. The AWS variables give the keys, and any other endpoint."""
+"""This module makes an object store of a prefix in an S3 bucket.
+
+The AWS environment variables give the keys, and the endpoint if it is not Amazon's.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from datetime import timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar, cast
 
-from archive.errors import UsageError
+from archive.errors import Message, UsageError
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.object_store import Shelf
 
@@ -20,8 +23,8 @@ if TYPE_CHECKING:
 Answer = TypeVar("Answer")
 
 _URL = re.compile(r"s3://([a-z0-9][a-z0-9._-]*)((?:/[^/?#@\x00-\x1f]+)*)/*", re.IGNORECASE)
-# The ways to get keys, in the order in which obstore tries them. It takes the first whose variables
-# all exist. If there is none, it asks the metadata address of a cloud machine.
+# These are the ways to get keys, in the order in which obstore tries them. It takes the first whose
+# variables all exist. If there is none, it asks the metadata address of a cloud machine.
 _KEY_SOURCES = (
     ("AWS_ACCESS_KEY_ID",),
     ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"),
@@ -41,36 +44,40 @@ _ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 RETRY: RetryConfig = {
     "max_retries": 10,
     "backoff": {"init_backoff": timedelta(seconds=0.1), "max_backoff": timedelta(seconds=4)},
-    "retry_timeout": timedelta(minutes=14),  # A request's signature lasts for 15.
+    "retry_timeout": timedelta(minutes=14),  # A request's signature lasts for 15 minutes.
 }
-_TIMEOUT = timedelta(minutes=10)  # a pack must get through a slow uplink
+_TIMEOUT = timedelta(minutes=10)  # A whole pack must get through a slow uplink.
 _BROKEN_OFF, _TRIES = "response body", 5
-_CHECK_KEYS = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they may do"
+_CHECK_KEYS = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and their permissions"
+_TRY_LATER = "Run the command again later"
+# Each row has a pattern in obstore's message, and the cause and remedy to show in its place.
 # obstore's own messages quote the server's answer, which may hold a key or a token.
 _CAUSES = (
-    ("NoSuchBucket", "there is no such bucket"),
-    ("ExpiredToken", "AWS_SESSION_TOKEN has expired"),
+    ("NoSuchBucket", "there is no such bucket", None),
+    ("ExpiredToken", "AWS_SESSION_TOKEN has expired", None),
     (
         "InvalidObjectState",
-        "a pack was moved to an archival storage class, such as Glacier. Restore it, and exempt "
-        "this prefix from the bucket's lifecycle rules",
+        "a pack was moved to an archival storage class, such as Glacier",
+        "Restore it, and exempt this prefix from the bucket's lifecycle rules",
     ),
-    (r"\b40[13] [A-Z]", f"access was denied. {_CHECK_KEYS}"),
-    ("[Rr]edirect|AuthorizationHeaderMalformed", "it is in another region. Set AWS_REGION"),
-    (r"\b5\d\d [A-Z]", "the server keeps failing. Run the command again later"),
-    ("error sending request|timed out", "the server does not answer. Check AWS_ENDPOINT_URL"),
-    (_BROKEN_OFF, "the connection keeps breaking. Run the command again later"),
-    ("Missing SecretAccessKey", "AWS_SECRET_ACCESS_KEY is not set"),
+    (r"\b40[13] [A-Z]", "access was denied", _CHECK_KEYS),
+    ("[Rr]edirect|AuthorizationHeaderMalformed", "it is in another region", "Set AWS_REGION"),
+    (r"\b5\d\d [A-Z]", "the server keeps failing", _TRY_LATER),
+    ("error sending request|timed out", "the server does not answer", "Check AWS_ENDPOINT_URL"),
+    (_BROKEN_OFF, "the connection keeps breaking", _TRY_LATER),
+    ("Missing SecretAccessKey", "AWS_SECRET_ACCESS_KEY is not set", None),
 )
 
 
 def normal(location: str) -> str:
+    """Return an S3 location as s3://BUCKET/PREFIX, or raise UsageError if it is malformed."""
     match = _URL.fullmatch(location)
     if not match or {".", ".."} & set(match[2].split("/")):
         # The text is not shown, since it may hold a key.
         raise UsageError(
-            "the S3 location cannot be read: write s3://BUCKET/PREFIX, and put the keys in "
-            "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            "the S3 location cannot be read",
+            remedy="Write s3://BUCKET/PREFIX, and put the keys in AWS_ACCESS_KEY_ID and "
+            "AWS_SECRET_ACCESS_KEY",
         )
     return f"s3://{match[1]}{match[2]}"
 
@@ -99,23 +106,25 @@ def _client_options(endpoint: str) -> ClientConfig:
     return cast("ClientConfig", options)
 
 
-def _cause(error: BaseException) -> str:
-    for sign, cause in _CAUSES:
-        if re.search(sign, str(error)):
-            return cause
+def _cause(error: BaseException) -> Message:
+    for pattern, cause, remedy in _CAUSES:
+        if re.search(pattern, str(error)):
+            return Message(cause, remedy=remedy)
     if code := re.search(r"<Code>(\w+)</Code>", str(error)):
-        return f"the server answered {code[1]}"
-    return f"the request failed ({type(error).__name__}). Check the AWS variables"
+        return Message(f"the server answered {code[1]}")
+    return Message(f"the request failed ({type(error).__name__})", remedy="Check the AWS variables")
 
 
 class Bucket(Shelf):
-    readers = 8  # they mostly wait
+    readers = 8  # These threads mostly wait for the network, so there may be more than cores.
 
     def __init__(self, location: str) -> None:
         self.location = location
 
-    def _failure(self, cause: str) -> LocationError:
-        return LocationError(f"{self.location}, the place of the arrays, cannot be used: {cause}")
+    def _failure(self, problem: str) -> LocationError:
+        message = Message(problem)
+        cause = f"{self.location}, the place of the arrays, cannot be used: {message.cause}"
+        return LocationError(message.reworded(cause))
 
     @cached_property
     def _store(self) -> S3Store:
@@ -123,7 +132,7 @@ class Bucket(Shelf):
             from obstore.store import S3Store
         except ImportError:
             raise self._failure(
-                "S3 needs the s3 extra: in the checkout, pip install '.[s3]'"
+                Message("S3 needs the s3 extra", remedy="In the checkout, run pip install '.[s3]'")
             ) from None
         if missing := explain_missing_keys(os.environ):
             raise self._failure(missing)
@@ -137,19 +146,24 @@ class Bucket(Shelf):
                 prefix=prefix or None,
                 client_options=_client_options(endpoint),
                 retry_config=RETRY,
-                disable_bulk_delete=True,  # Not every server has it, and packs go one at a time.
+                # Not every server has bulk deletion, and packs are deleted one at a time.
+                disable_bulk_delete=True,
             )
         except Exception as error:
             raise self._failure(_cause(error)) from None
 
     def _ask(self, request: Callable[[S3Store], Answer]) -> Answer:
-        """obstore repeats a request that fails, but not one whose answer breaks off."""
+        """Run a request, and raise its failure as LocationError.
+
+        obstore repeats a request that fails, but not one whose answer breaks off, so that is done
+        here.
+        """
         store, tries = self._store, 1
         while True:
             try:
                 return request(store)
             except BaseException as error:
-                # Rust's panics, as over a key with a line break, are no Exception.
+                # A Rust panic, such as over a key with a line break, is not an Exception.
                 if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                     raise
                 if tries == _TRIES or not re.search(_BROKEN_OFF, str(error)):
@@ -157,7 +171,7 @@ class Bucket(Shelf):
                 tries += 1
 
     def write(self, name: str, pieces: Sequence[bytes]) -> None:
-        # One request, so that a kill leaves no parts behind to be paid for.
+        # A single request is used, so that a kill leaves no uploaded parts to be paid for.
         self._ask(lambda store: store.put(name, b"".join(pieces), use_multipart=False))
 
     def create(self, name: str, content: bytes) -> None:
@@ -205,7 +219,7 @@ class Bucket(Shelf):
 
     def is_vacant(self) -> bool:
         def request(store: S3Store) -> bool:
-            # Consoles make folders of empty objects.
+            # Web consoles represent folders by empty objects.
             return not any(entry["size"] for page in store.list() for entry in page)
 
         return self._ask(request)

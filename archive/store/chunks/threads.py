@@ -1,4 +1,4 @@
-"""The threads that hash, compress and fetch chunks. All three let go of Python's lock."""
+"""This module has the threads that hash, compress and fetch chunks. All three release the GIL."""
 
 from __future__ import annotations
 
@@ -8,18 +8,21 @@ from functools import cache
 
 import numpy as np
 
-IN_FLIGHT = 8  # chunks of one stream
+IN_FLIGHT = 8  # The limit applies to each stream.
 _KEPT_BYTES = 16 << 20
 
 
 @cache
 def _pool(pid: int, count: int) -> ThreadPoolExecutor:
-    # Once glibc has seen a block of this size freed, it keeps smaller ones for reuse. Before, it
-    # gives each chunk's buffers back to the system, which took a fifth of an ingest.
+    # Once glibc has seen a block of this size freed, it keeps smaller ones for reuse. Until then it
+    # gives each chunk's buffers back to the system, which costs a fifth of an ingest's time.
     np.empty(_KEPT_BYTES, np.uint8)
     return ThreadPoolExecutor(count, "chunks")
 
 
 def pool(count: int | None = None) -> ThreadPoolExecutor:
-    """Of this process, since a fork inherits no threads."""
+    """Return a shared pool of `count` threads.
+
+    Each process has its own, as a fork inherits none.
+    """
     return _pool(os.getpid(), count or min(os.cpu_count() or 1, 4))

@@ -1,4 +1,4 @@
-"""Chunks from one archive to another. Each is checked against its digest on the way."""
+"""This module sends chunks from one archive to another, and checks each against its digest."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Fetch = Callable[[], bytes]
 
 
 def _unpacked(digest: bytes, fetch: Fetch) -> tuple[bytes, bytes] | None:
-    """The chunk as it is stored and as it was, if it is sound."""
+    """Return a chunk both compressed and decompressed, or None if it is damaged."""
     with suppress(IntegrityError, TypeError):
         raw = codec.unpack(data := fetch())
         if hashlib.sha256(raw).digest() == digest:
@@ -27,40 +27,45 @@ def _unpacked(digest: bytes, fetch: Fetch) -> tuple[bytes, bytes] | None:
 
 
 def _renewed(digest: bytes, fetch: Fetch) -> Prepared:
-    sound = _unpacked(digest, fetch)
-    return (digest, codec.repack(*sound)) if sound else None
+    verified = _unpacked(digest, fetch)
+    return (digest, codec.repack(*verified)) if verified else None
 
 
 def _located(session: Session, digests: Iterable[bytes]) -> Iterator[tuple[bytes, Fetch]]:
-    home = for_reading(session)
+    chunk_store = for_reading(session)
     for digest in digests:
         fetch = None
         with suppress(IntegrityError), damaged_reads.contained(session):
-            fetch = home.locate(session, digest)
+            fetch = chunk_store.locate(session, digest)
         if fetch:
             yield digest, fetch
 
 
 def lacking(session: Session, digests: Iterable[bytes], *, distrust: bool = False) -> list[bytes]:
-    """In their order, once each. With `distrust`, damaged chunks count as lacking too."""
+    """Return the digests of the chunks that the archive lacks, once each and in the given order.
+
+    If `distrust` is true, each chunk is read, and a damaged one counts as lacking too.
+    """
     wanted = [digest for digest in dict.fromkeys(digests) if isinstance(digest, bytes)]
     if distrust:
-        held = {digest for digest, fetch in _located(session, wanted) if _unpacked(digest, fetch)}
+        present = {
+            digest for digest, fetch in _located(session, wanted) if _unpacked(digest, fetch)
+        }
     else:
-        held = of_session(session).held(session, wanted)
-    return [digest for digest in wanted if digest not in held]
+        present = of_session(session).find_present(session, wanted)
+    return [digest for digest in wanted if digest not in present]
 
 
-def _write(writer: ChunkWriter, found: Iterable[tuple[bytes, Fetch]]) -> set[bytes]:
+def _write(writer: ChunkWriter, chunks: Iterable[tuple[bytes, Fetch]]) -> set[bytes]:
     sent: list[bytes] = []
-    for digest, fetch in found:
-        writer.take(sent, partial(_renewed, digest, fetch), small=False)
-    writer.settle(all_ahead=True)
+    for digest, fetch in chunks:
+        writer.add_prepared(sent, partial(_renewed, digest, fetch), small=False)
+    writer.settle(commit_all=True)
     return set(sent)
 
 
 def send(source: Session, writer: ChunkWriter, digests: Sequence[bytes]) -> set[bytes]:
-    """Commit those that are sound, under the writer's claim. Returns them."""
+    """Commit the sound chunks to the target under the writer's claim, and return their digests."""
     sent = _write(writer, _located(source, digests))
     unsent, has_moved = [digest for digest in digests if digest not in sent], False
     with suppress(IntegrityError), damaged_reads.contained(source):
@@ -69,6 +74,6 @@ def send(source: Session, writer: ChunkWriter, digests: Sequence[bytes]) -> set[
 
 
 def send_salvaged(source: Session, writer: ChunkWriter, digests: Collection[bytes]) -> None:
-    """As `send`, past a damaged index. It reads every chunk."""
-    found = for_reading(source).salvage(source)
-    _write(writer, ((key, partial(bytes, data)) for key, data in found if key in digests))
+    """Send chunks that a damaged index hides. This reads every chunk of the source."""
+    chunks = for_reading(source).salvage(source)
+    _write(writer, ((key, partial(bytes, data)) for key, data in chunks if key in digests))

@@ -1,4 +1,4 @@
-"""Writing chunks, ahead of the commit that refers to them or with it."""
+"""This module writes chunks, either ahead of the commit that refers to them or within it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from archive.store.chunks.configure import of_session
 from archive.store.db.session import Session
 from archive.system import processes
 
-Prepared = tuple[bytes, bytes] | None  # a digest and its compressed chunk
+Prepared = tuple[bytes, bytes] | None  # The pair is a digest and its compressed chunk.
 
 
 def _prepare(raw: bytes, item_size: int) -> Prepared:
@@ -23,92 +23,108 @@ def _prepare(raw: bytes, item_size: int) -> Prepared:
 
 
 class ChunkWriter:
-    """Collects the chunks of the files of one commit.
+    """A chunk writer collects the chunks of the files of one commit.
 
     When they grow large, they are committed ahead under a claim, which `forget` respects.
     """
 
-    def __init__(self, home: Home) -> None:
-        self._home, self._database = home, home.database
-        self._ended = threading.Event()
-        self._used: set[bytes] = set()
+    def __init__(self, chunk_store: Home) -> None:
+        self._chunk_store, self._database = chunk_store, chunk_store.database
+        self._cancelled = threading.Event()
+        self._needed: set[bytes] = set()
         self.owner = processes.new_owner()
-        self._working: deque[tuple[list[bytes], Future[Prepared]]] = deque()
-        self._held: dict[bytes, bytes] = {}
-        self._weight = 0
+        self._preparing: deque[tuple[list[bytes], Future[Prepared]]] = deque()
+        self._buffered: dict[bytes, bytes] = {}
+        self._buffered_bytes = 0
         self._claimed: set[bytes] = set()
         self._new: set[bytes] = set()
         self._committer = ThreadPoolExecutor(1, "commit")
         self._committing: Future[set[bytes]] | None = None
 
     def add(self, digests: list[bytes], raw: bytes, item_size: int) -> None:
-        """Take a chunk. Its digest is appended to `digests` by the time `settle` returns."""
-        self.take(digests, lambda: _prepare(raw, item_size), small=len(raw) < codec.CHUNK)
+        """Add a chunk. Its digest is appended to `digests`, by the time `settle` returns."""
+        self.add_prepared(digests, lambda: _prepare(raw, item_size), small=len(raw) < codec.CHUNK)
 
-    def take(self, digests: list[bytes], prepare: Callable[[], Prepared], *, small: bool) -> None:
-        """As `add`. Unless the chunk is `small`, another thread prepares it."""
+    def add_prepared(
+        self, digests: list[bytes], prepare: Callable[[], Prepared], *, small: bool
+    ) -> None:
+        """Add the chunk that `prepare` returns, if it returns one.
+
+        Another thread calls `prepare`, unless the chunk is `small` and no other is waiting.
+        """
         if self._database.stop and self._database.stop.is_set():
             raise StoppedError("it was stopped")
-        if small and not self._working:
-            self._hold(digests, prepare())
+        if small and not self._preparing:
+            self._buffer(digests, prepare())
             return
-        self._working.append((digests, threads.pool().submit(prepare)))
-        if len(self._working) > threads.IN_FLIGHT:
-            self._collect()
+        self._preparing.append((digests, threads.pool().submit(prepare)))
+        if len(self._preparing) > threads.IN_FLIGHT:
+            self._collect_oldest()
 
-    def _collect(self) -> None:
-        digests, work = self._working.popleft()
-        self._hold(digests, work.result())
+    def _collect_oldest(self) -> None:
+        digests, future = self._preparing.popleft()
+        self._buffer(digests, future.result())
 
-    def _hold(self, digests: list[bytes], prepared: Prepared) -> None:
+    def _buffer(self, digests: list[bytes], prepared: Prepared) -> None:
         if prepared is None:
             return
         digest, data = prepared
         digests.append(digest)
-        if digest not in self._claimed and digest not in self._held:
-            self._held[digest] = data
-            self._weight += len(data)
-        if self._weight > self._home.put_bytes:
+        if digest not in self._claimed and digest not in self._buffered:
+            self._buffered[digest] = data
+            self._buffered_bytes += len(data)
+        if self._buffered_bytes > self._chunk_store.put_bytes:
             self._commit_ahead()
 
     def _commit_ahead(self) -> None:
-        self._wait()
-        self._claimed.update(self._held)
-        put = self._home.put
-        self._committing = self._committer.submit(put, self._held, self.owner, self._ended)
-        self._held, self._weight = {}, 0
+        self._wait_for_commit()
+        self._claimed.update(self._buffered)
+        put = self._chunk_store.put
+        self._committing = self._committer.submit(put, self._buffered, self.owner, self._cancelled)
+        self._buffered, self._buffered_bytes = {}, 0
 
-    def _wait(self) -> None:
+    def _wait_for_commit(self) -> None:
         committing, self._committing = self._committing, None
         if committing:
             while not wait([committing], timeout=0.2).done:
                 if self._database.stop and self._database.stop.is_set():
-                    self._ended.set()
+                    self._cancelled.set()
             self._new |= committing.result()
 
-    def settle(self, *, all_ahead: bool = False) -> None:
-        """Only chunks that lie in the database can wait for the commit of their files."""
-        while self._working:
-            self._collect()
-        if self._held and (all_ahead or self._home.location):
+    def settle(self, *, commit_all: bool = False) -> None:
+        """Finish preparing the chunks, and wait until those that must go ahead are committed.
+
+        Only chunks that lie in the database can wait for the commit of their files. If `commit_all`
+        is true, they are committed ahead too.
+        """
+        while self._preparing:
+            self._collect_oldest()
+        if self._buffered and (commit_all or self._chunk_store.location):
             self._commit_ahead()
-        self._wait()
+        self._wait_for_commit()
 
     def write(self, session: Session, needed: set[bytes]) -> None:
-        """Store the rest, in the transaction that refers to them."""
-        early = list(needed & self._claimed)
-        self._used = needed
-        home = of_session(session)
-        if home.location != self._home.location or len(home.held(session, early)) < len(early):
-            raise IntegrityError("chunks were deleted or moved during the ingest; run it again")
+        """Store the `needed` chunks that are left, in the transaction that refers to them.
+
+        Raise IntegrityError if any that were committed ahead have gone.
+        """
+        committed_ahead = list(needed & self._claimed)
+        self._needed = needed
+        chunk_store = of_session(session)
+        if chunk_store.location != self._chunk_store.location or len(
+            chunk_store.find_present(session, committed_ahead)
+        ) < len(committed_ahead):
+            raise IntegrityError(
+                "chunks were deleted or moved during the ingest", remedy="Run it again"
+            )
         in_database.store(
-            session, {digest: self._held[digest] for digest in needed & self._held.keys()}
+            session, {digest: self._buffered[digest] for digest in needed & self._buffered.keys()}
         )
 
     @property
     def weight(self) -> int:
-        """The bytes that `write` may add."""
-        return self._weight
+        """Return the number of bytes that `write` may add to the database."""
+        return self._buffered_bytes
 
     @property
     def has_claims(self) -> bool:
@@ -116,9 +132,9 @@ class ChunkWriter:
 
     @property
     def has_unused(self) -> bool:
-        """Whether new chunks were committed ahead that the last `write` did not need."""
-        return not self._new <= self._used
+        """Return whether new chunks were committed ahead that the last `write` did not need."""
+        return not self._new <= self._needed
 
     def close(self) -> None:
-        self._ended.set()
+        self._cancelled.set()
         self._committer.shutdown()

@@ -1,1 +1,1 @@
-"""The commands that look after an archive: `verify`, `copy` and `forget`."""
+"""This package has the commands that look after an archive: `verify`, `copy` and `forget`."""

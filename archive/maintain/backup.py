@@ -1,11 +1,11 @@
-"""`copy`: a verified copy of the whole archive, or an earlier one brought up to date."""
+"""This module implements `archive copy`, which makes a verified backup or updates one."""
 
 from __future__ import annotations
 
 import logging
 
 from archive import formats
-from archive.errors import IncompleteError, UsageError
+from archive.errors import IncompleteError, Message, UsageError
 from archive.maintain import backup_diff, backup_update
 from archive.maintain.backup_update import Deletion
 from archive.maintain.verify_versions import Checker
@@ -22,12 +22,15 @@ log = logging.getLogger("archive")
 
 
 def _problems(target: Database) -> list[str]:
-    # The index is copied as it is, even if today's rules would write another.
+    # The index is copied as it is, even if this release would build another, so it is not checked.
     checker = Checker(target, index=False)
-    found = list(checker.select(Filters()))
-    checker.conclude()
-    checker.report()
-    return [f"{one.path}: damaged in the copy: {one.problem}" for one in found]
+    problems = list(checker.check_selection(Filters()))
+    checker.update_suspects()
+    checker.log_totals()
+    return [
+        Message(f"damaged in the copy: {problem.problem}", file=problem.path)
+        for problem in problems
+    ]
 
 
 def _first_copy(source: Database, target: Database, location: str | None) -> list[str]:
@@ -40,16 +43,24 @@ def _first_copy(source: Database, target: Database, location: str | None) -> lis
 def _refresh(
     source: Database, target: Database, location: str | None, deletion: Deletion
 ) -> list[str]:
-    home, own = of(target), of(source).location
-    named = open_shelf(target, location).location if location else None
-    if named and not is_same_location(named, home.location or ""):
+    chunk_store, source_location = of(target), of(source).location
+    given_location = open_shelf(target, location).location if location else None
+    if given_location and not is_same_location(given_location, chunk_store.location or ""):
         raise UsageError(
             f"{target.name} already holds an archive, with its arrays in "
-            f"{home.location or 'the database'}. Leave out --arrays, or copy to a new target"
+            f"{chunk_store.location or 'the database'}",
+            remedy="Leave out --arrays, or copy to a new target",
         )
-    if home.location and own and is_same_location(home.location, own):
-        raise UsageError(f"{target.name} is no backup: it uses the same arrays, {own}")
-    home.check()
+    if (
+        chunk_store.location
+        and source_location
+        and is_same_location(chunk_store.location, source_location)
+    ):
+        raise UsageError(
+            f"{target.name} is no backup: it uses the same arrays, {source_location}",
+            remedy="Copy to a new target",
+        )
+    chunk_store.check()
     return backup_update.refresh(source, target, deletion)
 
 
@@ -62,15 +73,18 @@ def is_backup_of_earlier_release(source: Database, target: Database) -> bool:
 
 
 def copy(source: Database, target: Database, arrays: Path | None, deletion: Deletion) -> None:
-    """Damage in the source is reported, and does not stop the copy of the rest."""
+    """Copy an archive to a new target, or bring an earlier copy up to date.
+
+    Damage in the source does not stop the copy of the rest. IncompleteError reports it at the end.
+    """
     with source.read() as session:
-        home = for_reading(session)
-    home.check()
+        chunk_store = for_reading(session)
+    chunk_store.check()
     if source.url == target.url or (source.file and is_same_location(source.name, target.name)):
         raise UsageError("the target is the archive itself")
     location = None if arrays is None else location_setting(target, arrays)
     is_new = target.revision() in (None, UNFINISHED)
-    if home.location and not location and target.revision() is None:
+    if chunk_store.location and not location and target.revision() is None:
         log.info("The copy will keep its arrays in its database. --arrays chooses another place.")
     if is_new:
         problems = _first_copy(source, target, location)
@@ -86,5 +100,5 @@ def copy(source: Database, target: Database, arrays: Path | None, deletion: Dele
         log.info(
             "The copy is up to date. Each new version in it is verified%s; older data were not "
             "read again.",
-            ", and every pack is there at its size" if has_packs else "",
+            ", and every pack is present and has the right size" if has_packs else "",
         )

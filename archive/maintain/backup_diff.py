@@ -1,4 +1,7 @@
-"""How an archive differs from its backup, and whether that is its backup at all."""
+"""This module finds how an archive differs from its backup.
+
+It also checks that the target is this archive's backup at all.
+"""
 
 from __future__ import annotations
 
@@ -17,65 +20,85 @@ from archive.store.maintain import integrity
 
 _NEVER_FORGOTTEN = "version {} is missing from the archive, though it was never forgotten"
 _DIVERGED = (
-    "{}, so the archive's cannot be copied. Was the archive put back to an earlier state? Keep "
-    "this copy, and begin a new one"
+    "{}, so the archive's version cannot be copied. Was the archive restored to an earlier state? "
+    "Keep this copy, and begin a new one"
 )
 
 
 class Doubt(NamedTuple):
-    """Why a backup's entry stays as it is."""
+    """A skipped file is one whose entry in the backup stays as it is, for the given cause."""
 
     path: str
     cause: str
-    can_be_healed: bool = True  # from the backup
+    can_be_healed: bool = True  # This says whether healing from the backup could help.
 
 
 class Change(NamedTuple):
-    """An entry that the backup is to get, lose, or have replaced."""
+    """A change adds, replaces or deletes one file's entry in the backup.
+
+    - `place` is the file's folder and name, or None if the entry is to be deleted.
+    - `digests` name the contents of the versions that are new to the backup.
+    - `old_seal` is the checksum of the backup's present entry, or 0 if it has none.
+    - `may_free_content` says whether a content may be left unused.
+    - `entry` is what the backup is to get, or None if it gets the archive's entry.
+    """
 
     file_id: int
     path: str
-    place: tuple[bytes, bytes] | None  # None if it goes
-    digests: tuple[str, ...]  # of the versions that are new to the backup
+    place: tuple[bytes, bytes] | None
+    digests: tuple[str, ...]
     old_seal: int
-    dropped: int  # versions
-    frees: bool  # whether a content may be left unused
-    entry: Entry | None = None  # what the backup is to get, unless that is the archive's entry
+    dropped_versions: int
+    may_free_content: bool
+    entry: Entry | None = None
 
 
 @dataclass
 class Difference:
+    """A difference says what an update would change in a backup, and what it must leave alone.
+
+    - `skipped` has the files that cannot be updated, by id.
+    - `seal` is the checksum of the backup's entries and aliases before the update.
+    - `shared_versions` counts the backup's versions that the archive has too, or has forgotten.
+    - `unknown_path` names a file in the backup with a version that the archive knows nothing of.
+    - `files` counts the backup's files, without those that were never stored or indexed.
+    - `versions_kept` counts the versions that stay in the backup although they were forgotten.
+    """
+
     changes: list[Change] = field(default_factory=list)
-    doubts: dict[int, Doubt] = field(default_factory=dict)  # by file id
-    seal: int = 0  # of the backup as it is
-    shared: int = 0  # versions that both have, or that were forgotten
-    strange: str | None = None  # a file in the backup, of which the archive lacks a version
-    files: int = 0  # in the backup, without those that were never stored or indexed
-    versions_kept: int = 0  # in the backup, though they were forgotten
+    skipped: dict[int, Doubt] = field(default_factory=dict)
+    seal: int = 0
+    shared_versions: int = 0
+    unknown_path: str | None = None
+    files: int = 0
+    versions_kept: int = 0
 
     @property
     def files_to_drop(self) -> int:
-        return sum(bool(change.dropped and not change.place) for change in self.changes)
+        return sum(bool(change.dropped_versions and not change.place) for change in self.changes)
 
 
-def _pairs(ours: Session, theirs: Session) -> Iterator[tuple[Entry | None, Entry | None]]:
-    """The entries of each file id, in the archive and in the backup."""
-    new_ones, old_ones = portable_entries.every(ours), portable_entries.every(theirs)
-    new, old = next(new_ones, None), next(old_ones, None)
+def _pairs(source: Session, backup: Session) -> Iterator[tuple[Entry | None, Entry | None]]:
+    """Yield the archive's and the backup's entry for each file id. A missing entry is None."""
+    source_entries, backup_entries = portable_entries.every(source), portable_entries.every(backup)
+    new, old = next(source_entries, None), next(backup_entries, None)
     while new or old:
         if new and old and new.id == old.id:
             yield new, old
-            new, old = next(new_ones, None), next(old_ones, None)
+            new, old = next(source_entries, None), next(backup_entries, None)
         elif new and (old is None or new.id < old.id):
             yield new, None
-            new = next(new_ones, None)
+            new = next(source_entries, None)
         else:
             yield None, old
-            old = next(old_ones, None)
+            old = next(backup_entries, None)
 
 
 def _follows(new: Version, old: Version) -> bool:
-    """A version never changes, except that an indexed one gets its arrays."""
+    """Return whether `new` can be a later state of `old`.
+
+    A version never changes, except that one that was only indexed can get its arrays.
+    """
     if (new.compression, new.mtime_ns, new.change) != (old.compression, old.mtime_ns, old.change):
         return False
     return new.digest == old.digest or (bool(new.complete) and not old.complete)
@@ -92,83 +115,105 @@ def _fault(session: Session, entry: Entry) -> str | None:
         return ENTRY_DAMAGED
 
 
-def _note(found: Difference, ours: Session, new: Entry | None, old: Entry | None) -> None:
+def _note(difference: Difference, source: Session, new: Entry | None, old: Entry | None) -> None:
+    """Record a file whose entry in the archive (`new`) differs from that in the backup (`old`)."""
     either = old or new
     assert either is not None
-    now = {one.key: one for one in (new.versions if new else ())}
-    before = {one.key: one for one in (old.versions if old else ())}
-    gone = before.keys() - now.keys()
-    lost = gone - portable_entries.forgotten(ours, either.id) if gone else set()
-    found.shared += len(before) - len(lost)
+    source_versions = {version.key: version for version in (new.versions if new else ())}
+    backup_versions = {version.key: version for version in (old.versions if old else ())}
+    gone = backup_versions.keys() - source_versions.keys()
+    lost = gone - portable_entries.forgotten(source, either.id) if gone else set()
+    difference.shared_versions += len(backup_versions) - len(lost)
     if lost:
-        found.strange = found.strange or either.path
-        if new and (reused := {number for number, _ in lost} & {number for number, _ in now}):
+        difference.unknown_path = difference.unknown_path or either.path
+        if new and (
+            reused := {number for number, _ in lost} & {number for number, _ in source_versions}
+        ):
             clash = f"the copy and the archive each have their own version {min(reused)} of it"
             if new.path != either.path:
                 clash = f"the copy has it under the id that the archive gives to {new.path}"
-            found.doubts[either.id] = Doubt(either.path, _DIVERGED.format(clash), False)
+            difference.skipped[either.id] = Doubt(either.path, _DIVERGED.format(clash), False)
             return
-    doubt = _NEVER_FORGOTTEN.format(min(lost)[0]) if lost else new and _fault(ours, new)
-    if not all(_follows(now[key], before[key]) for key in before.keys() & now.keys()):
-        doubt = doubt or ENTRY_DAMAGED
-    if doubt:
-        found.doubts[either.id] = Doubt(either.path, doubt, old is not None)
+    cause = _NEVER_FORGOTTEN.format(min(lost)[0]) if lost else new and _fault(source, new)
+    if not all(
+        _follows(source_versions[key], backup_versions[key])
+        for key in backup_versions.keys() & source_versions.keys()
+    ):
+        cause = cause or ENTRY_DAMAGED
+    if cause:
+        difference.skipped[either.id] = Doubt(either.path, cause, old is not None)
         return
-    held = {(one.key, one.digest) for one in before.values()}
-    digests = tuple(one.digest for one in now.values() if (one.key, one.digest) not in held)
-    frees = not {one.digest for one in before.values()} <= {one.digest for one in now.values()}
+    in_backup = {(version.key, version.digest) for version in backup_versions.values()}
+    digests = tuple(
+        version.digest
+        for version in source_versions.values()
+        if (version.key, version.digest) not in in_backup
+    )
+    may_free_content = not {version.digest for version in backup_versions.values()} <= {
+        version.digest for version in source_versions.values()
+    }
     path, place, old_seal = (new or either).path, new and new.place, old.seal if old else 0
-    found.changes.append(Change(either.id, path, place, digests, old_seal, len(gone), frees))
+    difference.changes.append(
+        Change(either.id, path, place, digests, old_seal, len(gone), may_free_content)
+    )
 
 
-def is_backup(ours: Session, theirs: Session) -> bool:
-    return settings.get(theirs, portable_entries.ORIGIN) == settings.identity(ours)
+def is_backup(source: Session, backup: Session) -> bool:
+    """Return whether `backup` records that it was copied from `source`."""
+    return settings.get(backup, portable_entries.ORIGIN) == settings.identity(source)
 
 
-def _would_lose(found: Difference, ours: Session, theirs: Session) -> str | None:
-    paths = (change.path for change in found.changes if change.dropped or not change.place)
-    extra = set(alias_checksum.rows(theirs)) - set(alias_checksum.rows(ours))
+def _would_lose(difference: Difference, source: Session, backup: Session) -> str | None:
+    """Name a file or alias that an update would delete from the backup, or return None."""
+    paths = (
+        change.path for change in difference.changes if change.dropped_versions or not change.place
+    )
+    extra = set(alias_checksum.rows(backup)) - set(alias_checksum.rows(source))
     return next(chain(paths, (f"the alias {row.name}" for row in extra)), None)
 
 
-def require_own_backup(found: Difference, ours: Session, theirs: Session) -> None:
-    """Raise UsageError unless `theirs` is an untouched backup of `ours`.
+def require_own_backup(difference: Difference, source: Session, backup: Session) -> None:
+    """Raise UsageError unless `backup` is an untouched backup of `source`.
 
-    A copy of a copy, or one made by an earlier release, is known by the versions in it.
+    A copy of a copy, or one made by an earlier release, is recognised by the versions in it.
     """
-    name, seal = theirs.database.name, settings.get(theirs, portable_entries.SEAL)
-    is_own = is_backup(ours, theirs)
-    if seal not in (None, str(found.seal)) and (is_own or found.shared):
+    name, seal = backup.database.name, settings.get(backup, portable_entries.SEAL)
+    is_own = is_backup(source, backup)
+    if seal not in (None, str(difference.seal)) and (is_own or difference.shared_versions):
         raise UsageError(
             f"{name} already holds an archive that was changed after it was copied, and those "
-            "changes would be lost. Copy to a new target"
+            "changes would be lost",
+            remedy="Copy to a new target",
         )
     if is_own:
         return
-    if seal is None and is_backup(theirs, ours):
+    if seal is None and is_backup(backup, source):
         raise UsageError(
-            f"{name} already holds an archive: the one that {ours.database.name} is a copy of. "
-            "--db names the source, and TARGET the copy"
+            f"{name} already holds an archive: the one that {source.database.name} is a copy of",
+            remedy="--db names the source, and TARGET the copy",
         )
-    if (found.changes or found.strange) and not found.shared:
+    if (difference.changes or difference.unknown_path) and not difference.shared_versions:
         raise UsageError(
-            f"{name} already holds an archive, which is no copy of this one. Copy to a new file or "
-            "an empty database"
+            f"{name} already holds an archive, which is not a copy of this one",
+            remedy="Copy to a new file or an empty database",
         )
-    if lost := found.strange or (seal is None and _would_lose(found, ours, theirs)):
+    if lost := difference.unknown_path or (
+        seal is None and _would_lose(difference, source, backup)
+    ):
         raise UsageError(
-            f"{name} already holds an archive with {lost}, which {ours.database.name} lacks and is "
-            "not known to have forgotten. Copy to a new target"
+            f"{name} already holds an archive with {lost}, which {source.database.name} lacks and "
+            "is not known to have forgotten",
+            remedy="Copy to a new target",
         )
 
 
-def compare(ours: Session, theirs: Session) -> Difference:
-    found = Difference(seal=alias_checksum.of(alias_checksum.rows(theirs)))
-    for new, old in _pairs(ours, theirs):
-        found.seal += old.seal if old else 0
-        found.files += bool(old and old.versions)
+def compare(source: Session, backup: Session) -> Difference:
+    difference = Difference(seal=alias_checksum.of(alias_checksum.rows(backup)))
+    for new, old in _pairs(source, backup):
+        difference.seal += old.seal if old else 0
+        difference.files += bool(old and old.versions)
         if old and new == old:
-            found.shared += len(old.versions)
+            difference.shared_versions += len(old.versions)
         else:
-            _note(found, ours, new, old)
-    return found
+            _note(difference, source, new, old)
+    return difference

@@ -1,4 +1,4 @@
-"""Keeping in a backup the versions that its archive has forgotten."""
+"""This module keeps in a backup the versions that its archive has forgotten."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from archive.store.catalogue import portable_entries
 from archive.store.catalogue.portable_entries import Entry, Version
 from archive.store.db.session import Session
 
-_LONGEST_STEM = 200  # It leaves room within the 255 bytes of a name.
+_LONGEST_STEM = 200  # This leaves room for the suffixes within the 255 bytes of a name.
 _NUMBER_REUSED = "a version that was forgotten has the number of a new one, so both cannot be kept"
 
 
-def would_lose_most_files(found: Difference) -> bool:
-    return 2 * found.files_to_drop > found.files
+def would_lose_most_files(difference: Difference) -> bool:
+    return 2 * difference.files_to_drop > difference.files
 
 
 def _with_forgotten(new: Entry, old: Entry) -> Entry:
@@ -23,19 +23,25 @@ def _with_forgotten(new: Entry, old: Entry) -> Entry:
     present = {version.key: version for version in new.versions}
     forgotten = [version for version in old.versions if version.key not in present]
     # An upgrade may have given a lineage another number in the archive than in the backup.
-    lineages = {one.lineage: present[one.key].lineage for one in old.versions if one.key in present}
-    lineages |= {one.lineage: one.lineage for one in new.versions if one.lineage not in lineages}
+    lineages = {
+        other.lineage: present[other.key].lineage for other in old.versions if other.key in present
+    }
+    lineages |= {
+        other.lineage: other.lineage for other in new.versions if other.lineage not in lineages
+    }
 
     def kept(version: Version) -> Version:
-        same_content = [one for one in new.versions if one.digest == version.digest]
+        same_content = [other for other in new.versions if other.digest == version.digest]
         is_last = all(
-            one.version <= version.version for one in forgotten if one.lineage == version.lineage
+            other.version <= version.version
+            for other in forgotten
+            if other.lineage == version.lineage
         )
         return version._replace(
             lineage=lineages.get(version.lineage, version.lineage),
             findable=is_last and version.lineage not in lineages,
-            is_current=any(one.is_current for one in same_content),
-            is_source=any(one.is_source for one in same_content),
+            is_current=any(other.is_current for other in same_content),
+            is_source=any(other.is_source for other in same_content),
         )
 
     merged = sorted([*new.versions, *map(kept, forgotten)], key=lambda version: version.version)
@@ -49,25 +55,26 @@ def _moved_aside(old: Entry) -> Entry:
     return old.moved_to(os.path.join(old.place[0], name))
 
 
-def _sparing(ours: Session, theirs: Session, found: Difference) -> Iterator[Change]:
-    taken = {change.place for change in found.changes}
-    for change in found.changes:
-        if not change.dropped:
+def _sparing(source: Session, backup: Session, difference: Difference) -> Iterator[Change]:
+    """Yield the changes, rewritten so that they drop no version. Count the versions so kept."""
+    taken = {change.place for change in difference.changes}
+    for change in difference.changes:
+        if not change.dropped_versions:
             yield change
             continue
-        found.versions_kept += change.dropped
-        (old,) = portable_entries.some(theirs, [change.file_id])
+        difference.versions_kept += change.dropped_versions
+        (old,) = portable_entries.some(backup, [change.file_id])
         if change.place:
-            (new,) = portable_entries.some(ours, [change.file_id])
+            (new,) = portable_entries.some(source, [change.file_id])
             entry = _with_forgotten(new, old)
         else:
             entry = _moved_aside(old) if old.place in taken else old
         if len({version.version for version in entry.versions}) < len(entry.versions):
-            found.doubts[change.file_id] = Doubt(change.path, _NUMBER_REUSED, False)
+            difference.skipped[change.file_id] = Doubt(change.path, _NUMBER_REUSED, False)
         elif entry != old:
-            yield change._replace(place=entry.place, dropped=0, entry=entry)
+            yield change._replace(place=entry.place, dropped_versions=0, entry=entry)
 
 
-def keep_forgotten(ours: Session, theirs: Session, found: Difference) -> None:
+def keep_forgotten(source: Session, backup: Session, difference: Difference) -> None:
     """Alter the changes to a backup so that they drop no version from it."""
-    found.changes = list(_sparing(ours, theirs, found))
+    difference.changes = list(_sparing(source, backup, difference))

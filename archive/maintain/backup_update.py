@@ -1,6 +1,6 @@
-"""`copy` to an earlier backup.
+"""This module brings an earlier backup up to date, for `copy`.
 
-New contents go in first, where no file refers to them yet. One last commit changes the entries.
+New contents go in first, while no file refers to them. One last commit then changes the entries.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from enum import Enum, auto
 import sqlalchemy as sa
 
 from archive import formats
-from archive.errors import DatabaseError, IntegrityError
+from archive.errors import DatabaseError, IntegrityError, Message
 from archive.maintain import backup_diff, backup_retention
 from archive.maintain.backup_diff import Change, Difference, Doubt
 from archive.maintain.transfer import Supplier
@@ -32,11 +32,12 @@ from archive.store.schema import files, versions
 
 log = logging.getLogger("archive")
 
-_UNTIDY = "the copy may hold what no file uses"  # a setting, which outlives a kill
-_NAMED = 10  # files or aliases that are dropped
-_NO_FILE = 0  # ids start at 1
-_AT_ONCE = 900  # entries
-_INDEXED_AT_ONCE = 200  # contents
+# This setting is stored during an update, so that the next one purges what a kill left behind.
+_UNTIDY = "the copy may hold what no file uses"
+_NAMED = 10  # A message names at most so many files or aliases.
+_NO_FILE = 0  # File ids start at 1, so this can stand for the aliases.
+_AT_ONCE = 900
+_INDEXED_AT_ONCE = 200
 _AT_PLACE = sa.select(files.c.id).filter_by(
     folder=sa.bindparam("place"), name=sa.bindparam("called")
 )
@@ -48,10 +49,10 @@ _PATHS = (
 
 
 class Deletion(Enum):
-    """When a backup loses what its archive has forgotten."""
+    """A deletion policy says when a backup loses what its archive has forgotten."""
 
     NEVER = auto()
-    UNLESS_MOST = auto()  # But not if over half of its files would go.
+    UNLESS_MOST = auto()  # Nothing is deleted if over half of the backup's files would go.
     ALWAYS = auto()
 
 
@@ -60,75 +61,83 @@ def _paths(session: Session, content_ids: Iterable[int]) -> list[str]:
 
 
 def _announce(changes: Sequence[Change], target: Database) -> None:
-    if losing := [change for change in changes if change.dropped]:
-        count = sum(change.dropped for change in losing)
+    if losing := [change for change in changes if change.dropped_versions]:
+        count = sum(change.dropped_versions for change in losing)
         log.warning(
             "Versions that were forgotten will be dropped from %s too: %d.", target.name, count
         )
         for change in losing[:_NAMED]:
             log.warning("  %s%s", change.path, " (old versions)" if change.place else "")
         if len(losing) > _NAMED:
-            log.warning("  and those of %d more files", len(losing) - _NAMED)
+            log.warning("  and versions of %d more files", len(losing) - _NAMED)
 
 
-def _mend_suspects(supplier: Supplier, target: Database, suspects: set[int]) -> set[int]:
-    """Heal what a `verify` or the first copy found damaged. Returns the contents that stay so."""
-    mended = [content_id for content_id in sorted(suspects) if supplier.mend(content_id, suspects)]
-    integrity.clear_suspects(target, mended)
+def _mend_suspects(transfer: Supplier, target: Database, suspects: set[int]) -> set[int]:
+    """Heal what `verify` or the first copy found damaged. Return the ids that stay damaged."""
+    healed = [
+        content_id for content_id in sorted(suspects) if transfer.heal_content(content_id, suspects)
+    ]
+    integrity.clear_suspects(target, healed)
     with target.read() as session:
-        for path in _paths(session, mended):
+        for path in _paths(session, healed):
             log.info("Healed in the copy: %s", path)
-    return suspects.difference(mended)
+    return suspects.difference(healed)
 
 
-def _copy_index(ours: Session, source_id: int, session: Session, content_id: int) -> None:
-    """If they cannot be read, it keeps the observations that it has."""
+def _copy_index(source: Session, source_id: int, session: Session, content_id: int) -> None:
+    """Copy a content's observations. If the source's cannot be read, the backup keeps its own."""
     with suppress(IntegrityError), damaged_reads.contained(session, writing=True):
-        with damaged_reads.contained(ours):
-            copy_content.Graft(ours, session, source_id).copy_index(content_id)
+        with damaged_reads.contained(source):
+            copy_content.Graft(source, session, source_id).copy_index(content_id)
 
 
-def _follow_reindex(ours: Session, target: Database) -> None:
+def _follow_reindex(source: Session, target: Database) -> None:
+    """Copy all observations again, if the archive was reindexed since the last copy."""
     with target.read() as session:
-        if settings.get(session, settings.REINDEXED) == settings.get(ours, settings.REINDEXED):
+        if settings.get(session, settings.REINDEXED) == settings.get(source, settings.REINDEXED):
             return
-        held = session.all(sa.select(*schema.contents.c["id", "digest"]))
-    for start in range(0, len(held), _INDEXED_AT_ONCE):
-        some = held[start : start + _INDEXED_AT_ONCE]
-        source_ids = documents.find(ours, [content.digest for content in some])
+        contents = session.all(sa.select(*schema.contents.c["id", "digest"]))
+    for start in range(0, len(contents), _INDEXED_AT_ONCE):
+        batch = contents[start : start + _INDEXED_AT_ONCE]
+        source_ids = documents.find(source, [content.digest for content in batch])
         with target.write(alone=True) as session:
-            for content in some:
+            for content in batch:
                 if source_id := source_ids.get(content.digest):
-                    _copy_index(ours, source_id, session, content.id)
+                    _copy_index(source, source_id, session, content.id)
 
 
-def _with_room(session: Session, changes: list[Change], doubts: dict[int, Doubt]) -> list[Change]:
-    """Without those whose path is taken by an entry that stays."""
-    while doubts:
-        going, free = {change.file_id for change in changes}, []
+def _with_room(session: Session, changes: list[Change], skipped: dict[int, Doubt]) -> list[Change]:
+    """Return the changes, without those whose path is taken by an entry that stays.
+
+    The changes that are left out are added to `skipped`.
+    """
+    while skipped:
+        changing_ids, possible = {change.file_id for change in changes}, []
         for change in changes:
             folder, name = change.place or (None, None)
-            holder = session.value(_AT_PLACE, place=folder, called=name)
-            if holder is None or holder in going:
-                free.append(change)
+            occupant = session.value(_AT_PLACE, place=folder, called=name)
+            if occupant is None or occupant in changing_ids:
+                possible.append(change)
             else:
-                doubts[change.file_id] = Doubt(
+                skipped[change.file_id] = Doubt(
                     change.path, "the copy keeps another file there", False
                 )
-        if len(free) == len(changes):
+        if len(possible) == len(changes):
             break
-        changes = free
+        changes = possible
     return changes
 
 
-def _replace_entries(ours: Session, session: Session, changes: Sequence[Change]) -> int:
-    """Returns what that adds to the seal."""
+def _replace_entries(source: Session, session: Session, changes: Sequence[Change]) -> int:
+    """Apply the changes to the backup's entries, and return what that adds to its seal."""
     file_ids, added = [change.file_id for change in changes], 0
     portable_entries.delete(session, file_ids)
     for start in range(0, len(file_ids), _AT_ONCE):
-        some = changes[start : start + _AT_ONCE]
-        new = portable_entries.some(ours, [change.file_id for change in some if not change.entry])
-        new += [change.entry for change in some if change.entry]
+        batch = changes[start : start + _AT_ONCE]
+        new = portable_entries.some(
+            source, [change.file_id for change in batch if not change.entry]
+        )
+        new += [change.entry for change in batch if change.entry]
         digests = list({version.digest for entry in new for version in entry.versions})
         content_ids = documents.find(session, digests)
         if len(content_ids) < len(digests):
@@ -142,23 +151,24 @@ def _some_names(rows: Sequence[sa.Row]) -> str:
     return ", ".join(row.name for row in rows[:_NAMED]) + ", ..." * (len(rows) > _NAMED)
 
 
-def _doubt_of_aliases(ours: Session, session: Session) -> Doubt | None:
-    if not alias_checksum.holds(ours):
-        return Doubt(ours.database.name, alias_checksum.DAMAGED)
-    if newer := aliases.newer_in_copy(ours, session):
+def _doubt_of_aliases(source: Session, session: Session) -> Doubt | None:
+    """Return why the backup's aliases must not be replaced by the archive's, or None."""
+    if not alias_checksum.holds(source):
+        return Doubt(source.database.name, alias_checksum.DAMAGED)
+    if newer := aliases.newer_in_copy(source, session):
         cause = f"its aliases are older than those of the copy, which has {_some_names(newer)}"
-        return Doubt(ours.database.name, cause)
+        return Doubt(source.database.name, cause)
     return None
 
 
-def _replace_aliases(ours: Session, session: Session, *, keep_removed: bool) -> int:
-    """Returns what that adds to the seal."""
-    new, old = alias_checksum.rows(ours), alias_checksum.rows(session)
+def _replace_aliases(source: Session, session: Session, *, keep_removed: bool) -> int:
+    """Replace the backup's aliases by the archive's, and return what that adds to its seal."""
+    new, old = alias_checksum.rows(source), alias_checksum.rows(session)
     if new == old:
         return 0
     present = {row.name_key for row in new}
     removed = [row for row in old if row.name_key not in present]
-    copy_tables.replace_table(ours, session, schema.aliases)
+    copy_tables.replace_table(source, session, schema.aliases)
     if keep_removed:
         session.each(schema.aliases.insert(), [row._asdict() for row in removed])
     elif removed:
@@ -169,122 +179,139 @@ def _replace_aliases(ours: Session, session: Session, *, keep_removed: bool) -> 
 
 
 def _commit(
-    ours: Session, target: Database, found: Difference, seal: str | None, keep_removed: bool
+    source: Session, target: Database, difference: Difference, seal: str | None, keep_removed: bool
 ) -> None:
+    """Change the backup's entries, aliases and settings, all in one commit."""
     with target.write(alone=True) as session:
         if settings.get(session, portable_entries.SEAL) != seal:
             raise DatabaseError(f"another copy into {target.name} has run meanwhile")
-        found.changes = _with_room(session, found.changes, found.doubts)
-        total = found.seal + _replace_entries(ours, session, found.changes)
-        if doubt := _doubt_of_aliases(ours, session):
-            found.doubts[_NO_FILE] = doubt
+        difference.changes = _with_room(session, difference.changes, difference.skipped)
+        total = difference.seal + _replace_entries(source, session, difference.changes)
+        if skip := _doubt_of_aliases(source, session):
+            difference.skipped[_NO_FILE] = skip
         else:
-            total += _replace_aliases(ours, session, keep_removed=keep_removed)
+            total += _replace_aliases(source, session, keep_removed=keep_removed)
         for record in (schema.forgotten, schema.removed_aliases):
-            if ours.count(record) != session.count(record):
-                copy_tables.replace_table(ours, session, record)
-        copy_tables.catch_up_counters(ours, session)
-        copy_tables.copy_settings(ours, session)
-        portable_entries.mark_as_copy(session, settings.identity(ours), total)
+            if source.count(record) != session.count(record):
+                copy_tables.replace_table(source, session, record)
+        copy_tables.catch_up_counters(source, session)
+        copy_tables.copy_settings(source, session)
+        portable_entries.mark_as_copy(session, settings.identity(source), total)
 
 
-def _explained(doubt: Doubt, target: Database) -> str:
-    if not doubt.can_be_healed:
-        return f"{doubt.path}: {doubt.cause}. The copy is left as it was for this file"
-    healing = f"archive verify --heal-from {target.name}"
-    return f"{doubt.path}: {doubt.cause}. That is left as it was in the copy. Try `{healing}`"
+def _explained(skip: Doubt, target: Database) -> str:
+    if not skip.can_be_healed:
+        return Message(f"{skip.cause}. The copy is left as it was for this file", file=skip.path)
+    return Message(
+        f"{skip.cause}. That is left as it was in the copy",
+        file=skip.path,
+        remedy=f"Try `archive verify --heal-from {target.name}`",
+    )
 
 
-def _report(target: Database, found: Difference) -> None:
-    changes = found.changes
+def _report(target: Database, difference: Difference) -> None:
+    changes = difference.changes
     new = sum(not change.old_seal for change in changes)
     gone = sum(change.place is None for change in changes)
     if changes:
         changed = len(changes) - new - gone
         log.info("Files in %s: %d added, %d changed, %d dropped.", target.name, new, changed, gone)
-    elif not (found.doubts or found.versions_kept):
+    elif not (difference.skipped or difference.versions_kept):
         log.info("%s already holds the same files.", target.name)
-    if found.versions_kept:
-        log.info("Forgotten versions that %s keeps: %d.", target.name, found.versions_kept)
+    if difference.versions_kept:
+        log.info("Forgotten versions that %s keeps: %d.", target.name, difference.versions_kept)
     with target.read() as session:
         warn_of_indexed(session.count(files.select().filter_by(status="indexed").subquery()))
 
 
-def _explain_mass_deletion(found: Difference, target: Database) -> str:
-    return (
-        f"{target.name}: over half of its files ({found.files_to_drop:,} of {found.files:,}) were "
-        "forgotten in the archive, so it keeps them. If that was meant, add --prune to delete them "
-        "or --keep-forgotten to keep them. If not, export them from the copy"
+def _explain_mass_deletion(difference: Difference, target: Database) -> str:
+    return Message(
+        f"over half of its files ({difference.files_to_drop:,} of {difference.files:,}) were "
+        "forgotten in the archive, so this copy keeps them",
+        file=target.name,
+        remedy="If you meant to forget them, add --prune to delete them or --keep-forgotten to "
+        "keep them. If not, export them from the copy",
     )
 
 
-def _send_contents(supplier: Supplier, found: Difference) -> None:
-    """Verify every new version in the backup. A change whose version fails becomes a doubt."""
-    digests = {digest for change in found.changes for digest in change.digests}
-    failures = supplier.check_held(digests) | supplier.add(digests)
-    for change in found.changes:
+def _send_contents(transfer: Supplier, difference: Difference) -> None:
+    """Send and verify the content of every new version. A file whose version fails is skipped."""
+    digests = {digest for change in difference.changes for digest in change.digests}
+    failures = transfer.verify_present(digests) | transfer.add_contents(digests)
+    for change in difference.changes:
         if causes := [failures[digest] for digest in change.digests if digest in failures]:
-            found.doubts[change.file_id] = Doubt(change.path, causes[0], bool(change.old_seal))
-    found.changes = [change for change in found.changes if change.file_id not in found.doubts]
+            difference.skipped[change.file_id] = Doubt(
+                change.path, causes[0], bool(change.old_seal)
+            )
+    difference.changes = [
+        change for change in difference.changes if change.file_id not in difference.skipped
+    ]
 
 
 def _contents_in_lost_packs(target: Database) -> set[int]:
     lost = set(of(target).find_lost())
     part, piece = schema.parts.c, schema.pieces.c
-    users = sa.select(part.content_id, piece.digest).where(part.data_id == piece.data_id)
+    chunks_by_content = sa.select(part.content_id, piece.digest).where(
+        part.data_id == piece.data_id
+    )
     with target.read() as session:
-        return {row.content_id for row in session.stream(users) if row.digest in lost}
+        return {row.content_id for row in session.stream(chunks_by_content) if row.digest in lost}
 
 
 def _explain_damage(target: Database, content_ids: set[int], deletion: Deletion) -> list[str]:
-    hint = ". If you forgot this file, `copy --prune` drops it and every other forgotten one"
+    cause, remedy = "damaged in the copy, and the archive cannot mend it", None
+    if deletion is Deletion.NEVER:
+        remedy = "If you forgot this file, `copy --prune` drops it and every other forgotten one"
     with target.read() as session:
-        return [
-            f"{path}: damaged in the copy, and the archive cannot mend it"
-            + (hint if deletion is Deletion.NEVER else "")
-            for path in _paths(session, content_ids)
-        ]
+        return [Message(cause, file=path, remedy=remedy) for path in _paths(session, content_ids)]
 
 
 def refresh(source: Database, target: Database, deletion: Deletion) -> list[str]:
-    """Returns what could not be copied."""
+    """Bring a backup up to date, and return a message for each thing that could not be copied."""
     problems = []
-    with source.read() as ours, ours.lenient():
-        ours.hold_tables()
-        with target.read() as theirs:
-            found = backup_diff.compare(ours, theirs)
-            backup_diff.require_own_backup(found, ours, theirs)
-            seal, untidy = (
-                settings.get(theirs, portable_entries.SEAL),
-                settings.get(theirs, _UNTIDY),
-            )
-            suspects = integrity.suspects(theirs)
-            if deletion is Deletion.UNLESS_MOST and backup_retention.would_lose_most_files(found):
-                problems.append(_explain_mass_deletion(found, target))
+    with source.read() as source_session, source_session.lenient():
+        source_session.hold_tables()
+        with target.read() as backup_session:
+            difference = backup_diff.compare(source_session, backup_session)
+            backup_diff.require_own_backup(difference, source_session, backup_session)
+            seal = settings.get(backup_session, portable_entries.SEAL)
+            needs_purge = settings.get(backup_session, _UNTIDY)
+            suspects = integrity.suspects(backup_session)
+            if deletion is Deletion.UNLESS_MOST and backup_retention.would_lose_most_files(
+                difference
+            ):
+                problems.append(_explain_mass_deletion(difference, target))
                 deletion = Deletion.NEVER
             if deletion is Deletion.NEVER:
-                backup_retention.keep_forgotten(ours, theirs, found)
-        home = for_writing(target)
-        _announce(found.changes, target)
+                backup_retention.keep_forgotten(source_session, backup_session, difference)
+        chunk_store = for_writing(target)
+        _announce(difference.changes, target)
         with target.write() as session:
             settings.put(session, _UNTIDY, "yes")
-        supplier = Supplier(ours, target)
-        if lost := home.find_lost():
-            log.warning("Packs in %s are missing or cut short. Sending them again.", home.location)
-            supplier.send_again(lost)
-        damaged = _mend_suspects(supplier, target, suspects)
-        _follow_reindex(ours, target)
-        _send_contents(supplier, found)
-        _commit(ours, target, found, seal, deletion is Deletion.NEVER)
+        transfer = Supplier(source_session, target)
+        if lost := chunk_store.find_lost():
+            log.warning(
+                "Packs in %s are missing or cut short. Sending them again.", chunk_store.location
+            )
+            transfer.resend_chunks(lost)
+        damaged = _mend_suspects(transfer, target, suspects)
+        _follow_reindex(source_session, target)
+        _send_contents(transfer, difference)
+        _commit(source_session, target, difference, seal, deletion is Deletion.NEVER)
     views.ensure(target, formats.public_tables())
-    if untidy or found.doubts or suspects or any(change.frees for change in found.changes):
+    if (
+        needs_purge
+        or difference.skipped
+        or suspects
+        or any(change.may_free_content for change in difference.changes)
+    ):
         purge(target)
     else:
-        home.tidy()
+        chunk_store.tidy()
     with target.write() as session:
         settings.remove(session, _UNTIDY)
-    _report(target, found)
+    _report(target, difference)
     if lost:
         damaged |= _contents_in_lost_packs(target)
     problems += _explain_damage(target, damaged, deletion)
-    return problems + [_explained(doubt, target) for doubt in found.doubts.values()]
+    return problems + [_explained(skip, target) for skip in difference.skipped.values()]

@@ -1,4 +1,7 @@
-"""`verify --heal-from`: mend what failed from a copy, which is only read."""
+"""This module implements `verify --heal-from`, which repairs damage from a copy.
+
+The copy is only read.
+"""
 
 from __future__ import annotations
 
@@ -33,19 +36,24 @@ log = logging.getLogger("archive")
 
 
 def check_source(database: Database, copy: Database) -> None:
-    """Before a check that may take hours."""
+    """Raise unless the copy exists and the archive may be healed.
+
+    This is called before the check of the archive, which may take hours.
+    """
     if copy.url == database.url:
-        raise UsageError("--heal-from names the archive itself; name a copy of it")
+        raise UsageError(
+            "names the archive itself", option="--heal-from", remedy="Name a copy of it"
+        )
     if copy.revision() is None:
         raise NotFoundError(f"there is no archive at {copy.name} to heal from")
     of(copy).check()
     with database.read() as session:
-        home = for_reading(session)
-    home.require_ownership()
+        chunk_store = for_reading(session)
+    chunk_store.require_ownership()
 
 
 def _renew_index(database: Database, content_id: int, label: str) -> None:
-    """From the rows, since the copy's index may follow other rules."""
+    """Rebuild a content's observations from its rows, as the copy's may follow other rules."""
     with suppress(ArchiveError), database.write(alone=True) as session:
         document = documents.load(session, content_id)
         if formats.find(document.kind):
@@ -54,26 +62,28 @@ def _renew_index(database: Database, content_id: int, label: str) -> None:
 
 
 def _restorable(session: Session, copy: Session, file_id: int) -> Entry | None:
-    """The copy's entry of this very file, without the versions that were forgotten since."""
+    """Return the copy's entry of this very file, without the versions that were forgotten since."""
     for entry in portable_entries.some(copy, [file_id]):
-        own = {(row.version, row.created) for row in integrity.history(session, file_id)}
-        is_same_file = any(version.key in own for version in entry.versions)
-        if is_same_file or (not own and backup_diff.is_backup(session, copy)):
-            gone = portable_entries.forgotten(session, file_id)
-            kept = tuple(version for version in entry.versions if version.key not in gone)
+        own_keys = {(row.version, row.created) for row in integrity.history(session, file_id)}
+        is_same_file = any(version.key in own_keys for version in entry.versions)
+        if is_same_file or (not own_keys and backup_diff.is_backup(session, copy)):
+            forgotten = portable_entries.forgotten(session, file_id)
+            kept = tuple(version for version in entry.versions if version.key not in forgotten)
             return entry._replace(versions=kept)
     return None
 
 
 def _restore_versions(session: Session, entry: Entry, content_ids: Mapping[str, int]) -> bool:
-    """Returns whether the copy knows all the versions that the file has."""
+    """Restore a file's versions from the copy's entry. Return whether the copy has all of them."""
     history = {row.version: row for row in integrity.history(session, entry.id)}
     known = {version.key for version in entry.versions}
     newer = [row for row in history.values() if (row.version, row.created) not in known]
     for version in entry.versions:
-        own = history.get(version.version)
-        if own and (own.created != version.created or (own.complete and not version.complete)):
-            continue  # its number was used again, or it has since got its arrays
+        own_row = history.get(version.version)
+        if own_row and (
+            own_row.created != version.created or (own_row.complete and not version.complete)
+        ):
+            continue  # Its number was used again, or it has got its arrays since the copy.
         row = portable_entries.version_row(entry.id, version, content_ids[version.digest])
         if any(later.lineage == version.lineage for later in newer):
             row["findable"] = False
@@ -89,7 +99,8 @@ def _is_consistent(session: Session, file_id: int) -> bool:
     return False
 
 
-def _restore_entry(database: Database, copy: Session, supplier: Supplier, file_id: int) -> None:
+def _restore_entry(database: Database, copy: Session, transfer: Supplier, file_id: int) -> None:
+    """Restore a file's entry and versions from the copy, if that makes them consistent."""
     with suppress(IntegrityError, CorruptError):
         with (
             database.read() as session,
@@ -98,7 +109,7 @@ def _restore_entry(database: Database, copy: Session, supplier: Supplier, file_i
         ):
             entry = _restorable(session, copy, file_id)
         digests = [version.digest for version in entry.versions] if entry else []
-        if entry is None or supplier.add(digests):
+        if entry is None or transfer.add_contents(digests):
             return
         with database.write(alone=True) as session, session.lenient():
             with damaged_reads.contained(session, writing=True):
@@ -106,7 +117,7 @@ def _restore_entry(database: Database, copy: Session, supplier: Supplier, file_i
                 is_up_to_date = _restore_versions(session, entry, content_ids)
                 if is_up_to_date and not _is_consistent(session, file_id):
                     session.execute(files.delete().filter_by(id=file_id))
-                    # Without a ctime, the next crawl reads what is on disk.
+                    # Clearing the ctime makes the next crawl read what is on disk.
                     row = portable_entries.file_row(entry, content_ids) | {"ctime_ns": None}
                     session.execute(files.insert(), **row)
                 if not _is_consistent(session, file_id):
@@ -126,7 +137,7 @@ def _restore_aliases(database: Database, copy: Session) -> bool:
 
 
 def _restore_newer_aliases(database: Database, copy: Session) -> None:
-    """Add the aliases that an archive lost when it was put back to an earlier state."""
+    """Add the aliases that an archive lost when it was restored to an earlier state."""
     with suppress(CorruptError), database.write(alone=True) as session:
         is_sound = alias_checksum.holds(session) and alias_checksum.holds(copy)
         if is_sound and backup_diff.is_backup(session, copy):
@@ -138,11 +149,11 @@ def _restore_newer_aliases(database: Database, copy: Session) -> None:
 
 
 def _doubts(database: Database, copy: Session) -> dict[int, Doubt]:
-    """What only a backup can show, such as an old version that was lost without a trace."""
+    """Return the damage that only a backup can show, such as an old version lost without trace."""
     with suppress(IntegrityError), database.read() as session, session.lenient():
         with damaged_reads.contained(session), damaged_reads.contained(copy):
             if backup_diff.is_backup(session, copy):
-                return backup_diff.compare(session, copy).doubts
+                return backup_diff.compare(session, copy).skipped
     return {}
 
 
@@ -150,12 +161,14 @@ def _recheck(
     database: Database, failed: Mapping[int, bytes | None]
 ) -> tuple[Checker, list[Problem]]:
     checker = Checker(database)
-    left = [problem for file_id, path in failed.items() for problem in checker.file(file_id, path)]
-    return checker, left
+    remaining = [
+        problem for file_id, path in failed.items() for problem in checker.check_file(file_id, path)
+    ]
+    return checker, remaining
 
 
 def _drop_replaced(database: Database, content_ids: Iterable[int]) -> None:
-    """The damaged contents and packs that sound ones have taken the place of."""
+    """Delete the damaged contents and packs that sound ones have replaced."""
     with suppress(IntegrityError, CorruptError):
         for content_id in content_ids:
             with (
@@ -174,37 +187,45 @@ def heal(
     *,
     whole: bool,
 ) -> Iterator[Problem]:
-    """What is left of the problems that the checker found, in the `whole` archive or not."""
-    general = [problem for problem in problems if problem.path == database.name]
+    """Heal the problems that the checker found, and yield those that remain.
+
+    `whole` says whether the checker went through the whole archive.
+    """
+    database_problems = [problem for problem in problems if problem.path == database.name]
     with copy.read() as source, source.lenient():
         source.hold_tables()
         if checker.aliases_failed and _restore_aliases(database, source):
-            general = [problem for problem in general if problem.problem != alias_checksum.DAMAGED]
+            database_problems = [
+                problem
+                for problem in database_problems
+                if problem.problem != alias_checksum.DAMAGED
+            ]
         if whole:
             _restore_newer_aliases(database, source)
-        supplier = Supplier(source, database)
+        transfer = Supplier(source, database)
         for content_id, label in checker.damaged.items():
-            if supplier.mend(content_id, checker.damaged):
+            if transfer.heal_content(content_id, checker.damaged):
                 _renew_index(database, content_id, label)
-        again, left = _recheck(database, checker.failed)
-        doubts = _doubts(database, source) if whole else {}
-        failed = dict.fromkeys(doubts) | checker.failed
-        if again.failed or doubts:
-            for file_id in sorted(again.failed.keys() | doubts.keys()):
-                _restore_entry(database, source, supplier, file_id)
-            again, left = _recheck(database, failed)
-            doubts = _doubts(database, source) if doubts else {}
-    checker.adopt(again)
-    for file_id in sorted(failed.keys() - again.failed.keys()):
-        if file_id in doubts:
-            left.append(Problem(doubts[file_id].path, None, doubts[file_id].cause))
+        second_checker, remaining = _recheck(database, checker.failed)
+        mismatches = _doubts(database, source) if whole else {}
+        failed = dict.fromkeys(mismatches) | checker.failed
+        if second_checker.failed or mismatches:
+            for file_id in sorted(second_checker.failed.keys() | mismatches.keys()):
+                _restore_entry(database, source, transfer, file_id)
+            second_checker, remaining = _recheck(database, failed)
+            mismatches = _doubts(database, source) if mismatches else {}
+    checker.adopt_verdicts(second_checker)
+    for file_id in sorted(failed.keys() - second_checker.failed.keys()):
+        if file_id in mismatches:
+            remaining.append(Problem(mismatches[file_id].path, None, mismatches[file_id].cause))
         else:
             with suppress(NotFoundError), database.read() as session:
                 log.info("Healed %s", file_entry(session, file_id).path)
-    if checker.damaged and whole and not left:  # other damage may hide that a chunk is in use
+    # Other damage could hide that a chunk is in use, so nothing is deleted while any remains.
+    if checker.damaged and whole and not remaining:
         _drop_replaced(database, checker.damaged)
-    yield from general
-    for problem in left:
+    yield from database_problems
+    for problem in remaining:
         message = Message(problem.problem)
         message = message.reworded(f"{copy.name} cannot mend it: {message.cause}")
         if problem.path in checker.damaged.values():

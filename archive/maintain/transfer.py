@@ -1,4 +1,4 @@
-"""Contents from one archive into another. Each is regenerated there before its commit."""
+"""This module moves contents into another archive, and regenerates each there before its commit."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from archive.store.db.session import Session
 from archive.store.maintain import copy_content
 from archive.store.maintain.copy_content import Graft
 
-_MOST_CHUNKS = 20_000  # under one claim
-_MOST_IN_A_COMMIT = 50  # contents; PostgreSQL has only so many locks for their tables
+_MOST_CHUNKS = 20_000
+_MOST_IN_A_COMMIT = 50  # PostgreSQL has only so many locks for their tables.
 
 
 def _chunk_digests(session: Session, content_id: int) -> Sequence[bytes]:
@@ -31,6 +31,7 @@ def _chunk_digests(session: Session, content_id: int) -> Sequence[bytes]:
 
 @contextmanager
 def _undone_on_failure(session: Session) -> Iterator[None]:
+    """Roll the block back if it meets damage, and drop what the session cached during it."""
     try:
         with damaged_reads.contained(session, writing=True):
             yield
@@ -40,17 +41,20 @@ def _undone_on_failure(session: Session) -> Iterator[None]:
 
 
 class Supplier:
+    """A verified transfer adds contents to the target, or heals them there, from the source."""
+
     def __init__(self, source: Session, target: Database) -> None:
         self._source, self._target = source, target
 
-    def _with_chunks(
+    def _send_lacking(
         self, digests: Iterable[bytes], *, distrust: bool
     ) -> AbstractContextManager[None]:
         with self._target.read() as session:
-            return self._with_sent(transfer.lacking(session, digests, distrust=distrust))
+            return self._send_and_claim(transfer.lacking(session, digests, distrust=distrust))
 
     @contextmanager
-    def _with_sent(self, wanted: Sequence[bytes]) -> Iterator[None]:
+    def _send_and_claim(self, wanted: Sequence[bytes]) -> Iterator[None]:
+        """Send chunks to the target, and keep them claimed until the block ends."""
         writer = ChunkWriter(of(self._target))
         with closing(writer):
             transfer.send(self._source, writer, wanted)
@@ -61,18 +65,18 @@ class Supplier:
                 with self._target.write() as session:
                     release_claims(session, writer.owner)
 
-    def send_again(self, digests: Sequence[bytes]) -> None:
+    def resend_chunks(self, digests: Sequence[bytes]) -> None:
         """Send chunks that the target lists, but has lost."""
         for start in range(0, len(digests), _MOST_CHUNKS):
-            with self._with_sent(digests[start : start + _MOST_CHUNKS]):
+            with self._send_and_claim(digests[start : start + _MOST_CHUNKS]):
                 pass
 
-    def _add(self, session: Session, source_id: int, *, share: bool) -> None:
+    def _copy_and_verify(self, session: Session, source_id: int, *, share: bool) -> None:
         with _undone_on_failure(session), damaged_reads.contained(self._source):
             check_content(session, Graft(self._source, session, source_id, share=share).add())
 
-    def _slabs(self, source_ids: Iterable[int]) -> Iterator[tuple[list[int], list[bytes]]]:
-        """Contents with their chunks; many at once, so that the chunks make whole packs."""
+    def _batch_contents(self, source_ids: Iterable[int]) -> Iterator[tuple[list[int], list[bytes]]]:
+        """Yield batches of content ids with their chunks' digests, large enough to fill packs."""
         ids, digests = list[int](), list[bytes]()
         for source_id in source_ids:
             ids.append(source_id)
@@ -83,50 +87,61 @@ class Supplier:
         if ids:
             yield ids, digests
 
-    def add(self, digests: Collection[str]) -> dict[str, str]:
-        """Those that the target lacks. Returns, by digest, why any could not be added."""
+    def add_contents(self, digests: Collection[str]) -> dict[str, str]:
+        """Copy the contents that the target lacks. Return why any could not be added, by digest."""
         with self._target.read() as session:
-            held = documents.find(session, list(digests))
-        wanted = [digest for digest in digests if digest not in held]
-        found = {n: digest for digest, n in documents.find(self._source, wanted).items()}
-        failures = dict.fromkeys(set(wanted) - set(found.values()), "its content is lost")
-        again = []
-        for ids, chunks in self._slabs(sorted(found)):
-            with self._with_chunks(chunks, distrust=False):
+            present = documents.find(session, list(digests))
+        wanted = [digest for digest in digests if digest not in present]
+        digests_by_id = {
+            source_id: digest for digest, source_id in documents.find(self._source, wanted).items()
+        }
+        failures = dict.fromkeys(set(wanted) - set(digests_by_id.values()), "its content is lost")
+        to_retry = []
+        for ids, chunks in self._batch_contents(sorted(digests_by_id)):
+            with self._send_lacking(chunks, distrust=False):
                 for start in range(0, len(ids), _MOST_IN_A_COMMIT):
                     with self._target.write(alone=True) as session:
                         for source_id in ids[start : start + _MOST_IN_A_COMMIT]:
                             try:
-                                self._add(session, source_id, share=True)
+                                self._copy_and_verify(session, source_id, share=True)
                             except IntegrityError:
-                                again.append(source_id)
-        for source_id in again:  # the damage may be in what the target had before
+                                to_retry.append(source_id)
+        # The damage may lie in data or chunks that the target had before, so these are tried again
+        # without trusting any.
+        for source_id in to_retry:
             try:
                 with (
-                    self._with_chunks(_chunk_digests(self._source, source_id), distrust=True),
+                    self._send_lacking(_chunk_digests(self._source, source_id), distrust=True),
                     self._target.write(alone=True) as session,
                 ):
-                    self._add(session, source_id, share=False)
+                    self._copy_and_verify(session, source_id, share=False)
             except IntegrityError as error:
-                failures[found[source_id]] = str(error)
+                failures[digests_by_id[source_id]] = str(error)
         return failures
 
-    def check_held(self, digests: Collection[str]) -> dict[str, str]:
-        """Regenerate those that the target has, and mend them. Returns why any stays damaged."""
+    def verify_present(self, digests: Collection[str]) -> dict[str, str]:
+        """Regenerate the contents that the target already has, and heal those that fail.
+
+        Return why any stays damaged, by digest.
+        """
         damaged = {}
         with self._target.read() as session:
-            held = documents.find(session, list(digests))
-            for digest, content_id in held.items():
+            present = documents.find(session, list(digests))
+            for digest, content_id in present.items():
                 try:
                     with damaged_reads.contained(session):
                         check_content(session, content_id)
                 except IntegrityError as error:
                     damaged[digest] = f"its data are damaged in the archive and the copy: {error}"
-        ids = {held[digest] for digest in damaged}
-        return {digest: why for digest, why in damaged.items() if not self.mend(held[digest], ids)}
+        damaged_ids = {present[digest] for digest in damaged}
+        return {
+            digest: cause
+            for digest, cause in damaged.items()
+            if not self.heal_content(present[digest], damaged_ids)
+        }
 
     def _is_sound_after(self, work: Callable[[Session], Iterable[int]]) -> bool:
-        """`work` is undone unless all the contents that it returns can be regenerated."""
+        """Run `work`, and commit it only if every content that it returns can be regenerated."""
         with suppress(IntegrityError, CorruptError), self._target.write(alone=True) as session:
             with (
                 damaged_reads.contained(session, writing=True),
@@ -137,29 +152,39 @@ class Supplier:
             return True
         return False
 
-    def mend(self, content_id: int, damaged: Collection[int]) -> bool:
-        """Whether it is sound now. Of the others, only the `damaged` may be left unsound."""
+    def heal_content(self, content_id: int, damaged: Collection[int]) -> bool:
+        """Heal a content of the target, and return whether it is sound now.
+
+        A repair is undone if it leaves another content unsound, unless that one is among `damaged`.
+        """
         source_id, is_alike = None, True
         with self._target.read() as session:
             chunks = list(_chunk_digests(session, content_id))
             with suppress(IntegrityError), damaged_reads.contained(session), self._source.apart():
-                own = copy_content.entry(session, content_id)
-                if source_id := documents.find(self._source, [own.digest]).get(own.digest):
-                    theirs = copy_content.entry(self._source, source_id)
-                    is_alike = (own.kind, own.size) == (theirs.kind, theirs.size)
+                target_row = copy_content.entry(session, content_id)
+                if source_id := documents.find(self._source, [target_row.digest]).get(
+                    target_row.digest
+                ):
+                    source_row = copy_content.entry(self._source, source_id)
+                    is_alike = (target_row.kind, target_row.size) == (
+                        source_row.kind,
+                        source_row.size,
+                    )
         if source_id is not None:
             chunks += _chunk_digests(self._source, source_id)
 
         def replacing(share: bool) -> Callable[[Session], Iterable[int]]:
             def replace(session: Session) -> Iterable[int]:
                 assert source_id is not None
-                touched = Graft(self._source, session, source_id, share=share).mend(content_id)
+                touched = Graft(self._source, session, source_id, share=share).replace_content(
+                    content_id
+                )
                 return content_id, *(other for other in touched if other not in damaged)
 
             return replace
 
-        # Even a file that came after the copy may have its damaged chunks there.
-        with suppress(CorruptError), self._with_chunks(chunks, distrust=True):
+        # Even a file that is newer than the source may share its damaged chunks with an older one.
+        with suppress(CorruptError), self._send_lacking(chunks, distrust=True):
             if is_alike and self._is_sound_after(lambda _: [content_id]):
                 return True
             attempts = () if source_id is None else (replacing(True), replacing(False))

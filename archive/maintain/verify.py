@@ -1,4 +1,7 @@
-"""`verify`: the stored versions, and with `originals` the disk. It never passes on nothing."""
+"""This module implements `archive verify`, which checks stored versions and their originals.
+
+A selection that matches nothing is reported as a problem, so that it never passes for sound.
+"""
 
 from __future__ import annotations
 
@@ -24,11 +27,14 @@ log = logging.getLogger("archive")
 
 
 class Scope(NamedTuple):
-    filters: Filters  # with the ids of the files that were named
-    folders: Sequence[bytes] = ()
-    paths: Sequence[bytes] = ()  # files on disk that were named
+    """A scope says which files are to be verified."""
 
-    def selections(self) -> list[Filters]:
+    filters: Filters  # These include the ids of the files that were named.
+    folders: Sequence[bytes] = ()
+    paths: Sequence[bytes] = ()  # These are the files on disk that were named.
+
+    def to_filters(self) -> list[Filters]:
+        """Return filters whose matches together make up the scope."""
         unnamed = replace(self.filters, file_ids=())
         in_folders = [replace(unnamed, folders=tuple(self.folders))] if self.folders else []
         named = bool(self.folders or self.paths)
@@ -36,7 +42,7 @@ class Scope(NamedTuple):
 
 
 def _places(database: Database, filters: Filters) -> Iterator[tuple[bytes, bytes, bool]]:
-    """The folder and the path of each file, and whether it was only indexed."""
+    """Yield the folder and path of each matching file, and whether it was only indexed."""
     with database.read() as session:
         for file in entries(session, filters):
             entry = files.entry(session, file.id)
@@ -44,12 +50,12 @@ def _places(database: Database, filters: Filters) -> Iterator[tuple[bytes, bytes
 
 
 def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Problem]:
-    walk = Walk(database, checker)
-    folders, paths, away = set(scope.folders), list(scope.paths), 0
-    for filters in scope.selections():
+    originals = Walk(database, checker)
+    folders, paths, gone_count = set(scope.folders), list(scope.paths), 0
+    for filters in scope.to_filters():
         for folder, path, indexed in _places(database, filters):
             if files.is_gone(path):
-                away += 1
+                gone_count += 1
                 if indexed:
                     reason = "it was only indexed, and its original is not on disk"
                     yield Problem(readable(path), None, reason, "only indexed")
@@ -59,23 +65,26 @@ def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Pro
                 folders.add(folder)
     database.flush_wal()  # The user is about to rely on the database alone.
     for path in paths:
-        yield from walk.file(path)
+        yield from originals.check_file(path)
     for folder in sorted(folders):
-        before = walk.files
-        yield from walk.folder(folder)
-        if folder in scope.folders and walk.files == before and len(scope.folders) == 1:
+        before = originals.files
+        yield from originals.check_folder(folder)
+        if folder in scope.folders and originals.files == before and len(scope.folders) == 1:
             yield Problem(readable(folder), None, "it holds no files. Is it mounted?", "nothing")
-    log.info("Compared %s files on disk with the archive.", f"{walk.files:,}")
-    if walk.litter:
-        log.info("Files passed over as temporary, or like .DS_Store: %s.", f"{walk.litter:,}")
-    if away:
-        log.warning(
-            "%s originals are no longer on disk, so they could not be compared.", f"{away:,}"
+    log.info("Compared %s files on disk with the archive.", f"{originals.files:,}")
+    if originals.junk_count:
+        log.info(
+            "Temporary and system files skipped, such as .DS_Store: %s.",
+            f"{originals.junk_count:,}",
         )
-    if walk.way_to_archive:
+    if gone_count:
+        log.warning(
+            "%s originals are no longer on disk, so they could not be compared.", f"{gone_count:,}"
+        )
+    if originals.path_to_archive:
         reason = (
-            f"{readable(walk.way_to_archive)} holds a part of the archive itself, or leads to one; "
-            "deleting the folder would delete it"
+            f"{readable(originals.path_to_archive)} holds a part of the archive itself, or "
+            "leads to one; deleting the folder would delete it"
         )
         if scope.folders or scope.paths:
             yield Problem(database.name, None, reason, "left out")
@@ -87,32 +96,38 @@ def _stored(
     database: Database, checker: Checker, scope: Scope, share: float, copy: Database | None
 ) -> Iterator[Problem]:
     with database.read() as session:
-        home = for_reading(session)
-    home.check()
-    found = (one for filters in scope.selections() for one in checker.select(filters, share))
+        chunk_store = for_reading(session)
+    chunk_store.check()
+    problems = (
+        problem
+        for filters in scope.to_filters()
+        for problem in checker.check_selection(filters, share)
+    )
     if copy is None:
-        yield from found
+        yield from problems
         return
     with closing(copy):
         heal.check_source(database, copy)
-        whole = scope.selections() == [Filters()] and share == 1
-        yield from heal.heal(database, copy, checker, list(found), whole=whole)
+        whole = scope.to_filters() == [Filters()] and share == 1
+        yield from heal.heal(database, copy, checker, list(problems), whole=whole)
 
 
 def verify(
     database: Database, scope: Scope, share: float, *, originals: bool, copy: Database | None = None
 ) -> Iterator[Problem]:
-    checker, found = Checker(database), False
+    checker, has_problems = Checker(database), False
     try:
         stored = _stored(database, checker, scope, share, copy)
         for step in (stored, *([_on_disk(database, scope, checker)] if originals else [])):
             for problem in step:
-                found = True
+                has_problems = True
                 yield problem
     finally:
-        checker.conclude()
-    checker.report()
-    if not (found or checker.files) and (originals or scope.folders or scope.filters != Filters()):
+        checker.update_suspects()
+    checker.log_totals()
+    if not (has_problems or checker.files) and (
+        originals or scope.folders or scope.filters != Filters()
+    ):
         yield Problem(
             database.name, None, "no archived file matches, so nothing was checked", "nothing"
         )

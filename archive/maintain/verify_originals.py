@@ -1,4 +1,4 @@
-"""Whether each file on disk can be regenerated from the archive alone."""
+"""This module checks that each file on disk can be regenerated from the archive alone."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from archive.errors import ArchiveError, DatabaseError
+from archive.errors import ArchiveError, DatabaseError, Message
 from archive.export.destinations import matching_digest
 from archive.export.own_files import OwnFiles
 from archive.formats.read import lost_in_unpacking
@@ -31,6 +31,7 @@ _AT_PATH = (
 
 
 def _lost_in_unpacking(database: Database, path: bytes, content_id: int) -> str | None:
+    """Return what a compressed original holds beyond the archived content, or None."""
     try:
         with open(path, "rb") as stream, database.read() as session:
             source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
@@ -44,7 +45,10 @@ def _lost_in_unpacking(database: Database, path: bytes, content_id: int) -> str 
 def _why_not(
     database: Database, path: bytes, status: os.stat_result, known: Sequence[sa.Row]
 ) -> tuple[State, str] | None:
-    """Say why a file cannot be regenerated. `known` has a row for each version at its path."""
+    """Return the state and reason of a file that cannot be regenerated, or None if it can be.
+
+    `known` has a row for each version at its path.
+    """
     if not known:
         folders = path.split(b"/")[:-1]
         skipped = any(map(junk_files.PARTIAL_FOLDERS.fullmatch, folders))
@@ -52,16 +56,16 @@ def _why_not(
             return "left out", "its name marks it as temporary, so ingest leaves it out"
         return "never seen", "it was never ingested, or was left out by a pattern"
     entry, stored = known[0], {row.digest: row for row in known if row.complete}
-    most = max((row.content_size for row in stored.values()), default=0)
-    if stored and (digest := matching_digest(path, stored, most)):
-        same = stored[digest]
-        is_packed = same.compression or same.content_size != status.st_size
-        lost = _lost_in_unpacking(database, path, same.stored_id) if is_packed else None
+    max_size = max((row.content_size for row in stored.values()), default=0)
+    if stored and (digest := matching_digest(path, stored, max_size)):
+        match = stored[digest]
+        is_compressed = match.compression or match.content_size != status.st_size
+        lost = _lost_in_unpacking(database, path, match.stored_id) if is_compressed else None
         return ("left out", lost) if lost else None
     untouched = (status.st_size, status.st_mtime_ns) == (entry.size, entry.mtime_ns)
     if untouched and entry.fault:
-        hint = ". `ingest --keep-others` stores it" if entry.status == "unrecognised" else ""
-        return entry.fault, f"{entry.reason or entry.fault}{hint}"
+        remedy = "`ingest --keep-others` stores it" if entry.status == "unrecognised" else None
+        return entry.fault, Message(entry.reason or entry.fault, remedy=remedy)
     if untouched and entry.status == "indexed":
         return "only indexed", "it was only indexed, so the archive lacks its arrays"
     if entry.unedited_digest and untouched:
@@ -72,44 +76,49 @@ def _why_not(
 
 
 class Walk:
+    """An originals checker compares files and folders on disk with the archive, and counts them."""
+
     def __init__(self, database: Database, checker: Checker) -> None:
         self._database, self._checker = database, checker
         self._own_files = OwnFiles(database)
         self._walked: set[tuple[int, int]] = set()
-        self.files = self.litter = 0
-        self.way_to_archive: bytes | None = None  # the first path that the archive depends on
+        self.files = self.junk_count = 0
+        # This is the first path met that the archive depends on.
+        self.path_to_archive: bytes | None = None
 
     def _is_archive(self, path: bytes) -> bool:
-        """Tell whether a path is part of the archive, and note it if it leads there."""
+        """Return whether a path is part of the archive, and note it if it leads there."""
         real = os.path.realpath(path)
         if not self._own_files.depend_on(real):
             return False
-        self.way_to_archive = self.way_to_archive or path
+        self.path_to_archive = self.path_to_archive or path
         return self._own_files.include(real)
 
-    def _housekeeping(self, folder: bytes, names: Sequence[bytes]) -> Iterator[Problem]:
-        """Pass over housekeeping files, except those that were ingested on purpose."""
+    def _check_junk_files(self, folder: bytes, names: Sequence[bytes]) -> Iterator[Problem]:
+        """Count and skip files such as .DS_Store, but check those that were ingested on purpose."""
         real = os.path.realpath(folder)
         with self._database.read() as session:
             ingested = set(originals_in(session, real) if names else ())
         for name in names:
             path = os.path.join(folder, name)
             if os.path.join(real, name) in ingested:
-                yield from self.file(path)
+                yield from self.check_file(path)
             elif not (os.path.islink(path) and self._is_archive(path)):
-                self.litter += 1
+                self.junk_count += 1
 
-    def _housekeeping_folder(self, root: bytes) -> Iterator[Problem]:
-        for folder, inner, names in os.walk(root):
-            inner[:] = [name for name in inner if not self._is_archive(os.path.join(folder, name))]
-            yield from self._housekeeping(folder, names)
+    def _check_tool_folder(self, root: bytes) -> Iterator[Problem]:
+        for folder, subfolders, names in os.walk(root):
+            subfolders[:] = [
+                name for name in subfolders if not self._is_archive(os.path.join(folder, name))
+            ]
+            yield from self._check_junk_files(folder, names)
 
-    def file(self, path: bytes) -> Iterator[Problem]:
+    def check_file(self, path: bytes) -> Iterator[Problem]:
         label = readable(path)
         try:
             status = os.stat(path)
         except OSError as error:
-            if not os.path.islink(path):  # a link that leads nowhere holds nothing
+            if not os.path.islink(path):  # A broken link holds no data.
                 yield Problem(label, None, f"it cannot be read: {error.strerror}", "changed")
             return
         # Closing any descriptor of an SQLite file would drop this process's locks on it.
@@ -125,13 +134,16 @@ class Walk:
             if not known and (real := os.path.realpath(folder)) != folder:
                 known = session.all(_AT_PATH, folder=real, name=name)
         if known:
-            yield from self._checker.file(known[0].id)
-        if found := _why_not(self._database, path, status, known):
-            state, reason = found
+            yield from self._checker.check_file(known[0].id)
+        if verdict := _why_not(self._database, path, status, known):
+            state, reason = verdict
             yield Problem(label, known[0].version if known else None, reason, state)
 
-    def folder(self, root: bytes) -> Iterator[Problem]:
-        """Links to folders are followed last, and only to what was not met otherwise."""
+    def check_folder(self, root: bytes) -> Iterator[Problem]:
+        """Yield the problems of every file below a folder.
+
+        Links to folders are followed last, and only to folders that were not reached otherwise.
+        """
         folders, links = [] if self._is_archive(root) else [root], list[bytes]()
         while folders or links:
             folder = (folders or links).pop()
@@ -144,27 +156,27 @@ class Walk:
                 reason = f"the folder cannot be read: {error.strerror}"
                 yield Problem(readable(folder), None, reason, "never seen")
                 continue
-            housekeeping = []
+            junk_names = []
             for name in names:
                 path = os.path.join(folder, name)
                 if not os.path.isdir(path):
                     if junk_files.LITTER.fullmatch(name):
-                        housekeeping.append(name)
+                        junk_names.append(name)
                     else:
-                        yield from self.file(path)
+                        yield from self.check_file(path)
                 elif self._is_archive(path):
                     continue
                 elif junk_files.TOOL_FOLDERS.fullmatch(
                     name
                 ) and not junk_files.PARTIAL_FOLDERS.fullmatch(name):
-                    yield from self._housekeeping_folder(path)
+                    yield from self._check_tool_folder(path)
                 elif not os.path.islink(path):
                     folders.append(path)
                 elif not os.path.join(root, b"").startswith(
                     os.path.join(os.path.realpath(path), b"")
                 ):
                     links.append(path)
-            yield from self._housekeeping(folder, housekeeping)
+            yield from self._check_junk_files(folder, junk_names)
 
 
 def _inode(status: os.stat_result) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Regenerate stored versions in memory, and compare them with what was archived."""
+"""This module regenerates stored versions in memory, and compares them with what was archived."""
 
 from __future__ import annotations
 
@@ -38,12 +38,14 @@ from archive.store.maintain import integrity
 
 log = logging.getLogger("archive")
 
-_STALE = "its observations disagree with its rows. `archive reindex` rebuilds them"
-_HELD_BYTES = 96 << 20  # of one file's tables
+_STALE = Message(
+    "its observations disagree with its rows", remedy="`archive reindex` rebuilds them"
+)
+_HELD_BYTES = 96 << 20  # The limit applies to each file.
 
 
 def parse_share(given: object) -> float:
-    """From "5%", or from a fraction."""
+    """Return the fraction that `--sample` gives, as in "5%" or 0.05. None means everything."""
     match = re.fullmatch(r"\s*(\d*\.?\d+)\s*(%?)\s*", "1" if given is None else str(given))
     share = float(match[1]) / (100 if match[2] else 1) if match else 0
     if not 0 < share <= 1:
@@ -52,7 +54,10 @@ def parse_share(given: object) -> float:
 
 
 def _hold_tables(document: Document) -> None:
-    """The index and the hash each need every row. Tables that fit are read from SQL just once."""
+    """Read a document's tables into memory, as far as they fit.
+
+    The observations and the hash each need every row, and this saves reading them from SQL twice.
+    """
     room = _HELD_BYTES
     for part in document.parts:
         if part.layout and part.data.archived and part.data.size <= room:
@@ -68,6 +73,7 @@ def warn_of_indexed(count: int) -> None:
 
 
 def _examine(session: Session, version: files.Version, *, index: bool) -> str | None:
+    """Return what is wrong with a version, or None. Damaged data raise IntegrityError."""
     if version.compression not in (None, *compression.METHODS):
         return ENTRY_DAMAGED
     document = load(session, version.content_id)
@@ -76,71 +82,79 @@ def _examine(session: Session, version: files.Version, *, index: bool) -> str | 
     agrees, failures = True, list[Exception]()
     if index:
         _hold_tables(document)
-        found = observations(document, version.label, failures)
-        agrees = integrity.observations_agree(session, version.content_id, found)
+        fresh = observations(document, version.label, failures)
+        agrees = integrity.observations_agree(session, version.content_id, fresh)
     soundness.check_document(document, version.digest, complete=version.complete)
     if failures and not agrees:
-        # The bytes are those from which ingest could read the observations.
+        # These are the bytes whose observations ingest could read, so the failure is our own.
         raise InternalError.from_exception(failures[0])
     return None if agrees else _STALE
 
 
 def _selected(session: Session, filters: Filters) -> dict[int, bytes | None]:
-    """The files' ids; with their paths, where damage may keep their entries from being read."""
+    """Return the ids of the matching files, each with None or with its path.
+
+    Paths are given when the catalogue is damaged, since the entries may then be unreadable.
+    """
     with suppress(IntegrityError), damaged_reads.contained(session):
         if filters != Filters() or integrity.catalogue_is_whole(session):
             return dict.fromkeys(file.id for file in entries(session, filters))
-    found = {}
+    paths_by_id = {}
     for file_id, path in damaged_reads.paths(session).items():
         with suppress(IntegrityError, NotFoundError), damaged_reads.contained(session):
             files.entry(session, file_id)
             if not list(entries(session, replace(filters, file_ids=(file_id,)))):
                 continue
         if file_id in (filters.file_ids or [file_id]):
-            found[file_id] = path
-    return found
+            paths_by_id[file_id] = path
+    return paths_by_id
 
 
 class Checker:
-    """A content that several files share is read once, and named for each."""
+    """A version checker verifies files, and remembers which failed.
+
+    A content that several files share is read once, and reported for each.
+    """
 
     def __init__(self, database: Database, *, index: bool = True) -> None:
         self._database, self._index = database, index
-        self._verdicts: dict[int, str | None] = {}  # by content
+        self._verdicts: dict[int, str | None] = {}  # The keys are content ids.
         self._unjudged: set[int] = set()  # Our own code failed on these contents.
         self._seen: set[int] = set()
-        self.failed: dict[int, bytes | None] = {}  # the files' ids, with the paths that were given
-        self.damaged: dict[int, str] = {}  # the contents' ids, each with the path of a file
+        # This maps file ids to the paths that were given.
+        self.failed: dict[int, bytes | None] = {}
+        # This maps content ids to the path of one of their files.
+        self.damaged: dict[int, str] = {}
         self.aliases_failed = False
         self.files = self.versions = self.indexed = 0
 
-    def _verdict(self, session: Session, file_id: int, row: sa.Row) -> str | None:
+    def _get_verdict(self, session: Session, file_id: int, row: sa.Row) -> str | None:
         if row.content_id not in self._verdicts:
             try:
                 with soundness.diagnose_failures(session, file_id, row.content_id):
                     version = files.find_version(session, file_id, row.version)
-                    found = (
+                    verdict = (
                         _examine(session, version, index=self._index) if version else ENTRY_DAMAGED
                     )
             except IntegrityError as error:
-                found = Message(error.message, remedy=soundness.HEAL)
+                verdict = Message(error.message, remedy=soundness.HEAL)
             except InternalError as error:
-                found = error.message
+                verdict = error.message
                 self._unjudged.add(row.content_id)
-            self._verdicts[row.content_id] = found
+            self._verdicts[row.content_id] = verdict
         return self._verdicts[row.content_id]
 
-    def file(self, file_id: int, path: bytes | None = None) -> list[Problem]:
-        """What is wrong with a file's entry and its versions, unless that was asked before."""
+    def check_file(self, file_id: int, path: bytes | None = None) -> list[Problem]:
+        """Return the problems of a file's entry and versions, unless it was checked before."""
         if file_id in self._seen:
             return []
         self._seen.add(file_id)
-        problems = self._file(file_id, path)
+        problems = self._check_entry_and_versions(file_id, path)
         if problems:
             self.failed[file_id] = path
         return problems
 
-    def _file(self, file_id: int, path: bytes | None) -> list[Problem]:
+    def _check_entry_and_versions(self, file_id: int, path: bytes | None) -> list[Problem]:
         with self._database.read() as session, session.lenient():
             history: Sequence[sa.Row] = ()
             try:
@@ -150,11 +164,11 @@ class Checker:
                     fault = integrity.entry_fault(entry, history)
             except (IntegrityError, NotFoundError) as error:
                 if isinstance(error, NotFoundError) and not (history or path):
-                    return []  # it was forgotten meanwhile
+                    return []  # The file was forgotten meanwhile.
                 return [Problem(self._label(session, file_id, path), None, ENTRY_DAMAGED)]
             problems = [Problem(str(entry.path), entry.version, fault)] if fault else []
             for row in history:
-                if problem := self._verdict(session, file_id, row):
+                if problem := self._get_verdict(session, file_id, row):
                     problems.append(Problem(str(entry.path), row.version, problem))
                     if row.content_id not in self._unjudged:
                         self.damaged.setdefault(row.content_id, str(entry.path))
@@ -168,7 +182,8 @@ class Checker:
             return str(files.entry(session, file_id).path)
         return damaged_reads.label(file_id, path)
 
-    def select(self, filters: Filters, share: float = 1) -> Iterator[Problem]:
+    def check_selection(self, filters: Filters, share: float = 1) -> Iterator[Problem]:
+        """Yield the problems of the matching files, or of a random `share` of them."""
         with self._database.read() as session, session.lenient():
             chosen = _selected(session, filters)
             whole = filters == Filters() and share == 1
@@ -177,29 +192,45 @@ class Checker:
         if self.aliases_failed:
             yield Problem(self._database.name, None, alias_checksum.DAMAGED)
         for page in pages:
-            damage = f"the database file is damaged: {page}. `archive copy` rescues what is sound"
+            damage = Message(
+                f"the database file is damaged: {page}",
+                remedy="`archive copy` rescues what is sound",
+            )
             yield Problem(self._database.name, None, damage)
         ids = list(chosen)
         if share < 1:
             ids = sorted(random.sample(ids, math.ceil(share * len(ids))))
         for file_id in ids:
-            yield from self.file(file_id, chosen[file_id])
+            yield from self.check_file(file_id, chosen[file_id])
 
-    def adopt(self, later: Checker) -> None:
-        """Take the verdicts of a check that followed a healing."""
+    def adopt_verdicts(self, later: Checker) -> None:
+        """Take over the verdicts of a check that was run after healing."""
         self._verdicts |= dict.fromkeys(self.damaged) | later._verdicts
         self._unjudged |= later._unjudged
 
-    def conclude(self) -> None:
-        """Note what failed, so that the next ingest reads those originals again."""
-        verdicts = {n: found for n, found in self._verdicts.items() if n not in self._unjudged}
-        integrity.mark_suspect(self._database, (n for n, problem in verdicts.items() if problem))
+    def update_suspects(self) -> None:
+        """Mark the contents that failed as suspect, and clear those that passed.
+
+        The next ingest reads the originals of suspect contents again.
+        """
+        verdicts = {
+            content_id: verdict
+            for content_id, verdict in self._verdicts.items()
+            if content_id not in self._unjudged
+        }
+        integrity.mark_suspect(
+            self._database, (content_id for content_id, problem in verdicts.items() if problem)
+        )
         with suppress(DatabaseError):
             with self._database.read() as session:
                 suspects = integrity.suspects(session)
-            cleared = [n for n in suspects if n in verdicts and not verdicts[n]]
+            cleared = [
+                content_id
+                for content_id in suspects
+                if content_id in verdicts and not verdicts[content_id]
+            ]
             integrity.clear_suspects(self._database, cleared)
 
-    def report(self) -> None:
+    def log_totals(self) -> None:
         log.info("Checked %s versions of %s files.", f"{self.versions:,}", f"{self.files:,}")
         warn_of_indexed(self.indexed)

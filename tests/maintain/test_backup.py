@@ -1,4 +1,4 @@
-"""`copy` between the homes, and to its own earlier backup."""
+"""These tests run `copy` between the kinds of chunk store, and to an earlier backup."""
 
 import gzip
 import os
@@ -34,7 +34,7 @@ from tests.support import (
 
 
 def seen(sky):
-    """All that a user can ask for."""
+    """Return everything that a user can ask of an archive, for comparison."""
     listings = [sky.files(), sky.search(sort="file_id,version,part,row"), sky.names("list")]
     listings += [sky.search(object="Sirius"), sky.search(near="10 10", radius="2deg")]
     listings += [sky.sql("SELECT * FROM cards ORDER BY file_id, part, position")]
@@ -49,7 +49,9 @@ def catalogue(rows):
     return table_file({"NAME": [f"S{n}" for n in range(rows)], "RA": ra, "DEC": dec})
 
 
-def test_copy_moves_an_archive_through_every_home(lite, cluster, bucket, example_folder, tmp_path):
+def test_copy_moves_an_archive_through_every_chunk_store(
+    lite, cluster, bucket, example_folder, tmp_path
+):
     lite.ingest(example_folder)
     lite.edit("sirius.fits", set="A=1")
     source, wanted = lite, seen(lite)
@@ -87,15 +89,15 @@ def test_a_refresh_follows_every_kind_of_change(
             tmp_path / name if is_file else request.getfixturevalue("cluster").new_database()
         )
 
-    source, _, target, home = kinds.split()
+    source, _, target, arrays_in = kinds.split()
     sky, backup = opened(source, "sky.db"), opened(target, "backup.db")
-    arrays = request.getfixturevalue("bucket") if home == "s3" else None
+    arrays = request.getfixturevalue("bucket") if arrays_in == "s3" else None
     data, big = example_folder, struct.pack(">q", 2**63 - 1)
     monkeypatch.setattr(observations, "LARGE", 500)
     sky.ingest(data / "images", data / "tables")
     sky.ingest(put(data / "indexed.fits", frame("M1", 1)), index_only=True)
     sky.ingest(put(data / "latest.fits", frame("M2", 2)), put(data / "junk.fits", b"junk"))
-    refresh(sky, backup, arrays=tmp_path / "arrays" if home == "folder" else arrays)
+    refresh(sky, backup, arrays=tmp_path / "arrays" if arrays_in == "folder" else arrays)
 
     put(data / "latest.fits", frame("M3", 3))
     put(data / "sources.fits", catalogue(600))
@@ -112,7 +114,7 @@ def test_a_refresh_follows_every_kind_of_change(
     sky.names("add", "Sirius", "HIP 32349")
     refresh(sky, backup)
     assert (seen(backup), len(backup.verify())) == (seen(sky), 0)
-    for table in ("store_pieces", "store_batches", "store_contents"):  # edits share their data
+    for table in ("store_pieces", "store_batches", "store_contents"):  # Edits share their data.
         assert count(backup, table) == count(sky, table)
 
     sky.forget("moved.fits", yes=True)
@@ -139,7 +141,7 @@ def test_a_refresh_reads_and_writes_only_what_is_new(lite, backup, data, tmp_pat
     after = tree(tmp_path / "arrays")
     (added,) = after.keys() - before.keys()
     assert before.items() < after.items()
-    # Once from the source, and once from the backup.
+    # Each chunk is decompressed once from the source, and once from the backup.
     assert len(unpacked) == 2 and unpacked[1] in after[added]
 
 
@@ -193,7 +195,7 @@ def test_a_damaged_entry_never_reaches_the_backup_which_heals_it(lite, backup, d
 
 @pytest.mark.parametrize("what", ["chunk", "shared card", "row"])
 def test_damaged_data_never_reach_the_backup(lite, backup, data, what):
-    """The new version shares all three with the one in the backup."""
+    """The new version shares each damaged thing with the version in the backup."""
     content = table_file({"A": [1, 2]}, "T", more=[fits.ImageHDU(SKY[:99])])
     lite.ingest(put(data / "a.fits", content))
     refresh(lite, backup)
@@ -205,7 +207,7 @@ def test_damaged_data_never_reach_the_backup(lite, backup, data, what):
         "row": (f"UPDATE {rows_table(lite, 'T')} SET a = 7",),
     }
     execute(lite, *damage[what])
-    if what == "chunk":  # the backup has it already, so its new files are sound
+    if what == "chunk":  # The backup has the chunk already, so its new files are sound.
         refresh(lite, backup)
         assert list(backup.files(sort="path")["version"]) == [2, 1]
     else:
@@ -263,7 +265,7 @@ def test_a_refresh_mends_what_is_damaged_in_the_backup(lite, backup, data):
     refresh(lite, backup)
     execute(backup, "UPDATE store_chunks SET data = ?", b"rot")
     assert names(backup.verify("a.fits")) == ["a.fits"]
-    lite.edit("b.fits", set="A=1")  # which needs a chunk whose damage nobody has seen
+    lite.edit("b.fits", set="A=1")  # The edit needs a chunk whose damage nobody has seen.
     refresh(lite, backup)
     assert len(backup.verify()) == 0
 
@@ -289,7 +291,8 @@ CHANGES = {
 def test_a_backup_that_was_changed_on_its_own_is_refused(lite, backup, data, change):
     lite.ingest(put(data / "a.fits", frame("M1", 1)))
     refresh(lite, backup)
-    backup.verify(), backup.reindex(), backup.upgrade(), backup.ingest(data)  # no changes
+    # These calls change nothing.
+    backup.verify(), backup.reindex(), backup.upgrade(), backup.ingest(data)
     lite.ingest(put(data / "b.fits", image(2)))
     refresh(lite, backup)
     CHANGES[change](backup, data)

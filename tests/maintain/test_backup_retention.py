@@ -1,4 +1,4 @@
-"""What `copy` vouches for in an earlier backup, and what it refuses to delete from it."""
+"""These tests cover what `copy` verifies in an earlier backup, and what it refuses to delete."""
 
 import os
 import shutil
@@ -35,7 +35,7 @@ def test_a_missing_or_short_pack_is_sent_again(lite, backup, data, tmp_path, los
     whole = pack.read_bytes()
     put(pack, whole[:-lost_bytes]) if lost_bytes else pack.unlink()
     said = run("copy", tmp_path / "backup.db", db=tmp_path / "archive.db").stderr
-    assert "Sending them again" in said and "every pack is there at its size" in said
+    assert "Sending them again" in said and "every pack is present and has the right size" in said
     assert [path.stat().st_size for path in tmp_path.glob("arrays/*/*")] == [len(whole)]
     assert len(backup.verify()) == 0
 

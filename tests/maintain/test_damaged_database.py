@@ -34,7 +34,7 @@ def test_a_zeroed_page_loses_only_its_files_and_a_copy_can_be_healed(lite, data,
     with closing(sqlite3.connect(db)) as connection, open(db, "r+b") as stream:
         query = "SELECT rootpage FROM sqlite_master WHERE name = ?"
         (root,) = connection.execute(query, [table]).fetchone()
-        stream.seek((root - 1) * PAGE + 8)  # where an inner page points to its last child
+        stream.seek((root - 1) * PAGE + 8)  # Here an inner page points to its last child.
         stream.seek((int.from_bytes(stream.read(4)) - 1) * PAGE)
         stream.write(bytes(4096))
     said = run("export", "--to", tmp_path / "out", db=db, status=1).stderr
@@ -63,8 +63,8 @@ def test_an_index_that_points_at_the_wrong_file_hides_none(lite, data, tmp_path,
         query = "SELECT rootpage FROM sqlite_master WHERE name = ?"
         (root,) = connection.execute(query, [index]).fetchone()
     raw, page = bytearray(db.read_bytes()), (root - 1) * PAGE
-    cell = page + int.from_bytes(raw[page + 14 : page + 16])  # the fourth
-    raw[cell + raw[cell]] ^= 1  # its last byte, which is the file's id
+    cell = page + int.from_bytes(raw[page + 14 : page + 16])  # This is the fourth cell.
+    raw[cell + raw[cell]] ^= 1  # The cell's last byte is the file's id.
     db.write_bytes(raw)
     lite.export(to=tmp_path / "out")
     assert tree(tmp_path / "out") == originals

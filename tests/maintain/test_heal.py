@@ -1,4 +1,4 @@
-"""`verify --heal-from`, once the originals are gone."""
+"""These tests run `verify --heal-from` after the originals are gone."""
 
 import os
 import shutil
@@ -27,7 +27,7 @@ MORE = {
 
 @pytest.fixture(scope="module")
 def copied(tmp_path_factory):
-    """The files, and an archive of them."""
+    """Provide some files, and an archive of them."""
     folder = tmp_path_factory.mktemp("copied")
     shutil.copy(put(folder / "data/a.fits", fits_files.desi()), folder / "data/copy.fits")
     put(folder / "data/sound.fits", image(1))

@@ -1,4 +1,4 @@
-"""Can I delete this folder?"""
+"""These tests cover `verify --originals`, which says whether a folder can be deleted."""
 
 import gzip
 import os
@@ -116,7 +116,7 @@ def test_what_unpacking_drops_is_not_safe(lite, data):
         opened.comment = b"clouds after midnight"
     plain = gzip.compress(image(2))
     put(data / "note.gz", plain[:3] + b"\x10" + plain[4:10] + b"windy\0" + plain[10:])
-    large = compress(image(3, (200, 200)))  # its table of codes is full, so any bytes unpack
+    large = compress(image(3, (200, 200)))  # Its table of codes is full, so any bytes decompress.
     put(data / "joined.Z", large + compress(primary(OBJECT="M1")))
     put(data / "padded.Z", large + bytes(512))
     assert lite.ingest(data).not_archived == 0

@@ -1,1 +1,1 @@
-"""Operations on a whole database: checking, copying, deleting and upgrading."""
+"""This package checks, copies, upgrades and deletes from a database as a whole."""

@@ -1,6 +1,6 @@
-"""The rows of one content, from one archive into another, under the ids of that other.
+"""This module copies the rows of one content into another archive, under that archive's ids.
 
-Nothing here checks them. The caller regenerates the content, and rolls back if that fails.
+Nothing here checks the rows. The caller regenerates the content, and rolls back if that fails.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ from archive.store.db import bulk
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 
-ROWS = 2000  # that are copied at a time
-_MOST_IDS = 1 << 40  # of one content's observations; a wider range is damage
+ROWS = 2000
+_MOST_IDS = 1 << 40  # A wider range of ids within one content means damage.
 _FIRST, _LAST = (sa.bindparam(name, type_=sa.BigInteger) for name in ("first", "last"))
 _PART, _CONTENT, _OBSERVATION = schema.parts.c, schema.contents.c, schema.observations.c
 _CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
@@ -51,7 +51,10 @@ _RUNS = schema.runs.select().where(schema.runs.c.content_id == _CONTENT_ID)
 
 
 def _unsigned(value: int | str | Decimal | None) -> int | str | None:
-    return None if value is None else str(value) if int(value) >= 1 << 63 else int(value)
+    """Return an unsigned 64-bit value as an int, or as text if a signed column cannot hold it."""
+    if value is None:
+        return None
+    return str(value) if int(value) >= 1 << 63 else int(value)
 
 
 def insert(
@@ -61,7 +64,10 @@ def insert(
     unsigned: Collection[str] = (),
     shifts: Mapping[str, int] | None = None,
 ) -> None:
-    """Rows of the same table in any database. `shifts` are added to the columns that they name."""
+    """Insert rows that were read from the same table of any database.
+
+    `unsigned` names the unsigned 64-bit columns. `shifts` are added to the columns that they name.
+    """
     names = table.c.keys()
     columns: dict[str, Sequence] = dict(zip(names, zip(*batch, strict=True), strict=False))
     for name in unsigned:
@@ -77,6 +83,7 @@ def _between(key: sa.Column) -> sa.Select:
 
 
 def entry(session: Session, content_id: int) -> sa.Row:
+    """Return a content's own row, or raise IntegrityError if it is lost."""
     if not (row := session.first(_ENTRY, content_id=content_id)):
         raise IntegrityError("its content is lost")
     return row
@@ -87,64 +94,84 @@ def chunk_digests(session: Session, content_id: int) -> Sequence[bytes]:
 
 
 class Graft:
-    """With `share`, data that other contents have too are kept once. Without, none are trusted."""
+    """A content copier copies one content of the source into the target, without its chunks.
+
+    If `share` is true, data that the target has for another content are used, and kept only once.
+    Otherwise none of the target's data are trusted.
+    """
 
     def __init__(self, source: Session, target: Session, source_id: int, *, share: bool = True):
         self._source, self._target, self._source_id, self._share = source, target, source_id, share
 
-    def _carry(
+    def _copy_range(
         self, key: sa.Column, first: int, last: int, unsigned: Collection[str] = (), **shifts: int
     ) -> None:
+        """Copy the rows whose `key` lies in a range, and add `shifts` to the named columns."""
         rows = self._source.stream(_between(key), first=first, last=last)
         while batch := list(islice(rows, ROWS)):
             insert(self._target, key.table, batch, unsigned, shifts)
 
-    def _layout(self, layout_id: int) -> SqlLayout:
+    def _copy_layout(self, layout_id: int) -> SqlLayout:
         layout, is_new = row_tables.adopt(self._target, row_tables.checked(self._source, layout_id))
         if is_new:
             views.publish(self._target, [layout])
         return layout
 
     def _copy_data(self, part: PartRow, data_id: int, layout: SqlLayout | None) -> None:
-        old, shift = part.data_id, data_id - part.data_id
-        self._carry(schema.pieces.c.data_id, old, old, data_id=shift)
+        old_id, shift = part.data_id, data_id - part.data_id
+        self._copy_range(schema.pieces.c.data_id, old_id, old_id, data_id=shift)
         if layout is None or part.layout_id is None:
             return
-        self._carry(schema.batches.c.data_id, old, old, data_id=shift)
-        theirs = row_tables.by_id(self._source, part.layout_id).sections()
-        for their, own in zip(theirs, layout.sections(), strict=True):
-            rows = self._source.stream(_between(their.table.c["_data"]), first=old, last=old)
+        self._copy_range(schema.batches.c.data_id, old_id, old_id, data_id=shift)
+        source_sections = row_tables.by_id(self._source, part.layout_id).sections()
+        for source_section, target_section in zip(source_sections, layout.sections(), strict=True):
+            rows = self._source.stream(
+                _between(source_section.table.c["_data"]), first=old_id, last=old_id
+            )
             while batch := list(islice(rows, ROWS)):
-                insert(self._target, own.table, batch, own.unsigned, {"_data": shift})
+                insert(
+                    self._target,
+                    target_section.table,
+                    batch,
+                    target_section.unsigned,
+                    {"_data": shift},
+                )
 
-    def _data_already_there(self, part: PartRow) -> int | None:
-        """That of the version which this one is an edit of, or the reverse."""
+    def _find_shared_data(self, part: PartRow) -> int | None:
+        """Return the id of a part's data if the target already has them for another content.
+
+        An edit shares data with the version that it was made from, and either may be copied first.
+        """
         users = self._source.all(_USERS, data_id=part.data_id, content_id=self._source_id)
         for user in users:
-            if found := self._target.value(_DATA_OF, digest=user.digest, number=user.number):
-                return found
+            if data_id := self._target.value(_DATA_OF, digest=user.digest, number=user.number):
+                return data_id
         return None
 
     def _write_parts(self, content_id: int, refilled: Mapping[int, int] | None) -> None:
-        """`refilled` has the data ids, by part number, that a mended content is to fill again."""
+        """Copy the content's parts, with their cards and data.
+
+        `refilled` is None for a new content. For one that is being replaced, it has the ids of the
+        shared data to fill again, by part number.
+        """
         parts, rows = documents.part_rows(self._source, self._source_id), []
         first = self._target.allocate("item", len(parts))
-        wanted = {part.template_id for part in parts if part.template_id is not None}
-        templates = headers.copy_templates(self._source, self._target, wanted)
+        template_ids = {part.template_id for part in parts if part.template_id is not None}
+        templates = headers.copy_templates(self._source, self._target, template_ids)
         for part_id, part in enumerate(parts, first):
-            layout = None if part.layout_id is None else self._layout(part.layout_id)
-            data_id = self._data_already_there(part) if self._share and refilled is None else None
+            layout = None if part.layout_id is None else self._copy_layout(part.layout_id)
+            data_id = self._find_shared_data(part) if self._share and refilled is None else None
             if data_id is None:
                 data_id = (refilled or {}).get(part.number, part_id)
                 self._copy_data(part, data_id, layout)
-            self._carry(schema.cards.c.block_id, part.id, part.id, block_id=part_id - part.id)
-            own = part._replace(id=part_id, content_id=content_id, data_id=data_id)
+            self._copy_range(schema.cards.c.block_id, part.id, part.id, block_id=part_id - part.id)
+            copied = part._replace(id=part_id, content_id=content_id, data_id=data_id)
             template_id = None if part.template_id is None else templates[part.template_id]
-            rows.append(own._replace(template_id=template_id, layout_id=layout and layout.id))
+            rows.append(copied._replace(template_id=template_id, layout_id=layout and layout.id))
         bulk.insert(self._target, schema.parts.name, PartRow._fields, rows)
 
     def add(self) -> int:
-        """Returns the content's id in the target."""
+        """Copy the content as a new one, and return its id in the target."""
         content_id = self._target.allocate("item", 1)
         values = entry(self._source, self._source_id)._asdict() | {"id": content_id}
         self._target.execute(schema.contents.insert(), **values)
@@ -152,55 +179,73 @@ class Graft:
         self.copy_index(content_id)
         return content_id
 
-    def mend(self, content_id: int) -> set[int]:
-        """Put these rows in the place of a content's own, but for its observations.
+    def replace_content(self, content_id: int) -> set[int]:
+        """Replace the rows of a content in the target, except its observations, by the source's.
 
-        Returns the other contents whose data were replaced with them, which heals its edits too.
+        Data that it shares are replaced too, which also heals its edits. Return the ids of the
+        other contents that use those data.
         """
         target, refilled, touched = self._target, {}, set[int]()
-        theirs = {part.number: part for part in documents.part_rows(self._source, self._source_id)}
-        for part in theirs.values():
+        source_parts = {
+            part.number: part for part in documents.part_rows(self._source, self._source_id)
+        }
+        for part in source_parts.values():
             if part.layout_id is not None:
-                self._layout(part.layout_id)
-        found = documents.part_rows(target, content_id)
-        known = {row.id for row in target.among(_KNOWN_LAYOUTS, [p.layout_id for p in found])}
-        found = [p if p.layout_id in known else p._replace(layout_id=None) for p in found]
-        for part in found if self._share else ():
+                self._copy_layout(part.layout_id)
+        old_parts = documents.part_rows(target, content_id)
+        known_layouts = {
+            row.id for row in target.among(_KNOWN_LAYOUTS, [old.layout_id for old in old_parts])
+        }
+        old_parts = [
+            old if old.layout_id in known_layouts else old._replace(layout_id=None)
+            for old in old_parts
+        ]
+        for part in old_parts if self._share else ():
             users = target.all(_USERS, data_id=part.data_id, content_id=content_id)
-            if users and part.number in theirs:
+            if users and part.number in source_parts:
                 documents.delete_data(target, part.data_id, part.layout_id)
                 refilled[part.number] = part.data_id
                 touched |= {user.content_id for user in users}
-        documents.delete_parts(target, found)
+        documents.delete_parts(target, old_parts)
         values = entry(self._source, self._source_id)._asdict() | {"id": content_id}
         target.execute(schema.contents.update().where(_CONTENT.id == content_id).values(values))
         self._write_parts(content_id, refilled)
         return touched
 
     def copy_index(self, content_id: int) -> None:
-        """Its observations, in the place of any that it has."""
+        """Copy the content's observations, in place of any that it has in the target."""
         source, source_id = self._source, self._source_id
         observations.delete(self._target, content_id)
-        moved = content_id - source_id
-        self._carry(schema.outdated.c.content_id, source_id, source_id, content_id=moved)
+        content_shift = content_id - source_id
+        self._copy_range(
+            schema.outdated.c.content_id, source_id, source_id, content_id=content_shift
+        )
         ((lowest, highest),) = source.all(_ID_RANGE, content_id=source_id)
         if lowest is not None:
-            shift = self._shift(lowest, highest)
-            self._carry(_OBSERVATION.content_id, source_id, source_id, id=shift, content_id=moved)
+            shift = self._allocate_shift(lowest, highest)
+            self._copy_range(
+                _OBSERVATION.content_id, source_id, source_id, id=shift, content_id=content_shift
+            )
             if names := source.all(observations.OTHER_NAMES, content_id=source_id):
                 insert(self._target, schema.other_names, names, (), {"observation_id": shift})
         for run in source.all(_RUNS, content_id=source_id):
             ids = run.first_id, run.last_id + run.blocks
-            shift = self._shift(*ids)
-            self._carry(schema.sources.c.id, *ids, id=shift, content_id=moved)
-            self._carry(schema.source_names.c.source_id, *ids, source_id=shift)
-            self._carry(schema.key_blocks.c.id, *ids, id=shift, first_id=shift)
-            self._carry(
-                schema.runs.c.first_id, *ids, first_id=shift, last_id=shift, content_id=moved
+            shift = self._allocate_shift(*ids)
+            self._copy_range(schema.sources.c.id, *ids, id=shift, content_id=content_shift)
+            self._copy_range(schema.source_names.c.source_id, *ids, source_id=shift)
+            self._copy_range(schema.key_blocks.c.id, *ids, id=shift, first_id=shift)
+            self._copy_range(
+                schema.runs.c.first_id,
+                *ids,
+                first_id=shift,
+                last_id=shift,
+                content_id=content_shift,
             )
 
-    def _shift(self, lowest: int, highest: int) -> int:
-        """From a range of the source's ids of observations to a new one of the target's."""
+    def _allocate_shift(self, lowest: int, highest: int) -> int:
+        """Allocate observation ids in the target, and return their offset from the source's."""
         if not 0 <= highest - lowest < _MOST_IDS:
-            raise IntegrityError("its observations are damaged. `archive reindex` rebuilds them")
+            raise IntegrityError(
+                "its observations are damaged", remedy="`archive reindex` rebuilds them"
+            )
         return self._target.allocate("observation", highest - lowest + 1) - lowest

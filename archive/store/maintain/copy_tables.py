@@ -1,7 +1,7 @@
-"""One snapshot of an archive, table by table, into another database.
+"""This module copies one snapshot of an archive into another database, table by table.
 
-Until it is finished the target bears a mark in place of a revision, so nothing takes it for an
-archive, and the next attempt knows that it may start again.
+Until the copy is finished, the target has a mark in place of its revision. So nothing takes it for
+an archive, and the next attempt knows that it may start again.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from itertools import islice
 
 import sqlalchemy as sa
 
-from archive.errors import IntegrityError, UsageError
+from archive.errors import IntegrityError, Message, UsageError
 from archive.store import revisions, schema
 from archive.store.catalogue import damaged_reads, portable_entries
 from archive.store.catalogue.files import index_agrees
@@ -30,26 +30,28 @@ from archive.store.maintain.delete import free_chunks, let_go
 from archive.store.schema import contents, files, versions
 from archive.system import processes
 
-_HOME = (schema.chunks, schema.packs, schema.places)  # which each archive has its own way
+# Each archive fills these in its own way.
+_HOME = (schema.chunks, schema.packs, schema.places)
 _LOCAL = (schema.claims, schema.watches, schema.settings, *_HOME)
 # Inside a transaction of the target, the source's damage is reported as the target's too.
 _DAMAGE = (ConflictError, CorruptError, RejectedError)
-_PIECES = 20_000  # whose chunks are sent under one claim
-_ended_here: set[str] = set()  # attempts of this process that are over, though it lives
-_COPIER = "copier"  # the setting that names the process at work
+_PIECES = 20_000  # The chunks of so many pieces are sent under one claim.
+# These copies are over, although their process, this one, is alive.
+_ended_here: set[str] = set()
+_COPIER = "copier"  # This setting names the process that is writing the copy.
 
 
 def _drop_all(target: Database) -> None:
-    """Empty an unfinished copy, but for its chunks, which need not be sent again.
+    """Empty an unfinished copy, except for its chunks, which need not be sent again.
 
-    It keeps its mark, in case this is interrupted too.
+    The copy stays marked as unfinished, in case this is interrupted too.
     """
     with target.change() as session:
         owner = settings.get(session, _COPIER)
         if owner and owner not in _ended_here and processes.is_alive(owner):
             raise UsageError(f"another copy into {target.name} is running")
-        found = row_tables.every(session)
-    for layout in found:
+        layouts = row_tables.every(session)
+    for layout in layouts:
         with target.change() as session:
             views.drop_layout(session, layout)
     with target.change() as session:
@@ -62,7 +64,7 @@ def _drop_all(target: Database) -> None:
 
 @contextmanager
 def receiving(target: Database, location: str | None) -> Iterator[None]:
-    """Make the target ready, and take the mark off it if the block succeeds."""
+    """Prepare the target for a copy, and mark it as finished if the block succeeds."""
     owner, resumed = processes.new_owner(), target.revision() == UNFINISHED
     if resumed:
         _drop_all(target)
@@ -107,7 +109,7 @@ def replace_table(
 
 
 def catch_up_counters(source: Session, target: Session) -> None:
-    """The target must not give out an id that its rows from the source may have."""
+    """Raise the target's id counters to the source's, so that no copied id is given out again."""
     for counter in source.all(schema.counters.select()):
         behind = schema.counters.update().filter_by(name=counter.name)
         behind = behind.where(schema.counters.c.last_id < counter.last_id)
@@ -121,7 +123,7 @@ def copy_setting(source: Session, target: Session, name: str) -> None:
 
 
 def copy_settings(source: Session, target: Session) -> None:
-    """Those that are about what an archive holds."""
+    """Copy the settings that describe what an archive holds."""
     format_packages.copy(source, target)
     copy_setting(source, target, settings.REINDEXED)
 
@@ -129,7 +131,10 @@ def copy_settings(source: Session, target: Session) -> None:
 def _insert_sound(
     session: Session, table: sa.Table, batch: Sequence[sa.Row], unsigned: Collection[str]
 ) -> None:
-    """Halve a batch until the rows that the target refuses stand alone."""
+    """Insert the rows that the target accepts.
+
+    A refused batch is halved until the bad rows stand alone.
+    """
     try:
         with damaged_reads.contained(session, writing=True):
             copy_content.insert(session, table, batch, unsigned)
@@ -140,22 +145,23 @@ def _insert_sound(
 
 
 def _known_keys(source: Session, key: sa.Column) -> list[int]:
-    """For a table of parts' cards or rows: the keys that some part refers to."""
+    """Return the keys that some part refers to, in the table of cards or in a table of rows."""
     part = schema.parts.c
     query = sa.select(*part["id", "template_id", "data_id", "layout_id"])
-    found = list(damaged_reads.rows(source, query, part.id))
+    parts = list(damaged_reads.rows(source, query, part.id))
     if key is schema.cards.c.block_id:
-        keys = {block for row in found for block in (row.id, row.template_id)}
+        keys = {block for row in parts for block in (row.id, row.template_id)}
     else:
         keys = {
             row.data_id
-            for row in found
+            for row in parts
             if key.table.name.startswith(f"store_rows_{row.layout_id}_")
         }
     return sorted(value for value in keys if isinstance(value, int))
 
 
 def _salvaged(source: Session, table: sa.Table) -> Iterator[sa.Row]:
+    """Yield the rows of a damaged table that can still be read."""
     key, *_ = table.primary_key
     if table is schema.cards or table.name not in schema.metadata.tables:
         return damaged_reads.by_keys(source, key, _known_keys(source, key))
@@ -177,7 +183,7 @@ def _rescue(source: Session, target: Database, table: sa.Table, unsigned: Collec
 def _copy(
     source: Session, target: Database, table: sa.Table, unsigned: Collection[str] = ()
 ) -> bool:
-    """False if the table is damaged, so that only some of it may have been copied."""
+    """Copy a table. Return False if it is damaged, in which case some rows may be missing."""
     with suppress(IntegrityError, *_DAMAGE), damaged_reads.contained(source):
         with target.write() as session:
             replace_table(source, session, table, unsigned)
@@ -187,8 +193,11 @@ def _copy(
 
 
 def _renew_counters(target: Database) -> None:
-    """Ids must not be used twice, whatever became of the counters."""
-    users = {
+    """Raise each counter to the highest id in use.
+
+    No id may be used twice, even if the source's counters were damaged.
+    """
+    id_columns = {
         "file": (files.c.id, versions.c.file_id),
         "item": (
             contents.c.id,
@@ -203,28 +212,38 @@ def _renew_counters(target: Database) -> None:
         "observation": (schema.observations.c.id, schema.sources.c.id, schema.key_blocks.c.id),
     }
     with target.write() as session:
-        kept = {row.name: row.last_id for row in session.all(schema.counters.select())}
+        last_ids = {row.name: row.last_id for row in session.all(schema.counters.select())}
         session.execute(schema.counters.delete())
-        for name, columns in users.items():
-            used = [kept.get(name), *(session.value(sa.select(sa.func.max(c))) for c in columns)]
+        for name, columns in id_columns.items():
+            used = [
+                last_ids.get(name),
+                *(session.value(sa.select(sa.func.max(column))) for column in columns),
+            ]
             last = max((n for n in used if isinstance(n, int)), default=0)
             session.execute(schema.counters.insert(), name=name, last_id=last)
 
 
 def _lost_files(source: Session, target: Database) -> list[str]:
-    """Those whose entries did not reach the copy. Their versions go, as nothing could name them."""
+    """Return a message for each file whose entry did not reach the copy.
+
+    The versions of such files are deleted from the copy, since nothing could name them.
+    """
     with target.write() as session:
         kept = set(session.column(sa.select(files.c.id)))
         session.execute(versions.delete().where(versions.c.file_id.not_in(sa.select(files.c.id))))
     return [
-        f"{damaged_reads.label(file_id, path)}: not in the copy, as its entry is damaged"
+        Message("not in the copy, as its entry is damaged", file=damaged_reads.label(file_id, path))
         for file_id, path in damaged_reads.paths(source).items()
         if file_id not in kept
     ]
 
 
 def _doubted_versions(source: Session, target: Database) -> list[str]:
-    """Only the source's index can tell that an earlier version points to the wrong content."""
+    """Delete from the copy each earlier version that the source's SQL index contradicts.
+
+    Only that index can show that an earlier version points to the wrong content. Return a message
+    for each version that is deleted.
+    """
     earlier = sa.select(files.c.path, *versions.c["file_id", "version", "content_id"]).where(
         versions.c.file_id == files.c.id, versions.c.version != files.c.version
     )
@@ -237,7 +256,7 @@ def _doubted_versions(source: Session, target: Database) -> list[str]:
         for row in doubted:
             session.execute(versions.delete().filter_by(file_id=row.file_id, version=row.version))
     return [
-        f"{row.path}: version {row.version} is not in the copy, as its entry is damaged"
+        Message(f"version {row.version} is not in the copy, as its entry is damaged", file=row.path)
         for row in doubted
     ]
 
@@ -250,30 +269,33 @@ def _writer(target: Database) -> Iterator[ChunkWriter]:
 
 
 def _chunks(source: Session, target: Database) -> None:
-    """Those that the copied rows refer to, in their order, so that a file's lie together."""
+    """Copy the chunks that the copied rows refer to, in order, so that a file's lie together."""
     key = schema.pieces.primary_key
-    first, missed = schema.pieces.select().order_by(*key).limit(_PIECES), set[bytes]()
-    following = first
+    first_page, missed = schema.pieces.select().order_by(*key).limit(_PIECES), set[bytes]()
+    page = first_page
     while True:
         with target.read() as session:
-            pieces = session.all(following)
+            pieces = session.all(page)
             wanted = transfer.lacking(session, (piece.digest for piece in pieces))
         if not pieces:
             break
         with _writer(target) as writer:
             missed |= set(wanted) - transfer.send(source, writer, wanted)
-        following = first.where(sa.tuple_(*key) > pieces[-1][: len(key)])
+        page = first_page.where(sa.tuple_(*key) > pieces[-1][: len(key)])
     if missed:
         with _writer(target) as writer:
             transfer.send_salvaged(source, writer, missed)
 
 
 def copy_rows(source: Database, target: Database) -> list[str]:
-    """Returns what is known to be missing. Verifying the copy shows the rest."""
+    """Copy all rows and chunks, and return a message for each thing that is known to be missing.
+
+    Only verifying the copy shows the rest of the damage.
+    """
     with source.read() as session, session.lenient():
         session.hold_tables()
-        fixed = (table for table in schema.metadata.sorted_tables if table not in _LOCAL)
-        damaged = [table.name for table in fixed if not _copy(session, target, table)]
+        fixed_tables = (table for table in schema.metadata.sorted_tables if table not in _LOCAL)
+        damaged = [table.name for table in fixed_tables if not _copy(session, target, table)]
         _chunks(session, target)
         origin = ""
         with target.write() as writing:
@@ -281,8 +303,8 @@ def copy_rows(source: Database, target: Database) -> list[str]:
                 copy_settings(session, writing)
                 copy_setting(session, writing, settings.ALIAS_SEAL)
                 origin = settings.identity(session)
-            found = row_tables.sound(writing)
-        for layout in found:
+            layouts = row_tables.sound(writing)
+        for layout in layouts:
             with target.write() as writing:
                 row_tables.create_tables(writing, layout)
                 views.publish(writing, [layout])
@@ -293,7 +315,8 @@ def copy_rows(source: Database, target: Database) -> list[str]:
         lost = _lost_files(session, target) + _doubted_versions(session, target)
     with target.write() as writing:
         portable_entries.mark_as_copy(writing, origin, portable_entries.seal(writing))
-    return [
-        f"{source.name}: the table {name} is damaged; what could be read was copied"
+    problems: list[str] = [
+        Message(f"the table {name} is damaged; what could be read was copied", file=source.name)
         for name in damaged
-    ] + lost
+    ]
+    return problems + lost

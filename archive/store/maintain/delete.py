@@ -1,4 +1,4 @@
-"""The only code that deletes what was archived."""
+"""This module is the only code that deletes what was archived."""
 
 from __future__ import annotations
 
@@ -22,14 +22,15 @@ from archive.store.index import selects
 from archive.store.schema import files, versions
 from archive.system import processes
 
-_MOST_TABLES = 50  # in one transaction
-_MOST_DROPPED = 5  # layouts in one transaction; each takes a dozen locks
+_MOST_TABLES = 50  # PostgreSQL has only so many locks for tables.
+_MOST_DROPPED = 5  # Dropping one layout takes a dozen locks.
 
 
 def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) -> list[sa.Row]:
-    """The versions in the lineages of those that matched, with what the catalogue has of the disk.
+    """Return the versions that `forget` would delete: all in the lineages of those that matched.
 
-    A file that has no version gives a row without one.
+    Each row also has the file's entry, which says what was last seen on disk. A file that has no
+    version gives a row whose `number` is None.
     """
     query = (
         sa.select(
@@ -48,19 +49,19 @@ def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) ->
     keys = {(file.id, file.version) for file in matched}
     rows = session.among(query, sorted({file.id for file in matched}))
     lineages = {(row.id, row.lineage) for row in rows if (row.id, row.number) in keys}
-    found = [row for row in rows if row.number is None or (row.id, row.lineage) in lineages]
+    chosen = [row for row in rows if row.number is None or (row.id, row.lineage) in lineages]
     if old_only:
         # An old version may hold the last sound copy of what a damaged one should contain.
-        damaged = {(row.id, row.lineage) for row in found if row.findable and row.is_suspect}
-        found = [row for row in found if row.number and not row.findable]
-        found = [row for row in found if (row.id, row.lineage) not in damaged]
-    return sorted(found, key=lambda row: (row.path, row.number or 0))
+        damaged = {(row.id, row.lineage) for row in chosen if row.findable and row.is_suspect}
+        chosen = [row for row in chosen if row.number and not row.findable]
+        chosen = [row for row in chosen if (row.id, row.lineage) not in damaged]
+    return sorted(chosen, key=lambda row: (row.path, row.number or 0))
 
 
 def _fall_back(session: Session, file_id: int) -> None:
-    """Without its current version, a file is its newest other one."""
-    own = files.c.id == file_id
-    left = session.all(
+    """Make a file's newest remaining version current, if its current version was deleted."""
+    is_this_file = files.c.id == file_id
+    remaining = session.all(
         sa.select(
             versions,
             *schema.contents.c["kind", "complete", "size"],
@@ -68,47 +69,57 @@ def _fall_back(session: Session, file_id: int) -> None:
         )
         .join_from(files, versions, selects.FINDABLE)
         .join(schema.contents, schema.contents.c.id == versions.c.content_id)
-        .where(own)
+        .where(is_this_file)
         .order_by(versions.c.version.desc())
     )
-    if left and not any(version.current for version in left):
-        newest = left[0]
+    if remaining and not any(version.current for version in remaining):
+        newest = remaining[0]
         status = "stored" if newest.complete else "indexed"
-        of_version = {
+        version_values = {
             name: getattr(newest, name)
             for name in ("version", "kind", "content_id", "size", "mtime_ns")
         }
-        # Without a ctime, the next crawl reads what is on disk.
-        of_disk = dict.fromkeys(("unedited_id", "unedited_digest", "ctime_ns", "fault", "reason"))
-        values = of_version | of_disk | add_versions.pixel_columns(None)
-        session.execute(files.update().where(own).values(present=False, status=status, **values))
+        # Clearing the ctime makes the next crawl read what is on disk.
+        disk_values = dict.fromkeys(
+            ("unedited_id", "unedited_digest", "ctime_ns", "fault", "reason")
+        )
+        values = version_values | disk_values | add_versions.pixel_columns(None)
+        session.execute(
+            files.update().where(is_this_file).values(present=False, status=status, **values)
+        )
 
 
-def delete(session: Session, going: Sequence[Forgotten]) -> None:
-    """From the catalogue; `purge` then deletes what they held. No other writer may be at work."""
-    keyed = [key == sa.bindparam(key.name) for key in versions.primary_key]
-    keys = [{"file_id": one.id, "version": one.version} for one in going]
+def delete(session: Session, forgotten: Sequence[Forgotten]) -> None:
+    """Delete versions from the catalogue.
+
+    No other writer may be at work. Their contents stay until `purge` deletes them.
+    """
+    has_key = [key == sa.bindparam(key.name) for key in versions.primary_key]
+    keys = [{"file_id": version.id, "version": version.version} for version in forgotten]
     names = schema.forgotten.c.keys()
-    noted = session.upsert(schema.forgotten).from_select(
-        names, sa.select(*versions.c[tuple(names)]).where(*keyed)
+    note_forgotten = session.upsert(schema.forgotten).from_select(
+        names, sa.select(*versions.c[tuple(names)]).where(*has_key)
     )
-    session.each(noted.on_conflict_do_nothing(), keys)
-    session.each(versions.delete().where(*keyed), keys)
-    file_ids = {one.id for one in going}
-    spared = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
-    kept = {row.file_id for row in session.among(spared, sorted(file_ids))}
+    session.each(note_forgotten.on_conflict_do_nothing(), keys)
+    session.each(versions.delete().where(*has_key), keys)
+    file_ids = {version.id for version in forgotten}
+    with_versions = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
+    kept = {row.file_id for row in session.among(with_versions, sorted(file_ids))}
     session.among(files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept))
     for file_id in sorted(kept):
         _fall_back(session, file_id)
 
 
 def purge(database: Database) -> None:
-    """Delete what no version holds, and give its space back. It finishes an interrupted run."""
+    """Delete what no version uses, and free its disk space.
+
+    This finishes an interrupted run too.
+    """
     with database.read() as session:
         unused = list(session.column(_unreferenced(schema.contents.c.id, versions.c.content_id)))
     while unused:
         with database.write(alone=True) as session:
-            locked: set[int] = set()  # PostgreSQL has only so many locks for tables
+            locked: set[int] = set()
             while unused and len(locked) < _MOST_TABLES:
                 content_id = unused.pop()
                 locked |= {part.layout_id or 0 for part in documents.part_rows(session, content_id)}
@@ -122,11 +133,16 @@ def purge(database: Database) -> None:
 
 
 def _sweep(session: Session) -> int:
-    """Delete the chunks that no file and no running ingest needs. Needs to be alone."""
+    """Delete the chunks that no file and no running ingest needs, and return how many.
+
+    No other writer may be at work.
+    """
     _drop_dead_claims(session)
-    home = of_session(session)
-    unused = _unreferenced(home.index.c.digest, schema.pieces.c.digest, schema.claims.c.digest)
-    return home.delete(session, unused)
+    chunk_store = of_session(session)
+    unused = _unreferenced(
+        chunk_store.index.c.digest, schema.pieces.c.digest, schema.claims.c.digest
+    )
+    return chunk_store.delete(session, unused)
 
 
 def _unreferenced(key: sa.Column, *references: sa.Column) -> sa.CompoundSelect:
@@ -143,8 +159,8 @@ def _drop_dead_claims(session: Session) -> None:
 
 def _drop_empty_tables(database: Database) -> None:
     with database.read() as session:
-        shown = [~row_tables.under(table) for table in views.marked(session)]
-    private = sa.select(schema.layouts.c.id).where(~schema.layouts.c.public, *shown)
+        outside_marked = [~row_tables.under(table) for table in views.marked(session)]
+    private = sa.select(schema.layouts.c.id).where(~schema.layouts.c.public, *outside_marked)
     unused = private.except_(sa.select(schema.parts.c.layout_id))
     while True:
         with database.write(alone=True) as session:
@@ -152,22 +168,22 @@ def _drop_empty_tables(database: Database) -> None:
                 return
             if session.postgres:
                 session.run("SET LOCAL lock_timeout = '2s'")
-            found = session.column(unused.limit(_MOST_DROPPED))
-            for layout_id in found:
+            layout_ids = session.column(unused.limit(_MOST_DROPPED))
+            for layout_id in layout_ids:
                 views.drop_layout(session, row_tables.by_id(session, layout_id))
                 session.execute(schema.layouts.delete().filter_by(id=layout_id))
-        if not found:
+        if not layout_ids:
             return
 
 
 def make_room(database: Database) -> None:
-    """Before deleting, which itself has to write."""
+    """Free SQLite's reserve of space if its disk is nearly full, as a deletion has to write."""
     if database.file:
         database.file.spend_reserve()
 
 
 def tidy(database: Database, owner: str) -> None:
-    """Remove the chunks that an ingest committed ahead of a file that then failed."""
+    """Release an ingest's claims, and delete the chunks that it committed for a failed file."""
     make_room(database)
     with database.write(alone=True) as session:
         release_claims(session, owner)
@@ -176,14 +192,14 @@ def tidy(database: Database, owner: str) -> None:
 
 
 def free_chunks(database: Database) -> None:
-    """Those that nothing refers to any more."""
+    """Delete the chunks that nothing refers to, and free their disk space."""
     with database.write(alone=True) as session:
         freed = _sweep(session)
     _reclaim(database, freed)
 
 
 def let_go(database: Database, writer: ChunkWriter, *, failed: bool = True) -> None:
-    """Give up a writer's claims. Its unused chunks go too, unless no file can have `failed`."""
+    """Release a chunk writer's claims. If a file may have `failed`, delete unused chunks too."""
     if writer.has_unused and failed:
         tidy(database, writer.owner)
     elif writer.has_claims:

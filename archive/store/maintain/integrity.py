@@ -1,4 +1,4 @@
-"""Checks on the store, and notes of what failed them."""
+"""This module checks the store's consistency, and records the contents that failed a check."""
 
 from __future__ import annotations
 
@@ -41,14 +41,15 @@ _HISTORY = (
 
 
 def suspects(session: Session) -> set[int]:
-    """The contents that failed a check, and were not healed since."""
+    """Return the ids of the suspect contents, which failed a check and were not healed since."""
     return set(session.column(schema.suspects.select()))
 
 
 def mark_suspect(database: Database, content_ids: Iterable[int]) -> None:
-    """Have the next ingest read the originals again, though they seem unchanged."""
+    """Mark contents as suspect, so that the next ingest reads their originals even if unchanged."""
     if rows := [{"content_id": content_id} for content_id in sorted(set(content_ids))]:
-        with suppress(DatabaseError), database.write() as session:  # it may be read-only
+        # The database may be read-only.
+        with suppress(DatabaseError), database.write() as session:
             session.each(session.upsert(schema.suspects).on_conflict_do_nothing(), rows)
 
 
@@ -65,30 +66,34 @@ def _lost_entries() -> sa.Select:
 
 
 def catalogue_is_whole(session: Session) -> bool:
-    """Whether a listing would show every file. It may go through any of the table's indexes."""
+    """Return whether a listing would show every file, whichever index of the table it uses."""
     if not session.postgres and session.run(_CHECK_FILES).scalar() != "ok":
         return False
     return session.first(_lost_entries().limit(1)) is None
 
 
 def at_true_path(session: Session, version: Version, path: str) -> Version:
-    """An entry holds its path twice. Where the two differ, the index of places decides."""
+    """Return a version with its true path.
+
+    A file's entry holds its path twice: as text, and as a folder and a name. If the two differ, the
+    SQL index on folder and name decides.
+    """
     if version.label == path:
         return version
-    placed = sa.select(files.c.id).filter_by(folder=version.folder, name=version.name)
-    if session.value(placed) == version.file_id:
+    at_place = sa.select(files.c.id).filter_by(folder=version.folder, name=version.name)
+    if session.value(at_place) == version.file_id:
         return version
     folder, name = os.path.split(path.encode())
     return version._replace(folder=folder, name=name)
 
 
 def history(session: Session, file_id: int) -> Sequence[sa.Row]:
-    """A file's versions, with the `kind` and `complete` of their contents."""
+    """Return a file's versions in order, with the `kind` and `complete` of their contents."""
     return session.all(_HISTORY, file_id=file_id)
 
 
 def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
-    """How a file's entry contradicts itself, or its versions with their contents."""
+    """Return how a file's entry contradicts itself or its versions, or None if it does not."""
     if file.path != readable(os.path.join(file.folder, file.name)):
         return "its path was changed in the catalogue"
     current = next((row for row in history if row.version == file.version), None)
@@ -111,7 +116,7 @@ def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
 
 
 def broken_pages(session: Session) -> list[str]:
-    """SQLite has no page checksums, so its own check of pages and indexes is run too."""
+    """Return what SQLite's own check of pages and indexes finds, since it has no page checksums."""
     if session.postgres:
         return []
     try:
@@ -133,30 +138,37 @@ def _close(stored: object, fresh: object) -> bool:
     return stored == fresh
 
 
-def observations_agree(session: Session, content_id: int, found: observations.Found) -> bool:
-    """Whether the index holds these, allowing for the last digit on another processor."""
+def observations_agree(session: Session, content_id: int, expected: observations.Found) -> bool:
+    """Return whether the index holds the expected observations of a content.
+
+    Numbers may differ in their last digits, as they do between processors.
+    """
     from archive.store.index import runs
 
-    others: dict[int, dict[str, tuple[str, bool | None]]] = {}
+    other_names: dict[int, dict[str, tuple[str, bool | None]]] = {}
     for other in session.all(observations.OTHER_NAMES, content_id=content_id):
-        others.setdefault(other.observation_id, {})[other.name_key] = other.name, other.inferred
-    packed = runs.Comparer(session, content_id)
-    fresh = chain.from_iterable(observations.in_batches(found, packed))
+        other_names.setdefault(other.observation_id, {})[other.name_key] = (
+            other.name,
+            other.inferred,
+        )
+    run_comparer = runs.Comparer(session, content_id)
+    fresh = chain.from_iterable(observations.in_batches(expected, run_comparer))
     agreed = True
-    # To the end, so that reading the fresh ones checks all the rows behind them.
+    # The loop runs to the end even after a mismatch, since reading the fresh observations checks
+    # all the rows behind them.
     for row, entry in zip_longest(session.stream(_INDEXED, content_id=content_id), fresh):
         if row is None or entry is None:
             agreed = False
         elif agreed:
             observation_id, *stored = row
-            agreed = others.get(observation_id, {}) == entry.other_names and (
+            agreed = other_names.get(observation_id, {}) == entry.other_names and (
                 tuple(stored) == entry.values or all(map(_close, stored, entry.values))
             )
-    return agreed and packed.agreed
+    return agreed and run_comparer.agreed
 
 
 def is_outdated(session: Session, content_id: int) -> bool:
-    """Whether an interrupted upgrade has yet to renew its observations."""
+    """Return whether an interrupted upgrade has yet to rebuild a content's observations."""
     return session.first(schema.outdated.select().filter_by(content_id=content_id)) is not None
 
 
@@ -164,6 +176,6 @@ def warn_if_outdated(session: Session) -> None:
     if count := session.count(schema.outdated):
         log.warning(
             "The upgrade is unfinished, so searches may miss %d files. "
-            "`archive upgrade` goes on with it.",
+            "`archive upgrade` continues it.",
             count,
         )

@@ -1,1 +1,1 @@
-"""The general rules by which headers give names, times and positions (FITS 4.0, 8 and 9)."""
+"""This package reads names, times and positions from headers (FITS 4.0, chapters 8 and 9)."""

@@ -1,4 +1,4 @@
-"""Where the cards of a header disagree about its time, its position or its exposure."""
+"""This module finds cards in one header that disagree on the time, position or exposure."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from archive.sky import times
 from archive.sky.positions import separation
 from archive.sky.times import DAY
 
-# Producers mix time scales, which lie up to 70 s apart, and the Sun's frame, up to 500 s.
+# Writers confuse time scales, which differ by up to 70 s. A less trusted card may also be
+# heliocentric, which shifts it by up to 500 s.
 _SLACK = 90 / DAY
 _SLACK_OF_WEAK = 600 / DAY
 
 
 def _allowed(stamp: Stamp, start: float, end: float, day_only: bool) -> tuple[float, float]:
-    """From when to when a card of this role may lie."""
+    """Return the earliest and the latest MJD at which a card agrees with the chosen interval."""
     slack = stamp.step + (_SLACK if stamp.kind <= Kind.DATED else _SLACK_OF_WEAK)
-    if not stamp.is_instant:  # a date may be that of the evening
+    # A date alone may be that of the evening on which the night began.
+    if not stamp.is_instant:
         slack = 1
     if stamp.role is Role.END:
         return start - slack, math.inf
@@ -52,7 +54,11 @@ def _times(hdu: Hdu, group: Group) -> Iterator[str]:
 
 
 def _positions(hdu: Hdu, group: Group) -> Iterator[str]:
-    """The centre of a field may well lie far from one of its targets."""
+    """Yield a message for each pair of cards that contradicts the WCS or the chosen position.
+
+    A field centre and one source among many are not compared with other cards, since they may well
+    lie apart.
+    """
     if (used := group.place()) is None:
         return
     for place in pointing.stated(hdu, group.interval.value.start if group.interval else None):
@@ -68,7 +74,10 @@ def _positions(hdu: Hdu, group: Group) -> Iterator[str]:
 
 
 def _exposures(hdu: Hdu, group: Group) -> Iterator[str]:
-    """A convention, or the word "total", explains why two differ."""
+    """Yield a message for each exposure card that differs from the chosen one.
+
+    Nothing is reported if a convention ranks the cards, or if the chosen one is a total.
+    """
     used = exposures.best(hdu)
     if used is None or hdu.words.orders_exposures or exposures.is_total(hdu, used):
         return
@@ -89,7 +98,7 @@ _CHECKS = {
 
 
 def find(hdus: Sequence[Hdu]) -> Iterator[Breach]:
-    """At most one of each kind for an HDU."""
+    """Yield the conflicts in each HDU, at most one for each rule."""
     groups, of_part = observations.grouped(hdus)
     for hdu, number in zip(hdus, of_part, strict=True):
         for rule, check in _CHECKS.items():

@@ -1,4 +1,4 @@
-"""The frame of equatorial coordinates (FITS 4.0, 8.3)."""
+"""This module finds the frame and equinox of equatorial coordinates (FITS 4.0, 8.3)."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _SAID = {
 
 
 def _year(value: object) -> float | None:
+    """Return the year in 2000.0 or "J2000", or None if the value is not a plausible equinox."""
     year = number(value.strip().lstrip("JBjb") if isinstance(value, str) else value)
     return year if year is not None and 1600 < year < 2200 else None
 
@@ -32,7 +33,10 @@ def _of_date(mjd: float) -> Frame:
 
 
 def _epoch_as_equinox(epoch: float | None, mjd: float | None) -> float | None:
-    """EPOCH is the old name of EQUINOX, but some write the date of the observation there."""
+    """Return EPOCH if it is an equinox, or None if it looks like the date of the observation.
+
+    EPOCH is the old name of EQUINOX, but some programs write a date such as 1997.43 there.
+    """
     if epoch is None or epoch in (1950, 2000):
         return epoch
     is_date = abs(epoch - _year_of(mjd)) < 0.1 if mjd else round(epoch, 1) != epoch
@@ -40,6 +44,11 @@ def _epoch_as_equinox(epoch: float | None, mjd: float | None) -> float | None:
 
 
 def equatorial_frame(header: Header, primary: Header, mjd: float | None) -> Frame:
+    """Return the frame that RADESYS and EQUINOX give, in this header or else the primary one.
+
+    The default is ICRS. `mjd` is the time of the observation, if known.
+    """
+
     def get(keyword: str) -> object:
         value = header.get(keyword)
         return primary.get(keyword) if value is None else value
@@ -59,12 +68,16 @@ def equatorial_frame(header: Header, primary: Header, mjd: float | None) -> Fram
 
 @lru_cache(maxsize=256)
 def _said(comment: str) -> str:
+    """Return the name of the one frame that a comment mentions, or "" for none or several."""
     found = [name for name, words in _SAID.items() if words.search(comment)]
     return found[0] if len(found) == 1 else ""
 
 
 def by_comment(comment: str, mjd: float | None) -> Frame | None:
-    """A card's own word outranks EQUINOX, which is often meant for the WCS alone."""
+    """Return the frame that a card's comment names, such as "J2000" or "JNOW", or None.
+
+    The comment outranks EQUINOX, which is often meant for the WCS alone.
+    """
     said = _said(comment)
     if said == "now":
         return _of_date(mjd) if mjd else None

@@ -1,4 +1,4 @@
-"""What a frame is of, what sort of data it holds, and how the camera was set."""
+"""This module reads a frame's type, its kind of data and the settings of the camera."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ from archive.model.documents import Part
 from archive.model.frame_types import RAW, FrameType, Product, Setup
 from archive.sky.numbers import number
 
-# The first that names a type counts. Some also serve other ends, as FRAME does for a number.
+# The first of these that names a type is used. Some have other uses too: FRAME may be a number.
 _TYPE_KEYWORDS = (
     "ESO PRO CATG", "ESO DPR TYPE", "IMAGETYP", "IMAGETYPE", "FRAMETYP", "FRAMETYPE", "FRAME",
     "OBSTYPE", "OBS_TYPE", "OBS-TYPE", "IMGTYPE", "IMTYPE", "IMAGTYPE", "EXPTYPE", "EXP_TYPE",
     "DATA-TYP", "KOAIMTYP", "FLAVOR", "CCDTYPE", "ESO DPR CATG",
 )  # fmt: skip
-_SBIG_TYPES: dict[object, FrameType] = {1: "light", 2: "bias", 3: "dark", 4: "flat"}  # PICTTYPE
+# These are the values of SBIG's PICTTYPE.
+_SBIG_TYPES: dict[object, FrameType] = {1: "light", 2: "bias", 3: "dark", 4: "flat"}
 _FLAT = r"(dome|sky|twi|twilight|lamp|d|t|i)?flat(s|field|lamp|image|frame)?"
-# In this order, each against the value's words with a blank between them.
+# These are tried in order, against the value in lower case with a blank between its words.
 _TYPE_WORDS: dict[FrameType, str] = {
     "darkflat": r"dark ?flats?|flat ?darks?",
     "dark": r"darks?(frame)?",
@@ -31,17 +32,18 @@ _TYPE_WORDS: dict[FrameType, str] = {
     "stack": r"^(master ?light|stack|stacked)",
     "light": r"^(lights?(frame)?|object|obj|science|sci|expose|target|std|standard|tricolor|ext)",
 }
-# What an observer types as the object, where the program writes no type.
+# Observers type these as the OBJECT when their program writes no frame type.
 _AS_AN_OBJECT = re.compile(
     rf"((master|dome|sky|twilight) ?)?(darks?|bias|zero|{_FLAT}|arc|comp|th ?ar)"
     r"( (flats?|darks?|field|frame|lamp|\w{1,2}))?"
 )
+# Each of these counts the frames in a stack.
 _COMBINED = (
     "STACKCNT", "NCOMBINE", "NSTACK", "NIMAGES", "ESO PRO DATANCOM",
-    "SNAPSHOT",  # MaxIm DL
-    "LIGH_CNT", "LUM_CNT", "RED_CNT",  # ASTAP
+    "SNAPSHOT",  # MaxIm DL writes this.
+    "LIGH_CNT", "LUM_CNT", "RED_CNT",  # ASTAP writes these.
 )  # fmt: skip
-_INTEGRATED = "ImageIntegration.numberOfImages"  # in PixInsight's HISTORY
+_INTEGRATED = "ImageIntegration.numberOfImages"  # PixInsight writes this in HISTORY.
 
 _GAINS = ("GAIN", "GAINRAW", "CCDGAIN", "ISOSPEED", "ISO")
 _OFFSETS = ("OFFSET", "BLKLEVEL", "BLACKLEV")
@@ -54,12 +56,13 @@ _BINNINGS = (
     ("ESO DET WIN1 BINX", "ESO DET WIN1 BINY"),
 )
 _COLOURS = 3
-_FEW_LINES, _LONG_LINE = 4, 500  # pixels
-_CHIPS = "GROUP_NUMBER"  # an axis along which Hubble's early files list chips or readouts
+_FEW_LINES, _LONG_LINE = 4, 500
+# Hubble's early files list their chips or readouts along an axis with this CTYPEn.
+_CHIPS = "GROUP_NUMBER"
 
 
 def _words(text: str) -> str:
-    """ "dark flat" from DarkFlat, and "master dark" from MASTERDARK."""
+    """Return the words of a value: "dark flat" for DarkFlat, and "master dark" for MASTERDARK."""
     apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=(?i:master))", " ", text)
     return " ".join(re.findall(r"[a-z]+", apart.lower()))
 
@@ -77,6 +80,7 @@ def _named_as_object(text: str) -> FrameType | None:
 
 
 def stated_type(header: Header) -> FrameType | None:
+    """Return the frame type that a card names, or else that OBJECT implies, as "Dark 300s" does."""
     for keyword in _TYPE_KEYWORDS:
         if keyword in header and (found := _named(str(header[keyword]))):
             return found
@@ -84,16 +88,18 @@ def stated_type(header: Header) -> FrameType | None:
 
 
 def is_combined(part: Part) -> bool:
+    """Return whether the header says that several frames were combined."""
     header = part.header
     if any((integer(header[key]) or 0) > 1 for key in _COMBINED if key in header):
         return True
-    if "INTEGRAT" in header and (integer(header.get("NUMFRAME")) or 0) > 1:  # Astro Pixel Processor
+    # Astro Pixel Processor writes this pair.
+    if "INTEGRAT" in header and (integer(header.get("NUMFRAME")) or 0) > 1:
         return True
     return "HISTORY" in header and any(_INTEGRATED in str(card.value) for card in part.cards)
 
 
 def level(hdu: Hdu) -> int:
-    """Of calibration, as in ObsCore. Data count as raw until a card shows otherwise."""
+    """Return ObsCore's calibration level. Data count as raw unless a card shows otherwise."""
     shown = (
         one.level
         for one in hdu.words.levels
@@ -103,7 +109,10 @@ def level(hdu: Hdu) -> int:
 
 
 def product(part: Part) -> Product | None:
-    """Of an array. Three planes are the colours of one image, unless an axis says otherwise."""
+    """Return "image", "cube" or "visibility" for an array, or None for anything else.
+
+    Three planes are the colours of one image, unless CTYPE3 says otherwise.
+    """
     if part.type == "groups":
         return "visibility"
     axes = hdus.axes_if_image(part)
@@ -114,7 +123,7 @@ def product(part: Part) -> Product | None:
     if len(sizes) == 3 and _COLOURS in sizes and kinds[3].upper() in ("", "RGB"):
         return "image"
     if len(sizes) == 2 and sizes[1] <= _FEW_LINES and sizes[0] >= _LONG_LINE:
-        return None  # the readouts of a spectrograph, as a rule
+        return None  # A few long lines are usually the readouts of a spectrograph.
     return "cube" if len(sizes) > 2 else "image" if len(sizes) == 2 else None
 
 
@@ -126,6 +135,7 @@ def _first_number(header: Header, keywords: tuple[str, ...]) -> float | None:
 
 
 def _binning(header: Header) -> str | None:
+    """Return the binning as text, such as "2×2"."""
     for across, down in _BINNINGS:
         if across in header and (first := integer(header[across])):
             return f"{first}×{integer(header.get(down)) or first}"
@@ -134,7 +144,7 @@ def _binning(header: Header) -> str | None:
 
 
 def setup(part: Part, primary: Header, frame_exposure: float | None) -> Setup:
-    """Of an image, with the cards of the primary header that it lacks."""
+    """Return the camera's settings for an image. The primary header fills in missing cards."""
     header = part.header if part.header is primary else {**primary, **part.header}
     return Setup(
         "×".join(map(str, hdus.image_axes(part)[:2])),

@@ -1,4 +1,4 @@
-"""The keywords of the FITS standard, and those that many fields use in one sense."""
+"""This module lists the keywords of the FITS standard, and others that many fields agree on."""
 
 from archive.formats.fits.keywords.spec import Between, Clock, Count, Date, Keywords, Level, Pair
 
@@ -29,7 +29,8 @@ GENERAL = Keywords(
         Pair("RA_OBS", "DEC_OBS"),
         Pair("RA_DEG", "DEC_DEG"),
         Pair("RADEG", "DECDEG"),
-        Pair("TARGRA", "TARGDEC"),  # after RA and DEC, since Keck once wrote radians here
+        # This ranks below RA and DEC, since Keck once wrote radians here.
+        Pair("TARGRA", "TARGDEC"),
         Pair("TELRA", "TELDEC"),
         Pair("TEL_RA", "TEL_DEC"),
         Pair("TEL-RA", "TEL-DEC"),
@@ -78,11 +79,12 @@ GENERAL = Keywords(
         Between("MINWAVE", "MAXWAVE", "Angstrom"),
     ),
     levels=(
-        Level("BUNIT", r"Jy|erg|\bW\b|magg|\bmag|^K(\b|_)"),  # a physical brightness
-        Level("FLATCOR"),  # IRAF and ccdproc
-        Level("PROCTYPE", "InstCal"),  # NOIRLab
+        # The unit is a physical brightness.
+        Level("BUNIT", r"Jy|erg|\bW\b|magg|\bmag|^K(\b|_)"),
+        Level("FLATCOR"),  # IRAF and ccdproc write this.
+        Level("PROCTYPE", "InstCal"),  # NOIRLab writes PROCTYPE.
         Level("PROCTYPE", "Resampled|Stack|SkySub", 3),
-        Level("RESAMPT1", level=3),  # SWarp
+        Level("RESAMPT1", level=3),  # SWarp writes this.
     ),
     longitudes=(
         *("OBSGEO-L", "SITELONG", "LONG-OBS", "OBS-LONG", "OBSLONG", "GEOLON", "SITELON"),

@@ -1,4 +1,4 @@
-"""One HDU as the rules see it, and what they find in it."""
+"""This module holds an HDU as the header rules see it, and the values that they find in it."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ T = TypeVar("T")
 
 
 class Fact(NamedTuple, Generic[T]):
-    """A value, and the cards that it came from."""
+    """This is a value with the HDU and the cards that it came from, which `show` prints."""
 
     value: T
     part: int
     keywords: tuple[str, ...]
-    how: str = ""  # for people, where it is not what the cards plainly say
-    rank: int = 0  # lower is better
+    how: str = ""  # This tells the user how the value was derived, as in "RA in hours".
+    rank: int = 0  # Of two values, the one with the lower rank is preferred.
 
 
 def _without(header: Header, keywords: frozenset[str]) -> Header:
@@ -28,6 +28,11 @@ def _without(header: Header, keywords: frozenset[str]) -> Header:
 
 
 class Hdu:
+    """This is one HDU with the primary header and the vocabulary that apply to it.
+
+    `header` and `primary` leave out the keywords that a convention calls misleading.
+    """
+
     def __init__(
         self, number: int, part: Part, primary: Part, words: Vocabulary = GENERAL_ONLY
     ) -> None:
@@ -36,16 +41,17 @@ class Hdu:
         self.primary = _without(primary.header, words.misleading)
 
     def inherited(self, keyword: str) -> Value:
-        """From its own header, or else the primary one."""
+        """Return a keyword's value from this header, or else from the primary one."""
         own = self.header.get(keyword)
         return self.primary.get(keyword) if own is None else own
 
     def comment(self, keyword: str) -> str:
-        """In lower case."""
+        """Return the comment of a keyword's card in lower case, or "" if it has none."""
         for card in self.part.cards:
             if card.keyword == keyword:
                 return card.comment.lower()
         return ""
 
     def fact(self, value: T, *keywords: str, how: str = "", rank: int = 0) -> Fact[T]:
+        """Return `value` with a record that it came from these cards of this HDU."""
         return Fact(value, self.number, keywords, how, rank)

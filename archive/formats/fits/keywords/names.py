@@ -1,4 +1,4 @@
-"""The object, the band and the instrument that an HDU names."""
+"""This module reads the object, the band and the instrument that a header names."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from archive.sky import designations, names
 
 _INSTRUMENTS = ("INSTRUME", "TELESCOP")
 _FACILITIES = ("TELESCOP", "FACILITY", "OBSERVAT", "OBSRVTRY", "MISSION")
-# What programs write where the observer has typed nothing.
+# Programs write these where the observer has typed no name.
 _NO_OBJECT = re.compile(
     r"data|image|object|target|default|dummy|untitled|unnamed|unspecified|undef|unk|tbd|any|na|0|-1"
     r"|(no|unknown)[ _-]?(name|target|object)|not[ _-]?(available|applicable|set|given|defined)",
@@ -22,18 +22,19 @@ _EMPTY_WHEEL = re.compile(
     r"(open|free|empty|blank|hole|air|out|mirror)[ _\d-]*|no[ _-]?filt(er)?|filter|not[ _-]?used",
     re.I,
 )
-# Clear glass, polarisers, lenses, masks and the grisms of a pupil wheel
+# These select no colour: clear glass, polarisers, lenses, masks and the grisms of a pupil wheel.
 _NO_COLOUR = re.compile(r"CLEAR|POL\d|WL[MP]\d|MASK|NRM|GRISM[RC]|GR700", re.I)
 
 
 def words(header: Header, keywords: Sequence[str]) -> list[str]:
-    """The values of these keywords that name something."""
+    """Return the values of these keywords as text, without blanks and placeholders."""
     values = [header[keyword] for keyword in keywords if keyword in header]
     texts = [str(v).strip() for v in values if v is not None and not isinstance(v, bool)]
     return [text for text in texts if names.is_name(text)]
 
 
 def _name(hdu: Hdu, declared: Numbered) -> str | None:
+    """Return the name in one card, with its catalogue's prefix if it is a number, or else None."""
     for text in words(hdu.header, (declared.keyword,)):
         if declared.prefix and names.is_number(text):
             return f"{declared.prefix} {text}" if int(text) >= declared.least else None
@@ -42,7 +43,7 @@ def _name(hdu: Hdu, declared: Numbered) -> str | None:
 
 
 def objects(hdu: Hdu) -> dict[str, Fact[str]]:
-    """By key. The one to show comes first."""
+    """Return the names of the object, by their normalised key. The name to show comes first."""
     by_keyword: dict[str, str] = {}
     for declared in hdu.words.names:
         if declared.keyword in hdu.header and (name := _name(hdu, declared)):
@@ -54,7 +55,11 @@ def objects(hdu: Hdu) -> dict[str, Fact[str]]:
 
 
 def inferred(hdu: Hdu, stated: dict[str, Fact[str]]) -> Iterator[Fact[str]]:
-    """Names that no card gives as they stand."""
+    """Yield the names that no card gives outright.
+
+    These are a designation inside a longer name (M31 in "M31 Panel 2"), and the name that a
+    convention implies (the Sun).
+    """
     for fact in stated.values():
         for name in designations.within(fact.value):
             yield fact._replace(value=name, how="inferred")
@@ -69,7 +74,11 @@ def inferred(hdu: Hdu, stated: dict[str, Fact[str]]) -> Iterator[Fact[str]]:
 
 
 def band(hdu: Hdu) -> str | None:
-    """An empty place in a wheel is no band. Clear glass is one, unless another wheel has more."""
+    """Return the name of the filter or grating, or None.
+
+    An empty slot, such as "Open", is no band. "Clear" is one, unless another wheel has a real
+    filter.
+    """
     bands = [
         name for name in words(hdu.header, hdu.words.bands) if not _EMPTY_WHEEL.fullmatch(name)
     ]

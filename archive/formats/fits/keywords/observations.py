@@ -1,4 +1,7 @@
-"""The observations in ordinary headers: one for a file, and more only where its HDUs disagree."""
+"""This module groups the HDUs of a file into observations, by their headers alone.
+
+A file is one observation, unless its HDUs disagree on the target or the time.
+"""
 
 from __future__ import annotations
 
@@ -21,40 +24,48 @@ from archive.sky.times import DAY
 
 T = TypeVar("T")
 
-STRAY = 1.0  # degrees outside its image, from which a stated position is not believed
-_RECENT = 16  # groups that an HDU is compared with, besides the first, to stay linear
-_APART = 2 / 3600  # degrees between two targets
-_APART_UNDER_ONE_NAME = 1 / 60  # more than the steps of a dither
+# A position in the cards that lies this far outside its image is not believed.
+STRAY = 1.0
+# An HDU is compared only with the first group and this many recent ones, to keep the time linear.
+_RECENT = 16
+_APART = 2 / 3600  # Positions this far apart are two targets.
+# If both HDUs name their target, the limit is wider than the steps of a dither.
+_APART_UNDER_ONE_NAME = 1 / 60
 
 
 def _better(one: Fact[T] | None, other: Fact[T] | None) -> Fact[T] | None:
+    """Return the value with the lower rank, or the first if they tie."""
     return other if other and (one is None or other.rank < one.rank) else one
 
 
 @dataclass
 class Group:
-    """What the HDUs of one observation say between them."""
+    """A group holds what the HDUs of one observation say between them."""
 
-    part: int
-    names: dict[str, Fact[str]]  # by key
+    part: int  # The observation is indexed under this HDU.
+    names: dict[str, Fact[str]]  # The keys are the normalised names.
     inferred: dict[str, Fact[str]]
     interval: Fact[choose.Interval] | None
     exposure: Fact[float] | None
-    stated: Place | None
-    solved: Place | None
+    stated: Place | None  # This comes from a pair of cards, such as RA and DEC.
+    solved: Place | None  # This comes from the WCS.
     band: str | None
     instrument: str | None
     longitude: float | None
     footprint: dict[Patch, None] = field(default_factory=dict)
     type: FrameType | None = None
     is_combined: bool = False
-    product: Product | None = None  # of its first array
+    product: Product | None = None  # The first array that has a product decides.
     setup: Setup | None = None
     facility: str | None = None
     level: int = RAW
-    wavelengths: tuple[float, float] | None = None  # nm
+    wavelengths: tuple[float, float] | None = None
 
     def span(self) -> tuple[float, float] | None:
+        """Return the MJDs of the start and the end.
+
+        A missing end is the start plus the exposure.
+        """
         if self.interval is None:
             return None
         start, end, _ = self.interval.value
@@ -62,7 +73,7 @@ class Group:
         return start, start + seconds / DAY if end is None else end
 
     def strays(self, place: Place) -> bool:
-        """Whether it lies far outside all the images."""
+        """Return whether a position lies far outside all the images of the group."""
         if not (self.footprint and self.solved):
             return False
         if separation(*place.value, *self.solved.value) <= STRAY:
@@ -71,6 +82,10 @@ class Group:
         return not footprints.touches(outline, vector(*place.value), STRAY)
 
     def place(self) -> Place | None:
+        """Return the better-ranked of the two positions.
+
+        The WCS wins if the cards lie far off the image.
+        """
         if self.stated and self.strays(self.stated):
             return self.solved
         return _better(self.stated, self.solved)
@@ -79,15 +94,21 @@ class Group:
         return not (self.names or self.interval or self.stated or self.solved)
 
     def same_name(self, other: Group) -> bool:
+        """Return whether the groups share a name, or one of them has none."""
         return not self.names or not other.names or not self.names.keys().isdisjoint(other.names)
 
     def same_place(self, other: Group) -> bool:
+        """Return whether the cards of both groups give the same position, or one gives none."""
         if self.stated is None or other.stated is None:
             return True
         apart = _APART_UNDER_ONE_NAME if self.names and other.names else _APART
         return separation(*self.stated.value, *other.stated.value) < apart
 
     def same_time(self, other: Group) -> bool:
+        """Return whether the groups start together, or overlap by half of the shorter one.
+
+        A group without a time agrees with any other.
+        """
         mine, theirs = self.span(), other.span()
         if mine is None or theirs is None or abs(mine[0] - theirs[0]) < 1e-3 / DAY:
             return True
@@ -103,7 +124,7 @@ class Group:
         self.solved = self.solved or other.solved
 
     def take_circumstances(self, other: Group) -> None:
-        """Whatever does not depend on the target."""
+        """Fill in from another group whatever does not depend on the target, such as the time."""
         has_only_the_day = self.interval and self.interval.value.whole_day
         is_finer = other.interval and not other.interval.value.whole_day
         if self.interval is None or (has_only_the_day and is_finer and self.same_time(other)):
@@ -119,6 +140,7 @@ class Group:
         self.wavelengths = self.wavelengths or other.wavelengths
 
     def absorb(self, other: Group) -> None:
+        """Add the HDUs of another group to this one."""
         if self.says_nothing() and not other.says_nothing():
             self.part = other.part
         self.take_names(other)
@@ -160,6 +182,7 @@ class Group:
 
 
 def _read(hdu: Hdu, primary: Group | None) -> Group:
+    """Return a group of one HDU. `primary` is the primary HDU's group, or None to read it alone."""
     exposure = exposures.best(hdu)
     lasting = exposure or (primary.exposure if primary else None)
     interval = choose.interval(hdu, lasting.value if lasting else None)
@@ -195,13 +218,16 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
 
 
 def middle_of(hdu: Hdu) -> float | None:
-    """The MJD that its own cards give, such as that of one integration among many."""
+    """Return the MJD of mid-exposure by an HDU's own cards, as for one integration among many."""
     span = _read(hdu, None).span()
     return sum(span) / 2 if span else None
 
 
 def _has_a_target_in_each(extensions: Sequence[Group]) -> bool:
-    """As against the chips of a mosaic, which have their own centres but are one observation."""
+    """Return whether the extensions hold different targets, by their positions.
+
+    The chips of a mosaic have their own centres too, but they are images of one observation.
+    """
     placed = [
         one
         for one in extensions
@@ -215,7 +241,10 @@ def _copy(group: Group) -> Group:
 
 
 def _inherit(own: Group, primary: Group, *, same_target: bool) -> None:
-    """An extension's own exposure outranks the total of the whole file."""
+    """Fill in an extension's group from the primary header.
+
+    The extension's own exposure outranks the primary's, which may be the total of the file.
+    """
     if same_target:
         own.take_names(primary)
         own.take_place(primary)
@@ -225,8 +254,10 @@ def _inherit(own: Group, primary: Group, *, same_target: bool) -> None:
 
 
 class Grouped(NamedTuple):
+    """These are the groups of a file, one for each observation in its headers."""
+
     groups: list[Group]
-    of_part: list[int]  # for each part, the place of its group
+    of_part: list[int]  # Each HDU has the index of its group here.
 
     @property
     def found(self) -> list[Observation]:
@@ -234,7 +265,10 @@ class Grouped(NamedTuple):
 
 
 def grouped(hdus: Sequence[Hdu]) -> Grouped:
-    """A file that names nothing still has one observation, so that header searches list it."""
+    """Group the HDUs that agree on the target and the time.
+
+    A file that says nothing still has one group, so that a search by header cards can list it.
+    """
     primary = _read(hdus[0], None)
     extensions = [_read(hdu, primary) for hdu in hdus[1:]]
     by_place = _has_a_target_in_each(extensions)

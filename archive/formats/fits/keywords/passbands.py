@@ -1,4 +1,4 @@
-"""The wavelengths that a header says were observed. The name of a filter gives none."""
+"""This module reads the range of wavelengths from a header. A filter's name gives none."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from archive.sky.numbers import number
 _SPECTRAL_AXIS = re.compile(r"FREQ|WAVE|AWAV|LAMBDA|WAVN|ENER|VRAD|VOPT|VELO|FELO", re.I)
 _MOST_AXES = 9
 _MOST_CHANNELS = 10**6
-_POWERS = {"-10": "Angstrom", "-9": "nm", "-6": "um", "0": "m"}  # of ten, in metres
+# A card such as WAVEUNIT may give the unit as a power of ten of the metre.
+_POWERS = {"-10": "Angstrom", "-9": "nm", "-6": "um", "0": "m"}
 _INTERVAL = re.compile(r"([\d.]+):([\d.]+)")
 
 
@@ -28,6 +29,7 @@ def _range(ends: list[float | None], unit: str) -> Range | None:
 
 
 def _declared(header: Header, entry: Between | Around) -> Range | None:
+    """Return the range that the cards of one declared passband give."""
     stated = header.get(entry.unit_keyword)
     unit = entry.unit if stated in (None, "") else _POWERS.get(str(stated), str(stated))
     value = number(header[entry.keyword])
@@ -38,17 +40,21 @@ def _declared(header: Header, entry: Between | Around) -> Range | None:
 
 
 def _along_axis(header: Header, n: int) -> Range | None:
-    """From the outer edge of its first channel to that of its last."""
+    """Return the range of spectral axis `n`, between the outer edges of its end channels."""
     size, reference = integer(header.get(f"NAXIS{n}")) or 1, number(header.get(f"CRPIX{n}"))
     edges = {**header, f"CRPIX{n}": (1 if reference is None else reference) + 0.5}
-    with suppress(*MALFORMED_DATA, MemoryError):  # wcslib's
+    # A bad header can make wcslib raise MemoryError.
+    with suppress(*MALFORMED_DATA, MemoryError):
         if 0 < size <= _MOST_CHANNELS and (grid := axes.grid(edges, n, size + 1)):
             return grid.range()
     return None
 
 
 def _of_events(header: Header) -> Iterator[Range | None]:
-    """The cut in energy that an event list records in its "data subspace"."""
+    """Yield the energy cuts that an event list records in its data subspace.
+
+    An example is DSTYP2 = 'energy', DSVAL2 = '500:7000' and DSUNI2 = 'eV'.
+    """
     for n in range(1, 100):
         if f"DSTYP{n}" not in header:
             return
@@ -59,7 +65,8 @@ def _of_events(header: Header) -> Iterator[Range | None]:
 
 def _candidates(hdu: Hdu) -> Iterator[Range | None]:
     header = hdu.header
-    for n in range(3, _MOST_AXES + 1) if "CTYPE3" in header else ():  # even beyond NAXIS
+    # A spectral axis counts even if its number is greater than NAXIS.
+    for n in range(3, _MOST_AXES + 1) if "CTYPE3" in header else ():
         if _SPECTRAL_AXIS.match(str(header.get(f"CTYPE{n}")).strip()):
             yield _along_axis(header, n)
     for entry in hdu.words.passbands:
@@ -69,5 +76,9 @@ def _candidates(hdu: Hdu) -> Iterator[Range | None]:
 
 
 def find(hdu: Hdu) -> Range | None:
-    """In nm."""
+    """Return the shortest and the longest wavelength in nm, or None.
+
+    A spectral axis is tried first, then the declared keywords, then the energy cut of an event
+    list.
+    """
     return next(filter(None, _candidates(hdu)), None)

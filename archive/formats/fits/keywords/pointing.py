@@ -1,4 +1,4 @@
-"""Where an HDU says that it was observed: by pairs of cards, and by its WCS."""
+"""This module reads the position of an HDU from pairs of cards, and from its WCS."""
 
 from __future__ import annotations
 
@@ -28,7 +28,8 @@ _SAYS_UNIT = {
 }
 _SAYS_RELATIVE = re.compile(r"\b(offsets?|relative|delta)\b")
 _HOLDS_RA = re.compile(r"RA|ALPHA|CRVAL1")
-_AGREEING = 1.0  # degrees, which leaves room for precession
+# Two right ascensions this close are the same, which leaves room for precession.
+_AGREEING = 1.0
 
 
 @lru_cache(maxsize=256)
@@ -37,7 +38,10 @@ def _unit_said(comment: str) -> str | None:
 
 
 def _other_right_ascensions(hdu: Hdu, keyword: str) -> Iterator[tuple[str, float]]:
-    """Those that leave no doubt of their unit: sexagesimal, over 24, or of a WCS."""
+    """Yield the keyword and the degrees of each other right ascension whose unit is certain.
+
+    The unit is certain if the value is sexagesimal, is over 24, or belongs to the WCS.
+    """
     for other, value in hdu.header.items():
         if other != keyword and _HOLDS_RA.search(other) and (ra := angle(value, hours=True)):
             of_wcs = other == "CRVAL1" and str(hdu.header.get("CTYPE1")).startswith("RA")
@@ -46,7 +50,11 @@ def _other_right_ascensions(hdu: Hdu, keyword: str) -> Iterator[tuple[str, float
 
 
 def _witness_of_hours(hdu: Hdu, keyword: str, ra: float) -> str | None:
-    """A card that gives fifteen times this number, unless one that is nearer gives it as it is."""
+    """Return a keyword which shows that the number `ra` is in hours, or None.
+
+    CRVAL1 = 83.8 shows it of RA = 5.587. The closest match decides, so a card that repeats the
+    number as degrees can overrule that.
+    """
     misses = [
         (abs(other - factor * ra), factor, witness)
         for witness, other in _other_right_ascensions(hdu, keyword)
@@ -57,13 +65,13 @@ def _witness_of_hours(hdu: Hdu, keyword: str, ra: float) -> str | None:
 
 
 def _unpacked(value: float) -> float:
-    """From ddmmss.s."""
+    """Return the degrees in a number of the form ddmmss.s, or the hours in hhmmss.s."""
     whole, rest = divmod(abs(value), 10_000)
     return math.copysign(whole + rest // 100 / 60 + rest % 100 / 3600, value)
 
 
 def _degrees(hdu: Hdu, pair: Pair, comment: str) -> tuple[float, float, str] | None:
-    """The longitude and the latitude, and a remark on their unit."""
+    """Return the longitude and the latitude in degrees, and a remark on their unit for `show`."""
     value, equatorial = hdu.header[pair.keyword], pair.system != "galactic"
     lon, lat = angle(value, hours=equatorial), angle(hdu.header[pair.latitude])
     if lon is None or lat is None:
@@ -83,12 +91,12 @@ def _degrees(hdu: Hdu, pair: Pair, comment: str) -> tuple[float, float, str] | N
 
 
 def _is_on_sky(lon: float, lat: float) -> bool:
-    """0, 0 is a placeholder."""
+    """Return whether the angles are in range, and are not the placeholder 0, 0."""
     return bool(lon or lat) and -180 <= lon < 361 and abs(lat) <= 90
 
 
 def stated(hdu: Hdu, mjd: float | None) -> Iterator[Place]:
-    """The position that each pair of cards gives, best first."""
+    """Yield the ICRS position that each pair of cards gives, best first."""
     header = hdu.header
     for rank, pair in hdu.words.places:
         if pair.keyword not in header or pair.latitude not in header:
@@ -109,7 +117,7 @@ def stated(hdu: Hdu, mjd: float | None) -> Iterator[Place]:
 
 
 class Solution(NamedTuple):
-    """What a WCS gives."""
+    """This is the centre and the footprint that a WCS gives."""
 
     centre: Place | None = None
     footprint: tuple[Patch, ...] = ()
@@ -122,7 +130,7 @@ def _image_size(hdu: Hdu, axes: tuple[int, int]) -> tuple[float, float] | None:
     first, second = sorted(axes)
     if len(shape) >= second:
         width, height = number(shape[first - 1]), number(shape[second - 1])
-    else:  # a plate solution kept apart from its image
+    else:  # This is a plate solution that is kept apart from its image.
         width, height = number(hdu.header.get("IMAGEW")), number(hdu.header.get("IMAGEH"))
     return (width, height) if width and height else None
 
@@ -132,6 +140,10 @@ def _says_relative(hdu: Hdu, axes: wcs.Axes) -> bool:
 
 
 def solution(hdu: Hdu, mjd: float | None) -> Solution:
+    """Return the centre and the footprint by the HDU's WCS.
+
+    If the image's size or scale is unknown, there is no footprint, and CRVAL stands for the centre.
+    """
     header, axes = hdu.header, wcs.celestial_axes(hdu.header)
     if axes and wcs.is_anchored(header, axes) and not _says_relative(hdu, axes):
         numbers = axes.longitude, axes.latitude

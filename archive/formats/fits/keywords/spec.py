@@ -1,4 +1,4 @@
-"""The terms in which a convention says what its keywords mean."""
+"""This module defines the terms in which a convention declares what its keywords mean."""
 
 from __future__ import annotations
 
@@ -11,86 +11,95 @@ from archive.sky.times import DAY
 
 
 class Numbered(NamedTuple):
-    """A number in a catalogue: TICID = 123 is the name TIC 123."""
+    """This keyword holds a number in a catalogue: TICID = 123 gives the name "TIC 123"."""
 
     keyword: str
     prefix: str = ""
-    least: int = 1  # a smaller number is of another catalogue, or of none
+    least: int = 1  # A smaller number belongs to another catalogue, or to none.
 
 
 class Pair(NamedTuple):
-    """A longitude and a latitude. Sexagesimal text is understood whatever the unit."""
+    """These two keywords hold a longitude and a latitude, as RA and DEC do.
+
+    Sexagesimal text is understood whatever the unit.
+    """
 
     keyword: str
     latitude: str
-    # Of plain numbers, unless the comment says another. Packed is hhmmss.s and ddmmss.s.
+    # Plain numbers have this unit, unless the card's comment names another. "packed" means hhmmss.s
+    # and ddmmss.s, whatever the comment says.
     unit: Literal["degrees", "hours", "radians", "packed"] = "degrees"
-    system: Literal["", "icrs", "b1950", "galactic"] = ""  # by default, the header's
+    # By default, the frame comes from the comment, or else from RADESYS and EQUINOX.
+    system: Literal["", "icrs", "b1950", "galactic"] = ""
 
 
 class Date(NamedTuple):
-    """A calendar date, with or without the time of day."""
+    """This keyword holds a calendar date, with or without the time of day, as DATE-OBS does."""
 
     keyword: str
-    scale: str = ""  # by default, the one in the comment, or else TIMESYS
-    weak: bool = False  # it counts only where nothing else gives the time
+    scale: str = ""  # By default, the time scale comes from the comment, or else from TIMESYS.
+    weak: bool = False  # The card ranks below the ordinary ones for the same instant.
 
 
 class Clock(NamedTuple):
-    """The time of day that goes with a date."""
+    """This keyword holds the time of day that goes with a date, as TIME-OBS does."""
 
     keyword: str
-    in_seconds: bool = False  # as a plain number, which is otherwise hours
+    in_seconds: bool = False  # A plain number is seconds since midnight, and not hours.
     scale: str = ""
     weak: bool = False
 
 
 class Count(NamedTuple):
-    """A time as a number. By default it is a Julian date, modified or not."""
+    """This keyword holds a time as a number.
+
+    By default it is an MJD or a JD, told apart by size.
+    """
 
     keyword: str
-    unit: float = DAY  # in seconds
-    zero: float = 0  # MJD
-    plus: tuple[tuple[str, float], ...] = ()  # further terms, each with its unit
-    if_comment: str = ""  # a word that its comment must have
+    unit: float = DAY  # One step of the number is this many seconds.
+    zero: float = 0  # The number counts from this MJD.
+    # The values of these keywords are added, each with its unit in seconds.
+    plus: tuple[tuple[str, float], ...] = ()
+    if_comment: str = ""  # The card is used only if its comment has this word.
     scale: str = ""
     weak: bool = False
 
 
 class Epoch(NamedTuple):
-    """What TSTART and a column of times count from, where no card gives a reference."""
+    """TSTART and time columns count from this epoch if no card such as MJDREF gives one."""
 
-    mjd: float | str  # or the keyword that holds it, or its Julian date
-    unit: str = "d"  # unless TIMEUNIT says otherwise
-    scale: str = ""  # unless TIMESYS does
-    origin: Literal["", "barycentric", "heliocentric"] = ""  # unless TIMEREF says otherwise
+    mjd: float | str  # Text names a keyword that holds the epoch as an MJD or a JD.
+    unit: str = "d"  # TIMEUNIT overrides this.
+    scale: str = ""  # TIMESYS overrides this.
+    origin: Literal["", "barycentric", "heliocentric"] = ""  # TIMEREF overrides this.
 
 
 class Between(NamedTuple):
-    """The two ends of a passband, as wavelengths, frequencies or energies."""
+    """These two keywords hold the ends of a passband, as wavelengths, frequencies or energies."""
 
     keyword: str
     other_end: str
     unit: str = ""
-    unit_keyword: str = ""  # it outranks `unit`
+    unit_keyword: str = ""  # The value of this card overrides `unit`.
 
 
 class Around(NamedTuple):
-    """The middle of a passband, and its width if a card gives one."""
+    """This keyword holds the middle of a passband. Another may hold its width."""
 
     keyword: str
     width: str = ""
     unit: str = ""
     unit_keyword: str = ""
-    widths: float = 1  # in the whole band
+    widths: float = 1  # The whole band is this many times the value of `width`.
 
 
 class Level(NamedTuple):
-    """A card that shows how far the data were processed: ObsCore's 2 is calibrated, 3 combined."""
+    """This keyword shows how far the data were processed, as FLATCORR = 'COMPLETE' does."""
 
     keyword: str
-    value: str = ""  # a regular expression to find in it, whatever the case
-    level: int = 2
+    value: str = ""  # This regular expression must occur in the card's value, in any case.
+    level: int = 2  # In ObsCore, 2 means calibrated and 3 combined.
 
 
 Timing = Date | Clock | Count
@@ -98,42 +107,49 @@ Timing = Date | Clock | Count
 
 @dataclass(frozen=True, eq=False)
 class Keywords:
-    """What one field, mission or program means by its keywords. Each list has the best first.
+    """This declares what one field, mission or program means by its keywords.
 
-    In a header that has one of the marks, they come before the general keywords. In any other
-    they come after them, since files are copied and cut by tools that drop the marks.
+    Each list has the best keyword first. `marks` identify the convention's headers. In a header
+    that has one of them, these keywords come before the general ones. In any other header they come
+    after those, since tools that copy or cut files often drop the marks.
     """
 
-    # For each keyword, a regular expression to find in its value, whatever the case.
+    # A keyword is a mark if its regular expression occurs in its value, in any case. With "", the
+    # keyword's presence is enough.
     marks: Mapping[str, str] = field(default_factory=dict)
-    private: Sequence[str] = ()  # these mean something else in a header without the marks
-    misleading: Sequence[str] = ()  # these do not mean here what they usually do
+    private: Sequence[str] = ()  # These are used only in a header that has a mark.
+    # These do not have their usual meaning here, so they are ignored in a header that has a mark.
+    misleading: Sequence[str] = ()
 
     names: Sequence[str | Numbered] = ()
-    implied_name: str = ""  # of what all its files observe
+    implied_name: str = ""  # All its files observe this object, such as the Sun.
 
-    sources: Sequence[Pair] = ()  # one object among several that were observed at once
+    sources: Sequence[Pair] = ()  # These locate one object among several observed at once.
     targets: Sequence[Pair] = ()
-    pointings: Sequence[Pair] = ()  # of the telescope, as a rule at its target
-    centres: Sequence[Pair] = ()  # of a field, a plate or the mount; a WCS outranks them
+    pointings: Sequence[Pair] = ()  # The telescope pointed here, usually at its target.
+    # These locate a field, a plate or the mount. A WCS outranks them.
+    centres: Sequence[Pair] = ()
 
     starts: Sequence[Timing] = ()
-    moments: Sequence[Timing] = ()  # taken for the start, for want of one
+    # These do not say which instant they are, as with DATE-OBS. They are taken for the start,
+    # unless their comment names another instant or a better card gives the start.
+    moments: Sequence[Timing] = ()
     middles: Sequence[Timing] = ()
     ends: Sequence[Timing] = ()
     epoch: Epoch | None = None
 
-    totals: Sequence[str] = ()  # of a stack
+    totals: Sequence[str] = ()  # These give the total exposure of a stack.
     exposures: Sequence[str] = ()
-    durations: Sequence[str] = ()  # taken for the exposure, for want of one
+    durations: Sequence[str] = ()  # These are taken for the exposure if no card gives that.
 
     bands: Sequence[str] = ()
     passbands: Sequence[Between | Around] = ()
-    longitudes: Sequence[str] = ()  # of the site
-    levels: Sequence[Level] = ()  # the highest that fits counts
+    longitudes: Sequence[str] = ()  # These give the longitude of the observing site.
+    levels: Sequence[Level] = ()  # The highest level that matches is used.
 
-    bad_flags: int = 0  # the bits of a light curve's QUALITY that leave a point out
-    masks_the_good: bool = False  # a spectrum's mask is true where the sample is good
+    # A point of a light curve is left out if its QUALITY has one of these bits.
+    bad_flags: int = 0
+    masks_the_good: bool = False  # A spectrum's mask is true for the good samples.
 
     def is_marked_by(self, keyword: str, value: object) -> bool:
         return keyword in self.marks and bool(re.search(self.marks[keyword], str(value), re.I))

@@ -1,4 +1,4 @@
-"""The cards behind the values of an observation."""
+"""This module tells which cards gave each value of an observation, for `show`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,11 @@ def _origin(fact: Fact, role: str, value: str) -> Origin:
 
 
 def explain(group: Group, indexed: Observation) -> Iterator[Origin]:
-    """`indexed` is the group's observation, after its tables have had their say."""
+    """Yield the source of an observation's names, time, position and exposure.
+
+    `indexed` is the group's observation after its tables were read. A value that differs from the
+    headers' is credited to the rows.
+    """
     named = [*group.names.values(), *(f for k, f in group.inferred.items() if k not in group.names)]
     yield from (_origin(fact, "name", fact.value) for fact in named)
     if not group.names:

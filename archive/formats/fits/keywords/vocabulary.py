@@ -1,4 +1,4 @@
-"""The keywords that count in one header: the general ones, and those of the conventions."""
+"""This module merges the general keywords with those of the conventions, for one header."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from archive.formats.fits.keywords.spec import Keywords, Numbered, Pair, Timing
 
 
 class PlaceRank(IntEnum):
+    """This ranks the positions in a header, best first. `Keywords` explains each."""
+
     SOURCE = 0
     TARGET = 1
     POINTING = 2
@@ -19,6 +21,8 @@ class PlaceRank(IntEnum):
 
 
 class ExposureRank(IntEnum):
+    """This ranks the exposures in a header, best first."""
+
     TOTAL = 0
     EXPOSURE = 1
     DURATION = 2
@@ -27,7 +31,7 @@ class ExposureRank(IntEnum):
 
 
 class Role(StrEnum):
-    """Which instant of an observation a time is."""
+    """This says which instant of an observation a time gives."""
 
     START = "start"
     UNSAID = "moment"
@@ -54,9 +58,11 @@ def _keyword(entry: str | Numbered | Pair | Timing) -> str:
 
 
 class Vocabulary:
-    """The first to declare a keyword decides what it means.
+    """A vocabulary lists the keywords that are read in one header, best first.
 
-    `own` are the conventions whose marks the header has. The `others` only lend their keywords.
+    `own` are the conventions whose marks the header has. The general keywords come next, and then
+    those of the `others` that are not private. The first to declare a keyword decides what it
+    means.
     """
 
     def __init__(self, own: Sequence[Keywords] = (), others: Sequence[Keywords] = ()) -> None:
@@ -77,7 +83,10 @@ class Vocabulary:
         self.longitudes = [entry for _, entry, _ in self._declared("longitudes")]
 
     def _declared(self, *lists: str) -> Iterator[tuple[str, Any, bool]]:
-        """Each entry of these lists, with its list's name and whether it is only lent."""
+        """Yield each entry of these lists of `Keywords`, between its list's name and a flag.
+
+        The flag says that the entry is foreign: the header lacks its convention's marks.
+        """
         for convention in (*self._trusted, *self._others):
             lent = convention not in self._trusted
             for name in lists:

@@ -1,1 +1,1 @@
-"""The rules that find the time of an observation in a header."""
+"""This package reads the time and the exposure of an observation from a header."""

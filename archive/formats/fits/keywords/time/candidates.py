@@ -1,4 +1,4 @@
-"""Every time that the cards of an HDU give, in UTC. `timing.py` chooses among them."""
+"""This module lists every time that an HDU's cards give, in UTC. `choose.py` picks the best."""
 
 from __future__ import annotations
 
@@ -27,34 +27,38 @@ _SAYS = {
 }
 _SAYS_LOCAL = re.compile(r"\blocal\b")
 _SAYS_SCALE = re.compile(r"\b(utc|ut|gmt|tai|tt|tdb)\b")
-_OWN_SCALE = re.compile(r"(.*\d)[_ ](TAI|TT|TDB|UTC?)")  # as the solar archives write it
+# Solar archives append the scale to the value, as in 2011.02.15_00:00:00_TAI.
+_OWN_SCALE = re.compile(r"(.*\d)[_ ](TAI|TT|TDB|UTC?)")
 _OWN_ZONE = re.compile(r":\d\d(\.\d*)? ?(Z|[+-]\d\d(:?\d\d)?)$")
 _ELAPSED = {"TSTART": Role.START, "TMIDDLE": Role.MIDDLE, "TSTOP": Role.END}
 _ELAPSED_OR_SPLIT = (*_ELAPSED, "TSTARTI", "TSTOPI")
 _TIME_AXIS = re.compile(r"TIME\b.*|UTC|TAI|TT|TDB|TCB|TCG|GPS|MJD|JD")
 _AXES = [(n, f"CTYPE{n}") for n in range(1, 10)]
-_CENTURY = 36525  # days
+_CENTURY = 36525
 _MJD_1950 = 33282
-_EPOCHS = (33281.9235, 33281.9231, 51544.4993)  # B1950 in TT and in UTC; J2000 in UTC
+# These are the MJDs of B1950 in TT and in UTC, and of J2000 in UTC.
+_EPOCHS = (33281.9235, 33281.9231, 51544.4993)
 _MJD_1900 = 15020
 
 
 class Kind(IntEnum):
-    """The most trusted first."""
+    """This says how a header gives a time, with the most trusted way first."""
 
-    COUNTED = 0  # an MJD prevails over a date (FITS 4.0, 9.5)
+    COUNTED = 0  # An MJD prevails over a calendar date (FITS 4.0, 9.5).
     DATED = 1
-    WEAK = 2
-    ELAPSED = 3
+    WEAK = 2  # The card is declared as a fallback, or belongs to another convention.
+    ELAPSED = 3  # The time counts from a reference, as TSTART does from MJDREF.
 
 
 class Stamp(NamedTuple):
+    """This is one time that a header gives, in one card or in several together."""
+
     role: Role
     kind: Kind
-    span: Span  # an instant, or a whole day
+    span: Span  # This is an instant, or a whole day.
     keywords: tuple[str, ...]
-    by_comment: bool = False  # its comment gave the role
-    step: float = 0  # days; that of the last digit of a count
+    by_comment: bool = False  # The role came from the card's comment.
+    step: float = 0  # This is the value of the last digit of an MJD or a JD.
 
     @property
     def mjd(self) -> float:
@@ -66,7 +70,7 @@ class Stamp(NamedTuple):
 
 
 class _Card(NamedTuple):
-    """A card that holds a time, with what its comment adds."""
+    """This is a card that holds a time, with the role and the scale that apply to it."""
 
     declared: Timing
     value: object
@@ -81,7 +85,7 @@ class _Card(NamedTuple):
 
 
 def _in_utc(span: Span, scale: str) -> Span:
-    """A whole day stays as it is."""
+    """Convert an instant to UTC. A whole day is returned unchanged."""
     if span.end > span.start:
         return span
     mjd = times.to_utc(span.start, scale)
@@ -96,7 +100,10 @@ class _Remarks(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def _remarks(comment: str) -> _Remarks:
-    """A comment that names several roles or scales settles nothing."""
+    """Return the role and the scale that a comment names, and whether it says "local".
+
+    A comment that names several roles gives no role, and likewise for scales.
+    """
     roles = [role for role, said in _SAYS.items() if said.search(comment)]
     scales = set(_SAYS_SCALE.findall(comment))
     local = bool(_SAYS_LOCAL.search(comment)) and not scales
@@ -105,7 +112,7 @@ def _remarks(comment: str) -> _Remarks:
 
 
 def _cards(hdu: Hdu) -> Iterator[_Card]:
-    """Local times are left out: no standard card gives their zone."""
+    """Yield the cards that hold times. A local time without a zone in its value is left out."""
     header, usual_scale = hdu.header, epochs.scale(hdu)
     for keyword in [keyword for keyword in hdu.words.times if keyword in header]:
         role, declared = hdu.words.times[keyword]
@@ -120,7 +127,10 @@ def _cards(hdu: Hdu) -> Iterator[_Card]:
 
 
 def _in_its_century(hdu: Hdu, card: _Card, span: Span) -> Span:
-    """dd/mm/yy means 19yy, but old software went on writing it. Another card shows when."""
+    """Move a date with a two-digit year to 20yy, if a Julian date or DATE shows that it is meant.
+
+    In FITS, dd/mm/yy means 19yy, but old software went on writing it after 1999.
+    """
     if span.start >= _MJD_1950 or not re.search(r"/\d\d?(?![\d/])", str(card.value)):
         return span
     later = Span(span.start + _CENTURY, span.end + _CENTURY)
@@ -132,7 +142,11 @@ def _in_its_century(hdu: Hdu, card: _Card, span: Span) -> Span:
 
 
 def _date(hdu: Hdu, card: _Card) -> Span | None:
-    """Whatever was declared, text that is a date with a time of day is read as one."""
+    """Return the calendar date in a card, or None.
+
+    Text that has both a date and a time of day is read as one, whatever the keyword was declared to
+    hold.
+    """
     is_declared = isinstance(card.declared, Date)
     if not (is_declared or isinstance(card.value, str)):
         return None
@@ -143,7 +157,10 @@ def _date(hdu: Hdu, card: _Card) -> Span | None:
 
 
 def _fraction(card: _Card) -> float | None:
-    """Of a day. A plain 0 is a placeholder, and a few seconds cannot be told from hours."""
+    """Return the time of day in a card as a fraction of a day, or None.
+
+    A plain 0 is a placeholder. A count of 24 seconds or less is refused, since it may be hours.
+    """
     if not isinstance(card.declared, Clock):
         return None
     if isinstance(card.value, str) and (fraction := times.clock(card.value)) is not None:
@@ -155,11 +172,12 @@ def _fraction(card: _Card) -> float | None:
 
 
 def _on_date(clock: _Card, fraction: float, dates: Sequence[tuple[_Card, Span]]) -> Stamp:
-    """A clock goes with the date of its own role, or else with that of the start."""
+    """Combine a time of day with the date of the same role, or else with one that is no end."""
     own = [pair for pair in dates if pair[0].role is clock.role]
     date, span = (own or [pair for pair in dates if pair[0].role is not Role.END] or dates)[0]
     mjd, kind = span.start // 1 + fraction, Kind.WEAK if date.declared.weak else Kind.DATED
-    if span.start % 1:  # the date has a time of its own, perhaps on the other side of midnight
+    # The date has its own time of day, perhaps on the other side of midnight.
+    if span.start % 1:
         mjd, kind = mjd + round(span.start - mjd), Kind.WEAK
     if clock.role is Role.UNSAID and date.by_comment:
         clock = clock._replace(role=date.role, by_comment=True)
@@ -168,10 +186,12 @@ def _on_date(clock: _Card, fraction: float, dates: Sequence[tuple[_Card, Span]])
 
 
 def _dated(hdu: Hdu, cards: Sequence[_Card]) -> Iterator[Stamp]:
+    """Yield each calendar date, and each time of day combined with its date."""
     dates = [(card, span) for card in cards if (span := _date(hdu, card))]
     clocks = [(card, fraction) for card in cards if (fraction := _fraction(card)) is not None]
     for card, span in dates:
-        if clocks and span.start % 1 == 0:  # T00:00:00 beside a clock is only padding
+        # Beside a card with the time of day, T00:00:00 is only padding.
+        if clocks and span.start % 1 == 0:
             span = Span(span.start, span.start + 1) if _has_clock(card, clocks) else span
         yield card.stamp(Kind.DATED, span)
     for card, fraction in clocks if dates else ():
@@ -184,17 +204,20 @@ def _has_clock(date: _Card, clocks: Sequence[tuple[_Card, float]]) -> bool:
 
 
 def _as_mjd(count: float) -> float:
+    """Return a number as an MJD, whether it is a JD or an MJD already."""
     return round(count - JD_ZERO, 10) if count > JD_ZERO - 5000 else count
 
 
 def _step(mjd: float) -> float:
+    """Return the precision of an MJD in days, judged by its digits."""
     decimals = len(repr(mjd).partition(".")[2].rstrip("0"))
-    single = 1 / 256 if mjd * 256 % 1 == 0 else 0  # what single precision leaves of an MJD
+    # Single precision rounds a modern MJD to 1/256 of a day.
+    single = 1 / 256 if mjd * 256 % 1 == 0 else 0
     return max(10.0**-decimals, single)
 
 
 def _counted(hdu: Hdu, card: _Card) -> Stamp | None:
-    """A Julian date without a fraction is that whole day."""
+    """Return the time in a numeric card, or None. An MJD without a fraction is that whole day."""
     declared, count = card.declared, number(card.value)
     if not isinstance(declared, Count) or not count:
         return None
@@ -212,7 +235,10 @@ def _counted(hdu: Hdu, card: _Card) -> Stamp | None:
 
 
 def _is_date(mjd: float) -> bool:
-    """A small number is a duration, or a Julian date without its first digits."""
+    """Return whether a number can be an MJD.
+
+    A small one is a duration, or a JD without its first digits.
+    """
     return times.plausible(mjd) and mjd > 10_000
 
 
@@ -226,7 +252,11 @@ def _from_reference(
 
 
 def _reference(hdu: Hdu, count: float, unit: str = "") -> epochs.Reference | None:
-    """Without one, MJDREF is 0 (FITS 4.0, 9.2.2). That is believed of days, not of seconds."""
+    """Return the reference time that `count` is measured from, or None.
+
+    The standard's default is MJDREF = 0 (FITS 4.0, 9.2.2). That is assumed only for a count of days
+    that then falls after 1950.
+    """
     in_days = (unit or str(hdu.inherited("TIMEUNIT"))).strip().lower() in ("d", "day", "days")
     zero = -JD_ZERO if count > JD_ZERO else 0
     modern = in_days and count + zero > _MJD_1950
@@ -234,6 +264,7 @@ def _reference(hdu: Hdu, count: float, unit: str = "") -> epochs.Reference | Non
 
 
 def _elapsed(hdu: Hdu) -> Iterator[Stamp]:
+    """Yield the times in TSTART, TMIDDLE and TSTOP."""
     if hdu.header.keys().isdisjoint(_ELAPSED_OR_SPLIT):
         return
     for keyword, role in _ELAPSED.items():
@@ -252,7 +283,10 @@ def _time_axis(hdu: Hdu) -> tuple[int, str] | None:
 
 
 def _axis_step(hdu: Hdu, n: int, unit: str) -> float:
-    """On an axis of days, a step that equals the seconds of the exposure is in seconds too."""
+    """Return the step of a time axis, in the axis's unit.
+
+    On an axis of days, a step that equals the exposure in seconds is taken to be in seconds.
+    """
     step = number(hdu.header.get(f"CDELT{n}", hdu.header.get(f"CD{n}_{n}"))) or 0
     exposure = exposures.best(hdu)
     in_seconds = unit == "d" and exposure and math.isclose(step, exposure.value, rel_tol=1e-3)
@@ -260,7 +294,7 @@ def _axis_step(hdu: Hdu, n: int, unit: str) -> float:
 
 
 def _along_axis(hdu: Hdu, n: int, kind: str) -> Iterator[Stamp]:
-    """The first and the last pixel of an axis of time."""
+    """Yield the times of the first and the last pixel of a time axis."""
     header, keyword = hdu.header, f"CRVAL{n}"
     if (value := number(header.get(keyword))) is None:
         return
@@ -277,15 +311,20 @@ def _along_axis(hdu: Hdu, n: int, kind: str) -> Iterator[Stamp]:
 
 
 def _is_default(stamp: Stamp) -> bool:
-    """A camera whose clock was never set starts in 1970. WCS libraries write their own epoch."""
+    """Return whether a time is only a default.
+
+    A camera whose clock was never set starts on 1970-01-01, and WCS libraries write B1950 or J2000.
+    """
     return stamp.mjd // 1 == times.UNIX_EPOCH or round(stamp.mjd, 4) in _EPOCHS
 
 
 def read(hdu: Hdu) -> list[Stamp]:
+    """Return every time that the HDU's cards give."""
     cards = list(_cards(hdu))
     if axis := _time_axis(hdu):
         keyword = f"CRVAL{axis[0]}"
-        if isinstance(value := hdu.header.get(keyword), str):  # a clock, as radio telescopes write
+        # Radio telescopes write a time of day as text in CRVALn.
+        if isinstance(value := hdu.header.get(keyword), str):
             cards.append(_Card(Clock(keyword), value, Role.START, False, epochs.scale(hdu)))
     found = [*_dated(hdu, cards), *filter(None, (_counted(hdu, card) for card in cards))]
     found += [*_elapsed(hdu), *(_along_axis(hdu, *axis) if axis else ())]

@@ -1,4 +1,4 @@
-"""When an HDU was observed: the best of the times that its cards give."""
+"""This module chooses when an HDU was observed, among the times that its cards give."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from archive.formats.fits.keywords.time.candidates import Kind, Stamp
 from archive.formats.fits.keywords.vocabulary import Role
 from archive.sky.times import DAY
 
-_REFUTING = 2  # days between a count and a calendar date
+# A numeric time that lies further than this from the calendar date is not believed.
+_REFUTING = 2
 _YEAR = 366
 _SAME = 1 / DAY
-_LONGEST_NIGHT = 0.5  # days between two clocks that share a date
-# Where the start is taken from, best first.
+# An end that reads earlier than its start is moved to the next day, if that puts it this near.
+_LONGEST_NIGHT = 0.5
+# The start is taken from the first of these that the header gives.
 _ORDER = (
     (Role.START, Kind.COUNTED),
     (Role.START, Kind.DATED),
@@ -33,14 +35,17 @@ _ORDER = (
     (Role.END, Kind.WEAK),
 )
 _PLACE_IN_ORDER = {pair: n for n, pair in enumerate(_ORDER)}
+# This fraction of the exposure has passed at each instant.
 _EXPOSED_BY = {Role.START: 0, Role.UNSAID: 0, Role.MIDDLE: 0.5, Role.END: 1}
 _HOW = {Role.MIDDLE: "the middle, less half the exposure", Role.END: "the end, less the exposure"}
 
 
 class Interval(NamedTuple):
+    """This is the time of an observation, as MJDs in UTC."""
+
     start: float
-    end: float | None  # None where the header gives no end
-    whole_day: bool
+    end: float | None  # This is None if the header gives no end.
+    whole_day: bool  # The header gives the date of the start, but no time of day.
 
 
 def _opens(stamp: Stamp) -> bool:
@@ -52,7 +57,10 @@ def _same_role(one: Stamp, other: Stamp) -> bool:
 
 
 def _is_refuted(stamp: Stamp, found: Sequence[Stamp]) -> bool:
-    """A number that is days away from the calendar date is something else, or is miscounted."""
+    """Return whether a time lies days away from every calendar date of the same role.
+
+    Such a number means something else, or counts from the wrong reference.
+    """
     if stamp.kind is Kind.DATED:
         return False
     dates = [other for other in found if other.kind is Kind.DATED]
@@ -66,7 +74,7 @@ def _is_refuted(stamp: Stamp, found: Sequence[Stamp]) -> bool:
 
 
 def _is_rounded(stamp: Stamp, found: Sequence[Stamp]) -> bool:
-    """A count that is a date's time with fewer digits."""
+    """Return whether a numeric time only repeats a calendar time with fewer digits."""
     return bool(stamp.step) and any(
         other.kind is Kind.DATED
         and other.is_instant
@@ -77,7 +85,10 @@ def _is_rounded(stamp: Stamp, found: Sequence[Stamp]) -> bool:
 
 
 def _repeats_a_later_time(stamp: Stamp, found: Sequence[Stamp]) -> bool:
-    """An MJD-OBS that equals a DATE-OBS which is said to be the end is the end too."""
+    """Return whether a time without a role repeats one that is the middle or the end.
+
+    If the comment of DATE-OBS says "end of exposure", an equal MJD-OBS is the end too.
+    """
     return stamp.role is Role.UNSAID and any(
         (other.role is Role.MIDDLE or (other.role is Role.END and other.by_comment))
         and other.kind <= Kind.DATED
@@ -102,7 +113,11 @@ def _believed(found: list[Stamp]) -> list[Stamp]:
 
 
 def _start_by(stamp: Stamp, day: Stamp | None, seconds: float | None) -> float | None:
-    """None for a middle or an end that is too long after the day on which it all began."""
+    """Return the start that a time implies, given the exposure in seconds.
+
+    If another card gives only the `day` of the start, a middle or an end must imply a start on that
+    day or the one before. Otherwise the result is None.
+    """
     start = stamp.mjd - _EXPOSED_BY[stamp.role] * (seconds or 0) / DAY
     if _opens(stamp) or day is None:
         return start
@@ -112,7 +127,7 @@ def _start_by(stamp: Stamp, day: Stamp | None, seconds: float | None) -> float |
 
 
 def _start(found: Sequence[Stamp], seconds: float | None) -> tuple[Stamp, float] | None:
-    """A time of day outranks a date alone."""
+    """Return the best time and the start that it implies. A time of day outranks a date alone."""
     day = next((stamp for stamp in found if _opens(stamp) and not stamp.is_instant), None)
     ranked = [s for s in found if s.is_instant and (s.role, s.kind) in _PLACE_IN_ORDER]
     for stamp in sorted(ranked, key=lambda one: _PLACE_IN_ORDER[one.role, one.kind]):
@@ -123,7 +138,10 @@ def _start(found: Sequence[Stamp], seconds: float | None) -> tuple[Stamp, float]
 
 
 def _past_midnight(end: Stamp, first: Stamp, start: float) -> Stamp:
-    """A clock that shares the date of the start may be of the next day."""
+    """Move an end to the next day if it borrowed the start's date, and midnight lay between.
+
+    An example is UTSTART = '23:58:00' with UTEND = '00:03:00'.
+    """
     shares_date = end.keywords[0] == first.keywords[0] and len(end.keywords) == 2
     if shares_date and end.is_instant and 0 < end.mjd + 1 - start < _LONGEST_NIGHT:
         return end._replace(span=end.span._replace(start=end.mjd + 1, end=end.mjd + 1))
@@ -131,7 +149,10 @@ def _past_midnight(end: Stamp, first: Stamp, start: float) -> Stamp:
 
 
 def _end(found: Sequence[Stamp], first: Stamp, start: float, seconds: float | None) -> Stamp | None:
-    """An end that is only a date adds nothing to a start and an exposure that reach that day."""
+    """Return the best end that lies after the start, or None.
+
+    An end that is only a date is ignored if the start plus the exposure reaches that day.
+    """
     ends = [_past_midnight(stamp, first, start) for stamp in found if stamp.role is Role.END]
     for end in sorted(ends, key=lambda stamp: (not stamp.is_instant, stamp.kind)):
         reached = first.is_instant and start + (seconds or 0) / DAY >= end.mjd
@@ -141,6 +162,7 @@ def _end(found: Sequence[Stamp], first: Stamp, start: float, seconds: float | No
 
 
 def interval(hdu: Hdu, seconds: float | None) -> Fact[Interval] | None:
+    """Return when the HDU was observed, given its exposure in seconds, or None."""
     found = _believed(candidates.read(hdu))
     if (chosen := _start(found, seconds)) is None:
         return None
@@ -156,5 +178,8 @@ def interval(hdu: Hdu, seconds: float | None) -> Fact[Interval] | None:
 
 
 def is_miscounted(own: Fact[Interval], primary: Fact[Interval]) -> bool:
-    """An extension's TSTART that comes out years before the file's date has a wrong reference."""
+    """Return whether an extension's elapsed time, such as TSTART, has the wrong reference.
+
+    The sign is that it comes out over a year before the time of the primary header.
+    """
     return own.rank == Kind.ELAPSED and own.value.start < primary.value.start - _YEAR

@@ -1,4 +1,7 @@
-"""Times that count from a reference: TSTART, a column of times, an axis (FITS 4.0, 9.2 to 9.4)."""
+"""This module finds the reference time that TSTART, a time column or a time axis counts from.
+
+The rules are those of FITS 4.0, sections 9.2 to 9.4.
+"""
 
 from __future__ import annotations
 
@@ -10,24 +13,31 @@ from archive.sky import times
 from archive.sky.numbers import number
 from archive.sky.times import DAY, JD_ZERO, SECONDS_PER
 
-# In the standard's order of precedence, with the Julian date that each subtracts.
+# These are in the standard's order of precedence. Subtracting the number gives an MJD.
 _REFERENCES = (("MJDREF", 0.0), ("BJDREF", JD_ZERO), ("JDREF", JD_ZERO))
 _OFFSETS = ("TIMEZERO", "TIMEOFFS")
-_SPLIT_AS = {"TIMEZERO": "TIMEZER"}  # to leave room for the letter
+# TIMEZERO is split as TIMEZERI and TIMEZERF, since a keyword has only eight characters.
+_SPLIT_AS = {"TIMEZERO": "TIMEZER"}
 
 
 class Reference(NamedTuple):
-    mjd: float  # with the offset added
-    unit: str  # of the times that count from it, unless they have their own
+    """This is the instant that elapsed times count from, with the cards that gave it."""
+
+    mjd: float  # TIMEZERO or TIMEOFFS is included.
+    unit: str  # Elapsed times have this unit, unless they state their own.
     keywords: tuple[str, ...]
 
     def plus(self, count: float, unit: str = "") -> float | None:
+        """Return the MJD that lies `count` units later, or None if the unit is unknown."""
         seconds = SECONDS_PER.get(unit.strip().lower() or self.unit)
         return None if seconds is None else self.mjd + count * seconds / DAY
 
 
 def split_number(header: Header, keyword: str) -> tuple[float, tuple[str, ...]] | None:
-    """A value and its keywords. One that is split into a whole part and a fraction prevails."""
+    """Return a keyword's number and the keywords that gave it, or None.
+
+    A split value, such as MJDREFI plus MJDREFF, prevails over MJDREF.
+    """
     stem = _SPLIT_AS.get(keyword, keyword)
     if (whole := number(header.get(f"{stem}I"))) is not None:
         return whole + (number(header.get(f"{stem}F")) or 0), (f"{stem}I", f"{stem}F")
@@ -55,6 +65,10 @@ def _by_convention(hdu: Hdu) -> Reference | None:
 
 
 def find(hdu: Hdu, default: Reference | None = None) -> Reference | None:
+    """Return the reference time of an HDU, or None.
+
+    It comes from the HDU's header, the primary header, the convention or `default`, in that order.
+    """
     found = _stated(hdu.header) or _stated(hdu.primary) or _by_convention(hdu) or default
     if found is None:
         return None
@@ -67,12 +81,15 @@ def find(hdu: Hdu, default: Reference | None = None) -> Reference | None:
 
 
 def counted_twice(header: Header) -> float:
-    """TIMEZERO, where a light curve's TIME counts from TSTART, which then includes it already."""
+    """Return TIMEZERO if TSTART includes it already, or else 0.
+
+    That is so in a light curve whose TIME counts from TSTART. The two cards then agree within 1%.
+    """
     start, zero = (split_number(header, keyword) for keyword in ("TSTART", "TIMEZERO"))
     return zero[0] if start and zero and abs(start[0] - zero[0]) < abs(zero[0]) / 100 else 0
 
 
 def scale(hdu: Hdu) -> str:
-    """The time scale, without its realisation: TT from TT(TAI)."""
+    """Return the time scale without its realisation: TIMESYS = 'TT(TAI)' gives "TT"."""
     stated = hdu.inherited("TIMESYS") or (hdu.words.epoch.scale if hdu.words.epoch else "")
     return str(stated).strip().upper().partition("(")[0]

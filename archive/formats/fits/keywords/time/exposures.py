@@ -1,4 +1,4 @@
-"""For how long an HDU says that it was exposed."""
+"""This module reads the exposure time from a header."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from archive.formats.fits.keywords.vocabulary import ExposureRank
 from archive.sky.numbers import number
 from archive.sky.times import DAY, SECONDS_PER
 
-_LONGEST = 1e9  # seconds, or 32 years
-_IN_TIMEUNIT = ("XPOSURE",)  # FITS 4.0, 9.7
+_LONGEST = 1e9  # This is about 32 years.
+_IN_TIMEUNIT = ("XPOSURE",)  # This follows FITS 4.0, section 9.7.
 _OF_A_BIAS = ("EXPTIME", "EXPOSURE")
 _WITH_UNIT = re.compile(r"(.*\d) ?([a-z]+)")
 _UNITS = (
@@ -32,7 +32,10 @@ _SAYS_ONE_FRAME = re.compile(r"frame time|\b(per|single|each|one) (sub|frame|coa
 
 @lru_cache(maxsize=256)
 def _unit(comment: str) -> float | None:
-    """The first unit named counts, unless it measures something else, as in "1 ms steps"."""
+    """Return the seconds in the first unit that a comment names, or None.
+
+    A unit after a number, as in "1 ms steps", measures something else and is skipped.
+    """
     text = re.sub(r"\d ?[a-z]+", "", comment)
     found = [(match.start(), size) for unit, size in _UNITS if (match := unit.search(text))]
     return min(found)[1] if found else None
@@ -51,7 +54,10 @@ def _seconds(hdu: Hdu, keyword: str, comment: str) -> float | None:
 
 @lru_cache(maxsize=256)
 def _rank_by_comment(comment: str, declared: ExposureRank) -> ExposureRank | None:
-    """None for a serial number, as in "Exposure request number"."""
+    """Return a card's rank, given its comment.
+
+    The rank is None for a serial number, as in "Exposure request number".
+    """
     if _SAYS_SERIAL.search(comment) and not (_SAYS_TIME.search(comment) or _unit(comment)):
         return None
     if _SAYS_ONE_FRAME.search(comment) and not _SAYS_TOTAL.search(comment):
@@ -60,7 +66,11 @@ def _rank_by_comment(comment: str, declared: ExposureRank) -> ExposureRank | Non
 
 
 def stated(hdu: Hdu) -> Iterator[Fact[float]]:
-    """Each card's seconds. Zero is true of a bias frame; elsewhere it stands for "not known"."""
+    """Yield the exposure that each card gives, in seconds.
+
+    Zero is believed only of EXPTIME or EXPOSURE outside a table, where it may be a bias frame.
+    Elsewhere it means "not known".
+    """
     for keyword, declared in hdu.words.exposures.items():
         if keyword not in hdu.header:
             continue
@@ -77,7 +87,11 @@ def is_total(hdu: Hdu, fact: Fact[float]) -> bool:
 
 
 def best(hdu: Hdu) -> Fact[float] | None:
-    """A stack's total where a card gives it. A frame's time is never multiplied by their number."""
+    """Return the best exposure in seconds, or None.
+
+    A stack has its total, if a card gives one. The time of one frame is never multiplied by the
+    number of frames.
+    """
     found = sorted(stated(hdu), key=lambda fact: fact.rank)
     usual = next((fact for fact in found if fact.rank != ExposureRank.TOTAL), None)
     if usual is None or len(found) == 1:
@@ -92,7 +106,7 @@ def best(hdu: Hdu) -> Fact[float] | None:
 
 
 def of_one_frame(hdu: Hdu, chosen: Fact[float] | None) -> float | None:
-    """Where the `chosen` exposure is a total, and another card gives that of its frames."""
+    """Return the exposure of one frame, if the chosen exposure is a total and a card gives it."""
     if chosen is None or not is_total(hdu, chosen):
         return None
     single = (fact for fact in stated(hdu) if not is_total(hdu, fact))

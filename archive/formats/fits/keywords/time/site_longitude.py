@@ -1,4 +1,4 @@
-"""The longitude of the site, which decides the night that a time belongs to."""
+"""This module reads the longitude of the site, which decides the night that a time belongs to."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from archive.sky import times
 from archive.sky.numbers import number
 from archive.sky.positions import angle
 
-_ON_THE_GROUND = (6.3e6, 6.45e6)  # metres from the centre of the Earth
+# A site on the ground lies between these distances from the centre of the Earth.
+_ON_THE_GROUND = (6.3e6, 6.45e6)
 _SIDEREAL_TIMES = ("LST", "ST", "LST-OBS", "SIDTIME")
-_AGREEING = 5  # degrees
+_AGREEING = 5
 
 
 def _wrapped(degrees: float) -> float:
@@ -20,7 +21,10 @@ def _wrapped(degrees: float) -> float:
 
 
 def _geocentric(hdu: Hdu) -> float | None:
-    """FITS 4.0, 9.2.3. Spacecraft use the same keywords."""
+    """Return the longitude by OBSGEO-X, Y and Z (FITS 4.0, 9.2.3), or None.
+
+    Spacecraft use the same keywords, so a place that is not on the ground gives None.
+    """
     if "OBSGEO-X" not in hdu.header:
         return None
     x, y, z = (number(hdu.header.get(f"OBSGEO-{axis}")) or 0 for axis in "XYZ")
@@ -29,13 +33,18 @@ def _geocentric(hdu: Hdu) -> float | None:
 
 
 def _by_sidereal_time(hdu: Hdu, mjd: float | None) -> float | None:
+    """Return the longitude that the local sidereal time implies at `mjd`, or None."""
     clocks = (times.clock(str(hdu.header[key])) for key in _SIDEREAL_TIMES if key in hdu.header)
     local = next(filter(None, clocks), None)
     return None if local is None or mjd is None else 360 * local - times.sidereal_degrees(mjd)
 
 
 def _signed(hdu: Hdu, keyword: str, degrees: float, mjd: float | None) -> float:
-    """Producers disagree on the sign. The sidereal time settles it, or else the card's words."""
+    """Return a card's longitude with east positive.
+
+    Writers disagree on the sign. The sidereal time settles it, or else a "W" in the value or "west"
+    in the comment.
+    """
     if (witness := _by_sidereal_time(hdu, mjd)) is not None:
         best = min(degrees, -degrees, key=lambda one: abs(_wrapped(one - witness)))
         if abs(_wrapped(best - witness)) < _AGREEING:
@@ -47,7 +56,7 @@ def _signed(hdu: Hdu, keyword: str, degrees: float, mjd: float | None) -> float:
 
 
 def longitude(hdu: Hdu, mjd: float | None) -> float | None:
-    """Degrees east, from -180 to 180."""
+    """Return the site's longitude in degrees east, from -180 to 180, or None."""
     if (geocentric := _geocentric(hdu)) is not None:
         return geocentric
     for keyword in hdu.words.longitudes:

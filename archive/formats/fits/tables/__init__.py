@@ -1,1 +1,1 @@
-"""What the columns of an ordinary table mean, and the observations that its rows hold."""
+"""This package finds what a table's columns mean, and the observations that its rows hold."""

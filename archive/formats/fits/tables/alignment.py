@@ -1,6 +1,6 @@
-"""The HDUs of an ordinary file that go row for row with one of its tables.
+"""This module guesses which HDUs of an ordinary file go row for row with one of its tables.
 
-FITS has no way to say so. An equal number of rows may be chance, so it needs a second sign.
+FITS has no way to say so. An equal number of rows may be chance, so a second sign is needed.
 """
 
 from __future__ import annotations
@@ -19,9 +19,10 @@ from archive.formats.linked_rows import Link, Rows, by_key
 from archive.model import records
 from archive.model.documents import Part
 
-_NO_CHANCE = 10  # rows; two tables seldom have as many by chance
+# Two tables this long seldom have the same number of rows by chance.
+_NO_CHANCE = 10
 _ON_THEIR_OWN = re.compile(r"(STD)?GTI\w*|EBOUNDS|GROUPING|HISTORY\w*|REGION|BADPIX\w*", re.I)
-# Tables that describe each line of an array. STSDAS names its group parameters NAME.tab.
+# These tables have a row for each line of an array. STSDAS names its group parameters NAME.tab.
 _OF_LINES = re.compile(r"FIB(ER|RE)\w*|FIBTABLE|PLUGMAP|SLIT\w*|ANTENNAS|.*\.tab", re.I)
 _LINE_TITLES = ("FIBER", "FIBRE", "FIBERID", "FIBREID", "SLIT", "ORDER", "SPECID")
 _ID_TITLE = re.compile(r"\w*(id|name)|number|num|no|object|target|source|designation")
@@ -29,11 +30,12 @@ _SKY_AXIS = re.compile(r"(RA--|DEC-|.L(ON|AT)|..L[NT])-.*")
 
 
 def titles(part: Part) -> set[str]:
+    """Return the titles of a part's columns, in upper case."""
     return {column.name.upper() for column in part.layout.columns} if part.layout else set()
 
 
 def _shared_columns(table: Table, other: Table) -> Iterator[tuple[Field, np.ndarray, np.ndarray]]:
-    """Each with its values in both."""
+    """Yield each scalar column that both tables have, with its values in each."""
     for field in filter(lambda field: field.is_single, table.fields):
         if (theirs := other.titled(field.title)) and theirs.is_text == field.is_text:
             own = records.read_columns(table.part, [field.title])[field.title].values
@@ -41,13 +43,17 @@ def _shared_columns(table: Table, other: Table) -> Iterator[tuple[Field, np.ndar
 
 
 def _is_id(field: Field, values: np.ndarray) -> bool:
+    """Return whether a column is titled as an identifier, and has no value twice."""
     is_called_one = _ID_TITLE.fullmatch(field.word) or field.ucd[:1] == ("meta.id",)
     can_be_one = field.is_text or field.is_whole
     return bool(is_called_one) and can_be_one and len(np.unique(values)) == len(values)
 
 
 def _link(table: Table, other: Table) -> Link | None:
-    """Tables with the same columns are two lists of one kind, such as the stars of two chips."""
+    """Return how the rows of `other` follow those of `table`, or None if they seem unrelated.
+
+    Tables with the same columns are two separate lists, such as the stars of two chips.
+    """
     if titles(table.part) == titles(other.part):
         return None
     if any(_ON_THEIR_OWN.fullmatch(one.part.name) for one in (table, other)):
@@ -66,13 +72,14 @@ def _link(table: Table, other: Table) -> Link | None:
 
 
 def _has_lines(hdu: Hdu, count: int) -> bool:
-    """Whether it is an array of that many lines or planes, along an axis that is not the sky's."""
+    """Return whether the HDU is an array whose last axis has `count` steps and is not celestial."""
     axes = hdus.axes_if_image(hdu.part)
     kind = str(hdu.header.get(f"CTYPE{len(axes)}"))
     return len(axes) > 1 and axes[-1] == count and not _SKY_AXIS.fullmatch(kind)
 
 
 def _describes_lines(table: Table, images: Sequence[Hdu], parts: Sequence[Part]) -> bool:
+    """Return whether a table seems to describe the lines of these images, as a fibre list does."""
     if _OF_LINES.fullmatch(table.part.name) or table.titled(*_LINE_TITLES):
         return True
     is_cube = (len(hdus.image_axes(image.part)) > 2 for image in images)
@@ -82,6 +89,7 @@ def _describes_lines(table: Table, images: Sequence[Hdu], parts: Sequence[Part])
 
 
 def links(table: Table, all_hdus: Sequence[Hdu]) -> list[Link]:
+    """Return a link to each HDU that seems to go row for row with the table."""
     count, others = table.part.rows, [hdu for hdu in all_hdus if hdu.number != table.number]
     found = [_link(table, Table(hdu)) for hdu in others if hdu.part.rows == count]
     images = [hdu for hdu in others if _has_lines(hdu, count)]
@@ -91,7 +99,7 @@ def links(table: Table, all_hdus: Sequence[Hdu]) -> list[Link]:
 
 
 def told(parts: Sequence[Part], kept: Rows) -> Iterator[str]:
-    """What was taken to be aligned in a cut, and what might have been."""
+    """Yield notes on which HDUs were cut together, and which of equal length stayed whole."""
     counts = [part.rows or (hdus.axes_if_image(part)[1:] or [0])[-1] for part in parts]
     for count in sorted({counts[number] for number in kept} - {1}):
         alike = [number for number, own in enumerate(counts) if own == count]

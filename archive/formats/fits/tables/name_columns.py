@@ -1,4 +1,4 @@
-"""The columns that name each row's object."""
+"""This module finds the columns that name each row's object."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ import numpy as np
 from archive.formats.fits.tables.table import Field, Table
 from archive.sky import names
 
-# These name an object in any table.
+# These titles name an object in any table.
 _CLEAR = re.compile(
     r"(object|obj|target|targ|source|src|star|main|simbad|iau|common|galaxy|cluster|pulsar)names?"
     r"|objects?|targets?|designation|mainid|targetid|sourceid|desiname|iauc?|psrj|snid|apogeeid"
     r"|gaia(e?dr\d)?(source)?id"
 )
-# These may as well name a spectral line or an antenna, unless the table is about the sky.
+# These titles may also name a spectral line or an antenna, so they count only in a table about the
+# sky.
 _UNCLEAR = re.compile(
     r"(alt|other|j|b)?names?\d?|alias(es)?\d?|ids?|ident|identifier|source|star|galaxy|cluster"
     r"|(obj|object|star|src|specobj|bestobj|coaddobject|cat|twomass|tmass)id|oid|assoc[12]?"
@@ -31,33 +32,44 @@ _CATALOGUES = {
     "twomass": "2MASS", "allwise": "WISEA", "sdss": "SDSS",
 }  # fmt: skip
 _CATALOGUE = re.compile(rf"({'|'.join(_CATALOGUES)})(id|no|num|number|name)?")
-_BY_POSITION = ("PSR", "2MASS", "WISEA", "SDSS")  # as in PSR J0534+2200
-_ALSO_BARE = ("TIC", "KIC", "EPIC", *_BY_POSITION)  # people quote these without the prefix
+# These catalogues name an object by its position, as in PSR J0534+2200.
+_BY_POSITION = ("PSR", "2MASS", "WISEA", "SDSS")
+# People also quote these names without their prefix.
+_ALSO_BARE = ("TIC", "KIC", "EPIC", *_BY_POSITION)
 _POSITIONAL = re.compile(r"([JB]?)\d{4}[\d.]*[+-]\d")
 _NAME_UCDS = {"meta.id", "meta.id.cross", "meta.main", "src"}
 _NO_IDS = frozenset(
     ("0", "-1", "-9", "-99", "-999", "-9999", "-32768", str(-(2**31)), str(-(2**63)))
 )
-_SPARSEST_NUMBERING = 100  # times the rows: the highest number that is left in a selection of them
+# A row number may be this many times the count of rows, if the table is a selection from another.
+_SPARSEST_NUMBERING = 100
 _MOST_IN_A_CELL = 50
 
 
 class Name(NamedTuple):
-    fields: tuple[Field, ...]  # several are the parts of one number, as in TYC 5213-92-1
+    """This is a column of names, with the prefix of its catalogue if it holds only numbers."""
+
+    # Several columns are the parts of one number, as in TYC 5213-92-1.
+    fields: tuple[Field, ...]
     prefix: str = ""
 
     def _in_full(self, text: str) -> str:
+        """Return a name with its catalogue's prefix, unless it has one already."""
         if self.prefix not in _BY_POSITION:
             return f"{self.prefix} {text}" if text[:1].isdigit() else text
         found = _POSITIONAL.match(text)
         if not found:
             return text
-        # A pulsar's name without its letter may be of either equinox.
+        # A pulsar's name without its letter may be a J or a B name, so none is added.
         letter = "" if found[1] or self.prefix == "PSR" else "J"
         return f"{self.prefix} {letter}{text}"
 
     def read(self, rows: np.ndarray) -> list[list[str]]:
-        """A list for each name in a cell, with "" where a row has none."""
+        """Return lists of names, each with an entry for every row, and "" where a row has none.
+
+        There are several lists if a cell holds names such as "M 31|NGC 224", or if a name also
+        counts without its prefix.
+        """
         first, *others = (field.texts(rows) for field in self.fields)
         if self.fields[0].is_text:
             first = names.only_names(first)
@@ -75,17 +87,21 @@ class Name(NamedTuple):
 
 
 def read(found: Sequence[Name], rows: np.ndarray) -> list[list[str]]:
+    """Return the lists of names in these columns, without any list that is all blank."""
     return [column for name in found for column in name.read(rows) if any(column)]
 
 
 def columns(found: Sequence[Name], rows: np.ndarray) -> Sequence[list[str] | np.ndarray]:
-    """As `read`, for `Sources`."""
+    """Return the names for `Sources`. A lone column of positive integers stays an array."""
     ids = found[0].fields[0].ids(rows) if len(found) == 1 and not found[0].prefix else None
     return read(found, rows) if ids is None else [ids]
 
 
 def _numbers_the_rows(table: Table, field: Field) -> bool:
-    """Small numbers that rise from row to row, perhaps with gaps, or from the start again."""
+    """Return whether a column only numbers the rows.
+
+    Such numbers are small and rise from row to row, perhaps with gaps or with restarts.
+    """
     values = field.floats(table.sample)
     if not (values >= 0).all() or values.max() > _SPARSEST_NUMBERING * table.part.rows:
         return False
@@ -100,7 +116,10 @@ def _can_name(field: Field) -> bool:
 
 
 def _catalogue(table: Table, field: Field) -> str:
-    """Its prefix. A column titled SDSS may also be a mere flag, or hold other ids."""
+    """Return the prefix of the catalogue that a column's title names, or "".
+
+    A column titled SDSS may be a flag or another id, so its values must look like positions.
+    """
     match = _CATALOGUE.fullmatch(field.word)
     prefix = _CATALOGUES[match[1]] if match and field.is_single else ""
     if prefix in _BY_POSITION and not any(map(_POSITIONAL.search, field.texts(table.sample))):
@@ -109,7 +128,7 @@ def _catalogue(table: Table, field: Field) -> str:
 
 
 def _candidates(table: Table, about_the_sky: bool) -> list[Field]:
-    """The one to show comes first."""
+    """Return the columns that may hold names, by UCD or by title. The one to show comes first."""
     declared = table.with_ucd("meta.id") + table.with_ucd("meta.id.cross")
     declared = [field for field in declared if _NAME_UCDS.issuperset(field.ucd)]
     plain = table.without_ucd()
@@ -122,7 +141,11 @@ def _candidates(table: Table, about_the_sky: bool) -> list[Field]:
 
 
 def find(table: Table, *, about_the_sky: bool) -> list[Name]:
-    """`about_the_sky` says that its rows have positions, dates or magnitudes."""
+    """Return the columns that name each row's object.
+
+    The one to show comes first. `about_the_sky` says that the rows have positions, dates or
+    magnitudes. Only then does a title such as NAME or ID count.
+    """
     found = [
         Name((field,), _catalogue(table, field))
         for field in _candidates(table, about_the_sky)

@@ -1,4 +1,4 @@
-"""The columns that give each row's position."""
+"""This module finds the columns that give each row's position."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Angles = tuple[np.ndarray, np.ndarray]
 
 GALACTIC = Frame("galactic")
 _RADIAN = math.degrees(1)
-# What may stand before and after RA and Dec in their titles, best first.
+# These may stand before RA and Dec in a title, best first, as in TARGET_RA.
 _BEFORE = (
     "", "target", "targ", "obj", "object", "objct", "src", "source", "star", "coord", "plug",
     "mean",
@@ -33,7 +33,7 @@ _AFTER = (
     r"|degrees|rad|hours|hrs?|hms|dms|str|sex|[jsdh])*)"
 )
 _OLD_EQUINOX = re.compile(rf"(?<!ep)(?<!epoch)(?<!\d){_OLD_YEAR}")
-# EPOCH means either an equinox or the date of the positions, and only its value tells which.
+# An EPOCH column holds either equinoxes or dates of measurement. Only its values tell which.
 _STANDARD_EQUINOXES = (1855, 1875, 1900, 1950, 2000)
 _GAIA_EPOCHS = (2015, 2015.5, 2016, 2017.5)
 _RA = re.compile(
@@ -68,17 +68,23 @@ _WCS_KEYWORDS = {
 _SPLIT_RA = (("RAh", "RA_hr", "RA_hours"), ("RAm", "RA_min"), ("RAs", "RA_sec"))
 _SPLIT_DEC = (("DEd", "DECd", "DEC_deg"), ("DEm", "DECm", "DEC_min"), ("DEs", "DECs", "DEC_sec"))
 _SIGNS = ("DecSign", "DE_sign", "DE-", "DEC-")
-_FEWEST_TO_DOUBT = 5  # rows
+# With fewer rows than this, the spread of the values says nothing about their unit.
+_FEWEST_TO_DOUBT = 5
 
 
 class Place(NamedTuple):
+    """These are the columns of a position, with a function that reads it from some rows."""
+
     fields: tuple[Field, ...]
-    how: str  # for people
-    read: Callable[[np.ndarray], Angles]  # ICRS degrees, or NaN
+    how: str  # `show` prints this, such as "degrees, B1950".
+    read: Callable[[np.ndarray], Angles]  # This gives ICRS degrees, or NaN.
 
 
 def on_sky(lon: np.ndarray, lat: np.ndarray, frame: Frame) -> Angles:
-    """As ICRS. Tables write 0, 0 or -9, -9 where they have no position."""
+    """Convert degrees in `frame` to ICRS, with NaN where there is no position.
+
+    Tables write 0, 0 or -1, -1 or -9, -9 where they have none.
+    """
     placeholder = (lon == lat) & np.isin(lon, (0, -1, -9))
     good = (lon >= -180) & (lon <= 360) & (np.abs(lat) <= 90) & ~placeholder
     ra, dec = np.where(good, lon % 360, np.nan), np.where(good, lat, np.nan)
@@ -88,13 +94,14 @@ def on_sky(lon: np.ndarray, lat: np.ndarray, frame: Frame) -> Angles:
 
 
 def _frame_name(frame: Frame) -> str:
+    """Return what `show` prints after the unit: ", B1950", ", galactic", or nothing for ICRS."""
     if frame == GALACTIC or frame.is_icrs:
         return "" if frame.is_icrs else ", galactic"
     return f", {'B' if frame.system == 'fk4' else 'J'}{frame.equinox:g}"
 
 
 def _stated_frame(table: Table, field: Field) -> Frame | None:
-    """By the column's own title, keywords and comment."""
+    """Return the frame that a column's own title, keywords or comment give, or None."""
     own = {
         "RADESYS": table.header.get(f"RADE{field.number}"),
         "EQUINOX": table.header.get(f"EQUI{field.number}"),
@@ -119,6 +126,7 @@ def _years(equinox: Field, rows: np.ndarray) -> np.ndarray:
 
 
 def _by_equinox(lon: np.ndarray, lat: np.ndarray, equinoxes: np.ndarray, usual: Frame) -> Angles:
+    """Convert to ICRS by each row's own equinox. A row without one is in the frame `usual`."""
     ra, dec = on_sky(lon, lat, usual)
     for equinox in np.unique(equinoxes[(equinoxes > 1600) & (equinoxes < 2200)]).tolist():
         own, frame = equinoxes == equinox, equatorial_frame({"EQUINOX": equinox}, {}, None)
@@ -127,11 +135,13 @@ def _by_equinox(lon: np.ndarray, lat: np.ndarray, equinoxes: np.ndarray, usual: 
 
 
 def _header_frame(table: Table) -> Frame:
+    """Return the header's frame. An EPOCH such as Gaia's 2016.0 is a date, not an equinox."""
     frame = equatorial_frame(table.header, table.primary, None)
     return Frame() if frame.equinox in _GAIA_EPOCHS and not table.keyword("EQUINOX") else frame
 
 
 def _equinox_column(table: Table) -> Field | None:
+    """Return the column EQUINOX, or else EPOCH if it holds only equinoxes such as 1950."""
     equinox, epoch = table.titled("EQUINOX"), table.titled("EPOCH")
     if equinox or not epoch:
         return equinox
@@ -147,7 +157,10 @@ def _place(
     frame: Frame | None,
     equinox: Field | None = None,
 ) -> Place:
-    """Without a `frame`, each row's EQUINOX counts, and then the header's."""
+    """Return position columns that convert what `degrees` reads to ICRS.
+
+    If no `frame` is given, each row's equinox is used, and failing that the header's frame.
+    """
     usual = frame or _header_frame(table)
     equinox = None if frame else equinox or _equinox_column(table)
 
@@ -159,11 +172,11 @@ def _place(
     return Place(fields, how + _frame_name(usual), read)
 
 
-# A pair of columns
+# The next functions read a pair of columns, such as RA and DEC.
 
 
 def _stated_unit(field: Field) -> float | None:
-    """In degrees; NaN for a unit that is no angle's."""
+    """Return the degrees in a column's unit, None if it states none, or NaN if it is no angle."""
     for pattern, size in _UNITS:
         if pattern.search(field.unit):
             return size
@@ -176,7 +189,7 @@ def _stated_unit(field: Field) -> float | None:
 
 
 def _may_be_other_than_degrees(lon: np.ndarray, lat: np.ndarray) -> bool:
-    """Whether numbers without a unit fill the sky if they are taken as hours, or as radians."""
+    """Return whether numbers without a unit would span the sky if read as hours or as radians."""
     good = (lon >= 0) & (np.abs(lat) <= 90)
     if good.sum() < _FEWEST_TO_DOUBT:
         return False
@@ -187,6 +200,7 @@ def _may_be_other_than_degrees(lon: np.ndarray, lat: np.ndarray) -> bool:
 
 
 def _degrees(field: Field, size: float, hours: bool, rows: np.ndarray) -> np.ndarray:
+    """Read a column as degrees. `size` scales numbers, and `hours` applies to sexagesimal text."""
     values = field.floats(rows) * size
     if field.is_text:
         texts = field.texts(rows)
@@ -203,7 +217,7 @@ def pair(
     *,
     equinox: Field | None = None,
 ) -> Place | None:
-    """None where their unit is unclear."""
+    """Return the position in two columns, or None if they are vectors or their unit is unclear."""
     if not (lon.is_single and lat.is_single):
         return None
     stated, lat_stated = _stated_unit(lon), _stated_unit(lat)
@@ -229,7 +243,10 @@ def _by_ucd(table: Table) -> Iterator[Place | None]:
 
 
 def _titled(table: Table, pattern: re.Pattern[str], ucd: str) -> dict[tuple[int, str], Field]:
-    """By what stands around the word, since that tells which two belong together."""
+    """Return the columns that match `pattern`, keyed by what precedes and follows RA or DEC.
+
+    The key pairs TARGET_RA with TARGET_DEC, and RA_J2000 with DEC_J2000.
+    """
     found: dict[tuple[int, str], Field] = {}
     for field in table.fields:
         if field.ucd[:1] in ((), (ucd,)) and (match := pattern.fullmatch(field.word)):
@@ -254,12 +271,12 @@ def _by_title(table: Table) -> Iterator[Place | None]:
         yield pair(table, lons[around], lats[around])
     for titles in (*_GALACTIC_TITLES, ("L", "B")):
         lon, lat = map(table.titled, titles)
-        # A bare L or B is as often a luminosity or a magnitude.
+        # A bare L or B is as often a luminosity or a magnitude, so both must have a unit.
         if lon and lat and not lon.ucd and (titles != ("L", "B") or (lon.unit and lat.unit)):
             yield pair(table, lon, lat, GALACTIC)
 
 
-# Hours, minutes and seconds in columns of their own
+# The next functions read hours, minutes and seconds that have a column each.
 
 
 def _sum(parts: list[Field], rows: np.ndarray) -> np.ndarray:
@@ -268,6 +285,7 @@ def _sum(parts: list[Field], rows: np.ndarray) -> np.ndarray:
 
 
 def _split(table: Table) -> Place | None:
+    """Return the position in columns such as RAh, RAm, RAs, DE-, DEd, DEm and DEs, or None."""
     ra, dec = (
         [f for titles in split if (f := table.titled(*titles))] for split in (_SPLIT_RA, _SPLIT_DEC)
     )
@@ -287,10 +305,11 @@ def _split(table: Table) -> Place | None:
     return _place(table, (*ra, *dec), "sexagesimal", degrees, _stated_frame(table, ra[0]))
 
 
-# WCS keywords of columns
+# The next functions read columns with WCS keywords, such as X and Y in an event list.
 
 
 def _in_limits(table: Table, field: Field, rows: np.ndarray) -> np.ndarray:
+    """Read a column, with NaN for values outside TLMINn and TLMAXn."""
     low, high = (number(table.header.get(f"{key}{field.number}")) for key in ("TLMIN", "TLMAX"))
     values = field.floats(rows)
     if low is not None and high is not None and low < high:
@@ -308,6 +327,7 @@ def _projected(table: Table, x: Field, y: Field, sky: wcs.Mapping, rows: np.ndar
 
 
 def _as_image_header(table: Table, *fields: Field) -> dict[str, Value]:
+    """Return the WCS keywords of some columns as those of an image: TCRVLn becomes CRVAL1."""
     pairs = (
         (f"{keyword}{axis}", table.header.get(f"{own}{field.number}"))
         for axis, field in enumerate(fields, 1)
@@ -332,7 +352,11 @@ def _by_wcs(table: Table) -> Iterator[Place | None]:
 
 
 def find(table: Table) -> Place | None:
-    """The best that gives a position to some row of the sample; or else the best of all."""
+    """Return the best position columns: by UCD, then by WCS keywords, then by title.
+
+    Columns that give no position in the sampled rows are used only if no others do, and only if the
+    table has further rows.
+    """
     first = None
     for way in _by_ucd, _by_wcs, _by_title:
         for place in filter(None, way(table)):

@@ -1,4 +1,4 @@
-"""Which columns give names, positions and times: by UCD, by WCS keywords, then by title."""
+"""This module finds which columns give the name, position, time, exposure and band of a row."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from archive.model.observations import Observation, Sources
 from archive.sky import names
 from archive.sky.times import DAY
 
-# The least and the greatest wavelength in each of some rows.
+# Such a function returns the shortest and the longest wavelength in each of some rows, in nm.
 Ranges = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _EXPOSURES = ("EXPTIME", "EXPOSURE", "T_EXPTIME", "EXPOSURE_TIME")
@@ -23,6 +23,8 @@ _MAGNITUDE = re.compile(r"\w{0,8}mag(nitude)?|mag(?!net)\w*")
 
 
 class Roles(NamedTuple):
+    """These are the columns that make observations of a table's rows. `Roles()` means none."""
+
     names: Sequence[name_columns.Name] = ()
     place: position_columns.Place | None = None
     start: time_columns.Clock | None = None
@@ -31,6 +33,8 @@ class Roles(NamedTuple):
     band: Field | None = None
 
     def described(self) -> dict[str, str]:
+        """Return the titles of the columns in each role, as `show` prints them."""
+
         def titles(fields: Sequence[Field | None]) -> str:
             return ", ".join(field.title for field in fields if field)
 
@@ -41,6 +45,10 @@ class Roles(NamedTuple):
         return {role: text for role, text in found.items() if text}
 
     def intervals(self, rows: np.ndarray, exposure: np.ndarray | None) -> time_columns.Intervals:
+        """Return the start and the end of each row, as MJDs in UTC.
+
+        The end comes from its own column, or else from the exposure in seconds.
+        """
         assert self.start is not None
         start, end = self.start.read(rows)
         if exposure is not None:
@@ -55,7 +63,10 @@ class Roles(NamedTuple):
     def sources(
         self, table: Table, shared: Observation, ranges: Ranges | None = None
     ) -> Iterator[Sources]:
-        """Every row. `shared` has what holds for all of them."""
+        """Yield the observations of all the rows, in batches.
+
+        `shared` holds their common values.
+        """
         shared = shared._replace(part=table.number)
         if self.start:
             shared = shared._replace(mjd_start=None, mjd_end=None)
@@ -82,6 +93,7 @@ def _with_ranges(found: Sources, low: np.ndarray, high: np.ndarray) -> Sources:
 
 
 def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
+    """Return the column of the band or the exposure, by title or else by UCD."""
     titled = table.titled(*titles)
     declared = (
         field
@@ -96,6 +108,10 @@ def has_magnitudes(table: Table) -> bool:
 
 
 def find(table: Table) -> Roles:
+    """Return the roles of a table's columns.
+
+    A band or an exposure counts only beside a name, a position or a time.
+    """
     place, (start, end) = position_columns.find(table), time_columns.find(table)
     about_the_sky = bool(place or (start and not start.elapsed) or has_magnitudes(table))
     found = name_columns.find(table, about_the_sky=about_the_sky)

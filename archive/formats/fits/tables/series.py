@@ -1,4 +1,7 @@
-"""Tables that are one observation: an event list, or one object's time series."""
+"""This module indexes a series: an event list, or the measurements of one object over time.
+
+Such a table is one observation, and usually joins that of its header.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +24,17 @@ Span = tuple[float, float]
 _EVENTS = re.compile(r"(STD)?(EVENTS?|EVT)\d*")
 _OF_PHOTONS = ("PHA", "PI", "ENERGY")
 _BRIGHTNESS = re.compile(r"\w*flux\w*|rate\d*|(raw)?(counts|cnts)")
-_TWO_STARS = 3 / 3600  # degrees
-_SLACK = 0.02  # days by which rows may differ from their header: light's travel, and half a bin
+_TWO_STARS = 3 / 3600  # Simultaneous rows this far apart are two objects.
+# Rows may lie this far outside their header's interval, for light travel time and half a bin.
+_SLACK = 0.02
 
 
 class Series(NamedTuple):
-    """What a table adds to the observation of its header."""
+    """This is what a series adds to the observation of its header."""
 
     found: Observation
-    product: Product | None  # None if it holds no events or brightnesses, as for a log of state
-    elapsed: bool
+    product: Product | None  # This is None without events or brightnesses, as in housekeeping.
+    elapsed: bool  # The times count from a reference, which may be wrong.
 
 
 def is_ogip_spectrum(table: Table) -> bool:
@@ -38,7 +42,10 @@ def is_ogip_spectrum(table: Table) -> bool:
 
 
 def is_in_channels(table: Table) -> bool:
-    """OGIP's PHA. Only the instrument's response could turn its channels into energies."""
+    """Return whether a table is an X-ray spectrum in detector channels, as in OGIP's PHA files.
+
+    Only the instrument's response could turn the channels into energies.
+    """
     words = {field.word for field in table.fields}
     if is_ogip_spectrum(table):
         return bool(words & {"counts", "rate"})
@@ -53,7 +60,7 @@ def is_events(table: Table, found: Roles) -> bool:
 
 
 def _has_one_name(table: Table, found: Roles) -> bool:
-    """The rows that have a name all have the same."""
+    """Return whether all the rows that have a name have the same one."""
     seen: set[str] = set()
     for rows in chain([table.sample], (rows for _, rows in table.batches())):
         for column in name_columns.read(found.names, rows)[:1]:
@@ -64,7 +71,10 @@ def _has_one_name(table: Table, found: Roles) -> bool:
 
 
 def _stays_put(table: Table, found: Roles) -> bool:
-    """One object is not in two places at one time, however close."""
+    """Return whether the sampled rows can be of one object, by their positions.
+
+    They must lie close together, and no two may be at different places at the same instant.
+    """
     assert found.place is not None and found.start is not None
     cloud, (ra, dec) = Cloud(), found.place.read(table.sample)
     cloud.add(ra, dec)
@@ -77,6 +87,7 @@ def _stays_put(table: Table, found: Roles) -> bool:
 
 
 def is_series(table: Table, found: Roles) -> bool:
+    """Return whether a table is an event list, or has times and is about a single object."""
     if is_events(table, found):
         return True
     if found.start is None or (table.part.rows == 1 and (found.names or found.place)):
@@ -89,6 +100,7 @@ def is_series(table: Table, found: Roles) -> bool:
 
 
 def summarise(table: Table, found: Roles, shared: Observation) -> Series:
+    """Read a series, and return its interval, position, footprint and names as one observation."""
     events, cloud, ends = is_events(table, found), Cloud(), []
     for _, rows in table.batches() if found.start or found.place else ():
         if found.place:
@@ -124,7 +136,10 @@ def _is_whole_days(span: Span) -> bool:
 
 
 def _stretched(stated: Span | None, found: list[Series]) -> Span | None:
-    """The header's times are kept where the rows bear them out, since they are in UTC."""
+    """Return the interval of an observation, from its header's and those of its series.
+
+    The header's times are kept where the rows bear them out, since they are in UTC.
+    """
     timed = [series for series in found if series.found.mjd_start is not None]
     if stated or any(series.product for series in timed):
         timed = [series for series in timed if series.product]
@@ -146,13 +161,17 @@ def _stretched(stated: Span | None, found: list[Series]) -> Span | None:
 
 
 def belongs(series: Series, header: Observation) -> bool:
-    """False if it names another object than its header does."""
+    """Return whether a series can join a header's observation: it names no other object."""
     own, stated = (set(map(names.key, one.names)) for one in (series.found, header))
     return not own or own <= stated or not stated
 
 
 def retimed(header: Observation, span: Span | None) -> Observation:
-    """With the times of some rows. They are loose if they lie over a day from the header's."""
+    """Return an observation with the interval of some rows.
+
+    The time is marked as loose unless it lies within a day of the header's, so that `forget` and
+    `edit` do not go by it.
+    """
     if span is None:
         return header._replace(mjd_start=None, mjd_end=None)
     stated, (start, end) = _span(header), span
@@ -162,7 +181,10 @@ def retimed(header: Observation, span: Span | None) -> Observation:
 
 
 def joined(header: Observation, found: list[Series]) -> Observation:
-    """The header's observation, with what it lacks."""
+    """Return a header's observation with the interval and the footprints of its series.
+
+    A name or a position that the header lacks is taken from them too, and marked as loose.
+    """
     whole = retimed(header, _stretched(_span(header), found))
     for own in (series.found for series in found):
         if own.names and not whole.names:

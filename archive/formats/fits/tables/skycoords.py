@@ -1,7 +1,7 @@
-"""The SkyCoord columns of a table that astropy wrote.
+"""This module finds the SkyCoord columns of a table that astropy wrote.
 
-A column `c` becomes `c.ra` and `c.dec`, and its frame goes into COMMENT cards as YAML. The two
-facts that are needed are picked out of that text, which is never loaded.
+A column `c` becomes `c.ra` and `c.dec`, and its frame goes into COMMENT cards as YAML. The frame
+and the equinox are picked out of that text, which is never loaded as YAML.
 """
 
 from __future__ import annotations
@@ -24,7 +24,10 @@ def _description(table: Table) -> str:
 
 
 def _equinox(entry: str, description: str) -> float | None:
-    """A value that was written earlier is referred to, as `*id001`."""
+    """Return the equinox in a column's YAML as a year, or None.
+
+    YAML refers to a value that it has written before by an alias, such as `*id001`.
+    """
     if reference := re.search(r"equinox: \*(\w+)", entry):
         found = re.search(f"&{reference[1]} {_TIME}", description)
     else:
@@ -42,7 +45,7 @@ def _frame(name: str, description: str) -> Frame | None:
 
 
 def find(table: Table) -> Iterator[tuple[Field, Field, Frame | None]]:
-    """Each longitude and latitude, with their frame if it is one that can be converted."""
+    """Yield each longitude and latitude column, with their frame, or None for an unknown frame."""
     by_title = {field.title: field for field in table.without_ucd() if "." in field.title}
     description = _description(table) if by_title else ""
     for title, lon in by_title.items() if description else ():

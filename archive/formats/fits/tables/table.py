@@ -1,4 +1,4 @@
-"""A table's columns, each with what its header says of it."""
+"""This module presents a table to the rules: its columns, their metadata and a sample of rows."""
 
 from __future__ import annotations
 
@@ -14,14 +14,15 @@ from archive.model import records
 from archive.model.documents import Column
 from archive.sky.numbers import number
 
-BATCH = 1 << 15  # rows
-_SAMPLED = 1024  # rows from the start, the middle and the end
+BATCH = 1 << 15
+# A sample has up to this many rows from each of the start, the middle and the end.
+_SAMPLED = 1024
 _SAMPLED_BYTES = 1 << 20
 _OLD_UCDS = {
     "pos_eq_ra": "pos.eq.ra", "pos_eq_dec": "pos.eq.dec", "pos_gal_lon": "pos.galactic.lon",
     "pos_gal_lat": "pos.galactic.lat", "id": "meta.id", "time_date": "time.epoch",
 }  # fmt: skip
-# A table of ObsCore often comes without the UCDs that the standard gives its columns.
+# An ObsCore table often comes without the UCDs that the standard gives its columns.
 _OBSCORE_UCDS = {
     "s_ra": "pos.eq.ra", "s_dec": "pos.eq.dec", "t_min": "time.start", "t_max": "time.end",
     "t_exptime": "time.duration",
@@ -29,11 +30,16 @@ _OBSCORE_UCDS = {
 
 
 class Field(NamedTuple):
-    number: int  # the n of TTYPEn
+    """This is a column with what the header says about it.
+
+    Its methods decode it from `rows`, an array with the raw bytes of one table row in each line.
+    """
+
+    number: int  # This is the n of TTYPEn, counted from 1.
     column: Column
-    word: str  # the title in lower case, with only its letters and digits
-    ucd: tuple[str, ...]  # the primary word comes first
-    notes: str  # its comments, in lower case
+    word: str  # The title "RA_J2000" gives "raj2000".
+    ucd: tuple[str, ...]  # These are the words of its UCD, with the primary word first.
+    notes: str  # This is the comment of TTYPEn, and TCOMMn, in lower case.
 
     @property
     def title(self) -> str:
@@ -53,11 +59,11 @@ class Field(NamedTuple):
 
     @property
     def is_single(self) -> bool:
-        """Whether each row has one number or one text."""
+        """Return whether each cell is one number or one string."""
         return records.sql_type(self.column) not in ("bytes", "boolean")
 
     def texts(self, rows: np.ndarray) -> list[str]:
-        """With "" for a missing value."""
+        """Return the cells as text, with "" for a missing value."""
         values, missing = records.decode(self.column, rows)
         if self.is_text:
             return list(map(str.strip, values.tolist()))
@@ -66,7 +72,7 @@ class Field(NamedTuple):
         return np.where(missing, "", values.astype(str)).tolist()
 
     def ids(self, rows: np.ndarray) -> np.ndarray | None:
-        """Its values, if all are whole numbers above zero, which are indexed without spelling."""
+        """Return the cells if all are positive integers, which the index takes as they are."""
         if not self.is_whole:
             return None
         values, missing = records.decode(self.column, rows)
@@ -74,7 +80,7 @@ class Field(NamedTuple):
         return values if known and values.min() > 0 and values.max() < 2**63 else None
 
     def floats(self, rows: np.ndarray) -> np.ndarray:
-        """With NaN for whatever is no finite number."""
+        """Return the cells as floats, with NaN for anything that is not a finite number."""
         if self.is_text:
             return np.array(list(map(number, self.texts(rows))), float)
         values = records.decode(self.column, rows).floats()
@@ -95,11 +101,14 @@ def _ucd(given: object) -> tuple[str, ...]:
 
 
 class Table:
+    """This is a table HDU, whose columns can be looked up by title or by UCD."""
+
     def __init__(self, hdu: Hdu) -> None:
         self.hdu, self.number, self.part = hdu, hdu.number, hdu.part
         self.header, self.primary = hdu.header, hdu.primary
 
     def keyword(self, keyword: str) -> object:
+        """Return a keyword's value from the table's header, or else from the primary one."""
         return self.hdu.inherited(keyword)
 
     @cached_property
@@ -122,21 +131,24 @@ class Table:
         return {field.word: field for field in reversed(self.fields) if field.is_single}
 
     def titled(self, *titles: str) -> Field | None:
-        """The first of these that it has, whatever their case and punctuation."""
+        """Return the first scalar column with one of these titles.
+
+        Case and punctuation are ignored.
+        """
         return next(filter(None, map(self._by_word.get, map(_word, titles))), None)
 
     def with_ucd(self, primary_word: str) -> list[Field]:
-        """The main ones first."""
+        """Return the columns whose UCD begins with this word, with those marked meta.main first."""
         found = (field for field in self.fields if field.ucd[:1] == (primary_word,))
         return sorted(found, key=lambda field: "meta.main" not in field.ucd)
 
     def without_ucd(self) -> list[Field]:
-        """Those whose title may give their role, since nothing says better."""
+        """Return the columns without a UCD, whose roles must be guessed from their titles."""
         return [field for field in self.fields if not field.ucd]
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """Some rows, in their order, by which to judge what a column holds."""
+        """Return the bytes of some rows, in order, by which to judge what a column holds."""
         assert self.part.layout is not None
         width, total = self.part.layout.width, self.part.rows
         count = max(1, min(_SAMPLED, _SAMPLED_BYTES // width))
@@ -145,11 +157,11 @@ class Table:
         return records.as_rows(raw, width)
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The numbers and the bytes of all its rows."""
+        """Yield the numbers and the bytes of all the rows, in batches."""
         for first, rows in records.batches(self.part, BATCH):
             yield np.arange(first, first + len(rows)), rows
 
 
 def tables(hdus: Iterable[Hdu]) -> list[Table]:
-    """Those that have rows."""
+    """Return a `Table` for each HDU that has rows."""
     return [Table(hdu) for hdu in hdus if hdu.part.rows]

@@ -1,4 +1,4 @@
-"""The columns that give each row's time."""
+"""This module finds the columns that give each row's time."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Intervals = tuple[np.ndarray, np.ndarray]
 _SCALES = ("UTC", "TAI", "TT", "TDB", "GPS", "TCB", "TCG")
 _DAYS = "(?:[bh]?mjd|m[bh]jd|[bh]?jd|btjd|bkjd|juliandate)"
 _TAIL = r"(?:utc|tai|tt|tdb|24\d{5,6})*"
-# Best first.
+# These titles give the time of a row, best first.
 _STARTS = [
     re.compile(f"(?:{words}){_TAIL}")
     for words in (
@@ -37,17 +37,21 @@ _CLOCK_TITLES = ("TIME-OBS", "UT", "UT-TIME", "UTC", "TIME")
 _OFFSET = re.compile(r"jd\w* *- *(2[,.]?4\d[\d,]{4,5}(?:\.\d+)?)")
 _NAMED_OFFSETS = {"btjd": 2457000.0, "bkjd": 2454833.0}
 _DAYS_PER = {unit: seconds / DAY for unit, seconds in times.SECONDS_PER.items()}
-_MODERN = (15_000, 80_000)  # MJD; a number outside it is not taken for one on its looks alone
+# A number between these MJDs may be taken for one even if nothing says that it is.
+_MODERN = (15_000, 80_000)
 _ISO = re.compile(r"(?:[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?\n)*")
 _UNIX_ZERO = np.datetime64("1970-01-01")
 
 
 class Clock(NamedTuple):
+    """This is a column of times, or a column of dates with one for the time of day."""
+
     fields: tuple[Field, ...]
-    how: str  # for people
-    counted: Callable[[np.ndarray], Intervals]  # MJD in its own scale, or NaN
+    how: str  # `show` prints this, such as "JD - 2457000".
+    # This reads the start and the end of some rows as MJDs in the column's own scale, or NaN.
+    counted: Callable[[np.ndarray], Intervals]
     scale: str = ""
-    elapsed: bool = False  # from a reference in the header
+    elapsed: bool = False  # The values count from a reference time or an offset.
 
     def in_utc(self, mjd: np.ndarray) -> np.ndarray:
         known, utc = ~np.isnan(mjd), mjd.copy()
@@ -55,7 +59,10 @@ class Clock(NamedTuple):
         return utc
 
     def read(self, rows: np.ndarray) -> Intervals:
-        """The end equals the start, unless there is only a date."""
+        """Return the start and the end of each row, as MJDs in UTC.
+
+        The end equals the start, unless the row has only a date, which stands for the whole day.
+        """
         start, end = self.counted(rows)
         utc = np.where(end > start, start, self.in_utc(start))
         return utc, utc + (end - start)
@@ -66,12 +73,12 @@ class Clock(NamedTuple):
 
 
 def plausible(mjd: np.ndarray) -> np.ndarray:
-    """With NaN for what cannot be a time of observation. Tables write 0, -9 or 99 for none."""
+    """Return the MJDs with NaN for any that cannot be real. Tables write 0, -9 or 99 for none."""
     return np.where((mjd > -5000) & (mjd < 99_999) & (np.abs(mjd) > 1000), mjd, np.nan)
 
 
 def _numbers(field: Field, rows: np.ndarray) -> np.ndarray:
-    """A time may be a pair, of whole days and a fraction."""
+    """Read a column as numbers. A cell with two, the day and its fraction, gives their sum."""
     values = field.floats(rows)
     return values.sum(axis=1) if values.ndim > 1 else values
 
@@ -79,6 +86,7 @@ def _numbers(field: Field, rows: np.ndarray) -> np.ndarray:
 def _linear(
     field: Field, zero: float, days: float, whole_days: bool, rows: np.ndarray
 ) -> Intervals:
+    """Read numbers that count from the MJD `zero`, in steps of `days`."""
     values = _numbers(field, rows)
     start = plausible(zero + values * days)
     return start, start + 1 if whole_days else start
@@ -92,7 +100,7 @@ def _dates(field: Field, clock: Field | None, rows: np.ndarray) -> Intervals:
             f"{day}T{time}" if 0 < len(day) <= len("yyyy-mm-dd") else day for day, time in pairs
         ]
     if _ISO.fullmatch("\n".join([*texts, ""])):
-        with suppress(ValueError):  # a leap second
+        with suppress(ValueError):  # numpy refuses a leap second.
             days = (np.array(texts, "datetime64[us]") - _UNIX_ZERO) / np.timedelta64(1, "D")
             return (plausible(days + times.UNIX_EPOCH),) * 2
     spans = {text: times.header_date(text) or (np.nan, np.nan) for text in set(texts)}
@@ -101,13 +109,14 @@ def _dates(field: Field, clock: Field | None, rows: np.ndarray) -> Intervals:
 
 
 def _scale(table: Table, field: Field) -> str:
+    """Return a column's time scale: by its title, as in BJD_TDB, or by TCTYPn, or by TIMESYS."""
     titled = (scale for scale in _SCALES if field.word.endswith(scale.lower()))
     own = str(table.header.get(f"TCTYP{field.number}") or "").strip().upper()
     return next(titled, own if own in _SCALES else epochs.scale(table.hdu))
 
 
 def _stated_offset(field: Field) -> float | None:
-    """The Julian date that was subtracted, as in "BJD - 2454833"."""
+    """Return the Julian date that was subtracted from a column, as in "BJD - 2454833", or None."""
     for text in field.unit, field.title.lower(), field.notes:
         if match := _OFFSET.search(text):
             return float(re.sub(r"^2\.|^2,", "2", match[1]).replace(",", ""))
@@ -117,7 +126,7 @@ def _stated_offset(field: Field) -> float | None:
 
 
 def _elapsed(table: Table, field: Field) -> tuple[float, float] | None:
-    """The MJD of zero, and the days in a step, by the header's reference time."""
+    """Return the header's reference time as an MJD, and the column's unit in days, or None."""
     if (found := epochs.find(table.hdu)) is None:
         return None
     own = field.unit or table.header.get(f"TCUNI{field.number}") or found.unit
@@ -126,7 +135,10 @@ def _elapsed(table: Table, field: Field) -> tuple[float, float] | None:
 
 
 def _readings(table: Table, field: Field, typical: float) -> Iterator[tuple[str, float, float]]:
-    """What its numbers may be, best first: a name, the MJD of zero, and the days in a step."""
+    """Yield what a column's numbers may mean, best first, given a typical one.
+
+    Each meaning is a label for `show`, the MJD that the numbers count from, and their unit in days.
+    """
     in_days = _DAYS_PER.get(field.unit, 1) == 1
     is_jd = in_days and _MODERN[0] - 20_000 < typical - JD_ZERO < _MODERN[1]
     says_mjd = bool(re.search("mjd|m[bh]jd|expstart|expend", f"{field.word} {field.unit}"))
@@ -137,14 +149,14 @@ def _readings(table: Table, field: Field, typical: float) -> Iterator[tuple[str,
         yield "from the reference time", *elapsed
     if is_jd:
         yield "JD", -JD_ZERO, 1
-    # A JD of five digits may lack 2400000 or 2400000.5, so it stays unclear.
+    # A JD of five digits may lack either 2400000 or 2400000.5, so it is not used.
     likely = field.ucd or field.unit in _DAYS_PER or field.word != "time" or "mjd" in field.notes
     if in_days and (says_mjd or (likely and not says_jd and _MODERN[0] < typical < _MODERN[1])):
         yield "MJD", 0, 1
 
 
 def clock(table: Table, field: Field) -> Clock | None:
-    """None unless its values are times."""
+    """Return a reader of the times in a column, or None if its values are not times."""
     if not (field.is_single or (field.column.kind == "number" and field.column.shape == (2,))):
         return None
     scale, values = _scale(table, field), _numbers(field, table.sample)
@@ -171,6 +183,7 @@ def _first(table: Table, fields: Iterator[Field]) -> Clock | None:
 
 
 def _starts(table: Table) -> Iterator[Field]:
+    """Yield the columns that may give the time, best first: by UCD, by TCTYPn, then by title."""
     for ucd in "time.start", "time.epoch":
         yield from table.with_ucd(ucd)
     plain = table.without_ucd() + table.with_ucd("time")
@@ -183,7 +196,10 @@ def _starts(table: Table) -> Iterator[Field]:
 
 
 def find(table: Table) -> tuple[Clock | None, Clock | None]:
-    """The start and the end. One that has the time of day outranks one that has only dates."""
+    """Return the columns of the start and of the end.
+
+    A column with the time of day outranks one that has only dates.
+    """
     start = None
     for found in filter(None, (clock(table, field) for field in _starts(table))):
         first, last = found.counted(table.sample)
@@ -196,6 +212,6 @@ def find(table: Table) -> tuple[Clock | None, Clock | None]:
 
 
 def seconds(field: Field, rows: np.ndarray) -> np.ndarray:
-    """A duration."""
+    """Read a column of durations as seconds, with NaN for a value that cannot be one."""
     values = field.floats(rows) * (_DAYS_PER.get(field.unit, 1 / DAY) * DAY)
     return np.where((values >= 0) & (values < 1e10), values, np.nan)

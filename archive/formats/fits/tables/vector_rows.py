@@ -1,4 +1,4 @@
-"""A table that keeps a whole series in the vectors of one row, as one with a row for each time."""
+"""This module expands a table that keeps a whole time series in the vectors of a single row."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ _TIMES = ("time", "mjd", "jd", "bjd", "hjd", "bjdtdb", "tmid")
 
 
 def unfolded(table: Table, primary: Hdu) -> Table:
-    """Any other table is given back as it is."""
+    """Return the table with a row for each time. Any other kind of table is returned unchanged."""
     assert table.part.layout is not None
     vectors = (field.column.shape for field in table.fields if field.word in _TIMES)
     count = max(next(vectors, ()), default=0) if table.part.rows == 1 else 0
-    if count <= 2:  # a pair is a day and its fraction
+    if count <= 2:  # Two numbers are one time: the day and its fraction.
         return table
     _, raw = records.load_rows(table.part, None)
     columns, pieces, width = [], [], 0
@@ -31,7 +31,7 @@ def unfolded(table: Table, primary: Hdu) -> Table:
             pieces.append(raw[0, column.offset : column.offset + column.width].reshape(count, each))
             columns.append(column._replace(offset=width, width=each, shape=shape[1:]))
             width += each
-        else:  # it keeps its place, since keywords refer to columns by number
+        else:  # The column keeps its place, since keywords refer to columns by number.
             columns.append(records.derived(column.name, "f8"))
     if not pieces:
         return table

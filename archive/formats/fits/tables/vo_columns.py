@@ -1,4 +1,4 @@
-"""A table's columns, as the Virtual Observatory describes them."""
+"""This module describes a table's columns for the Virtual Observatory."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ _POSITION = ("pos.eq.ra;meta.main", "pos.eq.dec;meta.main")
 
 
 def _by_role(found: Roles) -> dict[int, Column]:
-    """By the n of TTYPEn. Clients take a main position for ICRS degrees, so no other is marked."""
+    """Return the UCDs and units that the roles imply, by the n of TTYPEn.
+
+    Clients assume that a main position is in ICRS degrees, so no other position is marked.
+    """
     implied = {}
     if found.names and len(fields := found.names[0].fields) == 1:
         implied[fields[0].number] = Column("", ucd="meta.id;meta.main")
@@ -21,7 +24,7 @@ def _by_role(found: Roles) -> dict[int, Column]:
 
 
 def columns(table: Table, found: Roles) -> dict[int, Column]:
-    """By number, from 0."""
+    """Return the name, UCD and description of each column, by its number counted from 0."""
     comments = {card.keyword: card.comment for card in table.part.cards}
     implied, described = _by_role(found), {}
     for field in table.fields:

@@ -1,1 +1,1 @@
-"""The light curves in the tables of ordinary FITS files."""
+"""This package reads light curves from the tables of ordinary FITS files."""

@@ -1,4 +1,4 @@
-"""The column that holds a table's brightness, with its error and its flags."""
+"""This module finds the column of a table's brightness, with its error and its quality flags."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from archive.formats.fits.tables.table import Field, Table
 from archive.model import records
 from archive.model.curves import MAGNITUDES, CurveRequest, Quantity
 
-# Best first, so that a corrected flux comes before the raw one. They match a title's word.
+# These match a title in lower case, without punctuation. The best comes first, so a corrected flux
+# is preferred to the raw one.
 _FLUXES = (
     "corrflux|fluxcorr?|psffluxcor|correctedflux",
     "flux",
@@ -35,14 +36,16 @@ _UCDS: dict[Quantity, tuple[str, ...]] = {
 }
 _ERROR = "(err|error|unc|uncertainty|sig|sigma)"
 _CHANNEL = re.compile(r"(.*?)\s*\[(\d{1,6})\]")
-_NO_MAGNITUDE = 90  # surveys write 99 or -99 for none
+_NO_MAGNITUDE = 90  # Surveys write 99 or -99 where they have no magnitude.
 
 
 class Brightness(NamedTuple):
+    """This is a column of fluxes or magnitudes, with the column of its errors."""
+
     field: Field
     error: Field | None
     is_magnitude: bool
-    channel: int = 0  # of a vector
+    channel: int = 0  # This element of each cell is read, if the cells are vectors.
 
     @property
     def channels(self) -> int:
@@ -50,7 +53,7 @@ class Brightness(NamedTuple):
 
     @property
     def is_pixels(self) -> bool:
-        """As in the target pixel files of Kepler and TESS."""
+        """Return whether each cell is an image, as in a target pixel file of Kepler or TESS."""
         return len(self.field.column.shape) == 2
 
     @property
@@ -59,7 +62,7 @@ class Brightness(NamedTuple):
         return MAGNITUDES if self.is_magnitude else stated
 
     def read(self, rows: np.ndarray, aperture: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Values and errors, with NaN for none."""
+        """Return the values and the errors of some rows, with NaN where there is none."""
         values = records.decode(self.field.column, rows).floats()
         errors = np.full(values.shape, np.nan)
         if self.error:
@@ -76,7 +79,10 @@ class Brightness(NamedTuple):
 def _summed(
     pixels: np.ndarray, errors: np.ndarray, aperture: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A cadence without data has only NaN, or only zeros."""
+    """Sum the pixels in the aperture, and their errors in quadrature.
+
+    A cadence without data has only NaN or only zeros, and gives NaN.
+    """
     inside = np.ones(pixels.shape[1:], bool) if aperture is None else aperture
     total = np.nansum(pixels[:, inside], axis=1)
     error = np.sqrt(np.nansum(errors[:, inside] ** 2, axis=1))
@@ -104,12 +110,17 @@ def _is_magnitude(field: Field) -> bool:
 
 
 def _error(table: Table, field: Field) -> Field | None:
-    """FLUX_ERR, e_FLUX or ERROR1 for RATE1; or a plain ERROR, for the table's plain column."""
+    """Return the column of a field's errors, or None.
+
+    FLUX may have FLUX_ERR or e_FLUX, and RATE1 has ERROR1. A plain ERROR goes only with a plain
+    title, such as FLUX or MAG.
+    """
     word = _word(field)
     stem = word.rstrip("0123456789")
     digits = word.removeprefix(stem)
     own = f"{word}{_ERROR}|(e|d|{_ERROR}){word}|{stem}{_ERROR}{digits}"
-    if middle := re.search("(?<=flux)|(?=mpro)", word):  # as in rel_flux_err_T1 and w1sigmpro
+    # The word for the error may stand in the middle, as in rel_flux_err_T1 and w1sigmpro.
+    if middle := re.search("(?<=flux)|(?=mpro)", word):
         own += f"|{word[: middle.start()]}{_ERROR}{word[middle.start() :]}"
     if _is_magnitude(field):
         own += f"|mag{_ERROR}|sigma{stem.removeprefix('mag')}|merr|ire{digits}"
@@ -134,7 +145,7 @@ def _candidates(table: Table, wanted: Quantity | None) -> Iterator[Field]:
 
 
 def _named(table: Table, column: str) -> Brightness | None:
-    """A title, or a title with the number of a channel, as in FLUX[2]."""
+    """Return the column that the user named, or None. FLUX[2] is the second element of FLUX."""
     numbered = _CHANNEL.fullmatch(column)
     title, channel = (numbered[1], int(numbered[2]) - 1) if numbered else (column, 0)
     field = next((one for one in _numeric(table) if _word(one) == split(title)[0]), None)
@@ -143,7 +154,10 @@ def _named(table: Table, column: str) -> Brightness | None:
 
 
 def find(table: Table, request: CurveRequest) -> Brightness | None:
-    """The best that has values. A pipeline that failed leaves its corrected flux empty."""
+    """Return the column that was asked for, or else the best that has values.
+
+    A pipeline that failed leaves its corrected flux empty, and the next best is then used.
+    """
     if request.column:
         return _named(table, request.column)
     first = None
@@ -158,7 +172,10 @@ def find(table: Table, request: CurveRequest) -> Brightness | None:
 
 
 def flagged(table: Table, rows: np.ndarray) -> np.ndarray:
-    """The rows that the mission calls bad. Other tables' flags may mean anything."""
+    """Return a mask of the rows that the mission flags as bad, or whose FRACEXP is zero.
+
+    QUALITY is read only where a convention declares its bits, since it may mean anything.
+    """
     bad, bits = np.zeros(len(rows), bool), table.hdu.words.bad_flags
     if bits and (flags := table.titled("SAP_QUALITY", "QUALITY", "DQUALITY")):
         bad |= np.nan_to_num(flags.floats(rows)).astype(np.int64) & bits != 0

@@ -1,4 +1,4 @@
-"""The middle of each exposure of a light curve, at the Earth and at the barycentre."""
+"""This module gives a light curve's times of mid-exposure, at the Earth and the barycentre."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _AT_START = re.compile(r"obs$|start|beg")
 
 
 def _origin(table: Table, clock: time_columns.Clock) -> Origin | None:
-    """None for a time at the telescope. The column's own word outranks the header."""
+    """Return "barycentre" or "sun" if times are corrected to there, or None if they are not.
+
+    The column's title, unit and comment outrank the header's TIMEREF.
+    """
     field, epoch = clock.fields[0], table.hdu.words.epoch
     said = [f"{field.word} {field.unit}", field.notes, clock.how.lower()]
     if clock.elapsed or field.word == "time":
@@ -37,7 +40,11 @@ def _origin(table: Table, clock: time_columns.Clock) -> Origin | None:
 
 
 def _to_middle(table: Table, found: Roles, rows: np.ndarray) -> np.ndarray | float:
-    """Days. A plain time is the middle already, unless TIMEPIXR says otherwise (FITS, 9.4.2)."""
+    """Return the days from each row's time to the middle of its exposure.
+
+    A column such as MJD_START is the start. Any other is the middle already, unless TIMEPIXR says
+    otherwise (FITS 4.0, 9.4.2).
+    """
     assert found.start is not None
     if _AT_START.search(found.start.fields[0].word):
         if found.end:
@@ -54,6 +61,8 @@ def _to_middle(table: Table, found: Roles, rows: np.ndarray) -> np.ndarray | flo
 
 
 class Moments:
+    """This reads the middle of each row's exposure, and converts it between MJD and BJD."""
+
     def __init__(self, table: Table, found: Roles) -> None:
         assert found.start is not None
         self._table, self._found, self._origin = table, found, _origin(table, found.start)
@@ -62,17 +71,18 @@ class Moments:
         self._clock = found.start._replace(scale="TDB") if unsaid else found.start
 
     def utc(self, rows: np.ndarray) -> np.ndarray:
-        """As the file has it, with or without the travel of light."""
+        """Return the middles as MJDs in UTC, with any correction for light travel still in them."""
         start, _ = self._clock.counted(rows)
         return self._clock.in_utc(start + _to_middle(self._table, self._found, rows))
 
     def lacks_position(self, position: tuple[float, float] | None) -> bool:
+        """Return whether the position that is needed to undo a light-time correction is missing."""
         return position is None and self._origin is not None
 
     def both(
         self, utc: np.ndarray, position: tuple[float, float] | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The MJD at the Earth and the BJD, which is NaN where it cannot be known."""
+        """Return the MJD at the Earth, and the BJD in TDB or NaN where that cannot be known."""
         is_barycentric = self._origin == "barycentre"
         stated = barycentre.terrestrial(utc) + JD_ZERO if is_barycentric else np.nan * utc
         if position is None:

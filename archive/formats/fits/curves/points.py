@@ -1,4 +1,4 @@
-"""The points that the matching observations stand for."""
+"""This module gathers the points of a light curve from the files that match a search."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from archive.sky.positions import separation
 
 log = logging.getLogger("archive")
 
-_SAME_SOURCE = 3 / 3600  # degrees, between the rows of one object that has no name
+_SAME_SOURCE = 3 / 3600  # Rows this close together are of one object.
 
 
 def _curve(convention: Convention, table: Table, request: CurveRequest) -> Curve | None:
@@ -34,7 +34,7 @@ def _curve(convention: Convention, table: Table, request: CurveRequest) -> Curve
 
 
 def _is_of(curve: Curve, name: str | None, stated: Sequence[str]) -> bool:
-    """False for a table whose rows name another object than the observation has."""
+    """Return whether a curve can be of the observation's object: its rows name no other."""
     own = {
         names.key(one)
         for column in name_columns.read(curve.roles.names, curve.table.sample)
@@ -44,20 +44,24 @@ def _is_of(curve: Curve, name: str | None, stated: Sequence[str]) -> bool:
 
 
 def _outline(curve: Curve) -> tuple[object, ...]:
+    """Return a curve's length, filter and first time, which other reductions of it share."""
     assert curve.roles.start is not None
     first, _ = curve.roles.start.counted(curve.table.sample[:1])
     return curve.table.part.rows, curve.table.header.get("FILTER"), first.tobytes()
 
 
 def _repeats(curve: Curve, earlier: Curve) -> bool:
-    """Pipelines add further apertures or reductions of the same cadences. The best comes first."""
+    """Return whether a curve has the same cadences as an earlier one.
+
+    Pipelines append further apertures or reductions, and put the best first.
+    """
     return _outline(curve) == _outline(earlier) and not curve.roles.band
 
 
 def of_header(
     convention: Convention, part: int, name: str | None, request: CurveRequest
 ) -> list[Curve]:
-    """The tables that are series, in the HDUs of an observation."""
+    """Return the light curves in the HDUs of the header observation at `part`."""
     stated = [
         fact.value
         for group in convention.headers.groups
@@ -75,13 +79,17 @@ def of_header(
 
 
 def _subject(convention: Convention, holdings: Holdings, hit: Hit) -> Subject:
-    """Light from the Sun, or whatever else a convention implies, does not come from afar."""
+    """Return the name, band and position that a curve's points get.
+
+    An object that a convention implies, such as the Sun, gets no position, so that no barycentric
+    correction is applied.
+    """
     is_near = convention.hdus[hit.part].words.implied
     return Subject(hit.object, hit.band, None if is_near else position_of(holdings, hit))
 
 
 def _nearest_source(hits: Sequence[Hit]) -> list[Hit]:
-    """A cone may hold the rows of several stars."""
+    """Return only the hits of the object nearest to a cone's centre, as it may hold several."""
     placed = [hit for hit in hits if hit.separation is not None and hit.ra is not None]
     if not placed:
         return list(hits)
@@ -98,7 +106,7 @@ def _is_beside(hit: Hit, other: Hit) -> bool:
 
 
 def _by_source(hits: Sequence[Hit]) -> Iterable[list[Hit]]:
-    """Rows without a name share a position where it is the same to a few arcseconds."""
+    """Group rows by their object's name, or else by their position on a grid of 3 arcseconds."""
     rows: dict[object, list[Hit]] = defaultdict(list)
     for hit in hits:
         cell = (round((hit.ra or 0) / _SAME_SOURCE), round((hit.dec or 0) / _SAME_SOURCE))
@@ -109,7 +117,7 @@ def _by_source(hits: Sequence[Hit]) -> Iterable[list[Hit]]:
 def _wanted(
     convention: Convention, hits: Sequence[Hit], request: CurveRequest
 ) -> Iterator[tuple[Curve, Hit, list[int] | None]]:
-    """Each curve, with an observation of its object, and the rows unless all are meant."""
+    """Yield each curve to read, a hit that describes its object, and its rows or None for all."""
     for hit in {hit.part: hit for hit in hits if hit.row is None}.values():
         found = of_header(convention, hit.part, hit.object, request)
         yield from ((curve, hit, None) for curve in found)
@@ -122,6 +130,7 @@ def _wanted(
 
 
 def _report(path: str, curves: Iterable[Curve]) -> None:
+    """Log how many points of a file were left out, and what was assumed."""
     left_out, notes = Counter[str](), dict[str, None]()
     for curve in curves:
         left_out += curve.left_out
@@ -136,7 +145,10 @@ def _report(path: str, curves: Iterable[Curve]) -> None:
 def points(
     holdings: Holdings, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
-    """Copies of a file count once. What is left out, or was guessed, is logged for each file."""
+    """Yield each point of the light curve, with the path of its file.
+
+    Copies of a file count once. Whatever is left out or assumed is logged for each file.
+    """
     if request.is_by_id:
         return
     seen = set()
@@ -168,7 +180,7 @@ def _of_file(
 
 
 def _window(filters: Filters) -> tuple[float, float]:
-    """The night that is asked for, in local time. One series may span many."""
+    """Return the local MJDs of the noons around the requested night. A series may span many."""
     if filters.night is None:
         return -math.inf, math.inf
     return filters.night + 0.5, filters.night + 1.5

@@ -1,4 +1,4 @@
-"""One table's light curve."""
+"""This module reads the light curve in one table."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from archive.model.documents import Document
 from archive.model.observations import listed
 from archive.sky import names
 
-_IN_APERTURE = 2  # the bit in Kepler's and TESS's image of the aperture
+_IN_APERTURE = 2  # Kepler and TESS set this bit in the APERTURE image for a pixel that is used.
 
 
 class Subject(NamedTuple):
-    """What the observation says of all the points."""
+    """This is the name, band and position that all the points of a curve share."""
 
     name: str | None
     band: str | None
@@ -33,13 +33,15 @@ class Subject(NamedTuple):
 
 
 class Curve:
+    """This reads a table's points, and keeps count of what it leaves out or assumes."""
+
     def __init__(self, table: Table, found: Roles, measured: brightness.Brightness) -> None:
         self.table, self.roles, self.measured = table, found, measured
-        self.left_out = Counter[str]()  # by the reason
+        self.left_out = Counter[str]()  # The keys are the reasons.
         self.notes: dict[str, None] = {}
 
     def _aperture(self, document: Document) -> np.ndarray | None:
-        """The pipeline's; or None, for all the pixels."""
+        """Return the mask of the pipeline's aperture, or None to sum all the pixels."""
         image = document.find("APERTURE")
         if image and image.type == "image" and image.data.size:
             chosen = np.nan_to_num(decode_data.image(image)).astype(np.int64) & _IN_APERTURE > 0
@@ -55,6 +57,7 @@ class Curve:
         return iter([records.load_rows(self.table.part, chosen)[1]])
 
     def _kept(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return a mask of the rows to keep, and count the others by their reason."""
         bad = brightness.flagged(self.table, rows)
         self.left_out["flagged as bad"] += int(bad.sum())
         self.left_out["without a time or a value"] += int((~known & ~bad).sum())
@@ -63,7 +66,7 @@ class Curve:
     def points(
         self, document: Document, subject: Subject, chosen: Sequence[int] | None = None
     ) -> Iterator[Measurement]:
-        """Of the chosen rows, or of all."""
+        """Yield the points of the chosen rows, or of all the rows."""
         measured, moments = self.measured, Moments(self.table, self.roles)
         aperture = self._aperture(document) if measured.is_pixels else None
         title, unit = measured.field.title, measured.unit
@@ -91,7 +94,7 @@ class Curve:
 
 
 def find(table: Table, found: Roles, request: CurveRequest) -> Curve | None:
-    """Neither a list of events nor a series of X-ray spectra is one."""
+    """Return a table's light curve, or None. An event list or a series of X-ray spectra is none."""
     if found.start is None or series.is_events(table, found) or series.is_ogip_spectrum(table):
         return None
     measured = brightness.find(table, request)

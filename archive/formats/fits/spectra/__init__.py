@@ -1,1 +1,1 @@
-"""The spectra in ordinary FITS files: in arrays with a spectral axis, and in tables."""
+"""This package reads spectra from ordinary FITS files: from arrays, and from tables."""

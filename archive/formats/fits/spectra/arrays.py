@@ -1,4 +1,7 @@
-"""Spectra in image HDUs. Errors and masks may be planes of the array, or HDUs of their own."""
+"""This module reads spectra from image HDUs.
+
+Their errors and masks may be planes of the same array, or HDUs of their own.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +19,18 @@ from archive.formats.fits.spectra.base import Grid, Holder, Range, widest, with_
 from archive.model.documents import Part
 from archive.model.spectra import Spectrum
 
-_FEWEST = 8  # samples; fewer are the terms of a polynomial
-_MOST = 1 << 24  # elements of the array
-_NEIGHBOURS = 8  # HDUs on each side, among which an error or a mask is looked for
-# An array of several lines is a picture of a slit, unless it has one of these.
+_FEWEST = 8  # A shorter array is more likely the terms of a polynomial.
+_MOST = 1 << 24
+_NEIGHBOURS = 8  # An error or a mask is looked for within this many HDUs.
+# An array of several lines is taken for an image of a slit, unless it has one of these keywords.
 _OF_LINES = ("WAT0_001", "DC-FLAG", "ARRAY1", "XUNITS")
 
 
 def may_hold(part: Part) -> bool:
-    """A test that costs a camera frame next to nothing."""
+    """Return whether a part may hold spectra.
+
+    The test is quick, since every camera frame takes it.
+    """
     shape = hdus.axes_if_image(part)
     if not shape or not _FEWEST <= math.prod(shape) <= _MOST:
         return False
@@ -32,20 +38,22 @@ def may_hold(part: Part) -> bool:
 
 
 def _role(part: Part) -> str | None:
-    """APOGEE names no HDU, but says in BUNIT what it holds."""
+    """Return what an HDU holds, by EXTNAME or else by BUNIT, which is where APOGEE says it."""
     return roles.of_label(part.name) or roles.of_label(part.header.get("BUNIT"))
 
 
 class _Line(NamedTuple):
-    """One spectrum, and where its samples lie among the lines of the array."""
+    """This is one spectrum in an array that is read as a list of lines."""
 
     channel: str | None
     grid: Grid
-    flux: int
-    others: dict[str, int]  # by role
+    flux: int  # This is the number of the line that holds the flux.
+    others: dict[str, int]  # These are the lines of its error, mask and so on, by role.
 
 
 class Array(Holder):
+    """This reads the spectra in an image, with their errors and masks from neighbouring HDUs."""
+
     def __init__(self, hdu: Hdu, neighbours: Sequence[Part]) -> None:
         super().__init__(hdu)
         self._part, self._header = hdu.part, hdu.header
@@ -61,7 +69,10 @@ class Array(Holder):
         return decode_data.image(part).reshape(-1, self._size)
 
     def _planes(self) -> tuple[int, dict[str, int]]:
-        """The number of spectra, and the first line of each further role."""
+        """Return the number of spectra, and the line at which each kind of error or mask begins.
+
+        The cards BANDIDn, or ARRAYn, say what each plane holds.
+        """
         by_planes = len(self._shape) > 2 and self._count > 1
         if "ARRAY1" in self._header and not by_planes:
             each, prefix = 1, "ARRAY"
@@ -85,6 +96,7 @@ class Array(Holder):
         return not self._header.get("LTV1") and self._header.get("LTM1_1", 1) == 1
 
     def _grids(self, count: int) -> Iterator[tuple[int, str, Grid | None]]:
+        """Yield the index, the channel's name and the wavelengths of each calibrated spectrum."""
         system = multispec.attribute(self._header, 0, "system")
         if system == "multispec":
             yield from self._multispec(count)
@@ -99,10 +111,15 @@ class Array(Holder):
             yield from ((n, f"line {n + 1}", shared) for n in range(count))
 
     def _is_unmarked_stack(self, system: str) -> bool:
+        """Return whether the lines share one dispersion, as nothing describes a second axis."""
         return not system and "DISPAXIS" not in self._header and "CRVAL2" not in self._header
 
     def _spextool(self) -> Iterator[_Line]:
-        """Each order has three or four lines: wavelength, flux, error and flags."""
+        """Yield Spextool's orders.
+
+        Each has lines for the wavelength, the flux, the error and the flags, of which the last two
+        may be missing.
+        """
         each, lines = self._shape[1], self._read(self._part)
         for order, first in enumerate(range(0, self._count, each), 1):
             if grid := with_unit(lines[first], str(self._header["XUNITS"])):
@@ -137,7 +154,10 @@ class Array(Holder):
 
 
 def _neighbours(parts: Sequence[Part], number: int) -> list[Part]:
-    """The HDUs after it, up to the next flux; and a list of wavelengths just before it."""
+    """Return the HDUs that may hold the errors, mask or wavelengths of HDU `number`.
+
+    These are the HDUs after it, up to the next flux, and any wavelengths shortly before it.
+    """
     found = []
     for part in parts[number + 1 : number + 1 + _NEIGHBOURS]:
         if _role(part) == "flux" or part.name == parts[number].name != "":
@@ -148,12 +168,13 @@ def _neighbours(parts: Sequence[Part], number: int) -> list[Part]:
 
 
 def _repeats(hdu: Hdu, before: Part) -> bool:
-    """An HDU that says nothing of itself, on the grid of the one before, is a companion of it."""
+    """Return whether an HDU has no label, and the shape of the one before, so belongs to that."""
     says_nothing = not hdu.part.name and "OBJECT" not in hdu.header and _role(hdu.part) is None
     return says_nothing and hdus.axes_if_image(before) == hdus.axes_if_image(hdu.part)
 
 
 def find(hdu: Hdu, parts: Sequence[Part]) -> Array | None:
+    """Return a reader for the spectra in an image HDU, or None if it holds none."""
     if not may_hold(hdu.part) or _role(hdu.part) not in (None, "flux"):
         return None
     if hdu.number and _repeats(hdu, parts[hdu.number - 1]):

@@ -1,4 +1,7 @@
-"""The wavelengths along an axis of an array (FITS 4.0, 8.4), and as IRAF and CLASS write them."""
+"""This module computes the wavelengths along an axis of an array.
+
+It follows FITS 4.0, section 8.4, and the habits of IRAF and CLASS.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,8 @@ _DEFAULT_UNITS = {"FREQ": "Hz", "WAVN": "m-1"}
 _VELOCITIES = {"VRAD": "radio", "VELO": "radio", "VOPT": "optical", "FELO": "optical"}
 _ALGORITHM = re.compile(r"[A-Z]{4}-([FWVA]2[FWVA]|GRI|GRA)")
 _REST_FREQUENCIES = ("RESTFRQ", "RESTFREQ")
-_GREATEST_LOG = 6  # no spectrum in Angstrom starts below this; its logarithm does
+# No spectrum starts below this many Angstrom, so a smaller CRVALn is a logarithm.
+_GREATEST_LOG = 6
 
 
 def _first(header: Header, *keywords: str) -> float | None:
@@ -27,7 +31,7 @@ def _first(header: Header, *keywords: str) -> float | None:
 
 
 def _offsets(header: Header, n: int, size: int) -> np.ndarray | None:
-    """From the reference pixel, in the unit of the axis."""
+    """Return each pixel's offset from CRVALn, in the axis's unit, or None if there is no step."""
     step = _first(header, f"CD{n}_{n}") if f"PC{n}_{n}" not in header else None
     step = step or (_first(header, f"CDELT{n}") or 0) * (_first(header, f"PC{n}_{n}") or 1)
     # The standard's default is 0, but those who leave CRPIX out mean the first pixel.
@@ -38,7 +42,7 @@ def _offsets(header: Header, n: int, size: int) -> np.ndarray | None:
 
 
 def _stated_unit(header: Header, n: int) -> str:
-    """DC-FLAG's companions often write "log10 Angstrom"."""
+    """Return the unit of axis `n`, or "". The "log10" of "log10 Angstrom" is dropped."""
     ctype = str(header.get(f"CTYPE{n}") or "")
     in_type = ctype if spectral(ctype) else roles.split(ctype)[1]
     own = str(header.get(f"CUNIT{n}") or "") or multispec.attribute(header, n, "units") or in_type
@@ -46,7 +50,10 @@ def _stated_unit(header: Header, n: int) -> str:
 
 
 def _by_wcslib(header: Header, n: int, size: int) -> Grid | None:
-    """For an axis that is linear in another quantity, or in the angle of a grism."""
+    """Compute an axis with wcslib, for a type such as WAVE-F2W or WAVE-GRI.
+
+    Such an axis is linear in another quantity, or in the angle of a grism.
+    """
     from astropy.wcs import WCS
 
     own = re.compile(rf"(C[A-Z]{{4}}|PV){n}(_\d+)?|(CD|PC){n}_{n}|REST(FRQ|WAV)")
@@ -74,7 +81,7 @@ def _from_velocities(header: Header, values: np.ndarray, unit: str, kind: str) -
 
 
 def _frequencies(header: Header, values: np.ndarray, unit: str) -> Grid | None:
-    """CLASS counts them from the rest frequency."""
+    """Return an axis of frequencies. CLASS writes them as offsets from the rest frequency."""
     rest = _first(header, *_REST_FREQUENCIES) or 0
     are_offsets = unit.lower() == "hz" and np.abs(values).max() < rest / 10
     return with_unit(values + rest if are_offsets else values, unit)
@@ -90,10 +97,11 @@ def _is_in_logarithms(header: Header, ctype: str, start: float, unit: str) -> bo
 
 
 def grid(header: Header, n: int, size: int) -> Grid | None:
-    """None unless it is a spectral axis."""
+    """Return the values at the `size` pixels of axis `n`, or None if the axis is not spectral."""
     ctype, unit = str(header.get(f"CTYPE{n}") or "").strip().upper(), _stated_unit(header, n)
     start, offsets = _first(header, f"CRVAL{n}"), _offsets(header, n, size)
-    if start is None and (start := _first(header, "COEFF0")) and "COEFF1" in header:  # SDSS
+    # SDSS gives the logarithm of the wavelength as COEFF0 + COEFF1 * pixel.
+    if start is None and (start := _first(header, "COEFF0")) and "COEFF1" in header:
         return Grid(10 ** (start + (_first(header, "COEFF1") or 0) * np.arange(size)), "Angstrom")
     if start is None or offsets is None or ctype.endswith("-TAB"):
         return None
@@ -112,7 +120,7 @@ def grid(header: Header, n: int, size: int) -> Grid | None:
     if not (_WAVELENGTH.match(ctype) or spectral(ctype) or ctype in _UNSAID):
         return None
     found = with_unit(values, unit)
-    # With no word for it, only numbers of the size of Angstrom are taken for wavelengths.
+    # If nothing names the quantity or the unit, only values that suit Angstrom are believed.
     unsure = found and found.assumed and ctype in _UNSAID and found.unit != "Angstrom"
     counts_pixels = abs(values[0]) <= 1 and abs(values[1] - values[0]) == 1
     return None if unsure or counts_pixels else found

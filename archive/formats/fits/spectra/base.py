@@ -1,4 +1,4 @@
-"""What an HDU with spectra can tell, whichever way it holds them."""
+"""This module defines what every reader of spectra offers, and the spectral axis of one."""
 
 from __future__ import annotations
 
@@ -12,11 +12,14 @@ from archive.model.spectra import Spectrum
 from archive.model.units import spectral
 from archive.sky import wavelengths
 
-Range = tuple[float, float]  # nm
+# A range is the shortest and the longest wavelength, in nm.
+Range = tuple[float, float]
 
 
 class Holder:
-    by_row = False  # each row of a table holds a whole spectrum
+    """A reader gives the spectra of one HDU. Each way of storing them has a subclass."""
+
+    by_row = False  # This is true if each row of a table holds a whole spectrum.
 
     def __init__(self, hdu: Hdu) -> None:
         self.hdu, version = hdu, hdu.header.get("EXTVER")
@@ -24,24 +27,27 @@ class Holder:
         self.name += f",{version}" if hdu.part.name and version else ""
 
     def spectra(self, row: int | None) -> Iterator[Spectrum]:
-        """Those of one row of a table, or else all."""
+        """Yield the spectra in one row of a table, or all of them if `row` is None."""
         raise NotImplementedError
 
     def wavelengths(self) -> Range | None:
-        """The range of all its spectra."""
+        """Return the range of wavelengths that all the spectra cover."""
         raise NotImplementedError
 
     def ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For one that is `by_row`: the least and the greatest wavelength of each of these rows."""
+        """Return the shortest and the longest wavelength of each row, in nm.
+
+        This needs `by_row`.
+        """
         raise NotImplementedError
 
 
 class Grid(NamedTuple):
-    """The wavelengths of some samples, or their frequencies or energies."""
+    """A grid holds the wavelengths, frequencies or energies of a spectrum's samples."""
 
     values: np.ndarray
     unit: str
-    assumed: bool = False  # the file does not state the unit
+    assumed: bool = False  # The file states no unit, so it was guessed from the values.
 
     def range(self) -> Range | None:
         known = spectral(self.unit)
@@ -57,7 +63,10 @@ class Grid(NamedTuple):
         others: dict[str, np.ndarray],
         error_unit: str = "",
     ) -> Spectrum:
-        """`others` are by the roles of `roles.py`."""
+        """Return a spectrum on this grid.
+
+        `others` holds its "error", "ivar", "variance" and "mask", where the file has them.
+        """
         error, ivar = others.get("error"), others.get("ivar")
         with np.errstate(all="ignore"):
             if error is None and "variance" in others:
@@ -79,7 +88,10 @@ class Grid(NamedTuple):
 
 
 def with_unit(values: np.ndarray, stated: str) -> Grid | None:
-    """Wavelengths without a unit get the one that their size suggests. None if none does."""
+    """Return a grid in the stated unit, or in the one that the values suggest if none is stated.
+
+    The result is None if the unit is not spectral, or cannot be guessed.
+    """
     if known := spectral(stated):
         return Grid(values, known.name)
     usable = values[np.isfinite(values) & (values > 0)]

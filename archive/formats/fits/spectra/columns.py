@@ -1,4 +1,7 @@
-"""Spectra in tables: a row for each sample, or vectors in a row for each order or object."""
+"""This module reads spectra from tables.
+
+A table has either a row for each sample, or a row of vectors for each order or object.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +18,10 @@ from archive.model import records
 from archive.model.spectra import Spectrum
 from archive.model.units import spectral
 
-_FEWEST = 5  # samples
+_FEWEST = 5
 _MOST = 1 << 24
-_IN_ORDER = 0.9  # of the steps; orders that follow each other may overlap
+# This fraction of the steps must go the same way. Successive orders may overlap.
+_IN_ORDER = 0.9
 _UCDS = {"wavelength": ("em.wl", "em.freq", "em.energy"), "flux": ("phot.flux.density",)}
 _LENGTHS = ("NELEM", "NPOINTS", "NPTS")
 _CHANNELS = {"SPORDER": "order ", "ORDER": "order ", "SEGMENT": "", "APERTURE": "", "ARM": ""}
@@ -28,7 +32,10 @@ def is_vector(field: Field) -> bool:
 
 
 def _with_role(table: Table, role: str, like: Field | None = None) -> Field | None:
-    """By title, then by UCD. It must have the shape of `like`."""
+    """Return the best column for a role such as "flux", by title and then by UCD.
+
+    If `like` is given, the column must have its shape.
+    """
     ranked = []
     for field in table.fields:
         numeric = field.column.kind in ("number", "ascii", "heap", "logical") and field.column.width
@@ -51,6 +58,8 @@ def _unit(field: Field) -> str:
 
 
 class Columns(Holder):
+    """This reads the spectra in a table, given its columns of wavelength and flux."""
+
     def __init__(self, table: Table, wave: Field, flux: Field, step: Field | None = None) -> None:
         super().__init__(table.hdu)
         self._table, self._wave, self._flux, self._step = table, wave, flux, step
@@ -59,7 +68,7 @@ class Columns(Holder):
         self._others = {role: field for role, field in found.items() if field}
 
     def _cells(self, field: Field, rows: np.ndarray) -> np.ndarray:
-        """A whole column of numbers, or the vector of a single row."""
+        """Return the samples in a column: one from each row, or the vector of a single row."""
         cells = records.decode(field.column, rows)
         if field.column.kind == "heap":
             (cell,) = decode_data.heap_cells(self._table.part, field.number - 1, cells.values)
@@ -69,7 +78,7 @@ class Columns(Holder):
 
     def _grid(self, rows: np.ndarray) -> Grid | None:
         given, unit = self._cells(self._wave, rows).astype(float), _unit(self._wave)
-        if self._step:  # IUE gives the first wavelength and the step
+        if self._step:  # IUE gives only the first wavelength and the step.
             steps = np.arange(len(self._cells(self._flux, rows)))
             given = given[0] + steps * self._cells(self._step, rows)[0]
         if self.by_row and (length := self._table.titled(*_LENGTHS)):
@@ -77,13 +86,13 @@ class Columns(Holder):
         if self._wave.word.startswith("log"):
             with np.errstate(over="ignore"):
                 found = with_unit(10**given, unit.lower().removeprefix("log").removeprefix("10"))
-            # SDSS defines its loglam, and those who copy the title copy the unit.
+            # SDSS defines loglam in Angstrom, and others follow it, so that unit is no guess.
             return found and found._replace(assumed=found.assumed and self._wave.word != "loglam")
         is_wavelength = roles.rank(roles.split(self._wave.title)[0], "wavelength") in (0, 1)
         return with_unit(given, unit) if is_wavelength or spectral(unit) else None
 
     def _pieces(self, row: int | None = None) -> Iterator[np.ndarray]:
-        """The rows of each spectrum."""
+        """Yield the bytes of the rows that hold each spectrum."""
         part = self._table.part
         if not self.by_row or row is not None:
             yield records.load_rows(part, None if row is None else [row])[1]
@@ -101,7 +110,7 @@ class Columns(Holder):
 
     @cached_property
     def is_spectrum(self) -> bool:
-        """Whether the wavelengths are in order, as those of a list of sources are not."""
+        """Return whether the wavelengths are in order, which those in a list of sources are not."""
         sample = self._table.sample
         grid = self._grid(sample[:1] if self.by_row else sample)
         if grid is None:
@@ -120,7 +129,7 @@ class Columns(Holder):
         return widest(grid.range() for grid in map(self._grid, self._pieces()) if grid)
 
     def _flux_unit(self) -> str:
-        """SDSS gives it in the primary header."""
+        """Return the flux column's unit, or else BUNIT, which SDSS puts in the primary header."""
         return _unit(self._flux) or str(self._table.keyword("BUNIT") or "").strip()
 
     def spectra(self, row: int | None) -> Iterator[Spectrum]:
@@ -139,6 +148,7 @@ class Columns(Holder):
 
 
 def find(table: Table) -> Columns | None:
+    """Return a reader for the spectra in a table, or None if it holds none."""
     wave = _with_role(table, "wavelength")
     if wave is None or roles.of_label(table.part.name) == "other":
         return None

@@ -1,4 +1,4 @@
-"""IRAF's multispec, in which each line of an image has its own dispersion (Valdes 1993)."""
+"""This module reads IRAF's multispec, where each line has its own dispersion (Valdes 1993)."""
 
 from __future__ import annotations
 
@@ -13,18 +13,20 @@ from numpy.polynomial import chebyshev, legendre
 from archive.formats.fits.columns import Header
 from archive.sky.numbers import number
 
-_CARD_TEXT = 68  # characters; blanks at the end of a card count
+# Each WAT card holds this many characters, including the trailing blanks that FITS drops.
+_CARD_TEXT = 68
 _LINEAR, _LOGARITHMIC, _FUNCTIONS = range(3)
 _CHEBYSHEV, _LEGENDRE, _CUBIC_SPLINE, _LINEAR_SPLINE, _EACH_PIXEL, _SAMPLED = range(1, 7)
 
 
 def attributes(header: Header, axis: int) -> str:
-    """The text that the WAT cards of an axis hold between them."""
+    """Return the joined text of an axis's cards WATn_001, WATn_002 and so on."""
     keywords = takewhile(header.__contains__, (f"WAT{axis}_{n:03}" for n in count(1)))
     return "".join(str(header[keyword]).ljust(_CARD_TEXT) for keyword in keywords)
 
 
 def attribute(header: Header, axis: int, name: str) -> str:
+    """Return one attribute in an axis's WAT cards, such as "units", or "" if it is missing."""
     found = re.search(rf'\b{name}\s*=\s*(?:"([^"]*)"|(\S+))', attributes(header, axis))
     return (found[1] or found[2] or "") if found else ""
 
@@ -38,7 +40,7 @@ def _spline(place: np.ndarray, pieces: int, terms: np.ndarray, *, cubic: bool) -
 
 
 def _function(kind: int, numbers: Iterator[float], pixels: np.ndarray) -> np.ndarray:
-    """It takes as many numbers as this kind of function has."""
+    """Evaluate one dispersion function, taking from `numbers` as many as its kind needs."""
 
     def take(wanted: int) -> np.ndarray:
         taken = np.array(list(islice(numbers, wanted)))
@@ -64,16 +66,18 @@ def _function(kind: int, numbers: Iterator[float], pixels: np.ndarray) -> np.nda
 
 
 class Line(NamedTuple):
+    """This is the dispersion of one line of the image, from its `specN` attribute."""
+
     aperture: int
     dispersion: int
     start: float
     step: float
-    valid: int  # pixels
+    valid: int  # This many pixels of the line hold data.
     doppler: float
     functions: Sequence[float]
 
     def wavelengths(self, pixels: np.ndarray) -> np.ndarray:
-        """For physical pixels."""
+        """Return the wavelengths at these physical pixels."""
         if self.dispersion == _FUNCTIONS:
             numbers, total = iter(self.functions), np.zeros(len(pixels))
             while head := list(islice(numbers, 3)):
@@ -91,7 +95,7 @@ class Line(NamedTuple):
 
 
 def lines(header: Header) -> dict[int, Line]:
-    """Those that are calibrated, by their physical number."""
+    """Return the dispersion of each calibrated line, by its physical line number."""
     found = {}
     for line, text in re.findall(r'spec(\d+)\s*=\s*"([^"]*)"', attributes(header, 2)):
         numbers = [number(word) or 0 for word in text.split()]
@@ -104,6 +108,6 @@ def lines(header: Header) -> dict[int, Line]:
 
 
 def physical(header: Header, axis: int, logical: np.ndarray) -> np.ndarray:
-    """The pixels of the image before it was trimmed or binned."""
+    """Return the pixel coordinates that these had before the image was trimmed or binned."""
     shift, factor = (number(header.get(key)) for key in (f"LTV{axis}", f"LTM{axis}_{axis}"))
     return (logical - (shift or 0)) / (factor or 1)

@@ -1,4 +1,4 @@
-"""The words by which columns, HDUs and the planes of an array say what they hold."""
+"""This module tells from its label whether a column, HDU or plane holds flux, error and so on."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ _FLUX = "(?:flux|flam|fnu|spec|counts?)"
 _ERROR = (
     "(?:errs?|errors?|errspec|sig|sigma|noise|unc|uncert|uncertainty|std|stdev|staterr|staterror)"
 )
-# Each list has the best first. They match a title in lower case, without its punctuation.
+# Each role has its best titles first. They match a title in lower case, without punctuation.
 TITLES = {
     "wavelength": (
         "(?:opt)?(?:wave?|wavelengths?|wavelen|lambda|lam|wl|wvl)(?:obs|air|vac|vacuum|centre)?",
@@ -35,23 +35,27 @@ _NO_SPECTRUM = re.compile(
 
 
 def split(title: str) -> tuple[str, str]:
-    """The word and the unit of a title such as "wave (A)"."""
+    """Return a title's letters and digits, and its unit: "Wave (A)" gives "wave" and "A"."""
     unit = _UNIT_IN_TITLE.search(title)
     plain = title[: unit.start()] if unit else title
     return re.sub("[^a-z0-9]", "", plain.lower()), unit[1] if unit else ""
 
 
 def rank(word: str, role: str) -> int | None:
+    """Return how well a bare title fits a role, with 0 for the best, or None if it does not fit."""
     return next((n for n, titles in enumerate(_PATTERNS[role]) if titles.fullmatch(word)), None)
 
 
 def of_label(label: object) -> str | None:
-    """For an HDU: a role, "other" for what is no spectrum, or None if it does not say."""
+    """Return the role that a label such as an EXTNAME names, or None if it names none.
+
+    A label such as SKY or MODEL gives "other".
+    """
     word, _ = split(str(label or ""))
     role = next((role for role in TITLES if rank(word, role) is not None), None)
     return role or ("other" if _NO_SPECTRUM.search(word) else None)
 
 
 def of_plane(label: object) -> str | None:
-    """As `of_label`, for phrases such as "sigma - background fit" and "Normalized error"."""
+    """Return the role in a phrase such as "sigma - background fit" or "Normalized error"."""
     return of_label(str(label or "").partition(" - ")[0].strip().rpartition(" ")[2])

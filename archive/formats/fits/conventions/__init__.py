@@ -1,8 +1,8 @@
-"""The ways in which fields of astronomy use FITS. Their files are all of the kind `fits`.
+"""This package holds the ways in which missions, programs and fields of astronomy use FITS.
 
-A convention is a module. It declares what its keywords mean as `Keywords`, of which all that fit a
-header apply. If its tables need rules of their own, it also has a subclass of `Convention`; the
-first of those that claims a file reads it.
+Their files are all of the kind `fits`. Each convention is a module that declares what its keywords
+mean, as `Keywords`. Several of those may apply to one header. If its tables need rules of their
+own, the module also has a subclass of `Convention`. The first subclass that claims a file reads it.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from archive.formats.fits.keywords.spec import Keywords
 from archive.formats.fits.keywords.vocabulary import Vocabulary
 from archive.model.documents import Document, Part, Value
 
-# Where two declare the same keyword, the earlier counts.
+# If two modules declare the same keyword, the earlier one decides what it means.
 _KNOWN = (
     ".capture",
     ".hst",
@@ -41,6 +41,7 @@ _KNOWN = (
 
 @cache
 def _declared() -> list[object]:
+    """Return the values of all the global names in the conventions' modules."""
     modules = (import_module(name, __name__) for name in _KNOWN)
     return [value for module in modules for value in vars(module).values()]
 
@@ -68,6 +69,8 @@ def _vocabulary(own: tuple[Keywords, ...]) -> Vocabulary:
 
 @lru_cache(maxsize=1024)
 def _vocabulary_for(marks: tuple[tuple[str, Value], ...]) -> Vocabulary:
+    """Return the vocabulary of a header that has these values of the marking keywords."""
+
     def fits(convention: Keywords) -> bool:
         return any(convention.is_marked_by(keyword, value) for keyword, value in marks)
 
@@ -75,7 +78,10 @@ def _vocabulary_for(marks: tuple[tuple[str, Value], ...]) -> Vocabulary:
 
 
 def hdus(parts: Sequence[Part]) -> list[Hdu]:
-    """Each with the conventions whose marks it has, or the primary header has."""
+    """Return each part with its vocabulary.
+
+    That depends on the marks in its own header and in the primary one.
+    """
 
     def marks(part: Part) -> tuple[tuple[str, Value], ...]:
         return tuple((key, part.header[key]) for key in _marks() if key in part.header)
@@ -88,17 +94,18 @@ def hdus(parts: Sequence[Part]) -> list[Hdu]:
 
 
 def headers(parts: Sequence[Part]) -> observations.Grouped:
-    """What the headers alone say."""
+    """Return the HDUs grouped into observations by their headers, without reading any data."""
     return observations.grouped(hdus(parts))
 
 
 def of(document: Document) -> Convention:
+    """Return the first convention that claims a file, or else the general one."""
     reader = next((known for known in _readers() if known.claims(document)), Convention)
     return reader(document, hdus(document.parts))
 
 
 def kept(document: Document) -> Convention:
-    """As `of`, for a document that is asked about one observation after another."""
+    """Return a file's convention, cached on the document for callers that ask repeatedly."""
     if "convention" not in document.cache:
         document.cache["convention"] = of(document)
     return document.cache["convention"]

@@ -1,7 +1,8 @@
-"""Capture programs, stacking programs and smart telescopes.
+"""This module declares the keywords of capture programs, stacking programs and smart telescopes.
 
-They share the keywords of SBIG's FITS extensions, which are among the general ones. INDI and the
-ASIAIR use no others. SharpCap says "JNOW", and the Dwarf "end of exposure", in comments.
+They share SBIG's FITS extensions, which are among the general keywords. INDI and the ASIAIR use no
+others. SharpCap's "JNOW" and the Dwarf's "end of exposure" stand in comments, which the general
+rules read.
 """
 
 from archive.formats.fits.keywords.spec import Count, Date, Keywords, Level, Pair

@@ -1,8 +1,8 @@
-"""ESO's raw and reduced files, by its Data Interface Control Document."""
+"""This module declares ESO's keywords, by its Data Interface Control Document."""
 
 from archive.formats.fits.keywords.spec import Clock, Keywords, Level, Pair
 
-# It needs no marks: its keywords are unmistakable, and the general ones beside them are right.
+# No marks are needed: these keywords are unmistakable, and ESO uses the general ones as usual.
 ESO = Keywords(
     names=("ESO OBS TARG NAME",),
     centres=(Pair("ESO TEL TARG ALPHA", "ESO TEL TARG DELTA", unit="packed"),),

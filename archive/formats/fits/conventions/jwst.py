@@ -1,10 +1,10 @@
-"""The James Webb Space Telescope, by its keyword dictionary."""
+"""This module declares the keywords of the James Webb Space Telescope, by its dictionary."""
 
 from archive.formats.fits.keywords.spec import Count, Keywords, Level, Pair
 
 JWST = Keywords(
     marks={"TELESCOP": "^JWST$", "DATAMODL": ""},
-    misleading=("EXPOSURE",),  # the number of the exposure
+    misleading=("EXPOSURE",),  # This is the serial number of the exposure.
     private=("DURATION",),
     names=("SRCNAME", "TARGNAME", "TARGPROP"),
     sources=(Pair("SRCRA", "SRCDEC"),),
@@ -12,6 +12,6 @@ JWST = Keywords(
     middles=(Count("EXPMID"),),
     exposures=("EFFEXPTM", "XPOSURE"),
     durations=("DURATION",),
-    bands=("PUPIL", "FILTER", "GRATING"),  # a filter in the pupil wheel is the narrower one
+    bands=("PUPIL", "FILTER", "GRATING"),  # A filter in the pupil wheel is the narrower one.
     levels=(Level("S_PHOTOM", "COMPLETE"), Level("S_RESAMP", "COMPLETE", 3)),
 )

@@ -1,9 +1,9 @@
-"""Kepler, K2 and TESS, and the files that lightkurve makes of them."""
+"""This module declares the keywords of Kepler, K2 and TESS, and of lightkurve's files."""
 
 from archive.formats.fits.keywords.spec import Epoch, Keywords, Level, Numbered, Pair
 from archive.sky.times import JD_ZERO
 
-# The default masks of lightkurve 2.6.
+# These bits of QUALITY are the default masks of lightkurve 2.6.
 _BAD_IN_BOTH = {
     "attitude tweak": 1,
     "safe mode": 2,
@@ -39,7 +39,7 @@ KEPLER = Keywords(
 
 TESS = Keywords(
     marks={"TELESCOP": "^TESS$", "MISSION": "^TESS$", "TIME_FORMAT": "btjd"},
-    misleading=("KEPLERID",),  # some tools put the TIC number there
+    misleading=("KEPLERID",),  # Some tools put the TIC number there.
     names=("OBJECT", Numbered("TICID", "TIC"), Numbered("TIC_ID", "TIC")),
     centres=(Pair("CEN_RA", "CEN_DEC"),),
     epoch=Epoch(2457000 - JD_ZERO, scale="TDB", origin="barycentric"),

@@ -1,4 +1,7 @@
-"""X-ray and gamma-ray missions, by the memos of NASA's Office of Guest Investigator Programs."""
+"""This module declares the keywords of X-ray and gamma-ray missions.
+
+They follow the memos of NASA's Office of Guest Investigator Programs (OGIP).
+"""
 
 from archive.formats.fits.keywords.spec import Between, Epoch, Keywords, Level, Pair
 
@@ -14,7 +17,7 @@ OGIP = Keywords(
     passbands=(Between("E_MIN", "E_MAX", "keV", "EUNIT"),),
     private=("E_MIN",),
     levels=(Level("CONTENT", "EVT2"), Level("HDUCLAS2", "ACCEPTED")),
-    bad_flags=-1,  # all
+    bad_flags=-1,  # Any flag makes a point bad.
 )
 
 INTEGRAL = Keywords(
@@ -24,7 +27,7 @@ INTEGRAL = Keywords(
     centres=(Pair("RA_SCX", "DEC_SCX"),),
 )
 
-# XRONOS and the Compton observatory count in truncated Julian days, whatever MJDREF was copied.
+# XRONOS and the Compton observatory count truncated Julian days. An MJDREF there is left over.
 TRUNCATED_JD = Keywords(
     marks={"TIMESYS": "^TJD", "CREATOR": "xronos"},
     misleading=("MJDREF", "MJDREFI", "MJDREFF"),

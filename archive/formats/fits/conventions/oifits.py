@@ -1,4 +1,4 @@
-"""OIFITS (Duvert et al. 2017): each target, with the interval of its own measurements."""
+"""This module reads optical interferometry in OIFITS (Duvert et al. 2017)."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ def _refers(table: Table, other: Part, keyword: str) -> bool:
 
 
 def _intervals(table: Table, rows: np.ndarray) -> time_columns.Intervals:
-    """Early files give the day in MJD, or only in DATE-OBS, and the seconds in TIME."""
+    """Return the start and the end of each measurement, as MJDs.
+
+    Early files give only the day in MJD, or in DATE-OBS, and the seconds since midnight in TIME.
+    """
     mjd, seconds = (
         field.floats(rows) if field else np.zeros(len(rows))
         for field in map(table.titled, ("MJD", "TIME"))
@@ -47,6 +50,8 @@ def _intervals(table: Table, rows: np.ndarray) -> time_columns.Intervals:
 
 
 class Oifits(Convention):
+    """Each row of OI_TARGET is an observation, with the interval of its own measurements."""
+
     row_product = "visibility"
 
     @classmethod
@@ -64,7 +69,7 @@ class Oifits(Convention):
         return False
 
     def links(self, number: int) -> Iterator[Link]:
-        """Measurements follow their target, and their stations."""
+        """Yield the links from OI_TARGET or OI_ARRAY to the measurements that refer to it."""
         leader = self.document.parts[number]
         key = _KEYS.get(leader.name.upper())
         if not key or not (ids := records.read_columns(leader, [key])):
@@ -76,10 +81,10 @@ class Oifits(Convention):
 
     @property
     def can_join(self) -> bool:
-        return False  # each file numbers its own targets
+        return False  # Each file numbers its own targets.
 
     def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
-        """Each row of OI_WAVELENGTH stands for one element of the measurements' vectors."""
+        """Shorten the measurements' vectors, which have an element for each OI_WAVELENGTH row."""
         for grid in (table for table in self.named("OI_WAVELENGTH") if table.number in kept):
             if self.named("OI_CORR", _POLARISATION) or not len(kept[grid.number]):
                 raise Uncut("other tables need these rows of OI_WAVELENGTH")

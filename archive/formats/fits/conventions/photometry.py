@@ -1,4 +1,4 @@
-"""Archives of light curves that count their time in a way of their own: Gaia and SuperWASP."""
+"""This module reads the light curves of Gaia and SuperWASP, which have their own zero of time."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from archive.formats.fits.tables.roles import Roles
 from archive.formats.fits.tables.table import Field, Table
 from archive.model.documents import Document, Part
 
-_GAIA_EPOCH = 55197.0  # MJD; 2010-01-01 in TCB
-_GAIA_DAYS = (1600, 5600)  # after that, from its first scan to its last
+_GAIA_EPOCH = 55197.0  # This is 2010-01-01 in TCB.
+_GAIA_DAYS = (1600, 5600)  # Its first and last scans lie between these days after that.
 
 SUPERWASP = Keywords(marks={"JD_REF": ""}, epoch=Epoch("JD_REF", unit="s", origin="heliocentric"))
 
@@ -30,7 +30,7 @@ def _days(field: Field, rows: np.ndarray) -> time_columns.Intervals:
 
 
 class EpochPhotometry(Convention):
-    """Gaia's times are barycentric days in TCB, which only its data model says."""
+    """Gaia counts barycentric days in TCB from 2010, which its data model says but no card does."""
 
     @classmethod
     def claims(cls, document: Document) -> bool:

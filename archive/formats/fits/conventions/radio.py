@@ -1,4 +1,7 @@
-"""Radio telescopes: PSRFITS (Hotan et al. 2004), correlator output, and galactic pointings."""
+"""This module declares the keywords of radio telescopes.
+
+It covers PSRFITS (Hotan et al. 2004), the output of correlators, and galactic pointings.
+"""
 
 from archive.formats.fits.keywords.spec import Around, Count, Date, Keywords, Pair
 from archive.sky.times import UNIX_EPOCH

@@ -1,4 +1,4 @@
-"""SDFITS: each row is a spectrum. A value that all rows share may be a keyword instead."""
+"""This module reads single-dish radio spectra in SDFITS."""
 
 from __future__ import annotations
 
@@ -27,21 +27,24 @@ from archive.sky.numbers import number
 
 _EXTNAME = "SINGLE DISH"
 _AXES = range(1, 6)
-_TEMPERATURE = re.compile(r"T(a|mb|r)[*']?", re.I)  # the scales of a single dish
+# These units name the temperature scales of a single dish, such as Ta*, which are all in kelvin.
+_TEMPERATURE = re.compile(r"T(a|mb|r)[*']?", re.I)
 
 
 def _texts(table: Table, title: str, rows: np.ndarray) -> list[str]:
+    """Read a column as text, or else repeat the keyword of that name for each row."""
     field = table.titled(title)
     return field.texts(rows) if field else [str(table.keyword(title) or "")] * len(rows)
 
 
 def _numbers(table: Table, title: str, rows: np.ndarray) -> np.ndarray:
+    """Read a column as numbers, or else repeat the keyword of that name for each row."""
     field = table.titled(title)
     return field.floats(rows) if field else np.full(len(rows), number(table.keyword(title)), float)
 
 
 def _longitude_axis(table: Table) -> int:
-    """It is the second, but for the telescopes that put polarisation there."""
+    """Return the number of the longitude axis. It is 2, unless polarisation comes before it."""
     kinds = {n: _texts(table, f"CTYPE{n}", table.sample)[0].upper().split("-")[0] for n in _AXES}
     return next((n for n, kind in kinds.items() if kind in ("RA", "GLON")), 2)
 
@@ -49,7 +52,7 @@ def _longitude_axis(table: Table) -> int:
 def _positions(
     table: Table, axis: int, start: time_columns.Clock | None, rows: np.ndarray
 ) -> position_columns.Angles:
-    """Each row has its own frame. One in azimuth and elevation has no position."""
+    """Read each row's position in its own frame. One in azimuth and elevation gives NaN."""
     lon, lat = (_numbers(table, f"CRVAL{n}", rows) for n in (axis, axis + 1))
     days = np.nan_to_num(start.counted(rows)[0]).round() if start else np.zeros(len(rows))
     described = (_texts(table, title, rows) for title in (f"CTYPE{axis}", "RADESYS", "EQUINOX"))
@@ -76,7 +79,7 @@ def _with_seconds(table: Table, rows: np.ndarray) -> time_columns.Intervals:
 
 
 def _clock(table: Table) -> time_columns.Clock | None:
-    """Where DATE-OBS is only a date, TIME has the seconds since its midnight."""
+    """Return the time column. If DATE-OBS is only a date, TIME has the seconds since midnight."""
     date, seconds = table.titled("DATE-OBS"), table.titled("TIME")
     if seconds and not seconds.is_text and any(_texts(table, "DATE-OBS", table.sample)):
         return time_columns.Clock(
@@ -86,7 +89,7 @@ def _clock(table: Table) -> time_columns.Clock | None:
 
 
 class _Rows(Holder):
-    """Their frequencies are given as wavelengths, in metres."""
+    """This reads the spectra in each row, and turns their frequencies into metres of wavelength."""
 
     by_row = True
 
@@ -96,7 +99,7 @@ class _Rows(Holder):
         self._size = data.column.shape[-1]
 
     def _frequencies(self, rows: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        """For each row, at these pixels. NaN where its axis is not one of frequency."""
+        """Return each row's frequencies at these pixels, or NaN if its axis is not frequency."""
         value, step, origin = (
             _numbers(self._table, title, rows)[:, None] for title in ("CRVAL1", "CDELT1", "CRPIX1")
         )
@@ -119,6 +122,8 @@ class _Rows(Holder):
 
 
 class Sdfits(Convention):
+    """Each row of SINGLE DISH is a spectrum. A value that all rows share may be a keyword."""
+
     row_level = RAW
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The Sloan Digital Sky Survey, by its data model, and the surveys that followed it."""
+"""This module covers the Sloan Digital Sky Survey, by its data model, and later surveys."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from archive.model.documents import Document
 from archive.model.observations import Observation, Sources, listed
 from archive.model.spectra import Spectrum
 
-_RESULTS = 2  # the HDU, SPECOBJ or SPALL
+_RESULTS = 2  # This HDU is named SPECOBJ or SPALL.
 
 # RA and DEC are the centre of the plate, up to 1.5 degrees from a fibre. In a spectrum, TAI is
 # the mean over its exposures.
@@ -36,12 +36,12 @@ APOGEE = Keywords(marks={"TELESCOP": "^(apo|lco)(1|25)m"}, private=("OBJID",), n
 # picca keeps the forest of one quasar in each HDU.
 LYMAN_ALPHA = Keywords(names=("LOS_ID", "THING_ID"))
 
-# The first and the last exposure of a stack.
+# These date the first and the last exposure of a stack.
 LEGACY_SURVEYS = Keywords(starts=(Date("DATEOBS1"),), ends=(Date("DATEOBS2"),))
 
 
 class Fibre(Convention):
-    """One fibre's file. Its header and its one row of results are the same observation."""
+    """This reads one fibre's file, whose header and single row of results are one observation."""
 
     @classmethod
     def claims(cls, document: Document) -> bool:
@@ -53,7 +53,7 @@ class Fibre(Convention):
         return table.number == _RESULTS or super().is_series(table, found)
 
     def holder(self, hdu: Hdu, table: Table | None) -> Holder | None:
-        """The single exposures that may follow are in the coadd already."""
+        """Read only the coadd, which includes the single exposures in any later HDUs."""
         return super().holder(hdu, table) if hdu.number < _RESULTS else None
 
     @property
@@ -66,7 +66,7 @@ class Fibre(Convention):
         return (one._replace(redshift=redshift) for one in super().spectra(part, row))
 
     def index(self) -> Iterator[Observation | Sources]:
-        """The row's position, where the header has only the plate's."""
+        """Index the file at the fibre's position in its row, if the header has only the plate's."""
         header = self.headers.groups[0]
         of_plate = header.stated and header.stated.rank == PlaceRank.CENTRE
         if of_plate and self.roles(self._results).place:

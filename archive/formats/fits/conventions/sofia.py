@@ -1,4 +1,4 @@
-"""The airborne observatory SOFIA, by its keyword dictionary. Its right ascensions are hours."""
+"""This module declares SOFIA's keywords, by its dictionary. Right ascensions are in hours."""
 
 from archive.formats.fits.keywords.spec import Keywords, Pair
 

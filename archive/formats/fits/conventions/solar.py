@@ -1,4 +1,7 @@
-"""Solar instruments (Thompson 2006). Their axes turn with the Sun, so they give no position."""
+"""This module declares the keywords of solar instruments (Thompson 2006).
+
+Their axes are fixed to the Sun, so they give no position on the sky.
+"""
 
 from archive.formats.fits.keywords.spec import Around, Date, Epoch, Keywords, Level
 
@@ -16,7 +19,7 @@ SOLAR = Keywords(
         "INSTRUME": r"^(AIA|HMI|LASCO|SECCHI|SUVI)(\b|_)|CALLISTO",
         **dict.fromkeys(("RSUN_OBS", "SOLAR_R", "SOLAR_B0", "CRLN_OBS"), ""),
     },
-    misleading=("LONGITUD",),  # on the Sun
+    misleading=("LONGITUD",),  # This is a longitude on the Sun, not that of the site.
     private=("INTERVAL", "WAVELNTH", "WAVE_LEN", "LEVEL"),
     implied_name="Sun",
     middles=(Date("T_OBS"),),
@@ -29,7 +32,7 @@ SOLAR = Keywords(
     levels=[Level(keyword, "^L?[1-3]") for keyword in ("LVL_NUM", "DATA_LEV", "LEVEL")],
 )
 
-# Its X-ray curves count seconds from the day in TIMEZERO, whatever MJDREF says.
+# The X-ray curves of GOES count seconds from the day in TIMEZERO, whatever MJDREF says.
 GOES = Keywords(
     marks={"TELESCOP": "^GOES"},
     misleading=("MJDREF", "TIMEZERO"),

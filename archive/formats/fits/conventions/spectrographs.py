@@ -1,4 +1,4 @@
-"""Spectrographs of the IRAF era, and the libraries of spectra that were made with them."""
+"""This module declares the keywords of IRAF-era spectrographs, and of libraries of spectra."""
 
 from archive.formats.fits.keywords.spec import Between, Clock, Count, Date, Keywords, Numbered, Pair
 
@@ -26,7 +26,7 @@ PYPEIT = Keywords(marks={"PYP_SPEC": ""}, masks_the_good=True)
 
 ANGLO_AUSTRALIAN = Keywords(centres=(Pair("MEANRA", "MEANDEC"),), exposures=("EXPOSED",))
 
-# Each keyword begins with the letter of the large or the small aperture.
+# Each keyword begins with L for the large aperture, or S for the small one.
 IUE = Keywords(
     marks={"TELESCOP": "^IUE$"},
     private=("SRA",),

@@ -1,4 +1,4 @@
-"""Files that list their targets in one table, and refer to them by number from the data."""
+"""This module indexes files that list their targets in one table, and refer to them by number."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from archive.sky import names
 
 
 class Schedule:
-    """The first and the last time of each target."""
+    """This collects the first and the last time of each target, by its number."""
 
     def __init__(self) -> None:
         self._spans: dict[float, tuple[float, float]] = {}
@@ -30,7 +30,7 @@ class Schedule:
             )
 
     def timed(self, one: Observation, target: float | None = None) -> Observation:
-        """With the interval of a target; by default, of them all."""
+        """Return the observation with the interval of one target, or by default of all of them."""
         spans = [span for own, span in self._spans.items() if target in (None, own)]
         if not spans:
             return series.retimed(one, None)
@@ -44,7 +44,10 @@ class Schedule:
 def targets(
     convention: Convention, table: Table, id_titles: Sequence[str], schedule: Schedule
 ) -> Iterator[Observation]:
-    """Each row of the list. The header counts only if it names an object that the list lacks."""
+    """Yield an observation for each row of the table of targets.
+
+    The header's observation follows only if it names an object that the table lacks.
+    """
     header, ids = convention.headers.found[0], table.titled(*id_titles)
     header = header._replace(product=convention.row_product, setup=None)
     stated, listed = set(map(names.key, header.names)), set()

@@ -1,4 +1,4 @@
-"""UVFITS and FITS-IDI (AIPS memos 117 and 114). DATE-OBS is only a reference day there."""
+"""This module reads radio visibilities in UVFITS and FITS-IDI (AIPS memos 117 and 114)."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ def _group_parameters(part: Part) -> Iterator[dict[str, np.ndarray]]:
 
 
 def _table_parameters(table: Table) -> Iterator[dict[str, np.ndarray]]:
+    """Yield a table's dates and sources in batches, under the names that random groups use."""
     fields = {
         "DATE": table.titled("DATE"),
         "_DATE": table.titled("TIME"),
@@ -53,6 +54,11 @@ def _table_parameters(table: Table) -> Iterator[dict[str, np.ndarray]]:
 
 
 class Uvfits(Convention):
+    """Each source is an observation, timed by its visibilities.
+
+    DATE-OBS is only a reference day.
+    """
+
     row_product = "visibility"
     row_level = RAW
 
@@ -86,7 +92,7 @@ class Uvfits(Convention):
         return False
 
     def links(self, number: int) -> Iterator[Link]:
-        """Visibilities, and the scans that list them, follow their source."""
+        """Yield the links from the table of sources to the visibilities and scans of each."""
         leader = Table(self.hdus[number])
         if leader.part.name.upper() not in _SOURCES or not (field := leader.titled(*_SOURCE_IDS)):
             return
@@ -99,10 +105,13 @@ class Uvfits(Convention):
 
     @property
     def can_join(self) -> bool:
-        return False  # each file numbers its own targets
+        return False  # Each file numbers its own targets.
 
     def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
-        """A scan gives the numbers of its first and its last visibility, from 1."""
+        """Renumber START VIS and END VIS in the table of scans, and drop the emptied scans.
+
+        They give the first and the last visibility of a scan, counted from 1.
+        """
         holders = [0, *(table.number for table in self.named(*_VISIBILITIES))]
         left = next((kept[number] for number in holders if number in kept), None)
         if left is None:
@@ -122,7 +131,10 @@ class Uvfits(Convention):
         return parts
 
     def _with_all_bands(self, one: Observation) -> Observation:
-        """The header gives the first band, and a table the offsets in Hz of them all."""
+        """Widen the range of wavelengths from the header's first band to all the bands.
+
+        The table AIPS FQ gives the offset of each band in Hz.
+        """
         for table in self.named("AIPS FQ"):
             cells = records.read_columns(table.part, ["IF FREQ"]).get("IF FREQ")
             if cells and one.wavelength_min and one.wavelength_max:

@@ -1,4 +1,4 @@
-"""Header cards: read whatever capture software writes, and write only what the standard allows."""
+"""This module parses whatever cards capture software writes, and makes only standard ones."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _REAL = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[EDed]([+-]?\d+))?", re.A)
 _REAL_WITHOUT_LETTER = re.compile(r"([+-]?\d*\.\d+)([+-]\d{1,3})", re.A)
 _COMPLEX = re.compile(r"\(\s*([^\s,]+)\s*,\s*([^\s,]+)\s*\)")
 _UNQUOTED_END = re.compile(r"(?<!\S)/|/(?!\S)")
-# A plain card with text or a number, in one step. Any other takes the general path.
+# This parses an ordinary card with text or a number in one step. Other cards take the slow path.
 _USUAL = re.compile(
     r"(?!COMMENT |HISTORY )(?=.{8}= )([A-Z0-9_-]+) *= +"
     r"(?:'([ -&(-~]*)'|(-?\d+)|(-?\d+\.\d*(?:E[+-]?\d\d?)?)) *(?:/(?!\d)([ -~]*))?"
@@ -37,13 +37,16 @@ _STANDARD = re.compile(
 )
 _CONTINUED = re.compile(rf"CONTINUE  {_FIELD}".encode())
 
-# Neighbouring files share most of their cards.
+# Parsed cards are cached by their bytes, since neighbouring files share most of their cards.
 _parsed: dict[bytes, Card] = {}
 _MOST_PARSED = 30_000
 
 
 def parse_header(raw: bytes) -> list[Card]:
-    """The cards in `raw`, whose images add up to it. A long string is one card."""
+    """Return the cards of a header.
+
+    Their images, joined, give `raw` again. A long string and its CONTINUE cards are one card.
+    """
     if len(_parsed) > _MOST_PARSED:
         _parsed.clear()
     known = _parsed.get
@@ -63,6 +66,7 @@ def _text(raw: bytes) -> str:
 
 
 def parse_card(image: bytes) -> Card:
+    """Parse one card of 80 bytes, however far it bends the standard."""
     if image.isascii() and (usual := _USUAL(image.decode())):
         keyword, text, whole, real, comment = usual.groups("")
         value: Value = float(real) if real else int(whole) if whole else text.rstrip()
@@ -79,7 +83,7 @@ def parse_card(image: bytes) -> Card:
         name, _, field = line[8:].partition("=")
         keyword = " ".join(name.upper().split())
     elif match := re.match(r"([^\s=']+) *=(.*)", line, re.S):
-        keyword, field = match[1].upper(), match[2]  # the equals sign is out of place
+        keyword, field = match[1].upper(), match[2]  # The equals sign is not in column 9.
     else:
         return Card(keyword, line[8:], "", image)
     value, comment = parse_field(field.strip())
@@ -87,7 +91,7 @@ def parse_card(image: bytes) -> Card:
 
 
 def parse_field(field: str) -> tuple[Value, str]:
-    """The value and the comment in what follows the equals sign."""
+    """Return the value and the comment in the text after a card's equals sign."""
     if field[:1] == "'":
         if match := _QUOTED.fullmatch(field):
             return match[1].replace("''", "'").rstrip(), match[2] or ""
@@ -98,13 +102,14 @@ def parse_field(field: str) -> tuple[Value, str]:
     token, slash, comment = field.partition("/")
     value = _parse_token(token.strip())
     if slash and (isinstance(value, str) or re.match(r"\d+/\d+/\d", field)):
-        # Unquoted dates and paths hold slashes of their own.
+        # An unquoted date or path, such as 05/03/24, has slashes that do not start a comment.
         end = _UNQUOTED_END.search(field)
         return (field[: end.start()].strip(), field[end.end() :]) if end else (field, "")
     return value, comment
 
 
 def _parse_token(token: str) -> Value:
+    """Return the value of an unquoted token, or the token itself if it is only text."""
     if _INTEGER.fullmatch(token):
         return int(token)
     if match := _REAL.fullmatch(token) or _REAL_WITHOUT_LETTER.fullmatch(token):
@@ -122,6 +127,7 @@ def _parse_token(token: str) -> Value:
 
 
 def _join_continued(cards: list[Card]) -> list[Card]:
+    """Join each string that ends in "&" with the CONTINUE cards that follow it."""
     runs: list[list[Card]] = []
     for card in cards:
         before = runs[-1][-1] if runs else None
@@ -146,7 +152,7 @@ def _joined(run: list[Card]) -> Card:
 
 
 def is_standard(card: Card) -> bool:
-    """Whether a card's syntax is as the standard, or the HIERARCH convention, has it."""
+    """Return whether a card's syntax follows the standard or the HIERARCH convention."""
     return _STANDARD.fullmatch(card.image[:CARD].rstrip(b" ")) is not None and (
         len(card.image) == CARD
         or all(
@@ -157,7 +163,10 @@ def is_standard(card: Card) -> bool:
 
 
 def make_card(keyword: str, value: Value, comment: str = "") -> Card:
-    """A standard card. Long keywords use HIERARCH, and long strings CONTINUE."""
+    """Make a standard card.
+
+    A long keyword uses HIERARCH, and a long string CONTINUE. A comment is shortened to fit.
+    """
     keyword = normal_keyword(keyword)
     for text in (keyword, comment, value):
         if isinstance(text, str) and not (text.isascii() and text.isprintable()):
@@ -180,6 +189,7 @@ def make_card(keyword: str, value: Value, comment: str = "") -> Card:
 
 
 def _lines(start: str, value: Value, fixed: bool) -> list[str]:
+    """Return the lines of a card that opens with `start`, in the fixed format if `fixed`."""
     if not isinstance(value, str):
         return [start + _spell(value).rjust(20 if fixed else 0)]
     quoted = "'" + value.replace("'", "''").ljust(8 if fixed and value else 0) + "'"
@@ -212,18 +222,21 @@ def _spell(value: Value) -> str:
 
 
 def commentary(keyword: str, text: str) -> list[Card]:
-    """As many HISTORY or COMMENT cards as `text` needs."""
+    """Return as many HISTORY or COMMENT cards as `text` needs."""
     text = escape(text)
     return [make_card(keyword, text[i : i + 72]) for i in range(0, max(len(text), 1), 72)]
 
 
 def escape(text: str) -> str:
-    r"""Printable ASCII, with \xb0 and its like for all else."""
+    r"""Return `text` in printable ASCII, with an escape such as \xb0 for any other character."""
     return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
 
 
 def with_values(cards: Iterable[Card], values: dict[str, Value]) -> list[Card]:
-    """Set values in place, keeping comments. New keywords go at the end."""
+    """Return the cards with these values.
+
+    A card keeps its place and its comment, and a new keyword goes at the end.
+    """
     result, pending = [], dict(values)
     for card in cards:
         if card.keyword in pending:

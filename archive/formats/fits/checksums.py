@@ -1,4 +1,4 @@
-"""The CHECKSUM and DATASUM convention (FITS 4.0, section 4.4.2.7 and appendix J)."""
+"""This module computes CHECKSUM and DATASUM (FITS 4.0, section 4.4.2.7 and appendix J)."""
 
 from __future__ import annotations
 
@@ -12,27 +12,33 @@ from archive.formats.fits.cards import make_card
 from archive.model.blobs import Blob
 from archive.model.documents import Part
 
-# A ones'-complement sum is a sum modulo this, so pieces can be summed apart and shifted.
+# A ones'-complement sum is a sum modulo this, so pieces can be summed separately and then added.
 _MODULUS = 0xFFFFFFFF
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
 
 
 def _shifted(total: int, offset: int) -> int:
+    """Return the sum of a piece as it counts when the piece starts at byte `offset`."""
     return total << (8 * (-offset % 4))
 
 
 def _sum(raw: bytes) -> int:
+    """Return the sum of the big-endian 32-bit words in `raw`, padded with zeros."""
     whole = len(raw) // 4
     tail = int.from_bytes(raw[4 * whole :].ljust(4, b"\0"), "big")
     return int(np.frombuffer(raw, ">u4", whole).sum(dtype=np.uint64)) + tail
 
 
 def _folded(total: int) -> int:
+    """Reduce a sum to 32 bits in ones' complement, where only a sum of zero gives 0."""
     return total and (total % _MODULUS or _MODULUS)
 
 
 class Summed(Blob):
-    """Adds a blob up as it passes, so that a check after an export need not read it again."""
+    """This blob sums its bytes as they are read.
+
+    A check after an export need not read them again.
+    """
 
     def __init__(self, source: Blob) -> None:
         self._source = source
@@ -62,6 +68,7 @@ def has_sums(part: Part) -> bool:
 
 
 def data_sum(part: Part) -> int:
+    """Return the value of DATASUM: the sum of the data, the heap and the padding."""
     total = offset = 0
     for blob in (part.data, part.heap):
         total += _shifted((blob if isinstance(blob, Summed) else Summed(blob)).total(), offset)
@@ -75,10 +82,12 @@ def hdu_sum(part: Part, datasum: int) -> int:
 
 
 def is_balanced(part: Part, datasum: int) -> bool:
+    """Return whether the HDU sums to all ones, as it does if its CHECKSUM is right."""
     return hdu_sum(part, datasum) == _MODULUS
 
 
 def _encode(value: int) -> str:
+    """Return a 32-bit value as the 16 letters and digits of a CHECKSUM."""
     columns = []
     for byte in value.to_bytes(4, "big"):
         letters = [byte // 4 + 48 + (byte % 4 if n == 0 else 0) for n in range(4)]
@@ -92,7 +101,7 @@ def _encode(value: int) -> str:
 
 
 def signed(part: Part, keywords: Iterable[str] = ("CHECKSUM", "DATASUM")) -> Part:
-    """The part with fresh values of these keywords, where they stood or else at the end."""
+    """Return the part with these checksum cards recomputed. A missing card is added at the end."""
     keywords = list(keywords)
     if not keywords:
         return part

@@ -1,4 +1,4 @@
-"""The row layout that a table's header describes."""
+"""This module reads the layout of a table's rows from its header."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from archive.model.documents import Column, Layout, Value
 from archive.sky.numbers import number
 
+# This gives the numpy type of one element for each letter of TFORMn.
 ELEMENTS = {
     "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "C": ">c8", "M": ">c16",
     "L": "u1", "A": "S1", "X": "u1",
@@ -25,10 +26,11 @@ Header = Mapping[str, Value]
 
 
 class LayoutError(ValueError):
-    """The header does not explain the rows, so they are kept as bytes."""
+    """The header does not describe the rows properly, so they are kept as bytes."""
 
 
 def integer(value: Value) -> int | None:
+    """Return a card's value as an integer, or None if it is not a whole number."""
     if type(value) is int:
         return value
     real = number(value)
@@ -36,11 +38,13 @@ def integer(value: Value) -> int | None:
 
 
 def scaling(header: Header, scale_key: str, zero_key: str) -> dict[str, Any]:
+    """Return the `scale` and `zero` of a `Column`, from keywords such as TSCAL1 and TZERO1."""
     scale, zero = number(header.get(scale_key)), number(header.get(zero_key))
     return {"scale": scale or 1, "zero": zero or 0}
 
 
 def null_for(dtype: str, value: Value) -> int | None:
+    """Return the value of TNULLn or BLANK, or None unless it fits in an integer `dtype`."""
     null = integer(value)
     if null is None or np.dtype(dtype).kind not in "iu":
         return None
@@ -102,7 +106,7 @@ def _binary_column(header: Header, n: int, offset: int) -> Column:
 
 
 def dimensions(tdim: Value) -> tuple[int, ...]:
-    """TDIM as a numpy shape."""
+    """Return TDIMn as a numpy shape: "(3,2)" gives (2, 3). A malformed value gives ()."""
     if not isinstance(tdim, str) or not re.fullmatch(r"\s*\([\d\s,]{1,100}\)\s*", tdim):
         return ()
     return tuple(int(size) for size in reversed(re.findall(r"\d+", tdim)))[-30:]

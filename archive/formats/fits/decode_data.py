@@ -1,4 +1,4 @@
-"""The values in an HDU's data: images, random groups and variable-length cells."""
+"""This module decodes an HDU's data: images, random groups and variable-length cells."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _dtype(part: Part, keyword: str = "BITPIX") -> str:
 
 
 def _physical(part: Part, stored: np.ndarray) -> np.ndarray:
-    """Scale pixels. As in astropy, BLANK becomes NaN except in unsigned images."""
+    """Apply BSCALE and BZERO. As in astropy, BLANK becomes NaN, except in unsigned images."""
     dtype = stored.dtype.str
     column = Column("", "number", dtype, 0, 0, **scaling(part.header, "BSCALE", "BZERO"))
     blank = null_for(dtype, part.header.get("BLANK"))
@@ -58,7 +58,10 @@ def _load(blob: Blob, dtype: Any, shape: Sequence[int], rows: Sequence[int] | No
 
 
 def image(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
-    """Physical values. `rows` picks along the first numpy axis, and only they are read."""
+    """Return the physical values of an HDU's array.
+
+    If `rows` is given, only those steps along the first numpy axis are read.
+    """
     shape = hdus.image_axes(part)[::-1]
     if part.type == "compressed-image":
         return _physical(part, stored_tiles(part, rows))
@@ -89,29 +92,33 @@ def _parameters(part: Part, groups: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def group_parameters(part: Part, rows: Sequence[int]) -> dict[str, np.ndarray]:
-    """Parameters of one name are added up, as the standard says."""
+    """Return the parameters of some random groups, by name.
+
+    Parameters with the same PTYPEn are added up, as the standard says.
+    """
     return _parameters(part, _groups(part, rows))
 
 
 def group_columns(part: Part, rows: Sequence[int] | None) -> dict[str, np.ndarray]:
-    """Random groups as a table."""
+    """Return random groups as the columns of a table: their parameters, and DATA."""
     groups = _groups(part, rows)
     return _parameters(part, groups) | {"DATA": _physical(part, groups["data"])}
 
 
 def heap_start(part: Part, table_size: int) -> int:
-    """Where the heap begins, counted from the end of the rows."""
+    """Return the offset of the heap in bytes, counted from the end of the rows."""
     return max((integer(part.header.get("THEAP")) or table_size) - table_size, 0)
 
 
 def heap_length(column: Column, count: Any) -> Any:
+    """Return the bytes that `count` elements take in the heap. `count` may be an array."""
     if column.code == "X":
         return (count + 7) // 8
     return count * np.dtype(ELEMENTS[column.code]).itemsize
 
 
 def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
-    """The arrays that the descriptors of one column point to."""
+    """Return the arrays that the descriptors of column `number`, counted from 0, point to."""
     assert part.layout is not None
     column = part.layout.columns[number]
     start = heap_start(part, part.data.size)
@@ -139,7 +146,10 @@ def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
 
 
 def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
-    """A tile-compressed image before BSCALE and BZERO, decompressed by astropy."""
+    """Decompress a tile-compressed image with astropy, without applying BSCALE and BZERO.
+
+    If `rows` is given, only the tiles that hold them are decompressed.
+    """
     shape = hdus.image_axes(part)[::-1]
     if not shape:
         raise UsageError("it has no data")
@@ -158,6 +168,7 @@ def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
 
 
 def tile_shape(part: Part) -> list[int]:
+    """Return ZTILEn as a numpy shape. By default, a tile is one row of the image."""
     sizes = hdus.image_axes(part)
     return [
         max(integer(part.header.get(f"ZTILE{n}")) or (size if n == 1 else 1), 1)
@@ -166,7 +177,10 @@ def tile_shape(part: Part) -> list[int]:
 
 
 def _slabs(part: Part, number: int, length: int) -> Part:
-    """A smaller compressed image, of the tiles at some steps along the first numpy axis."""
+    """Return a smaller compressed image of `length` slabs, starting at slab `number`.
+
+    A slab is all the tiles at one step along the first numpy axis.
+    """
     shape, tile = hdus.image_axes(part)[::-1], tile_shape(part)
     count = math.prod(-(-size // step) for size, step in zip(shape[1:], tile[1:], strict=True))
     table, heap = gather_tiles(part, range(number * count, (number + length) * count))
@@ -182,7 +196,7 @@ def _slabs(part: Part, number: int, length: int) -> Part:
 
 
 def gather_tiles(part: Part, tiles: Sequence[int]) -> tuple[bytes, bytes]:
-    """The table rows of some tiles, and a heap that holds only them."""
+    """Return the table rows of some tiles, and a heap that holds only their data."""
     try:
         layout = table_layout(part.header, ascii_table=False)
     except LayoutError as error:

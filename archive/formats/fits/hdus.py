@@ -1,4 +1,4 @@
-"""A FITS file as a sequence of parts that account for every byte of it."""
+"""This module splits a FITS file into parts that account for every byte, and writes it back."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from archive.model.blobs import Blob, Window
 from archive.model.documents import Card, Part
 
 BLOCK = 2880
+# Bytes that follow the last HDU are kept as a part of this type.
 TRAILER = "bytes"
 TABLES = ("table", "ascii-table")
 _END = re.compile(rb"(?:.{80})*?END(?:[ \0]{5}|[ \0]*\Z)", re.S)
@@ -30,7 +31,10 @@ def starts_file(head: bytes) -> bool:
 
 
 def _is_text_dump(head: bytes) -> bool:
-    """Its first line ends, and no second card stands where FITS has it."""
+    """Return whether this is a header saved as lines of text.
+
+    Such a file has a line break by column 81, and no second card at byte 80.
+    """
     ends_a_line = re.search(rb"[\r\n]", head[: CARD + 1]) is not None
     return ends_a_line and re.match(rb"[A-Z0-9_-][A-Z0-9_ -]{7}=", head[CARD:]) is None
 
@@ -62,7 +66,7 @@ def read_parts(source: Blob) -> list[Part]:
 
 
 def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
-    """The bytes before the END card, and those from it to the end of its block."""
+    """Return the bytes before the END card, and those from END to the end of its block."""
     blocks: list[bytes] = []
     for offset in range(start, start + limits.MAX_CARDS_PER_HEADER * CARD + 1, BLOCK):
         block = source.read(offset, BLOCK)
@@ -82,12 +86,12 @@ def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
 
 
 def label(parts: Sequence[Part], number: int) -> str:
-    """An HDU, for a message."""
+    """Return an HDU's name for a message: its EXTNAME, or else "HDU 2"."""
     return parts[number].name or f"HDU {number}"
 
 
 def axes(header: Header, prefix: str = "") -> list[int]:
-    """NAXISn, in FITS order. The prefix Z gives those of a tile-compressed image."""
+    """Return NAXISn, in FITS order. The prefix "Z" gives the axes of a tile-compressed image."""
     count = min(integer(header.get(f"{prefix}NAXIS")) or 0, limits.MAX_AXES)
     return [integer(header.get(f"{prefix}NAXIS{n}")) or 0 for n in range(1, count + 1)]
 
@@ -97,12 +101,15 @@ def image_axes(part: Part) -> list[int]:
 
 
 def axes_if_image(part: Part) -> list[int]:
-    """Empty for a table, for random groups and for any other part."""
+    """Return the sizes of an image's axes, or [] for a table, random groups or any other part."""
     return image_axes(part) if part.type in ("image", "compressed-image") else []
 
 
 def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bool]:
-    """Bytes per element, in the main array and in all, and whether these are random groups."""
+    """Return three sizes in bytes, and whether the HDU holds random groups.
+
+    The sizes are those of one element, of the main array or table, and of all the data.
+    """
 
     def count(keyword: str, default: int | None = None) -> int:
         value = default if header.get(keyword) is None else integer(header[keyword])
@@ -134,6 +141,7 @@ def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bo
 
 
 def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
+    """Return the HDU that begins at byte `start`, and the offset of the next."""
     raw, header_end = _read_header(source, start, number)
     part = Part("PRIMARY" if number == 0 else "", "image", parse_header(raw))
     header = part.header
@@ -159,7 +167,7 @@ def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
         try:
             part.layout = table_layout(header, ascii_table=part.type == "ascii-table")
         except LayoutError:
-            pass  # kept as bytes; validation says why
+            pass  # The rows are kept as bytes, and validation says why.
         else:
             part.data = Window(source, offset, main)
             part.heap = Window(source, offset + main, size - main)
@@ -181,7 +189,10 @@ def standard_padding(part: Part) -> bytes:
 
 
 def with_cards(part: Part, cards: list[Card]) -> Part:
-    """A copy with other cards. Odd bytes after END stay only if the header keeps its length."""
+    """Return a copy of the part with other cards.
+
+    Non-standard bytes after END are kept only if the header's length is unchanged.
+    """
     same = sum(len(c.image) for c in cards) == sum(len(c.image) for c in part.cards)
     return replace(part, cards=cards, header_end=part.header_end if same else None)
 

@@ -1,4 +1,4 @@
-"""The heap of a table with variable-length columns, when its rows change."""
+"""This module rebuilds the heap of a table with variable-length columns when its rows change."""
 
 from __future__ import annotations
 
@@ -13,21 +13,26 @@ from archive.model.blobs import EMPTY
 from archive.model.documents import Column, Layout, Part
 from archive.model.record_blobs import Numbers, Overwritten, Stretches, pick_rows
 
-SHORT = 2**31  # bytes that descriptors of the form P can reach
+# A descriptor of the form P can address this many bytes of the heap. Beyond that, Q is needed.
+SHORT = 2**31
 
 
 def pointers(layout: Layout | None) -> list[Column]:
+    """Return the variable-length columns, whose cells point into the heap."""
     columns = layout.columns if layout else ()
     return [column for column in columns if column.kind == "heap" and column.width]
 
 
 def descriptor_bytes(column: Column, descriptors: np.ndarray) -> np.ndarray:
-    """From counts and offsets, shaped (rows, 2)."""
+    """Encode descriptors, given as counts and offsets in an array of shape (rows, 2)."""
     return np.ascontiguousarray(descriptors, column.dtype).view(np.uint8)
 
 
 def picked(part: Part, rows: Numbers) -> Part:
-    """Some rows, with a heap that has only their arrays, and no gap. The cards stay as they are."""
+    """Return a table of these rows, whose heap holds only their arrays, without gaps.
+
+    The cards are not updated.
+    """
     assert part.layout is not None
     width, columns = part.layout.width, pointers(part.layout)
     cut = replace(part, data=pick_rows(part.data, width, rows), heap=EMPTY)
@@ -42,7 +47,7 @@ def picked(part: Part, rows: Numbers) -> Part:
     starts = np.where(sizes, offsets + decode_data.heap_start(part, part.data.size), 0)
     if ((counts < 0) | (starts < 0) | (starts + sizes > part.heap.size)).any():
         raise DamagedFileError(f"a row of {part.name or 'its table'} points outside the heap")
-    # Rows may share an array. In the old order, the heap is read from start to end.
+    # Rows may share an array. The arrays keep their order, so the old heap is read in one pass.
     pairs = np.stack([starts.ravel(), sizes.ravel()], axis=1)
     distinct, places = np.unique(pairs, axis=0, return_inverse=True)
     old_starts, lengths = distinct.T
@@ -55,6 +60,6 @@ def picked(part: Part, rows: Numbers) -> Part:
 
 
 def longest(part: Part, column: Column) -> int:
-    """The most elements in any cell of a column."""
+    """Return the greatest number of elements in any cell of a variable-length column."""
     counts = (records.decode(column, rows).values[:, 0] for _, rows in records.batches(part))
     return max((int(some.max()) for some in counts), default=0)

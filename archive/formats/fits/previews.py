@@ -1,4 +1,4 @@
-"""A picture of a file: its spectrum, its light curve, or else its first image."""
+"""This module previews a FITS file by its spectrum, its light curve or else its first image."""
 
 from __future__ import annotations
 
@@ -37,13 +37,14 @@ from archive.sky.times import DAY
 
 _COLOURS = 3
 _SECONDS = re.compile(r"(TIME|UTC) ?\(?(S|SEC|SECONDS?)?\)?")
-_MOST_OBSERVATIONS = 8  # that are tried
+_MOST_OBSERVATIONS = 8  # Only this many observations and tables are tried.
 _MOST_CHANNELS = 200
 _MOST_POINTS = 500_000
-_THINNEST = 5  # pixels; a narrower image is drawn as a line
+_THINNEST = 5  # A narrower image is drawn as a line.
 
 
 def _drawable(part: Part) -> bool:
+    """Return whether the part is an image that can be drawn without reading too many pixels."""
     axes = hdus.axes_if_image(part)
     if math.prod(axes) <= 1:
         return False
@@ -52,7 +53,7 @@ def _drawable(part: Part) -> bool:
 
 
 def _is_auxiliary(part: Part) -> bool:
-    """An error, a mask, a background and their like."""
+    """Return whether EXTNAME says that the HDU is an error, a mask, a background or the like."""
     return roles.of_label(part.name) not in (None, "flux")
 
 
@@ -61,7 +62,10 @@ def _step(size: int) -> int:
 
 
 def _pixels(part: Part, shape: Sequence[int]) -> np.ndarray:
-    """Of a cube, its first plane, unless it has one for each colour."""
+    """Read the pixels to draw.
+
+    A cube gives its first plane, unless its three planes are colours.
+    """
     if len(shape) == 1:
         return decode_data.image(part)
     if len(shape) == 2:
@@ -98,7 +102,7 @@ def _light_curve(document: Document, curve: Curve, one: Observation) -> LightCur
 
 
 def _along_time(part: Part, one: Observation) -> LightCurve:
-    """An array whose only axis is in seconds."""
+    """Return the light curve in a one-dimensional array whose axis is in seconds."""
     step, unit = number(part.header.get("CDELT1")) or 1, str(part.header.get("BUNIT") or "")
     name, samples = (
         next(iter(one.names + one.inferred), None),
@@ -118,6 +122,7 @@ def _is_along_time(part: Part) -> bool:
 
 
 def _channels(table: Table) -> Trace:
+    """Return the counts in each channel of an X-ray spectrum, or of the first of several."""
     cells = records.read_columns(table.part, ("COUNTS", "RATE"))
     title, counts = next(iter(cells.items()))
     first = counts.floats()[0] if counts.values.ndim > 1 else counts.floats()
@@ -125,6 +130,7 @@ def _channels(table: Table) -> Trace:
 
 
 def _of_series(convention: Convention) -> Callable[[], Preview] | None:
+    """Return a function that draws the file's first spectrum or light curve, if it has one."""
     for one in convention.headers.found[:_MOST_OBSERVATIONS]:
         if convention.holders_of(one.part, None):
             return partial(_spectrum, convention, one)
@@ -146,7 +152,11 @@ def _first_row(convention: Convention, table: Table) -> Observation:
 
 
 def chosen(document: Document, *, ordinary: bool) -> Callable[[], Preview] | None:
-    """What makes the picture, if there is one. Only an `ordinary` file is searched for series."""
+    """Return a function that makes the preview, or None if there is nothing to draw.
+
+    Spectra and light curves are looked for only in an `ordinary` file, which the general rules
+    index.
+    """
     if ordinary and (draw := _of_series(conventions.kept(document))):
         return draw
     parts = document.parts

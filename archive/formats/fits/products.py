@@ -1,4 +1,4 @@
-"""What an observation of an ordinary file is, in a word or two."""
+"""This module says in a few words what an observation in an ordinary FITS file holds."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ def _of_array(part: Part) -> str | None:
 
 
 def name(convention: Convention, part: int, row: int | None) -> str:
+    """Return a noun for an observation's data, such as "light curve" or "cube"."""
     if any(convention.holders_of(part, row)):
         return "spectrum"
     if row is not None:

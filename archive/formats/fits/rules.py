@@ -1,4 +1,4 @@
-"""Checks against the FITS standard, version 4.0."""
+"""This module checks a file against the FITS standard, version 4.0."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ RULES: Rules = {
     "fits.exposure-conflict": "warning",
 }
 
-# The reserved keywords, by the type of their value.
+# These are the reserved keywords, grouped by the type that their value must have.
 _TYPES = (
     (str, "ORIGIN|TELESCOP|INSTRUME|OBSERVER|OBJECT|AUTHOR|REFERENC|BUNIT|EXTNAME|RADESYS|RADECSYS"
           r"|TIMESYS|SPECSYS|DATE.*|CHECKSUM|DATASUM|(CTYPE|CUNIT|TTYPE|TUNIT|TDISP|TDIM)\d+"),
@@ -64,11 +64,13 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?|\d\d/\d\d/\d\d")
 _PRINTABLE = re.compile(rb"[ -~]*")
 _FIXED = re.compile(rb".{8}= (?: *[-+0-9T]+(?<=^.{30})|'[^']{8,}')(?: |/|$)", re.S)
 
+# A check yields the name of each broken rule, with a message.
 Found = Iterator[tuple[str, str]]
 
 
 @lru_cache(maxsize=8192)
 def reserved_type(keyword: str) -> type | None:
+    """Return the type that the standard demands of a keyword's value, if it demands one."""
     return next((kind for kind, names in _TYPES if re.fullmatch(names, keyword)), None)
 
 
@@ -78,6 +80,7 @@ def has_reserved_type(card: Card) -> bool:
 
 
 def is_standard_date(card: Card) -> bool:
+    """Return False for a DATE card whose text is no valid date in a form that FITS allows."""
     dated = card.keyword.startswith("DATE") and isinstance(card.value, str)
     if not dated or card.value == "":
         return True
@@ -107,7 +110,7 @@ def _card(card: Card) -> tuple[str, str] | None:
 
 
 def mandatory(part: Part, number: int) -> list[str]:
-    """The keywords that must open the header, in order."""
+    """Return the keywords that must open the header of HDU `number`, in order."""
     sizes = [f"NAXIS{n + 1}" for n in range(len(hdus.axes(part.header)))]
     if number == 0:
         return ["SIMPLE", "BITPIX", "NAXIS", *sizes]
@@ -120,7 +123,7 @@ def is_fixed_format(card: Card) -> bool:
 
 
 def misplaced(part: Part, number: int) -> list[str]:
-    """Keywords that mean nothing where they stand."""
+    """Return the keywords that do not belong in this HDU, such as BLANK in an image of floats."""
     found = ["PCOUNT", "GCOUNT"] if number == 0 and part.type != "groups" else []
     found += (
         ["BLANK"] if part.type == "image" and (integer(part.header.get("BITPIX")) or 0) < 0 else []
@@ -129,7 +132,7 @@ def misplaced(part: Part, number: int) -> list[str]:
 
 
 def proper_forms(part: Part) -> dict[str, str]:
-    """TFORMs with leading blanks, or whose maximum length is too small, as they should be."""
+    """Return the right value of each TFORMn with leading blanks or too small a maximum length."""
     found: dict[str, str] = {}
     for n, column in enumerate(part.layout.columns if part.layout else (), 1):
         if isinstance(form := part.header.get(f"TFORM{n}"), str):
@@ -142,6 +145,7 @@ def proper_forms(part: Part) -> dict[str, str]:
 
 
 def _cells(part: Part, layout: Layout) -> Found:
+    """Report the first logical or ASCII cell that holds no valid value."""
     checked = [c for c in layout.columns if c.kind in ("logical", "ascii") and c.width]
     for first, rows in records.batches(part) if checked else ():
         for column in checked:
@@ -244,10 +248,11 @@ def _table(part: Part) -> Found:
 
 
 def sums(part: Part) -> Found:
+    """Report a DATASUM or a CHECKSUM that does not match the HDU."""
     try:
         actual = checksums.data_sum(part)
     except NotFoundError:
-        return  # only indexed, and the original is away
+        return  # The file was only indexed, and its original cannot be read.
     stated = part.header.get("DATASUM")
     if stated not in (None, "") and integer(stated) != actual:
         yield "fits.datasum", f"DATASUM is {stated}, but the data sum to {actual}"

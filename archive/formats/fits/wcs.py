@@ -1,4 +1,4 @@
-"""Where a header's World Coordinate System puts its pixels on the sky."""
+"""This module finds where a header's World Coordinate System puts its pixels on the sky."""
 
 from __future__ import annotations
 
@@ -24,27 +24,28 @@ _WCS_KEYWORD = re.compile(
 _PLATE_KEYWORD = re.compile(r"AMD[XY]\d+|PLT(RA|DEC)\w+|PPO\d|[XY]PIXELSZ|CNPIX\d")
 _CYLINDRICAL_OR_WHOLE_SKY = re.compile("CAR|CEA|CYP|MER|SFL|GLS|PAR|MOL|AIT|HPX|XPH|TSC|CSC|QSC")
 _RELATIVE = re.compile("OFF|OFS|REL")
-_HIGHEST_ORDER = 9  # of SIP
+_HIGHEST_ORDER = 9
 _CELLS = ("1_1", "1_2", "2_1", "2_2")
 _PLAIN_TYPES = re.compile(
     r"(RA---TAN DEC--TAN|[GES]LON-TAN [GES]LAT-TAN|RA---TAN-SIP DEC--TAN-SIP)"
 )
-_NOT_PLAIN = ("PV0", "PV1", "PV2", "PC00", "CD00", "PLTRAH")  # the beginnings of keywords
+# A keyword that begins with one of these rules out the fast path for TAN.
+_NOT_PLAIN = ("PV0", "PV1", "PV2", "PC00", "CD00", "PLTRAH")
 
 
 class Axes(NamedTuple):
-    """The numbers of the two celestial axes."""
+    """These are the numbers of the two celestial axes, as in CTYPEn."""
 
     longitude: int
     latitude: int
-    kind: str  # of the longitude: RA, GLON, ELON or SLON
+    kind: str  # This is the type of the longitude: RA, GLON, ELON or SLON.
 
 
 class Mapping(NamedTuple):
-    """FITS pixel coordinates to ICRS degrees, for arrays of them."""
+    """This converts arrays of FITS pixel coordinates to longitudes and latitudes in degrees."""
 
     convert: Callable[[Any, Any], tuple[Any, Any]]
-    straight: bool  # whether the image's edges are great circles
+    straight: bool  # The edges of the image are great circles.
 
 
 def celestial_axes(header: Header) -> Axes | None:
@@ -62,7 +63,7 @@ def celestial_axes(header: Header) -> Axes | None:
 
 
 def _frame(longitude: str, equatorial: Frame) -> Frame:
-    """The ecliptic has an equinox too."""
+    """Return the frame of a type of longitude. The ecliptic takes the equatorial equinox."""
     if longitude == "ELON":
         return Frame(_SYSTEMS[longitude], equatorial.equinox)
     return Frame(_SYSTEMS[longitude]) if longitude in _SYSTEMS else equatorial
@@ -73,7 +74,7 @@ def _unit(header: Header, axis: int) -> str:
 
 
 def _reference(header: Header, axes: Axes) -> tuple[float, float] | None:
-    """CRVAL, in degrees."""
+    """Return CRVAL of the two axes in degrees, or None if one is missing or is not an angle."""
     found = []
     for axis in axes.longitude, axes.latitude:
         value, unit = number(header.get(f"CRVAL{axis}")), _unit(header, axis)
@@ -85,9 +86,10 @@ def _reference(header: Header, axes: Axes) -> tuple[float, float] | None:
 
 
 def is_anchored(header: Header, axes: Axes) -> bool:
-    """Whether the axes say where on the sky they are, and not only how far from some source.
+    """Return whether the axes give positions on the sky, and not only offsets from a source.
 
-    Models and unsolved frames point at RA 0, Dec 0. Only maps of much of the sky do so in earnest.
+    Models and unsolved frames point at RA 0, Dec 0. That is believed only in a projection for much
+    of the sky, such as CAR or AIT.
     """
     if (reference := _reference(header, axes)) is None:
         return False
@@ -99,7 +101,7 @@ def is_anchored(header: Header, axes: Axes) -> bool:
 
 
 def reference_position(header: Header, equatorial: Frame) -> tuple[float, float] | None:
-    """CRVAL, where it is a place on the sky."""
+    """Return CRVAL in ICRS degrees, or None if it is 0, 0 or is not a place on the sky."""
     axes = celestial_axes(header)
     if axes and (reference := _reference(header, axes)):
         lon, lat = reference
@@ -110,7 +112,10 @@ def reference_position(header: Header, equatorial: Frame) -> tuple[float, float]
 
 
 def mapping(header: Header, equatorial: Frame) -> Mapping | None:
-    """Pixels are given in the order of the two celestial axes in the file."""
+    """Return the conversion from pixels to ICRS, or None if the header has no usable WCS.
+
+    It takes the pixel coordinates in the order that the two celestial axes have in the file.
+    """
     found = celestial_axes(header)
     if found is None and "PLTRAH" not in header:
         return None
@@ -130,6 +135,8 @@ def mapping(header: Header, equatorial: Frame) -> Mapping | None:
 
 
 def _matrix(header: Header) -> list[float] | None:
+    """Return the CD matrix, row by row, from CDi_j or from CDELTn with PCi_j or CROTA2."""
+
     def get(keyword: str, default: float) -> float:
         value = number(header.get(keyword))
         return default if value is None else value
@@ -152,7 +159,7 @@ def _matrix(header: Header) -> list[float] | None:
 
 
 def _is_plain(header: Header) -> bool:
-    """Whether nothing but CRVAL, CRPIX, the matrix and SIP bears on a position."""
+    """Return whether the WCS is TAN, with nothing but CRVAL, CRPIX, the matrix and SIP."""
     types = " ".join(str(header.get(f"CTYPE{axis}")).strip() for axis in (1, 2))
     keywords = "\n" + "\n".join(header)
     orders = [integer(header.get(f"{letter}_ORDER")) or 0 for letter in "AB"]
@@ -166,9 +173,10 @@ def _is_plain(header: Header) -> bool:
 
 
 def gnomonic(header: Header) -> Mapping | None:
-    """Plain TAN and TAN-SIP, which nearly every camera frame uses; None for anything else.
+    """Return the conversion for plain TAN or TAN-SIP, in the header's own frame, or else None.
 
-    astropy gives the same positions, at more than the cost of all the rest of a frame's ingest.
+    Nearly every camera frame has such a WCS. astropy gives the same positions, but takes longer
+    than all the rest of a frame's ingest.
     """
     if not _is_plain(header) or (matrix := _matrix(header)) is None:
         return None
@@ -201,6 +209,7 @@ def gnomonic(header: Header) -> Mapping | None:
 
 
 def _sip_terms(header: Header, letter: str) -> list[tuple[int, int, float]]:
+    """Return p, q and the coefficient of each non-zero SIP card A_p_q, or B_p_q."""
     order = integer(header.get(f"{letter}_ORDER")) or 0
     powers = [(p, q) for p in range(order + 1) for q in range(order + 1 - p)]
     return [(p, q, k) for p, q in powers if (k := number(header.get(f"{letter}_{p}_{q}")))]
@@ -214,13 +223,14 @@ def _has_scale(header: Header, axes: Axes) -> bool:
 
 
 def _by_astropy(header: Header) -> Mapping | None:
+    """Return astropy's conversion for any projection or plate solution, in the header's frame."""
     from astropy.io import fits
     from astropy.wcs import WCS
 
     found = celestial_axes(header)
     scaled = found is not None and _has_scale(header, found)
     if not scaled and "PLTRAH" not in header:
-        return None  # wcslib would assume a degree for each pixel
+        return None  # Without a scale, wcslib would assume one degree for each pixel.
     wanted = _WCS_KEYWORD if scaled else _PLATE_KEYWORD
     numbers = sorted((found.longitude, found.latitude)) if scaled and found else [1, 2]
     try:
@@ -237,7 +247,7 @@ def _by_astropy(header: Header) -> Mapping | None:
             if not wcs.has_celestial:
                 return None
             wcs.all_pix2world([1.0], [1.0], 1)
-    except Exception:  # wcslib reports a bad header through many classes, MemoryError among them
+    except Exception:  # wcslib raises many classes for a bad header, even MemoryError.
         return None
 
     def convert(x: Any, y: Any) -> tuple[Any, Any]:
@@ -248,7 +258,10 @@ def _by_astropy(header: Header) -> Mapping | None:
 
 
 def _on_axes(keyword: str, numbers: Sequence[int]) -> str | None:
-    """The keyword in a header that has only these two axes; None if it belongs to another."""
+    """Return the keyword as it reads in a header that has only the two axes in `numbers`.
+
+    With axes 2 and 3, CRVAL3 becomes CRVAL2, and CRVAL1 gives None.
+    """
     if match := re.fullmatch(r"(CD|PC)(?:(\d+)_(\d+)|00(\d)00(\d))", keyword):
         i, j = (int(digit) for digit in match.groups()[1:] if digit)
         known = i in numbers and j in numbers
@@ -262,7 +275,7 @@ def _on_axes(keyword: str, numbers: Sequence[int]) -> str | None:
 def outline(
     sky: Mapping, width: float, height: float
 ) -> tuple[tuple[float, float] | None, tuple[Patch, ...]]:
-    """The centre of an image and its footprint."""
+    """Return the centre of an image, or None if that is off the sky, and its footprint."""
     xs = np.array([0.5, width + 0.5, width + 0.5, 0.5, (width + 1) / 2])
     ys = np.array([0.5, 0.5, height + 0.5, height + 0.5, (height + 1) / 2])
     with np.errstate(all="ignore"):
@@ -279,7 +292,10 @@ def outline(
 
 
 def _patches(sky: Mapping, width: float, height: float, count: int) -> tuple[Patch, ...]:
-    """Follow a curved outline with a grid. A cell at the rim of a map shrinks to its sky."""
+    """Cover a curved image with a grid of `count` by `count` quadrilaterals.
+
+    At the rim of an all-sky map, a cell shrinks to the part of it that lies on the sky.
+    """
     fine = 6 if count == 24 else 1
     steps = count * fine + 1
     x, y = np.meshgrid(np.linspace(0.5, width + 0.5, steps), np.linspace(0.5, height + 0.5, steps))

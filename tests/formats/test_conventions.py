@@ -1,4 +1,4 @@
-"""OIFITS, SDFITS, UVFITS and DESI's redshift files; and the rows of real files."""
+"""These tests cover OIFITS, SDFITS, UVFITS, DESI's redshift files and the rows of real files."""
 
 import csv
 

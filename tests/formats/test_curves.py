@@ -1,4 +1,4 @@
-"""Light curves in ordinary tables, with their times against astropy."""
+"""These tests read light curves from ordinary tables, and compare their times with astropy's."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ TENTH = 0.1 / 86400
 
 @pytest.fixture(scope="module")
 def moments():
-    """At a real site, as astropy has them."""
+    """Return astropy's UTC, BJD and HJD for the same instants, seen from a real site."""
     with iers.conf.set_temp("auto_download", False):
         utc = Time(MJD, format="mjd", location=EarthLocation.from_geodetic(-70.4, -24.6, 2600))
         bjd = utc.tdb + utc.light_travel_time(STAR)

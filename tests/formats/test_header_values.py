@@ -1,4 +1,4 @@
-"""Headers as each field writes them, and the values that are not to be believed."""
+"""These tests read headers as each field writes them, and values that must not be believed."""
 
 import ast
 from pathlib import Path
@@ -18,7 +18,7 @@ ORION = 83.82208, -5.39111
 
 
 def header(text):
-    """From cards that are separated by semicolons."""
+    """Make a primary header from cards that are separated by semicolons."""
     pairs = (line.strip().partition("=") for line in text.split(";"))
     return primary(*(f"{'HIERARCH ' * (len(k) > 8)}{k:8}= {value}" for k, _, value in pairs))
 
@@ -215,7 +215,7 @@ def test_band(text, band):
     assert one(text).band == band
 
 
-# What each program writes for 60 s on M 42, with its own spelling of the cards.
+# Each program writes these cards for 60 s on M 42, in its own spelling.
 PROGRAMS = {
     "N.I.N.A.": f"SWCREATE='N.I.N.A. 2.3'; DATE-LOC='2024-03-05T22:30:00.000'; DATE-OBS='{ISO}';"
     "DATE-AVG='2024-03-05T21:30:30'; EXPOSURE=60.0 / [s] Exposure duration; RA=83.7; DEC=-5.3;"
@@ -290,7 +290,7 @@ def test_the_chips_of_a_mosaic_are_one_observation_that_keeps_its_pointing():
 
 def test_a_convention_is_named_nowhere_but_in_the_list():
     folder = Path(conventions.__file__).parent
-    modules = {path.stem for path in folder.glob("*.py")} - {"__init__", "ordinary", "schedules"}
+    modules = {path.stem for path in folder.glob("*.py")} - {"__init__", "target_tables"}
     assert {f".{name}" for name in modules} <= set(conventions._KNOWN)
     for path in folder.parents[2].rglob("*.py"):
         for node in ast.walk(

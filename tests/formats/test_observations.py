@@ -1,4 +1,4 @@
-"""What ordinary headers say of object, time and place, against astropy."""
+"""These tests compare the object, time and position in ordinary headers with astropy's."""
 
 import healpy
 import numpy as np

@@ -1,4 +1,4 @@
-"""The roles of columns, against astropy's conversions."""
+"""These tests find the roles of columns, and compare their values with astropy's conversions."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Spectra in ordinary arrays and tables."""
+"""These tests read spectra from ordinary arrays and tables."""
 
 import numpy as np
 import pytest
@@ -38,7 +38,7 @@ def table(units=(), name="SPEC", **columns):
 
 
 def read(hdus):
-    """The spectra of its first observation, which must be indexed with their range."""
+    """Return the spectra of a file's first observation, and check that their range is indexed."""
     document = formats_read.read(Bytes(to_bytes(hdus)))
     reader = formats.of(document)
     first = next(iter(reader.index(document)))
@@ -243,7 +243,8 @@ def test_the_command_takes_a_file_and_says_what_it_assumes(lite, data, tmp_path)
     assert "a.fits gives no unit of wavelength; Angstrom is assumed" in done.stderr
     assert done.stdout.splitlines()[0].endswith("flux,error,mask,unit,redshift")
     assert len(done.stdout.splitlines()) == 1 + SIZE
-    assert lite.extract(wavelength="900nm:901nm", to=tmp_path / "cut")  # it selects nothing there
+    # The option selects nothing in this file.
+    assert lite.extract(wavelength="900nm:901nm", to=tmp_path / "cut")
 
 
 def test_an_empty_answer_says_what_there_is_instead(sky, db, data, caplog):

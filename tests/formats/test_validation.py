@@ -1,4 +1,4 @@
-"""Each rule, broken on purpose in a file that otherwise keeps it."""
+"""These tests break each rule on purpose, in a file that is otherwise valid."""
 
 import struct
 
@@ -15,7 +15,7 @@ from tests.support import ROOT, card, extension, header_block, listed, needs_sam
 
 
 def edited(make):
-    """Builders of an example with one change: to a card, to a cell, or by a function."""
+    """Return a builder of the example with one change: to a card, to a cell, or by a function."""
 
     def build(change, keyword=None, value=None):
         def raw():
@@ -78,7 +78,7 @@ PHT, SOLVED, FOVC, STAR = (
     binary_files.fovc(),
     binary_files.star(),
 )
-OBJECTS = 612  # where they start in PHT
+OBJECTS = 612  # The objects start at this byte of the PHT file.
 
 BROKEN = {
     "fits.card-characters": primary("SITE    = 'León'"),
@@ -199,7 +199,7 @@ def findings(raw):
 
 @pytest.fixture(scope="module")
 def usual(example_bytes):
-    """What the unbroken examples give, with and without checksums."""
+    """Return the findings of the unbroken examples, with and without checksums."""
     more = [to_bytes(make()) for make in (fits_files.desi, fits_files.eso)]
     return {
         finding for raw in (*example_bytes.values(), *more, table()) for finding in findings(raw)

@@ -1,4 +1,4 @@
-"""The fast path for TAN against astropy, over the keywords of FITS 4.0, chapter 8."""
+"""These tests compare the fast path for TAN with astropy, over the keywords of FITS chapter 8."""
 
 import numpy as np
 import pytest

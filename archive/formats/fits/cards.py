@@ -49,9 +49,9 @@ def parse_header(raw: bytes) -> list[Card]:
     """
     if len(_parsed) > _MOST_PARSED:
         _parsed.clear()
-    known = _parsed.get
+    cached = _parsed.get
     cards = [
-        known(image) or _parsed.setdefault(image, parse_card(image))
+        cached(image) or _parsed.setdefault(image, parse_card(image))
         for image in [raw[i : i + CARD] for i in range(0, len(raw), CARD)]
     ]
     return _join_continued(cards) if b"CONTINUE" in raw else cards
@@ -69,7 +69,7 @@ def parse_card(image: bytes) -> Card:
     """Parse one card of 80 bytes, however far it bends the standard."""
     if image.isascii() and (usual := _USUAL(image.decode())):
         keyword, text, whole, real, comment = usual.groups("")
-        value: Value = float(real) if real else int(whole) if whole else text.rstrip()
+        value: Value = float(real) if real else (int(whole) if whole else text.rstrip())
         return Card(keyword, value, comment.strip(), image)
     line = _text(image)
     keyword = line[:8].strip().upper()

@@ -76,7 +76,8 @@ def _form(header: Header, n: int, pattern: re.Pattern[str]) -> re.Match[str]:
     form = header.get(f"TFORM{n}")
     match = pattern.fullmatch(str(form).strip().upper()) if form is not None else None
     if not match:
-        raise LayoutError(f"TFORM{n} is {'missing' if form is None else f'{form!r}, not a format'}")
+        fault = "missing" if form is None else f"{form!r}, not a format"
+        raise LayoutError(f"TFORM{n} is {fault}")
     return match
 
 

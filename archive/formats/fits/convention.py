@@ -8,13 +8,14 @@ from functools import cached_property
 from itertools import takewhile
 from typing import ClassVar
 
-from archive.errors import DamagedFileError, UsageError
+from archive.errors import MALFORMED_DATA, DamagedFileError, UsageError
 from archive.formats.fits.keywords import observations, value_sources
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra import arrays, base, columns
 from archive.formats.fits.spectra.base import Holder
-from archive.formats.fits.tables import alignment, roles, series
+from archive.formats.fits.tables import alignment, series
 from archive.formats.fits.tables.roles import Ranges, Roles
+from archive.formats.fits.tables.roles import find as find_roles
 from archive.formats.fits.tables.table import Table
 from archive.formats.fits.tables.table import tables as find_tables
 from archive.formats.fits.tables.vector_rows import unfolded
@@ -25,20 +26,15 @@ from archive.model.observations import Loose, Observation, Origin, Sources
 from archive.model.spectra import Spectrum
 
 # An HDU whose wavelengths cannot be computed is not a spectrum, but is still indexed.
-_NO_WAVELENGTHS = (
-    DamagedFileError,
-    UsageError,
-    ValueError,
-    TypeError,
-    LookupError,
-    ArithmeticError,
-)
+_NO_WAVELENGTHS = (DamagedFileError, UsageError, *MALFORMED_DATA)
 
 
-def is_blank(one: Observation) -> bool:
+def is_blank(observation: Observation) -> bool:
     """Return whether an observation has no name, position, time or wavelength."""
-    stated = one.ra, one.mjd_start, one.wavelength_min
-    return not (one.names or one.inferred) and all(value is None for value in stated)
+    if observation.names or observation.inferred:
+        return False
+    values = observation.ra, observation.mjd_start, observation.wavelength_min
+    return all(value is None for value in values)
 
 
 class Convention:
@@ -48,7 +44,8 @@ class Convention:
     or mission, and overrides what differs there.
 
     A table is indexed in one of two ways. A catalogue or a log gives one observation for each row.
-    A series, such as a light curve or an event list, adds to the observation of its header.
+    A series, such as a light curve or an event list, adds to the "header observation", which is
+    the one that the cards of its HDU describe.
     """
 
     # Each row's observation has this product, unless the row holds a spectrum.
@@ -66,7 +63,7 @@ class Convention:
         return True
 
     @cached_property
-    def headers(self) -> observations.Grouped:
+    def header_groups(self) -> observations.Grouped:
         return observations.grouped(self.hdus)
 
     def named(self, *names: str) -> list[Table]:
@@ -75,7 +72,8 @@ class Convention:
 
     def stated(self, table: Table) -> Observation:
         """Return the observation that the table's HDU belongs to, as the headers alone give it."""
-        return self.headers.groups[self.headers.of_part[table.number]].observation()
+        groups, group_index = self.header_groups
+        return groups[group_index[table.number]].observation()
 
     def shared(self, table: Table) -> Observation:
         """Return what every row of a table inherits from the headers, such as the instrument.
@@ -83,28 +81,28 @@ class Convention:
         Rows inherit neither the object's name nor its position.
         """
         header = self.stated(table)
-        holder, _ = self._holders.get(table.number, (None, False))
-        product = "spectrum" if holder and holder.by_row else self.row_product
+        reader, _ = self._spectrum_readers.get(table.number, (None, False))
+        product = "spectrum" if reader and reader.by_row else self.row_product
         nameless = header._replace(names=(), inferred=(), ra=None, dec=None, footprint=())
         level = max(header.level or RAW, self.row_level)
         return nameless._replace(loose=Loose.ALL, product=product, setup=None, level=level)
 
     def roles(self, table: Table) -> Roles:
         """Return the columns that give each row's name, position and time."""
-        return roles.find(table)
+        return find_roles(table)
 
-    def is_series(self, table: Table, found: Roles) -> bool:
+    def is_series(self, table: Table, roles: Roles) -> bool:
         """Return whether the whole table is one observation, such as a light curve."""
-        return series.is_series(table, found)
+        return series.is_series(table, roles)
 
-    def rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
+    def rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
         """Yield the observations of a table that is indexed row by row."""
-        return found.sources(table, self.shared(table), self._ranges(table))
+        return roles.index_rows(table, self.shared(table), self._range_reader(table))
 
     def is_listed(self, table: Table) -> bool:
         """Return whether each row of the table is an observation."""
-        found = self.roles(table)
-        return found != Roles() and not self.is_series(table, found)
+        roles = self.roles(table)
+        return roles != Roles() and not self.is_series(table, roles)
 
     def parts_of(self, part: int) -> list[int]:
         """Return the numbers of the HDUs in the header observation that is indexed under `part`."""
@@ -112,82 +110,90 @@ class Convention:
 
     @cached_property
     def _parts_by_first(self) -> dict[int, list[int]]:
-        found: dict[int, list[int]] = {}
-        for part, group in enumerate(self.headers.of_part):
-            found.setdefault(self.headers.groups[group].part, []).append(part)
-        return found
+        parts: dict[int, list[int]] = {}
+        for part, group in enumerate(self.header_groups.group_index):
+            parts.setdefault(self.header_groups.groups[group].part, []).append(part)
+        return parts
 
-    def holder(self, hdu: Hdu, table: Table | None) -> Holder | None:
+    def spectrum_reader(self, hdu: Hdu, table: Table | None) -> Holder | None:
         """Return a reader for the spectra of an HDU, or None if it has none."""
         return columns.find(table) if table else arrays.find(hdu, self.document.parts)
 
     @cached_property
-    def _holders(self) -> dict[int, tuple[Holder, bool]]:
+    def _spectrum_readers(self) -> dict[int, tuple[Holder, bool]]:
         """Map each HDU with spectra to its reader, and to whether its rows are observations."""
-        found, tables = {}, {table.number: table for table in self.tables}
+        readers, tables = {}, {table.number: table for table in self.tables}
         for hdu in self.hdus:
             with suppress(*_NO_WAVELENGTHS):
-                if holder := self.holder(hdu, table := tables.get(hdu.number)):
-                    listed = table is not None and self.is_listed(table)
-                    if holder.by_row or not listed:
-                        found[hdu.number] = holder, listed
-        return found
+                table = tables.get(hdu.number)
+                if reader := self.spectrum_reader(hdu, table):
+                    rows_indexed = table is not None and self.is_listed(table)
+                    if reader.by_row or not rows_indexed:
+                        readers[hdu.number] = reader, rows_indexed
+        return readers
 
     def is_one_spectrum(self, number: int) -> bool:
         """Return whether the rows of a table are the samples of one spectrum."""
-        holder, _ = self._holders.get(number, (None, False))
-        return holder is not None and not holder.by_row
+        reader, _ = self._spectrum_readers.get(number, (None, False))
+        return reader is not None and not reader.by_row
 
-    def holders_of(self, part: int, row: int | None) -> list[Holder]:
-        """Return the readers of the spectra of one observation, which is a row or a header's."""
-        own = (self._holders.get(n) for n in (self.parts_of(part) if row is None else [part]))
-        return [holder for holder, listed in filter(None, own) if listed == (row is not None)]
+    def spectrum_readers_of(self, part: int, row: int | None) -> list[Holder]:
+        """Return an observation's spectrum readers. `row` is None for a header observation."""
+        is_row = row is not None
+        numbers = [part] if is_row else self.parts_of(part)
+        entries = filter(None, map(self._spectrum_readers.get, numbers))
+        return [reader for reader, rows_indexed in entries if rows_indexed == is_row]
 
     def spectra(self, part: int, row: int | None) -> Iterator[Spectrum]:
         """Yield the spectra of one observation.
 
         If they lie in several HDUs, each channel is labelled with the name and the time of its HDU.
         """
-        found = self.holders_of(part, row)
-        for holder in found:
-            mjd = observations.middle_of(holder.hdu) if len(found) > 1 else None
-            for one in holder.spectra(row):
-                words = (holder.name if len(found) > 1 else None, one.channel)
-                yield one._replace(channel=" ".join(filter(None, words)) or None, mjd=mjd)
+        readers = self.spectrum_readers_of(part, row)
+        for reader in readers:
+            mjd = observations.middle_of(reader.hdu) if len(readers) > 1 else None
+            for spectrum in reader.spectra(row):
+                labels = (reader.name if len(readers) > 1 else None, spectrum.channel)
+                yield spectrum._replace(channel=" ".join(filter(None, labels)) or None, mjd=mjd)
 
-    def _ranges(self, table: Table) -> Ranges | None:
-        holder, _ = self._holders.get(table.number, (None, False))
-        return holder.ranges if holder else None
+    def _range_reader(self, table: Table) -> Ranges | None:
+        reader, _ = self._spectrum_readers.get(table.number, (None, False))
+        return reader.row_ranges if reader else None
 
-    def _product(self, one: Observation, found: Sequence[series.Series]) -> Product | None:
+    def _product(
+        self, observation: Observation, all_series: Sequence[series.Series]
+    ) -> Product | None:
         """Return what kind of data a header observation holds, given the series that it includes.
 
         A table beside an image only describes the image. An image in an extension beside a light
         curve is taken for its aperture mask.
         """
-        own_parts = (self.hdus[number] for number in self.parts_of(one.part))
+        own_parts = (self.hdus[number] for number in self.parts_of(observation.part))
         tables = find_tables(own_parts)
-        if self.holders_of(one.part, None) or any(map(series.is_in_channels, tables)):
+        readers = self.spectrum_readers_of(observation.part, None)
+        if readers or any(map(series.is_in_channels, tables)):
             return "spectrum"
-        if measured := [own.product for own in found if own.product]:
-            has_main_image = one.product and self.document.parts[0].data.size
-            if "event" in measured or not has_main_image:
-                return min(measured)
-        return one.product or ("measurements" if tables else None)
+        if products := [each.product for each in all_series if each.product]:
+            has_main_image = observation.product and self.document.parts[0].data.size
+            if "event" in products or not has_main_image:
+                return min(products)
+        return observation.product or ("measurements" if tables else None)
 
-    def _completed(self, one: Observation, found: Sequence[series.Series]) -> Observation:
+    def _complete(
+        self, observation: Observation, all_series: Sequence[series.Series]
+    ) -> Observation:
         """Return a header observation with its product, calibration level and wavelength range."""
-        one = one._replace(product=self._product(one, found))
-        if one.type == "stack" and one.product != "image":
-            one = one._replace(type=None)
+        observation = observation._replace(product=self._product(observation, all_series))
+        if observation.type == "stack" and observation.product != "image":
+            observation = observation._replace(type=None)
         # A spectrum or a light curve was extracted from raw data, so it is not raw itself.
-        if one.product in ("spectrum", "timeseries"):
-            one = one._replace(level=max(one.level or RAW, CALIBRATED))
+        if observation.product in ("spectrum", "timeseries"):
+            observation = observation._replace(level=max(observation.level or RAW, CALIBRATED))
         with suppress(*_NO_WAVELENGTHS):
-            ranges = (holder.wavelengths() for holder in self.holders_of(one.part, None))
-            if widest := base.widest(ranges):
-                return one._replace(wavelength_min=widest[0], wavelength_max=widest[1])
-        return one
+            readers = self.spectrum_readers_of(observation.part, None)
+            if widest := base.widest(reader.wavelength_range() for reader in readers):
+                return observation._replace(wavelength_min=widest[0], wavelength_max=widest[1])
+        return observation
 
     def links(self, number: int) -> Iterable[Link]:
         """Return the links from table `number` to the HDUs whose rows belong to its rows."""
@@ -216,9 +222,10 @@ class Convention:
 
     def described(self, table: Table) -> dict[str, str]:
         """Return how a table is indexed and which columns have which roles, as `show` prints it."""
-        found = self.roles(table)
-        if words := found.described():
-            return {"indexed": "as one" if self.is_series(table, found) else "each row", **words}
+        roles = self.roles(table)
+        if description := roles.describe():
+            indexed = "as one" if self.is_series(table, roles) else "each row"
+            return {"indexed": indexed, **description}
         return {}
 
     def origins(self) -> Iterator[Origin]:
@@ -226,41 +233,42 @@ class Convention:
 
         The index gives header observations first, so its batches of rows are not read.
         """
-        groups = {group.part: group for group in self.headers.groups}
-        for one in takewhile(lambda found: isinstance(found, Observation), self.index()):
-            if isinstance(one, Observation) and one.row is None and one.part in groups:
-                yield from value_sources.explain(groups.pop(one.part), one)
+        groups = {group.part: group for group in self.header_groups.groups}
+        for entry in takewhile(lambda entry: isinstance(entry, Observation), self.index()):
+            if isinstance(entry, Observation) and entry.row is None and entry.part in groups:
+                yield from value_sources.explain(groups.pop(entry.part), entry)
 
-    def _with_roles(self) -> Iterator[tuple[Table, Roles]]:
+    def _tables_with_roles(self) -> Iterator[tuple[Table, Roles]]:
         """Yield each table that has a name, position or time column, with its roles."""
         for table in self.tables:
-            found = self.roles(table)
-            if found == Roles() and (long := unfolded(table, self.hdus[0])) is not table:
-                table, found = long, Roles(start=self.roles(long).start)
-            if found != Roles():
-                yield table, found
+            roles = self.roles(table)
+            if roles == Roles() and (expanded := unfolded(table, self.hdus[0])) is not table:
+                table, roles = expanded, Roles(start=self.roles(expanded).start)
+            if roles != Roles():
+                yield table, roles
 
     def index(self) -> Iterator[Observation | Sources]:
         """Yield the file's observations: those of its headers first, then those of its rows.
 
         A blank header observation is left out if a table is indexed row by row.
         """
-        headers, listed, apart = self.headers.found, [], []
-        joining: list[list[series.Series]] = [[] for _ in headers]
-        for table, found in self._with_roles():
-            if not self.is_series(table, found):
-                listed.append((table, found))
+        headers, row_tables, separate = self.header_groups.found, [], []
+        header_series: list[list[series.Series]] = [[] for _ in headers]
+        for table, roles in self._tables_with_roles():
+            if not self.is_series(table, roles):
+                row_tables.append((table, roles))
                 continue
-            own = series.summarise(table, found, self.shared(table))
-            number = self.headers.of_part[table.number]
-            earlier = series.joined(headers[number], joining[number][:1])
-            if series.belongs(own, earlier):
-                joining[number].append(own)
+            summary = series.summarise(table, roles, self.shared(table))
+            number = self.header_groups.group_index[table.number]
+            earlier = series.joined(headers[number], header_series[number][:1])
+            if series.belongs(summary, earlier):
+                header_series[number].append(summary)
             else:
-                apart.append(own)
-        for header in map(self._completed, map(series.joined, headers, joining), joining):
-            if not (listed and is_blank(header)):
+                separate.append(summary)
+        joined_headers = map(series.joined, headers, header_series)
+        for header in map(self._complete, joined_headers, header_series):
+            if not (row_tables and is_blank(header)):
                 yield header
-        yield from (self._completed(own.found, [own]) for own in apart)
-        for table, found in listed:
-            yield from self.rows(table, found)
+        yield from (self._complete(summary.observation, [summary]) for summary in separate)
+        for table, roles in row_tables:
+            yield from self.rows(table, roles)

@@ -138,10 +138,10 @@ def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
         element = column._replace(
             kind=kind, dtype=ELEMENTS[column.code], offset=0, width=size, shape=shape, null=null
         )
-        found, missing = records.decode(element, np.frombuffer(raw, np.uint8)[None])
+        values, missing = records.decode(element, np.frombuffer(raw, np.uint8)[None])
         if null is not None and missing is not None and missing.any():
-            found = np.ma.masked_array(found, missing)
-        cells[row] = found[0]
+            values = np.ma.masked_array(values, missing)
+        cells[row] = values[0]
     return cells
 
 
@@ -160,11 +160,11 @@ def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
         return np.empty((0, *shape[1:]), _dtype(part, "ZBITPIX"))
     depth = tile_shape(part)[0]
     slabs = sorted({row // depth for row in rows})
-    found: dict[int, np.ndarray] = {}
+    by_row: dict[int, np.ndarray] = {}
     for _, members in groupby(enumerate(slabs), lambda pair: pair[1] - pair[0]):
         run = [number for _, number in members]
-        found |= enumerate(_decompress(_slabs(part, run[0], len(run))), run[0] * depth)
-    return np.stack([found[row] for row in rows])
+        by_row |= enumerate(_decompress(_slabs(part, run[0], len(run))), run[0] * depth)
+    return np.stack([by_row[row] for row in rows])
 
 
 def tile_shape(part: Part) -> list[int]:

@@ -76,7 +76,8 @@ def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
         if len(block) < BLOCK:
             raise DamagedFileError(
                 f"the header of HDU {number} starts at byte {start}, but the file ends at byte "
-                f"{source.size} without an END card. {_STILL_COPYING}"
+                f"{source.size} without an END card",
+                remedy=_STILL_COPYING,
             )
         blocks.append(block)
     raise DamagedFileError(
@@ -114,8 +115,8 @@ def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bo
     def count(keyword: str, default: int | None = None) -> int:
         value = default if header.get(keyword) is None else integer(header[keyword])
         if value is None or value < 0:
-            found = f"is {header[keyword]!r}" if keyword in header else "is missing"
-            raise DamagedFileError(f"{where}: {keyword} {found}, so the data's size is unknown")
+            fault = f"is {header[keyword]!r}" if keyword in header else "is missing"
+            raise DamagedFileError(f"{where}: {keyword} {fault}, so the data's size is unknown")
         return value
 
     naxis = count("NAXIS")
@@ -152,7 +153,8 @@ def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
     if size > source.size - offset:
         raise DamagedFileError(
             f"HDU {number} needs {size if size < 10**30 else 'over 10^30'} bytes of data from byte "
-            f"{offset}, but the file ends after {source.size - offset}. {_STILL_COPYING}"
+            f"{offset}, but the file ends after {source.size - offset}",
+            remedy=_STILL_COPYING,
         )
     if header.get("EXTNAME") is not None:
         part.name = str(header["EXTNAME"]).strip() or part.name

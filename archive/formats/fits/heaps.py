@@ -62,4 +62,4 @@ def picked(part: Part, rows: Numbers) -> Part:
 def longest(part: Part, column: Column) -> int:
     """Return the greatest number of elements in any cell of a variable-length column."""
     counts = (records.decode(column, rows).values[:, 0] for _, rows in records.batches(part))
-    return max((int(some.max()) for some in counts), default=0)
+    return max((int(batch.max()) for batch in counts), default=0)

@@ -48,8 +48,8 @@ def _drawable(part: Part) -> bool:
     axes = hdus.axes_if_image(part)
     if math.prod(axes) <= 1:
         return False
-    read = math.prod(axes[:-1]) * (min(axes[1], SIDE) if len(axes) == 2 else 1)
-    return 0 < max(read, axes[0]) <= MOST_PIXELS
+    pixels_read = math.prod(axes[:-1]) * (min(axes[1], SIDE) if len(axes) == 2 else 1)
+    return 0 < max(pixels_read, axes[0]) <= MOST_PIXELS
 
 
 def _is_auxiliary(part: Part) -> bool:
@@ -88,28 +88,34 @@ def _image(document: Document, index: int) -> Image | Trace:
     return Image(title, pixels[::down, ::across], (width, shape[-2]))
 
 
-def _spectrum(convention: Convention, one: Observation) -> Spectra:
-    channels = list(islice(convention.spectra(one.part, one.row), _MOST_CHANNELS))
-    name = next(iter(one.names), None)
-    return Spectra(name or "Spectrum", [Target(name, middle([one]), channels)])
+def _spectrum(convention: Convention, observation: Observation) -> Spectra:
+    channels = list(islice(convention.spectra(observation.part, observation.row), _MOST_CHANNELS))
+    name = next(iter(observation.names), None)
+    return Spectra(name or "Spectrum", [Target(name, middle([observation]), channels)])
 
 
-def _light_curve(document: Document, curve: Curve, one: Observation) -> LightCurve:
-    name = next(iter(one.names + one.inferred), None)
-    position = None if one.ra is None or one.dec is None else (one.ra, one.dec)
-    points = curve.points(document, Subject(name, one.band, position))
+def _light_curve(document: Document, curve: Curve, observation: Observation) -> LightCurve:
+    name = next(iter(observation.names + observation.inferred), None)
+    position = (
+        None
+        if observation.ra is None or observation.dec is None
+        else (observation.ra, observation.dec)
+    )
+    points = curve.points(document, Subject(name, observation.band, position))
     return LightCurve(name or "Light curve", list(islice(points, _MOST_POINTS)))
 
 
-def _along_time(part: Part, one: Observation) -> LightCurve:
+def _along_time(part: Part, observation: Observation) -> LightCurve:
     """Return the light curve in a one-dimensional array whose axis is in seconds."""
     step, unit = number(part.header.get("CDELT1")) or 1, str(part.header.get("BUNIT") or "")
     name, samples = (
-        next(iter(one.names + one.inferred), None),
+        next(iter(observation.names + observation.inferred), None),
         decode_data.image(part)[:_MOST_POINTS],
     )
     points = [
-        Measurement((one.mjd_start or 0) + n * step / DAY, value, None, unit, one.band, name)
+        Measurement(
+            (observation.mjd_start or 0) + n * step / DAY, value, None, unit, observation.band, name
+        )
         for n, value in enumerate(samples.tolist())
         if math.isfinite(value)
     ]
@@ -131,15 +137,17 @@ def _channels(table: Table) -> Trace:
 
 def _of_series(convention: Convention) -> Callable[[], Preview] | None:
     """Return a function that draws the file's first spectrum or light curve, if it has one."""
-    for one in convention.headers.found[:_MOST_OBSERVATIONS]:
-        if convention.holders_of(one.part, None):
-            return partial(_spectrum, convention, one)
-        if curves := points.of_header(convention, one.part, None, CurveRequest()):
-            return partial(_light_curve, convention.document, curves[0], one)
-        if one.mjd_start and _is_along_time(part := convention.document.parts[one.part]):
-            return partial(_along_time, part, one)
+    for observation in convention.header_groups.found[:_MOST_OBSERVATIONS]:
+        if convention.spectrum_readers_of(observation.part, None):
+            return partial(_spectrum, convention, observation)
+        if curves := points.of_header(convention, observation.part, None, CurveRequest()):
+            return partial(_light_curve, convention.document, curves[0], observation)
+        if observation.mjd_start and _is_along_time(
+            part := convention.document.parts[observation.part]
+        ):
+            return partial(_along_time, part, observation)
     for table in convention.tables[:_MOST_OBSERVATIONS]:
-        if convention.holders_of(table.number, 0):
+        if convention.spectrum_readers_of(table.number, 0):
             return lambda: _spectrum(convention, _first_row(convention, table))
         if series.is_in_channels(table):
             return partial(_channels, table)
@@ -147,8 +155,8 @@ def _of_series(convention: Convention) -> Callable[[], Preview] | None:
 
 
 def _first_row(convention: Convention, table: Table) -> Observation:
-    found = next(convention.rows(table, convention.roles(table)))
-    return found if isinstance(found, Observation) else next(found.one_by_one())
+    first = next(convention.rows(table, convention.roles(table)))
+    return first if isinstance(first, Observation) else next(first.one_by_one())
 
 
 def chosen(document: Document, *, ordinary: bool) -> Callable[[], Preview] | None:

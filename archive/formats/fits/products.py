@@ -22,20 +22,20 @@ def _of_array(part: Part) -> str | None:
 
 def name(convention: Convention, part: int, row: int | None) -> str:
     """Return a noun for an observation's data, such as "light curve" or "cube"."""
-    if any(convention.holders_of(part, row)):
+    if any(convention.spectrum_readers_of(part, row)):
         return "spectrum"
     if row is not None:
         return "table row"
-    own = convention.parts_of(part)
-    tables = [table for table in convention.tables if table.number in own]
+    numbers = convention.parts_of(part)
+    tables = [table for table in convention.tables if table.number in numbers]
     if any(map(series.is_in_channels, tables)):
         return IN_CHANNELS
     if any(series.is_events(table, convention.roles(table)) for table in tables):
         return "event list"
     if points.of_header(convention, part, None, CurveRequest()):
         return "light curve"
-    arrays = filter(None, (_of_array(convention.document.parts[n]) for n in own))
+    arrays = filter(None, (_of_array(convention.document.parts[n]) for n in numbers))
     if any(brightness.find(table, CurveRequest()) for table in tables):
         return next(arrays, "table of brightnesses whose times cannot be read as dates")
-    has_table = any(convention.document.parts[n].layout for n in own)
+    has_table = any(convention.document.parts[n].layout for n in numbers)
     return next(arrays, "table" if has_table else "header without data")

@@ -124,24 +124,23 @@ def is_fixed_format(card: Card) -> bool:
 
 def misplaced(part: Part, number: int) -> list[str]:
     """Return the keywords that do not belong in this HDU, such as BLANK in an image of floats."""
-    found = ["PCOUNT", "GCOUNT"] if number == 0 and part.type != "groups" else []
-    found += (
-        ["BLANK"] if part.type == "image" and (integer(part.header.get("BITPIX")) or 0) < 0 else []
-    )
-    return [keyword for keyword in found if keyword in part.header]
+    keywords = ["PCOUNT", "GCOUNT"] if number == 0 and part.type != "groups" else []
+    if part.type == "image" and (integer(part.header.get("BITPIX")) or 0) < 0:
+        keywords.append("BLANK")
+    return [keyword for keyword in keywords if keyword in part.header]
 
 
 def proper_forms(part: Part) -> dict[str, str]:
     """Return the right value of each TFORMn with leading blanks or too small a maximum length."""
-    found: dict[str, str] = {}
+    forms: dict[str, str] = {}
     for n, column in enumerate(part.layout.columns if part.layout else (), 1):
         if isinstance(form := part.header.get(f"TFORM{n}"), str):
             proper = form.strip()
             if column.kind == "heap" and column.width and (stated := re.search(r"\((\d+)\)", form)):
                 longest = heaps.longest(part, column)
                 proper = proper.replace(stated[0], f"({max(int(stated[1]), longest)})")
-            found |= {f"TFORM{n}": proper} if proper != form else {}
-    return found
+            forms |= {f"TFORM{n}": proper} if proper != form else {}
+    return forms
 
 
 def _cells(part: Part, layout: Layout) -> Found:
@@ -161,7 +160,7 @@ def _cells(part: Part, layout: Layout) -> Found:
             if wrong.any():
                 yield (
                     "fits.cell",
-                    f"row {first + wrong.argmax()} of {column.name} is no value of its type",
+                    f"row {first + wrong.argmax()} of {column.name} is not valid for its type",
                 )
                 return
 
@@ -175,28 +174,28 @@ def _header(part: Part, number: int) -> Found:
         yield "fits.mandatory-keyword", f"it lacks {some(missing)}"
     elif [card.keyword for card in part.cards[: len(wanted)]] != wanted:
         yield "fits.keyword-order", f"the header must open with {some(wanted)}"
-    elif loose := [c.keyword for c in part.cards[: len(wanted)] if not is_fixed_format(c)]:
-        yield "fits.fixed-format", f"the value of {some(loose)} is not in the fixed columns"
+    elif free_format := [c.keyword for c in part.cards[: len(wanted)] if not is_fixed_format(c)]:
+        yield "fits.fixed-format", f"the value of {some(free_format)} is not in the fixed columns"
     if len(part.header) < len(part.cards):
         counts = Counter(c.keyword for c in part.cards if c.image[8:9] == b"=")
         if twice := [k for k, n in counts.items() if n > 1 and k not in COMMENTARY]:
-            yield "fits.duplicate-keyword", f"{some(twice)} stands more than once; the first counts"
+            yield "fits.duplicate-keyword", f"{some(twice)} is repeated; the first is used"
     if number and part.header.get("XTENSION") not in ("IMAGE", "TABLE", "BINTABLE"):
         yield "fits.extension-type", f"{part.header.get('XTENSION')!r} is not a standard extension"
 
 
 def _blocks(part: Part) -> Found:
     header_end = hdus.standard_header_end(sum(len(card.image) for card in part.cards))
-    for what, found, wanted in (
+    for what, actual, wanted in (
         ("header", part.header_end, header_end),
         ("data", part.padding, hdus.standard_padding(part)),
     ):
-        if found is not None and len(found) < len(wanted):
+        if actual is not None and len(actual) < len(wanted):
             yield (
                 "fits.padding",
-                f"the {what}'s last block is {len(wanted) - len(found)} bytes short",
+                f"the {what}'s last block is {len(wanted) - len(actual)} bytes short",
             )
-        elif found is not None and found != wanted:
+        elif actual is not None and actual != wanted:
             yield "fits.fill", f"the {what}'s last block is filled with the wrong bytes"
 
 
@@ -272,9 +271,9 @@ def check(document: Document) -> Iterator[Breach]:
         if part.type == hdus.TRAILER:
             yield number, "fits.trailing-bytes", f"{part.data.size} bytes follow the last HDU"
             continue
-        found = [*_header(part, number), *_blocks(part)]
+        faults = [*_header(part, number), *_blocks(part)]
         if part.type in (*hdus.TABLES, "compressed-image"):
-            found += _table(part)
+            faults += _table(part)
         if checksums.has_sums(part):
-            found += sums(part)
-        yield from ((number, rule, message) for rule, message in found)
+            faults += sums(part)
+        yield from ((number, rule, message) for rule, message in faults)

@@ -45,7 +45,7 @@ class Mapping(NamedTuple):
     """This converts arrays of FITS pixel coordinates to longitudes and latitudes in degrees."""
 
     convert: Callable[[Any, Any], tuple[Any, Any]]
-    straight: bool  # The edges of the image are great circles.
+    has_straight_edges: bool  # The edges of the image are great circles.
 
 
 def celestial_axes(header: Header) -> Axes | None:
@@ -75,14 +75,14 @@ def _unit(header: Header, axis: int) -> str:
 
 def _reference(header: Header, axes: Axes) -> tuple[float, float] | None:
     """Return CRVAL of the two axes in degrees, or None if one is missing or is not an angle."""
-    found = []
+    angles = []
     for axis in axes.longitude, axes.latitude:
         value, unit = number(header.get(f"CRVAL{axis}")), _unit(header, axis)
         degrees = 1.0 if unit.startswith("deg") else DEGREES_PER.get(unit.removesuffix("ians"))
         if value is None or degrees is None:
             return None
-        found.append(value * degrees)
-    return found[0], found[1]
+        angles.append(value * degrees)
+    return angles[0], angles[1]
 
 
 def is_anchored(header: Header, axes: Axes) -> bool:
@@ -116,10 +116,10 @@ def mapping(header: Header, equatorial: Frame) -> Mapping | None:
 
     It takes the pixel coordinates in the order that the two celestial axes have in the file.
     """
-    found = celestial_axes(header)
-    if found is None and "PLTRAH" not in header:
+    axes = celestial_axes(header)
+    if axes is None and "PLTRAH" not in header:
         return None
-    frame = _frame(found.kind, equatorial) if found else equatorial
+    frame = _frame(axes.kind, equatorial) if axes else equatorial
     native = gnomonic(header) or _by_astropy(header)
     if native is None or frame.is_icrs:
         return native
@@ -131,7 +131,7 @@ def mapping(header: Header, equatorial: Frame) -> Mapping | None:
             lon[good], lat[good] = to_icrs(lon[good], lat[good], frame)
         return lon, lat
 
-    return Mapping(convert, native.straight)
+    return Mapping(convert, native.has_straight_edges)
 
 
 def _matrix(header: Header) -> list[float] | None:
@@ -227,12 +227,12 @@ def _by_astropy(header: Header) -> Mapping | None:
     from astropy.io import fits
     from astropy.wcs import WCS
 
-    found = celestial_axes(header)
-    scaled = found is not None and _has_scale(header, found)
+    axes = celestial_axes(header)
+    scaled = axes is not None and _has_scale(header, axes)
     if not scaled and "PLTRAH" not in header:
         return None  # Without a scale, wcslib would assume one degree for each pixel.
     wanted = _WCS_KEYWORD if scaled else _PLATE_KEYWORD
-    numbers = sorted((found.longitude, found.latitude)) if scaled and found else [1, 2]
+    numbers = sorted((axes.longitude, axes.latitude)) if scaled and axes else [1, 2]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -285,7 +285,7 @@ def outline(
             return None, _patches(sky, width, height, 24)
         if not math.isfinite(sum(a + b + c + d)):
             return centre, _patches(sky, width, height, 24)
-        if sky.straight:
+        if sky.has_straight_edges:
             return centre, ((a, b, c, d),)
         size = max(separation(*centre, *corner) for corner in (a, b, c, d))
         return centre, _patches(sky, width, height, min(24, 2 + int(size)))

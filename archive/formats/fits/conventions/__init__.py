@@ -54,7 +54,9 @@ def _keywords() -> list[Keywords]:
 @cache
 def _readers() -> list[type[Convention]]:
     classes = (value for value in _declared() if isinstance(value, type))
-    return [one for one in classes if issubclass(one, Convention) and one is not Convention]
+    return [
+        reader for reader in classes if issubclass(reader, Convention) and reader is not Convention
+    ]
 
 
 @cache

@@ -12,7 +12,7 @@ NINA = Keywords(
     marks={"SWCREATE": r"N\.?I\.?N\.?A"},
     targets=(Pair("OBJCTRA", "OBJCTDEC"),),
     private=("OBJCTRA",),
-    moments=(Date("DATE-UTC", scale="UTC"),),
+    obs_times=(Date("DATE-UTC", scale="UTC"),),
 )
 
 MAXIM_DL = Keywords(

@@ -28,7 +28,7 @@ KEPLER = Keywords(
     marks={"TELESCOP": "^Kepler$", "MISSION": "^(Kepler|K2)$", "TIME_FORMAT": "bkjd"},
     names=(
         "OBJECT",
-        Numbered("KEPLERID", "EPIC", least=200_000_000),
+        Numbered("KEPLERID", "EPIC", minimum=200_000_000),
         Numbered("KEPLERID", "KIC"),
     ),
     epoch=Epoch(2454833 - JD_ZERO, scale="TDB", origin="barycentric"),

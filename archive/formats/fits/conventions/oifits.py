@@ -65,7 +65,7 @@ class Oifits(Convention):
         place = position_columns.pair(table, ra, dec) if ra and dec else None
         return Roles([name_columns.Name((name,))] if name else (), place)
 
-    def is_series(self, table: Table, found: Roles) -> bool:
+    def is_series(self, table: Table, roles: Roles) -> bool:
         return False
 
     def links(self, number: int) -> Iterator[Link]:
@@ -98,15 +98,22 @@ class Oifits(Convention):
         return parts
 
     def shared(self, table: Table) -> Observation:
-        grids = ((one, one.titled("EFF_WAVE")) for one in self.named("OI_WAVELENGTH"))
-        ranges = (Grid(field.floats(one.sample), "m").range() for one, field in grids if field)
+        grids = (
+            (grid_table, grid_table.titled("EFF_WAVE"))
+            for grid_table in self.named("OI_WAVELENGTH")
+        )
+        ranges = (
+            Grid(field.floats(grid_table.sample), "m").range()
+            for grid_table, field in grids
+            if field
+        )
         shortest, longest = widest(ranges) or (None, None)
         return super().shared(table)._replace(wavelength_min=shortest, wavelength_max=longest)
 
     def index(self) -> Iterator[Observation | Sources]:
-        schedule = target_tables.Schedule()
+        target_times = target_tables.Schedule()
         for table in self.named(*_MEASUREMENTS):
             if target := table.titled("TARGET_ID"):
                 for _, rows in table.batches():
-                    schedule.add(target.floats(rows), *_intervals(table, rows))
-        return target_tables.targets(self, self.named(_TARGETS)[0], ("TARGET_ID",), schedule)
+                    target_times.add(target.floats(rows), *_intervals(table, rows))
+        return target_tables.targets(self, self.named(_TARGETS)[0], ("TARGET_ID",), target_times)

@@ -37,11 +37,11 @@ class EpochPhotometry(Convention):
         return any(map(_is_epoch_photometry, document.parts))
 
     def roles(self, table: Table) -> Roles:
-        found, field = super().roles(table), table.titled("g_transit_time", "time")
-        if found.start or field is None or not _is_epoch_photometry(table.part):
-            return found
+        roles, field = super().roles(table), table.titled("g_transit_time", "time")
+        if roles.start or field is None or not _is_epoch_photometry(table.part):
+            return roles
         days, (first, last) = field.floats(table.sample), _GAIA_DAYS
         if not ((days > first) & (days < last)).any():
-            return found
+            return roles
         start = time_columns.Clock((field,), "BJD - 2455197.5", partial(_days, field), "TCB")
-        return found._replace(start=start)
+        return roles._replace(start=start)

@@ -13,7 +13,7 @@ PSRFITS = Keywords(
     marks={"FITSTYPE": "PSRFITS", "STT_IMJD": ""},
     names=("SRC_NAME",),
     starts=(Count("STT_IMJD", plus=(("STT_SMJD", 1), ("STT_OFFS", 1))),),
-    moments=(Date("DATE-OBS", weak=True),),
+    obs_times=(Date("DATE-OBS", fallback=True),),
     durations=("SCANLEN",),
     passbands=(Around("OBSFREQ", "OBSBW", "MHz"),),
     private=("OBSFREQ",),

@@ -13,7 +13,7 @@ from archive.formats.fits.convention import Convention
 from archive.formats.fits.keywords import equinoxes
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra.base import Grid, Holder
-from archive.formats.fits.tables import name_columns, position_columns, roles, time_columns
+from archive.formats.fits.tables import name_columns, position_columns, time_columns
 from archive.formats.fits.tables.roles import Roles
 from archive.formats.fits.tables.table import Field, Table
 from archive.model import records
@@ -54,7 +54,7 @@ def _positions(
 ) -> position_columns.Angles:
     """Read each row's position in its own frame. One in azimuth and elevation gives NaN."""
     lon, lat = (_numbers(table, f"CRVAL{n}", rows) for n in (axis, axis + 1))
-    days = np.nan_to_num(start.counted(rows)[0]).round() if start else np.zeros(len(rows))
+    days = np.nan_to_num(start.read_own_scale(rows)[0]).round() if start else np.zeros(len(rows))
     described = (_texts(table, title, rows) for title in (f"CTYPE{axis}", "RADESYS", "EQUINOX"))
     alike = defaultdict(list)
     for n, key in enumerate(zip(*described, days.tolist(), strict=True)):
@@ -104,10 +104,10 @@ class _Rows(Holder):
             _numbers(self._table, title, rows)[:, None] for title in ("CRVAL1", "CDELT1", "CRPIX1")
         )
         kinds = np.array([kind.upper()[:4] for kind in _texts(self._table, "CTYPE1", rows)])
-        found = value + (pixels - origin) * step
-        return np.where(np.isin(kinds, ("FREQ", ""))[:, None] & (found > 0), found, np.nan)
+        hertz = value + (pixels - origin) * step
+        return np.where(np.isin(kinds, ("FREQ", ""))[:, None] & (hertz > 0), hertz, np.nan)
 
-    def ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def row_ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = 1e9 * LIGHT / self._frequencies(rows, np.array([1, self._size]))
         return ends.min(axis=1), ends.max(axis=1)
 
@@ -132,7 +132,7 @@ class Sdfits(Convention):
 
     def roles(self, table: Table) -> Roles:
         if table.part.name.upper() != _EXTNAME:
-            return roles.find(table)
+            return super().roles(table)
         name, start, axis = table.titled("OBJECT"), _clock(table), _longitude_axis(table)
         fields = tuple(filter(None, (table.titled(f"CRVAL{n}") for n in (axis, axis + 1))))
         place = position_columns.Place(
@@ -145,19 +145,19 @@ class Sdfits(Convention):
             exposure=table.titled("EXPOSURE"),
         )
 
-    def is_series(self, table: Table, found: Roles) -> bool:
-        return table.part.name.upper() != _EXTNAME and super().is_series(table, found)
+    def is_series(self, table: Table, roles: Roles) -> bool:
+        return table.part.name.upper() != _EXTNAME and super().is_series(table, roles)
 
-    def holder(self, hdu: Hdu, table: Table | None) -> Holder | None:
+    def spectrum_reader(self, hdu: Hdu, table: Table | None) -> Holder | None:
         if table is None or table.part.name.upper() != _EXTNAME:
-            return super().holder(hdu, table)
+            return super().spectrum_reader(hdu, table)
         vectors = (f for f in table.fields if f.column.kind == "number" and f.column.shape)
-        data = next((field for field in vectors if field.word in ("data", "spectrum")), None)
+        data = next((field for field in vectors if field.bare_title in ("data", "spectrum")), None)
         return _Rows(table, data) if data else None
 
-    def rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
-        stated = str(table.keyword("OBJECT") or "").strip()
-        for sources in super().rows(table, found):
-            if isinstance(sources, Sources) and stated and not found.names:
-                sources = sources._replace(names=[[stated] * len(sources.rows)])
+    def rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
+        header_name = str(table.keyword("OBJECT") or "").strip()
+        for sources in super().rows(table, roles):
+            if isinstance(sources, Sources) and header_name and not roles.names:
+                sources = sources._replace(names=[[header_name] * len(sources.rows)])
             yield sources

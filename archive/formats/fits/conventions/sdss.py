@@ -25,10 +25,10 @@ SDSS = Keywords(
     names=("PLATEIFU", "MANGAID"),
     sources=(Pair("PLUG_RA", "PLUG_DEC"), Pair("RAOBJ", "DECOBJ")),
     centres=(Pair("RA", "DEC"),),
-    starts=(Count("TAI-BEG", unit=1, scale="TAI"),),
-    moments=(Date("DATE-OBS", scale="TAI"), Clock("TAIHMS", scale="TAI")),
-    middles=(Count("TAI", unit=1, scale="TAI"),),
-    ends=(Count("TAI-END", unit=1, scale="TAI"),),
+    starts=(Count("TAI-BEG", unit_seconds=1, scale="TAI"),),
+    obs_times=(Date("DATE-OBS", scale="TAI"), Clock("TAIHMS", scale="TAI")),
+    middles=(Count("TAI", unit_seconds=1, scale="TAI"),),
+    ends=(Count("TAI-END", unit_seconds=1, scale="TAI"),),
 )
 
 APOGEE = Keywords(marks={"TELESCOP": "^(apo|lco)(1|25)m"}, private=("OBJID",), names=("OBJID",))
@@ -49,12 +49,12 @@ class Fibre(Convention):
         results = document.parts[_RESULTS:][:1]
         return telescope.startswith("SDSS") and any(part.rows == 1 for part in results)
 
-    def is_series(self, table: Table, found: Roles) -> bool:
-        return table.number == _RESULTS or super().is_series(table, found)
+    def is_series(self, table: Table, roles: Roles) -> bool:
+        return table.number == _RESULTS or super().is_series(table, roles)
 
-    def holder(self, hdu: Hdu, table: Table | None) -> Holder | None:
+    def spectrum_reader(self, hdu: Hdu, table: Table | None) -> Holder | None:
         """Read only the coadd, which includes the single exposures in any later HDUs."""
-        return super().holder(hdu, table) if hdu.number < _RESULTS else None
+        return super().spectrum_reader(hdu, table) if hdu.number < _RESULTS else None
 
     @property
     def _results(self) -> Table:
@@ -63,12 +63,12 @@ class Fibre(Convention):
     def spectra(self, part: int, row: int | None) -> Iterator[Spectrum]:
         column = self._results.titled("Z")
         (redshift,) = listed(column.floats(self._results.sample)) if column else (None,)
-        return (one._replace(redshift=redshift) for one in super().spectra(part, row))
+        return (spectrum._replace(redshift=redshift) for spectrum in super().spectra(part, row))
 
     def index(self) -> Iterator[Observation | Sources]:
         """Index the file at the fibre's position in its row, if the header has only the plate's."""
-        header = self.headers.groups[0]
-        of_plate = header.stated and header.stated.rank == PlaceRank.CENTRE
-        if of_plate and self.roles(self._results).place:
-            header.stated = None
+        header = self.header_groups.groups[0]
+        of_plate = header.card_position and header.card_position.rank == PlaceRank.CENTRE
+        if of_plate and self.roles(self._results).position:
+            header.card_position = None
         return super().index()

@@ -13,7 +13,7 @@ IRAF = Keywords(
     ),
     centres=(Pair("TCSRA", "TCSDEC"), Pair("RA-D", "DEC-D")),
     starts=(Count("MJD-STR"), Clock("UT-STR"), Clock("UTSHUT"), Clock("UTOPEN")),
-    moments=(Count("UTMJD"), Clock("UT-OBS"), Clock("UTOBS")),
+    obs_times=(Count("UTMJD"), Clock("UT-OBS"), Clock("UTOBS")),
     middles=(Clock("UTMIDDLE"), Clock("UTMID"), Count("HJD"), Count("BJD", scale="TDB")),
     ends=(Clock("UTC-END"), Clock("UTCEND"), Clock("UTSTOP"), Clock("EXPSTOP")),
 )
@@ -22,7 +22,7 @@ KECK = Keywords(passbands=(Between("WAVEBLUE", "WAVERED", "um"),))
 
 LIVERPOOL = Keywords(passbands=(Between("WAVSHORT", "WAVLONG", "Angstrom"),))
 
-PYPEIT = Keywords(marks={"PYP_SPEC": ""}, masks_the_good=True)
+PYPEIT = Keywords(marks={"PYP_SPEC": ""}, mask_marks_good=True)
 
 ANGLO_AUSTRALIAN = Keywords(centres=(Pair("MEANRA", "MEANDEC"),), exposures=("EXPOSED",))
 
@@ -32,6 +32,6 @@ IUE = Keywords(
     private=("SRA",),
     names=("LOBJECT", "LTARGET", "SOBJECT", "STARGET"),
     pointings=(Pair("LRA", "LDEC"), Pair("SRA", "SDEC")),
-    moments=(Date("LDATEOBS"), Clock("LTIMEOBS"), Date("SDATEOBS"), Clock("STIMEOBS")),
+    obs_times=(Date("LDATEOBS"), Clock("LTIMEOBS"), Date("SDATEOBS"), Clock("STIMEOBS")),
     exposures=("LEXPTIME", "SEXPTIME"),
 )

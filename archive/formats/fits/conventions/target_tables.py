@@ -29,38 +29,44 @@ class Schedule:
                 max(last, float(end[own].max())),
             )
 
-    def timed(self, one: Observation, target: float | None = None) -> Observation:
+    def with_interval(self, observation: Observation, target: float | None = None) -> Observation:
         """Return the observation with the interval of one target, or by default of all of them."""
         spans = [span for own, span in self._spans.items() if target in (None, own)]
         if not spans:
-            return series.retimed(one, None)
+            return series.retimed(observation, None)
         starts, ends = zip(*spans, strict=True)
-        return series.retimed(one, (min(starts), max(ends)))
+        return series.retimed(observation, (min(starts), max(ends)))
 
     def __bool__(self) -> bool:
         return bool(self._spans)
 
 
 def targets(
-    convention: Convention, table: Table, id_titles: Sequence[str], schedule: Schedule
+    convention: Convention, table: Table, id_titles: Sequence[str], target_times: Schedule
 ) -> Iterator[Observation]:
     """Yield an observation for each row of the table of targets.
 
     The header's observation follows only if it names an object that the table lacks.
     """
-    header, ids = convention.headers.found[0], table.titled(*id_titles)
+    header, ids = convention.header_groups.found[0], table.titled(*id_titles)
     header = header._replace(product=convention.row_product, setup=None)
-    stated, listed = set(map(names.key, header.names)), set()
+    header_keys, row_keys = set(map(names.key, header.names)), set()
     numbers = [
         n
         for _, rows in table.batches()
         for n in (ids.floats(rows).tolist() if ids else [np.nan] * len(rows))
     ]
-    for sources in convention.roles(table).sources(table, convention.shared(table)):
-        for one in sources.one_by_one():
-            keys = set(map(names.key, one.names))
-            listed |= keys
-            one = one._replace(loose=0 if keys & stated else Loose.NAME | Loose.POSITION)
-            yield schedule.timed(one, numbers[one.row or 0]) if schedule else one
-    if stated - listed:
-        yield schedule.timed(header) if schedule else header
+    for sources in convention.roles(table).index_rows(table, convention.shared(table)):
+        for observation in sources.one_by_one():
+            keys = set(map(names.key, observation.names))
+            row_keys |= keys
+            observation = observation._replace(
+                loose=0 if keys & header_keys else Loose.NAME | Loose.POSITION
+            )
+            yield (
+                target_times.with_interval(observation, numbers[observation.row or 0])
+                if target_times
+                else observation
+            )
+    if header_keys - row_keys:
+        yield target_times.with_interval(header) if target_times else header

@@ -77,18 +77,18 @@ class Uvfits(Convention):
         )
         return Roles([name_columns.Name((name,))], place)
 
-    def _schedule(self) -> target_tables.Schedule:
-        schedule = target_tables.Schedule()
-        holders = [
+    def _read_target_times(self) -> target_tables.Schedule:
+        target_times = target_tables.Schedule()
+        streams = [
             _group_parameters(self.document.parts[0]),
             *map(_table_parameters, self.named(*_VISIBILITIES)),
         ]
-        for found in (batch for holder in holders for batch in holder if "DATE" in batch):
-            mjd = time_columns.plausible(found["DATE"] - JD_ZERO + found.get("_DATE", 0))
-            schedule.add(found.get("SOURCE", np.ones(len(mjd))), mjd, mjd)
-        return schedule
+        for parameters in (batch for stream in streams for batch in stream if "DATE" in batch):
+            mjd = time_columns.plausible(parameters["DATE"] - JD_ZERO + parameters.get("_DATE", 0))
+            target_times.add(parameters.get("SOURCE", np.ones(len(mjd))), mjd, mjd)
+        return target_times
 
-    def is_series(self, table: Table, found: Roles) -> bool:
+    def is_series(self, table: Table, roles: Roles) -> bool:
         return False
 
     def links(self, number: int) -> Iterator[Link]:
@@ -97,9 +97,11 @@ class Uvfits(Convention):
         if leader.part.name.upper() not in _SOURCES or not (field := leader.titled(*_SOURCE_IDS)):
             return
         ids = np.concatenate([field.floats(rows) for _, rows in leader.batches()])
-        holders = {0: _group_parameters(self.document.parts[0])}
-        holders |= {t.number: _table_parameters(t) for t in self.named(*_VISIBILITIES, _SCANS)}
-        for part, batches in holders.items():
+        batches_by_part = {0: _group_parameters(self.document.parts[0])}
+        batches_by_part |= {
+            t.number: _table_parameters(t) for t in self.named(*_VISIBILITIES, _SCANS)
+        }
+        for part, batches in batches_by_part.items():
             if sources := [batch["SOURCE"] for batch in batches if "SOURCE" in batch]:
                 yield linked_rows.by_key(part, ids, np.concatenate(sources))
 
@@ -112,17 +114,17 @@ class Uvfits(Convention):
 
         They give the first and the last visibility of a scan, counted from 1.
         """
-        holders = [0, *(table.number for table in self.named(*_VISIBILITIES))]
-        left = next((kept[number] for number in holders if number in kept), None)
-        if left is None:
+        visibility_parts = [0, *(table.number for table in self.named(*_VISIBILITIES))]
+        kept_rows = next((kept[number] for number in visibility_parts if number in kept), None)
+        if kept_rows is None:
             return parts
         for table in self.named(_SCANS):
             scans = parts[table.number]
             first, last = map(table.titled, ("START VIS", "END VIS"))
-            if first and last and first.is_whole and last.is_whole:
+            if first and last and first.is_integer and last.is_integer:
                 _, rows = records.load_rows(scans, None)
-                starts = np.searchsorted(left + 1, first.floats(rows), "left") + 1
-                ends = np.searchsorted(left + 1, last.floats(rows), "right")
+                starts = np.searchsorted(kept_rows + 1, first.floats(rows), "left") + 1
+                ends = np.searchsorted(kept_rows + 1, last.floats(rows), "right")
                 rows = rows.copy()
                 for field, numbers in (first, starts), (last, ends):
                     records.encode(field.column, Cells(numbers), rows, b"\0")
@@ -130,27 +132,34 @@ class Uvfits(Convention):
                 parts[table.number] = hdus.table_rows(scans, np.flatnonzero(starts <= ends))
         return parts
 
-    def _with_all_bands(self, one: Observation) -> Observation:
+    def _with_all_bands(self, observation: Observation) -> Observation:
         """Widen the range of wavelengths from the header's first band to all the bands.
 
         The table AIPS FQ gives the offset of each band in Hz.
         """
         for table in self.named("AIPS FQ"):
             cells = records.read_columns(table.part, ["IF FREQ"]).get("IF FREQ")
-            if cells and one.wavelength_min and one.wavelength_max:
-                hertz = 1e9 * LIGHT / np.array([one.wavelength_min, one.wavelength_max])
-                if found := Grid(np.add.outer(hertz, cells.floats()), "Hz").range():
-                    return one._replace(wavelength_min=found[0], wavelength_max=found[1])
-        return one
+            if cells and observation.wavelength_min and observation.wavelength_max:
+                hertz = (
+                    1e9 * LIGHT / np.array([observation.wavelength_min, observation.wavelength_max])
+                )
+                if widened := Grid(np.add.outer(hertz, cells.floats()), "Hz").range():
+                    return observation._replace(
+                        wavelength_min=widened[0], wavelength_max=widened[1]
+                    )
+        return observation
 
     def index(self) -> Iterator[Observation | Sources]:
         return map(self._with_all_bands, self._targets())
 
     def _targets(self) -> Iterator[Observation]:
-        schedule, listed = self._schedule(), self.named(*_SOURCES)
-        first, *others = (one._replace(product=self.row_product) for one in self.headers.found)
+        target_times, listed = self._read_target_times(), self.named(*_SOURCES)
+        first, *others = (
+            observation._replace(product=self.row_product)
+            for observation in self.header_groups.found
+        )
         if listed and (listed[0].part.rows > 1 or not first.names or first.ra is None):
-            yield from target_tables.targets(self, listed[0], _SOURCE_IDS, schedule)
+            yield from target_tables.targets(self, listed[0], _SOURCE_IDS, target_times)
             return
-        yield schedule.timed(first) if schedule else first
-        yield from (other for other in others if not schedule or other.names != first.names)
+        yield target_times.with_interval(first) if target_times else first
+        yield from (other for other in others if not target_times or other.names != first.names)

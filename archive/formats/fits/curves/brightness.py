@@ -118,19 +118,19 @@ def _error(table: Table, field: Field) -> Field | None:
     word = _word(field)
     stem = word.rstrip("0123456789")
     digits = word.removeprefix(stem)
-    own = f"{word}{_ERROR}|(e|d|{_ERROR}){word}|{stem}{_ERROR}{digits}"
+    patterns = f"{word}{_ERROR}|(e|d|{_ERROR}){word}|{stem}{_ERROR}{digits}"
     # The word for the error may stand in the middle, as in rel_flux_err_T1 and w1sigmpro.
     if middle := re.search("(?<=flux)|(?=mpro)", word):
-        own += f"|{word[: middle.start()]}{_ERROR}{word[middle.start() :]}"
+        patterns += f"|{word[: middle.start()]}{_ERROR}{word[middle.start() :]}"
     if _is_magnitude(field):
-        own += f"|mag{_ERROR}|sigma{stem.removeprefix('mag')}|merr|ire{digits}"
+        patterns += f"|mag{_ERROR}|sigma{stem.removeprefix('mag')}|merr|ire{digits}"
     elif stem.endswith("flux"):
-        own += f"|flux{_ERROR}" if re.search("cor|detrend", word) else ""
+        patterns += f"|flux{_ERROR}" if re.search("cor|detrend", word) else ""
     plain = stem in ("flux", "rate", "mag", "magnitude", "counts")
     alike = [other for other in _numeric(table) if other.column.shape == field.column.shape]
-    for titles in (own, f"(stat)?{_ERROR}{digits}") if plain else (own,):
-        if found := next((other for other in alike if re.fullmatch(titles, _word(other))), None):
-            return found
+    for titles in (patterns, f"(stat)?{_ERROR}{digits}") if plain else (patterns,):
+        if error := next((other for other in alike if re.fullmatch(titles, _word(other))), None):
+            return error
     return None
 
 
@@ -148,9 +148,9 @@ def _named(table: Table, column: str) -> Brightness | None:
     """Return the column that the user named, or None. FLUX[2] is the second element of FLUX."""
     numbered = _CHANNEL.fullmatch(column)
     title, channel = (numbered[1], int(numbered[2]) - 1) if numbered else (column, 0)
-    field = next((one for one in _numeric(table) if _word(one) == split(title)[0]), None)
-    found = field and Brightness(field, _error(table, field), _is_magnitude(field), channel)
-    return found if found and 0 <= channel < found.channels else None
+    field = next((each for each in _numeric(table) if _word(each) == split(title)[0]), None)
+    brightness = field and Brightness(field, _error(table, field), _is_magnitude(field), channel)
+    return brightness if brightness and 0 <= channel < brightness.channels else None
 
 
 def find(table: Table, request: CurveRequest) -> Brightness | None:
@@ -162,12 +162,12 @@ def find(table: Table, request: CurveRequest) -> Brightness | None:
         return _named(table, request.column)
     first = None
     for field in _candidates(table, request.quantity):
-        found = Brightness(field, _error(table, field), _is_magnitude(field))
-        if request.quantity not in (None, "magnitude" if found.is_magnitude else "flux"):
+        brightness = Brightness(field, _error(table, field), _is_magnitude(field))
+        if request.quantity not in (None, "magnitude" if brightness.is_magnitude else "flux"):
             continue
-        if np.isfinite(found.read(table.sample, None)[0]).any():
-            return found
-        first = first or found
+        if np.isfinite(brightness.read(table.sample, None)[0]).any():
+            return brightness
+        first = first or brightness
     return first
 
 
@@ -176,7 +176,7 @@ def flagged(table: Table, rows: np.ndarray) -> np.ndarray:
 
     QUALITY is read only where a convention declares its bits, since it may mean anything.
     """
-    bad, bits = np.zeros(len(rows), bool), table.hdu.words.bad_flags
+    bad, bits = np.zeros(len(rows), bool), table.hdu.vocabulary.bad_flags
     if bits and (flags := table.titled("SAP_QUALITY", "QUALITY", "DQUALITY")):
         bad |= np.nan_to_num(flags.floats(rows)).astype(np.int64) & bits != 0
     if exposed := table.titled("FRACEXP"):

@@ -19,67 +19,73 @@ _HELIOCENTRIC = re.compile(r"hm?jd|mhjd|helio")
 _AT_START = re.compile(r"obs$|start|beg")
 
 
-def _origin(table: Table, clock: time_columns.Clock) -> Origin | None:
+def _origin(table: Table, column: time_columns.Clock) -> Origin | None:
     """Return "barycentre" or "sun" if times are corrected to there, or None if they are not.
 
     The column's title, unit and comment outrank the header's TIMEREF.
     """
-    field, epoch = clock.fields[0], table.hdu.words.epoch
-    said = [f"{field.word} {field.unit}", field.notes, clock.how.lower()]
-    if clock.elapsed or field.word == "time":
+    field, epoch = column.fields[0], table.hdu.vocabulary.epoch
+    clues = [f"{field.bare_title} {field.unit}", field.comments, column.how.lower()]
+    if column.elapsed or field.bare_title == "time":
         place = table.keyword("TIMEREF") or table.keyword("TREFPOS")
         by_reference = table.keyword("BJDREFI") or table.keyword("BJDREF")
-        by_default = "barycentric" if by_reference else epoch.origin if epoch else ""
-        said.append(str(place or by_default).lower())
-    for words in said:
-        if _BARYCENTRIC.search(words):
+        by_convention = epoch.origin if epoch else ""
+        by_default = "barycentric" if by_reference else by_convention
+        clues.append(str(place or by_default).lower())
+    for clue in clues:
+        if _BARYCENTRIC.search(clue):
             return "barycentre"
-        if _HELIOCENTRIC.search(words):
+        if _HELIOCENTRIC.search(clue):
             return "sun"
     return None
 
 
-def _to_middle(table: Table, found: Roles, rows: np.ndarray) -> np.ndarray | float:
+def _to_middle(table: Table, roles: Roles, rows: np.ndarray) -> np.ndarray | float:
     """Return the days from each row's time to the middle of its exposure.
 
     A column such as MJD_START is the start. Any other is the middle already, unless TIMEPIXR says
     otherwise (FITS 4.0, 9.4.2).
     """
-    assert found.start is not None
-    if _AT_START.search(found.start.fields[0].word):
-        if found.end:
-            return np.nan_to_num(found.end.counted(rows)[0] - found.start.counted(rows)[0]) / 2
-        if found.exposure:
-            return np.nan_to_num(time_columns.seconds(found.exposure, rows)) / 2 / DAY
-    place = number(table.keyword("TIMEPIXR"))
-    if place is None or place == 0.5:
+    assert roles.start is not None
+    if _AT_START.search(roles.start.fields[0].bare_title):
+        if roles.end:
+            return (
+                np.nan_to_num(
+                    roles.end.read_own_scale(rows)[0] - roles.start.read_own_scale(rows)[0]
+                )
+                / 2
+            )
+        if roles.exposure:
+            return np.nan_to_num(time_columns.seconds(roles.exposure, rows)) / 2 / DAY
+    timepixr = number(table.keyword("TIMEPIXR"))
+    if timepixr is None or timepixr == 0.5:
         return 0
     if widths := table.titled("TIMEDEL"):
-        return (0.5 - place) * np.nan_to_num(time_columns.seconds(widths, rows)) / DAY
+        return (0.5 - timepixr) * np.nan_to_num(time_columns.seconds(widths, rows)) / DAY
     unit = SECONDS_PER.get(str(table.keyword("TIMEUNIT") or "s").strip().lower(), 1)
-    return (0.5 - place) * (number(table.keyword("TIMEDEL")) or 0) * unit / DAY
+    return (0.5 - timepixr) * (number(table.keyword("TIMEDEL")) or 0) * unit / DAY
 
 
 class Moments:
     """This reads the middle of each row's exposure, and converts it between MJD and BJD."""
 
-    def __init__(self, table: Table, found: Roles) -> None:
-        assert found.start is not None
-        self._table, self._found, self._origin = table, found, _origin(table, found.start)
+    def __init__(self, table: Table, roles: Roles) -> None:
+        assert roles.start is not None
+        self._table, self._roles, self._origin = table, roles, _origin(table, roles.start)
         # A barycentric date is in TDB unless it says otherwise.
-        unsaid = self._origin == "barycentre" and not found.start.scale
-        self._clock = found.start._replace(scale="TDB") if unsaid else found.start
+        assume_tdb = self._origin == "barycentre" and not roles.start.scale
+        self._column = roles.start._replace(scale="TDB") if assume_tdb else roles.start
 
     def utc(self, rows: np.ndarray) -> np.ndarray:
         """Return the middles as MJDs in UTC, with any correction for light travel still in them."""
-        start, _ = self._clock.counted(rows)
-        return self._clock.in_utc(start + _to_middle(self._table, self._found, rows))
+        start, _ = self._column.read_own_scale(rows)
+        return self._column.in_utc(start + _to_middle(self._table, self._roles, rows))
 
     def lacks_position(self, position: tuple[float, float] | None) -> bool:
         """Return whether the position that is needed to undo a light-time correction is missing."""
         return position is None and self._origin is not None
 
-    def both(
+    def mjd_and_bjd(
         self, utc: np.ndarray, position: tuple[float, float] | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the MJD at the Earth, and the BJD in TDB or NaN where that cannot be known."""

@@ -33,20 +33,22 @@ def _curve(convention: Convention, table: Table, request: CurveRequest) -> Curve
     return tables.find(table, convention.roles(table), request)
 
 
-def _is_of(curve: Curve, name: str | None, stated: Sequence[str]) -> bool:
+def _is_of(curve: Curve, name: str | None, header_names: Sequence[str]) -> bool:
     """Return whether a curve can be of the observation's object: its rows name no other."""
-    own = {
-        names.key(one)
+    row_keys = {
+        names.key(row_name)
         for column in name_columns.read(curve.roles.names, curve.table.sample)
-        for one in column
+        for row_name in column
     }
-    return not own or not name or not own.isdisjoint(map(names.key, (name, *stated)))
+    return (
+        not row_keys or not name or not row_keys.isdisjoint(map(names.key, (name, *header_names)))
+    )
 
 
 def _outline(curve: Curve) -> tuple[object, ...]:
     """Return a curve's length, filter and first time, which other reductions of it share."""
     assert curve.roles.start is not None
-    first, _ = curve.roles.start.counted(curve.table.sample[:1])
+    first, _ = curve.roles.start.read_own_scale(curve.table.sample[:1])
     return curve.table.part.rows, curve.table.header.get("FILTER"), first.tobytes()
 
 
@@ -62,20 +64,24 @@ def of_header(
     convention: Convention, part: int, name: str | None, request: CurveRequest
 ) -> list[Curve]:
     """Return the light curves in the HDUs of the header observation at `part`."""
-    stated = [
+    header_names = [
         fact.value
-        for group in convention.headers.groups
+        for group in convention.header_groups.groups
         if group.part == part
         for fact in group.names.values()
     ]
-    found: list[Curve] = []
-    own = set(convention.parts_of(part))
+    curves: list[Curve] = []
+    numbers = set(convention.parts_of(part))
     for table in convention.tables:
-        if table.number in own and not convention.is_listed(table):
+        if table.number in numbers and not convention.is_listed(table):
             curve = _curve(convention, table, request)
-            if curve and _is_of(curve, name, stated) and not (found and _repeats(curve, found[0])):
-                found.append(curve)
-    return found
+            if (
+                curve
+                and _is_of(curve, name, header_names)
+                and not (curves and _repeats(curve, curves[0]))
+            ):
+                curves.append(curve)
+    return curves
 
 
 def _subject(convention: Convention, holdings: Holdings, hit: Hit) -> Subject:
@@ -84,7 +90,7 @@ def _subject(convention: Convention, holdings: Holdings, hit: Hit) -> Subject:
     An object that a convention implies, such as the Sun, gets no position, so that no barycentric
     correction is applied.
     """
-    is_near = convention.hdus[hit.part].words.implied
+    is_near = convention.hdus[hit.part].vocabulary.name_implied_by
     return Subject(hit.object, hit.band, None if is_near else position_of(holdings, hit))
 
 
@@ -119,14 +125,14 @@ def _wanted(
 ) -> Iterator[tuple[Curve, Hit, list[int] | None]]:
     """Yield each curve to read, a hit that describes its object, and its rows or None for all."""
     for hit in {hit.part: hit for hit in hits if hit.row is None}.values():
-        found = of_header(convention, hit.part, hit.object, request)
-        yield from ((curve, hit, None) for curve in found)
+        curves = of_header(convention, hit.part, hit.object, request)
+        yield from ((curve, hit, None) for curve in curves)
     for table in convention.tables:
-        own = [hit for hit in hits if hit.part == table.number and hit.row is not None]
-        if own and (curve := _curve(convention, table, request)):
-            for some in _by_source(_nearest_source(own)):
-                rows = [hit.row or 0 for hit in some]
-                yield curve, some[0], rows if curve.table is table else None
+        row_hits = [hit for hit in hits if hit.part == table.number and hit.row is not None]
+        if row_hits and (curve := _curve(convention, table, request)):
+            for source_hits in _by_source(_nearest_source(row_hits)):
+                rows = [hit.row or 0 for hit in source_hits]
+                yield curve, source_hits[0], rows if curve.table is table else None
 
 
 def _report(path: str, curves: Iterable[Curve]) -> None:
@@ -157,11 +163,11 @@ def points(
             continue
         seen.add(file.digest)
         try:
-            found = list(_of_file(holdings, file, hits, filters, request))
+            measurements = list(_of_file(holdings, file, hits, filters, request))
         except (NotFoundError, DamagedFileError) as error:
             log.warning("Left out: %s", error)
         else:
-            yield from ((file.path, point) for point in found)
+            yield from ((file.path, point) for point in measurements)
 
 
 def _of_file(
@@ -172,9 +178,9 @@ def _of_file(
         convention, used = conventions.of(document), dict[Curve, None]()
         for curve, hit, rows in _wanted(convention, hits, request):
             used[curve] = None
-            shift = (convention.shared(curve.table).longitude or 0) / 360
+            to_local_time = (convention.shared(curve.table).longitude or 0) / 360
             for point in curve.points(document, _subject(convention, holdings, hit), rows):
-                if filters.during(point.mjd) and first <= point.mjd + shift < last:
+                if filters.during(point.mjd) and first <= point.mjd + to_local_time < last:
                     yield point
     _report(file.path, used)
 

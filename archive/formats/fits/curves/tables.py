@@ -35,8 +35,8 @@ class Subject(NamedTuple):
 class Curve:
     """This reads a table's points, and keeps count of what it leaves out or assumes."""
 
-    def __init__(self, table: Table, found: Roles, measured: brightness.Brightness) -> None:
-        self.table, self.roles, self.measured = table, found, measured
+    def __init__(self, table: Table, roles: Roles, measured: brightness.Brightness) -> None:
+        self.table, self.roles, self.measured = table, roles, measured
         self.left_out = Counter[str]()  # The keys are the reasons.
         self.notes: dict[str, None] = {}
 
@@ -56,7 +56,7 @@ class Curve:
             return (rows for _, rows in self.table.batches())
         return iter([records.load_rows(self.table.part, chosen)[1]])
 
-    def _kept(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def _select_rows(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Return a mask of the rows to keep, and count the others by their reason."""
         bad = brightness.flagged(self.table, rows)
         self.left_out["flagged as bad"] += int(bad.sum())
@@ -67,18 +67,19 @@ class Curve:
         self, document: Document, subject: Subject, chosen: Sequence[int] | None = None
     ) -> Iterator[Measurement]:
         """Yield the points of the chosen rows, or of all the rows."""
-        measured, moments = self.measured, Moments(self.table, self.roles)
+        measured, mid_times = self.measured, Moments(self.table, self.roles)
         aperture = self._aperture(document) if measured.is_pixels else None
         title, unit = measured.field.title, measured.unit
         if measured.channels > 1:
             title = f"{title}[{measured.channel + 1}]"
-            self.notes[f"this is {title}, of {measured.channels}; --quantity chooses"] = None
-        if moments.lacks_position(subject.position):
+            note = f"showing {title}, one of {measured.channels}; choose another with --quantity"
+            self.notes[note] = None
+        if mid_times.lacks_position(subject.position):
             self.notes["with no position, `mjd` still includes the travel time of light"] = None
         for rows in self._batches(chosen):
-            (value, error), utc = measured.read(rows, aperture), moments.utc(rows)
-            kept = self._kept(rows, np.isfinite(value + utc))
-            mjd, bjd = moments.both(utc[kept], subject.position)
+            (value, error), utc = measured.read(rows, aperture), mid_times.utc(rows)
+            kept = self._select_rows(rows, np.isfinite(value + utc))
+            mjd, bjd = mid_times.mjd_and_bjd(utc[kept], subject.position)
             bands = self.roles.band.texts(rows[kept]) if self.roles.band else [""] * len(mjd)
             yield from map(
                 Measurement,
@@ -93,9 +94,9 @@ class Curve:
             )
 
 
-def find(table: Table, found: Roles, request: CurveRequest) -> Curve | None:
+def find(table: Table, roles: Roles, request: CurveRequest) -> Curve | None:
     """Return a table's light curve, or None. An event list or a series of X-ray spectra is none."""
-    if found.start is None or series.is_events(table, found) or series.is_ogip_spectrum(table):
+    if roles.start is None or series.is_events(table, roles) or series.is_ogip_spectrum(table):
         return None
     measured = brightness.find(table, request)
-    return Curve(table, found, measured) if measured else None
+    return Curve(table, roles, measured) if measured else None

@@ -23,15 +23,15 @@ _SLACK = 90 / DAY
 _SLACK_OF_WEAK = 600 / DAY
 
 
-def _allowed(stamp: Stamp, start: float, end: float, day_only: bool) -> tuple[float, float]:
+def _allowed(candidate: Stamp, start: float, end: float, day_only: bool) -> tuple[float, float]:
     """Return the earliest and the latest MJD at which a card agrees with the chosen interval."""
-    slack = stamp.step + (_SLACK if stamp.kind <= Kind.DATED else _SLACK_OF_WEAK)
+    slack = candidate.step_days + (_SLACK if candidate.kind <= Kind.CALENDAR else _SLACK_OF_WEAK)
     # A date alone may be that of the evening on which the night began.
-    if not stamp.is_instant:
+    if not candidate.is_instant:
         slack = 1
-    if stamp.role is Role.END:
+    if candidate.role is Role.END:
         return start - slack, math.inf
-    is_the_start = stamp.role is Role.START and stamp.kind <= Kind.DATED and not day_only
+    is_the_start = candidate.role is Role.START and candidate.kind <= Kind.CALENDAR and not day_only
     return start - slack, (start if is_the_start else end) + slack
 
 
@@ -41,14 +41,14 @@ def _times(hdu: Hdu, group: Group) -> Iterator[str]:
         return
     start, end, day_only = used.value
     end = max(end or start, start + (seconds or 0) / DAY)
-    for stamp in candidates.read(hdu):
-        earliest, latest = _allowed(stamp, start, end, day_only)
-        if stamp.span.end < earliest or stamp.mjd > latest:
-            given = times.iso(stamp.mjd)
-            own = [keyword for keyword in stamp.keywords if keyword != used.keywords[0]]
+    for candidate in candidates.read(hdu):
+        earliest, latest = _allowed(candidate, start, end, day_only)
+        if candidate.span.end < earliest or candidate.mjd > latest:
+            given = times.iso(candidate.mjd)
+            keywords = [keyword for keyword in candidate.keywords if keyword != used.keywords[0]]
             yield (
-                f"{' with '.join(own[:2] or stamp.keywords)} gives "
-                f"{given if stamp.is_instant else given.partition(' ')[0]}, "
+                f"{' with '.join(keywords[:2] or candidate.keywords)} gives "
+                f"{given if candidate.is_instant else given.partition(' ')[0]}, "
                 f"but {used.keywords[0]}, which outranks it, puts the start at {times.iso(start)}"
             )
 
@@ -59,12 +59,12 @@ def _positions(hdu: Hdu, group: Group) -> Iterator[str]:
     A field centre and one source among many are not compared with other cards, since they may well
     lie apart.
     """
-    if (used := group.place()) is None:
+    if (used := group.position()) is None:
         return
     for place in pointing.stated(hdu, group.interval.value.start if group.interval else None):
         distance = separation(*place.value, *used.value)
         of_one_target = PlaceRank.SOURCE < min(place.rank, used.rank) and place.rank < PlaceRank.WCS
-        if place.rank < PlaceRank.WCS and group.strays(place):
+        if place.rank < PlaceRank.WCS and group.is_off_image(place):
             yield f"{' and '.join(place.keywords)} lie far outside the image; searches use its WCS"
         elif distance > STRAY and of_one_target and used.rank < PlaceRank.WCS:
             yield (
@@ -79,7 +79,7 @@ def _exposures(hdu: Hdu, group: Group) -> Iterator[str]:
     Nothing is reported if a convention ranks the cards, or if the chosen one is a total.
     """
     used = exposures.best(hdu)
-    if used is None or hdu.words.orders_exposures or exposures.is_total(hdu, used):
+    if used is None or hdu.vocabulary.ranks_exposures or exposures.is_total(hdu, used):
         return
     for other in exposures.stated(hdu):
         differs = not math.isclose(other.value, used.value, rel_tol=0.05, abs_tol=0.5)
@@ -99,8 +99,8 @@ _CHECKS = {
 
 def find(hdus: Sequence[Hdu]) -> Iterator[Breach]:
     """Yield the conflicts in each HDU, at most one for each rule."""
-    groups, of_part = observations.grouped(hdus)
-    for hdu, number in zip(hdus, of_part, strict=True):
+    groups, group_index = observations.grouped(hdus)
+    for hdu, number in zip(hdus, group_index, strict=True):
         for rule, check in _CHECKS.items():
             if message := next(check(hdu, groups[number]), None):
                 yield hdu.number, rule, message

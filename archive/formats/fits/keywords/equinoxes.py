@@ -69,8 +69,8 @@ def equatorial_frame(header: Header, primary: Header, mjd: float | None) -> Fram
 @lru_cache(maxsize=256)
 def _said(comment: str) -> str:
     """Return the name of the one frame that a comment mentions, or "" for none or several."""
-    found = [name for name, words in _SAID.items() if words.search(comment)]
-    return found[0] if len(found) == 1 else ""
+    names = [name for name, pattern in _SAID.items() if pattern.search(comment)]
+    return names[0] if len(names) == 1 else ""
 
 
 def by_comment(comment: str, mjd: float | None) -> Frame | None:
@@ -78,7 +78,7 @@ def by_comment(comment: str, mjd: float | None) -> Frame | None:
 
     The comment outranks EQUINOX, which is often meant for the WCS alone.
     """
-    said = _said(comment)
-    if said == "now":
+    name = _said(comment)
+    if name == "now":
         return _of_date(mjd) if mjd else None
-    return {"icrs": Frame(), "b1950": B1950}.get(said)
+    return {"icrs": Frame(), "b1950": B1950}.get(name)

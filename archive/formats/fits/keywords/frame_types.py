@@ -70,8 +70,10 @@ def _words(text: str) -> str:
 @lru_cache(maxsize=1024)
 def _named(text: str) -> FrameType | None:
     words = _words(text)
-    found = (kind for kind, own in _TYPE_WORDS.items() if re.search(rf"\b({own})\b", words))
-    return next(found, None)
+    matches = (
+        kind for kind, pattern in _TYPE_WORDS.items() if re.search(rf"\b({pattern})\b", words)
+    )
+    return next(matches, None)
 
 
 @lru_cache(maxsize=1024)
@@ -82,8 +84,8 @@ def _named_as_object(text: str) -> FrameType | None:
 def stated_type(header: Header) -> FrameType | None:
     """Return the frame type that a card names, or else that OBJECT implies, as "Dark 300s" does."""
     for keyword in _TYPE_KEYWORDS:
-        if keyword in header and (found := _named(str(header[keyword]))):
-            return found
+        if keyword in header and (frame_type := _named(str(header[keyword]))):
+            return frame_type
     return _SBIG_TYPES.get(header.get("PICTTYPE")) or _named_as_object(str(header.get("OBJECT")))
 
 
@@ -100,12 +102,12 @@ def is_combined(part: Part) -> bool:
 
 def level(hdu: Hdu) -> int:
     """Return ObsCore's calibration level. Data count as raw unless a card shows otherwise."""
-    shown = (
-        one.level
-        for one in hdu.words.levels
-        if one.keyword in hdu.header and re.search(one.value, str(hdu.header[one.keyword]), re.I)
+    levels = (
+        sign.level
+        for sign in hdu.vocabulary.levels
+        if sign.keyword in hdu.header and re.search(sign.value, str(hdu.header[sign.keyword]), re.I)
     )
-    return max(shown, default=RAW)
+    return max(levels, default=RAW)
 
 
 def product(part: Part) -> Product | None:
@@ -124,13 +126,15 @@ def product(part: Part) -> Product | None:
         return "image"
     if len(sizes) == 2 and sizes[1] <= _FEW_LINES and sizes[0] >= _LONG_LINE:
         return None  # A few long lines are usually the readouts of a spectrograph.
-    return "cube" if len(sizes) > 2 else "image" if len(sizes) == 2 else None
+    if len(sizes) > 2:
+        return "cube"
+    return "image" if len(sizes) == 2 else None
 
 
 def _first_number(header: Header, keywords: tuple[str, ...]) -> float | None:
     for keyword in keywords:
-        if keyword in header and (found := number(header[keyword])) is not None:
-            return found
+        if keyword in header and (value := number(header[keyword])) is not None:
+            return value
     return None
 
 

@@ -46,14 +46,14 @@ GENERAL = Keywords(
         Clock("UT-START"),
         Clock("UT_START"),
     ),
-    moments=(
+    obs_times=(
         *map(Count, ("MJD-OBS", "MJD_OBS", "MJDOBS", "OBSMJD")),
         *map(Date, ("DATE-OBS", "DATE_OBS", "DATEOBS", "UT-DATE", "UTDATE", "UT_DATE")),
         *map(Date, ("OBS-DATE", "OBS_DATE", "OBSDATE")),
         *map(Clock, ("TIME-OBS", "TIME_OBS", "TIMEOBS", "UT", "UT-TIME", "UTTIME", "UTC-OBS")),
         *map(Clock, ("OBS-TIME", "OBS_TIME", "OBSTIME")),
         Clock("UTC", in_seconds=True),
-        *(Count(key, weak=True) for key in ("JD", "JD-OBS", "JD_OBS", "OBSJD", "MJD")),
+        *(Count(key, fallback=True) for key in ("JD", "JD-OBS", "JD_OBS", "OBSJD", "MJD")),
     ),
     middles=(Count("MJD-AVG"), Count("MJD-MID"), Date("DATE-AVG"), Date("DATE-MID")),
     ends=(

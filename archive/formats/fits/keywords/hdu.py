@@ -34,11 +34,11 @@ class Hdu:
     """
 
     def __init__(
-        self, number: int, part: Part, primary: Part, words: Vocabulary = GENERAL_ONLY
+        self, number: int, part: Part, primary: Part, vocabulary: Vocabulary = GENERAL_ONLY
     ) -> None:
-        self.number, self.part, self.words = number, part, words
-        self.header = _without(part.header, words.misleading)
-        self.primary = _without(primary.header, words.misleading)
+        self.number, self.part, self.vocabulary = number, part, vocabulary
+        self.header = _without(part.header, vocabulary.misleading)
+        self.primary = _without(primary.header, vocabulary.misleading)
 
     def inherited(self, keyword: str) -> Value:
         """Return a keyword's value from this header, or else from the primary one."""
@@ -52,6 +52,6 @@ class Hdu:
                 return card.comment.lower()
         return ""
 
-    def fact(self, value: T, *keywords: str, how: str = "", rank: int = 0) -> Fact[T]:
+    def from_cards(self, value: T, *keywords: str, how: str = "", rank: int = 0) -> Fact[T]:
         """Return `value` with a record that it came from these cards of this HDU."""
         return Fact(value, self.number, keywords, how, rank)

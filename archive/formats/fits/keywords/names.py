@@ -37,7 +37,7 @@ def _name(hdu: Hdu, declared: Numbered) -> str | None:
     """Return the name in one card, with its catalogue's prefix if it is a number, or else None."""
     for text in words(hdu.header, (declared.keyword,)):
         if declared.prefix and names.is_number(text):
-            return f"{declared.prefix} {text}" if int(text) >= declared.least else None
+            return f"{declared.prefix} {text}" if int(text) >= declared.minimum else None
         return None if _NO_OBJECT.fullmatch(text) else text
     return None
 
@@ -45,32 +45,32 @@ def _name(hdu: Hdu, declared: Numbered) -> str | None:
 def objects(hdu: Hdu) -> dict[str, Fact[str]]:
     """Return the names of the object, by their normalised key. The name to show comes first."""
     by_keyword: dict[str, str] = {}
-    for declared in hdu.words.names:
+    for declared in hdu.vocabulary.names:
         if declared.keyword in hdu.header and (name := _name(hdu, declared)):
             by_keyword.setdefault(declared.keyword, name)
-    found: dict[str, Fact[str]] = {}
+    by_key: dict[str, Fact[str]] = {}
     for keyword, name in by_keyword.items():
-        found.setdefault(names.key(name), hdu.fact(name, keyword))
-    return found
+        by_key.setdefault(names.key(name), hdu.from_cards(name, keyword))
+    return by_key
 
 
-def inferred(hdu: Hdu, stated: dict[str, Fact[str]]) -> Iterator[Fact[str]]:
+def inferred(hdu: Hdu, header_names: dict[str, Fact[str]]) -> Iterator[Fact[str]]:
     """Yield the names that no card gives outright.
 
     These are a designation inside a longer name (M31 in "M31 Panel 2"), and the name that a
     convention implies (the Sun).
     """
-    for fact in stated.values():
-        for name in designations.within(fact.value):
-            yield fact._replace(value=name, how="inferred")
-    if convention := hdu.words.implied:
+    for header_name in header_names.values():
+        for name in designations.within(header_name.value):
+            yield header_name._replace(value=name, how="inferred")
+    if convention := hdu.vocabulary.name_implied_by:
         marks = (
             keyword
             for keyword in convention.marks
             if keyword in hdu.header and convention.is_marked_by(keyword, hdu.header[keyword])
         )
         if mark := next(marks, None):
-            yield hdu.fact(convention.implied_name, mark, how="inferred")
+            yield hdu.from_cards(convention.implied_name, mark, how="inferred")
 
 
 def band(hdu: Hdu) -> str | None:
@@ -80,7 +80,7 @@ def band(hdu: Hdu) -> str | None:
     filter.
     """
     bands = [
-        name for name in words(hdu.header, hdu.words.bands) if not _EMPTY_WHEEL.fullmatch(name)
+        name for name in words(hdu.header, hdu.vocabulary.bands) if not _EMPTY_WHEEL.fullmatch(name)
     ]
     return min(bands, key=lambda name: bool(_NO_COLOUR.match(name)), default=None)
 

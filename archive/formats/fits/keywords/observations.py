@@ -29,13 +29,13 @@ STRAY = 1.0
 # An HDU is compared only with the first group and this many recent ones, to keep the time linear.
 _RECENT = 16
 _APART = 2 / 3600  # Positions this far apart are two targets.
-# If both HDUs name their target, the limit is wider than the steps of a dither.
+# HDUs that both name their target may lie this far apart, which allows for a dither.
 _APART_UNDER_ONE_NAME = 1 / 60
 
 
-def _better(one: Fact[T] | None, other: Fact[T] | None) -> Fact[T] | None:
+def _better(first: Fact[T] | None, other: Fact[T] | None) -> Fact[T] | None:
     """Return the value with the lower rank, or the first if they tie."""
-    return other if other and (one is None or other.rank < one.rank) else one
+    return other if other and (first is None or other.rank < first.rank) else first
 
 
 @dataclass
@@ -47,8 +47,8 @@ class Group:
     inferred: dict[str, Fact[str]]
     interval: Fact[choose.Interval] | None
     exposure: Fact[float] | None
-    stated: Place | None  # This comes from a pair of cards, such as RA and DEC.
-    solved: Place | None  # This comes from the WCS.
+    card_position: Place | None  # This comes from a pair of cards, such as RA and DEC.
+    wcs_position: Place | None  # This comes from the WCS.
     band: str | None
     instrument: str | None
     longitude: float | None
@@ -59,7 +59,7 @@ class Group:
     setup: Setup | None = None
     facility: str | None = None
     level: int = RAW
-    wavelengths: tuple[float, float] | None = None
+    wavelengths_nm: tuple[float, float] | None = None
 
     def span(self) -> tuple[float, float] | None:
         """Return the MJDs of the start and the end.
@@ -72,39 +72,39 @@ class Group:
         seconds = self.exposure.value if self.exposure else 0
         return start, start + seconds / DAY if end is None else end
 
-    def strays(self, place: Place) -> bool:
+    def is_off_image(self, place: Place) -> bool:
         """Return whether a position lies far outside all the images of the group."""
-        if not (self.footprint and self.solved):
+        if not (self.footprint and self.wcs_position):
             return False
-        if separation(*place.value, *self.solved.value) <= STRAY:
+        if separation(*place.value, *self.wcs_position.value) <= STRAY:
             return False
         outline = footprints.pack(list(self.footprint))
         return not footprints.touches(outline, vector(*place.value), STRAY)
 
-    def place(self) -> Place | None:
+    def position(self) -> Place | None:
         """Return the better-ranked of the two positions.
 
         The WCS wins if the cards lie far off the image.
         """
-        if self.stated and self.strays(self.stated):
-            return self.solved
-        return _better(self.stated, self.solved)
+        if self.card_position and self.is_off_image(self.card_position):
+            return self.wcs_position
+        return _better(self.card_position, self.wcs_position)
 
-    def says_nothing(self) -> bool:
-        return not (self.names or self.interval or self.stated or self.solved)
+    def is_blank(self) -> bool:
+        return not (self.names or self.interval or self.card_position or self.wcs_position)
 
-    def same_name(self, other: Group) -> bool:
+    def agrees_on_name(self, other: Group) -> bool:
         """Return whether the groups share a name, or one of them has none."""
         return not self.names or not other.names or not self.names.keys().isdisjoint(other.names)
 
-    def same_place(self, other: Group) -> bool:
+    def agrees_on_position(self, other: Group) -> bool:
         """Return whether the cards of both groups give the same position, or one gives none."""
-        if self.stated is None or other.stated is None:
+        if self.card_position is None or other.card_position is None:
             return True
         apart = _APART_UNDER_ONE_NAME if self.names and other.names else _APART
-        return separation(*self.stated.value, *other.stated.value) < apart
+        return separation(*self.card_position.value, *other.card_position.value) < apart
 
-    def same_time(self, other: Group) -> bool:
+    def agrees_on_time(self, other: Group) -> bool:
         """Return whether the groups start together, or overlap by half of the shorter one.
 
         A group without a time agrees with any other.
@@ -112,22 +112,22 @@ class Group:
         mine, theirs = self.span(), other.span()
         if mine is None or theirs is None or abs(mine[0] - theirs[0]) < 1e-3 / DAY:
             return True
-        shared = min(mine[1], theirs[1]) - max(mine[0], theirs[0])
-        return shared >= min(mine[1] - mine[0], theirs[1] - theirs[0]) / 2
+        overlap = min(mine[1], theirs[1]) - max(mine[0], theirs[0])
+        return overlap >= min(mine[1] - mine[0], theirs[1] - theirs[0]) / 2
 
     def take_names(self, other: Group) -> None:
         self.names |= {key: name for key, name in other.names.items() if key not in self.names}
         self.inferred = other.inferred | self.inferred
 
-    def take_place(self, other: Group) -> None:
-        self.stated = _better(self.stated, other.stated)
-        self.solved = self.solved or other.solved
+    def take_position(self, other: Group) -> None:
+        self.card_position = _better(self.card_position, other.card_position)
+        self.wcs_position = self.wcs_position or other.wcs_position
 
     def take_circumstances(self, other: Group) -> None:
         """Fill in from another group whatever does not depend on the target, such as the time."""
         has_only_the_day = self.interval and self.interval.value.whole_day
         is_finer = other.interval and not other.interval.value.whole_day
-        if self.interval is None or (has_only_the_day and is_finer and self.same_time(other)):
+        if self.interval is None or (has_only_the_day and is_finer and self.agrees_on_time(other)):
             self.interval = other.interval
         self.exposure = _better(self.exposure, other.exposure)
         self.band = self.band or other.band
@@ -137,14 +137,14 @@ class Group:
         self.is_combined |= other.is_combined
         self.facility = self.facility or other.facility
         self.level = max(self.level, other.level)
-        self.wavelengths = self.wavelengths or other.wavelengths
+        self.wavelengths_nm = self.wavelengths_nm or other.wavelengths_nm
 
     def absorb(self, other: Group) -> None:
         """Add the HDUs of another group to this one."""
-        if self.says_nothing() and not other.says_nothing():
+        if self.is_blank() and not other.is_blank():
             self.part = other.part
         self.take_names(other)
-        self.take_place(other)
+        self.take_position(other)
         self.take_circumstances(other)
         self.footprint |= other.footprint
         if self.product is None:
@@ -152,9 +152,9 @@ class Group:
 
     def observation(self) -> Observation:
         start, end = self.span() or (None, None)
-        place = self.place()
+        place = self.position()
         ra, dec = place.value if place else (None, None)
-        shortest, longest = self.wavelengths or (None, None)
+        shortest, longest = self.wavelengths_nm or (None, None)
         is_stack = self.is_combined and self.product == "image" and self.type in (None, "light")
         return Observation(
             self.part,
@@ -169,7 +169,7 @@ class Group:
             longitude=self.longitude,
             footprint=tuple(self.footprint) if place else (),
             inferred=tuple(
-                one.value for key, one in self.inferred.items() if key not in self.names
+                inferred.value for key, inferred in self.inferred.items() if key not in self.names
             ),
             type="stack" if is_stack else self.type,
             product=self.product,
@@ -184,12 +184,12 @@ class Group:
 def _read(hdu: Hdu, primary: Group | None) -> Group:
     """Return a group of one HDU. `primary` is the primary HDU's group, or None to read it alone."""
     exposure = exposures.best(hdu)
-    lasting = exposure or (primary.exposure if primary else None)
-    interval = choose.interval(hdu, lasting.value if lasting else None)
+    known_exposure = exposure or (primary.exposure if primary else None)
+    interval = choose.interval(hdu, known_exposure.value if known_exposure else None)
     if interval and primary and primary.interval:
         interval = None if choose.is_miscounted(interval, primary.interval) else interval
-    dated = interval or (primary.interval if primary else None)
-    mjd = dated.value.start if dated else None
+    known_interval = interval or (primary.interval if primary else None)
+    mjd = known_interval.value.start if known_interval else None
     solution = pointing.solution(hdu, mjd)
     objects, product = keywords_names.objects(hdu), frame_types.product(hdu.part)
     setup = None
@@ -205,7 +205,9 @@ def _read(hdu: Hdu, primary: Group | None) -> Group:
         solution.centre,
         keywords_names.band(hdu),
         keywords_names.instrument(hdu),
-        site_longitude.longitude(hdu, mjd if dated and not dated.value.whole_day else None),
+        site_longitude.longitude(
+            hdu, mjd if known_interval and not known_interval.value.whole_day else None
+        ),
         dict.fromkeys(solution.footprint),
         frame_types.stated_type(hdu.header),
         frame_types.is_combined(hdu.part),
@@ -229,35 +231,35 @@ def _has_a_target_in_each(extensions: Sequence[Group]) -> bool:
     The chips of a mosaic have their own centres too, but they are images of one observation.
     """
     placed = [
-        one
-        for one in extensions
-        if one.stated and one.stated.rank < PlaceRank.WCS and not one.footprint
+        group
+        for group in extensions
+        if group.card_position and group.card_position.rank < PlaceRank.WCS and not group.footprint
     ]
-    return any(not one.same_place(following) for one, following in pairwise(placed))
+    return any(not group.agrees_on_position(following) for group, following in pairwise(placed))
 
 
 def _copy(group: Group) -> Group:
     return replace(group, names=group.names.copy(), footprint=group.footprint.copy())
 
 
-def _inherit(own: Group, primary: Group, *, same_target: bool) -> None:
+def _inherit(extension: Group, primary: Group, *, same_target: bool) -> None:
     """Fill in an extension's group from the primary header.
 
     The extension's own exposure outranks the primary's, which may be the total of the file.
     """
     if same_target:
-        own.take_names(primary)
-        own.take_place(primary)
-    exposure = own.exposure
-    own.take_circumstances(primary)
-    own.exposure = exposure or own.exposure
+        extension.take_names(primary)
+        extension.take_position(primary)
+    exposure = extension.exposure
+    extension.take_circumstances(primary)
+    extension.exposure = exposure or extension.exposure
 
 
 class Grouped(NamedTuple):
     """These are the groups of a file, one for each observation in its headers."""
 
     groups: list[Group]
-    of_part: list[int]  # Each HDU has the index of its group here.
+    group_index: list[int]  # Each HDU has the index of its group here.
 
     @property
     def found(self) -> list[Observation]:
@@ -273,18 +275,22 @@ def grouped(hdus: Sequence[Hdu]) -> Grouped:
     extensions = [_read(hdu, primary) for hdu in hdus[1:]]
     by_place = _has_a_target_in_each(extensions)
 
-    def same_target(one: Group, other: Group) -> bool:
-        return one.same_name(other) and (not by_place or one.same_place(other))
+    def same_target(first: Group, other: Group) -> bool:
+        return first.agrees_on_name(other) and (not by_place or first.agrees_on_position(other))
 
-    groups, of_part = [_copy(primary) if extensions else primary], [0]
-    for own in extensions:
-        candidates = of_part[-1], 0, *range(len(groups))[-_RECENT:]
-        alike = (n for n in candidates if same_target(groups[n], own) and groups[n].same_time(own))
+    groups, group_index = [_copy(primary) if extensions else primary], [0]
+    for extension in extensions:
+        candidates = group_index[-1], 0, *range(len(groups))[-_RECENT:]
+        alike = (
+            n
+            for n in candidates
+            if same_target(groups[n], extension) and groups[n].agrees_on_time(extension)
+        )
         if (match := next(alike, None)) is None:
-            _inherit(own, primary, same_target=same_target(own, primary))
+            _inherit(extension, primary, same_target=same_target(extension, primary))
             match = len(groups)
-            groups.append(own)
+            groups.append(extension)
         else:
-            groups[match].absorb(own)
-        of_part.append(match)
-    return Grouped(groups, of_part)
+            groups[match].absorb(extension)
+        group_index.append(match)
+    return Grouped(groups, group_index)

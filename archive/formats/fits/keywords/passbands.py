@@ -69,7 +69,7 @@ def _candidates(hdu: Hdu) -> Iterator[Range | None]:
     for n in range(3, _MOST_AXES + 1) if "CTYPE3" in header else ():
         if _SPECTRAL_AXIS.match(str(header.get(f"CTYPE{n}")).strip()):
             yield _along_axis(header, n)
-    for entry in hdu.words.passbands:
+    for entry in hdu.vocabulary.passbands:
         if entry.keyword in header:
             yield _declared(header, entry)
     yield from _of_events(header)

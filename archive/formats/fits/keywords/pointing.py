@@ -34,7 +34,7 @@ _AGREEING = 1.0
 
 @lru_cache(maxsize=256)
 def _unit_said(comment: str) -> str | None:
-    return next((unit for unit, said in _SAYS_UNIT.items() if said.search(comment)), None)
+    return next((unit for unit, pattern in _SAYS_UNIT.items() if pattern.search(comment)), None)
 
 
 def _other_right_ascensions(hdu: Hdu, keyword: str) -> Iterator[tuple[str, float]]:
@@ -98,14 +98,14 @@ def _is_on_sky(lon: float, lat: float) -> bool:
 def stated(hdu: Hdu, mjd: float | None) -> Iterator[Place]:
     """Yield the ICRS position that each pair of cards gives, best first."""
     header = hdu.header
-    for rank, pair in hdu.words.places:
+    for rank, pair in hdu.vocabulary.positions:
         if pair.keyword not in header or pair.latitude not in header:
             continue
         comment = hdu.comment(pair.keyword)
-        found = _degrees(hdu, pair, comment)
-        if found is None or not _is_on_sky(*found[:2]):
+        angles = _degrees(hdu, pair, comment)
+        if angles is None or not _is_on_sky(*angles[:2]):
             continue
-        lon, lat, unit = found
+        lon, lat, unit = angles
         frame = (
             _SYSTEMS.get(pair.system)
             or equinoxes.by_comment(comment, mjd)
@@ -113,7 +113,9 @@ def stated(hdu: Hdu, mjd: float | None) -> Iterator[Place]:
         )
         ra, dec = to_icrs(lon % 360, lat, frame)
         how = ", ".join(filter(None, (unit, "" if frame.is_icrs else f"from {frame}")))
-        yield hdu.fact((float(ra), float(dec)), pair.keyword, pair.latitude, how=how, rank=rank)
+        yield hdu.from_cards(
+            (float(ra), float(dec)), pair.keyword, pair.latitude, how=how, rank=rank
+        )
 
 
 class Solution(NamedTuple):
@@ -158,9 +160,11 @@ def solution(hdu: Hdu, mjd: float | None) -> Solution:
         centre, footprint = wcs.outline(sky, *size)
         if centre := centre or wcs.reference_position(header, frame) or _corner(footprint):
             how = "the centre of the image"
-            return Solution(hdu.fact(centre, *keywords, how=how, rank=PlaceRank.WCS), footprint)
+            return Solution(
+                hdu.from_cards(centre, *keywords, how=how, rank=PlaceRank.WCS), footprint
+            )
     reference = wcs.reference_position(header, frame)
-    return Solution(hdu.fact(reference, *keywords, rank=PlaceRank.WCS) if reference else None)
+    return Solution(hdu.from_cards(reference, *keywords, rank=PlaceRank.WCS) if reference else None)
 
 
 def _corner(footprint: tuple[Patch, ...]) -> Corner | None:

@@ -15,7 +15,7 @@ class Numbered(NamedTuple):
 
     keyword: str
     prefix: str = ""
-    least: int = 1  # A smaller number belongs to another catalogue, or to none.
+    minimum: int = 1  # A smaller number belongs to another catalogue, or to none.
 
 
 class Pair(NamedTuple):
@@ -38,7 +38,7 @@ class Date(NamedTuple):
 
     keyword: str
     scale: str = ""  # By default, the time scale comes from the comment, or else from TIMESYS.
-    weak: bool = False  # The card ranks below the ordinary ones for the same instant.
+    fallback: bool = False  # The card ranks below the ordinary ones for the same instant.
 
 
 class Clock(NamedTuple):
@@ -47,23 +47,24 @@ class Clock(NamedTuple):
     keyword: str
     in_seconds: bool = False  # A plain number is seconds since midnight, and not hours.
     scale: str = ""
-    weak: bool = False
+    fallback: bool = False
 
 
 class Count(NamedTuple):
-    """This keyword holds a time as a number.
+    """This keyword holds a time as a number, as MJD-OBS does.
 
-    By default it is an MJD or a JD, told apart by size.
+    By default it is an MJD or a JD, told apart by size. Unix time would have `unit_seconds` = 1 and
+    `zero_mjd` = 40587.
     """
 
     keyword: str
-    unit: float = DAY  # One step of the number is this many seconds.
-    zero: float = 0  # The number counts from this MJD.
+    unit_seconds: float = DAY
+    zero_mjd: float = 0
     # The values of these keywords are added, each with its unit in seconds.
     plus: tuple[tuple[str, float], ...] = ()
     if_comment: str = ""  # The card is used only if its comment has this word.
     scale: str = ""
-    weak: bool = False
+    fallback: bool = False
 
 
 class Epoch(NamedTuple):
@@ -133,7 +134,7 @@ class Keywords:
     starts: Sequence[Timing] = ()
     # These do not say which instant they are, as with DATE-OBS. They are taken for the start,
     # unless their comment names another instant or a better card gives the start.
-    moments: Sequence[Timing] = ()
+    obs_times: Sequence[Timing] = ()
     middles: Sequence[Timing] = ()
     ends: Sequence[Timing] = ()
     epoch: Epoch | None = None
@@ -149,7 +150,7 @@ class Keywords:
 
     # A point of a light curve is left out if its QUALITY has one of these bits.
     bad_flags: int = 0
-    masks_the_good: bool = False  # A spectrum's mask is true for the good samples.
+    mask_marks_good: bool = False  # A spectrum's mask is true for the good samples.
 
     def is_marked_by(self, keyword: str, value: object) -> bool:
         return keyword in self.marks and bool(re.search(self.marks[keyword], str(value), re.I))

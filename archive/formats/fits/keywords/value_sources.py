@@ -12,9 +12,9 @@ from archive.model.observations import Observation, Origin
 _FROM_ROWS = "the rows of its data"
 
 
-def _origin(fact: Fact, role: str, value: str) -> Origin:
-    cards = ", ".join(fact.keywords)
-    return Origin(fact.part, role, value, f"{cards} ({fact.how})" if fact.how else cards)
+def _origin(source: Fact, role: str, value: str) -> Origin:
+    cards = ", ".join(source.keywords)
+    return Origin(source.part, role, value, f"{cards} ({source.how})" if source.how else cards)
 
 
 def explain(group: Group, indexed: Observation) -> Iterator[Origin]:
@@ -24,17 +24,17 @@ def explain(group: Group, indexed: Observation) -> Iterator[Origin]:
     headers' is credited to the rows.
     """
     named = [*group.names.values(), *(f for k, f in group.inferred.items() if k not in group.names)]
-    yield from (_origin(fact, "name", fact.value) for fact in named)
+    yield from (_origin(source, "name", source.value) for source in named)
     if not group.names:
         yield from (Origin(indexed.part, "name", name, _FROM_ROWS) for name in indexed.names)
-    facts: dict[str, Fact | None] = {
+    sources: dict[str, Fact | None] = {
         "time": group.interval,
-        "position": group.place(),
+        "position": group.position(),
         "exposure": group.exposure,
     }
     by_cards = value_sources.spelled(group.observation())
     for role, value in value_sources.spelled(indexed).items():
-        if (fact := facts[role]) and value == by_cards[role]:
-            yield _origin(fact, role, value)
+        if (source := sources[role]) and value == by_cards[role]:
+            yield _origin(source, role, value)
         else:
             yield Origin(indexed.part, role, value, _FROM_ROWS)

@@ -34,7 +34,7 @@ class Role(StrEnum):
     """This says which instant of an observation a time gives."""
 
     START = "start"
-    UNSAID = "moment"
+    UNSPECIFIED = "unspecified"
     MIDDLE = "middle"
     END = "end"
 
@@ -45,7 +45,12 @@ _PLACES = {
     "pointings": PlaceRank.POINTING,
     "centres": PlaceRank.CENTRE,
 }
-_TIMES = {"starts": Role.START, "moments": Role.UNSAID, "middles": Role.MIDDLE, "ends": Role.END}
+_TIMES = {
+    "starts": Role.START,
+    "obs_times": Role.UNSPECIFIED,
+    "middles": Role.MIDDLE,
+    "ends": Role.END,
+}
 _EXPOSURES = {
     "totals": ExposureRank.TOTAL,
     "exposures": ExposureRank.EXPOSURE,
@@ -67,14 +72,20 @@ class Vocabulary:
 
     def __init__(self, own: Sequence[Keywords] = (), others: Sequence[Keywords] = ()) -> None:
         self._trusted, self._others = (*own, GENERAL), others
-        self.misleading = frozenset(keyword for one in own for keyword in one.misleading)
-        self.epoch = next((one.epoch for one in own if one.epoch), None)
-        self.implied = next((one for one in own if one.implied_name), None)
-        self.bad_flags = next((one.bad_flags for one in own if one.bad_flags), 0)
-        self.masks_the_good = any(one.masks_the_good for one in own)
-        self.orders_exposures = any(one.exposures or one.totals for one in own)
+        self.misleading = frozenset(
+            keyword for convention in own for keyword in convention.misleading
+        )
+        self.epoch = next((convention.epoch for convention in own if convention.epoch), None)
+        self.name_implied_by = next(
+            (convention for convention in own if convention.implied_name), None
+        )
+        self.bad_flags = next(
+            (convention.bad_flags for convention in own if convention.bad_flags), 0
+        )
+        self.mask_marks_good = any(convention.mask_marks_good for convention in own)
+        self.ranks_exposures = any(convention.exposures or convention.totals for convention in own)
         self.names = self._names()
-        self.places = self._places()
+        self.positions = self._positions()
         self.times = self._times()
         self.exposures = self._exposures()
         self.bands = list(dict.fromkeys(entry for _, entry, _ in self._declared("bands")))
@@ -88,34 +99,36 @@ class Vocabulary:
         The flag says that the entry is foreign: the header lacks its convention's marks.
         """
         for convention in (*self._trusted, *self._others):
-            lent = convention not in self._trusted
+            is_foreign = convention not in self._trusted
             for name in lists:
                 for entry in getattr(convention, name):
-                    if not (lent and _keyword(entry) in convention.private):
-                        yield name, entry, lent
+                    if not (is_foreign and _keyword(entry) in convention.private):
+                        yield name, entry, is_foreign
 
     def _names(self) -> list[Numbered]:
         entries = (entry for _, entry, _ in self._declared("names"))
         return list(dict.fromkeys(Numbered(e) if isinstance(e, str) else e for e in entries))
 
-    def _places(self) -> list[tuple[PlaceRank, Pair]]:
-        found: dict[tuple[str, str], tuple[PlaceRank, Pair]] = {}
+    def _positions(self) -> list[tuple[PlaceRank, Pair]]:
+        entries: dict[tuple[str, str], tuple[PlaceRank, Pair]] = {}
         for name, pair, _ in self._declared(*_PLACES):
-            found.setdefault((pair.keyword, pair.latitude), (_PLACES[name], pair))
-        return sorted(found.values(), key=lambda ranked: ranked[0])
+            entries.setdefault((pair.keyword, pair.latitude), (_PLACES[name], pair))
+        return sorted(entries.values(), key=lambda ranked: ranked[0])
 
     def _times(self) -> dict[str, tuple[Role, Timing]]:
-        found: dict[str, tuple[Role, Timing]] = {}
-        for name, entry, lent in self._declared(*_TIMES):
-            found.setdefault(entry.keyword, (_TIMES[name], entry._replace(weak=entry.weak or lent)))
-        return found
+        entries: dict[str, tuple[Role, Timing]] = {}
+        for name, entry, is_foreign in self._declared(*_TIMES):
+            entries.setdefault(
+                entry.keyword, (_TIMES[name], entry._replace(fallback=entry.fallback or is_foreign))
+            )
+        return entries
 
     def _exposures(self) -> dict[str, ExposureRank]:
-        found: dict[str, ExposureRank] = {}
-        for name, keyword, lent in self._declared(*_EXPOSURES):
-            demoted = lent and name == "exposures"
-            found.setdefault(keyword, ExposureRank.DURATION if demoted else _EXPOSURES[name])
-        return found
+        entries: dict[str, ExposureRank] = {}
+        for name, keyword, is_foreign in self._declared(*_EXPOSURES):
+            demoted = is_foreign and name == "exposures"
+            entries.setdefault(keyword, ExposureRank.DURATION if demoted else _EXPOSURES[name])
+        return entries
 
 
 GENERAL_ONLY = Vocabulary()

@@ -79,8 +79,8 @@ class Array(Holder):
         else:
             each, prefix = self._shape[1] if by_planes else self._count, "BANDID"
         labels = (self._header.get(f"{prefix}{n + 1}") for n in range(min(self._count // each, 99)))
-        found = {roles.of_plane(label): n * each for n, label in enumerate(labels) if n}
-        return each, {role: found[role] for role in roles.COMPANIONS if role in found}
+        first_lines = {roles.of_plane(label): n * each for n, label in enumerate(labels) if n}
+        return each, {role: first_lines[role] for role in roles.COMPANIONS if role in first_lines}
 
     def _multispec(self, count: int) -> Iterator[tuple[int, str, Grid | None]]:
         described = multispec.lines(self._header)
@@ -88,7 +88,7 @@ class Array(Holder):
         pixels = multispec.physical(self._header, 1, np.arange(1, self._size + 1))
         for n, physical in enumerate(multispec.physical(self._header, 2, np.arange(1, count + 1))):
             if line := described.get(round(physical)):
-                valid = pixels[pixels <= line.valid] if self._is_untrimmed else pixels
+                valid = pixels[pixels <= line.valid_pixels] if self._is_untrimmed else pixels
                 yield n, f"aperture {line.aperture}", with_unit(line.wavelengths(valid), unit)
 
     @property
@@ -107,8 +107,8 @@ class Array(Holder):
         elif (
             self._count == 1 or system in ("equispec", "linear") or self._is_unmarked_stack(system)
         ):
-            shared = axes.grid(self._header, self._axis, self._size)
-            yield from ((n, f"line {n + 1}", shared) for n in range(count))
+            grid = axes.grid(self._header, self._axis, self._size)
+            yield from ((n, f"line {n + 1}", grid) for n in range(count))
 
     def _is_unmarked_stack(self, system: str) -> bool:
         """Return whether the lines share one dispersion, as nothing describes a second axis."""
@@ -137,7 +137,7 @@ class Array(Holder):
             if grid
         ]
 
-    def wavelengths(self) -> Range | None:
+    def wavelength_range(self) -> Range | None:
         return widest(line.grid.range() for line in self.lines)
 
     def spectra(self, row: int | None) -> Iterator[Spectrum]:
@@ -158,13 +158,13 @@ def _neighbours(parts: Sequence[Part], number: int) -> list[Part]:
 
     These are the HDUs after it, up to the next flux, and any wavelengths shortly before it.
     """
-    found = []
+    following = []
     for part in parts[number + 1 : number + 1 + _NEIGHBOURS]:
         if _role(part) == "flux" or part.name == parts[number].name != "":
             break
-        found.append(part)
+        following.append(part)
     before = parts[max(number - _NEIGHBOURS, 0) : number]
-    return found + [part for part in before[::-1] if _role(part) == "wavelength"]
+    return following + [part for part in before[::-1] if _role(part) == "wavelength"]
 
 
 def _repeats(hdu: Hdu, before: Part) -> bool:

@@ -88,12 +88,12 @@ def _frequencies(header: Header, values: np.ndarray, unit: str) -> Grid | None:
 
 
 def _is_in_logarithms(header: Header, ctype: str, start: float, unit: str) -> bool:
-    said = _first(header, "DC-FLAG") == 1 or "LOG" in ctype
-    said = said or "log" in str(header.get("CUNIT1")).lower()
+    is_declared = _first(header, "DC-FLAG") == 1 or "LOG" in ctype
+    is_declared = is_declared or "log" in str(header.get("CUNIT1")).lower()
     in_angstrom = (known := spectral(unit)) is not None and known.name == "Angstrom"
     if ctype.endswith("-LOG") and known and not in_angstrom:
         return False
-    return (said or in_angstrom) and 1e-3 < start < _GREATEST_LOG
+    return (is_declared or in_angstrom) and 1e-3 < start < _GREATEST_LOG
 
 
 def grid(header: Header, n: int, size: int) -> Grid | None:
@@ -119,8 +119,8 @@ def grid(header: Header, n: int, size: int) -> Grid | None:
         return with_unit(values, stated) if stated else None
     if not (_WAVELENGTH.match(ctype) or spectral(ctype) or ctype in _UNSAID):
         return None
-    found = with_unit(values, unit)
+    result = with_unit(values, unit)
     # If nothing names the quantity or the unit, only values that suit Angstrom are believed.
-    unsure = found and found.assumed and ctype in _UNSAID and found.unit != "Angstrom"
+    unsure = result and result.assumed and ctype in _UNSAID and result.unit != "Angstrom"
     counts_pixels = abs(values[0]) <= 1 and abs(values[1] - values[0]) == 1
-    return None if unsure or counts_pixels else found
+    return None if unsure or counts_pixels else result

@@ -30,11 +30,11 @@ class Holder:
         """Yield the spectra in one row of a table, or all of them if `row` is None."""
         raise NotImplementedError
 
-    def wavelengths(self) -> Range | None:
+    def wavelength_range(self) -> Range | None:
         """Return the range of wavelengths that all the spectra cover."""
         raise NotImplementedError
 
-    def ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def row_ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the shortest and the longest wavelength of each row, in nm.
 
         This needs `by_row`.

@@ -64,8 +64,8 @@ class Columns(Holder):
         super().__init__(table.hdu)
         self._table, self._wave, self._flux, self._step = table, wave, flux, step
         self.by_row = is_vector(flux)
-        found = {role: _with_role(table, role, flux) for role in roles.COMPANIONS}
-        self._others = {role: field for role, field in found.items() if field}
+        companions = {role: _with_role(table, role, flux) for role in roles.COMPANIONS}
+        self._others = {role: field for role, field in companions.items() if field}
 
     def _cells(self, field: Field, rows: np.ndarray) -> np.ndarray:
         """Return the samples in a column: one from each row, or the vector of a single row."""
@@ -83,15 +83,17 @@ class Columns(Holder):
             given = given[0] + steps * self._cells(self._step, rows)[0]
         if self.by_row and (length := self._table.titled(*_LENGTHS)):
             given = given[: int(np.nan_to_num(length.floats(rows)[0])) or None]
-        if self._wave.word.startswith("log"):
+        if self._wave.bare_title.startswith("log"):
             with np.errstate(over="ignore"):
-                found = with_unit(10**given, unit.lower().removeprefix("log").removeprefix("10"))
+                grid = with_unit(10**given, unit.lower().removeprefix("log").removeprefix("10"))
             # SDSS defines loglam in Angstrom, and others follow it, so that unit is no guess.
-            return found and found._replace(assumed=found.assumed and self._wave.word != "loglam")
+            return grid and grid._replace(
+                assumed=grid.assumed and self._wave.bare_title != "loglam"
+            )
         is_wavelength = roles.rank(roles.split(self._wave.title)[0], "wavelength") in (0, 1)
         return with_unit(given, unit) if is_wavelength or spectral(unit) else None
 
-    def _pieces(self, row: int | None = None) -> Iterator[np.ndarray]:
+    def _rows_by_spectrum(self, row: int | None = None) -> Iterator[np.ndarray]:
         """Yield the bytes of the rows that hold each spectrum."""
         part = self._table.part
         if not self.by_row or row is not None:
@@ -120,13 +122,13 @@ class Columns(Holder):
             len(steps) >= _FEWEST - 1 and max(np.mean(steps > 0), np.mean(steps < 0)) >= _IN_ORDER
         )
 
-    def ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def row_ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         grids = map(self._grid, rows[:, None])
         low, high = np.array([(grid and grid.range()) or (np.nan, np.nan) for grid in grids]).T
         return low, high
 
-    def wavelengths(self) -> Range | None:
-        return widest(grid.range() for grid in map(self._grid, self._pieces()) if grid)
+    def wavelength_range(self) -> Range | None:
+        return widest(grid.range() for grid in map(self._grid, self._rows_by_spectrum()) if grid)
 
     def _flux_unit(self) -> str:
         """Return the flux column's unit, or else BUNIT, which SDSS puts in the primary header."""
@@ -134,13 +136,13 @@ class Columns(Holder):
 
     def spectra(self, row: int | None) -> Iterator[Spectrum]:
         error = self._others.get("error")
-        for number, rows in enumerate(self._pieces(row)):
+        for number, rows in enumerate(self._rows_by_spectrum(row)):
             flux = self._cells(self._flux, rows)
             if (grid := self._grid(rows)) is None or len(flux) < (size := len(grid.values)):
                 continue
             others = {role: self._cells(field, rows)[:size] for role, field in self._others.items()}
             others = {role: cells for role, cells in others.items() if len(cells) == size}
-            if "mask" in others and self._table.hdu.words.masks_the_good:
+            if "mask" in others and self._table.hdu.vocabulary.mask_marks_good:
                 others["mask"] = (others["mask"] == 0).astype(np.int16)
             channel = self._channel(rows, number) if row is None else None
             unit = self._flux_unit()
@@ -156,5 +158,5 @@ def find(table: Table) -> Columns | None:
     flux = _with_role(table, "flux", None if step else wave)
     if flux is None or not (is_vector(flux) or _FEWEST <= table.part.rows <= _MOST):
         return None
-    found = Columns(table, wave, flux, step if is_vector(flux) else None)
-    return found if found.is_spectrum else None
+    reader = Columns(table, wave, flux, step if is_vector(flux) else None)
+    return reader if reader.is_spectrum else None

@@ -27,8 +27,8 @@ def attributes(header: Header, axis: int) -> str:
 
 def attribute(header: Header, axis: int, name: str) -> str:
     """Return one attribute in an axis's WAT cards, such as "units", or "" if it is missing."""
-    found = re.search(rf'\b{name}\s*=\s*(?:"([^"]*)"|(\S+))', attributes(header, axis))
-    return (found[1] or found[2] or "") if found else ""
+    match = re.search(rf'\b{name}\s*=\s*(?:"([^"]*)"|(\S+))', attributes(header, axis))
+    return (match[1] or match[2] or "") if match else ""
 
 
 def _spline(place: np.ndarray, pieces: int, terms: np.ndarray, *, cubic: bool) -> np.ndarray:
@@ -72,7 +72,7 @@ class Line(NamedTuple):
     dispersion: int
     start: float
     step: float
-    valid: int  # This many pixels of the line hold data.
+    valid_pixels: int  # This many pixels of the line hold data.
     doppler: float
     functions: Sequence[float]
 
@@ -89,22 +89,22 @@ class Line(NamedTuple):
         if self.dispersion == _LOGARITHMIC and self.start < 20:
             values = 10**values
         elif self.dispersion == _LOGARITHMIC:
-            ratio = 1 + self.step * (self.valid - 1) / self.start
-            values = self.start * ratio ** ((pixels - 1) / (self.valid - 1))
+            ratio = 1 + self.step * (self.valid_pixels - 1) / self.start
+            values = self.start * ratio ** ((pixels - 1) / (self.valid_pixels - 1))
         return values / (1 + self.doppler)
 
 
 def lines(header: Header) -> dict[int, Line]:
     """Return the dispersion of each calibrated line, by its physical line number."""
-    found = {}
+    dispersions = {}
     for line, text in re.findall(r'spec(\d+)\s*=\s*"([^"]*)"', attributes(header, 2)):
         numbers = [number(word) or 0 for word in text.split()]
         aperture, _beam, dispersion, start, step, valid, doppler, _low, _high, *rest = numbers
         if dispersion in (_LINEAR, _LOGARITHMIC, _FUNCTIONS) and (start, step) != (1, 1):
-            found[int(line)] = Line(
+            dispersions[int(line)] = Line(
                 int(aperture), int(dispersion), start, step, int(valid), doppler, rest
             )
-    return found
+    return dispersions
 
 
 def physical(header: Header, axis: int, logical: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ def titles(part: Part) -> set[str]:
 
 def _shared_columns(table: Table, other: Table) -> Iterator[tuple[Field, np.ndarray, np.ndarray]]:
     """Yield each scalar column that both tables have, with its values in each."""
-    for field in filter(lambda field: field.is_single, table.fields):
+    for field in filter(lambda field: field.is_scalar, table.fields):
         if (theirs := other.titled(field.title)) and theirs.is_text == field.is_text:
             own = records.read_columns(table.part, [field.title])[field.title].values
             yield field, own, records.read_columns(other.part, [theirs.title])[theirs.title].values
@@ -44,8 +44,8 @@ def _shared_columns(table: Table, other: Table) -> Iterator[tuple[Field, np.ndar
 
 def _is_id(field: Field, values: np.ndarray) -> bool:
     """Return whether a column is titled as an identifier, and has no value twice."""
-    is_called_one = _ID_TITLE.fullmatch(field.word) or field.ucd[:1] == ("meta.id",)
-    can_be_one = field.is_text or field.is_whole
+    is_called_one = _ID_TITLE.fullmatch(field.bare_title) or field.ucd[:1] == ("meta.id",)
+    can_be_one = field.is_text or field.is_integer
     return bool(is_called_one) and can_be_one and len(np.unique(values)) == len(values)
 
 
@@ -56,7 +56,7 @@ def _link(table: Table, other: Table) -> Link | None:
     """
     if titles(table.part) == titles(other.part):
         return None
-    if any(_ON_THEIR_OWN.fullmatch(one.part.name) for one in (table, other)):
+    if any(_ON_THEIR_OWN.fullmatch(each.part.name) for each in (table, other)):
         return None
     is_likely, is_contradicted = table.part.rows >= _NO_CHANCE, False
     for field, own, theirs in _shared_columns(table, other):
@@ -91,11 +91,11 @@ def _describes_lines(table: Table, images: Sequence[Hdu], parts: Sequence[Part])
 def links(table: Table, all_hdus: Sequence[Hdu]) -> list[Link]:
     """Return a link to each HDU that seems to go row for row with the table."""
     count, others = table.part.rows, [hdu for hdu in all_hdus if hdu.number != table.number]
-    found = [_link(table, Table(hdu)) for hdu in others if hdu.part.rows == count]
+    guesses = [_link(table, Table(hdu)) for hdu in others if hdu.part.rows == count]
     images = [hdu for hdu in others if _has_lines(hdu, count)]
     if images and _describes_lines(table, images, [hdu.part for hdu in all_hdus]):
-        found += [Link(image.number) for image in images]
-    return [link._replace(is_guess=True) for link in found if link]
+        guesses += [Link(image.number) for image in images]
+    return [link._replace(is_guess=True) for link in guesses if link]
 
 
 def told(parts: Sequence[Part], kept: Rows) -> Iterator[str]:
@@ -105,6 +105,9 @@ def told(parts: Sequence[Part], kept: Rows) -> Iterator[str]:
         alike = [number for number, own in enumerate(counts) if own == count]
         cut = some(hdus.label(parts, number) for number in alike if number in kept)
         if whole := some(hdus.label(parts, number) for number in alike if number not in kept):
-            yield f"{whole} stays whole: only its {count} rows suggest that it goes with {cut}"
+            yield (
+                f"{whole} stays whole: it has {count} rows, as {cut} had, "
+                "but nothing else shows that they belong together"
+            )
         elif len(alike) > 1:
-            yield f"{cut} have as many rows, and each lost some"
+            yield f"{cut} had the same number of rows, and each was cut"

@@ -57,11 +57,11 @@ class Name(NamedTuple):
         """Return a name with its catalogue's prefix, unless it has one already."""
         if self.prefix not in _BY_POSITION:
             return f"{self.prefix} {text}" if text[:1].isdigit() else text
-        found = _POSITIONAL.match(text)
-        if not found:
+        match = _POSITIONAL.match(text)
+        if not match:
             return text
         # A pulsar's name without its letter may be a J or a B name, so none is added.
-        letter = "" if found[1] or self.prefix == "PSR" else "J"
+        letter = "" if match[1] or self.prefix == "PSR" else "J"
         return f"{self.prefix} {letter}{text}"
 
     def read(self, rows: np.ndarray) -> list[list[str]]:
@@ -86,15 +86,19 @@ class Name(NamedTuple):
         return list(map(list, zip_longest(*cells, fillvalue="")))
 
 
-def read(found: Sequence[Name], rows: np.ndarray) -> list[list[str]]:
+def read(name_columns: Sequence[Name], rows: np.ndarray) -> list[list[str]]:
     """Return the lists of names in these columns, without any list that is all blank."""
-    return [column for name in found for column in name.read(rows) if any(column)]
+    return [column for name in name_columns for column in name.read(rows) if any(column)]
 
 
-def columns(found: Sequence[Name], rows: np.ndarray) -> Sequence[list[str] | np.ndarray]:
+def columns(name_columns: Sequence[Name], rows: np.ndarray) -> Sequence[list[str] | np.ndarray]:
     """Return the names for `Sources`. A lone column of positive integers stays an array."""
-    ids = found[0].fields[0].ids(rows) if len(found) == 1 and not found[0].prefix else None
-    return read(found, rows) if ids is None else [ids]
+    ids = (
+        name_columns[0].fields[0].ids(rows)
+        if len(name_columns) == 1 and not name_columns[0].prefix
+        else None
+    )
+    return read(name_columns, rows) if ids is None else [ids]
 
 
 def _numbers_the_rows(table: Table, field: Field) -> bool:
@@ -112,7 +116,7 @@ def _numbers_the_rows(table: Table, field: Field) -> bool:
 
 
 def _can_name(field: Field) -> bool:
-    return field.is_whole or (field.is_text and field.column.width > 1)
+    return field.is_integer or (field.is_text and field.column.width > 1)
 
 
 def _catalogue(table: Table, field: Field) -> str:
@@ -120,8 +124,8 @@ def _catalogue(table: Table, field: Field) -> str:
 
     A column titled SDSS may be a flag or another id, so its values must look like positions.
     """
-    match = _CATALOGUE.fullmatch(field.word)
-    prefix = _CATALOGUES[match[1]] if match and field.is_single else ""
+    match = _CATALOGUE.fullmatch(field.bare_title)
+    prefix = _CATALOGUES[match[1]] if match and field.is_scalar else ""
     if prefix in _BY_POSITION and not any(map(_POSITIONAL.search, field.texts(table.sample))):
         return ""
     return prefix
@@ -132,12 +136,12 @@ def _candidates(table: Table, about_the_sky: bool) -> list[Field]:
     declared = table.with_ucd("meta.id") + table.with_ucd("meta.id.cross")
     declared = [field for field in declared if _NAME_UCDS.issuperset(field.ucd)]
     plain = table.without_ucd()
-    titled = [field for field in plain if _CLEAR.fullmatch(field.word)]
+    titled = [field for field in plain if _CLEAR.fullmatch(field.bare_title)]
     if about_the_sky:
-        titled += [field for field in plain if _UNCLEAR.fullmatch(field.word)]
+        titled += [field for field in plain if _UNCLEAR.fullmatch(field.bare_title)]
         titled += [field for field in plain if _catalogue(table, field)]
-    found = filter(_can_name, {field.number: field for field in declared + titled}.values())
-    return sorted(found, key=lambda field: ("meta.main" not in field.ucd, not field.is_text))
+    usable = filter(_can_name, {field.number: field for field in declared + titled}.values())
+    return sorted(usable, key=lambda field: ("meta.main" not in field.ucd, not field.is_text))
 
 
 def find(table: Table, *, about_the_sky: bool) -> list[Name]:
@@ -146,12 +150,14 @@ def find(table: Table, *, about_the_sky: bool) -> list[Name]:
     The one to show comes first. `about_the_sky` says that the rows have positions, dates or
     magnitudes. Only then does a title such as NAME or ID count.
     """
-    found = [
+    name_columns = [
         Name((field,), _catalogue(table, field))
         for field in _candidates(table, about_the_sky)
         if _catalogue(table, field) or not _numbers_the_rows(table, field)
     ]
     tycho = tuple(filter(None, map(table.titled, ("TYC1", "TYC2", "TYC3"))))
-    if len(tycho) == 3 and all(field.is_whole for field in tycho):
-        found = [name for name in found if name.fields[0] not in tycho] + [Name(tycho, "TYC")]
-    return found
+    if len(tycho) == 3 and all(field.is_integer for field in tycho):
+        name_columns = [name for name in name_columns if name.fields[0] not in tycho] + [
+            Name(tycho, "TYC")
+        ]
+    return name_columns

@@ -106,15 +106,15 @@ def _stated_frame(table: Table, field: Field) -> Frame | None:
         "RADESYS": table.header.get(f"RADE{field.number}"),
         "EQUINOX": table.header.get(f"EQUI{field.number}"),
     }
-    if year := _OLD_EQUINOX.search(field.word):
+    if year := _OLD_EQUINOX.search(field.bare_title):
         return Frame("fk4", float(year[0]))
-    if re.search("icrs|2000", field.word):
+    if re.search("icrs|2000", field.bare_title):
         return Frame()
     if any(own.values()):
         return equatorial_frame(own, {}, None)
-    if re.search(r"icrs|j2000", field.notes):
+    if re.search(r"icrs|j2000", field.comments):
         return Frame()
-    if match := re.search(r"(?:\bb|equinox[ =]*)(1[89]\d\d)\b|\b(1950)\b", field.notes):
+    if match := re.search(r"(?:\bb|equinox[ =]*)(1[89]\d\d)\b|\b(1950)\b", field.comments):
         return Frame("fk4", float(match[1] or match[2]))
     return None
 
@@ -182,10 +182,10 @@ def _stated_unit(field: Field) -> float | None:
             return size
     if field.unit.strip("-") and not field.is_text:
         return math.nan
-    ending = _UNIT_ENDING.search(field.word)
+    ending = _UNIT_ENDING.search(field.bare_title)
     if ending and ending[1] in _TITLE_UNITS:
         return _TITLE_UNITS[ending[1]]
-    return next((size for pattern, size in _UNITS if pattern.search(field.notes.strip())), None)
+    return next((size for pattern, size in _UNITS if pattern.search(field.comments.strip())), None)
 
 
 def _may_be_other_than_degrees(lon: np.ndarray, lat: np.ndarray) -> bool:
@@ -218,7 +218,7 @@ def pair(
     equinox: Field | None = None,
 ) -> Place | None:
     """Return the position in two columns, or None if they are vectors or their unit is unclear."""
-    if not (lon.is_single and lat.is_single):
+    if not (lon.is_scalar and lat.is_scalar):
         return None
     stated, lat_stated = _stated_unit(lon), _stated_unit(lat)
     size, lat_size = stated or 1.0, lat_stated or (_RADIAN if stated == _RADIAN else 1.0)
@@ -247,18 +247,18 @@ def _titled(table: Table, pattern: re.Pattern[str], ucd: str) -> dict[tuple[int,
 
     The key pairs TARGET_RA with TARGET_DEC, and RA_J2000 with DEC_J2000.
     """
-    found: dict[tuple[int, str], Field] = {}
+    by_affixes: dict[tuple[int, str], Field] = {}
     for field in table.fields:
-        if field.ucd[:1] in ((), (ucd,)) and (match := pattern.fullmatch(field.word)):
-            around = _BEFORE.index(match["before"]), _UNIT_ENDING.sub("", match["after"])
-            if around not in found or found[around].is_text:
-                found[around] = field
-    return found
+        if field.ucd[:1] in ((), (ucd,)) and (match := pattern.fullmatch(field.bare_title)):
+            affixes = _BEFORE.index(match["before"]), _UNIT_ENDING.sub("", match["after"])
+            if affixes not in by_affixes or by_affixes[affixes].is_text:
+                by_affixes[affixes] = field
+    return by_affixes
 
 
-def _newest_first(around: tuple[int, str]) -> tuple[bool, tuple[int, str]]:
-    _, after = around
-    return bool(_OLD_EQUINOX.search(after)), around
+def _newest_first(affixes: tuple[int, str]) -> tuple[bool, tuple[int, str]]:
+    _, after = affixes
+    return bool(_OLD_EQUINOX.search(after)), affixes
 
 
 def _by_title(table: Table) -> Iterator[Place | None]:
@@ -267,8 +267,8 @@ def _by_title(table: Table) -> Iterator[Place | None]:
         return
     yield _split(table)
     lons, lats = _titled(table, _RA, "pos.eq.ra"), _titled(table, _DEC, "pos.eq.dec")
-    for around in sorted(lons.keys() & lats.keys(), key=_newest_first):
-        yield pair(table, lons[around], lats[around])
+    for affixes in sorted(lons.keys() & lats.keys(), key=_newest_first):
+        yield pair(table, lons[affixes], lats[affixes])
     for titles in (*_GALACTIC_TITLES, ("L", "B")):
         lon, lat = map(table.titled, titles)
         # A bare L or B is as often a luminosity or a magnitude, so both must have a unit.
@@ -339,7 +339,7 @@ def _as_image_header(table: Table, *fields: Field) -> dict[str, Value]:
 def _by_wcs(table: Table) -> Iterator[Place | None]:
     def axes(kind: str) -> list[Field]:
         types = ((f, str(table.header.get(f"TCTYP{f.number}"))) for f in table.without_ucd())
-        return [f for f, ctype in types if f.is_single and ctype.upper().split("-")[0] == kind]
+        return [f for f, ctype in types if f.is_scalar and ctype.upper().split("-")[0] == kind]
 
     for lon, lat, frame in ("RA", "DEC", None), ("GLON", "GLAT", GALACTIC):
         for x, y in zip(axes(lon), axes(lat), strict=False):
@@ -354,8 +354,8 @@ def _by_wcs(table: Table) -> Iterator[Place | None]:
 def find(table: Table) -> Place | None:
     """Return the best position columns: by UCD, then by WCS keywords, then by title.
 
-    Columns that give no position in the sampled rows are used only if no others do, and only if the
-    table has further rows.
+    The first that give a position to a sampled row are used. If none do, but the table has more
+    rows than the sample, the best are used anyway.
     """
     first = None
     for way in _by_ucd, _by_wcs, _by_title:

@@ -26,25 +26,27 @@ class Roles(NamedTuple):
     """These are the columns that make observations of a table's rows. `Roles()` means none."""
 
     names: Sequence[name_columns.Name] = ()
-    place: position_columns.Place | None = None
+    position: position_columns.Place | None = None
     start: time_columns.Clock | None = None
     end: time_columns.Clock | None = None
     exposure: Field | None = None
     band: Field | None = None
 
-    def described(self) -> dict[str, str]:
+    def describe(self) -> dict[str, str]:
         """Return the titles of the columns in each role, as `show` prints them."""
 
         def titles(fields: Sequence[Field | None]) -> str:
             return ", ".join(field.title for field in fields if field)
 
-        found = {"name": titles([field for name in self.names for field in name.fields])}
-        for role, given in ("position", self.place), ("time", self.start), ("end", self.end):
-            found[role] = f"{titles(given.fields)} ({given.how})" if given else ""
-        found |= {"exposure": titles([self.exposure]), "band": titles([self.band])}
-        return {role: text for role, text in found.items() if text}
+        texts = {"name": titles([field for name in self.names for field in name.fields])}
+        for role, given in ("position", self.position), ("time", self.start), ("end", self.end):
+            texts[role] = f"{titles(given.fields)} ({given.how})" if given else ""
+        texts |= {"exposure": titles([self.exposure]), "band": titles([self.band])}
+        return {role: text for role, text in texts.items() if text}
 
-    def intervals(self, rows: np.ndarray, exposure: np.ndarray | None) -> time_columns.Intervals:
+    def read_intervals(
+        self, rows: np.ndarray, exposure: np.ndarray | None
+    ) -> time_columns.Intervals:
         """Return the start and the end of each row, as MJDs in UTC.
 
         The end comes from its own column, or else from the exposure in seconds.
@@ -60,7 +62,7 @@ class Roles(NamedTuple):
             end = np.where(stated >= start, stated, end)
         return start, end
 
-    def sources(
+    def index_rows(
         self, table: Table, shared: Observation, ranges: Ranges | None = None
     ) -> Iterator[Sources]:
         """Yield the observations of all the rows, in batches.
@@ -73,23 +75,23 @@ class Roles(NamedTuple):
         if self.exposure:
             shared = shared._replace(exposure=None)
         for numbers, rows in table.batches():
-            ra, dec = self.place.read(rows) if self.place else (None, None)
+            ra, dec = self.position.read(rows) if self.position else (None, None)
             exposure = time_columns.seconds(self.exposure, rows) if self.exposure else None
-            start, end = self.intervals(rows, exposure) if self.start else (None, None)
+            start, end = self.read_intervals(rows, exposure) if self.start else (None, None)
             band = names.only_names(self.band.texts(rows)) if self.band else None
             given = name_columns.columns(self.names, rows)
-            found = Sources(
+            batch = Sources(
                 shared, table.part.rows, numbers, given, ra, dec, start, end, exposure, band=band
             )
-            yield _with_ranges(found, *ranges(rows)) if ranges else found
+            yield _with_ranges(batch, *ranges(rows)) if ranges else batch
 
 
-def _with_ranges(found: Sources, low: np.ndarray, high: np.ndarray) -> Sources:
+def _with_ranges(batch: Sources, low: np.ndarray, high: np.ndarray) -> Sources:
     if np.isnan(low).all():
-        return found
+        return batch
     least, greatest = float(np.nanmin(low)), float(np.nanmax(high))
-    shared = found.shared._replace(wavelength_min=least, wavelength_max=greatest)
-    return found._replace(shared=shared, wavelengths=(low, high))
+    shared = batch.shared._replace(wavelength_min=least, wavelength_max=greatest)
+    return batch._replace(shared=shared, wavelengths=(low, high))
 
 
 def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
@@ -98,13 +100,15 @@ def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
     declared = (
         field
         for field in table.with_ucd(ucd)
-        if field.is_single and field.ucd[1:] in ((), ("obs.exposure",))
+        if field.is_scalar and field.ucd[1:] in ((), ("obs.exposure",))
     )
     return titled if titled and titled.ucd[:1] in ((), (ucd,)) else next(declared, None)
 
 
 def has_magnitudes(table: Table) -> bool:
-    return any(field.unit == "mag" or _MAGNITUDE.fullmatch(field.word) for field in table.fields)
+    return any(
+        field.unit == "mag" or _MAGNITUDE.fullmatch(field.bare_title) for field in table.fields
+    )
 
 
 def find(table: Table) -> Roles:
@@ -114,9 +118,9 @@ def find(table: Table) -> Roles:
     """
     place, (start, end) = position_columns.find(table), time_columns.find(table)
     about_the_sky = bool(place or (start and not start.elapsed) or has_magnitudes(table))
-    found = name_columns.find(table, about_the_sky=about_the_sky)
-    if not (found or place or start):
+    name_fields = name_columns.find(table, about_the_sky=about_the_sky)
+    if not (name_fields or place or start):
         return Roles()
     band = _detail(table, "instr.filter", _BANDS)
     exposure = _detail(table, "time.duration", _EXPOSURES)
-    return Roles(found, place, start, end, exposure, band if band and band.is_text else None)
+    return Roles(name_fields, place, start, end, exposure, band if band and band.is_text else None)

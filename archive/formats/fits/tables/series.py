@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.fits.tables import name_columns, roles
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables import name_columns
+from archive.formats.fits.tables.roles import Roles, has_magnitudes
 from archive.formats.fits.tables.table import Table
 from archive.model.frame_types import Product
 from archive.model.observations import Loose, Observation
@@ -32,7 +32,7 @@ _SLACK = 0.02
 class Series(NamedTuple):
     """This is what a series adds to the observation of its header."""
 
-    found: Observation
+    observation: Observation
     product: Product | None  # This is None without events or brightnesses, as in housekeeping.
     elapsed: bool  # The times count from a reference, which may be wrong.
 
@@ -46,39 +46,39 @@ def is_in_channels(table: Table) -> bool:
 
     Only the instrument's response could turn the channels into energies.
     """
-    words = {field.word for field in table.fields}
+    words = {field.bare_title for field in table.fields}
     if is_ogip_spectrum(table):
         return bool(words & {"counts", "rate"})
     return bool(table.titled("CHANNEL") and table.titled("COUNTS", "RATE")) and "time" not in words
 
 
-def is_events(table: Table, found: Roles) -> bool:
+def is_events(table: Table, roles: Roles) -> bool:
     classes = (table.part.name, table.header.get("HDUCLAS1"))
     if any(_EVENTS.fullmatch(str(word).strip().upper()) for word in classes):
         return True
-    return not found.names and bool(table.titled("TIME") and table.titled(*_OF_PHOTONS))
+    return not roles.names and bool(table.titled("TIME") and table.titled(*_OF_PHOTONS))
 
 
-def _has_one_name(table: Table, found: Roles) -> bool:
+def _has_one_name(table: Table, roles: Roles) -> bool:
     """Return whether all the rows that have a name have the same one."""
     seen: set[str] = set()
     for rows in chain([table.sample], (rows for _, rows in table.batches())):
-        for column in name_columns.read(found.names, rows)[:1]:
+        for column in name_columns.read(roles.names, rows)[:1]:
             seen.update(filter(None, column))
         if len(seen) > 1:
             return False
     return True
 
 
-def _stays_put(table: Table, found: Roles) -> bool:
+def _stays_put(table: Table, roles: Roles) -> bool:
     """Return whether the sampled rows can be of one object, by their positions.
 
     They must lie close together, and no two may be at different places at the same instant.
     """
-    assert found.place is not None and found.start is not None
-    cloud, (ra, dec) = Cloud(), found.place.read(table.sample)
+    assert roles.position is not None and roles.start is not None
+    cloud, (ra, dec) = Cloud(), roles.position.read(table.sample)
     cloud.add(ra, dec)
-    start, end = found.start.counted(table.sample)
+    start, end = roles.start.read_own_scale(table.sample)
     order = np.argsort(start)
     across = (np.diff(ra[order]) + 180) % 360 - 180
     apart = np.hypot(across * np.cos(np.radians(dec[order][1:])), np.diff(dec[order])) > _TWO_STARS
@@ -86,83 +86,97 @@ def _stays_put(table: Table, found: Roles) -> bool:
     return cloud.is_single and not (at_once & apart).any()
 
 
-def is_series(table: Table, found: Roles) -> bool:
+def is_series(table: Table, roles: Roles) -> bool:
     """Return whether a table is an event list, or has times and is about a single object."""
-    if is_events(table, found):
+    if is_events(table, roles):
         return True
-    if found.start is None or (table.part.rows == 1 and (found.names or found.place)):
+    if roles.start is None or (table.part.rows == 1 and (roles.names or roles.position)):
         return False
-    if found.names and not _has_one_name(table, found):
+    if roles.names and not _has_one_name(table, roles):
         return False
     return (
-        found.place is None or (found.start.elapsed and not found.names) or _stays_put(table, found)
+        roles.position is None
+        or (roles.start.elapsed and not roles.names)
+        or _stays_put(table, roles)
     )
 
 
-def summarise(table: Table, found: Roles, shared: Observation) -> Series:
+def summarise(table: Table, roles: Roles, shared: Observation) -> Series:
     """Read a series, and return its interval, position, footprint and names as one observation."""
-    events, cloud, ends = is_events(table, found), Cloud(), []
-    for _, rows in table.batches() if found.start or found.place else ():
-        if found.place:
-            cloud.add(*found.place.read(rows))
-        if found.start:
-            start, end = found.start.counted(rows)
+    events, cloud, ends = is_events(table, roles), Cloud(), []
+    for _, rows in table.batches() if roles.start or roles.position else ():
+        if roles.position:
+            cloud.add(*roles.position.read(rows))
+        if roles.start:
+            start, end = roles.start.read_own_scale(rows)
             ends += [np.fmin.reduce(start), np.fmax.reduce(end)]
     summary = shared._replace(part=table.number, mjd_start=None, mjd_end=None)
-    if found.start and not np.isnan(ends).all():
+    if roles.start and not np.isnan(ends).all():
         span = np.array([np.nanmin(ends), np.nanmax(ends)])
-        first, last = (found.start.in_utc(span) if (span % 1).any() else span).tolist()
+        first, last = (roles.start.in_utc(span) if (span % 1).any() else span).tolist()
         summary = summary._replace(mjd_start=first, mjd_end=last)
     if cloud.centre:
         summary = summary._replace(
             ra=cloud.centre[0], dec=cloud.centre[1], footprint=cloud.footprint()
         )
     if not events:
-        columns = (set(column) - {""} for column in name_columns.read(found.names, table.sample))
-        summary = summary._replace(names=tuple(one.pop() for one in columns if len(one) == 1))
-    bright = any(_BRIGHTNESS.fullmatch(field.word) for field in table.fields)
-    product: Product | None = "timeseries" if bright or roles.has_magnitudes(table) else None
+        columns = (set(column) - {""} for column in name_columns.read(roles.names, table.sample))
+        summary = summary._replace(
+            names=tuple(distinct.pop() for distinct in columns if len(distinct) == 1)
+        )
+    bright = any(_BRIGHTNESS.fullmatch(field.bare_title) for field in table.fields)
+    product: Product | None = "timeseries" if bright or has_magnitudes(table) else None
     return Series(
-        summary, "event" if events else product, bool(found.start and found.start.elapsed)
+        summary, "event" if events else product, bool(roles.start and roles.start.elapsed)
     )
 
 
-def _span(one: Observation) -> Span | None:
-    return None if one.mjd_start is None else (one.mjd_start, one.mjd_end or one.mjd_start)
+def _span(observation: Observation) -> Span | None:
+    return (
+        None
+        if observation.mjd_start is None
+        else (observation.mjd_start, observation.mjd_end or observation.mjd_start)
+    )
 
 
 def _is_whole_days(span: Span) -> bool:
     return span[1] > span[0] and span[0] % 1 == span[1] % 1 == 0
 
 
-def _stretched(stated: Span | None, found: list[Series]) -> Span | None:
+def _stretched(stated: Span | None, all_series: list[Series]) -> Span | None:
     """Return the interval of an observation, from its header's and those of its series.
 
     The header's times are kept where the rows bear them out, since they are in UTC.
     """
-    timed = [series for series in found if series.found.mjd_start is not None]
+    timed = [series for series in all_series if series.observation.mjd_start is not None]
+    # A table of housekeeping counts only if nothing else gives a time.
     if stated or any(series.product for series in timed):
         timed = [series for series in timed if series.product]
-    spans = list(filter(None, (_span(series.found) for series in timed)))
+    spans = list(filter(None, (_span(series.observation) for series in timed)))
     if not spans:
         return stated
     first, last = rows = min(start for start, _ in spans), max(end for _, end in spans)
     if stated is None:
         return rows
     start, end = stated
+    # Rows that give only one date add nothing to a header of about that day.
     if _is_whole_days(rows) and first <= end + 1 and last >= start - 1 and last - first <= 1:
         return stated
+    # Rows that lie over a day away win, unless they count from a reference that may be wrong.
     if first > end + 1 or last < start - 1:
         return stated if any(series.elapsed for series in timed) else rows
     if _is_whole_days(stated):
         return rows
     keeps_end = end > start and last <= end + _SLACK
-    return start if first >= start - _SLACK else first, end if keeps_end else max(last, end)
+    keeps_start = first >= start - _SLACK
+    return (start if keeps_start else first), (end if keeps_end else max(last, end))
 
 
 def belongs(series: Series, header: Observation) -> bool:
     """Return whether a series can join a header's observation: it names no other object."""
-    own, stated = (set(map(names.key, one.names)) for one in (series.found, header))
+    own, stated = (
+        set(map(names.key, observation.names)) for observation in (series.observation, header)
+    )
     return not own or own <= stated or not stated
 
 
@@ -175,18 +189,18 @@ def retimed(header: Observation, span: Span | None) -> Observation:
     if span is None:
         return header._replace(mjd_start=None, mjd_end=None)
     stated, (start, end) = _span(header), span
-    firm = stated and start >= stated[0] - 1 and end <= stated[1] + 1
-    loose = header.loose if firm else header.loose | Loose.TIME
+    is_near_header = stated and start >= stated[0] - 1 and end <= stated[1] + 1
+    loose = header.loose if is_near_header else header.loose | Loose.TIME
     return header._replace(mjd_start=start, mjd_end=end, loose=loose)
 
 
-def joined(header: Observation, found: list[Series]) -> Observation:
+def joined(header: Observation, all_series: list[Series]) -> Observation:
     """Return a header's observation with the interval and the footprints of its series.
 
     A name or a position that the header lacks is taken from them too, and marked as loose.
     """
-    whole = retimed(header, _stretched(_span(header), found))
-    for own in (series.found for series in found):
+    whole = retimed(header, _stretched(_span(header), all_series))
+    for own in (series.observation for series in all_series):
         if own.names and not whole.names:
             whole = whole._replace(names=own.names, loose=whole.loose | Loose.NAME)
         if own.ra is not None and whole.ra is None:

@@ -29,10 +29,10 @@ def _equinox(entry: str, description: str) -> float | None:
     YAML refers to a value that it has written before by an alias, such as `*id001`.
     """
     if reference := re.search(r"equinox: \*(\w+)", entry):
-        found = re.search(f"&{reference[1]} {_TIME}", description)
+        match = re.search(f"&{reference[1]} {_TIME}", description)
     else:
-        found = re.search(rf"equinox: (?:&\w+ )?{_TIME}", entry)
-    return round(2000 + (float(found[1]) + float(found[2]) - _J2000) / 365.25, 2) if found else None
+        match = re.search(rf"equinox: (?:&\w+ )?{_TIME}", entry)
+    return round(2000 + (float(match[1]) + float(match[2]) - _J2000) / 365.25, 2) if match else None
 
 
 def _frame(name: str, description: str) -> Frame | None:

@@ -37,9 +37,9 @@ class Field(NamedTuple):
 
     number: int  # This is the n of TTYPEn, counted from 1.
     column: Column
-    word: str  # The title "RA_J2000" gives "raj2000".
+    bare_title: str  # The title "RA_J2000" gives "raj2000".
     ucd: tuple[str, ...]  # These are the words of its UCD, with the primary word first.
-    notes: str  # This is the comment of TTYPEn, and TCOMMn, in lower case.
+    comments: str  # This is the comment of TTYPEn, and TCOMMn, in lower case.
 
     @property
     def title(self) -> str:
@@ -54,11 +54,11 @@ class Field(NamedTuple):
         return self.column.kind == "text" and not self.column.shape
 
     @property
-    def is_whole(self) -> bool:
+    def is_integer(self) -> bool:
         return records.sql_type(self.column) in ("integer", "unsigned")
 
     @property
-    def is_single(self) -> bool:
+    def is_scalar(self) -> bool:
         """Return whether each cell is one number or one string."""
         return records.sql_type(self.column) not in ("bytes", "boolean")
 
@@ -73,7 +73,7 @@ class Field(NamedTuple):
 
     def ids(self, rows: np.ndarray) -> np.ndarray | None:
         """Return the cells if all are positive integers, which the index takes as they are."""
-        if not self.is_whole:
+        if not self.is_integer:
             return None
         values, missing = records.decode(self.column, rows)
         known = missing is None or not missing.any()
@@ -117,30 +117,30 @@ class Table:
         comments = {card.keyword: card.comment for card in self.part.cards}
         titles = {column.name for column in self.part.layout.columns}
         implied = _OBSCORE_UCDS if {"s_ra", "s_dec"} <= titles else {}
-        found = []
+        fields = []
         for n, column in enumerate(self.part.layout.columns, 1):
             stated = self.header.get(f"TUCD{n}") or self.header.get(f"TBUCD{n}")
             ucd = _ucd(stated or implied.get(column.name))
             notes = f"{comments.get(f'TTYPE{n}', '')} {self.header.get(f'TCOMM{n}') or ''}"
             if not column.derived:
-                found.append(Field(n, column, _word(column.name), ucd, notes.lower()))
-        return found
+                fields.append(Field(n, column, _word(column.name), ucd, notes.lower()))
+        return fields
 
     @cached_property
-    def _by_word(self) -> Mapping[str, Field]:
-        return {field.word: field for field in reversed(self.fields) if field.is_single}
+    def _by_bare_title(self) -> Mapping[str, Field]:
+        return {field.bare_title: field for field in reversed(self.fields) if field.is_scalar}
 
     def titled(self, *titles: str) -> Field | None:
         """Return the first scalar column with one of these titles.
 
         Case and punctuation are ignored.
         """
-        return next(filter(None, map(self._by_word.get, map(_word, titles))), None)
+        return next(filter(None, map(self._by_bare_title.get, map(_word, titles))), None)
 
     def with_ucd(self, primary_word: str) -> list[Field]:
         """Return the columns whose UCD begins with this word, with those marked meta.main first."""
-        found = (field for field in self.fields if field.ucd[:1] == (primary_word,))
-        return sorted(found, key=lambda field: "meta.main" not in field.ucd)
+        matching = (field for field in self.fields if field.ucd[:1] == (primary_word,))
+        return sorted(matching, key=lambda field: "meta.main" not in field.ucd)
 
     def without_ucd(self) -> list[Field]:
         """Return the columns without a UCD, whose roles must be guessed from their titles."""

@@ -49,7 +49,7 @@ class Clock(NamedTuple):
     fields: tuple[Field, ...]
     how: str  # `show` prints this, such as "JD - 2457000".
     # This reads the start and the end of some rows as MJDs in the column's own scale, or NaN.
-    counted: Callable[[np.ndarray], Intervals]
+    read_own_scale: Callable[[np.ndarray], Intervals]
     scale: str = ""
     elapsed: bool = False  # The values count from a reference time or an offset.
 
@@ -63,13 +63,13 @@ class Clock(NamedTuple):
 
         The end equals the start, unless the row has only a date, which stands for the whole day.
         """
-        start, end = self.counted(rows)
+        start, end = self.read_own_scale(rows)
         utc = np.where(end > start, start, self.in_utc(start))
         return utc, utc + (end - start)
 
     @property
     def at_middle(self) -> bool:
-        return bool(_MIDDLE.search(self.fields[0].word))
+        return bool(_MIDDLE.search(self.fields[0].bare_title))
 
 
 def plausible(mjd: np.ndarray) -> np.ndarray:
@@ -92,10 +92,10 @@ def _linear(
     return start, start + 1 if whole_days else start
 
 
-def _dates(field: Field, clock: Field | None, rows: np.ndarray) -> Intervals:
+def _dates(field: Field, time_of_day: Field | None, rows: np.ndarray) -> Intervals:
     texts = field.texts(rows)
-    if clock:
-        pairs = zip(texts, clock.texts(rows), strict=True)
+    if time_of_day:
+        pairs = zip(texts, time_of_day.texts(rows), strict=True)
         texts = [
             f"{day}T{time}" if 0 < len(day) <= len("yyyy-mm-dd") else day for day, time in pairs
         ]
@@ -110,14 +110,14 @@ def _dates(field: Field, clock: Field | None, rows: np.ndarray) -> Intervals:
 
 def _scale(table: Table, field: Field) -> str:
     """Return a column's time scale: by its title, as in BJD_TDB, or by TCTYPn, or by TIMESYS."""
-    titled = (scale for scale in _SCALES if field.word.endswith(scale.lower()))
+    titled = (scale for scale in _SCALES if field.bare_title.endswith(scale.lower()))
     own = str(table.header.get(f"TCTYP{field.number}") or "").strip().upper()
     return next(titled, own if own in _SCALES else epochs.scale(table.hdu))
 
 
 def _stated_offset(field: Field) -> float | None:
     """Return the Julian date that was subtracted from a column, as in "BJD - 2454833", or None."""
-    for text in field.unit, field.title.lower(), field.notes:
+    for text in field.unit, field.title.lower(), field.comments:
         if match := _OFFSET.search(text):
             return float(re.sub(r"^2\.|^2,", "2", match[1]).replace(",", ""))
         if named := re.search("|".join(_NAMED_OFFSETS), text):
@@ -127,11 +127,11 @@ def _stated_offset(field: Field) -> float | None:
 
 def _elapsed(table: Table, field: Field) -> tuple[float, float] | None:
     """Return the header's reference time as an MJD, and the column's unit in days, or None."""
-    if (found := epochs.find(table.hdu)) is None:
+    if (reference := epochs.find(table.hdu)) is None:
         return None
-    own = field.unit or table.header.get(f"TCUNI{field.number}") or found.unit
+    own = field.unit or table.header.get(f"TCUNI{field.number}") or reference.unit
     days = _DAYS_PER.get(str(own).strip().lower())
-    return (found.mjd, days) if days else None
+    return (reference.mjd, days) if days else None
 
 
 def _readings(table: Table, field: Field, typical: float) -> Iterator[tuple[str, float, float]]:
@@ -141,8 +141,8 @@ def _readings(table: Table, field: Field, typical: float) -> Iterator[tuple[str,
     """
     in_days = _DAYS_PER.get(field.unit, 1) == 1
     is_jd = in_days and _MODERN[0] - 20_000 < typical - JD_ZERO < _MODERN[1]
-    says_mjd = bool(re.search("mjd|m[bh]jd|expstart|expend", f"{field.word} {field.unit}"))
-    says_jd = not says_mjd and "jd" in f"{field.word} {field.unit}"
+    says_mjd = bool(re.search("mjd|m[bh]jd|expstart|expend", f"{field.bare_title} {field.unit}"))
+    says_jd = not says_mjd and "jd" in f"{field.bare_title} {field.unit}"
     if (offset := _stated_offset(field)) and not is_jd:
         yield f"JD - {offset:.10g}", offset - JD_ZERO, 1
     if not (says_mjd or says_jd) and (elapsed := _elapsed(table, field)):
@@ -150,20 +150,25 @@ def _readings(table: Table, field: Field, typical: float) -> Iterator[tuple[str,
     if is_jd:
         yield "JD", -JD_ZERO, 1
     # A JD of five digits may lack either 2400000 or 2400000.5, so it is not used.
-    likely = field.ucd or field.unit in _DAYS_PER or field.word != "time" or "mjd" in field.notes
+    likely = (
+        field.ucd
+        or field.unit in _DAYS_PER
+        or field.bare_title != "time"
+        or "mjd" in field.comments
+    )
     if in_days and (says_mjd or (likely and not says_jd and _MODERN[0] < typical < _MODERN[1])):
         yield "MJD", 0, 1
 
 
 def clock(table: Table, field: Field) -> Clock | None:
     """Return a reader of the times in a column, or None if its values are not times."""
-    if not (field.is_single or (field.column.kind == "number" and field.column.shape == (2,))):
+    if not (field.is_scalar or (field.column.kind == "number" and field.column.shape == (2,))):
         return None
     scale, values = _scale(table, field), _numbers(field, table.sample)
     values = values[~np.isnan(values) & (values != 0)]
     typical = float(np.median(values)) if len(values) else 0.0
     if field.is_text or (
-        field.is_whole and 19000101 <= typical < 22000000 and "date" in field.word
+        field.is_integer and 19000101 <= typical < 22000000 and "date" in field.bare_title
     ):
         hours = table.titled(*_CLOCK_TITLES)
         hours = hours if hours and hours.is_text and hours != field else None
@@ -172,7 +177,7 @@ def clock(table: Table, field: Field) -> Clock | None:
             return Clock((field, hours) if hours else (field,), "dates", read, scale)
     for how, zero, days in _readings(table, field, typical):
         if len(values) and not np.isnan(plausible(np.array(zero + typical * days))):
-            whole_days = how == "MJD" and (field.is_whole or bool((values % 1 == 0).all()))
+            whole_days = how == "MJD" and (field.is_integer or bool((values % 1 == 0).all()))
             read = partial(_linear, field, zero, days, whole_days)
             return Clock((field,), how, read, scale, how not in ("MJD", "JD"))
     return None
@@ -191,8 +196,8 @@ def _starts(table: Table) -> Iterator[Field]:
         if str(table.header.get(f"TCTYP{field.number}")).strip().upper() in (*_SCALES, "TIME"):
             yield field
     for titles in _STARTS:
-        yield from (field for field in plain if titles.fullmatch(field.word))
-    yield from (field for field in plain if field.word == "t" and "jd" in field.unit)
+        yield from (field for field in plain if titles.fullmatch(field.bare_title))
+    yield from (field for field in plain if field.bare_title == "t" and "jd" in field.unit)
 
 
 def find(table: Table) -> tuple[Clock | None, Clock | None]:
@@ -201,13 +206,15 @@ def find(table: Table) -> tuple[Clock | None, Clock | None]:
     A column with the time of day outranks one that has only dates.
     """
     start = None
-    for found in filter(None, (clock(table, field) for field in _starts(table))):
-        first, last = found.counted(table.sample)
+    for column in filter(None, (clock(table, field) for field in _starts(table))):
+        first, last = column.read_own_scale(table.sample)
         if (first == last).any():
-            start = found
+            start = column
             break
-        start = start or found
-    ends = table.with_ucd("time.end") + [f for f in table.without_ucd() if _END.fullmatch(f.word)]
+        start = start or column
+    ends = table.with_ucd("time.end") + [
+        f for f in table.without_ucd() if _END.fullmatch(f.bare_title)
+    ]
     return start, start and _first(table, iter(ends))
 
 

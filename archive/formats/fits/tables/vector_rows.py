@@ -18,7 +18,7 @@ _TIMES = ("time", "mjd", "jd", "bjd", "hjd", "bjdtdb", "tmid")
 def unfolded(table: Table, primary: Hdu) -> Table:
     """Return the table with a row for each time. Any other kind of table is returned unchanged."""
     assert table.part.layout is not None
-    vectors = (field.column.shape for field in table.fields if field.word in _TIMES)
+    vectors = (field.column.shape for field in table.fields if field.bare_title in _TIMES)
     count = max(next(vectors, ()), default=0) if table.part.rows == 1 else 0
     if count <= 2:  # Two numbers are one time: the day and its fraction.
         return table
@@ -37,4 +37,4 @@ def unfolded(table: Table, primary: Hdu) -> Table:
         return table
     data, layout = Bytes(np.hstack(pieces).tobytes()), Layout(width, tuple(columns))
     part = replace(table.part, data=data, layout=layout)
-    return Table(Hdu(table.number, part, primary.part, table.hdu.words))
+    return Table(Hdu(table.number, part, primary.part, table.hdu.vocabulary))

@@ -9,31 +9,31 @@ from archive.model.vo import Column
 _POSITION = ("pos.eq.ra;meta.main", "pos.eq.dec;meta.main")
 
 
-def _by_role(found: Roles) -> dict[int, Column]:
+def _by_role(roles: Roles) -> dict[int, Column]:
     """Return the UCDs and units that the roles imply, by the n of TTYPEn.
 
     Clients assume that a main position is in ICRS degrees, so no other position is marked.
     """
     implied = {}
-    if found.names and len(fields := found.names[0].fields) == 1:
+    if roles.names and len(fields := roles.names[0].fields) == 1:
         implied[fields[0].number] = Column("", ucd="meta.id;meta.main")
-    if found.place and found.place.how == "degrees" and len(found.place.fields) == 2:
-        for field, ucd in zip(found.place.fields, _POSITION, strict=True):
+    if roles.position and roles.position.how == "degrees" and len(roles.position.fields) == 2:
+        for field, ucd in zip(roles.position.fields, _POSITION, strict=True):
             implied[field.number] = Column("", unit="deg", ucd=ucd)
     return implied
 
 
-def columns(table: Table, found: Roles) -> dict[int, Column]:
+def columns(table: Table, roles: Roles) -> dict[int, Column]:
     """Return the name, UCD and description of each column, by its number counted from 0."""
     comments = {card.keyword: card.comment for card in table.part.cards}
-    implied, described = _by_role(found), {}
+    implied, described = _by_role(roles), {}
     for field in table.fields:
         n = field.number
         column = implied.get(n, Column(""))
-        words = str(table.header.get(f"TCOMM{n}") or comments.get(f"TTYPE{n}") or "")
+        description = str(table.header.get(f"TCOMM{n}") or comments.get(f"TTYPE{n}") or "")
         described[n - 1] = column._replace(
             name=field.title,
             ucd=";".join(field.ucd) or column.ucd,
-            description="" if words.lower().startswith("label for") else words,
+            description="" if description.lower().startswith("label for") else description,
         )
     return described

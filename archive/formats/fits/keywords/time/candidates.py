@@ -44,9 +44,9 @@ _MJD_1900 = 15020
 class Kind(IntEnum):
     """This says how a header gives a time, with the most trusted way first."""
 
-    COUNTED = 0  # An MJD prevails over a calendar date (FITS 4.0, 9.5).
-    DATED = 1
-    WEAK = 2  # The card is declared as a fallback, or belongs to another convention.
+    NUMERIC = 0  # An MJD prevails over a calendar date (FITS 4.0, 9.5).
+    CALENDAR = 1
+    FALLBACK = 2  # The card is declared as a fallback, or belongs to another convention.
     ELAPSED = 3  # The time counts from a reference, as TSTART does from MJDREF.
 
 
@@ -57,8 +57,8 @@ class Stamp(NamedTuple):
     kind: Kind
     span: Span  # This is an instant, or a whole day.
     keywords: tuple[str, ...]
-    by_comment: bool = False  # The role came from the card's comment.
-    step: float = 0  # This is the value of the last digit of an MJD or a JD.
+    role_from_comment: bool = False  # The role came from the card's comment.
+    step_days: float = 0  # This is the value of the last digit of an MJD or a JD.
 
     @property
     def mjd(self) -> float:
@@ -75,13 +75,15 @@ class _Card(NamedTuple):
     declared: Timing
     value: object
     role: Role
-    by_comment: bool
+    role_from_comment: bool
     scale: str
 
-    def stamp(self, kind: Kind, span: Span, *more: str, step: float = 0) -> Stamp:
-        kind = Kind.WEAK if self.declared.weak else kind
+    def as_candidate(self, kind: Kind, span: Span, *more: str, step_days: float = 0) -> Stamp:
+        kind = Kind.FALLBACK if self.declared.fallback else kind
         keywords = (self.declared.keyword, *more)
-        return Stamp(self.role, kind, _in_utc(span, self.scale), keywords, self.by_comment, step)
+        return Stamp(
+            self.role, kind, _in_utc(span, self.scale), keywords, self.role_from_comment, step_days
+        )
 
 
 def _in_utc(span: Span, scale: str) -> Span:
@@ -104,7 +106,7 @@ def _remarks(comment: str) -> _Remarks:
 
     A comment that names several roles gives no role, and likewise for scales.
     """
-    roles = [role for role, said in _SAYS.items() if said.search(comment)]
+    roles = [role for role, pattern in _SAYS.items() if pattern.search(comment)]
     scales = set(_SAYS_SCALE.findall(comment))
     local = bool(_SAYS_LOCAL.search(comment)) and not scales
     scale = scales.pop().upper() if len(scales) == 1 else ""
@@ -114,16 +116,16 @@ def _remarks(comment: str) -> _Remarks:
 def _cards(hdu: Hdu) -> Iterator[_Card]:
     """Yield the cards that hold times. A local time without a zone in its value is left out."""
     header, usual_scale = hdu.header, epochs.scale(hdu)
-    for keyword in [keyword for keyword in hdu.words.times if keyword in header]:
-        role, declared = hdu.words.times[keyword]
+    for keyword in [keyword for keyword in hdu.vocabulary.times if keyword in header]:
+        role, declared = hdu.vocabulary.times[keyword]
         value, remarks = hdu.header[keyword], _remarks(hdu.comment(keyword))
         scale = declared.scale or remarks.scale or usual_scale
-        if isinstance(value, str) and (own := _OWN_SCALE.fullmatch(value.strip())):
-            value, scale = own.groups()
+        if isinstance(value, str) and (suffixed := _OWN_SCALE.fullmatch(value.strip())):
+            value, scale = suffixed.groups()
         elif remarks.local and not _OWN_ZONE.search(str(value)):
             continue
-        said = remarks.role if role is Role.UNSAID else None
-        yield _Card(declared, value, said or role, said is not None, scale)
+        comment_role = remarks.role if role is Role.UNSPECIFIED else None
+        yield _Card(declared, value, comment_role or role, comment_role is not None, scale)
 
 
 def _in_its_century(hdu: Hdu, card: _Card, span: Span) -> Span:
@@ -134,11 +136,11 @@ def _in_its_century(hdu: Hdu, card: _Card, span: Span) -> Span:
     if span.start >= _MJD_1950 or not re.search(r"/\d\d?(?![\d/])", str(card.value)):
         return span
     later = Span(span.start + _CENTURY, span.end + _CENTURY)
-    counts = (number(hdu.header.get(keyword)) for keyword in hdu.words.times)
-    counted = any(abs(_as_mjd(count) - later.start) < 2 for count in counts if count)
+    counts = (number(hdu.header.get(keyword)) for keyword in hdu.vocabulary.times)
+    has_julian_date = any(abs(_as_mjd(count) - later.start) < 2 for count in counts if count)
     written = times.header_date(hdu.header.get("DATE"))
     just_written = written is not None and -1 <= written.start - later.start < 366
-    return later if counted or just_written else span
+    return later if has_julian_date or just_written else span
 
 
 def _date(hdu: Hdu, card: _Card) -> Span | None:
@@ -171,36 +173,39 @@ def _fraction(card: _Card) -> float | None:
     return amount / 24 if 0 < amount <= 24 else None
 
 
-def _on_date(clock: _Card, fraction: float, dates: Sequence[tuple[_Card, Span]]) -> Stamp:
+def _on_date(time_card: _Card, fraction: float, dates: Sequence[tuple[_Card, Span]]) -> Stamp:
     """Combine a time of day with the date of the same role, or else with one that is no end."""
-    own = [pair for pair in dates if pair[0].role is clock.role]
-    date, span = (own or [pair for pair in dates if pair[0].role is not Role.END] or dates)[0]
-    mjd, kind = span.start // 1 + fraction, Kind.WEAK if date.declared.weak else Kind.DATED
+    same_role = [pair for pair in dates if pair[0].role is time_card.role]
+    date, span = (same_role or [pair for pair in dates if pair[0].role is not Role.END] or dates)[0]
+    mjd, kind = (
+        span.start // 1 + fraction,
+        Kind.FALLBACK if date.declared.fallback else Kind.CALENDAR,
+    )
     # The date has its own time of day, perhaps on the other side of midnight.
     if span.start % 1:
-        mjd, kind = mjd + round(span.start - mjd), Kind.WEAK
-    if clock.role is Role.UNSAID and date.by_comment:
-        clock = clock._replace(role=date.role, by_comment=True)
-    stamp = clock.stamp(kind, Span(mjd, mjd))
-    return stamp._replace(keywords=(date.declared.keyword, *stamp.keywords))
+        mjd, kind = mjd + round(span.start - mjd), Kind.FALLBACK
+    if time_card.role is Role.UNSPECIFIED and date.role_from_comment:
+        time_card = time_card._replace(role=date.role, role_from_comment=True)
+    candidate = time_card.as_candidate(kind, Span(mjd, mjd))
+    return candidate._replace(keywords=(date.declared.keyword, *candidate.keywords))
 
 
 def _dated(hdu: Hdu, cards: Sequence[_Card]) -> Iterator[Stamp]:
     """Yield each calendar date, and each time of day combined with its date."""
     dates = [(card, span) for card in cards if (span := _date(hdu, card))]
-    clocks = [(card, fraction) for card in cards if (fraction := _fraction(card)) is not None]
+    times_of_day = [(card, fraction) for card in cards if (fraction := _fraction(card)) is not None]
     for card, span in dates:
         # Beside a card with the time of day, T00:00:00 is only padding.
-        if clocks and span.start % 1 == 0:
-            span = Span(span.start, span.start + 1) if _has_clock(card, clocks) else span
-        yield card.stamp(Kind.DATED, span)
-    for card, fraction in clocks if dates else ():
+        if times_of_day and span.start % 1 == 0:
+            span = Span(span.start, span.start + 1) if _has_clock(card, times_of_day) else span
+        yield card.as_candidate(Kind.CALENDAR, span)
+    for card, fraction in times_of_day if dates else ():
         if fraction or card.role is not Role.END or any(d.role is Role.END for d, _ in dates):
             yield _on_date(card, fraction, dates)
 
 
-def _has_clock(date: _Card, clocks: Sequence[tuple[_Card, float]]) -> bool:
-    return any((card.role is Role.END) == (date.role is Role.END) for card, _ in clocks)
+def _has_clock(date: _Card, times_of_day: Sequence[tuple[_Card, float]]) -> bool:
+    return any((card.role is Role.END) == (date.role is Role.END) for card, _ in times_of_day)
 
 
 def _as_mjd(count: float) -> float:
@@ -223,15 +228,17 @@ def _counted(hdu: Hdu, card: _Card) -> Stamp | None:
         return None
     if declared.if_comment and declared.if_comment not in hdu.comment(declared.keyword):
         return None
-    if declared.unit == DAY and not declared.zero and not declared.plus:
+    if declared.unit_seconds == DAY and not declared.zero_mjd and not declared.plus:
         mjd = _as_mjd(count)
         span = Span(mjd, mjd + 1 if mjd % 1 == 0 else mjd)
-        return card.stamp(Kind.COUNTED, span, step=_step(mjd)) if _is_date(mjd) else None
+        return (
+            card.as_candidate(Kind.NUMERIC, span, step_days=_step(mjd)) if _is_date(mjd) else None
+        )
     terms = {key: unit for key, unit in declared.plus if number(hdu.header.get(key)) is not None}
     seconds = sum((number(hdu.header[key]) or 0) * unit for key, unit in terms.items())
-    mjd = declared.zero + count * (declared.unit / DAY) + seconds / DAY
-    plausible = times.plausible(mjd) and mjd > max(_MJD_1900, declared.zero + 1)
-    return card.stamp(Kind.COUNTED, Span(mjd, mjd), *terms) if plausible else None
+    mjd = declared.zero_mjd + count * (declared.unit_seconds / DAY) + seconds / DAY
+    plausible = times.plausible(mjd) and mjd > max(_MJD_1900, declared.zero_mjd + 1)
+    return card.as_candidate(Kind.NUMERIC, Span(mjd, mjd), *terms) if plausible else None
 
 
 def _is_date(mjd: float) -> bool:
@@ -268,10 +275,10 @@ def _elapsed(hdu: Hdu) -> Iterator[Stamp]:
     if hdu.header.keys().isdisjoint(_ELAPSED_OR_SPLIT):
         return
     for keyword, role in _ELAPSED.items():
-        if found := epochs.split_number(hdu.header, keyword):
-            count, keywords = found
+        if given := epochs.split_number(hdu.header, keyword):
+            count, keywords = given
             if reference := _reference(hdu, count):
-                mjd = reference.plus(count - epochs.counted_twice(hdu.header))
+                mjd = reference.mjd_after(count - epochs.counted_twice(hdu.header))
                 yield from _from_reference(role, reference, mjd, epochs.scale(hdu), *keywords)
 
 
@@ -306,16 +313,16 @@ def _along_axis(hdu: Hdu, n: int, kind: str) -> Iterator[Stamp]:
     step = _axis_step(hdu, n, unit)
     origin = number(header.get(f"CRPIX{n}", 1)) or 0
     for role, pixel in (Role.START, 1), (Role.END, number(header.get(f"NAXIS{n}")) or 1):
-        mjd = reference.plus(value + (pixel - origin) * step, unit)
+        mjd = reference.mjd_after(value + (pixel - origin) * step, unit)
         yield from _from_reference(role, reference, mjd, scale, f"CTYPE{n}", keyword)
 
 
-def _is_default(stamp: Stamp) -> bool:
+def _is_default(candidate: Stamp) -> bool:
     """Return whether a time is only a default.
 
     A camera whose clock was never set starts on 1970-01-01, and WCS libraries write B1950 or J2000.
     """
-    return stamp.mjd // 1 == times.UNIX_EPOCH or round(stamp.mjd, 4) in _EPOCHS
+    return candidate.mjd // 1 == times.UNIX_EPOCH or round(candidate.mjd, 4) in _EPOCHS
 
 
 def read(hdu: Hdu) -> list[Stamp]:
@@ -326,6 +333,6 @@ def read(hdu: Hdu) -> list[Stamp]:
         # Radio telescopes write a time of day as text in CRVALn.
         if isinstance(value := hdu.header.get(keyword), str):
             cards.append(_Card(Clock(keyword), value, Role.START, False, epochs.scale(hdu)))
-    found = [*_dated(hdu, cards), *filter(None, (_counted(hdu, card) for card in cards))]
-    found += [*_elapsed(hdu), *(_along_axis(hdu, *axis) if axis else ())]
-    return [stamp for stamp in found if not _is_default(stamp)]
+    candidates = [*_dated(hdu, cards), *filter(None, (_counted(hdu, card) for card in cards))]
+    candidates += [*_elapsed(hdu), *(_along_axis(hdu, *axis) if axis else ())]
+    return [candidate for candidate in candidates if not _is_default(candidate)]

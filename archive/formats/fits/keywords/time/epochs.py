@@ -27,7 +27,7 @@ class Reference(NamedTuple):
     unit: str  # Elapsed times have this unit, unless they state their own.
     keywords: tuple[str, ...]
 
-    def plus(self, count: float, unit: str = "") -> float | None:
+    def mjd_after(self, count: float, unit: str = "") -> float | None:
         """Return the MJD that lies `count` units later, or None if the unit is unknown."""
         seconds = SECONDS_PER.get(unit.strip().lower() or self.unit)
         return None if seconds is None else self.mjd + count * seconds / DAY
@@ -47,15 +47,15 @@ def split_number(header: Header, keyword: str) -> tuple[float, tuple[str, ...]] 
 
 def _stated(header: Header) -> Reference | None:
     for keyword, zero in _REFERENCES:
-        if found := split_number(header, keyword):
-            value, keywords = found
+        if given := split_number(header, keyword):
+            value, keywords = given
             return Reference(value - zero, "d" if keyword == "BJDREF" else "s", keywords)
     dated = times.header_date(header.get("DATEREF"))
     return Reference(dated.start, "s", ("DATEREF",)) if dated else None
 
 
 def _by_convention(hdu: Hdu) -> Reference | None:
-    if (epoch := hdu.words.epoch) is None:
+    if (epoch := hdu.vocabulary.epoch) is None:
         return None
     if not isinstance(epoch.mjd, str):
         return Reference(epoch.mjd, epoch.unit, ())
@@ -69,15 +69,21 @@ def find(hdu: Hdu, default: Reference | None = None) -> Reference | None:
 
     It comes from the HDU's header, the primary header, the convention or `default`, in that order.
     """
-    found = _stated(hdu.header) or _stated(hdu.primary) or _by_convention(hdu) or default
-    if found is None:
+    reference = _stated(hdu.header) or _stated(hdu.primary) or _by_convention(hdu) or default
+    if reference is None:
         return None
-    found = found._replace(unit=str(hdu.inherited("TIMEUNIT") or found.unit).strip().lower())
+    reference = reference._replace(
+        unit=str(hdu.inherited("TIMEUNIT") or reference.unit).strip().lower()
+    )
     for offset, keywords in filter(None, (split_number(hdu.header, key) for key in _OFFSETS)):
         if offset:
-            mjd = found.plus(offset)
-            return None if mjd is None else Reference(mjd, found.unit, found.keywords + keywords)
-    return found
+            mjd = reference.mjd_after(offset)
+            return (
+                None
+                if mjd is None
+                else Reference(mjd, reference.unit, reference.keywords + keywords)
+            )
+    return reference
 
 
 def counted_twice(header: Header) -> float:
@@ -91,5 +97,7 @@ def counted_twice(header: Header) -> float:
 
 def scale(hdu: Hdu) -> str:
     """Return the time scale without its realisation: TIMESYS = 'TT(TAI)' gives "TT"."""
-    stated = hdu.inherited("TIMESYS") or (hdu.words.epoch.scale if hdu.words.epoch else "")
+    stated = hdu.inherited("TIMESYS") or (
+        hdu.vocabulary.epoch.scale if hdu.vocabulary.epoch else ""
+    )
     return str(stated).strip().upper().partition("(")[0]

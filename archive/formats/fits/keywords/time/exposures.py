@@ -37,8 +37,8 @@ def _unit(comment: str) -> float | None:
     A unit after a number, as in "1 ms steps", measures something else and is skipped.
     """
     text = re.sub(r"\d ?[a-z]+", "", comment)
-    found = [(match.start(), size) for unit, size in _UNITS if (match := unit.search(text))]
-    return min(found)[1] if found else None
+    units = [(match.start(), size) for unit, size in _UNITS if (match := unit.search(text))]
+    return min(units)[1] if units else None
 
 
 def _seconds(hdu: Hdu, keyword: str, comment: str) -> float | None:
@@ -71,19 +71,21 @@ def stated(hdu: Hdu) -> Iterator[Fact[float]]:
     Zero is believed only of EXPTIME or EXPOSURE outside a table, where it may be a bias frame.
     Elsewhere it means "not known".
     """
-    for keyword, declared in hdu.words.exposures.items():
+    for keyword, declared in hdu.vocabulary.exposures.items():
         if keyword not in hdu.header:
             continue
         comment = hdu.comment(keyword)
         seconds, rank = _seconds(hdu, keyword, comment), _rank_by_comment(comment, declared)
         if seconds and rank is not None:
-            yield hdu.fact(seconds, keyword, rank=rank)
+            yield hdu.from_cards(seconds, keyword, rank=rank)
         elif seconds == 0 and keyword in _OF_A_BIAS and hdu.part.layout is None:
-            yield hdu.fact(seconds, keyword, rank=ExposureRank.ZERO)
+            yield hdu.from_cards(seconds, keyword, rank=ExposureRank.ZERO)
 
 
-def is_total(hdu: Hdu, fact: Fact[float]) -> bool:
-    return fact.rank == ExposureRank.TOTAL or bool(_SAYS_TOTAL.search(hdu.comment(*fact.keywords)))
+def is_total(hdu: Hdu, exposure: Fact[float]) -> bool:
+    return exposure.rank == ExposureRank.TOTAL or bool(
+        _SAYS_TOTAL.search(hdu.comment(*exposure.keywords))
+    )
 
 
 def best(hdu: Hdu) -> Fact[float] | None:
@@ -92,23 +94,23 @@ def best(hdu: Hdu) -> Fact[float] | None:
     A stack has its total, if a card gives one. The time of one frame is never multiplied by the
     number of frames.
     """
-    found = sorted(stated(hdu), key=lambda fact: fact.rank)
-    usual = next((fact for fact in found if fact.rank != ExposureRank.TOTAL), None)
-    if usual is None or len(found) == 1:
-        return found[0] if found else None
-    for fact in found:
-        if fact.rank == ExposureRank.TOTAL and fact.value >= usual.value:
-            return fact
-    if hdu.words.orders_exposures or is_total(hdu, usual):
+    ranked = sorted(stated(hdu), key=lambda exposure: exposure.rank)
+    usual = next((exposure for exposure in ranked if exposure.rank != ExposureRank.TOTAL), None)
+    if usual is None or len(ranked) == 1:
+        return ranked[0] if ranked else None
+    for exposure in ranked:
+        if exposure.rank == ExposureRank.TOTAL and exposure.value >= usual.value:
+            return exposure
+    if hdu.vocabulary.ranks_exposures or is_total(hdu, usual):
         return usual
-    longer = (f for f in found if f.value > 1.5 * usual.value and is_total(hdu, f))
-    return next((fact._replace(rank=ExposureRank.TOTAL) for fact in longer), usual)
+    longer = (f for f in ranked if f.value > 1.5 * usual.value and is_total(hdu, f))
+    return next((exposure._replace(rank=ExposureRank.TOTAL) for exposure in longer), usual)
 
 
 def of_one_frame(hdu: Hdu, chosen: Fact[float] | None) -> float | None:
     """Return the exposure of one frame, if the chosen exposure is a total and a card gives it."""
     if chosen is None or not is_total(hdu, chosen):
         return None
-    single = (fact for fact in stated(hdu) if not is_total(hdu, fact))
-    found = min(single, key=lambda fact: fact.rank, default=None)
-    return found.value if found else None
+    single = (exposure for exposure in stated(hdu) if not is_total(hdu, exposure))
+    frame = min(single, key=lambda exposure: exposure.rank, default=None)
+    return frame.value if frame else None

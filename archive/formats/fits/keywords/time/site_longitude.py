@@ -45,9 +45,9 @@ def _signed(hdu: Hdu, keyword: str, degrees: float, mjd: float | None) -> float:
     Writers disagree on the sign. The sidereal time settles it, or else a "W" in the value or "west"
     in the comment.
     """
-    if (witness := _by_sidereal_time(hdu, mjd)) is not None:
-        best = min(degrees, -degrees, key=lambda one: abs(_wrapped(one - witness)))
-        if abs(_wrapped(best - witness)) < _AGREEING:
+    if (implied := _by_sidereal_time(hdu, mjd)) is not None:
+        best = min(degrees, -degrees, key=lambda option: abs(_wrapped(option - implied)))
+        if abs(_wrapped(best - implied)) < _AGREEING:
             return best
     if "W" in str(hdu.header[keyword]).upper():
         return -abs(degrees)
@@ -59,7 +59,7 @@ def longitude(hdu: Hdu, mjd: float | None) -> float | None:
     """Return the site's longitude in degrees east, from -180 to 180, or None."""
     if (geocentric := _geocentric(hdu)) is not None:
         return geocentric
-    for keyword in hdu.words.longitudes:
+    for keyword in hdu.vocabulary.longitudes:
         if keyword in hdu.header:
             value = hdu.header[keyword]
             degrees = angle(value.strip(" EWew") if isinstance(value, str) else value)

@@ -1,1 +1,1 @@
-"""Names, times and positions, as pure functions."""
+"""This package computes with names, times, positions and wavelengths. It reads no file."""

@@ -1,4 +1,4 @@
-"""One key for the spellings of a filter's name."""
+"""This module gives all the spellings of a filter's name one key."""
 
 from __future__ import annotations
 
@@ -19,7 +19,11 @@ _USUAL = {other: usual for usual, others in _ALSO_SPELLED.items() for other in (
 
 @lru_cache(maxsize=1024)
 def key(band: str) -> str:
-    """Ha, HA and H-alpha are one, but r is Sloan's and R Cousins'."""
+    """Return the key by which a filter's name is compared.
+
+    Ha, HA and H-alpha share a key. A single letter keeps its case, since r is Sloan's filter and R
+    is Cousins'.
+    """
     if len(band) == 1:
         return band
     return _USUAL.get(_SEPARATOR.sub("", band.casefold()), band.casefold())

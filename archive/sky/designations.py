@@ -1,4 +1,4 @@
-"""Catalogue numbers inside the longer names that observers type."""
+"""This module finds catalogue designations inside the longer names that observers type."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ _CATALOGUES = (
     "|HD|HIP|HR|SAO|TIC|KIC|EPIC|TOI|WASP|HAT-P|KELT|3C"
 )
 _DESIGNATION = rf"(?:{_MESSIER}|(?:{_CATALOGUES})[ _-]*\d+)"
-# A digit may carry the name on, as in M 1-92 or NGC 104 1234, unless an underscore sets it off.
+# A following number may be part of the name, as in M 1-92 or NGC 104 1234, unless an underscore
+# comes before it.
 _FIRST = re.compile(rf"{_DESIGNATION}(?=_|[ ,;:/&+(-]+[^\W\d])", re.I)
 _FURTHER = re.compile(rf"(?<![^\W_]){_DESIGNATION}(?![^\W_]|[.-]\d)", re.I)
 _IN_BRACKETS = re.compile(rf"\(({_DESIGNATION})\)", re.I)
@@ -20,7 +21,11 @@ _NOT_OF_IT = re.compile(r"(?<![a-z])(flats?|darks?|bias|arc|lamp|sky|off|offset)
 
 @lru_cache(maxsize=1024)
 def within(name: str) -> tuple[str, ...]:
-    """M31 from "M31 Panel 2" and from "Andromeda (M31)"; nothing from "M31 flat"."""
+    """Return the catalogue designations that a longer name contains.
+
+    Both "M31 Panel 2" and "Andromeda (M31)" give M31. The name of a calibration frame or an offset
+    field, such as "M31 flat", gives none.
+    """
     if _NOT_OF_IT.search(name):
         return ()
     if first := _FIRST.match(name):

@@ -1,4 +1,4 @@
-"""The footprint of a cloud of positions, such as the photons of an event list."""
+"""This module outlines a cloud of positions, such as the photons of an event list."""
 
 from __future__ import annotations
 
@@ -15,15 +15,20 @@ _TURNS = np.arange(_SIDES) * math.tau / _SIDES
 _NORMALS = np.stack([np.cos(_TURNS), np.sin(_TURNS)])
 _ARCSECOND = math.radians(1 / 3600)
 _MARGIN = _ARCSECOND
-_RINGS_PER_DOUBLING = 4  # of the distance from the centre, from an arcsecond on
+# Rings are spaced logarithmically in their distance from the centre, from one arcsecond outward.
+_RINGS_PER_DOUBLING = 4
 _RINGS = 80
+# A stray is an outlying position that the footprint leaves out.
 _MOST_STRAYS = 0.02
-_STRAY_GAP = 4  # empty rings, beyond which positions are strays
-_FIELD = 2.0  # degrees; beyond it and twice the bulk's radius, they are strays without a gap
-_POINT = 5 / 3600  # degrees; a smaller cloud has no footprint
-_WIDEST = 45.0  # degrees; a wider cloud is covered with the cells of a grid
-_CELL = 10  # degrees
-_CELL_MARGIN = 0.2  # degrees; a patch's edges are great circles, and a cell's are not
+# A position is a stray if it lies more than this many rings beyond the last one kept.
+_STRAY_GAP = 4
+# Beyond both this radius and twice that of the bulk, positions are strays even without a gap.
+_FIELD = 2.0
+_POINT = 5 / 3600  # A cloud of a smaller radius has no footprint.
+_WIDEST = 45.0  # A wider cloud is covered with the cells of a grid.
+_CELL = 10
+# The margin is needed because a patch's edges are great circles, and a cell's are not.
+_CELL_MARGIN = 0.2
 
 
 def _ring(degrees: np.ndarray) -> np.ndarray:
@@ -35,28 +40,32 @@ def _radius(ring: int) -> float:
 
 
 class Cloud:
-    """It keeps, for each ring around its centre, how far the positions reach in each direction."""
+    """A position cloud collects any number of positions in fixed memory, and outlines them.
+
+    For each ring around its centre, it keeps how far the positions reach in each direction. The
+    footprint leaves out strays, unless `with_strays` is set.
+    """
 
     def __init__(self, *, with_strays: bool = False) -> None:
-        self._with_strays = with_strays  # in the footprint
+        self._with_strays = with_strays
         self.centre: Corner | None = None
-        self._axes = np.eye(3)  # to the centre, and to the east and north of it
+        self._axes = np.eye(3)  # The axes point to the centre, and to the east and north of it.
         self._counts = np.zeros(_RINGS, int)
         self._reaches = np.full((_RINGS, _SIDES), -np.inf)
         self._cells = np.zeros((180 // _CELL, 360 // _CELL), bool)
 
-    def _settle(self, points: np.ndarray) -> None:
+    def _set_centre(self, points: np.ndarray) -> None:
         ra, dec = self.centre = direction(*np.median(points, axis=0).tolist()) or (0.0, 90.0)
         self._axes = vectors(np.array([ra, ra + 90, ra]), np.array([dec, 0, dec + 90]))
 
     def add(self, ra: np.ndarray, dec: np.ndarray) -> None:
-        """The first positions set the centre."""
+        """Add positions, skipping those that are NaN. The first batch sets the centre."""
         ra, dec = ra[~np.isnan(ra)], dec[~np.isnan(ra)]
         if not len(ra):
             return
         points = vectors(ra, dec)
         if self.centre is None:
-            self._settle(points)
+            self._set_centre(points)
         ahead, east, north = self._axes @ points.T
         rings = _ring(np.degrees(np.arctan2(np.hypot(east, north), ahead)))
         self._counts += np.bincount(rings, minlength=_RINGS)
@@ -70,7 +79,7 @@ class Cloud:
             self._reaches[ring] = np.maximum(self._reaches[ring], reaches)
 
     def _last_ring(self) -> int:
-        """The outermost that holds no strays."""
+        """Return the outermost ring that belongs to the footprint."""
         if self._with_strays:
             return int(np.flatnonzero(self._counts)[-1])
         total = int(self._counts.sum())
@@ -88,15 +97,17 @@ class Cloud:
 
     @property
     def is_single(self) -> bool:
-        """Whether all of it, strays too, could be measurements of one object."""
+        """Return whether all positions, strays included, could be measurements of one object."""
         return not self._counts[_ring(np.array(_POINT)) + 1 :].any()
 
-    def _on_sky(self, plane: np.ndarray) -> Corner:
-        found = direction(*(np.array([1, *plane]) @ self._axes).tolist())
-        assert found is not None
-        return found
+    def _plane_to_sky(self, plane: np.ndarray) -> Corner:
+        """Return the RA and Dec of a point in the tangent plane at the centre."""
+        corner = direction(*(np.array([1, *plane]) @ self._axes).tolist())
+        assert corner is not None
+        return corner
 
-    def _grid(self) -> tuple[Patch, ...]:
+    def _grid_patches(self) -> tuple[Patch, ...]:
+        """Return a patch for each cell of the all-sky grid that holds a position."""
         patches = []
         for row, column in np.argwhere(self._cells).tolist():
             south = max(row * _CELL - 90 - _CELL_MARGIN, -90.0)
@@ -106,13 +117,17 @@ class Cloud:
         return tuple(patches)
 
     def footprint(self) -> tuple[Patch, ...]:
-        """A convex outline, as triangles around its middle."""
+        """Return the convex outline as triangles around its middle.
+
+        A very wide cloud gives the cells of a grid instead, and a point gives nothing.
+        """
         if self._is_point:
             return ()
         if _radius(last := self._last_ring()) > _WIDEST:
-            return self._grid()
+            return self._grid_patches()
         reaches = self._reaches[: last + 1].max(axis=0) + _MARGIN
         pairs = [[n, (n + 1) % _SIDES] for n in range(_SIDES)]
         plane = np.array([np.linalg.solve(_NORMALS.T[pair], reaches[pair]) for pair in pairs])
-        middle, corners = self._on_sky(plane.mean(axis=0)), list(map(self._on_sky, plane))
+        middle = self._plane_to_sky(plane.mean(axis=0))
+        corners = list(map(self._plane_to_sky, plane))
         return tuple((middle, corners[a], corners[b], corners[b]) for a, b in pairs)

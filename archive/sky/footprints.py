@@ -1,4 +1,7 @@
-"""The sky that an image covers, as convex four-cornered patches with great-circle edges."""
+"""This module stores and tests footprints, which are the areas of sky that images cover.
+
+A footprint is a list of convex patches, each with four corners and great circles for edges.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +13,20 @@ from typing import NamedTuple
 from archive.model.observations import Corner, Patch
 from archive.sky.positions import Vector, between, cross, direction, dot, vector
 
-_WIDEST_POLYGON = 80  # degrees from its middle
+_WIDEST_POLYGON = 80  # A footprint of a greater radius is outlined by a circle.
 
 
 def pack(patches: Sequence[Patch]) -> bytes:
-    """Single precision places a corner within 0.06 arcseconds."""
+    """Return a footprint in its stored form.
+
+    Single precision places a corner within 0.06 arcseconds.
+    """
     numbers = [value for patch in patches for corner in patch for value in corner]
     return struct.pack(f"<{len(numbers)}f", *numbers)
 
 
 def reach(ra: float, dec: float, patches: Sequence[Patch]) -> float:
-    """Degrees from a position to the farthest point of a footprint."""
+    """Return the degrees from a position to the farthest point of a footprint."""
     centre = vector(ra, dec)
     chord = max(math.dist(centre, vector(*corner)) for patch in patches for corner in patch)
     farthest = math.degrees(2 * math.asin(min(1.0, chord / 2)))
@@ -28,14 +34,17 @@ def reach(ra: float, dec: float, patches: Sequence[Patch]) -> float:
 
 
 class Outline(NamedTuple):
-    """A footprint as ObsCore gives it."""
+    """An outline is a footprint in the form that ObsCore publishes."""
 
-    region: str  # in STC-S
-    diameter: float  # degrees, of a circle that holds it
+    region: str  # The region is written in STC-S.
+    diameter: float  # A circle of this many degrees across holds the footprint.
 
 
 def _hull(points: list[tuple[float, float, Corner]]) -> list[Corner]:
-    """Of corners, each after its place in a plane: anticlockwise, by Andrew's monotone chain."""
+    """Return the corners of the convex hull anticlockwise, by Andrew's monotone chain.
+
+    Each point is a corner's x and y in a plane, and then the corner itself.
+    """
 
     def chain(ordered: list[tuple[float, float, Corner]]) -> list[Corner]:
         kept: list[tuple[float, float, Corner]] = []
@@ -52,7 +61,10 @@ def _hull(points: list[tuple[float, float, Corner]]) -> list[Corner]:
 
 
 def outline(packed: bytes) -> Outline:
-    """The least convex polygon around it, anticlockwise on the sky; a circle, if it is wide."""
+    """Return the smallest convex polygon around a stored footprint, anticlockwise on the sky.
+
+    A very wide footprint, or one without an area, gives a circle instead.
+    """
     corners = {corner: vector(*corner) for corner in struct.iter_unpack("<2f", packed)}
     ra, dec = direction(*map(sum, zip(*corners.values(), strict=True))) or (0.0, 90.0)
     centre, west, north = vector(ra, dec), vector(ra - 90, 0), vector(ra, dec + 90)
@@ -64,13 +76,15 @@ def outline(packed: bytes) -> Outline:
             for corner, point in corners.items()
         ]
         if len(hull := _hull(plane)) > 2:
-            spelled = " ".join(f"{lon:.5f} {lat:.5f}" for lon, lat in hull)
-            return Outline(f"POLYGON ICRS {spelled}", 2 * radius)
-    radius = radius if radius < 90 else 180  # the corners do not show which side is covered
+            vertices = " ".join(f"{lon:.5f} {lat:.5f}" for lon, lat in hull)
+            return Outline(f"POLYGON ICRS {vertices}", 2 * radius)
+    # Beyond a hemisphere, the corners do not show which side is covered.
+    radius = radius if radius < 90 else 180
     return Outline(f"CIRCLE ICRS {ra:.5f} {dec:.5f} {radius:.5f}", 2 * radius)
 
 
 def touches(packed: bytes, centre: Vector, radius: float) -> bool:
+    """Return whether a cone, whose radius is in degrees, touches a stored footprint."""
     for numbers in struct.iter_unpack("<8f", packed):
         corners = [vector(numbers[i], numbers[i + 1]) for i in range(0, 8, 2)]
         edges = list(zip(corners, corners[1:] + corners[:1], strict=True))

@@ -1,4 +1,4 @@
-"""Nested HEALPix pixels."""
+"""This module computes with HEALPix pixels in the nested numbering."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from archive.errors import UsageError
 from archive.sky.positions import between, vector
 
 ORDER = 29
-_BLUR = 1e-7  # radians; healpy compares cosines, which cannot tell less than a fifth of it
-_WIDEST = 62.0  # degrees; no point of a pixel is further from its centre than this over nside
+# Cones are widened by this, since healpy compares cosines, which cannot resolve a fifth of it.
+_BLUR = 1e-7
+_WIDEST = 62.0  # No point of a pixel is further from its centre than this angle divided by nside.
 # healpy covers a cone many times as fast, but importing it costs as much as some hundred covers.
 _WORTH_HEALPY, _covers = 100, itertools.count()
 _MASKS = (
@@ -26,7 +27,7 @@ _MASKS = (
 
 
 def pixels(ra: Any, dec: Any) -> Any:
-    """Order-29 pixels of arrays of finite positions (Górski et al. 2005, section 4).
+    """Return the order-29 pixel of each finite position (Górski et al. 2005, section 4).
 
     healpy gives the same, but importing it would double the time of a small ingest.
     """
@@ -56,13 +57,14 @@ def pixels(ra: Any, dec: Any) -> Any:
 
 
 def _spread(bits: Any) -> Any:
+    """Move bit n of each number to bit 2n."""
     for step, mask in zip((16, 8, 4, 2, 1), _MASKS, strict=True):
         bits = (bits | (bits << step)) & mask
     return bits
 
 
 def _gathered(bits: Any) -> Any:
-    """Undoes `_spread`."""
+    """Move bit 2n of each number to bit n, which undoes `_spread`."""
     bits = bits & _MASKS[-1]
     for step, mask in zip((1, 2, 4, 8, 16), (*_MASKS[-2::-1], 0xFFFFFFFF), strict=True):
         bits = (bits | (bits >> step)) & mask
@@ -70,7 +72,10 @@ def _gathered(bits: Any) -> Any:
 
 
 def _onto_its_face(face: Any, x: Any, y: Any, side: int) -> None:
-    """Moves each place that is past an edge of its face. x runs northeast, and y northwest."""
+    """Move each pixel that lies past an edge of its face onto the next face, in place.
+
+    On a face, x runs northeast and y northwest.
+    """
     for own, other, eastward in (x, y, 1), (y, x, -1):
         for past, northward in (own >= side, 1), (own < 0, -1):
             row, column, along, beyond = face[past] // 4, face[past] % 4, other[past], own[past]
@@ -85,14 +90,17 @@ def _onto_its_face(face: Any, x: Any, y: Any, side: int) -> None:
 
 
 def with_neighbours(pixnums: Any, order: int) -> Any:
-    """Nine rows: each pixel and those around it. One of them may occur twice."""
+    """Return nine rows, which hold each pixel and its eight neighbours.
+
+    Where a pixel has only seven neighbours, one of the nine may occur twice.
+    """
     import numpy as np
 
     side, inside = 1 << order, pixnums & ((1 << 2 * order) - 1)
     steps = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
     x, y = _gathered(inside) + steps[0], _gathered(inside >> 1) + steps[1]
     face = np.tile(pixnums >> 2 * order, (9, 1))
-    for _ in "xy":  # a corner takes two crossings
+    for _ in "xy":  # A step past a corner crosses two edges.
         _onto_its_face(face, x, y, side)
     return (face << 2 * order) | _spread(x) | (_spread(y) << 1)
 
@@ -102,16 +110,17 @@ def is_pixel(nside: int, pixnum: int) -> bool:
 
 
 def shift(nside: int) -> int:
-    """The bits by which an order-29 pixel is finer than one at `nside`."""
+    """Return the number of bits by which an order-29 pixel is finer than one at `nside`."""
     return 2 * (ORDER - nside.bit_length() + 1)
 
 
 def pixel_range(nside: int, pixnum: int) -> tuple[int, int]:
-    """The first and last order-29 pixel inside a pixel."""
+    """Return the first and the last order-29 pixel inside a pixel."""
     return pixnum << shift(nside), ((pixnum + 1) << shift(nside)) - 1
 
 
 def parse_pixel(value: object) -> tuple[int, int]:
+    """Return the nside and the pixel number from text such as "64/5299", or from a pair."""
     text = "/".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
     match = re.fullmatch(r"\s*(\d{1,10})\s*[/-]\s*(\d{1,20})\s*", text)
     if not match or not is_pixel(int(match[1]), int(match[2])):
@@ -123,10 +132,11 @@ def parse_pixel(value: object) -> tuple[int, int]:
 
 
 def _centre(pixnum: int, order: int) -> tuple[float, float]:
-    """Of a pixel, in degrees: the inverse of the projection of Górski et al. (2005, 4.4)."""
+    """Return a pixel's centre in degrees, by inverting Górski et al. 2005, section 4.4."""
     (row, column), inside = divmod(pixnum >> 2 * order, 4), pixnum & ((1 << 2 * order) - 1)
     x, y = ((_gathered(bits) + 0.5) / (1 << order) for bits in (inside, inside >> 1))
-    north, east, middle = x + y - row, x - y, 2 * column + (row != 1)  # in units of 45 degrees
+    # These are in units of 45 degrees.
+    north, east, middle = x + y - row, x - y, 2 * column + (row != 1)
     if abs(north) <= 1:
         return 45 * (middle + east), math.degrees(math.asin(2 * north / 3))
     from_pole = 2 - abs(north)
@@ -135,24 +145,31 @@ def _centre(pixnum: int, order: int) -> tuple[float, float]:
 
 
 def _descend(ra: float, dec: float, radius: float, order: int) -> list[tuple[int, int]]:
-    """What healpy's inclusive `query_disc` gives, or a few pixels more."""
+    """Return half-open ranges of the pixels that a cone touches, by subdividing the sky.
+
+    The result is that of healpy's inclusive `query_disc`, or a few pixels more.
+    """
     centre, ranges = vector(ra, dec), list[tuple[int, int]]()
     pending = [(pixnum, 0) for pixnum in reversed(range(12))]
     while pending:
-        pixnum, own = pending.pop()
-        distance, reach = between(centre, vector(*_centre(pixnum, own))), _WIDEST / (1 << own)
+        pixnum, pixel_order = pending.pop()
+        distance = between(centre, vector(*_centre(pixnum, pixel_order)))
+        reach = _WIDEST / (1 << pixel_order)
         if distance > radius + reach:
             continue
-        if own < order and distance > radius - reach:
-            pending += [(4 * pixnum + child, own + 1) for child in (3, 2, 1, 0)]
+        if pixel_order < order and distance > radius - reach:
+            pending += [(4 * pixnum + child, pixel_order + 1) for child in (3, 2, 1, 0)]
             continue
-        low, high = (end << 2 * (order - own) for end in (pixnum, pixnum + 1))
+        low, high = (end << 2 * (order - pixel_order) for end in (pixnum, pixnum + 1))
         ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == low else low, high))
     return ranges
 
 
 def cover(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[tuple[int, int]]:
-    """Inclusive ranges of order-29 pixels that hold a whole cone, and a little more."""
+    """Return inclusive ranges of order-29 pixels that hold a whole cone, and a little more.
+
+    The cone is built from pixels that are `finer` orders smaller than its radius.
+    """
     if radius >= 80:
         return [(0, (12 << 2 * ORDER) - 1)]
     radians = math.radians(radius) + _BLUR

@@ -1,4 +1,8 @@
-"""Which shapes meet, and which lie inside others. Arrays of numbers say which are compared."""
+"""This module tests which shapes on the sky intersect, and which lie inside others.
+
+A relation is called as `relation(a, i, b, j)`, where `a` and `b` are `Shapes` and `i` and `j` are
+arrays of indexes. For each n, it tests shape `i[n]` of `a` against shape `j[n]` of `b`.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +16,11 @@ from archive.sky.shapes import Shapes, angles
 Numbers = np.ndarray
 Relation = Callable[[Shapes, Numbers, Shapes, Numbers], np.ndarray]
 
-_ROUNDING = 1e-10  # degrees
-_AT_ONCE = 200_000  # pairs of edges
-_MOST_CLOSE = 2_000_000  # pairs that are held before their exact test
-_FINEST = 14  # the order of the smallest cells
-_SMALL = 1 / 1024  # degrees; all shapes below it are of one size
+_ROUNDING = 1e-10
+_AT_ONCE = 200_000
+_MOST_CLOSE = 2_000_000  # This many nearby pairs may wait for their exact test.
+_FINEST = 14
+_SMALL = 1 / 1024  # All shapes of a smaller radius are grouped as one size.
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -28,14 +32,17 @@ def _following(rings: np.ndarray) -> np.ndarray:
 
 
 def _inside(points: np.ndarray, rings: np.ndarray) -> np.ndarray:
-    """The sum is half the area of the side of a ring that the point is not on."""
+    """Return whether each point lies inside its ring.
+
+    The sum of the angles is half the area of the side of the ring that the point is not on.
+    """
     points = points[..., None, :]
     a, b = rings - points, _following(rings) - points
     return np.abs(np.arctan2(_dot(points, np.cross(a, b)), _dot(a, b)).sum(axis=-1)) > np.pi
 
 
 def _to_edges(points: np.ndarray, rings: np.ndarray) -> np.ndarray:
-    """Degrees from each point to each edge of its ring."""
+    """Return the degrees from each point to each edge of its ring."""
     points, ends = points[..., None, :], _following(rings)
     poles, offsets = np.cross(rings, ends - rings), points - rings
     beside = (_dot(offsets, np.cross(poles, rings)) > 0) & (
@@ -48,7 +55,7 @@ def _to_edges(points: np.ndarray, rings: np.ndarray) -> np.ndarray:
 
 
 def _crossings(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each edge of a second ring: whether an edge of the first crosses it."""
+    """Return, for each edge of each second ring, whether an edge of the first ring crosses it."""
     a, b = first[:, :, None], _following(first)[:, :, None]
     c, d = second[:, None], _following(second)[:, None]
     ab, cd = np.cross(a, b - a), np.cross(c, d - c)
@@ -57,21 +64,26 @@ def _crossings(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _rings_of(shapes: Shapes, numbers: Numbers) -> tuple[Numbers, Numbers]:
-    """For each of their rings: the place of its shape among `numbers`, and its own number."""
+    """List the rings of some shapes.
+
+    The first array gives the place of each ring's shape in `numbers`, and the second the ring's own
+    index.
+    """
     counts = shapes.counts[numbers]
     places = np.repeat(np.arange(len(numbers)), counts)
-    shifts = shapes.firsts[numbers] - (counts.cumsum() - counts)
+    shifts = shapes.first_rings[numbers] - (counts.cumsum() - counts)
     return places, np.arange(len(places)) + shifts[places]
 
 
 def _any(places: Numbers, length: int) -> np.ndarray:
+    """Return a mask of this length that is true at the given places."""
     return np.bincount(places, minlength=length) > 0
 
 
 def _rings_near(
     shapes: Shapes, numbers: Numbers, centres: np.ndarray, radii: np.ndarray
 ) -> tuple[Numbers, Numbers]:
-    """As `_rings_of`, but only those that a circle for each shape may reach."""
+    """List rings as `_rings_of` does, but only those that each shape's circle may reach."""
     places, rings = _rings_of(shapes, numbers)
     apart = between(shapes.ring_centres[rings], centres[places])
     near = apart <= shapes.ring_reaches[rings] + radii[places] + _ROUNDING
@@ -81,6 +93,7 @@ def _rings_near(
 def _touched(
     shapes: Shapes, numbers: Numbers, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
+    """Return whether each shape, which must have rings, intersects the circle paired with it."""
     places, rings = _rings_near(shapes, numbers, centres, radii)
     points, corners = centres[places], shapes.rings[rings]
     met = _inside(points, corners)
@@ -91,93 +104,108 @@ def _touched(
 
 
 def _ring_pairs(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    """The place of the pair of shapes, and a ring of each, wherever those two are close."""
-    places, own = _rings_of(a, i)
-    among, theirs = _rings_near(b, j[places], a.ring_centres[own], a.ring_reaches[own])
-    return places[among], own[among], theirs
+    """List the pairs of rings that are close, among the given pairs of shapes.
+
+    The arrays give the place of the pair of shapes, the ring of `a` and the ring of `b`.
+    """
+    places, a_rings = _rings_of(a, i)
+    among, b_rings = _rings_near(b, j[places], a.ring_centres[a_rings], a.ring_reaches[a_rings])
+    return places[among], a_rings[among], b_rings
 
 
 def _rings_meet(first: np.ndarray, widths: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Only those of the first that lie close to an edge of the second need the slow test."""
+    """Return whether each first ring intersects the second ring paired with it.
+
+    Only a first ring that lies within its width of an edge of the second needs the slow test.
+    """
     met = _inside(first[:, 0], second)
     outside = np.flatnonzero(~met)
     apart = _to_edges(first[outside, 0], second[outside]).min(axis=1)
     close = apart <= widths[outside] + _ROUNDING
-    own, theirs = first[outside[close]], second[outside[close]]
-    touching = (apart[close] <= _ROUNDING) | _inside(theirs[:, 0], own)
-    met[outside[close]] = touching | _crossings(own, theirs).any(axis=1)
+    close_first, close_second = first[outside[close]], second[outside[close]]
+    touching = (apart[close] <= _ROUNDING) | _inside(close_second[:, 0], close_first)
+    met[outside[close]] = touching | _crossings(close_first, close_second).any(axis=1)
     return met
 
 
 def meet(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
-    found = between(a.centres[i], b.centres[j]) <= a.reaches[i] + b.reaches[j] + _ROUNDING
-    both = np.flatnonzero(found & (a.counts[i] > 0) & (b.counts[j] > 0))
-    for ringed, own, round_ones, theirs in (a, i, b, j), (b, j, a, i):
-        some = found & (ringed.counts[own] > 0) & (round_ones.counts[theirs] == 0)
-        circles = round_ones.centres[theirs[some]], round_ones.reaches[theirs[some]]
-        found[some] = _touched(ringed, own[some], *circles)
+    """Return whether the two shapes of each pair intersect."""
+    intersecting = between(a.centres[i], b.centres[j]) <= a.reaches[i] + b.reaches[j] + _ROUNDING
+    both = np.flatnonzero(intersecting & (a.counts[i] > 0) & (b.counts[j] > 0))
+    for ringed, own, circular, theirs in (a, i, b, j), (b, j, a, i):
+        mixed = intersecting & (ringed.counts[own] > 0) & (circular.counts[theirs] == 0)
+        circles = circular.centres[theirs[mixed]], circular.reaches[theirs[mixed]]
+        intersecting[mixed] = _touched(ringed, own[mixed], *circles)
     places, own, theirs = _ring_pairs(a, i[both], b, j[both])
     if a.rings.shape[1] > b.rings.shape[1]:
         a, own, b, theirs = b, theirs, a, own
     met = _rings_meet(a.rings[own], 2 * a.ring_reaches[own], b.rings[theirs])
-    found[both] = _any(places[met], len(both))
-    return found
+    intersecting[both] = _any(places[met], len(both))
+    return intersecting
 
 
 def _rings_in_circles(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
-    """Such a shape does not meet the rest of the sky, which is a circle too."""
+    """Return whether each polygonal shape lies inside its circle.
+
+    A shape does so if it misses the rest of the sky, which is a circle too.
+    """
     return (b.reaches[j] >= 180) | ~_touched(a, i, -b.centres[j], 180 - b.reaches[j])
 
 
 def _circles_in_rings(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
     centres, radii = a.centres[i], a.reaches[i]
-    found = _touched(b, j, centres, 0 * radii)
+    inside = _touched(b, j, centres, 0 * radii)
     if radii.any():
         places, rings = _rings_near(b, j, centres, radii)
         cut = _to_edges(centres[places], b.rings[rings]) < radii[places, None]
-        found &= ~_any(places[(cut & b.rims[rings]).any(axis=1)], len(i))
-    return found
+        inside &= ~_any(places[(cut & b.outer_edges[rings]).any(axis=1)], len(i))
+    return inside
 
 
 def _rings_in_rings(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
-    places, own = _rings_of(a, i)
-    held = _touched(b, j[places], a.rings[own, 0], np.zeros(len(own)))
-    pairs, near, theirs = _ring_pairs(a, i, b, j)
-    cut = (_crossings(a.rings[near], b.rings[theirs]) & b.rims[theirs]).any(axis=1)
-    return ~_any(places[~held], len(i)) & ~_any(pairs[cut], len(i))
+    places, a_rings = _rings_of(a, i)
+    corner_inside = _touched(b, j[places], a.rings[a_rings, 0], np.zeros(len(a_rings)))
+    pairs, near, b_rings = _ring_pairs(a, i, b, j)
+    cut = (_crossings(a.rings[near], b.rings[b_rings]) & b.outer_edges[b_rings]).any(axis=1)
+    return ~_any(places[~corner_inside], len(i)) & ~_any(pairs[cut], len(i))
 
 
 def lie_in(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
+    """Return whether the shape of `a` lies inside the shape of `b`, for each pair."""
     apart = between(a.centres[i], b.centres[j])
     close = apart <= a.reaches[i] + b.reaches[j] + _ROUNDING
-    found = close & (np.minimum(apart + a.reaches[i], 180) <= b.reaches[j] + _ROUNDING)
-    inner, outer = a.counts[i] > 0, b.counts[j] > 0
-    for some, test in (
-        (close & inner & ~outer & ~found, _rings_in_circles),
-        (close & ~inner & outer, _circles_in_rings),
-        (close & inner & outer, _rings_in_rings),
+    inside = close & (np.minimum(apart + a.reaches[i], 180) <= b.reaches[j] + _ROUNDING)
+    a_has_rings, b_has_rings = a.counts[i] > 0, b.counts[j] > 0
+    for pairs, test in (
+        (close & a_has_rings & ~b_has_rings & ~inside, _rings_in_circles),
+        (close & ~a_has_rings & b_has_rings, _circles_in_rings),
+        (close & a_has_rings & b_has_rings, _rings_in_rings),
     ):
-        found[some] = test(a, i[some], b, j[some])
-    return found
+        inside[pairs] = test(a, i[pairs], b, j[pairs])
+    return inside
 
 
 def hold(a: Shapes, i: Numbers, b: Shapes, j: Numbers) -> np.ndarray:
+    """Return whether the shape of `a` contains the shape of `b`, for each pair."""
     return lie_in(b, j, a, i)
 
 
 def kept(
     relation: Relation, a: Shapes, i: Numbers, b: Shapes, j: Numbers
 ) -> Iterator[tuple[Numbers, Numbers]]:
-    """Those of the pairs that have the relation, a bounded amount of work at a time."""
+    """Yield the pairs that have the relation, testing a bounded number of edges at a time."""
     first, second = (np.maximum(s.counts[n] * s.rings.shape[1], 1) for s, n in ((a, i), (b, j)))
     ends = np.flatnonzero(np.diff((first * second).cumsum() // _AT_ONCE)) + 1
-    for own, theirs in zip(np.split(i, ends), np.split(j, ends), strict=True):
-        found = relation(a, own, b, theirs)
-        yield own[found], theirs[found]
+    for a_batch, b_batch in zip(np.split(i, ends), np.split(j, ends), strict=True):
+        related = relation(a, a_batch, b, b_batch)
+        yield a_batch[related], b_batch[related]
 
 
 def _by_size(shapes: Shapes) -> Iterator[tuple[Numbers, float]]:
-    """Those of about one size, and their greatest reach. So a few huge ones slow down nothing."""
+    """Yield groups of shapes of about one size, each with its greatest radius.
+
+    The grouping keeps a few huge shapes from widening the search around all the others.
+    """
     sizes = np.ceil(np.log2(np.maximum(shapes.reaches, _SMALL)) / 2)
     for size in np.unique(sizes[~np.isnan(sizes)]):
         numbers = np.flatnonzero(sizes == size)
@@ -185,31 +213,39 @@ def _by_size(shapes: Shapes) -> Iterator[tuple[Numbers, float]]:
 
 
 class Finder:
-    """Some shapes, arranged so that others quickly find those near them."""
+    """A shape index quickly finds which of its shapes lie near other shapes."""
 
     def __init__(self, shapes: Shapes) -> None:
         self.shapes, self._groups = shapes, list(_by_size(shapes))
-        places = (np.stack(angles(shapes.centres[some]), axis=1) for some, _ in self._groups)
+        places = (np.stack(angles(shapes.centres[members]), axis=1) for members, _ in self._groups)
         self.crowds = [
-            (Crowd(list(map(tuple, own.tolist())), _FINEST), reach)
-            for own, (_, reach) in zip(places, self._groups, strict=True)
+            (Crowd(list(map(tuple, centres.tolist())), _FINEST), reach)
+            for centres, (_, reach) in zip(places, self._groups, strict=True)
         ]
 
     def _around(
-        self, crowd: Crowd, others: Shapes, numbers: Numbers, radius: float
+        self, position_set: Crowd, others: Shapes, numbers: Numbers, radius: float
     ) -> Iterator[tuple[Numbers, Numbers]]:
-        found = crowd.around(
-            *angles(others.centres[numbers]), radius, max(_MOST_CLOSE, 12 * len(crowd))
+        """Yield the pairs of centres within `radius`. A batch that gives too many is halved."""
+        close = position_set.around(
+            *angles(others.centres[numbers]), radius, max(_MOST_CLOSE, 12 * len(position_set))
         )
-        if found is not None:
-            yield crowd.numbers[found[0]], numbers[found[1]]
+        if close is not None:
+            yield position_set.numbers[close[0]], numbers[close[1]]
             return
         for half in np.array_split(numbers, 2):
-            yield from self._around(crowd, others, half, radius)
+            yield from self._around(position_set, others, half, radius)
 
     def pairs(self, relation: Relation, others: Shapes) -> Iterator[tuple[Numbers, Numbers]]:
-        """The numbers of its own shapes and of the others, where the first has the relation."""
-        for theirs, their_reach in _by_size(others):
-            for (own, _), (crowd, reach) in zip(self._groups, self.crowds, strict=True):
-                for i, j in self._around(crowd, others, theirs, reach + their_reach + _ROUNDING):
-                    yield from kept(relation, self.shapes, own[i], others, j)
+        """Yield the indexes of its own shapes and of the others, for pairs with the relation.
+
+        Its own shape is the relation's first operand.
+        """
+        for other_group, other_reach in _by_size(others):
+            for (own_group, _), (position_set, reach) in zip(
+                self._groups, self.crowds, strict=True
+            ):
+                for i, j in self._around(
+                    position_set, others, other_group, reach + other_reach + _ROUNDING
+                ):
+                    yield from kept(relation, self.shapes, own_group[i], others, j)

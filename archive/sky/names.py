@@ -1,4 +1,4 @@
-"""One key for all the spellings of an object's name.
+"""This module gives all the spellings of an object's name one key.
 
 Keys are stored, so a change here needs a migration that rebuilds them.
 """
@@ -34,28 +34,32 @@ _TOKEN = re.compile(r"[0-9]+(?:\.[0-9]+)*|[^\W0-9_]+|[+*]")
 _COORDINATES = re.compile(r"[0-9]{4,}(?:\.[0-9]+)?[+-][0-9]{2,}(?:\.[0-9]+)?")
 _ZONE_CATALOGUES = ("tyc", "gsc", "ucac", "usno")
 _LEADING_ZEROS = re.compile(r"0(?<![0-9.]0)0*(?=[0-9])")
-_MOST_SHAPES = 12  # in a batch of names; the rest are taken one by one
+# A name's shape is the name with every digit replaced by 1. A batch is converted a shape at a time,
+# and names beyond this many shapes one by one.
+_MOST_SHAPES = 12
 _INTEGER = re.compile(r"-?[0-9]+")
 
 
 def is_name(text: str) -> bool:
+    """Return whether text is a real name, and not a placeholder such as "unknown" or "---"."""
     return text.strip().casefold() not in _NO_NAMES
 
 
 def only_names(texts: list[str]) -> list[str]:
-    """Stripped texts, with "" for each that is no name."""
+    """Replace each placeholder with "". The texts must already be stripped."""
     if _NO_NAMES.isdisjoint(map(str.casefold, texts)):
         return texts
     return [text if is_name(text) else "" for text in texts]
 
 
 def _plain(name: str) -> str:
+    """Fold case and Unicode variants, spell out Greek letters, and drop SIMBAD's prefix."""
     name = unicodedata.normalize("NFKC", name).casefold().translate(_PLAIN).strip()
     return _SIMBAD_PREFIX.sub("", name)
 
 
 def _join(text: str) -> str:
-    """Drop separators, except that two numbers stay apart and a number keeps its sign."""
+    """Drop the separators, except that two numbers stay apart and a number keeps its sign."""
     tokens = _TOKEN.findall(text)
     if len(tokens) > 1 and tokens[0] in _CATALOGUES and not tokens[1].isalpha():
         tokens[0] = _CATALOGUES[tokens[0]]
@@ -68,6 +72,7 @@ def _join(text: str) -> str:
 
 
 def key(name: str) -> str:
+    """Return the key that all spellings of a name share, such as "m31" for "Messier 031"."""
     if name.isascii() and name.isdigit():
         return name.lstrip("0")[:_MAX_KEY] or "0"
     return _key(name)
@@ -85,54 +90,66 @@ def _keeps_zeros(joined: str) -> bool:
 
 
 def _keys_of_shape(shape: bytes, letters: np.ndarray) -> list[str]:
-    """For names that differ only in their digits, which are ones in `shape`."""
+    """Return the keys of names that differ only in their digits.
+
+    `shape` is their common text with a 1 for each digit, and `letters` has a row of bytes for each
+    name.
+    """
     import numpy as np
 
     plain = _plain(shape.decode())
     joined = _join(plain.removeprefix("* ")) or plain
-    made = np.tile(np.frombuffer(f"{joined}\n".encode(), np.uint8), (len(letters), 1))
+    key_bytes = np.tile(np.frombuffer(f"{joined}\n".encode(), np.uint8), (len(letters), 1))
     digits = np.flatnonzero(np.frombuffer(shape, np.uint8) == ord("1"))
-    made[:, made[0] == ord("1")] = letters[:, digits]
-    text = made.tobytes().decode()
+    key_bytes[:, key_bytes[0] == ord("1")] = letters[:, digits]
+    text = key_bytes.tobytes().decode()
     return (text if _keeps_zeros(joined) else _LEADING_ZEROS.sub("", text)).split("\n")[:-1]
 
 
-def keys(given: list[str]) -> list[str]:
-    """`key` of each name, ten times as fast for a catalogue's. It may give back the same list."""
+def keys(names: list[str]) -> list[str]:
+    """Return the `key` of each name, ten times as fast for the names of a catalogue.
+
+    The result may be the very list that was passed in.
+    """
     import numpy as np
 
-    text = "".join(given)
+    text = "".join(names)
     if not (
         text.isascii()
         and text.isprintable()
-        and 0 < max(map(len, given), default=0) <= _MAX_KEY // 2
+        and 0 < max(map(len, names), default=0) <= _MAX_KEY // 2
     ):
-        return list(map(key, given))
-    if text.encode().isdigit() and "\n0" not in "\n".join(["", *given]):
-        return given
-    letters = np.array(given, "S").view(np.uint8).reshape(len(given), -1)
+        return list(map(key, names))
+    if text.encode().isdigit() and "\n0" not in "\n".join(["", *names]):
+        return names
+    letters = np.array(names, "S").view(np.uint8).reshape(len(names), -1)
     is_digit = (letters >= ord("0")) & (letters <= ord("9"))
     shapes = np.where(is_digit, np.uint8(ord("1")), letters).view(f"S{letters.shape[1]}").ravel()
-    found, left = np.empty(len(given), object), np.arange(len(given))
+    name_keys, remaining = np.empty(len(names), object), np.arange(len(names))
     for _ in range(_MOST_SHAPES):
-        if len(left):
-            alike = shapes[left] == shapes[left[0]]
-            found[left[alike]] = _keys_of_shape(shapes[left[0]], letters[left[alike]])
-            left = left[~alike]
-    found[left] = [key(given[n]) for n in left.tolist()]
-    return found.tolist()
+        if len(remaining):
+            alike = shapes[remaining] == shapes[remaining[0]]
+            name_keys[remaining[alike]] = _keys_of_shape(
+                shapes[remaining[0]], letters[remaining[alike]]
+            )
+            remaining = remaining[~alike]
+    name_keys[remaining] = [key(names[n]) for n in remaining.tolist()]
+    return name_keys.tolist()
 
 
 def query_keys(name: str, *, narrow: bool = False) -> list[str]:
-    """The keys that a typed name stands for."""
+    """Return the keys to search for when a user types this name."""
     return meanings(key(name), narrow=narrow)
 
 
-def meanings(found: str, *, narrow: bool = False) -> list[str]:
-    """A bare number may be a HIP number; unless `narrow`, also a TIC, KIC or EPIC number."""
-    if not found.isdigit():
-        return [found]
-    return [prefix + found for prefix in ("", "hip", *(() if narrow else _ALSO_BARE))]
+def meanings(typed_key: str, *, narrow: bool = False) -> list[str]:
+    """Return the keys that one key may stand for.
+
+    A bare number may also be a HIP number and, unless `narrow` is set, a TIC, KIC or EPIC number.
+    """
+    if not typed_key.isdigit():
+        return [typed_key]
+    return [prefix + typed_key for prefix in ("", "hip", *(() if narrow else _ALSO_BARE))]
 
 
 def is_pattern(name: str) -> bool:
@@ -144,7 +161,7 @@ def is_number(name: str) -> bool:
 
 
 def pattern(name: str) -> tuple[str, str]:
-    """For a name with wildcards: a prefix of every matching key, and a regular expression."""
+    """Return a prefix and a regular expression for the keys that a name with wildcards matches."""
     plain = _plain(name)
     joined = _join(re.sub(r"(?<=[0-9])[-_ ]+\*", "**", re.sub(r"\*+", "*", plain)))
     if not re.search(r"[jb]0|^0|[0-9]{4}[+-]|\*[+]?0", joined):

@@ -1,4 +1,4 @@
-"""Numbers as headers and people spell them."""
+"""This module reads numbers as headers and people write them."""
 
 import math
 import re
@@ -8,7 +8,10 @@ _STANDARD = str.maketrans(",Dd", ".EE")
 
 
 def number(value: object) -> float | None:
-    """A finite float from a number or from its text; otherwise None."""
+    """Return a finite float from a number or its text, or None if the value is neither.
+
+    Text may have a decimal comma, or Fortran's D before the exponent.
+    """
     if type(value) is float:
         return value if math.isfinite(value) else None
     if isinstance(value, str):

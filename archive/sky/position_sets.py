@@ -1,4 +1,4 @@
-"""Many positions at once: the cells around them, and which of them lie near something."""
+"""This module searches around many positions at once."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from archive.sky import healpix
 
-# Pixels that do not touch are always further apart than this, in degrees at order 0.
+# Pixels that do not touch are always further apart than this angle divided by nside.
 _LEAST_GAP = 35.0
 
 
@@ -20,41 +20,45 @@ def vectors(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
 
 
 def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Degrees between unit vectors."""
+    """Return the degrees between the unit vectors of two arrays."""
     return np.degrees(np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), (a * b).sum(axis=-1)))
 
 
 class Cells(NamedTuple):
-    """HEALPix pixels of one order, which between them hold a cone around each position."""
+    """These HEALPix pixels of one order together hold a cone around each position of a set."""
 
-    shift: int  # the bits by which they are coarser than the finest order
-    pixels: np.ndarray  # sorted
-    members: np.ndarray  # the position that each is for
+    shift: int  # The pixels are this many bits coarser than the finest order.
+    pixels: np.ndarray  # These are sorted, and occur once for each position that needs them.
+    members: np.ndarray  # This gives the position that each pixel belongs to.
     distinct: np.ndarray
 
 
 def _touching_patch(corners: np.ndarray, points: np.ndarray, radius: float) -> np.ndarray:
-    """As `footprints.touches`, for one patch and many centres."""
+    """Return which cones touch one patch. `footprints.touches` is the test for a single cone."""
     poles = np.cross(corners, np.roll(corners, -1, axis=0))
     sides = points @ poles.T
-    found = (sides.min(axis=1) >= 0) | (sides.max(axis=1) <= 0)
-    found &= (np.abs(sides).max(axis=1) > 1e-15) & (points @ corners.sum(axis=0) > 0)
+    touching = (sides.min(axis=1) >= 0) | (sides.max(axis=1) <= 0)
+    touching &= (np.abs(sides).max(axis=1) > 1e-15) & (points @ corners.sum(axis=0) > 0)
     chord, sine = 2 * math.sin(math.radians(radius) / 2), math.sin(math.radians(min(radius, 90)))
     for a, b, pole, side in zip(corners, np.roll(corners, -1, axis=0), poles, sides.T, strict=True):
-        found |= np.linalg.norm(points - a, axis=1) <= chord
+        touching |= np.linalg.norm(points - a, axis=1) <= chord
         if (length := np.linalg.norm(pole)) > 1e-12:
             beside = (points @ np.cross(pole, a) > 0) & (points @ np.cross(b, pole) > 0)
-            found |= beside & (np.abs(side) <= sine * length)
-    return found
+            touching |= beside & (np.abs(side) <= sine * length)
+    return touching
 
 
 class Crowd:
-    """Its members are in order of declination. `numbers` says where each was given."""
+    """A position set holds many positions, and finds those near a point or a footprint.
 
-    def __init__(self, given: Sequence[tuple[float, float] | None], finest: int) -> None:
-        """`finest` is the highest order of its cells."""
-        placed = np.flatnonzero([position is not None for position in given])
-        ra, dec = np.array([position for position in given if position]).reshape(-1, 2).T
+    Its members are in order of declination. `numbers` gives each member's index in the list that
+    the set was made from.
+    """
+
+    def __init__(self, positions: Sequence[tuple[float, float] | None], finest: int) -> None:
+        """Take the positions that are not None. `finest` is the highest order of its cells."""
+        placed = np.flatnonzero([position is not None for position in positions])
+        ra, dec = np.array([position for position in positions if position]).reshape(-1, 2).T
         order = np.argsort(dec)
         self.numbers, self._dec = placed[order], dec[order]
         self._vectors = vectors(ra[order], self._dec)
@@ -66,33 +70,43 @@ class Crowd:
 
     def _cells_at(self, order: int) -> Cells:
         shift = healpix.shift(1 << max(order, 0))
-        own = self._pixels >> shift
+        member_pixels = self._pixels >> shift
         if order < 0:
-            pixels = np.tile(np.arange(12), (len(own), 1)).T
+            pixels = np.tile(np.arange(12), (len(member_pixels), 1)).T
         else:
-            pixels = healpix.with_neighbours(own, order)
+            pixels = healpix.with_neighbours(member_pixels, order)
         ranks = np.argsort(pixels, axis=None)
-        held = pixels.ravel()[ranks]
-        return Cells(shift, held, ranks % len(own), held[np.append(True, held[1:] != held[:-1])])
+        ordered = pixels.ravel()[ranks]
+        return Cells(
+            shift,
+            ordered,
+            ranks % len(member_pixels),
+            ordered[np.append(True, ordered[1:] != ordered[:-1])],
+        )
 
     def cells(self, radius: float) -> Cells:
+        """Return pixels that hold a cone of `radius` degrees around each member."""
         order = min(math.floor(math.log2(_LEAST_GAP / max(radius, 1e-9))), self._finest)
         if order not in self._cells:
             self._cells[order] = self._cells_at(order)
         return self._cells[order]
 
     def distances(self, members: np.ndarray, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+        """Return the degrees from each of these members to the position paired with it."""
         return between(self._vectors[members], vectors(ra, dec))
 
     def around(
-        self, ra: np.ndarray, dec: np.ndarray, radius: float, most: int
+        self, ra: np.ndarray, dec: np.ndarray, radius: float, max_pairs: int
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Each member with each position within a radius of it; None if too many come close."""
+        """Return the indexes of the members and positions that are within `radius` of each other.
+
+        The result is None if more than `max_pairs` pairs would have to be tested.
+        """
         cells, placed = self.cells(radius), np.flatnonzero(~np.isnan(ra))
         pixels = healpix.pixels(ra[placed], dec[placed]) >> cells.shift
         first, end = (np.searchsorted(cells.pixels, pixels, side) for side in ("left", "right"))
         counts = end - first
-        if counts.sum() > most:
+        if counts.sum() > max_pairs:
             return None
         others = np.repeat(placed, counts)
         members = cells.members[np.arange(len(others)) + np.repeat(end - counts.cumsum(), counts)]
@@ -100,16 +114,16 @@ class Crowd:
         return members[close], others[close]
 
     def touching(self, footprint: bytes, radius: float) -> np.ndarray:
-        """The members whose cone touches a footprint."""
+        """Return the members whose cone touches a stored footprint."""
         places = np.frombuffer(footprint, "<f4").astype(float).reshape(-1, 4, 2)
         patches = vectors(places[..., 0], places[..., 1])
         reaches = between(patches, patches[:, :1]).max(axis=1)
         reaches = np.where(reaches < 90, reaches + radius + 1e-6, 180)
-        found = [np.empty(0, "i8")]
+        members = [np.empty(0, "i8")]
         for corners, dec, reach in zip(patches, places[:, 0, 1], reaches, strict=True):
             first, end = np.searchsorted(self._dec, (dec - reach, dec + reach))
-            least = math.cos(math.radians(min(reach, 180))) - 1e-12
-            near = first + np.flatnonzero(self._vectors[first:end] @ corners[0] >= least)
+            min_cosine = math.cos(math.radians(min(reach, 180))) - 1e-12
+            near = first + np.flatnonzero(self._vectors[first:end] @ corners[0] >= min_cosine)
             if len(near):
-                found.append(near[_touching_patch(corners, self._vectors[near], radius)])
-        return np.unique(np.concatenate(found))
+                members.append(near[_touching_patch(corners, self._vectors[near], radius)])
+        return np.unique(np.concatenate(members))

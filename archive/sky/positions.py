@@ -1,4 +1,4 @@
-"""Positions and angles as headers and people write them, and geometry on the sphere."""
+"""This module reads positions and angles, converts them to the ICRS, and measures on the sphere."""
 
 from __future__ import annotations
 
@@ -32,7 +32,9 @@ _EXAMPLES = "write degrees, as in '83.633 -5.39', or sexagesimal, as in '05:34:3
 
 
 class Frame(NamedTuple):
-    system: str = "icrs"  # astropy's name for it
+    """A sky frame is a celestial coordinate system with its equinox."""
+
+    system: str = "icrs"  # The system has the name that astropy gives it.
     equinox: float = 2000.0
 
     @property
@@ -48,10 +50,13 @@ class Frame(NamedTuple):
 
 
 def angle(value: object, *, hours: bool = False) -> float | None:
-    """Degrees from a number or from sexagesimal text, which is in hours if `hours` is set."""
-    plain = number(value)
-    if plain is not None or not isinstance(value, str):
-        return plain
+    """Return degrees from a number or from sexagesimal text, or None if the value is neither.
+
+    Sexagesimal text is in hours if `hours` is set, unless it is marked with d or °.
+    """
+    degrees = number(value)
+    if degrees is not None or not isinstance(value, str):
+        return degrees
     text = value.strip().replace("\u2212", "-").replace("\u2013", "-").replace("*", "°")
     if match := re.fullmatch(rf"([+-]?{_FIELD})\s*(h|d|deg|°|)", text, re.I):
         return (number(match[1]) or 0.0) * (15 if match[2].lower() == "h" else 1)
@@ -70,13 +75,15 @@ def angle(value: object, *, hours: bool = False) -> float | None:
 
 
 def parse_position(value: Any) -> tuple[float, float]:
-    """ICRS degrees from text, a pair or a SkyCoord."""
+    """Return the ICRS RA and Dec in degrees, from text, a pair or a SkyCoord."""
     if hasattr(value, "transform_to"):
         from astropy.coordinates import SkyCoord
         from astropy.utils import iers
 
         if not value.isscalar:
-            raise UsageError("give one position; for many, use targets")
+            raise UsageError(
+                "give one position, not an array of them; pass many positions as targets"
+            )
         with iers.conf.set_temp("auto_download", False):
             icrs = SkyCoord(value).icrs.spherical
         return float(icrs.lon.deg), float(icrs.lat.deg)
@@ -91,6 +98,7 @@ def parse_position(value: Any) -> tuple[float, float]:
 
 
 def _pair(value: Any) -> list[Any]:
+    """Return the items of a sequence as text or degrees, or nothing if one cannot be converted."""
     try:
         return [
             v if isinstance(v, str) else float(v.to_value("deg") if hasattr(v, "unit") else v)
@@ -101,6 +109,10 @@ def _pair(value: Any) -> list[Any]:
 
 
 def _halves(text: str) -> Sequence[str]:
+    """Split text into its RA and its Dec.
+
+    Text that is no position may give more or fewer pieces.
+    """
     text = text.strip().replace("\u2212", "-").replace("\u2013", "-")
     if match := re.fullmatch(r"(.*?[^\s,;eE])[\s,;]*([+-].*)", text):
         return match.groups()
@@ -113,7 +125,7 @@ def _halves(text: str) -> Sequence[str]:
 
 
 def parse_radius(value: Any) -> float:
-    """Degrees from a Quantity or from text with a unit; by default, DEFAULT_RADIUS."""
+    """Return degrees from a Quantity or from text with a unit. None means `DEFAULT_RADIUS`."""
     value, degrees = DEFAULT_RADIUS if value is None else value, None
     if hasattr(value, "unit"):
         if value.unit.is_equivalent("deg") and value.isscalar:
@@ -130,7 +142,7 @@ def parse_radius(value: Any) -> float:
 
 
 def to_icrs(longitudes: Any, latitudes: Any, frame: Frame) -> tuple[Any, Any]:
-    """Convert one position, or arrays of them."""
+    """Convert one position, or arrays of positions, to ICRS degrees."""
     if frame.is_icrs:
         return longitudes, latitudes
     if frame.system == "fk5":
@@ -144,7 +156,11 @@ def to_icrs(longitudes: Any, latitudes: Any, frame: Frame) -> tuple[Any, Any]:
 
 
 def _precessed(ra: Any, dec: Any, equinox: float) -> tuple[Any, Any]:
-    """Mounts give the equinox of the date in every frame, so this avoids the cost of astropy."""
+    """Precess positions from an equinox to J2000.
+
+    Telescope mounts give the equinox of the date in every frame, so this avoids the cost of
+    astropy.
+    """
     import erfa
     import numpy as np
 
@@ -172,7 +188,7 @@ def vector(ra: float, dec: float) -> Vector:
 
 
 def direction(x: float, y: float, z: float) -> tuple[float, float] | None:
-    """RA and Dec of a vector of any length, or None for a zero or undefined one."""
+    """Return the RA and Dec of a vector of any length, or None if it is zero or not finite."""
     if not 0 < math.hypot(x, y, z) < math.inf:
         return None
     return math.degrees(math.atan2(y, x)) % 360, math.degrees(math.atan2(z, math.hypot(x, y)))
@@ -187,7 +203,7 @@ def dot(a: Vector, b: Vector) -> float:
 
 
 def between(a: Vector, b: Vector) -> float:
-    """Degrees between two unit vectors; accurate at every size."""
+    """Return the degrees between two unit vectors. The formula is accurate for every angle."""
     return math.degrees(math.atan2(math.hypot(*cross(a, b)), dot(a, b)))
 
 

@@ -1,4 +1,4 @@
-"""Dates as headers and people write them, as Modified Julian Dates."""
+"""This module reads dates as headers and people write them, and gives Modified Julian Dates."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ SECONDS_PER = {
     **dict.fromkeys(("a", "yr"), 365.25 * DAY),
     "min": 60.0, "ms": 1e-3, "us": 1e-6, "ks": 1e3, "cy": 36525 * DAY,
 }  # fmt: skip
-# TDB stays within 2 ms of TT, which is below what a search can tell.
+# TDB stays within 2 ms of TT, which is finer than a search can resolve.
 _AHEAD_OF_TAI = {
     **dict.fromkeys(("TT", "TDT", "ET", "TDB", "TCB", "TCG"), 32.184),
     "TAI": 0.0, "IAT": 0.0, "GPS": -19.0,
@@ -39,18 +39,22 @@ _EXAMPLES = "write 2021-04-07, 2021-04-07T22:15:00+02:00, 'MJD 59311.3' or 'JD 2
 
 
 class Span(NamedTuple):
-    """An instant (start == end), or a period that excludes its end."""
+    """A time span is an instant, if start equals end, or else a period that excludes its end."""
 
     start: float
     end: float
 
 
 def plausible(mjd: float | None) -> bool:
-    """Between the first photographic plates and the year 2132."""
+    """Return whether an MJD lies between the first photographic plates and the year 2132.
+
+    Common placeholders, such as 0 and -999, are not plausible.
+    """
     return mjd is not None and -5000 < mjd < 100_000 and mjd not in (0, -1, -99, -999, 99999)
 
 
 def day_number(year: int, month: int, day: int) -> int | None:
+    """Return the MJD at which a calendar date begins, or None if there is no such date."""
     try:
         return date(year, month, day).toordinal() - _ZERO.toordinal()
     except ValueError:
@@ -58,7 +62,7 @@ def day_number(year: int, month: int, day: int) -> int | None:
 
 
 def clock(text: str) -> float | None:
-    """The fraction of a day that a clock time gives, less any UTC offset."""
+    """Return a clock time as a fraction of a day, less its UTC offset, or None for other text."""
     match = _TIME.fullmatch(text.strip())
     if not match:
         return None
@@ -75,7 +79,10 @@ def clock(text: str) -> float | None:
 
 
 def _with_clock(day: int | None, rest: str, lenient: bool) -> Span | None:
-    """If `lenient`, a clock that cannot be read still leaves the day."""
+    """Combine a day with the text that follows the date, which may give a clock time.
+
+    If `lenient` is set, a clock time that cannot be read still leaves the whole day.
+    """
     if day is None:
         return None
     if not rest.strip(" TZtz"):
@@ -95,41 +102,46 @@ def _year_first(text: str, *, lenient: bool = False) -> Span | None:
 
 
 def header_date(value: object, *, lenient: bool = True) -> Span | None:
-    """Read DATE-OBS and its like. A date alone is that whole day."""
+    """Read the value of DATE-OBS or a similar keyword. A date alone means that whole day."""
     if not isinstance(value, str | int):
         return None
     text = str(value).strip()
-    found = _year_first(text, lenient=lenient)
-    if found is None and (match := _DAY_FIRST.match(text)):
+    span = _year_first(text, lenient=lenient)
+    if span is None and (match := _DAY_FIRST.match(text)):
         word = match[2].lower()
         month = int(word) if word.isdigit() else _MONTHS.index(word) + 1 if word in _MONTHS else 0
         day, year = int(match[1]), int(match[3]) + (1900 if len(match[3]) < 4 else 0)
-        if not word.isdigit() and len(match[3]) == 2 and year < 1950:  # 01-May-23 is no FITS date
+        # A date like 01-May-23 is not in the old FITS form, so it need not be in the 1900s.
+        if not word.isdigit() and len(match[3]) == 2 and year < 1950:
             year += 100
-        elif day > 31 and len(match[3]) <= 2:  # yy/mm/dd
+        elif day > 31 and len(match[3]) <= 2:  # The order is yy/mm/dd.
             day, year = int(match[3]), 1900 + day
-        elif month > 12:  # mm/dd/yy
+        elif month > 12:  # The order is mm/dd/yy.
             day, month = month, day
-        found = _with_clock(day_number(year, month, day), text[match.end() :], lenient)
-    return found if found and plausible(found.start) else None
+        span = _with_clock(day_number(year, month, day), text[match.end() :], lenient)
+    return span if span and plausible(span.start) else None
 
 
 def to_utc(mjd: Any, scale: str) -> Any:
-    """Convert a date, or an array of them, from a time scale. Unknown scales count as UTC."""
+    """Convert an MJD, or an array of them, from a time scale to UTC.
+
+    An unknown scale counts as UTC.
+    """
     if scale not in _AHEAD_OF_TAI:
         return mjd
     import erfa
 
     tai = mjd - _RATES.get(scale, 0) * (mjd - _RATES_SINCE) - _AHEAD_OF_TAI[scale] / DAY
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # "dubious year", before 1960 and past the leap table
+        # ERFA warns of a "dubious year" before 1960, and past its table of leap seconds.
+        warnings.simplefilter("ignore")
         whole, part = erfa.taiutc(JD_ZERO, tai)
     utc = (whole - JD_ZERO) + part
     return utc if utc.ndim else float(utc)
 
 
 def sidereal_degrees(mjd: float) -> float:
-    """The mean sidereal time at Greenwich, to a few seconds."""
+    """Return the mean sidereal time at Greenwich, which is good to a few seconds of time."""
     return (280.46061837 + 360.98564736629 * (mjd - 51544.5)) % 360
 
 
@@ -143,9 +155,9 @@ def parse(value: object) -> Span:
         return _from_astropy(value)
     text = str(value).strip()
     if match := re.fullmatch(r"(M?JD)\s*[=:]?\s*(\S+)", text, re.I):
-        given = number(match[2])
-        if given is not None:
-            mjd = given - (JD_ZERO if match[1].upper() == "JD" else 0)
+        days = number(match[2])
+        if days is not None:
+            mjd = days - (JD_ZERO if match[1].upper() == "JD" else 0)
             if -700_000 < mjd < 1_000_000:
                 return Span(mjd, mjd)
     elif match := re.fullmatch(r"([12]\d{3})(?:-(\d\d?))?", text, re.A):
@@ -154,8 +166,8 @@ def parse(value: object) -> Span:
         start, end = day_number(year, month, 1), day_number(*following, 1)
         if start is not None and end is not None:
             return Span(start, end)
-    elif found := _year_first(text):
-        return found
+    elif span := _year_first(text):
+        return span
     elif number(text) is not None or _DAY_FIRST.match(text):
         raise UsageError(f"the time {text!r} is ambiguous: {_EXAMPLES}")
     raise UsageError(f"{text!r} is not a time: {_EXAMPLES}")
@@ -172,7 +184,7 @@ def _from_astropy(time: Any) -> Span:
 
 
 def parse_night(value: object) -> int:
-    """The MJD of the date on which a night began."""
+    """Return the MJD of the date on which a night began."""
     span = parse(value)
     if span.end - span.start == 1 or (hasattr(value, "jd1") and span.start % 1 == 0):
         return int(span.start)
@@ -180,11 +192,12 @@ def parse_night(value: object) -> int:
 
 
 def night_number(day: int) -> int:
-    """A day as the number yyyymmdd."""
+    """Return the date of an MJD as the number yyyymmdd."""
     return int((_ZERO + timedelta(day)).strftime("%Y%m%d"))
 
 
 def iso(mjd: float, decimals: int = 0) -> str:
+    """Format an MJD as a date and time, with this many decimals of a second."""
     try:
         moment = datetime(1858, 11, 17) + timedelta(seconds=round(mjd * DAY, decimals))
     except (OverflowError, ValueError):

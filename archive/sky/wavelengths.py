@@ -1,4 +1,4 @@
-"""Wavelengths as headers and people write them."""
+"""This module reads wavelengths and their ranges as headers and people write them."""
 
 from __future__ import annotations
 
@@ -17,21 +17,23 @@ if TYPE_CHECKING:
     from archive.model.arguments import Quantity
 
 _END = re.compile(r"\s*(?P<size>[\d.]*(?:e[+-]?\d+)?)\s*(?P<unit>[^\W\d]*)\s*")
-# Where the numbers of a spectrum without a unit lie, from the ultraviolet to the infrared.
+# The wavelengths of spectra from the ultraviolet to the infrared lie in these ranges, in each unit.
 _LIKELY = (("Angstrom", 900, 60_000), ("nm", 100, 2600), ("um", 0.1, 100), ("m", 1e-8, 1e-4))
 
 
 def nanometres(unit: str) -> float | None:
-    """The size of a unit of wavelength."""
+    """Return the size of a unit of wavelength in nm, or None for any other unit."""
     known = spectral(unit)
     return known.nanometres if known and not known.inverse else None
 
 
 def likely_unit(least: float, greatest: float) -> str | None:
+    """Guess the unit of a spectrum that states none, from the range of its wavelengths."""
     return next((unit for unit, low, high in _LIKELY if low <= least and greatest <= high), None)
 
 
 def _end(size: str, unit: str, if_open: float) -> float:
+    """Return one end of a range in nm. An end without a number has the value `if_open`."""
     value, known = number(size) if size else if_open, spectral(unit)
     if value is None or known is None:
         raise ValueError
@@ -41,7 +43,11 @@ def _end(size: str, unit: str, if_open: float) -> float:
 
 
 def _from_text(text: str) -> tuple[float, float]:
-    """An end without a unit takes the other's. Rising frequencies are falling wavelengths."""
+    """Return the ends of a range in nm.
+
+    An end without a unit takes that of the other. Frequencies and energies are swapped, since
+    rising ones are falling wavelengths.
+    """
     low, high = map(_END.fullmatch, text.split(":"))
     if not (low and high and (low["unit"] or high["unit"])):
         raise ValueError
@@ -53,13 +59,16 @@ def _from_text(text: str) -> tuple[float, float]:
 def _from_quantities(ends: Iterable[Quantity]) -> tuple[float, float]:
     from astropy import units
 
-    given = [units.Quantity(end) for end in ends]
-    first, second = (float(end.to_value("nm", units.spectral())) for end in given)
-    return (first, second) if given[0].unit.is_equivalent("nm") else (second, first)
+    quantities = [units.Quantity(end) for end in ends]
+    first, second = (float(end.to_value("nm", units.spectral())) for end in quantities)
+    return (first, second) if quantities[0].unit.is_equivalent("nm") else (second, first)
 
 
 def parse_range(given: str | Iterable[Quantity] | None) -> tuple[float, float] | None:
-    """In nm, from "650nm:660nm" or from two quantities. An end may be left open."""
+    """Return a range in nm, from text such as "650nm:660nm" or from two quantities.
+
+    Text may leave one end open.
+    """
     if given is None:
         return None
     try:
@@ -75,5 +84,5 @@ def parse_range(given: str | Iterable[Quantity] | None) -> tuple[float, float] |
 
 
 def within(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Which lie in a range. Its ends count, though a change of unit has rounded them."""
+    """Return which values lie in a range. Its ends count, even if a change of unit rounded them."""
     return (values >= low * (1 - 1e-12)) & (values <= high * (1 + 1e-12))

@@ -1,4 +1,4 @@
-"""Shapes on the sky, against matplotlib's paths in the gnomonic projection."""
+"""These tests compare shapes on the sky with matplotlib's paths in the gnomonic projection."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ def projection(centre, scale):
 
 
 def star(chance):
-    """A polygon that need not be convex, in either direction."""
+    """Return a random polygon, which need not be convex and may run in either direction."""
     turns = np.sort(chance.uniform(0, 2 * np.pi, chance.integers(3, 9)))[:: chance.choice([1, -1])]
     reach = chance.uniform(0.5, 1, len(turns)) * chance.choice([0.1, 1])
     return chance.uniform(-0.6, 0.6, 2) + reach[:, None] * np.stack(
@@ -58,7 +58,7 @@ def test_polygons_and_points(centre, scale):
 
 
 def test_circles_against_a_footprint_of_four_patches():
-    """It is a square from -1 to 1. Its inner edges must not count."""
+    """The footprint is a square from -1 to 1. The edges between its patches must not count."""
     chance, on_sky = np.random.default_rng(2), projection((359.9995, 30), 1 / 60)
     square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
     packed = footprints.pack([on_sky(square - corner).tolist() for corner in square])
@@ -80,7 +80,8 @@ def test_circles_against_a_footprint_of_four_patches():
 
 
 def test_the_cover_of_a_point_holds_it():
-    import healpy  # noqa: F401  (from now on, `cover` uses it)
+    # Cones are covered by healpy once it has been imported.
+    import healpy  # noqa: F401
 
     places = np.random.default_rng(3).uniform((0, -90), (360, 90), (300, 2))
     for place, pixel in zip(places.tolist(), healpix.pixels(*places.T), strict=True):

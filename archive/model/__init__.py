@@ -1,1 +1,1 @@
-"""Plain data that passes between the layers. It knows no format and no SQL."""
+"""This package holds the plain data that pass between the layers. It knows no format and no SQL."""

@@ -1,4 +1,4 @@
-"""Light curves, as they are asked for and as formats give them."""
+"""This module defines the request for a light curve, and the points that formats give for it."""
 
 from typing import Literal, NamedTuple, get_args
 
@@ -8,7 +8,7 @@ MAGNITUDES = "mag"
 
 
 class Comparison(NamedTuple):
-    """A comparison star, by its id in the files or by its ICRS degrees."""
+    """A comparison star is given by its id in the files, or by its position in ICRS degrees."""
 
     label: str
     star: int | None = None
@@ -16,32 +16,39 @@ class Comparison(NamedTuple):
 
 
 class CurveRequest(NamedTuple):
-    """What a light curve asks for, besides its filters. The numbers are ids within a file."""
+    """A curve request holds the options of a light curve that are not filters.
+
+    `star` and `aperture` are ids within a file.
+    """
 
     star: int | None = None
     aperture: int | None = None
     comparisons: tuple[Comparison, ...] = ()
     quantity: Quantity | None = None
-    column: str | None = None  # of a table, in place of a quantity
+    column: str | None = None  # This names a table's column to read instead of a quantity.
 
     @property
     def is_by_id(self) -> bool:
-        """Whether only files that number their stars can answer it."""
+        """Return whether only files that number their stars can answer the request."""
         return self.star is not None or bool(self.comparisons)
 
 
 class Measurement(NamedTuple):
-    """A brightness at mid-exposure, as an MJD in UTC. The unit of a magnitude is "mag"."""
+    """A measurement is a brightness at mid-exposure, whose time is an MJD in UTC.
+
+    A magnitude has the unit "mag", and any other unit makes it a flux.
+    """
 
     mjd: float
     value: float
     error: float | None
     unit: str
     band: str | None = None
-    source: str | None = None  # what was measured
-    label: str = ""  # for the axis of a plot, where the unit does not say enough
-    bjd_tdb: float | None = None  # if left out, it is worked out from the position
-    position: tuple[float, float] | None = None  # by default, that of its observation
+    source: str | None = None  # This names what was measured, such as "star 12".
+    label: str = ""  # This labels the axis of a plot, where the unit does not say enough.
+    bjd_tdb: float | None = None  # If this is None, it is computed from the position.
+    # If this is None, the position of the observation is used.
+    position: tuple[float, float] | None = None
 
     @property
     def quantity(self) -> Quantity:

@@ -1,4 +1,4 @@
-"""What sort of thing an observation is, and how its camera was set."""
+"""This module defines the types of frames and products, and the settings of a camera."""
 
 from __future__ import annotations
 
@@ -13,19 +13,23 @@ TYPES: tuple[FrameType, ...] = get_args(FrameType)
 CALIBRATIONS: tuple[FrameType, ...] = ("dark", "flat", "darkflat", "bias", "arc")
 PRODUCTS: tuple[Product, ...] = get_args(Product)
 
-RAW, CALIBRATED, COMBINED = 1, 2, 3  # levels of calibration, as in ObsCore
+RAW, CALIBRATED, COMBINED = 1, 2, 3  # These are ObsCore's levels of calibration.
 
 
 class Setup(NamedTuple):
-    """It is stored as a list, so new fields go at the end, with a default."""
+    """A camera setup holds the settings by which calibration frames are matched to a frame.
 
-    size: str  # as in 6248×4176
+    It is stored as a JSON list, so new fields go at the end, with a default.
+    """
+
+    size: str  # The size is written as in 6248×4176.
     binning: str | None = None
     gain: float | None = None
     offset: float | None = None
-    temperature: float | None = None  # of the sensor
+    temperature: float | None = None  # This is the temperature of the sensor.
     telescope: str | None = None
-    frame_exposure: float | None = None  # where the observation's is the total of a stack
+    # This is the exposure of one frame, where the observation's is the total of a stack.
+    frame_exposure: float | None = None
 
 
 @lru_cache(maxsize=1024)

@@ -1,4 +1,4 @@
-"""What an ingest did."""
+"""This module defines what an ingest reports: its progress, each file's outcome, and the totals."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 FAULTS = ("damaged", "unrecognised")
-# A file with such a name that is not recognised has failed. Any other is merely foreign.
+# An unrecognised file counts as a failure if its name promises a supported format. Any other
+# unrecognised file is called foreign, and is only counted.
 OWN_NAME = r"(?i)\.(fits?|fts|fz|pht)(\.(gz|bz2|xz|z|zip|zst))?$"
 _MOST_LISTED = 1000
 _MOST_SUFFIXES = 8
 
 
 def foreign_summary(suffixes: Counter[str]) -> str:
+    """Return one line that counts the foreign files by suffix."""
     common = suffixes.most_common(_MOST_SUFFIXES)
     counts = [f"{count:,} {suffix or 'without a suffix'}" for suffix, count in common]
     if more := suffixes.total() - sum(count for _, count in common):
@@ -25,17 +27,22 @@ def foreign_summary(suffixes: Counter[str]) -> str:
 
 
 class Outcome(NamedTuple):
-    """What became of one file."""
+    """An outcome says what an ingest did with one file."""
 
     path: str
     status: str
     kind: str | None
-    action: str  # new, updated, moved, completed, healed, returned, unchanged, kept or changing
+    # The action is new, updated, moved, completed, healed, returned, unchanged, kept, changing or
+    # absent.
+    action: str
     reason: str | None = None
 
     @property
     def foreign_suffix(self) -> str | None:
-        """For a file that is of no known kind, and whose name does not promise one."""
+        """Return the suffix of a foreign file, or None for any other file.
+
+        A file is foreign if it is of no known kind, and its name does not promise one.
+        """
         name = os.path.basename(self.path)
         if self.status != "unrecognised" or self.action == "kept" or re.search(OWN_NAME, name):
             return None
@@ -43,7 +50,7 @@ class Outcome(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How many of the new or changed files an ingest has read, and of their bytes."""
+    """Progress counts the new or changed files that an ingest has read, and their bytes."""
 
     files: int
     all_files: int
@@ -53,18 +60,24 @@ class Progress(NamedTuple):
 
 @dataclass
 class IngestReport:
-    """Counts of every file that an ingest met, read or not."""
+    """An ingest report counts every file that an ingest met, whether or not it was read.
 
-    counts: Counter[tuple[str | None, str]] = field(default_factory=Counter)  # by kind and status
-    actions: Counter[str] = field(default_factory=Counter)  # of the archived files
-    faults: list[tuple[str, str]] = field(default_factory=list)  # path and reason; the first 1000
+    `counts` counts the files by kind and status, `actions` the archived ones by action, and
+    `foreign` those of no known kind by suffix. `faults` has the path and the reason for the first
+    1000 files that were not archived.
+    """
+
+    counts: Counter[tuple[str | None, str]] = field(default_factory=Counter)
+    actions: Counter[str] = field(default_factory=Counter)
+    faults: list[tuple[str, str]] = field(default_factory=list)
     left_out: int = 0
     absent: int = 0
-    foreign: Counter[str] = field(default_factory=Counter)  # files of no known kind, by suffix
+    foreign: Counter[str] = field(default_factory=Counter)
 
     def _add(self, outcome: Outcome) -> None:
         if outcome.status == "absent":
-            self.absent += outcome.action == "absent"  # else it went before it was ever read
+            # With any other action, the file vanished before it was ever read.
+            self.absent += outcome.action == "absent"
             return
         self.counts[outcome.kind, outcome.status] += 1
         if (suffix := outcome.foreign_suffix) is not None:

@@ -1,4 +1,4 @@
-"""What the index knows of a file."""
+"""This module defines observations, which are what the search index knows of a file."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ Patch = tuple[Corner, Corner, Corner, Corner]
 
 
 class Loose(IntFlag):
-    """What of an observation is too weak a reason to forget or edit its file. It is stored."""
+    """These flags mark the values of an observation that are too weak to forget or edit a file by.
+
+    Their numbers are stored.
+    """
 
     ALL = 1
     NAME = 2
@@ -27,11 +30,15 @@ class Loose(IntFlag):
 
 
 class Observation(NamedTuple):
-    """One mention of an object, an interval or a position: ICRS degrees, MJD in UTC, seconds."""
+    """An observation is one mention in a file of an object, an interval or a position.
+
+    Positions are in ICRS degrees, times are MJDs in UTC, exposures are in seconds, and wavelengths
+    are in nm.
+    """
 
     part: int
     row: int | None = None
-    names: tuple[str, ...] = ()  # the first is the one shown
+    names: tuple[str, ...] = ()  # Listings show the first name.
     ra: float | None = None
     dec: float | None = None
     mjd_start: float | None = None
@@ -39,53 +46,58 @@ class Observation(NamedTuple):
     exposure: float | None = None
     band: str | None = None
     instrument: str | None = None
-    night: int | None = None  # yyyymmdd, where the file itself names the night
-    longitude: float | None = None  # of the site, degrees east
+    # This is yyyymmdd, and is set only if the file itself names the night.
+    night: int | None = None
+    longitude: float | None = None  # This is the site's longitude, in degrees east.
     footprint: tuple[Patch, ...] = ()
-    wavelength_min: float | None = None  # nm
+    wavelength_min: float | None = None
     wavelength_max: float | None = None
     resolving_power: float | None = None
-    loose: int = 0  # flags of Loose
-    inferred: tuple[str, ...] = ()  # further names, which the file does not state; all are loose
+    loose: int = 0  # This holds flags of `Loose`.
+    # These further names are not stated by the file, so they match only loosely.
+    inferred: tuple[str, ...] = ()
     type: FrameType | None = None
     product: Product | None = None
     setup: Setup | None = None
-    facility: str | None = None  # the telescope or the observatory
-    level: int | None = None  # of calibration, as in ObsCore
-    # These two are set by `formats/obscore_datasets.py`.
-    dataset: int | None = None  # for a row of ObsCore: its number among those of its part and row
-    is_summary: bool = False  # it stands for others in ObsCore, and no search finds it
+    facility: str | None = None  # This names the telescope or the observatory.
+    level: int | None = None  # This is ObsCore's level of calibration.
+    # `formats/obscore_datasets.py` sets the last two fields. `dataset` numbers the rows of ObsCore
+    # that come from the same part and row.
+    dataset: int | None = None
+    is_summary: bool = False  # A summary stands for others in ObsCore, and no search finds it.
 
 
 class Origin(NamedTuple):
-    """The cards that one value of an observation came from, for people."""
+    """A value origin tells the user which cards one value of an observation came from."""
 
     part: int
-    role: str  # name, time, position or exposure
+    role: str  # The role is name, time, position or exposure.
     value: str
     cards: str
 
 
 def listed(values: np.ndarray) -> list[float | None]:
-    """With None for NaN."""
+    """Return the values as a list, with None for each NaN."""
     missing = values != values
     if not missing.any():
         return values.tolist()
-    held = values.astype(object)
-    held[missing] = None
-    return held.tolist()
+    objects = values.astype(object)
+    objects[missing] = None
+    return objects.tolist()
 
 
 class Sources(NamedTuple):
-    """The observations of some rows of a table, as columns. NaN and "" are missing values.
+    """These are the observations of some rows of a table, held as columns.
 
-    A column that is None has the value of `shared` throughout. A row may occur more than once.
+    NaN and "" are missing values. A column that is None has the value of `shared` throughout. A row
+    may occur more than once.
     """
 
     shared: Observation
-    total: int  # the rows of the whole table
+    total: int  # This counts the rows of the whole table.
     rows: np.ndarray
-    names: Sequence[list[str] | np.ndarray] = ()  # texts, or whole numbers above zero
+    # Each column of names holds texts, or whole numbers above zero.
+    names: Sequence[list[str] | np.ndarray] = ()
     ra: np.ndarray | None = None
     dec: np.ndarray | None = None
     mjd_start: np.ndarray | None = None
@@ -93,30 +105,36 @@ class Sources(NamedTuple):
     exposure: np.ndarray | None = None
     night: np.ndarray | None = None
     band: list[str] | None = None
-    # The least and the greatest of each row. Only the range of `shared` is kept of a large table.
+    # These are the shortest and the longest wavelength of each row. The index of large tables keeps
+    # only the range of `shared`.
     wavelengths: tuple[np.ndarray, np.ndarray] | None = None
 
     def numbers(self) -> dict[str, np.ndarray]:
-        """Those numeric columns that it has."""
+        """Return the numeric columns that are not None, by name."""
         names = "ra", "dec", "mjd_start", "mjd_end", "exposure", "night"
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
     def texts(self) -> list[list[str]]:
-        """Its columns of names."""
+        """Return the columns of names, each as a list of texts."""
         return [
-            one if isinstance(one, list) else list(map(str, one.tolist())) for one in self.names
+            column if isinstance(column, list) else list(map(str, column.tolist()))
+            for column in self.names
         ]
 
     def one_by_one(self) -> Iterator[Observation]:
-        own: dict[str, Sequence[object]] = {"row": self.rows.tolist()}
-        own |= {name: listed(values) for name, values in self.numbers().items()}
+        by_field: dict[str, Sequence[object]] = {"row": self.rows.tolist()}
+        by_field |= {name: listed(values) for name, values in self.numbers().items()}
         if self.night is not None:
-            own["night"] = [night and int(night) for night in listed(self.night)]
+            by_field["night"] = [night and int(night) for night in listed(self.night)]
         if self.names:
-            own["names"] = [tuple(filter(None, row)) for row in zip(*self.texts(), strict=True)]
+            by_field["names"] = [
+                tuple(filter(None, row)) for row in zip(*self.texts(), strict=True)
+            ]
         if self.wavelengths is not None:
-            own["wavelength_min"], own["wavelength_max"] = map(listed, self.wavelengths)
+            by_field["wavelength_min"], by_field["wavelength_max"] = map(listed, self.wavelengths)
         if self.band is not None:
-            own["band"] = [band or self.shared.band for band in self.band]
-        columns = (own.get(name, repeat(value)) for name, value in self.shared._asdict().items())
+            by_field["band"] = [band or self.shared.band for band in self.band]
+        columns = (
+            by_field.get(name, repeat(value)) for name, value in self.shared._asdict().items()
+        )
         return map(Observation._make, zip(*columns, strict=False))

@@ -1,4 +1,7 @@
-"""What a picture of a file shows. Formats give these, and present/pictures.py draws them."""
+"""This module defines what a picture of a file shows.
+
+Formats give these descriptions, and `present/pictures.py` draws them.
+"""
 
 from __future__ import annotations
 
@@ -11,27 +14,30 @@ from archive.model.spectra import Spectrum
 if TYPE_CHECKING:
     import numpy as np
 
-MOST_PIXELS = 40_000_000  # that are read for one picture
-SIDE = 900  # pixels that are shown along each axis, at most
+MOST_PIXELS = 40_000_000  # No more than this many are read for one picture.
+SIDE = 900  # No more than this many are shown along each axis.
 
 
 class Track(NamedTuple):
-    """Something that moved across an image, by its x and y in pixels from 0."""
+    """A track is the path of something that moved across an image, as x and y in pixels from 0."""
 
     label: str
     points: Sequence[tuple[float | None, float | None]]
 
 
 class Image(NamedTuple):
-    """Pixels by row and column; for colour, by red, green and blue too. They may be thinned."""
+    """An image has pixels by row and column, and for colour a third axis of red, green and blue.
+
+    The pixels may be a subsample of those in the file.
+    """
 
     title: str
     pixels: np.ndarray
-    size: tuple[int, int] | None = None  # the width and height before thinning
+    size: tuple[int, int] | None = None  # These are the width and the height before subsampling.
 
 
 class Scene(NamedTuple):
-    """Tracks over a camera's frame, whose first row is at the top."""
+    """A scene shows tracks over a camera's frame, whose first row is at the top."""
 
     title: str
     pixels: np.ndarray | None
@@ -39,7 +45,7 @@ class Scene(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """The values along one row of pixels."""
+    """A trace shows the values along one row of pixels."""
 
     title: str
     values: np.ndarray
@@ -48,7 +54,10 @@ class Trace(NamedTuple):
 
 
 class StarChart(NamedTuple):
-    """Stars in a frame whose first row is at the top. An unknown magnitude is NaN."""
+    """A star chart shows the stars of a frame, with its first row at the top.
+
+    An unknown magnitude is NaN.
+    """
 
     title: str
     x: np.ndarray
@@ -60,7 +69,7 @@ class StarChart(NamedTuple):
 
 
 class Target(NamedTuple):
-    """The channels of one spectrum, with what a legend says of them."""
+    """A target holds the channels of one spectrum, with the name and the time for its legend."""
 
     object: str | None
     mjd: float | None

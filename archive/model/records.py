@@ -1,7 +1,7 @@
-"""Fixed-width records to physical values and back.
+"""This module decodes fixed-width records into physical values, and encodes them again.
 
-Encoding need not be exact, because the store keeps what differs. But it must never change:
-those differences were taken against it.
+Encoding need not be exact, because the store keeps the differences from the original bytes. But it
+must never change, since the stored differences were taken against it.
 """
 
 from __future__ import annotations
@@ -21,12 +21,16 @@ _SPELLED_REAL = re.compile(r"([+-]?)(\d*)(\.\d*)?(?:[ED]([+-]?\d+)|([+-]\d+))?",
 
 
 class Cells(NamedTuple):
-    """One column of some rows. Floats mark a missing value with NaN, the others with `missing`."""
+    """Cells are the values of one column in some rows.
+
+    A missing float is NaN. Other types mark their missing values in `missing`.
+    """
 
     values: np.ndarray
     missing: np.ndarray | None = None
 
     def floats(self) -> np.ndarray:
+        """Return the values as doubles, with NaN for the missing ones."""
         with np.errstate(invalid="ignore"):
             values = self.values.astype(np.float64)
         if self.missing is not None:
@@ -34,7 +38,7 @@ class Cells(NamedTuple):
         return values
 
     def tolist(self) -> list[Any]:
-        """Python values, with None for the missing."""
+        """Return Python values, with None for the missing ones."""
         missing = np.isnan(self.values) if self.values.dtype.kind == "f" else self.missing
         if missing is None or not missing.any():
             return self.values.tolist()
@@ -44,11 +48,12 @@ class Cells(NamedTuple):
 
 
 def derived(name: str, dtype: str, unit: str = "") -> Column:
+    """Declare a column that takes no bytes, since its format computes it from the others."""
     return Column(name, "text" if dtype == "O" else "number", dtype, -1, 0, unit=unit)
 
 
 def packed(*columns: Column) -> tuple[Column, ...]:
-    """Lay columns end to end."""
+    """Return the columns with offsets that lay them end to end."""
     placed, offset = [], 0
     for column in columns:
         placed.append(column if column.derived else column._replace(offset=offset))
@@ -57,14 +62,14 @@ def packed(*columns: Column) -> tuple[Column, ...]:
 
 
 def scalar(name: str, dtype: str, **details: Any) -> Column:
-    """A one-element column, to be placed by `packed`."""
+    """Declare a column of one element. `packed` gives it its offset."""
     element = np.dtype(dtype)
     kind = {"S": "text", "V": "bits"}.get(element.kind, "number")
     return Column(name, kind, dtype, 0, element.itemsize, **details)
 
 
 def value_dtype(column: Column) -> np.dtype:
-    """The type of a numeric column's physical values."""
+    """Return the type of a numeric column's physical values."""
     stored = np.dtype(column.dtype).newbyteorder("=")
     if column.scale == 1 and column.divisor == 1:
         if column.zero == 0:
@@ -91,10 +96,12 @@ def sql_type(column: Column) -> SqlType:
 
 
 def as_rows(raw: bytes, width: int) -> np.ndarray:
+    """View bytes as an array with one row for each record."""
     return np.frombuffer(raw, np.uint8).reshape(-1, width)
 
 
 def field_bytes(column: Column, rows: np.ndarray) -> list[bytes]:
+    """Return the bytes of one column in each row."""
     raw = rows[:, column.offset : column.offset + column.width].tobytes()
     if not column.width:
         return [b""] * len(rows)
@@ -102,21 +109,24 @@ def field_bytes(column: Column, rows: np.ndarray) -> list[bytes]:
 
 
 def decode_text(raw: bytes) -> str:
-    """Text in no declared encoding: it ends at a NUL, and trailing blanks do not count."""
+    """Decode text of no declared encoding as UTF-8, or else as Latin-1.
+
+    The text ends at a NUL, and trailing blanks do not count.
+    """
     raw = raw.partition(b"\0")[0].rstrip(b" ")
     try:
         return raw.decode()
     except UnicodeDecodeError as error:
         if error.reason == "unexpected end of data" and not raw[: error.start].isascii():
-            return raw[: error.start].decode()  # UTF-8, cut inside a character
+            return raw[: error.start].decode()  # The field cut UTF-8 inside a character.
         return raw.decode("latin-1")
 
 
 def _decode_texts(strings: np.ndarray) -> list[str]:
-    given = strings.tolist()  # without their trailing NULs
-    joined = b"\0".join(given)
-    if not joined.isascii() or joined.count(b"\0") != len(given) - 1:
-        return [decode_text(raw) for raw in given]
+    fields = strings.tolist()  # numpy drops the trailing NULs.
+    joined = b"\0".join(fields)
+    if not joined.isascii() or joined.count(b"\0") != len(fields) - 1:
+        return [decode_text(raw) for raw in fields]
     texts = joined.decode().split("\0")
     return [text.rstrip(" ") for text in texts] if b" " in joined else texts
 
@@ -149,7 +159,7 @@ def _sign_bit(dtype: np.dtype) -> Any:
 
 
 def decode(column: Column, rows: np.ndarray) -> Cells:
-    """The physical values of one column. `rows` is bytes, shaped (rows, width)."""
+    """Return the physical values of one column. `rows` is bytes, shaped (rows, width)."""
     cells = rows[:, column.offset : column.offset + column.width]
     shape = (len(rows), *column.shape)
     count = math.prod(column.shape)
@@ -179,9 +189,12 @@ def decode(column: Column, rows: np.ndarray) -> Cells:
 
 
 def implied_decimals(column: Column) -> int:
-    """The d of Fw.d. A number without a point has one before its last d digits (FITS, 7.2.5)."""
-    found = re.fullmatch(r"[FED]\d+\.(\d+)", column.code) if column.kind == "ascii" else None
-    return int(found[1]) if found else 0
+    """Return the d of an ASCII column's format Fw.d, Ew.d or Dw.d, or else 0.
+
+    A number without a decimal point has an implied one before its last d digits (FITS, 7.2.5).
+    """
+    match = re.fullmatch(r"[FED]\d+\.(\d+)", column.code) if column.kind == "ascii" else None
+    return int(match[1]) if match else 0
 
 
 def _squeezed(text: str) -> str:
@@ -189,7 +202,8 @@ def _squeezed(text: str) -> str:
 
 
 def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
-    whole = np.dtype(column.dtype).kind == "i"
+    """Decode the numbers of a column of an ASCII table. One that cannot be read is missing."""
+    is_integer = np.dtype(column.dtype).kind == "i"
     decimals = implied_decimals(column)
     numbers: list[int | float | None] = []
     for raw in field_bytes(column, rows):
@@ -202,13 +216,14 @@ def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
             numbers.append(float(f"{digits[1]}{digits[2]}e{exponent}") if digits[2] else None)
             continue
         try:
-            numbers.append(int(text) if whole else float(text))
+            numbers.append(int(text) if is_integer else float(text))
         except ValueError:
-            real = _fortran_real(text)  # which ignores blanks, as in "+ 14"
-            numbers.append(
-                real if real is None or not whole else int(real) if real.is_integer() else None
-            )
-    if whole:
+            real = _fortran_real(text)  # Fortran ignores blanks, as in "+ 14".
+            if real is not None and is_integer:
+                numbers.append(int(real) if real.is_integer() else None)
+            else:
+                numbers.append(real)
+    if is_integer:
         numbers = [n if n is not None and -(2**63) <= n < 2**63 else None for n in numbers]
     missing = np.array([number is None for number in numbers], bool)
     values = physical(column, np.array([number or 0 for number in numbers], column.dtype)).values
@@ -249,7 +264,10 @@ def encode(column: Column, cells: Cells, rows: np.ndarray, pad: bytes) -> None:
 
 
 def _stored(column: Column, cells: Cells) -> tuple[np.ndarray, np.ndarray | None]:
-    """Undo `physical`, with results that do not depend on the processor."""
+    """Undo `physical`, and return the stored numbers and which of them are missing.
+
+    The results do not depend on the processor.
+    """
     stored, logical = np.dtype(column.dtype).newbyteorder("="), value_dtype(column)
     values, missing = cells
     with np.errstate(all="ignore"):
@@ -282,8 +300,8 @@ def _spell(column: Column, cells: Cells) -> bytes:
     blank = str(column.null or "").ljust(width)
     absent = [False] * len(values) if missing is None else missing.tolist()
     texts = (
-        (blank if gone else format(value, style).rjust(width))[:width]
-        for value, gone in zip(values.tolist(), absent, strict=True)
+        (blank if is_absent else format(value, style).rjust(width))[:width]
+        for value, is_absent in zip(values.tolist(), absent, strict=True)
     )
     return "".join(texts).encode("ascii", "replace")
 
@@ -298,16 +316,19 @@ def batches(part: Part, most: int = 8192) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def read_columns(part: Part, names: Sequence[str]) -> dict[str, Cells]:
-    """Whole columns of a table, under the names asked for. Those that it lacks are left out."""
+    """Read whole columns of a table, and return them under the names asked for.
+
+    Names that the table lacks, and derived columns, are left out.
+    """
     if part.layout is None:
         return {}
     wanted = {name: c for name in names if (c := part.layout.find(name)) and not c.derived}
-    found: dict[str, list[Cells]] = {name: [] for name in wanted}
-    nothing = [(0, np.empty((0, part.layout.width), np.uint8))]
-    for _, rows in batches(part) if part.rows and wanted else nothing:
+    pieces: dict[str, list[Cells]] = {name: [] for name in wanted}
+    empty_batch = [(0, np.empty((0, part.layout.width), np.uint8))]
+    for _, rows in batches(part) if part.rows and wanted else empty_batch:
         for name, column in wanted.items():
-            found[name].append(decode(column, rows))
-    return {name: concatenate(cells) for name, cells in found.items()}
+            pieces[name].append(decode(column, rows))
+    return {name: concatenate(cells) for name, cells in pieces.items()}
 
 
 def concatenate(pieces: Sequence[Cells]) -> Cells:
@@ -317,6 +338,10 @@ def concatenate(pieces: Sequence[Cells]) -> Cells:
 
 
 def check_rows(rows: Sequence[int], count: int) -> list[int]:
+    """Return the row numbers counted from 0.
+
+    A negative one counts from the end. A number that is out of range raises UsageError.
+    """
     for row in rows:
         if not -count <= row < count:
             raise UsageError(f"there is no row {row}: it has {count}, counted from 0")
@@ -324,7 +349,7 @@ def check_rows(rows: Sequence[int], count: int) -> list[int]:
 
 
 def load_rows(part: Part, rows: Sequence[int] | None) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers and the bytes of some rows of a table, or of all."""
+    """Return the numbers and the bytes of some rows of a table, or of all if `rows` is None."""
     assert part.layout is not None
     width, blob = part.layout.width, part.data
     numbers = np.arange(part.rows)

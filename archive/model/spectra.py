@@ -1,4 +1,4 @@
-"""Spectra, as formats give them and as searches find them."""
+"""This module defines spectra, as formats give them and as searches return them."""
 
 from __future__ import annotations
 
@@ -16,50 +16,56 @@ if TYPE_CHECKING:
 
 
 class Spectrum(NamedTuple):
-    """Arrays of one length, in the file's own units."""
+    """A spectrum is a set of arrays of one length, in the file's own units."""
 
     channel: str | None
     wavelength: np.ndarray
     wavelength_unit: str
     flux: np.ndarray
     flux_unit: str
-    error: np.ndarray  # NaN where it is unknown
+    error: np.ndarray  # An unknown error is NaN.
     error_unit: str
     ivar: np.ndarray | None = None
     mask: np.ndarray | None = None
-    resolution: np.ndarray | None = None  # the diagonals of the resolution matrix
-    assumed_unit: bool = False  # the file does not state that of the wavelength
-    mjd: float | None = None  # where it differs from that of its observation
+    resolution: np.ndarray | None = None  # These are the diagonals of the resolution matrix.
+    assumed_unit: bool = False  # This is true if the file does not state the wavelength's unit.
+    mjd: float | None = None  # This is set only if the time differs from that of the observation.
     redshift: float | None = None
 
     def nanometres(self) -> np.ndarray:
-        """NaN where the file's unit is not one of wavelength, frequency or energy."""
+        """Return the wavelengths in nm.
+
+        They are NaN if the file's unit is not one of wavelength, frequency or energy.
+        """
         if known := spectral(self.wavelength_unit):
             return known.to_nanometres(self.wavelength)
         import numpy as np
         from astropy import units
 
         try:
-            given = units.Quantity(self.wavelength, spectral_unit(self.wavelength_unit), float)
-            return given.to_value(units.nm, units.spectral())
+            quantity = units.Quantity(self.wavelength, spectral_unit(self.wavelength_unit), float)
+            return quantity.to_value(units.nm, units.spectral())
         except (ValueError, TypeError):
             return np.full(len(self.wavelength), np.nan)
 
     def flux_error(self) -> np.ndarray:
-        """The error in the unit of the flux; NaN where it cannot be converted."""
+        """Return the error in the unit of the flux, or NaN if it cannot be converted."""
         import numpy as np
 
         if self.error_unit == self.flux_unit:
             return self.error
-        given, wanted = unit(self.error_unit), unit(self.flux_unit)
-        if given is None or wanted is None or not given.is_equivalent(wanted):
+        error_unit, flux_unit = unit(self.error_unit), unit(self.flux_unit)
+        if error_unit is None or flux_unit is None or not error_unit.is_equivalent(flux_unit):
             return np.full(len(self.error), np.nan)
-        return self.error * given.to(wanted)
+        return self.error * error_unit.to(flux_unit)
 
 
 @dataclass(slots=True)
 class SpectrumHit:
-    """One channel of a spectrum that a search found. `mjd` is the middle of all its exposures."""
+    """A spectrum hit is one channel of a spectrum that a search found.
+
+    `mjd` is the middle of all its exposures.
+    """
 
     file_id: int
     path: str
@@ -74,5 +80,6 @@ class SpectrumHit:
 
 
 def middle(exposures: Sequence[Hit] | Sequence[Observation]) -> float | None:
-    moments = [t for one in exposures for t in (one.mjd_start, one.mjd_end) if t is not None]
+    """Return the MJD halfway from the first start to the last end, or None if none has a time."""
+    moments = [t for item in exposures for t in (item.mjd_start, item.mjd_end) if t is not None]
     return (min(moments) + max(moments)) / 2 if moments else None

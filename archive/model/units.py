@@ -1,4 +1,4 @@
-"""Units as files spell them."""
+"""This module reads units in the many ways that files spell them."""
 
 from __future__ import annotations
 
@@ -12,23 +12,23 @@ if TYPE_CHECKING:
     import numpy as np
     from astropy.units import UnitBase
 
-LIGHT = 299_792_458.0  # m/s
-_HC = 1239.841984332  # eV nm
+LIGHT = 299_792_458.0
+_HC = 1239.841984332  # This is Planck's constant times the speed of light.
 
 
 class Spectral(NamedTuple):
-    """A unit of wavelength, or of something that goes as its inverse."""
+    """A spectral unit measures wavelength, or its inverse: frequency, energy or wavenumber."""
 
-    name: str  # astropy's
-    nanometres: float  # of one of it
+    name: str  # This is astropy's name for the unit.
+    nanometres: float  # A value of 1 in this unit is a wavelength of this many nm.
     inverse: bool = False
 
     def to_nanometres(self, values: np.ndarray) -> np.ndarray:
         import numpy as np
 
         with np.errstate(all="ignore"):
-            given = values.astype(float)
-            return self.nanometres / given if self.inverse else given * self.nanometres
+            floats = values.astype(float)
+            return self.nanometres / floats if self.inverse else floats * self.nanometres
 
 
 _ANGSTROMS = r"a|aa|å|[aå]ng(s|str[oö]e?ms?)?|0\.1nm|(10\*\*|1e)-10m"
@@ -51,7 +51,7 @@ _SPECTRAL = {
     r"(1?/cm|cm(\^|\*\*)?-1)": Spectral("cm-1", 1e7, inverse=True),
     r"(1?/m|m(\^|\*\*)?-1)": Spectral("m-1", 1e9, inverse=True),
 }
-# Words inside a unit, in whatever case, and how astropy spells them.
+# These patterns match words inside a unit, in any case, and give astropy's spelling.
 _WORDS = {
     r"a|aa|å|[aå]ng(s|str[oö]e?ms?)?": "Angstrom",
     r"[uµμ]m|mum|microns?": "um",
@@ -83,17 +83,25 @@ _NAMED = {
 
 @lru_cache(maxsize=512)
 def spectral(text: str) -> Spectral | None:
-    """For text that is known to be the unit of a spectral axis, where A is no ampere."""
+    """Return the spectral unit that text names, or None.
+
+    The text must be the unit of a spectral axis, since A is read as ångström and not as ampere.
+    """
     word = re.sub(r"\s|\(?(air|vac(uum)?)\)?$", "", text.lower()).strip("[]()")
-    return next((one for words, one in _SPECTRAL.items() if re.fullmatch(words, word)), None)
+    return next(
+        (known for pattern, known in _SPECTRAL.items() if re.fullmatch(pattern, word)), None
+    )
 
 
 def _respelled(text: str) -> str:
-    """10**-17 erg/cm2/s/Angstrom from 1E-17 ERGS/CM^2/SEC/A."""
+    """Rewrite a unit in astropy's spelling.
 
-    def word(found: re.Match[str]) -> str:
-        known = (name for words, name in _WORDS.items() if re.fullmatch(words, found[0], re.I))
-        return next(known, found[0])
+    For example, 1E-17 ERGS/CM^2/SEC/A becomes 10**-17 erg/cm^2/s/Angstrom.
+    """
+
+    def word(match: re.Match[str]) -> str:
+        known = (name for pattern, name in _WORDS.items() if re.fullmatch(pattern, match[0], re.I))
+        return next(known, match[0])
 
     scale = _SCALE.match(text)
     rest = text[scale.end() :] if scale else text
@@ -105,7 +113,10 @@ def _respelled(text: str) -> str:
 
 @lru_cache(maxsize=512)
 def unit(text: str) -> UnitBase | None:
-    """An astropy unit, from the FITS spelling or a common one. Others are kept as text."""
+    """Return the astropy unit for a FITS spelling or a common one, or None for empty text.
+
+    Any other text gives an UnrecognizedUnit.
+    """
     from astropy import units
 
     if not text:
@@ -125,6 +136,7 @@ def unit(text: str) -> UnitBase | None:
 
 
 def spectral_unit(text: str) -> UnitBase | None:
+    """Return the astropy unit for the unit of a spectral axis, where A means ångström."""
     known = spectral(text)
     return unit(known.name if known else text)
 
@@ -136,7 +148,10 @@ def is_known(text: str) -> bool:
 
 
 def spelling(text: str) -> str:
-    """One for all the usual ways to write a unit."""
+    """Return one spelling for all the usual ways to write a unit.
+
+    An unknown unit stays as it is.
+    """
     known = unit(text)
     return str(known) if known is not None and is_known(text) else text
 
@@ -147,7 +162,7 @@ def are_same(first: str, second: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def in_vounits(text: str) -> str:
-    """A unit that VOUnits cannot spell is given as a unit unknown to it, in quotes."""
+    """Return a unit in VOUnits syntax. One that VOUnits cannot express is put in quotes."""
     with warnings.catch_warnings(), suppress(ValueError, TypeError):
         warnings.simplefilter("ignore")
         if is_known(text) and (known := unit(text)) is not None:

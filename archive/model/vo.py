@@ -1,4 +1,4 @@
-"""Tables and columns, as the Virtual Observatory describes them."""
+"""This module describes tables and columns in the terms of the Virtual Observatory."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from archive.errors import UsageError
 from archive.model.results import Cell
 
 _NO_AUTHORITY = "skyledger.invalid"
-_AUTHORITY = re.compile(r"[a-z0-9][\w.~-]{2,}(/[\w.~-]+)*", re.I | re.A)  # IVOA Identifiers 2.0
+# The syntax is that of IVOA Identifiers 2.0.
+_AUTHORITY = re.compile(r"[a-z0-9][\w.~-]{2,}(/[\w.~-]+)*", re.I | re.A)
 UNICODE = ("unicodeChar", "*")
 DATATYPES = {
     "integer": "long",
@@ -19,7 +20,7 @@ DATATYPES = {
     "text": "char",
     "unsigned": "char",
 }
-# ADQL's reserved words, with those of SQL-92. A column that bears one is published in quotes.
+# These are the reserved words of ADQL and SQL-92. A column of such a name is published in quotes.
 _RESERVED = frozenset(
     """
     abs absolute acos action add all allocate alter and any are area as asc asin assertion at atan
@@ -48,8 +49,10 @@ _RESERVED = frozenset(
 
 
 class Column(NamedTuple):
+    """A VO column holds the metadata that VOTables and TAP_SCHEMA give for a column."""
+
     name: str
-    datatype: str = "char"  # or int, long or double
+    datatype: str = "char"  # The datatype is char, int, long or double.
     unit: str = ""
     ucd: str = ""
     description: str = ""
@@ -57,7 +60,8 @@ class Column(NamedTuple):
     standard: bool = False
     indexed: bool = False
     xtype: str = ""
-    # Its VOTable datatype and arraysize, where those say more. An array's value is its text.
+    # These are the VOTable datatype and arraysize, where they say more than `datatype`. The value
+    # of an array is held as text.
     declared: tuple[str, str | None] | None = None
 
     @property
@@ -68,17 +72,19 @@ class Column(NamedTuple):
 
     @property
     def in_votable(self) -> str:
+        """Return the datatype that a VOTable declares for the column."""
         return self.declared[0] if self.declared else self.datatype
 
     @property
     def spelled(self) -> str:
+        """Return the name as ADQL needs it, which is in quotes if it is reserved or irregular."""
         return (
             f'"{self.name}"' if self.name in _RESERVED or not self.name[0].isalpha() else self.name
         )
 
 
 class Key(NamedTuple):
-    """A column that points to another table's."""
+    """A foreign key says that `column` refers to the column `target` of another table."""
 
     column: str
     table: str
@@ -98,35 +104,35 @@ class Table(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The result of an ADQL query, or a table that is uploaded with one."""
+    """A result table is the result of an ADQL query, or a table that is uploaded with one."""
 
     columns: Sequence[Column]
     rows: Iterable[Sequence[Cell]]
 
 
 def resource(authority: str | None) -> str:
-    """What every dataset's id begins with."""
-    given = (authority or _NO_AUTHORITY).removeprefix("ivo://").rstrip("/")
-    if not _AUTHORITY.fullmatch(given):
+    """Return the IVOA identifier that the id of every dataset begins with."""
+    name = (authority or _NO_AUTHORITY).removeprefix("ivo://").rstrip("/")
+    if not _AUTHORITY.fullmatch(name):
         raise UsageError(
             f"{authority!r} is not an IVOA authority: write one such as obs.example.org, or "
             "obs.example.org/archive"
         )
-    return f"ivo://{given}" if "/" in given else f"ivo://{given}/archive"
+    return f"ivo://{name}" if "/" in name else f"ivo://{name}/archive"
 
 
 def notes(text: str, *, standard: bool = False) -> dict[str, Column]:
-    """Columns by name, from lines of: name | datatype | unit | UCD | description | utype.
+    """Return columns by name, from lines of "name | datatype | unit | UCD | description | utype".
 
-    The datatype `unicode` is for text that comes from users' files.
+    The utype may be left out. The datatype `unicode` is for text that comes from users' files.
     """
-    found = {}
+    columns = {}
     for line in text.strip().splitlines():
         name, datatype, unit, ucd, description, *utype = (cell.strip() for cell in line.split("|"))
-        found[name] = Column(name, datatype, unit, ucd, description, "".join(utype), standard)
+        columns[name] = Column(name, datatype, unit, ucd, description, "".join(utype), standard)
         if datatype == "unicode":
-            found[name] = found[name]._replace(datatype="char", declared=UNICODE)
-    return found
+            columns[name] = columns[name]._replace(datatype="char", declared=UNICODE)
+    return columns
 
 
 SCHEMAS = {
@@ -142,7 +148,7 @@ product | char | | meta.code.class | The sort of data, as in ObsCore
 object_key | unicode | | meta.id | The same for all spellings of a name
 """)
 
-# By name, for whichever table has such a column. A format's own `column_notes` come first.
+# These describe a column of this name in any table. A format's own `column_notes` override them.
 KNOWN = notes("""
 id | long | | meta.id;meta.main | The file's id
 file_id | long | | meta.id.parent | The id in files

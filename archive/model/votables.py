@@ -1,6 +1,7 @@
-"""A reader of VOTables that opens nothing but the document, within limits of size.
+"""This module reads VOTables within limits of size, and opens nothing but the document.
 
-astropy is not used here: it follows the links in a table, and believes the sizes that one states.
+astropy is not used here, because it follows the links in a table and believes the sizes that a
+table states.
 """
 
 from __future__ import annotations
@@ -50,9 +51,13 @@ def _whole(text: str) -> int:
 
 
 class _Field(NamedTuple):
+    """A field decodes the cells of one column, from text or from a binary stream."""
+
     column: Column
     datatype: str
-    length: int  # its elements; if `varies`, in each unit of its count
+    # This counts a cell's elements. If `varies` is set, each cell multiplies it by a count of its
+    # own.
+    length: int
     varies: bool
     lenient: bool
     null: int | None = None
@@ -124,12 +129,12 @@ def _field(attributes: dict[str, str], number: int, lenient: bool) -> _Field:
     if datatype.endswith("Complex"):
         length *= 2
     if datatype not in (*_STRUCT_CODES, "bit") or varies or length > 1:
-        held_as = "char"
+        value_type = "char"
     else:
-        held_as = "double" if datatype in ("float", "double") else "long"
+        value_type = "double" if datatype in ("float", "double") else "long"
     column = Column(
         name,
-        held_as,
+        value_type,
         attributes.get("unit", ""),
         attributes.get("ucd", ""),
         utype=attributes.get("utype", ""),
@@ -139,11 +144,16 @@ def _field(attributes: dict[str, str], number: int, lenient: bool) -> _Field:
     return _Field(column, datatype, length, varies, lenient)
 
 
-def _binary_rows(raw: bytes, fields: Sequence[_Field], flagged: bool) -> Iterator[list[Cell]]:
-    """In BINARY2, a row begins with a bit for each cell that is missing."""
+def _binary_rows(
+    raw: bytes, fields: Sequence[_Field], has_null_flags: bool
+) -> Iterator[list[Cell]]:
+    """Yield the rows of a BINARY stream, or of a BINARY2 stream if `has_null_flags` is set.
+
+    In BINARY2, a row begins with one bit for each cell, which is set if the cell is missing.
+    """
     stream = io.BytesIO(raw)
     while stream.tell() < len(raw):
-        flags = _exactly(stream, -(-len(fields) // 8)) if flagged else bytes(len(fields))
+        flags = _exactly(stream, -(-len(fields) // 8)) if has_null_flags else bytes(len(fields))
         cells = [field.from_stream(stream) for field in fields]
         yield [None if flags[n // 8] & 128 >> n % 8 else cell for n, cell in enumerate(cells)]
 
@@ -158,9 +168,9 @@ def _without_excess_metadata(events: Iterator[XmlEvent]) -> Iterator[XmlEvent]:
 
 
 class VOTableReader:
-    """Reads the first table of a document. Every fault is raised as a ValueError.
+    """This reader reads the first table of a document, and raises every fault as a ValueError.
 
-    A lenient reader keeps as text what does not fit its column's datatype.
+    A lenient reader keeps as text a value that does not fit its column's datatype.
     """
 
     def __init__(self, document: bytes, limits: TableLimits, *, lenient: bool = False) -> None:
@@ -171,7 +181,7 @@ class VOTableReader:
     def read(self) -> tuple[list[Column], list[list[Cell]]]:
         """Return the table's columns and rows."""
         rows: list[list[Cell]] = []
-        for row in self._rows():
+        for row in self._read_rows():
             rows.append(row)
             if len(rows) > self._limits.rows or len(rows) * len(row) > self._limits.cells:
                 raise ValueError(
@@ -181,10 +191,10 @@ class VOTableReader:
         return [field.column for field in self._fields], rows
 
     def has_another_table(self) -> bool:
-        """Tell whether a further table follows the one that `read` returned."""
+        """Return whether a further table follows the one that `read` returned."""
         return any(event[:2] == ("start", "TABLE") for event in self._events)
 
-    def _children(self) -> Iterator[tuple[str, dict[str, str]]]:
+    def _read_children(self) -> Iterator[tuple[str, dict[str, str]]]:
         """Yield the children of the open element. The caller must read each to its end."""
         for kind, name, attributes, _ in self._events:
             if kind == "end":
@@ -192,7 +202,7 @@ class VOTableReader:
             if kind == "start":
                 yield name, attributes
 
-    def _text(self) -> str:
+    def _read_text(self) -> str:
         """Read the open element to its end, and return the text in it."""
         pieces, depth = [], 1
         for kind, content, _, _ in self._events:
@@ -210,27 +220,27 @@ class VOTableReader:
         if len(self._fields) == self._limits.columns:
             raise ValueError(f"it has over {self._limits.columns:,} columns")
         field = _field(attributes, len(self._fields) + 1, self._lenient)
-        for name, given in self._children():
-            text = self._text()
+        for name, child_attributes in self._read_children():
+            text = self._read_text()
             if name == "DESCRIPTION":
                 field = field._replace(column=field.column._replace(description=text.strip()))
             elif name == "VALUES" and field.column.datatype == "long":
                 with suppress(ValueError):  # Then no whole number stands for a missing one.
-                    field = field._replace(null=_whole(given.get("null", "")))
+                    field = field._replace(null=_whole(child_attributes.get("null", "")))
         self._fields.append(field)
 
-    def _text_row(self) -> list[Cell]:
-        """Some writers leave out the empty cells at the end of a row."""
+    def _read_text_row(self) -> list[Cell]:
+        """Read one TR element. Some writers leave out the empty cells at the end of a row."""
         cells: list[Cell] = [None] * len(self._fields)
-        for n, _ in enumerate(self._children()):
+        for n, _ in enumerate(self._read_children()):
             if n == len(cells):
                 raise ValueError(f"a row has more cells than its {n} columns")
-            _check_cell_length(len(text := self._text()))
+            _check_cell_length(len(text := self._read_text()))
             cells[n] = self._fields[n].from_text(text)
         return cells
 
-    def _rows(self) -> Iterator[list[Cell]]:
-        flagged = has_rows = False
+    def _read_rows(self) -> Iterator[list[Cell]]:
+        has_null_flags = has_rows = False
         for kind, name, attributes, _ in self._events:
             if kind == "end" and name == "TABLE" and self._fields:
                 return
@@ -240,14 +250,16 @@ class VOTableReader:
                 self._add_field(attributes)
             elif name == "TR" and self._fields:
                 has_rows = True
-                yield self._text_row()
+                yield self._read_text_row()
             elif name == "BINARY2":
-                flagged = True
+                has_null_flags = True
             elif name == "STREAM" and self._fields:
                 if attributes.get("href"):
-                    raise ValueError("its data lie elsewhere, and Skyledger fetches nothing")
+                    raise ValueError("it only links to its data, and Skyledger follows no links")
                 has_rows = True
-                yield from _binary_rows(base64.b64decode(self._text()), self._fields, flagged)
+                yield from _binary_rows(
+                    base64.b64decode(self._read_text()), self._fields, has_null_flags
+                )
             elif name in ("FITS", "PARQUET"):
                 raise ValueError("its data are not TABLEDATA, BINARY or BINARY2")
             elif name in ("FIELD", "TR", "TD"):

@@ -1,4 +1,4 @@
-"""The one XML parser of the package, which takes time and memory in proportion to its input.
+"""This module is Skyledger's only XML parser. Its time and memory are in proportion to its input.
 
 It expands no entity, supplies no default attribute, resolves no namespace and reads no external
 DTD, since each of these lets a few bytes stand for many. Its callers bound what they keep.
@@ -15,7 +15,8 @@ MAX_DISTINCT_NAMES = 10_000  # The parser remembers each name of an element or a
 MAX_TAG_BYTES = 1 << 20  # The parser holds an unfinished tag, and scans it again with each piece.
 _PIECE_BYTES = 1 << 16
 
-# The kind; a name without its prefix, or a piece of text; the attributes; and the byte offset.
+# An event holds its kind, a name without its prefix or a piece of text, the attributes, and the
+# byte offset.
 XmlEvent = tuple[Literal["start", "end", "text"], str, dict[str, str], int]
 
 

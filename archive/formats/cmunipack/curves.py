@@ -1,4 +1,4 @@
-"""One star's magnitudes through C-Munipack frames."""
+"""This module builds one star's light curve from C-Munipack frames."""
 
 from __future__ import annotations
 
@@ -19,36 +19,42 @@ log = logging.getLogger("archive")
 
 
 def _measured(
-    frame: Frame, star: Star, aperture: int | None, comparers: Sequence[Comparer]
+    frame: Frame, star: Star, aperture: int | None, finders: Sequence[Comparer]
 ) -> Magnitude:
-    """A frame that lacks one star of an ensemble gives no point, or the zero point would jump."""
+    """Return a star's magnitude in one frame, less that of the comparison stars if there are any.
+
+    A frame that lacks one star of an ensemble is skipped, since the zero point would jump.
+    """
     value, error = frame.magnitude(star, aperture)
-    if not comparers:
+    if not finders:
         return value, error
-    others = dict.fromkeys(comparer.find(frame, star) for comparer in comparers)
+    others = dict.fromkeys(finder.find(frame, star) for finder in finders)
     base, base_error = comparison_stars.ensemble(
         [frame.magnitude(other, aperture) for other in others]
     )
-    return value - base, None if error is None or base_error is None else math.hypot(
-        error, base_error
-    )
+    if error is None or base_error is None:
+        return value - base, None
+    return value - base, math.hypot(error, base_error)
 
 
-def _source(frame: Frame, star: Star, comparers: Sequence[Comparer]) -> str:
-    """By its id in the first frame, since other runs number the same star otherwise."""
-    labels = ", ".join(comparer.label for comparer in comparers)
-    subtracted = f" - mean({labels})" if comparers[1:] else f" - {labels}" if comparers else ""
+def _source(frame: Frame, star: Star, finders: Sequence[Comparer]) -> str:
+    """Name a curve by its star's id in this frame. Other matching runs may number it otherwise."""
+    labels = ", ".join(finder.label for finder in finders)
+    if len(finders) > 1:
+        labels = f"mean({labels})"
+    subtracted = f" - {labels}" if finders else ""
     return f"star {frame.id_of(star) or star.object_id}{subtracted}"
 
 
 def _located(
     holdings: Holdings, filters: Filters, star_id: int | None
 ) -> Iterator[tuple[Frame, Star]]:
+    """Yield each frame with the requested star in it, and log the frames that lack the star."""
     if star_id is None:
-        found = find_star.by_object(holdings, filters)
+        located = find_star.by_object(holdings, filters)
     else:
-        found = find_star.by_id(holdings, filters, star_id)
-    for frame, star in found:
+        located = find_star.by_id(holdings, filters, star_id)
+    for frame, star in located:
         if isinstance(star, Skipped):
             log.warning("%s: skipped: %s", frame.path, star)
         else:
@@ -58,26 +64,29 @@ def _located(
 def points(
     holdings: Holdings, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
-    """Each exposure gives one, however many files hold it. Frames that give none are logged."""
+    """Yield a path and a point for each exposure, however many files hold that exposure.
+
+    Frames that give no point are logged.
+    """
     if request.quantity == "flux" or request.column:
         return
-    if not (found := list(_located(holdings, filters, request.star))):
+    if not (located := list(_located(holdings, filters, request.star))):
         return
-    comparers = [Comparer(holdings, asked, found) for asked in request.comparisons]
-    source, given = _source(*found[0], comparers), set()
-    position = next((star.position for _, star in found if star.position), None)
-    position = position or holdings.position(filters.names) or found[0][0].position
-    for frame, star in found:
-        if (exposure := (frame.exposure, star.x, star.y)) in given:
+    finders = [Comparer(holdings, comparison, located) for comparison in request.comparisons]
+    source, seen = _source(*located[0], finders), set()
+    position = next((star.position for _, star in located if star.position), None)
+    position = position or holdings.position(filters.names) or located[0][0].position
+    for frame, star in located:
+        if (exposure := (frame.exposure_key, star.x, star.y)) in seen:
             continue
         try:
             if (date := number(frame.header["JD"])) is None:
                 raise Skipped("it has no date")
-            value, error = _measured(frame, star, request.aperture, comparers)
+            value, error = _measured(frame, star, request.aperture, finders)
         except Skipped as reason:
             log.warning("%s: skipped: %s", frame.path, reason)
             continue
-        given.add(exposure)
+        seen.add(exposure)
         band = str(frame.header["FILTER"]).strip() or None
         point = Measurement(date - times.JD_ZERO, value, error, MAGNITUDES, band, source)
         yield frame.path, point._replace(position=position)

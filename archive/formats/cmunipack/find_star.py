@@ -1,4 +1,4 @@
-"""Which star of each frame is the one that was asked for."""
+"""This module finds the requested star in each C-Munipack frame."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from archive.errors import Message
 from archive.formats.cmunipack.frames import PIXELS, Frame, Point, Skipped, Star
 from archive.formats.file_access import Holdings, Key, key_of
 from archive.model.filters import Cone, Filters
@@ -14,17 +15,26 @@ from archive.sky import positions
 
 Located = tuple[Frame, Star | Skipped]
 
-# In degrees. Each gives way to PIXELS, where those are more.
+# A star may lie this far from the requested position, or `PIXELS` if that is more.
 _AT_THE_POSITION = 5 / 3600
-_SAME_STAR = 3 / 3600  # between frames that each have a WCS
+# The same star may lie this far apart in two frames with a WCS, or `PIXELS` if that is more.
+_SAME_STAR = 3 / 3600
 
 
 def frames(holdings: Holdings, filters: Filters) -> list[Frame]:
-    """Matched ones first. An exposure that was matched counts only in that form."""
-    found = [Frame(file) for file in holdings.files(filters)]
-    matched = {(one.exposure, one.solved) for one in found if one.matched}
-    kept = (one for one in found if one.matched or (one.exposure, one.solved) not in matched)
-    return sorted(kept, key=lambda one: not one.matched)
+    """Return the frames that the filters select, with the matched ones first.
+
+    The unmatched copy of an exposure is left out if there is a matched one, unless only one of the
+    two has a WCS.
+    """
+    selected = [Frame(file) for file in holdings.files(filters)]
+    matched = {(frame.exposure_key, frame.has_wcs) for frame in selected if frame.is_matched}
+    kept = (
+        frame
+        for frame in selected
+        if frame.is_matched or (frame.exposure_key, frame.has_wcs) not in matched
+    )
+    return sorted(kept, key=lambda frame: not frame.is_matched)
 
 
 def _distance(hit: Hit) -> float:
@@ -39,58 +49,79 @@ def _neighbour(hit: Hit) -> Skipped:
 
 
 def _nearest(holdings: Holdings, cone: Cone) -> dict[Key, Located]:
-    """The star at a position, in each frame that has a WCS. A neighbour does not stand in."""
-    best: dict[Key, Hit] = {}
+    """Find the star at a cone's centre in each frame that has a WCS.
+
+    A frame whose nearest star is too far away is skipped, so that no neighbour is measured instead.
+    """
+    nearest_hits: dict[Key, Hit] = {}
     for hit in holdings.hits(Filters(cone=cone)):
         if hit.row is not None:
-            best[key_of(hit)] = min(best.get(key_of(hit), hit), hit, key=_distance)
-    found: dict[Key, Located] = {}
+            nearest_hits[key_of(hit)] = min(nearest_hits.get(key_of(hit), hit), hit, key=_distance)
+    located: dict[Key, Located] = {}
     first = None
-    for hit in sorted(best.values(), key=_distance):
+    for hit in sorted(nearest_hits.values(), key=_distance):
         assert hit.row is not None and hit.ra is not None and hit.dec is not None
         frame = Frame(holdings.file(key_of(hit), hit.path))
-        pixels = PIXELS * frame.pixel_size
+        pixels = PIXELS * frame.pixel_degrees
         is_there = _distance(hit) <= max(_AT_THE_POSITION, pixels)
         if is_there:
             first = first or (hit.ra, hit.dec)
             is_there = positions.separation(hit.ra, hit.dec, *first) <= max(_SAME_STAR, pixels)
-        found[frame.key] = frame, (is_there and frame.star("row", hit.row)) or _neighbour(hit)
-    return found
+        located[frame.key] = (
+            frame,
+            (is_there and frame.find_star_where("row", hit.row)) or _neighbour(hit),
+        )
+    return located
 
 
 def _followed(frame: Frame, references: Sequence[tuple[int, Point]]) -> Star | Skipped:
+    """Return the star that the first usable reference leads to, or why the last one failed.
+
+    A reference is a global id with the star's position in the reference frame.
+    """
     for star_id, expected in references:
         try:
-            return frame.follow(star_id, expected)
+            return frame.follow_star(star_id, expected)
         except Skipped as reason:
             failure = reason
     return failure
 
 
 def at_position(holdings: Holdings, cone: Cone, among: Sequence[Frame]) -> Iterator[Located]:
-    """A frame without a WCS is reached through the id that the star has in its folder."""
+    """Yield each frame with its star at a cone's centre, or with the reason why it has none.
+
+    In a frame without a WCS, the star is found by the id that it has in the other frames of the
+    folder.
+    """
     solved = _nearest(holdings, cone)
     references: dict[str, dict[tuple[int, bool], tuple[int, Point]]] = {}
-    for frame, star in sorted(solved.values(), key=lambda located: not located[0].matched):
+    for frame, star in sorted(solved.values(), key=lambda located: not located[0].is_matched):
         if isinstance(star, Star):
             known = references.setdefault(frame.folder, {})
             if star_id := frame.id_of(star):
-                known.setdefault((star_id, frame.matched), (star_id, frame.in_reference(star)))
+                known.setdefault(
+                    (star_id, frame.is_matched), (star_id, frame.reference_position(star))
+                )
     for frame in among:
         if frame.key in solved:
             yield frame, solved[frame.key][1]
-        elif frame.folder in references and frame.solved:
+        elif frame.folder in references and frame.has_wcs:
             yield frame, Skipped("its WCS puts no such star at that position")
         elif references.get(frame.folder):
             yield frame, _followed(frame, list(references[frame.folder].values()))
 
 
 def around(position: Point) -> Cone:
+    """Return a cone of the default radius around a position."""
     return Cone(*position, positions.parse_radius(None))
 
 
 def by_object(holdings: Holdings, filters: Filters) -> Iterator[Located]:
-    """At the cone's centre, at the position of an alias, or at the one that the frames state."""
+    """Yield each frame with the star that the filters name, or with the reason why it has none.
+
+    The star is sought at the cone's centre, or else at the position of an alias, or else at the
+    position that the frames state.
+    """
     cone, others = filters.cone, replace(filters, cone=None)
     named = frames(holdings, others) if filters.names or not cone else []
     if cone is None:
@@ -103,26 +134,37 @@ def by_object(holdings: Holdings, filters: Filters) -> Iterator[Located]:
         for frame, star in at_position(holdings, cone, frames(holdings, others)):
             reached.add(frame.key)
             yield frame, star
-    why = "no frame in its folder has a WCS and a star at the object's position; give --star ID"
-    yield from ((frame, Skipped(why)) for frame in named if frame.key not in reached)
+    reason = Message(
+        "no frame in its folder has a WCS and a star at the object's position",
+        remedy="Choose the star with --star ID",
+    )
+    yield from ((frame, Skipped(reason)) for frame in named if frame.key not in reached)
 
 
 def by_id(holdings: Holdings, filters: Filters, star_id: int) -> Iterator[Located]:
+    """Yield each frame with the star of this id, or with the reason why it has none.
+
+    The id is looked up in one frame, if possible one with a WCS. The other frames are reached by
+    the star's position, or else through their matrices.
+    """
     chosen = frames(holdings, filters)
-    ranked = sorted(chosen, key=lambda frame: (not frame.solved, frame.matrix is None))
-    anchor = next(((frame, star) for frame in ranked if (star := frame.by_id(star_id))), None)
+    ranked = sorted(chosen, key=lambda frame: (not frame.has_wcs, frame.matrix is None))
+    anchor = next(
+        ((frame, star) for frame in ranked if (star := frame.star_with_id(star_id))), None
+    )
     if anchor is None:
         yield from ((frame, Skipped(f"it has no star with the id {star_id}")) for frame in chosen)
         return
-    if filters.cone:  # frames without a WCS may lie in it too
+    if filters.cone:  # Frames without a WCS may lie in the cone too.
         folders = {frame.folder for frame in chosen}
         chosen = [f for f in frames(holdings, replace(filters, cone=None)) if f.folder in folders]
     first, star = anchor
-    by_wcs = [frame for frame in chosen if frame.solved] if star.position else []
+    by_wcs = [frame for frame in chosen if frame.has_wcs] if star.position else []
     placed = {}
     if star.position:
         placed = {
-            one.key: found for one, found in at_position(holdings, around(star.position), by_wcs)
+            other.key: other_star
+            for other, other_star in at_position(holdings, around(star.position), by_wcs)
         }
     for frame in chosen:
         if frame.key == first.key:
@@ -130,5 +172,6 @@ def by_id(holdings: Holdings, filters: Filters, star_id: int) -> Iterator[Locate
         else:
             yield (
                 frame,
-                placed.get(frame.key) or _followed(frame, [(star_id, first.in_reference(star))]),
+                placed.get(frame.key)
+                or _followed(frame, [(star_id, first.reference_position(star))]),
             )

@@ -1,7 +1,7 @@
-"""A C-Munipack frame and its stars, read from the archive's rows.
+"""This module reads a C-Munipack frame and its stars from the archive's rows.
 
-A global id means something only within one matching run, and the file does not name its run. So
-an id is followed only where the frame's own matrix puts the reference star on it.
+A global id has a meaning only within one matching run, and a file does not name its run. So an id
+is trusted only if the frame's own matrix maps the reference star onto the star of that id.
 """
 
 from __future__ import annotations
@@ -16,14 +16,14 @@ from archive.formats.file_access import HeldFile
 from archive.model.documents import Value
 from archive.sky.numbers import number
 
-PIXELS = 3.0  # how far a star may lie from where the matrix puts it
+PIXELS = 3.0  # A star may lie this far from where the matrix puts it.
 _OF_THE_EXPOSURE = ("JD", "FILTER", "EXPTIME", "WIDTH", "HEIGHT", "FWHM")
 
 Point = tuple[float, float]
 
 
 def stated_position(header: Mapping[str, Value]) -> Point | None:
-    """Of the object. RA 0, Dec 0 is a placeholder."""
+    """Return the object's position in degrees, or None. RA 0, Dec 0 is a placeholder."""
     hours, dec = number(header["RA"]), number(header["DEC"])
     if hours is None or dec is None or not (hours or dec):
         return None
@@ -45,10 +45,12 @@ class Star(NamedTuple):
 
 
 class Skipped(Exception):
-    """Why a frame gives no point."""
+    """This exception says why a frame gives no point of a light curve."""
 
 
 class Frame:
+    """A photometry frame is one archived C-Munipack file, whose rows are read on demand."""
+
     def __init__(self, file: HeldFile) -> None:
         self._file, self.key, self.path = file, file.key, file.path
         self.folder = os.path.dirname(file.path)
@@ -74,20 +76,23 @@ class Frame:
         return stated_position(self.header)
 
     @property
-    def exposure(self) -> tuple[Value, ...]:
-        """The same for frameNNN.pht and for the matchNNN.pht that was made from it."""
+    def exposure_key(self) -> tuple[Value, ...]:
+        """Return header values that identify the exposure.
+
+        They are the same for frameNNN.pht and for the matchNNN.pht that was made from it.
+        """
         return tuple(map(self.header.get, _OF_THE_EXPOSURE))
 
     @property
-    def matched(self) -> bool:
+    def is_matched(self) -> bool:
         return bool(self.header["MATCHED"])
 
     @property
-    def solved(self) -> bool:
+    def has_wcs(self) -> bool:
         return "CTYPE1" in self._wcs
 
     @property
-    def pixel_size(self) -> float:
+    def pixel_degrees(self) -> float:
         wcs = self._wcs
         sizes = [number(wcs.get(key)) or 0 for key in ("CD1_1", "CD2_1")]
         return math.hypot(*sizes) or abs(
@@ -96,26 +101,31 @@ class Frame:
 
     @property
     def matrix(self) -> tuple[float, ...] | None:
+        """Return the matrix from the reference frame to this one, or None if it has no inverse."""
         values = tuple(
             number(self.header.get(key)) or 0 for key in ("XX", "XY", "X0", "YX", "YY", "Y0")
         )
         return values if values[0] * values[4] != values[1] * values[3] else None
 
-    def star(self, column: str, value: int) -> Star | None:
+    def find_star_where(self, column: str, value: int) -> Star | None:
+        """Return the first star that has this value in this column, or None."""
         if abs(value) >= 2**31:
             return None
-        found = self._file.records("cmunipack_objects", Star._fields, None, **{column: value})
-        return Star(**found[0]) if found else None
+        stars = self._file.records("cmunipack_objects", Star._fields, None, **{column: value})
+        return Star(**stars[0]) if stars else None
 
-    def by_id(self, star_id: int) -> Star | None:
-        """An unmatched frame may be the reference, whose own ids are the global ones."""
-        return self.star("global_id" if self.matched else "object_id", star_id)
+    def star_with_id(self, star_id: int) -> Star | None:
+        """Return the star of this global id, or None.
+
+        An unmatched frame may be the reference frame, so its own ids count as the global ones.
+        """
+        return self.find_star_where("global_id" if self.is_matched else "object_id", star_id)
 
     def id_of(self, star: Star) -> int | None:
-        return star.global_id if self.matched else star.object_id
+        return star.global_id if self.is_matched else star.object_id
 
-    def in_reference(self, star: Star) -> Point:
-        """Where a star lies in the reference frame."""
+    def reference_position(self, star: Star) -> Point:
+        """Return where a star lies in the reference frame."""
         xx, xy, x0, yx, yy, y0 = self.matrix or (1, 0, 0, 0, 1, 0)
         u, v = (
             (math.nan if star.x is None else star.x - x0),
@@ -123,23 +133,25 @@ class Frame:
         )
         return (yy * u - xy * v) / (xx * yy - xy * yx), (xx * v - yx * u) / (xx * yy - xy * yx)
 
-    def follow(self, star_id: int, expected: Point) -> Star:
-        if not self.matched or self.matrix is None:
+    def follow_star(self, star_id: int, expected: Point) -> Star:
+        """Return the star of a global id if it lies where it is expected, or raise Skipped."""
+        if not self.is_matched or self.matrix is None:
             raise Skipped("it has no matrix from a matching run")
-        star = self.star("global_id", star_id)
+        star = self.find_star_where("global_id", star_id)
         if star is None:
             raise Skipped(f"it has no star with the global id {star_id}")
-        distance = math.dist(self.in_reference(star), expected)
+        distance = math.dist(self.reference_position(star), expected)
         if not distance <= PIXELS:
             raise Skipped(
                 f"its star {star_id} lies {distance:.0f} pixels from where its matrix puts the "
-                "reference star, so it is of another field or run"
+                "reference star, so it belongs to another field or matching run"
             )
         return star
 
     def magnitude(self, star: Star, aperture: int | None) -> tuple[float, float | None]:
+        """Return a star's magnitude and error in an aperture, which by default is the first."""
         apertures = self._file.records("cmunipack_apertures", ["aperture_id"])
-        ids = [found["aperture_id"] for found in apertures]
+        ids = [record["aperture_id"] for record in apertures]
         if not ids or (aperture is not None and aperture not in ids):
             raise Skipped(f"it has no such aperture; it has {', '.join(map(str, ids)) or 'none'}")
         row = star.row * len(ids) + (0 if aperture is None else ids.index(aperture))

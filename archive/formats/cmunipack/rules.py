@@ -1,4 +1,4 @@
-"""Checks against the C-Munipack manual's description of photometry files."""
+"""This module checks a file against the C-Munipack manual's description of photometry files."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ RULES: Rules = {
 
 
 def _repeated(ids: np.ndarray) -> list[str]:
+    """Return up to 20 positive ids that occur more than once, as text."""
     values, counts = np.unique(ids[ids > 0], return_counts=True)
     return [str(value) for value in values[counts > 1][:20]]
 
@@ -72,13 +73,13 @@ def check(document: Document) -> Iterator[Breach]:
         )
     wanted = ["object_id", "stored_global_id", "x", "y"]
     ids, global_ids, x, y = (c.values for c in records.read_columns(objects, wanted).values())
-    if twice := _repeated(ids):
-        yield first + 1, "cmunipack.object-id", f"more than one object has the id {some(twice)}"
-    if twice := _repeated(global_ids[ids > 0]):
+    if repeated := _repeated(ids):
+        yield first + 1, "cmunipack.object-id", f"more than one object has the id {some(repeated)}"
+    if repeated := _repeated(global_ids[ids > 0]):
         yield (
             first + 1,
             "cmunipack.global-id",
-            f"more than one object has the global id {some(twice)}",
+            f"more than one object has the global id {some(repeated)}",
         )
     width, height = (number(document.parts[0].header[key]) or np.inf for key in ("WIDTH", "HEIGHT"))
     if outside := np.count_nonzero(
@@ -86,11 +87,11 @@ def check(document: Document) -> Iterator[Breach]:
     ):
         yield first + 1, "cmunipack.position", f"{outside} objects lie outside the frame"
     for codes in records.read_columns(measurements, ["code"]).values():
-        if odd := set(np.unique(codes.values).tolist()) - dict(structure.CODES).keys():
+        if unknown := set(np.unique(codes.values).tolist()) - dict(structure.CODES).keys():
             yield (
                 first + 2,
                 "cmunipack.code",
-                f"the failure code {some(map(str, sorted(odd)))} is not documented",
+                f"the failure code {some(map(str, sorted(unknown)))} is not documented",
             )
     if trailer := document.find("TRAILER"):
         yield (

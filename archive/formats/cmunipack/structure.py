@@ -1,4 +1,4 @@
-"""The blocks and records of a C-Munipack photometry file, revisions 1 to 4."""
+"""This module reads the blocks and records of a C-Munipack photometry file, revisions 1 to 4."""
 
 from __future__ import annotations
 
@@ -68,20 +68,20 @@ _FIXED_POINT = {"divisor": 1 << 24, "null": 0x7FFFFFFF, "unit": "mag"}
 APERTURE = (scalar("aperture_id", "<i4"), scalar("radius", "<f8", unit="pix"))
 OBJECT = (
     scalar("object_id", "<i4"),
-    derived("global_id", "i4"),  # null where the object is not matched
+    derived("global_id", "i4"),  # This is null if the object is not matched.
     scalar("stored_global_id", "<i4"),
     scalar("x", "<f8", unit="pix"),
     scalar("y", "<f8", unit="pix"),
     scalar("sky", "<f8", unit="adu"),
     scalar("sky_sigma", "<f8", unit="adu"),
-    scalar("fwhm", "<f8", unit="pix"),  # from revision 3
+    scalar("fwhm", "<f8", unit="pix"),  # Revision 3 added this column.
 )
 MEASUREMENT = (
     derived("object_id", "i4"),
     derived("aperture_id", "i4"),
     scalar("magnitude", "<i4", **_FIXED_POINT),
     scalar("error", "<i4", **_FIXED_POINT),
-    scalar("code", "<i4"),  # from revision 3
+    scalar("code", "<i4"),  # Revision 3 added this column.
 )
 CODES = (
     (0, "measured"),
@@ -97,22 +97,26 @@ _LONGEST_BLOCK = limits.MAX_CARDS_PER_HEADER * CARD
 
 
 class _Cursor:
+    """A cursor reads a file's blocks in order, and raises DamagedFileError if one does not fit."""
+
     def __init__(self, source: Blob) -> None:
         self._source = source
         self.offset = 0
 
-    def take(self, size: int, what: str, most: int | None = None) -> Blob:
+    def take(self, size: int, what: str, max_bytes: int | None = None) -> Blob:
+        """Return the next bytes without reading them. `what` names them in an error."""
         left = self._source.size - self.offset
         if size < 0:
             raise DamagedFileError(f"the length of {what}, at byte {self.offset}, is negative")
         if size > left:
             raise DamagedFileError(
                 f"{size} bytes are needed for {what} from byte {self.offset}, but the file ends "
-                f"after {left}. Is it still being copied?"
+                f"after {left}",
+                remedy="Is it still being copied?",
             )
-        if most and size > most:
+        if max_bytes and size > max_bytes:
             raise DamagedFileError(
-                f"{what}, at byte {self.offset}, passes the limit of {most} bytes"
+                f"{what}, at byte {self.offset}, passes the limit of {max_bytes} bytes"
             )
         self.offset += size
         return Window(self._source, self.offset - size, size)
@@ -120,11 +124,13 @@ class _Cursor:
     def read(self, size: int, what: str) -> bytes:
         return self.take(size, what, _LONGEST_BLOCK).read(0, size)
 
-    def counted(self, name: str, kind: str) -> tuple[Part, int]:
+    def open_block(self, name: str, kind: str) -> tuple[Part, int]:
+        """Read the count that opens a block, and return a new part together with that count."""
         card = COUNTS[name].card(self.read(4, COUNTS[name].keyword), "<")
         return Part(name, kind, [card]), int(str(card.value))
 
-    def fill(self, part: Part, columns: tuple, count: int) -> Part:
+    def attach_records(self, part: Part, columns: tuple, count: int) -> Part:
+        """Give a part the next `count` records as its table, and return the part."""
         width = sum(column.width for column in columns)
         part.layout = Layout(width, packed(*columns), f"cmunipack_{part.name.lower()}")
         part.data = self.take(count * width, f"{count} {part.name.lower()}")
@@ -136,24 +142,28 @@ def read_parts(source: Blob) -> list[Part]:
     start, _ = read_cards(FILE_HEADER, cursor.read(36, "the file header"), "<")
     revision, length = (int(str(card.value)) for card in start[1:])
     if revision not in METADATA_SIZES:
-        raise UnrecognisedFileError(f"it is C-Munipack revision {revision}; 1 to 4 are known")
+        raise UnrecognisedFileError(
+            f"it is a C-Munipack file of revision {revision}, and only 1 to 4 can be read"
+        )
     if length < METADATA_SIZES[1]:
         raise DamagedFileError(f"the metadata length at byte 32 is {length}, not 492 or more")
     metadata, surplus = read_cards(METADATA, cursor.read(length, "the metadata"), "<")
     parts = [Part("METADATA", "fields", start + metadata, header_end=surplus)]
     if revision >= 4:
-        wcs, length = cursor.counted("WCS", "fields")
+        wcs, length = cursor.open_block("WCS", "fields")
         text = cursor.read(length, "the WCS")
         wcs.cards += parse_header(text[: length - length % CARD])
         wcs.header_end = text[length - length % CARD :]
         parts.append(wcs)
-    last = None if revision >= 3 else -1
-    part, apertures = cursor.counted("APERTURES", "table")
-    parts.append(cursor.fill(part, APERTURE, apertures))
-    part, objects = cursor.counted("OBJECTS", "table")
-    parts.append(cursor.fill(part, OBJECT[:last], objects))
+    column_end = None if revision >= 3 else -1
+    part, apertures = cursor.open_block("APERTURES", "table")
+    parts.append(cursor.attach_records(part, APERTURE, apertures))
+    part, objects = cursor.open_block("OBJECTS", "table")
+    parts.append(cursor.attach_records(part, OBJECT[:column_end], objects))
     parts.append(
-        cursor.fill(Part("MEASUREMENTS", "table"), MEASUREMENT[:last], objects * apertures)
+        cursor.attach_records(
+            Part("MEASUREMENTS", "table"), MEASUREMENT[:column_end], objects * apertures
+        )
     )
     if cursor.offset < source.size:
         parts.append(Part("TRAILER", "bytes", data=cursor.take(source.size - cursor.offset, "")))

@@ -1,4 +1,7 @@
-"""The columns that the DESI data model lists. Real files have about half, and others."""
+"""This module lists the columns of the DESI data model, and declares DESI's SQL tables.
+
+Real files have about half of the listed columns, and others besides.
+"""
 
 from archive.model.documents import PublicTable, SqlType
 
@@ -52,7 +55,7 @@ _EXPOSURE: tuple[tuple[str, SqlType], ...] = (
     ("exptime", "real"),
 )
 
-# By HDU.
+# The keys are the names of the HDUs.
 PUBLIC = {
     "FIBERMAP": PublicTable(
         "desi_fibermap",
@@ -69,7 +72,7 @@ PUBLIC = {
         about="targetid",
     ),
 }
-# Files without spectra are plain FITS, so this one finds its tables by their columns.
+# Files of redshifts have no spectra and are plain FITS, so this table finds them by their columns.
 REDSHIFTS = PublicTable(
     "desi_redshifts",
     "DESI: the redshifts in redrock, zbest and catalogue files",

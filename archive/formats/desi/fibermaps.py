@@ -1,4 +1,4 @@
-"""The targets, positions and exposures in DESI's tables, a batch of rows at a time."""
+"""This module reads the targets, positions and exposures of DESI's tables, in batches of rows."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ KITT_PEAK = -111.5997
 
 
 class Timing(NamedTuple):
-    """Columns, as in `Sources`."""
+    """These are the time columns of some rows, under the names that `Sources` gives them."""
 
     mjd_start: np.ndarray
     mjd_end: np.ndarray
@@ -33,11 +33,12 @@ class Timing(NamedTuple):
 
 
 def _floats(field: Field | None, rows: np.ndarray, default: float | None = None) -> np.ndarray:
+    """Return a column as floats. If the table lacks it, every row has the default, or NaN."""
     return field.floats(rows) if field else np.full(len(rows), default, float)
 
 
 def positions(table: Table, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's first that is on the sky."""
+    """Return each row's RA and Dec, from the first pair of columns that gives a valid position."""
     ra, dec = np.full((2, len(rows)), np.nan)
     for titles in POSITIONS:
         if (fields := list(map(table.titled, titles))) != [None, None]:
@@ -48,10 +49,10 @@ def positions(table: Table, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _timing(table: Table, rows: np.ndarray) -> Timing:
-    usual = (
+    header_exposure = (
         number(table.header.get("EXPTIME")) if table.part.name.upper() != "EXP_FIBERMAP" else None
     )
-    exposure = _floats(table.titled("EXPTIME", "COADD_EXPTIME"), rows, usual)
+    exposure = _floats(table.titled("EXPTIME", "COADD_EXPTIME"), rows, header_exposure)
     exposure[(exposure < 0) | (exposure >= 1e9)] = np.nan
     night = np.floor(_floats(table.titled("NIGHT"), rows))
     night[(night < 19000101) | (night > 21991231)] = np.nan
@@ -75,7 +76,7 @@ def _names(target: Field, rows: np.ndarray) -> list[str] | np.ndarray:
 
 
 class Exposures:
-    """An EXP_FIBERMAP, in order of target."""
+    """An exposure list holds the times of an EXP_FIBERMAP, sorted by target."""
 
     def __init__(self, table: Table) -> None:
         ids, timings = zip(
@@ -87,21 +88,30 @@ class Exposures:
             *(np.concatenate(column)[order] for column in zip(*timings, strict=True))
         )
 
-    def each(self, ids: np.ndarray, own: Timing) -> tuple[np.ndarray, Timing]:
-        """A place among `ids` for each exposure. A target that has none keeps its own timing."""
+    def per_exposure(self, ids: np.ndarray, fallback: Timing) -> tuple[np.ndarray, Timing]:
+        """Return the index in `ids` and the timing of each exposure of these targets.
+
+        A target without a listed exposure occurs once, with its timing from `fallback`.
+        """
         first, end = (np.searchsorted(self._ids, ids, side) for side in ("left", "right"))
         counts = np.maximum(end - first, 1)
         places = np.repeat(np.arange(len(ids)), counts)
-        held = np.arange(len(places)) + np.repeat(first + counts - counts.cumsum(), counts)
-        listed, held = (end > first)[places], held.clip(max=len(self._ids) - 1)
-        pairs = zip(self._timing, own, strict=True)
+        exposure_rows = np.arange(len(places)) + np.repeat(first + counts - counts.cumsum(), counts)
+        is_listed, exposure_rows = (end > first)[places], exposure_rows.clip(max=len(self._ids) - 1)
+        pairs = zip(self._timing, fallback, strict=True)
         return places, Timing(
-            *(np.where(listed, theirs[held], mine[places]) for theirs, mine in pairs)
+            *(
+                np.where(is_listed, of_exposures[exposure_rows], of_targets[places])
+                for of_exposures, of_targets in pairs
+            )
         )
 
-    def spanned(self, ids: np.ndarray, own: Timing) -> tuple[np.ndarray, Timing]:
-        """As `each`, but once for each target, from its first exposure to its last."""
-        places, (start, end, exposure, night) = self.each(ids, own)
+    def per_target(self, ids: np.ndarray, fallback: Timing) -> tuple[np.ndarray, Timing]:
+        """Return the index and one timing for each target, from its first exposure to its last.
+
+        Exposure times are summed, and the night is kept only if all exposures share it.
+        """
+        places, (start, end, exposure, night) = self.per_exposure(ids, fallback)
         firsts = np.searchsorted(places, np.arange(len(ids)))
         nights = np.minimum.reduceat(night, firsts)
         nights[nights != np.maximum.reduceat(night, firsts)] = np.nan
@@ -112,14 +122,23 @@ class Exposures:
 def sources(
     table: Table, exposures: Table | None, shared: Observation, *, each_exposure: bool
 ) -> Iterator[Sources]:
+    """Yield the observations of a table of targets, in batches.
+
+    Times come from the table `exposures` where it lists the target. A target then gives an
+    observation for each exposure if `each_exposure` is set, and otherwise one for them all.
+    """
     target = table.titled("TARGETID")
-    joined = Exposures(exposures) if target and exposures and exposures.titled("TARGETID") else None
+    exposure_list = (
+        Exposures(exposures) if target and exposures and exposures.titled("TARGETID") else None
+    )
     shared = shared._replace(part=table.number, longitude=KITT_PEAK)
     total = max(table.part.rows, exposures.part.rows if exposures and each_exposure else 0)
     for numbers, rows in table.batches():
         timing, ids = _timing(table, rows), _ids(table, rows)
-        if joined and ids is not None:
-            places, timing = (joined.each if each_exposure else joined.spanned)(ids, timing)
+        if exposure_list and ids is not None:
+            places, timing = (
+                exposure_list.per_exposure if each_exposure else exposure_list.per_target
+            )(ids, timing)
             numbers, rows = numbers[places], rows[places]
         known = {
             name: values for name, values in timing._asdict().items() if not np.isnan(values).all()

@@ -1,4 +1,4 @@
-"""What a DESI file's name and HDUs say of it."""
+"""This module finds the channels, the tables and the HEALPix pixel of a DESI file."""
 
 from __future__ import annotations
 
@@ -24,15 +24,19 @@ _BY_SURVEY = re.compile(rf"{_PRODUCT}-[a-z]\w*-[a-z]\w*-(\d+){_SUFFIX}", re.I)
 
 
 def channels(document: Document, *, complete: bool = True) -> list[str]:
-    """In file order: each X that has X_FLUX and X_WAVELENGTH, or else just one of them."""
+    """Return the channels in file order, such as B for B_FLUX and B_WAVELENGTH.
+
+    Unless `complete` is set, one of those two HDUs is enough.
+    """
     names = dict.fromkeys(part.name.upper() for part in document.parts)
-    found = dict.fromkeys(
+    prefixes = dict.fromkeys(
         n.rpartition("_")[0] for n in names if n.endswith(("_FLUX", "_WAVELENGTH"))
     )
-    return [x for x in found if not complete or {f"{x}_FLUX", f"{x}_WAVELENGTH"} <= names.keys()]
+    return [x for x in prefixes if not complete or {f"{x}_FLUX", f"{x}_WAVELENGTH"} <= names.keys()]
 
 
 def table(document: Document, name: str) -> Part | None:
+    """Return the HDU of this name if it is a table, and otherwise None."""
     part = document.find(name)
     return part if part and part.layout else None
 
@@ -42,8 +46,9 @@ def fibermap(document: Document) -> int:
 
 
 def target_ids(part: Part | None) -> np.ndarray | None:
-    found = records.read_columns(part, [TARGET]) if part else {}
-    return found[TARGET].values if found and found[TARGET].values.ndim == 1 else None
+    """Return the column TARGETID, or None if there is no such column of single values."""
+    columns = records.read_columns(part, [TARGET]) if part else {}
+    return columns[TARGET].values if columns and columns[TARGET].values.ndim == 1 else None
 
 
 def are_distinct(ids: np.ndarray) -> bool:
@@ -51,19 +56,19 @@ def are_distinct(ids: np.ndarray) -> bool:
 
 
 def lines(part: Part) -> int | None:
-    """The number of spectra in an array. None for a table, or a list of wavelengths."""
+    """Return the number of spectra in an array, or None for a table or a list of wavelengths."""
     axes = hdus.axes_if_image(part)
     return axes[-1] if len(axes) > 1 else None
 
 
 def channel_of(part: Part, known: Iterable[str]) -> str | None:
-    """B for B_FLUX, and for B_SKY_IVAR."""
-    found = (channel for channel in known if part.name.upper().startswith(f"{channel}_"))
-    return max(found, key=len, default=None)
+    """Return the channel that an HDU belongs to, such as B for B_FLUX and for B_SKY_IVAR."""
+    matching = (channel for channel in known if part.name.upper().startswith(f"{channel}_"))
+    return max(matching, key=len, default=None)
 
 
 def nanometres(document: Document, channel: str) -> np.ndarray | None:
-    """A channel's wavelengths, with NaN if their unit is unknown. None if it has none."""
+    """Return a channel's wavelengths in nm, or None if it has none. An unknown unit gives NaN."""
     part = document.find(f"{channel}_WAVELENGTH")
     if part is None or not hdus.axes_if_image(part):
         return None
@@ -78,12 +83,12 @@ def is_coadd(document: Document) -> bool:
 
 
 def _valid(nside: int | None, pixnum: int | None) -> tuple[int, int] | None:
-    known = nside is not None and pixnum is not None and healpix.is_pixel(nside, pixnum)
-    return (nside or 0, pixnum or 0) if known else None
+    is_valid = nside is not None and pixnum is not None and healpix.is_pixel(nside, pixnum)
+    return (nside or 0, pixnum or 0) if is_valid else None
 
 
 def _from_unique(unique: int | None) -> tuple[int, int] | None:
-    """Undo pixel + 4 nside²."""
+    """Return the nside and the pixel number from a unique index, which is pixel + 4 nside²."""
     if unique is None or not 4 <= unique < 2**62:
         return None
     nside = 1 << (math.isqrt(unique // 4).bit_length() - 1)
@@ -91,15 +96,17 @@ def _from_unique(unique: int | None) -> tuple[int, int] | None:
 
 
 def pixel_in_header(header: Header) -> tuple[int, int] | None:
-    found = _valid(integer(header.get("HPXNSIDE")), integer(header.get("HPXPIXEL")))
-    if found and str(header.get("HPXNEST")).strip().upper() in ("F", "FALSE", "0"):
+    """Return the nside and the nested pixel number that a header states, or None."""
+    pixel = _valid(integer(header.get("HPXNSIDE")), integer(header.get("HPXPIXEL")))
+    if pixel and str(header.get("HPXNEST")).strip().upper() in ("F", "FALSE", "0"):
         import healpy
 
-        return found[0], int(healpy.ring2nest(*found))
-    return found or _from_unique(integer(header.get("UNIQPIX")))
+        return pixel[0], int(healpy.ring2nest(*pixel))
+    return pixel or _from_unique(integer(header.get("UNIQPIX")))
 
 
 def pixel_in_name(file_name: str, header: Header) -> tuple[int, int] | None:
+    """Return the nside and the nested pixel number that a file's name gives, or None."""
     if match := _BY_SURVEY.fullmatch(file_name):
         if "UNIQPIX" in header or str(header.get("SPGRP")).lower() == "uniqpix":
             return _from_unique(int(match[1]))

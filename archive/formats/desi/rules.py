@@ -1,4 +1,4 @@
-"""Checks against the DESI data model, as real files follow it."""
+"""This module checks a file against the DESI data model, as real files follow it."""
 
 from __future__ import annotations
 
@@ -32,7 +32,8 @@ RULES: Rules = {
     "desi.exposures": "warning",
     "desi.pixel-name": "warning",
 }
-# Axes, BITPIX, and whether it is one of the physical arrays that readers need, with a BUNIT.
+# Each array has its number of axes, its BITPIX, and whether it is one of the physical arrays, which
+# readers need and which must have a BUNIT.
 _ARRAYS = {
     "WAVELENGTH": (1, -64, True),
     "FLUX": (2, -32, True),
@@ -43,7 +44,7 @@ _ARRAYS = {
 
 
 def _channel(document: Document, channel: str, rows: int) -> Iterator[Breach]:
-    waves = None
+    length = None
     for suffix, (naxis, bitpix, has_unit) in _ARRAYS.items():
         name = f"{channel}_{suffix}"
         index = document.index(name)
@@ -56,19 +57,19 @@ def _channel(document: Document, channel: str, rows: int) -> Iterator[Breach]:
             continue
         part = document.parts[index]
         shape = [] if part.layout else hdus.image_axes(part)
-        waves = waves or (shape[0] if shape else None)
-        if len(shape) != naxis or shape[0] != waves or (naxis > 1 and shape[-1] != rows):
+        length = length or (shape[0] if shape else None)
+        if len(shape) != naxis or shape[0] != length or (naxis > 1 and shape[-1] != rows):
             yield (
                 index,
                 "desi.shape",
-                f"{name} has the shape {shape[::-1]}, but there are {rows} spectra of {waves} "
+                f"{name} has the shape {shape[::-1]}, but there are {rows} spectra of {length} "
                 "wavelengths",
             )
         elif naxis == 1 and not _rises(part):
             yield index, "desi.wavelength-order", f"{name} does not rise throughout"
-        found = integer(part.header.get("ZBITPIX", part.header.get("BITPIX")))
-        if found != bitpix:
-            yield index, "desi.array-type", f"{name} has BITPIX {found}, not {bitpix}"
+        actual_bitpix = integer(part.header.get("ZBITPIX", part.header.get("BITPIX")))
+        if actual_bitpix != bitpix:
+            yield index, "desi.array-type", f"{name} has BITPIX {actual_bitpix}, not {bitpix}"
         if has_unit and not part.header.get("BUNIT"):
             yield index, "desi.missing-keyword", f"{name} lacks BUNIT"
 
@@ -77,7 +78,7 @@ def _rises(part: Part) -> bool:
     try:
         wavelengths = decode_data.image(part)
     except NotFoundError:
-        return True  # only indexed, and the original is away
+        return True  # The file is only indexed, and its original cannot be reached.
     except DamagedFileError:
         return False
     return bool(np.all(wavelengths[1:] > wavelengths[:-1]))
@@ -85,16 +86,16 @@ def _rises(part: Part) -> bool:
 
 def _columns(index: int, part: Part, wanted: dict[str, str]) -> Iterator[Breach]:
     assert part.layout is not None
-    have = {column.name.upper(): records.sql_type(column) for column in part.layout.columns}
-    if missing := [name for name in wanted if name not in have]:
+    actual = {column.name.upper(): records.sql_type(column) for column in part.layout.columns}
+    if missing := [name for name in wanted if name not in actual]:
         yield (
             index,
             "desi.missing-column",
             f"{part.name} lacks {len(missing)} of the specification's {len(wanted)} columns: "
             f"{some(missing)}",
         )
-    if other := [name for name, kind in wanted.items() if have.get(name, kind) != kind]:
-        yield index, "desi.column-type", f"the type of {some(other)} is not the specification's"
+    if mistyped := [name for name, kind in wanted.items() if actual.get(name, kind) != kind]:
+        yield index, "desi.column-type", f"the type of {some(mistyped)} is not the specification's"
 
 
 def _tables(document: Document, index: int) -> Iterator[Breach]:
@@ -103,28 +104,28 @@ def _tables(document: Document, index: int) -> Iterator[Breach]:
         yield index, "desi.targetid", "FIBERMAP has no column TARGETID of single values"
     yield from _columns(index, fibermap, dict(columns.FIBERMAP))
     if scores := files.table(document, "SCORES"):
-        number, theirs = document.index("SCORES") or 0, files.target_ids(scores)
+        number, score_ids = document.index("SCORES") or 0, files.target_ids(scores)
         if scores.rows != fibermap.rows:
             yield (
                 number,
                 "desi.scores-rows",
                 f"SCORES has {scores.rows} rows, and FIBERMAP {fibermap.rows}",
             )
-        elif ids is not None and theirs is not None and ids.tolist() != theirs.tolist():
+        elif ids is not None and score_ids is not None and ids.tolist() != score_ids.tolist():
             yield number, "desi.scores-rows", "SCORES lists other targets than FIBERMAP"
         yield from _columns(number, scores, dict.fromkeys(columns.SCORES, "real"))
     else:
         yield None, "desi.missing-hdu", "there is no SCORES"
-    exposed = files.target_ids(files.table(document, "EXP_FIBERMAP"))
+    exposure_ids = files.target_ids(files.table(document, "EXP_FIBERMAP"))
     if (
         ids is not None
-        and exposed is not None
-        and (odd := set(ids.tolist()) ^ set(exposed.tolist()))
+        and exposure_ids is not None
+        and (unmatched := set(ids.tolist()) ^ set(exposure_ids.tolist()))
     ):
         yield (
             document.index("EXP_FIBERMAP"),
             "desi.exposures",
-            f"only one of FIBERMAP and EXP_FIBERMAP has {some(sorted(map(str, odd)))}",
+            f"FIBERMAP and EXP_FIBERMAP do not both list {some(sorted(map(str, unmatched)))}",
         )
 
 
@@ -142,9 +143,11 @@ def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
         placed = outside = 0
         for _, rows in table.batches():
             ra, dec = fibermaps.positions(table, rows)
-            found = healpix.pixels(ra[~np.isnan(ra)], dec[~np.isnan(ra)]) >> healpix.shift(pixel[0])
-            placed += len(found)
-            outside += int(np.count_nonzero(found != pixel[1]))
+            row_pixels = healpix.pixels(ra[~np.isnan(ra)], dec[~np.isnan(ra)]) >> healpix.shift(
+                pixel[0]
+            )
+            placed += len(row_pixels)
+            outside += int(np.count_nonzero(row_pixels != pixel[1]))
         if outside:
             yield (
                 index,

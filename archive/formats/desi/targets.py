@@ -1,4 +1,4 @@
-"""Each exposure of each target, as an observation, and its spectra."""
+"""This module gives an observation for each exposure of each DESI target, and reads its spectra."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Sources
 from archive.model.spectra import Spectrum
 
-_TELESCOPE = "KPNO 4.0-m telescope"  # as raw exposures name the Mayall
-_LONGEST_GRID = 1 << 26  # bytes
+_TELESCOPE = "KPNO 4.0-m telescope"  # Raw exposures name the Mayall telescope like this.
+_LONGEST_GRID = 1 << 26
 
 Row = dict[str, Any]
 
 
 def rows(part: Part, names: tuple[str, ...]) -> Iterator[Row]:
-    """The scalar columns among `names`, a row at a time."""
+    """Yield each row as a dict of the named columns. Absent columns and arrays are left out."""
     assert part.layout is not None
     columns = {name: column for name in names if (column := part.layout.find(name))}
     columns = {n: c for n, c in columns.items() if records.sql_type(c) != "bytes"}
@@ -37,7 +37,7 @@ def rows(part: Part, names: tuple[str, ...]) -> Iterator[Row]:
 
 
 def _wavelength_range(document: Document) -> tuple[float, float] | tuple[None, None]:
-    """In nm, over all channels. A file that is only indexed has none."""
+    """Return the range of all channels in nm. A file that is only indexed has no range."""
     ends: list[float] = []
     for channel in files.channels(document):
         part = document.find(f"{channel}_WAVELENGTH")
@@ -50,7 +50,10 @@ def _wavelength_range(document: Document) -> tuple[float, float] | tuple[None, N
 
 
 def sources(document: Document) -> Iterator[Sources]:
-    """They point to FIBERMAP rows, in coadds too, since those are the rows of the arrays."""
+    """Yield the observations of a DESI file, in batches.
+
+    They point to rows of FIBERMAP, in coadds too, since those are the rows of the arrays.
+    """
     hdus = (Hdu(n, part, document.parts[0]) for n, part in enumerate(document.parts))
     tables = {table.part.name.upper(): table for table in reversed(table.tables(hdus))}
     if "FIBERMAP" in tables:
@@ -70,7 +73,7 @@ def sources(document: Document) -> Iterator[Sources]:
 
 
 def spectra(document: Document, row: int) -> Iterator[Spectrum]:
-    """Only this row of each array is read."""
+    """Yield one target's spectrum in each channel. Only this row of each array is read."""
     for channel in files.channels(document):
         wave, *others = (document.find(f"{channel}_{suffix}") for suffix in files.ARRAYS)
         assert wave and others[0]
@@ -84,7 +87,8 @@ def spectra(document: Document, row: int) -> Iterator[Spectrum]:
             if a is not None
         ):
             raise DamagedFileError(
-                f"the arrays of channel {channel} differ in shape; see `archive validate`"
+                f"the arrays of channel {channel} differ in shape",
+                remedy="Run `archive validate` to see which",
             )
         assert flux is not None
         weight = np.zeros(wavelength.shape) if ivar is None else np.asarray(ivar)

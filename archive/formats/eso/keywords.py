@@ -1,4 +1,4 @@
-"""The keywords that an ESO spectrum must have, and those whose value follows from the rest."""
+"""This module lists the keywords that an ESO spectrum must have, and computes their values."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _BY_TYPE: tuple[dict[type, str], ...] = (
         float: "RA DEC APERTURE TELAPSE TMID SPEC_VAL SPEC_BW NELEM TDMIN1 TDMAX1",
     },
 )
-# For the primary header, and for the table's.
+# The first mapping is for the primary header, and the second for the table's header.
 MANDATORY = tuple(
     {key: kind for kind, keys in own.items() for key in keys.split()} for own in _BY_TYPE
 )
@@ -41,18 +41,23 @@ _UTYPES = {
     "flux": "FluxAxis.Value",
     "error": "FluxAxis.Accuracy.StatError",
 }
-_CLOCK_SLACK = 1.5  # seconds
-_COARSEST_MJD = 1e-4  # days by which a stated one may have been rounded
+_CLOCK_SLACK = 1.5
+_COARSEST_MJD = 1e-4  # A stated MJD is assumed to be rounded by less than this.
 
 
 def missing(document: Document, index: int) -> list[str]:
+    """Return the mandatory keywords that HDU 0 or 1 lacks. RADESYS may replace RADECSYS."""
     header = document.parts[index].header
     header = {"RADECSYS": header.get("RADESYS")} | header
     return [key for key in MANDATORY[index] if header.get(key) is None]
 
 
 def has_its_type(index: int, keyword: str, value: Value) -> bool:
-    """The specification prints M_EPOCH as an integer, and WAVELMIN and WAVELMAX as text."""
+    """Return whether the value of a mandatory keyword has the prescribed type.
+
+    The specification itself prints M_EPOCH as an integer, and WAVELMIN and WAVELMAX as text, so
+    those are allowed too.
+    """
     if keyword == "M_EPOCH":
         return value in (0, 1)
     if keyword in ("WAVELMIN", "WAVELMAX"):
@@ -61,7 +66,7 @@ def has_its_type(index: int, keyword: str, value: Value) -> bool:
 
 
 class Fixed(NamedTuple):
-    """A keyword that has one value, apart from the spellings that ESO itself writes."""
+    """A fixed keyword has one prescribed value. `spellings` matches variants that ESO writes."""
 
     part: int
     keyword: str
@@ -69,42 +74,43 @@ class Fixed(NamedTuple):
     spellings: str = ""
 
     def allows(self, value: Value) -> bool:
-        spelled = self.spellings and re.fullmatch(self.spellings, str(value), re.I)
-        return value == self.value or bool(spelled)
+        is_variant = self.spellings and re.fullmatch(self.spellings, str(value), re.I)
+        return value == self.value or bool(is_variant)
 
 
 def fixed(document: Document) -> Iterator[Fixed]:
+    """Yield the keywords with a prescribed value, for the file's version of the data model."""
     table = document.parts[1]
     stated = (str(value) for key, value in table.header.items() if key.startswith("TUTYP"))
-    second = any(utype.startswith("spec:") for utype in stated) or str(
+    is_version_2 = any(utype.startswith("spec:") for utype in stated) or str(
         table.header.get("VOCLASS")
     ).endswith("2.0")
     yield Fixed(0, "EXTEND", True)
     yield Fixed(0, "ORIGIN", "ESO", r"ESO-\w+|APEX")
     yield Fixed(0, "PRODCATG", "SCIENCE.SPECTRUM")
-    yield Fixed(1, "VOCLASS", f"SPECTRUM V{2 if second else 1}.0", r"SPECTRUM V[12]\.0")
+    yield Fixed(1, "VOCLASS", f"SPECTRUM V{2 if is_version_2 else 1}.0", r"SPECTRUM V[12]\.0")
     yield Fixed(1, "VOPUB", "ESO/SAF", "ESO/SAF")
     yield Fixed(1, "INHERIT", True)
     for role, ending in _UTYPES.items():
         if (n := roles.column_number(table, role)) is not None:
-            value = f"{'spec:' if second else 'Spectrum.'}Data.{ending}"
+            value = f"{'spec:' if is_version_2 else 'Spectrum.'}Data.{ending}"
             spellings = rf"(Spectrum\.|(spec|eso):(Spectrum\.)?)Data\.{re.escape(ending)}"
             yield Fixed(1, f"TUTYP{n + 1}", value, spellings)
 
 
 def _rounding(part: Part, keyword: str) -> float:
-    """Half a unit in the last decimal that a card was written with."""
+    """Return half a unit in the last decimal that a card was written with."""
     card = part.card(keyword)
-    spelled = card.image[10:].partition(b"/")[0].strip(b" '").decode("latin-1") if card else ""
+    text = card.image[10:].partition(b"/")[0].strip(b" '").decode("latin-1") if card else ""
     try:
-        exponent = Decimal(spelled.upper().replace("D", "E")).as_tuple().exponent
+        exponent = Decimal(text.upper().replace("D", "E")).as_tuple().exponent
     except InvalidOperation:
         return 0
     return 10.0 ** min(exponent, 0) / 2 if isinstance(exponent, int) else 0
 
 
 class Derived(NamedTuple):
-    """A keyword whose value follows from the rest of the file."""
+    """A derived keyword has a value that follows from the rest of the file."""
 
     part: int
     keyword: str
@@ -113,7 +119,7 @@ class Derived(NamedTuple):
     rule: str
 
     def is_contradicted(self, document: Document) -> bool:
-        """A value is right to the decimals that it has."""
+        """Return whether the header states another value, beyond the tolerance and its rounding."""
         part = document.parts[self.part]
         stated, slack = number(part.header.get(self.keyword)), _rounding(part, self.keyword)
         return stated is not None and abs(stated - self.value) > self.tolerance + slack
@@ -122,7 +128,8 @@ class Derived(NamedTuple):
 def _of_times(primary: Part) -> Iterator[Derived]:
     start, end = (number(primary.header.get(key)) for key in ("MJD-OBS", "MJD-END"))
     if start is not None and end is not None and end >= start:
-        # Writers drop the zeros at the end, so very few decimals say nothing of the precision.
+        # Writers drop trailing zeros, so a value with very few decimals says nothing of its
+        # precision.
         roundings = (_rounding(primary, key) for key in ("MJD-OBS", "MJD-END"))
         rounding = sum(days for days in roundings if days < _COARSEST_MJD)
         slack = _CLOCK_SLACK / DAY + rounding
@@ -131,6 +138,7 @@ def _of_times(primary: Part) -> Iterator[Derived]:
 
 
 def derived(document: Document) -> Iterator[Derived]:
+    """Yield the keywords whose values follow from the times and from the wavelength column."""
     yield from _of_times(document.parts[0])
     wave = roles.vector(document.parts[1], "wavelength")
     known = wave.values[np.isfinite(wave.values)].real if wave else np.empty(0)
@@ -138,7 +146,7 @@ def derived(document: Document) -> Iterator[Derived]:
         return
     yield Derived(1, "NELEM", wave.values.size, 0, "eso.nelem")
     low, high = float(known.min()), float(known.max())
-    # Producers quote pixel edges or centres.
+    # Some producers give the edges of the pixels, and others their centres.
     slack = 1.5 * float(np.abs(np.diff(known)).max(initial=0)) + 2e-5 * abs(high)
     yield Derived(1, f"TDMIN{wave.number + 1}", low, slack, "eso.wavelength-range")
     yield Derived(1, f"TDMAX{wave.number + 1}", high, slack, "eso.wavelength-range")
@@ -148,6 +156,6 @@ def derived(document: Document) -> Iterator[Derived]:
         yield Derived(0, "WAVELMAX", high, slack, "eso.wavelength-range")
         yield Derived(1, "SPEC_VAL", (low + high) / 2, slack, "eso.spectral-summary")
         yield Derived(1, "SPEC_BW", high - low, 2 * slack, "eso.spectral-summary")
-        if known.size > 1:  # any of the steps may be meant
+        if known.size > 1:  # SPEC_BIN may mean any of the steps, so its tolerance is wide.
             step = float(np.median(np.abs(np.diff(known)))) * factor
             yield Derived(0, "SPEC_BIN", float(f"{step:.6g}"), slack, "eso.bin-size")

@@ -1,4 +1,4 @@
-"""Which column of an ESO spectrum is which."""
+"""This module finds the wavelength, flux, error and quality columns of an ESO spectrum."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from archive.model import records
 from archive.model.documents import Document, Part
 from archive.sky.wavelengths import nanometres
 
-# The end of the utype, and the usual names.
+# Each role has the ending of its utype, and its usual column names.
 _ROLES = {
     "wavelength": ("spectralaxis.value", ("WAVE", "WAVELENGTH", "LAMBDA", "FREQ", "ENER")),
     "flux": ("fluxaxis.value", ("FLUX", "FLUX_REDUCED", "FLUX_NORM")),
@@ -24,36 +24,46 @@ _ROLES = {
 
 
 class Vector(NamedTuple):
-    number: int  # of the column, from 0
+    number: int  # This is the column's number, counted from 0.
     values: np.ndarray
     unit: str
 
 
 def table_index(document: Document) -> int | None:
-    """The first extension, if it is a binary table of one row."""
+    """Return 1 if the first extension is a binary table of one row, and otherwise None."""
     part = document.parts[1] if len(document.parts) > 1 else None
     return 1 if part and part.type == "table" and part.layout and part.rows == 1 else None
 
 
 def column_number(part: Part, role: str) -> int | None:
-    """By utype, then by name. Of several, the data model's own and the main one come first."""
+    """Return the number of the column that has a role, by its utype or its name, or None.
+
+    Among several, a utype of the Spectrum data model wins, then the UCD meta.main, then the more
+    usual name.
+    """
     assert part.layout is not None
     ending, names = _ROLES[role]
     ranked = []
     for n, column in enumerate(part.layout.columns):
         utype = str(part.header.get(f"TUTYP{n + 1}") or "").lower()
-        typed = utype.endswith(f".{ending}")
+        has_utype = utype.endswith(f".{ending}")
         name = column.name.upper()
-        if (typed or name in names) and column.kind in ("number", "heap", "ascii"):
-            main = "meta.main" in str(part.header.get(f"TUCD{n + 1}") or "")
-            own = typed and utype.startswith(("spec:", "spectrum."))
+        if (has_utype or name in names) and column.kind in ("number", "heap", "ascii"):
+            is_main = "meta.main" in str(part.header.get(f"TUCD{n + 1}") or "")
+            is_standard = has_utype and utype.startswith(("spec:", "spectrum."))
             ranked.append(
-                (not own, not main, names.index(name) if name in names else len(names), n)
+                (
+                    not is_standard,
+                    not is_main,
+                    names.index(name) if name in names else len(names),
+                    n,
+                )
             )
     return min(ranked)[-1] if ranked else None
 
 
 def read(part: Part, number: int) -> Vector:
+    """Return the array that one column holds in the table's only row."""
     assert part.layout is not None
     column = part.layout.columns[number]
     raw = np.frombuffer(part.data.read(column.offset, column.width), np.uint8)[None]
@@ -64,12 +74,13 @@ def read(part: Part, number: int) -> Vector:
 
 
 def vector(part: Part, role: str) -> Vector | None:
+    """Return the array of the column that has a role, or None if there is no such column."""
     number = column_number(part, role)
     return None if number is None else read(part, number)
 
 
 def wavelength_range(part: Part) -> tuple[float, float] | None:
-    """In nm, from the data."""
+    """Return the range of the wavelength column in nm, or None if it gives no range."""
     wave = vector(part, "wavelength")
     factor = nanometres(wave.unit) if wave else None
     if wave is None or factor is None or not np.isfinite(wave.values).any():

@@ -1,4 +1,4 @@
-"""Checks against the ESO Phase 3 format for spectra."""
+"""This module checks a file against the ESO Phase 3 format for spectra."""
 
 from __future__ import annotations
 
@@ -38,7 +38,8 @@ RULES: Rules = {
     "eso.target": "warning",
 }
 _ON_THE_SKY = {"RA": (0, 360), "DEC": (-90, 90)}
-_NEVER_NEGATIVE = ("EXPTIME", "SPEC_RES", "APERTURE")  # FLUXERR has negative codes
+# FLUXERR is left out, since it has negative codes.
+_NEVER_NEGATIVE = ("EXPTIME", "SPEC_RES", "APERTURE")
 _NAME_STARTS = {"flux": "FLUX", "error": "ERR"}
 
 
@@ -46,14 +47,14 @@ def _keywords(document: Document, index: int) -> Iterator[Breach]:
     header = document.parts[index].header
     if missing := keywords.missing(document, index):
         yield index, "eso.missing-keyword", f"it lacks {', '.join(missing)}"
-    given = {key: header[key] for key in keywords.MANDATORY[index] if header.get(key) is not None}
-    if wrong := [k for k, value in given.items() if not keywords.has_its_type(index, k, value)]:
-        yield index, "eso.keyword-type", f"the value of {some(wrong)} has the wrong type"
+    stated = {key: header[key] for key in keywords.MANDATORY[index] if header.get(key) is not None}
+    if mistyped := [k for k, value in stated.items() if not keywords.has_its_type(index, k, value)]:
+        yield index, "eso.keyword-type", f"the value of {some(mistyped)} has the wrong type"
     for key, (low, high) in _ON_THE_SKY.items():
-        if not low <= (number(given.get(key)) or 0) <= high:
-            yield index, "eso.position", f"{key} is {given[key]}, outside {low} to {high} degrees"
-    for key in (key for key in _NEVER_NEGATIVE if (number(given.get(key)) or 0) < 0):
-        yield index, "eso.negative-value", f"{key} is {given[key]}"
+        if not low <= (number(stated.get(key)) or 0) <= high:
+            yield index, "eso.position", f"{key} is {stated[key]}, outside {low} to {high} degrees"
+    for key in (key for key in _NEVER_NEGATIVE if (number(stated.get(key)) or 0) < 0):
+        yield index, "eso.negative-value", f"{key} is {stated[key]}"
 
 
 def _headers(document: Document) -> Iterator[Breach]:
@@ -84,8 +85,8 @@ def _headers(document: Document) -> Iterator[Breach]:
 
 def _columns(table: Part) -> Iterator[Breach]:
     assert table.layout is not None
-    found = {role: roles.vector(table, role) for role in ("wavelength", "flux", "error")}
-    for role, vector in found.items():
+    by_role = {role: roles.vector(table, role) for role in ("wavelength", "flux", "error")}
+    for role, vector in by_role.items():
         if vector is None:
             rule = "eso.missing-error" if role == "error" else "eso.missing-column"
             yield 1, rule, f"no column holds the {role}"
@@ -93,18 +94,18 @@ def _columns(table: Part) -> Iterator[Breach]:
         name, start = table.layout.columns[vector.number].name, _NAME_STARTS.get(role, "")
         if not name.upper().startswith(start):
             yield 1, "eso.column-name", f"the {role} is in a column named {name}, not {start}"
-    present = [vector for vector in found.values() if vector]
+    present = [vector for vector in by_role.values() if vector]
     if len(present) == 3 and [vector.number for vector in present] != [0, 1, 2]:
         yield 1, "eso.column-order", "wavelength, flux and error are not the first three columns"
     if len(lengths := {vector.values.size for vector in present}) > 1:
         listed = some(map(str, sorted(lengths)))
         yield 1, "eso.nelem", f"the columns have different lengths: {listed}"
-    wave, flux, error = found.values()
+    wave, flux, error = by_role.values()
     if wave and not (rising := wave.values[1:] > wave.values[:-1]).all():
         element = rising.argmin() + 1
         yield 1, "eso.wavelength-order", f"the wavelength does not rise at element {element}"
     if wave and wave.unit and not units.spectral(wave.unit):
-        yield 1, "eso.unit", f"{wave.unit!r} is no unit of wavelength, frequency or energy"
+        yield 1, "eso.unit", f"{wave.unit!r} is not a unit of wavelength, frequency or energy"
     if flux and error and flux.unit and error.unit and not units.are_same(flux.unit, error.unit):
         yield 1, "eso.unit", f"the flux is in {flux.unit!r}, but its error in {error.unit!r}"
 
@@ -117,17 +118,20 @@ def check(document: Document) -> Iterator[Breach]:
         yield 2, "eso.one-extension", f"it has {count} extensions, not one"
     try:
         yield from _columns(document.parts[1])
-        for one in keywords.derived(document):
-            if one.is_contradicted(document):
-                stated = number(document.parts[one.part].header[one.keyword])
-                message = f"{one.keyword} is {stated:.12g}, but the file gives {one.value:.12g}"
-                yield one.part, one.rule, message
+        for expected in keywords.derived(document):
+            if expected.is_contradicted(document):
+                stated = number(document.parts[expected.part].header[expected.keyword])
+                message = (
+                    f"{expected.keyword} is {stated:.12g}, "
+                    f"but the rest of the file gives {expected.value:.12g}"
+                )
+                yield expected.part, expected.rule, message
     except DamagedFileError:
-        return  # a broken heap, which the FITS rules report
+        return  # The heap is broken, and the FITS rules report that.
 
 
 def check_shape(document: Document) -> Iterator[Breach]:
-    """For a file that calls itself an ESO spectrum, and has a table that is not one."""
+    """Report a file that claims to be an ESO spectrum, but whose table has the wrong form."""
     table = document.parts[1]
-    found = f"has {table.rows} rows" if table.type == "table" else "is an ASCII table"
-    yield 1, "eso.one-row", f"it {found}, but an ESO spectrum is one row of a binary table"
+    problem = f"has {table.rows} rows" if table.type == "table" else "is an ASCII table"
+    yield 1, "eso.one-row", f"it {problem}, but an ESO spectrum is one row of a binary table"

@@ -1,4 +1,4 @@
-"""A star's light curve: its mean signal at each crossing of the field of view."""
+"""This module builds a star's light curve from its mean signal at each field-of-view crossing."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from archive.model.curves import CurveRequest, Measurement
 from archive.model.filters import Filters
 
 _PARAMETERS = range(1, 6)
-# The columns that hold the information matrix, row by row. It is symmetric.
+# These columns hold the information matrix, row by row. The matrix is symmetric.
 MATRIX = [[f"finf_{min(i, j)}_{max(i, j)}" for j in _PARAMETERS] for i in _PARAMETERS]
 _COLUMNS = ("row", "beta1", *sorted({name for names in MATRIX for name in names}))
 
@@ -24,7 +24,7 @@ def signal(
 
 
 def _beta1_error(matrix: Sequence[Sequence[float]]) -> float | None:
-    """The inverse of the information matrix is the covariance."""
+    """Return the error of β₁ from the covariance, which is the information matrix's inverse."""
     information = np.array(matrix)
     known = np.diag(information) > 0
     if not known[0]:
@@ -39,6 +39,7 @@ def _beta1_error(matrix: Sequence[Sequence[float]]) -> float | None:
 def points(
     holdings: Holdings, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
+    """Yield a path and a point for each crossing that the filters match."""
     if request.is_by_id or request.column or request.quantity == "magnitude":
         return
     for file, hits in holdings.by_file(filters):

@@ -1,7 +1,8 @@
-"""Find the records among a label and block headers whose definition (GCID-5) is not available.
+"""This module finds the records of a Hipparcos file between its label and its block headers.
 
-Every framing that the first break in the records allows is tried, and the records must vouch
-for one of them alone.
+The document that defines those (GCID-5) is not available. So every framing that fits the first
+break in the records is tried, and ranked by how valid its records look. A file is accepted only if
+one framing ranks best.
 """
 
 from __future__ import annotations
@@ -19,14 +20,19 @@ from archive.formats.hipparcos.structure import FOVC, DataType
 from archive.model import records
 from archive.model.blobs import Blob, Window
 
-LONGEST_LABEL = 8192  # also bounds a block header
+LONGEST_LABEL = 8192  # No block header is longer than this either.
 _MOST_HEADERS = 12
 _MOST_RESUMES = 4
 _ENDLESS = 1 << 62
 
 
 class Framing(NamedTuple):
-    """From `start`: `first` bytes of records, a gap, then runs and gaps of a fixed length."""
+    """A framing says where the records lie in a file.
+
+    All its numbers are bytes. From `start` come `first` bytes of records and a gap of `first_gap`.
+    After that, `run` bytes of records alternate with gaps of `gap`. A gap is a block header with
+    any padding.
+    """
 
     start: int
     first: int = _ENDLESS
@@ -35,14 +41,14 @@ class Framing(NamedTuple):
     gap: int = 0
 
     def locate(self, offset: int) -> tuple[int, int]:
-        """Where a byte of the records lies in the file, and how many follow it unbroken."""
+        """Return a record byte's offset in the file, and the bytes from there to the next gap."""
         if offset < self.first:
             return self.start + offset, self.first - offset
         block, within = divmod(offset - self.first, self.run)
         return self.start + offset + self.first_gap + block * self.gap, self.run - within
 
     def capacity(self, size: int) -> int:
-        """Bytes of records in a file of this size."""
+        """Return how many bytes of records a file of this size holds."""
         after = size - self.start - self.first - self.first_gap
         if after <= 0:
             return max(0, min(self.first, size - self.start))
@@ -50,10 +56,11 @@ class Framing(NamedTuple):
         return self.first + blocks * self.run + min(rest, self.run)
 
     def end(self, total: int) -> int:
+        """Return the offset in the file just after `total` bytes of records."""
         return self.locate(total - 1)[0] + 1 if total else self.start
 
     def stretches(self, total: int) -> Iterator[tuple[int, int]]:
-        """The length of each run of records, and of the gap after it."""
+        """Yield the length of each run of records, with that of the gap after it."""
         run, gap = self.first, self.first_gap
         while total > run:
             yield run, gap
@@ -61,6 +68,7 @@ class Framing(NamedTuple):
         yield total, 0
 
     def gaps(self, source: Blob, total: int) -> Iterator[bytes]:
+        """Yield the bytes of each gap."""
         offset = self.start
         for run, gap in self.stretches(total):
             if gap:
@@ -69,38 +77,51 @@ class Framing(NamedTuple):
 
 
 class Records(Blob):
+    """This blob gives the records of a file end to end, without the gaps between them."""
+
     def __init__(self, source: Blob, framing: Framing, size: int) -> None:
         self._source, self._framing, self.size = source, framing, size
 
     def read(self, offset: int, count: int) -> bytes:
-        end, found = min(offset + count, self.size), []
+        end, pieces = min(offset + count, self.size), []
         while offset < end:
             position, unbroken = self._framing.locate(offset)
-            found.append(self._source.read(position, min(unbroken, end - offset)))
+            pieces.append(self._source.read(position, min(unbroken, end - offset)))
             offset += min(unbroken, end - offset)
-        return b"".join(found)
+        return b"".join(pieces)
 
 
 class Header(NamedTuple):
+    """A header candidate is an offset and a byte order at which the file header may lie."""
+
     offset: int
     order: str
-    stated: int | None  # the number of records, where the header gives it
+    stated_records: int | None  # This is the number of records, if the header gives it.
 
 
 class Rank(NamedTuple):
-    """The evidence against a framing, weightiest first."""
+    """A rank holds the evidence against a framing, weightiest first. The lowest rank wins."""
 
+    # The number of records differs from the one in the header.
     miscounted: bool
-    failures: int
-    oddities: int
-    fewness: int
-    slack: int  # bytes between the file header and the records
-    unlikeness: float  # of the block headers; 0 unless they are alike
-    splits: bool
+    # These count the records that are impossible, and those that are unusual.
+    invalid_records: int
+    unusual_records: int
+    # This is minus the number of records, so that more records win.
+    negated_count: int
+    slack_bytes: int  # This counts the bytes between the file header and the records.
+    # This is minus the share of bytes that the block headers have in common with the bytes before
+    # the file header. It is 0 if they are not alike.
+    unlikeness: float
+    # A block header falls inside a record.
+    splits_records: bool
+    # This is the same as `unlikeness`, for only the last eight bytes of each block header.
     unlike_ending: float
 
 
 class Fit(NamedTuple):
+    """A fit is one way to read a file: its header, its framing and its number of records."""
+
     header: Header
     framing: Framing
     records: int
@@ -108,110 +129,126 @@ class Fit(NamedTuple):
 
 
 def headers(kind: DataType, head: bytes) -> list[Header]:
-    """Where the file header could be: at the start, or anywhere after a label's tag."""
-    found, tag = [], head.find(kind.tag.encode(), 0, 512)
+    """Return the places where the file header could be: at the start, or after a label's tag."""
+    candidates, tag = [], head.find(kind.tag.encode(), 0, 512)
     for order in "<>":
         for match in re.finditer(re.escape(struct.pack(f"{order}i", len(kind.header))), head):
             offset = match.start()
             if (offset == 0 or 0 <= tag < offset) and offset + kind.header_size <= len(head):
                 words = list(struct.unpack_from(f"{order}{len(kind.header)}i", head, offset))
                 if kind.is_header(words):
-                    found.append(Header(offset, order, words[5] if kind is FOVC else None))
-    return sorted(found, key=lambda header: header.offset)[:_MOST_HEADERS]
+                    candidates.append(Header(offset, order, words[5] if kind is FOVC else None))
+    return sorted(candidates, key=lambda header: header.offset)[:_MOST_HEADERS]
 
 
 class Search:
-    """The framings of a file, given one place for its header."""
+    """A framing search tries the framings of a file, for one candidate of its header."""
 
     def __init__(self, kind: DataType, source: Blob, header: Header) -> None:
         self._kind, self._source, self._header, self._width = kind, source, header, kind.width
-        self._after = header.offset + kind.header_size
-        self.shortfall: str | None = None  # why a sound framing did not fit the file's size
+        self._header_end = header.offset + kind.header_size
+        # This says why a framing with valid records did not fit the file's size.
+        self.shortfall: str | None = None
 
-        # A block header as long as a record may pass for one. The first shows what they look like.
-        self._lookalike = None
+        # A block header as long as a record may pass for one. The bytes before the file header show
+        # what a block header looks like.
+        self._block_header_sample = None
         if header.offset >= kind.width + 4:
             before = records.as_rows(
                 source.read(header.offset - kind.width, kind.width), kind.width
             )
-            self._lookalike = before if kind.vouch(before, header.order)[0] else None
+            self._block_header_sample = (
+                before if kind.could_be_record(before, header.order)[0] else None
+            )
 
-    def _vouch(self, rows: np.ndarray) -> np.ndarray:
-        good = self._kind.vouch(rows, self._header.order)
-        return (
-            good
-            if self._lookalike is None
-            else good & ((rows == self._lookalike).mean(axis=1) < 0.85)
-        )
+    def _look_valid(self, rows: np.ndarray) -> np.ndarray:
+        """Return which rows could be records, and do not resemble a block header."""
+        good = self._kind.could_be_record(rows, self._header.order)
+        if self._block_header_sample is None:
+            return good
+        return good & ((rows == self._block_header_sample).mean(axis=1) < 0.85)
 
-    def _tested(
-        self, test: Callable[[np.ndarray], np.ndarray], framing: Framing, most: int
+    def _test_records(
+        self, test: Callable[[np.ndarray], np.ndarray], framing: Framing, max_records: int
     ) -> np.ndarray:
-        count = min(most, framing.capacity(self._source.size) // self._width)
+        """Apply a test to the first `max_records` records of a framing, and return its mask."""
+        count = min(max_records, framing.capacity(self._source.size) // self._width)
         blob, step = Records(self._source, framing, count * self._width), 8192 * self._width
         batches = (
             records.as_rows(blob.read(at, step), self._width) for at in range(0, blob.size, step)
         )
         return np.concatenate([np.empty(0, bool), *map(test, batches)])
 
-    def vouched(self, framing: Framing, most: int = _ENDLESS) -> np.ndarray:
-        return self._tested(self._vouch, framing, most)
+    def vouched(self, framing: Framing, max_records: int = _ENDLESS) -> np.ndarray:
+        """Return which of the first `max_records` records of a framing look valid."""
+        return self._test_records(self._look_valid, framing, max_records)
 
-    def _oddities(self, framing: Framing, count: int) -> int:
+    def _count_unusual(self, framing: Framing, count: int) -> int:
         return int(
-            self._tested(
-                lambda rows: self._kind.odd(rows, self._header.order), framing, count
+            self._test_records(
+                lambda rows: self._kind.is_unusual(rows, self._header.order), framing, count
             ).sum()
         )
 
-    def _resumes(self, offset: int) -> list[int]:
-        """The next offsets at which a record could start, the likeliest first."""
+    def _find_record_starts(self, offset: int) -> list[int]:
+        """Return a few offsets from here on at which a record could start, the likeliest first."""
         raw = np.frombuffer(self._source.read(offset, LONGEST_LABEL + self._width), np.uint8)
         if len(raw) < self._width:
             return []
         windows = np.lib.stride_tricks.sliding_window_view(raw, self._width).copy()
-        good = np.r_[self._vouch(windows), np.ones(self._width, bool)]
-        found = np.flatnonzero(good[: -self._width])
-        doubt = 2 * self._kind.odd(windows[found], self._header.order) + ~good[found + self._width]
-        likely = found[np.argsort(doubt, kind="stable")]
-        return [offset + int(n) for n in dict.fromkeys([*likely[:_MOST_RESUMES], *found[:2]])]
+        good = np.r_[self._look_valid(windows), np.ones(self._width, bool)]
+        starts = np.flatnonzero(good[: -self._width])
+        doubt = (
+            2 * self._kind.is_unusual(windows[starts], self._header.order)
+            + ~good[starts + self._width]
+        )
+        likely = starts[np.argsort(doubt, kind="stable")]
+        return [offset + int(n) for n in dict.fromkeys([*likely[:_MOST_RESUMES], *starts[:2]])]
 
-    def _blocked(self, start: int) -> Iterator[Framing]:
+    def _framings_with_blocks(self, start: int) -> Iterator[Framing]:
+        """Yield the framings with block headers that could explain the first invalid record."""
         width, lead = self._width, start - self._header.offset
         good = self.vouched(Framing(start))
-        odd = self._tested(
-            lambda rows: self._kind.odd(rows, self._header.order), Framing(start), len(good)
+        unusual = self._test_records(
+            lambda rows: self._kind.is_unusual(rows, self._header.order), Framing(start), len(good)
         )
-        unbroken, usual = (int(np.r_[passed, False].argmin()) for passed in (good, good & ~odd))
+        unbroken, usual = (int(np.r_[passed, False].argmin()) for passed in (good, good & ~unusual))
         # A block header can pass for the start of a record, so the break may be one earlier.
         for k in sorted({unbroken, unbroken - 1, usual} - {-1}):
             first = k * width
-            for resume in [*self._resumes(start + first + 1), self._source.size]:
+            for resume in [*self._find_record_starts(start + first + 1), self._source.size]:
                 gap = resume - start - first
                 if 4 <= gap <= LONGEST_LABEL and resume < self._source.size:
                     for more in (0, width):
-                        yield Framing(start, first, gap, first + more, gap)  # by count
-                        yield Framing(start, first, gap, first + more, gap + lead - more)  # padded
+                        # Each block holds a fixed number of records.
+                        yield Framing(start, first, gap, first + more, gap)
+                        # The blocks may also be padded to one size.
+                        yield Framing(start, first, gap, first + more, gap + lead - more)
                     yield Framing(start, first, gap, first + lead, gap)
-                if 4 <= gap - width <= self._header.offset:  # by bytes, through a record
+                # Blocks of a fixed number of bytes may end inside a record.
+                if 4 <= gap - width <= self._header.offset:
                     for split in range(first + 2, first + width, 2):
                         yield Framing(start, split, gap - width, split + lead, gap - width)
 
-    def _likeness(self, framing: Framing, total: int, most: int = LONGEST_LABEL) -> float:
-        """How much the block headers resemble the bytes before the file header."""
-        size = min(framing.first_gap, framing.gap, self._header.offset, most)
+    def _likeness(self, framing: Framing, total: int, max_bytes: int = LONGEST_LABEL) -> float:
+        """Return the share of bytes that block headers have in common with the label's end."""
+        size = min(framing.first_gap, framing.gap, self._header.offset, max_bytes)
         before = self._source.read(self._header.offset - size, size)
         gaps = [gap[-size:] for gap in islice(framing.gaps(self._source, total), 20)]
         same = sum(a == b for gap in gaps for a, b in zip(gap, before, strict=True))
         return same / (size * len(gaps)) if gaps else 0
 
     def _is_filler(self, offset: int) -> bool:
+        """Return whether the file holds only NULs and blanks from this offset on."""
         rest = Window(self._source, offset, self._source.size - offset)
         return not any(piece.strip(b"\0 ") for piece in rest.pieces())
 
-    def _count(self, framing: Framing, good: np.ndarray) -> int | None:
-        """How many records there are, or None if the file ends too soon."""
-        width, stated, size = self._width, self._header.stated, self._source.size
+    def _count_records(self, framing: Framing, good: np.ndarray) -> int | None:
+        """Return the number of records.
+
+        If the file ends too soon, set `shortfall` and return None.
+        """
+        width, stated, size = self._width, self._header.stated_records, self._source.size
         count = int(np.flatnonzero(good).max(initial=-1)) + 1
         if not self._is_filler(framing.end(count * width)) and (stated is None or stated > count):
             count = len(good) if stated is None else min(stated, len(good))
@@ -229,88 +266,111 @@ class Search:
             return count
         return None
 
-    def _fit(self, framing: Framing) -> Fit | None:
-        blocked = framing.first_gap > 0
-        if blocked:
+    def _try_framing(self, framing: Framing) -> Fit | None:
+        """Rank a framing, or return None if its records rule it out."""
+        has_blocks = framing.first_gap > 0
+        if has_blocks:
             if min(framing.first, framing.run, framing.gap) <= 0:
                 return None
             opening = self.vouched(framing, (framing.first + 2 * framing.run) // self._width + 2)
             if not opening[: np.flatnonzero(opening).max(initial=0)].all():
                 return None
-        good, known = self.vouched(framing), self.shortfall
-        count = self._count(framing, good)
+        good, earlier_shortfall = self.vouched(framing), self.shortfall
+        count = self._count_records(framing, good)
         failures = int(np.count_nonzero(~good[:count]))
-        exact = count is not None and framing.end(count * self._width) == self._source.size
-        allowed = len(good) // 20 if blocked else len(good) // 2
-        if exact and not blocked and self._header.offset == 0 and count == self._header.stated:
-            allowed = len(good)
-        if failures > allowed or (blocked and count is None and failures):
-            self.shortfall = known
-            return None
-        if count is None or (blocked and count * self._width <= framing.first):
-            return None
-        likeness = self._likeness(framing, count * self._width) if blocked else 0
+        ends_exactly = count is not None and framing.end(count * self._width) == self._source.size
+        max_failures = len(good) // 20 if has_blocks else len(good) // 2
         if (
-            blocked
+            ends_exactly
+            and not has_blocks
+            and self._header.offset == 0
+            and count == self._header.stated_records
+        ):
+            max_failures = len(good)
+        if failures > max_failures or (has_blocks and count is None and failures):
+            self.shortfall = earlier_shortfall
+            return None
+        if count is None or (has_blocks and count * self._width <= framing.first):
+            return None
+        likeness = self._likeness(framing, count * self._width) if has_blocks else 0
+        if (
+            has_blocks
             and framing.first_gap % self._width == 0
-            and self._header.stated is None
+            and self._header.stated_records is None
             and likeness < 0.5
         ):
-            return None  # more likely an odd record than a block header
-        ending = self._likeness(framing, count * self._width, 8) if blocked else 0
-        splits = blocked and bool(framing.first % self._width or framing.run % self._width)
+            return None  # The gap is more likely a faulty record than a block header.
+        ending = self._likeness(framing, count * self._width, 8) if has_blocks else 0
+        splits = has_blocks and bool(framing.first % self._width or framing.run % self._width)
         rank = Rank(
-            self._header.stated not in (None, count), failures, self._oddities(framing, count),
-            -count, framing.start - self._after,
-            -likeness if likeness >= 0.7 else 0, splits, -ending if ending >= 0.7 else 0,
-        )  # fmt: skip
+            miscounted=self._header.stated_records not in (None, count),
+            invalid_records=failures,
+            unusual_records=self._count_unusual(framing, count),
+            negated_count=-count,
+            slack_bytes=framing.start - self._header_end,
+            unlikeness=-likeness if likeness >= 0.7 else 0,
+            splits_records=splits,
+            unlike_ending=-ending if ending >= 0.7 else 0,
+        )
         return Fit(self._header, framing, count, rank)
 
-    def fits(self) -> list[Fit]:
-        plain = self._fit(Framing(self._after))
+    def find_fits(self) -> list[Fit]:
+        """Return the framings that fit. A flawless one without block headers is returned alone."""
+        unblocked = self._try_framing(Framing(self._header_end))
         if (
-            plain
-            and not any(plain.rank[:3])
-            and self._is_filler(plain.framing.end(plain.records * self._width))
+            unblocked
+            and not any(unblocked.rank[:3])
+            and self._is_filler(unblocked.framing.end(unblocked.records * self._width))
         ):
-            return [plain]
-        starts = [self._after, self._header.offset + self._width]  # the header may be padded
+            return [unblocked]
+        # The header may be padded to the length of a record.
+        starts = [self._header_end, self._header.offset + self._width]
         framings = [
             Framing(start)
             for start in starts[1:]
-            if start <= self._source.size and not self.vouched(Framing(self._after), 1).any()
+            if start <= self._source.size and not self.vouched(Framing(self._header_end), 1).any()
         ]
         if self._header.offset:
-            if not self.vouched(Framing(self._after), 1).any():
-                starts = self._resumes(self._after)[:2]
+            if not self.vouched(Framing(self._header_end), 1).any():
+                starts = self._find_record_starts(self._header_end)[:2]
                 framings = [Framing(start) for start in starts]
             framings += [
                 framing
                 for start in starts[: 1 + bool(framings)]
-                for framing in self._blocked(start)
+                for framing in self._framings_with_blocks(start)
             ]
-        # Where all records are sound up to a cut one, only a real likeness argues for blocks.
-        whole = self.vouched(Framing(self._after))
-        cut = (
+        # If all records are valid up to a truncated one, only block headers that resemble each
+        # other argue against truncation.
+        valid = self.vouched(Framing(self._header_end))
+        is_truncated = (
             self.shortfall
-            and whole.size
-            and whole.all()
-            and not self._oddities(Framing(self._after), whole.size)
+            and valid.size
+            and valid.all()
+            and not self._count_unusual(Framing(self._header_end), valid.size)
         )
-        found = [fit for fit in (plain, *map(self._fit, dict.fromkeys(framings))) if fit]
-        return [fit for fit in found if not cut or fit.rank.unlikeness or fit.rank.unlike_ending]
+        fitting = [
+            fit for fit in (unblocked, *map(self._try_framing, dict.fromkeys(framings))) if fit
+        ]
+        return [
+            fit
+            for fit in fitting
+            if not is_truncated or fit.rank.unlikeness or fit.rank.unlike_ending
+        ]
 
 
 def find(kind: DataType, source: Blob) -> Fit:
+    """Return the one best way to read a file, or raise DamagedFileError."""
     searches = [Search(kind, source, h) for h in headers(kind, source.read(0, LONGEST_LABEL))]
-    fits = sorted((fit for search in searches for fit in search.fits()), key=lambda fit: fit.rank)
+    fits = sorted(
+        (fit for search in searches for fit in search.find_fits()), key=lambda fit: fit.rank
+    )
     shortfall = next((search.shortfall for search in searches if search.shortfall), None)
-    if shortfall and not (fits and fits[0].records > 2 * fits[0].rank.oddities):
-        raise DamagedFileError(f"{shortfall}. Is it still being copied?")
+    if shortfall and not (fits and fits[0].records > 2 * fits[0].rank.unusual_records):
+        raise DamagedFileError(shortfall, remedy="Is it still being copied?")
     if not fits:
         raise DamagedFileError(
             f"no framing of label and block headers fits the {kind.tag} records between byte "
-            f"{searches[0]._after if searches else 0} and the end, at byte {source.size}"
+            f"{searches[0]._header_end if searches else 0} and the end, at byte {source.size}"
         )
     best = [fit for fit in fits if fit.rank == fits[0].rank]
     readings = {
@@ -320,6 +380,6 @@ def find(kind: DataType, source: Blob) -> Fit:
     if len(readings) > 1:
         raise DamagedFileError(
             f"{len(readings)} framings of label and block headers fit the {kind.tag} records from "
-            f"byte {best[0].framing.start}, so they cannot be told from the block headers"
+            f"byte {best[0].framing.start} equally well, so it is unclear which bytes are records"
         )
     return best[0]

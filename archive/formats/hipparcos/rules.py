@@ -1,4 +1,4 @@
-"""Checks against the RGO/Lund interface specification."""
+"""This module checks a Hipparcos file against the RGO/Lund interface specification."""
 
 from __future__ import annotations
 
@@ -31,10 +31,12 @@ STAR_RULES: Rules = _SHARED | {
 }
 
 Values = dict[str, np.ndarray]
-Tests = Iterator[tuple[str, str, Any]]  # the rule, what is wrong, and in which rows
+# Each test gives its rule, what is wrong, and a mask of the rows that fail.
+Tests = Iterator[tuple[str, str, Any]]
 
 
 def _stack(values: Values, prefix: str) -> np.ndarray:
+    """Return the columns whose names have this prefix, side by side in one array."""
     return np.stack([column for name, column in values.items() if name.startswith(prefix)], axis=1)
 
 
@@ -62,13 +64,13 @@ def _fovc(values: Values, header: dict[str, Value]) -> Tests:
     yield "fovc.matrix", "the information matrix is impossible", broken
     yield (
         "fovc.time-order",
-        "FMTIME falls",
+        "FMTIME is earlier than in the record before",
         np.diff(seconds.astype(np.int64), prepend=seconds[:1]) < 0,
     )
 
 
 def _star(values: Values, _: dict[str, Value]) -> Tests:
-    yield "star.postyp", "POSTYP is neither small nor 100", ~structure.is_postyp(values["postyp"])
+    yield "star.postyp", "POSTYP is neither 0 to 15 nor 100", ~structure.is_postyp(values["postyp"])
     yield "star.histogram", "NHIST is negative", (_stack(values, "nhist_") < 0).any(axis=1)
     yield "star.iflags", "IFLAGS is not one digit", values["iflags"] > 9
 
@@ -77,20 +79,22 @@ def check(document: Document, kind: structure.DataType) -> Iterator[Breach]:
     index = document.index("RECORDS") or 0
     header, part = document.parts[index - 1].header, document.parts[index]
     assert part.layout is not None
-    wrong: dict[tuple[str, str], list[int]] = {}
+    first_row_and_count: dict[tuple[str, str], list[int]] = {}
     for first, rows in records.batches(part):
         values = {
             c.name: records.decode(c, rows).values for c in part.layout.columns if not c.derived
         }
         tests = [("hipparcos.idstar", "IDSTAR is not positive", values["idstar"] <= 0)]
-        for rule, what, failed in (
+        for rule, problem, failed in (
             *tests,
             *(_fovc if kind is structure.FOVC else _star)(values, header),
         ):
             if failed.any():
-                wrong.setdefault((rule, what), [first + int(failed.argmax()), 0])[1] += failed.sum()
-    for (rule, what), (row, count) in wrong.items():
-        yield index, rule, f"{what} in {count} of {part.rows} records, first in row {row}"
+                first_row_and_count.setdefault((rule, problem), [first + int(failed.argmax()), 0])[
+                    1
+                ] += failed.sum()
+    for (rule, problem), (row, count) in first_row_and_count.items():
+        yield index, rule, f"{problem} in {count} of {part.rows} records, first in row {row}"
     if kind is structure.FOVC:
         if header["NRECBL"] != part.rows:
             yield (

@@ -1,4 +1,7 @@
-"""The headers and records of the RGO/Lund interface specification (L. Lindegren)."""
+"""This module declares the headers and records of Hipparcos FOVC and STAR files.
+
+They follow the RGO/Lund interface specification (L. Lindegren).
+"""
 
 from __future__ import annotations
 
@@ -13,13 +16,12 @@ from archive.model.documents import Column, Layout
 from archive.model.records import Cells, derived, packed, scalar
 from archive.sky import times
 
-EPOCH = 47161.5  # J1988.0 as an MJD, taken as TT
-FRAME = 32 / 15  # seconds
+EPOCH = 47161.5  # Times count from J1988.0, which is taken to be in TT.
+FRAME = 32 / 15
 FRAMES = range(1, 11)
-PAIRS = [
-    (i, j) for j in range(2, 6) for i in range(1, j)
-]  # the matrix above its diagonal, as stored
-_LATEST = 500_000_000  # seconds; years after the mission's end
+# These are the elements above the information matrix's diagonal, in their stored order.
+PAIRS = [(i, j) for j in range(2, 6) for i in range(1, j)]
+_LATEST = 500_000_000  # This lies years after the end of the mission.
 
 FOVC_HEADER = (
     Field("LHEADR", "i", "words in this header", structural=True),
@@ -68,7 +70,7 @@ def fovc_columns(order: str) -> tuple[Column, ...]:
 def star_columns(order: str) -> tuple[Column, ...]:
     return (
         scalar("idstar", f"{order}i4"),
-        scalar("coor", "V43"),  # defined only in GCID-5
+        scalar("coor", "V43"),  # Only GCID-5, which is not available, defines these bytes.
         scalar("iflags", "u1"),
         *(scalar(f"nhist_{n}", f"{order}i2") for n in range(8)),
         scalar("smstat", f"{order}i4"),
@@ -77,21 +79,23 @@ def star_columns(order: str) -> tuple[Column, ...]:
 
 
 def utc(seconds: np.ndarray) -> np.ndarray:
+    """Convert seconds from J1988.0 to MJDs in UTC."""
     return times.to_utc(EPOCH + seconds / times.DAY, "TT")
 
 
 def fovc_derived(cells: dict[str, Cells]) -> dict[str, Cells]:
-    v = {name: column.values for name, column in cells.items()}
-    seconds = v["fmtime_s"] + v["fmtime_us"] / 1e6
-    ratio = v["beta2p"] / np.where(v["beta2"] == 0, np.nan, v["beta2"])
-    found = {"mjd": utc(seconds), "fmtime": seconds}
-    found |= {f"beta{n}": v[f"beta{n}_ratio"] * ratio for n in (4, 5)}
-    found |= {f"finf_{i}_{i}": v[f"root_{i}_{i}"] ** 2 for i in range(1, 6)}
-    found |= {
-        f"finf_{i}_{j}": v[f"corr_{i}_{j}"] * v[f"root_{i}_{i}"] * v[f"root_{j}_{j}"]
+    """Compute the derived columns of FOVC records from the stored ones."""
+    stored = {name: column.values for name, column in cells.items()}
+    seconds = stored["fmtime_s"] + stored["fmtime_us"] / 1e6
+    ratio = stored["beta2p"] / np.where(stored["beta2"] == 0, np.nan, stored["beta2"])
+    computed = {"mjd": utc(seconds), "fmtime": seconds}
+    computed |= {f"beta{n}": stored[f"beta{n}_ratio"] * ratio for n in (4, 5)}
+    computed |= {f"finf_{i}_{i}": stored[f"root_{i}_{i}"] ** 2 for i in range(1, 6)}
+    computed |= {
+        f"finf_{i}_{j}": stored[f"corr_{i}_{j}"] * stored[f"root_{i}_{i}"] * stored[f"root_{j}_{j}"]
         for i, j in PAIRS
     }
-    return {name: Cells(values) for name, values in found.items()}
+    return {name: Cells(values) for name, values in computed.items()}
 
 
 def _vouch_fovc(rows: np.ndarray, order: str) -> np.ndarray:
@@ -126,18 +130,25 @@ def _odd_fovc(rows: np.ndarray, order: str) -> np.ndarray:
 
 
 def is_postyp(values: np.ndarray) -> np.ndarray:
+    """Return which values are valid for POSTYP."""
     return ((values >= 0) & (values < 16)) | (values == 100)
 
 
 class DataType(NamedTuple):
+    """A data type describes the header and the records of FOVC files or of STAR files.
+
+    `could_be_record` and `is_unusual` take rows of bytes and a byte order, and return a mask. An
+    unusual row is a possible record, but an unlikely one.
+    """
+
     tag: str
     header: tuple[Field, ...]
     columns: Callable[[str], tuple[Column, ...]]
     width: int
     public: str
     is_header: Callable[[list[int]], bool]
-    vouch: Callable[[np.ndarray, str], np.ndarray]  # which rows of bytes look like records
-    odd: Callable[[np.ndarray, str], np.ndarray]  # which are possible, but unlikely
+    could_be_record: Callable[[np.ndarray, str], np.ndarray]
+    is_unusual: Callable[[np.ndarray, str], np.ndarray]
 
     @property
     def header_size(self) -> int:

@@ -1,4 +1,4 @@
-"""Small simulated files of every kind. They are written without Skyledger's own writers."""
+"""This package simulates small files of every kind, without using Skyledger's own writers."""
 
 from __future__ import annotations
 
@@ -13,13 +13,15 @@ from archive.examples import binary_files, fits_files, night
 def to_bytes(hdus: Any, *, checksum: bool = False) -> bytes:
     if checksum:
         for hdu in hdus:
-            hdu.add_checksum(when="example")  # no date, so that each run gives the same bytes
+            # A date in the comment would make each run give other bytes.
+            hdu.add_checksum(when="example")
     stream = io.BytesIO()
     hdus.writeto(stream)
     return stream.getvalue()
 
 
 def contents() -> dict[str, bytes]:
+    """Return the bytes of the examples by relative path, without the night's FITS frames."""
     return {
         "images/m42_V.fits": to_bytes(
             fits_files.frame("M 42", 83.8221, -5.3911, "2024-03-05T21:30:00")
@@ -45,12 +47,17 @@ def contents() -> dict[str, bytes]:
 
 
 def write_all(directory: Path) -> list[Path]:
+    """Write all examples into a folder, and return their paths. No file is overwritten."""
     frames = {f"night/{name}.fits": to_bytes(hdus) for name, hdus in night.frames().items()}
     files = {directory / name: content for name, content in (contents() | frames).items()}
     try:
         for path, content in files.items():
             if path.exists() and path.read_bytes() != content:
-                raise UsageError(f"{path} exists and differs; choose an empty folder")
+                raise UsageError(
+                    "a different file of this name exists",
+                    file=str(path),
+                    remedy="Choose an empty folder",
+                )
         for path, content in files.items():
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Simulated C-Munipack and Hipparcos files, packed straight from their specifications."""
+"""This module simulates C-Munipack and Hipparcos files, packed as their specifications say."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ def cmunipack(
     field: int = 0,
     band: str = "V",
 ) -> bytes:
-    """One frame of a run. Star 1 is a variable at RA 150, Dec 20, and only frame 0 has a WCS."""
+    """Return one frame of a run.
+
+    Star 1 is a variable at RA 150, Dec 20, and only frame 0 has a WCS.
+    """
     layout, noise = np.random.default_rng(field), np.random.default_rng([field, frame])
     places = np.r_[[[160.0, 120.0]], layout.uniform((20, 20), (300, 220), (stars - 1, 2))]
     magnitudes = np.r_[11 + 0.4 * math.sin(frame), layout.uniform(11, 14, stars - 1)]
@@ -68,7 +71,7 @@ def cmunipack(
     blocks.append(struct.pack("<i", apertures))
     blocks += [struct.pack("<id", n + 1, 3 + n) for n in range(apertures)]
     blocks.append(struct.pack("<i", stars))
-    order = np.roll(np.arange(stars), frame)  # ids within a frame differ from the global ones
+    order = np.roll(np.arange(stars), frame)  # The ids within a frame differ from the global ones.
     for n, star in enumerate(order):
         record = struct.pack("<2i5d", n + 1, star + 1, *(places[star] + shift), 500, 22, 3.1)
         blocks.append(record if revision > 2 else record[:40])
@@ -99,6 +102,7 @@ def fovc_records(count: int = 30, order: str = ">", start: int = 80_000_000) -> 
 
 
 def fovc(count: int = 30, order: str = ">", start: int = 80_000_000, rvalue: float = 0.35) -> bytes:
+    """Return a Hipparcos FOVC file without a label, whose crossings cycle through `STARS`."""
     header = struct.pack(
         f"{order}6i", 6, start, start + 600 * (count - 1) + 20, round(rvalue * 1e6), 1, count
     )
@@ -106,6 +110,7 @@ def fovc(count: int = 30, order: str = ">", start: int = 80_000_000, rvalue: flo
 
 
 def star(stars: Sequence[int] = STARS, order: str = "<") -> bytes:
+    """Return a Hipparcos STAR file without a label."""
     random = np.random.default_rng(5)
     records = [
         struct.pack(f"{order}i43sB8h2i", idstar, random.bytes(43), 1, *range(40, 0, -5), 49, 0)

@@ -1,4 +1,4 @@
-"""Simulated FITS files, as astropy HDU lists."""
+"""This module simulates FITS files, as astropy HDU lists."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ _CHANNELS = {"B": (3600.0, 5800.0), "R": (5760.0, 7620.0), "Z": (7520.0, 9824.0)
 def frame(
     name: str, ra: float, dec: float, start: str, *, band: str = "V", exposure: float = 60
 ) -> Any:
+    """Return an image with a WCS, whose brightest star lies at the given position."""
     random = np.random.default_rng(1)
     y, x = np.mgrid[:96, :128]
     pixels = random.normal(1000, 20, x.shape)
@@ -54,7 +55,7 @@ def _line_spectrum(wavelength: Any, centre: float, random: Any, shape: tuple[int
 def desi(
     targets: int = 3, waves: int = 120, *, coadd: bool = False, first_exposure: int = 5000
 ) -> Any:
-    """Targets in pixel 64/5299, each exposed on two nights."""
+    """Return DESI spectra or a coadd of targets in pixel 64/5299, each exposed on two nights."""
     random = np.random.default_rng(first_exposure)
     target, night = np.repeat(np.arange(targets), 2), np.tile([0, 1], targets)
     exposures = Table(
@@ -148,7 +149,7 @@ def _unit_vector(ra: Any, dec: Any) -> tuple[Any, Any, Any]:
 
 
 def omdx(frames: int = 12) -> Any:
-    """A meteor that passes Sirius."""
+    """Return an event in which a meteor passes Sirius."""
     random = np.random.default_rng(4)
     y, x = np.mgrid[:48, :64]
     planes = np.where(y > 3, 64, 0).astype("u1")

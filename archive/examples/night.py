@@ -1,6 +1,6 @@
-"""One night of a small observatory: lights, their calibration frames, and a stack.
+"""This module simulates one night of a small observatory: lights, calibrations and a stack.
 
-There are no flats for OIII, so that `archive calibrations` has something to say.
+There are no flats for OIII, so that `archive calibrations` has something to report.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ _CAMERA = {
 _POINTING = {"OBJCTRA": "00 42 44", "OBJCTDEC": "+41 16 09"}
 _EVENING = np.datetime64("2024-10-05T18:00:00")
 _SHAPE = (48, 64)
-_XISF_BLOCK = 4096  # where the pixels start
+_XISF_BLOCK = 4096  # The pixels start at this byte.
 
 
 def _pixels(kind: str, seed: int) -> np.ndarray:
@@ -32,6 +32,7 @@ def _pixels(kind: str, seed: int) -> np.ndarray:
 
 
 def frame(kind: str, minutes: int, exposure: float, **cards: Any) -> Any:
+    """Return a frame of this IMAGETYP, which starts `minutes` after the start of the evening."""
     start = str(_EVENING + np.timedelta64(minutes, "m"))
     header = fits.Header(
         {"IMAGETYP": kind, "DATE-OBS": start, "EXPTIME": exposure} | _CAMERA | cards
@@ -40,7 +41,7 @@ def frame(kind: str, minutes: int, exposure: float, **cards: Any) -> Any:
 
 
 def as_xisf(hdu: Any) -> bytes:
-    """With its bytes shuffled and compressed."""
+    """Return an HDU as an XISF file, with its pixels shuffled and compressed."""
     block = zlib.compress(hdu.data.astype("<u2").view("u1").reshape(-1, 2).T.tobytes())
     values = {k: f"'{v}'" if isinstance(v, str) else str(v) for k, v in hdu.header.items()}
     keywords = "".join(
@@ -64,17 +65,17 @@ def as_xisf(hdu: Any) -> bytes:
 
 
 def frames() -> dict[str, Any]:
-    """By name. The observer has typed the galaxy's name in two ways."""
-    made = {}
+    """Return the night's frames by name. The observer has typed the galaxy's name in two ways."""
+    by_name = {}
     for n in range(1, 7):
         name, band = ("M31", "Ha") if n < 5 else ("NGC 224", "OIII")
         light = frame("LIGHT", 100 + 21 * n, 1200.0, OBJECT=name, FILTER=band, **_POINTING)
-        made[f"light_{band}_{n}"] = light
+        by_name[f"light_{band}_{n}"] = light
     for n in (1, 2):
-        made[f"flat_Ha_{n}"] = frame("FLAT", n, 2.5, OBJECT="M31", FILTER="Ha")
-        made[f"dark_{n}"] = frame("DARK", 400 + 21 * n, 1200.0)
-        made[f"bias_{n}"] = frame("BIAS", 500 + n, 0.0)
-    return made
+        by_name[f"flat_Ha_{n}"] = frame("FLAT", n, 2.5, OBJECT="M31", FILTER="Ha")
+        by_name[f"dark_{n}"] = frame("DARK", 400 + 21 * n, 1200.0)
+        by_name[f"bias_{n}"] = frame("BIAS", 500 + n, 0.0)
+    return by_name
 
 
 def stack() -> bytes:

@@ -1,4 +1,4 @@
-"""Files in xz, Unix compress and zip, and text that only looks like FITS."""
+"""These tests read files in xz, Unix compress and zip, and text that only looks like FITS."""
 
 import bz2
 import gzip

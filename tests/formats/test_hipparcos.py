@@ -55,7 +55,7 @@ def test_star_records(sky, data):
 
 
 def framed(tag, order, style, size, count):
-    """A bare file, and the same with a label and block headers."""
+    """Return a bare file, and the same file with a label and block headers."""
     bare = (
         binary_files.fovc(count, order)
         if tag == "FOVC"

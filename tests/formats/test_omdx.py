@@ -1,4 +1,4 @@
-"""Against the reference package, as reader and as writer."""
+"""These tests compare OMDX with the reference package, both as reader and as writer."""
 
 import itertools
 

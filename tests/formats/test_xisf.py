@@ -1,4 +1,4 @@
-"""XISF, against the xisf package: it reads our files, and we read its own."""
+"""These tests compare XISF with the xisf package: it reads our files, and we read its files."""
 
 import base64
 import hashlib

@@ -77,7 +77,7 @@ def as_targets(document, path):
 
 
 def read_document(case, reader, folder):
-    """Return True if the case ends as it should, and otherwise what came of it."""
+    """Return True if the case ends as it should, and otherwise its actual outcome."""
     (prologue, inside, refusal), path = DOCUMENTS[case](), Path(folder, case)
     document = votable(prologue=prologue, inside=inside)
     try:

@@ -1,4 +1,4 @@
-"""What M_CONTS promises, against what an event holds."""
+"""This module compares what an event's M_CONTS lists with what the event holds."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from archive.formats.omdx import events
 from archive.model.documents import Document
 
 _PHOTOMETRY_COLUMNS = ("star_mag", "star_flux")
-# The fields of a detection, and their keywords.
+# Each word of M_CONTS needs these fields of a detection, which come from these keywords.
 _OF_DETECTIONS = {
     "meteor": {"x": "M_O_PX", "y": "M_O_PY"},
     "calibration": {"eci_x": "M_O_EX", "eci_y": "M_O_EY", "eci_z": "M_O_EZ"},
@@ -20,11 +20,11 @@ _OF_STARS = {"calibration": "M_CRES", "photometry": "M_PRES"}
 
 
 def _detections(document: Document, frames: Sequence[events.Frame]) -> list[events.Detection]:
-    return [found for frame in frames for found in events.detections(document, frame)]
+    return [detection for frame in frames for detection in events.detections(document, frame)]
 
 
 def held(document: Document, frames: Sequence[events.Frame]) -> list[str]:
-    """The words of M_CONTS for which it has something."""
+    """Return the words of M_CONTS for which the event holds any data."""
     stars, detections = document.find("M_STAR"), _detections(document, frames)
     layout = stars and stars.layout
     has = {
@@ -34,12 +34,15 @@ def held(document: Document, frames: Sequence[events.Frame]) -> list[str]:
         "star": stars is not None,
     }
     for word, fields in _OF_DETECTIONS.items():
-        has[word] = any(getattr(one, name) is not None for one in detections for name in fields)
+        has[word] = any(
+            getattr(detection, name) is not None for detection in detections for name in fields
+        )
     has["photometry"] |= bool(layout and all(map(layout.find, _PHOTOMETRY_COLUMNS)))
     return [word for word in events.CONTENTS if has.get(word)]
 
 
-_Lack = tuple[int, str, str]  # the first HDU that lacks something, the word for it, and what
+# A lack gives the first HDU that lacks something, the word of M_CONTS, and what is missing.
+_Lack = tuple[int, str, str]
 
 
 def _missing_data(document: Document, frames: Sequence[events.Frame]) -> Iterator[_Lack]:
@@ -51,17 +54,17 @@ def _missing_data(document: Document, frames: Sequence[events.Frame]) -> Iterato
 
 
 def _missing_fields(document: Document, frames: Sequence[events.Frame]) -> Iterator[_Lack]:
-    """The reference writer lets these pass."""
+    """Yield the lacks that the reference writer lets pass, which are therefore only warnings."""
     if frame := next((frame for frame in frames if frame.exposure is None), None):
         yield frame.hdu, "time", "this frame has no M_EXPOS"
     detections = _detections(document, frames)
     if not detections:
         yield 0, "meteor", "no frame has an object"
     for word, fields in _OF_DETECTIONS.items():
-        for one in detections:
-            if lacking := [key for name, key in fields.items() if getattr(one, name) is None]:
-                keys = some(f"{key}{one.object_id:02X}" for key in lacking)
-                yield one.hdu, word, f"this frame has no {keys}"
+        for detection in detections:
+            if lacking := [key for name, key in fields.items() if getattr(detection, name) is None]:
+                keys = some(f"{key}{detection.object_id:02X}" for key in lacking)
+                yield detection.hdu, word, f"this frame has no {keys}"
                 break
     index = document.index("M_STAR")
     if index is not None and (layout := document.parts[index].layout):
@@ -74,8 +77,11 @@ def _missing_fields(document: Document, frames: Sequence[events.Frame]) -> Itera
 
 def check(document: Document, frames: Sequence[events.Frame]) -> Iterator[Breach]:
     listed = events.contents(document)
-    for rule, find in ("omdx.contents", _missing_data), ("omdx.missing-field", _missing_fields):
-        for hdu, word, lack in find(document, frames):
+    for rule, find_lacks in (
+        ("omdx.contents", _missing_data),
+        ("omdx.missing-field", _missing_fields),
+    ):
+        for hdu, word, lack in find_lacks(document, frames):
             if word in listed:
                 yield hdu, rule, f"M_CONTS lists {word}, but {lack}"
     if unlisted := [word for word in held(document, frames) if word not in listed]:

@@ -1,4 +1,4 @@
-"""Light curves of meteors, frame by frame, and of reference stars, event by event."""
+"""This module builds light curves of meteors by frame, and of reference stars by event."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from archive.model.filters import Filters
 from archive.model.results import Hit
 
 _UNITS: dict[Quantity, str] = {"magnitude": MAGNITUDES, "flux": "adu"}
-_EVENT = (0, None)  # the part and the row of the event's own observation
+_EVENT = (0, None)  # These are the part and the row of the event's own observation.
 _DETECTION = ("hdu", "object_id", "mjd", "ra", "magnitude", "flux")
 _STAR = ("part", "row", "star_mag", "star_flux")
 
@@ -20,7 +20,7 @@ Matched = Mapping[tuple[int, int | None], Hit]
 def _first_known(
     mjd: float, source: str, choices: Mapping[Quantity, float | None], wanted: Quantity | None
 ) -> Sequence[Measurement]:
-    """One point or none."""
+    """Return a point for the first acceptable quantity that has a value, or an empty list."""
     for quantity, value in choices.items():
         if value is not None and wanted in (None, quantity):
             return [Measurement(mjd, value, None, _UNITS[quantity], None, source)]
@@ -30,19 +30,19 @@ def _first_known(
 def _meteors(
     file: HeldFile, matched: Matched, filters: Filters, request: CurveRequest
 ) -> Iterator[Measurement]:
-    for found in file.records("omdx_detections", _DETECTION):
-        mjd, object_id = found["mjd"], found["object_id"]
+    for detection in file.records("omdx_detections", _DETECTION):
+        mjd, object_id = detection["mjd"], detection["object_id"]
         if mjd is None or request.star not in (None, object_id):
             continue
-        hit = matched.get((found["hdu"], object_id))
+        hit = matched.get((detection["hdu"], object_id))
         # A detection without a direction is no observation, so its event stands for it.
-        if hit is None and found["ra"] is None and filters.during(mjd):
+        if hit is None and detection["ra"] is None and filters.during(mjd):
             hit = matched.get(_EVENT)
         if hit:
             yield from _first_known(
                 mjd,
                 f"{hit.object or 'object'}/{object_id:02X}",
-                {"magnitude": found["magnitude"], "flux": found["flux"]},
+                {"magnitude": detection["magnitude"], "flux": detection["flux"]},
                 request.quantity,
             )
 
@@ -53,31 +53,39 @@ def _stars(file: HeldFile, matched: Matched, request: CurveRequest) -> Iterator[
         if hit and hit.mjd is not None:
             # A reference star's magnitude is the catalogue's; only its flux was measured.
             position = None if hit.ra is None or hit.dec is None else (hit.ra, hit.dec)
-            found = _first_known(
+            measurements = _first_known(
                 hit.mjd,
                 hit.object or f"star {star['row']}",
                 {"flux": star["star_flux"], "magnitude": star["star_mag"]},
                 request.quantity,
             )
-            yield from (one._replace(position=position) for one in found)
+            yield from (measurement._replace(position=position) for measurement in measurements)
 
 
 def points(
     holdings: Holdings, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
-    # An id alone could mean any format's star, unless this kind was asked for.
-    chosen = filters.on_object or filters.file_ids or len(filters.kinds) == 1
-    if request.comparisons or request.column or not (chosen or request.star is None):
+    """Yield a path and a point for each detection and reference star that the filters match."""
+    # An id alone could mean a star of any format, so it needs an object, a file or this kind too.
+    is_narrowed = filters.on_object or filters.file_ids or len(filters.kinds) == 1
+    if request.comparisons or request.column or not (is_narrowed or request.star is None):
         return
-    everything = []
+    all_points = []
     for file, hits in holdings.by_file(filters):
         matched = {(hit.part, hit.row): hit for hit in hits}
-        found = list(_meteors(file, matched, filters, request))
+        measurements = list(_meteors(file, matched, filters, request))
         # A whole file stands for its meteors, and not for the stars behind them.
-        if request.star is None and not (found and _EVENT in matched and not filters.on_object):
-            found += _stars(file, matched, request)
-        everything += [(file.path, hits[0].instrument, measurement) for measurement in found]
+        if request.star is None and not (
+            measurements and _EVENT in matched and not filters.on_object
+        ):
+            measurements += _stars(file, matched, request)
+        all_points += [(file.path, hits[0].instrument, measurement) for measurement in measurements]
     # Each camera numbers the objects of an event on its own, and has its own response.
-    several = len({camera for _, camera, _ in everything}) > 1
-    for path, camera, one in everything:
-        yield path, one._replace(source=f"{one.source} ({camera})") if several and camera else one
+    has_several_cameras = len({camera for _, camera, _ in all_points}) > 1
+    for path, camera, point in all_points:
+        yield (
+            path,
+            point._replace(source=f"{point.source} ({camera})")
+            if has_several_cameras and camera
+            else point,
+        )

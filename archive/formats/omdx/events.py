@@ -1,4 +1,4 @@
-"""The frames, detections, stars and models of a meteor event."""
+"""This module reads the frames, detections, stars and models of a meteor event."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Frame(NamedTuple):
     frame: int
     hdu: int
     time_offset: float | None
-    unix_time: float | None  # mid-exposure, as is mjd
+    unix_time: float | None  # This and `mjd` give the middle of the exposure.
     mjd: float | None
     mjd_start: float | None
     mjd_end: float | None
@@ -54,6 +54,8 @@ class Detection(NamedTuple):
 
 
 class Parameter(NamedTuple):
+    """A model parameter is one value of the calibration or the photometry of an event."""
+
     model: str
     name: str
     value: float | None
@@ -61,13 +63,15 @@ class Parameter(NamedTuple):
 
 
 def contents(document: Document) -> list[str]:
+    """Return the words that M_CONTS lists, in lower case."""
     listed = str(document.parts[0].header.get("M_CONTS") or "")
     return [word.strip().lower() for word in listed.split(",") if word.strip()]
 
 
 def frames(document: Document) -> list[Frame]:
+    """Return the video frames in file order. Times that are not plausible are None."""
     base = number(document.parts[0].header.get("M_MEANT"))
-    found = []
+    video_frames = []
     for hdu, part in enumerate(document.parts):
         if match := _FRAME.fullmatch(part.name):
             offset, exposure = (
@@ -80,8 +84,8 @@ def frames(document: Document) -> list[Frame]:
             if mjd is not None and times.plausible(mjd):
                 half = min(max(exposure or 0, 0), 1e6) / 2 / times.DAY
                 moments = unix, mjd, mjd - half, mjd + half
-            found.append(Frame._make((int(match[1]), hdu, offset, *moments, exposure)))
-    return found
+            video_frames.append(Frame._make((int(match[1]), hdu, offset, *moments, exposure)))
+    return video_frames
 
 
 def detections(document: Document, frame: Frame) -> Iterator[Detection]:
@@ -113,6 +117,7 @@ def detections(document: Document, frame: Frame) -> Iterator[Detection]:
 
 
 def parameters(stars: Part) -> Iterator[Parameter]:
+    """Yield the model parameters in the header of M_STAR. A residual of -1 means unknown."""
     for keyword, value in reversed(stars.header.items()):
         text = "" if value is None else str(value)
         if match := re.fullmatch(r"M_([CP])_(.+)", keyword):
@@ -124,15 +129,16 @@ def parameters(stars: Part) -> Iterator[Parameter]:
 
 
 def hip_number(name: object) -> int | None:
-    """A star's name is its HIP number, as an integer or as text; 0 means unknown."""
+    """Return the HIP number that a star's name gives as an integer or as text. 0 gives None."""
     match = re.fullmatch(r"(?:HI[PC])?[ _-]*(\d{1,9})(?:\.0*)?", str(name).strip(), re.I)
     return int(match[1]) or None if match else None
 
 
 def star_columns(count: int, cells: dict[str, Cells]) -> dict[str, Cells]:
-    given = {name.lower(): c.tolist() for name, c in cells.items() if c.values.ndim == 1}
-    hips = [hip_number(name) for name in given.get("star_name", [None] * count)]
-    vectors = zip(*(given.get(f"star_eci_{axis}", [None] * count) for axis in "xyz"), strict=True)
+    """Compute the columns hip, ra and dec from the stored columns of M_STAR."""
+    stored = {name.lower(): c.tolist() for name, c in cells.items() if c.values.ndim == 1}
+    hips = [hip_number(name) for name in stored.get("star_name", [None] * count)]
+    vectors = zip(*(stored.get(f"star_eci_{axis}", [None] * count) for axis in "xyz"), strict=True)
     places = [
         positions.direction(*(np.nan if (n := number(v)) is None else n for v in vector))
         or (np.nan, np.nan)

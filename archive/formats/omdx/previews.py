@@ -1,4 +1,4 @@
-"""A picture of an event: the brightest value of each pixel, and each object's track."""
+"""This module pictures an event as the brightest value of each pixel, with each object's track."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ def _brightest(document: Document, frames: Sequence[events.Frame]) -> np.ndarray
     stack = None
     for frame in frames[:: math.ceil(len(frames) / _MOST_FRAMES) or 1]:
         part = document.parts[frame.hdu]
-        pictured = part.type == "image" and len(hdus.image_axes(part)) in (2, 3)
-        if pictured and 0 < part.data.size < MOST_PIXELS:
+        is_image = part.type == "image" and len(hdus.image_axes(part)) in (2, 3)
+        if is_image and 0 < part.data.size < MOST_PIXELS:
             pixels = decode_data.image(part)
             grey = pixels.mean(axis=2) if pixels.ndim == 3 else pixels
             stack = grey if stack is None or stack.shape != grey.shape else np.maximum(stack, grey)
@@ -30,8 +30,8 @@ def _brightest(document: Document, frames: Sequence[events.Frame]) -> np.ndarray
 def scene(document: Document) -> Scene:
     frames, points = events.frames(document), dict[int, list[tuple[float | None, float | None]]]()
     for frame in frames:
-        for found in events.detections(document, frame):
-            points.setdefault(found.object_id, []).append((found.x, found.y))
-    tracks = [Track(f"Object {object_id:02X}", seen) for object_id, seen in points.items()]
+        for detection in events.detections(document, frame):
+            points.setdefault(detection.object_id, []).append((detection.x, detection.y))
+    tracks = [Track(f"Object {object_id:02X}", path) for object_id, path in points.items()]
     title = str(document.parts[0].header.get("M_NAME") or "Event")
     return Scene(title, _brightest(document, frames), tracks)

@@ -1,4 +1,4 @@
-"""Checks against the OMDX specification, as its reference writer follows it."""
+"""This module checks an event against the OMDX specification and its reference writer."""
 
 from __future__ import annotations
 
@@ -67,11 +67,11 @@ def _primary(document: Document, frames: Frames) -> Iterator[Breach]:
 
 
 def _mistyped(part: Part) -> list[str]:
-    given = {k: value for k, value in part.header.items() if k[:2] == "M_" and value is not None}
+    stated = {k: value for k, value in part.header.items() if k[:2] == "M_" and value is not None}
     return [
         key
         for types, keys in _TYPES.items()
-        for key, value in given.items()
+        for key, value in stated.items()
         if type(value) not in types and keys.fullmatch(key)
     ]
 
@@ -82,18 +82,18 @@ def _hdus(document: Document, frames: Frames) -> Iterator[Breach]:
     else:
         wanted = [(f"M_FRAME_{n:05d}", "image") for n in range(len(frames))]
         wanted += [("M_STAR", "table")] if document.find("M_STAR") else []
-        found = (
+        actual = (
             (part.name, part.type.removeprefix("compressed-"))
             for part in document.parts[1:]
             if part.type != hdus.TRAILER
         )
-        if list(found) != wanted:
+        if list(actual) != wanted:
             message = "the extensions are not the images M_FRAME_00000 onward, and then M_STAR"
             yield None, "omdx.hdu-order", message
     for index, part in enumerate(document.parts):
-        if wrong := _mistyped(part):
-            yield index, "omdx.keyword-type", f"the value of {some(wrong)} has the wrong type"
-            break  # the other frames would say the same
+        if mistyped := _mistyped(part):
+            yield index, "omdx.keyword-type", f"the value of {some(mistyped)} has the wrong type"
+            break  # The other frames would only repeat the finding.
 
 
 def _images(document: Document, frames: Frames) -> Iterator[Breach]:
@@ -103,34 +103,36 @@ def _images(document: Document, frames: Frames) -> Iterator[Breach]:
     size, colour = [integer(header.get(key)) for key in ("M_W", "M_H")], header.get("M_COLOR")
     # The specification does not say where the axis of colour goes.
     coloured = [[_COLOURS, *size], [*size, _COLOURS]]
-    of_frames = coloured if colour == "RGB" else [size] if colour == "A" else [size, *coloured]
+    frame_shapes = {"RGB": coloured, "A": [size]}.get(str(colour), [size, *coloured])
     for index in (0, *(frame.hdu for frame in frames)) if all(size) else ():
         shape = hdus.image_axes(document.parts[index])
-        if shape and shape not in (of_frames if index else [size]):
+        if shape and shape not in (frame_shapes if index else [size]):
             message = f"the image is {shape}, but M_W and M_H are {size}, and M_COLOR is {colour}"
             yield index, "omdx.shape", message
             break
 
 
 def _frames(document: Document, frames: Frames) -> Iterator[Breach]:
-    count, timed = (
+    count, lists_time = (
         integer(document.parts[0].header.get("M_O_CNT")),
         "time" in events.contents(document),
     )
     for frame in frames:
-        if timed and frame.time_offset is None:
-            yield frame.hdu, "omdx.frame-time", "M_FTIME is missing, or no number"
-        elif timed and (frame.exposure or 0) < 0:
+        if lists_time and frame.time_offset is None:
+            yield frame.hdu, "omdx.frame-time", "M_FTIME is missing, or is not a number"
+        elif lists_time and (frame.exposure or 0) < 0:
             yield frame.hdu, "omdx.frame-time", "M_EXPOS is negative"
-        for found in events.detections(document, frame):
-            vector = [v for v in (found.eci_x, found.eci_y, found.eci_z) if v is not None]
-            name = f"object {found.object_id:02X}"
-            if (found.x is None) != (found.y is None) or len(vector) in (1, 2):
+        for detection in events.detections(document, frame):
+            vector = [
+                v for v in (detection.eci_x, detection.eci_y, detection.eci_z) if v is not None
+            ]
+            name = f"object {detection.object_id:02X}"
+            if (detection.x is None) != (detection.y is None) or len(vector) in (1, 2):
                 yield frame.hdu, "omdx.detection", f"{name} has only part of a position"
-            elif count is not None and found.object_id >= count:
+            elif count is not None and detection.object_id >= count:
                 yield frame.hdu, "omdx.detection", f"there is an {name}, but M_O_CNT is {count}"
             elif 0 < math.hypot(*vector) < 1 - 1e-3:
-                message = f"the vector of {name} is too short for a direction, or for kilometres"
+                message = f"the vector of {name} is too short for a unit vector or a position in km"
                 yield frame.hdu, "omdx.direction", message
     in_order = sorted(frames, key=lambda frame: frame.frame)
     offsets = [frame.time_offset for frame in in_order if frame.time_offset is not None]
@@ -140,8 +142,8 @@ def _frames(document: Document, frames: Frames) -> Iterator[Breach]:
 
 def check(document: Document) -> Iterator[Breach]:
     frames = events.frames(document)
-    for rules in (_primary, _hdus, _images, _frames, contents.check):
-        yield from rules(document, frames)
+    for check_group in (_primary, _hdus, _images, _frames, contents.check):
+        yield from check_group(document, frames)
     if (index := document.index("M_STAR")) is not None:
         layout = document.parts[index].layout
         if missing := [name for name in _STAR_COLUMNS if not (layout and layout.find(name))]:

@@ -1,4 +1,4 @@
-"""FITS keywords and XISF properties, as cards."""
+"""This module turns the FITS keywords and the properties of an XISF header into cards."""
 
 from __future__ import annotations
 
@@ -17,12 +17,15 @@ from archive.sky.numbers import number
 _NUMERIC = re.compile(r"U?Int\d*|Float\d*|Byte|U?Short|Double")
 _ARRAY = re.compile(r"(?P<kind>F|I|UI)(?P<bits>8|16|32|64)(Vector|Matrix)")
 _KINDS = {"F": "f", "I": "i", "UI": "u"}
-_LONGEST_TEXT = 4000  # of a value; the card's image has it all
-_MOST_ELEMENTS = 16  # that a value lists
+_LONGEST_TEXT = 4000  # A longer value is cut short, but the card's image keeps all of it.
+_MOST_ELEMENTS = 16  # A longer vector or matrix gets no value.
 
 
 def _plain(text: str) -> Value:
-    """N.I.N.A. leaves some texts unquoted, and a slash in one starts no comment."""
+    """Parse a FITS value.
+
+    N.I.N.A. leaves some texts unquoted, so a slash in one starts no comment.
+    """
     if text.startswith("'") or "/" not in text:
         value, _ = fits_cards.parse_field(text)
         return value
@@ -39,18 +42,19 @@ def keyword(element: Element, image: bytes) -> Card:
 
 
 def _inline(element: Element) -> bytes | None:
-    """None for a block that lies elsewhere, or is too long to show."""
+    """Return an inline block's bytes, or None if it lies elsewhere or is too long to show."""
     place, _, encoding = element.attributes.get("location", "").partition(":")
     if place != "inline" or len(element.text) > 2 * _LONGEST_TEXT:
         return None
     raw = blocks.unspelled(element.text.encode(), encoding)
     if compression := element.attributes.get("compression"):
-        fits = (blocks.stated_size(compression) or 0) <= _LONGEST_TEXT
-        return blocks.decompressed(raw, compression) if fits else None
+        is_short = (blocks.stated_size(compression) or 0) <= _LONGEST_TEXT
+        return blocks.decompressed(raw, compression) if is_short else None
     return raw
 
 
 def _of_block(element: Element, kind: str) -> Value:
+    """Return the value of a property that is held in a data block, or None if it is not shown."""
     with suppress(DamagedFileError, ValueError, TypeError):
         if (raw := _inline(element)) is not None and kind == "String":
             return raw.decode(errors="replace").replace("\0", " ")
@@ -73,6 +77,9 @@ def _value(element: Element) -> Value:
 
 
 def of_property(element: Element, image: bytes) -> Card:
-    """Under its id, as in INSTRUMENT:CAMERA:NAME. A short vector is text with commas."""
+    """Return a property as a card whose keyword is its id, such as INSTRUMENT:CAMERA:NAME.
+
+    A short vector becomes text with commas.
+    """
     name, comment = (element.attributes.get(key, "") for key in ("id", "comment"))
     return Card(normal_keyword(name), _value(element), comment, image)

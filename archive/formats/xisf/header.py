@@ -1,4 +1,4 @@
-"""The XML header of an XISF file, as elements that know where their bytes lie."""
+"""This module parses the XML header of an XISF file into elements that know their byte offsets."""
 
 from __future__ import annotations
 
@@ -20,33 +20,39 @@ _TAG = re.compile(rb"""(?:[^>"']+|"[^"]*"|'[^']*')*+>""")
 
 @dataclass(slots=True)
 class Element:
-    name: str  # without its namespace
+    """An XML element has its name without a namespace, and the byte offsets of its tags.
+
+    `inside` is just after the opening tag, `closing` is at the start of the closing tag, and `end`
+    is just after it.
+    """
+
+    name: str
     attributes: dict[str, str]
-    inside: int  # the byte after its opening tag
-    closing: int = 0  # the first byte of its closing tag
+    inside: int
+    closing: int = 0
     end: int = 0
     text_start: bytearray = field(default_factory=bytearray)
     children: list[Element] = field(default_factory=list)
 
     @property
     def text(self) -> str:
-        """The element's own text, or the start of a long one."""
+        """Return the element's own text, or the start of a long one."""
         return self.text_start.decode()
 
     def child(self, name: str) -> Element | None:
         return next((child for child in self.children if child.name == name), None)
 
-    def every(self) -> Iterator[Element]:
-        """Itself and all within it, in the order of their ends."""
+    def walk(self) -> Iterator[Element]:
+        """Yield this element and all within it, in the order of their closing tags."""
         for child in self.children:
-            yield from child.every()
+            yield from child.walk()
         yield self
 
 
 def _readable(raw: memoryview) -> Iterator[bytes]:
-    """Yield valid UTF-8 of the same length.
+    """Yield the header as valid UTF-8 of the same length.
 
-    Writers pad with NULs, and let a stray byte through from a driver.
+    Writers pad the header with NULs, and let stray bytes from a camera's driver through.
     """
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
     for piece in in_pieces(raw):
@@ -54,8 +60,8 @@ def _readable(raw: memoryview) -> Iterator[bytes]:
 
 
 def _after_tag(raw: memoryview, offset: int) -> int:
-    found = _TAG.match(raw, offset)
-    return found.end() if found else len(raw)
+    tag = _TAG.match(raw, offset)
+    return tag.end() if tag else len(raw)
 
 
 def _tree(raw: memoryview) -> Element:

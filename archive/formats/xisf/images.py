@@ -1,4 +1,4 @@
-"""The pixels of an XISF image. Its attributes are cards, such as XISF:GEOMETRY."""
+"""This module reads the pixels of an XISF image, whose attributes are cards like XISF:GEOMETRY."""
 
 from __future__ import annotations
 
@@ -22,13 +22,14 @@ _GEOMETRY = re.compile(r"[1-9]\d{0,9}(:[1-9]\d{0,9}){1,8}")
 
 
 def described(attributes: Mapping[str, str]) -> list[Card]:
+    """Return an image's attributes as cards, which take no bytes in the file."""
     return [
         Card(normal_keyword(f"XISF:{k}"), v, "of the image", b"") for k, v in attributes.items()
     ]
 
 
 def item_size(attributes: Mapping[str, str]) -> int:
-    """For the store's compression."""
+    """Return the bytes of one sample as a hint for the store's compression, or 1 if encoded."""
     is_raw = "compression" not in attributes and "encoding" not in attributes
     return (
         np.dtype(_SAMPLES.get(attributes.get("sampleFormat", ""), "u1")).itemsize if is_raw else 1
@@ -40,7 +41,10 @@ def attribute(part: Part, name: str) -> str:
 
 
 def axes(part: Part) -> list[int]:
-    """Width, height, and the channels if there are several. Empty if they cannot be read."""
+    """Return the width, the height and, if there are several, the number of channels.
+
+    The list is empty if the geometry cannot be read.
+    """
     if not _GEOMETRY.fullmatch(geometry := attribute(part, "geometry")):
         return []
     *sizes, channels = map(int, geometry.split(":"))
@@ -49,27 +53,30 @@ def axes(part: Part) -> list[int]:
 
 def dtype(part: Part) -> np.dtype:
     if not axes(part) or (sample := attribute(part, "sampleFormat")) not in _SAMPLES:
-        raise DamagedFileError("the image's geometry or sampleFormat is not one of XISF's")
+        raise DamagedFileError("the image's geometry or sampleFormat is not valid in XISF")
     return np.dtype(_SAMPLES[sample]).newbyteorder(
         ">" if attribute(part, "byteOrder") == "big" else "<"
     )
 
 
 def stored(part: Part) -> bytes:
-    """The block, still compressed."""
+    """Return the bytes of an image's block, decoded from text but still compressed."""
     raw, encoding = b"".join(part.data.pieces()), attribute(part, "encoding")
     return blocks.unspelled(raw, encoding) if encoding else raw
 
 
 def check_size(part: Part, size: int | None) -> None:
-    """`size` is that of the block once it is decompressed."""
+    """Raise DamagedFileError unless `size`, the decompressed size of the block, fits the image."""
     if size != (needed := dtype(part).itemsize * math.prod(axes(part))):
-        found = "an unknown compression" if size is None else f"{size} bytes"
-        raise DamagedFileError(f"the image needs {needed} bytes, but its block has {found}")
+        actual = "an unknown compression" if size is None else f"{size} bytes"
+        raise DamagedFileError(f"the image needs {needed} bytes, but its block has {actual}")
 
 
 def pixels(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
-    """Colour is the first axis, as in FITS. The first row is the top one."""
+    """Return an image's pixels, or the given rows along its first axis.
+
+    Colour is the first axis, as in FITS. The first row of pixels is the top one.
+    """
     if not part.data.size:
         raise UsageError("its pixels are not in this file")
     raw, shape = stored(part), axes(part)[::-1]
@@ -77,10 +84,10 @@ def pixels(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
         check_size(part, blocks.stated_size(compression))
         raw = blocks.decompressed(raw, compression, attribute(part, "subblocks"))
     check_size(part, len(raw))
-    found = np.frombuffer(raw, dtype(part))
+    samples = np.frombuffer(raw, dtype(part))
     is_coloured = not attribute(part, "geometry").endswith(":1")
     if is_coloured and attribute(part, "pixelStorage").lower() == "normal":
-        found = np.moveaxis(found.reshape(*shape[1:], shape[0]), -1, 0)
-    found = found.reshape(shape)
-    found = found if rows is None else found[records.check_rows(rows, shape[0])]
-    return found.astype(found.dtype.newbyteorder("="))
+        samples = np.moveaxis(samples.reshape(*shape[1:], shape[0]), -1, 0)
+    samples = samples.reshape(shape)
+    samples = samples if rows is None else samples[records.check_rows(rows, shape[0])]
+    return samples.astype(samples.dtype.newbyteorder("="))

@@ -1,4 +1,4 @@
-"""An XISF image as the FITS header that would say the same, so that the rules for FITS read it."""
+"""This module gives an XISF image an equivalent FITS header, so that the FITS rules can read it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from archive.formats.xisf import images
 from archive.model.documents import Card, Part, Value
 from archive.sky.numbers import number
 
-# For a keyword that the image lacks, in the same unit.
+# If the image lacks one of these keywords, the property stands in. Both have the same unit.
 _FROM_PROPERTIES = {
     "OBJECT": "Observation:Object:Name",
     "DATE-OBS": "Observation:Time:Start",
@@ -35,25 +35,32 @@ _OF_THE_SOLUTION = {
 
 
 def _solution(part: Part) -> dict[str, Value]:
-    """PixInsight's plate solution, without its distortion. It counts pixels from their corner."""
-    found: dict[str, Value] = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+    """Return PixInsight's plate solution as WCS keywords, without its distortion.
+
+    PixInsight counts pixels from their corner, so CRPIX gains half a pixel. The result is empty if
+    the image has a WCS of its own, or if the projection is not gnomonic.
+    """
+    wcs: dict[str, Value] = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
     for name, keywords in _OF_THE_SOLUTION.items():
         values = list(map(number, str(part.header.get(_SOLUTION + name)).split(",")))
         if len(values) != len(keywords) or None in values:
             return {}
         for keyword, value in zip(keywords, values, strict=True):
-            found[keyword] = (value or 0) + (0.5 if keyword.startswith("CRPIX") else 0)
+            wcs[keyword] = (value or 0) + (0.5 if keyword.startswith("CRPIX") else 0)
     is_tangent = part.header.get(f"{_SOLUTION}PROJECTIONSYSTEM", "Gnomonic") == "Gnomonic"
-    return found if is_tangent and "CTYPE1" not in part.header else {}
+    return wcs if is_tangent and "CTYPE1" not in part.header else {}
 
 
 def as_fits(part: Part) -> Part:
-    """Its own geometry outranks any NAXIS that came along from a FITS file."""
+    """Return an image's header as that of a FITS image.
+
+    Its own geometry overrides any NAXIS cards that were copied from a FITS file.
+    """
     axes = images.axes(part)
-    first = {"NAXIS": len(axes), **{f"NAXIS{n}": size for n, size in enumerate(axes, 1)}}
-    last = {key: part.header.get(name.upper()) for key, name in _FROM_PROPERTIES.items()}
+    geometry = {"NAXIS": len(axes), **{f"NAXIS{n}": size for n, size in enumerate(axes, 1)}}
+    fallbacks = {key: part.header.get(name.upper()) for key, name in _FROM_PROPERTIES.items()}
     opening, closing = (
-        [Card(key, value, "", b"") for key, value in own.items() if value is not None]
-        for own in (first | _solution(part), last)
+        [Card(key, value, "", b"") for key, value in values.items() if value is not None]
+        for values in (geometry | _solution(part), fallbacks)
     )
     return Part(part.name, "image", [*opening, *part.cards, *closing])

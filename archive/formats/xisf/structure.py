@@ -1,6 +1,7 @@
-"""A one-file XISF unit as parts: each image, the rest of the header, and the other blocks.
+"""This module splits an XISF file into parts: each image, the rest of the header, other blocks.
 
-The cards' images, end to end, are the header. Each part with data says where in the file they lie.
+The cards' images and each part's `header_end`, end to end, make up the header. The last card of a
+part with data says where in the file those data lie.
 """
 
 from __future__ import annotations
@@ -18,7 +19,8 @@ from archive.model.documents import Card, Part
 
 SIGNATURE = b"XISF0100"
 POSITION = "XISF:POSITION"
-_HEADER_LENGTH, _XML = slice(8, 12), 16  # where they are
+# These are the byte positions of the header's length and of its XML.
+_HEADER_LENGTH, _XML = slice(8, 12), 16
 _LONGEST_HEADER = 1 << 28
 _MAX_BYTES_BESIDE_PIXELS = 64 << 20  # These become cards, which are copied several times.
 _ATTACHED = re.compile(r"attachment:(\d{1,20}):(\d{1,20})")
@@ -32,25 +34,28 @@ class _Block(NamedTuple):
 
 
 def _attached(element: Element) -> _Block | None:
-    found = _ATTACHED.fullmatch(element.attributes.get("location", "").strip())
-    return _Block(int(found[1]), int(found[1]) + int(found[2])) if found else None
+    """Return where an element's attached block lies in the file, or None if it has none."""
+    match = _ATTACHED.fullmatch(element.attributes.get("location", "").strip())
+    return _Block(int(match[1]), int(match[1]) + int(match[2])) if match else None
 
 
 def _placed(part: Part, source: Blob, block: _Block) -> Part:
+    """Give a part a block as its data, with a card for its position, and return the part."""
     part.cards.append(Card(POSITION, block.start, "[byte] where its data lie in the file", b""))
     part.data = Window(source, block.start, block.end - block.start)
     return part
 
 
 class _Splitter:
-    """Hands out the header's bytes in order, but for the pixels that are spelled in it."""
+    """A splitter hands out the header's bytes in order, leaving out embedded pixels."""
 
     def __init__(self, raw: bytes) -> None:
         self._raw, self._done = raw, 0
         self._given_bytes = 0
         self.skipped = _Block(0, 0)
 
-    def up_to(self, xml_offset: int) -> bytes:
+    def take_up_to(self, xml_offset: int) -> bytes:
+        """Return the bytes from the end of the last call up to this offset in the XML."""
         start, self._done = self._done, _XML + xml_offset
         gap = self.skipped if start <= self.skipped.start < self._done else _Block(start, start)
         self._given_bytes += self._done - start - (gap.end - gap.start)
@@ -61,20 +66,23 @@ class _Splitter:
             )
         return self._raw[start : gap.start] + self._raw[gap.end : self._done]
 
-    def cards(self, elements: Sequence[Element]) -> list[Card]:
-        found = (one for element in elements for one in element.every() if one.name in _CARDS)
-        return [_CARDS[one.name](one, self.up_to(one.end)) for one in found]
+    def take_cards(self, elements: Sequence[Element]) -> list[Card]:
+        """Return a card for each keyword and property within these elements."""
+        card_elements = (
+            inner for element in elements for inner in element.walk() if inner.name in _CARDS
+        )
+        return [_CARDS[inner.name](inner, self.take_up_to(inner.end)) for inner in card_elements]
 
 
 def _image(element: Element, before: Sequence[Element], splitter: _Splitter, source: Blob) -> Part:
-    """It also takes the cards that stand between it and the image before."""
+    """Return an image as a part. It also takes the cards between it and the previous image."""
     embedded, block = element.child("Data"), _attached(element)
     if embedded and not (block or embedded.children):
         block = splitter.skipped = _Block(_XML + embedded.inside, _XML + embedded.closing)
     attributes = element.attributes | (embedded.attributes if embedded else {})
-    own = splitter.cards([*before, element])
-    part = Part(attributes.get("id", ""), "image", [*own, *images.described(attributes)])
-    part.header_end, part.item_size = splitter.up_to(element.end), images.item_size(attributes)
+    header_cards = splitter.take_cards([*before, element])
+    part = Part(attributes.get("id", ""), "image", [*header_cards, *images.described(attributes)])
+    part.header_end, part.item_size = splitter.take_up_to(element.end), images.item_size(attributes)
     return _placed(part, source, block) if block else part
 
 
@@ -82,8 +90,8 @@ def _read_header(source: Blob) -> bytes:
     length = int.from_bytes(source.read(0, _XML)[_HEADER_LENGTH], "little")
     if _XML + length > source.size:
         raise DamagedFileError(
-            f"its XML header needs {_XML + length} bytes, but the file ends after {source.size}. "
-            f"{_STILL_COPYING}"
+            f"its XML header needs {_XML + length} bytes, but the file ends after {source.size}",
+            remedy=_STILL_COPYING,
         )
     if length > _LONGEST_HEADER:
         raise DamagedFileError(f"its XML header passes the limit of {_LONGEST_HEADER} bytes")
@@ -91,12 +99,16 @@ def _read_header(source: Blob) -> bytes:
 
 
 def _blocks(parts: Sequence[Part]) -> list[tuple[int, Blob]]:
+    """Return the position and the data of each part that has any, in file order."""
     placed = ((int(str(p.cards[-1].value)), p.data) for p in parts if p.data.size)
     return sorted(placed, key=lambda block: block[0])
 
 
 def _between(parts: Sequence[Part], source: Blob, header_size: int) -> Iterator[Part]:
-    """Padding, thumbnails, colour profiles and long properties."""
+    """Yield a part for each run of bytes outside the header and the images.
+
+    These hold padding, thumbnails, colour profiles and long properties.
+    """
     done = header_size
     for start, data in [*_blocks(parts), (source.size, Window(source, 0, 0))]:
         if start + data.size <= header_size:
@@ -111,11 +123,11 @@ def _between(parts: Sequence[Part], source: Blob, header_size: int) -> Iterator[
 def read_parts(source: Blob) -> list[Part]:
     raw = _read_header(source)
     root, splitter = header.parse(memoryview(raw)[_XML:]), _Splitter(raw)
-    needed = max((block.end for block in map(_attached, root.every()) if block), default=0)
+    needed = max((block.end for block in map(_attached, root.walk()) if block), default=0)
     if needed > source.size:
         raise DamagedFileError(
-            f"its blocks need {needed} bytes, but the file ends after {source.size}. "
-            f"{_STILL_COPYING}"
+            f"its blocks need {needed} bytes, but the file ends after {source.size}",
+            remedy=_STILL_COPYING,
         )
     parts, waiting = list[Part](), list[Element]()
     for element in root.children:
@@ -128,8 +140,8 @@ def read_parts(source: Blob) -> list[Part]:
         else:
             parts.append(_image(element, waiting, splitter, source))
             waiting = []
-    rest = splitter.cards(waiting)
-    parts.append(Part("METADATA", "fields", rest, header_end=splitter.up_to(len(raw) - _XML)))
+    rest = splitter.take_cards(waiting)
+    parts.append(Part("METADATA", "fields", rest, header_end=splitter.take_up_to(len(raw) - _XML)))
     return parts + list(_between(parts, source, len(raw)))
 
 

@@ -34,7 +34,7 @@ class Cells(NamedTuple):
 
 
 def _touching_patch(corners: np.ndarray, points: np.ndarray, radius: float) -> np.ndarray:
-    """Return which cones touch one patch. `footprints.touches` is the test for a single cone."""
+    """Return which cones touch one patch. `footprints.touches` tests a single cone."""
     poles = np.cross(corners, np.roll(corners, -1, axis=0))
     sides = points @ poles.T
     touching = (sides.min(axis=1) >= 0) | (sides.max(axis=1) <= 0)

@@ -17,7 +17,7 @@ Located = tuple[Frame, Star | Skipped]
 
 # A star may lie this far from the requested position, or `PIXELS` if that is more.
 _AT_THE_POSITION = 5 / 3600
-# The same star may lie this far apart in two frames with a WCS, or `PIXELS` if that is more.
+# Two frames with a WCS may put one star this far apart, or those pixels if they are more.
 _SAME_STAR = 3 / 3600
 
 

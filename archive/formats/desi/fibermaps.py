@@ -24,7 +24,7 @@ KITT_PEAK = -111.5997
 
 
 class Timing(NamedTuple):
-    """These are the time columns of some rows, under the names that `Sources` gives them."""
+    """These are the time columns of some rows, named as in `Sources`."""
 
     mjd_start: np.ndarray
     mjd_end: np.ndarray

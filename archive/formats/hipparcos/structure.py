@@ -160,8 +160,8 @@ class DataType(NamedTuple):
 
 FOVC = DataType(
     "FOVC", FOVC_HEADER, fovc_columns, 128, "fovc_crossings",
-    lambda w: abs(w[1]) < _LATEST and abs(w[2]) < _LATEST and 0 <= w[3] < 10**7, _vouch_fovc,
-    _odd_fovc,
+    lambda w: abs(w[1]) < _LATEST and abs(w[2]) < _LATEST and 0 <= w[3] < 10**7,
+    _vouch_fovc, _odd_fovc,
 )  # fmt: skip
 STAR = DataType(
     "STAR", STAR_HEADER, star_columns, 72, "hipparcos_stars",

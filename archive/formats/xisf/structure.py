@@ -88,14 +88,15 @@ def _image(element: Element, before: Sequence[Element], splitter: _Splitter, sou
 
 def _read_header(source: Blob) -> bytes:
     length = int.from_bytes(source.read(0, _XML)[_HEADER_LENGTH], "little")
-    if _XML + length > source.size:
+    needed = _XML + length
+    if needed > source.size:
         raise DamagedFileError(
-            f"its XML header needs {_XML + length} bytes, but the file ends after {source.size}",
+            f"its XML header needs {needed} bytes, but the file ends after {source.size}",
             remedy=_STILL_COPYING,
         )
     if length > _LONGEST_HEADER:
         raise DamagedFileError(f"its XML header passes the limit of {_LONGEST_HEADER} bytes")
-    return source.read(0, _XML + length)
+    return source.read(0, needed)
 
 
 def _blocks(parts: Sequence[Part]) -> list[tuple[int, Blob]]:

@@ -63,5 +63,6 @@ def write_all(directory: Path) -> list[Path]:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
     except OSError as error:
-        raise UsageError(f"{error.filename} cannot be written: {error.strerror}") from None
+        failed_path = str(error.filename or directory)  # A full disk names no file.
+        raise UsageError(f"it cannot be written: {error.strerror}", file=failed_path) from None
     return list(files)

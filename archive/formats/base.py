@@ -14,7 +14,7 @@ from archive.formats.file_access import Holdings, Merged, Refusal, Remark, posit
 from archive.formats.linked_rows import Link, Rows, kept_with
 from archive.formats.selection import Companion, Selection, Uncut
 from archive.model import records, vo
-from archive.model.blobs import Blob, Bytes
+from archive.model.blobs import Blob, Bytes, Joined
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part, PublicTable, Value
 from archive.model.filters import Filters
@@ -84,13 +84,17 @@ class Format:
     def adopt(self, document: Document) -> None:
         """Mark the tables that have public names, add derived columns and gather summaries."""
 
+    def file_blob(self, document: Document) -> Blob:
+        """Return the whole file. Reading a range of it reads only the parts in that range.
+
+        Its `pieces` must read each blob of the document once, in order, since an ingest stores
+        the arrays as they pass. The bytes are not checked against the file's hash.
+        """
+        return Joined(blob for part in document.parts for blob in part_blobs(part))
+
     def write(self, document: Document) -> Iterator[bytes]:
-        """The file's bytes. Each blob must be read once, in order, through `pieces`."""
-        for part in document.parts:
-            yield b"".join(card.image for card in part.cards) + (part.header_end or b"")
-            yield from part.data.pieces()
-            yield from part.heap.pieces()
-            yield part.padding or b""
+        """Yield the whole file in order. A format overrides `file_blob`, and never this."""
+        yield from self.file_blob(document).pieces()
 
     def observations(self, document: Document) -> Iterable[Observation]:
         """What searches find of the file."""
@@ -295,6 +299,12 @@ class Format:
             (column.name, stored[n] if n in stored else more[column.name], column.unit)
             for n, column in enumerate(part.layout.columns)
         ]
+
+
+def part_blobs(part: Part) -> list[Blob]:
+    """Return the bytes of a part in their usual order: header, data, heap and padding."""
+    header = b"".join(card.image for card in part.cards) + (part.header_end or b"")
+    return [Bytes(header), part.data, part.heap, Bytes(part.padding or b"")]
 
 
 def without_trailer(document: Document) -> tuple[list[Part], list[str]]:

@@ -29,6 +29,9 @@ class Blob(ABC):
         for offset in range(0, self.size, PIECE):
             yield self.read(offset, PIECE)
 
+    def drop_cache(self) -> None:  # noqa: B027
+        """Free whatever was kept to speed up the next read. The blob stays readable."""
+
 
 class Bytes(Blob):
     def __init__(self, content: bytes) -> None:
@@ -80,16 +83,26 @@ class Joined(Blob):
         self._blobs = [blob for blob in blobs if blob.size]
         self._starts = [0, *accumulate(blob.size for blob in self._blobs)]
         self.size = self._starts[-1]
+        self._last_read: Blob = EMPTY
 
     def read(self, offset: int, count: int) -> bytes:
         end = min(offset + count, self.size)
         found = []
         index = bisect_right(self._starts, offset) - 1
         while offset < end:
-            found.append(self._blobs[index].read(offset - self._starts[index], end - offset))
+            blob = self._blobs[index]
+            if blob is not self._last_read:
+                # A cache for each of many parts could add up to the whole file.
+                self._last_read.drop_cache()
+                self._last_read = blob
+            found.append(blob.read(offset - self._starts[index], end - offset))
             index += 1
             offset = self._starts[index]
         return b"".join(found)
+
+    def pieces(self) -> Iterator[bytes]:
+        for blob in self._blobs:
+            yield from blob.pieces()
 
 
 def regroup(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
@@ -124,6 +137,19 @@ class Generated(Blob):
             if at >= offset + count:
                 break
         return b"".join(found)
+
+
+class Rebuilt(Blob):
+    """A short blob, such as a header, that is built for each read and so takes no memory."""
+
+    def __init__(self, build: Callable[[], bytes]) -> None:
+        self.size, self._build = len(build()), build
+
+    def read(self, offset: int, count: int) -> bytes:
+        return self._build()[offset : offset + count]
+
+    def pieces(self) -> Iterator[bytes]:
+        yield self._build()
 
 
 class Relay:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -30,7 +31,7 @@ from archive.formats.fits.write.hdus import each_with_rows, finish
 from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import Selection
 from archive.model import vo
-from archive.model.blobs import Blob
+from archive.model.blobs import Blob, Joined, Rebuilt
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part, Value
 from archive.model.filters import Filters
@@ -38,6 +39,13 @@ from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.spectra import Spectrum
+
+
+def _hdu_blobs(part: Part) -> list[Blob]:
+    if part.type == hdus.TRAILER:
+        return [part.data]
+    padding = Rebuilt(lambda: hdus.standard_padding(part) if part.padding is None else part.padding)
+    return [Rebuilt(partial(hdus.header_bytes, part)), part.data, part.heap, padding]
 
 
 class Fits(Format):
@@ -53,8 +61,8 @@ class Fits(Format):
     def read(self, source: Blob) -> Document:
         return Document(self.kind, hdus.read_parts(source))
 
-    def write(self, document: Document) -> Iterator[bytes]:
-        return hdus.write_parts(document.parts)
+    def file_blob(self, document: Document) -> Blob:
+        return Joined(blob for part in document.parts for blob in _hdu_blobs(part))
 
     def observations(self, document: Document) -> Iterable[Observation]:
         return conventions.headers(document.parts).found

@@ -14,13 +14,13 @@ import numpy as np
 from archive.errors import DamagedFileError, UsageError
 from archive.formats import binary_headers
 from archive.formats import cell_encoding as cell_values
-from archive.formats.base import HEAD, Breach, Format, public_table, without_trailer
+from archive.formats.base import HEAD, Breach, Format, part_blobs, public_table, without_trailer
 from archive.formats.file_access import Holdings, Merged
 from archive.formats.hipparcos import curves, cut, framing, merge, rules, structure
 from archive.formats.hipparcos.framing import Framing
 from archive.formats.linked_rows import Rows
 from archive.model import records, vo
-from archive.model.blobs import Blob, Bytes, OpenFile, Window
+from archive.model.blobs import Blob, Bytes, Joined, OpenFile, Window
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Card, Document, Part, Value
 from archive.model.filters import Filters
@@ -39,6 +39,38 @@ _PREVIEWED_CROSSINGS = 20_000
 _PREVIEWED_STARS = 8
 
 _SATELLITE = "Hipparcos"
+
+
+class _BlockedRecords(Blob):
+    """These are the records as they lie in the file, with the block headers between them."""
+
+    def __init__(self, data: Blob, gaps: Blob, frames: Framing) -> None:
+        self._data, self._gaps, self._frames = data, gaps, frames
+        self.size = data.size + gaps.size
+
+    def read(self, offset: int, count: int) -> bytes:
+        end = min(offset + count, self.size)
+        if offset >= end:
+            return b""
+        first, last = self._frames.capacity(offset), self._frames.capacity(end)
+        data = io.BytesIO(self._data.read(first, last - first))
+        gaps = io.BytesIO(self._gaps.read(offset - first, (end - offset) - (last - first)))
+        pieces = []
+        while True:
+            position, unbroken = self._frames.locate(first + data.tell())
+            if not (run := data.read(unbroken)):
+                return b"".join([*pieces, gaps.read()])
+            pieces += [gaps.read(position - offset), run]
+            offset = position + len(run)
+
+    def pieces(self) -> Iterator[bytes]:
+        # An ingest stores the block headers as they pass through their `pieces`.
+        gaps = Bytes(b"".join(self._gaps.pieces()))
+        return Blob.pieces(_BlockedRecords(self._data, gaps, self._frames))
+
+    def drop_cache(self) -> None:
+        self._data.drop_cache()
+        self._gaps.drop_cache()
 
 
 class _Hipparcos(Format):
@@ -95,13 +127,15 @@ class _Hipparcos(Format):
             parts.append(Part("TRAILER", "bytes", data=Window(source, end, source.size - end)))
         return Document(self.kind, parts)
 
-    def write(self, document: Document) -> Iterator[bytes]:
-        blocks = document.find("BLOCKS")
+    def file_blob(self, document: Document) -> Blob:
+        blocks, blobs = document.find("BLOCKS"), list[Blob]()
         for part in document.parts:
             if blocks and part.name == "RECORDS":
-                yield from _interleaved(part.data, blocks)
+                frames = Framing(0, *(int(str(blocks.header[keyword])) for keyword in _FRAMING))
+                blobs.append(_BlockedRecords(part.data, blocks.data, frames))
             elif part is not blocks:
-                yield from super().write(Document(self.kind, [part]))
+                blobs += part_blobs(part)
+        return Joined(blobs)
 
     def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
         (rows,) = kept.values()
@@ -150,18 +184,6 @@ class _Hipparcos(Format):
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document, self.data_type)
-
-
-def _interleaved(data: Blob, blocks: Part) -> Iterator[bytes]:
-    frames = Framing(0, *(int(str(blocks.header[keyword])) for keyword in _FRAMING))
-    gaps, pieces, held = io.BytesIO(b"".join(blocks.data.pieces())), data.pieces(), io.BytesIO()
-    for run, gap in frames.stretches(data.size):
-        while run:
-            if not (found := held.read(run)):
-                held = io.BytesIO(next(pieces))
-            run -= len(found)
-            yield found
-        yield gaps.read(gap)
 
 
 def _names(idstar: int) -> tuple[str, ...]:

@@ -50,9 +50,11 @@ def _objection(point: EntryPoint, loaded: object) -> str | None:
         return f"{point.value} is no subclass of archive.plugin.Format"
     if getattr(loaded, "kind", None) != point.name:
         return "its entry point must have the name of its `kind`"
-    # So that its files can still be exported when the package is gone.
-    if loaded.write not in (Format.write, Fits.write):
+    # Its files must still be exported the same way when the package is gone.
+    if loaded.write is not Format.write:
         return "it may not override `write`"
+    if loaded.file_blob not in (Format.file_blob, Fits.file_blob):
+        return "it may not override `file_blob`"
     return None
 
 

@@ -12,7 +12,7 @@ from archive import formats
 from archive.edit import headers, new_version, rows
 from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
 from archive.export import regenerate
-from archive.formats.read import kind_of
+from archive.formats.read import kind_of, prepare_validation
 from archive.formats.selection import Selection
 from archive.model.arguments import PartRef
 from archive.model.documents import Document
@@ -85,11 +85,8 @@ def _edit_one(
             version = files.version(session, *key)
             selection = Selection(StoredFile(session, key, version.label), filters)
             with documents.opened(session, version) as document:
-                editor, number = (
-                    formats.of(document),
-                    add_versions.next_number(session, version.file_id),
-                )
-                editor.prepare_check(document)
+                number = add_versions.next_number(session, version.file_id)
+                prepare_validation(document)
                 edited, changes, told = _apply(document, asked, selection, number)
                 if not changes:
                     return []
@@ -98,7 +95,7 @@ def _edit_one(
                 # The new hash must not vouch for rows that were already damaged.
                 documents.check(document, version.sha256)
                 revision = new_version.Revision(document, edited, stack)
-                edited = editor.after_edit(revision.edited)
+                edited = formats.require_editor(document).finish_edit(revision.edited)
                 if kind_of(edited) != document.kind:
                     raise UsageError(
                         f"after that change it would no longer be of the kind {document.kind}"

@@ -80,7 +80,7 @@ def _warn_if_column(document: Document, keyword: str, label: str) -> None:
 def apply(
     document: Document, asked: Request, label: str, new_version: int
 ) -> tuple[Document, list[Change]]:
-    editor = formats.of(document)
+    editor = formats.require_editor(document)
     by_part: dict[int, list[str]] = {}
     for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):
         holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
@@ -103,7 +103,7 @@ def apply(
     for number, keywords in by_part.items():
         sets = {key: asked.sets[key] for key in keywords if key in asked.sets}
         old = parts[number]
-        parts[number] = new = editor.edit(
+        parts[number] = new = editor.edit_header(
             document, old, sets, [k for k in keywords if k in asked.deletes]
         )
         for key in keywords:

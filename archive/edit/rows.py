@@ -125,7 +125,9 @@ class _Edit:
         self, document: Document, asked: Request, selection: Selection, new_version: int
     ) -> None:
         self.edited, self.changes, self.told = document, list[Change](), list[str]()
-        self._document, self._selection, self._editor = document, selection, formats.of(document)
+        self._document, self._selection = document, selection
+        self._format = formats.of(document)
+        self._cutter = cutter = self._format.cutter
         self._change = partial(Change, selection.file.path, new_version)
         self._only = None if asked.part is None else documents.part_number(document, asked.part)
         if self._only is not None and self._only >= len(document.parts):
@@ -134,26 +136,29 @@ class _Edit:
         if not self._matched:
             raise NothingToEdit("it has no table with rows")
         if selection.by_observations:
-            self._matched = self._editor.matched(document, selection)
+            self._matched = (
+                cutter.match_rows(document, selection) if cutter else selection.rows(document)
+            )
         if not self._matched:
             raise NothingToEdit("it matches as a whole, and not by rows; choose some with --rows")
 
+    def _all_links(self, number: int) -> Iterable[linked_rows.Link]:
+        return self._cutter.links(self._document, number) if self._cutter else ()
+
     def _links(self, number: int) -> list[linked_rows.Link]:
         """With --part, only those that the file's format is sure of."""
-        found = self._editor.links(self._document, number)
-        return [link for link in found if self._only is None or not link.is_guess]
+        links = self._all_links(number)
+        return [link for link in links if self._only is None or not link.is_guess]
 
     def _length(self, number: int) -> int:
-        return self._editor.length(self._document.parts[number])
+        return self._format.length(self._document.parts[number])
 
     def _chosen(self, allowed: Iterable[int]) -> Rows:
         """The matching rows of these tables; or failing that, their rows that go with a match."""
         numbers = [number for number in allowed if self._only in (None, number)]
         if own := {n: self._matched[n] for n in numbers if n in self._matched}:
             return own
-        following = linked_rows.kept_with(
-            self._matched, partial(self._editor.links, self._document)
-        )
+        following = linked_rows.kept_with(self._matched, self._all_links)
         return {n: following[n] for n in numbers if len(following.get(n, ()))}
 
     def _cells_of(self, name: str) -> tuple[Rows, Rows]:
@@ -175,10 +180,10 @@ class _Edit:
         return chosen, chosen
 
     def _set_in(self, number: int, column: int, rows: np.ndarray, value: object) -> None:
-        before = self.edited
+        before, editor = self.edited, formats.require_editor(self._document)
 
         def with_value(some_rows: np.ndarray) -> Document:
-            parts = self._editor.with_cells(before, number, column, some_rows, value)
+            parts = editor.edit_cells(before, number, column, some_rows, value)
             return Document(before.kind, parts)
 
         ((new,),) = _read(with_value(rows[:1]), number, rows[:1], [column])
@@ -234,8 +239,10 @@ class _Edit:
 
     def delete(self) -> None:
         document, filters = self._document, self._selection.filters
+        if self._cutter is None:
+            raise UsageError(f"a file of the kind {document.kind} cannot be cut")
         tables = (number for number, part in enumerate(document.parts) if part.layout)
-        if not (chosen := self._editor.whole_records(document, self._chosen(tables))):
+        if not (chosen := self._cutter.whole_records(document, self._chosen(tables))):
             raise NothingToEdit("none of the matching rows is in that part")
         # A time or a pixel often holds for a whole file.
         if not (filters.rows or filters.on_object or filters.targets or filters.picks):
@@ -249,7 +256,7 @@ class _Edit:
             n: linked_rows.others(rows, self._length(n)) for n, rows in deleted.items() if len(rows)
         }
         try:
-            parts = self._editor.with_rows(document, kept, self._selection.notes)
+            parts = self._cutter.keep_rows(document, kept, self._selection.notes)
         except Uncut as reason:
             raise UsageError(str(reason)) from None
         self.edited = Document(document.kind, parts)
@@ -259,8 +266,8 @@ class _Edit:
         if following := some(_label(document, n) for n in sorted(kept.keys() - chosen.keys())):
             self._selection.notes.append(f"with these rows go theirs in {following}")
         if filters.file_ids:  # otherwise the filters match those too
-            path = self._selection.file.path
-            beside = self._editor.companions(self.edited, self._selection, os.path.basename(path))
+            name = os.path.basename(self._selection.file.path)
+            beside = self._cutter.cut_companions(self.edited, self._selection, name)
             if listed := some({os.path.basename(one.file.path): 0 for one in beside if one.parts}):
                 self._selection.notes.append(f"{listed} beside it may need the same deletion")
 

@@ -11,6 +11,7 @@ from archive.export import merge as export_merge
 from archive.export import provenance, regenerate
 from archive.export.destinations import Destination
 from archive.formats import compression
+from archive.formats.base import Format
 from archive.formats.file_access import Key
 from archive.formats.selection import Companion, NothingLeft, Selection, Uncut
 from archive.model.documents import Document, Part
@@ -24,7 +25,16 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 
 
-class _Cutter:
+def _cut(entry: Format, document: Document, selection: Selection) -> list[Part] | None:
+    """Return the parts with only the selected records, or None if the whole file matches."""
+    if entry.cutter:
+        return entry.cutter.cut(document, selection)
+    if any(len(rows) < document.parts[n].rows for n, rows in selection.rows(document).items()):
+        raise Uncut(f"a file of the kind {entry.kind} cannot be cut")
+    return None
+
+
+class _Extraction:
     def __init__(
         self, to: Destination, filters: Filters, wavelengths: tuple[float, float] | None
     ) -> None:
@@ -55,29 +65,28 @@ class _Cutter:
             result.notes += companion.notes
             yield result
 
-    def cut(self, session: Session, version: Version, relative: bytes) -> Iterator[Written]:
+    def write_cut(self, session: Session, version: Version, relative: bytes) -> Iterator[Written]:
         if relative in self._written:
             return
         file = StoredFile(session, version.key, version.label)
         selection = Selection(file, self._filters, self._wavelengths)
         with documents.opened(session, version) as document:
-            cutter = formats.of(document)
+            entry = formats.of(document)
             try:
-                parts = cutter.select(document, selection)
+                parts = _cut(entry, document, selection)
             except NothingLeft as reason:
                 yield Written(version.label, notes=(f"left out: {reason}",))
                 return
             except Uncut as reason:
                 parts, selection.notes = None, [f"written whole, since {reason}"]
             result = self._write(document, parts, version, relative)
-            if self._wavelengths and not cutter.cuts_wavelengths:
-                selection.notes.append(export_merge.only_these_cut_wavelengths())
             result.notes += tuple(selection.notes)
+            result.notes += export_merge.wavelength_notes(entry, self._wavelengths)
             yield result
-            if selection.by_observations or self._wavelengths:
+            if entry.cutter and (selection.by_observations or self._wavelengths):
                 folder, name = os.path.split(relative)
                 cut = Document(document.kind, parts or document.parts)
-                for companion in cutter.companions(cut, selection, os.fsdecode(name)):
+                for companion in entry.cutter.cut_companions(cut, selection, os.fsdecode(name)):
                     yield from self._bring(session, companion, folder)
 
 
@@ -94,7 +103,7 @@ def extract(
     if merge:
         with database.read() as session:
             yield from export_merge.merge(session, filters, wavelengths, to, taken)
-        kinds = (entry.kind for entry in formats.every() if entry.merges_every_file)
+        kinds = (one.kind for one in formats.every() if one.merger and one.merger.takes_every_file)
         others = replace(filters, not_kinds=(*filters.not_kinds, *kinds))
-    cutter = _Cutter(to, filters, wavelengths)
-    yield from regenerate.each_file(database, others, cutter.cut, but=taken)
+    extraction = _Extraction(to, filters, wavelengths)
+    yield from regenerate.each_file(database, others, extraction.write_cut, but=taken)

@@ -9,6 +9,7 @@ from archive import formats
 from archive.errors import ArchiveError, DatabaseError, Message
 from archive.export import provenance
 from archive.export.destinations import Destination
+from archive.formats.base import Format
 from archive.formats.file_access import Key, Merged, Refusal, Remark
 from archive.formats.selection import NothingLeft
 from archive.model.filters import Filters
@@ -18,9 +19,12 @@ from archive.store.catalogue.files import version
 from archive.store.db.session import Session
 
 
-def only_these_cut_wavelengths() -> str:
-    able = (entry.title for entry in formats.every() if entry.cuts_wavelengths)
-    return f"--wavelength cuts only {' and '.join(able)}"
+def wavelength_notes(entry: Format, wavelengths: tuple[float, float] | None) -> tuple[str, ...]:
+    """Return a note for the user if --wavelength was given and this format cannot follow it."""
+    if not wavelengths or (entry.cutter and entry.cutter.cuts_wavelengths_of):
+        return ()
+    able = (other.cutter.cuts_wavelengths_of for other in formats.every() if other.cutter)
+    return (f"--wavelength cuts only {' and '.join(filter(None, able))}",)
 
 
 def _write(session: Session, kind: str, merged: Merged, to: Destination) -> Written:
@@ -47,14 +51,15 @@ def merge(
 ) -> Iterator[Written]:
     """The files that need not be written by themselves as well are added to `taken`."""
     for entry, held in stored_files.of_each(session, filters):
-        for found in entry.merge(held, filters, wavelengths):
+        if entry.merger is None:
+            continue
+        for found in entry.merger.merge(held, filters, wavelengths):
             if isinstance(found, Refusal):
                 yield Written(found.path, error=found.message)
             elif isinstance(found, Remark):
                 yield Written(found.path, notes=(found.note,))
             else:
                 result = _write(session, entry.kind, found, to)
-                if wavelengths and not entry.cuts_wavelengths:
-                    result.notes += (only_these_cut_wavelengths(),)
+                result.notes += wavelength_notes(entry, wavelengths)
                 taken.update(found.takes)
                 yield result

@@ -28,4 +28,4 @@ def new_file(
 ) -> Iterator[bytes]:
     writer = formats.named(kind)
     lines = [*history(action, sources), *more]
-    yield from writer.write(Document(kind, writer.finish(parts, lines)))
+    yield from writer.write(Document(kind, writer.finish_new_file(parts, lines)))

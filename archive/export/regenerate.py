@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path
 
-from archive import formats
 from archive.errors import (
     ArchiveError,
     DatabaseError,
@@ -19,7 +18,7 @@ from archive.export import selection, unpacked_names
 from archive.export.destinations import Destination, common_parent
 from archive.export.path_pattern import Layout
 from archive.export.selection import Lost
-from archive.formats.read import findings
+from archive.formats.read import findings, prepare_validation
 from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
@@ -133,7 +132,7 @@ def _write_exactly(
 
 
 def exact(to: Destination, document: Document, version: Version, relative: bytes) -> Written:
-    formats.or_plain(document).prepare_check(document)
+    prepare_validation(document)
     target, written = _write_exactly(to, document, version, relative)
     notes = caveats(version)
     if broken := sorted({finding.rule for finding in errors(document, version)}):

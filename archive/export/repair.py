@@ -28,19 +28,18 @@ def export(
 ) -> Iterator[Written]:
     def act(session: Session, version: Version, relative: bytes) -> Iterator[Written]:
         with documents.opened(session, version) as document:
-            mender = formats.of(document)
-            mender.prepare_check(document)
+            writer = formats.of(document)
+            repairer = writer.repairer
+            read.prepare_validation(document)
             # Fresh checksums must not vouch for damaged rows.
             documents.check(document, version.sha256)
-            parts, changes = mender.repair(document)
+            parts, changes = repairer.repair(document) if repairer else (document.parts, [])
             if changes:
-                document = Document(
-                    document.kind,
-                    mender.finish(parts, provenance.history("repaired this", [version])),
-                )
+                history = provenance.history("repaired this", [version])
+                document = Document(document.kind, writer.finish_new_file(parts, history))
             mtime_ns = None if changes else version.mtime_ns
             target, written = to.write(
-                relative, mender.write(document), version.compression, mtime_ns
+                relative, writer.write(document), version.compression, mtime_ns
             )
             findings = list(read.findings(document, os.fsdecode(version.name)))
         notes = (
@@ -49,7 +48,8 @@ def export(
             *(
                 f"could not repair {finding.rule}{_place(finding)}: {finding.message}"
                 for finding in findings
-                if finding.severity == "error" or finding.rule in mender.repairable
+                if finding.severity == "error"
+                or (repairer and finding.rule in repairer.mended_rules)
             ),
         )
         errors = sum(finding.severity == "error" for finding in findings)

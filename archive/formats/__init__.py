@@ -9,12 +9,13 @@ from functools import cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
-from archive.errors import MissingFormatError
+from archive.errors import MissingFormatError, UsageError
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
 
     from archive.formats.base import Format
+    from archive.formats.capabilities import Editor
     from archive.model.documents import Document, PublicTable
 
 OTHER = "other"  # the kind of a file that no format knows
@@ -82,6 +83,13 @@ def or_plain(document: Document) -> Format:
     head = b"".join(card.image for card in document.parts[0].cards)
     base = named("fits")
     return base if base.recognises(head) else Format()
+
+
+def require_editor(document: Document) -> Editor:
+    """Return the editor of a document's format, or raise UsageError if it has none."""
+    if editor := of(document).editor:
+        return editor
+    raise UsageError(f"a file of the kind {document.kind} cannot be edited")
 
 
 @cache

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
+from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 from archive.model.results import Hit
@@ -68,11 +70,37 @@ class Holdings(Protocol):
         """Where the user's aliases put an object."""
 
 
+class RedshiftFinder(ABC):
+    """A redshift finder looks up the redshift of a spectrum in other files of the archive."""
+
+    @abstractmethod
+    def find_redshift(self, files_of_kind: Callable[[str], Holdings], hit: Hit) -> float | None: ...
+
+
 def position_of(holdings: Holdings, hit: Hit) -> tuple[float, float] | None:
     """Its own, or else the one that the user gave its name."""
     if hit.ra is not None and hit.dec is not None:
         return hit.ra, hit.dec
     return holdings.position([hit.object]) if hit.object else None
+
+
+def gather_measurements(
+    measurements: Callable[[Document, int, int | None], Iterable[Measurement]],
+    holdings: Holdings,
+    filters: Filters,
+    request: CurveRequest,
+) -> Iterator[tuple[str, Measurement]]:
+    """Yield the points that a format's `measurements` gives for each match, with their paths."""
+    if request.is_by_id or request.column:
+        return
+    for file, hits in holdings.by_file(filters):
+        with file.open() as document:
+            for hit in {(hit.part, hit.row): hit for hit in hits}.values():
+                for point in measurements(document, hit.part, hit.row):
+                    if filters.during(point.mjd) and request.quantity in (None, point.quantity):
+                        band, source = point.band or hit.band, point.source or hit.object
+                        position = point.position or position_of(holdings, hit)
+                        yield file.path, point._replace(band=band, source=source, position=position)
 
 
 class NewFile(NamedTuple):

@@ -127,20 +127,34 @@ def observations(
         )
 
 
+def prepare_validation(document: Document) -> None:
+    """Let the next write of a document gather what `findings` would read the data again for."""
+    if isinstance(reader := formats.or_plain(document), Fits):
+        reader.prepare_check(document)
+
+
 def findings(document: Document, file_name: str) -> Iterator[Finding]:
     checker = formats.of(document)
     for part, rule, message in checker.check(document, file_name):
         yield Finding(part, checker.rules[rule], rule, message)
     for other in map(formats.named, formats.KINDS) if document.kind == Fits.kind else ():
-        for part, rule, message in other.check_unclaimed(document):
-            yield Finding(part, other.rules[rule], rule, message)
+        if isinstance(other, Fits):
+            for part, rule, message in other.check_unclaimed(document):
+                yield Finding(part, other.rules[rule], rule, message)
 
 
 def conflicts(document: Document) -> Iterator[Finding]:
     """As for `observations`, a header that cannot be understood stops nothing."""
     with suppress(*MALFORMED_DATA, PackageError):
-        for part, rule, message in formats.of(document).conflicts(document):
-            yield Finding(part, "warning", rule, message)
+        if isinstance(reader := formats.of(document), Fits):
+            for part, rule, message in reader.conflicts(document):
+                yield Finding(part, "warning", rule, message)
+
+
+def column_roles(document: Document) -> dict[int, dict[str, str]]:
+    """Return which columns of each table gave the indexed names, positions and times."""
+    reader = formats.of(document)
+    return reader.column_roles(document) if isinstance(reader, Fits) else {}
 
 
 def derive(

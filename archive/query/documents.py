@@ -21,7 +21,7 @@ from archive.errors import (
     NotFoundError,
     UsageError,
 )
-from archive.formats.read import read, unwrap
+from archive.formats.read import column_roles, read, unwrap
 from archive.model.arguments import PartRef, Rows
 from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
@@ -161,7 +161,7 @@ def describe_roles(document: Document) -> list[RoleEntry]:
     with suppress(ArchiveError, *MALFORMED_DATA):
         return [
             RoleEntry(part=number, role=role, columns=columns)
-            for number, roles in formats.of(document).column_roles(document).items()
+            for number, roles in column_roles(document).items()
             for role, columns in roles.items()
         ]
     return []
@@ -207,7 +207,8 @@ def table(document: Document, wanted: PartRef, rows: Rows) -> Table:
 def array(document: Document, wanted: PartRef, rows: Rows) -> np.ndarray:
     reader = formats.or_plain(document)
     if isinstance(wanted, str) and document.index(wanted) is None:
-        if (plane := reader.plane(document, wanted.upper())) is not None:
+        unpack = reader.packed_images.get(wanted.upper())
+        if unpack and (plane := unpack(document)) is not None:
             return plane if rows is None else plane[_row_list(rows, len(plane))]
     part = find_part(document, wanted, "array")
     if part.layout:

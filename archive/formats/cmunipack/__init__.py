@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from archive.errors import UnrecognisedFileError, UsageError
-from archive.formats import binary_headers, value_sources
-from archive.formats.base import Breach, Format, public_table, without_trailer
-from archive.formats.cmunipack import curves, cut, rules, structure
+from archive.errors import UnrecognisedFileError
+from archive.formats import value_sources
+from archive.formats.base import Breach, Format, public_table
+from archive.formats.capabilities import TrailerRepairer
+from archive.formats.cmunipack import curves, cut, edit, rules, structure
 from archive.formats.cmunipack.frames import stated_position
+from archive.formats.cmunipack.stars import read_ids, sky_mapping, sky_positions
 from archive.formats.file_access import Holdings
 from archive.formats.fits import wcs
-from archive.formats.fits.keywords import equinoxes, names
-from archive.formats.fits.write import edit_header
-from archive.formats.linked_rows import Link, Rows
-from archive.formats.selection import NothingLeft, Selection, Uncut
+from archive.formats.fits.keywords import names
 from archive.model import records, vo
 from archive.model.blobs import Blob
 from archive.model.curves import CurveRequest, Measurement
-from archive.model.documents import Document, Legend, Part, Value
+from archive.model.documents import Document, Legend, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation, Origin
 from archive.model.previews import StarChart
@@ -31,32 +29,15 @@ from archive.sky import times
 from archive.sky.numbers import number
 
 
-def _ids(document: Document, name: str, column: str) -> np.ndarray:
-    if name not in document.cache:
-        part = document.parts[document.index(name) or 0]
-        document.cache[name] = records.read_columns(part, [column])[column].values
-    return document.cache[name]
-
-
-def sky_mapping(document: Document) -> wcs.Mapping | None:
-    part = document.find("WCS")
-    return (
-        wcs.mapping(part.header, equinoxes.equatorial_frame(part.header, {}, None))
-        if part
-        else None
-    )
-
-
-def _on_sky(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    with np.errstate(all="ignore"):
-        return sky.convert(x + 0.5, y + 0.5)
-
-
 class CMunipack(Format):
     kind = "cmunipack"
     product = "measurements"
     calibration_level = 2
     rules = rules.RULES
+    cutter = cut.FrameCutter()
+    editor = edit.FrameEditor()
+    repairer = TrailerRepairer()
+    always_has_light_curve = True
     column_notes = vo.notes("""
         global_id | long | | meta.id.cross | The star's number in the reference frame
         aperture_id | long | | meta.id | Aperture number
@@ -98,10 +79,10 @@ class CMunipack(Format):
             return {"global_id": Cells(ids, ids <= 0)}
         if part.name != "MEASUREMENTS":
             return {}
-        apertures = _ids(document, "APERTURES", "aperture_id")
+        apertures = read_ids(document, "APERTURES", "aperture_id")
         star, aperture = np.divmod(numbers, max(len(apertures), 1))
         return {
-            "object_id": Cells(_ids(document, "OBJECTS", "object_id")[star]),
+            "object_id": Cells(read_ids(document, "OBJECTS", "object_id")[star]),
             "aperture_id": Cells(apertures[aperture]),
         }
 
@@ -116,7 +97,7 @@ class CMunipack(Format):
             reasons = [words.get(code, f"unknown code {code}") for code in named["code"].tolist()]
             found.append(("reason", Cells(np.array(reasons, object)), ""))
         if "x" in named and (sky := sky_mapping(document)):
-            ra, dec = _on_sky(sky, named["x"], named["y"])
+            ra, dec = sky_positions(sky, named["x"], named["y"])
             found += [("ra", Cells(ra), "deg"), ("dec", Cells(dec), "deg")]
         if rows is not None or "object_id" not in named:
             return found
@@ -169,7 +150,7 @@ class CMunipack(Format):
             c.values
             for c in records.read_columns(document.parts[index], ["object_id", "x", "y"]).values()
         )
-        ra, dec = _on_sky(sky, x, y)
+        ra, dec = sky_positions(sky, x, y)
         rows = np.flatnonzero((ids > 0) & np.isfinite(ra) & (np.abs(dec) <= 90))
         rest = frame[5:]
         for row, *place in zip(rows.tolist(), ra[rows].tolist(), dec[rows].tolist(), strict=True):
@@ -204,57 +185,6 @@ class CMunipack(Format):
             number(header["WIDTH"]) or None,
             number(header["HEIGHT"]) or None,
         )
-
-    def matched(self, document: Document, selection: Selection) -> Rows:
-        filters = selection.filters
-        if not (filters.cone or filters.pixel or filters.targets or filters.rows or filters.picks):
-            return {}  # a name or a time is the frame's
-        if filters.names and not filters.rows:
-            selection = Selection(selection.file, replace(filters, names=()))
-        return selection.rows(document)
-
-    def whole_records(self, document: Document, rows: Rows) -> Rows:
-        return cut.whole_records(document, rows)
-
-    def links(self, document: Document, number: int) -> Iterable[Link]:
-        return cut.links(document, number)
-
-    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
-        return cut.with_rows(document, kept)
-
-    def with_cells(
-        self, document: Document, number: int, column: int, rows: np.ndarray, value: object
-    ) -> list[Part]:
-        return cut.with_cells(document, number, column, rows, value)
-
-    def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        filters, solved = selection.filters, sky_mapping(document) is not None
-        if filters.cone and not (solved or filters.rows):
-            raise Uncut("it has no WCS to pick stars by")
-        chosen = self.matched(document, selection)
-        if solved and (filters.cone or filters.pixel) and not chosen:
-            raise NothingLeft("none of its records matches")
-        valid = np.flatnonzero(_ids(document, "OBJECTS", "object_id") > 0)
-        if np.array_equal(chosen.get(document.index("OBJECTS") or 0, ()), valid):
-            return None
-        return self.cut_to(document, chosen, selection.notes)
-
-    def edit(
-        self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
-    ) -> Part:
-        known = (*structure.FILE_HEADER, *structure.METADATA, *structure.COUNTS.values())
-        if part.name != "WCS" or "WCSLEN" in (*sets, *deletes):
-            return replace(part, cards=binary_headers.edited(known, part.cards, sets, deletes, "<"))
-        if part.header_end:
-            raise UsageError("its WCS block is not a whole number of cards")
-        cards = edit_header.edited_cards(part, sets, deletes)
-        length = sum(len(card.image) for card in cards[1:])
-        return replace(
-            part, cards=binary_headers.with_values(known, cards, {"WCSLEN": length}, "<")
-        )
-
-    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
-        return without_trailer(document)
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document)

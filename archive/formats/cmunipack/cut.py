@@ -7,15 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from archive.formats import binary_headers, cell_encoding
+from archive.formats import binary_headers
+from archive.formats.capabilities import Cutter
 from archive.formats.cmunipack import structure
+from archive.formats.cmunipack.stars import read_ids, sky_mapping
 from archive.formats.linked_rows import Link, Rows
-from archive.model.blobs import Window
+from archive.formats.selection import NothingLeft, Selection, Uncut
 from archive.model.documents import Document, Part
 from archive.model.record_blobs import pick_rows
 
 
-def _numbers(document: Document) -> range:
+def table_numbers(document: Document) -> range:
     """Those of the apertures, the objects and the measurements."""
     first = document.index("APERTURES") or 0
     return range(first, first + 3)
@@ -23,53 +25,57 @@ def _numbers(document: Document) -> range:
 
 def _grid(document: Document) -> np.ndarray:
     """The rows of the measurements, by object and aperture."""
-    apertures, objects, _ = (document.parts[number].rows for number in _numbers(document))
+    apertures, objects, _ = (document.parts[number].rows for number in table_numbers(document))
     return np.arange(objects * apertures).reshape(objects, apertures)
 
 
-def whole_records(document: Document, rows: Rows) -> Rows:
-    """A measurement stands for its star, unless stars or apertures were chosen themselves."""
-    apertures, objects, measurements = _numbers(document)
-    if rows.keys() == {measurements}:
-        return {objects: np.unique(rows[measurements] // document.parts[apertures].rows)}
-    return {number: chosen for number, chosen in rows.items() if number != measurements}
+class FrameCutter(Cutter):
+    def match_rows(self, document: Document, selection: Selection) -> Rows:
+        filters = selection.filters
+        if not (filters.cone or filters.pixel or filters.targets or filters.rows or filters.picks):
+            return {}  # a name or a time is the frame's
+        if filters.names and not filters.rows:
+            selection = Selection(selection.file, replace(filters, names=()))
+        return selection.rows(document)
 
+    def whole_records(self, document: Document, rows: Rows) -> Rows:
+        """A measurement stands for its star, unless stars or apertures were chosen themselves."""
+        apertures, objects, measurements = table_numbers(document)
+        if rows.keys() == {measurements}:
+            return {objects: np.unique(rows[measurements] // document.parts[apertures].rows)}
+        return {number: chosen for number, chosen in rows.items() if number != measurements}
 
-def links(document: Document, number: int) -> Iterator[Link]:
-    apertures, objects, measurements = _numbers(document)
-    if number == objects:
-        yield Link(measurements, lambda rows: _grid(document)[rows].ravel())
-    elif number == apertures:
-        yield Link(measurements, lambda rows: _grid(document)[:, rows].ravel())
+    def links(self, document: Document, number: int) -> Iterator[Link]:
+        apertures, objects, measurements = table_numbers(document)
+        if number == objects:
+            yield Link(measurements, lambda rows: _grid(document)[rows].ravel())
+        elif number == apertures:
+            yield Link(measurements, lambda rows: _grid(document)[:, rows].ravel())
 
+    def keep_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        apertures, objects, measurements = table_numbers(document)
+        stars, radii = (
+            kept.get(n, np.arange(document.parts[n].rows)) for n in (objects, apertures)
+        )
+        kept = kept | {measurements: _grid(document)[np.ix_(stars, radii)].ravel()}
+        parts = document.parts[: measurements + 1]
+        for number, rows in kept.items():
+            part = parts[number]
+            assert part.layout is not None
+            parts[number] = replace(part, data=pick_rows(part.data, part.layout.width, rows))
+            if count := structure.COUNTS.get(part.name):
+                stated = {count.keyword: len(rows)}
+                parts[number].cards = binary_headers.with_values([count], part.cards, stated, "<")
+        return parts
 
-def with_rows(document: Document, kept: Rows) -> list[Part]:
-    apertures, objects, measurements = _numbers(document)
-    stars, radii = (kept.get(n, np.arange(document.parts[n].rows)) for n in (objects, apertures))
-    kept = kept | {measurements: _grid(document)[np.ix_(stars, radii)].ravel()}
-    parts = document.parts[: measurements + 1]
-    for number, rows in kept.items():
-        part = parts[number]
-        assert part.layout is not None
-        parts[number] = replace(part, data=pick_rows(part.data, part.layout.width, rows))
-        if count := structure.COUNTS.get(part.name):
-            stated = {count.keyword: len(rows)}
-            parts[number].cards = binary_headers.with_values([count], part.cards, stated, "<")
-    return parts
-
-
-def with_cells(
-    document: Document, number: int, column: int, rows: np.ndarray, value: object
-) -> list[Part]:
-    parts, (*_, measurements) = document.parts.copy(), _numbers(document)
-    layout = parts[number].layout
-    assert layout is not None
-    changed = layout.columns[column]
-    if changed.name == "global_id":
-        changed = layout.find("stored_global_id") or changed
-        value = -1 if value in (None, "") else value  # not matched
-    parts[number] = cell_encoding.with_value(parts[number], changed, rows, value)
-    if changed.name in ("object_id", "aperture_id"):  # each measurement shows them in SQL
-        data = parts[measurements].data
-        parts[measurements] = replace(parts[measurements], data=Window(data, 0, data.size))
-    return parts
+    def cut(self, document: Document, selection: Selection) -> list[Part] | None:
+        filters, solved = selection.filters, sky_mapping(document) is not None
+        if filters.cone and not (solved or filters.rows):
+            raise Uncut("it has no WCS to pick stars by")
+        chosen = self.match_rows(document, selection)
+        if solved and (filters.cone or filters.pixel) and not chosen:
+            raise NothingLeft("none of its records matches")
+        valid = np.flatnonzero(read_ids(document, "OBJECTS", "object_id") > 0)
+        if np.array_equal(chosen.get(document.index("OBJECTS") or 0, ()), valid):
+            return None
+        return self.cut_to_rows(document, chosen, selection.notes)

@@ -6,24 +6,55 @@ from collections.abc import Callable, Iterable, Iterator
 
 from archive.formats.base import Breach
 from archive.formats.desi import columns, companions, cut, files, merge, redshifts, rules, targets
-from archive.formats.file_access import Holdings, Merged, Refusal, Remark
+from archive.formats.file_access import Holdings, RedshiftFinder
 from archive.formats.fits import Fits
 from archive.formats.fits.write import hdus
+from archive.formats.fits.write.cut import FitsCutter
+from archive.formats.fits.write.edit import FitsEditor
 from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import Companion, NothingLeft, Selection
 from archive.model import vo
 from archive.model.documents import Document, Part
-from archive.model.filters import Filters
 from archive.model.observations import Observation, Sources
 from archive.model.results import Hit
 from archive.model.spectra import Spectrum
 
 
+class _DesiCutter(FitsCutter):
+    cuts_wavelengths_of = "DESI spectra"
+
+    def links(self, document: Document, number: int) -> Iterable[Link]:
+        return cut.links(document, number, files.fibermap(document))
+
+    def keep_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        cut.check_aligned(document)
+        if kept.keys() == {document.index(files.EXPOSURES)}:
+            notes.append("only the list of exposures is shorter; the coadded flux still has them")
+        return hdus.each_with_rows(document.parts, kept)
+
+    def cut(self, document: Document, selection: Selection) -> list[Part] | None:
+        chosen = cut.as_spectra(document, selection.rows(document), files.fibermap(document))
+        if selection.by_observations and not any(map(len, chosen.values())):
+            raise NothingLeft("none of its records matches")
+        parts = self.cut_to_rows(document, chosen, selection.notes)
+        if selection.wavelengths is None:
+            return parts
+        remaining = Document(document.kind, parts or document.parts)
+        return cut.to_wavelengths(remaining, *selection.wavelengths, selection.notes) or parts
+
+    def cut_companions(
+        self, document: Document, selection: Selection, name: str
+    ) -> Iterable[Companion]:
+        return companions.cuts(document, selection, name)
+
+
+class _DesiRedshiftFinder(RedshiftFinder):
+    def find_redshift(self, files_of_kind: Callable[[str], Holdings], hit: Hit) -> float | None:
+        return redshifts.of_target(map(files_of_kind, (Fits.kind, DesiSpectra.kind)), hit)
+
+
 class DesiSpectra(Fits):
     kind = "desi-spectra"
-    title = "DESI spectra"
-    cuts_wavelengths = True
-    merges_every_file = True
     product = "spectrum"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
@@ -39,8 +70,11 @@ class DesiSpectra(Fits):
         tileid | long | | meta.id;obs.field | Tile number
         exptime | double | s | time.duration;obs.exposure | Exposure time
     """)
-    structural = "EXTNAME"
     public_tables = (*columns.PUBLIC.values(), columns.REDSHIFTS)
+    cutter = _DesiCutter()
+    merger = merge.PixelMerger()
+    editor = FitsEditor(structural="EXTNAME")
+    redshift_finder = _DesiRedshiftFinder()
 
     def claims(self, document: Document) -> bool:
         return files.table(document, "FIBERMAP") is not None and bool(files.channels(document))
@@ -66,38 +100,6 @@ class DesiSpectra(Fits):
 
     def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
         return () if row is None else targets.spectra(document, row)
-
-    def redshift(self, archive: Callable[[str], Holdings], hit: Hit) -> float | None:
-        return redshifts.of_target(map(archive, (Fits.kind, self.kind)), hit)
-
-    def links(self, document: Document, number: int) -> Iterable[Link]:
-        return cut.links(document, number, files.fibermap(document))
-
-    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
-        cut.check_aligned(document)
-        if kept.keys() == {document.index(files.EXPOSURES)}:
-            notes.append("only the list of exposures is shorter; the coadded flux still has them")
-        return hdus.each_with_rows(document.parts, kept)
-
-    def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        chosen = cut.as_spectra(document, selection.rows(document), files.fibermap(document))
-        if selection.by_observations and not any(map(len, chosen.values())):
-            raise NothingLeft("none of its records matches")
-        parts = self.cut_to(document, chosen, selection.notes)
-        if selection.wavelengths is None:
-            return parts
-        remaining = Document(self.kind, parts or document.parts)
-        return cut.to_wavelengths(remaining, *selection.wavelengths, selection.notes) or parts
-
-    def companions(
-        self, document: Document, selection: Selection, name: str
-    ) -> Iterable[Companion]:
-        return companions.cuts(document, selection, name)
-
-    def merge(
-        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
-    ) -> Iterator[Merged | Refusal | Remark]:
-        return merge.by_pixel(holdings, filters, wavelengths)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         header = document.parts[0].header

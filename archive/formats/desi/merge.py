@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 from archive.errors import ArchiveError, DatabaseError
+from archive.formats.capabilities import Merger
 from archive.formats.desi import (
     cut,
     merge_compatibility,
@@ -71,20 +72,23 @@ def _build(
     return NewFile(parts, list(sources.values()), notes, tuple(choice.refusals))
 
 
-def by_pixel(
-    holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
-) -> Iterator[Merged | Refusal]:
-    grid, keys, refusals = _compatible(holdings.files(filters))
-    yield from refusals
-    if grid is None:
-        return
-    nside, _ = filters.pixel or (_USUAL_NSIDE, None)
-    for pixel, hits in holdings.by_pixel(filters, nside):
-        wanted = (hit for hit in hits if key_of(hit) in keys)
-        if pixel is None:
-            for path, count in Counter(hit.path for hit in wanted).items():
-                message = f"{path}: {count} exposures were not merged, as they have no position"
-                yield Refusal(path, message)
-        elif found := rows_by_file(holdings, wanted):
-            name = f"{'coadd' if grid.coadd else 'spectra'}-{nside}-{pixel}.fits"
-            yield Merged(name, partial(_build, found, grid, (nside, pixel), wavelengths))
+class PixelMerger(Merger):
+    takes_every_file = True
+
+    def merge(
+        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[Merged | Refusal]:
+        grid, keys, refusals = _compatible(holdings.files(filters))
+        yield from refusals
+        if grid is None:
+            return
+        nside, _ = filters.pixel or (_USUAL_NSIDE, None)
+        for pixel, hits in holdings.by_pixel(filters, nside):
+            wanted = (hit for hit in hits if key_of(hit) in keys)
+            if pixel is None:
+                for path, count in Counter(hit.path for hit in wanted).items():
+                    message = f"{path}: {count} exposures were not merged, as they have no position"
+                    yield Refusal(path, message)
+            elif found := rows_by_file(holdings, wanted):
+                name = f"{'coadd' if grid.coadd else 'spectra'}-{nside}-{pixel}.fits"
+                yield Merged(name, partial(_build, found, grid, (nside, pixel), wavelengths))

@@ -13,8 +13,8 @@ from archive.formats.base import Breach
 from archive.formats.eso import cut, repair, roles, rules
 from archive.formats.fits import Fits, conventions
 from archive.formats.fits.keywords import conflicts, names, value_sources
-from archive.formats.selection import Selection
-from archive.model.documents import Document, Part
+from archive.formats.fits.write.edit import FitsEditor
+from archive.model.documents import Document
 from archive.model.observations import Observation, Origin
 from archive.model.previews import Spectra
 from archive.model.spectra import Spectrum
@@ -30,19 +30,12 @@ def _calls_itself_one(document: Document) -> bool:
 
 class EsoSpectrum(Fits):
     kind = "eso-spectrum"
-    title = "ESO spectra"
-    cuts_wavelengths = True
     product = "spectrum"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
-    repairable = (
-        *Fits.repairable,
-        "eso.missing-keyword",
-        "eso.keyword-type",
-        "eso.fixed-value",
-        "eso.target",
-    )
-    structural = "NELEM"
+    cutter = cut.EsoCutter()
+    editor = FitsEditor(structural="NELEM")
+    repairer = repair.EsoRepairer()
 
     def claims(self, document: Document) -> bool:
         return roles.table_index(document) is not None and _calls_itself_one(document)
@@ -105,17 +98,6 @@ class EsoSpectrum(Fits):
 
     def preview(self, document: Document) -> Spectra:
         return previews.first_spectra(self, document, "Spectrum")
-
-    def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        parts = super().select(document, selection)
-        if selection.wavelengths is None:
-            return parts
-        remaining = Document(self.kind, parts or document.parts)
-        return cut.cut(remaining, *selection.wavelengths) or parts
-
-    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
-        parts, changes = super().repair(document)
-        return repair.repair(Document(self.kind, parts), changes), changes
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

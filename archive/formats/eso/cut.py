@@ -12,7 +12,8 @@ from archive.formats.eso import keywords, roles
 from archive.formats.fits import decode_data
 from archive.formats.fits.columns import ELEMENTS, table_layout
 from archive.formats.fits.write import hdus
-from archive.formats.selection import NothingLeft
+from archive.formats.fits.write.cut import FitsCutter
+from archive.formats.selection import NothingLeft, Selection
 from archive.model import records
 from archive.model.blobs import EMPTY, Bytes
 from archive.model.documents import Document, Part, Value
@@ -57,7 +58,7 @@ def _cut_table(table: Part, keep: np.ndarray) -> Part:
     return cut
 
 
-def cut(document: Document, low: float, high: float) -> list[Part] | None:
+def _cut_to_wavelengths(document: Document, low: float, high: float) -> list[Part] | None:
     """None where the range, in nm, holds the whole spectrum."""
     wave = roles.vector(document.parts[1], "wavelength")
     factor = wavelengths.nanometres(wave.unit) if wave else None
@@ -74,3 +75,14 @@ def cut(document: Document, low: float, high: float) -> list[Part] | None:
         if keyword not in ("TMID", "TELAPSE"):
             parts[index] = hdus.changed(parts[index], {keyword: value})
     return parts
+
+
+class EsoCutter(FitsCutter):
+    cuts_wavelengths_of = "ESO spectra"
+
+    def cut(self, document: Document, selection: Selection) -> list[Part] | None:
+        parts = super().cut(document, selection)
+        if selection.wavelengths is None:
+            return parts
+        remaining = Document(document.kind, parts or document.parts)
+        return _cut_to_wavelengths(remaining, *selection.wavelengths) or parts

@@ -8,8 +8,7 @@ from datetime import UTC, datetime
 
 from archive.formats.eso import keywords
 from archive.formats.eso.keywords import Derived
-from archive.formats.fits.write import repair as mending
-from archive.formats.fits.write.repair import Setting
+from archive.formats.fits.write.repair import FitsRepairer, Setting, with_settings
 from archive.model.documents import Document, Part, Value
 from archive.sky.numbers import number
 from archive.sky.times import DAY
@@ -83,10 +82,21 @@ def _derived(document: Document) -> Iterator[Setting]:
             yield one.part, one.keyword, one.value
 
 
-def repair(document: Document, changes: list[str]) -> list[Part]:
-    parts = mending.with_settings(document.parts, _stated(document), changes)
-    parts = mending.with_settings(parts, _derived(Document(document.kind, parts)), changes)
-    for index, part in enumerate(parts[:2]):
-        if lacking := [key for key in ("CHECKSUM", "DATASUM") if key not in part.header]:
-            changes.append(f"HDU {index}: added {' and '.join(lacking)}")  # as each new file has
-    return parts
+class EsoRepairer(FitsRepairer):
+    mended_rules = (
+        *FitsRepairer.mended_rules,
+        "eso.missing-keyword",
+        "eso.keyword-type",
+        "eso.fixed-value",
+        "eso.target",
+    )
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        parts, changes = super().repair(document)
+        parts = with_settings(parts, _stated(Document(document.kind, parts)), changes)
+        parts = with_settings(parts, _derived(Document(document.kind, parts)), changes)
+        # `finish_new_file` adds the checksums, but only to a file that has some change.
+        for index, part in enumerate(parts[:2]):
+            if lacking := [key for key in ("CHECKSUM", "DATASUM") if key not in part.header]:
+                changes.append(f"HDU {index}: added {' and '.join(lacking)}")
+        return parts, changes

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import ClassVar
+from functools import cached_property, partial
 
 import numpy as np
 
-from archive.errors import UsageError
 from archive.formats.base import Breach, Format
-from archive.formats.file_access import Holdings, Merged, Refusal, Remark
+from archive.formats.capabilities import Merger
+from archive.formats.file_access import Holdings
 from archive.formats.fits import (
     checksums,
     conventions,
@@ -26,14 +23,12 @@ from archive.formats.fits.curves import points
 from archive.formats.fits.keywords import conflicts
 from archive.formats.fits.spectra import arrays
 from archive.formats.fits.tables import vo_columns
-from archive.formats.fits.write import cells, cut, edit_header, merge, repair
-from archive.formats.fits.write.hdus import each_with_rows, finish
-from archive.formats.linked_rows import Link, Rows
-from archive.formats.selection import Selection
+from archive.formats.fits.write import cut, edit, merge, repair
+from archive.formats.fits.write.hdus import finish
 from archive.model import vo
 from archive.model.blobs import Blob, Joined, Rebuilt
 from archive.model.curves import CurveRequest, Measurement
-from archive.model.documents import Document, Part, Value
+from archive.model.documents import Document, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
@@ -51,15 +46,20 @@ def _hdu_blobs(part: Part) -> list[Blob]:
 class Fits(Format):
     kind = "fits"
     rules = rules.RULES
-    repairable: ClassVar[tuple[str, ...]] = ("fits.date", "fits.keyword-type")
     media_type = "application/fits"
-    structural: ClassVar[str] = ""  # more keywords that no edit may touch, as a regular expression
+    cutter = cut.FitsCutter()
+    editor = edit.FitsEditor()
+    repairer = repair.FitsRepairer()
 
     def recognises(self, head: bytes) -> bool:
         return type(self) is Fits and hdus.starts_file(head)
 
     def read(self, source: Blob) -> Document:
         return Document(self.kind, hdus.read_parts(source))
+
+    def claims(self, document: Document) -> bool:
+        """Return whether a file that was read as FITS is of this kind."""
+        return False
 
     def file_blob(self, document: Document) -> Blob:
         return Joined(blob for part in document.parts for blob in _hdu_blobs(part))
@@ -70,7 +70,7 @@ class Fits(Format):
     @property
     def _reads_tables(self) -> bool:
         """A format that has its own observations knows best what its tables hold."""
-        return type(self).observations is Fits.observations
+        return not self._overrides("observations", Fits)
 
     def index(self, document: Document) -> Iterable[Observation | Sources]:
         if self._reads_tables and any(
@@ -95,18 +95,17 @@ class Fits(Format):
     def conflicts(self, document: Document) -> Iterable[Breach]:
         return conflicts.find(conventions.hdus(document.parts)) if self._reads_tables else ()
 
-    def _has_own(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Fits, method)
+    @cached_property
+    def has_spectra(self) -> bool:
+        return self._overrides("spectra", Fits) or self._reads_tables
 
-    def offers(self, method: str) -> bool:
-        """A format that has its own observations does not get the spectra of ordinary files."""
-        if method == "spectra":
-            return self._has_own(method) or self._reads_tables
-        return self._has_own(method) if method == "light_curve" else super().offers(method)
+    @cached_property
+    def indexes_each_spectrum(self) -> bool:  # type: ignore[override]
+        return not self._overrides("spectra", Fits)
 
-    @property
-    def indexes_each_spectrum(self) -> bool:
-        return not self._has_own("spectra")
+    @cached_property
+    def merger(self) -> Merger | None:  # type: ignore[override]
+        return merge.TableMerger() if self._reads_tables else None
 
     def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
         return conventions.kept(document).spectra(part, row) if self._reads_tables else ()
@@ -114,7 +113,7 @@ class Fits(Format):
     def light_curve(
         self, holdings: Holdings, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
-        if self._reads_tables and not self.offers("measurements"):
+        if self._reads_tables and not self._overrides("measurements"):
             return points.points(holdings, filters, request)
         return super().light_curve(holdings, filters, request)
 
@@ -126,82 +125,29 @@ class Fits(Format):
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
         return conventions.of(document).healpix(file_name) if document.parts[1:] else None
 
-    def links(self, document: Document, number: int) -> Iterable[Link]:
-        return conventions.kept(document).links(number)
-
-    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
-        parts = each_with_rows(document.parts, kept)
-        return conventions.kept(document).after_cut(parts, kept, notes)
-
-    def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        chosen = conventions.kept(document).leading(cut.chosen(document, selection))
-        return self.cut_to(document, chosen, selection.notes)
-
-    def merge(
-        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
-    ) -> Iterator[Merged | Refusal | Remark]:
-        return merge.by_columns(holdings, filters) if self._reads_tables else iter(())
-
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document)
 
+    def check_unclaimed(self, document: Document) -> Iterable[Breach]:
+        """Return why a plain FITS file that calls itself of this kind is not one."""
+        return ()
+
     def prepare_check(self, document: Document) -> None:
+        """Let the next `write` add up the checksums, so that `check` need not read the data."""
         for part in filter(checksums.has_sums, document.parts):
             part.data, part.heap = checksums.Summed(part.data), checksums.Summed(part.heap)
 
-    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
-        return repair.repair(document.parts)
-
-    def finish(self, parts: list[Part], history: Sequence[str]) -> list[Part]:
+    def finish_new_file(self, parts: list[Part], history: Sequence[str]) -> list[Part]:
         return finish(parts, history)
 
-    def edit(
-        self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
-    ) -> Part:
-        for keyword in (*sets, *deletes):
-            if self.structural and re.fullmatch(self.structural, keyword):
-                raise UsageError(f"{keyword} is structural in a file of the kind {self.kind}")
-        edited = hdus.with_cards(part, edit_header.edited_cards(part, sets, deletes))
-        if "EXTNAME" in (*sets, *deletes):
-            edited.name = str(
-                edited.header.get("EXTNAME") or ("PRIMARY" if part is document.parts[0] else "")
-            )
-        if part.layout:
-            columns = [
-                column._replace(unit=str(edited.header.get(key) or ""))
-                if (key := f"TUNIT{n}") in (*sets, *deletes)
-                else column
-                for n, column in enumerate(part.layout.columns, 1)
-            ]
-            edited.layout = part.layout._replace(columns=tuple(columns))
-        return edited
-
-    def with_cells(
-        self, document: Document, number: int, column: int, rows: np.ndarray, value: object
-    ) -> list[Part]:
-        parts = document.parts.copy()
-        parts[number] = cells.with_value(parts[number], column, rows, value)
-        return parts
-
-    def after_edit(self, document: Document) -> Document:
-        parts = [
-            checksums.signed(part, [key for key in ("CHECKSUM", "DATASUM") if key in part.header])
-            if checksums.has_sums(part) and any(rules.sums(part))
-            else replace(part)
-            for part in document.parts
-        ]
-        edited = Document(document.kind, parts)
-        self.adopt(edited)
-        return edited
-
     def preview(self, document: Document) -> Preview | None:
-        if self._has_own("spectra"):
+        if self._overrides("spectra", Fits):
             return super().preview(document)
         draw = previews.chosen(document, ordinary=self._reads_tables)
         return draw() if draw else None
 
     def has_preview(self, document: Document) -> bool:
-        if self._has_own("preview") or self._has_own("spectra"):
+        if self._overrides("preview", Fits) or self._overrides("spectra", Fits):
             return True
         return previews.chosen(document, ordinary=self._reads_tables) is not None
 
@@ -215,21 +161,6 @@ class Fits(Format):
 
     def axes(self, part: Part) -> Sequence[int]:
         return hdus.image_axes(part) if part.type in ("image", "compressed-image", "groups") else ()
-
-    def main_header(self, document: Document) -> int:
-        """The first, unless it is only the stub before a tile-compressed image."""
-        first, *others = document.parts
-        stub = not first.data.size and [part.type for part in others] == ["compressed-image"]
-        return 1 if stub else 0
-
-    def part_for(self, document: Document, keyword: str) -> int:
-        """A column's keyword goes to the first table."""
-        tables = [n for n, part in enumerate(document.parts) if part.layout]
-        return (
-            tables[0]
-            if tables and edit_header.OF_COLUMNS.fullmatch(keyword)
-            else self.main_header(document)
-        )
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
         return decode_data.image(part, rows)

@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 import io
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from archive.errors import DamagedFileError, UsageError
 from archive.formats import binary_headers
-from archive.formats import cell_encoding as cell_values
-from archive.formats.base import HEAD, Breach, Format, part_blobs, public_table, without_trailer
-from archive.formats.file_access import Holdings, Merged
-from archive.formats.hipparcos import curves, cut, framing, merge, rules, structure
+from archive.formats.base import Breach, Format, part_blobs, public_table
+from archive.formats.capabilities import TrailerRepairer
+from archive.formats.file_access import Holdings
+from archive.formats.hipparcos import curves, cut, edit, framing, merge, repair, rules, structure
 from archive.formats.hipparcos.framing import Framing
-from archive.formats.linked_rows import Rows
 from archive.model import records, vo
-from archive.model.blobs import Blob, Bytes, Joined, OpenFile, Window
+from archive.model.blobs import Blob, Bytes, Joined, Window
 from archive.model.curves import CurveRequest, Measurement
-from archive.model.documents import Card, Document, Part, Value
+from archive.model.documents import Card, Document, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation
 from archive.model.previews import LightCurve
@@ -55,7 +50,7 @@ class _BlockedRecords(Blob):
         first, last = self._frames.capacity(offset), self._frames.capacity(end)
         data = io.BytesIO(self._data.read(first, last - first))
         gaps = io.BytesIO(self._gaps.read(offset - first, (end - offset) - (last - first)))
-        pieces = []
+        pieces: list[bytes] = []
         while True:
             position, unbroken = self._frames.locate(first + data.tell())
             if not (run := data.read(unbroken)):
@@ -137,51 +132,6 @@ class _Hipparcos(Format):
                 blobs += part_blobs(part)
         return Joined(blobs)
 
-    def with_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
-        (rows,) = kept.values()
-        if document.find("LABEL") or document.find("BLOCKS"):
-            notes.append("the new file is bare: its label and block headers cannot be kept true")
-        return cut.select(self.data_type, document, rows)
-
-    def with_cells(
-        self, document: Document, number: int, column: int, rows: np.ndarray, value: object
-    ) -> list[Part]:
-        parts, (header, table) = document.parts.copy(), cut.header_and_records(document)
-        assert table.layout is not None
-        changed = table.layout.columns[column]
-        parts[number] = cell_values.with_value(table, changed, rows, value)
-        if changed.name.startswith("fmtime"):
-            parts[number - 1] = cut.counted(self.data_type, header, parts[number])
-        return parts
-
-    def after_edit(self, document: Document) -> Document:
-        """The records are found by their contents, so an edit could hide them."""
-        with tempfile.TemporaryFile() as spool, suppress(DamagedFileError):
-            spool.writelines(self.write(document))
-            spool.flush()
-            written = OpenFile(spool.fileno(), spool.tell())
-            if self.recognises(written.read(0, HEAD)):
-                tables = (cut.header_and_records(one)[1] for one in (document, self.read(written)))
-                if len({table.rows for table in tables}) == 1:
-                    return document
-        raise UsageError(
-            f"after that change its records could no longer be recognised as {self.data_type.tag}"
-        )
-
-    def edit(
-        self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
-    ) -> Part:
-        kind, order = self.data_type, cut.byte_order(cut.header_and_records(document)[0])
-        cards = binary_headers.edited(kind.header, part.cards, sets, deletes, order)
-        if cards != part.cards and not framing.headers(
-            kind, b"".join(card.image for card in cards)
-        ):
-            raise UsageError("with that value, the header could no longer be recognised")
-        return replace(part, cards=cards)
-
-    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
-        return without_trailer(document)
-
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         return rules.check(document, self.data_type)
 
@@ -194,9 +144,13 @@ class Fovc(_Hipparcos):
     kind = "hipparcos-fovc"
     product = "timeseries"
     calibration_level = 2
-    merges_every_file = True
     data_type = structure.FOVC
     rules = rules.FOVC_RULES
+    cutter = cut.RecordCutter(data_type)
+    merger = merge.StarMerger()
+    editor = edit.RecordEditor(data_type)
+    repairer = repair.FovcRepairer()
+    always_has_light_curve = True
     public_tables = (
         public_table(
             "fovc_crossings", "Hipparcos: field-of-view crossings", structure.fovc_columns("<")
@@ -226,11 +180,6 @@ class Fovc(_Hipparcos):
     ) -> Iterator[tuple[str, Measurement]]:
         return curves.points(holdings, filters, request)
 
-    def merge(
-        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
-    ) -> Iterator[Merged]:
-        return merge.by_star(holdings, filters)
-
     def preview(self, document: Document) -> LightCurve:
         _, part = cut.header_and_records(document)
         first = self.columns(document, part, range(min(part.rows, _PREVIEWED_CROSSINGS)))
@@ -242,23 +191,6 @@ class Fovc(_Hipparcos):
             if star in stars
         ]
         return LightCurve("Crossings of the first stars", points)
-
-    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
-        parts, changes = super().repair(document)
-        header, crossings = cut.header_and_records(document)
-        broken = {rule for _, rule, _ in self.check(document, "")}
-        wanted = {
-            key: value
-            for key, value in cut.counts(crossings).items()
-            if ("fovc.record-count" if key == "NRECBL" else "fovc.time-range") in broken
-        }
-        changes += [
-            f"set {key} to {value}; it was {header.header[key]}" for key, value in wanted.items()
-        ]
-        cards = binary_headers.with_values(
-            structure.FOVC_HEADER, header.cards, wanted, cut.byte_order(header)
-        )
-        return [replace(part, cards=cards) if part is header else part for part in parts], changes
 
     def observations(self, document: Document) -> Iterable[Observation]:
         index = document.index("RECORDS") or 0
@@ -300,6 +232,9 @@ class Star(_Hipparcos):
     calibration_level = 2
     data_type = structure.STAR
     rules = rules.STAR_RULES
+    cutter = cut.RecordCutter(data_type)
+    editor = edit.RecordEditor(data_type)
+    repairer = TrailerRepairer()
     public_tables = (
         public_table(
             "hipparcos_stars", "Hipparcos: the working star catalogue", structure.star_columns("<")

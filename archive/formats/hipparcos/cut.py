@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from archive.formats import binary_headers
+from archive.formats.capabilities import Cutter
 from archive.formats.hipparcos import structure
+from archive.formats.linked_rows import Rows
 from archive.model import records
 from archive.model.documents import Document, Part, Value
 from archive.model.record_blobs import pick_rows
@@ -50,6 +52,14 @@ def bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
     return [replace(counted(kind, header, part), header_end=None), part]
 
 
-def select(kind: structure.DataType, document: Document, rows: np.ndarray) -> list[Part]:
-    header, part = header_and_records(document)
-    return bare(kind, header, replace(part, data=pick_rows(part.data, kind.width, rows)))
+class RecordCutter(Cutter):
+    def __init__(self, data_type: structure.DataType) -> None:
+        self._data_type = data_type
+
+    def keep_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        (rows,) = kept.values()
+        if document.find("LABEL") or document.find("BLOCKS"):
+            notes.append("the new file is bare: its label and block headers cannot be kept true")
+        header, table = header_and_records(document)
+        data = pick_rows(table.data, self._data_type.width, rows)
+        return bare(self._data_type, header, replace(table, data=data))

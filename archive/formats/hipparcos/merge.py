@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from archive.errors import UsageError
+from archive.formats.capabilities import Merger
 from archive.formats.file_access import HeldFile, Holdings, Merged, NewFile, rows_by_file
 from archive.formats.hipparcos import cut, structure
 from archive.model import records
@@ -55,7 +56,12 @@ def _build(name: str, found: Sequence[tuple[HeldFile, list[int]]]) -> NewFile:
     return NewFile(_joined(headers[0], crossings))
 
 
-def by_star(holdings: Holdings, filters: Filters) -> Iterator[Merged]:
-    for star, hits in holdings.by_object(filters):
-        name = f"fovc-{(star or 'unnamed').replace(' ', '').lower()}.dat"
-        yield Merged(name, partial(_build, name, rows_by_file(holdings, hits)))
+class StarMerger(Merger):
+    takes_every_file = True
+
+    def merge(
+        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[Merged]:
+        for star, hits in holdings.by_object(filters):
+            name = f"fovc-{(star or 'unnamed').replace(' ', '').lower()}.dat"
+            yield Merged(name, partial(_build, name, rows_by_file(holdings, hits)))

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from archive.formats import value_sources
-from archive.formats.base import Breach, public_table, summary
+from archive.formats.base import Breach, public_table
 from archive.formats.file_access import Holdings
 from archive.formats.fits import Fits, decode_data
 from archive.formats.fits.keywords.names import words
-from archive.formats.fits.write import hdus
-from archive.formats.fits.write.repair import with_settings
-from archive.formats.linked_rows import Link
-from archive.formats.omdx import curves, events, previews, repair, rules
-from archive.formats.selection import NothingLeft, Selection
+from archive.formats.fits.write.edit import FitsEditor
+from archive.formats.omdx import curves, cut, events, previews, repair, rules
 from archive.model import records, vo
+from archive.model.blobs import Bytes
 from archive.model.curves import CurveRequest, Measurement
-from archive.model.documents import Column, Document, Part
+from archive.model.documents import Column, Document, Layout, Part
 from archive.model.filters import Filters
 from archive.model.observations import Observation, Origin
 from archive.model.previews import Scene
@@ -38,7 +38,6 @@ _TYPES = {
     **dict.fromkeys(("frame", "hdu", "object_id", "hip"), "i8"),
     **dict.fromkeys(("object_type", "model", "name", "text"), "O"),
 }
-_PLANES = {"MASK": 64, "SIGNAL": 128}
 
 
 def _columns(*given: str) -> tuple[Column, ...]:
@@ -63,6 +62,32 @@ _STORED_STARS = (
 )
 
 
+def _bit_plane(bit: int, document: Document) -> np.ndarray | None:
+    """Return where the primary image has this bit set, or None if there is no such image."""
+    if not document.parts[0].data.size:
+        return None
+    return decode_data.image(document.parts[0]).astype(np.uint8) & bit > 0
+
+
+def _summary_table(
+    name: str, public: str, columns: Sequence[Column], rows: Sequence[Sequence[Any]]
+) -> Part:
+    """Build a table for SQL from values that the file has in cards."""
+    arrays = []
+    for n, column in enumerate(columns):
+        if column.dtype == "O":
+            arrays.append(np.array([row[n].encode()[:1000] for row in rows], "S"))
+        else:
+            arrays.append(np.array([row[n] for row in rows], f"<{column.dtype}"))
+    stored = (
+        records.scalar(c.name, a.dtype.str, unit=c.unit)
+        for c, a in zip(columns, arrays, strict=True)
+    )
+    table = np.rec.fromarrays(arrays)
+    layout = Layout(table.itemsize, records.packed(*stored), public)
+    return Part(name, "summary", [], Bytes(table.tobytes()), layout)
+
+
 class Omdx(Fits):
     kind = "omdx"
     product = "cube"
@@ -74,14 +99,11 @@ class Omdx(Fits):
         flux | double | adu | phot.count | Measured flux
         hip | long | | meta.id | Hipparcos number
     """)
-    repairable = (
-        *Fits.repairable,
-        "omdx.missing-keyword",
-        "omdx.missing-field",
-        "omdx.keyword-type",
-        "omdx.hdu-order",
-    )
-    structural = "EXTNAME|M_(FCNT|CONTS|W|H|O_CNT)"
+    cutter = cut.OmdxCutter()
+    editor = FitsEditor(structural="EXTNAME|M_(FCNT|CONTS|W|H|O_CNT)")
+    repairer = repair.OmdxRepairer()
+    packed_images = {"MASK": partial(_bit_plane, 64), "SIGNAL": partial(_bit_plane, 128)}
+    always_has_light_curve = True
     public_tables = (
         public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),
         public_table("omdx_detections", "OMDX: each object in each frame", _DETECTIONS),
@@ -98,9 +120,9 @@ class Omdx(Fits):
         detections = [found for frame in frames for found in events.detections(document, frame)]
         stars = document.find("M_STAR")
         document.summaries = [
-            summary("FRAMES", "omdx_frames", _FRAMES, frames),
-            summary("DETECTIONS", "omdx_detections", _DETECTIONS, detections),
-            summary(
+            _summary_table("FRAMES", "omdx_frames", _FRAMES, frames),
+            _summary_table("DETECTIONS", "omdx_detections", _DETECTIONS, detections),
+            _summary_table(
                 "MODELS", "omdx_models", _MODELS, list(events.parameters(stars)) if stars else []
             ),
         ]
@@ -115,11 +137,6 @@ class Omdx(Fits):
         self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
     ) -> dict[str, Cells]:
         return events.star_columns(len(numbers), cells)
-
-    def plane(self, document: Document, name: str) -> np.ndarray | None:
-        if name not in _PLANES or not document.parts[0].data.size:
-            return None
-        return decode_data.image(document.parts[0]).astype(np.uint8) & _PLANES[name] > 0
 
     def observations(self, document: Document) -> Iterable[Observation]:
         event = self._event(document)
@@ -179,40 +196,6 @@ class Omdx(Fits):
 
     def preview(self, document: Document) -> Scene:
         return previews.scene(document)
-
-    def select(self, document: Document, selection: Selection) -> list[Part] | None:
-        parts = super().select(document, selection)
-        after, before = selection.filters.after, selection.filters.before
-        if after is None and before is None:
-            return parts
-        return self._during(Document(self.kind, parts or document.parts), after, before) or parts
-
-    def links(self, document: Document, number: int) -> Iterable[Link]:
-        return ()  # a frame may have as many lines as there are stars
-
-    def _during(
-        self, document: Document, after: float | None, before: float | None
-    ) -> list[Part] | None:
-        frames = sorted(events.frames(document))
-        kept = [f.hdu for f in frames if f.overlaps(after, before)]
-        if len(kept) == len(frames):
-            return None
-        if not kept:
-            raise NothingLeft("none of its frames lies in that time")
-        dropped = {0, *(frame.hdu for frame in frames)}
-        return [
-            hdus.changed(document.parts[0], {"M_FCNT": len(kept)}),
-            *(
-                hdus.changed(document.parts[hdu], {"EXTNAME": f"M_FRAME_{n:05d}"})
-                for n, hdu in enumerate(kept)
-            ),
-            *(part for n, part in enumerate(document.parts) if n not in dropped),
-        ]
-
-    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
-        parts, changes = super().repair(document)
-        settings = repair.settings(Document(self.kind, parts))
-        return with_settings(parts, settings, changes), changes
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from archive.formats.fits import hdus
 from archive.formats.fits.columns import integer
-from archive.formats.fits.write.repair import Setting
+from archive.formats.fits.write.repair import FitsRepairer, Setting, with_settings
 from archive.formats.omdx import contents, events
-from archive.model.documents import Document
+from archive.model.documents import Document, Part
 
 
 def _of_images(document: Document, frames: list[events.Frame]) -> Iterator[Setting]:
@@ -24,7 +24,7 @@ def _of_images(document: Document, frames: list[events.Frame]) -> Iterator[Setti
         yield 0, "M_COLOR", "RGB"
 
 
-def settings(document: Document) -> Iterator[Setting]:
+def _derived_settings(document: Document) -> Iterator[Setting]:
     """M_CONTS only gains words. To drop one would hide from readers what is there of it."""
     header, frames = document.parts[0].header, events.frames(document)
     if "M_FCNT" not in header or (header["M_FCNT"] or 0) != len(frames):
@@ -37,3 +37,18 @@ def settings(document: Document) -> Iterator[Setting]:
     ids = [one.object_id for frame in frames for one in events.detections(document, frame)]
     if ids and (count := integer(header.get("M_O_CNT"))) is not None and count <= max(ids):
         yield 0, "M_O_CNT", max(ids) + 1
+
+
+class OmdxRepairer(FitsRepairer):
+    mended_rules = (
+        *FitsRepairer.mended_rules,
+        "omdx.missing-keyword",
+        "omdx.missing-field",
+        "omdx.keyword-type",
+        "omdx.hdu-order",
+    )
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        parts, changes = super().repair(document)
+        settings = _derived_settings(Document(document.kind, parts))
+        return with_settings(parts, settings, changes), changes

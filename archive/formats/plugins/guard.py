@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from archive.errors import ArchiveError, PackageError
 from archive.formats.base import Format
+from archive.formats.fits import Fits
 from archive.formats.plugins import check_results
 from archive.model.blobs import Blob
 from archive.model.documents import Document
@@ -68,7 +69,6 @@ def guard(entry: Format, package: str) -> Format:
     checked = _Guard(entry, package)
     vars(entry).update(
         recognises=partial(checked.answer, entry.recognises),
-        claims=partial(checked.answer, entry.claims),
         read=partial(checked.read, entry.read),
         preview=partial(checked.preview, entry.preview),
         observations=partial(checked.each, entry.observations, check_results.observation),
@@ -76,4 +76,6 @@ def guard(entry: Format, package: str) -> Format:
         spectra=partial(checked.each, entry.spectra, check_results.spectrum),
         measurements=partial(checked.each, entry.measurements, check_results.measurement),
     )
+    if isinstance(entry, Fits):
+        vars(entry).update(claims=partial(checked.answer, entry.claims))
     return entry

@@ -31,7 +31,9 @@ def _of_file(session: Session, hits: Iterable[Hit], key: Key) -> Iterator[list[S
         reader = formats.of(document)
         for (part, row), group in groupby(hits, lambda hit: (hit.part, hit.row)):
             first, *_ = exposures = list(group)
-            redshift = reader.redshift(partial(StoredHoldings, session), first)
+            redshift = None
+            if finder := reader.redshift_finder:
+                redshift = finder.find_redshift(partial(StoredHoldings, session), first)
             yield [
                 SpectrumHit(
                     file_id,
@@ -51,7 +53,7 @@ def _of_file(session: Session, hits: Iterable[Hit], key: Key) -> Iterator[list[S
 
 def _of_each_target(session: Session, filters: Filters) -> Iterator[list[SpectrumHit]]:
     """A file that cannot give its spectra stops no other. If none can, that is an error."""
-    able = [entry for entry in formats.every() if entry.offers("spectra")]
+    able = [entry for entry in formats.every() if entry.has_spectra]
     kinds = tuple(entry.kind for entry in able if not filters.kinds or entry.kind in filters.kinds)
     if not kinds:
         return

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from archive.formats.capabilities import Cutter
+from archive.formats.fits import conventions
 from archive.formats.fits.tables.alignment import titles
-from archive.formats.linked_rows import Rows
+from archive.formats.fits.write.hdus import each_with_rows
+from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import Selection
-from archive.model.documents import Document
+from archive.model.documents import Document, Part
 
 
 def chosen(document: Document, selection: Selection) -> Rows:
@@ -23,3 +28,18 @@ def chosen(document: Document, selection: Selection) -> Rows:
         and not selection.matches_whole(number)
     }
     return unmatched | matched
+
+
+class FitsCutter(Cutter):
+    """This cutter asks the file's convention which rows belong together."""
+
+    def links(self, document: Document, number: int) -> Iterable[Link]:
+        return conventions.kept(document).links(number)
+
+    def keep_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
+        parts = each_with_rows(document.parts, kept)
+        return conventions.kept(document).after_cut(parts, kept, notes)
+
+    def cut(self, document: Document, selection: Selection) -> list[Part] | None:
+        leading = conventions.kept(document).leading(chosen(document, selection))
+        return self.cut_to_rows(document, leading, selection.notes)

@@ -13,6 +13,7 @@ import numpy as np
 from archive.errors import ArchiveError, DatabaseError
 from archive.formats import linked_rows
 from archive.formats.base import some
+from archive.formats.capabilities import Merger
 from archive.formats.file_access import HeldFile, Holdings, Merged, NewFile, Remark
 from archive.formats.fits import conventions, hdus
 from archive.formats.fits.cards import with_values
@@ -194,38 +195,44 @@ def _unlike(source: _Source, usual: _Source) -> str:
     return "no other table has its columns"
 
 
-def by_columns(holdings: Holdings, filters: Filters) -> Iterator[Merged | Remark]:
-    """What is not joined is then cut by itself, which also reports a file that cannot be read."""
-    groups: dict[Meaning, list[_Source]] = {}
-    for file in holdings.files(filters):
-        try:
-            with file.open() as document:
-                if source := _source(file, document, filters):
-                    groups.setdefault(source.meaning, []).append(source)
-        except _Alone as reason:
-            yield Remark(file.path, f"not merged: {reason}")
-        except DatabaseError:
-            raise
-        except ArchiveError:
-            continue
-    names, ranked = set[str](), sorted(groups.values(), key=lambda found: -len(found))
-    usual = {found[0].meaning.titles: found[0] for found in reversed(ranked)}
-    variants = Counter(meaning.titles for meaning in groups)
-    for found in ranked:
-        meaning, joinable = found[0].meaning, _shared_tables(found)
-        if (other := usual[meaning.titles]).meaning != meaning:
-            why = f"not merged with {other.file.path}: {meaning.difference(other.meaning)}"
-            yield from (Remark(source.file.path, why) for source in found)
-        whole = []
-        for source in found:
-            if stranded := _stranded(source, joinable):
-                why = f"not merged: the other files have no table like its {some(stranded)}"
-                yield Remark(source.file.path, why)
-            else:
-                whole.append(source)
-        sources = _in_order(whole)
-        if sum(len(source.tables) for source in sources) > 1:
-            takes = [source.file.key for source in whole]
-            yield Merged(_name(sources, names), partial(_build, sources), takes)
-        elif len(found) == variants[meaning.titles] == 1:
-            yield Remark(found[0].file.path, f"not merged: {_unlike(found[0], ranked[0][0])}")
+class TableMerger(Merger):
+    def merge(
+        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[Merged | Remark]:
+        """Yield a file for each group of tables that mean the same.
+
+        A file that is not merged is then cut by itself, which also reports one that cannot be read.
+        """
+        groups: dict[Meaning, list[_Source]] = {}
+        for file in holdings.files(filters):
+            try:
+                with file.open() as document:
+                    if source := _source(file, document, filters):
+                        groups.setdefault(source.meaning, []).append(source)
+            except _Alone as reason:
+                yield Remark(file.path, f"not merged: {reason}")
+            except DatabaseError:
+                raise
+            except ArchiveError:
+                continue
+        names, ranked = set[str](), sorted(groups.values(), key=lambda found: -len(found))
+        usual = {found[0].meaning.titles: found[0] for found in reversed(ranked)}
+        variants = Counter(meaning.titles for meaning in groups)
+        for found in ranked:
+            meaning, joinable = found[0].meaning, _shared_tables(found)
+            if (other := usual[meaning.titles]).meaning != meaning:
+                why = f"not merged with {other.file.path}: {meaning.difference(other.meaning)}"
+                yield from (Remark(source.file.path, why) for source in found)
+            whole = []
+            for source in found:
+                if stranded := _stranded(source, joinable):
+                    why = f"not merged: the other files have no table like its {some(stranded)}"
+                    yield Remark(source.file.path, why)
+                else:
+                    whole.append(source)
+            sources = _in_order(whole)
+            if sum(len(source.tables) for source in sources) > 1:
+                takes = [source.file.key for source in whole]
+                yield Merged(_name(sources, names), partial(_build, sources), takes)
+            elif len(found) == variants[meaning.titles] == 1:
+                yield Remark(found[0].file.path, f"not merged: {_unlike(found[0], ranked[0][0])}")

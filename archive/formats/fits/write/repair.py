@@ -8,6 +8,7 @@ from dataclasses import replace
 from datetime import date, timedelta
 
 from archive.errors import UsageError
+from archive.formats.capabilities import Repairer
 from archive.formats.fits import checksums, hdus, rules
 from archive.formats.fits.cards import (
     CARD,
@@ -19,7 +20,7 @@ from archive.formats.fits.cards import (
     with_values,
 )
 from archive.formats.fits.columns import integer
-from archive.model.documents import Card, Part, Value
+from archive.model.documents import Card, Document, Part, Value
 from archive.sky import times
 from archive.sky.numbers import number
 
@@ -148,20 +149,23 @@ def _cards(part: Part, index: int, changes: list[str]) -> list[Card]:
     return [*opening, *(card for card in cards if card.keyword not in wanted), *history]
 
 
-def repair(parts: list[Part]) -> tuple[list[Part], list[str]]:
-    mended, changes = [], []
-    for index, part in enumerate(parts):
-        if part.type == hdus.TRAILER:
-            changes.append(f"dropped {part.data.size} bytes after the last HDU")
-            continue
-        if part.header_end is not None or part.padding is not None:
-            changes.append(f"HDU {index}: filled its blocks as the standard says")
-        if checksums.has_sums(part) and any(rules.sums(part)):
-            changes.append(
-                f"HDU {index}: replaced stale checksums; its data may have changed since they "
-                "were made"
+class FitsRepairer(Repairer):
+    mended_rules: tuple[str, ...] = ("fits.date", "fits.keyword-type")
+
+    def repair(self, document: Document) -> tuple[list[Part], list[str]]:
+        mended, changes = [], []
+        for index, part in enumerate(document.parts):
+            if part.type == hdus.TRAILER:
+                changes.append(f"dropped {part.data.size} bytes after the last HDU")
+                continue
+            if part.header_end is not None or part.padding is not None:
+                changes.append(f"HDU {index}: filled its blocks as the standard says")
+            if checksums.has_sums(part) and any(rules.sums(part)):
+                changes.append(
+                    f"HDU {index}: replaced stale checksums; its data may have changed since they "
+                    "were made"
+                )
+            mended.append(
+                replace(part, cards=_cards(part, index, changes), header_end=None, padding=None)
             )
-        mended.append(
-            replace(part, cards=_cards(part, index, changes), header_end=None, padding=None)
-        )
-    return mended, changes
+        return mended, changes

@@ -1,0 +1,31 @@
+"""This module reads the ids in a frame's tables, and puts its stars on the sky."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from archive.formats.fits import wcs
+from archive.formats.fits.keywords import equinoxes
+from archive.model import records
+from archive.model.documents import Document
+
+
+def read_ids(document: Document, name: str, column: str) -> np.ndarray:
+    if name not in document.cache:
+        part = document.parts[document.index(name) or 0]
+        document.cache[name] = records.read_columns(part, [column])[column].values
+    return document.cache[name]
+
+
+def sky_mapping(document: Document) -> wcs.Mapping | None:
+    part = document.find("WCS")
+    return (
+        wcs.mapping(part.header, equinoxes.equatorial_frame(part.header, {}, None))
+        if part
+        else None
+    )
+
+
+def sky_positions(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(all="ignore"):
+        return sky.convert(x + 0.5, y + 0.5)

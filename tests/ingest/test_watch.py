@@ -297,6 +297,6 @@ def test_a_change_of_permissions_is_an_event(data):
     listener = events.Listener(os.fsencode(data), woken, set())
     try:
         path.chmod(0o600)
-        assert woken.wait(60) and listener.take().files == {os.fsencode(path)}
+        assert woken.wait(60) and listener.take_hints().files == {os.fsencode(path)}
     finally:
         listener.close()

@@ -14,7 +14,7 @@ import pytest
 from archive import Archive, DatabaseError, IncompleteError, UsageError, formats
 from archive.ingest.batch import Intake
 from archive.store import revisions, schema
-from archive.store.db import url
+from archive.store.db import database, sqlite_file, url
 from archive.store.maintain import upgrade
 from tests.support import ROOT, count, execute, extension, image, names, primary, put, run, tree
 
@@ -278,7 +278,8 @@ def test_a_network_file_system_gets_a_rollback_journal(
     )
     on_network = url.on_network
     assert not on_network(f"{tmp_path}-beside/a.db", mounts)
-    monkeypatch.setattr(url, "on_network", lambda path: on_network(path, mounts))
+    monkeypatch.setattr(database, "on_network", lambda path: on_network(path, mounts))
+    monkeypatch.setattr(sqlite_file, "on_network", lambda path: on_network(path, mounts))
     lite.ingest(example_folder)
     lite.edit("sirius.fits", set="A=1")
     assert "network file system" in caplog.text

@@ -1,4 +1,4 @@
-"""What a package needs to add a format. docs/new-formats.md says which methods are public."""
+"""This module has all that a package needs to add a format. docs/new-formats.md is its guide."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def _is_storable(element: np.dtype) -> bool:
 
 
 def layout(record: DTypeLike, units: Mapping[str, str] | None = None) -> Layout:
-    """For `Part.layout`, from a structured dtype of integers, floats, bytes and arrays of them."""
+    """Return a `Part.layout` for a structured dtype of integers, floats, bytes and their arrays."""
     dtype, columns = np.dtype(record), []
     if not dtype.fields:
         raise ValueError(f"{dtype} has no named fields")
@@ -73,5 +73,5 @@ def layout(record: DTypeLike, units: Mapping[str, str] | None = None) -> Layout:
 
 
 def column(part: Part, name: str) -> np.ndarray:
-    """The values in one column of a table. Raises KeyError if it has no such column."""
+    """Return the values in one column of a table, or raise KeyError if it has no such column."""
     return records.read_columns(part, [name])[name].values

@@ -1,6 +1,6 @@
-"""The registry of formats. A format turns bytes into documents and back, and knows no SQL.
+"""This is the registry of formats. A format turns bytes into documents and back, without SQL.
 
-Each is imported when it is first needed, since a search needs only their names.
+Each format is imported when it is first needed, since a search needs only their names.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from archive.formats.capabilities import Editor
     from archive.model.documents import Document, PublicTable
 
-OTHER = "other"  # the kind of a file that no format knows
+OTHER = "other"  # This is the kind of a file that no format knows.
 
-# In the order in which they are asked whether a file is theirs.
+# They are asked in this order whether a file is theirs.
 _BUILT_IN = {
     "fits": "archive.formats.fits:Fits",
     "desi-spectra": "archive.formats.desi:DesiSpectra",
@@ -42,7 +42,7 @@ def _declared() -> dict[str, EntryPoint]:
 
 
 def packages() -> dict[str, str]:
-    """The package that adds each kind beyond KINDS. None of them is imported."""
+    """Return the package that adds each kind beyond KINDS, without importing any."""
     from archive.formats.plugins.load import package_of
 
     return {kind: package_of(point) for kind, point in _declared().items()}
@@ -50,7 +50,7 @@ def packages() -> dict[str, str]:
 
 @cache
 def find(kind: str) -> Format | None:
-    """None where its package is not installed, or is broken."""
+    """Return the format of a kind, or None if its package is missing or broken."""
     if kind in _BUILT_IN:
         return resolve_name(_BUILT_IN[kind])()
     from archive.formats.plugins.load import load
@@ -60,11 +60,12 @@ def find(kind: str) -> Format | None:
 
 
 def usable_packages() -> dict[str, str]:
-    """Those of `packages` whose format loads."""
+    """Return the package that adds each kind beyond KINDS, if its format loads."""
     return {kind: package for kind, package in packages().items() if find(kind)}
 
 
 def named(kind: str) -> Format:
+    """Return the format of a kind, or raise MissingFormatError."""
     if found := find(kind):
         return found
     raise MissingFormatError(f"the kind {kind} needs a package that is not installed here")
@@ -75,7 +76,7 @@ def of(document: Document) -> Format:
 
 
 def or_plain(document: Document) -> Format:
-    """Its format, or without that the one that it is built on, which can still write its bytes."""
+    """Return a format that can write a document's bytes, even if its package is missing."""
     from archive.formats.base import Format
 
     if found := find(document.kind):
@@ -94,6 +95,7 @@ def require_editor(document: Document) -> Editor:
 
 @cache
 def every() -> tuple[Format, ...]:
+    """Return the built-in formats, followed by those of other packages that load."""
     return tuple(filter(None, map(find, (*KINDS, *_declared()))))
 
 

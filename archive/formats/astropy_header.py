@@ -1,4 +1,4 @@
-"""The cards of any format, as an astropy Header."""
+"""This module turns the cards of any format into an astropy Header."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ def _converted(card: Card) -> fits.Card:
     if cards.is_standard(card) and not len(card.image) % cards.CARD:
         with suppress(ValueError, fits.VerifyError):
             made = fits.Card.fromstring(card.image.decode())
-            made.value  # noqa: B018  (astropy parses on first use)
+            # astropy parses a card on first use, and so raises only here.
+            made.value  # noqa: B018
             return made
     keyword = cards.escape(card.keyword).replace("=", "_")
     value = cards.escape(card.value) if isinstance(card.value, str) else card.value
@@ -26,7 +27,7 @@ def _converted(card: Card) -> fits.Card:
 
 
 def to_astropy(given: Iterable[Card]) -> fits.Header:
-    """Cards that astropy could not parse are given with the value that Skyledger read."""
+    """Build a Header. A card that astropy cannot parse gets the value that Skyledger read."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return fits.Header([_converted(card) for card in given])

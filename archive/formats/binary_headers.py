@@ -1,4 +1,4 @@
-"""The fields of a binary header, as cards."""
+"""This module presents the fields of a binary header as cards, and changes them."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from archive.sky.positions import angle
 
 class Field(NamedTuple):
     keyword: str
-    code: str  # for struct, without the byte order; "date" is a C struct tm, cut short
+    code: str  # This is a code of `struct`, or "date" for the start of a C `struct tm`.
     comment: str
-    valid: tuple[float, float] = (-sys.float_info.max / 2, sys.float_info.max / 2)  # else undefined
+    # A number outside this range means "undefined".
+    valid: tuple[float, float] = (-sys.float_info.max / 2, sys.float_info.max / 2)
     divisor: int = 1
     structural: bool = False
 
@@ -38,9 +39,9 @@ class Field(NamedTuple):
         )
 
     def encode(self, value: Value, order: str) -> bytes:
-        """None gives the field's way of saying "undefined".
+        """Return the bytes for a value, where None means "undefined".
 
-        Raises ValueError if it does not fit.
+        Raise ValueError if the value does not fit.
         """
         if self.code.endswith("s"):
             raw = ("" if value is None else str(value)).encode()
@@ -58,7 +59,7 @@ class Field(NamedTuple):
             )
         found = number(value)
         if found is None and self.keyword in ("RA", "DEC", "SITELONG", "SITELAT"):
-            found = angle(str(value).replace("h", ":"))  # sexagesimal, in the field's own unit
+            found = angle(str(value).replace("h", ":"))  # It is taken in the field's own unit.
         if found is None or not self.valid[0] <= found <= self.valid[1]:
             bounds = (
                 f" from {self.valid[0]:g} to {self.valid[1]:g}" if self.valid[1] < 1e300 else ""
@@ -84,7 +85,7 @@ class Field(NamedTuple):
 
 
 def read_cards(fields: Sequence[Field], raw: bytes, order: str) -> tuple[list[Card], bytes]:
-    """The fields that fit in `raw`, and the bytes after them."""
+    """Return a card for each field that fits in `raw`, and the bytes after them."""
     cards, offset = [], 0
     for field in fields:
         if offset + field.size > len(raw):
@@ -97,6 +98,7 @@ def read_cards(fields: Sequence[Field], raw: bytes, order: str) -> tuple[list[Ca
 def with_values(
     fields: Sequence[Field], cards: Sequence[Card], values: Mapping[str, Value], order: str
 ) -> list[Card]:
+    """Return the cards with new values. A card whose value stays the same keeps its bytes."""
     by_keyword = {field.keyword: field for field in fields}
     result = []
     for card in cards:
@@ -120,15 +122,17 @@ def edited(
     deletes: Sequence[str],
     order: str,
 ) -> list[Card]:
-    """A deleted field becomes undefined, since it keeps its place in the file."""
+    """Apply a user's edit. A deleted field keeps its place in the file, and becomes undefined."""
     present = {card.keyword for card in cards}
-    free = [field.keyword for field in fields if not field.structural and field.keyword in present]
+    editable = [
+        field.keyword for field in fields if not field.structural and field.keyword in present
+    ]
     for keyword in (*sets, *deletes):
-        if keyword in present and keyword not in free:
+        if keyword in present and keyword not in editable:
             raise UsageError(f"{keyword} is structural: it says how the data are to be read")
         if keyword not in present and keyword in sets:
             raise UsageError(
                 f"this header has fixed fields, and {keyword} is not among them: "
-                f"{some(free) or 'none'}"
+                f"{some(editable) or 'none'}"
             )
     return with_values(fields, cards, {**dict.fromkeys(deletes), **sets}, order)

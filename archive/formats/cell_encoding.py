@@ -1,4 +1,4 @@
-"""A value that a user gives, as the bytes of a cell. What would read back otherwise is refused."""
+"""This module encodes a user's value as a cell. It refuses one that would read back otherwise."""
 
 from __future__ import annotations
 
@@ -24,7 +24,8 @@ _HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,16}", re.I)
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.I)
 _MISSING = ("", "nan", "null", "none")
 _LOGICALS = {"t": b"T", "true": b"T", "1": b"T", "f": b"F", "false": b"F", "0": b"F"}
-_EXACT_DIGITS = 3  # a value has at least so many decimals and significant digits: 1 means 1.000
+# A value is taken to have at least this many decimals and significant digits, so 1 means 1.000.
+_EXACT_DIGITS = 3
 _MOST_DECIMALS = 17
 
 
@@ -41,7 +42,7 @@ def _spelled(value: object) -> str:
 
 
 def elements(value: object) -> list[str]:
-    """Those of a vector: a list, or text with commas."""
+    """Return the elements of a vector, which is given as a list or as text with commas."""
     if isinstance(value, list | tuple | np.ndarray):
         return list(map(_spelled, np.ma.array(value, object).ravel()))
     text = _spelled(value).strip().removeprefix("[").removesuffix("]")
@@ -102,11 +103,13 @@ def _real(column: Column, text: str) -> float:
         return float(text)
     wanted, limits = _unscaled(column, given := _decimal(text)), np.finfo(column.dtype)
     if wanted and not float(limits.smallest_normal) <= abs(wanted) <= float(limits.max):
-        raise ValueError(f"it holds sizes from {limits.smallest_normal:.2g} to {limits.max:.2g}")
+        raise ValueError(
+            f"it holds absolute values from {limits.smallest_normal:.2g} to {limits.max:.2g}"
+        )
     # A large zero leaves fewer digits for the value than the column's type has.
     nearest = _scaled(column, float(limits.dtype.type(float(wanted))))
     _check_rounding(given, nearest, abs(nearest) * Fraction(float(limits.eps)))
-    return float(wanted) if wanted or column.zero else float(given)  # which may be -0.0
+    return float(wanted) if wanted or column.zero else float(given)  # This keeps the sign of -0.0.
 
 
 def _number(column: Column, text: str) -> bytes:
@@ -128,7 +131,10 @@ def _number(column: Column, text: str) -> bytes:
 
 
 def _forms(column: Column, value: float) -> Iterator[str]:
-    """The column's own first. FITS lets a number with a point have any decimals."""
+    """Yield the ways to spell a number in an ASCII table, starting with the column's own.
+
+    FITS lets a number that has a decimal point have any number of decimals.
+    """
     own = records.implied_decimals(column)
     for letter in "fE" if column.code[0] == "F" else "Ef":
         for decimals in (own, *range(_MOST_DECIMALS)):
@@ -173,7 +179,7 @@ def _bits(given: Sequence[str]) -> bytes:
 
 
 def vector(column: Column, given: Sequence[str], pad: bytes = b"\0") -> bytes:
-    """Elements of a column's type, end to end. Raises ValueError."""
+    """Encode elements of a column's type end to end, or raise ValueError."""
     if column.kind == "bits":
         return _bits(given) if given else b""
     if column.kind == "text":
@@ -185,7 +191,7 @@ def vector(column: Column, given: Sequence[str], pad: bytes = b"\0") -> bytes:
 
 
 def in_own_unit(column: Column, value: Any) -> object:
-    """A quantity as plain numbers. Raises ValueError."""
+    """Convert an astropy Quantity to plain numbers in the column's unit, or raise ValueError."""
     if not hasattr(value, "to_value"):
         return value
     try:
@@ -195,7 +201,7 @@ def in_own_unit(column: Column, value: Any) -> object:
 
 
 def encode(column: Column, value: object, pad: bytes = b"\0") -> bytes:
-    """Raises ValueError, which says what the column holds."""
+    """Return the bytes of a cell, or raise a ValueError that says what the column holds."""
     if not column.width:
         raise ValueError("it has no room for a value")
     if column.kind == "bits" and not column.shape:
@@ -216,6 +222,7 @@ def refusal(column: Column, value: object, error: ValueError) -> UsageError:
 
 
 def with_bytes(part: Part, column: Column, rows: np.ndarray, raw: bytes) -> Part:
+    """Return a table in which these rows have the bytes `raw` in one column."""
     assert part.layout is not None
     cell = np.frombuffer(raw, np.uint8)
     return replace(part, data=Overwritten(part.data, part.layout.width, rows, column.offset, cell))
@@ -224,7 +231,7 @@ def with_bytes(part: Part, column: Column, rows: np.ndarray, raw: bytes) -> Part
 def with_value(
     part: Part, column: Column, rows: np.ndarray, value: object, pad: bytes = b"\0"
 ) -> Part:
-    """A table in which these rows have the value, and all other cells their old bytes."""
+    """Return a table in which these rows have the value, and all other cells their old bytes."""
     if column.derived:
         raise UsageError(f"{column.name} is worked out from other columns; change those")
     assert part.layout is not None

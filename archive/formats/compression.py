@@ -1,4 +1,4 @@
-"""Whole-file compression: gzip, bzip2, xz, Unix compress, and a zip of one file."""
+"""This module handles whole files in gzip, bzip2, xz, Unix compress, and a zip of one file."""
 
 from __future__ import annotations
 
@@ -28,15 +28,15 @@ _STARTS = {
     "zip": rb"PK\x03\x04",
 }
 METHODS = tuple(_STARTS)
-WRITTEN = ("gzip", "bzip2", "xz")  # files of the others are exported unpacked
+WRITTEN = ("gzip", "bzip2", "xz")  # Files of the other methods are exported unpacked.
 _ANY_START = re.compile(b"|".join(b"(?P<%s>%s)" % (k.encode(), v) for k, v in _STARTS.items()))
 _SUFFIX = re.compile(rb"(?<=.)\.(gz|bz2|xz|z|zip)\Z", re.I | re.S)
 _FITS_SUFFIX = re.compile(rb"\.(fits?|fts|fz)\Z", re.I)
 _ZIP_LITTER = re.compile(r"__MACOSX/(.*/)?\._[^/]*|(.*/)?\.DS_Store")
-_ZIP_NAME_LENGTH, _ZIP_NAME = slice(26, 28), 30  # where they are in the first entry
-_ZIP_ENCRYPTED, _ZIP_HAS_DESCRIPTOR = 1, 8  # flags of a member
+_ZIP_NAME_LENGTH, _ZIP_NAME = slice(26, 28), 30  # These are offsets in the first entry.
+_ZIP_ENCRYPTED, _ZIP_HAS_DESCRIPTOR = 1, 8  # These are flags of a member.
 _ZIP_LONGEST_DESCRIPTOR_BYTES = 24
-# The fixed part of each record of a zip, which unpacks to the lengths of its other parts.
+# Each Struct is the fixed part of a zip's record, and unpacks to the lengths of its other parts.
 _ZIP_MEMBER = struct.Struct("<26x2H")
 _ZIP_DIRECTORY = {
     b"PK\1\2": struct.Struct("<28x3H12x"),
@@ -44,31 +44,34 @@ _ZIP_DIRECTORY = {
     b"PK\6\7": struct.Struct("<20x"),
     b"PK\5\6": struct.Struct("<20xH"),
 }
-_GZIP_HAS_COMMENT = 16  # a flag in the fourth byte
-_WIDEST_CODE = 16  # bits, in Unix compress
-_XZ_MEMORY = 1 << 28  # four times what `xz -9` needs
+_GZIP_HAS_COMMENT = 16  # This is a flag in the fourth byte.
+_WIDEST_CODE = 16  # Unix compress writes no wider code.
+_XZ_MEMORY = 1 << 28  # This is four times what `xz -9` needs.
 _STILL_COPYING = "Is it still being copied?"
 _BUFFER = 1 << 16
 _IN_MEMORY = 8 << 20
 
 
 def detect(head: bytes) -> str | None:
+    """Return the method that a file's first bytes show, or None if it is not compressed."""
     match = _ANY_START.match(head)
     return match.lastgroup if match else None
 
 
 def of_name(name: str) -> str | None:
-    """The method that a name promises, if it is one that is written."""
+    """Return the method that a name's suffix promises, if Skyledger writes that method."""
     return {"gz": "gzip", "bz2": "bzip2", "xz": "xz"}.get(name.rpartition(".")[2].lower())
 
 
 def unpacked_name(name: bytes, method: str | None) -> bytes:
-    """frame.fits from frame.fits.Z, and from frame.zip."""
+    """Return the name of a file's content: frame.fits for frame.fits.Z or frame.zip."""
     plain = _SUFFIX.sub(b"", name) if method else name
     return plain + b".fits" if method == "zip" and not _FITS_SUFFIX.search(plain) else plain
 
 
 class _Reader(io.RawIOBase):
+    """This presents a blob as a binary file."""
+
     def __init__(self, source: Blob) -> None:
         self._source = source
         self.offset = 0
@@ -82,7 +85,7 @@ class _Reader(io.RawIOBase):
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         origin = {io.SEEK_SET: 0, io.SEEK_CUR: self.offset, io.SEEK_END: self._source.size}[whence]
         if origin + offset < 0:
-            raise OSError("it points to before its own start")
+            raise OSError("an offset in it points before the start of the file")
         self.offset = origin + offset
         return self.offset
 
@@ -100,7 +103,10 @@ def _gunzipped(reader: IO[bytes]) -> Iterator[bytes]:
 
 
 def _streams(decompressor: Callable[[], Any], reader: IO[bytes]) -> Iterator[bytes]:
-    """Python's own readers would take a damaged later stream for the end of the file."""
+    """Yield the content of compressed streams that lie end to end.
+
+    Python's own readers would take a damaged later stream for the end of the file.
+    """
     packed = reader.read(_BUFFER)
     while packed:
         stream = decompressor()
@@ -109,7 +115,7 @@ def _streams(decompressor: Callable[[], Any], reader: IO[bytes]) -> Iterator[byt
                 raise EOFError
             yield stream.decompress(packed, PIECE)
             packed = b""
-        packed = stream.unused_data.lstrip(b"\0")  # tapes and some disks pad a file
+        packed = stream.unused_data.lstrip(b"\0")  # Tapes and some disks pad a file with zeros.
         while not packed and (more := reader.read(_BUFFER)):
             packed = more.lstrip(b"\0")
 
@@ -118,7 +124,7 @@ def _uncompressed(reader: IO[bytes]) -> Iterator[bytes]:
     from uncompresspy import LZWFile
 
     if (flags := reader.read(3)[2:]) and flags[0] & 0x7F > _WIDEST_CODE:
-        raise ValueError("its third byte is none that `compress` writes")
+        raise ValueError("its third byte is not one that `compress` writes")
     reader.seek(0)
     stream = LZWFile(reader, warn_truncation=False, save_checkpoints=False)
     while piece := stream.read(PIECE):
@@ -126,7 +132,10 @@ def _uncompressed(reader: IO[bytes]) -> Iterator[bytes]:
 
 
 def _only_member(opened: zipfile.ZipFile) -> zipfile.ZipInfo | None:
-    """Python unpacks a zip's rarer methods without a limit, so those are left out."""
+    """Return a zip's only file, unless it is encrypted or packed by a rare method.
+
+    Python would unpack the rarer methods without any limit on memory.
+    """
     files = [
         member
         for member in opened.infolist()
@@ -143,7 +152,7 @@ def _without_padding(source: Blob) -> Blob:
     """Cut most of the zeros off a zip, since Python seeks its directory only near the end."""
     size = source.size
     while size > _BUFFER and source.read(size - _BUFFER, _BUFFER) == bytes(_BUFFER):
-        size -= _BUFFER // 2  # the last record may itself end in zeros
+        size -= _BUFFER // 2  # The last record may itself end in zeros.
     return Window(source, 0, size)
 
 
@@ -197,7 +206,7 @@ _CORRUPT = (
 
 
 def start_of_zip(source: Blob) -> bytes:
-    """The first bytes of a zip's only file; none if it has several.
+    """Return the first bytes of a zip's only file, or no bytes if it has several.
 
     A zip that cannot be read counts as damaged only if it begins with a file named as FITS.
     """
@@ -219,6 +228,7 @@ def has_comment(source: Blob, method: str) -> bool:
 
 
 def pieces(source: Blob, method: str, *, trusted: bool) -> Iterator[bytes]:
+    """Yield a compressed file's content. Unless it is `trusted`, its expansion is limited."""
     reader, size = _Reader(_without_padding(source) if method == "zip" else source), 0
     unpack = _UNPACKERS[method]
     try:
@@ -229,7 +239,8 @@ def pieces(source: Blob, method: str, *, trusted: bool) -> Iterator[bytes]:
             ):
                 raise DamagedFileError(
                     f"its {method} data expand more than {limits.MAX_EXPANSION} times by byte "
-                    f"{reader.offset}, which is the limit. If you trust it, add --trust-compressed"
+                    f"{reader.offset}, which is the limit",
+                    remedy="If you trust it, add --trust-compressed",
                 )
             yield piece
     except EOFError:
@@ -251,31 +262,32 @@ def pieces(source: Blob, method: str, *, trusted: bool) -> Iterator[bytes]:
 def expand(
     source: Blob, method: str, stack: ExitStack, screen: Callable[[bytes], object], *, trusted: bool
 ) -> Blob:
-    """The content, in memory or in a temporary file. `screen` may refuse it by its start."""
-    held: list[bytes] = []
+    """Unpack a file into memory or a temporary file. `screen` may refuse it by its first bytes."""
+    start: list[bytes] = []
     remaining = pieces(source, method, trusted=trusted)
     for piece in remaining:
-        if not held:
+        if not start:
             screen(piece)
-        held.append(piece)
-        if len(held) * PIECE > _IN_MEMORY:
+        start.append(piece)
+        if len(start) * PIECE > _IN_MEMORY:
             spool = stack.enter_context(tempfile.TemporaryFile())
-            spool.writelines(held)
+            spool.writelines(start)
             spool.writelines(remaining)
             spool.flush()
             return OpenFile(spool.fileno(), spool.tell())
-    return Bytes(b"".join(held))
+    return Bytes(b"".join(start))
 
 
 @contextmanager
 def compressing(target: IO[bytes], method: str | None) -> Iterator[Any]:
+    """Yield a stream that writes into `target` by this method. None means no compression."""
     if method == "gzip":
         with gzip.GzipFile("", "wb", 6, target, mtime=0) as zipped:
             yield zipped
     elif method == "bzip2":
         with bz2.BZ2File(target, "wb") as packed:
             yield packed
-    elif method == "xz":  # the default preset is several times slower, for a few percent
+    elif method == "xz":  # The default preset is several times slower, to save a few percent.
         with lzma.LZMAFile(target, "wb", preset=1) as squeezed:
             yield squeezed
     else:

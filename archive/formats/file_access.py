@@ -1,4 +1,4 @@
-"""How a format sees its own files in an archive, for work that spans several of them."""
+"""This module declares how a format reads archived files, for work that spans several."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from archive.model.filters import Filters
 from archive.model.results import Hit
 
 Record = Mapping[str, Any]
-Key = tuple[int, int]  # a file's id and a version
+Key = tuple[int, int]  # These are a file's id and the number of a version.
 
 
 def key_of(hit: Hit) -> Key:
@@ -21,53 +21,56 @@ def key_of(hit: Hit) -> Key:
 
 
 class HeldFile(Protocol):
-    """A findable version of an archived file."""
+    """This is a version of an archived file that searches can find."""
 
     key: Key
     path: str
 
     @property
     def digest(self) -> str:
-        """The same for all copies of a file."""
+        """Return a digest that is the same for all copies of a file."""
 
     def open(self) -> AbstractContextManager[Document]:
-        """Its data can be read until the block ends, and its cards afterwards too."""
+        """Load the file. Its data can be read until the block ends, and its cards for ever."""
 
     def hits(self, filters: Filters) -> Iterator[Hit]:
-        """Those of its observations and rows that match."""
+        """Yield the file's observations and rows that match."""
 
     def beside(self, names: Sequence[str]) -> list[HeldFile]:
-        """The files of any kind in its folder that have these names, in this order.
+        """Return the files of any kind in the same folder that have these names, in this order.
 
-        None for an earlier version, since they may have been made from a later one.
+        An earlier version has no such files, since they may have been made from a later one.
         """
 
     def records(
         self, table: str, columns: Sequence[str], rows: Sequence[int] | None = None, **equal: int
     ) -> list[Record]:
-        """Its rows in one of the format's public tables, in order. Only those are read."""
+        """Return the file's rows in a public table, in order. Only the chosen rows are read."""
 
 
 class Holdings(Protocol):
-    """The files of one kind."""
+    """This gives access to all archived files of one kind."""
 
     def file(self, key: Key, path: str) -> HeldFile: ...
 
     def files(self, filters: Filters) -> Iterator[HeldFile]:
-        """In order of path."""
+        """Yield the matching files in order of path."""
 
     def hits(self, filters: Filters) -> Iterator[Hit]:
-        """In order of time."""
+        """Yield the matching observations in order of time."""
 
     def by_file(self, filters: Filters) -> Iterator[tuple[HeldFile, list[Hit]]]: ...
 
     def by_object(self, filters: Filters) -> Iterator[tuple[str | None, Iterator[Hit]]]: ...
 
     def by_pixel(self, filters: Filters, nside: int) -> Iterator[tuple[int | None, Iterator[Hit]]]:
-        """By a hit's own position, or else its file's pixel. Those with neither come last."""
+        """Group the matches by HEALPix pixel, from their own position or else from their file's.
+
+        Matches with neither come last.
+        """
 
     def position(self, names: Sequence[str]) -> tuple[float, float] | None:
-        """Where the user's aliases put an object."""
+        """Return the position that the user's aliases give an object."""
 
 
 class RedshiftFinder(ABC):
@@ -78,7 +81,7 @@ class RedshiftFinder(ABC):
 
 
 def position_of(holdings: Holdings, hit: Hit) -> tuple[float, float] | None:
-    """Its own, or else the one that the user gave its name."""
+    """Return a hit's own position, or else the one that the user gave its name."""
     if hit.ra is not None and hit.dec is not None:
         return hit.ra, hit.dec
     return holdings.position([hit.object]) if hit.object else None
@@ -104,37 +107,39 @@ def gather_measurements(
 
 
 class NewFile(NamedTuple):
+    """This is the result of a merge, ready to be written."""
+
     parts: list[Part]
-    sources: Sequence[HeldFile] = ()  # that its history names
+    sources: Sequence[HeldFile] = ()  # Its history names these.
     notes: tuple[str, ...] = ()
-    refused: tuple[str, ...] = ()  # what should be in it and is not; each names its file
-    history: tuple[str, ...] = ()  # more lines for it
+    refused: tuple[str, ...] = ()  # Each message names a source whose rows are left out.
+    history: tuple[str, ...] = ()  # These lines are added to its history.
 
 
 class Merged(NamedTuple):
-    """A file that a merge makes. If `build` raises an ArchiveError, the others go on."""
+    """This is a file that a merge will make. If `build` raises an ArchiveError, the rest go on."""
 
     name: str
     build: Callable[[], NewFile]
-    takes: Sequence[Key] = ()  # files that need not be written by themselves as well
+    takes: Sequence[Key] = ()  # These files need not be extracted by themselves as well.
 
 
 class Refusal(NamedTuple):
-    """Why a file, or some of it, is left out of a merge. The message names the file."""
+    """A refusal says why all or part of a file is left out of a merge, and names the file."""
 
     path: str
     message: str
 
 
 class Remark(NamedTuple):
-    """Why a file is written by itself, and not merged."""
+    """A remark says why a file is extracted by itself, and not merged."""
 
     path: str
     note: str
 
 
 def rows_by_file(holdings: Holdings, hits: Iterable[Hit]) -> list[tuple[HeldFile, list[int]]]:
-    """The rows that hits point to, each once, in order of path."""
+    """Return the files that hits point to, in order of path, each with its distinct rows."""
     rows: dict[tuple[str, Key], set[int]] = {}
     for hit in hits:
         if hit.row is not None:

@@ -1,4 +1,4 @@
-"""Sizes beyond which a file is refused. docs/safety.md states them for users."""
+"""A file beyond these sizes is refused. docs/safety.md states them for users."""
 
 MAX_CARDS_PER_HEADER = 200_000
 MAX_CARDS_PER_FILE = 1_000_000

@@ -1,4 +1,4 @@
-"""Rows of different parts that belong together, so that they are kept or deleted together."""
+"""This module follows links between rows of different parts, which are kept or deleted together."""
 
 from __future__ import annotations
 
@@ -7,23 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-Rows = dict[int, np.ndarray]  # by the number of their part
+Rows = dict[int, np.ndarray]  # The keys are the numbers of parts.
 
 
 class Link(NamedTuple):
-    """From one table to a part whose rows follow that table's."""
+    """A link leads from one table to a part whose rows belong to that table's rows."""
 
     part: int
-    # The part's rows that belong to some of the table's. None means row for row.
+    # This turns rows of the table into rows of the part. Without it, they go row for row.
     follow: Callable[[np.ndarray], np.ndarray] | None = None
-    key: str = ""  # a column that must stay the same in both
-    is_guess: bool = False  # nothing in the file says so
+    key: str = ""  # This column must stay the same in both.
+    is_guess: bool = False  # A guess is a link that nothing in the file states.
 
     def rows(self, leading: np.ndarray) -> np.ndarray:
         return self.follow(leading) if self.follow else leading
 
     def rows_only_of(self, leading: np.ndarray, count: int) -> np.ndarray:
-        """Those that cannot stay without these rows of a table that has `count`."""
+        """Return the linked rows that cannot stay without these rows of a table of `count` rows."""
         return np.setdiff1d(self.rows(np.arange(count)), self.rows(others(leading, count)))
 
 
@@ -31,13 +31,14 @@ Links = Callable[[int], Iterable[Link]]
 
 
 def others(rows: np.ndarray, count: int) -> np.ndarray:
+    """Return the row numbers below `count` that are not in `rows`."""
     left = np.ones(count, bool)
     left[rows] = False
     return np.flatnonzero(left)
 
 
 def by_key(part: int, leading: np.ndarray, own: np.ndarray, key: str = "") -> Link:
-    """For a part that refers to the table by ids. A row with several needs them all."""
+    """Link a part that refers to the table by ids. A row with several ids needs them all."""
 
     def follow(rows: np.ndarray) -> np.ndarray:
         known = np.isin(own, leading[rows])
@@ -47,6 +48,7 @@ def by_key(part: int, leading: np.ndarray, own: np.ndarray, key: str = "") -> Li
 
 
 def _united(found: Iterable[tuple[int, np.ndarray]]) -> Rows:
+    """Join the rows that are given for the same part."""
     rows: Rows = {}
     for number, more in found:
         rows[number] = np.union1d(rows[number], more) if number in rows else more
@@ -59,7 +61,7 @@ def _spread(
     known = {number: list(links(number)) for number in matched}
 
     def level() -> Iterator[tuple[int, np.ndarray]]:
-        """Matched tables that go row for row must first agree."""
+        """Give matched tables that go row for row each other's rows."""
         for number, rows in matched.items():
             alike = (link.part for link in known[number] if link.follow is None)
             yield from ((part, rows) for part in (number, *alike) if part in matched)
@@ -74,10 +76,10 @@ def _spread(
 
 
 def kept_with(matched: Rows, links: Links) -> Rows:
-    """These rows, and all that belong to them."""
+    """Return these rows, and all that belong to them."""
     return _spread(matched, links, lambda _, link, rows: link.rows(rows))
 
 
 def deleted_with(matched: Rows, links: Links, length: Callable[[int], int]) -> Rows:
-    """These rows, and all that belong to nothing else."""
+    """Return these rows, and all that belong to no other row."""
     return _spread(matched, links, lambda n, link, rows: link.rows_only_of(rows, length(n)))

@@ -1,7 +1,8 @@
-"""Which observations are datasets, of which ObsCore has a row each.
+"""This module decides which observations are datasets. ObsCore has a row for each dataset.
 
-A dataset is an image, a spectrum, an event list or their like. The rows of a catalogue are none,
-and a coadded spectrum is one however many exposures it had. A summary stands for those.
+A dataset is an image, a spectrum, an event list or their like. A whole catalogue is one dataset,
+and so is a coadded spectrum of many exposures. An added observation, the summary, stands for each
+of those.
 """
 
 from __future__ import annotations
@@ -16,27 +17,31 @@ from archive.model.observations import Observation, Sources
 from archive.sky import footprints, position_sets, positions
 from archive.sky.event_footprint import Cloud
 
-_OF_ROWS = ("spectrum", "visibility")  # the products of which one row can be a dataset
+_OF_ROWS = ("spectrum", "visibility")  # In these products, one row can be a dataset.
 _VAGUE = (None, "measurements")
 _SHARED = ("band", "instrument", "facility", "type", "product", "exposure")
-_AT_ONCE = 10_000  # rows
+_AT_ONCE = 10_000
 
 
 class _Catalogue:
-    """A file without any other dataset: what its headers say, and else what its rows do."""
+    """This gathers the summary of a file that has no other dataset.
+
+    It takes each value from the headers, or failing that from the rows.
+    """
 
     def __init__(self) -> None:
         self._header: Observation | None = None
-        self._rows: Observation | None = None  # what they share
+        self._rows: Observation | None = None  # This has the values that all rows share.
         self._waiting: list[Observation] = []
         self._names: set[str] = set()
         self._times: list[float] = []
         self._cloud, self._direction = Cloud(with_strays=True), np.zeros(3)
 
-    def _share(self, one: Observation) -> None:
-        held = self._rows or one
-        unshared: dict = {n: None for n in _SHARED if getattr(held, n) != getattr(one, n)}
-        self._rows = held._replace(**unshared)
+    def _share(self, observation: Observation) -> None:
+        """Forget the shared values that this observation does not have."""
+        shared = self._rows or observation
+        unshared: dict = {n: None for n in _SHARED if getattr(shared, n) != getattr(observation, n)}
+        self._rows = shared._replace(**unshared)
 
     def _add_places(self, ra: np.ndarray, dec: np.ndarray) -> None:
         self._cloud.add(ra, dec)
@@ -48,20 +53,20 @@ class _Catalogue:
             self._times = [float(np.nanmin(known)), float(np.nanmax(known))]
 
     def _add_names(self, given: Iterable[str]) -> None:
-        """Two show that it is not of one object."""
+        """Collect up to two names, which are enough to show that there are several objects."""
         for name in filter(None, given):
             if len(self._names) > 1:
                 return
             self._names.add(name)
 
     def _flush(self) -> None:
-        some, self._waiting = self._waiting, []
-        numbers = np.array([(o.ra, o.dec, o.mjd_start, o.mjd_end) for o in some], float)
+        batch, self._waiting = self._waiting, []
+        numbers = np.array([(o.ra, o.dec, o.mjd_start, o.mjd_end) for o in batch], float)
         ra, dec, start, end = numbers.reshape(-1, 4).T
         self._add_places(ra, dec)
         self._add_times(start, end)
-        self._add_names(one.names[0] for one in some if one.names)
-        for one in {(o.band, o.instrument, o.exposure): o for o in some}.values():
+        self._add_names(one.names[0] for one in batch if one.names)
+        for one in {(o.band, o.instrument, o.exposure): o for o in batch}.values():
             self._share(one)
 
     def add(self, item: Observation | Sources) -> None:
@@ -69,7 +74,7 @@ class _Catalogue:
             self._add_sources(item)
         elif item.row is None and not (self._header or self._rows or self._waiting):
             self._header = item
-        elif not (self._header and self._header.footprint):  # else they lie in its frame
+        elif not (self._header and self._header.footprint):  # A footprint covers the rows.
             self._waiting.append(item)
             if len(self._waiting) == _AT_ONCE:
                 self._flush()
@@ -104,48 +109,54 @@ class _Catalogue:
         return whole._replace(row=None, names=whole.names[:1], inferred=(), night=None, loose=0)
 
 
-def _folded(found: Sources, firsts: np.ndarray) -> Sources:
-    """Each row once, from its first exposure to its last."""
+def _folded(sources: Sources, firsts: np.ndarray) -> Sources:
+    """Return a summary of each row, which lasts from its first exposure to its last."""
 
     def each(combine: np.ufunc, values: np.ndarray | None) -> np.ndarray | None:
         return None if values is None else combine.reduceat(values, firsts)
 
     first = partial(each, np.fmin)
     return Sources(
-        found.shared._replace(is_summary=True),
-        found.total,
-        found.rows[firsts],
-        [[column[n] for n in firsts.tolist()] for column in found.texts()[:1]],
-        first(found.ra),
-        first(found.dec),
-        first(found.mjd_start),
-        each(np.fmax, found.mjd_end),
-        each(np.add, found.exposure),
+        sources.shared._replace(is_summary=True),
+        sources.total,
+        sources.rows[firsts],
+        [[column[n] for n in firsts.tolist()] for column in sources.texts()[:1]],
+        first(sources.ra),
+        first(sources.dec),
+        first(sources.mjd_start),
+        each(np.fmax, sources.mjd_end),
+        each(np.add, sources.exposure),
     )
 
 
-def _of_rows(found: Sources, least_level: int) -> Iterator[Sources]:
-    level = max(found.shared.level or 0, least_level)
-    own = found._replace(shared=found.shared._replace(dataset=0, level=level))
-    (firsts,) = np.nonzero(np.diff(found.rows, prepend=-1))
-    yield from [own] if len(firsts) == len(found.rows) else [found, _folded(own, firsts)]
+def _of_rows(sources: Sources, least_level: int) -> Iterator[Sources]:
+    """Mark each row as a dataset, or add a summary of each if some have several exposures."""
+    level = max(sources.shared.level or 0, least_level)
+    own = sources._replace(shared=sources.shared._replace(dataset=0, level=level))
+    (firsts,) = np.nonzero(np.diff(sources.rows, prepend=-1))
+    yield from [own] if len(firsts) == len(sources.rows) else [sources, _folded(own, firsts)]
 
 
-def _centred(one: Observation) -> Observation | None:
-    """A summary at the middle of its field, if its target lies outside, as in a cutout."""
-    if not one.footprint or one.ra is None or one.dec is None:
+def _centred(observation: Observation) -> Observation | None:
+    """Return a summary at the centre of a field whose target lies outside it, as in a cutout."""
+    if not observation.footprint or observation.ra is None or observation.dec is None:
         return None
-    if footprints.touches(footprints.pack(one.footprint), positions.vector(one.ra, one.dec), 0):
+    if footprints.touches(
+        footprints.pack(observation.footprint), positions.vector(observation.ra, observation.dec), 0
+    ):
         return None
-    corners = position_sets.vectors(*np.reshape(one.footprint, (-1, 2)).T)
-    ra, dec = positions.direction(*corners.sum(axis=0).tolist()) or (one.ra, one.dec)
-    return one._replace(ra=ra, dec=dec, is_summary=True)
+    corners = position_sets.vectors(*np.reshape(observation.footprint, (-1, 2)).T)
+    ra, dec = positions.direction(*corners.sum(axis=0).tolist()) or (
+        observation.ra,
+        observation.dec,
+    )
+    return observation._replace(ra=ra, dec=dec, is_summary=True)
 
 
 def marked(
     found: Iterable[Observation | Sources], least_level: int
 ) -> Iterator[Observation | Sources]:
-    """All of a file's observations, and its summaries."""
+    """Yield a file's observations with its datasets marked, and the summaries that it needs."""
     catalogue, has_dataset = _Catalogue(), False
     numbers = Counter[tuple[int, int | None]]()
 

@@ -1,4 +1,4 @@
-"""A file of no known kind, kept as it is."""
+"""This format keeps a file of no known kind as it is."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from archive.model.documents import Document, Part
 
 
 class Other(Format):
-    """It recognises nothing. An ingest gives it what the others refuse, if it is told to."""
+    """This format recognises nothing. `ingest --keep-others` gives it what the others refuse."""
 
     kind = formats.OTHER
 

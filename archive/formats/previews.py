@@ -1,4 +1,4 @@
-"""The preview of any format that has spectra."""
+"""This module makes the preview of any format that has spectra."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from archive.model.spectra import middle
 if TYPE_CHECKING:
     from archive.formats.base import Format
 
-_MOST_READ = 60  # channels, in the search for some that have weight
+_MOST_READ = 60  # The search for channels that have weight ends here.
 _MOST_SHOWN = 2
 
 
@@ -29,7 +29,10 @@ def _first_targets(reader: Format, document: Document) -> Iterator[Target]:
 
 
 def first_spectra(reader: Format, document: Document, title: str) -> Spectra:
-    """Those without weight, such as a broken fibre's, only if there are no others."""
+    """Return a preview of a file's first spectra.
+
+    A spectrum without weight, such as a broken fibre's, is shown only if there are no others.
+    """
     first, weighted = list(_first_targets(reader, document)), []
     for target in first:
         if channels := [one for one in target.channels if one.ivar is None or one.ivar.any()]:

@@ -1,4 +1,4 @@
-"""A file of any format: its kind, its parts, its observations and its faults."""
+"""This module unpacks and reads a file of any kind, and finds its observations and faults."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ _PACKERS = {
 
 
 def _reader(head: bytes) -> Format:
+    """Return the format that recognises a file's first bytes, or raise UnrecognisedFileError."""
     head = head[:HEAD]
     if not head:
         raise UnrecognisedFileError("the file is empty")
@@ -44,7 +45,7 @@ def _reader(head: bytes) -> Format:
 
 
 def _packing(source: Blob) -> str | None:
-    """How it is compressed. Beyond gzip and bzip2, a package may claim the file as it is."""
+    """Return how a file is compressed. A plugin may claim it as it is, unless gzip or bzip2."""
     method = compression.detect(source.read(0, 8))
     if method in (None, "gzip", "bzip2"):
         return method
@@ -55,7 +56,7 @@ def _packing(source: Blob) -> str | None:
 
 
 def pieces(source: Blob) -> Iterator[bytes]:
-    """A file's content in order, decompressed if need be."""
+    """Yield a file's content in order, decompressed if need be."""
     method = _packing(source)
     return compression.pieces(source, method, trusted=True) if method else source.pieces()
 
@@ -79,14 +80,15 @@ def lost_in_unpacking(source: Blob, content: Callable[[], Document]) -> str | No
 
 
 def unwrap(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str | None]:
-    """A file's content, and how it was compressed. A `trusted` one may expand without limit."""
+    """Return a file's content and its compression. A `trusted` file may expand without limit."""
     if method := _packing(source):
         return compression.expand(source, method, stack, _reader, trusted=trusted), method
     return source, None
 
 
 def read(content: Blob) -> Document:
-    head = content.read(0, hdus.BLOCK)  # no more for FITS, whose arrays may be out of bounds
+    """Take apart the uncompressed content of a file of any kind."""
+    head = content.read(0, hdus.BLOCK)  # Reading more of FITS could touch an indexed array.
     document = _reader(head if hdus.starts_file(head) else content.read(0, HEAD)).read(content)
     document.kind = kind_of(document)
     formats.of(document).adopt(document)
@@ -94,6 +96,7 @@ def read(content: Blob) -> Document:
 
 
 def kind_of(document: Document) -> str:
+    """Return the kind of a document. A FITS file is of the first kind that claims it."""
     if not isinstance(formats.of(document), Fits):
         return document.kind
     built_on_it = (entry for entry in formats.every() if isinstance(entry, Fits))
@@ -134,6 +137,7 @@ def prepare_validation(document: Document) -> None:
 
 
 def findings(document: Document, file_name: str) -> Iterator[Finding]:
+    """Yield the ways in which a document breaks its specification."""
     checker = formats.of(document)
     for part, rule, message in checker.check(document, file_name):
         yield Finding(part, checker.rules[rule], rule, message)
@@ -144,7 +148,7 @@ def findings(document: Document, file_name: str) -> Iterator[Finding]:
 
 
 def conflicts(document: Document) -> Iterator[Finding]:
-    """As for `observations`, a header that cannot be understood stops nothing."""
+    """Yield a warning for cards that disagree. A header that cannot be understood gives none."""
     with suppress(*MALFORMED_DATA, PackageError):
         if isinstance(reader := formats.of(document), Fits):
             for part, rule, message in reader.conflicts(document):
@@ -160,4 +164,5 @@ def column_roles(document: Document) -> dict[int, dict[str, str]]:
 def derive(
     document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
 ) -> dict[str, Cells]:
+    """Return the derived columns of the rows with these numbers."""
     return formats.of(document).derive(document, part, numbers, cells)

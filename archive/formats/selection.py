@@ -1,4 +1,4 @@
-"""What an extract, or an edit of rows, asks of one file."""
+"""This module holds what an extract, or an edit of rows, asks of one file."""
 
 from __future__ import annotations
 
@@ -17,27 +17,30 @@ from archive.model.filters import Filters
 
 
 class NothingLeft(Exception):
-    """A selection leaves no record of a file."""
+    """This is raised when a selection leaves no record of a file."""
 
 
 class Uncut(Exception):
-    """Why a file cannot lose the rows that it was asked to."""
+    """This is raised, with the reason, when a file cannot lose the rows that it was asked to."""
 
 
 @dataclass
 class Selection:
+    """A selection is one file, with the filters and the wavelengths in nm to cut it to."""
+
     file: HeldFile
     filters: Filters
-    wavelengths: tuple[float, float] | None = None  # nm
-    notes: list[str] = field(default_factory=list)  # for the user, about this file
+    wavelengths: tuple[float, float] | None = None
+    notes: list[str] = field(default_factory=list)  # These remarks on the file are for the user.
 
     @property
     def by_observations(self) -> bool:
-        """Whether the filters can tell one row from another."""
+        """Return whether the filters can tell one row from another."""
         return bool(self.filters.on_observations or self.filters.picks)
 
     @cached_property
     def _found(self) -> tuple[Rows, set[int]]:
+        """Return the matching rows of each part, and the parts that match as a whole."""
         rows, whole = defaultdict[int, array](lambda: array("q")), set()
         for hit in self.file.hits(self.filters) if self.by_observations else ():
             if hit.row is None:
@@ -47,20 +50,20 @@ class Selection:
         return {number: np.unique(found) for number, found in rows.items()}, whole
 
     def rows(self, document: Document) -> Rows:
-        """The matching rows of each table that has some."""
+        """Return the matching rows of each table that has some."""
         found, _ = self._found
         return {number: rows for number, rows in found.items() if document.parts[number].layout}
 
     def matches_whole(self, number: int) -> bool:
-        """Whether a part matches as one observation, as a light curve does."""
+        """Return whether a part matches as one observation, as a light curve does."""
         _, whole = self._found
         return number in whole
 
 
 class Companion(NamedTuple):
-    """A cut of another file, which is written beside that of the selected one."""
+    """A companion is a cut of another file, to be written beside that of the selected file."""
 
     file: HeldFile
-    name: str | None  # None if it is left out, and a note says why
-    parts: list[Part] | None  # None for all of it
+    name: str | None  # Without a name it is left out, and a note says why.
+    parts: list[Part] | None  # None stands for the whole file.
     notes: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""Runs of bytes that are read on demand, wherever they lie."""
+"""A blob is a run of bytes that is read on demand, wherever it lies."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from itertools import accumulate
 from archive.errors import DamagedFileError
 
 PIECE = 1 << 20
-_RELAYED = 16  # pieces that may wait for another thread
+_RELAYED = 16  # This many pieces may wait for another thread.
 
 
 class Blob(ABC):
     size: int
-    archived = True  # false for an array that is left in the original
+    archived = True  # This is false for an array that is left in the original.
 
     @abstractmethod
     def read(self, offset: int, count: int) -> bytes:
@@ -64,7 +64,7 @@ class OpenFile(Blob):
 
 
 class Window(Blob):
-    """A stretch of another blob."""
+    """A window is a stretch of another blob."""
 
     def __init__(self, whole: Blob, offset: int, size: int) -> None:
         self.whole = whole
@@ -77,7 +77,7 @@ class Window(Blob):
 
 
 class Joined(Blob):
-    """Several blobs, end to end."""
+    """This blob is several others, end to end."""
 
     def __init__(self, blobs: Iterable[Blob]) -> None:
         self._blobs = [blob for blob in blobs if blob.size]
@@ -87,7 +87,7 @@ class Joined(Blob):
 
     def read(self, offset: int, count: int) -> bytes:
         end = min(offset + count, self.size)
-        found = []
+        pieces = []
         index = bisect_right(self._starts, offset) - 1
         while offset < end:
             blob = self._blobs[index]
@@ -95,10 +95,10 @@ class Joined(Blob):
                 # A cache for each of many parts could add up to the whole file.
                 self._last_read.drop_cache()
                 self._last_read = blob
-            found.append(blob.read(offset - self._starts[index], end - offset))
+            pieces.append(blob.read(offset - self._starts[index], end - offset))
             index += 1
             offset = self._starts[index]
-        return b"".join(found)
+        return b"".join(pieces)
 
     def pieces(self) -> Iterator[bytes]:
         for blob in self._blobs:
@@ -107,21 +107,21 @@ class Joined(Blob):
 
 def regroup(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
     """Cut a stream anew into pieces of exactly `size` bytes, and a last shorter one."""
-    held = bytearray()
+    buffer = bytearray()
     for piece in pieces:
-        if not held and len(piece) == size:
+        if not buffer and len(piece) == size:
             yield piece
             continue
-        held += piece
-        while len(held) >= size:
-            yield bytes(held[:size])
-            del held[:size]
-    if held:
-        yield bytes(held)
+        buffer += piece
+        while len(buffer) >= size:
+            yield bytes(buffer[:size])
+            del buffer[:size]
+    if buffer:
+        yield bytes(buffer)
 
 
 class Generated(Blob):
-    """Bytes that are made anew, from the start, each time that they are needed."""
+    """These bytes are made anew, from the start, each time that they are needed."""
 
     def __init__(self, size: int, make: Callable[[], Iterable[bytes]]) -> None:
         self.size, self._make = size, make
@@ -153,7 +153,7 @@ class Rebuilt(Blob):
 
 
 class Relay:
-    """Hands pieces to a function in order; large ones in another thread."""
+    """A relay hands pieces to a function in order, in a thread from the first large one on."""
 
     def __init__(self, take: Callable[[bytes], object]) -> None:
         self._take = take

@@ -1,4 +1,4 @@
-"""A file taken apart: what passes between the formats and the store."""
+"""A document is a file taken apart. It is what passes between the formats and the store."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from archive.model.blobs import EMPTY, Blob
 
 Value = bool | int | float | complex | str | None
 SqlType = Literal["integer", "unsigned", "real", "text", "boolean", "bytes"]
-# The cards that change whenever a file is written or gets its data, and say nothing of the sky.
+# These cards change whenever a file is written or gets its data, and say nothing of the sky.
 BOOKKEEPING_KEYWORDS = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|PCOUNT|CHECKSUM|DATASUM|DATE")
 
 
 class Card(NamedTuple):
-    """One header field. `image` is its exact bytes in the file."""
+    """A card is one field of a header. `image` is its exact bytes in the file."""
 
     keyword: str
     value: Value
@@ -25,20 +25,21 @@ class Card(NamedTuple):
 
 
 def normal_keyword(keyword: str) -> str:
-    """A keyword as cards are indexed: upper case, single blanks, no HIERARCH."""
+    """Return a keyword as it is indexed: in capitals, with single blanks, without HIERARCH."""
     return " ".join(keyword.upper().split()).removeprefix("HIERARCH ")
 
 
 class Column(NamedTuple):
-    """One field of a fixed-width record. A value is `raw * scale / divisor + zero`.
+    """A column is one field of a fixed-width record. A value is `raw * scale / divisor + zero`.
 
     The store saves these fields in this order, so new ones go at the end, with a default.
     """
 
     name: str
-    kind: str  # number, text, logical, bits, ascii (a spelled number) or heap (a descriptor)
-    dtype: str  # numpy's name for one element
-    offset: int  # -1 for a column that the format derives from the others
+    # The kinds are number, text, logical, bits, ascii (a spelled number) and heap (a descriptor).
+    kind: str
+    dtype: str  # This is numpy's name for the type of one element.
+    offset: int  # This is -1 for a column that the format derives from the others.
     width: int
     shape: tuple[int, ...] = ()
     scale: float = 1
@@ -46,7 +47,8 @@ class Column(NamedTuple):
     zero: float = 0
     null: int | str | None = None
     unit: str = ""
-    code: str = ""  # ascii: the Fortran edit descriptor; heap: the element's TFORM letter
+    # This is the Fortran edit descriptor of an ascii column, or a heap element's TFORM letter.
+    code: str = ""
 
     @property
     def derived(self) -> bool:
@@ -54,11 +56,11 @@ class Column(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """How a run of bytes divides into rows and columns."""
+    """A layout says how a run of bytes divides into rows and columns."""
 
     width: int
     columns: tuple[Column, ...]
-    public: str = ""  # the public SQL name that these rows appear under
+    public: str = ""  # The rows appear in SQL under this name.
 
     def find(self, name: str) -> Column | None:
         name = name.casefold()
@@ -67,21 +69,21 @@ class Layout(NamedTuple):
 
 @dataclass
 class Part:
-    """An HDU or a block. In the file: cards, header_end, data, heap, padding."""
+    """A part is an HDU or a block. A file has its cards, header_end, data, heap and padding."""
 
     name: str
     type: str
     cards: list[Card] = field(default_factory=list)
     data: Blob = EMPTY
-    layout: Layout | None = None  # set where `data` is a table
+    layout: Layout | None = None  # This is set if `data` is a table.
     heap: Blob = EMPTY
-    item_size: int = 1  # bytes in one array element; a hint for compression
-    header_end: bytes | None = None  # None stands for what the format prescribes
+    item_size: int = 1  # The bytes in one element of the array are a hint for compression.
+    header_end: bytes | None = None  # None stands for what the format prescribes.
     padding: bytes | None = None
 
     @cached_property
     def header(self) -> dict[str, Value]:
-        """Values by keyword. The first of duplicates wins."""
+        """Return the values by keyword. Of cards with the same keyword, the first counts."""
         return {card.keyword: card.value for card in reversed(self.cards)}
 
     @property
@@ -94,13 +96,16 @@ class Part:
 
 @dataclass
 class Document:
+    """A document is the parts of one file, in order."""
+
     kind: str
     parts: list[Part]
-    # Tables that a format gathers from its cards, for SQL. They are no part of the file.
+    # A format gathers these tables from its cards, for SQL. They are not part of the file.
     summaries: list[Part] = field(default_factory=list)
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def index(self, name: str) -> int | None:
+        """Return the number of the first part with this name, in any case."""
         if "index" not in self.cache:
             self.cache["index"] = {
                 p.name.upper(): n for n, p in reversed(list(enumerate(self.parts)))
@@ -120,7 +125,7 @@ class Finding(NamedTuple):
 
 
 class Legend(NamedTuple):
-    """A further column, which explains another's codes in words."""
+    """A legend is a further column, which explains the codes of another in words."""
 
     column: str
     code: str
@@ -128,14 +133,14 @@ class Legend(NamedTuple):
 
 
 class PublicTable(NamedTuple):
-    """An SQL name that spans every layout marked with it."""
+    """A public table is an SQL name that spans every layout marked with it."""
 
     name: str
     description: str
-    columns: tuple[tuple[str, SqlType], ...]  # present even in an empty archive
+    columns: tuple[tuple[str, SqlType], ...]  # They exist even in an empty archive.
     units: tuple[tuple[str, str], ...] = ()
-    positive: str = ""  # rows are hidden unless this column is above zero
+    positive: str = ""  # A row is hidden unless this column is above zero.
     legend: Legend | None = None
-    positions: bool = False  # add ra and dec from each row's observation
-    marks: tuple[str, ...] = ()  # it also spans each unmarked layout that has all these columns
-    about: str = ""  # the column that names each row's object, as the file's observations do
+    positions: bool = False  # If this is set, ra and dec come from each row's observation.
+    marks: tuple[str, ...] = ()  # It also spans each unmarked layout that has all these columns.
+    about: str = ""  # This column names each row's object, as the file's observations do.

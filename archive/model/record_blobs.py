@@ -1,4 +1,4 @@
-"""Blobs made from another's bytes, without holding them: some of its records, or changed ones."""
+"""These blobs give some of another blob's records, or changed ones, without holding them."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from archive.model.blobs import Blob
 
 Numbers = Sequence[int] | np.ndarray
 
-# Stretches are read together if they lie this close, within one such span. Both are in bytes.
+# Stretches are read together if they lie this close, and start within one such span.
 _NEAR, _SPAN = 1 << 12, 1 << 22
 
 
 class Stretches(Blob):
-    """Pieces of another blob, end to end."""
+    """This blob is chosen stretches of another, end to end."""
 
     def __init__(self, whole: Blob, starts: np.ndarray, sizes: np.ndarray) -> None:
         self._whole, self._starts, self._sizes = whole, starts, sizes
@@ -47,18 +47,18 @@ class Stretches(Blob):
 
 
 def pick_rows(blob: Blob, width: int, rows: Numbers) -> Blob:
-    """The given records of a blob of fixed-width records, in the given order."""
+    """Return a blob of the given fixed-width records, in the given order."""
     starts = np.asarray(rows, np.int64) * width
     return Stretches(blob, starts, np.broadcast_to(np.int64(width), starts.shape))
 
 
 class Overwritten(Blob):
-    """Fixed-width records, of which some have other bytes in one field."""
+    """This blob is fixed-width records, of which some have new bytes in one field."""
 
     def __init__(
         self, records: Blob, width: int, rows: np.ndarray, offset: int, cells: np.ndarray
     ) -> None:
-        """`rows` must rise. `cells` has a line of bytes for each of them, or one for all."""
+        """Take `rows` in rising order, and in `cells` a line of bytes for each or one for all."""
         self._records, self._width, self._rows = records, width, rows
         self._cells = np.broadcast_to(cells, (len(rows), cells.shape[-1]))
         self._field = slice(offset, offset + cells.shape[-1])

@@ -1,4 +1,4 @@
-"""Formats from other packages. Each command is a process, with or without the package."""
+"""Other packages can add formats. Each command is a process, with or without the package."""
 
 import gzip
 import os
@@ -30,7 +30,7 @@ def with_path(folder):
 
 @pytest.fixture(scope="module")
 def toy(tmp_path_factory):
-    """The environment of a process that has the toy package."""
+    """Return the environment of a process that has the toy package."""
     site = tmp_path_factory.mktemp("site")
     offline = ["--no-index", "--no-deps", "--no-build-isolation"]
     command = [sys.executable, "-m", "pip", "install", *offline, "--target", site]
@@ -122,7 +122,7 @@ def test_files_met_before_the_package_came_are_read_again(toy, data, tmp_path):
 
 
 def declare(site, source, *points):
-    """A package as pip leaves it, without the cost of pip."""
+    """Write a package as pip leaves it, without the cost of pip, and return its environment."""
     put(site / "odd.py", b"from archive import plugin\n" + textwrap.dedent(source).encode())
     put(site / "odd-1.dist-info/METADATA", b"Metadata-Version: 2.1\nName: odd\nVersion: 1\n")
     lines = "\n".join(["[skyledger.formats]", *points])
@@ -215,7 +215,7 @@ def test_numpy_values_become_plain_and_slips_stay_with_their_file(data, tmp_path
     assert run("validate", "off", status=1, **options).stdout.count("file.format") == 1
     run("export", "--to", tmp_path / "out", **options)
     assert tree(tmp_path / "out") == tree(data)
-    run("verify", "--originals", "fine.gz", db=options["db"])  # even without the package
+    run("verify", "--originals", "fine.gz", db=options["db"])  # This needs no package.
 
 
 def test_a_layout_reads_what_numpy_wrote():

@@ -1,4 +1,4 @@
-"""C-Munipack photometry files."""
+"""This format reads the binary photometry files of C-Munipack."""
 
 from __future__ import annotations
 
@@ -64,7 +64,8 @@ class CMunipack(Format):
         if re.match(rb"(\xef\xbb\xbf)?\s*(<[?!][^>]*>\s*)*<phot\b", head):
             raise UnrecognisedFileError(
                 "it is the XML photometry of an older C-Munipack, and only the binary format is "
-                "read. Process the frames again with a current C-Munipack"
+                "read",
+                remedy="Process the frames again with a current C-Munipack",
             )
         return head.startswith(structure.IDENTIFIER[:26])
 
@@ -89,22 +90,25 @@ class CMunipack(Format):
     def columns(
         self, document: Document, part: Part, rows: Sequence[int] | None
     ) -> list[tuple[str, Cells, str]]:
-        """As in SQL: without invalid entries, with positions and with the codes explained."""
-        found = super().columns(document, part, rows)
-        named = {name: cells.values for name, cells, _ in found}
+        """Return the columns as SQL has them: with positions, and with the codes explained.
+
+        Invalid entries are left out, unless rows are asked for by number.
+        """
+        columns = super().columns(document, part, rows)
+        named = {name: cells.values for name, cells, _ in columns}
         if "code" in named:
             words = dict(structure.CODES)
             reasons = [words.get(code, f"unknown code {code}") for code in named["code"].tolist()]
-            found.append(("reason", Cells(np.array(reasons, object)), ""))
+            columns.append(("reason", Cells(np.array(reasons, object)), ""))
         if "x" in named and (sky := sky_mapping(document)):
             ra, dec = sky_positions(sky, named["x"], named["y"])
-            found += [("ra", Cells(ra), "deg"), ("dec", Cells(dec), "deg")]
+            columns += [("ra", Cells(ra), "deg"), ("dec", Cells(dec), "deg")]
         if rows is not None or "object_id" not in named:
-            return found
+            return columns
         valid = named["object_id"] > 0
         return [
             (name, Cells(v[valid], None if m is None else m[valid]), unit)
-            for name, (v, m), unit in found
+            for name, (v, m), unit in columns
         ]
 
     def observations(self, document: Document) -> Iterable[Observation]:
@@ -145,6 +149,7 @@ class CMunipack(Format):
     def _stars(
         self, document: Document, sky: wcs.Mapping, frame: Observation
     ) -> Iterator[Observation]:
+        """Yield an observation for each valid star, with the frame's time and band."""
         index = document.index("OBJECTS") or 0
         ids, x, y = (
             c.values
@@ -165,7 +170,11 @@ class CMunipack(Format):
         return curves.points(holdings, filters, request)
 
     def preview(self, document: Document) -> StarChart:
-        """Each star by its id in the matching run, or else its own, and its first magnitude."""
+        """Chart the stars by their magnitude in the first aperture.
+
+        A star is labelled with its id in the reference frame, or with its own if it was not
+        matched.
+        """
         header, index = document.parts[0].header, document.index("OBJECTS") or 0
         stars, measured = (
             {name: cells for name, cells, _ in self.columns(document, part, None)}

@@ -1,4 +1,4 @@
-"""A frame with fewer or changed rows. Each star has a measurement in each aperture."""
+"""This module cuts a frame to some stars or apertures. Each pair of them has a measurement."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from archive.model.record_blobs import pick_rows
 
 
 def table_numbers(document: Document) -> range:
-    """Those of the apertures, the objects and the measurements."""
+    """Return the part numbers of the apertures, the objects and the measurements."""
     first = document.index("APERTURES") or 0
     return range(first, first + 3)
 
 
 def _grid(document: Document) -> np.ndarray:
-    """The rows of the measurements, by object and aperture."""
+    """Return the row numbers of the measurements, by object and aperture."""
     apertures, objects, _ = (document.parts[number].rows for number in table_numbers(document))
     return np.arange(objects * apertures).reshape(objects, apertures)
 
@@ -33,13 +33,13 @@ class FrameCutter(Cutter):
     def match_rows(self, document: Document, selection: Selection) -> Rows:
         filters = selection.filters
         if not (filters.cone or filters.pixel or filters.targets or filters.rows or filters.picks):
-            return {}  # a name or a time is the frame's
+            return {}  # A name or a time matches the whole frame.
         if filters.names and not filters.rows:
             selection = Selection(selection.file, replace(filters, names=()))
         return selection.rows(document)
 
     def whole_records(self, document: Document, rows: Rows) -> Rows:
-        """A measurement stands for its star, unless stars or apertures were chosen themselves."""
+        """Replace measurements by their stars, unless stars or apertures were chosen too."""
         apertures, objects, measurements = table_numbers(document)
         if rows.keys() == {measurements}:
             return {objects: np.unique(rows[measurements] // document.parts[apertures].rows)}

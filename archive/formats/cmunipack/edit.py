@@ -41,9 +41,10 @@ class FrameEditor(Editor):
         changed = layout.columns[column]
         if changed.name == "global_id":
             changed = layout.find("stored_global_id") or changed
-            value = -1 if value in (None, "") else value  # not matched
+            value = -1 if value in (None, "") else value  # -1 marks a star that was not matched.
         parts[number] = cell_encoding.with_value(parts[number], changed, rows, value)
-        if changed.name in ("object_id", "aperture_id"):  # each measurement shows them in SQL
+        if changed.name in ("object_id", "aperture_id"):
+            # Each measurement repeats these ids in SQL. A new blob has its rows stored again.
             data = parts[measurements].data
             parts[measurements] = replace(parts[measurements], data=Window(data, 0, data.size))
         return parts

@@ -11,6 +11,7 @@ from archive.model.documents import Document
 
 
 def read_ids(document: Document, name: str, column: str) -> np.ndarray:
+    """Return a column of ids from the table with this name. It is read once for a document."""
     if name not in document.cache:
         part = document.parts[document.index(name) or 0]
         document.cache[name] = records.read_columns(part, [column])[column].values
@@ -27,5 +28,6 @@ def sky_mapping(document: Document) -> wcs.Mapping | None:
 
 
 def sky_positions(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the right ascensions and declinations of C-Munipack's pixel coordinates."""
     with np.errstate(all="ignore"):
         return sky.convert(x + 0.5, y + 0.5)

@@ -1,4 +1,4 @@
-"""DESI spectra and coadds."""
+"""This format reads DESI spectra and coadds."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ class DesiSpectra(Fits):
                 part.layout = part.layout._replace(columns=known, public=public.name)
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        return (one for some in targets.sources(document) for one in some.one_by_one())
+        return (one for batch in targets.sources(document) for one in batch.one_by_one())
 
     def index(self, document: Document) -> Iterable[Observation | Sources]:
         return targets.sources(document)

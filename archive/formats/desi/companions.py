@@ -1,4 +1,4 @@
-"""The files of redshifts and models that the pipeline writes beside a file of spectra."""
+"""This module cuts the files of redshifts and models that lie beside a DESI file of spectra."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ _NAME = re.compile(r"(?:spectra|coadd)(?P<group>-.+?)\.fits(?:\.\w+)?")
 
 
 def beside(file: HeldFile) -> dict[str, HeldFile]:
-    """By the start of their names: redrock-sv3-dark-1.fits for coadd-sv3-dark-1.fits.gz."""
+    """Return the pipeline's other files for the same spectra, by the prefix of their names.
+
+    For coadd-sv3-dark-1.fits.gz, "redrock" gives redrock-sv3-dark-1.fits.
+    """
     if not (match := _NAME.fullmatch(os.path.basename(file.path))):
         return {}
     names = [f"{prefix}{match['group']}.fits{end}" for prefix in PREFIXES for end in ("", ".gz")]
@@ -33,7 +36,7 @@ def beside(file: HeldFile) -> dict[str, HeldFile]:
 
 
 def places(own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The first row that has each of the wanted ids, or else -1."""
+    """Return the first row of `own` that has each of the wanted ids, or else -1."""
     distinct, firsts = np.unique(own, return_index=True)
     if not len(distinct):
         return np.full(len(wanted), -1)
@@ -42,7 +45,10 @@ def places(own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _rows(part: Part, own: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """desispec needs a table with one row for each target to be in the order of the spectra."""
+    """Return the rows of a table that belong to these targets.
+
+    desispec needs a table with one row for each target to be in the order of the spectra.
+    """
     if part.name.upper() == files.EXPOSURES or not files.are_distinct(own):
         return np.flatnonzero(np.isin(own, targets))
     found = places(own, targets)
@@ -50,6 +56,7 @@ def _rows(part: Part, own: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _with_targets(document: Document, targets: np.ndarray, notes: list[str]) -> list[Part] | None:
+    """Return the parts cut to these targets, or None if that changes nothing."""
     listed = ((n, files.target_ids(part)) for n, part in enumerate(document.parts))
     ids = {number: own for number, own in listed if own is not None}
     kept = {n: _rows(document.parts[n], own, targets) for n, own in ids.items()}
@@ -72,13 +79,13 @@ def _as_redrock(parts: list[Part]) -> list[Part]:
 
 
 def cuts(result: Document, selection: Selection, name: str) -> Iterator[Companion]:
-    """Each with the result's targets, under its name with another start, as desispec has it."""
+    """Yield each companion cut to the result's targets, under the name that desispec expects."""
     ids = files.target_ids(result.parts[files.fibermap(result)])
-    if ids is None or not (found := beside(selection.file)):
+    if ids is None or not (neighbours := beside(selection.file)):
         return
     targets, ending = ids[np.sort(np.unique(ids, return_index=True)[1])], name.partition("-")[2]
     is_coadd = name.startswith("coadd")
-    for prefix, file in found.items():
+    for prefix, file in neighbours.items():
         own_name, notes = os.path.basename(file.path), list[str]()
         with file.open() as document:
             try:
@@ -90,7 +97,7 @@ def cuts(result: Document, selection: Selection, name: str) -> Iterator[Companio
                 with suppress(NothingLeft):
                     cut = Document(document.kind, parts or document.parts)
                     parts = to_wavelengths(cut, *selection.wavelengths, []) or parts
-            called = f"{prefix}-{ending}" if is_coadd else own_name
-            yield Companion(file, called, parts, tuple(notes))
-            if prefix == "zbest" and is_coadd and "redrock" not in found:
+            new_name = f"{prefix}-{ending}" if is_coadd else own_name
+            yield Companion(file, new_name, parts, tuple(notes))
+            if prefix == "zbest" and is_coadd and "redrock" not in neighbours:
                 yield Companion(file, f"redrock-{ending}", _as_redrock(parts or document.parts))

@@ -1,4 +1,4 @@
-"""A DESI file with only some of its targets, or of its wavelengths."""
+"""This module cuts a DESI file to some of its targets, or to a range of wavelengths."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from archive.sky import wavelengths
 
 
 def check_aligned(document: Document) -> None:
+    """Raise UsageError unless the arrays and SCORES have a row for each row of FIBERMAP."""
     count = document.parts[files.fibermap(document)].rows
     for channel in files.channels(document):
         for part in filter(None, (document.find(f"{channel}_{end}") for end in files.ARRAYS[1:])):
@@ -29,6 +30,7 @@ def check_aligned(document: Document) -> None:
 
 
 def _link(document: Document, leader: Part, ids: np.ndarray | None, number: int) -> Link | None:
+    """Return the link from the table `leader`, which has these TARGETIDs, to another part."""
     part = document.parts[number]
     if ids is not None and (own := files.target_ids(part)) is not None:
         if part.name.upper() != files.EXPOSURES and np.array_equal(own, ids):
@@ -39,7 +41,11 @@ def _link(document: Document, leader: Part, ids: np.ndarray | None, number: int)
 
 
 def links(document: Document, number: int, spectra: int) -> Iterator[Link]:
-    """Only the table that lists the `spectra`, or one that goes row for row with it, leads."""
+    """Yield the links from a table to the other parts.
+
+    `spectra` is the number of the table that lists the spectra. Only that table, and those that go
+    row for row with it, have links.
+    """
     leader = document.parts[number]
     ids, main = files.target_ids(leader), document.parts[spectra]
     if number != spectra:
@@ -52,7 +58,7 @@ def links(document: Document, number: int, spectra: int) -> Iterator[Link]:
 
 
 def as_spectra(document: Document, matched: Rows, spectra: int) -> Rows:
-    """A row of another table, such as one exposure of a coadd, stands for its target."""
+    """Replace rows of other tables, such as an exposure of a coadd, by their targets' rows."""
     if spectra in matched or (ids := files.target_ids(document.parts[spectra])) is None:
         return {spectra: matched[spectra]} if spectra in matched else matched
     follows = {link.part: link.follow for link in links(document, spectra, spectra)}
@@ -70,7 +76,10 @@ def as_spectra(document: Document, matched: Rows, spectra: int) -> Rows:
 def to_wavelengths(
     document: Document, low: float, high: float, notes: list[str]
 ) -> list[Part] | None:
-    """None where the range, in nm, holds them all. A channel that lies outside it is left out."""
+    """Return the parts cut to a range in nm, or None if it holds every wavelength.
+
+    A channel that lies outside the range is left out.
+    """
     masks = {
         channel: wavelengths.within(grid, low, high)
         for channel in files.channels(document, complete=False)

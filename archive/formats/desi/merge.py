@@ -1,4 +1,4 @@
-"""The spectra of many files, in one file for each HEALPix pixel."""
+"""This module merges the spectra of many files into one file for each HEALPix pixel."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from archive.errors import ArchiveError, DatabaseError
+from archive.errors import ArchiveError, DatabaseError, Message
 from archive.formats.capabilities import Merger
 from archive.formats.desi import (
     cut,
@@ -33,7 +33,7 @@ _USUAL_NSIDE = 64
 
 
 def _compatible(files: Iterable[HeldFile]) -> tuple[Grid | None, set[Key], list[Refusal]]:
-    """The commonest grid, the keys of the files that have it, and why the others are left out."""
+    """Return the commonest grid, the keys of the files that have it, and the refusals."""
     found, distinct, refusals = [], dict[Grid, Grid](), []
     for file in files:
         try:
@@ -42,7 +42,7 @@ def _compatible(files: Iterable[HeldFile]) -> tuple[Grid | None, set[Key], list[
         except DatabaseError:
             raise
         except ArchiveError as error:
-            refusals.append(Refusal(file.path, str(error)))
+            refusals.append(Refusal(file.path, error.message))
         else:
             found.append((file, distinct.setdefault(grid, grid)))
     if not found:
@@ -51,7 +51,8 @@ def _compatible(files: Iterable[HeldFile]) -> tuple[Grid | None, set[Key], list[
     usual = max(counts, key=lambda grid: (not grid.coadd, counts[grid], not grid.odd_units))
     for file, grid in found:
         if objection := grid.objection(usual):
-            refusals.append(Refusal(file.path, f"{file.path}: not merged: {objection}"))
+            message = Message(f"not merged: {objection}", file=file.path)
+            refusals.append(Refusal(file.path, message))
     return usual, {file.key for file, grid in found if grid == usual}, refusals
 
 
@@ -62,12 +63,12 @@ def _build(
     wavelengths: tuple[float, float] | None,
 ) -> NewFile:
     choice = merge_duplicates.choose(found, coadd=grid.coadd)
-    given = [merge_inputs.of(file, rows) for file, rows in choice.rows]
-    joiner = merge_writer.Joiner(given)
+    shares = [merge_inputs.of(file, rows) for file, rows in choice.rows]
+    joiner = merge_writer.Joiner(shares)
     parts = joiner.parts(*pixel)
     if wavelengths:
         parts = cut.to_wavelengths(Document("", parts), *wavelengths, joiner.notes) or parts
-    sources = {file.key: file for share in given for file in share.files}
+    sources = {file.key: file for share in shares for file in share.files}
     notes = (*choice.notes, *joiner.notes)
     return NewFile(parts, list(sources.values()), notes, tuple(choice.refusals))
 
@@ -87,8 +88,8 @@ class PixelMerger(Merger):
             wanted = (hit for hit in hits if key_of(hit) in keys)
             if pixel is None:
                 for path, count in Counter(hit.path for hit in wanted).items():
-                    message = f"{path}: {count} exposures were not merged, as they have no position"
-                    yield Refusal(path, message)
+                    cause = f"{count} exposures were not merged, as they have no position"
+                    yield Refusal(path, Message(cause, file=path))
             elif found := rows_by_file(holdings, wanted):
                 name = f"{'coadd' if grid.coadd else 'spectra'}-{nside}-{pixel}.fits"
                 yield Merged(name, partial(_build, found, grid, (nside, pixel), wavelengths))

@@ -1,4 +1,4 @@
-"""What DESI files must share to be merged: their wavelengths, their arrays and their units."""
+"""This module compares what merged DESI files must share: wavelengths, arrays and units."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ class Grid(NamedTuple):
     coadd: bool
     wavelengths: tuple[tuple[str, bytes], ...]
     arrays: tuple[tuple[str, tuple[int, ...]], ...]
-    odd_units: tuple[tuple[str, str], ...]  # by array, where they are not the data model's
+    odd_units: tuple[tuple[str, str], ...]  # These arrays' units are not the data model's.
 
     def objection(self, usual: Grid) -> str | None:
+        """Return why a file with this grid cannot be merged with those that have the usual one."""
         if self.coadd != usual.coadd:
             return "it is a coadd, and cannot be merged with spectra of single exposures"
         if self.wavelengths != usual.wavelengths:

@@ -1,4 +1,4 @@
-"""Which rows a merge takes, where its sources have an exposure or a coadded target twice."""
+"""This module chooses the rows of a merge whose sources repeat an exposure or a coadded target."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class _Row(NamedTuple):
     source: int
     row: int
     target: object
-    exposures: frozenset[object]  # empty if they are unknown
+    exposures: frozenset[object]  # This is empty if they are unknown.
 
 
 class Choice(NamedTuple):
@@ -39,7 +39,7 @@ def _exposure(row: targets.Row) -> object:
 def _described(
     file: HeldFile, source: int, rows: list[int], *, coadd: bool
 ) -> Iterator[tuple[Hashable, _Row]]:
-    """Each with what may stand only once in a file."""
+    """Yield each row with its identity. A merged file may have each identity only once."""
     with file.open() as document:
         fibermap = hdus.table_rows(document.parts[files.fibermap(document)], rows)
         exposures = defaultdict(set)
@@ -53,12 +53,13 @@ def _described(
                 identity: Hashable = file.digest, row
             elif coadd:
                 identity = target
-            else:  # early files give -1 to each fibre without a target
+            else:  # Early files give -1 to each fibre without a target.
                 identity = target, own, cells.get("FIBER") if target == -1 else None
             yield identity, _Row(source, row, target, own)
 
 
 def _fingerprints(document: Document, rows: Sequence[int]) -> list[bytes]:
+    """Return a hash of the fluxes and the inverse variances of each row."""
     digests = [hashlib.sha256() for _ in rows]
     names = (f"{c}_{end}" for c in sorted(files.channels(document)) for end in ("FLUX", "IVAR"))
     for part in filter(None, map(document.find, names)):
@@ -68,7 +69,10 @@ def _fingerprints(document: Document, rows: Sequence[int]) -> list[bytes]:
 
 
 def _data_of(found: Found, pairs: Sequence[tuple[_Row, _Row]]) -> dict[_Row, object]:
-    """Something that is equal for rows with equal spectra. Copies of a file need no reading."""
+    """Return a value for each row that is equal where the spectra are equal.
+
+    Copies of one file are compared without reading their spectra.
+    """
 
     def place(one: _Row) -> tuple[str, int]:
         return found[one.source][0].digest, one.row
@@ -88,7 +92,7 @@ def _data_of(found: Found, pairs: Sequence[tuple[_Row, _Row]]) -> dict[_Row, obj
 
 
 def _reason(lost: _Row, kept: _Row, *, same_data: bool) -> tuple[bool, str]:
-    """Whether exposures are lost, and words in which {other} is the file that was taken."""
+    """Return whether exposures are lost, and a message in which {other} is the file taken."""
     if same_data and lost.exposures == kept.exposures:
         return False, "{other} has the same spectra"
     if lost.exposures and lost.exposures < kept.exposures:
@@ -105,7 +109,7 @@ def _reason(lost: _Row, kept: _Row, *, same_data: bool) -> tuple[bool, str]:
 
 
 def choose(found: Found, *, coadd: bool) -> Choice:
-    """Of repeats, the one with the most exposures is taken, or else the first by path."""
+    """Choose among repeats the row with the most exposures, or else the first by path."""
     alike: dict[Hashable, list[_Row]] = defaultdict(list)
     for source, (file, rows) in enumerate(found):
         for identity, one in _described(file, source, rows, coadd=coadd):

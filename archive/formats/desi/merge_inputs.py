@@ -1,4 +1,4 @@
-"""What one DESI file gives to each HDU of a merge."""
+"""This module gathers what one DESI file gives to each HDU of a merge."""
 
 from __future__ import annotations
 
@@ -16,24 +16,28 @@ from archive.formats.fits.write.merge_inputs import Piece
 from archive.model.documents import Card, Document
 
 REDSHIFTS = "REDSHIFTS"
-# Where the pipeline keeps what desispec can also read from the file of spectra itself.
+# The pipeline keeps these tables in other files, but desispec also reads them among the spectra.
 _ELSEWHERE = {"redrock": REDSHIFTS, "zbest": "ZBEST", "rrmodel": REDSHIFTS}
 
 
 @dataclass
 class Share:
-    """HDUs are by name. Among the rows of a piece, -1 stands for one that its file lacks."""
+    """This is what one file gives to a merge, by the name of each HDU.
 
-    targets: np.ndarray  # the TARGETID of each of its spectra
+    Among the rows of a piece, -1 stands for one that its file lacks.
+    """
+
+    targets: np.ndarray  # This has the TARGETID of each spectrum.
     files: list[HeldFile]
     primary: list[Card]
-    names: list[str] = field(default_factory=list)  # in the file's order
-    aligned: dict[str, Piece] = field(default_factory=dict)  # row for row with the spectra
-    by_target: dict[str, Piece] = field(default_factory=dict)  # as EXP_FIBERMAP
-    apart: dict[str, Piece] = field(default_factory=dict)  # the same for all spectra
+    names: list[str] = field(default_factory=list)  # They are in the file's order.
+    aligned: dict[str, Piece] = field(default_factory=dict)  # These have a row for each spectrum.
+    by_target: dict[str, Piece] = field(default_factory=dict)  # These repeat a TARGETID.
+    apart: dict[str, Piece] = field(default_factory=dict)  # These hold for all spectra.
 
 
 def _names(document: Document) -> Iterator[tuple[int, str]]:
+    """Yield each HDU's number and a distinct name, except for an empty primary HDU."""
     for number, part in enumerate(document.parts):
         if (number or part.data.size) and part.type != hdus.TRAILER:
             is_named = number and part.name and document.index(part.name) == number
@@ -62,7 +66,7 @@ def _with_gaps(file: HeldFile, document: Document, number: int, rows: np.ndarray
 
 
 def _add_fits(share: Share, file: HeldFile, table: str) -> None:
-    """The redshifts and the models that the share still lacks."""
+    """Add from a file of fitted redshifts the table and the models that the share lacks."""
     with file.open() as document:
         if (ids := files.target_ids(files.table(document, table))) is None:
             return

@@ -1,4 +1,4 @@
-"""A new DESI file that has rows of several others. What it cannot keep, it names."""
+"""This module builds a DESI file from rows of several others, and notes what it cannot keep."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ _OF_ONE_GROUP = re.compile(
 _OF_AN_ARRAY = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "BUNIT")
 # desispec knows no TNULL, and would take its bits for flags.
 _FLAGS = re.compile(r"\w*(_TARGET|MASK\w*|STATUS|FLAGS?|BITS|WARN|OBSCONDITIONS)")
-_NO_DATA = 1 << 9  # redrock's bit in ZWARN
+_NO_DATA = 1 << 9  # This is redrock's NODATA bit in ZWARN.
 
 
 def _runs(piece: Piece | None, targets: np.ndarray) -> Iterator[Piece | np.ndarray]:
-    """The piece, and in between the targets for which it has no row."""
+    """Yield the stretches of a piece, and between them the targets for which it has no row."""
     if piece is None or (piece.rows >= 0).all():
         yield piece or targets
         return
@@ -45,6 +45,7 @@ def _runs(piece: Piece | None, targets: np.ndarray) -> Iterator[Piece | np.ndarr
 
 
 def _stream(runs: Sequence[Piece | np.ndarray], dtype: np.dtype, length: int) -> Iterator[bytes]:
+    """Yield the bytes of an array, with NaN for the targets that have no row."""
     stored = dtype.newbyteorder(">")
     for run in runs:
         if not isinstance(run, Piece):
@@ -54,20 +55,20 @@ def _stream(runs: Sequence[Piece | np.ndarray], dtype: np.dtype, length: int) ->
             for some_rows in row_steps(run.rows, dtype.itemsize * length):
                 found = decode_data.image(part, some_rows).astype(dtype)
                 if dtype.kind == "u" and dtype.itemsize > 1:
-                    found ^= dtype.type(1 << (8 * dtype.itemsize - 1))  # for BZERO
+                    found ^= dtype.type(1 << (8 * dtype.itemsize - 1))  # This subtracts BZERO.
                 yield found.astype(stored).tobytes()
 
 
 def _common_dtype(given: Sequence[Piece]) -> np.dtype:
     dtypes = {decode_data.image(piece.outline, []).dtype for piece in given}
-    if dtypes == {np.dtype("i4"), np.dtype("u4")}:  # masks are bits, so they mix without growing
+    if dtypes == {np.dtype("i4"), np.dtype("u4")}:  # Masks are bits, and need no wider type.
         return np.dtype("u4")
     dtype = np.result_type(*dtypes)
     return np.dtype("i2") if dtype == np.int8 else dtype
 
 
 class _LeftOut(Exception):
-    """Why an HDU cannot be in the merge."""
+    """This is raised, with the reason, when an HDU cannot be in the merge."""
 
 
 class Joiner:
@@ -75,7 +76,7 @@ class Joiner:
         self._shares = shares
         self.notes: list[str] = []
         self._differing: list[str] = []
-        self._filled: dict[str, list[str]] = {}  # the HDUs that each source lacks rows of
+        self._filled: dict[str, list[str]] = {}  # For each source, these HDUs got empty rows.
 
     def _cards(self, headers: Sequence[Sequence[Card]]) -> list[Card]:
         general = [[c for c in own if not _OF_ONE_GROUP.fullmatch(c.keyword)] for own in headers]

@@ -1,4 +1,4 @@
-"""DESI's files without spectra: redrock, zbest, emline, redshift catalogues and fibre maps."""
+"""This module reads DESI's redrock, zbest, emline and fibre map files, and redshift catalogues."""
 
 from __future__ import annotations
 
@@ -20,13 +20,14 @@ from archive.model.observations import Observation, Sources
 from archive.model.results import Hit
 from archive.sky import names
 
-# The first that a file has gives its observations. The others repeat its targets.
+# The first of these tables that a file has gives its observations. The others repeat its targets.
 _TARGETS = ("ZCATALOG", "EMLINEFIT", "FIBERMAP", "REDSHIFTS", "ZBEST")
 _FITTED = ("row", "z", "zwarn", "deltachi2")
-_MOST_EXPOSURES = 4_000_000  # that are held, to give each target its times
+_MOST_EXPOSURES = 4_000_000  # They are held in memory, to give each target its times.
 
 
 def _targets(document: Document) -> int | None:
+    """Return the number of the table that lists a file's targets, if it has one."""
     for name in _TARGETS:
         if (
             (part := files.table(document, name))
@@ -82,7 +83,7 @@ class Redshifts(Convention):
 
     @property
     def can_join(self) -> bool:
-        """Only catalogues. The other files belong beside their spectra."""
+        """Return whether this is a catalogue. The other files belong beside their spectra."""
         return len(self.tables) == 1 and not self.named("EMLINEFIT")
 
     def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
@@ -95,16 +96,19 @@ class Redshifts(Convention):
 
 
 def _is_companion(spectra: str, other: str) -> bool:
-    """redrock-sv3-dark-1.fits beside coadd-sv3-dark-1.fits.gz, or the file itself."""
+    """Return whether two paths are in one folder and differ only in prefix and suffix.
+
+    An example is redrock-sv3-dark-1.fits beside coadd-sv3-dark-1.fits.gz.
+    """
     (folder, name), (other_folder, other_name) = map(os.path.split, (spectra, other))
     tails = [one.partition("-")[2].partition(".")[0] for one in (name, other_name)]
     return folder == other_folder and tails[0] == tails[1]
 
 
 def of_target(holdings: Iterable[Holdings], hit: Hit) -> float | None:
-    """From the spectrum's own redshift file; or else the surest fit in any.
+    """Return a spectrum's redshift from its own redshift file, or else the surest fit in any.
 
-    A negative TARGETID means something only within one tile.
+    A negative TARGETID means something only within one tile, so no other file is asked for it.
     """
     if hit.object is None or not names.is_number(hit.object):
         return None

@@ -1,4 +1,4 @@
-"""ESO Phase 3 spectra, versions 1 and 2."""
+"""This format reads ESO Phase 3 spectra, versions 1 and 2."""
 
 from __future__ import annotations
 
@@ -41,7 +41,10 @@ class EsoSpectrum(Fits):
         return roles.table_index(document) is not None and _calls_itself_one(document)
 
     def check_unclaimed(self, document: Document) -> Iterable[Breach]:
-        """An image may have inherited the keywords, so only a table of wavelengths counts."""
+        """Check the shape of a table of wavelengths that calls itself an ESO spectrum.
+
+        An image is not checked, since it may only have inherited the keywords.
+        """
         table = document.parts[1] if document.parts[1:] else None
         if table and table.layout and _calls_itself_one(document):
             if (

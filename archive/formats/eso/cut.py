@@ -1,4 +1,4 @@
-"""An ESO spectrum cut to a range of wavelengths."""
+"""This module cuts an ESO spectrum to a range of wavelengths."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from archive.sky import wavelengths
 
 
 def _cut_table(table: Part, keep: np.ndarray) -> Part:
-    """Every column as long as the wavelengths is cut. Variable-length ones become fixed."""
+    """Cut every column that is as long as the wavelengths. Variable-length ones become fixed."""
     assert table.layout is not None
     _, (row,) = records.load_rows(table, None)
     cells, changes = [], dict[str, Value]()
@@ -59,7 +59,7 @@ def _cut_table(table: Part, keep: np.ndarray) -> Part:
 
 
 def _cut_to_wavelengths(document: Document, low: float, high: float) -> list[Part] | None:
-    """None where the range, in nm, holds the whole spectrum."""
+    """Return the parts cut to a range in nm, or None if it holds the whole spectrum."""
     wave = roles.vector(document.parts[1], "wavelength")
     factor = wavelengths.nanometres(wave.unit) if wave else None
     if wave is None or factor is None:

@@ -1,4 +1,4 @@
-"""An ESO spectrum with the keywords that are fixed, or that follow from the rest."""
+"""This module sets the keywords of an ESO spectrum that are fixed or follow from the rest."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from archive.sky.numbers import number
 from archive.sky.times import DAY
 
 _OF_THE_INTERVAL = ("TMID", "TELAPSE")
-_OF_THE_UNIT = ("WAVELMIN", "WAVELMAX", "SPEC_VAL", "SPEC_BW", "SPEC_BIN")  # all follow from TUNIT
+# These keywords all depend on the unit of the wavelengths.
+_OF_THE_UNIT = ("WAVELMIN", "WAVELMAX", "SPEC_VAL", "SPEC_BW", "SPEC_BIN")
 _SAME_TIME = 5 / DAY
 
 
 def _suppliable(document: Document) -> Iterator[Setting]:
-    """What may stand for a missing keyword."""
+    """Yield the values that may stand for a missing keyword."""
     primary, table = (part.header for part in document.parts[:2])
     for key in ("OBJECT", "RA", "DEC"):
         yield from ((0, key, table.get(key)), (1, key, primary.get(key)))
@@ -40,6 +41,7 @@ def _suppliable(document: Document) -> Iterator[Setting]:
 
 
 def _stated(document: Document) -> Iterator[Setting]:
+    """Yield the settings that follow from the specification and from other cards."""
     for fixed in keywords.fixed(document):
         if not fixed.allows(document.parts[fixed.part].header.get(fixed.keyword)):
             yield fixed.part, fixed.keyword, fixed.value
@@ -54,7 +56,10 @@ def _stated(document: Document) -> Iterator[Setting]:
 
 
 def _in_doubt(document: Document, found: Mapping[str, Derived]) -> list[str]:
-    """Keywords that bear each other out, so that it may be their source which is wrong."""
+    """Return the contradicted keywords that agree with each other.
+
+    They are left alone, since the value that they should follow from may be the wrong one.
+    """
     header = document.parts[1].header | document.parts[0].header
     odd = {
         key: number(header[key]) or 0 for key, one in found.items() if one.is_contradicted(document)
@@ -74,6 +79,7 @@ def _in_doubt(document: Document, found: Mapping[str, Derived]) -> list[str]:
 
 
 def _derived(document: Document) -> Iterator[Setting]:
+    """Yield the settings for derived keywords that are missing or contradicted."""
     found = {one.keyword: one for one in keywords.derived(document)}
     doubtful = _in_doubt(document, found)
     for one in (one for keyword, one in found.items() if keyword not in doubtful):

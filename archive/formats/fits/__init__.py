@@ -1,4 +1,4 @@
-"""Any FITS file, and the base of the formats that are built on FITS."""
+"""This format reads any FITS file, and is the base of the formats that are built on FITS."""
 
 from __future__ import annotations
 
@@ -69,7 +69,10 @@ class Fits(Format):
 
     @property
     def _reads_tables(self) -> bool:
-        """A format that has its own observations knows best what its tables hold."""
+        """Return whether the general rules for FITS tables apply to this kind.
+
+        They do not if it has its own `observations`, since it knows best what its tables hold.
+        """
         return not self._overrides("observations", Fits)
 
     def index(self, document: Document) -> Iterable[Observation | Sources]:
@@ -80,6 +83,7 @@ class Fits(Format):
         return self.observations(document)
 
     def column_roles(self, document: Document) -> dict[int, dict[str, str]]:
+        """Return which columns of each table gave the indexed names, positions and times."""
         convention = conventions.kept(document)
         tables = convention.tables if self._reads_tables else ()
         return {table.number: found for table in tables if (found := convention.described(table))}
@@ -93,6 +97,7 @@ class Fits(Format):
         return conventions.kept(document).origins() if self._reads_tables else ()
 
     def conflicts(self, document: Document) -> Iterable[Breach]:
+        """Return a warning for cards that disagree. Only `validate` reports these."""
         return conflicts.find(conventions.hdus(document.parts)) if self._reads_tables else ()
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Hipparcos FOVC and STAR files. docs/formats/hipparcos.md says what is inferred."""
+"""These formats read Hipparcos FOVC and STAR files. docs/formats/hipparcos.md has the details."""
 
 from __future__ import annotations
 
@@ -165,15 +165,19 @@ class Fovc(_Hipparcos):
     def columns(
         self, document: Document, part: Part, rows: Sequence[int] | None
     ) -> list[tuple[str, Cells, str]]:
-        """The columns of SQL, and then the frames as vectors and the matrix whole."""
-        found = super().columns(document, part, rows)
-        v = {name: cells.values for name, cells, _ in found}
+        """Return the columns of SQL, followed by the frames as vectors and the whole matrix."""
+        columns = super().columns(document, part, rows)
+        values = {name: cells.values for name, cells, _ in columns}
         for name, unit in (("weight", ""), ("beta3", "rad"), ("beta3p", "rad")):
-            found.append(
-                (name, Cells(np.stack([v[f"{name}_{k}"] for k in structure.FRAMES], axis=1)), unit)
+            columns.append(
+                (
+                    name,
+                    Cells(np.stack([values[f"{name}_{k}"] for k in structure.FRAMES], axis=1)),
+                    unit,
+                )
             )
-        matrix = [[v[name] for name in names] for names in curves.MATRIX]
-        return [*found, ("finf", Cells(np.moveaxis(np.array(matrix), 2, 0)), "")]
+        matrix = [[values[name] for name in names] for names in curves.MATRIX]
+        return [*columns, ("finf", Cells(np.moveaxis(np.array(matrix), 2, 0)), "")]
 
     def light_curve(
         self, holdings: Holdings, filters: Filters, request: CurveRequest
@@ -183,11 +187,11 @@ class Fovc(_Hipparcos):
     def preview(self, document: Document) -> LightCurve:
         _, part = cut.header_and_records(document)
         first = self.columns(document, part, range(min(part.rows, _PREVIEWED_CROSSINGS)))
-        v = {name: cells.values.tolist() for name, cells, _ in first if name in _PREVIEWED}
-        stars = list(dict.fromkeys(v["idstar"]))[:_PREVIEWED_STARS]
+        values = {name: cells.values.tolist() for name, cells, _ in first if name in _PREVIEWED}
+        stars = list(dict.fromkeys(values["idstar"]))[:_PREVIEWED_STARS]
         points = [
             curves.signal(mjd, beta1, None, None, f"HIP {star}")
-            for star, mjd, beta1 in zip(*(v[name] for name in _PREVIEWED), strict=True)
+            for star, mjd, beta1 in zip(*(values[name] for name in _PREVIEWED), strict=True)
             if star in stars
         ]
         return LightCurve("Crossings of the first stars", points)

@@ -1,4 +1,8 @@
-"""New FOVC and STAR files. They are bare, since an opaque label cannot be kept true."""
+"""This module makes FOVC and STAR files that have fewer records.
+
+A new file has no label and no block headers. Their definition is not available, so they cannot be
+kept true.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +30,7 @@ def byte_order(header: Part) -> str:
 
 
 def seconds(part: Part) -> np.ndarray:
+    """Return the time of each crossing, in seconds of the mission."""
     whole, micro = (
         c.values for c in records.read_columns(part, ["fmtime_s", "fmtime_us"]).values()
     )
@@ -33,7 +38,7 @@ def seconds(part: Part) -> np.ndarray:
 
 
 def counts(part: Part) -> dict[str, Value]:
-    """What a FOVC header must say of these records."""
+    """Return the values that a FOVC header must have for these records."""
     moments = seconds(part)
     if not moments.size:
         return {"NRECBL": 0}
@@ -42,13 +47,14 @@ def counts(part: Part) -> dict[str, Value]:
 
 
 def counted(kind: structure.DataType, header: Part, part: Part) -> Part:
-    """The header as it must be for these records."""
+    """Return the header as it must be for these records."""
     changes = counts(part) if kind is structure.FOVC else {}
     cards = binary_headers.with_values(kind.header, header.cards, changes, byte_order(header))
     return replace(header, cards=cards)
 
 
 def bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
+    """Return the parts of a file that has only a true header and these records."""
     return [replace(counted(kind, header, part), header_end=None), part]
 
 
@@ -59,7 +65,7 @@ class RecordCutter(Cutter):
     def keep_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
         (rows,) = kept.values()
         if document.find("LABEL") or document.find("BLOCKS"):
-            notes.append("the new file is bare: its label and block headers cannot be kept true")
+            notes.append("the new file has no label or block headers, which cannot be kept true")
         header, table = header_and_records(document)
         data = pick_rows(table.data, self._data_type.width, rows)
         return bare(self._data_type, header, replace(table, data=data))

@@ -35,7 +35,10 @@ class RecordEditor(Editor):
         return parts
 
     def finish_edit(self, document: Document) -> Document:
-        """The records are found by their contents, so an edit could hide them."""
+        """Refuse an edit after which the records would not be found again.
+
+        A reader finds them by their contents, so a changed value could hide them.
+        """
         reader = formats.of(document)
         with tempfile.TemporaryFile() as spool, suppress(DamagedFileError):
             spool.writelines(reader.write(document))

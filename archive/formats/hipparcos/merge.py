@@ -1,4 +1,4 @@
-"""The crossings of many FOVC files, in one file for each star."""
+"""This module merges the crossings of many FOVC files into one file for each star."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from archive.model.record_blobs import pick_rows
 
 
 def _crossings(document: Document, rows: Sequence[int], order: str) -> list[bytes]:
-    """Some records, in this byte order."""
+    """Return the bytes of some records, in this byte order."""
     header, part = cut.header_and_records(document)
     _, raw = records.load_rows(part, rows)
     raw = raw.copy()
@@ -31,17 +31,17 @@ def _crossings(document: Document, rows: Sequence[int], order: str) -> list[byte
     return [row.tobytes() for row in raw]
 
 
-def _joined(header: Part, found: Sequence[bytes]) -> list[Part]:
-    """Each crossing once, in order of time."""
+def _joined(header: Part, crossings: Sequence[bytes]) -> list[Part]:
+    """Return the parts of a file that has each crossing once, in order of time."""
     layout = structure.FOVC.layout(cut.byte_order(header))
-    part = Part("RECORDS", "table", [], Bytes(b"".join(dict.fromkeys(found))), layout)
+    part = Part("RECORDS", "table", [], Bytes(b"".join(dict.fromkeys(crossings))), layout)
     part.data = pick_rows(part.data, layout.width, np.argsort(cut.seconds(part), kind="stable"))
     return cut.bare(structure.FOVC, header, part)
 
 
-def _build(name: str, found: Sequence[tuple[HeldFile, list[int]]]) -> NewFile:
+def _build(name: str, sources: Sequence[tuple[HeldFile, list[int]]]) -> NewFile:
     headers, crossings, rvalues = list[Part](), [], dict[Value, str]()
-    for file, rows in found:
+    for file, rows in sources:
         with file.open() as document:
             header, _ = cut.header_and_records(document)
             headers.append(header)
@@ -50,8 +50,8 @@ def _build(name: str, found: Sequence[tuple[HeldFile, list[int]]]) -> NewFile:
     if len(rvalues) > 1:
         listed = ", ".join(f"{value} in {path}" for value, path in rvalues.items())
         raise UsageError(
-            f"{name} was not written, as RVALUE differs: {listed}. Choose files with --where "
-            "RVALUE=..."
+            f"{name} was not written, as RVALUE differs: {listed}",
+            remedy="Choose files with --where RVALUE=...",
         )
     return NewFile(_joined(headers[0], crossings))
 

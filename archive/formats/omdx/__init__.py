@@ -1,4 +1,4 @@
-"""Open Meteor Data Exchange events."""
+"""This format reads Open Meteor Data Exchange events."""
 
 from __future__ import annotations
 
@@ -169,6 +169,7 @@ class Omdx(Fits):
         return value_sources.fixed(self._event(document), cards)
 
     def _event(self, document: Document) -> Observation:
+        """Return the observation that stands for the whole event."""
         header = document.parts[0].header
         frames = events.frames(document)
         moments = [t for frame in frames for t in (frame.mjd_start, frame.mjd_end) if t is not None]

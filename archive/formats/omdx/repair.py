@@ -1,4 +1,4 @@
-"""The keywords of an event that follow from its frames."""
+"""This module sets the keywords of an OMDX event that follow from its frames."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from archive.model.documents import Document, Part
 
 
 def _of_images(document: Document, frames: list[events.Frame]) -> Iterator[Setting]:
-    """Only where all images agree."""
+    """Yield the size and the colour keywords, where all images agree on them."""
     header, mask = document.parts[0].header, tuple(hdus.image_axes(document.parts[0]))
     shapes = {tuple(hdus.image_axes(document.parts[frame.hdu])) for frame in frames} - {()}
     planes = {shape[1:] if shape[0] == 3 and shape[2:] else shape[:2] for shape in shapes}
@@ -25,7 +25,11 @@ def _of_images(document: Document, frames: list[events.Frame]) -> Iterator[Setti
 
 
 def _derived_settings(document: Document) -> Iterator[Setting]:
-    """M_CONTS only gains words. To drop one would hide from readers what is there of it."""
+    """Yield the right value of each keyword that is missing or wrong.
+
+    M_CONTS only gains words, since dropping one would hide from readers what the file does have of
+    that content.
+    """
     header, frames = document.parts[0].header, events.frames(document)
     if "M_FCNT" not in header or (header["M_FCNT"] or 0) != len(frames):
         yield 0, "M_FCNT", len(frames)

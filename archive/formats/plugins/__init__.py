@@ -1,1 +1,1 @@
-"""Formats that other packages provide."""
+"""This package loads and guards the formats that other packages provide."""

@@ -1,6 +1,6 @@
-"""What another package's format gives, as the plain values that the store relies on.
+"""This module turns what a plugin returns into the plain values that the store relies on.
 
-Each function raises ValueError or TypeError for what it cannot mend.
+Each function raises ValueError or TypeError for what it cannot convert.
 """
 
 from __future__ import annotations
@@ -58,7 +58,10 @@ def _card(card: Card) -> Card:
 
 
 def _placed(part: Part, content: Blob, at: int) -> tuple[Part, int]:
-    """The part with its data as a stretch of the file, which an index relies on; and its end."""
+    """Return a part whose data are a window on the file, and the offset at which it ends.
+
+    An ingest with --index-only needs that window, to know where an array lies.
+    """
     if part.layout and part.rows * part.layout.width != part.data.size:
         raise ValueError(f"the table {part.name} ends inside a row")
     cards = [_card(card) for card in part.cards]
@@ -69,7 +72,7 @@ def _placed(part: Part, content: Blob, at: int) -> tuple[Part, int]:
 
 
 def document(entry: Format, given: Document, content: Blob) -> Document:
-    """Its parts, end to end, must be the file."""
+    """Return a plugin's document in plain values. Its parts, end to end, must be the file."""
     parts, end = [], 0
     for part in given.parts:
         placed, end = _placed(part, content, end)
@@ -133,7 +136,7 @@ def spectrum(entry: Format, owner: Document, given: Spectrum) -> Spectrum:
 
 
 def measurement(entry: Format, owner: Document, given: Measurement) -> Measurement | None:
-    """None for a point without a time or a value."""
+    """Return a point in plain values, or None if it lacks a time or a value."""
     mjd, value = _real(given.mjd), _real(given.value)
     if mjd is None or value is None:
         return None

@@ -1,4 +1,4 @@
-"""Another package's format, made safe to call: its faults stay with one file, and name it."""
+"""This module wraps a plugin, so that a fault in it affects one file and names the package."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ class _Guard:
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
+        """Raise any unexpected exception as a PackageError."""
         try:
             yield
         except (ArchiveError, OSError):
@@ -35,7 +36,7 @@ class _Guard:
             raise PackageError(f"the package {self._package} failed on it: {error!r}") from error
 
     def answer(self, question: Callable[[Item], bool], asked: Item) -> bool:
-        """A format that cannot say whether a file is its own must not keep it from the others."""
+        """Ask whether a file is the plugin's. A failure means no, so that other formats get it."""
         try:
             return bool(question(asked))
         except Exception as error:
@@ -55,17 +56,21 @@ class _Guard:
     def each(
         self,
         method: Callable[..., Iterable[Item]],
-        vet: Callable[[Format, Document, Item], Item | None],
+        check_item: Callable[[Format, Document, Item], Item | None],
         document: Document,
         *arguments: object,
     ) -> Iterator[Item]:
+        """Yield the checked results of a method that gives several."""
         with self._blamed():
-            found = method(document, *arguments) or ()
-            yield from filter(None, (vet(self._entry, document, item) for item in found))
+            items = method(document, *arguments) or ()
+            yield from filter(None, (check_item(self._entry, document, item) for item in items))
 
 
 def guard(entry: Format, package: str) -> Format:
-    """The methods are replaced on the instance, so `offers` still sees those of its class."""
+    """Wrap the public methods of a plugin's format, and return it.
+
+    They are replaced on the instance, so that `Format._overrides` still sees those of the class.
+    """
     checked = _Guard(entry, package)
     vars(entry).update(
         recognises=partial(checked.answer, entry.recognises),

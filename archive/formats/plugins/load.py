@@ -1,4 +1,4 @@
-"""Formats that other packages add, through entry points. One that is broken stops no other."""
+"""This module loads formats from the entry points of other packages. A broken one is skipped."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def _refuse(point: EntryPoint, reason: str) -> None:
 
 @cache
 def declared(taken: Collection[str]) -> dict[str, EntryPoint]:
-    """By kind. Nothing is imported."""
+    """Return the entry points by kind, without importing any. `taken` has the built-in kinds."""
     found: dict[str, EntryPoint] = {}
     for point in sorted(entry_points(group=GROUP), key=lambda point: (point.name, point.value)):
         if not _KIND.fullmatch(point.name):
@@ -43,6 +43,7 @@ def declared(taken: Collection[str]) -> dict[str, EntryPoint]:
 
 
 def _objection(point: EntryPoint, loaded: object) -> str | None:
+    """Return why the object of an entry point cannot be used as a format, if it cannot."""
     from archive.formats.base import Format
     from archive.formats.fits import Fits
 
@@ -65,7 +66,7 @@ def load(point: EntryPoint) -> Format | None:
         loaded = point.load()
         if (reason := _objection(point, loaded)) is None:
             return guard(loaded(), package_of(point))
-    except Exception as error:  # a stranger's module may raise anything
+    except Exception as error:  # Another package's module may raise anything.
         reason = f"it cannot be loaded: {error!r}"
     _refuse(point, reason)
     return None

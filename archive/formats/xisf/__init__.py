@@ -1,4 +1,4 @@
-"""XISF 1.0 in its one-file form, as PixInsight and N.I.N.A. write it."""
+"""This format reads XISF 1.0 in its one-file form, as PixInsight and N.I.N.A. write it."""
 
 from __future__ import annotations
 
@@ -25,12 +25,12 @@ _DIGESTS = {
     "sha3256": "sha3_256",
     "sha3512": "sha3_512",
 }
-_MOST_PREVIEWED = 400_000_000  # samples; a compressed image is held whole
+_MOST_PREVIEWED = 400_000_000  # A compressed image is held in memory whole.
 _COLOURS = 3
 
 
 def _images(document: Document) -> list[Part]:
-    """They come first."""
+    """Return the images. They are the first parts, so their indexes are their part numbers."""
     return [part for part in document.parts if part.type == "image"]
 
 
@@ -95,7 +95,7 @@ class Xisf(Format):
             except DamagedFileError as error:
                 yield number, "xisf.image", str(error)
             except NotFoundError:
-                continue  # only indexed, and the original is away
+                continue  # The file was only indexed, and the original is away.
 
     def axes(self, part: Part) -> Sequence[int]:
         return images.axes(part)
@@ -107,6 +107,7 @@ class Xisf(Format):
         return images.pixels(part, rows) if part.type == "image" else super().array(part, rows)
 
     def _pictured(self, document: Document) -> Part | None:
+        """Return the first image that a preview can show."""
         for part in _images(document):
             axes = images.axes(part)
             if part.data.size and len(axes) in (2, 3) and math.prod(axes) <= _MOST_PREVIEWED:

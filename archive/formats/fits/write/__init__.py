@@ -1,1 +1,1 @@
-"""Code that makes new FITS files: by cutting, editing, repairing and merging."""
+"""This package makes new FITS files, by cutting, editing, repairing and merging."""

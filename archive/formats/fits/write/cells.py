@@ -1,4 +1,4 @@
-"""A FITS table with another value in some cells."""
+"""This module puts a new value into some cells of a FITS table."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from archive.model.documents import Column, Part, Value
 
 
 def _array(column: Column, value: object) -> tuple[int, bytes]:
-    """The number of elements and the bytes of a cell of variable length."""
+    """Return the number of elements and the bytes of a cell of variable length."""
     if column.code == "A":
         room = max(len(str(value)), 1)
         text = column._replace(kind="text", dtype=f"S{room}", width=room)
@@ -30,7 +30,7 @@ def _array(column: Column, value: object) -> tuple[int, bytes]:
 
 
 def _in_heap(part: Part, number: int, rows: np.ndarray, value: object) -> Part:
-    """The new array goes at the end of the heap, once for all these rows."""
+    """Append a new array to the heap once, and point all these rows to it."""
     assert part.layout is not None
     column = part.layout.columns[number]
     try:
@@ -52,6 +52,7 @@ def _in_heap(part: Part, number: int, rows: np.ndarray, value: object) -> Part:
 
 
 def with_value(part: Part, number: int, rows: np.ndarray, value: object) -> Part:
+    """Return the table with a value in some rows of the column with this number."""
     assert part.layout is not None
     column = part.layout.columns[number]
     if column.kind == "heap" and column.width:

@@ -1,4 +1,4 @@
-"""One binary table from the rows of several, whose columns may differ."""
+"""This module makes one binary table from the rows of several, whose columns may differ."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ from archive.model import records, units
 from archive.model.blobs import Generated
 from archive.model.documents import Card, Column, Part, Value
 
-Title = tuple[str, int]  # in capitals; and which of the columns with that title, from 0
+# A column is known by its title in capitals, and by how many earlier columns have that title.
+Title = tuple[str, int]
 
-# TUCD3, and 1CTYP3 or 11PC3A for a column of images.
+# This matches TUCD3, and also 1CTYP3 or 11PC3A for a column of images.
 _OF_A_COLUMN = re.compile(r"(?P<root>T[A-Z]+|\d+[A-Z]+)(?P<n>\d{1,3})(?P<version>[A-Z]?)")
 _OF_ONE_TABLE = "TTYPE TFORM TBCOL TUNIT TNULL TSCAL TZERO TDIM TDMIN TDMAX".split()
 _OF_THE_HDU = ("TFIELDS", "THEAP", "EXTNAME")
@@ -41,7 +42,7 @@ def titled(part: Part) -> dict[Title, Column]:
 
 
 def column_cards(part: Part) -> dict[Title, dict[tuple[str, str], Card]]:
-    """Each by what stands before and after the column's number in its keyword."""
+    """Return each column's cards, by the text before and after its number in the keyword."""
     titles = dict(enumerate(titled(part), 1))
     found: dict[Title, dict[tuple[str, str], Card]] = {title: {} for title in titles.values()}
     for card in part.cards:
@@ -51,13 +52,14 @@ def column_cards(part: Part) -> dict[Title, dict[tuple[str, str], Card]]:
 
 
 def described(part: Part) -> list[Card]:
-    """The cards of a table that are about none of its columns."""
+    """Return the cards of a table that are about none of its columns."""
     of_columns = {card.keyword for own in column_cards(part).values() for card in own.values()}
     left_out = of_columns.union(_OF_THE_HDU)
     return [card for card in hdus.described(part) if card.keyword not in left_out]
 
 
 def _unit(name: str, given: Sequence[Column], notes: list[str]) -> str:
+    """Return the unit of a joined column, or raise UsageError if known units disagree."""
     first, *others = list(dict.fromkeys(column.unit for column in given if column.unit)) or [""]
     for other in (other for other in others if not units.are_same(first, other)):
         if units.is_known(first) and units.is_known(other):
@@ -67,6 +69,7 @@ def _unit(name: str, given: Sequence[Column], notes: list[str]) -> str:
 
 
 def _as_numbers(name: str, given: Sequence[Column], *, gaps: bool) -> Column:
+    """Return an unscaled column of numbers whose type holds the values of all these."""
     dtypes = [np.dtype("u1") if c.kind == "logical" else records.value_dtype(c) for c in given]
     dtype, null = np.result_type(*dtypes), None
     is_long = any(one.kind in "iu" and one.itemsize == 8 for one in dtypes)
@@ -84,7 +87,7 @@ def _as_numbers(name: str, given: Sequence[Column], *, gaps: bool) -> Column:
 
 
 def _common(name: str, given: Sequence[Column], *, gaps: bool, long_heap: bool) -> Column:
-    """A column that holds the values of all these, and a null if it has `gaps`."""
+    """Return a column that holds the values of all these, and a null if it has `gaps`."""
     first, kinds = given[0], {column.kind for column in given}
     alike = len(set(map(_encoding, given))) == 1
     if kinds == {"heap"} and len({(c.code, c.scale, c.zero, c.null) for c in given}) == 1:
@@ -106,6 +109,7 @@ def _common(name: str, given: Sequence[Column], *, gaps: bool, long_heap: bool) 
 def _fill(
     column: Column, source: Column | None, given: np.ndarray, rows: np.ndarray, heap_start: int
 ) -> None:
+    """Copy a source's cells into one column of `rows`, or write nulls if it has no source."""
     target = rows[:, column.offset : column.offset + column.width]
     if source and column.kind == "heap":
         if source.width:
@@ -127,7 +131,7 @@ def _fill(
 
 
 def _form(column: Column, longest: int) -> tuple[str, tuple[int, ...]]:
-    """TFORM, and the shape for TDIM."""
+    """Return a column's TFORM, and the shape for its TDIM."""
     if column.kind == "heap":
         return f"{'P' if column.width == 8 else 'Q'}{column.code}({longest})", ()
     if column.kind == "bits":
@@ -142,7 +146,7 @@ def _form(column: Column, longest: int) -> tuple[str, tuple[int, ...]]:
 def _keywords(
     n: int, column: Column, longest: int, stated: Sequence[dict[tuple[str, str], Card]]
 ) -> list[Card]:
-    """Those of its encoding, and the others on which its sources agree."""
+    """Return the cards of a column's encoding, and the others on which its sources agree."""
     form, shape = _form(column, longest)
     own: dict[str, Value] = {
         "TTYPE": escape(column.name),
@@ -188,33 +192,36 @@ def _heap(given: Sequence[Piece]) -> Iterator[bytes]:
 
 def stack(
     name: str,
-    given: Sequence[Piece],
+    pieces: Sequence[Piece],
     cards: Sequence[Card],
     notes: list[str],
     is_flags: Callable[[str], object] = lambda _: False,
 ) -> Part:
-    """Where a table lacks a column, its rows get nulls; or in a column of flags, no flag."""
-    heap_size = sum(piece.heap_size for piece in given)
+    """Join tables end to end.
+
+    Where a table lacks a column, its rows get nulls. In a column of flags they get 0 instead.
+    """
+    heap_size = sum(piece.heap_size for piece in pieces)
     sources: dict[Title, list[Column]] = {}
     stated: dict[Title, list[dict[tuple[str, str], Card]]] = {}
-    for piece in sorted(given, key=lambda piece: piece.is_filler):
+    for piece in sorted(pieces, key=lambda piece: piece.is_filler):
         for title, column in titled(piece.outline).items():
             sources.setdefault(title, []).append(column)
         for title, own in column_cards(piece.outline).items():
             stated.setdefault(title, []).append(own)
     joined = []
-    for (called, _), alike in sources.items():
-        gaps = len(alike) < len(given) and not is_flags(called)
-        column = _common(called, alike, gaps=gaps, long_heap=heap_size >= heaps.SHORT)
-        joined.append(column._replace(unit=_unit(called, alike, notes)))
+    for (upper_name, _), alike in sources.items():
+        gaps = len(alike) < len(pieces) and not is_flags(upper_name)
+        column = _common(upper_name, alike, gaps=gaps, long_heap=heap_size >= heaps.SHORT)
+        joined.append(column._replace(unit=_unit(upper_name, alike, notes)))
     columns = dict(zip(sources, records.packed(*joined), strict=True))
     header = [make_card("TFIELDS", len(columns))]
     for n, (title, column) in enumerate(columns.items(), 1):
-        longest = max(piece.longest.get(title[0], 0) for piece in given)
+        longest = max(piece.longest.get(title[0], 0) for piece in pieces)
         header += _keywords(n, column, longest, stated[title])
     header += [make_card("EXTNAME", escape(name))] if name else []
-    width, count = sum(column.width for column in joined), merge_inputs.count(given)
-    data = Generated(width * count, lambda: _rows(given, columns, width))
+    width, count = sum(column.width for column in joined), merge_inputs.count(pieces)
+    data = Generated(width * count, lambda: _rows(pieces, columns, width))
     table = hdus.extension("BINTABLE", 8, [width, count], [*header, *cards], data)
-    table.heap = Generated(heap_size, lambda: _heap(given))
+    table.heap = Generated(heap_size, lambda: _heap(pieces))
     return hdus.changed(table, {"PCOUNT": heap_size})

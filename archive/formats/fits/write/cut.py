@@ -1,4 +1,4 @@
-"""A FITS file with only some rows of its tables."""
+"""This module cuts a FITS file to some rows of its tables."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ from archive.model.documents import Document, Part
 
 
 def chosen(document: Document, selection: Selection) -> Rows:
-    """The matching rows. A table of the same sort, in which nothing matches, is left with none."""
+    """Return the matching rows of each table.
+
+    A table in which nothing matches keeps no rows, if it has the same columns as one that matches
+    or all the columns that --rows asks about.
+    """
     matched = selection.rows(document)
     sorts = [titles(document.parts[number]) for number in matched]
     asked = {condition.keyword for condition in selection.filters.rows}

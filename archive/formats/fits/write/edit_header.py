@@ -1,4 +1,4 @@
-"""Changes to a header that leave the data, and what they mean, as they are."""
+"""This module changes a header's cards, but never how its data are to be read."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _NAMES = ("TARGNAME", "OBJNAME", "FIELD", "FILTER", "M_NAME", "ESO OBS TARG NAME
 
 
 def _interpret(keyword: str, given: Value, old: Value) -> Value:
-    """What typed text means for this keyword. Quotation marks always make it text."""
+    """Return what typed text means for this keyword. Quotation marks always make it text."""
     if not isinstance(given, Typed):
         return given
     if given.quoted is not None:
@@ -54,6 +54,7 @@ def _interpret(keyword: str, given: Value, old: Value) -> Value:
 
 
 def _checked(part: Part, keyword: str, given: Value) -> Value:
+    """Return the value to set, or raise UsageError if it does not suit the keyword."""
     old = part.header.get(keyword)
     value = _interpret(keyword, given, old)
     card = make_card(keyword, value)
@@ -91,7 +92,10 @@ def _checked(part: Part, keyword: str, given: Value) -> Value:
 
 
 def edited_cards(part: Part, sets: Mapping[str, Value], deletes: Sequence[str]) -> list[Card]:
-    """HISTORY and COMMENT are added to; deleting removes every card with the keyword."""
+    """Return a part's cards after an edit.
+
+    Setting HISTORY or COMMENT adds cards. Deleting a keyword removes every card that has it.
+    """
     for keyword in (*sets, *deletes):
         if STRUCTURAL.fullmatch(keyword):
             raise UsageError(f"{keyword} is structural: it says how the data are to be read")

@@ -1,4 +1,4 @@
-"""Parts for new FITS files, made from those of stored ones."""
+"""This module makes the HDUs of new FITS files from those of stored ones."""
 
 from __future__ import annotations
 
@@ -27,12 +27,13 @@ _COMPRESSION = re.compile(
 
 
 def changed(part: Part, changes: dict[str, Value], data: Blob | None = None) -> Part:
+    """Return an HDU with new values in some cards, and with standard padding."""
     cards = with_values(part.cards, changes)
     return replace(part, cards=cards, data=data or part.data, header_end=None, padding=None)
 
 
 def described(part: Part) -> list[Card]:
-    """The cards of an image that say nothing of how it is laid out."""
+    """Return the cards of an HDU that say nothing of its size, compression or checksums."""
     packed = part.type == "compressed-image"
     return [
         card
@@ -43,7 +44,7 @@ def described(part: Part) -> list[Card]:
 
 
 def primary(cards: Sequence[Card]) -> Part:
-    """One without data."""
+    """Build a primary HDU without data."""
     opening: dict[str, Value] = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
     own = [card for card in cards if card.keyword != "NEXTEND"]
     return Part("PRIMARY", "image", [*(make_card(*item) for item in opening.items()), *own])
@@ -52,6 +53,7 @@ def primary(cards: Sequence[Card]) -> Part:
 def extension(
     kind: str, bitpix: int, axes: Sequence[int], cards: Sequence[Card], data: Blob
 ) -> Part:
+    """Build an IMAGE or BINTABLE extension, with its mandatory cards before `cards`."""
     sizes = {f"NAXIS{n}": size for n, size in enumerate(axes, 1)}
     opening: dict[str, Value] = {"XTENSION": kind, "BITPIX": bitpix, "NAXIS": len(axes), **sizes}
     made = [make_card(*item) for item in (opening | {"PCOUNT": 0, "GCOUNT": 1}).items()]
@@ -61,12 +63,13 @@ def extension(
 
 
 def row_steps(rows: Numbers, width: int) -> list[list[int]]:
+    """Split row numbers into batches of a few mebibytes, for rows of `width` bytes."""
     step = max(1, 4 * PIECE // max(width, 1))
     return [np.asarray(rows[at : at + step]).tolist() for at in range(0, len(rows), step)]
 
 
 def image_rows(part: Part, rows: Numbers) -> Part:
-    """Some steps along the first numpy axis. Tiles are decompressed, as a cut may split them."""
+    """Cut an image along its first numpy axis. Tiles are unpacked, as a cut may split them."""
     axes = hdus.image_axes(part)
     if part.type == "image":
         data = pick_rows(part.data, part.data.size // axes[-1], rows)
@@ -77,15 +80,15 @@ def image_rows(part: Part, rows: Numbers) -> Part:
     data = Generated(
         width * len(rows),
         lambda: (
-            decode_data.stored_tiles(part, some).astype(dtype).tobytes()
-            for some in row_steps(rows, width)
+            decode_data.stored_tiles(part, batch).astype(dtype).tobytes()
+            for batch in row_steps(rows, width)
         ),
     )
     return extension("IMAGE", bitpix, [*axes[:-1], len(rows)], described(part), data)
 
 
 def with_extremes(table: Part, only: int | None = None) -> Part:
-    """With true values of TDMINn and TDMAXn, for each column that states them, or `only` one."""
+    """Return a table with true TDMINn and TDMAXn, where it states them or in `only` one column."""
     assert table.layout is not None
     changes: dict[str, Value] = {}
     for n, column in enumerate(table.layout.columns):
@@ -97,7 +100,7 @@ def with_extremes(table: Part, only: int | None = None) -> Part:
 
 
 def _ends(table: Part, number: int) -> Iterator[float]:
-    """The least and the greatest number of a column, batch by batch."""
+    """Yield the least and the greatest number of a column, batch by batch."""
     assert table.layout is not None
     column = table.layout.columns[number]
     for _, rows in records.batches(table):
@@ -118,7 +121,7 @@ def table_rows(part: Part, rows: Numbers) -> Part:
 
 
 def with_rows(part: Part, rows: Numbers) -> Part:
-    """Some rows of a table, some random groups, or some lines or planes of an image."""
+    """Cut an HDU to some rows of a table, some random groups, or some lines or planes."""
     if part.layout:
         return with_extremes(table_rows(part, rows))
     if part.type == "groups":
@@ -132,7 +135,7 @@ def each_with_rows(parts: Sequence[Part], kept: Rows) -> list[Part]:
 
 
 def with_elements(table: Part, titles: Collection[str], keep: np.ndarray) -> Part:
-    """Those of the named columns that are as long as a mask, cut by it along their first axis."""
+    """Cut the named vector columns by a mask, if their first FITS axis is as long as it."""
     assert table.layout is not None
     width, changes = table.layout.width, dict[str, Value]()
     wanted = np.ones(width, bool)
@@ -156,7 +159,7 @@ def with_elements(table: Part, titles: Collection[str], keep: np.ndarray) -> Par
 
 
 def image_columns(part: Part, keep: np.ndarray) -> Part:
-    """An image cut by a mask along its first FITS axis."""
+    """Cut an image by a mask along its first FITS axis."""
     if part.type != "image":
         part = image_rows(part, range(hdus.image_axes(part)[-1]))
     item = abs(integer(part.header.get("BITPIX")) or 8) // 8

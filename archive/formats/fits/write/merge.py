@@ -1,4 +1,4 @@
-"""The ordinary tables of many files, joined where they have the same columns and units."""
+"""This module joins the ordinary tables of many files, if they have the same columns and units."""
 
 from __future__ import annotations
 
@@ -27,33 +27,34 @@ from archive.model.documents import Card, Document, Part, Value
 from archive.model.filters import Filters
 from archive.sky.numbers import number as as_number
 
-_Place = tuple[str, int]  # an HDU's name; and which of those with that name, from 0
+# An HDU is known by its name, and by how many earlier HDUs have that name.
+_Place = tuple[str, int]
 _SPANNED = {"TSTART": min, "TSTOP": max}
 
 
 class _Other(NamedTuple):
-    """An HDU beside the table that is joined."""
+    """This is an HDU beside the table that is joined."""
 
     piece: Piece
-    meaning: Meaning | None  # None unless it is a table
-    follows: bool  # its rows were chosen, or go with those that are joined
-    is_asked_for: bool  # the filters match its rows, so it may not be left out
+    meaning: Meaning | None  # Only a table has one.
+    follows: bool  # Its rows were chosen, or belong to those that are joined.
+    is_asked_for: bool  # The filters match its rows, so it may not be left out.
 
 
 class _Source(NamedTuple):
     file: HeldFile
     primary: list[Card]
     meaning: Meaning
-    tables: list[Piece]  # several where each chip has its own
+    tables: list[Piece]  # There are several where each chip has its own.
     others: dict[_Place, _Other]
 
 
 class _Alone(Exception):
-    """Why a file's table is not joined."""
+    """This is raised, with the reason, when a file's table is not joined to others."""
 
 
 def _main_table(document: Document, matched: linked_rows.Rows) -> int | None:
-    """The one with the most matches. With none, the largest HDU, if that is a table."""
+    """Return the table with the most matches, or else the largest HDU if that is a table."""
     if matched:
         return max(matched, key=lambda number: len(matched[number]))
     sizes = [part.data.size + part.heap.size for part in document.parts]
@@ -66,7 +67,7 @@ def _stem(part: Part) -> str:
 
 
 def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | None:
-    """None for a file that is not mainly a table, such as an image."""
+    """Return what a file gives to a merge, or None if it is not mainly a table."""
     selection = Selection(file, filters)
     if not any(part.rows for part in document.parts):
         return None
@@ -105,7 +106,10 @@ def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | N
 
 
 def _common(headers: Sequence[Sequence[Card]], differing: list[str]) -> list[Card]:
-    """With the start and the end of them all, since they count from the same time."""
+    """Return the cards that all headers share, with the first TSTART and the last TSTOP.
+
+    Those can be compared, since merged tables count from the same time.
+    """
     spans: dict[str, Value] = {}
     for keyword, extreme in _SPANNED.items():
         given = (next((c.value for c in cards if c.keyword == keyword), None) for cards in headers)
@@ -121,7 +125,7 @@ def _stacked(given: Sequence[Piece], notes: list[str], differing: list[str]) -> 
 
 
 def _shared_tables(sources: Sequence[_Source]) -> list[_Place]:
-    """The other tables that every source has, with the same columns."""
+    """Return the other tables that every source has, with the same columns."""
     first = sources[0].others
     return [
         place
@@ -166,13 +170,13 @@ def _build(sources: Sequence[_Source]) -> NewFile:
 
 
 def _stranded(source: _Source, joinable: Sequence[_Place]) -> list[str]:
-    """The tables whose rows a merge would lose."""
+    """Return the names of the tables whose matching rows a merge would lose."""
     asked = (place for place, other in source.others.items() if other.is_asked_for)
     return [name for name, nth in asked if (name, nth) not in joinable]
 
 
 def _name(sources: Sequence[_Source], taken: set[str]) -> str:
-    """After the table, as in merged-events.fits."""
+    """Name the merged file after its table, as in merged-events.fits, and add that to `taken`."""
     own, *others = {table.outline.name.lower() for source in sources for table in source.tables}
     word = "" if others else re.sub(r"[^a-z0-9]+", "-", own)
     stem = f"merged-{word[:60].strip('-')}".rstrip("-")
@@ -182,13 +186,14 @@ def _name(sources: Sequence[_Source], taken: set[str]) -> str:
 
 
 def _in_order(sources: Sequence[_Source]) -> list[_Source]:
-    """Each content once; in order of time where that is stated, so that events stay in order."""
+    """Drop copies, and sort the sources by TSTART so that events stay in order."""
     distinct = {source.file.digest: source for source in reversed(sources)}
     first = [source for source in sources if distinct[source.file.digest] is source]
     return sorted(first, key=lambda s: as_number(s.tables[0].outline.header.get("TSTART")) or 0)
 
 
 def _unlike(source: _Source, usual: _Source) -> str:
+    """Say how a source's columns differ from the usual ones."""
     odd = sorted(title for title, _ in source.meaning.titles ^ usual.meaning.titles)
     if odd and source.meaning.titles & usual.meaning.titles:
         return f"only one of it and {usual.file.path} has the column {some(odd)}"
@@ -215,16 +220,16 @@ class TableMerger(Merger):
                 raise
             except ArchiveError:
                 continue
-        names, ranked = set[str](), sorted(groups.values(), key=lambda found: -len(found))
-        usual = {found[0].meaning.titles: found[0] for found in reversed(ranked)}
+        names, ranked = set[str](), sorted(groups.values(), key=lambda group: -len(group))
+        usual = {group[0].meaning.titles: group[0] for group in reversed(ranked)}
         variants = Counter(meaning.titles for meaning in groups)
-        for found in ranked:
-            meaning, joinable = found[0].meaning, _shared_tables(found)
+        for group in ranked:
+            meaning, joinable = group[0].meaning, _shared_tables(group)
             if (other := usual[meaning.titles]).meaning != meaning:
                 why = f"not merged with {other.file.path}: {meaning.difference(other.meaning)}"
-                yield from (Remark(source.file.path, why) for source in found)
+                yield from (Remark(source.file.path, why) for source in group)
             whole = []
-            for source in found:
+            for source in group:
                 if stranded := _stranded(source, joinable):
                     why = f"not merged: the other files have no table like its {some(stranded)}"
                     yield Remark(source.file.path, why)
@@ -234,5 +239,5 @@ class TableMerger(Merger):
             if sum(len(source.tables) for source in sources) > 1:
                 takes = [source.file.key for source in whole]
                 yield Merged(_name(sources, names), partial(_build, sources), takes)
-            elif len(found) == variants[meaning.titles] == 1:
-                yield Remark(found[0].file.path, f"not merged: {_unlike(found[0], ranked[0][0])}")
+            elif len(group) == variants[meaning.titles] == 1:
+                yield Remark(group[0].file.path, f"not merged: {_unlike(group[0], ranked[0][0])}")

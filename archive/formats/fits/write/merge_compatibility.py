@@ -1,4 +1,4 @@
-"""What two tables must share, if their rows are to mean the same in one table."""
+"""This module compares what tables must share for their rows to mean the same in one table."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from archive.model.documents import Column
 from archive.sky import names
 from archive.sky.numbers import number as as_number
 
-# What times and positions count from.
+# These keywords say what times and positions count from.
 _OF_TIMES = (
     *(f"{root}{end}" for root in ("MJDREF", "JDREF", "BJDREF") for end in ("", "I", "F")),
     *("DATEREF", "TIMESYS", "TIMEREF", "TIMEUNIT", "TIMEZERO", "TIMEZERI", "TIMEZERF", "TIMEOFFS"),
@@ -22,8 +22,10 @@ _USUAL_EQUINOX = 2000
 
 
 class Meaning(NamedTuple):
+    """This holds all that two tables must agree on to be merged."""
+
     titles: frozenset[concatenate.Title]
-    facts: frozenset[tuple[str, object]]  # each under words that a message can use
+    facts: frozenset[tuple[str, object]]  # Each is named in words that suit a message.
 
     def difference(self, other: Meaning) -> str:
         own, theirs = dict(self.facts), dict(other.facts)
@@ -33,7 +35,7 @@ class Meaning(NamedTuple):
 
 
 def _type(column: Column) -> str:
-    """Types that differ only in their size are the same."""
+    """Name a column's type. Types that differ only in their size get the same name."""
     if column.kind == "heap":
         stated = {
             "TSCAL": column.scale != 1 and column.scale,
@@ -51,7 +53,10 @@ def _type(column: Column) -> str:
 
 
 def _of_series(convention: Convention, table: Table) -> dict[str, object]:
-    """Its rows have no name or band of their own, so they would lose those of their header."""
+    """Return the object and the band of a time series.
+
+    Its rows do not state them, so a merge with another object or band would lose them.
+    """
     if convention.is_listed(table) or not convention.roles(table).start:
         return {}
     header = convention.stated(table)

@@ -1,8 +1,4 @@
-"""What one file gives to an HDU of a merged file.
-
-A piece holds no data. Its file is opened when they are needed, so that a merge of many files
-holds the chunks of only one.
-"""
+"""This module describes what one file gives to an HDU of a merged file."""
 
 from __future__ import annotations
 
@@ -24,12 +20,18 @@ Opener = Callable[[], AbstractContextManager[Document]]
 
 
 class Piece(NamedTuple):
+    """A piece is some rows of one HDU of a source.
+
+    It holds no data. Its file is opened when they are needed, so that a merge of many files holds
+    the chunks of only one.
+    """
+
     open: Opener
-    number: int  # of the part
+    number: int  # This is the number of the part.
     rows: np.ndarray
-    outline: Part  # its cards and its layout
+    outline: Part  # This has the cards and the layout, but no data.
     heap_size: int = 0
-    longest: Mapping[str, int] = {}  # elements, for each column of variable length
+    longest: Mapping[str, int] = {}  # This counts the elements in each variable-length column.
     is_filler: bool = False
 
     @contextmanager
@@ -39,12 +41,12 @@ class Piece(NamedTuple):
 
     @contextmanager
     def table(self) -> Iterator[Part]:
-        """With only the piece's rows."""
+        """Open the table with only the piece's rows."""
         with self.part() as part:
             yield heaps.picked(part, self.rows)
 
     def whole(self) -> Part:
-        """All of its HDU."""
+        """Return the whole HDU. Its file is opened again when the data are read."""
 
         def later(which: Callable[[Part], Blob]) -> Blob:
             def pieces() -> Iterator[bytes]:
@@ -59,7 +61,7 @@ class Piece(NamedTuple):
 
 
 def of(opener: Opener, document: Document, number: int, rows: np.ndarray | None = None) -> Piece:
-    """By default, with all rows of a table."""
+    """Make a piece of some rows of a part. The default is all rows of a table."""
     part = document.parts[number]
     rows = np.arange(part.rows) if rows is None else rows
     piece = Piece(opener, number, rows, replace(part, data=EMPTY, heap=EMPTY))
@@ -71,9 +73,9 @@ def of(opener: Opener, document: Document, number: int, rows: np.ndarray | None 
 
 
 def filler(columns: Mapping[str, np.ndarray], count: int) -> Piece:
-    """Rows that stand in for missing ones, and have only these columns of numbers."""
+    """Make rows that stand in for missing ones, and have only these columns of numbers."""
     stored = {name: cells.astype(cells.dtype.newbyteorder(">")) for name, cells in columns.items()}
-    stored[""] = np.zeros(count, "u1")  # a byte of no column, since a row needs a width
+    stored[""] = np.zeros(count, "u1")  # A row needs a width, even if it has no column.
     table = np.rec.fromarrays(list(stored.values()))
     fields = (records.scalar(name, stored[name].dtype.str) for name in columns)
     layout = Layout(table.itemsize, records.packed(*fields))
@@ -87,7 +89,7 @@ def count(given: Iterable[Piece]) -> int:
 
 
 def are_equal(given: Iterable[Piece]) -> bool:
-    """Whether their HDUs have the same shape and the same data."""
+    """Return whether the HDUs of these pieces have the same shape and the same data."""
     seen = set()
     for piece in given:
         digest = hashlib.sha256(str(hdus.image_axes(piece.outline)).encode())
@@ -101,7 +103,7 @@ def are_equal(given: Iterable[Piece]) -> bool:
 
 
 def common_cards(headers: Sequence[Sequence[Card]], differing: list[str]) -> list[Card]:
-    """The cards that hold for every source. The other keywords are added to `differing`."""
+    """Return the cards that hold for every source, and add the other keywords to `differing`."""
     shared = set.intersection(*({(c.keyword, c.value) for c in cards} for cards in headers))
     odd = (c.keyword for cards in headers for c in cards if (c.keyword, c.value) not in shared)
     differing += [key for key in dict.fromkeys(odd) if key not in (*differing, *COMMENTARY)]

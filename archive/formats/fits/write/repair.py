@@ -1,4 +1,4 @@
-"""Mend what follows from a FITS file without guessing. Each changed card is kept in HISTORY."""
+"""This module mends a FITS file where that takes no guess. Each old card is kept in HISTORY."""
 
 from __future__ import annotations
 
@@ -24,14 +24,17 @@ from archive.model.documents import Card, Document, Part, Value
 from archive.sky import times
 from archive.sky.numbers import number
 
-Setting = tuple[int, str, Value]  # a part, a keyword and its right value
+Setting = tuple[int, str, Value]  # These are a part's number, a keyword and its right value.
 
 
 def _standard_date(text: str) -> str | None:
-    """The same moment, with its digits kept. Day-first dates follow the old FITS rule."""
+    """Return the same moment as an ISO date, with its digits kept.
+
+    A date such as 03/04/98 is read day first, by the old FITS rule.
+    """
     span = times.header_date(text, lenient=False)
     if span is None or re.match(r"\s*\d\d?[/.-]\d\d?[/.-]\d{4}", text):
-        return None  # 03/04/2021 may be either month
+        return None  # 03/04/2021 may be in either month.
     if span.end > span.start:
         return (date(1858, 11, 17) + timedelta(span.start)).isoformat()
     if match := re.fullmatch(
@@ -44,7 +47,7 @@ def _standard_date(text: str) -> str | None:
 
 
 def _typed(card: Card) -> Value:
-    """The value in its keyword's own type, where that says the same."""
+    """Return a card's value in its keyword's own type, where that says the same."""
     value, wanted = card.value, rules.reserved_type(card.keyword)
     if not rules.is_standard_date(card):
         return _standard_date(str(value)) or value
@@ -60,7 +63,7 @@ def _typed(card: Card) -> Value:
 
 
 def _mended(card: Card) -> list[Card]:
-    """What should stand for a card: itself if it is sound, and nothing if it cannot be."""
+    """Return the cards to stand for a card: itself if it is sound, and none if beyond repair."""
     standard = is_standard(card)
     if standard and (card.image.startswith(b"HIERARCH") or card.image[8:9] != b"="):
         return [card]
@@ -84,12 +87,13 @@ def _mended(card: Card) -> list[Card]:
 
 
 def _remembered(card: Card) -> list[Card]:
+    """Return the HISTORY cards that keep a card's original text."""
     lines = "Skyledger repair. The original card was:", card.image.decode("latin-1").rstrip()
     return [new for line in lines for new in commentary("HISTORY", line)]
 
 
 def with_settings(parts: list[Part], settings: Iterable[Setting], changes: list[str]) -> list[Part]:
-    """For the formats that are built on FITS. Each is told in `changes`."""
+    """Return the parts with these keywords set, and add a line on each to `changes`."""
     parts = parts.copy()
     for index, keyword, value in settings:
         old, value = parts[index].card(keyword), escape(value) if isinstance(value, str) else value
@@ -105,6 +109,7 @@ def with_settings(parts: list[Part], settings: Iterable[Setting], changes: list[
 
 
 def _cards(part: Part, index: int, changes: list[str]) -> list[Card]:
+    """Return the mended cards of an HDU, and add a line on each change to `changes`."""
     cards, history, seen = [], [], set()
     stray, forms = rules.misplaced(part, index), rules.proper_forms(part)
     for card in part.cards:
@@ -116,17 +121,12 @@ def _cards(part: Part, index: int, changes: list[str]) -> list[Card]:
             new = [make_card(card.keyword, forms[card.keyword], escape(card.comment))]
         cards += new
         if new != [card]:
-            action = (
-                "rewrote"
-                if new
-                else "moved to HISTORY the repeated"
-                if repeated
-                else "moved to HISTORY"
-            )
+            moved = "moved to HISTORY the repeated" if repeated else "moved to HISTORY"
+            action = "rewrote" if new else moved
             changes.append(f"HDU {index}: {action} {escape(card.keyword) or 'a blank'} card")
             history += _remembered(card)
     wanted = rules.mandatory(part, index)
-    # What the data were read by, where the header left it out.
+    # The data were read with these values, where the header left them out.
     implied: dict[str, Value] = {"PCOUNT": 0, "GCOUNT": 1} | (
         {} if hdus.axes(part.header) else {"BITPIX": 8}
     )

@@ -1,1 +1,1 @@
-"""The `edit` command, which stores a changed file as a new version."""
+"""This package implements `edit`, which stores a changed file as a new version."""

@@ -1,4 +1,4 @@
-"""A new version of a file, with a changed header or changed rows."""
+"""This module runs an edit of headers or rows over all matching files."""
 
 from __future__ import annotations
 
@@ -55,17 +55,17 @@ def request(
 def _apply(
     document: Document, asked: Request, selection: Selection, new_version: int
 ) -> tuple[Document, list[Change], list[str]]:
-    """The edited file, its changes, and what its history says of them."""
-    edited, changes, told = document, list[Change](), list[str]()
+    """Return the edited file, its changes, and the words for its list of versions."""
+    edited, changes, descriptions = document, list[Change](), list[str]()
     if asked.rows:
-        edited, changes, told = rows.apply(document, asked.rows, selection, new_version)
+        edited, changes, descriptions = rows.apply(document, asked.rows, selection, new_version)
     if asked.cards and (changes or not asked.rows):
         edited, more = headers.apply(edited, asked.cards, selection.file.path, new_version)
         changes += more
-        told += [
+        descriptions += [
             f"deleted {c.keyword}" if c.new is None else f"{c.keyword} = {c.new}" for c in more
         ]
-    return edited, changes, told
+    return edited, changes, descriptions
 
 
 def _warn_of_new_errors(document: Document, edited: Document, version: Version) -> None:
@@ -87,7 +87,7 @@ def _edit_one(
             with documents.opened(session, version) as document:
                 number = add_versions.next_number(session, version.file_id)
                 prepare_validation(document)
-                edited, changes, told = _apply(document, asked, selection, number)
+                edited, changes, descriptions = _apply(document, asked, selection, number)
                 if not changes:
                     return []
                 if not version.complete:
@@ -106,7 +106,7 @@ def _edit_one(
                 if dry_run:
                     return changes
                 revision.finish(edited)
-        number = revision.store(database, version, f"edited: {', '.join(told)}")
+        number = revision.store(database, version, f"edited: {', '.join(descriptions)}")
     for change in changes:
         change.version = number
     return changes
@@ -115,7 +115,7 @@ def _edit_one(
 def edit(
     database: Database, filters: Filters, asked: Request, *, dry_run: bool
 ) -> Iterator[Change]:
-    """A file that refuses is left as it was, and the rest go on."""
+    """Edit each matching file. One that refuses is left as it was, and the rest go on."""
     if filters == Filters():
         raise UsageError("name the files to edit, or give filters; --path '*' takes all")
     if asked.rows:
@@ -132,7 +132,7 @@ def edit(
             if len(keys) == 1:
                 raise
             is_bystander = isinstance(error, rows.NothingToEdit) and not filters.file_ids
-            (passed_over if is_bystander else failures).append(str(error))
+            (passed_over if is_bystander else failures).append(error.message)
     if passed_over and len(passed_over) == len(keys):
         raise UsageError(f"none of the {len(keys):,} files has such cells, as in {passed_over[0]}")
     if passed_over:

@@ -1,4 +1,4 @@
-"""Keywords set or deleted in a file's headers."""
+"""This module implements `edit --set` and `edit --delete`."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ def request(
     deletes: Iterable[str] | str | None,
     part: PartRef,
 ) -> Request | None:
+    """Parse and check the keywords to set and to delete. Return None if there are none."""
     values: dict[str, Value] = {}
     if isinstance(sets, Mapping):
         for key, value in sets.items():
@@ -42,7 +43,7 @@ def request(
         for text in [sets] if isinstance(sets, str) else sets or ():
             key, equals, value = text.partition("=")
             if not equals or not key.strip():
-                raise UsageError(f"--set takes KEY=VALUE, not {text!r}")
+                raise UsageError(f"takes KEY=VALUE, not {text!r}", option="--set")
             key = normal_keyword(key)
             if key in values and key not in _ADDED_TO:
                 raise UsageError(f"{key} is set twice")
@@ -62,7 +63,7 @@ def _shown(value: Value) -> str | None:
 
 
 def _latest(cards: Sequence[Card]) -> Value:
-    """The value that an edit gave a keyword, from the cards that now bear it."""
+    """Return the value that an edit gave a keyword, from the cards that have it afterwards."""
     if not cards:
         return None
     return cards[-1].value if cards[0].keyword in _ADDED_TO else cards[0].value
@@ -80,6 +81,7 @@ def _warn_if_column(document: Document, keyword: str, label: str) -> None:
 def apply(
     document: Document, asked: Request, label: str, new_version: int
 ) -> tuple[Document, list[Change]]:
+    """Return the document with its keywords set and deleted, and the changes."""
     editor = formats.require_editor(document)
     by_part: dict[int, list[str]] = {}
     for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):

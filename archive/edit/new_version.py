@@ -1,4 +1,4 @@
-"""An edited file, stored as a new version. It shares the data that did not change."""
+"""This module stores an edited file as a new version, which shares the unchanged data."""
 
 from __future__ import annotations
 
@@ -28,12 +28,15 @@ from archive.store.maintain.delete import let_go
 
 
 class Revision:
-    """Changed data wait in a temporary file, since the archive is not read while it is written."""
+    """A revision is an edited file on its way into the archive.
+
+    Changed data wait in a temporary file, since the archive is not read while it is written.
+    """
 
     def __init__(self, old: Document, edited: Document, stack: ExitStack) -> None:
         self._stack = stack
         stored = {(id(part.data), id(part.heap)): n for n, part in enumerate(old.parts)}
-        # For each part, the old one whose data it has.
+        # This gives for each part the number of the old part whose data it shares, if any.
         self._origins = [stored.get((id(part.data), id(part.heap))) for part in edited.parts]
         parts = zip(edited.parts, self._origins, strict=True)
         self.edited = Document(
@@ -44,23 +47,23 @@ class Revision:
     def _spool(self) -> IO[bytes]:
         return self._stack.enter_context(tempfile.TemporaryFile())
 
-    def _kept(self, blob: Blob) -> Blob:
+    def _spool_blob(self, blob: Blob) -> Blob:
         start = self._spool.tell()
         try:
             self._spool.writelines(blob.pieces())
             self._spool.flush()
         except OSError as error:
             raise UsageError(
-                f"the changed data cannot be written to {tempfile.gettempdir()}: {error.strerror}. "
-                "TMPDIR chooses another folder"
+                f"the changed data cannot be written to {tempfile.gettempdir()}: {error.strerror}",
+                remedy="TMPDIR chooses another folder",
             ) from None
         return Window(OpenFile(self._spool.fileno(), start + blob.size), start, blob.size)
 
     def _spooled(self, part: Part) -> Part:
-        return replace(part, data=self._kept(part.data), heap=self._kept(part.heap))
+        return replace(part, data=self._spool_blob(part.data), heap=self._spool_blob(part.heap))
 
     def finish(self, final: Document) -> None:
-        """`final` is `edited` with its last cards. The old version must still be open."""
+        """Hash `final`, which is `edited` with its last cards. The old version must be open."""
         digest, size = hashlib.sha256(), 0
         for piece in formats.of(final).write(final):
             digest.update(piece)
@@ -104,12 +107,12 @@ class Revision:
         return number
 
     def store(self, database: Database, version: Version, change: str) -> int:
-        """Returns the number of the new version."""
+        """Commit the new version, and return its number."""
         chunks = ChunkWriter(for_writing(database))
         try:
             with closing(chunks):
                 return self._commit(database, version, change, chunks)
         except UsageError as error:
-            raise UsageError(f"{version.label}: {error}") from None
+            raise UsageError(error.message, file=error.file or version.label) from None
         finally:
             let_go(database, chunks)

@@ -1,4 +1,4 @@
-"""Cells changed, or rows deleted, in the rows that the filters match."""
+"""This module implements `edit --cell` and `edit --delete-rows`, on the rows that match."""
 
 from __future__ import annotations
 
@@ -24,31 +24,32 @@ from archive.model.results import Change
 from archive.query import documents
 from archive.store.content import row_tables
 
-WHOLE_ROW = "*"  # in place of a column's name
-_READ_AT_ONCE = 4 << 20  # bytes
+WHOLE_ROW = "*"  # The change for a deleted row has this in place of a column's name.
+_READ_AT_ONCE = 4 << 20
 _LONGEST_SHOWN = 80
-_SHOWN_OF_A_ROW = 4  # columns, beside those that the filters ask about
+_SHOWN_OF_A_ROW = 4  # A deleted row shows this many columns, beside those of --rows.
 
 
 class NothingToEdit(UsageError):
-    """A file matches, but not by rows that the edit could change."""
+    """This is raised for a file that matches, but not by rows that the edit could change."""
 
 
 class Request(NamedTuple):
-    cells: dict[str, object]  # none for a deletion
+    cells: dict[str, object]  # This is empty for a deletion.
     part: PartRef
 
 
 def _assignment(text: str) -> tuple[str, Typed]:
     name, equals, value = text.partition("=")
     if not equals or not name.strip():
-        raise UsageError(f"--cell takes COLUMN=VALUE, not {text!r}")
+        raise UsageError(f"takes COLUMN=VALUE, not {text!r}", option="--cell")
     return name.strip(), Typed(value.strip())
 
 
 def request(
     cells: Mapping[str, object] | Iterable[str] | str | None, delete_rows: bool, part: PartRef
 ) -> Request | None:
+    """Parse and check the cells to set. Return None if no rows are to change."""
     texts = [cells] if isinstance(cells, str) else cells or ()
     values: dict[str, object] = {}
     for name, value in cells.items() if isinstance(cells, Mapping) else map(_assignment, texts):
@@ -61,9 +62,11 @@ def request(
 
 
 def check(asked: Request, filters: Filters, *, with_cards: bool) -> None:
+    """Raise UsageError if the filters are too wide for this edit of rows."""
     if not (asked.cells or filters.on_observations or filters.picks):
         raise UsageError(
-            "--delete-rows needs a filter on rows, such as --rows 'MAG>15', --object or --near"
+            "needs a filter on rows, such as --rows 'MAG>15', --object or --near",
+            option="--delete-rows",
         )
     if with_cards and not filters.file_ids:
         raise UsageError("to change a header and rows in one edit, name the files")
@@ -74,7 +77,7 @@ def _titles(part: Part) -> list[str]:
 
 
 def _column(part: Part, name: str) -> int | None:
-    """By its title, in any case; or by its name in SQL, as for --rows."""
+    """Return a column's number by its title in any case, or by its name in SQL, as --rows does."""
     titles = _titles(part)
     ways = titles, [title.upper() for title in titles], row_tables.sql_names(titles)
     wanted = name, name.upper(), *row_tables.sql_names([name])
@@ -100,7 +103,7 @@ def _texts(cells: Cells) -> Iterator[str | None]:
 def _read(
     document: Document, number: int, rows: np.ndarray, columns: list[int]
 ) -> Iterator[tuple[str | None, ...]]:
-    """Some cells of each row, as text."""
+    """Yield some cells of each row, as text."""
     part, reader = document.parts[number], formats.of(document)
     step = max(1, _READ_AT_ONCE * part.rows // max(part.data.size + part.heap.size, 1))
     for start in range(0, len(rows), step):
@@ -121,10 +124,12 @@ def _counted(document: Document, number: int, count: int) -> str:
 
 
 class _Edit:
+    """This applies an edit of rows to one document, and collects its changes."""
+
     def __init__(
         self, document: Document, asked: Request, selection: Selection, new_version: int
     ) -> None:
-        self.edited, self.changes, self.told = document, list[Change](), list[str]()
+        self.edited, self.changes, self.descriptions = document, list[Change](), list[str]()
         self._document, self._selection = document, selection
         self._format = formats.of(document)
         self._cutter = cutter = self._format.cutter
@@ -140,13 +145,15 @@ class _Edit:
                 cutter.match_rows(document, selection) if cutter else selection.rows(document)
             )
         if not self._matched:
-            raise NothingToEdit("it matches as a whole, and not by rows; choose some with --rows")
+            raise NothingToEdit(
+                "it matches as a whole, and not by rows", remedy="Choose some with --rows"
+            )
 
     def _all_links(self, number: int) -> Iterable[linked_rows.Link]:
         return self._cutter.links(self._document, number) if self._cutter else ()
 
     def _links(self, number: int) -> list[linked_rows.Link]:
-        """With --part, only those that the file's format is sure of."""
+        """Return a table's links. If --part was given, those that are guesses are left out."""
         links = self._all_links(number)
         return [link for link in links if self._only is None or not link.is_guess]
 
@@ -154,7 +161,7 @@ class _Edit:
         return self._format.length(self._document.parts[number])
 
     def _chosen(self, allowed: Iterable[int]) -> Rows:
-        """The matching rows of these tables; or failing that, their rows that go with a match."""
+        """Return the matching rows of these tables, or else their rows that belong to a match."""
         numbers = [number for number in allowed if self._only in (None, number)]
         if own := {n: self._matched[n] for n in numbers if n in self._matched}:
             return own
@@ -162,7 +169,7 @@ class _Edit:
         return {n: following[n] for n in numbers if len(following.get(n, ()))}
 
     def _cells_of(self, name: str) -> tuple[Rows, Rows]:
-        """Those that were chosen; and with them, those that hold the same ids."""
+        """Return the chosen rows with this column, and those with the rows that share their ids."""
         parts = self._document.parts
         columns = {n: found for n, part in enumerate(parts) if (found := _named(part, name))}
         holders = [n for n, column in columns.items() if not column.derived] or list(columns)
@@ -175,7 +182,7 @@ class _Edit:
         def by_it(number: int) -> Iterator[linked_rows.Link]:
             return (link for link in self._links(number) if link.key == name.upper())
 
-        if len(holders) > len(chosen):  # an id stays the same in all tables
+        if len(holders) > len(chosen):  # An id must stay the same in all tables.
             return chosen, linked_rows.deleted_with(chosen, by_it, self._length)
         return chosen, chosen
 
@@ -187,17 +194,19 @@ class _Edit:
             return Document(before.kind, parts)
 
         ((new,),) = _read(with_value(rows[:1]), number, rows[:1], [column])
-        held = zip(rows.tolist(), _read(before, number, rows, [column]), strict=True)
-        if differing := {row: _short(old) for row, (old,) in held if old != new}:
+        old_cells = zip(rows.tolist(), _read(before, number, rows, [column]), strict=True)
+        if differing := {row: _short(old) for row, (old,) in old_cells if old != new}:
             self.edited = with_value(np.array(list(differing)))
             title, new = _titles(before.parts[number])[column], _short(new)
             self.changes += [
                 self._change(number, title, old, new, n) for n, old in differing.items()
             ]
             where = _counted(before, number, len(differing))
-            self.told.append(f"{title} {'emptied' if new is None else f'= {new}'} in {where}")
+            self.descriptions.append(
+                f"{title} {'emptied' if new is None else f'= {new}'} in {where}"
+            )
 
-    def _held(self, number: int, name: str, rows: np.ndarray) -> list[str]:
+    def _cell_texts(self, number: int, name: str, rows: np.ndarray) -> list[str]:
         column = _column(self._document.parts[number], name)
         assert column is not None
         return [text or "" for (text,) in _read(self._document, number, rows, [column])]
@@ -205,10 +214,10 @@ class _Edit:
     def _renumbered(
         self, number: int, name: str, rows: np.ndarray, chosen: Rows, value: object
     ) -> dict[Typed, list[int]]:
-        """Rows by their new vector of ids, in which only the chosen ones change."""
-        old = {text for n, own in chosen.items() for text in self._held(n, name, own)}
+        """Group rows by their new vector of ids, in which only the chosen ids change."""
+        old = {text for n, own in chosen.items() for text in self._cell_texts(n, name, own)}
         found = defaultdict(list)
-        for row, ids in zip(rows.tolist(), self._held(number, name, rows), strict=True):
+        for row, ids in zip(rows.tolist(), self._cell_texts(number, name, rows), strict=True):
             new = (str(value) if one in old else one for one in ids.split(","))
             found[Typed(",".join(new))].append(row)
         return found
@@ -231,8 +240,8 @@ class _Edit:
         asked = (_column(part, condition.keyword) for condition in self._selection.filters.rows)
         first = range(min(len(titles), _SHOWN_OF_A_ROW))
         shown = list(dict.fromkeys([*(n for n in asked if n is not None), *first]))
-        held = _read(self._document, number, rows, shown) if shown else [()] * len(rows)
-        for row, texts in zip(rows.tolist(), held, strict=True):
+        old_cells = _read(self._document, number, rows, shown) if shown else [()] * len(rows)
+        for row, texts in zip(rows.tolist(), old_cells, strict=True):
             cells = zip(shown, map(_short, texts), strict=True)
             old = " ".join(f"{titles[n]}={text or ''}" for n, text in cells)
             self.changes.append(self._change(number, WHOLE_ROW, old, None, row))
@@ -248,8 +257,8 @@ class _Edit:
         if not (filters.rows or filters.on_object or filters.targets or filters.picks):
             for number in (n for n, rows in chosen.items() if len(rows) == self._length(n)):
                 raise UsageError(
-                    f"every row of {_label(document, number)} matches; to delete them all, choose "
-                    "them with --rows"
+                    f"every row of {_label(document, number)} matches",
+                    remedy="To delete them all, choose them with --rows",
                 )
         deleted = linked_rows.deleted_with(chosen, self._links, self._length)
         kept = {
@@ -262,10 +271,10 @@ class _Edit:
         self.edited = Document(document.kind, parts)
         for number, rows in chosen.items():
             self._list_deleted(number, rows)
-            self.told.append(f"deleted {_counted(document, number, len(rows))}")
+            self.descriptions.append(f"deleted {_counted(document, number, len(rows))}")
         if following := some(_label(document, n) for n in sorted(kept.keys() - chosen.keys())):
-            self._selection.notes.append(f"with these rows go theirs in {following}")
-        if filters.file_ids:  # otherwise the filters match those too
+            self._selection.notes.append(f"the rows of {following} that belong to them go too")
+        if filters.file_ids:  # Otherwise the filters match the companions too.
             name = os.path.basename(self._selection.file.path)
             beside = self._cutter.cut_companions(self.edited, self._selection, name)
             if listed := some({os.path.basename(one.file.path): 0 for one in beside if one.parts}):
@@ -275,10 +284,10 @@ class _Edit:
 def apply(
     document: Document, asked: Request, selection: Selection, new_version: int
 ) -> tuple[Document, list[Change], list[str]]:
-    """The edited file, its changes, and what its history says of them."""
+    """Return the edited file, its changes, and the words for its list of versions."""
     edit = _Edit(document, asked, selection, new_version)
     for name, value in asked.cells.items():
         edit.set(name, value)
     if not asked.cells:
         edit.delete()
-    return edit.edited, edit.changes, edit.told
+    return edit.edited, edit.changes, edit.descriptions

@@ -1,1 +1,1 @@
-"""From the rows to files: the ones that came in, and new ones."""
+"""This package writes files from the rows: the ones that were archived, and new ones."""

@@ -1,4 +1,4 @@
-"""Where files are written: below a folder, or into a zip."""
+"""A destination is where files are written: below a folder, or into a zip."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ from archive.store.db.database import Database
 from archive.system import durable_files
 from archive.system.file_sets import FileSet
 
+_ELSEWHERE = "Choose another --to"
+
 
 def common_parent(folders: Iterable[bytes]) -> bytes:
     parent = None
@@ -32,39 +34,40 @@ def common_parent(folders: Iterable[bytes]) -> bytes:
     return parent or b"/"
 
 
-def _digest(pieces: Iterable[bytes], most: int) -> str | None:
+def _digest(pieces: Iterable[bytes], max_bytes: int) -> str | None:
     digest, size = hashlib.sha256(), 0
     for piece in pieces:
-        if (size := size + len(piece)) > most:
+        if (size := size + len(piece)) > max_bytes:
             return None
         digest.update(piece)
     return digest.hexdigest()
 
 
-def matching_digest(path: bytes, digests: Container[str], most: int) -> str | None:
-    """Return the hash of a file's content, if it is one of these and of at most so many bytes.
+def matching_digest(path: bytes, digests: Container[str], max_bytes: int) -> str | None:
+    """Return the hash of a file's content, if it is one of these and within `max_bytes`.
 
-    A foreign file is kept as it is, so a compressed one is also compared in that form.
+    A file of no known kind is archived as it is, so a compressed one is also compared in its packed
+    form.
     """
     with suppress(ArchiveError, OSError):
         if os.path.isfile(path):
             with open(path, "rb") as stream:
                 source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
                 with suppress(ArchiveError):
-                    if (digest := _digest(pieces(source), most)) in digests:
+                    if (digest := _digest(pieces(source), max_bytes)) in digests:
                         return digest
                 is_packed = compression.detect(source.read(0, 8)) is not None
-                if is_packed and (digest := _digest(source.pieces(), most)) in digests:
+                if is_packed and (digest := _digest(source.pieces(), max_bytes)) in digests:
                     return digest
     return None
 
 
-def is_on_disk(path: bytes, digests: Container[str], most: int) -> bool:
-    return matching_digest(path, digests, most) is not None
+def is_on_disk(path: bytes, digests: Container[str], max_bytes: int) -> bool:
+    return matching_digest(path, digests, max_bytes) is not None
 
 
 def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None:
-    """Write a file's content, compressed by this method. A slow reader makes it hold no more."""
+    """Write a file's content, compressed by this method. A slow stream causes no buffering."""
     with compression.compressing(stream, method) as sink:
         for piece in pieces:
             sink.write(piece)
@@ -78,7 +81,7 @@ def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> N
             sink.write(piece)
             flusher.keep_up()
 
-        # In a thread of its own, so that the next piece is made meanwhile.
+        # Another thread writes each piece, so that the next one is made meanwhile.
         with compression.compressing(stream, method) as sink, Relay(write) as relay:
             for piece in pieces:
                 relay(piece)
@@ -86,12 +89,12 @@ def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> N
 
 
 class _Tally:
-    """The hash and the size of the pieces that pass through it."""
+    """A tally keeps the hash and the size of the pieces that pass through it."""
 
     def __init__(self) -> None:
         self.digest, self.size = hashlib.sha256(), 0
 
-    def of(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    def count(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
         for piece in pieces:
             self.digest.update(piece)
             self.size += len(piece)
@@ -111,21 +114,22 @@ class Destination(ABC):
         mtime_ns: int | None = None,
         original: bytes | None = None,
     ) -> tuple[Path, bool]:
-        """Return the path, and whether it was written. `pieces` may raise at its end, to refuse.
+        """Write a file, and return its path and False if it was there already.
 
-        `original` is the path from which exactly this file was archived.
+        `pieces` may raise at its end, to refuse the file. `original` is the path from which exactly
+        this file was archived.
         """
 
 
 class Folder(Destination):
-    """A file is written whole or not at all, and never anywhere else."""
+    """A folder gets each file whole or not at all, and no file is written outside it."""
 
     def __init__(
         self, database: Database, to: str | os.PathLike[str], *, force: bool, exact: bool
     ) -> None:
-        """Only an `exact` export may replace an original, and only its own, to restore it."""
+        """Take the folder. With `exact` and `force`, a file may replace its own original."""
         if not os.fspath(to):
-            raise UsageError("--to needs a folder")
+            raise UsageError("needs a folder", option="--to")
         self.root = os.path.realpath(os.fsencode(os.path.expanduser(to)))
         if os.path.lexists(self.root) and not os.path.isdir(self.root):
             raise UsageError(f"{readable(self.root)} is not a folder")
@@ -136,12 +140,13 @@ class Folder(Destination):
         if target in self._written:
             raise UsageError(
                 f"{readable(target)} would replace a file that was just written, since this disk "
-                "takes their names for the same; write it to another --to, or export with --layout"
+                "takes their names for the same",
+                remedy="Write it to another --to, or export with --layout",
             )
         if self._guard.is_original(target, other_than=original if self._exact else None):
-            raise UsageError(f"{readable(target)} is an archived original; choose another --to")
+            raise UsageError(f"{readable(target)} is an archived original", remedy=_ELSEWHERE)
         if not self._force:
-            raise UsageError(f"{readable(target)} exists and differs; --force replaces it")
+            raise UsageError(f"{readable(target)} exists and differs", remedy="--force replaces it")
 
     def write(
         self,
@@ -157,12 +162,12 @@ class Folder(Destination):
             raise UsageError(f"{readable(target)} leads outside {readable(self.root)}")
         place = os.path.join(folder, os.path.basename(target))
         if self._guard.is_archive(place):
-            raise UsageError(f"{readable(target)} is the archive itself; choose another --to")
+            raise UsageError(f"{readable(target)} is the archive itself", remedy=_ELSEWHERE)
         temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
         tally = _Tally() if os.path.lexists(target) else None
         try:
             durable_files.make_folders(folder)
-            _write_synced(temporary, tally.of(pieces) if tally else pieces, method)
+            _write_synced(temporary, tally.count(pieces) if tally else pieces, method)
             is_new = not (tally and tally.equals(target))
             if is_new:
                 if os.path.lexists(target):
@@ -181,7 +186,7 @@ class Folder(Destination):
 
 
 class _SpoiltError(DatabaseError):
-    """A zip holds the start of a file that failed. Like a lost database, that ends the run."""
+    """A zip has got the start of a file that failed. That ends the run, as a lost database does."""
 
     def __init__(self, cause: ArchiveError) -> None:
         self.original = cause
@@ -199,7 +204,7 @@ class Zip(Destination):
         mtime_ns: int | None = None,
         original: bytes | None = None,
     ) -> tuple[Path, bool]:
-        name = readable(relative).replace("\\", "_")  # a backslash would be a folder on Windows
+        name = readable(relative).replace("\\", "_")  # On Windows, a backslash would make a folder.
         entry = zipfile.ZipInfo(name, time.gmtime()[:6])
         entry.external_attr = 0o644 << 16
         entry.compress_type = self._zip.compression
@@ -220,7 +225,7 @@ def choose(
 
 
 def until_spoilt(results: Iterable[Written]) -> Iterator[Written]:
-    """What went into a zip cannot be taken back, so there a file's failure ends the whole run."""
+    """Yield results, but raise the first failure inside a zip, which cannot take bytes back."""
     try:
         yield from results
     except _SpoiltError as error:

@@ -1,4 +1,4 @@
-"""One regenerated file, for a stream that must be told its name and size first."""
+"""A download is one regenerated file, for a stream that needs its name and size first."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""New files that hold only the matching records."""
+"""This module implements `extract`, which writes new files with only the matching records."""
 
 from __future__ import annotations
 
@@ -52,7 +52,9 @@ class _Extraction:
         target, written = self._to.write(relative, pieces, version.compression)
         return Written(version.label, target, None, regenerate.caveats(version), written)
 
-    def _bring(self, session: Session, companion: Companion, folder: bytes) -> Iterator[Written]:
+    def _write_companion(
+        self, session: Session, companion: Companion, folder: bytes
+    ) -> Iterator[Written]:
         if companion.name is None:
             yield Written(companion.file.path, notes=companion.notes)
             return
@@ -87,7 +89,7 @@ class _Extraction:
                 folder, name = os.path.split(relative)
                 cut = Document(document.kind, parts or document.parts)
                 for companion in entry.cutter.cut_companions(cut, selection, os.fsdecode(name)):
-                    yield from self._bring(session, companion, folder)
+                    yield from self._write_companion(session, companion, folder)
 
 
 def extract(
@@ -98,7 +100,7 @@ def extract(
     *,
     merge: bool,
 ) -> Iterator[Written]:
-    """With `merge`, the files that can be merged are; the others are cut one by one."""
+    """Cut each matching file. If `merge` is set, the files that can be merged are merged first."""
     others, taken = filters, set[Key]()
     if merge:
         with database.read() as session:

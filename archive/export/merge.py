@@ -1,4 +1,4 @@
-"""Records from many files in one. Each format says how its own are regrouped."""
+"""This module implements `extract --merge`. Each format's merger regroups its own files."""
 
 from __future__ import annotations
 
@@ -49,17 +49,17 @@ def merge(
     to: Destination,
     taken: set[Key],
 ) -> Iterator[Written]:
-    """The files that need not be written by themselves as well are added to `taken`."""
-    for entry, held in stored_files.of_each(session, filters):
+    """Write the merged files, and add to `taken` the sources that need no extract of their own."""
+    for entry, holdings in stored_files.of_each(session, filters):
         if entry.merger is None:
             continue
-        for found in entry.merger.merge(held, filters, wavelengths):
-            if isinstance(found, Refusal):
-                yield Written(found.path, error=found.message)
-            elif isinstance(found, Remark):
-                yield Written(found.path, notes=(found.note,))
+        for outcome in entry.merger.merge(holdings, filters, wavelengths):
+            if isinstance(outcome, Refusal):
+                yield Written(outcome.path, error=outcome.message)
+            elif isinstance(outcome, Remark):
+                yield Written(outcome.path, notes=(outcome.note,))
             else:
-                result = _write(session, entry.kind, found, to)
+                result = _write(session, entry.kind, outcome, to)
                 result.notes += wavelength_notes(entry, wavelengths)
-                taken.update(found.takes)
+                taken.update(outcome.takes)
                 yield result

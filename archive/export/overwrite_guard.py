@@ -1,4 +1,4 @@
-"""What a command that writes files must not replace, even with --force."""
+"""This module finds what a command that writes files must not replace, even with --force."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def _link_and_file(path: bytes) -> set[bytes]:
 
 
 class OverwriteGuard:
-    """Recognises the archive and its originals during one command, under any path."""
+    """This guard recognises the archive and its originals under any path, for one command."""
 
     def __init__(self, database: Database) -> None:
         self._database, self._own_files = database, OwnFiles(database)

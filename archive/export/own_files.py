@@ -1,4 +1,4 @@
-"""The files and folders that make up the archive itself."""
+"""This module finds the files and folders that make up the archive itself."""
 
 from __future__ import annotations
 
@@ -23,10 +23,8 @@ _DATA_DIRECTORY = sa.select(_SETTINGS.c.setting).where(_SETTINGS.c.name == "data
 
 
 def _folder_of_arrays(session: Session) -> str | None:
-    with (
-        suppress(IntegrityError),
-        damaged_reads.contained(session),
-    ):  # Damage must not stop a rescue.
+    # Damage must not stop a rescue.
+    with suppress(IntegrityError), damaged_reads.contained(session):
         shelf = configured_shelf(session)
         return shelf.folder if shelf else None
     return None
@@ -36,12 +34,12 @@ def _route(path: bytes) -> Iterator[bytes]:
     """Yield a file and every folder on the way to it, also on the way through each link."""
     for step in with_ancestors(path):
         yield os.path.realpath(step)
-        if os.path.islink(step) and os.path.exists(step):  # a loop of links does not exist
+        if os.path.islink(step) and os.path.exists(step):  # `exists` is false for a loop of links.
             yield from _route(os.path.join(os.path.dirname(step), os.readlink(step)))
 
 
 class OwnFiles:
-    """Recognises the database and the arrays on disk, given paths that lead through no link."""
+    """This recognises the database and the arrays on disk, by paths that lead through no link."""
 
     def __init__(self, database: Database) -> None:
         self._files = list(map(os.fsencode, own_files(database.url)))
@@ -49,13 +47,13 @@ class OwnFiles:
             arrays = _folder_of_arrays(session)
             server = session.value(_DATA_DIRECTORY) if session.postgres else None
         if server and not os.path.exists(os.path.join(server, "PG_VERSION")):
-            server = None  # it is a path on another machine
+            server = None  # It is a path on another machine.
         self._folders = [os.fsencode(folder) for folder in (arrays, server) if folder]
         for folder in list(self._folders):
             with suppress(OSError), os.scandir(folder) as entries:
                 self._folders += [entry.path for entry in entries if entry.is_symlink()]
         self._parts = FileSet(map(os.path.realpath, self._files + self._folders))
-        self._is_inside = lru_cache(  # most files share their folder with the one before
+        self._is_inside = lru_cache(  # Most files share their folder with the one before.
             lambda folder: any(step in self._parts for step in with_ancestors(folder))
         )
 

@@ -1,4 +1,4 @@
-"""Folders and names for exported files, from a pattern such as {object}/{band}/{name}."""
+"""This module implements --layout, which names exported files as in {object}/{band}/{name}."""
 
 from __future__ import annotations
 
@@ -28,27 +28,31 @@ log = logging.getLogger("archive")
 UNKNOWN = "unknown"
 _OF_THE_FILE = ("name", "stem", "suffix")
 _FIELD = re.compile(r"\{([^{}]*)\}")
-# What a path, or Windows and its disks, would not take as part of a name.
+# A path, or Windows and its disks, would not take these as part of a name.
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^[. ]|[. ]$')
 _DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.I)
 _SUFFIX = re.compile(r"(?is)(.+?)((?:\.[a-z0-9]{1,8})?(?:\.(?:gz|bz2|xz|fz))?)")
-_LONGEST_VALUE, _LONGEST_STEM = 100, 220  # bytes; a name may have 255
+_LONGEST_VALUE, _LONGEST_STEM = 100, 220  # A whole name may have 255 bytes.
 _BATCH = 2000
 
 
-def _shortened(text: str, most: int) -> str:
-    return text if len(raw := os.fsencode(text)) <= most else raw[:most].decode(errors="ignore")
+def _shortened(text: str, max_bytes: int) -> str:
+    return (
+        text
+        if len(raw := os.fsencode(text)) <= max_bytes
+        else raw[:max_bytes].decode(errors="ignore")
+    )
 
 
 def _as_name(value: Cell) -> str:
-    """Header text is never more than a part of one name."""
+    """Turn a value into a safe part of one name, so that header text can never make a path."""
     text = f"{value:.12g}" if isinstance(value, float) else "" if value is None else str(value)
     safe = _UNSAFE.sub("_", _shortened(text.strip(), _LONGEST_VALUE)) or UNKNOWN
     return f"{safe}_" if _DEVICE.fullmatch(safe) else safe
 
 
 def _split(name: str) -> tuple[str, str]:
-    """m31 and .fits.gz"""
+    """Split a name such as m31.fits.gz into m31 and .fits.gz."""
     found = _SUFFIX.fullmatch(name)
     return (found[1], found[2]) if found else (name, "")
 
@@ -59,12 +63,18 @@ def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
 
 
 class Layout:
+    """A path pattern gives each exported file a distinct path below --to."""
+
     def __init__(self, pattern: str) -> None:
         pieces = [piece for piece in pattern.split("/") if piece not in ("", ".")]
         if pattern.startswith(("/", "~")) or ".." in pieces or not pieces:
-            raise UsageError("--layout is a path below --to, such as {object}/{band}/{name}")
+            raise UsageError(
+                "is a path below --to, such as {object}/{band}/{name}", option="--layout"
+            )
         if re.search(r"[{}\0]", re.sub(r"\{\s*[^{}/\s][^{}/]*\}", "", pattern)):
-            raise UsageError(f"in --layout, each field needs a name in braces, unlike {pattern!r}")
+            raise UsageError(
+                f"needs a name in braces for each field, unlike {pattern!r}", option="--layout"
+            )
         named = [word.strip().lower() in _OF_THE_FILE for word in _FIELD.findall(pieces[-1])]
         _, suffix = _split(_FIELD.sub("x", pieces[-1]))
         is_a_folder = pattern.endswith("/") or not (any(named) or suffix)
@@ -76,11 +86,11 @@ class Layout:
         self._groups: dict[tuple[int, int], tuple[Cell, ...]] = {}
         self._files: set[str] = set()
         self._folders: set[str] = set()
-        self._first_at: dict[tuple[str, int], str] = {}  # by folder and content
-        self._reached: dict[tuple[str, str, bool], int] = {}  # the number that a name last got
+        self._first_at: dict[tuple[str, int], str] = {}  # The keys are a folder and a content's id.
+        self._reached: dict[tuple[str, str, bool], int] = {}  # Each name last got this number.
 
     def prepare(self, session: Session, choices: Sequence[Filters]) -> None:
-        """Each file goes by its first observation that matches."""
+        """Load the values of the pattern's fields, from each file's first matching observation."""
         group_keys.check(session, self._facets)
         self._values = group_keys.Values(session, self._facets)
         rows = (row for one in choices for row, _ in matches(session, one, _by_content))
@@ -90,6 +100,7 @@ class Layout:
             self._groups.update(zip(keys, self._values.of(batch), strict=True))
 
     def _filled(self, version: Version, name: str) -> Iterator[str]:
+        """Yield each folder's name and then the file's, with the fields filled in."""
         group = self._groups.get(version.key)
         values = dict(zip(self._facets, self._values.shown(group), strict=True)) if group else {}
         if values.get("type") in CALIBRATIONS and values.get("object") is None:
@@ -110,7 +121,7 @@ class Layout:
             yield (_shortened(stem, _LONGEST_STEM) if stem.strip(".") or suffix else "_") + suffix
 
     def _free(self, folder: str, name: str, *, is_file: bool) -> str:
-        """A folder may be shared, but not with a file."""
+        """Return a path in a folder, numbered if need be. Only two folders may share a path."""
         stem, suffix = _split(name)
         number = self._reached.get((folder, name, is_file), 1)
         while True:
@@ -121,7 +132,7 @@ class Layout:
             self._reached[folder, name, is_file] = number = number + 1
 
     def place(self, version: Version, name: bytes) -> bytes:
-        """A path that no earlier file was given. The second frame.fits is frame-2.fits."""
+        """Return a path that no earlier file was given. A second frame.fits is frame-2.fits."""
         *folders, last = self._filled(version, os.fsdecode(name))
         folder = ""
         for piece in folders:

@@ -1,4 +1,4 @@
-"""New files, which name the archived ones that they were made from."""
+"""This module writes new files, which name the archived files that they were made from."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from archive.store.catalogue.files import Version, readable
 
 
 def history(action: str, sources: Sequence[Version]) -> list[str]:
-    """Each hash has a line of its own, so that it fits one card."""
+    """Return the lines that name the sources. Each hash has its own line, to fit a card."""
     return [
         line
         for source in sources
@@ -26,6 +26,7 @@ def history(action: str, sources: Sequence[Version]) -> list[str]:
 def new_file(
     kind: str, parts: list[Part], action: str, sources: Sequence[Version], more: Sequence[str] = ()
 ) -> Iterator[bytes]:
+    """Yield the bytes of a new file, with its history and fresh checksums."""
     writer = formats.named(kind)
     lines = [*history(action, sources), *more]
     yield from writer.write(Document(kind, writer.finish_new_file(parts, lines)))

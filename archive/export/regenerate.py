@@ -1,4 +1,4 @@
-"""Files as they came in, built from the rows and checked against their hash."""
+"""This module implements `export`, which rebuilds files from the rows and checks their hashes."""
 
 from __future__ import annotations
 
@@ -50,7 +50,10 @@ def _failure(version: Version, error: ArchiveError) -> Written:
 
 
 def _as_written(session: Session, version: Version, *, asked_for: bool) -> tuple[Version, bytes]:
-    """With the compression and the name that its file gets. One `asked_for` by number keeps it."""
+    """Return the version with the compression that it is written in, and the name to write.
+
+    An earlier version gets its number in its name, unless it was `asked_for` by that number.
+    """
     named = version
     if unpacked_names.is_written_unpacked(version):
         named = version._replace(name=unpacked_names.name_in_folder(session, version))
@@ -59,7 +62,10 @@ def _as_written(session: Session, version: Version, *, asked_for: bool) -> tuple
 
 
 def _require_arrays(session: Session, chosen: Iterable[Version]) -> None:
-    """Before the first file is written. Those that lie wholly in the database need none."""
+    """Raise LocationError if a chosen file needs arrays that cannot be reached.
+
+    This is called before the first file is written.
+    """
     try:
         for_reading(session).check()
     except LocationError:
@@ -77,7 +83,8 @@ def each_file(
 ) -> Iterator[Written]:
     """Act on each matching version, given its path below the selection's common parent.
 
-    `but` has the file ids and version numbers to pass over.
+    A failure is yielded, and the other files go on. `but` has the file ids and version numbers to
+    pass over.
     """
     suspects = []
     with database.read() as session, session.lenient():
@@ -116,7 +123,10 @@ def caveats(version: Version) -> tuple[str, ...]:
 
 
 def errors(document: Document, version: Version) -> list[Finding]:
-    """None where its package cannot tell. That must not stop an export; `validate` reports it."""
+    """Return a document's validation errors, or none if its package is missing or fails.
+
+    That must not stop an export, and `validate` reports it.
+    """
     try:
         found = list(findings(document, os.fsdecode(version.name)))
     except (MissingFormatError, PackageError):
@@ -132,6 +142,7 @@ def _write_exactly(
 
 
 def exact(to: Destination, document: Document, version: Version, relative: bytes) -> Written:
+    """Write a file as it was archived, and note any validation errors."""
     prepare_validation(document)
     target, written = _write_exactly(to, document, version, relative)
     notes = caveats(version)

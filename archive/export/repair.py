@@ -1,4 +1,4 @@
-"""Files with what can be derived mended. The archive keeps them as they came."""
+"""This module implements `export --repair`. The archive keeps each file as it came."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The versions that a command goes through, even where the catalogue is damaged."""
+"""This module lists the versions that a command goes through, even in a damaged catalogue."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import repeat
 from typing import NamedTuple
 
-from archive.errors import IntegrityError, NotFoundError
+from archive.errors import IntegrityError, Message, NotFoundError
 from archive.formats import compression
 from archive.model.filters import Filters, Picks
 from archive.model.ingest_report import FAULTS
@@ -25,7 +25,7 @@ ENTRY_DAMAGED = "its entry in the catalogue is damaged"
 
 
 class Lost(NamedTuple):
-    """A file or a version that matches, or may, and cannot be given."""
+    """This is a file or a version that matches, or may match, but cannot be loaded."""
 
     label: str
     message: str
@@ -35,7 +35,7 @@ class Lost(NamedTuple):
 def _matching(
     session: Session, filters: Filters, number: int | None
 ) -> Iterator[tuple[int, int | None]]:
-    """Ids and version numbers. They are read at once, so that damage shows before any is used."""
+    """Return file ids and version numbers. All are read at once, so that damage shows early."""
     ids, numbers = array("q"), array("q")
     for file in (files.versions if number is None else files.entries)(session, filters):
         if file.version or file.status not in FAULTS:
@@ -56,11 +56,13 @@ def _load(session: Session, file_id: int, number: int | None, path: bytes | None
             if version and version.compression in (None, *compression.METHODS):
                 return integrity.at_true_path(session, version, label)
             if number is not None and not catalogue_files.has_version(session, file_id, number):
-                return Lost(label, f"{label} has no version {number}; `archive show` lists them")
-    return Lost(label, f"{label}: {ENTRY_DAMAGED}", number)
+                cause = f"{label} has no version {number}"
+                return Lost(label, Message(cause, remedy="`archive show` lists them"))
+    return Lost(label, Message(ENTRY_DAMAGED, file=label), number)
 
 
 def _one_by_one(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
+    """Match each file by itself, so that a damaged entry hides no other."""
     paths = damaged_reads.paths(session)
     for file_id in sorted(filters.file_ids or paths):
         path = paths.get(file_id)
@@ -74,12 +76,12 @@ def _one_by_one(session: Session, filters: Filters, number: int | None) -> Itera
 
 
 def _as_named(filters: Filters) -> Filters:
-    """A file that is only named means its current version."""
+    """Limit the filters to current versions, if they only name files."""
     return replace(filters, current=bool(filters.file_ids) and not filters.on_content)
 
 
 def versions(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
-    """Each findable version that matches; or with a `number`, that version of each file."""
+    """Return each findable version that matches, or the version `number` of each file."""
     keys, filters = None, _as_named(filters)
     with suppress(IntegrityError), damaged_reads.contained(session):
         whole = filters != Filters() or integrity.catalogue_is_whole(session)
@@ -95,7 +97,7 @@ def _exactly(keys: Iterable[tuple[int, int]]) -> Filters:
 
 
 def with_calibrations(session: Session, filters: Filters) -> tuple[Filters, Filters]:
-    """Filters for the matching files with what fits them, and for the latter alone."""
+    """Return filters for the matching files with their calibration frames, and for the frames."""
     own = files.archived(session, _as_named(filters))
     fitting = [(one.id, one.version) for one in calibrations.find(session, filters)]
     return _exactly([*own, *fitting]), _exactly(fitting)

@@ -1,4 +1,4 @@
-"""Files that came in Unix compress or in a zip go out unpacked, under a name that says so."""
+"""A file that came in Unix compress or in a zip is exported unpacked. This module names it."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def is_written_unpacked(version: Version) -> bool:
 
 
 def name_in_folder(session: Session, version: Version) -> bytes:
-    """frame.fits; or frame.compress.fits, where another file would be exported as frame.fits."""
+    """Return frame.fits, or frame.compress.fits if another file would be exported as the first."""
     name = unpacked(version).name
     stem, suffix = os.path.splitext(name)
     rivals = [name + packed for packed in _PACKED_AS] + [stem + b".zip"]

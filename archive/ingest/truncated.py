@@ -1,4 +1,7 @@
-"""A file that is only the start of what was at its path before. It may well look complete."""
+"""This module detects a file that is only the start of what was at its path before.
+
+Such a file may well look complete.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,10 @@ def _headers(document: Document) -> list[bytes]:
 
 
 def is_start_of(session: Session, staged: Staged, content_id: int, *, complete: bool) -> bool:
-    """Where either lacks its arrays, the headers must do."""
+    """Return whether a new file is the start of a stored content.
+
+    If either lacks its arrays, only the headers are compared.
+    """
     try:
         whole = documents.load(session, content_id)
         if complete and staged.complete:

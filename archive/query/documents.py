@@ -1,4 +1,4 @@
-"""Stored documents, opened for reading, and their headers, tables and arrays."""
+"""This module opens stored documents, and reads their headers, tables and arrays."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 
 class _Original(Blob):
-    """The file on disk that holds an indexed version's arrays. It is opened only if needed."""
+    """This is the file on disk with an indexed version's arrays. It is opened only if needed."""
 
     def __init__(self, version: Version, stack: ExitStack) -> None:
         self._version, self._stack = version, stack
@@ -46,7 +46,7 @@ class _Original(Blob):
 
     @cached_property
     def _content(self) -> Blob:
-        formats.named(self._version.kind)  # which alone can tell whether the original has changed
+        formats.named(self._version.kind)  # Only its format can tell whether it has changed.
         try:
             descriptor = os.open(self._version.path, os.O_RDONLY | os.O_NONBLOCK)
         except OSError as error:
@@ -66,7 +66,7 @@ class _Original(Blob):
             or content.size != self.size
         ):
             raise NotFoundError(
-                "it was only indexed, and the original has changed since. Ingest it again"
+                "it was only indexed, and the original has changed since", remedy="Ingest it again"
             )
         return content
 
@@ -76,7 +76,7 @@ class _Original(Blob):
 
 @contextmanager
 def opened(session: Session, version: Version, *, sealed: bool = True) -> Iterator[Document]:
-    """Errors inside the block are given the file's name."""
+    """Load a version for the length of the block, and give errors in the block the file's name."""
     try:
         with ExitStack() as stack:
             original = None if version.complete else _Original(version, stack)
@@ -91,16 +91,16 @@ def opened(session: Session, version: Version, *, sealed: bool = True) -> Iterat
 
 
 def checked(document: Document, sha256: str | None) -> Iterator[bytes]:
-    """The file's bytes. The last piece is held back until the hash, if known, is confirmed."""
-    digest, held = hashlib.sha256(), b""
+    """Yield the file's bytes. The last piece is held back until any known hash is confirmed."""
+    digest, pending = hashlib.sha256(), b""
     with Relay(digest.update) as update:
         for piece in filter(None, formats.or_plain(document).write(document)):
             update(piece)
-            yield held
-            held = piece
+            yield pending
+            pending = piece
     if sha256 not in (None, digest.hexdigest()):
         raise IntegrityError("the stored rows give other bytes than were archived")
-    yield held
+    yield pending
 
 
 def check(document: Document, sha256: str | None) -> None:
@@ -110,7 +110,7 @@ def check(document: Document, sha256: str | None) -> None:
 
 
 def part_number(document: Document, wanted: PartRef) -> int:
-    """From a number, a name, or a name and its EXTVER. Summaries follow the parts."""
+    """Find a part by number, name, or name and EXTVER. Summaries are numbered after the parts."""
     parts = document.parts + document.summaries
     text = ",".join(map(str, wanted)) if isinstance(wanted, tuple) else str(wanted).strip()
     if text.removeprefix("-").isdecimal() and -len(document.parts) <= int(text) < len(
@@ -129,7 +129,7 @@ def part_number(document: Document, wanted: PartRef) -> int:
 
 
 def find_part(document: Document, wanted: PartRef, holding: str | None = None) -> Part:
-    """Without a choice: the first part that holds a "table" or an "array"."""
+    """Return the wanted part, or by default the first that is `holding` a "table" or an "array"."""
     if wanted is not None or holding is None:
         return (document.parts + document.summaries)[part_number(document, wanted or 0)]
     for part in document.parts:
@@ -157,7 +157,7 @@ def describe_parts(document: Document) -> list[PartEntry]:
 
 
 def describe_roles(document: Document) -> list[RoleEntry]:
-    """None where they cannot be read, since that must not hide the rest of a file."""
+    """Return the roles of columns, or none if they cannot be read, so as to hide nothing else."""
     with suppress(ArchiveError, *MALFORMED_DATA):
         return [
             RoleEntry(part=number, role=role, columns=columns)
@@ -187,21 +187,21 @@ def table(document: Document, wanted: PartRef, rows: Rows) -> Table:
     from astropy.table import Column, MaskedColumn, Table
 
     reader, part = formats.or_plain(document), find_part(document, wanted, "table")
-    made: dict[str, Column] = {}
+    built: dict[str, Column] = {}
     columns = reader.columns(document, part, _row_list(rows, reader.length(part)))
-    given = {name for name, _, _ in columns}
+    names = {name for name, _, _ in columns}
     for name, (values, missing), unit_text in columns:
         if values.dtype == object and all(isinstance(value, str) for value in values.flat):
             values = values.astype(str)
         count, stem = 1, name
-        while name in made or (count > 1 and name in given):
+        while name in built or (count > 1 and name in names):
             count += 1
             name = f"{stem}_{count}"
         if missing is not None and missing.any():
-            made[name] = MaskedColumn(values, name, mask=missing, unit=unit(unit_text))
+            built[name] = MaskedColumn(values, name, mask=missing, unit=unit(unit_text))
         else:
-            made[name] = Column(values, name, unit=unit(unit_text))
-    return Table(list(made.values()), copy=False)
+            built[name] = Column(values, name, unit=unit(unit_text))
+    return Table(list(built.values()), copy=False)
 
 
 def array(document: Document, wanted: PartRef, rows: Rows) -> np.ndarray:

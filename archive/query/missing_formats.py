@@ -1,4 +1,4 @@
-"""The kinds that an archive holds, against those that are installed."""
+"""This module reports the kinds that an archive holds but that are not installed."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ log = logging.getLogger("archive")
 
 
 def needs(session: Session, kind: str) -> str:
-    """For a message on a kind that is not installed."""
+    """Say what must be installed for a kind."""
     if package := format_packages.recorded(session).get(kind):
         return f"the kind {kind} needs the package {package}, which is missing or broken here"
     return f"the kind {kind} needs a newer release of Skyledger"

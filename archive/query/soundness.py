@@ -1,4 +1,4 @@
-"""Whether a stored file is sound, and so whether a failure is damage or a mistake in the code."""
+"""This module checks a stored file, to tell if a failure is damage or a mistake in the code."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ HEAL = "Ingesting the original again heals it, as does `archive verify --heal-fr
 def check_document(document: Document, digest: str, *, complete: bool) -> None:
     """Raise IntegrityError unless a stored document gives the bytes that were archived.
 
-    Of one that is not `complete`, only the headers and tables were archived.
+    If it is not `complete`, only its headers and tables were archived.
     """
     for summary in document.summaries:
         summary.data.read(0, summary.data.size)

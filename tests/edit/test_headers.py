@@ -12,7 +12,7 @@ def test_an_edit_is_a_new_version_that_shares_the_data(sky, db, example_folder, 
     sky.ingest(example_folder)
     source = example_folder / "desi/spectra-64-5299.fits"
     before = [count(sky, table) for table in ("store_chunks", "store_pieces", "store_batches")]
-    many = {f"KEY{n}": n for n in range(40)}  # the header grows by a block
+    many = {f"KEY{n}": n for n in range(40)}  # The header grows by a block.
     assert len(sky.edit(source, set={"OBSERVER": "x"}, dry_run=True)) == 1
     assert sky.show(source)["version"] == 1
     sky.edit(source, set={"OBSERVER": "O'Neil", "ESO LONG NAME": 1.5} | many)

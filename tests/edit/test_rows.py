@@ -1,4 +1,4 @@
-"""Ordinary tables, cut and edited, against numpy and astropy."""
+"""Cuts and edits of ordinary tables agree with numpy and astropy."""
 
 import itertools
 
@@ -31,7 +31,7 @@ from tests.support import (
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 TEXT = st.text("abcXYZ 019'\"=,%;", max_size=6).map(str.strip)
-# The FITS form of each column, and its values.
+# Each column has a FITS form and its values.
 COLUMNS = {
     "BYTE": ("B", st.integers(0, 255)),
     "LONG": ("K", st.integers(-(2**63), 2**63 - 1)),

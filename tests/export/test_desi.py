@@ -1,4 +1,4 @@
-"""DESI files, cut, edited and merged. tests/desi_readers.py gives such files to desispec."""
+"""DESI files are cut, edited and merged. tests/desi_readers.py gives such files to desispec."""
 
 import gzip
 

@@ -1,4 +1,4 @@
-"""New files, read by software that we did not write."""
+"""Software that we did not write can read the files that `extract` makes."""
 
 import shutil
 import struct
@@ -236,7 +236,7 @@ def test_repaired_samples(sampled, tmp_path, caplog):
         again.ingest(tmp_path)
         assert list(again.files()["kind"]) == list(sampled.files()["kind"])
         assert "error" not in again.validate()["severity"]
-        for path in samples("fits", "quirks"):  # no measurement changes
+        for path in samples("fits", "quirks"):  # A repair changes no measurement.
             name = f"{path.parent.name}/{path.name}"
             with again._document(name) as new, sampled._document(name) as old:
                 assert [list(p.data.pieces()) for p in new.parts] == [

@@ -1,4 +1,4 @@
-"""`extract --merge` on ordinary tables."""
+"""`extract --merge` joins ordinary tables."""
 
 import numpy as np
 import pytest

@@ -19,7 +19,7 @@ CASELESS = {
 
 @pytest.fixture(params=CASELESS)
 def caseless(request, tmp_path, mount):
-    """A disk that ignores case."""
+    """Return a folder on a disk that ignores case."""
     (program, *options), mounting = CASELESS[request.param]
     program = need(shutil.which(program, path=f"{os.defpath}:/usr/sbin:/sbin"), program)
     os.truncate(disk := put(tmp_path / "disk.img", b""), 32 << 20)
@@ -61,7 +61,7 @@ def test_no_exported_file_replaces_another(lite, data, caseless):
     for n, name in enumerate(["a.fits", "A.fits", "night/b.fits", "Night/b.fits"]):
         put(data / name, frame("M1", n))
     lite.ingest(data)
-    for _ in range(2):  # the second run finds the files of the first
+    for _ in range(2):  # The second run finds the files of the first.
         results = list(lite.iter_export(to=caseless / "out", force=True))
         written = [result for result in results if result.target]
         assert len(written) == 2

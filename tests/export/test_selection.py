@@ -1,4 +1,4 @@
-"""Choosing files and rows by columns, by a list of targets, and by what a search found."""
+"""Files and rows can be chosen by columns, by a list of targets, and by what a search found."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ TARGET = 39627800529900002
 
 @pytest.fixture
 def mixed(sky, data):
-    """M31 as an image, in a catalogue, in an event list's field, and as a series."""
+    """Archive M31 as an image, in a catalogue, in an event list's field, and as a series."""
     field = np.random.default_rng(0).uniform((10.5, 41), (11, 41.5), (500, 2))
     put(data / "image.fits", frame("M31", 1, RA=10.68, DEC=41.27))
     put(
@@ -62,7 +62,7 @@ def test_forget_and_edit_take_no_loose_match(mixed, caplog):
     for filters in (
         {"rows": "MAG<5"},
         {"at": "MJD 59000.5"},
-        {"at": "MJD 58001.2"},  # between the rows of a series
+        {"at": "MJD 58001.2"},  # This lies between the rows of a series.
         {"rows": "PHA=3"},
     ):
         assert len(mixed.files(**filters)) > 0 == len(mixed.forget(yes=True, **filters))

@@ -1,1 +1,1 @@
-"""The `lightcurve`, `spectra` and `calibrations` commands."""
+"""This package implements the `lightcurve`, `spectra` and `calibrations` commands."""

@@ -1,4 +1,4 @@
-"""When a dark, a flat or a bias fits a light. docs/calibrations.md gives the tolerances."""
+"""This module decides if a dark, flat or bias fits a light. docs/calibrations.md has the rules."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _ROUNDING = 1e-9
 
 
 class Traits(NamedTuple):
-    """What is compared. The names are for messages."""
+    """These are the values that are compared. Messages use the names of the fields."""
 
     camera: str | None
     size: str | None
@@ -31,12 +31,12 @@ class Traits(NamedTuple):
 def traits(
     wanted: FrameType, setup: Setup, camera: str | None, exposure: float | None, band: str | None
 ) -> Traits:
-    """Of a light or of a calibration frame, as far as they count for this type."""
+    """Return those traits of a light or a calibration frame that count for this type of frame."""
     common = Traits(camera, setup.size, setup.binning, setup.gain, setup.offset)
     if wanted == "dark":
         exposure = setup.frame_exposure or exposure
         return common._replace(exposure=exposure, temperature=setup.temperature)
-    if wanted == "flat":  # to have no filter is not to have any filter
+    if wanted == "flat":  # A flat without a filter fits only a light without one.
         return common._replace(filter=band or "none", telescope=setup.telescope)
     return common
 
@@ -72,7 +72,7 @@ _UNITS = {"exposure": " s", "temperature": " °C"}
 
 
 def differences(light: Traits, candidate: Traits) -> Iterator[str]:
-    """The names of the traits that disagree. What either does not state is not held against it."""
+    """Yield the names of the traits that disagree. One that either frame lacks is passed over."""
     for name, own, other in zip(Traits._fields, light, candidate, strict=True):
         if own is not None and other is not None and own != other:
             if not _AGREE.get(name, _same_words)(own, other):

@@ -1,4 +1,4 @@
-"""The darks, flats and biases that fit some lights."""
+"""This module finds the darks, flats and biases that fit some lights."""
 
 from __future__ import annotations
 
@@ -28,9 +28,9 @@ from archive.store.schema import files, versions
 log = logging.getLogger("archive")
 
 WANTED: tuple[FrameType, ...] = ("dark", "flat", "bias")
-_PAUSE = 2 / 24  # days; frames on either side of noon are one set unless it is longer
+_PAUSE = 2 / 24  # Frames on either side of noon are one set, unless a longer pause parts them.
 _MOST_NAMED = 3
-_MOST_TOLD = 20  # reasons
+_MOST_TOLD = 20
 
 
 class _Frame(NamedTuple):
@@ -54,7 +54,7 @@ def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
 
 
 def _frames(session: Session, filters: Filters) -> Iterator[_Frame]:
-    """Each image once, however many copies it has."""
+    """Yield each matching image once, however many copies it has."""
     last = None
     for row, _ in matches(session, filters, _by_content):
         if (setup := row.by_4) and row.by_0 != last:
@@ -66,12 +66,12 @@ def _frames(session: Session, filters: Filters) -> Iterator[_Frame]:
 
 
 class _Sets:
-    """Frames that fit, by the night on which they were taken."""
+    """These are frames that fit, in a set for each night on which they were taken."""
 
     def __init__(self, found: Iterable[_Frame]) -> None:
         self.sets: list[list[_Frame]] = []
         self._times: list[float] = []
-        self._set_at: list[int] = []  # for each time
+        self._set_at: list[int] = []  # This has the set of each of those times.
         self._of_night: dict[str | None, int] = {}
         for frame in sorted(found, key=lambda frame: (frame.mjd is None, frame.mjd or 0)):
             follows = frame.mjd is not None and self._times and frame.mjd - self._times[-1] < _PAUSE
@@ -84,7 +84,10 @@ class _Sets:
                 self._set_at.append(number)
 
     def nearest(self, light: _Frame) -> int:
-        """That of its own night, so that a night's lights stay together; else the nearest."""
+        """Return the set of a light's own night, or else the nearest in time.
+
+        So all the lights of a night get the same set, if that night has one.
+        """
         if light.night in self._of_night:
             return self._of_night[light.night]
         if (mjd := light.mjd) is None or not self._times:
@@ -95,7 +98,7 @@ class _Sets:
 
 
 class _Library:
-    """The archive's frames of one type."""
+    """A library holds the archive's calibration frames of one type."""
 
     def __init__(self, wanted: FrameType, found: Iterable[_Frame]) -> None:
         self.type, self._alike = wanted, defaultdict[Traits, list[_Frame]](list)
@@ -108,7 +111,7 @@ class _Library:
         return _Sets(frame for traits in alike for frame in self._alike[traits])
 
     def _closest(self, light: Traits) -> tuple[bool, _Sets | None]:
-        """Whether any fit; and those that do, or else those that differ least."""
+        """Return whether any frames fit, and those that do or else those that differ least."""
         ranks = {}
         for traits in self._alike:
             names = list(calibration_rules.differences(light, traits))
@@ -120,7 +123,7 @@ class _Library:
 
 
 def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[object, str]:
-    """What makes two reasons the same, and the words."""
+    """Return why no frame fits: a key that is equal for equal reasons, and the words."""
     if closest is None:
         return None, f"the archive has no {wanted}"
     candidate = min(
@@ -129,9 +132,9 @@ def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[o
     )
     own, other = light.traits(wanted), candidate.traits(wanted)
     names = list(calibration_rules.differences(own, other))
-    if "camera" in names:  # the rest follows from that
+    if "camera" in names:  # The other differences follow from that.
         names = ["camera"]
-    told = (
+    contrasts = (
         f"{n} {calibration_rules.shown(other, n)}, not {calibration_rules.shown(own, n)}"
         for n in names
     )
@@ -139,24 +142,25 @@ def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[o
     same = tuple(
         (n, round(own.temperature or 0) if n == "temperature" else getattr(own, n)) for n in names
     )
-    return same, f"the nearest, {candidate.path}, has {' and '.join(told)}"
+    return same, f"the nearest, {candidate.path}, has {' and '.join(contrasts)}"
 
 
 def _tell(lacking: dict[tuple[str, object], tuple[str, list[str]]]) -> None:
+    """Warn of the lights that lack frames, with the commonest reasons first."""
     commonest = sorted(lacking.items(), key=lambda item: -len(item[1][1]))
     for (wanted, _), (why, paths) in commonest[:_MOST_TOLD]:
-        some = ", ".join(map(os.path.basename, paths[:_MOST_NAMED]))
-        some += f" and {len(paths) - _MOST_NAMED:,} more" if paths[_MOST_NAMED:] else ""
+        names = ", ".join(map(os.path.basename, paths[:_MOST_NAMED]))
+        names += f" and {len(paths) - _MOST_NAMED:,} more" if paths[_MOST_NAMED:] else ""
         amount = "1 light has" if len(paths) == 1 else f"{len(paths):,} lights have"
-        log.warning("%s no %s (%s): %s.", amount, wanted, some, why)
+        log.warning("%s no %s (%s): %s.", amount, wanted, names, why)
     if more := len(commonest[_MOST_TOLD:]):
         log.warning("Lights lack frames for %d more reasons. Choose fewer to see those.", more)
 
 
 def find(session: Session, filters: Filters) -> list[Calibration]:
-    """The filters choose the lights. An image that states no type counts as one."""
-    held = list(_frames(session, Filters(types=WANTED)))
-    libraries = [_Library(one, (frame for frame in held if frame.type == one)) for one in WANTED]
+    """Return the frames that fit the matching lights. An image that states no type is a light."""
+    frames = list(_frames(session, Filters(types=WANTED)))
+    libraries = [_Library(one, (frame for frame in frames if frame.type == one)) for one in WANTED]
     lacking: dict[tuple[str, object], tuple[str, list[str]]] = {}
     lights = 0
     for light in (one for one in _frames(session, filters) if one.type in (None, "light")):

@@ -1,4 +1,4 @@
-"""One object's brightness across files."""
+"""This module gathers one object's brightness across files."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ log = logging.getLogger("archive")
 
 Position = tuple[float, float]
 
-_NUMBERED = "star "  # starts a source that has only a number, which may differ from file to file
+# This starts the name of a source that has only a number, which may differ from file to file.
+_NUMBERED = "star "
 
 
 def _id(given: object) -> int | None:
@@ -37,14 +38,16 @@ def _id(given: object) -> int | None:
 
 
 def _position_of(session: Session, name: str) -> Position:
-    """By the user's aliases, or else by a catalogue in the archive."""
+    """Return a star's position from the user's aliases, or else from a catalogue in the archive."""
     rows = (hit for hit in hits(session, Filters(names=(name,))) if hit.row is not None)
     listed = ((hit.ra, hit.dec) for hit in rows if hit.ra is not None and hit.dec is not None)
     if position := aliases.position_named(session, [name]) or next(listed, None):
         return position
     raise UsageError(
-        f"the comparison star {name!r} has no known position. Give its id or its position, or "
-        f"run `archive names add {name!r} --position 'RA DEC'`"
+        f"the comparison star {name!r} has no known position",
+        remedy=f"Give its id or its position, or run `archive names add {name!r} "
+        "--position 'RA DEC'`",
+        visitor_remedy="Give its id or its position",
     )
 
 
@@ -62,7 +65,7 @@ def _comparison(session: Session, given: object) -> Comparison:
 
 
 def _several(given: object) -> Iterable[object]:
-    """A pair of decimals is one position; whole numbers, also with commas between, are ids."""
+    """Split the comparison stars. Two decimals are one position, and whole numbers are ids."""
     if isinstance(given, str):
         ids = given.split(",")
         return ids if all(map(names.is_number, ids)) else [given]
@@ -96,33 +99,41 @@ def _warn_if_mixed(what: str, values: Iterable[str | None]) -> None:
 
 
 def _as_points(found: Sequence[tuple[str, Measurement]]) -> list[CurvePoint]:
+    """Turn measurements into rows of the result, and work out BJD_TDB where it is missing."""
     points, placed = [], defaultdict(list)
-    for path, one in found:
+    for path, measurement in found:
         point = CurvePoint(
-            one.mjd, one.value, one.error, one.unit, one.band, path, one.source, one.label
+            measurement.mjd,
+            measurement.value,
+            measurement.error,
+            measurement.unit,
+            measurement.band,
+            path,
+            measurement.source,
+            measurement.label,
         )
-        point.bjd_tdb = one.bjd_tdb
-        if one.bjd_tdb is None and one.position:
-            placed[one.position].append(point)
+        point.bjd_tdb = measurement.bjd_tdb
+        if measurement.bjd_tdb is None and measurement.position:
+            placed[measurement.position].append(point)
         points.append(point)
-    for position, some in placed.items():
-        dates = barycentre.bjd_tdb(np.array([point.mjd for point in some]), position)
-        for point, date in zip(some, dates.tolist(), strict=True):
+    for position, own_points in placed.items():
+        dates = barycentre.bjd_tdb(np.array([point.mjd for point in own_points]), position)
+        for point, date in zip(own_points, dates.tolist(), strict=True):
             point.bjd_tdb = date
     return points
 
 
 def _of_one(session: Session, filters: Filters, asked: CurveRequest) -> list[CurvePoint]:
-    """One table may hold several bands, so it is the points that are chosen by band."""
+    """Return one object's points. They are chosen by band here, since a table may hold several."""
     is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match
     filters = replace(filters, bands=())
     each = stored_files.of_each(session, filters)
-    found = (one for kind, held in each for one in kind.light_curve(held, filters, asked))
+    found = (one for kind, holdings in each for one in kind.light_curve(holdings, filters, asked))
     return _as_points([(path, one) for path, one in found if is_wanted(one.band or "")])
 
 
 def _of_targets(session: Session, filters: Filters, asked: CurveRequest) -> Iterator[CurvePoint]:
-    """Each target's, under its name. A file that its position finds is not asked by name."""
+    """Yield each target's points under its label. A file found by position is not used twice."""
     assert filters.targets is not None
     alone = replace(filters, targets=None)
     for target in filters.targets.targets:
@@ -137,16 +148,17 @@ def _of_targets(session: Session, filters: Filters, asked: CurveRequest) -> Iter
 
 
 def points(session: Session, filters: Filters, asked: CurveRequest) -> list[CurvePoint]:
-    """In order of time."""
+    """Return the points of a light curve in order of time."""
     by_file = filters.file_ids or filters.globs or filters.picks
     if not (filters.on_object or filters.targets or by_file) and asked.star is None:
         raise UsageError("a light curve is of one object: give a FILE, --object, --near or --star")
     found = list((_of_targets if filters.targets else _of_one)(session, filters, asked))
     if asked.column and not found:
         raise UsageError(
-            f"--quantity is {', '.join(QUANTITIES)} or a column such as SAP_FLUX, and no matching "
+            f"is {', '.join(QUANTITIES)} or a column such as SAP_FLUX, and no matching "
             f"light curve has values in {asked.column!r}. Without --quantity, the answer says what "
-            "does match"
+            "does match",
+            option="--quantity",
         )
     _warn_if_mixed("units", (point.unit for point in found))
     _warn_if_mixed("bands", (point.band for point in found))

@@ -1,4 +1,4 @@
-"""The spectra behind a search."""
+"""This module reads the spectra of the observations that match a search."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from archive.store.db.session import Session
 
 log = logging.getLogger("archive")
 
-_MOST_TOLD = 10  # files whose unit was assumed
+_MOST_TOLD = 10  # An assumed unit is warned of for this many files.
 
 
 def _of_file(session: Session, hits: Iterable[Hit], key: Key) -> Iterator[list[SpectrumHit]]:
@@ -52,7 +52,7 @@ def _of_file(session: Session, hits: Iterable[Hit], key: Key) -> Iterator[list[S
 
 
 def _of_each_target(session: Session, filters: Filters) -> Iterator[list[SpectrumHit]]:
-    """A file that cannot give its spectra stops no other. If none can, that is an error."""
+    """Yield the channels of each match. A file that fails is an error only if all of them do."""
     able = [entry for entry in formats.every() if entry.has_spectra]
     kinds = tuple(entry.kind for entry in able if not filters.kinds or entry.kind in filters.kinds)
     if not kinds:
@@ -60,22 +60,23 @@ def _of_each_target(session: Session, filters: Filters) -> Iterator[list[Spectru
     mixed = tuple(entry.kind for entry in able if entry.indexes_each_spectrum)
     narrowed = replace(filters, kinds=kinds, spectral_kinds=mixed)
     failures: list[ArchiveError] = []
-    given = False
+    any_yielded = False
     for key, hits in groupby(files.hits(session, narrowed, order=observations.by_file), key_of):
         try:
             for found in _of_file(session, hits, key):
-                given = given or bool(found)
-                _tell(failures if given else [])
+                any_yielded = any_yielded or bool(found)
+                _tell(failures if any_yielded else [])
                 yield found
         except (NotFoundError, DamagedFileError) as error:
             failures.append(error)
-    last = None if given or not failures else failures.pop()
+    last = None if any_yielded or not failures else failures.pop()
     _tell(failures)
     if last:
         raise last
 
 
 def _tell(failures: list[ArchiveError]) -> None:
+    """Warn of each failure, and empty the list."""
     while failures:
         log.warning("Left out: %s", failures.pop(0))
 
@@ -83,12 +84,12 @@ def _tell(failures: list[ArchiveError]) -> None:
 def find(
     session: Session, filters: Filters, limit: int | None = None, *, quiet: bool = False
 ) -> Iterator[SpectrumHit]:
-    """One for each channel of each match, in order of path. The limit counts the matches."""
-    told: set[str] = set()
+    """Yield a spectrum for each channel of each match, by path. The limit counts the matches."""
+    warned_paths: set[str] = set()
     for hit in chain.from_iterable(islice(filter(None, _of_each_target(session, filters)), limit)):
-        if hit.spectrum.assumed_unit and not quiet and len(told) < _MOST_TOLD:
-            if hit.path not in told:
+        if hit.spectrum.assumed_unit and not quiet and len(warned_paths) < _MOST_TOLD:
+            if hit.path not in warned_paths:
                 unit = hit.spectrum.wavelength_unit
                 log.warning("%s gives no unit of wavelength; %s is assumed", hit.path, unit)
-            told.add(hit.path)
+            warned_paths.add(hit.path)
         yield hit

@@ -1,4 +1,4 @@
-"""What formats/file_access.py promises, from the store."""
+"""This module implements the protocols of formats/file_access.py on the store."""
 
 from __future__ import annotations
 
@@ -126,7 +126,7 @@ class StoredHoldings:
 
 
 def of_each(session: Session, filters: Filters) -> Iterator[tuple[Format, StoredHoldings]]:
-    """Each format that the filters allow, with its files."""
+    """Yield each format that the filters allow, with its files."""
     for entry in formats.every():
         if not filters.kinds or entry.kind in filters.kinds:
             yield entry, StoredHoldings(session, entry.kind)

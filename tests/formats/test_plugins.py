@@ -14,9 +14,10 @@ import pytest
 from astropy.io import fits
 
 from archive import Archive, MissingFormatError, plugin
+from archive.examples import to_bytes
 from archive.model.blobs import Bytes
 from tests.server.serving import server
-from tests.support import ROOT, image, listed, put, run, tree
+from tests.support import ROOT, image, listed, put, run, table_file, tree
 
 READINGS = np.array(
     [(60000.1, 5.5, 0.25), (60000.3, 5.75, 0.5), (60000.2, 6, 0.125)], "<f8,<f4,<f4"
@@ -130,6 +131,36 @@ def declare(site, source, *points):
     return with_path(site)
 
 
+def test_a_format_that_is_built_on_fits_is_cut_merged_edited_and_repaired(data, tmp_path):
+    source = """
+    class Survey(plugin.Fits):
+        kind = "survey"
+        def claims(self, document): return True
+    """
+    script = """
+    import sys
+    from archive import Archive
+    with Archive(sys.argv[1] + "/a.db") as sky:
+        assert sky.ingest(sys.argv[1] + "/data").counts == {("survey", "stored"): 2}
+        sky.extract("a.fits", rows="MAG>1.5", to=sys.argv[1] + "/cut")
+        sky.extract(merge=True, to=sys.argv[1] + "/merged")
+        sky.edit("b.fits", rows="MAG>5.5", cell={"MAG": 9}, set={"OBSERVER": "Leavitt"})
+        sky.edit("b.fits", rows="MAG<4.5", delete_rows=True)
+        sky.export(repair=True, to=sys.argv[1] + "/repaired")
+    """
+    tables = {"a.fits": [1.0, 2, 3], "b.fits": [4.0, 5, 6]}
+    for name, magnitudes in tables.items():
+        put(data / name, to_bytes(table_file({"MAG": magnitudes})) + b"stray bytes")
+    command = [sys.executable, "-c", textwrap.dedent(script), tmp_path]
+    env = declare(tmp_path / "site", source, "survey = odd:Survey")
+    subprocess.run(command, env=env, check=True)
+    assert fits.getdata(tmp_path / "cut/a.fits")["MAG"].tolist() == [2, 3]
+    assert fits.getdata(tmp_path / "merged/merged.fits")["MAG"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert fits.getdata(tmp_path / "repaired/b.fits")["MAG"].tolist() == [5, 9]
+    assert fits.getval(tmp_path / "repaired/b.fits", "OBSERVER") == "Leavitt"
+    assert b"stray" not in (tmp_path / "repaired/a.fits").read_bytes()
+
+
 def test_a_broken_package_stops_no_other_format(data, tmp_path):
     source = """
     class Nosy(plugin.Fits):
@@ -138,10 +169,14 @@ def test_a_broken_package_stops_no_other_format(data, tmp_path):
     class Writer(plugin.Format):
         kind = "writer"
         def write(self, document): yield b""
+    class Seeker(plugin.Fits):
+        kind = "seeker"
+        def file_blob(self, document): return None
     """
     points = {
         "nosy = odd:Nosy": "failed to tell whether",
-        "writer = odd:Writer": "may not override",
+        "writer = odd:Writer": "may not override `write`",
+        "seeker = odd:Seeker": "may not override `file_blob`",
         "absent = odd:Absent": "cannot be loaded",
         "misnamed = odd:Nosy": "the name of its `kind`",
         "text = builtins:str": "no subclass",

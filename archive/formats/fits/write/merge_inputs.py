@@ -13,7 +13,7 @@ import numpy as np
 from archive.formats.fits import hdus, heaps
 from archive.formats.fits.cards import COMMENTARY
 from archive.model import records
-from archive.model.blobs import EMPTY, Blob, Bytes, Generated
+from archive.model.blobs import EMPTY, Blob, Bytes, Generated, Joined
 from archive.model.documents import Card, Document, Layout, Part
 
 Opener = Callable[[], AbstractContextManager[Document]]
@@ -94,7 +94,7 @@ def are_equal(given: Iterable[Piece]) -> bool:
     for piece in given:
         digest = hashlib.sha256(str(hdus.image_axes(piece.outline)).encode())
         with piece.part() as part:
-            for raw in hdus.data_bytes(replace(part, padding=b"")):
+            for raw in Joined([part.data, part.heap]).pieces():
                 digest.update(raw)
         seen.add(digest.digest())
         if len(seen) > 1:

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from archive import Archive, ArchiveError, DatabaseError, IncompleteError
+from tests.sequences import internals
 from tests.sequences.model import SHAPES, Content, Debt, data_of, name_of
 
 # So that the same steps can be run on a release that lacks these options.
@@ -200,7 +201,7 @@ class OrdinaryCommands(RuleBasedStateMachine):
         def all_of(small):
             return {pack.id for pack in small}
 
-        with mock.patch("archive.store.chunks.compact._worth_joining", all_of):
+        with mock.patch(internals.CHOOSE_PACKS_TO_JOIN, all_of):
             self.ingest(actor, index_only=False)
 
     @rule(actor=ACTORS, remove=st.booleans())

@@ -5,13 +5,14 @@ import itertools
 import tempfile
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from pkgutil import resolve_name
 from unittest import mock
 
 from hypothesis import HealthCheck, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from archive import Archive
-from archive.store.db.database import Database
+from tests.sequences import internals
 from tests.sequences.machine import STEPS, OrdinaryCommands
 from tests.sequences.places import PostgresDatabases, SqliteFiles
 
@@ -21,7 +22,7 @@ MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 def _sharing_engines():
     """An engine remembers the SQL that it has compiled, which is most of a short command's time."""
-    engines, make = {}, Database._make_engine
+    engines, make = {}, resolve_name(internals.MAKE_ENGINE)
 
     def made_once(database):
         if database.address not in engines:
@@ -29,7 +30,7 @@ def _sharing_engines():
             engines[database.address].pool._pre_ping = False  # No server goes away here.
         return engines[database.address]
 
-    return mock.patch.object(Database, "_make_engine", made_once)
+    return mock.patch(internals.MAKE_ENGINE, made_once)
 
 
 @contextmanager
@@ -40,7 +41,7 @@ def _new_machines(cluster):
         databases = PostgresDatabases(cluster) if cluster else SqliteFiles(folder)
         stack.enter_context(_sharing_engines())
         # Each write here gets its own time, so no ingest need wait for the clock to tick.
-        stack.enter_context(mock.patch("archive.ingest.batch._outlast_clock_tick", lambda _: None))
+        stack.enter_context(mock.patch(internals.WAIT_FOR_CLOCK_TICK, lambda _: None))
         databases.create("empty")
         stack.callback(databases.drop, "empty")
         with closing(Archive(databases.address("empty"))) as empty:

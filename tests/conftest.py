@@ -42,7 +42,8 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("thorough"):
         config.hook.pytest_deselected(items=[item for item in items if _is_thorough(item)])
         items[:] = [item for item in items if not _is_thorough(item)]
-    gc.freeze()  # so that no collection walks through all that the tests have imported
+    gc.freeze()  # No collection need walk through all that the tests have imported.
+    gc.set_threshold(50_000)  # The command sets the same, since rows are many and short-lived.
 
 
 @pytest.fixture(autouse=True)

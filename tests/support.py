@@ -3,11 +3,9 @@
 import bz2
 import ctypes
 import gzip
-import json
 import os
 import shutil
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -17,11 +15,11 @@ from astropy.io import fits
 from astropy.table import Table
 
 from archive.examples import to_bytes
+from tests.command_line import COMMAND, listed, run  # noqa: F401
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 SAMPLES = SHARED / "samples"
-COMMAND = [sys.executable, "-m", "archive"]
 
 needs_samples = pytest.mark.skipif(not SAMPLES.is_dir(), reason="../shared/samples is absent")
 
@@ -84,19 +82,6 @@ def extension(kind, width, data, *cards, heap=b"", **values):
     named = [card(key, value) for key, value in ({"XTENSION": kind} | sizes | values).items()]
     padding = (b" " if kind == "TABLE" else b"\0") * (-len(data + heap) % 2880)
     return header_block(*named, *cards) + data + heap + padding
-
-
-def run(*arguments, db=None, status=0, **options):
-    command = [*COMMAND, *map(str, arguments), *(["--db", str(db)] if db else [])]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
-    assert "Traceback" not in done.stderr, done.stderr
-    assert "in its own code" not in done.stderr, done.stderr
-    assert done.returncode == status, done.stderr
-    return done
-
-
-def listed(*arguments, **options):
-    return json.loads(run(*arguments, "--format", "json", **options).stdout)
 
 
 def names(table):

@@ -1,4 +1,7 @@
-"""Thin commands over `Archive`. Exit status: 0 done, 1 done with faults, 2 could not run."""
+"""The commands are thin layers over `Archive`.
+
+One exits with 0 if it is done, with 1 if it is done but met faults, and with 2 if it could not run.
+"""
 
 import gc
 import os
@@ -6,12 +9,12 @@ import sys
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here multiplies large matrices
-    gc.disable()  # until the command starts: imports make many objects and no garbage
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No command multiplies large matrices.
+    gc.disable()  # Imports make many objects and no garbage. The command enables it again.
     from archive.cli.run import load_commands, run
 
     load_commands(sys.argv[1] if sys.argv[1:] else None)
     try:
         run()
     finally:
-        gc.freeze()  # spares the interpreter a last collection over every imported module
+        gc.freeze()  # This spares the interpreter a last collection over every imported module.

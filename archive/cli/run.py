@@ -1,10 +1,11 @@
-"""One run of the command, and how its failures are told."""
+"""This module runs one command, and turns its failures into messages and an exit status."""
 
 from __future__ import annotations
 
 import logging
 import os
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from typing import Annotated
 
@@ -41,9 +42,12 @@ def _options(
 
 
 def load_commands(wanted: str | None = None) -> None:
-    """Only the one that is wanted, if it exists: building them all takes longer than a search."""
+    """Register the wanted command alone, or all of them if there is no such command.
+
+    Building them all takes longer than a search does.
+    """
     for module in _QUICKEST_FIRST:
-        import_module(f"archive.cli.{module}")  # which registers its commands
+        import_module(f"archive.cli.{module}")  # The import registers its commands.
         for entry in app.registered_commands:
             if entry.callback and entry.callback.__name__ == wanted:
                 app.registered_commands, app.registered_groups = [entry], []
@@ -51,14 +55,15 @@ def load_commands(wanted: str | None = None) -> None:
     app.registered_commands.sort(key=lambda entry: _HELP_ORDER.index(entry.callback.__module__))
 
 
-def run() -> None:
+def run(command: Callable[..., object] = app) -> None:
+    """Run the command that `sys.argv` names, and exit with its status."""
     logger = logging.getLogger("archive")
     logger.addHandler(_Messages())
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
         try:
-            app(prog_name="archive")
+            command(prog_name="archive")
         finally:
             sys.stdout.flush()
     except BrokenPipeError:
@@ -80,6 +85,6 @@ def run() -> None:
 
 
 def _quiet_exit() -> None:
-    """The reader has all that it wants, as with `| head`."""
+    """End without a message, because the reader of the output has gone, as with `| head`."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     sys.exit(0)

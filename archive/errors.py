@@ -18,6 +18,7 @@ class MessageFields(TypedDict, total=False):
     option: str | None
     remedy: str | None
     visitor_remedy: str | None
+    option_in_text: bool
 
 
 class Message(str):
@@ -31,6 +32,7 @@ class Message(str):
     - `cause` says what is wrong.
     - `remedy` says what someone with the command line can do about it.
     - `visitor_remedy` says what a visitor of the portal can do, and is shown only there.
+    - `option_in_text` is false if the cause is a whole sentence, which reads well without the flag.
     """
 
     cause: str
@@ -38,13 +40,14 @@ class Message(str):
     option: str | None = None
     remedy: str | None = None
     visitor_remedy: str | None = None
+    option_in_text: bool = True
 
     def __new__(cls, cause: object, **fields: Unpack[MessageFields]) -> Self:
         """Make a message. If `cause` is one already, the given fields replace its own."""
         parts = vars(cause) if isinstance(cause, Message) else {"cause": str(cause)}
         parts = {**parts, **fields}
         text = parts["cause"]
-        if option := parts.get("option"):
+        if (option := parts.get("option")) and parts.get("option_in_text", True):
             text = f"{option} {text}"
         if file := parts.get("file"):
             text = f"{file}: {text}"

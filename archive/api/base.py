@@ -20,10 +20,10 @@ from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
 from archive.query import missing_formats
-from archive.query.filters.parse import parse
+from archive.query.filters.registry import parse_filters
 from archive.query.names import synonyms
 from archive.query.names.resolve import locate
-from archive.query.search import from_results, strict
+from archive.query.search import from_results
 from archive.store.catalogue import damaged_reads
 from archive.store.catalogue.files import Version, resolve, version
 from archive.store.db import format_packages, time_limits
@@ -58,7 +58,7 @@ def flatten(given: Iterable[object]) -> list[Any]:
 
 def check_limit(limit: int | None) -> None:
     if limit is not None and limit < 0:
-        raise UsageError("--limit must be 0 or more")
+        raise UsageError("must be 0 or more", option="--limit")
 
 
 def server_extra_needed(purpose: str, error: ImportError) -> UsageError:
@@ -213,7 +213,7 @@ class Base:
 
     def _filters(self, given: Mapping[str, object], *, narrow: bool) -> Filters:
         """If `narrow`, without the built-in names."""
-        parsed = parse(given, self.kinds, partial(self._locate, narrow=narrow))
+        parsed = parse_filters(given, self.kinds, partial(self._locate, narrow=narrow))
         self._warn_of_missing_packages()
         parsed = replace(parsed, not_kinds=self._hidden_kinds)
         if narrow or not (parsed.names or parsed.targets):
@@ -260,6 +260,8 @@ class Base:
             )
         if not wide.on_observations:
             return wide
+        from archive.query.search import strict
+
         with self._database.read() as session:
             return strict.narrowed(session, wide)
 

@@ -15,7 +15,8 @@ from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
 from archive.model.results import Change, Download, Written
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
-from archive.query.search import extra_columns
+from archive.query.filters.parse import blame_option
+from archive.query.search import no_match
 
 if TYPE_CHECKING:
     from zipfile import ZipFile
@@ -45,9 +46,9 @@ class Writing(Base):
     def _advised(self, results: Iterable[Item], filters: chosen.Filters) -> Iterator[Item]:
         def why() -> str | None:
             with self._database.read() as session:
-                return extra_columns.advice(session, filters)
+                return no_match.advice(session, filters)
 
-        return extra_columns.explained(results, why)
+        return no_match.warn_if_empty(results, why)
 
     @takes(Filters)
     def iter_export(
@@ -133,7 +134,8 @@ class Writing(Base):
         from archive.export.extract import extract
         from archive.sky.wavelengths import parse_range
 
-        wavelengths = parse_range(given.pop("wavelength", None))  # it cuts, and selects nothing
+        with blame_option("--wavelength"):  # Here the range trims spectra, and selects nothing.
+            wavelengths = parse_range(given.pop("wavelength", None))
         filters = self._selection(files, given)
         destination = destinations.choose(self._database, to, force=force, exact=False)
         results = extract(self._database, filters, destination, wavelengths, merge=merge)

@@ -13,7 +13,7 @@ from archive.model.results import KnownObject
 from archive.present import listing
 from archive.present.listing import Listing, fields_of
 from archive.query.names import synonyms
-from archive.query.search import extra_columns
+from archive.query.search import no_match
 from archive.store.catalogue import alias_checksum
 from archive.store.db.session import Session
 from archive.store.names import aliases
@@ -91,4 +91,4 @@ class Naming(Base):
     def suggest(self, name: str) -> str | None:
         """For a name that the archive lacks: a sentence that gives close ones, if there are any."""
         with self._database.read() as session:
-            return extra_columns.suggestion(session, [name])
+            return no_match.suggestion(session, [name])

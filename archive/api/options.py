@@ -4,69 +4,18 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Annotated, Any, TypedDict, TypeVar, cast, get_args
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, TypeVar, cast, get_args
 
 from archive.api.base import check_limit
 from archive.errors import UsageError
-from archive.model.arguments import Angle, Moment, Path, Position, Targets, Texts, Wavelengths
+from archive.model.arguments import Path, Position, Texts
+from archive.model.filters import Filter
 from archive.present.listing import Listing
 from archive.query.filters.parse import words
+from archive.query.filters.registry import Filters as Filters
 
 Method = TypeVar("Method", bound=Callable[..., object])
-
-
-class Filters(TypedDict, total=False):
-    """The keywords that choose files and observations. All that are given must hold."""
-
-    object: Annotated[
-        str | int | Iterable[str | int] | None,
-        "A name in any spelling, or several of which any will do. * is a wildcard.",
-    ]
-    after: Annotated["Moment | None", "From this time on: ISO text, 'MJD 59311.3' or a Time."]
-    before: Annotated["Moment | None", "Up to this time. A date means 00:00 UTC."]
-    at: Annotated["Moment | int | None", "At this moment, or during a UTC day, month or year."]
-    night: Annotated[
-        "Moment | None", "The night that begins on this date, from local noon to noon."
-    ]
-    near: Annotated[
-        "Position | None",
-        "Near this position: '05:35:17 -05:23:28', (83.82, -5.39), a SkyCoord or an object's name.",
-    ]
-    radius: Annotated["Angle | None", "For near and targets, with a unit. Default: 30arcsec."]
-    healpix: Annotated[
-        str | Sequence[int] | None, "In this HEALPix pixel (nested): '64/5299' or (64, 5299)."
-    ]
-    wavelength: Annotated[
-        "Wavelengths | None",
-        "Data that overlap a range: '650nm:660nm', or two quantities. extract trims spectra to it.",
-    ]
-    band: Annotated[Texts | None, "Filters or gratings, ignoring case. * is a wildcard."]
-    instrument: Annotated[Texts | None, "Cameras or spectrographs, ignoring case. * is a wildcard."]
-    type: Annotated[
-        Texts | None, "The frame type: light, stack, dark, flat, darkflat, bias or arc."
-    ]
-    product: Annotated[
-        Texts | None,
-        "The sort of data: image, cube, spectrum, timeseries, event, visibility or measurements.",
-    ]
-    kind: Annotated[Texts | None, "File formats, such as 'fits'. `kinds()` lists them."]
-    where: Annotated[
-        Texts | Mapping[str, str | float] | None,
-        "Conditions on header keywords: 'EXPTIME>60', or {'FILTER': 'V'}.",
-    ]
-    path: Annotated[
-        Path | Iterable[Path] | None,
-        "The original's folder or name, such as 'coadd-*'; * matches / too.",
-    ]
-    status: Annotated[Texts | None, "The file's status: stored, indexed, damaged or unrecognised."]
-    lacks: Annotated[Texts | None, "Files that have no 'name', no 'time' or no 'position'."]
-    rows: Annotated[
-        Texts | Mapping[str, str | float] | None,
-        "Conditions on the columns of tables, written as for where: 'MAG<15'.",
-    ]
-    targets: Annotated["Targets | None", "A table or file of names or positions to cross-match."]
-    encoding: Annotated[str | None, "The text encoding of a CSV file of targets, such as 'cp1250'."]
 
 
 class Limited(Filters, total=False):
@@ -107,6 +56,10 @@ def sortable(method: Method) -> Method:
     return cast(Method, sorted_first)
 
 
+def _describe(meaning: str | Filter) -> str:
+    return meaning if isinstance(meaning, str) else meaning.python_help or meaning.help
+
+
 def takes(keywords: type) -> Callable[[Method], Method]:
     """For a method with `**given: Unpack[keywords]`.
 
@@ -117,7 +70,7 @@ def takes(keywords: type) -> Callable[[Method], Method]:
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
         for name, (hint, _) in declared.items()
     ]
-    meanings = "\n".join(f"{name}: {meaning}" for name, (_, meaning) in declared.items())
+    meanings = "\n".join(f"{name}: {_describe(meaning)}" for name, (_, meaning) in declared.items())
 
     def spell_out(method: Method) -> Method:
         signature = inspect.signature(method)

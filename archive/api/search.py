@@ -18,7 +18,7 @@ from archive.present import listing
 from archive.present.listing import Field, Listing, fields_of
 from archive.query.filters.parse import keywords
 from archive.query.names.resolve import neighbours
-from archive.query.search import extra_columns
+from archive.query.search import no_match
 from archive.query.search.files import entries, hits
 from archive.store.db.session import Session
 
@@ -53,8 +53,12 @@ class Searching(Base):
             if filters.names and hints.isEnabledFor(logging.INFO):
                 if hint := neighbours(session, filters):
                     hints.info("%s", hint)
-            found = extra_columns.advised(session, find(session), filters)
-            return extra_columns.with_keywords(session, found, wanted) if wanted else found
+            found = no_match.advised(session, find(session), filters)
+            if not wanted:
+                return found
+            from archive.query.search import extra_columns
+
+            return extra_columns.with_keywords(session, found, wanted)
 
         return listing.with_keywords(fields, wanted, last, self._rows(read, given.get("limit")))
 
@@ -86,7 +90,9 @@ class Searching(Base):
         filters = self._selection(files, given, archived=False)
         find = partial(hits, filters=filters, limit=given.get("limit"))
         if filters.targets:
-            find = partial(extra_columns.cross_match, filters=filters, asked=filters.targets)
+            from archive.query.search import crossmatch
+
+            find = partial(crossmatch.cross_match, filters=filters, asked=filters.targets)
             fields = fields_of(Hit, "target", "target_row") + fields
         if filters.targets or filters.cone:
             fields += separation
@@ -136,17 +142,16 @@ class Searching(Base):
         limit: int | None = None,
     ) -> Listing[Item]:
         """If it stays empty, it logs what the matching observations are instead."""
-        from archive.query.search import no_match
 
         def read(session: Session) -> Iterator[Item]:
             rows = iter(find(session))
             if (first := next(rows, None)) is not None:
                 yield from chain([first], rows)
-            elif reason := no_match.explained(session, filters, wanted):
+            elif reason := no_match.explain_missing_product(session, filters, wanted):
                 log.warning("%s", reason)
                 made.is_explained = True
             else:
-                yield from extra_columns.advised(session, (), filters)
+                yield from no_match.advised(session, (), filters)
 
         made = shape.with_rows(self._rows(read, limit))
         return made

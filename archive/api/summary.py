@@ -12,7 +12,7 @@ from archive.model.results import Calibration, Total
 from archive.present import listing
 from archive.present.listing import Field, Listing, fields_of
 from archive.query.filters.parse import words
-from archive.query.search import extra_columns
+from archive.query.search import no_match
 from archive.store.db.session import Session
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Reckoning(Base):
 
         def read(session: Session) -> Iterator[Total]:
             group_keys.check(session, groups)
-            return extra_columns.advised(session, summary.totals(session, filters, groups), filters)
+            return no_match.advised(session, summary.totals(session, filters, groups), filters)
 
         fields = [Field(name, "text" if name in group_keys.FIELDS else "any") for name in groups]
         fields += fields_of(Total, "files", "observations")

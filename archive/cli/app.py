@@ -13,11 +13,9 @@ from typing import Annotated, Any, NamedTuple, TypedDict
 
 import typer
 
-from archive import KINDS, Archive, Listing, UsageError, Written
-from archive.model.frame_types import PRODUCTS, TYPES
-from archive.model.results import STATUSES
+from archive import Archive, Filters, Listing, UsageError, Written
+from archive.model.filters import read_declarations, to_flag
 from archive.present import output, terminal
-from archive.sky.positions import DEFAULT_RADIUS
 
 app = typer.Typer(
     help="Skyledger stores astronomy files in a database, searches them by object, time and "
@@ -42,85 +40,25 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist a
 Json = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="table or json.")]
 
 
-# Taken as lists only to refuse a second one, which would silently replace the first.
-_SINGLE = ("after", "before", "at", "night", "near", "radius", "healpix", "targets")
+_DECLARATIONS = read_declarations(Filters)
+# These are taken as lists only to refuse a second value, which would silently replace the first.
+_SINGLE = {name for name, declared in _DECLARATIONS.items() if declared.takes == "one"}
 
 
-def _option(name: str, metavar: str, help: str, kind: Any = str) -> inspect.Parameter:
-    kind = list[str] if name in _SINGLE else kind
-    annotation = Annotated[kind | None, typer.Option(f"--{name}", metavar=metavar, help=help)]
+def _option(name: str, metavar: str | None, help: str, kind: Any = str) -> inspect.Parameter:
+    option = typer.Option(to_flag(name), metavar=metavar, help=help)
     return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[kind | None, option],
     )
 
 
 _DB = _option("db", "PATH|URL", "The archive. Default: $ARCHIVE_DB, or else archive.db.")
-FILTERS = (
-    _option(
-        "object",
-        "NAME",
-        "An object's name, in any spelling; * is a wildcard. Repeatable.",
-        list[str],
-    ),
-    _option(
-        "after",
-        "TIME",
-        "From this time on: 2021-04-07, 2021-04-07T22:15+02:00, 'MJD 59311.3' or 'JD 2459311.8'.",
-    ),
-    _option("before", "TIME", "Up to this time. A date means 00:00 UTC."),
-    _option("at", "TIME", "At this moment, or during a UTC day, month or year, such as 2024-03."),
-    _option("night", "DATE", "The night that begins on this date, from local noon to noon."),
-    _option(
-        "near",
-        "'RA DEC'|NAME",
-        "Near this position: '83.82 -5.39' in ICRS degrees, '05:35:17 -05:23:28', or M42.",
-    ),
-    _option(
-        "radius", "ANGLE", f"For --near and --targets, with a unit. Default: {DEFAULT_RADIUS}."
-    ),
-    _option("healpix", "NSIDE/PIXNUM", "In this HEALPix pixel (nested), such as 64/5299."),
-    _option(
-        "wavelength",
-        "FROM:TO",
-        "Data that overlap this range, such as 650nm:660nm. `extract` trims spectra to it.",
-    ),
-    _option(
-        "band", "NAME", "A filter or grating, such as Ha; * is a wildcard. Repeatable.", list[str]
-    ),
-    _option(
-        "instrument", "NAME", "A camera or spectrograph; * is a wildcard. Repeatable.", list[str]
-    ),
-    _option("type", "TYPE", f"The frame type: {', '.join(TYPES)}.", list[str]),
-    _option("product", "PRODUCT", f"The sort of data: {', '.join(PRODUCTS)}.", list[str]),
-    _option(
-        "kind",
-        "KIND",
-        f"The file format: {', '.join(KINDS)}, or one that a package adds.",
-        list[str],
-    ),
-    _option(
-        "where",
-        "CONDITION",
-        "A test of a header keyword, such as 'EXPTIME>60' or 'FILTER=H*'. Repeatable.",
-        list[str],
-    ),
-    _option(
-        "path",
-        "GLOB",
-        "The original's folder or name, such as 'coadd-*'; * matches / too.",
-        list[str],
-    ),
-    _option("status", "STATUS", f"The file's status: {', '.join(STATUSES)}.", list[str]),
-    _option("lacks", "WHAT", "name, time or position: files in which none was found.", list[str]),
-    _option(
-        "rows", "CONDITION", "A test of a table's column, such as 'MAG<15'. Repeatable.", list[str]
-    ),
-    _option(
-        "targets",
-        "TABLE",
-        "A file of names or positions to cross-match: CSV, ECSV, FITS, VOTable or a plain list.",
-    ),
-    _option("encoding", "NAME", "The text encoding of the --targets file, such as cp1250."),
+FILTERS = tuple(
+    _option(name, declared.metavar, declared.help, bool if declared.takes == "flag" else list[str])
+    for name, declared in _DECLARATIONS.items()
 )
 LISTING = (
     _option("format", "FORMAT", f"The output format: {', '.join(output.FORMATS)}."),
@@ -171,7 +109,7 @@ def command(
                 elif parameter.name in _SINGLE:
                     options[parameter.name], *more = options[parameter.name]
                     if more:
-                        raise UsageError(f"--{parameter.name} may be given only once")
+                        raise UsageError("may be given only once", option=to_flag(parameter.name))
             if LISTING[0] in shared:
                 options["shown"] = Shown(*(options.pop(name, None) for name in Shown._fields))
             gc.freeze()

@@ -39,8 +39,8 @@ def _on_disk(version: sa.Row) -> bool:
 
 def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -> list[Forgotten]:
     """The versions that go; without `yes`, that would."""
-    if filters == Filters() and not old_only:
-        raise UsageError("name the files to forget, or give filters; --path '*' takes all")
+    if not (filters.is_selective or old_only):
+        raise UsageError("name the files to forget, or give filters", remedy="--path '*' takes all")
     if yes:
         for_writing(database)
         make_room(database)

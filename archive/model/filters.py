@@ -1,14 +1,18 @@
-"""What a search asks for, as plain data."""
+"""This module holds what a search asks for, as plain data, and the form of a filter's declaration.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+The filters themselves are declared in `query/filters/registry.py`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from enum import Enum, auto
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 LACKABLE = ("name", "time", "position")
 
 
 class Cone(NamedTuple):
-    """In ICRS degrees."""
+    """A cone is a circle on the sky. Its centre and radius are in ICRS degrees."""
 
     ra: float
     dec: float
@@ -16,14 +20,16 @@ class Cone(NamedTuple):
 
 
 class Condition(NamedTuple):
+    """A condition tests a keyword or column. Its operator compares, or is "exists" or "absent"."""
+
     keyword: str
-    operator: str  # a comparison, "exists" or "absent"
+    operator: str
     value: str = ""
     quoted: bool = False
 
 
 class Target(NamedTuple):
-    """Names of one object, the first being its own, and its ICRS degrees."""
+    """A target is one object: its names, with the main one first, and its ICRS degrees."""
 
     names: tuple[str, ...]
     position: tuple[float, float] | None = None
@@ -37,49 +43,96 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TargetList:
+    """A target list holds the objects to cross-match, and the radius in degrees around each."""
+
     targets: Sequence[Target]
-    radius: float  # degrees
+    radius: float
 
 
 class Picks(NamedTuple):
-    """What an earlier search found. A version is a file's id and a number."""
+    """Picks are the results of an earlier search, given back as a selection.
+
+    A version is a file's id and a version number. A row adds a part and a row number to those.
+    `rows` is None if whole files were picked.
+    """
 
     versions: frozenset[tuple[int, int]]
-    rows: frozenset[tuple[int, int, int, int | None]] | None  # a version, a part and a row
+    rows: frozenset[tuple[int, int, int, int | None]] | None
+
+    def includes(self, hit: Any) -> bool:
+        """Return whether an observation was picked. It may be a Hit or an SQL row."""
+        if self.rows is None:
+            return (hit.file_id, hit.version) in self.versions
+        return (hit.file_id, hit.version, hit.part, hit.row) in self.rows
+
+
+class Scope(Enum):
+    """A scope says what a field of `Filters` chooses."""
+
+    FILE = auto()  # It chooses files, and cannot tell their versions apart.
+    VERSION = auto()  # It chooses versions of files, by what they hold.
+    OBSERVATION = auto()  # It chooses observations, and so the versions that hold them.
+    MODIFIER = auto()  # It only adjusts a selection, so `forget` refuses it by itself.
 
 
 @dataclass(frozen=True)
 class Filters:
-    names: tuple[str, ...] = ()
-    added_names: int = 0  # the last so many are further names of the others
-    after: float | None = None
-    before: float | None = None
-    night: int | None = None  # the MJD of the evening's date
-    cone: Cone | None = None
-    pixel: tuple[int, int] | None = None
-    wavelengths: tuple[float, float] | None = None  # nm
-    bands: tuple[str, ...] = ()  # with wildcards, as are instruments
-    instruments: tuple[str, ...] = ()
-    types: tuple[str, ...] = ()
-    products: tuple[str, ...] = ()
-    spectral_kinds: tuple[str, ...] = ()  # of these, only the observations that have wavelengths
-    with_tables: bool = False  # only the files that have one
-    kinds: tuple[str, ...] = ()
-    conditions: tuple[Condition, ...] = ()
-    globs: tuple[str, ...] = ()
-    statuses: tuple[str, ...] = ()
-    lacks: tuple[str, ...] = ()  # any of these, from LACKABLE
-    file_ids: tuple[int, ...] = ()
-    not_kinds: tuple[str, ...] = ()
-    folders: tuple[bytes, ...] = ()  # at any depth below one of these
-    version: int | None = None
-    current: bool = False  # leaves out earlier versions that hold other observations
-    rows: tuple[Condition, ...] = ()  # on the columns of tables
-    targets: TargetList | None = None
-    picks: Picks | None = None
-    observation_ids: Sequence[int] | None = None
-    broad: bool = False  # each of `conditions` may match many files, so each is looked up
-    narrow: bool = False  # leaves out the matches that are Loose
+    """Filters hold the parsed values of a search. Each field must be annotated with its scope."""
+
+    names: Annotated[tuple[str, ...], Scope.OBSERVATION] = ()
+    # This many of `names`, at the end, are synonyms that the user did not type.
+    added_names: Annotated[int, Scope.MODIFIER] = 0
+    # Times are MJDs. A night is the MJD of the evening's date.
+    after: Annotated[float | None, Scope.OBSERVATION] = None
+    before: Annotated[float | None, Scope.OBSERVATION] = None
+    night: Annotated[int | None, Scope.OBSERVATION] = None
+    cone: Annotated[Cone | None, Scope.OBSERVATION] = None
+    pixel: Annotated[tuple[int, int] | None, Scope.OBSERVATION] = None
+    # The range is in nanometres.
+    wavelengths: Annotated[tuple[float, float] | None, Scope.OBSERVATION] = None
+    # Bands and instruments may hold wildcards.
+    bands: Annotated[tuple[str, ...], Scope.OBSERVATION] = ()
+    instruments: Annotated[tuple[str, ...], Scope.OBSERVATION] = ()
+    types: Annotated[tuple[str, ...], Scope.OBSERVATION] = ()
+    products: Annotated[tuple[str, ...], Scope.OBSERVATION] = ()
+    # In files of these kinds, only the observations that have wavelengths match.
+    spectral_kinds: Annotated[tuple[str, ...], Scope.OBSERVATION] = ()
+    # This leaves out the files that have no table.
+    with_tables: Annotated[bool, Scope.MODIFIER] = False
+    kinds: Annotated[tuple[str, ...], Scope.VERSION] = ()
+    conditions: Annotated[tuple[Condition, ...], Scope.VERSION] = ()
+    globs: Annotated[tuple[str, ...], Scope.FILE] = ()
+    statuses: Annotated[tuple[str, ...], Scope.VERSION] = ()
+    # A file matches if it lacks any of these, which come from LACKABLE.
+    lacks: Annotated[tuple[str, ...], Scope.VERSION] = ()
+    file_ids: Annotated[tuple[int, ...], Scope.FILE] = ()
+    not_kinds: Annotated[tuple[str, ...], Scope.MODIFIER] = ()
+    # A file matches if it lies at any depth below one of these.
+    folders: Annotated[tuple[bytes, ...], Scope.FILE] = ()
+    version: Annotated[int | None, Scope.MODIFIER] = None
+    # This leaves out earlier versions that hold other observations.
+    current: Annotated[bool, Scope.MODIFIER] = False
+    # These conditions test the columns of tables.
+    rows: Annotated[tuple[Condition, ...], Scope.OBSERVATION] = ()
+    targets: Annotated[TargetList | None, Scope.OBSERVATION] = None
+    picks: Annotated[Picks | None, Scope.VERSION] = None
+    observation_ids: Annotated[Sequence[int] | None, Scope.OBSERVATION] = None
+    # Each of `conditions` may match many files, so each is looked up in the index of cards.
+    broad: Annotated[bool, Scope.MODIFIER] = False
+    # This leaves out the matches that are Loose.
+    narrow: Annotated[bool, Scope.MODIFIER] = False
+
+    def is_set(self, field: str) -> bool:
+        """Return whether a field has a value. Zero is a value in a field whose default is None."""
+        value = getattr(self, field)
+        return value is not None if getattr(Filters, field) is None else bool(value)
+
+    def has_scope(self, scope: Scope) -> bool:
+        return any(map(self.is_set, FIELDS_BY_SCOPE[scope]))
+
+    def has_only(self, *allowed: str) -> bool:
+        """Return whether no other field is set. A shortcut lists the fields that it can handle."""
+        return not any(self.is_set(field) for field in FIELD_SCOPES if field not in allowed)
 
     @property
     def typed_names(self) -> tuple[str, ...]:
@@ -90,7 +143,7 @@ class Filters:
         return ", ".join(self.typed_names) or place or ""
 
     def during(self, mjd: float) -> bool:
-        """Whether an instant lies between `after` and `before`."""
+        """Return whether an instant lies between `after` and `before`."""
         late_enough = self.after is None or mjd >= self.after
         return late_enough and (self.before is None or mjd < self.before)
 
@@ -104,14 +157,85 @@ class Filters:
 
     @property
     def on_observations(self) -> bool:
-        listed = self.targets or self.observation_ids is not None
-        placed = self.on_object or self.pixel or self.on_time
-        spectral = self.wavelengths or self.spectral_kinds
-        described = self.bands or self.instruments or self.types or self.products
-        return bool(placed or self.rows or listed or spectral or described)
+        return self.has_scope(Scope.OBSERVATION)
 
     @property
     def on_content(self) -> bool:
-        """Whether they can tell the versions of a file apart."""
-        of_file = self.conditions or self.kinds or self.statuses or self.lacks
-        return bool(self.on_observations or of_file or self.picks)
+        """Return whether the filters can tell the versions of a file apart."""
+        return self.on_observations or self.has_scope(Scope.VERSION)
+
+    @property
+    def is_selective(self) -> bool:
+        """Return whether anything chooses among the files. Otherwise they are all selected."""
+        return self.has_scope(Scope.FILE) or self.on_content
+
+
+def _read_scope(name: str, annotation: object) -> Scope:
+    for extra in get_args(annotation):
+        if isinstance(extra, Scope):
+            return extra
+    raise TypeError(f"Filters.{name} needs a scope, as in Annotated[..., Scope.OBSERVATION]")
+
+
+FIELD_SCOPES = {field.name: _read_scope(field.name, field.type) for field in fields(Filters)}
+FIELDS_BY_SCOPE = {
+    scope: tuple(name for name in FIELD_SCOPES if FIELD_SCOPES[name] is scope) for scope in Scope
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Filter:
+    """A filter's declaration gives all that the command line, the server and the query need.
+
+    - `help` and `metavar` are shown by --help. `python_help` and `http_help` replace `help` in
+      docstrings and in OpenAPI.
+    - `takes` says whether the option has one value, may be repeated, or is a flag.
+    - `label` gives the filter a field in the portal's form, and `example` is shown in that field.
+    - `over_http` is false for a filter that visitors must not use.
+    - `parse(value, context)` returns the value for `field` of `Filters`, or raises UsageError.
+      `field` is None for a filter that only changes the value of another.
+    - `file_test(value)` or `observation_test(index, value)` returns the SQL test. It is called
+      once, and its `value` is a bound parameter. A filter that needs more than one parameter has
+      neither, and `tested_in` names the module that tests it.
+    """
+
+    help: str
+    metavar: str | None = None
+    python_help: str = ""
+    http_help: str = ""
+    takes: Literal["one", "many", "flag"] = "one"
+    label: str = ""
+    example: str = ""
+    over_http: bool = True
+    parse: Callable[[Any, Any], object]
+    field: str | None
+    file_test: Callable[[Any], Any] | None = None
+    observation_test: Callable[[Any, Any], Any] | None = None
+    tested_in: str = ""
+
+    def __post_init__(self) -> None:
+        if self.field is None:
+            return
+        if self.field not in FIELD_SCOPES:
+            raise TypeError(f"add the field {self.field} to Filters, in model/filters.py")
+        if sum(map(bool, (self.file_test, self.observation_test, self.tested_in))) != 1:
+            raise TypeError(f"{self.field} needs one of file_test, observation_test and tested_in")
+        on_observations = FIELD_SCOPES[self.field] is Scope.OBSERVATION
+        if self.file_test if on_observations else self.observation_test:
+            raise TypeError(f"the test of {self.field} does not fit its scope in model/filters.py")
+
+
+def read_declarations(keywords: type) -> dict[str, Filter]:
+    """Return the declaration of each keyword of `archive.Filters`, in order."""
+    declarations = {}
+    for name, annotation in keywords.__annotations__.items():
+        *_, declaration = None, *get_args(annotation)
+        if not isinstance(declaration, Filter):
+            raise TypeError(f"declare the filter as {name}: Annotated[TYPE, Filter(...)]")
+        declarations[name] = declaration
+    return declarations
+
+
+def to_flag(keyword: str) -> str:
+    """Return the command line's spelling of a keyword, such as --dry-run for dry_run."""
+    return f"--{keyword.replace('_', '-')}"

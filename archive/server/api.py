@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Annotated, Literal, cast
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
@@ -9,6 +10,7 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 import archive
 from archive import Archive
 from archive.errors import UsageError
+from archive.model.filters import Filter, read_declarations
 from archive.present import output
 from archive.present.listing import Listing
 from archive.present.spectra import samples
@@ -32,45 +34,38 @@ def _one(description: str) -> object:
     return Query(description=description, max_length=500)
 
 
-def _filters(
-    object: Annotated[
-        list[str] | None, Query(description="A name or alias; * is a wildcard")
-    ] = None,
-    after: Annotated[str | None, _one("An ISO time, or 'MJD 59311.3'")] = None,
-    before: Annotated[str | None, _one("An ISO time, or 'MJD 59311.3'")] = None,
-    at: Annotated[str | None, _one("An instant, a date, a month or a year")] = None,
-    night: Annotated[str | None, _one("The date of the evening")] = None,
-    near: Annotated[str | None, _one("RA and Dec, in degrees or sexagesimal; or a name")] = None,
-    radius: Annotated[str | None, _one("With a unit, such as 30arcsec")] = None,
-    healpix: Annotated[str | None, _one("NSIDE/PIXNUM, nested")] = None,
-    wavelength: Annotated[str | None, _one("Such as 650nm:660nm")] = None,
-    band: Annotated[list[str] | None, Query(description="A filter; * is a wildcard")] = None,
-    instrument: Annotated[list[str] | None, Query(description="* is a wildcard")] = None,
-    type: Annotated[list[str] | None, Query(description="Such as light or flat")] = None,
-    product: Annotated[list[str] | None, Query(description="Such as image or spectrum")] = None,
-    kind: Annotated[
-        list[str] | None, Query(description=f"Such as {' or '.join(archive.KINDS[:2])}")
-    ] = None,
-    where: Annotated[list[str] | None, Query(description="Such as EXPTIME>60")] = None,
-    path: Annotated[list[str] | None, Query(description="A glob on the stored path")] = None,
-    status: Annotated[list[str] | None, Query(description="Such as stored or damaged")] = None,
-    lacks: Annotated[list[str] | None, Query(description="name, time or position")] = None,
-    rows: Annotated[
-        list[str] | None, Query(description="On a table's column, such as MAG<15")
-    ] = None,
-) -> archive.Filters:
-    given = dict(locals())
-    lists = {
-        name: [v for v in value if v.strip()]
-        for name, value in given.items()
-        if isinstance(value, list)
-    }
-    for values in lists.values():
-        check_patterns(values)
-    filled = {
-        name: value for name, value in (given | lists).items() if value
-    }  # a form sends blanks
+def _build_parameter(name: str, declared: Filter) -> inspect.Parameter:
+    description = declared.http_help or declared.help
+    annotation = {
+        "one": Annotated[str | None, _one(description)],
+        "many": Annotated[list[str] | None, Query(description=description)],
+        "flag": Annotated[bool | None, Query(description=description)],
+    }[declared.takes]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _filters(**given: str | list[str] | bool | None) -> archive.Filters:
+    """Return the filters of a request, without the blank values that a form sends."""
+    filled = {}
+    for name, value in given.items():
+        if isinstance(value, list):
+            value = [text for text in value if text.strip()]
+            check_patterns(value)
+        if value:
+            filled[name] = value
     return cast(archive.Filters, filled)
+
+
+# FastAPI reads the parameters of a request from this signature.
+_filters.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+    [
+        _build_parameter(name, declared)
+        for name, declared in read_declarations(archive.Filters).items()
+        if declared.over_http
+    ]
+)
 
 
 def check_patterns(values: list[str]) -> None:

@@ -1,41 +1,32 @@
-"""The labels of the search form, and messages as a visitor of the portal reads them."""
+"""This module has the fields of the search form, and words messages for the portal's visitors."""
 
 from __future__ import annotations
 
+from archive import Filters
 from archive.errors import Message, join_sentences
+from archive.model.filters import read_declarations
 
-# By the name of the filter.
-LABELS = {
-    "q": "Name, position or date",
-    "radius": "Radius",
-    "type": "Type",
-    "product": "Product",
-    "band": "Band",
-    "instrument": "Instrument",
-    "night": "Night of",
-    "after": "After",
-    "before": "Before",
-    "wavelength": "Wavelength",
-    "where": "Header",
-    "rows": "Table column",
-    "path": "Path",
-    "healpix": "HEALPix",
-    "kind": "Kind of file",
+FORM_FILTERS = {
+    name: declared for name, declared in read_declarations(Filters).items() if declared.label
 }
+LABELS = {"q": "Name, position or date"} | {
+    name: declared.label for name, declared in FORM_FILTERS.items()
+}
+# The first field, `q`, stands for any of these filters.
 _IN_THE_BOX = ("object", "near", "at")
 
 
 def _field_label(option: str) -> str:
-    name = option.removeprefix("--")
+    name = option.removeprefix("--").replace("-", "_")
     label = LABELS.get("q" if name in _IN_THE_BOX else name)
-    return f"“{label}”" if label else name
+    return f"“{label}”" if label else f"“{name}”"
 
 
 def for_page(text: str | None) -> str:
     """Word a message for a visitor, who has fields instead of flags and can run no command."""
     message = Message(text or "")
     cause = message.cause
-    if message.option:
+    if message.option and message.option_in_text:
         cause = f"{_field_label(message.option)} {cause}"
     if message.file:
         cause = f"{message.file}: {cause}"

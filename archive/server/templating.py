@@ -11,7 +11,6 @@ from fastapi.responses import HTMLResponse
 
 from archive.present import terminal
 from archive.present.listing import Field
-from archive.server import form_labels
 
 ROWS = 50  # on a page
 Page = Annotated[int, Query(alias="page", ge=1, le=10**8)]
@@ -51,7 +50,6 @@ _templates.filters |= {
     "size": terminal.size,
     "thousands": "{:,}".format,
     "cell": _cell,
-    "for_page": form_labels.for_page,
     "counted": _counted,
     "duration": terminal.duration,
 }

@@ -75,11 +75,11 @@ def test_pages_of_results_and_mistakes(served):
 @pytest.mark.parametrize(
     ("asked", "said"),
     [
-        ("after=2024-01-02&before=2024-01-01", "“After” 2024-01-02 is not earlier than “Before”"),
-        ("q=Nowhere&radius=1deg", "Leave Radius empty"),
-        ("where=A>1,B<2", "“Header” field"),
+        ("after=2024-01-02&before=2024-01-01", "“After” 2024-01-02 is not earlier than the end"),
+        ("q=Nowhere&radius=1deg", "Leave “Radius” empty"),
+        ("where=A>1,B<2", "in a field of its own"),
         ("where=MAG<15", "use “Table column”"),
-        ("lacks=sense", "choose from"),
+        ("lacks=sense", "“lacks” takes name, time or position"),
     ],
 )
 def test_messages_speak_of_the_fields(served, asked, said):

@@ -2,7 +2,18 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_MAX_PATTERN_TESTS = 16  # PostgreSQL keeps only 32 regular expressions compiled.
+
+
+def group_patterns(patterns: Sequence[T]) -> list[Sequence[T]]:
+    """Divide patterns among a few regular expressions, since PostgreSQL refuses a huge one."""
+    step = len(patterns) // _MAX_PATTERN_TESTS + 1
+    return [patterns[start : start + step] for start in range(0, len(patterns), step)]
 
 
 def expression(pattern: str, *, classes: bool) -> str:

@@ -17,6 +17,7 @@ from archive.store.content.headers import FOLDED_LENGTH
 from archive.store.schema import cards, parts, versions
 
 Test = sa.ColumnElement[bool]
+Values = dict[str, object]  # These are the values of a statement's parameters, by name.
 
 _CARD = cards.c
 _ISO_START = re.compile(r"\d{4}(-\d\d(-\d\d([t ][\d:.]+)?)?)?")

@@ -14,19 +14,16 @@ import sqlalchemy as sa
 
 from archive.model.filters import Cone, Filters
 from archive.query.filters import table_cells
-from archive.query.filters.header_conditions import Test
-from archive.query.filters.to_sql import (
+from archive.query.filters.file_conditions import on_files
+from archive.query.filters.header_conditions import Test, Values
+from archive.query.filters.lookups import (
     FILE_IN_PIXEL,
-    FOREVER,
     LAST_LETTER,
     PLACED_IN_PIXEL,
-    Values,
     aliased,
     alike,
-    on_any_index,
-    on_files,
-    with_ids,
 )
+from archive.query.filters.to_sql import FOREVER, on_any_index, with_ids
 from archive.sky import healpix, names, times
 from archive.store.db import set_parameters
 from archive.store.db.session import Session

@@ -1,28 +1,40 @@
-"""Filters, read from what users type or pass."""
+"""This module parses the values of single filters, as users type or pass them."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
 
 from archive import formats
 from archive.errors import UsageError
 from archive.model.documents import normal_keyword
-from archive.model.filters import LACKABLE, Condition, Cone, Filters, TargetList
-from archive.model.frame_types import PRODUCTS, TYPES
-from archive.model.results import STATUSES
-from archive.sky import healpix, times, wavelengths
+from archive.model.filters import LACKABLE, Condition, Cone, TargetList
 from archive.sky.positions import parse_position, parse_radius
 
-if TYPE_CHECKING:
-    from archive.model.arguments import Wavelengths
-
-Locate = Callable[[str], tuple[float, float] | None]  # from a name
-
-_INSTANT = 1e-9  # days; absorbs the rounding of an MJD
 _CONDITION = re.compile(r"\s*(!?)\s*([^=<>!]+?)\s*(?:(==?|!=|<>|<=|>=|<|>)\s*(.*?))?\s*", re.S)
+
+
+class ParseContext(NamedTuple):
+    """The context is what a parser may need besides its value."""
+
+    flag: str  # This is the option that is being parsed, such as "--near".
+    given: Mapping[str, object]  # This has every keyword of the call.
+    list_kinds: Callable[[], Sequence[str]]  # It is slow, so it is called only if need be.
+    locate_name: Callable[[str], tuple[float, float] | None]
+
+
+@contextmanager
+def blame_option(flag: str) -> Iterator[None]:
+    """Set the option of a UsageError that has none yet. Its text stays as it is."""
+    try:
+        yield
+    except UsageError as error:
+        if error.option is None:
+            error.amend(option=flag, option_in_text=False)
+        raise
 
 
 def _texts(value: object) -> tuple[str, ...]:
@@ -38,7 +50,7 @@ def _texts(value: object) -> tuple[str, ...]:
 
 
 def words(value: object) -> list[str]:
-    """From a list, or from text with commas."""
+    """Return the words of a list, or of a text with commas between them."""
     return [word.strip() for text in _texts(value) for word in text.split(",") if word.strip()]
 
 
@@ -46,40 +58,67 @@ def _words(value: object) -> tuple[str, ...]:
     return tuple(word.strip().lower() for text in _texts(value) for word in text.split(","))
 
 
-def _choices(value: object, allowed: Sequence[str], what: str) -> tuple[str, ...]:
-    chosen = tuple(dict.fromkeys(_words(value)))
-    for word in chosen:
-        if word not in allowed:
-            raise UsageError(f"there is no {what} {word!r}; choose from {', '.join(allowed)}")
-    return chosen
-
-
-def _labels(given: Mapping[str, object], name: str) -> tuple[str, ...]:
-    """A comma is part of one, as in the band B,R,Z of a spectrograph with three arms."""
-    labels = tuple(text.strip() for text in _texts(given.get(name)))
-    if given.get(name) is not None and not (labels and all(labels)):
-        raise UsageError(f"the {name} is empty")
-    return labels
-
-
 def keywords(given: object) -> list[str]:
+    """Return the distinct header keywords of a list or a text, in their normal spelling."""
     return list(dict.fromkeys(map(normal_keyword, words(given))))
 
 
-def condition(text: str) -> Condition:
+def parse_choices(value: object, allowed: Sequence[str], noun: str) -> tuple[str, ...]:
+    chosen = tuple(dict.fromkeys(_words(value)))
+    for word in chosen:
+        if word not in allowed:
+            raise UsageError(f"there is no {noun} {word!r}; choose from {', '.join(allowed)}")
+    return chosen
+
+
+def parse_kinds(value: object, context: ParseContext) -> tuple[str, ...]:
+    are_built_in = set(_words(value)) <= set(formats.KINDS)
+    return parse_choices(value, formats.KINDS if are_built_in else context.list_kinds(), "kind")
+
+
+def parse_lacks(value: object, context: ParseContext) -> tuple[str, ...]:
+    chosen = tuple(dict.fromkeys(_words(value)))
+    for word in chosen:
+        if word not in LACKABLE:
+            raise UsageError(f"takes name, time or position, not {word!r}", option=context.flag)
+    return chosen
+
+
+def parse_labels(value: object, noun: str) -> tuple[str, ...]:
+    """Parse bands or instruments. A comma is part of a label, as in the band B,R,Z."""
+    labels = tuple(text.strip() for text in _texts(value))
+    if not (labels and all(labels)):
+        raise UsageError(f"the {noun} is empty")
+    return labels
+
+
+def parse_names(value: object, _: ParseContext) -> tuple[str, ...]:
+    names = _texts(value)
+    if not (names and all(name.strip() for name in names)):
+        raise UsageError("the object's name is empty")
+    return names
+
+
+def parse_globs(value: object, _: ParseContext) -> tuple[str, ...]:
+    globs = _texts(value)
+    if not (globs and all(globs)):
+        raise UsageError("the path is empty")
+    return globs
+
+
+def _is_well_formed(match: re.Match[str], operator: str | None) -> bool:
+    negated, value = match[1], match[4]
+    if not operator:
+        return True
+    if negated or value[:1] in ("<", ">", "="):
+        return False
+    return bool(value) or operator.endswith("=")
+
+
+def _parse_condition(text: str, flag: str, holder: str) -> Condition:
     match = _CONDITION.fullmatch(text)
     operator = {"==": "=", "<>": "!="}.get(match[3], match[3]) if match else None
-    if (
-        not match
-        or (match[1] and operator)
-        or (
-            operator
-            and (
-                match[4][:1] in ("<", ">", "=")
-                or (not match[4] and "=" not in (operator, operator[1:]))
-            )
-        )
-    ):
+    if not (match and _is_well_formed(match, operator)):
         raise UsageError(
             f"the condition {text!r} cannot be read: write EXPTIME>60, FILTER=V, "
             "'TELESCOP=ESO*', a keyword alone for one that exists, or !KEYWORD for one that "
@@ -88,12 +127,13 @@ def condition(text: str) -> Condition:
     unquoted = match[4] if operator and match[4][:1] not in ("'", '"') else ""
     if re.search(r"[<>=]", unquoted) or re.fullmatch(r"\S+ [-+.\d]+", match[2]):
         raise UsageError(
-            f"{text!r} is not one condition: write KEY>VALUE, and repeat --where for each. Quote a "
-            "text that holds < > or ="
+            f"{text!r} is not one condition: write KEY>VALUE, and quote a text that holds < > or =",
+            remedy=f"Repeat {flag} for each condition",
+            visitor_remedy="Put each condition in a field of its own",
         )
     if operator not in ("=", "!=") and re.fullmatch(r"[-+.\d]+ ?[A-Za-z]+", unquoted):
         raise UsageError(
-            f"in {text!r}, leave out the unit: a value is compared as the header has it"
+            f"in {text!r}, leave out the unit: a value is compared as the {holder} has it"
         )
     if not operator:
         return Condition(normal_keyword(match[2]), "absent" if match[1] else "exists")
@@ -102,100 +142,52 @@ def condition(text: str) -> Condition:
     return Condition(normal_keyword(match[2]), operator, value[1:-1] if quoted else value, quoted)
 
 
-def _conditions(where: object) -> tuple[Condition, ...]:
-    if isinstance(where, Mapping):
-        where = [
+def parse_conditions(given: object, flag: str, holder: str) -> tuple[Condition, ...]:
+    """Parse texts such as EXPTIME>60, or a mapping. `holder` is "header" or "table"."""
+    if isinstance(given, Mapping):
+        given = [
             f"{key}={value!r}" if isinstance(value, str) else f"{key}={value}"
-            for key, value in where.items()
+            for key, value in given.items()
         ]
-    return tuple(map(condition, _texts(where)))
+    return tuple(_parse_condition(text, flag, holder) for text in _texts(given))
 
 
-def _on_rows(given: object) -> tuple[Condition, ...]:
-    try:
-        return _conditions(given)
-    except UsageError as error:
-        told = str(error).replace("--where", "--rows").replace("as the header", "as the table")
-        raise UsageError(told) from None
+def _parse_given_radius(context: ParseContext) -> float:
+    with blame_option("--radius"):
+        return parse_radius(context.given.get("radius"))
 
 
-def _targets(given: Mapping[str, object]) -> TargetList | None:
-    if given.get("targets") is None:
-        return None
+def check_radius_has_centre(_: object, context: ParseContext) -> None:
+    if context.given.get("near") is None and context.given.get("targets") is None:
+        raise UsageError("needs a centre", option="--radius", remedy="Give one with --near")
+
+
+def parse_targets(value: object, context: ParseContext) -> TargetList:
+    given = context.given
     if given.get("object") is not None or given.get("near") is not None:
-        raise UsageError("--targets takes the place of --object and --near")
+        raise UsageError("takes the place of --object and --near", option="--targets")
     from archive.query.filters.target_lists import read
 
-    radius, encoding = parse_radius(given.get("radius")), given.get("encoding")
-    return TargetList(read(given["targets"], None if encoding is None else str(encoding)), radius)
+    radius, encoding = _parse_given_radius(context), given.get("encoding")
+    return TargetList(read(value, None if encoding is None else str(encoding)), radius)
 
 
-def _kinds(given: object, known: Callable[[], Sequence[str]]) -> tuple[str, ...]:
-    built_in = set(_words(given)) <= set(formats.KINDS)
-    return _choices(given, formats.KINDS if built_in else known(), "kind")
-
-
-def _centre(near: object, locate: Locate) -> tuple[float, float]:
+def _parse_centre(near: object, context: ParseContext) -> tuple[float, float]:
     try:
         return parse_position(near)
     except UsageError:
         if not isinstance(near, str) or not near.strip():
             raise
-        if position := locate(_texts(near)[0]):
+        if position := context.locate_name(_texts(near)[0]):
             return position
-        if re.search(r"[^\W\d_hmsde]|^\s*[^\W\d]", near):  # it cannot be meant as a position
+        if re.search(r"[^\W\d_hmsde]|^\s*[^\W\d]", near):  # It cannot be meant as a position.
             raise UsageError(
-                f"{near!r} is not a position, and none is known for that name. Give one with "
-                f"`archive names add {near!r} --position 'RA DEC'`"
+                f"{near!r} is not a position, and none is known for that name",
+                remedy=f"Give one with `archive names add {near!r} --position 'RA DEC'`",
+                visitor_remedy="Leave “Radius” empty to search by the name alone",
             ) from None
         raise
 
 
-def parse(
-    given: Mapping[str, object], known_kinds: Callable[[], Sequence[str]], locate: Locate
-) -> Filters:
-    """The filters among some keywords. `known_kinds` is slow, so it is called only if need be."""
-    names, globs = _texts(given.get("object")), _texts(given.get("path"))
-    near, radius, night, pixel = map(given.get, ("near", "radius", "night", "healpix"))
-    if given.get("object") is not None and not (names and all(name.strip() for name in names)):
-        raise UsageError("the object's name is empty")
-    if radius is not None and near is None and given.get("targets") is None:
-        raise UsageError("--radius needs --near, to say around what")
-    if given.get("path") is not None and not (globs and all(globs)):
-        raise UsageError("the path is empty")
-    after, before = _window(given.get("after"), given.get("before"), given.get("at"))
-    return Filters(
-        names=names,
-        after=after,
-        before=before,
-        night=None if night is None else times.parse_night(night),
-        cone=None if near is None else Cone(*_centre(near, locate), parse_radius(radius)),
-        pixel=None if pixel is None else healpix.parse_pixel(pixel),
-        wavelengths=wavelengths.parse_range(cast("Wavelengths | None", given.get("wavelength"))),
-        bands=_labels(given, "band"),
-        instruments=_labels(given, "instrument"),
-        types=_choices(given.get("type"), TYPES, "type"),
-        products=_choices(given.get("product"), PRODUCTS, "product"),
-        kinds=_kinds(given.get("kind"), known_kinds),
-        conditions=_conditions(given.get("where")),
-        globs=globs,
-        statuses=_choices(given.get("status"), STATUSES, "status"),
-        lacks=_choices(given.get("lacks"), LACKABLE, "choice of --lacks named"),
-        rows=_on_rows(given.get("rows")),
-        targets=_targets(given),
-    )
-
-
-def _window(after: object, before: object, at: object) -> tuple[float | None, float | None]:
-    """From the first bound, up to but not including the second. A date stands for its start."""
-    lows = [] if after is None else [times.parse(after).start]
-    highs = [] if before is None else [times.parse(before).start]
-    if lows and highs and lows[0] >= highs[0]:
-        raise UsageError(
-            f"--after {after} is not earlier than --before {before}; for one date, use --at"
-        )
-    if at is not None:
-        start, end = times.parse(at)
-        lows.append(start if end > start else start - _INSTANT)
-        highs.append(end if end > start else end + _INSTANT)
-    return max(lows, default=None), min(highs, default=None)
+def parse_cone(value: object, context: ParseContext) -> Cone:
+    return Cone(*_parse_centre(value, context), _parse_given_radius(context))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import statistics
 from collections import Counter
 from dataclasses import replace
 from itertools import islice
@@ -41,6 +40,8 @@ def _observed_at(session: Session, filters: Filters) -> Place | None:
     ]
     if not placed:
         return None
+    import statistics
+
     first, _ = placed[0]
     eastward: float = statistics.median((ra - first + 180) % 360 - 180 for ra, _ in placed)
     northward: float = statistics.median(dec for _, dec in placed)

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import sqlalchemy as sa
 
 from archive.model.filters import Cone, Filters, Target, TargetList
+from archive.model.results import Hit
 from archive.query.search import observations
 from archive.sky import names
 from archive.store.db.session import Session
+
+log = logging.getLogger("archive")
 
 # The target's number, a detailed row, and its separation in arcseconds if a position found it.
 Pair = tuple[int, sa.Row, float | None]
@@ -64,3 +69,19 @@ def matches(session: Session, filters: Filters, asked: TargetList) -> Iterator[P
                 continue
             yield from ((done + number, row, separation) for number, row, separation in found)
         done, step = done + len(some), min(2 * step, _MOST_TOGETHER)
+
+
+def cross_match(session: Session, filters: Filters, asked: TargetList) -> Iterator[Hit]:
+    unanswered = dict(enumerate(asked.targets))
+    for place, row, separation in matches(session, replace(filters, targets=None), asked):
+        if filters.picks is None or filters.picks.includes(row):
+            hit = observations.hit(row, separation)
+            hit.target, hit.target_row = asked.targets[place].label, place
+            unanswered.pop(place, None)
+            yield hit
+    if unanswered:
+        some = ", ".join(target.label for target in islice(unanswered.values(), 8))
+        some += ", …" if len(unanswered) > 8 else ""
+        log.warning(
+            "Nothing matches %d of %d targets: %s", len(unanswered), len(asked.targets), some
+        )

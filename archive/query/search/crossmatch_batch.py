@@ -14,7 +14,7 @@ from archive.model.filters import Filters, Target
 from archive.model.observations import Loose, listed
 from archive.query.filters import large_tables
 from archive.query.filters.header_conditions import Test
-from archive.query.filters.to_sql import is_believed
+from archive.query.filters.lookups import is_believed
 from archive.query.search import observations
 from archive.sky import names, position_sets
 from archive.store import schema

@@ -10,11 +10,12 @@ from itertools import groupby, islice, starmap
 import sqlalchemy as sa
 
 from archive.errors import NotFoundError
-from archive.model.filters import Filters, Picks
+from archive.model.filters import FIELDS_BY_SCOPE, Filters, Scope
 from archive.model.results import FileEntry, Hit
-from archive.query.filters.header_conditions import Test
-from archive.query.filters.to_sql import FILE_OVERLAPS_PIXEL, Values, on_files
-from archive.query.search import crossmatch, observations
+from archive.query.filters.file_conditions import on_files
+from archive.query.filters.header_conditions import Test, Values
+from archive.query.filters.lookups import FILE_OVERLAPS_PIXEL
+from archive.query.search import observations
 from archive.query.search.observations import Order
 from archive.store import schema
 from archive.store.db.session import Session
@@ -66,6 +67,8 @@ def _without_targets(session: Session, filters: Filters) -> Filters:
     """The same filters, with the ids of the observations that the targets find."""
     if filters.targets is None:
         return filters
+    from archive.query.search import crossmatch
+
     known = filters.targets, filters.narrow
     if known not in session.cache:
         alone = Filters(narrow=filters.narrow)
@@ -81,13 +84,7 @@ def matches(
     found = observations.matches(session, _without_targets(session, filters), order)
     if (picks := filters.picks) is None:
         return found
-    return (match for match in (found if picks.versions else ()) if is_picked(picks, match[0]))
-
-
-def is_picked(picks: Picks, row: sa.Row) -> bool:
-    if picks.rows is None:
-        return (row.file_id, row.version) in picks.versions
-    return (row.file_id, row.version, row.part, row.row) in picks.rows
+    return (match for match in (found if picks.versions else ()) if picks.includes(match[0]))
 
 
 def hits(
@@ -167,7 +164,7 @@ def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
 
 def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
     """The matching files, each once, in order of path."""
-    if filters.on_content or filters.not_kinds or filters.version or filters.current:
+    if not filters.has_only(*FIELDS_BY_SCOPE[Scope.FILE]):
         by_file = groupby(versions(session, filters), lambda file: file.id)
         return (next(group) for _, group in islice(by_file, limit))
     values: Values = {}

@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby, islice
+from typing import TypeVar
+
+import sqlalchemy as sa
 
 from archive import formats
-from archive.errors import MALFORMED_DATA, ArchiveError
+from archive.errors import MALFORMED_DATA, ArchiveError, Message
 from archive.model.filters import Filters
 from archive.model.results import Hit
-from archive.query import documents
+from archive.query.filters import table_cells
 from archive.query.search import files, observations
+from archive.sky import names
+from archive.sky.numbers import number
+from archive.store import schema
 from archive.store.catalogue import damaged_reads
 from archive.store.catalogue import files as catalogue_files
 from archive.store.db.session import Session
 
+log = logging.getLogger("archive")
+
+Item = TypeVar("Item")
+
+# A misspelt name is compared with this many names on either side of it in the index.
+_NEIGHBOURS = 5000
 _MOST_COUNTED = 10_000
 _MOST_OPENED = 300  # files
 _NOT_LOOKED_AT = "other"
@@ -31,6 +45,8 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _what_they_are(session: Session, hits: list[Hit]) -> list[str]:
+    from archive.query import documents
+
     with (
         suppress(ArchiveError, *MALFORMED_DATA),
         damaged_reads.contained(session),
@@ -45,7 +61,7 @@ def _what_they_are(session: Session, hits: list[Hit]) -> list[str]:
     return [_NOT_LOOKED_AT] * len(hits)
 
 
-def explained(session: Session, filters: Filters, wanted: str) -> str | None:
+def explain_missing_product(session: Session, filters: Filters, wanted: str) -> str | None:
     """None where no observation matches. `wanted` is "spectrum" or "light curve"."""
     hits = list(files.hits(session, filters, _MOST_COUNTED, observations.by_file))[:_MOST_COUNTED]
     if not hits:
@@ -65,3 +81,79 @@ def explained(session: Session, filters: Filters, wanted: str) -> str | None:
         return f"1 observation matches, but {one} ({listed})."
     total = f"At least {len(hits):,}" if len(hits) == _MOST_COUNTED else f"{len(hits):,}"
     return f"{total} observations match, but {several} ({listed})."
+
+
+def _close_names(session: Session, name: str) -> list[str]:
+    import difflib
+
+    key, known = names.key(name.replace("*", "")), dict[str, str]()
+    for shown in (schema.aliases.c.name, schema.other_names.c.name, schema.observations.c.object):
+        keys = shown.table.c.name_key
+        for side, order in ((keys >= key, keys.asc()), (keys < key, keys.desc())):
+            query = sa.select(keys, shown.label("name")).where(side).order_by(order)
+            known |= {row.name_key: row.name for row in session.all(query.limit(_NEIGHBOURS))}
+    close = difflib.get_close_matches(key, known.keys() - {key}, 5, 0.7)
+    longer = sorted(
+        other for other in known if len(key) > 2 and other.startswith(key) and other != key
+    )
+    return [known[other] for other in dict.fromkeys(close + longer)][:5]
+
+
+def suggestion(session: Session, typed: Sequence[str]) -> str | None:
+    """Advice on a name that the archive does not have."""
+    for name in typed:
+        known = list(files.hits(session, Filters(names=(name,)), limit=1))
+        if not known and (close := _close_names(session, name)):
+            return f"No object is named {name!r}. Close names: {', '.join(close)}"
+    return None
+
+
+def advice(session: Session, filters: Filters) -> str | None:
+    """Why a search may have found nothing."""
+    for keyword, operator, _, _ in filters.conditions:
+        used = sa.select(sa.exists().where(schema.cards.c.keyword == keyword))
+        if operator != "absent" and "*" not in keyword and not session.value(used):
+            cause = f"No file has the keyword {keyword}."
+            if not table_cells.holding(session, keyword):
+                return cause
+            return Message(
+                cause,
+                remedy="For a table's column, use --rows.",
+                visitor_remedy="For a table's column, use “Table column”.",
+            )
+    for column, operator, text, _ in filters.rows:
+        types = {held.type for held in table_cells.holding(session, column).values()}
+        if not types:
+            return f"No table has a column {column} with one value in each row."
+        compares = operator not in ("exists", "absent")
+        if compares and types.isdisjoint(("text", "boolean")) and number(text) is None:
+            return f"The column {column} holds numbers, and {text!r} is not one."
+    for column, alone in (
+        ("band", Filters(bands=filters.bands)),
+        ("instrument", Filters(instruments=filters.instruments)),
+    ):
+        asked = alone.bands or alone.instruments
+        if asked and not list(files.hits(session, alone, limit=1)):
+            held = schema.observations.c[column]
+            some = sa.select(held).where(held.is_not(None)).distinct().order_by(held).limit(20)
+            listed = ", ".join(session.column(some)) or "none"
+            return f"Nothing has the {column} {' or '.join(asked)}. Among those held are: {listed}"
+    if filters.types and not list(files.hits(session, Filters(types=filters.types), limit=1)):
+        return f"No header gives the type {' or '.join(filters.types)}; some give none at all."
+    if filters.added_names and list(files.hits(session, Filters(names=filters.names), limit=1)):
+        return None
+    return suggestion(session, filters.typed_names)
+
+
+def warn_if_empty(rows: Iterable[Item], why: Callable[[], str | None]) -> Iterator[Item]:
+    """If there are no rows, log why that may be."""
+    empty = True
+    for row in rows:
+        empty = False
+        yield row
+    if empty and (reason := why()):
+        log.warning("%s", reason)
+
+
+def advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
+    return warn_if_empty(rows, lambda: advice(session, filters))

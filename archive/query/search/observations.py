@@ -15,8 +15,8 @@ from archive.model.filters import Cone, Filters
 from archive.model.observations import Loose
 from archive.model.results import Hit
 from archive.query.filters import large_tables, table_cells
-from archive.query.filters.header_conditions import Test
-from archive.query.filters.to_sql import FOREVER, Values, on_single
+from archive.query.filters.header_conditions import Test, Values
+from archive.query.filters.to_sql import FOREVER, on_single
 from archive.sky import footprints, positions
 from archive.store.db.session import Session
 from archive.store.index import selects

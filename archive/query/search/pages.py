@@ -16,9 +16,9 @@ import sqlalchemy as sa
 from archive.model.filters import Filters
 from archive.model.results import Hit
 from archive.model.status import COUNTED, ResultPage
-from archive.query.filters import globs, to_sql
-from archive.query.filters.header_conditions import Test
-from archive.query.search import extra_columns, observations, page_order, result_cache
+from archive.query.filters import file_conditions, globs, to_sql
+from archive.query.filters.header_conditions import Test, Values
+from archive.query.search import no_match, observations, page_order, result_cache
 from archive.query.search.files import matches
 from archive.query.search.page_order import Order
 from archive.sky import names
@@ -61,9 +61,9 @@ def _in_python(
 
 def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]:
     """Those that have matches, where nothing but the band tells a run's sources apart."""
-    values: to_sql.Values = {}
+    values: Values = {}
     tests = to_sql.on_any_index(session.postgres, selects.RUNS, replace(filters, bands=()), values)
-    tests += to_sql.on_files(filters, values, lookup=False)
+    tests += file_conditions.on_files(filters, values, lookup=False)
     columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "exposed", "bands")]
     is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match
     query = sa.select(*columns).select_from(selects.RUNS.source).where(*tests)
@@ -83,7 +83,7 @@ def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]
 class _Branch:
     index: Index
     tests: list[Test]
-    values: to_sql.Values
+    values: Values
     needs_files: bool
     is_whole: bool  # no filter has an index to offer
 
@@ -126,7 +126,7 @@ class _Branch:
     def hits(self, session: Session, wanted: Sequence[sa.Row]) -> dict[tuple, Hit]:
         if index := _BY_ID.get(self.index):
             tests = [to_sql.with_ids(index, session.postgres, "shown")]
-            values: to_sql.Values = {
+            values: Values = {
                 "shown": set_parameters.value(session.postgres, [row.id for row in wanted])
             }
         else:
@@ -153,8 +153,10 @@ class _Sql:
             leading = page_order.leading(
                 session, (run for run, _ in self._runs), filters, order, self._count
             )
-        values: to_sql.Values = {}
-        on_files = bool(to_sql.on_files(filters, {}, lookup=False) or filters.pixel or filters.rows)
+        values: Values = {}
+        on_files = bool(
+            file_conditions.on_files(filters, {}, lookup=False) or filters.pixel or filters.rows
+        )
         needs_files, is_whole = on_files or order.column == "path", self._by_runs and not on_files
         found = observations.branches(session, filters, values, leading)
         return [_Branch(index, tests, values, needs_files, is_whole) for index, tests in found]
@@ -209,5 +211,5 @@ def page(session: Session, filters: Filters, order: Order, wanted: slice) -> Res
     # A file of a hidden kind has no observations, so the files need not be asked.
     groups, hits = find(session, replace(filters, not_kinds=(), broad=True), order, wanted)
     counts = {name: _counts(groups, place) for place, name in enumerate(COUNTED)}
-    advice = None if groups else extra_columns.advice(session, filters)
+    advice = None if groups else no_match.advice(session, filters)
     return ResultPage(hits, groups.total(), counts, advice)

@@ -57,7 +57,8 @@ def _meant(typed: archive.Filters, text: str) -> archive.Filters:
 def search(
     request: Request, sky: Sky, typed: Filters, q: str = "", sort: str = "", number: Page = 1
 ) -> Response:
-    form = {"q": q.strip(), **typed, "sort": sort}
+    as_text = {name: "true" if value is True else value for name, value in typed.items()}
+    form = {"q": q.strip(), **as_text, "sort": sort}
     filters, found, problem = typed, None, None
     try:
         filters = _meant(typed, q.strip())
@@ -73,6 +74,7 @@ def search(
         form=form,
         filters=filters,
         labels=form_labels.LABELS,
+        declared=form_labels.FORM_FILTERS,
         choices={"type": TYPES, "product": PRODUCTS, "kind": sky.kinds()},
         found=found,
         number=number,

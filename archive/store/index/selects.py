@@ -90,6 +90,10 @@ class Index:
         ).select_from(self.source)
         self.in_sql = self.hits.add_columns(self.c.name_key.label("object_key"))
 
+    def ends_after(self, mjd: sa.ColumnElement) -> sa.ColumnElement[bool]:
+        """Return the test that an observation lasts beyond a time, or starts no earlier."""
+        return (self.c.mjd_end > mjd) | (self.c.mjd_start >= mjd)
+
 
 def _own_or_shared(name: str, *between: sa.ColumnElement) -> sa.ColumnElement:
     return sa.func.coalesce(sources.c[name], *between, runs.c[name])

@@ -1,0 +1,77 @@
+"""This module turns filters into SQL tests on files and their versions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import sqlalchemy as sa
+
+from archive.model.filters import Filters
+from archive.query.filters import globs, header_conditions, lacks, registry
+from archive.query.filters.header_conditions import Test, Values
+from archive.store import schema
+from archive.store.catalogue.files import below
+from archive.store.index import selects
+
+_FILE = schema.files.c
+_PARTS = schema.parts.alias("tabular").c
+_WITH_TABLES = sa.exists().where(
+    _PARTS.content_id == schema.versions.c.content_id, _PARTS.layout_id.is_not(None)
+)
+# Each test has one parameter, which is named after the field of the filters that fills it.
+_TESTS_BY_FIELD: dict[str, Test] = {
+    "file_ids": _FILE.id.in_(sa.bindparam("file_ids", expanding=True, literal_execute=True)),
+    "not_kinds": sa.func.coalesce(selects.KIND, "").not_in(sa.bindparam("not_kinds")),
+    **{field: build(sa.bindparam(field)) for field, build in registry.FILE_TESTS.items()},
+}
+_OF_VERSION = schema.versions.c.version == sa.bindparam("version", type_=sa.BigInteger)
+
+
+def _any_of(tests: Sequence[Test]) -> Test:
+    """Join tests by OR as a balanced tree, since SQLite refuses a chain of 1,000."""
+    if not (half := len(tests) // 2):
+        return tests[0]
+    return _any_of(tests[:half]).bool_op("OR")(_any_of(tests[half:])).self_group()
+
+
+@cache
+def _at_paths(n: int) -> Test:
+    return _FILE.path.regexp_match(sa.bindparam(f"paths_{n}", type_=sa.Text))
+
+
+@cache
+def _lacking_any(roles: tuple[str, ...]) -> Test:
+    return sa.or_(*(lacks.lacks(schema.versions.c.content_id, role) for role in roles))
+
+
+def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
+    """Return the tests on files. If `lookup`, a header condition may lead the query plan."""
+    tests: list[Test] = []
+    for field, test in _TESTS_BY_FIELD.items():
+        if filters.is_set(field):
+            values[field] = getattr(filters, field)
+            tests.append(test)
+    if filters.version:
+        values["version"] = filters.version
+        tests.append(_OF_VERSION)
+    if filters.with_tables:
+        tests.append(_WITH_TABLES)
+    if filters.lacks:
+        tests.append(_lacking_any(filters.lacks))
+    if filters.current:
+        tests.append(selects.IS_CURRENT)
+    if filters.folders:
+        tests.append(_any_of([below(folder) for folder in filters.folders]))
+    # The one that probably matches the fewest cards goes first, as the lookup.
+    ordered = sorted(
+        filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
+    )
+    for n, condition in enumerate(ordered):
+        first = lookup and (n == 0 or filters.broad) and not filters.file_ids
+        tests.append(header_conditions.test(condition, n, values, lookup=first))
+    if filters.globs:
+        groups = globs.group_patterns(filters.globs)
+        values.update({f"paths_{n}": globs.paths(group) for n, group in enumerate(groups)})
+        tests.append(_any_of([_at_paths(n) for n in range(len(groups))]))
+    return tests

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Unpack
@@ -12,14 +12,16 @@ from archive.api.base import Base, Item, check_limit
 from archive.api.options import CurveKeywords, FileKeywords, Filters, PlotKeywords, sortable, takes
 from archive.errors import UsageError
 from archive.model import filters as chosen
-from archive.model.arguments import Found, Path
+from archive.model.arguments import Found, Path, Texts
+from archive.model.columns import FILE_LAYOUT, KEYWORDS, SEARCH_LAYOUT, ResultLayout
 from archive.model.results import CurvePoint, FileEntry, Hit, Match
 from archive.present import listing
 from archive.present.listing import Field, Listing, fields_of
-from archive.query.filters.parse import keywords
+from archive.query.filters.parse import keywords, words
 from archive.query.names.resolve import neighbours
 from archive.query.search import no_match
 from archive.query.search.files import entries, hits
+from archive.query.search.observations import choose_text_fold
 from archive.store.db.session import Session
 
 if TYPE_CHECKING:
@@ -32,8 +34,11 @@ log = logging.getLogger("archive")
 hints = logging.getLogger("archive.hints")
 
 
-# Columns that were added go last, so that the others stay put.
-_LAST = fields_of(Hit, "version", "night", "type", "product")
+def _choose_fields(
+    row_type: type, layout: ResultLayout, unused: Container[str] = ()
+) -> list[Field]:
+    """Return the fields of a listing, with one named `keywords` in the place of --columns."""
+    return [*fields_of(row_type, *(name for name in layout.listed if name not in unused))]
 
 
 class Searching(Base):
@@ -43,9 +48,8 @@ class Searching(Base):
         find: Callable[[Session], Iterable[Match]],
         filters: chosen.Filters,
         given: FileKeywords,
-        last: Sequence[Field] = (),
     ) -> Listing[Match]:
-        """With the header keywords that `columns` asks for."""
+        """List what `find` yields, with the header keywords that `columns` asks for."""
         wanted = keywords(given.get("columns"))
 
         def read(session: Session) -> Iterator[Match]:
@@ -60,7 +64,9 @@ class Searching(Base):
 
             return extra_columns.with_keywords(session, found, wanted)
 
-        return listing.with_keywords(fields, wanted, last, self._rows(read, given.get("limit")))
+        place = [field.name for field in fields].index(KEYWORDS.name)
+        rows = self._rows(read, given.get("limit"))
+        return listing.with_keywords(fields[:place], wanted, fields[place + 1 :], rows)
 
     @takes(FileKeywords)
     @sortable
@@ -68,7 +74,7 @@ class Searching(Base):
         """The matching files, in order of path, one at a time."""
         filters = self._selection((), given)
         find = partial(entries, filters=filters, limit=given.get("limit"))
-        return self._matches(fields_of(FileEntry), find, filters, given)
+        return self._matches(_choose_fields(FileEntry, FILE_LAYOUT), find, filters, given)
 
     @takes(FileKeywords)
     def files(
@@ -85,18 +91,21 @@ class Searching(Base):
     @sortable
     def iter_search(self, *files: Found, **given: Unpack[FileKeywords]) -> Listing[Hit]:
         """The matching observations, in order of time, one at a time."""
-        separation = fields_of(Hit, "separation")
-        fields = tuple(field for field in fields_of(Hit) if field not in _LAST)
         filters = self._selection(files, given, archived=False)
         find = partial(hits, filters=filters, limit=given.get("limit"))
+        unused = (
+            ["target", "target_row"] if filters.cone else ["target", "target_row", "separation"]
+        )
         if filters.targets:
             from archive.query.search import crossmatch
 
             find = partial(crossmatch.cross_match, filters=filters, asked=filters.targets)
-            fields = fields_of(Hit, "target", "target_row") + fields
-        if filters.targets or filters.cone:
-            fields += separation
-        return self._matches(fields, find, filters, given, _LAST)
+            unused = []
+        fields = [
+            field._replace(fold=choose_text_fold(field.name))
+            for field in _choose_fields(Hit, SEARCH_LAYOUT, unused)
+        ]
+        return self._matches(fields, find, filters, given)
 
     @takes(FileKeywords)
     def search(
@@ -113,23 +122,23 @@ class Searching(Base):
     def browse(
         self,
         *,
-        sort: str | None = None,
+        sort: Texts | None = None,
         offset: int = 0,
         limit: int = 50,
         **given: Unpack[Filters],
     ) -> ResultPage:
         """One page of the matching observations, with their total and their counts.
 
-        sort: One of mjd_start (the default), object, path, exposure, band, instrument, type,
-            product, ra, dec and separation. '-exposure' descends.
-        offset, limit: So many are skipped, and so many are given.
+        sort: Columns to sort by, in the same way as `search`. Without `near`, it is quickest for
+            one of mjd_start, object, path, exposure, band, instrument, type, product, ra and dec.
+        offset, limit: How many observations to skip, and how many to return.
         """
         from archive.query.search import page_order, pages
 
         if offset < 0 or limit < 0:
             raise UsageError("the offset and the limit must be 0 or more")
         filters = self._selection((), given)
-        order = page_order.Order.parse(sort, filters)
+        order = page_order.parse_sort(words(sort), filters)
         with self._database.read() as session:
             return pages.page(session, filters, order, slice(offset, offset + limit))
 

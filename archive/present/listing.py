@@ -39,12 +39,15 @@ _DTYPES: dict[str, tuple[str, Cell]] = {
 
 
 class Field(NamedTuple):
+    """A field describes one column of a listing."""
+
     name: str
-    type: str = "text"  # integer, real, boolean or text; or any, to go by the values
+    type: str = "text"  # It is integer, real, boolean or text, or "any" to go by the values.
     unit: str = ""
-    decimals: int = 0  # of the seconds, where the terminal shows it as a date
-    in_hours: bool = False  # the terminal shows its seconds as hours and minutes
-    asked: bool = False  # the user named it, so a narrow terminal keeps it longest
+    decimals: int = 0  # The terminal shows a date with this many decimals of a second.
+    in_hours: bool = False  # The terminal shows its seconds as hours and minutes.
+    asked: bool = False  # The user named it, so a narrow terminal keeps it longest.
+    fold: Callable[[str], str] = str.casefold  # It returns the form in which a text is sorted.
 
 
 class Listing(Generic[Row]):

@@ -12,18 +12,18 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import chain, islice
 
+from archive.model.columns import COLUMNS_BY_NAME
 from archive.present.listing import Field, Listing
 from archive.sky import times
 
 _SAMPLE = 500  # rows that decide the widths
-_DATES = {"mjd_start": "start (UTC)", "mjd_end": "end (UTC)", "mjd": "time (UTC)"}
-_DIGITS = {"ra": ".5f", "dec": "+.5f", "separation": ".2f", "exposure": ".6g", "bjd_tdb": ".6f"}
-# Given up in this order when the terminal is narrow.
-_DISPENSABLE = (
-    "resolving_power", "wavelength_max", "wavelength_min", "product", "mjd_end", "sha256", "part",
-    "row", "kind", "night", "instrument", "version", "band", "exposure", "dec", "ra", "type",
-    "size", "healpix_pixnum", "healpix_nside", "present", "bjd_tdb",
-)  # fmt: skip
+# A column of this name is shown alike in every listing. The light curves add two of their own.
+_DATES = {name: c.date_title for name, c in COLUMNS_BY_NAME.items() if c.date_title}
+_DATES["mjd"] = "time (UTC)"
+_DIGITS = {name: column.digits for name, column in COLUMNS_BY_NAME.items()} | {"bjd_tdb": ".6f"}
+_RANKS = {name: c.rank for name, c in COLUMNS_BY_NAME.items() if c.rank is not None}
+# A narrow terminal drops columns in this order.
+_DISPENSABLE = (*sorted(_RANKS, key=_RANKS.__getitem__), "bjd_tdb")
 _SHORT, _SHORTEST = 24, 8  # characters of a text that is cut to make room
 _NOISY = 12  # characters; a shorter number, such as JD 2459000.25, is shown as it is
 

@@ -8,9 +8,14 @@ import pytest
 from archive import Archive, UsageError
 from archive.sky import names
 from tests.conftest import DATABASES, _location
-from tests.support import frame, put, table_file
+from tests.support import frame, primary, put, table_file
 
-SORTS = ("mjd_start", "-mjd_start", "-exposure", "band", "-object", "path", "dec", "-instrument")
+SORTS = (
+    None, "-start", "-exposure", "band", "-band", "object", "-object", "-path", "dec", "instrument",
+    "band,-mjd_end", "night",
+)  # fmt: skip
+# These differ in case and spelling. The files are stored against the order of their paths.
+LABELS = ("M 4", "m31", "M4", "NGC 7", "ngc10", "Éta", "éta", "Zeta", "_b", "Ab", "aa")
 
 
 @pytest.fixture(scope="module", params=DATABASES)
@@ -20,11 +25,17 @@ def mixed(request, tmp_path_factory, example_bytes):
     for name, content in {**example_bytes, "twin.fits": example_bytes["images/m42_V.fits"]}.items():
         put(folder / "data" / name, content)
     columns = {name: chance.uniform(0, 60, 20_000) for name in ("RA", "DEC", "MAG")}
-    columns |= {"MJD": chance.uniform(40000, 61000, 20_000), "FILTER": ["v", "g", "", "g"] * 5000}
+    columns |= {
+        "MJD": chance.integers(400, 610, 20_000) * 100.0,
+        "FILTER": ["v", "g", "", "g"] * 5000,
+    }
     put(folder / "data/large.fits", table_file(columns, INSTRUME="survey"))
     events = {"TIME": np.arange(90.0), "PHA": np.arange(90)}
     put(folder / "data/events.fits", table_file(events, "EVENTS", OBJECT="Crab"))
     with Archive(_location(request, folder)) as sky:
+        for n, label in reversed(list(enumerate(("", *LABELS)))):
+            tie = primary(OBJECT=label, FILTER=label, MJD__OBS=40000.0)
+            sky.ingest(put(folder / f"data/tie{n:02}{label}.fits", tie))
         sky.ingest(folder / "data")
         yield sky
 
@@ -33,6 +44,7 @@ def mixed(request, tmp_path_factory, example_bytes):
     "filters",
     [
         {},
+        {"path": "tie*"},
         {"band": "V"},
         {"kind": "fits", "product": ["image", "event"]},
         {"object": "M42"},
@@ -46,21 +58,33 @@ def mixed(request, tmp_path_factory, example_bytes):
 def test_totals_counts_and_pages(mixed, filters):
     every = list(mixed.iter_search(**filters))
     for sort in SORTS:
-        column, descends = sort.lstrip("-"), sort[0] == "-"
-
-        def values(hits, column=column):
-            given = (getattr(hit, column) for hit in hits)
-            fold = names.key if column == "object" else str.lower
-            return [fold(value) if isinstance(value, str) else value for value in given]
-
-        wanted = sorted((value for value in values(every) if value is not None), reverse=descends)
         first, second = (mixed.browse(sort=sort, offset=n, limit=30, **filters) for n in (0, 30))
-        shown = first.hits + second.hits
-        assert values(shown) == (wanted + [None] * len(every))[: min(60, len(every))], sort
-        assert len(set(map(repr, shown))) == len(shown)
+        assert first.hits + second.hits == list(mixed.iter_search(sort=sort, limit=60, **filters))
     assert first.total == len(every) > 0
     for name, counts in first.counts.items():
-        assert {k and k.lower(): n for k, n in counts.items()} == Counter(values(every, name))
+        values = (getattr(hit, name) for hit in every)
+        assert {k and k.lower(): n for k, n in counts.items()} == Counter(
+            value and value.lower() for value in values
+        )
+
+
+def test_spellings_stand_together_and_empty_cells_come_last(mixed):
+    def column(sort):
+        hits = mixed.iter_search(path="tie*", sort=sort)
+        return [getattr(hit, sort.lstrip("-")) for hit in hits]
+
+    keys = [name and names.key(name) for name in column("object")]
+    assert keys == [*sorted(map(names.key, LABELS)), None]
+    assert column("band")[:4] == ["_b", "aa", "Ab", "M 4"]
+    assert column("-band")[-2:] == ["_b", None]
+
+
+def test_ties_follow_a_file_that_moves(sky, data):
+    sky.ingest(put(data / f"{name}.fits", frame("M1", n)) for n, name in enumerate("ab"))
+    assert [hit.file_id for hit in sky.browse().hits] == list(sky.search()["file_id"])
+    (data / "a.fits").rename(data / "c.fits")
+    sky.ingest(data)
+    assert [hit.path[-6:] for hit in sky.browse().hits] == ["b.fits", "c.fits"]
 
 
 def test_an_empty_page_says_why(mixed):

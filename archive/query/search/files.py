@@ -10,6 +10,7 @@ from itertools import groupby, islice, starmap
 import sqlalchemy as sa
 
 from archive.errors import NotFoundError
+from archive.model.columns import FILE_LAYOUT
 from archive.model.filters import FIELDS_BY_SCOPE, Filters, Scope
 from archive.model.results import FileEntry, Hit
 from archive.query.filters.file_conditions import on_files
@@ -121,7 +122,7 @@ def entry(session: Session, file_id: int) -> FileEntry:
     row = session.first(_ONE_FILE, file_id=file_id) if abs(file_id) < 2**63 else None
     if row is None:
         raise NotFoundError(f"the archive has no file with the id {file_id}")
-    return FileEntry(*row)
+    return FILE_LAYOUT.build_result(row)
 
 
 def _having_observations(session: Session, filters: Filters, values: Values) -> Test:
@@ -141,7 +142,9 @@ def _having_observations(session: Session, filters: Filters, values: Values) -> 
 def _in_cone(session: Session, filters: Filters) -> Iterator[FileEntry]:
     found = hits(session, filters, order=_newest_first)
     for (file_id, version), _ in groupby(found, lambda hit: (hit.file_id, hit.version)):
-        yield FileEntry(*session.execute(_ONE_VERSION, file_id=file_id, version=version).one())
+        yield FILE_LAYOUT.build_result(
+            session.execute(_ONE_VERSION, file_id=file_id, version=version).one()
+        )
 
 
 def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
@@ -159,7 +162,9 @@ def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
         tests = on_files(filters, values, lookup=True)
     # An outer join would keep the database from starting at the matching cards.
     query = _ARCHIVED if filters.on_observations or filters.conditions else _ANY
-    return (FileEntry(*row) for row in _rows(session, query, tests, values, _NEWEST_FIRST))
+    return (
+        FILE_LAYOUT.build_result(row) for row in _rows(session, query, tests, values, _NEWEST_FIRST)
+    )
 
 
 def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
@@ -170,7 +175,8 @@ def entries(session: Session, filters: Filters, limit: int | None = None) -> Ite
     values: Values = {}
     tests = on_files(filters, values, lookup=True)
     return (
-        FileEntry(*row) for row in _rows(session, selects.FILES, tests, values, _BY_PATH, limit)
+        FILE_LAYOUT.build_result(row)
+        for row in _rows(session, selects.FILES, tests, values, _BY_PATH, limit)
     )
 
 

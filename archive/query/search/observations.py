@@ -11,13 +11,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from archive.model.columns import SEARCH_LAYOUT
 from archive.model.filters import Cone, Filters
 from archive.model.observations import Loose
 from archive.model.results import Hit
 from archive.query.filters import large_tables, table_cells
 from archive.query.filters.header_conditions import Test, Values
 from archive.query.filters.to_sql import FOREVER, on_single
-from archive.sky import footprints, positions
+from archive.sky import footprints, names, positions
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.index.selects import Index
@@ -28,8 +29,8 @@ from archive.store.schema import files, versions
 Order = Callable[[Index], Sequence[sa.ColumnElement]]
 
 ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
-_HIT_COLUMNS = len(selects.SINGLE.hits.selected_columns)
 _MOST_ROWS = 2**62
+_ASCII_TO_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
 
 
 def or_else(column: sa.ColumnElement, value: float) -> sa.ColumnElement:
@@ -46,6 +47,19 @@ def by_time(index: Index) -> Sequence[sa.ColumnElement]:
 
 def by_file(index: Index) -> Sequence[sa.ColumnElement]:
     return files.c.path, files.c.id, *_in_file(index)
+
+
+def _lower_ascii(text: str) -> str:
+    return text.lower() if text.isascii() else text.translate(_ASCII_TO_LOWER)
+
+
+def choose_text_fold(column: str) -> Callable[[str], str]:
+    """Return the function that gives the form in which a column of `search` is sorted.
+
+    Objects are sorted by their keys, so that all spellings of a name stand together. Other texts
+    lose only the case of A to Z, since that is all that SQLite can do for `browse`.
+    """
+    return names.key if column == "object" else _lower_ascii
 
 
 def branches(
@@ -147,4 +161,4 @@ def matches(
 
 
 def hit(row: sa.Row, separation: float | None = None) -> Hit:
-    return Hit(*row[:_HIT_COLUMNS], separation)  # type: ignore[call-arg]
+    return SEARCH_LAYOUT.build_result(row, separation)

@@ -1,84 +1,86 @@
-"""The order of a page of results, and the sources of large tables that can come first in it."""
+"""This module orders the pages of `browse` as `search --sort` orders its rows.
+
+Rows that tie stay in order of time, and then of path, version, part and row.
+"""
 
 from __future__ import annotations
 
-import heapq
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
-from archive.errors import UsageError
+from archive.model.columns import SEARCH_LAYOUT
 from archive.model.filters import Filters
+from archive.model.results import Cell
+from archive.model.sort_order import SortTerm, parse_sort_term, rank_cell
 from archive.model.status import COUNTED
 from archive.query.filters import large_tables
+from archive.query.filters.to_sql import FOREVER
+from archive.query.search.observations import choose_text_fold, or_else
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.index.selects import Index
 from archive.store.schema import files, sources
 
-_TEXTS = ("object", "path", *COUNTED)
-_SORTS = ("mjd_start", "exposure", "ra", "dec", "separation", *_TEXTS)
+_SORTABLE = (*SEARCH_LAYOUT.positional, "separation", *SEARCH_LAYOUT.added)
+_TEXTS = ("path", *COUNTED)
+SORTED_IN_SQL = ("mjd_start", "exposure", "ra", "dec", "object", *_TEXTS)
+# All sources of a run have the same value in these columns.
 _OF_WHOLE_RUNS = ("path", "instrument", "type", "product")
 
 
-class Order(NamedTuple):
-    column: str
-    descends: bool
-
-    @classmethod
-    def parse(cls, given: str | None, filters: Filters) -> Order:
-        name = (given or "mjd_start").strip().lstrip("+-").lower()
-        name = "mjd_start" if name == "start" else name
-        if name not in _SORTS:
-            raise UsageError(
-                f"there is no column {name!r} to sort by; choose from {', '.join(_SORTS)}"
-            )
-        if name == "separation" and not filters.cone:
-            name = "mjd_start"
-        return cls(name, bool(given) and str(given).strip()[0] == "-")
-
-    def term(self, index: Index, postgres: bool) -> sa.ColumnElement:
-        if self.column == "object":  # so that its spellings stand together
-            return index.c.name_key
-        column = files.c.path if self.column == "path" else index.columns[self.column]
-        if self.column not in _TEXTS:
-            return column
-        return sa.func.lower(column).collate("C") if postgres else sa.func.lower(column)
-
-    def directed(self, term: sa.ColumnElement) -> sa.ColumnElement:
-        return (term.desc() if self.descends else term).nulls_last()
-
-    def first(self, count: int, keyed: Iterable[tuple]) -> list[tuple]:
-        """Of tuples that begin with the value to sort by. Those without one come last."""
-        if self.descends:
-            return heapq.nlargest(
-                count, keyed, lambda one: (one[0] is not None, one[0] or self._none)
-            )
-        return heapq.nsmallest(count, keyed, lambda one: (one[0] is None, one[0] or self._none))
-
-    @property
-    def _none(self) -> str | int:
-        return "" if self.column in _TEXTS else 0
+def parse_sort(words: Sequence[str], filters: Filters) -> list[SortTerm]:
+    """Parse the columns to sort by. Without a cone, a `separation` that a form kept is ignored."""
+    terms = (parse_sort_term(word, _SORTABLE) for word in words)
+    usable = [term for term in terms if filters.cone or term.column != "separation"]
+    return usable or [SortTerm("mjd_start", descends=False)]
 
 
-def leading(
-    session: Session, found: Iterable[sa.Row], filters: Filters, order: Order, count: int
+def rank_value(order: SortTerm, value: Cell) -> tuple[int, Any]:
+    """Return the sort key of a value as a Hit holds it."""
+    return rank_cell(value, order.descends, choose_text_fold(order.column))
+
+
+def build_sort_value(order: SortTerm, index: Index, postgres: bool) -> sa.ColumnElement:
+    """Return the value to sort by, with its text folded as `choose_text_fold` does."""
+    if order.column == "object":
+        return index.c.name_key
+    column = files.c.path if order.column == "path" else index.columns[order.column]
+    if order.column not in _TEXTS:
+        return column
+    return sa.func.lower(column.collate("C") if postgres else column)
+
+
+def apply_direction(order: SortTerm, value: sa.ColumnElement) -> sa.ColumnElement:
+    return (value.desc() if order.descends else value).nulls_last()
+
+
+def _sort_sources(session: Session, run: sa.Row, order: SortTerm, count: int) -> list[int]:
+    """Return the ids of a run's first sources, by a column that needs no join."""
+    value = apply_direction(order, build_sort_value(order, selects.PACKED, session.postgres))
+    # A source without a time of its own has that of its run, if the run has one.
+    start = or_else(sources.c.mjd_start, FOREVER if run.mjd_start is None else run.mjd_start)
+    own = sa.select(sources.c.id).where(sources.c.id.between(run.first_id, run.last_id))
+    ties = (start, sources.c.id) if run.timed else (sources.c.id,)
+    return list(session.column(own.order_by(value, *ties).limit(count)))
+
+
+def find_leading_sources(
+    session: Session, runs: Iterable[sa.Row], filters: Filters, order: SortTerm, count: int
 ) -> large_tables.Candidates:
-    """The sources of these runs that can be among the first."""
+    """Return the sources of these runs that can be among the first `count` rows."""
     ids, whole = list[int](), list[int]()
-    for run in {run.first_id: run for run in found}.values():
-        is_even = order.column in _OF_WHOLE_RUNS or (order.column == "band" and not run.bands)
-        is_even |= order.column == "exposure" and not run.exposed
+    for run in {run.first_id: run for run in runs}.values():
+        all_tie = order.column in _OF_WHOLE_RUNS or (order.column == "band" and not run.bands)
+        all_tie |= order.column == "exposure" and not run.exposed
         first, room = None, large_tables.MOST_IDS - len(ids)
         if order.column == "mjd_start":
             first = large_tables.at_one_end(session, run, count, room, latest=order.descends)
-        elif is_even and count < room:
-            first = list(range(run.first_id, run.last_id + 1)[:count])
-        elif order.column in ("object", "ra", "dec") and count < room:  # no join is needed for them
-            own = sa.select(sources.c.id).where(sources.c.id.between(run.first_id, run.last_id))
-            term = order.directed(order.term(selects.PACKED, session.postgres))
-            first = list(session.column(own.order_by(term, sources.c.id).limit(count)))
+        elif all_tie:
+            first = large_tables.at_one_end(session, run, count, room)
+        elif order.column in ("object", "ra", "dec") and count < room:
+            first = _sort_sources(session, run, order, count)
         if first is None or (filters.bands and run.bands):
             whole.append(run.first_id)
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 import json
 import re
 from collections import Counter, defaultdict
@@ -13,15 +14,14 @@ from operator import attrgetter
 
 import sqlalchemy as sa
 
-from archive.model.filters import Filters
+from archive.model.filters import FIELDS_BY_SCOPE, Filters, Scope
 from archive.model.results import Hit
+from archive.model.sort_order import SortTerm, rank_cell
 from archive.model.status import COUNTED, ResultPage
 from archive.query.filters import file_conditions, globs, to_sql
 from archive.query.filters.header_conditions import Test, Values
 from archive.query.search import no_match, observations, page_order, result_cache
 from archive.query.search.files import matches
-from archive.query.search.page_order import Order
-from archive.sky import names
 from archive.store.db import set_parameters
 from archive.store.db.session import Session
 from archive.store.index import selects
@@ -36,27 +36,44 @@ _BY_ID = {
     selects.PACKED_BY_RUN: selects.PACKED_BY_ID,
 }
 _MOST_RECALLED = 1000  # rows of one order
+_TIE_COUNT = len(observations.by_time(selects.SINGLE))
+_LAST_CHANGE = sa.select(sa.func.max(files.c.updated))
 _HIT = attrgetter("file_id", "version", "part", "row")
 
-Groups = Counter[tuple[str | None, ...]]  # by the values of COUNTED
+# The shortcuts below name the fields of the filters that they are right for. Any other field, and
+# so any new filter, takes the general way.
+# A run's own row answers for these, and the bands of its sources are counted in that row.
+_KNOWN_FOR_RUNS = ("bands", "instruments", "types", "products", "wavelengths")
+# These test nothing but the observation's own row.
+_NEED_NO_FILES = (*_KNOWN_FOR_RUNS, "names", "added_names", "after", "before", "night", "broad")
+# What these select changes only with a change that `result_cache` notices.
+_CACHEABLE = (
+    *_KNOWN_FOR_RUNS, "after", "before", "night", "kinds", "conditions", "lacks", "rows", "broad",
+)  # fmt: skip
+
+Groups = Counter[tuple[str | None, ...]]  # Observations are counted by their values of COUNTED.
 
 
 def _in_python(
-    session: Session, filters: Filters, order: Order, wanted: slice
+    session: Session, filters: Filters, orders: Sequence[SortTerm], wanted: slice
 ) -> tuple[Groups, list[Hit]]:
-    """SQL cannot tell what a cone holds."""
+    """Count and sort every match here, for a cone or an order that SQL does not handle."""
     groups, group_of = Groups(), attrgetter(*COUNTED)
 
-    def keyed() -> Iterator[tuple]:
-        for row, separation in matches(session, filters, observations.by_time):
-            groups[group_of(row)] += 1
-            value = separation if order.column == "separation" else getattr(row, order.column)
-            if isinstance(value, str):
-                value = names.key(value) if order.column == "object" else value.lower()
-            yield value, (row, separation)
+    def count_and_rank(match: tuple[sa.Row, float | None]) -> list[tuple]:
+        row, separation = match
+        groups[group_of(row)] += 1
+        return [
+            page_order.rank_value(
+                order, separation if order.column == "separation" else getattr(row, order.column)
+            )
+            for order in orders
+        ]
 
-    found = order.first(max(wanted.stop, 1), keyed())[wanted]
-    return groups, list(starmap(observations.hit, (match for _, match in found)))
+    # This ranks each match once, and keeps ties in their order.
+    found = matches(session, filters, observations.by_time)
+    first = heapq.nsmallest(max(wanted.stop, 1), found, count_and_rank)
+    return groups, list(starmap(observations.hit, first[wanted]))
 
 
 def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]:
@@ -64,7 +81,7 @@ def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]
     values: Values = {}
     tests = to_sql.on_any_index(session.postgres, selects.RUNS, replace(filters, bands=()), values)
     tests += file_conditions.on_files(filters, values, lookup=False)
-    columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "exposed", "bands")]
+    columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "mjd_start", "exposed", "bands")]
     is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match
     query = sa.select(*columns).select_from(selects.RUNS.source).where(*tests)
     for run in session.all(query, **values):
@@ -87,37 +104,37 @@ class _Branch:
     needs_files: bool
     is_whole: bool  # no filter has an index to offer
 
-    def select(self, *columns: sa.ColumnElement) -> sa.Select:
-        """The join to the files takes a third of the time."""
-        source = self.index.source if self.needs_files else self.index.in_versions
-        return sa.select(*columns).select_from(source).where(versions.c.findable, *self.tests)
-
     def groups(self, session: Session) -> Groups:
         columns = [self.index.columns[name] for name in COUNTED]
-        found = session.all(
-            self.select(*columns, sa.func.count()).group_by(*columns), **self.values
-        )
-        return Groups({tuple(group): count for *group, count in found})
+        # The join to the files takes a third of the time.
+        source = self.index.source if self.needs_files else self.index.in_versions
+        query = sa.select(*columns, sa.func.count()).select_from(source)
+        query = query.where(versions.c.findable, *self.tests).group_by(*columns)
+        return Groups({tuple(group): n for *group, n in session.all(query, **self.values)})
 
-    def first(self, session: Session, order: Order, count: int) -> Sequence[sa.Row]:
-        term, own = order.term(self.index, session.postgres), self.index.c
-        keys = (
+    def first(self, session: Session, order: SortTerm, count: int) -> Sequence[sa.Row]:
+        """Return at least the first `count` rows. Each has its value, its keys and its ties."""
+        value, own = page_order.build_sort_value(order, self.index, session.postgres), self.index.c
+        ties = observations.by_time(self.index)
+        query = sa.select(
+            value.label("value"),
             own.id.label("id"),
             *versions.c["file_id", "version"],
             own.part.label("part"),
             own.row.label("row"),
+            *(tie.label(f"by_{n}") for n, tie in enumerate(ties)),
         )
-        query = self.select(term, *keys).limit(count)
-        ties = keys[:3] if self.index in _BY_ID else keys
+        query = query.select_from(self.index.source).where(*self.tests).limit(count)
         if self.is_whole and self.index is selects.SINGLE and order.column == "mjd_start":
-            timed = query.where(term.is_not(None)).order_by(
-                term.desc() if order.descends else term, *ties
-            )
-            classes = (timed.where(own.span == n) for n in range(len(SPAN_DAYS)))  # as in the index
+            # The index on time is in order within each class of duration.
+            timed = query.where(value.is_not(None))
+            timed = timed.order_by(value.desc() if order.descends else value, *ties[1:])
+            classes = (timed.where(own.span == n) for n in range(len(SPAN_DAYS)))
             found = [row for one in classes for row in session.all(one, **self.values)]
             if len(found) >= count:
-                return sorted(found, key=attrgetter("id", "file_id", "version"))
-        return session.all(query.order_by(order.directed(term), *ties), **self.values)
+                return found
+        query = query.order_by(page_order.apply_direction(order, value), *ties)
+        return session.all(query, **self.values)
 
     def for_hits(self) -> _Branch:
         """Without long lists of candidates, since it may be kept."""
@@ -138,9 +155,13 @@ class _Branch:
 
 
 class _Sql:
-    def __init__(self, session: Session, filters: Filters, order: Order, count: int) -> None:
+    def __init__(self, session: Session, filters: Filters, order: SortTerm, count: int) -> None:
         self._session, self._filters, self._order, self._count = session, filters, order, count
-        self._by_runs = not (filters.names or filters.on_time or filters.pixel or filters.rows)
+        self._by_runs = not any(
+            filters.is_set(field)
+            for field in FIELDS_BY_SCOPE[Scope.OBSERVATION]
+            if field not in _KNOWN_FOR_RUNS
+        )
 
     @cached_property
     def _runs(self) -> list[tuple[sa.Row, Groups]]:
@@ -150,14 +171,12 @@ class _Sql:
     def _branches(self) -> list[_Branch]:
         session, filters, order, leading = self._session, self._filters, self._order, None
         if self._by_runs:
-            leading = page_order.leading(
+            leading = page_order.find_leading_sources(
                 session, (run for run, _ in self._runs), filters, order, self._count
             )
         values: Values = {}
-        on_files = bool(
-            file_conditions.on_files(filters, {}, lookup=False) or filters.pixel or filters.rows
-        )
-        needs_files, is_whole = on_files or order.column == "path", self._by_runs and not on_files
+        needs_files = not filters.has_only(*_NEED_NO_FILES)
+        is_whole = self._by_runs and not needs_files
         found = observations.branches(session, filters, values, leading)
         return [_Branch(index, tests, values, needs_files, is_whole) for index, tests in found]
 
@@ -166,33 +185,41 @@ class _Sql:
         found = [branch.groups(self._session) for branch in counted]
         return sum(found + [groups for _, groups in self._runs], Groups())
 
-    def first(self) -> list[tuple]:
-        """The value that it is sorted by, its branch and its keys, for each."""
-        ranked = []
+    def first(self) -> list[tuple[_Branch, sa.Row]]:
+        """Return the first rows of all branches in order, each with its branch."""
+        found = []
         for branch in self._branches:
-            rows, kept = branch.first(self._session, self._order, self._count), branch.for_hits()
-            ranked += [(row[0], kept, row) for row in rows]
-        return self._order.first(self._count, ranked)
+            kept = branch.for_hits()
+            found += [(kept, row) for row in branch.first(self._session, self._order, self._count)]
+
+        def rank(entry: tuple[_Branch, sa.Row]) -> tuple:
+            _, row = entry
+            # SQL has folded the text already.
+            return rank_cell(row.value, self._order.descends, str), row[-_TIE_COUNT:]
+
+        return heapq.nsmallest(self._count, found, rank)
 
 
 def _in_sql(
-    session: Session, filters: Filters, order: Order, wanted: slice
+    session: Session, filters: Filters, order: SortTerm, wanted: slice
 ) -> tuple[Groups, list[Hit]]:
     sql = _Sql(session, filters, order, wanted.stop)
-    lasts = not (filters.names or filters.globs or filters.statuses or filters.pixel)
-    groups = result_cache.recalled(session, filters, sql.groups) if lasts else sql.groups()
+    is_cacheable = filters.has_only(*_CACHEABLE)
+    groups = result_cache.recalled(session, filters, sql.groups) if is_cacheable else sql.groups()
     if groups.total() <= wanted.start:
         return groups, []
-    if lasts and order.column != "path" and wanted.stop <= _MOST_RECALLED:
-        shown = result_cache.recalled(session, (filters, order, wanted.stop), sql.first)[wanted]
+    if is_cacheable and order.column != "path" and wanted.stop <= _MOST_RECALLED:
+        # Ties go by path, and a file that moves changes nothing else that the cache watches.
+        question = filters, order, wanted.stop, session.value(_LAST_CHANGE)
+        shown = result_cache.recalled(session, question, sql.first)[wanted]
     else:
         shown = sql.first()[wanted]
     by_branch, hits = defaultdict(list), dict[tuple, Hit]()
-    for _, branch, row in shown:
+    for branch, row in shown:
         by_branch[branch].append(row)
     for branch, rows in by_branch.items():
         hits |= branch.hits(session, rows)
-    return groups, [hits[row.id, *_HIT(row)] for _, _, row in shown]
+    return groups, [hits[row.id, *_HIT(row)] for _, row in shown]
 
 
 def _counts(groups: Groups, place: int) -> dict[str | None, int]:
@@ -206,10 +233,16 @@ def _counts(groups: Groups, place: int) -> dict[str | None, int]:
     return dict(found.most_common())
 
 
-def page(session: Session, filters: Filters, order: Order, wanted: slice) -> ResultPage:
-    find = _in_python if filters.cone or filters.targets else _in_sql
-    # A file of a hidden kind has no observations, so the files need not be asked.
-    groups, hits = find(session, replace(filters, not_kinds=(), broad=True), order, wanted)
+def page(
+    session: Session, filters: Filters, orders: Sequence[SortTerm], wanted: slice
+) -> ResultPage:
+    # A file of a hidden kind has no observations, so the files need not be tested for it.
+    searched = replace(filters, not_kinds=(), broad=True)
+    order, *further = orders
+    if filters.cone or filters.targets or further or order.column not in page_order.SORTED_IN_SQL:
+        groups, hits = _in_python(session, searched, orders, wanted)
+    else:
+        groups, hits = _in_sql(session, searched, order, wanted)
     counts = {name: _counts(groups, place) for place, name in enumerate(COUNTED)}
     advice = None if groups else no_match.advice(session, filters)
     return ResultPage(hits, groups.total(), counts, advice)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import sqlalchemy as sa
 
+from archive.model.columns import FILE_LAYOUT, SEARCH_LAYOUT
 from archive.store.db.session import Session
 from archive.store.index import nights, run_keys
 from archive.store.schema import aliases, contents, files, observations, runs, sources, versions
@@ -12,13 +13,6 @@ from archive.store.schema import aliases, contents, files, observations, runs, s
 SIZE = sa.func.coalesce(contents.c.size, files.c.size)
 SHA256 = sa.case((contents.c.complete, contents.c.digest))
 FILES_AND_CONTENTS = files.outerjoin(contents, contents.c.id == files.c.content_id)
-
-FILES = sa.select(
-    *files.c["id", "path", "kind", "status", "present", "version"],
-    SIZE.label("size"),
-    SHA256.label("sha256"),
-    *files.c["healpix_nside", "healpix_pixnum", "reason"],
-).select_from(FILES_AND_CONTENTS)
 
 # Searches see a file's current version, and each earlier one that holds another observation.
 FINDABLE = (versions.c.file_id == files.c.id) & versions.c.findable
@@ -37,25 +31,30 @@ KIND = _by_version(files.c.kind, _OWN.c.kind)
 STATUS = _by_version(files.c.status, sa.case((_OWN.c.complete, "stored"), else_="indexed"))
 FILE_SIZE = _by_version(files.c.size, _OWN.c.size)
 
-# The columns of FILES, for each findable version.
-VERSIONS = sa.select(
-    *files.c["id", "path"],
-    KIND.label("kind"),
-    STATUS.label("status"),
-    (files.c.present & IS_CURRENT).label("present"),
-    sa.func.coalesce(versions.c.version, files.c.version).label("version"),
-    SIZE.label("size"),
-    SHA256.label("sha256"),
-    *(
-        sa.case((IS_CURRENT, column)).label(column.name)
-        for column in files.c["healpix_nside", "healpix_pixnum", "reason"]
-    ),
-)
 
-_SHOWN = (
-    "part", "row", "object", "ra", "dec", "mjd_start", "mjd_end", "exposure", "band", "instrument",
-    "wavelength_min", "wavelength_max", "resolving_power",
-)  # fmt: skip
+def _if_current(column: sa.ColumnElement) -> tuple[sa.ColumnElement, sa.ColumnElement]:
+    return column, sa.case((IS_CURRENT, column))
+
+
+# Each column of `files` has one expression for the current version, and one for any findable one.
+_FILE_EXPRESSIONS: dict[str, tuple[sa.ColumnElement, sa.ColumnElement]] = {
+    "id": (files.c.id, files.c.id),
+    "path": (files.c.path, files.c.path),
+    "kind": (files.c.kind, KIND),
+    "status": (files.c.status, STATUS),
+    "present": (files.c.present, files.c.present & IS_CURRENT),
+    "version": (files.c.version, sa.func.coalesce(versions.c.version, files.c.version)),
+    "size": (SIZE, SIZE),
+    "sha256": (SHA256, SHA256),
+    "healpix_nside": _if_current(files.c.healpix_nside),
+    "healpix_pixnum": _if_current(files.c.healpix_pixnum),
+    "reason": _if_current(files.c.reason),
+}
+_FILE_NAMES = (*FILE_LAYOUT.positional, *FILE_LAYOUT.added)
+FILES = sa.select(*(_FILE_EXPRESSIONS[name][0].label(name) for name in _FILE_NAMES)).select_from(
+    FILES_AND_CONTENTS
+)
+VERSIONS = sa.select(*(_FILE_EXPRESSIONS[name][1].label(name) for name in _FILE_NAMES))
 
 
 class Index:
@@ -79,16 +78,19 @@ class Index:
         self.in_versions = held.join(versions, (versions.c.content_id == content_id) & shown)
         self.source = self.in_versions.join(files, FINDABLE)
         self.evening = nights.evening(self.c.night, self.c.mjd_start, self.c.longitude)
-        self.hits = sa.select(
-            files.c.id.label("file_id"),
-            files.c.path,
-            KIND.label("kind"),
-            *(columns[name].label(name) for name in _SHOWN),
-            versions.c.version,
-            self.evening.label("night"),
-            *(columns[name].label(name) for name in ("type", "product")),
-        ).select_from(self.source)
-        self.in_sql = self.hits.add_columns(self.c.name_key.label("object_key"))
+        # A column of `search` is the index's own, unless another expression is given here.
+        expressions = self.columns | {
+            "file_id": files.c.id,
+            "path": files.c.path,
+            "kind": KIND,
+            "version": versions.c.version,
+            "night": self.evening,
+        }
+        first = [expressions[name].label(name) for name in SEARCH_LAYOUT.positional]
+        added = [expressions[name].label(name) for name in SEARCH_LAYOUT.added]
+        self.hits = sa.select(*first, *added).select_from(self.source)
+        object_key = self.c.name_key.label("object_key")
+        self.in_sql = sa.select(*first, object_key, *added).select_from(self.source)
 
     def ends_after(self, mjd: sa.ColumnElement) -> sa.ColumnElement[bool]:
         """Return the test that an observation lasts beyond a time, or starts no earlier."""

@@ -180,7 +180,11 @@ class Base:
     def _table(
         self, make: Callable[[], Listing[Item]], format: str | None, output: Path | None
     ) -> Table:
-        self._check_output(output)  # before `make` changes anything
+        """Return a listing as a Table, and also write it if a format or an output is given."""
+        # `make` may delete or edit files, so whatever can be refused is refused before it runs.
+        self._check_output(output)
+        if format or output:
+            writing.check_writable(format, output)
         listing = make()
         if not (format or output):
             return listing.to_table()

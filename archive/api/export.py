@@ -8,13 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Unpack
 
 from archive.api.base import Base, Item
-from archive.api.options import Filters, takes
+from archive.api.options import Filters, list_changes, takes
 from archive.errors import IncompleteError, UsageError
 from archive.model import filters as chosen
 from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
 from archive.model.results import Change, Download, Written
-from archive.present import listing
-from archive.present.listing import Listing, fields_of
+from archive.present.listing import Listing
 from archive.query.filters.parse import blame_option
 from archive.query.search import no_match
 
@@ -180,6 +179,7 @@ class Writing(Base):
         delete_rows: bool = False,
         part: PartRef = None,
         dry_run: bool = False,
+        sort: Texts | None = None,
         **given: Unpack[Filters],
     ) -> Listing[Change]:
         """As `edit`, but each file is edited when its changes are asked for."""
@@ -188,7 +188,7 @@ class Writing(Base):
         asked = command.request(set, delete, cell, delete_rows, part)
         filters = (self._selection if asked.rows else self._narrow_selection)(files, given)
         changes = command.edit(self._database, filters, asked, dry_run=dry_run)
-        return listing.of(fields_of(Change), self._advised(changes, filters))
+        return list_changes(Change, lambda: self._advised(changes, filters), sort)
 
     @takes(Filters)
     def edit(
@@ -200,6 +200,7 @@ class Writing(Base):
         delete_rows: bool = False,
         part: PartRef = None,
         dry_run: bool = False,
+        sort: Texts | None = None,
         format: str | None = None,
         output: Path | None = None,
         **given: Unpack[Filters],
@@ -212,6 +213,7 @@ class Writing(Base):
         delete_rows: Delete the matching rows.
         part: By default, the first that has the keyword, or each table that matches.
         dry_run: Only list the changes.
+        sort: Columns to sort the list by.
         """
         return self._table(
             lambda: self.iter_edit(
@@ -222,6 +224,7 @@ class Writing(Base):
                 delete_rows=delete_rows,
                 part=part,
                 dry_run=dry_run,
+                sort=sort,
                 **given,
             ),
             format,

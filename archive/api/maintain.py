@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from archive import formats
 from archive.api.base import Base, flatten
-from archive.api.options import Filters, sortable, takes
+from archive.api.options import Filters, list_changes, sortable, takes
 from archive.errors import DatabaseError, NotFoundError, UsageError
 from archive.model.arguments import FileRef, Files, Path, Texts
 from archive.model.results import Forgotten, Problem
@@ -112,19 +112,26 @@ class Keeping(Base):
 
     @takes(Filters)
     def iter_forget(
-        self, *files: Files, old_versions: bool = False, yes: bool = False, **given: Unpack[Filters]
+        self,
+        *files: Files,
+        old_versions: bool = False,
+        yes: bool = False,
+        sort: Texts | None = None,
+        **given: Unpack[Filters],
     ) -> Listing[Forgotten]:
-        """As `forget`, with named rows. All are deleted in one commit, before this returns."""
+        """Run `forget`, and return named rows. All are deleted in one commit before it returns."""
         from archive.maintain import forget
 
-        try:
-            filters = self._narrow_selection(files, given, archived=False)
-        except NotFoundError:
-            if yes:
-                forget.finish_interrupted(self._database)
-            raise
-        versions = forget.forget(self._database, filters, old_only=old_versions, yes=yes)
-        return listing.of(fields_of(Forgotten), versions)
+        def delete_versions() -> list[Forgotten]:
+            try:
+                filters = self._narrow_selection(files, given, archived=False)
+            except NotFoundError:
+                if yes:
+                    forget.finish_interrupted(self._database)
+                raise
+            return forget.forget(self._database, filters, old_only=old_versions, yes=yes)
+
+        return list_changes(Forgotten, delete_versions, sort)
 
     @takes(Filters)
     def forget(
@@ -132,6 +139,7 @@ class Keeping(Base):
         *files: Files,
         old_versions: bool = False,
         yes: bool = False,
+        sort: Texts | None = None,
         format: str | None = None,
         output: Path | None = None,
         **given: Unpack[Filters],
@@ -139,9 +147,12 @@ class Keeping(Base):
         """List versions, and with `yes` delete them. Originals are never touched.
 
         old_versions: Keep each file's current version.
+        sort: Columns to sort the list by.
         """
         return self._table(
-            lambda: self.iter_forget(*files, old_versions=old_versions, yes=yes, **given),
+            lambda: self.iter_forget(
+                *files, old_versions=old_versions, yes=yes, sort=sort, **given
+            ),
             format,
             output,
         )

@@ -4,14 +4,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Annotated, Any, TypeVar, cast, get_args
 
 from archive.api.base import check_limit
-from archive.errors import UsageError
+from archive.errors import IncompleteError, UsageError
 from archive.model.arguments import Path, Position, Texts
 from archive.model.filters import Filter
-from archive.present.listing import Listing
+from archive.present import listing
+from archive.present.listing import Listing, Row, fields_of
 from archive.query.filters.parse import words
 from archive.query.filters.registry import Filters as Filters
 
@@ -54,6 +55,35 @@ def sortable(method: Method) -> Method:
         return ordered(cast(Listing, method(*arguments, **given)), columns, limit)
 
     return cast(Method, sorted_first)
+
+
+def list_changes(
+    row_type: type, make_changes: Callable[[], Iterable[Row]], sort: Texts | None
+) -> Listing[Row]:
+    """List the changes of a command that alters the archive. It takes no limit, so none is hidden.
+
+    A wrong `sort` is refused before `make_changes` is called. If some files fail, the changes of
+    the others are listed before IncompleteError is raised.
+    """
+    fields, columns = fields_of(row_type), words(sort)
+    if not columns:
+        return listing.of(fields, make_changes())
+    from archive.present.sort import ordered
+
+    done: list[Row] = []
+    in_order = ordered(listing.of(fields, done), columns, None)
+    changes = make_changes()
+
+    def sort_when_done() -> Iterator[Row]:
+        try:
+            for change in changes:
+                done.append(change)
+        except IncompleteError:
+            yield from in_order
+            raise
+        yield from in_order
+
+    return in_order.with_rows(sort_when_done())
 
 
 def _describe(meaning: str | Filter) -> str:

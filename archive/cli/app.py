@@ -8,14 +8,15 @@ import inspect
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Annotated, Any, NamedTuple, TypedDict
 
 import typer
 
-from archive import Archive, Filters, Listing, UsageError, Written
+from archive import Archive, ArchiveError, Filters, IncompleteError, Listing, UsageError, Written
 from archive.model.filters import read_declarations, to_flag
-from archive.present import output, terminal
+from archive.present import listing, output, terminal
+from archive.present.listing import Row, fields_of
 
 app = typer.Typer(
     help="Skyledger stores astronomy files in a database, searches them by object, time and "
@@ -71,6 +72,8 @@ LISTING = (
         list[str],
     ),
 )
+# A command that changes files has no --limit, which would hide some of them.
+LISTING_OF_CHANGES = tuple(option for option in LISTING if option.name != "limit")
 
 
 class Order(TypedDict):
@@ -150,6 +153,56 @@ def list_rows(
     elif shown.output:
         say(f"Wrote {counted(count, 'row')} to {shown.output}.")
     return count
+
+
+def apply_and_list(
+    sky: Archive,
+    row_type: type,
+    apply: Callable[[], Iterable[Row]],
+    shown: Shown,
+    summarise: Callable[[list[Row], bool], None],
+    *,
+    always_print: bool = False,
+) -> list[Row]:
+    """Change the archive by calling `apply`, list its rows, and return them.
+
+    `apply` runs only once the format is accepted and the output is open, and it runs to its end
+    before a row is written, so that a closed pipe cuts nothing short. `summarise` gets the rows
+    and whether some file failed. With --output, the rows are also printed if `always_print` is
+    set or if the file cannot be finished.
+    """
+    rows: list[Row] = []
+    failure: IncompleteError | None = None
+    is_applied = False
+
+    def apply_all() -> Iterator[Row]:
+        nonlocal failure, is_applied
+        try:
+            for row in apply():
+                rows.append(row)
+        except IncompleteError as error:
+            failure = error
+        except OSError as error:  # It must not be taken for a fault of the output.
+            raise ArchiveError(error) from error
+        is_applied = True
+        yield from rows
+
+    changes, is_written = listing.of(fields_of(row_type), apply_all()), False
+    try:
+        sky.write_rows(changes, format=shown.format, output=shown.output)
+        is_written = True
+    finally:
+        if is_applied:
+            try:
+                if shown.output and (always_print or not is_written):
+                    sky.write_rows(changes.with_rows(rows))
+            finally:
+                if shown.output and is_written:
+                    say(f"Wrote {counted(len(rows), 'row')} to {shown.output}.")
+                summarise(rows, failure is not None)
+    if failure:
+        raise failure
+    return rows
 
 
 def report_files(results: Iterable[Written], verb: str, to: str) -> int:

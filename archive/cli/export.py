@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterable
 from typing import Annotated, Unpack
 
 import typer
 
-from archive import Archive, Filters
-from archive.cli.app import FILTERS, Files, Force, To, command, counted, report_files, say
-from archive.errors import IncompleteError, UsageError
-
-_SHOWN_AS = ("table", "csv", "json")
+from archive import Archive, Change, Filters
+from archive.cli.app import (
+    FILTERS,
+    LISTING_OF_CHANGES,
+    Files,
+    Force,
+    Shown,
+    To,
+    apply_and_list,
+    command,
+    counted,
+    report_files,
+    say,
+)
+from archive.errors import UsageError
 
 
 @command(*FILTERS)
@@ -85,9 +96,10 @@ def extract(
     return report_files(results, "Wrote", to)
 
 
-@command(*FILTERS)
+@command(*FILTERS, *LISTING_OF_CHANGES)
 def edit(
     sky: Archive,
+    shown: Shown,
     files: Files = None,
     set: Annotated[
         list[str] | None,
@@ -112,10 +124,6 @@ def edit(
         str | None, typer.Option(metavar="P", help="Only this HDU or table, by number or name.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
-    format: Annotated[
-        str | None,
-        typer.Option(metavar="FORMAT", help=f"How to list the changes: {', '.join(_SHOWN_AS)}."),
-    ] = None,
     **filters: Unpack[Filters],
 ) -> None:
     """Correct headers or table rows in the archive.
@@ -127,29 +135,24 @@ def edit(
             raise UsageError(
                 f"is {after} part of {value}? Quote a value with blanks, or put ids before {option}"
             )
-    if format not in (None, *_SHOWN_AS):
-        raise UsageError(f"--format takes {', '.join(_SHOWN_AS)}")
-    changes = sky.iter_edit(
-        *files or (),
-        set=set,
-        delete=delete,
-        cell=cell,
-        delete_rows=delete_rows,
-        part=part,
-        dry_run=dry_run,
-        **filters,
-    )
-    rows, failure = [], None
-    try:
-        # All before any is printed, so that a closed pipe cuts no edit short.
-        for change in changes:
-            rows.append(change)
-    except IncompleteError as error:
-        failure = error
-    edited = counted(len({row.path for row in rows}), "file")
-    say(f"Would edit {edited}." if dry_run else f"Edited {edited}.")
-    if not (rows or failure):
-        say("No file matches, or all is already as asked.")
-    sky.write_rows(changes.with_rows(rows), format=format)
-    if failure:
-        raise failure
+
+    def apply() -> Iterable[Change]:
+        return sky.iter_edit(
+            *files or (),
+            set=set,
+            delete=delete,
+            cell=cell,
+            delete_rows=delete_rows,
+            part=part,
+            dry_run=dry_run,
+            sort=shown.sort,
+            **filters,
+        )
+
+    def summarise(rows: list[Change], has_failures: bool) -> None:
+        edited = counted(len({row.path for row in rows}), "file")
+        say(f"Would edit {edited}." if dry_run else f"Edited {edited}.")
+        if not (rows or has_failures):
+            say("No file matches, or all is already as asked.")
+
+    apply_and_list(sky, Change, apply, shown, summarise)

@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Unpack
 
 import typer
 
-from archive import Archive, Filters, Problem
-from archive.cli.app import FILTERS, LISTING, Files, Shown, command, counted, list_rows, say
+from archive import Archive, Filters, Forgotten, Problem
+from archive.cli.app import (
+    FILTERS,
+    LISTING,
+    LISTING_OF_CHANGES,
+    Files,
+    Shown,
+    apply_and_list,
+    command,
+    counted,
+    say,
+)
 from archive.present import terminal
 
 _EXAMPLES = 5  # files on disk that are named unasked, for each state
@@ -85,9 +95,10 @@ def verify(
     return 1 if problems else 0
 
 
-@command(*FILTERS)
+@command(*FILTERS, *LISTING_OF_CHANGES)
 def forget(
     sky: Archive,
+    shown: Shown,
     files: Files = None,
     old_versions: Annotated[
         bool,
@@ -105,14 +116,26 @@ def forget(
 
     Originals are never touched. Nothing is deleted without --yes.
     """
-    going = sky.iter_forget(*files or (), old_versions=old_versions, yes=yes, **filters)
-    count = list_rows(sky, going, Shown())
-    versions = counted(count, "version")
-    if count and yes:
-        say(f"Forgot {versions}. Disks are not wiped, so traces may remain in their free space.")
-    elif count:
-        say(f"Nothing was deleted. Add --yes to forget {versions} for good.")
-    return 2 if count and not yes else 0
+
+    def apply() -> Iterable[Forgotten]:
+        return sky.iter_forget(
+            *files or (), old_versions=old_versions, yes=yes, sort=shown.sort, **filters
+        )
+
+    def summarise(rows: list[Forgotten], _: bool) -> None:
+        versions = counted(len(rows), "version")
+        if not rows:
+            say("Nothing matches.")
+        elif yes:
+            say(
+                f"Forgot {versions}. Disks are not wiped, so traces may remain in their free space."
+            )
+        else:
+            say(f"Nothing was deleted. Add --yes to forget {versions} for good.")
+
+    # Whoever is about to add --yes must see what would go, even if the list goes to a file.
+    rows = apply_and_list(sky, Forgotten, apply, shown, summarise, always_print=True)
+    return 2 if rows and not yes else 0
 
 
 @command()

@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import pathlib
 import re
 import sys
 import warnings
@@ -67,8 +68,27 @@ def chosen_format(format: str | None, output: str | os.PathLike[str] | None) -> 
     format = format or (suffix[1:] if suffix[1:] in FORMATS else _BY_SUFFIX.get(suffix, "table"))
     format = format.lower()
     if format not in FORMATS:
-        raise UsageError(f"there is no format {format!r}; choose from {', '.join(FORMATS)}")
+        raise UsageError(
+            f"there is no format {format!r}; choose from {', '.join(FORMATS)}",
+            option="--format",
+            option_in_text=False,
+        )
     return format
+
+
+class _ProbeDone(Exception):
+    """This ends a trial write before the file is replaced."""
+
+
+def check_writable(format: str | None, output: str | os.PathLike[str] | None) -> None:
+    """Raise UsageError if `write` would refuse this format or file. Nothing is changed."""
+    format = chosen_format(format, output)
+    if output is None:
+        if format == "fits" and sys.stdout.isatty():
+            raise UsageError("FITS is binary", remedy="Add --output FILE")
+    elif not pathlib.Path(output).is_fifo():  # Closing a pipe would end its reader.
+        with suppress(_ProbeDone), replacing(output):
+            raise _ProbeDone
 
 
 def write(
@@ -85,8 +105,7 @@ def write(
     if output is not None:
         with replacing(output) as stream:
             return write_to(listing, format, stream)
-    if format == "fits" and sys.stdout.isatty():
-        raise UsageError("FITS is binary: add --output FILE")
+    check_writable(format, None)
     sys.stdout.flush()
     if not (pressed and pager.can_pause(sys.stdout)):
         return write_to(listing, format, sys.stdout.buffer, terminal.width())
@@ -167,7 +186,7 @@ def _by_astropy(listing: Listing, format: str) -> bytes:
     rows = [[safe(value) for value in row] for row in islice(listing.cells(), MOST_ROWS_HELD + 1)]
     if len(rows) > MOST_ROWS_HELD:
         raise UsageError(
-            f"{format} output holds at most {MOST_ROWS_HELD:,} rows; use csv or json, or --limit"
+            f"{format} output holds at most {MOST_ROWS_HELD:,} rows", remedy="Use csv or json"
         )
     table = Listing([f._replace(name=str(safe(f.name))) for f in listing.fields], rows).to_table()
     for column in list(table.columns.values()):

@@ -1,4 +1,4 @@
-"""Runs the migrations in one transaction, for `archive upgrade` and for the alembic command."""
+"""This script runs the migrations in one transaction, for `archive upgrade` and for `alembic`."""
 
 from alembic import context
 from sqlalchemy import Connection

@@ -1,4 +1,4 @@
-"""Files that wait until they have stopped changing."""
+"""This module holds files back from a watcher's ingest until they have stopped changing."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from typing import NamedTuple
 from archive.ingest import scan
 from archive.ingest.scan import Candidate, Signature
 
-_WRITER_PATIENCE = 60.0  # seconds to wait for a program that holds a quiet file open for writing
+# Wait this long at most for a program that keeps an unchanged file open for writing.
+_WRITER_PATIENCE = 60.0
 
 
 class _Seen(NamedTuple):
@@ -49,11 +50,16 @@ def has_writer(path: bytes) -> bool:
 
 
 class Settling:
-    """Time is counted on this machine's clock, since a file server's may differ."""
+    """This queue releases each file once it has not changed for `settle` seconds.
+
+    Time is counted on this machine's clock, since a file server's may differ. With `ask_kernel`, a
+    file also waits while some program has it open for writing.
+    """
 
     def __init__(self, settle: float, *, ask_kernel: bool) -> None:
         self._settle, self._ask_kernel = settle, ask_kernel
-        self._waiting: OrderedDict[bytes, _Seen] = OrderedDict()  # in order of `due`
+        # The entries are kept in order of `due`.
+        self._waiting: OrderedDict[bytes, _Seen] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -68,9 +74,11 @@ class Settling:
         self._waiting.move_to_end(path)
 
     def next_due(self) -> float:
+        """Return the monotonic time at which the next file is due, or infinity if none waits."""
         return next(iter(self._waiting.values())).due if self._waiting else float("inf")
 
     def ready(self) -> Iterator[Candidate]:
+        """Yield the files that are due and unchanged. A file that has changed waits again."""
         now = time.monotonic()
         while self.next_due() <= now:
             path, seen = self._waiting.popitem(last=False)

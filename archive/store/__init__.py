@@ -1,1 +1,1 @@
-"""Documents to SQL rows and back, with no knowledge of any format."""
+"""This package stores documents as SQL rows and reads them back. It knows no file format."""

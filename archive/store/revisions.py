@@ -1,4 +1,5 @@
-"""The revisions of the database format. Opening an archive does not import Alembic."""
+"""This module lists the database revisions, so that opening an archive needs no Alembic."""
 
-REVISIONS: tuple[str, ...] = ("0001", "0002", "0003")  # oldest first; a test checks them
+# The oldest comes first. A test checks that these are the revisions in `migrations/`.
+REVISIONS: tuple[str, ...] = ("0001", "0002", "0003")
 VERSION_TABLE = "store_revision"

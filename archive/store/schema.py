@@ -1,7 +1,9 @@
-"""The fixed tables. All are private; views.py gives them their public names.
+"""This module declares the fixed SQL tables.
 
-There are no foreign keys: they would slow bulk inserts, and make Alembic's table rebuilds on
-SQLite cascade. `verify` checks the references instead.
+All of them are private. `content/views.py` creates the public names that users query.
+
+There are no foreign keys: they would slow bulk inserts, and make Alembic's table rebuilds on SQLite
+cascade. `verify` checks the references instead.
 """
 
 from __future__ import annotations
@@ -28,7 +30,7 @@ from archive.store.revisions import VERSION_TABLE
 ColumnType = TypeEngine | type[TypeEngine]
 
 Id = BigInteger().with_variant(Integer(), "sqlite")
-# Text that is compared byte by byte on both databases.
+# Both databases compare text of this type byte by byte.
 Key = Text().with_variant(Text(collation="C"), "postgresql")
 
 metadata = MetaData()
@@ -43,7 +45,7 @@ def _required(name: str, kind: ColumnType) -> Column:
 
 
 def _sparse_index(name: str, *columns: str) -> Index:
-    """An index that leaves out the rows whose last column is NULL."""
+    """Return an index that leaves out the rows whose last indexed column is NULL."""
     return Index(name, *columns, sqlite_where=column(columns[-1]).is_not(None))
 
 
@@ -52,7 +54,7 @@ def _for_obscore() -> list[Column]:
         Column("facility", Text),
         Column("level", Integer),
         Column("dataset", Integer),
-        Column("is_summary", Boolean),  # true or NULL
+        Column("is_summary", Boolean),  # This is true or NULL.
     ]
 
 
@@ -64,7 +66,8 @@ files = Table(
     "store_files",
     metadata,
     _key("id"),
-    _required("folder", LargeBinary),  # exact bytes; `path` is their readable form
+    # The folder and the name are the exact bytes on disk. `path` shows them as text.
+    _required("folder", LargeBinary),
     _required("name", LargeBinary),
     _required("path", Key),
     Column("moved_from", Text),
@@ -72,17 +75,19 @@ files = Table(
     _required("status", Text),
     Column("kind", Text),
     Column("version", Integer),
-    Column("content_id", Id),  # of the current version
-    Column("unedited_id", Id),  # the content last read from disk
-    Column("unedited_digest", Text),  # set by an edit, in case that content is then forgotten
-    Column("fault", Text),  # what is wrong with the file now on disk
+    Column("content_id", Id),  # This is the content of the current version.
+    Column("unedited_id", Id),  # This is the content that was last read from disk.
+    # An edit saves the digest of the unedited content here, in case that content is forgotten.
+    Column("unedited_digest", Text),
+    Column("fault", Text),  # This says what is wrong with the file that is on disk.
     Column("reason", Text),
     Column("size", BigInteger),
     Column("mtime_ns", BigInteger),
-    Column("ctime_ns", BigInteger),  # NULL makes the next crawl read the file again
+    Column("ctime_ns", BigInteger),  # NULL makes the next crawl read the file again.
     Column("healpix_nside", BigInteger),
     Column("healpix_pixnum", BigInteger),
-    Column("healpix_last", BigInteger),  # the pixel's range at order 29
+    # These two give the range of order-29 pixels that the file's pixel covers.
+    Column("healpix_last", BigInteger),
     Column("healpix_first", BigInteger),
     _required("updated", Double),
     Index("store_files_place", "folder", "name", unique=True),
@@ -103,21 +108,23 @@ versions = Table(
     Column("mtime_ns", BigInteger),
     _required("created", Double),
     _required("change", Text),
-    # The versions of one observation share a lineage, and the last of them is findable.
+    # The versions of one exposure share a lineage. Only the last of them is findable by searches.
     Column("lineage", Integer, nullable=False, server_default="1"),
     Column("findable", Boolean, nullable=False, server_default=true()),
-    Column("seal", BigInteger, nullable=False, server_default="0"),  # of what no hash covers
+    # This checksum covers the compression, the time and the change, which the file's hash does not.
+    Column("seal", BigInteger, nullable=False, server_default="0"),
     Index("store_versions_content", "content_id", "findable"),
     sqlite_with_rowid=False,
 )
 
-# By these a backup tells a version that was forgotten from one that was lost.
+# These rows let a backup tell a version that was forgotten from one that was lost.
 forgotten = Table(
     "store_forgotten",
     metadata,
     _key("file_id"),
     _key("version", Integer),
-    _key("created", Double),  # earlier releases used a number again
+    # The time is part of the key, since earlier releases reused the numbers of forgotten versions.
+    _key("created", Double),
     sqlite_with_rowid=False,
 )
 
@@ -125,7 +132,9 @@ contents = Table(
     "store_contents",
     metadata,
     _key("id"),
-    _required("digest", Text),  # the SHA-256; of all but the arrays where those are left out
+    # This is the SHA-256 of the bytes. If the file was only indexed, it is the SHA-256 of all but
+    # the arrays, followed by the file's time.
+    _required("digest", Text),
     _required("complete", Boolean),
     _required("kind", Text),
     _required("size", BigInteger),
@@ -137,19 +146,22 @@ parts = Table(
     metadata,
     _key("id"),
     _required("content_id", Id),
-    _required("number", Integer),  # negative for a summary
+    _required("number", Integer),  # A summary has a negative number.
     _required("name", Text),
     _required("type", Text),
     Column("template_id", Id),
-    _required("seal", BigInteger),  # of the part's own cards
+    # This checksum covers the cards that are not in the template.
+    _required("seal", BigInteger),
     Column("header_end", LargeBinary),
     Column("padding", LargeBinary),
-    _required("data_id", Id),  # shared with the versions that edits make
+    # The versions that edits make share the data of unchanged parts through this id.
+    _required("data_id", Id),
     _required("data_size", BigInteger),
     _required("heap_size", BigInteger),
     _required("item_size", Integer),
-    Column("origin", BigInteger),  # where an array that was left out lies in the original
-    Column("record", LargeBinary),  # the Layout, packed
+    # If an array was left out, this is its offset in the original file.
+    Column("origin", BigInteger),
+    Column("record", LargeBinary),  # This is the part's `Layout`, packed.
     Column("layout_id", Id),
     Index("store_parts_content", "content_id", "number", unique=True),
     Index("store_parts_template", "template_id"),
@@ -167,7 +179,8 @@ templates = Table(
 cards = Table(
     "store_cards",
     metadata,
-    _key("block_id"),  # a template or a part; they draw on one counter
+    # A block is a template or a part. Both take their ids from one counter.
+    _key("block_id"),
     _key("position", Integer),
     _required("keyword", Key),
     _required("type", Text),
@@ -184,17 +197,19 @@ chunks = Table(
     "store_chunks", metadata, _key("digest", LargeBinary), _required("data", LargeBinary)
 )
 
-# Where the arrays lie outside the database, these two stand in for `chunks`.
+# If the arrays are stored outside the database, `packs` and `places` are used instead of `chunks`.
 packs = Table(
     "store_packs",
     metadata,
     _key("id"),
-    _required("size", BigInteger),  # bytes, without the trailer
-    _required("unused", BigInteger),  # bytes, when they were last counted
-    Column("writer", Text),  # the process, while it is writing the pack
+    # The sizes are in bytes. This one leaves out the trailer.
+    _required("size", BigInteger),
+    _required("unused", BigInteger),  # This many bytes were unused at the last count.
+    Column("writer", Text),  # This names the process that is still writing the pack.
     _required("created", Double),
-    Column("trailer", Integer, nullable=False, server_default="0"),  # bytes
-    Column("kept", Text),  # why it must not be deleted or rewritten
+    Column("trailer", Integer, nullable=False, server_default="0"),
+    # If set, this says why the pack must not be deleted or rewritten.
+    Column("kept", Text),
 )
 
 places = Table(
@@ -218,7 +233,7 @@ pieces = Table(
     sqlite_with_rowid=False,
 )
 
-# Chunks that a running ingest has committed ahead of their file.
+# A running ingest claims the chunks that it commits ahead of their file, so that none is deleted.
 claims = Table(
     "store_claims",
     metadata,
@@ -233,7 +248,8 @@ layouts = Table(
     metadata,
     _key("id"),
     _required("digest", Text),
-    _required("name", Text),  # of its view, or the public name that it appears under
+    # This is the name of the layout's own view, or of the public table that shows its rows.
+    _required("name", Text),
     _required("public", Boolean),
     _required("columns", Text),
     Index("store_layouts_digest", "digest", unique=True),
@@ -262,12 +278,12 @@ observations = Table(
     Column("name_key", Key),
     Column("ra", Double),
     Column("dec", Double),
-    Column("reach", Integer),  # class of the footprint's size
+    Column("reach", Integer),  # This is the size class of the footprint.
     Column("pixel", BigInteger),
     Column("footprint", LargeBinary),
     Column("mjd_start", Double),
     Column("mjd_end", Double),
-    Column("span", Integer),  # class of the duration
+    Column("span", Integer),  # This is the size class of the duration.
     Column("night", Integer),
     Column("longitude", Double),
     Column("exposure", Double),
@@ -276,10 +292,11 @@ observations = Table(
     Column("wavelength_min", Double),
     Column("wavelength_max", Double),
     Column("resolving_power", Double),
-    Column("loose", Integer),  # flags of model.observations.Loose
+    # This holds the flags of `Loose`, in `model/observations.py`.
+    Column("loose", Integer),
     Column("type", Text),
     Column("product", Text),
-    Column("setup", Text),  # a model.frames.Setup, packed
+    Column("setup", Text),  # This is a packed `Setup`, from `model/frame_types.py`.
     *_for_obscore(),
     Column("region", Text),
     Column("diameter", Double),
@@ -296,27 +313,29 @@ other_names = Table(
     _key("observation_id"),
     _key("name_key", Key),
     _required("name", Text),
-    Column("inferred", Boolean),  # true or NULL
+    Column("inferred", Boolean),  # This is true or NULL.
     Index("store_other_names_key", "name_key"),
     sqlite_with_rowid=False,
 )
 
-# The observations of a large table are packed: `runs.py` says how. Their ids, and those of their
-# blocks, draw on the counter of observations.
+# The observations of a large table are called sources, and are stored in batches called runs (see
+# `index/run_builder.py`). Sources and key blocks take their ids from the counter of observations.
 runs = Table(
     "store_runs",
     metadata,
     _key("first_id"),
     _required("last_id", Id),
-    _required("blocks", Integer),  # their ids follow last_id
+    # This counts the run's key blocks, whose ids follow `last_id`.
+    _required("blocks", Integer),
     _required("content_id", Id),
     _required("part", Integer),
-    _required("timed", Integer),  # how many of its sources have a time of their own
-    _required("exposed", Integer),  # and how many an exposure
+    # These two count the sources that have their own time, and their own exposure.
+    _required("timed", Integer),
+    _required("exposed", Integer),
     Column("least_key", Key),
     Column("greatest_key", Key),
     Column("loose", Integer),
-    # For the sources that have none of their own.
+    # These values apply to the sources that have none of their own.
     Column("mjd_start", Double),
     Column("mjd_end", Double),
     Column("exposure", Double),
@@ -328,8 +347,8 @@ runs = Table(
     Column("type", Text),
     Column("product", Text),
     *_for_obscore(),
-    # Counts, for the pages.
-    Column("bands", Text),  # in JSON, where its sources have their own
+    # The portal's charts use these counts of sources.
+    Column("bands", Text),  # This is JSON, and is set only if sources have their own bands.
     _required("cells", LargeBinary),
     _required("days", LargeBinary),
     Index("store_runs_content", "content_id"),
@@ -340,14 +359,16 @@ sources = Table(
     metadata,
     _key("id"),
     _required("content_id", Id),
-    Column("row", BigInteger),  # NULL where it equals the source's place in its run
+    # This is NULL if it equals the source's position in its run.
+    Column("row", BigInteger),
     Column("object", Text),
-    Column("name_key", Key),  # NULL where it equals `object`
+    Column("name_key", Key),  # This is NULL if it equals `object`.
     Column("ra", Double),
     Column("dec", Double),
-    Column("cell", BigInteger),  # a pixel of the order `keys.ORDER`
+    # This is a HEALPix pixel of the order that `index/run_keys.py` sets.
+    Column("cell", BigInteger),
     Column("mjd_start", Double),
-    Column("mjd_end", Double),  # NULL where it equals `mjd_start`
+    Column("mjd_end", Double),  # This is NULL if it equals `mjd_start`.
     Column("exposure", Double),
     Column("night", Integer),
     Column("band", Text),
@@ -365,15 +386,16 @@ key_blocks = Table(
     "store_key_blocks",
     metadata,
     _key("id"),
-    _required("first_id", Id),  # of its run
-    _required("slot", BigInteger),  # its family, the class of its width, and its first key
-    _required("high", BigInteger),  # the last key that it reaches
-    _required("slack", BigInteger),  # how far past its key an entry may reach
+    _required("first_id", Id),  # This identifies the block's run.
+    # The slot combines the block's key family, the size class of its key range, and its first key.
+    _required("slot", BigInteger),
+    _required("high", BigInteger),  # This is the last key that any entry reaches.
+    _required("slack", BigInteger),  # An entry may reach this far past its own key.
     _required("entries", LargeBinary),
     Index("store_key_blocks_slot", "slot", "high"),
 )
 
-# Contents whose observations follow an earlier release's rules, until `upgrade` renews them.
+# These contents were indexed by an earlier release's rules. `upgrade` indexes them again.
 outdated = Table("store_outdated", metadata, _key("content_id"))
 
 aliases = Table(
@@ -390,16 +412,16 @@ aliases = Table(
     sqlite_with_rowid=False,
 )
 
-# By these a backup tells an alias that was removed from one that is newer than its source.
+# These rows let a backup tell an alias that was removed from one that its source never had.
 removed_aliases = Table(
     "store_removed_aliases",
     metadata,
     _key("name_key", Key),
-    _key("group_id"),  # every change to an object gives it a higher one
+    _key("group_id"),  # Every change to an object gives it a higher group id.
     sqlite_with_rowid=False,
 )
 
-# Contents that failed a check, whose originals the next ingest reads again.
+# These contents failed a check, so the next ingest reads their originals again.
 suspects = Table("store_suspects", metadata, _key("content_id"))
 
 watches = Table(
@@ -414,12 +436,15 @@ watches = Table(
     Column("last_path", Text),
 )
 
-# Alembic's own table, which no migration describes.
+# This table is Alembic's own, so no migration describes it.
 revision = Table(VERSION_TABLE, MetaData(), _key("version_num", String(32)))
 
 
 def for_creation() -> MetaData:
-    """The tables with PostgreSQL's options, whose import would slow every search on SQLite."""
+    """Return the metadata, with the conditions of the partial indexes set for PostgreSQL too.
+
+    Declaring them with the tables would import that dialect, and slow every search on SQLite.
+    """
     for table in metadata.tables.values():
         for index in table.indexes:
             index.dialect_options["postgresql"]["where"] = index.dialect_options["sqlite"]["where"]
@@ -427,5 +452,5 @@ def for_creation() -> MetaData:
 
 
 def is_fixed(name: str | None, kind: str, _: object) -> bool:
-    """For Alembic: the tables of rows come and go with the data, not with migrations."""
+    """Tell Alembic to ignore the row tables, which are created and dropped with the data."""
     return kind != "table" or not str(name).startswith("store_rows_")

@@ -1,1 +1,1 @@
-"""Calls to the operating system: files, locks and processes."""
+"""This package wraps the operating system: files, paths, locks and processes."""

@@ -1,20 +1,21 @@
-"""Putting a finished file in its place, so that a power cut leaves the old one or the new."""
+"""This module writes files so that a power cut leaves either the old file or the whole new one."""
 
 import errno
 import os
 from contextlib import suppress
 from typing import IO, AnyStr
 
-_STRETCH = 16 << 20  # bytes
+_STRETCH = 16 << 20
 
 
 class Flusher:
-    """Sends a growing file to the disk as it grows, so that `sync` has little to wait for."""
+    """A flusher has a file written to disk as it grows, so that `sync` has little to wait for."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream, self._sent = stream, 0
 
     def keep_up(self) -> None:
+        """Start writing the newest bytes to disk, if enough of them have piled up."""
         waiting = self._stream.tell() - self._sent
         if waiting >= _STRETCH and hasattr(os, "posix_fadvise"):
             # On this advice, Linux starts to write those pages, and does not wait for them.
@@ -36,11 +37,13 @@ def sync_folder(folder: AnyStr) -> None:
         finally:
             os.close(descriptor)
     except OSError as error:
-        if error.errno == errno.EIO:  # other errors say only that this file system cannot
+        if error.errno == errno.EIO:
+            # Other errors mean only that this file system cannot sync a folder.
             raise
 
 
 def make_folders(folder: bytes) -> None:
+    """Create a folder and its missing parents, and sync the entry of each."""
     if not os.path.isdir(folder):
         make_folders(parent := os.path.dirname(folder))
         os.makedirs(folder, exist_ok=True)
@@ -48,6 +51,6 @@ def make_folders(folder: bytes) -> None:
 
 
 def replace(temporary: AnyStr, target: AnyStr) -> None:
-    """The temporary file must have been synced."""
+    """Rename a file over the target, and sync the folder. The caller must have synced the file."""
     os.replace(temporary, target)
     sync_folder(os.path.dirname(target))

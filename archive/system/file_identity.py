@@ -1,4 +1,4 @@
-"""What a file keeps when it is renamed, and a copy of it does not have."""
+"""This module gives a file an identity that survives a rename, and that a copy does not share."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import ctypes
 import os
 import struct
 
-# From Linux's statx(2), which Python's `os.stat` does not use.
+# These describe Linux's statx(2), which Python's `os.stat` does not use.
 _AT_FDCWD, _STATX_BTIME, _STATX_BYTES = -100, 0x800, 256
 _MASK_AND_BIRTH = struct.Struct("=I76xqI")
 

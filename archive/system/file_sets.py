@@ -1,4 +1,4 @@
-"""Sets of files on disk, in which a file is found however its path is spelled."""
+"""This module has sets of files on disk, which find a file however its path is spelled."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from contextlib import suppress
 
 
 def folded(path: str | bytes) -> str:
-    """Return a path as a disk sees it that ignores case and normalises Unicode."""
+    """Return the form in which a disk that ignores case and normalises Unicode compares a path."""
     return unicodedata.normalize("NFD", os.fsdecode(path)).casefold()
 
 
@@ -17,7 +17,8 @@ def with_ancestors(path: bytes) -> Iterator[bytes]:
     """Yield an absolute path, and then each folder above it."""
     yield path
     while path != (parent := os.path.dirname(path)):
-        yield (path := parent)
+        path = parent
+        yield path
 
 
 def file_keys(path: bytes) -> tuple[int, ...]:
@@ -30,7 +31,7 @@ def file_keys(path: bytes) -> tuple[int, ...]:
 
 
 def _spelling_matters(path: bytes) -> bool:
-    """Tell whether the disk lists a step of this path in two spellings, as separate entries."""
+    """Return whether the disk lists some component of this path in two spellings."""
     for folder, name in map(os.path.split, with_ancestors(path)):
         with suppress(OSError):
             if list(map(folded, os.listdir(folder))).count(folded(name)) > 1:
@@ -39,7 +40,7 @@ def _spelling_matters(path: bytes) -> bool:
 
 
 class FileSet:
-    """A set of existing files, folders and links, given by paths that lead through no link.
+    """A file set holds existing files, folders and links. Their paths must lead through no link.
 
     The inode identifies a file. Some drivers, such as that of exFAT in FUSE, give each spelling an
     inode of its own, so two spellings also count as one file unless the disk lists both.

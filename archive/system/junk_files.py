@@ -1,8 +1,8 @@
-"""What copying tools, editors and operating systems leave beside real files."""
+"""These patterns match what copying tools, editors and operating systems leave among real files."""
 
 import re
 
-# These may be the only copy of something.
+# An unfinished download or an editor's backup may be the only copy of its data, unlike junk.
 _UNFINISHED = (
     rb".*(?:\.(?:tmp|temp|part|partial|filepart|crdownload|download|swp|!sync)|~)"
     rb"|\..+\.(?!fits\d\d$)[a-z0-9]{6}|(?:\.nfs|\.fuse_hidden|\.goutputstream-).*"
@@ -15,5 +15,5 @@ TOOL_FOLDERS = re.compile(
     rb"\.git|\.~tmp~|\.rsync-partial|\.Trash.*|\.snapshots?|\.stversions|@eaDir|__MACOSX"
     rb"|\$RECYCLE\.BIN|lost\+found|System Volume Information"
 )
-# Of those, the ones that hold what a tool has not finished copying.
+# These tool folders may hold data, such as a file that was not copied to the end.
 PARTIAL_FOLDERS = re.compile(rb"\.~tmp~|\.rsync-partial|lost\+found")

@@ -1,20 +1,24 @@
-"""Names for running processes, by which another process can tell that one has died."""
+"""This module names running processes, so that another process can tell when one has died."""
 
 import os
 import socket
 import time
 
-_LIFE = 2 * 86400  # seconds after which a process on another host is taken for dead
+# A process that was not seen for this long is presumed dead, even if it runs on another host.
+_LIFE = 2 * 86400
 
 
 def _status(pid: int | str) -> list[str]:
-    """The fields of /proc/PID/stat that follow the program's name."""
+    """Return the fields of /proc/PID/stat that follow the program's name."""
     with open(f"/proc/{pid}/stat") as status:
         return status.read().rpartition(")")[2].split()
 
 
 def _birth(pid: int | str) -> str:
-    """When a process started, since its number may be used again, as in every container."""
+    """Return when a process started, or "" if that is unknown.
+
+    The pid alone does not identify a process, since pids are reused, as in every container.
+    """
     try:
         return _status(pid)[19]
     except OSError:
@@ -22,7 +26,7 @@ def _birth(pid: int | str) -> str:
 
 
 def _numbering() -> str:
-    """Processes in different containers number each other differently."""
+    """Return the id of this pid namespace, or "". A pid means nothing in another namespace."""
     try:
         return str(os.stat("/proc/self/ns/pid").st_ino)
     except OSError:
@@ -30,25 +34,30 @@ def _numbering() -> str:
 
 
 def new_owner() -> str:
+    """Return a unique token for a task of this process, which `is_alive` can test."""
     token = f"{os.urandom(6).hex()}-{_numbering()}-{_birth('self')}"
     return f"{socket.gethostname()}:{os.getpid()}:{token}"
 
 
 def is_alive(owner: str) -> bool | None:
-    """None for a process on another host, or in another container."""
+    """Return whether the process behind a token is running.
+
+    The answer is None for a process on another host, or in another container.
+    """
     host, pid, token = owner.rsplit(":", 2)
-    _, numbering, birth, *_ = (*token.split("-"), "", "")
-    if host != socket.gethostname() or numbering not in ("", _numbering()):
+    _, namespace, start_time, *_ = (*token.split("-"), "", "")
+    if host != socket.gethostname() or namespace not in ("", _numbering()):
         return None
     try:
         os.kill(int(pid), 0)
-        return _status(pid)[0] != "Z" and birth in ("", _birth(pid))
+        return _status(pid)[0] != "Z" and start_time in ("", _birth(pid))
     except ProcessLookupError:
         return False
-    except OSError:  # another user's process, or a system without /proc
+    except OSError:
+        # The process is another user's, or the system has no /proc.
         return True
 
 
 def is_given_up(owner: str, last_seen: float) -> bool:
-    """Whether what it began will never be finished."""
+    """Return whether a process is dead or long silent, so that its work will never be finished."""
     return is_alive(owner) is False or time.time() - last_seen > _LIFE

@@ -1,1 +1,1 @@
-"""Connections, transactions and statements, on SQLite and PostgreSQL."""
+"""This package handles connections, transactions and statements, on SQLite and PostgreSQL."""

@@ -1,7 +1,7 @@
-"""The only statements that go straight to the driver: writing many rows, and reading a table's.
+"""This module writes and reads many rows through the driver itself, which is faster than Core.
 
-`make bench ONLY=driver` compares each with Core. Every name here was made by this package, so none
-holds a quotation mark.
+`make bench ONLY=driver` compares each statement with Core. Names of tables and columns are put into
+the SQL unescaped. That is safe because this package made them, and none holds a quotation mark.
 """
 
 from __future__ import annotations
@@ -12,8 +12,10 @@ from itertools import chain
 
 from archive.store.db.session import Session
 
-_MOST_VALUES = 4000  # in one multi-row INSERT; beyond this, longer statements gain nothing
-_WORTH_A_STATEMENT = 8192  # rows, for which one more statement pays
+# A multi-row INSERT with more values than this is no faster.
+_MOST_VALUES = 4000
+# From this many rows on, it pays to run or compile one more statement for a faster insert.
+_WORTH_A_STATEMENT = 8192
 
 
 def _quoted(names: Sequence[str]) -> str:
@@ -28,7 +30,10 @@ def _copy(
     *,
     binary: bool = False,
 ) -> None:
-    """`binary` spares spelling the numbers, but each value must have its column's own type."""
+    """Insert rows with PostgreSQL's COPY.
+
+    `binary` saves formatting the numbers as text, but each value must have its column's own type.
+    """
     cursor, options, types = session.driver.cursor(), "", []
     if binary:
         cursor.execute(f"SELECT {_quoted(names)} FROM {table} LIMIT 0")
@@ -52,7 +57,7 @@ def insert(
 
 
 def insert_named(session: Session, table: str, rows: Sequence[Mapping[str, object]]) -> None:
-    """The rows must have the same keys, in one order."""
+    """Insert rows that are given as mappings. All must have the same keys, in the same order."""
     if rows:
         insert(session, table, list(rows[0]), [list(row.values()) for row in rows])
 
@@ -62,20 +67,26 @@ def insert_columns(
     table: str,
     names: Sequence[str],
     columns: Sequence[Sequence[object]],
-    same: Mapping[str, int] | None = None,
+    constants: Mapping[str, int] | None = None,
 ) -> None:
-    """`same` has further columns, whose value is the same in every row."""
-    same, count = same or {}, len(columns[0])
+    """Insert rows that are given as columns.
+
+    `constants` holds further columns, each of which has the same value in every row.
+    """
+    constants, count = constants or {}, len(columns[0])
     if session.postgres or count < _WORTH_A_STATEMENT:
-        names, columns = [*names, *same], [*columns, *([value] * count for value in same.values())]
-        same = {}
+        names, columns = (
+            [*names, *constants],
+            [*columns, *([value] * count for value in constants.values())],
+        )
+        constants = {}
     if session.postgres:
         _copy(session, table, names, zip(*columns, strict=True), binary=count >= _WORTH_A_STATEMENT)
         return
     flat: list[object] = [None] * (len(columns) * len(columns[0]))
     for index, column in enumerate(columns):
         flat[index :: len(columns)] = column
-    _insert_flat(session.driver, table, names, flat, same)
+    _insert_flat(session.driver, table, names, flat, constants)
 
 
 def _insert_flat(
@@ -83,20 +94,23 @@ def _insert_flat(
     table: str,
     names: Sequence[str],
     flat: list[object],
-    same: Mapping[str, int],
+    constants: Mapping[str, int],
 ) -> None:
-    """Many rows to a statement cost SQLite about half as much as one."""
+    """Insert a flat list of values into SQLite, with many rows in each statement.
+
+    That takes about half as long as one row in each.
+    """
     width = len(names)
-    start = f"INSERT INTO {table} ({_quoted([*names, *same])}) VALUES "
-    marks = f"({','.join([*'?' * width, *(f'{value:d}' for value in same.values())])})"
-    most = min(_MOST_VALUES, driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER))
+    start = f"INSERT INTO {table} ({_quoted([*names, *constants])}) VALUES "
+    placeholders = f"({','.join([*'?' * width, *(f'{value:d}' for value in constants.values())])})"
+    max_values = min(_MOST_VALUES, driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER))
     done = 0
-    for rows in (max(most // width, 1), 1):
+    for rows in (max(max_values // width, 1), 1):
         step = rows * width
         end = len(flat) - (len(flat) - done) % step
         if end > done:
             groups = (flat[i : i + step] for i in range(done, end, step))
-            driver.executemany(start + ",".join([marks] * rows), groups)
+            driver.executemany(start + ",".join([placeholders] * rows), groups)
         done = end
 
 
@@ -114,7 +128,7 @@ def _as_columns(rows: list[tuple[object, ...]], width: int) -> list[Sequence[obj
 def read_columns(
     session: Session, table: str, names: Sequence[str], data_id: int, rows: range
 ) -> list[Sequence[object]]:
-    """Columns of a table of rows, for those of one part's rows whose numbers lie in a range."""
+    """Return columns of a row table, for the rows of one part whose numbers lie in a range."""
     query = (
         f"SELECT {_quoted(names)} FROM {table} "
         "WHERE _data = ? AND _row >= ? AND _row < ? ORDER BY _row"
@@ -125,7 +139,10 @@ def read_columns(
 def read_sources(
     session: Session, names: Sequence[str], empty: Sequence[str], content_id: int, ids: range
 ) -> list[Sequence[object]]:
-    """Columns of those of a content's sources that have no value in the columns `empty`."""
+    """Return columns of a content's sources with these ids.
+
+    A source is left out if it has a value in any of the columns that `empty` names.
+    """
     tests = "".join(f' AND "{name}" IS NULL' for name in empty)
     query = (
         f"SELECT {_quoted(names)} FROM store_sources "

@@ -1,4 +1,4 @@
-"""Opening an archive, and its transactions."""
+"""This module opens an archive's database, checks its revision, and begins its transactions."""
 
 from __future__ import annotations
 
@@ -29,11 +29,14 @@ if TYPE_CHECKING:
 log = logging.getLogger("archive")
 
 _COPYING = "copying"
-UNFINISHED = f"{_COPYING} {revisions.REVISIONS[-1]}"  # stands for the revision during a first copy
+# A first copy stores this in place of the revision until it is finished.
+UNFINISHED = f"{_COPYING} {revisions.REVISIONS[-1]}"
 _REVISION = schema.revision.select()
-_IDLE_SNAPSHOT = 30  # seconds
-_WRITERS_LOCK = 0x536B794C  # PostgreSQL advisory lock: shared by writers, exclusive to delete
-_READERS_PATIENCE = 3  # seconds
+# On PostgreSQL, a reader should give up a snapshot that has been idle for this long.
+_IDLE_SNAPSHOT = 30
+# Writers share this PostgreSQL advisory lock. One that must run alone, as to delete, excludes them.
+_WRITERS_LOCK = 0x536B794C
+_READERS_PATIENCE = 3
 _SNAPSHOTS = """
     SELECT virtualxid FROM pg_locks JOIN pg_stat_activity USING (pid)
     WHERE locktype = 'virtualxid' AND datname = current_database() AND usename IS NOT NULL
@@ -42,22 +45,25 @@ _SNAPSHOTS = """
 
 
 class Database:
+    """A database is an archive's SQLite file or PostgreSQL database. It connects on first use."""
+
     def __init__(self, location: str | os.PathLike[str] | None) -> None:
         self.url = resolve(location)
         self.name = describe(self.url)
         self.postgres = self.url.drivername != "sqlite"
         self.read_only = False
         self.file = None if self.postgres else SqliteFile(self.name)
-        self.stop: threading.Event | None = None  # ends any wait for another program's lock
-        self.cache: dict[str, Any] = {}  # lasts until it is closed
+        # Setting this event ends any wait for another program's lock.
+        self.stop: threading.Event | None = None
+        self.cache: dict[str, Any] = {}  # `close` empties this cache.
         self._engine: Engine | None = None
-        self._guests: Engine | None = None
-        self._checked = self._has_written = False
-        self._opening = threading.RLock()
+        self._read_only_engine: Engine | None = None
+        self._is_revision_checked = self._has_written = False
+        self._open_lock = threading.RLock()
 
     @property
     def address(self) -> str:
-        """What another process needs to open this archive, password and all."""
+        """Return the location, with its password, for another process to open."""
         return self.url.render_as_string(hide_password=False) if self.postgres else self.name
 
     def flush_wal(self) -> None:
@@ -73,11 +79,11 @@ class Database:
                 self.flush_wal()
         if self._engine is not None:
             self._engine.dispose()
-        self._engine, self._checked, self.cache = None, False, {}
+        self._engine, self._is_revision_checked, self.cache = None, False, {}
 
     @property
     def engine(self) -> Engine:
-        with self._opening:
+        with self._open_lock:
             self._engine = self._engine or self._make_engine()
             return self._engine
 
@@ -93,13 +99,15 @@ class Database:
             engine = create_engine(self.url, pool_pre_ping=True, connect_args=arguments, **pool)
         except ImportError:
             raise UsageError(
-                "PostgreSQL needs the postgres extra: in the checkout, pip install '.[postgres]'"
+                "PostgreSQL needs the postgres extra",
+                remedy="In the checkout, run pip install '.[postgres]'",
             ) from None
         sa.event.listen(engine, "do_execute", _execute_in_binary)
         return engine
 
     @contextmanager
     def errors(self) -> Iterator[None]:
+        """Raise the drivers' exceptions in the block as DatabaseErrors."""
         try:
             yield
         except Exception as raised:
@@ -120,8 +128,10 @@ class Database:
     def _begin_reading(self, session: Session) -> None:
         if self.file:
             session.run("BEGIN")
-            # Its first read takes the snapshot, and is the only one that may have to wait.
-            self.file.patiently(lambda: session.run("PRAGMA schema_version").all(), self.stop)
+            # The first read takes the snapshot, and is the only one that may have to wait.
+            self.file.retry_while_busy(
+                lambda: session.run("PRAGMA schema_version").all(), self.stop
+            )
         else:
             session.run(
                 "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; "
@@ -130,14 +140,15 @@ class Database:
 
     @contextmanager
     def snapshot(self) -> Iterator[Session]:
-        """As `read`, whatever the revision of the database."""
+        """Begin a read-only transaction like `read`, but without checking the revision."""
         with ExitStack() as stack:
             engine = self.engine
-            if self.file and self.file.only_as_guest:
-                stack.enter_context(self.file.visit())
-                # Each has a new connection, since it would not notice a later change to the file.
-                engine = self._guests = self._guests or create_engine(
-                    "sqlite://", creator=self.file.connect_as_guest, poolclass=NullPool
+            if self.file and self.file.must_avoid_side_files:
+                stack.enter_context(self.file.read_lock())
+                # An immutable connection would not notice a later change to the file, so each
+                # snapshot gets a new one.
+                engine = self._read_only_engine = self._read_only_engine or create_engine(
+                    "sqlite://", creator=self.file.connect_read_only, poolclass=NullPool
                 )
             session = stack.enter_context(self._transaction(engine, self._begin_reading))
             with time_limits.enforced(session):
@@ -148,7 +159,7 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Session]:
-        """A snapshot, which no writer disturbs or waits for."""
+        """Begin a read-only transaction, which sees the archive as it was at that moment."""
         self.open()
         with self.snapshot() as session:
             yield session
@@ -161,32 +172,38 @@ class Database:
         ids: Mapping[str, int] | None = None,
         stop: threading.Event | None = None,
     ) -> Iterator[Session]:
-        """A transaction that is synced when it ends. `alone` keeps out all other writers.
+        """Begin a transaction that is synced to disk when it commits.
 
-        `ids` is the most that it will take of each counter, and `stop` ends a wait for a lock.
+        `alone` keeps out all other writers. `ids` says how many ids the transaction may take from
+        each counter, so that they can be reserved beforehand. `stop` ends a wait for a lock.
         """
         self.open()
         if self.file:
             self.file.require_in_place()
         self._has_written = True
-        leases = self._lease(ids) if ids and self.postgres else {}
+        reserved_ids = self._reserve_ids(ids) if ids and self.postgres else {}
         with self.change(alone=alone, stop=stop) as session:
             self._require_own_revision(session)
-            session.leases = leases
+            session.reserved_ids = reserved_ids
             yield session
 
     def _require_own_revision(self, session: Session) -> None:
         """Refuse to write to an archive that was upgraded or replaced since it was opened."""
-        found = session.value(_REVISION)
-        if found not in (revisions.REVISIONS[-1], UNFINISHED):
-            self._checked = False
+        revision = session.value(_REVISION)
+        if revision not in (revisions.REVISIONS[-1], UNFINISHED):
+            self._is_revision_checked = False
             raise driver_errors.DatabaseChangedError(
-                f"{self.name} was changed to another format (revision {found}) while this command "
-                "was running. Start the command again, with the newest Skyledger"
+                f"{self.name} was changed to another format (revision {revision}) while this "
+                "command was running",
+                remedy="Start the command again, with the newest Skyledger",
             )
 
-    def _lease(self, ids: Mapping[str, int]) -> dict[str, range]:
-        """Beforehand: a second connection in mid-transaction would deadlock behind PgBouncer."""
+    def _reserve_ids(self, ids: Mapping[str, int]) -> dict[str, range]:
+        """Reserve ranges of ids in a transaction of their own, and return them by counter.
+
+        This must precede the transaction that uses them. Opening a second connection in the middle
+        of that one would deadlock behind PgBouncer.
+        """
         with self._transaction(
             self.engine, lambda s: s.run("SET LOCAL synchronous_commit = off")
         ) as session:
@@ -198,7 +215,7 @@ class Database:
     def change(
         self, *, alone: bool = True, stop: threading.Event | None = None
     ) -> Iterator[Session]:
-        """As `write`, whatever the revision of the database."""
+        """Begin a transaction like `write`, but without checking the revision."""
         if self.read_only:
             raise DatabaseError(f"{self.name} is being served read-only")
         if (file := self.file) is None:
@@ -213,12 +230,12 @@ class Database:
         stop = stop or self.stop
 
         def begin(session: Session) -> None:
-            file.patiently(lambda: session.run("BEGIN EXCLUSIVE"), stop)
+            file.retry_while_busy(lambda: session.run("BEGIN EXCLUSIVE"), stop)
 
-        if file.writable:
+        if file.is_writable:
             with self.errors():
                 file.keep_wal_small(stop)
-        with file.turn(), self._transaction(self.engine, begin) as session:
+        with file.write_lock(), self._transaction(self.engine, begin) as session:
             yield session
 
     @contextmanager
@@ -227,7 +244,7 @@ class Database:
             yield Session(connection.execution_options(isolation_level="AUTOCOMMIT"), self)
 
     def outlast_readers(self) -> bool:
-        """Wait briefly for the snapshots that are open now. Returns whether all have ended."""
+        """Wait briefly for the snapshots that are open, and return whether all have ended."""
         deadline = time.monotonic() + _READERS_PATIENCE
         if self.file:
             with self.errors():
@@ -246,11 +263,11 @@ class Database:
                 self.file.require_room(size)
 
     def is_held_up(self, seconds: float) -> bool:
-        """Whether a snapshot that has been idle for this long is now a burden to writers."""
+        """Return whether a snapshot that has been idle for this long is hindering writers."""
         return self.file.wal_size > PRESSING_WAL if self.file else seconds > _IDLE_SNAPSHOT
 
     def revision(self) -> str | None:
-        """The revision of an archive, or None where there is no database or an empty one."""
+        """Return the archive's revision, or None if the database is missing or empty."""
         if not self.postgres:
             if os.path.isdir(self.name):
                 raise UsageError(f"{self.name} is a folder; name the database file")
@@ -263,75 +280,89 @@ class Database:
             return self.revision_in(session)
 
     def revision_in(self, session: Session) -> str | None:
+        """Return the revision that a session sees, or None if the database is empty.
+
+        Raise DatabaseError if the database is no archive, or one that this release cannot upgrade.
+        """
         names = _table_names(session)
-        found = None
+        revision = None
         if session.value(names.where(names.selected_columns.name == schema.revision.name)):
-            found = session.value(_REVISION)
+            revision = session.value(_REVISION)
         elif session.value(names.limit(1)) is None:
             return None
-        if found is None:
+        if revision is None:
             raise driver_errors.foreign(self.name)
-        if found != UNFINISHED and str(found).startswith(_COPYING):
+        if revision != UNFINISHED and str(revision).startswith(_COPYING):
             raise DatabaseError(
-                f"{self.name} is a copy that another release of Skyledger began and did not "
-                "finish. Delete it and its arrays, and run `archive copy` again"
+                f"{self.name} is a copy that another release of Skyledger began and did not finish",
+                remedy="Delete it and its arrays, and run `archive copy` again",
             )
-        if found not in (*revisions.REVISIONS, UNFINISHED):
+        if revision not in (*revisions.REVISIONS, UNFINISHED):
             raise driver_errors.DatabaseChangedError(
-                f"{self.name} was written by a newer Skyledger (revision {found}) and was left "
-                "untouched. Install the newer release"
+                f"{self.name} was written by a newer Skyledger (revision {revision}) and was left "
+                "untouched",
+                remedy="Install the newer release",
             )
-        return str(found)
+        return str(revision)
 
     def open(self, *, create: bool = False) -> None:
-        with self._opening:
-            if not self._checked:
+        """Require an archive of the current revision. With `create`, make one if there is none."""
+        with self._open_lock:
+            if not self._is_revision_checked:
                 revision = self.revision() or (self.create() if create else None)
                 if revision is None:
                     raise NotFoundError(
-                        f"there is no archive at {self.name}. Make one with "
-                        "`archive ingest FOLDER`, or name another with --db"
+                        f"there is no archive at {self.name}",
+                        remedy="Make one with `archive ingest FOLDER`, or name another with --db",
                     )
                 if revision == UNFINISHED:
                     raise NotFoundError(
-                        f"{self.name} is a copy that is not finished. Run `archive copy` again"
+                        f"{self.name} is a copy that is not finished",
+                        remedy="Run `archive copy` again",
                     )
                 if revision != revisions.REVISIONS[-1]:
                     raise driver_errors.DatabaseChangedError(
-                        f"{self.name} was written by an older Skyledger. Run `archive upgrade` "
-                        "on it"
+                        f"{self.name} was written by an older Skyledger",
+                        remedy="Run `archive upgrade` on it",
                     )
-                self._checked = True
+                self._is_revision_checked = True
                 if self.file:
                     self.file.note_opened()
             if create and self.file:
-                self._prepare_for_files(self.file)
+                self._prepare_for_ingest(self.file)
 
-    def _prepare_for_files(self, file: SqliteFile) -> None:
+    def _prepare_for_ingest(self, file: SqliteFile) -> None:
         if on_network(self.name):
             log.warning(
                 "%s is on a network file system, so it uses a rollback journal: readers and "
                 "writers wait for each other. A local disk or PostgreSQL is faster and safer",
                 self.name,
             )
-        if not file.only_as_guest:
+        if not file.must_avoid_side_files:
             with self.errors():
                 file.choose_journal()
             file.keep_reserve()
 
     def make_self_contained(self) -> None:
-        """For a finished copy. It was written with a rollback journal, so it has no WAL."""
+        """Close a finished copy, give it its usual journal mode, and remove its lock file.
+
+        The copy was written with a rollback journal, so it leaves no WAL behind.
+        """
         self.close()
-        if self.file and self.file.writable:
+        if self.file and self.file.is_writable:
             with suppress(DatabaseError), self.errors():
                 self.file.choose_journal()
             self.file.remove_lock()
 
     def accept_unfinished(self) -> None:
-        self._checked = True
+        """Let `read` and `write` use this database although it is an unfinished copy."""
+        self._is_revision_checked = True
 
     def prepare_file(self, *, wal: bool = True) -> None:
-        """Without a WAL, new pages are written only once, but readers and writers wait."""
+        """Create the SQLite file, if this database is one.
+
+        Without a WAL, new pages are written only once, but readers and writers wait for each other.
+        """
         if self.file:
             with self.errors():
                 self.file.create()
@@ -339,7 +370,10 @@ class Database:
                     self.file.choose_journal()
 
     def create(self, begin: Callable[[Session], object] = lambda _: None) -> str:
-        """Unless it exists. `begin` runs in the transaction that makes it. Returns the revision."""
+        """Create the archive unless it exists, and return its revision.
+
+        `begin` runs in the transaction that creates it.
+        """
         self.prepare_file()
         with self.change() as session:
             if (revision := self.revision_in(session)) is None:
@@ -351,11 +385,14 @@ class Database:
 def _execute_in_binary(
     cursor: Cursor, statement: str, values: Params, context: ExecutionContext
 ) -> bool:
-    """In place of SQLAlchemy's own call, where a statement asks for BINARY_ROWS."""
-    asked = context.execution_options.get(BINARY_ROWS, False)
-    if asked:
+    """Run a statement with binary results if it has the option BINARY_ROWS.
+
+    Returning True tells SQLAlchemy not to run the statement itself.
+    """
+    is_binary = context.execution_options.get(BINARY_ROWS, False)
+    if is_binary:
         cursor.execute(statement.encode(), values, binary=True)
-    return asked
+    return is_binary
 
 
 def _table_names(session: Session) -> sa.Select:
@@ -371,12 +408,16 @@ def _require_unicode(session: Session) -> None:
     if encoding not in ("UTF8", "SQL_ASCII"):
         raise DatabaseError(
             f"{session.database.name} has the encoding {encoding}, which cannot hold every name "
-            "and header. Make the database with `createdb -E UTF8 -T template0`"
+            "and header",
+            remedy="Make the database with `createdb -E UTF8 -T template0`",
         )
 
 
 def create_schema(session: Session) -> str:
-    """What the migrations make, without the cost of importing Alembic."""
+    """Create the tables of the current revision, and return that revision.
+
+    The result is what the migrations would make, without the cost of importing Alembic.
+    """
     if session.postgres:
         _require_unicode(session)
     metadata = schema.for_creation() if session.postgres else schema.metadata

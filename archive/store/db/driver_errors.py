@@ -1,4 +1,4 @@
-"""The drivers' exceptions as ours, which hold no SQL and no password."""
+"""This module turns the drivers' exceptions into errors that show neither SQL nor a password."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class NoRoomError(DatabaseError):
 
 
 class DatabaseChangedError(DatabaseError):
-    """The database has another format, or was moved while it was open. Waiting will not help."""
+    """The database has another revision, or was moved while it was open. Waiting will not help."""
 
 
 def no_room(name: str, cause: str) -> NoRoomError:
@@ -51,18 +51,19 @@ def foreign(name: str) -> DatabaseError:
 
 
 def of_driver(raised: BaseException) -> BaseException | None:
-    """The driver's own exception, if this is one or wraps one."""
+    """Return the driver's own exception, if `raised` is one or wraps one."""
     error = raised.orig if isinstance(raised, DBAPIError) else raised
     return error if isinstance(error, sqlite3.Error) or hasattr(error, "sqlstate") else None
 
 
 def code(raised: BaseException) -> str:
-    """PostgreSQL's SQLSTATE, or the name of SQLite's error."""
+    """Return PostgreSQL's SQLSTATE or the name of SQLite's error, or "" for another exception."""
     error = of_driver(raised)
     return getattr(error, "sqlstate", None) or getattr(error, "sqlite_errorname", "")
 
 
 def translated(error: BaseException, name: str, password: str | None = None) -> DatabaseError:
+    """Return the DatabaseError that stands for a driver's exception in the database `name`."""
     cause, state = " ".join(str(error).partition("\nLINE ")[0].split()), code(error)
     if password:
         cause = cause.replace(password, "***")
@@ -76,6 +77,7 @@ def translated(error: BaseException, name: str, password: str | None = None) -> 
             file=name,
             remedy="`archive copy NEW.db` rescues what is sound",
         )
+    # These are a unique violation, a serialisation failure and a deadlock.
     if state in ("23505", "40001", "40P01"):
         return ConflictError(cause, file=name)
     if state == "22P05":
@@ -87,8 +89,10 @@ def translated(error: BaseException, name: str, password: str | None = None) -> 
         )
     if state == "54000" and "store_files_" in cause:
         return RejectedError("PostgreSQL cannot index a path of over 2,600 bytes", file=name)
+    # These classes blame the statement or its values, except that 42501 is a missing privilege.
     rejected = state[:2] in ("22", "23", "42", "54", "0A") and state != "42501"
-    rejected |= "max_locks_per_transaction" in cause  # fewer files at a time may do
+    # A transaction with fewer files may succeed.
+    rejected |= "max_locks_per_transaction" in cause
     if rejected or state.startswith(
         ("SQLITE_ERROR", "SQLITE_TOOBIG", "SQLITE_AUTH", "SQLITE_CONSTRAINT", "SQLITE_MISMATCH")
     ):

@@ -1,4 +1,4 @@
-"""The packages that added kinds to this archive, so that it can name one that is missing."""
+"""This module records which package added each kind, so that an error can name a missing one."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.schema import contents, files
 
-_EVER = "packages"  # by kind
+# Both settings map kinds to packages. This one keeps every kind that was ever installed.
+_EVER = "packages"
 _LAST = "packages at the last ingest"
 
 
@@ -21,6 +22,7 @@ def _get(session: Session, name: str) -> dict[str, str]:
 
 
 def recorded(session: Session) -> dict[str, str]:
+    """Return the package of each added kind that was ever installed during an ingest."""
     return _get(session, _EVER)
 
 
@@ -29,7 +31,10 @@ def holds(session: Session, kind: str) -> bool:
 
 
 def record(database: Database, installed: Mapping[str, str]) -> None:
-    """Before an ingest. With a new kind, the files that were unrecognised are read again."""
+    """Record the installed packages before an ingest.
+
+    If there is a new kind, the files that were unrecognised are marked to be read again.
+    """
     with database.read() as session:
         last = _get(session, _LAST)
     if last == installed:

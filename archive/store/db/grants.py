@@ -1,4 +1,4 @@
-"""On PostgreSQL, what roles may do with the archive's tables extends to those made later."""
+"""This module extends the privileges of PostgreSQL's roles to tables and views that come later."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _GRANTS = sa.text("""
 
 
 def on(session: Session, relation: str) -> Sequence[sa.Row]:
+    """Return the privileges on a table or view, except its owner's. SQLite has none."""
     return session.all(_GRANTS, relation=relation) if session.postgres else ()
 
 

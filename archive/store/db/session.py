@@ -1,7 +1,7 @@
-"""One transaction, and the ways in which a Core statement is run in it.
+"""This module runs SQLAlchemy Core statements within one transaction.
 
-Building a statement takes longer than running it. So one that runs for each file or each search
-is built once, with `bindparam`s, and gets its values here, as keywords.
+Building a statement takes longer than running it. So one that runs for each file or each search is
+built once, with `bindparam`s, and gets its values here, as keyword arguments.
 """
 
 from __future__ import annotations
@@ -24,14 +24,17 @@ if TYPE_CHECKING:
     from archive.store.db.database import Database
     from archive.store.db.time_limits import Allowance
 
-# For `column.in_(MEMBERS)`, in a statement that `Session.among` runs.
+# Write `column.in_(MEMBERS)` in a statement that `Session.among` will run.
 MEMBERS: sa.BindParameter[object] = sa.bindparam("members", expanding=True)
-# An execution option. As text, PostgreSQL doubles the size of bytes, and may round floats.
+# This execution option asks PostgreSQL for binary results. As text, bytes take twice the space and
+# floats may be rounded.
 BINARY_ROWS = "binary_rows"
 
-_READERS_LOCK = 0x536B7952  # a PostgreSQL advisory lock
-_MOST_PARAMETERS = 900  # what every SQLite allows
-_STREAMED_ROWS = 1000  # fetched at a time
+# Readers share this PostgreSQL advisory lock, and dropping a table needs it exclusively.
+_READERS_LOCK = 0x536B7952
+# Every build of SQLite allows this many in one statement.
+_MOST_PARAMETERS = 900
+_STREAMED_ROWS = 1000
 _ADVANCE = (
     schema.counters.update()
     .where(schema.counters.c.name == sa.bindparam("counter"))
@@ -43,18 +46,21 @@ _LAST_ID = sa.select(schema.counters.c.last_id).where(
 
 
 class Session:
+    """A session is one transaction, which a `Database` begins for reading or for writing."""
+
     def __init__(self, connection: Connection, database: Database) -> None:
         self.connection, self.database = connection, database
         self.postgres = connection.dialect.name == "postgresql"
         self.driver: Any = connection.connection.driver_connection
-        self.cache: dict[object, Any] = {}  # lasts as long as the transaction's snapshot
-        self.leases: dict[str, range] = {}  # ids that were set aside before it began
+        self.cache: dict[object, Any] = {}  # This cache lasts as long as the transaction.
+        # These ids were reserved before the transaction began.
+        self.reserved_ids: dict[str, range] = {}
         self.allowance: Allowance | None = None
         self._streams: WeakSet[Generator[Row, None, None]] = WeakSet()
         self._options = {BINARY_ROWS: True} if self.postgres else {}
 
     def run(self, command: str) -> CursorResult:
-        """A pragma, a lock or a setting, which Core cannot express."""
+        """Run SQL text that Core cannot express, such as a pragma, a lock or a setting."""
         return self.connection.exec_driver_sql(command, execution_options={"no_parameters": True})
 
     def execute(self, statement: Executable, /, **values: object) -> CursorResult:
@@ -69,7 +75,7 @@ class Session:
         return self.execute(statement, **values).first()
 
     def value(self, statement: Executable, /, **values: object) -> Any:
-        """The only column of the first row, or None."""
+        """Return the first column of the first row, or None if there is no row."""
         return self.execute(statement, **values).scalar()
 
     def column(self, statement: Executable, /, **values: object) -> Sequence[Any]:
@@ -81,13 +87,16 @@ class Session:
     def among(
         self, statement: Executable, members: Sequence[object], /, **values: object
     ) -> list[Row]:
-        """Run a statement that holds MEMBERS, for any number of them."""
-        found: list[Row] = []
+        """Run a statement that uses MEMBERS, and return all its rows.
+
+        Any number of members may be given, since the statement runs once for each batch of them.
+        """
+        rows: list[Row] = []
         for start in range(0, len(members), _MOST_PARAMETERS):
-            some = members[start : start + _MOST_PARAMETERS]
-            result = self.execute(statement, members=some, **values)
-            found += result.all() if result.returns_rows else []
-        return found
+            batch = members[start : start + _MOST_PARAMETERS]
+            result = self.execute(statement, members=batch, **values)
+            rows += result.all() if result.returns_rows else []
+        return rows
 
     def each(self, statement: Executable, rows: Sequence[Mapping[str, object]]) -> None:
         """Run a statement once for each set of values."""
@@ -95,7 +104,7 @@ class Session:
             self.connection.execute(statement, rows)
 
     def upsert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
-        """An INSERT that can be told what to do on a conflict."""
+        """Return this dialect's INSERT, which can take an ON CONFLICT clause."""
         if not self.postgres:
             return sqlite.insert(table)
         from sqlalchemy.dialects import postgresql
@@ -103,7 +112,7 @@ class Session:
         return postgresql.insert(table)
 
     def stream(self, statement: Executable, /, **values: object) -> Iterator[Row]:
-        """Rows, without holding them all. They end with the transaction."""
+        """Yield rows without holding them all in memory. The stream ends with the transaction."""
         rows = self._stream(statement, values)
         self._streams.add(rows)
         return rows
@@ -121,7 +130,7 @@ class Session:
                 yield from rows
 
     def singly(self, statement: Executable, /, **values: object) -> Iterator[Row]:
-        """As `stream`, but a row that cannot be read takes no others with it."""
+        """Yield rows one at a time, so that an unreadable row does not cost a whole batch."""
         options = {**self._options, "stream_results": self.postgres, "max_row_buffer": 16}
         with self.connection.execute(statement, values, execution_options=options) as result:
             while row := result.fetchone():
@@ -129,7 +138,11 @@ class Session:
 
     @contextmanager
     def apart(self) -> Iterator[None]:
-        """For reading. On PostgreSQL, a failure inside ends nothing, and locks are given back."""
+        """Run a block of reads in a savepoint on PostgreSQL, and roll it back afterwards.
+
+        A failure in the block then does not abort the transaction, and the block's locks are
+        released.
+        """
         if not self.postgres:
             yield
             return
@@ -137,12 +150,13 @@ class Session:
         try:
             yield
         finally:
-            with suppress(SQLAlchemyError):  # the connection may be lost, which the next call shows
+            with suppress(SQLAlchemyError):
+                # If the connection is lost, the next statement will report it.
                 self.run("ROLLBACK TO apart; RELEASE apart")
 
     @contextmanager
     def lenient(self) -> Iterator[None]:
-        """Read text that is no longer UTF-8, where SQLite's driver would refuse the row."""
+        """Replace invalid UTF-8 in text that the block reads. SQLite's driver would refuse it."""
         if self.postgres:
             yield
             return
@@ -158,26 +172,28 @@ class Session:
             self.run(f"SELECT pg_advisory_xact_lock_shared({_READERS_LOCK})")
 
     def may_drop_tables(self) -> bool:
+        """Return whether no reader has called `hold_tables`. If none has, keep them waiting."""
         if not self.postgres:
             return True
         return bool(self.run(f"SELECT pg_try_advisory_xact_lock({_READERS_LOCK})").scalar())
 
     def close_streams(self) -> None:
-        """A cursor that outlived its transaction would disturb the connection's next one."""
+        """Close the open streams, whose cursors would disturb the connection's next transaction."""
         for rows in list(self._streams):
-            with suppress(Exception):  # the connection may be lost already
+            with suppress(Exception):
+                # The connection may be lost already.
                 rows.close()
 
     def allocate(self, counter: str, count: int) -> int:
-        """The first of `count` new ids. Ids are never used twice.
+        """Take `count` consecutive new ids, and return the first. Ids are never used twice.
 
-        On PostgreSQL, unless they were leased, the counter stays locked until the commit.
+        On PostgreSQL, the counter stays locked until the commit, unless the ids were reserved.
         """
         if not count:
             return 0
-        leased = self.leases.get(counter, range(0))
-        if count <= len(leased):
-            self.leases[counter] = leased[count:]
-            return leased.start
+        reserved = self.reserved_ids.get(counter, range(0))
+        if count <= len(reserved):
+            self.reserved_ids[counter] = reserved[count:]
+            return reserved.start
         self.execute(_ADVANCE, counter=counter, step=count)
         return self.value(_LAST_ID, counter=counter) - count + 1

@@ -1,4 +1,4 @@
-"""Any number of values as one parameter, so that one cached statement serves every set."""
+"""This module passes a set as one parameter, so that one cached statement serves any size."""
 
 from __future__ import annotations
 
@@ -9,30 +9,34 @@ import sqlalchemy as sa
 
 
 def _numbers(name: str) -> sa.ColumnElement:
-    """Spelled, since the driver sends that far sooner than a list.
+    """Return a parameter that is sent as text and cast to PostgreSQL's array of integers.
 
-    The parameter has no type. As text, the server would parse it again for each row.
+    The driver sends text much faster than a list. The parameter is declared without a type, since
+    the server would parse one of the type text again for each row.
     """
     return sa.cast(sa.bindparam(name, type_=sa.types.NullType()), sa.ARRAY(sa.BigInteger))
 
 
 def value(postgres: bool, members: Sequence[int]) -> str:
+    """Return the value to bind to a parameter that is a set of integers."""
     text = json.dumps(members, separators=(",", ":"))
     return f"{{{text[1:-1]}}}" if postgres else text
 
 
 def texts(postgres: bool, members: Sequence[str]) -> str | list[str]:
+    """Return the value to bind to a parameter that is a set of strings."""
     return list(members) if postgres else json.dumps(members)
 
 
 def table(postgres: bool, name: str) -> sa.TableValuedAlias:
-    """The whole numbers of a parameter, as the column `value`."""
+    """Return a table of the integers in the parameter `name`. Its one column is "value"."""
     if postgres:
         return sa.func.unnest(_numbers(name)).table_valued("value").render_derived()
     return sa.func.json_each(sa.bindparam(name, type_=sa.Text)).table_valued("value")
 
 
 def holds(postgres: bool, name: str, column: sa.ColumnElement) -> sa.ColumnElement[bool]:
+    """Return the SQL condition that a column's value is in the set parameter `name`."""
     if not postgres:
         return column.in_(sa.select(table(False, name).c.value))
     if isinstance(column.type, sa.String):
@@ -43,7 +47,7 @@ def holds(postgres: bool, name: str, column: sa.ColumnElement) -> sa.ColumnEleme
 def tuples(
     postgres: bool, name: str, width: int
 ) -> tuple[sa.TableValuedAlias, list[sa.ColumnElement[int]]]:
-    """A table and its columns, from a parameter that is a JSON list of lists of whole numbers."""
+    """Return a table and its columns, for a parameter that is a JSON list of lists of integers."""
     given = sa.bindparam(name, type_=sa.Text)
     if postgres:
         rows = sa.func.json_array_elements(sa.cast(given, sa.JSON)).table_valued("value")

@@ -1,4 +1,4 @@
-"""Small facts about an archive as a whole, by name."""
+"""This module stores small facts about an archive as a whole, as named text values."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import sqlalchemy as sa
 from archive.store.db.session import Session
 from archive.store.schema import settings
 
-IDENTITY = "identity"  # random, and another in each copy
+IDENTITY = "identity"  # The identity is random, and each copy has its own.
 ALIAS_SEAL = "seal of the aliases"
-REINDEXED = "reindexed"  # when; a backup that has another time takes the index anew
+# This is the time of the last reindex. A backup that has another time copies the index again.
+REINDEXED = "reindexed"
 _VALUE = sa.select(settings.c.value).where(settings.c.name == sa.bindparam("name"))
 
 

@@ -1,4 +1,8 @@
-"""An archive as an SQLite file: its side files, the room on its disk, and the others who use it."""
+"""This module manages an SQLite archive's side files, its locks and the free space on its disk.
+
+The side files are SQLite's own (-wal, -shm and -journal) and Skyledger's -lock file. The WAL is
+SQLite's write-ahead log, and a checkpoint moves its commits into the main file.
+"""
 
 from __future__ import annotations
 
@@ -22,33 +26,39 @@ log = logging.getLogger("archive")
 
 Result = TypeVar("Result")
 
-_OLDEST_SQLITE = (3, 30)  # It brought NULLS LAST, and FILTER on aggregates.
+# This release brought NULLS LAST, and FILTER on aggregates.
+_OLDEST_SQLITE = (3, 30)
 CACHE_KB = 32_000
-PRESSING_WAL = 32 << 20  # bytes at which a reader that is only waiting should let go
+# Once the WAL is this large, an idle reader should give up its snapshot.
+PRESSING_WAL = 32 << 20
+# Once the WAL is this large, a writer waits for readers so that it can be emptied.
 _LARGE_WAL = 64 << 20
-_WAL_PATIENCE = 60  # seconds that a writer gives such a reader
-_POLL = 0.5  # seconds inside SQLite's own wait for a lock, which nothing can interrupt
+_WAL_PATIENCE = 60
+# SQLite's own wait for a lock cannot be interrupted, so it is kept short and repeated.
+_POLL = 0.5
 _PATIENCE = 3600
-_QUIET_WAIT = 2  # seconds before a wait for another program is mentioned
-_QUIET_TURN = 15  # and for another Skyledger command
-_RESERVE = 4 << 20  # held in the lock file, for `forget` to work with when the disk is full
-_MARGIN = 2 << 20  # that no ingest uses
-_ROOM_TRIES = 4  # to empty the WAL, each of which waits briefly for readers
-_FULL = 1 << 18  # too little for SQLite's side files
+_QUIET_WAIT = 2  # Warn after waiting this long for another program.
+_QUIET_TURN = 15  # Warn after waiting this long for another Skyledger command.
+# The lock file takes up this much space, which `forget` frees to work with when the disk is full.
+_RESERVE = 4 << 20
+_MARGIN = 2 << 20  # An ingest leaves this much of the disk free.
+_ROOM_TRIES = 4  # Each try to empty the WAL waits briefly for readers.
+# With less free space than this, SQLite cannot create its side files.
+_FULL = 1 << 18
 
 
 @cache
 def _require_recent_sqlite() -> None:
     if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
-        lack = f"is older than {'.'.join(map(str, _OLDEST_SQLITE))}"
+        problem = f"is older than {'.'.join(map(str, _OLDEST_SQLITE))}"
     else:
         with closing(sqlite3.connect(":memory:")) as probe, suppress(sqlite3.OperationalError):
             probe.execute("SELECT json('1')")
             return
-        lack = "was built without its JSON functions"
+        problem = "was built without its JSON functions"
     raise DatabaseError(
-        f"this Python's SQLite ({sqlite3.sqlite_version}) {lack}. Use a Python from python.org or "
-        "conda-forge, or keep the archive in PostgreSQL"
+        f"this Python's SQLite ({sqlite3.sqlite_version}) {problem}",
+        remedy="Use a Python from python.org or conda-forge, or keep the archive in PostgreSQL",
     )
 
 
@@ -56,22 +66,24 @@ class SqliteFile:
     def __init__(self, path: str) -> None:
         _require_recent_sqlite()
         self.path = path
-        self._lock = f"{path}-lock"
-        self._pinned = False  # a reader has already been waited for in vain
-        self._opened: os.stat_result | None = None
+        self._lock_path = f"{path}-lock"
+        self._has_given_up_on_reader = (
+            False  # This is set once a wait for a long reader has timed out.
+        )
+        self._status_when_opened: os.stat_result | None = None
 
-    def _size(self, ending: str = "") -> int:
+    def _file_size(self, suffix: str = "") -> int:
         try:
-            return os.path.getsize(self.path + ending)
+            return os.path.getsize(self.path + suffix)
         except OSError:
             return 0
 
     @property
     def wal_size(self) -> int:
-        return self._size("-wal")
+        return self._file_size("-wal")
 
     @property
-    def free(self) -> int:
+    def free_bytes(self) -> int:
         try:
             status = os.statvfs(os.path.dirname(self.path))
         except OSError:
@@ -80,22 +92,29 @@ class SqliteFile:
         return blocks * status.f_frsize if status.f_blocks else 2**62
 
     @property
-    def writable(self) -> bool:
-        folder = os.access(os.path.dirname(self.path), os.W_OK)
-        return folder and (os.access(self.path, os.W_OK) or not os.path.exists(self.path))
+    def is_writable(self) -> bool:
+        is_folder_writable = os.access(os.path.dirname(self.path), os.W_OK)
+        return is_folder_writable and (
+            os.access(self.path, os.W_OK) or not os.path.exists(self.path)
+        )
 
     @property
-    def only_as_guest(self) -> bool:
-        """Whether a reader could not make side files, or would lock the owner out with its own."""
-        return not self.writable or self.free < _FULL
+    def must_avoid_side_files(self) -> bool:
+        """Return whether a reader must leave no side files.
 
-    def _is_alone(self) -> bool:
-        """Whether the file itself holds every commit, and no program has it open with a WAL."""
-        is_open = os.path.exists(f"{self.path}-wal") and self._size("-shm")
-        return not (is_open or self.wal_size or self._size("-journal"))
+        That is so if it cannot create them, or if files that it owns would lock out the archive's
+        owner.
+        """
+        return not self.is_writable or self.free_bytes < _FULL
+
+    def _is_self_contained(self) -> bool:
+        """Return whether the main file holds every commit, and no program has a WAL open."""
+        is_open = os.path.exists(f"{self.path}-wal") and self._file_size("-shm")
+        return not (is_open or self.wal_size or self._file_size("-journal"))
 
     def note_opened(self) -> None:
-        self._opened = os.stat(self.path)
+        """Remember which file is at the path, for `require_in_place`."""
+        self._status_when_opened = os.stat(self.path)
 
     def require_in_place(self) -> None:
         """Raise if the file was moved or replaced since it was opened.
@@ -103,11 +122,14 @@ class SqliteFile:
         SQLite would go on committing to the WAL under the old name, which nothing reads again.
         """
         with suppress(OSError):
-            if self._opened is None or os.path.samestat(self._opened, os.stat(self.path)):
+            if self._status_when_opened is None or os.path.samestat(
+                self._status_when_opened, os.stat(self.path)
+            ):
                 return
         raise driver_errors.DatabaseChangedError(
             f"{self.path} was moved, replaced or deleted while this command was running, so "
-            "nothing more is written. Start the command again"
+            "nothing more is written",
+            remedy="Start the command again",
         )
 
     def flush_wal(self) -> None:
@@ -117,7 +139,7 @@ class SqliteFile:
         the file alone leaves them behind.
         """
         self.require_in_place()
-        if self.wal_size and not self.only_as_guest:
+        if self.wal_size and not self.must_avoid_side_files:
             with closing(self.connect()) as connection:
                 connection.execute("PRAGMA busy_timeout=0")
                 self._checkpoint(connection)
@@ -131,14 +153,15 @@ class SqliteFile:
             check_same_thread=False,
         )
         settings = (
-            "synchronous=EXTRA",  # with a rollback journal, FULL does not sync its removal
+            # With a rollback journal, FULL does not sync the journal's removal.
+            "synchronous=EXTRA",
             "fullfsync=ON",
             f"cache_size=-{CACHE_KB}",
             "secure_delete=OFF",
             f"journal_size_limit={PRESSING_WAL // 2}",
         )
         try:
-            self.patiently(
+            self.retry_while_busy(
                 lambda: connection.executescript("".join(f"PRAGMA {s};" for s in settings))
             )
         except BaseException:
@@ -146,18 +169,21 @@ class SqliteFile:
             raise
         return connection
 
-    def connect_as_guest(self) -> sqlite3.Connection:
-        """Only inside `visit`."""
-        return self.connect("ro&immutable=1" if self._is_alone() else "ro")
+    def connect_read_only(self) -> sqlite3.Connection:
+        """Connect without creating side files. The caller must be inside `read_lock`."""
+        return self.connect("ro&immutable=1" if self._is_self_contained() else "ro")
 
     @contextmanager
-    def visit(self) -> Iterator[None]:
-        """A guest that reads the bare file takes no SQLite lock, so writers must wait for it."""
+    def read_lock(self) -> Iterator[None]:
+        """Make writers wait during the block, if the main file will be read as immutable.
+
+        Such a reader takes none of SQLite's own locks.
+        """
         lock = None
         with suppress(OSError):
-            lock = os.open(self._lock, os.O_RDONLY)
+            lock = os.open(self._lock_path, os.O_RDONLY)
         try:
-            if lock is not None and self._is_alone():
+            if lock is not None and self._is_self_contained():
                 self._take(lock, fcntl.LOCK_SH)
             yield
         finally:
@@ -179,16 +205,16 @@ class SqliteFile:
             pass  # a file system without flock leaves SQLite's own lock
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Queue behind other writers, through the checkpoint that ends a commit.
+    def write_lock(self) -> Iterator[None]:
+        """Hold the writers' lock during the block, which includes the checkpoint after a commit.
 
-        SQLite's own lock is polled, so a busy writer can starve the rest, and it does not cover
-        the checkpoint, where releases up to 3.51.2 have a race.
+        SQLite's own lock is not enough. It is polled, so a busy writer can starve the rest, and it
+        does not cover the checkpoint, where releases up to 3.51.2 have a race.
         """
-        if not self.writable:
+        if not self.is_writable:
             raise DatabaseError(f"{self.path} is read-only: check its permissions and its folder's")
         try:
-            lock = os.open(self._lock, os.O_RDONLY | os.O_CREAT, 0o666)
+            lock = os.open(self._lock_path, os.O_RDONLY | os.O_CREAT, 0o666)
         except OSError as error:
             raise DatabaseError(
                 f"{self.path} is read-only, or its disk is full: {error.strerror}"
@@ -199,11 +225,11 @@ class SqliteFile:
         finally:
             os.close(lock)
 
-    def patiently(
+    def retry_while_busy(
         self, attempt: Callable[[], Result], stop: threading.Event | None = None
     ) -> Result:
-        """Try until another program lets go of its lock. Ctrl-C and `stop` end the wait."""
-        started, told = time.monotonic(), False
+        """Call `attempt` until no other program's lock stops it. Ctrl-C and `stop` end the wait."""
+        started, has_warned = time.monotonic(), False
         while True:
             try:
                 return attempt()
@@ -212,8 +238,8 @@ class SqliteFile:
                 given_up = waited > _PATIENCE or (stop and stop.is_set())
                 if given_up or not driver_errors.code(error).startswith("SQLITE_BUSY"):
                     raise
-                if waited > _QUIET_WAIT and not told:
-                    told = True
+                if waited > _QUIET_WAIT and not has_warned:
+                    has_warned = True
                     log.warning(
                         "%s is locked by another program, such as a database browser with unsaved "
                         "changes. Waiting for it",
@@ -222,37 +248,45 @@ class SqliteFile:
                 time.sleep(0.01)
 
     def choose_journal(self) -> None:
+        """Use a WAL, or a rollback journal on a network file system, where a WAL is unsafe."""
         wanted = "delete" if on_network(self.path) else "wal"
         with closing(self.connect()) as connection:
-            (mode,) = self.patiently(lambda: connection.execute("PRAGMA journal_mode").fetchone())
+            (mode,) = self.retry_while_busy(
+                lambda: connection.execute("PRAGMA journal_mode").fetchone()
+            )
             if mode != wanted:
-                with self.turn():
-                    self.patiently(lambda: connection.execute(f"PRAGMA journal_mode={wanted}"))
+                with self.write_lock():
+                    self.retry_while_busy(
+                        lambda: connection.execute(f"PRAGMA journal_mode={wanted}")
+                    )
 
     def create(self) -> None:
-        """With the settings that must precede its first table."""
+        """Create the file, with the settings that must be made before its first table."""
         if self.wal_size and not os.path.exists(self.path):
             raise DatabaseError(
-                f"{self.path} is gone, but {self.path}-wal still holds its last changes. If you "
-                "moved the database, rename that file to match it; otherwise delete that file"
+                f"{self.path} is gone, but {self.path}-wal still holds its last changes",
+                remedy="If you moved the database, rename that file to match it; otherwise "
+                "delete that file",
             )
         try:
             os.makedirs(os.path.dirname(self.path), exist_ok=True)
         except OSError as error:
             raise DatabaseError(f"{self.path} cannot be made: {error.strerror}") from None
-        with self.turn(), closing(self.connect("rwc")) as connection:
+        with self.write_lock(), closing(self.connect("rwc")) as connection:
             if connection.execute("PRAGMA schema_version").fetchone() == (0,):
                 connection.execute("PRAGMA page_size=16384")
                 connection.execute("PRAGMA auto_vacuum=INCREMENTAL")
 
     def _has_room(self, size: int) -> bool:
-        """A commit is written twice: to the WAL, and from there to the file.
+        """Return whether the disk has room for a commit of `size` bytes.
 
-        All that is in the WAL now may still have that second step ahead of it.
+        A commit is written twice: to the WAL, and from there to the main file. What is already in
+        the WAL may still have to be written that second time.
         """
-        return self.free >= self.wal_size + 2 * size + _MARGIN
+        return self.free_bytes >= self.wal_size + 2 * size + _MARGIN
 
     def require_room(self, size: int) -> None:
+        """Raise NoRoomError if a commit of `size` bytes would not fit, even with an empty WAL."""
         if not size or self._has_room(size):
             return
         with closing(self.connect()) as connection:
@@ -263,27 +297,32 @@ class SqliteFile:
             raise driver_errors.no_room(self.path, "its disk is too full")
 
     def keep_reserve(self) -> None:
-        if self._size("-lock") < _RESERVE and self.free > 4 * _RESERVE:
-            with suppress(OSError), open(self._lock, "r+b") as lock:
+        """Fill the lock file with the reserve of disk space, if there is room to spare."""
+        if self._file_size("-lock") < _RESERVE and self.free_bytes > 4 * _RESERVE:
+            with suppress(OSError), open(self._lock_path, "r+b") as lock:
                 lock.write(os.urandom(1 << 16) * (_RESERVE >> 16))
 
     def spend_reserve(self) -> None:
-        if self.free < _RESERVE:
+        """Free the reserve of disk space, if the disk is nearly full."""
+        if self.free_bytes < _RESERVE:
             with suppress(OSError):
-                os.truncate(self._lock, 0)
+                os.truncate(self._lock_path, 0)
 
     def remove_lock(self) -> None:
         with suppress(OSError):
-            os.unlink(self._lock)
+            os.unlink(self._lock_path)
 
     def _checkpoint(self, connection: sqlite3.Connection) -> bool:
-        """Whether the WAL is now empty."""
-        with self.turn():
+        """Try once to empty the WAL into the main file, and return whether that succeeded."""
+        with self.write_lock():
             blocked, _, _ = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
         return not blocked
 
     def empty_wal(self, deadline: float) -> bool:
-        """It succeeds only when no reader has an earlier snapshot."""
+        """Try to empty the WAL until the deadline, and return whether that succeeded.
+
+        It succeeds only when no reader has a snapshot from before the last commit.
+        """
         with closing(self.connect()) as connection:
             while not self._checkpoint(connection):
                 if time.monotonic() > deadline:
@@ -292,30 +331,37 @@ class SqliteFile:
         return True
 
     def keep_wal_small(self, stop: threading.Event | None) -> None:
-        """A reader keeps the WAL from being emptied. A paused listing lets go when it sees this."""
+        """Wait for readers to let a large WAL be emptied.
+
+        A paused listing gives up its snapshot when it sees the WAL's size. If some reader outlasts
+        the wait, warn, and do not wait again until the WAL has shrunk.
+        """
         if self.wal_size < _LARGE_WAL:
-            self._pinned = False
-        elif not self._pinned:
+            self._has_given_up_on_reader = False
+        elif not self._has_given_up_on_reader:
             deadline = time.monotonic() + _WAL_PATIENCE
             with closing(self.connect()) as connection:
                 while not self._checkpoint(connection) and not (stop and stop.is_set()):
                     if time.monotonic() > deadline:
-                        self._pinned = True
+                        self._has_given_up_on_reader = True
                         log.warning("%s-wal will grow until a long reader ends", self.path)
                         return
                     time.sleep(_POLL)
 
     def shrink(self) -> None:
-        """Give free pages back, in steps that the room on the disk allows."""
+        """Return free pages to the file system, in steps that fit into the free space."""
         with closing(self.connect()) as connection:
-            (page,) = connection.execute("PRAGMA page_size").fetchone()
-            left = 2**62
-            while self._checkpoint(connection) or self.free > _LARGE_WAL:
-                before, (left,) = left, connection.execute("PRAGMA freelist_count").fetchone()
-                if not 0 < left < before:
+            (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
+            free_pages = 2**62
+            while self._checkpoint(connection) or self.free_bytes > _LARGE_WAL:
+                before, (free_pages,) = (
+                    free_pages,
+                    connection.execute("PRAGMA freelist_count").fetchone(),
+                )
+                if not 0 < free_pages < before:
                     break
-                step = max(min(self.free, 8 * _LARGE_WAL) // page // 4, 8)
-                with self.turn():
-                    script = f"PRAGMA incremental_vacuum({step})"
-                    self.patiently(partial(connection.executescript, script))
+                step_pages = max(min(self.free_bytes, 8 * _LARGE_WAL) // page_bytes // 4, 8)
+                with self.write_lock():
+                    script = f"PRAGMA incremental_vacuum({step_pages})"
+                    self.retry_while_busy(partial(connection.executescript, script))
         self.keep_reserve()

@@ -1,4 +1,4 @@
-"""Rows that a query brings with it, as a table. The archive is not written to."""
+"""This module makes a table of the rows that come with a query, without writing to the archive."""
 
 from __future__ import annotations
 
@@ -19,21 +19,26 @@ def table(
     rows: Sequence[Sequence[object]],
     indexes: Sequence[Sequence[int]] = (),
 ) -> sa.FromClause:
-    """For a session that `readonly.confine` has prepared. An index is some numbers of columns."""
-    name, titles = f"lent_{next(_numbers)}", [f"c{n}" for n in range(len(types))]
-    columns = [sa.Column(title, kind) for title, kind in zip(titles, types, strict=True)]
-    if session.postgres:  # whose read-only transactions can make no table
+    """Return a table of these rows, whose columns are named c0, c1 and so on.
+
+    The session must have been prepared by `user_sql.confine`. Each of `indexes`
+    lists the numbers of the columns of one index, which only SQLite creates.
+    """
+    name, column_names = f"lent_{next(_numbers)}", [f"c{n}" for n in range(len(types))]
+    columns = [sa.Column(title, kind) for title, kind in zip(column_names, types, strict=True)]
+    if session.postgres:
+        # A read-only transaction cannot create even a temporary table there.
         arrays = (
             sa.cast(sa.bindparam(None, [row[n] for row in rows]), sa.ARRAY(kind))
             for n, kind in enumerate(types)
         )
         return sa.func.unnest(*arrays).table_valued(*columns, name=name).render_derived()
-    made = sa.Table(name, sa.MetaData(), *columns, prefixes=["TEMPORARY"])
+    temporary = sa.Table(name, sa.MetaData(), *columns, prefixes=["TEMPORARY"])
     session.run("PRAGMA query_only=OFF")
-    session.execute(sa.schema.CreateTable(made))
-    bulk.insert(session, name, titles, rows)
+    session.execute(sa.schema.CreateTable(temporary))
+    bulk.insert(session, name, column_names, rows)
     for n, numbers in enumerate(indexes):
         index = sa.Index(f"{name}_{n}", *(columns[number] for number in numbers))
         session.execute(sa.schema.CreateIndex(index))
     session.run("PRAGMA query_only=ON")
-    return made
+    return temporary

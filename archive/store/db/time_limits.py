@@ -1,4 +1,4 @@
-"""A limit on the reading that a block of code may do, for requests from strangers."""
+"""This module limits how long a block of code may read the database, as a public server must."""
 
 from __future__ import annotations
 
@@ -15,25 +15,31 @@ from archive.errors import StoppedError
 if TYPE_CHECKING:
     from archive.store.db.session import Session
 
-_STEPS = 10_000  # of SQLite's, between two looks at the clock
+# SQLite checks the limit after this many steps of its virtual machine.
+_STEPS = 10_000
+# A limited query gets a small page cache, since a server runs many at once.
 _CACHE_KB = 1000
 
 
 class Allowance(NamedTuple):
+    """A time limit is a deadline, with an event that ends the work early. Limits can be nested."""
+
     seconds: float
     deadline: float
     stop: threading.Event | None
     outer: Allowance | None
 
-    def exceeded(self) -> str | None:
+    def reason_to_stop(self) -> str | None:
+        """Return why the work must stop, or None if it may go on."""
         if self.stop and self.stop.is_set():
-            return "it was aborted"
+            return "the query was aborted"
         if time.monotonic() > self.deadline:
             return f"the query passed the limit of {self.seconds:g} s; narrow it"
-        return self.outer.exceeded() if self.outer else None
+        return self.outer.reason_to_stop() if self.outer else None
 
     def check(self) -> None:
-        if reason := self.exceeded():
+        """Raise StoppedError if the work must stop."""
+        if reason := self.reason_to_stop():
             raise StoppedError(reason) from None
 
 
@@ -42,6 +48,7 @@ current: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
 
 @contextmanager
 def granted(seconds: float, stop: threading.Event | None) -> Iterator[None]:
+    """Limit the snapshots that begin in the block to a total time, or until `stop` is set."""
     token = current.set(Allowance(seconds, time.monotonic() + seconds, stop, current.get()))
     try:
         yield
@@ -50,14 +57,16 @@ def granted(seconds: float, stop: threading.Event | None) -> Iterator[None]:
 
 
 @contextmanager
-def _cancelling(cancel: Callable[[], None], allowance: Allowance) -> Iterator[None]:
+def _cancelling(cancel: Callable[[], None], limit: Allowance) -> Iterator[None]:
+    """Call `cancel` from another thread once the limit is exceeded."""
     done = threading.Event()
 
     def watch() -> None:
-        # A cancel that arrives between two statements is lost, so it is sent until the end.
+        # A cancel that arrives between two statements is lost, so it is repeated.
         while not done.wait(0.1):
-            if allowance.exceeded():
-                with suppress(Exception):  # the connection may have closed meanwhile
+            if limit.reason_to_stop():
+                with suppress(Exception):
+                    # The connection may have closed meanwhile.
                     cancel()
 
     watcher = threading.Thread(target=watch, daemon=True)
@@ -66,14 +75,15 @@ def _cancelling(cancel: Callable[[], None], allowance: Allowance) -> Iterator[No
         yield
     finally:
         done.set()
-        watcher.join()  # a late cancel must not reach the connection's next user
+        watcher.join()  # A late cancel must not reach the connection's next user.
 
 
 @contextmanager
-def _frugal(driver: sqlite3.Connection, allowance: Allowance) -> Iterator[None]:
+def _frugal(driver: sqlite3.Connection, limit: Allowance) -> Iterator[None]:
+    """Interrupt SQLite once the limit is exceeded, and keep its cache small meanwhile."""
     (cache,) = driver.execute("PRAGMA cache_size").fetchone()
     driver.execute(f"PRAGMA cache_size=-{_CACHE_KB}")
-    driver.set_progress_handler(lambda: bool(allowance.exceeded()), _STEPS)
+    driver.set_progress_handler(lambda: bool(limit.reason_to_stop()), _STEPS)
     try:
         yield
     finally:
@@ -84,18 +94,14 @@ def _frugal(driver: sqlite3.Connection, allowance: Allowance) -> Iterator[None]:
 
 @contextmanager
 def enforced(session: Session) -> Iterator[None]:
-    """Hold a snapshot to the current allowance, if there is one."""
-    if (allowance := current.get()) is None:
+    """Apply the current time limit, if there is one, to a session during the block."""
+    if (limit := current.get()) is None:
         yield
         return
-    session.allowance, driver = allowance, session.driver
+    session.allowance, driver = limit, session.driver
     try:
-        with (
-            _cancelling(driver.cancel, allowance)
-            if session.postgres
-            else _frugal(driver, allowance)
-        ):
+        with _cancelling(driver.cancel, limit) if session.postgres else _frugal(driver, limit):
             yield
     except Exception:
-        allowance.check()
+        limit.check()
         raise

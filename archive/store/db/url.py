@@ -1,4 +1,4 @@
-"""Where a database is, and what its file system allows."""
+"""This module works out where a database is, and whether it lies on a network file system."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _SIDE_FILES = ("", "-wal", "-shm", "-journal", "-lock")
 
 
 def resolve(location: str | os.PathLike[str] | None) -> URL:
+    """Return the URL for a path or URL. The default is $ARCHIVE_DB, and then archive.db."""
     text = os.fspath(location or os.environ.get("ARCHIVE_DB") or "archive.db")
     if "://" not in text:
         return URL.create("sqlite", database=os.path.realpath(os.path.expanduser(text)))
@@ -41,7 +42,7 @@ def resolve(location: str | os.PathLike[str] | None) -> URL:
 
 
 def describe(url: URL) -> str:
-    """The location without its password."""
+    """Return the database's location for messages, without its password."""
     if url.drivername == "sqlite" and url.database:
         return url.database
     secret = [key for key in url.query if "password" in key.lower()]
@@ -50,18 +51,19 @@ def describe(url: URL) -> str:
 
 
 def own_files(url: URL) -> list[str]:
-    """The files that make up an SQLite archive."""
+    """Return the paths of an SQLite archive and of its side files. PostgreSQL has none."""
     return [f"{url.database}{end}" for end in _SIDE_FILES] if url.drivername == "sqlite" else []
 
 
 def on_network(path: str, mounts: str = "/proc/mounts") -> bool:
+    """Return whether a path is on a network file system. Without /proc, the answer is False."""
     try:
         lines = Path(mounts).read_text(errors="replace").splitlines()
     except OSError:
         return False
-    longest, system = -1, ""
+    longest, file_system = -1, ""
     for fields in (line.split() for line in lines):
-        point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), fields[1])
-        if len(point) >= longest and Path(path).is_relative_to(point):
-            longest, system = len(point), fields[2]
-    return _NETWORK.fullmatch(system) is not None
+        mount_point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), fields[1])
+        if len(mount_point) >= longest and Path(path).is_relative_to(mount_point):
+            longest, file_system = len(mount_point), fields[2]
+    return _NETWORK.fullmatch(file_system) is not None

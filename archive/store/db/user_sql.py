@@ -1,4 +1,4 @@
-"""Users' own SQL, which may read everything and change nothing."""
+"""This module runs users' own SQL, which may read everything and change nothing."""
 
 from __future__ import annotations
 
@@ -24,11 +24,12 @@ _READS = {
     sqlite3.SQLITE_RECURSIVE,
 }
 _REFUSAL = "sql only reads: give one SELECT statement"
+_NAMES_REMEDY = "`archive tables` lists the names"
 _HARMLESS = "^(random|clock_timestamp|gen_random_uuid|pg_[a-z_]+_size)$"
 
 
 def _volatile(session: Session, words: Sequence[str]) -> str | None:
-    """One of the words that names a function which PostgreSQL marks as volatile.
+    """Return one of the words that names a volatile function of PostgreSQL, if any does.
 
     A read-only transaction still lets a superuser write files, signal servers and load libraries
     through such functions.
@@ -36,13 +37,14 @@ def _volatile(session: Session, words: Sequence[str]) -> str | None:
     function = sa.table("pg_proc", *map(sa.column, ("proname", "provolatile", "proargtypes"))).c
     name = sa.cast(function.proname, sa.Text)
     arguments = sa.func.oidvectortypes(function.proargtypes)
-    callable_ones = sa.select(name).where(
+    volatile_names = sa.select(name).where(
         sa.cast(function.provolatile, sa.Text) == "v",
         name == sa.any_(sa.literal(list(words), sa.ARRAY(sa.Text))),
         ~name.regexp_match(_HARMLESS),
-        ~arguments.regexp_match(r"(^|, )internal(,|$)"),  # SQL cannot give that type
+        # SQL cannot call a function that takes the type `internal`.
+        ~arguments.regexp_match(r"(^|, )internal(,|$)"),
     )
-    return session.value(callable_ones)
+    return session.value(volatile_names)
 
 
 def _authorise(action: int, _: str | None, name: str | None, *__: str | None) -> int:
@@ -52,11 +54,12 @@ def _authorise(action: int, _: str | None, name: str | None, *__: str | None) ->
 
 @contextmanager
 def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Sequence[object]]]]:
-    """The column names and the rows of a query."""
+    """Run a user's query, and give its column names and its rows to the block."""
     database.open()
     if "\0" in query or not query.isascii() and re.search("[\ud800-\udfff]", query):
         raise UsageError("the query holds bytes that are not text")
-    with (_postgres if database.postgres else _sqlite)(database, query) as cursor:
+    run_query = _postgres if database.postgres else _sqlite
+    with run_query(database, query) as cursor:
         if cursor.description is None:
             raise UsageError(_REFUSAL)
         yield [name for name, *_ in cursor.description], iter(cursor)
@@ -65,21 +68,20 @@ def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Se
 @contextmanager
 def _sqlite(database: Database, query: str) -> Iterator[sqlite3.Cursor]:
     with database.read() as session:
-        session.connection.detach()  # its settings must not reach the pool
+        session.connection.detach()  # The connection's settings must not reach the pool.
         connection = session.driver
         connection.execute("PRAGMA query_only=ON")
         connection.set_authorizer(_authorise)
         if not session.allowance:
-            connection.set_progress_handler(lambda: False, 100_000)  # lets Ctrl-C through
+            # A progress handler lets Ctrl-C interrupt the query.
+            connection.set_progress_handler(lambda: False, 100_000)
         try:
             with closing(connection.execute(query)) as cursor:
                 yield cursor
         except sqlite3.Error as error:
             if re.search("authoriz|one statement|cannot modify|readonly", str(error)):
                 raise UsageError(_REFUSAL) from None
-            raise UsageError(
-                f"the query failed: {error}. `archive tables` lists the names"
-            ) from None
+            raise UsageError(f"the query failed: {error}", remedy=_NAMES_REMEDY) from None
         finally:
             connection.set_authorizer(None)
 
@@ -109,14 +111,13 @@ def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
             cause = error.diag.message_primary or str(error)
             if re.search("multiple commands|read-only|data-modifying|INTO is not", cause):
                 raise UsageError(_REFUSAL) from None
-            raise UsageError(
-                f"the query failed: {cause}. `archive tables` lists the names"
-            ) from None
+            raise UsageError(f"the query failed: {cause}", remedy=_NAMES_REMEDY) from None
 
 
 def confine(session: Session) -> None:
-    """Make a snapshot fit for a stranger's query."""
+    """Prepare a snapshot for an untrusted query. On SQLite, this forbids writing."""
     if not session.postgres:
-        session.connection.detach()  # its settings must not reach the pool
+        session.connection.detach()  # The connection's settings must not reach the pool.
         session.run("PRAGMA query_only=ON")
-        session.run("PRAGMA case_sensitive_like=ON")  # as in PostgreSQL
+        # PostgreSQL's LIKE is case-sensitive too.
+        session.run("PRAGMA case_sensitive_like=ON")

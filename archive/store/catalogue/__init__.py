@@ -1,1 +1,1 @@
-"""The list of archived files and of their versions."""
+"""This package keeps the catalogue, which lists the archived files and their versions."""

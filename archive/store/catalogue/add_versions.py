@@ -1,4 +1,4 @@
-"""Entering files and their versions in the catalogue."""
+"""This module enters files and their versions in the catalogue."""
 
 from __future__ import annotations
 
@@ -39,7 +39,8 @@ _HOLDING = (
     .correlate(None)
 )
 _IS_CURRENT = versions.c.version == sa.bindparam("number")
-# The versions that a content may supersede: the last of each lineage that had it, and the current.
+# A new content may supersede the last version of each lineage that has had that content, or else
+# the current version.
 _CANDIDATES = (
     versions.select()
     .where(_OF_FILE, versions.c.findable, versions.c.lineage.in_(_HOLDING) | _IS_CURRENT)
@@ -63,7 +64,7 @@ _ON_DISK = (
 
 @dataclass
 class Arrival:
-    """What was found at a path."""
+    """An arrival is what an ingest found at one path, on its way into the catalogue."""
 
     path: bytes
     size: int | None = None
@@ -76,11 +77,12 @@ class Arrival:
     digest: str | None = None
     compression: str | None = None
     pixel: tuple[int, int] | None = None
-    seen_before: bool = False  # the archive already had this content
+    seen_before: bool = False  # This is true if the archive already had the content.
     action: str = "new"
 
 
-_UPDATE = files.update().where(files.c.id == _FILE_ID)  # it sets the columns that it is given
+# This sets whichever columns are passed with it.
+_UPDATE = files.update().where(files.c.id == _FILE_ID)
 
 
 _EXISTING = (
@@ -114,19 +116,20 @@ _STILL_THERE = (
 
 
 def _at(session: Session, query: sa.Select, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
-    names = defaultdict(list)
+    """Run a query for the names in each folder of these paths, and return its rows by path."""
+    names_by_folder = defaultdict(list)
     for path in sorted(paths):
         folder, name = os.path.split(path)
-        names[folder].append(name)
+        names_by_folder[folder].append(name)
     return {
         os.path.join(folder, row.name): row
-        for folder, some in names.items()
-        for row in session.among(query, some, folder=folder)
+        for folder, names in names_by_folder.items()
+        for row in session.among(query, names, folder=folder)
     }
 
 
 def last_read(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
-    """By path: the file's entry, and the `size` and `complete` of what was last read there."""
+    """Return each known file's row by path, with `size` and `complete` of its unedited content."""
     return _at(session, _ON_DISK, paths)
 
 
@@ -151,6 +154,7 @@ def _on_disk(arrival: Arrival) -> dict[str, object]:
 
 
 def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, object]:
+    """Return the HEALPix columns of `files` for an nside and a pixel number, or for None."""
     values = (*pixel, *healpix.pixel_range(*pixel)) if pixel else (None,) * 4
     names = ("healpix_nside", "healpix_pixnum", "healpix_first", "healpix_last")
     return dict(zip(names, values, strict=True))
@@ -194,16 +198,16 @@ def _version(file_id: int, number: int, lineage: int, arrival: Arrival) -> dict[
 
 
 def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
-    """Enter what was found, and set each arrival's `action`.
+    """Enter the arrivals in the catalogue, and set the `action` of each.
 
-    Returns the contents that may now be unused.
+    Return the ids of the contents that may have become unused.
     """
     existing = _at(session, _EXISTING, [arrival.path for arrival in arrivals])
     new, replaced = [], []
-    vacated = _Vacated(session, [a for a in arrivals if a.seen_before])
+    move_finder = _Vacated(session, [a for a in arrivals if a.seen_before])
     for arrival in arrivals:
         row = existing.get(arrival.path)
-        if (row is None or row.version is None) and (moved := vacated.take(arrival)):
+        if (row is None or row.version is None) and (moved := move_finder.take_source(arrival)):
             moved_id, moved_from = moved
             if row:
                 session.execute(files.delete().where(files.c.id == row.id))
@@ -214,21 +218,21 @@ def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
             new.append(arrival)
         elif superseded := _revise(session, row, arrival):
             replaced.append(superseded)
-    first = session.allocate("file", len(new))
+    first_id = session.allocate("file", len(new))
     entries = [
-        {"id": first + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
+        {"id": first_id + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
         for n, arrival in enumerate(new)
     ]
     bulk.insert_named(session, files.name, entries)
-    firsts = [_version(first + n, 1, 1, a) for n, a in enumerate(new) if a.content_id]
-    bulk.insert_named(session, versions.name, firsts)
+    first_versions = [_version(first_id + n, 1, 1, a) for n, a in enumerate(new) if a.content_id]
+    bulk.insert_named(session, versions.name, first_versions)
     return replaced
 
 
 def _append(
     session: Session, file_id: int, lineage: int | None, arrival: Arrival, change: str
 ) -> int:
-    """Add a version to a lineage, or as the start of a new one. Returns its number."""
+    """Add a version to a lineage, or as the start of a new lineage, and return its number."""
     number = next_number(session, file_id)
     if lineage:
         superseded = versions.update().filter_by(file_id=file_id, lineage=lineage, findable=True)
@@ -239,13 +243,14 @@ def _append(
 
 
 def _succeed(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> dict[str, object]:
-    """The columns that make other content the current one of a file."""
+    """Add a version with this content if one is needed, and return the file's new columns."""
     candidates = session.all(
         _CANDIDATES, file_id=row.id, content_id=content_id, number=row.version or 0
     )
     for edit in (version for version in candidates if version.change != INGESTED):
         unedited = session.value(_LAST_INGESTED_CONTENT, file_id=row.id, lineage=edit.lineage)
-        if unedited == content_id:  # An earlier disk is back, and keeps its edits.
+        if unedited == content_id:
+            # An earlier original is back on disk, so its edited version becomes current again.
             edited = {"content_id": edit.content_id, "unedited_digest": arrival.digest}
             return _current(arrival, edit.version) | edited
     superseded = (
@@ -276,6 +281,7 @@ def _heal_version(session: Session, row: sa.Row, arrival: Arrival) -> None:
 
 
 def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
+    """Update a known file from an arrival, and return a content id that may have become unused."""
     values, replaced = _on_disk(arrival), None
     if arrival.content_id is None:
         if row.version is None:
@@ -301,22 +307,23 @@ def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
 
 
 class _Vacated:
-    """Finds the file that an arrival was moved from: same content, same time, and gone.
+    """This finds the file that an arrival was moved from: same content, same time, and gone.
 
-    The inode is no evidence, since file systems hand a deleted file's to the next new one.
+    The inode is no evidence, since file systems give a deleted file's inode to the next new file.
     """
 
     def __init__(self, session: Session, arrivals: Sequence[Arrival]) -> None:
-        self._found = defaultdict(list)
+        self._candidates = defaultdict(list)
         self._session = session
         wanted = {(a.content_id, (a.mtime_ns or 0) // _SECOND, a.size) for a in arrivals}
         for content_id, second, size in wanted:
             during = {"earliest": second * _SECOND, "latest": (second + 1) * _SECOND - 1}
             for row in session.all(_SAME_SOURCE, content_id=content_id, size=size, **during):
-                self._found[content_id, row.mtime_ns].append(row)
+                self._candidates[content_id, row.mtime_ns].append(row)
 
-    def take(self, arrival: Arrival) -> tuple[int, str] | None:
-        candidates = self._found.get((arrival.content_id, arrival.mtime_ns), [])
+    def take_source(self, arrival: Arrival) -> tuple[int, str] | None:
+        """Return the id and the old path of the moved file, or None. Each is returned only once."""
+        candidates = self._candidates.get((arrival.content_id, arrival.mtime_ns), [])
         own_name = os.path.basename(arrival.path)
         candidates.sort(key=lambda candidate: candidate.name == own_name)
         while candidates:
@@ -330,10 +337,10 @@ class _Vacated:
 
 
 def add_edit(session: Session, version: Version, content_id: int, change: str) -> int:
-    """Put an edited content in the place of a findable version. Returns its number."""
+    """Supersede a findable version with an edited content, and return the new version's number."""
     old = session.first(_ONE, file_id=version.file_id, number=version.number)
     if not (old and old.findable):
-        raise UsageError("it got a new version during the edit; run the edit again")
+        raise UsageError("the file got a new version during the edit", remedy="Run the edit again")
     edited = Arrival(version.path, content_id=content_id, compression=version.compression)
     number = _append(session, version.file_id, old.lineage, edited, change)
     if_current = files.update().filter_by(id=version.file_id, version=version.number)

@@ -1,4 +1,4 @@
-"""A check on the aliases, which no original can bring back."""
+"""This module keeps a checksum of the aliases, since no original file could restore them."""
 
 from __future__ import annotations
 
@@ -25,9 +25,12 @@ def rows(session: Session) -> Sequence[sa.Row]:
     return session.all(_ALL)
 
 
-def of(found: Iterable[sa.Row]) -> int:
-    """Equal on both databases, though SQLite drops the sign of a zero."""
-    spelled = ascii([[0 if value == 0 else value for value in row] for row in found])
+def of(alias_rows: Iterable[sa.Row]) -> int:
+    """Return the checksum of these rows of aliases.
+
+    All zeros count alike, since SQLite drops the sign of a zero and PostgreSQL does not.
+    """
+    spelled = ascii([[0 if value == 0 else value for value in row] for row in alias_rows])
     return int.from_bytes(hashlib.sha256(spelled.encode()).digest()[:16])
 
 
@@ -36,6 +39,7 @@ def renew(session: Session) -> None:
 
 
 def holds(session: Session) -> bool:
+    """Return whether the aliases can be read and match their checksum, if one is stored."""
     with suppress(IntegrityError), damaged_reads.contained(session):
         return settings.get(session, settings.ALIAS_SEAL) in (None, str(of(rows(session))))
     return False
@@ -43,20 +47,26 @@ def holds(session: Session) -> bool:
 
 @contextmanager
 def changing(session: Session) -> Iterator[None]:
+    """Let the block change the aliases, and renew their checksum. Warn first if it was wrong."""
     if not holds(session):
-        log.warning("%s: %s. They are now taken as they are", session.database.name, DAMAGED)
+        log.warning(
+            "%s: %s. Their present state is accepted as correct", session.database.name, DAMAGED
+        )
     yield
     renew(session)
 
 
 def restore(session: Session, copy: Session) -> None:
-    """Put the copy's back. Others stay, unless the seal shows that there were none."""
-    theirs = rows(copy)
-    if settings.get(session, settings.ALIAS_SEAL) == str(of(theirs)):
+    """Restore the aliases from a backup.
+
+    Aliases that the backup lacks are kept, unless the stored checksum shows that there were none.
+    """
+    in_copy = rows(copy)
+    if settings.get(session, settings.ALIAS_SEAL) == str(of(in_copy)):
         session.execute(aliases.delete())
     else:
         log.warning("Aliases were added or removed after the copy: check `archive names list`.")
-        gone = aliases.delete().where(aliases.c.name_key == sa.bindparam("key"))
-        session.each(gone, [{"key": row.name_key} for row in theirs])
-    session.each(aliases.insert(), [row._asdict() for row in theirs])
+        delete_one = aliases.delete().where(aliases.c.name_key == sa.bindparam("key"))
+        session.each(delete_one, [{"key": row.name_key} for row in in_copy])
+    session.each(aliases.insert(), [row._asdict() for row in in_copy])
     renew(session)

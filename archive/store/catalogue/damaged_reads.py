@@ -1,4 +1,4 @@
-"""Reading a database whose pages may be damaged, so that the damage costs only what it touches."""
+"""This module reads a database with damaged pages, and loses only the rows that they hold."""
 
 from __future__ import annotations
 
@@ -65,34 +65,38 @@ def contained(session: Session, *, writing: bool = False) -> Iterator[None]:
         ) from None
 
 
-def _first_readable(readable: Callable[[int], bool], bad: int) -> int | None:
-    """The first key after a bad one from which a scan can start, by doubling and then halving."""
+def _first_readable(is_readable: Callable[[int], bool], bad: int) -> int | None:
+    """Return the first key after `bad` from which a scan can start, or None if there is none.
+
+    The step is doubled until a key is readable, and then the gap is bisected.
+    """
     step = 1
-    while not readable(good := min(bad + step, _LAST_KEY)):
+    while not is_readable(good := min(bad + step, _LAST_KEY)):
         if good == _LAST_KEY:
             return None
         bad, step = good, 2 * step
     while good - bad > 1:
         middle = (bad + good) // 2
-        bad, good = (bad, middle) if readable(middle) else (middle, good)
+        bad, good = (bad, middle) if is_readable(middle) else (middle, good)
     return good
 
 
 def rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[sa.Row]:
-    """The rows that can be read, by a column of integers that their table is ordered by.
+    """Yield the readable rows of a query, skipping over damaged pages.
 
-    Each has one more column, `salvage_key`. One beside the damage may be given twice.
+    `key` is an integer column by which the table is ordered, and each row has its value in the
+    extra column `salvage_key`. A row next to the damage may be yielded twice.
     """
     ordered = query.add_columns(key.label("salvage_key")).order_by(key)
     onward = ordered.where(key >= sa.bindparam("start", type_=sa.BigInteger))
 
-    def first(start: int) -> sa.Row | None:
+    def first_row(start: int) -> sa.Row | None:
         with contained(session):
             return session.first(onward.limit(1), start=start)
 
-    def readable(start: int) -> bool:
+    def is_readable(start: int) -> bool:
         with suppress(IntegrityError):
-            first(start)
+            first_row(start)
             return True
         return False
 
@@ -106,14 +110,18 @@ def rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[
             return
         # The driver reads ahead, so it drops the last row before the damage.
         with suppress(IntegrityError):
-            if (last := first(reached + 1)) and isinstance(last.salvage_key, int):
+            last = first_row(reached + 1)
+            if last and isinstance(last.salvage_key, int):
                 reached = max(reached, last.salvage_key)
                 yield last
-        start = _first_readable(readable, reached) if reached < _LAST_KEY else None
+        start = _first_readable(is_readable, reached) if reached < _LAST_KEY else None
 
 
 def by_keys(session: Session, key: sa.Column, keys: Iterable[int]) -> Iterator[sa.Row]:
-    """Rows as export finds them: each key is asked for, and is right whatever its cell now says."""
+    """Yield the readable rows that have these keys, looking each key up as an export does.
+
+    Each row carries the key that was asked for, even if its stored key is damaged.
+    """
     wanted = sa.bindparam("wanted", type_=sa.BigInteger)
     columns = (wanted.label(key.name) if column is key else column for column in key.table.c)
     query = sa.select(*columns).where(key == wanted)
@@ -123,7 +131,7 @@ def by_keys(session: Session, key: sa.Column, keys: Iterable[int]) -> Iterator[s
 
 
 def _attempt(session: Session, query: sa.Select) -> Iterator[sa.Row]:
-    """From each end, up to the damage."""
+    """Yield a query's rows up to the damage, and then from the other end back to the damage."""
     for order in (sa.asc, sa.desc):
         with suppress(IntegrityError), contained(session):
             yield from session.singly(query.order_by(*map(order, query.selected_columns)))
@@ -131,21 +139,25 @@ def _attempt(session: Session, query: sa.Select) -> Iterator[sa.Row]:
 
 
 def from_both_ends(session: Session, table: sa.Table) -> Iterator[sa.Row]:
-    """As `rows`, for a table whose key is no integer."""
+    """Yield the rows before and after the damage, for a table whose key is not an integer."""
     return _attempt(session, table.select())
 
 
 def paths(session: Session) -> dict[int, bytes | None]:
-    """Every file that any table or index still knows of, with its path if that is known."""
-    found: dict[int, bytes | None] = {}
+    """Return the path, or None, of every file id that is still found in a table or an index."""
+    path_by_id: dict[int, bytes | None] = {}
     for row in rows(session, sa.select(versions.c.version), versions.c.file_id):
-        found[row.salvage_key] = None
-    place = sa.select(*files.c["folder", "name", "id"])
-    for row in (*rows(session, place, files.c.id), *_attempt(session, place)):  # then its index
-        whole = isinstance(row.folder, bytes) and isinstance(row.name, bytes)
-        found[row.id] = os.path.join(row.folder, row.name) if whole else found.get(row.id)
-    return {file_id: path for file_id, path in found.items() if isinstance(file_id, int)}
+        path_by_id[row.salvage_key] = None
+    places = sa.select(*files.c["folder", "name", "id"])
+    # The first scan reads the table, and the second reads the index on folder and name.
+    for row in (*rows(session, places, files.c.id), *_attempt(session, places)):
+        has_path = isinstance(row.folder, bytes) and isinstance(row.name, bytes)
+        path_by_id[row.id] = (
+            os.path.join(row.folder, row.name) if has_path else path_by_id.get(row.id)
+        )
+    return {file_id: path for file_id, path in path_by_id.items() if isinstance(file_id, int)}
 
 
 def label(file_id: int, path: bytes | None) -> str:
+    """Return a file's path for a message, or its id if the path is lost."""
     return readable(path) if path else f"the file with the id {file_id}"

@@ -1,4 +1,4 @@
-"""Which files there are, and their versions. recording.py enters them."""
+"""This module looks up archived files and their versions. `add_versions.py` enters them."""
 
 from __future__ import annotations
 
@@ -15,8 +15,10 @@ from archive.model.arguments import FileRef
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
 
-INGESTED = "ingested"  # the `change` of a version that was read from disk, and is no edit
-_LONGEST_STEM = 230  # leaves room within the 255 bytes of a name
+# This is the `change` of a version that was read from disk, and not made by an edit.
+INGESTED = "ingested"
+# This leaves room for a version number and a suffix within the 255 bytes of a file name.
+_LONGEST_STEM = 230
 
 
 def readable(path: bytes) -> str:
@@ -31,7 +33,7 @@ def inner_bounds(folder: bytes) -> tuple[bytes, bytes]:
 
 
 def below(folder: bytes) -> sa.ColumnElement[bool]:
-    """A condition for the files at any depth under a folder."""
+    """Return the SQL condition that a file lies in this folder, or at any depth under it."""
     low, high = inner_bounds(folder)
     return (files.c.folder == folder) | ((files.c.folder >= low) & (files.c.folder < high))
 
@@ -40,11 +42,14 @@ _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
 
 
 def own_name(session: Session, version: Version) -> bytes:
-    """A name that no other file of its folder has: frame.v3.fits.gz for an earlier version."""
+    """Return a name for a version that no other file of its folder has.
+
+    The current version keeps the file's name. An earlier one gets a name like frame.v3.fits.gz.
+    """
     if version.current:
         return version.name
-    found = re.fullmatch(rb"(?is)(.+?)((?:\.[a-z0-9]+)?(?:\.(?:gz|bz2|xz|fz))?)", version.name)
-    stem, suffix = found.groups() if found else (version.name, b"")
+    match = re.fullmatch(rb"(?is)(.+?)((?:\.[a-z0-9]+)?(?:\.(?:gz|bz2|xz|fz))?)", version.name)
+    stem, suffix = match.groups() if match else (version.name, b"")
     name = b"%s.v%d%s" % (stem[:_LONGEST_STEM], version.number, suffix)
     while session.first(sa.select(files.c.id).filter_by(folder=version.folder, name=name)):
         name = b"_" + name
@@ -52,17 +57,17 @@ def own_name(session: Session, version: Version) -> bytes:
 
 
 def names_taken(session: Session, version: Version, names: Sequence[bytes]) -> bool:
-    """Whether another file of its folder has one of these."""
+    """Return whether another file in this version's folder has one of these names."""
     others = sa.select(files.c.id).where(files.c.id != version.file_id, files.c.name.in_(names))
     return session.first(others.where(files.c.folder == version.folder)) is not None
 
 
 def in_folder(session: Session, folder: bytes, names: Sequence[str]) -> list[sa.Row]:
-    """The id, version and path of the archived files that have these names, in this order."""
+    """Return the id, version and path of a folder's archived files, in the order of `names`."""
     wanted = list(map(os.fsencode, names))
     query = sa.select(*files.c["id", "version", "path", "name"]).filter_by(folder=folder)
-    found = session.all(query.where(files.c.name.in_(wanted), files.c.version.is_not(None)))
-    return sorted(found, key=lambda row: wanted.index(row.name))
+    rows = session.all(query.where(files.c.name.in_(wanted), files.c.version.is_not(None)))
+    return sorted(rows, key=lambda row: wanted.index(row.name))
 
 
 def is_gone(path: bytes) -> bool:
@@ -97,15 +102,18 @@ def originals_like(session: Session, path: bytes) -> list[bytes]:
 
 
 def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
-    there = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
+    """Record whether the files at these paths are on disk."""
+    at_path = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
     places = [os.path.split(path) for path in sorted(paths)]
     session.each(
-        there.values(present=present),
+        at_path.values(present=present),
         [{"place": folder, "called": name} for folder, name in places],
     )
 
 
 class Version(NamedTuple):
+    """A version is one state of an archived file, with the facts about its content."""
+
     file_id: int
     folder: bytes
     name: bytes
@@ -129,11 +137,12 @@ class Version(NamedTuple):
 
     @property
     def sha256(self) -> str | None:
-        """Unknown where the file was only indexed."""
+        """Return the SHA-256 of the content, or None if the file was only indexed."""
         return self.digest if self.complete else None
 
     @property
     def label(self) -> str:
+        """Return the file's path as text, for messages and results."""
         return readable(self.path)
 
 
@@ -142,7 +151,10 @@ _INDEXED = versions.alias("indexed")
 
 
 def _in_index(content_id: object, file_id: object, number: object) -> sa.Exists:
-    """Whether the index of contents has a version. Adding zero keeps the search to that index."""
+    """Return the SQL condition that the index on `versions` by content lists this version.
+
+    Adding zero to the other columns keeps the database from using the primary key instead.
+    """
     return sa.exists().where(
         _INDEXED.c.content_id == content_id,
         _INDEXED.c.file_id + 0 == file_id,
@@ -152,8 +164,8 @@ def _in_index(content_id: object, file_id: object, number: object) -> sa.Exists:
 
 _INDEX_AGREES = _in_index(*versions.c["content_id", "file_id", "version"])
 _UNEDITED_SOURCE = sa.case((files.c.unedited_digest.is_(None), files.c.unedited_id))
-# One flipped bit in this id would give another file's bytes, which pass their own hash. So two
-# places must agree on it.
+# One flipped bit in a content id would give another file's bytes, which pass their own hash. So the
+# id is used only if two stored copies of it agree.
 _CONTENT_ID = sa.case(
     (~_IS_CURRENT, sa.case((_INDEX_AGREES, versions.c.content_id))),
     (versions.c.content_id == files.c.content_id, versions.c.content_id),
@@ -197,7 +209,7 @@ def is_version_sealed(row: sa.Row) -> bool:
 
 
 def entry(session: Session, file_id: int) -> sa.Row:
-    """A file's row in the catalogue."""
+    """Return a file's row in the catalogue, or raise NotFoundError."""
     row = session.first(_ENTRY, file_id=file_id)
     if row is None:
         raise NotFoundError(f"the archive has no file with the id {file_id}")
@@ -205,6 +217,7 @@ def entry(session: Session, file_id: int) -> sa.Row:
 
 
 def find_version(session: Session, file_id: int, number: int | None = None) -> Version | None:
+    """Return a version of a file, by default the current one, or None if it cannot be found."""
     if number is None:
         row = session.first(_CURRENT, file_id=file_id)
     elif 0 < int(number) < 2**63:
@@ -215,18 +228,18 @@ def find_version(session: Session, file_id: int, number: int | None = None) -> V
 
 
 def index_agrees(session: Session, row: sa.Row) -> bool:
-    """With a row of `versions`."""
+    """Return whether the SQL index on `versions` has this row's file, number and content."""
     return bool(session.value(_in_index(row.content_id, row.file_id, row.version).select()))
 
 
 def has_version(session: Session, file_id: int, number: int) -> bool:
-    """Whether the catalogue says so, even if that version cannot be given."""
+    """Return whether the catalogue lists this version, even if it is too damaged to be read."""
     numbers = sa.select(versions.c.version).where(versions.c.file_id == file_id)
     return number in (entry(session, file_id).version, *session.column(numbers))
 
 
 def version(session: Session, file_id: int, number: int | None = None) -> Version:
-    """One version of a file; by default the current one."""
+    """Return a version of a file, by default the current one, or raise with the reason."""
     if found := find_version(session, file_id, number):
         return found
     file = entry(session, file_id)
@@ -234,12 +247,14 @@ def version(session: Session, file_id: int, number: int | None = None) -> Versio
         raise NotFoundError(f"{file.path} is not archived; it is {file.status}: {file.reason}")
     wanted = file.version if number is None else number
     if has_version(session, file_id, wanted):
-        raise IntegrityError(f"{file.path}: its entry in the catalogue is damaged")
-    raise NotFoundError(f"{file.path} has no version {wanted}; `archive show` lists them")
+        raise IntegrityError("its entry in the catalogue is damaged", file=file.path)
+    raise NotFoundError(
+        f"{file.path} has no version {wanted}", remedy="`archive show` lists its versions"
+    )
 
 
 def resolve(session: Session, file: FileRef) -> int:
-    """A file's id, from its id, its path or the end of its path."""
+    """Return the id of the file that a user names by its id, its path or the end of its path."""
     text = str(int(file)) if isinstance(file, SupportsIndex) else os.fspath(file)
     if re.fullmatch(r"[0-9]{1,18}", text):
         if session.first(_ENTRY, file_id=int(text)):
@@ -248,17 +263,19 @@ def resolve(session: Session, file: FileRef) -> int:
     folder, name = os.path.split(os.path.abspath(typed))
     unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda code: bytes([int(code[1], 16)]), name)
     named = session.among(_NAMED, [name, unescaped])
-    here = [row for row in named if row.folder in (folder, os.path.realpath(folder))]
+    in_that_folder = [row for row in named if row.folder in (folder, os.path.realpath(folder))]
     tail = "/" + readable(os.path.normpath(typed)).lstrip("/")
-    ending = [r for r in named if r.path == tail or (r.path.endswith(tail) and typed[:1] != b"/")]
-    found = here or ending
-    if not found:
+    with_that_ending = [
+        r for r in named if r.path == tail or (r.path.endswith(tail) and typed[:1] != b"/")
+    ]
+    matches = in_that_folder or with_that_ending
+    if not matches:
         raise NotFoundError(
-            f"the archive has no file {readable(typed)}; `archive files` lists them"
+            f"the archive has no file {readable(typed)}", remedy="`archive files` lists the files"
         )
-    if len(found) > 1:
-        some = ", ".join(f"{row.path} (id {row.id})" for row in found[:4])
+    if len(matches) > 1:
+        examples = ", ".join(f"{row.path} (id {row.id})" for row in matches[:4])
         raise UsageError(
-            f"{len(found)} files are named {readable(typed)}; give a path or an id: {some}"
+            f"{len(matches)} files are named {readable(typed)}; give a path or an id: {examples}"
         )
-    return found[0].id
+    return matches[0].id

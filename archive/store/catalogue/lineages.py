@@ -1,8 +1,9 @@
-"""Which earlier version of a file a new one supersedes.
+"""This module decides which earlier version of a file a new one supersedes.
 
-A superseded version is hidden from searches, and `forget --old-versions` deletes it. So a version
-that was read from disk supersedes another only if it contains all the data of that other. If in
-doubt it does not, since an extra hit costs less than lost data.
+A lineage is a chain of versions, each of which supersedes the one before. A superseded version is
+hidden from searches, and `forget --old-versions` deletes it. So a version that was read from disk
+supersedes another only if it contains all the data of that other. If in doubt it does not, since an
+extra hit costs less than lost data.
 """
 
 from __future__ import annotations
@@ -31,10 +32,11 @@ _SUBJECT = (
 
 
 class _Match(Enum):
-    """How the data of an old version compare with those of a new one."""
+    """This says how the data of an old version compare with those of a new one."""
 
-    CONTAINED = auto()  # They are the start of the new data.
-    UNPROVEN = auto()  # They were only indexed, or end in zeros that may have been filled in since.
+    CONTAINED = auto()  # The old data are the start of the new data.
+    # The old data were only indexed, or end in zeros that may have been filled in since.
+    UNPROVEN = auto()
     DIFFERENT = auto()
 
 
@@ -60,7 +62,7 @@ def _compare_data(old: Blob, new: Blob) -> _Match:
 
 
 def _keeps_header(old: Part, new: Part) -> bool:
-    """Return whether the new part has every card of the old one, but for its bookkeeping."""
+    """Return whether the new part has every card of the old one, except for bookkeeping cards."""
     wanted = (card for card in old.cards if not BOOKKEEPING_KEYWORDS.fullmatch(card.keyword))
     kept = {card.image for card in new.cards}
     return all(card.image in kept for card in wanted) and old.header_end in (None, new.header_end)
@@ -87,7 +89,7 @@ def _contains(session: Session, new_id: int, old_id: int) -> bool:
             return False
         is_proven &= _Match.UNPROVEN not in matches
     if is_proven and not _has_other_name_and_time(session, old_id, new_id):
-        return True  # Its header was corrected, or it grew.
+        return True  # The file grew, or its header was corrected.
     return all(_keeps_header(before, after) for before, after in pairs)
 
 
@@ -103,11 +105,13 @@ def content_contains(session: Session, new_id: int, old_id: int) -> bool:
 
 
 def _retrace(session: Session, history: Sequence[sa.Row], *, may_join: bool) -> dict[int, int]:
-    """Return the right lineage of each version of a file, by the version's number."""
+    """Return the correct lineage of each version of a file, by the version's number."""
     lineages: dict[int, int] = {}
-    newest: dict[int, sa.Row] = {}  # by its right lineage
-    newest_as_stored: dict[int, sa.Row] = {}  # by its stored lineage
-    holding: dict[int, int] = {}  # the right lineage that last got a content, by the content's id
+    newest: dict[int, sa.Row] = {}  # This has the newest version of each corrected lineage.
+    # This has the newest version of each stored lineage.
+    newest_as_stored: dict[int, sa.Row] = {}
+    # This maps a content's id to the corrected lineage that last got that content.
+    lineage_of_content: dict[int, int] = {}
     previous = None
     for version in history:
         parent = newest_as_stored.get(version.lineage)
@@ -116,7 +120,7 @@ def _retrace(session: Session, history: Sequence[sa.Row], *, may_join: bool) -> 
         else:
             candidates = [parent]
             if may_join:
-                candidates = [newest.get(holding.get(version.content_id, 0)), previous]
+                candidates = [newest.get(lineage_of_content.get(version.content_id, 0)), previous]
             contained = (
                 old
                 for old in filter(None, candidates)
@@ -127,16 +131,16 @@ def _retrace(session: Session, history: Sequence[sa.Row], *, may_join: bool) -> 
             lineage = lineages[superseded.version]
         else:
             lineage = version.version if parent else version.lineage
-        lineages[version.version] = holding[version.content_id] = lineage
+        lineages[version.version] = lineage_of_content[version.content_id] = lineage
         newest[lineage] = newest_as_stored[version.lineage] = previous = version
     return lineages
 
 
 def mend_lineages(session: Session, *, may_join: bool) -> int:
-    """Apply today's rule to the versions that an earlier release stored.
+    """Apply the current rule to the versions that an earlier release stored.
 
-    With `may_join`, versions that were kept apart may be found to be one exposure. Returns the
-    number of versions that were hidden from searches and are found again.
+    With `may_join`, versions that were kept apart may be found to be one exposure. Return the
+    number of hidden versions that searches can find again.
     """
     revealed = 0
     with_history = sa.select(versions.c.file_id).where(versions.c.version > 1).distinct()

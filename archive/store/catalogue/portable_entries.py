@@ -1,6 +1,7 @@
-"""A file's entry with its versions, in a form that is equal in an archive and in its copy.
+"""This module reads catalogue entries in a form that is equal in an archive and in its copy.
 
-The two give their contents different ids, so a content is named by its digest.
+An entry is a file with its versions. The two archives give their contents different ids, so an
+entry names a content by its digest.
 """
 
 from __future__ import annotations
@@ -21,8 +22,10 @@ from archive.store.db import bulk, settings
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
 
-ORIGIN = "copy of"  # the setting that holds the identity of a backup's source
-SEAL = "seal of the copy"  # and the one that holds the sum of its entries, as they were copied
+# In a backup, this setting holds the identity of the archive that it was copied from.
+ORIGIN = "copy of"
+# In a backup, this setting holds the checksum of the entries and aliases as they were copied.
+SEAL = "seal of the copy"
 
 
 class Version(NamedTuple):
@@ -37,15 +40,19 @@ class Version(NamedTuple):
     digest: str
     complete: bool
     is_current: bool
-    is_source: bool
+    is_source: bool  # This is true if the content is the one that was last read from disk.
 
     @property
     def key(self) -> tuple[int, float]:
-        """Releases up to revision 0002 used a number again after a `forget`."""
+        """Return the number and the time of creation, which together identify the version.
+
+        Releases up to revision 0002 reused a number after a `forget`.
+        """
         return self.version, self.created
 
 
-_OWN = Version._fields[: Version._fields.index("digest")]  # the columns of `versions`
+# These fields are columns of `versions`.
+_OWN = Version._fields[: Version._fields.index("digest")]
 _FILE = tuple(name for name in files.c.keys() if name not in ("content_id", "unedited_id"))
 _PLACE = itemgetter(_FILE.index("folder"), _FILE.index("name"))
 _PATH = itemgetter(_FILE.index("path"))
@@ -81,6 +88,7 @@ class Entry(NamedTuple):
 
     @property
     def place(self) -> tuple[bytes, bytes]:
+        """Return the file's folder and name."""
         return _PLACE(self.file)
 
     @property
@@ -96,20 +104,23 @@ class Entry(NamedTuple):
 
     @property
     def seal(self) -> int:
-        """Over what a user can change, and not what `verify`, `reindex` or `upgrade` do."""
-        held = [(one.version, one.created, one.digest) for one in self.versions]
-        return _hashed(self.id, self.place, held)
+        """Return a checksum of the file's id, its path and its versions.
+
+        It covers what a user can change, and not what `verify`, `reindex` or `upgrade` change.
+        """
+        history = [(version.version, version.created, version.digest) for version in self.versions]
+        return _hashed(self.id, self.place, history)
 
 
 def _entries(rows: Iterable[sa.Row]) -> Iterator[Entry]:
     width = len(_FILE)
-    for file, own in groupby(rows, lambda row: row[:width]):
-        found = (Version._make(row[width:]) for row in own if row[width] is not None)
-        yield Entry(file, tuple(found))
+    for file, file_rows in groupby(rows, lambda row: row[:width]):
+        history = (Version._make(row[width:]) for row in file_rows if row[width] is not None)
+        yield Entry(file, tuple(history))
 
 
 def every(session: Session) -> Iterator[Entry]:
-    """By id."""
+    """Yield every entry, in the order of the file ids."""
     return _entries(session.stream(_ALL))
 
 
@@ -118,26 +129,33 @@ def some(session: Session, file_ids: Sequence[int]) -> list[Entry]:
 
 
 def forgotten(session: Session, file_id: int) -> set[tuple[int, float]]:
-    """The keys of the versions that `forget` has taken."""
+    """Return the keys of the file's versions that `forget` has deleted."""
     return {(row.version, row.created) for row in session.all(_FORGOTTEN, file_id=file_id)}
 
 
 def seal(session: Session) -> int:
-    """A sum, so that it can follow a change without reading the rest."""
-    return sum(entry.seal for entry in every(session)) + alias_checksum.of(
-        alias_checksum.rows(session)
-    )
+    """Return the checksum of all entries and aliases.
+
+    It is a sum, so that a change to one entry can update it without reading the others.
+    """
+    entries_seal = sum(entry.seal for entry in every(session))
+    return entries_seal + alias_checksum.of(alias_checksum.rows(session))
 
 
 def mark_as_copy(session: Session, origin: str, total: int) -> None:
+    """Record the identity of a backup's source, and the checksum of what was copied."""
     settings.put(session, ORIGIN, origin)
     settings.put(session, SEAL, str(total))
 
 
 def file_row(entry: Entry, content_ids: Mapping[str, int]) -> dict[str, object]:
-    """`content_ids` has the writer's own ids, by digest."""
-    current = next((content_ids[one.digest] for one in entry.versions if one.is_current), None)
-    source = next((content_ids[one.digest] for one in entry.versions if one.is_source), None)
+    """Return an entry's row for `files`. `content_ids` has the target archive's ids, by digest."""
+    current = next(
+        (content_ids[version.digest] for version in entry.versions if version.is_current), None
+    )
+    source = next(
+        (content_ids[version.digest] for version in entry.versions if version.is_source), None
+    )
     return dict(zip(_FILE, entry.file, strict=True)) | {
         "content_id": current,
         "unedited_id": source,
@@ -145,8 +163,8 @@ def file_row(entry: Entry, content_ids: Mapping[str, int]) -> dict[str, object]:
 
 
 def version_row(file_id: int, version: Version, content_id: int) -> dict[str, object]:
-    own = {name: getattr(version, name) for name in _OWN}
-    return own | {"file_id": file_id, "content_id": content_id}
+    columns = {name: getattr(version, name) for name in _OWN}
+    return columns | {"file_id": file_id, "content_id": content_id}
 
 
 def insert(session: Session, new: Sequence[Entry], content_ids: Mapping[str, int]) -> None:

@@ -1,4 +1,4 @@
-"""What each watcher last said of itself."""
+"""This module stores the status that each watcher last reported."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from archive.store.db.session import Session
 from archive.store.schema import watches
 from archive.system import processes
 
-HEARTBEAT = 20.0  # seconds
+HEARTBEAT = 20.0
 
 
 class Watch(NamedTuple):
     folder: bytes
     process: str
-    state: str  # watching, polling, missing or stopped
+    state: str  # The state is watching, polling, missing or stopped.
     heartbeat: float
     backlog: int
     last_arrival: float | None
@@ -26,17 +26,20 @@ class Watch(NamedTuple):
     @property
     def alive(self) -> bool:
         running = processes.is_alive(self.process)
-        # Here the process is asked, so silence only rules out a pid that was used again.
-        patience = 3600 if running else 4 * HEARTBEAT
+        # If the process is seen to run, a long silence only shows that its pid was reused.
+        max_silence_seconds = 3600 if running else 4 * HEARTBEAT
         return (
             self.state != "stopped"
             and running is not False
-            and time.time() - self.heartbeat < patience
+            and time.time() - self.heartbeat < max_silence_seconds
         )
 
 
 def publish(session: Session, watch: Watch) -> None:
-    """A watcher that has met no file yet leaves the last arrival of the one before it."""
+    """Save a watcher's status.
+
+    If this watcher has had no file yet, the last arrival of the previous watcher is kept.
+    """
     insert = session.upsert(watches).values(watch._asdict())
     changes: dict[str, sa.ColumnElement] = {
         name: insert.excluded[name] for name in ("process", "state", "heartbeat", "backlog")

@@ -1,1 +1,1 @@
-"""The user's aliases and the built-in names of OpenNGC."""
+"""This package holds the user's aliases and the built-in names of OpenNGC."""

@@ -1,4 +1,7 @@
-"""Names that stand for one object, and where users say that it is."""
+"""This module stores the user's aliases: groups of names that each stand for one object.
+
+A group may have a position. Names are compared by their keys, which `sky/names.py` makes.
+"""
 
 from __future__ import annotations
 
@@ -45,51 +48,53 @@ def exist(session: Session) -> bool:
 
 
 def position_of(session: Session, observation_id: int) -> Position | None:
-    """Where the names of an observation put it."""
+    """Return the position that the user gave to one of an observation's names, if any."""
     row = session.first(_POSITION_OF, id=observation_id) if exist(session) else None
     return (row.ra, row.dec) if row else None
 
 
 def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
-    """The aliases of every object that has one of these keys."""
+    """Return all aliases of every object that has one of these keys."""
     named = session.among(sa.select(_ALIAS.group_id).where(_ALIAS.name_key.in_(MEMBERS)), keys)
     groups = sorted({row.group_id for row in named})
     return session.among(schema.aliases.select().where(_ALIAS.group_id.in_(MEMBERS)), groups)
 
 
 def add(session: Session, entries: Sequence[Target]) -> int:
-    """Entries that share a name, with each other or with the archive, become one object.
+    """Store aliases, and return the number of objects that were added or changed.
 
-    The latest position wins. Returns the number of objects that were touched.
+    Entries that share a name, with each other or with a stored object, become one object. The
+    position that was given last wins.
     """
-    leader: dict[str, str] = {}
+    # This is a union-find structure, in which the keys of one object lead to the same root.
+    parent: dict[str, str] = {}
 
     def find(key: str) -> str:
-        while leader.setdefault(key, key) != key:
-            leader[key] = leader[leader[key]]
-            key = leader[key]
+        while parent.setdefault(key, key) != key:
+            parent[key] = parent[parent[key]]
+            key = parent[key]
         return key
 
-    spelling, placed, first_of = {}, [], dict[int, str]()
-    given = [[(names.key(name), name) for name in entry.names] for entry in entries]
-    for known in _members(session, sorted({key for pairs in given for key, _ in pairs})):
-        key = known.name_key
-        leader[find(key)] = find(first_of.setdefault(known.group_id, key))
-        spelling[key] = known.name
-        placed.append((key, None if known.ra is None else (known.ra, known.dec)))
-    for entry, pairs in zip(entries, given, strict=True):
+    spelling, placed, first_key_of_group = {}, [], dict[int, str]()
+    keyed_names = [[(names.key(name), name) for name in entry.names] for entry in entries]
+    for stored in _members(session, sorted({key for pairs in keyed_names for key, _ in pairs})):
+        key = stored.name_key
+        parent[find(key)] = find(first_key_of_group.setdefault(stored.group_id, key))
+        spelling[key] = stored.name
+        placed.append((key, None if stored.ra is None else (stored.ra, stored.dec)))
+    for entry, pairs in zip(entries, keyed_names, strict=True):
         for key, name in pairs:
-            leader[find(key)] = find(pairs[0][0])
+            parent[find(key)] = find(pairs[0][0])
             spelling.setdefault(key, name)
         placed.append((pairs[0][0], entry.position))
-    joined = Counter(find(key) for key in first_of.values())
+    joined = Counter(find(key) for key in first_key_of_group.values())
     for key in (key for key, count in joined.items() if count > 1):
         log.warning("%d objects share a name with %s, and are now one", joined[key], spelling[key])
     positions = {find(key): position for key, position in placed if position}
-    found = healpix.pixels([p[0] for p in positions.values()], [p[1] for p in positions.values()])
+    pixels = healpix.pixels([p[0] for p in positions.values()], [p[1] for p in positions.values()])
     places = {
         key: (*position, pixel)
-        for (key, position), pixel in zip(positions.items(), found.tolist(), strict=True)
+        for (key, position), pixel in zip(positions.items(), pixels.tolist(), strict=True)
     }
     groups = {key: n for n, key in enumerate(dict.fromkeys(map(find, spelling)))}
     first = session.allocate("item", len(groups))
@@ -110,7 +115,9 @@ def remove(session: Session, given: Sequence[str]) -> None:
         )
         session.execute(noted.on_conflict_do_nothing())
         if not session.execute(schema.aliases.delete().where(named)).rowcount:
-            raise NotFoundError(f"{name!r} is no alias; `archive names list` lists them")
+            raise NotFoundError(
+                f"{name!r} is not an alias", remedy="`archive names list` lists the aliases"
+            )
 
 
 def newer_in_copy(session: Session, copy: Session) -> list[sa.Row]:
@@ -122,18 +129,19 @@ def newer_in_copy(session: Session, copy: Session) -> list[sa.Row]:
     latest: dict[str, int] = {}
     for key, group_id in session.all(known):
         latest[key] = max(group_id, latest.get(key, 0))
-    theirs = copy.all(schema.aliases.select().order_by(_ALIAS.name_key))
-    return [row for row in theirs if row.group_id > latest.get(row.name_key, 0)]
+    in_copy = copy.all(schema.aliases.select().order_by(_ALIAS.name_key))
+    return [row for row in in_copy if row.group_id > latest.get(row.name_key, 0)]
 
 
 def position_named(session: Session, given: Sequence[str]) -> Position | None:
+    """Return the position that the user gave to one of these names, if any."""
     keys = [key for name in given for key in names.query_keys(name)]
     rows = session.among(_POSITIONS.where(_ALIAS.name_key.in_(MEMBERS)), keys)
     return (rows[0].ra, rows[0].dec) if rows else None
 
 
 def of(session: Session, name: str) -> list[str]:
-    """The other names of an object."""
+    """Return the other aliases of the object that has this name."""
     key = names.key(name)
     return sorted(row.name for row in _members(session, [key]) if row.name_key != key)
 
@@ -146,20 +154,20 @@ def _objects(rows: Iterable[sa.Row]) -> Iterator[Target]:
 
 
 def every(session: Session) -> Iterator[Target]:
-    """Each object, with its names in the order of their keys."""
+    """Yield every object, with its names in the order of their keys."""
     return _objects(
         session.stream(schema.aliases.select().order_by(_ALIAS.group_id, _ALIAS.name_key))
     )
 
 
 def with_keys(session: Session, keys: Sequence[str]) -> Iterator[Target]:
-    """Each object that has one of these."""
+    """Yield each object that has one of these keys."""
     return _objects(sorted(_members(session, keys), key=lambda row: (row.group_id, row.name_key)))
 
 
 def groups(session: Session, keys: Sequence[str]) -> list[list[str]]:
-    """The keys of each object that has one of these."""
-    found = defaultdict(list)
+    """Return all the keys of each object that has one of these keys."""
+    keys_by_group = defaultdict(list)
     for row in _members(session, keys):
-        found[row.group_id].append(row.name_key)
-    return list(found.values())
+        keys_by_group[row.group_id].append(row.name_key)
+    return list(keys_by_group.values())

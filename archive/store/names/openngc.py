@@ -1,6 +1,7 @@
-"""The NGC, IC and Messier objects of OpenNGC, from the database that pyongc installs.
+"""This module looks up NGC, IC and Messier objects in OpenNGC, the database that pyongc installs.
 
-It is read directly: pyongc's own lookups know no name keys, and would slow every search.
+It reads the database directly, since pyongc's own lookups know no name keys, and would slow every
+search.
 """
 
 from __future__ import annotations
@@ -28,13 +29,15 @@ _BY_IDENTIFIER = _ROWS.where(
     _OBJECT.name == _IDENTIFIER.name, _IDENTIFIER.identifier == sa.bindparam("identifier")
 )
 _DUPLICATE = "Dup"
-# The large catalogues, with the digits that OpenNGC gives their numbers.
+# OpenNGC pads the numbers of these large catalogues to this many digits.
 _DIGITS = {"ngc": 4, "ic": 4, "ugc": 5, "pgc": 6}
 _NUMBERED = re.compile(rf"({'|'.join(_DIGITS)})([0-9]{{1,7}})([a-z]?)")
-# Its other identifiers are of sources within an object, such as a nebula's star.
+# Only these identifiers name the object itself. Others name sources within it, such as a nebula's
+# star.
 _OF_THE_OBJECT = re.compile(r"(C|UGC|PGC|LBN|SH 2)[ -]\d+")
 _SPELLED_OUT = {"C": "Caldwell", "B": "Barnard", "Mel": "Melotte"}
-_DISPUTED = "M102"  # given as M101, but observers mean NGC 5866
+# OpenNGC gives M102 as a duplicate of M101, but observers mean NGC 5866.
+_DISPUTED = "M102"
 
 
 class Known(NamedTuple):
@@ -70,7 +73,7 @@ def _cross_references(row: sa.Row) -> list[str]:
 
 
 def _spellings(designation: str) -> list[str]:
-    """NGC 224 from NGC0224; C 20 and Caldwell 20 from C020."""
+    """Return the usual spellings, such as "C 20" and "Caldwell 20" for OpenNGC's "C020"."""
     parts = re.fullmatch(r"(SH 2-|[A-Za-z]+) ?0*(\d.*)", designation)
     catalogue, number = parts.groups() if parts else (designation, "")
     if catalogue in ("M", "SH 2-"):
@@ -79,9 +82,9 @@ def _spellings(designation: str) -> list[str]:
 
 
 def _known(row: sa.Row, duplicates: list[str]) -> Known:
-    own = [*(f"M{n}" for n in _split(row.messier)), row.name, *duplicates]
-    own += filter(_OF_THE_OBJECT.fullmatch, _split(row.identifiers))
-    designations = dict.fromkeys(name for given in own for name in _spellings(given))
+    catalogue_names = [*(f"M{n}" for n in _split(row.messier)), row.name, *duplicates]
+    catalogue_names += filter(_OF_THE_OBJECT.fullmatch, _split(row.identifiers))
+    designations = dict.fromkeys(name for given in catalogue_names for name in _spellings(given))
     common = (name.removeprefix("the ") for name in _split(row.commonnames))
     position = None if row.ra is None else (math.degrees(row.ra), math.degrees(row.dec))
     return Known(tuple(designations), tuple(common), position)
@@ -89,29 +92,34 @@ def _known(row: sa.Row, duplicates: list[str]) -> Known:
 
 @lru_cache(maxsize=4096)
 def _whole(row: sa.Row) -> Known:
-    """Some objects were entered twice. The first entry stands for all."""
-    others = [found for name in _cross_references(row) for found in _rows(_BY_NAME, name=name)]
-    if row.type == _DUPLICATE and (first := [one for one in others if one.type != _DUPLICATE]):
-        return _whole(first[0]) if row.name in _cross_references(first[0]) else _known(row, [])
-    return _known(row, [one.name for one in others if one.type == _DUPLICATE])
+    """Return the object of a row, with the designations of its duplicate entries.
+
+    OpenNGC lists some objects twice. A duplicate stands for the main entry if that refers back to
+    it.
+    """
+    others = [other for name in _cross_references(row) for other in _rows(_BY_NAME, name=name)]
+    main = [other for other in others if other.type != _DUPLICATE]
+    if row.type == _DUPLICATE and main:
+        return _whole(main[0]) if row.name in _cross_references(main[0]) else _known(row, [])
+    return _known(row, [other.name for other in others if other.type == _DUPLICATE])
 
 
 @cache
 def _famous() -> dict[str, list[sa.Row]]:
-    """The few hundred that have a name outside the large catalogues, by each key."""
+    """Return the few hundred objects with a name outside the large catalogues, by name key."""
     elsewhere = [_OBJECT.identifiers.like(start) for start in ("C %", "%,C %", "%LBN%", "%SH 2-%")]
     numbered = _OBJECT.name.like("NGC%") | _OBJECT.name.like("IC%")
     named = sa.or_(_OBJECT.messier != "", _OBJECT.commonnames != "", ~numbered, *elsewhere)
-    found = defaultdict(list)
+    rows_by_key = defaultdict(list)
     for row in _rows(_ROWS.where(named, _OBJECT.name != _DISPUTED)):
         known = _known(row, [])
         for key in set(map(names.key, known.designations + known.common_names)):
-            found[key].append(row)
-    return dict(found)
+            rows_by_key[key].append(row)
+    return dict(rows_by_key)
 
 
 def find(key: str) -> list[Known]:
-    """A few common names stand for two objects."""
+    """Return the objects that have this name key. A few common names stand for two objects."""
     if key.isdigit():
         return []
     if numbered := _NUMBERED.fullmatch(key):

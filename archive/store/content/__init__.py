@@ -1,1 +1,1 @@
-"""The headers and tables of a file, as SQL rows."""
+"""This package stores the headers and tables of a file as SQL rows."""

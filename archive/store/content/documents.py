@@ -1,4 +1,7 @@
-"""A content is what a file holds. Copies of a file, and versions that are alike, share one."""
+"""This module saves, loads and deletes contents.
+
+A content is the stored form of a `Document`. Identical files and versions share one content.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +31,8 @@ Derive = Callable[[Document, Part, np.ndarray, dict[str, Cells]], dict[str, Cell
 
 
 class PartRow(NamedTuple):
+    """This is a row of the table `schema.parts`."""
+
     id: int
     content_id: int
     number: int
@@ -68,35 +73,35 @@ def part_rows(session: Session, content_id: int) -> list[PartRow]:
 
 
 def find(session: Session, digests: Sequence[str]) -> dict[str, int]:
-    """The ids of those that are stored, by digest."""
+    """Return the id of each stored content that has one of these digests, by digest."""
     return {row.digest: row.id for row in session.among(_BY_DIGEST, digests)}
 
 
 def ensure_layouts(database: Database, parts: Iterable[StagedPart]) -> None:
-    """Make the SQL tables that these parts need, ahead of their file.
+    """Create the SQL tables that these parts need, before their file is stored.
 
-    Each gets its own transaction, since PostgreSQL runs out of locks on thousands at once.
+    They are created in small transactions, since PostgreSQL runs out of locks on thousands at once.
     """
     plans = {p.plan.digest: (p.plan, p.part.name) for p in reversed(list(parts)) if p.plan}
     if not plans:
         return
     with database.read() as session:
-        known = row_tables.known(session, list(plans))
-    missing = [plans[digest] for digest in plans if digest not in known]
+        stored = row_tables.known(session, list(plans))
+    missing = [plans[digest] for digest in plans if digest not in stored]
     for start in range(0, len(missing), 50):
         with database.write(alone=True) as session:
-            made = [
+            created = [
                 row_tables.create(session, plan.public, plan.sql_columns, name)
                 for plan, name in missing[start : start + 50]
                 if row_tables.find(session, plan.digest) is None
             ]
-            views.publish(session, made)
+            views.publish(session, created)
 
 
 def insert(session: Session, new: Sequence[Staged]) -> dict[str, int]:
-    """Enter contents, still without parts. Returns their ids by digest."""
-    first = session.allocate("item", len(new))
-    ids = {staged.digest: first + n for n, staged in enumerate(new)}
+    """Insert contents, as yet without their parts, and return their ids by digest."""
+    first_id = session.allocate("item", len(new))
+    ids = {staged.digest: first_id + n for n, staged in enumerate(new)}
     entries = [(s.digest, ids[s.digest], s.complete, s.document.kind, s.size) for s in new]
     names = ("digest", "id", "complete", "kind", "size")
     bulk.insert(session, schema.contents.name, names, sorted(entries))
@@ -116,7 +121,7 @@ def write_parts(
         if plan and layout_id is None:
             layout = row_tables.find(session, plan.digest)
             if layout is None:
-                raise ConflictError("a table was dropped during the ingest")
+                raise ConflictError("another command dropped an SQL table that this file needs")
             layout_id = layout.id
             rows.write_rows(
                 session, data_id, plan, layout, part.data, partial(derive, document, part)
@@ -138,22 +143,22 @@ def write_parts(
 def load(
     session: Session, content_id: int, original: Blob | None = None, *, sealed: bool = True
 ) -> Document:
-    """A stored document. Its data are read on demand, for as long as the session lasts.
+    """Return a stored document. Its data are read on demand, for as long as the session lasts.
 
-    `original` supplies the arrays that were left out. Unless it is `sealed`, cards and rows may
-    have been changed, and only the file's hash can tell whether that matters.
+    `original` supplies the arrays that were left out. If `sealed` is false, the checksums of cards
+    and rows are not checked, and only the file's hash can show whether the bytes are intact.
     """
     kind = session.value(_KIND, content_id=content_id)
-    found = part_rows(session, content_id)
-    numbers = [row.number for row in found if row.number >= 0]
+    parts = part_rows(session, content_id)
+    numbers = [row.number for row in parts if row.number >= 0]
     if kind is None or not numbers or numbers[-1] != len(numbers) - 1:
         raise IntegrityError("a stored part is missing")
     document = Document(kind, [])
     if sealed:
-        all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in found])
+        all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in parts])
     else:
-        all_cards = headers.read_unchecked(session, [(r.id, r.template_id) for r in found])
-    for row, cards in zip(found, all_cards, strict=True):
+        all_cards = headers.read_unchecked(session, [(r.id, r.template_id) for r in parts])
+    for row, cards in zip(parts, all_cards, strict=True):
         part = Part(row.name, row.type, cards, item_size=row.item_size)
         part.header_end, part.padding = row.header_end, row.padding
         if row.record is not None and row.layout_id is not None:
@@ -191,7 +196,7 @@ def delete_data(session: Session, data_id: int, layout_id: int | None) -> None:
 def rewrite_rows(
     session: Session, content_id: int, document: Document, number: int, derive: Derive
 ) -> None:
-    """Turn a stored table's bytes into cells again. The document must be loaded anew afterwards."""
+    """Rebuild a stored table's SQL rows from its bytes. Load the document again afterwards."""
     part = document.parts[number]
     (row,) = (row for row in part_rows(session, content_id) if row.number == number)
     assert part.layout is not None and row.layout_id is not None
@@ -200,29 +205,35 @@ def rewrite_rows(
         spool.flush()
         _delete_rows(session, row.data_id, row.layout_id)
         plan, layout = rows.plan_for(part.layout), row_tables.by_id(session, row.layout_id)
-        held = OpenFile(spool.fileno(), spool.tell())
-        rows.write_rows(session, row.data_id, plan, layout, held, partial(derive, document, part))
+        table_bytes = OpenFile(spool.fileno(), spool.tell())
+        rows.write_rows(
+            session, row.data_id, plan, layout, table_bytes, partial(derive, document, part)
+        )
 
 
-def delete_parts(session: Session, found: Sequence[PartRow]) -> None:
-    headers.delete_cards(session, [row.id for row in found])
-    session.among(_DELETE_PARTS, [row.id for row in found])
-    for row in found:
+def delete_parts(session: Session, parts: Sequence[PartRow]) -> None:
+    """Delete parts and their cards, and those of their data that no other part shares."""
+    headers.delete_cards(session, [row.id for row in parts])
+    session.among(_DELETE_PARTS, [row.id for row in parts])
+    for row in parts:
         if not session.value(_DATA_IN_USE, data_id=row.data_id):
             delete_data(session, row.data_id, row.layout_id)
 
 
 def clear_for_healing(session: Session, content_id: int, staged: Staged) -> None:
-    """Remove a damaged content's rows. Their ids are used again, which heals its edits too."""
-    found = part_rows(session, content_id)
-    old = {row.number: row for row in found}
+    """Delete a damaged content's rows, so that `staged` can be stored in their place.
+
+    The staged parts take over the old data ids, which also heals the edits that share those data.
+    """
+    old_parts = part_rows(session, content_id)
+    old = {row.number: row for row in old_parts}
     for part in staged.parts:
         row = old.get(part.number)
         same_record = row and row.record == (part.plan and part.plan.record)
         if row and same_record and row.data_size == part.part.data.size:
             delete_data(session, row.data_id, row.layout_id)
             part.shared = row.data_id, None
-    delete_parts(session, found)
+    delete_parts(session, old_parts)
     observations.delete(session, content_id)
     entry = schema.contents.update().where(_CONTENT.id == content_id)
     session.execute(entry.values(kind=staged.document.kind, size=staged.size))

@@ -1,7 +1,7 @@
-"""Cards as rows.
+"""This module stores header cards as SQL rows.
 
 Headers with the same keywords share a template, which holds the cards that they agree on. A part
-has rows of its own only for the cards that vary.
+has rows of its own only for the cards that vary. A block is the rows of one template or one part.
 """
 
 from __future__ import annotations
@@ -21,9 +21,10 @@ from archive.store import schema
 from archive.store.db import bulk
 from archive.store.db.session import MEMBERS, Session
 
-FOLDED_LENGTH = 200  # PostgreSQL cannot index long text
+FOLDED_LENGTH = 200  # PostgreSQL cannot index long text.
 _MOST_TEMPLATES = 500
-_RELEARN_AFTER = 4096  # headers; a card that varied once may be steady again
+# A template is learned afresh after this many uses, since a card that varied may be steady again.
+_RELEARN_AFTER = 4096
 _PARSERS: dict[str, Callable[[str], Value]] = {
     "text": str, "integer": int, "real": float, "complex": complex,
     "logical": lambda text: text == "T", "undefined": lambda _: None,
@@ -31,7 +32,7 @@ _PARSERS: dict[str, Callable[[str], Value]] = {
 
 
 class Row(NamedTuple):
-    """A card as it is stored, without the template or the part that it belongs to."""
+    """This is a card as it is stored, without the id of its template or part."""
 
     position: int
     keyword: str
@@ -60,7 +61,8 @@ def _row(position: int, card: Card) -> Row:
         return Row(position, keyword, "real", value + 0.0, repr(value), None, comment, image)
     if isinstance(value, str):
         real = number(value)
-        real = None if real is None else real + 0.0  # SQLite drops the sign of zero
+        # Adding zero turns -0.0 into 0.0, as SQLite would.
+        real = None if real is None else real + 0.0
         folded = value.strip().casefold()[:FOLDED_LENGTH]
         return Row(position, keyword, "text", real, value, folded, comment, image)
     if isinstance(value, bool):
@@ -77,7 +79,7 @@ def value_of(kind: str, text: str | None) -> Value:
 
 
 def seal(rows: Sequence[Row]) -> int:
-    """A check on what searches see. The file's hash covers only the images."""
+    """Return a checksum of the columns that searches read. The file's hash covers only `image`."""
     return zlib.crc32(ascii([row[:-1] for row in rows]).encode())
 
 
@@ -86,8 +88,10 @@ def _digest(rows: Sequence[Row]) -> bytes:
 
 
 class Template:
+    """A template holds the cards that headers with the same keywords have in common."""
+
     def __init__(self, cards: list[Card | None], uses: int = 0) -> None:
-        self.cards = cards  # None where a card varies
+        self.cards = cards  # A card that varies is None.
         self.uses = uses
 
     @cached_property
@@ -100,41 +104,42 @@ class Template:
 
 
 class Templates:
-    """Learns, from the headers that pass, which cards of each sequence of keywords vary."""
+    """This learns, from the headers that it is given, which cards of each keyword sequence vary."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[str, ...], Template] = {}
 
     def split(self, cards: list[Card]) -> tuple[Template | None, list[Row]]:
+        """Return a header's template (None if it shares no card) and its own cards' rows."""
         if not cards:
             return None, []
-        shape = tuple([card.keyword for card in cards])
-        template = self._known.get(shape)
+        keywords = tuple([card.keyword for card in cards])
+        template = self._known.get(keywords)
         if template is None or template.uses > _RELEARN_AFTER:
             if len(self._known) > _MOST_TEMPLATES:
                 self._known.clear()
-            template = self._known[shape] = Template(list(cards))
+            template = self._known[keywords] = Template(list(cards))
         shared = template.cards
-        own = [i for i, card in enumerate(cards) if card is not shared[i] and card != shared[i]]
-        if len(own) != shared.count(None):
+        varying = [i for i, card in enumerate(cards) if card is not shared[i] and card != shared[i]]
+        if len(varying) != shared.count(None):
             shared = shared.copy()
-            for position in own:
+            for position in varying:
                 shared[position] = None
-            template = self._known[shape] = Template(shared, template.uses)
+            template = self._known[keywords] = Template(shared, template.uses)
         template.uses += 1
-        return template if len(own) < len(cards) else None, [_row(i, cards[i]) for i in own]
+        return template if len(varying) < len(cards) else None, [_row(i, cards[i]) for i in varying]
 
 
 def _blocks(session: Session, ids: Sequence[int]) -> dict[int, list[Row]]:
-    found: dict[int, list[Row]] = {block: [] for block in ids}
-    for block_id, *card in session.among(_OF_BLOCKS, list(found)):
-        found[block_id].append(Row._make(card))
-    return found
+    blocks: dict[int, list[Row]] = {block: [] for block in ids}
+    for block_id, *card in session.among(_OF_BLOCKS, list(blocks)):
+        blocks[block_id].append(Row._make(card))
+    return blocks
 
 
 def write_cards(session: Session, blocks: Iterable[tuple[int, Sequence[Row]]]) -> None:
-    """Each block is the id of a template or a part, and its rows."""
-    rows = [(block_id, *row) for block_id, own in blocks for row in own]
+    """Insert blocks of cards, each given as the id of a template or a part, and its rows."""
+    rows = [(block_id, *row) for block_id, block in blocks for row in block]
     bulk.insert(session, schema.cards.name, ("block_id", *Row._fields), rows)
 
 
@@ -143,15 +148,18 @@ def delete_cards(session: Session, block_ids: Sequence[int]) -> None:
 
 
 def write_templates(session: Session, templates: Iterable[Template]) -> dict[bytes, int]:
-    """Ids by digest. A template that is already stored is checked, and mended if need be."""
+    """Store templates, and return their ids by digest.
+
+    A template that is already stored is checked, and rewritten if it is damaged.
+    """
     return _write_templates(session, {template.digest: template.rows for template in templates})
 
 
 def copy_templates(source: Session, target: Session, ids: Iterable[int]) -> dict[int, int]:
-    """As `write_templates`. Returns the target's ids, by the source's."""
-    found = {template_id: _sound_rows(source, template_id) for template_id in ids}
-    written = _write_templates(target, dict(found.values()))
-    return {template_id: written[digest] for template_id, (digest, _) in found.items()}
+    """Copy templates to another archive, and return their ids there by their ids in the source."""
+    checked = {template_id: _sound_rows(source, template_id) for template_id in ids}
+    written = _write_templates(target, dict(checked.values()))
+    return {template_id: written[digest] for template_id, (digest, _) in checked.items()}
 
 
 def _write_templates(session: Session, wanted: Mapping[bytes, list[Row]]) -> dict[bytes, int]:
@@ -171,7 +179,8 @@ def _write_templates(session: Session, wanted: Mapping[bytes, list[Row]]) -> dic
 def _card(row: Row) -> Card:
     try:
         value = value_of(row.type, row.text)
-    except MALFORMED_DATA:  # damaged, which only a lenient reader gets past
+    except MALFORMED_DATA:
+        # The row is damaged, and the caller has chosen to read it unchecked.
         value = None
     return Card(str(row.keyword), value, str(row.comment), row.image)
 
@@ -181,7 +190,7 @@ def _cards(rows: Sequence[Row]) -> dict[int, Card]:
 
 
 def _sound_rows(session: Session, template_id: int) -> tuple[bytes, list[Row]]:
-    """A template's digest, and its rows."""
+    """Return a template's digest and its rows, or raise IntegrityError if they disagree."""
     rows = _blocks(session, [template_id])[template_id]
     digest = session.value(_DIGEST, template_id=template_id)
     if _digest(rows) != digest:
@@ -202,10 +211,14 @@ def _template(session: Session, template_id: int | None) -> dict[int, Card]:
 
 
 def read_unchecked(session: Session, parts: Sequence[tuple[int, int | None]]) -> list[list[Card]]:
-    """As `read_headers`, for a file whose hash will show whether its images are intact."""
+    """Return the cards of parts without checking them. Each part is its id and its template's id.
+
+    The caller must check the file's hash, which shows whether the card images are intact.
+    """
     blocks = _blocks(session, [block for pair in parts for block in pair if block is not None])
     merged = (
-        _cards(blocks.get(template_id or 0, [])) | _cards(blocks[own]) for own, template_id in parts
+        _cards(blocks.get(template_id or 0, [])) | _cards(blocks[part_id])
+        for part_id, template_id in parts
     )
     return [[cards[position] for position in sorted(cards)] for cards in merged]
 
@@ -213,14 +226,13 @@ def read_unchecked(session: Session, parts: Sequence[tuple[int, int | None]]) ->
 def read_headers(
     session: Session, parts: Sequence[tuple[int, int | None, int]]
 ) -> list[list[Card]]:
-    """The cards of parts, each given as its id, its template and its seal."""
+    """Return the checked cards of parts, each given as its id, its template's id and its seal."""
     own = _blocks(session, [part_id for part_id, _, _ in parts])
     headers = []
     for part_id, template_id, expected in parts:
-        if seal(own[part_id]) != expected or not all(
-            type(row.image) is bytes for row in own[part_id]
-        ):
+        rows = own[part_id]
+        if seal(rows) != expected or not all(type(row.image) is bytes for row in rows):
             raise IntegrityError("a stored header card was changed or removed")
-        cards = _template(session, template_id) | _cards(own[part_id])
+        cards = _template(session, template_id) | _cards(rows)
         headers.append([cards[position] for position in sorted(cards)])
     return headers

@@ -1,4 +1,8 @@
-"""The SQL tables that hold rows: one for each list of column names and types."""
+"""This module manages the row tables, which are the SQL tables that hold the rows of files' tables.
+
+All tables with the same column names and types share one SQL layout. A layout has one row table, or
+several (its sections) if it is very wide.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from archive.store import schema
 from archive.store.db import grants
 from archive.store.db.session import MEMBERS, Session
 
-# The most that always fits PostgreSQL's row of 8160 bytes. Wider layouts take several tables.
+# This many columns always fit PostgreSQL's row of 8160 bytes. A wider layout takes several tables.
 SECTION = 300
 _TAKEN = frozenset(
     {"file_id", "part", "row", "_data", "_row", "rowid", "oid", "_rowid_"}
@@ -28,7 +32,7 @@ _TAKEN = frozenset(
 
 
 class _Untyped(sa.types.UserDefinedType):
-    """SQLite's integers end at 2^63. A column without a type holds larger ones as decimal text."""
+    """This column has no type, so that SQLite can hold an integer of 2^63 or more as text."""
 
     cache_ok = True
 
@@ -44,7 +48,7 @@ SQL_TYPES: dict[SqlType, sa.types.TypeEngine] = {
     "boolean": sa.Boolean(),
     "bytes": sa.LargeBinary(),
 }
-KEYS = ("_data", "_row")  # of every table of rows
+KEYS = ("_data", "_row")  # These are the primary key of every row table.
 _LAYOUT = schema.layouts.c
 _BY_ID = schema.layouts.select().where(_LAYOUT.id == sa.bindparam("layout_id"))
 _BY_DIGEST = schema.layouts.select().where(_LAYOUT.digest == sa.bindparam("digest"))
@@ -59,11 +63,11 @@ Columns = tuple[tuple[str, SqlType], ...]
 
 
 class Section(NamedTuple):
-    """One SQL table of a layout."""
+    """A section is one SQL table of a layout."""
 
     name: str
-    view: str  # what users call it, unless the layout is public
-    first: int  # the number of its first column in the layout
+    view: str  # Users query the section by this name, unless the layout is public.
+    first: int  # This is the number, within the layout, of the section's first column.
     columns: Columns
 
     @property
@@ -72,11 +76,11 @@ class Section(NamedTuple):
 
     @property
     def unsigned(self) -> list[str]:
-        """The columns that the two databases hold differently."""
+        """Return the names of the unsigned columns, which the two databases store differently."""
         return [name for name, kind in self.columns if kind == "unsigned"]
 
-    def among(self, numbers: Container[int]) -> dict[int, str]:
-        """The names of those of its columns that have these numbers in the layout."""
+    def column_names(self, numbers: Container[int]) -> dict[int, str]:
+        """Return the names, by number, of this section's columns that have these layout numbers."""
         return {n: name for n, (name, _) in enumerate(self.columns, self.first) if n in numbers}
 
 
@@ -92,6 +96,11 @@ def _table(name: str, columns: Columns) -> sa.Table:
 
 
 class SqlLayout(NamedTuple):
+    """An SQL layout is a list of column names and types. Its rows may come from many files.
+
+    If it is `public`, then `name` is the public table that shows its rows.
+    """
+
     id: int
     name: str
     public: bool
@@ -119,7 +128,10 @@ def _identifier(name: str) -> str:
 
 
 def sql_names(names: Sequence[str]) -> list[str]:
-    """Distinct names that both databases accept. Those that need no change come first served."""
+    """Return distinct SQL names for these columns, which both databases accept.
+
+    Where two columns would get the same name, one that needs no change but of case keeps it.
+    """
     wanted = [_identifier(name) for name in names]
     taken, chosen = set(_TAKEN), {}
     for n in sorted(range(len(names)), key=lambda n: wanted[n] != names[n].lower()):
@@ -144,8 +156,9 @@ def _layout(row: sa.Row) -> SqlLayout:
     return SqlLayout(row.id, row.name, row.public, tuple(map(tuple, json.loads(row.columns))))
 
 
-def find(session: Session, wanted: str) -> SqlLayout | None:
-    row = session.first(_BY_DIGEST, digest=wanted)
+def find(session: Session, layout_digest: str) -> SqlLayout | None:
+    """Return the layout that has this digest, or None."""
+    row = session.first(_BY_DIGEST, digest=layout_digest)
     return _layout(row) if row else None
 
 
@@ -179,13 +192,16 @@ def with_columns(session: Session, names: Sequence[str]) -> list[SqlLayout]:
 
 
 def under(table: PublicTable) -> sa.ColumnElement[bool]:
-    """Whether a layout's rows appear in a public table."""
+    """Return the SQL condition that a row of `layouts` belongs to this public table."""
     marked = _LAYOUT.public & (_LAYOUT.name == table.name)
     return marked | (~_LAYOUT.public & _has(table.marks)) if table.marks else marked
 
 
 def belongs(layout: SqlLayout, table: PublicTable) -> bool:
-    """As `under`."""
+    """Return whether this layout's rows appear in `table`.
+
+    `under` is the same test in SQL.
+    """
     if layout.public:
         return layout.name == table.name
     return bool(table.marks) and dict(layout.columns).keys() >= set(table.marks)
@@ -197,6 +213,7 @@ def members(session: Session, table: PublicTable) -> list[SqlLayout]:
 
 
 def _if_sound(row: sa.Row | None) -> SqlLayout | None:
+    """Return the layout of a row, or None if the row is missing or damaged."""
     with suppress(ValueError, TypeError):
         if row and (layout := _layout(row)).digest == row.digest:
             return layout if re.fullmatch("[a-z0-9_]+", layout.name) else None
@@ -204,20 +221,21 @@ def _if_sound(row: sa.Row | None) -> SqlLayout | None:
 
 
 def checked(session: Session, layout_id: int) -> SqlLayout:
+    """Return a layout, or raise IntegrityError unless it matches its digest."""
     if not (layout := _if_sound(session.first(_BY_ID, layout_id=layout_id))):
         raise IntegrityError("the stored description of a table is corrupt")
     return layout
 
 
 def sound(session: Session) -> list[SqlLayout]:
-    """For a copy: every layout, after deleting those whose description is damaged."""
-    found = []
+    """Delete a new copy's layouts whose description is damaged, and return the others."""
+    intact = []
     for row in session.all(schema.layouts.select().order_by(_LAYOUT.id)):
         if layout := _if_sound(row):
-            found.append(layout)
+            intact.append(layout)
         else:
             session.execute(schema.layouts.delete().filter_by(id=row.id))
-    return found
+    return intact
 
 
 def _enter(session: Session, layout: SqlLayout) -> None:
@@ -226,22 +244,25 @@ def _enter(session: Session, layout: SqlLayout) -> None:
     create_tables(session, layout)
 
 
-def adopt(session: Session, theirs: SqlLayout) -> tuple[SqlLayout, bool]:
-    """This archive's layout for another's, and whether it had to be made or mended."""
-    row = session.first(_BY_DIGEST, digest=theirs.digest)
-    if own := _if_sound(row):
+def adopt(session: Session, foreign: SqlLayout) -> tuple[SqlLayout, bool]:
+    """Return this archive's layout for that of another, and whether it was created or mended."""
+    row = session.first(_BY_DIGEST, digest=foreign.digest)
+    if local := _if_sound(row):
         has_table = sa.inspect(session.connection).has_table
-        if all(has_table(section.name) for section in own.sections()):
-            return own, False
-    own = own or theirs._replace(id=row.id if row else session.allocate("item", 1))
-    session.execute(schema.layouts.delete().filter_by(id=own.id))
-    session.cache.pop(("layout", own.id), None)
-    _enter(session, own)
-    return own, True
+        if all(has_table(section.name) for section in local.sections()):
+            return local, False
+    local = local or foreign._replace(id=row.id if row else session.allocate("item", 1))
+    session.execute(schema.layouts.delete().filter_by(id=local.id))
+    session.cache.pop(("layout", local.id), None)
+    _enter(session, local)
+    return local, True
 
 
 def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLayout:
-    """Make a layout's tables. `hint`, the name of the first part to need it, starts its name."""
+    """Create a layout and its tables.
+
+    Unless it is public, its name begins with `hint`, the name of the first part that needs it.
+    """
     key = digest(public, columns)
     stem = _identifier(hint or "table").strip("_")[:40]
     if not re.match("(?!store_|sqlite_|pg_)[a-z]", f"{stem}_"):
@@ -254,13 +275,17 @@ def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLay
 
 
 def create_tables(session: Session, layout: SqlLayout) -> None:
+    """Create a layout's row tables, with the same grants as the table of parts."""
     for section in layout.sections():
         session.execute(sa.schema.CreateTable(section.table, if_not_exists=True))
         grants.give(session, grants.on(session, schema.parts.name), section.name)
 
 
 def pack_record(layout: Layout) -> bytes:
-    """Each part keeps the description that it was stored by, whatever later parsers think."""
+    """Return a layout as compressed JSON.
+
+    Each part keeps the layout that it was stored with, so that a later parser cannot misread it.
+    """
     return zlib.compress(json.dumps(layout).encode())
 
 

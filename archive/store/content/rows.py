@@ -1,8 +1,8 @@
-"""Tables as SQL rows.
+"""This module stores tables as SQL rows, and turns the rows back into the exact bytes.
 
 Each batch of rows is encoded again, as it will come back from SQL, and compared with the source.
-What differs (NaN payloads, -0.0, padding, spellings) is kept as an XOR patch, so the rows give
-back the exact bytes. A seal over the values shows any change to a cell, however small.
+What differs (NaN payloads, -0.0, padding, spellings) is kept as an XOR patch. A checksum of the
+values, the seal, shows any change to a cell, however small.
 """
 
 from __future__ import annotations
@@ -28,7 +28,8 @@ from archive.store.content.row_tables import SqlLayout
 from archive.store.db import bulk
 from archive.store.db.session import Session
 
-# Part of the database format: wider cells go to chunks, and are NULL in SQL.
+# Wider cells are stored in chunks, and are NULL in SQL. These limits are part of the database
+# format.
 _WIDEST_CELL = {"bytes": 1024, "text": 16384}
 _BATCH_BYTES = 4 << 20
 _BATCH_CELLS = 1 << 18
@@ -44,7 +45,7 @@ Derive = Callable[[np.ndarray, dict[str, Cells]], dict[str, Cells]]
 
 
 class Plan:
-    """How a layout divides into narrow cells, which go to SQL, and wide ones."""
+    """A plan divides a layout into narrow cells, which go to SQL, and wide ones, for chunks."""
 
     def __init__(self, layout: Layout) -> None:
         self.width = layout.width
@@ -54,8 +55,10 @@ class Plan:
         self.public = layout.public
         self.digest = row_tables.digest(layout.public, self.sql_columns)
         self.record = row_tables.pack_record(layout)
-        self.narrow: dict[int, Column] = {}  # by number, with offsets in the narrow row
-        self.stretches: list[tuple[bool, int, int]] = []  # wide or not, start, end
+        # The keys are column numbers. The offsets refer to a row without its wide cells.
+        self.narrow: dict[int, Column] = {}
+        # Each is a byte range of the row: whether it is wide, its start and its end.
+        self.byte_ranges: list[tuple[bool, int, int]] = []
         self.wide_width = done = 0
         overlapping = any(
             a.offset + a.width > b.offset
@@ -66,19 +69,21 @@ class Plan:
             if column.derived:
                 self.narrow[n] = column
             elif column.width > _WIDEST_CELL.get(types[n], column.width) and not overlapping:
-                self.stretches.append((False, done, column.offset))
+                self.byte_ranges.append((False, done, column.offset))
                 done = column.offset + column.width
-                self.stretches.append((True, column.offset, done))
+                self.byte_ranges.append((True, column.offset, done))
                 self.wide_width += column.width
             elif column.width:
                 self.narrow[n] = column._replace(offset=column.offset - self.wide_width)
-        self.stretches.append((False, done, self.width))
-        self.stretches = [stretch for stretch in self.stretches if stretch[2] > stretch[1]]
+        self.byte_ranges.append((False, done, self.width))
+        self.byte_ranges = [
+            (wide, start, end) for wide, start, end in self.byte_ranges if end > start
+        ]
         self.narrow_width = self.width - self.wide_width
 
-    def take(self, data: Blob, first: int, count: int, *, wide: bool) -> Iterator[bytes]:
-        """The wide or the narrow bytes of some rows."""
-        wanted = [(start, end) for kind, start, end in self.stretches if kind == wide]
+    def read_bytes(self, data: Blob, first: int, count: int, *, wide: bool) -> Iterator[bytes]:
+        """Yield the bytes of the wide or the narrow cells of `count` rows from `first` on."""
+        wanted = [(start, end) for is_wide, start, end in self.byte_ranges if is_wide == wide]
         if self.width > _BATCH_BYTES:
             for row in range(first, first + count):
                 for start, end in wanted:
@@ -98,7 +103,7 @@ def plan_for(layout: Layout) -> Plan:
 
 
 def _as_sql_holds(kind: str, cells: Cells) -> Cells:
-    """Values in the form that survives both databases."""
+    """Return cells in the form in which both databases give them back unchanged."""
     if kind not in _NUMPY_TYPES:
         return cells
     with np.errstate(invalid="ignore"):
@@ -146,6 +151,7 @@ def _seal(plan: Plan, values: dict[int, Cells]) -> int:
 
 
 def _encode(plan: Plan, values: dict[int, Cells], count: int, pad: int) -> np.ndarray:
+    """Return the narrow bytes of rows from their cells, with one row of the array for each."""
     rows = np.full((count, plan.narrow_width), pad, np.uint8)
     for n, column in plan.narrow.items():
         if not column.derived:
@@ -154,20 +160,22 @@ def _encode(plan: Plan, values: dict[int, Cells], count: int, pad: int) -> np.nd
 
 
 def _decode(plan: Plan, rows: np.ndarray, first: int, derive: Derive) -> dict[int, Cells]:
-    found = {}
+    """Return the narrow cells of rows by column number, including the derived columns."""
+    values = {}
     for n, column in plan.narrow.items():
         if plan.types[n] == "bytes":
-            found[n] = Cells(np.array(records.field_bytes(column, rows), object))
+            values[n] = Cells(np.array(records.field_bytes(column, rows), object))
         elif not column.derived:
-            found[n] = records.decode(column, rows)
-    if len(found) < len(plan.narrow):
-        named = {plan.narrow[n].name: cells for n, cells in found.items()}
-        more = derive(np.arange(first, first + len(rows)), named)
-        found = {n: more[c.name] if c.derived else found[n] for n, c in plan.narrow.items()}
-    return {n: _as_sql_holds(plan.types[n], cells) for n, cells in found.items()}
+            values[n] = records.decode(column, rows)
+    if len(values) < len(plan.narrow):
+        named = {plan.narrow[n].name: cells for n, cells in values.items()}
+        derived = derive(np.arange(first, first + len(rows)), named)
+        values = {n: derived[c.name] if c.derived else values[n] for n, c in plan.narrow.items()}
+    return {n: _as_sql_holds(plan.types[n], cells) for n, cells in values.items()}
 
 
 def _usual_pad(plan: Plan, rows: np.ndarray) -> int:
+    """Return the byte that pads most text cells, a space or zero, so that the patch stays small."""
     ends = [c.offset + c.width - 1 for c in plan.narrow.values() if c.kind in ("text", "ascii")]
     last = rows[:, [end for end in ends if end >= 0]]
     return 32 if ends and np.count_nonzero(last == 32) >= np.count_nonzero(last == 0) else 0
@@ -176,15 +184,17 @@ def _usual_pad(plan: Plan, rows: np.ndarray) -> int:
 def write_rows(
     session: Session, data_id: int, plan: Plan, layout: SqlLayout, data: Blob, derive: Derive
 ) -> None:
+    """Insert a table's narrow cells as SQL rows, with the seal and the patch of each batch."""
     total = data.size // plan.width if plan.width else 0
-    # A batch is read whole. Small ones suit picking rows; large ones, a table that takes long.
+    # A batch is always read whole. Small batches are quicker for picking out rows, and large ones
+    # for a large table.
     cells = _BATCH_CELLS // 4 if data.size <= _BATCH_BYTES else _BATCH_CELLS
-    most = min(cells // (len(plan.narrow) + 1), _BATCH_BYTES // (plan.narrow_width + 1))
-    step = max(1, min(_BATCH_ROWS, most))
+    max_rows = min(cells // (len(plan.narrow) + 1), _BATCH_BYTES // (plan.narrow_width + 1))
+    step = max(1, min(_BATCH_ROWS, max_rows))
     batches = []
     for first in range(0, total, step):
         count = min(step, total - first)
-        raw = b"".join(plan.take(data, first, count, wide=False))
+        raw = b"".join(plan.read_bytes(data, first, count, wide=False))
         rows = np.frombuffer(raw, np.uint8).reshape(count, plan.narrow_width)
         values = _decode(plan, rows, first, derive)
         pad = _usual_pad(plan, rows)
@@ -192,12 +202,12 @@ def write_rows(
         patch = codec.shuffled(difference.T.tobytes()) if difference.any() else None
         batches.append((data_id, first, count, pad, _seal(plan, values), patch))
         for section in layout.sections():
-            held = section.among(values)
-            columns = [_for_driver(session, plan.types[n], values[n]) for n in held]
+            names = section.column_names(values)
+            columns = [_for_driver(session, plan.types[n], values[n]) for n in names]
             bulk.insert_columns(
                 session,
                 section.name,
-                ["_row", *held.values()],
+                ["_row", *names.values()],
                 [range(first, first + count), *columns],
                 {"_data": data_id},
             )
@@ -206,7 +216,7 @@ def write_rows(
 
 def _for_driver(session: Session, kind: str, cells: Cells) -> Sequence[object]:
     if kind == "real" and not session.postgres:
-        return cells.values.tolist()  # SQLite turns NaN into NULL itself
+        return cells.values.tolist()  # SQLite turns NaN into NULL itself.
     values = cells.tolist()
     if kind == "unsigned" and not session.postgres:
         return [str(value) if value and value >= 1 << 63 else value for value in values]
@@ -214,7 +224,7 @@ def _for_driver(session: Session, kind: str, cells: Cells) -> Sequence[object]:
 
 
 class StoredRows(Blob):
-    """A table's bytes, made from its SQL rows."""
+    """This blob regenerates a table's bytes from its SQL rows."""
 
     def __init__(
         self,
@@ -230,61 +240,64 @@ class StoredRows(Blob):
         self._layout_id = layout_id
         self._record = record
         self.size = size
-        self._rows = size // record.width if record.width else 0
-        self._kept: dict[int, np.ndarray] = {}
-        self._last: tuple[int, np.ndarray] = 0, np.empty((0, 0), np.uint8)
+        self._row_count = size // record.width if record.width else 0
+        self._cached_batches: dict[int, np.ndarray] = {}
+        self._last_batch: tuple[int, np.ndarray] = 0, np.empty((0, 0), np.uint8)
 
     @cached_property
     def _plan(self) -> Plan:
         return plan_for(self._record)
 
     @cached_property
-    def _wide(self) -> Blob:
-        size = self._rows * self._plan.wide_width
+    def _wide_cells(self) -> Blob:
+        size = self._row_count * self._plan.wide_width
         return StoredBlob(self._session, self._data_id, CELLS, size)
 
     @cached_property
-    def _starts(self) -> Sequence[int]:
+    def _batch_starts(self) -> Sequence[int]:
         return self._session.column(_STARTS, data_id=self._data_id)
 
-    def _narrow(self, row: int) -> np.ndarray:
-        """The narrow bytes from this row to the end of its batch."""
-        if not 0 <= row - self._last[0] < len(self._last[1]):
-            index = bisect_right(self._starts, row) - 1
+    def _narrow_rows(self, row: int) -> np.ndarray:
+        """Return the narrow bytes of the rows from this one to the end of its batch."""
+        if not 0 <= row - self._last_batch[0] < len(self._last_batch[1]):
+            index = bisect_right(self._batch_starts, row) - 1
             if index >= 0:
-                self._last = self._starts[index], self._batch(self._starts[index])
-            if not 0 <= row - self._last[0] < len(self._last[1]):
+                self._last_batch = (
+                    self._batch_starts[index],
+                    self._get_batch(self._batch_starts[index]),
+                )
+            if not 0 <= row - self._last_batch[0] < len(self._last_batch[1]):
                 raise IntegrityError(f"the batch of table rows at row {row} is missing")
-        return self._last[1][row - self._last[0] :]
+        return self._last_batch[1][row - self._last_batch[0] :]
 
-    def _batch(self, first: int) -> np.ndarray:
-        """A table that is small enough is read from SQL once, however often it is gone through."""
-        rows = self._kept.get(first)
+    def _get_batch(self, first: int) -> np.ndarray:
+        """Return a batch's narrow bytes. A small table is cached, and read from SQL only once."""
+        rows = self._cached_batches.get(first)
         if rows is None:
-            rows = self._load(first)
-            if self._rows * self._plan.narrow_width <= _BATCH_BYTES:
-                self._kept[first] = rows
+            rows = self._load_batch(first)
+            if self._row_count * self._plan.narrow_width <= _BATCH_BYTES:
+                self._cached_batches[first] = rows
         return rows
 
-    def _load(self, first: int) -> np.ndarray:
+    def _load_batch(self, first: int) -> np.ndarray:
         batch = self._session.execute(_ONE_BATCH, data_id=self._data_id, first_row=first).one()
         count = batch.row_count
         where = f"among rows {first} to {first + count - 1}"
-        # The outer batches look further, so that an added row shows.
+        # The first and last batches ask for a wider range, so that an added row is noticed.
         low = first or -(1 << 62)
-        high = first + count if first + count < self._rows else 1 << 62
+        high = first + count if first + count < self._row_count else 1 << 62
         layout, plan = row_tables.by_id(self._session, self._layout_id), self._plan
         values = {}
         try:
             for section in layout.sections():
-                held = section.among(plan.narrow)
-                names = ["_row", *held.values()]
+                columns_by_number = section.column_names(plan.narrow)
+                names = ["_row", *columns_by_number.values()]
                 numbers, *columns = bulk.read_columns(
                     self._session, section.name, names, self._data_id, range(low, high)
                 )
                 if numbers != list(range(first, first + count)):
                     raise IntegrityError(f"a table row was removed or added, {where}")
-                for n, column in zip(held, columns, strict=True):
+                for n, column in zip(columns_by_number, columns, strict=True):
                     values[n] = _from_sql(plan.types[n], column)
             if self._sealed and _seal(plan, values) != batch.seal:
                 raise ValueError
@@ -298,37 +311,37 @@ class StoredRows(Blob):
 
     def read(self, offset: int, count: int) -> bytes:
         plan, end = self._plan, min(offset + count, self.size)
-        found = []
+        pieces = []
         while offset < end:
             row, within = divmod(offset, plan.width)
             if plan.width > _BATCH_BYTES:
-                piece = self._within_row(row, within, end - offset)
+                piece = self._read_within_row(row, within, end - offset)
             else:
-                rows = self._narrow(row)[: -(-(within + end - offset) // plan.width)]
-                piece = self._widen(row, rows).tobytes()[within : within + end - offset]
-            found.append(piece)
+                rows = self._narrow_rows(row)[: -(-(within + end - offset) // plan.width)]
+                piece = self._add_wide_cells(row, rows).tobytes()[within : within + end - offset]
+            pieces.append(piece)
             offset += len(piece)
-        return b"".join(found)
+        return b"".join(pieces)
 
-    def _widen(self, row: int, narrow: np.ndarray) -> np.ndarray:
+    def _add_wide_cells(self, row: int, narrow: np.ndarray) -> np.ndarray:
         plan = self._plan
         if not plan.wide_width:
             return narrow
-        raw = self._wide.read(row * plan.wide_width, len(narrow) * plan.wide_width)
+        raw = self._wide_cells.read(row * plan.wide_width, len(narrow) * plan.wide_width)
         sources, used, columns = (narrow, records.as_rows(raw, plan.wide_width)), [0, 0], []
-        for wide, start, end in plan.stretches:
+        for wide, start, end in plan.byte_ranges:
             columns.append(sources[wide][:, used[wide] : used[wide] + end - start])
             used[wide] += end - start
         return np.hstack(columns)
 
-    def _within_row(self, row: int, within: int, most: int) -> bytes:
-        """For rows too wide to hold: bytes up to the end of one stretch."""
-        narrow, used = self._narrow(row)[0], [0, 0]
-        for wide, start, end in self._plan.stretches:
+    def _read_within_row(self, row: int, within: int, max_bytes: int) -> bytes:
+        """Return bytes up to the end of one byte range, for rows too wide to hold whole."""
+        narrow, used = self._narrow_rows(row)[0], [0, 0]
+        for wide, start, end in self._plan.byte_ranges:
             if within < end:
-                at, count = used[wide] + within - start, min(most, end - within)
+                at, count = used[wide] + within - start, min(max_bytes, end - within)
                 if wide:
-                    return self._wide.read(row * self._plan.wide_width + at, count)
+                    return self._wide_cells.read(row * self._plan.wide_width + at, count)
                 return narrow[at : at + count].tobytes()
             used[wide] += end - start
-        raise AssertionError("the stretches cover the row")
+        raise AssertionError("the byte ranges cover the row")

@@ -1,4 +1,4 @@
-"""A format's public table, as a query over every layout that bears its name."""
+"""This module builds the SELECT behind each public table, as a union of its layouts' row tables."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from archive.store.db.session import MEMBERS
 from archive.store.schema import files, observations, parts
 
 KEYS: row_tables.Columns = (("file_id", "integer"), ("part", "integer"), ("row", "integer"))
-_MOST_TERMS = 200  # SQLite allows 500 in one compound SELECT
+_MOST_TERMS = 200  # SQLite allows 500 terms in one compound SELECT.
 _MOST_COLUMNS = 1500
 _PART = sa.case((parts.c.number >= 0, parts.c.number))
 
@@ -31,6 +31,7 @@ def _common_type(a: SqlType, b: SqlType) -> SqlType:
 
 
 def union_columns(table: PublicTable, members: Sequence[SqlLayout]) -> dict[str, SqlType]:
+    """Return the columns of all these layouts, each with a type that fits all its values."""
     types = dict(table.columns)
     for layout in members:
         for name, kind in layout.columns:
@@ -40,21 +41,22 @@ def union_columns(table: PublicTable, members: Sequence[SqlLayout]) -> dict[str,
 
 
 def columns_after(kept: Types, members: Sequence[SqlLayout | Group]) -> dict[str, SqlType]:
-    """For a view whose columns cannot change: what does not fit one goes into another beside it."""
+    """Return the columns for a view whose existing columns must keep their types.
+
+    Values that do not fit such a column get a new one, which is named NAME_TYPE.
+    """
     types = dict(kept)
     for layout in members:
         for name, kind in layout.columns:
             if name in kept and _common_type(kept[name], kind) != kept[name]:
                 name = f"{name}_{kind}"
-            if name in types or len(types) < _MOST_COLUMNS:
-                types[name] = (
-                    types[name] if name in kept else _common_type(types.get(name, kind), kind)
-                )
+            if name not in kept and (name in types or len(types) < _MOST_COLUMNS):
+                types[name] = _common_type(types.get(name, kind), kind)
     return types
 
 
 def _named(name: str, value: sa.ColumnElement) -> sa.Label:
-    """In quotes, since a file's column may bear any reserved word."""
+    """Label a value with a quoted name, since a file's column may be named like an SQL keyword."""
     return value.label(sa.quoted_name(name, quote=True))
 
 
@@ -69,8 +71,8 @@ def _cast(
 
 
 def _of_parts(layout: SqlLayout, table: sa.Table) -> sa.Select:
-    own = sa.and_(parts.c.data_id == table.c["_data"], parts.c.layout_id == layout.id)
-    return sa.select().join_from(table, parts, own)
+    of_layout = sa.and_(parts.c.data_id == table.c["_data"], parts.c.layout_id == layout.id)
+    return sa.select().join_from(table, parts, of_layout)
 
 
 def _current(query: sa.Select, table: sa.Table) -> sa.Select:
@@ -79,12 +81,12 @@ def _current(query: sa.Select, table: sa.Table) -> sa.Select:
 
 
 def current_rows(layout: SqlLayout, table: sa.Table) -> sa.Select:
-    """The KEYS of a table's rows, in the current versions."""
+    """Return a SELECT of the file id, part and row number of a row table's current rows."""
     return _current(_of_parts(layout, table), table)
 
 
 class _Member(NamedTuple):
-    """One layout's rows as its public table has them. The query has no columns yet."""
+    """This holds one layout's rows as its public table shows them. The query has no columns yet."""
 
     query: sa.Select
     table: sa.Table
@@ -99,18 +101,18 @@ def _member(public: PublicTable, layout: SqlLayout) -> _Member:
         query = query.join(
             other, sa.and_(*(other.c[key] == first.c[key] for key in row_tables.KEYS))
         )
-    own: _Columns = {
+    columns: _Columns = {
         name: (section.table.c[name], kind)
         for section in sections
         for name, kind in section.columns
     }
-    if public.legend and public.legend.code in own:
+    if public.legend and public.legend.code in columns:
         code = first.c[public.legend.code]
         unknown = sa.literal("unknown code ").concat(sa.cast(code, sa.Text))
         words = sa.case(dict(public.legend.words), value=code, else_=unknown)
-        own[public.legend.column] = words, "text"
+        columns[public.legend.column] = words, "text"
     if public.positions:
-        own |= {"ra": (observations.c.ra, "real"), "dec": (observations.c.dec, "real")}
+        columns |= {"ra": (observations.c.ra, "real"), "dec": (observations.c.dec, "real")}
         of_row = sa.and_(
             observations.c.content_id == parts.c.content_id,
             observations.c.row == first.c["_row"],
@@ -119,11 +121,11 @@ def _member(public: PublicTable, layout: SqlLayout) -> _Member:
         query = query.outerjoin(observations, of_row)
     if public.positive:
         query = query.where(first.c[public.positive] > 0)
-    return _Member(query, first, own)
+    return _Member(query, first, columns)
 
 
 class Group(NamedTuple):
-    """A view over a fixed number of layouts. It never changes, so it is written only once."""
+    """A group is a view over a fixed set of layouts. It never changes, so it is written once."""
 
     name: str
     columns: row_tables.Columns
@@ -131,8 +133,8 @@ class Group(NamedTuple):
 
 def _term(public: PublicTable, member: SqlLayout | Group) -> tuple[sa.Select, _Columns]:
     if isinstance(member, SqlLayout):
-        query, table, own = _member(public, member)
-        return _current(query, table), own
+        query, table, columns = _member(public, member)
+        return _current(query, table), columns
     names = (sa.quoted_name(name, quote=True) for name, _ in (*KEYS, *member.columns))
     view = sa.table(member.name, *map(sa.column, names))
     keys = sa.select(*(view.c[name] for name, _ in KEYS))
@@ -142,17 +144,19 @@ def _term(public: PublicTable, member: SqlLayout | Group) -> tuple[sa.Select, _C
 def union(
     postgres: bool, public: PublicTable, members: Sequence[SqlLayout | Group], types: Types
 ) -> sa.CompoundSelect:
-    """The rows of the current versions."""
+    """Return the SELECT of a public table, which has the rows of the current versions."""
     nulls = {
         name: _named(name, _cast(postgres, sa.null(), None, kind)) for name, kind in types.items()
     }
     terms = []
-    for query, own in (_term(public, member) for member in members):
-        for name, (_, kind) in list(own.items()):
+    for query, available in (_term(public, member) for member in members):
+        for name, (_, kind) in list(available.items()):
             if name in types and _common_type(types[name], kind) != types[name]:
-                own[f"{name}_{kind}"] = own.pop(name)
+                available[f"{name}_{kind}"] = available.pop(name)
         columns = (
-            _named(name, _cast(postgres, *own[name], kind)) if name in own else nulls[name]
+            _named(name, _cast(postgres, *available[name], kind))
+            if name in available
+            else nulls[name]
             for name, kind in types.items()
         )
         terms.append(query.add_columns(*columns))
@@ -169,21 +173,23 @@ def union(
 
 
 class Wanted(NamedTuple):
+    """This says which columns and rows `of_content` selects."""
+
     columns: tuple[str, ...]
-    equal: tuple[str, ...]  # the columns that must equal the parameters of their names
-    some_rows: bool  # only those whose numbers are MEMBERS
+    equal: tuple[str, ...]  # These columns must equal the parameters of the same names.
+    some_rows: bool  # If true, only the rows whose numbers are in MEMBERS are selected.
 
 
 @lru_cache(maxsize=256)
 def of_content(postgres: bool, public: PublicTable, layout: SqlLayout, wanted: Wanted) -> sa.Select:
-    """The rows of the parameter `content_id`, whichever version holds it."""
-    query, table, own = _member(public, layout)
+    """Return a SELECT of one content's rows in a layout. Its id is the parameter `content_id`."""
+    query, table, available = _member(public, layout)
     values: dict[str, sa.ColumnElement] = {"part": _PART, "row": table.c["_row"]}
     for name, kind in union_columns(public, [layout]).items():
-        values[name] = _cast(postgres, *own[name], kind) if name in own else sa.null()
-    tests = [values[name] == sa.bindparam(name, type_=sa.BigInteger) for name in wanted.equal]
+        values[name] = _cast(postgres, *available[name], kind) if name in available else sa.null()
+    conditions = [values[name] == sa.bindparam(name, type_=sa.BigInteger) for name in wanted.equal]
     if wanted.some_rows:
-        tests.append(values["row"].in_(MEMBERS))
-    query = query.where(parts.c.content_id == sa.bindparam("content_id"), *tests)
+        conditions.append(values["row"].in_(MEMBERS))
+    query = query.where(parts.c.content_id == sa.bindparam("content_id"), *conditions)
     columns = (_named(name, values[name]) for name in wanted.columns)
     return query.add_columns(*columns).order_by(values["row"])

@@ -1,4 +1,7 @@
-"""The public SQL names. They are made from code and the catalogue, so they need no migration."""
+"""This module creates the views that give users their public SQL names.
+
+The views follow from the code and the stored layouts, so they need no migration.
+"""
 
 from __future__ import annotations
 
@@ -24,19 +27,24 @@ from archive.store.db.session import Session
 from archive.store.index.selects import ALIASES, FILES, OBSERVATIONS
 from archive.store.schema import cards, files, parts
 
-_EDITION = 4  # raise it when the SQL that this module writes changes
-_GROUP = 16  # layouts; without groups, each new one would rewrite a view over them all
+# Raise this number whenever the SQL that this module writes changes.
+_EDITION = 4
+# Layouts are grouped into views of this many. Otherwise each new layout would rewrite a view over
+# all of them.
+_GROUP = 16
 _SETTING = "views"
 _MARKS = "views, marks"
-_DEPENDED_ON = "2BP01"  # PostgreSQL's refusal to drop a view that another one uses
-_OTHER_COLUMNS = "42P16"  # PostgreSQL's refusal to replace a view in place
+# PostgreSQL gives this code when it refuses to drop a view that another one uses.
+_DEPENDED_ON = "2BP01"
+# PostgreSQL gives this code when it refuses to replace a view by one with other columns.
+_OTHER_COLUMNS = "42P16"
 
 
 log = logging.getLogger("archive")
 
 
 def _cards(block: sa.ColumnElement) -> sa.Select:
-    """The cards that belong to parts through this column."""
+    """Return a SELECT of the cards that parts refer to by `block`, their id or their template's."""
     return (
         sa.select(
             files.c.id.label("file_id"),
@@ -52,7 +60,7 @@ def _cards(block: sa.ColumnElement) -> sa.Select:
 
 
 def publish(session: Session, new: Sequence[SqlLayout]) -> None:
-    """Let the rows of new layouts be seen. Those of public tables wait for `ensure`."""
+    """Create the views of new layouts. The layouts of public tables are left to `ensure`."""
     for layout in new:
         for section in () if layout.public else layout.sections():
             columns = [section.table.c[name] for name, _ in section.columns]
@@ -77,6 +85,7 @@ def drop_layout(session: Session, layout: SqlLayout) -> None:
 
 
 def _attempt(session: Session, work: Callable[[], object], refusal: str) -> bool:
+    """Run `work` in a savepoint, and return False if it fails with the error code `refusal`."""
     try:
         with session.connection.begin_nested():
             work()
@@ -88,7 +97,10 @@ def _attempt(session: Session, work: Callable[[], object], refusal: str) -> bool
 
 
 def _replace(session: Session, name: str, query: SelectBase) -> bool:
-    """False if its columns would have to change under a user's own view."""
+    """Create or replace a view, and keep its grants.
+
+    Return False if PostgreSQL refuses, because a user's view depends on columns that would change.
+    """
     quoted = sa.quoted_name(name, quote=True)
     if not session.postgres:
         drop(session, name)
@@ -96,19 +108,20 @@ def _replace(session: Session, name: str, query: SelectBase) -> bool:
         return True
     create = partial(session.execute, sa.schema.CreateView(query, quoted, or_replace=True))
     is_new = session.value(sa.select(sa.func.to_regclass(sa.func.quote_ident(name)).is_(None)))
-    given = grants.on(session, "files" if is_new else name)
+    privileges = grants.on(session, "files" if is_new else name)
     if not _attempt(session, create, _OTHER_COLUMNS):
         if not _attempt(session, partial(drop, session, name), _DEPENDED_ON):
             return False
         create()
-    grants.give(session, given, name)
+    grants.give(session, privileges, name)
     return True
 
 
 class _Shown(NamedTuple):
-    """What the view of a public table was made from."""
+    """This records what the view of a public table was last made from."""
 
-    layouts: int = -1  # how many; none is ever dropped
+    # A count is enough, since no layout of a public table is ever dropped.
+    layouts: int = -1
     columns: Sequence[tuple[str, SqlType]] = ()
 
 
@@ -117,7 +130,7 @@ def _shown(session: Session, name: str) -> _Shown:
 
 
 def columns(session: Session, table: PublicTable) -> dict[str, SqlType]:
-    """Those that its view has now."""
+    """Return the columns that a public table's view has at present."""
     return dict(_shown(session, table.name).columns or table.columns)
 
 
@@ -126,33 +139,40 @@ def _group_name(first: SqlLayout) -> str:
 
 
 def _grouped(
-    session: Session, table: PublicTable, found: Sequence[SqlLayout], done: int
+    session: Session, table: PublicTable, layouts: Sequence[SqlLayout], done: int
 ) -> list[SqlLayout | view_queries.Group]:
-    """Full groups, and the layouts that are left. The first `done` layouts were grouped before."""
-    whole = len(found) - len(found) % _GROUP
+    """Create the view of each new full group, and return all groups and the remaining layouts.
+
+    The first `done` layouts were seen before, so their full groups already have views.
+    """
+    grouped_count = len(layouts) - len(layouts) % _GROUP
     groups = []
-    for start in range(0, whole, _GROUP):
-        some = found[start : start + _GROUP]
-        types = view_queries.union_columns(table, some)
-        groups.append(view_queries.Group(_group_name(some[0]), tuple(types.items())))
+    for start in range(0, grouped_count, _GROUP):
+        members = layouts[start : start + _GROUP]
+        types = view_queries.union_columns(table, members)
+        groups.append(view_queries.Group(_group_name(members[0]), tuple(types.items())))
         if start + _GROUP > done:
             _replace(
-                session, groups[-1].name, view_queries.union(session.postgres, table, some, types)
+                session,
+                groups[-1].name,
+                view_queries.union(session.postgres, table, members, types),
             )
-    return [*groups, *found[whole:]]
+    return [*groups, *layouts[grouped_count:]]
 
 
 def _publish_union(session: Session, table: PublicTable, *, anew: bool = False) -> None:
-    found = row_tables.members(session, table)
-    members = _grouped(session, table, found, 0 if anew else _shown(session, table.name).layouts)
-    types = view_queries.union_columns(table, found)
-    if not _replace(
-        session, table.name, view_queries.union(session.postgres, table, members, types)
-    ):
+    layouts = row_tables.members(session, table)
+    members = _grouped(session, table, layouts, 0 if anew else _shown(session, table.name).layouts)
+    types = view_queries.union_columns(table, layouts)
+    query = view_queries.union(session.postgres, table, members, types)
+    if not _replace(session, table.name, query):
         kept = columns(session, table)
         types = view_queries.columns_after(kept, members)
         if not _replace(session, table.name, view_queries.union(True, table, members, types)):
-            raise DatabaseError(f"{table.name} cannot be renewed: drop your own views on it first")
+            raise DatabaseError(
+                f"the view {table.name} cannot be updated, since other views depend on it",
+                remedy="Drop your own views on it first",
+            )
         if added := [name for name in types if name not in kept]:
             log.warning(
                 "A view of yours keeps the columns of %s from changing type. Values that do not "
@@ -160,7 +180,7 @@ def _publish_union(session: Session, table: PublicTable, *, anew: bool = False) 
                 table.name,
                 ", ".join(added),
             )
-    shown = _Shown(len(found), list(types.items()))
+    shown = _Shown(len(layouts), list(types.items()))
     settings.put(session, f"{_SETTING}: {table.name}", json.dumps(shown))
 
 
@@ -181,7 +201,10 @@ def rebuild(session: Session, tables: Sequence[PublicTable]) -> None:
 
 
 def marked(session: Session) -> list[PublicTable]:
-    """The names and marks of the public tables that span layouts by their columns."""
+    """Return the public tables that include layouts by their column names, called marks.
+
+    Only the name and the marks of each are filled in.
+    """
     known = json.loads(settings.get(session, _MARKS) or "{}")
     return [PublicTable(name, "", (), marks=tuple(marks)) for name, marks in known.items()]
 
@@ -191,35 +214,36 @@ def exist(session: Session) -> bool:
 
 
 def behind(session: Session, tables: Sequence[PublicTable]) -> list[PublicTable]:
-    """Those whose views lack some layout."""
+    """Return the public tables whose view leaves out one of their row tables."""
     counts = (sa.func.count(sa.case((row_tables.under(table), 1))) for table in tables)
-    (held,) = session.all(sa.select(*counts).select_from(schema.layouts))
-    pairs = zip(tables, held, strict=True)
+    (layout_counts,) = session.all(sa.select(*counts).select_from(schema.layouts))
+    pairs = zip(tables, layout_counts, strict=True)
     return [
         table for table, count in pairs if count and _shown(session, table.name).layouts != count
     ]
 
 
 def ensure(database: Database, tables: Sequence[PublicTable], *, quiet: bool = False) -> None:
-    """Bring the public names up to date, unless a reader is using them or nothing can be written.
+    """Bring the views up to date, unless a reader is using them or nothing can be written.
 
-    This is apart from storing the rows, so that no view ever keeps a file out of the archive.
+    This is done apart from storing the rows, so that no view ever keeps a file out of the archive.
     """
     with database.read() as session:
-        known, outdated = settings.get(session, _SETTING), behind(session, tables)
-    if known == _edition(tables) and not outdated:
+        stored_edition, outdated = settings.get(session, _SETTING), behind(session, tables)
+    if stored_edition == _edition(tables) and not outdated:
         return
     try:
         with database.write(alone=True) as session:
-            if session.postgres and known:
-                session.run("SET LOCAL lock_timeout = '1s'")  # others queue behind this wait
-            if known != _edition(tables):
+            if session.postgres and stored_edition:
+                # Other sessions queue behind this wait, so it must be short.
+                session.run("SET LOCAL lock_timeout = '1s'")
+            if stored_edition != _edition(tables):
                 rebuild(session, tables)
             else:
                 for table in outdated:
                     _publish_union(session, table)
     except DatabaseError as error:
-        if not known:
+        if not stored_edition:
             raise
         if outdated and not (quiet or database.read_only):
             log.warning(

@@ -1,4 +1,4 @@
-"""On a real file system that is too small."""
+"""These tests fill a real file system that is too small for the archive."""
 
 import shutil
 import sqlite3

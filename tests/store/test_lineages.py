@@ -1,4 +1,4 @@
-"""A path that is used again hides nothing."""
+"""Overwriting a path with a new exposure does not hide the earlier one from searches."""
 
 import bz2
 import gzip
@@ -117,12 +117,12 @@ def test_a_hit_acts_only_on_its_own_version(sky, data, tmp_path):
     assert sky.edit(object="M31", set="OBJECT=M32")["version"].tolist() == [3]
     sky.edit("a.fits", set="OBJECT=M43")
     assert (found(sky), sky.show("a.fits")["version"]) == ([(3, "M32"), (4, "M43")], 4)
-    overwrite(sky, data / "a.fits", M31)  # the first disk is back
+    overwrite(sky, data / "a.fits", M31)  # The first original is back on disk.
     assert (found(sky), sky.header("a.fits")["OBJECT"]) == ([(3, "M32"), (4, "M43")], "M32")
     assert sky.forget(object="M32", yes=True)["version"].tolist() == [1, 3]
     assert (found(sky), sky.header("a.fits")["OBJECT"]) == ([(4, "M43")], "M43")
     assert len(sky.verify()) == 0
-    sky.ingest(data)  # it is still on disk
+    sky.ingest(data)  # The forgotten original is still on disk.
     assert found(sky) == [(4, "M43"), (5, "M31")]
     assert (len(sky.forget("a.fits", yes=True)), len(sky.files())) == (3, 0)
 

@@ -1,4 +1,4 @@
-"""A PostgreSQL archive with users, roles and poolers of its own."""
+"""These tests use a PostgreSQL archive that has its own users, roles and connection poolers."""
 
 import os
 import shutil

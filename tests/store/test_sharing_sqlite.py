@@ -1,4 +1,4 @@
-"""An SQLite archive that other programs and other users have open."""
+"""These tests use an SQLite archive while other programs and other users have it open."""
 
 import os
 import shutil
@@ -30,7 +30,8 @@ from tests.support import (
 @pytest.mark.parametrize("command", ["ingest", "watch"])
 def test_a_foreign_lock_is_named_and_ctrl_c_is_obeyed(lite, data, command):
     lite.ingest(data)
-    put(data / "a.fits", image(1, (3000, 1000)))  # so that another thread waits
+    # A large file makes a second thread wait for the lock.
+    put(data / "a.fits", image(1, (3000, 1000)))
     db = lite._database.address
     with closing(sqlite3.connect(db, isolation_level=None)) as browser:
         browser.execute("BEGIN IMMEDIATE")
@@ -64,7 +65,8 @@ def test_a_read_only_mount_shows_later_changes(mount, data, tmp_path):
     with Archive(mount("-o", "bind,ro", db.parent) / "a.db") as guest:
         assert names(guest.files()) == ["a.fits"]
         run("ingest", put(data / "b.fits", frame("M42", 2)), db=db)
-        with Archive(db) as owner:  # which keeps its commit in the WAL
+        with Archive(db) as owner:
+            # While the owner has the archive open, its commit stays in the WAL.
             owner.forget("a.fits", yes=True)
             owner.ingest(put(data / "c.fits", frame("M1", 3)))
             assert names(guest.files()) == ["b.fits", "c.fits"]

@@ -1,4 +1,4 @@
-"""Tables are typed SQL rows, and still come back byte for byte."""
+"""Tables are stored as typed SQL rows, and still come back byte for byte."""
 
 import itertools
 import struct
@@ -230,7 +230,7 @@ def test_export_notices_a_change_made_with_plain_sql(sky, data, tmp_path, statem
     assert execute(sky, statement.format(rows_table(sky, "CATALOGUE"))) == 1
     with pytest.raises(IncompleteError, match=f"stars.fits: .*{cause}"):
         sky.export(to=tmp_path / "out")
-    # Only these leave the file's bytes as they were.
+    # Only these changes leave the file's bytes as they were.
     intact = any(change in statement for change in ("1e-12", "SET text", "SET number"))
     assert tree(tmp_path / "out") == (tree(data) if intact else {})
 

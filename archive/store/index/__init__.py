@@ -1,1 +1,1 @@
-"""The indexes that find observations by name, time and position."""
+"""This package keeps the indexes that find observations by name, time and position."""

@@ -1,4 +1,4 @@
-"""The night of an observation, in SQL: the date of its evening, as ISO text."""
+"""This module computes an observation's night in SQL, as the ISO date of its evening."""
 
 from __future__ import annotations
 
@@ -27,13 +27,17 @@ def _on_postgresql(element: _DateOfMjd, compiler: SQLCompiler, **options: object
 def evening(
     stated: sa.ColumnElement, start: sa.ColumnElement, longitude: sa.ColumnElement
 ) -> sa.ColumnElement[str]:
-    """`stated` is yyyymmdd. Failing that, the night of its start, from local noon to the next."""
+    """Return the SQL expression for the night of an observation.
+
+    `stated` is the night that the file names, as yyyymmdd. If that is NULL, the night is the one in
+    which `start` falls, counted from local noon to the next.
+    """
     literal, digits = sa.literal_column, sa.cast(stated, sa.Text)
     year, month, day = (
         sa.func.substr(digits, literal(first), literal(count), type_=sa.Text)
         for first, count in ("14", "52", "72")
     )
     dash = literal("'-'", sa.Text)
-    ahead = sa.func.coalesce(longitude, literal("0")).op("/")(literal("360.0"))
-    by_time = _DateOfMjd(start + ahead.self_group() - literal("0.5"))
+    local_offset_days = sa.func.coalesce(longitude, literal("0")).op("/")(literal("360.0"))
+    by_time = _DateOfMjd(start + local_offset_days.self_group() - literal("0.5"))
     return sa.func.coalesce(year + dash + month + dash + day, by_time)

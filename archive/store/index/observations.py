@@ -1,9 +1,10 @@
-"""The index of observations.
+"""This module writes the index of observations.
 
-A duration and a footprint's size each fall in a class. A search asks each class only as far
-back, or as far out, as that class can reach, so a few huge observations slow down no search.
+An observation's duration (its span) and its footprint's size (its reach) each fall in a size class.
+A search looks in each class only as far back, or as far out, as that class can reach, so a few huge
+observations slow down no search.
 
-Those of a large table are kept apart, as runs (`packing.py`).
+The observations of a large table are stored separately, as runs (see `run_builder.py`).
 """
 
 from __future__ import annotations
@@ -27,10 +28,11 @@ if TYPE_CHECKING:
 
 Found = Iterable[Observation | Sources]
 
-# Part of the database format: the upper bound of each class.
+# These are the upper bounds of the size classes. They are part of the database format.
 SPAN_DAYS = (*(8.0**n / 1024 for n in range(9)), 1e7)
 REACH_DEGREES = (0.0, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 180.0)
-OF_SUMMARIES = 8  # is added to their class of reach, so that no search looks there
+# This is added to the reach class of a summary, so that no search by position finds it.
+OF_SUMMARIES = 8
 
 COLUMNS = (
     "part", "row", "object", "name_key", "ra", "dec", "reach", "pixel", "footprint", "mjd_start",
@@ -39,7 +41,8 @@ COLUMNS = (
     "level", "dataset", "is_summary", "region", "diameter",
 )  # fmt: skip
 _BATCH = 10_000
-LARGE = 20_000  # rows, from which a table's observations are packed into runs
+# The observations of a table with at least this many rows are stored as runs.
+LARGE = 20_000
 
 _OF_CONTENT = schema.observations.c.content_id == sa.bindparam("content_id")
 OTHER_NAMES = schema.other_names.select().where(
@@ -54,76 +57,85 @@ _DELETE_NAMES = schema.other_names.delete().where(
 
 class OtherName(NamedTuple):
     name: str
-    inferred: bool | None  # None for False, which takes no room
+    inferred: bool | None  # False is stored as NULL, which takes no room.
 
 
 _NO_OTHERS: dict[str, OtherName] = {}
 
 
 class Entry(NamedTuple):
-    values: tuple[object, ...]  # of COLUMNS
-    other_names: dict[str, OtherName]  # by key
+    """An index entry is one observation as it is stored."""
+
+    values: tuple[object, ...]  # The values are in the order of COLUMNS.
+    other_names: dict[str, OtherName]  # The keys are name keys.
 
 
-def _other_names(one: Observation, shown_key: str | None) -> dict[str, OtherName]:
-    """A name that is stated outranks the same name inferred."""
-    others = {names.key(name): OtherName(name, True) for name in one.inferred}
-    others |= {names.key(name): OtherName(name, None) for name in one.names[1:]}
+def _other_names(observation: Observation, shown_key: str | None) -> dict[str, OtherName]:
+    """Return the names besides the one shown, by key. A stated name outranks one inferred."""
+    others = {names.key(name): OtherName(name, True) for name in observation.inferred}
+    others |= {names.key(name): OtherName(name, None) for name in observation.names[1:]}
     return {key: other for key, other in others.items() if key != shown_key}
 
 
-def _entry(one: Observation, pixel: int | None) -> Entry:
+def _entry(observation: Observation, pixel: int | None) -> Entry:
     key = reach = footprint = span = region = diameter = None
-    name, end, loose = (one.names or one.inferred or (None,))[0], one.mjd_end, one.loose
+    name = (observation.names or observation.inferred or (None,))[0]
+    end, loose = observation.mjd_end, observation.loose
     if name is not None:
-        key, loose = names.key(name), loose if one.names else loose | Loose.NAME
-    if one.ra is not None and one.dec is not None:
+        key = names.key(name)
+        if not observation.names:
+            loose |= Loose.NAME
+    if observation.ra is not None and observation.dec is not None:
         reach = 0
-        if one.footprint:
-            reach = bisect_left(REACH_DEGREES, footprints.reach(one.ra, one.dec, one.footprint))
-            footprint = footprints.pack(one.footprint)
-        reach += OF_SUMMARIES * one.is_summary
-    if footprint and one.dataset is not None:
+        if observation.footprint:
+            reach_degrees = footprints.reach(observation.ra, observation.dec, observation.footprint)
+            reach = bisect_left(REACH_DEGREES, reach_degrees)
+            footprint = footprints.pack(observation.footprint)
+        reach += OF_SUMMARIES * observation.is_summary
+    if footprint and observation.dataset is not None:
         region, diameter = footprints.outline(footprint)
-    if (start := one.mjd_start) is not None:
+    if (start := observation.mjd_start) is not None:
         end = start if end is None or end < start else end
         span = min(bisect_left(SPAN_DAYS, end - start), len(SPAN_DAYS) - 1)
     values = (
-        one.part, one.row, name, key, one.ra, one.dec, reach, pixel, footprint, start, end, span,
-        one.night, one.longitude, one.exposure, one.band, one.instrument, one.wavelength_min,
-        one.wavelength_max, one.resolving_power, int(loose) or None, one.type, one.product,
-        one.setup and frame_types.packed(one.setup), one.facility, one.level, one.dataset,
-        one.is_summary or None, region, diameter,
+        observation.part, observation.row, name, key, observation.ra, observation.dec, reach, pixel,
+        footprint, start, end, span, observation.night, observation.longitude, observation.exposure,
+        observation.band, observation.instrument, observation.wavelength_min,
+        observation.wavelength_max, observation.resolving_power, int(loose) or None,
+        observation.type, observation.product,
+        observation.setup and frame_types.packed(observation.setup), observation.facility,
+        observation.level, observation.dataset, observation.is_summary or None, region, diameter,
     )  # fmt: skip
-    return Entry(values, _other_names(one, key) if one.names[1:] or one.inferred else _NO_OTHERS)
+    has_others = observation.names[1:] or observation.inferred
+    return Entry(values, _other_names(observation, key) if has_others else _NO_OTHERS)
 
 
-def entries(found: Sequence[Observation]) -> list[Entry]:
-    placed = [o for o in found if o.ra is not None]
+def entries(observations: Sequence[Observation]) -> list[Entry]:
+    placed = [o for o in observations if o.ra is not None]
     pixels = iter(
         healpix.pixels([o.ra for o in placed], [o.dec for o in placed]).tolist() if placed else ()
     )
-    return [_entry(one, None if one.ra is None else next(pixels)) for one in found]
+    return [_entry(item, None if item.ra is None else next(pixels)) for item in observations]
 
 
 def _is_large(item: Observation | Sources) -> bool:
     return isinstance(item, Sources) and item.total >= LARGE
 
 
-def _singly(found: Found) -> Iterator[Observation]:
+def _singly(items: Found) -> Iterator[Observation]:
     return chain.from_iterable(
-        item.one_by_one() if isinstance(item, Sources) else (item,) for item in found
+        item.one_by_one() if isinstance(item, Sources) else (item,) for item in items
     )
 
 
-def if_few(found: Found) -> list[Observation] | None:
-    """All of them, unless they are too many to hold."""
-    held: list[Observation] = []
-    for item in found:
-        if _is_large(item) or len(held) > LARGE:
+def if_few(items: Found) -> list[Observation] | None:
+    """Return the observations as a list, or None if they are too many to hold in memory."""
+    collected: list[Observation] = []
+    for item in items:
+        if _is_large(item) or len(collected) > LARGE:
             return None
-        held += _singly([item])
-    return held
+        collected += _singly([item])
+    return collected
 
 
 def _pack(large: Found, runs: Writer | Comparer) -> None:
@@ -132,7 +144,7 @@ def _pack(large: Found, runs: Writer | Comparer) -> None:
     run = None
     for sources in large:
         assert isinstance(sources, Sources)
-        if run and not run.takes(sources):
+        if run and not run.can_add(sources):
             runs.end(run)
             run = None
         run = run or Run(sources.shared)
@@ -141,19 +153,19 @@ def _pack(large: Found, runs: Writer | Comparer) -> None:
         runs.end(run)
 
 
-def in_batches(found: Found, runs: Writer | Comparer) -> Iterator[list[Entry]]:
-    """Those of large tables go to `runs` instead."""
-    for large, some in groupby(found, _is_large):
-        if large:
-            _pack(some, runs)
+def in_batches(items: Found, runs: Writer | Comparer) -> Iterator[list[Entry]]:
+    """Yield index entries in batches. The sources of large tables are passed to `runs` instead."""
+    for is_large, group in groupby(items, _is_large):
+        if is_large:
+            _pack(group, runs)
             continue
-        remaining = _singly(some)
+        remaining = _singly(group)
         while batch := list(islice(remaining, _BATCH)):
             yield entries(batch)
 
 
 def write(session: Session, contents: Sequence[int], batch: Sequence[Entry]) -> None:
-    """Insert entries, each under the content at the same place in `contents`."""
+    """Insert entries, each for the content whose id has the same position in `contents`."""
     first = session.allocate("observation", len(batch))
     rows = [(first + n, contents[n], *entry.values) for n, entry in enumerate(batch)]
     bulk.insert(session, schema.observations.name, ("id", "content_id", *COLUMNS), rows)
@@ -166,10 +178,10 @@ def write(session: Session, contents: Sequence[int], batch: Sequence[Entry]) -> 
     bulk.insert(session, schema.other_names.name, columns, others)
 
 
-def write_all(session: Session, content_id: int, found: Found) -> None:
+def write_all(session: Session, content_id: int, items: Found) -> None:
     from archive.store.index import runs
 
-    for batch in in_batches(found, runs.Writer(session, content_id)):
+    for batch in in_batches(items, runs.Writer(session, content_id)):
         write(session, [content_id] * len(batch), batch)
 
 

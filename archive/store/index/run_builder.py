@@ -1,8 +1,9 @@
-"""The observations of a large table, made ready to be stored as runs.
+"""This module prepares the observations of a large table, called sources, for storing as runs.
 
-A key in random order costs an SQL index a page for nearly every row. So these observations go into
-a table that has no index, in the order of their rows. Each run of them sorts its own keys, and
-appends them as blocks. Nothing that is already stored is touched, however large the archive grows.
+Keys in random order make an SQL index write a page for nearly every row. So sources go into a table
+that has no such index, in the order of their rows. A run is a batch of sources, which sorts its own
+keys and appends them as blocks. Nothing that is already stored is touched, however large the
+archive grows.
 """
 
 from __future__ import annotations
@@ -19,12 +20,12 @@ from archive.sky import healpix, names
 from archive.store.index import run_keys
 from archive.store.index.run_keys import Family
 
-# Part of the database format.
+# The next three constants are part of the database format.
 MAP_NSIDE = 16
 CELL_COUNT = np.dtype([("cell", "<u2"), ("ra", "<f4"), ("dec", "<f4"), ("count", "<u4")])
 DAY_COUNT = np.dtype([("day", "<i4"), ("count", "<u4")])
-_MOST_SOURCES = 1 << 21  # in a run, whose keys are held in memory
-_AROUND_NUMBERS = ("0", ":")  # as texts are ordered
+_MOST_SOURCES = 1 << 21  # The keys of a whole run are held in memory.
+_AROUND_NUMBERS = ("0", ":")  # As text, every number sorts between these two.
 _SHARED = (
     "part", "loose", "mjd_start", "mjd_end", "exposure", "band", "instrument", "longitude",
     "wavelength_min", "wavelength_max", "type", "product", "facility", "level", "dataset",
@@ -32,76 +33,79 @@ _SHARED = (
 
 
 class Batch(NamedTuple):
-    """Some sources of a run. A column that they all lack is left out."""
+    """A batch is some consecutive sources of a run. A column that they all lack is left out."""
 
-    start: int  # the place of the first in its run
+    start: int  # This is the position of the first source in its run.
     size: int
-    numbers: dict[str, np.ndarray]  # NaN is NULL
+    numbers: dict[str, np.ndarray]  # NaN stands for NULL.
     texts: dict[str, list[str | None] | list[str]]
-    other_keys: list[tuple[int, str]]  # the place in the run, and a further name's key
+    # Each is a source's position in the run, and the key of a further name.
+    other_keys: list[tuple[int, str]]
 
 
 def _first_and_others(columns: list[list[str]]) -> tuple[list[str], list[tuple[int, str]]]:
-    """Each row's first name, and its other keys."""
+    """Return each row's first name, and the row number and key of every further name."""
     if len(columns) == 1:
         return columns[0], []
     shown, others = [], []
     keyed = zip(*map(names.keys, columns), strict=True)
-    for n, (given, own) in enumerate(zip(zip(*columns, strict=True), keyed, strict=True)):
-        shown.append(next(filter(None, given), ""))
-        _, *more = dict.fromkeys(filter(None, own)) or [""]
+    for n, (row_names, row_keys) in enumerate(zip(zip(*columns, strict=True), keyed, strict=True)):
+        shown.append(next(filter(None, row_names), ""))
+        _, *more = dict.fromkeys(filter(None, row_keys)) or [""]
         others += [(n, key) for key in sorted(more)]
     return shown, others
 
 
 class Run:
-    """Gathers the keys and the counts of its batches."""
+    """This collects the search keys and the counts of one run, batch by batch."""
 
     def __init__(self, shared: Observation) -> None:
         self.shared, self.size = shared, 0
         self._entries: dict[Family, list[np.ndarray]] = {family: [] for family in Family}
         self._lengths: list[np.ndarray] = []
-        self._name_keys: list[str] = []  # the least and the greatest of each batch
+        # These are the least and the greatest key of each batch.
+        self._name_keys: list[str] = []
         self._cells = np.zeros(12 * MAP_NSIDE**2, CELL_COUNT)
         self._days: list[np.ndarray] = []
-        self._bands, self._exposed = Counter[str](), 0
+        self._bands, self._exposure_count = Counter[str](), 0
 
-    def takes(self, sources: Sources) -> bool:
+    def can_add(self, sources: Sources) -> bool:
+        """Return whether these sources share this run's values, and fit into it."""
         return sources.shared == self.shared and self.size + len(sources.rows) <= _MOST_SOURCES
 
-    def _enter(self, family: Family, found: np.ndarray, places: np.ndarray) -> None:
-        self._entries[family].append(run_keys.entries(found, places + self.size))
+    def _add_keys(self, family: Family, keys: np.ndarray, places: np.ndarray) -> None:
+        self._entries[family].append(run_keys.entries(keys, places + self.size))
 
-    def _enter_names(self, name_keys: list[str], places: np.ndarray) -> None:
+    def _add_name_keys(self, name_keys: list[str], places: np.ndarray) -> None:
         if name_keys:
-            self._enter(Family.NAME, np.fromiter(run_keys.of_names(name_keys), "u4"), places)
+            self._add_keys(Family.NAME, np.fromiter(run_keys.of_names(name_keys), "u4"), places)
             self._name_keys += [min(name_keys), max(name_keys)]
 
     def _add_names(self, columns: list[list[str]], batch: Batch) -> None:
         shown, others = _first_and_others(columns)
-        own, places = names.keys(shown), np.arange(batch.size)
+        keys, places = names.keys(shown), np.arange(batch.size)
         batch.texts["object"] = shown
-        if own is not shown:
-            pairs = zip(own, shown, strict=True)
+        if keys is not shown:
+            pairs = zip(keys, shown, strict=True)
             batch.texts["name_key"] = [None if key == name else key for key, name in pairs]
         if not all(shown):
             batch.texts["object"] = [name or None for name in shown]
             places = np.flatnonzero(list(map(bool, shown)))
-            own = [own[n] for n in places.tolist()]
-        self._enter_names(own, places)
-        self._enter_names([key for _, key in others], np.array([n for n, _ in others]))
+            keys = [keys[n] for n in places.tolist()]
+        self._add_name_keys(keys, places)
+        self._add_name_keys([key for _, key in others], np.array([n for n, _ in others]))
         batch.other_keys.extend((self.size + n, key) for n, key in others)
 
     def _add_ids(self, ids: np.ndarray, batch: Batch) -> None:
-        """Each is its own key. The database spells them."""
+        """Add names that are integers. Each is its own key, and becomes text on insertion."""
         batch.numbers["object"] = ids
-        self._enter(Family.NAME, run_keys.of_numbers(ids), np.arange(batch.size))
+        self._add_keys(Family.NAME, run_keys.of_numbers(ids), np.arange(batch.size))
         self._name_keys += _AROUND_NUMBERS
 
     def _add_positions(self, ra: np.ndarray, dec: np.ndarray, batch: Batch) -> None:
         places = np.flatnonzero(~np.isnan(ra))
         pixels = healpix.pixels(ra[places], dec[places])
-        self._enter(Family.PLACE, pixels >> run_keys.CELL_SHIFT, places)
+        self._add_keys(Family.PLACE, pixels >> run_keys.CELL_SHIFT, places)
         batch.numbers["cell"] = np.full(batch.size, np.nan)
         batch.numbers["cell"][places] = pixels >> run_keys.CELL_SHIFT
         coarse = pixels >> healpix.shift(MAP_NSIDE)
@@ -113,7 +117,7 @@ class Run:
         end = np.fmax(start, batch.numbers.pop("mjd_end", start))
         places = np.flatnonzero(~np.isnan(start))
         first, lengths = run_keys.of_times(start[places]), np.zeros(batch.size, "u4")
-        self._enter(Family.TIME, first, places)
+        self._add_keys(Family.TIME, first, places)
         if (end > start).any():
             batch.numbers["mjd_end"] = np.where(end > start, end, np.nan)
             lengths[places] = run_keys.of_times(end[places]) - first
@@ -121,6 +125,7 @@ class Run:
         self._days.append(np.floor(start[places]).astype("i4"))
 
     def add(self, sources: Sources) -> Batch:
+        """Add sources to the run, and return the batch to insert for them."""
         batch = Batch(self.size, len(sources.rows), sources.numbers(), {}, [])
         if not np.array_equal(sources.rows, self.size + np.arange(batch.size)):
             batch.numbers["row"] = sources.rows
@@ -136,16 +141,16 @@ class Run:
             self._lengths.append(np.zeros(batch.size, "u4"))
         if sources.night is not None:
             places = np.flatnonzero(~np.isnan(sources.night))
-            self._enter(Family.NIGHT, sources.night[places], places)
+            self._add_keys(Family.NIGHT, sources.night[places], places)
         if sources.exposure is not None:
-            self._exposed += int(np.count_nonzero(~np.isnan(sources.exposure)))
+            self._exposure_count += int(np.count_nonzero(~np.isnan(sources.exposure)))
         if sources.band is not None:
             batch.texts["band"] = [band or None for band in sources.band]
             self._bands.update(filter(None, sources.band))
         self.size += batch.size
         return batch
 
-    def blocks(self) -> Iterator[run_keys.Block]:
+    def make_blocks(self) -> Iterator[run_keys.Block]:
         for family, pieces in self._entries.items():
             if any(map(len, pieces)):
                 lengths = np.concatenate(self._lengths) if family == Family.TIME else None
@@ -157,14 +162,14 @@ class Run:
         days = np.concatenate([np.empty(0, "i4"), *self._days])
         return np.rec.fromarrays(np.unique(days, return_counts=True), dtype=DAY_COUNT)
 
-    def entry(self) -> dict[str, object]:
-        """Its columns in `schema.runs`, but for the ids."""
+    def make_row(self) -> dict[str, object]:
+        """Return the run's row in the table of runs, without its ids and count of blocks."""
         self._cells["cell"] = np.arange(len(self._cells))
         shared = self.shared._replace(loose=int(self.shared.loose))
         return {name: getattr(shared, name) for name in _SHARED} | {
             "is_summary": shared.is_summary or None,
             "bands": json.dumps(self._bands, sort_keys=True) if self._bands else None,
-            "exposed": self._exposed,
+            "exposed": self._exposure_count,
             "timed": sum(map(len, self._entries[Family.TIME])),
             "least_key": min(self._name_keys, default=None),
             "greatest_key": max(self._name_keys, default=None),

@@ -1,8 +1,8 @@
-"""Sorted keys in blocks, which find the sources of a run.
+"""This module builds and searches the blocks of sorted keys that find the sources of a run.
 
-An entry is 64 bits: a key of 32, and then the source's place in its run. Keys are coarse or hashed,
-so a lookup gives candidates, which still need their exact test. All here is part of the database
-format.
+An entry has 64 bits: a key of 32 bits, and then the source's position in its run. Keys are coarse
+or hashed, so a lookup gives candidates, which still need their exact test. Everything here is part
+of the database format.
 """
 
 from __future__ import annotations
@@ -29,18 +29,22 @@ from archive.store.db.session import Session
 if TYPE_CHECKING:
     import numpy as np
 
-Range = tuple[int, int]  # the first key and the last
+Range = tuple[int, int]  # A range includes both its first key and its last.
 
-ORDER = 14  # of the HEALPix pixels that are keys: 13 arcseconds
+# Positions are keyed by HEALPix pixels of this order, which are 13 arcseconds wide.
+ORDER = 14
 CELL_SHIFT = 2 * (healpix.ORDER - ORDER)
 LAST = (1 << 32) - 1
 _BITS = 32
-_PRIME = 4_294_967_291  # the last below 2**32
-_BLOCK = 240  # entries, which stay below the size that PostgreSQL would compress
-_WIDTHS = tuple(16**n for n in range(9))  # the classes of a block's width
-_TICKS = 21600  # in a day
+_PRIME = 4_294_967_291  # This is the largest prime below 2**32.
+# A block of this many entries stays below the size that PostgreSQL would compress.
+_BLOCK = 240
+# Blocks are classed by the width of their key range. These are the upper bounds.
+_WIDTHS = tuple(16**n for n in range(9))
+_TICKS = 21600
 _FIRST_MJD = -5000
-_FEW_RANGES = 1000  # beyond which reading every block is quicker than looking each up
+# For more ranges than this, reading every block is quicker than looking each range up.
+_FEW_RANGES = 1000
 _BLOCKS_AT_ONCE = 2000
 _BLOCKS = schema.key_blocks.c
 _READ = sa.select(*_BLOCKS["first_id", "slack", "entries"])
@@ -48,6 +52,8 @@ _ONE = _READ.where(_BLOCKS.id == sa.bindparam("block_id"))
 
 
 class Family(IntEnum):
+    """A family says what a key was made from."""
+
     TIME = 0
     NAME = 1
     PLACE = 2
@@ -55,6 +61,8 @@ class Family(IntEnum):
 
 
 class Block(NamedTuple):
+    """This is a row of `schema.key_blocks`, without its ids."""
+
     slot: int
     high: int
     slack: int
@@ -62,12 +70,13 @@ class Block(NamedTuple):
 
 
 def of_names(name_keys: Iterable[str]) -> Iterator[int]:
+    """Yield the 32-bit key of each name key."""
     encoded = map(str.encode, name_keys)
     return (int(key) % _PRIME if key.isdigit() else zlib.crc32(key) for key in encoded)
 
 
 def of_numbers(numbers: np.ndarray) -> np.ndarray:
-    """As `of_names`, for names that are whole numbers above zero."""
+    """Return the keys that `of_names` gives to names that are positive integers."""
     return numbers.astype("u8") % _PRIME
 
 
@@ -80,36 +89,41 @@ def of_times(mjd: np.ndarray) -> np.ndarray:
 
 
 def _slot(family: Family, width_class: int, key: int) -> int:
+    """Return the number by which blocks are indexed: by family, then width class, then key."""
     return ((family * len(_WIDTHS) + width_class) << _BITS) + key
 
 
 def entries(keys: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the 64-bit entries for these keys and the positions of their sources."""
     return keys.astype("u8") << _BITS | places.astype("u8")
 
 
-def blocks(family: Family, held: np.ndarray, lengths: np.ndarray | None) -> Iterator[Block]:
-    """Sorts the entries. `lengths` says how far each source reaches past its key."""
+def blocks(family: Family, packed: np.ndarray, lengths: np.ndarray | None) -> Iterator[Block]:
+    """Sort the entries in place, and yield them as blocks.
+
+    `lengths` says how far each source reaches past its key, as an exposure does past its start.
+    """
     import numpy as np
 
-    held.sort()
-    starts = np.arange(0, len(held), _BLOCK)
-    lows, highs = (held[at] >> _BITS for at in (starts, np.append(starts[1:], len(held)) - 1))
-    slacks = 0 * starts if lengths is None else np.maximum.reduceat(lengths[held & LAST], starts)
+    packed.sort()
+    starts = np.arange(0, len(packed), _BLOCK)
+    lows, highs = (packed[at] >> _BITS for at in (starts, np.append(starts[1:], len(packed)) - 1))
+    slacks = 0 * starts if lengths is None else np.maximum.reduceat(lengths[packed & LAST], starts)
     columns = (values.tolist() for values in (starts, lows, highs, slacks))
     for start, low, high, slack in zip(*columns, strict=True):
         high = min(high + slack, LAST)
         slot = _slot(family, bisect_left(_WIDTHS, high - low), low)
-        yield Block(slot, high, slack, held[start : start + _BLOCK].astype("<u8").tobytes())
+        yield Block(slot, high, slack, packed[start : start + _BLOCK].astype("<u8").tobytes())
 
 
 def _unpacked(block: sa.Row | None) -> array[int]:
     raw = block and block.entries
     if not (raw and isinstance(raw, bytes) and len(raw) % 8 == 0):
-        raise IntegrityError("the index is damaged. `archive reindex` rebuilds it")
-    held = array("Q", raw)
+        raise IntegrityError("the index is damaged", remedy="`archive reindex` rebuilds it")
+    packed = array("Q", raw)
     if sys.byteorder == "big":
-        held.byteswap()
-    return held
+        packed.byteswap()
+    return packed
 
 
 @cache
@@ -125,7 +139,10 @@ def _by_ids(postgres: bool) -> sa.Select:
 
 
 def _blocks_over(session: Session, family: Family, ranges: Sequence[Range]) -> Iterator[sa.Row]:
-    """Each class of width is searched only as far back as it can reach."""
+    """Yield the blocks that may overlap these ranges.
+
+    Each width class is searched only as far back as a block of that width can reach.
+    """
     slots = [
         (_slot(family, n, max(low - width, 0)), _slot(family, n, high), low)
         for low, high in ranges
@@ -133,38 +150,42 @@ def _blocks_over(session: Session, family: Family, ranges: Sequence[Range]) -> I
     ]
     ids = sorted(set(session.column(_overlapping(session.postgres), ranges=json.dumps(slots))))
     for start in range(0, len(ids), _BLOCKS_AT_ONCE):
-        some = set_parameters.value(session.postgres, ids[start : start + _BLOCKS_AT_ONCE])
-        yield from session.all(_by_ids(session.postgres), ids=some)
+        id_set = set_parameters.value(session.postgres, ids[start : start + _BLOCKS_AT_ONCE])
+        yield from session.all(_by_ids(session.postgres), ids=id_set)
 
 
 def _merged(ranges: Iterable[Range], gap: int = 0) -> list[Range]:
-    found: list[Range] = []
+    """Return sorted ranges, joining those that overlap or have at most `gap` keys between them."""
+    merged: list[Range] = []
     for low, high in sorted(ranges):
-        if found and low <= found[-1][1] + 1 + gap:
-            found[-1] = found[-1][0], max(high, found[-1][1])
+        if merged and low <= merged[-1][1] + 1 + gap:
+            merged[-1] = merged[-1][0], max(high, merged[-1][1])
         else:
-            found.append((low, high))
-    return found
+            merged.append((low, high))
+    return merged
 
 
 def find(session: Session, family: Family, ranges: Iterable[Range], most: int) -> list[int] | None:
-    """The ids of the sources that may reach into some ranges; None if there are too many."""
-    ranges, found = _merged(ranges), list[int]()
+    """Return the ids of the sources that may reach into these ranges.
+
+    The result is None if there are more than `most`.
+    """
+    ranges, ids = _merged(ranges), list[int]()
     highs = [high for _, high in ranges]
     # Ranges that lie close together mostly lie in the same blocks.
     coarse = _merged(ranges, gap=sum(high - low for low, high in ranges))
     for block in _blocks_over(session, family, coarse) if ranges else ():
-        held, first_id, slack = _unpacked(block), block.first_id, block.slack
-        for n in range(bisect_left(highs, held[0] >> _BITS), len(ranges)):
+        packed, first_id, slack = _unpacked(block), block.first_id, block.slack
+        for n in range(bisect_left(highs, packed[0] >> _BITS), len(ranges)):
             low, high = ranges[n]
-            start = bisect_left(held, (low - slack) << _BITS)
-            if start == len(held):
+            start = bisect_left(packed, (low - slack) << _BITS)
+            if start == len(packed):
                 break
-            end = bisect_left(held, (high + 1) << _BITS, start)
-            found += [first_id + (entry & LAST) for entry in held[start:end]]
-        if len(found) > most:
+            end = bisect_left(packed, (high + 1) << _BITS, start)
+            ids += [first_id + (entry & LAST) for entry in packed[start:end]]
+        if len(ids) > most:
             return None
-    return found
+    return ids
 
 
 def _of_family(family: Family) -> sa.Select:
@@ -175,42 +196,48 @@ def _of_family(family: Family) -> sa.Select:
 def find_many(
     session: Session, family: Family, lows: np.ndarray, width: int, most: int
 ) -> list[int] | None:
-    """As `find`, for any number of ranges of one width. `lows` are sorted and distinct."""
+    """Return what `find` does, for any number of ranges of one width.
+
+    `lows` holds the first key of each range, sorted and without repeats.
+    """
     import numpy as np
 
     if len(lows) <= _FEW_RANGES:
         return find(session, family, ((low, low + width - 1) for low in lows.tolist()), most)
-    found: list[int] = []
+    ids: list[int] = []
     rows = session.stream(_of_family(family))
-    while some := list(islice(rows, _BLOCKS_AT_ONCE)):
-        unpacked = [np.frombuffer(_unpacked(block), "u8") for block in some]
-        held = np.concatenate(unpacked)
-        keys = (held >> _BITS).astype("i8")
+    while batch := list(islice(rows, _BLOCKS_AT_ONCE)):
+        unpacked = [np.frombuffer(_unpacked(block), "u8") for block in batch]
+        packed = np.concatenate(unpacked)
+        keys = (packed >> _BITS).astype("i8")
         before = np.searchsorted(lows, keys, "right") - 1
         inside = np.flatnonzero((before >= 0) & (keys - lows[before] < width))
-        ends = np.cumsum([len(one) for one in unpacked])
-        first_ids = np.array([block.first_id for block in some])
-        owners = first_ids[np.searchsorted(ends, inside, "right")]
-        found += (owners + (held[inside] & LAST).astype("i8")).tolist()
-        if len(found) > most:
+        ends = np.cumsum([len(block_entries) for block_entries in unpacked])
+        first_ids = np.array([block.first_id for block in batch])
+        run_ids = first_ids[np.searchsorted(ends, inside, "right")]
+        ids += (run_ids + (packed[inside] & LAST).astype("i8")).tolist()
+        if len(ids) > most:
             return None
-    return found
+    return ids
 
 
 def at_one_end(
     session: Session, run: sa.Row, count: int, most: int, *, latest: bool
 ) -> list[int] | None:
-    """Ids among which are a run's first `count` in order of time, or its last.
+    """Return ids that include a run's earliest `count` sources, or its latest.
 
-    Its TIME blocks come first.
+    The result is None if that takes more than about `most` ids. This relies on the TIME blocks
+    being the first blocks of a run.
     """
-    found, last_key, step = list[int](), None, -1 if latest else 1
-    for block_id in range(run.last_id + 1, run.last_id + 1 + -(-run.timed // _BLOCK))[::step]:
+    ids: list[int] = []
+    last_key, step = None, -1 if latest else 1
+    time_blocks = -(-run.timed // _BLOCK)
+    for block_id in range(run.last_id + 1, run.last_id + 1 + time_blocks)[::step]:
         for entry in _unpacked(session.first(_ONE, block_id=block_id))[::step]:
-            if len(found) >= count and entry >> _BITS != last_key:
-                return found
+            if len(ids) >= count and entry >> _BITS != last_key:
+                return ids
             last_key = entry >> _BITS
-            found.append(run.first_id + (entry & LAST))
-        if len(found) > most:
+            ids.append(run.first_id + (entry & LAST))
+        if len(ids) > most:
             return None
-    return found
+    return ids

@@ -1,4 +1,4 @@
-"""Runs of sources in SQL: written, compared and deleted. `packing.py` makes them."""
+"""This module writes, compares and deletes the runs that `run_builder.py` builds."""
 
 from __future__ import annotations
 
@@ -41,14 +41,19 @@ def _for_driver(session: Session, name: str, values: np.ndarray) -> Sequence[obj
     if values.dtype.kind != "f":
         return values.tolist()
     if name not in _WHOLE:
-        return listed(values) if session.postgres else values.tolist()  # SQLite makes NaN NULL
+        # SQLite turns NaN into NULL itself.
+        return listed(values) if session.postgres else values.tolist()
     if not np.isnan(values).any():
         return values.astype("i8").tolist()
     return [None if value is None else int(value) for value in listed(values)]
 
 
 class Writer:
-    """Nothing else may take ids of observations between a run's first batch and its end."""
+    """This writes runs to the database, batch by batch.
+
+    A run's ids must be consecutive, so nothing else may take ids of observations between its first
+    batch and its end.
+    """
 
     def __init__(self, session: Session, content_id: int) -> None:
         self._session, self._content_id = session, content_id
@@ -57,26 +62,28 @@ class Writer:
     def add(self, batch: Batch) -> None:
         session, first = self._session, self._session.allocate("observation", batch.size)
         self._first_id = first - batch.start
+        numbers = batch.numbers.items()
         columns = {
-            name: _for_driver(session, name, v) for name, v in batch.numbers.items()
+            name: _for_driver(session, name, values) for name, values in numbers
         } | batch.texts
         ids = range(first, first + batch.size)
         if session.postgres or not batch.start or not columns:
-            columns["id"] = ids  # after that, SQLite counts on by itself
-        same = {"content_id": self._content_id}
-        bulk.insert_columns(session, sources.name, list(columns), list(columns.values()), same)
+            # After the first batch, SQLite assigns the next ids itself.
+            columns["id"] = ids
+        constants = {"content_id": self._content_id}
+        bulk.insert_columns(session, sources.name, list(columns), list(columns.values()), constants)
         others = [(self._first_id + place, key) for place, key in batch.other_keys]
         bulk.insert(session, source_names.name, source_names.c.keys(), others)
 
     def end(self, run: Run) -> None:
-        blocks, count = run.blocks(), 0
-        while some := list(islice(blocks, _BLOCKS_AT_ONCE)):
-            first = self._session.allocate("observation", len(some))
-            rows = [(first + n, self._first_id, *block) for n, block in enumerate(some)]
+        blocks, count = run.make_blocks(), 0
+        while batch := list(islice(blocks, _BLOCKS_AT_ONCE)):
+            first = self._session.allocate("observation", len(batch))
+            rows = [(first + n, self._first_id, *block) for n, block in enumerate(batch)]
             bulk.insert(self._session, key_blocks.name, key_blocks.c.keys(), rows)
-            count += len(some)
+            count += len(batch)
         ids = {"first_id": self._first_id, "last_id": self._first_id + run.size - 1}
-        entry = run.entry() | ids | {"content_id": self._content_id, "blocks": count}
+        entry = run.make_row() | ids | {"content_id": self._content_id, "blocks": count}
         self._session.execute(runs.insert(), **entry)
 
 
@@ -99,45 +106,46 @@ def _same(stored: object, fresh: object) -> bool:
 
 
 class Comparer:
-    """Takes what a Writer would, and notes whether the store holds just that."""
+    """This stands in for a `Writer`, and compares the runs with those that are stored."""
 
     def __init__(self, session: Session, content_id: int) -> None:
         self._session, self._content_id = session, content_id
-        self._left = list(session.all(_OF_CONTENT, content_id=content_id))
+        self._unmatched_runs = list(session.all(_OF_CONTENT, content_id=content_id))
         self._agreed = True
 
     @property
     def agreed(self) -> bool:
-        return self._agreed and not self._left
+        """Return whether every run equalled a stored one, and no stored run is left over."""
+        return self._agreed and not self._unmatched_runs
 
     def _batch_agrees(self, first_id: int, batch: Batch) -> bool:
         ids = range(first_id + batch.start, first_id + batch.start + batch.size)
-        held = [*batch.numbers, *batch.texts]
-        empty = [name for name in _VALUES if name not in held]
-        columns = bulk.read_sources(self._session, held or ["id"], empty, self._content_id, ids)
+        present = [*batch.numbers, *batch.texts]
+        empty = [name for name in _VALUES if name not in present]
+        columns = bulk.read_sources(self._session, present or ["id"], empty, self._content_id, ids)
         others = self._session.all(_NAMES, first=ids[0], last=ids[-1])
         return (
             len(columns[0]) == batch.size
-            and all(map(partial(_column_agrees, batch), held, columns))
-            and {(one.source_id - first_id, one.name_key) for one in others}
+            and all(map(partial(_column_agrees, batch), present, columns))
+            and {(other.source_id - first_id, other.name_key) for other in others}
             == set(batch.other_keys)
         )
 
     def _run_agrees(self, stored: sa.Row, run: Run) -> bool:
         ids = {"first": stored.last_id + 1, "last": stored.last_id + stored.blocks}
-        fresh = ((stored.first_id, *block) for block in run.blocks())
+        fresh = ((stored.first_id, *block) for block in run.make_blocks())
         return (
             stored.last_id - stored.first_id + 1 == run.size
-            and all(_same(getattr(stored, name), value) for name, value in run.entry().items())
+            and all(_same(getattr(stored, name), value) for name, value in run.make_row().items())
             and not sum(a != b for a, b in zip_longest(self._session.stream(_BLOCKS, **ids), fresh))
         )
 
     def add(self, batch: Batch) -> None:
-        self._agreed &= bool(self._left)
-        self._agreed = self._agreed and self._batch_agrees(self._left[0].first_id, batch)
+        self._agreed &= bool(self._unmatched_runs)
+        self._agreed = self._agreed and self._batch_agrees(self._unmatched_runs[0].first_id, batch)
 
     def end(self, run: Run) -> None:
-        self._agreed = self._agreed and self._run_agrees(self._left.pop(0), run)
+        self._agreed = self._agreed and self._run_agrees(self._unmatched_runs.pop(0), run)
 
 
 def delete(session: Session, content_id: int) -> None:
@@ -147,6 +155,6 @@ def delete(session: Session, content_id: int) -> None:
 
 
 def counts(session: Session) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The counts by cell and by day, of each run in each findable version."""
+    """Yield the counts of sources by sky cell and by day, for each run of a findable version."""
     for run in session.singly(sa.select(*runs.c["cells", "days"]).select_from(selects.RUNS.source)):
         yield np.frombuffer(run.cells, CELL_COUNT), np.frombuffer(run.days, DAY_COUNT)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import fcntl
 import os
-import signal
 import time
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -12,6 +10,7 @@ from typing import NamedTuple
 
 from archive.ingest import scan
 from archive.ingest.scan import Candidate, Signature
+from archive.system.locks import has_writer
 
 # Wait this long at most for a program that keeps an unchanged file open for writing.
 _WRITER_PATIENCE = 60.0
@@ -28,25 +27,6 @@ def _look_at(path: bytes) -> Signature | None:
         return scan.signature(os.stat(path))
     except OSError:
         return None
-
-
-def has_writer(path: bytes) -> bool:
-    """Linux refuses a read lease on a file that is open for writing. False where it cannot tell."""
-    if not hasattr(fcntl, "F_SETLEASE"):
-        return False
-    try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    except OSError:
-        return False
-    try:
-        # A writer that arrives during the lease signals us, by default fatally.
-        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    finally:
-        os.close(descriptor)
-    return False
 
 
 class Settling:

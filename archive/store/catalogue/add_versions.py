@@ -13,17 +13,11 @@ import sqlalchemy as sa
 from archive.errors import UsageError
 from archive.sky import healpix
 from archive.store.catalogue import lineages
-from archive.store.catalogue.files import (
-    INGESTED,
-    Version,
-    is_gone,
-    is_version_sealed,
-    readable,
-    seal_of_version,
-)
+from archive.store.catalogue.files import INGESTED, Version, is_version_sealed, seal_of_version
 from archive.store.db import bulk
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, forgotten, versions
+from archive.system.paths import is_gone, readable
 
 _SECOND = 1_000_000_000
 _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")

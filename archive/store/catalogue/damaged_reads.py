@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 import sqlalchemy as sa
 
 from archive.errors import MALFORMED_DATA, ArchiveError, IntegrityError, InternalError
-from archive.store.catalogue.files import readable
 from archive.store.db import driver_errors
 from archive.store.db.driver_errors import ConflictError, CorruptError, RejectedError
 from archive.store.db.session import Session
 from archive.store.schema import files, versions
+from archive.system.paths import readable
 
 _LAST_KEY = 2**63 - 1
 _CELL_TYPES = (type(None), int, float, str, bytes)

@@ -14,22 +14,12 @@ from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
+from archive.system.paths import inner_bounds, is_gone, readable  # noqa: F401
 
 # This is the `change` of a version that was read from disk, and not made by an edit.
 INGESTED = "ingested"
 # This leaves room for a version number and a suffix within the 255 bytes of a file name.
 _LONGEST_STEM = 230
-
-
-def readable(path: bytes) -> str:
-    r"""A path as text that both databases take: bytes that are not UTF-8 appear as \xe9."""
-    return path.decode("utf-8", "backslashreplace")
-
-
-def inner_bounds(folder: bytes) -> tuple[bytes, bytes]:
-    """The folders at any depth under this one sort from the first bound up to the second."""
-    stem = folder.rstrip(b"/")
-    return stem + b"/", stem + b"0"
 
 
 def below(folder: bytes) -> sa.ColumnElement[bool]:
@@ -68,14 +58,6 @@ def in_folder(session: Session, folder: bytes, names: Sequence[str]) -> list[sa.
     query = sa.select(*files.c["id", "version", "path", "name"]).filter_by(folder=folder)
     rows = session.all(query.where(files.c.name.in_(wanted), files.c.version.is_not(None)))
     return sorted(rows, key=lambda row: wanted.index(row.name))
-
-
-def is_gone(path: bytes) -> bool:
-    """False also where a folder that cannot be read hides the answer."""
-    try:
-        return not os.path.isfile(path) if os.lstat(path) else False
-    except OSError as error:
-        return isinstance(error, FileNotFoundError | NotADirectoryError)
 
 
 def folders(session: Session) -> Sequence[bytes]:

@@ -17,10 +17,10 @@ import sqlalchemy as sa
 
 from archive.store import schema
 from archive.store.catalogue import alias_checksum
-from archive.store.catalogue.files import readable
 from archive.store.db import bulk, settings
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
+from archive.system.paths import readable
 
 # In a backup, this setting holds the identity of the archive that it was copied from.
 ORIGIN = "copy of"

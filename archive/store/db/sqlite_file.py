@@ -6,7 +6,6 @@ SQLite's write-ahead log, and a checkpoint moves its commits into the main file.
 
 from __future__ import annotations
 
-import fcntl
 import logging
 import os
 import sqlite3
@@ -21,6 +20,7 @@ from typing import TypeVar
 from archive.errors import DatabaseError
 from archive.store.db import driver_errors
 from archive.store.db.url import on_network
+from archive.system import locks
 
 log = logging.getLogger("archive")
 
@@ -84,12 +84,7 @@ class SqliteFile:
 
     @property
     def free_bytes(self) -> int:
-        try:
-            status = os.statvfs(os.path.dirname(self.path))
-        except OSError:
-            return 2**62
-        blocks = status.f_bfree if os.geteuid() == 0 else status.f_bavail
-        return blocks * status.f_frsize if status.f_blocks else 2**62
+        return locks.free_disk_bytes(os.path.dirname(self.path))
 
     @property
     def is_writable(self) -> bool:
@@ -184,25 +179,17 @@ class SqliteFile:
             lock = os.open(self._lock_path, os.O_RDONLY)
         try:
             if lock is not None and self._is_self_contained():
-                self._take(lock, fcntl.LOCK_SH)
+                self._take_lock(lock, exclusive=False)
             yield
         finally:
             if lock is not None:
                 os.close(lock)
 
-    def _take(self, lock: int, kind: int) -> None:
-        try:
-            fcntl.flock(lock, kind | fcntl.LOCK_NB)
-        except BlockingIOError:
-            message = "%s: waiting for another Skyledger command that is using it"
-            notice = threading.Timer(_QUIET_TURN, log.warning, (message, self.path))
-            notice.start()
-            try:
-                fcntl.flock(lock, kind)
-            finally:
-                notice.cancel()
-        except OSError:
-            pass  # a file system without flock leaves SQLite's own lock
+    def _take_lock(self, lock: int, *, exclusive: bool) -> None:
+        """Wait for the lock file. On a file system without flock, only SQLite's locks apply."""
+        message = "%s: waiting for another Skyledger command that is using it"
+        warn = partial(log.warning, message, self.path)
+        locks.lock_file(lock, exclusive=exclusive, warn=warn, warn_after_seconds=_QUIET_TURN)
 
     @contextmanager
     def write_lock(self) -> Iterator[None]:
@@ -220,7 +207,7 @@ class SqliteFile:
                 f"{self.path} is read-only, or its disk is full: {error.strerror}"
             ) from None
         try:
-            self._take(lock, fcntl.LOCK_EX)
+            self._take_lock(lock, exclusive=True)
             yield
         finally:
             os.close(lock)

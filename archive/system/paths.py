@@ -1,0 +1,29 @@
+"""This module converts and tests paths, which are stored as bytes with / between folders."""
+
+import os
+
+
+def readable(path: bytes) -> str:
+    r"""Return a path as text for both databases, with escapes like \xe9 for invalid UTF-8."""
+    return path.decode("utf-8", "backslashreplace")
+
+
+def inner_bounds(folder: bytes) -> tuple[bytes, bytes]:
+    """Return the range in which the paths at any depth under a folder sort.
+
+    The range includes its first bound, and excludes the second.
+    """
+    stem = folder.rstrip(b"/")
+    return stem + b"/", stem + b"0"  # "0" is the byte after "/".
+
+
+def is_gone(path: bytes) -> bool:
+    """Return whether it is certain that no regular file is at this path.
+
+    The answer is False if a folder that cannot be read hides the truth.
+    """
+    try:
+        os.lstat(path)
+    except OSError as error:
+        return isinstance(error, FileNotFoundError | NotADirectoryError)
+    return not os.path.isfile(path)

@@ -101,7 +101,7 @@ def test_a_paused_pager_lets_go_and_loses_nothing(lite, data, tmp_path):
 
 
 def test_a_process_number_that_is_used_again_is_not_its_old_owner():
-    program = "from archive.store import owners; print(owners.new_owner())"
+    program = "import archive.system.processes; print(archive.system.processes.new_owner())"
     dead = subprocess.check_output([sys.executable, "-c", program], text=True).strip()
     host, _, token = dead.rsplit(":", 2)
     assert processes.is_alive(f"{host}:{os.getpid()}:{token}") is False

@@ -262,10 +262,8 @@ class StoredRows(Blob):
         if not 0 <= row - self._last_batch[0] < len(self._last_batch[1]):
             index = bisect_right(self._batch_starts, row) - 1
             if index >= 0:
-                self._last_batch = (
-                    self._batch_starts[index],
-                    self._get_batch(self._batch_starts[index]),
-                )
+                first = self._batch_starts[index]
+                self._last_batch = first, self._get_batch(first)
             if not 0 <= row - self._last_batch[0] < len(self._last_batch[1]):
                 raise IntegrityError(f"the batch of table rows at row {row} is missing")
         return self._last_batch[1][row - self._last_batch[0] :]

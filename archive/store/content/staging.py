@@ -53,12 +53,8 @@ class _Tap(Blob):
     def __init__(
         self, source: Blob, chunks: ChunkWriter, digests: list[bytes], item_size: int
     ) -> None:
-        self._source, self._chunks, self._digests, self._item_size = (
-            source,
-            chunks,
-            digests,
-            item_size,
-        )
+        self._source, self._chunks = source, chunks
+        self._digests, self._item_size = digests, item_size
         self.size = source.size
 
     def read(self, offset: int, count: int) -> bytes:

@@ -75,10 +75,8 @@ def insert_columns(
     """
     constants, count = constants or {}, len(columns[0])
     if session.postgres or count < _WORTH_A_STATEMENT:
-        names, columns = (
-            [*names, *constants],
-            [*columns, *([value] * count for value in constants.values())],
-        )
+        names = [*names, *constants]
+        columns = [*columns, *([value] * count for value in constants.values())]
         constants = {}
     if session.postgres:
         _copy(session, table, names, zip(*columns, strict=True), binary=count >= _WORTH_A_STATEMENT)

@@ -172,7 +172,7 @@ class Session:
             self.run(f"SELECT pg_advisory_xact_lock_shared({_READERS_LOCK})")
 
     def may_drop_tables(self) -> bool:
-        """Return whether no reader has called `hold_tables`. If none has, keep them waiting."""
+        """Return whether no reader forbids dropping tables. If so, make such readers wait."""
         if not self.postgres:
             return True
         return bool(self.run(f"SELECT pg_try_advisory_xact_lock({_READERS_LOCK})").scalar())

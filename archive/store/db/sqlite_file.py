@@ -67,9 +67,8 @@ class SqliteFile:
         _require_recent_sqlite()
         self.path = path
         self._lock_path = f"{path}-lock"
-        self._has_given_up_on_reader = (
-            False  # This is set once a wait for a long reader has timed out.
-        )
+        # This is set once a wait for a long reader has timed out.
+        self._has_given_up_on_reader = False
         self._status_when_opened: os.stat_result | None = None
 
     def _file_size(self, suffix: str = "") -> int:
@@ -88,10 +87,9 @@ class SqliteFile:
 
     @property
     def is_writable(self) -> bool:
-        is_folder_writable = os.access(os.path.dirname(self.path), os.W_OK)
-        return is_folder_writable and (
-            os.access(self.path, os.W_OK) or not os.path.exists(self.path)
-        )
+        if not os.access(os.path.dirname(self.path), os.W_OK):
+            return False
+        return os.access(self.path, os.W_OK) or not os.path.exists(self.path)
 
     @property
     def must_avoid_side_files(self) -> bool:
@@ -116,10 +114,9 @@ class SqliteFile:
 
         SQLite would go on committing to the WAL under the old name, which nothing reads again.
         """
+        opened = self._status_when_opened
         with suppress(OSError):
-            if self._status_when_opened is None or os.path.samestat(
-                self._status_when_opened, os.stat(self.path)
-            ):
+            if opened is None or os.path.samestat(opened, os.stat(self.path)):
                 return
         raise driver_errors.DatabaseChangedError(
             f"{self.path} was moved, replaced or deleted while this command was running, so "
@@ -341,10 +338,8 @@ class SqliteFile:
             (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
             free_pages = 2**62
             while self._checkpoint(connection) or self.free_bytes > _LARGE_WAL:
-                before, (free_pages,) = (
-                    free_pages,
-                    connection.execute("PRAGMA freelist_count").fetchone(),
-                )
+                before = free_pages
+                (free_pages,) = connection.execute("PRAGMA freelist_count").fetchone()
                 if not 0 < free_pages < before:
                     break
                 step_pages = max(min(self.free_bytes, 8 * _LARGE_WAL) // page_bytes // 4, 8)

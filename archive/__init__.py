@@ -1,4 +1,4 @@
-"""Skyledger: an archive database for astronomy files.
+"""Skyledger is an archive database for astronomy files.
 
 Only the names in `__all__`, here and in `archive.plugin`, are public.
 """
@@ -90,9 +90,9 @@ else:
     )
 
     def __getattr__(name: str) -> object:
-        """Imported on first use, so that the command can prepare for the imports."""
-        for home in _HOMES if name in __all__ else ():
-            module = import_module(f"archive.{home}")
+        """Import a public name on first use, so that the command can prepare for the imports."""
+        for module_name in _HOMES if name in __all__ else ():
+            module = import_module(f"archive.{module_name}")
             if hasattr(module, name):
                 return getattr(module, name)
         raise AttributeError(f"module 'archive' has no attribute {name!r}")

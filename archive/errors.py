@@ -1,4 +1,4 @@
-"""The errors that Skyledger raises on purpose, and the messages that they carry."""
+"""This module has the errors that Skyledger raises on purpose, and the messages that they carry."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ MALFORMED_DATA = (ValueError, TypeError, LookupError, ArithmeticError)
 
 
 class MessageFields(TypedDict, total=False):
-    """The parts of a message besides its cause. `Message` explains each."""
+    """These are the parts of a message besides its cause. `Message` explains each."""
 
     file: str | None
     option: str | None
@@ -22,7 +22,7 @@ class MessageFields(TypedDict, total=False):
 
 
 class Message(str):
-    """Text for the user that keeps its parts, so that no code has to take it apart again.
+    """A message is text for the user that keeps its parts, so that no code has to parse it.
 
     It reads "FILE: OPTION CAUSE. REMEDY". It is a str, since results have always held text.
 
@@ -69,7 +69,7 @@ def join_sentences(first: str, second: str | None) -> str:
 
 
 class ArchiveError(Exception):
-    """A failure whose message is meant for the user.
+    """This is the base of all failures whose message is meant for the user.
 
     `file`, `option`, `cause` and `remedy` are the parts of that message. All but the cause may
     be None.
@@ -103,11 +103,11 @@ class ArchiveError(Exception):
 
 
 class UsageError(ArchiveError, ValueError):
-    """An argument that cannot be understood, or a request that cannot be met."""
+    """An argument cannot be understood, or a request cannot be met."""
 
 
 class NotFoundError(ArchiveError, LookupError):
-    """No such archive, file, part or version."""
+    """There is no such archive, file, part or version."""
 
 
 class DatabaseError(ArchiveError):
@@ -123,7 +123,7 @@ class IntegrityError(ArchiveError):
 
 
 class InternalError(ArchiveError):
-    """A mistake in Skyledger's own code. It says nothing against the file or the archive."""
+    """Skyledger's own code has a mistake. That says nothing against the file or the archive."""
 
     @classmethod
     def from_exception(cls, raised: BaseException) -> InternalError:
@@ -142,11 +142,11 @@ class InternalError(ArchiveError):
 
 
 class DamagedFileError(ArchiveError):
-    """A file of a known format that is incomplete or contradicts its own structure."""
+    """A file of a known format is incomplete, or contradicts its own structure."""
 
 
 class UnrecognisedFileError(ArchiveError):
-    """A file of no known format."""
+    """A file is of no known format."""
 
 
 class MissingFormatError(ArchiveError):

@@ -1,4 +1,8 @@
-"""`Archive`: every command as a method. Each module here adds those of one kind."""
+"""This package is the class `Archive`, which has a method for every command.
+
+Each module holds one group of methods, and `cli/` has the commands in a module of the same name,
+except that `names`, `sql` and `summary` are in `cli/search.py` and `cli/inspect.py`.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from archive.model.arguments import Texts
 
 
 class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, Keeping):
-    """An archive at a path or an SQLAlchemy URL; by default $ARCHIVE_DB, or else archive.db.
+    """This is the archive at a path or an SQLAlchemy URL: by default $ARCHIVE_DB or archive.db.
 
     A file is given by its id, its path or its name; a part by its number or its name. `version`
     chooses an earlier version of the file.

@@ -1,4 +1,4 @@
-"""What all of `Archive`'s methods stand on."""
+"""This module has what all methods of `Archive` share: the database, selections and output."""
 
 from __future__ import annotations
 
@@ -44,13 +44,13 @@ Item = TypeVar("Item")
 
 
 def flatten(given: Iterable[object]) -> list[Any]:
-    """Several arguments, or one list of them."""
+    """Return one list of arguments that were given singly, in lists, or both. None is left out."""
     items: list[object] = []
     for entry in given:
         if from_results.is_result(entry):
             items.append(entry)
         elif isinstance(entry, Iterable) and not isinstance(entry, str | bytes):
-            items.extend(entry)  # numpy would take += for a sum
+            items.extend(entry)  # With +=, numpy would add an array to the list.
         elif entry is not None:
             items.append(entry)
     return items
@@ -63,7 +63,8 @@ def check_limit(limit: int | None) -> None:
 
 def server_extra_needed(purpose: str, error: ImportError) -> UsageError:
     return UsageError(
-        f"{purpose} needs the server extra ({error}): in the checkout, pip install '.[server]'"
+        f"{purpose} needs the server extra ({error})",
+        remedy="In the checkout, pip install '.[server]'",
     )
 
 
@@ -95,15 +96,15 @@ class Base:
     def limited(
         self, seconds: float, stop: threading.Event | None = None
     ) -> AbstractContextManager[None]:
-        """Inside this `with` block, reading uses little memory, and raises UsageError in time.
+        """Return a `with` block in which reading uses little memory, and ends in time.
 
-        seconds: From now.
+        seconds: How long reading may take, from now. After that it raises UsageError.
         stop: An event that another thread may set, to end it sooner.
         """
         return time_limits.granted(seconds, stop)
 
     def without_others(self) -> Self:
-        """The same archive, without the files of the kind `other`, as the server shows it.
+        """Return a view of the archive without files of the kind `other`, for the server.
 
         They are left out of listings, ADQL and exports, and cannot be opened. `sql` sees them.
         """
@@ -121,17 +122,17 @@ class Base:
         return found
 
     def kinds(self) -> list[str]:
-        """Every kind that `kind` can name, with those of packages that were once installed."""
+        """Return every kind that `kind` can name, with those of packages that were once installed."""
         recorded: dict[str, str] = {}
         with suppress(NotFoundError), self._database.read() as session:
             recorded = format_packages.recorded(session)
         return list(dict.fromkeys([*formats.KINDS, *formats.packages(), *recorded]))
 
     def _warn_of_missing_packages(self) -> None:
-        """Once."""
+        """Warn of missing format packages and of an outdated index, on the first call only."""
         if not self._warned:
             with self._database.read() as session, suppress(IntegrityError):
-                with damaged_reads.contained(session):  # damage here must not stop a rescue
+                with damaged_reads.contained(session):  # Damage here must not stop a rescue.
                     missing_formats.warn_of_missing(session)
                     integrity.warn_if_outdated(session)
             self._warned = True
@@ -156,14 +157,14 @@ class Base:
             return
         from archive.export.overwrite_guard import OverwriteGuard
 
-        with suppress(NotFoundError):  # an archive that does not exist has nothing to lose
+        with suppress(NotFoundError):  # An archive that does not exist has nothing to lose.
             guard, target = OverwriteGuard(self._database), os.fsencode(os.path.realpath(path))
             if guard.is_archive(target):
                 raise UsageError(
-                    f"{path} is part of the database or its arrays; choose another name"
+                    f"{path} is part of the database or its arrays", remedy="Choose another name"
                 )
             if guard.is_original(target):
-                raise UsageError(f"{path} is an archived original; choose another name")
+                raise UsageError(f"{path} is an archived original", remedy="Choose another name")
 
     def _save_plot(self, figure: Figure, path: Path) -> None:
         from archive.present import figures
@@ -175,7 +176,9 @@ class Base:
         """Refuse to write rows over the plot that was just drawn."""
         if output and self._last_plot:
             if os.fsencode(os.path.realpath(output)) in FileSet([self._last_plot]):
-                raise UsageError(f"{output} would replace the plot; give --output another name")
+                raise UsageError(
+                    f"{output} would replace the plot", remedy="Give --output another name"
+                )
 
     def _table(
         self, make: Callable[[], Listing[Item]], format: str | None, output: Path | None
@@ -194,7 +197,7 @@ class Base:
         return listing.with_rows(rows).to_table()
 
     def _rows(self, read: Callable[[Session], Iterable[Item]], limit: int | None) -> Iterator[Item]:
-        """From one snapshot, which is taken when the first row is asked for."""
+        """Stream rows from one snapshot, which is taken when the first row is asked for."""
         check_limit(limit)
 
         def stream() -> Iterator[Item]:
@@ -208,15 +211,16 @@ class Base:
             place = locate(session, name, narrow=narrow)
         if place is None and narrow:
             raise UsageError(
-                f"to delete or change files, --near takes a position or one of your aliases that "
-                f"has one, and not {name!r}"
+                "takes a position, or one of your aliases that has one, when files are deleted "
+                f"or changed. {name!r} is neither",
+                option="--near",
             )
         if place:
             log.info("%s lies at %.5f %+.5f, by %s.", name, *place.position, place.source)
         return place and place.position
 
     def _filters(self, given: Mapping[str, object], *, narrow: bool) -> Filters:
-        """If `narrow`, without the built-in names."""
+        """Parse the filters. Unless they are `narrow`, add OpenNGC's synonyms of each name."""
         parsed = parse_filters(given, self.kinds, partial(self._locate, narrow=narrow))
         self._warn_of_missing_packages()
         parsed = replace(parsed, not_kinds=self._hidden_kinds)
@@ -233,7 +237,10 @@ class Base:
         archived: bool = True,
         narrow: bool = False,
     ) -> Filters:
-        """Filters, narrowed to the files that were named. `archived` refuses any that is not."""
+        """Parse the filters, and limit them to the files that were named.
+
+        If `archived` is set, a named file that has no stored version is refused.
+        """
         parsed, named = self._filters(given, narrow=narrow), flatten(files)
         if any(map(from_results.is_result, named)) or any(
             isinstance(entry, Listing) for entry in files
@@ -255,7 +262,7 @@ class Base:
     def _narrow_selection(
         self, files: Sequence[Found], given: Mapping[str, object], *, archived: bool = True
     ) -> Filters:
-        """As `_selection`, for a command that deletes or changes files."""
+        """Return a selection without loose matches, for a command that deletes or edits."""
         wide = self._selection(files, given, archived=archived, narrow=True)
         if wide.picks:
             raise UsageError(
@@ -270,7 +277,7 @@ class Base:
             return strict.narrowed(session, wide)
 
     def _public_tables(self) -> list[PublicTable]:
-        """Those of the formats, once their views are up to date."""
+        """Return the SQL tables that the formats publish, once their views are up to date."""
         from archive.store.content import views
 
         views.ensure(self._database, formats.public_tables())

@@ -1,4 +1,4 @@
-"""Methods that write files, and new versions of them."""
+"""These methods write files out of the archive, and make new versions of them."""
 
 from __future__ import annotations
 
@@ -28,6 +28,10 @@ log = logging.getLogger("archive")
 
 
 def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
+    """Return the paths that were written, and log the notes.
+
+    Raise IncompleteError if any failed.
+    """
     done, failures = [], []
     for result in results:
         for note in result.notes:
@@ -43,6 +47,8 @@ def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
 
 class Writing(Base):
     def _advised(self, results: Iterable[Item], filters: chosen.Filters) -> Iterator[Item]:
+        """Pass results on. If there are none, log why the filters may have matched nothing."""
+
         def why() -> str | None:
             with self._database.read() as session:
                 return no_match.advice(session, filters)
@@ -61,9 +67,9 @@ class Writing(Base):
         force: bool = False,
         **given: Unpack[Filters],
     ) -> Iterator[Written]:
-        """As `export`, but each file is written when its result is asked for."""
+        """Run `export`, but write each file only when its result is asked for."""
         from archive.export import destinations, regenerate, selection
-        from archive.export import repair as mending
+        from archive.export import repair as repairing
         from archive.export.path_pattern import Layout
 
         if with_calibrations and version is not None:
@@ -80,7 +86,7 @@ class Writing(Base):
                     choices.append(calibrations)
                 if folders:
                     folders.prepare(session, choices)
-        export = mending.export if repair else regenerate.export
+        export = repairing.export if repair else regenerate.export
         results = export(self._database, filters, destination, version, folders)
         return self._advised(destinations.until_spoilt(results), filters)
 
@@ -128,7 +134,7 @@ class Writing(Base):
         force: bool = False,
         **given: Unpack[Filters],
     ) -> Iterator[Written]:
-        """As `extract`, but each file is written when its result is asked for."""
+        """Run `extract`, but write each file only when its result is asked for."""
         from archive.export import destinations
         from archive.export.extract import extract
         from archive.sky.wavelengths import parse_range
@@ -159,7 +165,7 @@ class Writing(Base):
     def download(
         self, file: FileRef, *, version: int | None = None, decompress: bool = False
     ) -> Download:
-        """One stored file, ready to be written to a stream.
+        """Return one stored file, ready to be written to a stream.
 
         decompress: Leave out the compression that the original had.
         """
@@ -182,7 +188,10 @@ class Writing(Base):
         sort: Texts | None = None,
         **given: Unpack[Filters],
     ) -> Listing[Change]:
-        """As `edit`, but each file is edited when its changes are asked for."""
+        """Run `edit`, but edit each file only when its changes are asked for.
+
+        A sorted listing edits all files before it gives its first row.
+        """
         from archive.edit import command
 
         asked = command.request(set, delete, cell, delete_rows, part)

@@ -1,4 +1,4 @@
-"""Methods that add files."""
+"""These methods add files to the archive."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ class Adding(Base):
     def init(self, *, arrays: Path | None = None, take_over: bool = False) -> None:
         """Make an empty archive. `ingest` does that too, with the arrays in the database.
 
-        arrays: An empty folder, or s3://BUCKET/PREFIX, to keep the arrays in. An archive that
-            exists is told by it where its arrays have been moved to.
+        arrays: An empty folder, or s3://BUCKET/PREFIX, to keep the arrays in. For an archive that
+            exists, it records where you have moved the arrays.
         take_over: Become the owner of the arrays, in place of another copy of this database. From
             then on, what is forgotten here is deleted even if that copy still lists it.
         """
@@ -90,7 +90,7 @@ class Adding(Base):
         from archive.ingest.include_exclude import Patterns
         from archive.ingest.watch import Watcher
 
-        # Its own, since stopping it ends every wait on that database.
+        # The watcher gets its own connections, since stopping it ends every wait on them.
         own = Database(self._database.address)
         watcher = Watcher(
             own,

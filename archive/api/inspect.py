@@ -1,4 +1,4 @@
-"""Methods that look inside the archive, and inside its files."""
+"""These methods look inside the archive, and inside its files."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Looking(Base):
                 yield document
 
     def status(self, *, brief: bool = False) -> ArchiveStatus:
-        """What the archive holds, its watched folders and its recent failures.
+        """Return what the archive holds, its watched folders and its recent failures.
 
         brief: Leave the counts of `lacking` at zero. They take longer than all the rest.
         """
@@ -49,14 +49,14 @@ class Looking(Base):
             return status.status(self._database, session, self._hidden_kinds, brief=brief)
 
     def coverage(self) -> Coverage:
-        """How many observations there are across the sky and on each day, and the latest files."""
+        """Count the observations across the sky and on each day, and list the latest files."""
         from archive.query.reports.coverage import coverage
 
         with self._database.read() as session:
             return coverage(session, self._hidden_kinds)
 
     def entry(self, file_id: int) -> FileEntry:
-        """The file with this id. Unlike elsewhere, the number is never tried as a name."""
+        """Return the file with this id. Unlike elsewhere, the number is never tried as a name."""
         with self._database.read() as session:
             found = entry(session, int(file_id))
         self._check_shown(found.id, found.kind)
@@ -65,7 +65,7 @@ class Looking(Base):
     def show(
         self, file: FileRef, part: PartRef = None, *, version: int | None = None
     ) -> FileDetails:
-        """A file's entry, versions and parts, and what searches use; with `part`, its cards."""
+        """Describe a file's versions, its parts and what searches use; with `part`, its cards."""
         from archive.query import documents
         from archive.query.reports import status
 
@@ -84,7 +84,7 @@ class Looking(Base):
         return shown
 
     def header(self, file: FileRef, part: PartRef = 0, *, version: int | None = None) -> Header:
-        """The cards of a part, as they are stored."""
+        """Return the cards of a part, as they are stored."""
         from archive.formats import astropy_header
         from archive.query import documents
 
@@ -94,7 +94,7 @@ class Looking(Base):
     def table(
         self, file: FileRef, part: PartRef = None, rows: Rows = None, *, version: int | None = None
     ) -> Table:
-        """A table in physical values, with units; by default the file's first.
+        """Return a table in physical values, with units. The default is the file's first table.
 
         rows: Numbers from 0, a slice or a mask.
         """
@@ -106,19 +106,25 @@ class Looking(Base):
     def array(
         self, file: FileRef, part: PartRef = None, rows: Rows = None, *, version: int | None = None
     ) -> np.ndarray:
-        """An image in physical values. `rows` picks along the first axis; only they are read."""
+        """Return an image in physical values.
+
+        `rows` picks along the first axis, and only those rows are read.
+        """
         from archive.query import documents
 
         with self._document(file, version) as document:
             return documents.array(document, part, rows)
 
     def preview(self, file: FileRef, *, version: int | None = None) -> Preview | None:
-        """What a picture of a file should show, as one of the previews in `archive.plugin`."""
+        """Return what a file's picture should show, as one of the previews in `archive.plugin`."""
         with self._document(file, version) as document:
             return formats.of(document).preview(document)
 
     def has_preview(self, file: FileRef, *, version: int | None = None) -> bool:
-        """Whether to expect a preview. It reads headers, and at most a sample of the data."""
+        """Return whether to expect a preview.
+
+        This reads headers, and at most a sample of the data.
+        """
         with self._document(file, version) as document:
             known = formats.find(document.kind)
             return known is not None and known.has_preview(document)
@@ -126,7 +132,7 @@ class Looking(Base):
     @takes(Limited)
     @sortable
     def iter_validate(self, *files: Files, **given: Unpack[Limited]) -> Listing[FileFinding]:
-        """How files depart from their specifications, one finding at a time."""
+        """Yield the ways in which files depart from their specifications."""
         from archive.query.reports import validate
 
         find = partial(validate.findings, filters=self._selection(files, given, archived=False))
@@ -140,5 +146,5 @@ class Looking(Base):
         output: Path | None = None,
         **given: Unpack[Limited],
     ) -> Table:
-        """How files depart from their specifications."""
+        """List the ways in which files depart from their specifications."""
         return self._table(lambda: self.iter_validate(*files, **given), format, output)

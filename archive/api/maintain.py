@@ -1,4 +1,4 @@
-"""Methods that look after the archive."""
+"""These methods check, back up, upgrade and delete from the archive."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def _upgrade(database: Database) -> bool:
 
 class Keeping(Base):
     def _on_disk(self, file: FileRef) -> bytes | None:
-        """The path of a file on disk. It must not be taken for an archived one of that name."""
+        """Return the full path of a file on disk, which must not be taken for an archived name."""
         if not (isinstance(file, str | os.PathLike) and os.path.isfile(os.path.expanduser(file))):
             return None
         folder, name = os.path.split(os.path.abspath(os.fsencode(os.path.expanduser(file))))
@@ -56,7 +56,7 @@ class Keeping(Base):
         sort: Texts | None = None,
         **given: Unpack[Filters],
     ) -> Listing[Problem]:
-        """As `verify`, with each problem as it is found. Only the end shows that all is checked."""
+        """Run `verify`, and yield each problem as it is found. The check ends with the last row."""
         from archive.maintain import verify as maintain_verify
         from archive.maintain import verify_versions
 
@@ -95,7 +95,7 @@ class Keeping(Base):
         output: Path | None = None,
         **given: Unpack[Filters],
     ) -> Table:
-        """The problems that regenerating every version shows; an empty Table if there are none.
+        """Regenerate every version, and list the problems. The Table is empty if there are none.
 
         sample: Check only a random share of the files, such as "5%".
         originals: Also check that every file on disk can be regenerated: in the folders that are

@@ -1,4 +1,4 @@
-"""Methods for the names that objects are searched by."""
+"""These methods manage the names that objects are searched by."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Naming(Base):
     def iter_names(
         self, *, limit: int | None = None, sort: Texts | None = None
     ) -> Listing[KnownObject]:
-        """The objects that have aliases or a position, one at a time."""
+        """Yield the objects that have aliases or a position."""
         return listing.of(fields_of(KnownObject), self._rows(_known_objects, limit))
 
     @overload
@@ -56,9 +56,10 @@ class Naming(Base):
         position: Position | None = None,
         encoding: str | None = None,
     ) -> Table | int:
-        """`names("add", NAME, ALIAS...)`, `("import", TABLE)`, `("remove", NAME...)` or `("list")`.
+        """Add, import, remove or list the names of objects.
 
-        The last gives a Table, and the others a count.
+        The forms are `names("add", NAME, ALIAS...)`, `names("import", TABLE)`, `names("remove",
+        NAME...)` and `names("list")`. The last returns a Table, and the others a count.
 
         position: Where the object that is added lies.
         encoding: The code page of a CSV file that is imported.
@@ -80,7 +81,7 @@ class Naming(Base):
             return len(entries[0].names)
 
     def aliases(self, name: str, *, built_in: bool = False) -> list[str]:
-        """The other names that were added for an object.
+        """Return the other names that were added for an object.
 
         built_in: Also those that OpenNGC gives it.
         """
@@ -89,6 +90,6 @@ class Naming(Base):
             return list(dict.fromkeys([*aliases.of(session, name), *further]))
 
     def suggest(self, name: str) -> str | None:
-        """For a name that the archive lacks: a sentence that gives close ones, if there are any."""
+        """Return a sentence with names that are close to one that the archive lacks, or None."""
         with self._database.read() as session:
             return no_match.suggestion(session, [name])

@@ -1,6 +1,9 @@
-"""The keywords that several methods share, each with its type and its meaning."""
+"""This module declares the keywords that several methods share, with their types and meanings.
 
-# Not `from __future__ import annotations`: `takes` reads these.
+The filters are declared in `query/filters/registry.py`, and are passed on from here.
+"""
+
+# `takes` reads the annotations, so `from __future__ import annotations` is left out.
 
 import functools
 import inspect
@@ -43,7 +46,7 @@ class CurveKeywords(PlotKeywords, total=False):
 
 
 def sortable(method: Method) -> Method:
-    """For a method that gives a listing, and takes `sort` and `limit`. All rows are sorted."""
+    """Decorate a method that returns a listing, so that it sorts all rows before its limit."""
 
     @functools.wraps(method)
     def sorted_first(*arguments: object, **given: Any) -> object:
@@ -91,9 +94,9 @@ def _describe(meaning: str | Filter) -> str:
 
 
 def takes(keywords: type) -> Callable[[Method], Method]:
-    """For a method with `**given: Unpack[keywords]`.
+    """Decorate a method that has `**given: Unpack[keywords]`.
 
-    It refuses other keywords, and `help` and notebooks show each of these.
+    The method then refuses other keywords, and `help` and notebooks show each of these.
     """
     declared = {name: get_args(hint) for name, hint in keywords.__annotations__.items()}
     shared = [

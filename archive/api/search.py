@@ -1,4 +1,4 @@
-"""Methods that search."""
+"""These methods search for files, observations, light curves and spectra."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ class Searching(Base):
     @takes(FileKeywords)
     @sortable
     def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
-        """The matching files, in order of path, one at a time."""
+        """Yield the matching files, in order of path."""
         filters = self._selection((), given)
         find = partial(entries, filters=filters, limit=given.get("limit"))
         return self._matches(_choose_fields(FileEntry, FILE_LAYOUT), find, filters, given)
@@ -84,13 +84,13 @@ class Searching(Base):
         output: Path | None = None,
         **given: Unpack[FileKeywords],
     ) -> Table:
-        """The matching files, in order of path."""
+        """List the matching files, in order of path."""
         return self._table(lambda: self.iter_files(**given), format, output)
 
     @takes(FileKeywords)
     @sortable
     def iter_search(self, *files: Found, **given: Unpack[FileKeywords]) -> Listing[Hit]:
-        """The matching observations, in order of time, one at a time."""
+        """Yield the matching observations, in order of time."""
         filters = self._selection(files, given, archived=False)
         find = partial(hits, filters=filters, limit=given.get("limit"))
         unused = (
@@ -115,7 +115,7 @@ class Searching(Base):
         output: Path | None = None,
         **given: Unpack[FileKeywords],
     ) -> Table:
-        """The matching observations, in order of time."""
+        """List the matching observations, in order of time."""
         return self._table(lambda: self.iter_search(*files, **given), format, output)
 
     @takes(Filters)
@@ -127,7 +127,7 @@ class Searching(Base):
         limit: int = 50,
         **given: Unpack[Filters],
     ) -> ResultPage:
-        """One page of the matching observations, with their total and their counts.
+        """Return one page of the matching observations, with their total and their counts.
 
         sort: Columns to sort by, in the same way as `search`. Without `near`, it is quickest for
             one of mjd_start, object, path, exposure, band, instrument, type, product, ra and dec.
@@ -150,7 +150,7 @@ class Searching(Base):
         wanted: str,
         limit: int | None = None,
     ) -> Listing[Item]:
-        """If it stays empty, it logs what the matching observations are instead."""
+        """List what `find` yields. If that is nothing, log what the matching observations are."""
 
         def read(session: Session) -> Iterator[Item]:
             rows = iter(find(session))
@@ -168,7 +168,7 @@ class Searching(Base):
     @takes(CurveKeywords)
     @sortable
     def iter_lightcurve(self, *files: Found, **given: Unpack[CurveKeywords]) -> Listing[CurvePoint]:
-        """One object's brightness, in order of time. All points are held, to sort them."""
+        """Yield one object's brightness, in order of time. All points are held, to sort them."""
         from archive.present import curves
         from archive.query.products import lightcurves
 
@@ -195,7 +195,7 @@ class Searching(Base):
         output: Path | None = None,
         **given: Unpack[CurveKeywords],
     ) -> Table:
-        """One object's brightness, in order of time.
+        """List one object's brightness, in order of time.
 
         files: Files, or what a search found.
         """
@@ -204,7 +204,7 @@ class Searching(Base):
     @takes(PlotKeywords)
     @sortable
     def iter_spectra(self, *files: Found, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
-        """Each channel of each matching spectrum, in order of path, one at a time.
+        """Yield each channel of each matching spectrum, in order of path.
 
         The limit counts all the arms or orders of a target as one.
         """
@@ -231,7 +231,7 @@ class Searching(Base):
         output: Path | None = None,
         **given: Unpack[PlotKeywords],
     ) -> Table:
-        """A row for each spectrum and channel, whose cells hold quantities.
+        """Return a Table with a row for each spectrum and channel, whose cells hold quantities.
 
         files: Files, or what a search found.
 

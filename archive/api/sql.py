@@ -1,4 +1,4 @@
-"""Methods for users' own queries."""
+"""These methods run users' own SQL and ADQL."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
+    """Return the names of columns, with underscores added to any that repeats an earlier one."""
     found: list[str] = []
     for name in names:
         while name in found:
@@ -34,7 +35,7 @@ class Querying(Base):
     def iter_tables(
         self, *, limit: int | None = None, sort: Texts | None = None
     ) -> Listing[SqlName]:
-        """The names that `sql` can query, one at a time."""
+        """Yield the tables that `sql` can query."""
         from archive.query.reports import sql_tables
 
         find = partial(sql_tables.every, public=self._public_tables())
@@ -48,14 +49,14 @@ class Querying(Base):
         format: str | None = None,
         output: Path | None = None,
     ) -> Table:
-        """The names that `sql` can query."""
+        """List the tables that `sql` can query."""
         return self._table(lambda: self.iter_tables(limit=limit, sort=sort), format, output)
 
     @sortable
     def iter_sql(
         self, query: str, *, limit: int | None = None, sort: Texts | None = None
     ) -> Listing[dict[str, Cell]]:
-        """The result of one read-only query, a row at a time. It starts at once."""
+        """Start one read-only query at once, and yield its rows."""
         from archive.store.db import user_sql
 
         check_limit(limit)
@@ -65,7 +66,7 @@ class Querying(Base):
         def stream() -> Iterator[dict[str, Cell]]:
             with user_sql.run(self._database, query) as (given, rows):
                 names.extend(_distinct(given))
-                yield {}  # the names are now known
+                yield {}  # This first step runs the query, so that the names are known.
                 for row in islice(rows, limit):
                     yield dict(zip(names, map(plain, row), strict=True))
 
@@ -82,11 +83,11 @@ class Querying(Base):
         format: str | None = None,
         output: Path | None = None,
     ) -> Table:
-        """The result of one read-only query."""
+        """Run one read-only query, and return its rows."""
         return self._table(lambda: self.iter_sql(query, limit=limit, sort=sort), format, output)
 
     def adql_tables(self) -> list[vo.Table]:
-        """The tables that `adql` can query, with the type, unit and UCD of each column."""
+        """Return the tables that `adql` can query, with the type, unit and UCD of each column."""
         from archive.query.adql import tables
 
         with self._database.read() as session:
@@ -101,7 +102,7 @@ class Querying(Base):
         authority: str | None = None,
         uploads: Mapping[str, vo.Answer] | None = None,
     ) -> AbstractContextManager[vo.Answer]:
-        """One ADQL query, as TAP runs it: `with sky.adql(query) as (columns, rows): ...`
+        """Run one ADQL query as TAP does: `with sky.adql(query) as (columns, rows): ...`
 
         limit: At most this many rows.
         base_url: The server that ObsCore's `access_url` points to.

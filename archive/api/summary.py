@@ -1,4 +1,4 @@
-"""Methods that answer an observer's questions about a night."""
+"""These methods add up exposure, and find calibration frames."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Reckoning(Base):
     def iter_summary(
         self, *files: Found, by: Texts | None = None, **given: Unpack[Limited]
     ) -> Listing[Total]:
-        """As `summary`, one group at a time."""
+        """Yield the groups of `summary`."""
         from archive.query.reports import group_keys, summary
 
         groups = list(
@@ -57,7 +57,7 @@ class Reckoning(Base):
         output: Path | None = None,
         **given: Unpack[Limited],
     ) -> Table:
-        """Files, observations and seconds of exposure, for each group.
+        """Add up files, observations and seconds of exposure, for each group.
 
         Calibration frames and stacks count only with `type`, or by type.
 
@@ -70,7 +70,7 @@ class Reckoning(Base):
     @takes(Limited)
     @sortable
     def iter_calibrations(self, *files: Found, **given: Unpack[Limited]) -> Listing[Calibration]:
-        """As `calibrations`, one file at a time."""
+        """Yield the files of `calibrations`."""
         from archive.query.products import calibrations
 
         filters = self._selection(files, given)
@@ -85,7 +85,7 @@ class Reckoning(Base):
         output: Path | None = None,
         **given: Unpack[Limited],
     ) -> Table:
-        """The darks, flats and biases that fit the matching lights. It logs what lights lack.
+        """List the darks, flats and biases that fit the matching lights, and log what is lacking.
 
         files: Lights, or what a search found.
         """

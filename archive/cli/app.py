@@ -1,4 +1,4 @@
-"""The command, and the options that its subcommands share."""
+"""This module has the `archive` command, and the options and output that its subcommands share."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ class Order(TypedDict):
 
 
 class Shown(NamedTuple):
-    """The options of LISTING."""
+    """These are the values of the options in LISTING."""
 
     format: str | None = None
     output: str | None = None
@@ -101,7 +101,11 @@ def _is_own(parameter: inspect.Parameter) -> bool:
 def command(
     *shared: inspect.Parameter, group: typer.Typer = app, name: str | None = None
 ) -> Callable:
-    """Register a function of an archive. It gets FILTERS as keywords, and LISTING as `shown`."""
+    """Register a function as a command, with these shared options besides its own.
+
+    The function takes the open archive first. It gets FILTERS as keywords and LISTING as `shown`,
+    and may return an exit status.
+    """
 
     def register(function: Callable[..., int | None]) -> Callable:
         @functools.wraps(function)
@@ -116,7 +120,7 @@ def command(
             if LISTING[0] in shared:
                 options["shown"] = Shown(*(options.pop(name, None) for name in Shown._fields))
             gc.freeze()
-            gc.set_threshold(50_000)  # rows are many, short-lived and free of cycles
+            gc.set_threshold(50_000)  # Rows are many, short-lived and free of cycles.
             gc.enable()
             with Archive(db) as sky:
                 raise typer.Exit(function(sky, **options) or 0)
@@ -131,6 +135,7 @@ def command(
 
 
 def say(message: str) -> None:
+    """Print a message on standard error, without passwords or control characters."""
     print(_PASSWORD.sub(r"\1***", terminal.printable(message)), file=sys.stderr, flush=True)
 
 
@@ -145,7 +150,10 @@ def list_rows(
     empty: str = "Nothing matches.",
     source: Listing | None = None,
 ) -> int:
-    """Print a listing, and return how many rows it had. It may be made from a `source`."""
+    """Write a listing, and return how many rows it had.
+
+    `source` is the listing that it was made from, which may have logged why it is empty.
+    """
     count = sky.write_rows(rows, format=shown.format, output=shown.output)
     if not count and shown.limit != 0:
         if not (source or rows).is_explained:
@@ -206,6 +214,7 @@ def apply_and_list(
 
 
 def report_files(results: Iterable[Written], verb: str, to: str) -> int:
+    """Say what became of the files that were written, and return the exit status."""
     written = same = failed = damaged = invalid = 0
     for result in results:
         for note in result.notes:

@@ -1,4 +1,4 @@
-"""Commands that write files."""
+"""These commands write files out of the archive, and edit them."""
 
 from __future__ import annotations
 
@@ -131,7 +131,7 @@ def edit(
     Each edit makes a new version. Earlier versions are kept, and originals are never touched.
     """
     for option, value, after in zip(sys.argv, sys.argv[1:], sys.argv[2:], strict=False):
-        if option in ("--set", "--cell") and after.isdigit():  # it would be taken for a file's id
+        if option in ("--set", "--cell") and after.isdigit():  # It would be taken for an id.
             raise UsageError(
                 f"is {after} part of {value}? Quote a value with blanks, or put ids before {option}"
             )

@@ -1,4 +1,4 @@
-"""Commands that add files."""
+"""These commands add files to the archive."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from archive.model.ingest_report import FAULTS, IngestReport, Outcome, Progress,
 from archive.present import output, terminal
 from archive.present.listing import Listing, fields
 
-_FILE_COST = 100_000  # bytes
+_FILE_COST = 100_000
 
 Include = Annotated[
     list[str] | None,
@@ -44,7 +44,7 @@ KeepOthers = Annotated[
 
 
 class _Progress:
-    """One line that is redrawn on a terminal, and a line now and then in a log."""
+    """This shows progress as one line that is redrawn on a terminal, or now and then in a log."""
 
     def __init__(self) -> None:
         self._live = sys.stderr.isatty()
@@ -59,7 +59,7 @@ class _Progress:
     def _line(self, done: Progress, seconds: float) -> str:
         sizes = f"{terminal.size(done.size)} of {terminal.size(done.all_size)}"
         line = f"Read {done.files:,} of {counted(done.all_files, 'file')}, {sizes}"
-        # Each file costs as much as some of its bytes, however small it is.
+        # However small a file is, it costs as much time as a fixed number of bytes.
         work = done.size + _FILE_COST * done.files
         left = done.all_size + _FILE_COST * done.all_files - work
         return (
@@ -205,9 +205,9 @@ def watch(
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
 
     def end(*_: object) -> None:
-        # From another thread: this one may be holding the event's lock.
+        # Another thread sets the event, since this one may be holding its lock.
         threading.Thread(target=stop.set).start()
-        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second Ctrl-C does not wait
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A second Ctrl-C does not wait.
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, end)

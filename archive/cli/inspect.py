@@ -1,4 +1,4 @@
-"""Commands that look inside the archive."""
+"""These commands look inside the archive, query it with SQL and serve it."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _PREVIEW = 10
 
 
 def _as_json(format: str | None, value: object) -> bool:
+    """Print the value if the format is JSON, and return whether it was."""
     if format not in (None, "table", "json"):
         raise UsageError(f"this command prints table or json, not {format!r}")
     if format == "json":
@@ -147,7 +148,7 @@ def validate(sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[
     findings, counts = sky.iter_validate(*files or (), sort=shown.sort, **filters), Counter[str]()
 
     def tallied() -> Iterator[FileFinding]:
-        """Those beyond the limit count too."""
+        """Yield the findings up to the limit, and count all of them."""
         for n, finding in enumerate(findings):
             counts[finding.severity] += 1
             if shown.limit is None or n < shown.limit:

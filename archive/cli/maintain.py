@@ -1,4 +1,4 @@
-"""Commands that look after the archive."""
+"""These commands check, back up, upgrade and delete from the archive."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from archive.cli.app import (
 )
 from archive.present import terminal
 
-_EXAMPLES = 5  # files on disk that are named unasked, for each state
+_EXAMPLES = 5  # Without a format, this many files on disk are named for each state.
 _PLACE = (
     "Where to keep pixels and spectra: an empty folder, or s3://BUCKET/PREFIX. "
     "Default: in the database."
@@ -67,7 +67,7 @@ def verify(
     problems: list[Problem] = []
 
     def concluded() -> Iterator[Problem]:
-        """All are found before any is printed, so that a closed pipe cuts no check short."""
+        """Find all problems before yielding any, so that a closed pipe cuts no check short."""
         problems.extend(found)
         counts = Counter(problem.state for problem in problems)
         states = ", ".join(f"{count:,} {state}" for state, count in counts.most_common())
@@ -83,11 +83,11 @@ def verify(
 
     if shown == Shown():
         printed: Counter[str] = Counter()
-        for one in concluded():
-            printed[one.state] += 1
-            if one.state == "damaged" or printed[one.state] <= _EXAMPLES:
-                version = f" (version {one.version})" if one.version else ""
-                print(terminal.printable(f"{one.path}{version}: {one.problem}"))
+        for problem in concluded():
+            printed[problem.state] += 1
+            if problem.state == "damaged" or printed[problem.state] <= _EXAMPLES:
+                version = f" (version {problem.version})" if problem.version else ""
+                print(terminal.printable(f"{problem.path}{version}: {problem.problem}"))
         if any(count > _EXAMPLES for state, count in printed.items() if state != "damaged"):
             say("There are more. Add --format table or --output FILE to list them all.")
     else:
@@ -191,7 +191,10 @@ def init(
     found = sky.status()
     say(f"{found['database']} is ready, with its arrays in {found['arrays'] or 'the database'}.")
     if arrays and found["arrays_bytes"]:
-        say("Every pack is there at its size. Run `archive verify` before you delete other copies.")
+        say(
+            "Every pack is present and has the right size. Run `archive verify` before you delete "
+            "other copies."
+        )
 
 
 @command()

@@ -1,4 +1,4 @@
-"""Commands that search, and the names that they search by."""
+"""These commands search the archive, and manage the names that they search by."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`forget`: delete files, or their old versions, from the archive."""
+"""This module is `forget`, which deletes files, or their old versions, from the archive."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ log = logging.getLogger("archive")
 
 
 def _on_disk(version: sa.Row) -> bool:
-    """Whether the file now at its path is this version. It is read only if it was touched."""
+    """Return whether the file at its path is this version. It is read only if it was touched."""
     path = os.path.join(version.folder, version.name)
     try:
         status = os.stat(path)
@@ -38,7 +38,7 @@ def _on_disk(version: sa.Row) -> bool:
 
 
 def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -> list[Forgotten]:
-    """The versions that go; without `yes`, that would."""
+    """Return the versions that the filters select, and delete them if `yes` is set."""
     if not (filters.is_selective or old_only):
         raise UsageError("name the files to forget, or give filters", remedy="--path '*' takes all")
     if yes:
@@ -61,7 +61,7 @@ def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -
 
 
 def finish_interrupted(database: Database) -> None:
-    """A run that was killed after its commit left the files gone, and their space still taken."""
+    """Free the space of files that an earlier run deleted before it was killed."""
     if database.revision():
         for_writing(database)
         make_room(database)

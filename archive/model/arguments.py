@@ -1,4 +1,4 @@
-"""The forms in which callers may give values. Text is read as on the command line."""
+"""These types are the forms in which callers give values. Text is read as on the command line."""
 
 from __future__ import annotations
 
@@ -30,16 +30,18 @@ if TYPE_CHECKING:
 
 
 Path: TypeAlias = str | os.PathLike[str]
-FileRef: TypeAlias = SupportsIndex | Path  # an id, a path, or the end of a path
+FileRef: TypeAlias = SupportsIndex | Path  # It is an id, a path, or the end of a path.
 Files: TypeAlias = FileRef | Iterable[FileRef] | None
-PartRef: TypeAlias = int | str | tuple[str, int] | None  # a number, a name, or a name and EXTVER
+# A part is given by its number, its name, or its name and EXTVER.
+PartRef: TypeAlias = int | str | tuple[str, int] | None
 Texts: TypeAlias = str | Iterable[str]
 
-# In quotes, so that numpy and astropy need not be imported.
+# These are in quotes, so that numpy and astropy need not be imported.
 Rows: TypeAlias = "int | slice | Sequence[int] | np.ndarray | None"
 Moment: TypeAlias = "str | date | Time"
 Position: TypeAlias = "str | Sequence[float | str | Quantity] | SkyCoord"
 Angle: TypeAlias = "str | Quantity"
 Wavelengths: TypeAlias = "str | Iterable[Quantity]"
-Found: TypeAlias = "Files | Table | Hit | FileEntry | Iterable[Hit | FileEntry]"  # by a search
+# This takes files, or what a search found.
+Found: TypeAlias = "Files | Table | Hit | FileEntry | Iterable[Hit | FileEntry]"
 Targets: TypeAlias = "Path | Table | SkyCoord | Mapping[str, Sequence[object]] | Iterable[Position]"

@@ -1,4 +1,4 @@
-"""The rows of listings. They are public: a later release may add fields, so use their names."""
+"""These are the rows of listings. A later release may add fields, so use them by name."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ Size = Annotated[int | None, "byte"]
 
 
 def plain(value: object) -> Cell:
-    """What a driver returned, as None, a bool, a number or text."""
+    """Convert what a database driver returned to None, a bool, a number or text."""
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, Decimal):
@@ -34,7 +34,10 @@ def plain(value: object) -> Cell:
 
 @dataclass(slots=True)
 class FileEntry:
-    """A file, with its newest version that matches. `keywords` holds what `columns` asked for."""
+    """This is a file, with its newest version that matches.
+
+    `keywords` holds what `columns` asked for.
+    """
 
     id: int
     path: str
@@ -48,11 +51,16 @@ class FileEntry:
     healpix_pixnum: int | None
     reason: str | None
     keywords: Mapping[str, Cell] = field(default_factory=dict)
+    # A new column goes last, with a default. `model/columns.py` has the other steps.
 
 
 @dataclass(slots=True)
 class Hit:
-    """An observation that a search found. The fields with a default are set only on request."""
+    """This is an observation that a search found.
+
+    `separation` is set by `near` and `targets`, `target` and `target_row` by `targets`, and
+    `keywords` by `columns`.
+    """
 
     file_id: int
     path: str
@@ -78,10 +86,11 @@ class Hit:
     target: str | None = None
     target_row: int | None = None
     keywords: Mapping[str, Cell] = field(default_factory=dict)
+    # A new column goes last, with a default. `model/columns.py` has the other steps.
 
     @property
     def mjd(self) -> float | None:
-        """The middle of its interval."""
+        """Return the middle of the observation's interval."""
         if self.mjd_start is None or self.mjd_end is None:
             return None
         return (self.mjd_start + self.mjd_end) / 2
@@ -92,7 +101,7 @@ Match = TypeVar("Match", bound=Hit | FileEntry)
 
 @dataclass(slots=True)
 class Total:
-    """One group of a summary. `group` has its value for each of `by`."""
+    """This is one group of a summary. `group` has its value for each field of `by`."""
 
     group: Mapping[str, Cell]
     files: int
@@ -102,7 +111,7 @@ class Total:
 
 @dataclass(slots=True)
 class Calibration:
-    """A dark, a flat or a bias, and the number of the matching lights that it serves."""
+    """This is a dark, a flat or a bias, with the number of matching lights that it serves."""
 
     id: int
     path: str
@@ -113,7 +122,10 @@ class Calibration:
 
 @dataclass(slots=True)
 class CurvePoint:
-    """A brightness at mid-exposure. `source` says what was measured; `label` is for an axis."""
+    """This is a brightness at mid-exposure.
+
+    `source` says what was measured, and `label` is the title for an axis.
+    """
 
     mjd: Annotated[float, "d"]
     value: float
@@ -128,7 +140,7 @@ class CurvePoint:
 
 @dataclass(slots=True)
 class FileFinding:
-    """One way in which a file departs from its specification."""
+    """This is one way in which a file departs from its specification."""
 
     path: str
     part: int | None
@@ -139,7 +151,7 @@ class FileFinding:
 
 @dataclass(slots=True)
 class Problem:
-    """What `verify` found wrong with a version, a file on disk, or the database itself."""
+    """This is what `verify` found wrong with a version, a file on disk, or the database itself."""
 
     path: str
     version: int | None
@@ -149,7 +161,10 @@ class Problem:
 
 @dataclass(slots=True)
 class Change:
-    """One keyword or cell of an edit, or with `*` a deleted row. `version` is the new one."""
+    """This is one keyword or cell that an edit changed, or with `*` a row that it deleted.
+
+    `version` is the new version, and `row` is numbered as it was before the edit.
+    """
 
     path: str
     version: int
@@ -157,12 +172,12 @@ class Change:
     keyword: str
     old: str | None
     new: str | None
-    row: int | None  # as it was numbered before
+    row: int | None
 
 
 @dataclass(slots=True)
 class Forgotten:
-    """A version that `forget` deleted, or would delete."""
+    """This is a version that `forget` deleted, or would delete."""
 
     id: int
     path: str
@@ -173,7 +188,7 @@ class Forgotten:
 
 @dataclass(slots=True)
 class SqlName:
-    """A table that `sql` can query."""
+    """This is a table that `sql` can query."""
 
     name: str
     rows: int
@@ -183,7 +198,7 @@ class SqlName:
 
 @dataclass(slots=True)
 class KnownObject:
-    """The names of one object, with bars between them, and where the user says that it is."""
+    """This has the names of one object, with bars between them, and the user's position for it."""
 
     aliases: str
     ra: Degrees
@@ -192,21 +207,27 @@ class KnownObject:
 
 @dataclass(slots=True)
 class Written:
-    """What became of one file of an export or an extract. With no `target`, nothing was made."""
+    """This says what became of one file of an export or an extract.
+
+    Without a `target`, nothing was made.
+    """
 
     source: str
     target: Path | None = None
     error: str | None = None
     notes: tuple[str, ...] = ()
-    written: bool = True  # false where the same file was already there
-    errors_left: int = 0  # validation errors that a repair could not correct
+    written: bool = True  # It is false if the same file was already there.
+    errors_left: int = 0  # This counts the validation errors that a repair could not correct.
 
 
 @dataclass(slots=True)
 class Download:
-    """A file that `write` regenerates into a stream. If its hash fails, the end is held back."""
+    """This is a file that `write` regenerates into a stream.
+
+    If its hash is wrong, the end is held back.
+    """
 
     name: str
     media_type: str
-    size: Size  # unknown where it will be compressed
+    size: Size  # It is None if the file will be compressed.
     write: Callable[[IO[bytes]], None]

@@ -1,4 +1,7 @@
-"""What `show`, `status` and `coverage` give. They are public, and later releases may add keys."""
+"""These are the results of `show`, `status`, `coverage` and `browse`.
+
+They are public, and later releases may add keys.
+"""
 
 from typing import NamedTuple, NotRequired, TypedDict
 
@@ -32,7 +35,7 @@ class WatchedFolder(TypedDict):
 
 
 class Lacking(TypedDict):
-    """The number of archived files that have none."""
+    """These are the numbers of archived files that have no name, no time and no position."""
 
     name: int
     time: int
@@ -40,7 +43,7 @@ class Lacking(TypedDict):
 
 
 class ArchiveStatus(TypedDict):
-    """What `status` gives."""
+    """This is the result of `status`."""
 
     database: str
     database_bytes: int
@@ -51,9 +54,9 @@ class ArchiveStatus(TypedDict):
     watches: list[WatchedFolder]
     failures: list[Recent]
     lacking: Lacking
-    arrays: str | None  # where they lie, unless that is the database
+    arrays: str | None  # This is their location, or None if they are in the database.
     arrays_bytes: int
-    arrays_note: str | None  # what the user should know or do about them
+    arrays_note: str | None  # This says what the user should know or do about the arrays.
 
 
 class VersionEntry(TypedDict):
@@ -63,11 +66,11 @@ class VersionEntry(TypedDict):
     size: int
     sha256: str | None
     compression: str | None
-    findable: bool  # it is current, or the last that holds another observation
+    findable: bool  # It is current, or else the last version that holds another observation.
 
 
 class PartEntry(TypedDict):
-    part: int | None  # None for a table that the format gathers from the cards
+    part: int | None  # It is None for a table that the format gathers from the cards.
     name: str
     type: str
     cards: int
@@ -76,18 +79,20 @@ class PartEntry(TypedDict):
 
 
 class RoleEntry(TypedDict):
-    """What searches take from a table."""
+    """This says what searches take from the columns of a table."""
 
     part: int
-    role: str  # name, position, time, end, exposure or band; or indexed, for how its rows count
+    # The role is name, position, time, end, exposure or band. The role "indexed" says how the
+    # table's rows count as observations.
+    role: str
     columns: str
 
 
 class OriginEntry(TypedDict):
-    """What searches take from a header."""
+    """This says what searches take from the cards of a header."""
 
     part: int
-    role: str  # name, time, position or exposure
+    role: str  # It is name, time, position or exposure.
     value: str
     cards: str
 
@@ -99,7 +104,7 @@ class CardEntry(TypedDict):
 
 
 class FileDetails(TypedDict):
-    """What `show` gives. `part` and `cards` are there if a part was asked for."""
+    """This is the result of `show`. `part` and `cards` are there if a part was asked for."""
 
     id: int
     path: str
@@ -122,7 +127,10 @@ class FileDetails(TypedDict):
 
 
 class SkyCell(NamedTuple):
-    """A place in a HEALPix pixel, and the pixel's observations. Nside is 16, or 8 if crowded."""
+    """This is a place in a HEALPix pixel, with the pixel's number of observations.
+
+    Nside is 16, or 8 if the map would be crowded.
+    """
 
     ra: float
     dec: float
@@ -130,21 +138,21 @@ class SkyCell(NamedTuple):
 
 
 class Coverage(NamedTuple):
-    """What `coverage` gives."""
+    """This is the result of `coverage`."""
 
     sky: list[SkyCell]
-    days: dict[int, int]  # the observations that start on each day, by its MJD
-    arrivals: list[Recent]  # the latest files
+    days: dict[int, int]  # This counts the observations that start on each day, by its MJD.
+    arrivals: list[Recent]  # These are the latest files.
 
 
 COUNTED = ("instrument", "band", "type", "product")
 
 
 class ResultPage(NamedTuple):
-    """What `browse` gives."""
+    """This is the result of `browse`."""
 
     hits: list[Hit]
-    total: int  # of all pages
-    # For instrument, band, type and product: how many have each value, the commonest first.
+    total: int  # This counts the observations on all pages.
+    # This counts the values of instrument, band, type and product, with the commonest first.
     counts: dict[str, dict[str | None, int]]
-    advice: str | None  # why nothing may match
+    advice: str | None  # If nothing matches, this may say why.

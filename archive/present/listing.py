@@ -1,4 +1,4 @@
-"""A streamed result: what the command line prints and `Archive` collects in a Table."""
+"""A listing is a streamed result, which the command line prints and `Archive` makes a Table of."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ Row = TypeVar("Row")
 Cells = Sequence[Cell]
 
 _TYPES: dict[object, str] = {bool: "boolean", int: "integer", float: "real"}
-# numpy's type, and what lies under the mask of a missing value.
+# Each type has a numpy dtype, and a value to lie under the mask of a missing cell.
 _DTYPES: dict[str, tuple[str, Cell]] = {
     "integer": ("i8", 0),
     "real": ("f8", float("nan")),
@@ -51,7 +51,7 @@ class Field(NamedTuple):
 
 
 class Listing(Generic[Row]):
-    """Rows that are fetched as they are asked for, once.
+    """A listing has rows that are fetched as they are asked for, and can be read once.
 
     It holds a snapshot of the archive until the last row is read. To stop earlier, close it, or
     use it in a `with` block.
@@ -63,9 +63,9 @@ class Listing(Generic[Row]):
         rows: Iterable[Row],
         cells: Callable[[Row], Cells] | None = None,
     ) -> None:
-        """Without `cells`, each row is the sequence of its cells."""
+        """Make a listing. `cells` gives the cells of a row; without it, a row is its cells."""
         self.fields = fields
-        self.is_explained = False  # whether the log says why it has no rows
+        self.is_explained = False  # This is set if the log says why it has no rows.
         self._rows, self._cells = iter(rows), cells
 
     def __iter__(self) -> Iterator[Row]:
@@ -85,7 +85,7 @@ class Listing(Generic[Row]):
             self._rows.close()
 
     def cells(self) -> Iterator[Cells]:
-        """The remaining rows, each as its values in the order of `fields`."""
+        """Yield the remaining rows, each as its values in the order of `fields`."""
         if self._cells is None:
             return cast(Iterator[Cells], self._rows)
         return map(self._cells, self._rows)
@@ -96,15 +96,17 @@ class Listing(Generic[Row]):
     def asking_for(self, names: Iterable[str]) -> Self:
         """Mark the columns that the user named."""
         named = set(names)
-        self.fields = [one._replace(asked=one.asked or one.name in named) for one in self.fields]
+        self.fields = [
+            field._replace(asked=field.asked or field.name in named) for field in self.fields
+        ]
         return self
 
     def with_rows(self, rows: Iterable[Row]) -> Listing[Row]:
-        """The same columns with other rows, such as some of these."""
+        """Return a listing with the same columns and other rows, such as some of these."""
         return Listing(self.fields, rows, self._cells)
 
     def to_table(self) -> Table:
-        """The remaining rows, in memory. A missing value is masked."""
+        """Return the remaining rows as a Table. A missing value is masked."""
         from astropy.table import Table
 
         columns = list(zip(*self.cells(), strict=True)) or [()] * len(self.fields)
@@ -117,7 +119,7 @@ class Listing(Generic[Row]):
 
 
 def fields(description: str) -> tuple[Field, ...]:
-    """Fields from words of the form name, name:type or name:type:unit."""
+    """Make fields from words of the form name, name:type or name:type:unit."""
     parts = (f"{word}::".split(":") for word in description.split())
     return tuple(Field(name, kind or "text", unit) for name, kind, unit, *_ in parts)
 
@@ -132,7 +134,7 @@ def _field(declared: dataclasses.Field) -> Field:
 
 @cache
 def fields_of(row_type: type, *names: str) -> tuple[Field, ...]:
-    """These fields of a class in model/results.py; by default, those that every row sets."""
+    """Return these fields of a class in model/results.py, or else all that have no default."""
     declared = {field.name: field for field in dataclasses.fields(row_type)}
     required = (
         name
@@ -143,19 +145,19 @@ def fields_of(row_type: type, *names: str) -> tuple[Field, ...]:
 
 
 def of(fields: Sequence[Field], rows: Iterable[Row]) -> Listing[Row]:
-    """Of rows that have an attribute for each field."""
+    """Make a listing of rows that have an attribute for each field."""
     return Listing(fields, rows, attrgetter(*(field.name for field in fields)))
 
 
 def with_keywords(
     first: Sequence[Field], keywords: Sequence[str], last: Sequence[Field], rows: Iterable[Match]
 ) -> Listing[Match]:
-    """As `of`, with a column for each of the rows' `keywords` between the first and the last."""
+    """Make a listing with a column for each of `keywords` between the first and last fields."""
     if not keywords:
         return of([*first, *last], rows)
 
     def cells(row: Match) -> Cells:
-        before, after = ([getattr(row, field.name) for field in some] for some in (first, last))
+        before, after = ([getattr(row, field.name) for field in part] for part in (first, last))
         return *before, *row.keywords.values(), *after
 
     return Listing(

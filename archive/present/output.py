@@ -1,4 +1,4 @@
-"""Listings in the formats that users ask for."""
+"""This module writes listings in the formats that users ask for."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from archive.present.listing import Cells, Listing
 from archive.system import durable_files
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
-MOST_ROWS_HELD = 1_000_000  # for the formats that astropy writes
+MOST_ROWS_HELD = 1_000_000  # astropy writes its formats from a table in memory.
 _BY_SUFFIX = {".xml": "votable", ".vot": "votable", ".fit": "fits", ".txt": "table"}
 _SPELLED = (str, bool)
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
@@ -31,14 +31,15 @@ _FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A file that takes its name only once it is complete."""
+    """Open a file that takes its name only once it is complete."""
     target = os.path.realpath(path)
-    special = os.path.exists(target) and not os.path.isfile(target)  # /dev/stdout, or a pipe
+    # A special file, such as /dev/stdout or a pipe, is written directly.
+    special = os.path.exists(target) and not os.path.isfile(target)
     name = f".skyledger-{os.urandom(6).hex()}.tmp"
     temporary = os.fspath(path) if special else os.path.join(os.path.dirname(target), name)
     try:
         if os.path.isfile(target) and _is_database(target):
-            raise UsageError(f"{path} is a database; choose another name for the output")
+            raise UsageError(f"{path} is a database", remedy="Choose another name for the output")
         with open(temporary, "wb") as stream:
             yield stream
             if not special:
@@ -56,7 +57,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 
 def _is_database(path: str) -> bool:
-    # One that is in use must not be opened: closing it would drop this process's SQLite locks.
+    # A database in use must not be opened: closing it would drop this process's SQLite locks.
     if any(os.path.exists(path + side) for side in ("-wal", "-lock")):
         return True
     with open(path, "rb") as stream:
@@ -97,9 +98,9 @@ def write(
     output: str | os.PathLike[str] | None,
     pressed: Callable[[float], bool] | None = None,
 ) -> int:
-    """Write to a file, or to standard output. Returns the number of rows.
+    """Write to a file or to standard output, and return the number of rows.
 
-    `pressed` is as for `Spooling`.
+    `pressed` is passed on to `pager.Spooling`.
     """
     format = chosen_format(format, output)
     if output is not None:
@@ -144,7 +145,7 @@ def render(listing: Listing, format: str, width: int | None = None) -> Iterator[
 
 
 def _inert(value: Cell) -> Cell:
-    """Text that a spreadsheet will not take for a formula."""
+    """Return a value that a spreadsheet will not take for a formula."""
     if isinstance(value, bool):
         return "true" if value else "false"
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

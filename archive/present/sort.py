@@ -1,4 +1,4 @@
-"""A listing in the order of some of its columns. Rows beyond a limit wait on the disk."""
+"""This module sorts a listing. Rows that do not fit in memory wait on the disk."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from typing import IO, Any
 from archive.model.sort_order import parse_sort_term, rank_cell
 from archive.present.listing import Listing, Row
 
-_MOST_HELD = 50_000  # rows
-_READ_AT_ONCE = 200  # from each sorted run
+_MOST_HELD = 50_000
+_READ_AT_ONCE = 200  # This many rows are read from each sorted run at a time.
 
 
 def _from_disk(spool: IO[bytes]) -> Iterator[Any]:
     spool.seek(0)
-    while some := pickle.load(spool):
-        yield from some
+    while piece := pickle.load(spool):
+        yield from piece
 
 
 def _in_order(rows: Iterator[Row], key: Callable[[Row], Any]) -> Iterator[Row]:
@@ -28,14 +28,18 @@ def _in_order(rows: Iterator[Row], key: Callable[[Row], Any]) -> Iterator[Row]:
         runs: list[Iterable[Row]] = []
         while len(run := sorted(islice(rows, _MOST_HELD), key=key)) == _MOST_HELD:
             spool = stack.enter_context(tempfile.TemporaryFile())
-            for start in range(0, _MOST_HELD + 1, _READ_AT_ONCE):  # the last piece is empty
+            # The last piece is empty, and marks the end.
+            for start in range(0, _MOST_HELD + 1, _READ_AT_ONCE):
                 pickle.dump(run[start : start + _READ_AT_ONCE], spool)
             runs.append(_from_disk(spool))
         yield from heapq.merge(*runs, run, key=key)
 
 
 def ordered(listing: Listing[Row], columns: Sequence[str], limit: int | None) -> Listing[Row]:
-    """A column with a minus before it descends. Equal rows keep their order."""
+    """Return a listing in order of some columns.
+
+    A column with a minus before it descends, and equal rows keep their order.
+    """
     names = [field.name for field in listing.fields]
     terms = [parse_sort_term(word, names) for word in columns]
     places = [(names.index(term.column), term.descends) for term in terms]
@@ -51,7 +55,7 @@ def ordered(listing: Listing[Row], columns: Sequence[str], limit: int | None) ->
                 yield from heapq.nsmallest(limit, listing, key)
             else:
                 yield from islice(_in_order(iter(listing), key), limit)
-        made.is_explained = listing.is_explained
+        result.is_explained = listing.is_explained
 
-    made = listing.with_rows(rows())
-    return made.asking_for(term.column for term in terms)
+    result = listing.with_rows(rows())
+    return result.asking_for(term.column for term in terms)

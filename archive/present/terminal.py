@@ -1,4 +1,4 @@
-"""Listings as aligned text that fits the terminal."""
+"""This module shows listings as aligned text that fits the terminal."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from archive.model.columns import COLUMNS_BY_NAME
 from archive.present.listing import Field, Listing
 from archive.sky import times
 
-_SAMPLE = 500  # rows that decide the widths
+_SAMPLE = 500  # The first so many rows decide the widths.
 # A column of this name is shown alike in every listing. The light curves add two of their own.
 _DATES = {name: c.date_title for name, c in COLUMNS_BY_NAME.items() if c.date_title}
 _DATES["mjd"] = "time (UTC)"
@@ -24,12 +24,12 @@ _DIGITS = {name: column.digits for name, column in COLUMNS_BY_NAME.items()} | {"
 _RANKS = {name: c.rank for name, c in COLUMNS_BY_NAME.items() if c.rank is not None}
 # A narrow terminal drops columns in this order.
 _DISPENSABLE = (*sorted(_RANKS, key=_RANKS.__getitem__), "bjd_tdb")
-_SHORT, _SHORTEST = 24, 8  # characters of a text that is cut to make room
-_NOISY = 12  # characters; a shorter number, such as JD 2459000.25, is shown as it is
+_SHORT, _SHORTEST = 24, 8  # A text is cut to these numbers of characters, to make room.
+_NOISY = 12  # A number with fewer characters, such as JD 2459000.25, is shown as it is.
 
 
 def width() -> int | None:
-    """None where the output goes to a program, which should see all of it."""
+    """Return the terminal's width, or None if the output goes to a program, which gets it all."""
     return (
         shutil.get_terminal_size().columns
         if sys.stdout.isatty() or "COLUMNS" in os.environ
@@ -38,7 +38,7 @@ def width() -> int | None:
 
 
 def printable(text: str) -> str:
-    """Control characters in a header or a file name must not reach a terminal or XML."""
+    """Escape control characters, which a header or a file name must not send to a terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -60,7 +60,7 @@ def duration(seconds: float) -> str:
 
 
 def _shortest(value: float) -> float:
-    """A column of single precision holds 15.3 as 15.300000190734863, which nobody wants to read."""
+    """Drop the digits that single precision adds, as in 15.300000190734863 for 15.3."""
     if value.is_integer() or array("f", [value])[0] != value or len(repr(value)) < _NOISY:
         return value
     rounded = (float(f"{value:.{digits}g}") for digits in range(6, 10))
@@ -82,7 +82,7 @@ def cell(field: Field, value: object) -> str:
 
 
 def _cells(text: str) -> int:
-    """How many columns of the terminal a text takes."""
+    """Return how many columns of the terminal a text takes."""
     if text.isascii():
         return len(text)
     return sum(
@@ -106,7 +106,7 @@ def _narrow(
     """Drop and shrink columns until they fit. Numbers are never cut."""
 
     def too_wide(of_prose: float = math.inf) -> bool:
-        """Even if no text took more than this."""
+        """Return whether the line is too wide, even with each text cut to `of_prose`."""
         return (
             sum(2 + (min(w, of_prose) if n in prose else w) for n, w in widths.items()) > room + 2
         )
@@ -119,7 +119,7 @@ def _narrow(
             del widths[typed[name]]
             if name == "dec" and "ra" in typed:
                 del widths[typed.pop("ra")]
-    # From the right, but the path last, since it says which file a row is of.
+    # Columns go from the right, but the path goes last, since it says which file a row is of.
     for n in sorted(unasked, key=lambda n: (n == typed.get("path"), -n)) if has_asked else ():
         if n in widths and too_wide(_SHORTEST if n == typed.get("path") else _SHORT):
             del widths[n]

@@ -1,4 +1,4 @@
-"""Web pages, a JSON API and Virtual Observatory services over one archive, read-only."""
+"""This package serves web pages, a JSON API and Virtual Observatory services, all read-only."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def create_app(
     title: str | None = None,
     authority: str | None = None,
 ) -> FastAPI:
-    """`hosts` are the names accepted besides loopback's; None accepts any."""
+    """Build the application. It answers to loopback names and to `hosts`, or to any for None."""
     sky = sky if offer_others else sky.without_others()
 
     @asynccontextmanager
@@ -77,7 +77,7 @@ def create_app(
         title=title or "Skyledger",
         version=archive.__version__,
         openapi_url="/api/openapi.json",
-        docs_url=None,  # FastAPI's own pages load scripts from elsewhere
+        docs_url=None,  # FastAPI's own pages load scripts from elsewhere.
         redoc_url=None,
         lifespan=lifespan,
     )
@@ -98,8 +98,8 @@ def create_app(
 def check_exposure(host: str, token: str | None, public: bool) -> None:
     if not (access.is_loopback(host) or token or public):
         raise UsageError(
-            f"on {host or 'all addresses'}, others could read the whole archive: add --token, "
-            "or --public if that is what you want"
+            f"on {host or 'all addresses'}, others could read the whole archive",
+            remedy="Add --token, or --public if that is what you want",
         )
 
 
@@ -114,7 +114,7 @@ def serve(
     title: str | None,
     authority: str | None,
 ) -> None:
-    resource(authority)  # refuses a wrong one now
+    resource(authority)  # This refuses a wrong authority before the server starts.
     local = access.is_loopback(host)
     try:
         listener = socket.create_server(
@@ -122,13 +122,13 @@ def serve(
         )
     except (OSError, OverflowError) as error:
         raise UsageError(
-            f"cannot listen on {host} port {port}: {error}. Try another --port"
+            f"cannot listen on {host} port {port}: {error}", remedy="Try another --port"
         ) from None
     with listener:
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         log.info("Serving %s at %s/ (TAP at /tap, and also /scs, /sia and /ssa)", name, url)
         request_log.log.setLevel(log.getEffectiveLevel())
-        log.setLevel(logging.ERROR)  # its other notes are for whoever searches
+        log.setLevel(logging.ERROR)  # Its other notes are meant for whoever searches.
         app = create_app(
             sky,
             token=token,

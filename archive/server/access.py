@@ -1,4 +1,4 @@
-"""Who may ask."""
+"""This module checks each request's host name, token and size."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from archive.server.vo import uploads
 
 _COOKIE = "skyledger"
 _LONGEST_BODY = 1 << 20
-_OPEN = re.compile(r"/(tap|sia|ssa)/(capabilities|availability)")  # to anyone (TAP 1.1, 2)
+# These need no token (TAP 1.1, section 2).
+_OPEN = re.compile(r"/(tap|sia|ssa)/(capabilities|availability)")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; script-src 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -45,8 +46,9 @@ class Guard:
         self._hosts = None if hosts is None else {host.lower() for host in hosts}
 
     def _offered(self, request: Request) -> list[str]:
+        """Return the digest of each token that the request offers."""
         scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
-        if scheme.lower() == "basic":  # what TOPCAT and browsers send; any user name will do
+        if scheme.lower() == "basic":  # TOPCAT and browsers send this. Any user name will do.
             try:
                 credentials = base64.b64decode(credentials).decode().partition(":")[2]
             except ValueError:

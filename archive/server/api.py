@@ -1,4 +1,4 @@
-"""The listings and downloads, under /api. A file is named only by its id."""
+"""These routes, under /api, give listings and downloads. A file is named only by its id."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _MEDIA = {
     "json": "application/json", "csv": "text/csv", "ecsv": "text/plain",
     "votable": "application/x-votable+xml", "fits": "application/fits",
 }  # fmt: skip
-_MOST_WILDCARDS = 4  # each may multiply the time that a match takes
+_MOST_WILDCARDS = 4  # Each wildcard may multiply the time that a match takes.
 _MOST_REPEATS = 50
 
 
@@ -69,6 +69,7 @@ _filters.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
 
 
 def check_patterns(values: list[str]) -> None:
+    """Refuse values that are too many or too long, or that have too many wildcards."""
     if len(values) > _MOST_REPEATS or any(
         v.count("*") > _MOST_WILDCARDS or len(v) > 500 for v in values
     ):

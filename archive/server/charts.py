@@ -1,4 +1,4 @@
-"""The geometry of the sky map, the timeline and the course of a night, for SVG."""
+"""This module computes the geometry of the sky map, the timeline and a night's chart, for SVG."""
 
 from __future__ import annotations
 
@@ -12,13 +12,17 @@ from archive import Hit
 from archive.model.frame_types import CALIBRATIONS
 
 _MJD_ZERO = np.datetime64("1858-11-17")
-_LEFT, _WIDTH, _ROW = 130, 750, 16  # of a night's chart
+# These are the left margin, the width and the row height of a night's chart, in pixels.
+_LEFT, _WIDTH, _ROW = 130, 750, 16
 _MOST_ROWS = 12
 _HOURS = 24
 
 
 def _hammer(ra: float, dec: float) -> tuple[float, float]:
-    """Equal areas, with 12h in the middle and east to the left, in a box of 720 by 360."""
+    """Project a position with equal areas into a box of 720 by 360, with 12h in the middle.
+
+    East is to the left.
+    """
     half, latitude = math.radians(180 - ra) / 2, math.radians(dec)
     scale = math.sqrt(1 + math.cos(latitude) * math.cos(half))
     return round(360 + 356 * math.cos(latitude) * math.sin(half) / scale, 1), round(
@@ -27,7 +31,7 @@ def _hammer(ra: float, dec: float) -> tuple[float, float]:
 
 
 def _dot(ra: float, dec: float, count: int) -> tuple[float, float, float, str, str]:
-    """Its place and radius, its title, and its position as a URL spells it."""
+    """Return a dot's place, its radius, its title, and its position as a URL spells it."""
     place = f"{ra:.3f} {dec:+.3f}"
     query = place.replace("+", "%2B").replace(" ", "+")
     return *_hammer(ra, dec), round(3 + math.log10(count), 1), f"{count} near {place}", query
@@ -45,7 +49,7 @@ def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, object]:
 
 
 def timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
-    """A bar for each day, month or year, whichever gives no more than about a hundred."""
+    """Return a bar for each day, month or year, whichever gives no more than about a hundred."""
     if not counts:
         return []
     days = max(counts) - min(counts)
@@ -69,7 +73,7 @@ def timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
 
 
 def _joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
-    """Each as its start and its width. Those that would touch become one."""
+    """Return the start and the width of each span. Spans that would touch become one."""
     found: list[list[float]] = []
     for start, end in sorted(spans):
         if found and start <= found[-1][1] + 0.5:
@@ -80,7 +84,7 @@ def _joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
 
 
 def course(hits: Sequence[Hit]) -> dict[str, object]:
-    """A row of bars for each object of a night, and for each type of calibration frame."""
+    """Return a row of bars for each object of a night, and for each type of calibration frame."""
     spans: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for hit in hits:
         if (

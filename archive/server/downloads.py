@@ -1,4 +1,4 @@
-"""Files and zips, streamed as they are regenerated."""
+"""This module streams files and zips to a client as they are regenerated."""
 
 from __future__ import annotations
 
@@ -19,16 +19,16 @@ from starlette.types import Receive, Scope, Send
 
 from archive.model.results import Written
 
-_QUEUED = 2  # pieces
-_STALLED = 120  # seconds after which a client that reads nothing loses its snapshot
+_QUEUED = 2
+_STALLED = 120  # A client that reads nothing for this long loses its snapshot.
 
 
 class _Abandoned(Exception):
-    """The download cannot go on. Not an ArchiveError, so that no command carries on past it."""
+    """The download cannot go on. This is no ArchiveError, so that no command carries on past it."""
 
 
 class _Pipe:
-    """Lets code that writes feed a response that reads."""
+    """A pipe lets a thread that writes feed a response that reads."""
 
     def __init__(self) -> None:
         self._loop, self._room = asyncio.get_running_loop(), threading.Semaphore(_QUEUED)
@@ -37,12 +37,12 @@ class _Pipe:
         self._held = bytearray()
 
     def put(self, item: bytes | Exception | None) -> None:
-        """From the thread that writes."""
+        """Queue a piece, an error or the end. This is called from the thread that writes."""
         deadline = time.monotonic() + _STALLED
         while not self.closed and not self._room.acquire(timeout=0.2):
             if time.monotonic() > deadline:
                 self.closed, item = True, _Abandoned()
-        with suppress(RuntimeError):  # the server has shut down
+        with suppress(RuntimeError):  # The server has shut down.
             self._loop.call_soon_threadsafe(self._queue.put_nowait, item)
         if self.closed:
             raise _Abandoned
@@ -69,7 +69,10 @@ class _Pipe:
 
 
 def places() -> dict[str, asyncio.Semaphore]:
-    """How many responses of each sort are made at once. The others wait, without a thread."""
+    """Return how many responses of each sort are made at once.
+
+    The others wait, without a thread.
+    """
     return {
         "download": asyncio.Semaphore(24),
         "query": asyncio.Semaphore(8),
@@ -105,9 +108,8 @@ class _Streamed(Response):
 
         async with scope["app"].state.places[self._sort]:
             pipe = _Pipe()
-            run = partial(
-                contextvars.copy_context().run, self._run, pipe
-            )  # with the request's limits
+            # The copied context carries the request's time limit.
+            run = partial(contextvars.copy_context().run, self._run, pipe)
             threading.Thread(target=run, daemon=True).start()
             try:
                 pieces = body(await pipe.take())
@@ -115,7 +117,7 @@ class _Streamed(Response):
                     scope, receive, send
                 )
             finally:
-                pipe.closed = True  # also when the client has gone
+                pipe.closed = True  # This also runs when the client has gone.
 
 
 def streamed(
@@ -126,7 +128,10 @@ def streamed(
     *,
     sort: str = "query",
 ) -> Response:
-    """An early failure becomes an error response. A later one breaks the connection."""
+    """Return a response that streams what `produce` writes.
+
+    An early failure becomes an error response. A later one breaks the connection.
+    """
     headers = {} if size is None else {"Content-Length": str(size)}
     if name:
         headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{quote(name, safe='')}"
@@ -147,6 +152,6 @@ def zipped(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> 
                 archive.writestr("skyledger-notes.txt", "\n".join(notes) + "\n")
             archive.close()
         finally:
-            archive.fp = None  # or it would try to finish a broken zip when it is collected
+            archive.fp = None  # Otherwise it would try to finish a broken zip when it is collected.
 
     return streamed(produce, "application/zip", name, sort="download")

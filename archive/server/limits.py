@@ -1,4 +1,4 @@
-"""Each request has a limit of time, and stops when its client leaves."""
+"""This module gives each request a time limit, and stops it when its client leaves."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A line in the log for each request. A token never reaches it."""
+"""This module logs a line for each request. A token never reaches the log."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 log = logging.getLogger("archive.requests")
 
-_LONGEST = 2000  # characters of an address
+_LONGEST = 2000
 _KEPT = "/?&=%+:,;*()'!@$"
-_MOST_UNREAD = 32 << 10  # bytes; half of a pipe
+_MOST_UNREAD = 32 << 10  # This is half of a pipe's capacity.
 _STDERR = 2
 
 
 def _is_unread() -> bool:
-    """Whether standard error is a pipe that fills up. A full one would stop the server."""
+    """Return whether standard error is a pipe that fills up. A full one would stop the server."""
     try:
         if not stat.S_ISFIFO(os.fstat(_STDERR).st_mode):
             return False
@@ -39,7 +39,10 @@ class Journal:
         self._app, self._token, self._dropped = app, token, 0
 
     def _is_secret(self, piece: str) -> bool:
-        """A wrong token may be a slip of the right one, or another service's."""
+        """Return whether part of an address holds any token.
+
+        A wrong token may be a typing slip of the right one, or another service's.
+        """
         plain = unquote_plus(piece)
         return bool(re.search(r"token\s*=", plain, re.I) or self._token and self._token in plain)
 

@@ -1,4 +1,4 @@
-"""Templates. Every value is escaped, so text from a file stays text."""
+"""This module sets up the templates. Every value is escaped, so text from a file stays text."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from fastapi.responses import HTMLResponse
 from archive.present import terminal
 from archive.present.listing import Field
 
-ROWS = 50  # on a page
+ROWS = 50
 Page = Annotated[int, Query(alias="page", ge=1, le=10**8)]
 
 

@@ -1,1 +1,1 @@
-"""The filters that choose files and observations, from the user's text to SQL."""
+"""This package turns the user's filters into SQL. `registry.py` declares them."""

@@ -1,4 +1,7 @@
-"""A condition on a table's column, as a test on its cells. An empty cell passes no comparison."""
+"""This module turns a condition of --rows into an SQL test on the cells of a column.
+
+An empty cell passes no comparison.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ def _compare(cell: sa.ColumnElement, operator: str, value: sa.ColumnElement) -> 
 
 
 def _as_real(cell: sa.ColumnElement, operator: str, value: float) -> Test:
-    """A column of single precision holds 15.3 as 15.30000019, which must still count as 15.3."""
+    """Compare with a real. Single precision holds 15.3 as 15.30000019, which must count as 15.3."""
     plain = _compare(cell, operator, sa.literal(value, sa.Double))
     with suppress(OverflowError):
         (single,) = struct.unpack("f", struct.pack("f", value))
@@ -38,7 +41,7 @@ def _as_real(cell: sa.ColumnElement, operator: str, value: float) -> Test:
 
 
 def _as_whole(cell: sa.ColumnElement, kind: SqlType, operator: str, text: str) -> Test | None:
-    """None where only a float can hold the value, or tell its order."""
+    """Compare with an integer exactly. Return None if the comparison needs a float."""
     if not names.is_number(text):
         return None
     if kind == "integer" and abs(int(text)) < 2**63:
@@ -46,7 +49,7 @@ def _as_whole(cell: sa.ColumnElement, kind: SqlType, operator: str, text: str) -
     spelled, digits = sa.cast(cell, sa.Text), str(int(text))
     if operator in ("=", "!="):
         return _compare(spelled, operator, sa.literal(digits))
-    if kind == "unsigned" and int(text) > 0:  # SQLite holds the largest as text
+    if kind == "unsigned" and int(text) > 0:  # SQLite holds the largest values as text.
         return _compare(
             sa.tuple_(sa.func.length(spelled), spelled), operator, sa.tuple_(len(digits), digits)
         )
@@ -55,19 +58,19 @@ def _as_whole(cell: sa.ColumnElement, kind: SqlType, operator: str, text: str) -
 
 def _as_text(cell: sa.ColumnElement, condition: Condition, postgres: bool) -> Test:
     _, operator, text, quoted = condition
-    held: sa.ColumnElement = sa.func.lower(sa.func.trim(cell))
+    folded: sa.ColumnElement = sa.func.lower(sa.func.trim(cell))
     text, filled = text.strip(), sa.func.trim(cell) != ""
-    if _ISO_DATE.fullmatch(text.lower()) and not quoted:  # so that a day means all of it
-        held, text = (
-            sa.func.replace(sa.func.substr(held, 1, len(text)), " ", "t"),
+    if _ISO_DATE.fullmatch(text.lower()) and not quoted:  # A day then means all of that day.
+        folded, text = (
+            sa.func.replace(sa.func.substr(folded, 1, len(text)), " ", "t"),
             text.replace(" ", "t"),
         )
     elif operator not in ("=", "!=") and not quoted and number(text) is not None:
         return sa.false()
     elif operator in ("=", "!=") and "*" in text:
-        like = held.regexp_match(f"(?si)^{globs.expression(text, classes=False)}$")
+        like = folded.regexp_match(f"(?si)^{globs.expression(text, classes=False)}$")
         return like if operator == "=" else ~like & filled
-    compared = _compare(held.collate("C") if postgres else held, operator, sa.func.lower(text))
+    compared = _compare(folded.collate("C") if postgres else folded, operator, sa.func.lower(text))
     return compared & filled if text else compared
 
 

@@ -63,7 +63,7 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
         tests.append(selects.IS_CURRENT)
     if filters.folders:
         tests.append(_any_of([below(folder) for folder in filters.folders]))
-    # The one that probably matches the fewest cards goes first, as the lookup.
+    # The condition that probably matches the fewest cards goes first, as the lookup.
     ordered = sorted(
         filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
     )

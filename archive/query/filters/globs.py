@@ -1,4 +1,4 @@
-"""Wildcards as regular expressions."""
+"""This module turns wildcards into regular expressions."""
 
 import os
 import re
@@ -17,7 +17,10 @@ def group_patterns(patterns: Sequence[T]) -> list[Sequence[T]]:
 
 
 def expression(pattern: str, *, classes: bool) -> str:
-    """A regular expression that Python and PostgreSQL read alike."""
+    """Return a regular expression that Python and PostgreSQL read alike.
+
+    If `classes` is set, ? and [a-z] are wildcards too.
+    """
     pieces = []
     for token in re.findall(r"\*+|\[!?[\w-]+\]|.", pattern, re.S):
         if token[0] == "*":
@@ -35,12 +38,15 @@ def expression(pattern: str, *, classes: bool) -> str:
 
 
 def any_of(patterns: Iterable[str]) -> str:
-    """For whole texts, without case. Only * is a wildcard."""
+    """Return an expression for whole texts that match any pattern, ignoring case.
+
+    Only * is a wildcard.
+    """
     return f"(?si)^(?:{'|'.join(expression(one, classes=False) for one in patterns)})$"
 
 
 def _path_forms(glob: str) -> set[str]:
-    """As it was typed, from the root, and with its links resolved."""
+    """Return a glob as it was typed, as an absolute path, and with its links resolved."""
     glob = os.path.expanduser(glob)
     stem = re.split(r"[*?\[]", glob)[0].rpartition("/")[0] if re.search(r"[*?\[]", glob) else glob
     forms = {glob.rstrip("/"), os.path.abspath(glob).rstrip("/")} if glob[0] != "*" else {glob}
@@ -50,7 +56,10 @@ def _path_forms(glob: str) -> set[str]:
 
 
 def paths(globs: Iterable[str]) -> str:
-    """A relative glob may match from any folder down. A folder matches all that is below it."""
+    """Return an expression for the paths that match any glob.
+
+    A relative glob may match from any folder down. A folder matches all that is below it.
+    """
     choices = "|".join(
         ("" if form[:1] in "/" else "(?:.*/)?") + expression(form, classes=True)
         for glob in globs

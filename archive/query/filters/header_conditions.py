@@ -1,4 +1,4 @@
-"""A condition on a header keyword, as a test on versions."""
+"""This module turns a condition of --where into an SQL test on the header cards of versions."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ Values = dict[str, object]  # These are the values of a statement's parameters, 
 _CARD = cards.c
 _ISO_START = re.compile(r"\d{4}(-\d\d(-\d\d([t ][\d:.]+)?)?)?")
 _NO_NUMBER = _CARD.number.is_(None)
-# The keyword, in a form that keeps the database from choosing the index on it.
+# This form of the keyword keeps the database from choosing the index on it.
 UNINDEXED_KEYWORD = _CARD.keyword.concat(sa.literal_column("''"))
 OF_PART = _CARD.block_id.in_([parts.c.id, parts.c.template_id])
 
 
 class _Asked(NamedTuple):
-    """A condition's operator, and the parameters that may hold its value."""
+    """This holds a condition's operator, and the parameters that may hold its value."""
 
     operator: str
     text: sa.BindParameter[str]
@@ -39,7 +39,7 @@ class _Asked(NamedTuple):
         return stored.bool_op(self.operator, precedence=5)(given)
 
     def equal(self, same: Test) -> Test:
-        """For = and !=. A card without such a value differs from it."""
+        """Apply = or != to a test of equality. A card without such a value differs from it."""
         return same if self.operator == "=" else ~sa.func.coalesce(same, sa.false())
 
 
@@ -76,7 +76,7 @@ def _as_number(asked: _Asked) -> Test:
 
 
 def _as_long_integer(asked: _Asked) -> Test:
-    """A float cannot tell its neighbours apart, so the digits must agree too."""
+    """Compare the digits too, since a float cannot tell neighbouring long integers apart."""
     return asked.equal((_CARD.number == asked.number) & (sa.func.trim(_CARD.text) == asked.text))
 
 
@@ -89,7 +89,7 @@ def _as_word(asked: _Asked) -> Test:
 
 
 def _choose(condition: Condition) -> tuple[_Comparison, dict[str, object]]:
-    """How to compare, and the values for those fields of _Asked that it uses."""
+    """Return how to compare, and the values for those fields of _Asked that the comparison uses."""
     keyword, operator, text, quoted = condition
     folded, real = text.strip().casefold(), None if quoted else number(text)
     if operator in ("exists", "absent"):
@@ -132,13 +132,17 @@ def _test(n: int, comparison: _Comparison, operator: str, wildcard: bool, lookup
             for block in (parts.c.id, parts.c.template_id)
         )
         return versions.c.content_id.in_(sa.union(*(query.where(card) for query in holders)))
-    held = sa.exists().select_from(parts.join(cards, OF_PART))
-    held = held.where(parts.c.content_id == versions.c.content_id, card).correlate(versions)
-    return versions.c.content_id.is_not(None) & ~held if operator == "absent" else held
+    has_card = sa.exists().select_from(parts.join(cards, OF_PART))
+    has_card = has_card.where(parts.c.content_id == versions.c.content_id, card).correlate(versions)
+    return versions.c.content_id.is_not(None) & ~has_card if operator == "absent" else has_card
 
 
 def test(condition: Condition, n: int, values: dict[str, object], *, lookup: bool) -> Test:
-    """Whether any part of a file has such a card. `n` tells a query's conditions apart."""
+    """Return the test that some part of a file has such a card.
+
+    `n` tells the conditions of a query apart. If `lookup` is set, the database starts from the
+    index of cards.
+    """
     comparison, given = _choose(condition)
     wildcard = "*" in condition.keyword
     pattern = wildcard and f"^{globs.expression(condition.keyword, classes=False)}$"

@@ -1,4 +1,4 @@
-"""Files of which no observation has a name, a time or a position."""
+"""This module finds the files in which no observation has a name, a time or a position."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from archive.model.status import Lacking
 from archive.store.db.session import Session
 from archive.store.schema import files, observations, runs
 
-# That a single observation has it, and that some row of a large table does.
+# Each role has a test for a single observation, and one for any row of a large table.
 _HAS = {
     "name": (observations.c.object.is_not(None), runs.c.least_key.is_not(None)),
     "time": (
@@ -22,7 +22,10 @@ _HAS = {
 
 
 def lacks(content_id: sa.ColumnElement, role: str) -> sa.ColumnElement[bool]:
-    """False for a file that is not archived, or is of no known kind."""
+    """Return the test that a content lacks a role.
+
+    It is false for a file that is not archived, or is of no known kind.
+    """
     tests: list[sa.ColumnElement[bool]] = [content_id.is_not(None), files.c.kind != formats.OTHER]
     for table, has in zip((observations, runs), _HAS[role], strict=True):
         having = sa.select(table.c.content_id).where(table.c.content_id == content_id, has)

@@ -1,5 +1,6 @@
-"""Filters as lookups and tests on the sources of large tables.
+"""This module turns filters into lookups and tests on the sources of large tables.
 
+A source is the observation of one row, and a run is a batch of sources with its own sorted keys.
 The keys of one filter give candidates, by id. Where they would be too many, whole runs are read
 instead. Either way, every filter is then tested in SQL.
 """
@@ -34,7 +35,7 @@ from archive.store.names import aliases
 from archive.store.schema import aliases as alias_table
 from archive.store.schema import files, runs, source_names, sources
 
-MOST_IDS = 500_000  # that are held at a time
+MOST_IDS = 500_000  # At most this many ids are held in memory at a time.
 _ANY_RUN = sa.select(runs.c.first_id).limit(1)
 _RUNS = sa.select(*runs.c["first_id", "last_id", "timed", "content_id", "part"])
 _RUN_IDS = sa.select(runs.c.first_id)
@@ -47,8 +48,10 @@ _OF_FILES_IN_PIXEL = _RUN_IDS.where(
 
 
 class Candidates(NamedTuple):
+    """Candidates are single sources, and whole runs by their first ids, or all runs for None."""
+
     ids: Sequence[int] = ()
-    whole: Sequence[int] | None = ()  # the first ids of runs; None for all
+    whole: Sequence[int] | None = ()
 
 
 _ALL = Candidates(whole=None)
@@ -80,7 +83,7 @@ def _is_asked(postgres: bool, patterns: Sequence[str], column: sa.ColumnElement)
 
 
 def _asked_names(session: Session, typed: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The keys, with those of aliases; and the patterns."""
+    """Return the keys of the names and of their aliases, and the names that are patterns."""
     patterns = list(filter(names.is_pattern, typed))
     exact = (name for name in typed if not names.is_pattern(name))
     found = [key for name in exact for key in names.query_keys(name)]
@@ -95,7 +98,10 @@ def _with_keys(session: Session, name_keys: Sequence[str]) -> Candidates:
 
 
 def _by_names(session: Session, name_keys: Sequence[str], patterns: Sequence[str]) -> Candidates:
-    """Hashes have no order, so a pattern reads each run that may hold its prefix."""
+    """Find sources by name.
+
+    Hashes have no order, so a pattern takes each run that may hold its prefix.
+    """
     found = _with_keys(session, name_keys)
     for prefix, _ in map(names.pattern, patterns):
         may_hold = _RUN_IDS.where(
@@ -133,13 +139,13 @@ def in_cone(session: Session, cone: Cone) -> Candidates:
 
 
 def _near_in_declination(cone: Cone) -> Test:
-    """A source without a position may still have one by its name."""
+    """Test the declination. A source without a position passes, as an alias may give it one."""
     reach = cone.radius + 1e-9
     return sa.func.coalesce(sources.c.dec, cone.dec).between(cone.dec - reach, cone.dec + reach)
 
 
 def _in_fine_pixel(session: Session, first: int, last: int) -> Test:
-    """For a pixel that is smaller than the stored cells."""
+    """Return the test for a pixel that is smaller than the stored cells."""
     ids = run_keys.find(session, Family.PLACE, [_cells((first, last))], most=run_keys.LAST) or []
     placed = sa.select(*sources.c["id", "ra", "dec"])
     rows = session.all(
@@ -195,7 +201,10 @@ def _by_time(session: Session, filters: Filters) -> Candidates:
 def at_one_end(
     session: Session, run: sa.Row, count: int, room: int, *, latest: bool = False
 ) -> list[int] | None:
-    """Ids among which are a run's first in order of time, or its last. None if too many."""
+    """Return ids that include a run's first `count` sources in order of time, or its last.
+
+    The result is None if they cannot be found within `room` ids.
+    """
     if count >= room or 0 < run.timed < count:
         return None
     if run.timed:
@@ -204,7 +213,7 @@ def at_one_end(
 
 
 def earliest(session: Session, count: int) -> Candidates:
-    """Those that can be among the first in order of time."""
+    """Return the sources that can be among the first `count` in order of time."""
     ids, whole = list[int](), list[int]()
     for run in session.all(_RUNS):
         first = at_one_end(session, run, count, MOST_IDS - len(ids))
@@ -247,7 +256,10 @@ def _in_whole_runs(postgres: bool) -> Test:
 def branches(
     session: Session, filters: Filters, values: Values, leading: Candidates | None
 ) -> Iterator[tuple[Index, list[Test]]]:
-    """`leading` are the only ones that can be wanted, where the filters have no lookup."""
+    """Yield each way into the sources, with its tests.
+
+    `leading` are the only candidates that the caller can want, if the filters have no lookup.
+    """
     postgres = session.postgres
     tests = on_any_index(postgres, selects.PACKED, filters, values)
     name_keys, patterns = _asked_names(session, filters.names) if filters.names else ([], [])

@@ -46,11 +46,15 @@ def _among(*lookups: sa.Select) -> Test:
 
 
 def is_believed(narrow: bool) -> list[Test]:
-    """Of an observation's other name. A narrow search leaves out those that were inferred."""
+    """Return the tests on an observation's other names.
+
+    A narrow search leaves out inferred ones.
+    """
     return [schema.other_names.c.inferred.is_(None)] if narrow else []
 
 
 def by_names(keys: KeyTest, narrow: bool = False) -> tuple[sa.Select, sa.Select]:
+    """Return two queries for the ids of observations: by their own names, and by other names."""
     others = schema.other_names.c
     return (
         _ids(_SEEN.name_key.is_not(None), keys(_SEEN.name_key)),
@@ -59,14 +63,14 @@ def by_names(keys: KeyTest, narrow: bool = False) -> tuple[sa.Select, sa.Select]
 
 
 def aliased(keys: KeyTest) -> sa.Select:
-    """The keys of every name of the objects that have one of these."""
+    """Return a query for the keys of all aliases of the objects whose keys pass a test."""
     groups = sa.select(_ALIAS.group_id).where(keys(_ALIAS.name_key)).correlate(None)
     return sa.select(_ALIAS.name_key).where(_ALIAS.group_id.in_(groups))
 
 
 @cache
 def _named_exactly(postgres: bool, narrow: bool) -> tuple[Test, sa.Select]:
-    """The test for `name_keys`, and the query for their aliases."""
+    """Return the test for the parameter `name_keys`, and the query for the aliases of those."""
     listed = partial(set_parameters.holds, postgres, "name_keys")
     return _among(*by_names(listed, narrow)), aliased(listed)
 
@@ -96,7 +100,7 @@ def _named_by_patterns(session: Session, patterns: Sequence[str], narrow: bool) 
 
 
 def named(session: Session, filters: Filters, values: Values) -> Test:
-    """The observations that bear one of the names, or an alias of one."""
+    """Return the test for observations that bear one of the names, or an alias of one."""
     exact = (name for name in filters.names if not names.is_pattern(name))
     keys = [key for name in exact for key in names.query_keys(name, narrow=filters.narrow)]
     values["name_keys"] = set_parameters.texts(session.postgres, keys)
@@ -120,7 +124,7 @@ def _first_pixels() -> sa.Select:
 
 
 def reaches_held(session: Session) -> list[int]:
-    """The classes of footprint that the archive has."""
+    """Return the size classes of footprint that the archive has."""
     if "reaches" not in session.cache:
         (found,) = session.all(_first_pixels())
         session.cache["reaches"] = [n for n, pixel in enumerate(found) if pixel is not None]
@@ -128,7 +132,7 @@ def reaches_held(session: Session) -> list[int]:
 
 
 def _give_ranges(name: str, ranges: list[tuple[int, int]], values: Values) -> int:
-    """Returns how many `_in_range` tests they need."""
+    """Put padded ranges into `values`, and return how many `_in_range` tests they need."""
     padded = ranges + [_NO_RANGE] * (-len(ranges) % _RANGES_STEP if ranges else 1)
     for n, (low, high) in enumerate(padded):
         values[f"{name}_low_{n}"], values[f"{name}_high_{n}"] = low, high
@@ -154,7 +158,7 @@ def _in_cover(count: int, alias_count: int) -> Test:
 
 
 def build_cone_lookup(session: Session, cone: Cone, values: Values) -> Test:
-    """The observations that may touch a cone. The exact test comes afterwards."""
+    """Return the test for observations that may touch a cone. The exact test comes afterwards."""
     reaches, ranges = list[int](), list[tuple[int, int]]()
     for reach in reaches_held(session):
         cover = healpix.cover(cone.ra, cone.dec, cone.radius + REACH_DEGREES[reach])
@@ -168,7 +172,7 @@ def build_cone_lookup(session: Session, cone: Cone, values: Values) -> Test:
 
 
 _FIRST, _LAST = _whole("first_pixel"), _whole("last_pixel")
-# The pixel that a whole file stands for, against the one that is asked for.
+# These compare the pixel that a whole file stands for with the pixel that is asked for.
 FILE_OVERLAPS_PIXEL = (
     (_FILE.healpix_first <= _LAST) & (_FILE.healpix_last >= _FIRST) & selects.IS_CURRENT
 )
@@ -177,13 +181,13 @@ FILE_OVERLAPS_PIXEL = (
 FILE_IN_PIXEL = _FILE.healpix_first.between(_FIRST, _LAST) & (_FILE.healpix_last <= _LAST)
 
 
-# The names that the user has placed in it. They serve observations without a position.
+# This gives the aliases that lie in the pixel, which place observations without a position.
 PLACED_IN_PIXEL = sa.select(_ALIAS.name_key).where(_ALIAS.pixel.between(_FIRST, _LAST))
 
 
 @cache
 def build_pixel_tests(with_aliases: bool) -> tuple[Test, Test]:
-    """The lookup, and the plain test."""
+    """Return the lookup for a pixel, and the plain test."""
     own = _SEEN.pixel.between(_FIRST, _LAST)
     classes = (own & (_SEEN.reach == reach) for reach in range(len(REACH_DEGREES)))
     whole = sa.select(_FILE.content_id).where(FILE_IN_PIXEL).correlate(None)
@@ -200,7 +204,10 @@ def build_pixel_tests(with_aliases: bool) -> tuple[Test, Test]:
 
 @cache
 def build_time_lookup(or_night: bool) -> Test:
-    """Each class of duration is searched only as far back as it can reach."""
+    """Return the lookup for a period.
+
+    Each class of duration is searched only as far back as it can reach.
+    """
     earliest, latest = real_parameter("earliest"), real_parameter("latest")
     classes = (
         (_SEEN.span == n) & _SEEN.mjd_start.between(earliest - days, latest)

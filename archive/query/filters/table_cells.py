@@ -1,4 +1,4 @@
-"""The cells of the rows that observations stand for, which `--rows` tests and `--columns` shows.
+"""This module reads the cells of observations' rows, for --rows to test and --columns to show.
 
 A public table may say that it is `about` objects. Its cells then also count for the observations
 of those objects in the same file, as a redshift counts for a fibre.
@@ -26,7 +26,7 @@ from archive.store.index import selects
 from archive.store.index.selects import Index
 from archive.store.schema import observations, parts, runs, sources, versions
 
-_MOST_TERMS = 200  # of a compound SELECT
+_MOST_TERMS = 200  # SQLite limits the terms of a compound SELECT.
 _PART = parts.alias("holder")
 _TABLES = sa.select(*parts.c["number", "data_id", "layout_id"]).where(
     parts.c.layout_id.is_not(None), parts.c.number >= 0
@@ -41,21 +41,21 @@ _OF_VERSION = _TABLES.join_from(versions, parts, parts.c.content_id == versions.
 
 
 class Held(NamedTuple):
-    """A column in one layout."""
+    """This is a named column in one layout of table."""
 
     layout: SqlLayout
     table: sa.Table
     name: str
     type: SqlType
-    about: str  # as in PublicTable
+    about: str  # This is `PublicTable.about`: the column that names each row's object.
 
     def passes(self, session: Session, condition: Condition, table: sa.FromClause) -> Test:
-        """`table` is its own, or an alias of it."""
+        """Return the test of a condition on this column, in its table or an alias of that."""
         return column_conditions.test(table.c[self.name], self.type, condition, session.postgres)
 
 
 def holding(session: Session, column: str) -> dict[int, Held]:
-    """By the id of each layout that has a column of single values with this name."""
+    """Return the columns of single values that have this name, by the id of their layout."""
     if ("holding", column) not in session.cache:
         (name,) = row_tables.sql_names([column])
         found = session.cache["holding", column] = {}
@@ -67,40 +67,46 @@ def holding(session: Session, column: str) -> dict[int, Held]:
     return session.cache["holding", column]
 
 
-def _row_about(held: Held, data_id: object, row: object, name: object) -> sa.ColumnElement:
-    """The row of the same number, if it is about the same object; else the first that is."""
-    table = held.layout.sections()[0].table.alias()
-    if held.about not in table.c:
+def _row_about(located: Held, data_id: object, row: object, name: object) -> sa.ColumnElement:
+    """Return the number of the row that is about an object. The same row number is preferred."""
+    table = located.layout.sections()[0].table.alias()
+    if located.about not in table.c:
         return sa.type_coerce(row, sa.BigInteger)
     same = sa.select(sa.func.min(table.c["_row"])).correlate_except(table)
-    same = same.where(table.c["_data"] == data_id, sa.cast(table.c[held.about], sa.Text) == name)
+    same = same.where(table.c["_data"] == data_id, sa.cast(table.c[located.about], sa.Text) == name)
     return sa.func.coalesce(
         same.where(table.c["_row"] == row).scalar_subquery(), same.scalar_subquery()
     )
 
 
 def _passes_at(
-    session: Session, held: Held, condition: Condition, data_id: object, row: object
+    session: Session, located: Held, condition: Condition, data_id: object, row: object
 ) -> Test:
-    table = held.table.alias()
+    table = located.table.alias()
     place = table.c["_data"] == data_id, table.c["_row"] == row
-    return sa.exists().where(*place, held.passes(session, condition, table)).correlate_except(table)
+    return (
+        sa.exists().where(*place, located.passes(session, condition, table)).correlate_except(table)
+    )
 
 
 def _test(session: Session, index: Index, condition: Condition) -> Test:
     found, seen, own = holding(session, condition.keyword), index.c, _PART.c.number == index.c.part
     choices = {}
-    for layout_id, held in found.items():
-        row = _row_about(held, _PART.c.data_id, seen.row, seen.object) if held.about else seen.row
-        passes = _passes_at(session, held, condition, _PART.c.data_id, row)
-        choices[layout_id] = passes if held.about else own & passes
+    for layout_id, located in found.items():
+        row = (
+            _row_about(located, _PART.c.data_id, seen.row, seen.object)
+            if located.about
+            else seen.row
+        )
+        passes = _passes_at(session, located, condition, _PART.c.data_id, row)
+        choices[layout_id] = passes if located.about else own & passes
     if not choices:
         return sa.false()
     chosen = sa.case(choices, value=_PART.c.layout_id, else_=sa.false())
     holder = (
         sa.exists().where(_PART.c.content_id == seen.content_id, chosen).correlate_except(_PART)
     )
-    linked = any(held.about for held in found.values())
+    linked = any(located.about for located in found.values())
     return seen.row.is_not(None) & (holder if linked else holder.where(own))
 
 
@@ -109,28 +115,31 @@ def tests(session: Session, index: Index, conditions: Sequence[Condition]) -> li
 
 
 def lookup(session: Session, condition: Condition) -> Test:
-    """For `listings.SINGLE`: a way in from the tables."""
+    """Return a lookup for `selects.SINGLE` that starts from the tables with the column."""
     found = holding(session, condition.keyword).values()
-    if not found or len(found) > _MOST_TERMS or any(held.about for held in found):
-        of_layouts = parts.c.layout_id.in_([held.layout.id for held in found])
+    if not found or len(found) > _MOST_TERMS or any(located.about for located in found):
+        of_layouts = parts.c.layout_id.in_([located.layout.id for located in found])
         return observations.c.content_id.in_(sa.select(parts.c.content_id).where(of_layouts))
     passing = (
-        sa.select(parts.c.content_id, held.table.c["_row"])
-        .join_from(parts, held.table, held.table.c["_data"] == parts.c.data_id)
-        .where(parts.c.layout_id == held.layout.id, held.passes(session, condition, held.table))
+        sa.select(parts.c.content_id, located.table.c["_row"])
+        .join_from(parts, located.table, located.table.c["_data"] == parts.c.data_id)
+        .where(
+            parts.c.layout_id == located.layout.id,
+            located.passes(session, condition, located.table),
+        )
         .where(~_IS_PACKED)
-        for held in found
+        for located in found
     )
     rows = sa.union_all(*passing).subquery().select()
     return sa.tuple_(observations.c.content_id, observations.c.row).in_(rows)
 
 
 def _sources_of(session: Session, run: sa.Row, rows: sa.Select) -> sa.Select:
-    """The ids of a run's sources whose rows a query gives."""
+    """Return a query for the ids of a run's sources whose row numbers `rows` selects."""
     own_row = sa.func.coalesce(sources.c.row, sources.c.id - run.first_id)
     ends = sa.select(own_row).where(sources.c.id.in_([run.first_id, run.last_id]))
     found = sorted(session.column(ends))
-    if found and found[-1] - found[0] == run.last_id - run.first_id:  # one source to a row
+    if found and found[-1] - found[0] == run.last_id - run.first_id:  # Each row has one source.
         (row,) = rows.selected_columns
         return rows.where(row.between(found[0], found[-1])).with_only_columns(
             row + (run.first_id - found[0])
@@ -143,20 +152,20 @@ def _sources_of(session: Session, run: sa.Row, rows: sa.Select) -> sa.Select:
 def in_run(
     session: Session, conditions: Sequence[Condition], run: sa.Row, most: int
 ) -> Sequence[int] | None:
-    """The ids of a run's sources that may pass; None if that is for each one's test to say."""
+    """Return the ids of a run's sources that may pass, or None if each source must be tested."""
     tables, rows = session.all(_OF_CONTENT, content_id=run.content_id), None
     for condition in conditions:
         found = holding(session, condition.keyword)
-        held = {table: found[table.layout_id] for table in tables if table.layout_id in found}
-        own = next((table for table in held if table.number == run.part), None)
-        if any(column.about for table, column in held.items() if table != own):
+        located = {table: found[table.layout_id] for table in tables if table.layout_id in found}
+        own = next((table for table in located if table.number == run.part), None)
+        if any(column.about for table, column in located.items() if table != own):
             continue
         if own is None:
             return ()
-        column = held[own]
+        column = located[own]
         if rows is None:
             rows = sa.select(column.table.c["_row"]).where(column.table.c["_data"] == own.data_id)
-        if rows.selected_columns[0] is column.table.c["_row"]:  # a wide layout has several tables
+        if rows.selected_columns[0] is column.table.c["_row"]:  # A wide layout has several tables.
             rows = rows.where(column.passes(session, condition, column.table))
     if rows is None or most <= 0:
         return None
@@ -164,7 +173,7 @@ def in_run(
     return ids if len(ids) < most else None
 
 
-# Tables whose rows are no observations, such as event lists
+# The next functions serve tables whose rows are no observations, such as event lists.
 
 
 def _has_row_observations(*, of_part: bool) -> Test:
@@ -178,8 +187,11 @@ def _has_row_observations(*, of_part: bool) -> Test:
     return single | packed
 
 
-def _as_index(held: Held) -> Index:
-    """Each row takes the observation of its own HDU, or else the file's first."""
+def _as_index(located: Held) -> Index:
+    """Return an index of a table's rows.
+
+    Each takes the observation of its own HDU, or else the file's first.
+    """
     whole = observations.alias()
     first = sa.select(sa.func.min(whole.c.id)).correlate_except(whole)
     first = first.where(whole.c.content_id == parts.c.content_id, whole.c.row.is_(None))
@@ -188,14 +200,14 @@ def _as_index(held: Held) -> Index:
         first.where(whole.c.part == parts.c.number).scalar_subquery(), first.scalar_subquery()
     )
     rows = parts.outerjoin(observations, observations.c.id == chosen).join(
-        held.table, held.table.c["_data"] == parts.c.data_id
+        located.table, located.table.c["_data"] == parts.c.data_id
     )
-    own = {"content_id": parts.c.content_id, "part": parts.c.number, "row": held.table.c["_row"]}
+    own = {"content_id": parts.c.content_id, "part": parts.c.number, "row": located.table.c["_row"]}
     return Index(rows, selects.SINGLE.columns | own)
 
 
 def unobserved(session: Session, filters: Filters) -> Iterator[tuple[Index, list[Test]]]:
-    """For each layout that has all the columns: its rows, and the tests on their cells."""
+    """Yield the rows of each layout that has all the columns, with the tests on their cells."""
     first, *others = (holding(session, condition.keyword) for condition in filters.rows)
     usable = [n for n in first if not first[n].about and all(n in found for found in others)]
     # Where other rows have their own names and places, these rows cannot take the file's.
@@ -205,54 +217,61 @@ def unobserved(session: Session, filters: Filters) -> Iterator[tuple[Index, list
         parts.c.number >= 0,
         ~_has_row_observations(of_part=not by_object),
     )
-    if len(filters.file_ids) == 1:  # as when each of many files is cut in turn
+    if len(filters.file_ids) == 1:  # This is so when many files are cut in turn.
         own_contents = sa.select(versions.c.content_id).filter_by(file_id=filters.file_ids[0])
         query = query.where(parts.c.content_id.in_(own_contents))
     part_ids = defaultdict(list)
     for part in session.all(query, layouts=set_parameters.value(session.postgres, usable)):
         part_ids[part.layout_id].append(part.id)
     for layout_id, ids in part_ids.items():
-        held = first[layout_id]
+        located = first[layout_id]
         further = (
-            _passes_at(session, found[layout_id], condition, parts.c.data_id, held.table.c["_row"])
+            _passes_at(
+                session, found[layout_id], condition, parts.c.data_id, located.table.c["_row"]
+            )
             for found, condition in zip(others, filters.rows[1:], strict=True)
         )
         own = parts.c.id.in_(sa.bindparam(None, ids, sa.BigInteger, literal_execute=True))
-        yield _as_index(held), [own, held.passes(session, filters.rows[0], held.table), *further]
+        yield (
+            _as_index(located),
+            [own, located.passes(session, filters.rows[0], located.table), *further],
+        )
 
 
 # Values
 
 
-def _read(session: Session, held: Held, data_id: int, rows: Sequence[int]) -> dict[int, Cell]:
-    table = held.table
-    query = sa.select(table.c["_row"].label("number"), table.c[held.name].label("cell"))
+def _read(session: Session, located: Held, data_id: int, rows: Sequence[int]) -> dict[int, Cell]:
+    table = located.table
+    query = sa.select(table.c["_row"].label("number"), table.c[located.name].label("cell"))
     query = query.where(table.c["_data"] == data_id, table.c["_row"].in_(MEMBERS))
     found = {row.number: plain(row.cell) for row in session.among(query, rows)}
-    if held.type == "unsigned":  # SQLite holds the largest as text
+    if located.type == "unsigned":  # SQLite holds the largest values as text.
         return {row: None if cell is None else int(cell) for row, cell in found.items()}
     return found
 
 
-def _rows_about(session: Session, held: Held, data_id: int, hits: Sequence[Hit]) -> list[int]:
+def _rows_about(session: Session, located: Held, data_id: int, hits: Sequence[Hit]) -> list[int]:
     query = sa.select(
-        _row_about(held, data_id, sa.bindparam("row"), sa.bindparam("name", type_=sa.Text))
+        _row_about(located, data_id, sa.bindparam("row"), sa.bindparam("name", type_=sa.Text))
     )
     found = (session.value(query, row=hit.row, name=hit.object) for hit in hits)
     return [-1 if row is None else row for row in found]
 
 
 def values(session: Session, hits: Sequence[Hit], column: str) -> list[Cell] | None:
-    """For hits in the rows of one table. None if no such column describes them."""
+    """Return a column's cells for hits in the rows of one table, or None if no such column
+    describes them.
+    """
     found, first = holding(session, column), hits[0]
     tables = session.all(_OF_VERSION, file_id=first.file_id, version=first.version) if found else ()
     for table in sorted(tables, key=lambda table: table.number != first.part):
-        held = found.get(table.layout_id)
-        if held and (table.number == first.part or held.about):
+        located = found.get(table.layout_id)
+        if located and (table.number == first.part or located.about):
             if table.number == first.part:
                 rows = [hit.row or 0 for hit in hits]
             else:
-                rows = _rows_about(session, held, table.data_id, hits)
-            read = _read(session, held, table.data_id, rows)
+                rows = _rows_about(session, located, table.data_id, hits)
+            read = _read(session, located, table.data_id, rows)
             return [read.get(row) for row in rows]
     return None

@@ -1,4 +1,4 @@
-"""Users' tables as rows of text: CSV as spreadsheets save it, ECSV, FITS and VOTable."""
+"""This module reads users' tables as rows of text: CSV from spreadsheets, ECSV, FITS, VOTable."""
 
 from __future__ import annotations
 
@@ -29,13 +29,16 @@ _EXPANSION_FLOOR_BYTES = 16 << 20
 _MAX_EXPANSION_RATIO = 100
 _is_clean = re.compile(r"[-+.\w][!-~]*(?: [!-~]+)*", re.A).fullmatch
 _has_word = re.compile(r"\w").search
-_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and letters
+# This maps full-width digits and letters to ASCII.
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 class Sheet(NamedTuple):
+    """A sheet is a table of texts. Each row comes with its place in the file, such as "line 3"."""
+
     label: str
-    titles: list[str] | None  # None where no row names the columns
-    rows: list[tuple[str, list[str]]]  # where each row stands, and its cells
+    titles: list[str] | None  # It is None if no row names the columns.
+    rows: list[tuple[str, list[str]]]
     guessed_encoding: bool = False
 
 
@@ -43,12 +46,13 @@ def _clean(cell: str) -> str:
     if _is_clean(cell):
         return cell
     text = " ".join(re.sub("[\0\x1a\ufeff\u200b]", "", cell).translate(_NARROW).split())
-    # The ways in which spreadsheets mark a cell as text.
+    # Spreadsheets mark a cell as text in these ways.
     marked = re.fullmatch(r"""="(.*)"|'(.*)'|'([-+=\d].*)""", text)
     return next(filter(None, marked.groups()), "").strip() if marked else text
 
 
 def _decode(raw: bytes, encoding: str | None, label: str) -> tuple[str, bool]:
+    """Return the text, and whether its encoding was guessed."""
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if not (marked or encoding) and 5 * raw[:200].count(0) > len(raw[:200]):
         marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
@@ -82,7 +86,10 @@ def _split(text: str, delimiter: str) -> list[tuple[str, list[str]]]:
 
 
 def _from_text(text: str, label: str, score: Callable[[Sequence[str]], int]) -> Sheet:
-    """The delimiter and the title row are those that name the most columns that we know."""
+    """Read CSV or a plain list.
+
+    The delimiter and the title row are those that give the most known titles.
+    """
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
     opening = "\n".join(text.split("\n", _MOST_TITLE_ROWS)[:_MOST_TITLE_ROWS])
     best = 0, "", 0
@@ -114,7 +121,7 @@ def _from_text(text: str, label: str, score: Callable[[Sequence[str]], int]) -> 
         )
     lines[start] = lines[start].lstrip("# ")
     if delimiter not in lines[start]:
-        delimiter = "\t"  # one column, whose cells may hold commas
+        delimiter = "\t"  # There is one column, whose cells may hold commas.
     body = [
         line if n >= start and (n == start or not line.lstrip().startswith("#")) else ""
         for n, line in enumerate(lines)
@@ -190,7 +197,7 @@ def _gunzipped(raw: bytes, label: str) -> bytes:
 
 
 def read(path: Path, encoding: str | None, score: Callable[[Sequence[str]], int]) -> Sheet:
-    """`score` counts the known titles among the cells of a row."""
+    """Read a table from a file. `score` counts the known titles among the cells of a row."""
     label = str(path)
     try:
         raw = path.expanduser().read_bytes()
@@ -222,5 +229,5 @@ def _by_astropy(source: Any, format: str, label: str) -> Sheet:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return from_table(Table.read(source, format=format), label)
-    except Exception as error:  # each reader has exceptions of its own
+    except Exception as error:  # Each of astropy's readers has exceptions of its own.
         raise UsageError(f"{label} cannot be read as {format}: {error}") from None

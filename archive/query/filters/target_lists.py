@@ -1,4 +1,4 @@
-"""Names and positions from a user's table, for `names import` and `search --targets`."""
+"""This module reads names and positions from a user's table, for `names import` and --targets."""
 
 from __future__ import annotations
 
@@ -28,7 +28,8 @@ _ROLES = {
     r"|synonyms?|ids|identifiers|crossids?|alsoknownas)\d*|name\d+",
     "id": r"(?:object|obj|star|source)?id",
     "catalogue": r"(?:hip|hic|hd|hr|sao|tyc|ngc|ic|messier|tic|kic|gj|gaiadr\d)(?:id|no|number)?",
-    "gliese": "gl|gliese",  # as HYG has it, with its prefix; a bare number is a galactic longitude
+    # The HYG catalogue has this column, with prefixes. A bare number there is a galactic longitude.
+    "gliese": "gl|gliese",
     "ra": rf"(?:target|targ|obj|objct)?(?:ra|rightascension|alpha){_FRAME}",
     "dec": rf"(?:target|targ|obj|objct)?(?:dec?|decl|declination|delta){_FRAME}",
     "position": rf"(?:position|coord|coords|coordinates|radec){_FRAME}",
@@ -40,7 +41,7 @@ _is_plain_name = re.compile(r"[A-Za-z][-+. \w]*[0-9]|[0-9]+", re.A).fullmatch
 _HOURS = re.compile(r"(ra)?(h|hrs?|hours?|hourangle)")
 _RADIANS = re.compile(r"(ra|dec?)?rad(ians)?")
 _DEGREES = re.compile(r"(ra)?(d|deg|degrees?|°)")
-_MANY = 8  # rows; so many seldom share the first 24 degrees of RA by chance
+_MANY = 8  # This many rows seldom share the first 24 degrees of RA by chance.
 _TITLES = "Title the columns name, aliases, ra and dec"
 
 
@@ -53,7 +54,10 @@ def _role(title: str) -> str | None:
 
 
 def _score(cells: Sequence[str]) -> int:
-    """A row of data may hold "Star 1" or "HD", but titles hold no bare number."""
+    """Count the known titles in a row.
+
+    A row with a bare number is data, even if it also holds "Star 1" or "HD".
+    """
     return (
         0
         if any(number(cell) is not None for cell in cells)
@@ -77,7 +81,7 @@ def _name(cell: str, title: str, role: str) -> list[str]:
             )
         text = re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
         if role == "catalogue" and re.fullmatch(r"0+|-\d+", text):
-            continue  # "not in this catalogue"
+            continue  # Such a number means "not in this catalogue".
         if text.lower() not in _MISSING and names.is_name(text):
             if role == "catalogue" and text[0].isdigit():
                 text = re.sub(r"^(\d{1,3})[,. ](\d{3})$", r"\1\2", text)
@@ -90,7 +94,7 @@ def _name(cell: str, title: str, role: str) -> list[str]:
 
 
 class _Angle:
-    """The column of RA, or of Dec."""
+    """This reads the column of RA, or of Dec, in the unit that its title gives."""
 
     def __init__(self, column: int, title: str, role: str) -> None:
         self.column, self.title, self._is_ra = column, title, role == "ra"
@@ -103,7 +107,7 @@ class _Angle:
         self.has_unit = self._unit != 1 or any(map(_DEGREES.fullmatch, words))
 
     def degrees(self, cell: str) -> float | None:
-        """None for an empty cell."""
+        """Return the angle in a cell, or None if the cell is empty."""
         if _is_decimal(cell):
             value = float(cell) * self._unit
         elif cell.lower() in _MISSING:
@@ -118,13 +122,13 @@ class _Angle:
 
 
 def _spans_sky(hours: Sequence[float], declinations: Sequence[float]) -> bool:
-    """Whether the list is more than one field. A short one must be wide both ways."""
+    """Return whether the list covers more than one field. A short list must be wide both ways."""
     width, height = max(hours) - min(hours), max(declinations) - min(declinations)
     return height > 30 and width > 6 if len(hours) < _MANY else height > 30 or width > 18
 
 
 class _Columns:
-    """A table's columns by their roles. Of two that give a position, the first counts."""
+    """This knows a table's columns by their roles. If two give a position, the first counts."""
 
     def __init__(self, titles: list[str], roles: dict[int, str]) -> None:
         first = {role: n for n, role in reversed(roles.items())}
@@ -151,7 +155,7 @@ class _Columns:
         return positions.parse_position(cells[self._position])
 
     def doubt_of_unit(self, rows: Sequence[list[str]], entries: Sequence[Target]) -> str | None:
-        """Plain numbers are degrees, unless they look like hours, as those of HYG do."""
+        """Return a complaint if RAs without a unit look like hours, as those of HYG do."""
         if not self._angles or self._angles[0].has_unit:
             return None
         column, title = self._angles[0].column, self._angles[0].title
@@ -186,17 +190,20 @@ class _Columns:
 def _roles(sheet: table_reader.Sheet, titles: list[str]) -> dict[int, str]:
     roles = {n: role for n, title in enumerate(titles) if (role := _role(title))}
     if not {"name", "catalogue"}.isdisjoint(roles.values()):
-        roles = {n: role for n, role in roles.items() if role != "id"}  # probably a row number
+        # It is probably a row number.
+        roles = {n: role for n, role in roles.items() if role != "id"}
     have = set(roles.values())
     if not have or ("ra" in have) != ("dec" in have):
-        raise UsageError(f"{sheet.label}: its columns are {', '.join(titles[:12])}. {_TITLES}")
+        raise UsageError(
+            f"its columns are {', '.join(titles[:12])}", file=sheet.label, remedy=_TITLES
+        )
     if unused := [title for n, title in enumerate(titles) if title and n not in roles]:
         log.info("%s: not using the columns %s", sheet.label, ", ".join(unused[:12]))
     return roles
 
 
 def _untitled(line: str) -> Target:
-    """A plain list holds a name, a position or both on each line."""
+    """Read one line of a plain list, which holds a name, a position or both."""
     line = line.partition(" #")[0]
     if both := re.fullmatch(r"(.*[A-Za-z].*?) (\d+[.:h]\S+) ([-+]?\d+[.:d]\S+)", line):
         return Target((both[1],), positions.parse_position(both.group(2, 3)))
@@ -236,17 +243,20 @@ def _sheet(source: Any, encoding: str | None) -> table_reader.Sheet:
 
 
 def read(source: Any, encoding: str | None = None, *, named: bool = False) -> list[Target]:
-    """From a path, an astropy Table, a SkyCoord or a list. One bad row refuses them all."""
+    """Read targets from a path, an astropy Table, a SkyCoord or a list.
+
+    One bad row refuses them all.
+    """
     sheet = _sheet(source, encoding)
     columns = _Columns(sheet.titles, _roles(sheet, sheet.titles)) if sheet.titles else None
     entries, nameless, rows = [], [], sheet.rows
     if rows and rows[-1][1][0].lower().rstrip(":") in ("total", "sum", "average"):
-        rows = rows[:-1]  # a spreadsheet's footer
+        rows = rows[:-1]  # This is a spreadsheet's footer.
     for place, cells in rows:
         try:
             entry = columns.target(cells) if columns else _untitled(cells[0])
         except ValueError as error:
-            raise UsageError(f"{sheet.label}, {place}: {error}") from None
+            raise UsageError(str(error), file=f"{sheet.label}, {place}") from None
         if named and entry.position and not entry.names:
             nameless.append(place)
         if entry.names or entry.position:
@@ -254,9 +264,11 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
     if not entries:
         raise UsageError(f"{sheet.label} holds no names or positions")
     if columns and (doubt := columns.doubt_of_unit([cells for _, cells in rows], entries)):
-        raise UsageError(f"{sheet.label}: {doubt}")
+        raise UsageError(doubt, file=sheet.label)
     if nameless:
-        raise UsageError(f"{sheet.label}, {nameless[0]}: it has a position but no name. {_TITLES}")
+        raise UsageError(
+            "it has a position but no name", file=f"{sheet.label}, {nameless[0]}", remedy=_TITLES
+        )
     odd = next((name for entry in entries for name in entry.names if not name.isascii()), None)
     if sheet.guessed_encoding and odd:
         log.warning(
@@ -268,7 +280,7 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
 
 
 def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Target:
-    """An entry from the arguments of a command. `alone` allows a single name."""
+    """Make a target from the arguments of a command. `alone` allows a single name."""
     found = tuple(
         os.fsencode(str(name)).decode(errors="replace").replace("\0", "").strip() for name in given
     )

@@ -46,6 +46,7 @@ def _build_declared_test(index: Index, field: str) -> Test:
 
 
 def _lookup(session: Session, filters: Filters, values: Values) -> Test | None:
+    """Return the lookup for the most selective filter, or None if no filter has an index."""
     if filters.names:
         return lookups.named(session, filters, values)
     if filters.file_ids or filters.observation_ids is not None:
@@ -72,7 +73,10 @@ def with_ids(index: Index, postgres: bool, name: str) -> Test:
 
 
 def _firm(index: Index, filters: Filters) -> Test:
-    """A footprint that is loose is left to the cone's exact test."""
+    """Return the test that leaves out loose matches.
+
+    A loose footprint is left to the cone's exact test.
+    """
     loose = Loose.ALL
     if filters.names:
         loose |= Loose.NAME
@@ -85,7 +89,7 @@ def _firm(index: Index, filters: Filters) -> Test:
 
 @lru_cache(maxsize=16)
 def _spectral_tests(index: Index) -> tuple[Test, Test]:
-    """That it overlaps a range; and that it has one, if it is of certain kinds."""
+    """Return two tests: that it overlaps a range, and that it has one if it is of certain kinds."""
     low, high = index.c.wavelength_min, index.c.wavelength_max
     overlaps = (low <= lookups.real_parameter("longest")) & (
         high >= lookups.real_parameter("shortest")
@@ -95,10 +99,10 @@ def _spectral_tests(index: Index) -> tuple[Test, Test]:
 
 @lru_cache(maxsize=64)
 def _described(postgres: bool, index: Index, column: str, *, as_pattern: bool) -> Test:
-    held = index.columns[column]
+    stored = index.columns[column]
     if as_pattern:
-        return held.regexp_match(sa.bindparam(f"{column}_pattern", type_=sa.Text))
-    return set_parameters.holds(postgres, f"{column}_words", sa.func.lower(held, type_=sa.Text))
+        return stored.regexp_match(sa.bindparam(f"{column}_pattern", type_=sa.Text))
+    return set_parameters.holds(postgres, f"{column}_words", sa.func.lower(stored, type_=sa.Text))
 
 
 def _on_descriptions(
@@ -118,7 +122,7 @@ def _on_descriptions(
 
 
 def on_any_index(postgres: bool, index: Index, filters: Filters, values: Values) -> list[Test]:
-    """The tests that are the same wherever the observations lie."""
+    """Return the tests that are the same wherever the observations are stored."""
     tests = [_firm(index, filters)] if filters.narrow else []
     for field in filter(filters.is_set, registry.OBSERVATION_TESTS):
         values[field] = getattr(filters, field)
@@ -140,7 +144,7 @@ def on_any_index(postgres: bool, index: Index, filters: Filters, values: Values)
 
 
 def on_single(session: Session, filters: Filters, values: Values) -> tuple[list[Test], bool]:
-    """The tests for `listings.SINGLE`, but for `rows`; and whether one of them is a lookup."""
+    """Return the tests for `selects.SINGLE` except `rows`, and whether one of them is a lookup."""
     lookup = _lookup(session, filters, values)
     leading = [] if lookup is None else [lookup]
     if filters.observation_ids is not None:

@@ -1,1 +1,1 @@
-"""Object names: their synonyms and their positions."""
+"""This package finds the synonyms and the positions of objects' names."""

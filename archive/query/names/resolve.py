@@ -1,4 +1,4 @@
-"""Where a named object is, and what else lies there."""
+"""This module finds where a named object is, and what else lies there."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from archive.sky.positions import between, separation, vector
 from archive.store.db.session import Session
 from archive.store.names import aliases, openngc
 
-_MOST_ASKED = 200  # observations, of an object's position
-_STAYS_WITHIN = 1.0  # degrees
+_MOST_ASKED = 200  # An object's position is judged from this many of its observations.
+_STAYS_WITHIN = 1.0
 _MOST_NEIGHBOURS = 1000
-_NEARBY = 2  # arcminutes, as far as pointings at one object differ
-_SAME_SOURCE = 5.0  # arcseconds, for a row of a table
+_NEARBY = 2  # Pointings at one object differ by about this much.
+_SAME_SOURCE = 5.0  # A row of a table that lies this near is the same source.
 _MOST_NAMED = 5
 
 
@@ -31,7 +31,10 @@ class Place(NamedTuple):
 
 
 def _observed_at(session: Session, filters: Filters) -> Place | None:
-    """The one that lies nearest to their median. A flat has the name, but not the place."""
+    """Return the observed position that is nearest to the median of all.
+
+    Calibration frames are left out, since a flat may have the name but not the position.
+    """
     hits = files.hits(session, filters, _MOST_ASKED)
     placed = [
         (hit.ra, hit.dec)
@@ -55,7 +58,10 @@ def _observed_at(session: Session, filters: Filters) -> Place | None:
 
 
 def locate(session: Session, name: str, *, narrow: bool = False) -> Place | None:
-    """By the user's aliases, or the catalogue, or the archive. If `narrow`, only by the first."""
+    """Find a position in the user's aliases, in OpenNGC or in the archive, in that order.
+
+    If `narrow` is set, only the aliases count.
+    """
     if names.is_pattern(name):
         return None
     synonyms = Synonyms(session)
@@ -72,7 +78,7 @@ def locate(session: Session, name: str, *, narrow: bool = False) -> Place | None
 
 
 def _unnamed_there(session: Session, filters: Filters, place: Place) -> Counter[str | None]:
-    """The names of what the filters would find there, were it not for the name."""
+    """Count the names of the observations at a place that the search by name misses."""
     near = replace(filters, names=(), added_names=0, cone=Cone(*place.position, _NEARBY / 60))
     found = islice(observations.matches(session, near, observations.by_file), _MOST_NEIGHBOURS)
     rows = [
@@ -92,7 +98,7 @@ def _unnamed_there(session: Session, filters: Filters, place: Place) -> Counter[
 
 
 def neighbours(session: Session, filters: Filters) -> str | None:
-    """For a search by one name: a sentence on the records at its position that it misses."""
+    """Return a sentence on the records at an object's position that a search by its name misses."""
     if len(filters.typed_names) != 1 or filters.cone or filters.pixel:
         return None
     (name,) = filters.typed_names

@@ -1,4 +1,4 @@
-"""The names of one object: the user's aliases, and below them those that everybody knows."""
+"""This module finds the names of one object. The user's aliases take precedence over OpenNGC."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from archive.store.names import aliases, openngc
 
 log = logging.getLogger("archive")
 
-_ELSEWHERE = 3.0  # degrees from the catalogue's position, at which the user means another object
+# If an alias lies this far from OpenNGC's position, the user means another object.
+_ELSEWHERE = 3.0
 
 
 class Synonyms:
@@ -36,7 +37,7 @@ class Synonyms:
         return self._groups.get(key)
 
     def known(self, key: str) -> list[openngc.Known]:
-        """The catalogue's objects that a name means, unless the user has said otherwise."""
+        """Return the OpenNGC objects that a name means, unless the user's aliases say otherwise."""
         if (group := self.group(key)) is None:
             return openngc.find(key)
         found = {
@@ -54,7 +55,10 @@ class Synonyms:
         return [known]
 
     def further(self, name: str) -> list[str]:
-        """From the catalogue. Searches add the aliases of each."""
+        """Return the other names that OpenNGC gives an object.
+
+        A search adds the aliases of each.
+        """
         key = names.key(name)
         return [
             other
@@ -68,7 +72,7 @@ class Synonyms:
         return target._replace(names=(*target.names, *further)) if further else target
 
     def identity(self, key: str) -> Hashable:
-        """The same for all names of one object."""
+        """Return a value that is the same for all names of one object."""
         known = self.known(key)
         # The Eagle Nebula is both M16 and the gas around it.
         known = [one for one in known if one.is_messier] or known
@@ -76,10 +80,10 @@ class Synonyms:
 
 
 def _tell(session: Session, name: str, further: Sequence[str]) -> None:
-    """Of those that the archive has."""
+    """Log those further names that the archive has observations of."""
 
-    def is_held(*some: str) -> bool:
-        hits = [*files.hits(session, Filters(names=some), limit=1)]
+    def is_held(*candidates: str) -> bool:
+        hits = [*files.hits(session, Filters(names=candidates), limit=1)]
         return bool(hits)
 
     if further and is_held(*further):
@@ -88,7 +92,7 @@ def _tell(session: Session, name: str, further: Sequence[str]) -> None:
 
 
 def widened(session: Session, filters: Filters) -> Filters:
-    """With the catalogue's names for each of those in the filters."""
+    """Return the filters with OpenNGC's synonyms of each name added."""
     synonyms = Synonyms(session)
     if filters.targets:
         listed = filters.targets.targets

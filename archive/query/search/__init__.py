@@ -1,1 +1,1 @@
-"""The `search` and `files` commands, and the pages of results of the portal."""
+"""This package runs `search`, `files` and `browse`."""

@@ -1,4 +1,4 @@
-"""Many targets at once. Their candidates are fetched together, and paired with them as arrays."""
+"""This module is --targets. It fetches many targets' candidates together, and pairs them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from archive.store.db.session import Session
 
 log = logging.getLogger("archive")
 
-# The target's number, a detailed row, and its separation in arcseconds if a position found it.
+# A pair has the target's number, a detailed row, and the separation in arcseconds if a position
+# found the row.
 Pair = tuple[int, sa.Row, float | None]
 
 _MOST_TOGETHER = 1 << 17
@@ -46,32 +47,33 @@ def _has_pattern(targets: Sequence[Target]) -> bool:
 
 
 def matches(session: Session, filters: Filters, asked: TargetList) -> Iterator[Pair]:
-    """Target by target: what its position finds, and then what only its names find.
+    """Yield, for each target in turn, what its position finds and then what only its names find.
 
-    Fewer are taken at a time where they have too many candidates to hold.
+    Fewer targets are taken at a time if they have too many candidates to hold.
     """
     from archive.query.search import crossmatch_batch
 
     done, step = 0, _MOST_TOGETHER
-    while some := asked.targets[done : done + step]:
-        if len(some) < _FEWEST_TOGETHER:
-            for number, target in enumerate(some, done):
+    while batch := asked.targets[done : done + step]:
+        if len(batch) < _FEWEST_TOGETHER:
+            for number, target in enumerate(batch, done):
                 for row, separation in _alone(session, filters, target, asked.radius):
                     yield number, row, separation
         else:
             found = (
                 None
-                if _has_pattern(some)
-                else crossmatch_batch.pairs(session, filters, some, asked.radius)
+                if _has_pattern(batch)
+                else crossmatch_batch.pairs(session, filters, batch, asked.radius)
             )
             if found is None:
-                step = len(some) // 4
+                step = len(batch) // 4
                 continue
             yield from ((done + number, row, separation) for number, row, separation in found)
-        done, step = done + len(some), min(2 * step, _MOST_TOGETHER)
+        done, step = done + len(batch), min(2 * step, _MOST_TOGETHER)
 
 
 def cross_match(session: Session, filters: Filters, asked: TargetList) -> Iterator[Hit]:
+    """Yield a hit for each match of each target, and then log the targets that match nothing."""
     unanswered = dict(enumerate(asked.targets))
     for place, row, separation in matches(session, replace(filters, targets=None), asked):
         if filters.picks is None or filters.picks.includes(row):
@@ -80,8 +82,8 @@ def cross_match(session: Session, filters: Filters, asked: TargetList) -> Iterat
             unanswered.pop(place, None)
             yield hit
     if unanswered:
-        some = ", ".join(target.label for target in islice(unanswered.values(), 8))
-        some += ", …" if len(unanswered) > 8 else ""
+        examples = ", ".join(target.label for target in islice(unanswered.values(), 8))
+        examples += ", …" if len(unanswered) > 8 else ""
         log.warning(
-            "Nothing matches %d of %d targets: %s", len(unanswered), len(asked.targets), some
+            "Nothing matches %d of %d targets: %s", len(unanswered), len(asked.targets), examples
         )

@@ -1,4 +1,4 @@
-"""One batch of a cross-match."""
+"""This module pairs one batch of targets with their candidates, as numpy arrays."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from archive.store.names import aliases
 
 _MOST_CANDIDATES = 250_000
 _MOST_PAIRS = 4_000_000
-_SEEKS_IN_A_ROW = 10  # fetching a candidate costs about as much as so many lookups in an index
+_SEEKS_IN_A_ROW = 10  # Fetching a candidate costs about as much as this many lookups in an index.
 _SEEN, _ALIAS = schema.observations.c, schema.aliases.c
 
 
@@ -37,8 +37,8 @@ class _TooMany(Exception):
 
 class _Pairs(NamedTuple):
     targets: np.ndarray
-    rows: np.ndarray  # places in the list of candidates
-    separations: np.ndarray  # NaN where a name made the pair
+    rows: np.ndarray  # These are places in the list of candidates.
+    separations: np.ndarray  # A separation is NaN if a name made the pair.
 
 
 def _bounded(found: Sequence[int] | None) -> Sequence[int]:
@@ -50,7 +50,7 @@ def _bounded(found: Sequence[int] | None) -> Sequence[int]:
 def _in_cells(
     session: Session, wanted: sa.Column, pixel: sa.Column, cells: position_sets.Cells, *tests: Test
 ) -> Sequence:
-    """One column, for the rows in some cells; or for all, if that is quicker."""
+    """Return one column for the rows in some cells, or for all rows if that is quicker."""
     every = sa.select(wanted).where(pixel.is_not(None), *tests)
     few = min(len(cells.distinct) // _SEEKS_IN_A_ROW, _MOST_CANDIDATES)
     if len(found := session.column(every.limit(few + 1))) <= few:
@@ -66,7 +66,7 @@ def _in_cells(
 
 
 def _by_name(session: Session, name_keys: Sequence[str], narrow: bool = False) -> list[sa.Row]:
-    """The `key` and the `id` of each observation that bears one of these."""
+    """Return the `key` and the `id` of each observation that bears one of these names."""
     postgres, others, own = session.postgres, schema.other_names.c, schema.source_names.c
     holders: list[tuple[sa.ColumnElement, ...]] = [
         (_SEEN.name_key, _SEEN.id, sa.true()),
@@ -95,7 +95,7 @@ def _by_name(session: Session, name_keys: Sequence[str], narrow: bool = False) -
 
 def _placed(
     session: Session,
-    crowd: position_sets.Crowd,
+    centres: position_sets.Crowd,
     radius: float,
     classes: Mapping[int, float],
     runs: bool,
@@ -104,9 +104,11 @@ def _placed(
     for number, reach in classes.items():
         of_class = _SEEN.reach == number
         if session.first(sa.select(_SEEN.id).where(of_class, _SEEN.pixel.is_not(None)).limit(1)):
-            ids += _in_cells(session, _SEEN.id, _SEEN.pixel, crowd.cells(radius + reach), of_class)
+            ids += _in_cells(
+                session, _SEEN.id, _SEEN.pixel, centres.cells(radius + reach), of_class
+            )
     if runs:
-        cells = crowd.cells(radius)
+        cells = centres.cells(radius)
         finer = cells.shift - run_keys.CELL_SHIFT
         lows = cells.distinct << finer
         ids += _bounded(
@@ -121,9 +123,10 @@ def placed_near(
     classes: Mapping[int, float],
     runs: bool,
 ) -> list[int] | None:
-    """The ids of the observations that may touch cones around some crowds; None if too many do.
+    """Return the ids of observations that may touch cones around some sets of positions.
 
-    `classes` are those of footprint to look in, each with its reach.
+    The result is None if there are too many. `classes` are the size classes of footprint to look
+    in, each with its reach in degrees.
     """
     try:
         return sorted({n for group in groups for n in _placed(session, *group, classes, runs)})
@@ -131,19 +134,19 @@ def placed_near(
         return None
 
 
-def _near(session: Session, crowd: position_sets.Crowd, radius: float) -> list[int]:
-    """As `placed_near`, and those that an alias places there."""
+def _near(session: Session, centres: position_sets.Crowd, radius: float) -> list[int]:
+    """Return the ids of observations near the positions, with those that an alias places there."""
     ids = _placed(
-        session, crowd, radius, dict(enumerate(REACH_DEGREES)), large_tables.exist(session)
+        session, centres, radius, dict(enumerate(REACH_DEGREES)), large_tables.exist(session)
     )
     if aliases.exist(session):
-        there = _in_cells(session, _ALIAS.name_key, _ALIAS.pixel, crowd.cells(radius))
+        there = _in_cells(session, _ALIAS.name_key, _ALIAS.pixel, centres.cells(radius))
         ids += [row.id for row in _by_name(session, there)] if there else []
     return ids
 
 
 def _asking(session: Session, targets: Sequence[Target], narrow: bool) -> dict[str, list[int]]:
-    """The numbers of the targets that ask for each key, as a name or as an alias of one."""
+    """Return the numbers of the targets that ask for each key, as a name or as an alias of one."""
     numbers = [n for n, target in enumerate(targets) for _ in target.names]
     asking = defaultdict(list)
     given = names.keys([name for target in targets for name in target.names])
@@ -160,7 +163,7 @@ def _asking(session: Session, targets: Sequence[Target], narrow: bool) -> dict[s
 def _by_position(
     session: Session,
     filters: Filters,
-    crowd: position_sets.Crowd,
+    centres: position_sets.Crowd,
     radius: float,
     rows: Sequence[sa.Row],
 ) -> _Pairs:
@@ -168,19 +171,19 @@ def _by_position(
     ra, dec = np.array(places).reshape(-1, 2).T
     if filters.narrow:
         ra = np.where([(row.loose or 0) & Loose.POSITION for row in rows], np.nan, ra)
-    found = crowd.around(ra, dec, radius + observations.ROUNDING, _MOST_PAIRS)
+    found = centres.around(ra, dec, radius + observations.ROUNDING, _MOST_PAIRS)
     if found is None:
         raise _TooMany
     members, numbers, count = [found[0]], [found[1]], len(found[0])
     for n, row in enumerate(rows):
         if row.footprint and not np.isnan(ra[n]) and observations.footprint_of(row, filters):
-            members.append(crowd.touching(row.footprint, radius))
+            members.append(centres.touching(row.footprint, radius))
             numbers.append(np.full(len(members[-1]), n))
             if (count := count + len(members[-1])) > _MOST_PAIRS:
                 raise _TooMany
-    targets, held = np.concatenate(members), np.concatenate(numbers)
-    separations = 3600 * crowd.distances(targets, ra[held], dec[held])
-    return _Pairs(crowd.numbers[targets], held, separations)
+    targets, row_places = np.concatenate(members), np.concatenate(numbers)
+    separations = 3600 * centres.distances(targets, ra[row_places], dec[row_places])
+    return _Pairs(centres.numbers[targets], row_places, separations)
 
 
 def _by_names(
@@ -195,31 +198,31 @@ def _by_names(
             found += [(number, n) for number in askers.get(row.id, ())]
         if len(found) > _MOST_PAIRS:
             raise _TooMany
-    targets, held = np.array(found, "i8").reshape(-1, 2).T
-    return _Pairs(targets, held, np.full(len(found), np.nan))
+    targets, row_places = np.array(found, "i8").reshape(-1, 2).T
+    return _Pairs(targets, row_places, np.full(len(found), np.nan))
 
 
 def _find(
     session: Session, filters: Filters, targets: Sequence[Target], radius: float
 ) -> tuple[list[sa.Row], list[_Pairs]]:
-    crowd = position_sets.Crowd([target.position for target in targets], run_keys.ORDER)
+    centres = position_sets.Crowd([target.position for target in targets], run_keys.ORDER)
     asking = _asking(session, targets, filters.narrow)
     named = _by_name(session, list(asking), filters.narrow) if asking else []
-    ids = {row.id for row in named}.union(_near(session, crowd, radius) if len(crowd) else ())
+    ids = {row.id for row in named}.union(_near(session, centres, radius) if len(centres) else ())
     listed_ids = replace(filters, observation_ids=_bounded(sorted(ids)))
     rows = list(
         observations.candidates(session, listed_ids, observations.by_time, 2 * _MOST_CANDIDATES)
     )
     if len(rows) == 2 * _MOST_CANDIDATES:
         raise _TooMany
-    found = [_by_position(session, filters, crowd, radius, rows)] if len(crowd) else []
+    found = [_by_position(session, filters, centres, radius, rows)] if len(centres) else []
     return rows, [*found, _by_names(filters, asking, named, rows)]
 
 
 def pairs(
     session: Session, filters: Filters, targets: Sequence[Target], radius: float
 ) -> Iterator[tuple[int, sa.Row, float | None]] | None:
-    """As `crossmatch.matches`; None if there are too many to hold."""
+    """Return the pairs as `crossmatch.matches` orders them, or None if they are too many."""
     try:
         rows, found = _find(session, filters, targets, radius)
     except _TooMany:

@@ -1,4 +1,4 @@
-"""What a search can add: many targets at once, keywords and cells, and names that come close."""
+"""This module is --columns, which adds header keywords and table cells to the results."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from archive.store import schema
 from archive.store.content import headers
 from archive.store.db.session import MEMBERS, Session
 
-_BATCH = 900  # hits whose cells are read together
+_BATCH = 900  # The cells of this many hits are read together.
 _VERSION = schema.versions.c
 _CARDS = (
     sa.select(schema.parts.c.number.label("part"), *schema.cards.c["keyword", "type", "text"])

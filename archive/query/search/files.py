@@ -1,4 +1,4 @@
-"""The files and the observations that match some filters."""
+"""This module finds the files and the observations that match some filters."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _ANY = selects.VERSIONS.select_from(
 _KEY = (_VERSION.file_id, _VERSION.version)
 _ONE_VERSION = _ARCHIVED.where(*(column == sa.bindparam(column.name) for column in _KEY))
 _MOST_ROWS = 2**62
-_MOST_TERMS = 200  # SQLite allows 500 in one compound SELECT
+_MOST_TERMS = 200  # SQLite allows 500 in one compound SELECT.
 
 
 @lru_cache(maxsize=256)
@@ -65,7 +65,7 @@ def _rows(
 
 
 def _without_targets(session: Session, filters: Filters) -> Filters:
-    """The same filters, with the ids of the observations that the targets find."""
+    """Return the filters with their targets replaced by the ids of the observations that match."""
     if filters.targets is None:
         return filters
     from archive.query.search import crossmatch
@@ -81,7 +81,7 @@ def _without_targets(session: Session, filters: Filters) -> Filters:
 def matches(
     session: Session, filters: Filters, order: Order
 ) -> Iterator[tuple[sa.Row, float | None]]:
-    """As `observed.matches`, with targets and picks."""
+    """Yield what `observations.matches` yields, with targets and picks applied too."""
     found = observations.matches(session, _without_targets(session, filters), order)
     if (picks := filters.picks) is None:
         return found
@@ -105,7 +105,7 @@ def hits(
 def by_key(
     session: Session, filters: Filters, key: Callable[[Index], sa.ColumnElement[int]]
 ) -> Iterator[tuple[int | None, Iterator[Hit]]]:
-    """The matching observations for each value of a key, in its order, with NULL last."""
+    """Yield the matching observations for each value of a key, in its order, with NULL last."""
 
     def order(index: Index) -> Sequence[sa.ColumnElement]:
         return observations.or_else(key(index), _MOST_ROWS), observations.or_else(index.c.id, 0)
@@ -126,7 +126,10 @@ def entry(session: Session, file_id: int) -> FileEntry:
 
 
 def _having_observations(session: Session, filters: Filters, values: Values) -> Test:
-    """A file that stands for a pixel matches it even with no observation there."""
+    """Return the test that a version has a matching observation.
+
+    A file that stands for a pixel matches that pixel even with no observation there.
+    """
     keys = sa.select(*_KEY).correlate(None)
     branches = observations.branches(session, filters, values)
     found = [keys.select_from(index.source).where(*tests) for index, tests in branches]
@@ -148,7 +151,7 @@ def _in_cone(session: Session, filters: Filters) -> Iterator[FileEntry]:
 
 
 def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
-    """Each findable version that matches, in order of path. A file may have none, or several."""
+    """Yield each findable version that matches, in order of path. A file may have several."""
     if picks := filters.picks:
         found = versions(session, replace(filters, picks=None)) if picks.versions else iter(())
         return (file for file in found if (file.id, file.version) in picks.versions)
@@ -168,7 +171,7 @@ def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
 
 
 def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
-    """The matching files, each once, in order of path."""
+    """Yield each matching file once, in order of path."""
     if not filters.has_only(*FIELDS_BY_SCOPE[Scope.FILE]):
         by_file = groupby(versions(session, filters), lambda file: file.id)
         return (next(group) for _, group in islice(by_file, limit))
@@ -181,5 +184,5 @@ def entries(session: Session, filters: Filters, limit: int | None = None) -> Ite
 
 
 def archived(session: Session, filters: Filters) -> Iterator[tuple[int, int]]:
-    """The file's id and the number of each findable version that matches."""
+    """Yield the file's id and the number of each findable version that matches."""
     return ((file.id, file.version) for file in versions(session, filters) if file.version)

@@ -1,4 +1,4 @@
-"""What a search found, given back as a choice of files and rows."""
+"""This module turns the results of a search into a selection of files and rows."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ _FINDABLE = (
 
 class _Pick(NamedTuple):
     file_id: int
-    version: int | None  # None for the current one
-    part: int | None = None  # None for the whole file
+    version: int | None  # None means the current version.
+    part: int | None = None  # None means the whole file.
     row: int | None = None
 
 
@@ -33,7 +33,7 @@ def is_result(given: object) -> bool:
 
 
 def _of_table(given: Any) -> Iterator[_Pick]:
-    """An astropy Table, or one of its rows."""
+    """Yield the picks in an astropy Table, or in one of its rows."""
     table = given.table[[given.index]] if hasattr(given, "table") else given
     if not (key := next((name for name in ("file_id", "id") if name in table.colnames), None)):
         raise UsageError("a table of results needs its column file_id, to say which files it means")
@@ -56,14 +56,14 @@ def _each(results: Iterable[object]) -> Iterator[_Pick]:
 
 def resolve(session: Session, results: Sequence[object]) -> Picks:
     picks = set(_each(results))
-    held = session.among(_FINDABLE, sorted({pick.file_id for pick in picks}))
-    current = {row.file_id: row.current for row in held}
-    findable = {(row.file_id, row.version) for row in held}
+    stored = session.among(_FINDABLE, sorted({pick.file_id for pick in picks}))
+    current = {row.file_id: row.current for row in stored}
+    findable = {(row.file_id, row.version) for row in stored}
     found, rows = set(), set()
     for file_id, version, part, row in picks:
         if version is None and file_id not in current:
             entry(session, file_id)
-            continue  # it was never archived, so no command would act on it
+            continue  # It was never archived, so no command would act on it.
         key = file_id, version or current[file_id]
         if key not in findable:
             path = entry(session, file_id).path

@@ -1,4 +1,4 @@
-"""Why observations that match give no spectrum, or no light curve."""
+"""This module explains why a search, a light curve or a list of spectra is empty."""
 
 from __future__ import annotations
 
@@ -32,12 +32,12 @@ Item = TypeVar("Item")
 # A misspelt name is compared with this many names on either side of it in the index.
 _NEIGHBOURS = 5000
 _MOST_COUNTED = 10_000
-_MOST_OPENED = 300  # files
+_MOST_OPENED = 300
 _NOT_LOOKED_AT = "other"
 
 
 def _counted(count: int, noun: str) -> str:
-    """The noun may go on, as in "spectrum in channels"."""
+    """Return a count with its noun. The noun may go on, as in "spectrum in channels"."""
     cut = re.search(" (in|of|without) |$", noun)
     head, rest = (noun[: cut.start()], noun[cut.start() :]) if cut else (noun, "")
     plural = re.sub("um$", "a", head) if head.endswith("um") else f"{head}s"
@@ -62,13 +62,16 @@ def _what_they_are(session: Session, hits: list[Hit]) -> list[str]:
 
 
 def explain_missing_product(session: Session, filters: Filters, wanted: str) -> str | None:
-    """None where no observation matches. `wanted` is "spectrum" or "light curve"."""
+    """Say why the matching observations give no "spectrum" or no "light curve".
+
+    The result is None if no observation matches.
+    """
     hits = list(files.hits(session, filters, _MOST_COUNTED, observations.by_file))[:_MOST_COUNTED]
     if not hits:
         return None
     counts = Counter[str]()
-    for _, some in islice(groupby(hits, lambda hit: (hit.file_id, hit.version)), _MOST_OPENED):
-        counts.update(_what_they_are(session, list(some)))
+    for _, file_hits in islice(groupby(hits, lambda hit: (hit.file_id, hit.version)), _MOST_OPENED):
+        counts.update(_what_they_are(session, list(file_hits)))
     counts += Counter({_NOT_LOOKED_AT: len(hits) - counts.total()})
     listed = ", ".join(_counted(count, noun) for noun, count in counts.most_common())
     offering = (formats.find(kind) for kind in {hit.kind for hit in hits})
@@ -100,7 +103,7 @@ def _close_names(session: Session, name: str) -> list[str]:
 
 
 def suggestion(session: Session, typed: Sequence[str]) -> str | None:
-    """Advice on a name that the archive does not have."""
+    """Return a sentence with close names, for the first name that the archive does not have."""
     for name in typed:
         known = list(files.hits(session, Filters(names=(name,)), limit=1))
         if not known and (close := _close_names(session, name)):
@@ -109,7 +112,7 @@ def suggestion(session: Session, typed: Sequence[str]) -> str | None:
 
 
 def advice(session: Session, filters: Filters) -> str | None:
-    """Why a search may have found nothing."""
+    """Return a likely reason why the filters match nothing, or None."""
     for keyword, operator, _, _ in filters.conditions:
         used = sa.select(sa.exists().where(schema.cards.c.keyword == keyword))
         if operator != "absent" and "*" not in keyword and not session.value(used):
@@ -122,7 +125,7 @@ def advice(session: Session, filters: Filters) -> str | None:
                 visitor_remedy="For a table's column, use “Table column”.",
             )
     for column, operator, text, _ in filters.rows:
-        types = {held.type for held in table_cells.holding(session, column).values()}
+        types = {stored.type for stored in table_cells.holding(session, column).values()}
         if not types:
             return f"No table has a column {column} with one value in each row."
         compares = operator not in ("exists", "absent")
@@ -134,10 +137,12 @@ def advice(session: Session, filters: Filters) -> str | None:
     ):
         asked = alone.bands or alone.instruments
         if asked and not list(files.hits(session, alone, limit=1)):
-            held = schema.observations.c[column]
-            some = sa.select(held).where(held.is_not(None)).distinct().order_by(held).limit(20)
-            listed = ", ".join(session.column(some)) or "none"
-            return f"Nothing has the {column} {' or '.join(asked)}. Among those held are: {listed}"
+            stored = schema.observations.c[column]
+            known = (
+                sa.select(stored).where(stored.is_not(None)).distinct().order_by(stored).limit(20)
+            )
+            listed = ", ".join(session.column(known)) or "none"
+            return f"Nothing has the {column} {' or '.join(asked)}. Some that exist: {listed}"
     if filters.types and not list(files.hits(session, Filters(types=filters.types), limit=1)):
         return f"No header gives the type {' or '.join(filters.types)}; some give none at all."
     if filters.added_names and list(files.hits(session, Filters(names=filters.names), limit=1)):
@@ -146,7 +151,7 @@ def advice(session: Session, filters: Filters) -> str | None:
 
 
 def warn_if_empty(rows: Iterable[Item], why: Callable[[], str | None]) -> Iterator[Item]:
-    """If there are no rows, log why that may be."""
+    """Pass rows on. If there are none, log the reason that `why` returns."""
     empty = True
     for row in rows:
         empty = False
@@ -156,4 +161,5 @@ def warn_if_empty(rows: Iterable[Item], why: Callable[[], str | None]) -> Iterat
 
 
 def advised(session: Session, rows: Iterable[Item], filters: Filters) -> Iterator[Item]:
+    """Pass rows on. If there are none, log why the filters may have matched nothing."""
     return warn_if_empty(rows, lambda: advice(session, filters))

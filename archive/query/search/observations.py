@@ -1,4 +1,4 @@
-"""The observations that match some filters, wherever they lie, as one stream in order."""
+"""This module merges the matching observations of every index into one ordered stream."""
 
 from __future__ import annotations
 
@@ -25,10 +25,10 @@ from archive.store.index.selects import Index
 from archive.store.names import aliases
 from archive.store.schema import files, versions
 
-# Its terms must never be NULL, so that Python can merge by them as SQL sorts.
+# An order's terms must never be NULL, so that Python can merge by them as SQL sorts.
 Order = Callable[[Index], Sequence[sa.ColumnElement]]
 
-ROUNDING = 1e-12  # degrees; so that a radius of zero finds an exact position
+ROUNDING = 1e-12  # This lets a radius of zero find an exact position.
 _MOST_ROWS = 2**62
 _ASCII_TO_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
 
@@ -68,7 +68,7 @@ def branches(
     values: Values,
     leading: large_tables.Candidates | None = None,
 ) -> list[tuple[Index, list[Test]]]:
-    """Each index that may hold a match, with its tests. A cone still needs `within`."""
+    """Return each index that may hold a match, with its tests. A cone still needs `_within`."""
     common, narrowed = on_single(session, filters, values)
     tests = common + table_cells.tests(session, selects.SINGLE, filters.rows)
     if filters.rows and not (narrowed or filters.file_ids):
@@ -106,7 +106,11 @@ def candidates(
     *,
     detailed: bool = True,
 ) -> Iterator[sa.Row]:
-    """The columns of a Hit. If `detailed`, also `id`, `footprint`, `loose`, and `by_0` onward."""
+    """Yield rows with the columns of a Hit, before the exact test of any cone.
+
+    If `detailed` is set, they also have `id`, `footprint`, `loose`, and the terms of the order from
+    `by_0` on.
+    """
     values: Values = {}
     if limit is not None:
         values["limit"] = limit = min(int(limit), _MOST_ROWS)
@@ -153,7 +157,7 @@ def _within(
 def matches(
     session: Session, filters: Filters, order: Order
 ) -> Iterator[tuple[sa.Row, float | None]]:
-    """Detailed rows, each with its separation in arcseconds if there is a cone."""
+    """Yield detailed rows, each with its separation in arcseconds if there is a cone."""
     rows = candidates(session, filters, order)
     if filters.cone:
         return _within(session, filters, filters.cone, rows)

@@ -1,4 +1,7 @@
-"""One page of a search, with its total and its counts. SQL counts and sorts, where it can."""
+"""This module is `browse`: one page of a search, with its total and its counts.
+
+SQL counts and sorts, where it can.
+"""
 
 from __future__ import annotations
 
@@ -29,13 +32,13 @@ from archive.store.index.observations import SPAN_DAYS
 from archive.store.index.selects import Index
 from archive.store.schema import files, runs, versions
 
-# Those whose rows have ids of their own, each with the quickest way to them.
+# The rows of these indexes have ids of their own. Each maps to the quickest way to those ids.
 _BY_ID = {
     selects.SINGLE: selects.SINGLE,
     selects.PACKED_BY_ID: selects.PACKED_BY_ID,
     selects.PACKED_BY_RUN: selects.PACKED_BY_ID,
 }
-_MOST_RECALLED = 1000  # rows of one order
+_MOST_RECALLED = 1000  # At most this many rows of one order are cached.
 _TIE_COUNT = len(observations.by_time(selects.SINGLE))
 _LAST_CHANGE = sa.select(sa.func.max(files.c.updated))
 _HIT = attrgetter("file_id", "version", "part", "row")
@@ -77,7 +80,7 @@ def _in_python(
 
 
 def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]:
-    """Those that have matches, where nothing but the band tells a run's sources apart."""
+    """Yield each run that has matches, with its counts. Only the band may tell sources apart."""
     values: Values = {}
     tests = to_sql.on_any_index(session.postgres, selects.RUNS, replace(filters, bands=()), values)
     tests += file_conditions.on_files(filters, values, lookup=False)
@@ -98,11 +101,13 @@ def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]
 
 @dataclass(eq=False)
 class _Branch:
+    """A branch is one index of observations, with the tests and the values that search it."""
+
     index: Index
     tests: list[Test]
     values: Values
     needs_files: bool
-    is_whole: bool  # no filter has an index to offer
+    is_whole: bool  # No filter has an SQL index to offer.
 
     def groups(self, session: Session) -> Groups:
         columns = [self.index.columns[name] for name in COUNTED]
@@ -137,7 +142,7 @@ class _Branch:
         return session.all(query, **self.values)
 
     def for_hits(self) -> _Branch:
-        """Without long lists of candidates, since it may be kept."""
+        """Return the branch without its long lists of candidates, since the cache may keep it."""
         return replace(self, tests=[], values={}) if self.index in _BY_ID else self
 
     def hits(self, session: Session, wanted: Sequence[sa.Row]) -> dict[tuple, Hit]:
@@ -223,7 +228,10 @@ def _in_sql(
 
 
 def _counts(groups: Groups, place: int) -> dict[str | None, int]:
-    """The commonest first. Filters ignore case, so each is under its commonest spelling."""
+    """Count one column's values, with the commonest first.
+
+    Filters ignore case, so each value is counted under its commonest spelling.
+    """
     spellings, found = Counter[str | None](), Counter[str | None]()
     for group, count in groups.items():
         spellings[group[place]] += count

@@ -1,4 +1,4 @@
-"""Answers that take a pass over all observations, kept until a version or the index changes."""
+"""This module caches answers that read all observations, until a version or the index changes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from archive.store.schema import observations, runs, versions
 
 Answer = TypeVar("Answer")
 
-_MOST = 100  # answers for each archive
+_MOST = 100  # This many answers are kept for each archive.
 # Ids are never used twice, so any ingest, edit, forget, reindex or healing changes one of these.
 _STATE = sa.select(
     sa.func.count(),
@@ -29,14 +29,18 @@ _kept: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
 def recalled(session: Session, question: Hashable, work: Callable[[], Answer]) -> Answer:
-    """The answer must not depend on paths, statuses or aliases, and must not be changed."""
+    """Return the cached answer to a question, or else call `work` and cache its answer.
+
+    The answer must not depend on paths, statuses or aliases, unless the question covers those. The
+    caller must not change it.
+    """
     if "state" not in session.cache:
         session.cache["state"] = tuple(session.execute(_STATE).one())
     key = session.cache["state"], question
     with _lock:
         answers = _kept.setdefault(session.database, {})
         if key in answers:
-            return answers.setdefault(key, answers.pop(key))  # now the latest
+            return answers.setdefault(key, answers.pop(key))  # It becomes the last to be evicted.
     found = work()
     with _lock:
         answers[key] = found

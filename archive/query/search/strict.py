@@ -15,7 +15,7 @@ _MOST_NAMED = 5
 
 
 def narrowed(session: Session, wide: Filters) -> Filters:
-    """Logs the files that it leaves out."""
+    """Return the filters without their loose matches, and log the files that this leaves out."""
     narrow = replace(wide, narrow=True)
     taken = {file.id for file in versions(session, narrow)}
     spared = {file.id: file.path for file in versions(session, wide) if file.id not in taken}

@@ -1,4 +1,4 @@
-"""The pages that people read. They need no script."""
+"""These are the pages that people read. They need no script."""
 
 from archive.server.pages import files, home, nights, objects, pictures, search
 

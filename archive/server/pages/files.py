@@ -1,4 +1,4 @@
-"""A file's page: its parts, headers, rows, findings and versions."""
+"""A file's page shows its parts, headers, rows, findings and versions."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ router = APIRouter()
 
 _MOST_COLUMNS = 80
 _MOST_CARDS = 3000
-_MOST_CHECKED = 20 * 10**6  # bytes; to validate a file may mean to read all of it
+# Validation may read the whole file, so a larger one is checked only on request.
+_MOST_CHECKED = 20 * 10**6
 
 
 class _TablePage(NamedTuple):
@@ -35,17 +36,18 @@ def _table_page(
 ) -> _TablePage:
     if "rows" not in file["part"]["shape"]:
         return _TablePage()
-    wanted = slice((number - 1) * ROWS, number * ROWS + 1)  # one more shows that there is more
+    # One more row shows whether there is a next page.
+    wanted = slice((number - 1) * ROWS, number * ROWS + 1)
     try:
         table = sky.table(file["id"], part, wanted, version=version)
     except ArchiveError as error:
         return _TablePage(problem=form_labels.for_page(Message(error.message, file=None)))
-    some = tables.glance(table[:ROWS], _MOST_COLUMNS)
-    return _TablePage([field.name for field in some.fields], list(some), len(table) > ROWS)
+    glance = tables.glance(table[:ROWS], _MOST_COLUMNS)
+    return _TablePage([field.name for field in glance.fields], list(glance), len(table) > ROWS)
 
 
 def _first_hits(sky: Archive, file_id: int, version: int | None) -> list[Hit]:
-    """An earlier version that is not findable has none."""
+    """Return a version's first observations. An earlier version that is not findable has none."""
     hits = sky.iter_search(file_id, limit=ROWS)
     return [hit for hit in hits if hit.version == version][:5]
 

@@ -1,4 +1,4 @@
-"""What the archive holds, and how programs reach it."""
+"""These pages show what the archive holds, and how programs reach it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ router = APIRouter()
 
 @router.get("/")
 def home(request: Request, sky: Sky) -> Response:
-    with ThreadPoolExecutor(1) as beside:  # each reads all the files or observations
+    with ThreadPoolExecutor(1) as beside:  # Each of the two reads all files or observations.
         status = beside.submit(copy_context().run, partial(sky.status, brief=True))
         coverage = sky.coverage()
     return page(

@@ -1,4 +1,4 @@
-"""A night's page: its observing log."""
+"""A night's page shows its observing log."""
 
 from __future__ import annotations
 
@@ -20,22 +20,22 @@ from archive.sky import times
 
 router = APIRouter()
 
-_LINES = 100  # on a page
-_MOST_READ = 50_000  # observations
-_LOOKS = (2, 40, 800, 100_000)  # days that are searched for the next night, in turn
+_LINES = 100
+_MOST_READ = 50_000
+_LOOKS = (2, 40, 800, 100_000)  # These periods are searched for the next night, in turn.
 _KEYWORDS = ("AIRMASS", "CCD-TEMP")
 
 
 @dataclass
 class Line:
-    """A frame; or the rows of one table, such as the fibres of an exposure."""
+    """A line is one frame, or the rows of one table, such as the fibres of an exposure."""
 
     hit: Hit
     rows: int = 0
 
 
 def _lines(hits: Iterable[Hit]) -> list[Line]:
-    """The stars that were measured on a frame need no line beside the frame's."""
+    """Return the lines of the log. Stars that were measured on a frame get none beside its own."""
     lines, tables, framed = [], dict[tuple[int, int], Line](), set()
     for hit in hits:
         key = hit.file_id, hit.version
@@ -50,11 +50,11 @@ def _lines(hits: Iterable[Hit]) -> list[Line]:
 
 
 def _neighbour(sky: Archive, night: str, day: int, direction: int) -> str | None:
-    """The nearest night before or after, in which an observation began."""
+    """Return the nearest night before or after this one in which an observation began."""
     sort = "mjd_start" if direction > 0 else "-mjd_start"
     for days in _LOOKS:
         first, last = sorted((day + 1, day + 1 + direction * days))
-        for limit in (_LINES, _MOST_READ):  # the first may all be of this night
+        for limit in (_LINES, _MOST_READ):  # The first few may all be of this night.
             found = sky.browse(after=f"MJD {first}", before=f"MJD {last}", sort=sort, limit=limit)
             for hit in found.hits:
                 if hit.night and (hit.night > night if direction > 0 else hit.night < night):
@@ -71,7 +71,7 @@ def _with_keywords(sky: Archive, lines: Sequence[Line]) -> dict[tuple[int, int],
 
 
 def _calibrations(lines: Iterable[Line]) -> Counter[tuple[str | None, str | None, float | None]]:
-    """By type, band and exposure. A dark or a bias has no use for its filter."""
+    """Count calibration frames by type, by band for flats and arcs, and by exposure for darks."""
     return Counter(
         (
             hit.type,
@@ -87,7 +87,7 @@ def _calibrations(lines: Iterable[Line]) -> Counter[tuple[str | None, str | None
 def one_night(
     request: Request, sky: Sky, date: str = "", go: int = 0, number: Page = 1
 ) -> Response:
-    """Without a date, the latest. `go` is -1 or 1 for the one before or after."""
+    """Show a night, by default the latest. `go` is -1 or 1 for the night before or after."""
     if not date.strip():
         latest = sky.browse(sort="-mjd_start", limit=1).hits
         if not (latest and latest[0].night):

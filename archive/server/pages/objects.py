@@ -1,4 +1,4 @@
-"""An object's page: what there is of it."""
+"""An object's page shows what the archive has of it."""
 
 from __future__ import annotations
 
@@ -17,18 +17,19 @@ from archive.server.templating import page
 
 router = APIRouter()
 
-_LONGEST = 200  # exposures, among which the picture, the names and the position are sought
+# The picture, the names and the position are sought among this many of the longest exposures.
+_LONGEST = 200
 _LISTED = 15
-_TRIED = 3  # files, for a picture
-_MOST_BANDS = 7  # columns; the rest share one
+_TRIED = 3  # This many files are tried for a picture.
+_MOST_BANDS = 7  # Each of these gets a column, and the rest share one.
 _OTHERS = "others"
 
 
 class Hours(NamedTuple):
-    """Seconds of exposure. None is no night, or no band."""
+    """These are seconds of exposure. A key of None stands for no night, or no band."""
 
-    nights: dict[str | None, Counter[str | None]]  # the latest first
-    totals: Counter[str | None]  # by band
+    nights: dict[str | None, Counter[str | None]]  # The latest night comes first.
+    totals: Counter[str | None]  # These are the sums for each band.
 
 
 def _hours(sky: Archive, name: str) -> Hours:
@@ -45,7 +46,7 @@ def _hours(sky: Archive, name: str) -> Hours:
 
 
 def _picture(sky: Archive, hits: Sequence[Hit]) -> Hit | None:
-    """A stack, or else the longest exposure."""
+    """Choose the image to show: a stack, or else the longest exposure."""
     images = [hit for hit in hits if hit.product in ("image", "cube") and hit.row is None]
     for hit in sorted(images, key=lambda hit: hit.type != "stack")[:_TRIED]:
         with suppress(ArchiveError):
@@ -56,12 +57,14 @@ def _picture(sky: Archive, hits: Sequence[Hit]) -> Hit | None:
 
 
 def _has_curve(sky: Archive, name: str, product: str | None) -> bool:
-    """Judged by a few files, since the whole curve may take seconds."""
+    """Return whether a few files give a light curve. The whole curve may take seconds."""
     if product in ("image", "spectrum"):
         return False
-    some = sky.browse(object=name, product=product, limit=_LISTED).hits
+    sample = sky.browse(object=name, product=product, limit=_LISTED).hits
     with suppress(ArchiveError):
-        return bool(list(sky.iter_lightcurve({hit.file_id for hit in some}, object=name, limit=1)))
+        return bool(
+            list(sky.iter_lightcurve({hit.file_id for hit in sample}, object=name, limit=1))
+        )
     return False
 
 
@@ -72,7 +75,7 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
     if not latest.total:
         raise NotFoundError(latest.advice or f"The archive has nothing of {name!r}.")
     hits = sky.browse(object=name, sort="-exposure", limit=_LONGEST).hits
-    if "stack" in latest.counts["type"]:  # whose header may give the exposure of one frame
+    if "stack" in latest.counts["type"]:  # A stack's header may give the exposure of one frame.
         hits = sky.browse(object=name, type="stack", sort="-exposure", limit=_TRIED).hits + hits
     lights = [hit for hit in hits if hit.type not in CALIBRATIONS]
     has_spectra = False

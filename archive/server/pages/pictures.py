@@ -1,4 +1,4 @@
-"""The pictures on the pages."""
+"""These routes draw the pictures on the pages."""
 
 from __future__ import annotations
 
@@ -19,16 +19,16 @@ from archive.server.pages import row_reference
 
 router = APIRouter()
 
-_KEPT = 2000  # thumbnails, of about 10 kB
-_drawing = threading.Lock()  # matplotlib is not safe in threads
-_reading = threading.Semaphore(4)  # each may hold a large image
+_KEPT = 2000  # A thumbnail takes about 10 kB.
+_drawing = threading.Lock()  # matplotlib is not safe in threads.
+_reading = threading.Semaphore(4)  # Each reader may hold a large image.
 
 
 def _drawn(draw: Callable[[], Figure]) -> bytes:
     with _drawing:
         try:
             return figures.render(draw())
-        except MALFORMED_DATA as error:  # values that cannot be drawn
+        except MALFORMED_DATA as error:  # Some values cannot be drawn.
             if isinstance(error, UsageError):
                 raise
             raise UsageError(f"it cannot be drawn: {error}") from None
@@ -52,7 +52,7 @@ def spectra(sky: Sky, name: str) -> Response:
 
 
 def _digest(sky: Archive, file_id: int, version: int | None) -> str | None:
-    """None for a version that is only indexed, whose original is never read for a visitor."""
+    """Return a version's hash, or None if it is only indexed: no visitor may read an original."""
     entry = sky.entry(file_id)
     if version in (None, entry.version):
         return entry.sha256
@@ -66,7 +66,7 @@ def picture(sky: Sky, file_id: FileId, version: Number = None) -> Response:
     with _reading:
         preview = sky.preview(file_id, version=version) if _digest(sky, file_id, version) else None
         if preview is None:
-            raise NotFoundError(f"{path}: there is no picture of it")
+            raise NotFoundError("there is no picture of it", file=path)
         return _png(lambda: pictures.draw(preview, os.path.basename(path)))
 
 
@@ -82,7 +82,7 @@ def _preview(sky: Archive, file_id: int, version: int | None, spectrum: str) -> 
 def _thumbnail(
     sky: Archive, file_id: int, version: int | None, spectrum: str, digest: str | None
 ) -> bytes:
-    """A blank, where there is nothing to draw."""
+    """Draw a thumbnail, which is blank if there is nothing to draw. `digest` keys the cache."""
     with _reading:
         try:
             preview = _preview(sky, file_id, version, spectrum) if digest else None
@@ -97,7 +97,7 @@ def _thumbnail(
 def thumbnail(
     sky: Sky, file_id: FileId, version: Number = None, part: Number = 0, row: Number = None
 ) -> Response:
-    """With a row, of the spectrum in it."""
+    """Draw a file's thumbnail, or that of the spectrum in one of its rows."""
     spectrum = "" if row is None or version is None else f"{file_id}.{version}.{part}.{row}"
     content = _thumbnail(sky, file_id, version, spectrum, _digest(sky, file_id, version))
     return Response(

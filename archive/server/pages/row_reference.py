@@ -1,4 +1,4 @@
-"""One observation, as a page names it in a link or a form."""
+"""This module reads the text by which a link or a form names one observation."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _PICK = re.compile(r"(\d{1,17})\.(\d{1,9})\.(\d{1,9})(?:\.(\d{1,17}))?", re.A)
 
 
 def table(sky: Archive, picks: Iterable[str]) -> Table:
-    """From FILE.VERSION.PART or FILE.VERSION.PART.ROW, to what the methods take for results."""
+    """Turn texts of the form FILE.VERSION.PART[.ROW] into a table of results to select by."""
     rows = []
     for text in picks:
         if not (match := _PICK.fullmatch(text)):

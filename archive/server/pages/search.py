@@ -1,4 +1,4 @@
-"""The search page, and the download of its ticked rows."""
+"""These routes are the search page, and the download of its ticked rows."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ router = APIRouter()
 
 _TWO_NUMBERS = re.compile(r"[-+]?[\d.]+[\s,]+[-+]?[\d.]+")
 _MOST_TICKED = 1000
-_LAST_PAGE = 2000  # all rows before a page are held in memory
+_LAST_PAGE = 2000  # All rows before a page are held in memory.
 
 
 def _interpret(text: str) -> archive.Filters:
-    """What the one box holds: a position, a date, or else a name."""
+    """Return the filter that the first field means: a position, a date, or else a name."""
     if _TWO_NUMBERS.fullmatch(text):
-        positions.parse_position(text)  # which says what is out of range
+        positions.parse_position(text)  # Its error says what is out of range.
     if re.search(r"[\s,:]", text):
         with suppress(UsageError):
             positions.parse_position(text)
@@ -43,7 +43,7 @@ def _interpret(text: str) -> archive.Filters:
 
 
 def _meant(typed: archive.Filters, text: str) -> archive.Filters:
-    """A name with a radius is the centre of a cone."""
+    """Combine the first field with the others. A name with a radius is the centre of a cone."""
     filters: Any = typed | (_interpret(text) if text else {})
     if "radius" in filters and "near" not in filters:
         if len(filters.get("object", ())) == 1:
@@ -90,7 +90,7 @@ def download(
     pick: Annotated[list[str] | None, Query(max_length=_MOST_TICKED)] = None,
     cut: bool = False,
 ) -> Response:
-    """Their files; or, if `cut`, new files with only those rows."""
+    """Send the files of the ticked rows, or with `cut` new files that hold only those rows."""
     ticked = row_reference.table(sky, pick or ())
     if cut:
         return downloads.zipped(lambda to: sky.iter_extract(ticked, to=to), "extracts.zip")

@@ -1,4 +1,4 @@
-"""Files and observations as users see them, in searches and in SQL."""
+"""This module has the base SELECTs for files and observations, for searches and for users' SQL."""
 
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -16,13 +16,13 @@ FILES_AND_CONTENTS = files.outerjoin(contents, contents.c.id == files.c.content_
 
 # Searches see a file's current version, and each earlier one that holds another observation.
 FINDABLE = (versions.c.file_id == files.c.id) & versions.c.findable
-IS_EARLIER = versions.c.version != files.c.version  # NULL for a file that has no version
+IS_EARLIER = versions.c.version != files.c.version  # It is NULL for a file that has no version.
 IS_CURRENT = ~sa.func.coalesce(IS_EARLIER, sa.false())
 _OWN = contents.alias("own")
 
 
 def _by_version(current: sa.ColumnElement, earlier: sa.ColumnElement) -> sa.ColumnElement:
-    """The entry describes the current version, which spares a lookup."""
+    """Return `current` for the current version, which spares a lookup, and else `earlier`."""
     content = sa.select(earlier).where(_OWN.c.id == versions.c.content_id).correlate(versions)
     return sa.case((IS_EARLIER, content.scalar_subquery()), else_=current)
 
@@ -58,24 +58,28 @@ VERSIONS = sa.select(*(_FILE_EXPRESSIONS[name][1].label(name) for name in _FILE_
 
 
 class Index:
-    """Somewhere that observations lie. Each counts once for each findable version that holds it."""
+    """An index is a place where observations are stored, with the joins that reach their files.
+
+    An observation counts once for each findable version that holds it.
+    """
 
     def __init__(
         self,
-        held: sa.FromClause,
+        table: sa.FromClause,
         columns: Mapping[str, sa.ColumnElement],
         *,
         of_datasets: bool = False,
         leads: bool = False,
     ) -> None:
-        """`columns` has those of `schema.observations` that searches use.
+        """Describe an index. `columns` has those of `schema.observations` that searches use.
 
-        If it `leads`, the database must begin with it, and not with the versions.
+        If `leads` is set, the database must begin its plan with this index, and not with the
+        versions.
         """
         self.columns, self.c = dict(columns), SimpleNamespace(**columns)
         shown = self.c.dataset.is_not(None) if of_datasets else self.c.is_summary.is_(None)
         content_id = self.c.content_id + 0 if leads else self.c.content_id
-        self.in_versions = held.join(versions, (versions.c.content_id == content_id) & shown)
+        self.in_versions = table.join(versions, (versions.c.content_id == content_id) & shown)
         self.source = self.in_versions.join(files, FINDABLE)
         self.evening = nights.evening(self.c.night, self.c.mjd_start, self.c.longitude)
         # A column of `search` is the index's own, unless another expression is given here.
@@ -113,9 +117,8 @@ _PACKED_COLUMNS = {
     **{name: _own_or_shared(name) for name in ("mjd_start", "exposure", "band")},
     "mjd_end": _own_or_shared("mjd_end", sources.c.mjd_start),
     "name_key": sa.func.coalesce(sources.c.name_key, sources.c.object),
-    "pixel": sources.c.cell.bitwise_lshift(
-        sa.literal(run_keys.CELL_SHIFT, sa.Integer)
-    ),  # rounded down
+    # The pixel is rounded down to the start of its cell.
+    "pixel": sources.c.cell.bitwise_lshift(sa.literal(run_keys.CELL_SHIFT, sa.Integer)),
     "footprint": sa.cast(sa.null(), sa.LargeBinary),
     **{name: sa.cast(sa.null(), sa.Text) for name in ("setup", "region")},
     **{name: sa.cast(sa.null(), sa.Double) for name in ("resolving_power", "diameter")},
@@ -125,7 +128,7 @@ _OF_RUN = sources.c.content_id + 0 == runs.c.content_id
 SINGLE = Index(observations, dict(observations.c.items()))
 _IN_ITS_RUN = sources.join(runs, _OF_RUN & sources.c.id.between(runs.c.first_id, runs.c.last_id))
 PACKED = Index(_IN_ITS_RUN, _PACKED_COLUMNS)
-# The same, but adding zero leaves the database only one way in: by sources' ids, or by runs.
+# These equal PACKED, but adding zero leaves the database one way in: by sources' ids, or by runs.
 PACKED_BY_ID = Index(
     sources.join(runs, _OF_RUN & (sources.c.id + 0).between(runs.c.first_id, runs.c.last_id)),
     _PACKED_COLUMNS,
@@ -135,9 +138,9 @@ PACKED_BY_RUN = Index(
     _PACKED_COLUMNS,
     leads=True,
 )
-# Each run as one, with what its sources share.
+# This counts each run as one observation, with what its sources share.
 RUNS = Index(runs, {name: runs.c.get(name, sa.null()) for name in _PACKED_COLUMNS}, leads=True)
-# The rows of ObsCore.
+# These give the rows of ObsCore.
 SINGLE_DATASETS = Index(observations, SINGLE.columns, of_datasets=True)
 PACKED_DATASETS = Index(_IN_ITS_RUN, _PACKED_COLUMNS, of_datasets=True)
 

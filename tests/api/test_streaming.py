@@ -1,4 +1,4 @@
-"""The `iter_` form of each listing."""
+"""These tests cover the `iter_` form of each listing."""
 
 import io
 import itertools

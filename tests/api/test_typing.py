@@ -1,4 +1,4 @@
-"""What editors, `help` and type checkers make of Archive."""
+"""These tests check what editors, `help` and type checkers make of Archive."""
 
 import inspect
 import re

@@ -1,4 +1,4 @@
-"""The command, as a process."""
+"""These tests run the `archive` command."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""The pages that show a terminal: each command runs, and prints the lines that the page shows."""
+"""Each command in the manual's terminal blocks must run, and print the lines that are shown."""
 
 import os
 import re
@@ -28,17 +28,18 @@ def printed_by(command, folder):
     if program != "archive":
         listed = subprocess.check_output(command, shell=True, cwd=folder, text=True)
         return " ".join(listed.split())
-    status = 1 if command.endswith("# exits with 1") else 0
+    status = int(command[-1]) if "# exits with" in command else 0
     done = run(*arguments, status=status, cwd=folder, env=dict(os.environ))
     assert done.stdout + done.stderr, command
     printed = (done.stdout + done.stderr).replace(str(folder), "…")
-    return re.sub(r"…\S*/demo/", "…/demo/", printed)  # a path that was shortened to fit
+    return re.sub(r"…\S*/demo/", "…/demo/", printed)  # The page shortens paths to fit.
 
 
 @pytest.mark.parametrize(
     ("page", "columns"),
     [
         ("README.md", 100),
+        ("docs/commands.md", 100),
         ("docs/searching.md", None),
         ("docs/observers.md", None),
         ("docs/researchers.md", 110),
@@ -47,10 +48,10 @@ def printed_by(command, folder):
 )
 def test_the_page_is_true(page, columns, tmp_path, monkeypatch):
     assert len(steps(page)) > 4
-    if columns:  # the page shows tables as a terminal of this width would
+    if columns:  # The page shows tables as a terminal of this width would.
         monkeypatch.setenv("COLUMNS", str(columns))
     for command, *shown in steps(page):
-        if written := re.fullmatch(r"cat (\w+\.csv)", command):  # the reader writes this one
+        if written := re.fullmatch(r"cat (\w+\.csv)", command):  # The reader writes this file.
             (tmp_path / written[1]).write_text("\n".join(shown))
             continue
         if exported := re.fullmatch(r"export (\w+)=(\S+)", command):

@@ -1,4 +1,4 @@
-"""Searches among the rows of large and small tables, against brute force."""
+"""These tests compare searches among the rows of large and small tables with brute force."""
 
 import itertools
 
@@ -19,7 +19,7 @@ from tests.support import listed, put, table_file
 
 
 def catalogue(seed, count):
-    """Over the whole sky, with crowds at a pole and across RA 0, and with gaps."""
+    """Make rows over the whole sky, with crowds at a pole and across RA 0, and with gaps."""
     chance = np.random.default_rng(seed)
     ra, dec = chance.uniform(0, 360, count), np.degrees(np.arcsin(chance.uniform(-1, 1, count)))
     dec[::7] = 90 - chance.uniform(0, 0.3, len(dec[::7]))
@@ -40,7 +40,7 @@ def catalogue(seed, count):
 
 @pytest.fixture(scope="module", params=DATABASES)
 def held(request, tmp_path_factory):
-    """An archive, and all its rows. The largest table is split into two runs."""
+    """Yield an archive and all its rows. The largest table is split into two runs."""
     folder, tables = tmp_path_factory.mktemp("catalogues"), []
     for seed, count in enumerate((2 * LARGE, LARGE, 3000)):
         path = put(folder / f"data/{seed}.fits", table_file(columns := catalogue(seed, count)))
@@ -71,7 +71,7 @@ def places(rows):
 
 
 def questions(rows, chance):
-    """Filters of each kind, with the rows that pass."""
+    """Yield filters of each kind, with the rows that pass."""
     one = rows[np.isfinite(rows["RA"] + rows["MJD"]) & (rows["NAME"] != "")][
         chance.integers(40_000)
     ]

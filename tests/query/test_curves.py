@@ -1,4 +1,4 @@
-"""Light curves and spectra."""
+"""These tests cover light curves and spectra."""
 
 import struct
 
@@ -20,9 +20,7 @@ VARIABLE = 11 + 0.4 * np.sin(np.arange(8))
 )
 def test_two_fields_in_one_folder_do_not_merge(sky, example_folder, caplog, selection):
     other = bytearray(binary_files.cmunipack(3, field=1))
-    other[36 + 508 : 36 + 516] = np.float64(
-        -40
-    ).tobytes()  # by its matrix, its star 1 lies elsewhere
+    other[36 + 508 : 36 + 516] = np.float64(-40).tobytes()  # Its matrix puts its star 1 elsewhere.
     put(example_folder / "cmunipack/other.mat", bytes(other))
     sky.ingest(example_folder)
     curve = sky.lightcurve(**selection)

@@ -1,4 +1,4 @@
-"""Aliases, and the tables that users bring."""
+"""These tests cover aliases, and the tables of targets that users bring."""
 
 import pytest
 from astropy import units as u

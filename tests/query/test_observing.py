@@ -1,4 +1,4 @@
-"""An observer's questions: types of frames, names, totals, calibrations and folders."""
+"""These tests ask an observer's questions: frame types, names, totals, calibrations, folders."""
 
 import logging
 import os
@@ -19,7 +19,7 @@ from archive.sky import healpix
 from tests.support import frame, names, put, table_file
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-DAY = 1440  # minutes
+DAY = 1440  # A day has this many minutes.
 
 
 @pytest.mark.parametrize(
@@ -144,12 +144,12 @@ def test_names_that_everybody_knows(sky, data, caplog):
     for name in (*called[:3], "UGC 454"):
         assert names(sky.search(object=name)) == sorted(called[:3])
     assert "UGC 454 was also sought as M31, NGC 224, Andromeda Galaxy" in caplog.text
-    assert names(sky.search(targets=["Caldwell 50"])) == ["NGC 2244"]  # entered twice in NGC
+    assert names(sky.search(targets=["Caldwell 50"])) == ["NGC 2244"]  # NGC lists it twice.
     assert names(sky.search(object="Flame Nebula")) == ["Flame Nebula", "IC 434"]
     sky.names("add", "Flame Nebula", "NGC 2024")
     sky.names("add", "M31", "my field")
     assert names(sky.search(object="Flame Nebula")) == ["Flame Nebula", "NGC 2024"]
-    assert "sought as NGC 2024" not in caplog.text  # that is no word of the catalogue's
+    assert "sought as NGC 2024" not in caplog.text  # The name does not come from the catalogue.
     assert names(sky.search(object="IC 434")) == ["IC 434"]
     assert names(sky.search(object="my field")) == sorted(called[:3])
     assert sky.summary(by="object")["files"].tolist() == [1, 3, 2, 1]
@@ -220,7 +220,8 @@ def test_totals(sky, nights):
         ("2024-11", 0, 1, 1, 300),
     ]
     assert rows(by="kind", type=["stack", "dark"]) == [("fits", 2, 2, 2400), ("xisf", 1, 1, 1200)]
-    assert rows(by="instrument", band="B,R,Z") == [("DESI", 1, 6, 1800)]  # three fibres at a time
+    # Three fibres share each exposure.
+    assert rows(by="instrument", band="B,R,Z") == [("DESI", 1, 6, 1800)]
     assert [row[0] for row in rows(by="type", product="image")] == [
         "bias",
         "dark",

@@ -1,4 +1,4 @@
-"""Pages of results, against the whole search."""
+"""These tests compare the pages of `browse` with the whole search."""
 
 from collections import Counter
 
@@ -20,7 +20,7 @@ LABELS = ("M 4", "m31", "M4", "NGC 7", "ngc10", "Éta", "éta", "Zeta", "_b", "A
 
 @pytest.fixture(scope="module", params=DATABASES)
 def mixed(request, tmp_path_factory, example_bytes):
-    """The examples, one of them twice; a large table; and events, which are no observations."""
+    """Yield an archive of the examples, one of them twice, a large table, events and some ties."""
     folder, chance = tmp_path_factory.mktemp("mixed"), np.random.default_rng(0)
     for name, content in {**example_bytes, "twin.fits": example_bytes["images/m42_V.fits"]}.items():
         put(folder / "data" / name, content)

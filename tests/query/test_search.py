@@ -1,4 +1,4 @@
-"""Names, times, places and headers, as astronomers ask."""
+"""These tests search by names, times, places and headers, as astronomers do."""
 
 import csv
 import io
@@ -214,7 +214,8 @@ def test_conditions_on_headers(sky, data):
         "DATE-OBS>2024-01-01": "a", "DATE-OBS<=2024-03": "a", "DATE-OBS>2024": "",
         "HISTORY=*50%*": "b", "ID=39627800529900001": "a", "A=';--": "",
     }  # fmt: skip
-    for also in ({}, {"where": "SIMPLE=T"}):  # as the lookup, and as a further test
+    # The condition serves as the lookup, and as a further test.
+    for also in ({}, {"where": "SIMPLE=T"}):
         found = {
             c: "".join(n[0] for n in names(sky.search(where=[*also.values(), c]))) for c in wanted
         }

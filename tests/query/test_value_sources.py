@@ -1,4 +1,4 @@
-"""Why a file is found or is not: its cards, its gaps, and the names that were only inferred."""
+"""These tests check why a file is found or not: its cards, its gaps and its inferred names."""
 
 import numpy as np
 import pytest

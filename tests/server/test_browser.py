@@ -1,4 +1,4 @@
-"""The pages in Chromium, with scripts turned off."""
+"""These tests open the pages in Chromium, with scripts turned off."""
 
 import shutil
 import zipfile

@@ -1,4 +1,4 @@
-"""The home page's timeline and sky map."""
+"""These tests cover the home page's timeline and sky map."""
 
 import healpy
 import numpy as np

@@ -1,4 +1,4 @@
-"""Pages, the JSON API and access."""
+"""These tests cover the pages, the JSON API and access to the server."""
 
 import gzip
 import io

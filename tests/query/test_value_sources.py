@@ -62,7 +62,7 @@ def test_status_counts_the_files_that_lack_something_and_a_filter_lists_them(sky
     assert len(listed("files", "--lacks", "time", "--lacks", "position", db=db)) == 4
     assert names(sky.search(lacks="time", near="10.2 10.2")) == ["few.fits", "many.fits"]
     assert "archive files --lacks time" in run("status", db=db).stdout
-    with pytest.raises(UsageError, match="name, time, position"):
+    with pytest.raises(UsageError, match="name, time or position"):
         sky.files(lacks="colour")
 
 

@@ -122,7 +122,7 @@ class Base:
         return found
 
     def kinds(self) -> list[str]:
-        """Return every kind that `kind` can name, with those of packages that were once installed."""
+        """Return every kind that `kind` can name, with those of packages since removed."""
         recorded: dict[str, str] = {}
         with suppress(NotFoundError), self._database.read() as session:
             recorded = format_packages.recorded(session)

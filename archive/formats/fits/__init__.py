@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from archive.formats.fits.tables import vo_columns
 from archive.formats.fits.write import cut, edit, merge, repair
 from archive.formats.fits.write.hdus import finish
 from archive.model import vo
-from archive.model.blobs import Blob, Joined, Rebuilt
+from archive.model.blobs import Blob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
@@ -34,13 +34,6 @@ from archive.model.observations import Observation, Origin, Sources
 from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.spectra import Spectrum
-
-
-def _hdu_blobs(part: Part) -> list[Blob]:
-    if part.type == hdus.TRAILER:
-        return [part.data]
-    padding = Rebuilt(lambda: hdus.standard_padding(part) if part.padding is None else part.padding)
-    return [Rebuilt(partial(hdus.header_bytes, part)), part.data, part.heap, padding]
 
 
 class Fits(Format):
@@ -62,7 +55,7 @@ class Fits(Format):
         return False
 
     def file_blob(self, document: Document) -> Blob:
-        return Joined(blob for part in document.parts for blob in _hdu_blobs(part))
+        return hdus.file_blob(document.parts)
 
     def observations(self, document: Document) -> Iterable[Observation]:
         return conventions.headers(document.parts).found

@@ -236,7 +236,7 @@ def _decompress(part: Part) -> np.ndarray:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            raw = io.BytesIO(b"".join(hdus.write_parts(parts)))
+            raw = io.BytesIO(b"".join(hdus.file_blob(parts).pieces()))
             with fits.open(raw, do_not_scale_image_data=True) as opened:
                 return np.array(opened[1].data)
     except (*MALFORMED_DATA, OSError, RuntimeError) as error:

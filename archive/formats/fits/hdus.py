@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from archive.errors import DamagedFileError, UnrecognisedFileError
 from archive.formats import limits
 from archive.formats.fits.cards import CARD, parse_header
 from archive.formats.fits.columns import Header, LayoutError, integer, table_layout
-from archive.model.blobs import Blob, Window
+from archive.model.blobs import Blob, Joined, Rebuilt, Window
 from archive.model.documents import Card, Part
 
 BLOCK = 2880
@@ -204,16 +205,13 @@ def header_bytes(part: Part) -> bytes:
     return raw + (standard_header_end(len(raw)) if part.header_end is None else part.header_end)
 
 
-def data_bytes(part: Part) -> Iterator[bytes]:
-    yield from part.data.pieces()
-    yield from part.heap.pieces()
-    yield standard_padding(part) if part.padding is None else part.padding
+def _hdu_blobs(part: Part) -> list[Blob]:
+    if part.type == TRAILER:
+        return [part.data]
+    padding = Rebuilt(lambda: standard_padding(part) if part.padding is None else part.padding)
+    return [Rebuilt(partial(header_bytes, part)), part.data, part.heap, padding]
 
 
-def write_parts(parts: Sequence[Part]) -> Iterator[bytes]:
-    for part in parts:
-        if part.type == TRAILER:
-            yield from part.data.pieces()
-        else:
-            yield header_bytes(part)
-            yield from data_bytes(part)
+def file_blob(parts: Sequence[Part]) -> Blob:
+    """Return the FITS file that has these HDUs."""
+    return Joined(blob for part in parts for blob in _hdu_blobs(part))

@@ -13,7 +13,7 @@ from archive.formats.base import Breach, Format
 from archive.formats.fits import conventions
 from archive.formats.fits.keywords import value_sources
 from archive.formats.xisf import blocks, images, keywords, structure
-from archive.model.blobs import Blob, Bytes, Joined
+from archive.model.blobs import Blob
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation, Origin
 from archive.model.previews import SIDE, Image
@@ -65,13 +65,7 @@ class Xisf(Format):
         return Document(self.kind, structure.read_parts(source))
 
     def file_blob(self, document: Document) -> Blob:
-        """Return the header, with each block of data put at the position that its part states."""
-        parts, blobs, end = document.parts, list[Blob](), 0
-        text = b"".join(b"".join(c.image for c in p.cards) + (p.header_end or b"") for p in parts)
-        for start, data in structure._blocks(parts):
-            blobs += [Bytes(text[: start - end]), data]
-            text, end = text[start - end :], start + data.size
-        return Joined([*blobs, Bytes(text)])
+        return structure.file_blob(document.parts)
 
     def _headers(self, document: Document) -> list[Part]:
         return list(map(keywords.as_fits, _images(document) or document.parts[:1]))

@@ -14,7 +14,7 @@ from archive.errors import DamagedFileError
 from archive.formats import limits
 from archive.formats.xisf import cards, header, images
 from archive.formats.xisf.header import Element
-from archive.model.blobs import Blob, Window
+from archive.model.blobs import Blob, Bytes, Joined, Window
 from archive.model.documents import Card, Part
 
 SIGNATURE = b"XISF0100"
@@ -146,11 +146,11 @@ def read_parts(source: Blob) -> list[Part]:
     return parts + list(_between(parts, source, len(raw)))
 
 
-def write_parts(parts: Sequence[Part]) -> Iterator[bytes]:
-    pieces = (b"".join(card.image for card in p.cards) + (p.header_end or b"") for p in parts)
-    text, written = b"".join(pieces), 0
+def file_blob(parts: Sequence[Part]) -> Blob:
+    """Return the file: the header, with each block of data at the position that its part states."""
+    text = b"".join(b"".join(card.image for card in p.cards) + (p.header_end or b"") for p in parts)
+    blobs, end = list[Blob](), 0
     for start, data in _blocks(parts):
-        yield text[: start - written]
-        text, written = text[start - written :], start + data.size
-        yield from data.pieces()
-    yield text
+        blobs += [Bytes(text[: start - end]), data]
+        text, end = text[start - end :], start + data.size
+    return Joined([*blobs, Bytes(text)])

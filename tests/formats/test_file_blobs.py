@@ -2,6 +2,7 @@
 
 import base64
 import random
+import tracemalloc
 from contextlib import contextmanager
 from itertools import accumulate
 
@@ -16,7 +17,7 @@ from archive.query import documents
 from archive.store.catalogue import files
 from tests.formats import test_plugins, test_xisf
 from tests.formats.test_hipparcos import framed
-from tests.support import ROOT, SAMPLES, content, frame, put, run, table_file
+from tests.support import ROOT, SAMPLES, content, frame, put, run, table_file, table_hdu
 
 
 @contextmanager
@@ -116,6 +117,23 @@ def test_ranges_of_a_plugins_files(lite, data, tmp_path):
     with_package = test_plugins.declare(tmp_path / "site", source, *points)
     run("ingest", data, db=tmp_path / "archive.db", env=with_package)
     assert check_archive(lite, lambda path: content(data / path)) == {"toy-log", "toy-spectrum"}
+
+
+def test_reading_through_many_parts_keeps_only_the_last(lite, data):
+    noise = np.random.default_rng(1).integers(0, 1 << 15, (20, 100, 2000), "i2")
+    images = [fits.ImageHDU(pixels) for pixels in noise]
+    tables = [table_hdu({"WIDE": pixels}) for pixels in noise]
+    lite.ingest(put(data / "mosaic.fits", fits.HDUList([fits.PrimaryHDU(), *images, *tables])))
+    with stored_document(lite, 1) as document:
+        blob = formats.of(document).file_blob(document)
+        tracemalloc.start()
+        try:
+            for offset in range(0, blob.size, 200_000):
+                blob.read(offset, 10)
+            kept_bytes, _ = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert kept_bytes < blob.size / 4
 
 
 class Watched(Blob):

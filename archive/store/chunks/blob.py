@@ -82,6 +82,9 @@ class StoredBlob(Blob):
             offset += len(slices[-1])
         return b"".join(slices)
 
+    def drop_cache(self) -> None:
+        self._last_chunk = -1, b""
+
     def pieces(self) -> Iterator[bytes]:
         if self.size <= CHUNK:
             if self.size:

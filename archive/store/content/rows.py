@@ -321,6 +321,11 @@ class StoredRows(Blob):
             offset += len(piece)
         return b"".join(pieces)
 
+    def drop_cache(self) -> None:
+        self._cached_batches.clear()
+        self._last_batch = 0, np.empty((0, 0), np.uint8)
+        self._wide_cells.drop_cache()
+
     def _add_wide_cells(self, row: int, narrow: np.ndarray) -> np.ndarray:
         plan = self._plan
         if not plan.wide_width:

@@ -207,9 +207,6 @@ class Format:
         """
         return getattr(type(self), method) is not getattr(base or Format, method)
 
-    def offers(self, method: Literal["light_curve"]) -> bool:
-        return self.always_has_light_curve
-
 
 class Typed(str):
     """This is a value as the user typed it. The keyword or the column decides its type."""

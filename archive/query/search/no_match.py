@@ -75,7 +75,7 @@ def explain_missing_product(session: Session, filters: Filters, wanted: str) -> 
     counts += Counter({_NOT_LOOKED_AT: len(hits) - counts.total()})
     listed = ", ".join(_counted(count, noun) for noun, count in counts.most_common())
     offering = (formats.find(kind) for kind in {hit.kind for hit in hits})
-    could = wanted == "light curve" and any(one and one.offers("light_curve") for one in offering)
+    could = wanted == "light curve" and any(one and one.always_has_light_curve for one in offering)
     if could or wanted in counts:
         one, several = f"it gives no {wanted} as asked", f"none gives a {wanted} as asked"
     else:

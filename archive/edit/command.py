@@ -116,7 +116,7 @@ def edit(
     database: Database, filters: Filters, asked: Request, *, dry_run: bool
 ) -> Iterator[Change]:
     """Edit each matching file. One that refuses is left as it was, and the rest go on."""
-    if filters == Filters():
+    if not filters.is_selective:
         raise UsageError("name the files to edit, or give filters; --path '*' takes all")
     if asked.rows:
         rows.check(asked.rows, filters, with_cards=bool(asked.cards))

@@ -189,6 +189,7 @@ class _SpoiltError(DatabaseError):
     """A zip has got the start of a file that failed. That ends the run, as a lost database does."""
 
     def __init__(self, cause: ArchiveError) -> None:
+        super().__init__(cause.message)
         self.original = cause
 
 

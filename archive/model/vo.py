@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from archive.errors import UsageError
+from archive.model.columns import FILE_LAYOUT, SEARCH_LAYOUT, ResultLayout
 from archive.model.results import Cell
 
 _NO_AUTHORITY = "skyledger.invalid"
@@ -141,40 +142,30 @@ SCHEMAS = {
     "TAP_SCHEMA": "What this service publishes",
 }
 
-OF_OBSERVATIONS = notes("""
-night | char | | time.epoch | The date of the evening on which it began
-type | char | | meta.code.class;obs | light, stack, dark, flat, darkflat, bias or arc
-product | char | | meta.code.class | The sort of data, as in ObsCore
+
+def _describe_declared(layout: ResultLayout, names: Iterable[str]) -> dict[str, Column]:
+    """Return the notes on these columns of `model/columns.py`, by name."""
+    declared, found = {column.name: column for column in layout.columns}, {}
+    for name in names:
+        column = declared[name]
+        note = Column(name, column.datatype, layout.units[name], column.ucd, column.description)
+        is_unicode = column.datatype == "unicode"
+        found[name] = note._replace(datatype="char", declared=UNICODE) if is_unicode else note
+    return found
+
+
+_FILE_NOTES = _describe_declared(FILE_LAYOUT, [*FILE_LAYOUT.positional, *FILE_LAYOUT.added])
+_HIT_NOTES = _describe_declared(SEARCH_LAYOUT, [*SEARCH_LAYOUT.positional, *SEARCH_LAYOUT.added])
+# In other tables, these names mean something else.
+_ONLY_OF_OBSERVATIONS = ("night", "type", "product", *SEARCH_LAYOUT.added)
+
+OF_OBSERVATIONS = _HIT_NOTES | notes("""
 object_key | unicode | | meta.id | The same for all spellings of a name
 """)
 
 # These describe a column of this name in any table. A format's own `column_notes` override them.
-KNOWN = notes("""
-id | long | | meta.id;meta.main | The file's id
-file_id | long | | meta.id.parent | The id in files
-path | unicode | | meta.id;meta.file | Where the original lay
-kind | char | | meta.code.class | The file's format
-status | char | | meta.code.status | stored, indexed, damaged or unrecognised
-present | int | | meta.code | 1 if the original was on disk at the last crawl
-version | int | | meta.version | The version of the file, from 1
-size | long | byte | phys.size;meta.file | Size of the content
-sha256 | char | | meta.code | SHA-256 of the content
-healpix_nside | long | | pos.healpix | Nside of the pixel that the file covers
-healpix_pixnum | long | | pos.healpix | The nested pixel that the file covers
-reason | unicode | | meta.note | What is wrong, if anything
-part | int | | meta.id.part | The HDU or block, from 0
-row | long | | meta.record | The row of the table, from 0
-object | unicode | | meta.id;src | The object's name in the file
-ra | double | deg | pos.eq.ra;meta.main | Right ascension, ICRS
-dec | double | deg | pos.eq.dec;meta.main | Declination, ICRS
-mjd_start | double | d | time.start | Start, as an MJD in UTC
-mjd_end | double | d | time.end | End, as an MJD in UTC
-exposure | double | s | time.duration;obs.exposure | Exposure time
-band | unicode | | instr.bandpass | Filter, grating or channels
-instrument | unicode | | meta.id;instr | Instrument
-wavelength_min | double | nm | em.wl;stat.min | Shortest wavelength
-wavelength_max | double | nm | em.wl;stat.max | Longest wavelength
-resolving_power | double | | spect.resolution | Resolving power
+KNOWN = {name: note for name, note in _HIT_NOTES.items() if name not in _ONLY_OF_OBSERVATIONS}
+KNOWN |= _FILE_NOTES | notes("""
 part_name | unicode | | meta.id.part | The name of the HDU or block
 position | int | | meta.record | The card's place in its header, from 0
 keyword | unicode | | meta.id | Keyword, without HIERARCH

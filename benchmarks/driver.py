@@ -52,7 +52,9 @@ def measure(location, width):
 
         def write_by_core(session, data_id=data_id + 1):
             rows = zip([data_id] * count, *cells, strict=True)
-            session.each(table.insert(), [dict(zip(names, row, strict=True)) for row in rows])
+            session.execute_many(
+                table.insert(), [dict(zip(names, row, strict=True)) for row in rows]
+            )
 
         def read_by_driver(session, data_id=data_id):
             bulk.read_columns(session, table.name, names, data_id, range(count))

@@ -26,6 +26,6 @@ else:
     database = Database(location or context.config.get_main_option("sqlalchemy.url"))
     if database.revision() is None:
         database.prepare_file()
-    with database.change() as session:
+    with database.write_any_revision() as session:
         migrate(session.connection)
     database.close()

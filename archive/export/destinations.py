@@ -18,10 +18,10 @@ from archive.formats import compression
 from archive.formats.read import pieces
 from archive.model.blobs import OpenFile, Relay
 from archive.model.results import Written
-from archive.store.catalogue.files import readable
 from archive.store.db.database import Database
 from archive.system import durable_files
 from archive.system.file_sets import FileSet
+from archive.system.paths import readable
 
 _ELSEWHERE = "Choose another --to"
 

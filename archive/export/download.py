@@ -12,8 +12,9 @@ from archive.export.destinations import pour
 from archive.formats.base import OPAQUE
 from archive.model.results import Download
 from archive.query import documents
-from archive.store.catalogue.files import Version, readable
+from archive.store.catalogue.files import Version
 from archive.store.db.database import Database
+from archive.system.paths import readable
 
 
 def _write(database: Database, version: Version, stream: IO[bytes]) -> None:

@@ -25,8 +25,8 @@ _DATA_DIRECTORY = sa.select(_SETTINGS.c.setting).where(_SETTINGS.c.name == "data
 def _folder_of_arrays(session: Session) -> str | None:
     # Damage must not stop a rescue.
     with suppress(IntegrityError), damaged_reads.contained(session):
-        shelf = configured_shelf(session)
-        return shelf.folder if shelf else None
+        object_store = configured_shelf(session)
+        return object_store.folder if object_store else None
     return None
 
 

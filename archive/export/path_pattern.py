@@ -97,12 +97,14 @@ class Layout:
         firsts = (next(own) for _, own in groupby(rows, lambda row: (row.file_id, row.version)))
         while batch := list(islice(firsts, _BATCH)):
             keys = ((row.file_id, row.version) for row in batch)
-            self._groups.update(zip(keys, self._values.of(batch), strict=True))
+            self._groups.update(zip(keys, self._values.assign_groups(batch), strict=True))
 
     def _filled(self, version: Version, name: str) -> Iterator[str]:
         """Yield each folder's name and then the file's, with the fields filled in."""
         group = self._groups.get(version.key)
-        values = dict(zip(self._facets, self._values.shown(group), strict=True)) if group else {}
+        values = (
+            dict(zip(self._facets, self._values.spell_group(group), strict=True)) if group else {}
+        )
         if values.get("type") in CALIBRATIONS and values.get("object") is None:
             values["object"] = "calibration"
         own = dict(zip(_OF_THE_FILE, (name, *_split(name)), strict=True))

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 
 from archive import formats
 from archive.model.documents import Document, Part
-from archive.store.catalogue.files import Version, readable
+from archive.store.catalogue.files import Version
+from archive.system.paths import readable
 
 
 def history(action: str, sources: Sequence[Version]) -> list[str]:

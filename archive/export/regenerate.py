@@ -87,7 +87,7 @@ def each_file(
     pass over.
     """
     suspects = []
-    with database.read() as session, session.lenient():
+    with database.read() as session, session.lenient_text():
         session.hold_tables()
 
         def chosen() -> Iterator[Version | Lost]:

@@ -31,7 +31,6 @@ from archive.model.observations import Observation
 from archive.query import documents
 from archive.store.catalogue import add_versions
 from archive.store.catalogue.add_versions import Arrival
-from archive.store.catalogue.files import is_gone, readable
 from archive.store.chunks.configure import of_session
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.content import headers, staging
@@ -50,6 +49,7 @@ from archive.store.db.session import Session
 from archive.store.index import observations
 from archive.store.maintain import integrity
 from archive.store.maintain.delete import let_go, tidy
+from archive.system.paths import is_gone, readable
 
 _READ_WHOLE = 8 << 20
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any
 from archive.errors import UsageError
 from archive.ingest.options import Options
 from archive.model.ingest_report import Outcome
-from archive.store.catalogue.files import readable
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.configure import of
 from archive.store.db.database import Database
+from archive.system.paths import readable
 
 if TYPE_CHECKING:
     from archive.ingest.batch import Intake

@@ -9,7 +9,7 @@ from itertools import islice
 
 from archive.ingest.scan import Candidate
 from archive.model.ingest_report import Outcome, Progress
-from archive.store.catalogue.files import readable
+from archive.system.paths import readable
 
 _AT_ONCE = 2000  # Only so many are loaded at once. The rest of the list is spooled.
 _IN_MEMORY = 4 << 20

@@ -17,12 +17,13 @@ from archive.ingest.include_exclude import Patterns
 from archive.ingest.options import Options
 from archive.model.ingest_report import IngestReport, Outcome
 from archive.store import schema
-from archive.store.catalogue.files import inner_bounds, is_gone, mark, readable
+from archive.store.catalogue.files import mark
 from archive.store.chunks.configure import of_session
 from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS
 from archive.store.db.url import own_files
 from archive.store.maintain import integrity
+from archive.system.paths import inner_bounds, is_gone, readable
 
 _FILE = schema.files.c
 _IN_FOLDER = _FILE.folder == sa.bindparam("folder")
@@ -229,7 +230,9 @@ class Scanner:
         if self._holds_arrays(folder):
             return []
         with self._database.read() as session:
-            rows = session.among(_KNOWN, [os.path.basename(p) for p in paths], folder=folder)
+            rows = session.execute_for_members(
+                _KNOWN, [os.path.basename(p) for p in paths], folder=folder
+            )
         known = {os.path.join(folder, row.name): row for row in rows}
         changed, returned, gone = [], list[bytes](), []
         for path in paths:

@@ -22,13 +22,13 @@ from archive.ingest.scan import Candidate, Scanner, distinct_roots, is_within, o
 from archive.ingest.settle import Settling
 from archive.model.ingest_report import FAULTS, IngestReport, Outcome, foreign_summary
 from archive.store.catalogue import watch_status
-from archive.store.catalogue.files import readable
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.configure import for_writing
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import DatabaseChangedError
 from archive.store.db.url import on_network, own_files
 from archive.system import processes
+from archive.system.paths import readable
 
 log = logging.getLogger("archive")
 

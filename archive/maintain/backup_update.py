@@ -57,7 +57,7 @@ class Deletion(Enum):
 
 
 def _paths(session: Session, content_ids: Iterable[int]) -> list[str]:
-    return sorted({row.path for row in session.among(_PATHS, list(content_ids))})
+    return sorted({row.path for row in session.execute_for_members(_PATHS, list(content_ids))})
 
 
 def _announce(changes: Sequence[Change], target: Database) -> None:
@@ -170,7 +170,7 @@ def _replace_aliases(source: Session, session: Session, *, keep_removed: bool) -
     removed = [row for row in old if row.name_key not in present]
     copy_tables.replace_table(source, session, schema.aliases)
     if keep_removed:
-        session.each(schema.aliases.insert(), [row._asdict() for row in removed])
+        session.execute_many(schema.aliases.insert(), [row._asdict() for row in removed])
     elif removed:
         named = _some_names(removed)
         log.warning("Aliases that were removed will be dropped from the copy too: %s", named)
@@ -269,7 +269,7 @@ def _explain_damage(target: Database, content_ids: set[int], deletion: Deletion)
 def refresh(source: Database, target: Database, deletion: Deletion) -> list[str]:
     """Bring a backup up to date, and return a message for each thing that could not be copied."""
     problems = []
-    with source.read() as source_session, source_session.lenient():
+    with source.read() as source_session, source_session.lenient_text():
         source_session.hold_tables()
         with target.read() as backup_session:
             difference = backup_diff.compare(source_session, backup_session)

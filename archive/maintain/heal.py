@@ -111,7 +111,7 @@ def _restore_entry(database: Database, copy: Session, transfer: Supplier, file_i
         digests = [version.digest for version in entry.versions] if entry else []
         if entry is None or transfer.add_contents(digests):
             return
-        with database.write(alone=True) as session, session.lenient():
+        with database.write(alone=True) as session, session.lenient_text():
             with damaged_reads.contained(session, writing=True):
                 content_ids = documents.find(session, digests)
                 is_up_to_date = _restore_versions(session, entry, content_ids)
@@ -150,7 +150,7 @@ def _restore_newer_aliases(database: Database, copy: Session) -> None:
 
 def _doubts(database: Database, copy: Session) -> dict[int, Doubt]:
     """Return the damage that only a backup can show, such as an old version lost without trace."""
-    with suppress(IntegrityError), database.read() as session, session.lenient():
+    with suppress(IntegrityError), database.read() as session, session.lenient_text():
         with damaged_reads.contained(session), damaged_reads.contained(copy):
             if backup_diff.is_backup(session, copy):
                 return backup_diff.compare(session, copy).skipped
@@ -192,7 +192,7 @@ def heal(
     `whole` says whether the checker went through the whole archive.
     """
     database_problems = [problem for problem in problems if problem.path == database.name]
-    with copy.read() as source, source.lenient():
+    with copy.read() as source, source.lenient_text():
         source.hold_tables()
         if checker.aliases_failed and _restore_aliases(database, source):
             database_problems = [

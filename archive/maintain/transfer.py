@@ -160,7 +160,11 @@ class Supplier:
         source_id, is_alike = None, True
         with self._target.read() as session:
             chunks = list(_chunk_digests(session, content_id))
-            with suppress(IntegrityError), damaged_reads.contained(session), self._source.apart():
+            with (
+                suppress(IntegrityError),
+                damaged_reads.contained(session),
+                self._source.read_savepoint(),
+            ):
                 target_row = copy_content.entry(session, content_id)
                 if source_id := documents.find(self._source, [target_row.digest]).get(
                     target_row.digest

@@ -19,9 +19,9 @@ from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query.search.files import entries
 from archive.store.catalogue import files
-from archive.store.catalogue.files import readable
 from archive.store.chunks.configure import for_reading
 from archive.store.db.database import Database
+from archive.system.paths import is_gone, readable
 
 log = logging.getLogger("archive")
 
@@ -54,7 +54,7 @@ def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Pro
     folders, paths, gone_count = set(scope.folders), list(scope.paths), 0
     for filters in scope.to_filters():
         for folder, path, indexed in _places(database, filters):
-            if files.is_gone(path):
+            if is_gone(path):
                 gone_count += 1
                 if indexed:
                     reason = "it was only indexed, and its original is not on disk"

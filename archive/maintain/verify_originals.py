@@ -15,11 +15,12 @@ from archive.formats.read import lost_in_unpacking
 from archive.maintain.verify_versions import Checker
 from archive.model.blobs import OpenFile
 from archive.model.results import Problem, State
-from archive.store.catalogue.files import originals_in, readable
+from archive.store.catalogue.files import originals_in
 from archive.store.content.documents import load
 from archive.store.db.database import Database
 from archive.store.schema import contents, files, versions
 from archive.system import junk_files
+from archive.system.paths import readable
 
 _AT_PATH = (
     sa.select(files, contents.c.digest, contents.c.complete, contents.c.size.label("content_size"))

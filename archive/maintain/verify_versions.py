@@ -155,7 +155,7 @@ class Checker:
         return problems
 
     def _check_entry_and_versions(self, file_id: int, path: bytes | None) -> list[Problem]:
-        with self._database.read() as session, session.lenient():
+        with self._database.read() as session, session.lenient_text():
             history: Sequence[sa.Row] = ()
             try:
                 with damaged_reads.contained(session):
@@ -184,7 +184,7 @@ class Checker:
 
     def check_selection(self, filters: Filters, share: float = 1) -> Iterator[Problem]:
         """Yield the problems of the matching files, or of a random `share` of them."""
-        with self._database.read() as session, session.lenient():
+        with self._database.read() as session, session.lenient_text():
             chosen = _selected(session, filters)
             whole = filters == Filters() and share == 1
             pages = integrity.broken_pages(session) if whole else []

@@ -41,7 +41,7 @@ def positions(table: Table, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's RA and Dec, from the first pair of columns that gives a valid position."""
     ra, dec = np.full((2, len(rows)), np.nan)
     for titles in POSITIONS:
-        if (fields := list(map(table.titled, titles))) != [None, None]:
+        if (fields := list(map(table.find_column, titles))) != [None, None]:
             lon, lat = (_floats(field, rows) for field in fields)
             good = np.isnan(ra) & ~np.isnan(lon) & (np.abs(lat) <= 90) & ((lon != 0) | (lat != 0))
             ra[good], dec[good] = lon[good] % 360, lat[good]
@@ -52,21 +52,21 @@ def _timing(table: Table, rows: np.ndarray) -> Timing:
     header_exposure = (
         number(table.header.get("EXPTIME")) if table.part.name.upper() != "EXP_FIBERMAP" else None
     )
-    exposure = _floats(table.titled("EXPTIME", "COADD_EXPTIME"), rows, header_exposure)
+    exposure = _floats(table.find_column("EXPTIME", "COADD_EXPTIME"), rows, header_exposure)
     exposure[(exposure < 0) | (exposure >= 1e9)] = np.nan
-    night = np.floor(_floats(table.titled("NIGHT"), rows))
+    night = np.floor(_floats(table.find_column("NIGHT"), rows))
     night[(night < 19000101) | (night > 21991231)] = np.nan
-    start = time_columns.plausible(_floats(table.titled("MJD", "MIN_MJD"), rows))
+    start = time_columns.plausible(_floats(table.find_column("MJD", "MIN_MJD"), rows))
     start[start <= 0] = np.nan
     end = start + np.nan_to_num(exposure) / times.DAY
-    if not table.titled("MJD"):
-        last = time_columns.plausible(_floats(table.titled("MAX_MJD"), rows))
+    if not table.find_column("MJD"):
+        last = time_columns.plausible(_floats(table.find_column("MAX_MJD"), rows))
         end = np.where(last > end, last, end)
     return Timing(start, end, exposure, night)
 
 
 def _ids(table: Table, rows: np.ndarray) -> np.ndarray | None:
-    field = table.titled("TARGETID")
+    field = table.find_column("TARGETID")
     return records.decode(field.column, rows).values if field else None
 
 
@@ -127,9 +127,9 @@ def sources(
     Times come from the table `exposures` where it lists the target. A target then gives an
     observation for each exposure if `each_exposure` is set, and otherwise one for them all.
     """
-    target = table.titled("TARGETID")
+    target = table.find_column("TARGETID")
     exposure_list = (
-        Exposures(exposures) if target and exposures and exposures.titled("TARGETID") else None
+        Exposures(exposures) if target and exposures and exposures.find_column("TARGETID") else None
     )
     shared = shared._replace(part=table.number, longitude=KITT_PEAK)
     total = max(table.part.rows, exposures.part.rows if exposures and each_exposure else 0)

@@ -46,20 +46,22 @@ class Redshifts(Convention):
 
     @cached_property
     def _exposures(self) -> Table | None:
-        return next((t for t in self.named("EXP_FIBERMAP") if t.part.rows <= _MOST_EXPOSURES), None)
+        return next(
+            (t for t in self.tables_named("EXP_FIBERMAP") if t.part.rows <= _MOST_EXPOSURES), None
+        )
 
     def roles(self, table: Table) -> Roles:
-        target = table.titled("TARGETID")
+        target = table.find_column("TARGETID")
         if table.number != _targets(self.document) or target is None:
             return Roles()
-        pairs = (tuple(filter(None, map(table.titled, pair))) for pair in fibermaps.POSITIONS)
+        pairs = (tuple(filter(None, map(table.find_column, pair))) for pair in fibermaps.POSITIONS)
         fields = next((pair for pair in pairs if len(pair) == 2), None)
         place = (
             position_columns.Place(fields, "degrees", partial(fibermaps.positions, table))
             if fields
             else None
         )
-        mjd = table.titled("MJD", "MIN_MJD")
+        mjd = table.find_column("MJD", "MIN_MJD")
         return Roles(
             [name_columns.Name((target,))], place, time_columns.clock(table, mjd) if mjd else None
         )
@@ -67,8 +69,8 @@ class Redshifts(Convention):
     def is_series(self, table: Table, found: Roles) -> bool:
         return False
 
-    def rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
-        shared = self.shared(table)
+    def index_rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
+        shared = self.row_defaults(table)
         if found.start or self._exposures:
             shared = shared._replace(mjd_start=None, mjd_end=None, exposure=None)
         shared = shared._replace(instrument=shared.instrument or "DESI")
@@ -77,14 +79,14 @@ class Redshifts(Convention):
     def links(self, number: int) -> Iterator[Link]:
         return cut.links(self.document, number, _targets(self.document) or 0)
 
-    def leading(self, matched: Rows) -> Rows:
+    def rows_to_extract(self, matched: Rows) -> Rows:
         found = {number: rows for number, rows in matched.items() if len(rows)}
         return cut.as_spectra(self.document, found, _targets(self.document) or 0)
 
     @property
-    def can_join(self) -> bool:
+    def can_merge(self) -> bool:
         """Return whether this is a catalogue. The other files belong beside their spectra."""
-        return len(self.tables) == 1 and not self.named("EMLINEFIT")
+        return len(self.tables) == 1 and not self.tables_named("EMLINEFIT")
 
     def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
         return parts

@@ -56,7 +56,7 @@ class EsoSpectrum(Fits):
 
     def observations(self, document: Document) -> Iterable[Observation]:
         header = document.parts[1].header | document.parts[0].header
-        first, *others = conventions.headers(document.parts[:2]).found
+        first, *others = conventions.headers(document.parts[:2]).observations
         low, high = number(header.get("WAVELMIN")), number(header.get("WAVELMAX"))
         if low is None or high is None:
             with suppress(DamagedFileError):

@@ -58,7 +58,7 @@ class Fits(Format):
         return hdus.file_blob(document.parts)
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        return conventions.headers(document.parts).found
+        return conventions.headers(document.parts).observations
 
     @property
     def _reads_tables(self) -> bool:
@@ -79,7 +79,9 @@ class Fits(Format):
         """Return which columns of each table gave the indexed names, positions and times."""
         convention = conventions.kept(document)
         tables = convention.tables if self._reads_tables else ()
-        return {table.number: found for table in tables if (found := convention.described(table))}
+        return {
+            table.number: found for table in tables if (found := convention.describe_roles(table))
+        }
 
     def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.Column]:
         convention = conventions.kept(document)

@@ -66,21 +66,21 @@ class Convention:
     def header_groups(self) -> observations.Grouped:
         return observations.grouped(self.hdus)
 
-    def named(self, *names: str) -> list[Table]:
+    def tables_named(self, *names: str) -> list[Table]:
         """Return the tables that have one of these EXTNAMEs, which are given in upper case."""
         return [table for table in self.tables if table.part.name.upper() in names]
 
-    def stated(self, table: Table) -> Observation:
+    def header_observation(self, table: Table) -> Observation:
         """Return the observation that the table's HDU belongs to, as the headers alone give it."""
         groups, group_index = self.header_groups
         return groups[group_index[table.number]].observation()
 
-    def shared(self, table: Table) -> Observation:
+    def row_defaults(self, table: Table) -> Observation:
         """Return what every row of a table inherits from the headers, such as the instrument.
 
         Rows inherit neither the object's name nor its position.
         """
-        header = self.stated(table)
+        header = self.header_observation(table)
         reader, _ = self._spectrum_readers.get(table.number, (None, False))
         product = "spectrum" if reader and reader.by_row else self.row_product
         nameless = header._replace(names=(), inferred=(), ra=None, dec=None, footprint=())
@@ -95,11 +95,11 @@ class Convention:
         """Return whether the whole table is one observation, such as a light curve."""
         return series.is_series(table, roles)
 
-    def rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
+    def index_rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
         """Yield the observations of a table that is indexed row by row."""
-        return roles.index_rows(table, self.shared(table), self._range_reader(table))
+        return roles.index_rows(table, self.row_defaults(table), self._range_reader(table))
 
-    def is_listed(self, table: Table) -> bool:
+    def is_indexed_by_row(self, table: Table) -> bool:
         """Return whether each row of the table is an observation."""
         roles = self.roles(table)
         return roles != Roles() and not self.is_series(table, roles)
@@ -127,7 +127,7 @@ class Convention:
             with suppress(*_NO_WAVELENGTHS):
                 table = tables.get(hdu.number)
                 if reader := self.spectrum_reader(hdu, table):
-                    rows_indexed = table is not None and self.is_listed(table)
+                    rows_indexed = table is not None and self.is_indexed_by_row(table)
                     if reader.by_row or not rows_indexed:
                         readers[hdu.number] = reader, rows_indexed
         return readers
@@ -199,12 +199,12 @@ class Convention:
         """Return the links from table `number` to the HDUs whose rows belong to its rows."""
         return alignment.links(Table(self.hdus[number]), self.hdus)
 
-    def leading(self, matched: Rows) -> Rows:
+    def rows_to_extract(self, matched: Rows) -> Rows:
         """Return the rows that `extract` starts from, given those that matched its filters."""
         return matched
 
     @property
-    def can_join(self) -> bool:
+    def can_merge(self) -> bool:
         """Return whether the rows keep their meaning when merged with those of other files."""
         return True
 
@@ -220,7 +220,7 @@ class Convention:
         """Return the nside and the number of the HEALPix pixel that the file covers, if any."""
         return None
 
-    def described(self, table: Table) -> dict[str, str]:
+    def describe_roles(self, table: Table) -> dict[str, str]:
         """Return how a table is indexed and which columns have which roles, as `show` prints it."""
         roles = self.roles(table)
         if description := roles.describe():
@@ -252,13 +252,13 @@ class Convention:
 
         A blank header observation is left out if a table is indexed row by row.
         """
-        headers, row_tables, separate = self.header_groups.found, [], []
+        headers, row_tables, separate = self.header_groups.observations, [], []
         header_series: list[list[series.Series]] = [[] for _ in headers]
         for table, roles in self._tables_with_roles():
             if not self.is_series(table, roles):
                 row_tables.append((table, roles))
                 continue
-            summary = series.summarise(table, roles, self.shared(table))
+            summary = series.summarise(table, roles, self.row_defaults(table))
             number = self.header_groups.group_index[table.number]
             earlier = series.joined(headers[number], header_series[number][:1])
             if series.belongs(summary, earlier):
@@ -271,4 +271,4 @@ class Convention:
                 yield header
         yield from (self._complete(summary.observation, [summary]) for summary in separate)
         for table, roles in row_tables:
-            yield from self.rows(table, roles)
+            yield from self.index_rows(table, roles)

@@ -137,7 +137,7 @@ def _channels(table: Table) -> Trace:
 
 def _of_series(convention: Convention) -> Callable[[], Preview] | None:
     """Return a function that draws the file's first spectrum or light curve, if it has one."""
-    for observation in convention.header_groups.found[:_MOST_OBSERVATIONS]:
+    for observation in convention.header_groups.observations[:_MOST_OBSERVATIONS]:
         if convention.spectrum_readers_of(observation.part, None):
             return partial(_spectrum, convention, observation)
         if curves := points.of_header(convention, observation.part, None, CurveRequest()):
@@ -155,7 +155,7 @@ def _of_series(convention: Convention) -> Callable[[], Preview] | None:
 
 
 def _first_row(convention: Convention, table: Table) -> Observation:
-    first = next(convention.rows(table, convention.roles(table)))
+    first = next(convention.index_rows(table, convention.roles(table)))
     return first if isinstance(first, Observation) else next(first.one_by_one())
 
 

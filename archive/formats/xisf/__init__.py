@@ -71,7 +71,7 @@ class Xisf(Format):
         return list(map(keywords.as_fits, _images(document) or document.parts[:1]))
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        return conventions.headers(self._headers(document)).found
+        return conventions.headers(self._headers(document)).observations
 
     def origins(self, document: Document) -> Iterable[Origin]:
         groups = conventions.headers(self._headers(document)).groups

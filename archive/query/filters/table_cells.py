@@ -245,7 +245,7 @@ def _read(session: Session, located: Held, data_id: int, rows: Sequence[int]) ->
     table = located.table
     query = sa.select(table.c["_row"].label("number"), table.c[located.name].label("cell"))
     query = query.where(table.c["_data"] == data_id, table.c["_row"].in_(MEMBERS))
-    found = {row.number: plain(row.cell) for row in session.among(query, rows)}
+    found = {row.number: plain(row.cell) for row in session.execute_for_members(query, rows)}
     if located.type == "unsigned":  # SQLite holds the largest values as text.
         return {row: None if cell is None else int(cell) for row, cell in found.items()}
     return found

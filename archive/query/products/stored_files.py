@@ -77,7 +77,7 @@ class StoredFile:
             if rows is None:
                 found += self._session.all(query, **values)
             else:
-                found += self._session.among(query, sorted(rows), **values)
+                found += self._session.execute_for_members(query, sorted(rows), **values)
         return [row._asdict() for row in found]
 
 

@@ -112,11 +112,11 @@ class Values:
         The value comes from the observation's own header, or else from the file's first header that
         has one.
         """
-        parts = self._session.among(_PARTS, sorted({row.by_0 for row in rows}))
+        parts = self._session.execute_for_members(_PARTS, sorted({row.by_0 for row in rows}))
         blocks = {block for part in parts for block in (part.id, part.template_id) if block}
         by_block = {
             card.block_id: plain(headers.value_of(card.type, card.text))
-            for card in self._session.among(_CARDS, sorted(blocks), keyword=keyword)
+            for card in self._session.execute_for_members(_CARDS, sorted(blocks), keyword=keyword)
         }
         by_part: dict[tuple[int, int | None], Cell] = {}
         for content_id, number, part_id, template in parts:
@@ -135,7 +135,7 @@ class Values:
             self._synonyms.prepare(map(names.key, filter(None, set(texts))))
         return self._spellings[facet].assign_numbers(texts) if facet in self._spellings else texts
 
-    def of(self, rows: Sequence[sa.Row]) -> Iterable[tuple[Cell, ...]]:
+    def assign_groups(self, rows: Sequence[sa.Row]) -> Iterable[tuple[Cell, ...]]:
         """Return the group of each row. All spellings of a name give the same group."""
         columns = [self._read_facet(rows, facet) for facet in self._facets]
         return zip(*columns, strict=True) if columns else [()] * len(rows)
@@ -143,7 +143,7 @@ class Values:
     def list_merged_bands(self) -> Iterator[list[str]]:
         return self._spellings["band"].list_merged()
 
-    def shown(self, group: tuple[Cell, ...]) -> tuple[Cell, ...]:
+    def spell_group(self, group: tuple[Cell, ...]) -> tuple[Cell, ...]:
         """Return a group's values, with each name in its commonest spelling.
 
         Call this only after all rows were assigned to their groups.

@@ -43,7 +43,7 @@ _COUNTS = (
 def _described(session: Session, name: str, description: str, rows: int | None = None) -> SqlName:
     """Describe a table. If `rows` is not given, the database counts them, which may be slow."""
     view = sa.table(sa.quoted_name(name, quote=True))
-    with session.apart():  # Otherwise the locks on thousands of tables would add up.
+    with session.read_savepoint():  # Otherwise the locks on thousands of tables would add up.
         with session.execute(sa.select(sa.literal_column("*")).select_from(view).limit(0)) as empty:
             columns = ", ".join(empty.keys())
         return SqlName(name, session.count(view) if rows is None else rows, description, columns)

@@ -24,13 +24,14 @@ from archive.query.filters import lacks
 from archive.query.search import result_cache
 from archive.sky import times
 from archive.store.catalogue import watch_status
-from archive.store.catalogue.files import below, readable
+from archive.store.catalogue.files import below
 from archive.store.chunks.backend import Home, LocationError
 from archive.store.chunks.configure import of_session
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.schema import contents, files, versions
+from archive.system.paths import readable
 
 _RECENT = 10
 _LARGE_FILE = 50 * 10**9

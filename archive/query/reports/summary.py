@@ -126,7 +126,7 @@ def totals(session: Session, filters: Filters, by: Sequence[str]) -> Iterator[To
     repeats = _Repeats()
     for batch in _batches(session, filters, left_out):
         repeats.add_rows(batch)
-        for row, group in zip(batch, grouper.of(batch), strict=True):
+        for row, group in zip(batch, grouper.assign_groups(batch), strict=True):
             if group not in sums:
                 sums[group] = _Sum()
             sums[group].add(row.by_0, row.mjd_end, row.exposure)
@@ -134,7 +134,7 @@ def totals(session: Session, filters: Filters, by: Sequence[str]) -> Iterator[To
     repeats.warn()
     for spellings in grouper.list_merged_bands():
         log.info("Counted as one band: %s. --band needs each spelling.", ", ".join(spellings))
-    named = {grouper.shown(group): total for group, total in sums.items()}
+    named = {grouper.spell_group(group): total for group, total in sums.items()}
     for group in sorted(named, key=_order):
         total = named[group]
         cells = dict(zip(by, group, strict=True))

@@ -46,7 +46,7 @@ def with_keywords(
     @lru_cache(maxsize=1024)
     def values(file_id: int, version: int) -> dict[tuple[str, int | None], Cell]:
         found: dict[tuple[str, int | None], Cell] = {}
-        for card in session.among(_CARDS, keywords, file_id=file_id, version=version):
+        for card in session.execute_for_members(_CARDS, keywords, file_id=file_id, version=version):
             for key in ((card.keyword, card.part), (card.keyword, None)):
                 found.setdefault(key, plain(headers.value_of(card.type, card.text)))
         return found

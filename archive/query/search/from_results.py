@@ -56,7 +56,7 @@ def _each(results: Iterable[object]) -> Iterator[_Pick]:
 
 def resolve(session: Session, results: Sequence[object]) -> Picks:
     picks = set(_each(results))
-    stored = session.among(_FINDABLE, sorted({pick.file_id for pick in picks}))
+    stored = session.execute_for_members(_FINDABLE, sorted({pick.file_id for pick in picks}))
     current = {row.file_id: row.current for row in stored}
     findable = {(row.file_id, row.version) for row in stored}
     found, rows = set(), set()

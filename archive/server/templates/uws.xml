@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 {% set namespaces %}xmlns="http://www.ivoa.net/xml/UWS/v1.0" xmlns:xlink="http://www.w3.org/1999/xlink" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"{% endset %}
-{% macro parameters(job) %}{% for name, value in job.given.pairs %}<parameter id="{{ name | lower }}">{{ value }}</parameter>{% endfor %}{% endmacro %}
+{% macro parameters(job) %}{% for name, value in job.parameters.pairs %}<parameter id="{{ name | lower }}">{{ value }}</parameter>{% endfor %}{% endmacro %}
 {% macro results(job) %}{% if job.phase == "COMPLETED" %}<result id="result" xlink:href="{{ base }}/{{ job.id }}/results/result"/>{% endif %}{% endmacro %}
 {% macro moment(tag, value) %}<{{ tag }}{% if value %}>{{ stamp(value) }}</{{ tag }}>{% else %} xsi:nil="true"/>{% endif %}{% endmacro %}
 {% if show == "jobs" %}
@@ -11,7 +11,7 @@
 {% elif show == "results" %}<results {{ namespaces }}>{{ results(job) }}</results>
 {% else %}
 <job {{ namespaces }} version="1.1">
-<jobId>{{ job.id }}</jobId>{% for name in job.given.every("RUNID")[:1] %}<runId>{{ name }}</runId>{% endfor %}
+<jobId>{{ job.id }}</jobId>{% for name in job.parameters.get_all("RUNID")[:1] %}<runId>{{ name }}</runId>{% endfor %}
 <ownerId xsi:nil="true"/><phase>{{ job.phase }}</phase><quote xsi:nil="true"/>
 {{ moment("creationTime", job.created) }}{{ moment("startTime", job.started) }}{{ moment("endTime", job.ended) }}
 <executionDuration>{{ job.duration }}</executionDuration>{{ moment("destruction", job.destruction) }}

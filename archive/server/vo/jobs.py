@@ -34,7 +34,7 @@ class Job:
     """
 
     site: queries.Site
-    given: Given = field(default_factory=Given)
+    parameters: Given = field(default_factory=Given)
     id: str = field(default_factory=lambda: secrets.token_hex(12))
     phase: str = "PENDING"
     duration: int = queries.ASYNC_SECONDS
@@ -104,14 +104,16 @@ class Jobs:
         A parameter replaces earlier ones of its name, except that UPLOADs add up (TAP 1.1, 2.7.6).
         """
         kept = [
-            pair for pair in job.given.pairs if pair[0] == "UPLOAD" or pair[0] not in parameters
+            pair
+            for pair in job.parameters.pairs
+            if pair[0] == "UPLOAD" or pair[0] not in parameters
         ]
         if (
             len(kept + parameters.pairs) + len(job.uploads) + len(parameters.files)
             > _MOST_PARAMETERS
         ):
             raise UsageError(f"a job may have at most {_MOST_PARAMETERS} parameters")
-        job.given = Given(kept + parameters.pairs)
+        job.parameters = Given(kept + parameters.pairs)
         for name, source in parameters.files.items():
             path = job.uploads.setdefault(name, Path(self._folder.name, secrets.token_hex(12)))
             with path.open("wb") as target:
@@ -135,7 +137,7 @@ class Jobs:
                 files: dict[str, IO[bytes]] = {
                     name: stack.enter_context(path.open("rb")) for name, path in job.uploads.items()
                 }
-                job.query = queries.Query.from_tap(Given(job.given.pairs, files), job.site)
+                job.query = queries.Query.from_tap(Given(job.parameters.pairs, files), job.site)
                 # The job may have been aborted before it had a query to stop.
                 if job.phase == "EXECUTING":
                     target = stack.enter_context(self.get_result_path(job).open("wb"))

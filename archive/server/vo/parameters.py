@@ -28,15 +28,15 @@ class Given:
         self.files = dict(files or {})
 
     def __contains__(self, name: str) -> bool:
-        return bool(self.every(name))
+        return bool(self.get_all(name))
 
-    def every(self, name: str) -> list[str]:
+    def get_all(self, name: str) -> list[str]:
         """Return all values of a parameter, in order."""
         return [value for key, value in self.pairs if key == name]
 
     def get(self, name: str, default: str = "") -> str:
         """Return the value of a parameter, and refuse one that is given more than once."""
-        first, *others = self.every(name) or [default]
+        first, *others = self.get_all(name) or [default]
         if others:
             raise UsageError(f"{name} may be given only once")
         return first

@@ -47,19 +47,19 @@ def _interval(name: str, text: str) -> str:
 
 def _conditions(sky: Archive, parameters: Given) -> Iterator[str]:
     """Yield a condition for each parameter. A row may match any of one parameter's values."""
-    if positions := parameters.every("POS"):
+    if positions := parameters.get_all("POS"):
         yield conditions.any_of(map(conditions.in_position, positions))
-    for name in filter(parameters.every, _INTERVALS):
-        yield conditions.any_of(_interval(name, text) for text in parameters.every(name))
-    for name in filter(parameters.every, _TEXTS):
-        yield conditions.among(_TEXTS[name], parameters.every(name))
+    for name in filter(parameters.get_all, _INTERVALS):
+        yield conditions.any_of(_interval(name, text) for text in parameters.get_all(name))
+    for name in filter(parameters.get_all, _TEXTS):
+        yield conditions.among(_TEXTS[name], parameters.get_all(name))
     if "DPTYPE" not in parameters:
         yield conditions.among("dataproduct_type", _PRODUCTS)
-    if ids := parameters.every("ID"):
+    if ids := parameters.get_all("ID"):
         yield conditions.among("LOWER(obs_publisher_did)", map(str.lower, ids))
-    if states := parameters.every("POL"):
+    if states := parameters.get_all("POL"):
         yield conditions.any_of(conditions.like("pol_states", f"%/{state}/%") for state in states)
-    if names := parameters.every("TARGET"):
+    if names := parameters.get_all("TARGET"):
         yield conditions.of_object(sky, names)
     if "RELEASEDATE" in parameters:  # No dataset has a release date.
         yield conditions.NEVER

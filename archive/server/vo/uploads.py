@@ -22,7 +22,7 @@ def tables(parameters: Given) -> dict[str, Answer]:
     """Return the tables that UPLOAD lists as "name,param:part", by their names in lower case."""
     uploaded: dict[str, Answer] = {}
     cells_left, bytes_left = MOST_CELLS, MOST_BYTES
-    for entry in filter(None, ";".join(parameters.every("UPLOAD")).split(";")):
+    for entry in filter(None, ";".join(parameters.get_all("UPLOAD")).split(";")):
         name, _, uri = (text.strip() for text in entry.partition(","))
         scheme, _, part = uri.partition(":")
         if not _NAME.fullmatch(name) or name.lower() in uploaded:

@@ -84,7 +84,7 @@ def create(request: Request, parameters: Parameters) -> Response:
 
 @router.get("")
 def listed(request: Request, parameters: Parameters) -> Response:
-    phases = parameters.every("PHASE")
+    phases = parameters.get_all("PHASE")
     after = _seconds(parameters.get("AFTER")) if "AFTER" in parameters else 0
     matching = [
         job

@@ -118,7 +118,7 @@ def _at(session: Session, query: sa.Select, paths: Sequence[bytes]) -> dict[byte
     return {
         os.path.join(folder, row.name): row
         for folder, names in names_by_folder.items()
-        for row in session.among(query, names, folder=folder)
+        for row in session.execute_for_members(query, names, folder=folder)
     }
 
 

@@ -67,6 +67,6 @@ def restore(session: Session, copy: Session) -> None:
     else:
         log.warning("Aliases were added or removed after the copy: check `archive names list`.")
         delete_one = aliases.delete().where(aliases.c.name_key == sa.bindparam("key"))
-        session.each(delete_one, [{"key": row.name_key} for row in in_copy])
-    session.each(aliases.insert(), [row._asdict() for row in in_copy])
+        session.execute_many(delete_one, [{"key": row.name_key} for row in in_copy])
+    session.execute_many(aliases.insert(), [row._asdict() for row in in_copy])
     renew(session)

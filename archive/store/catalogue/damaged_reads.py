@@ -43,7 +43,7 @@ def contained(session: Session, *, writing: bool = False) -> Iterator[None]:
     An exception that no damage explains becomes an InternalError.
     """
     try:
-        with session.connection.begin_nested() if writing else session.apart():
+        with session.connection.begin_nested() if writing else session.read_savepoint():
             yield
     except (ArchiveError, OSError):
         raise

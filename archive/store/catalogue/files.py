@@ -14,7 +14,7 @@ from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
-from archive.system.paths import inner_bounds, is_gone, readable  # noqa: F401
+from archive.system.paths import inner_bounds, readable
 
 # This is the `change` of a version that was read from disk, and not made by an edit.
 INGESTED = "ingested"
@@ -87,7 +87,7 @@ def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
     """Record whether the files at these paths are on disk."""
     at_path = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
     places = [os.path.split(path) for path in sorted(paths)]
-    session.each(
+    session.execute_many(
         at_path.values(present=present),
         [{"place": folder, "called": name} for folder, name in places],
     )
@@ -244,7 +244,7 @@ def resolve(session: Session, file: FileRef) -> int:
     typed = os.fsencode(os.path.expanduser(text))
     folder, name = os.path.split(os.path.abspath(typed))
     unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda code: bytes([int(code[1], 16)]), name)
-    named = session.among(_NAMED, [name, unescaped])
+    named = session.execute_for_members(_NAMED, [name, unescaped])
     in_that_folder = [row for row in named if row.folder in (folder, os.path.realpath(folder))]
     tail = "/" + readable(os.path.normpath(typed)).lstrip("/")
     with_that_ending = [

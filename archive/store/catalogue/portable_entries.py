@@ -125,7 +125,7 @@ def every(session: Session) -> Iterator[Entry]:
 
 
 def some(session: Session, file_ids: Sequence[int]) -> list[Entry]:
-    return list(_entries(session.among(_SOME, file_ids)))
+    return list(_entries(session.execute_for_members(_SOME, file_ids)))
 
 
 def forgotten(session: Session, file_id: int) -> set[tuple[int, float]]:
@@ -178,5 +178,5 @@ def insert(session: Session, new: Sequence[Entry], content_ids: Mapping[str, int
 
 
 def delete(session: Session, file_ids: Sequence[int]) -> None:
-    session.among(versions.delete().where(versions.c.file_id.in_(MEMBERS)), file_ids)
-    session.among(files.delete().where(files.c.id.in_(MEMBERS)), file_ids)
+    session.execute_for_members(versions.delete().where(versions.c.file_id.in_(MEMBERS)), file_ids)
+    session.execute_for_members(files.delete().where(files.c.id.in_(MEMBERS)), file_ids)

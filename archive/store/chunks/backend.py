@@ -39,7 +39,7 @@ class LocationError(DatabaseError):
 def claim(session: Session, owner: str, digests: Iterable[bytes]) -> None:
     """Protect chunks from deletion until `owner` releases its claims or is found to be dead."""
     rows = [{"owner": owner, "created": time.time(), "digest": digest} for digest in digests]
-    session.each(session.upsert(schema.claims).on_conflict_do_nothing(), rows)
+    session.execute_many(session.upsert(schema.claims).on_conflict_do_nothing(), rows)
 
 
 def release_claims(session: Session, owner: str) -> None:
@@ -65,7 +65,9 @@ class Home(ABC):
         digest = self.index.c.digest
         return {
             row.digest
-            for row in session.among(sa.select(digest).where(digest.in_(MEMBERS)), digests)
+            for row in session.execute_for_members(
+                sa.select(digest).where(digest.in_(MEMBERS)), digests
+            )
         }
 
     @abstractmethod

@@ -75,7 +75,9 @@ def _delete_empty(
     for pack in empty:
         object_store.remove(pack_name(pack.id))
     with database.write() as session:
-        session.among(packs.delete().where(packs.c.id.in_(MEMBERS)), [pack.id for pack in empty])
+        session.execute_for_members(
+            packs.delete().where(packs.c.id.in_(MEMBERS)), [pack.id for pack in empty]
+        )
     return True
 
 

@@ -29,7 +29,9 @@ def store(session: Session, compressed: Packed) -> None:
         where=chunks.c.data != insert.excluded.data,
     )
     # The rows are sorted so that PostgreSQL writers that share chunks do not deadlock.
-    session.each(healing, [{"digest": key, "data": compressed[key]} for key in sorted(compressed)])
+    session.execute_many(
+        healing, [{"digest": key, "data": compressed[key]} for key in sorted(compressed)]
+    )
 
 
 class Inline(Home):

@@ -59,7 +59,10 @@ def take_inventory(session: Session, object_store: Shelf) -> Inventory:
             survey.absent.add(pack.id)
         if pack.in_use and sizes.get(pack.id) != pack.size + pack.trailer:
             survey.faulty.add(pack.id)
-    wanted = {row.digest: row.pack_id for row in session.among(_DIGESTS_IN, sorted(survey.faulty))}
+    wanted = {
+        row.digest: row.pack_id
+        for row in session.execute_for_members(_DIGESTS_IN, sorted(survey.faulty))
+    }
     for pack_id, size in sizes.items():
         row = listed.get(pack_id)
         # A dump of the database lists a pack without a size, if it was being written just then.
@@ -73,14 +76,14 @@ def take_inventory(session: Session, object_store: Shelf) -> Inventory:
 
 
 def digests_in_packs(session: Session, pack_ids: Iterable[int]) -> list[bytes]:
-    return [row.digest for row in session.among(_DIGESTS_IN, sorted(pack_ids))]
+    return [row.digest for row in session.execute_for_members(_DIGESTS_IN, sorted(pack_ids))]
 
 
 def _still_unknown(
     session: Session, object_store: Shelf, sizes: Mapping[int, int]
 ) -> dict[int, int]:
     """Leave out the packs that the database lists by now, or deleted during the listing."""
-    own = {row.id for row in session.among(_OWN, list(sizes))}
+    own = {row.id for row in session.execute_for_members(_OWN, list(sizes))}
     return {
         pack_id: size
         for pack_id, size in sizes.items()
@@ -109,5 +112,5 @@ def reconcile_packs(database: Database, object_store: Shelf) -> Inventory:
             )
             moves = (place for place in survey.moved.values() if place.pack_id in foreign_ids)
             pack_index.move_out_of(session, survey.faulty, moves)
-            session.among(_DELETE_UNUSED, sorted(survey.absent))
+            session.execute_for_members(_DELETE_UNUSED, sorted(survey.absent))
     return survey

@@ -87,9 +87,9 @@ def release_shared(session: Session) -> None:
 
 def enter_foreign(session: Session, sizes: Mapping[int, int]) -> None:
     """List the packs that another database wrote, given their sizes by id."""
-    session.among(packs.delete().where(packs.c.id.in_(MEMBERS)), list(sizes))
+    session.execute_for_members(packs.delete().where(packs.c.id.in_(MEMBERS)), list(sizes))
     insert = packs.insert().values(unused=0, created=time.time(), kept=FOREIGN)
-    session.each(insert, [{"id": pack_id, "size": size} for pack_id, size in sizes.items()])
+    session.execute_many(insert, [{"id": pack_id, "size": size} for pack_id, size in sizes.items()])
 
 
 def move_out_of(session: Session, old_packs: Collection[int], new: Iterable[Place]) -> None:
@@ -97,12 +97,12 @@ def move_out_of(session: Session, old_packs: Collection[int], new: Iterable[Plac
     by_digest = {place.digest: place for place in new}
     moves = [
         by_digest[row.digest]._asdict()
-        for row in session.among(_PACKS_OF, list(by_digest))
+        for row in session.execute_for_members(_PACKS_OF, list(by_digest))
         if row.pack_id in old_packs
     ]
     for move in moves:
         move["moved"] = move.pop("digest")
-    session.each(_MOVE, moves)
+    session.execute_many(_MOVE, moves)
     count_unused(session, [*old_packs, *{place.pack_id for place in by_digest.values()}])
 
 
@@ -112,7 +112,7 @@ def vacate(session: Session, old: Iterable[sa.Row]) -> None:
     rows = [{"pack_id": place.pack_id, "length": place.length} for place in old]
     # The rows are sorted so that PostgreSQL writers do not deadlock.
     rows.sort(key=lambda row: row["pack_id"])
-    session.each(of_pack.values(unused=packs.c.unused + sa.bindparam("length")), rows)
+    session.execute_many(of_pack.values(unused=packs.c.unused + sa.bindparam("length")), rows)
 
 
 def is_whole(session: Session) -> bool:
@@ -128,4 +128,4 @@ def count_unused(session: Session, pack_ids: Sequence[int] | None = None) -> Non
     if pack_ids is None:
         session.execute(changed)
     else:
-        session.among(changed.where(packs.c.id.in_(MEMBERS)), pack_ids)
+        session.execute_for_members(changed.where(packs.c.id.in_(MEMBERS)), pack_ids)

@@ -102,7 +102,10 @@ class Packs(Home):
 
     def find_moved(self, session: Session, digests: Sequence[bytes]) -> bool:
         survey: Inventory = self.database.cache.get(_INVENTORY) or Inventory()
-        pack_ids = {self._current_place(row).pack_id for row in session.among(_PLACES, digests)}
+        pack_ids = {
+            self._current_place(row).pack_id
+            for row in session.execute_for_members(_PLACES, digests)
+        }
         if time.monotonic() < survey.taken_at + _INVENTORY_SECONDS:
             pack_ids -= survey.faulty
         if any(self._shelf.read(pack_name(pack_id), 0, 1) is None for pack_id in pack_ids):
@@ -127,8 +130,8 @@ class Packs(Home):
         self.require_ownership()
         with self.database.write(stop=stop) as session:
             claim(session, owner, compressed)
-            known_places = session.among(_PLACES, list(compressed))
-            known_packs = session.among(
+            known_places = session.execute_for_members(_PLACES, list(compressed))
+            known_packs = session.execute_for_members(
                 _FILE_SIZES, list({place.pack_id for place in known_places})
             )
             if known_places:
@@ -159,12 +162,16 @@ class Packs(Home):
             session.execute(packs.delete().filter_by(id=pack.id))
             return
         pack_index.finish(session, pack)
-        pack_index.vacate(session, session.among(_PLACES, [place.digest for place in pack.places]))
+        pack_index.vacate(
+            session, session.execute_for_members(_PLACES, [place.digest for place in pack.places])
+        )
         insert = session.upsert(places)
         moved = {name: insert.excluded[name] for name in ("pack_id", "start", "length")}
         # The rows are sorted so that PostgreSQL writers that share chunks do not deadlock.
         rows = [place._asdict() for place in sorted(pack.places)]
-        session.each(insert.on_conflict_do_update(index_elements=["digest"], set_=moved), rows)
+        session.execute_many(
+            insert.on_conflict_do_update(index_elements=["digest"], set_=moved), rows
+        )
 
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
         count = session.execute(places.delete().where(places.c.digest.in_(digests))).rowcount

@@ -74,7 +74,7 @@ def part_rows(session: Session, content_id: int) -> list[PartRow]:
 
 def find(session: Session, digests: Sequence[str]) -> dict[str, int]:
     """Return the id of each stored content that has one of these digests, by digest."""
-    return {row.digest: row.id for row in session.among(_BY_DIGEST, digests)}
+    return {row.digest: row.id for row in session.execute_for_members(_BY_DIGEST, digests)}
 
 
 def ensure_layouts(database: Database, parts: Iterable[StagedPart]) -> None:
@@ -214,7 +214,7 @@ def rewrite_rows(
 def delete_parts(session: Session, parts: Sequence[PartRow]) -> None:
     """Delete parts and their cards, and those of their data that no other part shares."""
     headers.delete_cards(session, [row.id for row in parts])
-    session.among(_DELETE_PARTS, [row.id for row in parts])
+    session.execute_for_members(_DELETE_PARTS, [row.id for row in parts])
     for row in parts:
         if not session.value(_DATA_IN_USE, data_id=row.data_id):
             delete_data(session, row.data_id, row.layout_id)

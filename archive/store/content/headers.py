@@ -132,7 +132,7 @@ class Templates:
 
 def _blocks(session: Session, ids: Sequence[int]) -> dict[int, list[Row]]:
     blocks: dict[int, list[Row]] = {block: [] for block in ids}
-    for block_id, *card in session.among(_OF_BLOCKS, list(blocks)):
+    for block_id, *card in session.execute_for_members(_OF_BLOCKS, list(blocks)):
         blocks[block_id].append(Row._make(card))
     return blocks
 
@@ -144,7 +144,7 @@ def write_cards(session: Session, blocks: Iterable[tuple[int, Sequence[Row]]]) -
 
 
 def delete_cards(session: Session, block_ids: Sequence[int]) -> None:
-    session.among(schema.cards.delete().where(_CARD.block_id.in_(MEMBERS)), block_ids)
+    session.execute_for_members(schema.cards.delete().where(_CARD.block_id.in_(MEMBERS)), block_ids)
 
 
 def write_templates(session: Session, templates: Iterable[Template]) -> dict[bytes, int]:
@@ -164,14 +164,16 @@ def copy_templates(source: Session, target: Session, ids: Iterable[int]) -> dict
 
 def _write_templates(session: Session, wanted: Mapping[bytes, list[Row]]) -> dict[bytes, int]:
     digests = sorted(wanted)
-    ids = {row.digest: row.id for row in session.among(_TEMPLATES, digests)}
+    ids = {row.digest: row.id for row in session.execute_for_members(_TEMPLATES, digests)}
     stored = _blocks(session, list(ids.values()))
     broken = [digest for digest, block in ids.items() if stored[block] != wanted[digest]]
     delete_cards(session, [ids[digest] for digest in broken])
     new = [digest for digest in digests if digest not in ids]
     first = session.allocate("item", len(new))
     ids |= {digest: first + n for n, digest in enumerate(new)}
-    session.each(schema.templates.insert(), [{"id": ids[key], "digest": key} for key in new])
+    session.execute_many(
+        schema.templates.insert(), [{"id": ids[key], "digest": key} for key in new]
+    )
     write_cards(session, ((ids[digest], wanted[digest]) for digest in broken + new))
     return ids
 

@@ -163,7 +163,9 @@ def find(session: Session, layout_digest: str) -> SqlLayout | None:
 
 
 def known(session: Session, digests: Sequence[str]) -> set[str]:
-    rows = session.among(sa.select(_LAYOUT.digest).where(_LAYOUT.digest.in_(MEMBERS)), digests)
+    rows = session.execute_for_members(
+        sa.select(_LAYOUT.digest).where(_LAYOUT.digest.in_(MEMBERS)), digests
+    )
     return {row.digest for row in rows}
 
 

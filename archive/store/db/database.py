@@ -69,7 +69,10 @@ class Database:
     def flush_wal(self) -> None:
         """Make an SQLite file hold all that was committed, so that it can be moved by itself."""
         if self.file and not self.read_only:
-            with suppress(driver_errors.NoRoomError, driver_errors.CorruptError), self.errors():
+            with (
+                suppress(driver_errors.NoRoomError, driver_errors.CorruptError),
+                self.translate_errors(),
+            ):
                 self.file.flush_wal()
         self._has_written = False
 
@@ -106,7 +109,7 @@ class Database:
         return engine
 
     @contextmanager
-    def errors(self) -> Iterator[None]:
+    def translate_errors(self) -> Iterator[None]:
         """Raise the drivers' exceptions in the block as DatabaseErrors."""
         try:
             yield
@@ -117,7 +120,7 @@ class Database:
 
     @contextmanager
     def _transaction(self, engine: Engine, begin: Callable[[Session], object]) -> Iterator[Session]:
-        with self.errors(), engine.begin() as connection:
+        with self.translate_errors(), engine.begin() as connection:
             session = Session(connection, self)
             begin(session)
             try:
@@ -182,7 +185,7 @@ class Database:
             self.file.require_in_place()
         self._has_written = True
         reserved_ids = self._reserve_ids(ids) if ids and self.postgres else {}
-        with self.change(alone=alone, stop=stop) as session:
+        with self.write_any_revision(alone=alone, stop=stop) as session:
             self._require_own_revision(session)
             session.reserved_ids = reserved_ids
             yield session
@@ -212,7 +215,7 @@ class Database:
         return {name: range(first, first + ids[name]) for name, first in firsts.items()}
 
     @contextmanager
-    def change(
+    def write_any_revision(
         self, *, alone: bool = True, stop: threading.Event | None = None
     ) -> Iterator[Session]:
         """Begin a transaction like `write`, but without checking the revision."""
@@ -233,21 +236,21 @@ class Database:
             file.retry_while_busy(lambda: session.run("BEGIN EXCLUSIVE"), stop)
 
         if file.is_writable:
-            with self.errors():
+            with self.translate_errors():
                 file.keep_wal_small(stop)
         with file.write_lock(), self._transaction(self.engine, begin) as session:
             yield session
 
     @contextmanager
     def outside_transaction(self) -> Iterator[Session]:
-        with self.errors(), self.engine.connect() as connection:
+        with self.translate_errors(), self.engine.connect() as connection:
             yield Session(connection.execution_options(isolation_level="AUTOCOMMIT"), self)
 
     def outlast_readers(self) -> bool:
         """Wait briefly for the snapshots that are open, and return whether all have ended."""
         deadline = time.monotonic() + _READERS_PATIENCE
         if self.file:
-            with self.errors():
+            with self.translate_errors():
                 return self.file.empty_wal(deadline)
         with self.outside_transaction() as session:
             waited_for = set(session.run(_SNAPSHOTS).scalars())
@@ -259,7 +262,7 @@ class Database:
     def require_room(self, size: int) -> None:
         """Raise NoRoomError rather than fill a disk, which would leave no room to tidy up."""
         if self.file:
-            with self.errors():
+            with self.translate_errors():
                 self.file.require_room(size)
 
     def is_held_up(self, seconds: float) -> bool:
@@ -339,7 +342,7 @@ class Database:
                 self.name,
             )
         if not file.must_avoid_side_files:
-            with self.errors():
+            with self.translate_errors():
                 file.choose_journal()
             file.keep_reserve()
 
@@ -350,7 +353,7 @@ class Database:
         """
         self.close()
         if self.file and self.file.is_writable:
-            with suppress(DatabaseError), self.errors():
+            with suppress(DatabaseError), self.translate_errors():
                 self.file.choose_journal()
             self.file.remove_lock()
 
@@ -364,7 +367,7 @@ class Database:
         Without a WAL, new pages are written only once, but readers and writers wait for each other.
         """
         if self.file:
-            with self.errors():
+            with self.translate_errors():
                 self.file.create()
                 if wal:
                     self.file.choose_journal()
@@ -375,7 +378,7 @@ class Database:
         `begin` runs in the transaction that creates it.
         """
         self.prepare_file()
-        with self.change() as session:
+        with self.write_any_revision() as session:
             if (revision := self.revision_in(session)) is None:
                 revision = create_schema(session)
                 begin(session)
@@ -425,7 +428,7 @@ def create_schema(session: Session) -> str:
     if session.postgres:
         session.run("ALTER TABLE store_chunks ALTER COLUMN data SET STORAGE EXTERNAL")
     counters = [{"name": name, "last_id": 0} for name in ("file", "item", "observation")]
-    session.each(schema.counters.insert(), counters)
+    session.execute_many(schema.counters.insert(), counters)
     settings.put(session, settings.IDENTITY, secrets.token_hex(16))
     schema.revision.create(session.connection)
     session.execute(schema.revision.insert(), version_num=revisions.REVISIONS[-1])

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from archive.store.db.database import Database
     from archive.store.db.time_limits import Allowance
 
-# Write `column.in_(MEMBERS)` in a statement that `Session.among` will run.
+# Write `column.in_(MEMBERS)` in a statement that `Session.execute_for_members` will run.
 MEMBERS: sa.BindParameter[object] = sa.bindparam("members", expanding=True)
 # This execution option asks PostgreSQL for binary results. As text, bytes take twice the space and
 # floats may be rounded.
@@ -84,7 +84,7 @@ class Session:
     def count(self, table: sa.FromClause) -> int:
         return self.value(sa.select(sa.func.count()).select_from(table))
 
-    def among(
+    def execute_for_members(
         self, statement: Executable, members: Sequence[object], /, **values: object
     ) -> list[Row]:
         """Run a statement that uses MEMBERS, and return all its rows.
@@ -98,7 +98,7 @@ class Session:
             rows += result.all() if result.returns_rows else []
         return rows
 
-    def each(self, statement: Executable, rows: Sequence[Mapping[str, object]]) -> None:
+    def execute_many(self, statement: Executable, rows: Sequence[Mapping[str, object]]) -> None:
         """Run a statement once for each set of values."""
         if rows:
             self.connection.execute(statement, rows)
@@ -137,7 +137,7 @@ class Session:
                 yield row
 
     @contextmanager
-    def apart(self) -> Iterator[None]:
+    def read_savepoint(self) -> Iterator[None]:
         """Run a block of reads in a savepoint on PostgreSQL, and roll it back afterwards.
 
         A failure in the block then does not abort the transaction, and the block's locks are
@@ -155,7 +155,7 @@ class Session:
                 self.run("ROLLBACK TO apart; RELEASE apart")
 
     @contextmanager
-    def lenient(self) -> Iterator[None]:
+    def lenient_text(self) -> Iterator[None]:
         """Replace invalid UTF-8 in text that the block reads. SQLite's driver would refuse it."""
         if self.postgres:
             yield

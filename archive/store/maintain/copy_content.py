@@ -194,7 +194,10 @@ class Graft:
                 self._copy_layout(part.layout_id)
         old_parts = documents.part_rows(target, content_id)
         known_layouts = {
-            row.id for row in target.among(_KNOWN_LAYOUTS, [old.layout_id for old in old_parts])
+            row.id
+            for row in target.execute_for_members(
+                _KNOWN_LAYOUTS, [old.layout_id for old in old_parts]
+            )
         }
         old_parts = [
             old if old.layout_id in known_layouts else old._replace(layout_id=None)

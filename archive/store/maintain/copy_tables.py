@@ -46,15 +46,15 @@ def _drop_all(target: Database) -> None:
 
     The copy stays marked as unfinished, in case this is interrupted too.
     """
-    with target.change() as session:
+    with target.write_any_revision() as session:
         owner = settings.get(session, _COPIER)
         if owner and owner not in _ended_here and processes.is_alive(owner):
             raise UsageError(f"another copy into {target.name} is running")
         layouts = row_tables.every(session)
     for layout in layouts:
-        with target.change() as session:
+        with target.write_any_revision() as session:
             views.drop_layout(session, layout)
-    with target.change() as session:
+    with target.write_any_revision() as session:
         for table in schema.metadata.sorted_tables:
             if table not in (schema.counters, schema.settings, *_HOME):
                 session.execute(table.delete())
@@ -72,7 +72,7 @@ def receiving(target: Database, location: str | None) -> Iterator[None]:
         if location:
             init_arrays.require_vacant(target, location)
         target.prepare_file(wal=False)
-    with target.change() as session:
+    with target.write_any_revision() as session:
         if (revision := target.revision_in(session)) is None:
             create_schema(session)
             if location:
@@ -292,7 +292,7 @@ def copy_rows(source: Database, target: Database) -> list[str]:
 
     Only verifying the copy shows the rest of the damage.
     """
-    with source.read() as session, session.lenient():
+    with source.read() as session, session.lenient_text():
         session.hold_tables()
         fixed_tables = (table for table in schema.metadata.sorted_tables if table not in _LOCAL)
         damaged = [table.name for table in fixed_tables if not _copy(session, target, table)]

@@ -47,7 +47,7 @@ def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) ->
         .where(files.c.id.in_(MEMBERS))
     )
     keys = {(file.id, file.version) for file in matched}
-    rows = session.among(query, sorted({file.id for file in matched}))
+    rows = session.execute_for_members(query, sorted({file.id for file in matched}))
     lineages = {(row.id, row.lineage) for row in rows if (row.id, row.number) in keys}
     chosen = [row for row in rows if row.number is None or (row.id, row.lineage) in lineages]
     if old_only:
@@ -100,12 +100,14 @@ def delete(session: Session, forgotten: Sequence[Forgotten]) -> None:
     note_forgotten = session.upsert(schema.forgotten).from_select(
         names, sa.select(*versions.c[tuple(names)]).where(*has_key)
     )
-    session.each(note_forgotten.on_conflict_do_nothing(), keys)
-    session.each(versions.delete().where(*has_key), keys)
+    session.execute_many(note_forgotten.on_conflict_do_nothing(), keys)
+    session.execute_many(versions.delete().where(*has_key), keys)
     file_ids = {version.id for version in forgotten}
     with_versions = sa.select(versions.c.file_id).where(versions.c.file_id.in_(MEMBERS))
-    kept = {row.file_id for row in session.among(with_versions, sorted(file_ids))}
-    session.among(files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept))
+    kept = {row.file_id for row in session.execute_for_members(with_versions, sorted(file_ids))}
+    session.execute_for_members(
+        files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept)
+    )
     for file_id in sorted(kept):
         _fall_back(session, file_id)
 
@@ -213,7 +215,7 @@ def _reclaim(database: Database, freed_chunks: int) -> None:
         _drop_empty_tables(database)
     of(database).tidy(freed_chunks)
     if database.file:
-        with suppress(NoRoomError), database.errors():
+        with suppress(NoRoomError), database.translate_errors():
             database.file.shrink()
     else:
         with suppress(DatabaseError), database.outside_transaction() as session:

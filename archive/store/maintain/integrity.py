@@ -16,11 +16,12 @@ from archive.errors import DatabaseError, IntegrityError
 from archive.model.ingest_report import FAULTS
 from archive.store import schema
 from archive.store.catalogue import damaged_reads
-from archive.store.catalogue.files import Version, is_version_sealed, readable
+from archive.store.catalogue.files import Version, is_version_sealed
 from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 from archive.store.schema import files, versions
+from archive.system.paths import readable
 
 log = logging.getLogger("archive")
 
@@ -50,14 +51,14 @@ def mark_suspect(database: Database, content_ids: Iterable[int]) -> None:
     if rows := [{"content_id": content_id} for content_id in sorted(set(content_ids))]:
         # The database may be read-only.
         with suppress(DatabaseError), database.write() as session:
-            session.each(session.upsert(schema.suspects).on_conflict_do_nothing(), rows)
+            session.execute_many(session.upsert(schema.suspects).on_conflict_do_nothing(), rows)
 
 
 def clear_suspects(database: Database, content_ids: Sequence[int]) -> None:
     if content_ids:
         with suppress(DatabaseError), database.write() as session:
             cleared = schema.suspects.c.content_id.in_(MEMBERS)
-            session.among(schema.suspects.delete().where(cleared), content_ids)
+            session.execute_for_members(schema.suspects.delete().where(cleared), content_ids)
 
 
 def _lost_entries() -> sa.Select:

@@ -11,10 +11,10 @@ import sqlalchemy as sa
 from archive.model.documents import PublicTable
 from archive.store import revisions
 from archive.store.catalogue import alias_checksum, lineages, watch_status
-from archive.store.catalogue.files import readable
 from archive.store.content import views
 from archive.store.db.database import UNFINISHED, Database
 from archive.store.db.session import Session
+from archive.system.paths import readable
 
 log = logging.getLogger("archive")
 
@@ -54,7 +54,7 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
     revision = database.revision()
     if revision in (None, UNFINISHED):
         database.open()  # This raises the error that says what is wrong.
-    with database.change() as session:
+    with database.write_any_revision() as session:
         config = Config(attributes={"connection": session.connection})
         config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
         # SQLite rebuilds a table to alter it, and refuses to while a view names it.

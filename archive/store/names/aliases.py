@@ -55,9 +55,13 @@ def position_of(session: Session, observation_id: int) -> Position | None:
 
 def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
     """Return all aliases of every object that has one of these keys."""
-    named = session.among(sa.select(_ALIAS.group_id).where(_ALIAS.name_key.in_(MEMBERS)), keys)
+    named = session.execute_for_members(
+        sa.select(_ALIAS.group_id).where(_ALIAS.name_key.in_(MEMBERS)), keys
+    )
     groups = sorted({row.group_id for row in named})
-    return session.among(schema.aliases.select().where(_ALIAS.group_id.in_(MEMBERS)), groups)
+    return session.execute_for_members(
+        schema.aliases.select().where(_ALIAS.group_id.in_(MEMBERS)), groups
+    )
 
 
 def add(session: Session, entries: Sequence[Target]) -> int:
@@ -98,7 +102,9 @@ def add(session: Session, entries: Sequence[Target]) -> int:
     }
     groups = {key: n for n, key in enumerate(dict.fromkeys(map(find, spelling)))}
     first = session.allocate("item", len(groups))
-    session.among(schema.aliases.delete().where(_ALIAS.name_key.in_(MEMBERS)), list(spelling))
+    session.execute_for_members(
+        schema.aliases.delete().where(_ALIAS.name_key.in_(MEMBERS)), list(spelling)
+    )
     rows = [
         (key, name, first + groups[find(key)], *places.get(find(key), (None,) * 3))
         for key, name in sorted(spelling.items())
@@ -136,7 +142,7 @@ def newer_in_copy(session: Session, copy: Session) -> list[sa.Row]:
 def position_named(session: Session, given: Sequence[str]) -> Position | None:
     """Return the position that the user gave to one of these names, if any."""
     keys = [key for name in given for key in names.query_keys(name)]
-    rows = session.among(_POSITIONS.where(_ALIAS.name_key.in_(MEMBERS)), keys)
+    rows = session.execute_for_members(_POSITIONS.where(_ALIAS.name_key.in_(MEMBERS)), keys)
     return (rows[0].ra, rows[0].dec) if rows else None
 
 

@@ -39,7 +39,7 @@ def _intervals(table: Table, rows: np.ndarray) -> time_columns.Intervals:
     """
     mjd, seconds = (
         field.floats(rows) if field else np.zeros(len(rows))
-        for field in map(table.titled, ("MJD", "TIME"))
+        for field in map(table.find_column, ("MJD", "TIME"))
     )
     mjd, seconds = time_columns.plausible(mjd), np.nan_to_num(seconds)
     if dated := times.header_date(table.header.get("DATE-OBS")):
@@ -61,7 +61,7 @@ class Oifits(Convention):
     def roles(self, table: Table) -> Roles:
         if table.part.name.upper() != _TARGETS:
             return Roles()
-        name, ra, dec = map(table.titled, ("TARGET", "RAEP0", "DECEP0"))
+        name, ra, dec = map(table.find_column, ("TARGET", "RAEP0", "DECEP0"))
         place = position_columns.pair(table, ra, dec) if ra and dec else None
         return Roles([name_columns.Name((name,))] if name else (), place)
 
@@ -74,22 +74,22 @@ class Oifits(Convention):
         key = _KEYS.get(leader.name.upper())
         if not key or not (ids := records.read_columns(leader, [key])):
             return
-        for table in self.named(*_MEASUREMENTS, _POLARISATION):
+        for table in self.tables_named(*_MEASUREMENTS, _POLARISATION):
             own = records.read_columns(table.part, [key])
             if own and (key == "TARGET_ID" or _refers(table, leader, "ARRNAME")):
                 yield linked_rows.by_key(table.number, ids[key].values, own[key].values, key)
 
     @property
-    def can_join(self) -> bool:
+    def can_merge(self) -> bool:
         return False  # Each file numbers its own targets.
 
     def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
         """Shorten the measurements' vectors, which have an element for each OI_WAVELENGTH row."""
-        for grid in (table for table in self.named("OI_WAVELENGTH") if table.number in kept):
-            if self.named("OI_CORR", _POLARISATION) or not len(kept[grid.number]):
+        for grid in (table for table in self.tables_named("OI_WAVELENGTH") if table.number in kept):
+            if self.tables_named("OI_CORR", _POLARISATION) or not len(kept[grid.number]):
                 raise Uncut("other tables need these rows of OI_WAVELENGTH")
             keep = np.isin(np.arange(grid.part.rows), kept[grid.number])
-            for table in self.named(*_MEASUREMENTS):
+            for table in self.tables_named(*_MEASUREMENTS):
                 if _refers(table, grid.part, "INSNAME"):
                     titles = alignment.titles(table.part) - {"STA_INDEX"}
                     if "VISREFMAP" in titles or heaps.pointers(table.part.layout):
@@ -97,10 +97,10 @@ class Oifits(Convention):
                     parts[table.number] = hdus.with_elements(parts[table.number], titles, keep)
         return parts
 
-    def shared(self, table: Table) -> Observation:
+    def row_defaults(self, table: Table) -> Observation:
         grids = (
-            (grid_table, grid_table.titled("EFF_WAVE"))
-            for grid_table in self.named("OI_WAVELENGTH")
+            (grid_table, grid_table.find_column("EFF_WAVE"))
+            for grid_table in self.tables_named("OI_WAVELENGTH")
         )
         ranges = (
             Grid(field.floats(grid_table.sample), "m").range()
@@ -108,12 +108,14 @@ class Oifits(Convention):
             if field
         )
         shortest, longest = widest(ranges) or (None, None)
-        return super().shared(table)._replace(wavelength_min=shortest, wavelength_max=longest)
+        return super().row_defaults(table)._replace(wavelength_min=shortest, wavelength_max=longest)
 
     def index(self) -> Iterator[Observation | Sources]:
         target_times = target_tables.Schedule()
-        for table in self.named(*_MEASUREMENTS):
-            if target := table.titled("TARGET_ID"):
+        for table in self.tables_named(*_MEASUREMENTS):
+            if target := table.find_column("TARGET_ID"):
                 for _, rows in table.batches():
                     target_times.add(target.floats(rows), *_intervals(table, rows))
-        return target_tables.targets(self, self.named(_TARGETS)[0], ("TARGET_ID",), target_times)
+        return target_tables.targets(
+            self, self.tables_named(_TARGETS)[0], ("TARGET_ID",), target_times
+        )

@@ -37,7 +37,7 @@ class EpochPhotometry(Convention):
         return any(map(_is_epoch_photometry, document.parts))
 
     def roles(self, table: Table) -> Roles:
-        roles, field = super().roles(table), table.titled("g_transit_time", "time")
+        roles, field = super().roles(table), table.find_column("g_transit_time", "time")
         if roles.start or field is None or not _is_epoch_photometry(table.part):
             return roles
         days, (first, last) = field.floats(table.sample), _GAIA_DAYS

@@ -33,13 +33,13 @@ _TEMPERATURE = re.compile(r"T(a|mb|r)[*']?", re.I)
 
 def _texts(table: Table, title: str, rows: np.ndarray) -> list[str]:
     """Read a column as text, or else repeat the keyword of that name for each row."""
-    field = table.titled(title)
+    field = table.find_column(title)
     return field.texts(rows) if field else [str(table.keyword(title) or "")] * len(rows)
 
 
 def _numbers(table: Table, title: str, rows: np.ndarray) -> np.ndarray:
     """Read a column as numbers, or else repeat the keyword of that name for each row."""
-    field = table.titled(title)
+    field = table.find_column(title)
     return field.floats(rows) if field else np.full(len(rows), number(table.keyword(title)), float)
 
 
@@ -80,7 +80,7 @@ def _with_seconds(table: Table, rows: np.ndarray) -> time_columns.Intervals:
 
 def _clock(table: Table) -> time_columns.Clock | None:
     """Return the time column. If DATE-OBS is only a date, TIME has the seconds since midnight."""
-    date, seconds = table.titled("DATE-OBS"), table.titled("TIME")
+    date, seconds = table.find_column("DATE-OBS"), table.find_column("TIME")
     if seconds and not seconds.is_text and any(_texts(table, "DATE-OBS", table.sample)):
         return time_columns.Clock(
             tuple(filter(None, (date, seconds))), "dates", partial(_with_seconds, table)
@@ -133,8 +133,8 @@ class Sdfits(Convention):
     def roles(self, table: Table) -> Roles:
         if table.part.name.upper() != _EXTNAME:
             return super().roles(table)
-        name, start, axis = table.titled("OBJECT"), _clock(table), _longitude_axis(table)
-        fields = tuple(filter(None, (table.titled(f"CRVAL{n}") for n in (axis, axis + 1))))
+        name, start, axis = table.find_column("OBJECT"), _clock(table), _longitude_axis(table)
+        fields = tuple(filter(None, (table.find_column(f"CRVAL{n}") for n in (axis, axis + 1))))
         place = position_columns.Place(
             fields, "by each row's CTYPE", partial(_positions, table, axis, start)
         )
@@ -142,7 +142,7 @@ class Sdfits(Convention):
             [name_columns.Name((name,))] if name else (),
             place,
             start,
-            exposure=table.titled("EXPOSURE"),
+            exposure=table.find_column("EXPOSURE"),
         )
 
     def is_series(self, table: Table, roles: Roles) -> bool:
@@ -155,9 +155,9 @@ class Sdfits(Convention):
         data = next((field for field in vectors if field.bare_title in ("data", "spectrum")), None)
         return _Rows(table, data) if data else None
 
-    def rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
+    def index_rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
         header_name = str(table.keyword("OBJECT") or "").strip()
-        for sources in super().rows(table, roles):
+        for sources in super().index_rows(table, roles):
             if isinstance(sources, Sources) and header_name and not roles.names:
                 sources = sources._replace(names=[[header_name] * len(sources.rows)])
             yield sources

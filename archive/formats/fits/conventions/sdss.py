@@ -61,7 +61,7 @@ class Fibre(Convention):
         return next(table for table in self.tables if table.number == _RESULTS)
 
     def spectra(self, part: int, row: int | None) -> Iterator[Spectrum]:
-        column = self._results.titled("Z")
+        column = self._results.find_column("Z")
         (redshift,) = listed(column.floats(self._results.sample)) if column else (None,)
         return (spectrum._replace(redshift=redshift) for spectrum in super().spectra(part, row))
 

@@ -48,7 +48,7 @@ def targets(
 
     The header's observation follows only if it names an object that the table lacks.
     """
-    header, ids = convention.header_groups.found[0], table.titled(*id_titles)
+    header, ids = convention.header_groups.observations[0], table.find_column(*id_titles)
     header = header._replace(product=convention.row_product, setup=None)
     header_keys, row_keys = set(map(names.key, header.names)), set()
     numbers = [
@@ -56,7 +56,7 @@ def targets(
         for _, rows in table.batches()
         for n in (ids.floats(rows).tolist() if ids else [np.nan] * len(rows))
     ]
-    for sources in convention.roles(table).index_rows(table, convention.shared(table)):
+    for sources in convention.roles(table).index_rows(table, convention.row_defaults(table)):
         for observation in sources.one_by_one():
             keys = set(map(names.key, observation.names))
             row_keys |= keys

@@ -45,9 +45,9 @@ def _group_parameters(part: Part) -> Iterator[dict[str, np.ndarray]]:
 def _table_parameters(table: Table) -> Iterator[dict[str, np.ndarray]]:
     """Yield a table's dates and sources in batches, under the names that random groups use."""
     fields = {
-        "DATE": table.titled("DATE"),
-        "_DATE": table.titled("TIME"),
-        "SOURCE": table.titled("SOURCE", "SOURCE_ID"),
+        "DATE": table.find_column("DATE"),
+        "_DATE": table.find_column("TIME"),
+        "SOURCE": table.find_column("SOURCE", "SOURCE_ID"),
     }
     for _, rows in table.batches():
         yield {name: field.floats(rows) for name, field in fields.items() if field}
@@ -67,11 +67,11 @@ class Uvfits(Convention):
         return document.parts[0].type == "groups" or any(map(document.find, _VISIBILITIES))
 
     def roles(self, table: Table) -> Roles:
-        name, ra, dec = map(table.titled, ("SOURCE", "RAEPO", "DECEPO"))
+        name, ra, dec = map(table.find_column, ("SOURCE", "RAEPO", "DECEPO"))
         if table.part.name.upper() not in _SOURCES or not name:
             return Roles()
         place = (
-            position_columns.pair(table, ra, dec, equinox=table.titled("EPOCH", "EQUINOX"))
+            position_columns.pair(table, ra, dec, equinox=table.find_column("EPOCH", "EQUINOX"))
             if ra and dec
             else None
         )
@@ -81,7 +81,7 @@ class Uvfits(Convention):
         target_times = target_tables.Schedule()
         streams = [
             _group_parameters(self.document.parts[0]),
-            *map(_table_parameters, self.named(*_VISIBILITIES)),
+            *map(_table_parameters, self.tables_named(*_VISIBILITIES)),
         ]
         for parameters in (batch for stream in streams for batch in stream if "DATE" in batch):
             mjd = time_columns.plausible(parameters["DATE"] - JD_ZERO + parameters.get("_DATE", 0))
@@ -94,19 +94,21 @@ class Uvfits(Convention):
     def links(self, number: int) -> Iterator[Link]:
         """Yield the links from the table of sources to the visibilities and scans of each."""
         leader = Table(self.hdus[number])
-        if leader.part.name.upper() not in _SOURCES or not (field := leader.titled(*_SOURCE_IDS)):
+        if leader.part.name.upper() not in _SOURCES or not (
+            field := leader.find_column(*_SOURCE_IDS)
+        ):
             return
         ids = np.concatenate([field.floats(rows) for _, rows in leader.batches()])
         batches_by_part = {0: _group_parameters(self.document.parts[0])}
         batches_by_part |= {
-            t.number: _table_parameters(t) for t in self.named(*_VISIBILITIES, _SCANS)
+            t.number: _table_parameters(t) for t in self.tables_named(*_VISIBILITIES, _SCANS)
         }
         for part, batches in batches_by_part.items():
             if sources := [batch["SOURCE"] for batch in batches if "SOURCE" in batch]:
                 yield linked_rows.by_key(part, ids, np.concatenate(sources))
 
     @property
-    def can_join(self) -> bool:
+    def can_merge(self) -> bool:
         return False  # Each file numbers its own targets.
 
     def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
@@ -114,13 +116,13 @@ class Uvfits(Convention):
 
         They give the first and the last visibility of a scan, counted from 1.
         """
-        visibility_parts = [0, *(table.number for table in self.named(*_VISIBILITIES))]
+        visibility_parts = [0, *(table.number for table in self.tables_named(*_VISIBILITIES))]
         kept_rows = next((kept[number] for number in visibility_parts if number in kept), None)
         if kept_rows is None:
             return parts
-        for table in self.named(_SCANS):
+        for table in self.tables_named(_SCANS):
             scans = parts[table.number]
-            first, last = map(table.titled, ("START VIS", "END VIS"))
+            first, last = map(table.find_column, ("START VIS", "END VIS"))
             if first and last and first.is_integer and last.is_integer:
                 _, rows = records.load_rows(scans, None)
                 starts = np.searchsorted(kept_rows + 1, first.floats(rows), "left") + 1
@@ -137,7 +139,7 @@ class Uvfits(Convention):
 
         The table AIPS FQ gives the offset of each band in Hz.
         """
-        for table in self.named("AIPS FQ"):
+        for table in self.tables_named("AIPS FQ"):
             cells = records.read_columns(table.part, ["IF FREQ"]).get("IF FREQ")
             if cells and observation.wavelength_min and observation.wavelength_max:
                 hertz = (
@@ -153,10 +155,10 @@ class Uvfits(Convention):
         return map(self._with_all_bands, self._targets())
 
     def _targets(self) -> Iterator[Observation]:
-        target_times, listed = self._read_target_times(), self.named(*_SOURCES)
+        target_times, listed = self._read_target_times(), self.tables_named(*_SOURCES)
         first, *others = (
             observation._replace(product=self.row_product)
-            for observation in self.header_groups.found
+            for observation in self.header_groups.observations
         )
         if listed and (listed[0].part.rows > 1 or not first.names or first.ra is None):
             yield from target_tables.targets(self, listed[0], _SOURCE_IDS, target_times)

@@ -177,8 +177,8 @@ def flagged(table: Table, rows: np.ndarray) -> np.ndarray:
     QUALITY is read only where a convention declares its bits, since it may mean anything.
     """
     bad, bits = np.zeros(len(rows), bool), table.hdu.vocabulary.bad_flags
-    if bits and (flags := table.titled("SAP_QUALITY", "QUALITY", "DQUALITY")):
+    if bits and (flags := table.find_column("SAP_QUALITY", "QUALITY", "DQUALITY")):
         bad |= np.nan_to_num(flags.floats(rows)).astype(np.int64) & bits != 0
-    if exposed := table.titled("FRACEXP"):
+    if exposed := table.find_column("FRACEXP"):
         bad |= exposed.floats(rows) <= 0
     return bad

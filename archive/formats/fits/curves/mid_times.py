@@ -60,7 +60,7 @@ def _to_middle(table: Table, roles: Roles, rows: np.ndarray) -> np.ndarray | flo
     timepixr = number(table.keyword("TIMEPIXR"))
     if timepixr is None or timepixr == 0.5:
         return 0
-    if widths := table.titled("TIMEDEL"):
+    if widths := table.find_column("TIMEDEL"):
         return (0.5 - timepixr) * np.nan_to_num(time_columns.seconds(widths, rows)) / DAY
     unit = SECONDS_PER.get(str(table.keyword("TIMEUNIT") or "s").strip().lower(), 1)
     return (0.5 - timepixr) * (number(table.keyword("TIMEDEL")) or 0) * unit / DAY

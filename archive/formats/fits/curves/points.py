@@ -73,7 +73,7 @@ def of_header(
     curves: list[Curve] = []
     numbers = set(convention.parts_of(part))
     for table in convention.tables:
-        if table.number in numbers and not convention.is_listed(table):
+        if table.number in numbers and not convention.is_indexed_by_row(table):
             curve = _curve(convention, table, request)
             if (
                 curve
@@ -178,7 +178,7 @@ def _of_file(
         convention, used = conventions.of(document), dict[Curve, None]()
         for curve, hit, rows in _wanted(convention, hits, request):
             used[curve] = None
-            to_local_time = (convention.shared(curve.table).longitude or 0) / 360
+            to_local_time = (convention.row_defaults(curve.table).longitude or 0) / 360
             for point in curve.points(document, _subject(convention, holdings, hit), rows):
                 if filters.during(point.mjd) and first <= point.mjd + to_local_time < last:
                     yield point

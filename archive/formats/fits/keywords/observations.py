@@ -262,7 +262,7 @@ class Grouped(NamedTuple):
     group_index: list[int]  # Each HDU has the index of its group here.
 
     @property
-    def found(self) -> list[Observation]:
+    def observations(self) -> list[Observation]:
         return [group.observation() for group in self.groups]
 
 

@@ -81,7 +81,7 @@ class Columns(Holder):
         if self._step:  # IUE gives only the first wavelength and the step.
             steps = np.arange(len(self._cells(self._flux, rows)))
             given = given[0] + steps * self._cells(self._step, rows)[0]
-        if self.by_row and (length := self._table.titled(*_LENGTHS)):
+        if self.by_row and (length := self._table.find_column(*_LENGTHS)):
             given = given[: int(np.nan_to_num(length.floats(rows)[0])) or None]
         if self._wave.bare_title.startswith("log"):
             with np.errstate(over="ignore"):
@@ -106,7 +106,7 @@ class Columns(Holder):
         if not self.by_row or self._table.part.rows == 1:
             return None
         for title, prefix in _CHANNELS.items():
-            if field := self._table.titled(title):
+            if field := self._table.find_column(title):
                 return prefix + field.texts(rows)[0]
         return f"row {number}"
 
@@ -154,7 +154,7 @@ def find(table: Table) -> Columns | None:
     wave = _with_role(table, "wavelength")
     if wave is None or roles.of_label(table.part.name) == "other":
         return None
-    step = None if is_vector(wave) else table.titled("DELTAW")
+    step = None if is_vector(wave) else table.find_column("DELTAW")
     flux = _with_role(table, "flux", None if step else wave)
     if flux is None or not (is_vector(flux) or _FEWEST <= table.part.rows <= _MOST):
         return None

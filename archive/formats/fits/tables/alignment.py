@@ -37,7 +37,7 @@ def titles(part: Part) -> set[str]:
 def _shared_columns(table: Table, other: Table) -> Iterator[tuple[Field, np.ndarray, np.ndarray]]:
     """Yield each scalar column that both tables have, with its values in each."""
     for field in filter(lambda field: field.is_scalar, table.fields):
-        if (theirs := other.titled(field.title)) and theirs.is_text == field.is_text:
+        if (theirs := other.find_column(field.title)) and theirs.is_text == field.is_text:
             own = records.read_columns(table.part, [field.title])[field.title].values
             yield field, own, records.read_columns(other.part, [theirs.title])[theirs.title].values
 
@@ -80,7 +80,7 @@ def _has_lines(hdu: Hdu, count: int) -> bool:
 
 def _describes_lines(table: Table, images: Sequence[Hdu], parts: Sequence[Part]) -> bool:
     """Return whether a table seems to describe the lines of these images, as a fibre list does."""
-    if _OF_LINES.fullmatch(table.part.name) or table.titled(*_LINE_TITLES):
+    if _OF_LINES.fullmatch(table.part.name) or table.find_column(*_LINE_TITLES):
         return True
     is_cube = (len(hdus.image_axes(image.part)) > 2 for image in images)
     if table.part.rows >= _NO_CHANCE and all(is_cube):

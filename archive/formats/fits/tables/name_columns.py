@@ -155,7 +155,7 @@ def find(table: Table, *, about_the_sky: bool) -> list[Name]:
         for field in _candidates(table, about_the_sky)
         if _catalogue(table, field) or not _numbers_the_rows(table, field)
     ]
-    tycho = tuple(filter(None, map(table.titled, ("TYC1", "TYC2", "TYC3"))))
+    tycho = tuple(filter(None, map(table.find_column, ("TYC1", "TYC2", "TYC3"))))
     if len(tycho) == 3 and all(field.is_integer for field in tycho):
         name_columns = [name for name in name_columns if name.fields[0] not in tycho] + [
             Name(tycho, "TYC")

@@ -142,7 +142,7 @@ def _header_frame(table: Table) -> Frame:
 
 def _equinox_column(table: Table) -> Field | None:
     """Return the column EQUINOX, or else EPOCH if it holds only equinoxes such as 1950."""
-    equinox, epoch = table.titled("EQUINOX"), table.titled("EPOCH")
+    equinox, epoch = table.find_column("EQUINOX"), table.find_column("EPOCH")
     if equinox or not epoch:
         return equinox
     years = _years(epoch, table.sample)
@@ -270,7 +270,7 @@ def _by_title(table: Table) -> Iterator[Place | None]:
     for affixes in sorted(lons.keys() & lats.keys(), key=_newest_first):
         yield pair(table, lons[affixes], lats[affixes])
     for titles in (*_GALACTIC_TITLES, ("L", "B")):
-        lon, lat = map(table.titled, titles)
+        lon, lat = map(table.find_column, titles)
         # A bare L or B is as often a luminosity or a magnitude, so both must have a unit.
         if lon and lat and not lon.ucd and (titles != ("L", "B") or (lon.unit and lat.unit)):
             yield pair(table, lon, lat, GALACTIC)
@@ -287,14 +287,15 @@ def _sum(parts: list[Field], rows: np.ndarray) -> np.ndarray:
 def _split(table: Table) -> Place | None:
     """Return the position in columns such as RAh, RAm, RAs, DE-, DEd, DEm and DEs, or None."""
     ra, dec = (
-        [f for titles in split if (f := table.titled(*titles))] for split in (_SPLIT_RA, _SPLIT_DEC)
+        [f for titles in split if (f := table.find_column(*titles))]
+        for split in (_SPLIT_RA, _SPLIT_DEC)
     )
     if (
-        not (table.titled(*_SPLIT_RA[0]) and table.titled(*_SPLIT_DEC[0]))
+        not (table.find_column(*_SPLIT_RA[0]) and table.find_column(*_SPLIT_DEC[0]))
         or min(len(ra), len(dec)) < 2
     ):
         return None
-    sign = table.titled(*_SIGNS)
+    sign = table.find_column(*_SIGNS)
 
     def degrees(rows: np.ndarray) -> Angles:
         south = np.signbit(dec[0].floats(rows))

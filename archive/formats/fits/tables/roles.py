@@ -96,7 +96,7 @@ def _with_ranges(batch: Sources, low: np.ndarray, high: np.ndarray) -> Sources:
 
 def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
     """Return the column of the band or the exposure, by title or else by UCD."""
-    titled = table.titled(*titles)
+    titled = table.find_column(*titles)
     declared = (
         field
         for field in table.with_ucd(ucd)

@@ -49,14 +49,17 @@ def is_in_channels(table: Table) -> bool:
     words = {field.bare_title for field in table.fields}
     if is_ogip_spectrum(table):
         return bool(words & {"counts", "rate"})
-    return bool(table.titled("CHANNEL") and table.titled("COUNTS", "RATE")) and "time" not in words
+    return (
+        bool(table.find_column("CHANNEL") and table.find_column("COUNTS", "RATE"))
+        and "time" not in words
+    )
 
 
 def is_events(table: Table, roles: Roles) -> bool:
     classes = (table.part.name, table.header.get("HDUCLAS1"))
     if any(_EVENTS.fullmatch(str(word).strip().upper()) for word in classes):
         return True
-    return not roles.names and bool(table.titled("TIME") and table.titled(*_OF_PHOTONS))
+    return not roles.names and bool(table.find_column("TIME") and table.find_column(*_OF_PHOTONS))
 
 
 def _has_one_name(table: Table, roles: Roles) -> bool:

@@ -130,7 +130,7 @@ class Table:
     def _by_bare_title(self) -> Mapping[str, Field]:
         return {field.bare_title: field for field in reversed(self.fields) if field.is_scalar}
 
-    def titled(self, *titles: str) -> Field | None:
+    def find_column(self, *titles: str) -> Field | None:
         """Return the first scalar column with one of these titles.
 
         Case and punctuation are ignored.

@@ -170,7 +170,7 @@ def clock(table: Table, field: Field) -> Clock | None:
     if field.is_text or (
         field.is_integer and 19000101 <= typical < 22000000 and "date" in field.bare_title
     ):
-        hours = table.titled(*_CLOCK_TITLES)
+        hours = table.find_column(*_CLOCK_TITLES)
         hours = hours if hours and hours.is_text and hours != field else None
         read = partial(_dates, field, hours)
         if not np.isnan(read(table.sample)[0]).all():

@@ -45,5 +45,5 @@ class FitsCutter(Cutter):
         return conventions.kept(document).after_cut(parts, kept, notes)
 
     def cut(self, document: Document, selection: Selection) -> list[Part] | None:
-        leading = conventions.kept(document).leading(chosen(document, selection))
+        leading = conventions.kept(document).rows_to_extract(chosen(document, selection))
         return self.cut_to_rows(document, leading, selection.notes)

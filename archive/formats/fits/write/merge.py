@@ -74,7 +74,7 @@ def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | N
     convention, chosen = conventions.kept(document), cut.chosen(document, selection)
     if (main := _main_table(document, chosen)) is None:
         return None
-    if not convention.can_join:
+    if not convention.can_merge:
         raise _Alone("its tables refer to each other, or to other files")
     if convention.is_one_spectrum(main):
         raise _Alone("its table is one spectrum")
@@ -91,7 +91,7 @@ def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | N
             continue
         piece = merge_inputs.of(file.open, document, number, kept.get(number))
         own = merge_compatibility.of(convention, number) if part.layout else None
-        is_listed = bool(part.rows) and convention.is_listed(Table(convention.hdus[number]))
+        is_listed = bool(part.rows) and convention.is_indexed_by_row(Table(convention.hdus[number]))
         # Two light curves in a file are two reductions of the same times.
         if own == meaning and (is_listed or _stem(part) == _stem(document.parts[main])):
             tables.append(piece)

@@ -57,9 +57,9 @@ def _of_series(convention: Convention, table: Table) -> dict[str, object]:
 
     Its rows do not state them, so a merge with another object or band would lose them.
     """
-    if convention.is_listed(table) or not convention.roles(table).start:
+    if convention.is_indexed_by_row(table) or not convention.roles(table).start:
         return {}
-    header = convention.stated(table)
+    header = convention.header_observation(table)
     return {"the object": next(map(names.key, header.names), None), "the band": header.band}
 
 

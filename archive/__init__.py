@@ -78,7 +78,7 @@ if TYPE_CHECKING:
     from archive.model.status import ArchiveStatus, Coverage, FileDetails, ResultPage
     from archive.present.listing import Listing
 else:
-    _HOMES = (
+    _PUBLIC_MODULES = (
         "api",
         "api.options",
         "formats",
@@ -91,7 +91,7 @@ else:
 
     def __getattr__(name: str) -> object:
         """Import a public name on first use, so that the command can prepare for the imports."""
-        for module_name in _HOMES if name in __all__ else ():
+        for module_name in _PUBLIC_MODULES if name in __all__ else ():
             module = import_module(f"archive.{module_name}")
             if hasattr(module, name):
                 return getattr(module, name)

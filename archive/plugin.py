@@ -67,7 +67,7 @@ def layout(record: DTypeLike, units: Mapping[str, str] | None = None) -> Layout:
     for name, (field, offset, *_) in dtype.fields.items():
         if not _is_storable(field.base):
             raise ValueError(f"the field {name} cannot have the type {field.base}")
-        scalar = records.scalar(name, field.base.str, unit=(units or {}).get(name, ""))
+        scalar = records.scalar_column(name, field.base.str, unit=(units or {}).get(name, ""))
         columns.append(scalar._replace(offset=offset, width=field.itemsize, shape=field.shape))
     return Layout(dtype.itemsize, tuple(columns))
 

@@ -15,16 +15,16 @@ import tempfile
 from benchmarks.arrays import backups, desi, images
 from benchmarks.catalogues import catalogues
 from benchmarks.harness import (
-    ARCHIVE,
+    ARCHIVE_COMMAND,
     Scratch,
-    cache,
-    faster,
-    module,
-    once,
-    probe,
-    race,
-    report,
-    within,
+    make_module_command,
+    measure_command,
+    measure_in_turn,
+    print_row,
+    report_speedup,
+    report_time_ratio,
+    run_probe,
+    warm_page_cache,
 )
 from benchmarks.serving import pages
 from benchmarks.watching import watch
@@ -32,35 +32,43 @@ from benchmarks.watching import watch
 
 def frames(scratch):
     folder = scratch.prepare_workload("frames", 5000)
-    ours, peer = race(scratch.prepare_ingest(folder), lambda: module("peers", "ccdproc", folder))
-    faster("Ingest 5,000 frames", ours, "ccdproc", peer)
+    ours, peer = measure_in_turn(
+        scratch.prepare_ingest(folder), lambda: make_module_command("peers", "ccdproc", folder)
+    )
+    report_speedup("Ingest 5,000 frames", ours, "ccdproc", peer)
     for name in ("Field 7", "M31"):
-        search = [*ARCHIVE, "search", "--object", name, "--db", scratch.folder / "sky.db"]
+        search = [*ARCHIVE_COMMAND, "search", "--object", name, "--db", scratch.folder / "sky.db"]
         imports = [sys.executable, "-c", "import sqlalchemy, numpy"]
-        ours, peer = race(lambda search=search: search, lambda imports=imports: imports, repeats=9)
-        within(f'`search --object "{name}"` as a process', ours, "two imports", peer)
+        ours, peer = measure_in_turn(
+            lambda search=search: search, lambda imports=imports: imports, repeats=9
+        )
+        report_time_ratio(f'`search --object "{name}"` as a process', ours, "two imports", peer)
 
 
 def table(scratch):
     folder = scratch.prepare_workload("table", 100_000)
 
     def pandas(driver):
-        return lambda: module("peers", "pandas", folder, scratch.clear_path("peer.db"), driver)
+        return lambda: make_module_command(
+            "peers", "pandas", folder, scratch.clear_path("peer.db"), driver
+        )
 
-    ours, engine, direct = race(
+    ours, engine, direct = measure_in_turn(
         scratch.prepare_ingest(folder), pandas("sqlalchemy"), pandas("sqlite3")
     )
-    faster("Ingest 100,000 rows × 130 columns", ours, "`to_sql` on an SQLAlchemy engine", engine)
-    faster("The same", ours, "`to_sql` on a bare sqlite3 connection", direct)
+    report_speedup(
+        "Ingest 100,000 rows × 130 columns", ours, "`to_sql` on an SQLAlchemy engine", engine
+    )
+    report_speedup("The same", ours, "`to_sql` on a bare sqlite3 connection", direct)
 
 
 def cmunipack(scratch):
     folder = scratch.prepare_workload("cmunipack", 20)
-    ours, peer = race(
+    ours, peer = measure_in_turn(
         scratch.prepare_ingest(folder),
-        lambda: module("peers", "executemany", folder, scratch.clear_path("peer.db")),
+        lambda: make_module_command("peers", "executemany", folder, scratch.clear_path("peer.db")),
     )
-    within("Ingest 20 C-Munipack files", ours, "executemany", peer)
+    report_time_ratio("Ingest 20 C-Munipack files", ours, "executemany", peer)
 
 
 def many(scratch):
@@ -70,19 +78,21 @@ def many(scratch):
         scratch.prepare_workload("frames", 100_000),
     )
     (small,), (large,) = (
-        race(scratch.prepare_ingest(few)),
-        race(scratch.prepare_ingest(folder), repeats=1),
+        measure_in_turn(scratch.prepare_ingest(few)),
+        measure_in_turn(scratch.prepare_ingest(folder), repeats=1),
     )
     time, memory = large.seconds / small.seconds / 10, large.megabytes / small.megabytes
     result = f"{time:.2f} times the time a file, {memory:.2f} times the memory"
-    report("Ingest 100,000 frames", large, f"10,000: {small}", result)
-    again = [*ARCHIVE, "ingest", folder, "--db", scratch.folder / "sky.db"]
-    ours, peer = race(lambda: again, lambda: module("peers", "scandir", folder), repeats=5)
-    within("Rescan them", ours, "scandir and stat", peer)
+    print_row("Ingest 100,000 frames", large, f"10,000: {small}", result)
+    again = [*ARCHIVE_COMMAND, "ingest", folder, "--db", scratch.folder / "sky.db"]
+    ours, peer = measure_in_turn(
+        lambda: again, lambda: make_module_command("peers", "scandir", folder), repeats=5
+    )
+    report_time_ratio("Rescan them", ours, "scandir and stat", peer)
     for by in ("object,band,night", "month,EXPTIME"):
-        summary = [*ARCHIVE, "summary", "--by", by, "--db", scratch.folder / "sky.db"]
-        totals, rescan = race(lambda summary=summary: summary, lambda: again)
-        within(f"`summary --by {by}` of them", totals, "the rescan", rescan)
+        summary = [*ARCHIVE_COMMAND, "summary", "--by", by, "--db", scratch.folder / "sky.db"]
+        totals, rescan = measure_in_turn(lambda summary=summary: summary, lambda: again)
+        report_time_ratio(f"`summary --by {by}` of them", totals, "the rescan", rescan)
 
 
 def search(scratch):
@@ -90,16 +100,22 @@ def search(scratch):
     for millions in (1, 10):
         db = scratch.folder / f"survey{millions}.db"
         if not db.exists():
-            run = once(
-                [*ARCHIVE, "ingest", scratch.prepare_workload("survey", millions), "--db", db]
+            run = measure_command(
+                [
+                    *ARCHIVE_COMMAND,
+                    "ingest",
+                    scratch.prepare_workload("survey", millions),
+                    "--db",
+                    db,
+                ]
             )
-            report(
+            print_row(
                 f"Ingest {millions} million observations",
                 run,
                 f"{db.stat().st_size / 1e6:.0f} MB on disk",
             )
-        cache(db)
-        timings[millions] = probe("searches", db, millions)
+        warm_page_cache(db)
+        timings[millions] = run_probe("searches", db, millions)
     for name, (median, worst, count) in timings[10].items():
         ratio = median / timings[1][name][0]
         ours = f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms"
@@ -107,24 +123,25 @@ def search(scratch):
             f"1 million: {1e3 * timings[1][name][0]:.1f} ms",
             f"{ratio:.2f} times the time",
         )
-        report(f"Search 10 million by {name} ({count:.0f} results)", ours, peer, result)
-    _streaming(scratch)
+        print_row(f"Search 10 million by {name} ({count:.0f} results)", ours, peer, result)
+    _measure_streaming(scratch)
 
 
-def _streaming(scratch):
+def _measure_streaming(scratch):
     small, large = (
-        once(module("probes", "stream", scratch.folder / f"survey{n}.db")) for n in (1, 10)
+        measure_command(make_module_command("probes", "stream", scratch.folder / f"survey{n}.db"))
+        for n in (1, 10)
     )
     ratio = large.megabytes / small.megabytes
     result = f"{ratio:.2f} times the memory"
-    report("Stream 10 million hits in Python", large, f"1 million: {small}", result)
+    print_row("Stream 10 million hits in Python", large, f"1 million: {small}", result)
 
 
 def downloads(scratch):
     db = scratch.clear_path("sky.db")
-    once([*ARCHIVE, "ingest", scratch.prepare_workload("desi", 590), "--db", db])
-    peak = probe("downloads", db)
-    report("Serve 20 downloads of 200 MB at once", f"{peak:.0f} MB")
+    measure_command([*ARCHIVE_COMMAND, "ingest", scratch.prepare_workload("desi", 590), "--db", db])
+    peak = run_probe("downloads", db)
+    print_row("Serve 20 downloads of 200 MB at once", f"{peak:.0f} MB")
 
 
 def driver(scratch):
@@ -135,13 +152,15 @@ def driver(scratch):
     try:
         locations = {"SQLite": scratch.clear_path("sky.db"), "PostgreSQL": cluster.new_database()}
         for (name, location), width in itertools.product(locations.items(), (4, 40)):
-            timings = json.loads(subprocess.check_output(module("driver", location, width)))
+            timings = json.loads(
+                subprocess.check_output(make_module_command("driver", location, width))
+            )
             for work, (ours, core) in timings.items():
                 label, result = (
                     f"{name}: {work} {width} columns",
                     f"{core / ours:.1f} times as fast",
                 )
-                report(label, f"{ours:.2f} s", f"Core: {core:.2f} s", result)
+                print_row(label, f"{ours:.2f} s", f"Core: {core:.2f} s", result)
     finally:
         cluster.remove()
 
@@ -154,12 +173,12 @@ def growth(scratch):
         ("width", 99, "columns"),
         ("length", 200_000, "rows"),
     ):
-        small, large = race(
+        small, large = measure_in_turn(
             *(scratch.prepare_ingest(scratch.prepare_workload(name, n)) for n in (size, 10 * size)),
             repeats=1,
         )
         ratio = max(large.seconds / small.seconds, large.megabytes / small.megabytes)
-        report(
+        print_row(
             f"Ingest a file of {10 * size:,} {noun}",
             large,
             f"{size:,}: {small}",
@@ -184,23 +203,25 @@ def postgres(scratch):
             ("desi", 2950, "the 1 GB file"),
         ):
             folder, url = scratch.prepare_workload(name, size), cluster.new_database()
-            run = once([*ARCHIVE, "ingest", folder, "--db", url])
+            run = measure_command([*ARCHIVE_COMMAND, "ingest", folder, "--db", url])
             database_size = (
-                subprocess.check_output([*ARCHIVE, "status", "--db", url], text=True)
+                subprocess.check_output([*ARCHIVE_COMMAND, "status", "--db", url], text=True)
                 .partition("\n")[0]
                 .rpartition("(")[2][:-1]
             )
-            report(f"PostgreSQL: ingest {label}", run, f"{database_size} on disk")
-        report(
+            print_row(f"PostgreSQL: ingest {label}", run, f"{database_size} on disk")
+        print_row(
             "PostgreSQL: export the 1 GB file",
-            once([*ARCHIVE, "export", "--db", url, "--to", scratch.clear_path("out")]),
+            measure_command(
+                [*ARCHIVE_COMMAND, "export", "--db", url, "--to", scratch.clear_path("out")]
+            ),
         )
         scratch.clear_path("out")
         processes += [
             subprocess.Popen([*dask, *command], stderr=subprocess.DEVNULL) for command in commands
         ]
         command = [
-            *ARCHIVE,
+            *ARCHIVE_COMMAND,
             "ingest",
             scratch.prepare_workload("frames", 5000),
             "--scheduler",
@@ -208,10 +229,10 @@ def postgres(scratch):
             "--db",
         ]
         # This run is not reported, since the workers are still starting.
-        once([*command, cluster.new_database()])
-        report(
+        measure_command([*command, cluster.new_database()])
+        print_row(
             "PostgreSQL: 5,000 frames through two Dask workers",
-            once([*command, cluster.new_database()]),
+            measure_command([*command, cluster.new_database()]),
         )
     finally:
         for process in processes:

@@ -5,27 +5,36 @@ import shutil
 import subprocess
 import sys
 
-from benchmarks.harness import ARCHIVE, faster, once, probe, race, report, size, within
+from benchmarks.harness import (
+    ARCHIVE_COMMAND,
+    count_bytes,
+    measure_command,
+    measure_in_turn,
+    print_row,
+    report_speedup,
+    report_time_ratio,
+    run_probe,
+)
 
-HOMES = {"in the database": "sky.db", "in a folder": "packed.db"}
+DATABASES_BY_STORAGE = {"in the database": "sky.db", "in a folder": "packed.db"}
 
 
-def _require(program, package):
+def _require_program(program, package):
     if not shutil.which(program):
         sys.exit(f"{program} is not installed: apt-get install {package}")
 
 
-def _megabytes(count):
+def _format_megabytes(count):
     return f"{count / 1e6:.0f} MB"
 
 
-def _stored(scratch, db):
-    return size(*scratch.folder.glob(f"{db}.arrays"), scratch.folder / db)
+def _measure_archive_bytes(scratch, db):
+    return count_bytes(*scratch.folder.glob(f"{db}.arrays"), scratch.folder / db)
 
 
-def _in_and_out(scratch, folder, label):
+def _time_ingest_and_export(scratch, folder, label):
     """Compare ingest and export with restic. Return the ingest with arrays in the database."""
-    _require("restic", "restic")
+    _require_program("restic", "restic")
     os.environ["RESTIC_PASSWORD"] = "benchmark"
     restic = ["restic", "--quiet", "--no-cache", "--repo", scratch.folder / "repo"]
 
@@ -36,7 +45,7 @@ def _in_and_out(scratch, folder, label):
 
     def export(db):
         return lambda: [
-            *ARCHIVE,
+            *ARCHIVE_COMMAND,
             "export",
             "--db",
             scratch.folder / db,
@@ -44,64 +53,64 @@ def _in_and_out(scratch, folder, label):
             scratch.clear_path("out"),
         ]
 
-    *ingests, peer = race(
+    *ingests, peer = measure_in_turn(
         scratch.prepare_ingest(folder),
         scratch.prepare_ingest(folder, db="packed.db", packs=True),
         backup,
     )
-    for storage, ours in zip(HOMES, ingests, strict=True):
-        faster(f"Ingest {label}, arrays {storage}", ours, "restic backup", peer)
-    *exports, peer = race(
-        *map(export, HOMES.values()),
+    for storage, ours in zip(DATABASES_BY_STORAGE, ingests, strict=True):
+        report_speedup(f"Ingest {label}, arrays {storage}", ours, "restic backup", peer)
+    *exports, peer = measure_in_turn(
+        *map(export, DATABASES_BY_STORAGE.values()),
         lambda: [*restic, "restore", "latest", "--target", scratch.clear_path("out")],
     )
-    for storage, ours in zip(HOMES, exports, strict=True):
-        faster(f"Export, arrays {storage}", ours, "restic restore", peer)
+    for storage, ours in zip(DATABASES_BY_STORAGE, exports, strict=True):
+        report_speedup(f"Export, arrays {storage}", ours, "restic restore", peer)
     return ingests[0]
 
 
-def _sizes(scratch, name, peer):
-    for storage, db in HOMES.items():
-        ours = _stored(scratch, db)
+def _report_sizes(scratch, name, peer):
+    for storage, db in DATABASES_BY_STORAGE.items():
+        ours = _measure_archive_bytes(scratch, db)
         result = f"{ours / peer:.3f} of the size"
-        report(
+        print_row(
             f"The archive, arrays {storage}",
-            _megabytes(ours),
-            f"{name}: {_megabytes(peer)}",
+            _format_megabytes(ours),
+            f"{name}: {_format_megabytes(peer)}",
             result,
         )
 
 
-def _clear(scratch):
-    for name in ("out", "repo", "backup.db", *HOMES.values()):
+def _remove_outputs(scratch):
+    for name in ("out", "repo", "backup.db", *DATABASES_BY_STORAGE.values()):
         scratch.clear_path(name)
 
 
 def desi(scratch):
     folder = scratch.prepare_workload("desi", 2950)
-    full = _in_and_out(scratch, folder, "a 1 GB DESI file")
-    _sizes(scratch, "the file", size(folder))
-    (index,) = race(scratch.prepare_ingest(folder, "--index-only", db="index.db"))
-    faster("`--index-only` on it", index, "the ingest into the database", full)
-    for storage, db in HOMES.items():
-        whole, one = probe("extract", scratch.folder / db)
-        report(
+    full = _time_ingest_and_export(scratch, folder, "a 1 GB DESI file")
+    _report_sizes(scratch, "the file", count_bytes(folder))
+    (index,) = measure_in_turn(scratch.prepare_ingest(folder, "--index-only", db="index.db"))
+    report_speedup("`--index-only` on it", index, "the ingest into the database", full)
+    for storage, db in DATABASES_BY_STORAGE.items():
+        whole, one = run_probe("extract", scratch.folder / db)
+        print_row(
             f"Extract one target in Python, arrays {storage}",
             f"{one:.3f} s",
             f"export: {whole:.2f} s",
             f"1/{whole / one:.0f} of the time",
         )
-    _clear(scratch)
+    _remove_outputs(scratch)
 
 
 def images(scratch):
-    _require("fpack", "libcfitsio-bin")
+    _require_program("fpack", "libcfitsio-bin")
     folder = scratch.prepare_workload("images", 10)
-    _in_and_out(scratch, folder, "ten 26-megapixel frames")
+    _time_ingest_and_export(scratch, folder, "ten 26-megapixel frames")
     # fpack is lossless for integer pixels.
     packed = (subprocess.check_output(["fpack", "-S", path]) for path in folder.iterdir())
-    _sizes(scratch, "fpack", sum(map(len, packed)))
-    _clear(scratch)
+    _report_sizes(scratch, "fpack", sum(map(len, packed)))
+    _remove_outputs(scratch)
 
 
 def backups(scratch):
@@ -111,17 +120,27 @@ def backups(scratch):
     """
     folders = scratch.prepare_workload("images", 10), scratch.prepare_workload("frames", 10_000)
     db = scratch.folder / "packed.db"
-    copy = [*ARCHIVE, "copy", scratch.folder / "backup.db", "--db", db]
-    once([*scratch.prepare_ingest(folders[0], db=db.name, packs=True)(), folders[1]])
-    (first,) = race(lambda: [*copy, "--arrays", f"{scratch.clear_path('backup.db')}.arrays"])
-    report("A first copy of the ten frames and 10,000 small ones, folder to folder", first)
+    copy = [*ARCHIVE_COMMAND, "copy", scratch.folder / "backup.db", "--db", db]
+    measure_command([*scratch.prepare_ingest(folders[0], db=db.name, packs=True)(), folders[1]])
+    (first,) = measure_in_turn(
+        lambda: [*copy, "--arrays", f"{scratch.clear_path('backup.db')}.arrays"]
+    )
+    print_row("A first copy of the ten frames and 10,000 small ones, folder to folder", first)
     nights = iter(range(1, 100))
 
     def catch_up():
-        once([*ARCHIVE, "ingest", scratch.prepare_workload("night", next(nights)), "--db", db])
+        measure_command(
+            [
+                *ARCHIVE_COMMAND,
+                "ingest",
+                scratch.prepare_workload("night", next(nights)),
+                "--db",
+                db,
+            ]
+        )
         return copy
 
-    refresh, idle = race(catch_up, lambda: copy)
-    within("Refresh it after 1% was added", refresh, "the first copy", first)
-    within("Refresh it when nothing was", idle, "the first copy", first)
-    _clear(scratch)
+    refresh, idle = measure_in_turn(catch_up, lambda: copy)
+    report_time_ratio("Refresh it after 1% was added", refresh, "the first copy", first)
+    report_time_ratio("Refresh it when nothing was", idle, "the first copy", first)
+    _remove_outputs(scratch)

@@ -1,40 +1,52 @@
 """This module times catalogues of two million sources, in random order over the whole sky."""
 
-from benchmarks.harness import ARCHIVE, cache, module, once, probe, race, report, uncache, within
+from benchmarks.harness import (
+    ARCHIVE_COMMAND,
+    drop_from_page_cache,
+    make_module_command,
+    measure_command,
+    measure_in_turn,
+    print_row,
+    report_time_ratio,
+    run_probe,
+    warm_page_cache,
+)
 
-ROWS = 2_000_000
+CATALOGUE_ROWS = 2_000_000
 
 
-def _ingest(scratch, db):
+def _time_ingest(scratch, db):
     from tests.postgres import Cluster
 
     folder, cluster = scratch.prepare_workload("catalogue", 1), Cluster("max_wal_size=4GB")
     try:
-        ours, peer, fibres = race(
+        ours, peer, fibres = measure_in_turn(
             scratch.prepare_ingest(folder, db=db.name),
-            lambda: module("peers", "q3c", folder, cluster.new_database()),
+            lambda: make_module_command("peers", "q3c", folder, cluster.new_database()),
             scratch.prepare_ingest(scratch.prepare_workload("fibermap", 1)),
         )
-        on_postgres = once([*ARCHIVE, "ingest", folder, "--db", cluster.new_database()])
+        on_postgres = measure_command(
+            [*ARCHIVE_COMMAND, "ingest", folder, "--db", cluster.new_database()]
+        )
     finally:
         cluster.remove()
-    within("Ingest and index 2 million sources", ours, "COPY, q3c and two B-trees", peer)
-    size = db.stat().st_size / ROWS
-    report("Their database", f"{size:.0f} bytes a row")
-    within("The same as FIBERMAP rows", fibres, "the catalogue", ours)
-    report("The catalogue, into PostgreSQL", on_postgres)
-    (checked,) = race(lambda: [*ARCHIVE, "verify", "--db", db])
-    within("`verify`", checked, "the ingest", ours)
+    report_time_ratio("Ingest and index 2 million sources", ours, "COPY, q3c and two B-trees", peer)
+    size = db.stat().st_size / CATALOGUE_ROWS
+    print_row("Their database", f"{size:.0f} bytes a row")
+    report_time_ratio("The same as FIBERMAP rows", fibres, "the catalogue", ours)
+    print_row("The catalogue, into PostgreSQL", on_postgres)
+    (checked,) = measure_in_turn(lambda: [*ARCHIVE_COMMAND, "verify", "--db", db])
+    report_time_ratio("`verify`", checked, "the ingest", ours)
     return ours
 
 
-def _cross_match(scratch, db):
+def _time_cross_match(scratch, db):
     targets, output = (
         scratch.prepare_workload("targets", 100_000) / "targets.csv",
         scratch.folder / "out.csv",
     )
     command = [
-        *ARCHIVE,
+        *ARCHIVE_COMMAND,
         "search",
         "--targets",
         targets,
@@ -45,53 +57,57 @@ def _cross_match(scratch, db):
         "--db",
         db,
     ]
-    ours, peer = race(
+    ours, peer = measure_in_turn(
         lambda: command,
-        lambda: module(
+        lambda: make_module_command(
             "peers", "search_around_sky", scratch.prepare_workload("catalogue", 1), targets, output
         ),
     )
-    within("Cross-match 100,000 positions at 1″", ours, "astropy", peer)
-    once([*ARCHIVE, "ingest", scratch.prepare_workload("allsky", 720), "--db", db])
-    (mapped,) = race(lambda: command)
-    within("The same, with an all-sky image", mapped, "astropy", peer)
-    once([*ARCHIVE, "forget", "allsky.fits", "--yes", "--db", db])
+    report_time_ratio("Cross-match 100,000 positions at 1″", ours, "astropy", peer)
+    measure_command(
+        [*ARCHIVE_COMMAND, "ingest", scratch.prepare_workload("allsky", 720), "--db", db]
+    )
+    (mapped,) = measure_in_turn(lambda: command)
+    report_time_ratio("The same, with an all-sky image", mapped, "astropy", peer)
+    measure_command([*ARCHIVE_COMMAND, "forget", "allsky.fits", "--yes", "--db", db])
 
 
-def _searches(db):
-    uncache(db)
-    from_disk = probe("sources", db)
-    cache(db)
-    for name, (median, worst, count) in probe("sources", db).items():
+def _time_searches(db):
+    drop_from_page_cache(db)
+    from_disk = run_probe("sources", db)
+    warm_page_cache(db)
+    for name, (median, worst, count) in run_probe("sources", db).items():
         _, worst_from_disk, _ = from_disk[name]
-        report(
+        print_row(
             f"Search 20 million by {name} ({count:.0f} found)",
             f"{1e3 * median:.1f} ms; 95%: {1e3 * worst:.1f} ms",
             f"not in the page cache, 95%: {1e3 * worst_from_disk:.1f} ms",
         )
 
 
-def _overviews(scratch, db):
+def _time_overviews(scratch, db):
     small = scratch.clear_path("examples.db")
-    once([*ARCHIVE, "examples", scratch.clear_path("demo")])
-    once([*ARCHIVE, "ingest", scratch.folder / "demo", "--db", small])
+    measure_command([*ARCHIVE_COMMAND, "examples", scratch.clear_path("demo")])
+    measure_command([*ARCHIVE_COMMAND, "ingest", scratch.folder / "demo", "--db", small])
     for words in ("status", "tables", "search --limit 50"):
-        large, peer = ([*ARCHIVE, *words.split(), "--db", path] for path in (db, small))
-        ours, peer = race(large.copy, peer.copy, repeats=9)
-        within(f"`{words}` among 20 million", ours, "the examples", peer)
-    ours, peer = (probe("pages", path, 1, "/")[0][0] for path in (db, small))
+        large, peer = ([*ARCHIVE_COMMAND, *words.split(), "--db", path] for path in (db, small))
+        ours, peer = measure_in_turn(large.copy, peer.copy, repeats=9)
+        report_time_ratio(f"`{words}` among 20 million", ours, "the examples", peer)
+    ours, peer = (run_probe("pages", path, 1, "/")[0][0] for path in (db, small))
     result = f"{ours / peer:.2f} times the time"
-    report("The home page", f"{1e3 * ours:.1f} ms", f"the examples: {1e3 * peer:.1f} ms", result)
+    print_row("The home page", f"{1e3 * ours:.1f} ms", f"the examples: {1e3 * peer:.1f} ms", result)
 
 
 def catalogues(scratch):
     db = scratch.folder / "catalogues.db"
-    first = _ingest(scratch, db)
-    _cross_match(scratch, db)
+    first = _time_ingest(scratch, db)
+    _time_cross_match(scratch, db)
     later = [
-        once([*ARCHIVE, "ingest", scratch.prepare_workload("catalogue", n), "--db", db])
+        measure_command(
+            [*ARCHIVE_COMMAND, "ingest", scratch.prepare_workload("catalogue", n), "--db", db]
+        )
         for n in range(2, 11)
     ]
-    within("The tenth catalogue", later[-1], "the first", first)
-    _searches(db)
-    _overviews(scratch, db)
+    report_time_ratio("The tenth catalogue", later[-1], "the first", first)
+    _time_searches(db)
+    _time_overviews(scratch, db)

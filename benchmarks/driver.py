@@ -19,7 +19,7 @@ KINDS = ("integer", "real", "real", "text")
 CELLS = 800_000
 
 
-def _values(kind, count, generator):
+def _generate_values(kind, count, generator):
     """Return random values of one kind. Some are missing, as in real tables."""
     make = {"integer": lambda: generator.randrange(10**9), "real": generator.random}.get(
         kind, lambda: f"J{generator.randrange(10**8)}"
@@ -27,23 +27,23 @@ def _values(kind, count, generator):
     return [None if generator.random() < 0.05 else make() for _ in range(count)]
 
 
-def _timed(transaction, work):
+def _time_work(transaction, work):
     with transaction() as session:
         started = time.perf_counter()
         work(session)
         return time.perf_counter() - started
 
 
-def measure(location, width):
+def time_driver_and_core(location, width):
     """Return the median seconds of the driver and of Core, to write a table and to read it back."""
     database, generator = Database(location), random.Random(0)
     database.open(create=True)
     kinds, count = KINDS * (width // len(KINDS)), CELLS // width
     columns = tuple((f"c{n}", kind) for n, kind in enumerate(kinds))
     with database.write() as session:
-        (section,) = row_tables.create(session, "", columns, "bench").sections()
+        (section,) = row_tables.create_layout(session, "", columns, "bench").sections()
     table, names = section.table, section.table.c.keys()
-    cells = [list(range(count)), *(_values(kind, count, generator) for kind in kinds)]
+    cells = [list(range(count)), *(_generate_values(kind, count, generator) for kind in kinds)]
     timings = {"write": ([], []), "read": ([], [])}
     for data_id in range(0, 10, 2):
 
@@ -64,11 +64,11 @@ def measure(location, width):
             list(zip(*session.all(query), strict=True))
 
         for times, work in zip(timings["write"], (write_by_driver, write_by_core), strict=True):
-            times.append(_timed(database.write, work))
+            times.append(_time_work(database.write, work))
         for times, work in zip(timings["read"], (read_by_driver, read_by_core), strict=True):
-            times.append(_timed(database.read, work))
+            times.append(_time_work(database.read, work))
     return {name: [median(times) for times in pair] for name, pair in timings.items()}
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))
+    print(json.dumps(time_driver_and_core(sys.argv[1], int(sys.argv[2]))))

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 REPEATS = int(os.environ.get("REPEATS", 3))
-ARCHIVE = [sys.executable, "-m", "archive"]
+ARCHIVE_COMMAND = [sys.executable, "-m", "archive"]
 
 
-class Run(NamedTuple):
+class Measurement(NamedTuple):
     seconds: float
     megabytes: float  # This is the peak memory of the largest process.
 
@@ -25,18 +25,20 @@ class Run(NamedTuple):
         return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
 
 
-def module(name, *arguments):
+def make_module_command(name, *arguments):
     return [sys.executable, "-m", f"benchmarks.{name}", *map(str, arguments)]
 
 
-def probe(*arguments):
+def run_probe(*arguments):
     """Run a function of `probes.py` in a new process, and return its result."""
     return json.loads(
-        subprocess.check_output(module("probes", *arguments), stderr=subprocess.DEVNULL)
+        subprocess.check_output(
+            make_module_command("probes", *arguments), stderr=subprocess.DEVNULL
+        )
     )
 
 
-def once(command):
+def measure_command(command):
     os.sync()  # No run should pay for the writes of the one before.
     started = time.perf_counter()
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -44,47 +46,51 @@ def once(command):
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         sys.exit(f"failed: {' '.join(map(str, command))}")
-    return Run(time.perf_counter() - started, usage.ru_maxrss / 1024)
+    return Measurement(time.perf_counter() - started, usage.ru_maxrss / 1024)
 
 
-def cache(path):
+def warm_page_cache(path):
     """Read a file into the page cache, since a virtual machine does not keep it there for long."""
     with open(path, "rb") as file:
         while file.read(1 << 20):
             pass
 
 
-def uncache(path):
+def drop_from_page_cache(path):
     os.sync()
     with open(path, "rb") as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def race(*makers, repeats=REPEATS):
+def measure_in_turn(*makers, repeats=REPEATS):
     """Run commands in turn, and return the median time and the highest memory of each.
 
     Each maker is a function that prepares one run and returns its command.
     """
-    runs = [[once(make()) for make in makers] for _ in range(repeats)]
+    runs = [[measure_command(make()) for make in makers] for _ in range(repeats)]
     return [
-        Run(statistics.median(run.seconds for run in series), max(run.megabytes for run in series))
+        Measurement(
+            statistics.median(run.seconds for run in series), max(run.megabytes for run in series)
+        )
         for series in zip(*runs, strict=True)
     ]
 
 
-def report(workload, ours, peer="", result=""):
+def print_row(workload, ours, peer="", result=""):
     print(f"| {workload} | {ours} | {peer} | {result} |", flush=True)
 
 
-def faster(workload, ours, name, peer):
-    report(workload, ours, f"{name}: {peer}", f"{peer.seconds / ours.seconds:.2f} times as fast")
+def report_speedup(workload, ours, name, peer):
+    print_row(workload, ours, f"{name}: {peer}", f"{peer.seconds / ours.seconds:.2f} times as fast")
 
 
-def within(workload, ours, name, peer):
-    report(workload, ours, f"{name}: {peer}", f"{ours.seconds / peer.seconds:.2f} times the time")
+def report_time_ratio(workload, ours, name, peer):
+    print_row(
+        workload, ours, f"{name}: {peer}", f"{ours.seconds / peer.seconds:.2f} times the time"
+    )
 
 
-def size(*paths):
+def count_bytes(*paths):
     """Return the total size of these files, and of the files below these folders."""
     files = [file for path in paths for file in (path, *path.rglob("*")) if file.is_file()]
     return sum(file.stat().st_size for file in files)
@@ -100,7 +106,7 @@ class Scratch:
         """Return the folder of a workload from `workloads.py`, and generate it if it is missing."""
         path = self.folder / f"{name}-{amount}"
         if not path.exists():
-            subprocess.run(module("workloads", name, path, amount), check=True)
+            subprocess.run(make_module_command("workloads", name, path, amount), check=True)
         return path
 
     def clear_path(self, name):
@@ -119,7 +125,9 @@ class Scratch:
         def command():
             path = self.clear_path(db)
             if packs:
-                once([*ARCHIVE, "init", "--db", path, "--arrays", f"{path}.arrays"])
-            return [*ARCHIVE, "ingest", folder, "--db", path, *options]
+                measure_command(
+                    [*ARCHIVE_COMMAND, "init", "--db", path, "--arrays", f"{path}.arrays"]
+                )
+            return [*ARCHIVE_COMMAND, "ingest", folder, "--db", path, *options]
 
         return command

@@ -42,10 +42,10 @@ def searches(db, millions):
             "cone": cone,
             "keyword": lambda: {"where": f"RUN={generator.randrange(100 * millions)}"},
         }
-        return {name: _timed_searches(sky, make) for name, make in kinds.items()}
+        return {name: _time_searches(sky, make) for name, make in kinds.items()}
 
 
-def _timed_searches(sky, make_filters):
+def _time_searches(sky, make_filters):
     """Return the median and 95th percentile of the seconds, and the median number of results."""
     times, counts = [], []
     for filters in [make_filters() for _ in range(205)]:
@@ -75,11 +75,11 @@ def sources(db):
             "one hour": hour,
             "cone": lambda: {"near": tuple(source()["RA", "DEC"]), "radius": "0.256deg"},
         }
-        return {name: _timed_searches(sky, make) for name, make in kinds.items()}
+        return {name: _time_searches(sky, make) for name, make in kinds.items()}
 
 
 @contextmanager
-def _served(db):
+def _run_server(db):
     command = [sys.executable, "-m", "archive", "serve", "--db", db, "--port", "0"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
@@ -101,7 +101,7 @@ def pages(db, repeats, *routes):
             page.read()
         return time.perf_counter() - started
 
-    with _served(db) as (_, url):
+    with _run_server(db) as (_, url):
         for route in ("/search?q=0+0", "/file/1"):  # These requests pay for the imports.
             timed(url + route)
         return [
@@ -130,7 +130,7 @@ def services(db, targets):
             f"{joined} observations AS o ON DISTANCE({point}, POINT(o.ra, o.dec)) < 1. / 3600"
         ),
     }
-    with _served(db) as (_, url):
+    with _run_server(db) as (_, url):
         tap, sia = pyvo.dal.TAPService(f"{url}/tap"), pyvo.dal.SIA2Service(f"{url}/sia")
         asked = {
             label: partial(
@@ -159,7 +159,7 @@ def downloads(db):
             while body.read(1 << 20):
                 time.sleep(0.02 * (n % 3))
 
-    with _served(db) as (server, url):
+    with _run_server(db) as (server, url):
         with ThreadPoolExecutor(20) as clients:
             list(clients.map(fetch, range(20)))
         with open(f"/proc/{server.pid}/status") as status:

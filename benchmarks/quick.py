@@ -10,10 +10,10 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import REPEATS, Scratch, once, race
+from benchmarks.harness import REPEATS, Scratch, measure_command, measure_in_turn
 
 ROOT = Path(__file__).resolve().parent.parent
-SLOWER = 1.1  # A job that takes this many times as long is marked.
+SLOWER_RATIO = 1.1  # A job that takes this many times as long is marked.
 SHORT_JOB_REPEATS = 9
 
 
@@ -36,7 +36,7 @@ class Tree:
 
     def ingest(self, folders, packs):
         self._scratch.clear_path("sky.db")
-        once(self._command("init", *self._arrays("sky.db", packs)))
+        measure_command(self._command("init", *self._arrays("sky.db", packs)))
         return self.rescan(folders, packs)
 
     def rescan(self, folders, packs):
@@ -56,7 +56,7 @@ class Tree:
         return self._command("copy", target, *self._arrays("backup.db", packs))
 
 
-def checked_out(commit, folder):
+def check_out_commit(commit, folder):
     command = ["git", "archive", commit, "archive", "migrations"]
     packed = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE)
     if packed.returncode:
@@ -65,9 +65,9 @@ def checked_out(commit, folder):
     return folder
 
 
-def compare(commit, folder):
+def compare_with_commit(commit, folder):
     inputs, source, theirs, ours = (Path(tempfile.mkdtemp(dir=folder)) for _ in range(4))
-    trees = Tree(checked_out(commit, source), Scratch(theirs)), Tree(ROOT, Scratch(ours))
+    trees = Tree(check_out_commit(commit, source), Scratch(theirs)), Tree(ROOT, Scratch(ours))
     make = Scratch(inputs).prepare_workload
     workloads = {
         "2,000 small frames": ([make("frames", 2000)], False),
@@ -78,9 +78,11 @@ def compare(commit, folder):
         for job in (Tree.ingest, Tree.rescan, Tree.search, Tree.export, Tree.verify, Tree.copy):
             makers = [partial(job, tree, *workload) for tree in trees]
             is_short = job in (Tree.rescan, Tree.search)
-            before, now = race(*makers, repeats=SHORT_JOB_REPEATS if is_short else REPEATS)
+            before, now = measure_in_turn(
+                *makers, repeats=SHORT_JOB_REPEATS if is_short else REPEATS
+            )
             ratio = now.seconds / before.seconds
-            mark = ", slower" if ratio >= SLOWER else ""
+            mark = ", slower" if ratio >= SLOWER_RATIO else ""
             print(f"| {name} | {job.__name__} | {before} | {now} | {ratio:.2f}{mark} |", flush=True)
 
 
@@ -88,4 +90,4 @@ if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit("Name the commit to compare with: make bench-quick BASE=COMMIT")
     with tempfile.TemporaryDirectory(prefix="skyledger-bench-") as temporary:
-        compare(sys.argv[1], temporary)
+        compare_with_commit(sys.argv[1], temporary)

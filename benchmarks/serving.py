@@ -5,7 +5,13 @@ The archive holds 100,000 frames and a catalogue of two million sources.
 
 from urllib.parse import quote
 
-from benchmarks.harness import ARCHIVE, cache, once, probe, report
+from benchmarks.harness import (
+    ARCHIVE_COMMAND,
+    measure_command,
+    print_row,
+    run_probe,
+    warm_page_cache,
+)
 
 _REPEATS = 7
 _PAGES = (
@@ -37,11 +43,11 @@ def pages(scratch):
             scratch.prepare_workload("frames", 100_000),
             scratch.prepare_workload("catalogue", 1),
         ):
-            once([*ARCHIVE, "ingest", folder, "--db", db])
-    cache(db)
-    times = probe("pages", db, _REPEATS, *(quote(route, "/?&=") for route in _PAGES))
+            measure_command([*ARCHIVE_COMMAND, "ingest", folder, "--db", db])
+    warm_page_cache(db)
+    times = run_probe("pages", db, _REPEATS, *(quote(route, "/?&=") for route in _PAGES))
     for route, (first, again) in zip(_PAGES, times, strict=True):
-        report(f"`{route}`", f"{first:.2f} s", f"again: {again:.2f} s")
+        print_row(f"`{route}`", f"{first:.2f} s", f"again: {again:.2f} s")
     targets = scratch.prepare_workload("targets", 10_000) / "targets.csv"
-    for label, (rows, seconds) in probe("services", db, targets).items():
-        report(f"{label} ({rows:,} rows)", f"{seconds:.2f} s")
+    for label, (rows, seconds) in run_probe("services", db, targets).items():
+        print_row(f"{label} ({rows:,} rows)", f"{seconds:.2f} s")

@@ -16,17 +16,17 @@ from archive.formats.desi import columns
 random = np.random.default_rng(0)
 
 
-def _card(keyword, value):
+def _format_card(keyword, value):
     spelled = f"'{value:8}'" if isinstance(value, str) else f"{'T' if value is True else value:>20}"
     return f"{keyword:8}= {spelled} / a comment".ljust(80)
 
 
-def _header(values):
-    text = "".join(_card(*item) for item in values.items()) + "END"
+def _format_header(values):
+    text = "".join(_format_card(*item) for item in values.items()) + "END"
     return text.ljust(len(text) + -len(text) % 2880).encode()
 
 
-def frame(n):
+def make_frame(n):
     """Return a FITS image of 64 by 64 pixels with a WCS. Of its 102 cards, 18 vary with `n`."""
     mjd, ra, dec = 60000 + n / 1000, round(n * 0.37 % 360, 6), round(n * 0.11 % 120 - 60, 6)
     date = np.datetime64("2023-02-25") + np.timedelta64(n * 86400, "ms")
@@ -45,14 +45,18 @@ def frame(n):
         f"SENSOR{k}": round(value, 5) for k, value in enumerate(random.normal(size=9).tolist())
     }
     values |= {f"FIXED{k}": k * 1.5 if k % 2 else f"setting {k}" for k in range(102 - len(values))}
-    return _header(values) + random.normal(-31000, 30, 4096).astype(">i2").tobytes() + bytes(448)
+    return (
+        _format_header(values)
+        + random.normal(-31000, 30, 4096).astype(">i2").tobytes()
+        + bytes(448)
+    )
 
 
 def frames(folder, count):
     for n in range(count):
         path = folder / (f"night{n // 5000}" if count > 5000 else "") / f"frame{n:06}.fits"
         path.parent.mkdir(exist_ok=True)
-        path.write_bytes(frame(n))
+        path.write_bytes(make_frame(n))
 
 
 def images(folder, count):
@@ -80,10 +84,10 @@ def night(folder, number):
     fits.writeto(folder / "large.fits", generator.poisson(900, (1320, 1976)).astype("u2"))
     for n in range(100 * number, 100 * (number + 1)):
         pixels = generator.normal(-31000, 30, 4096).astype(">i2").tobytes() + bytes(448)
-        (folder / f"frame{n}.fits").write_bytes(frame(10_000 + n)[: -len(pixels)] + pixels)
+        (folder / f"frame{n}.fits").write_bytes(make_frame(10_000 + n)[: -len(pixels)] + pixels)
 
 
-def _columns(rows, count):
+def _generate_columns(rows, count):
     makers = [
         lambda: random.normal(size=rows).astype("f4"),
         lambda: random.normal(size=rows),
@@ -97,7 +101,7 @@ def _columns(rows, count):
 
 
 def table(folder, rows, count=130):
-    Table(_columns(rows, count)).write(folder / "table.fits")
+    Table(_generate_columns(rows, count)).write(folder / "table.fits")
 
 
 def desi(folder, spectra):
@@ -106,15 +110,15 @@ def desi(folder, spectra):
     fibermap = Table(
         {
             name: random.uniform(0, 999, spectra).astype(types[kind])
-            for name, kind in columns.FIBERMAP.items()
+            for name, kind in columns.FIBERMAP_COLUMN_TYPES.items()
         }
     )
-    fibermap["TARGETID"] = fits_files.FIRST_TARGET + np.arange(spectra)
+    fibermap["TARGETID"] = fits_files.FIRST_TARGET_ID + np.arange(spectra)
     fibermap["TARGET_RA"], fibermap["TARGET_DEC"] = random.normal(
         (151.87, 32.09), 0.05, (spectra, 2)
     ).T
     fibermap["MJD"] = random.uniform(58900, 58910, spectra)
-    scores = Table({name: random.normal(size=spectra) for name in columns.SCORES})
+    scores = Table({name: random.normal(size=spectra) for name in columns.SCORES_COLUMNS})
     path = folder / "spectra-64-5299.fits"
     fits.HDUList(
         [
@@ -145,7 +149,7 @@ def cmunipack(folder, count):
     """Write C-Munipack files. Each has a WCS, so each of its stars is an observation too."""
     for n in range(count):
         (folder / f"frame{n}.pht").write_bytes(
-            binary_files.cmunipack(stars=10_000, apertures=12, field=n % 10, band=f"V{n}")
+            binary_files.simulate_cmunipack(stars=10_000, apertures=12, field=n % 10, band=f"V{n}")
         )
 
 
@@ -175,10 +179,10 @@ def survey(folder, millions):
     for n in range(10_000 * millions):
         values = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "OBJECT": f"Field {n}", "RUN": n % runs}
         values |= {"MJD-OBS": round(50000.001 + n * 0.046, 4), "EXPTIME": 60 if n % 1000 else 7e7}
-        (folder / f"header{n:06}.fits").write_bytes(_header(values))
+        (folder / f"header{n:06}.fits").write_bytes(_format_header(values))
 
 
-def _sources(seed, titles=("SOURCE_ID", "RA", "DEC", "MJD", "MAG")):
+def _generate_sources(seed, titles=("SOURCE_ID", "RA", "DEC", "MJD", "MAG")):
     """Return two million sources, with random ids, times and positions over the whole sky."""
     generator, count = np.random.default_rng(seed), 2_000_000
     values = (
@@ -192,11 +196,11 @@ def _sources(seed, titles=("SOURCE_ID", "RA", "DEC", "MJD", "MAG")):
 
 
 def catalogue(folder, seed):
-    _sources(seed).write(folder / f"catalogue{seed}.fits")
+    _generate_sources(seed).write(folder / f"catalogue{seed}.fits")
 
 
 def fibermap(folder, seed):
-    rows = _sources(seed, ("TARGETID", "TARGET_RA", "TARGET_DEC", "MJD", "FLUX_R"))
+    rows = _generate_sources(seed, ("TARGETID", "TARGET_RA", "TARGET_DEC", "MJD", "FLUX_R"))
     small = [fits.ImageHDU(np.ones(1, "f4"), name=f"B_{name}") for name in ("WAVELENGTH", "FLUX")]
     hdus = [fits.PrimaryHDU(), fits.BinTableHDU(rows, name="FIBERMAP"), *small]
     fits.HDUList(hdus).writeto(folder / "spectra.fits")
@@ -204,7 +208,7 @@ def fibermap(folder, seed):
 
 def targets(folder, count):
     """Write a target list. Half lie within half an arcsecond of a source of the first catalogue."""
-    near, elsewhere = _sources(1)[: 20 * count : 40], _sources(0)[: count // 2]
+    near, elsewhere = _generate_sources(1)[: 20 * count : 40], _generate_sources(0)[: count // 2]
     ra = np.append(near["RA"], elsewhere["RA"])
     dec = np.append(near["DEC"] + random.uniform(-0.5, 0.5, len(near)) / 3600, elsewhere["DEC"])
     Table({"ra": ra, "dec": dec})[random.permutation(count)].write(folder / "targets.csv")
@@ -220,7 +224,9 @@ def allsky(folder, width):
 
 def cards(folder, count):
     (folder / "cards.fits").write_bytes(
-        _header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0} | {f"K{n}": n for n in range(count)})
+        _format_header(
+            {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0} | {f"K{n}": n for n in range(count)}
+        )
     )
 
 
@@ -234,9 +240,10 @@ def hdus(folder, count):
         "GCOUNT": 1,
     }
     more = (
-        _header(opening | {"MJD-OBS": 60000.5 + n / 64}) + random.bytes(2880) for n in range(count)
+        _format_header(opening | {"MJD-OBS": 60000.5 + n / 64}) + random.bytes(2880)
+        for n in range(count)
     )
-    (folder / "hdus.fits").write_bytes(frame(0) + b"".join(more))
+    (folder / "hdus.fits").write_bytes(make_frame(0) + b"".join(more))
 
 
 def width(folder, count):

@@ -10,9 +10,9 @@ from archive.store.db.database import Database
 def migrate(connection: Connection) -> None:
     context.configure(
         connection=connection,
-        target_metadata=schema.for_creation(),
+        target_metadata=schema.metadata_for_postgresql(),
         version_table=revisions.VERSION_TABLE,
-        include_name=schema.is_fixed,
+        include_name=schema.is_fixed_table,
         render_as_batch=True,
         transactional_ddl=True,
     )

@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 
-def archive(*arguments: str, quiet: bool = False) -> bytes:
+def run_archive(*arguments: str, quiet: bool = False) -> bytes:
     if not quiet:
         print(f"\n$ archive {shlex.join(arguments)}", flush=True)
     command = [sys.executable, "-m", "archive", *arguments]
@@ -25,7 +25,7 @@ def archive(*arguments: str, quiet: bool = False) -> bytes:
     return done.stdout
 
 
-def content_hash(path: Path) -> str:
+def hash_content(path: Path) -> str:
     """Return the SHA-256 of a file, after decompressing it if it is gzip or bzip2."""
     with path.open("rb") as stream:
         opener = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}.get(stream.read(2), open)
@@ -36,13 +36,13 @@ def content_hash(path: Path) -> str:
 def demonstrate(folder: Path | None) -> int:
     os.environ["ARCHIVE_DB"] = "archive.db"
     if folder is None:
-        archive("examples", "examples")
-    archive("ingest", str(folder or "examples"))
-    archive("search", *(["--limit", "20"] if folder else ["--object", "M42"]))
-    archive("export", "--to", "out")
+        run_archive("examples", "examples")
+    run_archive("ingest", str(folder or "examples"))
+    run_archive("search", *(["--limit", "20"] if folder else ["--object", "M42"]))
+    run_archive("export", "--to", "out")
 
     source = folder or Path("examples").resolve()
-    stored = json.loads(archive("files", "--status", "stored", "--format", "json", quiet=True))
+    stored = json.loads(run_archive("files", "--status", "stored", "--format", "json", quiet=True))
     exported = [path for path in Path("out").rglob("*") if path.is_file()]
     parent = source
     if stored:  # Export keeps the folders below the files' common parent.
@@ -50,7 +50,7 @@ def demonstrate(folder: Path | None) -> int:
     same = 0
     for path in exported:
         original = parent / path.relative_to("out")
-        if original.exists() and content_hash(original) == content_hash(path):
+        if original.exists() and hash_content(original) == hash_content(path):
             same += 1
         else:
             print(f"DIFFERENT: {original}")

@@ -133,7 +133,7 @@ def data(tmp_path):
 
 @pytest.fixture(scope="session")
 def example_bytes():
-    return examples.contents()
+    return examples.build_example_files()
 
 
 @pytest.fixture

@@ -27,11 +27,11 @@ import sqlalchemy
 from archive import Archive, DatabaseError, NotFoundError, examples
 from archive.store import revisions
 from archive.store.chunks import compact, in_database, pack_format, packs
-from archive.store.chunks.configure import of
-from archive.store.chunks.s3 import Bucket
+from archive.store.chunks.configure import open_chunk_store
+from archive.store.chunks.s3 import S3ObjectStore
 from archive.store.db import session
 from archive.store.maintain import upgrade
-from archive.store.maintain.delete import purge
+from archive.store.maintain.delete import purge_unused
 from tests import postgres, s3
 from tests.maintain.test_maintain import add_migration
 from tests.support import eventually, execute, image, put, tree
@@ -58,18 +58,19 @@ def _child(arguments, folder, environment, fatal_step, steps):
             os.kill(os.getpid(), signal.SIGKILL)
 
     for owner, name in (
-        (session.Session, "run"), (Bucket, "_ask"), (os, "fsync"), (os, "replace"), (os, "unlink"),
+        (session.Session, "run"), (S3ObjectStore, "_ask"), (os, "fsync"), (os, "replace"),
+        (os, "unlink"),
     ):  # fmt: skip
         step = getattr(owner, name)
         setattr(owner, name, lambda *given, step=step: tick() or step(*given))
     for event in ("commit", "before_cursor_execute"):
         sqlalchemy.event.listen(sqlalchemy.Engine, event, tick)
     for home in (
-        in_database.Inline,
-        packs.Packs,
+        in_database.DatabaseChunkStore,
+        packs.PackChunkStore,
     ):  # so that small files take the ways of large ones
         home.put_bytes = home.batch_bytes = 1 << 20
-    compact._MOST_SMALL = 3
+    compact._MAX_SMALL_PACKS = 3
     if arguments[0] == "upgrade":
         revisions.REVISIONS += ("next",)
         upgrade.migrations_folder = lambda: Path("migrations")
@@ -88,12 +89,12 @@ def survivors(group):
 
 def strays(sky):
     """What lies on the shelf, though the database does not know it, once `forget` has run."""
-    purge(sky._database)
-    home = of(sky._database)
+    purge_unused(sky._database)
+    home = open_chunk_store(sky._database)
     if home.folder:
         found = {str(path.relative_to(home.folder)) for path in Path(home.folder).glob("*/*")}
     elif home.location:
-        found = {entry["path"] for entry in home._shelf._store.list().collect()}
+        found = {entry["path"] for entry in home._object_store._store.list().collect()}
     else:
         return set()
     used = {pack_format.pack_name(n) for (n,) in execute(sky, "SELECT pack_id FROM store_places")}
@@ -106,7 +107,7 @@ class Trial:
     def __init__(self, folder, new_database, new_arrays=lambda: None):
         self.folder, self.new_database, self.new_arrays = folder, new_database, new_arrays
         self.data = folder / "data"
-        for name, content in examples.contents().items():
+        for name, content in examples.build_example_files().items():
             put(self.data / name, content)
         for n in range(2):
             put(self.data / f"big{n}.fits", image(n, (500, 1000)))
@@ -141,7 +142,7 @@ class Trial:
         }[command] + ["--db", self.db]
 
     def _damage(self, sky):
-        table = of(sky._database).index.name
+        table = open_chunk_store(sky._database).index.name
         later = "SELECT digest FROM store_pieces WHERE sequence > 0"
         execute(sky, f"DELETE FROM {table} WHERE digest IN ({later})")
         execute(sky, "UPDATE store_cards SET comment = '?' WHERE keyword = 'TTYPE1'")

@@ -22,7 +22,7 @@ SECTOR, PAGE = 4096, 16384
 def build(folder):
     """The database's bytes, and each file's content by its name."""
     files = {f"frame{n:02}.fits": frame(f"NGC {n}", n, TELESCOP="Newton") for n in range(40)}
-    for name, raw in examples.contents().items():
+    for name, raw in examples.build_example_files().items():
         if "coadd" not in name and not name.endswith(tuple(f"{n}.pht" for n in range(2, 8))):
             files[Path(name).name] = raw
     for name, raw in files.items():

@@ -68,7 +68,7 @@ def test_every_expected_light_curve(wild, expected):
         assert np.isclose(near, float(row["middle_flux"]), 1e-7, 0).any(), row["file"]
         preview = wild.preview(WILD / row["file"])
         assert isinstance(preview, LightCurve)
-        assert pictures.draw(preview, "").axes[0].get_ylabel().startswith("Flux")
+        assert pictures.draw_preview(preview, "").axes[0].get_ylabel().startswith("Flux")
     assert len(rows) > 5
 
 

@@ -29,4 +29,4 @@ def test_no_kind_is_named_outside_the_formats():
 
 
 def test_the_registry_names_each_format_by_its_kind():
-    assert [formats.named(kind).kind for kind in KINDS] == list(KINDS)
+    assert [formats.require_format(kind).kind for kind in KINDS] == list(KINDS)

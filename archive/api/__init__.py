@@ -6,19 +6,28 @@ except that `names`, `sql` and `summary` are in `cli/search.py` and `cli/inspect
 
 from __future__ import annotations
 
-from archive.api.base import flatten, server_extra_needed
-from archive.api.export import Writing
-from archive.api.ingest import Adding
-from archive.api.inspect import Looking
-from archive.api.maintain import Keeping
-from archive.api.names import Naming
-from archive.api.search import Searching
-from archive.api.sql import Querying
-from archive.api.summary import Reckoning
+from archive.api.base import build_server_extra_error, flatten_arguments
+from archive.api.export import ExportMethods
+from archive.api.ingest import IngestMethods
+from archive.api.inspect import InspectMethods
+from archive.api.maintain import MaintenanceMethods
+from archive.api.names import NameMethods
+from archive.api.search import SearchMethods
+from archive.api.sql import SqlMethods
+from archive.api.summary import SummaryMethods
 from archive.model.arguments import Texts
 
 
-class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, Keeping):
+class Archive(
+    IngestMethods,
+    SearchMethods,
+    SummaryMethods,
+    NameMethods,
+    InspectMethods,
+    SqlMethods,
+    ExportMethods,
+    MaintenanceMethods,
+):
     """This is the archive at a path or an SQLAlchemy URL: by default $ARCHIVE_DB or archive.db.
 
     A file is given by its id, its path or its name; a part by its number or its name. `version`
@@ -53,11 +62,11 @@ class Archive(Adding, Searching, Reckoning, Naming, Looking, Querying, Writing, 
         try:
             from archive import server
         except ImportError as error:
-            raise server_extra_needed("serving", error) from None
+            raise build_server_extra_error("serving", error) from None
         server.check_exposure(host, token, public)
         with Archive(self._database.address) as own:
             own._public_tables()
             own._warn_of_missing_packages()
             own._database.read_only = True
-            name, hosts = own._database.name, flatten([allow_host])
-            server.serve(own, name, host, port, token, hosts, offer_others, title, authority)
+            name, hosts = own._database.name, flatten_arguments([allow_host])
+            server.run_server(own, name, host, port, token, hosts, offer_others, title, authority)

@@ -22,10 +22,10 @@ from archive.present.listing import Listing
 from archive.query import missing_formats
 from archive.query.filters.registry import parse_filters
 from archive.query.names import synonyms
-from archive.query.names.resolve import locate
+from archive.query.names.resolve import locate_object
 from archive.query.search import from_results
 from archive.store.catalogue import damaged_reads
-from archive.store.catalogue.files import Version, resolve, version
+from archive.store.catalogue.files import Version, get_version, resolve_file_id
 from archive.store.db import format_packages, time_limits
 from archive.store.db.database import Database
 from archive.store.db.session import Session
@@ -43,7 +43,7 @@ log = logging.getLogger("archive")
 Item = TypeVar("Item")
 
 
-def flatten(given: Iterable[object]) -> list[Any]:
+def flatten_arguments(given: Iterable[object]) -> list[Any]:
     """Return one list of arguments that were given singly, in lists, or both. None is left out."""
     items: list[object] = []
     for entry in given:
@@ -61,14 +61,14 @@ def check_limit(limit: int | None) -> None:
         raise UsageError("must be 0 or more", option="--limit")
 
 
-def server_extra_needed(purpose: str, error: ImportError) -> UsageError:
+def build_server_extra_error(purpose: str, error: ImportError) -> UsageError:
     return UsageError(
         f"{purpose} needs the server extra ({error})",
         remedy="In the checkout, pip install '.[server]'",
     )
 
 
-class Base:
+class ArchiveBase:
     def __init__(self, db: Path | None = None) -> None:
         self._database = Database(db)
         self._warned = False
@@ -101,7 +101,7 @@ class Base:
         seconds: How long reading may take, from now. After that it raises UsageError.
         stop: An event that another thread may set, to end it sooner.
         """
-        return time_limits.granted(seconds, stop)
+        return time_limits.limit_query_time(seconds, stop)
 
     def without_others(self) -> Self:
         """Return a view of the archive without files of the kind `other`, for the server.
@@ -109,7 +109,7 @@ class Base:
         They are left out of listings, ADQL and exports, and cannot be opened. `sql` sees them.
         """
         view = copy.copy(self)
-        view._hidden_kinds = (formats.OTHER,)
+        view._hidden_kinds = (formats.OTHER_KIND,)
         return view
 
     def _check_shown(self, file_id: int, kind: str | None) -> None:
@@ -117,7 +117,7 @@ class Base:
             raise NotFoundError(f"the archive has no file with the id {file_id}")
 
     def _version(self, session: Session, file: FileRef, number: int | None) -> Version:
-        found = version(session, resolve(session, file), number)
+        found = get_version(session, resolve_file_id(session, file), number)
         self._check_shown(found.file_id, found.kind)
         return found
 
@@ -125,14 +125,14 @@ class Base:
         """Return every kind that `kind` can name, with those of packages since removed."""
         recorded: dict[str, str] = {}
         with suppress(NotFoundError), self._database.read() as session:
-            recorded = format_packages.recorded(session)
-        return list(dict.fromkeys([*formats.KINDS, *formats.packages(), *recorded]))
+            recorded = format_packages.recorded_packages(session)
+        return list(dict.fromkeys([*formats.KINDS, *formats.plugin_packages(), *recorded]))
 
     def _warn_of_missing_packages(self) -> None:
         """Warn of missing format packages and of an outdated index, on the first call only."""
         if not self._warned:
             with self._database.read() as session, suppress(IntegrityError):
-                with damaged_reads.contained(session):  # Damage here must not stop a rescue.
+                with damaged_reads.contain_damage(session):  # Damage here must not stop a rescue.
                     missing_formats.warn_of_missing(session)
                     integrity.warn_if_outdated(session)
             self._warned = True
@@ -149,7 +149,9 @@ class Base:
             raise UsageError("write_rows takes what an iter_ method gives, such as iter_search()")
         self._check_output(output)
         self._spare_plot(output)
-        return writing.write(listing, format, output, self._database.is_held_up)
+        return writing.write_listing(
+            listing, format, output, self._database.is_idle_snapshot_costly
+        )
 
     def _check_output(self, path: Path | None) -> None:
         """Refuse to write over the archive or an original."""
@@ -169,7 +171,7 @@ class Base:
     def _save_plot(self, figure: Figure, path: Path) -> None:
         from archive.present import figures
 
-        figures.save(figure, path)
+        figures.save_figure(figure, path)
         self._last_plot = os.fsencode(os.path.realpath(path))
 
     def _spare_plot(self, output: Path | None) -> None:
@@ -193,7 +195,7 @@ class Base:
             return listing.to_table()
         rows = list(listing)
         self._spare_plot(output)
-        writing.write(listing.with_rows(rows), format, output)
+        writing.write_listing(listing.with_rows(rows), format, output)
         return listing.with_rows(rows).to_table()
 
     def _rows(self, read: Callable[[Session], Iterable[Item]], limit: int | None) -> Iterator[Item]:
@@ -208,7 +210,7 @@ class Base:
 
     def _locate(self, name: str, *, narrow: bool) -> tuple[float, float] | None:
         with self._database.read() as session:
-            place = locate(session, name, narrow=narrow)
+            place = locate_object(session, name, narrow=narrow)
         if place is None and narrow:
             raise UsageError(
                 "takes a position, or one of your aliases that has one, when files are deleted "
@@ -227,7 +229,7 @@ class Base:
         if narrow or not (parsed.names or parsed.targets):
             return parsed
         with self._database.read() as session:
-            return synonyms.widened(session, parsed)
+            return synonyms.add_synonyms(session, parsed)
 
     def _selection(
         self,
@@ -241,12 +243,12 @@ class Base:
 
         If `archived` is set, a named file that has no stored version is refused.
         """
-        parsed, named = self._filters(given, narrow=narrow), flatten(files)
+        parsed, named = self._filters(given, narrow=narrow), flatten_arguments(files)
         if any(map(from_results.is_result, named)) or any(
             isinstance(entry, Listing) for entry in files
         ):
             with self._database.read() as session:
-                chosen = from_results.resolve(session, named)
+                chosen = from_results.resolve_picks(session, named)
             ids = tuple(sorted({file_id for file_id, _ in chosen.versions}))
             return replace(parsed, file_ids=ids, picks=chosen)
         if not named:
@@ -254,9 +256,9 @@ class Base:
                 raise UsageError("the list of files is empty")
             return parsed
         with self._database.read() as session:
-            ids = tuple(resolve(session, file) for file in dict.fromkeys(named))
+            ids = tuple(resolve_file_id(session, file) for file in dict.fromkeys(named))
             for file_id in ids if archived else ():
-                version(session, file_id)
+                get_version(session, file_id)
         return replace(parsed, file_ids=ids)
 
     def _narrow_selection(
@@ -274,11 +276,11 @@ class Base:
         from archive.query.search import strict
 
         with self._database.read() as session:
-            return strict.narrowed(session, wide)
+            return strict.drop_loose_matches(session, wide)
 
     def _public_tables(self) -> list[PublicTable]:
         """Return the SQL tables that the formats publish, once their views are up to date."""
         from archive.store.content import views
 
-        views.ensure(self._database, formats.public_tables())
+        views.update_views(self._database, formats.public_tables())
         return formats.public_tables()

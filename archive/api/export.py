@@ -7,8 +7,8 @@ import pathlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Unpack
 
-from archive.api.base import Base, Item
-from archive.api.options import Filters, list_changes, takes
+from archive.api.base import ArchiveBase, Item
+from archive.api.options import Filters, list_changes, takes_keywords
 from archive.errors import IncompleteError, UsageError
 from archive.model import filters as chosen
 from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("archive")
 
 
-def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
+def _collect_paths(results: Iterable[Written]) -> list[pathlib.Path]:
     """Return the paths that were written, and log the notes.
 
     Raise IncompleteError if any failed.
@@ -45,17 +45,17 @@ def _paths(results: Iterable[Written]) -> list[pathlib.Path]:
     return done
 
 
-class Writing(Base):
+class ExportMethods(ArchiveBase):
     def _advised(self, results: Iterable[Item], filters: chosen.Filters) -> Iterator[Item]:
         """Pass results on. If there are none, log why the filters may have matched nothing."""
 
         def why() -> str | None:
             with self._database.read() as session:
-                return no_match.advice(session, filters)
+                return no_match.explain_no_match(session, filters)
 
         return no_match.warn_if_empty(results, why)
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def iter_export(
         self,
         *files: Found,
@@ -70,27 +70,30 @@ class Writing(Base):
         """Run `export`, but write each file only when its result is asked for."""
         from archive.export import destinations, regenerate, selection
         from archive.export import repair as repairing
-        from archive.export.path_pattern import Layout
+        from archive.export.path_pattern import PathPattern
 
         if with_calibrations and version is not None:
             raise UsageError("give either --version or --with-calibrations")
-        filters, folders = self._selection(files, given), None if layout is None else Layout(layout)
-        destination = destinations.choose(
+        filters, folders = (
+            self._selection(files, given),
+            None if layout is None else PathPattern(layout),
+        )
+        destination = destinations.choose_destination(
             self._database, to, force=force, exact=not repair and not folders
         )
         if with_calibrations or folders:
             with self._database.read() as session:
                 choices = [filters]
                 if with_calibrations:
-                    filters, calibrations = selection.with_calibrations(session, filters)
+                    filters, calibrations = selection.add_calibration_filters(session, filters)
                     choices.append(calibrations)
                 if folders:
                     folders.prepare(session, choices)
-        export = repairing.export if repair else regenerate.export
+        export = repairing.export_repaired if repair else regenerate.export_files
         results = export(self._database, filters, destination, version, folders)
-        return self._advised(destinations.until_spoilt(results), filters)
+        return self._advised(destinations.stop_at_spoilt_zip(results), filters)
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def export(
         self,
         *files: Found,
@@ -112,7 +115,7 @@ class Writing(Base):
         with_calibrations: Also the darks, flats and biases that fit the lights.
         force: Replace files that exist and differ.
         """
-        return _paths(
+        return _collect_paths(
             self.iter_export(
                 *files,
                 to=to,
@@ -125,7 +128,7 @@ class Writing(Base):
             )
         )
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def iter_extract(
         self,
         *files: Found,
@@ -136,17 +139,17 @@ class Writing(Base):
     ) -> Iterator[Written]:
         """Run `extract`, but write each file only when its result is asked for."""
         from archive.export import destinations
-        from archive.export.extract import extract
-        from archive.sky.wavelengths import parse_range
+        from archive.export.extract import extract_files
+        from archive.sky.wavelengths import parse_wavelength_range
 
         with blame_option("--wavelength"):  # Here the range trims spectra, and selects nothing.
-            wavelengths = parse_range(given.pop("wavelength", None))
+            wavelengths = parse_wavelength_range(given.pop("wavelength", None))
         filters = self._selection(files, given)
-        destination = destinations.choose(self._database, to, force=force, exact=False)
-        results = extract(self._database, filters, destination, wavelengths, merge=merge)
-        return self._advised(destinations.until_spoilt(results), filters)
+        destination = destinations.choose_destination(self._database, to, force=force, exact=False)
+        results = extract_files(self._database, filters, destination, wavelengths, merge=merge)
+        return self._advised(destinations.stop_at_spoilt_zip(results), filters)
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def extract(
         self,
         *files: Found,
@@ -160,7 +163,7 @@ class Writing(Base):
         files, to, force: As for `export`.
         merge: Regroup the records of many files, where their format has a way.
         """
-        return _paths(self.iter_extract(*files, to=to, merge=merge, force=force, **given))
+        return _collect_paths(self.iter_extract(*files, to=to, merge=merge, force=force, **given))
 
     def download(
         self, file: FileRef, *, version: int | None = None, decompress: bool = False
@@ -173,9 +176,9 @@ class Writing(Base):
 
         with self._database.read() as session:
             found = self._version(session, file, version)
-        return download.prepare(self._database, found, decompress=decompress)
+        return download.prepare_download(self._database, found, decompress=decompress)
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def iter_edit(
         self,
         *files: Found,
@@ -194,12 +197,12 @@ class Writing(Base):
         """
         from archive.edit import command
 
-        asked = command.request(set, delete, cell, delete_rows, part)
+        asked = command.parse_edit_request(set, delete, cell, delete_rows, part)
         filters = (self._selection if asked.rows else self._narrow_selection)(files, given)
-        changes = command.edit(self._database, filters, asked, dry_run=dry_run)
+        changes = command.edit_files(self._database, filters, asked, dry_run=dry_run)
         return list_changes(Change, lambda: self._advised(changes, filters), sort)
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def edit(
         self,
         *files: Found,

@@ -7,14 +7,14 @@ import threading
 from collections.abc import Callable, Iterable
 from contextlib import closing
 
-from archive.api.base import Base, flatten
-from archive.ingest.options import Options
+from archive.api.base import ArchiveBase, flatten_arguments
+from archive.ingest.options import IngestOptions
 from archive.model.arguments import Path, Texts
 from archive.model.ingest_report import IngestReport, Outcome, Progress
 from archive.store.db.database import Database
 
 
-class Adding(Base):
+class IngestMethods(ArchiveBase):
     def init(self, *, arrays: Path | None = None, take_over: bool = False) -> None:
         """Make an empty archive. `ingest` does that too, with the arrays in the database.
 
@@ -23,9 +23,9 @@ class Adding(Base):
         take_over: Become the owner of the arrays, in place of another copy of this database. From
             then on, what is forgotten here is deleted even if that copy still lists it.
         """
-        from archive.ingest.crawl import create
+        from archive.ingest.crawl import init_archive
 
-        create(self._database, arrays, take_over=take_over)
+        init_archive(self._database, arrays, take_over=take_over)
 
     def ingest(
         self,
@@ -53,14 +53,14 @@ class Adding(Base):
         progress: Called with what became of each file.
         meter: Called with how much is done, and how much there is.
         """
-        from archive.ingest.crawl import crawl
-        from archive.ingest.include_exclude import Patterns
+        from archive.ingest.crawl import ingest_paths
+        from archive.ingest.include_exclude import PathPatterns
 
-        return crawl(
+        return ingest_paths(
             self._database,
-            flatten(paths),
-            Patterns(include, exclude),
-            Options(index_only, trust_compressed, reread, keep_others),
+            flatten_arguments(paths),
+            PathPatterns(include, exclude),
+            IngestOptions(index_only, trust_compressed, reread, keep_others),
             workers=workers,
             scheduler=scheduler,
             progress=progress,
@@ -87,16 +87,16 @@ class Adding(Base):
         poll: Use scans alone, as network shares need.
         include, exclude, trust_compressed, keep_others, progress: As for `ingest`.
         """
-        from archive.ingest.include_exclude import Patterns
+        from archive.ingest.include_exclude import PathPatterns
         from archive.ingest.watch import Watcher
 
         # The watcher gets its own connections, since stopping it ends every wait on them.
         own = Database(self._database.address)
         watcher = Watcher(
             own,
-            flatten(folders),
-            Patterns(include, exclude),
-            Options(trust_compressed=trust_compressed, keep_others=keep_others),
+            flatten_arguments(folders),
+            PathPatterns(include, exclude),
+            IngestOptions(trust_compressed=trust_compressed, keep_others=keep_others),
             settle=settle,
             rescan=rescan,
             poll=poll,
@@ -108,6 +108,6 @@ class Adding(Base):
     @staticmethod
     def examples(directory: Path) -> list[pathlib.Path]:
         """Write a small example of every format, and a night with calibration frames."""
-        from archive.examples import write_all
+        from archive.examples import write_examples
 
-        return write_all(pathlib.Path(directory).expanduser())
+        return write_examples(pathlib.Path(directory).expanduser())

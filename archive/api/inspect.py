@@ -8,14 +8,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 from archive import formats
-from archive.api.base import Base
-from archive.api.options import Limited, sortable, takes
+from archive.api.base import ArchiveBase
+from archive.api.options import Limited, takes_keywords, with_sorting
 from archive.model.arguments import FileRef, Files, PartRef, Path, Rows
 from archive.model.results import FileEntry, FileFinding
 from archive.present import listing
-from archive.present.listing import Listing, fields_of
-from archive.query.search.files import entry
-from archive.store.catalogue.files import resolve
+from archive.present.listing import Listing, get_result_fields
+from archive.query.search.files import get_file_entry
+from archive.store.catalogue.files import resolve_file_id
 
 if TYPE_CHECKING:
     import numpy as np
@@ -27,14 +27,16 @@ if TYPE_CHECKING:
     from archive.model.status import ArchiveStatus, Coverage, FileDetails
 
 
-class Looking(Base):
+class InspectMethods(ArchiveBase):
     @contextmanager
     def _document(self, file: FileRef, version: int | None = None) -> Iterator[Document]:
         from archive.query import documents
 
         self._warn_of_missing_packages()
         with self._database.read() as session:
-            with documents.opened(session, self._version(session, file, version)) as document:
+            with documents.open_document(
+                session, self._version(session, file, version)
+            ) as document:
                 yield document
 
     def status(self, *, brief: bool = False) -> ArchiveStatus:
@@ -46,19 +48,19 @@ class Looking(Base):
 
         self._warn_of_missing_packages()
         with self._database.read() as session:
-            return status.status(self._database, session, self._hidden_kinds, brief=brief)
+            return status.describe_archive(self._database, session, self._hidden_kinds, brief=brief)
 
     def coverage(self) -> Coverage:
         """Count the observations across the sky and on each day, and list the latest files."""
-        from archive.query.reports.coverage import coverage
+        from archive.query.reports.coverage import compute_coverage
 
         with self._database.read() as session:
-            return coverage(session, self._hidden_kinds)
+            return compute_coverage(session, self._hidden_kinds)
 
     def entry(self, file_id: int) -> FileEntry:
         """Return the file with this id. Unlike elsewhere, the number is never tried as a name."""
         with self._database.read() as session:
-            found = entry(session, int(file_id))
+            found = get_file_entry(session, int(file_id))
         self._check_shown(found.id, found.kind)
         return found
 
@@ -70,7 +72,7 @@ class Looking(Base):
         from archive.query.reports import status
 
         with self._database.read() as session:
-            shown = status.file(session, resolve(session, file))
+            shown = status.describe_file(session, resolve_file_id(session, file))
         self._check_shown(shown["id"], shown["kind"])
         if shown["version"] is None and part is None:
             return shown
@@ -89,7 +91,7 @@ class Looking(Base):
         from archive.query import documents
 
         with self._document(file, version) as document:
-            return astropy_header.to_astropy(documents.find_part(document, part).cards)
+            return astropy_header.to_astropy_header(documents.find_part(document, part).cards)
 
     def table(
         self, file: FileRef, part: PartRef = None, rows: Rows = None, *, version: int | None = None
@@ -101,7 +103,7 @@ class Looking(Base):
         from archive.query import documents
 
         with self._document(file, version) as document:
-            return documents.table(document, part, rows)
+            return documents.read_table(document, part, rows)
 
     def array(
         self, file: FileRef, part: PartRef = None, rows: Rows = None, *, version: int | None = None
@@ -113,12 +115,12 @@ class Looking(Base):
         from archive.query import documents
 
         with self._document(file, version) as document:
-            return documents.array(document, part, rows)
+            return documents.read_array(document, part, rows)
 
     def preview(self, file: FileRef, *, version: int | None = None) -> Preview | None:
         """Return what a file's picture should show, as one of the previews in `archive.plugin`."""
         with self._document(file, version) as document:
-            return formats.of(document).preview(document)
+            return formats.format_of(document).preview(document)
 
     def has_preview(self, file: FileRef, *, version: int | None = None) -> bool:
         """Return whether to expect a preview.
@@ -126,19 +128,23 @@ class Looking(Base):
         This reads headers, and at most a sample of the data.
         """
         with self._document(file, version) as document:
-            known = formats.find(document.kind)
+            known = formats.find_format(document.kind)
             return known is not None and known.has_preview(document)
 
-    @takes(Limited)
-    @sortable
+    @takes_keywords(Limited)
+    @with_sorting
     def iter_validate(self, *files: Files, **given: Unpack[Limited]) -> Listing[FileFinding]:
         """Yield the ways in which files depart from their specifications."""
         from archive.query.reports import validate
 
-        find = partial(validate.findings, filters=self._selection(files, given, archived=False))
-        return listing.of(fields_of(FileFinding), self._rows(find, given.get("limit")))
+        find = partial(
+            validate.validate_files, filters=self._selection(files, given, archived=False)
+        )
+        return listing.build_listing(
+            get_result_fields(FileFinding), self._rows(find, given.get("limit"))
+        )
 
-    @takes(Limited)
+    @takes_keywords(Limited)
     def validate(
         self,
         *files: Files,

@@ -8,13 +8,13 @@ from contextlib import closing
 from typing import TYPE_CHECKING, Unpack
 
 from archive import formats
-from archive.api.base import Base, flatten
-from archive.api.options import Filters, list_changes, sortable, takes
+from archive.api.base import ArchiveBase, flatten_arguments
+from archive.api.options import Filters, list_changes, takes_keywords, with_sorting
 from archive.errors import DatabaseError, NotFoundError, UsageError
 from archive.model.arguments import FileRef, Files, Path, Texts
 from archive.model.results import Forgotten, Problem
 from archive.present import listing
-from archive.present.listing import Listing, fields_of
+from archive.present.listing import Listing, get_result_fields
 from archive.store.db.database import Database
 
 if TYPE_CHECKING:
@@ -24,20 +24,20 @@ if TYPE_CHECKING:
 log = logging.getLogger("archive")
 
 
-def _upgrade(database: Database) -> bool:
-    from archive.ingest.reindex import renew_outdated
-    from archive.store.chunks.configure import for_writing
+def _upgrade_database(database: Database) -> bool:
+    from archive.ingest.reindex import reindex_outdated
+    from archive.store.chunks.configure import open_writable_chunk_store
     from archive.store.maintain import upgrade
 
-    if migrated := upgrade.upgrade(database, formats.public_tables()):
+    if migrated := upgrade.upgrade_database(database, formats.public_tables()):
         try:
-            for_writing(database)  # It claims arrays that have no owner yet.
+            open_writable_chunk_store(database)  # It claims arrays that have no owner yet.
         except DatabaseError as error:
             log.warning("%s", error)
-    return bool(renew_outdated(database)) or migrated
+    return bool(reindex_outdated(database)) or migrated
 
 
-class Keeping(Base):
+class MaintenanceMethods(ArchiveBase):
     def _on_disk(self, file: FileRef) -> bytes | None:
         """Return the full path of a file on disk, which must not be taken for an archived name."""
         if not (isinstance(file, str | os.PathLike) and os.path.isfile(os.path.expanduser(file))):
@@ -45,8 +45,8 @@ class Keeping(Base):
         folder, name = os.path.split(os.path.abspath(os.fsencode(os.path.expanduser(file))))
         return os.path.join(os.path.realpath(folder), name)
 
-    @takes(Filters)
-    @sortable
+    @takes_keywords(Filters)
+    @with_sorting
     def iter_verify(
         self,
         *files: Files,
@@ -61,7 +61,7 @@ class Keeping(Base):
         from archive.maintain import verify_versions
 
         named, folders, paths = [], [], []
-        for file in flatten(files):
+        for file in flatten_arguments(files):
             if isinstance(file, str | os.PathLike) and os.path.isdir(
                 path := os.path.expanduser(file)
             ):
@@ -72,18 +72,20 @@ class Keeping(Base):
                 named.append(file)
         filters = self._selection(named if folders or paths else files, given, archived=False)
         scope, share = (
-            maintain_verify.Scope(filters, folders, paths),
-            verify_versions.parse_share(sample),
+            maintain_verify.VerifyScope(filters, folders, paths),
+            verify_versions.parse_sample_share(sample),
         )
         if heal_from is not None and not os.fspath(heal_from):
             raise UsageError("--heal-from needs a copy of the archive")
         copy = None if heal_from is None else Database(heal_from)
-        problems = maintain_verify.verify(
+        problems = maintain_verify.verify_archive(
             self._database, scope, share, originals=originals, copy=copy
         )
-        return listing.of(fields_of(Problem, "path", "version", "problem", "state"), problems)
+        return listing.build_listing(
+            get_result_fields(Problem, "path", "version", "problem", "state"), problems
+        )
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def verify(
         self,
         *files: Files,
@@ -110,7 +112,7 @@ class Keeping(Base):
             output,
         )
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def iter_forget(
         self,
         *files: Files,
@@ -129,11 +131,11 @@ class Keeping(Base):
                 if yes:
                     forget.finish_interrupted(self._database)
                 raise
-            return forget.forget(self._database, filters, old_only=old_versions, yes=yes)
+            return forget.forget_versions(self._database, filters, old_only=old_versions, yes=yes)
 
         return list_changes(Forgotten, delete_versions, sort)
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def forget(
         self,
         *files: Files,
@@ -176,27 +178,27 @@ class Keeping(Base):
         prune: Delete what was forgotten, even if that is over half of the copy's files.
         """
         from archive.maintain import backup
-        from archive.maintain.backup_update import Deletion
+        from archive.maintain.backup_update import DeletionPolicy
 
         if not os.fspath(target):
             raise UsageError("the copy needs a target")
         if keep_forgotten and prune:
             raise UsageError("--keep-forgotten and --prune contradict each other; give only one")
-        deletion = Deletion.ALWAYS if prune else Deletion.UNLESS_MOST
+        deletion = DeletionPolicy.ALWAYS if prune else DeletionPolicy.UNLESS_MOST
         if keep_forgotten:
-            deletion = Deletion.NEVER
+            deletion = DeletionPolicy.NEVER
         with closing(Database(target)) as copy:
             if backup.is_backup_of_earlier_release(self._database, copy):
                 log.info("Upgrading %s, which an earlier release made.", copy.name)
-                _upgrade(copy)
-            backup.copy(self._database, copy, arrays, deletion)
+                _upgrade_database(copy)
+            backup.copy_archive(self._database, copy, arrays, deletion)
 
     def reindex(self) -> int:
         """Rebuild the observations from the stored rows. Returns the number of distinct files."""
-        from archive.ingest.reindex import reindex
+        from archive.ingest.reindex import reindex_archive
 
-        return reindex(self._database)
+        return reindex_archive(self._database)
 
     def upgrade(self) -> bool:
         """Migrate an archive of an older release, or finish that. Returns whether it had to."""
-        return _upgrade(self._database)
+        return _upgrade_database(self._database)

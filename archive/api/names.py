@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal, overload
 
-from archive.api.base import Base, flatten
-from archive.api.options import sortable
+from archive.api.base import ArchiveBase, flatten_arguments
+from archive.api.options import with_sorting
 from archive.errors import UsageError
 from archive.model.arguments import Position, Targets, Texts
 from archive.model.results import KnownObject
 from archive.present import listing
-from archive.present.listing import Listing, fields_of
+from archive.present.listing import Listing, get_result_fields
 from archive.query.names import synonyms
 from archive.query.search import no_match
 from archive.store.catalogue import alias_checksum
@@ -22,19 +22,21 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
-def _known_objects(session: Session) -> Iterator[KnownObject]:
-    for entry in aliases.every(session):
+def _list_known_objects(session: Session) -> Iterator[KnownObject]:
+    for entry in aliases.stream_objects(session):
         ra, dec = entry.position or (None, None)
         yield KnownObject(" | ".join(entry.names), ra, dec)
 
 
-class Naming(Base):
-    @sortable
+class NameMethods(ArchiveBase):
+    @with_sorting
     def iter_names(
         self, *, limit: int | None = None, sort: Texts | None = None
     ) -> Listing[KnownObject]:
         """Yield the objects that have aliases or a position."""
-        return listing.of(fields_of(KnownObject), self._rows(_known_objects, limit))
+        return listing.build_listing(
+            get_result_fields(KnownObject), self._rows(_list_known_objects, limit)
+        )
 
     @overload
     def names(self, action: Literal["list"]) -> Table: ...
@@ -69,15 +71,19 @@ class Naming(Base):
         if action == "list":
             return self.iter_names().to_table()
         if action == "import" and len(arguments) == 1:
-            entries = target_lists.read(arguments[0], encoding, named=True)
+            entries = target_lists.read_targets(arguments[0], encoding, named=True)
         elif action in ("add", "remove"):
-            entries = [target_lists.typed(flatten(arguments), position, alone=action == "remove")]
+            entries = [
+                target_lists.parse_typed_target(
+                    flatten_arguments(arguments), position, alone=action == "remove"
+                )
+            ]
         else:
             raise UsageError("names takes add, remove or list, or import with one table")
-        with self._database.write(alone=True) as session, alias_checksum.changing(session):
+        with self._database.write(alone=True) as session, alias_checksum.change_aliases(session):
             if action != "remove":
-                return aliases.add(session, entries)
-            aliases.remove(session, entries[0].names)
+                return aliases.add_aliases(session, entries)
+            aliases.remove_aliases(session, entries[0].names)
             return len(entries[0].names)
 
     def aliases(self, name: str, *, built_in: bool = False) -> list[str]:
@@ -87,9 +93,9 @@ class Naming(Base):
         """
         with self._database.read() as session:
             further = synonyms.Synonyms(session).further(name) if built_in else []
-            return list(dict.fromkeys([*aliases.of(session, name), *further]))
+            return list(dict.fromkeys([*aliases.list_other_names(session, name), *further]))
 
     def suggest(self, name: str) -> str | None:
         """Return a sentence with names that are close to one that the archive lacks, or None."""
         with self._database.read() as session:
-            return no_match.suggestion(session, [name])
+            return no_match.suggest_names(session, [name])

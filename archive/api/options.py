@@ -3,7 +3,7 @@
 The filters are declared in `query/filters/registry.py`, and are passed on from here.
 """
 
-# `takes` reads the annotations, so `from __future__ import annotations` is left out.
+# `takes_keywords` reads the annotations, so `from __future__ import annotations` is left out.
 
 import functools
 import inspect
@@ -15,8 +15,8 @@ from archive.errors import IncompleteError, UsageError
 from archive.model.arguments import Path, Position, Texts
 from archive.model.filters import Filter
 from archive.present import listing
-from archive.present.listing import Listing, Row, fields_of
-from archive.query.filters.parse import words
+from archive.present.listing import Listing, Row, get_result_fields
+from archive.query.filters.parse import split_words
 from archive.query.filters.registry import Filters as Filters
 
 Method = TypeVar("Method", bound=Callable[..., object])
@@ -45,17 +45,17 @@ class CurveKeywords(PlotKeywords, total=False):
     quantity: Annotated[str | None, "'magnitude', 'flux', or a column such as 'SAP_FLUX'."]
 
 
-def sortable(method: Method) -> Method:
+def with_sorting(method: Method) -> Method:
     """Decorate a method that returns a listing, so that it sorts all rows before its limit."""
 
     @functools.wraps(method)
     def sorted_first(*arguments: object, **given: Any) -> object:
-        if not (columns := words(given.pop("sort", None))):
+        if not (columns := split_words(given.pop("sort", None))):
             return method(*arguments, **given)
-        from archive.present.sort import ordered
+        from archive.present.sort import sort_listing
 
         check_limit(limit := given.pop("limit", None))
-        return ordered(cast(Listing, method(*arguments, **given)), columns, limit)
+        return sort_listing(cast(Listing, method(*arguments, **given)), columns, limit)
 
     return cast(Method, sorted_first)
 
@@ -68,13 +68,13 @@ def list_changes(
     A wrong `sort` is refused before `make_changes` is called. If some files fail, the changes of
     the others are listed before IncompleteError is raised.
     """
-    fields, columns = fields_of(row_type), words(sort)
+    fields, columns = get_result_fields(row_type), split_words(sort)
     if not columns:
-        return listing.of(fields, make_changes())
-    from archive.present.sort import ordered
+        return listing.build_listing(fields, make_changes())
+    from archive.present.sort import sort_listing
 
     done: list[Row] = []
-    in_order = ordered(listing.of(fields, done), columns, None)
+    in_order = sort_listing(listing.build_listing(fields, done), columns, None)
     changes = make_changes()
 
     def sort_when_done() -> Iterator[Row]:
@@ -89,11 +89,11 @@ def list_changes(
     return in_order.with_rows(sort_when_done())
 
 
-def _describe(meaning: str | Filter) -> str:
+def _describe_keyword(meaning: str | Filter) -> str:
     return meaning if isinstance(meaning, str) else meaning.python_help or meaning.help
 
 
-def takes(keywords: type) -> Callable[[Method], Method]:
+def takes_keywords(keywords: type) -> Callable[[Method], Method]:
     """Decorate a method that has `**given: Unpack[keywords]`.
 
     The method then refuses other keywords, and `help` and notebooks show each of these.
@@ -103,7 +103,9 @@ def takes(keywords: type) -> Callable[[Method], Method]:
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
         for name, (hint, _) in declared.items()
     ]
-    meanings = "\n".join(f"{name}: {_describe(meaning)}" for name, (_, meaning) in declared.items())
+    meanings = "\n".join(
+        f"{name}: {_describe_keyword(meaning)}" for name, (_, meaning) in declared.items()
+    )
 
     def spell_out(method: Method) -> Method:
         signature = inspect.signature(method)

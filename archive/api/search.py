@@ -8,19 +8,26 @@ from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Unpack
 
-from archive.api.base import Base, Item, check_limit
-from archive.api.options import CurveKeywords, FileKeywords, Filters, PlotKeywords, sortable, takes
+from archive.api.base import ArchiveBase, Item, check_limit
+from archive.api.options import (
+    CurveKeywords,
+    FileKeywords,
+    Filters,
+    PlotKeywords,
+    takes_keywords,
+    with_sorting,
+)
 from archive.errors import UsageError
 from archive.model import filters as chosen
 from archive.model.arguments import Found, Path, Texts
 from archive.model.columns import FILE_LAYOUT, KEYWORDS, SEARCH_LAYOUT, ResultLayout
 from archive.model.results import CurvePoint, FileEntry, Hit, Match
 from archive.present import listing
-from archive.present.listing import Field, Listing, fields_of
-from archive.query.filters.parse import keywords, words
-from archive.query.names.resolve import neighbours
+from archive.present.listing import Field, Listing, get_result_fields
+from archive.query.filters.parse import parse_keywords, split_words
+from archive.query.names.resolve import describe_neighbours
 from archive.query.search import no_match
-from archive.query.search.files import entries, hits
+from archive.query.search.files import find_files, find_hits
 from archive.query.search.observations import choose_text_fold
 from archive.store.db.session import Session
 
@@ -38,10 +45,10 @@ def _choose_fields(
     row_type: type, layout: ResultLayout, unused: Container[str] = ()
 ) -> list[Field]:
     """Return the fields of a listing, with one named `keywords` in the place of --columns."""
-    return [*fields_of(row_type, *(name for name in layout.listed if name not in unused))]
+    return [*get_result_fields(row_type, *(name for name in layout.listed if name not in unused))]
 
 
-class Searching(Base):
+class SearchMethods(ArchiveBase):
     def _matches(
         self,
         fields: Sequence[Field],
@@ -50,33 +57,33 @@ class Searching(Base):
         given: FileKeywords,
     ) -> Listing[Match]:
         """List what `find` yields, with the header keywords that `columns` asks for."""
-        wanted = keywords(given.get("columns"))
+        wanted = parse_keywords(given.get("columns"))
 
         def read(session: Session) -> Iterator[Match]:
             # This takes longer than the search, so a program pays for it only if it listens.
             if filters.names and hints.isEnabledFor(logging.INFO):
-                if hint := neighbours(session, filters):
+                if hint := describe_neighbours(session, filters):
                     hints.info("%s", hint)
-            found = no_match.advised(session, find(session), filters)
+            found = no_match.advise_if_empty(session, find(session), filters)
             if not wanted:
                 return found
             from archive.query.search import extra_columns
 
-            return extra_columns.with_keywords(session, found, wanted)
+            return extra_columns.add_keywords(session, found, wanted)
 
         place = [field.name for field in fields].index(KEYWORDS.name)
         rows = self._rows(read, given.get("limit"))
-        return listing.with_keywords(fields[:place], wanted, fields[place + 1 :], rows)
+        return listing.build_keyword_listing(fields[:place], wanted, fields[place + 1 :], rows)
 
-    @takes(FileKeywords)
-    @sortable
+    @takes_keywords(FileKeywords)
+    @with_sorting
     def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
         """Yield the matching files, in order of path."""
         filters = self._selection((), given)
-        find = partial(entries, filters=filters, limit=given.get("limit"))
+        find = partial(find_files, filters=filters, limit=given.get("limit"))
         return self._matches(_choose_fields(FileEntry, FILE_LAYOUT), find, filters, given)
 
-    @takes(FileKeywords)
+    @takes_keywords(FileKeywords)
     def files(
         self,
         *,
@@ -87,12 +94,12 @@ class Searching(Base):
         """List the matching files, in order of path."""
         return self._table(lambda: self.iter_files(**given), format, output)
 
-    @takes(FileKeywords)
-    @sortable
+    @takes_keywords(FileKeywords)
+    @with_sorting
     def iter_search(self, *files: Found, **given: Unpack[FileKeywords]) -> Listing[Hit]:
         """Yield the matching observations, in order of time."""
         filters = self._selection(files, given, archived=False)
-        find = partial(hits, filters=filters, limit=given.get("limit"))
+        find = partial(find_hits, filters=filters, limit=given.get("limit"))
         unused = (
             ["target", "target_row"] if filters.cone else ["target", "target_row", "separation"]
         )
@@ -107,7 +114,7 @@ class Searching(Base):
         ]
         return self._matches(fields, find, filters, given)
 
-    @takes(FileKeywords)
+    @takes_keywords(FileKeywords)
     def search(
         self,
         *files: Found,
@@ -118,7 +125,7 @@ class Searching(Base):
         """List the matching observations, in order of time."""
         return self._table(lambda: self.iter_search(*files, **given), format, output)
 
-    @takes(Filters)
+    @takes_keywords(Filters)
     def browse(
         self,
         *,
@@ -138,9 +145,9 @@ class Searching(Base):
         if offset < 0 or limit < 0:
             raise UsageError("the offset and the limit must be 0 or more")
         filters = self._selection((), given)
-        order = page_order.parse_sort(words(sort), filters)
+        order = page_order.parse_sort(split_words(sort), filters)
         with self._database.read() as session:
-            return pages.page(session, filters, order, slice(offset, offset + limit))
+            return pages.find_page(session, filters, order, slice(offset, offset + limit))
 
     def _explaining(
         self,
@@ -160,13 +167,13 @@ class Searching(Base):
                 log.warning("%s", reason)
                 made.is_explained = True
             else:
-                yield from no_match.advised(session, (), filters)
+                yield from no_match.advise_if_empty(session, (), filters)
 
         made = shape.with_rows(self._rows(read, limit))
         return made
 
-    @takes(CurveKeywords)
-    @sortable
+    @takes_keywords(CurveKeywords)
+    @with_sorting
     def iter_lightcurve(self, *files: Found, **given: Unpack[CurveKeywords]) -> Listing[CurvePoint]:
         """Yield one object's brightness, in order of time. All points are held, to sort them."""
         from archive.present import curves
@@ -176,18 +183,21 @@ class Searching(Base):
         filters = self._selection(files, given)
         with self._database.read() as session:
             choices = map(given.get, ("star", "aperture", "comparison", "quantity"))
-            asked = lightcurves.request(session, *choices)
-            points = lightcurves.points(session, filters, asked)
+            asked = lightcurves.parse_curve_request(session, *choices)
+            points = lightcurves.find_curve_points(session, filters, asked)
         if plot is not None:
             from archive.present import curve_plots
 
             self._save_plot(
-                curve_plots.lightcurve(points, filters.title() or curves.title(points)), plot
+                curve_plots.plot_light_curve(
+                    points, filters.title() or curves.choose_curve_title(points)
+                ),
+                plot,
             )
-        shape = listing.of(curves.fields(points), points[:0])
+        shape = listing.build_listing(curves.choose_curve_fields(points), points[:0])
         return self._explaining(shape, lambda _: points, filters, "light curve", given.get("limit"))
 
-    @takes(CurveKeywords)
+    @takes_keywords(CurveKeywords)
     def lightcurve(
         self,
         *files: Found,
@@ -201,29 +211,31 @@ class Searching(Base):
         """
         return self._table(lambda: self.iter_lightcurve(*files, **given), format, output)
 
-    @takes(PlotKeywords)
-    @sortable
+    @takes_keywords(PlotKeywords)
+    @with_sorting
     def iter_spectra(self, *files: Found, **given: Unpack[PlotKeywords]) -> Listing[SpectrumHit]:
         """Yield each channel of each matching spectrum, in order of path.
 
         The limit counts all the arms or orders of a target as one.
         """
-        from archive.present.spectra import summary
+        from archive.present.spectra import list_spectra
         from archive.query.products import spectra
 
         self._check_output(plot := given.get("plot"))
         filters, limit = self._selection(files, given), given.get("limit")
         check_limit(limit)
-        find = partial(spectra.find, filters=filters, limit=limit)
+        find = partial(spectra.find_spectra, filters=filters, limit=limit)
         if plot is not None:
             from archive.present import spectrum_plots
 
-            with summary(self._rows(partial(find, quiet=True), None)) as drawn:
-                figure = spectrum_plots.spectra(drawn, filters.title())
+            with list_spectra(self._rows(partial(find, quiet=True), None)) as drawn:
+                figure = spectrum_plots.plot_spectra(drawn, filters.title())
             self._save_plot(figure, plot)
-        return self._explaining(summary(()), find, filters, "spectrum", 0 if limit == 0 else None)
+        return self._explaining(
+            list_spectra(()), find, filters, "spectrum", 0 if limit == 0 else None
+        )
 
-    @takes(PlotKeywords)
+    @takes_keywords(PlotKeywords)
     def spectra(
         self,
         *files: Found,
@@ -242,5 +254,5 @@ class Searching(Base):
         self._check_output(output)
         found = list(self.iter_spectra(*files, **given))
         if format or output:
-            self.write_rows(spectra.samples(found), format=format, output=output)
-        return spectra.to_table(found)
+            self.write_rows(spectra.list_samples(found), format=format, output=output)
+        return spectra.make_spectra_table(found)

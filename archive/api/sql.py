@@ -8,19 +8,19 @@ from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from archive.api.base import Base, check_limit, server_extra_needed
-from archive.api.options import sortable
+from archive.api.base import ArchiveBase, build_server_extra_error, check_limit
+from archive.api.options import with_sorting
 from archive.model import vo
 from archive.model.arguments import Path, Texts
-from archive.model.results import Cell, SqlName, plain
+from archive.model.results import Cell, SqlName, to_plain_cell
 from archive.present import listing
-from archive.present.listing import Field, Listing, fields_of
+from archive.present.listing import Field, Listing, get_result_fields
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def _make_distinct(names: Sequence[str]) -> list[str]:
     """Return the names of columns, with underscores added to any that repeats an earlier one."""
     found: list[str] = []
     for name in names:
@@ -30,16 +30,16 @@ def _distinct(names: Sequence[str]) -> list[str]:
     return found
 
 
-class Querying(Base):
-    @sortable
+class SqlMethods(ArchiveBase):
+    @with_sorting
     def iter_tables(
         self, *, limit: int | None = None, sort: Texts | None = None
     ) -> Listing[SqlName]:
         """Yield the tables that `sql` can query."""
         from archive.query.reports import sql_tables
 
-        find = partial(sql_tables.every, public=self._public_tables())
-        return listing.of(fields_of(SqlName), self._rows(find, limit))
+        find = partial(sql_tables.list_sql_tables, public=self._public_tables())
+        return listing.build_listing(get_result_fields(SqlName), self._rows(find, limit))
 
     def tables(
         self,
@@ -52,7 +52,7 @@ class Querying(Base):
         """List the tables that `sql` can query."""
         return self._table(lambda: self.iter_tables(limit=limit, sort=sort), format, output)
 
-    @sortable
+    @with_sorting
     def iter_sql(
         self, query: str, *, limit: int | None = None, sort: Texts | None = None
     ) -> Listing[dict[str, Cell]]:
@@ -64,11 +64,11 @@ class Querying(Base):
         names: list[str] = []
 
         def stream() -> Iterator[dict[str, Cell]]:
-            with user_sql.run(self._database, query) as (given, rows):
-                names.extend(_distinct(given))
+            with user_sql.run_user_query(self._database, query) as (given, rows):
+                names.extend(_make_distinct(given))
                 yield {}  # This first step runs the query, so that the names are known.
                 for row in islice(rows, limit):
-                    yield dict(zip(names, map(plain, row), strict=True))
+                    yield dict(zip(names, map(to_plain_cell, row), strict=True))
 
         rows = stream()
         next(rows)
@@ -86,12 +86,12 @@ class Querying(Base):
         """Run one read-only query, and return its rows."""
         return self._table(lambda: self.iter_sql(query, limit=limit, sort=sort), format, output)
 
-    def adql_tables(self) -> list[vo.Table]:
+    def adql_tables(self) -> list[vo.TapTable]:
         """Return the tables that `adql` can query, with the type, unit and UCD of each column."""
         from archive.query.adql import tables
 
         with self._database.read() as session:
-            return tables.Published(session, tables.Service()).tables
+            return tables.PublishedTables(session, tables.ServiceSettings()).tables
 
     def adql(
         self,
@@ -100,8 +100,8 @@ class Querying(Base):
         limit: int | None = None,
         base_url: str = "/",
         authority: str | None = None,
-        uploads: Mapping[str, vo.Answer] | None = None,
-    ) -> AbstractContextManager[vo.Answer]:
+        uploads: Mapping[str, vo.ResultTable] | None = None,
+    ) -> AbstractContextManager[vo.ResultTable]:
         """Run one ADQL query as TAP does: `with sky.adql(query) as (columns, rows): ...`
 
         limit: At most this many rows.
@@ -111,11 +111,13 @@ class Querying(Base):
         """
         try:
             from archive.query.adql import tables
-            from archive.query.adql.execute import run
+            from archive.query.adql.execute import run_adql
         except ImportError as error:
-            raise server_extra_needed("ADQL", error) from None
+            raise build_server_extra_error("ADQL", error) from None
         check_limit(limit)
         if not self._database.read_only:
             self._public_tables()
-        service = tables.Service(base_url, vo.resource(authority), self._hidden_kinds)
-        return run(self._database, query, service, uploads, limit)
+        service = tables.ServiceSettings(
+            base_url, vo.ivoa_resource_id(authority), self._hidden_kinds
+        )
+        return run_adql(self._database, query, service, uploads, limit)

@@ -5,25 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Unpack
 
-from archive.api.base import Base
-from archive.api.options import Limited, sortable, takes
+from archive.api.base import ArchiveBase
+from archive.api.options import Limited, takes_keywords, with_sorting
 from archive.model.arguments import Found, Path, Texts
 from archive.model.results import Calibration, Total
 from archive.present import listing
-from archive.present.listing import Field, Listing, fields_of
-from archive.query.filters.parse import words
+from archive.present.listing import Field, Listing, get_result_fields
+from archive.query.filters.parse import split_words
 from archive.query.search import no_match
 from archive.store.db.session import Session
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_USUAL_GROUPS = ("object", "band")
+_DEFAULT_GROUPS = ("object", "band")
 
 
-class Reckoning(Base):
-    @takes(Limited)
-    @sortable
+class SummaryMethods(ArchiveBase):
+    @takes_keywords(Limited)
+    @with_sorting
     def iter_summary(
         self, *files: Found, by: Texts | None = None, **given: Unpack[Limited]
     ) -> Listing[Total]:
@@ -31,24 +31,30 @@ class Reckoning(Base):
         from archive.query.reports import group_keys, summary
 
         groups = list(
-            dict.fromkeys(map(group_keys.parse, words(_USUAL_GROUPS if by is None else by)))
+            dict.fromkeys(
+                map(group_keys.parse_facet, split_words(_DEFAULT_GROUPS if by is None else by))
+            )
         )
         filters = self._selection(files, given)
 
         def read(session: Session) -> Iterator[Total]:
-            group_keys.check(session, groups)
-            return no_match.advised(session, summary.totals(session, filters, groups), filters)
+            group_keys.check_facets(session, groups)
+            return no_match.advise_if_empty(
+                session, summary.compute_totals(session, filters, groups), filters
+            )
 
-        fields = [Field(name, "text" if name in group_keys.FIELDS else "any") for name in groups]
-        fields += fields_of(Total, "files", "observations")
-        fields += [field._replace(in_hours=True) for field in fields_of(Total, "exposure")]
+        fields = [
+            Field(name, "text" if name in group_keys.GROUP_FIELDS else "any") for name in groups
+        ]
+        fields += get_result_fields(Total, "files", "observations")
+        fields += [field._replace(in_hours=True) for field in get_result_fields(Total, "exposure")]
         return Listing(
             fields,
             self._rows(read, given.get("limit")),
             lambda row: (*row.group.values(), row.files, row.observations, row.exposure),
         ).asking_for([*groups, "exposure"])
 
-    @takes(Limited)
+    @takes_keywords(Limited)
     def summary(
         self,
         *files: Found,
@@ -67,17 +73,21 @@ class Reckoning(Base):
         """
         return self._table(lambda: self.iter_summary(*files, by=by, **given), format, output)
 
-    @takes(Limited)
-    @sortable
+    @takes_keywords(Limited)
+    @with_sorting
     def iter_calibrations(self, *files: Found, **given: Unpack[Limited]) -> Listing[Calibration]:
         """Yield the files of `calibrations`."""
         from archive.query.products import calibrations
 
         filters = self._selection(files, given)
-        found = self._rows(lambda session: calibrations.find(session, filters), given.get("limit"))
-        return listing.of(fields_of(Calibration, "id", "path", "type", "lights"), found)
+        found = self._rows(
+            lambda session: calibrations.find_calibrations(session, filters), given.get("limit")
+        )
+        return listing.build_listing(
+            get_result_fields(Calibration, "id", "path", "type", "lights"), found
+        )
 
-    @takes(Limited)
+    @takes_keywords(Limited)
     def calibrations(
         self,
         *files: Found,

@@ -16,7 +16,7 @@ import typer
 from archive import Archive, ArchiveError, Filters, IncompleteError, Listing, UsageError, Written
 from archive.model.filters import read_declarations, to_flag
 from archive.present import listing, output, terminal
-from archive.present.listing import Row, fields_of
+from archive.present.listing import Row, get_result_fields
 
 app = typer.Typer(
     help="Skyledger stores astronomy files in a database, searches them by object, time and "
@@ -43,10 +43,10 @@ Json = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="ta
 
 _DECLARATIONS = read_declarations(Filters)
 # These are taken as lists only to refuse a second value, which would silently replace the first.
-_SINGLE = {name for name, declared in _DECLARATIONS.items() if declared.takes == "one"}
+_SINGLE_VALUED = {name for name, declared in _DECLARATIONS.items() if declared.takes == "one"}
 
 
-def _option(name: str, metavar: str | None, help: str, kind: Any = str) -> inspect.Parameter:
+def _build_option(name: str, metavar: str | None, help: str, kind: Any = str) -> inspect.Parameter:
     option = typer.Option(to_flag(name), metavar=metavar, help=help)
     return inspect.Parameter(
         name,
@@ -56,16 +56,20 @@ def _option(name: str, metavar: str | None, help: str, kind: Any = str) -> inspe
     )
 
 
-_DB = _option("db", "PATH|URL", "The archive. Default: $ARCHIVE_DB, or else archive.db.")
+_DB = _build_option("db", "PATH|URL", "The archive. Default: $ARCHIVE_DB, or else archive.db.")
 FILTERS = tuple(
-    _option(name, declared.metavar, declared.help, bool if declared.takes == "flag" else list[str])
+    _build_option(
+        name, declared.metavar, declared.help, bool if declared.takes == "flag" else list[str]
+    )
     for name, declared in _DECLARATIONS.items()
 )
 LISTING = (
-    _option("format", "FORMAT", f"The output format: {', '.join(output.FORMATS)}."),
-    _option("output", "FILE", "Write the list to this file. Its suffix sets the default format."),
-    _option("limit", "N", "At most this many rows.", int),
-    _option(
+    _build_option("format", "FORMAT", f"The output format: {', '.join(output.FORMATS)}."),
+    _build_option(
+        "output", "FILE", "Write the list to this file. Its suffix sets the default format."
+    ),
+    _build_option("limit", "N", "At most this many rows.", int),
+    _build_option(
         "sort",
         "COLUMN",
         "Sort by these columns, as in band,-exposure. A minus reverses the order.",
@@ -81,7 +85,7 @@ class Order(TypedDict):
     sort: list[str] | None
 
 
-class Shown(NamedTuple):
+class ListingOptions(NamedTuple):
     """These are the values of the options in LISTING."""
 
     format: str | None = None
@@ -94,11 +98,11 @@ class Shown(NamedTuple):
         return Order(limit=self.limit, sort=self.sort)
 
 
-def _is_own(parameter: inspect.Parameter) -> bool:
+def _is_own_parameter(parameter: inspect.Parameter) -> bool:
     return parameter.kind != parameter.VAR_KEYWORD and parameter.name != "shown"
 
 
-def command(
+def register_command(
     *shared: inspect.Parameter, group: typer.Typer = app, name: str | None = None
 ) -> Callable:
     """Register a function as a command, with these shared options besides its own.
@@ -113,12 +117,14 @@ def command(
             for parameter in shared:
                 if options[parameter.name] in (None, []):
                     del options[parameter.name]
-                elif parameter.name in _SINGLE:
+                elif parameter.name in _SINGLE_VALUED:
                     options[parameter.name], *more = options[parameter.name]
                     if more:
                         raise UsageError("may be given only once", option=to_flag(parameter.name))
             if LISTING[0] in shared:
-                options["shown"] = Shown(*(options.pop(name, None) for name in Shown._fields))
+                options["shown"] = ListingOptions(
+                    *(options.pop(name, None) for name in ListingOptions._fields)
+                )
             gc.freeze()
             gc.set_threshold(50_000)  # Rows are many, short-lived and free of cycles.
             gc.enable()
@@ -126,7 +132,7 @@ def command(
                 raise typer.Exit(function(sky, **options) or 0)
 
         own = list(inspect.signature(function, eval_str=True).parameters.values())[1:]
-        own = [p.replace(kind=p.KEYWORD_ONLY) for p in own if _is_own(p)]
+        own = [p.replace(kind=p.KEYWORD_ONLY) for p in own if _is_own_parameter(p)]
         run.__signature__ = inspect.Signature([*own, *shared, _DB])  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in (*own, *shared, _DB)}
         return group.command(name)(run)
@@ -134,19 +140,21 @@ def command(
     return register
 
 
-def say(message: str) -> None:
+def print_message(message: str) -> None:
     """Print a message on standard error, without passwords or control characters."""
-    print(_PASSWORD.sub(r"\1***", terminal.printable(message)), file=sys.stderr, flush=True)
+    print(
+        _PASSWORD.sub(r"\1***", terminal.escape_unprintable(message)), file=sys.stderr, flush=True
+    )
 
 
-def counted(number: int, noun: str) -> str:
+def format_count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def list_rows(
     sky: Archive,
     rows: Listing,
-    shown: Shown,
+    shown: ListingOptions,
     empty: str = "Nothing matches.",
     source: Listing | None = None,
 ) -> int:
@@ -157,9 +165,9 @@ def list_rows(
     count = sky.write_rows(rows, format=shown.format, output=shown.output)
     if not count and shown.limit != 0:
         if not (source or rows).is_explained:
-            say(empty)
+            print_message(empty)
     elif shown.output:
-        say(f"Wrote {counted(count, 'row')} to {shown.output}.")
+        print_message(f"Wrote {format_count(count, 'row')} to {shown.output}.")
     return count
 
 
@@ -167,7 +175,7 @@ def apply_and_list(
     sky: Archive,
     row_type: type,
     apply: Callable[[], Iterable[Row]],
-    shown: Shown,
+    shown: ListingOptions,
     summarise: Callable[[list[Row], bool], None],
     *,
     always_print: bool = False,
@@ -195,7 +203,7 @@ def apply_and_list(
         is_applied = True
         yield from rows
 
-    changes, is_written = listing.of(fields_of(row_type), apply_all()), False
+    changes, is_written = listing.build_listing(get_result_fields(row_type), apply_all()), False
     try:
         sky.write_rows(changes, format=shown.format, output=shown.output)
         is_written = True
@@ -206,7 +214,7 @@ def apply_and_list(
                     sky.write_rows(changes.with_rows(rows))
             finally:
                 if shown.output and is_written:
-                    say(f"Wrote {counted(len(rows), 'row')} to {shown.output}.")
+                    print_message(f"Wrote {format_count(len(rows), 'row')} to {shown.output}.")
                 summarise(rows, failure is not None)
     if failure:
         raise failure
@@ -218,21 +226,23 @@ def report_files(results: Iterable[Written], verb: str, to: str) -> int:
     written = same = failed = damaged = invalid = 0
     for result in results:
         for note in result.notes:
-            say(f"{result.source}: {note}")
+            print_message(f"{result.source}: {note}")
         if result.error:
-            say(result.error)
+            print_message(result.error)
         failed += bool(result.error and not result.target)
         damaged += bool(result.error and result.target)
         invalid += bool(result.errors_left)
         written += bool(result.target and result.written)
         same += bool(result.target and not result.written)
     if not (written or same or failed):
-        say("No archived file matches.")
+        print_message("No archived file matches.")
         return 0
     more = (f"; {same:,} already there" if same else "") + (
         f"; {failed:,} failed" if failed else ""
     )
-    say(f"{verb} {counted(written, 'file')} to {os.path.normpath(to)}{more}.")
+    print_message(f"{verb} {format_count(written, 'file')} to {os.path.normpath(to)}{more}.")
     if invalid:
-        say(f"Errors that could not be repaired remain in {counted(invalid, 'file')}.")
+        print_message(
+            f"Errors that could not be repaired remain in {format_count(invalid, 'file')}."
+        )
     return 1 if failed or damaged or invalid else 0

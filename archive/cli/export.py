@@ -14,18 +14,18 @@ from archive.cli.app import (
     LISTING_OF_CHANGES,
     Files,
     Force,
-    Shown,
+    ListingOptions,
     To,
     apply_and_list,
-    command,
-    counted,
+    format_count,
+    print_message,
+    register_command,
     report_files,
-    say,
 )
 from archive.errors import UsageError
 
 
-@command(*FILTERS)
+@register_command(*FILTERS)
 def export(
     sky: Archive,
     to: To,
@@ -75,7 +75,7 @@ def export(
     return report_files(results, "Exported", to)
 
 
-@command(*FILTERS)
+@register_command(*FILTERS)
 def extract(
     sky: Archive,
     to: To,
@@ -96,10 +96,10 @@ def extract(
     return report_files(results, "Wrote", to)
 
 
-@command(*FILTERS, *LISTING_OF_CHANGES)
+@register_command(*FILTERS, *LISTING_OF_CHANGES)
 def edit(
     sky: Archive,
-    shown: Shown,
+    shown: ListingOptions,
     files: Files = None,
     set: Annotated[
         list[str] | None,
@@ -150,9 +150,9 @@ def edit(
         )
 
     def summarise(rows: list[Change], has_failures: bool) -> None:
-        edited = counted(len({row.path for row in rows}), "file")
-        say(f"Would edit {edited}." if dry_run else f"Edited {edited}.")
+        edited = format_count(len({row.path for row in rows}), "file")
+        print_message(f"Would edit {edited}." if dry_run else f"Edited {edited}.")
         if not (rows or has_failures):
-            say("No file matches, or all is already as asked.")
+            print_message("No file matches, or all is already as asked.")
 
     apply_and_list(sky, Change, apply, shown, summarise)

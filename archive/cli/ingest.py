@@ -13,12 +13,18 @@ from typing import Annotated
 import typer
 
 from archive import Archive
-from archive.cli.app import command, counted, say
-from archive.model.ingest_report import FAULTS, IngestReport, Outcome, Progress, foreign_summary
+from archive.cli.app import format_count, print_message, register_command
+from archive.model.ingest_report import (
+    FAULT_STATUSES,
+    IngestReport,
+    Outcome,
+    Progress,
+    summarise_foreign_files,
+)
 from archive.present import output, terminal
-from archive.present.listing import Listing, fields
+from archive.present.listing import Listing, parse_fields
 
-_FILE_COST = 100_000
+_FILE_COST_BYTES = 100_000
 
 Include = Annotated[
     list[str] | None,
@@ -51,19 +57,21 @@ class _Progress:
         self._started = self._shown = time.monotonic()
 
     def report(self, outcome: Outcome) -> None:
-        if outcome.status in FAULTS and outcome.foreign_suffix is None:
+        if outcome.status in FAULT_STATUSES and outcome.foreign_suffix is None:
             self.clear()
             kept = " (The last good version stays current.)" if outcome.action == "kept" else ""
-            say(f"{outcome.path}: {outcome.status}: {outcome.reason}{kept}")
+            print_message(f"{outcome.path}: {outcome.status}: {outcome.reason}{kept}")
 
     def _line(self, done: Progress, seconds: float) -> str:
-        sizes = f"{terminal.size(done.size)} of {terminal.size(done.all_size)}"
-        line = f"Read {done.files:,} of {counted(done.all_files, 'file')}, {sizes}"
+        sizes = f"{terminal.format_size(done.size)} of {terminal.format_size(done.all_size)}"
+        line = f"Read {done.files:,} of {format_count(done.all_files, 'file')}, {sizes}"
         # However small a file is, it costs as much time as a fixed number of bytes.
-        work = done.size + _FILE_COST * done.files
-        left = done.all_size + _FILE_COST * done.all_files - work
+        work = done.size + _FILE_COST_BYTES * done.files
+        left = done.all_size + _FILE_COST_BYTES * done.all_files - work
         return (
-            f"{line}; {terminal.duration(math.ceil(seconds * left / work))} left" if work else line
+            f"{line}; {terminal.format_duration(math.ceil(seconds * left / work))} left"
+            if work
+            else line
         )
 
     def measure(self, done: Progress) -> None:
@@ -81,42 +89,42 @@ class _Progress:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
-def _summarise(report: IngestReport) -> int:
+def _summarise_report(report: IngestReport) -> int:
     counts = report.counts.items()
     rows = sorted((kind, status, n) for (kind, status), n in counts if kind)
     rows += sorted(("-", status, n) for (kind, status), n in counts if not kind)
-    output.write(Listing(fields("kind status files:integer"), rows), "table", None)
+    output.write_listing(Listing(parse_fields("kind status files:integer"), rows), "table", None)
     actions = ", ".join(f"{n:,} {action}" for action, n in report.actions.most_common())
-    say(
-        f"{counted(report.stored, 'file')} stored"
+    print_message(
+        f"{format_count(report.stored, 'file')} stored"
         + (f" ({actions})." if actions and not report.indexed else ".")
     )
     if report.indexed:
-        say(
-            f"{counted(report.indexed, 'file')} only indexed: keep the originals, which hold the "
-            "arrays."
+        print_message(
+            f"{format_count(report.indexed, 'file')} only indexed: keep the originals, which "
+            "hold the arrays."
         )
     if report.absent:
-        say(
-            f"{counted(report.absent, 'file')} gone from disk: kept in the archive, and marked "
-            "absent."
+        print_message(
+            f"{format_count(report.absent, 'file')} gone from disk: kept in the archive, and "
+            "marked absent."
         )
     if report.left_out:
-        say(
-            f"{counted(report.left_out, 'file')} left out, by pattern or as temporary or special: "
-            "not in the archive."
+        print_message(
+            f"{format_count(report.left_out, 'file')} left out, by pattern or as temporary or "
+            "special: not in the archive."
         )
     if report.foreign:
-        say(foreign_summary(report.foreign))
+        print_message(summarise_foreign_files(report.foreign))
     if report.not_archived:
-        say(
-            f"{counted(report.not_archived, 'file')} not archived: do not delete the originals. "
-            "`archive files --status damaged,unrecognised` lists them."
+        print_message(
+            f"{format_count(report.not_archived, 'file')} not archived: do not delete the "
+            "originals. `archive files --status damaged,unrecognised` lists them."
         )
     return 1 if report.not_archived else 0
 
 
-@command()
+@register_command()
 def ingest(
     sky: Archive,
     paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files and folders.")],
@@ -170,10 +178,10 @@ def ingest(
         )
     finally:
         progress.clear()
-    return _summarise(report)
+    return _summarise_report(report)
 
 
-@command()
+@register_command()
 def watch(
     sky: Archive,
     folders: Annotated[list[str], typer.Argument(metavar="DIR...", help="The folders to watch.")],
@@ -225,10 +233,10 @@ def watch(
     log.info("Stopped.")
 
 
-@command()
+@register_command()
 def examples(
     sky: Archive,
     directory: Annotated[str, typer.Argument(metavar="DIR", help="The folder to write into.")],
 ) -> None:
     """Write small simulated files of every format, to try the commands on."""
-    say(f"Wrote {counted(len(sky.examples(directory)), 'example')} to {directory}.")
+    print_message(f"Wrote {format_count(len(sky.examples(directory)), 'example')} to {directory}.")

@@ -12,15 +12,25 @@ from typing import Annotated, Unpack
 import typer
 
 from archive import Archive, FileFinding, Filters
-from archive.cli.app import FILTERS, LISTING, Files, Json, Shown, command, counted, list_rows, say
+from archive.cli.app import (
+    FILTERS,
+    LISTING,
+    Files,
+    Json,
+    ListingOptions,
+    format_count,
+    list_rows,
+    print_message,
+    register_command,
+)
 from archive.errors import UsageError
 from archive.present import output, terminal
 from archive.present.listing import Field, Listing
 
-_PREVIEW = 10
+_PREVIEW_ROWS = 10
 
 
-def _as_json(format: str | None, value: object) -> bool:
+def _print_if_json(format: str | None, value: object) -> bool:
     """Print the value if the format is JSON, and return whether it was."""
     if format not in (None, "table", "json"):
         raise UsageError(f"this command prints table or json, not {format!r}")
@@ -29,14 +39,16 @@ def _as_json(format: str | None, value: object) -> bool:
     return format == "json"
 
 
-def _section(title: str, entries: Sequence[Mapping[str, object]]) -> None:
+def _print_section(title: str, entries: Sequence[Mapping[str, object]]) -> None:
     if entries:
         print(f"\n{title}")
         fields = [Field(name) for name in entries[0]]
-        output.write(Listing(fields, [list(entry.values()) for entry in entries]), "table", None)
+        output.write_listing(
+            Listing(fields, [list(entry.values()) for entry in entries]), "table", None
+        )
 
 
-@command()
+@register_command()
 def show(
     sky: Archive,
     file: Annotated[
@@ -56,16 +68,16 @@ def show(
 ) -> None:
     """Show a file's versions and HDUs, and the keywords that searches use."""
     shown = sky.show(file, part, version=version)
-    if _as_json(format, shown):
+    if _print_if_json(format, shown):
         return
     if part is None:
         for name, value in shown.items():
             if value is not None and not isinstance(value, list):
-                print(f"{name:15}{terminal.cell(Field(name), value)}")
-        _section("Versions", shown["versions"])
-        _section("Parts", shown["parts"])
-        _section("What searches take from its headers", shown["origins"])
-        _section("Roles of columns", shown["roles"])
+                print(f"{name:15}{terminal.format_cell(Field(name), value)}")
+        _print_section("Versions", shown["versions"])
+        _print_section("Parts", shown["parts"])
+        _print_section("What searches take from its headers", shown["origins"])
+        _print_section("Roles of columns", shown["roles"])
         return
     for card in shown["cards"]:
         keyword, value, comment = card["keyword"], card["value"], card["comment"]
@@ -76,61 +88,67 @@ def show(
                 "FT"[value] if isinstance(value, bool) else "" if value is None else repr(value)
             )
             line = f"{keyword:8}= {spelled:20}" + (f" / {comment}" if comment else "")
-        print(terminal.printable(line.rstrip()))
+        print(terminal.escape_unprintable(line.rstrip()))
     if "rows" in shown["part"]["shape"]:
-        from archive.present.tables import glance
+        from archive.present.tables import preview_table
 
-        table = sky.table(shown["id"], part, slice(_PREVIEW), version=version)
+        table = sky.table(shown["id"], part, slice(_PREVIEW_ROWS), version=version)
         print(f"\n{shown['part']['shape']}")
-        output.write(glance(table), "table", None)
+        output.write_listing(preview_table(table), "table", None)
 
 
-def _gaps(lacking: Mapping[str, object]) -> None:
+def _print_lacking(lacking: Mapping[str, object]) -> None:
     entries = [
         {"lacking": role, "files": count, "listed by": f"archive files --lacks {role}"}
         for role, count in lacking.items()
         if count
     ]
-    _section("Files that some searches cannot find", entries)
+    _print_section("Files that some searches cannot find", entries)
 
 
-@command()
+@register_command()
 def status(sky: Archive, format: Json = None) -> None:
     """Show what the archive holds, its watched folders and recent failures."""
     found = sky.status()
-    if _as_json(format, found):
+    if _print_if_json(format, found):
         return
-    print(terminal.printable(f"{found['database']} ({terminal.size(found['database_bytes'])})"))
-    if found["arrays"]:
-        size = terminal.size(found["arrays_bytes"])
-        print(terminal.printable(f"Arrays in {found['arrays']} ({size})"))
-    if note := found["arrays_note"]:
-        print(terminal.printable(f"Note: {note}."))
     print(
-        counted(found["files"], "file"),
-        counted(found["versions"], "version"),
-        counted(found["observations"], "observation"),
+        terminal.escape_unprintable(
+            f"{found['database']} ({terminal.format_size(found['database_bytes'])})"
+        )
+    )
+    if found["arrays"]:
+        size = terminal.format_size(found["arrays_bytes"])
+        print(terminal.escape_unprintable(f"Arrays in {found['arrays']} ({size})"))
+    if note := found["arrays_note"]:
+        print(terminal.escape_unprintable(f"Note: {note}."))
+    print(
+        format_count(found["files"], "file"),
+        format_count(found["versions"], "version"),
+        format_count(found["observations"], "observation"),
         sep=", ",
     )
-    _section(
+    _print_section(
         "Holdings",
-        [{**entry, "bytes": terminal.size(entry["bytes"])} for entry in found["holdings"]],
+        [{**entry, "bytes": terminal.format_size(entry["bytes"])} for entry in found["holdings"]],
     )
-    _gaps(found["lacking"])
-    _section("Watched folders", [{**w, "failures": len(w["failures"])} for w in found["watches"]])
-    _section("Recent failures", found["failures"])
+    _print_lacking(found["lacking"])
+    _print_section(
+        "Watched folders", [{**w, "failures": len(w["failures"])} for w in found["watches"]]
+    )
+    _print_section("Recent failures", found["failures"])
 
 
-@command(*LISTING)
-def tables(sky: Archive, shown: Shown) -> None:
+@register_command(*LISTING)
+def tables(sky: Archive, shown: ListingOptions) -> None:
     """List the tables that `sql` can query, with their columns."""
     list_rows(sky, sky.iter_tables(**shown.order), shown)
 
 
-@command(*LISTING)
+@register_command(*LISTING)
 def sql(
     sky: Archive,
-    shown: Shown,
+    shown: ListingOptions,
     query: Annotated[
         str, typer.Argument(metavar="QUERY", help="Such as 'SELECT path, size FROM files'.")
     ],
@@ -139,8 +157,10 @@ def sql(
     list_rows(sky, sky.iter_sql(query, **shown.order), shown, "No rows.")
 
 
-@command(*FILTERS, *LISTING)
-def validate(sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[Filters]) -> int:
+@register_command(*FILTERS, *LISTING)
+def validate(
+    sky: Archive, shown: ListingOptions, files: Files = None, **filters: Unpack[Filters]
+) -> int:
     """Check files against the FITS standard, or their own format's specification.
 
     It exits with 1 if there are errors, and with 0 if there are only warnings.
@@ -155,11 +175,12 @@ def validate(sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[
                 yield finding
 
     if list_rows(sky, findings.with_rows(tallied()), shown, "No findings.") or counts:
-        say(f"{counted(counts['error'], 'error')}, {counted(counts['warning'], 'warning')}.")
+        errors, warnings = (format_count(counts[level], level) for level in ("error", "warning"))
+        print_message(f"{errors}, {warnings}.")
     return 1 if counts["error"] else 0
 
 
-@command()
+@register_command()
 def serve(
     sky: Archive,
     host: Annotated[str, typer.Option(metavar="H", help="The address to listen on.")] = "127.0.0.1",

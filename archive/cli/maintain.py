@@ -14,25 +14,25 @@ from archive.cli.app import (
     LISTING,
     LISTING_OF_CHANGES,
     Files,
-    Shown,
+    ListingOptions,
     apply_and_list,
-    command,
-    counted,
-    say,
+    format_count,
+    print_message,
+    register_command,
 )
 from archive.present import terminal
 
-_EXAMPLES = 5  # Without a format, this many files on disk are named for each state.
-_PLACE = (
+_MAX_EXAMPLES = 5  # Without a format, this many files on disk are named for each state.
+_ARRAYS_HELP = (
     "Where to keep pixels and spectra: an empty folder, or s3://BUCKET/PREFIX. "
     "Default: in the database."
 )
 
 
-@command(*FILTERS, *LISTING)
+@register_command(*FILTERS, *LISTING)
 def verify(
     sky: Archive,
-    shown: Shown,
+    shown: ListingOptions,
     files: Files = None,
     sample: Annotated[
         str | None,
@@ -72,33 +72,37 @@ def verify(
         counts = Counter(problem.state for problem in problems)
         states = ", ".join(f"{count:,} {state}" for state, count in counts.most_common())
         if counts.keys() == {"nothing"}:
-            say("Nothing was checked.")
+            print_message("Nothing was checked.")
         elif problems:
-            say(f"Found {counted(len(problems), 'problem')}: {states}.")
+            print_message(f"Found {format_count(len(problems), 'problem')}: {states}.")
         elif originals:
-            say("All is sound: every file that was compared can be regenerated from the archive.")
+            print_message(
+                "All is sound: every file that was compared can be regenerated from the archive."
+            )
         else:
-            say("All is sound." if list(sky.iter_files(limit=1)) else "The archive holds no files.")
+            print_message(
+                "All is sound." if list(sky.iter_files(limit=1)) else "The archive holds no files."
+            )
         yield from problems[: shown.limit]
 
-    if shown == Shown():
+    if shown == ListingOptions():
         printed: Counter[str] = Counter()
         for problem in concluded():
             printed[problem.state] += 1
-            if problem.state == "damaged" or printed[problem.state] <= _EXAMPLES:
+            if problem.state == "damaged" or printed[problem.state] <= _MAX_EXAMPLES:
                 version = f" (version {problem.version})" if problem.version else ""
-                print(terminal.printable(f"{problem.path}{version}: {problem.problem}"))
-        if any(count > _EXAMPLES for state, count in printed.items() if state != "damaged"):
-            say("There are more. Add --format table or --output FILE to list them all.")
+                print(terminal.escape_unprintable(f"{problem.path}{version}: {problem.problem}"))
+        if any(count > _MAX_EXAMPLES for state, count in printed.items() if state != "damaged"):
+            print_message("There are more. Add --format table or --output FILE to list them all.")
     else:
         sky.write_rows(found.with_rows(concluded()), format=shown.format, output=shown.output)
     return 1 if problems else 0
 
 
-@command(*FILTERS, *LISTING_OF_CHANGES)
+@register_command(*FILTERS, *LISTING_OF_CHANGES)
 def forget(
     sky: Archive,
-    shown: Shown,
+    shown: ListingOptions,
     files: Files = None,
     old_versions: Annotated[
         bool,
@@ -123,22 +127,22 @@ def forget(
         )
 
     def summarise(rows: list[Forgotten], _: bool) -> None:
-        versions = counted(len(rows), "version")
+        versions = format_count(len(rows), "version")
         if not rows:
-            say("Nothing matches.")
+            print_message("Nothing matches.")
         elif yes:
-            say(
+            print_message(
                 f"Forgot {versions}. Disks are not wiped, so traces may remain in their free space."
             )
         else:
-            say(f"Nothing was deleted. Add --yes to forget {versions} for good.")
+            print_message(f"Nothing was deleted. Add --yes to forget {versions} for good.")
 
     # Whoever is about to add --yes must see what would go, even if the list goes to a file.
     rows = apply_and_list(sky, Forgotten, apply, shown, summarise, always_print=True)
     return 2 if rows and not yes else 0
 
 
-@command()
+@register_command()
 def copy(
     sky: Archive,
     target: Annotated[
@@ -148,7 +152,7 @@ def copy(
             help="A new SQLite file, the URL of an empty PostgreSQL database, or an earlier copy.",
         ),
     ],
-    arrays: Annotated[str | None, typer.Option(metavar="LOCATION", help=_PLACE)] = None,
+    arrays: Annotated[str | None, typer.Option(metavar="LOCATION", help=_ARRAYS_HELP)] = None,
     keep_forgotten: Annotated[
         bool, typer.Option("--keep-forgotten", help="Never delete anything from the backup.")
     ] = False,
@@ -165,13 +169,14 @@ def copy(
     sky.copy(target, arrays=arrays, keep_forgotten=keep_forgotten, prune=prune)
 
 
-@command()
+@register_command()
 def init(
     sky: Archive,
     arrays: Annotated[
         str | None,
         typer.Option(
-            metavar="LOCATION", help=f"{_PLACE} For an existing archive, where you moved them."
+            metavar="LOCATION",
+            help=f"{_ARRAYS_HELP} For an existing archive, where you moved them.",
         ),
     ] = None,
     take_over: Annotated[
@@ -189,21 +194,23 @@ def init(
     """
     sky.init(arrays=arrays, take_over=take_over)
     found = sky.status()
-    say(f"{found['database']} is ready, with its arrays in {found['arrays'] or 'the database'}.")
+    print_message(
+        f"{found['database']} is ready, with its arrays in {found['arrays'] or 'the database'}."
+    )
     if arrays and found["arrays_bytes"]:
-        say(
+        print_message(
             "Every pack is present and has the right size. Run `archive verify` before you delete "
             "other copies."
         )
 
 
-@command()
+@register_command()
 def reindex(sky: Archive) -> None:
     """Rebuild the search index from the stored headers and tables."""
-    say(f"Rebuilt the observations of {counted(sky.reindex(), 'distinct file')}.")
+    print_message(f"Rebuilt the observations of {format_count(sky.reindex(), 'distinct file')}.")
 
 
-@command()
+@register_command()
 def upgrade(sky: Archive) -> None:
     """Convert an archive that an older release of Skyledger made."""
-    say("Upgraded." if sky.upgrade() else "The archive is up to date.")
+    print_message("Upgraded." if sky.upgrade() else "The archive is up to date.")

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 import archive
-from archive.cli.app import app, say
+from archive.cli.app import app, print_message
 from archive.errors import ArchiveError, IncompleteError, IntegrityError, InternalError
 
 _QUICKEST_FIRST = ("search", "inspect", "export", "maintain", "ingest")
@@ -23,7 +23,7 @@ _HELP_ORDER = [
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(self.format(record))
+        print_message(self.format(record))
 
 
 def _version(asked: bool) -> None:
@@ -74,13 +74,13 @@ def run(command: Callable[..., object] = app) -> None:
         raise
     except IncompleteError as error:
         for failure in error.failures:
-            say(failure)
+            print_message(failure)
         sys.exit(1)
     except (ArchiveError, OSError, MemoryError) as error:
-        say(f"archive: {error or 'out of memory'}")
+        print_message(f"archive: {error or 'out of memory'}")
         sys.exit(1 if isinstance(error, IntegrityError) else 2)
     except Exception as error:
-        say(f"archive: {InternalError.from_exception(error)}")
+        print_message(f"archive: {InternalError.from_exception(error)}")
         sys.exit(2)
 
 

@@ -7,7 +7,17 @@ from typing import Annotated, Unpack
 import typer
 
 from archive import Archive, Filters
-from archive.cli.app import FILTERS, LISTING, Files, Shown, app, command, counted, list_rows, say
+from archive.cli.app import (
+    FILTERS,
+    LISTING,
+    Files,
+    ListingOptions,
+    app,
+    format_count,
+    list_rows,
+    print_message,
+    register_command,
+)
 from archive.present import output
 
 Columns = Annotated[
@@ -32,16 +42,18 @@ names = typer.Typer(
 app.add_typer(names, name="names")
 
 
-@command(*FILTERS, *LISTING)
-def files(sky: Archive, shown: Shown, columns: Columns = None, **filters: Unpack[Filters]) -> None:
+@register_command(*FILTERS, *LISTING)
+def files(
+    sky: Archive, shown: ListingOptions, columns: Columns = None, **filters: Unpack[Filters]
+) -> None:
     """List the matching files, with their status, size and hash."""
     list_rows(sky, sky.iter_files(columns=columns, **shown.order, **filters), shown)
 
 
-@command(*FILTERS, *LISTING)
+@register_command(*FILTERS, *LISTING)
 def search(
     sky: Archive,
-    shown: Shown,
+    shown: ListingOptions,
     columns: Columns = None,
     **filters: Unpack[Filters],
 ) -> None:
@@ -53,10 +65,10 @@ def search(
     list_rows(sky, hits, shown)
 
 
-@command(*FILTERS, *LISTING)
+@register_command(*FILTERS, *LISTING)
 def summary(
     sky: Archive,
-    shown: Shown,
+    shown: ListingOptions,
     files: Files = None,
     by: Annotated[
         list[str] | None,
@@ -72,9 +84,9 @@ def summary(
     list_rows(sky, sky.iter_summary(*files or (), by=by or None, **shown.order, **filters), shown)
 
 
-@command(*FILTERS, *LISTING)
+@register_command(*FILTERS, *LISTING)
 def calibrations(
-    sky: Archive, shown: Shown, files: Files = None, **filters: Unpack[Filters]
+    sky: Archive, shown: ListingOptions, files: Files = None, **filters: Unpack[Filters]
 ) -> None:
     """List the darks, flats and biases that fit the matching lights.
 
@@ -84,10 +96,10 @@ def calibrations(
     list_rows(sky, found, shown, "No calibration frame fits.")
 
 
-@command(*FILTERS, *LISTING)
+@register_command(*FILTERS, *LISTING)
 def lightcurve(
     sky: Archive,
-    shown: Shown,
+    shown: ListingOptions,
     files: Files = None,
     star: Annotated[
         int | None,
@@ -132,23 +144,27 @@ def lightcurve(
     list_rows(sky, points, shown)
 
 
-@command(*FILTERS, *LISTING)
+@register_command(*FILTERS, *LISTING)
 def spectra(
-    sky: Archive, shown: Shown, files: Files = None, plot: Plot = None, **filters: Unpack[Filters]
+    sky: Archive,
+    shown: ListingOptions,
+    files: Files = None,
+    plot: Plot = None,
+    **filters: Unpack[Filters],
 ) -> None:
     """List, plot or write the matching spectra.
 
     The terminal shows one row for each spectrum or arm. For the wavelengths and fluxes, choose
     another format, as in --output spectra.csv.
     """
-    from archive.present.spectra import samples
+    from archive.present.spectra import list_samples
 
-    brief = output.chosen_format(shown.format, shown.output) == "table"
+    brief = output.choose_format(shown.format, shown.output) == "table"
     found = sky.iter_spectra(*files or (), plot=plot, **shown.order, **filters)
-    list_rows(sky, found if brief else samples(found), shown, source=found)
+    list_rows(sky, found if brief else list_samples(found), shown, source=found)
 
 
-@command(group=names, name="import")
+@register_command(group=names, name="import")
 def import_names(
     sky: Archive,
     table: Annotated[
@@ -157,12 +173,11 @@ def import_names(
     encoding: Encoding = None,
 ) -> None:
     """Read names, other names and positions from CSV, ECSV, FITS or VOTable."""
-    say(
-        f"Imported the names of {counted(sky.names('import', table, encoding=encoding), 'object')}."
-    )
+    count = sky.names("import", table, encoding=encoding)
+    print_message(f"Imported the names of {format_count(count, 'object')}.")
 
 
-@command(group=names, name="add")
+@register_command(group=names, name="add")
 def add_names(
     sky: Archive,
     given: Annotated[
@@ -177,18 +192,18 @@ def add_names(
 ) -> None:
     """Say that several names mean one object."""
     sky.names("add", *given, position=position)
-    say(f"Added {', '.join(given)}.")
+    print_message(f"Added {', '.join(given)}.")
 
 
-@command(group=names, name="remove")
+@register_command(group=names, name="remove")
 def remove_names(
     sky: Archive, given: Annotated[list[str], typer.Argument(metavar="NAME...")]
 ) -> None:
     """Remove names that you added. No file is affected."""
-    say(f"Removed {counted(sky.names('remove', *given), 'name')}.")
+    print_message(f"Removed {format_count(sky.names('remove', *given), 'name')}.")
 
 
-@command(*LISTING, group=names, name="list")
-def list_names(sky: Archive, shown: Shown) -> None:
+@register_command(*LISTING, group=names, name="list")
+def list_names(sky: Archive, shown: ListingOptions) -> None:
     """List the objects that have aliases or a position."""
     list_rows(sky, sky.iter_names(**shown.order), shown, "No names were added.")

@@ -12,7 +12,7 @@ from archive import formats
 from archive.edit import headers, new_version, rows
 from archive.errors import ArchiveError, DatabaseError, IncompleteError, UsageError
 from archive.export import regenerate
-from archive.formats.read import kind_of, prepare_validation
+from archive.formats.read import detect_kind, prepare_validation
 from archive.formats.selection import Selection
 from archive.model.arguments import PartRef
 from archive.model.documents import Document
@@ -20,7 +20,7 @@ from archive.model.filters import Filters
 from archive.model.results import Change
 from archive.query import documents
 from archive.query.products.stored_files import StoredFile
-from archive.query.search.files import archived
+from archive.query.search.files import find_version_keys
 from archive.store.catalogue import add_versions, files
 from archive.store.catalogue.files import Version
 from archive.store.content import views
@@ -31,19 +31,22 @@ log = logging.getLogger("archive")
 Assignments = Mapping[str, object] | Iterable[str] | str | None
 
 
-class Request(NamedTuple):
-    cards: headers.Request | None
-    rows: rows.Request | None
+class EditRequest(NamedTuple):
+    cards: headers.HeaderEdit | None
+    rows: rows.RowEdit | None
 
 
-def request(
+def parse_edit_request(
     sets: Assignments,
     deletes: Iterable[str] | str | None,
     cells: Assignments,
     delete_rows: bool,
     part: PartRef,
-) -> Request:
-    asked = Request(headers.request(sets, deletes, part), rows.request(cells, delete_rows, part))
+) -> EditRequest:
+    asked = EditRequest(
+        headers.parse_header_edit(sets, deletes, part),
+        rows.parse_row_edit(cells, delete_rows, part),
+    )
     if not any(asked):
         raise UsageError(
             "say what to change, with --set KEY=VALUE, --delete KEY, --cell COLUMN=VALUE or "
@@ -52,15 +55,19 @@ def request(
     return asked
 
 
-def _apply(
-    document: Document, asked: Request, selection: Selection, new_version: int
+def _apply_request(
+    document: Document, asked: EditRequest, selection: Selection, new_version: int
 ) -> tuple[Document, list[Change], list[str]]:
     """Return the edited file, its changes, and the words for its list of versions."""
     edited, changes, descriptions = document, list[Change](), list[str]()
     if asked.rows:
-        edited, changes, descriptions = rows.apply(document, asked.rows, selection, new_version)
+        edited, changes, descriptions = rows.apply_row_edit(
+            document, asked.rows, selection, new_version
+        )
     if asked.cards and (changes or not asked.rows):
-        edited, more = headers.apply(edited, asked.cards, selection.file.path, new_version)
+        edited, more = headers.apply_header_edit(
+            edited, asked.cards, selection.file.path, new_version
+        )
         changes += more
         descriptions += [
             f"deleted {c.keyword}" if c.new is None else f"{c.keyword} = {c.new}" for c in more
@@ -69,34 +76,34 @@ def _apply(
 
 
 def _warn_of_new_errors(document: Document, edited: Document, version: Version) -> None:
-    known = {(f.part, f.rule) for f in regenerate.errors(document, version)}
-    broken = {(f.part, f.rule): f for f in regenerate.errors(edited, version)}
+    known = {(f.part, f.rule) for f in regenerate.find_validation_errors(document, version)}
+    broken = {(f.part, f.rule): f for f in regenerate.find_validation_errors(edited, version)}
     for finding in (finding for breach, finding in broken.items() if breach not in known):
         log.warning(
             "%s: the edit makes it break %s: %s", version.label, finding.rule, finding.message
         )
 
 
-def _edit_one(
-    database: Database, key: tuple[int, int], filters: Filters, asked: Request, dry_run: bool
+def _edit_file(
+    database: Database, key: tuple[int, int], filters: Filters, asked: EditRequest, dry_run: bool
 ) -> list[Change]:
     with ExitStack() as stack:
         with database.read() as session:
-            version = files.version(session, *key)
+            version = files.get_version(session, *key)
             selection = Selection(StoredFile(session, key, version.label), filters)
-            with documents.opened(session, version) as document:
-                number = add_versions.next_number(session, version.file_id)
+            with documents.open_document(session, version) as document:
+                number = add_versions.next_version_number(session, version.file_id)
                 prepare_validation(document)
-                edited, changes, descriptions = _apply(document, asked, selection, number)
+                edited, changes, descriptions = _apply_request(document, asked, selection, number)
                 if not changes:
                     return []
                 if not version.complete:
                     raise UsageError("it was only indexed; ingest it in full before an edit")
                 # The new hash must not vouch for rows that were already damaged.
-                documents.check(document, version.sha256)
+                documents.verify_hash(document, version.sha256)
                 revision = new_version.Revision(document, edited, stack)
                 edited = formats.require_editor(document).finish_edit(revision.edited)
-                if kind_of(edited) != document.kind:
+                if detect_kind(edited) != document.kind:
                     raise UsageError(
                         f"after that change it would no longer be of the kind {document.kind}"
                     )
@@ -112,20 +119,20 @@ def _edit_one(
     return changes
 
 
-def edit(
-    database: Database, filters: Filters, asked: Request, *, dry_run: bool
+def edit_files(
+    database: Database, filters: Filters, asked: EditRequest, *, dry_run: bool
 ) -> Iterator[Change]:
     """Edit each matching file. One that refuses is left as it was, and the rest go on."""
     if not filters.is_selective:
         raise UsageError("name the files to edit, or give filters; --path '*' takes all")
     if asked.rows:
-        rows.check(asked.rows, filters, with_cards=bool(asked.cards))
+        rows.check_row_filters(asked.rows, filters, with_cards=bool(asked.cards))
     with database.read() as session:
-        keys = list(archived(session, replace(filters, current=not filters.on_content)))
+        keys = list(find_version_keys(session, replace(filters, current=not filters.on_content)))
     failures, passed_over = list[str](), list[str]()
     for key in keys:
         try:
-            yield from _edit_one(database, key, filters, asked, dry_run)
+            yield from _edit_file(database, key, filters, asked, dry_run)
         except DatabaseError:
             raise
         except ArchiveError as error:
@@ -138,6 +145,6 @@ def edit(
     if passed_over:
         log.warning("Passed over %d of the files, as in %s", len(passed_over), passed_over[0])
     if keys and not dry_run:
-        views.ensure(database, formats.public_tables())
+        views.update_views(database, formats.public_tables())
     if failures:
         raise IncompleteError(failures)

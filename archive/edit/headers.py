@@ -8,29 +8,29 @@ from typing import NamedTuple
 
 from archive import formats
 from archive.errors import UsageError
-from archive.formats.base import Typed
+from archive.formats.base import TypedText
 from archive.model.arguments import PartRef
 from archive.model.documents import Card, Document, Value, normal_keyword
-from archive.model.results import Change, plain
+from archive.model.results import Change, to_plain_cell
 from archive.query import documents
 from archive.query.filters import parse as filtering
 
 log = logging.getLogger("archive")
 
-_ADDED_TO = ("HISTORY", "COMMENT")
+_APPENDED_KEYWORDS = ("HISTORY", "COMMENT")
 
 
-class Request(NamedTuple):
+class HeaderEdit(NamedTuple):
     sets: dict[str, Value]
     deletes: list[str]
     part: PartRef
 
 
-def request(
+def parse_header_edit(
     sets: Mapping[str, object] | Iterable[str] | str | None,
     deletes: Iterable[str] | str | None,
     part: PartRef,
-) -> Request | None:
+) -> HeaderEdit | None:
     """Parse and check the keywords to set and to delete. Return None if there are none."""
     values: dict[str, Value] = {}
     if isinstance(sets, Mapping):
@@ -45,28 +45,28 @@ def request(
             if not equals or not key.strip():
                 raise UsageError(f"takes KEY=VALUE, not {text!r}", option="--set")
             key = normal_keyword(key)
-            if key in values and key not in _ADDED_TO:
+            if key in values and key not in _APPENDED_KEYWORDS:
                 raise UsageError(f"{key} is set twice")
-            values[key] = Typed(
+            values[key] = TypedText(
                 f"{values[key]}\n{value.strip()}" if key in values else value.strip()
             )
-    removed = filtering.keywords(deletes)
+    removed = filtering.parse_keywords(deletes)
     if not (values or removed):
         return None
-    if both := values.keys() & set(removed) - set(_ADDED_TO):
+    if both := values.keys() & set(removed) - set(_APPENDED_KEYWORDS):
         raise UsageError(f"{min(both)} cannot be both set and deleted")
-    return Request(values, removed, part)
+    return HeaderEdit(values, removed, part)
 
 
-def _shown(value: Value) -> str | None:
-    return None if value is None else str(plain(value))
+def _spell_value(value: Value) -> str | None:
+    return None if value is None else str(to_plain_cell(value))
 
 
-def _latest(cards: Sequence[Card]) -> Value:
+def _new_value(cards: Sequence[Card]) -> Value:
     """Return the value that an edit gave a keyword, from the cards that have it afterwards."""
     if not cards:
         return None
-    return cards[-1].value if cards[0].keyword in _ADDED_TO else cards[0].value
+    return cards[-1].value if cards[0].keyword in _APPENDED_KEYWORDS else cards[0].value
 
 
 def _warn_if_column(document: Document, keyword: str, label: str) -> None:
@@ -78,15 +78,15 @@ def _warn_if_column(document: Document, keyword: str, label: str) -> None:
         )
 
 
-def apply(
-    document: Document, asked: Request, label: str, new_version: int
+def apply_header_edit(
+    document: Document, asked: HeaderEdit, label: str, new_version: int
 ) -> tuple[Document, list[Change]]:
     """Return the document with its keywords set and deleted, and the changes."""
     editor = formats.require_editor(document)
     by_part: dict[int, list[str]] = {}
     for keyword in dict.fromkeys([*asked.deletes, *asked.sets]):
         holders = [n for n, part in enumerate(document.parts) if keyword in part.header]
-        if keyword in _ADDED_TO or asked.part is not None:
+        if keyword in _APPENDED_KEYWORDS or asked.part is not None:
             holders = [] if asked.part is None else [documents.part_number(document, asked.part)]
         number = holders[0] if holders else editor.part_for(document, keyword)
         if number >= len(document.parts):
@@ -98,7 +98,10 @@ def apply(
                 keyword,
                 holders[1],
             )
-        if keyword in asked.sets and keyword not in (*_ADDED_TO, *document.parts[number].header):
+        if keyword in asked.sets and keyword not in (
+            *_APPENDED_KEYWORDS,
+            *document.parts[number].header,
+        ):
             _warn_if_column(document, keyword, label)
         by_part.setdefault(number, []).append(keyword)
     parts, changes = document.parts.copy(), []
@@ -111,6 +114,6 @@ def apply(
         for key in keywords:
             before, after = ([c for c in part.cards if c.keyword == key] for part in (old, new))
             if before != after:
-                values = _shown(old.header.get(key)), _shown(_latest(after))
+                values = _spell_value(old.header.get(key)), _spell_value(_new_value(after))
                 changes.append(Change(label, new_version, number, key, *values, row=None))
     return Document(document.kind, parts), changes

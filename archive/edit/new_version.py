@@ -17,14 +17,14 @@ from archive.model.blobs import Blob, OpenFile, Window
 from archive.model.documents import Document, Part
 from archive.store.catalogue import add_versions
 from archive.store.catalogue.files import Version
-from archive.store.chunks.configure import for_writing
+from archive.store.chunks.configure import open_writable_chunk_store
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.content import documents, headers, staging
-from archive.store.content.staging import Staged
+from archive.store.content.staging import StagedDocument
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.index import observations
-from archive.store.maintain.delete import let_go
+from archive.store.maintain.delete import release_writer
 
 
 class Revision:
@@ -65,26 +65,28 @@ class Revision:
     def finish(self, final: Document) -> None:
         """Hash `final`, which is `edited` with its last cards. The old version must be open."""
         digest, size = hashlib.sha256(), 0
-        for piece in formats.of(final).write(final):
+        for piece in formats.format_of(final).write(final):
             digest.update(piece)
             size += len(piece)
-        parts = staging.describe(final, headers.Templates())
-        self._staged = Staged(final, parts, digest.hexdigest(), size, True)
+        parts = staging.stage_parts(final, headers.TemplateLearner())
+        self._staged = StagedDocument(final, parts, digest.hexdigest(), size, True)
 
     def _insert(self, session: Session, version: Version, chunks: ChunkWriter) -> int:
         staged = self._staged
-        old = {row.number: row for row in documents.part_rows(session, version.content_id)}
+        old = {row.number: row for row in documents.read_part_rows(session, version.content_id)}
         if not old:
             raise UsageError("it was forgotten during the edit")
         chunks.write(session, staged.chunk_digests)
-        content_id = documents.insert(session, [staged])[staged.digest]
+        content_id = documents.insert_contents(session, [staged])[staged.digest]
         for part, origin in zip(staged.parts, self._origins, strict=False):
             if origin is not None:
                 part.shared = old[origin].data_id, old[origin].layout_id
         work = [(content_id, staged.document, part) for part in staged.parts]
-        documents.write_parts(session, work, read.derive)
-        stored = documents.load(session, content_id)
-        observations.write_all(session, content_id, read.observations(stored, version.label))
+        documents.write_parts(session, work, read.derive_columns)
+        stored = documents.load_document(session, content_id)
+        observations.index_observations(
+            session, content_id, read.index_observations(stored, version.label)
+        )
         return content_id
 
     def _commit(
@@ -93,26 +95,26 @@ class Revision:
         staged, document = self._staged, self._staged.document
         new = [p for p in staged.parts if p.number < 0 or self._origins[p.number] is None]
         for part in new:
-            staging.take_chunks(part, chunks)
+            staging.write_part_chunks(part, chunks)
         chunks.settle()
-        database.require_room(chunks.weight + staging.size_in_sql(new))
+        database.require_room(chunks.buffered_bytes + staging.min_sql_bytes(new))
         documents.ensure_layouts(database, new)
         with database.write(alone=True) as session:
-            content_id = documents.find(session, [staged.digest]).get(staged.digest)
+            content_id = documents.find_content_ids(session, [staged.digest]).get(staged.digest)
             content_id = content_id or self._insert(session, version, chunks)
-            number = add_versions.add_edit(session, version, content_id, change)
+            number = add_versions.add_edited_version(session, version, content_id, change)
             if version.current:
-                pixel = formats.of(document).healpix(document, os.fsdecode(version.name))
+                pixel = formats.format_of(document).healpix(document, os.fsdecode(version.name))
                 add_versions.set_pixel(session, version.file_id, pixel)
         return number
 
     def store(self, database: Database, version: Version, change: str) -> int:
         """Commit the new version, and return its number."""
-        chunks = ChunkWriter(for_writing(database))
+        chunks = ChunkWriter(open_writable_chunk_store(database))
         try:
             with closing(chunks):
                 return self._commit(database, version, change, chunks)
         except UsageError as error:
             raise UsageError(error.message, file=error.file or version.label) from None
         finally:
-            let_go(database, chunks)
+            release_writer(database, chunks)

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.io import fits
 
-STARS = (32349, 27989, 24436)
+HIP_NUMBERS = (32349, 27989, 24436)
 
 
-def cmunipack(
+def simulate_cmunipack(
     frame: int = 0,
     *,
     stars: int = 12,
@@ -83,11 +83,13 @@ def cmunipack(
     return b"".join(blocks) + measured[..., : 3 if revision > 2 else 2].tobytes()
 
 
-def fovc_records(count: int = 30, order: str = ">", start: int = 80_000_000) -> list[bytes]:
+def simulate_fovc_records(
+    count: int = 30, order: str = ">", start: int = 80_000_000
+) -> list[bytes]:
     random = np.random.default_rng(start)
     records = []
     for n in range(count):
-        record = struct.pack(f"{order}3i", STARS[n % 3], start + 600 * n, 250_000)
+        record = struct.pack(f"{order}3i", HIP_NUMBERS[n % 3], start + 600 * n, 250_000)
         for _ in range(10):
             record += struct.pack(
                 f"{order}3h", 1000, random.integers(0, 10_000), random.integers(-2500, 2500)
@@ -101,15 +103,17 @@ def fovc_records(count: int = 30, order: str = ">", start: int = 80_000_000) -> 
     return records
 
 
-def fovc(count: int = 30, order: str = ">", start: int = 80_000_000, rvalue: float = 0.35) -> bytes:
-    """Return a Hipparcos FOVC file without a label, whose crossings cycle through `STARS`."""
+def simulate_fovc(
+    count: int = 30, order: str = ">", start: int = 80_000_000, rvalue: float = 0.35
+) -> bytes:
+    """Return a Hipparcos FOVC file without a label, whose crossings cycle through `HIP_NUMBERS`."""
     header = struct.pack(
         f"{order}6i", 6, start, start + 600 * (count - 1) + 20, round(rvalue * 1e6), 1, count
     )
-    return header + b"".join(fovc_records(count, order, start))
+    return header + b"".join(simulate_fovc_records(count, order, start))
 
 
-def star(stars: Sequence[int] = STARS, order: str = "<") -> bytes:
+def simulate_star_file(stars: Sequence[int] = HIP_NUMBERS, order: str = "<") -> bytes:
     """Return a Hipparcos STAR file without a label."""
     random = np.random.default_rng(5)
     records = [

@@ -8,11 +8,11 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-FIRST_TARGET = 39627800529900001
-_CHANNELS = {"B": (3600.0, 5800.0), "R": (5760.0, 7620.0), "Z": (7520.0, 9824.0)}
+FIRST_TARGET_ID = 39627800529900001
+_CHANNEL_RANGES_ANGSTROM = {"B": (3600.0, 5800.0), "R": (5760.0, 7620.0), "Z": (7520.0, 9824.0)}
 
 
-def frame(
+def simulate_image(
     name: str, ra: float, dec: float, start: str, *, band: str = "V", exposure: float = 60
 ) -> Any:
     """Return an image with a WCS, whose brightest star lies at the given position."""
@@ -33,7 +33,7 @@ def frame(
     return fits.HDUList([hdu])
 
 
-def catalogue() -> Any:
+def simulate_catalogue() -> Any:
     random = np.random.default_rng(2)
     table = Table(
         {
@@ -52,7 +52,7 @@ def _line_spectrum(wavelength: Any, centre: float, random: Any, shape: tuple[int
     return (5 + line + random.normal(0, 0.4, shape)).astype("f4")
 
 
-def desi(
+def simulate_desi(
     targets: int = 3, waves: int = 120, *, coadd: bool = False, first_exposure: int = 5000
 ) -> Any:
     """Return DESI spectra or a coadd of targets in pixel 64/5299, each exposed on two nights."""
@@ -60,7 +60,7 @@ def desi(
     target, night = np.repeat(np.arange(targets), 2), np.tile([0, 1], targets)
     exposures = Table(
         {
-            "TARGETID": FIRST_TARGET + target,
+            "TARGETID": FIRST_TARGET_ID + target,
             "NIGHT": (20200220 + night).astype("i4"),
             "EXPID": (first_exposure + night).astype("i4"),
             "MJD": 58900.25 + night,
@@ -70,16 +70,21 @@ def desi(
     )
     if coadd:
         target = np.arange(targets)
-    fibermap = Table({"TARGETID": FIRST_TARGET + target}) if coadd else exposures.copy()
+    fibermap = Table({"TARGETID": FIRST_TARGET_ID + target}) if coadd else exposures.copy()
     fibermap["TARGET_RA"] = 151.8 + 0.02 * (target % 8)
     fibermap["TARGET_DEC"] = 32.0 + 0.0005 * (target // 8)
     fibermap["OBJTYPE"] = "TGT"
     count = len(fibermap)
-    scores = Table({f"MEDIAN_CALIB_SNR_{name}": random.uniform(1, 9, count) for name in _CHANNELS})
+    scores = Table(
+        {
+            f"MEDIAN_CALIB_SNR_{name}": random.uniform(1, 9, count)
+            for name in _CHANNEL_RANGES_ANGSTROM
+        }
+    )
     hdus = [fits.PrimaryHDU(), fits.BinTableHDU(fibermap, name="FIBERMAP")]
     hdus += [fits.BinTableHDU(exposures, name="EXP_FIBERMAP")] if coadd else []
     hdus.append(fits.BinTableHDU(scores, name="SCORES"))
-    for name, limits in _CHANNELS.items():
+    for name, limits in _CHANNEL_RANGES_ANGSTROM.items():
         wavelength = np.linspace(*limits, waves)
         arrays = {
             "WAVELENGTH": (wavelength, "Angstrom"),
@@ -103,7 +108,7 @@ def desi(
     return fits.HDUList(hdus)
 
 
-def eso(count: int = 400) -> Any:
+def simulate_eso(count: int = 400) -> Any:
     wavelength = np.linspace(640, 679.9, count)
     flux = _line_spectrum(wavelength * 10, 6563, np.random.default_rng(3), (count,)) * 1e-14
     flux_unit = "erg cm**(-2) s**(-1) angstrom**(-1)"
@@ -148,7 +153,7 @@ def _unit_vector(ra: Any, dec: Any) -> tuple[Any, Any, Any]:
     return np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)
 
 
-def omdx(frames: int = 12) -> Any:
+def simulate_omdx(frames: int = 12) -> Any:
     """Return an event in which a meteor passes Sirius."""
     random = np.random.default_rng(4)
     y, x = np.mgrid[:48, :64]

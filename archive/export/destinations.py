@@ -15,13 +15,13 @@ from typing import IO
 from archive.errors import ArchiveError, DatabaseError, UsageError
 from archive.export.overwrite_guard import OverwriteGuard
 from archive.formats import compression
-from archive.formats.read import pieces
+from archive.formats.read import content_pieces
 from archive.model.blobs import OpenFile, Relay
 from archive.model.results import Written
 from archive.store.db.database import Database
 from archive.system import durable_files
 from archive.system.file_sets import FileSet
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
 _ELSEWHERE = "Choose another --to"
 
@@ -34,7 +34,7 @@ def common_parent(folders: Iterable[bytes]) -> bytes:
     return parent or b"/"
 
 
-def _digest(pieces: Iterable[bytes], max_bytes: int) -> str | None:
+def _hash_within_limit(pieces: Iterable[bytes], max_bytes: int) -> str | None:
     digest, size = hashlib.sha256(), 0
     for piece in pieces:
         if (size := size + len(piece)) > max_bytes:
@@ -54,10 +54,13 @@ def matching_digest(path: bytes, digests: Container[str], max_bytes: int) -> str
             with open(path, "rb") as stream:
                 source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
                 with suppress(ArchiveError):
-                    if (digest := _digest(pieces(source), max_bytes)) in digests:
+                    if (digest := _hash_within_limit(content_pieces(source), max_bytes)) in digests:
                         return digest
-                is_packed = compression.detect(source.read(0, 8)) is not None
-                if is_packed and (digest := _digest(source.pieces(), max_bytes)) in digests:
+                is_packed = compression.detect_compression(source.read(0, 8)) is not None
+                if (
+                    is_packed
+                    and (digest := _hash_within_limit(source.pieces(), max_bytes)) in digests
+                ):
                     return digest
     return None
 
@@ -66,23 +69,23 @@ def is_on_disk(path: bytes, digests: Container[str], max_bytes: int) -> bool:
     return matching_digest(path, digests, max_bytes) is not None
 
 
-def pour(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None:
+def write_compressed(pieces: Iterable[bytes], stream: IO[bytes], method: str | None) -> None:
     """Write a file's content, compressed by this method. A slow stream causes no buffering."""
-    with compression.compressing(stream, method) as sink:
+    with compression.open_compressor(stream, method) as sink:
         for piece in pieces:
             sink.write(piece)
 
 
 def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> None:
     with open(path, "xb") as stream:
-        flusher = durable_files.Flusher(stream)
+        flusher = durable_files.BackgroundFlusher(stream)
 
         def write(piece: bytes) -> None:
             sink.write(piece)
-            flusher.keep_up()
+            flusher.start_writeback()
 
         # Another thread writes each piece, so that the next one is made meanwhile.
-        with compression.compressing(stream, method) as sink, Relay(write) as relay:
+        with compression.open_compressor(stream, method) as sink, Relay(write) as relay:
             for piece in pieces:
                 relay(piece)
         durable_files.sync(stream)
@@ -121,7 +124,7 @@ class Destination(ABC):
         """
 
 
-class Folder(Destination):
+class FolderDestination(Destination):
     """A folder gets each file whole or not at all, and no file is written outside it."""
 
     def __init__(
@@ -132,21 +135,23 @@ class Folder(Destination):
             raise UsageError("needs a folder", option="--to")
         self.root = os.path.realpath(os.fsencode(os.path.expanduser(to)))
         if os.path.lexists(self.root) and not os.path.isdir(self.root):
-            raise UsageError(f"{readable(self.root)} is not a folder")
+            raise UsageError(f"{path_as_text(self.root)} is not a folder")
         self._force, self._exact = force, exact
         self._guard, self._written = OverwriteGuard(database), FileSet()
 
     def _check_replaceable(self, target: bytes, original: bytes | None) -> None:
         if target in self._written:
             raise UsageError(
-                f"{readable(target)} would replace a file that was just written, since this disk "
-                "takes their names for the same",
+                f"{path_as_text(target)} would replace a file that was just written, since this "
+                "disk takes their names for the same",
                 remedy="Write it to another --to, or export with --layout",
             )
         if self._guard.is_original(target, other_than=original if self._exact else None):
-            raise UsageError(f"{readable(target)} is an archived original", remedy=_ELSEWHERE)
+            raise UsageError(f"{path_as_text(target)} is an archived original", remedy=_ELSEWHERE)
         if not self._force:
-            raise UsageError(f"{readable(target)} exists and differs", remedy="--force replaces it")
+            raise UsageError(
+                f"{path_as_text(target)} exists and differs", remedy="--force replaces it"
+            )
 
     def write(
         self,
@@ -159,14 +164,14 @@ class Folder(Destination):
         target = os.path.normpath(os.path.join(self.root, relative))
         folder = os.path.realpath(os.path.dirname(target))
         if os.path.commonpath([folder, self.root]) != self.root:
-            raise UsageError(f"{readable(target)} leads outside {readable(self.root)}")
+            raise UsageError(f"{path_as_text(target)} leads outside {path_as_text(self.root)}")
         place = os.path.join(folder, os.path.basename(target))
         if self._guard.is_archive(place):
-            raise UsageError(f"{readable(target)} is the archive itself", remedy=_ELSEWHERE)
+            raise UsageError(f"{path_as_text(target)} is the archive itself", remedy=_ELSEWHERE)
         temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
         tally = _Tally() if os.path.lexists(target) else None
         try:
-            durable_files.make_folders(folder)
+            durable_files.make_folders_durably(folder)
             _write_synced(temporary, tally.count(pieces) if tally else pieces, method)
             is_new = not (tally and tally.equals(target))
             if is_new:
@@ -175,9 +180,11 @@ class Folder(Destination):
                 if mtime_ns is not None:
                     with suppress(OSError):
                         os.utime(temporary, ns=(mtime_ns, mtime_ns))
-                durable_files.replace(temporary, target)
+                durable_files.replace_durably(temporary, target)
         except OSError as error:
-            raise UsageError(f"{readable(target)} cannot be written: {error.strerror}") from None
+            raise UsageError(
+                f"{path_as_text(target)} cannot be written: {error.strerror}"
+            ) from None
         finally:
             with suppress(OSError):
                 os.unlink(temporary)
@@ -185,7 +192,7 @@ class Folder(Destination):
         return Path(os.fsdecode(target)), is_new
 
 
-class _SpoiltError(DatabaseError):
+class _SpoiltZipError(DatabaseError):
     """A zip has got the start of a file that failed. That ends the run, as a lost database does."""
 
     def __init__(self, cause: ArchiveError) -> None:
@@ -193,7 +200,7 @@ class _SpoiltError(DatabaseError):
         self.original = cause
 
 
-class Zip(Destination):
+class ZipDestination(Destination):
     def __init__(self, opened: zipfile.ZipFile) -> None:
         self._zip = opened
 
@@ -205,29 +212,31 @@ class Zip(Destination):
         mtime_ns: int | None = None,
         original: bytes | None = None,
     ) -> tuple[Path, bool]:
-        name = readable(relative).replace("\\", "_")  # On Windows, a backslash would make a folder.
+        name = path_as_text(relative).replace(
+            "\\", "_"
+        )  # On Windows, a backslash would make a folder.
         entry = zipfile.ZipInfo(name, time.gmtime()[:6])
         entry.external_attr = 0o644 << 16
         entry.compress_type = self._zip.compression
         try:
             with self._zip.open(entry, "w", force_zip64=True) as member:
-                pour(pieces, member, method)
+                write_compressed(pieces, member, method)
         except ArchiveError as error:
-            raise _SpoiltError(error) from error
+            raise _SpoiltZipError(error) from error
         return Path(name), True
 
 
-def choose(
+def choose_destination(
     database: Database, to: str | os.PathLike[str] | zipfile.ZipFile, *, force: bool, exact: bool
 ) -> Destination:
     if isinstance(to, zipfile.ZipFile):
-        return Zip(to)
-    return Folder(database, to, force=force, exact=exact)
+        return ZipDestination(to)
+    return FolderDestination(database, to, force=force, exact=exact)
 
 
-def until_spoilt(results: Iterable[Written]) -> Iterator[Written]:
+def stop_at_spoilt_zip(results: Iterable[Written]) -> Iterator[Written]:
     """Yield results, but raise the first failure inside a zip, which cannot take bytes back."""
     try:
         yield from results
-    except _SpoiltError as error:
+    except _SpoiltZipError as error:
         raise error.original from None

@@ -12,7 +12,7 @@ from archive.export import provenance, regenerate
 from archive.export.destinations import Destination
 from archive.formats import compression
 from archive.formats.base import Format
-from archive.formats.file_access import Key
+from archive.formats.file_access import VersionKey
 from archive.formats.selection import Companion, NothingLeft, Selection, Uncut
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
@@ -25,7 +25,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 
 
-def _cut(entry: Format, document: Document, selection: Selection) -> list[Part] | None:
+def _cut_document(entry: Format, document: Document, selection: Selection) -> list[Part] | None:
     """Return the parts with only the selected records, or None if the whole file matches."""
     if entry.cutter:
         return entry.cutter.cut(document, selection)
@@ -47,10 +47,10 @@ class _Extraction:
     ) -> Written:
         self._written.add(relative)
         if parts is None:
-            return regenerate.exact(self._to, document, version, relative)
-        pieces = provenance.new_file(document.kind, parts, "extracted this", [version])
+            return regenerate.export_exactly(self._to, document, version, relative)
+        pieces = provenance.new_file_pieces(document.kind, parts, "extracted this", [version])
         target, written = self._to.write(relative, pieces, version.compression)
-        return Written(version.label, target, None, regenerate.caveats(version), written)
+        return Written(version.label, target, None, regenerate.unverified_notes(version), written)
 
     def _write_companion(
         self, session: Session, companion: Companion, folder: bytes
@@ -60,9 +60,11 @@ class _Extraction:
             return
         relative = os.path.join(folder, os.fsencode(companion.name))
         if relative not in self._written:
-            version = files.version(session, *companion.file.key)
-            version = version._replace(compression=compression.of_name(companion.name))
-            with documents.opened(session, version) as document:
+            version = files.get_version(session, *companion.file.key)
+            version = version._replace(
+                compression=compression.compression_from_name(companion.name)
+            )
+            with documents.open_document(session, version) as document:
                 result = self._write(document, companion.parts, version, relative)
             result.notes += companion.notes
             yield result
@@ -72,10 +74,10 @@ class _Extraction:
             return
         file = StoredFile(session, version.key, version.label)
         selection = Selection(file, self._filters, self._wavelengths)
-        with documents.opened(session, version) as document:
-            entry = formats.of(document)
+        with documents.open_document(session, version) as document:
+            entry = formats.format_of(document)
             try:
-                parts = _cut(entry, document, selection)
+                parts = _cut_document(entry, document, selection)
             except NothingLeft as reason:
                 yield Written(version.label, notes=(f"left out: {reason}",))
                 return
@@ -92,7 +94,7 @@ class _Extraction:
                     yield from self._write_companion(session, companion, folder)
 
 
-def extract(
+def extract_files(
     database: Database,
     filters: Filters,
     to: Destination,
@@ -101,11 +103,13 @@ def extract(
     merge: bool,
 ) -> Iterator[Written]:
     """Cut each matching file. If `merge` is set, the files that can be merged are merged first."""
-    others, taken = filters, set[Key]()
+    others, taken = filters, set[VersionKey]()
     if merge:
         with database.read() as session:
-            yield from export_merge.merge(session, filters, wavelengths, to, taken)
-        kinds = (one.kind for one in formats.every() if one.merger and one.merger.takes_every_file)
+            yield from export_merge.merge_files(session, filters, wavelengths, to, taken)
+        kinds = (
+            one.kind for one in formats.all_formats() if one.merger and one.merger.takes_every_file
+        )
         others = replace(filters, not_kinds=(*filters.not_kinds, *kinds))
     extraction = _Extraction(to, filters, wavelengths)
-    yield from regenerate.each_file(database, others, extraction.write_cut, but=taken)
+    yield from regenerate.act_on_each_file(database, others, extraction.write_cut, but=taken)

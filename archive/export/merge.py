@@ -10,12 +10,12 @@ from archive.errors import ArchiveError, DatabaseError, Message
 from archive.export import provenance
 from archive.export.destinations import Destination
 from archive.formats.base import Format
-from archive.formats.file_access import Key, Merged, Refusal, Remark
+from archive.formats.file_access import MergeRefusal, MergeRemark, PlannedMerge, VersionKey
 from archive.formats.selection import NothingLeft
 from archive.model.filters import Filters
 from archive.model.results import Written
 from archive.query.products import stored_files
-from archive.store.catalogue.files import version
+from archive.store.catalogue.files import get_version
 from archive.store.db.session import Session
 
 
@@ -23,15 +23,17 @@ def wavelength_notes(entry: Format, wavelengths: tuple[float, float] | None) -> 
     """Return a note for the user if --wavelength was given and this format cannot follow it."""
     if not wavelengths or (entry.cutter and entry.cutter.cuts_wavelengths_of):
         return ()
-    able = (other.cutter.cuts_wavelengths_of for other in formats.every() if other.cutter)
+    able = (other.cutter.cuts_wavelengths_of for other in formats.all_formats() if other.cutter)
     return (f"--wavelength cuts only {' and '.join(filter(None, able))}",)
 
 
-def _write(session: Session, kind: str, merged: Merged, to: Destination) -> Written:
+def _write_merged_file(
+    session: Session, kind: str, merged: PlannedMerge, to: Destination
+) -> Written:
     try:
         new = merged.build()
-        sources = [version(session, *file.key) for file in new.sources]
-        pieces = provenance.new_file(kind, new.parts, "merged rows", sources, new.history)
+        sources = [get_version(session, *file.key) for file in new.sources]
+        pieces = provenance.new_file_pieces(kind, new.parts, "merged rows", sources, new.history)
         target, written = to.write(os.fsencode(merged.name), pieces, None)
     except NothingLeft as reason:
         return Written(merged.name, notes=(f"left out: {reason}",))
@@ -42,24 +44,24 @@ def _write(session: Session, kind: str, merged: Merged, to: Destination) -> Writ
     return Written(merged.name, target, "\n".join(new.refused) or None, new.notes, written)
 
 
-def merge(
+def merge_files(
     session: Session,
     filters: Filters,
     wavelengths: tuple[float, float] | None,
     to: Destination,
-    taken: set[Key],
+    taken: set[VersionKey],
 ) -> Iterator[Written]:
     """Write the merged files, and add to `taken` the sources that need no extract of their own."""
-    for entry, holdings in stored_files.of_each(session, filters):
+    for entry, holdings in stored_files.formats_with_files(session, filters):
         if entry.merger is None:
             continue
         for outcome in entry.merger.merge(holdings, filters, wavelengths):
-            if isinstance(outcome, Refusal):
+            if isinstance(outcome, MergeRefusal):
                 yield Written(outcome.path, error=outcome.message)
-            elif isinstance(outcome, Remark):
+            elif isinstance(outcome, MergeRemark):
                 yield Written(outcome.path, notes=(outcome.note,))
             else:
-                result = _write(session, entry.kind, outcome, to)
+                result = _write_merged_file(session, entry.kind, outcome, to)
                 result.notes += wavelength_notes(entry, wavelengths)
                 taken.update(outcome.takes)
                 yield result

@@ -35,7 +35,7 @@ class OverwriteGuard:
     def _folders_by_key(self) -> dict[int, list[bytes]]:
         found = defaultdict(list)
         with self._database.read() as session:
-            for folder in files.folders(session):
+            for folder in files.list_folders(session):
                 for key in file_keys(os.path.realpath(folder)):
                     found[key].append(folder)
         return found
@@ -48,9 +48,9 @@ class OverwriteGuard:
         folders = {folder for key in keys for folder in self._folders_by_key.get(key, ())}
         with self._database.read() as session:
             # The file may have been archived through a link that lies in another folder.
-            found = files.originals_like(session, path)
+            found = files.find_originals_like(session, path)
             for folder in folders - self._loaded_folders:
-                found += files.originals_in(session, folder)
+                found += files.find_originals_in_folder(session, folder)
         self._loaded_folders |= folders
         for original in found:
             for place in _link_and_file(original):

@@ -11,11 +11,11 @@ import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.store.catalogue import damaged_reads
-from archive.store.chunks.location import configured_shelf
+from archive.store.chunks.location import open_configured_object_store
 from archive.store.db.database import Database
 from archive.store.db.session import Session
-from archive.store.db.url import own_files
-from archive.system.file_sets import FileSet, with_ancestors
+from archive.store.db.url import database_files
+from archive.system.file_sets import FileSet, path_and_ancestors
 
 _SETTINGS = sa.table("pg_settings", sa.column("name"), sa.column("setting"))
 # PostgreSQL gives this row only to privileged users.
@@ -24,25 +24,25 @@ _DATA_DIRECTORY = sa.select(_SETTINGS.c.setting).where(_SETTINGS.c.name == "data
 
 def _folder_of_arrays(session: Session) -> str | None:
     # Damage must not stop a rescue.
-    with suppress(IntegrityError), damaged_reads.contained(session):
-        object_store = configured_shelf(session)
+    with suppress(IntegrityError), damaged_reads.contain_damage(session):
+        object_store = open_configured_object_store(session)
         return object_store.folder if object_store else None
     return None
 
 
-def _route(path: bytes) -> Iterator[bytes]:
+def _walk_route(path: bytes) -> Iterator[bytes]:
     """Yield a file and every folder on the way to it, also on the way through each link."""
-    for step in with_ancestors(path):
+    for step in path_and_ancestors(path):
         yield os.path.realpath(step)
         if os.path.islink(step) and os.path.exists(step):  # `exists` is false for a loop of links.
-            yield from _route(os.path.join(os.path.dirname(step), os.readlink(step)))
+            yield from _walk_route(os.path.join(os.path.dirname(step), os.readlink(step)))
 
 
 class OwnFiles:
     """This recognises the database and the arrays on disk, by paths that lead through no link."""
 
     def __init__(self, database: Database) -> None:
-        self._files = list(map(os.fsencode, own_files(database.url)))
+        self._files = list(map(os.fsencode, database_files(database.url)))
         with database.read() as session:
             arrays = _folder_of_arrays(session)
             server = session.value(_DATA_DIRECTORY) if session.postgres else None
@@ -54,7 +54,7 @@ class OwnFiles:
                 self._folders += [entry.path for entry in entries if entry.is_symlink()]
         self._parts = FileSet(map(os.path.realpath, self._files + self._folders))
         self._is_inside = lru_cache(  # Most files share their folder with the one before.
-            lambda folder: any(step in self._parts for step in with_ancestors(folder))
+            lambda folder: any(step in self._parts for step in path_and_ancestors(folder))
         )
 
     def include(self, path: bytes) -> bool:
@@ -67,7 +67,7 @@ class OwnFiles:
 
     @cached_property
     def _routes(self) -> FileSet:
-        return FileSet(step for path in self._files + self._folders for step in _route(path))
+        return FileSet(step for path in self._files + self._folders for step in _walk_route(path))
 
     def depend_on(self, path: bytes) -> bool:
         """Tell whether a path belongs to the archive, or is a folder on the way to it."""

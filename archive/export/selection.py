@@ -12,7 +12,7 @@ from typing import NamedTuple
 from archive.errors import IntegrityError, Message, NotFoundError
 from archive.formats import compression
 from archive.model.filters import Filters, Picks
-from archive.model.ingest_report import FAULTS
+from archive.model.ingest_report import FAULT_STATUSES
 from archive.query.products import calibrations
 from archive.query.search import files
 from archive.store.catalogue import damaged_reads
@@ -24,7 +24,7 @@ from archive.store.maintain import integrity
 ENTRY_DAMAGED = "its entry in the catalogue is damaged"
 
 
-class Lost(NamedTuple):
+class LostVersion(NamedTuple):
     """This is a file or a version that matches, or may match, but cannot be loaded."""
 
     label: str
@@ -32,13 +32,13 @@ class Lost(NamedTuple):
     version: int | None = None
 
 
-def _matching(
+def _matching_keys(
     session: Session, filters: Filters, number: int | None
 ) -> Iterator[tuple[int, int | None]]:
     """Return file ids and version numbers. All are read at once, so that damage shows early."""
     ids, numbers = array("q"), array("q")
-    for file in (files.versions if number is None else files.entries)(session, filters):
-        if file.version or file.status not in FAULTS:
+    for file in (files.find_versions if number is None else files.find_files)(session, filters):
+        if file.version or file.status not in FAULT_STATUSES:
             ids.append(file.id)
             numbers.append(file.version or 0)
     return zip(
@@ -46,58 +46,64 @@ def _matching(
     )
 
 
-def _load(session: Session, file_id: int, number: int | None, path: bytes | None) -> Version | Lost:
-    label = damaged_reads.label(file_id, path)
+def _load_version(
+    session: Session, file_id: int, number: int | None, path: bytes | None
+) -> Version | LostVersion:
+    label = damaged_reads.describe_file(file_id, path)
     with suppress(IntegrityError, NotFoundError):
-        with damaged_reads.contained(session):
-            entry = catalogue_files.entry(session, file_id)
+        with damaged_reads.contain_damage(session):
+            entry = catalogue_files.get_file_row(session, file_id)
             label = str(entry.path or label)
             version = catalogue_files.find_version(session, file_id, number)
             if version and version.compression in (None, *compression.METHODS):
-                return integrity.at_true_path(session, version, label)
+                return integrity.correct_damaged_path(session, version, label)
             if number is not None and not catalogue_files.has_version(session, file_id, number):
                 cause = f"{label} has no version {number}"
-                return Lost(label, Message(cause, remedy="`archive show` lists them"))
-    return Lost(label, Message(ENTRY_DAMAGED, file=label), number)
+                return LostVersion(label, Message(cause, remedy="`archive show` lists them"))
+    return LostVersion(label, Message(ENTRY_DAMAGED, file=label), number)
 
 
-def _one_by_one(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
+def _load_one_by_one(
+    session: Session, filters: Filters, number: int | None
+) -> Iterator[Version | LostVersion]:
     """Match each file by itself, so that a damaged entry hides no other."""
-    paths = damaged_reads.paths(session)
+    paths = damaged_reads.salvage_paths(session)
     for file_id in sorted(filters.file_ids or paths):
         path = paths.get(file_id)
         try:
-            with damaged_reads.contained(session):
-                catalogue_files.entry(session, file_id)
-                keys = _matching(session, replace(filters, file_ids=(file_id,)), number)
+            with damaged_reads.contain_damage(session):
+                catalogue_files.get_file_row(session, file_id)
+                keys = _matching_keys(session, replace(filters, file_ids=(file_id,)), number)
         except (IntegrityError, NotFoundError):
             keys = iter([(file_id, number)])
-        yield from (_load(session, *key, path) for key in keys)
+        yield from (_load_version(session, *key, path) for key in keys)
 
 
-def _as_named(filters: Filters) -> Filters:
+def _current_if_only_named(filters: Filters) -> Filters:
     """Limit the filters to current versions, if they only name files."""
     return replace(filters, current=bool(filters.file_ids) and not filters.on_content)
 
 
-def versions(session: Session, filters: Filters, number: int | None) -> Iterator[Version | Lost]:
+def select_versions(
+    session: Session, filters: Filters, number: int | None
+) -> Iterator[Version | LostVersion]:
     """Return each findable version that matches, or the version `number` of each file."""
-    keys, filters = None, _as_named(filters)
-    with suppress(IntegrityError), damaged_reads.contained(session):
-        whole = filters != Filters() or integrity.catalogue_is_whole(session)
-        keys = _matching(session, filters, number) if whole else None
+    keys, filters = None, _current_if_only_named(filters)
+    with suppress(IntegrityError), damaged_reads.contain_damage(session):
+        whole = filters != Filters() or integrity.is_catalogue_whole(session)
+        keys = _matching_keys(session, filters, number) if whole else None
     if keys is None:
-        return _one_by_one(session, filters, number)
-    return (_load(session, *key, None) for key in keys)
+        return _load_one_by_one(session, filters, number)
+    return (_load_version(session, *key, None) for key in keys)
 
 
-def _exactly(keys: Iterable[tuple[int, int]]) -> Filters:
+def _filters_for_versions(keys: Iterable[tuple[int, int]]) -> Filters:
     picks = Picks(frozenset(keys), None)
     return Filters(file_ids=tuple(sorted({file_id for file_id, _ in picks.versions})), picks=picks)
 
 
-def with_calibrations(session: Session, filters: Filters) -> tuple[Filters, Filters]:
+def add_calibration_filters(session: Session, filters: Filters) -> tuple[Filters, Filters]:
     """Return filters for the matching files with their calibration frames, and for the frames."""
-    own = files.archived(session, _as_named(filters))
-    fitting = [(one.id, one.version) for one in calibrations.find(session, filters)]
-    return _exactly([*own, *fitting]), _exactly(fitting)
+    own = files.find_version_keys(session, _current_if_only_named(filters))
+    fitting = [(one.id, one.version) for one in calibrations.find_calibrations(session, filters)]
+    return _filters_for_versions([*own, *fitting]), _filters_for_versions(fitting)

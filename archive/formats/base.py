@@ -11,14 +11,14 @@ import numpy as np
 from archive.errors import UsageError
 from archive.formats import previews
 from archive.formats.capabilities import Cutter, Editor, Merger, Repairer
-from archive.formats.file_access import Holdings, RedshiftFinder, gather_measurements
+from archive.formats.file_access import FilesOfKind, RedshiftFinder, gather_measurements
 from archive.model import records, vo
-from archive.model.blobs import Blob, Bytes, Joined
+from archive.model.blobs import Blob, BytesBlob, JoinedBlob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Part, PublicTable
 from archive.model.filters import Filters
-from archive.model.frame_types import Product
-from archive.model.observations import Observation, Origin, Sources
+from archive.model.frame_types import ProductType
+from archive.model.observations import Observation, ObservationColumns, ValueOrigin
 from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.spectra import Spectrum
@@ -32,8 +32,8 @@ _PRODUCT_NAMES = {
     "visibility": "set of visibilities",
     "measurements": "set of measurements",
 }
-HEAD = 8192  # `recognises` is given this many bytes.
-OPAQUE = "application/octet-stream"
+HEAD_BYTES = 8192  # `recognises` is given this many bytes.
+OPAQUE_MEDIA_TYPE = "application/octet-stream"
 
 
 class Format:
@@ -43,9 +43,9 @@ class Format:
 
     kind: ClassVar[str]
     rules: ClassVar[Rules] = {}
-    product: ClassVar[Product | None] = None
+    product: ClassVar[ProductType | None] = None
     calibration_level: ClassVar[int] = 1  # An observation's own `level` may be higher.
-    media_type: ClassVar[str] = OPAQUE
+    media_type: ClassVar[str] = OPAQUE_MEDIA_TYPE
 
     def recognises(self, head: bytes) -> bool:
         """Return whether this format reads a file that starts with these bytes."""
@@ -74,7 +74,7 @@ class Format:
     def preview(self, document: Document) -> Preview | None:
         """Return what a picture of the file should show. The default is its first spectra."""
         if self.has_spectra:
-            return previews.first_spectra(self, document, "The first spectra")
+            return previews.preview_first_spectra(self, document, "The first spectra")
         return None
 
     # All the rest is private. These attributes hold what only some formats offer.
@@ -87,7 +87,7 @@ class Format:
     # Each function returns an image that is packed inside another, for `Archive.array`.
     packed_images: ClassVar[Mapping[str, Callable[[Document], np.ndarray | None]]] = {}
     public_tables: ClassVar[tuple[PublicTable, ...]] = ()
-    column_notes: ClassVar[Mapping[str, vo.Column]] = {}  # They describe those tables' columns.
+    column_notes: ClassVar[Mapping[str, vo.VoColumn]] = {}  # They describe those tables' columns.
     # If this is set, any file of the kind can give a light curve, whatever its `product` is.
     always_has_light_curve: ClassVar[bool] = False
     # If this is set, only the observations that have a range of wavelengths can have spectra.
@@ -101,7 +101,7 @@ class Format:
         Its `pieces` must read each array and heap once, in order, through their own `pieces`,
         since an ingest stores them as they pass. The bytes are not checked against the file's hash.
         """
-        return Joined(blob for part in document.parts for blob in part_blobs(part))
+        return JoinedBlob(blob for part in document.parts for blob in part_blobs(part))
 
     def write(self, document: Document) -> Iterator[bytes]:
         """Yield the whole file in order. A format overrides `file_blob`, and never this."""
@@ -122,7 +122,7 @@ class Format:
         """Return the derived columns of the rows with these numbers, without reading any card."""
         return {}
 
-    def index(self, document: Document) -> Iterable[Observation | Sources]:
+    def index(self, document: Document) -> Iterable[Observation | ObservationColumns]:
         """Return the observations. A format may give those of a table's rows as whole columns."""
         return self.observations(document)
 
@@ -132,11 +132,11 @@ class Format:
 
     # These methods describe a file to the user.
 
-    def origins(self, document: Document) -> Iterable[Origin]:
+    def origins(self, document: Document) -> Iterable[ValueOrigin]:
         """Return the cards that each indexed value came from."""
         return ()
 
-    def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.Column]:
+    def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.VoColumn]:
         """Return the UCDs, descriptions and implied units of a table's columns, by their number."""
         return {}
 
@@ -155,7 +155,7 @@ class Format:
         return self._overrides("spectra")
 
     def light_curve(
-        self, holdings: Holdings, filters: Filters, request: CurveRequest
+        self, holdings: FilesOfKind, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
         """Yield one object's points from all matching files, each with its path, in any order."""
         if self._overrides("measurements"):
@@ -186,7 +186,7 @@ class Format:
             raise UsageError("it is not a table")
         numbers, raw = records.load_rows(part, rows)
         stored = {
-            n: records.decode(column, raw)
+            n: records.decode_column(column, raw)
             for n, column in enumerate(part.layout.columns)
             if not column.derived
         }
@@ -208,7 +208,7 @@ class Format:
         return getattr(type(self), method) is not getattr(base or Format, method)
 
 
-class Typed(str):
+class TypedText(str):
     """This is a value as the user typed it. The keyword or the column decides its type."""
 
     @property
@@ -220,15 +220,15 @@ class Typed(str):
 def part_blobs(part: Part) -> list[Blob]:
     """Return the bytes of a part in their usual order: header, data, heap and padding."""
     header = b"".join(card.image for card in part.cards) + (part.header_end or b"")
-    return [Bytes(header), part.data, part.heap, Bytes(part.padding or b"")]
+    return [BytesBlob(header), part.data, part.heap, BytesBlob(part.padding or b"")]
 
 
-def some(words: Iterable[str]) -> str:
+def abridge_list(words: Iterable[str]) -> str:
     """Join words with commas for a message. Those after the eighth are only counted."""
     words = list(words)
     return ", ".join(words[:8]) + (f" and {len(words) - 8} more" if len(words) > 8 else "")
 
 
-def public_table(name: str, description: str, columns: Sequence[Column]) -> PublicTable:
+def declare_public_table(name: str, description: str, columns: Sequence[Column]) -> PublicTable:
     types = tuple((column.name, records.sql_type(column)) for column in columns)
     return PublicTable(name, description, types, tuple((c.name, c.unit) for c in columns if c.unit))

@@ -10,14 +10,14 @@ from datetime import datetime
 from typing import NamedTuple
 
 from archive.errors import UsageError
-from archive.formats.base import Typed, some
+from archive.formats.base import TypedText, abridge_list
 from archive.model.documents import Card, Value
 from archive.model.records import decode_text
-from archive.sky.numbers import number
-from archive.sky.positions import angle
+from archive.sky.numbers import finite_float
+from archive.sky.positions import parse_angle
 
 
-class Field(NamedTuple):
+class HeaderField(NamedTuple):
     keyword: str
     code: str  # This is a code of `struct`, or "date" for the start of a C `struct tm`.
     comment: str
@@ -57,9 +57,11 @@ class Field(NamedTuple):
             return struct.pack(
                 self.format(order), at.year - 1900, at.month - 1, *at.timetuple()[2:6]
             )
-        found = number(value)
+        found = finite_float(value)
         if found is None and self.keyword in ("RA", "DEC", "SITELONG", "SITELAT"):
-            found = angle(str(value).replace("h", ":"))  # It is taken in the field's own unit.
+            found = parse_angle(
+                str(value).replace("h", ":")
+            )  # It is taken in the field's own unit.
         if found is None or not self.valid[0] <= found <= self.valid[1]:
             bounds = (
                 f" from {self.valid[0]:g} to {self.valid[1]:g}" if self.valid[1] < 1e300 else ""
@@ -84,7 +86,7 @@ class Field(NamedTuple):
         return raw[0] / self.divisor if self.divisor != 1 else raw[0]
 
 
-def read_cards(fields: Sequence[Field], raw: bytes, order: str) -> tuple[list[Card], bytes]:
+def read_cards(fields: Sequence[HeaderField], raw: bytes, order: str) -> tuple[list[Card], bytes]:
     """Return a card for each field that fits in `raw`, and the bytes after them."""
     cards, offset = [], 0
     for field in fields:
@@ -95,8 +97,8 @@ def read_cards(fields: Sequence[Field], raw: bytes, order: str) -> tuple[list[Ca
     return cards, raw[offset:]
 
 
-def with_values(
-    fields: Sequence[Field], cards: Sequence[Card], values: Mapping[str, Value], order: str
+def set_field_values(
+    fields: Sequence[HeaderField], cards: Sequence[Card], values: Mapping[str, Value], order: str
 ) -> list[Card]:
     """Return the cards with new values. A card whose value stays the same keeps its bytes."""
     by_keyword = {field.keyword: field for field in fields}
@@ -104,7 +106,7 @@ def with_values(
     for card in cards:
         if card.keyword in values:
             field, value = by_keyword[card.keyword], values[card.keyword]
-            if isinstance(value, Typed) and value.quoted is not None:
+            if isinstance(value, TypedText) and value.quoted is not None:
                 value = value.quoted
             try:
                 new = field.card(field.encode(value, order), order)
@@ -115,8 +117,8 @@ def with_values(
     return result
 
 
-def edited(
-    fields: Sequence[Field],
+def edit_fields(
+    fields: Sequence[HeaderField],
     cards: Sequence[Card],
     sets: Mapping[str, Value],
     deletes: Sequence[str],
@@ -133,6 +135,6 @@ def edited(
         if keyword not in present and keyword in sets:
             raise UsageError(
                 f"this header has fixed fields, and {keyword} is not among them: "
-                f"{some(editable) or 'none'}"
+                f"{abridge_list(editable) or 'none'}"
             )
-    return with_values(fields, cards, {**dict.fromkeys(deletes), **sets}, order)
+    return set_field_values(fields, cards, {**dict.fromkeys(deletes), **sets}, order)

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from archive import formats
-from archive.formats.file_access import Holdings, Merged, Refusal, Remark
-from archive.formats.linked_rows import Link, Rows, kept_with
+from archive.formats.file_access import FilesOfKind, MergeRefusal, MergeRemark, PlannedMerge
+from archive.formats.linked_rows import Link, Rows, rows_kept_with
 from archive.formats.selection import Companion, Selection
 from archive.model.documents import Document, Part, Value
 from archive.model.filters import Filters
@@ -46,8 +46,8 @@ class Cutter(ABC):
 
     def cut_to_rows(self, document: Document, chosen: Rows, notes: list[str]) -> list[Part] | None:
         """Return the parts with only these rows and those linked to them, or None for all rows."""
-        kept = kept_with(self.whole_records(document, chosen), partial(self.links, document))
-        length = formats.of(document).length
+        kept = rows_kept_with(self.whole_records(document, chosen), partial(self.links, document))
+        length = formats.format_of(document).length
         fewer = {n: rows for n, rows in kept.items() if len(rows) < length(document.parts[n])}
         return self.keep_rows(document, fewer, notes) if fewer else None
 
@@ -73,8 +73,8 @@ class Merger(ABC):
 
     @abstractmethod
     def merge(
-        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
-    ) -> Iterator[Merged | Refusal | Remark]:
+        self, holdings: FilesOfKind, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[PlannedMerge | MergeRefusal | MergeRemark]:
         """Yield each file to write, and the reason for each source that is left out."""
 
 

@@ -13,17 +13,17 @@ from archive.model.filters import Filters
 from archive.model.results import Hit
 
 Record = Mapping[str, Any]
-Key = tuple[int, int]  # These are a file's id and the number of a version.
+VersionKey = tuple[int, int]  # These are a file's id and the number of a version.
 
 
-def key_of(hit: Hit) -> Key:
+def version_key(hit: Hit) -> VersionKey:
     return hit.file_id, hit.version
 
 
-class HeldFile(Protocol):
+class ArchivedFile(Protocol):
     """This is a version of an archived file that searches can find."""
 
-    key: Key
+    key: VersionKey
     path: str
 
     @property
@@ -36,7 +36,7 @@ class HeldFile(Protocol):
     def hits(self, filters: Filters) -> Iterator[Hit]:
         """Yield the file's observations and rows that match."""
 
-    def beside(self, names: Sequence[str]) -> list[HeldFile]:
+    def beside(self, names: Sequence[str]) -> list[ArchivedFile]:
         """Return the files of any kind in the same folder that have these names, in this order.
 
         An earlier version has no such files, since they may have been made from a later one.
@@ -48,18 +48,18 @@ class HeldFile(Protocol):
         """Return the file's rows in a public table, in order. Only the chosen rows are read."""
 
 
-class Holdings(Protocol):
+class FilesOfKind(Protocol):
     """This gives access to all archived files of one kind."""
 
-    def file(self, key: Key, path: str) -> HeldFile: ...
+    def file(self, key: VersionKey, path: str) -> ArchivedFile: ...
 
-    def files(self, filters: Filters) -> Iterator[HeldFile]:
+    def files(self, filters: Filters) -> Iterator[ArchivedFile]:
         """Yield the matching files in order of path."""
 
     def hits(self, filters: Filters) -> Iterator[Hit]:
         """Yield the matching observations in order of time."""
 
-    def by_file(self, filters: Filters) -> Iterator[tuple[HeldFile, list[Hit]]]: ...
+    def by_file(self, filters: Filters) -> Iterator[tuple[ArchivedFile, list[Hit]]]: ...
 
     def by_object(self, filters: Filters) -> Iterator[tuple[str | None, Iterator[Hit]]]: ...
 
@@ -77,10 +77,12 @@ class RedshiftFinder(ABC):
     """A redshift finder looks up the redshift of a spectrum in other files of the archive."""
 
     @abstractmethod
-    def find_redshift(self, files_of_kind: Callable[[str], Holdings], hit: Hit) -> float | None: ...
+    def find_redshift(
+        self, files_of_kind: Callable[[str], FilesOfKind], hit: Hit
+    ) -> float | None: ...
 
 
-def position_of(holdings: Holdings, hit: Hit) -> tuple[float, float] | None:
+def hit_position(holdings: FilesOfKind, hit: Hit) -> tuple[float, float] | None:
     """Return a hit's own position, or else the one that the user gave its name."""
     if hit.ra is not None and hit.dec is not None:
         return hit.ra, hit.dec
@@ -89,7 +91,7 @@ def position_of(holdings: Holdings, hit: Hit) -> tuple[float, float] | None:
 
 def gather_measurements(
     measurements: Callable[[Document, int, int | None], Iterable[Measurement]],
-    holdings: Holdings,
+    holdings: FilesOfKind,
     filters: Filters,
     request: CurveRequest,
 ) -> Iterator[tuple[str, Measurement]]:
@@ -102,7 +104,7 @@ def gather_measurements(
                 for point in measurements(document, hit.part, hit.row):
                     if filters.during(point.mjd) and request.quantity in (None, point.quantity):
                         band, source = point.band or hit.band, point.source or hit.object
-                        position = point.position or position_of(holdings, hit)
+                        position = point.position or hit_position(holdings, hit)
                         yield file.path, point._replace(band=band, source=source, position=position)
 
 
@@ -110,38 +112,40 @@ class NewFile(NamedTuple):
     """This is the result of a merge, ready to be written."""
 
     parts: list[Part]
-    sources: Sequence[HeldFile] = ()  # Its history names these.
+    sources: Sequence[ArchivedFile] = ()  # Its history names these.
     notes: tuple[str, ...] = ()
     refused: tuple[str, ...] = ()  # Each message names a source whose rows are left out.
     history: tuple[str, ...] = ()  # These lines are added to its history.
 
 
-class Merged(NamedTuple):
+class PlannedMerge(NamedTuple):
     """This is a file that a merge will make. If `build` raises an ArchiveError, the rest go on."""
 
     name: str
     build: Callable[[], NewFile]
-    takes: Sequence[Key] = ()  # These files need not be extracted by themselves as well.
+    takes: Sequence[VersionKey] = ()  # These files need not be extracted by themselves as well.
 
 
-class Refusal(NamedTuple):
+class MergeRefusal(NamedTuple):
     """A refusal says why all or part of a file is left out of a merge, and names the file."""
 
     path: str
     message: str
 
 
-class Remark(NamedTuple):
+class MergeRemark(NamedTuple):
     """A remark says why a file is extracted by itself, and not merged."""
 
     path: str
     note: str
 
 
-def rows_by_file(holdings: Holdings, hits: Iterable[Hit]) -> list[tuple[HeldFile, list[int]]]:
+def rows_by_file(
+    holdings: FilesOfKind, hits: Iterable[Hit]
+) -> list[tuple[ArchivedFile, list[int]]]:
     """Return the files that hits point to, in order of path, each with its distinct rows."""
-    rows: dict[tuple[str, Key], set[int]] = {}
+    rows: dict[tuple[str, VersionKey], set[int]] = {}
     for hit in hits:
         if hit.row is not None:
-            rows.setdefault((hit.path, key_of(hit)), set()).add(hit.row)
+            rows.setdefault((hit.path, version_key(hit)), set()).add(hit.row)
     return [(holdings.file(key, path), sorted(rows[path, key])) for path, key in sorted(rows)]

@@ -24,20 +24,20 @@ class Link(NamedTuple):
 
     def rows_only_of(self, leading: np.ndarray, count: int) -> np.ndarray:
         """Return the linked rows that cannot stay without these rows of a table of `count` rows."""
-        return np.setdiff1d(self.rows(np.arange(count)), self.rows(others(leading, count)))
+        return np.setdiff1d(self.rows(np.arange(count)), self.rows(other_rows(leading, count)))
 
 
 Links = Callable[[int], Iterable[Link]]
 
 
-def others(rows: np.ndarray, count: int) -> np.ndarray:
+def other_rows(rows: np.ndarray, count: int) -> np.ndarray:
     """Return the row numbers below `count` that are not in `rows`."""
     left = np.ones(count, bool)
     left[rows] = False
     return np.flatnonzero(left)
 
 
-def by_key(part: int, leading: np.ndarray, own: np.ndarray, key: str = "") -> Link:
+def link_by_key(part: int, leading: np.ndarray, own: np.ndarray, key: str = "") -> Link:
     """Link a part that refers to the table by ids. A row with several ids needs them all."""
 
     def follow(rows: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ def by_key(part: int, leading: np.ndarray, own: np.ndarray, key: str = "") -> Li
     return Link(part, follow, key)
 
 
-def _united(found: Iterable[tuple[int, np.ndarray]]) -> Rows:
+def _unite_rows(found: Iterable[tuple[int, np.ndarray]]) -> Rows:
     """Join the rows that are given for the same part."""
     rows: Rows = {}
     for number, more in found:
@@ -55,7 +55,7 @@ def _united(found: Iterable[tuple[int, np.ndarray]]) -> Rows:
     return rows
 
 
-def _spread(
+def _follow_links(
     matched: Rows, links: Links, follow: Callable[[int, Link, np.ndarray], np.ndarray]
 ) -> Rows:
     known = {number: list(links(number)) for number in matched}
@@ -66,20 +66,20 @@ def _spread(
             alike = (link.part for link in known[number] if link.follow is None)
             yield from ((part, rows) for part in (number, *alike) if part in matched)
 
-    leaders = _united(level())
+    leaders = _unite_rows(level())
     followers = (
         (link.part, follow(number, link, rows))
         for number, rows in leaders.items()
         for link in known[number]
     )
-    return _united([*leaders.items(), *followers])
+    return _unite_rows([*leaders.items(), *followers])
 
 
-def kept_with(matched: Rows, links: Links) -> Rows:
+def rows_kept_with(matched: Rows, links: Links) -> Rows:
     """Return these rows, and all that belong to them."""
-    return _spread(matched, links, lambda _, link, rows: link.rows(rows))
+    return _follow_links(matched, links, lambda _, link, rows: link.rows(rows))
 
 
-def deleted_with(matched: Rows, links: Links, length: Callable[[int], int]) -> Rows:
+def rows_deleted_with(matched: Rows, links: Links, length: Callable[[int], int]) -> Rows:
     """Return these rows, and all that belong to no other row."""
-    return _spread(matched, links, lambda n, link, rows: link.rows_only_of(rows, length(n)))
+    return _follow_links(matched, links, lambda n, link, rows: link.rows_only_of(rows, length(n)))

@@ -13,17 +13,17 @@ from functools import partial
 
 import numpy as np
 
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Observation, ObservationColumns
 from archive.sky import footprints, position_sets, positions
-from archive.sky.event_footprint import Cloud
+from archive.sky.event_footprint import PositionCloud
 
-_OF_ROWS = ("spectrum", "visibility")  # In these products, one row can be a dataset.
-_VAGUE = (None, "measurements")
-_SHARED = ("band", "instrument", "facility", "type", "product", "exposure")
-_AT_ONCE = 10_000
+_ROW_PRODUCTS = ("spectrum", "visibility")  # In these products, one row can be a dataset.
+_VAGUE_PRODUCTS = (None, "measurements")
+_SHARED_FIELDS = ("band", "instrument", "facility", "type", "product", "exposure")
+_BATCH_ROWS = 10_000
 
 
-class _Catalogue:
+class _CatalogueSummary:
     """This gathers the summary of a file that has no other dataset.
 
     It takes each value from the headers, or failing that from the rows.
@@ -35,17 +35,19 @@ class _Catalogue:
         self._waiting: list[Observation] = []
         self._names: set[str] = set()
         self._times: list[float] = []
-        self._cloud, self._direction = Cloud(with_strays=True), np.zeros(3)
+        self._cloud, self._direction = PositionCloud(with_strays=True), np.zeros(3)
 
     def _share(self, observation: Observation) -> None:
         """Forget the shared values that this observation does not have."""
         shared = self._rows or observation
-        unshared: dict = {n: None for n in _SHARED if getattr(shared, n) != getattr(observation, n)}
+        unshared: dict = {
+            n: None for n in _SHARED_FIELDS if getattr(shared, n) != getattr(observation, n)
+        }
         self._rows = shared._replace(**unshared)
 
     def _add_places(self, ra: np.ndarray, dec: np.ndarray) -> None:
         self._cloud.add(ra, dec)
-        self._direction += np.nansum(position_sets.vectors(ra, dec), axis=0)
+        self._direction += np.nansum(position_sets.to_unit_vectors(ra, dec), axis=0)
 
     def _add_times(self, *columns: np.ndarray | None) -> None:
         known = np.concatenate([self._times, *(one for one in columns if one is not None)])
@@ -69,17 +71,17 @@ class _Catalogue:
         for one in {(o.band, o.instrument, o.exposure): o for o in batch}.values():
             self._share(one)
 
-    def add(self, item: Observation | Sources) -> None:
-        if isinstance(item, Sources):
+    def add(self, item: Observation | ObservationColumns) -> None:
+        if isinstance(item, ObservationColumns):
             self._add_sources(item)
         elif item.row is None and not (self._header or self._rows or self._waiting):
             self._header = item
         elif not (self._header and self._header.footprint):  # A footprint covers the rows.
             self._waiting.append(item)
-            if len(self._waiting) == _AT_ONCE:
+            if len(self._waiting) == _BATCH_ROWS:
                 self._flush()
 
-    def _add_sources(self, found: Sources) -> None:
+    def _add_sources(self, found: ObservationColumns) -> None:
         self._share(found.shared if found.band is None else found.shared._replace(band=None))
         if found.ra is not None and found.dec is not None:
             self._add_places(found.ra, found.dec)
@@ -94,7 +96,9 @@ class _Catalogue:
         if header is None or rows is None:
             whole = header or rows and rows._replace(names=(), inferred=(), ra=None, dec=None)
         else:
-            lacking = {name: getattr(rows, name) for name in _SHARED if not getattr(header, name)}
+            lacking = {
+                name: getattr(rows, name) for name in _SHARED_FIELDS if not getattr(header, name)
+            }
             whole = header._replace(**lacking, level=rows.level or header.level)
         if whole is None:
             return None
@@ -104,19 +108,19 @@ class _Catalogue:
             self._add_times(np.array([whole.mjd_start, whole.mjd_end], float))
             whole = whole._replace(mjd_start=self._times[0], mjd_end=self._times[1])
         if self._cloud.centre and not whole.footprint:
-            ra, dec = positions.direction(*self._direction.tolist()) or self._cloud.centre
+            ra, dec = positions.vector_to_position(*self._direction.tolist()) or self._cloud.centre
             whole = whole._replace(ra=ra, dec=dec, footprint=self._cloud.footprint())
         return whole._replace(row=None, names=whole.names[:1], inferred=(), night=None, loose=0)
 
 
-def _folded(sources: Sources, firsts: np.ndarray) -> Sources:
+def _summarise_exposures(sources: ObservationColumns, firsts: np.ndarray) -> ObservationColumns:
     """Return a summary of each row, which lasts from its first exposure to its last."""
 
     def each(combine: np.ufunc, values: np.ndarray | None) -> np.ndarray | None:
         return None if values is None else combine.reduceat(values, firsts)
 
     first = partial(each, np.fmin)
-    return Sources(
+    return ObservationColumns(
         sources.shared._replace(is_summary=True),
         sources.total,
         sources.rows[firsts],
@@ -129,35 +133,39 @@ def _folded(sources: Sources, firsts: np.ndarray) -> Sources:
     )
 
 
-def _of_rows(sources: Sources, least_level: int) -> Iterator[Sources]:
+def _mark_rows(sources: ObservationColumns, least_level: int) -> Iterator[ObservationColumns]:
     """Mark each row as a dataset, or add a summary of each if some have several exposures."""
     level = max(sources.shared.level or 0, least_level)
     own = sources._replace(shared=sources.shared._replace(dataset=0, level=level))
     (firsts,) = np.nonzero(np.diff(sources.rows, prepend=-1))
-    yield from [own] if len(firsts) == len(sources.rows) else [sources, _folded(own, firsts)]
+    yield from (
+        [own] if len(firsts) == len(sources.rows) else [sources, _summarise_exposures(own, firsts)]
+    )
 
 
-def _centred(observation: Observation) -> Observation | None:
+def _centred_summary(observation: Observation) -> Observation | None:
     """Return a summary at the centre of a field whose target lies outside it, as in a cutout."""
     if not observation.footprint or observation.ra is None or observation.dec is None:
         return None
-    if footprints.touches(
-        footprints.pack(observation.footprint), positions.vector(observation.ra, observation.dec), 0
+    if footprints.touches_footprint(
+        footprints.pack_footprint(observation.footprint),
+        positions.to_unit_vector(observation.ra, observation.dec),
+        0,
     ):
         return None
-    corners = position_sets.vectors(*np.reshape(observation.footprint, (-1, 2)).T)
-    ra, dec = positions.direction(*corners.sum(axis=0).tolist()) or (
+    corners = position_sets.to_unit_vectors(*np.reshape(observation.footprint, (-1, 2)).T)
+    ra, dec = positions.vector_to_position(*corners.sum(axis=0).tolist()) or (
         observation.ra,
         observation.dec,
     )
     return observation._replace(ra=ra, dec=dec, is_summary=True)
 
 
-def marked(
-    found: Iterable[Observation | Sources], least_level: int
-) -> Iterator[Observation | Sources]:
+def mark_datasets(
+    found: Iterable[Observation | ObservationColumns], least_level: int
+) -> Iterator[Observation | ObservationColumns]:
     """Yield a file's observations with its datasets marked, and the summaries that it needs."""
-    catalogue, has_dataset = _Catalogue(), False
+    catalogue, has_dataset = _CatalogueSummary(), False
     numbers = Counter[tuple[int, int | None]]()
 
     def as_dataset(one: Observation) -> Observation:
@@ -166,20 +174,22 @@ def marked(
         return one._replace(dataset=number, level=level)
 
     for item in found:
-        if isinstance(item, Sources):
-            is_dataset = item.shared.product in _OF_ROWS
+        if isinstance(item, ObservationColumns):
+            is_dataset = item.shared.product in _ROW_PRODUCTS
         else:
             is_dataset = (
-                item.product not in _VAGUE if item.row is None else item.product in _OF_ROWS
+                item.product not in _VAGUE_PRODUCTS
+                if item.row is None
+                else item.product in _ROW_PRODUCTS
             )
         has_dataset |= is_dataset
         if not has_dataset:
             catalogue.add(item)
         if not is_dataset:
             yield item
-        elif isinstance(item, Sources):
-            yield from _of_rows(item, least_level)
-        elif centred := _centred(item):
+        elif isinstance(item, ObservationColumns):
+            yield from _mark_rows(item, least_level)
+        elif centred := _centred_summary(item):
             yield from (item, as_dataset(centred))
         else:
             yield as_dataset(item)

@@ -11,7 +11,7 @@ from archive.model.documents import Document, Part
 class Other(Format):
     """This format recognises nothing. `ingest --keep-others` gives it what the others refuse."""
 
-    kind = formats.OTHER
+    kind = formats.OTHER_KIND
 
     def read(self, source: Blob) -> Document:
         return Document(self.kind, [Part("BYTES", "bytes", data=Window(source, 0, source.size))])

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 from archive.model.documents import Document
 from archive.model.previews import Spectra, Target
-from archive.model.spectra import middle
+from archive.model.spectra import mid_exposure_mjd
 
 if TYPE_CHECKING:
     from archive.formats.base import Format
 
-_MOST_READ = 60  # The search for channels that have weight ends here.
-_MOST_SHOWN = 2
+_MAX_CHANNELS_READ = 60  # The search for channels that have weight ends here.
+_MAX_TARGETS_SHOWN = 2
 
 
 def _first_targets(reader: Format, document: Document) -> Iterator[Target]:
@@ -22,13 +22,15 @@ def _first_targets(reader: Format, document: Document) -> Iterator[Target]:
     for (part, row), group in groupby(reader.observations(document), lambda o: (o.part, o.row)):
         exposures, channels = list(group), list(reader.spectra(document, part, row))
         if channels:
-            yield Target(next(iter(exposures[0].names), None), middle(exposures), channels)
+            yield Target(
+                next(iter(exposures[0].names), None), mid_exposure_mjd(exposures), channels
+            )
         count += len(channels) or 1
-        if count >= _MOST_READ:
+        if count >= _MAX_CHANNELS_READ:
             return
 
 
-def first_spectra(reader: Format, document: Document, title: str) -> Spectra:
+def preview_first_spectra(reader: Format, document: Document, title: str) -> Spectra:
     """Return a preview of a file's first spectra.
 
     A spectrum without weight, such as a broken fibre's, is shown only if there are no others.
@@ -37,4 +39,4 @@ def first_spectra(reader: Format, document: Document, title: str) -> Spectra:
     for target in first:
         if channels := [one for one in target.channels if one.ivar is None or one.ivar.any()]:
             weighted.append(target._replace(channels=channels))
-    return Spectra(title, (weighted or first)[:_MOST_SHOWN])
+    return Spectra(title, (weighted or first)[:_MAX_TARGETS_SHOWN])

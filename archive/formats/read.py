@@ -12,59 +12,65 @@ import numpy as np
 from archive import formats
 from archive.errors import MALFORMED_DATA, ArchiveError, PackageError, UnrecognisedFileError
 from archive.formats import compression, obscore_datasets
-from archive.formats.base import HEAD, Format
+from archive.formats.base import HEAD_BYTES, Format
 from archive.formats.fits import Fits, hdus
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Finding, Part
-from archive.model.frame_types import Product
-from archive.model.observations import Observation, Sources
+from archive.model.frame_types import ProductType
+from archive.model.observations import Observation, ObservationColumns
 from archive.model.records import Cells
 
 log = logging.getLogger("archive")
 
-_PACKERS = {
+_REFUSED_PACKINGS = {
     b"PK\3\4": "it is a zip, and only a plain zip of one FITS file is read; unpack it first",
     b"(\xb5/\xfd": "it is packed with zstd; unpack it first",
 }
 
 
-def _reader(head: bytes) -> Format:
+def _recognise_format(head: bytes) -> Format:
     """Return the format that recognises a file's first bytes, or raise UnrecognisedFileError."""
-    head = head[:HEAD]
+    head = head[:HEAD_BYTES]
     if not head:
         raise UnrecognisedFileError("the file is empty")
-    refusal = next((why for start, why in _PACKERS.items() if head.startswith(start)), None)
-    for entry in formats.every():
+    refusal = next(
+        (why for start, why in _REFUSED_PACKINGS.items() if head.startswith(start)), None
+    )
+    for entry in formats.all_formats():
         # Another package's files may well be zips.
         if not (refusal and entry.kind in formats.KINDS) and entry.recognises(head):
             return entry
     if refusal:
         raise UnrecognisedFileError(refusal)
-    kinds = ", ".join(entry.kind for entry in formats.every() if entry.kind != formats.OTHER)
+    kinds = ", ".join(
+        entry.kind for entry in formats.all_formats() if entry.kind != formats.OTHER_KIND
+    )
     raise UnrecognisedFileError(f"its content is of no known kind ({kinds})")
 
 
-def _packing(source: Blob) -> str | None:
+def _find_compression(source: Blob) -> str | None:
     """Return how a file is compressed. A plugin may claim it as it is, unless gzip or bzip2."""
-    method = compression.detect(source.read(0, 8))
+    method = compression.detect_compression(source.read(0, 8))
     if method in (None, "gzip", "bzip2"):
         return method
-    head = source.read(0, HEAD)
-    if any(one.kind not in formats.KINDS and one.recognises(head) for one in formats.every()):
+    head = source.read(0, HEAD_BYTES)
+    if any(one.kind not in formats.KINDS and one.recognises(head) for one in formats.all_formats()):
         return None
-    return method if method != "zip" or hdus.starts_file(compression.start_of_zip(source)) else None
+    return (
+        method if method != "zip" or hdus.is_fits_start(compression.start_of_zip(source)) else None
+    )
 
 
-def pieces(source: Blob) -> Iterator[bytes]:
+def content_pieces(source: Blob) -> Iterator[bytes]:
     """Yield a file's content in order, decompressed if need be."""
-    method = _packing(source)
-    return compression.pieces(source, method, trusted=True) if method else source.pieces()
+    method = _find_compression(source)
+    return compression.unpack_pieces(source, method, trusted=True) if method else source.pieces()
 
 
 def lost_in_unpacking(source: Blob, content: Callable[[], Document]) -> str | None:
     """Say what a compressed file holds besides the content that is archived of it, if anything."""
     try:
-        method = _packing(source)
+        method = _find_compression(source)
     except UnrecognisedFileError as error:
         return str(error)
     if method and compression.has_comment(source, method):
@@ -79,49 +85,55 @@ def lost_in_unpacking(source: Blob, content: Callable[[], Document]) -> str | No
     return None
 
 
-def unwrap(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str | None]:
+def unpack_content(source: Blob, stack: ExitStack, *, trusted: bool) -> tuple[Blob, str | None]:
     """Return a file's content and its compression. A `trusted` file may expand without limit."""
-    if method := _packing(source):
-        return compression.expand(source, method, stack, _reader, trusted=trusted), method
+    if method := _find_compression(source):
+        return compression.unpack_to_blob(
+            source, method, stack, _recognise_format, trusted=trusted
+        ), method
     return source, None
 
 
-def read(content: Blob) -> Document:
+def read_document(content: Blob) -> Document:
     """Take apart the uncompressed content of a file of any kind."""
-    head = content.read(0, hdus.BLOCK)  # Reading more of FITS could touch an indexed array.
-    document = _reader(head if hdus.starts_file(head) else content.read(0, HEAD)).read(content)
-    document.kind = kind_of(document)
-    formats.of(document).adopt(document)
+    head = content.read(0, hdus.BLOCK_BYTES)  # Reading more of FITS could touch an indexed array.
+    document = _recognise_format(
+        head if hdus.is_fits_start(head) else content.read(0, HEAD_BYTES)
+    ).read(content)
+    document.kind = detect_kind(document)
+    formats.format_of(document).adopt(document)
     return document
 
 
-def kind_of(document: Document) -> str:
+def detect_kind(document: Document) -> str:
     """Return the kind of a document. A FITS file is of the first kind that claims it."""
-    if not isinstance(formats.of(document), Fits):
+    if not isinstance(formats.format_of(document), Fits):
         return document.kind
-    built_on_it = (entry for entry in formats.every() if isinstance(entry, Fits))
+    built_on_it = (entry for entry in formats.all_formats() if isinstance(entry, Fits))
     return next((entry.kind for entry in built_on_it if entry.claims(document)), Fits.kind)
 
 
-def _of_product(product: Product, one: Observation | Sources) -> Observation | Sources:
-    if isinstance(one, Sources):
+def _set_product(
+    product: ProductType, one: Observation | ObservationColumns
+) -> Observation | ObservationColumns:
+    if isinstance(one, ObservationColumns):
         return one._replace(shared=one.shared._replace(product=product))
     return one if one.product == product else one._replace(product=product)
 
 
-def observations(
+def index_observations(
     document: Document, label: str, failures: list[Exception] | None = None
-) -> Iterator[Observation | Sources]:
+) -> Iterator[Observation | ObservationColumns]:
     """Yield what a file observed. A file whose values the rules cannot read is still archived.
 
     The failure is logged under `label`, and one of a built-in format is added to `failures`.
     """
     try:
-        reader = formats.of(document)
+        reader = formats.format_of(document)
         found = reader.index(document)
         if reader.product:
-            found = map(partial(_of_product, reader.product), found)
-        yield from obscore_datasets.marked(found, reader.calibration_level)
+            found = map(partial(_set_product, reader.product), found)
+        yield from obscore_datasets.mark_datasets(found, reader.calibration_level)
     except (*MALFORMED_DATA, PackageError) as error:
         if failures is not None and not isinstance(error, ArchiveError):
             failures.append(error)
@@ -131,38 +143,38 @@ def observations(
 
 
 def prepare_validation(document: Document) -> None:
-    """Let the next write of a document gather what `findings` would read the data again for."""
-    if isinstance(reader := formats.or_plain(document), Fits):
+    """Let the next write of a document gather what validation would read the data again for."""
+    if isinstance(reader := formats.format_or_fallback(document), Fits):
         reader.prepare_check(document)
 
 
-def findings(document: Document, file_name: str) -> Iterator[Finding]:
+def validate_document(document: Document, file_name: str) -> Iterator[Finding]:
     """Yield the ways in which a document breaks its specification."""
-    checker = formats.of(document)
+    checker = formats.format_of(document)
     for part, rule, message in checker.check(document, file_name):
         yield Finding(part, checker.rules[rule], rule, message)
-    for other in map(formats.named, formats.KINDS) if document.kind == Fits.kind else ():
+    for other in map(formats.require_format, formats.KINDS) if document.kind == Fits.kind else ():
         if isinstance(other, Fits):
             for part, rule, message in other.check_unclaimed(document):
                 yield Finding(part, other.rules[rule], rule, message)
 
 
-def conflicts(document: Document) -> Iterator[Finding]:
+def find_card_conflicts(document: Document) -> Iterator[Finding]:
     """Yield a warning for cards that disagree. A header that cannot be understood gives none."""
     with suppress(*MALFORMED_DATA, PackageError):
-        if isinstance(reader := formats.of(document), Fits):
+        if isinstance(reader := formats.format_of(document), Fits):
             for part, rule, message in reader.conflicts(document):
                 yield Finding(part, "warning", rule, message)
 
 
 def column_roles(document: Document) -> dict[int, dict[str, str]]:
     """Return which columns of each table gave the indexed names, positions and times."""
-    reader = formats.of(document)
+    reader = formats.format_of(document)
     return reader.column_roles(document) if isinstance(reader, Fits) else {}
 
 
-def derive(
+def derive_columns(
     document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
 ) -> dict[str, Cells]:
     """Return the derived columns of the rows with these numbers."""
-    return formats.of(document).derive(document, part, numbers, cells)
+    return formats.format_of(document).derive(document, part, numbers, cells)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archive.formats.file_access import HeldFile
+from archive.formats.file_access import ArchivedFile
 from archive.formats.linked_rows import Rows
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
@@ -28,7 +28,7 @@ class Uncut(Exception):
 class Selection:
     """A selection is one file, with the filters and the wavelengths in nm to cut it to."""
 
-    file: HeldFile
+    file: ArchivedFile
     filters: Filters
     wavelengths: tuple[float, float] | None = None
     notes: list[str] = field(default_factory=list)  # These remarks on the file are for the user.
@@ -63,7 +63,7 @@ class Selection:
 class Companion(NamedTuple):
     """A companion is a cut of another file, to be written beside that of the selected file."""
 
-    file: HeldFile
+    file: ArchivedFile
     name: str | None  # Without a name it is left out, and a note says why.
     parts: list[Part] | None  # None stands for the whole file.
     notes: tuple[str, ...] = ()

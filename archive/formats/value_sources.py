@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from archive.model.observations import Observation, Origin
+from archive.model.observations import Observation, ValueOrigin
 from archive.sky import times
 
 
-def spelled(observation: Observation) -> dict[str, str]:
+def spell_observation(observation: Observation) -> dict[str, str]:
     """Return the time, the position and the exposure as text, where they are known."""
     texts = {}
     if observation.mjd_start is not None:
         start, end = (
-            times.iso(observation.mjd_start),
-            times.iso(observation.mjd_end or observation.mjd_start),
+            times.format_mjd(observation.mjd_start),
+            times.format_mjd(observation.mjd_end or observation.mjd_start),
         )
         same_day = end.removeprefix(start.partition(" ")[0]).strip()
         texts["time"] = start if end == start else f"{start} to {same_day}"
@@ -25,11 +25,11 @@ def spelled(observation: Observation) -> dict[str, str]:
     return texts
 
 
-def fixed(observation: Observation, cards: Mapping[str, str]) -> Iterator[Origin]:
+def fixed_origins(observation: Observation, cards: Mapping[str, str]) -> Iterator[ValueOrigin]:
     """Return the origins for a format whose specification fixes the card for each value."""
-    values = {"name": ", ".join(observation.names), **spelled(observation)}
+    values = {"name": ", ".join(observation.names), **spell_observation(observation)}
     return (
-        Origin(observation.part, role, value, cards[role])
+        ValueOrigin(observation.part, role, value, cards[role])
         for role, value in values.items()
         if value
     )

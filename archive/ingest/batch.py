@@ -23,24 +23,24 @@ from archive.errors import (
 )
 from archive.formats import read
 from archive.ingest import truncated
-from archive.ingest.options import Options
-from archive.ingest.scan import signature
-from archive.model.blobs import Blob, Bytes, OpenFile
+from archive.ingest.options import IngestOptions
+from archive.ingest.scan import get_file_signature
+from archive.model.blobs import Blob, BytesBlob, OpenFile
 from archive.model.ingest_report import Outcome
 from archive.model.observations import Observation
 from archive.query import documents
 from archive.store.catalogue import add_versions
 from archive.store.catalogue.add_versions import Arrival
-from archive.store.chunks.configure import of_session
+from archive.store.chunks.configure import get_chunk_store
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.content import headers, staging
 from archive.store.content.documents import (
     clear_for_healing,
     delete_if_unused,
     ensure_layouts,
-    find,
-    insert,
-    load,
+    find_content_ids,
+    insert_contents,
+    load_document,
     write_parts,
 )
 from archive.store.db.database import Database
@@ -48,30 +48,30 @@ from archive.store.db.driver_errors import ConflictError, NoRoomError, RejectedE
 from archive.store.db.session import Session
 from archive.store.index import observations
 from archive.store.maintain import integrity
-from archive.store.maintain.delete import let_go, tidy
-from archive.system.paths import is_gone, readable
+from archive.store.maintain.delete import discard_claimed_chunks, release_writer
+from archive.system.paths import is_gone, path_as_text
 
-_READ_WHOLE = 8 << 20
+_MAX_READ_WHOLE_BYTES = 8 << 20
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
 # A commit holds more content only if one file does, or if the chunk store wants larger batches.
-_MOST_HELD = 32 << 20
-_MOST_OPEN = 100  # A file that is only indexed stays open until its commit.
-_OBSERVATION_SIZE = 800  # An observation takes about this much memory, and so does a card.
+_MAX_COMMIT_BYTES = 32 << 20
+_MAX_OPEN_FILES = 100  # A file that is only indexed stays open until its commit.
+_OBSERVATION_BYTES = 800  # An observation takes about this much memory, and so does a card.
 # So many ids are reserved for a file whose observations were not counted.
-_ANY_NUMBER = 1 << 32
-_ATTEMPTS = 8
-_CHANGING = "it changed while it was being read. Ingest it again when it is complete"
+_UNCOUNTED_OBSERVATION_IDS = 1 << 32
+_MAX_COMMIT_ATTEMPTS = 8
+_CHANGED_WHILE_READ = "it changed while it was being read. Ingest it again when it is complete"
 
 
 @dataclass
-class _File:
+class _PendingFile:
     """A pending file has been read, or has failed, and waits for its commit."""
 
     arrival: Arrival
-    staged: staging.Staged | None = None
+    staged: staging.StagedDocument | None = None
     # This is None if there are too many to hold in memory.
     cached_observations: list[Observation] | None = None
-    entries: list[observations.Entry] = field(default_factory=list)
+    entries: list[observations.IndexEntry] = field(default_factory=list)
     needs_healing: bool = False
 
     @property
@@ -81,10 +81,10 @@ class _File:
         items = len(self.cached_observations or ()) + sum(
             len(part.cards) + 4 for part in self.staged.parts
         )
-        return self.staged.size + _OBSERVATION_SIZE * items
+        return self.staged.size + _OBSERVATION_BYTES * items
 
 
-def _outlast_clock_tick(status: os.stat_result) -> None:
+def _wait_for_clock_tick(status: os.stat_result) -> None:
     """Wait until the file system's clock has moved on from a file's last change.
 
     A write within the same tick would leave the file's times alone, and never be noticed.
@@ -96,16 +96,16 @@ def _outlast_clock_tick(status: os.stat_result) -> None:
         time.sleep(tick - max(age, 0))
 
 
-def _vanished(arrival: Arrival) -> _File:
-    return _File(Arrival(arrival.path, status="absent", action="changing"))
+def _make_vanished_file(arrival: Arrival) -> _PendingFile:
+    return _PendingFile(Arrival(arrival.path, status="absent", action="changing"))
 
 
-def _as_fault(arrival: Arrival, error: Exception) -> _File:
+def _make_failed_file(arrival: Arrival, error: Exception) -> _PendingFile:
     failed = Arrival(
         arrival.path, arrival.size, arrival.mtime_ns, arrival.ctime_ns, "damaged", str(error)
     )
     if isinstance(error, FileNotFoundError) and is_gone(arrival.path):
-        return _vanished(arrival)
+        return _make_vanished_file(arrival)
     if isinstance(error, UnrecognisedFileError):
         failed.status = "unrecognised"
     elif not isinstance(error, DamagedFileError):
@@ -115,16 +115,16 @@ def _as_fault(arrival: Arrival, error: Exception) -> _File:
         elif not isinstance(error, ArchiveError):
             failed.reason = str(InternalError.from_exception(error))
     failed.reason = ascii(failed.reason)[1:-1] if "\0" in str(failed.reason) else failed.reason
-    return _File(failed)
+    return _PendingFile(failed)
 
 
-class Intake:
+class BatchIngester:
     """A batch ingester reads files and stores them, many in one commit."""
 
-    def __init__(self, database: Database, options: Options) -> None:
+    def __init__(self, database: Database, options: IngestOptions) -> None:
         self._database = database
         self._options = options
-        self._templates = headers.Templates()
+        self._templates = headers.TemplateLearner()
 
     def run(self, paths: Sequence[bytes]) -> list[Outcome]:
         """Ingest files, and return their outcomes in the same order.
@@ -145,9 +145,12 @@ class Intake:
     def _ingest_one_commit(self, paths: Sequence[bytes]) -> list[Outcome]:
         """Ingest files from the start of `paths`, as many as fit in one commit."""
         with self._database.read() as session:
-            previous = add_versions.last_read(session, paths)
-            chunk_store = of_session(session)
-        chunks, max_bytes = ChunkWriter(chunk_store), max(_MOST_HELD, chunk_store.batch_bytes)
+            previous = add_versions.find_last_read(session, paths)
+            chunk_store = get_chunk_store(session)
+        chunks, max_bytes = (
+            ChunkWriter(chunk_store),
+            max(_MAX_COMMIT_BYTES, chunk_store.batch_bytes),
+        )
         try:
             with closing(chunks), ExitStack() as stack:
                 files = list(self._read_until_full(iter(paths), previous, stack, chunks, max_bytes))
@@ -155,18 +158,20 @@ class Intake:
                 self._commit_or_isolate(files, chunks)
         except NoRoomError:
             with suppress(NoRoomError):
-                tidy(self._database, chunks.owner)
+                discard_claimed_chunks(self._database, chunks.owner)
             raise
         arrivals = [file.arrival for file in files]
         failed = any(arrival.content_id is None for arrival in arrivals)
-        let_go(self._database, chunks, failed=failed)
-        return [Outcome(readable(a.path), a.status, a.kind, a.action, a.reason) for a in arrivals]
+        release_writer(self._database, chunks, failed=failed)
+        return [
+            Outcome(path_as_text(a.path), a.status, a.kind, a.action, a.reason) for a in arrivals
+        ]
 
     def record_failure(self, path: bytes, reason: str) -> Outcome:
         """Record a file that could not be read at all."""
         with self._database.write() as session:
-            add_versions.record(session, [Arrival(path, status="damaged", reason=reason)])
-        return Outcome(readable(path), "damaged", None, "new", reason)
+            add_versions.record_arrivals(session, [Arrival(path, status="damaged", reason=reason)])
+        return Outcome(path_as_text(path), "damaged", None, "new", reason)
 
     def _read_until_full(
         self,
@@ -175,7 +180,7 @@ class Intake:
         stack: ExitStack,
         chunks: ChunkWriter,
         max_bytes: int,
-    ) -> Iterator[_File]:
+    ) -> Iterator[_PendingFile]:
         total_bytes = 0
         for path in paths:
             # A file that is stored in full is never reduced to an index.
@@ -190,9 +195,9 @@ class Intake:
             except DatabaseError:
                 raise
             except Exception as error:  # One bad file never stops the rest.
-                file = _as_fault(arrival, error)
+                file = _make_failed_file(arrival, error)
             yield file
-            total_bytes += file.memory_bytes + (max_bytes // _MOST_OPEN if index_only else 0)
+            total_bytes += file.memory_bytes + (max_bytes // _MAX_OPEN_FILES if index_only else 0)
             if total_bytes > max_bytes:
                 return
 
@@ -203,11 +208,11 @@ class Intake:
             status = os.fstat(descriptor)
             if not stat.S_ISREG(status.st_mode):
                 raise UnrecognisedFileError("it is not a regular file")
-            arrival.size, arrival.mtime_ns, arrival.ctime_ns = signature(status)
-            _outlast_clock_tick(status)
+            arrival.size, arrival.mtime_ns, arrival.ctime_ns = get_file_signature(status)
+            _wait_for_clock_tick(status)
             source = OpenFile(descriptor, status.st_size)
-            if source.size <= _READ_WHOLE and not index_only:
-                return Bytes(source.read(0, source.size))
+            if source.size <= _MAX_READ_WHOLE_BYTES and not index_only:
+                return BytesBlob(source.read(0, source.size))
             stack.push(closer.pop_all())
             return source
 
@@ -220,7 +225,7 @@ class Intake:
         if previous is None or previous.kind is None:
             return self._options.keep_others
         is_the_same = (previous.size, previous.mtime_ns) == (arrival.size, arrival.mtime_ns)
-        return previous.kind == formats.OTHER and (self._options.keep_others or is_the_same)
+        return previous.kind == formats.OTHER_KIND and (self._options.keep_others or is_the_same)
 
     def _read(
         self,
@@ -229,35 +234,37 @@ class Intake:
         stack: ExitStack,
         chunks: ChunkWriter,
         index_only: bool,
-    ) -> _File:
+    ) -> _PendingFile:
         opened, trusted = self._open(arrival, stack, index_only), self._options.trust_compressed
         try:
-            source, arrival.compression = read.unwrap(opened, stack, trusted=trusted)
-            document = read.read(source)
+            source, arrival.compression = read.unpack_content(opened, stack, trusted=trusted)
+            document = read.read_document(source)
         except UnrecognisedFileError:
             if not self._keeps_as_other(arrival, previous):
-                if previous is not None and previous.kind == formats.OTHER:
+                if previous is not None and previous.kind == formats.OTHER_KIND:
                     raise UnrecognisedFileError(_KEPT_AND_CHANGED) from None
                 raise
             source, arrival.compression = opened, None
-            document = formats.named(formats.OTHER).read(source)
-        reader = formats.of(document)
-        staged = staging.stage(
+            document = formats.require_format(formats.OTHER_KIND).read(source)
+        reader = formats.format_of(document)
+        staged = staging.stage_document(
             document, reader.write, source, chunks, self._templates, index_only=index_only
         )
         if not staged.complete:
             arrival.status = "indexed"
-            staged.digest = staging.fingerprint(staged.digest, arrival.mtime_ns)
+            staged.digest = staging.indexed_fingerprint(staged.digest, arrival.mtime_ns)
         arrival.kind = document.kind
         arrival.pixel = reader.healpix(document, os.fsdecode(os.path.basename(arrival.path)))
-        return _File(arrival, staged, observations.if_few(_observed(staged, arrival)))
+        return _PendingFile(
+            arrival, staged, observations.collect_if_few(_read_observations(staged, arrival))
+        )
 
-    def _refuse_if_cut_off(self, staged: staging.Staged, previous: sa.Row) -> None:
+    def _refuse_if_cut_off(self, staged: staging.StagedDocument, previous: sa.Row) -> None:
         """Raise DamagedFileError if a file is only the start of what it was before.
 
         A file of no known kind is exempt, since a log, for example, may well be emptied.
         """
-        if staged.size < (previous.size or 0) and previous.kind != formats.OTHER:
+        if staged.size < (previous.size or 0) and previous.kind != formats.OTHER_KIND:
             with self._database.read() as session:
                 if truncated.is_start_of(
                     session, staged, previous.unedited_id, complete=previous.complete
@@ -268,7 +275,7 @@ class Intake:
                         remedy="If you cut it, give it another name",
                     )
 
-    def _commit_or_isolate(self, files: list[_File], chunks: ChunkWriter) -> None:
+    def _commit_or_isolate(self, files: list[_PendingFile], chunks: ChunkWriter) -> None:
         """Commit files together. If that fails, commit each alone, and record those that fail."""
         try:
             self._commit(files, chunks)
@@ -281,39 +288,43 @@ class Intake:
                     self._commit_or_isolate(alone, chunks)
                     files[n] = alone[0]
             else:
-                files[0] = _as_fault(files[0].arrival, error)
+                files[0] = _make_failed_file(files[0].arrival, error)
                 with suppress(RejectedError):  # The database may refuse even its path.
                     self._commit(files, chunks)
 
-    def _commit(self, files: list[_File], chunks: ChunkWriter) -> None:
+    def _commit(self, files: list[_PendingFile], chunks: ChunkWriter) -> None:
         self._check_known_contents(files)
         entries = iter(
-            observations.entries(
+            observations.make_index_entries(
                 [observation for file in files for observation in file.cached_observations or ()]
             )
         )
         for file in files:
             file.entries = [next(entries) for _ in file.cached_observations or ()]
         parts = [part for file in files if file.staged for part in file.staged.parts]
-        self._database.require_room(chunks.weight + staging.size_in_sql(parts) if parts else 0)
+        self._database.require_room(
+            chunks.buffered_bytes + staging.min_sql_bytes(parts) if parts else 0
+        )
         counts = (
-            _ANY_NUMBER if file.cached_observations is None else len(file.cached_observations)
+            _UNCOUNTED_OBSERVATION_IDS
+            if file.cached_observations is None
+            else len(file.cached_observations)
             for file in files
             if file.staged
         )
         ids = {"item": len(files) + 2 * len(parts), "observation": sum(counts)}
-        for attempt in range(_ATTEMPTS):
+        for attempt in range(_MAX_COMMIT_ATTEMPTS):
             try:
                 ensure_layouts(self._database, parts)
                 with self._database.write(ids=ids) as session:
-                    _write(session, files, chunks)
+                    _write_files(session, files, chunks)
                 return
             except ConflictError:
-                if attempt == _ATTEMPTS - 1:
+                if attempt == _MAX_COMMIT_ATTEMPTS - 1:
                     raise
                 time.sleep(0.02 * attempt * (1 + os.urandom(1)[0] / 64))
 
-    def _check_known_contents(self, files: Sequence[_File]) -> None:
+    def _check_known_contents(self, files: Sequence[_PendingFile]) -> None:
         """Flag for healing each file whose content is stored already, but is damaged or suspect.
 
         A stored content must be sound before one more file relies on it.
@@ -323,28 +334,30 @@ class Intake:
         )
         broken = set()
         with self._database.read() as session:
-            known = find(session, digests)
-            suspects = integrity.suspects(session) if known else set()
+            known = find_content_ids(session, digests)
+            suspects = integrity.list_suspects(session) if known else set()
             for digest, content_id in known.items():
-                if content_id in suspects or not _regenerates(session, content_id, digest):
+                if content_id in suspects or not _can_regenerate(session, content_id, digest):
                     broken.add(digest)
         for file in files:
             file.needs_healing = file.staged is not None and file.staged.digest in broken
 
 
-def _regenerates(session: Session, content_id: int, digest: str) -> bool:
+def _can_regenerate(session: Session, content_id: int, digest: str) -> bool:
     try:
-        documents.check(load(session, content_id), digest)
+        documents.verify_hash(load_document(session, content_id), digest)
     except (IntegrityError, *MALFORMED_DATA):
         return False
     return True
 
 
-def _observed(staged: staging.Staged, arrival: Arrival) -> observations.Found:
-    return read.observations(staged.document, readable(arrival.path))
+def _read_observations(
+    staged: staging.StagedDocument, arrival: Arrival
+) -> observations.ObservationStream:
+    return read.index_observations(staged.document, path_as_text(arrival.path))
 
 
-def _drop_changed(files: list[_File]) -> None:
+def _drop_changed_files(files: list[_PendingFile]) -> None:
     """Replace each file that has changed since it was read by a note that it is changing.
 
     This runs under the write lock, so that a slow reader cannot store an older version on top of a
@@ -354,52 +367,61 @@ def _drop_changed(files: list[_File]) -> None:
         arrival = file.arrival
         if arrival.ctime_ns is not None:
             try:
-                current = signature(os.stat(arrival.path))
+                current = get_file_signature(os.stat(arrival.path))
             except OSError:
                 # A file that was read whole is kept, and the next crawl finds where it went.
-                files[n] = file if file.staged else _vanished(arrival)
+                files[n] = file if file.staged else _make_vanished_file(arrival)
                 continue
             if current != (arrival.size, arrival.mtime_ns, arrival.ctime_ns):
-                files[n] = _File(
-                    Arrival(arrival.path, status="damaged", reason=_CHANGING, action="changing")
+                files[n] = _PendingFile(
+                    Arrival(
+                        arrival.path,
+                        status="damaged",
+                        reason=_CHANGED_WHILE_READ,
+                        action="changing",
+                    )
                 )
 
 
-def _write(session: Session, files: list[_File], chunks: ChunkWriter) -> None:
-    _drop_changed(files)
+def _write_files(session: Session, files: list[_PendingFile], chunks: ChunkWriter) -> None:
+    _drop_changed_files(files)
     first_by_digest = {
         file.staged.digest: (file, file.staged) for file in reversed(files) if file.staged
     }
-    known = find(session, list(first_by_digest))
+    known = find_content_ids(session, list(first_by_digest))
     to_write = [
         (file, staged)
         for file, staged in reversed(first_by_digest.values())
         if staged.digest not in known or file.needs_healing
     ]
     chunks.write(session, {digest for _, staged in to_write for digest in staged.chunk_digests})
-    ids = known | insert(session, [staged for _, staged in to_write if staged.digest not in known])
+    ids = known | insert_contents(
+        session, [staged for _, staged in to_write if staged.digest not in known]
+    )
     for _, staged in to_write:
         for part in staged.parts:
             part.shared = None
         if staged.digest in known:
             clear_for_healing(session, known[staged.digest], staged)
     parts = [(ids[s.digest], s.document, part) for _, s in to_write for part in s.parts]
-    write_parts(session, parts, read.derive)
-    observations.write(
+    write_parts(session, parts, read.derive_columns)
+    observations.insert_index_entries(
         session,
         [ids[staged.digest] for file, staged in to_write for _ in file.entries],
         [entry for file, _ in to_write for entry in file.entries],
     )
     for file, staged in to_write:
         if file.cached_observations is None:
-            observations.write_all(session, ids[staged.digest], _observed(staged, file.arrival))
+            observations.index_observations(
+                session, ids[staged.digest], _read_observations(staged, file.arrival)
+            )
     for file in files:
         if file.staged:
             file.arrival.action, file.arrival.digest = "new", file.staged.digest
             file.arrival.content_id = ids[file.staged.digest]
             file.arrival.seen_before = file.staged.digest in known
     arrivals = [file.arrival for file in files if file.arrival.action != "changing"]
-    for replaced in add_versions.record(session, arrivals):
+    for replaced in add_versions.record_arrivals(session, arrivals):
         delete_if_unused(session, replaced)
     for file in files:
         if file.needs_healing and file.arrival.action == "unchanged":

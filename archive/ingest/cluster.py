@@ -13,43 +13,43 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from archive.errors import UsageError
-from archive.ingest.options import Options
+from archive.ingest.options import IngestOptions
 from archive.model.ingest_report import Outcome
 from archive.store.chunks.backend import LocationError
-from archive.store.chunks.configure import of
+from archive.store.chunks.configure import open_chunk_store
 from archive.store.db.database import Database
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
 if TYPE_CHECKING:
-    from archive.ingest.batch import Intake
+    from archive.ingest.batch import BatchIngester
 
 log = logging.getLogger("archive")
 
-_PATIENCE = 20  # The scheduler has this long to answer, and so has its first worker.
-_DESERTED = 300  # The ingest waits this long for a worker, once all have gone.
-_SHARED = "Workers must see the files at the same path as this machine does"
+_CONNECT_SECONDS = 20  # The scheduler has this long to answer, and so has its first worker.
+_NO_WORKERS_SECONDS = 300  # The ingest waits this long for a worker, once all have gone.
+_SAME_PATH_REMEDY = "Workers must see the files at the same path as this machine does"
 
 
 @lru_cache(maxsize=4)
-def _database(address: str) -> Database:
+def _get_database(address: str) -> Database:
     return Database(address)
 
 
 @lru_cache(maxsize=256)
-def _intake(address: str, options: Options, thread: int) -> Intake:
+def _get_ingester(address: str, options: IngestOptions, thread: int) -> BatchIngester:
     """Return the ingester of one thread of a worker. `thread` serves only as a key of the cache."""
-    from archive.ingest.batch import Intake
+    from archive.ingest.batch import BatchIngester
 
-    return Intake(_database(address), options)
+    return BatchIngester(_get_database(address), options)
 
 
-def _unseen(paths: Sequence[bytes]) -> bytes | None:
+def _find_unseen_path(paths: Sequence[bytes]) -> bytes | None:
     return next((path for path in paths if not os.path.exists(path)), None)
 
 
-def _arrays_problem(address: str) -> str | None:
+def _explain_arrays_problem(address: str) -> str | None:
     try:
-        of(_database(address)).check()
+        open_chunk_store(_get_database(address)).check()
     except LocationError as error:
         return str(error)
     return None
@@ -60,17 +60,17 @@ def _require_arrays(client: Any, database: Database) -> None:
 
     Workers write packs themselves, so each needs the folder, or its own AWS variables.
     """
-    for worker, problem in client.run(_arrays_problem, database.address).items():
+    for worker, problem in client.run(_explain_arrays_problem, database.address).items():
         if problem:
             raise UsageError(f"on the worker {worker}, {problem}")
 
 
-def _work(paths: list[bytes], address: str, options: Options) -> list[Outcome]:
-    return _intake(address, options, threading.get_ident()).run(paths)
+def _ingest_batch(paths: list[bytes], address: str, options: IngestOptions) -> list[Outcome]:
+    return _get_ingester(address, options, threading.get_ident()).run(paths)
 
 
 @contextmanager
-def connect(scheduler: str, database: Database, roots: Sequence[bytes]) -> Iterator[Any]:
+def connect_to_cluster(scheduler: str, database: Database, roots: Sequence[bytes]) -> Iterator[Any]:
     """Yield a Dask client, after checking that its workers have Skyledger and see the `roots`."""
     if not database.postgres:
         raise UsageError(
@@ -88,13 +88,13 @@ def connect(scheduler: str, database: Database, roots: Sequence[bytes]) -> Itera
             remedy="In the checkout, run pip install '.[cluster]'",
         ) from None
     try:
-        client = Client(scheduler, timeout=_PATIENCE, set_as_default=False)
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UsageError(f"no Dask scheduler answers at {scheduler}: {error}") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_PATIENCE)
-            answers = client.run(_unseen, roots, on_error="return")
+            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+            answers = client.run(_find_unseen_path, roots, on_error="return")
         except TimeoutError:
             raise UsageError(
                 "the scheduler has no workers", remedy=f"Start one with `dask worker {scheduler}`"
@@ -104,14 +104,15 @@ def connect(scheduler: str, database: Database, roots: Sequence[bytes]) -> Itera
         for worker, answer in answers.items():
             if isinstance(answer, bytes):
                 raise UsageError(
-                    f"the worker {worker} cannot see {readable(answer)}", remedy=_SHARED
+                    f"the worker {worker} cannot see {path_as_text(answer)}",
+                    remedy=_SAME_PATH_REMEDY,
                 )
             if isinstance(answer, ImportError):
                 raise UsageError(f"the worker {worker} lacks Skyledger: {answer}")
         yield client
 
 
-def _await_one(client: Any, running: Any) -> None:
+def _wait_for_result(client: Any, running: Any) -> None:
     """Wait until a task has finished, or raise UsageError if the cluster stays without workers.
 
     Dask itself would wait for ever for workers that may never come back.
@@ -123,21 +124,23 @@ def _await_one(client: Any, running: Any) -> None:
             continue
         last_check = now
         empty_since = None if client.nthreads() else empty_since or now
-        if empty_since and now - empty_since > _DESERTED:
+        if empty_since and now - empty_since > _NO_WORKERS_SECONDS:
             raise UsageError(
                 "the cluster has no workers left", remedy="Start some, and run the ingest again"
             )
         if empty_since and not has_warned:
-            log.warning("The cluster has no workers left; waiting %d s for one", _DESERTED)
+            log.warning(
+                "The cluster has no workers left; waiting %d s for one", _NO_WORKERS_SECONDS
+            )
         has_warned = empty_since is not None
 
 
-def run(
+def ingest_on_cluster(
     client: Any,
     database: Database,
     batches: Iterable[list[bytes]],
     notify: Callable[[Outcome], None],
-    options: Options,
+    options: IngestOptions,
 ) -> None:
     """Ingest batches on the cluster, and call `notify` with each file's outcome.
 
@@ -151,7 +154,7 @@ def run(
     retrying = False
     running, submitted = as_completed(loop=client.loop), dict[Any, list[bytes]]()
     try:
-        if of(database).location:
+        if open_chunk_store(database).location:
             _require_arrays(client, database)
         while True:
             # A worker's death counts against all its tasks, so a file that may have caused one must
@@ -165,13 +168,13 @@ def run(
             while free_slots > 0 and (
                 batch := to_retry.popleft() if to_retry else next(remaining, None)
             ):
-                future = client.submit(_work, batch, database.address, options, pure=False)
+                future = client.submit(_ingest_batch, batch, database.address, options, pure=False)
                 submitted[future] = batch
                 running.add(future)
                 free_slots -= 1
             if not submitted:
                 return
-            _await_one(client, running)
+            _wait_for_result(client, running)
             future = next(running)
             batch = submitted.pop(future)
             try:
@@ -181,13 +184,15 @@ def run(
                     to_retry.extend([path] for path in batch)
                     continue
                 outcomes = [
-                    _intake(database.address, options, 0).record_failure(
+                    _get_ingester(database.address, options, 0).record_failure(
                         batch[0], "each worker that read it died. Is memory short?"
                     )
                 ]
             for path, outcome in zip(batch, outcomes, strict=True):
                 if outcome.status == "absent" and os.path.exists(path):
-                    raise UsageError(f"a worker cannot see {readable(path)}", remedy=_SHARED)
+                    raise UsageError(
+                        f"a worker cannot see {path_as_text(path)}", remedy=_SAME_PATH_REMEDY
+                    )
                 notify(outcome)
     except (CancelledError, OSError) as error:
         raise UsageError(

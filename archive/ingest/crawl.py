@@ -8,32 +8,34 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from archive import formats
 from archive.errors import DatabaseError, IntegrityError, UsageError
-from archive.ingest.include_exclude import Patterns
-from archive.ingest.options import Options
-from archive.ingest.progress import Meter
-from archive.ingest.scan import Candidate, Scanner, distinct_roots
-from archive.ingest.workers import Batch, Pool
+from archive.ingest.include_exclude import PathPatterns
+from archive.ingest.options import IngestOptions
+from archive.ingest.progress import ProgressMeter
+from archive.ingest.scan import Candidate, FolderScanner, resolve_distinct_roots
+from archive.ingest.workers import Batch, WorkerPool
 from archive.model.ingest_report import IngestReport, Outcome, Progress
 from archive.query import missing_formats
 from archive.store.chunks import init_arrays
-from archive.store.chunks.backend import Home
-from archive.store.chunks.configure import for_writing, of
-from archive.store.chunks.location import location_setting
+from archive.store.chunks.backend import ChunkStore
+from archive.store.chunks.configure import open_chunk_store, open_writable_chunk_store
+from archive.store.chunks.location import normalise_location
 from archive.store.content import views
 from archive.store.db import format_packages
 from archive.store.db.database import Database
 
 log = logging.getLogger("archive")
 
-BATCH_FILES = 400
+MAX_BATCH_FILES = 400
 
 
-def in_batches(candidates: Iterable[Candidate], chunk_store: Home) -> Iterator[Batch]:
+def group_into_batches(candidates: Iterable[Candidate], chunk_store: ChunkStore) -> Iterator[Batch]:
     """Yield batches of paths. Small files share a commit, since each commit waits for the disk."""
     batch: Batch = []
     batch_bytes = 0
     for path, size in candidates:
-        if batch and (len(batch) == BATCH_FILES or batch_bytes + size > chunk_store.batch_bytes):
+        if batch and (
+            len(batch) == MAX_BATCH_FILES or batch_bytes + size > chunk_store.batch_bytes
+        ):
             yield batch
             batch, batch_bytes = [], 0
         batch.append(path)
@@ -42,23 +44,25 @@ def in_batches(candidates: Iterable[Candidate], chunk_store: Home) -> Iterator[B
         yield batch
 
 
-def default_workers(database: Database) -> int:
+def choose_worker_count(database: Database) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 8 if database.postgres else 4)
 
 
-def create(database: Database, arrays: str | os.PathLike[str] | None, *, take_over: bool) -> None:
+def init_archive(
+    database: Database, arrays: str | os.PathLike[str] | None, *, take_over: bool
+) -> None:
     """Do the work of `init`. An archive that exists keeps what it holds."""
     lacking = 0
     if arrays is not None:
-        location = location_setting(database, arrays)
+        location = normalise_location(database, arrays)
         if database.revision() is None:
-            init_arrays.require_vacant(database, location)
+            init_arrays.require_vacant_location(database, location)
             database.create(lambda session: init_arrays.assign_location(session, location))
         lacking = init_arrays.point_to_arrays(database, location, take_over=take_over)
     if take_over:
         init_arrays.take_over_arrays(database)
-    chunk_store = open_for_files(database)
+    chunk_store = open_for_ingest(database)
     if lacking:
         raise IntegrityError(
             f"{database.name} now has its arrays in {chunk_store.location}, but some of its packs "
@@ -67,19 +71,19 @@ def create(database: Database, arrays: str | os.PathLike[str] | None, *, take_ov
         )
 
 
-def open_for_files(database: Database) -> Home:
+def open_for_ingest(database: Database) -> ChunkStore:
     """Open the archive for writing, and return its chunk store.
 
     The archive and its public SQL views are created if need be.
     """
     database.open(create=True)
-    chunk_store = for_writing(database)
+    chunk_store = open_writable_chunk_store(database)
     with database.read() as session:
-        has_views = views.exist(session)
+        has_views = views.has_views(session)
         missing_formats.warn_of_missing(session)
     if not has_views:
-        views.ensure(database, formats.public_tables())
-    format_packages.record(database, formats.usable_packages())
+        views.update_views(database, formats.public_tables())
+    format_packages.record_packages(database, formats.usable_packages())
     return chunk_store
 
 
@@ -89,16 +93,16 @@ def renew_views(database: Database, *, quiet: bool = False) -> None:
     This is done once for many files, since each renewal rewrites a whole view.
     """
     with database.read() as session:
-        stale = views.behind(session, formats.public_tables())
+        stale = views.find_stale_views(session, formats.public_tables())
     if stale:
-        views.ensure(database, formats.public_tables(), quiet=quiet)
+        views.update_views(database, formats.public_tables(), quiet=quiet)
 
 
-def crawl(
+def ingest_paths(
     database: Database,
     paths: Sequence[str | os.PathLike[str]],
-    patterns: Patterns,
-    options: Options,
+    patterns: PathPatterns,
+    options: IngestOptions,
     *,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -109,8 +113,8 @@ def crawl(
         raise UsageError("name at least one file or folder to ingest")
     if workers is not None and workers < 1:
         raise UsageError("must be 1 or more", option="--workers")
-    roots = distinct_roots(paths)
-    report, counter = IngestReport(), Meter(meter) if meter else None
+    roots = resolve_distinct_roots(paths)
+    report, counter = IngestReport(), ProgressMeter(meter) if meter else None
 
     def notify(outcome: Outcome) -> None:
         report._add(outcome)
@@ -120,23 +124,25 @@ def crawl(
             counter.add(outcome)
 
     def batches() -> Iterator[Batch]:
-        chunk_store = open_for_files(database)
-        scanner = Scanner(database, patterns, report, notify, options)
+        chunk_store = open_for_ingest(database)
+        scanner = FolderScanner(database, patterns, report, notify, options)
         candidates = scanner.scan(roots)
-        return in_batches(
+        return group_into_batches(
             counter.count_candidates(candidates) if counter else candidates, chunk_store
         )
 
     if scheduler is None:
-        Pool(database, workers or default_workers(database), options).run(batches(), notify)
+        WorkerPool(database, workers or choose_worker_count(database), options).run(
+            batches(), notify
+        )
     else:
         from archive.ingest import cluster
 
-        with cluster.connect(scheduler, database, roots) as client:
-            cluster.run(client, database, batches(), notify, options)
+        with cluster.connect_to_cluster(scheduler, database, roots) as client:
+            cluster.ingest_on_cluster(client, database, batches(), notify, options)
     renew_views(database)
     try:
-        of(database).tidy()
+        open_chunk_store(database).tidy()
     except DatabaseError as error:  # Every file is stored all the same.
         log.warning("Small packs could not be joined: %s", error)
     database.flush_wal()

@@ -14,20 +14,20 @@ from typing import NamedTuple
 from watchdog import events
 from watchdog.observers import Observer
 
-_MOST_HINTS = 20_000  # Beyond this, one scan is cheaper than remembering them all.
-_WANTED = [
+_MAX_HINTS = 20_000  # Beyond this, one scan is cheaper than remembering them all.
+_WANTED_EVENTS = [
     events.FileCreatedEvent, events.FileModifiedEvent, events.FileMovedEvent,
     events.FileDeletedEvent, events.DirCreatedEvent, events.DirMovedEvent, events.DirDeletedEvent,
     events.FileAttribEvent, events.DirAttribEvent, events.EventsLostEvent,
 ]  # fmt: skip
 
 
-class Hints(NamedTuple):
+class ChangeHints(NamedTuple):
     files: set[bytes]
     folders: set[bytes]  # Each is to be scanned, with everything below it.
 
 
-class Listener(events.FileSystemEventHandler):
+class EventListener(events.FileSystemEventHandler):
     """An event listener notes the paths that change below a folder.
 
     Creating one raises OSError if the system has no watches left.
@@ -36,13 +36,15 @@ class Listener(events.FileSystemEventHandler):
     def __init__(self, root: bytes, wake: threading.Event, ignored: set[bytes]) -> None:
         self._root, self._wake, self._ignored = root, wake, ignored
         self._lock = threading.Lock()
-        self._hints = Hints(set(), set())
+        self._hints = ChangeHints(set(), set())
         self.is_exhausted = False  # This becomes true if some folder could not be watched.
         self._observer = Observer()
-        logging.getLogger("watchdog").addHandler(handler := _LimitReached(self))
+        logging.getLogger("watchdog").addHandler(handler := _WatchLimitHandler(self))
         self._handler = handler
         try:
-            self._observer.schedule(self, os.fsdecode(root), recursive=True, event_filter=_WANTED)
+            self._observer.schedule(
+                self, os.fsdecode(root), recursive=True, event_filter=_WANTED_EVENTS
+            )
             self._observer.start()
         except OSError:
             self.close()
@@ -54,13 +56,13 @@ class Listener(events.FileSystemEventHandler):
             return  # A folder's own event covers the files that moved with it.
         with self._lock:
             (self._hints.folders if event.is_directory else self._hints.files).update(paths)
-            if len(self._hints.files) + len(self._hints.folders) > _MOST_HINTS:
-                self._hints = Hints(set(), {self._root})
+            if len(self._hints.files) + len(self._hints.folders) > _MAX_HINTS:
+                self._hints = ChangeHints(set(), {self._root})
         self._wake.set()
 
-    def take_hints(self) -> Hints:
+    def take_hints(self) -> ChangeHints:
         with self._lock:
-            hints, self._hints = self._hints, Hints(set(), set())
+            hints, self._hints = self._hints, ChangeHints(set(), set())
         return hints
 
     @property
@@ -79,10 +81,10 @@ class Listener(events.FileSystemEventHandler):
             self._observer.join()
 
 
-class _LimitReached(logging.Handler):
+class _WatchLimitHandler(logging.Handler):
     """This handler notices when the watches run out after the start, which watchdog only logs."""
 
-    def __init__(self, listener: Listener) -> None:
+    def __init__(self, listener: EventListener) -> None:
         super().__init__(logging.WARNING)
         self._listener = listener
 

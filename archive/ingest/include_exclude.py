@@ -10,12 +10,12 @@ from collections.abc import Iterable
 from archive.system import junk_files
 
 
-def _compile(globs: Iterable[str]) -> re.Pattern[bytes] | None:
+def _compile_globs(globs: Iterable[str]) -> re.Pattern[bytes] | None:
     patterns = [fnmatch.translate(glob.removeprefix("./").strip("/")) for glob in globs]
     return re.compile(os.fsencode(f"(?s:.*/)?(?:{'|'.join(patterns)})"), re.I) if patterns else None
 
 
-class Patterns:
+class PathPatterns:
     """Path patterns combine `--include` and `--exclude` with the built-in rules for junk files."""
 
     def __init__(
@@ -30,7 +30,7 @@ class Patterns:
         self._wanted_temporary = _Globs(
             glob
             for glob in include
-            if junk_files.TEMPORARY.fullmatch(os.fsencode(glob.replace("*", "x")))
+            if junk_files.TEMPORARY_FILES.fullmatch(os.fsencode(glob.replace("*", "x")))
         )
 
     def skips_folder(self, root: bytes, folder: bytes) -> bool:
@@ -40,7 +40,7 @@ class Patterns:
         )
 
     def skips_file(self, root: bytes, path: bytes, name: bytes) -> bool:
-        if junk_files.TEMPORARY.fullmatch(name) and not self._wanted_temporary.match(
+        if junk_files.TEMPORARY_FILES.fullmatch(name) and not self._wanted_temporary.match(
             root, path, name
         ):
             return True
@@ -72,9 +72,9 @@ class _Globs:
     def __init__(self, globs: Iterable[str]) -> None:
         globs = [glob.rstrip("/") for given in globs for glob in re.split(r", ?(?=\*)", given)]
         self.has_globs = bool(globs)
-        self._names = _compile(glob for glob in globs if "/" not in glob)
-        self._absolute = _compile(glob for glob in globs if glob.startswith("/"))
-        self._paths = _compile(glob for glob in globs if "/" in glob and glob[0] != "/")
+        self._names = _compile_globs(glob for glob in globs if "/" not in glob)
+        self._absolute = _compile_globs(glob for glob in globs if glob.startswith("/"))
+        self._paths = _compile_globs(glob for glob in globs if "/" in glob and glob[0] != "/")
 
     def match(self, root: bytes, path: bytes, name: bytes) -> bool:
         inside = os.path.basename(root) + path[len(root) :]

@@ -6,15 +6,15 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from archive.ingest.batch import Intake
+from archive.ingest.batch import BatchIngester
 from archive.ingest.scan import is_within
 from archive.model.ingest_report import Outcome
 
-LARGE = 32 << 20
+LARGE_FILE_BYTES = 32 << 20
 
 
-class Heavy:
-    def __init__(self, ingester: Intake, wake: threading.Event) -> None:
+class LargeFileQueue:
+    def __init__(self, ingester: BatchIngester, wake: threading.Event) -> None:
         self._ingester, self._wake = ingester, wake
         self._thread = ThreadPoolExecutor(1, "large")
         self._pending: dict[bytes, Future[list[Outcome]]] = {}

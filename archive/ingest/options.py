@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Options(NamedTuple):
+class IngestOptions(NamedTuple):
     index_only: bool = False
     trust_compressed: bool = False
     reread: bool = False

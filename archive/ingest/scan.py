@@ -13,28 +13,28 @@ import sqlalchemy as sa
 
 from archive import formats
 from archive.errors import NotFoundError
-from archive.ingest.include_exclude import Patterns
-from archive.ingest.options import Options
+from archive.ingest.include_exclude import PathPatterns
+from archive.ingest.options import IngestOptions
 from archive.model.ingest_report import IngestReport, Outcome
 from archive.store import schema
-from archive.store.catalogue.files import mark
-from archive.store.chunks.configure import of_session
+from archive.store.catalogue.files import set_files_present
+from archive.store.chunks.configure import get_chunk_store
 from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS
-from archive.store.db.url import own_files
+from archive.store.db.url import database_files
 from archive.store.maintain import integrity
-from archive.system.paths import inner_bounds, is_gone, readable
+from archive.system.paths import is_gone, path_as_text, subfolder_bounds
 
 _FILE = schema.files.c
 _IN_FOLDER = _FILE.folder == sa.bindparam("folder")
-_SIGNED = sa.select(*_FILE["name", "size", "mtime_ns", "ctime_ns"]).where(_IN_FOLDER)
-_KNOWN = _SIGNED.where(_FILE.name.in_(MEMBERS)).add_columns(
+_SIGNATURES = sa.select(*_FILE["name", "size", "mtime_ns", "ctime_ns"]).where(_IN_FOLDER)
+_ENTRIES_BY_NAME = _SIGNATURES.where(_FILE.name.in_(MEMBERS)).add_columns(
     *_FILE["present", "status", "kind", "fault", "reason", "unedited_id", "content_id"]
 )
 _NOTHING_TO_REPORT = _FILE.present & _FILE.fault.is_(None) & (_FILE.status == "stored")
-_BRIEF = _SIGNED.add_columns(sa.case((_NOTHING_TO_REPORT, _FILE.kind)).label("sound_kind")).where(
-    _FILE.name >= sa.bindparam("low"), _FILE.name < sa.bindparam("high")
-)
+_SIGNATURES_IN_RANGE = _SIGNATURES.add_columns(
+    sa.case((_NOTHING_TO_REPORT, _FILE.kind)).label("sound_kind")
+).where(_FILE.name >= sa.bindparam("low"), _FILE.name < sa.bindparam("high"))
 _NEXT_FOLDER = (
     sa.select(_FILE.folder)
     .where(_FILE.folder > sa.bindparam("low"), _FILE.folder < sa.bindparam("high"))
@@ -42,9 +42,9 @@ _NEXT_FOLDER = (
     .limit(1)
 )
 _PRESENT_NAMES = sa.select(_FILE.name).where(_IN_FOLDER, _FILE.present)
-_LATEST = 2**63 - 1  # This is the largest integer of either database.
-_SLICE = 5000
-_LAST = b"\xff" * 1024
+_MAX_TIME_NS = 2**63 - 1  # This is the largest integer of either database.
+_NAMES_PER_SLICE = 5000
+_AFTER_ANY_NAME = b"\xff" * 1024
 
 
 class Candidate(NamedTuple):
@@ -54,23 +54,23 @@ class Candidate(NamedTuple):
     size: int
 
 
-Signature = tuple[int, int, int]
+FileSignature = tuple[int, int, int]
 
 
-def signature(status: os.stat_result) -> Signature:
+def get_file_signature(status: os.stat_result) -> FileSignature:
     """Return a file's size, mtime and ctime as the catalogue holds them. Any write changes them."""
     modified = status.st_mtime_ns
-    return status.st_size, modified if modified < _LATEST else _LATEST, status.st_ctime_ns
+    return status.st_size, modified if modified < _MAX_TIME_NS else _MAX_TIME_NS, status.st_ctime_ns
 
 
-def root_path(path: str | os.PathLike[str]) -> bytes:
+def resolve_root(path: str | os.PathLike[str]) -> bytes:
     """Return an absolute path with its folders' links resolved, or raise NotFoundError.
 
     A folder that is reached in two ways is thus archived once.
     """
     given = os.fsencode(os.path.expanduser(path))
     if not os.path.exists(given):
-        raise NotFoundError("there is no such file or folder", file=readable(given))
+        raise NotFoundError("there is no such file or folder", file=path_as_text(given))
     if os.path.isdir(given):
         return os.path.realpath(given)
     folder, name = os.path.split(given)
@@ -81,11 +81,11 @@ def is_within(path: bytes, folder: bytes) -> bool:
     return path == folder or path.startswith(folder.rstrip(b"/") + b"/")
 
 
-def distinct_roots(paths: Sequence[str | os.PathLike[str]]) -> list[bytes]:
-    return outermost(map(root_path, paths))
+def resolve_distinct_roots(paths: Sequence[str | os.PathLike[str]]) -> list[bytes]:
+    return keep_outermost(map(resolve_root, paths))
 
 
-def outermost(paths: Iterable[bytes]) -> list[bytes]:
+def keep_outermost(paths: Iterable[bytes]) -> list[bytes]:
     """Return the paths that do not lie within another of them."""
     roots: list[bytes] = []
     for root in sorted(set(paths), key=lambda path: path.split(b"/")):
@@ -94,7 +94,7 @@ def outermost(paths: Iterable[bytes]) -> list[bytes]:
     return roots
 
 
-class Scanner:
+class FolderScanner:
     """A scanner yields the files that need reading.
 
     It counts the other files, and marks those that have vanished as absent.
@@ -103,23 +103,23 @@ class Scanner:
     def __init__(
         self,
         database: Database,
-        patterns: Patterns,
+        patterns: PathPatterns,
         report: IngestReport,
         notify: Callable[[Outcome], None],
-        options: Options,
+        options: IngestOptions,
     ) -> None:
         self._database, self._patterns = database, patterns
         self._report, self._notify = report, notify
         self._options = options
-        self._own_paths = {os.fsencode(path) for path in own_files(database.url)}
+        self._own_paths = {os.fsencode(path) for path in database_files(database.url)}
         self._own_inodes = set()
         for path in self._own_paths:
             if os.path.exists(path):
                 status = os.stat(path)
                 self._own_inodes.add((status.st_ino, status.st_dev))
         with database.read() as session:
-            self._suspects = integrity.suspects(session)
-            arrays = of_session(session).folder
+            self._suspects = integrity.list_suspects(session)
+            arrays = get_chunk_store(session).folder
         self._arrays_folder = os.path.realpath(os.fsencode(arrays)) if arrays else None
 
     def _holds_arrays(self, folder: bytes) -> bool:
@@ -175,20 +175,26 @@ class Scanner:
         except OSError as error:
             if not isinstance(error, FileNotFoundError | NotADirectoryError):
                 reason = f"the folder cannot be read: {error.strerror}"
-                self._notify(Outcome(readable(folder), "damaged", None, "new", reason))
+                self._notify(Outcome(path_as_text(folder), "damaged", None, "new", reason))
         folders += sorted(subfolders, reverse=True)
         names.sort()
         # The folder is compared a slice at a time, so that only the names of a huge one are held.
-        for start in range(0, max(len(names), 1), _SLICE):
+        for start in range(0, max(len(names), 1), _NAMES_PER_SLICE):
             low = names[start] if start else b""
-            high = names[start + _SLICE] if start + _SLICE < len(names) else _LAST
-            yield from self._scan_slice(root, folder, names[start : start + _SLICE], low, high)
+            high = (
+                names[start + _NAMES_PER_SLICE]
+                if start + _NAMES_PER_SLICE < len(names)
+                else _AFTER_ANY_NAME
+            )
+            yield from self._scan_slice(
+                root, folder, names[start : start + _NAMES_PER_SLICE], low, high
+            )
 
     def _scan_slice(
         self, root: bytes, folder: bytes, names: Sequence[bytes], low: bytes, high: bytes
     ) -> list[Candidate]:
         with self._database.read() as session:
-            rows = session.all(_BRIEF, folder=folder, low=low, high=high)
+            rows = session.all(_SIGNATURES_IN_RANGE, folder=folder, low=low, high=high)
         # Unpacking a row is several times as quick as reading its attributes.
         known = {name: ((size, mtime, ctime), kind) for name, size, mtime, ctime, kind in rows}
         prefix, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
@@ -196,7 +202,7 @@ class Scanner:
             self._patterns.has_globs,
             not (self._options.reread or self._suspects),
         )
-        with _opened(folder) as descriptor:
+        with _open_folder(folder) as descriptor:
             for name in names:
                 recorded, sound_kind = known.pop(name, (None, None))
                 if (has_globs or recorded is None) and self._patterns.skips_file(
@@ -211,7 +217,7 @@ class Scanner:
                         status = os.stat(
                             prefix + name if descriptor is None else name, dir_fd=descriptor
                         )
-                        same = recorded == signature(status)
+                        same = recorded == get_file_signature(status)
                     except OSError:
                         same = False
                     if same and sound_kind and trusts_signatures:
@@ -231,7 +237,7 @@ class Scanner:
             return []
         with self._database.read() as session:
             rows = session.execute_for_members(
-                _KNOWN, [os.path.basename(p) for p in paths], folder=folder
+                _ENTRIES_BY_NAME, [os.path.basename(p) for p in paths], folder=folder
             )
         known = {os.path.join(folder, row.name): row for row in rows}
         changed, returned, gone = [], list[bytes](), []
@@ -260,7 +266,7 @@ class Scanner:
         except OSError:
             self._report.left_out += os.path.islink(path)  # Such a link is broken.
             return None if os.path.islink(path) or is_gone(path) else Candidate(path, 0)
-        if row is None or (row.size, row.mtime_ns, row.ctime_ns) != signature(status):
+        if row is None or (row.size, row.mtime_ns, row.ctime_ns) != get_file_signature(status):
             # Closing any descriptor of an SQLite file would drop this process's locks on it.
             if path in self._own_paths or (status.st_ino, status.st_dev) in self._own_inodes:
                 return None
@@ -272,13 +278,13 @@ class Scanner:
         # The catalogue keeps only the text of this refusal, which `formats/compression.py` writes.
         refused = self._options.trust_compressed and "expand more than" in (row.reason or "")
         suspect = row.unedited_id in self._suspects or row.content_id in self._suspects
-        is_foreign = row.fault == "unrecognised" and row.kind in (None, formats.OTHER)
+        is_foreign = row.fault == "unrecognised" and row.kind in (None, formats.OTHER_KIND)
         wanted = self._options.reread or (self._options.keep_others and is_foreign)
         if wanted or incomplete or suspect or refused:
             return Candidate(path, row.size)
         if not row.present:
             returned.append(path)
-        label = readable(path)
+        label = path_as_text(path)
         if row.fault:
             self._notify(Outcome(label, row.fault, None, "unchanged", row.reason))
         elif not row.present:
@@ -292,14 +298,14 @@ class Scanner:
         gone = [path for path in missing if is_gone(path)]
         if returned or gone:
             with self._database.write() as session:
-                mark(session, returned, present=True)
-                mark(session, gone, present=False)
+                set_files_present(session, returned, present=True)
+                set_files_present(session, gone, present=False)
         for path in gone:
-            self._notify(Outcome(readable(path), "absent", None, "absent"))
+            self._notify(Outcome(path_as_text(path), "absent", None, "absent"))
 
     def _mark_vanished_folders(self, root: bytes) -> None:
         """Mark as absent the files of folders that no longer exist."""
-        last, high = inner_bounds(root)
+        last, high = subfolder_bounds(root)
         while True:
             with self._database.read() as session:
                 folder = session.value(_NEXT_FOLDER, low=last, high=high)
@@ -319,7 +325,7 @@ def _is_folder(entry: os.DirEntry[bytes]) -> bool:
 
 
 @contextmanager
-def _opened(folder: bytes) -> Iterator[int | None]:
+def _open_folder(folder: bytes) -> Iterator[int | None]:
     """Yield a folder's descriptor, or None if it cannot be opened.
 
     The descriptor saves the kernel from walking the folder's path again for each file.

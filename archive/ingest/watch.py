@@ -13,42 +13,53 @@ from itertools import islice
 
 from archive.errors import DatabaseError, UsageError
 from archive.ingest import crawl
-from archive.ingest.batch import Intake
-from archive.ingest.events import Listener
-from archive.ingest.include_exclude import Patterns
-from archive.ingest.large_files import LARGE, Heavy
-from archive.ingest.options import Options
-from archive.ingest.scan import Candidate, Scanner, distinct_roots, is_within, outermost
-from archive.ingest.settle import Settling
-from archive.model.ingest_report import FAULTS, IngestReport, Outcome, foreign_summary
+from archive.ingest.batch import BatchIngester
+from archive.ingest.events import EventListener
+from archive.ingest.include_exclude import PathPatterns
+from archive.ingest.large_files import LARGE_FILE_BYTES, LargeFileQueue
+from archive.ingest.options import IngestOptions
+from archive.ingest.scan import (
+    Candidate,
+    FolderScanner,
+    is_within,
+    keep_outermost,
+    resolve_distinct_roots,
+)
+from archive.ingest.settle import SettleQueue
+from archive.model.ingest_report import (
+    FAULT_STATUSES,
+    IngestReport,
+    Outcome,
+    summarise_foreign_files,
+)
 from archive.store.catalogue import watch_status
 from archive.store.chunks.backend import LocationError
-from archive.store.chunks.configure import for_writing
+from archive.store.chunks.configure import open_writable_chunk_store
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import DatabaseChangedError
-from archive.store.db.url import on_network, own_files
+from archive.store.db.url import database_files, is_on_network
 from archive.system import processes
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
 log = logging.getLogger("archive")
 
 # A scan pauses when so many files are waiting, which bounds the memory.
-_MOST_WAITING = 10_000
-_TICK = 0.25
+_MAX_WAITING_FILES = 10_000
+_TICK_SECONDS = 0.25
 # This pause lets the events of one write, and the files of one commit, collect.
-_GATHER = 0.05
-_RESCAN = {True: 5.0, False: 300.0}  # The key says whether the folder is polled.
+_GATHER_SECONDS = 0.05
+_RESCAN_SECONDS = {True: 5.0, False: 300.0}  # The key says whether the folder is polled.
 # After renewing the SQL views, the watcher waits so many times as long as that took.
-_VIEWS_SHARE = 10
-_FOREIGN_PAUSE = 60.0
-_TIDY_PAUSE = 60
-_ARRAYS_RETRY = 1
-_VIEWS_RETRY = 60.0
+_VIEWS_PAUSE_FACTOR = 10
+_FOREIGN_PAUSE_SECONDS = 60.0
+_TIDY_PAUSE_SECONDS = 60
+_ARRAYS_RETRY_SECONDS = 1
+_VIEWS_RETRY_SECONDS = 60.0
 # Without --rescan, a slow scan is followed by a pause so many times as long.
-_SCAN_SHARE = 200
+_SCAN_PAUSE_FACTOR = 200
 
 
-def _identity(path: bytes) -> tuple[int, int] | None:
+def _get_folder_identity(path: bytes) -> tuple[int, int] | None:
     try:
         status = os.stat(path)
     except OSError:
@@ -56,19 +67,19 @@ def _identity(path: bytes) -> tuple[int, int] | None:
     return (status.st_dev, status.st_ino) if os.path.isdir(path) else None
 
 
-class _Root:
+class _WatchedFolder:
     """A watched folder has its listener, its scan in progress, and its queues of files."""
 
     def __init__(self, path: bytes, settle: float, poll: bool) -> None:
-        self.path, self.label = path, readable(path)
-        remote = on_network(os.fsdecode(path))
+        self.path, self.label = path, path_as_text(path)
+        remote = is_on_network(os.fsdecode(path))
         self.polls = poll or remote
         self.identity: tuple[int, int] | None = None
-        self.listener: Listener | None = None
+        self.listener: EventListener | None = None
         # Files that events announce and files that a scan finds have separate queues, so that a new
         # file does not wait behind a long catch-up.
-        self.announced = Settling(settle, ask_kernel=not remote)
-        self.scanned = Settling(settle, ask_kernel=not remote)
+        self.announced = SettleQueue(settle, ask_kernel=not remote)
+        self.scanned = SettleQueue(settle, ask_kernel=not remote)
         self.to_scan: set[bytes] = set()
         self.scan: Iterator[Candidate] | None = None
         self.scan_cost = self.next_scan = 0.0
@@ -91,8 +102,8 @@ class Watcher:
         self,
         database: Database,
         folders: Sequence[str | os.PathLike[str]],
-        patterns: Patterns,
-        options: Options,
+        patterns: PathPatterns,
+        options: IngestOptions,
         *,
         settle: float,
         rescan: float | None,
@@ -105,7 +116,9 @@ class Watcher:
             raise UsageError(
                 "must be 0 seconds or more, and --rescan more than 0", option="--settle"
             )
-        self._roots = [_Root(path, settle, poll) for path in distinct_roots(folders)]
+        self._roots = [
+            _WatchedFolder(path, settle, poll) for path in resolve_distinct_roots(folders)
+        ]
         for root in self._roots:
             if not os.path.isdir(root.path):
                 raise UsageError(
@@ -113,11 +126,11 @@ class Watcher:
                 )
         self._database, self._patterns = database, patterns
         self._rescan, self._progress = rescan, progress
-        self._owner = processes.new_owner()
+        self._owner = processes.new_process_token()
         self._wake = threading.Event()
         self._options = options
-        self._ingester = Intake(database, options)
-        self._large_files = Heavy(Intake(database, options), self._wake)
+        self._ingester = BatchIngester(database, options)
+        self._large_files = LargeFileQueue(BatchIngester(database, options), self._wake)
         self._foreign, self._foreign_due = Counter[str](), 0.0
         self._views_due = self._views_pause = self._tidy_due = 0.0
         self._published: tuple[float, object] = 0.0, None
@@ -130,13 +143,13 @@ class Watcher:
         has_warned = False
         while True:
             try:
-                self._chunk_store = crawl.open_for_files(self._database)
+                self._chunk_store = crawl.open_for_ingest(self._database)
                 return True
             except LocationError as error:
                 if not has_warned:
                     log.warning("%s. The watcher waits for them", error)
                 has_warned = True
-            if stop.wait(_ARRAYS_RETRY):
+            if stop.wait(_ARRAYS_RETRY_SECONDS):
                 return False
 
     def run(self, stop: threading.Event) -> None:
@@ -166,7 +179,7 @@ class Watcher:
         while not stop.is_set():
             try:
                 if failed_attempts:
-                    self._chunk_store = for_writing(self._database)
+                    self._chunk_store = open_writable_chunk_store(self._database)
                     self._publish_status(force=True)
                     log.info("The database answers again")
                 busy = [self._step(root) for root in self._roots]
@@ -192,37 +205,39 @@ class Watcher:
                     for root in self._roots
                     for queue in (root.announced, root.scanned)
                 )
-                if self._wake.wait(min(_TICK, max(due - time.monotonic(), _GATHER))):
-                    stop.wait(_GATHER)
+                if self._wake.wait(
+                    min(_TICK_SECONDS, max(due - time.monotonic(), _GATHER_SECONDS))
+                ):
+                    stop.wait(_GATHER_SECONDS)
                 self._wake.clear()
 
-    def _new_scanner(self) -> Scanner:
-        return Scanner(
+    def _new_scanner(self) -> FolderScanner:
+        return FolderScanner(
             self._database, self._patterns, IngestReport(), self._on_scanned, self._options
         )
 
-    def _attach(self, root: _Root) -> None:
+    def _attach(self, root: _WatchedFolder) -> None:
         """Start listening for a folder's events afresh, and have it scanned at once."""
         root.stop_listening()
-        root.identity, root.scan, root.next_scan = _identity(root.path), None, 0
+        root.identity, root.scan, root.next_scan = _get_folder_identity(root.path), None, 0
         if root.identity and not root.polls:
-            own = {os.fsencode(path) for path in own_files(self._database.url)}
+            own = {os.fsencode(path) for path in database_files(self._database.url)}
             try:
-                root.listener = Listener(root.path, self._wake, own)
+                root.listener = EventListener(root.path, self._wake, own)
             except FileNotFoundError:
                 root.identity = None
             except OSError as error:
                 self._fall_back_to_polling(root, error.strerror or str(error))
 
-    def _fall_back_to_polling(self, root: _Root, cause: str) -> None:
+    def _fall_back_to_polling(self, root: _WatchedFolder, cause: str) -> None:
         log.warning("%s cannot be watched for events (%s), so it is polled", root.label, cause)
         root.stop_listening()
         root.polls, root.next_scan = True, 0
 
-    def _check_root(self, root: _Root) -> None:
+    def _check_root(self, root: _WatchedFolder) -> None:
         if root.listener and root.listener.is_exhausted:
             self._fall_back_to_polling(root, "the inotify watch limit is reached")
-        identity = _identity(root.path)
+        identity = _get_folder_identity(root.path)
         if identity == root.identity and (root.listener is None or root.listener.is_alive):
             return
         if identity is None:
@@ -232,7 +247,7 @@ class Watcher:
         log.warning("%s %s. The archive keeps all its files; %s", root.label, news, then)
         self._attach(root)
 
-    def _step(self, root: _Root) -> bool:
+    def _step(self, root: _WatchedFolder) -> bool:
         """Do a little of the work that is due for a folder. Return whether more is waiting."""
         self._check_root(root)
         if root.listener:
@@ -241,8 +256,8 @@ class Watcher:
             self._queue_announced(root, files)
         more = self._continue_scan(root)
         for queue in (root.announced, root.scanned):
-            ready = list(islice(queue.ready(), crawl.BATCH_FILES))
-            more |= len(ready) == crawl.BATCH_FILES
+            ready = list(islice(queue.ready(), crawl.MAX_BATCH_FILES))
+            more |= len(ready) == crawl.MAX_BATCH_FILES
             self._ingest(root, ready)
         return more
 
@@ -257,20 +272,20 @@ class Watcher:
             for candidate in self._scanner.scan_files(folder, in_folder)
         ]
 
-    def _queue_announced(self, root: _Root, files: set[bytes]) -> None:
+    def _queue_announced(self, root: _WatchedFolder, files: set[bytes]) -> None:
         wanted = []
         for path in sorted(files):
             if os.path.isdir(path):  # This is a link to a folder, which only a scan follows.
                 root.next_scan = 0
             elif not self._patterns.skips(root.path, path):
                 wanted.append(path)
-        if len(root.announced) + len(wanted) > 2 * _MOST_WAITING:
+        if len(root.announced) + len(wanted) > 2 * _MAX_WAITING_FILES:
             root.to_scan.add(root.path)
             return
         for candidate in self._find_changed(wanted):
             root.announced.add(candidate.path)
 
-    def _continue_scan(self, root: _Root) -> bool:
+    def _continue_scan(self, root: _WatchedFolder) -> bool:
         """Start a scan if one is due, or advance the one in progress.
 
         Return whether it advanced.
@@ -282,14 +297,14 @@ class Watcher:
                 return False
             starts = [
                 folder
-                for folder in outermost(root.to_scan)
+                for folder in keep_outermost(root.to_scan)
                 if is_within(folder, root.path) and not self._patterns.skips_tree(root.path, folder)
             ]
             root.to_scan = set()
             if root.path in starts:
                 self._scanner, root.scan_cost, root.next_scan = self._new_scanner(), 0, float("inf")
             root.scan = self._scanner.scan_below(root.path, starts)
-        room = min(_MOST_WAITING - len(root.scanned), 1000)
+        room = min(_MAX_WAITING_FILES - len(root.scanned), 1000)
         started, count = time.monotonic(), 0
         for candidate in islice(root.scan, room):
             root.scanned.add(candidate.path)
@@ -298,19 +313,21 @@ class Watcher:
         if count < room:
             root.scan = None
             if root.next_scan == float("inf"):
-                usual = max(_RESCAN[root.polls], min(_SCAN_SHARE * root.scan_cost, 3600))
+                usual = max(
+                    _RESCAN_SECONDS[root.polls], min(_SCAN_PAUSE_FACTOR * root.scan_cost, 3600)
+                )
                 root.next_scan = time.monotonic() + (self._rescan or usual)
         return room > 0
 
-    def _ingest(self, root: _Root, ready: list[Candidate]) -> None:
+    def _ingest(self, root: _WatchedFolder, ready: list[Candidate]) -> None:
         small = []
         # The files are compared again, since an event and a scan may both have queued one.
         for candidate in self._find_changed([candidate.path for candidate in ready]):
-            if candidate.size > LARGE or candidate.path in self._large_files:
+            if candidate.size > LARGE_FILE_BYTES or candidate.path in self._large_files:
                 self._large_files.add(candidate.path)
             else:
                 small.append(candidate)
-        for batch in crawl.in_batches(small, self._chunk_store):
+        for batch in crawl.group_into_batches(small, self._chunk_store):
             outcomes = self._ingester.run(batch)
             self._database.flush_wal()
             for path, outcome in zip(batch, outcomes, strict=True):
@@ -321,14 +338,14 @@ class Watcher:
             self._database.flush_wal()
             root = next(root for root in self._roots if is_within(path, root.path))
             self._on_ingested(root, path, outcome)
-            if added_again and outcome.status not in FAULTS:
+            if added_again and outcome.status not in FAULT_STATUSES:
                 root.announced.add(path)
 
-    def _on_ingested(self, root: _Root, path: bytes, outcome: Outcome) -> None:
+    def _on_ingested(self, root: _WatchedFolder, path: bytes, outcome: Outcome) -> None:
         if outcome.action == "changing":
             root.announced.add(path)
             return
-        if outcome.status not in FAULTS and outcome.action != "unchanged":
+        if outcome.status not in FAULT_STATUSES and outcome.action != "unchanged":
             root.last_arrival = time.time(), outcome.path
             self._views_due = min(self._views_due, time.monotonic() + self._views_pause)
         self._report_outcome(outcome)
@@ -340,13 +357,13 @@ class Watcher:
         """
         if (started := time.monotonic()) > self._views_due:
             crawl.renew_views(self._database, quiet=True)
-            self._views_pause = _VIEWS_SHARE * (time.monotonic() - started)
-            self._views_due = time.monotonic() + max(self._views_pause, _VIEWS_RETRY)
+            self._views_pause = _VIEWS_PAUSE_FACTOR * (time.monotonic() - started)
+            self._views_due = time.monotonic() + max(self._views_pause, _VIEWS_RETRY_SECONDS)
 
     def _join_small_packs(self) -> None:
         """Join the small packs that files make when they arrive one by one."""
         if time.monotonic() > self._tidy_due:
-            self._tidy_due = time.monotonic() + _TIDY_PAUSE
+            self._tidy_due = time.monotonic() + _TIDY_PAUSE_SECONDS
             self._chunk_store.tidy()
 
     def _on_scanned(self, outcome: Outcome) -> None:
@@ -357,7 +374,7 @@ class Watcher:
         path, status, kind, action, reason = outcome
         if (suffix := outcome.foreign_suffix) is not None:
             self._foreign[suffix] += 1
-        elif status in FAULTS:
+        elif status in FAULT_STATUSES:
             log.warning("%s: %s: %s", path, status, reason)
         elif status == "absent":
             log.info("%s: absent; it stays in the archive", path)
@@ -369,9 +386,9 @@ class Watcher:
     def _report_foreign(self, *, now: bool = False) -> None:
         """Report the files of no known kind in one line, as a folder of previews has very many."""
         if self._foreign and (now or time.monotonic() > self._foreign_due):
-            log.warning("%s", foreign_summary(self._foreign))
+            log.warning("%s", summarise_foreign_files(self._foreign))
             self._foreign.clear()
-            self._foreign_due = time.monotonic() + _FOREIGN_PAUSE
+            self._foreign_due = time.monotonic() + _FOREIGN_PAUSE_SECONDS
 
     def _publish_status(self, *, stopped: bool = False, force: bool = False) -> None:
         """Write each folder's state to the database, if it has changed or a heartbeat is due."""
@@ -390,13 +407,13 @@ class Watcher:
             stopped
             or force
             or time.monotonic() - published_at
-            > (watch_status.HEARTBEAT if states == published_states else 0.5)
+            > (watch_status.HEARTBEAT_SECONDS if states == published_states else 0.5)
         ):
             with self._database.write() as session:
                 for root, (state, backlog, arrival) in zip(self._roots, states, strict=True):
-                    watch_status.publish(
+                    watch_status.save_watch_status(
                         session,
-                        watch_status.Watch(
+                        watch_status.WatchStatus(
                             root.path, self._owner, state, time.time(), backlog, *arrival
                         ),
                     )

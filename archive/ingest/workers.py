@@ -20,11 +20,11 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from archive.errors import ArchiveError
-from archive.ingest.options import Options
+from archive.ingest.options import IngestOptions
 from archive.model.ingest_report import Outcome
 
 if TYPE_CHECKING:
-    from archive.ingest.batch import Intake
+    from archive.ingest.batch import BatchIngester
     from archive.store.db.database import Database
 
 log = logging.getLogger("archive")
@@ -33,8 +33,8 @@ Batch = list[bytes]
 _START = "import sys; sys.path[:] = sys.argv[1:]; from archive.ingest.workers import serve; serve()"
 
 
-class _Process:
-    def __init__(self, address: str, options: Options) -> None:
+class _WorkerProcess:
+    def __init__(self, address: str, options: IngestOptions) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-c", _START, *sys.path],
             stdin=subprocess.PIPE,
@@ -71,14 +71,14 @@ class _Process:
         return f"signal {-code}" if code < 0 else f"exit status {code}"
 
 
-class Pool:
-    def __init__(self, database: Database, workers: int, options: Options) -> None:
+class WorkerPool:
+    def __init__(self, database: Database, workers: int, options: IngestOptions) -> None:
         self._database, self._workers, self._options = database, workers, options
-        self._processes: list[_Process] = []
+        self._processes: list[_WorkerProcess] = []
         self._failure: BaseException | None = None
         self._finished = False
         self._lock = threading.Lock()
-        self._ingester: Intake | None = None
+        self._ingester: BatchIngester | None = None
 
     def run(self, batches: Iterable[Batch], notify: Callable[[Outcome], None]) -> None:
         """Ingest the batches, and call `notify` with each file's outcome.
@@ -89,7 +89,7 @@ class Pool:
         self._first_batches = [
             batch for _, batch in zip(range(self._workers), self._batches, strict=False)
         ]
-        self._busy: set[_Process] = set()
+        self._busy: set[_WorkerProcess] = set()
         threads = [
             threading.Thread(target=self._feed, daemon=True) for _ in self._first_batches[1:]
         ]
@@ -112,13 +112,13 @@ class Pool:
         if self._failure:
             raise self._failure
 
-    def _get_local_ingester(self) -> Intake:
-        from archive.ingest.batch import Intake
+    def _get_local_ingester(self) -> BatchIngester:
+        from archive.ingest.batch import BatchIngester
 
-        self._ingester = self._ingester or Intake(self._database, self._options)
+        self._ingester = self._ingester or BatchIngester(self._database, self._options)
         return self._ingester
 
-    def _take_batches(self, worker: _Process | None = None) -> Iterator[Batch]:
+    def _take_batches(self, worker: _WorkerProcess | None = None) -> Iterator[Batch]:
         while self._failure is None:
             with self._lock:
                 batch = (
@@ -135,11 +135,11 @@ class Pool:
             for outcome in outcomes:
                 self._notify(outcome)
 
-    def _start(self, *, needed: bool = False) -> _Process:
+    def _start(self, *, needed: bool = False) -> _WorkerProcess:
         with self._lock:
             if self._failure or (self._finished and not needed):
                 raise EOFError
-            process = _Process(self._database.address, self._options)
+            process = _WorkerProcess(self._database.address, self._options)
             self._processes.append(process)
             if needed:
                 self._busy.add(process)
@@ -160,7 +160,7 @@ class Pool:
         except BaseException as error:
             self._failure = self._failure or error
 
-    def _feed_until_death(self, process: _Process) -> Batch:
+    def _feed_until_death(self, process: _WorkerProcess) -> Batch:
         """Give batches to a worker. Return the one that it died on, or [] if none is left."""
         batch: Batch = []
         try:
@@ -218,11 +218,11 @@ def serve() -> None:
             answers.flush()
 
     threading.Thread(target=listen, daemon=True).start()
-    from archive.ingest.batch import Intake
+    from archive.ingest.batch import BatchIngester
     from archive.store.db.database import Database
 
     address, options = requests.get()
-    ingester = Intake(Database(address), options)
+    ingester = BatchIngester(Database(address), options)
     gc.freeze()
     gc.set_threshold(50_000)  # Rows are many, short-lived and free of cycles.
     gc.enable()

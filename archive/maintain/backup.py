@@ -7,23 +7,23 @@ import logging
 from archive import formats
 from archive.errors import IncompleteError, Message, UsageError
 from archive.maintain import backup_diff, backup_update
-from archive.maintain.backup_update import Deletion
-from archive.maintain.verify_versions import Checker
+from archive.maintain.backup_update import DeletionPolicy
+from archive.maintain.verify_versions import VersionChecker
 from archive.model.arguments import Path
 from archive.model.filters import Filters
 from archive.store import revisions
-from archive.store.chunks.configure import for_reading, of
-from archive.store.chunks.location import is_same_location, location_setting, open_shelf
+from archive.store.chunks.configure import get_readable_chunk_store, open_chunk_store
+from archive.store.chunks.location import is_same_location, normalise_location, open_object_store
 from archive.store.content import views
-from archive.store.db.database import UNFINISHED, Database
+from archive.store.db.database import UNFINISHED_COPY, Database
 from archive.store.maintain import copy_tables
 
 log = logging.getLogger("archive")
 
 
-def _problems(target: Database) -> list[str]:
+def _verify_copy(target: Database) -> list[str]:
     # The index is copied as it is, even if this release would build another, so it is not checked.
-    checker = Checker(target, index=False)
+    checker = VersionChecker(target, index=False)
     problems = list(checker.check_selection(Filters()))
     checker.update_suspects()
     checker.log_totals()
@@ -33,18 +33,18 @@ def _problems(target: Database) -> list[str]:
     ]
 
 
-def _first_copy(source: Database, target: Database, location: str | None) -> list[str]:
-    with copy_tables.receiving(target, location):
-        problems = copy_tables.copy_rows(source, target)
-        views.ensure(target, formats.public_tables())
-        return problems + _problems(target)
+def _make_first_copy(source: Database, target: Database, location: str | None) -> list[str]:
+    with copy_tables.receive_copy(target, location):
+        problems = copy_tables.copy_all_tables(source, target)
+        views.update_views(target, formats.public_tables())
+        return problems + _verify_copy(target)
 
 
-def _refresh(
-    source: Database, target: Database, location: str | None, deletion: Deletion
+def _update_copy(
+    source: Database, target: Database, location: str | None, deletion: DeletionPolicy
 ) -> list[str]:
-    chunk_store, source_location = of(target), of(source).location
-    given_location = open_shelf(target, location).location if location else None
+    chunk_store, source_location = open_chunk_store(target), open_chunk_store(source).location
+    given_location = open_object_store(target, location).location if location else None
     if given_location and not is_same_location(given_location, chunk_store.location or ""):
         raise UsageError(
             f"{target.name} already holds an archive, with its arrays in "
@@ -61,7 +61,7 @@ def _refresh(
             remedy="Copy to a new target",
         )
     chunk_store.check()
-    return backup_update.refresh(source, target, deletion)
+    return backup_update.update_backup(source, target, deletion)
 
 
 def is_backup_of_earlier_release(source: Database, target: Database) -> bool:
@@ -72,25 +72,27 @@ def is_backup_of_earlier_release(source: Database, target: Database) -> bool:
         return backup_diff.is_backup(ours, theirs)
 
 
-def copy(source: Database, target: Database, arrays: Path | None, deletion: Deletion) -> None:
+def copy_archive(
+    source: Database, target: Database, arrays: Path | None, deletion: DeletionPolicy
+) -> None:
     """Copy an archive to a new target, or bring an earlier copy up to date.
 
     Damage in the source does not stop the copy of the rest. IncompleteError reports it at the end.
     """
     with source.read() as session:
-        chunk_store = for_reading(session)
+        chunk_store = get_readable_chunk_store(session)
     chunk_store.check()
     if source.url == target.url or (source.file and is_same_location(source.name, target.name)):
         raise UsageError("the target is the archive itself")
-    location = None if arrays is None else location_setting(target, arrays)
-    is_new = target.revision() in (None, UNFINISHED)
+    location = None if arrays is None else normalise_location(target, arrays)
+    is_new = target.revision() in (None, UNFINISHED_COPY)
     if chunk_store.location and not location and target.revision() is None:
         log.info("The copy will keep its arrays in its database. --arrays chooses another place.")
     if is_new:
-        problems = _first_copy(source, target, location)
+        problems = _make_first_copy(source, target, location)
     else:
-        problems = _refresh(source, target, location, deletion)
-    has_packs = of(target).location is not None
+        problems = _update_copy(source, target, location, deletion)
+    has_packs = open_chunk_store(target).location is not None
     target.make_self_contained()
     if problems:
         raise IncompleteError(problems)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.export.selection import ENTRY_DAMAGED
 from archive.store.catalogue import alias_checksum, damaged_reads, files, portable_entries
-from archive.store.catalogue.portable_entries import Entry, Version
+from archive.store.catalogue.portable_entries import PortableEntry, PortableVersion
 from archive.store.db import settings
 from archive.store.db.session import Session
 from archive.store.maintain import integrity
@@ -25,7 +25,7 @@ _DIVERGED = (
 )
 
 
-class Doubt(NamedTuple):
+class SkippedFile(NamedTuple):
     """A skipped file is one whose entry in the backup stays as it is, for the given cause."""
 
     path: str
@@ -33,7 +33,7 @@ class Doubt(NamedTuple):
     can_be_healed: bool = True  # This says whether healing from the backup could help.
 
 
-class Change(NamedTuple):
+class EntryChange(NamedTuple):
     """A change adds, replaces or deletes one file's entry in the backup.
 
     - `place` is the file's folder and name, or None if the entry is to be deleted.
@@ -50,11 +50,11 @@ class Change(NamedTuple):
     old_seal: int
     dropped_versions: int
     may_free_content: bool
-    entry: Entry | None = None
+    entry: PortableEntry | None = None
 
 
 @dataclass
-class Difference:
+class BackupDifference:
     """A difference says what an update would change in a backup, and what it must leave alone.
 
     - `skipped` has the files that cannot be updated, by id.
@@ -65,8 +65,8 @@ class Difference:
     - `versions_kept` counts the versions that stay in the backup although they were forgotten.
     """
 
-    changes: list[Change] = field(default_factory=list)
-    skipped: dict[int, Doubt] = field(default_factory=dict)
+    changes: list[EntryChange] = field(default_factory=list)
+    skipped: dict[int, SkippedFile] = field(default_factory=dict)
     seal: int = 0
     shared_versions: int = 0
     unknown_path: str | None = None
@@ -78,9 +78,14 @@ class Difference:
         return sum(bool(change.dropped_versions and not change.place) for change in self.changes)
 
 
-def _pairs(source: Session, backup: Session) -> Iterator[tuple[Entry | None, Entry | None]]:
+def _pair_entries(
+    source: Session, backup: Session
+) -> Iterator[tuple[PortableEntry | None, PortableEntry | None]]:
     """Yield the archive's and the backup's entry for each file id. A missing entry is None."""
-    source_entries, backup_entries = portable_entries.every(source), portable_entries.every(backup)
+    source_entries, backup_entries = (
+        portable_entries.stream_entries(source),
+        portable_entries.stream_entries(backup),
+    )
     new, old = next(source_entries, None), next(backup_entries, None)
     while new or old:
         if new and old and new.id == old.id:
@@ -94,7 +99,7 @@ def _pairs(source: Session, backup: Session) -> Iterator[tuple[Entry | None, Ent
             old = next(backup_entries, None)
 
 
-def _follows(new: Version, old: Version) -> bool:
+def _is_valid_successor(new: PortableVersion, old: PortableVersion) -> bool:
     """Return whether `new` can be a later state of `old`.
 
     A version never changes, except that one that was only indexed can get its arrays.
@@ -104,25 +109,30 @@ def _follows(new: Version, old: Version) -> bool:
     return new.digest == old.digest or (bool(new.complete) and not old.complete)
 
 
-def _fault(session: Session, entry: Entry) -> str | None:
+def _explain_entry_fault(session: Session, entry: PortableEntry) -> str | None:
     try:
-        with damaged_reads.contained(session):
-            history = integrity.history(session, entry.id)
-            if not all(files.index_agrees(session, row) for row in history):
+        with damaged_reads.contain_damage(session):
+            history = integrity.read_version_history(session, entry.id)
+            if not all(files.version_matches_index(session, row) for row in history):
                 return ENTRY_DAMAGED
-            return integrity.entry_fault(files.entry(session, entry.id), history)
+            return integrity.explain_entry_fault(files.get_file_row(session, entry.id), history)
     except (IntegrityError, NotFoundError):
         return ENTRY_DAMAGED
 
 
-def _note(difference: Difference, source: Session, new: Entry | None, old: Entry | None) -> None:
+def _record_difference(
+    difference: BackupDifference,
+    source: Session,
+    new: PortableEntry | None,
+    old: PortableEntry | None,
+) -> None:
     """Record a file whose entry in the archive (`new`) differs from that in the backup (`old`)."""
     either = old or new
     assert either is not None
     source_versions = {version.key: version for version in (new.versions if new else ())}
     backup_versions = {version.key: version for version in (old.versions if old else ())}
     gone = backup_versions.keys() - source_versions.keys()
-    lost = gone - portable_entries.forgotten(source, either.id) if gone else set()
+    lost = gone - portable_entries.read_forgotten_keys(source, either.id) if gone else set()
     difference.shared_versions += len(backup_versions) - len(lost)
     if lost:
         difference.unknown_path = difference.unknown_path or either.path
@@ -132,16 +142,18 @@ def _note(difference: Difference, source: Session, new: Entry | None, old: Entry
             clash = f"the copy and the archive each have their own version {min(reused)} of it"
             if new.path != either.path:
                 clash = f"the copy has it under the id that the archive gives to {new.path}"
-            difference.skipped[either.id] = Doubt(either.path, _DIVERGED.format(clash), False)
+            difference.skipped[either.id] = SkippedFile(either.path, _DIVERGED.format(clash), False)
             return
-    cause = _NEVER_FORGOTTEN.format(min(lost)[0]) if lost else new and _fault(source, new)
+    cause = (
+        _NEVER_FORGOTTEN.format(min(lost)[0]) if lost else new and _explain_entry_fault(source, new)
+    )
     if not all(
-        _follows(source_versions[key], backup_versions[key])
+        _is_valid_successor(source_versions[key], backup_versions[key])
         for key in backup_versions.keys() & source_versions.keys()
     ):
         cause = cause or ENTRY_DAMAGED
     if cause:
-        difference.skipped[either.id] = Doubt(either.path, cause, old is not None)
+        difference.skipped[either.id] = SkippedFile(either.path, cause, old is not None)
         return
     in_backup = {(version.key, version.digest) for version in backup_versions.values()}
     digests = tuple(
@@ -154,30 +166,34 @@ def _note(difference: Difference, source: Session, new: Entry | None, old: Entry
     }
     path, place, old_seal = (new or either).path, new and new.place, old.seal if old else 0
     difference.changes.append(
-        Change(either.id, path, place, digests, old_seal, len(gone), may_free_content)
+        EntryChange(either.id, path, place, digests, old_seal, len(gone), may_free_content)
     )
 
 
 def is_backup(source: Session, backup: Session) -> bool:
     """Return whether `backup` records that it was copied from `source`."""
-    return settings.get(backup, portable_entries.ORIGIN) == settings.identity(source)
+    return settings.get_setting(
+        backup, portable_entries.ORIGIN_SETTING
+    ) == settings.archive_identity(source)
 
 
-def _would_lose(difference: Difference, source: Session, backup: Session) -> str | None:
+def _find_first_loss(difference: BackupDifference, source: Session, backup: Session) -> str | None:
     """Name a file or alias that an update would delete from the backup, or return None."""
     paths = (
         change.path for change in difference.changes if change.dropped_versions or not change.place
     )
-    extra = set(alias_checksum.rows(backup)) - set(alias_checksum.rows(source))
+    extra = set(alias_checksum.read_alias_rows(backup)) - set(
+        alias_checksum.read_alias_rows(source)
+    )
     return next(chain(paths, (f"the alias {row.name}" for row in extra)), None)
 
 
-def require_own_backup(difference: Difference, source: Session, backup: Session) -> None:
+def require_own_backup(difference: BackupDifference, source: Session, backup: Session) -> None:
     """Raise UsageError unless `backup` is an untouched backup of `source`.
 
     A copy of a copy, or one made by an earlier release, is recognised by the versions in it.
     """
-    name, seal = backup.database.name, settings.get(backup, portable_entries.SEAL)
+    name, seal = backup.database.name, settings.get_setting(backup, portable_entries.SEAL_SETTING)
     is_own = is_backup(source, backup)
     if seal not in (None, str(difference.seal)) and (is_own or difference.shared_versions):
         raise UsageError(
@@ -198,7 +214,7 @@ def require_own_backup(difference: Difference, source: Session, backup: Session)
             remedy="Copy to a new file or an empty database",
         )
     if lost := difference.unknown_path or (
-        seal is None and _would_lose(difference, source, backup)
+        seal is None and _find_first_loss(difference, source, backup)
     ):
         raise UsageError(
             f"{name} already holds an archive with {lost}, which {source.database.name} lacks and "
@@ -207,13 +223,15 @@ def require_own_backup(difference: Difference, source: Session, backup: Session)
         )
 
 
-def compare(source: Session, backup: Session) -> Difference:
-    difference = Difference(seal=alias_checksum.of(alias_checksum.rows(backup)))
-    for new, old in _pairs(source, backup):
+def compare_with_backup(source: Session, backup: Session) -> BackupDifference:
+    difference = BackupDifference(
+        seal=alias_checksum.checksum_aliases(alias_checksum.read_alias_rows(backup))
+    )
+    for new, old in _pair_entries(source, backup):
         difference.seal += old.seal if old else 0
         difference.files += bool(old and old.versions)
         if old and new == old:
             difference.shared_versions += len(old.versions)
         else:
-            _note(difference, source, new, old)
+            _record_difference(difference, source, new, old)
     return difference

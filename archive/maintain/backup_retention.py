@@ -5,20 +5,20 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 
-from archive.maintain.backup_diff import Change, Difference, Doubt
+from archive.maintain.backup_diff import BackupDifference, EntryChange, SkippedFile
 from archive.store.catalogue import portable_entries
-from archive.store.catalogue.portable_entries import Entry, Version
+from archive.store.catalogue.portable_entries import PortableEntry, PortableVersion
 from archive.store.db.session import Session
 
-_LONGEST_STEM = 200  # This leaves room for the suffixes within the 255 bytes of a name.
+_MAX_STEM_BYTES = 200  # This leaves room for the suffixes within the 255 bytes of a name.
 _NUMBER_REUSED = "a version that was forgotten has the number of a new one, so both cannot be kept"
 
 
-def would_lose_most_files(difference: Difference) -> bool:
+def would_lose_most_files(difference: BackupDifference) -> bool:
     return 2 * difference.files_to_drop > difference.files
 
 
-def _with_forgotten(new: Entry, old: Entry) -> Entry:
+def _merge_forgotten_versions(new: PortableEntry, old: PortableEntry) -> PortableEntry:
     """Return the archive's entry of a file, with the versions that only the backup has."""
     present = {version.key: version for version in new.versions}
     forgotten = [version for version in old.versions if version.key not in present]
@@ -30,7 +30,7 @@ def _with_forgotten(new: Entry, old: Entry) -> Entry:
         other.lineage: other.lineage for other in new.versions if other.lineage not in lineages
     }
 
-    def kept(version: Version) -> Version:
+    def kept(version: PortableVersion) -> PortableVersion:
         same_content = [other for other in new.versions if other.digest == version.digest]
         is_last = all(
             other.version <= version.version
@@ -48,14 +48,16 @@ def _with_forgotten(new: Entry, old: Entry) -> Entry:
     return new._replace(versions=tuple(merged))
 
 
-def _moved_aside(old: Entry) -> Entry:
+def _rename_forgotten_file(old: PortableEntry) -> PortableEntry:
     """Rename a forgotten file whose path a new file has taken: a.fits to a.forgotten7.fits."""
     stem, dot, suffixes = old.place[1].partition(b".")
-    name = b"%s.forgotten%d%s%s" % (stem[:_LONGEST_STEM], old.id, dot, suffixes)
+    name = b"%s.forgotten%d%s%s" % (stem[:_MAX_STEM_BYTES], old.id, dot, suffixes)
     return old.moved_to(os.path.join(old.place[0], name))
 
 
-def _sparing(source: Session, backup: Session, difference: Difference) -> Iterator[Change]:
+def _spare_forgotten_versions(
+    source: Session, backup: Session, difference: BackupDifference
+) -> Iterator[EntryChange]:
     """Yield the changes, rewritten so that they drop no version. Count the versions so kept."""
     taken = {change.place for change in difference.changes}
     for change in difference.changes:
@@ -63,18 +65,18 @@ def _sparing(source: Session, backup: Session, difference: Difference) -> Iterat
             yield change
             continue
         difference.versions_kept += change.dropped_versions
-        (old,) = portable_entries.some(backup, [change.file_id])
+        (old,) = portable_entries.read_entries(backup, [change.file_id])
         if change.place:
-            (new,) = portable_entries.some(source, [change.file_id])
-            entry = _with_forgotten(new, old)
+            (new,) = portable_entries.read_entries(source, [change.file_id])
+            entry = _merge_forgotten_versions(new, old)
         else:
-            entry = _moved_aside(old) if old.place in taken else old
+            entry = _rename_forgotten_file(old) if old.place in taken else old
         if len({version.version for version in entry.versions}) < len(entry.versions):
-            difference.skipped[change.file_id] = Doubt(change.path, _NUMBER_REUSED, False)
+            difference.skipped[change.file_id] = SkippedFile(change.path, _NUMBER_REUSED, False)
         elif entry != old:
             yield change._replace(place=entry.place, dropped_versions=0, entry=entry)
 
 
-def keep_forgotten(source: Session, backup: Session, difference: Difference) -> None:
+def keep_forgotten_versions(source: Session, backup: Session, difference: BackupDifference) -> None:
     """Alter the changes to a backup so that they drop no version from it."""
-    difference.changes = list(_sparing(source, backup, difference))
+    difference.changes = list(_spare_forgotten_versions(source, backup, difference))

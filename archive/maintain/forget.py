@@ -12,14 +12,19 @@ from archive.export.destinations import is_on_disk
 from archive.model.filters import Filters
 from archive.model.results import Forgotten
 from archive.query.search import files
-from archive.store.chunks.configure import for_writing, of_session
+from archive.store.chunks.configure import get_chunk_store, open_writable_chunk_store
 from archive.store.db.database import Database
-from archive.store.maintain.delete import delete, doomed, make_room, purge
+from archive.store.maintain.delete import (
+    delete_versions,
+    find_versions_to_forget,
+    purge_unused,
+    release_disk_reserve,
+)
 
 log = logging.getLogger("archive")
 
 
-def _on_disk(version: sa.Row) -> bool:
+def _is_version_on_disk(version: sa.Row) -> bool:
     """Return whether the file at its path is this version. It is read only if it was touched."""
     path = os.path.join(version.folder, version.name)
     try:
@@ -37,25 +42,27 @@ def _on_disk(version: sa.Row) -> bool:
     return version.sha256 is not None and is_on_disk(path, {version.sha256}, version.content_size)
 
 
-def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -> list[Forgotten]:
+def forget_versions(
+    database: Database, filters: Filters, *, old_only: bool, yes: bool
+) -> list[Forgotten]:
     """Return the versions that the filters select, and delete them if `yes` is set."""
     if not (filters.is_selective or old_only):
         raise UsageError("name the files to forget, or give filters", remedy="--path '*' takes all")
     if yes:
-        for_writing(database)
-        make_room(database)
+        open_writable_chunk_store(database)
+        release_disk_reserve(database)
     with database.write(alone=True) if yes else database.read() as session:
-        matched = list(files.versions(session, filters))
+        matched = list(files.find_versions(session, filters))
         versions = [
-            Forgotten(row.id, row.path, row.number, row.content_size, _on_disk(row))
-            for row in doomed(session, matched, old_only=old_only)
+            Forgotten(row.id, row.path, row.number, row.content_size, _is_version_on_disk(row))
+            for row in find_versions_to_forget(session, matched, old_only=old_only)
         ]
         if yes:
-            delete(session, versions)
+            delete_versions(session, versions)
     if yes:
-        purge(database)
+        purge_unused(database)
         with database.read() as session:
-            for note in of_session(session).explain_leftovers(session) if versions else ():
+            for note in get_chunk_store(session).explain_leftovers(session) if versions else ():
                 log.info("%s", note)
     return versions
 
@@ -63,6 +70,6 @@ def forget(database: Database, filters: Filters, *, old_only: bool, yes: bool) -
 def finish_interrupted(database: Database) -> None:
     """Free the space of files that an earlier run deleted before it was killed."""
     if database.revision():
-        for_writing(database)
-        make_room(database)
-        purge(database)
+        open_writable_chunk_store(database)
+        release_disk_reserve(database)
+        purge_unused(database)

@@ -13,20 +13,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from archive.maintain import heal
-from archive.maintain.verify_originals import Walk
-from archive.maintain.verify_versions import Checker
+from archive.maintain.verify_originals import OriginalsChecker
+from archive.maintain.verify_versions import VersionChecker
 from archive.model.filters import Filters
 from archive.model.results import Problem
-from archive.query.search.files import entries
+from archive.query.search.files import find_files
 from archive.store.catalogue import files
-from archive.store.chunks.configure import for_reading
+from archive.store.chunks.configure import get_readable_chunk_store
 from archive.store.db.database import Database
-from archive.system.paths import is_gone, readable
+from archive.system.paths import is_gone, path_as_text
 
 log = logging.getLogger("archive")
 
 
-class Scope(NamedTuple):
+class VerifyScope(NamedTuple):
     """A scope says which files are to be verified."""
 
     filters: Filters  # These include the ids of the files that were named.
@@ -41,24 +41,26 @@ class Scope(NamedTuple):
         return in_folders + ([self.filters] if self.filters.file_ids or not named else [])
 
 
-def _places(database: Database, filters: Filters) -> Iterator[tuple[bytes, bytes, bool]]:
+def _list_originals(database: Database, filters: Filters) -> Iterator[tuple[bytes, bytes, bool]]:
     """Yield the folder and path of each matching file, and whether it was only indexed."""
     with database.read() as session:
-        for file in entries(session, filters):
-            entry = files.entry(session, file.id)
+        for file in find_files(session, filters):
+            entry = files.get_file_row(session, file.id)
             yield entry.folder, os.path.join(entry.folder, entry.name), entry.status == "indexed"
 
 
-def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Problem]:
-    originals = Walk(database, checker)
+def _verify_originals(
+    database: Database, scope: VerifyScope, checker: VersionChecker
+) -> Iterator[Problem]:
+    originals = OriginalsChecker(database, checker)
     folders, paths, gone_count = set(scope.folders), list(scope.paths), 0
     for filters in scope.to_filters():
-        for folder, path, indexed in _places(database, filters):
+        for folder, path, indexed in _list_originals(database, filters):
             if is_gone(path):
                 gone_count += 1
                 if indexed:
                     reason = "it was only indexed, and its original is not on disk"
-                    yield Problem(readable(path), None, reason, "only indexed")
+                    yield Problem(path_as_text(path), None, reason, "only indexed")
             elif filters.file_ids:
                 paths.append(path)
             if not (filters.file_ids or filters.folders) and os.path.isdir(folder):
@@ -70,7 +72,9 @@ def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Pro
         before = originals.files
         yield from originals.check_folder(folder)
         if folder in scope.folders and originals.files == before and len(scope.folders) == 1:
-            yield Problem(readable(folder), None, "it holds no files. Is it mounted?", "nothing")
+            yield Problem(
+                path_as_text(folder), None, "it holds no files. Is it mounted?", "nothing"
+            )
     log.info("Compared %s files on disk with the archive.", f"{originals.files:,}")
     if originals.junk_count:
         log.info(
@@ -83,7 +87,7 @@ def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Pro
         )
     if originals.path_to_archive:
         reason = (
-            f"{readable(originals.path_to_archive)} holds a part of the archive itself, or "
+            f"{path_as_text(originals.path_to_archive)} holds a part of the archive itself, or "
             "leads to one; deleting the folder would delete it"
         )
         if scope.folders or scope.paths:
@@ -92,11 +96,15 @@ def _on_disk(database: Database, scope: Scope, checker: Checker) -> Iterator[Pro
             log.warning("%s: %s.", database.name, reason)
 
 
-def _stored(
-    database: Database, checker: Checker, scope: Scope, share: float, copy: Database | None
+def _verify_stored(
+    database: Database,
+    checker: VersionChecker,
+    scope: VerifyScope,
+    share: float,
+    copy: Database | None,
 ) -> Iterator[Problem]:
     with database.read() as session:
-        chunk_store = for_reading(session)
+        chunk_store = get_readable_chunk_store(session)
     chunk_store.check()
     problems = (
         problem
@@ -107,18 +115,23 @@ def _stored(
         yield from problems
         return
     with closing(copy):
-        heal.check_source(database, copy)
+        heal.require_usable_copy(database, copy)
         whole = scope.to_filters() == [Filters()] and share == 1
-        yield from heal.heal(database, copy, checker, list(problems), whole=whole)
+        yield from heal.heal_from_copy(database, copy, checker, list(problems), whole=whole)
 
 
-def verify(
-    database: Database, scope: Scope, share: float, *, originals: bool, copy: Database | None = None
+def verify_archive(
+    database: Database,
+    scope: VerifyScope,
+    share: float,
+    *,
+    originals: bool,
+    copy: Database | None = None,
 ) -> Iterator[Problem]:
-    checker, has_problems = Checker(database), False
+    checker, has_problems = VersionChecker(database), False
     try:
-        stored = _stored(database, checker, scope, share, copy)
-        for step in (stored, *([_on_disk(database, scope, checker)] if originals else [])):
+        stored = _verify_stored(database, checker, scope, share, copy)
+        for step in (stored, *([_verify_originals(database, scope, checker)] if originals else [])):
             for problem in step:
                 has_problems = True
                 yield problem

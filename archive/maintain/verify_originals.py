@@ -12,17 +12,17 @@ from archive.errors import ArchiveError, DatabaseError, Message
 from archive.export.destinations import matching_digest
 from archive.export.own_files import OwnFiles
 from archive.formats.read import lost_in_unpacking
-from archive.maintain.verify_versions import Checker
+from archive.maintain.verify_versions import VersionChecker
 from archive.model.blobs import OpenFile
 from archive.model.results import Problem, State
-from archive.store.catalogue.files import originals_in
-from archive.store.content.documents import load
+from archive.store.catalogue.files import find_originals_in_folder
+from archive.store.content.documents import load_document
 from archive.store.db.database import Database
 from archive.store.schema import contents, files, versions
 from archive.system import junk_files
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
-_AT_PATH = (
+_VERSIONS_AT_PATH = (
     sa.select(files, contents.c.digest, contents.c.complete, contents.c.size.label("content_size"))
     .add_columns(contents.c.id.label("stored_id"), versions.c.compression)
     .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
@@ -31,19 +31,19 @@ _AT_PATH = (
 )
 
 
-def _lost_in_unpacking(database: Database, path: bytes, content_id: int) -> str | None:
+def _explain_unpacking_loss(database: Database, path: bytes, content_id: int) -> str | None:
     """Return what a compressed original holds beyond the archived content, or None."""
     try:
         with open(path, "rb") as stream, database.read() as session:
             source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
-            return lost_in_unpacking(source, lambda: load(session, content_id))
+            return lost_in_unpacking(source, lambda: load_document(session, content_id))
     except DatabaseError:
         raise
     except (ArchiveError, OSError) as error:
         return f"it cannot be compared with the archive: {error}"
 
 
-def _why_not(
+def _explain_unarchived(
     database: Database, path: bytes, status: os.stat_result, known: Sequence[sa.Row]
 ) -> tuple[State, str] | None:
     """Return the state and reason of a file that cannot be regenerated, or None if it can be.
@@ -53,7 +53,7 @@ def _why_not(
     if not known:
         folders = path.split(b"/")[:-1]
         skipped = any(map(junk_files.PARTIAL_FOLDERS.fullmatch, folders))
-        if skipped or junk_files.TEMPORARY.fullmatch(os.path.basename(path)):
+        if skipped or junk_files.TEMPORARY_FILES.fullmatch(os.path.basename(path)):
             return "left out", "its name marks it as temporary, so ingest leaves it out"
         return "never seen", "it was never ingested, or was left out by a pattern"
     entry, stored = known[0], {row.digest: row for row in known if row.complete}
@@ -61,7 +61,7 @@ def _why_not(
     if stored and (digest := matching_digest(path, stored, max_size)):
         match = stored[digest]
         is_compressed = match.compression or match.content_size != status.st_size
-        lost = _lost_in_unpacking(database, path, match.stored_id) if is_compressed else None
+        lost = _explain_unpacking_loss(database, path, match.stored_id) if is_compressed else None
         return ("left out", lost) if lost else None
     untouched = (status.st_size, status.st_mtime_ns) == (entry.size, entry.mtime_ns)
     if untouched and entry.fault:
@@ -71,15 +71,15 @@ def _why_not(
         return "only indexed", "it was only indexed, so the archive lacks its arrays"
     if entry.unedited_digest and untouched:
         return "changed", "only its edited version is archived; the one on disk was forgotten"
-    if untouched and stored and (lost := _lost_in_unpacking(database, path, entry.content_id)):
+    if untouched and stored and (lost := _explain_unpacking_loss(database, path, entry.content_id)):
         return "left out", lost
     return "changed", "the file on disk differs from what is archived, or cannot be read"
 
 
-class Walk:
+class OriginalsChecker:
     """An originals checker compares files and folders on disk with the archive, and counts them."""
 
-    def __init__(self, database: Database, checker: Checker) -> None:
+    def __init__(self, database: Database, checker: VersionChecker) -> None:
         self._database, self._checker = database, checker
         self._own_files = OwnFiles(database)
         self._walked: set[tuple[int, int]] = set()
@@ -99,7 +99,7 @@ class Walk:
         """Count and skip files such as .DS_Store, but check those that were ingested on purpose."""
         real = os.path.realpath(folder)
         with self._database.read() as session:
-            ingested = set(originals_in(session, real) if names else ())
+            ingested = set(find_originals_in_folder(session, real) if names else ())
         for name in names:
             path = os.path.join(folder, name)
             if os.path.join(real, name) in ingested:
@@ -115,7 +115,7 @@ class Walk:
             yield from self._check_junk_files(folder, names)
 
     def check_file(self, path: bytes) -> Iterator[Problem]:
-        label = readable(path)
+        label = path_as_text(path)
         try:
             status = os.stat(path)
         except OSError as error:
@@ -131,12 +131,12 @@ class Walk:
             return
         folder, name = os.path.split(path)
         with self._database.read() as session:
-            known = session.all(_AT_PATH, folder=folder, name=name)
+            known = session.all(_VERSIONS_AT_PATH, folder=folder, name=name)
             if not known and (real := os.path.realpath(folder)) != folder:
-                known = session.all(_AT_PATH, folder=real, name=name)
+                known = session.all(_VERSIONS_AT_PATH, folder=real, name=name)
         if known:
             yield from self._checker.check_file(known[0].id)
-        if verdict := _why_not(self._database, path, status, known):
+        if verdict := _explain_unarchived(self._database, path, status, known):
             state, reason = verdict
             yield Problem(label, known[0].version if known else None, reason, state)
 
@@ -155,13 +155,13 @@ class Walk:
                 names = sorted(os.listdir(folder))
             except OSError as error:
                 reason = f"the folder cannot be read: {error.strerror}"
-                yield Problem(readable(folder), None, reason, "never seen")
+                yield Problem(path_as_text(folder), None, reason, "never seen")
                 continue
             junk_names = []
             for name in names:
                 path = os.path.join(folder, name)
                 if not os.path.isdir(path):
-                    if junk_files.LITTER.fullmatch(name):
+                    if junk_files.JUNK_FILES.fullmatch(name):
                         junk_names.append(name)
                     else:
                         yield from self.check_file(path)

@@ -23,28 +23,28 @@ from archive.errors import (
 )
 from archive.export.selection import ENTRY_DAMAGED
 from archive.formats import compression
-from archive.formats.read import observations
-from archive.model.blobs import Bytes
+from archive.formats.read import index_observations
+from archive.model.blobs import BytesBlob
 from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query import soundness
-from archive.query.search.files import entries
+from archive.query.search.files import find_files
 from archive.store.catalogue import alias_checksum, damaged_reads, files
-from archive.store.content.documents import load
+from archive.store.content.documents import load_document
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.maintain import integrity
 
 log = logging.getLogger("archive")
 
-_STALE = Message(
+_STALE_OBSERVATIONS = Message(
     "its observations disagree with its rows", remedy="`archive reindex` rebuilds them"
 )
-_HELD_BYTES = 96 << 20  # The limit applies to each file.
+_MAX_CACHED_TABLE_BYTES = 96 << 20  # The limit applies to each file.
 
 
-def parse_share(given: object) -> float:
+def parse_sample_share(given: object) -> float:
     """Return the fraction that `--sample` gives, as in "5%" or 0.05. None means everything."""
     match = re.fullmatch(r"\s*(\d*\.?\d+)\s*(%?)\s*", "1" if given is None else str(given))
     share = float(match[1]) / (100 if match[2] else 1) if match else 0
@@ -53,15 +53,15 @@ def parse_share(given: object) -> float:
     return share
 
 
-def _hold_tables(document: Document) -> None:
+def _cache_tables(document: Document) -> None:
     """Read a document's tables into memory, as far as they fit.
 
     The observations and the hash each need every row, and this saves reading them from SQL twice.
     """
-    room = _HELD_BYTES
+    room = _MAX_CACHED_TABLE_BYTES
     for part in document.parts:
         if part.layout and part.data.archived and part.data.size <= room:
-            part.data = Bytes(part.data.read(0, part.data.size))
+            part.data = BytesBlob(part.data.read(0, part.data.size))
             room -= part.data.size
 
 
@@ -72,45 +72,45 @@ def warn_of_indexed(count: int) -> None:
         )
 
 
-def _examine(session: Session, version: files.Version, *, index: bool) -> str | None:
+def _check_version(session: Session, version: files.Version, *, index: bool) -> str | None:
     """Return what is wrong with a version, or None. Damaged data raise IntegrityError."""
     if version.compression not in (None, *compression.METHODS):
         return ENTRY_DAMAGED
-    document = load(session, version.content_id)
-    index = index and formats.find(document.kind) is not None
+    document = load_document(session, version.content_id)
+    index = index and formats.find_format(document.kind) is not None
     index = index and not integrity.is_outdated(session, version.content_id)
     agrees, failures = True, list[Exception]()
     if index:
-        _hold_tables(document)
-        fresh = observations(document, version.label, failures)
-        agrees = integrity.observations_agree(session, version.content_id, fresh)
+        _cache_tables(document)
+        fresh = index_observations(document, version.label, failures)
+        agrees = integrity.has_matching_observations(session, version.content_id, fresh)
     soundness.check_document(document, version.digest, complete=version.complete)
     if failures and not agrees:
         # These are the bytes whose observations ingest could read, so the failure is our own.
         raise InternalError.from_exception(failures[0])
-    return None if agrees else _STALE
+    return None if agrees else _STALE_OBSERVATIONS
 
 
-def _selected(session: Session, filters: Filters) -> dict[int, bytes | None]:
+def _select_files(session: Session, filters: Filters) -> dict[int, bytes | None]:
     """Return the ids of the matching files, each with None or with its path.
 
     Paths are given when the catalogue is damaged, since the entries may then be unreadable.
     """
-    with suppress(IntegrityError), damaged_reads.contained(session):
-        if filters != Filters() or integrity.catalogue_is_whole(session):
-            return dict.fromkeys(file.id for file in entries(session, filters))
+    with suppress(IntegrityError), damaged_reads.contain_damage(session):
+        if filters != Filters() or integrity.is_catalogue_whole(session):
+            return dict.fromkeys(file.id for file in find_files(session, filters))
     paths_by_id = {}
-    for file_id, path in damaged_reads.paths(session).items():
-        with suppress(IntegrityError, NotFoundError), damaged_reads.contained(session):
-            files.entry(session, file_id)
-            if not list(entries(session, replace(filters, file_ids=(file_id,)))):
+    for file_id, path in damaged_reads.salvage_paths(session).items():
+        with suppress(IntegrityError, NotFoundError), damaged_reads.contain_damage(session):
+            files.get_file_row(session, file_id)
+            if not list(find_files(session, replace(filters, file_ids=(file_id,)))):
                 continue
         if file_id in (filters.file_ids or [file_id]):
             paths_by_id[file_id] = path
     return paths_by_id
 
 
-class Checker:
+class VersionChecker:
     """A version checker verifies files, and remembers which failed.
 
     A content that several files share is read once, and reported for each.
@@ -134,10 +134,12 @@ class Checker:
                 with soundness.diagnose_failures(session, file_id, row.content_id):
                     version = files.find_version(session, file_id, row.version)
                     verdict = (
-                        _examine(session, version, index=self._index) if version else ENTRY_DAMAGED
+                        _check_version(session, version, index=self._index)
+                        if version
+                        else ENTRY_DAMAGED
                     )
             except IntegrityError as error:
-                verdict = Message(error.message, remedy=soundness.HEAL)
+                verdict = Message(error.message, remedy=soundness.HEAL_REMEDY)
             except InternalError as error:
                 verdict = error.message
                 self._unjudged.add(row.content_id)
@@ -158,10 +160,10 @@ class Checker:
         with self._database.read() as session, session.lenient_text():
             history: Sequence[sa.Row] = ()
             try:
-                with damaged_reads.contained(session):
-                    history = integrity.history(session, file_id)
-                    entry = files.entry(session, file_id)
-                    fault = integrity.entry_fault(entry, history)
+                with damaged_reads.contain_damage(session):
+                    history = integrity.read_version_history(session, file_id)
+                    entry = files.get_file_row(session, file_id)
+                    fault = integrity.explain_entry_fault(entry, history)
             except (IntegrityError, NotFoundError) as error:
                 if isinstance(error, NotFoundError) and not (history or path):
                     return []  # The file was forgotten meanwhile.
@@ -178,19 +180,19 @@ class Checker:
         return problems
 
     def _label(self, session: Session, file_id: int, path: bytes | None) -> str:
-        with suppress(IntegrityError, NotFoundError), damaged_reads.contained(session):
-            return str(files.entry(session, file_id).path)
-        return damaged_reads.label(file_id, path)
+        with suppress(IntegrityError, NotFoundError), damaged_reads.contain_damage(session):
+            return str(files.get_file_row(session, file_id).path)
+        return damaged_reads.describe_file(file_id, path)
 
     def check_selection(self, filters: Filters, share: float = 1) -> Iterator[Problem]:
         """Yield the problems of the matching files, or of a random `share` of them."""
         with self._database.read() as session, session.lenient_text():
-            chosen = _selected(session, filters)
+            chosen = _select_files(session, filters)
             whole = filters == Filters() and share == 1
-            pages = integrity.broken_pages(session) if whole else []
-            self.aliases_failed = whole and not alias_checksum.holds(session)
+            pages = integrity.find_broken_pages(session) if whole else []
+            self.aliases_failed = whole and not alias_checksum.aliases_match_checksum(session)
         if self.aliases_failed:
-            yield Problem(self._database.name, None, alias_checksum.DAMAGED)
+            yield Problem(self._database.name, None, alias_checksum.ALIASES_DAMAGED)
         for page in pages:
             damage = Message(
                 f"the database file is damaged: {page}",
@@ -203,7 +205,7 @@ class Checker:
         for file_id in ids:
             yield from self.check_file(file_id, chosen[file_id])
 
-    def adopt_verdicts(self, later: Checker) -> None:
+    def adopt_verdicts(self, later: VersionChecker) -> None:
         """Take over the verdicts of a check that was run after healing."""
         self._verdicts |= dict.fromkeys(self.damaged) | later._verdicts
         self._unjudged |= later._unjudged
@@ -223,7 +225,7 @@ class Checker:
         )
         with suppress(DatabaseError):
             with self._database.read() as session:
-                suspects = integrity.suspects(session)
+                suspects = integrity.list_suspects(session)
             cleared = [
                 content_id
                 for content_id in suspects

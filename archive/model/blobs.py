@@ -12,8 +12,8 @@ from itertools import accumulate
 
 from archive.errors import DamagedFileError
 
-PIECE = 1 << 20
-_RELAYED = 16  # This many pieces may wait for another thread.
+PIECE_BYTES = 1 << 20
+_MAX_WAITING_PIECES = 16  # This many pieces may wait for another thread.
 
 
 class Blob(ABC):
@@ -26,14 +26,14 @@ class Blob(ABC):
 
     def pieces(self) -> Iterator[bytes]:
         """Yield the whole content in order, about a mebibyte at a time."""
-        for offset in range(0, self.size, PIECE):
-            yield self.read(offset, PIECE)
+        for offset in range(0, self.size, PIECE_BYTES):
+            yield self.read(offset, PIECE_BYTES)
 
     def drop_cache(self) -> None:  # noqa: B027
         """Free whatever was kept to speed up the next read. The blob stays readable."""
 
 
-class Bytes(Blob):
+class BytesBlob(Blob):
     def __init__(self, content: bytes) -> None:
         self.content = content
         self.size = len(content)
@@ -42,7 +42,7 @@ class Bytes(Blob):
         return self.content[offset : offset + count]
 
 
-EMPTY = Bytes(b"")
+EMPTY = BytesBlob(b"")
 
 
 class OpenFile(Blob):
@@ -76,7 +76,7 @@ class Window(Blob):
         return self.whole.read(self.offset + offset, count) if count > 0 else b""
 
 
-class Joined(Blob):
+class JoinedBlob(Blob):
     """This blob is several others, end to end."""
 
     def __init__(self, blobs: Iterable[Blob]) -> None:
@@ -105,7 +105,7 @@ class Joined(Blob):
             yield from blob.pieces()
 
 
-def regroup(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
+def regroup_pieces(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
     """Cut a stream anew into pieces of exactly `size` bytes, and a last shorter one."""
     buffer = bytearray()
     for piece in pieces:
@@ -120,7 +120,7 @@ def regroup(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
         yield bytes(buffer)
 
 
-class Generated(Blob):
+class GeneratedBlob(Blob):
     """These bytes are made anew, from the start, each time that they are needed."""
 
     def __init__(self, size: int, make: Callable[[], Iterable[bytes]]) -> None:
@@ -139,7 +139,7 @@ class Generated(Blob):
         return b"".join(found)
 
 
-class Rebuilt(Blob):
+class RebuiltBlob(Blob):
     """A short blob, such as a header, that is built for each read and so takes no memory."""
 
     def __init__(self, build: Callable[[], bytes]) -> None:
@@ -164,12 +164,12 @@ class Relay:
         return self._give
 
     def _give(self, piece: bytes) -> None:
-        if not self._pending and len(piece) < PIECE:
+        if not self._pending and len(piece) < PIECE_BYTES:
             self._take(piece)
             return
         self._thread = self._thread or ThreadPoolExecutor(1)
         self._pending.append(self._thread.submit(self._take, piece))
-        if len(self._pending) > _RELAYED:
+        if len(self._pending) > _MAX_WAITING_PIECES:
             self._pending.popleft().result()
 
     def __exit__(self, failure: type | None, *_: object) -> None:

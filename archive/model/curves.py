@@ -2,12 +2,12 @@
 
 from typing import Literal, NamedTuple, get_args
 
-Quantity = Literal["magnitude", "flux"]
-QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
-MAGNITUDES = "mag"
+BrightnessQuantity = Literal["magnitude", "flux"]
+BRIGHTNESS_QUANTITIES: tuple[BrightnessQuantity, ...] = get_args(BrightnessQuantity)
+MAGNITUDE_UNIT = "mag"
 
 
-class Comparison(NamedTuple):
+class ComparisonStar(NamedTuple):
     """A comparison star is given by its id in the files, or by its position in ICRS degrees."""
 
     label: str
@@ -23,8 +23,8 @@ class CurveRequest(NamedTuple):
 
     star: int | None = None
     aperture: int | None = None
-    comparisons: tuple[Comparison, ...] = ()
-    quantity: Quantity | None = None
+    comparisons: tuple[ComparisonStar, ...] = ()
+    quantity: BrightnessQuantity | None = None
     column: str | None = None  # This names a table's column to read instead of a quantity.
 
     @property
@@ -51,5 +51,5 @@ class Measurement(NamedTuple):
     position: tuple[float, float] | None = None
 
     @property
-    def quantity(self) -> Quantity:
-        return "magnitude" if self.unit == MAGNITUDES else "flux"
+    def quantity(self) -> BrightnessQuantity:
+        return "magnitude" if self.unit == MAGNITUDE_UNIT else "flux"

@@ -7,16 +7,18 @@ from functools import lru_cache
 from typing import Literal, NamedTuple, get_args
 
 FrameType = Literal["light", "stack", "dark", "flat", "darkflat", "bias", "arc"]
-Product = Literal["image", "cube", "spectrum", "timeseries", "event", "visibility", "measurements"]
+ProductType = Literal[
+    "image", "cube", "spectrum", "timeseries", "event", "visibility", "measurements"
+]
 
-TYPES: tuple[FrameType, ...] = get_args(FrameType)
-CALIBRATIONS: tuple[FrameType, ...] = ("dark", "flat", "darkflat", "bias", "arc")
-PRODUCTS: tuple[Product, ...] = get_args(Product)
+FRAME_TYPES: tuple[FrameType, ...] = get_args(FrameType)
+CALIBRATION_FRAME_TYPES: tuple[FrameType, ...] = ("dark", "flat", "darkflat", "bias", "arc")
+PRODUCT_TYPES: tuple[ProductType, ...] = get_args(ProductType)
 
-RAW, CALIBRATED, COMBINED = 1, 2, 3  # These are ObsCore's levels of calibration.
+RAW_LEVEL, CALIBRATED_LEVEL, COMBINED_LEVEL = 1, 2, 3  # These are ObsCore's levels of calibration.
 
 
-class Setup(NamedTuple):
+class CameraSetup(NamedTuple):
     """A camera setup holds the settings by which calibration frames are matched to a frame.
 
     It is stored as a JSON list, so new fields go at the end, with a default.
@@ -33,10 +35,10 @@ class Setup(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def packed(setup: Setup) -> str:
+def setup_to_json(setup: CameraSetup) -> str:
     return json.dumps(setup, ensure_ascii=False, separators=(",", ":"))
 
 
 @lru_cache(maxsize=4096)
-def unpacked(text: str) -> Setup:
-    return Setup(*json.loads(text))
+def setup_from_json(text: str) -> CameraSetup:
+    return CameraSetup(*json.loads(text))

@@ -8,17 +8,17 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-FAULTS = ("damaged", "unrecognised")
+FAULT_STATUSES = ("damaged", "unrecognised")
 # An unrecognised file counts as a failure if its name promises a supported format. Any other
 # unrecognised file is called foreign, and is only counted.
-OWN_NAME = r"(?i)\.(fits?|fts|fz|pht)(\.(gz|bz2|xz|z|zip|zst))?$"
-_MOST_LISTED = 1000
-_MOST_SUFFIXES = 8
+SUPPORTED_NAME_PATTERN = r"(?i)\.(fits?|fts|fz|pht)(\.(gz|bz2|xz|z|zip|zst))?$"
+_MAX_LISTED_FAULTS = 1000
+_MAX_LISTED_SUFFIXES = 8
 
 
-def foreign_summary(suffixes: Counter[str]) -> str:
+def summarise_foreign_files(suffixes: Counter[str]) -> str:
     """Return one line that counts the foreign files by suffix."""
-    common = suffixes.most_common(_MOST_SUFFIXES)
+    common = suffixes.most_common(_MAX_LISTED_SUFFIXES)
     counts = [f"{count:,} {suffix or 'without a suffix'}" for suffix, count in common]
     if more := suffixes.total() - sum(count for _, count in common):
         counts.append(f"{more:,} more")
@@ -44,7 +44,11 @@ class Outcome(NamedTuple):
         A file is foreign if it is of no known kind, and its name does not promise one.
         """
         name = os.path.basename(self.path)
-        if self.status != "unrecognised" or self.action == "kept" or re.search(OWN_NAME, name):
+        if (
+            self.status != "unrecognised"
+            or self.action == "kept"
+            or re.search(SUPPORTED_NAME_PATTERN, name)
+        ):
             return None
         return os.path.splitext(name)[1].lower()
 
@@ -82,9 +86,9 @@ class IngestReport:
         self.counts[outcome.kind, outcome.status] += 1
         if (suffix := outcome.foreign_suffix) is not None:
             self.foreign[suffix] += 1
-        if outcome.status not in FAULTS:
+        if outcome.status not in FAULT_STATUSES:
             self.actions[outcome.action] += 1
-        elif len(self.faults) < _MOST_LISTED:
+        elif len(self.faults) < _MAX_LISTED_FAULTS:
             self.faults.append((outcome.path, outcome.reason or outcome.status))
 
     def _total(self, *statuses: str) -> int:
@@ -100,4 +104,4 @@ class IngestReport:
 
     @property
     def not_archived(self) -> int:
-        return self._total(*FAULTS)
+        return self._total(*FAULT_STATUSES)

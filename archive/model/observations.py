@@ -7,7 +7,7 @@ from enum import IntFlag
 from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
-from archive.model.frame_types import FrameType, Product, Setup
+from archive.model.frame_types import CameraSetup, FrameType, ProductType
 
 if TYPE_CHECKING:
     import numpy as np
@@ -16,7 +16,7 @@ Corner = tuple[float, float]
 Patch = tuple[Corner, Corner, Corner, Corner]
 
 
-class Loose(IntFlag):
+class LooseMatch(IntFlag):
     """These flags mark the values of an observation that are too weak to forget or edit a file by.
 
     Their numbers are stored.
@@ -53,12 +53,12 @@ class Observation(NamedTuple):
     wavelength_min: float | None = None
     wavelength_max: float | None = None
     resolving_power: float | None = None
-    loose: int = 0  # This holds flags of `Loose`.
+    loose: int = 0  # This holds flags of `LooseMatch`.
     # These further names are not stated by the file, so they match only loosely.
     inferred: tuple[str, ...] = ()
     type: FrameType | None = None
-    product: Product | None = None
-    setup: Setup | None = None
+    product: ProductType | None = None
+    setup: CameraSetup | None = None
     facility: str | None = None  # This names the telescope or the observatory.
     level: int | None = None  # This is ObsCore's level of calibration.
     # `formats/obscore_datasets.py` sets the last two fields. `dataset` numbers the rows of ObsCore
@@ -67,7 +67,7 @@ class Observation(NamedTuple):
     is_summary: bool = False  # A summary stands for others in ObsCore, and no search finds it.
 
 
-class Origin(NamedTuple):
+class ValueOrigin(NamedTuple):
     """A value origin tells the user which cards one value of an observation came from."""
 
     part: int
@@ -76,7 +76,7 @@ class Origin(NamedTuple):
     cards: str
 
 
-def listed(values: np.ndarray) -> list[float | None]:
+def to_list_with_none(values: np.ndarray) -> list[float | None]:
     """Return the values as a list, with None for each NaN."""
     missing = values != values
     if not missing.any():
@@ -86,7 +86,7 @@ def listed(values: np.ndarray) -> list[float | None]:
     return objects.tolist()
 
 
-class Sources(NamedTuple):
+class ObservationColumns(NamedTuple):
     """These are the observations of some rows of a table, held as columns.
 
     NaN and "" are missing values. A column that is None has the value of `shared` throughout. A row
@@ -121,17 +121,19 @@ class Sources(NamedTuple):
             for column in self.names
         ]
 
-    def one_by_one(self) -> Iterator[Observation]:
+    def to_observations(self) -> Iterator[Observation]:
         by_field: dict[str, Sequence[object]] = {"row": self.rows.tolist()}
-        by_field |= {name: listed(values) for name, values in self.numbers().items()}
+        by_field |= {name: to_list_with_none(values) for name, values in self.numbers().items()}
         if self.night is not None:
-            by_field["night"] = [night and int(night) for night in listed(self.night)]
+            by_field["night"] = [night and int(night) for night in to_list_with_none(self.night)]
         if self.names:
             by_field["names"] = [
                 tuple(filter(None, row)) for row in zip(*self.texts(), strict=True)
             ]
         if self.wavelengths is not None:
-            by_field["wavelength_min"], by_field["wavelength_max"] = map(listed, self.wavelengths)
+            by_field["wavelength_min"], by_field["wavelength_max"] = map(
+                to_list_with_none, self.wavelengths
+            )
         if self.band is not None:
             by_field["band"] = [band or self.shared.band for band in self.band]
         columns = (

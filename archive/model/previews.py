@@ -14,8 +14,8 @@ from archive.model.spectra import Spectrum
 if TYPE_CHECKING:
     import numpy as np
 
-MOST_PIXELS = 40_000_000  # No more than this many are read for one picture.
-SIDE = 900  # No more than this many are shown along each axis.
+MAX_PREVIEW_PIXELS = 40_000_000  # No more than this many are read for one picture.
+PREVIEW_SIDE_PIXELS = 900  # No more than this many are shown along each axis.
 
 
 class Track(NamedTuple):

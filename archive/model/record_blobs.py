@@ -9,13 +9,13 @@ import numpy as np
 
 from archive.model.blobs import Blob
 
-Numbers = Sequence[int] | np.ndarray
+RowNumbers = Sequence[int] | np.ndarray
 
 # Stretches are read together if they lie this close, and start within one such span.
-_NEAR, _SPAN = 1 << 12, 1 << 22
+_MAX_GAP_BYTES, _SPAN_BYTES = 1 << 12, 1 << 22
 
 
-class Stretches(Blob):
+class StretchesBlob(Blob):
     """This blob is chosen stretches of another, end to end."""
 
     def __init__(self, whole: Blob, starts: np.ndarray, sizes: np.ndarray) -> None:
@@ -33,7 +33,7 @@ class Stretches(Blob):
         starts[0] += offset - (self._ends[first] - self._sizes[first])
         stops[-1] -= self._ends[last] - end
         gaps = starts[1:] - stops[:-1]
-        apart = (gaps < 0) | (gaps > _NEAR) | (np.diff(starts // _SPAN) != 0)
+        apart = (gaps < 0) | (gaps > _MAX_GAP_BYTES) | (np.diff(starts // _SPAN_BYTES) != 0)
         bounds = [0, *(np.flatnonzero(apart) + 1).tolist(), len(starts)]
         return b"".join(self._together(starts[a:b], stops[a:b]) for a, b in pairwise(bounds))
 
@@ -46,13 +46,13 @@ class Stretches(Blob):
         return b"".join([raw[start:stop] for start, stop in pairs])
 
 
-def pick_rows(blob: Blob, width: int, rows: Numbers) -> Blob:
+def pick_rows(blob: Blob, width: int, rows: RowNumbers) -> Blob:
     """Return a blob of the given fixed-width records, in the given order."""
     starts = np.asarray(rows, np.int64) * width
-    return Stretches(blob, starts, np.broadcast_to(np.int64(width), starts.shape))
+    return StretchesBlob(blob, starts, np.broadcast_to(np.int64(width), starts.shape))
 
 
-class Overwritten(Blob):
+class OverwrittenBlob(Blob):
     """This blob is fixed-width records, of which some have new bytes in one field."""
 
     def __init__(

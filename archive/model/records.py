@@ -17,7 +17,7 @@ from archive.errors import UsageError
 from archive.model.documents import Column, Part, SqlType
 from archive.model.record_blobs import pick_rows
 
-_SPELLED_REAL = re.compile(r"([+-]?)(\d*)(\.\d*)?(?:[ED]([+-]?\d+)|([+-]\d+))?", re.ASCII)
+_FORTRAN_REAL = re.compile(r"([+-]?)(\d*)(\.\d*)?(?:[ED]([+-]?\d+)|([+-]\d+))?", re.ASCII)
 
 
 class Cells(NamedTuple):
@@ -47,12 +47,12 @@ class Cells(NamedTuple):
         return values.tolist()
 
 
-def derived(name: str, dtype: str, unit: str = "") -> Column:
+def derived_column(name: str, dtype: str, unit: str = "") -> Column:
     """Declare a column that takes no bytes, since its format computes it from the others."""
     return Column(name, "text" if dtype == "O" else "number", dtype, -1, 0, unit=unit)
 
 
-def packed(*columns: Column) -> tuple[Column, ...]:
+def pack_columns(*columns: Column) -> tuple[Column, ...]:
     """Return the columns with offsets that lay them end to end."""
     placed, offset = [], 0
     for column in columns:
@@ -61,8 +61,8 @@ def packed(*columns: Column) -> tuple[Column, ...]:
     return tuple(placed)
 
 
-def scalar(name: str, dtype: str, **details: Any) -> Column:
-    """Declare a column of one element. `packed` gives it its offset."""
+def scalar_column(name: str, dtype: str, **details: Any) -> Column:
+    """Declare a column of one element. `pack_columns` gives it its offset."""
     element = np.dtype(dtype)
     kind = {"S": "text", "V": "bits"}.get(element.kind, "number")
     return Column(name, kind, dtype, 0, element.itemsize, **details)
@@ -95,7 +95,7 @@ def sql_type(column: Column) -> SqlType:
     return "unsigned" if dtype == np.uint64 else "integer"
 
 
-def as_rows(raw: bytes, width: int) -> np.ndarray:
+def bytes_to_rows(raw: bytes, width: int) -> np.ndarray:
     """View bytes as an array with one row for each record."""
     return np.frombuffer(raw, np.uint8).reshape(-1, width)
 
@@ -131,7 +131,7 @@ def _decode_texts(strings: np.ndarray) -> list[str]:
     return [text.rstrip(" ") for text in texts] if b" " in joined else texts
 
 
-def physical(column: Column, stored: np.ndarray) -> Cells:
+def to_physical_values(column: Column, stored: np.ndarray) -> Cells:
     """Apply a column's null, scale and zero to stored numbers."""
     missing = None
     if isinstance(column.null, int) and stored.dtype.kind in "iu":
@@ -158,7 +158,7 @@ def _sign_bit(dtype: np.dtype) -> Any:
     return np.array(1 << (8 * dtype.itemsize - 1), f"u{dtype.itemsize}").view(dtype)
 
 
-def decode(column: Column, rows: np.ndarray) -> Cells:
+def decode_column(column: Column, rows: np.ndarray) -> Cells:
     """Return the physical values of one column. `rows` is bytes, shaped (rows, width)."""
     cells = rows[:, column.offset : column.offset + column.width]
     shape = (len(rows), *column.shape)
@@ -179,13 +179,13 @@ def decode(column: Column, rows: np.ndarray) -> Cells:
             return Cells(cells.copy())
         return Cells(np.unpackbits(cells, axis=1)[:, :count].astype(bool).reshape(shape))
     if column.kind == "ascii":
-        return _read_spelled(column, rows)
+        return _decode_ascii_numbers(column, rows)
     dtype = np.dtype(column.dtype)
     if not column.width:
         return Cells(np.empty(shape, dtype.newbyteorder("=")))
     if column.kind == "heap":
         return Cells(cells[:, : 2 * dtype.itemsize].view(dtype).astype(np.int64))
-    return physical(column, cells[:, : count * dtype.itemsize].view(dtype).reshape(shape))
+    return to_physical_values(column, cells[:, : count * dtype.itemsize].view(dtype).reshape(shape))
 
 
 def implied_decimals(column: Column) -> int:
@@ -197,11 +197,11 @@ def implied_decimals(column: Column) -> int:
     return int(match[1]) if match else 0
 
 
-def _squeezed(text: str) -> str:
+def _upper_without_blanks(text: str) -> str:
     return text.upper().replace(" ", "")
 
 
-def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
+def _decode_ascii_numbers(column: Column, rows: np.ndarray) -> Cells:
     """Decode the numbers of a column of an ASCII table. One that cannot be read is missing."""
     is_integer = np.dtype(column.dtype).kind == "i"
     decimals = implied_decimals(column)
@@ -211,14 +211,18 @@ def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
         if not text or text == column.null:
             numbers.append(None)
             continue
-        if decimals and "." not in text and (digits := _SPELLED_REAL.fullmatch(_squeezed(text))):
+        if (
+            decimals
+            and "." not in text
+            and (digits := _FORTRAN_REAL.fullmatch(_upper_without_blanks(text)))
+        ):
             exponent = int(digits[4] or digits[5] or 0) - decimals
             numbers.append(float(f"{digits[1]}{digits[2]}e{exponent}") if digits[2] else None)
             continue
         try:
             numbers.append(int(text) if is_integer else float(text))
         except ValueError:
-            real = _fortran_real(text)  # Fortran ignores blanks, as in "+ 14".
+            real = _parse_fortran_real(text)  # Fortran ignores blanks, as in "+ 14".
             if real is not None and is_integer:
                 numbers.append(int(real) if real.is_integer() else None)
             else:
@@ -226,21 +230,23 @@ def _read_spelled(column: Column, rows: np.ndarray) -> Cells:
     if is_integer:
         numbers = [n if n is not None and -(2**63) <= n < 2**63 else None for n in numbers]
     missing = np.array([number is None for number in numbers], bool)
-    values = physical(column, np.array([number or 0 for number in numbers], column.dtype)).values
+    values = to_physical_values(
+        column, np.array([number or 0 for number in numbers], column.dtype)
+    ).values
     if values.dtype.kind == "f":
         values[missing] = np.nan
         return Cells(values)
     return Cells(values, missing)
 
 
-def _fortran_real(text: str) -> float | None:
-    match = _SPELLED_REAL.fullmatch(_squeezed(text))
+def _parse_fortran_real(text: str) -> float | None:
+    match = _FORTRAN_REAL.fullmatch(_upper_without_blanks(text))
     if not match or not (match[2] or (match[3] or "")[1:]):
         return None
     return float(f"{match[1]}{match[2]}{match[3] or ''}e{match[4] or match[5] or 0}")
 
 
-def encode(column: Column, cells: Cells, rows: np.ndarray, pad: bytes) -> None:
+def encode_column(column: Column, cells: Cells, rows: np.ndarray, pad: bytes) -> None:
     """Write the values of a column, as SQL holds them, into `rows`."""
     target = rows[:, column.offset : column.offset + column.width]
     width = column.width
@@ -256,15 +262,15 @@ def encode(column: Column, cells: Cells, rows: np.ndarray, pad: bytes) -> None:
         target[:, 0] = letters if cells.missing is None else np.where(cells.missing, 0, letters)
         return
     elif column.kind == "ascii":
-        raw = _spell(column, cells)
+        raw = _encode_ascii_numbers(column, cells)
     else:
-        target.view(column.dtype)[:, 0] = _stored(column, cells)[0]
+        target.view(column.dtype)[:, 0] = _to_stored_values(column, cells)[0]
         return
     target[:] = np.frombuffer(raw, np.uint8).reshape(target.shape)
 
 
-def _stored(column: Column, cells: Cells) -> tuple[np.ndarray, np.ndarray | None]:
-    """Undo `physical`, and return the stored numbers and which of them are missing.
+def _to_stored_values(column: Column, cells: Cells) -> tuple[np.ndarray, np.ndarray | None]:
+    """Undo `to_physical_values`, and return the stored numbers and which of them are missing.
 
     The results do not depend on the processor.
     """
@@ -290,11 +296,11 @@ def _stored(column: Column, cells: Cells) -> tuple[np.ndarray, np.ndarray | None
     return values, missing
 
 
-def _spell(column: Column, cells: Cells) -> bytes:
+def _encode_ascii_numbers(column: Column, cells: Cells) -> bytes:
     width = column.width
     decimals = min(int(column.code.partition(".")[2] or 0), 40)
     style = f".{decimals}{'f' if column.code[0] in 'FI' else 'E'}"
-    values, missing = _stored(column, cells)
+    values, missing = _to_stored_values(column, cells)
     if values.dtype.kind == "i":
         style = "d"
     blank = str(column.null or "").ljust(width)
@@ -306,13 +312,13 @@ def _spell(column: Column, cells: Cells) -> bytes:
     return "".join(texts).encode("ascii", "replace")
 
 
-def batches(part: Part, most: int = 8192) -> Iterator[tuple[int, np.ndarray]]:
+def read_row_batches(part: Part, most: int = 8192) -> Iterator[tuple[int, np.ndarray]]:
     """Yield a table's rows a batch at a time, each with the number of its first row."""
     assert part.layout is not None
     width = part.layout.width
     step = max(1, min(most, (4 << 20) // max(width, 1)))
     for first in range(0, part.rows, step):
-        yield first, as_rows(part.data.read(first * width, step * width), width)
+        yield first, bytes_to_rows(part.data.read(first * width, step * width), width)
 
 
 def read_columns(part: Part, names: Sequence[str]) -> dict[str, Cells]:
@@ -325,19 +331,19 @@ def read_columns(part: Part, names: Sequence[str]) -> dict[str, Cells]:
     wanted = {name: c for name in names if (c := part.layout.find(name)) and not c.derived}
     pieces: dict[str, list[Cells]] = {name: [] for name in wanted}
     empty_batch = [(0, np.empty((0, part.layout.width), np.uint8))]
-    for _, rows in batches(part) if part.rows and wanted else empty_batch:
+    for _, rows in read_row_batches(part) if part.rows and wanted else empty_batch:
         for name, column in wanted.items():
-            pieces[name].append(decode(column, rows))
-    return {name: concatenate(cells) for name, cells in pieces.items()}
+            pieces[name].append(decode_column(column, rows))
+    return {name: concatenate_cells(cells) for name, cells in pieces.items()}
 
 
-def concatenate(pieces: Sequence[Cells]) -> Cells:
+def concatenate_cells(pieces: Sequence[Cells]) -> Cells:
     masks = [piece.missing for piece in pieces if piece.missing is not None]
     values = np.concatenate([piece.values for piece in pieces])
     return Cells(values, np.concatenate(masks) if masks else None)
 
 
-def check_rows(rows: Sequence[int], count: int) -> list[int]:
+def resolve_row_numbers(rows: Sequence[int], count: int) -> list[int]:
     """Return the row numbers counted from 0.
 
     A negative one counts from the end. A number that is out of range raises UsageError.
@@ -354,7 +360,7 @@ def load_rows(part: Part, rows: Sequence[int] | None) -> tuple[np.ndarray, np.nd
     width, blob = part.layout.width, part.data
     numbers = np.arange(part.rows)
     if rows is not None:
-        numbers = np.array(check_rows(rows, part.rows), np.int64)
+        numbers = np.array(resolve_row_numbers(rows, part.rows), np.int64)
         blob = pick_rows(blob, width, numbers)
     raw = np.frombuffer(b"".join(blob.pieces()), np.uint8)
     return numbers, raw.reshape(len(numbers), width)

@@ -23,7 +23,7 @@ Nanometres = Annotated[float | None, "nm"]
 Size = Annotated[int | None, "byte"]
 
 
-def plain(value: object) -> Cell:
+def to_plain_cell(value: object) -> Cell:
     """Convert what a database driver returned to None, a bool, a number or text."""
     if value is None or isinstance(value, str | int | float):
         return value

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from archive.model.results import Hit
-from archive.model.units import spectral, spectral_unit, unit
+from archive.model.units import find_spectral_unit, to_astropy_spectral_unit, to_astropy_unit
 
 if TYPE_CHECKING:
     import numpy as np
@@ -37,13 +37,15 @@ class Spectrum(NamedTuple):
 
         They are NaN if the file's unit is not one of wavelength, frequency or energy.
         """
-        if known := spectral(self.wavelength_unit):
+        if known := find_spectral_unit(self.wavelength_unit):
             return known.to_nanometres(self.wavelength)
         import numpy as np
         from astropy import units
 
         try:
-            quantity = units.Quantity(self.wavelength, spectral_unit(self.wavelength_unit), float)
+            quantity = units.Quantity(
+                self.wavelength, to_astropy_spectral_unit(self.wavelength_unit), float
+            )
             return quantity.to_value(units.nm, units.spectral())
         except (ValueError, TypeError):
             return np.full(len(self.wavelength), np.nan)
@@ -54,7 +56,7 @@ class Spectrum(NamedTuple):
 
         if self.error_unit == self.flux_unit:
             return self.error
-        error_unit, flux_unit = unit(self.error_unit), unit(self.flux_unit)
+        error_unit, flux_unit = to_astropy_unit(self.error_unit), to_astropy_unit(self.flux_unit)
         if error_unit is None or flux_unit is None or not error_unit.is_equivalent(flux_unit):
             return np.full(len(self.error), np.nan)
         return self.error * error_unit.to(flux_unit)
@@ -79,7 +81,7 @@ class SpectrumHit:
     redshift: float | None = None
 
 
-def middle(exposures: Sequence[Hit] | Sequence[Observation]) -> float | None:
+def mid_exposure_mjd(exposures: Sequence[Hit] | Sequence[Observation]) -> float | None:
     """Return the MJD halfway from the first start to the last end, or None if none has a time."""
     moments = [t for item in exposures for t in (item.mjd_start, item.mjd_end) if t is not None]
     return (min(moments) + max(moments)) / 2 if moments else None

@@ -145,7 +145,7 @@ class Coverage(NamedTuple):
     arrivals: list[Recent]  # These are the latest files.
 
 
-COUNTED = ("instrument", "band", "type", "product")
+COUNTED_COLUMNS = ("instrument", "band", "type", "product")
 
 
 class ResultPage(NamedTuple):

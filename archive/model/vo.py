@@ -10,11 +10,11 @@ from archive.errors import UsageError
 from archive.model.columns import FILE_LAYOUT, SEARCH_LAYOUT, ResultLayout
 from archive.model.results import Cell
 
-_NO_AUTHORITY = "skyledger.invalid"
+_DEFAULT_AUTHORITY = "skyledger.invalid"
 # The syntax is that of IVOA Identifiers 2.0.
 _AUTHORITY = re.compile(r"[a-z0-9][\w.~-]{2,}(/[\w.~-]+)*", re.I | re.A)
-UNICODE = ("unicodeChar", "*")
-DATATYPES = {
+UNICODE_DATATYPE = ("unicodeChar", "*")
+VO_DATATYPES = {
     "integer": "long",
     "real": "double",
     "boolean": "int",
@@ -22,7 +22,7 @@ DATATYPES = {
     "unsigned": "char",
 }
 # These are the reserved words of ADQL and SQL-92. A column of such a name is published in quotes.
-_RESERVED = frozenset(
+_RESERVED_WORDS = frozenset(
     """
     abs absolute acos action add all allocate alter and any are area as asc asin assertion at atan
     atan2 authorization avg begin between bigint bit bit_length both box by cascade cascaded case
@@ -49,7 +49,7 @@ _RESERVED = frozenset(
 )
 
 
-class Column(NamedTuple):
+class VoColumn(NamedTuple):
     """A VO column holds the metadata that VOTables and TAP_SCHEMA give for a column."""
 
     name: str
@@ -80,11 +80,13 @@ class Column(NamedTuple):
     def spelled(self) -> str:
         """Return the name as ADQL needs it, which is in quotes if it is reserved or irregular."""
         return (
-            f'"{self.name}"' if self.name in _RESERVED or not self.name[0].isalpha() else self.name
+            f'"{self.name}"'
+            if self.name in _RESERVED_WORDS or not self.name[0].isalpha()
+            else self.name
         )
 
 
-class Key(NamedTuple):
+class TapForeignKey(NamedTuple):
     """A foreign key says that `column` refers to the column `target` of another table."""
 
     column: str
@@ -92,28 +94,28 @@ class Key(NamedTuple):
     target: str
 
 
-TO_FILES = (Key("file_id", "files", "id"),)
+FILE_FOREIGN_KEYS = (TapForeignKey("file_id", "files", "id"),)
 
 
-class Table(NamedTuple):
+class TapTable(NamedTuple):
     schema: str
     name: str
     description: str
-    columns: Sequence[Column]
-    keys: Sequence[Key] = ()
+    columns: Sequence[VoColumn]
+    keys: Sequence[TapForeignKey] = ()
     utype: str = ""
 
 
-class Answer(NamedTuple):
+class ResultTable(NamedTuple):
     """A result table is the result of an ADQL query, or a table that is uploaded with one."""
 
-    columns: Sequence[Column]
+    columns: Sequence[VoColumn]
     rows: Iterable[Sequence[Cell]]
 
 
-def resource(authority: str | None) -> str:
+def ivoa_resource_id(authority: str | None) -> str:
     """Return the IVOA identifier that the id of every dataset begins with."""
-    name = (authority or _NO_AUTHORITY).removeprefix("ivo://").rstrip("/")
+    name = (authority or _DEFAULT_AUTHORITY).removeprefix("ivo://").rstrip("/")
     if not _AUTHORITY.fullmatch(name):
         raise UsageError(
             f"{authority!r} is not an IVOA authority: write one such as obs.example.org, or "
@@ -122,7 +124,7 @@ def resource(authority: str | None) -> str:
     return f"ivo://{name}" if "/" in name else f"ivo://{name}/archive"
 
 
-def notes(text: str, *, standard: bool = False) -> dict[str, Column]:
+def parse_column_notes(text: str, *, standard: bool = False) -> dict[str, VoColumn]:
     """Return columns by name, from lines of "name | datatype | unit | UCD | description | utype".
 
     The utype may be left out. The datatype `unicode` is for text that comes from users' files.
@@ -130,27 +132,29 @@ def notes(text: str, *, standard: bool = False) -> dict[str, Column]:
     columns = {}
     for line in text.strip().splitlines():
         name, datatype, unit, ucd, description, *utype = (cell.strip() for cell in line.split("|"))
-        columns[name] = Column(name, datatype, unit, ucd, description, "".join(utype), standard)
+        columns[name] = VoColumn(name, datatype, unit, ucd, description, "".join(utype), standard)
         if datatype == "unicode":
-            columns[name] = columns[name]._replace(datatype="char", declared=UNICODE)
+            columns[name] = columns[name]._replace(datatype="char", declared=UNICODE_DATATYPE)
     return columns
 
 
-SCHEMAS = {
+SCHEMA_DESCRIPTIONS = {
     "archive": "Files, observations, header cards, and the tables in the files",
     "ivoa": "Standard views of the archive",
     "TAP_SCHEMA": "What this service publishes",
 }
 
 
-def _describe_declared(layout: ResultLayout, names: Iterable[str]) -> dict[str, Column]:
+def _describe_declared(layout: ResultLayout, names: Iterable[str]) -> dict[str, VoColumn]:
     """Return the notes on these columns of `model/columns.py`, by name."""
     declared, found = {column.name: column for column in layout.columns}, {}
     for name in names:
         column = declared[name]
-        note = Column(name, column.datatype, layout.units[name], column.ucd, column.description)
+        note = VoColumn(name, column.datatype, layout.units[name], column.ucd, column.description)
         is_unicode = column.datatype == "unicode"
-        found[name] = note._replace(datatype="char", declared=UNICODE) if is_unicode else note
+        found[name] = (
+            note._replace(datatype="char", declared=UNICODE_DATATYPE) if is_unicode else note
+        )
     return found
 
 
@@ -159,13 +163,15 @@ _HIT_NOTES = _describe_declared(SEARCH_LAYOUT, [*SEARCH_LAYOUT.positional, *SEAR
 # In other tables, these names mean something else.
 _ONLY_OF_OBSERVATIONS = ("night", "type", "product", *SEARCH_LAYOUT.added)
 
-OF_OBSERVATIONS = _HIT_NOTES | notes("""
+OBSERVATION_COLUMN_NOTES = _HIT_NOTES | parse_column_notes("""
 object_key | unicode | | meta.id | The same for all spellings of a name
 """)
 
 # These describe a column of this name in any table. A format's own `column_notes` override them.
-KNOWN = {name: note for name, note in _HIT_NOTES.items() if name not in _ONLY_OF_OBSERVATIONS}
-KNOWN |= _FILE_NOTES | notes("""
+COMMON_COLUMN_NOTES = {
+    name: note for name, note in _HIT_NOTES.items() if name not in _ONLY_OF_OBSERVATIONS
+}
+COMMON_COLUMN_NOTES |= _FILE_NOTES | parse_column_notes("""
 part_name | unicode | | meta.id.part | The name of the HDU or block
 position | int | | meta.record | The card's place in its header, from 0
 keyword | unicode | | meta.id | Keyword, without HIERARCH
@@ -190,9 +196,9 @@ _POWER = f"{_SPECTRAL}Resolution.ResolPower.refVal"
 _SHARPNESS = f"{_SPATIAL}Resolution.Refval.value"
 _EXPOSED = f"{_TIME}Coverage.Support.Extent"
 _CONFIG = "Provenance.ObsConfig."
-OBSCORE = {
+OBSCORE_COLUMNS = {
     name: column._replace(utype=f"obscore:{column.utype}")
-    for name, column in notes(
+    for name, column in parse_column_notes(
         f"""
 dataproduct_type | char | | meta.code.class | Kind of product | ObsDataset.dataProductType
 calib_level | int | | meta.code;obs.calib | 1 raw, 2 calibrated, 3 stacked | ObsDataset.calibLevel
@@ -228,4 +234,4 @@ instrument_name | unicode | | meta.id;instr | Instrument | {_CONFIG}Instrument.n
         standard=True,
     ).items()
 }
-OBSCORE["s_region"] = OBSCORE["s_region"]._replace(xtype="adql:REGION")
+OBSCORE_COLUMNS["s_region"] = OBSCORE_COLUMNS["s_region"]._replace(xtype="adql:REGION")

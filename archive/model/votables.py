@@ -15,8 +15,8 @@ from contextlib import suppress
 from typing import IO, NamedTuple
 
 from archive.model.results import Cell
-from archive.model.vo import Column
-from archive.model.xml_events import XmlEvent, in_pieces, xml_events
+from archive.model.vo import VoColumn
+from archive.model.xml_events import XmlEvent, split_xml_document, xml_events
 
 _MAX_CELL_LENGTH = 1_000_000  # This counts characters, or the elements of a binary array.
 _MAX_METADATA_ELEMENTS = 100_000
@@ -33,7 +33,7 @@ _STRUCT_CODES = {
     "doubleComplex": "d",
 }
 _ENCODINGS = {"char": ("utf-8", 1), "unicodeChar": ("utf-16-be", 2)}
-_TRUTHS = {"T": 1, "TRUE": 1, "1": 1, "F": 0, "FALSE": 0, "0": 0}
+_BOOLEAN_VALUES = {"T": 1, "TRUE": 1, "1": 1, "F": 0, "FALSE": 0, "0": 0}
 _COUNT_BYTES = 4
 
 
@@ -43,7 +43,7 @@ class TableLimits(NamedTuple):
     cells: int
 
 
-def _whole(text: str) -> int:
+def _parse_int64(text: str) -> int:
     number = int(text, 16) if text.lower().startswith("0x") else int(text)
     if not -(2**63) <= number < 2**63:
         raise ValueError(f"{text[:30]} does not fit 64 bits")
@@ -53,7 +53,7 @@ def _whole(text: str) -> int:
 class _Field(NamedTuple):
     """A field decodes the cells of one column, from text or from a binary stream."""
 
-    column: Column
+    column: VoColumn
     datatype: str
     # This counts a cell's elements. If `varies` is set, each cell multiplies it by a count of its
     # own.
@@ -68,9 +68,9 @@ class _Field(NamedTuple):
         if not (text := (text or "").strip()) or self.column.datatype == "char":
             return " ".join(text.split()) or None
         if self.datatype in ("boolean", "bit"):
-            return _TRUTHS.get(text.upper())
+            return _BOOLEAN_VALUES.get(text.upper())
         try:
-            number = float(text) if self.column.datatype == "double" else _whole(text)
+            number = float(text) if self.column.datatype == "double" else _parse_int64(text)
         except ValueError:
             if not self.lenient:
                 raise
@@ -79,28 +79,30 @@ class _Field(NamedTuple):
 
     def from_stream(self, stream: IO[bytes]) -> Cell:
         length = self.length * (
-            int.from_bytes(_exactly(stream, _COUNT_BYTES)) if self.varies else 1
+            int.from_bytes(_read_exactly(stream, _COUNT_BYTES)) if self.varies else 1
         )
         _check_cell_length(length)
         if self.datatype in _ENCODINGS:
             encoding, width = _ENCODINGS[self.datatype]
-            raw = _exactly(stream, length * width)
+            raw = _read_exactly(stream, length * width)
             try:
                 return raw.decode(encoding).partition("\0")[0].rstrip(" ") or None
             except UnicodeError:
                 return raw.decode("latin-1").partition("\0")[0].rstrip(" ")
         if self.datatype == "bit":
-            raw = _exactly(stream, -(-length // 8))
+            raw = _read_exactly(stream, -(-length // 8))
             bits = f"{int.from_bytes(raw):0{8 * len(raw)}b}"
             return self.from_text(str(int("1" in bits)) if length == 1 else bits[:length])
         if (code := _STRUCT_CODES.get(self.datatype)) is None:
-            raise _unknown_datatype(self.column.name, self.datatype)
-        values = struct.unpack(f">{length}{code}", _exactly(stream, length * struct.calcsize(code)))
+            raise _unknown_datatype_error(self.column.name, self.datatype)
+        values = struct.unpack(
+            f">{length}{code}", _read_exactly(stream, length * struct.calcsize(code))
+        )
         words = (v.decode("latin-1") if isinstance(v, bytes) else repr(v) for v in values)
         return self.from_text(" ".join(words).replace("\0", "?"))
 
 
-def _unknown_datatype(name: str, datatype: str) -> ValueError:
+def _unknown_datatype_error(name: str, datatype: str) -> ValueError:
     return ValueError(f"the column {name} has the datatype {datatype!r}, which is not supported")
 
 
@@ -109,17 +111,17 @@ def _check_cell_length(length: int) -> None:
         raise ValueError(f"a cell has over {_MAX_CELL_LENGTH:,} characters or numbers")
 
 
-def _exactly(stream: IO[bytes], size: int) -> bytes:
+def _read_exactly(stream: IO[bytes], size: int) -> bytes:
     if len(raw := stream.read(size)) < size:
         raise ValueError("its data end inside a row")
     return raw
 
 
-def _field(attributes: dict[str, str], number: int, lenient: bool) -> _Field:
+def _parse_field(attributes: dict[str, str], number: int, lenient: bool) -> _Field:
     datatype, arraysize = attributes.get("datatype", ""), attributes.get("arraysize")
     name = attributes.get("name") or attributes.get("ID") or f"col{number}"
     if not lenient and datatype not in (*_STRUCT_CODES, *_ENCODINGS, "bit"):
-        raise _unknown_datatype(name, datatype)
+        raise _unknown_datatype_error(name, datatype)
     shape = arraysize or "1"
     sizes, varies = shape.split("x"), shape.endswith("*")
     is_short = len(shape) <= _MAX_ARRAYSIZE_CHARACTERS
@@ -132,7 +134,7 @@ def _field(attributes: dict[str, str], number: int, lenient: bool) -> _Field:
         value_type = "char"
     else:
         value_type = "double" if datatype in ("float", "double") else "long"
-    column = Column(
+    column = VoColumn(
         name,
         value_type,
         attributes.get("unit", ""),
@@ -144,7 +146,7 @@ def _field(attributes: dict[str, str], number: int, lenient: bool) -> _Field:
     return _Field(column, datatype, length, varies, lenient)
 
 
-def _binary_rows(
+def _read_binary_rows(
     raw: bytes, fields: Sequence[_Field], has_null_flags: bool
 ) -> Iterator[list[Cell]]:
     """Yield the rows of a BINARY stream, or of a BINARY2 stream if `has_null_flags` is set.
@@ -153,7 +155,9 @@ def _binary_rows(
     """
     stream = io.BytesIO(raw)
     while stream.tell() < len(raw):
-        flags = _exactly(stream, -(-len(fields) // 8)) if has_null_flags else bytes(len(fields))
+        flags = (
+            _read_exactly(stream, -(-len(fields) // 8)) if has_null_flags else bytes(len(fields))
+        )
         cells = [field.from_stream(stream) for field in fields]
         yield [None if flags[n // 8] & 128 >> n % 8 else cell for n, cell in enumerate(cells)]
 
@@ -174,11 +178,11 @@ class VOTableReader:
     """
 
     def __init__(self, document: bytes, limits: TableLimits, *, lenient: bool = False) -> None:
-        self._events = _without_excess_metadata(xml_events(in_pieces(document)))
+        self._events = _without_excess_metadata(xml_events(split_xml_document(document)))
         self._limits, self._lenient = limits, lenient
         self._fields: list[_Field] = []
 
-    def read(self) -> tuple[list[Column], list[list[Cell]]]:
+    def read(self) -> tuple[list[VoColumn], list[list[Cell]]]:
         """Return the table's columns and rows."""
         rows: list[list[Cell]] = []
         for row in self._read_rows():
@@ -219,14 +223,14 @@ class VOTableReader:
     def _add_field(self, attributes: dict[str, str]) -> None:
         if len(self._fields) == self._limits.columns:
             raise ValueError(f"it has over {self._limits.columns:,} columns")
-        field = _field(attributes, len(self._fields) + 1, self._lenient)
+        field = _parse_field(attributes, len(self._fields) + 1, self._lenient)
         for name, child_attributes in self._read_children():
             text = self._read_text()
             if name == "DESCRIPTION":
                 field = field._replace(column=field.column._replace(description=text.strip()))
             elif name == "VALUES" and field.column.datatype == "long":
                 with suppress(ValueError):  # Then no whole number stands for a missing one.
-                    field = field._replace(null=_whole(child_attributes.get("null", "")))
+                    field = field._replace(null=_parse_int64(child_attributes.get("null", "")))
         self._fields.append(field)
 
     def _read_text_row(self) -> list[Cell]:
@@ -257,7 +261,7 @@ class VOTableReader:
                 if attributes.get("href"):
                     raise ValueError("it only links to its data, and Skyledger follows no links")
                 has_rows = True
-                yield from _binary_rows(
+                yield from _read_binary_rows(
                     base64.b64decode(self._read_text()), self._fields, has_null_flags
                 )
             elif name in ("FITS", "PARQUET"):

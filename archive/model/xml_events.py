@@ -24,7 +24,7 @@ class XmlError(ValueError):
     """A document is not well-formed XML, or passes a limit."""
 
 
-def in_pieces(document: bytes | memoryview) -> Iterator[bytes]:
+def split_xml_document(document: bytes | memoryview) -> Iterator[bytes]:
     """Cut a document into the short pieces that `xml_events` takes."""
     for start in range(0, len(document), _PIECE_BYTES):
         yield bytes(document[start : start + _PIECE_BYTES])

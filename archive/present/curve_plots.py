@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from archive.model.curves import MAGNITUDES, Measurement
+from archive.model.curves import MAGNITUDE_UNIT, Measurement
 from archive.model.results import CurvePoint
 from archive.present import figures
 from archive.sky import times
@@ -19,59 +19,59 @@ if TYPE_CHECKING:
 
 Point = Measurement | CurvePoint
 
-_DENSE = 500  # From this many points on, markers and error bars would hide each other.
+_DENSE_POINTS = 500  # From this many points on, markers and error bars would hide each other.
 _MARKERS: list[dict[str, Any]] = [
     {"marker": "o", "ms": 4},
     *({"marker": shape, "ms": 6, "fillstyle": "none"} for shape in "sD^v"),
 ]
-_OUTERMOST = 0.2  # This much of a dense curve, at either extreme, may be outliers.
-_BINS = 250
+_OUTLIER_PERCENT = 0.2  # This much of a dense curve, at either extreme, may be outliers.
+_MAX_BINS = 250
 # A curve is noisy if the scatter from one point to the next is over this share of the whole.
-_NOISY = 0.5
+_NOISY_SHARE = 0.5
 
 
-def _time_axis(mjds: Sequence[float]) -> tuple[float, float, str]:
+def _choose_time_axis(mjds: Sequence[float]) -> tuple[float, float, str]:
     """Return the MJD at the axis's zero, the number of its units in a day, and its label."""
     first, span = min(mjds), max(mjds) - min(mjds)
     if span >= 2:
         return 0, 1, "MJD (UTC)"
-    zero = np.floor(first * times.DAY + 0.5 * (span > 0.01)) / times.DAY
-    scale, name = (times.DAY, "Seconds") if span < 0.02 else (24, "Hours")
-    return zero, scale, f"{name} after {times.iso(zero)} UTC"
+    zero = np.floor(first * times.SECONDS_PER_DAY + 0.5 * (span > 0.01)) / times.SECONDS_PER_DAY
+    scale, name = (times.SECONDS_PER_DAY, "Seconds") if span < 0.02 else (24, "Hours")
+    return zero, scale, f"{name} after {times.format_mjd(zero)} UTC"
 
 
-def _means(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _average_in_bins(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the means of x and y in bins of equal time. An empty bin gives NaN, and so a gap."""
-    counts, edges = np.histogram(x, min(_BINS, len(x) // 20))
+    counts, edges = np.histogram(x, min(_MAX_BINS, len(x) // 20))
     sum_x, sum_y = (np.histogram(x, edges, weights=values)[0] for values in (x, y))
     with np.errstate(invalid="ignore"):
         return sum_x / counts, sum_y / counts
 
 
-def _fenced(y: np.ndarray) -> np.ndarray:
+def _clip_outliers(y: np.ndarray) -> np.ndarray:
     """Return the values with far outliers clipped, since they would flatten the rest."""
-    low, high = np.percentile(y, [_OUTERMOST, 100 - _OUTERMOST])
+    low, high = np.percentile(y, [_OUTLIER_PERCENT, 100 - _OUTLIER_PERCENT])
     return y.clip(low - (high - low), high + (high - low)) if high > low else y
 
 
-def _dense(panel: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> None:
+def _draw_dense(panel: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> None:
     """Draw many points as small dots, with arrows for far outliers.
 
     Where noise hides the trend, a line of their means is added.
     """
-    shown, colour = _fenced(y), style["color"]
-    noisy = np.diff(shown).std() / np.sqrt(2) > _NOISY * shown.std() and np.ptp(x) > 0
-    size, alpha = 4 if len(x) < 10 * _DENSE else 2.5, 0.35 if noisy else 0.9
+    shown, colour = _clip_outliers(y), style["color"]
+    noisy = np.diff(shown).std() / np.sqrt(2) > _NOISY_SHARE * shown.std() and np.ptp(x) > 0
+    size, alpha = 4 if len(x) < 10 * _DENSE_POINTS else 2.5, 0.35 if noisy else 0.9
     within = shown == y
     panel.plot(x[within], y[within], ".", ms=size, mew=0, alpha=alpha, rasterized=True, **style)
     for beyond, usual, inverted in (y > shown, "^", "v"), (y < shown, "v", "^"):
         arrow = inverted if panel.yaxis_inverted() else usual
         panel.plot(x[beyond], shown[beyond], arrow, ms=5, color=colour, fillstyle="none")
     if noisy:
-        panel.plot(*_means(x, shown), ".-", ms=3, color=colour, linewidth=1.2)
+        panel.plot(*_average_in_bins(x, shown), ".-", ms=3, color=colour, linewidth=1.2)
 
 
-def _sparse(
+def _draw_sparse(
     panel: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, style: dict[str, Any]
 ) -> None:
     """Draw points with their error bars, without letting one huge bar set the axis's range."""
@@ -82,34 +82,38 @@ def _sparse(
     panel.update_datalim(np.c_[np.r_[x, x], np.r_[y - capped, y + capped]])
 
 
-def _draw(panel: Axes, series: dict[str, list[Point]], title: str) -> None:
-    zero, scale, label = _time_axis([point.mjd for points in series.values() for point in points])
+def _draw_panel(panel: Axes, series: dict[str, list[Point]], title: str) -> None:
+    zero, scale, label = _choose_time_axis(
+        [point.mjd for points in series.values() for point in points]
+    )
     for n, (name, points) in enumerate(series.items()):
         mjd, value, error = np.array(sorted((p.mjd, p.value, p.error or 0) for p in points)).T
-        shown = None if name == title and len(series) == 1 else figures.literal(name) or None
+        shown = None if name == title and len(series) == 1 else figures.make_label(name) or None
         style = {"color": f"C{n}", "label": shown}
-        if len(points) >= _DENSE:
-            _dense(panel, (mjd - zero) * scale, value, style)
+        if len(points) >= _DENSE_POINTS:
+            _draw_dense(panel, (mjd - zero) * scale, value, style)
         else:
             marker = _MARKERS[n % len(_MARKERS)]
-            _sparse(panel, (mjd - zero) * scale, value, np.abs(error), style | marker)
+            _draw_sparse(panel, (mjd - zero) * scale, value, np.abs(error), style | marker)
     panel.autoscale()
     panel.set_xlabel(label)
 
 
-def lightcurve(points: Iterable[Point], title: str) -> Figure:
+def plot_light_curve(points: Iterable[Point], title: str) -> Figure:
     """Plot points with a panel for each unit, and a colour for each source and band."""
     units: dict[str, dict[str, list[Point]]] = defaultdict(dict)
-    labels = {MAGNITUDES: "Magnitude"}
+    labels = {MAGNITUDE_UNIT: "Magnitude"}
     for point in points:
         name = ", ".join(filter(None, (point.source, point.band)))
         units[point.unit].setdefault(name, []).append(point)
         if point.unit not in labels:
-            labels[point.unit] = figures.inert(point.label) or figures.labelled("Flux", point.unit)
-    figure, panels = figures.panels(min(len(units), figures.MOST_PANELS), title)
+            labels[point.unit] = figures.escape_text(point.label) or figures.make_axis_label(
+                "Flux", point.unit
+            )
+    figure, panels = figures.create_panels(min(len(units), figures.MAX_PANELS), title)
     for panel, (unit, series) in zip(panels, units.items(), strict=False):
-        panel.yaxis.set_inverted(unit == MAGNITUDES)
-        _draw(panel, series, title)
+        panel.yaxis.set_inverted(unit == MAGNITUDE_UNIT)
+        _draw_panel(panel, series, title)
         panel.set_ylabel(labels[unit])
-        figures.legend(panel)
+        figures.add_legend(panel)
     return figure

@@ -11,56 +11,56 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from archive.errors import UsageError
-from archive.model.units import unit
+from archive.model.units import to_astropy_unit
 from archive.present import output, terminal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_PANELS = 8
-_MOST_LABELS = 8
+MAX_PANELS = 8
+_MAX_LEGEND_LABELS = 8
 
 
-def inert(text: str) -> str:
+def escape_text(text: str) -> str:
     """Return text that is printable, and that matplotlib will not read as mathematics."""
-    return terminal.printable(text).replace("$", r"\$")
+    return terminal.escape_unprintable(text).replace("$", r"\$")
 
 
-def literal(text: object) -> str:
+def make_label(text: object) -> str:
     """Return text from a file as a label: normalised, escaped and cut to 90 characters."""
-    return inert(unicodedata.normalize("NFKC", str(text)))[:90]
+    return escape_text(unicodedata.normalize("NFKC", str(text)))[:90]
 
 
-def typeset(spelled: str) -> str:
+def typeset_unit(spelled: str) -> str:
     """Return a unit for print, such as erg s⁻¹ cm⁻² Å⁻¹ for ERG/CM2/S/A.
 
     A unit that is not understood keeps its spelling.
     """
     from astropy import units
 
-    known = unit(spelled)
+    known = to_astropy_unit(spelled)
     if known is None or isinstance(known, units.UnrecognizedUnit) or not hasattr(known, "bases"):
-        return literal(spelled)
-    factors = sorted(zip(known.bases, known.powers, strict=True), key=_usual_order)
+        return make_label(spelled)
+    factors = sorted(zip(known.bases, known.powers, strict=True), key=_rank_unit_factor)
     words = [(base**power).to_string("unicode", fraction=False) for base, power in factors]
     scale = units.Unit(known.scale).to_string("unicode").removeprefix("1×")
     return " ".join(filter(None, (scale, *words)))
 
 
-def _usual_order(factor: tuple[object, float]) -> tuple[bool, int]:
+def _rank_unit_factor(factor: tuple[object, float]) -> tuple[bool, int]:
     """Return a sort key for the customary order: positive powers first, then time, then length."""
     base, power = factor
     return power < 0, {"s": 0, "cm": 1, "m": 1}.get(str(base), 2)
 
 
-def labelled(quantity: str, spelled: str) -> str:
-    return f"{quantity} ({typeset(spelled)})" if spelled else quantity
+def make_axis_label(quantity: str, spelled: str) -> str:
+    return f"{quantity} ({typeset_unit(spelled)})" if spelled else quantity
 
 
-def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+def create_panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
     """Return a figure and its panels, one above another. A count of 0 gives "Nothing matches"."""
     figure = Figure(figsize=(10, 1.6 + 3.4 * max(count, 1)), layout="constrained")
-    figure.suptitle(literal(title), fontsize=15)
+    figure.suptitle(make_label(title), fontsize=15)
     axes = list(figure.subplots(max(count, 1), squeeze=False)[:, 0])
     for panel in axes:
         panel.minorticks_on()
@@ -75,15 +75,15 @@ def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
     return figure, axes
 
 
-def legend(panel: Axes) -> None:
+def add_legend(panel: Axes) -> None:
     """Add a legend above the panel, where it hides no data."""
     handles, labels = panel.get_legend_handles_labels()
     if not labels:
         return
-    count_title = f"{_MOST_LABELS} of {len(labels)}" if labels[_MOST_LABELS:] else None
+    count_title = f"{_MAX_LEGEND_LABELS} of {len(labels)}" if labels[_MAX_LEGEND_LABELS:] else None
     box = panel.legend(
-        handles[:_MOST_LABELS],
-        labels[:_MOST_LABELS],
+        handles[:_MAX_LEGEND_LABELS],
+        labels[:_MAX_LEGEND_LABELS],
         title=count_title,
         loc="lower right",
         bbox_to_anchor=(1, 1),
@@ -96,7 +96,7 @@ def legend(panel: Axes) -> None:
         line.set(linewidth=2, alpha=1, markersize=5)
 
 
-def render(figure: Figure, format: str = "png") -> bytes:
+def render_figure(figure: Figure, format: str = "png") -> bytes:
     stream = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # matplotlib warns of each glyph that the font lacks.
@@ -104,9 +104,9 @@ def render(figure: Figure, format: str = "png") -> bytes:
     return stream.getvalue()
 
 
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
     format = os.path.splitext(path)[1][1:].lower() or "png"
     if format not in ("png", "pdf", "svg", "jpg", "jpeg"):
         raise UsageError("a plot is a .png, .pdf, .svg or .jpg file", file=str(path))
-    with output.replacing(path) as stream:
-        stream.write(render(figure, format))
+    with output.open_atomically(path) as stream:
+        stream.write(render_figure(figure, format))

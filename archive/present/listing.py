@@ -19,7 +19,7 @@ from typing import (
 )
 
 from archive.model.results import Cell, Match
-from archive.model.units import unit
+from archive.model.units import to_astropy_unit
 
 if TYPE_CHECKING:
     import numpy as np
@@ -110,21 +110,23 @@ class Listing(Generic[Row]):
         from astropy.table import Table
 
         columns = list(zip(*self.cells(), strict=True)) or [()] * len(self.fields)
-        arrays = [_array(field, values) for field, values in zip(self.fields, columns, strict=True)]
+        arrays = [
+            _build_array(field, values) for field, values in zip(self.fields, columns, strict=True)
+        ]
         table = Table(arrays, names=[field.name for field in self.fields], copy=False)
         for field, column in zip(self.fields, table.itercols(), strict=True):
             if field.unit:
-                column.unit = unit(field.unit)
+                column.unit = to_astropy_unit(field.unit)
         return table
 
 
-def fields(description: str) -> tuple[Field, ...]:
+def parse_fields(description: str) -> tuple[Field, ...]:
     """Make fields from words of the form name, name:type or name:type:unit."""
     parts = (f"{word}::".split(":") for word in description.split())
     return tuple(Field(name, kind or "text", unit) for name, kind, unit, *_ in parts)
 
 
-def _field(declared: dataclasses.Field) -> Field:
+def _convert_field(declared: dataclasses.Field) -> Field:
     hint, unit = declared.type, ""
     if get_origin(hint) is Annotated:
         hint, unit = get_args(hint)
@@ -133,7 +135,7 @@ def _field(declared: dataclasses.Field) -> Field:
 
 
 @cache
-def fields_of(row_type: type, *names: str) -> tuple[Field, ...]:
+def get_result_fields(row_type: type, *names: str) -> tuple[Field, ...]:
     """Return these fields of a class in model/results.py, or else all that have no default."""
     declared = {field.name: field for field in dataclasses.fields(row_type)}
     required = (
@@ -141,20 +143,20 @@ def fields_of(row_type: type, *names: str) -> tuple[Field, ...]:
         for name, field in declared.items()
         if field.default is field.default_factory is dataclasses.MISSING
     )
-    return tuple(_field(declared[name]) for name in names or required)
+    return tuple(_convert_field(declared[name]) for name in names or required)
 
 
-def of(fields: Sequence[Field], rows: Iterable[Row]) -> Listing[Row]:
+def build_listing(fields: Sequence[Field], rows: Iterable[Row]) -> Listing[Row]:
     """Make a listing of rows that have an attribute for each field."""
     return Listing(fields, rows, attrgetter(*(field.name for field in fields)))
 
 
-def with_keywords(
+def build_keyword_listing(
     first: Sequence[Field], keywords: Sequence[str], last: Sequence[Field], rows: Iterable[Match]
 ) -> Listing[Match]:
     """Make a listing with a column for each of `keywords` between the first and last fields."""
     if not keywords:
-        return of([*first, *last], rows)
+        return build_listing([*first, *last], rows)
 
     def cells(row: Match) -> Cells:
         before, after = ([getattr(row, field.name) for field in part] for part in (first, last))
@@ -165,7 +167,7 @@ def with_keywords(
     )
 
 
-def _inferred(values: Cells) -> str:
+def _infer_type(values: Cells) -> str:
     types = {type(value) for value in values} - {type(None)}
     if types == {bool}:
         return "boolean"
@@ -174,10 +176,10 @@ def _inferred(values: Cells) -> str:
     return "text"
 
 
-def _array(field: Field, values: Cells) -> np.ndarray:
+def _build_array(field: Field, values: Cells) -> np.ndarray:
     import numpy as np
 
-    dtype, blank = _DTYPES[_inferred(values) if field.type == "any" else field.type]
+    dtype, blank = _DTYPES[_infer_type(values) if field.type == "any" else field.type]
     missing = [value is None for value in values] if None in values else None
     filled = [blank if value is None else value for value in values] if missing else values
     try:

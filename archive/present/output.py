@@ -23,14 +23,14 @@ from archive.present.listing import Cells, Listing
 from archive.system import durable_files
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits")
-MOST_ROWS_HELD = 1_000_000  # astropy writes its formats from a table in memory.
+MAX_ROWS_IN_MEMORY = 1_000_000  # astropy writes its formats from a table in memory.
 _BY_SUFFIX = {".xml": "votable", ".vot": "votable", ".fit": "fits", ".txt": "table"}
-_SPELLED = (str, bool)
+_ESCAPED_TYPES = (str, bool)
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+def open_atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only once it is complete."""
     target = os.path.realpath(path)
     # A special file, such as /dev/stdout or a pipe, is written directly.
@@ -45,7 +45,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             if not special:
                 durable_files.sync(stream)
         if not special:
-            durable_files.replace(temporary, target)
+            durable_files.replace_durably(temporary, target)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -64,7 +64,7 @@ def _is_database(path: str) -> bool:
         return stream.read(16) == b"SQLite format 3\0"
 
 
-def chosen_format(format: str | None, output: str | os.PathLike[str] | None) -> str:
+def choose_format(format: str | None, output: str | os.PathLike[str] | None) -> str:
     suffix = os.path.splitext(output or "")[1].lower()
     format = format or (suffix[1:] if suffix[1:] in FORMATS else _BY_SUFFIX.get(suffix, "table"))
     format = format.lower()
@@ -82,17 +82,17 @@ class _ProbeDone(Exception):
 
 
 def check_writable(format: str | None, output: str | os.PathLike[str] | None) -> None:
-    """Raise UsageError if `write` would refuse this format or file. Nothing is changed."""
-    format = chosen_format(format, output)
+    """Raise UsageError if `write_listing` would refuse this format or file. Nothing is changed."""
+    format = choose_format(format, output)
     if output is None:
         if format == "fits" and sys.stdout.isatty():
             raise UsageError("FITS is binary", remedy="Add --output FILE")
     elif not pathlib.Path(output).is_fifo():  # Closing a pipe would end its reader.
-        with suppress(_ProbeDone), replacing(output):
+        with suppress(_ProbeDone), open_atomically(output):
             raise _ProbeDone
 
 
-def write(
+def write_listing(
     listing: Listing,
     format: str | None,
     output: str | os.PathLike[str] | None,
@@ -100,21 +100,25 @@ def write(
 ) -> int:
     """Write to a file or to standard output, and return the number of rows.
 
-    `pressed` is passed on to `pager.Spooling`.
+    `pressed` is passed on to `pager.PagerWriter`.
     """
-    format = chosen_format(format, output)
+    format = choose_format(format, output)
     if output is not None:
-        with replacing(output) as stream:
-            return write_to(listing, format, stream)
+        with open_atomically(output) as stream:
+            return write_to_stream(listing, format, stream)
     check_writable(format, None)
     sys.stdout.flush()
-    if not (pressed and pager.can_pause(sys.stdout)):
-        return write_to(listing, format, sys.stdout.buffer, terminal.width())
-    with pager.Spooling(sys.stdout.fileno(), pressed) as stream:
-        return write_to(listing, format, cast(IO[bytes], stream), terminal.width())
+    if not (pressed and pager.is_pipe(sys.stdout)):
+        return write_to_stream(listing, format, sys.stdout.buffer, terminal.get_terminal_width())
+    with pager.PagerWriter(sys.stdout.fileno(), pressed) as stream:
+        return write_to_stream(
+            listing, format, cast(IO[bytes], stream), terminal.get_terminal_width()
+        )
 
 
-def write_to(listing: Listing, format: str, stream: IO[bytes], width: int | None = None) -> int:
+def write_to_stream(
+    listing: Listing, format: str, stream: IO[bytes], width: int | None = None
+) -> int:
     count = 0
 
     def counted() -> Iterator[Cells]:
@@ -125,33 +129,35 @@ def write_to(listing: Listing, format: str, stream: IO[bytes], width: int | None
 
     rows = counted()
     # A query that fails does so before anything is printed.
-    for piece in render(Listing(listing.fields, chain(list(islice(rows, 1)), rows)), format, width):
+    for piece in render_listing(
+        Listing(listing.fields, chain(list(islice(rows, 1)), rows)), format, width
+    ):
         stream.write(piece)
     stream.flush()
     return count
 
 
-def render(listing: Listing, format: str, width: int | None = None) -> Iterator[bytes]:
+def render_listing(listing: Listing, format: str, width: int | None = None) -> Iterator[bytes]:
     if format not in ("table", "csv", "json"):
-        yield _by_astropy(listing, format)
+        yield _render_with_astropy(listing, format)
         return
     lines = (
-        terminal.table(listing, width)
+        terminal.render_table(listing, width)
         if format == "table"
-        else {"csv": _csv, "json": _json}[format](listing)
+        else {"csv": _render_csv, "json": _render_json}[format](listing)
     )
     while text := "".join(islice(lines, 200)):
         yield text.encode(errors="backslashreplace")
 
 
-def _inert(value: Cell) -> Cell:
+def _escape_formula(value: Cell) -> Cell:
     """Return a value that a spreadsheet will not take for a formula."""
     if isinstance(value, bool):
         return "true" if value else "false"
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _csv(listing: Listing) -> Iterator[str]:
+def _render_csv(listing: Listing) -> Iterator[str]:
     class Echo:
         def write(self, line: str) -> str:
             return line
@@ -160,11 +166,14 @@ def _csv(listing: Listing) -> Iterator[str]:
     writer = csv.writer(Echo(), lineterminator="\r\n")
     for row in chain([[field.name for field in listing.fields]], listing.cells()):
         yield (
-            writer.writerow([_inert(v) if isinstance(v, _SPELLED) else v for v in row])[:-2] + "\n"
+            writer.writerow(
+                [_escape_formula(v) if isinstance(v, _ESCAPED_TYPES) else v for v in row]
+            )[:-2]
+            + "\n"
         )
 
 
-def _json(listing: Listing) -> Iterator[str]:
+def _render_json(listing: Listing) -> Iterator[str]:
     names = [field.name for field in listing.fields]
     yield "["
     for n, row in enumerate(listing.cells()):
@@ -175,19 +184,21 @@ def _json(listing: Listing) -> Iterator[str]:
     yield "\n]\n"
 
 
-def _by_astropy(listing: Listing, format: str) -> bytes:
+def _render_with_astropy(listing: Listing, format: str) -> bytes:
     import numpy as np
 
     def safe(value: Cell) -> Cell:
         if not isinstance(value, str):
             return value
-        text = terminal.printable(value)
+        text = terminal.escape_unprintable(value)
         return text.encode("ascii", "backslashreplace").decode() if format == "fits" else text
 
-    rows = [[safe(value) for value in row] for row in islice(listing.cells(), MOST_ROWS_HELD + 1)]
-    if len(rows) > MOST_ROWS_HELD:
+    rows = [
+        [safe(value) for value in row] for row in islice(listing.cells(), MAX_ROWS_IN_MEMORY + 1)
+    ]
+    if len(rows) > MAX_ROWS_IN_MEMORY:
         raise UsageError(
-            f"{format} output holds at most {MOST_ROWS_HELD:,} rows", remedy="Use csv or json"
+            f"{format} output holds at most {MAX_ROWS_IN_MEMORY:,} rows", remedy="Use csv or json"
         )
     table = Listing([f._replace(name=str(safe(f.name))) for f in listing.fields], rows).to_table()
     for column in list(table.columns.values()):

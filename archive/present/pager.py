@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import IO, Self
 
 
-def can_pause(stream: IO[str]) -> bool:
+def is_pipe(stream: IO[str]) -> bool:
     """Return whether the stream is a pipe, whose reader may pause."""
     try:
         return stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode)
@@ -21,7 +21,7 @@ def can_pause(stream: IO[str]) -> bool:
         return False
 
 
-class Spooling:
+class PagerWriter:
     """This class writes to a pipe, and buffers the output if the reader pauses for too long.
 
     While the pipe is full, `should_stop_waiting` is called with the seconds waited so far. Once it

@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PIXEL_AXES = {"xlabel": "x (pixel)", "ylabel": "y (pixel)"}
-_MOST_TRACK_LABELS = 10
-_MOST_STAR_LABELS = 20
-_CROWDED = 500  # From this many stars on, their markers are smaller.
+_MAX_TRACK_LABELS = 10
+_MAX_STAR_LABELS = 20
+_CROWDED_STARS = 500  # From this many stars on, their markers are smaller.
 
 
-def stretched(pixels: np.ndarray) -> np.ndarray:
+def stretch_pixels(pixels: np.ndarray) -> np.ndarray:
     """Scale pixels to between 0 and 1, by an asinh stretch from percentile 1 to 99.8."""
     pixels = pixels.astype(np.float32)
     finite = pixels[np.isfinite(pixels)]
@@ -30,10 +30,10 @@ def stretched(pixels: np.ndarray) -> np.ndarray:
     )
 
 
-def _image(panel: Axes, image: Image) -> None:
+def _draw_image(panel: Axes, image: Image) -> None:
     width, height = image.size or image.pixels.shape[1::-1]
     panel.imshow(
-        stretched(image.pixels),
+        stretch_pixels(image.pixels),
         cmap="gray",
         origin="lower",
         extent=(0.5, width + 0.5, 0.5, height + 0.5),
@@ -42,56 +42,58 @@ def _image(panel: Axes, image: Image) -> None:
     panel.set(**_PIXEL_AXES)
 
 
-def _trace(panel: Axes, trace: Trace) -> None:
+def _draw_trace(panel: Axes, trace: Trace) -> None:
     panel.plot(trace.values, linewidth=0.6)
-    panel.set(xlabel=figures.literal(trace.along), ylabel=figures.literal(trace.unit or "Value"))
+    panel.set(
+        xlabel=figures.make_label(trace.along), ylabel=figures.make_label(trace.unit or "Value")
+    )
 
 
-def _scene(panel: Axes, scene: Scene) -> None:
+def _draw_scene(panel: Axes, scene: Scene) -> None:
     if scene.pixels is None:
         panel.invert_yaxis()
     else:
-        panel.imshow(stretched(scene.pixels), cmap="gray")
+        panel.imshow(stretch_pixels(scene.pixels), cmap="gray")
     for n, track in enumerate(scene.tracks, 1):
         x, y = np.array(track.points, float).T
-        label = figures.literal(track.label)
+        label = figures.make_label(track.label)
         panel.plot(x, y, "o-", color=f"C{n}", fillstyle="none", linewidth=1, label=label)
-    if 0 < len(scene.tracks) <= _MOST_TRACK_LABELS:
+    if 0 < len(scene.tracks) <= _MAX_TRACK_LABELS:
         panel.legend()
     panel.set(**_PIXEL_AXES)
 
 
-def star_sizes(chart: StarChart) -> np.ndarray:
+def compute_star_sizes(chart: StarChart) -> np.ndarray:
     """Return the area of each star's marker, which grows with its brightness."""
     faintest = np.max(chart.magnitudes[np.isfinite(chart.magnitudes)], initial=-99)
     sizes = 4 + 9 * np.nan_to_num(faintest - chart.magnitudes).clip(0, 8) ** 1.6
-    return sizes * (1 if len(sizes) < _CROWDED else 0.2)
+    return sizes * (1 if len(sizes) < _CROWDED_STARS else 0.2)
 
 
-def _star_chart(panel: Axes, chart: StarChart) -> None:
-    panel.scatter(chart.x, chart.y, star_sizes(chart), color="#17202e")
-    for n in np.argsort(chart.magnitudes)[:_MOST_STAR_LABELS]:
-        label, place = figures.literal(chart.labels[n]), (chart.x[n], chart.y[n])
+def _draw_star_chart(panel: Axes, chart: StarChart) -> None:
+    panel.scatter(chart.x, chart.y, compute_star_sizes(chart), color="#17202e")
+    for n in np.argsort(chart.magnitudes)[:_MAX_STAR_LABELS]:
+        label, place = figures.make_label(chart.labels[n]), (chart.x[n], chart.y[n])
         panel.annotate(label, place, (6, 4), textcoords="offset points", color="C0")
     panel.set(xlim=(0, chart.width), ylim=(chart.height, 0), aspect="equal", **_PIXEL_AXES)
 
 
-def draw(preview: Preview, file_name: str) -> Figure:
+def draw_preview(preview: Preview, file_name: str) -> Figure:
     if isinstance(preview, Spectra):
-        return spectrum_plots.targets(
+        return spectrum_plots.plot_targets(
             [(file_name, target) for target in preview.targets], preview.title
         )
     if isinstance(preview, LightCurve):
-        return curve_plots.lightcurve(preview.points, preview.title)
+        return curve_plots.plot_light_curve(preview.points, preview.title)
     figure = Figure(figsize=(8, 5.6), layout="constrained")
-    panel = figure.add_subplot(title=figures.literal(preview.title))
+    panel = figure.add_subplot(title=figures.make_label(preview.title))
     match preview:
         case Image():
-            _image(panel, preview)
+            _draw_image(panel, preview)
         case Trace():
-            _trace(panel, preview)
+            _draw_trace(panel, preview)
         case Scene():
-            _scene(panel, preview)
+            _draw_scene(panel, preview)
         case StarChart():
-            _star_chart(panel, preview)
+            _draw_star_chart(panel, preview)
     return figure

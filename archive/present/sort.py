@@ -13,29 +13,29 @@ from typing import IO, Any
 from archive.model.sort_order import parse_sort_term, rank_cell
 from archive.present.listing import Listing, Row
 
-_MOST_HELD = 50_000
-_READ_AT_ONCE = 200  # This many rows are read from each sorted run at a time.
+_MAX_ROWS_IN_MEMORY = 50_000
+_ROWS_PER_READ = 200  # This many rows are read from each sorted run at a time.
 
 
-def _from_disk(spool: IO[bytes]) -> Iterator[Any]:
+def _read_spooled_rows(spool: IO[bytes]) -> Iterator[Any]:
     spool.seek(0)
     while piece := pickle.load(spool):
         yield from piece
 
 
-def _in_order(rows: Iterator[Row], key: Callable[[Row], Any]) -> Iterator[Row]:
+def _sort_rows(rows: Iterator[Row], key: Callable[[Row], Any]) -> Iterator[Row]:
     with ExitStack() as stack:
         runs: list[Iterable[Row]] = []
-        while len(run := sorted(islice(rows, _MOST_HELD), key=key)) == _MOST_HELD:
+        while len(run := sorted(islice(rows, _MAX_ROWS_IN_MEMORY), key=key)) == _MAX_ROWS_IN_MEMORY:
             spool = stack.enter_context(tempfile.TemporaryFile())
             # The last piece is empty, and marks the end.
-            for start in range(0, _MOST_HELD + 1, _READ_AT_ONCE):
-                pickle.dump(run[start : start + _READ_AT_ONCE], spool)
-            runs.append(_from_disk(spool))
+            for start in range(0, _MAX_ROWS_IN_MEMORY + 1, _ROWS_PER_READ):
+                pickle.dump(run[start : start + _ROWS_PER_READ], spool)
+            runs.append(_read_spooled_rows(spool))
         yield from heapq.merge(*runs, run, key=key)
 
 
-def ordered(listing: Listing[Row], columns: Sequence[str], limit: int | None) -> Listing[Row]:
+def sort_listing(listing: Listing[Row], columns: Sequence[str], limit: int | None) -> Listing[Row]:
     """Return a listing in order of some columns.
 
     A column with a minus before it descends, and equal rows keep their order.
@@ -51,10 +51,10 @@ def ordered(listing: Listing[Row], columns: Sequence[str], limit: int | None) ->
 
     def rows() -> Iterator[Row]:
         with closing(listing):
-            if limit is not None and limit <= _MOST_HELD:
+            if limit is not None and limit <= _MAX_ROWS_IN_MEMORY:
                 yield from heapq.nsmallest(limit, listing, key)
             else:
-                yield from islice(_in_order(iter(listing), key), limit)
+                yield from islice(_sort_rows(iter(listing), key), limit)
         result.is_explained = listing.is_explained
 
     result = listing.with_rows(rows())

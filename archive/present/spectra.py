@@ -11,54 +11,56 @@ import numpy as np
 
 from archive.model.results import Cell
 from archive.model.spectra import SpectrumHit
-from archive.present.listing import Listing, fields
+from archive.present.listing import Listing, parse_fields
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_SOURCE = fields("file_id:integer path row:integer object band mjd:real:d")
-_SUMMARY = _SOURCE + fields("points:integer from:real:nm to:real:nm unit redshift:real")
-_SAMPLES = _SOURCE + fields(
+_SOURCE_FIELDS = parse_fields("file_id:integer path row:integer object band mjd:real:d")
+_SUMMARY_FIELDS = _SOURCE_FIELDS + parse_fields(
+    "points:integer from:real:nm to:real:nm unit redshift:real"
+)
+_SAMPLE_FIELDS = _SOURCE_FIELDS + parse_fields(
     "wavelength:real:nm flux:real error:real mask:integer unit redshift:real"
 )
-_source = attrgetter(*(field.name for field in _SOURCE))
+_get_source_cells = attrgetter(*(field.name for field in _SOURCE_FIELDS))
 
 
-def _finite(value: float) -> float | None:
+def _keep_if_finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _summary(hit: SpectrumHit) -> Sequence[Cell]:
+def _make_summary_row(hit: SpectrumHit) -> Sequence[Cell]:
     wavelength = hit.spectrum.nanometres()
     known = wavelength[np.isfinite(wavelength) & (wavelength > 0)].tolist()
     ends = min(known, default=None), max(known, default=None)
-    return *_source(hit), len(wavelength), *ends, hit.spectrum.flux_unit, hit.redshift
+    return *_get_source_cells(hit), len(wavelength), *ends, hit.spectrum.flux_unit, hit.redshift
 
 
-def summary(hits: Iterable[SpectrumHit]) -> Listing[SpectrumHit]:
+def list_spectra(hits: Iterable[SpectrumHit]) -> Listing[SpectrumHit]:
     """Return a listing with a row for each spectrum, without its arrays."""
-    return Listing(_SUMMARY, hits, _summary)
+    return Listing(_SUMMARY_FIELDS, hits, _make_summary_row)
 
 
-def _samples(hit: SpectrumHit) -> Iterator[Sequence[Cell]]:
-    spectrum, source = hit.spectrum, _source(hit)
+def _make_sample_rows(hit: SpectrumHit) -> Iterator[Sequence[Cell]]:
+    spectrum, source = hit.spectrum, _get_source_cells(hit)
     masks: Sequence[int | None] = [None] * len(spectrum.flux)
     if spectrum.mask is not None:
         masks = np.nan_to_num(spectrum.mask, nan=1).astype(np.int64).tolist()
     columns = (a.tolist() for a in (spectrum.nanometres(), spectrum.flux, spectrum.flux_error()))
     for *values, mask in zip(*columns, masks, strict=True):
-        yield *source, *map(_finite, values), mask, spectrum.flux_unit, hit.redshift
+        yield *source, *map(_keep_if_finite, values), mask, spectrum.flux_unit, hit.redshift
 
 
-def samples(hits: Iterable[SpectrumHit]) -> Listing:
+def list_samples(hits: Iterable[SpectrumHit]) -> Listing:
     """Return a listing with a row for each wavelength of each spectrum."""
-    return Listing(_SAMPLES, (row for hit in hits for row in _samples(hit)))
+    return Listing(_SAMPLE_FIELDS, (row for hit in hits for row in _make_sample_rows(hit)))
 
 
-def to_table(hits: Sequence[SpectrumHit]) -> Table:
+def make_spectra_table(hits: Sequence[SpectrumHit]) -> Table:
     """Return a Table with a row for each spectrum, whose cells hold its arrays."""
     from archive.present import spectra_tables
 
-    first = Listing(_SOURCE, map(_source, hits)).to_table()
-    last = Listing(fields("redshift:real"), [(hit.redshift,) for hit in hits]).to_table()
-    return spectra_tables.joined(first, [hit.spectrum for hit in hits], last)
+    first = Listing(_SOURCE_FIELDS, map(_get_source_cells, hits)).to_table()
+    last = Listing(parse_fields("redshift:real"), [(hit.redshift,) for hit in hits]).to_table()
+    return spectra_tables.assemble_table(first, [hit.spectrum for hit in hits], last)

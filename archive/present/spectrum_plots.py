@@ -15,7 +15,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from archive.model.previews import Target
 from archive.model.spectra import Spectrum, SpectrumHit
-from archive.model.units import LIGHT, unit
+from archive.model.units import LIGHT_METRES_PER_SECOND, to_astropy_unit
 from archive.present import figures
 from archive.sky import times
 
@@ -24,13 +24,17 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("archive")
 
-_MOST_TARGETS = 20
-_RADIO = 3e5  # Beyond this wavelength, the axis shows frequency.
-_INFRARED = 2600  # Beyond this wavelength, the axis is in µm.
-_BINS = 1200
-_NOISIER = 6  # A stretch with this many times the median scatter does not set the range of flux.
-_EDGE = 8  # Of about a hundred stretches, this many at either end count as the detector's edge.
-_HEADROOM = 1.5  # Emission lines get this many times the continuum's range above it.
+_MAX_TARGETS = 20
+_RADIO_NM = 3e5  # Beyond this wavelength, the axis shows frequency.
+_INFRARED_NM = 2600  # Beyond this wavelength, the axis is in µm.
+_BINS_PER_PANEL = 1200
+_NOISY_SCATTER_RATIO = (
+    6  # A stretch with this many times the median scatter does not set the range of flux.
+)
+_EDGE_STRETCHES = (
+    8  # Of about a hundred stretches, this many at either end count as the detector's edge.
+)
+_HEADROOM_RATIO = 1.5  # Emission lines get this many times the continuum's range above it.
 
 
 class _Trace(NamedTuple):
@@ -41,7 +45,7 @@ class _Trace(NamedTuple):
     is_unit_assumed: bool
 
 
-def _unmasked(spectrum: Spectrum) -> tuple[np.ndarray, str]:
+def _mask_bad_flux(spectrum: Spectrum) -> tuple[np.ndarray, str]:
     """Return the flux with NaN for bad samples, and a remark for the legend.
 
     A mask or weights that would hide nearly all samples are ignored, and the remark says so. A flux
@@ -63,12 +67,12 @@ def _unmasked(spectrum: Spectrum) -> tuple[np.ndarray, str]:
     return (flux if bad.all() else np.where(bad, np.nan, flux)), remark
 
 
-def _in_bins(values: np.ndarray, size: int) -> np.ma.MaskedArray:
+def _reshape_into_bins(values: np.ndarray, size: int) -> np.ma.MaskedArray:
     whole = values[: len(values) // size * size]
     return np.ma.masked_invalid(whole.reshape(-1, size))
 
 
-def _quiet(flux: np.ndarray) -> np.ndarray:
+def _drop_noisy_stretches(flux: np.ndarray) -> np.ndarray:
     """Return the samples outside noisy stretches, such as a detector's edge or a telluric band."""
     finite = flux[np.isfinite(flux)]
     size = max(len(finite) // 100, 16)
@@ -77,15 +81,17 @@ def _quiet(flux: np.ndarray) -> np.ndarray:
     bins = finite[: len(finite) // size * size].reshape(-1, size)
     lower, level, upper = np.percentile(bins, [20, 50, 80], axis=1)
     scatter = upper - lower
-    noisy = (scatter > _NOISIER * np.median(scatter)) & (scatter >= level / 3)
+    noisy = (scatter > _NOISY_SCATTER_RATIO * np.median(scatter)) & (scatter >= level / 3)
     # Noise also dips below zero, as a forest of emission lines does not.
-    noisy[_EDGE:-_EDGE] &= bins[_EDGE:-_EDGE].min(axis=1) < -_NOISIER * np.median(scatter)
+    noisy[_EDGE_STRETCHES:-_EDGE_STRETCHES] &= bins[_EDGE_STRETCHES:-_EDGE_STRETCHES].min(
+        axis=1
+    ) < -_NOISY_SCATTER_RATIO * np.median(scatter)
     # The noise may begin inside a neighbouring stretch.
     near_noise = np.convolve(noisy, np.ones(3), "same") > 0
     return bins[~(noisy if near_noise.all() else near_noise)].ravel()
 
 
-def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
+def _choose_flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
     """Return the limits of the flux axis, or None to leave them to matplotlib.
 
     They hold the continuum of each target, and as much of the lines as leaves the continuum
@@ -93,14 +99,15 @@ def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
     """
     by_target = groupby(traces, lambda trace: trace.target)
     joined = (
-        np.concatenate([_quiet(trace.flux) for trace in channels]) for _, channels in by_target
+        np.concatenate([_drop_noisy_stretches(trace.flux) for trace in channels])
+        for _, channels in by_target
     )
     quiet = [samples for samples in joined if samples.size]
     if not quiet:
         return None
     low = min(np.percentile(flux, 0.5) for flux in quiet)
     high = max(np.percentile(flux, 99.5) for flux in quiet)
-    reach = _HEADROOM * (high - low)
+    reach = _HEADROOM_RATIO * (high - low)
     # Two samples side by side are a line, where one alone may be a cosmic ray.
     top = max(np.minimum(flux, np.roll(flux, 1)).max() for flux in quiet)
     bottom = min(np.maximum(flux, np.roll(flux, 1)).min() for flux in quiet)
@@ -110,40 +117,42 @@ def _flux_range(traces: Sequence[_Trace]) -> tuple[float, float] | None:
     return (low - (high - low) / 20, high + (high - low) / 20) if high > low else None
 
 
-def _abscissa(least: float, greatest: float) -> tuple[str, float, int]:
+def _choose_spectral_axis(least: float, greatest: float) -> tuple[str, float, int]:
     """Return the axis's label, and the factor and power for which x = factor * nm ** power."""
-    if least > _RADIO:
-        name, hertz = ("GHz", 1e9) if LIGHT / least > 3 else ("MHz", 1e6)
-        return f"Frequency ({name})", LIGHT * 1e9 / hertz, -1
-    return ("Wavelength (µm)", 1e-3, 1) if greatest > _INFRARED else ("Wavelength (nm)", 1, 1)
+    if least > _RADIO_NM:
+        name, hertz = ("GHz", 1e9) if LIGHT_METRES_PER_SECOND / least > 3 else ("MHz", 1e6)
+        return f"Frequency ({name})", LIGHT_METRES_PER_SECOND * 1e9 / hertz, -1
+    return ("Wavelength (µm)", 1e-3, 1) if greatest > _INFRARED_NM else ("Wavelength (nm)", 1, 1)
 
 
-def _line(panel: Axes, x: np.ndarray, y: np.ndarray, share: float, **style: object) -> None:
+def _draw_line(panel: Axes, x: np.ndarray, y: np.ndarray, share: float, **style: object) -> None:
     """Draw one spectrum, which takes up `share` of the panel's width.
 
     If it is much denser than the panel's pixels, it is drawn pale, under a line of its means.
     """
-    size = int(len(y) / max(_BINS * share, 1))
+    size = int(len(y) / max(_BINS_PER_PANEL * share, 1))
     if size < 3 or size > len(y) / 4:
         panel.plot(x, y, linewidth=0.8, **style)  # type: ignore[arg-type]
         return
     panel.plot(x, y, color=style["color"], linewidth=0.4, alpha=0.25, rasterized=True)
-    means = (_in_bins(values, size).mean(axis=1) for values in (x, y))
+    means = (_reshape_into_bins(values, size).mean(axis=1) for values in (x, y))
     panel.plot(*means, linewidth=0.8, **style)  # type: ignore[arg-type]
 
 
-def _draw(panel: Axes, traces: Sequence[_Trace]) -> None:
+def _draw_panel(panel: Axes, traces: Sequence[_Trace]) -> None:
     shown = np.concatenate([trace.nanometres[np.isfinite(trace.flux)] for trace in traces])
     shown = shown[np.isfinite(shown)]
     least, greatest = (shown.min(), shown.max()) if shown.size else (1, 1)
-    label, factor, power = _abscissa(least, greatest)
+    label, factor, power = _choose_spectral_axis(least, greatest)
     colours: dict[int, str] = {}
     for trace in traces:
-        name = None if trace.target in colours else figures.literal(trace.label)
+        name = None if trace.target in colours else figures.make_label(trace.label)
         colour = colours.setdefault(trace.target, f"C{len(colours) % 10}")
         finite = trace.nanometres[np.isfinite(trace.nanometres)]
         share = np.ptp(finite) / (greatest - least) if finite.size and greatest > least else 1
-        _line(panel, factor * trace.nanometres**power, trace.flux, share, color=colour, label=name)
+        _draw_line(
+            panel, factor * trace.nanometres**power, trace.flux, share, color=colour, label=name
+        )
     if greatest > 20 * least:
         panel.set_xscale("log")
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -151,62 +160,66 @@ def _draw(panel: Axes, traces: Sequence[_Trace]) -> None:
         panel.xaxis.set_minor_formatter(NullFormatter())
     if greatest > least:
         panel.set_xlim(*sorted((factor * least**power, factor * greatest**power)))
-    if limits := _flux_range(traces):
+    if limits := _choose_flux_range(traces):
         panel.set_ylim(limits)
     assumed = any(trace.is_unit_assumed for trace in traces)
     panel.set_xlabel(f"{label}; the file's unit is assumed" if assumed else label)
 
 
-def _in_panel(spelled: str, panel_units: Iterable[str]) -> tuple[str, float]:
+def _choose_panel_unit(spelled: str, panel_units: Iterable[str]) -> tuple[str, float]:
     """Return the unit of the panel in which a flux belongs, and the factor that converts to it."""
-    own = unit(spelled)
+    own = to_astropy_unit(spelled)
     for other in panel_units:
-        if own is not None and (known := unit(other)) is not None and own.is_equivalent(known):
+        if (
+            own is not None
+            and (known := to_astropy_unit(other)) is not None
+            and own.is_equivalent(known)
+        ):
             return other, 1 if own == known else own.to(known)
     return spelled, 1
 
 
-def targets(named_targets: Iterable[tuple[str, Target]], title: str) -> Figure:
+def plot_targets(named_targets: Iterable[tuple[str, Target]], title: str) -> Figure:
     """Plot spectra with a panel for each kind of flux, and a colour for each target.
 
     Each target comes with the name of its file, for the legend.
     """
     traces: dict[tuple[str, bool], list[_Trace]] = defaultdict(list)
     for number, (file_name, target) in enumerate(named_targets):
-        when = "" if target.mjd is None else times.iso(target.mjd)[:16]
+        when = "" if target.mjd is None else times.format_mjd(target.mjd)[:16]
         name = "" if target.object in (None, title) else str(target.object)
         for channel in target.channels:
-            flux, remark = _unmasked(channel)
+            flux, remark = _mask_bad_flux(channel)
             nanometres = channel.nanometres()
             nanometres[~(nanometres > 0)] = np.nan
-            spelled, factor = _in_panel(channel.flux_unit, (key for key, _ in traces))
+            spelled, factor = _choose_panel_unit(channel.flux_unit, (key for key, _ in traces))
             label = "  ".join(filter(None, (name, when, file_name + remark))).lstrip("_")
-            is_radio = bool((nanometres > _RADIO).any())
+            is_radio = bool((nanometres > _RADIO_NM).any())
             trace = _Trace(number, label, nanometres, flux * factor, channel.assumed_unit)
             traces[spelled, is_radio].append(trace)
-    if len(traces) > figures.MOST_PANELS:
+    if len(traces) > figures.MAX_PANELS:
         log.warning("The plot shows only the first units; narrow the search to see the others")
-    figure, panels = figures.panels(min(len(traces), figures.MOST_PANELS), title)
+    figure, panels = figures.create_panels(min(len(traces), figures.MAX_PANELS), title)
     for panel, ((spelled, _), panel_traces) in zip(panels, traces.items(), strict=False):
-        _draw(panel, panel_traces)
-        panel.set_ylabel(figures.labelled("Flux", spelled))
-        figures.legend(panel)
+        _draw_panel(panel, panel_traces)
+        panel.set_ylabel(figures.make_axis_label("Flux", spelled))
+        figures.add_legend(panel)
     return figure
 
 
-def spectra(all_hits: Iterable[SpectrumHit], title: str) -> Figure:
+def plot_spectra(all_hits: Iterable[SpectrumHit], title: str) -> Figure:
     """Plot the spectra that a search found.
 
     If the title is empty and all are of one object, that object's name is the title.
     """
     groups = groupby(all_hits, lambda hit: (hit.file_id, hit.version, hit.part, hit.row))
     shown = []
-    for _, group in islice(groups, _MOST_TARGETS + 1):
+    for _, group in islice(groups, _MAX_TARGETS + 1):
         first, *_ = hits = list(group)
         target = Target(first.object, first.mjd, [hit.spectrum for hit in hits])
         shown.append((os.path.basename(first.path), target))
-    if len(shown) > _MOST_TARGETS:
+    if len(shown) > _MAX_TARGETS:
         log.warning("The plot shows only the first spectra; narrow the search to see the others")
     objects = {target.object for _, target in shown}
     only = objects.pop() if len(objects) == 1 else None
-    return targets(shown[:_MOST_TARGETS], title or only or "Spectra")
+    return plot_targets(shown[:_MAX_TARGETS], title or only or "Spectra")

@@ -6,32 +6,32 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from archive.model.results import Cell, plain
+from archive.model.results import Cell, to_plain_cell
 from archive.present.listing import Field, Listing
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_SHOWN_VALUES = 3
+_MAX_SHOWN_ARRAY_VALUES = 3
 
 
-def _shown(cell: object) -> Cell:
+def _abbreviate_cell(cell: object) -> Cell:
     if cell is np.ma.masked:
         return None
     if not isinstance(cell, np.ndarray):
-        return plain(cell.item() if isinstance(cell, np.generic) else cell)
-    first = cell.ravel()[:_SHOWN_VALUES].tolist()
+        return to_plain_cell(cell.item() if isinstance(cell, np.generic) else cell)
+    first = cell.ravel()[:_MAX_SHOWN_ARRAY_VALUES].tolist()
     texts = [f"{value:.5g}" if isinstance(value, float) else str(value) for value in first]
-    if cell.size > _SHOWN_VALUES:
+    if cell.size > _MAX_SHOWN_ARRAY_VALUES:
         texts.append(f"… {cell.size} values")
     return f"[{', '.join(texts)}]"
 
 
-def glance(table: Table, max_columns: int | None = None) -> Listing:
+def preview_table(table: Table, max_columns: int | None = None) -> Listing:
     """Return a listing of a table, with units in its titles and only the start of each array."""
     columns = list(table.columns.values())[:max_columns]
     titles = [
         f"{column.name} ({column.unit})" if column.unit else column.name for column in columns
     ]
-    rows = zip(*([_shown(cell) for cell in column] for column in columns), strict=True)
+    rows = zip(*([_abbreviate_cell(cell) for cell in column] for column in columns), strict=True)
     return Listing([Field(title, "any") for title in titles], rows)

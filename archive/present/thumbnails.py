@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from archive.model.previews import Image, LightCurve, Preview, Scene, Spectra, StarChart, Trace
 from archive.present import pictures
 
-_SIDE = 128
-_DPI = 110  # This must be the resolution at which `figures.render` saves.
-_NIGHT, _LIGHT, _MARK = "#101b33", "#cfe0ff", "#f2b84b"
-_MOST_POINTS = 300
+_SIDE_PIXELS = 128
+_DPI = 110  # This must be the resolution at which `figures.render_figure` saves.
+_BACKGROUND_COLOUR, _LINE_COLOUR, _MARK_COLOUR = "#101b33", "#cfe0ff", "#f2b84b"
+_MAX_LINE_POINTS = 300
 
 
-def _binned(values: np.ndarray, max_length: int, axis: int = 0) -> np.ndarray:
+def _average_neighbours(values: np.ndarray, max_length: int, axis: int = 0) -> np.ndarray:
     """Shorten an axis by averaging, which shows faint features better than sampling would."""
     starts = np.arange(0, values.shape[axis], math.ceil(values.shape[axis] / max_length) or 1)
     finite = np.isfinite(values)
@@ -25,39 +25,56 @@ def _binned(values: np.ndarray, max_length: int, axis: int = 0) -> np.ndarray:
         return sums / np.add.reduceat(finite, starts, axis, int)
 
 
-def _pixels(pixels: np.ndarray) -> np.ndarray:
-    return pictures.stretched(_binned(_binned(np.ma.filled(pixels, 0), _SIDE), _SIDE, 1))
+def _shrink_image(pixels: np.ndarray) -> np.ndarray:
+    return pictures.stretch_pixels(
+        _average_neighbours(
+            _average_neighbours(np.ma.filled(pixels, 0), _SIDE_PIXELS), _SIDE_PIXELS, 1
+        )
+    )
 
 
-def draw(preview: Preview | None) -> Figure:
+def draw_thumbnail(preview: Preview | None) -> Figure:
     """Draw a preview as a square thumbnail. The thumbnail is blank if `preview` is None."""
-    figure = Figure(figsize=(_SIDE / _DPI, _SIDE / _DPI), facecolor=_NIGHT)
+    figure = Figure(
+        figsize=(_SIDE_PIXELS / _DPI, _SIDE_PIXELS / _DPI), facecolor=_BACKGROUND_COLOUR
+    )
     panel = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
     panel.margins(0.06, 0.15)
     match preview:
         case Image():
-            panel.imshow(_pixels(preview.pixels), cmap="gray", origin="lower")
+            panel.imshow(_shrink_image(preview.pixels), cmap="gray", origin="lower")
         case Scene():
             if preview.pixels is not None:
                 height, width = preview.pixels.shape[:2]
-                panel.imshow(_pixels(preview.pixels), cmap="gray", extent=(0, width, height, 0))
+                panel.imshow(
+                    _shrink_image(preview.pixels), cmap="gray", extent=(0, width, height, 0)
+                )
             for track in preview.tracks:
-                panel.plot(*np.array(track.points, float).T, color=_MARK)
+                panel.plot(*np.array(track.points, float).T, color=_MARK_COLOUR)
         case Trace():
-            panel.plot(_binned(preview.values, _MOST_POINTS), color=_LIGHT, linewidth=0.7)
+            panel.plot(
+                _average_neighbours(preview.values, _MAX_LINE_POINTS),
+                color=_LINE_COLOUR,
+                linewidth=0.7,
+            )
         case Spectra():
             for channel in (
                 channel for target in preview.targets[:1] for channel in target.channels
             ):
                 x, y = (
-                    _binned(values, _MOST_POINTS) for values in (channel.wavelength, channel.flux)
+                    _average_neighbours(values, _MAX_LINE_POINTS)
+                    for values in (channel.wavelength, channel.flux)
                 )
-                panel.plot(x, y, color=_LIGHT, linewidth=0.7)
+                panel.plot(x, y, color=_LINE_COLOUR, linewidth=0.7)
         case LightCurve():
             x, y = np.array([(point.mjd, point.value) for point in preview.points]).reshape(-1, 2).T
-            panel.plot(x, y, ".", color=_MARK, markersize=1 if len(x) > _MOST_POINTS else 3)
+            panel.plot(
+                x, y, ".", color=_MARK_COLOUR, markersize=1 if len(x) > _MAX_LINE_POINTS else 3
+            )
             panel.yaxis.set_inverted(any(point.unit == "mag" for point in preview.points[:1]))
         case StarChart():
-            panel.scatter(preview.x, preview.y, 0.2 * pictures.star_sizes(preview), color=_LIGHT)
+            panel.scatter(
+                preview.x, preview.y, 0.2 * pictures.compute_star_sizes(preview), color=_LINE_COLOUR
+            )
             panel.invert_yaxis()
     return figure

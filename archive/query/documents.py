@@ -21,13 +21,13 @@ from archive.errors import (
     NotFoundError,
     UsageError,
 )
-from archive.formats.read import column_roles, read, unwrap
+from archive.formats.read import column_roles, read_document, unpack_content
 from archive.model.arguments import PartRef, Rows
 from archive.model.blobs import Blob, OpenFile, Relay
 from archive.model.documents import Document, Part
-from archive.model.results import plain
+from archive.model.results import to_plain_cell
 from archive.model.status import CardEntry, OriginEntry, PartEntry, RoleEntry
-from archive.model.units import unit
+from archive.model.units import to_astropy_unit
 from archive.query import missing_formats
 from archive.store.catalogue.files import Version
 from archive.store.content import documents, staging
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
-class _Original(Blob):
+class _OriginalFile(Blob):
     """This is the file on disk with an indexed version's arrays. It is opened only if needed."""
 
     def __init__(self, version: Version, stack: ExitStack) -> None:
@@ -46,7 +46,9 @@ class _Original(Blob):
 
     @cached_property
     def _content(self) -> Blob:
-        formats.named(self._version.kind)  # Only its format can tell whether it has changed.
+        formats.require_format(
+            self._version.kind
+        )  # Only its format can tell whether it has changed.
         try:
             descriptor = os.open(self._version.path, os.O_RDONLY | os.O_NONBLOCK)
         except OSError as error:
@@ -56,13 +58,17 @@ class _Original(Blob):
         self._stack.callback(os.close, descriptor)
         status = os.fstat(descriptor)
         try:
-            content, _ = unwrap(OpenFile(descriptor, status.st_size), self._stack, trusted=True)
-            document = read(content)
-            found = staging.outline_digest(document, formats.or_plain(document).write)
+            content, _ = unpack_content(
+                OpenFile(descriptor, status.st_size), self._stack, trusted=True
+            )
+            document = read_document(content)
+            found = staging.hash_without_arrays(
+                document, formats.format_or_fallback(document).write
+            )
         except (ArchiveError, OSError):
             found = ""
         if (
-            staging.fingerprint(found, status.st_mtime_ns) != self._version.digest
+            staging.indexed_fingerprint(found, status.st_mtime_ns) != self._version.digest
             or content.size != self.size
         ):
             raise NotFoundError(
@@ -75,14 +81,14 @@ class _Original(Blob):
 
 
 @contextmanager
-def opened(session: Session, version: Version, *, sealed: bool = True) -> Iterator[Document]:
+def open_document(session: Session, version: Version, *, sealed: bool = True) -> Iterator[Document]:
     """Load a version for the length of the block, and give errors in the block the file's name."""
     try:
         with ExitStack() as stack:
-            original = None if version.complete else _Original(version, stack)
-            yield documents.load(session, version.content_id, original, sealed=sealed)
+            original = None if version.complete else _OriginalFile(version, stack)
+            yield documents.load_document(session, version.content_id, original, sealed=sealed)
     except MissingFormatError:
-        needs = missing_formats.needs(session, version.kind)
+        needs = missing_formats.explain_missing_format(session, version.kind)
         raise MissingFormatError(needs, file=version.label) from None
     except ArchiveError as error:
         if not (error.file or isinstance(error, DatabaseError)):
@@ -90,11 +96,11 @@ def opened(session: Session, version: Version, *, sealed: bool = True) -> Iterat
         raise
 
 
-def checked(document: Document, sha256: str | None) -> Iterator[bytes]:
+def verified_pieces(document: Document, sha256: str | None) -> Iterator[bytes]:
     """Yield the file's bytes. The last piece is held back until any known hash is confirmed."""
     digest, pending = hashlib.sha256(), b""
     with Relay(digest.update) as update:
-        for piece in filter(None, formats.or_plain(document).write(document)):
+        for piece in filter(None, formats.format_or_fallback(document).write(document)):
             update(piece)
             yield pending
             pending = piece
@@ -103,9 +109,9 @@ def checked(document: Document, sha256: str | None) -> Iterator[bytes]:
     yield pending
 
 
-def check(document: Document, sha256: str | None) -> None:
+def verify_hash(document: Document, sha256: str | None) -> None:
     """Raise IntegrityError unless the document gives the bytes that have this hash."""
-    for _ in checked(document, sha256):
+    for _ in verified_pieces(document, sha256):
         pass
 
 
@@ -133,18 +139,18 @@ def find_part(document: Document, wanted: PartRef, holding: str | None = None) -
     if wanted is not None or holding is None:
         return (document.parts + document.summaries)[part_number(document, wanted or 0)]
     for part in document.parts:
-        if holding == "table" and formats.or_plain(document).is_table(part):
+        if holding == "table" and formats.format_or_fallback(document).is_table(part):
             return part
         if holding == "array" and part.layout is None and part.data.size:
             return part
     raise NotFoundError(f"it holds no {holding}")
 
 
-def _described(document: Document, number: int | None, part: Part) -> PartEntry:
+def _describe_part(document: Document, number: int | None, part: Part) -> PartEntry:
     if part.layout:
         shape = f"{part.rows} rows × {len(part.layout.columns)} columns"
     else:
-        shape = " × ".join(map(str, formats.or_plain(document).axes(part)))
+        shape = " × ".join(map(str, formats.format_or_fallback(document).axes(part)))
     size = part.data.size + part.heap.size
     return PartEntry(
         part=number, name=part.name, type=part.type, cards=len(part.cards), shape=shape, size=size
@@ -152,8 +158,8 @@ def _described(document: Document, number: int | None, part: Part) -> PartEntry:
 
 
 def describe_parts(document: Document) -> list[PartEntry]:
-    parts = [_described(document, n, part) for n, part in enumerate(document.parts)]
-    return parts + [_described(document, None, summary) for summary in document.summaries]
+    parts = [_describe_part(document, n, part) for n, part in enumerate(document.parts)]
+    return parts + [_describe_part(document, None, summary) for summary in document.summaries]
 
 
 def describe_roles(document: Document) -> list[RoleEntry]:
@@ -171,22 +177,22 @@ def describe_origins(document: Document) -> list[OriginEntry]:
     with suppress(ArchiveError, *MALFORMED_DATA):
         return [
             OriginEntry(part=one.part, role=one.role, value=one.value, cards=one.cards)
-            for one in formats.of(document).origins(document)
+            for one in formats.format_of(document).origins(document)
         ]
     return []
 
 
 def describe_cards(part: Part) -> list[CardEntry]:
     return [
-        CardEntry(keyword=card.keyword, value=plain(card.value), comment=card.comment)
+        CardEntry(keyword=card.keyword, value=to_plain_cell(card.value), comment=card.comment)
         for card in part.cards
     ]
 
 
-def table(document: Document, wanted: PartRef, rows: Rows) -> Table:
+def read_table(document: Document, wanted: PartRef, rows: Rows) -> Table:
     from astropy.table import Column, MaskedColumn, Table
 
-    reader, part = formats.or_plain(document), find_part(document, wanted, "table")
+    reader, part = formats.format_or_fallback(document), find_part(document, wanted, "table")
     built: dict[str, Column] = {}
     columns = reader.columns(document, part, _row_list(rows, reader.length(part)))
     names = {name for name, _, _ in columns}
@@ -198,14 +204,14 @@ def table(document: Document, wanted: PartRef, rows: Rows) -> Table:
             count += 1
             name = f"{stem}_{count}"
         if missing is not None and missing.any():
-            built[name] = MaskedColumn(values, name, mask=missing, unit=unit(unit_text))
+            built[name] = MaskedColumn(values, name, mask=missing, unit=to_astropy_unit(unit_text))
         else:
-            built[name] = Column(values, name, unit=unit(unit_text))
+            built[name] = Column(values, name, unit=to_astropy_unit(unit_text))
     return Table(list(built.values()), copy=False)
 
 
-def array(document: Document, wanted: PartRef, rows: Rows) -> np.ndarray:
-    reader = formats.or_plain(document)
+def read_array(document: Document, wanted: PartRef, rows: Rows) -> np.ndarray:
+    reader = formats.format_or_fallback(document)
     if isinstance(wanted, str) and document.index(wanted) is None:
         unpack = reader.packed_images.get(wanted.upper())
         if unpack and (plane := unpack(document)) is not None:

@@ -11,11 +11,11 @@ from archive.model.documents import Document
 from archive.query import documents
 from archive.store.catalogue import damaged_reads, files
 from archive.store.content import staging
-from archive.store.content.documents import load
+from archive.store.content.documents import load_document
 from archive.store.db.session import Session
 from archive.store.maintain import copy_content, integrity
 
-HEAL = "Ingesting the original again heals it, as does `archive verify --heal-from COPY`"
+HEAL_REMEDY = "Ingesting the original again heals it, as does `archive verify --heal-from COPY`"
 
 
 def check_document(document: Document, digest: str, *, complete: bool) -> None:
@@ -26,23 +26,25 @@ def check_document(document: Document, digest: str, *, complete: bool) -> None:
     for summary in document.summaries:
         summary.data.read(0, summary.data.size)
     if complete:
-        documents.check(document, digest)
-    elif not digest.startswith(staging.outline_digest(document, formats.or_plain(document).write)):
+        documents.verify_hash(document, digest)
+    elif not digest.startswith(
+        staging.hash_without_arrays(document, formats.format_or_fallback(document).write)
+    ):
         raise IntegrityError("the stored rows give other bytes than were indexed")
 
 
 def check_content(session: Session, content_id: int) -> None:
     """Raise IntegrityError unless a stored content can be regenerated exactly."""
-    content = copy_content.entry(session, content_id)
-    check_document(load(session, content_id), content.digest, complete=content.complete)
+    content = copy_content.get_content_row(session, content_id)
+    check_document(load_document(session, content_id), content.digest, complete=content.complete)
 
 
 def _is_sound(session: Session, file_id: int, content_id: int) -> bool:
     try:
-        with damaged_reads.contained(session):
+        with damaged_reads.contain_damage(session):
             check_content(session, content_id)
-            history = integrity.history(session, file_id)
-            return not integrity.entry_fault(files.entry(session, file_id), history)
+            history = integrity.read_version_history(session, file_id)
+            return not integrity.explain_entry_fault(files.get_file_row(session, file_id), history)
     except (IntegrityError, NotFoundError):
         return False
 
@@ -54,7 +56,7 @@ def diagnose_failures(session: Session, file_id: int, content_id: int) -> Iterat
     It counts as damage only if the file also fails a check against its hash and its seals.
     """
     try:
-        with damaged_reads.contained(session):
+        with damaged_reads.contain_damage(session):
             yield
     except damaged_reads.UndecodableRowsError as error:
         if _is_sound(session, file_id, content_id):

@@ -18,7 +18,7 @@ from starlette.exceptions import HTTPException
 
 import archive
 from archive.errors import ArchiveError, DatabaseError, IntegrityError, NotFoundError, UsageError
-from archive.model.vo import resource
+from archive.model.vo import ivoa_resource_id
 from archive.server import (
     access,
     api,
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("archive")
 
 
-def _failure(request: Request, error: Exception) -> Response:
+def _respond_to_error(request: Request, error: Exception) -> Response:
     status, message = 409, error.message if isinstance(error, ArchiveError) else str(error)
     if isinstance(error, HTTPException):
         status, message = error.status_code, error.detail
@@ -50,10 +50,12 @@ def _failure(request: Request, error: Exception) -> Response:
     if request.url.path.startswith("/api/"):
         return JSONResponse({"error": message}, status)
     if request.url.path.startswith(("/tap", "/sia", "/ssa")):
-        return tap.error_response(message, status)
+        return tap.make_error_response(message, status)
     if isinstance(error, RequestValidationError):
         message = f"this address has no valid {error.errors()[0]['loc'][-1]}".replace("_", " ")
-    return templating.page(request, "error.html", status, message=form_labels.for_page(message))
+    return templating.render_page(
+        request, "error.html", status, message=form_labels.word_for_page(message)
+    )
 
 
 def create_app(
@@ -70,7 +72,7 @@ def create_app(
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        with jobs.Jobs(sky) as app.state.jobs:
+        with jobs.JobQueue(sky) as app.state.jobs:
             yield
 
     app = FastAPI(
@@ -82,16 +84,16 @@ def create_app(
         lifespan=lifespan,
     )
     app.state.sky, app.state.title, app.state.authority = sky, app.title, authority
-    app.state.places = downloads.places()
+    app.state.places = downloads.make_response_slots()
     app.include_router(api.router)
     for module in (scs, tap, uws, examples, sia, ssa, *pages.MODULES):
         app.include_router(module.router, include_in_schema=False)
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
     for kind in (ArchiveError, HTTPException, RequestValidationError):
-        app.add_exception_handler(kind, _failure)
-    app.add_middleware(access.Guard, token=token, hosts=hosts)
-    app.add_middleware(limits.Limits, sky=sky)
-    app.add_middleware(request_log.Journal, token=token)
+        app.add_exception_handler(kind, _respond_to_error)
+    app.add_middleware(access.AccessGuard, token=token, hosts=hosts)
+    app.add_middleware(limits.TimeLimits, sky=sky)
+    app.add_middleware(request_log.RequestLog, token=token)
     return app
 
 
@@ -103,7 +105,7 @@ def check_exposure(host: str, token: str | None, public: bool) -> None:
         )
 
 
-def serve(
+def run_server(
     sky: Archive,
     name: str,
     host: str,
@@ -114,7 +116,7 @@ def serve(
     title: str | None,
     authority: str | None,
 ) -> None:
-    resource(authority)  # This refuses a wrong authority before the server starts.
+    ivoa_resource_id(authority)  # This refuses a wrong authority before the server starts.
     local = access.is_loopback(host)
     try:
         listener = socket.create_server(

@@ -18,9 +18,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from archive.server.vo import uploads
 
 _COOKIE = "skyledger"
-_LONGEST_BODY = 1 << 20
+_MAX_BODY_BYTES = 1 << 20
 # These need no token (TAP 1.1, section 2).
-_OPEN = re.compile(r"/(tap|sia|ssa)/(capabilities|availability)")
+_OPEN_PATHS = re.compile(r"/(tap|sia|ssa)/(capabilities|availability)")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; script-src 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -35,14 +35,14 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def _digest(token: str) -> str:
+def _hash_token(token: str) -> str:
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
-class Guard:
+class AccessGuard:
     def __init__(self, app: ASGIApp, token: str | None, hosts: Sequence[str] | None) -> None:
         self._app = app
-        self._secret = _digest(token) if token else None
+        self._secret = _hash_token(token) if token else None
         self._hosts = None if hosts is None else {host.lower() for host in hosts}
 
     def _offered(self, request: Request) -> list[str]:
@@ -54,7 +54,7 @@ class Guard:
             except ValueError:
                 credentials = ""
         tokens = credentials, request.query_params.get("token", "")
-        return [*map(_digest, tokens), request.cookies.get(_COOKIE, "")]
+        return [*map(_hash_token, tokens), request.cookies.get(_COOKIE, "")]
 
     def _is_known(self, request: Request) -> bool:
         return not self._secret or any(
@@ -69,7 +69,7 @@ class Guard:
             return PlainTextResponse(
                 "This server does not answer to that name; see --allow-host.", 400
             )
-        if not (self._is_known(request) or _OPEN.fullmatch(request.scope["path"])):
+        if not (self._is_known(request) or _OPEN_PATHS.fullmatch(request.scope["path"])):
             challenge = {"WWW-Authenticate": 'Basic realm="Skyledger"'}
             return PlainTextResponse(
                 "Give the token, as a password or a bearer token.", 401, challenge
@@ -82,7 +82,7 @@ class Guard:
             return
         request, received = Request(scope), 0
         refusal = self._refusal(request)
-        longest = uploads.MOST_BYTES if scope["path"].startswith("/tap/") else _LONGEST_BODY
+        longest = uploads.MAX_UPLOAD_BYTES if scope["path"].startswith("/tap/") else _MAX_BODY_BYTES
         gives_token = self._secret and "token" in request.query_params and self._is_known(request)
 
         async def receive_little() -> Message:

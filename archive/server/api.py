@@ -13,7 +13,7 @@ from archive.errors import UsageError
 from archive.model.filters import Filter, read_declarations
 from archive.present import output
 from archive.present.listing import Listing
-from archive.present.spectra import samples
+from archive.present.spectra import list_samples
 from archive.server import downloads
 
 router = APIRouter(prefix="/api")
@@ -22,22 +22,22 @@ _MEDIA = {
     "json": "application/json", "csv": "text/csv", "ecsv": "text/plain",
     "votable": "application/x-votable+xml", "fits": "application/fits",
 }  # fmt: skip
-_MOST_WILDCARDS = 4  # Each wildcard may multiply the time that a match takes.
-_MOST_REPEATS = 50
+_MAX_WILDCARDS = 4  # Each wildcard may multiply the time that a match takes.
+_MAX_REPEATS = 50
 
 
-def _archive(request: Request) -> Archive:
+def _get_archive(request: Request) -> Archive:
     return request.app.state.sky
 
 
-def _one(description: str) -> object:
+def _describe_text_parameter(description: str) -> object:
     return Query(description=description, max_length=500)
 
 
 def _build_parameter(name: str, declared: Filter) -> inspect.Parameter:
     description = declared.http_help or declared.help
     annotation = {
-        "one": Annotated[str | None, _one(description)],
+        "one": Annotated[str | None, _describe_text_parameter(description)],
         "many": Annotated[list[str] | None, Query(description=description)],
         "flag": Annotated[bool | None, Query(description=description)],
     }[declared.takes]
@@ -70,26 +70,28 @@ _filters.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
 
 def check_patterns(values: list[str]) -> None:
     """Refuse values that are too many or too long, or that have too many wildcards."""
-    if len(values) > _MOST_REPEATS or any(
-        v.count("*") > _MOST_WILDCARDS or len(v) > 500 for v in values
+    if len(values) > _MAX_REPEATS or any(
+        v.count("*") > _MAX_WILDCARDS or len(v) > 500 for v in values
     ):
         raise UsageError(
-            f"a filter may have {_MOST_REPEATS} values, each with {_MOST_WILDCARDS} wildcards"
+            f"a filter may have {_MAX_REPEATS} values, each with {_MAX_WILDCARDS} wildcards"
         )
 
 
-Sky = Annotated[Archive, Depends(_archive)]
+Sky = Annotated[Archive, Depends(_get_archive)]
 Filters = Annotated[archive.Filters, Depends(_filters)]
 FileId = Annotated[int, Path(ge=1, lt=10**18)]
 Number = Annotated[int | None, Query(ge=0, lt=2**31)]
-Sort = Annotated[str | None, _one("Columns, with commas between; -COLUMN descends")]
+Sort = Annotated[
+    str | None, _describe_text_parameter("Columns, with commas between; -COLUMN descends")
+]
 Format = Literal["json", "csv", "ecsv", "votable", "fits"]
 
 
-def _respond(listing: Listing, format: str, name: str) -> Response:
+def _stream_listing(listing: Listing, format: str, name: str) -> Response:
     attachment = None if format == "json" else f"{name}.{'xml' if format == 'votable' else format}"
-    return downloads.streamed(
-        lambda pipe: output.write_to(listing, format, pipe),
+    return downloads.stream_response(
+        lambda pipe: output.write_to_stream(listing, format, pipe),
         _MEDIA[format],
         attachment,
         sort="query" if format in ("json", "csv") else "held",
@@ -112,7 +114,7 @@ def search(
     format: Format = "json",
 ) -> Response:
     """The matching observations, in order of time."""
-    return _respond(
+    return _stream_listing(
         sky.iter_search(columns=columns, limit=limit, sort=sort, **filters), format, "search"
     )
 
@@ -127,7 +129,7 @@ def files(
     format: Format = "json",
 ) -> Response:
     """The matching files."""
-    return _respond(
+    return _stream_listing(
         sky.iter_files(columns=columns, limit=limit, sort=sort, **filters), format, "files"
     )
 
@@ -136,13 +138,17 @@ def files(
 def summary(
     sky: Sky,
     filters: Filters,
-    by: Annotated[str | None, _one("Such as object,band,night; or header keywords")] = None,
+    by: Annotated[
+        str | None, _describe_text_parameter("Such as object,band,night; or header keywords")
+    ] = None,
     limit: Number = None,
     sort: Sort = None,
     format: Format = "json",
 ) -> Response:
     """Files, observations and seconds of exposure, for each group."""
-    return _respond(sky.iter_summary(by=by, limit=limit, sort=sort, **filters), format, "summary")
+    return _stream_listing(
+        sky.iter_summary(by=by, limit=limit, sort=sort, **filters), format, "summary"
+    )
 
 
 @router.get("/calibrations")
@@ -151,7 +157,7 @@ def calibrations(
 ) -> Response:
     """The darks, flats and biases that fit the matching lights."""
     found = sky.iter_calibrations(limit=limit, sort=sort, **filters)
-    return _respond(found, format, "calibrations")
+    return _stream_listing(found, format, "calibrations")
 
 
 @router.get("/validate")
@@ -159,7 +165,7 @@ def validate(
     sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
 ) -> Response:
     """How the matching files depart from their specifications."""
-    return _respond(sky.iter_validate(limit=limit, sort=sort, **filters), format, "findings")
+    return _stream_listing(sky.iter_validate(limit=limit, sort=sort, **filters), format, "findings")
 
 
 @router.get("/lightcurve")
@@ -185,7 +191,7 @@ def lightcurve(
         sort=sort,
         **filters,
     )
-    return _respond(found, format, "lightcurve")
+    return _stream_listing(found, format, "lightcurve")
 
 
 @router.get("/spectra")
@@ -193,13 +199,15 @@ def spectra(
     sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
 ) -> Response:
     """Spectra, with a row for each wavelength. The limit counts targets."""
-    return _respond(samples(sky.iter_spectra(limit=limit, sort=sort, **filters)), format, "spectra")
+    return _stream_listing(
+        list_samples(sky.iter_spectra(limit=limit, sort=sort, **filters)), format, "spectra"
+    )
 
 
 @router.get("/tables")
 def tables(sky: Sky, format: Format = "json") -> Response:
     """The SQL names."""
-    return _respond(sky.iter_tables(), format, "tables")
+    return _stream_listing(sky.iter_tables(), format, "tables")
 
 
 @router.get("/files/{file_id}")
@@ -216,10 +224,12 @@ def download(
 ) -> Response:
     """The regenerated file. If its hash fails, the response is an error or breaks off."""
     file = sky.download(sky.entry(file_id).id, version=version, decompress=decompress)
-    return downloads.streamed(file.write, file.media_type, file.name, file.size, sort="download")
+    return downloads.stream_response(
+        file.write, file.media_type, file.name, file.size, sort="download"
+    )
 
 
-def _stored(filters: archive.Filters) -> archive.Filters:
+def _limit_to_stored(filters: archive.Filters) -> archive.Filters:
     if filters.get("status", ["stored"]) != ["stored"]:
         raise UsageError("only stored files can be downloaded")
     return {**filters, "status": "stored"}
@@ -230,12 +240,14 @@ def export(
     sky: Sky,
     filters: Filters,
     repair: bool = False,
-    layout: Annotated[str | None, _one("Such as {object}/{band}/{name}")] = None,
+    layout: Annotated[
+        str | None, _describe_text_parameter("Such as {object}/{band}/{name}")
+    ] = None,
     with_calibrations: bool = False,
 ) -> Response:
     """The matching stored files, as a zip."""
-    stored = _stored(filters)
-    return downloads.zipped(
+    stored = _limit_to_stored(filters)
+    return downloads.stream_zip(
         lambda to: sky.iter_export(
             to=to, repair=repair, layout=layout, with_calibrations=with_calibrations, **stored
         ),
@@ -246,8 +258,8 @@ def export(
 @router.get("/extract")
 def extract(sky: Sky, filters: Filters, merge: bool = False) -> Response:
     """New files with only the matching records, as a zip."""
-    stored = _stored(filters)
-    return downloads.zipped(
+    stored = _limit_to_stored(filters)
+    return downloads.stream_zip(
         lambda to: sky.iter_extract(to=to, merge=merge, **stored),
         "extracts.zip",
     )

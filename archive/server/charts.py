@@ -9,16 +9,16 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from archive import Hit
-from archive.model.frame_types import CALIBRATIONS
+from archive.model.frame_types import CALIBRATION_FRAME_TYPES
 
 _MJD_ZERO = np.datetime64("1858-11-17")
 # These are the left margin, the width and the row height of a night's chart, in pixels.
 _LEFT, _WIDTH, _ROW = 130, 750, 16
-_MOST_ROWS = 12
-_HOURS = 24
+_MAX_ROWS = 12
+_HOURS_PER_DAY = 24
 
 
-def _hammer(ra: float, dec: float) -> tuple[float, float]:
+def _project_hammer(ra: float, dec: float) -> tuple[float, float]:
     """Project a position with equal areas into a box of 720 by 360, with 12h in the middle.
 
     East is to the left.
@@ -30,25 +30,34 @@ def _hammer(ra: float, dec: float) -> tuple[float, float]:
     )
 
 
-def _dot(ra: float, dec: float, count: int) -> tuple[float, float, float, str, str]:
+def _build_dot(ra: float, dec: float, count: int) -> tuple[float, float, float, str, str]:
     """Return a dot's place, its radius, its title, and its position as a URL spells it."""
     place = f"{ra:.3f} {dec:+.3f}"
     query = place.replace("+", "%2B").replace(" ", "+")
-    return *_hammer(ra, dec), round(3 + math.log10(count), 1), f"{count} near {place}", query
+    return (
+        *_project_hammer(ra, dec),
+        round(3 + math.log10(count), 1),
+        f"{count} near {place}",
+        query,
+    )
 
 
-def sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, object]:
+def build_sky_map(cells: Iterable[tuple[float, float, int]]) -> dict[str, object]:
     def line(points: Iterable[tuple[float, float]]) -> str:
-        return " ".join("{},{}".format(*_hammer(*point)) for point in points)
+        return " ".join("{},{}".format(*_project_hammer(*point)) for point in points)
 
     meridians = [line((ra, dec) for dec in range(-90, 91, 3)) for ra in range(0, 361, 30)]
     parallels = [line((ra, dec) for ra in range(0, 361, 6)) for dec in range(-60, 61, 30)]
-    labels = [(*_hammer(ra, 0), f"{ra // 15}h") for ra in range(60, 301, 60)]
-    labels += [(*_hammer(180, dec), f"{dec:+}°") for dec in (-60, -30, 30, 60)]
-    return {"grid": meridians + parallels, "labels": labels, "dots": [_dot(*c) for c in cells]}
+    labels = [(*_project_hammer(ra, 0), f"{ra // 15}h") for ra in range(60, 301, 60)]
+    labels += [(*_project_hammer(180, dec), f"{dec:+}°") for dec in (-60, -30, 30, 60)]
+    return {
+        "grid": meridians + parallels,
+        "labels": labels,
+        "dots": [_build_dot(*c) for c in cells],
+    }
 
 
-def timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
+def build_timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
     """Return a bar for each day, month or year, whichever gives no more than about a hundred."""
     if not counts:
         return []
@@ -72,7 +81,7 @@ def timeline(counts: Mapping[int, int]) -> list[dict[str, object]]:
     ]
 
 
-def _joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+def _join_spans(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
     """Return the start and the width of each span. Spans that would touch become one."""
     found: list[list[float]] = []
     for start, end in sorted(spans):
@@ -83,7 +92,7 @@ def _joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
     return [(round(start, 1), round(end - start, 1)) for start, end in found]
 
 
-def course(hits: Sequence[Hit]) -> dict[str, object]:
+def build_night_chart(hits: Sequence[Hit]) -> dict[str, object]:
     """Return a row of bars for each object of a night, and for each type of calibration frame."""
     spans: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for hit in hits:
@@ -92,26 +101,31 @@ def course(hits: Sequence[Hit]) -> dict[str, object]:
             and hit.mjd_end is not None
             and hit.mjd_end < hit.mjd_start + 1
         ):
-            label = (hit.type if hit.type in CALIBRATIONS else hit.object) or "no name"
-            is_listed = label in spans or label in CALIBRATIONS or len(spans) < _MOST_ROWS
+            label = (hit.type if hit.type in CALIBRATION_FRAME_TYPES else hit.object) or "no name"
+            is_listed = label in spans or label in CALIBRATION_FRAME_TYPES or len(spans) < _MAX_ROWS
             spans[label if is_listed else "others"].append((hit.mjd_start, hit.mjd_end))
     if not spans:
         return {"rows": []}
     moments = [moment for own in spans.values() for span in own for moment in span]
-    first, last = math.floor(min(moments) * _HOURS), math.floor(max(moments) * _HOURS) + 1
+    first, last = (
+        math.floor(min(moments) * _HOURS_PER_DAY),
+        math.floor(max(moments) * _HOURS_PER_DAY) + 1,
+    )
 
     def x(mjd: float) -> float:
-        return _LEFT + _WIDTH * (mjd * _HOURS - first) / (last - first)
+        return _LEFT + _WIDTH * (mjd * _HOURS_PER_DAY - first) / (last - first)
 
     rows = [
         {
             "label": label,
             "y": n * _ROW,
-            "bars": _joined((x(start), x(end)) for start, end in own),
-            "is_calibration": label in CALIBRATIONS,
+            "bars": _join_spans((x(start), x(end)) for start, end in own),
+            "is_calibration": label in CALIBRATION_FRAME_TYPES,
         }
         for n, (label, own) in enumerate(spans.items())
     ]
     hours = range(first, last + 1, math.ceil((last - first) / 16))
-    ticks = [(round(x(hour / _HOURS), 1), f"{hour % _HOURS:02}:00") for hour in hours]
+    ticks = [
+        (round(x(hour / _HOURS_PER_DAY), 1), f"{hour % _HOURS_PER_DAY:02}:00") for hour in hours
+    ]
     return {"rows": rows, "ticks": ticks, "height": len(rows) * _ROW + 20}

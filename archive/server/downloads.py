@@ -19,8 +19,8 @@ from starlette.types import Receive, Scope, Send
 
 from archive.model.results import Written
 
-_QUEUED = 2
-_STALLED = 120  # A client that reads nothing for this long loses its snapshot.
+_MAX_QUEUED_PIECES = 2
+_STALLED_SECONDS = 120  # A client that reads nothing for this long loses its snapshot.
 
 
 class _Abandoned(Exception):
@@ -31,14 +31,14 @@ class _Pipe:
     """A pipe lets a thread that writes feed a response that reads."""
 
     def __init__(self) -> None:
-        self._loop, self._room = asyncio.get_running_loop(), threading.Semaphore(_QUEUED)
+        self._loop, self._room = asyncio.get_running_loop(), threading.Semaphore(_MAX_QUEUED_PIECES)
         self._queue = asyncio.Queue[bytes | Exception | None]()
         self.closed = False
         self._held = bytearray()
 
     def put(self, item: bytes | Exception | None) -> None:
         """Queue a piece, an error or the end. This is called from the thread that writes."""
-        deadline = time.monotonic() + _STALLED
+        deadline = time.monotonic() + _STALLED_SECONDS
         while not self.closed and not self._room.acquire(timeout=0.2):
             if time.monotonic() > deadline:
                 self.closed, item = True, _Abandoned()
@@ -68,7 +68,7 @@ class _Pipe:
         self._held.clear()
 
 
-def places() -> dict[str, asyncio.Semaphore]:
+def make_response_slots() -> dict[str, asyncio.Semaphore]:
     """Return how many responses of each sort are made at once.
 
     The others wait, without a thread.
@@ -80,7 +80,7 @@ def places() -> dict[str, asyncio.Semaphore]:
     }
 
 
-class _Streamed(Response):
+class _StreamedResponse(Response):
     def __init__(
         self,
         produce: Callable[[IO[bytes]], object],
@@ -120,7 +120,7 @@ class _Streamed(Response):
                 pipe.closed = True  # This also runs when the client has gone.
 
 
-def streamed(
+def stream_response(
     produce: Callable[[IO[bytes]], object],
     media_type: str,
     name: str | None,
@@ -135,10 +135,10 @@ def streamed(
     headers = {} if size is None else {"Content-Length": str(size)}
     if name:
         headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{quote(name, safe='')}"
-    return _Streamed(produce, media_type, headers, sort)
+    return _StreamedResponse(produce, media_type, headers, sort)
 
 
-def zipped(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> Response:
+def stream_zip(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> Response:
     def produce(pipe: IO[bytes]) -> None:
         archive, notes = zipfile.ZipFile(pipe, "w"), []
         try:
@@ -154,4 +154,4 @@ def zipped(write: Callable[[zipfile.ZipFile], Iterable[Written]], name: str) -> 
         finally:
             archive.fp = None  # Otherwise it would try to finish a broken zip when it is collected.
 
-    return streamed(produce, "application/zip", name, sort="download")
+    return stream_response(produce, "application/zip", name, sort="download")

@@ -13,16 +13,16 @@ LABELS = {"q": "Name, position or date"} | {
     name: declared.label for name, declared in FORM_FILTERS.items()
 }
 # The first field, `q`, stands for any of these filters.
-_IN_THE_BOX = ("object", "near", "at")
+_IN_FIRST_FIELD = ("object", "near", "at")
 
 
 def _field_label(option: str) -> str:
     name = option.removeprefix("--").replace("-", "_")
-    label = LABELS.get("q" if name in _IN_THE_BOX else name)
+    label = LABELS.get("q" if name in _IN_FIRST_FIELD else name)
     return f"“{label}”" if label else f"“{name}”"
 
 
-def for_page(text: str | None) -> str:
+def word_for_page(text: str | None) -> str:
     """Word a message for a visitor, who has fields instead of flags and can run no command."""
     message = Message(text or "")
     cause = message.cause

@@ -17,7 +17,7 @@ DOWNLOAD_SECONDS = 86400
 _DOWNLOAD = re.compile(r"/api/(export|extract|files/\d+/download)|/download")
 
 
-def _seconds(path: str) -> int:
+def _choose_time_limit(path: str) -> int:
     if _DOWNLOAD.fullmatch(path):
         return DOWNLOAD_SECONDS
     return (
@@ -27,7 +27,7 @@ def _seconds(path: str) -> int:
     )
 
 
-class Limits:
+class TimeLimits:
     def __init__(self, app: ASGIApp, sky: Archive) -> None:
         self._app, self._sky = app, sky
 
@@ -50,7 +50,7 @@ class Limits:
 
         listening = asyncio.create_task(listen())
         try:
-            with self._sky.limited(_seconds(scope["path"]), left):
+            with self._sky.limited(_choose_time_limit(scope["path"]), left):
                 await self._app(scope, messages.get, send)
         finally:
             left.set()

@@ -17,9 +17,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 log = logging.getLogger("archive.requests")
 
-_LONGEST = 2000
-_KEPT = "/?&=%+:,;*()'!@$"
-_MOST_UNREAD = 32 << 10  # This is half of a pipe's capacity.
+_MAX_ADDRESS_LENGTH = 2000
+_UNQUOTED_CHARACTERS = "/?&=%+:,;*()'!@$"
+_MAX_UNREAD_BYTES = 32 << 10  # This is half of a pipe's capacity.
 _STDERR = 2
 
 
@@ -31,10 +31,10 @@ def _is_unread() -> bool:
         waiting = fcntl.ioctl(_STDERR, termios.FIONREAD, bytes(4))
     except OSError:
         return False
-    return int.from_bytes(waiting, sys.byteorder) > _MOST_UNREAD
+    return int.from_bytes(waiting, sys.byteorder) > _MAX_UNREAD_BYTES
 
 
-class Journal:
+class RequestLog:
     def __init__(self, app: ASGIApp, token: str | None) -> None:
         self._app, self._token, self._dropped = app, token, 0
 
@@ -50,7 +50,9 @@ class Journal:
         pieces = scope["query_string"].decode("latin-1").split("&")
         query = "&".join(piece for piece in pieces if piece and not self._is_secret(piece))
         path = "/[hidden]" if self._is_secret(scope["path"]) else scope["path"]
-        return quote(f"{path}?{query}" if query else path, _KEPT)[:_LONGEST]
+        return quote(f"{path}?{query}" if query else path, _UNQUOTED_CHARACTERS)[
+            :_MAX_ADDRESS_LENGTH
+        ]
 
     def _write(self, scope: Scope, outcome: str) -> None:
         if _is_unread():

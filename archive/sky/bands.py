@@ -6,7 +6,7 @@ import re
 from functools import lru_cache
 
 _SEPARATOR = re.compile(r"[ _\-\[\]]")
-_ALSO_SPELLED = {
+_OTHER_SPELLINGS = {
     "ha": ("halpha", "hα"),
     "hb": ("hbeta", "hβ"),
     "oiii": ("o3",),
@@ -14,11 +14,13 @@ _ALSO_SPELLED = {
     "nii": ("n2",),
     "lum": ("luminance",),
 }
-_USUAL = {other: usual for usual, others in _ALSO_SPELLED.items() for other in (usual, *others)}
+_USUAL_SPELLING = {
+    other: usual for usual, others in _OTHER_SPELLINGS.items() for other in (usual, *others)
+}
 
 
 @lru_cache(maxsize=1024)
-def key(band: str) -> str:
+def band_key(band: str) -> str:
     """Return the key by which a filter's name is compared.
 
     Ha, HA and H-alpha share a key. A single letter keeps its case, since r is Sloan's filter and R
@@ -26,4 +28,4 @@ def key(band: str) -> str:
     """
     if len(band) == 1:
         return band
-    return _USUAL.get(_SEPARATOR.sub("", band.casefold()), band.casefold())
+    return _USUAL_SPELLING.get(_SEPARATOR.sub("", band.casefold()), band.casefold())

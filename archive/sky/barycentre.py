@@ -12,43 +12,52 @@ from typing import Literal
 import erfa
 import numpy as np
 
-from archive.sky.positions import vector
-from archive.sky.times import DAY, JD_ZERO
+from archive.sky.positions import to_unit_vector
+from archive.sky.times import JD_AT_MJD_ZERO, SECONDS_PER_DAY
 
-Origin = Literal["barycentre", "sun"]
+TimeOrigin = Literal["barycentre", "sun"]
 
 # The Earth's position is computed this often, and extrapolated in a straight line from the nearest
 # one. That is good to 2 ms.
-_GRID = 4
+_EARTH_POSITIONS_PER_DAY = 4
 
 
-def _lead(mjd: np.ndarray, position: tuple[float, float], origin: Origin) -> np.ndarray:
+def _light_lead_days(
+    mjd: np.ndarray, position: tuple[float, float], origin: TimeOrigin
+) -> np.ndarray:
     """Return the days by which light from `position` reaches the Earth before the origin."""
-    nodes, nearest = np.unique(np.round(mjd * _GRID) / _GRID, return_inverse=True)
+    nodes, nearest = np.unique(
+        np.round(mjd * _EARTH_POSITIONS_PER_DAY) / _EARTH_POSITIONS_PER_DAY, return_inverse=True
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ERFA warns of a year outside 1900 to 2100.
-        from_sun, from_barycentre = erfa.epv00(JD_ZERO, nodes)
-    earth, towards = from_sun if origin == "sun" else from_barycentre, np.array(vector(*position))
+        from_sun, from_barycentre = erfa.epv00(JD_AT_MJD_ZERO, nodes)
+    earth, towards = (
+        from_sun if origin == "sun" else from_barycentre,
+        np.array(to_unit_vector(*position)),
+    )
     along, speed = earth["p"] @ towards, earth["v"] @ towards
-    return (along[nearest] + speed[nearest] * (mjd - nodes[nearest])) * erfa.AULT / DAY
+    return (along[nearest] + speed[nearest] * (mjd - nodes[nearest])) * erfa.AULT / SECONDS_PER_DAY
 
 
-def terrestrial(utc: np.ndarray) -> np.ndarray:
+def utc_to_tt(utc: np.ndarray) -> np.ndarray:
     """Convert MJDs from UTC to TT, which stays within 2 ms of TDB."""
     with warnings.catch_warnings():
         # ERFA warns of a "dubious year" before 1960, and past its table of leap seconds.
         warnings.simplefilter("ignore")
-        whole, part = erfa.taitt(*erfa.utctai(JD_ZERO, utc))
-    return (whole - JD_ZERO) + part
+        whole, part = erfa.taitt(*erfa.utctai(JD_AT_MJD_ZERO, utc))
+    return (whole - JD_AT_MJD_ZERO) + part
 
 
-def bjd_tdb(utc: np.ndarray, position: tuple[float, float]) -> np.ndarray:
+def utc_to_bjd_tdb(utc: np.ndarray, position: tuple[float, float]) -> np.ndarray:
     """Return the barycentric Julian dates in TDB for MJDs in UTC at the Earth."""
-    mjd = terrestrial(utc)
-    return mjd + _lead(mjd, position, "barycentre") + JD_ZERO
+    mjd = utc_to_tt(utc)
+    return mjd + _light_lead_days(mjd, position, "barycentre") + JD_AT_MJD_ZERO
 
 
-def at_earth(utc: np.ndarray, position: tuple[float, float], origin: Origin) -> np.ndarray:
+def to_geocentric_utc(
+    utc: np.ndarray, position: tuple[float, float], origin: TimeOrigin
+) -> np.ndarray:
     """Convert MJDs in UTC at the barycentre or the Sun to MJDs in UTC at the Earth."""
-    mjd = terrestrial(utc)
-    return utc - _lead(mjd - _lead(mjd, position, origin), position, origin)
+    mjd = utc_to_tt(utc)
+    return utc - _light_lead_days(mjd - _light_lead_days(mjd, position, origin), position, origin)

@@ -13,21 +13,23 @@ _CATALOGUES = (
 _DESIGNATION = rf"(?:{_MESSIER}|(?:{_CATALOGUES})[ _-]*\d+)"
 # A following number may be part of the name, as in M 1-92 or NGC 104 1234, unless an underscore
 # comes before it.
-_FIRST = re.compile(rf"{_DESIGNATION}(?=_|[ ,;:/&+(-]+[^\W\d])", re.I)
-_FURTHER = re.compile(rf"(?<![^\W_]){_DESIGNATION}(?![^\W_]|[.-]\d)", re.I)
+_LEADING_DESIGNATION = re.compile(rf"{_DESIGNATION}(?=_|[ ,;:/&+(-]+[^\W\d])", re.I)
+_LATER_DESIGNATION = re.compile(rf"(?<![^\W_]){_DESIGNATION}(?![^\W_]|[.-]\d)", re.I)
 _IN_BRACKETS = re.compile(rf"\(({_DESIGNATION})\)", re.I)
-_NOT_OF_IT = re.compile(r"(?<![a-z])(flats?|darks?|bias|arc|lamp|sky|off|offset)(?![a-z])", re.I)
+_OFF_TARGET_WORD = re.compile(
+    r"(?<![a-z])(flats?|darks?|bias|arc|lamp|sky|off|offset)(?![a-z])", re.I
+)
 
 
 @lru_cache(maxsize=1024)
-def within(name: str) -> tuple[str, ...]:
+def find_designations(name: str) -> tuple[str, ...]:
     """Return the catalogue designations that a longer name contains.
 
     Both "M31 Panel 2" and "Andromeda (M31)" give M31. The name of a calibration frame or an offset
     field, such as "M31 flat", gives none.
     """
-    if _NOT_OF_IT.search(name):
+    if _OFF_TARGET_WORD.search(name):
         return ()
-    if first := _FIRST.match(name):
-        return first[0], *_FURTHER.findall(name, first.end())
+    if first := _LEADING_DESIGNATION.match(name):
+        return first[0], *_LATER_DESIGNATION.findall(name, first.end())
     return tuple(_IN_BRACKETS.findall(name))

@@ -11,12 +11,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from archive.model.observations import Corner, Patch
-from archive.sky.positions import Vector, between, cross, direction, dot, vector
+from archive.sky.positions import (
+    Vector,
+    cross_product,
+    degrees_between,
+    dot_product,
+    to_unit_vector,
+    vector_to_position,
+)
 
-_WIDEST_POLYGON = 80  # A footprint of a greater radius is outlined by a circle.
+_MAX_POLYGON_RADIUS_DEGREES = 80  # A footprint of a greater radius is outlined by a circle.
 
 
-def pack(patches: Sequence[Patch]) -> bytes:
+def pack_footprint(patches: Sequence[Patch]) -> bytes:
     """Return a footprint in its stored form.
 
     Single precision places a corner within 0.06 arcseconds.
@@ -25,10 +32,10 @@ def pack(patches: Sequence[Patch]) -> bytes:
     return struct.pack(f"<{len(numbers)}f", *numbers)
 
 
-def reach(ra: float, dec: float, patches: Sequence[Patch]) -> float:
+def footprint_radius(ra: float, dec: float, patches: Sequence[Patch]) -> float:
     """Return the degrees from a position to the farthest point of a footprint."""
-    centre = vector(ra, dec)
-    chord = max(math.dist(centre, vector(*corner)) for patch in patches for corner in patch)
+    centre = to_unit_vector(ra, dec)
+    chord = max(math.dist(centre, to_unit_vector(*corner)) for patch in patches for corner in patch)
     farthest = math.degrees(2 * math.asin(min(1.0, chord / 2)))
     return farthest + 1e-4 if farthest < 90 else 180.0
 
@@ -40,7 +47,7 @@ class Outline(NamedTuple):
     diameter: float  # A circle of this many degrees across holds the footprint.
 
 
-def _hull(points: list[tuple[float, float, Corner]]) -> list[Corner]:
+def _convex_hull(points: list[tuple[float, float, Corner]]) -> list[Corner]:
     """Return the corners of the convex hull anticlockwise, by Andrew's monotone chain.
 
     Each point is a corner's x and y in a plane, and then the corner itself.
@@ -60,22 +67,30 @@ def _hull(points: list[tuple[float, float, Corner]]) -> list[Corner]:
     return chain(sorted(points)) + chain(sorted(points, reverse=True))
 
 
-def outline(packed: bytes) -> Outline:
+def outline_footprint(packed: bytes) -> Outline:
     """Return the smallest convex polygon around a stored footprint, anticlockwise on the sky.
 
     A very wide footprint, or one without an area, gives a circle instead.
     """
-    corners = {corner: vector(*corner) for corner in struct.iter_unpack("<2f", packed)}
-    ra, dec = direction(*map(sum, zip(*corners.values(), strict=True))) or (0.0, 90.0)
-    centre, west, north = vector(ra, dec), vector(ra - 90, 0), vector(ra, dec + 90)
+    corners = {corner: to_unit_vector(*corner) for corner in struct.iter_unpack("<2f", packed)}
+    ra, dec = vector_to_position(*map(sum, zip(*corners.values(), strict=True))) or (0.0, 90.0)
+    centre, west, north = (
+        to_unit_vector(ra, dec),
+        to_unit_vector(ra - 90, 0),
+        to_unit_vector(ra, dec + 90),
+    )
     chord = max(math.dist(centre, corner) for corner in corners.values())
     radius = math.degrees(2 * math.asin(min(1.0, chord / 2)))
-    if radius < _WIDEST_POLYGON:
+    if radius < _MAX_POLYGON_RADIUS_DEGREES:
         plane = [
-            (dot(point, west) / dot(point, centre), dot(point, north) / dot(point, centre), corner)
+            (
+                dot_product(point, west) / dot_product(point, centre),
+                dot_product(point, north) / dot_product(point, centre),
+                corner,
+            )
             for corner, point in corners.items()
         ]
-        if len(hull := _hull(plane)) > 2:
+        if len(hull := _convex_hull(plane)) > 2:
             vertices = " ".join(f"{lon:.5f} {lat:.5f}" for lon, lat in hull)
             return Outline(f"POLYGON ICRS {vertices}", 2 * radius)
     # Beyond a hemisphere, the corners do not show which side is covered.
@@ -83,23 +98,27 @@ def outline(packed: bytes) -> Outline:
     return Outline(f"CIRCLE ICRS {ra:.5f} {dec:.5f} {radius:.5f}", 2 * radius)
 
 
-def touches(packed: bytes, centre: Vector, radius: float) -> bool:
+def touches_footprint(packed: bytes, centre: Vector, radius: float) -> bool:
     """Return whether a cone, whose radius is in degrees, touches a stored footprint."""
     for numbers in struct.iter_unpack("<8f", packed):
-        corners = [vector(numbers[i], numbers[i + 1]) for i in range(0, 8, 2)]
+        corners = [to_unit_vector(numbers[i], numbers[i + 1]) for i in range(0, 8, 2)]
         edges = list(zip(corners, corners[1:] + corners[:1], strict=True))
-        sides = [dot(cross(a, b), centre) for a, b in edges]
+        sides = [dot_product(cross_product(a, b), centre) for a, b in edges]
         inside = (min(sides) >= 0 or max(sides) <= 0) and max(map(abs, sides)) > 1e-15
-        if inside and sum(dot(corner, centre) for corner in corners) > 0:
+        if inside and sum(dot_product(corner, centre) for corner in corners) > 0:
             return True
-        if any(_to_edge(centre, a, b) <= radius for a, b in edges):
+        if any(_degrees_to_edge(centre, a, b) <= radius for a, b in edges):
             return True
     return False
 
 
-def _to_edge(point: Vector, a: Vector, b: Vector) -> float:
-    pole = cross(a, b)
+def _degrees_to_edge(point: Vector, a: Vector, b: Vector) -> float:
+    pole = cross_product(a, b)
     length = math.hypot(*pole)
-    if length > 1e-12 and dot(cross(a, point), pole) > 0 and dot(cross(point, b), pole) > 0:
-        return math.degrees(math.asin(min(1.0, abs(dot(point, pole)) / length)))
-    return min(between(point, a), between(point, b))
+    if (
+        length > 1e-12
+        and dot_product(cross_product(a, point), pole) > 0
+        and dot_product(cross_product(point, b), pole) > 0
+    ):
+        return math.degrees(math.asin(min(1.0, abs(dot_product(point, pole)) / length)))
+    return min(degrees_between(point, a), degrees_between(point, b))

@@ -9,15 +9,17 @@ import sys
 from typing import Any
 
 from archive.errors import UsageError
-from archive.sky.positions import between, vector
+from archive.sky.positions import degrees_between, to_unit_vector
 
-ORDER = 29
+FINEST_ORDER = 29
 # Cones are widened by this, since healpy compares cosines, which cannot resolve a fifth of it.
-_BLUR = 1e-7
-_WIDEST = 62.0  # No point of a pixel is further from its centre than this angle divided by nside.
+_CONE_MARGIN_RADIANS = 1e-7
+_MAX_PIXEL_RADIUS_DEGREES = (
+    62.0  # No point of a pixel is further from its centre than this angle divided by nside.
+)
 # healpy covers a cone many times as fast, but importing it costs as much as some hundred covers.
-_WORTH_HEALPY, _covers = 100, itertools.count()
-_MASKS = (
+_COVERS_BEFORE_HEALPY, _cover_counter = 100, itertools.count()
+_INTERLEAVE_MASKS = (
     0x0000FFFF0000FFFF,
     0x00FF00FF00FF00FF,
     0x0F0F0F0F0F0F0F0F,
@@ -26,14 +28,14 @@ _MASKS = (
 )
 
 
-def pixels(ra: Any, dec: Any) -> Any:
+def finest_pixels(ra: Any, dec: Any) -> Any:
     """Return the order-29 pixel of each finite position (Górski et al. 2005, section 4).
 
     healpy gives the same, but importing it would double the time of a small ingest.
     """
     import numpy as np
 
-    side = 1 << ORDER
+    side = 1 << FINEST_ORDER
     latitude = np.radians(np.asarray(dec, float))
     z = np.sin(latitude)
     turn = np.mod(np.asarray(ra, float) / 90.0, 4.0)
@@ -41,7 +43,7 @@ def pixels(ra: Any, dec: Any) -> Any:
 
     rising = (side * (0.5 + turn - 0.75 * z)).astype(np.int64)
     falling = (side * (0.5 + turn + 0.75 * z)).astype(np.int64)
-    a, b = rising >> ORDER, falling >> ORDER
+    a, b = rising >> FINEST_ORDER, falling >> FINEST_ORDER
     face = np.where(a == b, a | 4, np.where(a < b, a, b + 8))
     x, y = falling & (side - 1), side - 1 - (rising & (side - 1))
 
@@ -53,25 +55,25 @@ def pixels(ra: Any, dec: Any) -> Any:
     face = np.select(caps, [quarter, quarter + 8], face)
     x = np.select(caps, [side - 1 - west, east], x)
     y = np.select(caps, [side - 1 - east, west], y)
-    return (face << (2 * ORDER)) | _spread(x) | (_spread(y) << 1)
+    return (face << (2 * FINEST_ORDER)) | _spread_bits(x) | (_spread_bits(y) << 1)
 
 
-def _spread(bits: Any) -> Any:
+def _spread_bits(bits: Any) -> Any:
     """Move bit n of each number to bit 2n."""
-    for step, mask in zip((16, 8, 4, 2, 1), _MASKS, strict=True):
+    for step, mask in zip((16, 8, 4, 2, 1), _INTERLEAVE_MASKS, strict=True):
         bits = (bits | (bits << step)) & mask
     return bits
 
 
-def _gathered(bits: Any) -> Any:
-    """Move bit 2n of each number to bit n, which undoes `_spread`."""
-    bits = bits & _MASKS[-1]
-    for step, mask in zip((1, 2, 4, 8, 16), (*_MASKS[-2::-1], 0xFFFFFFFF), strict=True):
+def _gather_bits(bits: Any) -> Any:
+    """Move bit 2n of each number to bit n, which undoes `_spread_bits`."""
+    bits = bits & _INTERLEAVE_MASKS[-1]
+    for step, mask in zip((1, 2, 4, 8, 16), (*_INTERLEAVE_MASKS[-2::-1], 0xFFFFFFFF), strict=True):
         bits = (bits | (bits >> step)) & mask
     return bits
 
 
-def _onto_its_face(face: Any, x: Any, y: Any, side: int) -> None:
+def _wrap_onto_faces(face: Any, x: Any, y: Any, side: int) -> None:
     """Move each pixel that lies past an edge of its face onto the next face, in place.
 
     On a face, x runs northeast and y northwest.
@@ -98,32 +100,34 @@ def with_neighbours(pixnums: Any, order: int) -> Any:
 
     side, inside = 1 << order, pixnums & ((1 << 2 * order) - 1)
     steps = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
-    x, y = _gathered(inside) + steps[0], _gathered(inside >> 1) + steps[1]
+    x, y = _gather_bits(inside) + steps[0], _gather_bits(inside >> 1) + steps[1]
     face = np.tile(pixnums >> 2 * order, (9, 1))
     for _ in "xy":  # A step past a corner crosses two edges.
-        _onto_its_face(face, x, y, side)
-    return (face << 2 * order) | _spread(x) | (_spread(y) << 1)
+        _wrap_onto_faces(face, x, y, side)
+    return (face << 2 * order) | _spread_bits(x) | (_spread_bits(y) << 1)
 
 
-def is_pixel(nside: int, pixnum: int) -> bool:
-    return 0 < nside <= 1 << ORDER and nside & (nside - 1) == 0 and 0 <= pixnum < 12 * nside**2
+def is_valid_pixel(nside: int, pixnum: int) -> bool:
+    return (
+        0 < nside <= 1 << FINEST_ORDER and nside & (nside - 1) == 0 and 0 <= pixnum < 12 * nside**2
+    )
 
 
-def shift(nside: int) -> int:
+def bits_below_nside(nside: int) -> int:
     """Return the number of bits by which an order-29 pixel is finer than one at `nside`."""
-    return 2 * (ORDER - nside.bit_length() + 1)
+    return 2 * (FINEST_ORDER - nside.bit_length() + 1)
 
 
 def pixel_range(nside: int, pixnum: int) -> tuple[int, int]:
     """Return the first and the last order-29 pixel inside a pixel."""
-    return pixnum << shift(nside), ((pixnum + 1) << shift(nside)) - 1
+    return pixnum << bits_below_nside(nside), ((pixnum + 1) << bits_below_nside(nside)) - 1
 
 
 def parse_pixel(value: object) -> tuple[int, int]:
     """Return the nside and the pixel number from text such as "64/5299", or from a pair."""
     text = "/".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
     match = re.fullmatch(r"\s*(\d{1,10})\s*[/-]\s*(\d{1,20})\s*", text)
-    if not match or not is_pixel(int(match[1]), int(match[2])):
+    if not match or not is_valid_pixel(int(match[1]), int(match[2])):
         raise UsageError(
             f"{text!r} is not a HEALPix pixel: write NSIDE/PIXNUM, as in 64/5299, "
             "with NSIDE a power of two and PIXNUM below 12 × NSIDE²"
@@ -131,10 +135,10 @@ def parse_pixel(value: object) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _centre(pixnum: int, order: int) -> tuple[float, float]:
+def _pixel_centre(pixnum: int, order: int) -> tuple[float, float]:
     """Return a pixel's centre in degrees, by inverting Górski et al. 2005, section 4.4."""
     (row, column), inside = divmod(pixnum >> 2 * order, 4), pixnum & ((1 << 2 * order) - 1)
-    x, y = ((_gathered(bits) + 0.5) / (1 << order) for bits in (inside, inside >> 1))
+    x, y = ((_gather_bits(bits) + 0.5) / (1 << order) for bits in (inside, inside >> 1))
     # These are in units of 45 degrees.
     north, east, middle = x + y - row, x - y, 2 * column + (row != 1)
     if abs(north) <= 1:
@@ -144,17 +148,19 @@ def _centre(pixnum: int, order: int) -> tuple[float, float]:
     return 45 * (middle + east / from_pole), math.copysign(latitude, north)
 
 
-def _descend(ra: float, dec: float, radius: float, order: int) -> list[tuple[int, int]]:
+def _cover_without_healpy(
+    ra: float, dec: float, radius: float, order: int
+) -> list[tuple[int, int]]:
     """Return half-open ranges of the pixels that a cone touches, by subdividing the sky.
 
     The result is that of healpy's inclusive `query_disc`, or a few pixels more.
     """
-    centre, ranges = vector(ra, dec), list[tuple[int, int]]()
+    centre, ranges = to_unit_vector(ra, dec), list[tuple[int, int]]()
     pending = [(pixnum, 0) for pixnum in reversed(range(12))]
     while pending:
         pixnum, pixel_order = pending.pop()
-        distance = between(centre, vector(*_centre(pixnum, pixel_order)))
-        reach = _WIDEST / (1 << pixel_order)
+        distance = degrees_between(centre, to_unit_vector(*_pixel_centre(pixnum, pixel_order)))
+        reach = _MAX_PIXEL_RADIUS_DEGREES / (1 << pixel_order)
         if distance > radius + reach:
             continue
         if pixel_order < order and distance > radius - reach:
@@ -165,23 +171,28 @@ def _descend(ra: float, dec: float, radius: float, order: int) -> list[tuple[int
     return ranges
 
 
-def cover(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[tuple[int, int]]:
+def cover_cone(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[tuple[int, int]]:
     """Return inclusive ranges of order-29 pixels that hold a whole cone, and a little more.
 
     The cone is built from pixels that are `finer` orders smaller than its radius.
     """
     if radius >= 80:
-        return [(0, (12 << 2 * ORDER) - 1)]
-    radians = math.radians(radius) + _BLUR
+        return [(0, (12 << 2 * FINEST_ORDER) - 1)]
+    radians = math.radians(radius) + _CONE_MARGIN_RADIANS
     # healpy aborts the process when an inclusive query is finer than order 27.
     order = min(max(math.ceil(math.log2(1.0233 / radians)) + finer, 0), 27)
-    if next(_covers) < _WORTH_HEALPY and "healpy" not in sys.modules:
-        ranges = _descend(ra, dec, math.degrees(radians), order)
+    if next(_cover_counter) < _COVERS_BEFORE_HEALPY and "healpy" not in sys.modules:
+        ranges = _cover_without_healpy(ra, dec, math.degrees(radians), order)
     else:
         import healpy
 
         ranges = healpy.query_disc(
-            1 << order, vector(ra, dec), radians, inclusive=True, nest=True, return_ranges=True
+            1 << order,
+            to_unit_vector(ra, dec),
+            radians,
+            inclusive=True,
+            nest=True,
+            return_ranges=True,
         ).tolist()
-    bits = 2 * (ORDER - order)
+    bits = 2 * (FINEST_ORDER - order)
     return [(low << bits, (high << bits) - 1) for low, high in ranges]

@@ -4,10 +4,10 @@ import math
 import re
 
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[EDed][+-]?\d+)?", re.ASCII)
-_STANDARD = str.maketrans(",Dd", ".EE")
+_TO_PYTHON_SYNTAX = str.maketrans(",Dd", ".EE")
 
 
-def number(value: object) -> float | None:
+def finite_float(value: object) -> float | None:
     """Return a finite float from a number or its text, or None if the value is neither.
 
     Text may have a decimal comma, or Fortran's D before the exponent.
@@ -16,7 +16,11 @@ def number(value: object) -> float | None:
         return value if math.isfinite(value) else None
     if isinstance(value, str):
         text = value.strip()
-        return number(float(text.translate(_STANDARD))) if _NUMBER.fullmatch(text) else None
+        return (
+            finite_float(float(text.translate(_TO_PYTHON_SYNTAX)))
+            if _NUMBER.fullmatch(text)
+            else None
+        )
     if isinstance(value, int) and not isinstance(value, bool) and abs(value) < 1e300:
         return float(value)
     return None

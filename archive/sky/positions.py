@@ -10,28 +10,30 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from archive.errors import UsageError
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 Vector = tuple[float, float, float]
 
 DEFAULT_RADIUS = "30arcsec"
 
-_FIELD = r"\d+(?:[.,]\d*)?"
+_DECIMAL = r"\d+(?:[.,]\d*)?"
 _SEXAGESIMAL = re.compile(
-    rf"([+-]?)\s*(\d+)\s*([:hd°\s])\s*({_FIELD})\s*(?:[:m'′\s]\s*(?:({_FIELD})\s*(?:s|\"|″|'')?)?)?",
+    rf"([+-]?)\s*(\d+)\s*([:hd°\s])\s*({_DECIMAL})\s*(?:[:m'′\s]\s*(?:({_DECIMAL})\s*(?:s|\"|″|'')?)?)?",
     re.I,
 )
-DEGREES_PER = {
+DEGREES_PER_UNIT = {
     **dict.fromkeys(("deg", "degree", "degrees", "d", "°"), 1.0),
     **dict.fromkeys(("arcmin", "arcminute", "arcminutes", "amin", "m", "'", "′"), 1 / 60),
     **dict.fromkeys(("arcsec", "arcsecond", "arcseconds", "asec", "s", '"', "″", "''"), 1 / 3600),
     "mas": 1 / 3_600_000,
     "rad": 180 / math.pi,
 }
-_EXAMPLES = "write degrees, as in '83.633 -5.39', or sexagesimal, as in '05:34:31.9 -05:23:28'"
+_POSITION_EXAMPLES = (
+    "write degrees, as in '83.633 -5.39', or sexagesimal, as in '05:34:31.9 -05:23:28'"
+)
 
 
-class Frame(NamedTuple):
+class SkyFrame(NamedTuple):
     """A sky frame is a celestial coordinate system with its equinox."""
 
     system: str = "icrs"  # The system has the name that astropy gives it.
@@ -49,21 +51,21 @@ class Frame(NamedTuple):
         return f"{name} of {self.equinox:g}"
 
 
-def angle(value: object, *, hours: bool = False) -> float | None:
+def parse_angle(value: object, *, hours: bool = False) -> float | None:
     """Return degrees from a number or from sexagesimal text, or None if the value is neither.
 
     Sexagesimal text is in hours if `hours` is set, unless it is marked with d or °.
     """
-    degrees = number(value)
+    degrees = finite_float(value)
     if degrees is not None or not isinstance(value, str):
         return degrees
     text = value.strip().replace("\u2212", "-").replace("\u2013", "-").replace("*", "°")
-    if match := re.fullmatch(rf"([+-]?{_FIELD})\s*(h|d|deg|°|)", text, re.I):
-        return (number(match[1]) or 0.0) * (15 if match[2].lower() == "h" else 1)
+    if match := re.fullmatch(rf"([+-]?{_DECIMAL})\s*(h|d|deg|°|)", text, re.I):
+        return (finite_float(match[1]) or 0.0) * (15 if match[2].lower() == "h" else 1)
     match = _SEXAGESIMAL.fullmatch(text)
     if not match:
         return None
-    minutes, seconds = number(match[4]) or 0.0, number(match[5]) or 0.0
+    minutes, seconds = finite_float(match[4]) or 0.0, finite_float(match[5]) or 0.0
     if minutes > 60 or seconds > 60 or len(match[2]) > 3:
         return None
     size = int(match[2]) + minutes / 60 + seconds / 3600
@@ -87,17 +89,19 @@ def parse_position(value: Any) -> tuple[float, float]:
         with iers.conf.set_temp("auto_download", False):
             icrs = SkyCoord(value).icrs.spherical
         return float(icrs.lon.deg), float(icrs.lat.deg)
-    halves = _halves(value) if isinstance(value, str) else _pair(value)
+    halves = (
+        _split_coordinates(value) if isinstance(value, str) else _coordinates_of_sequence(value)
+    )
     if len(halves) == 2:
-        ra, dec = angle(halves[0], hours=True), angle(halves[1])
+        ra, dec = parse_angle(halves[0], hours=True), parse_angle(halves[1])
         if ra is not None and dec is not None:
             if not (-360 <= ra <= 360 and -90 <= dec <= 90):
                 raise UsageError(f"{value!r} is off the sky: RA runs to 360 and Dec from -90 to 90")
             return ra % 360, dec
-    raise UsageError(f"{value!r} is not a position: {_EXAMPLES}")
+    raise UsageError(f"{value!r} is not a position: {_POSITION_EXAMPLES}")
 
 
-def _pair(value: Any) -> list[Any]:
+def _coordinates_of_sequence(value: Any) -> list[Any]:
     """Return the items of a sequence as text or degrees, or nothing if one cannot be converted."""
     try:
         return [
@@ -108,7 +112,7 @@ def _pair(value: Any) -> list[Any]:
         return []
 
 
-def _halves(text: str) -> Sequence[str]:
+def _split_coordinates(text: str) -> Sequence[str]:
     """Split text into its RA and its Dec.
 
     Text that is no position may give more or fewer pieces.
@@ -131,9 +135,9 @@ def parse_radius(value: Any) -> float:
         if value.unit.is_equivalent("deg") and value.isscalar:
             degrees = float(value.to_value("deg"))
     elif match := re.fullmatch(r"([\d.,]+(?:e[+-]?\d+)?)\s*(\D+)", str(value).strip().lower()):
-        size = number(match[1])
-        if size is not None and match[2] in DEGREES_PER:
-            degrees = size * DEGREES_PER[match[2]]
+        size = finite_float(match[1])
+        if size is not None and match[2] in DEGREES_PER_UNIT:
+            degrees = size * DEGREES_PER_UNIT[match[2]]
     if degrees is None or not degrees >= 0:
         raise UsageError(
             f"the radius {str(value)!r} needs a size and a unit, as in 30arcsec, 5arcmin or 1.5deg"
@@ -141,12 +145,12 @@ def parse_radius(value: Any) -> float:
     return min(degrees, 180.0)
 
 
-def to_icrs(longitudes: Any, latitudes: Any, frame: Frame) -> tuple[Any, Any]:
+def to_icrs(longitudes: Any, latitudes: Any, frame: SkyFrame) -> tuple[Any, Any]:
     """Convert one position, or arrays of positions, to ICRS degrees."""
     if frame.is_icrs:
         return longitudes, latitudes
     if frame.system == "fk5":
-        return _precessed(longitudes, latitudes, frame.equinox)
+        return _precess_to_j2000(longitudes, latitudes, frame.equinox)
     from astropy.coordinates import SkyCoord
 
     with warnings.catch_warnings():
@@ -155,7 +159,7 @@ def to_icrs(longitudes: Any, latitudes: Any, frame: Frame) -> tuple[Any, Any]:
     return icrs.ra.deg, icrs.dec.deg
 
 
-def _precessed(ra: Any, dec: Any, equinox: float) -> tuple[Any, Any]:
+def _precess_to_j2000(ra: Any, dec: Any, equinox: float) -> tuple[Any, Any]:
     """Precess positions from an equinox to J2000.
 
     Telescope mounts give the equinox of the date in every frame, so this avoids the cost of
@@ -170,7 +174,7 @@ def _precessed(ra: Any, dec: Any, equinox: float) -> tuple[Any, Any]:
 
 
 @lru_cache(maxsize=64)
-def _astropy_frame(frame: Frame) -> Any:
+def _astropy_frame(frame: SkyFrame) -> Any:
     from astropy.coordinates import frame_transform_graph
     from astropy.time import Time
 
@@ -181,31 +185,31 @@ def _astropy_frame(frame: Frame) -> Any:
     return build(equinox=Time(frame.equinox, format=years))
 
 
-def vector(ra: float, dec: float) -> Vector:
+def to_unit_vector(ra: float, dec: float) -> Vector:
     ra, dec = math.radians(ra), math.radians(dec)
     across = math.cos(dec)
     return across * math.cos(ra), across * math.sin(ra), math.sin(dec)
 
 
-def direction(x: float, y: float, z: float) -> tuple[float, float] | None:
+def vector_to_position(x: float, y: float, z: float) -> tuple[float, float] | None:
     """Return the RA and Dec of a vector of any length, or None if it is zero or not finite."""
     if not 0 < math.hypot(x, y, z) < math.inf:
         return None
     return math.degrees(math.atan2(y, x)) % 360, math.degrees(math.atan2(z, math.hypot(x, y)))
 
 
-def cross(a: Vector, b: Vector) -> Vector:
+def cross_product(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-def dot(a: Vector, b: Vector) -> float:
+def dot_product(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-def between(a: Vector, b: Vector) -> float:
+def degrees_between(a: Vector, b: Vector) -> float:
     """Return the degrees between two unit vectors. The formula is accurate for every angle."""
-    return math.degrees(math.atan2(math.hypot(*cross(a, b)), dot(a, b)))
+    return math.degrees(math.atan2(math.hypot(*cross_product(a, b)), dot_product(a, b)))
 
 
-def separation(ra1: float, dec1: float, ra2: float, dec2: float) -> float:
-    return between(vector(ra1, dec1), vector(ra2, dec2))
+def separation_degrees(ra1: float, dec1: float, ra2: float, dec2: float) -> float:
+    return degrees_between(to_unit_vector(ra1, dec1), to_unit_vector(ra2, dec2))

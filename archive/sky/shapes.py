@@ -10,24 +10,24 @@ from functools import cached_property
 import numpy as np
 
 from archive.errors import UsageError
-from archive.sky.numbers import number
-from archive.sky.position_sets import between, vectors
+from archive.sky.numbers import finite_float
+from archive.sky.position_sets import degrees_between_arrays, to_unit_vectors
 
-MOST_VERTICES = 1000
-_PATCH = 32  # A stored footprint takes this much for each patch.
-_FRAMES = ("", "ICRS", "J2000", "FK5", "UNKNOWNFRAME")
-_BY_WORD = {"POSITION": "point", "POINT": "point", "CIRCLE": "circle", "BOX": "box"}
-_BY_COUNT = {2: "point", 3: "circle"}
+MAX_POLYGON_VERTICES = 1000
+_PATCH_BYTES = 32  # A stored footprint takes this much for each patch.
+_ICRS_NAMES = ("", "ICRS", "J2000", "FK5", "UNKNOWNFRAME")
+_KIND_BY_WORD = {"POSITION": "point", "POINT": "point", "CIRCLE": "circle", "BOX": "box"}
+_KIND_BY_COUNT = {2: "point", 3: "circle"}
 
 
-def angles(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def vectors_to_positions(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the RA and Dec of vectors of any length."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def _unit(points: np.ndarray) -> np.ndarray:
-    return vectors(*angles(points))
+def _normalise_vectors(points: np.ndarray) -> np.ndarray:
+    return to_unit_vectors(*vectors_to_positions(points))
 
 
 def _convex_reach(degrees: np.ndarray) -> np.ndarray:
@@ -49,15 +49,19 @@ class Shapes:
     def __init__(self, circles: np.ndarray, counts: np.ndarray, rings: np.ndarray) -> None:
         """Take a row of RA, Dec and radius for each shape, its number of rings, and all rings."""
         ra, dec, radius = circles.T
-        self.centres = vectors(ra, np.where(np.abs(dec) <= 90, dec, np.nan))
+        self.centres = to_unit_vectors(ra, np.where(np.abs(dec) <= 90, dec, np.nan))
         self.reaches = np.where(radius >= 0, np.minimum(radius, 180), np.nan)
         self.counts, self.first_rings, self.rings = counts, counts.cumsum() - counts, rings
-        self.ring_centres = _unit(rings.sum(axis=1))
-        self.ring_reaches = _convex_reach(between(rings, self.ring_centres[:, None]).max(axis=1))
+        self.ring_centres = _normalise_vectors(rings.sum(axis=1))
+        self.ring_reaches = _convex_reach(
+            degrees_between_arrays(rings, self.ring_centres[:, None]).max(axis=1)
+        )
         if len(rings):
             ringed, starts = counts > 0, self.first_rings[counts > 0]
-            self.centres[ringed] = _unit(np.add.reduceat(self.ring_centres, starts))
-            corners = between(rings, np.repeat(self.centres, counts, axis=0)[:, None]).max(axis=1)
+            self.centres[ringed] = _normalise_vectors(np.add.reduceat(self.ring_centres, starts))
+            corners = degrees_between_arrays(
+                rings, np.repeat(self.centres, counts, axis=0)[:, None]
+            ).max(axis=1)
             self.reaches[ringed] = _convex_reach(np.maximum.reduceat(corners, starts))
         self.reaches[np.isnan(self.centres).any(axis=1)] = np.nan
 
@@ -83,58 +87,58 @@ class Shapes:
         return is_outer
 
 
-def _box(ra: float, dec: float, width: float, height: float) -> np.ndarray | None:
+def _box_corners(ra: float, dec: float, width: float, height: float) -> np.ndarray | None:
     """Return the corners of a box, or None if its size or its centre is impossible.
 
     The edges cross the arms from the centre at right angles (ADQL 2.0, section 2.4.3).
     """
     if not (0 <= width < 180 and 0 <= height < 180 and abs(dec) <= 90):
         return None
-    axes = vectors(np.array([ra, ra + 90, ra]), np.array([dec, 0, dec + 90]))
+    axes = to_unit_vectors(np.array([ra, ra + 90, ra]), np.array([dec, 0, dec + 90]))
     x, y = (math.tan(math.radians(size / 2)) for size in (width, height))
-    return _unit(np.array([[1, x, y], [1, x, -y], [1, -x, -y], [1, -x, y]]) @ axes)
+    return _normalise_vectors(np.array([[1, x, y], [1, x, -y], [1, -x, -y], [1, -x, y]]) @ axes)
 
 
-def _ring(kind: str, numbers: Sequence[float]) -> np.ndarray | None:
+def _ring_corners(kind: str, numbers: Sequence[float]) -> np.ndarray | None:
     if kind == "box":
-        return _box(*numbers)
+        return _box_corners(*numbers)
     ra, dec = np.reshape(numbers, (-1, 2)).T
-    return vectors(ra, dec) if (np.abs(dec) <= 90).all() else None
+    return to_unit_vectors(ra, dec) if (np.abs(dec) <= 90).all() else None
 
 
-def fits(kind: str, count: int) -> bool:
+def is_valid_number_count(kind: str, count: int) -> bool:
     """Return whether this many numbers make a shape of this kind."""
     if kind == "polygon":
-        return 6 <= count <= 2 * MOST_VERTICES and count % 2 == 0
+        return 6 <= count <= 2 * MAX_POLYGON_VERTICES and count % 2 == 0
     return count == {"point": 2, "circle": 3, "box": 4}[kind]
 
 
-def check_frame(name: str) -> None:
+def check_frame_is_icrs(name: str) -> None:
     """Raise UsageError unless the name of a coordinate system is empty or means the ICRS."""
-    if "".join(name.upper().split()[:1]) not in _FRAMES:
+    if "".join(name.upper().split()[:1]) not in _ICRS_NAMES:
         raise UsageError(f"positions are in the ICRS, not in {name[:40]}")
 
 
-def parse(text: str) -> tuple[str, list[float]]:
+def parse_shape(text: str) -> tuple[str, list[float]]:
     """Return the kind and the numbers of a shape that is written in STC-S or as DALI's numbers."""
-    words = [word for word in text.upper().split() if number(word) is None]
-    numbers = [value for value in map(number, text.split()) if value is not None]
-    kind = _BY_COUNT.get(len(numbers), "polygon")
+    words = [word for word in text.upper().split() if finite_float(word) is None]
+    numbers = [value for value in map(finite_float, text.split()) if value is not None]
+    kind = _KIND_BY_COUNT.get(len(numbers), "polygon")
     if words:
-        kind = "polygon" if words[0] == "POLYGON" else _BY_WORD.get(words[0], "")
-    if not (kind and fits(kind, len(numbers))):
+        kind = "polygon" if words[0] == "POLYGON" else _KIND_BY_WORD.get(words[0], "")
+    if not (kind and is_valid_number_count(kind, len(numbers))):
         raise UsageError(f"{text[:60]!r} is not a point, a circle, a box or a polygon")
-    check_frame(" ".join(words[1:]))
+    check_frame_is_icrs(" ".join(words[1:]))
     return kind, numbers
 
 
-def of_circles(rows: np.ndarray) -> Shapes:
+def shapes_from_circles(rows: np.ndarray) -> Shapes:
     """Make shapes from rows of RA, Dec and radius. Rows without a radius make points."""
     circles = np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
     return Shapes(circles, np.zeros(len(rows), int), np.empty((0, 1, 3)))
 
 
-def of_any(shapes: Sequence[tuple[str, Sequence[float]] | None]) -> Shapes:
+def shapes_from_numbers(shapes: Sequence[tuple[str, Sequence[float]] | None]) -> Shapes:
     """Make shapes from kinds and their numbers.
 
     None or an impossible shape becomes a missing one.
@@ -144,9 +148,9 @@ def of_any(shapes: Sequence[tuple[str, Sequence[float]] | None]) -> Shapes:
         if shape is None or not np.isfinite(shape[1]).all():
             continue
         kind, numbers = shape
-        if kind in _BY_COUNT.values():
+        if kind in _KIND_BY_COUNT.values():
             circles[n] = [*numbers, 0][:3]
-        elif (ring := _ring(kind, numbers)) is not None:
+        elif (ring := _ring_corners(kind, numbers)) is not None:
             counts[n] = 1
             rings.append(ring)
     max_corners = max(map(len, rings), default=1)
@@ -154,14 +158,16 @@ def of_any(shapes: Sequence[tuple[str, Sequence[float]] | None]) -> Shapes:
     return Shapes(circles, counts, np.reshape(padded, (-1, max_corners, 3)))
 
 
-def of_footprints(places: np.ndarray, footprints: Sequence[bytes | None]) -> Shapes:
+def shapes_from_footprints(places: np.ndarray, footprints: Sequence[bytes | None]) -> Shapes:
     """Make shapes from stored footprints. Where there is none, the row of `places` is a point."""
-    counts = np.array([len(packed or b"") // _PATCH for packed in footprints], int)
+    counts = np.array([len(packed or b"") // _PATCH_BYTES for packed in footprints], int)
     corners = np.frombuffer(b"".join(filter(None, footprints)), "<f4").reshape(-1, 4, 2)
-    rings = vectors(*np.moveaxis(corners.astype(float), -1, 0))
+    rings = to_unit_vectors(*np.moveaxis(corners.astype(float), -1, 0))
     return Shapes(np.pad(places, ((0, 0), (0, 1))), counts, rings)
 
 
-def widened(shapes: Shapes, degrees: float) -> Shapes:
+def bounding_circles(shapes: Shapes, degrees: float) -> Shapes:
     """Return the bounding circle of each shape, widened by this many degrees."""
-    return of_circles(np.stack([*angles(shapes.centres), shapes.reaches + degrees], axis=1))
+    return shapes_from_circles(
+        np.stack([*vectors_to_positions(shapes.centres), shapes.reaches + degrees], axis=1)
+    )

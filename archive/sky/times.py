@@ -8,44 +8,44 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Any, NamedTuple
 
 from archive.errors import UsageError
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
-DAY = 86400.0
-JD_ZERO = 2400000.5
-UNIX_EPOCH = 40587.0
-SECONDS_PER = {
+SECONDS_PER_DAY = 86400.0
+JD_AT_MJD_ZERO = 2400000.5
+UNIX_EPOCH_MJD = 40587.0
+SECONDS_PER_UNIT = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("d", "day", "days"), DAY),
+    **dict.fromkeys(("d", "day", "days"), SECONDS_PER_DAY),
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("a", "yr"), 365.25 * DAY),
-    "min": 60.0, "ms": 1e-3, "us": 1e-6, "ks": 1e3, "cy": 36525 * DAY,
+    **dict.fromkeys(("a", "yr"), 365.25 * SECONDS_PER_DAY),
+    "min": 60.0, "ms": 1e-3, "us": 1e-6, "ks": 1e3, "cy": 36525 * SECONDS_PER_DAY,
 }  # fmt: skip
 # TDB stays within 2 ms of TT, which is finer than a search can resolve.
-_AHEAD_OF_TAI = {
+_SECONDS_AHEAD_OF_TAI = {
     **dict.fromkeys(("TT", "TDT", "ET", "TDB", "TCB", "TCG"), 32.184),
     "TAI": 0.0, "IAT": 0.0, "GPS": -19.0,
 }  # fmt: skip
 # The coordinate times also run fast, by these rates since 1977 (FITS 4.0, 9.2.1).
-_RATES = {"TCB": 1.550519768e-8, "TCG": 6.969290134e-10}
-_RATES_SINCE = 43144.0003725
-_ZERO = date(1858, 11, 17)
+_DRIFT_RATES = {"TCB": 1.550519768e-8, "TCG": 6.969290134e-10}
+_DRIFT_EPOCH_MJD = 43144.0003725
+_DATE_AT_MJD_ZERO = date(1858, 11, 17)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = r"(\d{1,2}) ?[:h-] ?(\d{1,2})(?: ?[:m-] ?(\d{1,2}(?:[.,]\d*)?)s?)?"
 _ZONE = r"\s*(?:Z|UTC?|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
 _TIME = re.compile(rf"(?:{_CLOCK}|(\d\d)(\d\d)(\d\d(?:\.\d*)?)){_ZONE}", re.I | re.A)
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.:](\d\d?)[-/.:](\d\d?)|(\d{4})(\d\d)(\d\d)", re.A)
 _DAY_FIRST = re.compile(r"(\d\d?) ?[/.-] ?(\d\d?|[A-Za-z]{3}) ?[/.-] ?(\d{1,4})", re.A)
-_EXAMPLES = "write 2021-04-07, 2021-04-07T22:15:00+02:00, 'MJD 59311.3' or 'JD 2459311.8'"
+_TIME_EXAMPLES = "write 2021-04-07, 2021-04-07T22:15:00+02:00, 'MJD 59311.3' or 'JD 2459311.8'"
 
 
-class Span(NamedTuple):
+class TimeSpan(NamedTuple):
     """A time span is an instant, if start equals end, or else a period that excludes its end."""
 
     start: float
     end: float
 
 
-def plausible(mjd: float | None) -> bool:
+def is_plausible_mjd(mjd: float | None) -> bool:
     """Return whether an MJD lies between the first photographic plates and the year 2132.
 
     Common placeholders, such as 0 and -999, are not plausible.
@@ -53,15 +53,15 @@ def plausible(mjd: float | None) -> bool:
     return mjd is not None and -5000 < mjd < 100_000 and mjd not in (0, -1, -99, -999, 99999)
 
 
-def day_number(year: int, month: int, day: int) -> int | None:
+def date_to_mjd(year: int, month: int, day: int) -> int | None:
     """Return the MJD at which a calendar date begins, or None if there is no such date."""
     try:
-        return date(year, month, day).toordinal() - _ZERO.toordinal()
+        return date(year, month, day).toordinal() - _DATE_AT_MJD_ZERO.toordinal()
     except ValueError:
         return None
 
 
-def clock(text: str) -> float | None:
+def parse_clock_time(text: str) -> float | None:
     """Return a clock time as a fraction of a day, less its UTC offset, or None for other text."""
     match = _TIME.fullmatch(text.strip())
     if not match:
@@ -75,10 +75,10 @@ def clock(text: str) -> float | None:
         if int(match[8]) > 14:
             return None
         offset = (int(match[8]) * 3600 + int(match[9] or 0) * 60) * (1 if match[7] == "+" else -1)
-    return (hour * 3600 + minute * 60 + second - offset) / DAY
+    return (hour * 3600 + minute * 60 + second - offset) / SECONDS_PER_DAY
 
 
-def _with_clock(day: int | None, rest: str, lenient: bool) -> Span | None:
+def _add_clock_time(day: int | None, rest: str, lenient: bool) -> TimeSpan | None:
     """Combine a day with the text that follows the date, which may give a clock time.
 
     If `lenient` is set, a clock time that cannot be read still leaves the whole day.
@@ -86,27 +86,27 @@ def _with_clock(day: int | None, rest: str, lenient: bool) -> Span | None:
     if day is None:
         return None
     if not rest.strip(" TZtz"):
-        return Span(day, day + 1)
-    fraction = clock(rest[1:]) if rest[0] in "Tt _-/" else None
+        return TimeSpan(day, day + 1)
+    fraction = parse_clock_time(rest[1:]) if rest[0] in "Tt _-/" else None
     if fraction is None:
-        return Span(day, day + 1) if lenient and rest[0] in "Tt " else None
-    return Span(day + fraction, day + fraction)
+        return TimeSpan(day, day + 1) if lenient and rest[0] in "Tt " else None
+    return TimeSpan(day + fraction, day + fraction)
 
 
-def _year_first(text: str, *, lenient: bool = False) -> Span | None:
+def _parse_year_first(text: str, *, lenient: bool = False) -> TimeSpan | None:
     match = _YEAR_FIRST.match(text)
     if not match:
         return None
     fields = match.group(1, 2, 3) if match[1] else match.group(4, 5, 6)
-    return _with_clock(day_number(*map(int, fields)), text[match.end() :], lenient)
+    return _add_clock_time(date_to_mjd(*map(int, fields)), text[match.end() :], lenient)
 
 
-def header_date(value: object, *, lenient: bool = True) -> Span | None:
+def parse_header_date(value: object, *, lenient: bool = True) -> TimeSpan | None:
     """Read the value of DATE-OBS or a similar keyword. A date alone means that whole day."""
     if not isinstance(value, str | int):
         return None
     text = str(value).strip()
-    span = _year_first(text, lenient=lenient)
+    span = _parse_year_first(text, lenient=lenient)
     if span is None and (match := _DAY_FIRST.match(text)):
         word = match[2].lower()
         month = int(word) if word.isdigit() else _MONTHS.index(word) + 1 if word in _MONTHS else 0
@@ -118,8 +118,8 @@ def header_date(value: object, *, lenient: bool = True) -> Span | None:
             day, year = int(match[3]), 1900 + day
         elif month > 12:  # The order is mm/dd/yy.
             day, month = month, day
-        span = _with_clock(day_number(year, month, day), text[match.end() :], lenient)
-    return span if span and plausible(span.start) else None
+        span = _add_clock_time(date_to_mjd(year, month, day), text[match.end() :], lenient)
+    return span if span and is_plausible_mjd(span.start) else None
 
 
 def to_utc(mjd: Any, scale: str) -> Any:
@@ -127,16 +127,20 @@ def to_utc(mjd: Any, scale: str) -> Any:
 
     An unknown scale counts as UTC.
     """
-    if scale not in _AHEAD_OF_TAI:
+    if scale not in _SECONDS_AHEAD_OF_TAI:
         return mjd
     import erfa
 
-    tai = mjd - _RATES.get(scale, 0) * (mjd - _RATES_SINCE) - _AHEAD_OF_TAI[scale] / DAY
+    tai = (
+        mjd
+        - _DRIFT_RATES.get(scale, 0) * (mjd - _DRIFT_EPOCH_MJD)
+        - _SECONDS_AHEAD_OF_TAI[scale] / SECONDS_PER_DAY
+    )
     with warnings.catch_warnings():
         # ERFA warns of a "dubious year" before 1960, and past its table of leap seconds.
         warnings.simplefilter("ignore")
-        whole, part = erfa.taiutc(JD_ZERO, tai)
-    utc = (whole - JD_ZERO) + part
+        whole, part = erfa.taiutc(JD_AT_MJD_ZERO, tai)
+    utc = (whole - JD_AT_MJD_ZERO) + part
     return utc if utc.ndim else float(utc)
 
 
@@ -145,61 +149,61 @@ def sidereal_degrees(mjd: float) -> float:
     return (280.46061837 + 360.98564736629 * (mjd - 51544.5)) % 360
 
 
-def parse(value: object) -> Span:
+def parse_time(value: object) -> TimeSpan:
     """Read a time that a user gave. A year, a month or a date means all of it, in UTC."""
     if isinstance(value, datetime):
         aware = value if value.tzinfo else value.replace(tzinfo=UTC)
-        mjd = UNIX_EPOCH + aware.timestamp() / DAY
-        return Span(mjd, mjd)
+        mjd = UNIX_EPOCH_MJD + aware.timestamp() / SECONDS_PER_DAY
+        return TimeSpan(mjd, mjd)
     if hasattr(value, "jd1"):
-        return _from_astropy(value)
+        return _span_from_astropy(value)
     text = str(value).strip()
     if match := re.fullmatch(r"(M?JD)\s*[=:]?\s*(\S+)", text, re.I):
-        days = number(match[2])
+        days = finite_float(match[2])
         if days is not None:
-            mjd = days - (JD_ZERO if match[1].upper() == "JD" else 0)
+            mjd = days - (JD_AT_MJD_ZERO if match[1].upper() == "JD" else 0)
             if -700_000 < mjd < 1_000_000:
-                return Span(mjd, mjd)
+                return TimeSpan(mjd, mjd)
     elif match := re.fullmatch(r"([12]\d{3})(?:-(\d\d?))?", text, re.A):
         year, month = int(match[1]), int(match[2] or 1)
         following = (year + 1, 1) if month == 12 or not match[2] else (year, month + 1)
-        start, end = day_number(year, month, 1), day_number(*following, 1)
+        start, end = date_to_mjd(year, month, 1), date_to_mjd(*following, 1)
         if start is not None and end is not None:
-            return Span(start, end)
-    elif span := _year_first(text):
+            return TimeSpan(start, end)
+    elif span := _parse_year_first(text):
         return span
-    elif number(text) is not None or _DAY_FIRST.match(text):
-        raise UsageError(f"the time {text!r} is ambiguous: {_EXAMPLES}")
-    raise UsageError(f"{text!r} is not a time: {_EXAMPLES}")
+    elif finite_float(text) is not None or _DAY_FIRST.match(text):
+        raise UsageError(f"the time {text!r} is ambiguous: {_TIME_EXAMPLES}")
+    raise UsageError(f"{text!r} is not a time: {_TIME_EXAMPLES}")
 
 
-def _from_astropy(time: Any) -> Span:
+def _span_from_astropy(time: Any) -> TimeSpan:
     from astropy.utils import iers
 
     if not time.isscalar:
         raise UsageError("give one time, not an array of them")
     with iers.conf.set_temp("auto_download", False):
         mjd = float(time.utc.mjd)
-    return Span(mjd, mjd)
+    return TimeSpan(mjd, mjd)
 
 
 def parse_night(value: object) -> int:
     """Return the MJD of the date on which a night began."""
-    span = parse(value)
+    span = parse_time(value)
     if span.end - span.start == 1 or (hasattr(value, "jd1") and span.start % 1 == 0):
         return int(span.start)
     raise UsageError(f"a night is named by the date of its evening, such as 2021-04-07: {value!r}")
 
 
-def night_number(day: int) -> int:
+def mjd_to_yyyymmdd(day: int) -> int:
     """Return the date of an MJD as the number yyyymmdd."""
-    return int((_ZERO + timedelta(day)).strftime("%Y%m%d"))
+    return int((_DATE_AT_MJD_ZERO + timedelta(day)).strftime("%Y%m%d"))
 
 
-def iso(mjd: float, decimals: int = 0) -> str:
+def format_mjd(mjd: float, decimals: int = 0) -> str:
     """Format an MJD as a date and time, with this many decimals of a second."""
     try:
-        moment = datetime(1858, 11, 17) + timedelta(seconds=round(mjd * DAY, decimals))
+        moment = datetime(1858, 11, 17) + timedelta(seconds=round(mjd * SECONDS_PER_DAY, decimals))
     except (OverflowError, ValueError):
         return f"MJD {mjd}"
     if not decimals:

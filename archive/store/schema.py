@@ -29,18 +29,18 @@ from archive.store.revisions import VERSION_TABLE
 
 ColumnType = TypeEngine | type[TypeEngine]
 
-Id = BigInteger().with_variant(Integer(), "sqlite")
+IdType = BigInteger().with_variant(Integer(), "sqlite")
 # Both databases compare text of this type byte by byte.
-Key = Text().with_variant(Text(collation="C"), "postgresql")
+BytewiseText = Text().with_variant(Text(collation="C"), "postgresql")
 
 metadata = MetaData()
 
 
-def _key(name: str, kind: ColumnType = Id) -> Column:
+def _key_column(name: str, kind: ColumnType = IdType) -> Column:
     return Column(name, kind, primary_key=True, autoincrement=False)
 
 
-def _required(name: str, kind: ColumnType) -> Column:
+def _required_column(name: str, kind: ColumnType) -> Column:
     return Column(name, kind, nullable=False)
 
 
@@ -49,7 +49,7 @@ def _sparse_index(name: str, *columns: str) -> Index:
     return Index(name, *columns, sqlite_where=column(columns[-1]).is_not(None))
 
 
-def _for_obscore() -> list[Column]:
+def _obscore_columns() -> list[Column]:
     return [
         Column("facility", Text),
         Column("level", Integer),
@@ -58,25 +58,29 @@ def _for_obscore() -> list[Column]:
     ]
 
 
-counters = Table("store_counters", metadata, _key("name", Text), _required("last_id", BigInteger))
+counters = Table(
+    "store_counters", metadata, _key_column("name", Text), _required_column("last_id", BigInteger)
+)
 
-settings = Table("store_settings", metadata, _key("name", Text), _required("value", Text))
+settings = Table(
+    "store_settings", metadata, _key_column("name", Text), _required_column("value", Text)
+)
 
 files = Table(
     "store_files",
     metadata,
-    _key("id"),
+    _key_column("id"),
     # The folder and the name are the exact bytes on disk. `path` shows them as text.
-    _required("folder", LargeBinary),
-    _required("name", LargeBinary),
-    _required("path", Key),
+    _required_column("folder", LargeBinary),
+    _required_column("name", LargeBinary),
+    _required_column("path", BytewiseText),
     Column("moved_from", Text),
-    _required("present", Boolean),
-    _required("status", Text),
+    _required_column("present", Boolean),
+    _required_column("status", Text),
     Column("kind", Text),
     Column("version", Integer),
-    Column("content_id", Id),  # This is the content of the current version.
-    Column("unedited_id", Id),  # This is the content that was last read from disk.
+    Column("content_id", IdType),  # This is the content of the current version.
+    Column("unedited_id", IdType),  # This is the content that was last read from disk.
     # An edit saves the digest of the unedited content here, in case that content is forgotten.
     Column("unedited_digest", Text),
     Column("fault", Text),  # This says what is wrong with the file that is on disk.
@@ -89,7 +93,7 @@ files = Table(
     # These two give the range of order-29 pixels that the file's pixel covers.
     Column("healpix_last", BigInteger),
     Column("healpix_first", BigInteger),
-    _required("updated", Double),
+    _required_column("updated", Double),
     Index("store_files_place", "folder", "name", unique=True),
     Index("store_files_name", "name"),
     Index("store_files_content", "content_id"),
@@ -101,13 +105,13 @@ files = Table(
 versions = Table(
     "store_versions",
     metadata,
-    _key("file_id"),
-    _key("version", Integer),
-    _required("content_id", Id),
+    _key_column("file_id"),
+    _key_column("version", Integer),
+    _required_column("content_id", IdType),
     Column("compression", Text),
     Column("mtime_ns", BigInteger),
-    _required("created", Double),
-    _required("change", Text),
+    _required_column("created", Double),
+    _required_column("change", Text),
     # The versions of one exposure share a lineage. Only the last of them is findable by searches.
     Column("lineage", Integer, nullable=False, server_default="1"),
     Column("findable", Boolean, nullable=False, server_default=true()),
@@ -121,48 +125,48 @@ versions = Table(
 forgotten = Table(
     "store_forgotten",
     metadata,
-    _key("file_id"),
-    _key("version", Integer),
+    _key_column("file_id"),
+    _key_column("version", Integer),
     # The time is part of the key, since earlier releases reused the numbers of forgotten versions.
-    _key("created", Double),
+    _key_column("created", Double),
     sqlite_with_rowid=False,
 )
 
 contents = Table(
     "store_contents",
     metadata,
-    _key("id"),
+    _key_column("id"),
     # This is the SHA-256 of the bytes. If the file was only indexed, it is the SHA-256 of all but
     # the arrays, followed by the file's time.
-    _required("digest", Text),
-    _required("complete", Boolean),
-    _required("kind", Text),
-    _required("size", BigInteger),
+    _required_column("digest", Text),
+    _required_column("complete", Boolean),
+    _required_column("kind", Text),
+    _required_column("size", BigInteger),
     Index("store_contents_digest", "digest", unique=True),
 )
 
 parts = Table(
     "store_parts",
     metadata,
-    _key("id"),
-    _required("content_id", Id),
-    _required("number", Integer),  # A summary has a negative number.
-    _required("name", Text),
-    _required("type", Text),
-    Column("template_id", Id),
+    _key_column("id"),
+    _required_column("content_id", IdType),
+    _required_column("number", Integer),  # A summary has a negative number.
+    _required_column("name", Text),
+    _required_column("type", Text),
+    Column("template_id", IdType),
     # This checksum covers the cards that are not in the template.
-    _required("seal", BigInteger),
+    _required_column("seal", BigInteger),
     Column("header_end", LargeBinary),
     Column("padding", LargeBinary),
     # The versions that edits make share the data of unchanged parts through this id.
-    _required("data_id", Id),
-    _required("data_size", BigInteger),
-    _required("heap_size", BigInteger),
-    _required("item_size", Integer),
+    _required_column("data_id", IdType),
+    _required_column("data_size", BigInteger),
+    _required_column("heap_size", BigInteger),
+    _required_column("item_size", Integer),
     # If an array was left out, this is its offset in the original file.
     Column("origin", BigInteger),
     Column("record", LargeBinary),  # This is the part's `Layout`, packed.
-    Column("layout_id", Id),
+    Column("layout_id", IdType),
     Index("store_parts_content", "content_id", "number", unique=True),
     Index("store_parts_template", "template_id"),
     Index("store_parts_data", "data_id"),
@@ -171,8 +175,8 @@ parts = Table(
 templates = Table(
     "store_templates",
     metadata,
-    _key("id"),
-    _required("digest", LargeBinary),
+    _key_column("id"),
+    _required_column("digest", LargeBinary),
     Index("store_templates_digest", "digest", unique=True),
 )
 
@@ -180,33 +184,36 @@ cards = Table(
     "store_cards",
     metadata,
     # A block is a template or a part. Both take their ids from one counter.
-    _key("block_id"),
-    _key("position", Integer),
-    _required("keyword", Key),
-    _required("type", Text),
+    _key_column("block_id"),
+    _key_column("position", Integer),
+    _required_column("keyword", BytewiseText),
+    _required_column("type", Text),
     Column("number", Double),
     Column("text", Text),
-    Column("folded", Key),
-    _required("comment", Text),
-    _required("image", LargeBinary),
+    Column("folded", BytewiseText),
+    _required_column("comment", Text),
+    _required_column("image", LargeBinary),
     Index("store_cards_value", "keyword", "number", "folded"),
     sqlite_with_rowid=False,
 )
 
 chunks = Table(
-    "store_chunks", metadata, _key("digest", LargeBinary), _required("data", LargeBinary)
+    "store_chunks",
+    metadata,
+    _key_column("digest", LargeBinary),
+    _required_column("data", LargeBinary),
 )
 
 # If the arrays are stored outside the database, `packs` and `places` are used instead of `chunks`.
 packs = Table(
     "store_packs",
     metadata,
-    _key("id"),
+    _key_column("id"),
     # The sizes are in bytes. This one leaves out the trailer.
-    _required("size", BigInteger),
-    _required("unused", BigInteger),  # This many bytes were unused at the last count.
+    _required_column("size", BigInteger),
+    _required_column("unused", BigInteger),  # This many bytes were unused at the last count.
     Column("writer", Text),  # This names the process that is still writing the pack.
-    _required("created", Double),
+    _required_column("created", Double),
     Column("trailer", Integer, nullable=False, server_default="0"),
     # If set, this says why the pack must not be deleted or rewritten.
     Column("kept", Text),
@@ -215,10 +222,10 @@ packs = Table(
 places = Table(
     "store_places",
     metadata,
-    _key("digest", LargeBinary),
-    _required("pack_id", Id),
-    _required("start", BigInteger),
-    _required("length", Integer),
+    _key_column("digest", LargeBinary),
+    _required_column("pack_id", IdType),
+    _required_column("start", BigInteger),
+    _required_column("length", Integer),
     Index("store_places_pack", "pack_id"),
     sqlite_with_rowid=False,
 )
@@ -226,10 +233,10 @@ places = Table(
 pieces = Table(
     "store_pieces",
     metadata,
-    _key("data_id"),
-    _key("stream", Integer),
-    _key("sequence", Integer),
-    _required("digest", LargeBinary),
+    _key_column("data_id"),
+    _key_column("stream", Integer),
+    _key_column("sequence", Integer),
+    _required_column("digest", LargeBinary),
     sqlite_with_rowid=False,
 )
 
@@ -237,32 +244,32 @@ pieces = Table(
 claims = Table(
     "store_claims",
     metadata,
-    _key("owner", Text),
-    _key("digest", LargeBinary),
-    _required("created", Double),
+    _key_column("owner", Text),
+    _key_column("digest", LargeBinary),
+    _required_column("created", Double),
     sqlite_with_rowid=False,
 )
 
 layouts = Table(
     "store_layouts",
     metadata,
-    _key("id"),
-    _required("digest", Text),
+    _key_column("id"),
+    _required_column("digest", Text),
     # This is the name of the layout's own view, or of the public table that shows its rows.
-    _required("name", Text),
-    _required("public", Boolean),
-    _required("columns", Text),
+    _required_column("name", Text),
+    _required_column("public", Boolean),
+    _required_column("columns", Text),
     Index("store_layouts_digest", "digest", unique=True),
 )
 
 batches = Table(
     "store_batches",
     metadata,
-    _key("data_id"),
-    _key("first_row", BigInteger),
-    _required("row_count", Integer),
-    _required("pad", Integer),
-    _required("seal", BigInteger),
+    _key_column("data_id"),
+    _key_column("first_row", BigInteger),
+    _required_column("row_count", Integer),
+    _required_column("pad", Integer),
+    _required_column("seal", BigInteger),
     Column("patch", LargeBinary),
     sqlite_with_rowid=False,
 )
@@ -270,12 +277,12 @@ batches = Table(
 observations = Table(
     "store_observations",
     metadata,
-    _key("id"),
-    _required("content_id", Id),
-    _required("part", Integer),
+    _key_column("id"),
+    _required_column("content_id", IdType),
+    _required_column("part", Integer),
     Column("row", BigInteger),
     Column("object", Text),
-    Column("name_key", Key),
+    Column("name_key", BytewiseText),
     Column("ra", Double),
     Column("dec", Double),
     Column("reach", Integer),  # This is the size class of the footprint.
@@ -297,7 +304,7 @@ observations = Table(
     Column("type", Text),
     Column("product", Text),
     Column("setup", Text),  # This is a packed `Setup`, from `model/frame_types.py`.
-    *_for_obscore(),
+    *_obscore_columns(),
     Column("region", Text),
     Column("diameter", Double),
     Index("store_observations_content", "content_id", "row"),
@@ -310,9 +317,9 @@ observations = Table(
 other_names = Table(
     "store_other_names",
     metadata,
-    _key("observation_id"),
-    _key("name_key", Key),
-    _required("name", Text),
+    _key_column("observation_id"),
+    _key_column("name_key", BytewiseText),
+    _required_column("name", Text),
     Column("inferred", Boolean),  # This is true or NULL.
     Index("store_other_names_key", "name_key"),
     sqlite_with_rowid=False,
@@ -323,17 +330,17 @@ other_names = Table(
 runs = Table(
     "store_runs",
     metadata,
-    _key("first_id"),
-    _required("last_id", Id),
+    _key_column("first_id"),
+    _required_column("last_id", IdType),
     # This counts the run's key blocks, whose ids follow `last_id`.
-    _required("blocks", Integer),
-    _required("content_id", Id),
-    _required("part", Integer),
+    _required_column("blocks", Integer),
+    _required_column("content_id", IdType),
+    _required_column("part", Integer),
     # These two count the sources that have their own time, and their own exposure.
-    _required("timed", Integer),
-    _required("exposed", Integer),
-    Column("least_key", Key),
-    Column("greatest_key", Key),
+    _required_column("timed", Integer),
+    _required_column("exposed", Integer),
+    Column("least_key", BytewiseText),
+    Column("greatest_key", BytewiseText),
     Column("loose", Integer),
     # These values apply to the sources that have none of their own.
     Column("mjd_start", Double),
@@ -346,23 +353,23 @@ runs = Table(
     Column("wavelength_max", Double),
     Column("type", Text),
     Column("product", Text),
-    *_for_obscore(),
+    *_obscore_columns(),
     # The portal's charts use these counts of sources.
     Column("bands", Text),  # This is JSON, and is set only if sources have their own bands.
-    _required("cells", LargeBinary),
-    _required("days", LargeBinary),
+    _required_column("cells", LargeBinary),
+    _required_column("days", LargeBinary),
     Index("store_runs_content", "content_id"),
 )
 
 sources = Table(
     "store_sources",
     metadata,
-    _key("id"),
-    _required("content_id", Id),
+    _key_column("id"),
+    _required_column("content_id", IdType),
     # This is NULL if it equals the source's position in its run.
     Column("row", BigInteger),
     Column("object", Text),
-    Column("name_key", Key),  # This is NULL if it equals `object`.
+    Column("name_key", BytewiseText),  # This is NULL if it equals `object`.
     Column("ra", Double),
     Column("dec", Double),
     # This is a HEALPix pixel of the order that `index/run_keys.py` sets.
@@ -377,33 +384,33 @@ sources = Table(
 source_names = Table(
     "store_source_names",
     metadata,
-    _key("source_id"),
-    _key("name_key", Key),
+    _key_column("source_id"),
+    _key_column("name_key", BytewiseText),
     sqlite_with_rowid=False,
 )
 
 key_blocks = Table(
     "store_key_blocks",
     metadata,
-    _key("id"),
-    _required("first_id", Id),  # This identifies the block's run.
+    _key_column("id"),
+    _required_column("first_id", IdType),  # This identifies the block's run.
     # The slot combines the block's key family, the size class of its key range, and its first key.
-    _required("slot", BigInteger),
-    _required("high", BigInteger),  # This is the last key that any entry reaches.
-    _required("slack", BigInteger),  # An entry may reach this far past its own key.
-    _required("entries", LargeBinary),
+    _required_column("slot", BigInteger),
+    _required_column("high", BigInteger),  # This is the last key that any entry reaches.
+    _required_column("slack", BigInteger),  # An entry may reach this far past its own key.
+    _required_column("entries", LargeBinary),
     Index("store_key_blocks_slot", "slot", "high"),
 )
 
 # These contents were indexed by an earlier release's rules. `upgrade` indexes them again.
-outdated = Table("store_outdated", metadata, _key("content_id"))
+outdated = Table("store_outdated", metadata, _key_column("content_id"))
 
 aliases = Table(
     "store_aliases",
     metadata,
-    _key("name_key", Key),
-    _required("name", Text),
-    _required("group_id", Id),
+    _key_column("name_key", BytewiseText),
+    _required_column("name", Text),
+    _required_column("group_id", IdType),
     Column("ra", Double),
     Column("dec", Double),
     Column("pixel", BigInteger),
@@ -416,31 +423,31 @@ aliases = Table(
 removed_aliases = Table(
     "store_removed_aliases",
     metadata,
-    _key("name_key", Key),
-    _key("group_id"),  # Every change to an object gives it a higher group id.
+    _key_column("name_key", BytewiseText),
+    _key_column("group_id"),  # Every change to an object gives it a higher group id.
     sqlite_with_rowid=False,
 )
 
 # These contents failed a check, so the next ingest reads their originals again.
-suspects = Table("store_suspects", metadata, _key("content_id"))
+suspects = Table("store_suspects", metadata, _key_column("content_id"))
 
 watches = Table(
     "store_watches",
     metadata,
-    _key("folder", LargeBinary),
-    _required("process", Text),
-    _required("state", Text),
-    _required("heartbeat", Double),
-    _required("backlog", BigInteger),
+    _key_column("folder", LargeBinary),
+    _required_column("process", Text),
+    _required_column("state", Text),
+    _required_column("heartbeat", Double),
+    _required_column("backlog", BigInteger),
     Column("last_arrival", Double),
     Column("last_path", Text),
 )
 
 # This table is Alembic's own, so no migration describes it.
-revision = Table(VERSION_TABLE, MetaData(), _key("version_num", String(32)))
+revision = Table(VERSION_TABLE, MetaData(), _key_column("version_num", String(32)))
 
 
-def for_creation() -> MetaData:
+def metadata_for_postgresql() -> MetaData:
     """Return the metadata, with the conditions of the partial indexes set for PostgreSQL too.
 
     Declaring them with the tables would import that dialect, and slow every search on SQLite.
@@ -451,6 +458,6 @@ def for_creation() -> MetaData:
     return metadata
 
 
-def is_fixed(name: str | None, kind: str, _: object) -> bool:
+def is_fixed_table(name: str | None, kind: str, _: object) -> bool:
     """Tell Alembic to ignore the row tables, which are created and dropped with the data."""
     return kind != "table" or not str(name).startswith("store_rows_")

@@ -5,19 +5,19 @@ import os
 from contextlib import suppress
 from typing import IO, AnyStr
 
-_STRETCH = 16 << 20
+_WRITEBACK_BYTES = 16 << 20
 
 
-class Flusher:
+class BackgroundFlusher:
     """A flusher has a file written to disk as it grows, so that `sync` has little to wait for."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream, self._sent = stream, 0
 
-    def keep_up(self) -> None:
+    def start_writeback(self) -> None:
         """Start writing the newest bytes to disk, if enough of them have piled up."""
         waiting = self._stream.tell() - self._sent
-        if waiting >= _STRETCH and hasattr(os, "posix_fadvise"):
+        if waiting >= _WRITEBACK_BYTES and hasattr(os, "posix_fadvise"):
             # On this advice, Linux starts to write those pages, and does not wait for them.
             with suppress(OSError):
                 os.posix_fadvise(self._stream.fileno(), self._sent, waiting, os.POSIX_FADV_DONTNEED)
@@ -42,15 +42,15 @@ def sync_folder(folder: AnyStr) -> None:
             raise
 
 
-def make_folders(folder: bytes) -> None:
+def make_folders_durably(folder: bytes) -> None:
     """Create a folder and its missing parents, and sync the entry of each."""
     if not os.path.isdir(folder):
-        make_folders(parent := os.path.dirname(folder))
+        make_folders_durably(parent := os.path.dirname(folder))
         os.makedirs(folder, exist_ok=True)
         sync_folder(parent)
 
 
-def replace(temporary: AnyStr, target: AnyStr) -> None:
+def replace_durably(temporary: AnyStr, target: AnyStr) -> None:
     """Rename a file over the target, and sync the folder. The caller must have synced the file."""
     os.replace(temporary, target)
     sync_folder(os.path.dirname(target))

@@ -11,7 +11,7 @@ _AT_FDCWD, _STATX_BTIME, _STATX_BYTES = -100, 0x800, 256
 _MASK_AND_BIRTH = struct.Struct("=I76xqI")
 
 
-def _birth_on_linux(path: str) -> float:
+def _birth_time_on_linux(path: str) -> float:
     """Return when a file was made, or 0 if the system or the disk does not say."""
     statx = getattr(ctypes.CDLL(None), "statx", None)
     answer = ctypes.create_string_buffer(_STATX_BYTES)
@@ -27,5 +27,5 @@ def file_identity(path: str) -> str:
     The inode alone is not enough, since a deleted file's inode goes to the next new file.
     """
     status = os.stat(path)
-    birth = getattr(status, "st_birthtime", None) or _birth_on_linux(path)
+    birth = getattr(status, "st_birthtime", None) or _birth_time_on_linux(path)
     return f"{status.st_dev}:{status.st_ino}:{birth:.6f}"

@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 
-def folded(path: str | bytes) -> str:
+def fold_path(path: str | bytes) -> str:
     """Return the form in which a disk that ignores case and normalises Unicode compares a path."""
     return unicodedata.normalize("NFD", os.fsdecode(path)).casefold()
 
 
-def with_ancestors(path: bytes) -> Iterator[bytes]:
+def path_and_ancestors(path: bytes) -> Iterator[bytes]:
     """Yield an absolute path, and then each folder above it."""
     yield path
     while path != (parent := os.path.dirname(path)):
@@ -27,14 +27,14 @@ def file_keys(path: bytes) -> tuple[int, ...]:
         status = os.lstat(path)
     except OSError:
         return ()
-    return hash((status.st_dev, status.st_ino)), hash(folded(path))
+    return hash((status.st_dev, status.st_ino)), hash(fold_path(path))
 
 
 def _spelling_matters(path: bytes) -> bool:
     """Return whether the disk lists some component of this path in two spellings."""
-    for folder, name in map(os.path.split, with_ancestors(path)):
+    for folder, name in map(os.path.split, path_and_ancestors(path)):
         with suppress(OSError):
-            if list(map(folded, os.listdir(folder))).count(folded(name)) > 1:
+            if list(map(fold_path, os.listdir(folder))).count(fold_path(name)) > 1:
                 return True
     return False
 

@@ -3,14 +3,14 @@
 import re
 
 # An unfinished download or an editor's backup may be the only copy of its data, unlike junk.
-_UNFINISHED = (
+_UNFINISHED_PATTERN = (
     rb".*(?:\.(?:tmp|temp|part|partial|filepart|crdownload|download|swp|!sync)|~)"
     rb"|\..+\.(?!fits\d\d$)[a-z0-9]{6}|(?:\.nfs|\.fuse_hidden|\.goutputstream-).*"
 )
-_LITTER = rb"(?:\._|~\$|\.#).*|\.DS_Store|Thumbs\.db|desktop\.ini"
+_JUNK_PATTERN = rb"(?:\._|~\$|\.#).*|\.DS_Store|Thumbs\.db|desktop\.ini"
 
-LITTER = re.compile(_LITTER, re.I | re.S)
-TEMPORARY = re.compile(_UNFINISHED + b"|" + _LITTER, re.I | re.S)
+JUNK_FILES = re.compile(_JUNK_PATTERN, re.I | re.S)
+TEMPORARY_FILES = re.compile(_UNFINISHED_PATTERN + b"|" + _JUNK_PATTERN, re.I | re.S)
 TOOL_FOLDERS = re.compile(
     rb"\.git|\.~tmp~|\.rsync-partial|\.Trash.*|\.snapshots?|\.stversions|@eaDir|__MACOSX"
     rb"|\$RECYCLE\.BIN|lost\+found|System Volume Information"

@@ -3,12 +3,12 @@
 import os
 
 
-def readable(path: bytes) -> str:
+def path_as_text(path: bytes) -> str:
     r"""Return a path as text for both databases, with escapes like \xe9 for invalid UTF-8."""
     return path.decode("utf-8", "backslashreplace")
 
 
-def inner_bounds(folder: bytes) -> tuple[bytes, bytes]:
+def subfolder_bounds(folder: bytes) -> tuple[bytes, bytes]:
     """Return the range in which the paths at any depth under a folder sort.
 
     The range includes its first bound, and excludes the second.

@@ -5,27 +5,27 @@ import socket
 import time
 
 # A process that was not seen for this long is presumed dead, even if it runs on another host.
-_LIFE = 2 * 86400
+_MAX_SILENCE_SECONDS = 2 * 86400
 
 
-def _status(pid: int | str) -> list[str]:
+def _read_process_status(pid: int | str) -> list[str]:
     """Return the fields of /proc/PID/stat that follow the program's name."""
     with open(f"/proc/{pid}/stat") as status:
         return status.read().rpartition(")")[2].split()
 
 
-def _birth(pid: int | str) -> str:
+def _process_start_time(pid: int | str) -> str:
     """Return when a process started, or "" if that is unknown.
 
     The pid alone does not identify a process, since pids are reused, as in every container.
     """
     try:
-        return _status(pid)[19]
+        return _read_process_status(pid)[19]
     except OSError:
         return ""
 
 
-def _numbering() -> str:
+def _pid_namespace() -> str:
     """Return the id of this pid namespace, or "". A pid means nothing in another namespace."""
     try:
         return str(os.stat("/proc/self/ns/pid").st_ino)
@@ -33,24 +33,24 @@ def _numbering() -> str:
         return ""
 
 
-def new_owner() -> str:
-    """Return a unique token for a task of this process, which `is_alive` can test."""
-    token = f"{os.urandom(6).hex()}-{_numbering()}-{_birth('self')}"
+def new_process_token() -> str:
+    """Return a unique token for a task of this process, which `is_process_alive` can test."""
+    token = f"{os.urandom(6).hex()}-{_pid_namespace()}-{_process_start_time('self')}"
     return f"{socket.gethostname()}:{os.getpid()}:{token}"
 
 
-def is_alive(owner: str) -> bool | None:
+def is_process_alive(owner: str) -> bool | None:
     """Return whether the process behind a token is running.
 
     The answer is None for a process on another host, or in another container.
     """
     host, pid, token = owner.rsplit(":", 2)
     _, namespace, start_time, *_ = (*token.split("-"), "", "")
-    if host != socket.gethostname() or namespace not in ("", _numbering()):
+    if host != socket.gethostname() or namespace not in ("", _pid_namespace()):
         return None
     try:
         os.kill(int(pid), 0)
-        return _status(pid)[0] != "Z" and start_time in ("", _birth(pid))
+        return _read_process_status(pid)[0] != "Z" and start_time in ("", _process_start_time(pid))
     except ProcessLookupError:
         return False
     except OSError:
@@ -58,6 +58,6 @@ def is_alive(owner: str) -> bool | None:
         return True
 
 
-def is_given_up(owner: str, last_seen: float) -> bool:
+def is_process_presumed_dead(owner: str, last_seen: float) -> bool:
     """Return whether a process is dead or long silent, so that its work will never be finished."""
-    return is_alive(owner) is False or time.time() - last_seen > _LIFE
+    return is_process_alive(owner) is False or time.time() - last_seen > _MAX_SILENCE_SECONDS

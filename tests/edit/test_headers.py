@@ -134,7 +134,7 @@ def test_edited_samples_pass_fitsverify(lite, data, tmp_path):
 def test_records_of_hipparcos(sky, example_folder, tmp_path):
     sky.ingest(example_folder / "hipparcos")
     source = (example_folder / "hipparcos/fovc.dat").read_bytes()
-    crossings = binary_files.fovc_records()
+    crossings = binary_files.simulate_fovc_records()
     sky.edit("fovc.dat", rows="fmtime_s=80000600", cell="beta1=12.5")
     changed = crossings[1][:76] + struct.pack(">i", 125_000) + crossings[1][80:]
     (path,) = sky.export("fovc.dat", to=tmp_path / "cell")

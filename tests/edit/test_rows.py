@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from archive import Archive, IncompleteError, UsageError
-from archive.model.blobs import Bytes
-from archive.model.record_blobs import Overwritten, pick_rows
+from archive.model.blobs import BytesBlob
+from archive.model.record_blobs import OverwrittenBlob, pick_rows
 from tests import tables
 from tests.support import (
     SAMPLES,
@@ -101,7 +101,7 @@ def test_picked_and_overwritten_rows_read_alike_at_any_offset(data, width):
     table = np.random.default_rng(0).integers(0, 256, (12, width), "u1")
     rows = data.draw(st.lists(st.integers(0, 11)))
     changed = np.array(sorted(data.draw(st.sets(st.integers(0, 11)))), int)
-    blob = Overwritten(Bytes(table.tobytes()), width, changed, width - 1, np.zeros(1, "u1"))
+    blob = OverwrittenBlob(BytesBlob(table.tobytes()), width, changed, width - 1, np.zeros(1, "u1"))
     table[changed, -1] = 0
     offset, size = (data.draw(st.integers(0, width * len(rows) + 1)) for _ in range(2))
     assert pick_rows(blob, width, rows).read(offset, size) == table[rows].tobytes()[offset:][:size]

@@ -12,11 +12,11 @@ from archive.examples import fits_files, to_bytes
 from tests.support import count, fitsverify_errors, put, table_hdu
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-TARGETS = fits_files.FIRST_TARGET + np.arange(3)
+TARGETS = fits_files.FIRST_TARGET_ID + np.arange(3)
 
 
 def coadd(first_target=0, first_exposure=5000, **extra):
-    hdus = fits_files.desi(coadd=True, first_exposure=first_exposure)
+    hdus = fits_files.simulate_desi(coadd=True, first_exposure=first_exposure)
     for name in ("FIBERMAP", "EXP_FIBERMAP"):
         hdus[name].data["TARGETID"] += first_target
     for name, data in extra.items():
@@ -76,7 +76,7 @@ def test_an_edit_copies_no_array_and_a_deletion_keeps_them_aligned(sky, data, tm
 
 
 def test_a_redshift_stays_until_the_last_exposure_of_its_target_goes(lite, data):
-    source = fits_files.desi()
+    source = fits_files.simulate_desi()
     source.append(table_hdu(redshifts(TARGETS), "REDSHIFTS"))
     lite.ingest(put(data / "a.fits", source))
     for exposure, left in (5000, 3), (5001, 2):
@@ -129,7 +129,7 @@ def test_a_coadd_gives_way_only_to_one_that_includes_it(lite, data, tmp_path, ca
 
 
 def test_units_and_releases_are_not_mixed_in_silence(lite, data, tmp_path, caplog):
-    files = {name: fits_files.desi() for name in ("bright", "fuji", "iron")}
+    files = {name: fits_files.simulate_desi() for name in ("bright", "fuji", "iron")}
     files["bright"]["R_FLUX"].header["BUNIT"] = "10**-14 erg/(s cm2 Angstrom)"
     files["fuji"]["R_FLUX"].header["BUNIT"] = "1e-17 erg/s/cm2/A"
     files["iron"]["Z_IVAR"].data[2] += 1

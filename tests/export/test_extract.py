@@ -15,7 +15,7 @@ from archive.examples import binary_files, fits_files
 from tests.support import SAMPLES, content, fitsverify_errors, needs_samples, put, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-TARGET = fits_files.FIRST_TARGET
+TARGET = fits_files.FIRST_TARGET_ID
 
 
 def reopened(path, kind):
@@ -59,7 +59,7 @@ def test_one_desi_target(sampled, tmp_path, name):
 
 
 def test_desi_rows_are_regrouped_by_pixel(sky, data, tmp_path):
-    first, second = fits_files.desi(), fits_files.desi(first_exposure=5001)
+    first, second = fits_files.simulate_desi(), fits_files.simulate_desi(first_exposure=5001)
     table = Table(second[1].data)
     table["TARGET_RA"][4:], table["NEW"] = 10.0, np.arange(6, dtype="i2")
     table["OBJTYPE"] = ["LONGER"] * 6
@@ -70,8 +70,8 @@ def test_desi_rows_are_regrouped_by_pixel(sky, data, tmp_path):
         "a": first,
         "copy": first,
         "b": second,
-        "coadd": fits_files.desi(coadd=True),
-        "grid": fits_files.desi(waves=50),
+        "coadd": fits_files.simulate_desi(coadd=True),
+        "grid": fits_files.simulate_desi(waves=50),
     }.items():
         put(data / name, hdus)
     sky.ingest(data)
@@ -109,19 +109,19 @@ def test_specutils_opens_merged_samples(sampled, tmp_path):
 
 
 def test_crossings_and_stars(sky, example_folder, tmp_path):
-    put(example_folder / "earlier.dat", binary_files.fovc(6, "<", 70_000_000))
+    put(example_folder / "earlier.dat", binary_files.simulate_fovc(6, "<", 70_000_000))
     shutil.copy(example_folder / "hipparcos/fovc.dat", example_folder / "copy.dat")
     sky.ingest(example_folder)
     fovc, star = sky.extract(object="HIP 27989", path="hipparcos", to=tmp_path / "cut")
     assert fovc.read_bytes() == struct.pack(
         ">6i", 6, 80_000_600, 80_016_820, 350_000, 1, 10
-    ) + b"".join(binary_files.fovc_records()[1::3])
+    ) + b"".join(binary_files.simulate_fovc_records()[1::3])
     assert list(reopened(star, "hipparcos-star").table("star.dat")["idstar"]) == [27989]
     (merged,) = sky.extract(object="HIP 27989", kind="hipparcos-fovc", merge=True, to=tmp_path)
     table = reopened(merged, "hipparcos-fovc").table(merged)
     assert list(table["fmtime_s"]) == [70_000_600, 70_002_400, *range(80_000_600, 80_018_000, 1800)]
     assert list(table["beta1"][:3]) == [51, 54, 51]
-    sky.ingest(put(example_folder / "other.dat", binary_files.fovc(rvalue=0.4)))
+    sky.ingest(put(example_folder / "other.dat", binary_files.simulate_fovc(rvalue=0.4)))
     with pytest.raises(IncompleteError, match="RVALUE differs.*0.4 in .*other.dat"):
         sky.extract(object="HIP 27989", kind="hipparcos-fovc", merge=True, to=tmp_path / "no")
 
@@ -188,7 +188,7 @@ def test_eso_samples_are_cut_by_wavelength(sampled, tmp_path):
 
 
 def test_variable_length_eso_columns(lite, data, tmp_path):
-    hdus = fits_files.eso()
+    hdus = fits_files.simulate_eso()
     columns = [
         fits.Column(c.name, "PD()", c.unit, array=[hdus[1].data[c.name][0]])
         for c in hdus[1].columns
@@ -245,7 +245,7 @@ def test_repaired_samples(sampled, tmp_path, caplog):
 
 
 def test_repair_supplies_what_it_can_and_names_the_rest(lite, data, tmp_path, caplog):
-    eso, omdx = fits_files.eso(), fits_files.omdx()
+    eso, omdx = fits_files.simulate_eso(), fits_files.simulate_omdx()
     supplied = [
         ("ORIGIN", "OBJECT", "MJD-END", "SPEC_BIN"),
         ("VOCLASS", "VOPUB", "INHERIT", "TUTYP2", "RA", "EXTNAME", "TDMAX1"),
@@ -265,18 +265,21 @@ def test_repair_supplies_what_it_can_and_names_the_rest(lite, data, tmp_path, ca
     assert "could not repair omdx.missing-keyword in part 0: it gives no M_STA\n" in caplog.text
     assert list(reopened(tmp_path / "eso", "eso-spectrum").validate()["part"]) == [0]
     for number, keywords in enumerate(supplied):
-        found, wanted = fits.getheader(tmp_path / "eso", number), fits_files.eso()[number].header
+        found, wanted = (
+            fits.getheader(tmp_path / "eso", number),
+            fits_files.simulate_eso()[number].header,
+        )
         assert [found[k] for k in keywords] == [
             round(value, 8) if isinstance(value, float) else value
             for value in map(wanted.get, keywords)
         ]
     event = MeteorObservation.from_fits(str(tmp_path / "omdx"))
-    whole = fits_files.omdx()[0].header
+    whole = fits_files.simulate_omdx()[0].header
     assert (",".join(event.contents), event.image_width) == (whole["M_CONTS"], whole["M_W"])
 
 
 def test_repair_does_not_spread_one_wrong_keyword(lite, data, tmp_path, caplog):
-    eso = fits_files.eso()
+    eso = fits_files.simulate_eso()
     eso[0].header["MJD-END"] += 2400000.5
     eso[1].columns.change_unit("WAVE", "angstrom")
     lite.ingest(put(data / "eso", eso))
@@ -286,11 +289,11 @@ def test_repair_does_not_spread_one_wrong_keyword(lite, data, tmp_path, caplog):
 
 
 def test_counts_and_derived_keywords_are_repaired(lite, data, tmp_path, caplog):
-    eso, omdx = fits_files.eso(), fits_files.omdx()
+    eso, omdx = fits_files.simulate_eso(), fits_files.simulate_omdx()
     eso[1].header.update(TMID=1.0, NELEM=7)
     del eso[1].header["SPEC_BW"]
     omdx[0].header["M_FCNT"] = 99
-    fovc = binary_files.fovc()
+    fovc = binary_files.simulate_fovc()
     for name, raw in {"eso": eso, "omdx": omdx, "fovc": fovc[:23] + b"\x02" + fovc[24:]}.items():
         put(data / name, raw)
     lite.ingest(data)

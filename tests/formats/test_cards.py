@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from archive import UsageError
-from archive.formats.fits.cards import is_standard, make_card, parse_card, parse_header
+from archive.formats.fits.cards import has_standard_syntax, make_card, parse_card, parse_header
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ from archive.formats.fits.cards import is_standard, make_card, parse_card, parse
 )
 def test_cards_as_software_writes_them(image, keyword, value, standard):
     card = parse_card(image.ljust(80))
-    assert (card.keyword, card.value, is_standard(card)) == (keyword, value, standard)
+    assert (card.keyword, card.value, has_standard_syntax(card)) == (keyword, value, standard)
     assert type(card.value) is type(value)
 
 
@@ -54,7 +54,7 @@ def test_any_bytes_parse_and_add_up(images):
 )
 def test_astropy_reads_the_cards_that_we_write(value):
     card = make_card("KEY", value, "a comment")
-    assert is_standard(card)
+    assert has_standard_syntax(card)
     assert card.value == value
     assert fits.Card.fromstring(card.image.decode()).value == value
 

@@ -57,7 +57,7 @@ def test_values_equal_what_the_library_reads(sampled):
 
 @pytest.mark.parametrize("revision", [1, 2, 3, 4])
 def test_each_revision(sky, data, tmp_path, revision):
-    raw = binary_files.cmunipack(revision=revision)
+    raw = binary_files.simulate_cmunipack(revision=revision)
     sky.ingest(put(data / "a", raw))
     assert sky.export(to=tmp_path / "out")[0].read_bytes() == raw
     assert len(sky.validate()) == 0
@@ -80,7 +80,7 @@ def test_each_revision(sky, data, tmp_path, revision):
 
 
 def test_invalid_objects_are_hidden_and_kept(sky, data, tmp_path):
-    raw = bytearray(binary_files.cmunipack())
+    raw = bytearray(binary_files.simulate_cmunipack())
     struct.pack_into("<i", raw, len(raw) - 12 * 24 - 11 * 48, -1)
     sky.ingest(put(data / "a.pht", bytes(raw)))
     assert [
@@ -94,7 +94,7 @@ def test_invalid_objects_are_hidden_and_kept(sky, data, tmp_path):
 
 
 def test_refusals_name_the_cause(lite, data):
-    raw = binary_files.cmunipack(1)
+    raw = binary_files.simulate_cmunipack(1)
     put(data / "cut", raw[:-5])
     put(data / "huge", raw[:580] + struct.pack("<i", 2**31 - 1) + raw[584:])
     put(data / "xml", b'<?xml version="1.0"?>\n<phot version="1"></phot>')

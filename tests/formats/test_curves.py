@@ -148,7 +148,7 @@ def test_comparisons_by_id_position_or_name_and_as_an_ensemble(sky, db, example_
 
 
 def test_a_copy_of_a_file_gives_no_second_point(lite, example_folder):
-    put(example_folder / "cmunipack/again.mat", binary_files.cmunipack(3))
+    put(example_folder / "cmunipack/again.mat", binary_files.simulate_cmunipack(3))
     for name in "a.fits", "b.fits":
         put(example_folder / name, curve({"MJD": MJD, "FLUX": FLUX}))
     lite.ingest(example_folder)

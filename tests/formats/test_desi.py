@@ -20,7 +20,7 @@ from tests.support import SAMPLES, names, needs_samples, put, samples
     ],
 )
 def test_the_pixel_of_each_generation_of_name(lite, data, name, header, pixel):
-    hdus = fits_files.desi()
+    hdus = fits_files.simulate_desi()
     hdus[0].header.update(header)
     lite.ingest(put(data / name, hdus))
     shown = lite.show(name)
@@ -31,21 +31,21 @@ def test_the_pixel_of_each_generation_of_name(lite, data, name, header, pixel):
 
 
 def test_healpix_works_across_nsides_and_by_position(sky, data):
-    put(data / "spectra-64-5299.fits", fits_files.desi())
-    put(data / "coadd-4-80613-thru20210324.fits", fits_files.desi(coadd=True))
+    put(data / "spectra-64-5299.fits", fits_files.simulate_desi())
+    put(data / "coadd-4-80613-thru20210324.fits", fits_files.simulate_desi(coadd=True))
     sky.ingest(data)
     assert [len(sky.files(healpix=p)) for p in ("64/5299", "8/82", "64/5298")] == [2, 2, 0]
     assert sum(len(sky.search(healpix=(128, 4 * 5299 + n))) for n in range(4)) == 12
 
 
 def test_each_exposure_is_an_observation(sky, data):
-    hdus = fits_files.desi(coadd=True)
+    hdus = fits_files.simulate_desi(coadd=True)
     hdus["EXP_FIBERMAP"].data["MJD"][3] = -1
     hdus["FIBERMAP"].data["TARGET_RA"][1] = np.nan
     for hdu in hdus[4:9]:
         hdu.name = hdu.name.replace("B_", "MY_BRZ_")
     sky.ingest(put(data / "coadd.fits", hdus))
-    found = sky.search(object=fits_files.FIRST_TARGET + 1)
+    found = sky.search(object=fits_files.FIRST_TARGET_ID + 1)
     assert [found[key].tolist() for key in ("row", "mjd_start", "ra")] == [
         [1, 1],
         [58900.25, None],
@@ -63,21 +63,23 @@ def test_the_fibermap_spans_releases(sky, data):
             fits.Column("NEW", "3A", array=["x"] * 6),
         ]
     ):
-        hdus = fits_files.desi()
+        hdus = fits_files.simulate_desi()
         hdus[1] = fits.BinTableHDU.from_columns(hdus[1].columns + column, name="FIBERMAP")
         sky.ingest(put(data / f"{n}.fits", hdus))
     found = sky.sql(
         'SELECT targetid, new, flux_g FROM desi_fibermap WHERE "row" = 0 ORDER BY file_id'
     )
-    assert found["targetid"].tolist() == [fits_files.FIRST_TARGET] * 3
+    assert found["targetid"].tolist() == [fits_files.FIRST_TARGET_ID] * 3
     assert (found["new"].tolist(), found["flux_g"].tolist()) == (["1", "0.5", "x"], [None] * 3)
 
 
 def test_one_spectrum_reads_few_chunks(lite, data, monkeypatch):
-    hdus = fits_files.desi(targets=150, waves=2000)
+    hdus = fits_files.simulate_desi(targets=150, waves=2000)
     lite.ingest(put(data / "big.fits", hdus))
-    unpacked, unpack = [], blob.unpack
-    monkeypatch.setattr(blob, "unpack", lambda *given: unpacked.append(1) or unpack(*given))
+    unpacked, unpack = [], blob.decompress_chunk
+    monkeypatch.setattr(
+        blob, "decompress_chunk", lambda *given: unpacked.append(1) or unpack(*given)
+    )
     np.testing.assert_array_equal(
         lite.array("big.fits", "R_RESOLUTION", rows=[200])[0], hdus["R_RESOLUTION"].data[200]
     )

@@ -6,7 +6,7 @@ from tests.support import names, needs_samples, put, samples
 
 
 def test_a_spectrum_is_one_observation(sky, data):
-    hdus = fits_files.eso()
+    hdus = fits_files.simulate_eso()
     del hdus[0].header["WAVELMIN"]
     sky.ingest(put(data / "a.fits", hdus))
     (found,) = sky.search(object="ex-lup", kind="eso-spectrum")

@@ -11,8 +11,8 @@ from astropy.io import fits
 
 from archive import KINDS, formats
 from archive.examples import to_bytes
-from archive.formats.read import read
-from archive.model.blobs import PIECE, Blob, Bytes
+from archive.formats.read import read_document
+from archive.model.blobs import PIECE_BYTES, Blob, BytesBlob
 from archive.query import documents
 from archive.store.catalogue import files
 from tests.formats import test_plugins, test_xisf
@@ -23,7 +23,7 @@ from tests.support import ROOT, SAMPLES, content, frame, put, run, table_file, t
 @contextmanager
 def stored_document(sky, file_id):
     with sky._database.read() as session:
-        with documents.opened(session, files.version(session, int(file_id))) as document:
+        with documents.open_document(session, files.get_version(session, int(file_id))) as document:
             yield document
 
 
@@ -39,12 +39,12 @@ def likely_borders(document):
 
 
 def check_ranges(document, original, name):
-    blob, size = formats.or_plain(document).file_blob(document), len(original)
+    blob, size = formats.format_or_fallback(document).file_blob(document), len(original)
     assert blob.size == size, name
     assert b"".join(blob.pieces()) == original, name
     draw = random.Random(size)
     ranges = [(0, 0), (0, size), (0, size + 1), (size // 2, 0), (size + 9, 9)]
-    for border in sorted({size, PIECE, *likely_borders(document)}):
+    for border in sorted({size, PIECE_BYTES, *likely_borders(document)}):
         ranges += [(max(border - 1, 0), 1), (max(border - 1, 0), 2), (border, 0), (border, 1)]
     ranges += [(draw.randrange(size), int(size ** draw.random())) for _ in range(40)]
     for offset, count in ranges:
@@ -125,7 +125,7 @@ def test_reading_through_many_parts_keeps_only_the_last(lite, data):
     tables = [table_hdu({"WIDE": pixels}) for pixels in noise]
     lite.ingest(put(data / "mosaic.fits", fits.HDUList([fits.PrimaryHDU(), *images, *tables])))
     with stored_document(lite, 1) as document:
-        blob = formats.of(document).file_blob(document)
+        blob = formats.format_of(document).file_blob(document)
         tracemalloc.start()
         try:
             for offset in range(0, blob.size, 200_000):
@@ -154,13 +154,17 @@ class Watched(Blob):
 
 def test_a_range_reads_no_more_than_it_covers(example_bytes):
     for name, raw in (example_bytes | unusual_files()).items():
-        source = Bytes(raw)
-        document = formats.named("other").read(source) if name.endswith(".txt") else read(source)
+        source = BytesBlob(raw)
+        document = (
+            formats.require_format("other").read(source)
+            if name.endswith(".txt")
+            else read_document(source)
+        )
         watched = []
         for part in document.parts:
             part.data, part.heap = Watched(part.data), Watched(part.heap)
             watched += [part.data, part.heap]
-        blob, step = formats.of(document).file_blob(document), len(raw) // 50 + 1
+        blob, step = formats.format_of(document).file_blob(document), len(raw) // 50 + 1
         for offset in range(0, len(raw), step):
             before = sum(one.bytes_read for one in watched)
             assert blob.read(offset, step) == raw[offset : offset + step], name

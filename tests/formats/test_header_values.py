@@ -291,7 +291,7 @@ def test_the_chips_of_a_mosaic_are_one_observation_that_keeps_its_pointing():
 def test_a_convention_is_named_nowhere_but_in_the_list():
     folder = Path(conventions.__file__).parent
     modules = {path.stem for path in folder.glob("*.py")} - {"__init__", "target_tables"}
-    assert {f".{name}" for name in modules} <= set(conventions._KNOWN)
+    assert {f".{name}" for name in modules} <= set(conventions._CONVENTION_MODULES)
     for path in folder.parents[2].rglob("*.py"):
         for node in ast.walk(
             ast.parse(text) if "conventions" in (text := path.read_text()) else ast.Pass()

@@ -7,16 +7,16 @@ from astropy.time import Time
 
 from archive import DamagedFileError, formats
 from archive.examples import binary_files
-from archive.formats.read import read
-from archive.model.blobs import Bytes
+from archive.formats.read import read_document
+from archive.model.blobs import BytesBlob
 from tests.support import needs_samples, put
 
 
 @pytest.mark.parametrize("order", "<>")
 def test_crossings_follow_the_formulas(sky, data, order):
-    sky.ingest(put(data / "f", binary_files.fovc(order=order)))
+    sky.ingest(put(data / "f", binary_files.simulate_fovc(order=order)))
     rows, table = sky.sql('SELECT * FROM fovc_crossings ORDER BY "row"'), sky.table("f")
-    record, row = binary_files.fovc_records(order=order)[4], rows[4]
+    record, row = binary_files.simulate_fovc_records(order=order)[4], rows[4]
 
     def at(offset, code):
         return struct.unpack_from(order + code, record, offset)[0]
@@ -45,7 +45,7 @@ def test_crossings_follow_the_formulas(sky, data, order):
 
 
 def test_star_records(sky, data):
-    sky.ingest(put(data / "s", binary_files.star([120212, 5])))
+    sky.ingest(put(data / "s", binary_files.simulate_star_file([120212, 5])))
     found = sky.sql(
         "SELECT idstar, iflags, nhist_0, nhist_7, smstat, postyp, length(coor) FROM "
         "hipparcos_stars ORDER BY 1"
@@ -57,9 +57,9 @@ def test_star_records(sky, data):
 def framed(tag, order, style, size, count):
     """Return a bare file, and the same file with a label and block headers."""
     bare = (
-        binary_files.fovc(count, order)
+        binary_files.simulate_fovc(count, order)
         if tag == "FOVC"
-        else binary_files.star(range(100, 100 + count), order)
+        else binary_files.simulate_star_file(range(100, 100 + count), order)
     )
     lead, width = (24, 128) if tag == "FOVC" else (16, 72)
     items = [bare[:lead], *(bare[at : at + width] for at in range(lead, len(bare), width))]
@@ -95,10 +95,10 @@ def test_framings_are_worked_out(tag, order, style):
     for size in (8, 16, 20, 72, 128):
         for count in (1, 15, 16, 31, 50):
             records, raw = framed(tag, order, style, size, count)
-            document = read(Bytes(raw))
+            document = read_document(BytesBlob(raw))
             assert document.find("RECORDS").data.read(0, len(raw)) == records, (size, count)
             assert document.find("HEADER").header.get("ICNUMB", 7) == 7, (size, count)
-            assert b"".join(formats.of(document).write(document)) == raw
+            assert b"".join(formats.format_of(document).write(document)) == raw
 
 
 def test_a_blocked_file_comes_back_from_sql(sky, data, tmp_path):
@@ -110,13 +110,18 @@ def test_a_blocked_file_comes_back_from_sql(sky, data, tmp_path):
 @pytest.mark.parametrize(
     ("raw", "cause"),
     [
-        (binary_files.fovc()[:-128], "promises 30 records, but they end after 29, at byte 3736"),
-        (binary_files.fovc()[:100], "promises 30 records"),
         (
-            binary_files.fovc()[:20] + b"\x7f\xff\xff\xff" + binary_files.fovc()[24:],
+            binary_files.simulate_fovc()[:-128],
+            "promises 30 records, but they end after 29, at byte 3736",
+        ),
+        (binary_files.simulate_fovc()[:100], "promises 30 records"),
+        (
+            binary_files.simulate_fovc()[:20]
+            + b"\x7f\xff\xff\xff"
+            + binary_files.simulate_fovc()[24:],
             "promises 2147483647",
         ),
-        (binary_files.star()[:-5], "record at byte 160 is cut off"),
+        (binary_files.simulate_star_file()[:-5], "record at byte 160 is cut off"),
         (framed("FOVC", "<", "counted", 16, 50)[1][:-70], "promises 50 records"),
         (framed("STAR", ">", "counted", 16, 50)[1][:-30], "cut off"),
         (framed("FOVC", "<", "counted", 16, 50)[1][:300] + b"\xff" * 7000, "no framing"),
@@ -125,7 +130,7 @@ def test_a_blocked_file_comes_back_from_sql(sky, data, tmp_path):
 )
 def test_damage_is_named(raw, cause):
     with pytest.raises(DamagedFileError, match=cause):
-        read(Bytes(raw))
+        read_document(BytesBlob(raw))
 
 
 def test_text_that_mentions_a_star_is_not_a_catalogue(lite, data):
@@ -151,4 +156,4 @@ def test_a_labelled_catalogue_cut_inside_a_record(order):
     raw = framed("STAR", order, "labelled", 0, 4)[1]
     for cut in range(1, 72):
         with pytest.raises(DamagedFileError):
-            read(Bytes(raw[:-cut]))
+            read_document(BytesBlob(raw[:-cut]))

@@ -11,18 +11,18 @@ from astropy.wcs import WCS
 
 from archive import formats
 from archive.formats.fits import wcs
-from archive.formats.read import read
-from archive.model.blobs import Bytes
+from archive.formats.read import read_document
+from archive.model.blobs import BytesBlob
 from archive.sky import healpix
-from archive.sky.positions import Frame
+from archive.sky.positions import SkyFrame
 from tests.support import extension, primary
 
 EVENING = Time("1995-03-05T21:30:00").mjd
 
 
 def observed(raw):
-    document = read(Bytes(raw))
-    return list(formats.of(document).observations(document))
+    document = read_document(BytesBlob(raw))
+    return list(formats.format_of(document).observations(document))
 
 
 def utc(scale):
@@ -157,7 +157,7 @@ def test_pixels_land_where_astropy_puts_them(linear, projection):
     x, y = np.random.default_rng(0).uniform(0, 2000, (2, 50))
     expected = WCS(fits.Header(header)).all_pix2world(x, y, 1)
     np.testing.assert_allclose(
-        wcs.mapping(header, Frame()).convert(x, y), expected, atol=1e-8, rtol=0
+        wcs.make_pixel_to_sky(header, SkyFrame()).convert(x, y), expected, atol=1e-8, rtol=0
     )
 
 
@@ -166,4 +166,4 @@ def test_pixels_equal_healpy():
     ra = np.r_[random.uniform(0, 360, 20000), 0, 90, 359.9999999, 10, 10]
     dec = np.r_[np.degrees(np.arcsin(random.uniform(-1, 1, 20000))), 1, -50, 3, 90, -90]
     expected = healpy.ang2pix(2**24, ra, dec, nest=True, lonlat=True)
-    np.testing.assert_array_equal(healpix.pixels(ra, dec) >> 10, expected)
+    np.testing.assert_array_equal(healpix.finest_pixels(ra, dec) >> 10, expected)

@@ -57,7 +57,9 @@ def test_the_samples(sampled):
 
 @pytest.mark.filterwarnings("ignore")
 def test_every_combination_of_contents(lite, data, tmp_path):
-    event = MeteorObservation.from_fits(str(put(tmp_path / "seed.fits", fits_files.omdx(6))))
+    event = MeteorObservation.from_fits(
+        str(put(tmp_path / "seed.fits", fits_files.simulate_omdx(6)))
+    )
     mono, optional = event.data, ("image", "time", "star", "meteor", "calibration", "photometry")
     for n, chosen in enumerate(itertools.product([False, True], repeat=6)):
         event.contents = list(itertools.compress(optional, chosen)) + ["database"] * (n % 2)
@@ -71,7 +73,7 @@ def test_every_combination_of_contents(lite, data, tmp_path):
 
 
 def test_hexadecimal_ids_unknown_stars_and_zero_vectors(sky, data):
-    hdus = fits_files.omdx()
+    hdus = fits_files.simulate_omdx()
     hdus[1].header.update(M_O_PXFF=1.0, M_O_PYFF=2.0, M_O_EXFF=0.0, M_O_EYFF=0.0, M_O_EZFF=0.0)
     hdus[1].header.update(M_O_PX1A=1.0, M_O_PY1A=2.0, M_O_EX1A=0.0, M_O_EY1A=-7000.0, M_O_EZ1A=0.0)
     hdus["M_STAR"].data["star_name"][1] = 0

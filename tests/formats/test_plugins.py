@@ -15,7 +15,7 @@ from astropy.io import fits
 
 from archive import Archive, MissingFormatError, plugin
 from archive.examples import to_bytes
-from archive.model.blobs import Bytes
+from archive.model.blobs import BytesBlob
 from tests.server.serving import server
 from tests.support import ROOT, image, listed, put, run, table_file, tree
 
@@ -256,7 +256,7 @@ def test_numpy_values_become_plain_and_slips_stay_with_their_file(data, tmp_path
 def test_a_layout_reads_what_numpy_wrote():
     dtype = np.dtype([("n", ">u2"), ("name", "S3"), ("xy", "<f8", (2,))], align=True)
     table = np.array([(65535, b"abc", (1, 2)), (7, b"d", (3, 4))], dtype)
-    part = plugin.Part("", "table", [], Bytes(table.tobytes()), plugin.layout(dtype))
+    part = plugin.Part("", "table", [], BytesBlob(table.tobytes()), plugin.layout(dtype))
     assert plugin.column(part, "name").tolist() == ["abc", "d"]
     for name in ("n", "xy"):
         assert plugin.column(part, name).tolist() == table[name].tolist()

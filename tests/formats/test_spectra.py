@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 from archive import NotFoundError, formats
 from archive.examples import fits_files, to_bytes
 from archive.formats import read as formats_read
-from archive.model.blobs import Bytes
-from archive.model.units import unit
+from archive.model.blobs import BytesBlob
+from archive.model.units import to_astropy_unit
 from archive.present import figures, spectrum_plots
 from tests.support import image, listed, names, put, run
 
@@ -39,10 +39,10 @@ def table(units=(), name="SPEC", **columns):
 
 def read(hdus):
     """Return the spectra of a file's first observation, and check that their range is indexed."""
-    document = formats_read.read(Bytes(to_bytes(hdus)))
-    reader = formats.of(document)
+    document = formats_read.read_document(BytesBlob(to_bytes(hdus)))
+    reader = formats.format_of(document)
     first = next(iter(reader.index(document)))
-    first = first if hasattr(first, "part") else next(first.one_by_one())
+    first = first if hasattr(first, "part") else next(first.to_observations())
     found = list(reader.spectra(document, first.part, first.row))
     ends = np.concatenate([one.nanometres() for one in found] or [[]])
     expected = (ends.min(), ends.max()) if found else (None, None)
@@ -231,9 +231,16 @@ def test_rows_that_are_objects_have_their_own_spectra(sky, data):
 )
 def test_units_as_astronomers_spell_them(spelled):
     flam = u.erg / u.s / u.cm**2 / u.AA
-    assert (unit(spelled), unit(f"1E-17 {spelled}")) == (flam, u.Unit(1e-17 * flam))
-    assert (unit("A"), unit("mJy"), unit("e-/s")) == (u.A, u.mJy, u.electron / u.s)
-    assert figures.typeset(f"10^-16 {spelled}") == "10⁻¹⁶ erg s⁻¹ cm⁻² Å⁻¹"
+    assert (to_astropy_unit(spelled), to_astropy_unit(f"1E-17 {spelled}")) == (
+        flam,
+        u.Unit(1e-17 * flam),
+    )
+    assert (to_astropy_unit("A"), to_astropy_unit("mJy"), to_astropy_unit("e-/s")) == (
+        u.A,
+        u.mJy,
+        u.electron / u.s,
+    )
+    assert figures.typeset_unit(f"10^-16 {spelled}") == "10⁻¹⁶ erg s⁻¹ cm⁻² Å⁻¹"
 
 
 def test_the_command_takes_a_file_and_says_what_it_assumes(lite, data, tmp_path):
@@ -264,12 +271,12 @@ def test_an_empty_answer_says_what_there_is_instead(sky, db, data, caplog):
 
 def test_the_limit_counts_targets_and_redshifts_come_from_their_own_file(sky, db, example_folder):
     def redshifts(*values):
-        targets = fits_files.FIRST_TARGET + np.arange(len(values))
+        targets = fits_files.FIRST_TARGET_ID + np.arange(len(values))
         sure = {"ZERR": np.ones(len(values)), "ZWARN": [0] * len(values)}
         return table(name="REDSHIFTS", TARGETID=targets, Z=values, **sure)
 
     sky.ingest(example_folder)
-    target, path = fits_files.FIRST_TARGET + 1, "*/spectra-64-5299.fits"
+    target, path = fits_files.FIRST_TARGET_ID + 1, "*/spectra-64-5299.fits"
     assert sky.spectra(object=target)["redshift"].mask.all()
     put(example_folder / "elsewhere/zcat.fits", redshifts(0.1, 3.0))
     sky.ingest(example_folder)
@@ -288,7 +295,7 @@ def test_the_table_can_be_written_and_read_again(lite, example_folder, tmp_path,
     long = np.random.default_rng(0).random(12_000)
     put(example_folder / "η.fits", array(long, CRVAL1=5000.0, CDELT1=0.1, OBJECT="Vega"))
     lite.ingest(example_folder)
-    found = lite.spectra(object=["Vega", "EX Lup", fits_files.FIRST_TARGET])
+    found = lite.spectra(object=["Vega", "EX Lup", fits_files.FIRST_TARGET_ID])
     assert len(names(found)) > 2
     found.write(tmp_path / f"all.{suffix}")
     again = Table.read(tmp_path / f"all.{suffix}")
@@ -307,7 +314,7 @@ def test_the_flux_axis_follows_the_data_and_not_a_noisy_edge(lite, data):
     flux[flags > 0], flux[5000:5004] = 40, 0.3
     put(data / "a.fits", array(flux, fits.ImageHDU(flags, name="QUAL"), CRVAL1=4000.0, CDELT1=0.1))
     lite.ingest(data)
-    (panel,) = spectrum_plots.spectra(lite.iter_spectra(), "").axes
+    (panel,) = spectrum_plots.plot_spectra(lite.iter_spectra(), "").axes
     low, high = panel.get_ylim()
     assert 0.2 < low < 0.3 and 1.1 < high < 1.6
     assert np.isnan(panel.lines[0].get_ydata()[flags > 0]).all()

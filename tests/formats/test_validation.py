@@ -9,7 +9,7 @@ from astropy.io import fits
 from archive import formats
 from archive.examples import binary_files, fits_files, to_bytes
 from archive.formats import read
-from archive.model.blobs import Bytes
+from archive.model.blobs import BytesBlob
 from tests.formats import test_xisf
 from tests.support import ROOT, card, extension, header_block, listed, needs_samples, primary, put
 
@@ -69,14 +69,17 @@ def table(width=4, data=b"1234", **keywords):
     )
 
 
-desi, eso, omdx = (edited(make) for make in (fits_files.desi, fits_files.eso, fits_files.omdx))
-coadd = edited(lambda: fits_files.desi(coadd=True))
-SIGNED = to_bytes(fits_files.catalogue(), checksum=True)
+desi, eso, omdx = (
+    edited(make)
+    for make in (fits_files.simulate_desi, fits_files.simulate_eso, fits_files.simulate_omdx)
+)
+coadd = edited(lambda: fits_files.simulate_desi(coadd=True))
+SIGNED = to_bytes(fits_files.simulate_catalogue(), checksum=True)
 PHT, SOLVED, FOVC, STAR = (
-    binary_files.cmunipack(1),
-    binary_files.cmunipack(),
-    binary_files.fovc(),
-    binary_files.star(),
+    binary_files.simulate_cmunipack(1),
+    binary_files.simulate_cmunipack(),
+    binary_files.simulate_fovc(),
+    binary_files.simulate_star_file(),
 )
 OBJECTS = 612  # The objects start at this byte of the PHT file.
 
@@ -184,23 +187,28 @@ BROKEN = {
     "fovc.matrix": patched(FOVC, len(FOVC) - 2, ">h", 30_000),
     "fovc.time-order": patched(FOVC, 24 + 4, ">i", 80_001_000),
     "fovc.rvalue": patched(FOVC, 12, ">i", 0),
-    "star.duplicate": binary_files.star([7, 7]),
+    "star.duplicate": binary_files.simulate_star_file([7, 7]),
     "star.postyp": patched(STAR, len(STAR) - 4, "<i", 55),
     "star.histogram": patched(STAR, 16 + 48, "<h", -1),
     "star.iflags": patched(STAR, 16 + 47, "B", 77),
 }
-RULES = {rule: severity for entry in formats.every() for rule, severity in entry.rules.items()}
+RULES = {
+    rule: severity for entry in formats.all_formats() for rule, severity in entry.rules.items()
+}
 
 
 def findings(raw):
-    document = read.read(Bytes(raw))
-    return [*read.findings(document, "spectra-64-5299.fits"), *read.conflicts(document)]
+    document = read.read_document(BytesBlob(raw))
+    return [
+        *read.validate_document(document, "spectra-64-5299.fits"),
+        *read.find_card_conflicts(document),
+    ]
 
 
 @pytest.fixture(scope="module")
 def usual(example_bytes):
     """Return the findings of the unbroken examples, with and without checksums."""
-    more = [to_bytes(make()) for make in (fits_files.desi, fits_files.eso)]
+    more = [to_bytes(make()) for make in (fits_files.simulate_desi, fits_files.simulate_eso)]
     return {
         finding for raw in (*example_bytes.values(), *more, table()) for finding in findings(raw)
     }
@@ -260,5 +268,5 @@ def test_only_errors_set_the_exit_status(sky, db, data):
 
 @needs_samples
 def test_the_samples_of_the_five_specifications_have_no_error(sampled):
-    found = sampled.validate(kind=[entry.kind for entry in formats.every()[1:]])
+    found = sampled.validate(kind=[entry.kind for entry in formats.all_formats()[1:]])
     assert [(row["path"], row["message"]) for row in found if row["severity"] == "error"] == []

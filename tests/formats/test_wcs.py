@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from archive.formats.fits import wcs
-from archive.sky.positions import Frame
+from archive.sky.positions import SkyFrame
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -71,7 +71,7 @@ def test_the_fast_path_runs_only_where_it_equals_astropy():
     @settings(max_examples=600, derandomize=True, deadline=None, database=None)
     @given(headers())
     def compare(header):
-        if fast := wcs.gnomonic(header):
+        if fast := wcs.make_tan_conversion(header):
             taken.append(header)
             ra, dec = fast.convert(X, Y)
             their_ra, their_dec = WCS(fits.Header(header)).all_pix2world(X, Y, 1)
@@ -88,6 +88,8 @@ def test_the_fast_path_runs_only_where_it_equals_astropy():
 def test_what_the_fast_path_leaves_is_still_mapped(more):
     header = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150.0, "CRVAL2": 20.0}
     header |= {"CRPIX1": 1.0, "CRPIX2": 1.0, "CDELT1": -1e-3, "CDELT2": 1e-3, **more}
-    assert wcs.gnomonic(header) is None
+    assert wcs.make_tan_conversion(header) is None
     expected = WCS(fits.Header(header)).all_pix2world(X, Y, 1)
-    np.testing.assert_allclose(wcs.mapping(header, Frame()).convert(X, Y), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        wcs.make_pixel_to_sky(header, SkyFrame()).convert(X, Y), expected, atol=1e-9
+    )

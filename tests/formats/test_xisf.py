@@ -75,7 +75,7 @@ def test_the_package_reads_what_we_write(lite, data):
     after = '<FITSKeyword name="FILTER" value="\'R\'" comment=""/>'
     second = image(location="attachment:4096:2400", id="rejection")
     paths = [
-        put(data / "stack.xisf", night.stack()),
+        put(data / "stack.xisf", night.simulate_stack()),
         put(
             data / "two.xisf",
             unit(

@@ -12,7 +12,7 @@ from astropy.table import MaskedColumn, Table
 from archive import Archive, UsageError
 from archive.query.filters import target_lists
 from archive.server.vo import uploads
-from archive.server.vo.parameters import Given
+from archive.server.vo.parameters import RequestParameters
 from tests import capped
 from tests.support import put
 
@@ -68,12 +68,12 @@ def as_xisf(prologue, inside, path):
 
 
 def as_upload(document):
-    given = Given([("UPLOAD", "t,param:f")], {"f": io.BytesIO(document)})
-    return uploads.tables(given)["t"].rows[0][0]
+    given = RequestParameters([("UPLOAD", "t,param:f")], {"f": io.BytesIO(document)})
+    return uploads.read_uploaded_tables(given)["t"].rows[0][0]
 
 
 def as_targets(document, path):
-    return target_lists.read(put(path, document))[0].names[0]
+    return target_lists.read_targets(put(path, document))[0].names[0]
 
 
 def read_document(case, reader, folder):
@@ -179,7 +179,9 @@ def test_targets_are_read_as_astropy_writes_them(tmp_path, serialization):
     table["HIP"] = MaskedColumn([91262, -1], mask=[False, True], meta={"values": {"null": -1}})
     table["phase"], table["flags"] = [1 + 2j, 3j], [[True, False], [False, True]]
     table.write(written := io.BytesIO(), format="votable", tabledata_format=serialization)
-    assert target_lists.read(put(tmp_path / "t.vot.gz", gzip.compress(written.getvalue()))) == [
+    assert target_lists.read_targets(
+        put(tmp_path / "t.vot.gz", gzip.compress(written.getvalue()))
+    ) == [
         (("α Lyr", "HIP 91262"), (279.25, 38.75)),
         (("M 31",), (10.5, 41.25)),
     ]
@@ -190,4 +192,4 @@ def test_targets_may_bend_the_standard(tmp_path):
     rows = "<TR><TD>Véga</TD><TD>faint</TD></TR><TR><TD>Deneb</TD></TR>"
     prologue = f'<?xml version="1.0" encoding="ISO-8859-1"?>{PLAIN_DOCTYPE}'
     path = put(tmp_path / "t.vot", votable(fields, rows, prologue).encode("latin-1"))
-    assert [target.names for target in target_lists.read(path)] == [("Véga",), ("Deneb",)]
+    assert [target.names for target in target_lists.read_targets(path)] == [("Véga",), ("Deneb",)]

@@ -9,7 +9,7 @@ import pytest
 
 from archive import Archive, UsageError
 from archive.ingest import cluster as dask_ingest
-from archive.store.chunks.packs import Packs
+from archive.store.chunks.packs import PackChunkStore
 from tests.ingest.test_failures import fill
 from tests.support import count, eventually, image, put, run, tree
 
@@ -98,7 +98,7 @@ def test_workers_write_packs_themselves(
 ):
     with Archive(cluster.new_database()) as sky:
         sky.init(arrays=tmp_path / "arrays")
-        monkeypatch.delattr(Packs, "put")  # Only this process loses the method.
+        monkeypatch.delattr(PackChunkStore, "put")  # Only this process loses the method.
         sky.ingest(example_folder, scheduler=dask[0])
         sky.export(to=tmp_path / "out")
         assert (tree(tmp_path / "out"), count(sky, "store_chunks")) == (tree(example_folder), 0)
@@ -113,7 +113,7 @@ def test_a_path_that_workers_cannot_see_is_refused(cluster, dask, tmp_path, monk
     monkeypatch.chdir(put(tmp_path / "here/mine/a", image(1)).parent.parent)
     with Archive(cluster.new_database()) as sky, pytest.raises(UsageError, match="cannot see mine"):
         # Only this process can see that folder.
-        with dask_ingest.connect(dask[0], sky._database, [b"mine"]):
+        with dask_ingest.connect_to_cluster(dask[0], sky._database, [b"mine"]):
             pass
 
 
@@ -125,7 +125,7 @@ def test_sqlite_is_refused(data, tmp_path):
 
 def test_a_cluster_that_loses_every_worker_says_so(cluster, dask, data, monkeypatch, caplog):
     (address, workers), db = dask, cluster.new_database()
-    monkeypatch.setattr(dask_ingest, "_DESERTED", 1)
+    monkeypatch.setattr(dask_ingest, "_NO_WORKERS_SECONDS", 1)
     with Archive(db) as sky, pytest.raises(UsageError, match="no workers left"):
         sky.ingest(
             fill(data, 4000), scheduler=address, progress=lambda _: [w.kill() for w in workers]

@@ -72,7 +72,7 @@ def seeds(example_bytes):
     spelled = fits.TableHDU.from_columns(
         [fits.Column("A", "F6.2", array=[1.5]), fits.Column("B", "I3", array=[4])]
     )
-    tiles = fits.CompImageHDU(fits_files.frame("x", 1, 2, "2024-01-01")[0].data[:4])
+    tiles = fits.CompImageHDU(fits_files.simulate_image("x", 1, 2, "2024-01-01")[0].data[:4])
     more = [
         to_bytes(fits.HDUList([fits.PrimaryHDU(), varying, spelled, tiles])),
         gzip.compress(image(1, (2, 2))),

@@ -78,13 +78,13 @@ def test_a_move_keeps_the_entry(sky, data, index_only):
 
 
 def test_a_copy_costs_no_rows(sky, data):
-    sky.ingest(put(data / "a.fits", fits_files.desi()))
+    sky.ingest(put(data / "a.fits", fits_files.simulate_desi()))
     tables = ("store_chunks", "store_cards", "store_parts", "store_batches", "store_observations")
     before = [count(sky, table) for table in tables]
     shutil.copy2(data / "a.fits", data / "b.fits")
     sky.ingest(data)
     assert [count(sky, table) for table in tables] == before
-    assert names(sky.search(object=fits_files.FIRST_TARGET)) == ["a.fits", "b.fits"]
+    assert names(sky.search(object=fits_files.FIRST_TARGET_ID)) == ["a.fits", "b.fits"]
 
 
 def test_vanished_files_stay_and_return(sky, data, tmp_path):
@@ -208,7 +208,7 @@ def test_index_only_never_reads_arrays(lite, data, reads):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_index_only_uses_the_original_until_a_full_ingest(sky, data, tmp_path, caplog, pack):
-    hdus = fits_files.desi()
+    hdus = fits_files.simulate_desi()
     path = put(data / "a.fits", pack(to_bytes(hdus)))
     assert sky.ingest(data, index_only=True).indexed == 1
     assert (entry(sky, "a.fits")["status"], entry(sky, "a.fits")["sha256"]) == (
@@ -227,7 +227,7 @@ def test_index_only_uses_the_original_until_a_full_ingest(sky, data, tmp_path, c
 
 @pytest.mark.parametrize("change", ["gone", "time", "header"])
 def test_index_only_says_when_the_original_will_not_do(lite, data, tmp_path, change):
-    path = put(data / "a.fits", fits_files.desi())
+    path = put(data / "a.fits", fits_files.simulate_desi())
     lite.ingest(data, index_only=True)
     time = path.stat().st_mtime_ns
     put(

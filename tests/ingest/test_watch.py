@@ -183,7 +183,7 @@ def test_a_damaged_file_is_retried_when_it_changes_and_not_before(w, data):
 
 def test_a_burst_with_lost_events(lite, data, monkeypatch):
     flowing, lost = threading.Event(), []
-    read, dispatch = os.read, events.Listener.dispatch
+    read, dispatch = os.read, events.EventListener.dispatch
 
     def stalled(descriptor, size):
         if "inotify" in os.readlink(f"/proc/self/fd/{descriptor}"):
@@ -192,7 +192,7 @@ def test_a_burst_with_lost_events(lite, data, monkeypatch):
 
     monkeypatch.setattr(inotify_c.os, "read", stalled)
     monkeypatch.setattr(
-        events.Listener, "dispatch", lambda s, e: lost.append(e.event_type) or dispatch(s, e)
+        events.EventListener, "dispatch", lambda s, e: lost.append(e.event_type) or dispatch(s, e)
     )
     with watching(lite, data):
         try:
@@ -294,7 +294,7 @@ def test_a_large_file_does_not_hold_up_small_ones(sky, data, monkeypatch):
 
 def test_a_change_of_permissions_is_an_event(data):
     path, woken = put(data / "a", b"x"), threading.Event()
-    listener = events.Listener(os.fsencode(data), woken, set())
+    listener = events.EventListener(os.fsencode(data), woken, set())
     try:
         path.chmod(0o600)
         assert woken.wait(60) and listener.take_hints().files == {os.fsencode(path)}

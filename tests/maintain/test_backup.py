@@ -74,7 +74,9 @@ def test_a_new_copy_compresses_released_chunks_anew(lite, backup, data):
     execute(lite, "UPDATE store_chunks SET data = ?", released(pixels))
     assert len(lite.verify()) == 0
     refresh(lite, backup)
-    assert execute(backup, "SELECT data FROM store_chunks") == [(codec.pack(pixels.tobytes(), 2),)]
+    assert execute(backup, "SELECT data FROM store_chunks") == [
+        (codec.compress_chunk(pixels.tobytes(), 2),)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -93,7 +95,7 @@ def test_a_refresh_follows_every_kind_of_change(
     sky, backup = opened(source, "sky.db"), opened(target, "backup.db")
     arrays = request.getfixturevalue("bucket") if arrays_in == "s3" else None
     data, big = example_folder, struct.pack(">q", 2**63 - 1)
-    monkeypatch.setattr(observations, "LARGE", 500)
+    monkeypatch.setattr(observations, "LARGE_TABLE_ROWS", 500)
     sky.ingest(data / "images", data / "tables")
     sky.ingest(put(data / "indexed.fits", frame("M1", 1)), index_only=True)
     sky.ingest(put(data / "latest.fits", frame("M2", 2)), put(data / "junk.fits", b"junk"))
@@ -134,9 +136,11 @@ def test_a_refresh_reads_and_writes_only_what_is_new(lite, backup, data, tmp_pat
         put(data / f"{n}.fits", image(n))
     lite.ingest(data)
     refresh(lite, backup, arrays=tmp_path / "arrays")
-    before, unpacked, unpack = tree(tmp_path / "arrays"), [], codec._unshuffled
+    before, unpacked, unpack = tree(tmp_path / "arrays"), [], codec._decompress_shuffled
     lite.ingest(put(data / "new.fits", image(20)))
-    monkeypatch.setattr(codec, "_unshuffled", lambda data: unpacked.append(data) or unpack(data))
+    monkeypatch.setattr(
+        codec, "_decompress_shuffled", lambda data: unpacked.append(data) or unpack(data)
+    )
     refresh(lite, backup)
     after = tree(tmp_path / "arrays")
     (added,) = after.keys() - before.keys()
@@ -150,7 +154,7 @@ def test_what_was_forgotten_is_named_before_it_is_dropped(lite, backup, data, ca
     refresh(lite, backup)
     lite.forget("a.fits", yes=True)
     with monkeypatch.context() as stopped, pytest.raises(KeyboardInterrupt):
-        stopped.setattr(backup_update, "_commit", interrupt)
+        stopped.setattr(backup_update, "_commit_update", interrupt)
         refresh(lite, backup)
     assert "will be dropped" in caplog.text and "a.fits" in caplog.text
     assert names(backup.files()) == ["a.fits", "b.fits"]
@@ -202,7 +206,7 @@ def test_damaged_data_never_reach_the_backup(lite, backup, data, what):
     content[0].header["NOTE"] = "x"
     lite.ingest(put(data / "a.fits", content), put(data / "b.fits", content))
     damage = {
-        "chunk": ("UPDATE store_chunks SET data = ?", codec.pack(bytes(99 * 8), 8)),
+        "chunk": ("UPDATE store_chunks SET data = ?", codec.compress_chunk(bytes(99 * 8), 8)),
         "shared card": ("UPDATE store_cards SET comment = '?' WHERE keyword = 'TTYPE1'",),
         "row": (f"UPDATE {rows_table(lite, 'T')} SET a = 7",),
     }
@@ -344,7 +348,9 @@ def test_a_backup_of_release_0001_catches_up(lite, backup, data):
         fixture = ROOT / "tests/fixtures/archive-0001.db.gz"
         put(Path(sky._database.name), gzip.decompress(fixture.read_bytes()))
         sky.upgrade()
-    lite.ingest(put(data / "a.fits", examples.contents()["images/sirius.fits"] + b"tail"))
+    lite.ingest(
+        put(data / "a.fits", examples.build_example_files()["images/sirius.fits"] + b"tail")
+    )
     refresh(lite, backup)
     assert seen(backup) == seen(lite)
 
@@ -360,10 +366,10 @@ def test_a_first_copy_that_was_stopped_keeps_its_packs(lite, backup, data, tmp_p
 
 
 def test_many_chunks_and_files_go_in_several_steps(lite, backup, data, monkeypatch):
-    monkeypatch.setattr(copy_tables, "_PIECES", 3)
-    monkeypatch.setattr(transfer, "_MOST_CHUNKS", 3)
-    monkeypatch.setattr(transfer, "_MOST_IN_A_COMMIT", 2)
-    monkeypatch.setattr(backup_update, "_AT_ONCE", 3)
+    monkeypatch.setattr(copy_tables, "_PIECES_PER_CLAIM", 3)
+    monkeypatch.setattr(transfer, "_MAX_CHUNKS_PER_CLAIM", 3)
+    monkeypatch.setattr(transfer, "_MAX_CONTENTS_PER_COMMIT", 2)
+    monkeypatch.setattr(backup_update, "_ENTRIES_PER_BATCH", 3)
     for first in (0, 10):
         lite.ingest([put(data / f"{n}.fits", frame("M1", n, 1)) for n in range(first, first + 7)])
         refresh(lite, backup)

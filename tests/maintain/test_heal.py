@@ -29,7 +29,7 @@ MORE = {
 def copied(tmp_path_factory):
     """Provide some files, and an archive of them."""
     folder = tmp_path_factory.mktemp("copied")
-    shutil.copy(put(folder / "data/a.fits", fits_files.desi()), folder / "data/copy.fits")
+    shutil.copy(put(folder / "data/a.fits", fits_files.simulate_desi()), folder / "data/copy.fits")
     put(folder / "data/sound.fits", image(1))
     with Archive(folder / "copy.db") as copy:
         copy.init(arrays=folder / "arrays")
@@ -91,7 +91,7 @@ def test_a_damaged_pack_is_healed_and_replaced(lite, arrays, data, tmp_path, req
 
 
 def test_healing_reaches_edits_and_files_that_came_after_the_copy(lite, data, tmp_path):
-    lite.ingest(put(data / "a.fits", fits_files.desi()))
+    lite.ingest(put(data / "a.fits", fits_files.simulate_desi()))
     lite.copy(tmp_path / "backup.db")
     lite.edit("a.fits", set="NOTE=x")
     execute(lite, DAMAGE["a changed cell"].format(rows_table(lite, "FIBERMAP")))

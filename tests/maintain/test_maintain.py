@@ -12,7 +12,7 @@ from contextlib import closing
 import pytest
 
 from archive import Archive, DatabaseError, IncompleteError, UsageError, formats
-from archive.ingest.batch import Intake
+from archive.ingest.batch import BatchIngester
 from archive.store import revisions, schema
 from archive.store.db import database, sqlite_file, url
 from archive.store.maintain import upgrade
@@ -67,14 +67,14 @@ def test_forget_spares_what_others_share(sky, data, tmp_path):
 def test_forget_beside_an_ingest_spares_its_chunks(sky, db, data, monkeypatch):
     raw = image(1, (3000, 1000))  # This is large enough for chunks to be committed ahead.
     sky.ingest(put(data / "old", raw))
-    check = Intake._check_known_contents
+    check = BatchIngester._check_known_contents
 
     def forget_meanwhile(self, files):
         assert count(sky, "store_claims") > 0
         run("forget", "old", "--yes", db=db)
         check(self, files)
 
-    monkeypatch.setattr(Intake, "_check_known_contents", forget_meanwhile)
+    monkeypatch.setattr(BatchIngester, "_check_known_contents", forget_meanwhile)
     assert sky.ingest(put(data / "new", raw.replace(b"conforms", b"CONFORMS"))).stored == 1
     assert (names(sky.files()), len(sky.verify()), count(sky, "store_claims")) == (["new"], 0, 0)
 
@@ -128,10 +128,10 @@ def test_a_copy_is_one_snapshot_and_reports_damage(sky, db, data, tmp_path, monk
     from archive.store.maintain import copy_tables
 
     sky.ingest(put(data / "a", image(1)))
-    chunks = copy_tables._chunks
+    chunks = copy_tables._copy_chunks
     monkeypatch.setattr(
         copy_tables,
-        "_chunks",
+        "_copy_chunks",
         lambda *given: chunks(*given) or run("ingest", put(data / "b", image(2)), db=db),
     )
     sky.copy(tmp_path / "copy.db")
@@ -213,7 +213,7 @@ def test_released_databases_open_whole(fixture, tmp_path):
     with Archive(put(tmp_path / "old.db", gzip.decompress(fixture.read_bytes()))) as sky:
         sky.upgrade()
         assert set(sky.files(status="stored")["kind"]) >= {
-            entry.kind for entry in formats.every()[:7]
+            entry.kind for entry in formats.all_formats()[:7]
         }
         for number, hashes in wanted.items():
             sky.export(*hashes, version=int(number), to=tmp_path / number)
@@ -276,10 +276,10 @@ def test_a_network_file_system_gets_a_rollback_journal(
     mounts = put(
         tmp_path / "mounts", f"/dev/a / ext4 rw 0 0\nserver:/x {tmp_path} nfs4 rw 0 0\n".encode()
     )
-    on_network = url.on_network
+    on_network = url.is_on_network
     assert not on_network(f"{tmp_path}-beside/a.db", mounts)
-    monkeypatch.setattr(database, "on_network", lambda path: on_network(path, mounts))
-    monkeypatch.setattr(sqlite_file, "on_network", lambda path: on_network(path, mounts))
+    monkeypatch.setattr(database, "is_on_network", lambda path: on_network(path, mounts))
+    monkeypatch.setattr(sqlite_file, "is_on_network", lambda path: on_network(path, mounts))
     lite.ingest(example_folder)
     lite.edit("sirius.fits", set="A=1")
     assert "network file system" in caplog.text

@@ -40,7 +40,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("kind", DAMAGE)
 def test_damage_is_found_and_healed(sky, data, tmp_path, kind):
-    shutil.copy(put(data / "a.fits", fits_files.desi()), data / "copy.fits")
+    shutil.copy(put(data / "a.fits", fits_files.simulate_desi()), data / "copy.fits")
     put(data / "sound.fits", image(1))
     sky.ingest(data)
     assert len(sky.verify()) == 0
@@ -55,7 +55,7 @@ def test_damage_is_found_and_healed(sky, data, tmp_path, kind):
 
 @pytest.mark.parametrize("how", ["a refused export", "a new copy", "reread"])
 def test_healing_needs_no_verify_and_reaches_edits(sky, data, tmp_path, how):
-    sky.ingest(put(data / "a.fits", fits_files.desi()))
+    sky.ingest(put(data / "a.fits", fits_files.simulate_desi()))
     sky.edit("a.fits", set="NOTE=x")
     flip_chunk(sky)
     execute(sky, DAMAGE["a changed cell"].format(rows_table(sky, "FIBERMAP")))

@@ -13,7 +13,7 @@ from archive import Archive
 from archive.query.filters import large_tables
 from archive.sky import healpix
 from archive.store.index import run_builder
-from archive.store.index.observations import LARGE
+from archive.store.index.observations import LARGE_TABLE_ROWS
 from tests.conftest import DATABASES, _location
 from tests.support import listed, put, table_file
 
@@ -42,20 +42,20 @@ def catalogue(seed, count):
 def held(request, tmp_path_factory):
     """Yield an archive and all its rows. The largest table is split into two runs."""
     folder, tables = tmp_path_factory.mktemp("catalogues"), []
-    for seed, count in enumerate((2 * LARGE, LARGE, 3000)):
+    for seed, count in enumerate((2 * LARGE_TABLE_ROWS, LARGE_TABLE_ROWS, 3000)):
         path = put(folder / f"data/{seed}.fits", table_file(columns := catalogue(seed, count)))
         tables.append(Table(columns | {"path": [str(path.resolve())] * count, "row": range(count)}))
     with Archive(_location(request, folder)) as sky, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run_builder, "_MOST_SOURCES", 2 * LARGE - 1)
+        patch.setattr(run_builder, "_MAX_SOURCES_PER_RUN", 2 * LARGE_TABLE_ROWS - 1)
         sky.ingest(folder / "data", workers=1)
         rows = vstack(tables)
         rows["end"] = rows["MJD"] + rows["EXPTIME"] / 86400
         yield sky, rows
 
 
-@pytest.fixture(params=[large_tables.MOST_IDS, 40], ids=["by keys", "by runs"])
+@pytest.fixture(params=[large_tables.MAX_IDS, 40], ids=["by keys", "by runs"])
 def room(request, monkeypatch):
-    monkeypatch.setattr(large_tables, "MOST_IDS", request.param)
+    monkeypatch.setattr(large_tables, "MAX_IDS", request.param)
 
 
 def keys(rows):
@@ -192,7 +192,7 @@ def test_columns_of_the_rows(held):
     assert sorted((hit["SOURCE_ID"], hit["CLASS"]) for hit in found) == sorted(
         wanted["SOURCE_ID", "CLASS"].as_array().tolist()
     )
-    assert {hit["NAXIS2"] for hit in found} == {2 * LARGE, LARGE, 3000}
+    assert {hit["NAXIS2"] for hit in found} == {2 * LARGE_TABLE_ROWS, LARGE_TABLE_ROWS, 3000}
 
 
 def test_a_cone_in_adql(held):

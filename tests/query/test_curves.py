@@ -19,7 +19,7 @@ VARIABLE = 11 + 0.4 * np.sin(np.arange(8))
     "selection", [{"near": "150 20"}, {"object": "Variable 1"}, {"star": 1}], ids=str
 )
 def test_two_fields_in_one_folder_do_not_merge(sky, example_folder, caplog, selection):
-    other = bytearray(binary_files.cmunipack(3, field=1))
+    other = bytearray(binary_files.simulate_cmunipack(3, field=1))
     other[36 + 508 : 36 + 516] = np.float64(-40).tobytes()  # Its matrix puts its star 1 elsewhere.
     put(example_folder / "cmunipack/other.mat", bytes(other))
     sky.ingest(example_folder)
@@ -32,7 +32,7 @@ def test_two_fields_in_one_folder_do_not_merge(sky, example_folder, caplog, sele
 
 def test_a_placeholder_position_gives_no_barycentric_date(lite, data):
     stated, placeholder = struct.pack("<2d", 10, 20), struct.pack("<2d", 0, 0)
-    put(data / "frame1.pht", binary_files.cmunipack(1).replace(stated, placeholder, 1))
+    put(data / "frame1.pht", binary_files.simulate_cmunipack(1).replace(stated, placeholder, 1))
     lite.ingest(data)
     (point,) = lite.iter_lightcurve(star=1)
     assert point.bjd_tdb is None
@@ -70,7 +70,7 @@ def test_units_are_never_mixed_silently(sky, example_folder, tmp_path, caplog):
 
 def test_a_meteor(sky, example_folder):
     sky.ingest(example_folder)
-    frames = fits_files.omdx()[3:11]
+    frames = fits_files.simulate_omdx()[3:11]
     for quantity, keyword in ((None, "M_O_MG00"), ("flux", "M_O_FX00")):
         curve = sky.lightcurve(object="M20241213_220000", quantity=quantity)
         assert list(curve["value"]) == [frame.header[keyword] for frame in frames]
@@ -78,7 +78,7 @@ def test_a_meteor(sky, example_folder):
 
 def test_desi_spectra(sky, db, example_folder, tmp_path):
     sky.ingest(example_folder)
-    found = sky.spectra(object=fits_files.FIRST_TARGET + 1, plot=tmp_path / "spectra.png")
+    found = sky.spectra(object=fits_files.FIRST_TARGET_ID + 1, plot=tmp_path / "spectra.png")
     assert [(row["row"], row["band"]) for row in found] == [
         (n, band) for n in (1, 2, 3) for band in "BRZ"
     ]
@@ -96,7 +96,7 @@ def test_desi_spectra(sky, db, example_folder, tmp_path):
 
 
 def test_eso_columns_are_found_by_role(lite, data):
-    hdus = fits_files.eso()
+    hdus = fits_files.simulate_eso()
     wave, flux, error = (hdus[1].data[name] for name in ("WAVE", "FLUX", "ERR"))
     given = [
         ("FLUX", flux * 9, "adu", "eso:Data.FluxAxis.Value"),

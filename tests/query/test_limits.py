@@ -7,7 +7,7 @@ import pytest
 
 from archive import Archive, UsageError
 from archive.model.filters import Filters
-from archive.query.search.files import entries
+from archive.query.search.files import find_files
 from tests import capped
 from tests.support import primary, put, table_file
 
@@ -106,5 +106,5 @@ def test_a_filter_takes_any_number_of_values(stars, data):
 def test_over_a_thousand_folders_can_be_selected(stars, data):
     folders = tuple(bytes(data / name) for name in ("a", *map(str, range(1100))))
     with stars._database.read() as session:
-        found = entries(session, Filters(folders=folders))
+        found = find_files(session, Filters(folders=folders))
         assert [file.path for file in found] == [str(data / "a/vega.fits")]

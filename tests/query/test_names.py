@@ -41,7 +41,7 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
     ids=range(9),
 )
 def test_a_csv_as_spreadsheets_save_it(tmp_path, raw):
-    assert target_lists.read(put(tmp_path / "t.csv", raw)) == ENTRIES
+    assert target_lists.read_targets(put(tmp_path / "t.csv", raw)) == ENTRIES
 
 
 @pytest.mark.parametrize("format", ["ascii.ecsv", "fits", "votable"])
@@ -55,7 +55,7 @@ def test_astropy_tables_with_units(tmp_path, format):
         }
     )
     table.write(tmp_path / "t", format=format)
-    ((given, position),) = target_lists.read(tmp_path / "t")
+    ((given, position),) = target_lists.read_targets(tmp_path / "t")
     assert (given, position) == (ENTRIES[0][0], pytest.approx(ENTRIES[0][1]))
 
 
@@ -74,18 +74,18 @@ def test_astropy_tables_with_units(tmp_path, format):
 )
 def test_a_table_that_cannot_be_trusted_is_refused(tmp_path, text, cause):
     with pytest.raises(UsageError, match=f"t.csv.*{cause}"):
-        target_lists.read(put(tmp_path / "t.csv", text.encode()))
+        target_lists.read_targets(put(tmp_path / "t.csv", text.encode()))
 
 
 def test_a_code_page_is_never_guessed_silently(tmp_path, caplog):
     path = put(tmp_path / "t.csv", "name\nŘeka\n".encode("cp1250"))
-    target_lists.read(path)
+    target_lists.read_targets(path)
     assert "--encoding" in caplog.text
-    assert target_lists.read(path, "cp1250")[0].names == ("Řeka",)
+    assert target_lists.read_targets(path, "cp1250")[0].names == ("Řeka",)
 
 
 def test_aliases_reach_earlier_and_later_records(sky, data, tmp_path):
-    sky.ingest(put(data / "fovc", binary_files.fovc()))
+    sky.ingest(put(data / "fovc", binary_files.simulate_fovc()))
     sky.names("add", "Sirius", "HIP 32349")
     sky.names("add", "Dog Star", "HD 48915")
     sky.ingest(put(data / "later", primary(OBJECT="dog-star")))
@@ -124,16 +124,18 @@ def test_thousands_of_targets_in_one_call(sky, example_folder, tmp_path):
 
 
 def test_placeholders_old_frames_and_plain_lists(tmp_path):
-    (entry,) = target_lists.read(put(tmp_path / "a", b"Name,HD,RA (B1950),Dec (B1950)\nx,0,83,5\n"))
+    (entry,) = target_lists.read_targets(
+        put(tmp_path / "a", b"Name,HD,RA (B1950),Dec (B1950)\nx,0,83,5\n")
+    )
     wanted = SkyCoord(83, 5, unit="deg", frame="fk4").icrs
     assert entry == (("x",), pytest.approx((wanted.ra.deg, wanted.dec.deg)))
-    assert target_lists.read(put(tmp_path / "b", b"M 42 83.8 -5.4\nM 1 # crab\n")) == [
+    assert target_lists.read_targets(put(tmp_path / "b", b"M 42 83.8 -5.4\nM 1 # crab\n")) == [
         (("M 42",), (83.8, -5.4)),
         (("M 1",), None),
     ]
     assert (
-        target_lists.read([(1.5, 2)])
-        == target_lists.read({"ra": [1.5], "dec": [2]})
+        target_lists.read_targets([(1.5, 2)])
+        == target_lists.read_targets({"ra": [1.5], "dec": [2]})
         == [((), (1.5, 2))]
     )
 
@@ -141,13 +143,16 @@ def test_placeholders_old_frames_and_plain_lists(tmp_path):
 def test_right_ascensions_that_may_be_hours_need_a_unit(tmp_path):
     def read(title, rows):
         (tmp_path / "t.csv").write_text(f"proper,{title},dec\n" + "\n".join(rows))
-        return [entry.position[0] for entry in target_lists.read(tmp_path / "t.csv")]
+        return [entry.position[0] for entry in target_lists.read_targets(tmp_path / "t.csv")]
 
     stars = ["Sol,0.0,0.0", "Sirius,6.752481,-16.716116", "Vega,18.61564,38.783692"]
     with pytest.raises(UsageError, match=r't.csv: no value of ra passes 24.*"ra \[hours\]"'):
         read("ra", stars)
     (tmp_path / "hyg.csv").write_text("id,hip,gl,proper,ra [h],dec\n7,,Gl 551,Proxima,14.5,-62.7")
-    assert target_lists.read(tmp_path / "hyg.csv")[0] == (("Proxima", "Gl 551"), (217.5, -62.7))
+    assert target_lists.read_targets(tmp_path / "hyg.csv")[0] == (
+        ("Proxima", "Gl 551"),
+        (217.5, -62.7),
+    )
     assert read("ra [hours]", stars)[1] == pytest.approx(101.287215)
     assert read("ra [deg]", stars)[1] == read("RAdeg", stars)[1] == 6.752481
     assert read("ra", ["M31,10.68,41.27", "M33,23.46,30.66"]) == [10.68, 23.46]

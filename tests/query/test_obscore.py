@@ -81,9 +81,9 @@ def test_a_catalogue_is_one_row_that_covers_its_sources(sky, data, count):
 
 
 def test_a_coadded_spectrum_is_one_row(sky, data):
-    sky.ingest(put(data / "coadd.fits", fits_files.desi(coadd=True)))
-    exposures = sky.search(object=fits_files.FIRST_TARGET)
-    (row,) = obscore(sky, f"target_name = '{fits_files.FIRST_TARGET}'")
+    sky.ingest(put(data / "coadd.fits", fits_files.simulate_desi(coadd=True)))
+    exposures = sky.search(object=fits_files.FIRST_TARGET_ID)
+    (row,) = obscore(sky, f"target_name = '{fits_files.FIRST_TARGET_ID}'")
     assert len(exposures) > 1 and row["t_exptime"] == pytest.approx(sum(exposures["exposure"]))
     assert (row["t_min"], row["t_max"]) == (min(exposures["mjd_start"]), max(exposures["mjd_end"]))
 

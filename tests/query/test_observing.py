@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from archive import UsageError
 from archive.examples import fits_files, night
-from archive.formats.read import observations, read
-from archive.model.blobs import Bytes
+from archive.formats.read import index_observations, read_document
+from archive.model.blobs import BytesBlob
 from archive.present import sort, terminal
-from archive.present.listing import Listing, fields
+from archive.present.listing import Listing, parse_fields
 from archive.sky import healpix
 from tests.support import frame, names, put, table_file
 
@@ -71,14 +71,14 @@ def test_the_spellings_of_a_type(wanted, headers):
         cards = dict(card.split("=") for card in text.split(";"))
         cards = {key: int(value) if value.isdigit() else value for key, value in cards.items()}
         raw = frame(cards.pop("OBJECT", "M1"), 0, **cards)
-        (found,) = observations(read(Bytes(raw)), "")
+        (found,) = index_observations(read_document(BytesBlob(raw)), "")
         assert (found.type, found.product) == (wanted, "image"), text
 
 
 def test_the_new_filters_and_columns(sky, data):
     curve = {"MJD": 60000.6 + np.arange(4), "MAG": np.ones(4), "FILTER": list("gigi")}
     put(data / "curve", table_file(curve, OBJECT="RR Lyr"))
-    put(data / "desi", fits_files.desi(targets=1))
+    put(data / "desi", fits_files.simulate_desi(targets=1))
     put(
         data / "a",
         frame(
@@ -110,20 +110,20 @@ def test_the_new_filters_and_columns(sky, data):
 
 
 def test_sorting_beyond_memory(monkeypatch):
-    monkeypatch.setattr(sort, "_MOST_HELD", 400)
+    monkeypatch.setattr(sort, "_MAX_ROWS_IN_MEMORY", 400)
     rows = [
         (int(n % 7), None if n % 5 == 0 else f"x{n}")
         for n in np.random.default_rng(0).permutation(1200)
     ]
-    found = sort.ordered(Listing(fields("a:integer b"), rows), ["a", "-b"], None)
+    found = sort.sort_listing(Listing(parse_fields("a:integer b"), rows), ["a", "-b"], None)
     by_text = sorted(rows, key=lambda row: row[1] or "", reverse=True)
     assert list(found) == sorted(by_text, key=lambda row: row[0])
 
 
 def test_a_narrow_terminal_keeps_what_was_asked_for(lite, data):
-    lite.ingest(put(data / "a.fits", night.frames()["light_Ha_1"]))
+    lite.ingest(put(data / "a.fits", night.simulate_night()["light_Ha_1"]))
     listing = lite.iter_search(columns="GAIN,CCD-TEMP,TELESCOP", sort="instrument")
-    titles, *_ = lines = list(terminal.table(listing, 60))
+    titles, *_ = lines = list(terminal.render_table(listing, 60))
     assert titles.split() == ["path", "instrument", "GAIN", "CCD-TEMP", "TELESCOP"]
     assert max(map(len, lines)) <= 61
 
@@ -191,7 +191,11 @@ def test_our_cover_of_a_cone_holds_that_of_healpy(ra, dec, exponent, finer):
     order = min(max(int(np.log2(58 / radius)) + finer, 0), 27)
     centre = healpy.ang2vec(ra, dec, lonlat=True)
     touched = healpy.query_disc(1 << order, centre, np.radians(radius), inclusive=True, nest=True)
-    ours = {n for low, high in healpix._descend(ra, dec, radius, order) for n in range(low, high)}
+    ours = {
+        n
+        for low, high in healpix._cover_without_healpy(ra, dec, radius, order)
+        for n in range(low, high)
+    }
     # healpy may add a pixel that the cone misses, so the outlines of those we lack are tried.
     for pixel in set(touched.tolist()) - ours:
         outline = healpy.boundaries(1 << order, pixel, 50, nest=True).T
@@ -201,17 +205,17 @@ def test_our_cover_of_a_cone_holds_that_of_healpy(ra, dec, exponent, finer):
 
 @pytest.fixture
 def nights(data):
-    for name, hdus in night.frames().items():
+    for name, hdus in night.simulate_night().items():
         put(data / f"{name}.fits", hdus)
-    put(data / "stack.xisf", night.stack())
+    put(data / "stack.xisf", night.simulate_stack())
     put(data / "backup/copy.fits", (data / "light_Ha_1.fits").read_bytes())
     cards = {"OBJECT": "m 31", "FILTER": "HA", "GAIN": 0, "CCD-TEMP": -9.6}
-    put(data / "later.fits", night.frame("LIGHT", 30 * DAY, 300.0, **cards))
+    put(data / "later.fits", night.simulate_night_frame("LIGHT", 30 * DAY, 300.0, **cards))
     return data
 
 
 def test_totals(sky, nights):
-    put(nights / "desi.fits", fits_files.desi())
+    put(nights / "desi.fits", fits_files.simulate_desi())
     sky.ingest(nights)
     rows = lambda **asked: [tuple(row) for row in sky.summary(**asked).filled(0)]  # noqa: E731
     assert rows(object="NGC224") == [("M31", "Ha", 5, 5, 5100), ("M31", "OIII", 2, 2, 2400)]
@@ -229,7 +233,7 @@ def test_totals(sky, nights):
         "light",
         "stack",
     ]
-    assert list(terminal.table(sky.iter_summary(by="band", band="ha"), None))[1].endswith(
+    assert list(terminal.render_table(sky.iter_summary(by="band", band="ha"), None))[1].endswith(
         "1h 25m\n"
     )
     with pytest.raises(UsageError, match="no file has the keyword FILTRE"):
@@ -239,11 +243,20 @@ def test_totals(sky, nights):
 def test_the_untidiness_of_years(lite, data, tmp_path, caplog):
     caplog.set_level(logging.INFO, "archive")
     for n, (name, band) in enumerate([("M16", "Ha"), ("Eagle Nebula", "H-alpha"), ("M16", "Ha")]):
-        put(data / f"{n}.fits", night.frame("LIGHT", 10 * n, 300.0, OBJECT=name, FILTER=band))
-    put(data / "pp.fits", night.frame("LIGHT", 0, 300.0, OBJECT="M16", FILTER="Ha", PROGRAM="x"))
+        put(
+            data / f"{n}.fits",
+            night.simulate_night_frame("LIGHT", 10 * n, 300.0, OBJECT=name, FILTER=band),
+        )
+    put(
+        data / "pp.fits",
+        night.simulate_night_frame("LIGHT", 0, 300.0, OBJECT="M16", FILTER="Ha", PROGRAM="x"),
+    )
     put(data / "twin.fits", (data / "1.fits").read_bytes())
-    put(data / "flat.fits", night.frame("FLAT", 90, 1.0, FILTER="H_Alpha"))
-    put(data / "master.fits", night.frame("DARK", 99, 300.0, STACKCNT=3, LIVETIME=900.0))
+    put(data / "flat.fits", night.simulate_night_frame("FLAT", 90, 1.0, FILTER="H_Alpha"))
+    put(
+        data / "master.fits",
+        night.simulate_night_frame("DARK", 99, 300.0, STACKCNT=3, LIVETIME=900.0),
+    )
     lite.ingest(data)
     assert [tuple(row) for row in lite.summary()] == [("M16", "Ha", 4, 4, 1200)]
     assert "were counted again: 1, such as" in caplog.text
@@ -264,13 +277,18 @@ def test_calibrations(sky, nights, caplog):
         "close_enough": ("DARK", 1201.0, {"CCD-TEMP": -8.0}),
     }
     for n, (name, (kind, exposure, cards)) in enumerate(decoys.items()):
-        put(nights / name, night.frame(kind, 200 + n, exposure, **cards))
-    cropped = night.frame("BIAS", 210, 0.0)
+        put(nights / name, night.simulate_night_frame(kind, 200 + n, exposure, **cards))
+    cropped = night.simulate_night_frame("BIAS", 210, 0.0)
     cropped[0].data = cropped[0].data[:10]
     put(nights / "cropped", cropped)
     for days in (-9, 3, 28):
-        put(nights / f"flat{days}", night.frame("FLAT", days * DAY, 1.0, FILTER="ha"))
-    put(nights / "next.fits", night.frame("LIGHT", 2 * DAY, 1200.0, FILTER="Ha", OBJECT="M31"))
+        put(
+            nights / f"flat{days}", night.simulate_night_frame("FLAT", days * DAY, 1.0, FILTER="ha")
+        )
+    put(
+        nights / "next.fits",
+        night.simulate_night_frame("LIGHT", 2 * DAY, 1200.0, FILTER="Ha", OBJECT="M31"),
+    )
     sky.ingest(nights)
     served = {
         os.path.basename(row["path"]): row["lights"] for row in sky.calibrations(object="M31")

@@ -73,8 +73,8 @@ def test_spellings_stand_together_and_empty_cells_come_last(mixed):
         hits = mixed.iter_search(path="tie*", sort=sort)
         return [getattr(hit, sort.lstrip("-")) for hit in hits]
 
-    keys = [name and names.key(name) for name in column("object")]
-    assert keys == [*sorted(map(names.key, LABELS)), None]
+    keys = [name and names.object_name_key(name) for name in column("object")]
+    assert keys == [*sorted(map(names.object_name_key, LABELS)), None]
     assert column("band")[:4] == ["_b", "aa", "Ab", "M 4"]
     assert column("-band")[-2:] == ["_b", None]
 

@@ -34,7 +34,7 @@ from tests.support import execute, extension, names, primary, put, run
     ],
 )
 def test_spellings_of_one_name(spellings):
-    assert len(set(map(sky_names.key, spellings))) == 1
+    assert len(set(map(sky_names.object_name_key, spellings))) == 1
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_spellings_of_one_name(spellings):
     ],
 )  # fmt: skip
 def test_different_objects_stay_different(pair):
-    assert sky_names.key(pair[0]) != sky_names.key(pair[1])
+    assert sky_names.object_name_key(pair[0]) != sky_names.object_name_key(pair[1])
 
 
 def test_numbers_wildcards_and_suggestions(sky, data, caplog):
@@ -78,13 +78,13 @@ def test_numbers_wildcards_and_suggestions(sky, data, caplog):
     ids=str,
 )
 def test_spellings_of_one_time(given):
-    assert times.parse(given) == pytest.approx((59311.3, 59311.3), abs=1e-8)
+    assert times.parse_time(given) == pytest.approx((59311.3, 59311.3), abs=1e-8)
 
 
 @pytest.mark.parametrize("given", ["04/07/2021", "59311.3", "7.4.21", "2021-02-30", "yesterday"])
 def test_unclear_times_are_refused_with_an_example(given):
     with pytest.raises(UsageError, match="2021-04-07"):
-        times.parse(given)
+        times.parse_time(given)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_cones_and_times_equal_brute_force(sky, data):
         random.uniform(0, 360, count) * u.deg, spread
     )
     start, length = random.uniform(58000, 58100, count), 10 ** random.uniform(-1, 8, count)
-    hdus = fits_files.desi()
+    hdus = fits_files.simulate_desi()
     columns = {
         "TARGETID": np.arange(count),
         "TARGET_RA": places.ra.deg,
@@ -236,7 +236,7 @@ def test_reindex_rebuilds_the_observations(sky, example_folder):
 
 @pytest.mark.parametrize("format", ["csv", "json", "ecsv", "votable", "fits"])
 def test_each_format_keeps_ids_units_and_nulls(lite, data, tmp_path, format):
-    put(data / "a.fits", fits_files.desi())
+    put(data / "a.fits", fits_files.simulate_desi())
     put(data / "é <b>.fits", primary(OBJECT="η Car\x07"))
     lite.ingest(data)
     path, query = (
@@ -248,10 +248,10 @@ def test_each_format_keeps_ids_units_and_nulls(lite, data, tmp_path, format):
         "json": lambda: json.loads(path.read_text()),
     }.get(format, lambda: Table.read(path, format={"ecsv": "ascii.ecsv"}.get(format, format)))
     lite.sql(query, format=format, output=path)
-    assert int(read()[0]["targetid"]) == fits_files.FIRST_TARGET + 2
+    assert int(read()[0]["targetid"]) == fits_files.FIRST_TARGET_ID + 2
     lite.search(format=format, output=path)
     rows = read()
-    assert (len(rows), rows[0]["object"]) == (7, str(fits_files.FIRST_TARGET))
+    assert (len(rows), rows[0]["object"]) == (7, str(fits_files.FIRST_TARGET_ID))
     assert rows[6]["row"] is np.ma.masked or rows[6]["row"] in (None, "")
     assert format in ("csv", "json") or rows["ra"].unit == u.deg
 

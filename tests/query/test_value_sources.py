@@ -48,8 +48,8 @@ def test_status_counts_the_files_that_lack_something_and_a_filter_lists_them(sky
     put(data / "sun.fits", primary(TELESCOP="SOHO", DATE__OBS=ISO))
     put(data / "bare.fits", primary())
     put(data / "few.fits", catalogue(5, RA=10, DEC=10))
-    put(data / "many.fits", catalogue(observations.LARGE, RA=10, DEC=10))
-    put(data / "timed.fits", catalogue(observations.LARGE, RA=10, DEC=10, MJD=60000))
+    put(data / "many.fits", catalogue(observations.LARGE_TABLE_ROWS, RA=10, DEC=10))
+    put(data / "timed.fits", catalogue(observations.LARGE_TABLE_ROWS, RA=10, DEC=10, MJD=60000))
     put(data / "notes.txt", b"cloudy")
     sky.ingest(data)
     lacking = {

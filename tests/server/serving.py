@@ -55,7 +55,7 @@ def served(request, tmp_path_factory, example_bytes):
         put(folder / "data" / name, content)
     put(folder / 'data/<b>"odd".fits', primary(OBJECT=MARKUP, FILTER="é\x07", RA=1.0, DEC=1.0))
     put(folder / "data/notes.txt", b"cloudy")
-    for name, hdus in night.frames().items():
+    for name, hdus in night.simulate_night().items():
         put(folder / f"data/night/{name}.fits", hdus)
     with serving(request, folder, "--title", TITLE, "--authority", "obs.example.org") as found:
         yield found

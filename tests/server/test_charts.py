@@ -19,7 +19,7 @@ from archive.server import charts
 )
 def test_the_timeline_has_a_bar_for_every_period(dates, periods):
     first, last = Time(dates, scale="tai").mjd.astype(int).tolist()
-    bars = charts.timeline({last: 7, first: 2})
+    bars = charts.build_timeline({last: 7, first: 2})
     assert [bar["period"] for bar in bars] == periods
     assert [bar["count"] for bar in bars] == [2, *[0] * (len(periods) - 2), 7]
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from archive.present.terminal import duration
+from archive.present.terminal import format_duration
 from tests.ingest.test_failures import fill
 from tests.server.serving import MARKUP, served, server  # noqa: F401
 from tests.support import COMMAND, execute, image, put, run, tree
@@ -95,7 +95,11 @@ def test_a_name_with_a_radius_is_a_cone(served):
 def test_an_object_and_its_night(served):
     page = served.http.get("/object?name=M31").text
     hours = served.sky.summary(object="M31", by="night")
-    assert "Andromeda" in page and "picture.png" in page and duration(hours["exposure"][0]) in page
+    assert (
+        "Andromeda" in page
+        and "picture.png" in page
+        and format_duration(hours["exposure"][0]) in page
+    )
     log = served.http.get("/night?date=2024-03-07&go=1", follow_redirects=True).text
     frames = [Path(path).name for path in served.sky.search(night="2024-10-05")["path"]]
     assert re.findall(r'title="[^"]*">([^<]*)</a>', log.partition("Observing log")[2]) == frames

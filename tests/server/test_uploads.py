@@ -12,10 +12,10 @@ from astropy.table import MaskedColumn, Table
 from astropy.wcs import WCS
 
 from archive.errors import UsageError
-from archive.model.vo import Answer, Column
+from archive.model.vo import ResultTable, VoColumn
 from archive.query.adql import spatial_join
 from archive.server.vo import uploads
-from archive.server.vo.parameters import Given
+from archive.server.vo.parameters import RequestParameters
 from tests.conftest import DATABASES
 from tests.server.serving import serving
 from tests.support import put, table_file
@@ -77,8 +77,8 @@ def test_a_cross_match_of_ten_thousand(surveyed, pairs):
 
 
 def asked(surveyed, query):
-    mine = Answer(
-        [Column("n", "long"), Column("ra", "double"), Column("dec", "double")],
+    mine = ResultTable(
+        [VoColumn("n", "long"), VoColumn("ra", "double"), VoColumn("dec", "double")],
         UPLOADS["mine"].as_array().tolist(),
     )
     with surveyed.sky.adql(query, uploads={"mine": mine}) as (_, found):
@@ -100,9 +100,9 @@ def test_every_way_to_write_the_join(surveyed, pairs):
 
 
 def test_the_join_reads_only_what_the_index_finds(surveyed, monkeypatch):
-    read, original = [], spatial_join.Operand.read_shapes
+    read, original = [], spatial_join.ShapeOperand.read_shapes
     monkeypatch.setattr(
-        spatial_join.Operand,
+        spatial_join.ShapeOperand,
         "read_shapes",
         lambda own, rows: read.append(len(rows)) or original(own, rows),
     )
@@ -218,4 +218,6 @@ def votable(field, data):
 )
 def test_refused_uploads(upload, content, said):
     with pytest.raises(UsageError, match=said):
-        uploads.tables(Given([("UPLOAD", upload)], {"f": io.BytesIO(content.encode())}))
+        uploads.read_uploaded_tables(
+            RequestParameters([("UPLOAD", upload)], {"f": io.BytesIO(content.encode())})
+        )

@@ -18,7 +18,7 @@ from archive import UsageError
 from archive.examples import fits_files
 from archive.query.adql import compiler, functions, tables
 from archive.server.vo import queries
-from archive.server.vo.parameters import Given
+from archive.server.vo.parameters import RequestParameters
 from tests.server.serving import MARKUP, served  # noqa: F401
 from tests.support import need
 
@@ -61,9 +61,12 @@ def test_obscore_leads_to_the_file(served, tap):
     [
         (
             "SELECT TOP 1 targetid FROM desi_fibermap ORDER BY targetid DESC",
-            [(fits_files.FIRST_TARGET + 2,)],
+            [(fits_files.FIRST_TARGET_ID + 2,)],
         ),
-        (f"SELECT COUNT(*) FROM desi_fibermap WHERE targetid = {fits_files.FIRST_TARGET}", [(3,)]),
+        (
+            f"SELECT COUNT(*) FROM desi_fibermap WHERE targetid = {fits_files.FIRST_TARGET_ID}",
+            [(3,)],
+        ),
         (
             "SELECT f.kind, COUNT(*) AS n FROM files f JOIN observations AS o ON o.file_id = f.id "
             "WHERE o.object = 'HIP 32349' GROUP BY f.kind HAVING COUNT(*) > 1 ORDER BY n",
@@ -181,11 +184,11 @@ def test_a_cone_uses_the_index_and_equals_a_scan(served, tap):
         assert 1 < len(found := sorted(rows(tap, f"{query} {inside} = 1"))) < 20
         assert found == sorted(rows(tap, f"{query} {inside} > 0"))
         with served.sky._database.read() as session:
-            published = tables.Published(session, tables.Service())
+            published = tables.PublishedTables(session, tables.ServiceSettings())
             statement, _ = compiler.compile_query(f"{query} 1 = {inside}", published, session)
             session.run(
                 "SET LOCAL enable_seqscan = off"
-            ) if session.postgres else functions.install(session.driver)
+            ) if session.postgres else functions.install_sqlite_functions(session.driver)
             text = statement.compile(session.connection, compile_kwargs={"literal_binds": True})
             assert "store_observations_place" in str(
                 session.run(f"EXPLAIN {'' if session.postgres else 'QUERY PLAN'} {text}").all()
@@ -221,7 +224,9 @@ def test_limits(served, tap):
     ]
     endless = "SELECT COUNT(*) FROM cards a, cards b, cards c, cards d"
     with pytest.raises(UsageError, match="limit of 0.2 s"):
-        queries.Query(endless, Given(), queries.Site("")).run(served.sky, io.BytesIO(), 0.2)
+        queries.AdqlRequest(endless, RequestParameters(), queries.Site("")).run(
+            served.sky, io.BytesIO(), 0.2
+        )
     job = tap.submit_job(endless).run()
     job.abort()
     assert job.phase == "ABORTED"
@@ -305,10 +310,10 @@ def test_spectral_access(served):
     assert record.getdataset().read() == (served.data / "eso/ex_lup.fits").read_bytes()
     assert len(ssa.search(place, band=(1, 2) * u.um)) == 0
     assert len(ssa.search(place, time=Time(["1990-01-01", "1991-01-01"]))) == 0
-    record = ssa.search(targetname=str(fits_files.FIRST_TARGET + 1), format="votable")[0]
+    record = ssa.search(targetname=str(fits_files.FIRST_TARGET_ID + 1), format="votable")[0]
     table = Table.read(io.BytesIO(record.getdataset().read()), format="votable")
     fluxes = [
-        one.spectrum.flux for one in served.sky.iter_spectra(object=fits_files.FIRST_TARGET + 1)
+        one.spectrum.flux for one in served.sky.iter_spectra(object=fits_files.FIRST_TARGET_ID + 1)
     ]
     assert any(list(flux) == list(table["flux"][table["channel"] == "R"]) for flux in fluxes)
     assert "INPUT:POS" in served.http.get("/ssa?FORMAT=METADATA").text

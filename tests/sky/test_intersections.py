@@ -35,7 +35,7 @@ def lies_in(inner, outer):
 
 
 def related(relation, a, b):
-    found = intersections.Finder(a).pairs(relation, b)
+    found = intersections.ShapeIndex(a).pairs(relation, b)
     return {pair for i, j in found for pair in zip(i.tolist(), j.tolist(), strict=True)}
 
 
@@ -43,15 +43,18 @@ def related(relation, a, b):
 def test_polygons_and_points(centre, scale):
     chance, on_sky = np.random.default_rng(1), projection(centre, scale)
     flat, dots = [star(chance) for _ in range(COUNT)], chance.uniform(-1, 1, (COUNT, 2))
-    polygons = shapes.of_any([("polygon", on_sky(one).ravel()) for one in flat])
+    polygons = shapes.shapes_from_numbers([("polygon", on_sky(one).ravel()) for one in flat])
     every = [(i, j) for i in range(COUNT) for j in range(COUNT)]
     inside = {(i, j) for i, j in every if closed(flat[j]).contains_point(dots[i])}
-    assert related(intersections.lie_in, shapes.of_circles(on_sky(dots)), polygons) == inside
+    assert (
+        related(intersections.shapes_lie_inside, shapes.shapes_from_circles(on_sky(dots)), polygons)
+        == inside
+    )
     others = {(i, j) for i, j in every if i != j}
     nested = {(i, j) for i, j in others if lies_in(flat[i], flat[j])}
-    assert related(intersections.lie_in, polygons, polygons) & others == nested
+    assert related(intersections.shapes_lie_inside, polygons, polygons) & others == nested
     crossing = {(i, j) for i, j in every if closed(flat[i]).intersects_path(closed(flat[j]), False)}
-    assert related(intersections.meet, polygons, polygons) == crossing | nested | {
+    assert related(intersections.shapes_intersect, polygons, polygons) == crossing | nested | {
         (j, i) for i, j in nested
     }
     assert len(inside) > 50 and len(nested) > 20
@@ -61,22 +64,24 @@ def test_circles_against_a_footprint_of_four_patches():
     """The footprint is a square from -1 to 1. The edges between its patches must not count."""
     chance, on_sky = np.random.default_rng(2), projection((359.9995, 30), 1 / 60)
     square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
-    packed = footprints.pack([on_sky(square - corner).tolist() for corner in square])
-    region = shapes.of_footprints(np.zeros((1, 2)), [packed])
+    packed = footprints.pack_footprint([on_sky(square - corner).tolist() for corner in square])
+    region = shapes.shapes_from_footprints(np.zeros((1, 2)), [packed])
     centres, radii = chance.uniform(-2, 2, (400, 2)), chance.uniform(0, 1.7, 400) ** 2
-    circles = shapes.of_circles(np.column_stack([on_sky(centres), radii / 60]))
+    circles = shapes.shapes_from_circles(np.column_stack([on_sky(centres), radii / 60]))
     margins = {
-        intersections.meet: radii - np.hypot(*(abs(centres) - 1).clip(0).T),
-        intersections.hold: 1 - abs(centres).max(axis=1) - radii,
-        intersections.lie_in: radii - np.hypot(*(abs(centres) + 1).T),
+        intersections.shapes_intersect: radii - np.hypot(*(abs(centres) - 1).clip(0).T),
+        intersections.shapes_contain: 1 - abs(centres).max(axis=1) - radii,
+        intersections.shapes_lie_inside: radii - np.hypot(*(abs(centres) + 1).T),
     }
     for relation, margin in margins.items():
         found = np.isin(range(400), [j for _, j in related(relation, region, circles)])
         clear = abs(margin) > 0.002
         assert (found == (margin > 0))[clear].all() and found.sum() > 10
-    boxes = shapes.of_any([("box", (359.9995, 30, side / 60, side / 60)) for side in (1.9, 2.1)])
-    assert related(intersections.hold, region, boxes) == {(0, 0)}
-    assert related(intersections.lie_in, region, boxes) == {(0, 1)}
+    boxes = shapes.shapes_from_numbers(
+        [("box", (359.9995, 30, side / 60, side / 60)) for side in (1.9, 2.1)]
+    )
+    assert related(intersections.shapes_contain, region, boxes) == {(0, 0)}
+    assert related(intersections.shapes_lie_inside, region, boxes) == {(0, 1)}
 
 
 def test_the_cover_of_a_point_holds_it():
@@ -84,5 +89,5 @@ def test_the_cover_of_a_point_holds_it():
     import healpy  # noqa: F401
 
     places = np.random.default_rng(3).uniform((0, -90), (360, 90), (300, 2))
-    for place, pixel in zip(places.tolist(), healpix.pixels(*places.T), strict=True):
-        assert any(low <= pixel <= high for low, high in healpix.cover(*place, 0))
+    for place, pixel in zip(places.tolist(), healpix.finest_pixels(*places.T), strict=True):
+        assert any(low <= pixel <= high for low, high in healpix.cover_cone(*place, 0))

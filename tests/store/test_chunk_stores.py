@@ -14,8 +14,8 @@ from archive import Archive, DatabaseError, IntegrityError, UsageError
 from archive.store import schema
 from archive.store.chunks import codec, pack_index
 from archive.store.chunks.backend import release_claims
-from archive.store.chunks.configure import of
-from archive.store.maintain.delete import _sweep, tidy
+from archive.store.chunks.configure import open_chunk_store
+from archive.store.maintain.delete import _delete_unused_chunks, discard_claimed_chunks
 from archive.system import processes
 from tests import s3
 from tests.support import (
@@ -38,7 +38,7 @@ in_part_on_postgresql = pytest.mark.thorough("postgresql-s3", "postgresql-databa
 
 def chunks(*seeds, size=5000):
     raws = [np.random.default_rng(seed).bytes(size) for seed in seeds]
-    return {hashlib.sha256(raw).digest(): codec.pack(raw) for raw in raws}
+    return {hashlib.sha256(raw).digest(): codec.compress_chunk(raw) for raw in raws}
 
 
 def fetched(chunk_store, digests):
@@ -53,22 +53,22 @@ def room(chunk_store):
             return session.value(sa.select(sa.func.sum(sa.func.length(schema.chunks.c.data)))) or 0
     if chunk_store.folder:
         return sum(path.stat().st_size for path in Path(chunk_store.folder).glob("*/*"))
-    listed = chunk_store._shelf._store.list().collect()
+    listed = chunk_store._object_store._store.list().collect()
     return sum(entry["size"] for entry in listed if entry["path"].endswith(".pack"))
 
 
 @pytest.fixture
 def chunk_store(sky, arrays):
     sky.init(arrays=arrays)
-    return of(sky._database)
+    return open_chunk_store(sky._database)
 
 
 @in_part_on_postgresql
 class TestContract:
     def test_what_is_put_comes_back_and_is_kept_once(self, chunk_store):
         first, second = chunks(1, 2), chunks(2, 3)
-        assert chunk_store.put(first, processes.new_owner(), GOING_ON) == first.keys()
-        chunk_store.put(second, processes.new_owner(), GOING_ON)
+        assert chunk_store.put(first, processes.new_process_token(), GOING_ON) == first.keys()
+        chunk_store.put(second, processes.new_process_token(), GOING_ON)
         assert fetched(chunk_store, first | second) == first | second
         assert 15_000 < room(chunk_store) < 16_000
         with chunk_store.database.read() as session:
@@ -78,29 +78,29 @@ class TestContract:
 
     def test_putting_again_heals(self, chunk_store):
         ((digest, data),) = chunks(1).items()
-        chunk_store.put({digest: data[:-9]}, processes.new_owner(), GOING_ON)
-        chunk_store.put({digest: data}, processes.new_owner(), GOING_ON)
+        chunk_store.put({digest: data[:-9]}, processes.new_process_token(), GOING_ON)
+        chunk_store.put({digest: data}, processes.new_process_token(), GOING_ON)
         assert fetched(chunk_store, [digest]) == {digest: data}
 
     def test_only_what_nobody_claims_is_freed(self, chunk_store):
-        gone, running = processes.new_owner(), processes.new_owner()
+        gone, running = processes.new_process_token(), processes.new_process_token()
         chunk_store.put(chunks(*range(10)), gone, GOING_ON)
         chunk_store.put(chunks(9, 10), running, GOING_ON)
-        tidy(chunk_store.database, gone)
+        discard_claimed_chunks(chunk_store.database, gone)
         assert fetched(chunk_store, chunks(9, 10)) == chunks(9, 10)
         assert room(chunk_store) < 11_000
-        tidy(chunk_store.database, running)
+        discard_claimed_chunks(chunk_store.database, running)
         assert room(chunk_store) == 0
 
     def test_a_snapshot_keeps_its_chunks(self, chunk_store, monkeypatch):
-        monkeypatch.setattr("archive.store.db.database._READERS_PATIENCE", 0)
-        owner = processes.new_owner()
+        monkeypatch.setattr("archive.store.db.database._MAX_READER_WAIT_SECONDS", 0)
+        owner = processes.new_process_token()
         chunk_store.put(chunks(1), owner, GOING_ON)
         with chunk_store.database.read() as session:
             session.count(schema.files)
             with chunk_store.database.write(alone=True) as writing:
                 release_claims(writing, owner)
-                _sweep(writing)
+                _delete_unused_chunks(writing)
             chunk_store.tidy()
             assert [chunk_store.locate(session, key)() for key in chunks(1)] == [
                 *chunks(1).values()
@@ -145,7 +145,7 @@ def test_one_spectrum_is_a_ranged_read(lite, bucket, s3_server, data):
     s3_server.requests.clear()
     assert lite.array("a.fits", rows=[500]).shape == (1, 1000)
     ((method, _, size, _),) = s3_server.requests
-    assert (method, size < codec.CHUNK) == ("GET", True)
+    assert (method, size < codec.CHUNK_BYTES) == ("GET", True)
 
 
 def test_s3_failures_are_explained_and_show_no_secret(lite, bucket, s3_server, data, monkeypatch):
@@ -288,21 +288,25 @@ def test_a_large_file_fills_whole_packs_and_forget_frees_them(lite, data, tmp_pa
     put(data / "small.fits", image(2))
     lite.ingest(data, workers=1)
     sizes = sorted(path.stat().st_size for path in tmp_path.glob("arrays/*/*"))
-    assert len(sizes) == 2 and 0 < sizes[1] - pack_index.PACK_BYTES < codec.CHUNK
+    assert len(sizes) == 2 and 0 < sizes[1] - pack_index.PACK_BYTES < codec.CHUNK_BYTES
     assert lite.status()["arrays_bytes"] == sum(sizes)
     lite.forget("large.fits", yes=True)
-    assert (room(of(lite._database)) < 16_000, len(lite.verify())) == (True, 0)
+    assert (room(open_chunk_store(lite._database)) < 16_000, len(lite.verify())) == (True, 0)
 
 
 @pytest.mark.parametrize("moment", ["written", "entered"])
 def test_forget_spares_the_pack_of_a_running_ingest(sky, db, data, tmp_path, monkeypatch, moment):
     """The new file has the chunks of the old one, and one more."""
-    from archive.ingest.batch import Intake
-    from archive.store.chunks.folder import Folder
+    from archive.ingest.batch import BatchIngester
+    from archive.store.chunks.folder import FolderObjectStore
 
     sky.init(arrays=tmp_path / "arrays")
     sky.ingest(put(data / "old", image(1, (200, 1000))))
-    where, name = (Folder, "write") if moment == "written" else (Intake, "_check_known_contents")
+    where, name = (
+        (FolderObjectStore, "write")
+        if moment == "written"
+        else (BatchIngester, "_check_known_contents")
+    )
     step = getattr(where, name)
 
     def forget_after(*given):
@@ -322,7 +326,7 @@ def test_a_damaged_list_of_places_costs_no_pack(lite, data, tmp_path, monkeypatc
     lite.ingest([put(data / f"{n}.fits", image(n)) for n in range(3)])
     execute(lite, damage.format("store_places") + " WHERE start = 0")
     before = tree(tmp_path / "arrays")
-    monkeypatch.setattr("archive.store.chunks.compact._MOST_SMALL", 1)
+    monkeypatch.setattr("archive.store.chunks.compact._MAX_SMALL_PACKS", 1)
     lite.ingest([put(data / f"{n}.fits", image(n)) for n in range(3, 6)])
     lite.ingest([put(data / f"{n}.fits", image(n)) for n in range(6, 9)])
     lite.forget("2.fits", yes=True)

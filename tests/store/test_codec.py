@@ -36,10 +36,14 @@ def test_arrays_are_as_small_as_pcodec_makes_them_when_told_the_type(name):
     array = ARRAYS[name]
     native = array.astype(array.dtype.newbyteorder("="))
     told = standalone.simple_compress(native, ChunkConfig(enable_8_bit=True))
-    packed, old = codec.pack(array.tobytes(), array.itemsize), released(array)
+    packed, old = codec.compress_chunk(array.tobytes(), array.itemsize), released(array)
     assert len(packed) < min(len(told) + 16, len(old))
-    assert codec.unpack(packed) == codec.unpack(old, array.nbytes) == array.tobytes()
-    assert codec.repack(old, array.tobytes()) == packed
+    assert (
+        codec.decompress_chunk(packed)
+        == codec.decompress_chunk(old, array.nbytes)
+        == array.tobytes()
+    )
+    assert codec.recompress_chunk(old, array.tobytes()) == packed
 
 
 @settings(max_examples=60)
@@ -48,16 +52,16 @@ def test_any_bytes_come_back(values, item_size, seed):
     """The bytes include NaNs with payloads, infinities and negative zeros."""
     alphabet = np.frombuffer(values + b"\x00\x7f\x80\xff", "u1")
     raw = np.random.default_rng(seed).choice(alphabet, 40_000 + seed % 3 * 4).tobytes()
-    assert codec.unpack(codec.pack(raw, item_size), len(raw)) == raw
+    assert codec.decompress_chunk(codec.compress_chunk(raw, item_size), len(raw)) == raw
 
 
 @pytest.mark.parametrize("array", [SKY.astype(">i2"), CHANCE.random(50_000).astype(">f4")])
 def test_damage_never_gives_other_bytes(array):
-    packed = codec.pack(array.tobytes(), array.itemsize)
+    packed = codec.compress_chunk(array.tobytes(), array.itemsize)
     for at in (0, 1, 5, 6, 7, 9, 30, 999, len(packed) - 1):
         flipped = packed[:at] + bytes([packed[at] ^ 0x80]) + packed[at + 1 :]
         for damaged in (flipped, packed[:at]):
             with pytest.raises(IntegrityError):
-                codec.unpack(damaged, array.nbytes)
+                codec.decompress_chunk(damaged, array.nbytes)
     with pytest.raises(IntegrityError):
-        codec.unpack(packed, array.nbytes - 2)
+        codec.decompress_chunk(packed, array.nbytes - 2)

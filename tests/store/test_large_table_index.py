@@ -9,13 +9,13 @@ import sys
 import pytest
 
 from archive import Archive
-from archive.store.index.observations import LARGE
+from archive.store.index.observations import LARGE_TABLE_ROWS
 from tests import postgres
 from tests.query.test_catalogues import catalogue
 from tests.support import ROOT, count, execute, put, run, table_file
 
 TABLES = ("store_runs", "store_sources", "store_source_names", "store_key_blocks")
-COLUMNS = catalogue(0, LARGE)
+COLUMNS = catalogue(0, LARGE_TABLE_ROWS)
 NAME = COLUMNS["SOURCE_ID"][-1]
 
 
@@ -42,8 +42,11 @@ def test_verify_notices_any_change_and_reindex_mends_it(large):
 def test_a_copy_has_it_and_forget_leaves_none(large, tmp_path, data):
     large.copy(tmp_path / "copy.db")
     with Archive(tmp_path / "copy.db") as copy:
-        copy.ingest(put(data / "more.fits", table_file(catalogue(1, LARGE))))
-        assert (list(copy.search(object=NAME)["row"]), len(copy.verify())) == ([LARGE - 1], 0)
+        copy.ingest(put(data / "more.fits", table_file(catalogue(1, LARGE_TABLE_ROWS))))
+        assert (list(copy.search(object=NAME)["row"]), len(copy.verify())) == (
+            [LARGE_TABLE_ROWS - 1],
+            0,
+        )
     assert all(count(large, table) for table in TABLES)
     large.forget("large.fits", yes=True)
     assert not any(count(large, table) for table in TABLES)
@@ -63,13 +66,13 @@ KILLED_IN_THE_SECOND_FILE = """
 import os, signal, sys
 from archive import Archive
 from archive.ingest import reindex
-rebuild, done, reindex._MOST_IN_A_STEP = reindex._rebuild, [], 1
+rebuild, done, reindex._MAX_CONTENTS_PER_COMMIT = reindex._rebuild_content, [], 1
 def dying(*arguments):
     rebuild(*arguments)
     done.append(1)
     if len(done) == 2:
         os.kill(os.getpid(), signal.SIGKILL)
-reindex._rebuild = dying
+reindex._rebuild_content = dying
 Archive(sys.argv[1]).upgrade()
 """
 

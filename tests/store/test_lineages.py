@@ -146,8 +146,8 @@ def test_links_lead_to_the_version_that_was_found(sky, db, data):
 
 def test_curves_spectra_and_cuts_read_their_own_version(sky, data, tmp_path):
     with Archive(tmp_path / "apart.db") as apart:
-        files = [("a.pht", binary_files.cmunipack(n)) for n in range(4)]
-        files += [("b.fits", fits_files.desi(first_exposure=n)) for n in (1000, 2000)]
+        files = [("a.pht", binary_files.simulate_cmunipack(n)) for n in range(4)]
+        files += [("b.fits", fits_files.simulate_desi(first_exposure=n)) for n in (1000, 2000)]
         for n, (name, content) in enumerate(files):
             sky.ingest(put(data / name, content))
             apart.ingest(put(tmp_path / "apart" / f"{n}{name}", content))

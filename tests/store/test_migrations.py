@@ -24,7 +24,7 @@ def test_the_migrations_make_the_schema(sky, db, example_folder, tmp_path):
     assert len(sky.sql("SELECT * FROM desi_fibermap")) == 0
     sky.ingest(example_folder)
     with sky._database.read() as session:
-        options = {"version_table": revisions.VERSION_TABLE, "include_name": schema.is_fixed}
+        options = {"version_table": revisions.VERSION_TABLE, "include_name": schema.is_fixed_table}
         context = MigrationContext.configure(session.connection, opts=options)
         assert compare_metadata(context, schema.metadata) == []
     sky.export(to=tmp_path / "out")

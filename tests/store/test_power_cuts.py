@@ -13,7 +13,7 @@ from contextlib import suppress
 import pytest
 
 from archive import Archive, ArchiveError
-from archive.store.chunks.packs import Packs
+from archive.store.chunks.packs import PackChunkStore
 from archive.system import durable_files
 from tests import postgres
 from tests.support import eventually, image, names, need, put, tree
@@ -82,8 +82,8 @@ def machine(request, tmp_path, mount):
 
 @pytest.fixture
 def files(data, monkeypatch):
-    monkeypatch.setattr(Packs, "batch_bytes", 50_000)
-    monkeypatch.setattr("archive.store.chunks.in_database.Inline.batch_bytes", 50_000)
+    monkeypatch.setattr(PackChunkStore, "batch_bytes", 50_000)
+    monkeypatch.setattr("archive.store.chunks.in_database.DatabaseChunkStore.batch_bytes", 50_000)
     for n in range(12):
         put(data / f"{n:02}.fits", image(n))
     return data

@@ -27,7 +27,7 @@ def sky(url, data):
 
 
 def desi(name, form, value):
-    hdus = fits_files.desi()
+    hdus = fits_files.simulate_desi()
     table = hdus["FIBERMAP"]
     extra = fits.Column(name, form, array=[value] * len(table.data))
     hdus["FIBERMAP"] = fits.BinTableHDU.from_columns(table.columns + extra, name="FIBERMAP")

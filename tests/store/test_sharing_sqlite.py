@@ -101,11 +101,11 @@ def test_a_paused_pager_lets_go_and_loses_nothing(lite, data, tmp_path):
 
 
 def test_a_process_number_that_is_used_again_is_not_its_old_owner():
-    program = "import archive.system.processes; print(archive.system.processes.new_owner())"
+    program = "import archive.system.processes; print(archive.system.processes.new_process_token())"
     dead = subprocess.check_output([sys.executable, "-c", program], text=True).strip()
     host, _, token = dead.rsplit(":", 2)
-    assert processes.is_alive(f"{host}:{os.getpid()}:{token}") is False
-    assert processes.is_alive(processes.new_owner()) is True
+    assert processes.is_process_alive(f"{host}:{os.getpid()}:{token}") is False
+    assert processes.is_process_alive(processes.new_process_token()) is True
 
 
 def test_a_database_that_is_renamed_while_in_use_keeps_what_was_reported(lite, data, tmp_path):

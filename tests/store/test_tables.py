@@ -226,7 +226,7 @@ def test_similar_files_share_one_sql_table(sky, data):
     ],
 )
 def test_export_notices_a_change_made_with_plain_sql(sky, data, tmp_path, statement, cause):
-    sky.ingest(put(data / "stars.fits", fits_files.catalogue()))
+    sky.ingest(put(data / "stars.fits", fits_files.simulate_catalogue()))
     assert execute(sky, statement.format(rows_table(sky, "CATALOGUE"))) == 1
     with pytest.raises(IncompleteError, match=f"stars.fits: .*{cause}"):
         sky.export(to=tmp_path / "out")

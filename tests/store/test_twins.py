@@ -8,7 +8,7 @@ import pytest
 
 from archive import Archive, ArchiveError, DatabaseError, IntegrityError, UsageError
 from archive.store.chunks import compact, init_arrays, owner_file, ownership, pack_index
-from archive.store.chunks.location import open_shelf
+from archive.store.chunks.location import open_object_store
 from tests.sequences.places import PostgresDatabases, SqliteFiles
 from tests.support import execute, frame, names, put, run, tree
 
@@ -76,7 +76,7 @@ def files(tmp_path):
 
 @pytest.fixture
 def joins_soon(monkeypatch):
-    monkeypatch.setattr(compact, "_MOST_SMALL", 2)
+    monkeypatch.setattr(compact, "_MAX_SMALL_PACKS", 2)
 
 
 def test_a_twin_reads_and_changes_nothing(scene, tmp_path, joins_soon):
@@ -239,7 +239,7 @@ def test_a_database_that_was_put_back_finds_its_chunks(tmp_path, arrays, joins_s
 
 
 def test_a_dump_that_was_taken_during_a_join_keeps_the_joined_pack(files, monkeypatch, tmp_path):
-    finish = pack_index.finish
+    finish = pack_index.finish_pack
 
     def dump_first(session, pack):
         if len(pack.places) > 1:
@@ -248,8 +248,8 @@ def test_a_dump_that_was_taken_during_a_join_keeps_the_joined_pack(files, monkey
         finish(session, pack)
 
     with monkeypatch.context() as joining:
-        joining.setattr(compact, "_MOST_SMALL", 2)
-        joining.setattr(pack_index, "finish", dump_first)
+        joining.setattr(compact, "_MAX_SMALL_PACKS", 2)
+        joining.setattr(pack_index, "finish_pack", dump_first)
         files.store("main", c=frame("M3", 3))
     files.swap("main", "twin")
     execute(files["main"], "UPDATE store_packs SET created = 0")  # Its writer is long gone.
@@ -273,16 +273,16 @@ def test_init_vouches_for_no_place_with_a_broken_pack(files, tmp_path, fault):
 
 @pytest.mark.parametrize("arrays", ["folder", "s3"], indirect=True)
 def test_of_two_archives_that_see_a_vacant_place_only_one_gets_it(tmp_path, arrays, monkeypatch):
-    create, second = owner_file.create_marker, Archive(tmp_path / "second.db")
+    create, second = owner_file.create_owner_file, Archive(tmp_path / "second.db")
 
     def overtaken(*given):
-        monkeypatch.setattr(init_arrays, "create_marker", create)
+        monkeypatch.setattr(init_arrays, "create_owner_file", create)
         with ThreadPoolExecutor() as pool:
             pool.submit(second.init, arrays=arrays).result()
         create(*given)
 
-    monkeypatch.setattr(init_arrays, "create_marker", overtaken)
+    monkeypatch.setattr(init_arrays, "create_owner_file", overtaken)
     with pytest.raises(ArchiveError, match="belongs to another archive"):
         Archive(tmp_path / "first.db").init(arrays=arrays)
-    owner = owner_file.read_marker(open_shelf(second._database, str(arrays))).owner
+    owner = owner_file.read_owner_file(open_object_store(second._database, str(arrays))).owner
     assert owner.database == str(tmp_path / "second.db")

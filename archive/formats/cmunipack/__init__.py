@@ -9,12 +9,12 @@ import numpy as np
 
 from archive.errors import UnrecognisedFileError
 from archive.formats import value_sources
-from archive.formats.base import Breach, Format, public_table
+from archive.formats.base import Breach, Format, declare_public_table
 from archive.formats.capabilities import TrailerRepairer
 from archive.formats.cmunipack import curves, cut, edit, rules, structure
-from archive.formats.cmunipack.frames import stated_position
+from archive.formats.cmunipack.frames import stated_object_position
 from archive.formats.cmunipack.stars import read_ids, sky_mapping, sky_positions
-from archive.formats.file_access import Holdings
+from archive.formats.file_access import FilesOfKind
 from archive.formats.fits import wcs
 from archive.formats.fits.keywords import names
 from archive.model import records, vo
@@ -22,11 +22,11 @@ from archive.model.blobs import Blob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Legend, Part
 from archive.model.filters import Filters
-from archive.model.observations import Observation, Origin
+from archive.model.observations import Observation, ValueOrigin
 from archive.model.previews import StarChart
-from archive.model.records import Cells, derived
+from archive.model.records import Cells, derived_column
 from archive.sky import times
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 
 class CMunipack(Format):
@@ -38,7 +38,7 @@ class CMunipack(Format):
     editor = edit.FrameEditor()
     repairer = TrailerRepairer()
     always_has_light_curve = True
-    column_notes = vo.notes("""
+    column_notes = vo.parse_column_notes("""
         global_id | long | | meta.id.cross | The star's number in the reference frame
         aperture_id | long | | meta.id | Aperture number
         radius | double | pix | phys.size.radius | The aperture's radius
@@ -47,17 +47,23 @@ class CMunipack(Format):
         sky | double | adu | instr.skyLevel | Local background
     """)
     public_tables = (
-        public_table("cmunipack_apertures", "C-Munipack: apertures", structure.APERTURE),
-        public_table(
+        declare_public_table(
+            "cmunipack_apertures", "C-Munipack: apertures", structure.APERTURE_COLUMNS
+        ),
+        declare_public_table(
             "cmunipack_objects",
             "C-Munipack: the stars of each frame",
-            (*structure.OBJECT, derived("ra", "f8", "deg"), derived("dec", "f8", "deg")),
+            (
+                *structure.OBJECT_COLUMNS,
+                derived_column("ra", "f8", "deg"),
+                derived_column("dec", "f8", "deg"),
+            ),
         )._replace(positive="object_id", positions=True),
-        public_table(
+        declare_public_table(
             "cmunipack_measurements",
             "C-Munipack: each star in each aperture",
-            (*structure.MEASUREMENT, derived("reason", "O")),
-        )._replace(positive="object_id", legend=Legend("reason", "code", structure.CODES)),
+            (*structure.MEASUREMENT_COLUMNS, derived_column("reason", "O")),
+        )._replace(positive="object_id", legend=Legend("reason", "code", structure.FAILURE_CODES)),
     )
 
     def recognises(self, head: bytes) -> bool:
@@ -70,7 +76,7 @@ class CMunipack(Format):
         return head.startswith(structure.IDENTIFIER[:26])
 
     def read(self, source: Blob) -> Document:
-        return Document(self.kind, structure.read_parts(source))
+        return Document(self.kind, structure.read_photometry_parts(source))
 
     def derive(
         self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
@@ -97,7 +103,7 @@ class CMunipack(Format):
         columns = super().columns(document, part, rows)
         named = {name: cells.values for name, cells, _ in columns}
         if "code" in named:
-            words = dict(structure.CODES)
+            words = dict(structure.FAILURE_CODES)
             reasons = [words.get(code, f"unknown code {code}") for code in named["code"].tolist()]
             columns.append(("reason", Cells(np.array(reasons, object)), ""))
         if "x" in named and (sky := sky_mapping(document)):
@@ -113,41 +119,46 @@ class CMunipack(Format):
 
     def observations(self, document: Document) -> Iterable[Observation]:
         header, sky = document.parts[0].header, sky_mapping(document)
-        middle, exposure = (number(header["JD"]) or 0) - times.JD_ZERO, number(header["EXPTIME"])
-        half, timed = (exposure or 0) / 2 / times.DAY, times.plausible(middle)
-        longitude = number(header["SITELONG"])
+        middle, exposure = (
+            (finite_float(header["JD"]) or 0) - times.JD_AT_MJD_ZERO,
+            finite_float(header["EXPTIME"]),
+        )
+        half, timed = (exposure or 0) / 2 / times.SECONDS_PER_DAY, times.is_plausible_mjd(middle)
+        longitude = finite_float(header["SITELONG"])
         frame = Observation(
             0,
             product=self.product,
             mjd_start=middle - half if timed else None,
             mjd_end=middle + half if timed else None,
             exposure=exposure,
-            band=next(iter(names.words(header, ("FILTER",))), None),
-            facility=next(iter(names.words(header, ("LOCATION",))), None),
+            band=next(iter(names.read_names(header, ("FILTER",))), None),
+            facility=next(iter(names.read_names(header, ("LOCATION",))), None),
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
-        width, height = (number(header[key]) or 0 for key in ("WIDTH", "HEIGHT"))
+        width, height = (finite_float(header[key]) or 0 for key in ("WIDTH", "HEIGHT"))
         place, footprint = (
-            wcs.outline(sky, width, height) if sky and min(width, height) > 0 else (None, ())
+            wcs.centre_and_footprint(sky, width, height)
+            if sky and min(width, height) > 0
+            else (None, ())
         )
-        place = stated_position(header) or place
-        named = frame._replace(names=tuple(names.words(header, ("OBJECT",))))
+        place = stated_object_position(header) or place
+        named = frame._replace(names=tuple(names.read_names(header, ("OBJECT",))))
         yield named._replace(ra=place[0], dec=place[1], footprint=footprint) if place else named
         if sky:
             yield from self._stars(document, sky, frame)
 
-    def origins(self, document: Document) -> Iterable[Origin]:
+    def origins(self, document: Document) -> Iterable[ValueOrigin]:
         header = document.parts[0].header
         cards = {
             "name": "OBJECT",
             "time": "JD (the middle, less half the exposure)",
-            "position": "RA, DEC" if stated_position(header) else "its WCS",
+            "position": "RA, DEC" if stated_object_position(header) else "its WCS",
             "exposure": "EXPTIME",
         }
-        return value_sources.fixed(next(iter(self.observations(document))), cards)
+        return value_sources.fixed_origins(next(iter(self.observations(document))), cards)
 
     def _stars(
-        self, document: Document, sky: wcs.Mapping, frame: Observation
+        self, document: Document, sky: wcs.PixelToSky, frame: Observation
     ) -> Iterator[Observation]:
         """Yield an observation for each valid star, with the frame's time and band."""
         index = document.index("OBJECTS") or 0
@@ -165,9 +176,9 @@ class CMunipack(Format):
         return "C-Munipack frame" if row is None else "star in a C-Munipack frame"
 
     def light_curve(
-        self, holdings: Holdings, filters: Filters, request: CurveRequest
+        self, holdings: FilesOfKind, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
-        return curves.points(holdings, filters, request)
+        return curves.read_star_curve(holdings, filters, request)
 
     def preview(self, document: Document) -> StarChart:
         """Chart the stars by their magnitude in the first aperture.
@@ -191,9 +202,9 @@ class CMunipack(Format):
             stars["y"].values,
             magnitudes,
             labels,
-            number(header["WIDTH"]) or None,
-            number(header["HEIGHT"]) or None,
+            finite_float(header["WIDTH"]) or None,
+            finite_float(header["HEIGHT"]) or None,
         )
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
-        return rules.check(document)
+        return rules.check_photometry(document)

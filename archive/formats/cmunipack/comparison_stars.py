@@ -6,20 +6,26 @@ import math
 from collections.abc import Sequence
 
 from archive.formats.cmunipack import find_star
-from archive.formats.cmunipack.frames import PIXELS, Frame, Point, Skipped, Star
-from archive.formats.file_access import Holdings, Key
-from archive.model.curves import Comparison
+from archive.formats.cmunipack.frames import (
+    MATCH_TOLERANCE_PIXELS,
+    FrameSkipped,
+    FrameStar,
+    PhotometryFrame,
+    Point,
+)
+from archive.formats.file_access import FilesOfKind, VersionKey
+from archive.model.curves import ComparisonStar
 
-Magnitude = tuple[float, float | None]  # The second value is the error.
+MagnitudeWithError = tuple[float, float | None]  # The second value is the error.
 
 
-def _offset(frame: Frame, star: Star, other: Star) -> Point:
+def _offset_between(frame: PhotometryFrame, star: FrameStar, other: FrameStar) -> Point:
     """Return the pixels from one star to another, in the coordinates of the reference frame."""
     (x, y), (x2, y2) = frame.reference_position(star), frame.reference_position(other)
     return x2 - x, y2 - y
 
 
-class Comparer:
+class ComparisonStarFinder:
     """This finder identifies one comparison star in each frame that shows the variable star.
 
     An id refers to the first matched frame that has it, if possible one with a WCS. From there the
@@ -28,7 +34,10 @@ class Comparer:
     """
 
     def __init__(
-        self, holdings: Holdings, comparison: Comparison, located: Sequence[tuple[Frame, Star]]
+        self,
+        holdings: FilesOfKind,
+        comparison: ComparisonStar,
+        located: Sequence[tuple[PhotometryFrame, FrameStar]],
     ) -> None:
         self.label, self._id = comparison.label, comparison.star
         self._expected_offset: Point | None = None
@@ -36,39 +45,49 @@ class Comparer:
         ranked = sorted(located, key=lambda pair: (not pair[0].is_matched, not pair[0].has_wcs))
         for frame, star in ranked if comparison.star is not None else ():
             if (other := frame.star_with_id(comparison.star or 0)) and other != star:
-                position, self._expected_offset = other.position, _offset(frame, star, other)
+                position, self._expected_offset = (
+                    other.position,
+                    _offset_between(frame, star, other),
+                )
                 break
-        self._by_position: dict[Key, Star | Skipped] = {}
+        self._by_position: dict[VersionKey, FrameStar | FrameSkipped] = {}
         if position:
             among = [frame for frame, _ in located]
-            placed = find_star.at_position(holdings, find_star.around(position), among)
+            placed = find_star.find_star_at_position(
+                holdings, find_star.default_cone(position), among
+            )
             self._by_position = {frame.key: star for frame, star in placed}
 
-    def _by_id(self, frame: Frame, star: Star) -> Star:
+    def _by_id(self, frame: PhotometryFrame, star: FrameStar) -> FrameStar:
         if self._id is None:
-            raise Skipped(
+            raise FrameSkipped(
                 f"no frame in its folder has a WCS that shows the comparison star {self.label}"
             )
         if (other := frame.star_with_id(self._id)) is None:
-            raise Skipped(f"it has no comparison star {self._id}")
+            raise FrameSkipped(f"it has no comparison star {self._id}")
         if other != star and not (
             self._expected_offset
-            and math.dist(self._expected_offset, _offset(frame, star, other)) <= 2 * PIXELS
+            and math.dist(self._expected_offset, _offset_between(frame, star, other))
+            <= 2 * MATCH_TOLERANCE_PIXELS
         ):
-            raise Skipped(f"its star {self._id} is not the comparison star of the other frames")
+            raise FrameSkipped(
+                f"its star {self._id} is not the comparison star of the other frames"
+            )
         return other
 
-    def find(self, frame: Frame, star: Star) -> Star:
+    def find(self, frame: PhotometryFrame, star: FrameStar) -> FrameStar:
         """Return the comparison star in a frame whose variable star is `star`, or raise Skipped."""
         other = self._by_position.get(frame.key) or self._by_id(frame, star)
-        if isinstance(other, Skipped):
-            raise Skipped(f"the comparison star {self.label} was not found: {other}")
+        if isinstance(other, FrameSkipped):
+            raise FrameSkipped(f"the comparison star {self.label} was not found: {other}")
         if other == star:
-            raise Skipped(f"the comparison star {self.label} is the star that is being measured")
+            raise FrameSkipped(
+                f"the comparison star {self.label} is the star that is being measured"
+            )
         return other
 
 
-def ensemble(members: Sequence[Magnitude]) -> Magnitude:
+def ensemble_magnitude(members: Sequence[MagnitudeWithError]) -> MagnitudeWithError:
     """Return C-Munipack's artificial comparison star, which has the members' mean intensity."""
     if len(members) == 1:
         return members[0]

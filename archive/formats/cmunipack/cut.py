@@ -23,7 +23,7 @@ def table_numbers(document: Document) -> range:
     return range(first, first + 3)
 
 
-def _grid(document: Document) -> np.ndarray:
+def _measurement_grid(document: Document) -> np.ndarray:
     """Return the row numbers of the measurements, by object and aperture."""
     apertures, objects, _ = (document.parts[number].rows for number in table_numbers(document))
     return np.arange(objects * apertures).reshape(objects, apertures)
@@ -48,24 +48,26 @@ class FrameCutter(Cutter):
     def links(self, document: Document, number: int) -> Iterator[Link]:
         apertures, objects, measurements = table_numbers(document)
         if number == objects:
-            yield Link(measurements, lambda rows: _grid(document)[rows].ravel())
+            yield Link(measurements, lambda rows: _measurement_grid(document)[rows].ravel())
         elif number == apertures:
-            yield Link(measurements, lambda rows: _grid(document)[:, rows].ravel())
+            yield Link(measurements, lambda rows: _measurement_grid(document)[:, rows].ravel())
 
     def keep_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
         apertures, objects, measurements = table_numbers(document)
         stars, radii = (
             kept.get(n, np.arange(document.parts[n].rows)) for n in (objects, apertures)
         )
-        kept = kept | {measurements: _grid(document)[np.ix_(stars, radii)].ravel()}
+        kept = kept | {measurements: _measurement_grid(document)[np.ix_(stars, radii)].ravel()}
         parts = document.parts[: measurements + 1]
         for number, rows in kept.items():
             part = parts[number]
             assert part.layout is not None
             parts[number] = replace(part, data=pick_rows(part.data, part.layout.width, rows))
-            if count := structure.COUNTS.get(part.name):
+            if count := structure.COUNT_FIELDS.get(part.name):
                 stated = {count.keyword: len(rows)}
-                parts[number].cards = binary_headers.with_values([count], part.cards, stated, "<")
+                parts[number].cards = binary_headers.set_field_values(
+                    [count], part.cards, stated, "<"
+                )
         return parts
 
     def cut(self, document: Document, selection: Selection) -> list[Part] | None:

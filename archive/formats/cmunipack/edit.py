@@ -21,15 +21,21 @@ class FrameEditor(Editor):
     def edit_header(
         self, document: Document, part: Part, sets: Mapping[str, Value], deletes: Sequence[str]
     ) -> Part:
-        known = (*structure.FILE_HEADER, *structure.METADATA, *structure.COUNTS.values())
+        known = (
+            *structure.FILE_HEADER_FIELDS,
+            *structure.METADATA_FIELDS,
+            *structure.COUNT_FIELDS.values(),
+        )
         if part.name != "WCS" or "WCSLEN" in (*sets, *deletes):
-            return replace(part, cards=binary_headers.edited(known, part.cards, sets, deletes, "<"))
+            return replace(
+                part, cards=binary_headers.edit_fields(known, part.cards, sets, deletes, "<")
+            )
         if part.header_end:
             raise UsageError("its WCS block is not a whole number of cards")
-        cards = edit_header.edited_cards(part, sets, deletes)
+        cards = edit_header.edit_cards(part, sets, deletes)
         length = sum(len(card.image) for card in cards[1:])
         return replace(
-            part, cards=binary_headers.with_values(known, cards, {"WCSLEN": length}, "<")
+            part, cards=binary_headers.set_field_values(known, cards, {"WCSLEN": length}, "<")
         )
 
     def edit_cells(
@@ -42,7 +48,7 @@ class FrameEditor(Editor):
         if changed.name == "global_id":
             changed = layout.find("stored_global_id") or changed
             value = -1 if value in (None, "") else value  # -1 marks a star that was not matched.
-        parts[number] = cell_encoding.with_value(parts[number], changed, rows, value)
+        parts[number] = cell_encoding.set_cell_values(parts[number], changed, rows, value)
         if changed.name in ("object_id", "aperture_id"):
             # Each measurement repeats these ids in SQL. A new blob has its rows stored again.
             data = parts[measurements].data

@@ -12,25 +12,25 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
-from archive.formats.file_access import HeldFile
+from archive.formats.file_access import ArchivedFile
 from archive.model.documents import Value
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
-PIXELS = 3.0  # A star may lie this far from where the matrix puts it.
-_OF_THE_EXPOSURE = ("JD", "FILTER", "EXPTIME", "WIDTH", "HEIGHT", "FWHM")
+MATCH_TOLERANCE_PIXELS = 3.0  # A star may lie this far from where the matrix puts it.
+_EXPOSURE_KEYWORDS = ("JD", "FILTER", "EXPTIME", "WIDTH", "HEIGHT", "FWHM")
 
 Point = tuple[float, float]
 
 
-def stated_position(header: Mapping[str, Value]) -> Point | None:
+def stated_object_position(header: Mapping[str, Value]) -> Point | None:
     """Return the object's position in degrees, or None. RA 0, Dec 0 is a placeholder."""
-    hours, dec = number(header["RA"]), number(header["DEC"])
+    hours, dec = finite_float(header["RA"]), finite_float(header["DEC"])
     if hours is None or dec is None or not (hours or dec):
         return None
     return hours * 15 % 360, dec
 
 
-class Star(NamedTuple):
+class FrameStar(NamedTuple):
     row: int
     object_id: int
     global_id: int | None
@@ -44,14 +44,14 @@ class Star(NamedTuple):
         return None if self.ra is None or self.dec is None else (self.ra, self.dec)
 
 
-class Skipped(Exception):
+class FrameSkipped(Exception):
     """This exception says why a frame gives no point of a light curve."""
 
 
-class Frame:
+class PhotometryFrame:
     """A photometry frame is one archived C-Munipack file, whose rows are read on demand."""
 
-    def __init__(self, file: HeldFile) -> None:
+    def __init__(self, file: ArchivedFile) -> None:
         self._file, self.key, self.path = file, file.key, file.path
         self.folder = os.path.dirname(file.path)
 
@@ -73,7 +73,7 @@ class Frame:
 
     @property
     def position(self) -> tuple[float, float] | None:
-        return stated_position(self.header)
+        return stated_object_position(self.header)
 
     @property
     def exposure_key(self) -> tuple[Value, ...]:
@@ -81,7 +81,7 @@ class Frame:
 
         They are the same for frameNNN.pht and for the matchNNN.pht that was made from it.
         """
-        return tuple(map(self.header.get, _OF_THE_EXPOSURE))
+        return tuple(map(self.header.get, _EXPOSURE_KEYWORDS))
 
     @property
     def is_matched(self) -> bool:
@@ -94,37 +94,37 @@ class Frame:
     @property
     def pixel_degrees(self) -> float:
         wcs = self._wcs
-        sizes = [number(wcs.get(key)) or 0 for key in ("CD1_1", "CD2_1")]
+        sizes = [finite_float(wcs.get(key)) or 0 for key in ("CD1_1", "CD2_1")]
         return math.hypot(*sizes) or abs(
-            (number(wcs.get("CDELT1")) or 0) * (number(wcs.get("PC1_1")) or 1)
+            (finite_float(wcs.get("CDELT1")) or 0) * (finite_float(wcs.get("PC1_1")) or 1)
         )
 
     @property
     def matrix(self) -> tuple[float, ...] | None:
         """Return the matrix from the reference frame to this one, or None if it has no inverse."""
         values = tuple(
-            number(self.header.get(key)) or 0 for key in ("XX", "XY", "X0", "YX", "YY", "Y0")
+            finite_float(self.header.get(key)) or 0 for key in ("XX", "XY", "X0", "YX", "YY", "Y0")
         )
         return values if values[0] * values[4] != values[1] * values[3] else None
 
-    def find_star_where(self, column: str, value: int) -> Star | None:
+    def find_star_where(self, column: str, value: int) -> FrameStar | None:
         """Return the first star that has this value in this column, or None."""
         if abs(value) >= 2**31:
             return None
-        stars = self._file.records("cmunipack_objects", Star._fields, None, **{column: value})
-        return Star(**stars[0]) if stars else None
+        stars = self._file.records("cmunipack_objects", FrameStar._fields, None, **{column: value})
+        return FrameStar(**stars[0]) if stars else None
 
-    def star_with_id(self, star_id: int) -> Star | None:
+    def star_with_id(self, star_id: int) -> FrameStar | None:
         """Return the star of this global id, or None.
 
         An unmatched frame may be the reference frame, so its own ids count as the global ones.
         """
         return self.find_star_where("global_id" if self.is_matched else "object_id", star_id)
 
-    def id_of(self, star: Star) -> int | None:
+    def id_of(self, star: FrameStar) -> int | None:
         return star.global_id if self.is_matched else star.object_id
 
-    def reference_position(self, star: Star) -> Point:
+    def reference_position(self, star: FrameStar) -> Point:
         """Return where a star lies in the reference frame."""
         xx, xy, x0, yx, yy, y0 = self.matrix or (1, 0, 0, 0, 1, 0)
         u, v = (
@@ -133,32 +133,34 @@ class Frame:
         )
         return (yy * u - xy * v) / (xx * yy - xy * yx), (xx * v - yx * u) / (xx * yy - xy * yx)
 
-    def follow_star(self, star_id: int, expected: Point) -> Star:
+    def follow_star(self, star_id: int, expected: Point) -> FrameStar:
         """Return the star of a global id if it lies where it is expected, or raise Skipped."""
         if not self.is_matched or self.matrix is None:
-            raise Skipped("it has no matrix from a matching run")
+            raise FrameSkipped("it has no matrix from a matching run")
         star = self.find_star_where("global_id", star_id)
         if star is None:
-            raise Skipped(f"it has no star with the global id {star_id}")
+            raise FrameSkipped(f"it has no star with the global id {star_id}")
         distance = math.dist(self.reference_position(star), expected)
-        if not distance <= PIXELS:
-            raise Skipped(
+        if not distance <= MATCH_TOLERANCE_PIXELS:
+            raise FrameSkipped(
                 f"its star {star_id} lies {distance:.0f} pixels from where its matrix puts the "
                 "reference star, so it belongs to another field or matching run"
             )
         return star
 
-    def magnitude(self, star: Star, aperture: int | None) -> tuple[float, float | None]:
+    def magnitude(self, star: FrameStar, aperture: int | None) -> tuple[float, float | None]:
         """Return a star's magnitude and error in an aperture, which by default is the first."""
         apertures = self._file.records("cmunipack_apertures", ["aperture_id"])
         ids = [record["aperture_id"] for record in apertures]
         if not ids or (aperture is not None and aperture not in ids):
-            raise Skipped(f"it has no such aperture; it has {', '.join(map(str, ids)) or 'none'}")
+            raise FrameSkipped(
+                f"it has no such aperture; it has {', '.join(map(str, ids)) or 'none'}"
+            )
         row = star.row * len(ids) + (0 if aperture is None else ids.index(aperture))
         columns = ("magnitude", "error", "reason")
         (measured,) = self._file.records("cmunipack_measurements", columns, row=row)
         if measured["magnitude"] is None:
-            raise Skipped(
+            raise FrameSkipped(
                 f"star {self.id_of(star) or star.object_id} was not measured "
                 f"({measured['reason'] or 'no reason given'})"
             )

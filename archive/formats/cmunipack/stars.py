@@ -18,16 +18,18 @@ def read_ids(document: Document, name: str, column: str) -> np.ndarray:
     return document.cache[name]
 
 
-def sky_mapping(document: Document) -> wcs.Mapping | None:
+def sky_mapping(document: Document) -> wcs.PixelToSky | None:
     part = document.find("WCS")
     return (
-        wcs.mapping(part.header, equinoxes.equatorial_frame(part.header, {}, None))
+        wcs.make_pixel_to_sky(part.header, equinoxes.equatorial_frame(part.header, {}, None))
         if part
         else None
     )
 
 
-def sky_positions(sky: wcs.Mapping, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sky_positions(
+    sky: wcs.PixelToSky, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the right ascensions and declinations of C-Munipack's pixel coordinates."""
     with np.errstate(all="ignore"):
         return sky.convert(x + 0.5, y + 0.5)

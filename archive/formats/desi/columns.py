@@ -5,7 +5,7 @@ Real files have about half of the listed columns, and others besides.
 
 from archive.model.documents import PublicTable, SqlType
 
-_FIBERMAP: dict[SqlType, str] = {
+_FIBERMAP_COLUMNS_BY_TYPE: dict[SqlType, str] = {
     "integer": """
         TARGETID PETAL_LOC DEVICE_LOC LOCATION FIBER FIBERSTATUS FA_TARGET FA_TYPE NUMTARGET
         PRIORITY OBSCONDITIONS NUMOBS_MORE RELEASE BRICKID BRICK_OBJID NOBS_G NOBS_R NOBS_Z
@@ -34,19 +34,21 @@ _FIBERMAP: dict[SqlType, str] = {
     "boolean": """
         GAIA_DUPLICATED_SOURCE GAIA_ASTROMETRIC_PARAMS_SOLVED""",
 }
-FIBERMAP = {name: kind for kind, names in _FIBERMAP.items() for name in names.split()}
-SCORES = [
+FIBERMAP_COLUMN_TYPES = {
+    name: kind for kind, names in _FIBERMAP_COLUMNS_BY_TYPE.items() for name in names.split()
+}
+SCORES_COLUMNS = [
     f"{measure.format(stage)}_{channel}"
     for channel in "BRZ"
     for stage in ("RAW", "FFLAT", "SKYSUB", "CALIB")
     for measure in ("SUM_{}_COUNT", "MEDIAN_{}_COUNT", "MEDIAN_{}_SNR")
 ]
-UNITS = {
+COLUMN_UNITS = {
     **dict.fromkeys(("TARGET_RA", "TARGET_DEC", "FIBER_RA", "FIBER_DEC"), "deg"),
     **dict.fromkeys(("EXPTIME", "COADD_EXPTIME"), "s"),
     "MJD": "d",
 }
-_EXPOSURE: tuple[tuple[str, SqlType], ...] = (
+_EXPOSURE_COLUMNS: tuple[tuple[str, SqlType], ...] = (
     ("targetid", "integer"),
     ("night", "integer"),
     ("expid", "integer"),
@@ -56,24 +58,29 @@ _EXPOSURE: tuple[tuple[str, SqlType], ...] = (
 )
 
 # The keys are the names of the HDUs.
-PUBLIC = {
+PUBLIC_TABLES_BY_HDU = {
     "FIBERMAP": PublicTable(
         "desi_fibermap",
         "DESI: the target of each spectrum",
-        tuple((dict(_EXPOSURE) | {name.lower(): kind for name, kind in FIBERMAP.items()}).items()),
+        tuple(
+            (
+                dict(_EXPOSURE_COLUMNS)
+                | {name.lower(): kind for name, kind in FIBERMAP_COLUMN_TYPES.items()}
+            ).items()
+        ),
     ),
     "EXP_FIBERMAP": PublicTable(
-        "desi_exp_fibermap", "DESI: the exposures that went into each coadd", _EXPOSURE
+        "desi_exp_fibermap", "DESI: the exposures that went into each coadd", _EXPOSURE_COLUMNS
     ),
     "SCORES": PublicTable(
         "desi_scores",
         "DESI: counts and signal to noise, row for row with desi_fibermap",
-        (("targetid", "integer"), *((name.lower(), "real") for name in SCORES)),
+        (("targetid", "integer"), *((name.lower(), "real") for name in SCORES_COLUMNS)),
         about="targetid",
     ),
 }
 # Files of redshifts have no spectra and are plain FITS, so this table finds them by their columns.
-REDSHIFTS = PublicTable(
+REDSHIFTS_TABLE = PublicTable(
     "desi_redshifts",
     "DESI: the redshifts in redrock, zbest and catalogue files",
     (

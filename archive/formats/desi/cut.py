@@ -9,8 +9,8 @@ import numpy as np
 from archive.errors import UsageError
 from archive.formats.desi import files
 from archive.formats.fits import hdus
-from archive.formats.fits.write.hdus import image_columns
-from archive.formats.linked_rows import Link, Rows, by_key
+from archive.formats.fits.write.hdus import cut_image_columns
+from archive.formats.linked_rows import Link, Rows, link_by_key
 from archive.formats.selection import NothingLeft
 from archive.model.documents import Document, Part
 from archive.sky import wavelengths
@@ -18,53 +18,57 @@ from archive.sky import wavelengths
 
 def check_aligned(document: Document) -> None:
     """Raise UsageError unless the arrays and SCORES have a row for each row of FIBERMAP."""
-    count = document.parts[files.fibermap(document)].rows
-    for channel in files.channels(document):
-        for part in filter(None, (document.find(f"{channel}_{end}") for end in files.ARRAYS[1:])):
-            if files.lines(part) != count:
+    count = document.parts[files.fibermap_index(document)].rows
+    for channel in files.list_channels(document):
+        for part in filter(
+            None, (document.find(f"{channel}_{end}") for end in files.ARRAY_SUFFIXES[1:])
+        ):
+            if files.count_spectra(part) != count:
                 raise UsageError(
                     f"{part.name} does not have FIBERMAP's {count} rows, so it cannot be cut"
                 )
-    if (scores := files.table(document, "SCORES")) and scores.rows != count:
+    if (scores := files.find_table_hdu(document, "SCORES")) and scores.rows != count:
         raise UsageError(f"SCORES does not have FIBERMAP's {count} rows, so it cannot be cut")
 
 
-def _link(document: Document, leader: Part, ids: np.ndarray | None, number: int) -> Link | None:
+def _find_link(
+    document: Document, leader: Part, ids: np.ndarray | None, number: int
+) -> Link | None:
     """Return the link from the table `leader`, which has these TARGETIDs, to another part."""
     part = document.parts[number]
-    if ids is not None and (own := files.target_ids(part)) is not None:
-        if part.name.upper() != files.EXPOSURES and np.array_equal(own, ids):
-            return Link(number, key=files.TARGET)
-        return by_key(number, ids, own, files.TARGET)
-    aligned = leader.rows in (part.rows, files.lines(part))
-    return Link(number) if aligned and part.name.upper() != files.EXPOSURES else None
+    if ids is not None and (own := files.read_target_ids(part)) is not None:
+        if part.name.upper() != files.EXPOSURES_HDU and np.array_equal(own, ids):
+            return Link(number, key=files.TARGET_ID_COLUMN)
+        return link_by_key(number, ids, own, files.TARGET_ID_COLUMN)
+    aligned = leader.rows in (part.rows, files.count_spectra(part))
+    return Link(number) if aligned and part.name.upper() != files.EXPOSURES_HDU else None
 
 
-def links(document: Document, number: int, spectra: int) -> Iterator[Link]:
+def find_links(document: Document, number: int, spectra: int) -> Iterator[Link]:
     """Yield the links from a table to the other parts.
 
     `spectra` is the number of the table that lists the spectra. Only that table, and those that go
     row for row with it, have links.
     """
     leader = document.parts[number]
-    ids, main = files.target_ids(leader), document.parts[spectra]
+    ids, main = files.read_target_ids(leader), document.parts[spectra]
     if number != spectra:
-        own = _link(document, main, files.target_ids(main), number)
+        own = _find_link(document, main, files.read_target_ids(main), number)
         if own is None or own.follow:
             return
-        ids = files.target_ids(main)
+        ids = files.read_target_ids(main)
     others = (n for n in range(len(document.parts)) if n != number)
-    yield from filter(None, (_link(document, leader, ids, n) for n in others))
+    yield from filter(None, (_find_link(document, leader, ids, n) for n in others))
 
 
-def as_spectra(document: Document, matched: Rows, spectra: int) -> Rows:
+def rows_as_spectra(document: Document, matched: Rows, spectra: int) -> Rows:
     """Replace rows of other tables, such as an exposure of a coadd, by their targets' rows."""
-    if spectra in matched or (ids := files.target_ids(document.parts[spectra])) is None:
+    if spectra in matched or (ids := files.read_target_ids(document.parts[spectra])) is None:
         return {spectra: matched[spectra]} if spectra in matched else matched
-    follows = {link.part: link.follow for link in links(document, spectra, spectra)}
+    follows = {link.part: link.follow for link in find_links(document, spectra, spectra)}
     chosen: Rows = {}
     for number, rows in matched.items():
-        own = files.target_ids(document.parts[number])
+        own = files.read_target_ids(document.parts[number])
         if follows.get(number) and own is not None:
             found = np.flatnonzero(np.isin(ids, own[rows]))
             chosen[spectra] = np.union1d(chosen.get(spectra, found), found)
@@ -73,7 +77,7 @@ def as_spectra(document: Document, matched: Rows, spectra: int) -> Rows:
     return chosen
 
 
-def to_wavelengths(
+def cut_to_wavelengths(
     document: Document, low: float, high: float, notes: list[str]
 ) -> list[Part] | None:
     """Return the parts cut to a range in nm, or None if it holds every wavelength.
@@ -81,9 +85,9 @@ def to_wavelengths(
     A channel that lies outside the range is left out.
     """
     masks = {
-        channel: wavelengths.within(grid, low, high)
-        for channel in files.channels(document, complete=False)
-        if (grid := files.nanometres(document, channel)) is not None
+        channel: wavelengths.is_in_wavelength_range(grid, low, high)
+        for channel in files.list_channels(document, complete=False)
+        if (grid := files.read_channel_nanometres(document, channel)) is not None
     }
     if all(keep.all() for keep in masks.values()):
         return None
@@ -96,10 +100,10 @@ def to_wavelengths(
     for part in document.parts:
         channel, axes = files.channel_of(part, masks), hdus.axes_if_image(part)
         if channel and axes and axes[0] != len(masks[channel]):
-            if part.name.upper().removeprefix(f"{channel}_") in files.ARRAYS:
+            if part.name.upper().removeprefix(f"{channel}_") in files.ARRAY_SUFFIXES:
                 raise UsageError(f"{part.name} does not fit its wavelengths, so it cannot be cut")
         elif channel and axes and not masks[channel].all():
-            part = image_columns(part, masks[channel])
+            part = cut_image_columns(part, masks[channel])
         if not (axes and channel in outside):
             parts.append(part)
     return parts

@@ -10,28 +10,33 @@ from functools import partial
 
 import numpy as np
 
-from archive.formats.base import some
+from archive.formats.base import abridge_list
 from archive.formats.desi import files
-from archive.formats.desi.merge_inputs import Share
+from archive.formats.desi.merge_inputs import MergeInput
 from archive.formats.fits import decode_data, hdus
-from archive.formats.fits.cards import escape, make_card
+from archive.formats.fits.cards import escape_to_ascii, make_card
 from archive.formats.fits.write import concatenate, merge_inputs
-from archive.formats.fits.write.hdus import described, extension, primary, row_steps
-from archive.formats.fits.write.merge_inputs import Piece
+from archive.formats.fits.write.hdus import (
+    batch_rows,
+    descriptive_cards,
+    make_extension,
+    make_primary,
+)
+from archive.formats.fits.write.merge_inputs import HduPiece
 from archive.model import units
-from archive.model.blobs import Generated
+from archive.model.blobs import GeneratedBlob
 from archive.model.documents import Card, Part, Value
 
-_OF_ONE_GROUP = re.compile(
+_GROUP_KEYWORDS = re.compile(
     r"SPGRP|SPGRPVAL|UNIQPIX|HPX.*|TILEID|NIGHT|PETAL|SPECTRO|EXPID|INFIL\d+"
 )
-_OF_AN_ARRAY = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "BUNIT")
+_ARRAY_KEYWORDS = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "BUNIT")
 # desispec knows no TNULL, and would take its bits for flags.
-_FLAGS = re.compile(r"\w*(_TARGET|MASK\w*|STATUS|FLAGS?|BITS|WARN|OBSCONDITIONS)")
+_FLAG_COLUMNS = re.compile(r"\w*(_TARGET|MASK\w*|STATUS|FLAGS?|BITS|WARN|OBSCONDITIONS)")
 _NO_DATA = 1 << 9  # This is redrock's NODATA bit in ZWARN.
 
 
-def _runs(piece: Piece | None, targets: np.ndarray) -> Iterator[Piece | np.ndarray]:
+def _split_at_gaps(piece: HduPiece | None, targets: np.ndarray) -> Iterator[HduPiece | np.ndarray]:
     """Yield the stretches of a piece, and between them the targets for which it has no row."""
     if piece is None or (piece.rows >= 0).all():
         yield piece or targets
@@ -41,26 +46,28 @@ def _runs(piece: Piece | None, targets: np.ndarray) -> Iterator[Piece | np.ndarr
             yield targets[run]
         else:
             with piece.open() as document:
-                yield merge_inputs.of(piece.open, document, piece.number, piece.rows[run])
+                yield merge_inputs.make_piece(piece.open, document, piece.number, piece.rows[run])
 
 
-def _stream(runs: Sequence[Piece | np.ndarray], dtype: np.dtype, length: int) -> Iterator[bytes]:
+def _stream_array(
+    runs: Sequence[HduPiece | np.ndarray], dtype: np.dtype, length: int
+) -> Iterator[bytes]:
     """Yield the bytes of an array, with NaN for the targets that have no row."""
     stored = dtype.newbyteorder(">")
     for run in runs:
-        if not isinstance(run, Piece):
+        if not isinstance(run, HduPiece):
             yield from (np.full(length, np.nan, stored).tobytes() for _ in run)
             continue
         with run.part() as part:
-            for some_rows in row_steps(run.rows, dtype.itemsize * length):
-                found = decode_data.image(part, some_rows).astype(dtype)
+            for some_rows in batch_rows(run.rows, dtype.itemsize * length):
+                found = decode_data.read_image(part, some_rows).astype(dtype)
                 if dtype.kind == "u" and dtype.itemsize > 1:
                     found ^= dtype.type(1 << (8 * dtype.itemsize - 1))  # This subtracts BZERO.
                 yield found.astype(stored).tobytes()
 
 
-def _common_dtype(given: Sequence[Piece]) -> np.dtype:
-    dtypes = {decode_data.image(piece.outline, []).dtype for piece in given}
+def _common_dtype(given: Sequence[HduPiece]) -> np.dtype:
+    dtypes = {decode_data.read_image(piece.outline, []).dtype for piece in given}
     if dtypes == {np.dtype("i4"), np.dtype("u4")}:  # Masks are bits, and need no wider type.
         return np.dtype("u4")
     dtype = np.result_type(*dtypes)
@@ -71,50 +78,60 @@ class _LeftOut(Exception):
     """This is raised, with the reason, when an HDU cannot be in the merge."""
 
 
-class Joiner:
-    def __init__(self, shares: Sequence[Share]) -> None:
+class MergeWriter:
+    def __init__(self, shares: Sequence[MergeInput]) -> None:
         self._shares = shares
         self.notes: list[str] = []
         self._differing: list[str] = []
         self._filled: dict[str, list[str]] = {}  # For each source, these HDUs got empty rows.
 
     def _cards(self, headers: Sequence[Sequence[Card]]) -> list[Card]:
-        general = [[c for c in own if not _OF_ONE_GROUP.fullmatch(c.keyword)] for own in headers]
+        general = [[c for c in own if not _GROUP_KEYWORDS.fullmatch(c.keyword)] for own in headers]
         return merge_inputs.common_cards(general, self._differing)
 
-    def _table(self, name: str, given: Sequence[Piece]) -> Part:
+    def _table(self, name: str, given: Sequence[HduPiece]) -> Part:
         real = [piece for piece in given if not piece.is_filler]
-        counts = Counter(title for piece in real for title, _ in concatenate.titled(piece.outline))
+        counts = Counter(
+            title for piece in real for title, _ in concatenate.columns_by_title(piece.outline)
+        )
         if partly := [title for title, count in counts.items() if count < len(real)]:
             self.notes.append(
-                f"not every source's {name} has {some(partly)}; there flags are 0, and other "
-                "cells are empty"
+                f"not every source's {name} has {abridge_list(partly)}; there flags are 0, and "
+                "other cells are empty"
             )
-        cards = self._cards([concatenate.described(piece.outline) for piece in real])
-        return concatenate.stack(name, given, cards, self.notes, _FLAGS.fullmatch)
+        cards = self._cards([concatenate.general_table_cards(piece.outline) for piece in real])
+        return concatenate.concatenate_tables(
+            name, given, cards, self.notes, _FLAG_COLUMNS.fullmatch
+        )
 
-    def _array(self, name: str, runs: Sequence[Piece | np.ndarray]) -> Part:
-        given = [run for run in runs if isinstance(run, Piece)]
+    def _array(self, name: str, runs: Sequence[HduPiece | np.ndarray]) -> Part:
+        given = [run for run in runs if isinstance(run, HduPiece)]
         dtype, outlines = _common_dtype(given), [piece.outline for piece in given]
         axes, *other_axes = {tuple(hdus.image_axes(part)[:-1]) for part in outlines}
         stated = [str(part.header["BUNIT"]) for part in outlines if part.header.get("BUNIT")]
-        if other_axes or not all(units.are_same(unit, stated[0]) for unit in stated):
+        if other_axes or not all(units.is_same_unit(unit, stated[0]) for unit in stated):
             raise _LeftOut("its shape or its unit differs among the sources")
         if len(given) < len(runs) and dtype.kind != "f":
             raise _LeftOut("not every source has it")
-        headers = (described(part) for part in outlines)
-        cards = self._cards([[c for c in own if c.keyword not in _OF_AN_ARRAY] for own in headers])
-        cards += [make_card("EXTNAME", escape(name))]
-        cards += [make_card("BUNIT", escape(unit)) for unit in stated[:1]]
+        headers = (descriptive_cards(part) for part in outlines)
+        cards = self._cards(
+            [[c for c in own if c.keyword not in _ARRAY_KEYWORDS] for own in headers]
+        )
+        cards += [make_card("EXTNAME", escape_to_ascii(name))]
+        cards += [make_card("BUNIT", escape_to_ascii(unit)) for unit in stated[:1]]
         if dtype.kind == "u" and dtype.itemsize > 1:
             cards += [make_card("BSCALE", 1), make_card("BZERO", 1 << (8 * dtype.itemsize - 1))]
         count, length = sum(len(share.targets) for share in self._shares), math.prod(axes)
-        data = Generated(count * length * dtype.itemsize, partial(_stream, runs, dtype, length))
+        data = GeneratedBlob(
+            count * length * dtype.itemsize, partial(_stream_array, runs, dtype, length)
+        )
         bitpix = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
-        return extension("IMAGE", bitpix, [*axes, count], cards, data)
+        return make_extension("IMAGE", bitpix, [*axes, count], cards, data)
 
-    def _aligned(self, name: str, given: Sequence[Piece]) -> Part:
-        by_share = [list(_runs(share.aligned.get(name), share.targets)) for share in self._shares]
+    def _aligned(self, name: str, given: Sequence[HduPiece]) -> Part:
+        by_share = [
+            list(_split_at_gaps(share.aligned.get(name), share.targets)) for share in self._shares
+        ]
         runs = [run for own in by_share for run in own]
         if len({piece.outline.layout is None for piece in given}) > 1:
             raise _LeftOut("it is a table in only some sources")
@@ -122,14 +139,17 @@ class Joiner:
             part = self._array(name, runs)
         else:
 
-            def filler(ids: np.ndarray) -> Piece:
-                known = {files.TARGET: ids, "ZWARN": np.full(len(ids), _NO_DATA, np.int16)}
+            def filler(ids: np.ndarray) -> HduPiece:
+                known = {
+                    files.TARGET_ID_COLUMN: ids,
+                    "ZWARN": np.full(len(ids), _NO_DATA, np.int16),
+                }
                 own = {title: cells for title, cells in known.items() if layout.find(title)}
-                return merge_inputs.filler(own, len(ids))
+                return merge_inputs.make_filler(own, len(ids))
 
-            part = self._table(name, [r if isinstance(r, Piece) else filler(r) for r in runs])
+            part = self._table(name, [r if isinstance(r, HduPiece) else filler(r) for r in runs])
         for share, own in zip(self._shares, by_share, strict=True):
-            if not all(isinstance(run, Piece) for run in own):
+            if not all(isinstance(run, HduPiece) for run in own):
                 self._filled.setdefault(share.files[0].path, []).append(name)
         return part
 
@@ -144,7 +164,7 @@ class Joiner:
         if not given:
             return self._aligned(name, [s.aligned[name] for s in shares if name in s.aligned])
         # The wavelengths were compared before, as numbers.
-        is_shared = name.endswith("_WAVELENGTH") or merge_inputs.are_equal(given)
+        is_shared = name.endswith("_WAVELENGTH") or merge_inputs.have_equal_data(given)
         if len(given) < len(shares) or not is_shared or not given[0].number:
             raise _LeftOut("it has no row for each spectrum, and is not the same in every source")
         return given[0].whole()
@@ -158,15 +178,15 @@ class Joiner:
             "HPXNEST": True,
         }
         cards = [make_card(key, value) for key, value in grouping.items()]
-        parts = [primary(cards + self._cards([s.primary for s in self._shares]))]
+        parts = [make_primary(cards + self._cards([s.primary for s in self._shares]))]
         for name in dict.fromkeys(name for share in self._shares for name in share.names):
             try:
                 parts.append(self._hdu(name))
             except _LeftOut as reason:
                 self.notes.append(f"it lacks {name}: {reason}")
         for path, names in self._filled.items():
-            self.notes.append(f"{some(names)} has empty rows for spectra from {path}")
+            self.notes.append(f"{abridge_list(names)} has empty rows for spectra from {path}")
         if self._differing:
-            listed = some(self._differing)
+            listed = abridge_list(self._differing)
             self.notes.append(f"it lacks the keywords in which its sources differ: {listed}")
         return parts

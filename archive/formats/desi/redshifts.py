@@ -8,29 +8,29 @@ from functools import cached_property, partial
 from itertools import chain
 
 from archive.formats.desi import columns, cut, fibermaps, files
-from archive.formats.file_access import Holdings
+from archive.formats.file_access import FilesOfKind
 from archive.formats.fits.convention import Convention
 from archive.formats.fits.tables import name_columns, position_columns, time_columns
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.roles import ColumnRoles
 from archive.formats.fits.tables.table import Table
 from archive.formats.linked_rows import Link, Rows
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Observation, ObservationColumns
 from archive.model.results import Hit
 from archive.sky import names
 
 # The first of these tables that a file has gives its observations. The others repeat its targets.
-_TARGETS = ("ZCATALOG", "EMLINEFIT", "FIBERMAP", "REDSHIFTS", "ZBEST")
-_FITTED = ("row", "z", "zwarn", "deltachi2")
-_MOST_EXPOSURES = 4_000_000  # They are held in memory, to give each target its times.
+_TARGET_TABLES = ("ZCATALOG", "EMLINEFIT", "FIBERMAP", "REDSHIFTS", "ZBEST")
+_FIT_COLUMNS = ("row", "z", "zwarn", "deltachi2")
+_MAX_EXPOSURES = 4_000_000  # They are held in memory, to give each target its times.
 
 
-def _targets(document: Document) -> int | None:
+def _find_target_table(document: Document) -> int | None:
     """Return the number of the table that lists a file's targets, if it has one."""
-    for name in _TARGETS:
+    for name in _TARGET_TABLES:
         if (
-            (part := files.table(document, name))
+            (part := files.find_table_hdu(document, name))
             and part.rows
             and part.layout
             and part.layout.find("TARGETID")
@@ -42,46 +42,56 @@ def _targets(document: Document) -> int | None:
 class Redshifts(Convention):
     @classmethod
     def claims(cls, document: Document) -> bool:
-        return _targets(document) is not None
+        return _find_target_table(document) is not None
 
     @cached_property
     def _exposures(self) -> Table | None:
         return next(
-            (t for t in self.tables_named("EXP_FIBERMAP") if t.part.rows <= _MOST_EXPOSURES), None
+            (t for t in self.tables_named("EXP_FIBERMAP") if t.part.rows <= _MAX_EXPOSURES), None
         )
 
-    def roles(self, table: Table) -> Roles:
+    def roles(self, table: Table) -> ColumnRoles:
         target = table.find_column("TARGETID")
-        if table.number != _targets(self.document) or target is None:
-            return Roles()
-        pairs = (tuple(filter(None, map(table.find_column, pair))) for pair in fibermaps.POSITIONS)
+        if table.number != _find_target_table(self.document) or target is None:
+            return ColumnRoles()
+        pairs = (
+            tuple(filter(None, map(table.find_column, pair))) for pair in fibermaps.POSITION_COLUMNS
+        )
         fields = next((pair for pair in pairs if len(pair) == 2), None)
         place = (
-            position_columns.Place(fields, "degrees", partial(fibermaps.positions, table))
+            position_columns.PositionColumns(
+                fields, "degrees", partial(fibermaps.read_target_positions, table)
+            )
             if fields
             else None
         )
         mjd = table.find_column("MJD", "MIN_MJD")
-        return Roles(
-            [name_columns.Name((target,))], place, time_columns.clock(table, mjd) if mjd else None
+        return ColumnRoles(
+            [name_columns.NameColumn((target,))],
+            place,
+            time_columns.make_time_column(table, mjd) if mjd else None,
         )
 
-    def is_series(self, table: Table, found: Roles) -> bool:
+    def is_series(self, table: Table, found: ColumnRoles) -> bool:
         return False
 
-    def index_rows(self, table: Table, found: Roles) -> Iterator[Observation | Sources]:
+    def index_rows(
+        self, table: Table, found: ColumnRoles
+    ) -> Iterator[Observation | ObservationColumns]:
         shared = self.row_defaults(table)
         if found.start or self._exposures:
             shared = shared._replace(mjd_start=None, mjd_end=None, exposure=None)
         shared = shared._replace(instrument=shared.instrument or "DESI")
-        return fibermaps.sources(table, self._exposures, shared, each_exposure=False)
+        return fibermaps.read_target_observations(
+            table, self._exposures, shared, each_exposure=False
+        )
 
     def links(self, number: int) -> Iterator[Link]:
-        return cut.links(self.document, number, _targets(self.document) or 0)
+        return cut.find_links(self.document, number, _find_target_table(self.document) or 0)
 
     def rows_to_extract(self, matched: Rows) -> Rows:
         found = {number: rows for number, rows in matched.items() if len(rows)}
-        return cut.as_spectra(self.document, found, _targets(self.document) or 0)
+        return cut.rows_as_spectra(self.document, found, _find_target_table(self.document) or 0)
 
     @property
     def can_merge(self) -> bool:
@@ -92,7 +102,9 @@ class Redshifts(Convention):
         return parts
 
     def healpix(self, file_name: str) -> tuple[int, int] | None:
-        headers = (self.document.parts[n].header for n in (0, _targets(self.document) or 0))
+        headers = (
+            self.document.parts[n].header for n in (0, _find_target_table(self.document) or 0)
+        )
         stated = next(filter(None, map(files.pixel_in_header, headers)), None)
         return stated or files.pixel_in_name(file_name, self.document.parts[0].header)
 
@@ -107,18 +119,20 @@ def _is_companion(spectra: str, other: str) -> bool:
     return folder == other_folder and tails[0] == tails[1]
 
 
-def of_target(holdings: Iterable[Holdings], hit: Hit) -> float | None:
+def find_target_redshift(holdings: Iterable[FilesOfKind], hit: Hit) -> float | None:
     """Return a spectrum's redshift from its own redshift file, or else the surest fit in any.
 
     A negative TARGETID means something only within one tile, so no other file is asked for it.
     """
-    if hit.object is None or not names.is_number(hit.object):
+    if hit.object is None or not names.is_integer_name(hit.object):
         return None
     target, fits = int(hit.object), []
     for file, hits in chain(*(one.by_file(Filters(names=(hit.object,))) for one in holdings)):
         is_own = _is_companion(hit.path, file.path)
         if is_own or target > 0:
-            read = partial(file.records, columns.REDSHIFTS.name, _FITTED, targetid=target)
+            read = partial(
+                file.records, columns.REDSHIFTS_TABLE.name, _FIT_COLUMNS, targetid=target
+            )
             rows = [found.row for found in hits if found.row is not None]
             for fit in read(rows) or read():
                 if fit["z"] is not None:

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from archive.errors import DamagedFileError, NotFoundError
-from archive.formats.base import Breach, Rules, some
+from archive.formats.base import Breach, Rules, abridge_list
 from archive.formats.desi import columns, fibermaps, files
 from archive.formats.fits import decode_data, hdus
-from archive.formats.fits.columns import integer
+from archive.formats.fits.columns import as_integer
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.tables.table import Table
 from archive.model import records
@@ -34,7 +34,7 @@ RULES: Rules = {
 }
 # Each array has its number of axes, its BITPIX, and whether it is one of the physical arrays, which
 # readers need and which must have a BUNIT.
-_ARRAYS = {
+_EXPECTED_ARRAYS = {
     "WAVELENGTH": (1, -64, True),
     "FLUX": (2, -32, True),
     "IVAR": (2, -32, True),
@@ -43,9 +43,9 @@ _ARRAYS = {
 }
 
 
-def _channel(document: Document, channel: str, rows: int) -> Iterator[Breach]:
+def _check_channel(document: Document, channel: str, rows: int) -> Iterator[Breach]:
     length = None
-    for suffix, (naxis, bitpix, has_unit) in _ARRAYS.items():
+    for suffix, (naxis, bitpix, has_unit) in _EXPECTED_ARRAYS.items():
         name = f"{channel}_{suffix}"
         index = document.index(name)
         if index is None:
@@ -65,18 +65,18 @@ def _channel(document: Document, channel: str, rows: int) -> Iterator[Breach]:
                 f"{name} has the shape {shape[::-1]}, but there are {rows} spectra of {length} "
                 "wavelengths",
             )
-        elif naxis == 1 and not _rises(part):
+        elif naxis == 1 and not _has_rising_wavelengths(part):
             yield index, "desi.wavelength-order", f"{name} does not rise throughout"
-        actual_bitpix = integer(part.header.get("ZBITPIX", part.header.get("BITPIX")))
+        actual_bitpix = as_integer(part.header.get("ZBITPIX", part.header.get("BITPIX")))
         if actual_bitpix != bitpix:
             yield index, "desi.array-type", f"{name} has BITPIX {actual_bitpix}, not {bitpix}"
         if has_unit and not part.header.get("BUNIT"):
             yield index, "desi.missing-keyword", f"{name} lacks BUNIT"
 
 
-def _rises(part: Part) -> bool:
+def _has_rising_wavelengths(part: Part) -> bool:
     try:
-        wavelengths = decode_data.image(part)
+        wavelengths = decode_data.read_image(part)
     except NotFoundError:
         return True  # The file is only indexed, and its original cannot be reached.
     except DamagedFileError:
@@ -84,7 +84,7 @@ def _rises(part: Part) -> bool:
     return bool(np.all(wavelengths[1:] > wavelengths[:-1]))
 
 
-def _columns(index: int, part: Part, wanted: dict[str, str]) -> Iterator[Breach]:
+def _check_columns(index: int, part: Part, wanted: dict[str, str]) -> Iterator[Breach]:
     assert part.layout is not None
     actual = {column.name.upper(): records.sql_type(column) for column in part.layout.columns}
     if missing := [name for name in wanted if name not in actual]:
@@ -92,19 +92,23 @@ def _columns(index: int, part: Part, wanted: dict[str, str]) -> Iterator[Breach]
             index,
             "desi.missing-column",
             f"{part.name} lacks {len(missing)} of the specification's {len(wanted)} columns: "
-            f"{some(missing)}",
+            f"{abridge_list(missing)}",
         )
     if mistyped := [name for name, kind in wanted.items() if actual.get(name, kind) != kind]:
-        yield index, "desi.column-type", f"the type of {some(mistyped)} is not the specification's"
+        yield (
+            index,
+            "desi.column-type",
+            f"the type of {abridge_list(mistyped)} is not the specification's",
+        )
 
 
-def _tables(document: Document, index: int) -> Iterator[Breach]:
-    fibermap, ids = document.parts[index], files.target_ids(document.parts[index])
+def _check_tables(document: Document, index: int) -> Iterator[Breach]:
+    fibermap, ids = document.parts[index], files.read_target_ids(document.parts[index])
     if ids is None:
         yield index, "desi.targetid", "FIBERMAP has no column TARGETID of single values"
-    yield from _columns(index, fibermap, dict(columns.FIBERMAP))
-    if scores := files.table(document, "SCORES"):
-        number, score_ids = document.index("SCORES") or 0, files.target_ids(scores)
+    yield from _check_columns(index, fibermap, dict(columns.FIBERMAP_COLUMN_TYPES))
+    if scores := files.find_table_hdu(document, "SCORES"):
+        number, score_ids = document.index("SCORES") or 0, files.read_target_ids(scores)
         if scores.rows != fibermap.rows:
             yield (
                 number,
@@ -113,10 +117,10 @@ def _tables(document: Document, index: int) -> Iterator[Breach]:
             )
         elif ids is not None and score_ids is not None and ids.tolist() != score_ids.tolist():
             yield number, "desi.scores-rows", "SCORES lists other targets than FIBERMAP"
-        yield from _columns(number, scores, dict.fromkeys(columns.SCORES, "real"))
+        yield from _check_columns(number, scores, dict.fromkeys(columns.SCORES_COLUMNS, "real"))
     else:
         yield None, "desi.missing-hdu", "there is no SCORES"
-    exposure_ids = files.target_ids(files.table(document, "EXP_FIBERMAP"))
+    exposure_ids = files.read_target_ids(files.find_table_hdu(document, "EXP_FIBERMAP"))
     if (
         ids is not None
         and exposure_ids is not None
@@ -125,11 +129,12 @@ def _tables(document: Document, index: int) -> Iterator[Breach]:
         yield (
             document.index("EXP_FIBERMAP"),
             "desi.exposures",
-            f"FIBERMAP and EXP_FIBERMAP do not both list {some(sorted(map(str, unmatched)))}",
+            "FIBERMAP and EXP_FIBERMAP do not both list "
+            f"{abridge_list(sorted(map(str, unmatched)))}",
         )
 
 
-def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
+def _check_pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
     header = document.parts[0].header
     stated, named = files.pixel_in_header(header), files.pixel_in_name(file_name, header)
     if stated and named and stated != named:
@@ -142,10 +147,10 @@ def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
         table = Table(Hdu(index, document.parts[index], document.parts[0]))
         placed = outside = 0
         for _, rows in table.batches():
-            ra, dec = fibermaps.positions(table, rows)
-            row_pixels = healpix.pixels(ra[~np.isnan(ra)], dec[~np.isnan(ra)]) >> healpix.shift(
-                pixel[0]
-            )
+            ra, dec = fibermaps.read_target_positions(table, rows)
+            row_pixels = healpix.finest_pixels(
+                ra[~np.isnan(ra)], dec[~np.isnan(ra)]
+            ) >> healpix.bits_below_nside(pixel[0])
             placed += len(row_pixels)
             outside += int(np.count_nonzero(row_pixels != pixel[1]))
         if outside:
@@ -156,14 +161,14 @@ def _pixel(document: Document, index: int, file_name: str) -> Iterator[Breach]:
             )
 
 
-def check(document: Document, file_name: str) -> Iterator[Breach]:
-    index = files.fibermap(document)
+def check_desi_file(document: Document, file_name: str) -> Iterator[Breach]:
+    index = files.fibermap_index(document)
     for number in (0, index):
         if missing := [
             k for k in ("CHECKSUM", "DATASUM") if k not in document.parts[number].header
         ]:
-            yield number, "desi.missing-keyword", f"it lacks {some(missing)}"
-    yield from _tables(document, index)
-    for channel in files.channels(document, complete=False):
-        yield from _channel(document, channel, document.parts[index].rows)
-    yield from _pixel(document, index, file_name)
+            yield number, "desi.missing-keyword", f"it lacks {abridge_list(missing)}"
+    yield from _check_tables(document, index)
+    for channel in files.list_channels(document, complete=False):
+        yield from _check_channel(document, channel, document.parts[index].rows)
+    yield from _check_pixel(document, index, file_name)

@@ -15,13 +15,13 @@ from archive.formats.fits import Fits, conventions
 from archive.formats.fits.keywords import conflicts, names, value_sources
 from archive.formats.fits.write.edit import FitsEditor
 from archive.model.documents import Document
-from archive.model.observations import Observation, Origin
+from archive.model.observations import Observation, ValueOrigin
 from archive.model.previews import Spectra
 from archive.model.spectra import Spectrum
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 
-def _calls_itself_one(document: Document) -> bool:
+def _is_labelled_as_spectrum(document: Document) -> bool:
     primary, table = (part.header for part in document.parts[:2])
     if category := primary.get("PRODCATG") or table.get("PRODCATG"):
         return str(category).upper().startswith("SCIENCE.SPECTRUM")
@@ -38,7 +38,9 @@ class EsoSpectrum(Fits):
     repairer = repair.EsoRepairer()
 
     def claims(self, document: Document) -> bool:
-        return roles.table_index(document) is not None and _calls_itself_one(document)
+        return roles.spectrum_table_index(document) is not None and _is_labelled_as_spectrum(
+            document
+        )
 
     def check_unclaimed(self, document: Document) -> Iterable[Breach]:
         """Check the shape of a table of wavelengths that calls itself an ESO spectrum.
@@ -46,41 +48,41 @@ class EsoSpectrum(Fits):
         An image is not checked, since it may only have inherited the keywords.
         """
         table = document.parts[1] if document.parts[1:] else None
-        if table and table.layout and _calls_itself_one(document):
+        if table and table.layout and _is_labelled_as_spectrum(document):
             if (
                 not document.parts[0].data.size
-                and roles.column_number(table, "wavelength") is not None
+                and roles.find_role_column(table, "wavelength") is not None
             ):
-                return rules.check_shape(document)
+                return rules.report_table_shape(document)
         return ()
 
     def observations(self, document: Document) -> Iterable[Observation]:
         header = document.parts[1].header | document.parts[0].header
-        first, *others = conventions.headers(document.parts[:2]).observations
-        low, high = number(header.get("WAVELMIN")), number(header.get("WAVELMAX"))
+        first, *others = conventions.group_headers(document.parts[:2]).observations
+        low, high = finite_float(header.get("WAVELMIN")), finite_float(header.get("WAVELMAX"))
         if low is None or high is None:
             with suppress(DamagedFileError):
-                low, high = roles.wavelength_range(document.parts[1]) or (low, high)
+                low, high = roles.read_wavelength_range(document.parts[1]) or (low, high)
         yield first._replace(
             part=1,
             row=0,
             names=first.names + tuple(name for other in others for name in other.names),
-            band=next(iter(names.words(header, ("DISPELEM",))), first.band),
+            band=next(iter(names.read_names(header, ("DISPELEM",))), first.band),
             wavelength_min=low,
             wavelength_max=high,
-            resolving_power=number(header.get("SPEC_RES")),
+            resolving_power=finite_float(header.get("SPEC_RES")),
         )
 
-    def origins(self, document: Document) -> Iterable[Origin]:
-        first, *_ = conventions.headers(document.parts[:2]).groups
-        return value_sources.explain(first, first.observation())
+    def origins(self, document: Document) -> Iterable[ValueOrigin]:
+        first, *_ = conventions.group_headers(document.parts[:2]).groups
+        return value_sources.explain_observation(first, first.observation())
 
     def conflicts(self, document: Document) -> Iterable[Breach]:
-        return conflicts.find(conventions.hdus(document.parts[:2]))
+        return conflicts.find_conflicts(conventions.make_hdus(document.parts[:2]))
 
     def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
         wave, flux, error, quality = (
-            roles.vector(document.parts[1], role)
+            roles.read_role_vector(document.parts[1], role)
             for role in ("wavelength", "flux", "error", "quality")
         )
         if wave and flux and wave.values.shape == flux.values.shape:
@@ -100,8 +102,8 @@ class EsoSpectrum(Fits):
             )
 
     def preview(self, document: Document) -> Spectra:
-        return previews.first_spectra(self, document, "Spectrum")
+        return previews.preview_first_spectra(self, document, "Spectrum")
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)
-        yield from rules.check(document)
+        yield from rules.check_eso_spectrum(document)

@@ -9,7 +9,7 @@ import numpy as np
 
 from archive.formats.base import Breach, Format
 from archive.formats.capabilities import Merger
-from archive.formats.file_access import Holdings
+from archive.formats.file_access import FilesOfKind
 from archive.formats.fits import (
     checksums,
     conventions,
@@ -24,13 +24,13 @@ from archive.formats.fits.keywords import conflicts
 from archive.formats.fits.spectra import arrays
 from archive.formats.fits.tables import vo_columns
 from archive.formats.fits.write import cut, edit, merge, repair
-from archive.formats.fits.write.hdus import finish
+from archive.formats.fits.write.hdus import finish_hdus
 from archive.model import vo
 from archive.model.blobs import Blob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part
 from archive.model.filters import Filters
-from archive.model.observations import Observation, Origin, Sources
+from archive.model.observations import Observation, ObservationColumns, ValueOrigin
 from archive.model.previews import Preview
 from archive.model.records import Cells
 from archive.model.spectra import Spectrum
@@ -45,7 +45,7 @@ class Fits(Format):
     repairer = repair.FitsRepairer()
 
     def recognises(self, head: bytes) -> bool:
-        return type(self) is Fits and hdus.starts_file(head)
+        return type(self) is Fits and hdus.is_fits_start(head)
 
     def read(self, source: Blob) -> Document:
         return Document(self.kind, hdus.read_parts(source))
@@ -58,7 +58,7 @@ class Fits(Format):
         return hdus.file_blob(document.parts)
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        return conventions.headers(document.parts).observations
+        return conventions.group_headers(document.parts).observations
 
     @property
     def _reads_tables(self) -> bool:
@@ -68,32 +68,37 @@ class Fits(Format):
         """
         return not self._overrides("observations", Fits)
 
-    def index(self, document: Document) -> Iterable[Observation | Sources]:
+    def index(self, document: Document) -> Iterable[Observation | ObservationColumns]:
         if self._reads_tables and any(
-            part.rows or part.type == "groups" or arrays.may_hold(part) for part in document.parts
+            part.rows or part.type == "groups" or arrays.may_hold_spectra(part)
+            for part in document.parts
         ):
-            return conventions.of(document).index()
+            return conventions.choose_convention(document).index()
         return self.observations(document)
 
     def column_roles(self, document: Document) -> dict[int, dict[str, str]]:
         """Return which columns of each table gave the indexed names, positions and times."""
-        convention = conventions.kept(document)
+        convention = conventions.cached_convention(document)
         tables = convention.tables if self._reads_tables else ()
         return {
             table.number: found for table in tables if (found := convention.describe_roles(table))
         }
 
-    def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.Column]:
-        convention = conventions.kept(document)
+    def describe_columns(self, document: Document, number: int) -> Mapping[int, vo.VoColumn]:
+        convention = conventions.cached_convention(document)
         table = next((table for table in convention.tables if table.number == number), None)
-        return vo_columns.columns(table, convention.roles(table)) if table else {}
+        return vo_columns.describe_columns(table, convention.roles(table)) if table else {}
 
-    def origins(self, document: Document) -> Iterable[Origin]:
-        return conventions.kept(document).origins() if self._reads_tables else ()
+    def origins(self, document: Document) -> Iterable[ValueOrigin]:
+        return conventions.cached_convention(document).origins() if self._reads_tables else ()
 
     def conflicts(self, document: Document) -> Iterable[Breach]:
         """Return a warning for cards that disagree. Only `validate` reports these."""
-        return conflicts.find(conventions.hdus(document.parts)) if self._reads_tables else ()
+        return (
+            conflicts.find_conflicts(conventions.make_hdus(document.parts))
+            if self._reads_tables
+            else ()
+        )
 
     @cached_property
     def has_spectra(self) -> bool:
@@ -108,25 +113,31 @@ class Fits(Format):
         return merge.TableMerger() if self._reads_tables else None
 
     def spectra(self, document: Document, part: int, row: int | None) -> Iterable[Spectrum]:
-        return conventions.kept(document).spectra(part, row) if self._reads_tables else ()
+        return (
+            conventions.cached_convention(document).spectra(part, row) if self._reads_tables else ()
+        )
 
     def light_curve(
-        self, holdings: Holdings, filters: Filters, request: CurveRequest
+        self, holdings: FilesOfKind, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
         if self._reads_tables and not self._overrides("measurements"):
-            return points.points(holdings, filters, request)
+            return points.gather_points(holdings, filters, request)
         return super().light_curve(holdings, filters, request)
 
     def product_name(self, document: Document, part: int, row: int | None) -> str:
         if self._reads_tables and not self.product:
-            return products.name(conventions.kept(document), part, row)
+            return products.describe_product(conventions.cached_convention(document), part, row)
         return super().product_name(document, part, row)
 
     def healpix(self, document: Document, file_name: str) -> tuple[int, int] | None:
-        return conventions.of(document).healpix(file_name) if document.parts[1:] else None
+        return (
+            conventions.choose_convention(document).healpix(file_name)
+            if document.parts[1:]
+            else None
+        )
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
-        return rules.check(document)
+        return rules.check_standard(document)
 
     def check_unclaimed(self, document: Document) -> Iterable[Breach]:
         """Return why a plain FITS file that calls itself of this kind is not one."""
@@ -134,22 +145,25 @@ class Fits(Format):
 
     def prepare_check(self, document: Document) -> None:
         """Let the next `write` add up the checksums, so that `check` need not read the data."""
-        for part in filter(checksums.has_sums, document.parts):
-            part.data, part.heap = checksums.Summed(part.data), checksums.Summed(part.heap)
+        for part in filter(checksums.has_checksums, document.parts):
+            part.data, part.heap = (
+                checksums.SummingBlob(part.data),
+                checksums.SummingBlob(part.heap),
+            )
 
     def finish_new_file(self, parts: list[Part], history: Sequence[str]) -> list[Part]:
-        return finish(parts, history)
+        return finish_hdus(parts, history)
 
     def preview(self, document: Document) -> Preview | None:
         if self._overrides("spectra", Fits):
             return super().preview(document)
-        draw = previews.chosen(document, ordinary=self._reads_tables)
+        draw = previews.choose_preview(document, ordinary=self._reads_tables)
         return draw() if draw else None
 
     def has_preview(self, document: Document) -> bool:
         if self._overrides("preview", Fits) or self._overrides("spectra", Fits):
             return True
-        return previews.chosen(document, ordinary=self._reads_tables) is not None
+        return previews.choose_preview(document, ordinary=self._reads_tables) is not None
 
     def is_table(self, part: Part) -> bool:
         return part.layout is not None or part.type == "groups"
@@ -163,19 +177,24 @@ class Fits(Format):
         return hdus.image_axes(part) if part.type in ("image", "compressed-image", "groups") else ()
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
-        return decode_data.image(part, rows)
+        return decode_data.read_image(part, rows)
 
     def columns(
         self, document: Document, part: Part, rows: Sequence[int] | None
     ) -> list[tuple[str, Cells, str]]:
         if part.type == "groups":
             return [
-                (name, Cells(v), "") for name, v in decode_data.group_columns(part, rows).items()
+                (name, Cells(v), "")
+                for name, v in decode_data.read_group_columns(part, rows).items()
             ]
         found = super().columns(document, part, rows)
         assert part.layout is not None
         for n, column in enumerate(part.layout.columns):
             if column.kind == "heap" and column.width:
                 name, descriptors, unit = found[n]
-                found[n] = name, Cells(decode_data.heap_cells(part, n, descriptors.values)), unit
+                found[n] = (
+                    name,
+                    Cells(decode_data.read_heap_cells(part, n, descriptors.values)),
+                    unit,
+                )
         return found

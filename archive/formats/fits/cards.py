@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from archive.errors import UsageError
 from archive.model.documents import Card, Value, normal_keyword
 
-CARD = 80
-COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
-KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
+CARD_BYTES = 80
+COMMENTARY_KEYWORDS = frozenset({"COMMENT", "HISTORY", ""})
+SHORT_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
 
 _QUOTED = re.compile(r"'((?:[^']|'')*)'\s*(?:/(.*))?", re.S)
 _QUOTED_LOOSELY = re.compile(r"'(.*?)'(?:\s*/(.*)|\s+([^']*)|)", re.S)
@@ -21,25 +21,25 @@ _REAL_WITHOUT_LETTER = re.compile(r"([+-]?\d*\.\d+)([+-]\d{1,3})", re.A)
 _COMPLEX = re.compile(r"\(\s*([^\s,]+)\s*,\s*([^\s,]+)\s*\)")
 _UNQUOTED_END = re.compile(r"(?<!\S)/|/(?!\S)")
 # This parses an ordinary card with text or a number in one step. Other cards take the slow path.
-_USUAL = re.compile(
+_match_ordinary_card = re.compile(
     r"(?!COMMENT |HISTORY )(?=.{8}= )([A-Z0-9_-]+) *= +"
     r"(?:'([ -&(-~]*)'|(-?\d+)|(-?\d+\.\d*(?:E[+-]?\d\d?)?)) *(?:/(?!\d)([ -~]*))?"
 ).fullmatch
-_WORDS: dict[str, Value] = {"T": True, "F": False, "": None, "NAN": None, "INDEF": None}
+_UNQUOTED_WORDS: dict[str, Value] = {"T": True, "F": False, "": None, "NAN": None, "INDEF": None}
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ED][+-]?\d+)?"
 _STRING = r"'(?:[ -&(-~]|'')*'"
-_FIELD = rf" *(?:{_STRING}|[TF]|{_NUMBER}|\( *{_NUMBER} *, *{_NUMBER} *\))? *(?:/[ -~]*)?"
-_NAME = r"(?=[A-Z0-9_-]* *(?<=^.{8}))[ -~]{8}"
-_STANDARD = re.compile(
+_VALUE_FIELD = rf" *(?:{_STRING}|[TF]|{_NUMBER}|\( *{_NUMBER} *, *{_NUMBER} *\))? *(?:/[ -~]*)?"
+_PADDED_KEYWORD = r"(?=[A-Z0-9_-]* *(?<=^.{8}))[ -~]{8}"
+_STANDARD_CARD = re.compile(
     rf"[A-Z0-9_-]{{0,8}}|(?:COMMENT |HISTORY |HIERARCH| {{8}})[ -~]*"
-    rf"|{_NAME}(?:=(?: {_FIELD})?|(?!=)[ -~]*)".encode()
+    rf"|{_PADDED_KEYWORD}(?:=(?: {_VALUE_FIELD})?|(?!=)[ -~]*)".encode()
 )
-_CONTINUED = re.compile(rf"CONTINUE  {_FIELD}".encode())
+_CONTINUE_CARD = re.compile(rf"CONTINUE  {_VALUE_FIELD}".encode())
 
 # Parsed cards are cached by their bytes, since neighbouring files share most of their cards.
-_parsed: dict[bytes, Card] = {}
-_MOST_PARSED = 30_000
+_card_cache: dict[bytes, Card] = {}
+_MAX_CACHED_CARDS = 30_000
 
 
 def parse_header(raw: bytes) -> list[Card]:
@@ -47,17 +47,17 @@ def parse_header(raw: bytes) -> list[Card]:
 
     Their images, joined, give `raw` again. A long string and its CONTINUE cards are one card.
     """
-    if len(_parsed) > _MOST_PARSED:
-        _parsed.clear()
-    cached = _parsed.get
+    if len(_card_cache) > _MAX_CACHED_CARDS:
+        _card_cache.clear()
+    cached = _card_cache.get
     cards = [
-        cached(image) or _parsed.setdefault(image, parse_card(image))
-        for image in [raw[i : i + CARD] for i in range(0, len(raw), CARD)]
+        cached(image) or _card_cache.setdefault(image, parse_card(image))
+        for image in [raw[i : i + CARD_BYTES] for i in range(0, len(raw), CARD_BYTES)]
     ]
     return _join_continued(cards) if b"CONTINUE" in raw else cards
 
 
-def _text(raw: bytes) -> str:
+def _decode_card(raw: bytes) -> str:
     try:
         text = raw.decode()
     except UnicodeDecodeError:
@@ -67,13 +67,13 @@ def _text(raw: bytes) -> str:
 
 def parse_card(image: bytes) -> Card:
     """Parse one card of 80 bytes, however far it bends the standard."""
-    if image.isascii() and (usual := _USUAL(image.decode())):
+    if image.isascii() and (usual := _match_ordinary_card(image.decode())):
         keyword, text, whole, real, comment = usual.groups("")
         value: Value = float(real) if real else (int(whole) if whole else text.rstrip())
         return Card(keyword, value, comment.strip(), image)
-    line = _text(image)
+    line = _decode_card(image)
     keyword = line[:8].strip().upper()
-    if keyword in COMMENTARY:
+    if keyword in COMMENTARY_KEYWORDS:
         return Card(keyword, line[8:], "", image)
     if line[8:9] == "=":
         field = line[9:]
@@ -115,8 +115,8 @@ def _parse_token(token: str) -> Value:
     if match := _REAL.fullmatch(token) or _REAL_WITHOUT_LETTER.fullmatch(token):
         real = float(f"{match[1].replace(',', '.')}e{match[2] or 0}")
         return real if math.isfinite(real) else token
-    if token.upper() in _WORDS:
-        return _WORDS[token.upper()]
+    if token.upper() in _UNQUOTED_WORDS:
+        return _UNQUOTED_WORDS[token.upper()]
     if match := _COMPLEX.fullmatch(token):
         first, second = _parse_token(match[1]), _parse_token(match[2])
         if isinstance(first, int | float) and isinstance(second, int | float):
@@ -135,29 +135,29 @@ def _join_continued(cards: list[Card]) -> list[Card]:
             before
             and card.keyword == "CONTINUE"
             and isinstance(card.value, str)
-            and before.keyword not in COMMENTARY
+            and before.keyword not in COMMENTARY_KEYWORDS
             and isinstance(before.value, str)
             and before.value.endswith("&")
         ):
             runs[-1].append(card)
         else:
             runs.append([card])
-    return [run[0] if len(run) == 1 else _joined(run) for run in runs]
+    return [run[0] if len(run) == 1 else _merge_cards(run) for run in runs]
 
 
-def _joined(run: list[Card]) -> Card:
+def _merge_cards(run: list[Card]) -> Card:
     text = "".join(str(card.value)[:-1] for card in run[:-1]) + str(run[-1].value).removesuffix("&")
     comment = " ".join(card.comment for card in run if card.comment)
     return Card(run[0].keyword, text.rstrip(), comment, b"".join(card.image for card in run))
 
 
-def is_standard(card: Card) -> bool:
+def has_standard_syntax(card: Card) -> bool:
     """Return whether a card's syntax follows the standard or the HIERARCH convention."""
-    return _STANDARD.fullmatch(card.image[:CARD].rstrip(b" ")) is not None and (
-        len(card.image) == CARD
+    return _STANDARD_CARD.fullmatch(card.image[:CARD_BYTES].rstrip(b" ")) is not None and (
+        len(card.image) == CARD_BYTES
         or all(
-            _CONTINUED.fullmatch(card.image[i : i + CARD])
-            for i in range(CARD, len(card.image), CARD)
+            _CONTINUE_CARD.fullmatch(card.image[i : i + CARD_BYTES])
+            for i in range(CARD_BYTES, len(card.image), CARD_BYTES)
         )
     )
 
@@ -171,34 +171,36 @@ def make_card(keyword: str, value: Value, comment: str = "") -> Card:
     for text in (keyword, comment, value):
         if isinstance(text, str) and not (text.isascii() and text.isprintable()):
             raise UsageError(f"{keyword}: a FITS header holds only printable ASCII, not {text!r}")
-    if keyword in COMMENTARY:
+    if keyword in COMMENTARY_KEYWORDS:
         lines = [f"{keyword:8}{value or ''}"]
     elif not re.fullmatch(r"[A-Z0-9_][A-Z0-9_ .-]*", keyword) or keyword in ("END", "CONTINUE"):
         raise UsageError(f"{keyword!r} cannot be a FITS keyword")
     else:
-        short = KEYWORD.fullmatch(keyword)
-        lines = _lines(f"{keyword:8}= " if short else f"HIERARCH {keyword} = ", value, bool(short))
-    if max(map(len, lines)) > CARD:
+        short = SHORT_KEYWORD.fullmatch(keyword)
+        lines = _format_lines(
+            f"{keyword:8}= " if short else f"HIERARCH {keyword} = ", value, bool(short)
+        )
+    if max(map(len, lines)) > CARD_BYTES:
         raise UsageError(f"{keyword}: the value {value!r} does not fit in a card of 80 characters")
     if comment:
-        if len(lines[-1]) + 3 + len(comment) > CARD and lines[-1][8:10] == "= ":
+        if len(lines[-1]) + 3 + len(comment) > CARD_BYTES and lines[-1][8:10] == "= ":
             lines[-1] = lines[-1].rstrip()
-        if len(lines[-1]) + 3 < CARD:
-            lines[-1] = f"{lines[-1]} / {comment}"[:CARD]
-    return parse_header("".join(line.ljust(CARD) for line in lines).encode())[0]
+        if len(lines[-1]) + 3 < CARD_BYTES:
+            lines[-1] = f"{lines[-1]} / {comment}"[:CARD_BYTES]
+    return parse_header("".join(line.ljust(CARD_BYTES) for line in lines).encode())[0]
 
 
-def _lines(start: str, value: Value, fixed: bool) -> list[str]:
+def _format_lines(start: str, value: Value, fixed: bool) -> list[str]:
     """Return the lines of a card that opens with `start`, in the fixed format if `fixed`."""
     if not isinstance(value, str):
-        return [start + _spell(value).rjust(20 if fixed else 0)]
+        return [start + _format_value(value).rjust(20 if fixed else 0)]
     quoted = "'" + value.replace("'", "''").ljust(8 if fixed and value else 0) + "'"
-    if len(start + quoted) <= CARD or not fixed:
+    if len(start + quoted) <= CARD_BYTES or not fixed:
         return [start + quoted.ljust(20 if fixed else 0)]
     lines = [start + "'"]
     for letter in value:
         spelled = "''" if letter == "'" else letter
-        if len(lines[-1] + spelled) > CARD - 2:
+        if len(lines[-1] + spelled) > CARD_BYTES - 2:
             lines[-1] += "&'"
             lines.append("CONTINUE  '")
         lines[-1] += spelled
@@ -206,13 +208,13 @@ def _lines(start: str, value: Value, fixed: bool) -> list[str]:
     return lines
 
 
-def _spell(value: Value) -> str:
+def _format_value(value: Value) -> str:
     if value is None:
         return ""
     if isinstance(value, bool):
         return "T" if value else "F"
     if isinstance(value, complex):
-        return f"({_spell(value.real)}, {_spell(value.imag)})"
+        return f"({_format_value(value.real)}, {_format_value(value.imag)})"
     if isinstance(value, float):
         if not math.isfinite(value):
             raise UsageError(f"a FITS header cannot hold {value}")
@@ -221,13 +223,13 @@ def _spell(value: Value) -> str:
     return str(value)
 
 
-def commentary(keyword: str, text: str) -> list[Card]:
+def make_commentary(keyword: str, text: str) -> list[Card]:
     """Return as many HISTORY or COMMENT cards as `text` needs."""
-    text = escape(text)
+    text = escape_to_ascii(text)
     return [make_card(keyword, text[i : i + 72]) for i in range(0, max(len(text), 1), 72)]
 
 
-def escape(text: str) -> str:
+def escape_to_ascii(text: str) -> str:
     r"""Return `text` in printable ASCII, with an escape such as \xb0 for any other character."""
     return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
 
@@ -242,7 +244,9 @@ def with_values(cards: Iterable[Card], values: dict[str, Value]) -> list[Card]:
         if card.keyword in pending:
             value = pending.pop(card.keyword)
             same = type(value) is type(card.value) and value == card.value
-            result.append(card if same else make_card(card.keyword, value, escape(card.comment)))
+            result.append(
+                card if same else make_card(card.keyword, value, escape_to_ascii(card.comment))
+            )
         else:
             result.append(card)
     return result + [make_card(keyword, value) for keyword, value in pending.items()]

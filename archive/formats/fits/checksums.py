@@ -17,24 +17,24 @@ _MODULUS = 0xFFFFFFFF
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
 
 
-def _shifted(total: int, offset: int) -> int:
+def _shift_sum(total: int, offset: int) -> int:
     """Return the sum of a piece as it counts when the piece starts at byte `offset`."""
     return total << (8 * (-offset % 4))
 
 
-def _sum(raw: bytes) -> int:
+def _sum_words(raw: bytes) -> int:
     """Return the sum of the big-endian 32-bit words in `raw`, padded with zeros."""
     whole = len(raw) // 4
     tail = int.from_bytes(raw[4 * whole :].ljust(4, b"\0"), "big")
     return int(np.frombuffer(raw, ">u4", whole).sum(dtype=np.uint64)) + tail
 
 
-def _folded(total: int) -> int:
+def _fold_sum(total: int) -> int:
     """Reduce a sum to 32 bits in ones' complement, where only a sum of zero gives 0."""
     return total and (total % _MODULUS or _MODULUS)
 
 
-class Summed(Blob):
+class SummingBlob(Blob):
     """This blob sums its bytes as they are read.
 
     A check after an export need not read them again.
@@ -51,7 +51,7 @@ class Summed(Blob):
     def pieces(self) -> Iterator[bytes]:
         total = offset = 0
         for piece in self._source.pieces():
-            total += _shifted(_sum(piece), offset)
+            total += _shift_sum(_sum_words(piece), offset)
             offset += len(piece)
             yield piece
         self._total = total
@@ -63,7 +63,7 @@ class Summed(Blob):
         return self._total or 0
 
 
-def has_sums(part: Part) -> bool:
+def has_checksums(part: Part) -> bool:
     return "CHECKSUM" in part.header or "DATASUM" in part.header
 
 
@@ -71,22 +71,24 @@ def data_sum(part: Part) -> int:
     """Return the value of DATASUM: the sum of the data, the heap and the padding."""
     total = offset = 0
     for blob in (part.data, part.heap):
-        total += _shifted((blob if isinstance(blob, Summed) else Summed(blob)).total(), offset)
+        total += _shift_sum(
+            (blob if isinstance(blob, SummingBlob) else SummingBlob(blob)).total(), offset
+        )
         offset += blob.size
     padding = hdus.standard_padding(part) if part.padding is None else part.padding
-    return _folded(total + _shifted(_sum(padding), offset))
+    return _fold_sum(total + _shift_sum(_sum_words(padding), offset))
 
 
 def hdu_sum(part: Part, datasum: int) -> int:
-    return _folded(_sum(hdus.header_bytes(part)) + datasum)
+    return _fold_sum(_sum_words(hdus.header_bytes(part)) + datasum)
 
 
-def is_balanced(part: Part, datasum: int) -> bool:
+def has_valid_checksum(part: Part, datasum: int) -> bool:
     """Return whether the HDU sums to all ones, as it does if its CHECKSUM is right."""
     return hdu_sum(part, datasum) == _MODULUS
 
 
-def _encode(value: int) -> str:
+def _encode_checksum(value: int) -> str:
     """Return a 32-bit value as the 16 letters and digits of a CHECKSUM."""
     columns = []
     for byte in value.to_bytes(4, "big"):
@@ -100,7 +102,7 @@ def _encode(value: int) -> str:
     return text[-1] + text[:-1]
 
 
-def signed(part: Part, keywords: Iterable[str] = ("CHECKSUM", "DATASUM")) -> Part:
+def with_checksums(part: Part, keywords: Iterable[str] = ("CHECKSUM", "DATASUM")) -> Part:
     """Return the part with these checksum cards recomputed. A missing card is added at the end."""
     keywords = list(keywords)
     if not keywords:
@@ -119,6 +121,8 @@ def signed(part: Part, keywords: Iterable[str] = ("CHECKSUM", "DATASUM")) -> Par
     cards += [card for keyword, card in fresh.items() if keyword in keywords]
     part = hdus.with_cards(part, cards)
     if "CHECKSUM" in keywords:
-        final = make_card("CHECKSUM", _encode(_MODULUS - hdu_sum(part, datasum)), "HDU checksum")
+        final = make_card(
+            "CHECKSUM", _encode_checksum(_MODULUS - hdu_sum(part, datasum)), "HDU checksum"
+        )
         part = replace(part, cards=[final if c.keyword == "CHECKSUM" else c for c in cards])
     return part

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from archive.model.documents import Column, Layout, Value
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 # This gives the numpy type of one element for each letter of TFORMn.
-ELEMENTS = {
+ELEMENT_DTYPES = {
     "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8", "C": ">c8", "M": ">c16",
     "L": "u1", "A": "S1", "X": "u1",
 }  # fmt: skip
 _BINARY_FORM = re.compile(r"(\d{0,12}) *(?:([PQ])([LXBIJKAEDCM])|([LXBIJKAEDCM])).*")
 _ASCII_FORM = re.compile(r"([AIFEDG])(\d{1,7})(\.\d{1,3})?(?:E\d+)?")
-_MOST_UNDESCRIBED = 1 << 16
-_WIDEST_ASCII_ROW = 1 << 20
+_MAX_UNDESCRIBED_BYTES = 1 << 16
+_MAX_ASCII_ROW_BYTES = 1 << 20
 
 Header = Mapping[str, Value]
 
@@ -29,31 +29,35 @@ class LayoutError(ValueError):
     """The header does not describe the rows properly, so they are kept as bytes."""
 
 
-def integer(value: Value) -> int | None:
+def as_integer(value: Value) -> int | None:
     """Return a card's value as an integer, or None if it is not a whole number."""
     if type(value) is int:
         return value
-    real = number(value)
+    real = finite_float(value)
     return int(real) if real is not None and real == int(real) else None
 
 
-def scaling(header: Header, scale_key: str, zero_key: str) -> dict[str, Any]:
+def read_scaling(header: Header, scale_key: str, zero_key: str) -> dict[str, Any]:
     """Return the `scale` and `zero` of a `Column`, from keywords such as TSCAL1 and TZERO1."""
-    scale, zero = number(header.get(scale_key)), number(header.get(zero_key))
+    scale, zero = finite_float(header.get(scale_key)), finite_float(header.get(zero_key))
     return {"scale": scale or 1, "zero": zero or 0}
 
 
-def null_for(dtype: str, value: Value) -> int | None:
+def parse_null(dtype: str, value: Value) -> int | None:
     """Return the value of TNULLn or BLANK, or None unless it fits in an integer `dtype`."""
-    null = integer(value)
+    null = as_integer(value)
     if null is None or np.dtype(dtype).kind not in "iu":
         return None
     return null if np.iinfo(dtype).min <= null <= np.iinfo(dtype).max else None
 
 
 def table_layout(header: Header, *, ascii_table: bool) -> Layout:
-    width, count = integer(header.get("NAXIS1")), integer(header.get("TFIELDS"))
-    if integer(header.get("NAXIS")) != 2 or integer(header.get("BITPIX")) != 8 or width is None:
+    width, count = as_integer(header.get("NAXIS1")), as_integer(header.get("TFIELDS"))
+    if (
+        as_integer(header.get("NAXIS")) != 2
+        or as_integer(header.get("BITPIX")) != 8
+        or width is None
+    ):
         raise LayoutError("a table needs BITPIX = 8 and NAXIS = 2")
     if count is None or not 0 <= count <= 999:
         raise LayoutError("TFIELDS is missing, or not between 0 and 999")
@@ -67,12 +71,12 @@ def table_layout(header: Header, *, ascii_table: bool) -> Layout:
         name, unit = header.get(f"TTYPE{n}"), header.get(f"TUNIT{n}")
         name = "" if name is None else str(name).strip()
         columns.append(column._replace(name=name or f"col{n}", unit=str(unit or "").strip()))
-    if width - used > _MOST_UNDESCRIBED or (ascii_table and used > _WIDEST_ASCII_ROW):
+    if width - used > _MAX_UNDESCRIBED_BYTES or (ascii_table and used > _MAX_ASCII_ROW_BYTES):
         raise LayoutError(f"the columns describe {used} bytes of a row's {width}")
     return Layout(width, tuple(columns))
 
 
-def _form(header: Header, n: int, pattern: re.Pattern[str]) -> re.Match[str]:
+def _match_tform(header: Header, n: int, pattern: re.Pattern[str]) -> re.Match[str]:
     form = header.get(f"TFORM{n}")
     match = pattern.fullmatch(str(form).strip().upper()) if form is not None else None
     if not match:
@@ -82,17 +86,17 @@ def _form(header: Header, n: int, pattern: re.Pattern[str]) -> re.Match[str]:
 
 
 def _binary_column(header: Header, n: int, offset: int) -> Column:
-    match = _form(header, n, _BINARY_FORM)
+    match = _match_tform(header, n, _BINARY_FORM)
     repeat, letter = int(match[1] or 1), match[3] or match[4]
-    dtype = ELEMENTS[letter]
+    dtype = ELEMENT_DTYPES[letter]
     numeric = {}
     if letter not in "LAX":
-        numeric = scaling(header, f"TSCAL{n}", f"TZERO{n}")
-        numeric["null"] = null_for(dtype, header.get(f"TNULL{n}"))
+        numeric = read_scaling(header, f"TSCAL{n}", f"TZERO{n}")
+        numeric["null"] = parse_null(dtype, header.get(f"TNULL{n}"))
     if match[2]:
         pointer, size = (">u4", 8) if match[2] == "P" else (">i8", 16)
         return Column("", "heap", pointer, offset, repeat * size, code=letter, **numeric)
-    shape = dimensions(header.get(f"TDIM{n}"))
+    shape = parse_tdim(header.get(f"TDIM{n}"))
     if not 0 < math.prod(shape) <= repeat:
         shape = ()
     if letter == "A":
@@ -106,7 +110,7 @@ def _binary_column(header: Header, n: int, offset: int) -> Column:
     return Column("", kind, dtype, offset, repeat * np.dtype(dtype).itemsize, shape, **numeric)
 
 
-def dimensions(tdim: Value) -> tuple[int, ...]:
+def parse_tdim(tdim: Value) -> tuple[int, ...]:
     """Return TDIMn as a numpy shape: "(3,2)" gives (2, 3). A malformed value gives ()."""
     if not isinstance(tdim, str) or not re.fullmatch(r"\s*\([\d\s,]{1,100}\)\s*", tdim):
         return ()
@@ -114,8 +118,8 @@ def dimensions(tdim: Value) -> tuple[int, ...]:
 
 
 def _ascii_column(header: Header, n: int) -> Column:
-    match = _form(header, n, _ASCII_FORM)
-    start, width = integer(header.get(f"TBCOL{n}")), int(match[2])
+    match = _match_tform(header, n, _ASCII_FORM)
+    start, width = as_integer(header.get(f"TBCOL{n}")), int(match[2])
     if start is None or start < 1:
         raise LayoutError(f"TBCOL{n} is missing, or below 1")
     if match[1] == "A":
@@ -129,5 +133,5 @@ def _ascii_column(header: Header, n: int) -> Column:
         width,
         null=None if null is None else str(null).strip(),
         code=f"{match[1]}{width}{match[3] or ''}",
-        **scaling(header, f"TSCAL{n}", f"TZERO{n}"),
+        **read_scaling(header, f"TSCAL{n}", f"TZERO{n}"),
     )

@@ -12,24 +12,22 @@ from archive.errors import MALFORMED_DATA, DamagedFileError, UsageError
 from archive.formats.fits.keywords import observations, value_sources
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra import arrays, base, columns
-from archive.formats.fits.spectra.base import Holder
+from archive.formats.fits.spectra.base import SpectrumReader
 from archive.formats.fits.tables import alignment, series
-from archive.formats.fits.tables.roles import Ranges, Roles
-from archive.formats.fits.tables.roles import find as find_roles
-from archive.formats.fits.tables.table import Table
-from archive.formats.fits.tables.table import tables as find_tables
-from archive.formats.fits.tables.vector_rows import unfolded
+from archive.formats.fits.tables.roles import ColumnRoles, RangeReader, find_roles
+from archive.formats.fits.tables.table import Table, find_tables
+from archive.formats.fits.tables.vector_rows import expand_vector_row
 from archive.formats.linked_rows import Link, Rows
 from archive.model.documents import Document, Part
-from archive.model.frame_types import CALIBRATED, RAW, Product
-from archive.model.observations import Loose, Observation, Origin, Sources
+from archive.model.frame_types import CALIBRATED_LEVEL, RAW_LEVEL, ProductType
+from archive.model.observations import LooseMatch, Observation, ObservationColumns, ValueOrigin
 from archive.model.spectra import Spectrum
 
 # An HDU whose wavelengths cannot be computed is not a spectrum, but is still indexed.
-_NO_WAVELENGTHS = (DamagedFileError, UsageError, *MALFORMED_DATA)
+_WAVELENGTH_ERRORS = (DamagedFileError, UsageError, *MALFORMED_DATA)
 
 
-def is_blank(observation: Observation) -> bool:
+def is_blank_observation(observation: Observation) -> bool:
     """Return whether an observation has no name, position, time or wavelength."""
     if observation.names or observation.inferred:
         return False
@@ -49,9 +47,9 @@ class Convention:
     """
 
     # Each row's observation has this product, unless the row holds a spectrum.
-    row_product: ClassVar[Product] = "measurements"
+    row_product: ClassVar[ProductType] = "measurements"
     # Each row's observation has at least this calibration level.
-    row_level: ClassVar[int] = CALIBRATED
+    row_level: ClassVar[int] = CALIBRATED_LEVEL
 
     def __init__(self, document: Document, hdus: Sequence[Hdu]) -> None:
         self.document, self.hdus = document, hdus
@@ -63,8 +61,8 @@ class Convention:
         return True
 
     @cached_property
-    def header_groups(self) -> observations.Grouped:
-        return observations.grouped(self.hdus)
+    def header_groups(self) -> observations.HduGroups:
+        return observations.group_hdus(self.hdus)
 
     def tables_named(self, *names: str) -> list[Table]:
         """Return the tables that have one of these EXTNAMEs, which are given in upper case."""
@@ -84,25 +82,27 @@ class Convention:
         reader, _ = self._spectrum_readers.get(table.number, (None, False))
         product = "spectrum" if reader and reader.by_row else self.row_product
         nameless = header._replace(names=(), inferred=(), ra=None, dec=None, footprint=())
-        level = max(header.level or RAW, self.row_level)
-        return nameless._replace(loose=Loose.ALL, product=product, setup=None, level=level)
+        level = max(header.level or RAW_LEVEL, self.row_level)
+        return nameless._replace(loose=LooseMatch.ALL, product=product, setup=None, level=level)
 
-    def roles(self, table: Table) -> Roles:
+    def roles(self, table: Table) -> ColumnRoles:
         """Return the columns that give each row's name, position and time."""
         return find_roles(table)
 
-    def is_series(self, table: Table, roles: Roles) -> bool:
+    def is_series(self, table: Table, roles: ColumnRoles) -> bool:
         """Return whether the whole table is one observation, such as a light curve."""
         return series.is_series(table, roles)
 
-    def index_rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
+    def index_rows(
+        self, table: Table, roles: ColumnRoles
+    ) -> Iterator[Observation | ObservationColumns]:
         """Yield the observations of a table that is indexed row by row."""
         return roles.index_rows(table, self.row_defaults(table), self._range_reader(table))
 
     def is_indexed_by_row(self, table: Table) -> bool:
         """Return whether each row of the table is an observation."""
         roles = self.roles(table)
-        return roles != Roles() and not self.is_series(table, roles)
+        return roles != ColumnRoles() and not self.is_series(table, roles)
 
     def parts_of(self, part: int) -> list[int]:
         """Return the numbers of the HDUs in the header observation that is indexed under `part`."""
@@ -115,16 +115,20 @@ class Convention:
             parts.setdefault(self.header_groups.groups[group].part, []).append(part)
         return parts
 
-    def spectrum_reader(self, hdu: Hdu, table: Table | None) -> Holder | None:
+    def spectrum_reader(self, hdu: Hdu, table: Table | None) -> SpectrumReader | None:
         """Return a reader for the spectra of an HDU, or None if it has none."""
-        return columns.find(table) if table else arrays.find(hdu, self.document.parts)
+        return (
+            columns.find_table_spectra(table)
+            if table
+            else arrays.find_array_spectra(hdu, self.document.parts)
+        )
 
     @cached_property
-    def _spectrum_readers(self) -> dict[int, tuple[Holder, bool]]:
+    def _spectrum_readers(self) -> dict[int, tuple[SpectrumReader, bool]]:
         """Map each HDU with spectra to its reader, and to whether its rows are observations."""
         readers, tables = {}, {table.number: table for table in self.tables}
         for hdu in self.hdus:
-            with suppress(*_NO_WAVELENGTHS):
+            with suppress(*_WAVELENGTH_ERRORS):
                 table = tables.get(hdu.number)
                 if reader := self.spectrum_reader(hdu, table):
                     rows_indexed = table is not None and self.is_indexed_by_row(table)
@@ -137,7 +141,7 @@ class Convention:
         reader, _ = self._spectrum_readers.get(number, (None, False))
         return reader is not None and not reader.by_row
 
-    def spectrum_readers_of(self, part: int, row: int | None) -> list[Holder]:
+    def spectrum_readers_of(self, part: int, row: int | None) -> list[SpectrumReader]:
         """Return an observation's spectrum readers. `row` is None for a header observation."""
         is_row = row is not None
         numbers = [part] if is_row else self.parts_of(part)
@@ -151,18 +155,18 @@ class Convention:
         """
         readers = self.spectrum_readers_of(part, row)
         for reader in readers:
-            mjd = observations.middle_of(reader.hdu) if len(readers) > 1 else None
+            mjd = observations.read_mid_time(reader.hdu) if len(readers) > 1 else None
             for spectrum in reader.spectra(row):
                 labels = (reader.name if len(readers) > 1 else None, spectrum.channel)
                 yield spectrum._replace(channel=" ".join(filter(None, labels)) or None, mjd=mjd)
 
-    def _range_reader(self, table: Table) -> Ranges | None:
+    def _range_reader(self, table: Table) -> RangeReader | None:
         reader, _ = self._spectrum_readers.get(table.number, (None, False))
         return reader.row_ranges if reader else None
 
     def _product(
-        self, observation: Observation, all_series: Sequence[series.Series]
-    ) -> Product | None:
+        self, observation: Observation, all_series: Sequence[series.SeriesSummary]
+    ) -> ProductType | None:
         """Return what kind of data a header observation holds, given the series that it includes.
 
         A table beside an image only describes the image. An image in an extension beside a light
@@ -171,7 +175,7 @@ class Convention:
         own_parts = (self.hdus[number] for number in self.parts_of(observation.part))
         tables = find_tables(own_parts)
         readers = self.spectrum_readers_of(observation.part, None)
-        if readers or any(map(series.is_in_channels, tables)):
+        if readers or any(map(series.is_channel_spectrum, tables)):
             return "spectrum"
         if products := [each.product for each in all_series if each.product]:
             has_main_image = observation.product and self.document.parts[0].data.size
@@ -180,7 +184,7 @@ class Convention:
         return observation.product or ("measurements" if tables else None)
 
     def _complete(
-        self, observation: Observation, all_series: Sequence[series.Series]
+        self, observation: Observation, all_series: Sequence[series.SeriesSummary]
     ) -> Observation:
         """Return a header observation with its product, calibration level and wavelength range."""
         observation = observation._replace(product=self._product(observation, all_series))
@@ -188,16 +192,18 @@ class Convention:
             observation = observation._replace(type=None)
         # A spectrum or a light curve was extracted from raw data, so it is not raw itself.
         if observation.product in ("spectrum", "timeseries"):
-            observation = observation._replace(level=max(observation.level or RAW, CALIBRATED))
-        with suppress(*_NO_WAVELENGTHS):
+            observation = observation._replace(
+                level=max(observation.level or RAW_LEVEL, CALIBRATED_LEVEL)
+            )
+        with suppress(*_WAVELENGTH_ERRORS):
             readers = self.spectrum_readers_of(observation.part, None)
-            if widest := base.widest(reader.wavelength_range() for reader in readers):
+            if widest := base.widest_range(reader.wavelength_range() for reader in readers):
                 return observation._replace(wavelength_min=widest[0], wavelength_max=widest[1])
         return observation
 
     def links(self, number: int) -> Iterable[Link]:
         """Return the links from table `number` to the HDUs whose rows belong to its rows."""
-        return alignment.links(Table(self.hdus[number]), self.hdus)
+        return alignment.guess_links(Table(self.hdus[number]), self.hdus)
 
     def rows_to_extract(self, matched: Rows) -> Rows:
         """Return the rows that `extract` starts from, given those that matched its filters."""
@@ -213,7 +219,7 @@ class Convention:
 
         Remarks for the user are appended to `notes`.
         """
-        notes += alignment.told(self.document.parts, kept)
+        notes += alignment.describe_cut(self.document.parts, kept)
         return parts
 
     def healpix(self, file_name: str) -> tuple[int, int] | None:
@@ -228,7 +234,7 @@ class Convention:
             return {"indexed": indexed, **description}
         return {}
 
-    def origins(self) -> Iterator[Origin]:
+    def origins(self) -> Iterator[ValueOrigin]:
         """Yield the cards that each value of a header observation came from.
 
         The index gives header observations first, so its batches of rows are not read.
@@ -236,38 +242,41 @@ class Convention:
         groups = {group.part: group for group in self.header_groups.groups}
         for entry in takewhile(lambda entry: isinstance(entry, Observation), self.index()):
             if isinstance(entry, Observation) and entry.row is None and entry.part in groups:
-                yield from value_sources.explain(groups.pop(entry.part), entry)
+                yield from value_sources.explain_observation(groups.pop(entry.part), entry)
 
-    def _tables_with_roles(self) -> Iterator[tuple[Table, Roles]]:
+    def _tables_with_roles(self) -> Iterator[tuple[Table, ColumnRoles]]:
         """Yield each table that has a name, position or time column, with its roles."""
         for table in self.tables:
             roles = self.roles(table)
-            if roles == Roles() and (expanded := unfolded(table, self.hdus[0])) is not table:
-                table, roles = expanded, Roles(start=self.roles(expanded).start)
-            if roles != Roles():
+            if (
+                roles == ColumnRoles()
+                and (expanded := expand_vector_row(table, self.hdus[0])) is not table
+            ):
+                table, roles = expanded, ColumnRoles(start=self.roles(expanded).start)
+            if roles != ColumnRoles():
                 yield table, roles
 
-    def index(self) -> Iterator[Observation | Sources]:
+    def index(self) -> Iterator[Observation | ObservationColumns]:
         """Yield the file's observations: those of its headers first, then those of its rows.
 
         A blank header observation is left out if a table is indexed row by row.
         """
         headers, row_tables, separate = self.header_groups.observations, [], []
-        header_series: list[list[series.Series]] = [[] for _ in headers]
+        header_series: list[list[series.SeriesSummary]] = [[] for _ in headers]
         for table, roles in self._tables_with_roles():
             if not self.is_series(table, roles):
                 row_tables.append((table, roles))
                 continue
-            summary = series.summarise(table, roles, self.row_defaults(table))
+            summary = series.summarise_series(table, roles, self.row_defaults(table))
             number = self.header_groups.group_index[table.number]
-            earlier = series.joined(headers[number], header_series[number][:1])
-            if series.belongs(summary, earlier):
+            earlier = series.join_series(headers[number], header_series[number][:1])
+            if series.is_same_object(summary, earlier):
                 header_series[number].append(summary)
             else:
                 separate.append(summary)
-        joined_headers = map(series.joined, headers, header_series)
+        joined_headers = map(series.join_series, headers, header_series)
         for header in map(self._complete, joined_headers, header_series):
-            if not (row_tables and is_blank(header)):
+            if not (row_tables and is_blank_observation(header)):
                 yield header
         yield from (self._complete(summary.observation, [summary]) for summary in separate)
         for table, roles in row_tables:

@@ -15,41 +15,43 @@ from archive.errors import MALFORMED_DATA, DamagedFileError, UsageError
 from archive.formats.fits import hdus
 from archive.formats.fits.cards import make_card, with_values
 from archive.formats.fits.columns import (
-    ELEMENTS,
+    ELEMENT_DTYPES,
     LayoutError,
-    dimensions,
-    integer,
-    null_for,
-    scaling,
+    as_integer,
+    parse_null,
+    parse_tdim,
+    read_scaling,
     table_layout,
 )
 from archive.model import records
-from archive.model.blobs import Blob, Bytes
+from archive.model.blobs import Blob, BytesBlob
 from archive.model.documents import Column, Part, Value
 from archive.model.record_blobs import pick_rows
 
-PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+PIXEL_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
-def _dtype(part: Part, keyword: str = "BITPIX") -> str:
-    return PIXEL_TYPES.get(integer(part.header.get(keyword)) or 8, "u1")
+def _pixel_dtype(part: Part, keyword: str = "BITPIX") -> str:
+    return PIXEL_DTYPES.get(as_integer(part.header.get(keyword)) or 8, "u1")
 
 
-def _physical(part: Part, stored: np.ndarray) -> np.ndarray:
+def _scale_pixels(part: Part, stored: np.ndarray) -> np.ndarray:
     """Apply BSCALE and BZERO. As in astropy, BLANK becomes NaN, except in unsigned images."""
     dtype = stored.dtype.str
-    column = Column("", "number", dtype, 0, 0, **scaling(part.header, "BSCALE", "BZERO"))
-    blank = null_for(dtype, part.header.get("BLANK"))
-    cells = records.physical(column._replace(null=blank), stored)
+    column = Column("", "number", dtype, 0, 0, **read_scaling(part.header, "BSCALE", "BZERO"))
+    blank = parse_null(dtype, part.header.get("BLANK"))
+    cells = records.to_physical_values(column._replace(null=blank), stored)
     values = cells.floats() if cells.missing is not None and not column.zero else cells.values
     small = stored.dtype.itemsize <= 2 or stored.dtype.kind == "f" and stored.dtype.itemsize == 4
     return values.astype(np.float32, copy=False) if values.dtype.kind == "f" and small else values
 
 
-def _load(blob: Blob, dtype: Any, shape: Sequence[int], rows: Sequence[int] | None) -> np.ndarray:
+def _load_array(
+    blob: Blob, dtype: Any, shape: Sequence[int], rows: Sequence[int] | None
+) -> np.ndarray:
     if rows is not None:
         width = np.dtype(dtype).itemsize * math.prod(shape[1:])
-        blob = pick_rows(blob, width, records.check_rows(rows, shape[0]))
+        blob = pick_rows(blob, width, records.resolve_row_numbers(rows, shape[0]))
         shape = (len(rows), *shape[1:])
     raw = bytearray()
     for piece in blob.pieces():
@@ -57,77 +59,79 @@ def _load(blob: Blob, dtype: Any, shape: Sequence[int], rows: Sequence[int] | No
     return np.frombuffer(raw, dtype, math.prod(shape)).reshape(shape)
 
 
-def image(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
+def read_image(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
     """Return the physical values of an HDU's array.
 
     If `rows` is given, only those steps along the first numpy axis are read.
     """
     shape = hdus.image_axes(part)[::-1]
     if part.type == "compressed-image":
-        return _physical(part, stored_tiles(part, rows))
+        return _scale_pixels(part, decompress_image(part, rows))
     if part.type == "groups":
-        return _physical(part, _groups(part, rows)["data"])
+        return _scale_pixels(part, _load_groups(part, rows)["data"])
     if part.type != "image":
-        return _load(part.data, "u1", (part.data.size,), rows)
+        return _load_array(part.data, "u1", (part.data.size,), rows)
     if not shape:
         raise UsageError("it has no data")
-    return _physical(part, _load(part.data, _dtype(part), shape, rows))
+    return _scale_pixels(part, _load_array(part.data, _pixel_dtype(part), shape, rows))
 
 
-def _groups(part: Part, rows: Sequence[int] | None) -> np.ndarray:
-    count = integer(part.header.get("PCOUNT")) or 0
-    shape = tuple(hdus.axes(part.header)[:0:-1])
-    record = np.dtype([("parameters", _dtype(part), (count,)), ("data", _dtype(part), shape)])
-    return _load(part.data, record, (part.data.size // max(record.itemsize, 1),), rows)
+def _load_groups(part: Part, rows: Sequence[int] | None) -> np.ndarray:
+    count = as_integer(part.header.get("PCOUNT")) or 0
+    shape = tuple(hdus.axis_sizes(part.header)[:0:-1])
+    record = np.dtype(
+        [("parameters", _pixel_dtype(part), (count,)), ("data", _pixel_dtype(part), shape)]
+    )
+    return _load_array(part.data, record, (part.data.size // max(record.itemsize, 1),), rows)
 
 
-def _parameters(part: Part, groups: np.ndarray) -> dict[str, np.ndarray]:
+def _scale_parameters(part: Part, groups: np.ndarray) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
     for n, stored in enumerate(groups["parameters"].T, 1):
-        factors = scaling(part.header, f"PSCAL{n}", f"PZERO{n}")
+        factors = read_scaling(part.header, f"PSCAL{n}", f"PZERO{n}")
         name = str(part.header.get(f"PTYPE{n}") or f"par{n}").strip()
         values = stored.astype(np.float64) * factors["scale"] + factors["zero"]
         columns[name] = columns[name] + values if name in columns else values
     return columns
 
 
-def group_parameters(part: Part, rows: Sequence[int]) -> dict[str, np.ndarray]:
+def read_group_parameters(part: Part, rows: Sequence[int]) -> dict[str, np.ndarray]:
     """Return the parameters of some random groups, by name.
 
     Parameters with the same PTYPEn are added up, as the standard says.
     """
-    return _parameters(part, _groups(part, rows))
+    return _scale_parameters(part, _load_groups(part, rows))
 
 
-def group_columns(part: Part, rows: Sequence[int] | None) -> dict[str, np.ndarray]:
+def read_group_columns(part: Part, rows: Sequence[int] | None) -> dict[str, np.ndarray]:
     """Return random groups as the columns of a table: their parameters, and DATA."""
-    groups = _groups(part, rows)
-    return _parameters(part, groups) | {"DATA": _physical(part, groups["data"])}
+    groups = _load_groups(part, rows)
+    return _scale_parameters(part, groups) | {"DATA": _scale_pixels(part, groups["data"])}
 
 
 def heap_start(part: Part, table_size: int) -> int:
     """Return the offset of the heap in bytes, counted from the end of the rows."""
-    return max((integer(part.header.get("THEAP")) or table_size) - table_size, 0)
+    return max((as_integer(part.header.get("THEAP")) or table_size) - table_size, 0)
 
 
-def heap_length(column: Column, count: Any) -> Any:
+def heap_bytes(column: Column, count: Any) -> Any:
     """Return the bytes that `count` elements take in the heap. `count` may be an array."""
     if column.code == "X":
         return (count + 7) // 8
-    return count * np.dtype(ELEMENTS[column.code]).itemsize
+    return count * np.dtype(ELEMENT_DTYPES[column.code]).itemsize
 
 
-def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
+def read_heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
     """Return the arrays that the descriptors of column `number`, counted from 0, point to."""
     assert part.layout is not None
     column = part.layout.columns[number]
     start = heap_start(part, part.data.size)
     kind = {"A": "text", "L": "logical", "X": "bits"}.get(column.code, "number")
-    tdim = dimensions(part.header.get(f"TDIM{number + 1}")) if kind == "number" else ()
-    null = integer(part.header.get(f"TNULL{number + 1}")) if column.code in "BIJK" else None
+    tdim = parse_tdim(part.header.get(f"TDIM{number + 1}")) if kind == "number" else ()
+    null = as_integer(part.header.get(f"TNULL{number + 1}")) if column.code in "BIJK" else None
     cells = np.empty(len(descriptors), object)
     for row, (count, offset) in enumerate(descriptors.tolist()):
-        size = heap_length(column, count)
+        size = heap_bytes(column, count)
         if count and (count < 0 or offset < 0 or start + offset + size > part.heap.size):
             raise DamagedFileError(f"row {row} of column {column.name} points outside the heap")
         raw = part.heap.read(start + offset, size) if size else b""
@@ -136,16 +140,21 @@ def heap_cells(part: Part, number: int, descriptors: np.ndarray) -> np.ndarray:
             continue
         shape = tdim if len(tdim) > 1 and math.prod(tdim) == count else (count,)
         element = column._replace(
-            kind=kind, dtype=ELEMENTS[column.code], offset=0, width=size, shape=shape, null=null
+            kind=kind,
+            dtype=ELEMENT_DTYPES[column.code],
+            offset=0,
+            width=size,
+            shape=shape,
+            null=null,
         )
-        values, missing = records.decode(element, np.frombuffer(raw, np.uint8)[None])
+        values, missing = records.decode_column(element, np.frombuffer(raw, np.uint8)[None])
         if null is not None and missing is not None and missing.any():
             values = np.ma.masked_array(values, missing)
         cells[row] = values[0]
     return cells
 
 
-def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
+def decompress_image(part: Part, rows: Sequence[int] | None) -> np.ndarray:
     """Decompress a tile-compressed image with astropy, without applying BSCALE and BZERO.
 
     If `rows` is given, only the tiles that hold them are decompressed.
@@ -155,15 +164,15 @@ def stored_tiles(part: Part, rows: Sequence[int] | None) -> np.ndarray:
         raise UsageError("it has no data")
     if rows is None:
         return _decompress(part)
-    rows = records.check_rows(rows, shape[0])
+    rows = records.resolve_row_numbers(rows, shape[0])
     if not rows:
-        return np.empty((0, *shape[1:]), _dtype(part, "ZBITPIX"))
+        return np.empty((0, *shape[1:]), _pixel_dtype(part, "ZBITPIX"))
     depth = tile_shape(part)[0]
     slabs = sorted({row // depth for row in rows})
     by_row: dict[int, np.ndarray] = {}
     for _, members in groupby(enumerate(slabs), lambda pair: pair[1] - pair[0]):
         run = [number for _, number in members]
-        by_row |= enumerate(_decompress(_slabs(part, run[0], len(run))), run[0] * depth)
+        by_row |= enumerate(_decompress(_cut_slabs(part, run[0], len(run))), run[0] * depth)
     return np.stack([by_row[row] for row in rows])
 
 
@@ -171,12 +180,12 @@ def tile_shape(part: Part) -> list[int]:
     """Return ZTILEn as a numpy shape. By default, a tile is one row of the image."""
     sizes = hdus.image_axes(part)
     return [
-        max(integer(part.header.get(f"ZTILE{n}")) or (size if n == 1 else 1), 1)
+        max(as_integer(part.header.get(f"ZTILE{n}")) or (size if n == 1 else 1), 1)
         for n, size in enumerate(sizes, 1)
     ][::-1]
 
 
-def _slabs(part: Part, number: int, length: int) -> Part:
+def _cut_slabs(part: Part, number: int, length: int) -> Part:
     """Return a smaller compressed image of `length` slabs, starting at slab `number`.
 
     A slab is all the tiles at one step along the first numpy axis.
@@ -189,10 +198,11 @@ def _slabs(part: Part, number: int, length: int) -> Part:
         "PCOUNT": len(heap),
         f"ZNAXIS{len(shape)}": min(length * tile[0], shape[0] - number * tile[0]),
         # Each tile's dither depends on its row in the table.
-        "ZDITHER0": ((integer(part.header.get("ZDITHER0")) or 1) - 1 + number * count) % 10000 + 1,
+        "ZDITHER0": ((as_integer(part.header.get("ZDITHER0")) or 1) - 1 + number * count) % 10000
+        + 1,
     }
     cards = with_values((card for card in part.cards if card.keyword != "THEAP"), changes)
-    return Part(part.name, part.type, cards, Bytes(table + heap))
+    return Part(part.name, part.type, cards, BytesBlob(table + heap))
 
 
 def gather_tiles(part: Part, tiles: Sequence[int]) -> tuple[bytes, bytes]:
@@ -201,11 +211,11 @@ def gather_tiles(part: Part, tiles: Sequence[int]) -> tuple[bytes, bytes]:
         layout = table_layout(part.header, ascii_table=False)
     except LayoutError as error:
         raise DamagedFileError(f"its tiles cannot be found: {error}") from error
-    count = integer(part.header.get("NAXIS2")) or 0
+    count = as_integer(part.header.get("NAXIS2")) or 0
     if tiles and max(tiles) >= count:
         raise DamagedFileError(f"its table has {count} tiles, too few for the image")
     picked = pick_rows(part.data, layout.width, tiles)
-    rows = records.as_rows(picked.read(0, picked.size), layout.width).copy()
+    rows = records.bytes_to_rows(picked.read(0, picked.size), layout.width).copy()
     start = count * layout.width + heap_start(part, count * layout.width)
     heap = bytearray()
     for column in layout.columns:
@@ -214,7 +224,7 @@ def gather_tiles(part: Part, tiles: Sequence[int]) -> tuple[bytes, bytes]:
                 column.dtype
             ):
                 raw = part.data.read(
-                    start + int(descriptor[1]), heap_length(column, int(descriptor[0]))
+                    start + int(descriptor[1]), heap_bytes(column, int(descriptor[0]))
                 )
                 descriptor[1] = len(heap)
                 heap += raw

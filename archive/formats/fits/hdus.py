@@ -10,24 +10,24 @@ from functools import partial
 
 from archive.errors import DamagedFileError, UnrecognisedFileError
 from archive.formats import limits
-from archive.formats.fits.cards import CARD, parse_header
-from archive.formats.fits.columns import Header, LayoutError, integer, table_layout
-from archive.model.blobs import Blob, Joined, Rebuilt, Window
+from archive.formats.fits.cards import CARD_BYTES, parse_header
+from archive.formats.fits.columns import Header, LayoutError, as_integer, table_layout
+from archive.model.blobs import Blob, JoinedBlob, RebuiltBlob, Window
 from archive.model.documents import Card, Part
 
-BLOCK = 2880
+BLOCK_BYTES = 2880
 # Bytes that follow the last HDU are kept as a part of this type.
-TRAILER = "bytes"
-TABLES = ("table", "ascii-table")
-_END = re.compile(rb"(?:.{80})*?END(?:[ \0]{5}|[ \0]*\Z)", re.S)
-_TYPES = {
+TRAILER_TYPE = "bytes"
+TABLE_TYPES = ("table", "ascii-table")
+_THROUGH_END_CARD = re.compile(rb"(?:.{80})*?END(?:[ \0]{5}|[ \0]*\Z)", re.S)
+_EXTENSION_TYPES = {
     "IMAGE": "image", "IUEIMAGE": "image", "TABLE": "ascii-table",
     "BINTABLE": "table", "A3DTABLE": "table", "3DTABLE": "table",
 }  # fmt: skip
 _STILL_COPYING = "Is it still being copied?"
 
 
-def starts_file(head: bytes) -> bool:
+def is_fits_start(head: bytes) -> bool:
     return re.match(rb"SIMPLE *=", head) is not None
 
 
@@ -36,19 +36,19 @@ def _is_text_dump(head: bytes) -> bool:
 
     Such a file has a line break by column 81, and no second card at byte 80.
     """
-    ends_a_line = re.search(rb"[\r\n]", head[: CARD + 1]) is not None
-    return ends_a_line and re.match(rb"[A-Z0-9_-][A-Z0-9_ -]{7}=", head[CARD:]) is None
+    ends_a_line = re.search(rb"[\r\n]", head[: CARD_BYTES + 1]) is not None
+    return ends_a_line and re.match(rb"[A-Z0-9_-][A-Z0-9_ -]{7}=", head[CARD_BYTES:]) is None
 
 
 def read_parts(source: Blob) -> list[Part]:
-    if _is_text_dump(source.read(0, 2 * CARD)):
+    if _is_text_dump(source.read(0, 2 * CARD_BYTES)):
         raise UnrecognisedFileError("it is a FITS header that was saved as text, not a FITS file")
     parts: list[Part] = []
     offset = cards = 0
     while offset < source.size:
         if parts and not b"XTENSION".startswith(source.read(offset, 8)):
             parts.append(
-                Part("TRAILER", TRAILER, data=Window(source, offset, source.size - offset))
+                Part("TRAILER", TRAILER_TYPE, data=Window(source, offset, source.size - offset))
             )
             break
         if len(parts) == limits.MAX_PARTS:
@@ -69,12 +69,12 @@ def read_parts(source: Blob) -> list[Part]:
 def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
     """Return the bytes before the END card, and those from END to the end of its block."""
     blocks: list[bytes] = []
-    for offset in range(start, start + limits.MAX_CARDS_PER_HEADER * CARD + 1, BLOCK):
-        block = source.read(offset, BLOCK)
-        if b"END" in block and (match := _END.match(block)):
-            end = (match.end() - 1) // CARD * CARD
+    for offset in range(start, start + limits.MAX_CARDS_PER_HEADER * CARD_BYTES + 1, BLOCK_BYTES):
+        block = source.read(offset, BLOCK_BYTES)
+        if b"END" in block and (match := _THROUGH_END_CARD.match(block)):
+            end = (match.end() - 1) // CARD_BYTES * CARD_BYTES
             return b"".join([*blocks, block[:end]]), block[end:]
-        if len(block) < BLOCK:
+        if len(block) < BLOCK_BYTES:
             raise DamagedFileError(
                 f"the header of HDU {number} starts at byte {start}, but the file ends at byte "
                 f"{source.size} without an END card",
@@ -87,19 +87,19 @@ def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
     )
 
 
-def label(parts: Sequence[Part], number: int) -> str:
+def hdu_label(parts: Sequence[Part], number: int) -> str:
     """Return an HDU's name for a message: its EXTNAME, or else "HDU 2"."""
     return parts[number].name or f"HDU {number}"
 
 
-def axes(header: Header, prefix: str = "") -> list[int]:
+def axis_sizes(header: Header, prefix: str = "") -> list[int]:
     """Return NAXISn, in FITS order. The prefix "Z" gives the axes of a tile-compressed image."""
-    count = min(integer(header.get(f"{prefix}NAXIS")) or 0, limits.MAX_AXES)
-    return [integer(header.get(f"{prefix}NAXIS{n}")) or 0 for n in range(1, count + 1)]
+    count = min(as_integer(header.get(f"{prefix}NAXIS")) or 0, limits.MAX_AXES)
+    return [as_integer(header.get(f"{prefix}NAXIS{n}")) or 0 for n in range(1, count + 1)]
 
 
 def image_axes(part: Part) -> list[int]:
-    return axes(part.header, "Z" if part.type == "compressed-image" else "")
+    return axis_sizes(part.header, "Z" if part.type == "compressed-image" else "")
 
 
 def axes_if_image(part: Part) -> list[int]:
@@ -107,14 +107,14 @@ def axes_if_image(part: Part) -> list[int]:
     return image_axes(part) if part.type in ("image", "compressed-image") else []
 
 
-def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bool]:
+def _data_sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bool]:
     """Return three sizes in bytes, and whether the HDU holds random groups.
 
     The sizes are those of one element, of the main array or table, and of all the data.
     """
 
     def count(keyword: str, default: int | None = None) -> int:
-        value = default if header.get(keyword) is None else integer(header[keyword])
+        value = default if header.get(keyword) is None else as_integer(header[keyword])
         if value is None or value < 0:
             fault = f"is {header[keyword]!r}" if keyword in header else "is missing"
             raise DamagedFileError(f"{where}: {keyword} {fault}, so the data's size is unknown")
@@ -125,7 +125,7 @@ def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bo
         raise DamagedFileError(f"{where}: NAXIS is {naxis}, but FITS allows {limits.MAX_AXES}")
     if naxis == 0:
         return 1, 0, 0, False
-    bitpix = integer(header.get("BITPIX"))
+    bitpix = as_integer(header.get("BITPIX"))
     if bitpix not in (8, 16, 32, 64, -32, -64):
         raise DamagedFileError(
             f"{where}: BITPIX is {header.get('BITPIX')!r}, not 8, 16, 32, 64, -32 or -64"
@@ -137,7 +137,7 @@ def _sizes(header: Header, primary: bool, where: str) -> tuple[int, int, int, bo
     if primary and not groups:
         return item, main, main, False
     repeats = count("GCOUNT", 1)
-    if repeats == 0 and str(header.get("XTENSION")).strip() in _TYPES:
+    if repeats == 0 and str(header.get("XTENSION")).strip() in _EXTENSION_TYPES:
         repeats = 1
     return item, main, repeats * (main + item * count("PCOUNT", 0)), groups
 
@@ -147,7 +147,7 @@ def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
     raw, header_end = _read_header(source, start, number)
     part = Part("PRIMARY" if number == 0 else "", "image", parse_header(raw))
     header = part.header
-    part.item_size, main, size, groups = _sizes(
+    part.item_size, main, size, groups = _data_sizes(
         header, number == 0, f"HDU {number} at byte {start}"
     )
     offset = start + len(raw) + len(header_end)
@@ -162,11 +162,11 @@ def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
     if groups:
         part.type = "groups"
     elif number:
-        part.type = _TYPES.get(str(header.get("XTENSION")).strip().upper(), "extension")
+        part.type = _EXTENSION_TYPES.get(str(header.get("XTENSION")).strip().upper(), "extension")
     if part.type == "table" and header.get("ZIMAGE") is True:
         part.type = "compressed-image"
     part.data = Window(source, offset, size)
-    if part.type in TABLES:
+    if part.type in TABLE_TYPES:
         try:
             part.layout = table_layout(header, ascii_table=part.type == "ascii-table")
         except LayoutError:
@@ -174,7 +174,7 @@ def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
         else:
             part.data = Window(source, offset, main)
             part.heap = Window(source, offset + main, size - main)
-    padding = source.read(offset + size, -size % BLOCK)
+    padding = source.read(offset + size, -size % BLOCK_BYTES)
     if header_end != standard_header_end(len(raw)):
         part.header_end = header_end
     if padding != standard_padding(part):
@@ -183,12 +183,12 @@ def _read_hdu(source: Blob, start: int, number: int) -> tuple[Part, int]:
 
 
 def standard_header_end(cards_size: int) -> bytes:
-    return b"END".ljust(BLOCK - cards_size % BLOCK)
+    return b"END".ljust(BLOCK_BYTES - cards_size % BLOCK_BYTES)
 
 
 def standard_padding(part: Part) -> bytes:
     filler = b" " if part.type == "ascii-table" else b"\0"
-    return filler * (-(part.data.size + part.heap.size) % BLOCK)
+    return filler * (-(part.data.size + part.heap.size) % BLOCK_BYTES)
 
 
 def with_cards(part: Part, cards: list[Card]) -> Part:
@@ -206,12 +206,12 @@ def header_bytes(part: Part) -> bytes:
 
 
 def _hdu_blobs(part: Part) -> list[Blob]:
-    if part.type == TRAILER:
+    if part.type == TRAILER_TYPE:
         return [part.data]
-    padding = Rebuilt(lambda: standard_padding(part) if part.padding is None else part.padding)
-    return [Rebuilt(partial(header_bytes, part)), part.data, part.heap, padding]
+    padding = RebuiltBlob(lambda: standard_padding(part) if part.padding is None else part.padding)
+    return [RebuiltBlob(partial(header_bytes, part)), part.data, part.heap, padding]
 
 
 def file_blob(parts: Sequence[Part]) -> Blob:
     """Return the FITS file that has these HDUs."""
-    return Joined(blob for part in parts for blob in _hdu_blobs(part))
+    return JoinedBlob(blob for part in parts for blob in _hdu_blobs(part))

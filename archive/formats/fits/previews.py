@@ -13,7 +13,7 @@ import numpy as np
 from archive.formats.fits import conventions, decode_data, hdus, products
 from archive.formats.fits.convention import Convention
 from archive.formats.fits.curves import points
-from archive.formats.fits.curves.tables import Curve, Subject
+from archive.formats.fits.curves.tables import CurveSubject, TableCurve
 from archive.formats.fits.spectra import roles
 from archive.formats.fits.tables import series
 from archive.formats.fits.tables.table import Table
@@ -22,8 +22,8 @@ from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part
 from archive.model.observations import Observation
 from archive.model.previews import (
-    MOST_PIXELS,
-    SIDE,
+    MAX_PREVIEW_PIXELS,
+    PREVIEW_SIDE_PIXELS,
     Image,
     LightCurve,
     Preview,
@@ -31,90 +31,101 @@ from archive.model.previews import (
     Target,
     Trace,
 )
-from archive.model.spectra import middle
-from archive.sky.numbers import number
-from archive.sky.times import DAY
+from archive.model.spectra import mid_exposure_mjd
+from archive.sky.numbers import finite_float
+from archive.sky.times import SECONDS_PER_DAY
 
-_COLOURS = 3
-_SECONDS = re.compile(r"(TIME|UTC) ?\(?(S|SEC|SECONDS?)?\)?")
-_MOST_OBSERVATIONS = 8  # Only this many observations and tables are tried.
-_MOST_CHANNELS = 200
-_MOST_POINTS = 500_000
-_THINNEST = 5  # A narrower image is drawn as a line.
+_COLOUR_PLANES = 3
+_AXIS_IN_SECONDS = re.compile(r"(TIME|UTC) ?\(?(S|SEC|SECONDS?)?\)?")
+_MAX_OBSERVATIONS = 8  # Only this many observations and tables are tried.
+_MAX_CHANNELS = 200
+_MAX_POINTS = 500_000
+_MIN_IMAGE_WIDTH_PIXELS = 5  # A narrower image is drawn as a line.
 
 
-def _drawable(part: Part) -> bool:
+def _is_drawable(part: Part) -> bool:
     """Return whether the part is an image that can be drawn without reading too many pixels."""
     axes = hdus.axes_if_image(part)
     if math.prod(axes) <= 1:
         return False
-    pixels_read = math.prod(axes[:-1]) * (min(axes[1], SIDE) if len(axes) == 2 else 1)
-    return 0 < max(pixels_read, axes[0]) <= MOST_PIXELS
+    pixels_read = math.prod(axes[:-1]) * (
+        min(axes[1], PREVIEW_SIDE_PIXELS) if len(axes) == 2 else 1
+    )
+    return 0 < max(pixels_read, axes[0]) <= MAX_PREVIEW_PIXELS
 
 
 def _is_auxiliary(part: Part) -> bool:
     """Return whether EXTNAME says that the HDU is an error, a mask, a background or the like."""
-    return roles.of_label(part.name) not in (None, "flux")
+    return roles.role_of_label(part.name) not in (None, "flux")
 
 
-def _step(size: int) -> int:
-    return math.ceil(size / SIDE)
+def _sampling_step(size: int) -> int:
+    return math.ceil(size / PREVIEW_SIDE_PIXELS)
 
 
-def _pixels(part: Part, shape: Sequence[int]) -> np.ndarray:
+def _read_pixels(part: Part, shape: Sequence[int]) -> np.ndarray:
     """Read the pixels to draw.
 
     A cube gives its first plane, unless its three planes are colours.
     """
     if len(shape) == 1:
-        return decode_data.image(part)
+        return decode_data.read_image(part)
     if len(shape) == 2:
-        return decode_data.image(part, range(0, shape[0], _step(shape[0])))
+        return decode_data.read_image(part, range(0, shape[0], _sampling_step(shape[0])))
     planes, *plane = shape
-    if planes == _COLOURS and len(plane) == 2 and min(plane) > 8:
-        if math.prod(shape) <= MOST_PIXELS:
-            return np.moveaxis(decode_data.image(part), 0, -1)
-    return decode_data.image(part, [0]).reshape(-1, *shape[-2:])[0]
+    if planes == _COLOUR_PLANES and len(plane) == 2 and min(plane) > 8:
+        if math.prod(shape) <= MAX_PREVIEW_PIXELS:
+            return np.moveaxis(decode_data.read_image(part), 0, -1)
+    return decode_data.read_image(part, [0]).reshape(-1, *shape[-2:])[0]
 
 
-def _image(document: Document, index: int) -> Image | Trace:
+def _preview_image(document: Document, index: int) -> Image | Trace:
     part = document.parts[index]
     title, shape = part.name or f"HDU {index}", hdus.image_axes(part)[::-1]
-    pixels, width = _pixels(part, shape), shape[-1]
-    if pixels.ndim == 1 or min(pixels.shape[:2]) < min(_THINNEST, max(pixels.shape[:2]) / 2):
-        line = pixels.reshape(-1, width)[0] if width >= _THINNEST else pixels.ravel()
+    pixels, width = _read_pixels(part, shape), shape[-1]
+    if pixels.ndim == 1 or min(pixels.shape[:2]) < min(
+        _MIN_IMAGE_WIDTH_PIXELS, max(pixels.shape[:2]) / 2
+    ):
+        line = pixels.reshape(-1, width)[0] if width >= _MIN_IMAGE_WIDTH_PIXELS else pixels.ravel()
         return Trace(title, line, str(part.header.get("BUNIT") or ""))
-    down, across = map(_step, pixels.shape[:2])
+    down, across = map(_sampling_step, pixels.shape[:2])
     return Image(title, pixels[::down, ::across], (width, shape[-2]))
 
 
-def _spectrum(convention: Convention, observation: Observation) -> Spectra:
-    channels = list(islice(convention.spectra(observation.part, observation.row), _MOST_CHANNELS))
+def _preview_spectrum(convention: Convention, observation: Observation) -> Spectra:
+    channels = list(islice(convention.spectra(observation.part, observation.row), _MAX_CHANNELS))
     name = next(iter(observation.names), None)
-    return Spectra(name or "Spectrum", [Target(name, middle([observation]), channels)])
+    return Spectra(name or "Spectrum", [Target(name, mid_exposure_mjd([observation]), channels)])
 
 
-def _light_curve(document: Document, curve: Curve, observation: Observation) -> LightCurve:
+def _preview_light_curve(
+    document: Document, curve: TableCurve, observation: Observation
+) -> LightCurve:
     name = next(iter(observation.names + observation.inferred), None)
     position = (
         None
         if observation.ra is None or observation.dec is None
         else (observation.ra, observation.dec)
     )
-    points = curve.points(document, Subject(name, observation.band, position))
-    return LightCurve(name or "Light curve", list(islice(points, _MOST_POINTS)))
+    points = curve.points(document, CurveSubject(name, observation.band, position))
+    return LightCurve(name or "Light curve", list(islice(points, _MAX_POINTS)))
 
 
-def _along_time(part: Part, observation: Observation) -> LightCurve:
+def _preview_time_array(part: Part, observation: Observation) -> LightCurve:
     """Return the light curve in a one-dimensional array whose axis is in seconds."""
-    step, unit = number(part.header.get("CDELT1")) or 1, str(part.header.get("BUNIT") or "")
+    step, unit = finite_float(part.header.get("CDELT1")) or 1, str(part.header.get("BUNIT") or "")
     name, samples = (
         next(iter(observation.names + observation.inferred), None),
-        decode_data.image(part)[:_MOST_POINTS],
+        decode_data.read_image(part)[:_MAX_POINTS],
     )
     points = [
         Measurement(
-            (observation.mjd_start or 0) + n * step / DAY, value, None, unit, observation.band, name
+            (observation.mjd_start or 0) + n * step / SECONDS_PER_DAY,
+            value,
+            None,
+            unit,
+            observation.band,
+            name,
         )
         for n, value in enumerate(samples.tolist())
         if math.isfinite(value)
@@ -122,52 +133,56 @@ def _along_time(part: Part, observation: Observation) -> LightCurve:
     return LightCurve(name or "Light curve", points)
 
 
-def _is_along_time(part: Part) -> bool:
+def _is_time_array(part: Part) -> bool:
     axis = f"{part.header.get('CTYPE1')} {part.header.get('CUNIT1', '')}".strip().upper()
-    return _drawable(part) and len(hdus.image_axes(part)) == 1 and bool(_SECONDS.fullmatch(axis))
+    return (
+        _is_drawable(part)
+        and len(hdus.image_axes(part)) == 1
+        and bool(_AXIS_IN_SECONDS.fullmatch(axis))
+    )
 
 
-def _channels(table: Table) -> Trace:
+def _preview_channels(table: Table) -> Trace:
     """Return the counts in each channel of an X-ray spectrum, or of the first of several."""
     cells = records.read_columns(table.part, ("COUNTS", "RATE"))
     title, counts = next(iter(cells.items()))
     first = counts.floats()[0] if counts.values.ndim > 1 else counts.floats()
-    return Trace(products.IN_CHANNELS, first.ravel(), title.capitalize(), "Channel")
+    return Trace(products.CHANNEL_SPECTRUM, first.ravel(), title.capitalize(), "Channel")
 
 
-def _of_series(convention: Convention) -> Callable[[], Preview] | None:
+def _choose_plot(convention: Convention) -> Callable[[], Preview] | None:
     """Return a function that draws the file's first spectrum or light curve, if it has one."""
-    for observation in convention.header_groups.observations[:_MOST_OBSERVATIONS]:
+    for observation in convention.header_groups.observations[:_MAX_OBSERVATIONS]:
         if convention.spectrum_readers_of(observation.part, None):
-            return partial(_spectrum, convention, observation)
-        if curves := points.of_header(convention, observation.part, None, CurveRequest()):
-            return partial(_light_curve, convention.document, curves[0], observation)
-        if observation.mjd_start and _is_along_time(
+            return partial(_preview_spectrum, convention, observation)
+        if curves := points.find_header_curves(convention, observation.part, None, CurveRequest()):
+            return partial(_preview_light_curve, convention.document, curves[0], observation)
+        if observation.mjd_start and _is_time_array(
             part := convention.document.parts[observation.part]
         ):
-            return partial(_along_time, part, observation)
-    for table in convention.tables[:_MOST_OBSERVATIONS]:
+            return partial(_preview_time_array, part, observation)
+    for table in convention.tables[:_MAX_OBSERVATIONS]:
         if convention.spectrum_readers_of(table.number, 0):
-            return lambda: _spectrum(convention, _first_row(convention, table))
-        if series.is_in_channels(table):
-            return partial(_channels, table)
+            return lambda: _preview_spectrum(convention, _first_row_observation(convention, table))
+        if series.is_channel_spectrum(table):
+            return partial(_preview_channels, table)
     return None
 
 
-def _first_row(convention: Convention, table: Table) -> Observation:
+def _first_row_observation(convention: Convention, table: Table) -> Observation:
     first = next(convention.index_rows(table, convention.roles(table)))
-    return first if isinstance(first, Observation) else next(first.one_by_one())
+    return first if isinstance(first, Observation) else next(first.to_observations())
 
 
-def chosen(document: Document, *, ordinary: bool) -> Callable[[], Preview] | None:
+def choose_preview(document: Document, *, ordinary: bool) -> Callable[[], Preview] | None:
     """Return a function that makes the preview, or None if there is nothing to draw.
 
     Spectra and light curves are looked for only in an `ordinary` file, which the general rules
     index.
     """
-    if ordinary and (draw := _of_series(conventions.kept(document))):
+    if ordinary and (draw := _choose_plot(conventions.cached_convention(document))):
         return draw
     parts = document.parts
-    drawable = (n for n, part in enumerate(parts) if part.name != "APERTURE" and _drawable(part))
+    drawable = (n for n, part in enumerate(parts) if part.name != "APERTURE" and _is_drawable(part))
     index = min(drawable, key=lambda n: _is_auxiliary(parts[n]), default=None)
-    return None if index is None else partial(_image, document, index)
+    return None if index is None else partial(_preview_image, document, index)

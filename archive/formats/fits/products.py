@@ -9,10 +9,10 @@ from archive.formats.fits.tables import series
 from archive.model.curves import CurveRequest
 from archive.model.documents import Part
 
-IN_CHANNELS = "X-ray spectrum in channels"
+CHANNEL_SPECTRUM = "X-ray spectrum in channels"
 
 
-def _of_array(part: Part) -> str | None:
+def _describe_array(part: Part) -> str | None:
     if part.type == "groups":
         return "set of visibilities"
     shape = hdus.axes_if_image(part)
@@ -20,7 +20,7 @@ def _of_array(part: Part) -> str | None:
     return (None, "array without wavelengths", "image", "cube")[min(dimensions, 3)]
 
 
-def name(convention: Convention, part: int, row: int | None) -> str:
+def describe_product(convention: Convention, part: int, row: int | None) -> str:
     """Return a noun for an observation's data, such as "light curve" or "cube"."""
     if any(convention.spectrum_readers_of(part, row)):
         return "spectrum"
@@ -28,14 +28,14 @@ def name(convention: Convention, part: int, row: int | None) -> str:
         return "table row"
     numbers = convention.parts_of(part)
     tables = [table for table in convention.tables if table.number in numbers]
-    if any(map(series.is_in_channels, tables)):
-        return IN_CHANNELS
-    if any(series.is_events(table, convention.roles(table)) for table in tables):
+    if any(map(series.is_channel_spectrum, tables)):
+        return CHANNEL_SPECTRUM
+    if any(series.is_event_list(table, convention.roles(table)) for table in tables):
         return "event list"
-    if points.of_header(convention, part, None, CurveRequest()):
+    if points.find_header_curves(convention, part, None, CurveRequest()):
         return "light curve"
-    arrays = filter(None, (_of_array(convention.document.parts[n]) for n in numbers))
-    if any(brightness.find(table, CurveRequest()) for table in tables):
+    arrays = filter(None, (_describe_array(convention.document.parts[n]) for n in numbers))
+    if any(brightness.find_brightness_column(table, CurveRequest()) for table in tables):
         return next(arrays, "table of brightnesses whose times cannot be read as dates")
     has_table = any(convention.document.parts[n].layout for n in numbers)
     return next(arrays, "table" if has_table else "header without data")

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from archive.formats.fits.columns import Header, integer
+from archive.formats.fits.columns import Header, as_integer
 from archive.model.observations import Patch
-from archive.sky.numbers import number
-from archive.sky.positions import DEGREES_PER, Frame, separation, to_icrs
+from archive.sky.numbers import finite_float
+from archive.sky.positions import DEGREES_PER_UNIT, SkyFrame, separation_degrees, to_icrs
 
-_LONGITUDES = {"RA": "DEC", "GLON": "GLAT", "ELON": "ELAT", "SLON": "SLAT"}
+_LATITUDE_TYPES = {"RA": "DEC", "GLON": "GLAT", "ELON": "ELAT", "SLON": "SLAT"}
 _SYSTEMS = {"GLON": "galactic", "ELON": "barycentricmeanecliptic", "SLON": "supergalactic"}
 _WCS_KEYWORD = re.compile(
     r"(CTYPE|CRVAL|CRPIX|CDELT|CROTA|CUNIT|NAXIS)\d+|(CD|PC|PV)\d+_\d+|(CD|PC)00\d00\d|L(ON|AT)POLE"
@@ -23,17 +23,17 @@ _WCS_KEYWORD = re.compile(
 )
 _PLATE_KEYWORD = re.compile(r"AMD[XY]\d+|PLT(RA|DEC)\w+|PPO\d|[XY]PIXELSZ|CNPIX\d")
 _CYLINDRICAL_OR_WHOLE_SKY = re.compile("CAR|CEA|CYP|MER|SFL|GLS|PAR|MOL|AIT|HPX|XPH|TSC|CSC|QSC")
-_RELATIVE = re.compile("OFF|OFS|REL")
-_HIGHEST_ORDER = 9
-_CELLS = ("1_1", "1_2", "2_1", "2_2")
+_RELATIVE_PROJECTION = re.compile("OFF|OFS|REL")
+_MAX_SIP_ORDER = 9
+_MATRIX_CELLS = ("1_1", "1_2", "2_1", "2_2")
 _PLAIN_TYPES = re.compile(
     r"(RA---TAN DEC--TAN|[GES]LON-TAN [GES]LAT-TAN|RA---TAN-SIP DEC--TAN-SIP)"
 )
 # A keyword that begins with one of these rules out the fast path for TAN.
-_NOT_PLAIN = ("PV0", "PV1", "PV2", "PC00", "CD00", "PLTRAH")
+_NOT_PLAIN_PREFIXES = ("PV0", "PV1", "PV2", "PC00", "CD00", "PLTRAH")
 
 
-class Axes(NamedTuple):
+class CelestialAxes(NamedTuple):
     """These are the numbers of the two celestial axes, as in CTYPEn."""
 
     longitude: int
@@ -41,14 +41,14 @@ class Axes(NamedTuple):
     kind: str  # This is the type of the longitude: RA, GLON, ELON or SLON.
 
 
-class Mapping(NamedTuple):
+class PixelToSky(NamedTuple):
     """This converts arrays of FITS pixel coordinates to longitudes and latitudes in degrees."""
 
     convert: Callable[[Any, Any], tuple[Any, Any]]
     has_straight_edges: bool  # The edges of the image are great circles.
 
 
-def celestial_axes(header: Header) -> Axes | None:
+def find_celestial_axes(header: Header) -> CelestialAxes | None:
     types: dict[str, int] = {}
     for n in range(1, 10):
         ctype = header.get(f"CTYPE{n}")
@@ -56,71 +56,71 @@ def celestial_axes(header: Header) -> Axes | None:
             types.setdefault(ctype.strip().upper().partition("-")[0], n)
         elif n > 2:
             break
-    for longitude, latitude in _LONGITUDES.items():
+    for longitude, latitude in _LATITUDE_TYPES.items():
         if longitude in types and latitude in types:
-            return Axes(types[longitude], types[latitude], longitude)
+            return CelestialAxes(types[longitude], types[latitude], longitude)
     return None
 
 
-def _frame(longitude: str, equatorial: Frame) -> Frame:
+def _axis_frame(longitude: str, equatorial: SkyFrame) -> SkyFrame:
     """Return the frame of a type of longitude. The ecliptic takes the equatorial equinox."""
     if longitude == "ELON":
-        return Frame(_SYSTEMS[longitude], equatorial.equinox)
-    return Frame(_SYSTEMS[longitude]) if longitude in _SYSTEMS else equatorial
+        return SkyFrame(_SYSTEMS[longitude], equatorial.equinox)
+    return SkyFrame(_SYSTEMS[longitude]) if longitude in _SYSTEMS else equatorial
 
 
-def _unit(header: Header, axis: int) -> str:
+def _axis_unit(header: Header, axis: int) -> str:
     return str(header.get(f"CUNIT{axis}") or "deg").strip().lower()
 
 
-def _reference(header: Header, axes: Axes) -> tuple[float, float] | None:
+def _read_crval(header: Header, axes: CelestialAxes) -> tuple[float, float] | None:
     """Return CRVAL of the two axes in degrees, or None if one is missing or is not an angle."""
     angles = []
     for axis in axes.longitude, axes.latitude:
-        value, unit = number(header.get(f"CRVAL{axis}")), _unit(header, axis)
-        degrees = 1.0 if unit.startswith("deg") else DEGREES_PER.get(unit.removesuffix("ians"))
+        value, unit = finite_float(header.get(f"CRVAL{axis}")), _axis_unit(header, axis)
+        degrees = 1.0 if unit.startswith("deg") else DEGREES_PER_UNIT.get(unit.removesuffix("ians"))
         if value is None or degrees is None:
             return None
         angles.append(value * degrees)
     return angles[0], angles[1]
 
 
-def is_anchored(header: Header, axes: Axes) -> bool:
+def has_absolute_position(header: Header, axes: CelestialAxes) -> bool:
     """Return whether the axes give positions on the sky, and not only offsets from a source.
 
     Models and unsolved frames point at RA 0, Dec 0. That is believed only in a projection for much
     of the sky, such as CAR or AIT.
     """
-    if (reference := _reference(header, axes)) is None:
+    if (reference := _read_crval(header, axes)) is None:
         return False
     projection = str(header[f"CTYPE{axes.longitude}"]).upper().partition("-")[2].strip("- ")
-    in_small_unit = _unit(header, axes.longitude).startswith(("arc", "mas"))
-    if _RELATIVE.match(projection) or (in_small_unit and not projection):
+    in_small_unit = _axis_unit(header, axes.longitude).startswith(("arc", "mas"))
+    if _RELATIVE_PROJECTION.match(projection) or (in_small_unit and not projection):
         return False
     return any(reference) or axes.kind != "RA" or bool(_CYLINDRICAL_OR_WHOLE_SKY.match(projection))
 
 
-def reference_position(header: Header, equatorial: Frame) -> tuple[float, float] | None:
+def reference_position(header: Header, equatorial: SkyFrame) -> tuple[float, float] | None:
     """Return CRVAL in ICRS degrees, or None if it is 0, 0 or is not a place on the sky."""
-    axes = celestial_axes(header)
-    if axes and (reference := _reference(header, axes)):
+    axes = find_celestial_axes(header)
+    if axes and (reference := _read_crval(header, axes)):
         lon, lat = reference
         if abs(lat) <= 90 and (lon or lat):
-            ra, dec = to_icrs(lon % 360, lat, _frame(axes.kind, equatorial))
+            ra, dec = to_icrs(lon % 360, lat, _axis_frame(axes.kind, equatorial))
             return float(ra), float(dec)
     return None
 
 
-def mapping(header: Header, equatorial: Frame) -> Mapping | None:
+def make_pixel_to_sky(header: Header, equatorial: SkyFrame) -> PixelToSky | None:
     """Return the conversion from pixels to ICRS, or None if the header has no usable WCS.
 
     It takes the pixel coordinates in the order that the two celestial axes have in the file.
     """
-    axes = celestial_axes(header)
+    axes = find_celestial_axes(header)
     if axes is None and "PLTRAH" not in header:
         return None
-    frame = _frame(axes.kind, equatorial) if axes else equatorial
-    native = gnomonic(header) or _by_astropy(header)
+    frame = _axis_frame(axes.kind, equatorial) if axes else equatorial
+    native = make_tan_conversion(header) or _make_astropy_conversion(header)
     if native is None or frame.is_icrs:
         return native
 
@@ -131,19 +131,19 @@ def mapping(header: Header, equatorial: Frame) -> Mapping | None:
             lon[good], lat[good] = to_icrs(lon[good], lat[good], frame)
         return lon, lat
 
-    return Mapping(convert, native.has_straight_edges)
+    return PixelToSky(convert, native.has_straight_edges)
 
 
-def _matrix(header: Header) -> list[float] | None:
+def _read_cd_matrix(header: Header) -> list[float] | None:
     """Return the CD matrix, row by row, from CDi_j or from CDELTn with PCi_j or CROTA2."""
 
     def get(keyword: str, default: float) -> float:
-        value = number(header.get(keyword))
+        value = finite_float(header.get(keyword))
         return default if value is None else value
 
-    has_pc = any(f"PC{cell}" in header for cell in _CELLS)
-    if not has_pc and any(f"CD{cell}" in header for cell in _CELLS):
-        return [get(f"CD{cell}", 0) for cell in _CELLS]
+    has_pc = any(f"PC{cell}" in header for cell in _MATRIX_CELLS)
+    if not has_pc and any(f"CD{cell}" in header for cell in _MATRIX_CELLS):
+        return [get(f"CD{cell}", 0) for cell in _MATRIX_CELLS]
     if not has_pc and "CDELT1" not in header:
         return None
     dx, dy = get("CDELT1", 1), get("CDELT2", 1)
@@ -158,29 +158,29 @@ def _matrix(header: Header) -> list[float] | None:
     return [dx * math.cos(turn), -dy * math.sin(turn), dx * math.sin(turn), dy * math.cos(turn)]
 
 
-def _is_plain(header: Header) -> bool:
+def _is_plain_tan(header: Header) -> bool:
     """Return whether the WCS is TAN, with nothing but CRVAL, CRPIX, the matrix and SIP."""
     types = " ".join(str(header.get(f"CTYPE{axis}")).strip() for axis in (1, 2))
     keywords = "\n" + "\n".join(header)
-    orders = [integer(header.get(f"{letter}_ORDER")) or 0 for letter in "AB"]
+    orders = [as_integer(header.get(f"{letter}_ORDER")) or 0 for letter in "AB"]
     return (
         _PLAIN_TYPES.fullmatch(types) is not None
-        and not any(f"\n{start}" in keywords for start in _NOT_PLAIN)
+        and not any(f"\n{start}" in keywords for start in _NOT_PLAIN_PREFIXES)
         and header.get("LONPOLE", 180) == 180
-        and all(_unit(header, axis).startswith("deg") for axis in (1, 2))
-        and (max(orders) == 0 or 2 <= min(orders) <= max(orders) <= _HIGHEST_ORDER)
+        and all(_axis_unit(header, axis).startswith("deg") for axis in (1, 2))
+        and (max(orders) == 0 or 2 <= min(orders) <= max(orders) <= _MAX_SIP_ORDER)
     )
 
 
-def gnomonic(header: Header) -> Mapping | None:
+def make_tan_conversion(header: Header) -> PixelToSky | None:
     """Return the conversion for plain TAN or TAN-SIP, in the header's own frame, or else None.
 
     Nearly every camera frame has such a WCS. astropy gives the same positions, but takes longer
     than all the rest of a frame's ingest.
     """
-    if not _is_plain(header) or (matrix := _matrix(header)) is None:
+    if not _is_plain_tan(header) or (matrix := _read_cd_matrix(header)) is None:
         return None
-    values = [number(header.get(key)) for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")]
+    values = [finite_float(header.get(key)) for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")]
     lon0, lat0, x0, y0 = values
     a, b, c, d = map(math.radians, matrix)
     if (
@@ -205,29 +205,29 @@ def gnomonic(header: Header) -> Mapping | None:
         lat = np.arctan2(sine + north * cosine, np.hypot(east, outward))
         return (lon0 + np.degrees(np.arctan2(east, outward))) % 360, np.degrees(lat)
 
-    return Mapping(convert, not sip)
+    return PixelToSky(convert, not sip)
 
 
 def _sip_terms(header: Header, letter: str) -> list[tuple[int, int, float]]:
     """Return p, q and the coefficient of each non-zero SIP card A_p_q, or B_p_q."""
-    order = integer(header.get(f"{letter}_ORDER")) or 0
+    order = as_integer(header.get(f"{letter}_ORDER")) or 0
     powers = [(p, q) for p in range(order + 1) for q in range(order + 1 - p)]
-    return [(p, q, k) for p, q in powers if (k := number(header.get(f"{letter}_{p}_{q}")))]
+    return [(p, q, k) for p, q in powers if (k := finite_float(header.get(f"{letter}_{p}_{q}")))]
 
 
-def _has_scale(header: Header, axes: Axes) -> bool:
+def _has_scale(header: Header, axes: CelestialAxes) -> bool:
     own, other = axes.longitude, axes.latitude
     cells = [f"{own}_{own}", f"{own}_{other}", f"{own:03}{own:03}"]
     keywords = [f"{matrix}{cell}" for matrix in ("CD", "PC") for cell in cells]
     return any(keyword in header for keyword in (f"CDELT{own}", *keywords))
 
 
-def _by_astropy(header: Header) -> Mapping | None:
+def _make_astropy_conversion(header: Header) -> PixelToSky | None:
     """Return astropy's conversion for any projection or plate solution, in the header's frame."""
     from astropy.io import fits
     from astropy.wcs import WCS
 
-    axes = celestial_axes(header)
+    axes = find_celestial_axes(header)
     scaled = axes is not None and _has_scale(header, axes)
     if not scaled and "PLTRAH" not in header:
         return None  # Without a scale, wcslib would assume one degree for each pixel.
@@ -238,9 +238,9 @@ def _by_astropy(header: Header) -> Mapping | None:
             warnings.simplefilter("ignore")
             clean = fits.Header()
             for keyword, value in header.items():
-                if wanted.fullmatch(keyword) and (name := _on_axes(keyword, numbers)):
+                if wanted.fullmatch(keyword) and (name := _renumber_keyword(keyword, numbers)):
                     text = keyword.startswith(("CTYPE", "CUNIT", "PLTDECSN"))
-                    value = value if text or type(value) is int else number(value)
+                    value = value if text or type(value) is int else finite_float(value)
                     if value is not None:
                         clean[name] = value
             wcs = WCS(clean, naxis=2)
@@ -254,10 +254,10 @@ def _by_astropy(header: Header) -> Mapping | None:
         world = wcs.all_pix2world(x, y, 1)
         return world[wcs.wcs.lng] % 360, world[wcs.wcs.lat]
 
-    return Mapping(convert, False)
+    return PixelToSky(convert, False)
 
 
-def _on_axes(keyword: str, numbers: Sequence[int]) -> str | None:
+def _renumber_keyword(keyword: str, numbers: Sequence[int]) -> str | None:
     """Return the keyword as it reads in a header that has only the two axes in `numbers`.
 
     With axes 2 and 3, CRVAL3 becomes CRVAL2, and CRVAL1 gives None.
@@ -272,8 +272,8 @@ def _on_axes(keyword: str, numbers: Sequence[int]) -> str | None:
     return keyword
 
 
-def outline(
-    sky: Mapping, width: float, height: float
+def centre_and_footprint(
+    sky: PixelToSky, width: float, height: float
 ) -> tuple[tuple[float, float] | None, tuple[Patch, ...]]:
     """Return the centre of an image, or None if that is off the sky, and its footprint."""
     xs = np.array([0.5, width + 0.5, width + 0.5, 0.5, (width + 1) / 2])
@@ -282,16 +282,18 @@ def outline(
         ra, dec = sky.convert(xs, ys)
         a, b, c, d, centre = zip(ra.tolist(), dec.tolist(), strict=True)
         if not math.isfinite(sum(centre)):
-            return None, _patches(sky, width, height, 24)
+            return None, _cover_with_patches(sky, width, height, 24)
         if not math.isfinite(sum(a + b + c + d)):
-            return centre, _patches(sky, width, height, 24)
+            return centre, _cover_with_patches(sky, width, height, 24)
         if sky.has_straight_edges:
             return centre, ((a, b, c, d),)
-        size = max(separation(*centre, *corner) for corner in (a, b, c, d))
-        return centre, _patches(sky, width, height, min(24, 2 + int(size)))
+        size = max(separation_degrees(*centre, *corner) for corner in (a, b, c, d))
+        return centre, _cover_with_patches(sky, width, height, min(24, 2 + int(size)))
 
 
-def _patches(sky: Mapping, width: float, height: float, count: int) -> tuple[Patch, ...]:
+def _cover_with_patches(
+    sky: PixelToSky, width: float, height: float, count: int
+) -> tuple[Patch, ...]:
     """Cover a curved image with a grid of `count` by `count` quadrilaterals.
 
     At the rim of an all-sky map, a cell shrinks to the part of it that lies on the sky.

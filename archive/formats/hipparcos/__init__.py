@@ -9,13 +9,13 @@ from typing import ClassVar
 import numpy as np
 
 from archive.formats import binary_headers
-from archive.formats.base import Breach, Format, part_blobs, public_table
+from archive.formats.base import Breach, Format, declare_public_table, part_blobs
 from archive.formats.capabilities import TrailerRepairer
-from archive.formats.file_access import Holdings
+from archive.formats.file_access import FilesOfKind
 from archive.formats.hipparcos import curves, cut, edit, framing, merge, repair, rules, structure
 from archive.formats.hipparcos.framing import Framing
 from archive.model import records, vo
-from archive.model.blobs import Blob, Bytes, Joined, Window
+from archive.model.blobs import Blob, BytesBlob, JoinedBlob, Window
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Card, Document, Part
 from archive.model.filters import Filters
@@ -23,13 +23,13 @@ from archive.model.observations import Observation
 from archive.model.previews import LightCurve
 from archive.model.records import Cells
 
-_FRAMING = {
+_FRAMING_CARDS = {
     "FIRSTRUN": "[byte] records before the first block header",
     "FIRSTGAP": "[byte] the first block header, with any padding",
     "RUN": "[byte] records in each later block",
     "GAP": "[byte] each later block header, with any padding",
 }
-_PREVIEWED = ("idstar", "mjd", "beta1")
+_PREVIEWED_COLUMNS = ("idstar", "mjd", "beta1")
 _PREVIEWED_CROSSINGS = 20_000
 _PREVIEWED_STARS = 8
 
@@ -60,7 +60,7 @@ class _BlockedRecords(Blob):
 
     def pieces(self) -> Iterator[bytes]:
         # An ingest stores the block headers as they pass through their `pieces`.
-        gaps = Bytes(b"".join(self._gaps.pieces()))
+        gaps = BytesBlob(b"".join(self._gaps.pieces()))
         return Blob.pieces(_BlockedRecords(self._data, gaps, self._frames))
 
     def drop_cache(self) -> None:
@@ -69,8 +69,8 @@ class _BlockedRecords(Blob):
 
 
 class _Hipparcos(Format):
-    data_type: ClassVar[structure.DataType]
-    column_notes = vo.notes("""
+    data_type: ClassVar[structure.HipparcosDataType]
+    column_notes = vo.parse_column_notes("""
         idstar | long | | meta.id;meta.main | Hipparcos number
         beta1 | double | | phot.count | Mean signal
         postyp | long | | meta.code | Which point of a multiple star is meant
@@ -78,7 +78,7 @@ class _Hipparcos(Format):
 
     def recognises(self, head: bytes) -> bool:
         kind = self.data_type
-        for header in framing.headers(kind, head):
+        for header in framing.find_header_candidates(kind, head):
             after = header.offset + kind.header_size
             # The last word of a STAR header, and the third of a FOVC one, is a time in the mission.
             at = header.offset + (8 if kind is structure.FOVC else 12)
@@ -90,16 +90,16 @@ class _Hipparcos(Format):
                 header.offset or kind is structure.FOVC or len(head) < after + kind.width
             ):
                 return True
-            search = framing.Search(kind, Bytes(head), header)
+            search = framing.FramingSearch(kind, BytesBlob(head), header)
             for start in (after, header.offset + kind.width):
-                good = search.vouched(Framing(start), 4)
+                good = search.valid_record_mask(Framing(start), 4)
                 if good.any() and (dated or good.all()):
                     return True
         return False
 
     def read(self, source: Blob) -> Document:
         kind = self.data_type
-        (offset, order, _), frames, count, _ = framing.find(kind, source)
+        (offset, order, _), frames, count, _ = framing.find_best_framing(kind, source)
         cards, slack = binary_headers.read_cards(
             kind.header, source.read(offset, frames.start - offset), order
         )
@@ -110,14 +110,22 @@ class _Hipparcos(Format):
         parts = [Part("LABEL", "bytes", data=Window(source, 0, offset))] if offset else []
         parts.append(Part("HEADER", "fields", cards, header_end=slack))
         parts.append(
-            Part("RECORDS", "table", [], framing.Records(source, frames, size), kind.layout(order))
+            Part(
+                "RECORDS",
+                "table",
+                [],
+                framing.FramedRecords(source, frames, size),
+                kind.layout(order),
+            )
         )
         if frames.first_gap:
             found = [
                 Card(k, n, comment, b"")
-                for (k, comment), n in zip(_FRAMING.items(), frames[1:], strict=True)
+                for (k, comment), n in zip(_FRAMING_CARDS.items(), frames[1:], strict=True)
             ]
-            parts.append(Part("BLOCKS", "bytes", found, Bytes(b"".join(frames.gaps(source, size)))))
+            parts.append(
+                Part("BLOCKS", "bytes", found, BytesBlob(b"".join(frames.gaps(source, size))))
+            )
         if (end := frames.end(size)) < source.size:
             parts.append(Part("TRAILER", "bytes", data=Window(source, end, source.size - end)))
         return Document(self.kind, parts)
@@ -126,17 +134,19 @@ class _Hipparcos(Format):
         blocks, blobs = document.find("BLOCKS"), list[Blob]()
         for part in document.parts:
             if blocks and part.name == "RECORDS":
-                frames = Framing(0, *(int(str(blocks.header[keyword])) for keyword in _FRAMING))
+                frames = Framing(
+                    0, *(int(str(blocks.header[keyword])) for keyword in _FRAMING_CARDS)
+                )
                 blobs.append(_BlockedRecords(part.data, blocks.data, frames))
             elif part is not blocks:
                 blobs += part_blobs(part)
-        return Joined(blobs)
+        return JoinedBlob(blobs)
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
-        return rules.check(document, self.data_type)
+        return rules.check_hipparcos_file(document, self.data_type)
 
 
-def _names(idstar: int) -> tuple[str, ...]:
+def _star_names(idstar: int) -> tuple[str, ...]:
     return (f"HIP {idstar}",) if idstar > 0 else ()
 
 
@@ -152,7 +162,7 @@ class Fovc(_Hipparcos):
     repairer = repair.FovcRepairer()
     always_has_light_curve = True
     public_tables = (
-        public_table(
+        declare_public_table(
             "fovc_crossings", "Hipparcos: field-of-view crossings", structure.fovc_columns("<")
         ),
     )
@@ -160,7 +170,7 @@ class Fovc(_Hipparcos):
     def derive(
         self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
     ) -> dict[str, Cells]:
-        return structure.fovc_derived(cells)
+        return structure.derive_fovc_columns(cells)
 
     def columns(
         self, document: Document, part: Part, rows: Sequence[int] | None
@@ -172,26 +182,30 @@ class Fovc(_Hipparcos):
             columns.append(
                 (
                     name,
-                    Cells(np.stack([values[f"{name}_{k}"] for k in structure.FRAMES], axis=1)),
+                    Cells(
+                        np.stack([values[f"{name}_{k}"] for k in structure.FRAME_NUMBERS], axis=1)
+                    ),
                     unit,
                 )
             )
-        matrix = [[values[name] for name in names] for names in curves.MATRIX]
+        matrix = [[values[name] for name in names] for names in curves.INFORMATION_MATRIX_COLUMNS]
         return [*columns, ("finf", Cells(np.moveaxis(np.array(matrix), 2, 0)), "")]
 
     def light_curve(
-        self, holdings: Holdings, filters: Filters, request: CurveRequest
+        self, holdings: FilesOfKind, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
-        return curves.points(holdings, filters, request)
+        return curves.read_crossing_curves(holdings, filters, request)
 
     def preview(self, document: Document) -> LightCurve:
         _, part = cut.header_and_records(document)
         first = self.columns(document, part, range(min(part.rows, _PREVIEWED_CROSSINGS)))
-        values = {name: cells.values.tolist() for name, cells, _ in first if name in _PREVIEWED}
+        values = {
+            name: cells.values.tolist() for name, cells, _ in first if name in _PREVIEWED_COLUMNS
+        }
         stars = list(dict.fromkeys(values["idstar"]))[:_PREVIEWED_STARS]
         points = [
-            curves.signal(mjd, beta1, None, None, f"HIP {star}")
-            for star, mjd, beta1 in zip(*(values[name] for name in _PREVIEWED), strict=True)
+            curves.signal_measurement(mjd, beta1, None, None, f"HIP {star}")
+            for star, mjd, beta1 in zip(*(values[name] for name in _PREVIEWED_COLUMNS), strict=True)
             if star in stars
         ]
         return LightCurve("Crossings of the first stars", points)
@@ -200,18 +214,20 @@ class Fovc(_Hipparcos):
         index = document.index("RECORDS") or 0
         part = document.parts[index]
         assert part.layout is not None
-        for first, rows in records.batches(part):
+        for first, rows in records.read_row_batches(part):
             v = {
-                c.name: records.decode(c, rows).values
+                c.name: records.decode_column(c, rows).values
                 for c in part.layout.columns
                 if c.name.startswith(("id", "fmtime_", "weight"))
             }
-            start = v["fmtime_s"] + v["fmtime_us"] / 1e6 - structure.FRAME / 2
-            observed = sum(v[f"weight_{k}"] > 0 for k in structure.FRAMES) * structure.FRAME
+            start = v["fmtime_s"] + v["fmtime_us"] / 1e6 - structure.FRAME_SECONDS / 2
+            observed = (
+                sum(v[f"weight_{k}"] > 0 for k in structure.FRAME_NUMBERS) * structure.FRAME_SECONDS
+            )
             columns = (
                 v["idstar"],
-                structure.utc(start),
-                structure.utc(start + 10 * structure.FRAME),
+                structure.mission_seconds_to_utc(start),
+                structure.mission_seconds_to_utc(start + 10 * structure.FRAME_SECONDS),
                 np.asarray(observed),
             )
             for row, (star, begin, end, exposure) in enumerate(
@@ -220,7 +236,7 @@ class Fovc(_Hipparcos):
                 yield Observation(
                     index,
                     row,
-                    _names(star),
+                    _star_names(star),
                     mjd_start=begin,
                     mjd_end=end,
                     exposure=exposure,
@@ -240,7 +256,7 @@ class Star(_Hipparcos):
     editor = edit.RecordEditor(data_type)
     repairer = TrailerRepairer()
     public_tables = (
-        public_table(
+        declare_public_table(
             "hipparcos_stars", "Hipparcos: the working star catalogue", structure.star_columns("<")
         ),
     )
@@ -250,5 +266,5 @@ class Star(_Hipparcos):
         stars = records.read_columns(document.parts[index], ["idstar"])["idstar"].values
         for row, star in enumerate(stars):
             yield Observation(
-                index, row, _names(int(star)), instrument=_SATELLITE, facility=_SATELLITE
+                index, row, _star_names(int(star)), instrument=_SATELLITE, facility=_SATELLITE
             )

@@ -29,7 +29,7 @@ def byte_order(header: Part) -> str:
     return ">" if header.header["BYTEORDR"] == "big" else "<"
 
 
-def seconds(part: Part) -> np.ndarray:
+def crossing_seconds(part: Part) -> np.ndarray:
     """Return the time of each crossing, in seconds of the mission."""
     whole, micro = (
         c.values for c in records.read_columns(part, ["fmtime_s", "fmtime_us"]).values()
@@ -37,29 +37,29 @@ def seconds(part: Part) -> np.ndarray:
     return whole + micro / 1e6
 
 
-def counts(part: Part) -> dict[str, Value]:
+def derive_header_counts(part: Part) -> dict[str, Value]:
     """Return the values that a FOVC header must have for these records."""
-    moments = seconds(part)
+    moments = crossing_seconds(part)
     if not moments.size:
         return {"NRECBL": 0}
-    last = math.ceil(moments.max() + 9 * structure.FRAME)
+    last = math.ceil(moments.max() + 9 * structure.FRAME_SECONDS)
     return {"NRECBL": part.rows, "FMTBEG": math.floor(moments.min()), "FMTEND": last}
 
 
-def counted(kind: structure.DataType, header: Part, part: Part) -> Part:
+def update_header_counts(kind: structure.HipparcosDataType, header: Part, part: Part) -> Part:
     """Return the header as it must be for these records."""
-    changes = counts(part) if kind is structure.FOVC else {}
-    cards = binary_headers.with_values(kind.header, header.cards, changes, byte_order(header))
+    changes = derive_header_counts(part) if kind is structure.FOVC else {}
+    cards = binary_headers.set_field_values(kind.header, header.cards, changes, byte_order(header))
     return replace(header, cards=cards)
 
 
-def bare(kind: structure.DataType, header: Part, part: Part) -> list[Part]:
+def make_bare_file(kind: structure.HipparcosDataType, header: Part, part: Part) -> list[Part]:
     """Return the parts of a file that has only a true header and these records."""
-    return [replace(counted(kind, header, part), header_end=None), part]
+    return [replace(update_header_counts(kind, header, part), header_end=None), part]
 
 
 class RecordCutter(Cutter):
-    def __init__(self, data_type: structure.DataType) -> None:
+    def __init__(self, data_type: structure.HipparcosDataType) -> None:
         self._data_type = data_type
 
     def keep_rows(self, document: Document, kept: Rows, notes: list[str]) -> list[Part]:
@@ -68,4 +68,4 @@ class RecordCutter(Cutter):
             notes.append("the new file has no label or block headers, which cannot be kept true")
         header, table = header_and_records(document)
         data = pick_rows(table.data, self._data_type.width, rows)
-        return bare(self._data_type, header, replace(table, data=data))
+        return make_bare_file(self._data_type, header, replace(table, data=data))

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from archive.errors import DamagedFileError
-from archive.formats.hipparcos.structure import FOVC, DataType
+from archive.formats.hipparcos.structure import FOVC, HipparcosDataType
 from archive.model import records
 from archive.model.blobs import Blob, Window
 
-LONGEST_LABEL = 8192  # No block header is longer than this either.
-_MOST_HEADERS = 12
-_MOST_RESUMES = 4
-_ENDLESS = 1 << 62
+MAX_LABEL_BYTES = 8192  # No block header is longer than this either.
+_MAX_HEADER_CANDIDATES = 12
+_MAX_RECORD_STARTS = 4
+_UNLIMITED = 1 << 62
 
 
 class Framing(NamedTuple):
@@ -35,9 +35,9 @@ class Framing(NamedTuple):
     """
 
     start: int
-    first: int = _ENDLESS
+    first: int = _UNLIMITED
     first_gap: int = 0
-    run: int = _ENDLESS
+    run: int = _UNLIMITED
     gap: int = 0
 
     def locate(self, offset: int) -> tuple[int, int]:
@@ -76,7 +76,7 @@ class Framing(NamedTuple):
             offset += run + gap
 
 
-class Records(Blob):
+class FramedRecords(Blob):
     """This blob gives the records of a file end to end, without the gaps between them."""
 
     def __init__(self, source: Blob, framing: Framing, size: int) -> None:
@@ -91,7 +91,7 @@ class Records(Blob):
         return b"".join(pieces)
 
 
-class Header(NamedTuple):
+class HeaderCandidate(NamedTuple):
     """A header candidate is an offset and a byte order at which the file header may lie."""
 
     offset: int
@@ -99,7 +99,7 @@ class Header(NamedTuple):
     stated_records: int | None  # This is the number of records, if the header gives it.
 
 
-class Rank(NamedTuple):
+class FramingRank(NamedTuple):
     """A rank holds the evidence against a framing, weightiest first. The lowest rank wins."""
 
     # The number of records differs from the one in the header.
@@ -119,16 +119,16 @@ class Rank(NamedTuple):
     unlike_ending: float
 
 
-class Fit(NamedTuple):
+class FramingFit(NamedTuple):
     """A fit is one way to read a file: its header, its framing and its number of records."""
 
-    header: Header
+    header: HeaderCandidate
     framing: Framing
     records: int
-    rank: Rank
+    rank: FramingRank
 
 
-def headers(kind: DataType, head: bytes) -> list[Header]:
+def find_header_candidates(kind: HipparcosDataType, head: bytes) -> list[HeaderCandidate]:
     """Return the places where the file header could be: at the start, or after a label's tag."""
     candidates, tag = [], head.find(kind.tag.encode(), 0, 512)
     for order in "<>":
@@ -137,14 +137,16 @@ def headers(kind: DataType, head: bytes) -> list[Header]:
             if (offset == 0 or 0 <= tag < offset) and offset + kind.header_size <= len(head):
                 words = list(struct.unpack_from(f"{order}{len(kind.header)}i", head, offset))
                 if kind.is_header(words):
-                    candidates.append(Header(offset, order, words[5] if kind is FOVC else None))
-    return sorted(candidates, key=lambda header: header.offset)[:_MOST_HEADERS]
+                    candidates.append(
+                        HeaderCandidate(offset, order, words[5] if kind is FOVC else None)
+                    )
+    return sorted(candidates, key=lambda header: header.offset)[:_MAX_HEADER_CANDIDATES]
 
 
-class Search:
+class FramingSearch:
     """A framing search tries the framings of a file, for one candidate of its header."""
 
-    def __init__(self, kind: DataType, source: Blob, header: Header) -> None:
+    def __init__(self, kind: HipparcosDataType, source: Blob, header: HeaderCandidate) -> None:
         self._kind, self._source, self._header, self._width = kind, source, header, kind.width
         self._header_end = header.offset + kind.header_size
         # This says why a framing with valid records did not fit the file's size.
@@ -154,7 +156,7 @@ class Search:
         # what a block header looks like.
         self._block_header_sample = None
         if header.offset >= kind.width + 4:
-            before = records.as_rows(
+            before = records.bytes_to_rows(
                 source.read(header.offset - kind.width, kind.width), kind.width
             )
             self._block_header_sample = (
@@ -173,13 +175,14 @@ class Search:
     ) -> np.ndarray:
         """Apply a test to the first `max_records` records of a framing, and return its mask."""
         count = min(max_records, framing.capacity(self._source.size) // self._width)
-        blob, step = Records(self._source, framing, count * self._width), 8192 * self._width
+        blob, step = FramedRecords(self._source, framing, count * self._width), 8192 * self._width
         batches = (
-            records.as_rows(blob.read(at, step), self._width) for at in range(0, blob.size, step)
+            records.bytes_to_rows(blob.read(at, step), self._width)
+            for at in range(0, blob.size, step)
         )
         return np.concatenate([np.empty(0, bool), *map(test, batches)])
 
-    def vouched(self, framing: Framing, max_records: int = _ENDLESS) -> np.ndarray:
+    def valid_record_mask(self, framing: Framing, max_records: int = _UNLIMITED) -> np.ndarray:
         """Return which of the first `max_records` records of a framing look valid."""
         return self._test_records(self._look_valid, framing, max_records)
 
@@ -192,7 +195,7 @@ class Search:
 
     def _find_record_starts(self, offset: int) -> list[int]:
         """Return a few offsets from here on at which a record could start, the likeliest first."""
-        raw = np.frombuffer(self._source.read(offset, LONGEST_LABEL + self._width), np.uint8)
+        raw = np.frombuffer(self._source.read(offset, MAX_LABEL_BYTES + self._width), np.uint8)
         if len(raw) < self._width:
             return []
         windows = np.lib.stride_tricks.sliding_window_view(raw, self._width).copy()
@@ -203,12 +206,12 @@ class Search:
             + ~good[starts + self._width]
         )
         likely = starts[np.argsort(doubt, kind="stable")]
-        return [offset + int(n) for n in dict.fromkeys([*likely[:_MOST_RESUMES], *starts[:2]])]
+        return [offset + int(n) for n in dict.fromkeys([*likely[:_MAX_RECORD_STARTS], *starts[:2]])]
 
     def _framings_with_blocks(self, start: int) -> Iterator[Framing]:
         """Yield the framings with block headers that could explain the first invalid record."""
         width, lead = self._width, start - self._header.offset
-        good = self.vouched(Framing(start))
+        good = self.valid_record_mask(Framing(start))
         unusual = self._test_records(
             lambda rows: self._kind.is_unusual(rows, self._header.order), Framing(start), len(good)
         )
@@ -218,7 +221,7 @@ class Search:
             first = k * width
             for resume in [*self._find_record_starts(start + first + 1), self._source.size]:
                 gap = resume - start - first
-                if 4 <= gap <= LONGEST_LABEL and resume < self._source.size:
+                if 4 <= gap <= MAX_LABEL_BYTES and resume < self._source.size:
                     for more in (0, width):
                         # Each block holds a fixed number of records.
                         yield Framing(start, first, gap, first + more, gap)
@@ -230,7 +233,7 @@ class Search:
                     for split in range(first + 2, first + width, 2):
                         yield Framing(start, split, gap - width, split + lead, gap - width)
 
-    def _likeness(self, framing: Framing, total: int, max_bytes: int = LONGEST_LABEL) -> float:
+    def _likeness(self, framing: Framing, total: int, max_bytes: int = MAX_LABEL_BYTES) -> float:
         """Return the share of bytes that block headers have in common with the label's end."""
         size = min(framing.first_gap, framing.gap, self._header.offset, max_bytes)
         before = self._source.read(self._header.offset - size, size)
@@ -266,16 +269,18 @@ class Search:
             return count
         return None
 
-    def _try_framing(self, framing: Framing) -> Fit | None:
+    def _try_framing(self, framing: Framing) -> FramingFit | None:
         """Rank a framing, or return None if its records rule it out."""
         has_blocks = framing.first_gap > 0
         if has_blocks:
             if min(framing.first, framing.run, framing.gap) <= 0:
                 return None
-            opening = self.vouched(framing, (framing.first + 2 * framing.run) // self._width + 2)
+            opening = self.valid_record_mask(
+                framing, (framing.first + 2 * framing.run) // self._width + 2
+            )
             if not opening[: np.flatnonzero(opening).max(initial=0)].all():
                 return None
-        good, earlier_shortfall = self.vouched(framing), self.shortfall
+        good, earlier_shortfall = self.valid_record_mask(framing), self.shortfall
         count = self._count_records(framing, good)
         failures = int(np.count_nonzero(~good[:count]))
         ends_exactly = count is not None and framing.end(count * self._width) == self._source.size
@@ -302,7 +307,7 @@ class Search:
             return None  # The gap is more likely a faulty record than a block header.
         ending = self._likeness(framing, count * self._width, 8) if has_blocks else 0
         splits = has_blocks and bool(framing.first % self._width or framing.run % self._width)
-        rank = Rank(
+        rank = FramingRank(
             miscounted=self._header.stated_records not in (None, count),
             invalid_records=failures,
             unusual_records=self._count_unusual(framing, count),
@@ -312,9 +317,9 @@ class Search:
             splits_records=splits,
             unlike_ending=-ending if ending >= 0.7 else 0,
         )
-        return Fit(self._header, framing, count, rank)
+        return FramingFit(self._header, framing, count, rank)
 
-    def find_fits(self) -> list[Fit]:
+    def find_fits(self) -> list[FramingFit]:
         """Return the framings that fit. A flawless one without block headers is returned alone."""
         unblocked = self._try_framing(Framing(self._header_end))
         if (
@@ -328,10 +333,11 @@ class Search:
         framings = [
             Framing(start)
             for start in starts[1:]
-            if start <= self._source.size and not self.vouched(Framing(self._header_end), 1).any()
+            if start <= self._source.size
+            and not self.valid_record_mask(Framing(self._header_end), 1).any()
         ]
         if self._header.offset:
-            if not self.vouched(Framing(self._header_end), 1).any():
+            if not self.valid_record_mask(Framing(self._header_end), 1).any():
                 starts = self._find_record_starts(self._header_end)[:2]
                 framings = [Framing(start) for start in starts]
             framings += [
@@ -341,7 +347,7 @@ class Search:
             ]
         # If all records are valid up to a truncated one, only block headers that resemble each
         # other argue against truncation.
-        valid = self.vouched(Framing(self._header_end))
+        valid = self.valid_record_mask(Framing(self._header_end))
         is_truncated = (
             self.shortfall
             and valid.size
@@ -358,9 +364,12 @@ class Search:
         ]
 
 
-def find(kind: DataType, source: Blob) -> Fit:
+def find_best_framing(kind: HipparcosDataType, source: Blob) -> FramingFit:
     """Return the one best way to read a file, or raise DamagedFileError."""
-    searches = [Search(kind, source, h) for h in headers(kind, source.read(0, LONGEST_LABEL))]
+    searches = [
+        FramingSearch(kind, source, h)
+        for h in find_header_candidates(kind, source.read(0, MAX_LABEL_BYTES))
+    ]
     fits = sorted(
         (fit for search in searches for fit in search.find_fits()), key=lambda fit: fit.rank
     )

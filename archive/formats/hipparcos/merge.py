@@ -9,16 +9,22 @@ import numpy as np
 
 from archive.errors import UsageError
 from archive.formats.capabilities import Merger
-from archive.formats.file_access import HeldFile, Holdings, Merged, NewFile, rows_by_file
+from archive.formats.file_access import (
+    ArchivedFile,
+    FilesOfKind,
+    NewFile,
+    PlannedMerge,
+    rows_by_file,
+)
 from archive.formats.hipparcos import cut, structure
 from archive.model import records
-from archive.model.blobs import Bytes
+from archive.model.blobs import BytesBlob
 from archive.model.documents import Document, Part, Value
 from archive.model.filters import Filters
 from archive.model.record_blobs import pick_rows
 
 
-def _crossings(document: Document, rows: Sequence[int], order: str) -> list[bytes]:
+def _read_crossings(document: Document, rows: Sequence[int], order: str) -> list[bytes]:
     """Return the bytes of some records, in this byte order."""
     header, part = cut.header_and_records(document)
     _, raw = records.load_rows(part, rows)
@@ -31,37 +37,41 @@ def _crossings(document: Document, rows: Sequence[int], order: str) -> list[byte
     return [row.tobytes() for row in raw]
 
 
-def _joined(header: Part, crossings: Sequence[bytes]) -> list[Part]:
+def _join_crossings(header: Part, crossings: Sequence[bytes]) -> list[Part]:
     """Return the parts of a file that has each crossing once, in order of time."""
     layout = structure.FOVC.layout(cut.byte_order(header))
-    part = Part("RECORDS", "table", [], Bytes(b"".join(dict.fromkeys(crossings))), layout)
-    part.data = pick_rows(part.data, layout.width, np.argsort(cut.seconds(part), kind="stable"))
-    return cut.bare(structure.FOVC, header, part)
+    part = Part("RECORDS", "table", [], BytesBlob(b"".join(dict.fromkeys(crossings))), layout)
+    part.data = pick_rows(
+        part.data, layout.width, np.argsort(cut.crossing_seconds(part), kind="stable")
+    )
+    return cut.make_bare_file(structure.FOVC, header, part)
 
 
-def _build(name: str, sources: Sequence[tuple[HeldFile, list[int]]]) -> NewFile:
+def _build_merged_file(name: str, sources: Sequence[tuple[ArchivedFile, list[int]]]) -> NewFile:
     headers, crossings, rvalues = list[Part](), [], dict[Value, str]()
     for file, rows in sources:
         with file.open() as document:
             header, _ = cut.header_and_records(document)
             headers.append(header)
             rvalues.setdefault(header.header["RVALUE"], file.path)
-            crossings += _crossings(document, rows, cut.byte_order(headers[0]))
+            crossings += _read_crossings(document, rows, cut.byte_order(headers[0]))
     if len(rvalues) > 1:
         listed = ", ".join(f"{value} in {path}" for value, path in rvalues.items())
         raise UsageError(
             f"{name} was not written, as RVALUE differs: {listed}",
             remedy="Choose files with --where RVALUE=...",
         )
-    return NewFile(_joined(headers[0], crossings))
+    return NewFile(_join_crossings(headers[0], crossings))
 
 
 class StarMerger(Merger):
     takes_every_file = True
 
     def merge(
-        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
-    ) -> Iterator[Merged]:
+        self, holdings: FilesOfKind, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[PlannedMerge]:
         for star, hits in holdings.by_object(filters):
             name = f"fovc-{(star or 'unnamed').replace(' ', '').lower()}.dat"
-            yield Merged(name, partial(_build, name, rows_by_file(holdings, hits)))
+            yield PlannedMerge(
+                name, partial(_build_merged_file, name, rows_by_file(holdings, hits))
+            )

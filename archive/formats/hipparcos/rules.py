@@ -11,10 +11,10 @@ from archive.formats.base import Breach, Rules
 from archive.formats.hipparcos import structure
 from archive.model import records
 from archive.model.documents import Document, Value
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
-_SHARED: Rules = {"hipparcos.idstar": "error", "hipparcos.trailing-bytes": "warning"}
-FOVC_RULES: Rules = _SHARED | {
+_SHARED_RULES: Rules = {"hipparcos.idstar": "error", "hipparcos.trailing-bytes": "warning"}
+FOVC_RULES: Rules = _SHARED_RULES | {
     "fovc.record-count": "error",
     "fovc.time-range": "error",
     "fovc.microseconds": "error",
@@ -23,26 +23,26 @@ FOVC_RULES: Rules = _SHARED | {
     "fovc.time-order": "warning",
     "fovc.rvalue": "warning",
 }
-STAR_RULES: Rules = _SHARED | {
+STAR_RULES: Rules = _SHARED_RULES | {
     "star.duplicate": "error",
     "star.postyp": "error",
     "star.histogram": "error",
     "star.iflags": "warning",
 }
 
-Values = dict[str, np.ndarray]
+ColumnValues = dict[str, np.ndarray]
 # Each test gives its rule, what is wrong, and a mask of the rows that fail.
-Tests = Iterator[tuple[str, str, Any]]
+RowTests = Iterator[tuple[str, str, Any]]
 
 
-def _stack(values: Values, prefix: str) -> np.ndarray:
+def _stack_columns(values: ColumnValues, prefix: str) -> np.ndarray:
     """Return the columns whose names have this prefix, side by side in one array."""
     return np.stack([column for name, column in values.items() if name.startswith(prefix)], axis=1)
 
 
-def _fovc(values: Values, header: dict[str, Value]) -> Tests:
-    seconds, weights = values["fmtime_s"], _stack(values, "weight_")
-    first, last = (number(header[key]) or 0 for key in ("FMTBEG", "FMTEND"))
+def _test_fovc_rows(values: ColumnValues, header: dict[str, Value]) -> RowTests:
+    seconds, weights = values["fmtime_s"], _stack_columns(values, "weight_")
+    first, last = (finite_float(header[key]) or 0 for key in ("FMTBEG", "FMTEND"))
     yield (
         "fovc.time-range",
         "FMTIME is outside FMTBEG to FMTEND",
@@ -58,9 +58,9 @@ def _fovc(values: Values, header: dict[str, Value]) -> Tests:
         "the weights do not sum to 1",
         (abs(weights.sum(axis=1) - 1) > 0.0015) | (weights < 0).any(axis=1),
     )
-    broken = (_stack(values, "root_") < 0).any(axis=1) | (abs(_stack(values, "corr_")) > 1).any(
-        axis=1
-    )
+    broken = (_stack_columns(values, "root_") < 0).any(axis=1) | (
+        abs(_stack_columns(values, "corr_")) > 1
+    ).any(axis=1)
     yield "fovc.matrix", "the information matrix is impossible", broken
     yield (
         "fovc.time-order",
@@ -69,25 +69,31 @@ def _fovc(values: Values, header: dict[str, Value]) -> Tests:
     )
 
 
-def _star(values: Values, _: dict[str, Value]) -> Tests:
-    yield "star.postyp", "POSTYP is neither 0 to 15 nor 100", ~structure.is_postyp(values["postyp"])
-    yield "star.histogram", "NHIST is negative", (_stack(values, "nhist_") < 0).any(axis=1)
+def _test_star_rows(values: ColumnValues, _: dict[str, Value]) -> RowTests:
+    yield (
+        "star.postyp",
+        "POSTYP is neither 0 to 15 nor 100",
+        ~structure.is_valid_postyp(values["postyp"]),
+    )
+    yield "star.histogram", "NHIST is negative", (_stack_columns(values, "nhist_") < 0).any(axis=1)
     yield "star.iflags", "IFLAGS is not one digit", values["iflags"] > 9
 
 
-def check(document: Document, kind: structure.DataType) -> Iterator[Breach]:
+def check_hipparcos_file(document: Document, kind: structure.HipparcosDataType) -> Iterator[Breach]:
     index = document.index("RECORDS") or 0
     header, part = document.parts[index - 1].header, document.parts[index]
     assert part.layout is not None
     first_row_and_count: dict[tuple[str, str], list[int]] = {}
-    for first, rows in records.batches(part):
+    for first, rows in records.read_row_batches(part):
         values = {
-            c.name: records.decode(c, rows).values for c in part.layout.columns if not c.derived
+            c.name: records.decode_column(c, rows).values
+            for c in part.layout.columns
+            if not c.derived
         }
         tests = [("hipparcos.idstar", "IDSTAR is not positive", values["idstar"] <= 0)]
         for rule, problem, failed in (
             *tests,
-            *(_fovc if kind is structure.FOVC else _star)(values, header),
+            *(_test_fovc_rows if kind is structure.FOVC else _test_star_rows)(values, header),
         ):
             if failed.any():
                 first_row_and_count.setdefault((rule, problem), [first + int(failed.argmax()), 0])[
@@ -102,7 +108,7 @@ def check(document: Document, kind: structure.DataType) -> Iterator[Breach]:
                 "fovc.record-count",
                 f"NRECBL is {header['NRECBL']}, but there are {part.rows} records",
             )
-        if not 0 < (number(header["RVALUE"]) or 0) <= 1:
+        if not 0 < (finite_float(header["RVALUE"]) or 0) <= 1:
             yield (
                 index - 1,
                 "fovc.rvalue",

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from archive.formats import value_sources
-from archive.formats.base import Breach, public_table
-from archive.formats.file_access import Holdings
+from archive.formats.base import Breach, declare_public_table
+from archive.formats.file_access import FilesOfKind
 from archive.formats.fits import Fits, decode_data
-from archive.formats.fits.keywords.names import words
+from archive.formats.fits.keywords.names import read_names
 from archive.formats.fits.write.edit import FitsEditor
 from archive.formats.omdx import curves, cut, events, previews, repair, rules
 from archive.model import records, vo
-from archive.model.blobs import Bytes
+from archive.model.blobs import BytesBlob
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Column, Document, Layout, Part
 from archive.model.filters import Filters
-from archive.model.observations import Observation, Origin
+from archive.model.observations import Observation, ValueOrigin
 from archive.model.previews import Scene
-from archive.model.records import Cells, derived
+from archive.model.records import Cells, derived_column
 from archive.sky import names, times
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 _UNITS = {
     **dict.fromkeys(("time_offset", "unix_time", "exposure"), "s"),
@@ -40,17 +40,19 @@ _TYPES = {
 }
 
 
-def _columns(*given: str) -> tuple[Column, ...]:
-    return tuple(derived(name, _TYPES.get(name, "f8"), _UNITS.get(name, "")) for name in given)
+def _declare_columns(*given: str) -> tuple[Column, ...]:
+    return tuple(
+        derived_column(name, _TYPES.get(name, "f8"), _UNITS.get(name, "")) for name in given
+    )
 
 
-_FRAMES = _columns(*events.Frame._fields)
-_DETECTIONS = _columns(*events.Detection._fields)
-_MODELS = _columns(*events.Parameter._fields)
-_STARS = _columns("hip", "ra", "dec")
+_FRAMES = _declare_columns(*events.VideoFrame._fields)
+_DETECTIONS = _declare_columns(*events.Detection._fields)
+_MODELS = _declare_columns(*events.ModelParameter._fields)
+_STARS = _declare_columns("hip", "ra", "dec")
 _STORED_STARS = (
-    derived("star_name", "i8"),
-    *_columns(
+    derived_column("star_name", "i8"),
+    *_declare_columns(
         "star_pic_x",
         "star_pic_y",
         "star_eci_x",
@@ -66,7 +68,7 @@ def _bit_plane(bit: int, document: Document) -> np.ndarray | None:
     """Return where the primary image has this bit set, or None if there is no such image."""
     if not document.parts[0].data.size:
         return None
-    return decode_data.image(document.parts[0]).astype(np.uint8) & bit > 0
+    return decode_data.read_image(document.parts[0]).astype(np.uint8) & bit > 0
 
 
 def _summary_table(
@@ -80,12 +82,12 @@ def _summary_table(
         else:
             arrays.append(np.array([row[n] for row in rows], f"<{column.dtype}"))
     stored = (
-        records.scalar(c.name, a.dtype.str, unit=c.unit)
+        records.scalar_column(c.name, a.dtype.str, unit=c.unit)
         for c, a in zip(columns, arrays, strict=True)
     )
     table = np.rec.fromarrays(arrays)
-    layout = Layout(table.itemsize, records.packed(*stored), public)
-    return Part(name, "summary", [], Bytes(table.tobytes()), layout)
+    layout = Layout(table.itemsize, records.pack_columns(*stored), public)
+    return Part(name, "summary", [], BytesBlob(table.tobytes()), layout)
 
 
 class Omdx(Fits):
@@ -93,7 +95,7 @@ class Omdx(Fits):
     product = "cube"
     calibration_level = 2
     rules = Fits.rules | rules.RULES
-    column_notes = vo.notes("""
+    column_notes = vo.parse_column_notes("""
         frame | long | | meta.id | Frame number
         hdu | long | | meta.id.part | The frame's HDU
         flux | double | adu | phot.count | Measured flux
@@ -105,10 +107,10 @@ class Omdx(Fits):
     packed_images = {"MASK": partial(_bit_plane, 64), "SIGNAL": partial(_bit_plane, 128)}
     always_has_light_curve = True
     public_tables = (
-        public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),
-        public_table("omdx_detections", "OMDX: each object in each frame", _DETECTIONS),
-        public_table("omdx_stars", "OMDX: reference stars", _STORED_STARS + _STARS),
-        public_table("omdx_models", "OMDX: calibration and photometry parameters", _MODELS),
+        declare_public_table("omdx_frames", "OMDX: the time of each video frame", _FRAMES),
+        declare_public_table("omdx_detections", "OMDX: each object in each frame", _DETECTIONS),
+        declare_public_table("omdx_stars", "OMDX: reference stars", _STORED_STARS + _STARS),
+        declare_public_table("omdx_models", "OMDX: calibration and photometry parameters", _MODELS),
     )
 
     def claims(self, document: Document) -> bool:
@@ -116,14 +118,19 @@ class Omdx(Fits):
         return sum(key in header for key in ("M_VER", "M_CONTS", "M_FCNT", "M_MEANT")) > 1
 
     def adopt(self, document: Document) -> None:
-        frames = events.frames(document)
-        detections = [found for frame in frames for found in events.detections(document, frame)]
+        frames = events.read_video_frames(document)
+        detections = [
+            found for frame in frames for found in events.read_detections(document, frame)
+        ]
         stars = document.find("M_STAR")
         document.summaries = [
             _summary_table("FRAMES", "omdx_frames", _FRAMES, frames),
             _summary_table("DETECTIONS", "omdx_detections", _DETECTIONS, detections),
             _summary_table(
-                "MODELS", "omdx_models", _MODELS, list(events.parameters(stars)) if stars else []
+                "MODELS",
+                "omdx_models",
+                _MODELS,
+                list(events.read_model_parameters(stars)) if stars else [],
             ),
         ]
         if stars and stars.layout and not stars.layout.public:
@@ -136,19 +143,19 @@ class Omdx(Fits):
     def derive(
         self, document: Document, part: Part, numbers: np.ndarray, cells: dict[str, Cells]
     ) -> dict[str, Cells]:
-        return events.star_columns(len(numbers), cells)
+        return events.derive_star_columns(len(numbers), cells)
 
     def observations(self, document: Document) -> Iterable[Observation]:
         event = self._event(document)
         yield event
-        for frame in events.frames(document):
+        for frame in events.read_video_frames(document):
             timing = event._replace(
                 part=frame.hdu,
                 mjd_start=frame.mjd_start,
                 mjd_end=frame.mjd_end,
                 exposure=frame.exposure,
             )
-            for found in events.detections(document, frame):
+            for found in events.read_detections(document, frame):
                 if found.ra is not None:
                     yield timing._replace(row=found.object_id, ra=found.ra, dec=found.dec)
         index = document.index("M_STAR")
@@ -156,34 +163,40 @@ class Omdx(Fits):
             cells = records.read_columns(
                 stars, ["star_name", "star_eci_x", "star_eci_y", "star_eci_z"]
             )
-            found_stars = (c.tolist() for c in events.star_columns(stars.rows, cells).values())
+            found_stars = (
+                c.tolist() for c in events.derive_star_columns(stars.rows, cells).values()
+            )
             given = cells["star_name"].tolist() if "star_name" in cells else [None] * stars.rows
             for row, (name, hip, ra, dec) in enumerate(zip(given, *found_stars, strict=True)):
-                other = isinstance(name, str) and number(name) is None and names.is_name(name)
+                other = isinstance(name, str) and finite_float(name) is None and names.is_name(name)
                 called = (f"HIP {hip}",) if hip else (name,) if other else ()
                 if called or ra is not None:
                     yield event._replace(part=index, row=row, names=called, ra=ra, dec=dec)
 
-    def origins(self, document: Document) -> Iterable[Origin]:
+    def origins(self, document: Document) -> Iterable[ValueOrigin]:
         cards = {"name": "M_NAME", "time": "M_MEANT and the frames", "exposure": "the frames"}
-        return value_sources.fixed(self._event(document), cards)
+        return value_sources.fixed_origins(self._event(document), cards)
 
     def _event(self, document: Document) -> Observation:
         """Return the observation that stands for the whole event."""
         header = document.parts[0].header
-        frames = events.frames(document)
+        frames = events.read_video_frames(document)
         moments = [t for frame in frames for t in (frame.mjd_start, frame.mjd_end) if t is not None]
-        if not moments and (base := number(header.get("M_MEANT"))):
-            moments = list(filter(times.plausible, [times.UNIX_EPOCH + base / times.DAY]))
-        longitude = number(header.get("M_STALON"))
+        if not moments and (base := finite_float(header.get("M_MEANT"))):
+            moments = list(
+                filter(
+                    times.is_plausible_mjd, [times.UNIX_EPOCH_MJD + base / times.SECONDS_PER_DAY]
+                )
+            )
+        longitude = finite_float(header.get("M_STALON"))
         return Observation(
             0,
-            names=tuple(words(header, ("M_NAME",))),
+            names=tuple(read_names(header, ("M_NAME",))),
             mjd_start=min(moments, default=None),
             mjd_end=max(moments, default=None),
-            exposure=number(sum(frame.exposure or 0.0 for frame in frames)) or None,
-            instrument=" ".join(words(header, ("M_STA", "M_CAM"))) or None,
-            facility=next(iter(words(header, ("M_STA",))), None),
+            exposure=finite_float(sum(frame.exposure or 0.0 for frame in frames)) or None,
+            instrument=" ".join(read_names(header, ("M_STA", "M_CAM"))) or None,
+            facility=next(iter(read_names(header, ("M_STA",))), None),
             longitude=None if longitude is None else (longitude + 180) % 360 - 180,
         )
 
@@ -191,13 +204,13 @@ class Omdx(Fits):
         return "meteor event" if row is None else "detection in a meteor event"
 
     def light_curve(
-        self, holdings: Holdings, filters: Filters, request: CurveRequest
+        self, holdings: FilesOfKind, filters: Filters, request: CurveRequest
     ) -> Iterator[tuple[str, Measurement]]:
-        return curves.points(holdings, filters, request)
+        return curves.read_event_curves(holdings, filters, request)
 
     def preview(self, document: Document) -> Scene:
-        return previews.scene(document)
+        return previews.build_event_scene(document)
 
     def check(self, document: Document, file_name: str) -> Iterator[Breach]:
         yield from super().check(document, file_name)
-        yield from rules.check(document)
+        yield from rules.check_event(document)

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from archive.formats.file_access import HeldFile, Holdings
-from archive.model.curves import MAGNITUDES, CurveRequest, Measurement, Quantity
+from archive.formats.file_access import ArchivedFile, FilesOfKind
+from archive.model.curves import MAGNITUDE_UNIT, BrightnessQuantity, CurveRequest, Measurement
 from archive.model.filters import Filters
 from archive.model.results import Hit
 
-_UNITS: dict[Quantity, str] = {"magnitude": MAGNITUDES, "flux": "adu"}
-_EVENT = (0, None)  # These are the part and the row of the event's own observation.
-_DETECTION = ("hdu", "object_id", "mjd", "ra", "magnitude", "flux")
-_STAR = ("part", "row", "star_mag", "star_flux")
+_UNITS: dict[BrightnessQuantity, str] = {"magnitude": MAGNITUDE_UNIT, "flux": "adu"}
+_EVENT_PART_AND_ROW = (0, None)  # These are the part and the row of the event's own observation.
+_DETECTION_COLUMNS = ("hdu", "object_id", "mjd", "ra", "magnitude", "flux")
+_STAR_COLUMNS = ("part", "row", "star_mag", "star_flux")
 
-Matched = Mapping[tuple[int, int | None], Hit]
+HitsByPartAndRow = Mapping[tuple[int, int | None], Hit]
 
 
-def _first_known(
-    mjd: float, source: str, choices: Mapping[Quantity, float | None], wanted: Quantity | None
+def _first_known_quantity(
+    mjd: float,
+    source: str,
+    choices: Mapping[BrightnessQuantity, float | None],
+    wanted: BrightnessQuantity | None,
 ) -> Sequence[Measurement]:
     """Return a point for the first acceptable quantity that has a value, or an empty list."""
     for quantity, value in choices.items():
@@ -27,19 +30,19 @@ def _first_known(
     return []
 
 
-def _meteors(
-    file: HeldFile, matched: Matched, filters: Filters, request: CurveRequest
+def _meteor_points(
+    file: ArchivedFile, matched: HitsByPartAndRow, filters: Filters, request: CurveRequest
 ) -> Iterator[Measurement]:
-    for detection in file.records("omdx_detections", _DETECTION):
+    for detection in file.records("omdx_detections", _DETECTION_COLUMNS):
         mjd, object_id = detection["mjd"], detection["object_id"]
         if mjd is None or request.star not in (None, object_id):
             continue
         hit = matched.get((detection["hdu"], object_id))
         # A detection without a direction is no observation, so its event stands for it.
         if hit is None and detection["ra"] is None and filters.during(mjd):
-            hit = matched.get(_EVENT)
+            hit = matched.get(_EVENT_PART_AND_ROW)
         if hit:
-            yield from _first_known(
+            yield from _first_known_quantity(
                 mjd,
                 f"{hit.object or 'object'}/{object_id:02X}",
                 {"magnitude": detection["magnitude"], "flux": detection["flux"]},
@@ -47,13 +50,15 @@ def _meteors(
             )
 
 
-def _stars(file: HeldFile, matched: Matched, request: CurveRequest) -> Iterator[Measurement]:
-    for star in file.records("omdx_stars", _STAR):
+def _star_points(
+    file: ArchivedFile, matched: HitsByPartAndRow, request: CurveRequest
+) -> Iterator[Measurement]:
+    for star in file.records("omdx_stars", _STAR_COLUMNS):
         hit = matched.get((star["part"], star["row"]))
         if hit and hit.mjd is not None:
             # A reference star's magnitude is the catalogue's; only its flux was measured.
             position = None if hit.ra is None or hit.dec is None else (hit.ra, hit.dec)
-            measurements = _first_known(
+            measurements = _first_known_quantity(
                 hit.mjd,
                 hit.object or f"star {star['row']}",
                 {"flux": star["star_flux"], "magnitude": star["star_mag"]},
@@ -62,8 +67,8 @@ def _stars(file: HeldFile, matched: Matched, request: CurveRequest) -> Iterator[
             yield from (measurement._replace(position=position) for measurement in measurements)
 
 
-def points(
-    holdings: Holdings, filters: Filters, request: CurveRequest
+def read_event_curves(
+    holdings: FilesOfKind, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
     """Yield a path and a point for each detection and reference star that the filters match."""
     # An id alone could mean a star of any format, so it needs an object, a file or this kind too.
@@ -73,12 +78,12 @@ def points(
     all_points = []
     for file, hits in holdings.by_file(filters):
         matched = {(hit.part, hit.row): hit for hit in hits}
-        measurements = list(_meteors(file, matched, filters, request))
+        measurements = list(_meteor_points(file, matched, filters, request))
         # A whole file stands for its meteors, and not for the stars behind them.
         if request.star is None and not (
-            measurements and _EVENT in matched and not filters.on_object
+            measurements and _EVENT_PART_AND_ROW in matched and not filters.on_object
         ):
-            measurements += _stars(file, matched, request)
+            measurements += _star_points(file, matched, request)
         all_points += [(file.path, hits[0].instrument, measurement) for measurement in measurements]
     # Each camera numbers the objects of an event on its own, and has its own response.
     has_several_cameras = len({camera for _, camera, _ in all_points}) > 1

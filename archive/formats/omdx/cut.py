@@ -16,7 +16,7 @@ def _cut_to_interval(
     document: Document, after: float | None, before: float | None
 ) -> list[Part] | None:
     """Return the parts with only the frames in an interval of MJD, or None if all lie in it."""
-    frames = sorted(events.frames(document))
+    frames = sorted(events.read_video_frames(document))
     kept = [f.hdu for f in frames if f.overlaps(after, before)]
     if len(kept) == len(frames):
         return None
@@ -24,9 +24,9 @@ def _cut_to_interval(
         raise NothingLeft("none of its frames lies in that time")
     dropped = {0, *(frame.hdu for frame in frames)}
     return [
-        hdus.changed(document.parts[0], {"M_FCNT": len(kept)}),
+        hdus.change_hdu(document.parts[0], {"M_FCNT": len(kept)}),
         *(
-            hdus.changed(document.parts[hdu], {"EXTNAME": f"M_FRAME_{n:05d}"})
+            hdus.change_hdu(document.parts[hdu], {"EXTNAME": f"M_FRAME_{n:05d}"})
             for n, hdu in enumerate(kept)
         ),
         *(part for n, part in enumerate(document.parts) if n not in dropped),

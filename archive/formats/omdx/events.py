@@ -11,15 +11,15 @@ import numpy as np
 from archive.model.documents import Document, Part
 from archive.model.records import Cells
 from archive.sky import positions, times
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
-CONTENTS = ("image", "time", "star", "meteor", "calibration", "photometry", "database")
-DETECTION = re.compile(r"M_O_(PX|PY|EX|EY|EZ|FX|MG)([0-9A-F]{2})")
-_FRAME = re.compile(r"M_FRAME_(\d{1,9})", re.I)
+CONTENT_WORDS = ("image", "time", "star", "meteor", "calibration", "photometry", "database")
+DETECTION_KEYWORD = re.compile(r"M_O_(PX|PY|EX|EY|EZ|FX|MG)([0-9A-F]{2})")
+_FRAME_NAME = re.compile(r"M_FRAME_(\d{1,9})", re.I)
 _MODELS = {"C": "calibration", "P": "photometry"}
 
 
-class Frame(NamedTuple):
+class VideoFrame(NamedTuple):
     frame: int
     hdu: int
     time_offset: float | None
@@ -53,7 +53,7 @@ class Detection(NamedTuple):
     magnitude: float | None
 
 
-class Parameter(NamedTuple):
+class ModelParameter(NamedTuple):
     """A model parameter is one value of the calibration or the photometry of an event."""
 
     model: str
@@ -62,40 +62,46 @@ class Parameter(NamedTuple):
     text: str
 
 
-def contents(document: Document) -> list[str]:
+def read_listed_contents(document: Document) -> list[str]:
     """Return the words that M_CONTS lists, in lower case."""
     listed = str(document.parts[0].header.get("M_CONTS") or "")
     return [word.strip().lower() for word in listed.split(",") if word.strip()]
 
 
-def frames(document: Document) -> list[Frame]:
+def read_video_frames(document: Document) -> list[VideoFrame]:
     """Return the video frames in file order. Times that are not plausible are None."""
-    base = number(document.parts[0].header.get("M_MEANT"))
+    base = finite_float(document.parts[0].header.get("M_MEANT"))
     video_frames = []
     for hdu, part in enumerate(document.parts):
-        if match := _FRAME.fullmatch(part.name):
+        if match := _FRAME_NAME.fullmatch(part.name):
             offset, exposure = (
-                number(part.header.get("M_FTIME")),
-                number(part.header.get("M_EXPOS")),
+                finite_float(part.header.get("M_FTIME")),
+                finite_float(part.header.get("M_EXPOS")),
             )
             unix = None if base is None or offset is None else base + offset
-            mjd = None if unix is None else times.UNIX_EPOCH + unix / times.DAY
+            mjd = None if unix is None else times.UNIX_EPOCH_MJD + unix / times.SECONDS_PER_DAY
             moments: tuple[float | None, ...] = (None,) * 4
-            if mjd is not None and times.plausible(mjd):
-                half = min(max(exposure or 0, 0), 1e6) / 2 / times.DAY
+            if mjd is not None and times.is_plausible_mjd(mjd):
+                half = min(max(exposure or 0, 0), 1e6) / 2 / times.SECONDS_PER_DAY
                 moments = unix, mjd, mjd - half, mjd + half
-            video_frames.append(Frame._make((int(match[1]), hdu, offset, *moments, exposure)))
+            video_frames.append(VideoFrame._make((int(match[1]), hdu, offset, *moments, exposure)))
     return video_frames
 
 
-def detections(document: Document, frame: Frame) -> Iterator[Detection]:
+def read_detections(document: Document, frame: VideoFrame) -> Iterator[Detection]:
     header = document.parts[frame.hdu].header
-    for code in sorted({match[2] for keyword in header if (match := DETECTION.fullmatch(keyword))}):
+    for code in sorted(
+        {match[2] for keyword in header if (match := DETECTION_KEYWORD.fullmatch(keyword))}
+    ):
         x, y, ex, ey, ez, flux, magnitude = (
-            number(header.get(f"M_O_{name}{code}"))
+            finite_float(header.get(f"M_O_{name}{code}"))
             for name in ("PX", "PY", "EX", "EY", "EZ", "FX", "MG")
         )
-        place = None if ex is None or ey is None or ez is None else positions.direction(ex, ey, ez)
+        place = (
+            None
+            if ex is None or ey is None or ez is None
+            else positions.vector_to_position(ex, ey, ez)
+        )
         kind = str(document.parts[0].header.get(f"M_O_TP{code}") or "")
         ra, dec = place or (None, None)
         yield Detection(
@@ -116,31 +122,36 @@ def detections(document: Document, frame: Frame) -> Iterator[Detection]:
         )
 
 
-def parameters(stars: Part) -> Iterator[Parameter]:
+def read_model_parameters(stars: Part) -> Iterator[ModelParameter]:
     """Yield the model parameters in the header of M_STAR. A residual of -1 means unknown."""
     for keyword, value in reversed(stars.header.items()):
         text = "" if value is None else str(value)
         if match := re.fullmatch(r"M_([CP])_(.+)", keyword):
-            yield Parameter(_MODELS[match[1]], match[2].lower(), number(value), text)
+            yield ModelParameter(_MODELS[match[1]], match[2].lower(), finite_float(value), text)
         elif match := re.fullmatch(r"M_([CP])RES", keyword):
-            yield Parameter(
-                _MODELS[match[1]], "residual", None if number(value) == -1 else number(value), text
+            yield ModelParameter(
+                _MODELS[match[1]],
+                "residual",
+                None if finite_float(value) == -1 else finite_float(value),
+                text,
             )
 
 
-def hip_number(name: object) -> int | None:
+def parse_hip_number(name: object) -> int | None:
     """Return the HIP number that a star's name gives as an integer or as text. 0 gives None."""
     match = re.fullmatch(r"(?:HI[PC])?[ _-]*(\d{1,9})(?:\.0*)?", str(name).strip(), re.I)
     return int(match[1]) or None if match else None
 
 
-def star_columns(count: int, cells: dict[str, Cells]) -> dict[str, Cells]:
+def derive_star_columns(count: int, cells: dict[str, Cells]) -> dict[str, Cells]:
     """Compute the columns hip, ra and dec from the stored columns of M_STAR."""
     stored = {name.lower(): c.tolist() for name, c in cells.items() if c.values.ndim == 1}
-    hips = [hip_number(name) for name in stored.get("star_name", [None] * count)]
+    hips = [parse_hip_number(name) for name in stored.get("star_name", [None] * count)]
     vectors = zip(*(stored.get(f"star_eci_{axis}", [None] * count) for axis in "xyz"), strict=True)
     places = [
-        positions.direction(*(np.nan if (n := number(v)) is None else n for v in vector))
+        positions.vector_to_position(
+            *(np.nan if (n := finite_float(v)) is None else n for v in vector)
+        )
         or (np.nan, np.nan)
         for vector in vectors
     ]

@@ -10,28 +10,31 @@ import numpy as np
 from archive.formats.fits import decode_data, hdus
 from archive.formats.omdx import events
 from archive.model.documents import Document
-from archive.model.previews import MOST_PIXELS, Scene, Track
+from archive.model.previews import MAX_PREVIEW_PIXELS, Scene, Track
 
-_MOST_FRAMES = 300
+_MAX_STACKED_FRAMES = 300
 
 
-def _brightest(document: Document, frames: Sequence[events.Frame]) -> np.ndarray | None:
+def _stack_brightest(document: Document, frames: Sequence[events.VideoFrame]) -> np.ndarray | None:
     stack = None
-    for frame in frames[:: math.ceil(len(frames) / _MOST_FRAMES) or 1]:
+    for frame in frames[:: math.ceil(len(frames) / _MAX_STACKED_FRAMES) or 1]:
         part = document.parts[frame.hdu]
         is_image = part.type == "image" and len(hdus.image_axes(part)) in (2, 3)
-        if is_image and 0 < part.data.size < MOST_PIXELS:
-            pixels = decode_data.image(part)
+        if is_image and 0 < part.data.size < MAX_PREVIEW_PIXELS:
+            pixels = decode_data.read_image(part)
             grey = pixels.mean(axis=2) if pixels.ndim == 3 else pixels
             stack = grey if stack is None or stack.shape != grey.shape else np.maximum(stack, grey)
     return stack
 
 
-def scene(document: Document) -> Scene:
-    frames, points = events.frames(document), dict[int, list[tuple[float | None, float | None]]]()
+def build_event_scene(document: Document) -> Scene:
+    frames, points = (
+        events.read_video_frames(document),
+        dict[int, list[tuple[float | None, float | None]]](),
+    )
     for frame in frames:
-        for detection in events.detections(document, frame):
+        for detection in events.read_detections(document, frame):
             points.setdefault(detection.object_id, []).append((detection.x, detection.y))
     tracks = [Track(f"Object {object_id:02X}", path) for object_id, path in points.items()]
     title = str(document.parts[0].header.get("M_NAME") or "Event")
-    return Scene(title, _brightest(document, frames), tracks)
+    return Scene(title, _stack_brightest(document, frames), tracks)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from archive.formats.fits import hdus
-from archive.formats.fits.columns import integer
-from archive.formats.fits.write.repair import FitsRepairer, Setting, with_settings
+from archive.formats.fits.columns import as_integer
+from archive.formats.fits.write.repair import FitsRepairer, Setting, apply_settings
 from archive.formats.omdx import contents, events
 from archive.model.documents import Document, Part
 
 
-def _of_images(document: Document, frames: list[events.Frame]) -> Iterator[Setting]:
+def _image_settings(document: Document, frames: list[events.VideoFrame]) -> Iterator[Setting]:
     """Yield the size and the colour keywords, where all images agree on them."""
     header, mask = document.parts[0].header, tuple(hdus.image_axes(document.parts[0]))
     shapes = {tuple(hdus.image_axes(document.parts[frame.hdu])) for frame in frames} - {()}
@@ -30,16 +30,18 @@ def _derived_settings(document: Document) -> Iterator[Setting]:
     M_CONTS only gains words, since dropping one would hide from readers what the file does have of
     that content.
     """
-    header, frames = document.parts[0].header, events.frames(document)
+    header, frames = document.parts[0].header, events.read_video_frames(document)
     if "M_FCNT" not in header or (header["M_FCNT"] or 0) != len(frames):
         yield 0, "M_FCNT", len(frames)
-    yield from _of_images(document, frames)
-    listed = events.contents(document)
-    unlisted = [word for word in contents.held(document, frames) if word not in listed]
+    yield from _image_settings(document, frames)
+    listed = events.read_listed_contents(document)
+    unlisted = [
+        word for word in contents.list_present_contents(document, frames) if word not in listed
+    ]
     if unlisted or "M_CONTS" not in header:
         yield 0, "M_CONTS", ",".join(listed + unlisted)
-    ids = [one.object_id for frame in frames for one in events.detections(document, frame)]
-    if ids and (count := integer(header.get("M_O_CNT"))) is not None and count <= max(ids):
+    ids = [one.object_id for frame in frames for one in events.read_detections(document, frame)]
+    if ids and (count := as_integer(header.get("M_O_CNT"))) is not None and count <= max(ids):
         yield 0, "M_O_CNT", max(ids) + 1
 
 
@@ -55,4 +57,4 @@ class OmdxRepairer(FitsRepairer):
     def repair(self, document: Document) -> tuple[list[Part], list[str]]:
         parts, changes = super().repair(document)
         settings = _derived_settings(Document(document.kind, parts))
-        return with_settings(parts, settings, changes), changes
+        return apply_settings(parts, settings, changes), changes

@@ -6,13 +6,13 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 
-from archive.formats.base import Breach, Rules, some
+from archive.formats.base import Breach, Rules, abridge_list
 from archive.formats.fits import hdus
-from archive.formats.fits.columns import integer
+from archive.formats.fits.columns import as_integer
 from archive.formats.omdx import contents, events
 from archive.model.documents import Document, Part
 from archive.sky import times
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 RULES: Rules = {
     "omdx.mandatory-keyword": "error",
@@ -33,50 +33,52 @@ RULES: Rules = {
     "omdx.time-order": "warning",
     "omdx.direction": "warning",
 }
-_MANDATORY = ("M_CONTS", "M_FCNT")
-_RECOMMENDED = (
+_MANDATORY_KEYWORDS = ("M_CONTS", "M_FCNT")
+_RECOMMENDED_KEYWORDS = (
     "M_VER M_STA M_CAM M_NAME M_MEANT M_TSRC M_STALAT M_STALON M_STAALT M_COLOR M_W M_H M_PROCT"
 )
-_TYPES: dict[tuple[type, ...], re.Pattern[str]] = {
+_KEYWORDS_BY_TYPE: dict[tuple[type, ...], re.Pattern[str]] = {
     (str,): re.compile(r"M_(VER|STA|CAM|NAME|TSRC|COLOR|CONTS|PROCT|._MTH|CRSLT)"),
     (int,): re.compile(r"M_(W|H|FCNT)"),
     (int, float): re.compile(
-        rf"M_(MEANT|STALAT|STALON|STAALT|FTIME|EXPOS|[CP]RES)|{events.DETECTION.pattern}"
+        rf"M_(MEANT|STALAT|STALON|STAALT|FTIME|EXPOS|[CP]RES)|{events.DETECTION_KEYWORD.pattern}"
     ),
 }
 _STAR_COLUMNS = ("star_name", "star_pic_x", "star_pic_y", "star_eci_x", "star_eci_y", "star_eci_z")
 _COLOURS = 3
 
-Frames = Sequence[events.Frame]
+Frames = Sequence[events.VideoFrame]
 
 
-def _primary(document: Document, frames: Frames) -> Iterator[Breach]:
+def _check_primary(document: Document, frames: Frames) -> Iterator[Breach]:
     header = document.parts[0].header
-    if missing := [key for key in _MANDATORY if key not in header]:
-        yield 0, "omdx.mandatory-keyword", f"it lacks {some(missing)}"
-    if missing := [key for key in _RECOMMENDED.split() if header.get(key) is None]:
+    if missing := [key for key in _MANDATORY_KEYWORDS if key not in header]:
+        yield 0, "omdx.mandatory-keyword", f"it lacks {abridge_list(missing)}"
+    if missing := [key for key in _RECOMMENDED_KEYWORDS.split() if header.get(key) is None]:
         yield 0, "omdx.missing-keyword", f"it gives no {', '.join(missing)}"
-    if "M_FCNT" in header and (integer(header["M_FCNT"]) or 0) != len(frames):
+    if "M_FCNT" in header and (as_integer(header["M_FCNT"]) or 0) != len(frames):
         message = f"M_FCNT is {header['M_FCNT']}, but there are {len(frames)} frames"
         yield 0, "omdx.frame-count", message
-    if not times.plausible(times.UNIX_EPOCH + (number(header.get("M_MEANT")) or 0) / times.DAY):
+    if not times.is_plausible_mjd(
+        times.UNIX_EPOCH_MJD + (finite_float(header.get("M_MEANT")) or 0) / times.SECONDS_PER_DAY
+    ):
         yield 0, "omdx.frame-time", f"M_MEANT is {header['M_MEANT']}, not a Unix time in seconds"
     for key, limit in (("M_STALAT", 90), ("M_STALON", 360)):
-        if abs(number(header.get(key)) or 0) > limit:
+        if abs(finite_float(header.get(key)) or 0) > limit:
             yield 0, "omdx.station", f"{key} is {header[key]}"
 
 
-def _mistyped(part: Part) -> list[str]:
+def _mistyped_keywords(part: Part) -> list[str]:
     stated = {k: value for k, value in part.header.items() if k[:2] == "M_" and value is not None}
     return [
         key
-        for types, keys in _TYPES.items()
+        for types, keys in _KEYWORDS_BY_TYPE.items()
         for key, value in stated.items()
         if type(value) not in types and keys.fullmatch(key)
     ]
 
 
-def _hdus(document: Document, frames: Frames) -> Iterator[Breach]:
+def _check_hdus(document: Document, frames: Frames) -> Iterator[Breach]:
     if sorted(frame.frame for frame in frames) != list(range(len(frames))):
         yield None, "omdx.frame-number", "the frames are not numbered from 0, each once"
     else:
@@ -85,22 +87,26 @@ def _hdus(document: Document, frames: Frames) -> Iterator[Breach]:
         actual = (
             (part.name, part.type.removeprefix("compressed-"))
             for part in document.parts[1:]
-            if part.type != hdus.TRAILER
+            if part.type != hdus.TRAILER_TYPE
         )
         if list(actual) != wanted:
             message = "the extensions are not the images M_FRAME_00000 onward, and then M_STAR"
             yield None, "omdx.hdu-order", message
     for index, part in enumerate(document.parts):
-        if mistyped := _mistyped(part):
-            yield index, "omdx.keyword-type", f"the value of {some(mistyped)} has the wrong type"
+        if mistyped := _mistyped_keywords(part):
+            yield (
+                index,
+                "omdx.keyword-type",
+                f"the value of {abridge_list(mistyped)} has the wrong type",
+            )
             break  # The other frames would only repeat the finding.
 
 
-def _images(document: Document, frames: Frames) -> Iterator[Breach]:
+def _check_images(document: Document, frames: Frames) -> Iterator[Breach]:
     header = document.parts[0].header
     if hdus.image_axes(document.parts[0]) and (header["BITPIX"] != 8 or header.get("BZERO")):
         yield 0, "omdx.mask-type", "the image of mask and signal is not of unsigned bytes (uint8)"
-    size, colour = [integer(header.get(key)) for key in ("M_W", "M_H")], header.get("M_COLOR")
+    size, colour = [as_integer(header.get(key)) for key in ("M_W", "M_H")], header.get("M_COLOR")
     # The specification does not say where the axis of colour goes.
     coloured = [[_COLOURS, *size], [*size, _COLOURS]]
     frame_shapes = {"RGB": coloured, "A": [size]}.get(str(colour), [size, *coloured])
@@ -112,17 +118,17 @@ def _images(document: Document, frames: Frames) -> Iterator[Breach]:
             break
 
 
-def _frames(document: Document, frames: Frames) -> Iterator[Breach]:
+def _check_frames(document: Document, frames: Frames) -> Iterator[Breach]:
     count, lists_time = (
-        integer(document.parts[0].header.get("M_O_CNT")),
-        "time" in events.contents(document),
+        as_integer(document.parts[0].header.get("M_O_CNT")),
+        "time" in events.read_listed_contents(document),
     )
     for frame in frames:
         if lists_time and frame.time_offset is None:
             yield frame.hdu, "omdx.frame-time", "M_FTIME is missing, or is not a number"
         elif lists_time and (frame.exposure or 0) < 0:
             yield frame.hdu, "omdx.frame-time", "M_EXPOS is negative"
-        for detection in events.detections(document, frame):
+        for detection in events.read_detections(document, frame):
             vector = [
                 v for v in (detection.eci_x, detection.eci_y, detection.eci_z) if v is not None
             ]
@@ -140,11 +146,17 @@ def _frames(document: Document, frames: Frames) -> Iterator[Breach]:
         yield None, "omdx.time-order", "M_FTIME does not rise from frame to frame"
 
 
-def check(document: Document) -> Iterator[Breach]:
-    frames = events.frames(document)
-    for check_group in (_primary, _hdus, _images, _frames, contents.check):
+def check_event(document: Document) -> Iterator[Breach]:
+    frames = events.read_video_frames(document)
+    for check_group in (
+        _check_primary,
+        _check_hdus,
+        _check_images,
+        _check_frames,
+        contents.check_contents,
+    ):
         yield from check_group(document, frames)
     if (index := document.index("M_STAR")) is not None:
         layout = document.parts[index].layout
         if missing := [name for name in _STAR_COLUMNS if not (layout and layout.find(name))]:
-            yield index, "omdx.star-column", f"M_STAR lacks {some(missing)}"
+            yield index, "omdx.star-column", f"M_STAR lacks {abridge_list(missing)}"

@@ -16,66 +16,68 @@ from archive.formats.base import Breach, Format
 from archive.model.blobs import Blob, Window
 from archive.model.curves import Measurement
 from archive.model.documents import Card, Document, Part, Value, normal_keyword
-from archive.model.frame_types import PRODUCTS, TYPES, Setup
+from archive.model.frame_types import FRAME_TYPES, PRODUCT_TYPES, CameraSetup
 from archive.model.observations import Observation
 from archive.model.previews import Preview
 from archive.model.records import decode_text
 from archive.model.spectra import Spectrum
 from archive.sky import times
 
-_REALS = (
+_REAL_FIELDS = (
     "ra", "dec", "mjd_start", "mjd_end", "exposure", "longitude", "wavelength_min",
     "wavelength_max", "resolving_power",
 )  # fmt: skip
 
 
-def _real(value: SupportsFloat | None) -> float | None:
+def _finite_float(value: SupportsFloat | None) -> float | None:
     return None if value is None or not math.isfinite(value) else float(value)
 
 
-def _text(value: object) -> str:
+def _to_text(value: object) -> str:
     return decode_text(value) if isinstance(value, bytes) else str(value)
 
 
 def _optional_text(value: object) -> str | None:
-    return None if value is None else _text(value)
+    return None if value is None else _to_text(value)
 
 
-def _whole(value: int | None) -> int | None:
+def _optional_integer(value: int | None) -> int | None:
     return None if value is None else operator.index(value)
 
 
-def _card(card: Card) -> Card:
+def _check_card(card: Card) -> Card:
     value: object = card.value.item() if isinstance(card.value, np.generic) else card.value
     if isinstance(value, float):
-        value = _real(value)
+        value = _finite_float(value)
     elif isinstance(value, str | bytes):
-        value = _text(value)
+        value = _to_text(value)
     if not isinstance(value, Value):
         raise TypeError(f"the card {card.keyword} cannot hold a {type(value).__name__}")
-    keyword = normal_keyword(_text(card.keyword))
-    return Card(keyword, value, _text(card.comment or ""), bytes(card.image))
+    keyword = normal_keyword(_to_text(card.keyword))
+    return Card(keyword, value, _to_text(card.comment or ""), bytes(card.image))
 
 
-def _placed(part: Part, content: Blob, at: int) -> tuple[Part, int]:
+def _place_part(part: Part, content: Blob, at: int) -> tuple[Part, int]:
     """Return a part whose data are a window on the file, and the offset at which it ends.
 
     An ingest with --index-only needs that window, to know where an array lies.
     """
     if part.layout and part.rows * part.layout.width != part.data.size:
         raise ValueError(f"the table {part.name} ends inside a row")
-    cards = [_card(card) for card in part.cards]
+    cards = [_check_card(card) for card in part.cards]
     at += sum(len(card.image) for card in cards) + len(part.header_end or b"")
     data = Window(content, at, operator.index(part.data.size))
     end = at + data.size + part.heap.size + len(part.padding or b"")
-    return replace(part, name=_text(part.name), type=_text(part.type), cards=cards, data=data), end
+    return replace(
+        part, name=_to_text(part.name), type=_to_text(part.type), cards=cards, data=data
+    ), end
 
 
-def document(entry: Format, given: Document, content: Blob) -> Document:
+def check_document(entry: Format, given: Document, content: Blob) -> Document:
     """Return a plugin's document in plain values. Its parts, end to end, must be the file."""
     parts, end = [], 0
     for part in given.parts:
-        placed, end = _placed(part, content, end)
+        placed, end = _place_part(part, content, end)
         parts.append(placed)
     at = 0
     for piece in entry.write(given):
@@ -87,12 +89,12 @@ def document(entry: Format, given: Document, content: Blob) -> Document:
     return Document(entry.kind, parts)
 
 
-def observation(entry: Format, owner: Document, given: Observation) -> Observation:
+def check_observation(entry: Format, owner: Document, given: Observation) -> Observation:
     names = [given.names] if isinstance(given.names, str | bytes) else given.names
     found = given._replace(
         part=operator.index(given.part),
-        row=_whole(given.row),
-        night=_whole(given.night),
+        row=_optional_integer(given.row),
+        night=_optional_integer(given.night),
         loose=0,
         inferred=(),
         level=None,
@@ -102,15 +104,15 @@ def observation(entry: Format, owner: Document, given: Observation) -> Observati
         band=_optional_text(given.band),
         instrument=_optional_text(given.instrument),
         facility=_optional_text(given.facility),
-        **{name: _real(getattr(given, name)) for name in _REALS},  # type: ignore[arg-type]
+        **{name: _finite_float(getattr(given, name)) for name in _REAL_FIELDS},  # type: ignore[arg-type]
     )
-    if found.type not in (None, *TYPES) or found.product not in (None, *PRODUCTS):
+    if found.type not in (None, *FRAME_TYPES) or found.product not in (None, *PRODUCT_TYPES):
         raise ValueError(f"{found.type!r} is no type of frame, or {found.product!r} no product")
-    if not isinstance(found.setup, Setup | None):
+    if not isinstance(found.setup, CameraSetup | None):
         raise TypeError("an observation's setup is private")
     if found.part not in range(len(owner.parts)):
         raise ValueError(f"an observation is of part {found.part}, which the file lacks")
-    if not all(t is None or times.plausible(t) for t in (found.mjd_start, found.mjd_end)):
+    if not all(t is None or times.is_plausible_mjd(t) for t in (found.mjd_start, found.mjd_end)):
         raise ValueError(f"{found.mjd_start} to {found.mjd_end} is no interval in MJD")
     if found.ra is None or found.dec is None:
         return found._replace(ra=None, dec=None)
@@ -119,14 +121,14 @@ def observation(entry: Format, owner: Document, given: Observation) -> Observati
     return found._replace(ra=found.ra % 360)
 
 
-def breach(entry: Format, owner: Document, given: Breach) -> Breach:
+def check_breach(entry: Format, owner: Document, given: Breach) -> Breach:
     part, rule, message = given
     if entry.rules.get(rule) not in ("error", "warning"):
         raise ValueError(f"`rules` does not give {rule} as an error or a warning")
-    return _whole(part), rule, _text(message)
+    return _optional_integer(part), rule, _to_text(message)
 
 
-def spectrum(entry: Format, owner: Document, given: Spectrum) -> Spectrum:
+def check_spectrum(entry: Format, owner: Document, given: Spectrum) -> Spectrum:
     names = ("wavelength", "flux", "error", "ivar", "mask")
     arrays = {name: np.asarray(v) for name in names if (v := getattr(given, name)) is not None}
     arrays.setdefault("error", np.full(len(given.flux), np.nan))
@@ -135,19 +137,19 @@ def spectrum(entry: Format, owner: Document, given: Spectrum) -> Spectrum:
     return given._replace(channel=_optional_text(given.channel), **arrays)  # type: ignore[arg-type]
 
 
-def measurement(entry: Format, owner: Document, given: Measurement) -> Measurement | None:
+def check_measurement(entry: Format, owner: Document, given: Measurement) -> Measurement | None:
     """Return a point in plain values, or None if it lacks a time or a value."""
-    mjd, value = _real(given.mjd), _real(given.value)
+    mjd, value = _finite_float(given.mjd), _finite_float(given.value)
     if mjd is None or value is None:
         return None
     band, source = _optional_text(given.band), _optional_text(given.source)
-    ra, dec = map(_real, given.position or (None, None))
+    ra, dec = map(_finite_float, given.position or (None, None))
     position = None if ra is None or dec is None else (ra, dec)
-    plain = mjd, value, _real(given.error), _text(given.unit), band, source, given.label
-    return Measurement(*plain, _real(given.bjd_tdb), position)
+    plain = mjd, value, _finite_float(given.error), _to_text(given.unit), band, source, given.label
+    return Measurement(*plain, _finite_float(given.bjd_tdb), position)
 
 
-def preview(given: object) -> Preview | None:
+def check_preview(given: object) -> Preview | None:
     if not isinstance(given, Preview | None):
         raise TypeError(f"a {type(given).__name__} is no preview")
     return given

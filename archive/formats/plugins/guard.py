@@ -47,11 +47,11 @@ class _Guard:
 
     def read(self, read: Callable[[Blob], Document], content: Blob) -> Document:
         with self._blamed():
-            return check_results.document(self._entry, read(content), content)
+            return check_results.check_document(self._entry, read(content), content)
 
     def preview(self, preview: Callable[[Document], object], document: Document) -> Preview | None:
         with self._blamed():
-            return check_results.preview(preview(document))
+            return check_results.check_preview(preview(document))
 
     def each(
         self,
@@ -66,7 +66,7 @@ class _Guard:
             yield from filter(None, (check_item(self._entry, document, item) for item in items))
 
 
-def guard(entry: Format, package: str) -> Format:
+def guard_format(entry: Format, package: str) -> Format:
     """Wrap the public methods of a plugin's format, and return it.
 
     They are replaced on the instance, so that `Format._overrides` still sees those of the class.
@@ -76,10 +76,10 @@ def guard(entry: Format, package: str) -> Format:
         recognises=partial(checked.answer, entry.recognises),
         read=partial(checked.read, entry.read),
         preview=partial(checked.preview, entry.preview),
-        observations=partial(checked.each, entry.observations, check_results.observation),
-        check=partial(checked.each, entry.check, check_results.breach),
-        spectra=partial(checked.each, entry.spectra, check_results.spectrum),
-        measurements=partial(checked.each, entry.measurements, check_results.measurement),
+        observations=partial(checked.each, entry.observations, check_results.check_observation),
+        check=partial(checked.each, entry.check, check_results.check_breach),
+        spectra=partial(checked.each, entry.spectra, check_results.check_spectrum),
+        measurements=partial(checked.each, entry.measurements, check_results.check_measurement),
     )
     if isinstance(entry, Fits):
         vars(entry).update(claims=partial(checked.answer, entry.claims))

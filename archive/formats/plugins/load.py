@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("archive")
 
-GROUP = "skyledger.formats"
+ENTRY_POINT_GROUP = "skyledger.formats"
 _KIND = re.compile(r"[a-z][a-z0-9-]{0,39}")
 
 
@@ -22,27 +22,29 @@ def package_of(point: EntryPoint) -> str:
     return point.dist.name if point.dist else point.module
 
 
-def _refuse(point: EntryPoint, reason: str) -> None:
+def _warn_of_refusal(point: EntryPoint, reason: str) -> None:
     log.warning(
         "The format %s of the package %s is not used: %s", point.name, package_of(point), reason
     )
 
 
 @cache
-def declared(taken: Collection[str]) -> dict[str, EntryPoint]:
+def find_entry_points(taken: Collection[str]) -> dict[str, EntryPoint]:
     """Return the entry points by kind, without importing any. `taken` has the built-in kinds."""
     found: dict[str, EntryPoint] = {}
-    for point in sorted(entry_points(group=GROUP), key=lambda point: (point.name, point.value)):
+    for point in sorted(
+        entry_points(group=ENTRY_POINT_GROUP), key=lambda point: (point.name, point.value)
+    ):
         if not _KIND.fullmatch(point.name):
-            _refuse(point, "a kind has only small letters, digits and hyphens")
+            _warn_of_refusal(point, "a kind has only small letters, digits and hyphens")
         elif point.name in taken or point.name in found:
-            _refuse(point, "there already is a kind of that name")
+            _warn_of_refusal(point, "there already is a kind of that name")
         else:
             found[point.name] = point
     return found
 
 
-def _objection(point: EntryPoint, loaded: object) -> str | None:
+def _find_objection(point: EntryPoint, loaded: object) -> str | None:
     """Return why the object of an entry point cannot be used as a format, if it cannot."""
     from archive.formats.base import Format
     from archive.formats.fits import Fits
@@ -59,14 +61,14 @@ def _objection(point: EntryPoint, loaded: object) -> str | None:
     return None
 
 
-def load(point: EntryPoint) -> Format | None:
-    from archive.formats.plugins.guard import guard
+def load_format(point: EntryPoint) -> Format | None:
+    from archive.formats.plugins.guard import guard_format
 
     try:
         loaded = point.load()
-        if (reason := _objection(point, loaded)) is None:
-            return guard(loaded(), package_of(point))
+        if (reason := _find_objection(point, loaded)) is None:
+            return guard_format(loaded(), package_of(point))
     except Exception as error:  # Another package's module may raise anything.
         reason = f"it cannot be loaded: {error!r}"
-    _refuse(point, reason)
+    _warn_of_refusal(point, reason)
     return None

@@ -15,17 +15,17 @@ from archive.formats.fits.keywords import value_sources
 from archive.formats.xisf import blocks, images, keywords, structure
 from archive.model.blobs import Blob
 from archive.model.documents import Document, Part
-from archive.model.observations import Observation, Origin
-from archive.model.previews import SIDE, Image
+from archive.model.observations import Observation, ValueOrigin
+from archive.model.previews import PREVIEW_SIDE_PIXELS, Image
 
-_DIGESTS = {
+_HASH_NAMES = {
     "sha1": "sha1",
     "sha256": "sha256",
     "sha512": "sha512",
     "sha3256": "sha3_256",
     "sha3512": "sha3_512",
 }
-_MOST_PREVIEWED = 400_000_000  # A compressed image is held in memory whole.
+_MAX_PREVIEWED_SAMPLES = 400_000_000  # A compressed image is held in memory whole.
 _COLOURS = 3
 
 
@@ -36,18 +36,18 @@ def _images(document: Document) -> list[Part]:
 
 def _check_image(part: Part) -> Iterator[tuple[str, str]]:
     compression, is_spelled = (
-        images.attribute(part, "compression"),
-        images.attribute(part, "encoding"),
+        images.image_attribute(part, "compression"),
+        images.image_attribute(part, "encoding"),
     )
     if not part.data.size:
         yield "xisf.external", "the pixels are not in this file, so the archive lacks them"
         return
-    size = len(images.stored(part)) if is_spelled else part.data.size
-    images.check_size(part, blocks.stated_size(compression) if compression else size)
-    method, _, stated = images.attribute(part, "checksum").lower().partition(":")
-    if known := _DIGESTS.get(method.replace("-", "")):
+    size = len(images.read_image_block(part)) if is_spelled else part.data.size
+    images.check_block_size(part, blocks.stated_block_size(compression) if compression else size)
+    method, _, stated = images.image_attribute(part, "checksum").lower().partition(":")
+    if known := _HASH_NAMES.get(method.replace("-", "")):
         digest = hashlib.new(known)
-        for piece in [images.stored(part)] if is_spelled else part.data.pieces():
+        for piece in [images.read_image_block(part)] if is_spelled else part.data.pieces():
             digest.update(piece)
         if digest.hexdigest() != stated:
             yield "xisf.checksum", f"the {method} checksum does not match the image's block"
@@ -62,21 +62,23 @@ class Xisf(Format):
         return head.startswith(structure.SIGNATURE)
 
     def read(self, source: Blob) -> Document:
-        return Document(self.kind, structure.read_parts(source))
+        return Document(self.kind, structure.read_xisf_parts(source))
 
     def file_blob(self, document: Document) -> Blob:
         return structure.file_blob(document.parts)
 
     def _headers(self, document: Document) -> list[Part]:
-        return list(map(keywords.as_fits, _images(document) or document.parts[:1]))
+        return list(map(keywords.to_fits_part, _images(document) or document.parts[:1]))
 
     def observations(self, document: Document) -> Iterable[Observation]:
-        return conventions.headers(self._headers(document)).observations
+        return conventions.group_headers(self._headers(document)).observations
 
-    def origins(self, document: Document) -> Iterable[Origin]:
-        groups = conventions.headers(self._headers(document)).groups
+    def origins(self, document: Document) -> Iterable[ValueOrigin]:
+        groups = conventions.group_headers(self._headers(document)).groups
         return [
-            one for group in groups for one in value_sources.explain(group, group.observation())
+            one
+            for group in groups
+            for one in value_sources.explain_observation(group, group.observation())
         ]
 
     def product_name(self, document: Document, part: int, row: int | None) -> str:
@@ -92,19 +94,19 @@ class Xisf(Format):
                 continue  # The file was only indexed, and the original is away.
 
     def axes(self, part: Part) -> Sequence[int]:
-        return images.axes(part)
+        return images.image_axes(part)
 
     def length(self, part: Part) -> int:
-        return (images.axes(part) or [0])[-1]
+        return (images.image_axes(part) or [0])[-1]
 
     def array(self, part: Part, rows: Sequence[int] | None) -> np.ndarray:
-        return images.pixels(part, rows) if part.type == "image" else super().array(part, rows)
+        return images.read_pixels(part, rows) if part.type == "image" else super().array(part, rows)
 
     def _pictured(self, document: Document) -> Part | None:
         """Return the first image that a preview can show."""
         for part in _images(document):
-            axes = images.axes(part)
-            if part.data.size and len(axes) in (2, 3) and math.prod(axes) <= _MOST_PREVIEWED:
+            axes = images.image_axes(part)
+            if part.data.size and len(axes) in (2, 3) and math.prod(axes) <= _MAX_PREVIEWED_SAMPLES:
                 return part
         return None
 
@@ -114,8 +116,8 @@ class Xisf(Format):
     def preview(self, document: Document) -> Image | None:
         if (part := self._pictured(document)) is None:
             return None
-        pixels, (width, height, *_) = images.pixels(part).real, images.axes(part)
+        pixels, (width, height, *_) = images.read_pixels(part).real, images.image_axes(part)
         if pixels.ndim == 3:
             pixels = np.moveaxis(pixels[:_COLOURS], 0, -1) if len(pixels) >= _COLOURS else pixels[0]
-        down, across = (math.ceil(size / SIDE) for size in (height, width))
+        down, across = (math.ceil(size / PREVIEW_SIDE_PIXELS) for size in (height, width))
         return Image(part.name or "Image", pixels[::-down, ::across].copy(), (width, height))

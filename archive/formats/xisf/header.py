@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from archive.errors import DamagedFileError
 from archive.formats import limits
-from archive.model.xml_events import XmlError, in_pieces, xml_events
+from archive.model.xml_events import XmlError, split_xml_document, xml_events
 
 _MAX_ATTRIBUTES = 1_000_000
 _MAX_BYTES_OF_TAGS = 32 << 20
@@ -19,7 +19,7 @@ _TAG = re.compile(rb"""(?:[^>"']+|"[^"]*"|'[^']*')*+>""")
 
 
 @dataclass(slots=True)
-class Element:
+class XmlElement:
     """An XML element has its name without a namespace, and the byte offsets of its tags.
 
     `inside` is just after the opening tag, `closing` is at the start of the closing tag, and `end`
@@ -32,30 +32,30 @@ class Element:
     closing: int = 0
     end: int = 0
     text_start: bytearray = field(default_factory=bytearray)
-    children: list[Element] = field(default_factory=list)
+    children: list[XmlElement] = field(default_factory=list)
 
     @property
     def text(self) -> str:
         """Return the element's own text, or the start of a long one."""
         return self.text_start.decode()
 
-    def child(self, name: str) -> Element | None:
+    def child(self, name: str) -> XmlElement | None:
         return next((child for child in self.children if child.name == name), None)
 
-    def walk(self) -> Iterator[Element]:
+    def walk(self) -> Iterator[XmlElement]:
         """Yield this element and all within it, in the order of their closing tags."""
         for child in self.children:
             yield from child.walk()
         yield self
 
 
-def _readable(raw: memoryview) -> Iterator[bytes]:
+def _as_valid_utf8(raw: memoryview) -> Iterator[bytes]:
     """Yield the header as valid UTF-8 of the same length.
 
     Writers pad the header with NULs, and let stray bytes from a camera's driver through.
     """
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-    for piece in in_pieces(raw):
+    for piece in split_xml_document(raw):
         yield decoder.decode(piece.translate(_CONTROLS_TO_BLANKS)).encode(errors="replace")
 
 
@@ -64,12 +64,12 @@ def _after_tag(raw: memoryview, offset: int) -> int:
     return tag.end() if tag else len(raw)
 
 
-def _tree(raw: memoryview) -> Element:
-    opened = [Element("", {}, 0)]
+def _build_tree(raw: memoryview) -> XmlElement:
+    opened = [XmlElement("", {}, 0)]
     element_count = attribute_count = tag_bytes = 0
-    for kind, content, attributes, offset in xml_events(_readable(raw), "UTF-8"):
+    for kind, content, attributes, offset in xml_events(_as_valid_utf8(raw), "UTF-8"):
         if kind == "start":
-            element = Element(content, attributes, _after_tag(raw, offset))
+            element = XmlElement(content, attributes, _after_tag(raw, offset))
             opened[-1].children.append(element)
             opened.append(element)
             element_count += 1
@@ -93,9 +93,9 @@ def _tree(raw: memoryview) -> Element:
     return opened[0].children[0]
 
 
-def parse(raw: memoryview) -> Element:
+def parse_xisf_header(raw: memoryview) -> XmlElement:
     """Return the root element of a header."""
     try:
-        return _tree(raw)
+        return _build_tree(raw)
     except XmlError as error:
         raise DamagedFileError(f"its XML header cannot be read: {error}") from None

@@ -13,7 +13,7 @@ from archive.formats.xisf import blocks
 from archive.model import records
 from archive.model.documents import Card, Part, normal_keyword
 
-_SAMPLES = {
+_SAMPLE_DTYPES = {
     "UInt8": "u1", "UInt16": "u2", "UInt32": "u4", "UInt64": "u8", "Float32": "f4",
     "Float64": "f8", "Complex32": "c8", "Complex64": "c16",
     "Byte": "u1", "UShort": "u2", "UInt": "u4", "Float": "f4", "Double": "f8",
@@ -21,73 +21,78 @@ _SAMPLES = {
 _GEOMETRY = re.compile(r"[1-9]\d{0,9}(:[1-9]\d{0,9}){1,8}")
 
 
-def described(attributes: Mapping[str, str]) -> list[Card]:
+def attributes_to_cards(attributes: Mapping[str, str]) -> list[Card]:
     """Return an image's attributes as cards, which take no bytes in the file."""
     return [
         Card(normal_keyword(f"XISF:{k}"), v, "of the image", b"") for k, v in attributes.items()
     ]
 
 
-def item_size(attributes: Mapping[str, str]) -> int:
+def stored_item_size(attributes: Mapping[str, str]) -> int:
     """Return the bytes of one sample as a hint for the store's compression, or 1 if encoded."""
     is_raw = "compression" not in attributes and "encoding" not in attributes
     return (
-        np.dtype(_SAMPLES.get(attributes.get("sampleFormat", ""), "u1")).itemsize if is_raw else 1
+        np.dtype(_SAMPLE_DTYPES.get(attributes.get("sampleFormat", ""), "u1")).itemsize
+        if is_raw
+        else 1
     )
 
 
-def attribute(part: Part, name: str) -> str:
+def image_attribute(part: Part, name: str) -> str:
     return str(part.header.get(f"XISF:{name.upper()}") or "").strip()
 
 
-def axes(part: Part) -> list[int]:
+def image_axes(part: Part) -> list[int]:
     """Return the width, the height and, if there are several, the number of channels.
 
     The list is empty if the geometry cannot be read.
     """
-    if not _GEOMETRY.fullmatch(geometry := attribute(part, "geometry")):
+    if not _GEOMETRY.fullmatch(geometry := image_attribute(part, "geometry")):
         return []
     *sizes, channels = map(int, geometry.split(":"))
     return [*sizes, channels] if channels > 1 else sizes
 
 
-def dtype(part: Part) -> np.dtype:
-    if not axes(part) or (sample := attribute(part, "sampleFormat")) not in _SAMPLES:
+def sample_dtype(part: Part) -> np.dtype:
+    if (
+        not image_axes(part)
+        or (sample := image_attribute(part, "sampleFormat")) not in _SAMPLE_DTYPES
+    ):
         raise DamagedFileError("the image's geometry or sampleFormat is not valid in XISF")
-    return np.dtype(_SAMPLES[sample]).newbyteorder(
-        ">" if attribute(part, "byteOrder") == "big" else "<"
+    return np.dtype(_SAMPLE_DTYPES[sample]).newbyteorder(
+        ">" if image_attribute(part, "byteOrder") == "big" else "<"
     )
 
 
-def stored(part: Part) -> bytes:
+def read_image_block(part: Part) -> bytes:
     """Return the bytes of an image's block, decoded from text but still compressed."""
-    raw, encoding = b"".join(part.data.pieces()), attribute(part, "encoding")
-    return blocks.unspelled(raw, encoding) if encoding else raw
+    raw, encoding = b"".join(part.data.pieces()), image_attribute(part, "encoding")
+    return blocks.decode_text_block(raw, encoding) if encoding else raw
 
 
-def check_size(part: Part, size: int | None) -> None:
+def check_block_size(part: Part, size: int | None) -> None:
     """Raise DamagedFileError unless `size`, the decompressed size of the block, fits the image."""
-    if size != (needed := dtype(part).itemsize * math.prod(axes(part))):
+    if size != (needed := sample_dtype(part).itemsize * math.prod(image_axes(part))):
         actual = "an unknown compression" if size is None else f"{size} bytes"
         raise DamagedFileError(f"the image needs {needed} bytes, but its block has {actual}")
 
 
-def pixels(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
+def read_pixels(part: Part, rows: Sequence[int] | None = None) -> np.ndarray:
     """Return an image's pixels, or the given rows along its first axis.
 
     Colour is the first axis, as in FITS. The first row of pixels is the top one.
     """
     if not part.data.size:
         raise UsageError("its pixels are not in this file")
-    raw, shape = stored(part), axes(part)[::-1]
-    if compression := attribute(part, "compression"):
-        check_size(part, blocks.stated_size(compression))
-        raw = blocks.decompressed(raw, compression, attribute(part, "subblocks"))
-    check_size(part, len(raw))
-    samples = np.frombuffer(raw, dtype(part))
-    is_coloured = not attribute(part, "geometry").endswith(":1")
-    if is_coloured and attribute(part, "pixelStorage").lower() == "normal":
+    raw, shape = read_image_block(part), image_axes(part)[::-1]
+    if compression := image_attribute(part, "compression"):
+        check_block_size(part, blocks.stated_block_size(compression))
+        raw = blocks.decompress_block(raw, compression, image_attribute(part, "subblocks"))
+    check_block_size(part, len(raw))
+    samples = np.frombuffer(raw, sample_dtype(part))
+    is_coloured = not image_attribute(part, "geometry").endswith(":1")
+    if is_coloured and image_attribute(part, "pixelStorage").lower() == "normal":
         samples = np.moveaxis(samples.reshape(*shape[1:], shape[0]), -1, 0)
     samples = samples.reshape(shape)
-    samples = samples if rows is None else samples[records.check_rows(rows, shape[0])]
+    samples = samples if rows is None else samples[records.resolve_row_numbers(rows, shape[0])]
     return samples.astype(samples.dtype.newbyteorder("="))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from archive.formats.xisf import images
 from archive.model.documents import Card, Part, Value
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 # If the image lacks one of these keywords, the property stands in. Both have the same unit.
-_FROM_PROPERTIES = {
+_FALLBACK_PROPERTIES = {
     "OBJECT": "Observation:Object:Name",
     "DATE-OBS": "Observation:Time:Start",
     "DATE-END": "Observation:Time:End",
@@ -26,41 +26,41 @@ _FROM_PROPERTIES = {
     "OBSGEO-L": "Observation:Location:Longitude",
     "IMAGETYP": "XISF:imageType",
 }
-_SOLUTION = "PCL:ASTROMETRICSOLUTION:"
-_OF_THE_SOLUTION = {
+_SOLUTION_PREFIX = "PCL:ASTROMETRICSOLUTION:"
+_SOLUTION_KEYWORDS = {
     "REFERENCECELESTIALCOORDINATES": ("CRVAL1", "CRVAL2"),
     "REFERENCEIMAGECOORDINATES": ("CRPIX1", "CRPIX2"),
     "LINEARTRANSFORMATIONMATRIX": ("CD1_1", "CD1_2", "CD2_1", "CD2_2"),
 }
 
 
-def _solution(part: Part) -> dict[str, Value]:
+def _read_plate_solution(part: Part) -> dict[str, Value]:
     """Return PixInsight's plate solution as WCS keywords, without its distortion.
 
     PixInsight counts pixels from their corner, so CRPIX gains half a pixel. The result is empty if
     the image has a WCS of its own, or if the projection is not gnomonic.
     """
     wcs: dict[str, Value] = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
-    for name, keywords in _OF_THE_SOLUTION.items():
-        values = list(map(number, str(part.header.get(_SOLUTION + name)).split(",")))
+    for name, keywords in _SOLUTION_KEYWORDS.items():
+        values = list(map(finite_float, str(part.header.get(_SOLUTION_PREFIX + name)).split(",")))
         if len(values) != len(keywords) or None in values:
             return {}
         for keyword, value in zip(keywords, values, strict=True):
             wcs[keyword] = (value or 0) + (0.5 if keyword.startswith("CRPIX") else 0)
-    is_tangent = part.header.get(f"{_SOLUTION}PROJECTIONSYSTEM", "Gnomonic") == "Gnomonic"
+    is_tangent = part.header.get(f"{_SOLUTION_PREFIX}PROJECTIONSYSTEM", "Gnomonic") == "Gnomonic"
     return wcs if is_tangent and "CTYPE1" not in part.header else {}
 
 
-def as_fits(part: Part) -> Part:
+def to_fits_part(part: Part) -> Part:
     """Return an image's header as that of a FITS image.
 
     Its own geometry overrides any NAXIS cards that were copied from a FITS file.
     """
-    axes = images.axes(part)
+    axes = images.image_axes(part)
     geometry = {"NAXIS": len(axes), **{f"NAXIS{n}": size for n, size in enumerate(axes, 1)}}
-    fallbacks = {key: part.header.get(name.upper()) for key, name in _FROM_PROPERTIES.items()}
+    fallbacks = {key: part.header.get(name.upper()) for key, name in _FALLBACK_PROPERTIES.items()}
     opening, closing = (
         [Card(key, value, "", b"") for key, value in values.items() if value is not None]
-        for values in (geometry | _solution(part), fallbacks)
+        for values in (geometry | _read_plate_solution(part), fallbacks)
     )
     return Part(part.name, "image", [*opening, *part.cards, *closing])

@@ -10,7 +10,7 @@ from __future__ import annotations
 import sqlalchemy as sa
 
 from archive.errors import UsageError
-from archive.store.db.time_limits import Allowance
+from archive.store.db.time_limits import TimeLimit
 
 # A term is one node of SQLAlchemy's tree, such as a name, a number, an operator or a bracket.
 MAX_TERMS = 300_000
@@ -22,7 +22,7 @@ _MEMBERS_PER_TERM = 20  # A member is a character of a text, or an id in a list.
 class TermBudget:
     """A budget counts the terms of one query, as if every repetition were written out."""
 
-    def __init__(self, allowance: Allowance | None) -> None:
+    def __init__(self, allowance: TimeLimit | None) -> None:
         self.spent = 0
         self._allowance = allowance
         # Each element is kept beside its count, so that no other can take its id.

@@ -11,41 +11,41 @@ import sqlglot
 from sqlglot import exp
 
 from archive.errors import UsageError
-from archive.model.vo import Column
+from archive.model.vo import VoColumn
 from archive.query.adql import dialect, group_by
 from archive.query.adql.budget import TERMS_PER_COLUMN, TERMS_PER_TABLE, TermBudget
-from archive.query.adql.expressions import Expressions
-from archive.query.adql.scopes import Scope, among_selected
-from archive.query.adql.tables import FOOTPRINT, KEY, Published, Source
+from archive.query.adql.expressions import ExpressionCompiler
+from archive.query.adql.scopes import Scope, find_selected_position
+from archive.query.adql.tables import FOOTPRINT_COLUMN, KEY_COLUMN, PublishedTables, TableSource
 from archive.query.adql.values import (
-    Link,
+    CompiledValue,
     Origin,
+    PairLink,
     Sql,
-    Value,
-    allow,
-    total_length,
-    unsupported,
-    widest,
+    check_text_length,
+    find_common_datatype,
+    make_unsupported_error,
+    refuse_other_clauses,
 )
 from archive.store.db.session import Session
 
 _MAX_COLUMNS = 2000  # SQLite takes no more, and PostgreSQL only 1,664.
 _SQLITE_WITH_FULL_JOIN = (3, 39)
 # An item is a selected column, both as it was written and as it was compiled.
-_Item = tuple[exp.Expr | Value, Value]
+_SelectedItem = tuple[exp.Expr | CompiledValue, CompiledValue]
 
 
-def _count(node: exp.Expr | None) -> int | None:
+def _read_row_count(node: exp.Expr | None) -> int | None:
     """Return the number of a TOP or OFFSET clause, or None if there is no such clause."""
     if node is None:
         return None
-    allow(node, "expression")
+    refuse_other_clauses(node, "expression")
     if not node.expression.is_int or not 0 <= node.expression.to_py() < 2**62:
         raise UsageError("TOP and OFFSET take a whole number")
     return int(node.expression.to_py())
 
 
-def _within_column_limit(columns: list) -> list:
+def _check_column_limit(columns: list) -> list:
     if len(columns) > _MAX_COLUMNS:
         raise UsageError(
             f"a query may select, group by or order by at most {_MAX_COLUMNS:,} columns"
@@ -53,22 +53,25 @@ def _within_column_limit(columns: list) -> list:
     return columns
 
 
-def _of_table(published: Source) -> tuple[sa.Subquery, list[Value]]:
+def _select_from_table(published: TableSource) -> tuple[sa.Subquery, list[CompiledValue]]:
     """Return a published table as a subquery, with a value for each of its public columns."""
     rows = published.select().subquery()
     origin = Origin(
-        rows, rows.c.get(KEY), published.position_index, footprint=rows.c.get(FOOTPRINT)
+        rows,
+        rows.c.get(KEY_COLUMN),
+        published.position_index,
+        footprint=rows.c.get(FOOTPRINT_COLUMN),
     )
     values = [
-        Value(sql, column, origin=origin, role=published.roles.get(column.name))
+        CompiledValue(sql, column, origin=origin, role=published.roles.get(column.name))
         for sql, column in zip(rows.c, published.table.columns, strict=False)
     ]
     origin.position = [value for value in values if value.role in ("ra", "dec")]
     return rows, values
 
 
-def _linked(
-    side: sa.FromClause, origins: set[Origin | None], links: Sequence[Link]
+def _join_pair_tables(
+    side: sa.FromClause, origins: set[Origin | None], links: Sequence[PairLink]
 ) -> tuple[sa.FromClause, list[Sql]]:
     """Join the tables of matching pairs to `side`, which holds the tables of `origins`.
 
@@ -82,37 +85,40 @@ def _linked(
     return side, other_tests
 
 
-def _merge_join_columns(left: Value, right: Value, side: str) -> Value:
+def _merge_join_columns(left: CompiledValue, right: CompiledValue, side: str) -> CompiledValue:
     """Return the one column that USING or NATURAL makes of two with the same name."""
     if side == "FULL":
         length = max(left.length, right.length)
-        return Value(sa.func.coalesce(left.sql, right.sql), left.column, length=length)
+        return CompiledValue(sa.func.coalesce(left.sql, right.sql), left.column, length=length)
     return right if side == "RIGHT" else left
 
 
 class _Compiler:
     """A compiler translates one query with its subqueries, which share one budget of terms."""
 
-    def __init__(self, tables: Published, session: Session) -> None:
+    def __init__(self, tables: PublishedTables, session: Session) -> None:
         self._tables, self._session = tables, session
         self._texts: dict[str, Sql] = {}
-        self._budget = TermBudget(session.allowance)
+        self._budget = TermBudget(session.time_limit)
         self._set_operations = 0
 
-    def _make_expression_compiler(self, scope: Scope) -> Expressions:
+    def _make_expression_compiler(self, scope: Scope) -> ExpressionCompiler:
         subquery = partial(self.compile_select, outer=scope)
-        return Expressions(self._session, scope.resolve, subquery, self._texts, self._budget)
+        return ExpressionCompiler(self._session, scope.resolve, subquery, self._texts, self._budget)
 
     def _expose_columns(
-        self, inner: sa.Subquery, values: Sequence[Value], *other_sides: Sequence[Value]
-    ) -> list[Value]:
+        self,
+        inner: sa.Subquery,
+        values: Sequence[CompiledValue],
+        *other_sides: Sequence[CompiledValue],
+    ) -> list[CompiledValue]:
         """Return a subquery's columns, each counted as large as the expressions behind it."""
         self._budget.spend(TERMS_PER_COLUMN * len(values))
         for sql, *sides in zip(inner.c, values, *other_sides, strict=True):
             self._budget.record_size(sql, sum(self._budget.count_terms(side.sql) for side in sides))
         origin = Origin(inner)
         return [
-            Value(sql, value.column, length=value.length, origin=origin)
+            CompiledValue(sql, value.column, length=value.length, origin=origin)
             for sql, value in zip(inner.c, values, strict=True)
         ]
 
@@ -123,16 +129,16 @@ class _Compiler:
 
     def compile_select(
         self, node: exp.Expr, outer: Scope | None = None
-    ) -> tuple[sa.Select, list[Value]]:
+    ) -> tuple[sa.Select, list[CompiledValue]]:
         """Compile a SELECT or a set operation, and return it with its selected values."""
         if isinstance(node, exp.Subquery):
-            allow(node, "this")
+            refuse_other_clauses(node, "this")
             return self.compile_select(node.this, outer)
         if isinstance(node, exp.SetOperation):
             return self._compile_set_operation(node, outer)
         if not isinstance(node, exp.Select):
             raise UsageError("this service answers one SELECT, and changes nothing")
-        allow(
+        refuse_other_clauses(
             node,
             "expressions",
             "distinct",
@@ -152,22 +158,22 @@ class _Compiler:
         expressions = self._make_expression_compiler(scope)
         further_branches = self._set_operations - operations_before
         spent_before = self._budget.spent
-        items: list[_Item] = []
+        items: list[_SelectedItem] = []
         for item in node.expressions:
             items += self._compile_item(item, scope)
-            _within_column_limit(items)
+            _check_column_limit(items)
         selected = [value for _, value in items]
-        total_length(selected)
+        check_text_length(selected)
         labels = [value.sql.label(f"c{n}") for n, value in enumerate(selected)]
         query = sa.select(*labels)
         if where := node.args.get("where"):
             query = query.where(expressions.compile_condition(where.this))
         # The database may copy the columns and the condition into each branch of a union.
         self._budget.spend(further_branches * (self._budget.spent - spent_before))
-        source, tests = _linked(source, set(), expressions.geometry.links)
+        source, tests = _join_pair_tables(source, set(), expressions.geometry.links)
         query = query.select_from(source).where(*tests).correlate_except(source)
         if distinct := node.args.get("distinct"):
-            allow(distinct)
+            refuse_other_clauses(distinct)
             query = query.distinct()
         query = self._add_grouping(query, node, items, labels, scope)
         return self._add_order_and_limit(query, node, selected, labels, scope), selected
@@ -176,7 +182,7 @@ class _Compiler:
         self,
         query: sa.Select,
         node: exp.Select,
-        items: Sequence[_Item],
+        items: Sequence[_SelectedItem],
         labels: Sequence[Sql],
         scope: Scope,
     ) -> sa.Select:
@@ -187,12 +193,12 @@ class _Compiler:
         """
         group, having, order = map(node.args.get, ("group", "having", "order"))
         expressions, selected = self._make_expression_compiler(scope), [value for _, value in items]
-        keys: list[exp.Expr | Value] = []
+        keys: list[exp.Expr | CompiledValue] = []
         if group:
-            allow(group, "expressions")
-        for key in _within_column_limit(group.expressions) if group else ():
+            refuse_other_clauses(group, "expressions")
+        for key in _check_column_limit(group.expressions) if group else ():
             is_column = isinstance(key, exp.Column) and scope.find_local(key)
-            position = None if is_column else among_selected(key, selected)
+            position = None if is_column else find_selected_position(key, selected)
             keys.append(key if position is None else items[position][0])
             query = query.group_by(
                 expressions.compile_value(key).sql
@@ -200,25 +206,27 @@ class _Compiler:
                 else self._count_reuse(labels[position])
             )
         used = [written for written, _ in items]
-        sorted_by = [item.this for item in _within_column_limit(order.expressions)] if order else []
-        used += [key for key in sorted_by if among_selected(key, selected) is None]
+        sorted_by = [item.this for item in _check_column_limit(order.expressions)] if order else []
+        used += [key for key in sorted_by if find_selected_position(key, selected) is None]
         if having:
             query = query.having(expressions.compile_condition(having.this, required=False))
             used.append(having.this)
         if (
             keys
             or having
-            or any(group_by.aggregates(part) for part in used if not isinstance(part, Value))
+            or any(
+                group_by.has_aggregate(part) for part in used if not isinstance(part, CompiledValue)
+            )
         ):
-            checker = group_by.Grouping(keys, scope.find_local)
+            checker = group_by.GroupByChecker(keys, scope.find_local)
             for written in used:
                 checker.check_grouped(written)
         return query
 
     def _compile_set_operation(
         self, node: exp.SetOperation, outer: Scope | None
-    ) -> tuple[sa.Select, list[Value]]:
-        allow(node, "this", "expression", "distinct", "order", "offset")
+    ) -> tuple[sa.Select, list[CompiledValue]]:
+        refuse_other_clauses(node, "this", "expression", "distinct", "order", "offset")
         (left, first), (right, second) = (
             self.compile_select(side, outer) for side in (node.this, node.expression)
         )
@@ -230,13 +238,13 @@ class _Compiler:
             "except": sa.except_,
         }
         if node.key != "union" and not node.args.get("distinct"):
-            raise unsupported(node)
+            raise make_unsupported_error(node)
         inner = combine[node.key](
             *(sa.select(side.subquery()) for side in (left, right))
         ).subquery()
         widened = [
             a._replace(
-                column=a.column._replace(datatype=widest([a, b]), declared=None),
+                column=a.column._replace(datatype=find_common_datatype([a, b]), declared=None),
                 length=max(a.length, b.length),
             )
             for a, b in zip(first, second, strict=True)
@@ -252,13 +260,13 @@ class _Compiler:
         self,
         query: sa.Select,
         node: exp.Expr,
-        selected: list[Value],
+        selected: list[CompiledValue],
         labels: Sequence[Sql],
         scope: Scope,
     ) -> sa.Select:
         order = node.args.get("order")
-        for item in _within_column_limit(order.expressions) if order else ():
-            position = among_selected(item.this, selected)
+        for item in _check_column_limit(order.expressions) if order else ():
+            position = find_selected_position(item.this, selected)
             key = (
                 self._make_expression_compiler(scope).compile_value(item.this).sql
                 if position is None
@@ -268,19 +276,21 @@ class _Compiler:
             query = query.order_by(
                 key.nulls_first() if item.args.get("nulls_first") else key.nulls_last()
             )
-        return query.limit(_count(node.args.get("limit"))).offset(_count(node.args.get("offset")))
+        return query.limit(_read_row_count(node.args.get("limit"))).offset(
+            _read_row_count(node.args.get("offset"))
+        )
 
-    def _expand_star(self, values: Sequence[Value]) -> list[_Item]:
+    def _expand_star(self, values: Sequence[CompiledValue]) -> list[_SelectedItem]:
         self._budget.spend(sum(self._budget.count_terms(value.sql) for value in values))
         return [(value, value) for value in values]
 
-    def _compile_item(self, node: exp.Expr, scope: Scope) -> list[_Item]:
+    def _compile_item(self, node: exp.Expr, scope: Scope) -> list[_SelectedItem]:
         """Compile one item of the SELECT list. A star gives several columns."""
         if isinstance(node, exp.Star):
-            allow(node)
+            refuse_other_clauses(node)
             return self._expand_star(scope.visible)
         if isinstance(node, exp.Column) and node.is_star:
-            allow(node.this)
+            refuse_other_clauses(node.this)
             if values := scope.find_table(".".join(part.name.lower() for part in node.parts[:-1])):
                 return self._expand_star(values)
             raise UsageError(f"there is no table for {node.sql()}")
@@ -289,15 +299,17 @@ class _Compiler:
             value = value._replace(column=value.column._replace(name=node.alias))
         return [(node.unalias(), value)]
 
-    def _compile_table(self, node: exp.Expr, scope: Scope) -> tuple[sa.FromClause, list[Value]]:
+    def _compile_table(
+        self, node: exp.Expr, scope: Scope
+    ) -> tuple[sa.FromClause, list[CompiledValue]]:
         """Compile one table, subquery or bracketed join, and add its names to the scope."""
         if alias := node.args.get("alias"):
-            allow(alias, "this")
+            refuse_other_clauses(alias, "this")
         if isinstance(node, exp.Subquery) and (
             isinstance(node.this, exp.Table)
             or (isinstance(node.this, exp.Subquery) and node.this.args.get("joins"))
         ):  # This is a join in brackets, not a subquery.
-            allow(node, "this")
+            refuse_other_clauses(node, "this")
             inner = Scope(scope.outer)
             joins = node.this.args.pop("joins", None) or []
             source = self._compile_from(node.this, joins, inner)
@@ -305,18 +317,18 @@ class _Compiler:
             return source, inner.visible
         name = node.alias.lower()
         if isinstance(node, exp.Subquery):
-            allow(node, "this", "alias")
+            refuse_other_clauses(node, "this", "alias")
             query, selected = self.compile_select(node.this)
             source = query.subquery()
             values = self._expose_columns(source, selected)
         elif isinstance(node, exp.Table) and isinstance(node.this, exp.Identifier):
-            allow(node, "this", "db", "alias")
+            refuse_other_clauses(node, "this", "db", "alias")
             written = ".".join(part.name.lower() for part in node.parts).removeprefix("archive.")
-            source, values = _of_table(self._tables.find_table(written))
+            source, values = _select_from_table(self._tables.find_table(written))
             self._budget.spend(TERMS_PER_TABLE + TERMS_PER_COLUMN * len(values))
             name = name or written
         else:
-            raise unsupported(node)
+            raise make_unsupported_error(node)
         if name in scope.tables:
             raise UsageError(f"the name {name} stands for two tables; give each an alias")
         scope.tables[name] = values
@@ -352,12 +364,12 @@ class _Compiler:
                 return sa.join(left, right, sa.true())
         source, scope.visible = self._compile_table(first, scope)
         for join in joins:
-            allow(join, "this", "on", "using", "side", "kind", "method")
+            refuse_other_clauses(join, "this", "on", "using", "side", "kind", "method")
             if join.kind not in ("", "INNER", "OUTER", "CROSS") or join.method not in (
                 "",
                 "NATURAL",
             ):
-                raise unsupported(join)
+                raise make_unsupported_error(join)
             if join.side == "FULL":
                 self._check_full_join()
             right, values = self._compile_table(join.this, scope)
@@ -385,26 +397,28 @@ class _Compiler:
             if join.args.get("on"):
                 terms.append(expressions.compile_condition(join.args["on"], required=not is_full))
             kept, joined = (right, source) if join.side == "RIGHT" else (source, right)
-            joined, tests = _linked(joined, origins, expressions.geometry.links)
+            joined, tests = _join_pair_tables(joined, origins, expressions.geometry.links)
             on = sa.and_(sa.true(), *tests, *terms)
             source = sa.join(kept, joined, on, bool(join.side), is_full)
         return source
 
 
-def compile_query(text: str, tables: Published, session: Session) -> tuple[sa.Select, list[Column]]:
+def compile_query(
+    text: str, tables: PublishedTables, session: Session
+) -> tuple[sa.Select, list[VoColumn]]:
     """Compile ADQL text, and return the statement with its columns.
 
     A repeated column name gets a suffix, as in `ra`, `ra_2`.
     """
     try:
-        query, selected = _Compiler(tables, session).compile_select(dialect.parse(text))
+        query, selected = _Compiler(tables, session).compile_select(dialect.parse_adql(text))
     except UsageError:
         raise
     except RecursionError:
         raise UsageError("the query is too complex: it nests too deeply") from None
     except (sqlglot.errors.SqlglotError, ValueError, OverflowError) as error:
         raise UsageError(f"the query cannot be read: {str(error)[:200]}") from None
-    columns: dict[str, Column] = {}
+    columns: dict[str, VoColumn] = {}
     for value in selected:
         name, count = value.column.name, 1
         while name in columns:

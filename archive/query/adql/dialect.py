@@ -12,7 +12,7 @@ from sqlglot.dialects.dialect import Dialect
 from archive.errors import UsageError
 
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
-_LONGEST = 200_000
+_MAX_QUERY_CHARACTERS = 200_000
 _MAX_REREAD_TOKENS = 50_000
 # Only these words are reserved. sqlglot's others, such as INDEX or FILTER, may name a column.
 _KEYWORDS = frozenset(
@@ -23,7 +23,7 @@ _KEYWORDS = frozenset(
 )
 
 
-class Adql(Dialect):
+class AdqlDialect(Dialect):
     NULL_ORDERING = "nulls_are_last"
 
     class Tokenizer(tokens.Tokenizer):
@@ -59,12 +59,12 @@ class Adql(Dialect):
             """Parse nothing: ADQL has no such options, and a column named `row` may follow TOP."""
 
 
-def parse(text: str) -> exp.Expr:
+def parse_adql(text: str) -> exp.Expr:
     """Return the tree of the text's only statement."""
-    if len(text) > _LONGEST:
-        raise UsageError(f"a query may have at most {_LONGEST:,} characters")
+    if len(text) > _MAX_QUERY_CHARACTERS:
+        raise UsageError(f"a query may have at most {_MAX_QUERY_CHARACTERS:,} characters")
     try:
-        parsed = sqlglot.parse(text, dialect=Adql)
+        parsed = sqlglot.parse(text, dialect=AdqlDialect)
     except sqlglot.errors.ParseError as error:
         place = error.errors[0] if error.errors else {}
         raise UsageError(

@@ -9,8 +9,8 @@ import sqlalchemy as sa
 from sqlalchemy.exc import SQLAlchemyError
 
 from archive.errors import UsageError
-from archive.model.results import Cell, plain
-from archive.model.vo import Answer
+from archive.model.results import Cell, to_plain_cell
+from archive.model.vo import ResultTable
 from archive.query.adql import compiler, functions, tables
 from archive.store.db import user_sql
 from archive.store.db.database import Database
@@ -20,29 +20,29 @@ from archive.store.db.session import Session
 _BUFFERED_ROWS = 200
 
 
-def _checked(session: Session, rows: Iterable[sa.Row]) -> Iterator[Sequence[Cell]]:
+def _stream_rows(session: Session, rows: Iterable[sa.Row]) -> Iterator[Sequence[Cell]]:
     """Yield each row as plain values, and stop if the query is out of time or was abandoned."""
     for row in rows:
-        if session.allowance:
-            session.allowance.check()
-        yield [plain(value) for value in row]
+        if session.time_limit:
+            session.time_limit.check()
+        yield [to_plain_cell(value) for value in row]
 
 
 @contextmanager
-def run(
+def run_adql(
     database: Database,
     text: str,
-    service: tables.Service,
-    uploads: Mapping[str, Answer] | None,
+    service: tables.ServiceSettings,
+    uploads: Mapping[str, ResultTable] | None,
     limit: int | None,
-) -> Iterator[Answer]:
+) -> Iterator[ResultTable]:
     """Run a query, and give its columns and rows. The rows can be read only inside the block."""
     try:
         with database.read() as session:
-            user_sql.confine(session)
+            user_sql.restrict_to_reading(session)
             if not session.postgres:
-                functions.install(session.driver)
-            published = tables.Published(session, service, uploads)
+                functions.install_sqlite_functions(session.driver)
+            published = tables.PublishedTables(session, service, uploads)
             statement, columns = compiler.compile_query(text, published, session)
             if limit is not None and (statement._limit is None or statement._limit > limit):
                 statement = statement.limit(limit)
@@ -52,7 +52,7 @@ def run(
                 "compiled_cache": None,
             }
             with session.connection.execute(statement, execution_options=options) as rows:
-                yield Answer(columns, _checked(session, rows))
+                yield ResultTable(columns, _stream_rows(session, rows))
     except RejectedError as error:
         raise UsageError(f"the query failed: {error.cause}") from None
     except (SQLAlchemyError, RecursionError):

@@ -10,18 +10,18 @@ import sqlalchemy as sa
 from sqlglot import exp
 
 from archive.errors import UsageError
-from archive.model.vo import Column
+from archive.model.vo import VoColumn
 from archive.query.adql import functions, geometry
 from archive.query.adql.budget import TermBudget
-from archive.query.adql.tables import TYPES
+from archive.query.adql.tables import SQL_TYPES
 from archive.query.adql.values import (
     AGGREGATES,
+    CompiledValue,
     Sql,
-    Value,
-    allow,
-    total_length,
-    unsupported,
-    widest,
+    check_text_length,
+    find_common_datatype,
+    make_unsupported_error,
+    refuse_other_clauses,
 )
 from archive.store.db.session import Session
 
@@ -33,9 +33,9 @@ _COMPARISONS: dict[type, str] = {
     exp.GT: ">",
     exp.GTE: ">=",
 }
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_MIRRORED_COMPARISONS = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 # These comparisons say that CONTAINS or INTERSECTS is true.
-_THAT_IT_HOLDS = (("=", 1), (">", 0), ("<>", 0))
+_COMPARISONS_FOR_TRUE = (("=", 1), (">", 0), ("<>", 0))
 _ARITHMETIC = {
     exp.Add: operator.add,
     exp.Sub: operator.sub,
@@ -53,12 +53,12 @@ _CASTS = {
 }
 
 
-def _whole(number: int) -> Value:
+def _make_integer(number: int) -> CompiledValue:
     sql = sa.cast(sa.literal_column(str(number)), sa.BigInteger)
-    return Value(sql, Column("number", "long"), number)
+    return CompiledValue(sql, VoColumn("number", "long"), number)
 
 
-class Expressions:
+class ExpressionCompiler:
     """This class compiles the expressions of one scope.
 
     `resolve` finds the column that a name means, and `subquery` compiles a nested SELECT.
@@ -67,8 +67,8 @@ class Expressions:
     def __init__(
         self,
         session: Session,
-        resolve: Callable[[exp.Column], Value],
-        subquery: Callable[[exp.Expr], tuple[sa.Select, list[Value]]],
+        resolve: Callable[[exp.Column], CompiledValue],
+        subquery: Callable[[exp.Expr], tuple[sa.Select, list[CompiledValue]]],
         texts: dict[str, Sql],
         budget: TermBudget,
     ) -> None:
@@ -76,36 +76,36 @@ class Expressions:
         self._postgres, self._resolve, self._subquery = session.postgres, resolve, subquery
         # Equal texts share one parameter, or GROUP BY would not match the selected expression.
         self._texts = texts
-        self.geometry = geometry.Geometry(session, self.compile_value)
+        self.geometry = geometry.GeometryCompiler(session, self.compile_value)
 
-    def _compile_numbers(self, nodes: Sequence[exp.Expr]) -> list[Value]:
+    def _compile_numbers(self, nodes: Sequence[exp.Expr]) -> list[CompiledValue]:
         values = [self.compile_value(node) for node in nodes]
         for node, value in zip(nodes, values, strict=True):
             if value.is_text:
                 raise UsageError(f"{node.sql()} is text, where a number is needed")
         return values
 
-    def _compile_literal(self, node: exp.Literal) -> Value:
+    def _compile_literal(self, node: exp.Literal) -> CompiledValue:
         if node.is_string:
-            return Value(
+            return CompiledValue(
                 self._texts.setdefault(node.this, sa.literal(node.this.replace("\0", ""), sa.Text)),
-                Column("text"),
+                VoColumn("text"),
                 length=len(node.this),
             )
         if node.this.isdecimal() and len(node.this) < 20 and int(node.this) < 2**63:
-            return _whole(int(node.this))
+            return _make_integer(int(node.this))
         if not math.isfinite(number := float(node.this)):
             raise UsageError(f"{node.this[:40]} is too large")
-        return Value(functions.real(number), Column("number", "double"), number)
+        return CompiledValue(functions.make_double(number), VoColumn("number", "double"), number)
 
-    def compile_value(self, node: exp.Expr) -> Value:
+    def compile_value(self, node: exp.Expr) -> CompiledValue:
         """Compile an expression that gives a value, and charge its size to the budget."""
         spent_before = self._budget.spent
         value = self._dispatch_value(node)
         self._budget.spend_remainder(value.sql, spent_before)
         return value
 
-    def _dispatch_value(self, node: exp.Expr) -> Value:
+    def _dispatch_value(self, node: exp.Expr) -> CompiledValue:
         if isinstance(node, exp.Paren):
             return self.compile_value(node.this)
         if isinstance(node, exp.Column) and not node.is_star:
@@ -113,20 +113,24 @@ class Expressions:
         if isinstance(node, exp.Literal):
             return self._compile_literal(node)
         if isinstance(node, exp.HexString) and int(node.this, 16) < 2**63:
-            return _whole(int(node.this, 16))
+            return _make_integer(int(node.this, 16))
         if isinstance(node, exp.Null):
-            return Value(sa.null(), Column("nothing", "long"))
+            return CompiledValue(sa.null(), VoColumn("nothing", "long"))
         if isinstance(node, exp.Neg):
             (inner,) = self._compile_numbers([node.this])
-            return Value(
-                -inner.sql, Column("value", widest([inner])), inner.constant and -inner.constant
+            return CompiledValue(
+                -inner.sql,
+                VoColumn("value", find_common_datatype([inner])),
+                inner.constant and -inner.constant,
             )
         if type(node) in _ARITHMETIC:
             return self._compile_arithmetic(node)
         if isinstance(node, exp.DPipe):
             sides = [self.compile_value(side) for side in (node.this, node.expression)]
             left, right = (sa.cast(side.sql, sa.Text) for side in sides)
-            return Value(left.concat(right), Column("text"), length=total_length(sides))
+            return CompiledValue(
+                left.concat(right), VoColumn("text"), length=check_text_length(sides)
+            )
         if type(node) is exp.Cast and (datatype := _CASTS.get(node.to.this.name)):
             return self._compile_cast(node, datatype)
         if isinstance(node, exp.Subquery):
@@ -135,24 +139,26 @@ class Expressions:
             if not others:
                 scalar = query.scalar_subquery()
                 self._budget.record_size(scalar, self._budget.spent - spent_before)
-                return Value(scalar, only.column, length=only.length)
+                return CompiledValue(scalar, only.column, length=only.length)
         if isinstance(node, exp.Anonymous):
             return self._compile_call(node.name.lower(), node)
-        raise unsupported(node)
+        raise make_unsupported_error(node)
 
-    def _compile_cast(self, node: exp.Cast, datatype: str) -> Value:
-        allow(node, "this", "to")
+    def _compile_cast(self, node: exp.Cast, datatype: str) -> CompiledValue:
+        refuse_other_clauses(node, "this", "to")
         inner = self.compile_value(node.this)
         truncates = inner.column.datatype == "double" and datatype in ("int", "long")
-        sql: Sql = sa.cast(sa.func.trunc(inner.sql) if truncates else inner.sql, TYPES[datatype])
+        sql: Sql = sa.cast(
+            sa.func.trunc(inner.sql) if truncates else inner.sql, SQL_TYPES[datatype]
+        )
         if datatype == "char" and node.to.expressions:
             length = min(int(node.to.expressions[0].name), 2**31 - 1)
             sql = sa.func.substr(sql, sa.literal_column("1"), sa.literal_column(str(length)))
-        return Value(sql, Column("value", datatype), length=inner.length)
+        return CompiledValue(sql, VoColumn("value", datatype), length=inner.length)
 
-    def _compile_arithmetic(self, node: exp.Expr) -> Value:
+    def _compile_arithmetic(self, node: exp.Expr) -> CompiledValue:
         a, b = self._compile_numbers([node.this, node.expression])
-        datatype, apply, constant = widest([a, b]), _ARITHMETIC[type(node)], None  # type: ignore[index]
+        datatype, apply, constant = find_common_datatype([a, b]), _ARITHMETIC[type(node)], None  # type: ignore[index]
         if (
             a.constant is not None
             and b.constant is not None
@@ -161,46 +167,48 @@ class Expressions:
             constant = apply(a.constant, b.constant)
             constant = math.trunc(constant) if datatype == "long" else constant
         sql = (
-            functions.divided(a.sql, b.sql)
+            functions.divide_or_null(a.sql, b.sql)
             if isinstance(node, exp.Div)
-            else apply(sa.type_coerce(a.sql, TYPES[datatype]), b.sql)
+            else apply(sa.type_coerce(a.sql, SQL_TYPES[datatype]), b.sql)
         )
-        return Value(sql, Column("value", datatype), constant)
+        return CompiledValue(sql, VoColumn("value", datatype), constant)
 
-    def _compile_call(self, name: str, node: exp.Expr) -> Value:
+    def _compile_call(self, name: str, node: exp.Expr) -> CompiledValue:
         arguments = node.expressions
         if name in AGGREGATES and len(arguments) == 1:
             return self._compile_aggregate(name, arguments[0])
-        if name in functions.MATHEMATICAL:
-            min_count, max_count = functions.MATHEMATICAL[name]
+        if name in functions.MATH_ARGUMENT_COUNTS:
+            min_count, max_count = functions.MATH_ARGUMENT_COUNTS[name]
             if not min_count <= len(arguments) <= max_count:
                 raise UsageError(f"{name.upper()} does not take {len(arguments)} arguments")
             values = self._compile_numbers(arguments)
             if name in ("round", "truncate") and values[1:] and values[1].constant == 0:
                 values.pop()
-            sql, is_integer = functions.mathematical(
-                name, [v.sql for v in values], widest(values) == "long"
+            sql, is_integer = functions.compile_math_call(
+                name, [v.sql for v in values], find_common_datatype(values) == "long"
             )
-            return Value(sql, Column(name, "long" if is_integer else "double"))
+            return CompiledValue(sql, VoColumn(name, "long" if is_integer else "double"))
         if name in ("lower", "upper") and len(arguments) == 1:
             text = self.compile_value(arguments[0])
-            return Value(
-                getattr(sa.func, name)(sa.cast(text.sql, sa.Text)), Column(name), length=text.length
+            return CompiledValue(
+                getattr(sa.func, name)(sa.cast(text.sql, sa.Text)),
+                VoColumn(name),
+                length=text.length,
             )
         if name == "coalesce" and len(arguments) > 1:
             values = [self.compile_value(argument) for argument in arguments]
-            return Value(
+            return CompiledValue(
                 sa.func.coalesce(*(v.sql for v in values)),
-                Column(name, widest(values)),
+                VoColumn(name, find_common_datatype(values)),
                 length=max(v.length for v in values),
             )
-        if name in geometry.FUNCTIONS:
+        if name in geometry.GEOMETRY_FUNCTIONS:
             return self.geometry.compile_call(name, node)
-        raise unsupported(node)
+        raise make_unsupported_error(node)
 
-    def _compile_aggregate(self, name: str, argument: exp.Expr) -> Value:
+    def _compile_aggregate(self, name: str, argument: exp.Expr) -> CompiledValue:
         if name == "count" and isinstance(argument, exp.Star):
-            return Value(sa.func.count(), Column("count_all", "long", ucd="meta.number"))
+            return CompiledValue(sa.func.count(), VoColumn("count_all", "long", ucd="meta.number"))
         distinct = isinstance(argument, exp.Distinct) and len(argument.expressions) == 1
         inner = argument.expressions[0] if distinct else argument
         value = (
@@ -208,12 +216,12 @@ class Expressions:
             if name in ("sum", "avg")
             else self.compile_value(inner)
         )
-        datatype = {"count": "long", "avg": "double"}.get(name, widest([value]))
+        datatype = {"count": "long", "avg": "double"}.get(name, find_common_datatype([value]))
         call = getattr(sa.func, name)(sa.distinct(value.sql) if distinct else value.sql)
         unit = "" if name == "count" else value.column.unit
-        return Value(
-            sa.cast(call, TYPES[datatype]),
-            Column(f"{name}_{value.column.name}", datatype, unit),
+        return CompiledValue(
+            sa.cast(call, SQL_TYPES[datatype]),
+            VoColumn(f"{name}_{value.column.name}", datatype, unit),
             length=value.length,
         )
 
@@ -221,16 +229,19 @@ class Expressions:
         """Compile a comparison. A required one on shapes or a DISTANCE may use an index."""
         symbol, sides = _COMPARISONS[type(node)], (node.this, node.expression)
         first, second = (side.unnest() if isinstance(side, exp.Paren) else side for side in sides)
-        readings = ((first, symbol, second), (second, _MIRRORED.get(symbol, symbol), first))
+        readings = (
+            (first, symbol, second),
+            (second, _MIRRORED_COMPARISONS.get(symbol, symbol), first),
+        )
         prefilters = []
         for call, relation, other in readings if required else ():
-            if other.is_int and (relation, other.to_py()) in _THAT_IT_HOLDS:
+            if other.is_int and (relation, other.to_py()) in _COMPARISONS_FOR_TRUE:
                 if (holds := self.geometry.compile_required_relation(call)) is not None:
                     return holds
             if relation in ("<", "<="):
                 prefilters.append(self.geometry.prefilter_distance(call, other))
         left, right = self.compile_value(first), self.compile_value(second)
-        widest([left, right])
+        find_common_datatype([left, right])
         return sa.and_(*prefilters, left.sql.bool_op(symbol, precedence=5)(right.sql))
 
     def compile_condition(self, node: exp.Expr, *, required: bool = True) -> Sql:
@@ -268,9 +279,9 @@ class Expressions:
         if isinstance(node, exp.Is) and isinstance(node.expression, exp.Null):
             return self.compile_value(node.this).sql.is_(None)
         if isinstance(node, exp.Between):
-            allow(node, "this", "low", "high", "negate")
+            refuse_other_clauses(node, "this", "low", "high", "negate")
             values = [self.compile_value(node.args[name]) for name in ("this", "low", "high")]
-            widest(values)
+            find_common_datatype(values)
             # PostgreSQL turns BETWEEN into two comparisons, which repeats the value.
             self._budget.spend(self._budget.count_terms(values[0].sql))
             return values[0].sql.between(values[1].sql, values[2].sql)
@@ -283,16 +294,16 @@ class Expressions:
             pattern = sa.func.replace(pattern, "\\", "\\\\") if self._postgres else pattern  # type: ignore[assignment]
             return text.like(pattern) if isinstance(node, exp.Like) else text.ilike(pattern)
         if isinstance(node, exp.In):
-            allow(node, "this", "expressions", "query", "negate")
+            refuse_other_clauses(node, "this", "expressions", "query", "negate")
             left = self.compile_value(node.this)
             if node.args.get("query"):
                 query, members = self._subquery(node.args["query"])
-                widest([left, *members])
+                find_common_datatype([left, *members])
                 return left.sql.in_(query)
             members = [self.compile_value(member) for member in node.expressions]
-            widest([left, *members])
+            find_common_datatype([left, *members])
             # PostgreSQL makes a comparison of its own for each member that names a column.
             copies = sum(member.find(exp.Column) is not None for member in node.expressions)
             self._budget.spend(copies * self._budget.count_terms(left.sql))
             return left.sql.in_([member.sql for member in members])
-        raise unsupported(node)
+        raise make_unsupported_error(node)

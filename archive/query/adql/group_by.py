@@ -10,35 +10,38 @@ from collections.abc import Callable, Hashable, Sequence
 from sqlglot import exp
 
 from archive.errors import UsageError
-from archive.query.adql.values import AGGREGATES, Value, called
+from archive.query.adql.values import AGGREGATES, CompiledValue, get_function_name
 
 # A resolver gives None for a column of an outer query, which is constant within a group.
-Resolve = Callable[[exp.Column], Value | None]
+ColumnResolver = Callable[[exp.Column], CompiledValue | None]
 
 
-def _is_opaque(node: exp.Expr) -> bool:
-    return called(node) in AGGREGATES or isinstance(node, exp.Query)
+def _is_aggregate_or_subquery(node: exp.Expr) -> bool:
+    return get_function_name(node) in AGGREGATES or isinstance(node, exp.Query)
 
 
-def aggregates(node: exp.Expr) -> bool:
+def has_aggregate(node: exp.Expr) -> bool:
     """Return whether an expression calls an aggregate outside its subqueries."""
-    return any(called(inner) in AGGREGATES for inner in node.walk(prune=_is_opaque))
+    return any(
+        get_function_name(inner) in AGGREGATES
+        for inner in node.walk(prune=_is_aggregate_or_subquery)
+    )
 
 
-class Grouping:
-    def __init__(self, keys: Sequence[exp.Expr | Value], resolve: Resolve) -> None:
+class GroupByChecker:
+    def __init__(self, keys: Sequence[exp.Expr | CompiledValue], resolve: ColumnResolver) -> None:
         self._resolve = resolve
         self._identities: dict[int, Hashable] = {}  # The key is the id of a node.
         self._keys = set(map(self._identify, keys))
 
-    def _identify(self, node: exp.Expr | Value) -> Hashable:
+    def _identify(self, node: exp.Expr | CompiledValue) -> Hashable:
         """Return a value that is the same for all spellings of an expression."""
         if id(node) not in self._identities:
             self._identities[id(node)] = self._compute_identity(node)
         return self._identities[id(node)]
 
-    def _compute_identity(self, node: exp.Expr | Value) -> Hashable:
-        if isinstance(node, Value):
+    def _compute_identity(self, node: exp.Expr | CompiledValue) -> Hashable:
+        if isinstance(node, CompiledValue):
             return id(node.sql)
         if isinstance(node, exp.Paren | exp.Alias):
             return self._identify(node.this)
@@ -46,16 +49,18 @@ class Grouping:
             return id(value.sql)
         if isinstance(node, exp.Query) or not (children := list(node.iter_expressions())):
             return node.sql()
-        return node.key, called(node), *map(self._identify, children)
+        return node.key, get_function_name(node), *map(self._identify, children)
 
-    def check_grouped(self, node: exp.Expr | Value) -> None:
+    def check_grouped(self, node: exp.Expr | CompiledValue) -> None:
         """Raise a UsageError if the expression may have several values within one group."""
-        if not isinstance(node, Value) and _is_opaque(node):
+        if not isinstance(node, CompiledValue) and _is_aggregate_or_subquery(node):
             return
         if self._identify(node) in self._keys:
             return
-        if isinstance(node, Value) or (isinstance(node, exp.Column) and self._resolve(node)):
-            name = node.column.name if isinstance(node, Value) else node.sql()
+        if isinstance(node, CompiledValue) or (
+            isinstance(node, exp.Column) and self._resolve(node)
+        ):
+            name = node.column.name if isinstance(node, CompiledValue) else node.sql()
             raise UsageError(f"{name} must be in GROUP BY, or inside an aggregate")
         for child in node.iter_expressions():
             self.check_grouped(child)

@@ -11,36 +11,47 @@ from archive.store import schema
 from archive.store.index import selects
 from archive.store.index.selects import Index
 
-_OF_ONE_PLACE = ("spectrum", "timeseries", "visibility")
+_POINT_PRODUCTS = ("spectrum", "timeseries", "visibility")
 
 
-def _text(number: sa.ColumnElement) -> sa.ColumnElement[str]:
+def _cast_to_text(number: sa.ColumnElement) -> sa.ColumnElement[str]:
     return sa.cast(number, sa.Text)
 
 
-def _after(prefix: str, number: sa.ColumnElement) -> sa.ColumnElement[str]:
+def _prefix_number(prefix: str, number: sa.ColumnElement) -> sa.ColumnElement[str]:
     """Return the SQL for the prefix followed by the number, or for "" where the number is NULL."""
-    return sa.func.coalesce(prefix + _text(number), "", type_=sa.Text)
+    return sa.func.coalesce(prefix + _cast_to_text(number), "", type_=sa.Text)
 
 
-def columns(base_url: str, resource: str, index: Index) -> dict[str, sa.ColumnElement]:
+def build_obscore_columns(
+    base_url: str, resource: str, index: Index
+) -> dict[str, sa.ColumnElement]:
     """Return the SQL for each ObsCore column that the archive can fill, by its name.
 
     `obs_publisher_did` is made only of numbers that no reindex, upgrade or copy changes.
     """
     o, file_id = index.c, schema.files.c.id
-    version = _text(schema.versions.c.version)
-    in_file = _text(o.part) + _after("/", o.row) + _after(".", sa.func.nullif(o.dataset, 0))
-    media_types = {entry.kind: entry.media_type for entry in formats.every()}
-    point = "POSITION ICRS " + _text(o.ra) + " " + _text(o.dec)
+    version = _cast_to_text(schema.versions.c.version)
+    in_file = (
+        _cast_to_text(o.part)
+        + _prefix_number("/", o.row)
+        + _prefix_number(".", sa.func.nullif(o.dataset, 0))
+    )
+    media_types = {entry.kind: entry.media_type for entry in formats.all_formats()}
+    point = "POSITION ICRS " + _cast_to_text(o.ra) + " " + _cast_to_text(o.dec)
     return {
         "dataproduct_type": o.product,
         "calib_level": o.level,
         "obs_collection": selects.KIND,
-        "obs_id": _text(file_id),
-        "obs_publisher_did": f"{resource}?" + _text(file_id) + "/" + version + "/" + in_file,
+        "obs_id": _cast_to_text(file_id),
+        "obs_publisher_did": f"{resource}?"
+        + _cast_to_text(file_id)
+        + "/"
+        + version
+        + "/"
+        + in_file,
         "access_url": f"{base_url}api/files/"
-        + _text(file_id)
+        + _cast_to_text(file_id)
         + "/download?decompress=true&version="
         + version,
         "access_format": sa.case(media_types, value=selects.KIND, else_=Format.media_type),
@@ -49,7 +60,7 @@ def columns(base_url: str, resource: str, index: Index) -> dict[str, sa.ColumnEl
         "s_ra": o.ra,
         "s_dec": o.dec,
         "s_fov": o.diameter,
-        "s_region": sa.func.coalesce(o.region, sa.case((o.product.in_(_OF_ONE_PLACE), point))),
+        "s_region": sa.func.coalesce(o.region, sa.case((o.product.in_(_POINT_PRODUCTS), point))),
         "t_min": o.mjd_start,
         "t_max": o.mjd_end,
         "t_exptime": o.exposure,
@@ -63,11 +74,15 @@ def columns(base_url: str, resource: str, index: Index) -> dict[str, sa.ColumnEl
     }
 
 
-TABLE = vo.Table(
+OBSCORE_TABLE = vo.TapTable(
     "ivoa",
     "ivoa.obscore",
     "Each image, spectrum, time series or catalogue that is stored",
-    [*vo.OBSCORE.values(), vo.KNOWN["file_id"], vo.KNOWN["band"]],
-    vo.TO_FILES,
+    [
+        *vo.OBSCORE_COLUMNS.values(),
+        vo.COMMON_COLUMN_NOTES["file_id"],
+        vo.COMMON_COLUMN_NOTES["band"],
+    ],
+    vo.FILE_FOREIGN_KEYS,
     utype="ivo://ivoa.net/std/obscore#table-1.1",
 )

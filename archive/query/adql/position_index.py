@@ -13,17 +13,19 @@ from archive.query.search import crossmatch_batch
 from archive.sky import healpix, shapes
 from archive.store import schema
 from archive.store.db.session import Session
-from archive.store.index.observations import OF_SUMMARIES, REACH_DEGREES
+from archive.store.index.observations import REACH_DEGREES, SUMMARY_REACH_OFFSET
 
 if TYPE_CHECKING:
-    from archive.sky.intersections import Finder
+    from archive.sky.intersections import ShapeIndex
 
-MOST_LISTED = 250_000  # One statement may list this many ids.
-_SEEN = schema.observations.alias("placed").c
-_ANY_DATASET = sa.select(schema.runs.c.first_id).where(schema.runs.c.dataset.is_not(None)).limit(1)
+MAX_LISTED_IDS = 250_000  # One statement may list this many ids.
+_OBSERVATION = schema.observations.alias("placed").c
+_ANY_DATASET_RUN = (
+    sa.select(schema.runs.c.first_id).where(schema.runs.c.dataset.is_not(None)).limit(1)
+)
 
 
-def among(ids: sa.ColumnElement, listed: Sequence[int]) -> sa.ColumnElement[bool]:
+def build_id_test(ids: sa.ColumnElement, listed: Sequence[int]) -> sa.ColumnElement[bool]:
     """Return the test that `ids` is one of the listed ids, which are written into the statement.
 
     Both databases push a list down into the branches of a union, but neither does so with a
@@ -32,7 +34,7 @@ def among(ids: sa.ColumnElement, listed: Sequence[int]) -> sa.ColumnElement[bool
     return ids.in_(sa.bindparam(None, listed, sa.BigInteger, literal_execute=True))
 
 
-class Places:
+class PositionIndex:
     """This class looks up positions, both of single observations and in the runs of large tables.
 
     If `of_datasets` is set, it serves ivoa.obscore, and also finds the rows that summarise a table.
@@ -41,7 +43,9 @@ class Places:
     def __init__(self, session: Session, *, of_datasets: bool) -> None:
         self._session, self._of_datasets = session, of_datasets
         self.has_runs = (
-            bool(session.all(_ANY_DATASET)) if of_datasets else large_tables.exist(session)
+            bool(session.all(_ANY_DATASET_RUN))
+            if of_datasets
+            else large_tables.has_large_tables(session)
         )
 
     def _list_reach_classes(self, *, by_footprint: bool) -> dict[int, float]:
@@ -49,7 +53,7 @@ class Places:
 
         All are 0 unless `by_footprint` is set.
         """
-        offsets = (0, OF_SUMMARIES) if self._of_datasets else (0,)
+        offsets = (0, SUMMARY_REACH_OFFSET) if self._of_datasets else (0,)
         reaches = {n + offset: reach for offset in offsets for n, reach in enumerate(REACH_DEGREES)}
         return reaches if by_footprint else dict.fromkeys(reaches, 0.0)
 
@@ -57,21 +61,21 @@ class Places:
         """Return the query for candidates among the observations that are in no run."""
         classes = self._list_reach_classes(by_footprint=by_footprint)
         covers = {
-            r: healpix.cover(cone.ra, cone.dec, cone.radius + r) for r in set(classes.values())
+            r: healpix.cover_cone(cone.ra, cone.dec, cone.radius + r) for r in set(classes.values())
         }
         inside = (
-            _SEEN.reach.in_([n for n in classes if classes[n] == reach])
-            & _SEEN.pixel.between(*ends)
+            _OBSERVATION.reach.in_([n for n in classes if classes[n] == reach])
+            & _OBSERVATION.pixel.between(*ends)
             for reach, cover in covers.items()
             for ends in cover
         )
-        return sa.select(_SEEN.id).where(sa.or_(*inside))
+        return sa.select(_OBSERVATION.id).where(sa.or_(*inside))
 
     def _find_in_cone(self, cone: Cone, *, by_footprint: bool) -> list[int] | None:
         """Return the ids of the candidates in a cone, or None if the runs hold too many."""
-        single = self._select_single_ids(cone, by_footprint=by_footprint).limit(MOST_LISTED + 1)
+        single = self._select_single_ids(cone, by_footprint=by_footprint).limit(MAX_LISTED_IDS + 1)
         sources = (
-            large_tables.in_cone(self._session, cone)
+            large_tables.find_in_cone(self._session, cone)
             if self.has_runs
             else large_tables.Candidates()
         )
@@ -82,19 +86,25 @@ class Places:
         if not self.has_runs:
             return ids.in_(self._select_single_ids(cone, by_footprint=False))
         listed = self._find_in_cone(cone, by_footprint=False)
-        return sa.true() if listed is None or len(listed) > MOST_LISTED else among(ids, listed)
+        return (
+            sa.true()
+            if listed is None or len(listed) > MAX_LISTED_IDS
+            else build_id_test(ids, listed)
+        )
 
-    def find_near(self, finder: Finder, *, by_footprint: bool) -> list[int] | None:
+    def find_near(self, finder: ShapeIndex, *, by_footprint: bool) -> list[int] | None:
         """Return the ids of the observations that may meet any of the finder's shapes.
 
         Return None if there are too many to list.
         """
         ids: list[int] | None = []
-        if len(finder.shapes) == 1 and finder.crowds:
-            ra, dec = map(float, shapes.angles(finder.shapes.centres[0]))
+        if len(finder.shapes) == 1 and finder.position_sets:
+            ra, dec = map(float, shapes.vectors_to_positions(finder.shapes.centres[0]))
             cone = Cone(ra, dec, float(finder.shapes.reaches[0]))
             ids = self._find_in_cone(cone, by_footprint=by_footprint)
-        elif finder.crowds:
+        elif finder.position_sets:
             classes = self._list_reach_classes(by_footprint=by_footprint)
-            ids = crossmatch_batch.placed_near(self._session, finder.crowds, classes, self.has_runs)
-        return None if ids is None or len(ids) > MOST_LISTED else ids
+            ids = crossmatch_batch.find_ids_near(
+                self._session, finder.position_sets, classes, self.has_runs
+            )
+        return None if ids is None or len(ids) > MAX_LISTED_IDS else ids

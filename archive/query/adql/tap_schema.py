@@ -5,7 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from archive.model.results import Cell
-from archive.model.vo import SCHEMAS, UNICODE, Column, Key, Table
+from archive.model.vo import (
+    SCHEMA_DESCRIPTIONS,
+    UNICODE_DATATYPE,
+    TapForeignKey,
+    TapTable,
+    VoColumn,
+)
 
 # A star marks a column of integers.
 _COLUMNS = {
@@ -16,41 +22,44 @@ _COLUMNS = {
     "keys": "key_id from_table target_table description utype",
     "key_columns": "key_id from_column target_column",
 }
-_KEYS = {
-    "tables": [Key("schema_name", "TAP_SCHEMA.schemas", "schema_name")],
-    "columns": [Key("table_name", "TAP_SCHEMA.tables", "table_name")],
-    "keys": [Key(own, "TAP_SCHEMA.tables", "table_name") for own in ("from_table", "target_table")],
-    "key_columns": [Key("key_id", "TAP_SCHEMA.keys", "key_id")],
+_FOREIGN_KEYS = {
+    "tables": [TapForeignKey("schema_name", "TAP_SCHEMA.schemas", "schema_name")],
+    "columns": [TapForeignKey("table_name", "TAP_SCHEMA.tables", "table_name")],
+    "keys": [
+        TapForeignKey(own, "TAP_SCHEMA.tables", "table_name")
+        for own in ("from_table", "target_table")
+    ],
+    "key_columns": [TapForeignKey("key_id", "TAP_SCHEMA.keys", "key_id")],
 }
 
 
-def _column(word: str) -> Column:
+def _declare_column(word: str) -> VoColumn:
     name, datatype = word.rstrip("*"), "int" if "*" in word else "char"
     # Descriptions and units come from files, so they may not be ASCII.
-    declared = UNICODE if name in ("description", "unit") else None
-    return Column(
+    declared = UNICODE_DATATYPE if name in ("description", "unit") else None
+    return VoColumn(
         name, datatype, description=name.replace("_", " "), standard=True, declared=declared
     )
 
 
-TABLES = [
-    Table(
+TAP_SCHEMA_TABLES = [
+    TapTable(
         "TAP_SCHEMA",
         f"TAP_SCHEMA.{name}",
         f"The {name.replace('_', ' ')} of this service",
-        [_column(word) for word in words.split()],
-        _KEYS.get(name, ()),
+        [_declare_column(word) for word in words.split()],
+        _FOREIGN_KEYS.get(name, ()),
     )
     for name, words in _COLUMNS.items()
 ]
 
 
-def rows(wanted: Table, tables: Sequence[Table]) -> list[Sequence[Cell]]:
+def list_tap_schema_rows(wanted: TapTable, tables: Sequence[TapTable]) -> list[Sequence[Cell]]:
     """Return the rows with which the TAP_SCHEMA table `wanted` describes `tables`."""
     name = wanted.name.removeprefix("TAP_SCHEMA.")
     keys = [(f"{t.name}.{key.column}", t.name, *key) for t in tables for key in t.keys]
     if name == "schemas":
-        return [(title, "", text, n) for n, (title, text) in enumerate(SCHEMAS.items())]
+        return [(title, "", text, n) for n, (title, text) in enumerate(SCHEMA_DESCRIPTIONS.items())]
     if name == "tables":
         return [(t.schema, t.name, "view", t.utype, t.description, n) for n, t in enumerate(tables)]
     if name == "keys":

@@ -10,16 +10,16 @@ import sqlalchemy as sa
 from sqlglot import exp
 
 from archive.errors import UsageError
-from archive.model.vo import Column
+from archive.model.vo import VoColumn
 
 if TYPE_CHECKING:
-    from archive.query.adql.position_index import Places
+    from archive.query.adql.position_index import PositionIndex
 
 Sql = sa.ColumnElement
-Role = Literal["ra", "dec", "region"]
+PositionRole = Literal["ra", "dec", "region"]
 
-_USUAL_LENGTH = 100
-LONGEST_ROW = 250_000  # Each || may double a text, and each subquery may double it again.
+_ASSUMED_TEXT_CHARACTERS = 100
+MAX_ROW_CHARACTERS = 250_000  # Each || may double a text, and each subquery may double it again.
 AGGREGATES = ("count", "min", "max", "sum", "avg")
 
 
@@ -29,27 +29,29 @@ class Origin:
 
     rows: sa.FromClause
     key: Sql | None = None  # This integer column tells the rows apart.
-    position_index: Places | None = None
-    position: Sequence[Value] = ()
+    position_index: PositionIndex | None = None
+    position: Sequence[CompiledValue] = ()
     footprint: Sql | None = None
 
 
-class Value(NamedTuple):
+class CompiledValue(NamedTuple):
     """A value is a compiled expression, with the description that it has as a result column."""
 
     sql: Sql
-    column: Column
+    column: VoColumn
     constant: float | None = None  # A number that is the same in every row is known here.
-    length: int = _USUAL_LENGTH  # This estimates the most characters that a text may have.
+    length: int = (
+        _ASSUMED_TEXT_CHARACTERS  # This estimates the most characters that a text may have.
+    )
     origin: Origin | None = None  # Only a plain column has an origin.
-    role: Role | None = None  # This is the column's role in the position index.
+    role: PositionRole | None = None  # This is the column's role in the position index.
 
     @property
     def is_text(self) -> bool:
         return self.column.datatype == "char"
 
 
-class Link(NamedTuple):
+class PairLink(NamedTuple):
     """A link is a condition on two tables, in the form of a third that lists the matching pairs.
 
     Each test ties the pairs to one of the two tables.
@@ -59,22 +61,22 @@ class Link(NamedTuple):
     tests: list[tuple[Origin, Sql]]
 
 
-def unsupported(node: exp.Expr) -> UsageError:
+def make_unsupported_error(node: exp.Expr) -> UsageError:
     return UsageError(f"this service does not support {node.sql()[:80]}")
 
 
-def allow(node: exp.Expr, *names: str) -> None:
+def refuse_other_clauses(node: exp.Expr, *names: str) -> None:
     """Refuse a node that has any clause but the named ones, which the compiler would ignore."""
     if any(value for name, value in node.args.items() if name not in names):
-        raise unsupported(node)
+        raise make_unsupported_error(node)
 
 
-def called(node: exp.Expr) -> str:
+def get_function_name(node: exp.Expr) -> str:
     """Return the name of the function that a node calls, in lower case, or "" if it is no call."""
     return node.name.lower() if isinstance(node, exp.Anonymous) else ""
 
 
-def widest(values: Sequence[Value]) -> str:
+def find_common_datatype(values: Sequence[CompiledValue]) -> str:
     """Return the datatype that can hold all the values. Refuse a mix of text and numbers."""
     kinds = {value.column.datatype for value in values if not isinstance(value.sql, sa.Null)}
     if "char" in kinds and len(kinds) > 1:
@@ -82,9 +84,9 @@ def widest(values: Sequence[Value]) -> str:
     return next((kind for kind in ("char", "double") if kind in kinds), "long")
 
 
-def total_length(values: Sequence[Value]) -> int:
+def check_text_length(values: Sequence[CompiledValue]) -> int:
     """Return the estimated length of the texts among the values. Refuse one over the limit."""
     length = sum(value.length for value in values if value.is_text)
-    if length > LONGEST_ROW:
-        raise UsageError(f"the texts of one row may have at most {LONGEST_ROW:,} characters")
+    if length > MAX_ROW_CHARACTERS:
+        raise UsageError(f"the texts of one row may have at most {MAX_ROW_CHARACTERS:,} characters")
     return length

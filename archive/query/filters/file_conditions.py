@@ -11,7 +11,7 @@ from archive.model.filters import Filters
 from archive.query.filters import globs, header_conditions, lacks, registry
 from archive.query.filters.header_conditions import Test, Values
 from archive.store import schema
-from archive.store.catalogue.files import below
+from archive.store.catalogue.files import is_under_folder
 from archive.store.index import selects
 
 _FILE = schema.files.c
@@ -28,24 +28,24 @@ _TESTS_BY_FIELD: dict[str, Test] = {
 _OF_VERSION = schema.versions.c.version == sa.bindparam("version", type_=sa.BigInteger)
 
 
-def _any_of(tests: Sequence[Test]) -> Test:
+def _join_with_or(tests: Sequence[Test]) -> Test:
     """Join tests by OR as a balanced tree, since SQLite refuses a chain of 1,000."""
     if not (half := len(tests) // 2):
         return tests[0]
-    return _any_of(tests[:half]).bool_op("OR")(_any_of(tests[half:])).self_group()
+    return _join_with_or(tests[:half]).bool_op("OR")(_join_with_or(tests[half:])).self_group()
 
 
 @cache
-def _at_paths(n: int) -> Test:
+def _build_path_test(n: int) -> Test:
     return _FILE.path.regexp_match(sa.bindparam(f"paths_{n}", type_=sa.Text))
 
 
 @cache
-def _lacking_any(roles: tuple[str, ...]) -> Test:
-    return sa.or_(*(lacks.lacks(schema.versions.c.content_id, role) for role in roles))
+def _build_lacks_any_test(roles: tuple[str, ...]) -> Test:
+    return sa.or_(*(lacks.build_lacks_test(schema.versions.c.content_id, role) for role in roles))
 
 
-def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
+def build_file_tests(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
     """Return the tests on files. If `lookup`, a header condition may lead the query plan."""
     tests: list[Test] = []
     for field, test in _TESTS_BY_FIELD.items():
@@ -58,20 +58,22 @@ def on_files(filters: Filters, values: Values, *, lookup: bool) -> list[Test]:
     if filters.with_tables:
         tests.append(_WITH_TABLES)
     if filters.lacks:
-        tests.append(_lacking_any(filters.lacks))
+        tests.append(_build_lacks_any_test(filters.lacks))
     if filters.current:
         tests.append(selects.IS_CURRENT)
     if filters.folders:
-        tests.append(_any_of([below(folder) for folder in filters.folders]))
+        tests.append(_join_with_or([is_under_folder(folder) for folder in filters.folders]))
     # The condition that probably matches the fewest cards goes first, as the lookup.
     ordered = sorted(
         filters.conditions, key=lambda c: (c.operator != "=", c.operator[0] not in "<>")
     )
     for n, condition in enumerate(ordered):
         first = lookup and (n == 0 or filters.broad) and not filters.file_ids
-        tests.append(header_conditions.test(condition, n, values, lookup=first))
+        tests.append(header_conditions.build_header_test(condition, n, values, lookup=first))
     if filters.globs:
         groups = globs.group_patterns(filters.globs)
-        values.update({f"paths_{n}": globs.paths(group) for n, group in enumerate(groups)})
-        tests.append(_any_of([_at_paths(n) for n in range(len(groups))]))
+        values.update(
+            {f"paths_{n}": globs.build_path_regex(group) for n, group in enumerate(groups)}
+        )
+        tests.append(_join_with_or([_build_path_test(n) for n in range(len(groups))]))
     return tests

@@ -16,7 +16,7 @@ def group_patterns(patterns: Sequence[T]) -> list[Sequence[T]]:
     return [patterns[start : start + step] for start in range(0, len(patterns), step)]
 
 
-def expression(pattern: str, *, classes: bool) -> str:
+def glob_to_regex(pattern: str, *, classes: bool) -> str:
     """Return a regular expression that Python and PostgreSQL read alike.
 
     If `classes` is set, ? and [a-z] are wildcards too.
@@ -37,15 +37,15 @@ def expression(pattern: str, *, classes: bool) -> str:
     return "".join(pieces)
 
 
-def any_of(patterns: Iterable[str]) -> str:
+def build_label_regex(patterns: Iterable[str]) -> str:
     """Return an expression for whole texts that match any pattern, ignoring case.
 
     Only * is a wildcard.
     """
-    return f"(?si)^(?:{'|'.join(expression(one, classes=False) for one in patterns)})$"
+    return f"(?si)^(?:{'|'.join(glob_to_regex(one, classes=False) for one in patterns)})$"
 
 
-def _path_forms(glob: str) -> set[str]:
+def _list_path_forms(glob: str) -> set[str]:
     """Return a glob as it was typed, as an absolute path, and with its links resolved."""
     glob = os.path.expanduser(glob)
     stem = re.split(r"[*?\[]", glob)[0].rpartition("/")[0] if re.search(r"[*?\[]", glob) else glob
@@ -55,14 +55,14 @@ def _path_forms(glob: str) -> set[str]:
     return forms
 
 
-def paths(globs: Iterable[str]) -> str:
+def build_path_regex(globs: Iterable[str]) -> str:
     """Return an expression for the paths that match any glob.
 
     A relative glob may match from any folder down. A folder matches all that is below it.
     """
     choices = "|".join(
-        ("" if form[:1] in "/" else "(?:.*/)?") + expression(form, classes=True)
+        ("" if form[:1] in "/" else "(?:.*/)?") + glob_to_regex(form, classes=True)
         for glob in globs
-        for form in _path_forms(glob)
+        for form in _list_path_forms(glob)
     )
     return f"(?s)^(?:{choices})(?:/.*)?$"

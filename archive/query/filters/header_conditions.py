@@ -12,8 +12,8 @@ import sqlalchemy as sa
 from archive.model.filters import Condition
 from archive.query.filters import globs
 from archive.sky import names
-from archive.sky.numbers import number
-from archive.store.content.headers import FOLDED_LENGTH
+from archive.sky.numbers import finite_float
+from archive.store.content.headers import MAX_FOLDED_CHARACTERS
 from archive.store.schema import cards, parts, versions
 
 Test = sa.ColumnElement[bool]
@@ -27,7 +27,7 @@ UNINDEXED_KEYWORD = _CARD.keyword.concat(sa.literal_column("''"))
 OF_PART = _CARD.block_id.in_([parts.c.id, parts.c.template_id])
 
 
-class _Asked(NamedTuple):
+class _Operands(NamedTuple):
     """This holds a condition's operator, and the parameters that may hold its value."""
 
     operator: str
@@ -43,79 +43,81 @@ class _Asked(NamedTuple):
         return same if self.operator == "=" else ~sa.func.coalesce(same, sa.false())
 
 
-_Comparison = Callable[[_Asked], Test]
+_Comparison = Callable[[_Operands], Test]
 
 
-def _whatever(asked: _Asked) -> Test:
+def _accept_any_value(asked: _Operands) -> Test:
     return sa.true()
 
 
-def _as_date(asked: _Asked) -> Test:
+def _compare_date(asked: _Operands) -> Test:
     """Compare as much of an ISO date as was given, so that a day means all of it."""
     is_date = sa.func.substr(_CARD.folded, len("yyyy-"), 1) == "-"
     start = sa.func.substr(_CARD.folded, 1, sa.func.length(asked.text))
     return _NO_NUMBER & is_date & asked.compare(start, asked.text)
 
 
-def _in_text_order(asked: _Asked) -> Test:
+def _compare_text_order(asked: _Operands) -> Test:
     return _NO_NUMBER & asked.compare(_CARD.folded, asked.text)
 
 
-def _in_number_order(asked: _Asked) -> Test:
+def _compare_number_order(asked: _Operands) -> Test:
     return asked.compare(_CARD.number, asked.number)
 
 
-def _as_pattern(asked: _Asked) -> Test:
-    unfolded = _CARD.folded.is_(None) | (sa.func.length(_CARD.text) > FOLDED_LENGTH)
+def _compare_pattern(asked: _Operands) -> Test:
+    unfolded = _CARD.folded.is_(None) | (sa.func.length(_CARD.text) > MAX_FOLDED_CHARACTERS)
     lowered = sa.func.lower(sa.func.trim(sa.func.coalesce(_CARD.text, "")))
     return asked.equal(sa.case((unfolded, lowered), else_=_CARD.folded).regexp_match(asked.text))
 
 
-def _as_number(asked: _Asked) -> Test:
+def _compare_number(asked: _Operands) -> Test:
     return asked.equal(_CARD.number == asked.number)
 
 
-def _as_long_integer(asked: _Asked) -> Test:
+def _compare_long_integer(asked: _Operands) -> Test:
     """Compare the digits too, since a float cannot tell neighbouring long integers apart."""
     return asked.equal((_CARD.number == asked.number) & (sa.func.trim(_CARD.text) == asked.text))
 
 
-def _as_quoted_number(asked: _Asked) -> Test:
+def _compare_quoted_number(asked: _Operands) -> Test:
     return asked.equal(_CARD.folded == asked.text)
 
 
-def _as_word(asked: _Asked) -> Test:
+def _compare_word(asked: _Operands) -> Test:
     return asked.equal(_NO_NUMBER & _CARD.folded.in_(asked.spellings))
 
 
-def _choose(condition: Condition) -> tuple[_Comparison, dict[str, object]]:
+def _choose_comparison(condition: Condition) -> tuple[_Comparison, dict[str, object]]:
     """Return how to compare, and the values for those fields of _Asked that the comparison uses."""
     keyword, operator, text, quoted = condition
-    folded, real = text.strip().casefold(), None if quoted else number(text)
+    folded, real = text.strip().casefold(), None if quoted else finite_float(text)
     if operator in ("exists", "absent"):
-        return _whatever, {}
+        return _accept_any_value, {}
     if keyword.startswith("DATE") and not quoted and _ISO_START.fullmatch(folded):
-        return _as_date, {"text": folded.replace(" ", "t")}
+        return _compare_date, {"text": folded.replace(" ", "t")}
     if operator not in ("=", "!="):
         if real is None:
-            return _in_text_order, {"text": folded}
-        return _in_number_order, {"number": real}
-    if "*" in text or len(folded) > FOLDED_LENGTH:
-        return _as_pattern, {"text": f"(?s)^{globs.expression(folded, classes=False)}$"}
-    if real is not None and abs(real) >= 2**53 and names.is_number(text):
-        return _as_long_integer, {"number": real, "text": str(int(text))}
+            return _compare_text_order, {"text": folded}
+        return _compare_number_order, {"number": real}
+    if "*" in text or len(folded) > MAX_FOLDED_CHARACTERS:
+        return _compare_pattern, {"text": f"(?s)^{globs.glob_to_regex(folded, classes=False)}$"}
+    if real is not None and abs(real) >= 2**53 and names.is_integer_name(text):
+        return _compare_long_integer, {"number": real, "text": str(int(text))}
     if real is not None:
-        return _as_number, {"number": real}
-    if number(text) is not None:
-        return _as_quoted_number, {"text": folded}
+        return _compare_number, {"number": real}
+    if finite_float(text) is not None:
+        return _compare_quoted_number, {"text": folded}
     spellings = {"true": ["true", "t"], "false": ["false", "f"]}.get(folded, [folded])
-    return _as_word, {"spellings": spellings}
+    return _compare_word, {"spellings": spellings}
 
 
 @lru_cache(maxsize=256)
-def _test(n: int, comparison: _Comparison, operator: str, wildcard: bool, lookup: bool) -> Test:
+def _build_cached_test(
+    n: int, comparison: _Comparison, operator: str, wildcard: bool, lookup: bool
+) -> Test:
     keyword = sa.bindparam(f"keyword_{n}", type_=sa.Text)
-    asked = _Asked(
+    asked = _Operands(
         operator,
         sa.bindparam(f"text_{n}", type_=sa.Text),
         sa.bindparam(f"number_{n}", type_=sa.Double),
@@ -137,16 +139,18 @@ def _test(n: int, comparison: _Comparison, operator: str, wildcard: bool, lookup
     return versions.c.content_id.is_not(None) & ~has_card if operator == "absent" else has_card
 
 
-def test(condition: Condition, n: int, values: dict[str, object], *, lookup: bool) -> Test:
+def build_header_test(
+    condition: Condition, n: int, values: dict[str, object], *, lookup: bool
+) -> Test:
     """Return the test that some part of a file has such a card.
 
     `n` tells the conditions of a query apart. If `lookup` is set, the database starts from the
     index of cards.
     """
-    comparison, given = _choose(condition)
+    comparison, given = _choose_comparison(condition)
     wildcard = "*" in condition.keyword
-    pattern = wildcard and f"^{globs.expression(condition.keyword, classes=False)}$"
+    pattern = wildcard and f"^{globs.glob_to_regex(condition.keyword, classes=False)}$"
     given["keyword"] = pattern or condition.keyword
     values.update({f"{name}_{n}": value for name, value in given.items()})
     lookup = lookup and condition.operator != "absent"
-    return _test(n, comparison, condition.operator, wildcard, lookup)
+    return _build_cached_test(n, comparison, condition.operator, wildcard, lookup)

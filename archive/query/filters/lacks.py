@@ -21,19 +21,24 @@ _HAS = {
 }
 
 
-def lacks(content_id: sa.ColumnElement, role: str) -> sa.ColumnElement[bool]:
+def build_lacks_test(content_id: sa.ColumnElement, role: str) -> sa.ColumnElement[bool]:
     """Return the test that a content lacks a role.
 
     It is false for a file that is not archived, or is of no known kind.
     """
-    tests: list[sa.ColumnElement[bool]] = [content_id.is_not(None), files.c.kind != formats.OTHER]
+    tests: list[sa.ColumnElement[bool]] = [
+        content_id.is_not(None),
+        files.c.kind != formats.OTHER_KIND,
+    ]
     for table, has in zip((observations, runs), _HAS[role], strict=True):
         having = sa.select(table.c.content_id).where(table.c.content_id == content_id, has)
         tests.append(~having.correlate_except(table).exists())
     return sa.and_(*tests)
 
 
-def count(session: Session) -> Lacking:
-    counts = (sa.func.count().filter(lacks(files.c.content_id, role)) for role in LACKABLE)
+def count_lacking(session: Session) -> Lacking:
+    counts = (
+        sa.func.count().filter(build_lacks_test(files.c.content_id, role)) for role in LACKABLE
+    )
     name, time, position = session.execute(sa.select(*counts).select_from(files)).one()
     return Lacking(name=name, time=time, position=position)

@@ -37,7 +37,7 @@ def blame_option(flag: str) -> Iterator[None]:
         raise
 
 
-def _texts(value: object) -> tuple[str, ...]:
+def _to_texts(value: object) -> tuple[str, ...]:
     if value is None:
         return ()
     items: Iterable[object] = [value]
@@ -49,22 +49,22 @@ def _texts(value: object) -> tuple[str, ...]:
     )
 
 
-def words(value: object) -> list[str]:
+def split_words(value: object) -> list[str]:
     """Return the words of a list, or of a text with commas between them."""
-    return [word.strip() for text in _texts(value) for word in text.split(",") if word.strip()]
+    return [word.strip() for text in _to_texts(value) for word in text.split(",") if word.strip()]
 
 
-def _words(value: object) -> tuple[str, ...]:
-    return tuple(word.strip().lower() for text in _texts(value) for word in text.split(","))
+def _split_lowercase(value: object) -> tuple[str, ...]:
+    return tuple(word.strip().lower() for text in _to_texts(value) for word in text.split(","))
 
 
-def keywords(given: object) -> list[str]:
+def parse_keywords(given: object) -> list[str]:
     """Return the distinct header keywords of a list or a text, in their normal spelling."""
-    return list(dict.fromkeys(map(normal_keyword, words(given))))
+    return list(dict.fromkeys(map(normal_keyword, split_words(given))))
 
 
 def parse_choices(value: object, allowed: Sequence[str], noun: str) -> tuple[str, ...]:
-    chosen = tuple(dict.fromkeys(_words(value)))
+    chosen = tuple(dict.fromkeys(_split_lowercase(value)))
     for word in chosen:
         if word not in allowed:
             raise UsageError(f"there is no {noun} {word!r}; choose from {', '.join(allowed)}")
@@ -72,12 +72,12 @@ def parse_choices(value: object, allowed: Sequence[str], noun: str) -> tuple[str
 
 
 def parse_kinds(value: object, context: ParseContext) -> tuple[str, ...]:
-    are_built_in = set(_words(value)) <= set(formats.KINDS)
+    are_built_in = set(_split_lowercase(value)) <= set(formats.KINDS)
     return parse_choices(value, formats.KINDS if are_built_in else context.list_kinds(), "kind")
 
 
 def parse_lacks(value: object, context: ParseContext) -> tuple[str, ...]:
-    chosen = tuple(dict.fromkeys(_words(value)))
+    chosen = tuple(dict.fromkeys(_split_lowercase(value)))
     for word in chosen:
         if word not in LACKABLE:
             raise UsageError(f"takes name, time or position, not {word!r}", option=context.flag)
@@ -86,21 +86,21 @@ def parse_lacks(value: object, context: ParseContext) -> tuple[str, ...]:
 
 def parse_labels(value: object, noun: str) -> tuple[str, ...]:
     """Parse bands or instruments. A comma is part of a label, as in the band B,R,Z."""
-    labels = tuple(text.strip() for text in _texts(value))
+    labels = tuple(text.strip() for text in _to_texts(value))
     if not (labels and all(labels)):
         raise UsageError(f"the {noun} is empty")
     return labels
 
 
 def parse_names(value: object, _: ParseContext) -> tuple[str, ...]:
-    names = _texts(value)
+    names = _to_texts(value)
     if not (names and all(name.strip() for name in names)):
         raise UsageError("the object's name is empty")
     return names
 
 
 def parse_globs(value: object, _: ParseContext) -> tuple[str, ...]:
-    globs = _texts(value)
+    globs = _to_texts(value)
     if not (globs and all(globs)):
         raise UsageError("the path is empty")
     return globs
@@ -149,7 +149,7 @@ def parse_conditions(given: object, flag: str, holder: str) -> tuple[Condition, 
             f"{key}={value!r}" if isinstance(value, str) else f"{key}={value}"
             for key, value in given.items()
         ]
-    return tuple(_parse_condition(text, flag, holder) for text in _texts(given))
+    return tuple(_parse_condition(text, flag, holder) for text in _to_texts(given))
 
 
 def _parse_given_radius(context: ParseContext) -> float:
@@ -166,10 +166,10 @@ def parse_targets(value: object, context: ParseContext) -> TargetList:
     given = context.given
     if given.get("object") is not None or given.get("near") is not None:
         raise UsageError("takes the place of --object and --near", option="--targets")
-    from archive.query.filters.target_lists import read
+    from archive.query.filters.target_lists import read_targets
 
     radius, encoding = _parse_given_radius(context), given.get("encoding")
-    return TargetList(read(value, None if encoding is None else str(encoding)), radius)
+    return TargetList(read_targets(value, None if encoding is None else str(encoding)), radius)
 
 
 def _parse_centre(near: object, context: ParseContext) -> tuple[float, float]:
@@ -178,7 +178,7 @@ def _parse_centre(near: object, context: ParseContext) -> tuple[float, float]:
     except UsageError:
         if not isinstance(near, str) or not near.strip():
             raise
-        if position := context.locate_name(_texts(near)[0]):
+        if position := context.locate_name(_to_texts(near)[0]):
             return position
         if re.search(r"[^\W\d_hmsde]|^\s*[^\W\d]", near):  # It cannot be meant as a position.
             raise UsageError(

@@ -15,7 +15,7 @@ from archive.formats import KINDS
 from archive.model import filters as model
 from archive.model.arguments import Angle, Moment, Path, Position, Targets, Texts, Wavelengths
 from archive.model.filters import Filter
-from archive.model.frame_types import PRODUCTS, TYPES
+from archive.model.frame_types import FRAME_TYPES, PRODUCT_TYPES
 from archive.model.results import STATUSES
 from archive.query.filters import parse
 from archive.sky import healpix, positions, times, wavelengths
@@ -51,7 +51,7 @@ class Filters(TypedDict, total=False):
             http_help="An ISO time, or 'MJD 59311.3'",
             label="After",
             example="2021-04-07",
-            parse=lambda value, _: times.parse(value).start,
+            parse=lambda value, _: times.parse_time(value).start,
             field="after",
             observation_test=lambda index, mjd: index.ends_after(mjd),
         ),
@@ -64,7 +64,7 @@ class Filters(TypedDict, total=False):
             http_help="An ISO time, or 'MJD 59311.3'",
             label="Before",
             example="MJD 59311.3",
-            parse=lambda value, _: times.parse(value).start,
+            parse=lambda value, _: times.parse_time(value).start,
             field="before",
             observation_test=lambda index, mjd: index.c.mjd_start < mjd,
         ),
@@ -76,7 +76,7 @@ class Filters(TypedDict, total=False):
             help="At this moment, or during a UTC day, month or year, such as 2024-03.",
             python_help="At this moment, or during a UTC day, month or year.",
             http_help="An instant, a date, a month or a year",
-            parse=lambda value, _: times.parse(value),
+            parse=lambda value, _: times.parse_time(value),
             field=None,  # It narrows `after` and `before`.
         ),
     ]
@@ -144,7 +144,7 @@ class Filters(TypedDict, total=False):
             http_help="Such as 650nm:660nm",
             label="Wavelength",
             example="650nm:660nm",
-            parse=lambda value, _: wavelengths.parse_range(value),
+            parse=lambda value, _: wavelengths.parse_wavelength_range(value),
             field="wavelengths",
             tested_in="to_sql.py",
         ),
@@ -183,11 +183,11 @@ class Filters(TypedDict, total=False):
         Texts | None,
         Filter(
             metavar="TYPE",
-            help=f"The frame type: {', '.join(TYPES)}.",
+            help=f"The frame type: {', '.join(FRAME_TYPES)}.",
             http_help="Such as light or flat",
             takes="many",
             label="Type",
-            parse=lambda value, _: parse.parse_choices(value, TYPES, "type"),
+            parse=lambda value, _: parse.parse_choices(value, FRAME_TYPES, "type"),
             field="types",
             tested_in="to_sql.py",
         ),
@@ -196,11 +196,11 @@ class Filters(TypedDict, total=False):
         Texts | None,
         Filter(
             metavar="PRODUCT",
-            help=f"The sort of data: {', '.join(PRODUCTS)}.",
+            help=f"The sort of data: {', '.join(PRODUCT_TYPES)}.",
             http_help="Such as image or spectrum",
             takes="many",
             label="Product",
-            parse=lambda value, _: parse.parse_choices(value, PRODUCTS, "product"),
+            parse=lambda value, _: parse.parse_choices(value, PRODUCT_TYPES, "product"),
             field="products",
             tested_in="to_sql.py",
         ),

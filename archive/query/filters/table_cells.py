@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from archive import formats
 from archive.model.documents import SqlType
 from archive.model.filters import Condition, Filters
-from archive.model.results import Cell, Hit, plain
+from archive.model.results import Cell, Hit, to_plain_cell
 from archive.query.filters import column_conditions
 from archive.query.filters.header_conditions import Test
 from archive.store.content import row_tables
@@ -26,7 +26,7 @@ from archive.store.index import selects
 from archive.store.index.selects import Index
 from archive.store.schema import observations, parts, runs, sources, versions
 
-_MOST_TERMS = 200  # SQLite limits the terms of a compound SELECT.
+_MAX_UNION_TERMS = 200  # SQLite limits the terms of a compound SELECT.
 _PART = parts.alias("holder")
 _TABLES = sa.select(*parts.c["number", "data_id", "layout_id"]).where(
     parts.c.layout_id.is_not(None), parts.c.number >= 0
@@ -40,7 +40,7 @@ _OF_VERSION = _TABLES.join_from(versions, parts, parts.c.content_id == versions.
 )
 
 
-class Held(NamedTuple):
+class LayoutColumn(NamedTuple):
     """This is a named column in one layout of table."""
 
     layout: SqlLayout
@@ -51,23 +51,29 @@ class Held(NamedTuple):
 
     def passes(self, session: Session, condition: Condition, table: sa.FromClause) -> Test:
         """Return the test of a condition on this column, in its table or an alias of that."""
-        return column_conditions.test(table.c[self.name], self.type, condition, session.postgres)
+        return column_conditions.build_cell_test(
+            table.c[self.name], self.type, condition, session.postgres
+        )
 
 
-def holding(session: Session, column: str) -> dict[int, Held]:
+def find_layout_columns(session: Session, column: str) -> dict[int, LayoutColumn]:
     """Return the columns of single values that have this name, by the id of their layout."""
     if ("holding", column) not in session.cache:
-        (name,) = row_tables.sql_names([column])
+        (name,) = row_tables.choose_sql_names([column])
         found = session.cache["holding", column] = {}
-        for layout in row_tables.with_columns(session, [name]):
-            about = (t.about for t in formats.public_tables() if row_tables.belongs(layout, t))
+        for layout in row_tables.layouts_with_columns(session, [name]):
+            about = (
+                t.about for t in formats.public_tables() if row_tables.is_in_public_table(layout, t)
+            )
             section = next(one for one in layout.sections() if name in dict(one.columns))
             if (kind := dict(section.columns)[name]) != "bytes":
-                found[layout.id] = Held(layout, section.table, name, kind, next(about, ""))
+                found[layout.id] = LayoutColumn(layout, section.table, name, kind, next(about, ""))
     return session.cache["holding", column]
 
 
-def _row_about(located: Held, data_id: object, row: object, name: object) -> sa.ColumnElement:
+def _row_about(
+    located: LayoutColumn, data_id: object, row: object, name: object
+) -> sa.ColumnElement:
     """Return the number of the row that is about an object. The same row number is preferred."""
     table = located.layout.sections()[0].table.alias()
     if located.about not in table.c:
@@ -80,7 +86,7 @@ def _row_about(located: Held, data_id: object, row: object, name: object) -> sa.
 
 
 def _passes_at(
-    session: Session, located: Held, condition: Condition, data_id: object, row: object
+    session: Session, located: LayoutColumn, condition: Condition, data_id: object, row: object
 ) -> Test:
     table = located.table.alias()
     place = table.c["_data"] == data_id, table.c["_row"] == row
@@ -89,8 +95,12 @@ def _passes_at(
     )
 
 
-def _test(session: Session, index: Index, condition: Condition) -> Test:
-    found, seen, own = holding(session, condition.keyword), index.c, _PART.c.number == index.c.part
+def _build_row_test(session: Session, index: Index, condition: Condition) -> Test:
+    found, seen, own = (
+        find_layout_columns(session, condition.keyword),
+        index.c,
+        _PART.c.number == index.c.part,
+    )
     choices = {}
     for layout_id, located in found.items():
         row = (
@@ -110,14 +120,14 @@ def _test(session: Session, index: Index, condition: Condition) -> Test:
     return seen.row.is_not(None) & (holder if linked else holder.where(own))
 
 
-def tests(session: Session, index: Index, conditions: Sequence[Condition]) -> list[Test]:
-    return [_test(session, index, condition) for condition in conditions]
+def build_row_tests(session: Session, index: Index, conditions: Sequence[Condition]) -> list[Test]:
+    return [_build_row_test(session, index, condition) for condition in conditions]
 
 
-def lookup(session: Session, condition: Condition) -> Test:
+def build_row_lookup(session: Session, condition: Condition) -> Test:
     """Return a lookup for `selects.SINGLE` that starts from the tables with the column."""
-    found = holding(session, condition.keyword).values()
-    if not found or len(found) > _MOST_TERMS or any(located.about for located in found):
+    found = find_layout_columns(session, condition.keyword).values()
+    if not found or len(found) > _MAX_UNION_TERMS or any(located.about for located in found):
         of_layouts = parts.c.layout_id.in_([located.layout.id for located in found])
         return observations.c.content_id.in_(sa.select(parts.c.content_id).where(of_layouts))
     passing = (
@@ -149,13 +159,13 @@ def _sources_of(session: Session, run: sa.Row, rows: sa.Select) -> sa.Select:
     )
 
 
-def in_run(
+def find_passing_sources(
     session: Session, conditions: Sequence[Condition], run: sa.Row, most: int
 ) -> Sequence[int] | None:
     """Return the ids of a run's sources that may pass, or None if each source must be tested."""
     tables, rows = session.all(_OF_CONTENT, content_id=run.content_id), None
     for condition in conditions:
-        found = holding(session, condition.keyword)
+        found = find_layout_columns(session, condition.keyword)
         located = {table: found[table.layout_id] for table in tables if table.layout_id in found}
         own = next((table for table in located if table.number == run.part), None)
         if any(column.about for table, column in located.items() if table != own):
@@ -187,7 +197,7 @@ def _has_row_observations(*, of_part: bool) -> Test:
     return single | packed
 
 
-def _as_index(located: Held) -> Index:
+def _as_index(located: LayoutColumn) -> Index:
     """Return an index of a table's rows.
 
     Each takes the observation of its own HDU, or else the file's first.
@@ -206,14 +216,16 @@ def _as_index(located: Held) -> Index:
     return Index(rows, selects.SINGLE.columns | own)
 
 
-def unobserved(session: Session, filters: Filters) -> Iterator[tuple[Index, list[Test]]]:
+def build_unindexed_branches(
+    session: Session, filters: Filters
+) -> Iterator[tuple[Index, list[Test]]]:
     """Yield the rows of each layout that has all the columns, with the tests on their cells."""
-    first, *others = (holding(session, condition.keyword) for condition in filters.rows)
+    first, *others = (find_layout_columns(session, condition.keyword) for condition in filters.rows)
     usable = [n for n in first if not first[n].about and all(n in found for found in others)]
     # Where other rows have their own names and places, these rows cannot take the file's.
     by_object = filters.on_object or filters.pixel or filters.observation_ids is not None
     query = sa.select(parts.c.id, parts.c.layout_id).where(
-        set_parameters.holds(session.postgres, "layouts", parts.c.layout_id),
+        set_parameters.is_in_set(session.postgres, "layouts", parts.c.layout_id),
         parts.c.number >= 0,
         ~_has_row_observations(of_part=not by_object),
     )
@@ -221,7 +233,9 @@ def unobserved(session: Session, filters: Filters) -> Iterator[tuple[Index, list
         own_contents = sa.select(versions.c.content_id).filter_by(file_id=filters.file_ids[0])
         query = query.where(parts.c.content_id.in_(own_contents))
     part_ids = defaultdict(list)
-    for part in session.all(query, layouts=set_parameters.value(session.postgres, usable)):
+    for part in session.all(
+        query, layouts=set_parameters.encode_integer_set(session.postgres, usable)
+    ):
         part_ids[part.layout_id].append(part.id)
     for layout_id, ids in part_ids.items():
         located = first[layout_id]
@@ -241,17 +255,23 @@ def unobserved(session: Session, filters: Filters) -> Iterator[tuple[Index, list
 # Values
 
 
-def _read(session: Session, located: Held, data_id: int, rows: Sequence[int]) -> dict[int, Cell]:
+def _read_cells(
+    session: Session, located: LayoutColumn, data_id: int, rows: Sequence[int]
+) -> dict[int, Cell]:
     table = located.table
     query = sa.select(table.c["_row"].label("number"), table.c[located.name].label("cell"))
     query = query.where(table.c["_data"] == data_id, table.c["_row"].in_(MEMBERS))
-    found = {row.number: plain(row.cell) for row in session.execute_for_members(query, rows)}
+    found = {
+        row.number: to_plain_cell(row.cell) for row in session.execute_for_members(query, rows)
+    }
     if located.type == "unsigned":  # SQLite holds the largest values as text.
         return {row: None if cell is None else int(cell) for row, cell in found.items()}
     return found
 
 
-def _rows_about(session: Session, located: Held, data_id: int, hits: Sequence[Hit]) -> list[int]:
+def _rows_about(
+    session: Session, located: LayoutColumn, data_id: int, hits: Sequence[Hit]
+) -> list[int]:
     query = sa.select(
         _row_about(located, data_id, sa.bindparam("row"), sa.bindparam("name", type_=sa.Text))
     )
@@ -259,11 +279,11 @@ def _rows_about(session: Session, located: Held, data_id: int, hits: Sequence[Hi
     return [-1 if row is None else row for row in found]
 
 
-def values(session: Session, hits: Sequence[Hit], column: str) -> list[Cell] | None:
+def read_hit_cells(session: Session, hits: Sequence[Hit], column: str) -> list[Cell] | None:
     """Return a column's cells for hits in the rows of one table, or None if no such column
     describes them.
     """
-    found, first = holding(session, column), hits[0]
+    found, first = find_layout_columns(session, column), hits[0]
     tables = session.all(_OF_VERSION, file_id=first.file_id, version=first.version) if found else ()
     for table in sorted(tables, key=lambda table: table.number != first.part):
         located = found.get(table.layout_id)
@@ -272,6 +292,6 @@ def values(session: Session, hits: Sequence[Hit], column: str) -> list[Cell] | N
                 rows = [hit.row or 0 for hit in hits]
             else:
                 rows = _rows_about(session, located, table.data_id, hits)
-            read = _read(session, located, table.data_id, rows)
+            read = _read_cells(session, located, table.data_id, rows)
             return [read.get(row) for row in rows]
     return None

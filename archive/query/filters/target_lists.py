@@ -14,7 +14,7 @@ from archive.errors import UsageError
 from archive.model.filters import Target
 from archive.query.filters import table_reader
 from archive.sky import names, positions
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 log = logging.getLogger("archive")
 
@@ -41,32 +41,35 @@ _is_plain_name = re.compile(r"[A-Za-z][-+. \w]*[0-9]|[0-9]+", re.A).fullmatch
 _HOURS = re.compile(r"(ra)?(h|hrs?|hours?|hourangle)")
 _RADIANS = re.compile(r"(ra|dec?)?rad(ians)?")
 _DEGREES = re.compile(r"(ra)?(d|deg|degrees?|°)")
-_MANY = 8  # This many rows seldom share the first 24 degrees of RA by chance.
-_TITLES = "Title the columns name, aliases, ra and dec"
+_MANY_ROWS = 8  # This many rows seldom share the first 24 degrees of RA by chance.
+_TITLES_ADVICE = "Title the columns name, aliases, ra and dec"
 
 
-def _word(title: str) -> str:
+def _normalise_title(title: str) -> str:
     return re.sub(r"[^a-z0-9]", "", _UNIT.sub("", title).lower())
 
 
-def _role(title: str) -> str | None:
-    return next((role for role, words in _ROLES.items() if re.fullmatch(words, _word(title))), None)
+def _find_role(title: str) -> str | None:
+    return next(
+        (role for role, words in _ROLES.items() if re.fullmatch(words, _normalise_title(title))),
+        None,
+    )
 
 
-def _score(cells: Sequence[str]) -> int:
+def _count_known_titles(cells: Sequence[str]) -> int:
     """Count the known titles in a row.
 
     A row with a bare number is data, even if it also holds "Star 1" or "HD".
     """
     return (
         0
-        if any(number(cell) is not None for cell in cells)
-        else sum(_role(c) is not None for c in cells)
+        if any(finite_float(cell) is not None for cell in cells)
+        else sum(_find_role(c) is not None for c in cells)
     )
 
 
-def _name(cell: str, title: str, role: str) -> list[str]:
-    if role == "gliese" and number(cell) is not None:
+def _read_names(cell: str, title: str, role: str) -> list[str]:
+    if role == "gliese" and finite_float(cell) is not None:
         return []
     if role != "catalogue" and _is_plain_name(cell):
         return [cell]
@@ -85,10 +88,8 @@ def _name(cell: str, title: str, role: str) -> list[str]:
         if text.lower() not in _MISSING and names.is_name(text):
             if role == "catalogue" and text[0].isdigit():
                 text = re.sub(r"^(\d{1,3})[,. ](\d{3})$", r"\1\2", text)
-                text = (
-                    f"{re.sub('(id|no|number)$', '', _word(title)).upper().replace('DR', ' DR')} "
-                    f"{text}"
-                )
+                catalogue = re.sub("(id|no|number)$", "", _normalise_title(title)).upper()
+                text = f"{catalogue.replace('DR', ' DR')} {text}"
             found.append(text)
     return found
 
@@ -112,8 +113,8 @@ class _Angle:
             value = float(cell) * self._unit
         elif cell.lower() in _MISSING:
             return None
-        elif (spelled := positions.angle(cell, hours=self._is_ra)) is not None:
-            value = spelled if number(cell) is None else spelled * self._unit
+        elif (spelled := positions.parse_angle(cell, hours=self._is_ra)) is not None:
+            value = spelled if finite_float(cell) is None else spelled * self._unit
         else:
             raise ValueError(f"{self.title} is {cell!r}, which is neither degrees nor sexagesimal")
         if abs(value) > self._most:
@@ -124,7 +125,7 @@ class _Angle:
 def _spans_sky(hours: Sequence[float], declinations: Sequence[float]) -> bool:
     """Return whether the list covers more than one field. A short list must be wide both ways."""
     width, height = max(hours) - min(hours), max(declinations) - min(declinations)
-    return height > 30 and width > 6 if len(hours) < _MANY else height > 30 or width > 18
+    return height > 30 and width > 6 if len(hours) < _MANY_ROWS else height > 30 or width > 18
 
 
 class _Columns:
@@ -159,7 +160,7 @@ class _Columns:
         if not self._angles or self._angles[0].has_unit:
             return None
         column, title = self._angles[0].column, self._angles[0].title
-        plain = [ra for cells in rows if (ra := number("".join(cells[column : column + 1])))]
+        plain = [ra for cells in rows if (ra := finite_float("".join(cells[column : column + 1])))]
         declinations = [entry.position[1] for entry in entries if entry.position]
         if not (plain and 0 <= min(plain) and max(plain) <= 24 and _spans_sky(plain, declinations)):
             return None
@@ -177,32 +178,32 @@ class _Columns:
                 "comma, a decimal comma too, needs quotation marks"
             )
         if (position := self._place(cells)) and self._is_b1950:
-            ra, dec = positions.to_icrs(*position, positions.Frame("fk4", 1950))
+            ra, dec = positions.to_icrs(*position, positions.SkyFrame("fk4", 1950))
             position = float(ra), float(dec)
         found: list[str] = []
         for n, title, role in self._names:
-            found += _name(cells[n], title, role)
+            found += _read_names(cells[n], title, role)
         for cell in surplus:
-            found += _name(cell, "", "alias")
+            found += _read_names(cell, "", "alias")
         return Target(tuple(found), position)
 
 
-def _roles(sheet: table_reader.Sheet, titles: list[str]) -> dict[int, str]:
-    roles = {n: role for n, title in enumerate(titles) if (role := _role(title))}
+def _assign_roles(sheet: table_reader.Sheet, titles: list[str]) -> dict[int, str]:
+    roles = {n: role for n, title in enumerate(titles) if (role := _find_role(title))}
     if not {"name", "catalogue"}.isdisjoint(roles.values()):
         # It is probably a row number.
         roles = {n: role for n, role in roles.items() if role != "id"}
     have = set(roles.values())
     if not have or ("ra" in have) != ("dec" in have):
         raise UsageError(
-            f"its columns are {', '.join(titles[:12])}", file=sheet.label, remedy=_TITLES
+            f"its columns are {', '.join(titles[:12])}", file=sheet.label, remedy=_TITLES_ADVICE
         )
     if unused := [title for n, title in enumerate(titles) if title and n not in roles]:
         log.info("%s: not using the columns %s", sheet.label, ", ".join(unused[:12]))
     return roles
 
 
-def _untitled(line: str) -> Target:
+def _read_plain_line(line: str) -> Target:
     """Read one line of a plain list, which holds a name, a position or both."""
     line = line.partition(" #")[0]
     if both := re.fullmatch(r"(.*[A-Za-z].*?) (\d+[.:h]\S+) ([-+]?\d+[.:d]\S+)", line):
@@ -212,25 +213,25 @@ def _untitled(line: str) -> Target:
     except UsageError:
         if re.search(r"[,;|]", line):
             raise ValueError(
-                f"it has several cells, but no row names the columns. {_TITLES}"
+                f"it has several cells, but no row names the columns. {_TITLES_ADVICE}"
             ) from None
-        return Target(tuple(_name(line, "", "name")))
+        return Target(tuple(_read_names(line, "", "name")))
 
 
-def _item(item: Any) -> str:
+def _format_item(item: Any) -> str:
     placed = hasattr(item, "icrs") or (isinstance(item, Iterable) and not isinstance(item, str))
     return "{!r} {!r}".format(*positions.parse_position(item)) if placed else str(item)
 
 
-def _sheet(source: Any, encoding: str | None) -> table_reader.Sheet:
+def _load_sheet(source: Any, encoding: str | None) -> table_reader.Sheet:
     if isinstance(source, str | os.PathLike):
-        return table_reader.read(Path(source), encoding, _score)
+        return table_reader.read_sheet(Path(source), encoding, _count_known_titles)
     if isinstance(source, Mapping) or hasattr(source, "to_records"):
         from astropy.table import Table
 
         source = Table(source if isinstance(source, Mapping) else source.to_records(index=False))
     if hasattr(source, "colnames"):
-        return table_reader.from_table(source, "the table")
+        return table_reader.convert_table(source, "the table")
     if hasattr(source, "icrs"):
         icrs = source.icrs.ravel()
         source = [
@@ -238,23 +239,23 @@ def _sheet(source: Any, encoding: str | None) -> table_reader.Sheet:
             for ra, dec in zip(icrs.ra.deg.tolist(), icrs.dec.deg.tolist(), strict=True)
         ]
     return table_reader.Sheet(
-        "the list", None, [(f"item {n}", [_item(item)]) for n, item in enumerate(source, 1)]
+        "the list", None, [(f"item {n}", [_format_item(item)]) for n, item in enumerate(source, 1)]
     )
 
 
-def read(source: Any, encoding: str | None = None, *, named: bool = False) -> list[Target]:
+def read_targets(source: Any, encoding: str | None = None, *, named: bool = False) -> list[Target]:
     """Read targets from a path, an astropy Table, a SkyCoord or a list.
 
     One bad row refuses them all.
     """
-    sheet = _sheet(source, encoding)
-    columns = _Columns(sheet.titles, _roles(sheet, sheet.titles)) if sheet.titles else None
+    sheet = _load_sheet(source, encoding)
+    columns = _Columns(sheet.titles, _assign_roles(sheet, sheet.titles)) if sheet.titles else None
     entries, nameless, rows = [], [], sheet.rows
     if rows and rows[-1][1][0].lower().rstrip(":") in ("total", "sum", "average"):
         rows = rows[:-1]  # This is a spreadsheet's footer.
     for place, cells in rows:
         try:
-            entry = columns.target(cells) if columns else _untitled(cells[0])
+            entry = columns.target(cells) if columns else _read_plain_line(cells[0])
         except ValueError as error:
             raise UsageError(str(error), file=f"{sheet.label}, {place}") from None
         if named and entry.position and not entry.names:
@@ -267,7 +268,9 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
         raise UsageError(doubt, file=sheet.label)
     if nameless:
         raise UsageError(
-            "it has a position but no name", file=f"{sheet.label}, {nameless[0]}", remedy=_TITLES
+            "it has a position but no name",
+            file=f"{sheet.label}, {nameless[0]}",
+            remedy=_TITLES_ADVICE,
         )
     odd = next((name for entry in entries for name in entry.names if not name.isascii()), None)
     if sheet.guessed_encoding and odd:
@@ -279,7 +282,7 @@ def read(source: Any, encoding: str | None = None, *, named: bool = False) -> li
     return entries
 
 
-def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Target:
+def parse_typed_target(given: Sequence[Any], position: Any, *, alone: bool) -> Target:
     """Make a target from the arguments of a command. `alone` allows a single name."""
     found = tuple(
         os.fsencode(str(name)).decode(errors="replace").replace("\0", "").strip() for name in given
@@ -289,7 +292,7 @@ def typed(given: Sequence[Any], position: Any, *, alone: bool) -> Target:
     ):
         raise UsageError("give a name and at least one alias or a position; none may be blank")
     for name in found if not alone else ():
-        if _role(name) == "catalogue" or name.upper() == "M":
+        if _find_role(name) == "catalogue" or name.upper() == "M":
             raise UsageError(
                 f'{name} alone is a catalogue; quote a name with blanks, as in "{name} 123"'
             )

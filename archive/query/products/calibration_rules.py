@@ -6,15 +6,15 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from archive.model.frame_types import FrameType, Setup
+from archive.model.frame_types import CameraSetup, FrameType
 from archive.sky import bands
 
-_EXPOSURE_SHARE, _EXPOSURE_SECONDS = 0.02, 0.01
-_DEGREES = 2.0
+_EXPOSURE_TOLERANCE_FRACTION, _EXPOSURE_TOLERANCE_SECONDS = 0.02, 0.01
+_TEMPERATURE_TOLERANCE_CELSIUS = 2.0
 _ROUNDING = 1e-9
 
 
-class Traits(NamedTuple):
+class FrameTraits(NamedTuple):
     """These are the values that are compared. Messages use the names of the fields."""
 
     camera: str | None
@@ -28,11 +28,15 @@ class Traits(NamedTuple):
     telescope: str | None = None
 
 
-def traits(
-    wanted: FrameType, setup: Setup, camera: str | None, exposure: float | None, band: str | None
-) -> Traits:
+def relevant_traits(
+    wanted: FrameType,
+    setup: CameraSetup,
+    camera: str | None,
+    exposure: float | None,
+    band: str | None,
+) -> FrameTraits:
     """Return those traits of a light or a calibration frame that count for this type of frame."""
-    common = Traits(camera, setup.size, setup.binning, setup.gain, setup.offset)
+    common = FrameTraits(camera, setup.size, setup.binning, setup.gain, setup.offset)
     if wanted == "dark":
         exposure = setup.frame_exposure or exposure
         return common._replace(exposure=exposure, temperature=setup.temperature)
@@ -46,7 +50,7 @@ def _same_words(one: str, other: str) -> bool:
 
 
 def _same_filter(one: str, other: str) -> bool:
-    return _same_words(bands.key(one), bands.key(other))
+    return _same_words(bands.band_key(one), bands.band_key(other))
 
 
 def _same_setting(one: float, other: float) -> bool:
@@ -54,14 +58,16 @@ def _same_setting(one: float, other: float) -> bool:
 
 
 def _same_exposure(one: float, other: float) -> bool:
-    return math.isclose(one, other, rel_tol=_EXPOSURE_SHARE, abs_tol=_EXPOSURE_SECONDS)
+    return math.isclose(
+        one, other, rel_tol=_EXPOSURE_TOLERANCE_FRACTION, abs_tol=_EXPOSURE_TOLERANCE_SECONDS
+    )
 
 
 def _same_temperature(one: float, other: float) -> bool:
-    return abs(one - other) <= _DEGREES + _ROUNDING
+    return abs(one - other) <= _TEMPERATURE_TOLERANCE_CELSIUS + _ROUNDING
 
 
-_AGREE: dict[str, Callable[[Any, Any], bool]] = {
+_COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
     "gain": _same_setting,
     "offset": _same_setting,
     "exposure": _same_exposure,
@@ -71,14 +77,14 @@ _AGREE: dict[str, Callable[[Any, Any], bool]] = {
 _UNITS = {"exposure": " s", "temperature": " °C"}
 
 
-def differences(light: Traits, candidate: Traits) -> Iterator[str]:
+def differing_traits(light: FrameTraits, candidate: FrameTraits) -> Iterator[str]:
     """Yield the names of the traits that disagree. One that either frame lacks is passed over."""
-    for name, own, other in zip(Traits._fields, light, candidate, strict=True):
+    for name, own, other in zip(FrameTraits._fields, light, candidate, strict=True):
         if own is not None and other is not None and own != other:
-            if not _AGREE.get(name, _same_words)(own, other):
+            if not _COMPARISONS.get(name, _same_words)(own, other):
                 yield name
 
 
-def shown(given: Traits, name: str) -> str:
+def spell_trait(given: FrameTraits, name: str) -> str:
     value = getattr(given, name)
     return f"{value:g}{_UNITS.get(name, '')}" if isinstance(value, float | int) else value

@@ -18,19 +18,21 @@ from archive.model.filters import Filters
 from archive.model.frame_types import FrameType
 from archive.model.results import Calibration
 from archive.query.products import calibration_rules
-from archive.query.products.calibration_rules import Traits
-from archive.query.search.files import matches
-from archive.query.search.observations import or_else
+from archive.query.products.calibration_rules import FrameTraits
+from archive.query.search.files import find_matches
+from archive.query.search.observations import replace_null
 from archive.store.db.session import Session
 from archive.store.index.selects import Index
 from archive.store.schema import files, versions
 
 log = logging.getLogger("archive")
 
-WANTED: tuple[FrameType, ...] = ("dark", "flat", "bias")
-_PAUSE = 2 / 24  # Frames on either side of noon are one set, unless a longer pause parts them.
-_MOST_NAMED = 3
-_MOST_TOLD = 20
+MATCHED_TYPES: tuple[FrameType, ...] = ("dark", "flat", "bias")
+_SET_PAUSE_DAYS = (
+    2 / 24
+)  # Frames on either side of noon are one set, unless a longer pause parts them.
+_MAX_NAMED_LIGHTS = 3
+_MAX_REASONS = 20
 
 
 class _Frame(NamedTuple):
@@ -39,33 +41,35 @@ class _Frame(NamedTuple):
     type: str | None
     night: str | None
     mjd: float | None
-    setup: frame_types.Setup
+    setup: frame_types.CameraSetup
     camera: str | None
     exposure: float | None
     band: str | None
 
-    def traits(self, wanted: FrameType) -> Traits:
-        return calibration_rules.traits(wanted, self.setup, self.camera, self.exposure, self.band)
+    def traits(self, wanted: FrameType) -> FrameTraits:
+        return calibration_rules.relevant_traits(
+            wanted, self.setup, self.camera, self.exposure, self.band
+        )
 
 
-def _by_content(index: Index) -> Sequence[sa.ColumnElement]:
+def _order_by_content(index: Index) -> Sequence[sa.ColumnElement]:
     setup = sa.func.coalesce(index.c.setup, "")
-    return index.c.content_id, files.c.id, versions.c.version, or_else(index.c.id, 0), setup
+    return index.c.content_id, files.c.id, versions.c.version, replace_null(index.c.id, 0), setup
 
 
-def _frames(session: Session, filters: Filters) -> Iterator[_Frame]:
+def _find_frames(session: Session, filters: Filters) -> Iterator[_Frame]:
     """Yield each matching image once, however many copies it has."""
     last = None
-    for row, _ in matches(session, filters, _by_content):
+    for row, _ in find_matches(session, filters, _order_by_content):
         if (setup := row.by_4) and row.by_0 != last:
             last = row.by_0
             yield _Frame(
                 (row.file_id, row.version), row.path, row.type, row.night, row.mjd_start,
-                frame_types.unpacked(setup), row.instrument, row.exposure, row.band,
+                frame_types.setup_from_json(setup), row.instrument, row.exposure, row.band,
             )  # fmt: skip
 
 
-class _Sets:
+class _NightSets:
     """These are frames that fit, in a set for each night on which they were taken."""
 
     def __init__(self, found: Iterable[_Frame]) -> None:
@@ -74,7 +78,11 @@ class _Sets:
         self._set_at: list[int] = []  # This has the set of each of those times.
         self._of_night: dict[str | None, int] = {}
         for frame in sorted(found, key=lambda frame: (frame.mjd is None, frame.mjd or 0)):
-            follows = frame.mjd is not None and self._times and frame.mjd - self._times[-1] < _PAUSE
+            follows = (
+                frame.mjd is not None
+                and self._times
+                and frame.mjd - self._times[-1] < _SET_PAUSE_DAYS
+            )
             if frame.night not in self._of_night and not follows:
                 self.sets.append([])
             number = self._of_night.setdefault(frame.night, len(self.sets) - 1)
@@ -101,20 +109,20 @@ class _Library:
     """A library holds the archive's calibration frames of one type."""
 
     def __init__(self, wanted: FrameType, found: Iterable[_Frame]) -> None:
-        self.type, self._alike = wanted, defaultdict[Traits, list[_Frame]](list)
+        self.type, self._alike = wanted, defaultdict[FrameTraits, list[_Frame]](list)
         for frame in found:
             self._alike[frame.traits(wanted)].append(frame)
         self.closest, self._sets = cache(self._closest), cache(self._as_sets)
-        self.uses = Counter[tuple[_Sets, int]]()
+        self.uses = Counter[tuple[_NightSets, int]]()
 
-    def _as_sets(self, alike: tuple[Traits, ...]) -> _Sets:
-        return _Sets(frame for traits in alike for frame in self._alike[traits])
+    def _as_sets(self, alike: tuple[FrameTraits, ...]) -> _NightSets:
+        return _NightSets(frame for traits in alike for frame in self._alike[traits])
 
-    def _closest(self, light: Traits) -> tuple[bool, _Sets | None]:
+    def _closest(self, light: FrameTraits) -> tuple[bool, _NightSets | None]:
         """Return whether any frames fit, and those that do or else those that differ least."""
         ranks = {}
         for traits in self._alike:
-            names = list(calibration_rules.differences(light, traits))
+            names = list(calibration_rules.differing_traits(light, traits))
             ranks[traits] = "camera" in names, len(names)
         if not ranks:
             return False, None
@@ -122,7 +130,9 @@ class _Library:
         return not any(least), self._sets(tuple(t for t, rank in ranks.items() if rank == least))
 
 
-def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[object, str]:
+def _explain_mismatch(
+    light: _Frame, wanted: FrameType, closest: _NightSets | None
+) -> tuple[object, str]:
     """Return why no frame fits: a key that is equal for equal reasons, and the words."""
     if closest is None:
         return None, f"the archive has no {wanted}"
@@ -131,11 +141,12 @@ def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[o
         key=lambda frame: abs((frame.mjd or math.inf) - (light.mjd or 0)),
     )
     own, other = light.traits(wanted), candidate.traits(wanted)
-    names = list(calibration_rules.differences(own, other))
+    names = list(calibration_rules.differing_traits(own, other))
     if "camera" in names:  # The other differences follow from that.
         names = ["camera"]
     contrasts = (
-        f"{n} {calibration_rules.shown(other, n)}, not {calibration_rules.shown(own, n)}"
+        f"{n} {calibration_rules.spell_trait(other, n)}, "
+        f"not {calibration_rules.spell_trait(own, n)}"
         for n in names
     )
     # A sensor's temperature wanders from frame to frame.
@@ -145,37 +156,41 @@ def _why_not(light: _Frame, wanted: FrameType, closest: _Sets | None) -> tuple[o
     return same, f"the nearest, {candidate.path}, has {' and '.join(contrasts)}"
 
 
-def _tell(lacking: dict[tuple[str, object], tuple[str, list[str]]]) -> None:
+def _warn_of_lacking(lacking: dict[tuple[str, object], tuple[str, list[str]]]) -> None:
     """Warn of the lights that lack frames, with the commonest reasons first."""
     commonest = sorted(lacking.items(), key=lambda item: -len(item[1][1]))
-    for (wanted, _), (why, paths) in commonest[:_MOST_TOLD]:
-        names = ", ".join(map(os.path.basename, paths[:_MOST_NAMED]))
-        names += f" and {len(paths) - _MOST_NAMED:,} more" if paths[_MOST_NAMED:] else ""
+    for (wanted, _), (why, paths) in commonest[:_MAX_REASONS]:
+        names = ", ".join(map(os.path.basename, paths[:_MAX_NAMED_LIGHTS]))
+        names += (
+            f" and {len(paths) - _MAX_NAMED_LIGHTS:,} more" if paths[_MAX_NAMED_LIGHTS:] else ""
+        )
         amount = "1 light has" if len(paths) == 1 else f"{len(paths):,} lights have"
         log.warning("%s no %s (%s): %s.", amount, wanted, names, why)
-    if more := len(commonest[_MOST_TOLD:]):
+    if more := len(commonest[_MAX_REASONS:]):
         log.warning("Lights lack frames for %d more reasons. Choose fewer to see those.", more)
 
 
-def find(session: Session, filters: Filters) -> list[Calibration]:
+def find_calibrations(session: Session, filters: Filters) -> list[Calibration]:
     """Return the frames that fit the matching lights. An image that states no type is a light."""
-    frames = list(_frames(session, Filters(types=WANTED)))
-    libraries = [_Library(one, (frame for frame in frames if frame.type == one)) for one in WANTED]
+    frames = list(_find_frames(session, Filters(types=MATCHED_TYPES)))
+    libraries = [
+        _Library(one, (frame for frame in frames if frame.type == one)) for one in MATCHED_TYPES
+    ]
     lacking: dict[tuple[str, object], tuple[str, list[str]]] = {}
     lights = 0
-    for light in (one for one in _frames(session, filters) if one.type in (None, "light")):
+    for light in (one for one in _find_frames(session, filters) if one.type in (None, "light")):
         lights += 1
         for library in libraries:
             fits, closest = library.closest(light.traits(library.type))
             if fits and closest:
                 library.uses[closest, closest.nearest(light)] += 1
             else:
-                same, why = _why_not(light, library.type, closest)
+                same, why = _explain_mismatch(light, library.type, closest)
                 _, paths = lacking.setdefault((library.type, same), (why, []))
                 paths.append(light.path)
     if not lights:
         log.warning("No light frame matches. The filters choose lights, and not what fits them.")
-    _tell(lacking)
+    _warn_of_lacking(lacking)
     found = []
     for library in libraries:
         served = Counter[_Frame]()

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import sqlalchemy as sa
 
 from archive import formats
-from archive.formats.file_access import HeldFile, Key, Record, key_of
+from archive.formats.file_access import ArchivedFile, Record, VersionKey, version_key
 from archive.model.documents import Document
 from archive.model.filters import Filters
 from archive.model.results import Hit
@@ -20,7 +20,7 @@ from archive.query import documents
 from archive.query.search import files as search_files
 from archive.query.search import observations
 from archive.sky import healpix
-from archive.store.catalogue.files import Version, in_folder, version
+from archive.store.catalogue.files import Version, find_files_in_folder, get_version
 from archive.store.content import row_tables, view_queries
 from archive.store.db.session import Session
 from archive.store.index import selects
@@ -32,38 +32,38 @@ if TYPE_CHECKING:
     from archive.formats.base import Format
 
 
-def _by_name(index: Index) -> Sequence[sa.ColumnElement]:
-    return sa.func.coalesce(index.c.name_key, ""), observations.or_else(index.c.id, 0)
+def _order_by_name(index: Index) -> Sequence[sa.ColumnElement]:
+    return sa.func.coalesce(index.c.name_key, ""), observations.replace_null(index.c.id, 0)
 
 
 class StoredFile:
-    def __init__(self, session: Session, key: Key, path: str) -> None:
+    def __init__(self, session: Session, key: VersionKey, path: str) -> None:
         self._session, self.key, self.path = session, key, path
 
     @cached_property
     def _version(self) -> Version:
-        return version(self._session, *self.key)
+        return get_version(self._session, *self.key)
 
     @cached_property
     def _layouts(self) -> list[row_tables.SqlLayout]:
-        return row_tables.of_content(self._session, self._version.content_id)
+        return row_tables.layouts_of_content(self._session, self._version.content_id)
 
     @property
     def digest(self) -> str:
         return self._version.digest
 
     def open(self) -> AbstractContextManager[Document]:
-        return documents.opened(self._session, self._version)
+        return documents.open_document(self._session, self._version)
 
     def hits(self, filters: Filters) -> Iterator[Hit]:
         file_id, number = self.key
         within = replace(filters, file_ids=(file_id,), version=number, conditions=(), globs=())
-        return search_files.hits(self._session, within, order=observations.by_file)
+        return search_files.find_hits(self._session, within, order=observations.order_by_file)
 
-    def beside(self, names: Sequence[str]) -> list[HeldFile]:
+    def beside(self, names: Sequence[str]) -> list[ArchivedFile]:
         if not self._version.current:
             return []
-        found = in_folder(self._session, self._version.folder, names)
+        found = find_files_in_folder(self._session, self._version.folder, names)
         return [StoredFile(self._session, (row.id, row.version), row.path) for row in found]
 
     def records(
@@ -71,9 +71,9 @@ class StoredFile:
     ) -> list[Record]:
         (public,) = (one for one in formats.public_tables() if one.name == table)
         values, found = {**equal, "content_id": self._version.content_id}, list[sa.Row]()
-        for layout in (one for one in self._layouts if row_tables.belongs(one, public)):
-            wanted = view_queries.Wanted(tuple(columns), tuple(equal), rows is not None)
-            query = view_queries.of_content(self._session.postgres, public, layout, wanted)
+        for layout in (one for one in self._layouts if row_tables.is_in_public_table(one, public)):
+            wanted = view_queries.RowRequest(tuple(columns), tuple(equal), rows is not None)
+            query = view_queries.select_content_rows(self._session.postgres, public, layout, wanted)
             if rows is None:
                 found += self._session.all(query, **values)
             else:
@@ -81,7 +81,7 @@ class StoredFile:
         return [row._asdict() for row in found]
 
 
-class StoredHoldings:
+class StoredFilesOfKind:
     def __init__(self, session: Session, kind: str) -> None:
         self._session, self._kind = session, kind
         self._positions: dict[tuple[str, ...], tuple[float, float] | None] = {}
@@ -89,44 +89,48 @@ class StoredHoldings:
     def _own(self, filters: Filters) -> Filters:
         return replace(filters, kinds=(self._kind,))
 
-    def file(self, key: Key, path: str) -> StoredFile:
+    def file(self, key: VersionKey, path: str) -> StoredFile:
         return StoredFile(self._session, key, path)
 
     def files(self, filters: Filters) -> Iterator[StoredFile]:
-        for entry in search_files.versions(self._session, self._own(filters)):
+        for entry in search_files.find_versions(self._session, self._own(filters)):
             if entry.version:
                 yield self.file((entry.id, entry.version), entry.path)
 
     def hits(self, filters: Filters) -> Iterator[Hit]:
-        return search_files.hits(self._session, self._own(filters))
+        return search_files.find_hits(self._session, self._own(filters))
 
     def by_file(self, filters: Filters) -> Iterator[tuple[StoredFile, list[Hit]]]:
-        found = search_files.hits(self._session, self._own(filters), order=observations.by_file)
-        for (key, path), hits in groupby(found, lambda hit: (key_of(hit), hit.path)):
+        found = search_files.find_hits(
+            self._session, self._own(filters), order=observations.order_by_file
+        )
+        for (key, path), hits in groupby(found, lambda hit: (version_key(hit), hit.path)):
             yield self.file(key, path), list(hits)
 
     def by_object(self, filters: Filters) -> Iterator[tuple[str | None, Iterator[Hit]]]:
-        found = search_files.hits(self._session, self._own(filters), order=_by_name)
+        found = search_files.find_hits(self._session, self._own(filters), order=_order_by_name)
         return groupby(found, lambda hit: hit.object)
 
     def by_pixel(self, filters: Filters, nside: int) -> Iterator[tuple[int | None, Iterator[Hit]]]:
         fine_enough = (files.c.healpix_nside >= nside) & selects.IS_CURRENT
         of_file = sa.case((fine_enough, files.c.healpix_first))
-        shift = sa.literal(healpix.shift(nside), sa.Integer)
+        shift = sa.literal(healpix.bits_below_nside(nside), sa.Integer)
 
         def pixel(index: Index) -> sa.ColumnElement[int]:
             return sa.func.coalesce(index.c.pixel, of_file).bitwise_rshift(shift)
 
-        return search_files.by_key(self._session, self._own(filters), pixel)
+        return search_files.group_hits_by_key(self._session, self._own(filters), pixel)
 
     def position(self, names: Sequence[str]) -> tuple[float, float] | None:
         if (key := tuple(names)) not in self._positions:
-            self._positions[key] = aliases.position_named(self._session, names)
+            self._positions[key] = aliases.position_of_names(self._session, names)
         return self._positions[key]
 
 
-def of_each(session: Session, filters: Filters) -> Iterator[tuple[Format, StoredHoldings]]:
+def formats_with_files(
+    session: Session, filters: Filters
+) -> Iterator[tuple[Format, StoredFilesOfKind]]:
     """Yield each format that the filters allow, with its files."""
-    for entry in formats.every():
+    for entry in formats.all_formats():
         if not filters.kinds or entry.kind in filters.kinds:
-            yield entry, StoredHoldings(session, entry.kind)
+            yield entry, StoredFilesOfKind(session, entry.kind)

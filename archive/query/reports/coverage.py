@@ -18,67 +18,75 @@ from archive.store.index import runs, selects
 from archive.store.index.run_builder import DAY_COUNT, MAP_NSIDE
 from archive.store.schema import files, observations, versions
 
-_MOST_CELLS = 768
-_SEEN = observations.c
-_COUNTED = (
+_MAX_SKY_CELLS = 768
+_OBSERVATION = observations.c
+_OBSERVATION_COUNT = (
     sa.select(sa.func.count().label("observations"))
     .select_from(selects.SINGLE.in_versions)
     .where(versions.c.findable)
 )
-_CELL = _SEEN.pixel.bitwise_rshift(sa.literal_column(str(healpix.shift(MAP_NSIDE)))).label("cell")
-_CELLS = (
-    _COUNTED.add_columns(
-        _CELL, sa.func.min(_SEEN.ra).label("ra"), sa.func.avg(_SEEN.dec).label("dec")
+_CELL = _OBSERVATION.pixel.bitwise_rshift(
+    sa.literal_column(str(healpix.bits_below_nside(MAP_NSIDE)))
+).label("cell")
+_COUNT_BY_CELL = (
+    _OBSERVATION_COUNT.add_columns(
+        _CELL, sa.func.min(_OBSERVATION.ra).label("ra"), sa.func.avg(_OBSERVATION.dec).label("dec")
     )
-    .where(_SEEN.pixel.is_not(None))
+    .where(_OBSERVATION.pixel.is_not(None))
     .group_by(_CELL)
 )
 
 
-def _days(session: Session) -> Counter[int]:
+def _count_by_day(session: Session) -> Counter[int]:
     """Count the single observations by the whole MJD of their start."""
     # PostgreSQL's cast would round, and some builds of SQLite have no FLOOR.
-    start = sa.func.floor(_SEEN.mjd_start) if session.postgres else _SEEN.mjd_start
+    start = sa.func.floor(_OBSERVATION.mjd_start) if session.postgres else _OBSERVATION.mjd_start
     day = sa.cast(start, sa.Integer).label("day")
-    query = _COUNTED.add_columns(day).where(_SEEN.mjd_start.is_not(None)).group_by(day)
+    query = (
+        _OBSERVATION_COUNT.add_columns(day).where(_OBSERVATION.mjd_start.is_not(None)).group_by(day)
+    )
     return Counter({row.day: row.observations for row in session.all(query)})
 
 
-def _summed(day_counts: np.ndarray) -> Counter[int]:
+def _sum_by_day(day_counts: np.ndarray) -> Counter[int]:
     days, positions = np.unique(day_counts["day"], return_inverse=True)
     sums = np.bincount(positions, day_counts["count"]).astype(int)
     return Counter(dict(zip(days.tolist(), sums.tolist(), strict=True)))
 
 
-def _sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyCell]:
+def _make_sky_cells(ra: np.ndarray, dec: np.ndarray, counts: np.ndarray) -> list[SkyCell]:
     """Return the HEALPix cells that hold observations.
 
     If they would crowd a map, each four cells are merged into one, at their mean position.
     """
-    if np.count_nonzero(counts) > _MOST_CELLS:
-        weighted = position_sets.vectors(ra, dec) * counts[:, None]
-        ra, dec = shapes.angles(weighted.reshape(-1, 4, 3).sum(axis=1))
+    if np.count_nonzero(counts) > _MAX_SKY_CELLS:
+        weighted = position_sets.to_unit_vectors(ra, dec) * counts[:, None]
+        ra, dec = shapes.vectors_to_positions(weighted.reshape(-1, 4, 3).sum(axis=1))
         counts = counts.reshape(-1, 4).sum(axis=1)
     return list(map(SkyCell, *(values[counts > 0].tolist() for values in (ra, dec, counts))))
 
 
-def _counted(session: Session) -> tuple[list[SkyCell], Counter[int]]:
+def _count_by_cell_and_day(session: Session) -> tuple[list[SkyCell], Counter[int]]:
     """Add up the stored counts of the runs of large tables and those of single observations."""
     ra, dec = np.zeros((2, 12 * MAP_NSIDE**2))
     counts, run_days = np.zeros(len(ra), int), [np.empty(0, DAY_COUNT)]
-    for cells, day_counts in runs.counts(session):
+    for cells, day_counts in runs.read_run_counts(session):
         ra[cells["cell"]], dec[cells["cell"]] = cells["ra"], cells["dec"]
         counts[cells["cell"]] += cells["count"]
         run_days.append(day_counts)
-    for row in session.all(_CELLS):
+    for row in session.all(_COUNT_BY_CELL):
         ra[row.cell], dec[row.cell] = row.ra, row.dec
         counts[row.cell] += row.observations
-    days = _summed(np.concatenate(run_days))
-    days.update(_days(session))
-    return _sky_cells(ra, dec, counts), days
+    days = _sum_by_day(np.concatenate(run_days))
+    days.update(_count_by_day(session))
+    return _make_sky_cells(ra, dec, counts), days
 
 
-def coverage(session: Session, hidden_kinds: Sequence[str]) -> Coverage:
-    sky, days = result_cache.recalled(session, "coverage", partial(_counted, session))
-    recent = status.recent(session, files.c.fault.is_(None) & status.is_shown(hidden_kinds))
+def compute_coverage(session: Session, hidden_kinds: Sequence[str]) -> Coverage:
+    sky, days = result_cache.get_or_compute(
+        session, "coverage", partial(_count_by_cell_and_day, session)
+    )
+    recent = status.list_recent_files(
+        session, files.c.fault.is_(None) & status.is_kind_shown(hidden_kinds)
+    )
     return Coverage(list(sky), dict(days), recent)

@@ -1,6 +1,6 @@
 """This module finds the values by which `summary --by` groups and `--layout` names folders.
 
-A facet is one thing to group by: either one of `FIELDS`, or a header keyword.
+A facet is one thing to group by: either one of `GROUP_FIELDS`, or a header keyword.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import sqlalchemy as sa
 
 from archive.errors import UsageError
 from archive.model.documents import normal_keyword
-from archive.model.results import Cell, plain
+from archive.model.results import Cell, to_plain_cell
 from archive.query.filters import header_conditions
 from archive.query.names.synonyms import Synonyms
 from archive.sky import bands, names
@@ -22,7 +22,7 @@ from archive.store import schema
 from archive.store.content import headers
 from archive.store.db.session import MEMBERS, Session
 
-FIELDS = ("object", "band", "night", "month", "instrument", "type", "kind", "product")
+GROUP_FIELDS = ("object", "band", "night", "month", "instrument", "type", "kind", "product")
 
 _PART, _CARD = schema.parts.c, schema.cards.c
 _PARTS = (
@@ -40,18 +40,18 @@ _CARDS = (
 _MONTH = slice(len("yyyy-mm"))
 
 
-def parse(word: str) -> str:
+def parse_facet(word: str) -> str:
     """Return a field's name in lower case, or any other word as a header keyword in capitals."""
-    return word.strip().lower() if word.strip().lower() in FIELDS else normal_keyword(word)
+    return word.strip().lower() if word.strip().lower() in GROUP_FIELDS else normal_keyword(word)
 
 
-def check(session: Session, facets: Iterable[str]) -> None:
+def check_facets(session: Session, facets: Iterable[str]) -> None:
     """Refuse a keyword that no file has, since a typing error would put all into one group."""
-    for keyword in (facet for facet in facets if facet not in FIELDS):
+    for keyword in (facet for facet in facets if facet not in GROUP_FIELDS):
         if not session.value(sa.select(sa.exists().where(_CARD.keyword == keyword))):
             raise UsageError(
                 f"no file has the keyword {keyword}",
-                remedy=f"Give a header keyword, or one of {', '.join(FIELDS)}",
+                remedy=f"Give a header keyword, or one of {', '.join(GROUP_FIELDS)}",
             )
 
 
@@ -91,7 +91,7 @@ class _Spellings:
         return (list(texts.values()) for texts in by_number.values() if len(texts) > 1)
 
 
-class Values:
+class Grouper:
     """This class assigns observations to groups, by their values of some facets.
 
     The rows come from `matches` in `query/search/files.py`. The first term of their order, `by_0`,
@@ -101,8 +101,8 @@ class Values:
     def __init__(self, session: Session, facets: Sequence[str]) -> None:
         self._session, self._facets, self._synonyms = session, facets, Synonyms(session)
         self._spellings = {
-            "object": _Spellings(lambda name: self._synonyms.identity(names.key(name))),
-            "band": _Spellings(bands.key),
+            "object": _Spellings(lambda name: self._synonyms.identity(names.object_name_key(name))),
+            "band": _Spellings(bands.band_key),
             "instrument": _Spellings(str.casefold),
         }
 
@@ -115,7 +115,7 @@ class Values:
         parts = self._session.execute_for_members(_PARTS, sorted({row.by_0 for row in rows}))
         blocks = {block for part in parts for block in (part.id, part.template_id) if block}
         by_block = {
-            card.block_id: plain(headers.value_of(card.type, card.text))
+            card.block_id: to_plain_cell(headers.parse_card_value(card.type, card.text))
             for card in self._session.execute_for_members(_CARDS, sorted(blocks), keyword=keyword)
         }
         by_part: dict[tuple[int, int | None], Cell] = {}
@@ -126,13 +126,13 @@ class Values:
         return [by_part.get((row.by_0, row.part), by_part.get((row.by_0, None))) for row in rows]
 
     def _read_facet(self, rows: Sequence[sa.Row], facet: str) -> Sequence[Cell]:
-        if facet not in FIELDS:
+        if facet not in GROUP_FIELDS:
             return self._read_keyword(rows, facet)
         if facet == "month":
             return [row.night and row.night[_MONTH] for row in rows]
         texts = list(map(attrgetter(facet), rows))
         if facet == "object":
-            self._synonyms.prepare(map(names.key, filter(None, set(texts))))
+            self._synonyms.prepare(map(names.object_name_key, filter(None, set(texts))))
         return self._spellings[facet].assign_numbers(texts) if facet in self._spellings else texts
 
     def assign_groups(self, rows: Sequence[sa.Row]) -> Iterable[tuple[Cell, ...]]:

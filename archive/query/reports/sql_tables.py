@@ -15,13 +15,13 @@ from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.schema import batches, files, parts
 
-FIXED = {
+FIXED_TABLE_DESCRIPTIONS = {
     "files": "Every file that was met, with its current version",
     "observations": "Each mention of an object, an interval or a position",
     "cards": "Every header card",
     "aliases": "The names that were added. Those of one object share a group_id",
 }
-_EXAMPLES = (
+_EXAMPLE_FILES = (
     sa.select(
         parts.c.layout_id,
         sa.func.min(parts.c.name).label("part"),
@@ -32,7 +32,7 @@ _EXAMPLES = (
     .where(parts.c.layout_id.is_not(None))
     .group_by(parts.c.layout_id)
 )
-_COUNTS = (
+_ROW_COUNTS = (
     sa.select(parts.c.layout_id, sa.func.sum(batches.c.row_count).label("total"))
     .join_from(parts, files, files.c.content_id == parts.c.content_id)
     .join(batches, batches.c.data_id == parts.c.data_id)
@@ -40,7 +40,9 @@ _COUNTS = (
 )
 
 
-def _described(session: Session, name: str, description: str, rows: int | None = None) -> SqlName:
+def _describe_table(
+    session: Session, name: str, description: str, rows: int | None = None
+) -> SqlName:
     """Describe a table. If `rows` is not given, the database counts them, which may be slow."""
     view = sa.table(sa.quoted_name(name, quote=True))
     with session.read_savepoint():  # Otherwise the locks on thousands of tables would add up.
@@ -49,22 +51,26 @@ def _described(session: Session, name: str, description: str, rows: int | None =
         return SqlName(name, session.count(view) if rows is None else rows, description, columns)
 
 
-def every(session: Session, public: Sequence[PublicTable]) -> Iterator[SqlName]:
+def list_sql_tables(session: Session, public: Sequence[PublicTable]) -> Iterator[SqlName]:
     """Yield the fixed tables, then those of the formats, then those of ordinary files."""
-    session.hold_tables()
-    for name, description in FIXED.items():
+    session.prevent_table_drops()
+    for name, description in FIXED_TABLE_DESCRIPTIONS.items():
         known = selects.count_observations(session) if name == "observations" else None
-        yield _described(session, name, description, known)
-    layouts = row_tables.every(session)
-    counts = Counter({row.layout_id: int(row.total) for row in session.all(_COUNTS)})
+        yield _describe_table(session, name, description, known)
+    layouts = row_tables.list_layouts(session)
+    counts = Counter({row.layout_id: int(row.total) for row in session.all(_ROW_COUNTS)})
     for table in public:
-        total = sum(counts[layout.id] for layout in layouts if row_tables.belongs(layout, table))
-        yield _described(session, table.name, table.description, None if table.positive else total)
-    examples = {row.layout_id: row for row in session.all(_EXAMPLES)}
+        total = sum(
+            counts[layout.id] for layout in layouts if row_tables.is_in_public_table(layout, table)
+        )
+        yield _describe_table(
+            session, table.name, table.description, None if table.positive else total
+        )
+    examples = {row.layout_id: row for row in session.all(_EXAMPLE_FILES)}
     for layout in sorted(layouts, key=lambda layout: layout.name):
         if not layout.public and (example := examples.get(layout.id)):
             description = f"{example.part or 'Table'} in {os.path.basename(example.path)}"
             if example.files > 1:
                 description += f" and {example.files - 1} more"
             for section in layout.sections():
-                yield _described(session, section.view, description, counts[layout.id])
+                yield _describe_table(session, section.view, description, counts[layout.id])

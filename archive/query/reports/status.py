@@ -10,7 +10,7 @@ from typing import cast
 import sqlalchemy as sa
 
 from archive.errors import Message
-from archive.model.ingest_report import OWN_NAME
+from archive.model.ingest_report import SUPPORTED_NAME_PATTERN
 from archive.model.status import (
     ArchiveStatus,
     FileDetails,
@@ -24,34 +24,40 @@ from archive.query.filters import lacks
 from archive.query.search import result_cache
 from archive.sky import times
 from archive.store.catalogue import watch_status
-from archive.store.catalogue.files import below
-from archive.store.chunks.backend import Home, LocationError
-from archive.store.chunks.configure import of_session
+from archive.store.catalogue.files import is_under_folder
+from archive.store.chunks.backend import ChunkStore, LocationError
+from archive.store.chunks.configure import get_chunk_store
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.schema import contents, files, versions
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
-_RECENT = 10
-_LARGE_FILE = 50 * 10**9
-_IS_FOREIGN = (files.c.status == "unrecognised") & ~files.c.path.regexp_match(OWN_NAME)
+_MAX_RECENT_FILES = 10
+_LARGE_DATABASE_BYTES = 50 * 10**9
+_IS_FOREIGN = (files.c.status == "unrecognised") & ~files.c.path.regexp_match(
+    SUPPORTED_NAME_PATTERN
+)
 # This subquery can use the index on `fault`.
 _FAULTY = sa.select(files.c.id).where(files.c.fault.is_not(None)).correlate(None)
 _FAILED = files.c.id.in_(_FAULTY) & files.c.present & ~_IS_FOREIGN
 
 
-def moment(seconds: float | None) -> str | None:
+def format_unix_time(seconds: float | None) -> str | None:
     """Return a Unix time as an ISO date and time in UTC."""
-    return None if seconds is None else times.iso(times.UNIX_EPOCH + seconds / times.DAY)
+    return (
+        None
+        if seconds is None
+        else times.format_mjd(times.UNIX_EPOCH_MJD + seconds / times.SECONDS_PER_DAY)
+    )
 
 
-def is_shown(hidden_kinds: Sequence[str]) -> sa.ColumnElement[bool]:
+def is_kind_shown(hidden_kinds: Sequence[str]) -> sa.ColumnElement[bool]:
     """Return the SQL test that a file's kind is not among the hidden ones."""
     return sa.func.coalesce(files.c.kind, "").not_in(hidden_kinds) if hidden_kinds else sa.true()
 
 
-def _holdings(session: Session, shown: sa.ColumnElement[bool]) -> list[Holding]:
+def _count_by_kind_and_status(session: Session, shown: sa.ColumnElement[bool]) -> list[Holding]:
     query = (
         sa.select(
             *files.c["kind", "status"],
@@ -76,7 +82,7 @@ def _holdings(session: Session, shown: sa.ColumnElement[bool]) -> list[Holding]:
     ]
 
 
-def _size(database: Database, session: Session) -> int:
+def _measure_database_bytes(database: Database, session: Session) -> int:
     if database.postgres:
         return session.value(sa.select(sa.func.pg_database_size(sa.func.current_database())))
     # Unlike the file's size, the count of pages includes those that are still only in the WAL.
@@ -86,14 +92,14 @@ def _size(database: Database, session: Session) -> int:
     return max(session.value(size), os.path.getsize(database.name))
 
 
-def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
+def list_recent_files(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
     """Return the most recently updated files that pass the test, newest first."""
-    latest = files.select().where(test).order_by(files.c.updated.desc()).limit(_RECENT)
+    latest = files.select().where(test).order_by(files.c.updated.desc()).limit(_MAX_RECENT_FILES)
     return [
         Recent(
             id=row.id,
             path=row.path,
-            time=moment(row.updated),
+            time=format_unix_time(row.updated),
             status=row.fault or row.status,
             reason=row.reason,
         )
@@ -101,31 +107,35 @@ def recent(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:
     ]
 
 
-def _watched(
-    session: Session, watch: watch_status.Watch, shown: sa.ColumnElement[bool]
+def _describe_watch(
+    session: Session, watch: watch_status.WatchStatus, shown: sa.ColumnElement[bool]
 ) -> WatchedFolder:
     alive, last = watch.alive, os.path.split(os.fsencode(watch.last_path or ""))
     at_last = sa.tuple_(files.c.folder, files.c.name) == last
     is_hidden = session.value(sa.select(sa.exists().where(at_last, ~shown)))
     return WatchedFolder(
-        folder=readable(watch.folder),
+        folder=path_as_text(watch.folder),
         alive=alive,
         state=watch.state if alive or watch.state == "stopped" else "dead",
         backlog=watch.backlog,
-        last_arrival=moment(watch.last_arrival),
+        last_arrival=format_unix_time(watch.last_arrival),
         last_file=None if is_hidden else watch.last_path,
-        failures=recent(session, _FAILED & shown & below(watch.folder)),
+        failures=list_recent_files(session, _FAILED & shown & is_under_folder(watch.folder)),
     )
 
 
-def _arrays_note(session: Session, chunk_store: Home, database_bytes: int) -> str | None:
+def _advise_on_arrays(session: Session, chunk_store: ChunkStore, database_bytes: int) -> str | None:
     """Return a problem with where the arrays are kept, or None if there is none."""
     if chunk_store.folder:  # S3 is not checked, since it may take long to fail.
         try:
             return chunk_store.explain_if_twin(session)
         except LocationError as error:
             return str(error)
-    if chunk_store.database.file and not chunk_store.location and database_bytes > _LARGE_FILE:
+    if (
+        chunk_store.database.file
+        and not chunk_store.location
+        and database_bytes > _LARGE_DATABASE_BYTES
+    ):
         return Message(
             "A file of this size is slow to write and to back up",
             remedy="To move its arrays out, run `archive copy NEW.db --arrays FOLDER`, and then "
@@ -134,35 +144,38 @@ def _arrays_note(session: Session, chunk_store: Home, database_bytes: int) -> st
     return None
 
 
-def status(
+def describe_archive(
     database: Database, session: Session, hidden_kinds: Sequence[str], *, brief: bool = False
 ) -> ArchiveStatus:
     """Return the result of `status`.
 
     If `brief` is set, the files that lack a name, time or position are not counted.
     """
-    shown = is_shown(hidden_kinds)
-    holdings = _holdings(session, shown)
-    chunk_store, size = of_session(session), _size(database, session)
+    shown = is_kind_shown(hidden_kinds)
+    holdings = _count_by_kind_and_status(session, shown)
+    chunk_store, size = get_chunk_store(session), _measure_database_bytes(database, session)
     return ArchiveStatus(
         database=database.name,
         database_bytes=size,
         files=sum(holding["files"] for holding in holdings),
         versions=session.count(versions),
-        observations=result_cache.recalled(
+        observations=result_cache.get_or_compute(
             session, "count", partial(selects.count_observations, session)
         ),
         holdings=holdings,
-        watches=[_watched(session, watch, shown) for watch in watch_status.every(session)],
-        failures=recent(session, _FAILED & shown),
-        lacking=Lacking(name=0, time=0, position=0) if brief else lacks.count(session),
+        watches=[
+            _describe_watch(session, watch, shown)
+            for watch in watch_status.list_watch_statuses(session)
+        ],
+        failures=list_recent_files(session, _FAILED & shown),
+        lacking=Lacking(name=0, time=0, position=0) if brief else lacks.count_lacking(session),
         arrays=chunk_store.location,
         arrays_bytes=chunk_store.size(session),
-        arrays_note=_arrays_note(session, chunk_store, size),
+        arrays_note=_advise_on_arrays(session, chunk_store, size),
     )
 
 
-def _versions(session: Session, file_id: int) -> list[VersionEntry]:
+def _list_versions(session: Session, file_id: int) -> list[VersionEntry]:
     history = (
         sa.select(versions, contents.c.size, selects.SHA256.label("sha256"))
         .join_from(versions, contents, contents.c.id == versions.c.content_id)
@@ -172,7 +185,7 @@ def _versions(session: Session, file_id: int) -> list[VersionEntry]:
     return [
         VersionEntry(
             version=row.version,
-            created=moment(row.created),
+            created=format_unix_time(row.created),
             change=row.change,
             size=row.size,
             sha256=row.sha256,
@@ -183,9 +196,9 @@ def _versions(session: Session, file_id: int) -> list[VersionEntry]:
     ]
 
 
-def file(session: Session, file_id: int) -> FileDetails:
+def describe_file(session: Session, file_id: int) -> FileDetails:
     """Return a file's entry and versions. The caller fills in its parts, roles and origins."""
     query = selects.FILES.add_columns(files.c.moved_from).where(files.c.id == file_id)
     entry = session.execute(query).one()._asdict()
-    more = {"versions": _versions(session, file_id), "parts": [], "roles": [], "origins": []}
+    more = {"versions": _list_versions(session, file_id), "parts": [], "roles": [], "origins": []}
     return cast(FileDetails, entry | more)

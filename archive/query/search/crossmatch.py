@@ -21,63 +21,65 @@ log = logging.getLogger("archive")
 # found the row.
 Pair = tuple[int, sa.Row, float | None]
 
-_MOST_TOGETHER = 1 << 17
-_FEWEST_TOGETHER = 8
+_MAX_BATCH_TARGETS = 1 << 17
+_MIN_BATCH_TARGETS = 8
 
 
-def _alone(
+def _match_one_target(
     session: Session, filters: Filters, target: Target, radius: float
 ) -> Iterator[tuple[sa.Row, float | None]]:
     seen = set()
     if target.position:
         near = replace(filters, cone=Cone(*target.position, radius))
-        for row, separation in observations.matches(session, near, observations.by_time):
+        for row, separation in observations.match_observations(
+            session, near, observations.order_by_time
+        ):
             seen.add((row.file_id, row.version, row.id, row.row))
             yield row, separation
     if target.names:
         named = replace(filters, names=target.names)
-        for row, _ in observations.matches(session, named, observations.by_time):
+        for row, _ in observations.match_observations(session, named, observations.order_by_time):
             if (row.file_id, row.version, row.id, row.row) not in seen:
                 yield row, None
 
 
 def _has_pattern(targets: Sequence[Target]) -> bool:
     given = "".join(name for target in targets for name in target.names)
-    return names.is_pattern(given)
+    return names.has_name_wildcard(given)
 
 
-def matches(session: Session, filters: Filters, asked: TargetList) -> Iterator[Pair]:
+def match_targets(session: Session, filters: Filters, asked: TargetList) -> Iterator[Pair]:
     """Yield, for each target in turn, what its position finds and then what only its names find.
 
     Fewer targets are taken at a time if they have too many candidates to hold.
     """
     from archive.query.search import crossmatch_batch
 
-    done, step = 0, _MOST_TOGETHER
+    done, step = 0, _MAX_BATCH_TARGETS
     while batch := asked.targets[done : done + step]:
-        if len(batch) < _FEWEST_TOGETHER:
+        if len(batch) < _MIN_BATCH_TARGETS:
             for number, target in enumerate(batch, done):
-                for row, separation in _alone(session, filters, target, asked.radius):
+                for row, separation in _match_one_target(session, filters, target, asked.radius):
                     yield number, row, separation
         else:
             found = (
                 None
                 if _has_pattern(batch)
-                else crossmatch_batch.pairs(session, filters, batch, asked.radius)
+                else crossmatch_batch.pair_targets(session, filters, batch, asked.radius)
             )
             if found is None:
                 step = len(batch) // 4
                 continue
             yield from ((done + number, row, separation) for number, row, separation in found)
-        done, step = done + len(batch), min(2 * step, _MOST_TOGETHER)
+        done, step = done + len(batch), min(2 * step, _MAX_BATCH_TARGETS)
 
 
 def cross_match(session: Session, filters: Filters, asked: TargetList) -> Iterator[Hit]:
     """Yield a hit for each match of each target, and then log the targets that match nothing."""
     unanswered = dict(enumerate(asked.targets))
-    for place, row, separation in matches(session, replace(filters, targets=None), asked):
+    for place, row, separation in match_targets(session, replace(filters, targets=None), asked):
         if filters.picks is None or filters.picks.includes(row):
-            hit = observations.hit(row, separation)
+            hit = observations.build_hit(row, separation)
             hit.target, hit.target_row = asked.targets[place].label, place
             unanswered.pop(place, None)
             yield hit

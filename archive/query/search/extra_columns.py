@@ -9,13 +9,13 @@ from itertools import islice, product
 
 import sqlalchemy as sa
 
-from archive.model.results import Cell, FileEntry, Hit, Match, plain
+from archive.model.results import Cell, FileEntry, Hit, Match, to_plain_cell
 from archive.query.filters import header_conditions, table_cells
 from archive.store import schema
 from archive.store.content import headers
 from archive.store.db.session import MEMBERS, Session
 
-_BATCH = 900  # The cells of this many hits are read together.
+_BATCH_HITS = 900  # The cells of this many hits are read together.
 _VERSION = schema.versions.c
 _CARDS = (
     sa.select(schema.parts.c.number.label("part"), *schema.cards.c["keyword", "type", "text"])
@@ -27,18 +27,18 @@ _CARDS = (
 )
 
 
-def _with_cells(session: Session, rows: Sequence[Hit | FileEntry], columns: Sequence[str]) -> None:
+def _add_cells(session: Session, rows: Sequence[Hit | FileEntry], columns: Sequence[str]) -> None:
     by_table = defaultdict(list)
     for row in rows:
         if isinstance(row, Hit) and row.row is not None:
             by_table[row.file_id, row.version, row.part].append(row)
     for table_hits, column in product(by_table.values(), columns):
-        if (found := table_cells.values(session, table_hits, column)) is not None:
+        if (found := table_cells.read_hit_cells(session, table_hits, column)) is not None:
             for hit, value in zip(table_hits, found, strict=True):
                 hit.keywords = {**hit.keywords, column: value}
 
 
-def with_keywords(
+def add_keywords(
     session: Session, rows: Iterable[Match], keywords: Sequence[str]
 ) -> Iterator[Match]:
     """Add values from a hit's row, or else its part's header, or else the first that has them."""
@@ -48,14 +48,14 @@ def with_keywords(
         found: dict[tuple[str, int | None], Cell] = {}
         for card in session.execute_for_members(_CARDS, keywords, file_id=file_id, version=version):
             for key in ((card.keyword, card.part), (card.keyword, None)):
-                found.setdefault(key, plain(headers.value_of(card.type, card.text)))
+                found.setdefault(key, to_plain_cell(headers.parse_card_value(card.type, card.text)))
         return found
 
     remaining = iter(rows)
-    while batch := list(islice(remaining, _BATCH)):
+    while batch := list(islice(remaining, _BATCH_HITS)):
         for row in batch:
             file_id, part = (row.file_id, row.part) if isinstance(row, Hit) else (row.id, None)
             found = values(file_id, row.version or 0)
             row.keywords = {key: found.get((key, part), found.get((key, None))) for key in keywords}
-        _with_cells(session, batch, keywords)
+        _add_cells(session, batch, keywords)
         yield from batch

@@ -13,7 +13,7 @@ from archive.errors import NotFoundError
 from archive.model.columns import FILE_LAYOUT
 from archive.model.filters import FIELDS_BY_SCOPE, Filters, Scope
 from archive.model.results import FileEntry, Hit
-from archive.query.filters.file_conditions import on_files
+from archive.query.filters.file_conditions import build_file_tests
 from archive.query.filters.header_conditions import Test, Values
 from archive.query.filters.lookups import FILE_OVERLAPS_PIXEL
 from archive.query.search import observations
@@ -39,19 +39,19 @@ _ANY = selects.VERSIONS.select_from(
 )
 _KEY = (_VERSION.file_id, _VERSION.version)
 _ONE_VERSION = _ARCHIVED.where(*(column == sa.bindparam(column.name) for column in _KEY))
-_MOST_ROWS = 2**62
-_MOST_TERMS = 200  # SQLite allows 500 in one compound SELECT.
+_MAX_ROWS = 2**62
+_MAX_UNION_TERMS = 200  # SQLite allows 500 in one compound SELECT.
 
 
 @lru_cache(maxsize=256)
-def _statement(
+def _build_statement(
     query: sa.Select, tests: tuple[Test, ...], order: _Terms, limited: bool
 ) -> sa.Select:
     query = query.where(*tests).order_by(*order)
     return query.limit(sa.bindparam("limit", type_=sa.BigInteger)) if limited else query
 
 
-def _rows(
+def _stream_rows(
     session: Session,
     query: sa.Select,
     tests: Iterable[Test],
@@ -60,11 +60,11 @@ def _rows(
     limit: int | None = None,
 ) -> Iterator[sa.Row]:
     if limit is not None:
-        values["limit"] = min(int(limit), _MOST_ROWS)
-    return session.stream(_statement(query, tuple(tests), order, limit is not None), **values)
+        values["limit"] = min(int(limit), _MAX_ROWS)
+    return session.stream(_build_statement(query, tuple(tests), order, limit is not None), **values)
 
 
-def _without_targets(session: Session, filters: Filters) -> Filters:
+def _resolve_targets(session: Session, filters: Filters) -> Filters:
     """Return the filters with their targets replaced by the ids of the observations that match."""
     if filters.targets is None:
         return filters
@@ -73,116 +73,123 @@ def _without_targets(session: Session, filters: Filters) -> Filters:
     known = filters.targets, filters.narrow
     if known not in session.cache:
         alone = Filters(narrow=filters.narrow)
-        found = crossmatch.matches(session, alone, filters.targets)
+        found = crossmatch.match_targets(session, alone, filters.targets)
         session.cache[known] = sorted({row.id for _, row, _ in found})
     return replace(filters, targets=None, observation_ids=session.cache[known])
 
 
-def matches(
+def find_matches(
     session: Session, filters: Filters, order: Order
 ) -> Iterator[tuple[sa.Row, float | None]]:
-    """Yield what `observations.matches` yields, with targets and picks applied too."""
-    found = observations.matches(session, _without_targets(session, filters), order)
+    """Yield what `observations.match_observations` yields, with targets and picks applied too."""
+    found = observations.match_observations(session, _resolve_targets(session, filters), order)
     if (picks := filters.picks) is None:
         return found
     return (match for match in (found if picks.versions else ()) if picks.includes(match[0]))
 
 
-def hits(
+def find_hits(
     session: Session,
     filters: Filters,
     limit: int | None = None,
-    order: Order = observations.by_time,
+    order: Order = observations.order_by_time,
 ) -> Iterator[Hit]:
     if filters.cone or filters.picks:
-        return starmap(observations.hit, islice(matches(session, filters, order), limit))
-    filters = _without_targets(session, filters)
+        return starmap(observations.build_hit, islice(find_matches(session, filters, order), limit))
+    filters = _resolve_targets(session, filters)
     return map(
-        observations.hit, observations.candidates(session, filters, order, limit, detailed=False)
+        observations.build_hit,
+        observations.find_candidates(session, filters, order, limit, detailed=False),
     )
 
 
-def by_key(
+def group_hits_by_key(
     session: Session, filters: Filters, key: Callable[[Index], sa.ColumnElement[int]]
 ) -> Iterator[tuple[int | None, Iterator[Hit]]]:
     """Yield the matching observations for each value of a key, in its order, with NULL last."""
 
     def order(index: Index) -> Sequence[sa.ColumnElement]:
-        return observations.or_else(key(index), _MOST_ROWS), observations.or_else(index.c.id, 0)
+        return observations.replace_null(key(index), _MAX_ROWS), observations.replace_null(
+            index.c.id, 0
+        )
 
-    for value, group in groupby(matches(session, filters, order), lambda match: match[0].by_0):
-        yield None if value == _MOST_ROWS else value, (observations.hit(row) for row, _ in group)
+    for value, group in groupby(find_matches(session, filters, order), lambda match: match[0].by_0):
+        yield (
+            None if value == _MAX_ROWS else value,
+            (observations.build_hit(row) for row, _ in group),
+        )
 
 
 def _newest_first(index: Index) -> Sequence[sa.ColumnElement]:
     return *_BY_PATH, sa.case((selects.IS_CURRENT, 0), else_=1), -_VERSION.version
 
 
-def entry(session: Session, file_id: int) -> FileEntry:
+def get_file_entry(session: Session, file_id: int) -> FileEntry:
     row = session.first(_ONE_FILE, file_id=file_id) if abs(file_id) < 2**63 else None
     if row is None:
         raise NotFoundError(f"the archive has no file with the id {file_id}")
     return FILE_LAYOUT.build_result(row)
 
 
-def _having_observations(session: Session, filters: Filters, values: Values) -> Test:
+def _build_has_observations_test(session: Session, filters: Filters, values: Values) -> Test:
     """Return the test that a version has a matching observation.
 
     A file that stands for a pixel matches that pixel even with no observation there.
     """
     keys = sa.select(*_KEY).correlate(None)
-    branches = observations.branches(session, filters, values)
+    branches = observations.build_branches(session, filters, values)
     found = [keys.select_from(index.source).where(*tests) for index, tests in branches]
     if filters.pixel and not replace(filters, pixel=None).on_observations:
-        own = on_files(filters, values, lookup=False)
+        own = build_file_tests(filters, values, lookup=False)
         found.append(keys.where(selects.FINDABLE, FILE_OVERLAPS_PIXEL, *own))
     while len(found) > 1:
-        starts = range(0, len(found), _MOST_TERMS)
-        found = [sa.union(*found[n : n + _MOST_TERMS]).subquery().select() for n in starts]
+        starts = range(0, len(found), _MAX_UNION_TERMS)
+        found = [sa.union(*found[n : n + _MAX_UNION_TERMS]).subquery().select() for n in starts]
     return sa.tuple_(*_KEY).in_(found[0])
 
 
-def _in_cone(session: Session, filters: Filters) -> Iterator[FileEntry]:
-    found = hits(session, filters, order=_newest_first)
+def _find_versions_in_cone(session: Session, filters: Filters) -> Iterator[FileEntry]:
+    found = find_hits(session, filters, order=_newest_first)
     for (file_id, version), _ in groupby(found, lambda hit: (hit.file_id, hit.version)):
         yield FILE_LAYOUT.build_result(
             session.execute(_ONE_VERSION, file_id=file_id, version=version).one()
         )
 
 
-def versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
+def find_versions(session: Session, filters: Filters) -> Iterator[FileEntry]:
     """Yield each findable version that matches, in order of path. A file may have several."""
     if picks := filters.picks:
-        found = versions(session, replace(filters, picks=None)) if picks.versions else iter(())
+        found = find_versions(session, replace(filters, picks=None)) if picks.versions else iter(())
         return (file for file in found if (file.id, file.version) in picks.versions)
-    filters = _without_targets(session, filters)
+    filters = _resolve_targets(session, filters)
     if filters.cone:
-        return _in_cone(session, filters)
+        return _find_versions_in_cone(session, filters)
     values: Values = {}
     if filters.on_observations:
-        tests = [_having_observations(session, filters, values)]
+        tests = [_build_has_observations_test(session, filters, values)]
     else:
-        tests = on_files(filters, values, lookup=True)
+        tests = build_file_tests(filters, values, lookup=True)
     # An outer join would keep the database from starting at the matching cards.
     query = _ARCHIVED if filters.on_observations or filters.conditions else _ANY
     return (
-        FILE_LAYOUT.build_result(row) for row in _rows(session, query, tests, values, _NEWEST_FIRST)
+        FILE_LAYOUT.build_result(row)
+        for row in _stream_rows(session, query, tests, values, _NEWEST_FIRST)
     )
 
 
-def entries(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
+def find_files(session: Session, filters: Filters, limit: int | None = None) -> Iterator[FileEntry]:
     """Yield each matching file once, in order of path."""
     if not filters.has_only(*FIELDS_BY_SCOPE[Scope.FILE]):
-        by_file = groupby(versions(session, filters), lambda file: file.id)
+        by_file = groupby(find_versions(session, filters), lambda file: file.id)
         return (next(group) for _, group in islice(by_file, limit))
     values: Values = {}
-    tests = on_files(filters, values, lookup=True)
+    tests = build_file_tests(filters, values, lookup=True)
     return (
         FILE_LAYOUT.build_result(row)
-        for row in _rows(session, selects.FILES, tests, values, _BY_PATH, limit)
+        for row in _stream_rows(session, selects.FILES, tests, values, _BY_PATH, limit)
     )
 
 
-def archived(session: Session, filters: Filters) -> Iterator[tuple[int, int]]:
+def find_version_keys(session: Session, filters: Filters) -> Iterator[tuple[int, int]]:
     """Yield the file's id and the number of each findable version that matches."""
-    return ((file.id, file.version) for file in versions(session, filters) if file.version)
+    return ((file.id, file.version) for file in find_versions(session, filters) if file.version)

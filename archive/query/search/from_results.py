@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from archive.errors import NotFoundError, UsageError
 from archive.model.filters import Picks
 from archive.model.results import FileEntry, Hit
-from archive.store.catalogue.files import entry
+from archive.store.catalogue.files import get_file_row
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import files, versions
 
@@ -32,7 +32,7 @@ def is_result(given: object) -> bool:
     return hasattr(given, "colnames") or isinstance(given, Hit | FileEntry)
 
 
-def _of_table(given: Any) -> Iterator[_Pick]:
+def _read_table_picks(given: Any) -> Iterator[_Pick]:
     """Yield the picks in an astropy Table, or in one of its rows."""
     table = given.table[[given.index]] if hasattr(given, "table") else given
     if not (key := next((name for name in ("file_id", "id") if name in table.colnames), None)):
@@ -42,31 +42,31 @@ def _of_table(given: Any) -> Iterator[_Pick]:
     return map(_Pick, *columns)
 
 
-def _each(results: Iterable[object]) -> Iterator[_Pick]:
+def _read_picks(results: Iterable[object]) -> Iterator[_Pick]:
     for result in results:
         if isinstance(result, Hit):
             yield _Pick(result.file_id, result.version, result.part, result.row)
         elif isinstance(result, FileEntry):
             yield _Pick(result.id, result.version)
         elif is_result(result):
-            yield from _of_table(result)
+            yield from _read_table_picks(result)
         else:
             raise UsageError("give either files or what a search found, but not both")
 
 
-def resolve(session: Session, results: Sequence[object]) -> Picks:
-    picks = set(_each(results))
+def resolve_picks(session: Session, results: Sequence[object]) -> Picks:
+    picks = set(_read_picks(results))
     stored = session.execute_for_members(_FINDABLE, sorted({pick.file_id for pick in picks}))
     current = {row.file_id: row.current for row in stored}
     findable = {(row.file_id, row.version) for row in stored}
     found, rows = set(), set()
     for file_id, version, part, row in picks:
         if version is None and file_id not in current:
-            entry(session, file_id)
+            get_file_row(session, file_id)
             continue  # It was never archived, so no command would act on it.
         key = file_id, version or current[file_id]
         if key not in findable:
-            path = entry(session, file_id).path
+            path = get_file_row(session, file_id).path
             raise NotFoundError(f"{path} has changed since that search; search again")
         found.add(key)
         rows.add((*key, part or 0, row))

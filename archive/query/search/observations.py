@@ -13,11 +13,11 @@ import sqlalchemy as sa
 
 from archive.model.columns import SEARCH_LAYOUT
 from archive.model.filters import Cone, Filters
-from archive.model.observations import Loose
+from archive.model.observations import LooseMatch
 from archive.model.results import Hit
 from archive.query.filters import large_tables, table_cells
 from archive.query.filters.header_conditions import Test, Values
-from archive.query.filters.to_sql import FOREVER, on_single
+from archive.query.filters.to_sql import FOREVER_DAYS, build_single_index_tests
 from archive.sky import footprints, names, positions
 from archive.store.db.session import Session
 from archive.store.index import selects
@@ -28,25 +28,30 @@ from archive.store.schema import files, versions
 # An order's terms must never be NULL, so that Python can merge by them as SQL sorts.
 Order = Callable[[Index], Sequence[sa.ColumnElement]]
 
-ROUNDING = 1e-12  # This lets a radius of zero find an exact position.
-_MOST_ROWS = 2**62
+ROUNDING_DEGREES = 1e-12  # This lets a radius of zero find an exact position.
+_MAX_ROWS = 2**62
 _ASCII_TO_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
 
 
-def or_else(column: sa.ColumnElement, value: float) -> sa.ColumnElement:
+def replace_null(column: sa.ColumnElement, value: float) -> sa.ColumnElement:
     return sa.func.coalesce(column, sa.literal_column(repr(value)))
 
 
-def _in_file(index: Index) -> Sequence[sa.ColumnElement]:
-    return versions.c.version, index.c.part, or_else(index.c.row, -1), or_else(index.c.id, 0)
+def _order_in_file(index: Index) -> Sequence[sa.ColumnElement]:
+    return (
+        versions.c.version,
+        index.c.part,
+        replace_null(index.c.row, -1),
+        replace_null(index.c.id, 0),
+    )
 
 
-def by_time(index: Index) -> Sequence[sa.ColumnElement]:
-    return or_else(index.c.mjd_start, FOREVER), files.c.path, *_in_file(index)
+def order_by_time(index: Index) -> Sequence[sa.ColumnElement]:
+    return replace_null(index.c.mjd_start, FOREVER_DAYS), files.c.path, *_order_in_file(index)
 
 
-def by_file(index: Index) -> Sequence[sa.ColumnElement]:
-    return files.c.path, files.c.id, *_in_file(index)
+def order_by_file(index: Index) -> Sequence[sa.ColumnElement]:
+    return files.c.path, files.c.id, *_order_in_file(index)
 
 
 def _lower_ascii(text: str) -> str:
@@ -59,30 +64,36 @@ def choose_text_fold(column: str) -> Callable[[str], str]:
     Objects are sorted by their keys, so that all spellings of a name stand together. Other texts
     lose only the case of A to Z, since that is all that SQLite can do for `browse`.
     """
-    return names.key if column == "object" else _lower_ascii
+    return names.object_name_key if column == "object" else _lower_ascii
 
 
-def branches(
+def build_branches(
     session: Session,
     filters: Filters,
     values: Values,
     leading: large_tables.Candidates | None = None,
 ) -> list[tuple[Index, list[Test]]]:
-    """Return each index that may hold a match, with its tests. A cone still needs `_within`."""
-    common, narrowed = on_single(session, filters, values)
-    tests = common + table_cells.tests(session, selects.SINGLE, filters.rows)
+    """Return each index that may hold a match, with its tests.
+
+    A cone still needs `_keep_within_cone`.
+    """
+    common, narrowed = build_single_index_tests(session, filters, values)
+    tests = common + table_cells.build_row_tests(session, selects.SINGLE, filters.rows)
     if filters.rows and not (narrowed or filters.file_ids):
-        tests.append(table_cells.lookup(session, filters.rows[0]))
+        tests.append(table_cells.build_row_lookup(session, filters.rows[0]))
     found = [(selects.SINGLE, tests)]
-    if large_tables.exist(session):
-        found += large_tables.branches(session, filters, values, leading)
+    if large_tables.has_large_tables(session):
+        found += large_tables.build_source_branches(session, filters, values, leading)
     if filters.rows and not filters.narrow:
-        found += [(index, own + common) for index, own in table_cells.unobserved(session, filters)]
+        found += [
+            (index, own + common)
+            for index, own in table_cells.build_unindexed_branches(session, filters)
+        ]
     return found
 
 
 @lru_cache(maxsize=256)
-def _statement(
+def _build_statement(
     index: Index, tests: tuple[Test, ...], order: Order, detailed: bool, limited: bool
 ) -> sa.Select:
     query, terms = index.hits.where(*tests), order(index)
@@ -98,7 +109,7 @@ def _merge_key(order: Order) -> Callable[[sa.Row], Any]:
     return itemgetter(slice(-len(order(selects.SINGLE)), None))
 
 
-def candidates(
+def find_candidates(
     session: Session,
     filters: Filters,
     order: Order,
@@ -113,17 +124,23 @@ def candidates(
     """
     values: Values = {}
     if limit is not None:
-        values["limit"] = limit = min(int(limit), _MOST_ROWS)
+        values["limit"] = limit = min(int(limit), _MAX_ROWS)
     only_first = (
-        limit and order is by_time and not filters.on_observations and large_tables.exist(session)
+        limit
+        and order is order_by_time
+        and not filters.on_observations
+        and large_tables.has_large_tables(session)
     )
-    found = branches(
-        session, filters, values, large_tables.earliest(session, limit or 0) if only_first else None
+    found = build_branches(
+        session,
+        filters,
+        values,
+        large_tables.find_earliest(session, limit or 0) if only_first else None,
     )
     detailed |= len(found) > 1
     streams = [
         session.stream(
-            _statement(index, tuple(tests), order, detailed, limit is not None), **values
+            _build_statement(index, tuple(tests), order, detailed, limit is not None), **values
         )
         for index, tests in found
     ]
@@ -132,37 +149,37 @@ def candidates(
     return islice(heapq.merge(*streams, key=_merge_key(order)), limit)
 
 
-def place_of(session: Session, row: sa.Row) -> tuple[float, float] | None:
-    return aliases.position_of(session, row.id) if row.ra is None else (row.ra, row.dec)
+def get_position(session: Session, row: sa.Row) -> tuple[float, float] | None:
+    return aliases.position_of_observation(session, row.id) if row.ra is None else (row.ra, row.dec)
 
 
-def footprint_of(row: sa.Row, filters: Filters) -> bytes | None:
-    return None if filters.narrow and (row.loose or 0) & Loose.FOOTPRINT else row.footprint
+def get_footprint(row: sa.Row, filters: Filters) -> bytes | None:
+    return None if filters.narrow and (row.loose or 0) & LooseMatch.FOOTPRINT else row.footprint
 
 
-def _within(
+def _keep_within_cone(
     session: Session, filters: Filters, cone: Cone, rows: Iterable[sa.Row]
 ) -> Iterator[tuple[sa.Row, float]]:
-    centre = positions.vector(cone.ra, cone.dec)
+    centre = positions.to_unit_vector(cone.ra, cone.dec)
     for row in rows:
-        if place := place_of(session, row):
-            distance = positions.between(centre, positions.vector(*place))
-            if distance <= cone.radius + ROUNDING or (
-                (footprint := footprint_of(row, filters))
-                and footprints.touches(footprint, centre, cone.radius)
+        if place := get_position(session, row):
+            distance = positions.degrees_between(centre, positions.to_unit_vector(*place))
+            if distance <= cone.radius + ROUNDING_DEGREES or (
+                (footprint := get_footprint(row, filters))
+                and footprints.touches_footprint(footprint, centre, cone.radius)
             ):
                 yield row, distance * 3600
 
 
-def matches(
+def match_observations(
     session: Session, filters: Filters, order: Order
 ) -> Iterator[tuple[sa.Row, float | None]]:
     """Yield detailed rows, each with its separation in arcseconds if there is a cone."""
-    rows = candidates(session, filters, order)
+    rows = find_candidates(session, filters, order)
     if filters.cone:
-        return _within(session, filters, filters.cone, rows)
+        return _keep_within_cone(session, filters, filters.cone, rows)
     return ((row, None) for row in rows)
 
 
-def hit(row: sa.Row, separation: float | None = None) -> Hit:
+def build_hit(row: sa.Row, separation: float | None = None) -> Hit:
     return SEARCH_LAYOUT.build_result(row, separation)

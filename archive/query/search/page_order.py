@@ -14,17 +14,17 @@ from archive.model.columns import SEARCH_LAYOUT
 from archive.model.filters import Filters
 from archive.model.results import Cell
 from archive.model.sort_order import SortTerm, parse_sort_term, rank_cell
-from archive.model.status import COUNTED
+from archive.model.status import COUNTED_COLUMNS
 from archive.query.filters import large_tables
-from archive.query.filters.to_sql import FOREVER
-from archive.query.search.observations import choose_text_fold, or_else
+from archive.query.filters.to_sql import FOREVER_DAYS
+from archive.query.search.observations import choose_text_fold, replace_null
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.index.selects import Index
 from archive.store.schema import files, sources
 
 _SORTABLE = (*SEARCH_LAYOUT.positional, "separation", *SEARCH_LAYOUT.added)
-_TEXTS = ("path", *COUNTED)
+_TEXTS = ("path", *COUNTED_COLUMNS)
 SORTED_IN_SQL = ("mjd_start", "exposure", "ra", "dec", "object", *_TEXTS)
 # All sources of a run have the same value in these columns.
 _OF_WHOLE_RUNS = ("path", "instrument", "type", "product")
@@ -60,7 +60,9 @@ def _sort_sources(session: Session, run: sa.Row, order: SortTerm, count: int) ->
     """Return the ids of a run's first sources, by a column that needs no join."""
     value = apply_direction(order, build_sort_value(order, selects.PACKED, session.postgres))
     # A source without a time of its own has that of its run, if the run has one.
-    start = or_else(sources.c.mjd_start, FOREVER if run.mjd_start is None else run.mjd_start)
+    start = replace_null(
+        sources.c.mjd_start, FOREVER_DAYS if run.mjd_start is None else run.mjd_start
+    )
     own = sa.select(sources.c.id).where(sources.c.id.between(run.first_id, run.last_id))
     ties = (start, sources.c.id) if run.timed else (sources.c.id,)
     return list(session.column(own.order_by(value, *ties).limit(count)))
@@ -74,11 +76,11 @@ def find_leading_sources(
     for run in {run.first_id: run for run in runs}.values():
         all_tie = order.column in _OF_WHOLE_RUNS or (order.column == "band" and not run.bands)
         all_tie |= order.column == "exposure" and not run.exposed
-        first, room = None, large_tables.MOST_IDS - len(ids)
+        first, room = None, large_tables.MAX_IDS - len(ids)
         if order.column == "mjd_start":
-            first = large_tables.at_one_end(session, run, count, room, latest=order.descends)
+            first = large_tables.find_at_one_end(session, run, count, room, latest=order.descends)
         elif all_tie:
-            first = large_tables.at_one_end(session, run, count, room)
+            first = large_tables.find_at_one_end(session, run, count, room)
         elif order.column in ("object", "ra", "dec") and count < room:
             first = _sort_sources(session, run, order, count)
         if first is None or (filters.bands and run.bands):

@@ -20,11 +20,11 @@ import sqlalchemy as sa
 from archive.model.filters import FIELDS_BY_SCOPE, Filters, Scope
 from archive.model.results import Hit
 from archive.model.sort_order import SortTerm, rank_cell
-from archive.model.status import COUNTED, ResultPage
+from archive.model.status import COUNTED_COLUMNS, ResultPage
 from archive.query.filters import file_conditions, globs, to_sql
 from archive.query.filters.header_conditions import Test, Values
 from archive.query.search import no_match, observations, page_order, result_cache
-from archive.query.search.files import matches
+from archive.query.search.files import find_matches
 from archive.store.db import set_parameters
 from archive.store.db.session import Session
 from archive.store.index import selects
@@ -38,8 +38,8 @@ _BY_ID = {
     selects.PACKED_BY_ID: selects.PACKED_BY_ID,
     selects.PACKED_BY_RUN: selects.PACKED_BY_ID,
 }
-_MOST_RECALLED = 1000  # At most this many rows of one order are cached.
-_TIE_COUNT = len(observations.by_time(selects.SINGLE))
+_MAX_CACHED_ROWS = 1000  # At most this many rows of one order are cached.
+_TIE_COUNT = len(observations.order_by_time(selects.SINGLE))
 _LAST_CHANGE = sa.select(sa.func.max(files.c.updated))
 _HIT = attrgetter("file_id", "version", "part", "row")
 
@@ -57,11 +57,11 @@ _CACHEABLE = (
 Groups = Counter[tuple[str | None, ...]]  # Observations are counted by their values of COUNTED.
 
 
-def _in_python(
+def _page_in_python(
     session: Session, filters: Filters, orders: Sequence[SortTerm], wanted: slice
 ) -> tuple[Groups, list[Hit]]:
     """Count and sort every match here, for a cone or an order that SQL does not handle."""
-    groups, group_of = Groups(), attrgetter(*COUNTED)
+    groups, group_of = Groups(), attrgetter(*COUNTED_COLUMNS)
 
     def count_and_rank(match: tuple[sa.Row, float | None]) -> list[tuple]:
         row, separation = match
@@ -74,18 +74,22 @@ def _in_python(
         ]
 
     # This ranks each match once, and keeps ties in their order.
-    found = matches(session, filters, observations.by_time)
+    found = find_matches(session, filters, observations.order_by_time)
     first = heapq.nsmallest(max(wanted.stop, 1), found, count_and_rank)
-    return groups, list(starmap(observations.hit, first[wanted]))
+    return groups, list(starmap(observations.build_hit, first[wanted]))
 
 
 def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]:
     """Yield each run that has matches, with its counts. Only the band may tell sources apart."""
     values: Values = {}
-    tests = to_sql.on_any_index(session.postgres, selects.RUNS, replace(filters, bands=()), values)
-    tests += file_conditions.on_files(filters, values, lookup=False)
-    columns = runs.c[(*COUNTED, "first_id", "last_id", "timed", "mjd_start", "exposed", "bands")]
-    is_wanted = re.compile(globs.any_of(filters.bands or ["*"])).match
+    tests = to_sql.build_observation_tests(
+        session.postgres, selects.RUNS, replace(filters, bands=()), values
+    )
+    tests += file_conditions.build_file_tests(filters, values, lookup=False)
+    columns = runs.c[
+        (*COUNTED_COLUMNS, "first_id", "last_id", "timed", "mjd_start", "exposed", "bands")
+    ]
+    is_wanted = re.compile(globs.build_label_regex(filters.bands or ["*"])).match
     query = sa.select(*columns).select_from(selects.RUNS.source).where(*tests)
     for run in session.all(query, **values):
         bands = Counter[str | None](json.loads(run.bands or "{}"))
@@ -94,7 +98,7 @@ def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]
         for band, count in (+bands).items():
             if not filters.bands or (band and is_wanted(band)):
                 shared = run._asdict() | {"band": band}
-                groups[tuple(shared[name] for name in COUNTED)] = count
+                groups[tuple(shared[name] for name in COUNTED_COLUMNS)] = count
         if groups:
             yield run, groups
 
@@ -110,7 +114,7 @@ class _Branch:
     is_whole: bool  # No filter has an SQL index to offer.
 
     def groups(self, session: Session) -> Groups:
-        columns = [self.index.columns[name] for name in COUNTED]
+        columns = [self.index.columns[name] for name in COUNTED_COLUMNS]
         # The join to the files takes a third of the time.
         source = self.index.source if self.needs_files else self.index.in_versions
         query = sa.select(*columns, sa.func.count()).select_from(source)
@@ -120,7 +124,7 @@ class _Branch:
     def first(self, session: Session, order: SortTerm, count: int) -> Sequence[sa.Row]:
         """Return at least the first `count` rows. Each has its value, its keys and its ties."""
         value, own = page_order.build_sort_value(order, self.index, session.postgres), self.index.c
-        ties = observations.by_time(self.index)
+        ties = observations.order_by_time(self.index)
         query = sa.select(
             value.label("value"),
             own.id.label("id"),
@@ -147,19 +151,24 @@ class _Branch:
 
     def hits(self, session: Session, wanted: Sequence[sa.Row]) -> dict[tuple, Hit]:
         if index := _BY_ID.get(self.index):
-            tests = [to_sql.with_ids(index, session.postgres, "shown")]
+            tests = [to_sql.build_id_test(index, session.postgres, "shown")]
             values: Values = {
-                "shown": set_parameters.value(session.postgres, [row.id for row in wanted])
+                "shown": set_parameters.encode_integer_set(
+                    session.postgres, [row.id for row in wanted]
+                )
             }
         else:
             index, values = self.index, self.values
             tests = [*self.tests, index.c.row.in_({row.row for row in wanted})]
         query = index.hits.add_columns(index.c.id.label("id"))
         query = query.where(*tests, (files.c.id + 0).in_({row.file_id for row in wanted}))
-        return {(row.id, *_HIT(row)): observations.hit(row) for row in session.all(query, **values)}
+        return {
+            (row.id, *_HIT(row)): observations.build_hit(row)
+            for row in session.all(query, **values)
+        }
 
 
-class _Sql:
+class _SqlPager:
     def __init__(self, session: Session, filters: Filters, order: SortTerm, count: int) -> None:
         self._session, self._filters, self._order, self._count = session, filters, order, count
         self._by_runs = not any(
@@ -182,7 +191,7 @@ class _Sql:
         values: Values = {}
         needs_files = not filters.has_only(*_NEED_NO_FILES)
         is_whole = self._by_runs and not needs_files
-        found = observations.branches(session, filters, values, leading)
+        found = observations.build_branches(session, filters, values, leading)
         return [_Branch(index, tests, values, needs_files, is_whole) for index, tests in found]
 
     def groups(self) -> Groups:
@@ -205,18 +214,20 @@ class _Sql:
         return heapq.nsmallest(self._count, found, rank)
 
 
-def _in_sql(
+def _page_in_sql(
     session: Session, filters: Filters, order: SortTerm, wanted: slice
 ) -> tuple[Groups, list[Hit]]:
-    sql = _Sql(session, filters, order, wanted.stop)
+    sql = _SqlPager(session, filters, order, wanted.stop)
     is_cacheable = filters.has_only(*_CACHEABLE)
-    groups = result_cache.recalled(session, filters, sql.groups) if is_cacheable else sql.groups()
+    groups = (
+        result_cache.get_or_compute(session, filters, sql.groups) if is_cacheable else sql.groups()
+    )
     if groups.total() <= wanted.start:
         return groups, []
-    if is_cacheable and order.column != "path" and wanted.stop <= _MOST_RECALLED:
+    if is_cacheable and order.column != "path" and wanted.stop <= _MAX_CACHED_ROWS:
         # Ties go by path, and a file that moves changes nothing else that the cache watches.
         question = filters, order, wanted.stop, session.value(_LAST_CHANGE)
-        shown = result_cache.recalled(session, question, sql.first)[wanted]
+        shown = result_cache.get_or_compute(session, question, sql.first)[wanted]
     else:
         shown = sql.first()[wanted]
     by_branch, hits = defaultdict(list), dict[tuple, Hit]()
@@ -227,7 +238,7 @@ def _in_sql(
     return groups, [hits[row.id, *_HIT(row)] for _, row in shown]
 
 
-def _counts(groups: Groups, place: int) -> dict[str | None, int]:
+def _count_values(groups: Groups, place: int) -> dict[str | None, int]:
     """Count one column's values, with the commonest first.
 
     Filters ignore case, so each value is counted under its commonest spelling.
@@ -241,16 +252,16 @@ def _counts(groups: Groups, place: int) -> dict[str | None, int]:
     return dict(found.most_common())
 
 
-def page(
+def find_page(
     session: Session, filters: Filters, orders: Sequence[SortTerm], wanted: slice
 ) -> ResultPage:
     # A file of a hidden kind has no observations, so the files need not be tested for it.
     searched = replace(filters, not_kinds=(), broad=True)
     order, *further = orders
     if filters.cone or filters.targets or further or order.column not in page_order.SORTED_IN_SQL:
-        groups, hits = _in_python(session, searched, orders, wanted)
+        groups, hits = _page_in_python(session, searched, orders, wanted)
     else:
-        groups, hits = _in_sql(session, searched, order, wanted)
-    counts = {name: _counts(groups, place) for place, name in enumerate(COUNTED)}
-    advice = None if groups else no_match.advice(session, filters)
+        groups, hits = _page_in_sql(session, searched, order, wanted)
+    counts = {name: _count_values(groups, place) for place, name in enumerate(COUNTED_COLUMNS)}
+    advice = None if groups else no_match.explain_no_match(session, filters)
     return ResultPage(hits, groups.total(), counts, advice)

@@ -14,7 +14,7 @@ from archive.store.schema import observations, runs, versions
 
 Answer = TypeVar("Answer")
 
-_MOST = 100  # This many answers are kept for each archive.
+_MAX_ANSWERS = 100  # This many answers are kept for each archive.
 # Ids are never used twice, so any ingest, edit, forget, reindex or healing changes one of these.
 _STATE = sa.select(
     sa.func.count(),
@@ -25,10 +25,10 @@ _STATE = sa.select(
 ).where(versions.c.findable)
 
 _lock = threading.Lock()
-_kept: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
+_answers_by_database: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
-def recalled(session: Session, question: Hashable, work: Callable[[], Answer]) -> Answer:
+def get_or_compute(session: Session, question: Hashable, work: Callable[[], Answer]) -> Answer:
     """Return the cached answer to a question, or else call `work` and cache its answer.
 
     The answer must not depend on paths, statuses or aliases, unless the question covers those. The
@@ -38,12 +38,12 @@ def recalled(session: Session, question: Hashable, work: Callable[[], Answer]) -
         session.cache["state"] = tuple(session.execute(_STATE).one())
     key = session.cache["state"], question
     with _lock:
-        answers = _kept.setdefault(session.database, {})
+        answers = _answers_by_database.setdefault(session.database, {})
         if key in answers:
             return answers.setdefault(key, answers.pop(key))  # It becomes the last to be evicted.
     found = work()
     with _lock:
         answers[key] = found
-        if len(answers) > _MOST:
+        if len(answers) > _MAX_ANSWERS:
             del answers[next(iter(answers))]
     return found

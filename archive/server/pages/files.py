@@ -14,14 +14,14 @@ from archive.present import tables
 from archive.present.listing import Cells
 from archive.server import form_labels
 from archive.server.api import FileId, Number, Sky
-from archive.server.templating import ROWS, Page, page
+from archive.server.templating import ROWS_PER_PAGE, Page, render_page
 
 router = APIRouter()
 
-_MOST_COLUMNS = 80
-_MOST_CARDS = 3000
+_MAX_COLUMNS = 80
+_MAX_CARDS = 3000
 # Validation may read the whole file, so a larger one is checked only on request.
-_MOST_CHECKED = 20 * 10**6
+_MAX_CHECKED_BYTES = 20 * 10**6
 
 
 class _TablePage(NamedTuple):
@@ -37,18 +37,20 @@ def _table_page(
     if "rows" not in file["part"]["shape"]:
         return _TablePage()
     # One more row shows whether there is a next page.
-    wanted = slice((number - 1) * ROWS, number * ROWS + 1)
+    wanted = slice((number - 1) * ROWS_PER_PAGE, number * ROWS_PER_PAGE + 1)
     try:
         table = sky.table(file["id"], part, wanted, version=version)
     except ArchiveError as error:
-        return _TablePage(problem=form_labels.for_page(Message(error.message, file=None)))
-    glance = tables.glance(table[:ROWS], _MOST_COLUMNS)
-    return _TablePage([field.name for field in glance.fields], list(glance), len(table) > ROWS)
+        return _TablePage(problem=form_labels.word_for_page(Message(error.message, file=None)))
+    glance = tables.preview_table(table[:ROWS_PER_PAGE], _MAX_COLUMNS)
+    return _TablePage(
+        [field.name for field in glance.fields], list(glance), len(table) > ROWS_PER_PAGE
+    )
 
 
 def _first_hits(sky: Archive, file_id: int, version: int | None) -> list[Hit]:
     """Return a version's first observations. An earlier version that is not findable has none."""
-    hits = sky.iter_search(file_id, limit=ROWS)
+    hits = sky.iter_search(file_id, limit=ROWS_PER_PAGE)
     return [hit for hit in hits if hit.version == version][:5]
 
 
@@ -71,11 +73,11 @@ def file(
             part = next((str(one["part"]) for one in shown["parts"] if one["cards"]), "0")
             shown = sky.show(entry.id, part, version=version)
         part = part or "0"
-        shown["cards"] = shown["cards"][:_MOST_CARDS]
+        shown["cards"] = shown["cards"][:_MAX_CARDS]
         pictured = shown["status"] == "stored" and sky.has_preview(file_id, version=version)
         table = _table_page(sky, shown, part, version, number)
-    is_checked = check or (entry.size or 0) < _MOST_CHECKED
-    return page(
+    is_checked = check or (entry.size or 0) < _MAX_CHECKED_BYTES
+    return render_page(
         request,
         "file.html",
         file=shown,
@@ -83,7 +85,7 @@ def file(
         part=part,
         version=version,
         number=number,
-        first=(number - 1) * ROWS,
+        first=(number - 1) * ROWS_PER_PAGE,
         findings=list(sky.iter_validate(file_id, limit=200)) if is_checked else None,
         observations=_first_hits(sky, file_id, version or shown["version"]),
         pictured=pictured,

@@ -12,49 +12,57 @@ from fastapi.responses import RedirectResponse
 
 from archive import Archive, Hit
 from archive.errors import NotFoundError
-from archive.model.frame_types import CALIBRATIONS
+from archive.model.frame_types import CALIBRATION_FRAME_TYPES
 from archive.server import charts
 from archive.server.api import Sky
-from archive.server.templating import Page, link, page
+from archive.server.templating import Page, build_link, render_page
 from archive.sky import times
 
 router = APIRouter()
 
-_LINES = 100
-_MOST_READ = 50_000
-_LOOKS = (2, 40, 800, 100_000)  # These periods are searched for the next night, in turn.
+_LINES_PER_PAGE = 100
+_MAX_OBSERVATIONS = 50_000
+_SEARCH_SPANS_DAYS = (
+    2,
+    40,
+    800,
+    100_000,
+)  # These periods are searched for the next night, in turn.
 _KEYWORDS = ("AIRMASS", "CCD-TEMP")
 
 
 @dataclass
-class Line:
+class LogLine:
     """A line is one frame, or the rows of one table, such as the fibres of an exposure."""
 
     hit: Hit
     rows: int = 0
 
 
-def _lines(hits: Iterable[Hit]) -> list[Line]:
+def _build_lines(hits: Iterable[Hit]) -> list[LogLine]:
     """Return the lines of the log. Stars that were measured on a frame get none beside its own."""
-    lines, tables, framed = [], dict[tuple[int, int], Line](), set()
+    lines, tables, framed = [], dict[tuple[int, int], LogLine](), set()
     for hit in hits:
         key = hit.file_id, hit.version
         if hit.row is None:
             framed.add(key)
-            lines.append(Line(hit))
+            lines.append(LogLine(hit))
             continue
         if key not in tables:
-            lines.append(tables.setdefault(key, Line(hit)))
+            lines.append(tables.setdefault(key, LogLine(hit)))
         tables[key].rows += 1
     return [one for one in lines if not (one.rows and (one.hit.file_id, one.hit.version) in framed)]
 
 
-def _neighbour(sky: Archive, night: str, day: int, direction: int) -> str | None:
+def _find_next_night(sky: Archive, night: str, day: int, direction: int) -> str | None:
     """Return the nearest night before or after this one in which an observation began."""
     sort = "mjd_start" if direction > 0 else "-mjd_start"
-    for days in _LOOKS:
+    for days in _SEARCH_SPANS_DAYS:
         first, last = sorted((day + 1, day + 1 + direction * days))
-        for limit in (_LINES, _MOST_READ):  # The first few may all be of this night.
+        for limit in (
+            _LINES_PER_PAGE,
+            _MAX_OBSERVATIONS,
+        ):  # The first few may all be of this night.
             found = sky.browse(after=f"MJD {first}", before=f"MJD {last}", sort=sort, limit=limit)
             for hit in found.hits:
                 if hit.night and (hit.night > night if direction > 0 else hit.night < night):
@@ -64,13 +72,15 @@ def _neighbour(sky: Archive, night: str, day: int, direction: int) -> str | None
     return None
 
 
-def _with_keywords(sky: Archive, lines: Sequence[Line]) -> dict[tuple[int, int], dict]:
+def _read_keywords(sky: Archive, lines: Sequence[LogLine]) -> dict[tuple[int, int], dict]:
     frames = [line.hit for line in lines if not line.rows]
     found = sky.iter_search(frames, columns=_KEYWORDS) if frames else ()
     return {(hit.file_id, hit.part): dict(hit.keywords) for hit in found}
 
 
-def _calibrations(lines: Iterable[Line]) -> Counter[tuple[str | None, str | None, float | None]]:
+def _count_calibrations(
+    lines: Iterable[LogLine],
+) -> Counter[tuple[str | None, str | None, float | None]]:
     """Count calibration frames by type, by band for flats and arcs, and by exposure for darks."""
     return Counter(
         (
@@ -78,7 +88,7 @@ def _calibrations(lines: Iterable[Line]) -> Counter[tuple[str | None, str | None
             hit.band if hit.type in ("flat", "arc") else None,
             hit.exposure if "dark" in str(hit.type) else None,
         )
-        for hit in (line.hit for line in lines if line.hit.type in CALIBRATIONS)
+        for hit in (line.hit for line in lines if line.hit.type in CALIBRATION_FRAME_TYPES)
     )
 
 
@@ -92,29 +102,31 @@ def one_night(
         latest = sky.browse(sort="-mjd_start", limit=1).hits
         if not (latest and latest[0].night):
             raise NotFoundError("nothing in the archive has a date yet")
-        return RedirectResponse(link("/night", date=latest[0].night))
+        return RedirectResponse(build_link("/night", date=latest[0].night))
     day = times.parse_night(date)
-    night = times.iso(day)[: len("yyyy-mm-dd")]
-    if go and (other := _neighbour(sky, night, day, 1 if go > 0 else -1)):
-        return RedirectResponse(link("/night", date=other))
+    night = times.format_mjd(day)[: len("yyyy-mm-dd")]
+    if go and (other := _find_next_night(sky, night, day, 1 if go > 0 else -1)):
+        return RedirectResponse(build_link("/night", date=other))
     with sky.iter_search(night=night) as found:
-        hits = list(islice(found, _MOST_READ))
-    lines = _lines(hits)
-    shown = lines[(number - 1) * _LINES :][:_LINES]
+        hits = list(islice(found, _MAX_OBSERVATIONS))
+    lines = _build_lines(hits)
+    shown = lines[(number - 1) * _LINES_PER_PAGE :][:_LINES_PER_PAGE]
     frames = [line.hit for line in lines if not line.rows]
     totals = sorted(sky.iter_summary(night=night), key=lambda total: -total.exposure)
-    return page(
+    return render_page(
         request,
         "night.html",
         night=night,
         went=go,
         lines=shown,
         count=len(lines),
-        is_cut=len(hits) == _MOST_READ,
-        keywords=_with_keywords(sky, shown),
+        is_cut=len(hits) == _MAX_OBSERVATIONS,
+        keywords=_read_keywords(sky, shown),
         totals=[total for total in totals if total.exposure],
-        calibrations=_calibrations(lines),
-        course=charts.course([hit for hit in frames if hit.night == night and hit.type != "stack"]),
+        calibrations=_count_calibrations(lines),
+        course=charts.build_night_chart(
+            [hit for hit in frames if hit.night == night and hit.type != "stack"]
+        ),
         number=number,
-        more=len(lines) > number * _LINES,
+        more=len(lines) > number * _LINES_PER_PAGE,
     )

@@ -11,17 +11,17 @@ from fastapi import APIRouter, Request, Response
 
 from archive import Archive, Hit
 from archive.errors import ArchiveError, NotFoundError
-from archive.model.frame_types import CALIBRATIONS
+from archive.model.frame_types import CALIBRATION_FRAME_TYPES
 from archive.server.api import Sky, check_patterns
-from archive.server.templating import page
+from archive.server.templating import render_page
 
 router = APIRouter()
 
 # The picture, the names and the position are sought among this many of the longest exposures.
-_LONGEST = 200
-_LISTED = 15
-_TRIED = 3  # This many files are tried for a picture.
-_MOST_BANDS = 7  # Each of these gets a column, and the rest share one.
+_MAX_EXPOSURES_READ = 200
+_LISTED_HITS = 15
+_MAX_PICTURE_TRIES = 3  # This many files are tried for a picture.
+_MAX_BANDS = 7  # Each of these gets a column, and the rest share one.
 _OTHERS = "others"
 
 
@@ -32,12 +32,12 @@ class Hours(NamedTuple):
     totals: Counter[str | None]  # These are the sums for each band.
 
 
-def _hours(sky: Archive, name: str) -> Hours:
+def _sum_exposure(sky: Archive, name: str) -> Hours:
     groups = [total for total in sky.iter_summary(object=name, by="night,band") if total.exposure]
     by_band = Counter[object]()
     for total in groups:
         by_band[total.group["band"]] += round(total.exposure)
-    own = dict(by_band.most_common(_MOST_BANDS))
+    own = dict(by_band.most_common(_MAX_BANDS))
     nights: dict = defaultdict(Counter)
     for total in sorted(groups, key=lambda total: str(total.group["night"] or ""), reverse=True):
         band = total.group["band"]
@@ -45,10 +45,10 @@ def _hours(sky: Archive, name: str) -> Hours:
     return Hours(nights, sum(nights.values(), Counter()))
 
 
-def _picture(sky: Archive, hits: Sequence[Hit]) -> Hit | None:
+def _choose_picture(sky: Archive, hits: Sequence[Hit]) -> Hit | None:
     """Choose the image to show: a stack, or else the longest exposure."""
     images = [hit for hit in hits if hit.product in ("image", "cube") and hit.row is None]
-    for hit in sorted(images, key=lambda hit: hit.type != "stack")[:_TRIED]:
+    for hit in sorted(images, key=lambda hit: hit.type != "stack")[:_MAX_PICTURE_TRIES]:
         with suppress(ArchiveError):
             if sky.entry(hit.file_id).status == "stored":
                 if sky.has_preview(hit.file_id, version=hit.version):
@@ -60,7 +60,7 @@ def _has_curve(sky: Archive, name: str, product: str | None) -> bool:
     """Return whether a few files give a light curve. The whole curve may take seconds."""
     if product in ("image", "spectrum"):
         return False
-    sample = sky.browse(object=name, product=product, limit=_LISTED).hits
+    sample = sky.browse(object=name, product=product, limit=_LISTED_HITS).hits
     with suppress(ArchiveError):
         return bool(
             list(sky.iter_lightcurve({hit.file_id for hit in sample}, object=name, limit=1))
@@ -71,13 +71,16 @@ def _has_curve(sky: Archive, name: str, product: str | None) -> bool:
 @router.get("/object")
 def one_object(request: Request, sky: Sky, name: str) -> Response:
     check_patterns([name])
-    latest = sky.browse(object=name, sort="-mjd_start", limit=_LISTED)
+    latest = sky.browse(object=name, sort="-mjd_start", limit=_LISTED_HITS)
     if not latest.total:
         raise NotFoundError(latest.advice or f"The archive has nothing of {name!r}.")
-    hits = sky.browse(object=name, sort="-exposure", limit=_LONGEST).hits
+    hits = sky.browse(object=name, sort="-exposure", limit=_MAX_EXPOSURES_READ).hits
     if "stack" in latest.counts["type"]:  # A stack's header may give the exposure of one frame.
-        hits = sky.browse(object=name, type="stack", sort="-exposure", limit=_TRIED).hits + hits
-    lights = [hit for hit in hits if hit.type not in CALIBRATIONS]
+        hits = (
+            sky.browse(object=name, type="stack", sort="-exposure", limit=_MAX_PICTURE_TRIES).hits
+            + hits
+        )
+    lights = [hit for hit in hits if hit.type not in CALIBRATION_FRAME_TYPES]
     has_spectra = False
     with suppress(ArchiveError):
         if latest.counts["product"].keys() != {"image"}:
@@ -85,15 +88,15 @@ def one_object(request: Request, sky: Sky, name: str) -> Response:
     names = [*sky.aliases(name, built_in=True), *(hit.object for hit in lights if hit.object)]
     others = {other.casefold().replace(" ", ""): other for other in reversed(names)}
     others.pop(name.casefold().replace(" ", ""), None)
-    return page(
+    return render_page(
         request,
         "object.html",
         name=name,
         names=list(others.values())[::-1],
         found=latest,
-        picture=_picture(sky, lights),
+        picture=_choose_picture(sky, lights),
         place=next((hit for hit in lights if hit.ra is not None), None),
-        hours=_hours(sky, name),
+        hours=_sum_exposure(sky, name),
         has_curve=any(_has_curve(sky, name, product) for product in latest.counts["product"]),
         has_spectra=has_spectra,
     )

@@ -19,39 +19,41 @@ from archive.server.pages import row_reference
 
 router = APIRouter()
 
-_KEPT = 2000  # A thumbnail takes about 10 kB.
+_CACHED_THUMBNAILS = 2000  # A thumbnail takes about 10 kB.
 _drawing = threading.Lock()  # matplotlib is not safe in threads.
 _reading = threading.Semaphore(4)  # Each reader may hold a large image.
 
 
-def _drawn(draw: Callable[[], Figure]) -> bytes:
+def _render_figure(draw: Callable[[], Figure]) -> bytes:
     with _drawing:
         try:
-            return figures.render(draw())
+            return figures.render_figure(draw())
         except MALFORMED_DATA as error:  # Some values cannot be drawn.
             if isinstance(error, UsageError):
                 raise
             raise UsageError(f"it cannot be drawn: {error}") from None
 
 
-def _png(draw: Callable[[], Figure]) -> Response:
-    return Response(_drawn(draw), media_type="image/png")
+def _respond_with_png(draw: Callable[[], Figure]) -> Response:
+    return Response(_render_figure(draw), media_type="image/png")
 
 
 @router.get("/object/lightcurve.png")
 def lightcurve(sky: Sky, name: str) -> Response:
     check_patterns([name])
-    return _png(lambda: curve_plots.lightcurve(sky.iter_lightcurve(object=name), name))
+    return _respond_with_png(
+        lambda: curve_plots.plot_light_curve(sky.iter_lightcurve(object=name), name)
+    )
 
 
 @router.get("/object/spectra.png")
 def spectra(sky: Sky, name: str) -> Response:
     check_patterns([name])
     with sky.iter_spectra(object=name, status="stored") as found:
-        return _png(lambda: spectrum_plots.spectra(found, name))
+        return _respond_with_png(lambda: spectrum_plots.plot_spectra(found, name))
 
 
-def _digest(sky: Archive, file_id: int, version: int | None) -> str | None:
+def _get_digest(sky: Archive, file_id: int, version: int | None) -> str | None:
     """Return a version's hash, or None if it is only indexed: no visitor may read an original."""
     entry = sky.entry(file_id)
     if version in (None, entry.version):
@@ -64,33 +66,35 @@ def _digest(sky: Archive, file_id: int, version: int | None) -> str | None:
 def picture(sky: Sky, file_id: FileId, version: Number = None) -> Response:
     path = sky.entry(file_id).path
     with _reading:
-        preview = sky.preview(file_id, version=version) if _digest(sky, file_id, version) else None
+        preview = (
+            sky.preview(file_id, version=version) if _get_digest(sky, file_id, version) else None
+        )
         if preview is None:
             raise NotFoundError("there is no picture of it", file=path)
-        return _png(lambda: pictures.draw(preview, os.path.basename(path)))
+        return _respond_with_png(lambda: pictures.draw_preview(preview, os.path.basename(path)))
 
 
-def _preview(sky: Archive, file_id: int, version: int | None, spectrum: str) -> Preview | None:
+def _read_preview(sky: Archive, file_id: int, version: int | None, spectrum: str) -> Preview | None:
     if spectrum:
-        hits = list(sky.iter_spectra(row_reference.table(sky, [spectrum])))
+        hits = list(sky.iter_spectra(row_reference.parse_references(sky, [spectrum])))
         if hits:
             return Spectra("", [Target(None, None, [hit.spectrum for hit in hits])])
     return sky.preview(file_id, version=version)
 
 
-@lru_cache(maxsize=_KEPT)
-def _thumbnail(
+@lru_cache(maxsize=_CACHED_THUMBNAILS)
+def _draw_thumbnail(
     sky: Archive, file_id: int, version: int | None, spectrum: str, digest: str | None
 ) -> bytes:
     """Draw a thumbnail, which is blank if there is nothing to draw. `digest` keys the cache."""
     with _reading:
         try:
-            preview = _preview(sky, file_id, version, spectrum) if digest else None
-            return _drawn(lambda: thumbnails.draw(preview))
+            preview = _read_preview(sky, file_id, version, spectrum) if digest else None
+            return _render_figure(lambda: thumbnails.draw_thumbnail(preview))
         except StoppedError:
             raise
         except (UsageError, NotFoundError, DamagedFileError):
-            return _drawn(lambda: thumbnails.draw(None))
+            return _render_figure(lambda: thumbnails.draw_thumbnail(None))
 
 
 @router.get("/file/{file_id}/thumbnail.png")
@@ -99,7 +103,7 @@ def thumbnail(
 ) -> Response:
     """Draw a file's thumbnail, or that of the spectrum in one of its rows."""
     spectrum = "" if row is None or version is None else f"{file_id}.{version}.{part}.{row}"
-    content = _thumbnail(sky, file_id, version, spectrum, _digest(sky, file_id, version))
+    content = _draw_thumbnail(sky, file_id, version, spectrum, _get_digest(sky, file_id, version))
     return Response(
         content, media_type="image/png", headers={"Cache-Control": "private, max-age=3600"}
     )

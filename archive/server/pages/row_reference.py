@@ -13,7 +13,7 @@ from archive.errors import UsageError
 _PICK = re.compile(r"(\d{1,17})\.(\d{1,9})\.(\d{1,9})(?:\.(\d{1,17}))?", re.A)
 
 
-def table(sky: Archive, picks: Iterable[str]) -> Table:
+def parse_references(sky: Archive, picks: Iterable[str]) -> Table:
     """Turn texts of the form FILE.VERSION.PART[.ROW] into a table of results to select by."""
     rows = []
     for text in picks:

@@ -10,21 +10,21 @@ from fastapi import APIRouter, Query, Request, Response
 
 import archive
 from archive.errors import UsageError
-from archive.model.frame_types import PRODUCTS, TYPES
+from archive.model.frame_types import FRAME_TYPES, PRODUCT_TYPES
 from archive.server import downloads, form_labels
 from archive.server.api import Filters, Sky, check_patterns
 from archive.server.pages import row_reference
-from archive.server.templating import ROWS, Page, page
+from archive.server.templating import ROWS_PER_PAGE, Page, render_page
 from archive.sky import positions, times
 
 router = APIRouter()
 
 _TWO_NUMBERS = re.compile(r"[-+]?[\d.]+[\s,]+[-+]?[\d.]+")
-_MOST_TICKED = 1000
+_MAX_TICKED = 1000
 _LAST_PAGE = 2000  # All rows before a page are held in memory.
 
 
-def _interpret(text: str) -> archive.Filters:
+def _interpret_query(text: str) -> archive.Filters:
     """Return the filter that the first field means: a position, a date, or else a name."""
     if _TWO_NUMBERS.fullmatch(text):
         positions.parse_position(text)  # Its error says what is out of range.
@@ -33,7 +33,7 @@ def _interpret(text: str) -> archive.Filters:
             positions.parse_position(text)
             return {"near": text}
     try:
-        times.parse(text)
+        times.parse_time(text)
         return {"at": text}
     except UsageError:
         if re.match(r"\d\d?([/.])\d\d?\1\d+$|\d{4}-\d\d-\d|M?JD ", text):
@@ -42,9 +42,9 @@ def _interpret(text: str) -> archive.Filters:
     return {"object": [text]}
 
 
-def _meant(typed: archive.Filters, text: str) -> archive.Filters:
+def _combine_filters(typed: archive.Filters, text: str) -> archive.Filters:
     """Combine the first field with the others. A name with a radius is the centre of a cone."""
-    filters: Any = typed | (_interpret(text) if text else {})
+    filters: Any = typed | (_interpret_query(text) if text else {})
     if "radius" in filters and "near" not in filters:
         if len(filters.get("object", ())) == 1:
             (filters["near"],) = filters.pop("object")
@@ -61,13 +61,15 @@ def search(
     form = {"q": q.strip(), **as_text, "sort": sort}
     filters, found, problem = typed, None, None
     try:
-        filters = _meant(typed, q.strip())
+        filters = _combine_filters(typed, q.strip())
         if number > _LAST_PAGE:
             raise UsageError(f"only {_LAST_PAGE:,} pages are shown; narrow the search, or sort it")
-        found = sky.browse(sort=sort or None, offset=(number - 1) * ROWS, limit=ROWS, **filters)
+        found = sky.browse(
+            sort=sort or None, offset=(number - 1) * ROWS_PER_PAGE, limit=ROWS_PER_PAGE, **filters
+        )
     except UsageError as refusal:
-        problem = form_labels.for_page(refusal.message)
-    return page(
+        problem = form_labels.word_for_page(refusal.message)
+    return render_page(
         request,
         "search.html",
         400 if problem else 200,
@@ -75,23 +77,23 @@ def search(
         filters=filters,
         labels=form_labels.LABELS,
         declared=form_labels.FORM_FILTERS,
-        choices={"type": TYPES, "product": PRODUCTS, "kind": sky.kinds()},
+        choices={"type": FRAME_TYPES, "product": PRODUCT_TYPES, "kind": sky.kinds()},
         found=found,
         number=number,
-        first=(number - 1) * ROWS + 1,
+        first=(number - 1) * ROWS_PER_PAGE + 1,
         problem=problem,
-        advice=form_labels.for_page(found.advice) if found else "",
+        advice=form_labels.word_for_page(found.advice) if found else "",
     )
 
 
 @router.get("/download")
 def download(
     sky: Sky,
-    pick: Annotated[list[str] | None, Query(max_length=_MOST_TICKED)] = None,
+    pick: Annotated[list[str] | None, Query(max_length=_MAX_TICKED)] = None,
     cut: bool = False,
 ) -> Response:
     """Send the files of the ticked rows, or with `cut` new files that hold only those rows."""
-    ticked = row_reference.table(sky, pick or ())
+    ticked = row_reference.parse_references(sky, pick or ())
     if cut:
-        return downloads.zipped(lambda to: sky.iter_extract(ticked, to=to), "extracts.zip")
-    return downloads.zipped(lambda to: sky.iter_export(ticked, to=to), "files.zip")
+        return downloads.stream_zip(lambda to: sky.iter_extract(ticked, to=to), "extracts.zip")
+    return downloads.stream_zip(lambda to: sky.iter_export(ticked, to=to), "files.zip")

@@ -7,12 +7,12 @@ from typing import NamedTuple
 from fastapi import APIRouter, Request, Response
 
 from archive.server.api import Sky
-from archive.server.templating import page
+from archive.server.templating import render_page
 
 router = APIRouter(prefix="/tap")
 
-_ORION = (83.82, -5.39)  # The examples use this position if no dataset has a footprint.
-_SOME_PLACE = "SELECT TOP 1 s_ra, s_dec FROM ivoa.obscore WHERE s_fov > 0"
+_ORION_POSITION = (83.82, -5.39)  # The examples use this position if no dataset has a footprint.
+_ANY_COVERED_POSITION = "SELECT TOP 1 s_ra, s_dec FROM ivoa.obscore WHERE s_fov > 0"
 
 
 class Example(NamedTuple):
@@ -70,9 +70,9 @@ _EXAMPLES = (
 
 
 @router.get("/examples")
-def examples(request: Request, sky: Sky) -> Response:
-    with sky.adql(_SOME_PLACE) as (_, rows):
-        ra, dec = next(iter(rows), _ORION)
+def show_examples(request: Request, sky: Sky) -> Response:
+    with sky.adql(_ANY_COVERED_POSITION) as (_, rows):
+        ra, dec = next(iter(rows), _ORION_POSITION)
     place = f"{ra:.5f}, {dec:.5f}"
     filled = [example._replace(query=example.query.format(place=place)) for example in _EXAMPLES]
-    return page(request, "examples.html", examples=filled)
+    return render_page(request, "examples.html", examples=filled)

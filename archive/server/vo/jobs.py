@@ -16,13 +16,15 @@ from typing import IO, Self
 from archive import Archive
 from archive.errors import ArchiveError, NotFoundError, UsageError
 from archive.server.vo import queries, votable
-from archive.server.vo.parameters import Given
+from archive.server.vo.parameters import RequestParameters
 
-RETENTION = 86400
-ACTIVE = ("PENDING", "QUEUED", "EXECUTING")
-_MOST_JOBS = 200
-_MOST_BYTES = 4 * votable.MOST_BYTES  # This limits the results and uploads of all jobs together.
-_MOST_PARAMETERS = 100
+RETENTION_SECONDS = 86400
+ACTIVE_PHASES = ("PENDING", "QUEUED", "EXECUTING")
+_MAX_JOBS = 200
+_MAX_KEPT_BYTES = (
+    4 * votable.MAX_RESULT_BYTES
+)  # This limits the results and uploads of all jobs together.
+_MAX_PARAMETERS = 100
 
 
 @dataclass
@@ -34,21 +36,21 @@ class Job:
     """
 
     site: queries.Site
-    parameters: Given = field(default_factory=Given)
+    parameters: RequestParameters = field(default_factory=RequestParameters)
     id: str = field(default_factory=lambda: secrets.token_hex(12))
     phase: str = "PENDING"
     duration: int = queries.ASYNC_SECONDS
     created: float = field(default_factory=time.time)
-    destruction: float = field(default_factory=lambda: time.time() + RETENTION)
+    destruction: float = field(default_factory=lambda: time.time() + RETENTION_SECONDS)
     started: float | None = None
     ended: float | None = None
     error: str | None = None
-    query: queries.Query | None = None
+    query: queries.AdqlRequest | None = None
     size: int = 0
     uploads: dict[str, Path] = field(default_factory=dict)
 
 
-class Jobs:
+class JobQueue:
     """The queue runs two jobs at a time, and keeps their files in a temporary folder."""
 
     def __init__(self, sky: Archive) -> None:
@@ -87,8 +89,8 @@ class Jobs:
         """Create a pending job. To make room, delete the oldest that are not queued or running."""
         with self._lock:
             while (
-                len(jobs := self.list_jobs()) >= _MOST_JOBS
-                or sum(job.size for job in jobs) > _MOST_BYTES
+                len(jobs := self.list_jobs()) >= _MAX_JOBS
+                or sum(job.size for job in jobs) > _MAX_KEPT_BYTES
             ):
                 idle = [job for job in jobs if job.phase not in ("QUEUED", "EXECUTING")]
                 if not idle:
@@ -98,7 +100,7 @@ class Jobs:
             self._jobs[job.id] = job
             return job
 
-    def add_parameters(self, job: Job, parameters: Given) -> None:
+    def add_parameters(self, job: Job, parameters: RequestParameters) -> None:
         """Add parameters and uploaded files to a job.
 
         A parameter replaces earlier ones of its name, except that UPLOADs add up (TAP 1.1, 2.7.6).
@@ -110,10 +112,10 @@ class Jobs:
         ]
         if (
             len(kept + parameters.pairs) + len(job.uploads) + len(parameters.files)
-            > _MOST_PARAMETERS
+            > _MAX_PARAMETERS
         ):
-            raise UsageError(f"a job may have at most {_MOST_PARAMETERS} parameters")
-        job.parameters = Given(kept + parameters.pairs)
+            raise UsageError(f"a job may have at most {_MAX_PARAMETERS} parameters")
+        job.parameters = RequestParameters(kept + parameters.pairs)
         for name, source in parameters.files.items():
             path = job.uploads.setdefault(name, Path(self._folder.name, secrets.token_hex(12)))
             with path.open("wb") as target:
@@ -137,7 +139,9 @@ class Jobs:
                 files: dict[str, IO[bytes]] = {
                     name: stack.enter_context(path.open("rb")) for name, path in job.uploads.items()
                 }
-                job.query = queries.Query.from_tap(Given(job.parameters.pairs, files), job.site)
+                job.query = queries.AdqlRequest.from_tap(
+                    RequestParameters(job.parameters.pairs, files), job.site
+                )
                 # The job may have been aborted before it had a query to stop.
                 if job.phase == "EXECUTING":
                     target = stack.enter_context(self.get_result_path(job).open("wb"))
@@ -155,7 +159,7 @@ class Jobs:
 
     def abort(self, job: Job) -> None:
         with self._lock:
-            if job.phase in ACTIVE:
+            if job.phase in ACTIVE_PHASES:
                 job.ended, job.phase = time.time(), "ABORTED"
                 if job.query:
                     job.query.stop()

@@ -10,12 +10,12 @@ from fastapi import Depends, Request
 
 from archive.errors import UsageError
 
-USUAL_ROWS = 100_000
-MOST_ROWS = 2_000_000
-_MOST_FILES = 20
+DEFAULT_ROWS = 100_000
+MAX_ROWS = 2_000_000
+_MAX_FILES = 20
 
 
-class Given:
+class RequestParameters:
     """These are the parameters and uploaded files of one request.
 
     Clients may write a parameter's name in any case. It is kept, and looked up, in capitals.
@@ -43,13 +43,13 @@ class Given:
 
     def read_row_limit(self) -> int:
         """Return MAXREC, or its default, lowered to the server's limit."""
-        text = self.get("MAXREC", str(USUAL_ROWS)).strip()
+        text = self.get("MAXREC", str(DEFAULT_ROWS)).strip()
         if not (text.isascii() and text.isdigit() and len(text) < 20):
             raise UsageError(f"MAXREC must be a whole number, not {text!r}")
-        return min(int(text), MOST_ROWS)
+        return min(int(text), MAX_ROWS)
 
 
-def numbers(name: str, words: Iterable[str]) -> list[float]:
+def parse_numbers(name: str, words: Iterable[str]) -> list[float]:
     """Parse the words of the parameter `name` as numbers. Allow infinities, but not NaN."""
     try:
         values = [float(word) for word in words]
@@ -60,17 +60,17 @@ def numbers(name: str, words: Iterable[str]) -> list[float]:
     return values
 
 
-async def _given(request: Request) -> Given:
+async def _read_parameters(request: Request) -> RequestParameters:
     """Return the request's parameters, without the access token in its URL.
 
     The form is left open, since a streamed response reads the uploaded files later.
     """
     items: list = [pair for pair in request.query_params.multi_items() if pair[0] != "token"]
-    items += (await request.form(max_files=_MOST_FILES)).multi_items()
-    return Given(
+    items += (await request.form(max_files=_MAX_FILES)).multi_items()
+    return RequestParameters(
         ((name, value) for name, value in items if isinstance(value, str)),
         {name: value.file for name, value in items if not isinstance(value, str)},
     )
 
 
-Parameters = Annotated[Given, Depends(_given)]
+Parameters = Annotated[RequestParameters, Depends(_read_parameters)]

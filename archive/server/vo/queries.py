@@ -13,22 +13,22 @@ from fastapi import Request, Response
 
 from archive import Archive
 from archive.errors import UsageError
-from archive.model.vo import Answer
+from archive.model.vo import ResultTable
 from archive.present import output
 from archive.present.listing import Field, Listing
 from archive.server import downloads
 from archive.server.vo import uploads, votable
-from archive.server.vo.parameters import Given
+from archive.server.vo.parameters import RequestParameters
 
 SYNC_SECONDS = 30
 ASYNC_SECONDS = 600
-_CSV = "text/csv;header=present"
-_TABLEDATA = f"{votable.MEDIA_TYPE};serialization=TABLEDATA"
-_FORMATS = {
+_CSV_MEDIA_TYPE = "text/csv;header=present"
+_TABLEDATA_MEDIA_TYPE = f"{votable.MEDIA_TYPE};serialization=TABLEDATA"
+_MEDIA_TYPES = {
     **dict.fromkeys(("votable", "votable/td", votable.MEDIA_TYPE), votable.MEDIA_TYPE),
-    _TABLEDATA.lower(): _TABLEDATA,
+    _TABLEDATA_MEDIA_TYPE.lower(): _TABLEDATA_MEDIA_TYPE,
     "text/xml": "text/xml",
-    **dict.fromkeys(("csv", "text/csv", _CSV), _CSV),
+    **dict.fromkeys(("csv", "text/csv", _CSV_MEDIA_TYPE), _CSV_MEDIA_TYPE),
 }
 
 
@@ -43,7 +43,7 @@ class Site(NamedTuple):
         return cls(str(request.base_url), request.app.state.authority)
 
 
-class Query:
+class AdqlRequest:
     """This is an ADQL query, with the format, row limit and uploads that its request gives.
 
     `envelope` is the XML around a VOTable result. `reshape` turns the query's columns and rows into
@@ -53,17 +53,17 @@ class Query:
     def __init__(
         self,
         text: str,
-        parameters: Given,
+        parameters: RequestParameters,
         site: Site,
         *,
         format: str = "",
-        envelope: votable.Frame = votable.PLAIN,
-        reshape: Callable[[Answer], Answer] | None = None,
+        envelope: votable.Envelope = votable.PLAIN_ENVELOPE,
+        reshape: Callable[[ResultTable], ResultTable] | None = None,
     ) -> None:
         asked = parameters.get("RESPONSEFORMAT") or format or "votable"
         # An unescaped + in a URL arrives as a space.
         spelled = asked.lower().replace("votable xml", "votable+xml").replace(" ", "")
-        if (media_type := _FORMATS.get(spelled)) is None:
+        if (media_type := _MEDIA_TYPES.get(spelled)) is None:
             raise UsageError(f"the format must be votable or csv, not {asked!r}")
         self.media_type, self._text, self._parameters, self._site = (
             media_type,
@@ -79,7 +79,7 @@ class Query:
         self._stop = threading.Event()
 
     @classmethod
-    def from_tap(cls, parameters: Given, site: Site) -> Query:
+    def from_tap(cls, parameters: RequestParameters, site: Site) -> AdqlRequest:
         if parameters.get("LANG").upper() not in ("ADQL", "ADQL-2.0", "ADQL-2.1"):
             raise UsageError("LANG must be ADQL")
         if parameters.get("REQUEST", "doQuery").lower() != "doquery":
@@ -92,19 +92,21 @@ class Query:
         """Stop the query. Any thread may call this."""
         self._stop.set()
 
-    def _write_csv(self, answer: Answer, target: IO[bytes]) -> None:
+    def _write_csv(self, answer: ResultTable, target: IO[bytes]) -> None:
         """Write CSV through a buffer, so that a late failure still gets an error document."""
         fields = [Field(column.name) for column in answer.columns]
-        with tempfile.SpooledTemporaryFile(votable.IN_MEMORY) as spool:
-            for piece in output.render(Listing(fields, islice(answer.rows, self._max_rows)), "csv"):
+        with tempfile.SpooledTemporaryFile(votable.MAX_BYTES_IN_MEMORY) as spool:
+            for piece in output.render_listing(
+                Listing(fields, islice(answer.rows, self._max_rows)), "csv"
+            ):
                 spool.write(piece)
-                votable.check_size(spool.tell())
+                votable.check_result_size(spool.tell())
             spool.seek(0)
             shutil.copyfileobj(spool, target)
 
     def run(self, sky: Archive, target: IO[bytes], seconds: float) -> None:
         """Run the query for at most `seconds`, and write its result to `target`."""
-        tables = uploads.tables(self._parameters)
+        tables = uploads.read_uploaded_tables(self._parameters)
         # One row more than is sent shows whether the result overflows.
         with (
             sky.limited(seconds, self._stop),
@@ -117,13 +119,13 @@ class Query:
             ) as selected,
         ):
             answer = self._reshape(selected) if self._reshape else selected
-            if self.media_type == _CSV:
+            if self.media_type == _CSV_MEDIA_TYPE:
                 self._write_csv(answer, target)
             else:
-                votable.write(target, *answer, self._max_rows, self._envelope)
+                votable.write_votable(target, *answer, self._max_rows, self._envelope)
 
     def respond(self, sky: Archive) -> Response:
         """Return the response to a synchronous request."""
-        return downloads.streamed(
+        return downloads.stream_response(
             lambda pipe: self.run(sky, pipe, SYNC_SECONDS), self.media_type, None
         )

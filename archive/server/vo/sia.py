@@ -8,18 +8,18 @@ from fastapi import APIRouter, Request, Response
 
 from archive import Archive
 from archive.errors import UsageError
-from archive.model.vo import OBSCORE
+from archive.model.vo import OBSCORE_COLUMNS
 from archive.server.api import Sky
-from archive.server.templating import xml
+from archive.server.templating import render_xml
 from archive.server.vo import conditions, tap, votable
-from archive.server.vo.parameters import Given, Parameters, numbers
-from archive.server.vo.queries import Query, Site
+from archive.server.vo.parameters import Parameters, RequestParameters, parse_numbers
+from archive.server.vo.queries import AdqlRequest, Site
 
 router = APIRouter(prefix="/sia")
 
-_STANDARD = "ivo://ivoa.net/std/SIA#query-2.0"
-_PRODUCTS = ("image", "cube")  # These are searched unless DPTYPE asks for others.
-_INTERVALS = {
+_STANDARD_ID = "ivo://ivoa.net/std/SIA#query-2.0"
+_DEFAULT_PRODUCTS = ("image", "cube")  # These are searched unless DPTYPE asks for others.
+_INTERVAL_COLUMNS = {
     "BAND": ("em_min", "em_max"),
     "TIME": ("t_min", "t_max"),
     "FOV": ("s_fov", "s_fov"),
@@ -29,7 +29,7 @@ _INTERVALS = {
     "TIMERES": ("t_resolution", "t_resolution"),
     "CALIB": ("calib_level", "calib_level"),
 }
-_TEXTS = {
+_TEXT_COLUMNS = {
     "COLLECTION": "obs_collection",
     "FACILITY": "facility_name",
     "INSTRUMENT": "instrument_name",
@@ -38,62 +38,68 @@ _TEXTS = {
 }
 
 
-def _interval(name: str, text: str) -> str:
-    ends = numbers(name, text.split())
+def _match_interval(name: str, text: str) -> str:
+    ends = parse_numbers(name, text.split())
     if len(ends) not in (1, 2) or ends[0] > ends[-1]:
         raise UsageError(f"{name} is one number, or a lower and a higher one, not {text!r}")
-    return conditions.overlapping(*_INTERVALS[name], ends[0], ends[-1])
+    return conditions.match_overlap(*_INTERVAL_COLUMNS[name], ends[0], ends[-1])
 
 
-def _conditions(sky: Archive, parameters: Given) -> Iterator[str]:
+def _build_conditions(sky: Archive, parameters: RequestParameters) -> Iterator[str]:
     """Yield a condition for each parameter. A row may match any of one parameter's values."""
     if positions := parameters.get_all("POS"):
-        yield conditions.any_of(map(conditions.in_position, positions))
-    for name in filter(parameters.get_all, _INTERVALS):
-        yield conditions.any_of(_interval(name, text) for text in parameters.get_all(name))
-    for name in filter(parameters.get_all, _TEXTS):
-        yield conditions.among(_TEXTS[name], parameters.get_all(name))
+        yield conditions.match_any(map(conditions.match_position, positions))
+    for name in filter(parameters.get_all, _INTERVAL_COLUMNS):
+        yield conditions.match_any(_match_interval(name, text) for text in parameters.get_all(name))
+    for name in filter(parameters.get_all, _TEXT_COLUMNS):
+        yield conditions.match_values(_TEXT_COLUMNS[name], parameters.get_all(name))
     if "DPTYPE" not in parameters:
-        yield conditions.among("dataproduct_type", _PRODUCTS)
+        yield conditions.match_values("dataproduct_type", _DEFAULT_PRODUCTS)
     if ids := parameters.get_all("ID"):
-        yield conditions.among("LOWER(obs_publisher_did)", map(str.lower, ids))
+        yield conditions.match_values("LOWER(obs_publisher_did)", map(str.lower, ids))
     if states := parameters.get_all("POL"):
-        yield conditions.any_of(conditions.like("pol_states", f"%/{state}/%") for state in states)
+        yield conditions.match_any(
+            conditions.match_pattern("pol_states", f"%/{state}/%") for state in states
+        )
     if names := parameters.get_all("TARGET"):
-        yield conditions.of_object(sky, names)
+        yield conditions.match_object(sky, names)
     if "RELEASEDATE" in parameters:  # No dataset has a release date.
-        yield conditions.NEVER
+        yield conditions.ALWAYS_FALSE
 
 
-def _parameter(name: str, value: str = "", **attributes: str) -> str:
+def _describe_parameter(name: str, value: str = "", **attributes: str) -> str:
     described = {"datatype": "char", "arraysize": "*", **attributes}
-    return votable.parameter(name, value, **described)
+    return votable.format_param(name, value, **described)
 
 
-def _descriptor(base_url: str) -> str:
+def _describe_service(base_url: str) -> str:
     """Return the XML of a DataLink service descriptor for this service."""
-    inputs = [_parameter(name) for name in ("POS", *_TEXTS, "ID", "POL", "TARGET")]
-    for name, (column, _) in _INTERVALS.items():
+    inputs = [_describe_parameter(name) for name in ("POS", *_TEXT_COLUMNS, "ID", "POL", "TARGET")]
+    for name, (column, _) in _INTERVAL_COLUMNS.items():
         interval = {"datatype": "double", "arraysize": "2", "xtype": "interval"}
         shape = {"datatype": "int", "arraysize": ""} if name == "CALIB" else interval
-        inputs.append(_parameter(name, unit=OBSCORE[column].unit, **shape))
-    inside = _parameter("standardID", _STANDARD) + _parameter("accessURL", f"{base_url}sia/query")
-    inside += votable.element("GROUP", "".join(inputs), name="inputParams")
-    return votable.element("RESOURCE", inside, type="meta", utype="adhoc:service", name="this")
+        inputs.append(_describe_parameter(name, unit=OBSCORE_COLUMNS[column].unit, **shape))
+    inside = _describe_parameter("standardID", _STANDARD_ID) + _describe_parameter(
+        "accessURL", f"{base_url}sia/query"
+    )
+    inside += votable.format_element("GROUP", "".join(inputs), name="inputParams")
+    return votable.format_element(
+        "RESOURCE", inside, type="meta", utype="adhoc:service", name="this"
+    )
 
 
 @router.api_route("", methods=["GET", "POST"])
 @router.api_route("/query", methods=["GET", "POST"])
-def query(request: Request, sky: Sky, parameters: Parameters) -> Response:
-    site, where = Site.from_request(request), " AND ".join(_conditions(sky, parameters))
-    envelope = votable.Frame(after=_descriptor(site.base_url))
+def search_images(request: Request, sky: Sky, parameters: Parameters) -> Response:
+    site, where = Site.from_request(request), " AND ".join(_build_conditions(sky, parameters))
+    envelope = votable.Envelope(after=_describe_service(site.base_url))
     adql = f"SELECT * FROM ivoa.obscore WHERE {where}"
-    return Query(adql, parameters, site, envelope=envelope).respond(sky)
+    return AdqlRequest(adql, parameters, site, envelope=envelope).respond(sky)
 
 
 @router.get("/capabilities")
-def capabilities(request: Request) -> Response:
-    return xml("simple.xml", base=f"{request.base_url}sia", standard=_STANDARD)
+def show_capabilities(request: Request) -> Response:
+    return render_xml("simple.xml", base=f"{request.base_url}sia", standard=_STANDARD_ID)
 
 
-router.get("/availability")(tap.availability)
+router.get("/availability")(tap.show_availability)

@@ -17,18 +17,18 @@ from archive.model import units, vo
 from archive.model.results import Cell
 from archive.server import downloads
 from archive.server.api import FileId, Number, Sky
-from archive.server.templating import link, xml
+from archive.server.templating import build_link, render_xml
 from archive.server.vo import conditions, tap, votable
-from archive.server.vo.parameters import Given, Parameters, numbers
-from archive.server.vo.queries import Query, Site
+from archive.server.vo.parameters import Parameters, RequestParameters, parse_numbers
+from archive.server.vo.queries import AdqlRequest, Site
 from archive.sky import times
 
 router = APIRouter(prefix="/ssa")
 
-_USUAL_SIZE = 1 / 60
-_AS_VOTABLE = {"votable", "compliant", "xml", votable.MEDIA_TYPE}
-_AS_STORED = {"all", "native"}
-_INPUTS = {
+_DEFAULT_DIAMETER_DEGREES = 1 / 60
+_VOTABLE_FORMATS = {"votable", "compliant", "xml", votable.MEDIA_TYPE}
+_NATIVE_FORMATS = {"all", "native"}
+_PARAMETER_DESCRIPTIONS = {
     "POS": "RA,Dec in ICRS degrees",
     "SIZE": "The diameter of the cone, in degrees",
     "BAND": "Wavelengths in metres, as in 6.5e-7/6.6e-7; or the name of a band",
@@ -39,19 +39,19 @@ _INPUTS = {
     "COLLECTION": "The kind of file",
     "PUBDID": "The id of a dataset",
 }
-_SELECTED = (
+_SELECTED_COLUMNS = (
     "obs_publisher_did access_url access_format access_estsize target_name s_ra s_dec t_min t_max "
     "t_exptime em_min em_max em_res_power instrument_name obs_collection"
 ).split()
-_IN_ID = re.compile(r"\?(?P<file>\d+)/(?P<version>\d+)/(?P<part>\d+)(?:/(?P<row>\d+))?")
+_DATASET_ID = re.compile(r"\?(?P<file>\d+)/(?P<version>\d+)/(?P<part>\d+)(?:/(?P<row>\d+))?")
 _SPACE, _TIME, _WAVE = (f"Char.{axis}Axis.Coverage." for axis in ("Spatial", "Time", "Spectral"))
-_PAIRS = ("position", "target_position")
+_POSITION_COLUMNS = ("position", "target_position")
 _COLUMNS = [
     column._replace(
         utype=column.utype and f"ssa:{column.utype}",
-        declared=("double", "2") if name in _PAIRS else None,
+        declared=("double", "2") if name in _POSITION_COLUMNS else None,
     )
-    for name, column in vo.notes(f"""
+    for name, column in vo.parse_column_notes(f"""
 title | char | | meta.title;meta.dataset | Object and instrument | DataID.Title
 access_url | char | | meta.ref.url | Where to get it | Access.Reference
 access_format | char | | meta.code.mime | Its media type | Access.Format
@@ -80,10 +80,10 @@ em_max | double | m | em.wl;stat.max | Longest wavelength | {_WAVE}Bounds.Stop
 em_res_power | double | | spect.resolution | Resolving power | Char.SpectralAxis.ResPower
 """).items()
 ]
-_PROTOCOL = votable.element("INFO", "SSAP", name="SERVICE_PROTOCOL", value="1.1")
+_PROTOCOL_INFO = votable.format_element("INFO", "SSAP", name="SERVICE_PROTOCOL", value="1.1")
 
 
-def _ranges(
+def _parse_ranges(
     text: str, parse_end: Callable[[str], Sequence[float]]
 ) -> Iterator[tuple[float, float]]:
     """Yield the low and high end of each range in a list such as "1/2,5/".
@@ -97,108 +97,116 @@ def _ranges(
         yield parse_end(low)[0] if low else -math.inf, parse_end(high)[-1] if high else math.inf
 
 
-def _in_band(text: str) -> str:
+def _match_band(text: str) -> str:
     """Return the condition for BAND, which is the name of a band or ranges of wavelength."""
     if re.match(r"\s*[^\d\s./+-]", text):
-        return conditions.among("band", [text.strip()])
-    ranges = _ranges(text, lambda word: numbers("BAND", [word]))
-    return conditions.any_of(conditions.overlapping("em_min", "em_max", *ends) for ends in ranges)
+        return conditions.match_values("band", [text.strip()])
+    ranges = _parse_ranges(text, lambda word: parse_numbers("BAND", [word]))
+    return conditions.match_any(
+        conditions.match_overlap("em_min", "em_max", *ends) for ends in ranges
+    )
 
 
-def _in_cone(parameters: Given) -> str:
+def _match_cone(parameters: RequestParameters) -> str:
     place, _, frame = parameters.get("POS").partition(";")
-    centre = numbers("POS", place.split(","))
-    (size,) = numbers("SIZE", [parameters.get("SIZE") or str(_USUAL_SIZE)])
+    centre = parse_numbers("POS", place.split(","))
+    (size,) = parse_numbers("SIZE", [parameters.get("SIZE") or str(_DEFAULT_DIAMETER_DEGREES)])
     if len(centre) != 2 or size < 0 or frame.strip().upper() not in ("", "ICRS", "FK5", "J2000"):
         raise UsageError("POS is RA,Dec in ICRS degrees, and SIZE a diameter in degrees")
-    return conditions.touching("CIRCLE", [*centre, size / 2])
+    return conditions.match_shape("CIRCLE", [*centre, size / 2])
 
 
-def _conditions(sky: Archive, parameters: Given, formats: set[str]) -> Iterator[str]:
+def _build_conditions(
+    sky: Archive, parameters: RequestParameters, formats: set[str]
+) -> Iterator[str]:
     yield "dataproduct_type = 'spectrum'"
     if parameters.get("POS"):
-        yield _in_cone(parameters)
+        yield _match_cone(parameters)
     if band := parameters.get("BAND"):
-        yield _in_band(band)
+        yield _match_band(band)
     if when := parameters.get("TIME"):
-        ranges = _ranges(when, lambda word: times.parse(word)[:2])
-        yield conditions.any_of(conditions.overlapping("t_min", "t_max", *ends) for ends in ranges)
+        ranges = _parse_ranges(when, lambda word: times.parse_time(word)[:2])
+        yield conditions.match_any(
+            conditions.match_overlap("t_min", "t_max", *ends) for ends in ranges
+        )
     if power := parameters.get("SPECRP"):
-        (least,) = numbers("SPECRP", [power.rstrip("/")])
-        yield conditions.overlapping("em_res_power", "em_res_power", least, math.inf)
+        (least,) = parse_numbers("SPECRP", [power.rstrip("/")])
+        yield conditions.match_overlap("em_res_power", "em_res_power", least, math.inf)
     if name := parameters.get("TARGETNAME"):
-        yield conditions.of_object(sky, [name])
+        yield conditions.match_object(sky, [name])
     if collection := parameters.get("COLLECTION"):
-        yield conditions.like("obs_collection", f"{collection.lower()}%")
+        yield conditions.match_pattern("obs_collection", f"{collection.lower()}%")
     if dataset := parameters.get("PUBDID"):
-        yield conditions.among("LOWER(obs_publisher_did)", [dataset.lower()])
-    if formats & _AS_STORED:
+        yield conditions.match_values("LOWER(obs_publisher_did)", [dataset.lower()])
+    if formats & _NATIVE_FORMATS:
         return
-    if formats & _AS_VOTABLE:
+    if formats & _VOTABLE_FORMATS:
         yield "em_min IS NOT NULL"
     else:
         media_types = ("application/fits" if wanted == "fits" else wanted for wanted in formats)
-        yield conditions.among("access_format", media_types)
+        yield conditions.match_values("access_format", media_types)
 
 
-def _row(site: Site, publisher: str, as_votable: bool, row: Sequence[Cell]) -> list[Cell]:
+def _convert_row(site: Site, publisher: str, as_votable: bool, row: Sequence[Cell]) -> list[Cell]:
     """Turn a row of ObsCore into a row of SSA's response.
 
     If `as_votable` is set, it links to the one spectrum instead of the whole file.
     """
-    cells: dict = dict(zip(_SELECTED, row, strict=True))
+    cells: dict = dict(zip(_SELECTED_COLUMNS, row, strict=True))
     title = ", ".join(filter(None, (cells["target_name"], cells["instrument_name"])))
     cells |= {"title": title or "Spectrum", "publisher": publisher, "frame": "ICRS"}
     place = "NaN NaN" if cells["s_ra"] is None else f"{cells['s_ra']!r} {cells['s_dec']!r}"
-    cells |= dict.fromkeys(_PAIRS, place) | {"data_model": "native"}
+    cells |= dict.fromkeys(_POSITION_COLUMNS, place) | {"data_model": "native"}
     if cells["t_min"] is not None:
         cells["t_mid"] = (cells["t_min"] + cells["t_max"]) / 2
     if None not in (ends := (cells["em_min"], cells["em_max"])):
         cells |= {"em_mid": sum(ends) / 2, "em_width": ends[1] - ends[0]}
-    if as_votable and (id_match := _IN_ID.search(cells["obs_publisher_did"])):
+    if as_votable and (id_match := _DATASET_ID.search(cells["obs_publisher_did"])):
         id_parts = id_match.groupdict()
-        url = link(f"{site.base_url}ssa/spectra/{id_parts.pop('file')}", **id_parts)
+        url = build_link(f"{site.base_url}ssa/spectra/{id_parts.pop('file')}", **id_parts)
         cells |= {"access_url": url, "access_format": votable.MEDIA_TYPE, "access_estsize": None}
     return [cells.get(column.name) for column in _COLUMNS]
 
 
-def _metadata() -> Response:
+def _describe_service() -> Response:
     """Answer FORMAT=METADATA, with the service's parameters and columns but no rows."""
     inputs = (
-        votable.parameter(f"INPUT:{name}", "", description, datatype="char", arraysize="*")
-        for name, description in _INPUTS.items()
+        votable.format_param(f"INPUT:{name}", "", description, datatype="char", arraysize="*")
+        for name, description in _PARAMETER_DESCRIPTIONS.items()
     )
-    envelope = votable.Frame(before=_PROTOCOL + "".join(inputs))
-    return downloads.streamed(
-        lambda pipe: votable.write(pipe, _COLUMNS, (), 1, envelope), votable.MEDIA_TYPE, None
+    envelope = votable.Envelope(before=_PROTOCOL_INFO + "".join(inputs))
+    return downloads.stream_response(
+        lambda pipe: votable.write_votable(pipe, _COLUMNS, (), 1, envelope),
+        votable.MEDIA_TYPE,
+        None,
     )
 
 
 @router.api_route("", methods=["GET", "POST"])
 @router.api_route("/query", methods=["GET", "POST"])
-def query(request: Request, sky: Sky, parameters: Parameters) -> Response:
+def search_spectra(request: Request, sky: Sky, parameters: Parameters) -> Response:
     if parameters.get("REQUEST", "queryData").lower() != "querydata":
         raise UsageError("REQUEST must be queryData")
     formats = set((parameters.get("FORMAT") or "all").lower().replace(" ", "+").split(","))
     if "metadata" in formats:
-        return _metadata()
+        return _describe_service()
     site, as_votable = (
         Site.from_request(request),
-        bool(formats & _AS_VOTABLE and not formats & _AS_STORED),
+        bool(formats & _VOTABLE_FORMATS and not formats & _NATIVE_FORMATS),
     )
-    convert = partial(_row, site, request.app.state.title, as_votable)
-    where = " AND ".join(_conditions(sky, parameters, formats))
-    return Query(
-        f"SELECT {', '.join(_SELECTED)} FROM ivoa.obscore WHERE {where}",
+    convert = partial(_convert_row, site, request.app.state.title, as_votable)
+    where = " AND ".join(_build_conditions(sky, parameters, formats))
+    return AdqlRequest(
+        f"SELECT {', '.join(_SELECTED_COLUMNS)} FROM ivoa.obscore WHERE {where}",
         parameters,
         site,
-        envelope=votable.Frame(before=_PROTOCOL),
-        reshape=lambda answer: vo.Answer(_COLUMNS, map(convert, answer.rows)),
+        envelope=votable.Envelope(before=_PROTOCOL_INFO),
+        reshape=lambda answer: vo.ResultTable(_COLUMNS, map(convert, answer.rows)),
     ).respond(sky)
 
 
 @router.get("/spectra/{file_id}")
-def spectrum(
+def download_spectrum(
     sky: Sky, file_id: FileId, version: Number = None, part: Number = 0, row: Number = None
 ) -> Response:
     """Send one spectrum of a file as a VOTable, with its arms or orders one after another."""
@@ -207,16 +215,16 @@ def spectrum(
     if not channels:
         raise NotFoundError("there is no such spectrum")
     first = channels[0]
-    if not all(units.are_same(channel.flux_unit, first.flux_unit) for channel in channels):
+    if not all(units.is_same_unit(channel.flux_unit, first.flux_unit) for channel in channels):
         raise UsageError(
             "the arms of this spectrum have different units; download the file instead"
         )
-    unit = units.in_vounits(first.flux_unit)
+    unit = units.to_vounits(first.flux_unit)
     columns = [
-        vo.Column("wavelength", "double", "nm", "em.wl", utype="spec:Data.SpectralAxis.Value"),
-        vo.Column("flux", "double", unit, "phot.flux.density", utype="spec:Data.FluxAxis.Value"),
-        vo.Column("error", "double", unit, "stat.error;phot.flux.density"),
-        vo.Column("channel", "char", ucd="meta.id.part"),
+        vo.VoColumn("wavelength", "double", "nm", "em.wl", utype="spec:Data.SpectralAxis.Value"),
+        vo.VoColumn("flux", "double", unit, "phot.flux.density", utype="spec:Data.FluxAxis.Value"),
+        vo.VoColumn("error", "double", unit, "stat.error;phot.flux.density"),
+        vo.VoColumn("channel", "char", ucd="meta.id.part"),
     ]
 
     def produce(pipe: IO[bytes]) -> None:
@@ -230,14 +238,16 @@ def spectrum(
                 strict=True,
             )
         )
-        votable.write(pipe, columns, rows, 2**62)
+        votable.write_votable(pipe, columns, rows, 2**62)
 
-    return downloads.streamed(produce, votable.MEDIA_TYPE, None)
+    return downloads.stream_response(produce, votable.MEDIA_TYPE, None)
 
 
 @router.get("/capabilities")
-def capabilities(request: Request) -> Response:
-    return xml("simple.xml", base=f"{request.base_url}ssa", standard="ivo://ivoa.net/std/SSA")
+def show_capabilities(request: Request) -> Response:
+    return render_xml(
+        "simple.xml", base=f"{request.base_url}ssa", standard="ivo://ivoa.net/std/SSA"
+    )
 
 
-router.get("/availability")(tap.availability)
+router.get("/availability")(tap.show_availability)

@@ -6,63 +6,63 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
 from archive.errors import ArchiveError, NotFoundError
-from archive.model.vo import SCHEMAS
+from archive.model.vo import SCHEMA_DESCRIPTIONS
 from archive.server import request_log
 from archive.server.api import Sky
-from archive.server.templating import xml
+from archive.server.templating import render_xml
 from archive.server.vo import jobs, parameters, queries, uploads, votable
 from archive.server.vo.parameters import Parameters
 
 router = APIRouter(prefix="/tap")
 
 
-def error_response(message: str, status: int) -> Response:
-    return Response(votable.error(message), status, media_type=votable.MEDIA_TYPE)
+def make_error_response(message: str, status: int) -> Response:
+    return Response(votable.format_error_document(message), status, media_type=votable.MEDIA_TYPE)
 
 
 @router.get("")
-def root() -> Response:
+def redirect_to_docs() -> Response:
     return RedirectResponse("/api/docs")
 
 
 @router.api_route("/sync", methods=["GET", "POST"])
-def sync(request: Request, sky: Sky, given: Parameters) -> Response:
+def run_sync_query(request: Request, sky: Sky, given: Parameters) -> Response:
     if given.get("REQUEST").lower() == "getcapabilities":
-        return capabilities(request)
-    return queries.Query.from_tap(given, queries.Site.from_request(request)).respond(sky)
+        return show_capabilities(request)
+    return queries.AdqlRequest.from_tap(given, queries.Site.from_request(request)).respond(sky)
 
 
 @router.get("/capabilities")
-def capabilities(request: Request) -> Response:
-    return xml(
+def show_capabilities(request: Request) -> Response:
+    return render_xml(
         "capabilities.xml",
         base=f"{request.base_url}tap",
-        retention=jobs.RETENTION,
+        retention=jobs.RETENTION_SECONDS,
         duration=queries.ASYNC_SECONDS,
-        usual_rows=parameters.USUAL_ROWS,
-        most_rows=parameters.MOST_ROWS,
-        upload_rows=uploads.MOST_ROWS,
+        usual_rows=parameters.DEFAULT_ROWS,
+        most_rows=parameters.MAX_ROWS,
+        upload_rows=uploads.MAX_UPLOAD_ROWS,
     )
 
 
 @router.get("/availability")
-def availability(sky: Sky) -> Response:
+def show_availability(sky: Sky) -> Response:
     try:
         sky.ping()
     except ArchiveError as error:
         # The error names the database and anyone may ask, so only the log gets it.
         request_log.log.warning("%s", error)
-        return xml("availability.xml", problem="The database does not answer")
-    return xml("availability.xml", problem=None)
+        return render_xml("availability.xml", problem="The database does not answer")
+    return render_xml("availability.xml", problem=None)
 
 
 @router.get("/tables")
 @router.get("/tables/{name}")
-def described(sky: Sky, name: str | None = None) -> Response:
+def describe_tables(sky: Sky, name: str | None = None) -> Response:
     published = sky.adql_tables()
     named = next(
         (table for table in published if name and table.name.lower() == name.lower()), None
     )
     if name and named is None:
         raise NotFoundError(f"there is no table {name}")
-    return xml("tables.xml", schemas=SCHEMAS, tables=published, one=named)
+    return render_xml("tables.xml", schemas=SCHEMA_DESCRIPTIONS, tables=published, one=named)

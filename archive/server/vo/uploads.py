@@ -6,26 +6,26 @@ import io
 import re
 
 from archive.errors import UsageError
-from archive.model.vo import Answer
+from archive.model.vo import ResultTable
 from archive.model.votables import TableLimits, VOTableReader
-from archive.server.vo.parameters import Given
+from archive.server.vo.parameters import RequestParameters
 
-MOST_BYTES = 32 << 20  # This limits all the uploads of one request together.
-MOST_TABLES = 20
-MOST_ROWS = 100_000
-MOST_COLUMNS = 500
-MOST_CELLS = 3_000_000
-_NAME = re.compile(r"[A-Za-z]\w*", re.A)
+MAX_UPLOAD_BYTES = 32 << 20  # This limits all the uploads of one request together.
+MAX_UPLOAD_TABLES = 20
+MAX_UPLOAD_ROWS = 100_000
+MAX_UPLOAD_COLUMNS = 500
+MAX_UPLOAD_CELLS = 3_000_000
+_TABLE_NAME = re.compile(r"[A-Za-z]\w*", re.A)
 
 
-def tables(parameters: Given) -> dict[str, Answer]:
+def read_uploaded_tables(parameters: RequestParameters) -> dict[str, ResultTable]:
     """Return the tables that UPLOAD lists as "name,param:part", by their names in lower case."""
-    uploaded: dict[str, Answer] = {}
-    cells_left, bytes_left = MOST_CELLS, MOST_BYTES
+    uploaded: dict[str, ResultTable] = {}
+    cells_left, bytes_left = MAX_UPLOAD_CELLS, MAX_UPLOAD_BYTES
     for entry in filter(None, ";".join(parameters.get_all("UPLOAD")).split(";")):
         name, _, uri = (text.strip() for text in entry.partition(","))
         scheme, _, part = uri.partition(":")
-        if not _NAME.fullmatch(name) or name.lower() in uploaded:
+        if not _TABLE_NAME.fullmatch(name) or name.lower() in uploaded:
             raise UsageError(
                 f"each upload needs a name of its own, of letters and digits: {name!r}"
             )
@@ -37,16 +37,16 @@ def tables(parameters: Given) -> dict[str, Answer]:
         source.seek(0)
         document = source.read(bytes_left + 1)
         bytes_left -= len(document)  # One file may be named many times.
-        if bytes_left < 0 or len(uploaded) == MOST_TABLES:
+        if bytes_left < 0 or len(uploaded) == MAX_UPLOAD_TABLES:
             raise UsageError(
-                f"a request may upload at most {MOST_TABLES} tables, "
-                f"of {MOST_BYTES >> 20} MiB together"
+                f"a request may upload at most {MAX_UPLOAD_TABLES} tables, "
+                f"of {MAX_UPLOAD_BYTES >> 20} MiB together"
             )
         try:
-            limits = TableLimits(MOST_ROWS, MOST_COLUMNS, cells_left)
+            limits = TableLimits(MAX_UPLOAD_ROWS, MAX_UPLOAD_COLUMNS, cells_left)
             columns, rows = VOTableReader(document, limits).read()
         except ValueError as error:
             raise UsageError(f"the upload {name} cannot be read as a VOTable: {error}") from None
-        uploaded[name.lower()] = Answer(columns, rows)
+        uploaded[name.lower()] = ResultTable(columns, rows)
         cells_left -= len(columns) * len(rows)
     return uploaded

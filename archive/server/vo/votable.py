@@ -11,17 +11,17 @@ from xml.sax.saxutils import escape, quoteattr
 
 from archive.errors import UsageError
 from archive.model.results import Cell
-from archive.model.vo import Column
-from archive.present.terminal import printable
+from archive.model.vo import VoColumn
+from archive.present.terminal import escape_unprintable
 
 MEDIA_TYPE = "application/x-votable+xml"
-MOST_BYTES = 1 << 30
-IN_MEMORY = 8 << 20  # A larger result is buffered on disk.
+MAX_RESULT_BYTES = 1 << 30
+MAX_BYTES_IN_MEMORY = 8 << 20  # A larger result is buffered on disk.
 # VOTable 1.1 allows no empty integer cell, so these values stand for null.
-_NULLS = {"int": -(2**31), "long": -(2**63)}
+_NULL_VALUES = {"int": -(2**31), "long": -(2**63)}
 
 
-class Frame(NamedTuple):
+class Envelope(NamedTuple):
     """An envelope is the VOTable version, and the XML that a service puts around its table."""
 
     version: str = "1.3"
@@ -37,32 +37,35 @@ class Frame(NamedTuple):
         )
 
 
-PLAIN = Frame()
+PLAIN_ENVELOPE = Envelope()
 
 
-def element(tag: str, text: str = "", /, **attributes: str | None) -> str:
+def format_element(tag: str, text: str = "", /, **attributes: str | None) -> str:
     """Return an XML element, without its empty attributes. `text` must be escaped already."""
     written = (
-        f" {key}={quoteattr(printable(value))}" for key, value in attributes.items() if value
+        f" {key}={quoteattr(escape_unprintable(value))}"
+        for key, value in attributes.items()
+        if value
     )
     return f"<{tag}{''.join(written)}>{text}</{tag}>\n"
 
 
-def described(description: str) -> str:
+def format_description(description: str) -> str:
     """Return a DESCRIPTION element, or "" if the description is empty."""
-    return description and element("DESCRIPTION", escape(printable(description)))
+    return description and format_element("DESCRIPTION", escape(escape_unprintable(description)))
 
 
-def parameter(name: str, value: str, description: str = "", **attributes: str) -> str:
+def format_param(name: str, value: str, description: str = "", **attributes: str) -> str:
     """Return a PARAM element. Unlike other attributes, its value is written even if it is empty."""
-    whole = element("PARAM", described(description), name=name, **attributes)
-    return whole.replace("<PARAM", f"<PARAM value={quoteattr(printable(value))}", 1)
+    whole = format_element("PARAM", format_description(description), name=name, **attributes)
+    return whole.replace("<PARAM", f"<PARAM value={quoteattr(escape_unprintable(value))}", 1)
 
 
-def _field(column: Column, is_ascii: bool, null: int | None) -> str:
-    return element(
+def _format_field(column: VoColumn, is_ascii: bool, null: int | None) -> str:
+    return format_element(
         "FIELD",
-        described(column.description) + (element("VALUES", null=str(null)) if null else ""),
+        format_description(column.description)
+        + (format_element("VALUES", null=str(null)) if null else ""),
         name=column.name,
         datatype=column.in_votable if is_ascii else "unicodeChar",
         arraysize=column.arraysize,
@@ -70,9 +73,9 @@ def _field(column: Column, is_ascii: bool, null: int | None) -> str:
     )
 
 
-def _cell(value: Cell, column: Column, null: int | None) -> str:
+def _format_cell(value: Cell, column: VoColumn, null: int | None) -> str:
     if value is not None and column.datatype == "char":
-        return escape(printable(str(value)))
+        return escape(escape_unprintable(str(value)))
     value = float(value) if isinstance(value, str) else value
     if value is None or math.isnan(value) or (math.isinf(value) and column.datatype != "double"):
         return "" if null is None else str(null)
@@ -83,23 +86,25 @@ def _cell(value: Cell, column: Column, null: int | None) -> str:
     return repr(float(value)) if column.datatype == "double" else str(int(value))
 
 
-def check_size(written: int) -> None:
-    if written > MOST_BYTES:
+def check_result_size(written: int) -> None:
+    if written > MAX_RESULT_BYTES:
         raise UsageError(
             "the result passes the limit of 1 GiB", remedy="Ask for fewer rows or columns"
         )
 
 
-def _status(value: str, text: str = "") -> str:
-    return element("INFO", escape(printable(text)), name="QUERY_STATUS", value=value)
+def _format_status(value: str, text: str = "") -> str:
+    return format_element(
+        "INFO", escape(escape_unprintable(text)), name="QUERY_STATUS", value=value
+    )
 
 
-def write(
+def write_votable(
     target: IO[bytes],
-    columns: Sequence[Column],
+    columns: Sequence[VoColumn],
     rows: Iterable[Sequence[Cell]],
     max_rows: int,
-    envelope: Frame = PLAIN,
+    envelope: Envelope = PLAIN_ENVELOPE,
 ) -> None:
     """Write a VOTable with at most `max_rows` of the rows.
 
@@ -112,26 +117,28 @@ def write(
         max_rows == 0,
         set[int](),
     )
-    nulls = [_NULLS.get(column.datatype) if is_version_1_1 else None for column in columns]
-    with tempfile.SpooledTemporaryFile(IN_MEMORY) as spool:
+    nulls = [_NULL_VALUES.get(column.datatype) if is_version_1_1 else None for column in columns]
+    with tempfile.SpooledTemporaryFile(MAX_BYTES_IN_MEMORY) as spool:
         written = 0
         for count, row in enumerate(rows):
             overflows = count == max_rows
             if overflows:
                 break
-            cells = list(map(_cell, row, columns, nulls))
+            cells = list(map(_format_cell, row, columns, nulls))
             line = f"<TR><TD>{'</TD><TD>'.join(cells)}</TD></TR>\n"
             if not line.isascii():
                 unicode_columns.update(n for n, cell in enumerate(cells) if not cell.isascii())
             written += spool.write(line.encode())
-            check_size(written)
-        overflow = _status("OVERFLOW") if overflows else ""
+            check_result_size(written)
+        overflow = _format_status("OVERFLOW") if overflows else ""
         # Before VOTable 1.2, nothing could follow a table.
         first, last = (
-            (overflow or _status("OK"), "") if is_version_1_1 else (_status("OK"), overflow)
+            (overflow or _format_status("OK"), "")
+            if is_version_1_1
+            else (_format_status("OK"), overflow)
         )
         fields = "".join(
-            _field(c, n not in unicode_columns, nulls[n]) for n, c in enumerate(columns)
+            _format_field(c, n not in unicode_columns, nulls[n]) for n, c in enumerate(columns)
         )
         opening = (
             f'{envelope.start}<RESOURCE type="results">\n{first}{envelope.before}<TABLE>\n{fields}'
@@ -143,15 +150,15 @@ def write(
     target.write(closing.encode())
 
 
-def error(message: str, envelope: Frame = PLAIN) -> str:
+def format_error_document(message: str, envelope: Envelope = PLAIN_ENVELOPE) -> str:
     """Return a VOTable that reports an error.
 
     In version 1.1 the message is repeated outside the RESOURCE, where cone search expects it.
     """
     for_cone_search = (
-        element("INFO", ID="Error", name="Error", value=message)
+        format_element("INFO", ID="Error", name="Error", value=message)
         if envelope.version == "1.1"
         else ""
     )
-    results = element("RESOURCE", _status("ERROR", message), type="results")
+    results = format_element("RESOURCE", _format_status("ERROR", message), type="results")
     return f"{envelope.start}{for_cone_search}{results}</VOTABLE>\n"

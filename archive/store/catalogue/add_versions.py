@@ -17,17 +17,17 @@ from archive.store.catalogue.files import INGESTED, Version, is_version_sealed, 
 from archive.store.db import bulk
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, forgotten, versions
-from archive.system.paths import is_gone, readable
+from archive.system.paths import is_gone, path_as_text
 
-_SECOND = 1_000_000_000
+_NS_PER_SECOND = 1_000_000_000
 _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
 _OF_FILE = versions.c.file_id == _FILE_ID
 _USED_NUMBERS = sa.union_all(
     sa.select(sa.func.max(versions.c.version)).where(_OF_FILE),
     sa.select(sa.func.max(forgotten.c.version)).where(forgotten.c.file_id == _FILE_ID),
 )
-_ONE = versions.select().where(_OF_FILE, versions.c.version == sa.bindparam("number"))
-_HOLDING = (
+_SELECT_VERSION = versions.select().where(_OF_FILE, versions.c.version == sa.bindparam("number"))
+_LINEAGES_WITH_CONTENT = (
     sa.select(versions.c.lineage)
     .where(_OF_FILE, versions.c.content_id == sa.bindparam("content_id"))
     .correlate(None)
@@ -37,8 +37,10 @@ _IS_CURRENT = versions.c.version == sa.bindparam("number")
 # the current version.
 _CANDIDATES = (
     versions.select()
-    .where(_OF_FILE, versions.c.findable, versions.c.lineage.in_(_HOLDING) | _IS_CURRENT)
-    .order_by(versions.c.lineage.in_(_HOLDING).desc(), versions.c.version.desc())
+    .where(
+        _OF_FILE, versions.c.findable, versions.c.lineage.in_(_LINEAGES_WITH_CONTENT) | _IS_CURRENT
+    )
+    .order_by(versions.c.lineage.in_(_LINEAGES_WITH_CONTENT).desc(), versions.c.version.desc())
 )
 _LAST_INGESTED_CONTENT = (
     sa.select(versions.c.content_id)
@@ -46,7 +48,7 @@ _LAST_INGESTED_CONTENT = (
     .order_by(versions.c.version.desc())
     .limit(1)
 )
-_ON_DISK = (
+_SELECT_LAST_READ = (
     sa.select(
         *files.c["name", "status", "kind", "mtime_ns", "unedited_id"],
         *contents.c["size", "complete"],
@@ -76,10 +78,10 @@ class Arrival:
 
 
 # This sets whichever columns are passed with it.
-_UPDATE = files.update().where(files.c.id == _FILE_ID)
+_UPDATE_FILE = files.update().where(files.c.id == _FILE_ID)
 
 
-_EXISTING = (
+_LOCK_EXISTING_FILES = (
     sa.select(*files.c["id", "name", "version", "unedited_id", "unedited_digest", "status"])
     .add_columns(*files.c["size", "mtime_ns", "present"])
     .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
@@ -88,7 +90,7 @@ _EXISTING = (
 )
 
 
-_SAME_SOURCE = (
+_SELECT_MOVE_CANDIDATES = (
     sa.select(*files.c["id", "folder", "name", "mtime_ns"])
     .distinct()
     .join_from(versions, files, files.c.id == versions.c.file_id)
@@ -101,7 +103,7 @@ _SAME_SOURCE = (
 )
 
 
-_STILL_THERE = (
+_LOCK_FILE_AT_PATH = (
     sa.select(files.c.id)
     .where(files.c.id == _FILE_ID)
     .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
@@ -109,7 +111,9 @@ _STILL_THERE = (
 )
 
 
-def _at(session: Session, query: sa.Select, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
+def _fetch_by_path(
+    session: Session, query: sa.Select, paths: Sequence[bytes]
+) -> dict[bytes, sa.Row]:
     """Run a query for the names in each folder of these paths, and return its rows by path."""
     names_by_folder = defaultdict(list)
     for path in sorted(paths):
@@ -122,21 +126,21 @@ def _at(session: Session, query: sa.Select, paths: Sequence[bytes]) -> dict[byte
     }
 
 
-def last_read(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
+def find_last_read(session: Session, paths: Sequence[bytes]) -> dict[bytes, sa.Row]:
     """Return each known file's row by path, with `size` and `complete` of its unedited content."""
-    return _at(session, _ON_DISK, paths)
+    return _fetch_by_path(session, _SELECT_LAST_READ, paths)
 
 
-def _update(session: Session, file_id: int, values: Mapping[str, object]) -> None:
-    session.execute(_UPDATE, file_id=file_id, **values)
+def _update_file(session: Session, file_id: int, values: Mapping[str, object]) -> None:
+    session.execute(_UPDATE_FILE, file_id=file_id, **values)
 
 
-def _on_disk(arrival: Arrival) -> dict[str, object]:
+def _disk_columns(arrival: Arrival) -> dict[str, object]:
     folder, name = os.path.split(arrival.path)
     return {
         "folder": folder,
         "name": name,
-        "path": readable(arrival.path),
+        "path": path_as_text(arrival.path),
         "present": True,
         "size": arrival.size,
         "mtime_ns": arrival.mtime_ns,
@@ -155,10 +159,10 @@ def pixel_columns(pixel: tuple[int, int] | None) -> dict[str, object]:
 
 
 def set_pixel(session: Session, file_id: int, pixel: tuple[int, int] | None) -> None:
-    _update(session, file_id, pixel_columns(pixel))
+    _update_file(session, file_id, pixel_columns(pixel))
 
 
-def _current(arrival: Arrival, version: int | None) -> dict[str, object]:
+def _current_version_columns(arrival: Arrival, version: int | None) -> dict[str, object]:
     return {
         "status": arrival.status,
         "kind": arrival.kind,
@@ -170,7 +174,7 @@ def _current(arrival: Arrival, version: int | None) -> dict[str, object]:
     }
 
 
-def _sealed(arrival: Arrival, change: str = INGESTED) -> dict[str, object]:
+def _sealed_columns(arrival: Arrival, change: str = INGESTED) -> dict[str, object]:
     return {
         "compression": arrival.compression,
         "mtime_ns": arrival.mtime_ns,
@@ -179,7 +183,7 @@ def _sealed(arrival: Arrival, change: str = INGESTED) -> dict[str, object]:
     }
 
 
-def _version(file_id: int, number: int, lineage: int, arrival: Arrival) -> dict[str, object]:
+def _version_row(file_id: int, number: int, lineage: int, arrival: Arrival) -> dict[str, object]:
     return {
         "file_id": file_id,
         "version": number,
@@ -187,56 +191,66 @@ def _version(file_id: int, number: int, lineage: int, arrival: Arrival) -> dict[
         "created": time.time(),
         "lineage": lineage,
         "findable": True,
-        **_sealed(arrival),
+        **_sealed_columns(arrival),
     }
 
 
-def record(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
+def record_arrivals(session: Session, arrivals: Sequence[Arrival]) -> list[int]:
     """Enter the arrivals in the catalogue, and set the `action` of each.
 
     Return the ids of the contents that may have become unused.
     """
-    existing = _at(session, _EXISTING, [arrival.path for arrival in arrivals])
+    existing = _fetch_by_path(session, _LOCK_EXISTING_FILES, [arrival.path for arrival in arrivals])
     new, replaced = [], []
-    move_finder = _Vacated(session, [a for a in arrivals if a.seen_before])
+    move_finder = _MoveFinder(session, [a for a in arrivals if a.seen_before])
     for arrival in arrivals:
         row = existing.get(arrival.path)
         if (row is None or row.version is None) and (moved := move_finder.take_source(arrival)):
             moved_id, moved_from = moved
             if row:
                 session.execute(files.delete().where(files.c.id == row.id))
-            values = _on_disk(arrival) | pixel_columns(arrival.pixel) | {"moved_from": moved_from}
-            _update(session, moved_id, values)
+            values = (
+                _disk_columns(arrival) | pixel_columns(arrival.pixel) | {"moved_from": moved_from}
+            )
+            _update_file(session, moved_id, values)
             arrival.action = "moved"
         elif row is None:
             new.append(arrival)
-        elif superseded := _revise(session, row, arrival):
+        elif superseded := _revise_file(session, row, arrival):
             replaced.append(superseded)
     first_id = session.allocate("file", len(new))
     entries = [
-        {"id": first_id + n} | _on_disk(arrival) | _current(arrival, arrival.content_id and 1)
+        {"id": first_id + n}
+        | _disk_columns(arrival)
+        | _current_version_columns(arrival, arrival.content_id and 1)
         for n, arrival in enumerate(new)
     ]
-    bulk.insert_named(session, files.name, entries)
-    first_versions = [_version(first_id + n, 1, 1, a) for n, a in enumerate(new) if a.content_id]
-    bulk.insert_named(session, versions.name, first_versions)
+    bulk.insert_mappings(session, files.name, entries)
+    first_versions = [
+        _version_row(first_id + n, 1, 1, a) for n, a in enumerate(new) if a.content_id
+    ]
+    bulk.insert_mappings(session, versions.name, first_versions)
     return replaced
 
 
-def _append(
+def _append_version(
     session: Session, file_id: int, lineage: int | None, arrival: Arrival, change: str
 ) -> int:
     """Add a version to a lineage, or as the start of a new lineage, and return its number."""
-    number = next_number(session, file_id)
+    number = next_version_number(session, file_id)
     if lineage:
         superseded = versions.update().filter_by(file_id=file_id, lineage=lineage, findable=True)
         session.execute(superseded.values(findable=False))
-    entry = _version(file_id, number, lineage or number, arrival) | _sealed(arrival, change)
-    bulk.insert_named(session, versions.name, [entry])
+    entry = _version_row(file_id, number, lineage or number, arrival) | _sealed_columns(
+        arrival, change
+    )
+    bulk.insert_mappings(session, versions.name, [entry])
     return number
 
 
-def _succeed(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> dict[str, object]:
+def _switch_content(
+    session: Session, row: sa.Row, arrival: Arrival, content_id: int
+) -> dict[str, object]:
     """Add a version with this content if one is needed, and return the file's new columns."""
     candidates = session.all(
         _CANDIDATES, file_id=row.id, content_id=content_id, number=row.version or 0
@@ -246,16 +260,20 @@ def _succeed(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -
         if unedited == content_id:
             # An earlier original is back on disk, so its edited version becomes current again.
             edited = {"content_id": edit.content_id, "unedited_digest": arrival.digest}
-            return _current(arrival, edit.version) | edited
+            return _current_version_columns(arrival, edit.version) | edited
     superseded = (
         version.lineage
         for version in candidates
         if lineages.content_contains(session, content_id, version.content_id)
     )
-    return _current(arrival, _append(session, row.id, next(superseded, None), arrival, INGESTED))
+    return _current_version_columns(
+        arrival, _append_version(session, row.id, next(superseded, None), arrival, INGESTED)
+    )
 
 
-def _completes(session: Session, row: sa.Row, arrival: Arrival, content_id: int) -> bool:
+def _completes_indexed_file(
+    session: Session, row: sa.Row, arrival: Arrival, content_id: int
+) -> bool:
     """Return whether an arrival is the very file that was only indexed, now with its arrays."""
     return (
         (row.status, arrival.status) == ("indexed", "stored")
@@ -267,16 +285,16 @@ def _completes(session: Session, row: sa.Row, arrival: Arrival, content_id: int)
 
 def _heal_version(session: Session, row: sa.Row, arrival: Arrival) -> None:
     """Take the time and compression of the current version from its original, if they are lost."""
-    current = session.first(_ONE, file_id=row.id, number=row.version)
+    current = session.first(_SELECT_VERSION, file_id=row.id, number=row.version)
     if current and current.content_id == arrival.content_id and not is_version_sealed(current):
         damaged = versions.update().filter_by(file_id=row.id, version=row.version)
-        session.execute(damaged.values(_sealed(arrival)))
+        session.execute(damaged.values(_sealed_columns(arrival)))
         arrival.action = "healed"
 
 
-def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
+def _revise_file(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
     """Update a known file from an arrival, and return a content id that may have become unused."""
-    values, replaced = _on_disk(arrival), None
+    values, replaced = _disk_columns(arrival), None
     if arrival.content_id is None:
         if row.version is None:
             values["status"] = arrival.status
@@ -288,19 +306,19 @@ def _revise(session: Session, row: sa.Row, arrival: Arrival) -> int | None:
         _heal_version(session, row, arrival)
     elif arrival.digest == row.unedited_digest:
         arrival.action, replaced = "unchanged", arrival.content_id
-    elif _completes(session, row, arrival, arrival.content_id):
+    elif _completes_indexed_file(session, row, arrival, arrival.content_id):
         arrival.action, replaced = "completed", row.unedited_id
-        values |= _current(arrival, row.version)
+        values |= _current_version_columns(arrival, row.version)
         current = versions.update().filter_by(file_id=row.id, version=row.version)
         session.execute(current.values(content_id=arrival.content_id))
     else:
         arrival.action = "updated" if row.version else "new"
-        values |= _succeed(session, row, arrival, arrival.content_id)
-    _update(session, row.id, values)
+        values |= _switch_content(session, row, arrival, arrival.content_id)
+    _update_file(session, row.id, values)
     return replaced
 
 
-class _Vacated:
+class _MoveFinder:
     """This finds the file that an arrival was moved from: same content, same time, and gone.
 
     The inode is no evidence, since file systems give a deleted file's inode to the next new file.
@@ -309,10 +327,15 @@ class _Vacated:
     def __init__(self, session: Session, arrivals: Sequence[Arrival]) -> None:
         self._candidates = defaultdict(list)
         self._session = session
-        wanted = {(a.content_id, (a.mtime_ns or 0) // _SECOND, a.size) for a in arrivals}
+        wanted = {(a.content_id, (a.mtime_ns or 0) // _NS_PER_SECOND, a.size) for a in arrivals}
         for content_id, second, size in wanted:
-            during = {"earliest": second * _SECOND, "latest": (second + 1) * _SECOND - 1}
-            for row in session.all(_SAME_SOURCE, content_id=content_id, size=size, **during):
+            during = {
+                "earliest": second * _NS_PER_SECOND,
+                "latest": (second + 1) * _NS_PER_SECOND - 1,
+            }
+            for row in session.all(
+                _SELECT_MOVE_CANDIDATES, content_id=content_id, size=size, **during
+            ):
                 self._candidates[content_id, row.mtime_ns].append(row)
 
     def take_source(self, arrival: Arrival) -> tuple[int, str] | None:
@@ -324,19 +347,19 @@ class _Vacated:
             old = candidates.pop()
             path = os.path.join(old.folder, old.name)
             if is_gone(path) and self._session.all(
-                _STILL_THERE, file_id=old.id, folder=old.folder, name=old.name
+                _LOCK_FILE_AT_PATH, file_id=old.id, folder=old.folder, name=old.name
             ):
-                return old.id, readable(path)
+                return old.id, path_as_text(path)
         return None
 
 
-def add_edit(session: Session, version: Version, content_id: int, change: str) -> int:
+def add_edited_version(session: Session, version: Version, content_id: int, change: str) -> int:
     """Supersede a findable version with an edited content, and return the new version's number."""
-    old = session.first(_ONE, file_id=version.file_id, number=version.number)
+    old = session.first(_SELECT_VERSION, file_id=version.file_id, number=version.number)
     if not (old and old.findable):
         raise UsageError("the file got a new version during the edit", remedy="Run the edit again")
     edited = Arrival(version.path, content_id=content_id, compression=version.compression)
-    number = _append(session, version.file_id, old.lineage, edited, change)
+    number = _append_version(session, version.file_id, old.lineage, edited, change)
     if_current = files.update().filter_by(id=version.file_id, version=version.number)
     session.execute(
         if_current.values(
@@ -349,6 +372,6 @@ def add_edit(session: Session, version: Version, content_id: int, change: str) -
     return number
 
 
-def next_number(session: Session, file_id: int) -> int:
+def next_version_number(session: Session, file_id: int) -> int:
     """Return the number of a file's next version. A backup may still hold a forgotten one."""
     return max(number or 0 for number in session.column(_USED_NUMBERS, file_id=file_id)) + 1

@@ -17,15 +17,15 @@ from archive.store.schema import aliases
 
 log = logging.getLogger("archive")
 
-DAMAGED = "its aliases were changed, but not by `archive names`"
-_ALL = aliases.select().order_by(aliases.c.name_key)
+ALIASES_DAMAGED = "its aliases were changed, but not by `archive names`"
+_SELECT_ALIASES = aliases.select().order_by(aliases.c.name_key)
 
 
-def rows(session: Session) -> Sequence[sa.Row]:
-    return session.all(_ALL)
+def read_alias_rows(session: Session) -> Sequence[sa.Row]:
+    return session.all(_SELECT_ALIASES)
 
 
-def of(alias_rows: Iterable[sa.Row]) -> int:
+def checksum_aliases(alias_rows: Iterable[sa.Row]) -> int:
     """Return the checksum of these rows of aliases.
 
     All zeros count alike, since SQLite drops the sign of a zero and PostgreSQL does not.
@@ -34,39 +34,46 @@ def of(alias_rows: Iterable[sa.Row]) -> int:
     return int.from_bytes(hashlib.sha256(spelled.encode()).digest()[:16])
 
 
-def renew(session: Session) -> None:
-    settings.put(session, settings.ALIAS_SEAL, str(of(rows(session))))
+def renew_alias_checksum(session: Session) -> None:
+    settings.put_setting(
+        session, settings.ALIAS_SEAL, str(checksum_aliases(read_alias_rows(session)))
+    )
 
 
-def holds(session: Session) -> bool:
+def aliases_match_checksum(session: Session) -> bool:
     """Return whether the aliases can be read and match their checksum, if one is stored."""
-    with suppress(IntegrityError), damaged_reads.contained(session):
-        return settings.get(session, settings.ALIAS_SEAL) in (None, str(of(rows(session))))
+    with suppress(IntegrityError), damaged_reads.contain_damage(session):
+        return settings.get_setting(session, settings.ALIAS_SEAL) in (
+            None,
+            str(checksum_aliases(read_alias_rows(session))),
+        )
     return False
 
 
 @contextmanager
-def changing(session: Session) -> Iterator[None]:
+def change_aliases(session: Session) -> Iterator[None]:
     """Let the block change the aliases, and renew their checksum. Warn first if it was wrong."""
-    if not holds(session):
+    if not aliases_match_checksum(session):
         log.warning(
-            "%s: %s. Their present state is accepted as correct", session.database.name, DAMAGED
+            "%s: %s. Their present state is accepted as correct",
+            session.database.name,
+            ALIASES_DAMAGED,
         )
     yield
-    renew(session)
+    renew_alias_checksum(session)
 
 
-def restore(session: Session, copy: Session) -> None:
+def restore_aliases(session: Session, copy: Session) -> None:
     """Restore the aliases from a backup.
 
     Aliases that the backup lacks are kept, unless the stored checksum shows that there were none.
     """
-    in_copy = rows(copy)
-    if settings.get(session, settings.ALIAS_SEAL) == str(of(in_copy)):
+    in_copy = read_alias_rows(copy)
+    if settings.get_setting(session, settings.ALIAS_SEAL) == str(checksum_aliases(in_copy)):
         session.execute(aliases.delete())
     else:
         log.warning("Aliases were added or removed after the copy: check `archive names list`.")
         delete_one = aliases.delete().where(aliases.c.name_key == sa.bindparam("key"))
         session.execute_many(delete_one, [{"key": row.name_key} for row in in_copy])
     session.execute_many(aliases.insert(), [row._asdict() for row in in_copy])
-    renew(session)
+    renew_alias_checksum(session)

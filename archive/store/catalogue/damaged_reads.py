@@ -14,9 +14,9 @@ from archive.store.db import driver_errors
 from archive.store.db.driver_errors import ConflictError, CorruptError, RejectedError
 from archive.store.db.session import Session
 from archive.store.schema import files, versions
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
-_LAST_KEY = 2**63 - 1
+_MAX_KEY = 2**63 - 1
 _CELL_TYPES = (type(None), int, float, str, bytes)
 
 
@@ -37,7 +37,7 @@ def _could_be_damage(raised: Exception) -> bool:
 
 
 @contextmanager
-def contained(session: Session, *, writing: bool = False) -> Iterator[None]:
+def contain_damage(session: Session, *, writing: bool = False) -> Iterator[None]:
     """Raise damage in the block as an IntegrityError, after which the transaction can go on.
 
     An exception that no damage explains becomes an InternalError.
@@ -48,15 +48,16 @@ def contained(session: Session, *, writing: bool = False) -> Iterator[None]:
     except (ArchiveError, OSError):
         raise
     except Exception as raised:
-        if session.allowance:
-            session.allowance.check()
-        if (error := driver_errors.of_driver(raised)) is None:
+        if session.time_limit:
+            session.time_limit.check()
+        if (error := driver_errors.find_driver_error(raised)) is None:
             if _could_be_damage(raised):
                 cause = f"its stored rows cannot be decoded ({raised!r:.200})"
                 raise UndecodableRowsError(cause) from raised
             raise InternalError.from_exception(raised) from raised
         if not isinstance(
-            driver_errors.translated(error, ""), CorruptError | RejectedError | ConflictError
+            driver_errors.translate_driver_error(error, ""),
+            CorruptError | RejectedError | ConflictError,
         ):
             raise
         detail = str(error).partition("\n")[0][:200]
@@ -65,14 +66,14 @@ def contained(session: Session, *, writing: bool = False) -> Iterator[None]:
         ) from None
 
 
-def _first_readable(is_readable: Callable[[int], bool], bad: int) -> int | None:
+def _find_readable_key(is_readable: Callable[[int], bool], bad: int) -> int | None:
     """Return the first key after `bad` from which a scan can start, or None if there is none.
 
     The step is doubled until a key is readable, and then the gap is bisected.
     """
     step = 1
-    while not is_readable(good := min(bad + step, _LAST_KEY)):
-        if good == _LAST_KEY:
+    while not is_readable(good := min(bad + step, _MAX_KEY)):
+        if good == _MAX_KEY:
             return None
         bad, step = good, 2 * step
     while good - bad > 1:
@@ -81,7 +82,7 @@ def _first_readable(is_readable: Callable[[int], bool], bad: int) -> int | None:
     return good
 
 
-def rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[sa.Row]:
+def salvage_rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[sa.Row]:
     """Yield the readable rows of a query, skipping over damaged pages.
 
     `key` is an integer column by which the table is ordered, and each row has its value in the
@@ -91,7 +92,7 @@ def rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[
     onward = ordered.where(key >= sa.bindparam("start", type_=sa.BigInteger))
 
     def first_row(start: int) -> sa.Row | None:
-        with contained(session):
+        with contain_damage(session):
             return session.first(onward.limit(1), start=start)
 
     def is_readable(start: int) -> bool:
@@ -103,8 +104,8 @@ def rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[
     start: int | None = -1
     while start is not None:
         reached = start
-        with suppress(IntegrityError), contained(session):
-            for row in session.singly(onward, start=start):
+        with suppress(IntegrityError), contain_damage(session):
+            for row in session.stream_singly(onward, start=start):
                 reached = max(reached, row.salvage_key)
                 yield row
             return
@@ -114,10 +115,10 @@ def rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> Iterator[
             if last and isinstance(last.salvage_key, int):
                 reached = max(reached, last.salvage_key)
                 yield last
-        start = _first_readable(is_readable, reached) if reached < _LAST_KEY else None
+        start = _find_readable_key(is_readable, reached) if reached < _MAX_KEY else None
 
 
-def by_keys(session: Session, key: sa.Column, keys: Iterable[int]) -> Iterator[sa.Row]:
+def salvage_rows_by_key(session: Session, key: sa.Column, keys: Iterable[int]) -> Iterator[sa.Row]:
     """Yield the readable rows that have these keys, looking each key up as an export does.
 
     Each row carries the key that was asked for, even if its stored key is damaged.
@@ -126,31 +127,31 @@ def by_keys(session: Session, key: sa.Column, keys: Iterable[int]) -> Iterator[s
     columns = (wanted.label(key.name) if column is key else column for column in key.table.c)
     query = sa.select(*columns).where(key == wanted)
     for value in keys:
-        with suppress(IntegrityError), contained(session):
-            yield from session.singly(query, wanted=value)
+        with suppress(IntegrityError), contain_damage(session):
+            yield from session.stream_singly(query, wanted=value)
 
 
-def _attempt(session: Session, query: sa.Select) -> Iterator[sa.Row]:
+def _read_from_both_ends(session: Session, query: sa.Select) -> Iterator[sa.Row]:
     """Yield a query's rows up to the damage, and then from the other end back to the damage."""
     for order in (sa.asc, sa.desc):
-        with suppress(IntegrityError), contained(session):
-            yield from session.singly(query.order_by(*map(order, query.selected_columns)))
+        with suppress(IntegrityError), contain_damage(session):
+            yield from session.stream_singly(query.order_by(*map(order, query.selected_columns)))
             return
 
 
-def from_both_ends(session: Session, table: sa.Table) -> Iterator[sa.Row]:
+def salvage_from_both_ends(session: Session, table: sa.Table) -> Iterator[sa.Row]:
     """Yield the rows before and after the damage, for a table whose key is not an integer."""
-    return _attempt(session, table.select())
+    return _read_from_both_ends(session, table.select())
 
 
-def paths(session: Session) -> dict[int, bytes | None]:
+def salvage_paths(session: Session) -> dict[int, bytes | None]:
     """Return the path, or None, of every file id that is still found in a table or an index."""
     path_by_id: dict[int, bytes | None] = {}
-    for row in rows(session, sa.select(versions.c.version), versions.c.file_id):
+    for row in salvage_rows(session, sa.select(versions.c.version), versions.c.file_id):
         path_by_id[row.salvage_key] = None
     places = sa.select(*files.c["folder", "name", "id"])
     # The first scan reads the table, and the second reads the index on folder and name.
-    for row in (*rows(session, places, files.c.id), *_attempt(session, places)):
+    for row in (*salvage_rows(session, places, files.c.id), *_read_from_both_ends(session, places)):
         has_path = isinstance(row.folder, bytes) and isinstance(row.name, bytes)
         path_by_id[row.id] = (
             os.path.join(row.folder, row.name) if has_path else path_by_id.get(row.id)
@@ -158,6 +159,6 @@ def paths(session: Session) -> dict[int, bytes | None]:
     return {file_id: path for file_id, path in path_by_id.items() if isinstance(file_id, int)}
 
 
-def label(file_id: int, path: bytes | None) -> str:
+def describe_file(file_id: int, path: bytes | None) -> str:
     """Return a file's path for a message, or its id if the path is lost."""
-    return readable(path) if path else f"the file with the id {file_id}"
+    return path_as_text(path) if path else f"the file with the id {file_id}"

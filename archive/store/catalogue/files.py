@@ -14,24 +14,24 @@ from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
-from archive.system.paths import inner_bounds, readable
+from archive.system.paths import path_as_text, subfolder_bounds
 
 # This is the `change` of a version that was read from disk, and not made by an edit.
 INGESTED = "ingested"
 # This leaves room for a version number and a suffix within the 255 bytes of a file name.
-_LONGEST_STEM = 230
+_MAX_STEM_BYTES = 230
 
 
-def below(folder: bytes) -> sa.ColumnElement[bool]:
+def is_under_folder(folder: bytes) -> sa.ColumnElement[bool]:
     """Return the SQL condition that a file lies in this folder, or at any depth under it."""
-    low, high = inner_bounds(folder)
+    low, high = subfolder_bounds(folder)
     return (files.c.folder == folder) | ((files.c.folder >= low) & (files.c.folder < high))
 
 
 _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
 
 
-def own_name(session: Session, version: Version) -> bytes:
+def unique_version_name(session: Session, version: Version) -> bytes:
     """Return a name for a version that no other file of its folder has.
 
     The current version keeps the file's name. An earlier one gets a name like frame.v3.fits.gz.
@@ -40,19 +40,19 @@ def own_name(session: Session, version: Version) -> bytes:
         return version.name
     match = re.fullmatch(rb"(?is)(.+?)((?:\.[a-z0-9]+)?(?:\.(?:gz|bz2|xz|fz))?)", version.name)
     stem, suffix = match.groups() if match else (version.name, b"")
-    name = b"%s.v%d%s" % (stem[:_LONGEST_STEM], version.number, suffix)
+    name = b"%s.v%d%s" % (stem[:_MAX_STEM_BYTES], version.number, suffix)
     while session.first(sa.select(files.c.id).filter_by(folder=version.folder, name=name)):
         name = b"_" + name
     return name
 
 
-def names_taken(session: Session, version: Version, names: Sequence[bytes]) -> bool:
+def is_any_name_taken(session: Session, version: Version, names: Sequence[bytes]) -> bool:
     """Return whether another file in this version's folder has one of these names."""
     others = sa.select(files.c.id).where(files.c.id != version.file_id, files.c.name.in_(names))
     return session.first(others.where(files.c.folder == version.folder)) is not None
 
 
-def in_folder(session: Session, folder: bytes, names: Sequence[str]) -> list[sa.Row]:
+def find_files_in_folder(session: Session, folder: bytes, names: Sequence[str]) -> list[sa.Row]:
     """Return the id, version and path of a folder's archived files, in the order of `names`."""
     wanted = list(map(os.fsencode, names))
     query = sa.select(*files.c["id", "version", "path", "name"]).filter_by(folder=folder)
@@ -60,7 +60,7 @@ def in_folder(session: Session, folder: bytes, names: Sequence[str]) -> list[sa.
     return sorted(rows, key=lambda row: wanted.index(row.name))
 
 
-def folders(session: Session) -> Sequence[bytes]:
+def list_folders(session: Session) -> Sequence[bytes]:
     """Return every folder in which the catalogue has a file."""
     return session.column(sa.select(files.c.folder).distinct())
 
@@ -70,12 +70,12 @@ def _archived_paths(session: Session, *conditions: sa.ColumnElement[bool]) -> li
     return [os.path.join(row.folder, row.name) for row in session.all(query)]
 
 
-def originals_in(session: Session, folder: bytes) -> list[bytes]:
+def find_originals_in_folder(session: Session, folder: bytes) -> list[bytes]:
     """Return the paths of a folder's archived files that the last ingest found on disk."""
     return _archived_paths(session, files.c.folder == folder, files.c.present == sa.true())
 
 
-def originals_like(session: Session, path: bytes) -> list[bytes]:
+def find_originals_like(session: Session, path: bytes) -> list[bytes]:
     """Return the paths of the archived files that had the name and the time of this file."""
     mtime_ns = min(os.stat(path).st_mtime_ns, 2**63 - 1)
     return _archived_paths(
@@ -83,7 +83,7 @@ def originals_like(session: Session, path: bytes) -> list[bytes]:
     )
 
 
-def mark(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
+def set_files_present(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
     """Record whether the files at these paths are on disk."""
     at_path = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
     places = [os.path.split(path) for path in sorted(paths)]
@@ -125,14 +125,14 @@ class Version(NamedTuple):
     @property
     def label(self) -> str:
         """Return the file's path as text, for messages and results."""
-        return readable(self.path)
+        return path_as_text(self.path)
 
 
 _IS_CURRENT = versions.c.version == files.c.version
 _INDEXED = versions.alias("indexed")
 
 
-def _in_index(content_id: object, file_id: object, number: object) -> sa.Exists:
+def _is_in_content_index(content_id: object, file_id: object, number: object) -> sa.Exists:
     """Return the SQL condition that the index on `versions` by content lists this version.
 
     Adding zero to the other columns keeps the database from using the primary key instead.
@@ -144,7 +144,7 @@ def _in_index(content_id: object, file_id: object, number: object) -> sa.Exists:
     )
 
 
-_INDEX_AGREES = _in_index(*versions.c["content_id", "file_id", "version"])
+_INDEX_AGREES = _is_in_content_index(*versions.c["content_id", "file_id", "version"])
 _UNEDITED_SOURCE = sa.case((files.c.unedited_digest.is_(None), files.c.unedited_id))
 # One flipped bit in a content id would give another file's bytes, which pass their own hash. So the
 # id is used only if two stored copies of it agree.
@@ -153,7 +153,7 @@ _CONTENT_ID = sa.case(
     (versions.c.content_id == files.c.content_id, versions.c.content_id),
     (files.c.unedited_id.in_([versions.c.content_id, files.c.content_id]), _UNEDITED_SOURCE),
 )
-_VERSIONS = (
+_SELECT_VERSIONS = (
     sa.select(
         files.c.id.label("file_id"),
         *files.c["folder", "name"],
@@ -167,10 +167,12 @@ _VERSIONS = (
     .join(contents, contents.c.id == _CONTENT_ID)
     .where(files.c.id == _FILE_ID)
 )
-_CURRENT = _VERSIONS.where(_IS_CURRENT)
-_NUMBERED = _VERSIONS.where(versions.c.version == sa.bindparam("number", type_=sa.BigInteger))
-_ENTRY = files.select().where(files.c.id == _FILE_ID)
-_NAMED = (
+_SELECT_CURRENT_VERSION = _SELECT_VERSIONS.where(_IS_CURRENT)
+_SELECT_NUMBERED_VERSION = _SELECT_VERSIONS.where(
+    versions.c.version == sa.bindparam("number", type_=sa.BigInteger)
+)
+_SELECT_FILE = files.select().where(files.c.id == _FILE_ID)
+_SELECT_BY_NAME = (
     sa.select(*files.c["id", "folder", "path"])
     .where(files.c.name.in_(MEMBERS))
     .order_by(files.c.id)
@@ -190,9 +192,9 @@ def is_version_sealed(row: sa.Row) -> bool:
     return row.seal == seal_of_version(row.compression, row.mtime_ns, row.change)
 
 
-def entry(session: Session, file_id: int) -> sa.Row:
+def get_file_row(session: Session, file_id: int) -> sa.Row:
     """Return a file's row in the catalogue, or raise NotFoundError."""
-    row = session.first(_ENTRY, file_id=file_id)
+    row = session.first(_SELECT_FILE, file_id=file_id)
     if row is None:
         raise NotFoundError(f"the archive has no file with the id {file_id}")
     return row
@@ -201,30 +203,32 @@ def entry(session: Session, file_id: int) -> sa.Row:
 def find_version(session: Session, file_id: int, number: int | None = None) -> Version | None:
     """Return a version of a file, by default the current one, or None if it cannot be found."""
     if number is None:
-        row = session.first(_CURRENT, file_id=file_id)
+        row = session.first(_SELECT_CURRENT_VERSION, file_id=file_id)
     elif 0 < int(number) < 2**63:
-        row = session.first(_NUMBERED, file_id=file_id, number=int(number))
+        row = session.first(_SELECT_NUMBERED_VERSION, file_id=file_id, number=int(number))
     else:
         row = None
     return Version._make(row) if row else None
 
 
-def index_agrees(session: Session, row: sa.Row) -> bool:
+def version_matches_index(session: Session, row: sa.Row) -> bool:
     """Return whether the SQL index on `versions` has this row's file, number and content."""
-    return bool(session.value(_in_index(row.content_id, row.file_id, row.version).select()))
+    return bool(
+        session.value(_is_in_content_index(row.content_id, row.file_id, row.version).select())
+    )
 
 
 def has_version(session: Session, file_id: int, number: int) -> bool:
     """Return whether the catalogue lists this version, even if it is too damaged to be read."""
     numbers = sa.select(versions.c.version).where(versions.c.file_id == file_id)
-    return number in (entry(session, file_id).version, *session.column(numbers))
+    return number in (get_file_row(session, file_id).version, *session.column(numbers))
 
 
-def version(session: Session, file_id: int, number: int | None = None) -> Version:
+def get_version(session: Session, file_id: int, number: int | None = None) -> Version:
     """Return a version of a file, by default the current one, or raise with the reason."""
     if found := find_version(session, file_id, number):
         return found
-    file = entry(session, file_id)
+    file = get_file_row(session, file_id)
     if file.version is None:
         raise NotFoundError(f"{file.path} is not archived; it is {file.status}: {file.reason}")
     wanted = file.version if number is None else number
@@ -235,29 +239,31 @@ def version(session: Session, file_id: int, number: int | None = None) -> Versio
     )
 
 
-def resolve(session: Session, file: FileRef) -> int:
+def resolve_file_id(session: Session, file: FileRef) -> int:
     """Return the id of the file that a user names by its id, its path or the end of its path."""
     text = str(int(file)) if isinstance(file, SupportsIndex) else os.fspath(file)
     if re.fullmatch(r"[0-9]{1,18}", text):
-        if session.first(_ENTRY, file_id=int(text)):
+        if session.first(_SELECT_FILE, file_id=int(text)):
             return int(text)
     typed = os.fsencode(os.path.expanduser(text))
     folder, name = os.path.split(os.path.abspath(typed))
     unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda code: bytes([int(code[1], 16)]), name)
-    named = session.execute_for_members(_NAMED, [name, unescaped])
+    named = session.execute_for_members(_SELECT_BY_NAME, [name, unescaped])
     in_that_folder = [row for row in named if row.folder in (folder, os.path.realpath(folder))]
-    tail = "/" + readable(os.path.normpath(typed)).lstrip("/")
+    tail = "/" + path_as_text(os.path.normpath(typed)).lstrip("/")
     with_that_ending = [
         r for r in named if r.path == tail or (r.path.endswith(tail) and typed[:1] != b"/")
     ]
     matches = in_that_folder or with_that_ending
     if not matches:
         raise NotFoundError(
-            f"the archive has no file {readable(typed)}", remedy="`archive files` lists the files"
+            f"the archive has no file {path_as_text(typed)}",
+            remedy="`archive files` lists the files",
         )
     if len(matches) > 1:
         examples = ", ".join(f"{row.path} (id {row.id})" for row in matches[:4])
         raise UsageError(
-            f"{len(matches)} files are named {readable(typed)}; give a path or an id: {examples}"
+            f"{len(matches)} files are named {path_as_text(typed)}; give a path or an id: "
+            f"{examples}"
         )
     return matches[0].id

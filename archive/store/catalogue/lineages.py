@@ -14,7 +14,7 @@ from enum import Enum, auto
 import sqlalchemy as sa
 
 from archive.errors import MALFORMED_DATA, IntegrityError
-from archive.model.blobs import PIECE, Blob
+from archive.model.blobs import PIECE_BYTES, Blob
 from archive.model.documents import BOOKKEEPING_KEYWORDS, Part
 from archive.store.catalogue.files import INGESTED
 from archive.store.chunks.backend import LocationError
@@ -23,7 +23,7 @@ from archive.store.content import documents
 from archive.store.db.session import Session
 from archive.store.schema import observations, versions
 
-_SUBJECT = (
+_FIRST_NAME_AND_TIME = (
     sa.select(*observations.c["name_key", "mjd_start"])
     .filter_by(content_id=sa.bindparam("content_id"))
     .order_by(observations.c.id)
@@ -31,7 +31,7 @@ _SUBJECT = (
 )
 
 
-class _Match(Enum):
+class _DataMatch(Enum):
     """This says how the data of an old version compare with those of a new one."""
 
     CONTAINED = auto()  # The old data are the start of the new data.
@@ -40,24 +40,24 @@ class _Match(Enum):
     DIFFERENT = auto()
 
 
-def _compare_data(old: Blob, new: Blob) -> _Match:
+def _compare_data(old: Blob, new: Blob) -> _DataMatch:
     if not old.size:
-        return _Match.CONTAINED
+        return _DataMatch.CONTAINED
     if not old.archived:
-        return _Match.UNPROVEN
+        return _DataMatch.UNPROVEN
     if not new.archived:
-        return _Match.DIFFERENT
+        return _DataMatch.DIFFERENT
     if isinstance(old, StoredBlob) and isinstance(new, StoredBlob):
         if old.chunk_digests() == new.chunk_digests():
-            return _Match.CONTAINED
-    match = _Match.CONTAINED
-    for offset in range(0, old.size, PIECE):
-        piece = old.read(offset, PIECE)
-        other = new.read(offset, len(piece)) if match is _Match.CONTAINED else b""
+            return _DataMatch.CONTAINED
+    match = _DataMatch.CONTAINED
+    for offset in range(0, old.size, PIECE_BYTES):
+        piece = old.read(offset, PIECE_BYTES)
+        other = new.read(offset, len(piece)) if match is _DataMatch.CONTAINED else b""
         if piece != other:
             if not other.startswith(piece.rstrip(b"\0")):
-                return _Match.DIFFERENT
-            match = _Match.UNPROVEN
+                return _DataMatch.DIFFERENT
+            match = _DataMatch.UNPROVEN
     return match
 
 
@@ -69,14 +69,19 @@ def _keeps_header(old: Part, new: Part) -> bool:
 
 
 def _has_other_name_and_time(session: Session, old_id: int, new_id: int) -> bool:
-    old, new = (session.first(_SUBJECT, content_id=content_id) for content_id in (old_id, new_id))
+    old, new = (
+        session.first(_FIRST_NAME_AND_TIME, content_id=content_id)
+        for content_id in (old_id, new_id)
+    )
     if old is None or new is None:
         return False
     return old.name_key not in (None, new.name_key) and old.mjd_start not in (None, new.mjd_start)
 
 
-def _contains(session: Session, new_id: int, old_id: int) -> bool:
-    old, new = (documents.load(session, content_id).parts for content_id in (old_id, new_id))
+def _compare_contents(session: Session, new_id: int, old_id: int) -> bool:
+    old, new = (
+        documents.load_document(session, content_id).parts for content_id in (old_id, new_id)
+    )
     if len(old) > len(new):
         return False
     pairs = list(zip(old, new, strict=False))
@@ -85,9 +90,9 @@ def _contains(session: Session, new_id: int, old_id: int) -> bool:
         if before.cards and before.data.size > after.data.size:
             return False
         matches = _compare_data(before.data, after.data), _compare_data(before.heap, after.heap)
-        if _Match.DIFFERENT in matches:
+        if _DataMatch.DIFFERENT in matches:
             return False
-        is_proven &= _Match.UNPROVEN not in matches
+        is_proven &= _DataMatch.UNPROVEN not in matches
     if is_proven and not _has_other_name_and_time(session, old_id, new_id):
         return True  # The file grew, or its header was corrected.
     return all(_keeps_header(before, after) for before, after in pairs)
@@ -99,12 +104,14 @@ def content_contains(session: Session, new_id: int, old_id: int) -> bool:
     Where the data cannot prove that both are one exposure, it must have the old headers too.
     """
     try:
-        return new_id == old_id or _contains(session, new_id, old_id)
+        return new_id == old_id or _compare_contents(session, new_id, old_id)
     except (IntegrityError, LocationError, *MALFORMED_DATA):
         return False
 
 
-def _retrace(session: Session, history: Sequence[sa.Row], *, may_join: bool) -> dict[int, int]:
+def _retrace_lineages(
+    session: Session, history: Sequence[sa.Row], *, may_join: bool
+) -> dict[int, int]:
     """Return the correct lineage of each version of a file, by the version's number."""
     lineages: dict[int, int] = {}
     newest: dict[int, sa.Row] = {}  # This has the newest version of each corrected lineage.
@@ -147,7 +154,7 @@ def mend_lineages(session: Session, *, may_join: bool) -> int:
     for file_id in session.column(with_history):
         of_file = versions.c.file_id == file_id
         history = session.all(versions.select().where(of_file).order_by(versions.c.version))
-        lineages = _retrace(session, history, may_join=may_join)
+        lineages = _retrace_lineages(session, history, may_join=may_join)
         last = {lineage: number for number, lineage in lineages.items()}
         for version in history:
             lineage = lineages[version.version]

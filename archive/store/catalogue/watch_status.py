@@ -11,10 +11,10 @@ from archive.store.db.session import Session
 from archive.store.schema import watches
 from archive.system import processes
 
-HEARTBEAT = 20.0
+HEARTBEAT_SECONDS = 20.0
 
 
-class Watch(NamedTuple):
+class WatchStatus(NamedTuple):
     folder: bytes
     process: str
     state: str  # The state is watching, polling, missing or stopped.
@@ -25,9 +25,9 @@ class Watch(NamedTuple):
 
     @property
     def alive(self) -> bool:
-        running = processes.is_alive(self.process)
+        running = processes.is_process_alive(self.process)
         # If the process is seen to run, a long silence only shows that its pid was reused.
-        max_silence_seconds = 3600 if running else 4 * HEARTBEAT
+        max_silence_seconds = 3600 if running else 4 * HEARTBEAT_SECONDS
         return (
             self.state != "stopped"
             and running is not False
@@ -35,7 +35,7 @@ class Watch(NamedTuple):
         )
 
 
-def publish(session: Session, watch: Watch) -> None:
+def save_watch_status(session: Session, watch: WatchStatus) -> None:
     """Save a watcher's status.
 
     If this watcher has had no file yet, the last arrival of the previous watcher is kept.
@@ -49,6 +49,6 @@ def publish(session: Session, watch: Watch) -> None:
     session.execute(insert.on_conflict_do_update(index_elements=["folder"], set_=changes))
 
 
-def every(session: Session) -> list[Watch]:
+def list_watch_statuses(session: Session) -> list[WatchStatus]:
     rows = session.all(watches.select().order_by(watches.c.folder))
-    return [Watch(**row._asdict()) for row in rows]
+    return [WatchStatus(**row._asdict()) for row in rows]

@@ -25,8 +25,8 @@ from archive.store import schema
 from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 
-MISSING = "a stored chunk is missing"
-Packed = Mapping[bytes, bytes]  # The keys are the chunks' digests.
+MISSING_CHUNK = "a stored chunk is missing"
+CompressedChunks = Mapping[bytes, bytes]  # The keys are the chunks' digests.
 
 
 class LocationError(DatabaseError):
@@ -36,7 +36,7 @@ class LocationError(DatabaseError):
     """
 
 
-def claim(session: Session, owner: str, digests: Iterable[bytes]) -> None:
+def claim_chunks(session: Session, owner: str, digests: Iterable[bytes]) -> None:
     """Protect chunks from deletion until `owner` releases its claims or is found to be dead."""
     rows = [{"owner": owner, "created": time.time(), "digest": digest} for digest in digests]
     session.execute_many(session.upsert(schema.claims).on_conflict_do_nothing(), rows)
@@ -46,7 +46,7 @@ def release_claims(session: Session, owner: str) -> None:
     session.execute(schema.claims.delete().where(schema.claims.c.owner == owner))
 
 
-class Home(ABC):
+class ChunkStore(ABC):
     """A chunk store keeps an archive's compressed chunks, in its database or outside it."""
 
     index: ClassVar[sa.Table]  # This table has a row for each chunk, keyed by `digest`.
@@ -84,7 +84,7 @@ class Home(ABC):
         return None
 
     @abstractmethod
-    def put(self, compressed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
+    def put(self, compressed: CompressedChunks, owner: str, stop: threading.Event) -> set[bytes]:
         """Store and claim chunks, in commits of their own. Return the digests that may be new."""
 
     @abstractmethod

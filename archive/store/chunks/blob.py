@@ -13,18 +13,18 @@ from archive.errors import IntegrityError
 from archive.model.blobs import Blob
 from archive.store import schema
 from archive.store.chunks import threads
-from archive.store.chunks.backend import MISSING, Home
-from archive.store.chunks.codec import CHUNK, unpack
-from archive.store.chunks.configure import for_reading
+from archive.store.chunks.backend import MISSING_CHUNK, ChunkStore
+from archive.store.chunks.codec import CHUNK_BYTES, decompress_chunk
+from archive.store.chunks.configure import get_readable_chunk_store
 from archive.store.db.session import Session
 
 # A part may have these three streams of chunks.
-DATA, HEAP, CELLS = range(3)
+DATA_STREAM, HEAP_STREAM, CELLS_STREAM = range(3)
 
-_DIGEST = sa.select(schema.pieces.c.digest).where(
+_SELECT_DIGEST = sa.select(schema.pieces.c.digest).where(
     *(key == sa.bindparam(key.name) for key in schema.pieces.primary_key)
 )
-_DIGESTS = (
+_SELECT_DIGESTS = (
     sa.select(schema.pieces.c.digest)
     .filter_by(data_id=sa.bindparam("data_id"), stream=sa.bindparam("stream"))
     .order_by(schema.pieces.c.sequence)
@@ -41,25 +41,27 @@ class StoredBlob(Blob):
         self._last_chunk = -1, b""
 
     @cached_property
-    def _chunk_store(self) -> Home:
-        return for_reading(self._session)
+    def _chunk_store(self) -> ChunkStore:
+        return get_readable_chunk_store(self._session)
 
     def chunk_digests(self) -> Sequence[bytes]:
-        digests = self._session.column(_DIGESTS, **self._key)
-        if len(digests) * CHUNK < self.size:
-            raise IntegrityError(MISSING)
+        digests = self._session.column(_SELECT_DIGESTS, **self._key)
+        if len(digests) * CHUNK_BYTES < self.size:
+            raise IntegrityError(MISSING_CHUNK)
         return digests
 
     def _find_digest(self, sequence: int) -> bytes:
-        digest = self._session.value(_DIGEST, sequence=sequence, **self._key)
+        digest = self._session.value(_SELECT_DIGEST, sequence=sequence, **self._key)
         if digest is None:
-            raise IntegrityError(MISSING)
+            raise IntegrityError(MISSING_CHUNK)
         return digest
 
     def _locate(self, sequence: int) -> Callable[[], bytes]:
         """Return a function that fetches and decompresses a chunk, and that any thread may call."""
         fetch = self._chunk_store.locate(self._session, self._find_digest(sequence))
-        return lambda: unpack(fetch(), min(CHUNK, self.size - sequence * CHUNK))
+        return lambda: decompress_chunk(
+            fetch(), min(CHUNK_BYTES, self.size - sequence * CHUNK_BYTES)
+        )
 
     def _read_chunk(self, sequence: int, fetching: Future[bytes] | None = None) -> bytes:
         """Return a chunk's bytes, even if another database has moved it to another pack."""
@@ -75,7 +77,7 @@ class StoredBlob(Blob):
         end = min(offset + count, self.size)
         slices = []
         while offset < end:
-            sequence, within = divmod(offset, CHUNK)
+            sequence, within = divmod(offset, CHUNK_BYTES)
             if self._last_chunk[0] != sequence:
                 self._last_chunk = sequence, self._read_chunk(sequence)
             slices.append(self._last_chunk[1][within : within + end - offset])
@@ -86,15 +88,15 @@ class StoredBlob(Blob):
         self._last_chunk = -1, b""
 
     def pieces(self) -> Iterator[bytes]:
-        if self.size <= CHUNK:
+        if self.size <= CHUNK_BYTES:
             if self.size:
                 yield self._read_chunk(0)
             return
         pending: deque[tuple[int, Future[bytes]]] = deque()
-        pool = threads.pool(self._chunk_store.readers)
-        for sequence in range(-(-self.size // CHUNK)):
+        pool = threads.get_thread_pool(self._chunk_store.readers)
+        for sequence in range(-(-self.size // CHUNK_BYTES)):
             pending.append((sequence, pool.submit(self._locate(sequence))))
-            if len(pending) > (1 if self._session.allowance else threads.IN_FLIGHT):
+            if len(pending) > (1 if self._session.time_limit else threads.MAX_CHUNKS_IN_FLIGHT):
                 yield self._read_chunk(*pending.popleft())
         while pending:
             yield self._read_chunk(*pending.popleft())

@@ -26,24 +26,24 @@ if TYPE_CHECKING:
     from pcodec import DeltaSpec
 
 # A blob is cut at multiples of this size, which is part of the database format.
-CHUNK = 1 << 20
-CORRUPT = "a stored chunk is corrupt"
-_NUMBERS = b"\0"
-_CRC, _TYPE = slice(1, 5), slice(5, 8)
-_SMALLEST = 1 << 15  # Below this, pcodec spends most of its time in setting up.
+CHUNK_BYTES = 1 << 20
+CORRUPT_CHUNK = "a stored chunk is corrupt"
+_PCODEC_TAG = b"\0"
+_CRC_FIELD, _DTYPE_FIELD = slice(1, 5), slice(5, 8)
+_MIN_PCODEC_BYTES = 1 << 15  # Below this, pcodec spends most of its time in setting up.
 # A sample of a chunk is made of runs of neighbouring elements. The runs start at these fractions
 # of the chunk's length.
-_STRETCH = 128
-_SPREAD = np.sort(np.arange(32) * (5**0.5 - 1) / 2 % 1)
+_SAMPLE_RUN_ELEMENTS = 128
+_SAMPLE_RUN_STARTS = np.sort(np.arange(32) * (5**0.5 - 1) / 2 % 1)
 # If zstd shrinks data to this, as it does masks, pcodec has nothing left to gain.
-_NEARLY_EMPTY = 0.03
+_NEARLY_EMPTY_RATIO = 0.03
 # If zstd leaves more than this, the data are compressed already, as tiles are.
-_COMPRESSED = 0.97
-_CLEAR_BITS = 0.1  # A sample cannot measure a smaller gain.
+_INCOMPRESSIBLE_RATIO = 0.97
+_MIN_GAIN_BITS_PER_PIXEL = 0.1  # A sample cannot measure a smaller gain.
 # Small integers start with these bytes, also under FITS's BZERO.
 _SIGN_BYTES = [0x00, 0xFF, 0x7F, 0x80]
 # Arrays have few short repeats, and looking for them took a third of the time.
-_FOR_ARRAYS = zstandard.ZstdCompressionParameters.from_level(
+_ZSTD_FOR_ARRAYS = zstandard.ZstdCompressionParameters.from_level(
     1, write_checksum=True, min_match=7, hash_log=8
 )
 _local = threading.local()
@@ -53,21 +53,21 @@ class NewerCodecError(ArchiveError):
     """A chunk is sound, but the installed pcodec is too old to read it."""
 
 
-def shuffled(raw: bytes, item_size: int = 1) -> bytes:
+def compress_shuffled(raw: bytes, item_size: int = 1) -> bytes:
     """Compress bytes in the shuffled encoding.
 
     Bytes of equal significance are put side by side, where zstd compresses them better.
     """
     if not hasattr(_local, "for_bytes"):
         _local.for_bytes = zstandard.ZstdCompressor(level=1, write_checksum=True)
-        _local.for_arrays = zstandard.ZstdCompressor(compression_params=_FOR_ARRAYS)
+        _local.for_arrays = zstandard.ZstdCompressor(compression_params=_ZSTD_FOR_ARRAYS)
     if item_size == 1 or len(raw) % item_size:
         return b"\1" + _local.for_bytes.compress(raw)
     planes = np.frombuffer(raw, np.uint8).reshape(-1, item_size).T.copy()
     return bytes([item_size]) + _local.for_arrays.compress(planes)
 
 
-def _differences(values: np.ndarray) -> DeltaSpec:
+def _choose_delta_encoding(values: np.ndarray) -> DeltaSpec:
     """Choose whether pcodec stores the values themselves or the differences between them.
 
     pcodec's own search takes a fifth of its time, so the two usual answers are tried first.
@@ -85,32 +85,37 @@ def _differences(values: np.ndarray) -> DeltaSpec:
     )
     alone, on_gradient, *others = (np.log2(1 + np.abs(residual)).mean() for residual in residuals)
     best = min(alone, on_gradient)
-    if min(others) < best - _CLEAR_BITS or max(alone, on_gradient) < best + _CLEAR_BITS:
+    if (
+        min(others) < best - _MIN_GAIN_BITS_PER_PIXEL
+        or max(alone, on_gradient) < best + _MIN_GAIN_BITS_PER_PIXEL
+    ):
         return DeltaSpec.auto()
     return DeltaSpec.no_op() if alone < on_gradient else DeltaSpec.try_consecutive(1)
 
 
-def _as_numbers(raw: bytes, dtype: np.dtype, sample: np.ndarray) -> bytes:
+def _compress_numbers(raw: bytes, dtype: np.dtype, sample: np.ndarray) -> bytes:
     from pcodec import ChunkConfig, standalone
 
     numbers = np.frombuffer(raw, dtype).astype(dtype.newbyteorder("="))
-    config = ChunkConfig(delta_spec=_differences(sample.view(dtype).ravel()), enable_8_bit=True)
+    config = ChunkConfig(
+        delta_spec=_choose_delta_encoding(sample.view(dtype).ravel()), enable_8_bit=True
+    )
     rest = dtype.str.encode() + standalone.simple_compress(numbers, config)
-    return _NUMBERS + zlib.crc32(rest).to_bytes(4) + rest
+    return _PCODEC_TAG + zlib.crc32(rest).to_bytes(4) + rest
 
 
-def _sample(raw: bytes, item_size: int) -> np.ndarray:
+def _sample_elements(raw: bytes, item_size: int) -> np.ndarray:
     """Return a sample of a chunk's elements, with one row of bytes for each.
 
     The runs are unevenly spaced, since even steps could hit only some columns of an image.
     """
     elements = np.frombuffer(raw, f"u{item_size}")
-    starts = (_SPREAD * (len(elements) - _STRETCH)).astype(int)
-    chosen = elements[np.add.outer(starts, np.arange(_STRETCH))]
+    starts = (_SAMPLE_RUN_STARTS * (len(elements) - _SAMPLE_RUN_ELEMENTS)).astype(int)
+    chosen = elements[np.add.outer(starts, np.arange(_SAMPLE_RUN_ELEMENTS))]
     return chosen.view(np.uint8).reshape(-1, item_size)
 
 
-def _likely_type(sample: np.ndarray) -> np.dtype:
+def _guess_dtype(sample: np.ndarray) -> np.dtype:
     """Guess the type and byte order of the numbers in a sample.
 
     The most significant byte is the one that changes least between neighbours.
@@ -132,26 +137,26 @@ def _is_quantised(sample: np.ndarray) -> bool:
     return bool(3 * np.count_nonzero(counts > 1) > len(counts))
 
 
-def pack(raw: bytes, item_size: int = 1) -> bytes:
+def compress_chunk(raw: bytes, item_size: int = 1) -> bytes:
     """Compress a chunk whose elements have `item_size` bytes, in the encoding that suits it."""
-    if item_size not in (1, 2, 4, 8) or len(raw) % item_size or len(raw) < _SMALLEST:
-        return shuffled(raw, item_size)
-    sample = _sample(raw, item_size)
-    dtype = _likely_type(sample)
+    if item_size not in (1, 2, 4, 8) or len(raw) % item_size or len(raw) < _MIN_PCODEC_BYTES:
+        return compress_shuffled(raw, item_size)
+    sample = _sample_elements(raw, item_size)
+    dtype = _guess_dtype(sample)
     # On most single-precision data pcodec gains 3%, and takes seven times as long. It gains more on
     # floats that were made from a camera's integers.
     if (dtype.kind, item_size) == ("f", 4) and not _is_quantised(sample):
-        return shuffled(raw, item_size)
-    zstd_ratio = len(shuffled(sample.tobytes(), item_size)) / sample.size
-    if zstd_ratio < _NEARLY_EMPTY or (item_size == 1 and zstd_ratio > _COMPRESSED):
-        return shuffled(raw, item_size)
-    compressed = _as_numbers(raw, dtype, sample)
+        return compress_shuffled(raw, item_size)
+    zstd_ratio = len(compress_shuffled(sample.tobytes(), item_size)) / sample.size
+    if zstd_ratio < _NEARLY_EMPTY_RATIO or (item_size == 1 and zstd_ratio > _INCOMPRESSIBLE_RATIO):
+        return compress_shuffled(raw, item_size)
+    compressed = _compress_numbers(raw, dtype, sample)
     if len(compressed) > zstd_ratio * len(raw):
-        return min(compressed, shuffled(raw, item_size), key=len)
+        return min(compressed, compress_shuffled(raw, item_size), key=len)
     return compressed
 
 
-def _unshuffled(data: bytes) -> bytes:
+def _decompress_shuffled(data: bytes) -> bytes:
     if not hasattr(_local, "decompressor"):
         _local.decompressor = zstandard.ZstdDecompressor()
     raw = _local.decompressor.decompress(memoryview(data)[1:])
@@ -164,14 +169,14 @@ def _unshuffled(data: bytes) -> bytes:
     return elements.tobytes()
 
 
-def _from_numbers(data: bytes) -> bytes:
+def _decompress_numbers(data: bytes) -> bytes:
     from pcodec import standalone
 
     # pcodec has no checksum of its own.
-    if zlib.crc32(memoryview(data)[_CRC.stop :]).to_bytes(4) != data[_CRC]:
+    if zlib.crc32(memoryview(data)[_CRC_FIELD.stop :]).to_bytes(4) != data[_CRC_FIELD]:
         raise ValueError
     try:
-        numbers = standalone.simple_decompress(data[_TYPE.stop :])
+        numbers = standalone.simple_decompress(data[_DTYPE_FIELD.stop :])
     except RuntimeError:  # The checksum holds, so these are the bytes that some pcodec wrote.
         raise NewerCodecError(
             "an array was compressed by a newer pcodec than the one installed here. The stored "
@@ -179,27 +184,27 @@ def _from_numbers(data: bytes) -> bytes:
             remedy="Upgrade Skyledger and pcodec",
         ) from None
     assert numbers is not None
-    return numbers.astype(data[_TYPE].decode(), copy=False).tobytes()
+    return numbers.astype(data[_DTYPE_FIELD].decode(), copy=False).tobytes()
 
 
-def unpack(data: bytes, size: int | None = None) -> bytes:
+def decompress_chunk(data: bytes, size: int | None = None) -> bytes:
     """Decompress a chunk, or raise IntegrityError if it is corrupt.
 
     The result must have `size` bytes. If `size` is None, any size up to a whole chunk is accepted.
     """
-    allowed = range(CHUNK + 1) if size is None else (size,)
+    allowed = range(CHUNK_BYTES + 1) if size is None else (size,)
     with suppress(zstandard.ZstdError, *MALFORMED_DATA):
-        if data[:1] == _NUMBERS:
-            if len(raw := _from_numbers(data)) in allowed:
+        if data[:1] == _PCODEC_TAG:
+            if len(raw := _decompress_numbers(data)) in allowed:
                 return raw
         elif zstandard.frame_content_size(memoryview(data)[1:]) in allowed:
-            return _unshuffled(data)
-    raise IntegrityError(CORRUPT)
+            return _decompress_shuffled(data)
+    raise IntegrityError(CORRUPT_CHUNK)
 
 
-def repack(data: bytes, raw: bytes) -> bytes:
+def recompress_chunk(data: bytes, raw: bytes) -> bytes:
     """Return a chunk in this release's encoding if that is smaller, and otherwise unchanged.
 
     `data` is the chunk as it is stored, and `raw` is the same chunk decompressed.
     """
-    return data if data[:1] == _NUMBERS else min(data, pack(raw, data[0]), key=len)
+    return data if data[:1] == _PCODEC_TAG else min(data, compress_chunk(raw, data[0]), key=len)

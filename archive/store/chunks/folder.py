@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from archive.store.chunks.backend import LocationError
-from archive.store.chunks.object_store import Shelf
+from archive.store.chunks.object_store import ObjectStore
 from archive.store.db import driver_errors
 from archive.system import durable_files, junk_files
 
-_UNFINISHED = ".part"
+_UNFINISHED_SUFFIX = ".part"
 
 
-class Folder(Shelf):
+class FolderObjectStore(ObjectStore):
     def __init__(self, path: str) -> None:
         self.location = self.folder = path
 
@@ -29,7 +29,7 @@ class Folder(Shelf):
             yield
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise driver_errors.no_room(self.location, "its disk is full") from None
+                raise driver_errors.no_room_error(self.location, "its disk is full") from None
             raise LocationError(
                 f"{self.location}, the folder of the arrays, cannot be {verb}: {error.strerror}"
             ) from None
@@ -52,14 +52,14 @@ class Folder(Shelf):
             if os.path.dirname(name):
                 with suppress(FileExistsError):
                     os.mkdir(os.path.dirname(path))
-            self._write_synced(path + _UNFINISHED, pieces)
-            durable_files.replace(path + _UNFINISHED, path)
+            self._write_synced(path + _UNFINISHED_SUFFIX, pieces)
+            durable_files.replace_durably(path + _UNFINISHED_SUFFIX, path)
             # Another process may have just made the subfolder, and not yet synced its name.
             durable_files.sync_folder(self.location)
 
     def create(self, name: str, content: bytes) -> None:
         path = self._path(name)
-        temporary = f"{path}.{os.urandom(6).hex()}{_UNFINISHED}"
+        temporary = f"{path}.{os.urandom(6).hex()}{_UNFINISHED_SUFFIX}"
         with self._translate_errors("written"):
             self._write_synced(temporary, [content])
             try:
@@ -96,7 +96,7 @@ class Folder(Shelf):
     def remove(self, name: str) -> None:
         path = self._path(name)
         with self._translate_errors("written"):
-            for candidate in (path + _UNFINISHED, path):
+            for candidate in (path + _UNFINISHED_SUFFIX, path):
                 with suppress(FileNotFoundError):
                     os.unlink(candidate)
             durable_files.sync_folder(os.path.dirname(path))
@@ -105,7 +105,7 @@ class Folder(Shelf):
         with self._translate_errors("read"):
             names = os.listdir(os.fsencode(self.location)) if os.path.lexists(self.location) else []
         return all(
-            junk_files.LITTER.fullmatch(name)
+            junk_files.JUNK_FILES.fullmatch(name)
             or junk_files.TOOL_FOLDERS.fullmatch(name)
             or name.startswith(b"skyledger-")  # This is an owner file that was cut short.
             for name in names
@@ -113,4 +113,4 @@ class Folder(Shelf):
 
     def make(self) -> None:
         with self._translate_errors("made"):
-            durable_files.make_folders(os.fsencode(self.location))
+            durable_files.make_folders_durably(os.fsencode(self.location))

@@ -10,14 +10,14 @@ import sqlalchemy as sa
 
 from archive.errors import DatabaseError, IntegrityError
 from archive.store.catalogue import damaged_reads
-from archive.store.chunks.backend import MISSING, Home, Packed, claim
+from archive.store.chunks.backend import MISSING_CHUNK, ChunkStore, CompressedChunks, claim_chunks
 from archive.store.db.session import Session
 from archive.store.schema import chunks
 
-_DATA = sa.select(chunks.c.data).where(chunks.c.digest == sa.bindparam("digest"))
+_SELECT_CHUNK = sa.select(chunks.c.data).where(chunks.c.digest == sa.bindparam("digest"))
 
 
-def store(session: Session, compressed: Packed) -> None:
+def insert_chunks(session: Session, compressed: CompressedChunks) -> None:
     """Insert chunks.
 
     A stored chunk that differs is overwritten, which heals every file using it.
@@ -34,7 +34,7 @@ def store(session: Session, compressed: Packed) -> None:
     )
 
 
-class Inline(Home):
+class DatabaseChunkStore(ChunkStore):
     """This chunk store is a table of the database."""
 
     index = chunks
@@ -44,17 +44,17 @@ class Inline(Home):
     def check(self) -> None:
         """Do nothing, since this store is there whenever the database is."""
 
-    def put(self, compressed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
+    def put(self, compressed: CompressedChunks, owner: str, stop: threading.Event) -> set[bytes]:
         self.database.require_room(sum(map(len, compressed.values())))
         with self.database.write(stop=stop) as session:
-            store(session, compressed)
-            claim(session, owner, compressed)
+            insert_chunks(session, compressed)
+            claim_chunks(session, owner, compressed)
         return set(compressed)
 
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
-        data = session.value(_DATA, digest=digest)
+        data = session.value(_SELECT_CHUNK, digest=digest)
         if data is None:
-            raise IntegrityError(MISSING)
+            raise IntegrityError(MISSING_CHUNK)
         return lambda: data
 
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
@@ -74,7 +74,7 @@ class Inline(Home):
 
     def salvage(self, session: Session) -> Iterator[tuple[bytes, bytes]]:
         if session.postgres:
-            rows = damaged_reads.from_both_ends(session, chunks)
+            rows = damaged_reads.salvage_from_both_ends(session, chunks)
         else:
-            rows = damaged_reads.rows(session, chunks.select(), sa.literal_column("rowid"))
+            rows = damaged_reads.salvage_rows(session, chunks.select(), sa.literal_column("rowid"))
         return ((row.digest, row.data) for row in rows)

@@ -6,30 +6,30 @@ import os
 from contextlib import suppress
 
 from archive.errors import UsageError
-from archive.store.chunks.folder import Folder
-from archive.store.chunks.object_store import Shelf
+from archive.store.chunks.folder import FolderObjectStore
+from archive.store.chunks.object_store import ObjectStore
 from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.db.session import Session
-from archive.store.db.url import own_files
+from archive.store.db.url import database_files
 
-SETTING = "arrays"  # A relative path in it starts at the folder of the SQLite file.
+LOCATION_SETTING = "arrays"  # A relative path in it starts at the folder of the SQLite file.
 
 
-def open_shelf(database: Database, location: str) -> Shelf:
+def open_object_store(database: Database, location: str) -> ObjectStore:
     if location.startswith("s3://"):
-        from archive.store.chunks.s3 import Bucket
+        from archive.store.chunks.s3 import S3ObjectStore
 
         # The bucket is cached so that its connections are reused.
-        return database.cache.setdefault(location, Bucket(location))
+        return database.cache.setdefault(location, S3ObjectStore(location))
     base_folder = os.path.dirname(database.name) if database.file else ""
-    return Folder(os.path.normpath(os.path.join(base_folder, location)))
+    return FolderObjectStore(os.path.normpath(os.path.join(base_folder, location)))
 
 
-def configured_shelf(session: Session) -> Shelf | None:
+def open_configured_object_store(session: Session) -> ObjectStore | None:
     """Return the object store of an archive's packs, or None if its arrays are in the database."""
-    location = settings.get(session, SETTING)
-    return open_shelf(session.database, location) if location else None
+    location = settings.get_setting(session, LOCATION_SETTING)
+    return open_object_store(session.database, location) if location else None
 
 
 def is_same_location(first: str, second: str) -> bool:
@@ -39,13 +39,13 @@ def is_same_location(first: str, second: str) -> bool:
     return first == second
 
 
-def location_setting(database: Database, given: str | os.PathLike[str]) -> str:
+def normalise_location(database: Database, given: str | os.PathLike[str]) -> str:
     """Return a location that the user gave, in the form that this database keeps."""
     text = os.fspath(given)
     if text.lower().startswith("s3:"):
         from archive.store.chunks import s3
 
-        return s3.normal(text)
+        return s3.normalise_s3_url(text)
     if not text or "://" in text:
         raise UsageError("takes a folder, or s3://BUCKET/PREFIX", option="--arrays")
     parent, name = os.path.split(os.path.abspath(os.path.expanduser(text)))
@@ -55,15 +55,15 @@ def location_setting(database: Database, given: str | os.PathLike[str]) -> str:
         raise UsageError(
             f"{path!r} is not plain text", remedy="Choose another folder for the arrays"
         )
-    if any(_lies_in(own, path) for own in own_files(database.url)):
+    if any(_is_inside(own, path) for own in database_files(database.url)):
         raise UsageError(f"the arrays need a folder of their own, and {path} holds the database")
     database_folder = os.path.dirname(database.name)
     return (
         os.path.relpath(path, database_folder)
-        if database.file and _lies_in(path, database_folder)
+        if database.file and _is_inside(path, database_folder)
         else path
     )
 
 
-def _lies_in(path: str, folder: str) -> bool:
+def _is_inside(path: str, folder: str) -> bool:
     return os.path.commonpath([path, folder]) == folder

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
 
-class Shelf(ABC):
+class ObjectStore(ABC):
     """An object store is a place outside the database that holds named files, such as packs.
 
     A failure that is not about one file raises LocationError or NoRoomError.

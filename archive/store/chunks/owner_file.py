@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 from archive.errors import MALFORMED_DATA
 from archive.store.chunks.backend import LocationError
-from archive.store.chunks.object_store import Shelf
+from archive.store.chunks.object_store import ObjectStore
 
-NAME = "skyledger-arrays.txt"
-_MOST_BYTES = 1 << 16
+OWNER_FILE_NAME = "skyledger-arrays.txt"
+_MAX_BYTES = 1 << 16
 _EXPLANATION = (
     "These files hold the arrays of a Skyledger archive, whose database says what they are.\n"
     "Do not change or delete any of them.\n"
@@ -45,14 +45,14 @@ class Owner(NamedTuple):
         return self._replace(arrays=other.arrays, arrays_inode=other.arrays_inode) == other
 
 
-class Marker(NamedTuple):
+class OwnerFile(NamedTuple):
     identity: str  # An archive's database and every `cp` of it have the same identity.
     owner: Owner | None
 
 
-def read_marker(object_store: Shelf) -> Marker | None:
+def read_owner_file(object_store: ObjectStore) -> OwnerFile | None:
     """Return what the owner file says, or None if there is none that can be read."""
-    text = object_store.read(NAME, 0, _MOST_BYTES) or b""
+    text = object_store.read(OWNER_FILE_NAME, 0, _MAX_BYTES) or b""
     match = re.match(rb"(?:Skyledger )?archive ([0-9a-f]{32})\b(?:\r?\nowner (.*))?", text)
     if match is None:
         return None
@@ -60,34 +60,34 @@ def read_marker(object_store: Shelf) -> Marker | None:
     with suppress(*MALFORMED_DATA):
         fields = json.loads(match[2])
         owner = Owner._make(fields[name] for name in Owner._fields)
-    return Marker(match[1].decode(), owner)
+    return OwnerFile(match[1].decode(), owner)
 
 
-def _spelled(identity: str, owner: Owner) -> bytes:
+def _format_owner_file(identity: str, owner: Owner) -> bytes:
     fields = json.dumps(owner._asdict())
     return f"Skyledger archive {identity}\nowner {fields}\n\n{_EXPLANATION}".encode()
 
 
-def write_marker(object_store: Shelf, identity: str, owner: Owner) -> None:
-    object_store.write(NAME, [_spelled(identity, owner)])
+def write_owner_file(object_store: ObjectStore, identity: str, owner: Owner) -> None:
+    object_store.write(OWNER_FILE_NAME, [_format_owner_file(identity, owner)])
 
 
-def create_marker(object_store: Shelf, identity: str, owner: Owner) -> None:
+def create_owner_file(object_store: ObjectStore, identity: str, owner: Owner) -> None:
     """Write the first owner file. Of two archives that try at once, only one succeeds."""
-    object_store.create(NAME, _spelled(identity, owner))
-    if read_marker(object_store) is None:  # A damaged one was in the way.
-        write_marker(object_store, identity, owner)
+    object_store.create(OWNER_FILE_NAME, _format_owner_file(identity, owner))
+    if read_owner_file(object_store) is None:  # A damaged one was in the way.
+        write_owner_file(object_store, identity, owner)
 
 
-def require_marker(object_store: Shelf, identity: str, archive_name: str) -> Marker:
+def require_owner_file(object_store: ObjectStore, identity: str, archive_name: str) -> OwnerFile:
     """Return what the owner file says, or raise LocationError unless it names this archive.
 
     The error starts with `archive_name`, since a command may have two archives open.
     """
-    owner_file = read_marker(object_store)
+    owner_file = read_owner_file(object_store)
     if owner_file is None:
         mounted = ". Is their disk mounted?" if object_store.folder else ""
-        cause = f"there is no {NAME} in {object_store.location}{mounted}"
+        cause = f"there is no {OWNER_FILE_NAME} in {object_store.location}{mounted}"
     elif owner_file.identity != identity:
         cause = f"{object_store.location} belongs to another archive"
     else:

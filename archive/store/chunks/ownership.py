@@ -17,27 +17,31 @@ import sqlalchemy as sa
 
 from archive.errors import ArchiveError, DatabaseError, Message
 from archive.store.chunks import pack_index
-from archive.store.chunks.location import SETTING, configured_shelf, is_same_location
-from archive.store.chunks.object_store import Shelf
-from archive.store.chunks.owner_file import Marker, Owner, read_marker, write_marker
+from archive.store.chunks.location import (
+    LOCATION_SETTING,
+    is_same_location,
+    open_configured_object_store,
+)
+from archive.store.chunks.object_store import ObjectStore
+from archive.store.chunks.owner_file import Owner, OwnerFile, read_owner_file, write_owner_file
 from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import NoRoomError
 from archive.store.db.session import Session
-from archive.store.db.url import own_files
+from archive.store.db.url import database_files
 from archive.system.file_identity import file_identity
 
 log = logging.getLogger("archive")
 
 _SQLITE_MAGIC = b"SQLite format 3\0"
-_APPROVED = "the owner of the arrays"  # This is a key of `Database.cache`.
+_APPROVED_OWNER_KEY = "the owner of the arrays"  # This is a key of `Database.cache`.
 _DATABASES = sa.table("pg_database", sa.column("oid"), sa.column("datname")).c
 _THIS_DATABASE = sa.select(
     _DATABASES.datname,
     sa.func.concat(_DATABASES.oid, ":", sa.func.current_schema()).label("instance"),
     sa.func.has_function_privilege("pg_control_system()", "execute").label("may_ask_server"),
 ).where(_DATABASES.datname == sa.func.current_database())
-_SERVER = sa.func.pg_control_system().table_valued("system_identifier").select()
+_SERVER_IDENTIFIER = sa.func.pg_control_system().table_valued("system_identifier").select()
 
 
 class Role(Enum):
@@ -48,7 +52,7 @@ class Role(Enum):
     TWIN = auto()  # Another database owns the packs, so this one may only read them.
 
 
-def describe_as_owner(session: Session, object_store: Shelf) -> Owner:
+def describe_as_owner(session: Session, object_store: ObjectStore) -> Owner:
     """Describe this database as the owner file would name it."""
     arrays, arrays_inode = object_store.location, 0
     if object_store.folder:
@@ -58,18 +62,18 @@ def describe_as_owner(session: Session, object_store: Shelf) -> Owner:
         )
     if session.postgres:
         (this,) = session.all(_THIS_DATABASE)
-        server = str(session.value(_SERVER)) if this.may_ask_server else ""
+        server = str(session.value(_SERVER_IDENTIFIER)) if this.may_ask_server else ""
         return Owner(this.datname, server, this.instance, arrays, arrays_inode)
     path = session.database.name
     return Owner(path, socket.gethostname(), file_identity(path), arrays, arrays_inode)
 
 
-def _uses_shelf(address: str, object_store: Shelf, identity: str) -> bool:
+def _uses_object_store(address: str, object_store: ObjectStore, identity: str) -> bool:
     """Return whether another database uses these packs. If it cannot be read, return True."""
     with suppress(ArchiveError), closing(Database(address)) as other, other.snapshot() as session:
-        if other.revision_in(session) is None or settings.identity(session) != identity:
+        if other.revision_in(session) is None or settings.archive_identity(session) != identity:
             return False
-        theirs = configured_shelf(session)
+        theirs = open_configured_object_store(session)
         return theirs is not None and is_same_location(theirs.location, object_store.location)
     return True
 
@@ -80,18 +84,20 @@ def _is_sqlite_file(path: str) -> bool:
     return False
 
 
-def _is_self_contained(session: Session, object_store: Shelf, identity: str) -> bool:
+def _is_self_contained(session: Session, object_store: ObjectStore, identity: str) -> bool:
     """Return whether the arrays lie in an SQLite file's folder, which holds no copy of that file.
 
     A copy in any other folder would look for arrays of its own there.
     """
     database = session.database
     if not (database.file and object_store.folder) or os.path.isabs(
-        settings.get(session, SETTING) or ""
+        settings.get_setting(session, LOCATION_SETTING) or ""
     ):
         return False
     # Closing any descriptor of the database itself would drop this process's locks on it.
-    own_inodes = {os.stat(path).st_ino for path in own_files(database.url) if os.path.exists(path)}
+    own_inodes = {
+        os.stat(path).st_ino for path in database_files(database.url) if os.path.exists(path)
+    }
     with os.scandir(os.path.dirname(database.name)) as entries:
         others = [
             entry.path
@@ -99,21 +105,22 @@ def _is_self_contained(session: Session, object_store: Shelf, identity: str) -> 
             if entry.is_file() and entry.stat().st_ino not in own_inodes
         ]
     return os.path.realpath(object_store.folder) == object_store.folder and not any(
-        _is_sqlite_file(path) and _uses_shelf(path, object_store, identity) for path in others
+        _is_sqlite_file(path) and _uses_object_store(path, object_store, identity)
+        for path in others
     )
 
 
-def _is_rival_file(path: str, own_path: str, object_store: Shelf, identity: str) -> bool:
+def _is_rival_file(path: str, own_path: str, object_store: ObjectStore, identity: str) -> bool:
     """Return whether `path` is another SQLite database that uses these packs."""
     if not os.path.isfile(path) or os.path.realpath(path) == own_path:
         return False
     # This is a hard link, or else the same file seen through another mount.
     if os.path.samefile(path, own_path):
         return os.stat(own_path).st_nlink > 1
-    return _uses_shelf(path, object_store, identity)
+    return _uses_object_store(path, object_store, identity)
 
 
-def _role_of_file(this: Owner, owner: Owner, object_store: Shelf, identity: str) -> Role:
+def _find_sqlite_role(this: Owner, owner: Owner, object_store: ObjectStore, identity: str) -> Role:
     # Work out where the owner would lie, had it been moved or copied together with the arrays.
     beside_arrays = owner.database
     if object_store.folder:
@@ -134,22 +141,24 @@ def _role_of_file(this: Owner, owner: Owner, object_store: Shelf, identity: str)
     return Role.HEIR if this.host == owner.host or arrays_moved else Role.TWIN
 
 
-def _role_on_server(this: Owner, owner: Owner, session: Session, object_store: Shelf) -> Role:
+def _find_postgres_role(
+    this: Owner, owner: Owner, session: Session, object_store: ObjectStore
+) -> Role:
     oid, schema = owner.instance.split(":", 1)
     if this.host != owner.host or not this.instance.endswith(f":{schema}"):
         return Role.TWIN
     if this.database == owner.database:
         return Role.OWNER  # The database is the owner, or was restored in its place.
-    url, identity = session.database.url, settings.identity(session)
+    url, identity = session.database.url, settings.archive_identity(session)
     for other in session.all(sa.select(*_DATABASES).where(_DATABASES.datname != this.database)):
         if other.datname == owner.database or str(other.oid) == oid:
             address = url.set(database=other.datname).render_as_string(hide_password=False)
-            if _uses_shelf(address, object_store, identity):
+            if _uses_object_store(address, object_store, identity):
                 return Role.TWIN
     return Role.OWNER if this.instance == owner.instance else Role.HEIR
 
 
-def find_role(session: Session, object_store: Shelf, owner_file: Marker) -> Role:
+def find_role(session: Session, object_store: ObjectStore, owner_file: OwnerFile) -> Role:
     """Return the role of a database towards the packs in an object store. Nothing is changed."""
     this = describe_as_owner(session, object_store)
     # Revision 0002 named no owner, and this database may be a trial copy.
@@ -160,11 +169,11 @@ def find_role(session: Session, object_store: Shelf, owner_file: Marker) -> Role
             else Role.HEIR
         )
     if session.postgres:
-        return _role_on_server(this, owner_file.owner, session, object_store)
-    return _role_of_file(this, owner_file.owner, object_store, owner_file.identity)
+        return _find_postgres_role(this, owner_file.owner, session, object_store)
+    return _find_sqlite_role(this, owner_file.owner, object_store, owner_file.identity)
 
 
-def explain_twin(database: Database, object_store: Shelf, owner: Owner | None) -> Message:
+def explain_twin(database: Database, object_store: ObjectStore, owner: Owner | None) -> Message:
     owner_name = "another database"
     if owner:
         owner_name = f"the database {owner.database}"
@@ -180,20 +189,23 @@ def explain_twin(database: Database, object_store: Shelf, owner: Owner | None) -
     )
 
 
-def claim_shelf(database: Database, object_store: Shelf) -> None:
+def claim_ownership(database: Database, object_store: ObjectStore) -> None:
     """Name a database as the owner in the owner file."""
     # The lock keeps this database's workers from writing the file at the same time.
     with database.write(alone=True) as session:
-        identity, this = settings.identity(session), describe_as_owner(session, object_store)
-        if read_marker(object_store) != (identity, this):
-            write_marker(object_store, identity, this)
+        identity, this = (
+            settings.archive_identity(session),
+            describe_as_owner(session, object_store),
+        )
+        if read_owner_file(object_store) != (identity, this):
+            write_owner_file(object_store, identity, this)
 
 
-def inherit_shelf(database: Database, object_store: Shelf) -> None:
+def inherit_ownership(database: Database, object_store: ObjectStore) -> None:
     """Make a database the owner, but keep every pack that the earlier owner may still need."""
     with database.write(alone=True) as session:
-        kept = pack_index.keep_as_shared(session)
-    claim_shelf(database, object_store)
+        kept = pack_index.mark_packs_shared(session)
+    claim_ownership(database, object_store)
     if kept:
         log.warning(
             "%s now owns the arrays in %s. A copy of this database may still need them, so "
@@ -205,9 +217,9 @@ def inherit_shelf(database: Database, object_store: Shelf) -> None:
         )
 
 
-def require_ownership(database: Database, object_store: Shelf, owner_file: Marker) -> None:
+def require_ownership(database: Database, object_store: ObjectStore, owner_file: OwnerFile) -> None:
     """Raise DatabaseError if another database owns the packs. Otherwise update the owner file."""
-    if database.cache.get(_APPROVED) == (object_store.location, owner_file):
+    if database.cache.get(_APPROVED_OWNER_KEY) == (object_store.location, owner_file):
         return
     with database.read() as session:
         this, role = (
@@ -217,9 +229,9 @@ def require_ownership(database: Database, object_store: Shelf, owner_file: Marke
     if role is Role.TWIN:
         raise DatabaseError(explain_twin(database, object_store, owner_file.owner))
     if role is Role.HEIR:
-        inherit_shelf(database, object_store)
+        inherit_ownership(database, object_store)
     elif owner_file.owner is None or not this.is_same_database(owner_file.owner):
         with suppress(NoRoomError):  # `forget` must work on a full disk.
-            claim_shelf(database, object_store)
+            claim_ownership(database, object_store)
     else:
-        database.cache[_APPROVED] = object_store.location, owner_file
+        database.cache[_APPROVED_OWNER_KEY] = object_store.location, owner_file

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 import sqlalchemy as sa
 
 from archive.errors import DatabaseError
-from archive.store.chunks.pack_format import NewPack, Place
+from archive.store.chunks.pack_format import ChunkPlace, NewPack
 from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import packs, pieces, places
@@ -21,17 +21,17 @@ PACK_BYTES = 32 << 20
 SHARED = "shared"  # Another database may need it, until `init --take-over` says that none does.
 FOREIGN = "foreign"  # Another database wrote it.
 
-FINISHED = packs.c.writer.is_(None)
-_OF_PACK = places.c.pack_id == packs.c.id
-IN_USE = sa.exists().where(_OF_PACK)
-MAY_CHANGE = FINISHED & packs.c.kept.is_(None)
+IS_FINISHED = packs.c.writer.is_(None)
+_IS_IN_PACK = places.c.pack_id == packs.c.id
+IS_IN_USE = sa.exists().where(_IS_IN_PACK)
+MAY_CHANGE = IS_FINISHED & packs.c.kept.is_(None)
 # An empty pack stays empty: no new place ever points into a finished pack of this database.
-EMPTY = MAY_CHANGE & (packs.c.unused >= packs.c.size) & ~IN_USE
-_PACKS_OF = sa.select(*places.c["digest", "pack_id"]).where(places.c.digest.in_(MEMBERS))
-_MOVE = places.update().where(places.c.digest == sa.bindparam("moved"))
+IS_EMPTY = MAY_CHANGE & (packs.c.unused >= packs.c.size) & ~IS_IN_USE
+_PACKS_OF_CHUNKS = sa.select(*places.c["digest", "pack_id"]).where(places.c.digest.in_(MEMBERS))
+_MOVE_CHUNK = places.update().where(places.c.digest == sa.bindparam("moved"))
 
 
-def announce(session: Session, writer: str) -> int:
+def announce_pack(session: Session, writer: str) -> int:
     """List a pack that is about to be written, and return its id.
 
     Ids are random, so that a restored database never takes the name of a later pack.
@@ -42,9 +42,9 @@ def announce(session: Session, writer: str) -> int:
     return pack_id
 
 
-def finish(session: Session, pack: NewPack) -> None:
+def finish_pack(session: Session, pack: NewPack) -> None:
     """Record that a pack was written. Raise DatabaseError if it was abandoned meanwhile."""
-    unfinished = packs.update().where(packs.c.id == pack.id, ~FINISHED)
+    unfinished = packs.update().where(packs.c.id == pack.id, ~IS_FINISHED)
     if not session.execute(
         unfinished.values(writer=None, size=pack.size, trailer=pack.trailer)
     ).rowcount:
@@ -55,13 +55,13 @@ def finish(session: Session, pack: NewPack) -> None:
         )
 
 
-def abandon(session: Session, pack_id: int) -> None:
+def abandon_pack(session: Session, pack_id: int) -> None:
     """Give up an unfinished pack. It then counts as empty, and the next compaction deletes it."""
     session.execute(packs.update().filter_by(id=pack_id).values(writer=None))
 
 
 @contextmanager
-def abandoned_on_failure(
+def abandon_on_failure(
     database: Database, pack_id: int, stop: threading.Event | None = None
 ) -> Iterator[None]:
     """Abandon a pack if the block fails.
@@ -72,41 +72,41 @@ def abandoned_on_failure(
         yield
     except Exception:
         with suppress(DatabaseError), database.write(stop=stop) as session:
-            abandon(session, pack_id)
+            abandon_pack(session, pack_id)
         raise
 
 
-def keep_as_shared(session: Session) -> int:
+def mark_packs_shared(session: Session) -> int:
     """Protect every pack that is listed from being deleted or rewritten, and return how many."""
     return session.execute(packs.update().filter_by(kept=None).values(kept=SHARED)).rowcount
 
 
-def release_shared(session: Session) -> None:
+def release_shared_packs(session: Session) -> None:
     session.execute(packs.update().filter_by(kept=SHARED).values(kept=None))
 
 
-def enter_foreign(session: Session, sizes: Mapping[int, int]) -> None:
+def add_foreign_packs(session: Session, sizes: Mapping[int, int]) -> None:
     """List the packs that another database wrote, given their sizes by id."""
     session.execute_for_members(packs.delete().where(packs.c.id.in_(MEMBERS)), list(sizes))
     insert = packs.insert().values(unused=0, created=time.time(), kept=FOREIGN)
     session.execute_many(insert, [{"id": pack_id, "size": size} for pack_id, size in sizes.items()])
 
 
-def move_out_of(session: Session, old_packs: Collection[int], new: Iterable[Place]) -> None:
+def move_chunks(session: Session, old_packs: Collection[int], new: Iterable[ChunkPlace]) -> None:
     """Move chunks out of old packs, except those that were healed or forgotten meanwhile."""
     by_digest = {place.digest: place for place in new}
     moves = [
         by_digest[row.digest]._asdict()
-        for row in session.execute_for_members(_PACKS_OF, list(by_digest))
+        for row in session.execute_for_members(_PACKS_OF_CHUNKS, list(by_digest))
         if row.pack_id in old_packs
     ]
     for move in moves:
         move["moved"] = move.pop("digest")
-    session.execute_many(_MOVE, moves)
-    count_unused(session, [*old_packs, *{place.pack_id for place in by_digest.values()}])
+    session.execute_many(_MOVE_CHUNK, moves)
+    recount_unused_bytes(session, [*old_packs, *{place.pack_id for place in by_digest.values()}])
 
 
-def vacate(session: Session, old: Iterable[sa.Row]) -> None:
+def mark_places_unused(session: Session, old: Iterable[sa.Row]) -> None:
     """Count the old places of chunks that were written again as unused bytes of their packs."""
     of_pack = packs.update().where(packs.c.id == sa.bindparam("pack_id"))
     rows = [{"pack_id": place.pack_id, "length": place.length} for place in old]
@@ -115,16 +115,16 @@ def vacate(session: Session, old: Iterable[sa.Row]) -> None:
     session.execute_many(of_pack.values(unused=packs.c.unused + sa.bindparam("length")), rows)
 
 
-def is_whole(session: Session) -> bool:
+def has_place_for_every_chunk(session: Session) -> bool:
     """Return whether every chunk in use has a place in a pack. If not, any pack may be needed."""
-    placed = sa.select(places.c.digest).join_from(places, packs, _OF_PACK)
+    placed = sa.select(places.c.digest).join_from(places, packs, _IS_IN_PACK)
     return session.first(sa.select(pieces.c.digest).except_(placed).limit(1)) is None
 
 
-def count_unused(session: Session, pack_ids: Sequence[int] | None = None) -> None:
-    used = sa.select(sa.func.coalesce(sa.func.sum(places.c.length), 0)).where(_OF_PACK)
+def recount_unused_bytes(session: Session, pack_ids: Sequence[int] | None = None) -> None:
+    used = sa.select(sa.func.coalesce(sa.func.sum(places.c.length), 0)).where(_IS_IN_PACK)
     unused = packs.c.size - used.scalar_subquery()
-    changed = packs.update().where(FINISHED, packs.c.unused != unused).values(unused=unused)
+    changed = packs.update().where(IS_FINISHED, packs.c.unused != unused).values(unused=unused)
     if pack_ids is None:
         session.execute(changed)
     else:

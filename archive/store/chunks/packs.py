@@ -17,17 +17,17 @@ import sqlalchemy as sa
 
 from archive.errors import IntegrityError
 from archive.store.chunks import codec, compact, inventory, ownership, pack_index, reuse_count
-from archive.store.chunks.backend import MISSING, Home, Packed, claim
-from archive.store.chunks.inventory import Inventory
-from archive.store.chunks.object_store import Shelf
-from archive.store.chunks.owner_file import Marker, require_marker
+from archive.store.chunks.backend import MISSING_CHUNK, ChunkStore, CompressedChunks, claim_chunks
+from archive.store.chunks.inventory import PackInventory
+from archive.store.chunks.object_store import ObjectStore
+from archive.store.chunks.owner_file import OwnerFile, require_owner_file
 from archive.store.chunks.pack_format import (
-    HEAD_BYTES,
+    RECORD_HEADER_BYTES,
+    ChunkPlace,
     NewPack,
-    Place,
     build_pack,
-    chunk_of_record,
-    pack_has_size,
+    extract_chunk,
+    has_pack_of_size,
     pack_name,
 )
 from archive.store.db.database import Database
@@ -36,110 +36,114 @@ from archive.store.schema import packs, places
 
 log = logging.getLogger("archive")
 
-_PLACE = places.select().where(places.c.digest == sa.bindparam("digest"))
-_PLACES = places.select().where(places.c.digest.in_(MEMBERS))
+_SELECT_PLACE = places.select().where(places.c.digest == sa.bindparam("digest"))
+_SELECT_PLACES = places.select().where(places.c.digest.in_(MEMBERS))
 _FILE_SIZE = packs.c.size + packs.c.trailer
 _FILE_SIZES = sa.select(packs.c.id, _FILE_SIZE.label("size")).where(packs.c.id.in_(MEMBERS))
-_INVENTORY = "the inventory of packs"  # This is a key of `Database.cache`.
+_INVENTORY_KEY = "the inventory of packs"  # This is a key of `Database.cache`.
 _INVENTORY_SECONDS = 60  # A pack that was found to be lost is not sought again for this long.
 
 
-class Packs(Home):
+class PackChunkStore(ChunkStore):
     """This chunk store keeps chunks in packs, in a folder or an S3 bucket."""
 
     index = places
     put_bytes = pack_index.PACK_BYTES
     batch_bytes = 2 * pack_index.PACK_BYTES
 
-    def __init__(self, database: Database, object_store: Shelf, identity: str) -> None:
+    def __init__(self, database: Database, object_store: ObjectStore, identity: str) -> None:
         super().__init__(database)
-        self._shelf, self._identity = object_store, identity
+        self._object_store, self._identity = object_store, identity
         self.location, self.folder, self.readers = (
             object_store.location,
             object_store.folder,
             object_store.readers,
         )
 
-    def _require_owner_file(self) -> Marker:
-        return require_marker(self._shelf, self._identity, self.database.name)
+    def _require_owner_file(self) -> OwnerFile:
+        return require_owner_file(self._object_store, self._identity, self.database.name)
 
     def check(self) -> None:
         self._require_owner_file()
 
     def require_ownership(self) -> None:
-        ownership.require_ownership(self.database, self._shelf, self._require_owner_file())
+        ownership.require_ownership(self.database, self._object_store, self._require_owner_file())
 
     def explain_if_twin(self, session: Session) -> str | None:
         owner_file = self._require_owner_file()
-        if ownership.find_role(session, self._shelf, owner_file) is ownership.Role.TWIN:
-            return ownership.explain_twin(self.database, self._shelf, owner_file.owner)
+        if ownership.find_role(session, self._object_store, owner_file) is ownership.Role.TWIN:
+            return ownership.explain_twin(self.database, self._object_store, owner_file.owner)
         return None
 
-    def _read_chunk(self, place: Place) -> bytes:
+    def _read_chunk(self, place: ChunkPlace) -> bytes:
         name = pack_name(place.pack_id)
-        if not (0 <= place.start and HEAD_BYTES < place.length < 2 * codec.CHUNK):
-            raise IntegrityError(codec.CORRUPT)
-        record = self._shelf.read(name, place.start, place.length)
+        if not (0 <= place.start and RECORD_HEADER_BYTES < place.length < 2 * codec.CHUNK_BYTES):
+            raise IntegrityError(codec.CORRUPT_CHUNK)
+        record = self._object_store.read(name, place.start, place.length)
         if record is None:
             self.check()
             raise IntegrityError(f"the pack {name} is missing from {self.location}")
-        if (chunk := chunk_of_record(place, record)) is None:
-            raise IntegrityError(codec.CORRUPT)
+        if (chunk := extract_chunk(place, record)) is None:
+            raise IntegrityError(codec.CORRUPT_CHUNK)
         return chunk
 
-    def _current_place(self, listed: sa.Row) -> Place:
+    def _current_place(self, listed: sa.Row) -> ChunkPlace:
         """Return a place that the database lists, or the one that its chunk was moved to."""
-        survey: Inventory | None = self.database.cache.get(_INVENTORY)
+        survey: PackInventory | None = self.database.cache.get(_INVENTORY_KEY)
         if survey and listed.pack_id in survey.faulty and listed.digest in survey.moved:
             return survey.moved[listed.digest]
-        return Place._make(listed)
+        return ChunkPlace._make(listed)
 
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
-        listed = session.first(_PLACE, digest=digest)
+        listed = session.first(_SELECT_PLACE, digest=digest)
         if listed is None:
-            raise IntegrityError(MISSING)
+            raise IntegrityError(MISSING_CHUNK)
         return partial(self._read_chunk, self._current_place(listed))
 
     def find_moved(self, session: Session, digests: Sequence[bytes]) -> bool:
-        survey: Inventory = self.database.cache.get(_INVENTORY) or Inventory()
+        survey: PackInventory = self.database.cache.get(_INVENTORY_KEY) or PackInventory()
         pack_ids = {
             self._current_place(row).pack_id
-            for row in session.execute_for_members(_PLACES, digests)
+            for row in session.execute_for_members(_SELECT_PLACES, digests)
         }
         if time.monotonic() < survey.taken_at + _INVENTORY_SECONDS:
             pack_ids -= survey.faulty
-        if any(self._shelf.read(pack_name(pack_id), 0, 1) is None for pack_id in pack_ids):
-            survey = self.database.cache[_INVENTORY] = inventory.take_inventory(
-                session, self._shelf
+        if any(self._object_store.read(pack_name(pack_id), 0, 1) is None for pack_id in pack_ids):
+            survey = self.database.cache[_INVENTORY_KEY] = inventory.take_inventory(
+                session, self._object_store
             )
         return any(digest in survey.moved for digest in digests)
 
     def find_lost(self) -> list[bytes]:
-        survey = inventory.reconcile_packs(self.database, self._shelf)
+        survey = inventory.reconcile_packs(self.database, self._object_store)
         with self.database.read() as session:
-            return inventory.digests_in_packs(session, survey.lacking)
+            return inventory.list_digests_in_packs(session, survey.lacking)
 
     def _is_sound(self, place: sa.Row, data: bytes) -> bool:
         """Return whether the chunk at a place can be read, and holds the same bytes as `data`."""
         with suppress(IntegrityError, codec.NewerCodecError, TypeError):
-            stored = self._read_chunk(Place._make(place))
-            return stored == data or codec.unpack(stored) == codec.unpack(data)
+            stored = self._read_chunk(ChunkPlace._make(place))
+            return stored == data or codec.decompress_chunk(stored) == codec.decompress_chunk(data)
         return False
 
-    def put(self, compressed: Packed, owner: str, stop: threading.Event) -> set[bytes]:
+    def put(self, compressed: CompressedChunks, owner: str, stop: threading.Event) -> set[bytes]:
         self.require_ownership()
         with self.database.write(stop=stop) as session:
-            claim(session, owner, compressed)
-            known_places = session.execute_for_members(_PLACES, list(compressed))
+            claim_chunks(session, owner, compressed)
+            known_places = session.execute_for_members(_SELECT_PLACES, list(compressed))
             known_packs = session.execute_for_members(
                 _FILE_SIZES, list({place.pack_id for place in known_places})
             )
             if known_places:
-                reuse_count.catch_up_count(session, reuse_count.count_on_shelf(self._shelf), add=1)
-            pack_id = pack_index.announce(session, owner)
-        with pack_index.abandoned_on_failure(self.database, pack_id, stop):
+                reuse_count.catch_up_count(
+                    session, reuse_count.read_published_count(self._object_store), add=1
+                )
+            pack_id = pack_index.announce_pack(session, owner)
+        with pack_index.abandon_on_failure(self.database, pack_id, stop):
             complete_ids = {
-                pack.id for pack in known_packs if pack_has_size(self._shelf, pack.id, pack.size)
+                pack.id
+                for pack in known_packs
+                if has_pack_of_size(self._object_store, pack.id, pack.size)
             }
             new = dict(compressed)
             for place in known_places:
@@ -149,10 +153,10 @@ class Packs(Home):
                     del new[place.digest]
             pack = build_pack(pack_id, new)
             if new:
-                self._shelf.write(pack_name(pack_id), pack.pieces)
+                self._object_store.write(pack_name(pack_id), pack.pieces)
             with self.database.write(stop=stop) as session:
                 if known_places:
-                    reuse_count.publish_count(session, self._shelf)
+                    reuse_count.publish_count(session, self._object_store)
                 self._record_pack(session, pack)
         return set(new)
 
@@ -161,9 +165,10 @@ class Packs(Home):
         if not pack.places:
             session.execute(packs.delete().filter_by(id=pack.id))
             return
-        pack_index.finish(session, pack)
-        pack_index.vacate(
-            session, session.execute_for_members(_PLACES, [place.digest for place in pack.places])
+        pack_index.finish_pack(session, pack)
+        pack_index.mark_places_unused(
+            session,
+            session.execute_for_members(_SELECT_PLACES, [place.digest for place in pack.places]),
         )
         insert = session.upsert(places)
         moved = {name: insert.excluded[name] for name in ("pack_id", "start", "length")}
@@ -175,8 +180,8 @@ class Packs(Home):
 
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
         count = session.execute(places.delete().where(places.c.digest.in_(digests))).rowcount
-        if pack_index.is_whole(session):
-            pack_index.count_unused(session)
+        if pack_index.has_place_for_every_chunk(session):
+            pack_index.recount_unused_bytes(session)
         else:
             log.warning(
                 "No disk space is freed in %s, because the database's list of the chunks there is "
@@ -186,10 +191,12 @@ class Packs(Home):
         return count
 
     def tidy(self, deleted: int = 0) -> None:
-        compact.tidy(self.database, self._shelf, self.require_ownership, has_deleted=deleted > 0)
+        compact.compact_packs(
+            self.database, self._object_store, self.require_ownership, has_deleted=deleted > 0
+        )
 
     def size(self, session: Session) -> int:
         return int(session.value(sa.select(sa.func.sum(_FILE_SIZE))) or 0)
 
     def explain_leftovers(self, session: Session) -> list[str]:
-        return compact.explain_leftovers(session, self._shelf)
+        return compact.explain_leftovers(session, self._object_store)

@@ -10,24 +10,24 @@ from __future__ import annotations
 import sqlalchemy as sa
 
 from archive.store.chunks import pack_index
-from archive.store.chunks.object_store import Shelf
+from archive.store.chunks.object_store import ObjectStore
 from archive.store.db.session import Session
 from archive.store.schema import settings
 
-_FILE = "skyledger-reuse-count.txt"
-_MOST_DIGITS = 18
-SETTING = "reuse count"
-_OWN = sa.select(settings.c.value).filter_by(name=SETTING)
-_SET = settings.update().filter_by(name=SETTING)
+_FILE_NAME = "skyledger-reuse-count.txt"
+_MAX_DIGITS = 18
+REUSE_COUNT_SETTING = "reuse count"
+_SELECT_COUNT = sa.select(settings.c.value).filter_by(name=REUSE_COUNT_SETTING)
+_UPDATE_COUNT = settings.update().filter_by(name=REUSE_COUNT_SETTING)
 
 
-def count_on_shelf(object_store: Shelf) -> int:
-    digits = (object_store.read(_FILE, 0, _MOST_DIGITS) or b"").strip()
+def read_published_count(object_store: ObjectStore) -> int:
+    digits = (object_store.read(_FILE_NAME, 0, _MAX_DIGITS) or b"").strip()
     return int(digits) if digits.isdigit() else 0
 
 
-def count_in_database(session: Session) -> int:
-    return int(session.value(_OWN) or 0)
+def read_database_count(session: Session) -> int:
+    return int(session.value(_SELECT_COUNT) or 0)
 
 
 def catch_up_count(session: Session, published: int, *, add: int = 0) -> None:
@@ -35,17 +35,17 @@ def catch_up_count(session: Session, published: int, *, add: int = 0) -> None:
 
     If the database was behind, all its packs are protected from deletion first.
     """
-    initial = session.upsert(settings).values(name=SETTING, value="0")
+    initial = session.upsert(settings).values(name=REUSE_COUNT_SETTING, value="0")
     session.execute(initial.on_conflict_do_nothing())
-    own = int(session.value(_OWN.with_for_update()))
+    own = int(session.value(_SELECT_COUNT.with_for_update()))
     if own < published:
-        pack_index.keep_as_shared(session)
-    session.execute(_SET, value=str(max(own, published) + add))
+        pack_index.mark_packs_shared(session)
+    session.execute(_UPDATE_COUNT, value=str(max(own, published) + add))
 
 
-def publish_count(session: Session, object_store: Shelf) -> None:
+def publish_count(session: Session, object_store: ObjectStore) -> None:
     """Write the count that an earlier commit raised into the object store.
 
     The count's row stays locked against other writers until the transaction ends.
     """
-    object_store.write(_FILE, [f"{session.value(_OWN.with_for_update())}\n".encode()])
+    object_store.write(_FILE_NAME, [f"{session.value(_SELECT_COUNT.with_for_update())}\n".encode()])

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 from archive.errors import Message, UsageError
 from archive.store.chunks.backend import LocationError
-from archive.store.chunks.object_store import Shelf
+from archive.store.chunks.object_store import ObjectStore
 
 if TYPE_CHECKING:
     from obstore.store import ClientConfig, RetryConfig, S3Store
@@ -32,7 +32,7 @@ _KEY_SOURCES = (
     ("AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
     ("AWS_METADATA_ENDPOINT",),
 )
-_TRUE = ("1", "true", "on", "yes", "y")
+_TRUE_WORDS = ("1", "true", "on", "yes", "y")
 # Given any options for its client, obstore drops those of the environment, so they are passed on.
 _CLIENT_OPTIONS = (
     "allow_http allow_invalid_certificates connect_timeout default_content_type http1_only "
@@ -40,19 +40,19 @@ _CLIENT_OPTIONS = (
     "pool_idle_timeout pool_max_idle_per_host proxy_ca_certificate proxy_excludes proxy_url "
     "randomize_addresses read_timeout timeout user_agent"
 ).split()
-_ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+_ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 RETRY: RetryConfig = {
     "max_retries": 10,
     "backoff": {"init_backoff": timedelta(seconds=0.1), "max_backoff": timedelta(seconds=4)},
     "retry_timeout": timedelta(minutes=14),  # A request's signature lasts for 15 minutes.
 }
 _TIMEOUT = timedelta(minutes=10)  # A whole pack must get through a slow uplink.
-_BROKEN_OFF, _TRIES = "response body", 5
+_BROKEN_RESPONSE_PATTERN, _MAX_TRIES = "response body", 5
 _CHECK_KEYS = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and their permissions"
 _TRY_LATER = "Run the command again later"
 # Each row has a pattern in obstore's message, and the cause and remedy to show in its place.
 # obstore's own messages quote the server's answer, which may hold a key or a token.
-_CAUSES = (
+_EXPLANATIONS = (
     ("NoSuchBucket", "there is no such bucket", None),
     ("ExpiredToken", "AWS_SESSION_TOKEN has expired", None),
     (
@@ -64,12 +64,12 @@ _CAUSES = (
     ("[Rr]edirect|AuthorizationHeaderMalformed", "it is in another region", "Set AWS_REGION"),
     (r"\b5\d\d [A-Z]", "the server keeps failing", _TRY_LATER),
     ("error sending request|timed out", "the server does not answer", "Check AWS_ENDPOINT_URL"),
-    (_BROKEN_OFF, "the connection keeps breaking", _TRY_LATER),
+    (_BROKEN_RESPONSE_PATTERN, "the connection keeps breaking", _TRY_LATER),
     ("Missing SecretAccessKey", "AWS_SECRET_ACCESS_KEY is not set", None),
 )
 
 
-def normal(location: str) -> str:
+def normalise_s3_url(location: str) -> str:
     """Return an S3 location as s3://BUCKET/PREFIX, or raise UsageError if it is malformed."""
     match = _URL.fullmatch(location)
     if not match or {".", ".."} & set(match[2].split("/")):
@@ -84,7 +84,7 @@ def normal(location: str) -> str:
 
 def explain_missing_keys(variables: Mapping[str, str]) -> str | None:
     """Return what to set, if obstore would ask for keys at an address that nobody named."""
-    if variables.get("AWS_SKIP_SIGNATURE", "").lower() in _TRUE:
+    if variables.get("AWS_SKIP_SIGNATURE", "").lower() in _TRUE_WORDS:
         return None
     for names in _KEY_SOURCES:
         if all(name in variables for name in names):
@@ -96,7 +96,7 @@ def explain_missing_keys(variables: Mapping[str, str]) -> str | None:
     return "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
 
 
-def _client_options(endpoint: str) -> ClientConfig:
+def _read_client_options(endpoint: str) -> ClientConfig:
     options: dict[str, object] = {"timeout": _TIMEOUT}
     for name in _CLIENT_OPTIONS:
         if value := os.environ.get(f"AWS_{name.upper()}"):
@@ -106,8 +106,8 @@ def _client_options(endpoint: str) -> ClientConfig:
     return cast("ClientConfig", options)
 
 
-def _cause(error: BaseException) -> Message:
-    for pattern, cause, remedy in _CAUSES:
+def _explain_error(error: BaseException) -> Message:
+    for pattern, cause, remedy in _EXPLANATIONS:
         if re.search(pattern, str(error)):
             return Message(cause, remedy=remedy)
     if code := re.search(r"<Code>(\w+)</Code>", str(error)):
@@ -115,7 +115,7 @@ def _cause(error: BaseException) -> Message:
     return Message(f"the request failed ({type(error).__name__})", remedy="Check the AWS variables")
 
 
-class Bucket(Shelf):
+class S3ObjectStore(ObjectStore):
     readers = 8  # These threads mostly wait for the network, so there may be more than cores.
 
     def __init__(self, location: str) -> None:
@@ -136,7 +136,7 @@ class Bucket(Shelf):
             ) from None
         if missing := explain_missing_keys(os.environ):
             raise self._failure(missing)
-        endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "https://")
+        endpoint = next(filter(None, map(os.environ.get, _ENDPOINT_VARIABLES)), "https://")
         if not re.match("https?://", endpoint):
             raise self._failure("AWS_ENDPOINT_URL must start with https:// or http://")
         bucket, _, prefix = self.location.removeprefix("s3://").partition("/")
@@ -144,13 +144,13 @@ class Bucket(Shelf):
             return S3Store(
                 bucket,
                 prefix=prefix or None,
-                client_options=_client_options(endpoint),
+                client_options=_read_client_options(endpoint),
                 retry_config=RETRY,
                 # Not every server has bulk deletion, and packs are deleted one at a time.
                 disable_bulk_delete=True,
             )
         except Exception as error:
-            raise self._failure(_cause(error)) from None
+            raise self._failure(_explain_error(error)) from None
 
     def _ask(self, request: Callable[[S3Store], Answer]) -> Answer:
         """Run a request, and raise its failure as LocationError.
@@ -166,8 +166,8 @@ class Bucket(Shelf):
                 # A Rust panic, such as over a key with a line break, is not an Exception.
                 if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                     raise
-                if tries == _TRIES or not re.search(_BROKEN_OFF, str(error)):
-                    raise self._failure(_cause(error)) from None
+                if tries == _MAX_TRIES or not re.search(_BROKEN_RESPONSE_PATTERN, str(error)):
+                    raise self._failure(_explain_error(error)) from None
                 tries += 1
 
     def write(self, name: str, pieces: Sequence[bytes]) -> None:

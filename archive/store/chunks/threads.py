@@ -8,21 +8,21 @@ from functools import cache
 
 import numpy as np
 
-IN_FLIGHT = 8  # The limit applies to each stream.
-_KEPT_BYTES = 16 << 20
+MAX_CHUNKS_IN_FLIGHT = 8  # The limit applies to each stream.
+_MALLOC_WARM_UP_BYTES = 16 << 20
 
 
 @cache
-def _pool(pid: int, count: int) -> ThreadPoolExecutor:
+def _make_pool(pid: int, count: int) -> ThreadPoolExecutor:
     # Once glibc has seen a block of this size freed, it keeps smaller ones for reuse. Until then it
     # gives each chunk's buffers back to the system, which costs a fifth of an ingest's time.
-    np.empty(_KEPT_BYTES, np.uint8)
+    np.empty(_MALLOC_WARM_UP_BYTES, np.uint8)
     return ThreadPoolExecutor(count, "chunks")
 
 
-def pool(count: int | None = None) -> ThreadPoolExecutor:
+def get_thread_pool(count: int | None = None) -> ThreadPoolExecutor:
     """Return a shared pool of `count` threads.
 
     Each process has its own, as a fork inherits none.
     """
-    return _pool(os.getpid(), count or min(os.cpu_count() or 1, 4))
+    return _make_pool(os.getpid(), count or min(os.cpu_count() or 1, 4))

@@ -10,16 +10,16 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from archive.errors import IntegrityError, StoppedError
 from archive.store.chunks import codec, in_database, threads
-from archive.store.chunks.backend import Home
-from archive.store.chunks.configure import of_session
+from archive.store.chunks.backend import ChunkStore
+from archive.store.chunks.configure import get_chunk_store
 from archive.store.db.session import Session
 from archive.system import processes
 
-Prepared = tuple[bytes, bytes] | None  # The pair is a digest and its compressed chunk.
+PreparedChunk = tuple[bytes, bytes] | None  # The pair is a digest and its compressed chunk.
 
 
-def _prepare(raw: bytes, item_size: int) -> Prepared:
-    return hashlib.sha256(raw).digest(), codec.pack(raw, item_size)
+def _hash_and_compress(raw: bytes, item_size: int) -> PreparedChunk:
+    return hashlib.sha256(raw).digest(), codec.compress_chunk(raw, item_size)
 
 
 class ChunkWriter:
@@ -28,12 +28,12 @@ class ChunkWriter:
     When they grow large, they are committed ahead under a claim, which `forget` respects.
     """
 
-    def __init__(self, chunk_store: Home) -> None:
+    def __init__(self, chunk_store: ChunkStore) -> None:
         self._chunk_store, self._database = chunk_store, chunk_store.database
         self._cancelled = threading.Event()
         self._needed: set[bytes] = set()
-        self.owner = processes.new_owner()
-        self._preparing: deque[tuple[list[bytes], Future[Prepared]]] = deque()
+        self.owner = processes.new_process_token()
+        self._preparing: deque[tuple[list[bytes], Future[PreparedChunk]]] = deque()
         self._buffered: dict[bytes, bytes] = {}
         self._buffered_bytes = 0
         self._claimed: set[bytes] = set()
@@ -43,10 +43,12 @@ class ChunkWriter:
 
     def add(self, digests: list[bytes], raw: bytes, item_size: int) -> None:
         """Add a chunk. Its digest is appended to `digests`, by the time `settle` returns."""
-        self.add_prepared(digests, lambda: _prepare(raw, item_size), small=len(raw) < codec.CHUNK)
+        self.add_prepared(
+            digests, lambda: _hash_and_compress(raw, item_size), small=len(raw) < codec.CHUNK_BYTES
+        )
 
     def add_prepared(
-        self, digests: list[bytes], prepare: Callable[[], Prepared], *, small: bool
+        self, digests: list[bytes], prepare: Callable[[], PreparedChunk], *, small: bool
     ) -> None:
         """Add the chunk that `prepare` returns, if it returns one.
 
@@ -57,15 +59,15 @@ class ChunkWriter:
         if small and not self._preparing:
             self._buffer(digests, prepare())
             return
-        self._preparing.append((digests, threads.pool().submit(prepare)))
-        if len(self._preparing) > threads.IN_FLIGHT:
+        self._preparing.append((digests, threads.get_thread_pool().submit(prepare)))
+        if len(self._preparing) > threads.MAX_CHUNKS_IN_FLIGHT:
             self._collect_oldest()
 
     def _collect_oldest(self) -> None:
         digests, future = self._preparing.popleft()
         self._buffer(digests, future.result())
 
-    def _buffer(self, digests: list[bytes], prepared: Prepared) -> None:
+    def _buffer(self, digests: list[bytes], prepared: PreparedChunk) -> None:
         if prepared is None:
             return
         digest, data = prepared
@@ -110,19 +112,19 @@ class ChunkWriter:
         """
         committed_ahead = list(needed & self._claimed)
         self._needed = needed
-        chunk_store = of_session(session)
+        chunk_store = get_chunk_store(session)
         if chunk_store.location != self._chunk_store.location or len(
             chunk_store.find_present(session, committed_ahead)
         ) < len(committed_ahead):
             raise IntegrityError(
                 "chunks were deleted or moved during the ingest", remedy="Run it again"
             )
-        in_database.store(
+        in_database.insert_chunks(
             session, {digest: self._buffered[digest] for digest in needed & self._buffered.keys()}
         )
 
     @property
-    def weight(self) -> int:
+    def buffered_bytes(self) -> int:
         """Return the number of bytes that `write` may add to the database."""
         return self._buffered_bytes
 

@@ -18,16 +18,16 @@ from archive.model.blobs import EMPTY, Blob, OpenFile, Window
 from archive.model.documents import Document, Part
 from archive.model.records import Cells
 from archive.store import schema
-from archive.store.chunks.blob import DATA, HEAP, StoredBlob
+from archive.store.chunks.blob import DATA_STREAM, HEAP_STREAM, StoredBlob
 from archive.store.content import headers, row_tables, rows, views
-from archive.store.content.staging import Staged, StagedPart
+from archive.store.content.staging import StagedDocument, StagedPart
 from archive.store.db import bulk
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import ConflictError
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 
-Derive = Callable[[Document, Part, np.ndarray, dict[str, Cells]], dict[str, Cells]]
+DeriveColumns = Callable[[Document, Part, np.ndarray, dict[str, Cells]], dict[str, Cells]]
 
 
 class PartRow(NamedTuple):
@@ -54,8 +54,8 @@ class PartRow(NamedTuple):
 _PART, _CONTENT = schema.parts.c, schema.contents.c
 _CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
 _DATA_ID: sa.BindParameter[int] = sa.bindparam("data_id")
-_KIND = sa.select(_CONTENT.kind).where(_CONTENT.id == _CONTENT_ID)
-_PARTS = (
+_SELECT_KIND = sa.select(_CONTENT.kind).where(_CONTENT.id == _CONTENT_ID)
+_SELECT_PARTS = (
     sa.select(*_PART[PartRow._fields]).where(_PART.content_id == _CONTENT_ID).order_by(_PART.number)
 )
 _BY_DIGEST = sa.select(_CONTENT.digest, _CONTENT.id).where(_CONTENT.digest.in_(MEMBERS))
@@ -68,11 +68,11 @@ _DELETE_SUSPECT = schema.suspects.delete().where(schema.suspects.c.content_id ==
 _DELETE_CONTENT = schema.contents.delete().where(_CONTENT.id == _CONTENT_ID)
 
 
-def part_rows(session: Session, content_id: int) -> list[PartRow]:
-    return [PartRow._make(row) for row in session.all(_PARTS, content_id=content_id)]
+def read_part_rows(session: Session, content_id: int) -> list[PartRow]:
+    return [PartRow._make(row) for row in session.all(_SELECT_PARTS, content_id=content_id)]
 
 
-def find(session: Session, digests: Sequence[str]) -> dict[str, int]:
+def find_content_ids(session: Session, digests: Sequence[str]) -> dict[str, int]:
     """Return the id of each stored content that has one of these digests, by digest."""
     return {row.digest: row.id for row in session.execute_for_members(_BY_DIGEST, digests)}
 
@@ -86,30 +86,30 @@ def ensure_layouts(database: Database, parts: Iterable[StagedPart]) -> None:
     if not plans:
         return
     with database.read() as session:
-        stored = row_tables.known(session, list(plans))
+        stored = row_tables.find_stored_digests(session, list(plans))
     missing = [plans[digest] for digest in plans if digest not in stored]
     for start in range(0, len(missing), 50):
         with database.write(alone=True) as session:
             created = [
-                row_tables.create(session, plan.public, plan.sql_columns, name)
+                row_tables.create_layout(session, plan.public, plan.sql_columns, name)
                 for plan, name in missing[start : start + 50]
-                if row_tables.find(session, plan.digest) is None
+                if row_tables.find_layout(session, plan.digest) is None
             ]
-            views.publish(session, created)
+            views.create_layout_views(session, created)
 
 
-def insert(session: Session, new: Sequence[Staged]) -> dict[str, int]:
+def insert_contents(session: Session, new: Sequence[StagedDocument]) -> dict[str, int]:
     """Insert contents, as yet without their parts, and return their ids by digest."""
     first_id = session.allocate("item", len(new))
     ids = {staged.digest: first_id + n for n, staged in enumerate(new)}
     entries = [(s.digest, ids[s.digest], s.complete, s.document.kind, s.size) for s in new]
     names = ("digest", "id", "complete", "kind", "size")
-    bulk.insert(session, schema.contents.name, names, sorted(entries))
+    bulk.insert_rows(session, schema.contents.name, names, sorted(entries))
     return ids
 
 
 def write_parts(
-    session: Session, work: Sequence[tuple[int, Document, StagedPart]], derive: Derive
+    session: Session, work: Sequence[tuple[int, Document, StagedPart]], derive: DeriveColumns
 ) -> None:
     """Store parts, each given with its content's id and its document."""
     templates = headers.write_templates(session, (p.template for _, _, p in work if p.template))
@@ -119,7 +119,7 @@ def write_parts(
         part, plan = staged.part, staged.plan
         data_id, layout_id = staged.shared or (part_id, None)
         if plan and layout_id is None:
-            layout = row_tables.find(session, plan.digest)
+            layout = row_tables.find_layout(session, plan.digest)
             if layout is None:
                 raise ConflictError("another command dropped an SQL table that this file needs")
             layout_id = layout.id
@@ -129,18 +129,21 @@ def write_parts(
         template_id = templates[staged.template.digest] if staged.template else None
         entries.append(
             (part_id, content_id, staged.number, part.name, part.type, template_id,
-             headers.seal(staged.cards), part.header_end, part.padding, data_id, part.data.size,
-             part.heap.size, part.item_size, staged.origin, plan and plan.record, layout_id)
+             headers.seal_of_cards(staged.cards), part.header_end, part.padding, data_id,
+             part.data.size, part.heap.size, part.item_size, staged.origin, plan and plan.record,
+             layout_id)
         )  # fmt: skip
         cards.append((part_id, staged.cards))
         for stream, digests in staged.streams.items():
             pieces += [(data_id, stream, n, digest) for n, digest in enumerate(digests)]
-    bulk.insert(session, schema.parts.name, PartRow._fields, entries)
+    bulk.insert_rows(session, schema.parts.name, PartRow._fields, entries)
     headers.write_cards(session, cards)
-    bulk.insert(session, schema.pieces.name, ("data_id", "stream", "sequence", "digest"), pieces)
+    bulk.insert_rows(
+        session, schema.pieces.name, ("data_id", "stream", "sequence", "digest"), pieces
+    )
 
 
-def load(
+def load_document(
     session: Session, content_id: int, original: Blob | None = None, *, sealed: bool = True
 ) -> Document:
     """Return a stored document. Its data are read on demand, for as long as the session lasts.
@@ -148,8 +151,8 @@ def load(
     `original` supplies the arrays that were left out. If `sealed` is false, the checksums of cards
     and rows are not checked, and only the file's hash can show whether the bytes are intact.
     """
-    kind = session.value(_KIND, content_id=content_id)
-    parts = part_rows(session, content_id)
+    kind = session.value(_SELECT_KIND, content_id=content_id)
+    parts = read_part_rows(session, content_id)
     numbers = [row.number for row in parts if row.number >= 0]
     if kind is None or not numbers or numbers[-1] != len(numbers) - 1:
         raise IntegrityError("a stored part is missing")
@@ -157,12 +160,12 @@ def load(
     if sealed:
         all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in parts])
     else:
-        all_cards = headers.read_unchecked(session, [(r.id, r.template_id) for r in parts])
+        all_cards = headers.read_headers_unchecked(session, [(r.id, r.template_id) for r in parts])
     for row, cards in zip(parts, all_cards, strict=True):
         part = Part(row.name, row.type, cards, item_size=row.item_size)
         part.header_end, part.padding = row.header_end, row.padding
         if row.record is not None and row.layout_id is not None:
-            part.layout = row_tables.unpack_record(row.record)
+            part.layout = row_tables.unpack_layout(row.record)
             part.data = rows.StoredRows(
                 session, row.data_id, row.layout_id, part.layout, row.data_size, sealed
             )
@@ -170,9 +173,9 @@ def load(
             part.data = Window(original or EMPTY, row.origin, row.data_size)
             part.data.archived = False
         else:
-            part.data = StoredBlob(session, row.data_id, DATA, row.data_size)
+            part.data = StoredBlob(session, row.data_id, DATA_STREAM, row.data_size)
         if row.heap_size:
-            part.heap = StoredBlob(session, row.data_id, HEAP, row.heap_size)
+            part.heap = StoredBlob(session, row.data_id, HEAP_STREAM, row.heap_size)
         if row.number >= 0:
             document.parts.append(part)
         else:
@@ -182,7 +185,7 @@ def load(
 
 def _delete_rows(session: Session, data_id: int, layout_id: int) -> None:
     session.execute(_DELETE_BATCHES, data_id=data_id)
-    for section in row_tables.by_id(session, layout_id).sections():
+    for section in row_tables.get_layout(session, layout_id).sections():
         session.execute(section.table.delete().where(section.table.c["_data"] == data_id))
 
 
@@ -194,17 +197,17 @@ def delete_data(session: Session, data_id: int, layout_id: int | None) -> None:
 
 
 def rewrite_rows(
-    session: Session, content_id: int, document: Document, number: int, derive: Derive
+    session: Session, content_id: int, document: Document, number: int, derive: DeriveColumns
 ) -> None:
     """Rebuild a stored table's SQL rows from its bytes. Load the document again afterwards."""
     part = document.parts[number]
-    (row,) = (row for row in part_rows(session, content_id) if row.number == number)
+    (row,) = (row for row in read_part_rows(session, content_id) if row.number == number)
     assert part.layout is not None and row.layout_id is not None
     with tempfile.TemporaryFile() as spool:
         spool.writelines(part.data.pieces())
         spool.flush()
         _delete_rows(session, row.data_id, row.layout_id)
-        plan, layout = rows.plan_for(part.layout), row_tables.by_id(session, row.layout_id)
+        plan, layout = rows.plan_rows(part.layout), row_tables.get_layout(session, row.layout_id)
         table_bytes = OpenFile(spool.fileno(), spool.tell())
         rows.write_rows(
             session, row.data_id, plan, layout, table_bytes, partial(derive, document, part)
@@ -220,12 +223,12 @@ def delete_parts(session: Session, parts: Sequence[PartRow]) -> None:
             delete_data(session, row.data_id, row.layout_id)
 
 
-def clear_for_healing(session: Session, content_id: int, staged: Staged) -> None:
+def clear_for_healing(session: Session, content_id: int, staged: StagedDocument) -> None:
     """Delete a damaged content's rows, so that `staged` can be stored in their place.
 
     The staged parts take over the old data ids, which also heals the edits that share those data.
     """
-    old_parts = part_rows(session, content_id)
+    old_parts = read_part_rows(session, content_id)
     old = {row.number: row for row in old_parts}
     for part in staged.parts:
         row = old.get(part.number)
@@ -234,7 +237,7 @@ def clear_for_healing(session: Session, content_id: int, staged: Staged) -> None
             delete_data(session, row.data_id, row.layout_id)
             part.shared = row.data_id, None
     delete_parts(session, old_parts)
-    observations.delete(session, content_id)
+    observations.delete_observations(session, content_id)
     entry = schema.contents.update().where(_CONTENT.id == content_id)
     session.execute(entry.values(kind=staged.document.kind, size=staged.size))
     session.execute(_DELETE_SUSPECT, content_id=content_id)
@@ -242,7 +245,7 @@ def clear_for_healing(session: Session, content_id: int, staged: Staged) -> None
 
 def delete_if_unused(session: Session, content_id: int) -> None:
     if not session.value(_CONTENT_IN_USE, content_id=content_id):
-        delete_parts(session, part_rows(session, content_id))
-        observations.delete(session, content_id)
+        delete_parts(session, read_part_rows(session, content_id))
+        observations.delete_observations(session, content_id)
         session.execute(_DELETE_SUSPECT, content_id=content_id)
         session.execute(_DELETE_CONTENT, content_id=content_id)

@@ -24,8 +24,8 @@ from archive.store.db import grants
 from archive.store.db.session import MEMBERS, Session
 
 # This many columns always fit PostgreSQL's row of 8160 bytes. A wider layout takes several tables.
-SECTION = 300
-_TAKEN = frozenset(
+MAX_SECTION_COLUMNS = 300
+_RESERVED_NAMES = frozenset(
     {"file_id", "part", "row", "_data", "_row", "rowid", "oid", "_rowid_"}
     | {"xmin", "xmax", "cmin", "cmax", "ctid", "tableoid"}
 )
@@ -41,14 +41,14 @@ class _Untyped(sa.types.UserDefinedType):
 
 
 SQL_TYPES: dict[SqlType, sa.types.TypeEngine] = {
-    "integer": schema.Id,
+    "integer": schema.IdType,
     "unsigned": sa.Numeric(20).with_variant(_Untyped(), "sqlite"),
     "real": sa.Double().with_variant(sa.REAL(), "sqlite"),
     "text": sa.Text(),
     "boolean": sa.Boolean(),
     "bytes": sa.LargeBinary(),
 }
-KEYS = ("_data", "_row")  # These are the primary key of every row table.
+KEY_COLUMNS = ("_data", "_row")  # These are the primary key of every row table.
 _LAYOUT = schema.layouts.c
 _BY_ID = schema.layouts.select().where(_LAYOUT.id == sa.bindparam("layout_id"))
 _BY_DIGEST = schema.layouts.select().where(_LAYOUT.digest == sa.bindparam("digest"))
@@ -59,20 +59,20 @@ _OF_CONTENT = (
     .distinct()
 )
 
-Columns = tuple[tuple[str, SqlType], ...]
+SqlColumns = tuple[tuple[str, SqlType], ...]
 
 
-class Section(NamedTuple):
+class LayoutSection(NamedTuple):
     """A section is one SQL table of a layout."""
 
     name: str
     view: str  # Users query the section by this name, unless the layout is public.
     first: int  # This is the number, within the layout, of the section's first column.
-    columns: Columns
+    columns: SqlColumns
 
     @property
     def table(self) -> sa.Table:
-        return _table(self.name, self.columns)
+        return _define_table(self.name, self.columns)
 
     @property
     def unsigned(self) -> list[str]:
@@ -85,11 +85,11 @@ class Section(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _table(name: str, columns: Columns) -> sa.Table:
+def _define_table(name: str, columns: SqlColumns) -> sa.Table:
     return sa.Table(
         name,
         sa.MetaData(),
-        *(sa.Column(key, schema.Id, primary_key=True) for key in KEYS),
+        *(sa.Column(key, schema.IdType, primary_key=True) for key in KEY_COLUMNS),
         *(sa.Column(title, SQL_TYPES[kind], quote=True) for title, kind in columns),
         sqlite_with_rowid=False,
     )
@@ -104,36 +104,36 @@ class SqlLayout(NamedTuple):
     id: int
     name: str
     public: bool
-    columns: Columns
+    columns: SqlColumns
 
     @property
     def digest(self) -> str:
-        return digest(self.name if self.public else "", self.columns)
+        return hash_layout(self.name if self.public else "", self.columns)
 
-    def sections(self) -> list[Section]:
+    def sections(self) -> list[LayoutSection]:
         return [
-            Section(
+            LayoutSection(
                 f"store_rows_{self.id}_{n}",
                 f"{self.name}_{n + 1}" if n else self.name,
                 first,
-                self.columns[first : first + SECTION],
+                self.columns[first : first + MAX_SECTION_COLUMNS],
             )
-            for n, first in enumerate(range(0, max(len(self.columns), 1), SECTION))
+            for n, first in enumerate(range(0, max(len(self.columns), 1), MAX_SECTION_COLUMNS))
         ]
 
 
-def _identifier(name: str) -> str:
+def _make_identifier(name: str) -> str:
     plain = re.sub(r"[^a-z0-9_]", "_", name.strip().lower())[:56]
     return plain if re.match("[a-z_]", plain) else f"_{plain}"
 
 
-def sql_names(names: Sequence[str]) -> list[str]:
+def choose_sql_names(names: Sequence[str]) -> list[str]:
     """Return distinct SQL names for these columns, which both databases accept.
 
     Where two columns would get the same name, one that needs no change but of case keeps it.
     """
-    wanted = [_identifier(name) for name in names]
-    taken, chosen = set(_TAKEN), {}
+    wanted = [_make_identifier(name) for name in names]
+    taken, chosen = set(_RESERVED_NAMES), {}
     for n in sorted(range(len(names)), key=lambda n: wanted[n] != names[n].lower()):
         if wanted[n] not in taken:
             chosen[n] = wanted[n]
@@ -148,131 +148,136 @@ def sql_names(names: Sequence[str]) -> list[str]:
     return [chosen[n] for n in range(len(names))]
 
 
-def digest(public: str, columns: Columns) -> str:
+def hash_layout(public: str, columns: SqlColumns) -> str:
     return hashlib.sha256(json.dumps([public, columns]).encode()).hexdigest()
 
 
-def _layout(row: sa.Row) -> SqlLayout:
+def _row_to_layout(row: sa.Row) -> SqlLayout:
     return SqlLayout(row.id, row.name, row.public, tuple(map(tuple, json.loads(row.columns))))
 
 
-def find(session: Session, layout_digest: str) -> SqlLayout | None:
+def find_layout(session: Session, layout_digest: str) -> SqlLayout | None:
     """Return the layout that has this digest, or None."""
     row = session.first(_BY_DIGEST, digest=layout_digest)
-    return _layout(row) if row else None
+    return _row_to_layout(row) if row else None
 
 
-def known(session: Session, digests: Sequence[str]) -> set[str]:
+def find_stored_digests(session: Session, digests: Sequence[str]) -> set[str]:
     rows = session.execute_for_members(
         sa.select(_LAYOUT.digest).where(_LAYOUT.digest.in_(MEMBERS)), digests
     )
     return {row.digest for row in rows}
 
 
-def by_id(session: Session, layout_id: int) -> SqlLayout:
+def get_layout(session: Session, layout_id: int) -> SqlLayout:
     if ("layout", layout_id) not in session.cache:
         if not (row := session.first(_BY_ID, layout_id=layout_id)):
             raise IntegrityError("a table is missing from the catalogue of layouts")
-        session.cache["layout", layout_id] = _layout(row)
+        session.cache["layout", layout_id] = _row_to_layout(row)
     return session.cache["layout", layout_id]
 
 
-def of_content(session: Session, content_id: int) -> list[SqlLayout]:
-    return [by_id(session, n) for n in session.column(_OF_CONTENT, content_id=content_id)]
+def layouts_of_content(session: Session, content_id: int) -> list[SqlLayout]:
+    return [get_layout(session, n) for n in session.column(_OF_CONTENT, content_id=content_id)]
 
 
-def every(session: Session) -> list[SqlLayout]:
-    return [_layout(row) for row in session.all(schema.layouts.select().order_by(_LAYOUT.id))]
+def list_layouts(session: Session) -> list[SqlLayout]:
+    return [
+        _row_to_layout(row) for row in session.all(schema.layouts.select().order_by(_LAYOUT.id))
+    ]
 
 
-def _has(names: Sequence[str]) -> sa.ColumnElement[bool]:
+def _has_columns(names: Sequence[str]) -> sa.ColumnElement[bool]:
     return sa.and_(*(_LAYOUT["columns"].contains(f'["{name}",', autoescape=True) for name in names))
 
 
-def with_columns(session: Session, names: Sequence[str]) -> list[SqlLayout]:
-    return [_layout(row) for row in session.all(schema.layouts.select().where(_has(names)))]
+def layouts_with_columns(session: Session, names: Sequence[str]) -> list[SqlLayout]:
+    return [
+        _row_to_layout(row)
+        for row in session.all(schema.layouts.select().where(_has_columns(names)))
+    ]
 
 
-def under(table: PublicTable) -> sa.ColumnElement[bool]:
+def public_table_condition(table: PublicTable) -> sa.ColumnElement[bool]:
     """Return the SQL condition that a row of `layouts` belongs to this public table."""
     marked = _LAYOUT.public & (_LAYOUT.name == table.name)
-    return marked | (~_LAYOUT.public & _has(table.marks)) if table.marks else marked
+    return marked | (~_LAYOUT.public & _has_columns(table.marks)) if table.marks else marked
 
 
-def belongs(layout: SqlLayout, table: PublicTable) -> bool:
+def is_in_public_table(layout: SqlLayout, table: PublicTable) -> bool:
     """Return whether this layout's rows appear in `table`.
 
-    `under` is the same test in SQL.
+    `public_table_condition` is the same test in SQL.
     """
     if layout.public:
         return layout.name == table.name
     return bool(table.marks) and dict(layout.columns).keys() >= set(table.marks)
 
 
-def members(session: Session, table: PublicTable) -> list[SqlLayout]:
-    query = schema.layouts.select().where(under(table)).order_by(_LAYOUT.id)
-    return [_layout(row) for row in session.all(query)]
+def layouts_of_public_table(session: Session, table: PublicTable) -> list[SqlLayout]:
+    query = schema.layouts.select().where(public_table_condition(table)).order_by(_LAYOUT.id)
+    return [_row_to_layout(row) for row in session.all(query)]
 
 
-def _if_sound(row: sa.Row | None) -> SqlLayout | None:
+def _layout_if_intact(row: sa.Row | None) -> SqlLayout | None:
     """Return the layout of a row, or None if the row is missing or damaged."""
     with suppress(ValueError, TypeError):
-        if row and (layout := _layout(row)).digest == row.digest:
+        if row and (layout := _row_to_layout(row)).digest == row.digest:
             return layout if re.fullmatch("[a-z0-9_]+", layout.name) else None
     return None
 
 
-def checked(session: Session, layout_id: int) -> SqlLayout:
+def get_checked_layout(session: Session, layout_id: int) -> SqlLayout:
     """Return a layout, or raise IntegrityError unless it matches its digest."""
-    if not (layout := _if_sound(session.first(_BY_ID, layout_id=layout_id))):
+    if not (layout := _layout_if_intact(session.first(_BY_ID, layout_id=layout_id))):
         raise IntegrityError("the stored description of a table is corrupt")
     return layout
 
 
-def sound(session: Session) -> list[SqlLayout]:
+def prune_damaged_layouts(session: Session) -> list[SqlLayout]:
     """Delete a new copy's layouts whose description is damaged, and return the others."""
     intact = []
     for row in session.all(schema.layouts.select().order_by(_LAYOUT.id)):
-        if layout := _if_sound(row):
+        if layout := _layout_if_intact(row):
             intact.append(layout)
         else:
             session.execute(schema.layouts.delete().filter_by(id=row.id))
     return intact
 
 
-def _enter(session: Session, layout: SqlLayout) -> None:
+def _insert_layout(session: Session, layout: SqlLayout) -> None:
     entry = layout._asdict() | {"digest": layout.digest, "columns": json.dumps(layout.columns)}
     session.execute(schema.layouts.insert(), **entry)
     create_tables(session, layout)
 
 
-def adopt(session: Session, foreign: SqlLayout) -> tuple[SqlLayout, bool]:
+def adopt_layout(session: Session, foreign: SqlLayout) -> tuple[SqlLayout, bool]:
     """Return this archive's layout for that of another, and whether it was created or mended."""
     row = session.first(_BY_DIGEST, digest=foreign.digest)
-    if local := _if_sound(row):
+    if local := _layout_if_intact(row):
         has_table = sa.inspect(session.connection).has_table
         if all(has_table(section.name) for section in local.sections()):
             return local, False
     local = local or foreign._replace(id=row.id if row else session.allocate("item", 1))
     session.execute(schema.layouts.delete().filter_by(id=local.id))
     session.cache.pop(("layout", local.id), None)
-    _enter(session, local)
+    _insert_layout(session, local)
     return local, True
 
 
-def create(session: Session, public: str, columns: Columns, hint: str) -> SqlLayout:
+def create_layout(session: Session, public: str, columns: SqlColumns, hint: str) -> SqlLayout:
     """Create a layout and its tables.
 
     Unless it is public, its name begins with `hint`, the name of the first part that needs it.
     """
-    key = digest(public, columns)
-    stem = _identifier(hint or "table").strip("_")[:40]
+    key = hash_layout(public, columns)
+    stem = _make_identifier(hint or "table").strip("_")[:40]
     if not re.match("(?!store_|sqlite_|pg_)[a-z]", f"{stem}_"):
         stem = f"table_{stem}"
     layout = SqlLayout(
         session.allocate("item", 1), public or f"{stem}_{key[:10]}", bool(public), columns
     )
-    _enter(session, layout)
+    _insert_layout(session, layout)
     return layout
 
 
@@ -280,10 +285,10 @@ def create_tables(session: Session, layout: SqlLayout) -> None:
     """Create a layout's row tables, with the same grants as the table of parts."""
     for section in layout.sections():
         session.execute(sa.schema.CreateTable(section.table, if_not_exists=True))
-        grants.give(session, grants.on(session, schema.parts.name), section.name)
+        grants.apply_grants(session, grants.read_grants(session, schema.parts.name), section.name)
 
 
-def pack_record(layout: Layout) -> bytes:
+def pack_layout(layout: Layout) -> bytes:
     """Return a layout as compressed JSON.
 
     Each part keeps the layout that it was stored with, so that a later parser cannot misread it.
@@ -292,7 +297,7 @@ def pack_record(layout: Layout) -> bytes:
 
 
 @lru_cache(maxsize=256)
-def unpack_record(packed: bytes) -> Layout:
+def unpack_layout(packed: bytes) -> Layout:
     try:
         width, columns, public = json.loads(zlib.decompress(packed))
     except (zlib.error, *MALFORMED_DATA):

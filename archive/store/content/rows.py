@@ -22,7 +22,7 @@ from archive.model.documents import Column, Layout
 from archive.model.records import Cells
 from archive.store import schema
 from archive.store.chunks import codec
-from archive.store.chunks.blob import CELLS, StoredBlob
+from archive.store.chunks.blob import CELLS_STREAM, StoredBlob
 from archive.store.content import row_tables
 from archive.store.content.row_tables import SqlLayout
 from archive.store.db import bulk
@@ -30,7 +30,7 @@ from archive.store.db.session import Session
 
 # Wider cells are stored in chunks, and are NULL in SQL. These limits are part of the database
 # format.
-_WIDEST_CELL = {"bytes": 1024, "text": 16384}
+_MAX_CELL_BYTES = {"bytes": 1024, "text": 16384}
 _BATCH_BYTES = 4 << 20
 _BATCH_CELLS = 1 << 18
 _BATCH_ROWS = 8192
@@ -38,23 +38,25 @@ _NUMPY_TYPES = {"integer": "<i8", "unsigned": "<u8", "real": "<f8", "boolean": "
 
 _BATCH = schema.batches.c
 _OF_DATA = _BATCH.data_id == sa.bindparam("data_id")
-_STARTS = sa.select(_BATCH.first_row).where(_OF_DATA).order_by(_BATCH.first_row)
-_ONE_BATCH = schema.batches.select().where(_OF_DATA, _BATCH.first_row == sa.bindparam("first_row"))
+_SELECT_BATCH_STARTS = sa.select(_BATCH.first_row).where(_OF_DATA).order_by(_BATCH.first_row)
+_SELECT_BATCH = schema.batches.select().where(
+    _OF_DATA, _BATCH.first_row == sa.bindparam("first_row")
+)
 
-Derive = Callable[[np.ndarray, dict[str, Cells]], dict[str, Cells]]
+DeriveBatchColumns = Callable[[np.ndarray, dict[str, Cells]], dict[str, Cells]]
 
 
-class Plan:
+class RowPlan:
     """A plan divides a layout into narrow cells, which go to SQL, and wide ones, for chunks."""
 
     def __init__(self, layout: Layout) -> None:
         self.width = layout.width
         self.types = types = [records.sql_type(column) for column in layout.columns]
-        names = row_tables.sql_names([column.name for column in layout.columns])
-        self.sql_columns: row_tables.Columns = tuple(zip(names, types, strict=True))
+        names = row_tables.choose_sql_names([column.name for column in layout.columns])
+        self.sql_columns: row_tables.SqlColumns = tuple(zip(names, types, strict=True))
         self.public = layout.public
-        self.digest = row_tables.digest(layout.public, self.sql_columns)
-        self.record = row_tables.pack_record(layout)
+        self.digest = row_tables.hash_layout(layout.public, self.sql_columns)
+        self.record = row_tables.pack_layout(layout)
         # The keys are column numbers. The offsets refer to a row without its wide cells.
         self.narrow: dict[int, Column] = {}
         # Each is a byte range of the row: whether it is wide, its start and its end.
@@ -68,7 +70,7 @@ class Plan:
         for n, column in enumerate(layout.columns):
             if column.derived:
                 self.narrow[n] = column
-            elif column.width > _WIDEST_CELL.get(types[n], column.width) and not overlapping:
+            elif column.width > _MAX_CELL_BYTES.get(types[n], column.width) and not overlapping:
                 self.byte_ranges.append((False, done, column.offset))
                 done = column.offset + column.width
                 self.byte_ranges.append((True, column.offset, done))
@@ -87,22 +89,24 @@ class Plan:
         if self.width > _BATCH_BYTES:
             for row in range(first, first + count):
                 for start, end in wanted:
-                    for offset in range(start, end, codec.CHUNK):
-                        yield data.read(row * self.width + offset, min(codec.CHUNK, end - offset))
+                    for offset in range(start, end, codec.CHUNK_BYTES):
+                        yield data.read(
+                            row * self.width + offset, min(codec.CHUNK_BYTES, end - offset)
+                        )
             return
         step = _BATCH_BYTES // self.width
         for row in range(first, first + count if wanted else first, step):
             raw = data.read(row * self.width, min(step, first + count - row) * self.width)
-            rows = records.as_rows(raw, self.width)
+            rows = records.bytes_to_rows(raw, self.width)
             yield np.hstack([rows[:, a:b] for a, b in wanted]).tobytes() if self.wide_width else raw
 
 
 @lru_cache(maxsize=256)
-def plan_for(layout: Layout) -> Plan:
-    return Plan(layout)
+def plan_rows(layout: Layout) -> RowPlan:
+    return RowPlan(layout)
 
 
-def _as_sql_holds(kind: str, cells: Cells) -> Cells:
+def _normalise_cells(kind: str, cells: Cells) -> Cells:
     """Return cells in the form in which both databases give them back unchanged."""
     if kind not in _NUMPY_TYPES:
         return cells
@@ -118,7 +122,7 @@ def _as_sql_holds(kind: str, cells: Cells) -> Cells:
     return Cells(values, cells.missing)
 
 
-def _from_sql(kind: str, fetched: Sequence[object]) -> Cells:
+def _cells_from_sql(kind: str, fetched: Sequence[object]) -> Cells:
     if kind == "real":
         return Cells(np.array(fetched, "<f8") + 0.0)
     if kind not in _NUMPY_TYPES:
@@ -135,7 +139,7 @@ def _from_sql(kind: str, fetched: Sequence[object]) -> Cells:
     return Cells(values.astype(_NUMPY_TYPES[kind]), missing)
 
 
-def _seal(plan: Plan, values: dict[int, Cells]) -> int:
+def _seal_of_batch(plan: RowPlan, values: dict[int, Cells]) -> int:
     seal = 0
     for n, cells in values.items():
         kind = plan.types[n]
@@ -150,31 +154,33 @@ def _seal(plan: Plan, values: dict[int, Cells]) -> int:
     return seal
 
 
-def _encode(plan: Plan, values: dict[int, Cells], count: int, pad: int) -> np.ndarray:
+def _encode_rows(plan: RowPlan, values: dict[int, Cells], count: int, pad: int) -> np.ndarray:
     """Return the narrow bytes of rows from their cells, with one row of the array for each."""
     rows = np.full((count, plan.narrow_width), pad, np.uint8)
     for n, column in plan.narrow.items():
         if not column.derived:
-            records.encode(column, values[n], rows, bytes([pad]))
+            records.encode_column(column, values[n], rows, bytes([pad]))
     return rows
 
 
-def _decode(plan: Plan, rows: np.ndarray, first: int, derive: Derive) -> dict[int, Cells]:
+def _decode_rows(
+    plan: RowPlan, rows: np.ndarray, first: int, derive: DeriveBatchColumns
+) -> dict[int, Cells]:
     """Return the narrow cells of rows by column number, including the derived columns."""
     values = {}
     for n, column in plan.narrow.items():
         if plan.types[n] == "bytes":
             values[n] = Cells(np.array(records.field_bytes(column, rows), object))
         elif not column.derived:
-            values[n] = records.decode(column, rows)
+            values[n] = records.decode_column(column, rows)
     if len(values) < len(plan.narrow):
         named = {plan.narrow[n].name: cells for n, cells in values.items()}
         derived = derive(np.arange(first, first + len(rows)), named)
         values = {n: derived[c.name] if c.derived else values[n] for n, c in plan.narrow.items()}
-    return {n: _as_sql_holds(plan.types[n], cells) for n, cells in values.items()}
+    return {n: _normalise_cells(plan.types[n], cells) for n, cells in values.items()}
 
 
-def _usual_pad(plan: Plan, rows: np.ndarray) -> int:
+def _guess_pad_byte(plan: RowPlan, rows: np.ndarray) -> int:
     """Return the byte that pads most text cells, a space or zero, so that the patch stays small."""
     ends = [c.offset + c.width - 1 for c in plan.narrow.values() if c.kind in ("text", "ascii")]
     last = rows[:, [end for end in ends if end >= 0]]
@@ -182,7 +188,12 @@ def _usual_pad(plan: Plan, rows: np.ndarray) -> int:
 
 
 def write_rows(
-    session: Session, data_id: int, plan: Plan, layout: SqlLayout, data: Blob, derive: Derive
+    session: Session,
+    data_id: int,
+    plan: RowPlan,
+    layout: SqlLayout,
+    data: Blob,
+    derive: DeriveBatchColumns,
 ) -> None:
     """Insert a table's narrow cells as SQL rows, with the seal and the patch of each batch."""
     total = data.size // plan.width if plan.width else 0
@@ -196,14 +207,14 @@ def write_rows(
         count = min(step, total - first)
         raw = b"".join(plan.read_bytes(data, first, count, wide=False))
         rows = np.frombuffer(raw, np.uint8).reshape(count, plan.narrow_width)
-        values = _decode(plan, rows, first, derive)
-        pad = _usual_pad(plan, rows)
-        difference = _encode(plan, values, count, pad) ^ rows
-        patch = codec.shuffled(difference.T.tobytes()) if difference.any() else None
-        batches.append((data_id, first, count, pad, _seal(plan, values), patch))
+        values = _decode_rows(plan, rows, first, derive)
+        pad = _guess_pad_byte(plan, rows)
+        difference = _encode_rows(plan, values, count, pad) ^ rows
+        patch = codec.compress_shuffled(difference.T.tobytes()) if difference.any() else None
+        batches.append((data_id, first, count, pad, _seal_of_batch(plan, values), patch))
         for section in layout.sections():
             names = section.column_names(values)
-            columns = [_for_driver(session, plan.types[n], values[n]) for n in names]
+            columns = [_cells_for_driver(session, plan.types[n], values[n]) for n in names]
             bulk.insert_columns(
                 session,
                 section.name,
@@ -211,10 +222,10 @@ def write_rows(
                 [range(first, first + count), *columns],
                 {"_data": data_id},
             )
-    bulk.insert(session, schema.batches.name, _BATCH.keys(), batches)
+    bulk.insert_rows(session, schema.batches.name, _BATCH.keys(), batches)
 
 
-def _for_driver(session: Session, kind: str, cells: Cells) -> Sequence[object]:
+def _cells_for_driver(session: Session, kind: str, cells: Cells) -> Sequence[object]:
     if kind == "real" and not session.postgres:
         return cells.values.tolist()  # SQLite turns NaN into NULL itself.
     values = cells.tolist()
@@ -245,17 +256,17 @@ class StoredRows(Blob):
         self._last_batch: tuple[int, np.ndarray] = 0, np.empty((0, 0), np.uint8)
 
     @cached_property
-    def _plan(self) -> Plan:
-        return plan_for(self._record)
+    def _plan(self) -> RowPlan:
+        return plan_rows(self._record)
 
     @cached_property
     def _wide_cells(self) -> Blob:
         size = self._row_count * self._plan.wide_width
-        return StoredBlob(self._session, self._data_id, CELLS, size)
+        return StoredBlob(self._session, self._data_id, CELLS_STREAM, size)
 
     @cached_property
     def _batch_starts(self) -> Sequence[int]:
-        return self._session.column(_STARTS, data_id=self._data_id)
+        return self._session.column(_SELECT_BATCH_STARTS, data_id=self._data_id)
 
     def _narrow_rows(self, row: int) -> np.ndarray:
         """Return the narrow bytes of the rows from this one to the end of its batch."""
@@ -278,13 +289,13 @@ class StoredRows(Blob):
         return rows
 
     def _load_batch(self, first: int) -> np.ndarray:
-        batch = self._session.execute(_ONE_BATCH, data_id=self._data_id, first_row=first).one()
+        batch = self._session.execute(_SELECT_BATCH, data_id=self._data_id, first_row=first).one()
         count = batch.row_count
         where = f"among rows {first} to {first + count - 1}"
         # The first and last batches ask for a wider range, so that an added row is noticed.
         low = first or -(1 << 62)
         high = first + count if first + count < self._row_count else 1 << 62
-        layout, plan = row_tables.by_id(self._session, self._layout_id), self._plan
+        layout, plan = row_tables.get_layout(self._session, self._layout_id), self._plan
         values = {}
         try:
             for section in layout.sections():
@@ -296,14 +307,14 @@ class StoredRows(Blob):
                 if numbers != list(range(first, first + count)):
                     raise IntegrityError(f"a table row was removed or added, {where}")
                 for n, column in zip(columns_by_number, columns, strict=True):
-                    values[n] = _from_sql(plan.types[n], column)
-            if self._sealed and _seal(plan, values) != batch.seal:
+                    values[n] = _cells_from_sql(plan.types[n], column)
+            if self._sealed and _seal_of_batch(plan, values) != batch.seal:
                 raise ValueError
-            rows = _encode(plan, values, count, batch.pad)
+            rows = _encode_rows(plan, values, count, batch.pad)
         except MALFORMED_DATA:
             raise IntegrityError(f"a table cell was changed, {where}") from None
         if batch.patch is not None:
-            patch = codec.unpack(batch.patch, rows.size)
+            patch = codec.decompress_chunk(batch.patch, rows.size)
             rows ^= np.frombuffer(patch, np.uint8).reshape(-1, count).T
         return rows
 
@@ -331,7 +342,7 @@ class StoredRows(Blob):
         if not plan.wide_width:
             return narrow
         raw = self._wide_cells.read(row * plan.wide_width, len(narrow) * plan.wide_width)
-        sources, used, columns = (narrow, records.as_rows(raw, plan.wide_width)), [0, 0], []
+        sources, used, columns = (narrow, records.bytes_to_rows(raw, plan.wide_width)), [0, 0], []
         for wide, start, end in plan.byte_ranges:
             columns.append(sources[wide][:, used[wide] : used[wide] + end - start])
             used[wide] += end - start

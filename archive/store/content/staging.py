@@ -8,23 +8,23 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from archive.errors import DamagedFileError
-from archive.model.blobs import Blob, Bytes, Window, regroup
+from archive.model.blobs import Blob, BytesBlob, Window, regroup_pieces
 from archive.model.documents import Document, Part
-from archive.store.chunks.blob import CELLS, DATA, HEAP
-from archive.store.chunks.codec import CHUNK
+from archive.store.chunks.blob import CELLS_STREAM, DATA_STREAM, HEAP_STREAM
+from archive.store.chunks.codec import CHUNK_BYTES
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.content import headers, rows
 
-Write = Callable[[Document], Iterator[bytes]]
+WriteDocument = Callable[[Document], Iterator[bytes]]
 
 
 @dataclass
 class StagedPart:
     number: int
     part: Part
-    template: headers.Template | None
-    cards: list[headers.Row]
-    plan: rows.Plan | None
+    template: headers.HeaderTemplate | None
+    cards: list[headers.CardRow]
+    plan: rows.RowPlan | None
     # These are the digests of the chunks of each stream.
     streams: dict[int, list[bytes]] = field(default_factory=dict)
     origin: int | None = None  # If the array is left out, this is its offset in the original.
@@ -33,7 +33,7 @@ class StagedPart:
 
 
 @dataclass
-class Staged:
+class StagedDocument:
     document: Document
     parts: list[StagedPart]
     digest: str
@@ -47,7 +47,7 @@ class Staged:
         }
 
 
-class _Tap(Blob):
+class _ChunkingBlob(Blob):
     """This blob hands its bytes to the chunk writer while they are being read for the hash."""
 
     def __init__(
@@ -61,12 +61,12 @@ class _Tap(Blob):
         return self._source.read(offset, count)
 
     def pieces(self) -> Iterator[bytes]:
-        for piece in regroup(self._source.pieces(), CHUNK):
+        for piece in regroup_pieces(self._source.pieces(), CHUNK_BYTES):
             self._chunks.add(self._digests, piece, self._item_size)
             yield piece
 
 
-class _Pinned(Blob):
+class _UnchangingBlob(Blob):
     """This blob raises an error if a second read gives other bytes than the first.
 
     A table is read once for the hash and again for its rows, and the two must agree.
@@ -82,9 +82,9 @@ class _Pinned(Blob):
         end = min(offset + count, self.size)
         pieces = []
         while offset < end:
-            index, within = divmod(offset, CHUNK)
+            index, within = divmod(offset, CHUNK_BYTES)
             if self._last_chunk[0] != index:
-                self._last_chunk = index, self._source.read(index * CHUNK, CHUNK)
+                self._last_chunk = index, self._source.read(index * CHUNK_BYTES, CHUNK_BYTES)
                 checksum = zlib.crc32(self._last_chunk[1])
                 if self._checksums.setdefault(index, checksum) != checksum:
                     raise DamagedFileError("the file changed while it was being read")
@@ -95,7 +95,7 @@ class _Pinned(Blob):
         return b"".join(pieces)
 
 
-class LeftOut(Blob):
+class LeftOutArray(Blob):
     """This blob stands in for an array that stays in the original, while the rest is hashed."""
 
     archived = False
@@ -110,12 +110,12 @@ class LeftOut(Blob):
         return iter(())
 
 
-def describe(document: Document, templates: headers.Templates) -> list[StagedPart]:
+def stage_parts(document: Document, templates: headers.TemplateLearner) -> list[StagedPart]:
     """Return a document's parts and summaries, with their cards split and their rows planned."""
     numbered = [*enumerate(document.parts), *((-n, p) for n, p in enumerate(document.summaries, 1))]
     return [
         StagedPart(
-            n, part, *templates.split(part.cards), part.layout and rows.plan_for(part.layout)
+            n, part, *templates.split(part.cards), part.layout and rows.plan_rows(part.layout)
         )
         for n, part in numbered
     ]
@@ -126,85 +126,93 @@ def can_leave_out(part: Part) -> bool:
     return part.layout is None and part.data.size > 0 and bool(part.cards)
 
 
-def stage(
+def stage_document(
     document: Document,
-    write: Write,
+    write: WriteDocument,
     source: Blob,
     chunks: ChunkWriter,
-    templates: headers.Templates,
+    templates: headers.TemplateLearner,
     *,
     index_only: bool = False,
-) -> Staged:
+) -> StagedDocument:
     """Hash the file as `write` will regenerate it, and pass its arrays to `chunks` on the way.
 
     The hash is therefore that of what is stored, even if the file changes meanwhile.
     """
-    parts = describe(document, templates)
+    parts = stage_parts(document, templates)
     left_out_bytes = 0
     for staged in parts[: len(document.parts)]:
         part = staged.part
         if index_only and can_leave_out(part) and isinstance(part.data, Window):
             staged.origin = part.data.offset
-            part.data = LeftOut(part.data.size)
+            part.data = LeftOutArray(part.data.size)
             left_out_bytes += part.data.size
         elif part.layout is None and part.data.size:
-            part.data = _Tap(part.data, chunks, staged.streams.setdefault(DATA, []), part.item_size)
-        elif part.layout and not isinstance(source, Bytes):
-            part.data = _Pinned(part.data)
+            part.data = _ChunkingBlob(
+                part.data, chunks, staged.streams.setdefault(DATA_STREAM, []), part.item_size
+            )
+        elif part.layout and not isinstance(source, BytesBlob):
+            part.data = _UnchangingBlob(part.data)
         if part.heap.size:
-            part.heap = _Tap(part.heap, chunks, staged.streams.setdefault(HEAP, []), 1)
+            part.heap = _ChunkingBlob(
+                part.heap, chunks, staged.streams.setdefault(HEAP_STREAM, []), 1
+            )
     digest, size = hashlib.sha256(), left_out_bytes
     for piece in write(document):
         digest.update(piece)
         size += len(piece)
     is_exact = size == source.size
-    if is_exact and isinstance(source, Bytes) and not left_out_bytes and size < CHUNK:
+    if is_exact and isinstance(source, BytesBlob) and not left_out_bytes and size < CHUNK_BYTES:
         is_exact = digest.digest() == hashlib.sha256(source.content).digest()
     if not is_exact:
         raise DamagedFileError("it changed while it was being read, or cannot be rebuilt exactly")
     for staged in parts:
         if staged.plan and staged.plan.wide_width:
-            _take_wide_cells(staged, staged.plan, chunks)
-    return Staged(document, parts, digest.hexdigest(), size, not left_out_bytes)
+            _chunk_wide_cells(staged, staged.plan, chunks)
+    return StagedDocument(document, parts, digest.hexdigest(), size, not left_out_bytes)
 
 
-def take_chunks(staged: StagedPart, chunks: ChunkWriter) -> None:
-    """Chunk the arrays, heap and wide cells of a part that `stage` did not see."""
+def write_part_chunks(staged: StagedPart, chunks: ChunkWriter) -> None:
+    """Chunk the arrays, heap and wide cells of a part that `stage_document` did not see."""
     part = staged.part
-    arrays = {HEAP: (part.heap, 1)} | ({} if part.layout else {DATA: (part.data, part.item_size)})
+    arrays = {HEAP_STREAM: (part.heap, 1)} | (
+        {} if part.layout else {DATA_STREAM: (part.data, part.item_size)}
+    )
     for stream, (blob, item_size) in arrays.items():
-        for piece in regroup(blob.pieces(), CHUNK):
+        for piece in regroup_pieces(blob.pieces(), CHUNK_BYTES):
             chunks.add(staged.streams.setdefault(stream, []), piece, item_size)
     if staged.plan and staged.plan.wide_width:
-        _take_wide_cells(staged, staged.plan, chunks)
+        _chunk_wide_cells(staged, staged.plan, chunks)
 
 
-def size_in_sql(parts: Iterable[StagedPart]) -> int:
+def min_sql_bytes(parts: Iterable[StagedPart]) -> int:
     """Return the least number of bytes that the rows of these parts will take in SQL."""
     return sum(part.plan.narrow_width * part.part.rows for part in parts if part.plan)
 
 
-def _take_wide_cells(staged: StagedPart, plan: rows.Plan, chunks: ChunkWriter) -> None:
+def _chunk_wide_cells(staged: StagedPart, plan: rows.RowPlan, chunks: ChunkWriter) -> None:
     assert staged.part.layout is not None
     widest = max(staged.part.layout.columns, key=lambda column: column.width)
     item_size = {"2": 2, "4": 4, "8": 8}.get(widest.dtype[-1], 1) if widest.kind == "number" else 1
-    digests = staged.streams.setdefault(CELLS, [])
-    for piece in regroup(plan.read_bytes(staged.part.data, 0, staged.part.rows, wide=True), CHUNK):
+    digests = staged.streams.setdefault(CELLS_STREAM, [])
+    for piece in regroup_pieces(
+        plan.read_bytes(staged.part.data, 0, staged.part.rows, wide=True), CHUNK_BYTES
+    ):
         chunks.add(digests, piece, item_size)
 
 
-def fingerprint(digest: str, mtime_ns: int | None) -> str:
+def indexed_fingerprint(digest: str, mtime_ns: int | None) -> str:
     """Return what identifies an indexed file: the hash of all but its arrays, and its time."""
     return f"{digest}@{mtime_ns}"
 
 
-def outline_digest(document: Document, write: Write) -> str:
-    """Return the digest that `stage` gives when it leaves the arrays out.
+def hash_without_arrays(document: Document, write: WriteDocument) -> str:
+    """Return the digest that `stage_document` gives when it leaves the arrays out.
 
     The document loses its arrays, so it is of no use afterwards.
     """
     for part in filter(can_leave_out, document.parts):
-        part.data = LeftOut(part.data.size)
+        part.data = LeftOutArray(part.data.size)
     digest = hashlib.sha256()
     for piece in write(document):
         digest.update(piece)

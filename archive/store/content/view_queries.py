@@ -14,12 +14,16 @@ from archive.store.content.row_tables import SQL_TYPES, SqlLayout
 from archive.store.db.session import MEMBERS
 from archive.store.schema import files, observations, parts
 
-KEYS: row_tables.Columns = (("file_id", "integer"), ("part", "integer"), ("row", "integer"))
-_MOST_TERMS = 200  # SQLite allows 500 terms in one compound SELECT.
-_MOST_COLUMNS = 1500
+VIEW_KEY_COLUMNS: row_tables.SqlColumns = (
+    ("file_id", "integer"),
+    ("part", "integer"),
+    ("row", "integer"),
+)
+_MAX_UNION_TERMS = 200  # SQLite allows 500 terms in one compound SELECT.
+_MAX_VIEW_COLUMNS = 1500
 _PART = sa.case((parts.c.number >= 0, parts.c.number))
 
-Types = Mapping[str, SqlType]
+ColumnTypes = Mapping[str, SqlType]
 _Columns = dict[str, tuple[sa.ColumnElement, SqlType]]
 
 
@@ -35,12 +39,14 @@ def union_columns(table: PublicTable, members: Sequence[SqlLayout]) -> dict[str,
     types = dict(table.columns)
     for layout in members:
         for name, kind in layout.columns:
-            if name in types or len(types) < _MOST_COLUMNS:
+            if name in types or len(types) < _MAX_VIEW_COLUMNS:
                 types[name] = _common_type(types.get(name, kind), kind)
     return types
 
 
-def columns_after(kept: Types, members: Sequence[SqlLayout | Group]) -> dict[str, SqlType]:
+def extend_fixed_columns(
+    kept: ColumnTypes, members: Sequence[SqlLayout | LayoutGroup]
+) -> dict[str, SqlType]:
     """Return the columns for a view whose existing columns must keep their types.
 
     Values that do not fit such a column get a new one, which is named NAME_TYPE.
@@ -50,17 +56,17 @@ def columns_after(kept: Types, members: Sequence[SqlLayout | Group]) -> dict[str
         for name, kind in layout.columns:
             if name in kept and _common_type(kept[name], kind) != kept[name]:
                 name = f"{name}_{kind}"
-            if name not in kept and (name in types or len(types) < _MOST_COLUMNS):
+            if name not in kept and (name in types or len(types) < _MAX_VIEW_COLUMNS):
                 types[name] = _common_type(types.get(name, kind), kind)
     return types
 
 
-def _named(name: str, value: sa.ColumnElement) -> sa.Label:
+def _quoted_label(name: str, value: sa.ColumnElement) -> sa.Label:
     """Label a value with a quoted name, since a file's column may be named like an SQL keyword."""
     return value.label(sa.quoted_name(name, quote=True))
 
 
-def _cast(
+def _cast_column(
     postgres: bool, value: sa.ColumnElement, source: SqlType | None, target: SqlType
 ) -> sa.ColumnElement:
     if source == target or (not postgres and (target == "unsigned" or source == "bytes")):
@@ -70,22 +76,22 @@ def _cast(
     return sa.cast(value, SQL_TYPES[target])
 
 
-def _of_parts(layout: SqlLayout, table: sa.Table) -> sa.Select:
+def _join_to_parts(layout: SqlLayout, table: sa.Table) -> sa.Select:
     of_layout = sa.and_(parts.c.data_id == table.c["_data"], parts.c.layout_id == layout.id)
     return sa.select().join_from(table, parts, of_layout)
 
 
-def _current(query: sa.Select, table: sa.Table) -> sa.Select:
+def _join_to_current_files(query: sa.Select, table: sa.Table) -> sa.Select:
     keys = files.c.id.label("file_id"), _PART.label("part"), table.c["_row"].label("row")
     return query.join(files, files.c.content_id == parts.c.content_id).add_columns(*keys)
 
 
-def current_rows(layout: SqlLayout, table: sa.Table) -> sa.Select:
+def select_current_rows(layout: SqlLayout, table: sa.Table) -> sa.Select:
     """Return a SELECT of the file id, part and row number of a row table's current rows."""
-    return _current(_of_parts(layout, table), table)
+    return _join_to_current_files(_join_to_parts(layout, table), table)
 
 
-class _Member(NamedTuple):
+class _LayoutQuery(NamedTuple):
     """This holds one layout's rows as its public table shows them. The query has no columns yet."""
 
     query: sa.Select
@@ -93,13 +99,13 @@ class _Member(NamedTuple):
     columns: _Columns
 
 
-def _member(public: PublicTable, layout: SqlLayout) -> _Member:
+def _query_layout(public: PublicTable, layout: SqlLayout) -> _LayoutQuery:
     sections = layout.sections()
     first, *others = (section.table for section in sections)
-    query = _of_parts(layout, first)
+    query = _join_to_parts(layout, first)
     for other in others:
         query = query.join(
-            other, sa.and_(*(other.c[key] == first.c[key] for key in row_tables.KEYS))
+            other, sa.and_(*(other.c[key] == first.c[key] for key in row_tables.KEY_COLUMNS))
         )
     columns: _Columns = {
         name: (section.table.c[name], kind)
@@ -121,40 +127,44 @@ def _member(public: PublicTable, layout: SqlLayout) -> _Member:
         query = query.outerjoin(observations, of_row)
     if public.positive:
         query = query.where(first.c[public.positive] > 0)
-    return _Member(query, first, columns)
+    return _LayoutQuery(query, first, columns)
 
 
-class Group(NamedTuple):
+class LayoutGroup(NamedTuple):
     """A group is a view over a fixed set of layouts. It never changes, so it is written once."""
 
     name: str
-    columns: row_tables.Columns
+    columns: row_tables.SqlColumns
 
 
-def _term(public: PublicTable, member: SqlLayout | Group) -> tuple[sa.Select, _Columns]:
+def _union_term(public: PublicTable, member: SqlLayout | LayoutGroup) -> tuple[sa.Select, _Columns]:
     if isinstance(member, SqlLayout):
-        query, table, columns = _member(public, member)
-        return _current(query, table), columns
-    names = (sa.quoted_name(name, quote=True) for name, _ in (*KEYS, *member.columns))
+        query, table, columns = _query_layout(public, member)
+        return _join_to_current_files(query, table), columns
+    names = (sa.quoted_name(name, quote=True) for name, _ in (*VIEW_KEY_COLUMNS, *member.columns))
     view = sa.table(member.name, *map(sa.column, names))
-    keys = sa.select(*(view.c[name] for name, _ in KEYS))
+    keys = sa.select(*(view.c[name] for name, _ in VIEW_KEY_COLUMNS))
     return keys, {name: (view.c[name], kind) for name, kind in member.columns}
 
 
-def union(
-    postgres: bool, public: PublicTable, members: Sequence[SqlLayout | Group], types: Types
+def select_public_table(
+    postgres: bool,
+    public: PublicTable,
+    members: Sequence[SqlLayout | LayoutGroup],
+    types: ColumnTypes,
 ) -> sa.CompoundSelect:
     """Return the SELECT of a public table, which has the rows of the current versions."""
     nulls = {
-        name: _named(name, _cast(postgres, sa.null(), None, kind)) for name, kind in types.items()
+        name: _quoted_label(name, _cast_column(postgres, sa.null(), None, kind))
+        for name, kind in types.items()
     }
     terms = []
-    for query, available in (_term(public, member) for member in members):
+    for query, available in (_union_term(public, member) for member in members):
         for name, (_, kind) in list(available.items()):
             if name in types and _common_type(types[name], kind) != types[name]:
                 available[f"{name}_{kind}"] = available.pop(name)
         columns = (
-            _named(name, _cast(postgres, *available[name], kind))
+            _quoted_label(name, _cast_column(postgres, *available[name], kind))
             if name in available
             else nulls[name]
             for name, kind in types.items()
@@ -164,16 +174,16 @@ def union(
         key_types = {"file_id": sa.BigInteger, "part": sa.Integer, "row": sa.BigInteger}
         keys = (sa.cast(sa.null(), kind).label(name) for name, kind in key_types.items())
         terms = [sa.select(*keys, *nulls.values()).where(sa.false())]
-    if len(terms) > _MOST_TERMS:
+    if len(terms) > _MAX_UNION_TERMS:
         terms = [
-            sa.union_all(*terms[at : at + _MOST_TERMS]).subquery().select()
-            for at in range(0, len(terms), _MOST_TERMS)
+            sa.union_all(*terms[at : at + _MAX_UNION_TERMS]).subquery().select()
+            for at in range(0, len(terms), _MAX_UNION_TERMS)
         ]
     return sa.union_all(*terms)
 
 
-class Wanted(NamedTuple):
-    """This says which columns and rows `of_content` selects."""
+class RowRequest(NamedTuple):
+    """This says which columns and rows `select_content_rows` selects."""
 
     columns: tuple[str, ...]
     equal: tuple[str, ...]  # These columns must equal the parameters of the same names.
@@ -181,15 +191,19 @@ class Wanted(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def of_content(postgres: bool, public: PublicTable, layout: SqlLayout, wanted: Wanted) -> sa.Select:
+def select_content_rows(
+    postgres: bool, public: PublicTable, layout: SqlLayout, wanted: RowRequest
+) -> sa.Select:
     """Return a SELECT of one content's rows in a layout. Its id is the parameter `content_id`."""
-    query, table, available = _member(public, layout)
+    query, table, available = _query_layout(public, layout)
     values: dict[str, sa.ColumnElement] = {"part": _PART, "row": table.c["_row"]}
     for name, kind in union_columns(public, [layout]).items():
-        values[name] = _cast(postgres, *available[name], kind) if name in available else sa.null()
+        values[name] = (
+            _cast_column(postgres, *available[name], kind) if name in available else sa.null()
+        )
     conditions = [values[name] == sa.bindparam(name, type_=sa.BigInteger) for name in wanted.equal]
     if wanted.some_rows:
         conditions.append(values["row"].in_(MEMBERS))
     query = query.where(parts.c.content_id == sa.bindparam("content_id"), *conditions)
-    columns = (_named(name, values[name]) for name in wanted.columns)
+    columns = (_quoted_label(name, values[name]) for name in wanted.columns)
     return query.add_columns(*columns).order_by(values["row"])

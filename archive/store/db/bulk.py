@@ -13,16 +13,16 @@ from itertools import chain
 from archive.store.db.session import Session
 
 # A multi-row INSERT with more values than this is no faster.
-_MOST_VALUES = 4000
+_MAX_VALUES_PER_INSERT = 4000
 # From this many rows on, it pays to run or compile one more statement for a faster insert.
-_WORTH_A_STATEMENT = 8192
+_MIN_ROWS_FOR_EXTRA_STATEMENT = 8192
 
 
-def _quoted(names: Sequence[str]) -> str:
+def _quote_names(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
-def _copy(
+def _copy_rows(
     session: Session,
     table: str,
     names: Sequence[str],
@@ -36,30 +36,30 @@ def _copy(
     """
     cursor, options, types = session.driver.cursor(), "", []
     if binary:
-        cursor.execute(f"SELECT {_quoted(names)} FROM {table} LIMIT 0")
+        cursor.execute(f"SELECT {_quote_names(names)} FROM {table} LIMIT 0")
         options, types = " (FORMAT BINARY)", [column.type_code for column in cursor.description]
-    with cursor.copy(f"COPY {table} ({_quoted(names)}) FROM STDIN{options}") as copy:
+    with cursor.copy(f"COPY {table} ({_quote_names(names)}) FROM STDIN{options}") as copy:
         if binary:
             copy.set_types(types)
         for row in rows:
             copy.write_row(row)
 
 
-def insert(
+def insert_rows(
     session: Session, table: str, names: Sequence[str], rows: Sequence[Sequence[object]]
 ) -> None:
     if not rows:
         return
     if session.postgres:
-        _copy(session, table, names, rows)
+        _copy_rows(session, table, names, rows)
     else:
         _insert_flat(session.driver, table, names, list(chain.from_iterable(rows)), {})
 
 
-def insert_named(session: Session, table: str, rows: Sequence[Mapping[str, object]]) -> None:
+def insert_mappings(session: Session, table: str, rows: Sequence[Mapping[str, object]]) -> None:
     """Insert rows that are given as mappings. All must have the same keys, in the same order."""
     if rows:
-        insert(session, table, list(rows[0]), [list(row.values()) for row in rows])
+        insert_rows(session, table, list(rows[0]), [list(row.values()) for row in rows])
 
 
 def insert_columns(
@@ -74,12 +74,18 @@ def insert_columns(
     `constants` holds further columns, each of which has the same value in every row.
     """
     constants, count = constants or {}, len(columns[0])
-    if session.postgres or count < _WORTH_A_STATEMENT:
+    if session.postgres or count < _MIN_ROWS_FOR_EXTRA_STATEMENT:
         names = [*names, *constants]
         columns = [*columns, *([value] * count for value in constants.values())]
         constants = {}
     if session.postgres:
-        _copy(session, table, names, zip(*columns, strict=True), binary=count >= _WORTH_A_STATEMENT)
+        _copy_rows(
+            session,
+            table,
+            names,
+            zip(*columns, strict=True),
+            binary=count >= _MIN_ROWS_FOR_EXTRA_STATEMENT,
+        )
         return
     flat: list[object] = [None] * (len(columns) * len(columns[0]))
     for index, column in enumerate(columns):
@@ -99,9 +105,9 @@ def _insert_flat(
     That takes about half as long as one row in each.
     """
     width = len(names)
-    start = f"INSERT INTO {table} ({_quoted([*names, *constants])}) VALUES "
+    start = f"INSERT INTO {table} ({_quote_names([*names, *constants])}) VALUES "
     placeholders = f"({','.join([*'?' * width, *(f'{value:d}' for value in constants.values())])})"
-    max_values = min(_MOST_VALUES, driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER))
+    max_values = min(_MAX_VALUES_PER_INSERT, driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER))
     done = 0
     for rows in (max(max_values // width, 1), 1):
         step = rows * width
@@ -112,13 +118,13 @@ def _insert_flat(
         done = end
 
 
-def _fetch(session: Session, query: str, *values: int) -> list[tuple[object, ...]]:
+def _fetch_rows(session: Session, query: str, *values: int) -> list[tuple[object, ...]]:
     if session.postgres:
         return session.driver.execute(query.replace("?", "%s"), values, binary=True).fetchall()
     return session.driver.execute(query, values).fetchall()
 
 
-def _as_columns(rows: list[tuple[object, ...]], width: int) -> list[Sequence[object]]:
+def _rows_to_columns(rows: list[tuple[object, ...]], width: int) -> list[Sequence[object]]:
     flat = list(chain.from_iterable(rows))
     return [flat[n::width] for n in range(width)]
 
@@ -128,10 +134,10 @@ def read_columns(
 ) -> list[Sequence[object]]:
     """Return columns of a row table, for the rows of one part whose numbers lie in a range."""
     query = (
-        f"SELECT {_quoted(names)} FROM {table} "
+        f"SELECT {_quote_names(names)} FROM {table} "
         "WHERE _data = ? AND _row >= ? AND _row < ? ORDER BY _row"
     )
-    return _as_columns(_fetch(session, query, data_id, rows.start, rows.stop), len(names))
+    return _rows_to_columns(_fetch_rows(session, query, data_id, rows.start, rows.stop), len(names))
 
 
 def read_sources(
@@ -143,7 +149,9 @@ def read_sources(
     """
     tests = "".join(f' AND "{name}" IS NULL' for name in empty)
     query = (
-        f"SELECT {_quoted(names)} FROM store_sources "
+        f"SELECT {_quote_names(names)} FROM store_sources "
         f"WHERE id >= ? AND id < ? AND content_id = ?{tests} ORDER BY id"
     )
-    return _as_columns(_fetch(session, query, ids.start, ids.stop, content_id), len(names))
+    return _rows_to_columns(
+        _fetch_rows(session, query, ids.start, ids.stop, content_id), len(names)
+    )

@@ -19,8 +19,8 @@ from archive.errors import DatabaseError, NotFoundError, UsageError
 from archive.store import revisions, schema
 from archive.store.db import driver_errors, settings, time_limits
 from archive.store.db.session import BINARY_ROWS, Session
-from archive.store.db.sqlite_file import PRESSING_WAL, SqliteFile
-from archive.store.db.url import describe, on_network, resolve
+from archive.store.db.sqlite_file import WAL_BYTES_TO_RELEASE_READERS, SqliteFile
+from archive.store.db.url import describe_database_url, is_on_network, resolve_database_url
 
 if TYPE_CHECKING:
     from psycopg import Cursor
@@ -30,14 +30,14 @@ log = logging.getLogger("archive")
 
 _COPYING = "copying"
 # A first copy stores this in place of the revision until it is finished.
-UNFINISHED = f"{_COPYING} {revisions.REVISIONS[-1]}"
-_REVISION = schema.revision.select()
+UNFINISHED_COPY = f"{_COPYING} {revisions.REVISIONS[-1]}"
+_SELECT_REVISION = schema.revision.select()
 # On PostgreSQL, a reader should give up a snapshot that has been idle for this long.
-_IDLE_SNAPSHOT = 30
+_MAX_IDLE_SNAPSHOT_SECONDS = 30
 # Writers share this PostgreSQL advisory lock. One that must run alone, as to delete, excludes them.
 _WRITERS_LOCK = 0x536B794C
-_READERS_PATIENCE = 3
-_SNAPSHOTS = """
+_MAX_READER_WAIT_SECONDS = 3
+_SELECT_OPEN_SNAPSHOTS = """
     SELECT virtualxid FROM pg_locks JOIN pg_stat_activity USING (pid)
     WHERE locktype = 'virtualxid' AND datname = current_database() AND usename IS NOT NULL
     AND backend_xmin IS NOT NULL AND pid <> pg_backend_pid()
@@ -48,8 +48,8 @@ class Database:
     """A database is an archive's SQLite file or PostgreSQL database. It connects on first use."""
 
     def __init__(self, location: str | os.PathLike[str] | None) -> None:
-        self.url = resolve(location)
-        self.name = describe(self.url)
+        self.url = resolve_database_url(location)
+        self.name = describe_database_url(self.url)
         self.postgres = self.url.drivername != "sqlite"
         self.read_only = False
         self.file = None if self.postgres else SqliteFile(self.name)
@@ -114,9 +114,11 @@ class Database:
         try:
             yield
         except Exception as raised:
-            if (error := driver_errors.of_driver(raised)) is None:
+            if (error := driver_errors.find_driver_error(raised)) is None:
                 raise
-            raise driver_errors.translated(error, self.name, self.url.password) from None
+            raise driver_errors.translate_driver_error(
+                error, self.name, self.url.password
+            ) from None
 
     @contextmanager
     def _transaction(self, engine: Engine, begin: Callable[[Session], object]) -> Iterator[Session]:
@@ -154,7 +156,7 @@ class Database:
                     "sqlite://", creator=self.file.connect_read_only, poolclass=NullPool
                 )
             session = stack.enter_context(self._transaction(engine, self._begin_reading))
-            with time_limits.enforced(session):
+            with time_limits.enforce_time_limit(session):
                 yield session
             # SQLite refuses to commit once it has met a damaged page.
             session.close_streams()
@@ -192,8 +194,8 @@ class Database:
 
     def _require_own_revision(self, session: Session) -> None:
         """Refuse to write to an archive that was upgraded or replaced since it was opened."""
-        revision = session.value(_REVISION)
-        if revision not in (revisions.REVISIONS[-1], UNFINISHED):
+        revision = session.value(_SELECT_REVISION)
+        if revision not in (revisions.REVISIONS[-1], UNFINISHED_COPY):
             self._is_revision_checked = False
             raise driver_errors.DatabaseChangedError(
                 f"{self.name} was changed to another format (revision {revision}) while this "
@@ -246,17 +248,17 @@ class Database:
         with self.translate_errors(), self.engine.connect() as connection:
             yield Session(connection.execution_options(isolation_level="AUTOCOMMIT"), self)
 
-    def outlast_readers(self) -> bool:
+    def wait_for_readers(self) -> bool:
         """Wait briefly for the snapshots that are open, and return whether all have ended."""
-        deadline = time.monotonic() + _READERS_PATIENCE
+        deadline = time.monotonic() + _MAX_READER_WAIT_SECONDS
         if self.file:
             with self.translate_errors():
                 return self.file.empty_wal(deadline)
         with self.outside_transaction() as session:
-            waited_for = set(session.run(_SNAPSHOTS).scalars())
+            waited_for = set(session.run(_SELECT_OPEN_SNAPSHOTS).scalars())
             while waited_for and time.monotonic() < deadline:
                 time.sleep(0.05)
-                waited_for &= set(session.run(_SNAPSHOTS).scalars())
+                waited_for &= set(session.run(_SELECT_OPEN_SNAPSHOTS).scalars())
         return not waited_for
 
     def require_room(self, size: int) -> None:
@@ -265,9 +267,13 @@ class Database:
             with self.translate_errors():
                 self.file.require_room(size)
 
-    def is_held_up(self, seconds: float) -> bool:
+    def is_idle_snapshot_costly(self, seconds: float) -> bool:
         """Return whether a snapshot that has been idle for this long is hindering writers."""
-        return self.file.wal_size > PRESSING_WAL if self.file else seconds > _IDLE_SNAPSHOT
+        return (
+            self.file.wal_size > WAL_BYTES_TO_RELEASE_READERS
+            if self.file
+            else seconds > _MAX_IDLE_SNAPSHOT_SECONDS
+        )
 
     def revision(self) -> str | None:
         """Return the archive's revision, or None if the database is missing or empty."""
@@ -278,7 +284,7 @@ class Database:
                 return None
             # SQLite would take a file of one byte for an empty database, and wait on a pipe.
             if not os.path.isfile(self.name) or 0 < os.path.getsize(self.name) < 512:
-                raise driver_errors.foreign(self.name)
+                raise driver_errors.not_an_archive_error(self.name)
         with self.snapshot() as session:
             return self.revision_in(session)
 
@@ -287,20 +293,20 @@ class Database:
 
         Raise DatabaseError if the database is no archive, or one that this release cannot upgrade.
         """
-        names = _table_names(session)
+        names = _select_table_names(session)
         revision = None
         if session.value(names.where(names.selected_columns.name == schema.revision.name)):
-            revision = session.value(_REVISION)
+            revision = session.value(_SELECT_REVISION)
         elif session.value(names.limit(1)) is None:
             return None
         if revision is None:
-            raise driver_errors.foreign(self.name)
-        if revision != UNFINISHED and str(revision).startswith(_COPYING):
+            raise driver_errors.not_an_archive_error(self.name)
+        if revision != UNFINISHED_COPY and str(revision).startswith(_COPYING):
             raise DatabaseError(
                 f"{self.name} is a copy that another release of Skyledger began and did not finish",
                 remedy="Delete it and its arrays, and run `archive copy` again",
             )
-        if revision not in (*revisions.REVISIONS, UNFINISHED):
+        if revision not in (*revisions.REVISIONS, UNFINISHED_COPY):
             raise driver_errors.DatabaseChangedError(
                 f"{self.name} was written by a newer Skyledger (revision {revision}) and was left "
                 "untouched",
@@ -318,7 +324,7 @@ class Database:
                         f"there is no archive at {self.name}",
                         remedy="Make one with `archive ingest FOLDER`, or name another with --db",
                     )
-                if revision == UNFINISHED:
+                if revision == UNFINISHED_COPY:
                     raise NotFoundError(
                         f"{self.name} is a copy that is not finished",
                         remedy="Run `archive copy` again",
@@ -335,7 +341,7 @@ class Database:
                 self._prepare_for_ingest(self.file)
 
     def _prepare_for_ingest(self, file: SqliteFile) -> None:
-        if on_network(self.name):
+        if is_on_network(self.name):
             log.warning(
                 "%s is on a network file system, so it uses a rollback journal: readers and "
                 "writers wait for each other. A local disk or PostgreSQL is faster and safer",
@@ -398,7 +404,7 @@ def _execute_in_binary(
     return is_binary
 
 
-def _table_names(session: Session) -> sa.Select:
+def _select_table_names(session: Session) -> sa.Select:
     if not session.postgres:
         return sa.select(sa.table("sqlite_master", sa.column("name")).c.name)
     tables = sa.table("pg_tables", sa.column("tablename"), sa.column("schemaname")).c
@@ -423,13 +429,13 @@ def create_schema(session: Session) -> str:
     """
     if session.postgres:
         _require_unicode(session)
-    metadata = schema.for_creation() if session.postgres else schema.metadata
+    metadata = schema.metadata_for_postgresql() if session.postgres else schema.metadata
     metadata.create_all(session.connection, checkfirst=False)
     if session.postgres:
         session.run("ALTER TABLE store_chunks ALTER COLUMN data SET STORAGE EXTERNAL")
     counters = [{"name": name, "last_id": 0} for name in ("file", "item", "observation")]
     session.execute_many(schema.counters.insert(), counters)
-    settings.put(session, settings.IDENTITY, secrets.token_hex(16))
+    settings.put_setting(session, settings.IDENTITY, secrets.token_hex(16))
     schema.revision.create(session.connection)
     session.execute(schema.revision.insert(), version_num=revisions.REVISIONS[-1])
     return revisions.REVISIONS[-1]

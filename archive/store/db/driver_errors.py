@@ -8,8 +8,8 @@ from sqlalchemy.exc import DBAPIError
 
 from archive.errors import DatabaseError
 
-_FREE_SPACE = "Free some space and run the command again; nothing stored is lost"
-_HINTS = (
+_NO_ROOM_REMEDY = "Free some space and run the command again; nothing stored is lost"
+_REMEDIES = (
     ("disk I/O error", "Is the disk full or failing? Nothing already stored is changed"),
     (
         "readonly database",
@@ -42,35 +42,37 @@ class DatabaseChangedError(DatabaseError):
     """The database has another revision, or was moved while it was open. Waiting will not help."""
 
 
-def no_room(name: str, cause: str) -> NoRoomError:
-    return NoRoomError(cause, file=name, remedy=_FREE_SPACE)
+def no_room_error(name: str, cause: str) -> NoRoomError:
+    return NoRoomError(cause, file=name, remedy=_NO_ROOM_REMEDY)
 
 
-def foreign(name: str) -> DatabaseError:
+def not_an_archive_error(name: str) -> DatabaseError:
     return DatabaseError(f"{name} is not a Skyledger archive; it was left untouched")
 
 
-def of_driver(raised: BaseException) -> BaseException | None:
+def find_driver_error(raised: BaseException) -> BaseException | None:
     """Return the driver's own exception, if `raised` is one or wraps one."""
     error = raised.orig if isinstance(raised, DBAPIError) else raised
     return error if isinstance(error, sqlite3.Error) or hasattr(error, "sqlstate") else None
 
 
-def code(raised: BaseException) -> str:
+def driver_error_code(raised: BaseException) -> str:
     """Return PostgreSQL's SQLSTATE or the name of SQLite's error, or "" for another exception."""
-    error = of_driver(raised)
+    error = find_driver_error(raised)
     return getattr(error, "sqlstate", None) or getattr(error, "sqlite_errorname", "")
 
 
-def translated(error: BaseException, name: str, password: str | None = None) -> DatabaseError:
+def translate_driver_error(
+    error: BaseException, name: str, password: str | None = None
+) -> DatabaseError:
     """Return the DatabaseError that stands for a driver's exception in the database `name`."""
-    cause, state = " ".join(str(error).partition("\nLINE ")[0].split()), code(error)
+    cause, state = " ".join(str(error).partition("\nLINE ")[0].split()), driver_error_code(error)
     if password:
         cause = cause.replace(password, "***")
     if state == "SQLITE_NOTADB":
-        return foreign(name)
+        return not_an_archive_error(name)
     if state in ("SQLITE_FULL", "53100"):
-        return no_room(name, cause.rstrip("."))
+        return no_room_error(name, cause.rstrip("."))
     if state.startswith(("SQLITE_CORRUPT", "XX")) or any(s in cause for s in _SIGNS_OF_DAMAGE):
         return CorruptError(
             f"{cause[:200]}. The database itself is damaged",
@@ -97,5 +99,5 @@ def translated(error: BaseException, name: str, password: str | None = None) -> 
         ("SQLITE_ERROR", "SQLITE_TOOBIG", "SQLITE_AUTH", "SQLITE_CONSTRAINT", "SQLITE_MISMATCH")
     ):
         return RejectedError(cause, file=name)
-    hint = next((hint for sign, hint in _HINTS if sign in cause), None)
+    hint = next((hint for sign, hint in _REMEDIES if sign in cause), None)
     return DatabaseError(cause.rstrip("."), file=name, remedy=hint)

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from archive.store.db.session import Session
 
-_GRANTS = sa.text("""
+_SELECT_GRANTS = sa.text("""
     SELECT privilege_type AS privilege,
         CASE grantee WHEN 0 THEN 'PUBLIC' ELSE CAST(CAST(grantee AS regrole) AS text) END AS role
     FROM pg_class, aclexplode(relacl)
@@ -16,11 +16,11 @@ _GRANTS = sa.text("""
 """)
 
 
-def on(session: Session, relation: str) -> Sequence[sa.Row]:
+def read_grants(session: Session, relation: str) -> Sequence[sa.Row]:
     """Return the privileges on a table or view, except its owner's. SQLite has none."""
-    return session.all(_GRANTS, relation=relation) if session.postgres else ()
+    return session.all(_SELECT_GRANTS, relation=relation) if session.postgres else ()
 
 
-def give(session: Session, grants: Sequence[sa.Row], relation: str) -> None:
+def apply_grants(session: Session, grants: Sequence[sa.Row], relation: str) -> None:
     for grant in grants:
         session.run(f'GRANT {grant.privilege} ON "{relation}" TO {grant.role}')

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from sqlalchemy.dialects import postgresql
 
     from archive.store.db.database import Database
-    from archive.store.db.time_limits import Allowance
+    from archive.store.db.time_limits import TimeLimit
 
 # Write `column.in_(MEMBERS)` in a statement that `Session.execute_for_members` will run.
 MEMBERS: sa.BindParameter[object] = sa.bindparam("members", expanding=True)
@@ -33,14 +33,14 @@ BINARY_ROWS = "binary_rows"
 # Readers share this PostgreSQL advisory lock, and dropping a table needs it exclusively.
 _READERS_LOCK = 0x536B7952
 # Every build of SQLite allows this many in one statement.
-_MOST_PARAMETERS = 900
-_STREAMED_ROWS = 1000
-_ADVANCE = (
+_MAX_PARAMETERS = 900
+_ROWS_PER_FETCH = 1000
+_ADVANCE_COUNTER = (
     schema.counters.update()
     .where(schema.counters.c.name == sa.bindparam("counter"))
     .values(last_id=schema.counters.c.last_id + sa.bindparam("step"))
 )
-_LAST_ID = sa.select(schema.counters.c.last_id).where(
+_SELECT_LAST_ID = sa.select(schema.counters.c.last_id).where(
     schema.counters.c.name == sa.bindparam("counter")
 )
 
@@ -55,7 +55,7 @@ class Session:
         self.cache: dict[object, Any] = {}  # This cache lasts as long as the transaction.
         # These ids were reserved before the transaction began.
         self.reserved_ids: dict[str, range] = {}
-        self.allowance: Allowance | None = None
+        self.time_limit: TimeLimit | None = None
         self._streams: WeakSet[Generator[Row, None, None]] = WeakSet()
         self._options = {BINARY_ROWS: True} if self.postgres else {}
 
@@ -64,8 +64,8 @@ class Session:
         return self.connection.exec_driver_sql(command, execution_options={"no_parameters": True})
 
     def execute(self, statement: Executable, /, **values: object) -> CursorResult:
-        if self.allowance:
-            self.allowance.check()
+        if self.time_limit:
+            self.time_limit.check()
         return self.connection.execute(statement, values, execution_options=self._options)
 
     def all(self, statement: Executable, /, **values: object) -> Sequence[Row]:
@@ -92,8 +92,8 @@ class Session:
         Any number of members may be given, since the statement runs once for each batch of them.
         """
         rows: list[Row] = []
-        for start in range(0, len(members), _MOST_PARAMETERS):
-            batch = members[start : start + _MOST_PARAMETERS]
+        for start in range(0, len(members), _MAX_PARAMETERS):
+            batch = members[start : start + _MAX_PARAMETERS]
             result = self.execute(statement, members=batch, **values)
             rows += result.all() if result.returns_rows else []
         return rows
@@ -120,16 +120,16 @@ class Session:
     def _stream(
         self, statement: Executable, values: Mapping[str, object]
     ) -> Generator[Row, None, None]:
-        options = {**self._options, "stream_results": True, "yield_per": _STREAMED_ROWS}
+        options = {**self._options, "stream_results": True, "yield_per": _ROWS_PER_FETCH}
         with self.connection.execute(
             statement, values, execution_options=options if self.postgres else None
         ) as result:
-            for rows in result.partitions(_STREAMED_ROWS):
-                if self.allowance:
-                    self.allowance.check()
+            for rows in result.partitions(_ROWS_PER_FETCH):
+                if self.time_limit:
+                    self.time_limit.check()
                 yield from rows
 
-    def singly(self, statement: Executable, /, **values: object) -> Iterator[Row]:
+    def stream_singly(self, statement: Executable, /, **values: object) -> Iterator[Row]:
         """Yield rows one at a time, so that an unreadable row does not cost a whole batch."""
         options = {**self._options, "stream_results": self.postgres, "max_row_buffer": 16}
         with self.connection.execute(statement, values, execution_options=options) as result:
@@ -166,7 +166,7 @@ class Session:
         finally:
             self.driver.text_factory = str
 
-    def hold_tables(self) -> None:
+    def prevent_table_drops(self) -> None:
         """Keep `forget` from dropping any table that this snapshot may still read."""
         if self.postgres:
             self.run(f"SELECT pg_advisory_xact_lock_shared({_READERS_LOCK})")
@@ -195,5 +195,5 @@ class Session:
         if count <= len(reserved):
             self.reserved_ids[counter] = reserved[count:]
             return reserved.start
-        self.execute(_ADVANCE, counter=counter, step=count)
-        return self.value(_LAST_ID, counter=counter) - count + 1
+        self.execute(_ADVANCE_COUNTER, counter=counter, step=count)
+        return self.value(_SELECT_LAST_ID, counter=counter) - count + 1

@@ -11,21 +11,21 @@ IDENTITY = "identity"  # The identity is random, and each copy has its own.
 ALIAS_SEAL = "seal of the aliases"
 # This is the time of the last reindex. A backup that has another time copies the index again.
 REINDEXED = "reindexed"
-_VALUE = sa.select(settings.c.value).where(settings.c.name == sa.bindparam("name"))
+_SELECT_VALUE = sa.select(settings.c.value).where(settings.c.name == sa.bindparam("name"))
 
 
-def get(session: Session, name: str) -> str | None:
-    return session.value(_VALUE, name=name)
+def get_setting(session: Session, name: str) -> str | None:
+    return session.value(_SELECT_VALUE, name=name)
 
 
-def identity(session: Session) -> str:
-    return get(session, IDENTITY) or ""
+def archive_identity(session: Session) -> str:
+    return get_setting(session, IDENTITY) or ""
 
 
-def put(session: Session, name: str, value: str) -> None:
-    remove(session, name)
+def put_setting(session: Session, name: str, value: str) -> None:
+    remove_setting(session, name)
     session.execute(settings.insert(), name=name, value=value)
 
 
-def remove(session: Session, name: str) -> None:
+def remove_setting(session: Session, name: str) -> None:
     session.execute(settings.delete().where(settings.c.name == name))

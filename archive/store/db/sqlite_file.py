@@ -19,7 +19,7 @@ from typing import TypeVar
 
 from archive.errors import DatabaseError
 from archive.store.db import driver_errors
-from archive.store.db.url import on_network
+from archive.store.db.url import is_on_network
 from archive.system import locks
 
 log = logging.getLogger("archive")
@@ -30,21 +30,21 @@ Result = TypeVar("Result")
 _OLDEST_SQLITE = (3, 30)
 CACHE_KB = 32_000
 # Once the WAL is this large, an idle reader should give up its snapshot.
-PRESSING_WAL = 32 << 20
+WAL_BYTES_TO_RELEASE_READERS = 32 << 20
 # Once the WAL is this large, a writer waits for readers so that it can be emptied.
-_LARGE_WAL = 64 << 20
-_WAL_PATIENCE = 60
+_LARGE_WAL_BYTES = 64 << 20
+_MAX_WAL_WAIT_SECONDS = 60
 # SQLite's own wait for a lock cannot be interrupted, so it is kept short and repeated.
-_POLL = 0.5
-_PATIENCE = 3600
-_QUIET_WAIT = 2  # Warn after waiting this long for another program.
-_QUIET_TURN = 15  # Warn after waiting this long for another Skyledger command.
+_BUSY_TIMEOUT_SECONDS = 0.5
+_MAX_LOCK_WAIT_SECONDS = 3600
+_WARN_AFTER_OTHER_LOCK_SECONDS = 2  # Warn after waiting this long for another program.
+_WARN_AFTER_OWN_LOCK_SECONDS = 15  # Warn after waiting this long for another Skyledger command.
 # The lock file takes up this much space, which `forget` frees to work with when the disk is full.
-_RESERVE = 4 << 20
-_MARGIN = 2 << 20  # An ingest leaves this much of the disk free.
-_ROOM_TRIES = 4  # Each try to empty the WAL waits briefly for readers.
+_RESERVE_BYTES = 4 << 20
+_MARGIN_BYTES = 2 << 20  # An ingest leaves this much of the disk free.
+_MAX_CHECKPOINT_TRIES = 4  # Each try to empty the WAL waits briefly for readers.
 # With less free space than this, SQLite cannot create its side files.
-_FULL = 1 << 18
+_MIN_FREE_BYTES = 1 << 18
 
 
 @cache
@@ -98,7 +98,7 @@ class SqliteFile:
         That is so if it cannot create them, or if files that it owns would lock out the archive's
         owner.
         """
-        return not self.is_writable or self.free_bytes < _FULL
+        return not self.is_writable or self.free_bytes < _MIN_FREE_BYTES
 
     def _is_self_contained(self) -> bool:
         """Return whether the main file holds every commit, and no program has a WAL open."""
@@ -140,7 +140,7 @@ class SqliteFile:
         connection = sqlite3.connect(
             f"{Path(self.path).as_uri()}?mode={mode}",
             uri=True,
-            timeout=_POLL,
+            timeout=_BUSY_TIMEOUT_SECONDS,
             isolation_level=None,
             check_same_thread=False,
         )
@@ -150,7 +150,7 @@ class SqliteFile:
             "fullfsync=ON",
             f"cache_size=-{CACHE_KB}",
             "secure_delete=OFF",
-            f"journal_size_limit={PRESSING_WAL // 2}",
+            f"journal_size_limit={WAL_BYTES_TO_RELEASE_READERS // 2}",
         )
         try:
             self.retry_while_busy(
@@ -186,7 +186,9 @@ class SqliteFile:
         """Wait for the lock file. On a file system without flock, only SQLite's locks apply."""
         message = "%s: waiting for another Skyledger command that is using it"
         warn = partial(log.warning, message, self.path)
-        locks.lock_file(lock, exclusive=exclusive, warn=warn, warn_after_seconds=_QUIET_TURN)
+        locks.lock_file(
+            lock, exclusive=exclusive, warn=warn, warn_after_seconds=_WARN_AFTER_OWN_LOCK_SECONDS
+        )
 
     @contextmanager
     def write_lock(self) -> Iterator[None]:
@@ -219,10 +221,10 @@ class SqliteFile:
                 return attempt()
             except Exception as error:
                 waited = time.monotonic() - started
-                given_up = waited > _PATIENCE or (stop and stop.is_set())
-                if given_up or not driver_errors.code(error).startswith("SQLITE_BUSY"):
+                given_up = waited > _MAX_LOCK_WAIT_SECONDS or (stop and stop.is_set())
+                if given_up or not driver_errors.driver_error_code(error).startswith("SQLITE_BUSY"):
                     raise
-                if waited > _QUIET_WAIT and not has_warned:
+                if waited > _WARN_AFTER_OTHER_LOCK_SECONDS and not has_warned:
                     has_warned = True
                     log.warning(
                         "%s is locked by another program, such as a database browser with unsaved "
@@ -233,7 +235,7 @@ class SqliteFile:
 
     def choose_journal(self) -> None:
         """Use a WAL, or a rollback journal on a network file system, where a WAL is unsafe."""
-        wanted = "delete" if on_network(self.path) else "wal"
+        wanted = "delete" if is_on_network(self.path) else "wal"
         with closing(self.connect()) as connection:
             (mode,) = self.retry_while_busy(
                 lambda: connection.execute("PRAGMA journal_mode").fetchone()
@@ -267,28 +269,28 @@ class SqliteFile:
         A commit is written twice: to the WAL, and from there to the main file. What is already in
         the WAL may still have to be written that second time.
         """
-        return self.free_bytes >= self.wal_size + 2 * size + _MARGIN
+        return self.free_bytes >= self.wal_size + 2 * size + _MARGIN_BYTES
 
     def require_room(self, size: int) -> None:
         """Raise NoRoomError if a commit of `size` bytes would not fit, even with an empty WAL."""
         if not size or self._has_room(size):
             return
         with closing(self.connect()) as connection:
-            for _ in range(_ROOM_TRIES):
+            for _ in range(_MAX_CHECKPOINT_TRIES):
                 if self._checkpoint(connection):
                     break
         if not self._has_room(size):
-            raise driver_errors.no_room(self.path, "its disk is too full")
+            raise driver_errors.no_room_error(self.path, "its disk is too full")
 
     def keep_reserve(self) -> None:
         """Fill the lock file with the reserve of disk space, if there is room to spare."""
-        if self._file_size("-lock") < _RESERVE and self.free_bytes > 4 * _RESERVE:
+        if self._file_size("-lock") < _RESERVE_BYTES and self.free_bytes > 4 * _RESERVE_BYTES:
             with suppress(OSError), open(self._lock_path, "r+b") as lock:
-                lock.write(os.urandom(1 << 16) * (_RESERVE >> 16))
+                lock.write(os.urandom(1 << 16) * (_RESERVE_BYTES >> 16))
 
     def spend_reserve(self) -> None:
         """Free the reserve of disk space, if the disk is nearly full."""
-        if self.free_bytes < _RESERVE:
+        if self.free_bytes < _RESERVE_BYTES:
             with suppress(OSError):
                 os.truncate(self._lock_path, 0)
 
@@ -320,29 +322,29 @@ class SqliteFile:
         A paused listing gives up its snapshot when it sees the WAL's size. If some reader outlasts
         the wait, warn, and do not wait again until the WAL has shrunk.
         """
-        if self.wal_size < _LARGE_WAL:
+        if self.wal_size < _LARGE_WAL_BYTES:
             self._has_given_up_on_reader = False
         elif not self._has_given_up_on_reader:
-            deadline = time.monotonic() + _WAL_PATIENCE
+            deadline = time.monotonic() + _MAX_WAL_WAIT_SECONDS
             with closing(self.connect()) as connection:
                 while not self._checkpoint(connection) and not (stop and stop.is_set()):
                     if time.monotonic() > deadline:
                         self._has_given_up_on_reader = True
                         log.warning("%s-wal will grow until a long reader ends", self.path)
                         return
-                    time.sleep(_POLL)
+                    time.sleep(_BUSY_TIMEOUT_SECONDS)
 
     def shrink(self) -> None:
         """Return free pages to the file system, in steps that fit into the free space."""
         with closing(self.connect()) as connection:
             (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
             free_pages = 2**62
-            while self._checkpoint(connection) or self.free_bytes > _LARGE_WAL:
+            while self._checkpoint(connection) or self.free_bytes > _LARGE_WAL_BYTES:
                 before = free_pages
                 (free_pages,) = connection.execute("PRAGMA freelist_count").fetchone()
                 if not 0 < free_pages < before:
                     break
-                step_pages = max(min(self.free_bytes, 8 * _LARGE_WAL) // page_bytes // 4, 8)
+                step_pages = max(min(self.free_bytes, 8 * _LARGE_WAL_BYTES) // page_bytes // 4, 8)
                 with self.write_lock():
                     script = f"PRAGMA incremental_vacuum({step_pages})"
                     self.retry_while_busy(partial(connection.executescript, script))

@@ -10,10 +10,10 @@ import sqlalchemy as sa
 from archive.store.db import bulk
 from archive.store.db.session import Session
 
-_numbers = count()
+_table_numbers = count()
 
 
-def table(
+def make_temporary_table(
     session: Session,
     types: Sequence[sa.types.TypeEngine],
     rows: Sequence[Sequence[object]],
@@ -21,10 +21,10 @@ def table(
 ) -> sa.FromClause:
     """Return a table of these rows, whose columns are named c0, c1 and so on.
 
-    The session must have been prepared by `user_sql.confine`. Each of `indexes`
+    The session must have been prepared by `user_sql.restrict_to_reading`. Each of `indexes`
     lists the numbers of the columns of one index, which only SQLite creates.
     """
-    name, column_names = f"lent_{next(_numbers)}", [f"c{n}" for n in range(len(types))]
+    name, column_names = f"lent_{next(_table_numbers)}", [f"c{n}" for n in range(len(types))]
     columns = [sa.Column(title, kind) for title, kind in zip(column_names, types, strict=True)]
     if session.postgres:
         # A read-only transaction cannot create even a temporary table there.
@@ -36,7 +36,7 @@ def table(
     temporary = sa.Table(name, sa.MetaData(), *columns, prefixes=["TEMPORARY"])
     session.run("PRAGMA query_only=OFF")
     session.execute(sa.schema.CreateTable(temporary))
-    bulk.insert(session, name, column_names, rows)
+    bulk.insert_rows(session, name, column_names, rows)
     for n, numbers in enumerate(indexes):
         index = sa.Index(f"{name}_{n}", *(columns[number] for number in numbers))
         session.execute(sa.schema.CreateIndex(index))

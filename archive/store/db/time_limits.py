@@ -16,18 +16,18 @@ if TYPE_CHECKING:
     from archive.store.db.session import Session
 
 # SQLite checks the limit after this many steps of its virtual machine.
-_STEPS = 10_000
+_SQLITE_STEPS_PER_CHECK = 10_000
 # A limited query gets a small page cache, since a server runs many at once.
 _CACHE_KB = 1000
 
 
-class Allowance(NamedTuple):
+class TimeLimit(NamedTuple):
     """A time limit is a deadline, with an event that ends the work early. Limits can be nested."""
 
     seconds: float
     deadline: float
     stop: threading.Event | None
-    outer: Allowance | None
+    outer: TimeLimit | None
 
     def reason_to_stop(self) -> str | None:
         """Return why the work must stop, or None if it may go on."""
@@ -43,21 +43,23 @@ class Allowance(NamedTuple):
             raise StoppedError(reason) from None
 
 
-current: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
+current_time_limit: ContextVar[TimeLimit | None] = ContextVar("allowance", default=None)
 
 
 @contextmanager
-def granted(seconds: float, stop: threading.Event | None) -> Iterator[None]:
+def limit_query_time(seconds: float, stop: threading.Event | None) -> Iterator[None]:
     """Limit the snapshots that begin in the block to a total time, or until `stop` is set."""
-    token = current.set(Allowance(seconds, time.monotonic() + seconds, stop, current.get()))
+    token = current_time_limit.set(
+        TimeLimit(seconds, time.monotonic() + seconds, stop, current_time_limit.get())
+    )
     try:
         yield
     finally:
-        current.reset(token)
+        current_time_limit.reset(token)
 
 
 @contextmanager
-def _cancelling(cancel: Callable[[], None], limit: Allowance) -> Iterator[None]:
+def _limit_postgresql(cancel: Callable[[], None], limit: TimeLimit) -> Iterator[None]:
     """Call `cancel` from another thread once the limit is exceeded."""
     done = threading.Event()
 
@@ -79,11 +81,11 @@ def _cancelling(cancel: Callable[[], None], limit: Allowance) -> Iterator[None]:
 
 
 @contextmanager
-def _frugal(driver: sqlite3.Connection, limit: Allowance) -> Iterator[None]:
+def _limit_sqlite(driver: sqlite3.Connection, limit: TimeLimit) -> Iterator[None]:
     """Interrupt SQLite once the limit is exceeded, and keep its cache small meanwhile."""
     (cache,) = driver.execute("PRAGMA cache_size").fetchone()
     driver.execute(f"PRAGMA cache_size=-{_CACHE_KB}")
-    driver.set_progress_handler(lambda: bool(limit.reason_to_stop()), _STEPS)
+    driver.set_progress_handler(lambda: bool(limit.reason_to_stop()), _SQLITE_STEPS_PER_CHECK)
     try:
         yield
     finally:
@@ -93,14 +95,18 @@ def _frugal(driver: sqlite3.Connection, limit: Allowance) -> Iterator[None]:
 
 
 @contextmanager
-def enforced(session: Session) -> Iterator[None]:
+def enforce_time_limit(session: Session) -> Iterator[None]:
     """Apply the current time limit, if there is one, to a session during the block."""
-    if (limit := current.get()) is None:
+    if (limit := current_time_limit.get()) is None:
         yield
         return
-    session.allowance, driver = limit, session.driver
+    session.time_limit, driver = limit, session.driver
     try:
-        with _cancelling(driver.cancel, limit) if session.postgres else _frugal(driver, limit):
+        with (
+            _limit_postgresql(driver.cancel, limit)
+            if session.postgres
+            else _limit_sqlite(driver, limit)
+        ):
             yield
     except Exception:
         limit.check()

@@ -11,14 +11,14 @@ from sqlalchemy.exc import ArgumentError
 
 from archive.errors import UsageError
 
-_NETWORK = re.compile(
+_NETWORK_FILE_SYSTEMS = re.compile(
     r"nfs\d?|cifs|smb\w*|afs|9p|ceph|lustre|gpfs|beegfs|virtiofs|vboxsf|davfs"
     r"|fuse\.(sshfs|glusterfs|ceph\w*|rclone|s3fs|gcsfuse|gvfsd-fuse|juicefs)"
 )
-_SIDE_FILES = ("", "-wal", "-shm", "-journal", "-lock")
+_FILE_SUFFIXES = ("", "-wal", "-shm", "-journal", "-lock")
 
 
-def resolve(location: str | os.PathLike[str] | None) -> URL:
+def resolve_database_url(location: str | os.PathLike[str] | None) -> URL:
     """Return the URL for a path or URL. The default is $ARCHIVE_DB, and then archive.db."""
     text = os.fspath(location or os.environ.get("ARCHIVE_DB") or "archive.db")
     if "://" not in text:
@@ -38,10 +38,12 @@ def resolve(location: str | os.PathLike[str] | None) -> URL:
         return URL.create("sqlite", database=os.path.realpath(str(url.database)))
     if backend in ("postgresql", "postgres"):
         return url.set(drivername="postgresql+psycopg")
-    raise UsageError(f"an archive is an SQLite file or a PostgreSQL database, not {describe(url)}")
+    raise UsageError(
+        f"an archive is an SQLite file or a PostgreSQL database, not {describe_database_url(url)}"
+    )
 
 
-def describe(url: URL) -> str:
+def describe_database_url(url: URL) -> str:
     """Return the database's location for messages, without its password."""
     if url.drivername == "sqlite" and url.database:
         return url.database
@@ -50,12 +52,12 @@ def describe(url: URL) -> str:
     return shown.render_as_string(hide_password=True)
 
 
-def own_files(url: URL) -> list[str]:
+def database_files(url: URL) -> list[str]:
     """Return the paths of an SQLite archive and of its side files. PostgreSQL has none."""
-    return [f"{url.database}{end}" for end in _SIDE_FILES] if url.drivername == "sqlite" else []
+    return [f"{url.database}{end}" for end in _FILE_SUFFIXES] if url.drivername == "sqlite" else []
 
 
-def on_network(path: str, mounts: str = "/proc/mounts") -> bool:
+def is_on_network(path: str, mounts: str = "/proc/mounts") -> bool:
     """Return whether a path is on a network file system. Without /proc, the answer is False."""
     try:
         lines = Path(mounts).read_text(errors="replace").splitlines()
@@ -66,4 +68,4 @@ def on_network(path: str, mounts: str = "/proc/mounts") -> bool:
         mount_point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), fields[1])
         if len(mount_point) >= longest and Path(path).is_relative_to(mount_point):
             longest, file_system = len(mount_point), fields[2]
-    return _NETWORK.fullmatch(file_system) is not None
+    return _NETWORK_FILE_SYSTEMS.fullmatch(file_system) is not None

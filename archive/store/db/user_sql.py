@@ -17,7 +17,7 @@ from archive.store.db.session import Session
 if TYPE_CHECKING:
     from psycopg import ServerCursor
 
-_READS = {
+_READ_ACTIONS = {
     sqlite3.SQLITE_SELECT,
     sqlite3.SQLITE_READ,
     sqlite3.SQLITE_FUNCTION,
@@ -25,10 +25,10 @@ _READS = {
 }
 _REFUSAL = "sql only reads: give one SELECT statement"
 _NAMES_REMEDY = "`archive tables` lists the names"
-_HARMLESS = "^(random|clock_timestamp|gen_random_uuid|pg_[a-z_]+_size)$"
+_HARMLESS_FUNCTIONS = "^(random|clock_timestamp|gen_random_uuid|pg_[a-z_]+_size)$"
 
 
-def _volatile(session: Session, words: Sequence[str]) -> str | None:
+def _find_volatile_function(session: Session, words: Sequence[str]) -> str | None:
     """Return one of the words that names a volatile function of PostgreSQL, if any does.
 
     A read-only transaction still lets a superuser write files, signal servers and load libraries
@@ -40,25 +40,27 @@ def _volatile(session: Session, words: Sequence[str]) -> str | None:
     volatile_names = sa.select(name).where(
         sa.cast(function.provolatile, sa.Text) == "v",
         name == sa.any_(sa.literal(list(words), sa.ARRAY(sa.Text))),
-        ~name.regexp_match(_HARMLESS),
+        ~name.regexp_match(_HARMLESS_FUNCTIONS),
         # SQL cannot call a function that takes the type `internal`.
         ~arguments.regexp_match(r"(^|, )internal(,|$)"),
     )
     return session.value(volatile_names)
 
 
-def _authorise(action: int, _: str | None, name: str | None, *__: str | None) -> int:
+def _authorise_reads(action: int, _: str | None, name: str | None, *__: str | None) -> int:
     loads = action == sqlite3.SQLITE_FUNCTION and name in ("load_extension", "fts3_tokenizer")
-    return sqlite3.SQLITE_OK if action in _READS and not loads else sqlite3.SQLITE_DENY
+    return sqlite3.SQLITE_OK if action in _READ_ACTIONS and not loads else sqlite3.SQLITE_DENY
 
 
 @contextmanager
-def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Sequence[object]]]]:
+def run_user_query(
+    database: Database, query: str
+) -> Iterator[tuple[list[str], Iterator[Sequence[object]]]]:
     """Run a user's query, and give its column names and its rows to the block."""
     database.open()
     if "\0" in query or not query.isascii() and re.search("[\ud800-\udfff]", query):
         raise UsageError("the query holds bytes that are not text")
-    run_query = _postgres if database.postgres else _sqlite
+    run_query = _run_on_postgresql if database.postgres else _run_on_sqlite
     with run_query(database, query) as cursor:
         if cursor.description is None:
             raise UsageError(_REFUSAL)
@@ -66,13 +68,13 @@ def run(database: Database, query: str) -> Iterator[tuple[list[str], Iterator[Se
 
 
 @contextmanager
-def _sqlite(database: Database, query: str) -> Iterator[sqlite3.Cursor]:
+def _run_on_sqlite(database: Database, query: str) -> Iterator[sqlite3.Cursor]:
     with database.read() as session:
         session.connection.detach()  # The connection's settings must not reach the pool.
         connection = session.driver
         connection.execute("PRAGMA query_only=ON")
-        connection.set_authorizer(_authorise)
-        if not session.allowance:
+        connection.set_authorizer(_authorise_reads)
+        if not session.time_limit:
             # A progress handler lets Ctrl-C interrupt the query.
             connection.set_progress_handler(lambda: False, 100_000)
         try:
@@ -87,7 +89,7 @@ def _sqlite(database: Database, query: str) -> Iterator[sqlite3.Cursor]:
 
 
 @contextmanager
-def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
+def _run_on_postgresql(database: Database, query: str) -> Iterator[ServerCursor]:
     import psycopg
 
     bare = re.sub(r"\A(?:\s+|--[^\n]*|/\*.*?\*/|\()*", "", query, flags=re.S)
@@ -95,7 +97,7 @@ def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
         raise UsageError(_REFUSAL)
     with database.read() as session:
         words = sorted(set(re.findall(r"[a-z_][a-z0-9_]*", query.lower())))
-        if called := _volatile(session, words):
+        if called := _find_volatile_function(session, words):
             raise UsageError(f"sql only reads, so it does not call {called}")
         try:
             # A cursor is declared through the extended protocol, which takes one statement.
@@ -114,7 +116,7 @@ def _postgres(database: Database, query: str) -> Iterator[ServerCursor]:
             raise UsageError(f"the query failed: {cause}", remedy=_NAMES_REMEDY) from None
 
 
-def confine(session: Session) -> None:
+def restrict_to_reading(session: Session) -> None:
     """Prepare a snapshot for an untrusted query. On SQLite, this forbids writing."""
     if not session.postgres:
         session.connection.detach()  # The connection's settings must not reach the pool.

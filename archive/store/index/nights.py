@@ -14,17 +14,17 @@ class _DateOfMjd(FunctionElement[str]):
 
 
 @compiles(_DateOfMjd, "sqlite")
-def _on_sqlite(element: _DateOfMjd, compiler: SQLCompiler, **options: object) -> str:
+def _compile_for_sqlite(element: _DateOfMjd, compiler: SQLCompiler, **options: object) -> str:
     return f"date(2400000.5 + ({compiler.process(element.clauses, **options)}))"
 
 
 @compiles(_DateOfMjd)
-def _on_postgresql(element: _DateOfMjd, compiler: SQLCompiler, **options: object) -> str:
+def _compile_for_postgresql(element: _DateOfMjd, compiler: SQLCompiler, **options: object) -> str:
     days = f"CAST(floor({compiler.process(element.clauses, **options)}) AS INTEGER)"
     return f"to_char(DATE '1858-11-17' + {days}, 'YYYY-MM-DD')"
 
 
-def evening(
+def night_expression(
     stated: sa.ColumnElement, start: sa.ColumnElement, longitude: sa.ColumnElement
 ) -> sa.ColumnElement[str]:
     """Return the SQL expression for the night of an observation.

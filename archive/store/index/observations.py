@@ -17,22 +17,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import sqlalchemy as sa
 
 from archive.model import frame_types
-from archive.model.observations import Loose, Observation, Sources
+from archive.model.observations import LooseMatch, Observation, ObservationColumns
 from archive.sky import footprints, healpix, names
 from archive.store import schema
 from archive.store.db import bulk
 from archive.store.db.session import Session
 
 if TYPE_CHECKING:
-    from archive.store.index.runs import Comparer, Writer
+    from archive.store.index.runs import RunComparer, RunWriter
 
-Found = Iterable[Observation | Sources]
+ObservationStream = Iterable[Observation | ObservationColumns]
 
 # These are the upper bounds of the size classes. They are part of the database format.
 SPAN_DAYS = (*(8.0**n / 1024 for n in range(9)), 1e7)
 REACH_DEGREES = (0.0, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 180.0)
 # This is added to the reach class of a summary, so that no search by position finds it.
-OF_SUMMARIES = 8
+SUMMARY_REACH_OFFSET = 8
 
 COLUMNS = (
     "part", "row", "object", "name_key", "ra", "dec", "reach", "pixel", "footprint", "mjd_start",
@@ -40,9 +40,9 @@ COLUMNS = (
     "wavelength_max", "resolving_power", "loose", "type", "product", "setup", "facility",
     "level", "dataset", "is_summary", "region", "diameter",
 )  # fmt: skip
-_BATCH = 10_000
+_OBSERVATIONS_PER_BATCH = 10_000
 # The observations of a table with at least this many rows are stored as runs.
-LARGE = 20_000
+LARGE_TABLE_ROWS = 20_000
 
 _OF_CONTENT = schema.observations.c.content_id == sa.bindparam("content_id")
 OTHER_NAMES = schema.other_names.select().where(
@@ -63,7 +63,7 @@ class OtherName(NamedTuple):
 _NO_OTHERS: dict[str, OtherName] = {}
 
 
-class Entry(NamedTuple):
+class IndexEntry(NamedTuple):
     """An index entry is one observation as it is stored."""
 
     values: tuple[object, ...]  # The values are in the order of COLUMNS.
@@ -72,28 +72,30 @@ class Entry(NamedTuple):
 
 def _other_names(observation: Observation, shown_key: str | None) -> dict[str, OtherName]:
     """Return the names besides the one shown, by key. A stated name outranks one inferred."""
-    others = {names.key(name): OtherName(name, True) for name in observation.inferred}
-    others |= {names.key(name): OtherName(name, None) for name in observation.names[1:]}
+    others = {names.object_name_key(name): OtherName(name, True) for name in observation.inferred}
+    others |= {names.object_name_key(name): OtherName(name, None) for name in observation.names[1:]}
     return {key: other for key, other in others.items() if key != shown_key}
 
 
-def _entry(observation: Observation, pixel: int | None) -> Entry:
+def _make_index_entry(observation: Observation, pixel: int | None) -> IndexEntry:
     key = reach = footprint = span = region = diameter = None
     name = (observation.names or observation.inferred or (None,))[0]
     end, loose = observation.mjd_end, observation.loose
     if name is not None:
-        key = names.key(name)
+        key = names.object_name_key(name)
         if not observation.names:
-            loose |= Loose.NAME
+            loose |= LooseMatch.NAME
     if observation.ra is not None and observation.dec is not None:
         reach = 0
         if observation.footprint:
-            reach_degrees = footprints.reach(observation.ra, observation.dec, observation.footprint)
+            reach_degrees = footprints.footprint_radius(
+                observation.ra, observation.dec, observation.footprint
+            )
             reach = bisect_left(REACH_DEGREES, reach_degrees)
-            footprint = footprints.pack(observation.footprint)
-        reach += OF_SUMMARIES * observation.is_summary
+            footprint = footprints.pack_footprint(observation.footprint)
+        reach += SUMMARY_REACH_OFFSET * observation.is_summary
     if footprint and observation.dataset is not None:
-        region, diameter = footprints.outline(footprint)
+        region, diameter = footprints.outline_footprint(footprint)
     if (start := observation.mjd_start) is not None:
         end = start if end is None or end < start else end
         span = min(bisect_left(SPAN_DAYS, end - start), len(SPAN_DAYS) - 1)
@@ -103,92 +105,101 @@ def _entry(observation: Observation, pixel: int | None) -> Entry:
         observation.band, observation.instrument, observation.wavelength_min,
         observation.wavelength_max, observation.resolving_power, int(loose) or None,
         observation.type, observation.product,
-        observation.setup and frame_types.packed(observation.setup), observation.facility,
+        observation.setup and frame_types.setup_to_json(observation.setup), observation.facility,
         observation.level, observation.dataset, observation.is_summary or None, region, diameter,
     )  # fmt: skip
     has_others = observation.names[1:] or observation.inferred
-    return Entry(values, _other_names(observation, key) if has_others else _NO_OTHERS)
+    return IndexEntry(values, _other_names(observation, key) if has_others else _NO_OTHERS)
 
 
-def entries(observations: Sequence[Observation]) -> list[Entry]:
+def make_index_entries(observations: Sequence[Observation]) -> list[IndexEntry]:
     placed = [o for o in observations if o.ra is not None]
     pixels = iter(
-        healpix.pixels([o.ra for o in placed], [o.dec for o in placed]).tolist() if placed else ()
+        healpix.finest_pixels([o.ra for o in placed], [o.dec for o in placed]).tolist()
+        if placed
+        else ()
     )
-    return [_entry(item, None if item.ra is None else next(pixels)) for item in observations]
+    return [
+        _make_index_entry(item, None if item.ra is None else next(pixels)) for item in observations
+    ]
 
 
-def _is_large(item: Observation | Sources) -> bool:
-    return isinstance(item, Sources) and item.total >= LARGE
+def _is_large(item: Observation | ObservationColumns) -> bool:
+    return isinstance(item, ObservationColumns) and item.total >= LARGE_TABLE_ROWS
 
 
-def _singly(items: Found) -> Iterator[Observation]:
+def _expand_sources(items: ObservationStream) -> Iterator[Observation]:
     return chain.from_iterable(
-        item.one_by_one() if isinstance(item, Sources) else (item,) for item in items
+        item.to_observations() if isinstance(item, ObservationColumns) else (item,)
+        for item in items
     )
 
 
-def if_few(items: Found) -> list[Observation] | None:
+def collect_if_few(items: ObservationStream) -> list[Observation] | None:
     """Return the observations as a list, or None if they are too many to hold in memory."""
     collected: list[Observation] = []
     for item in items:
-        if _is_large(item) or len(collected) > LARGE:
+        if _is_large(item) or len(collected) > LARGE_TABLE_ROWS:
             return None
-        collected += _singly([item])
+        collected += _expand_sources([item])
     return collected
 
 
-def _pack(large: Found, runs: Writer | Comparer) -> None:
-    from archive.store.index.run_builder import Run
+def _build_runs(large: ObservationStream, runs: RunWriter | RunComparer) -> None:
+    from archive.store.index.run_builder import RunBuilder
 
     run = None
     for sources in large:
-        assert isinstance(sources, Sources)
+        assert isinstance(sources, ObservationColumns)
         if run and not run.can_add(sources):
             runs.end(run)
             run = None
-        run = run or Run(sources.shared)
+        run = run or RunBuilder(sources.shared)
         runs.add(run.add(sources))
     if run:
         runs.end(run)
 
 
-def in_batches(items: Found, runs: Writer | Comparer) -> Iterator[list[Entry]]:
+def batch_index_entries(
+    items: ObservationStream, runs: RunWriter | RunComparer
+) -> Iterator[list[IndexEntry]]:
     """Yield index entries in batches. The sources of large tables are passed to `runs` instead."""
     for is_large, group in groupby(items, _is_large):
         if is_large:
-            _pack(group, runs)
+            _build_runs(group, runs)
             continue
-        remaining = _singly(group)
-        while batch := list(islice(remaining, _BATCH)):
-            yield entries(batch)
+        remaining = _expand_sources(group)
+        while batch := list(islice(remaining, _OBSERVATIONS_PER_BATCH)):
+            yield make_index_entries(batch)
 
 
-def write(session: Session, contents: Sequence[int], batch: Sequence[Entry]) -> None:
+def insert_index_entries(
+    session: Session, contents: Sequence[int], batch: Sequence[IndexEntry]
+) -> None:
     """Insert entries, each for the content whose id has the same position in `contents`."""
     first = session.allocate("observation", len(batch))
     rows = [(first + n, contents[n], *entry.values) for n, entry in enumerate(batch)]
-    bulk.insert(session, schema.observations.name, ("id", "content_id", *COLUMNS), rows)
+    bulk.insert_rows(session, schema.observations.name, ("id", "content_id", *COLUMNS), rows)
     others = [
         (observation_id, key, *other)
         for observation_id, entry in enumerate(batch, first)
         for key, other in entry.other_names.items()
     ]
     columns = "observation_id", "name_key", *OtherName._fields
-    bulk.insert(session, schema.other_names.name, columns, others)
+    bulk.insert_rows(session, schema.other_names.name, columns, others)
 
 
-def write_all(session: Session, content_id: int, items: Found) -> None:
+def index_observations(session: Session, content_id: int, items: ObservationStream) -> None:
     from archive.store.index import runs
 
-    for batch in in_batches(items, runs.Writer(session, content_id)):
-        write(session, [content_id] * len(batch), batch)
+    for batch in batch_index_entries(items, runs.RunWriter(session, content_id)):
+        insert_index_entries(session, [content_id] * len(batch), batch)
 
 
-def delete(session: Session, content_id: int) -> None:
+def delete_observations(session: Session, content_id: int) -> None:
     from archive.store.index import runs
 
-    runs.delete(session, content_id)
+    runs.delete_runs(session, content_id)
     session.execute(_DELETE_OUTDATED, content_id=content_id)
     session.execute(_DELETE_NAMES, content_id=content_id)
     session.execute(_DELETE, content_id=content_id)

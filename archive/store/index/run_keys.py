@@ -29,29 +29,29 @@ from archive.store.db.session import Session
 if TYPE_CHECKING:
     import numpy as np
 
-Range = tuple[int, int]  # A range includes both its first key and its last.
+KeyRange = tuple[int, int]  # A range includes both its first key and its last.
 
 # Positions are keyed by HEALPix pixels of this order, which are 13 arcseconds wide.
-ORDER = 14
-CELL_SHIFT = 2 * (healpix.ORDER - ORDER)
-LAST = (1 << 32) - 1
-_BITS = 32
+CELL_ORDER = 14
+CELL_SHIFT = 2 * (healpix.FINEST_ORDER - CELL_ORDER)
+MAX_KEY = (1 << 32) - 1
+_KEY_BITS = 32
 _PRIME = 4_294_967_291  # This is the largest prime below 2**32.
 # A block of this many entries stays below the size that PostgreSQL would compress.
-_BLOCK = 240
+_ENTRIES_PER_BLOCK = 240
 # Blocks are classed by the width of their key range. These are the upper bounds.
-_WIDTHS = tuple(16**n for n in range(9))
-_TICKS = 21600
+_WIDTH_CLASSES = tuple(16**n for n in range(9))
+_TICKS_PER_DAY = 21600
 _FIRST_MJD = -5000
 # For more ranges than this, reading every block is quicker than looking each range up.
-_FEW_RANGES = 1000
+_MAX_RANGE_LOOKUPS = 1000
 _BLOCKS_AT_ONCE = 2000
 _BLOCKS = schema.key_blocks.c
-_READ = sa.select(*_BLOCKS["first_id", "slack", "entries"])
-_ONE = _READ.where(_BLOCKS.id == sa.bindparam("block_id"))
+_SELECT_BLOCKS = sa.select(*_BLOCKS["first_id", "slack", "entries"])
+_SELECT_BLOCK = _SELECT_BLOCKS.where(_BLOCKS.id == sa.bindparam("block_id"))
 
 
-class Family(IntEnum):
+class KeyFamily(IntEnum):
     """A family says what a key was made from."""
 
     TIME = 0
@@ -60,7 +60,7 @@ class Family(IntEnum):
     NIGHT = 3
 
 
-class Block(NamedTuple):
+class KeyBlock(NamedTuple):
     """This is a row of `schema.key_blocks`, without its ids."""
 
     slot: int
@@ -69,36 +69,38 @@ class Block(NamedTuple):
     entries: bytes
 
 
-def of_names(name_keys: Iterable[str]) -> Iterator[int]:
+def hash_names(name_keys: Iterable[str]) -> Iterator[int]:
     """Yield the 32-bit key of each name key."""
     encoded = map(str.encode, name_keys)
     return (int(key) % _PRIME if key.isdigit() else zlib.crc32(key) for key in encoded)
 
 
-def of_numbers(numbers: np.ndarray) -> np.ndarray:
-    """Return the keys that `of_names` gives to names that are positive integers."""
+def hash_numbers(numbers: np.ndarray) -> np.ndarray:
+    """Return the keys that `hash_names` gives to names that are positive integers."""
     return numbers.astype("u8") % _PRIME
 
 
-def of_time(mjd: float) -> int:
-    return min(max(int((mjd - _FIRST_MJD) * _TICKS), 0), LAST)
+def time_to_key(mjd: float) -> int:
+    return min(max(int((mjd - _FIRST_MJD) * _TICKS_PER_DAY), 0), MAX_KEY)
 
 
-def of_times(mjd: np.ndarray) -> np.ndarray:
-    return ((mjd - _FIRST_MJD) * _TICKS).clip(0, LAST).astype("i8")
+def times_to_keys(mjd: np.ndarray) -> np.ndarray:
+    return ((mjd - _FIRST_MJD) * _TICKS_PER_DAY).clip(0, MAX_KEY).astype("i8")
 
 
-def _slot(family: Family, width_class: int, key: int) -> int:
+def _block_slot(family: KeyFamily, width_class: int, key: int) -> int:
     """Return the number by which blocks are indexed: by family, then width class, then key."""
-    return ((family * len(_WIDTHS) + width_class) << _BITS) + key
+    return ((family * len(_WIDTH_CLASSES) + width_class) << _KEY_BITS) + key
 
 
-def entries(keys: np.ndarray, places: np.ndarray) -> np.ndarray:
+def pack_entries(keys: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Return the 64-bit entries for these keys and the positions of their sources."""
-    return keys.astype("u8") << _BITS | places.astype("u8")
+    return keys.astype("u8") << _KEY_BITS | places.astype("u8")
 
 
-def blocks(family: Family, packed: np.ndarray, lengths: np.ndarray | None) -> Iterator[Block]:
+def make_key_blocks(
+    family: KeyFamily, packed: np.ndarray, lengths: np.ndarray | None
+) -> Iterator[KeyBlock]:
     """Sort the entries in place, and yield them as blocks.
 
     `lengths` says how far each source reaches past its key, as an exposure does past its start.
@@ -106,17 +108,23 @@ def blocks(family: Family, packed: np.ndarray, lengths: np.ndarray | None) -> It
     import numpy as np
 
     packed.sort()
-    starts = np.arange(0, len(packed), _BLOCK)
-    lows, highs = (packed[at] >> _BITS for at in (starts, np.append(starts[1:], len(packed)) - 1))
-    slacks = 0 * starts if lengths is None else np.maximum.reduceat(lengths[packed & LAST], starts)
+    starts = np.arange(0, len(packed), _ENTRIES_PER_BLOCK)
+    lows, highs = (
+        packed[at] >> _KEY_BITS for at in (starts, np.append(starts[1:], len(packed)) - 1)
+    )
+    slacks = (
+        0 * starts if lengths is None else np.maximum.reduceat(lengths[packed & MAX_KEY], starts)
+    )
     columns = (values.tolist() for values in (starts, lows, highs, slacks))
     for start, low, high, slack in zip(*columns, strict=True):
-        high = min(high + slack, LAST)
-        slot = _slot(family, bisect_left(_WIDTHS, high - low), low)
-        yield Block(slot, high, slack, packed[start : start + _BLOCK].astype("<u8").tobytes())
+        high = min(high + slack, MAX_KEY)
+        slot = _block_slot(family, bisect_left(_WIDTH_CLASSES, high - low), low)
+        yield KeyBlock(
+            slot, high, slack, packed[start : start + _ENTRIES_PER_BLOCK].astype("<u8").tobytes()
+        )
 
 
-def _unpacked(block: sa.Row | None) -> array[int]:
+def _unpack_entries(block: sa.Row | None) -> array[int]:
     raw = block and block.entries
     if not (raw and isinstance(raw, bytes) and len(raw) % 8 == 0):
         raise IntegrityError("the index is damaged", remedy="`archive reindex` rebuilds it")
@@ -127,36 +135,42 @@ def _unpacked(block: sa.Row | None) -> array[int]:
 
 
 @cache
-def _overlapping(postgres: bool) -> sa.Select:
-    asked, (first_slot, last_slot, low) = set_parameters.tuples(postgres, "ranges", 3)
+def _select_overlapping_ids(postgres: bool) -> sa.Select:
+    asked, (first_slot, last_slot, low) = set_parameters.integer_tuple_table(postgres, "ranges", 3)
     overlaps = _BLOCKS.slot.between(first_slot, last_slot) & (_BLOCKS.high >= low)
     return sa.select(_BLOCKS.id).select_from(asked.join(schema.key_blocks, overlaps))
 
 
 @cache
-def _by_ids(postgres: bool) -> sa.Select:
-    return _READ.where(set_parameters.holds(postgres, "ids", _BLOCKS.id))
+def _select_blocks_by_id(postgres: bool) -> sa.Select:
+    return _SELECT_BLOCKS.where(set_parameters.is_in_set(postgres, "ids", _BLOCKS.id))
 
 
-def _blocks_over(session: Session, family: Family, ranges: Sequence[Range]) -> Iterator[sa.Row]:
+def _read_overlapping_blocks(
+    session: Session, family: KeyFamily, ranges: Sequence[KeyRange]
+) -> Iterator[sa.Row]:
     """Yield the blocks that may overlap these ranges.
 
     Each width class is searched only as far back as a block of that width can reach.
     """
     slots = [
-        (_slot(family, n, max(low - width, 0)), _slot(family, n, high), low)
+        (_block_slot(family, n, max(low - width, 0)), _block_slot(family, n, high), low)
         for low, high in ranges
-        for n, width in enumerate(_WIDTHS)
+        for n, width in enumerate(_WIDTH_CLASSES)
     ]
-    ids = sorted(set(session.column(_overlapping(session.postgres), ranges=json.dumps(slots))))
+    ids = sorted(
+        set(session.column(_select_overlapping_ids(session.postgres), ranges=json.dumps(slots)))
+    )
     for start in range(0, len(ids), _BLOCKS_AT_ONCE):
-        id_set = set_parameters.value(session.postgres, ids[start : start + _BLOCKS_AT_ONCE])
-        yield from session.all(_by_ids(session.postgres), ids=id_set)
+        id_set = set_parameters.encode_integer_set(
+            session.postgres, ids[start : start + _BLOCKS_AT_ONCE]
+        )
+        yield from session.all(_select_blocks_by_id(session.postgres), ids=id_set)
 
 
-def _merged(ranges: Iterable[Range], gap: int = 0) -> list[Range]:
+def _merge_ranges(ranges: Iterable[KeyRange], gap: int = 0) -> list[KeyRange]:
     """Return sorted ranges, joining those that overlap or have at most `gap` keys between them."""
-    merged: list[Range] = []
+    merged: list[KeyRange] = []
     for low, high in sorted(ranges):
         if merged and low <= merged[-1][1] + 1 + gap:
             merged[-1] = merged[-1][0], max(high, merged[-1][1])
@@ -165,63 +179,67 @@ def _merged(ranges: Iterable[Range], gap: int = 0) -> list[Range]:
     return merged
 
 
-def find(session: Session, family: Family, ranges: Iterable[Range], most: int) -> list[int] | None:
+def find_sources(
+    session: Session, family: KeyFamily, ranges: Iterable[KeyRange], most: int
+) -> list[int] | None:
     """Return the ids of the sources that may reach into these ranges.
 
     The result is None if there are more than `most`.
     """
-    ranges, ids = _merged(ranges), list[int]()
+    ranges, ids = _merge_ranges(ranges), list[int]()
     highs = [high for _, high in ranges]
     # Ranges that lie close together mostly lie in the same blocks.
-    coarse = _merged(ranges, gap=sum(high - low for low, high in ranges))
-    for block in _blocks_over(session, family, coarse) if ranges else ():
-        packed, first_id, slack = _unpacked(block), block.first_id, block.slack
-        for n in range(bisect_left(highs, packed[0] >> _BITS), len(ranges)):
+    coarse = _merge_ranges(ranges, gap=sum(high - low for low, high in ranges))
+    for block in _read_overlapping_blocks(session, family, coarse) if ranges else ():
+        packed, first_id, slack = _unpack_entries(block), block.first_id, block.slack
+        for n in range(bisect_left(highs, packed[0] >> _KEY_BITS), len(ranges)):
             low, high = ranges[n]
-            start = bisect_left(packed, (low - slack) << _BITS)
+            start = bisect_left(packed, (low - slack) << _KEY_BITS)
             if start == len(packed):
                 break
-            end = bisect_left(packed, (high + 1) << _BITS, start)
-            ids += [first_id + (entry & LAST) for entry in packed[start:end]]
+            end = bisect_left(packed, (high + 1) << _KEY_BITS, start)
+            ids += [first_id + (entry & MAX_KEY) for entry in packed[start:end]]
         if len(ids) > most:
             return None
     return ids
 
 
-def _of_family(family: Family) -> sa.Select:
-    first, end = _slot(family, 0, 0), _slot(family, len(_WIDTHS), 0)
-    return _READ.where(_BLOCKS.slot.between(first, end - 1))
+def _select_family_blocks(family: KeyFamily) -> sa.Select:
+    first, end = _block_slot(family, 0, 0), _block_slot(family, len(_WIDTH_CLASSES), 0)
+    return _SELECT_BLOCKS.where(_BLOCKS.slot.between(first, end - 1))
 
 
-def find_many(
-    session: Session, family: Family, lows: np.ndarray, width: int, most: int
+def find_sources_in_many_ranges(
+    session: Session, family: KeyFamily, lows: np.ndarray, width: int, most: int
 ) -> list[int] | None:
-    """Return what `find` does, for any number of ranges of one width.
+    """Return what `find_sources` does, for any number of ranges of one width.
 
     `lows` holds the first key of each range, sorted and without repeats.
     """
     import numpy as np
 
-    if len(lows) <= _FEW_RANGES:
-        return find(session, family, ((low, low + width - 1) for low in lows.tolist()), most)
+    if len(lows) <= _MAX_RANGE_LOOKUPS:
+        return find_sources(
+            session, family, ((low, low + width - 1) for low in lows.tolist()), most
+        )
     ids: list[int] = []
-    rows = session.stream(_of_family(family))
+    rows = session.stream(_select_family_blocks(family))
     while batch := list(islice(rows, _BLOCKS_AT_ONCE)):
-        unpacked = [np.frombuffer(_unpacked(block), "u8") for block in batch]
+        unpacked = [np.frombuffer(_unpack_entries(block), "u8") for block in batch]
         packed = np.concatenate(unpacked)
-        keys = (packed >> _BITS).astype("i8")
+        keys = (packed >> _KEY_BITS).astype("i8")
         before = np.searchsorted(lows, keys, "right") - 1
         inside = np.flatnonzero((before >= 0) & (keys - lows[before] < width))
         ends = np.cumsum([len(block_entries) for block_entries in unpacked])
         first_ids = np.array([block.first_id for block in batch])
         run_ids = first_ids[np.searchsorted(ends, inside, "right")]
-        ids += (run_ids + (packed[inside] & LAST).astype("i8")).tolist()
+        ids += (run_ids + (packed[inside] & MAX_KEY).astype("i8")).tolist()
         if len(ids) > most:
             return None
     return ids
 
 
-def at_one_end(
+def find_earliest_or_latest(
     session: Session, run: sa.Row, count: int, most: int, *, latest: bool
 ) -> list[int] | None:
     """Return ids that include a run's earliest `count` sources, or its latest.
@@ -231,13 +249,13 @@ def at_one_end(
     """
     ids: list[int] = []
     last_key, step = None, -1 if latest else 1
-    time_blocks = -(-run.timed // _BLOCK)
+    time_blocks = -(-run.timed // _ENTRIES_PER_BLOCK)
     for block_id in range(run.last_id + 1, run.last_id + 1 + time_blocks)[::step]:
-        for entry in _unpacked(session.first(_ONE, block_id=block_id))[::step]:
-            if len(ids) >= count and entry >> _BITS != last_key:
+        for entry in _unpack_entries(session.first(_SELECT_BLOCK, block_id=block_id))[::step]:
+            if len(ids) >= count and entry >> _KEY_BITS != last_key:
                 return ids
-            last_key = entry >> _BITS
-            ids.append(run.first_id + (entry & LAST))
+            last_key = entry >> _KEY_BITS
+            ids.append(run.first_id + (entry & MAX_KEY))
         if len(ids) > most:
             return None
     return ids

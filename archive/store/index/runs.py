@@ -10,22 +10,22 @@ from itertools import islice, zip_longest
 import numpy as np
 import sqlalchemy as sa
 
-from archive.model.observations import listed
+from archive.model.observations import to_list_with_none
 from archive.store.db import bulk
 from archive.store.db.session import Session
 from archive.store.index import run_keys, selects
-from archive.store.index.run_builder import CELL_COUNT, DAY_COUNT, Batch, Run
+from archive.store.index.run_builder import CELL_COUNT, DAY_COUNT, RunBuilder, SourceBatch
 from archive.store.schema import key_blocks, runs, source_names, sources
 
-_WHOLE = ("row", "cell", "night")
-_VALUES = [column.name for column in sources.c if column.name not in ("id", "content_id")]
+_INTEGER_COLUMNS = ("row", "cell", "night")
+_VALUE_COLUMNS = [column.name for column in sources.c if column.name not in ("id", "content_id")]
 _BLOCKS_AT_ONCE = 2000
 _FIRST, _LAST = (sa.bindparam(name, type_=sa.BigInteger) for name in ("first", "last"))
 _CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
-_OF_CONTENT = runs.select().where(runs.c.content_id == _CONTENT_ID).order_by(runs.c.first_id)
-_NAMES = source_names.select().where(source_names.c.source_id.between(_FIRST, _LAST))
-_BLOCKS = (
-    sa.select(*key_blocks.c[("first_id", *run_keys.Block._fields)])
+_SELECT_RUNS = runs.select().where(runs.c.content_id == _CONTENT_ID).order_by(runs.c.first_id)
+_SELECT_NAMES = source_names.select().where(source_names.c.source_id.between(_FIRST, _LAST))
+_SELECT_BLOCKS = (
+    sa.select(*key_blocks.c[("first_id", *run_keys.KeyBlock._fields)])
     .where(key_blocks.c.id.between(_FIRST, _LAST))
     .order_by(key_blocks.c.id)
 )
@@ -35,20 +35,20 @@ _DELETIONS = [
 ]
 
 
-def _for_driver(session: Session, name: str, values: np.ndarray) -> Sequence[object]:
+def _values_for_driver(session: Session, name: str, values: np.ndarray) -> Sequence[object]:
     if name == "object" and session.postgres:
         return list(map(str, values.tolist()))
     if values.dtype.kind != "f":
         return values.tolist()
-    if name not in _WHOLE:
+    if name not in _INTEGER_COLUMNS:
         # SQLite turns NaN into NULL itself.
-        return listed(values) if session.postgres else values.tolist()
+        return to_list_with_none(values) if session.postgres else values.tolist()
     if not np.isnan(values).any():
         return values.astype("i8").tolist()
-    return [None if value is None else int(value) for value in listed(values)]
+    return [None if value is None else int(value) for value in to_list_with_none(values)]
 
 
-class Writer:
+class RunWriter:
     """This writes runs to the database, batch by batch.
 
     A run's ids must be consecutive, so nothing else may take ids of observations between its first
@@ -59,12 +59,12 @@ class Writer:
         self._session, self._content_id = session, content_id
         self._first_id = 0
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: SourceBatch) -> None:
         session, first = self._session, self._session.allocate("observation", batch.size)
         self._first_id = first - batch.start
         numbers = batch.numbers.items()
         columns = {
-            name: _for_driver(session, name, values) for name, values in numbers
+            name: _values_for_driver(session, name, values) for name, values in numbers
         } | batch.texts
         ids = range(first, first + batch.size)
         if session.postgres or not batch.start or not columns:
@@ -73,21 +73,21 @@ class Writer:
         constants = {"content_id": self._content_id}
         bulk.insert_columns(session, sources.name, list(columns), list(columns.values()), constants)
         others = [(self._first_id + place, key) for place, key in batch.other_keys]
-        bulk.insert(session, source_names.name, source_names.c.keys(), others)
+        bulk.insert_rows(session, source_names.name, source_names.c.keys(), others)
 
-    def end(self, run: Run) -> None:
+    def end(self, run: RunBuilder) -> None:
         blocks, count = run.make_blocks(), 0
         while batch := list(islice(blocks, _BLOCKS_AT_ONCE)):
             first = self._session.allocate("observation", len(batch))
             rows = [(first + n, self._first_id, *block) for n, block in enumerate(batch)]
-            bulk.insert(self._session, key_blocks.name, key_blocks.c.keys(), rows)
+            bulk.insert_rows(self._session, key_blocks.name, key_blocks.c.keys(), rows)
             count += len(batch)
         ids = {"first_id": self._first_id, "last_id": self._first_id + run.size - 1}
         entry = run.make_row() | ids | {"content_id": self._content_id, "blocks": count}
         self._session.execute(runs.insert(), **entry)
 
 
-def _column_agrees(batch: Batch, name: str, stored: Sequence[object]) -> bool:
+def _column_agrees(batch: SourceBatch, name: str, stored: Sequence[object]) -> bool:
     if name in batch.texts:
         return stored == batch.texts[name]
     if name == "object":
@@ -99,31 +99,31 @@ def _column_agrees(batch: Batch, name: str, stored: Sequence[object]) -> bool:
     return np.allclose(values, batch.numbers[name], 0, 1e-9, equal_nan=True)
 
 
-def _same(stored: object, fresh: object) -> bool:
+def _values_agree(stored: object, fresh: object) -> bool:
     if isinstance(stored, float) and isinstance(fresh, float):
         return math.isclose(stored, fresh, rel_tol=1e-12)
     return stored == fresh
 
 
-class Comparer:
-    """This stands in for a `Writer`, and compares the runs with those that are stored."""
+class RunComparer:
+    """This stands in for a `RunWriter`, and compares the runs with those that are stored."""
 
     def __init__(self, session: Session, content_id: int) -> None:
         self._session, self._content_id = session, content_id
-        self._unmatched_runs = list(session.all(_OF_CONTENT, content_id=content_id))
+        self._unmatched_runs = list(session.all(_SELECT_RUNS, content_id=content_id))
         self._agreed = True
 
     @property
-    def agreed(self) -> bool:
+    def matches_stored_runs(self) -> bool:
         """Return whether every run equalled a stored one, and no stored run is left over."""
         return self._agreed and not self._unmatched_runs
 
-    def _batch_agrees(self, first_id: int, batch: Batch) -> bool:
+    def _batch_agrees(self, first_id: int, batch: SourceBatch) -> bool:
         ids = range(first_id + batch.start, first_id + batch.start + batch.size)
         present = [*batch.numbers, *batch.texts]
-        empty = [name for name in _VALUES if name not in present]
+        empty = [name for name in _VALUE_COLUMNS if name not in present]
         columns = bulk.read_sources(self._session, present or ["id"], empty, self._content_id, ids)
-        others = self._session.all(_NAMES, first=ids[0], last=ids[-1])
+        others = self._session.all(_SELECT_NAMES, first=ids[0], last=ids[-1])
         return (
             len(columns[0]) == batch.size
             and all(map(partial(_column_agrees, batch), present, columns))
@@ -131,30 +131,37 @@ class Comparer:
             == set(batch.other_keys)
         )
 
-    def _run_agrees(self, stored: sa.Row, run: Run) -> bool:
+    def _run_agrees(self, stored: sa.Row, run: RunBuilder) -> bool:
         ids = {"first": stored.last_id + 1, "last": stored.last_id + stored.blocks}
         fresh = ((stored.first_id, *block) for block in run.make_blocks())
         return (
             stored.last_id - stored.first_id + 1 == run.size
-            and all(_same(getattr(stored, name), value) for name, value in run.make_row().items())
-            and not sum(a != b for a, b in zip_longest(self._session.stream(_BLOCKS, **ids), fresh))
+            and all(
+                _values_agree(getattr(stored, name), value)
+                for name, value in run.make_row().items()
+            )
+            and not sum(
+                a != b for a, b in zip_longest(self._session.stream(_SELECT_BLOCKS, **ids), fresh)
+            )
         )
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: SourceBatch) -> None:
         self._agreed &= bool(self._unmatched_runs)
         self._agreed = self._agreed and self._batch_agrees(self._unmatched_runs[0].first_id, batch)
 
-    def end(self, run: Run) -> None:
+    def end(self, run: RunBuilder) -> None:
         self._agreed = self._agreed and self._run_agrees(self._unmatched_runs.pop(0), run)
 
 
-def delete(session: Session, content_id: int) -> None:
-    for run in session.all(_OF_CONTENT, content_id=content_id):
+def delete_runs(session: Session, content_id: int) -> None:
+    for run in session.all(_SELECT_RUNS, content_id=content_id):
         for deletion in _DELETIONS:
             session.execute(deletion, first=run.first_id, last=run.last_id + run.blocks)
 
 
-def counts(session: Session) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def read_run_counts(session: Session) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the counts of sources by sky cell and by day, for each run of a findable version."""
-    for run in session.singly(sa.select(*runs.c["cells", "days"]).select_from(selects.RUNS.source)):
+    for run in session.stream_singly(
+        sa.select(*runs.c["cells", "days"]).select_from(selects.RUNS.source)
+    ):
         yield np.frombuffer(run.cells, CELL_COUNT), np.frombuffer(run.days, DAY_COUNT)

@@ -21,15 +21,15 @@ IS_CURRENT = ~sa.func.coalesce(IS_EARLIER, sa.false())
 _OWN = contents.alias("own")
 
 
-def _by_version(current: sa.ColumnElement, earlier: sa.ColumnElement) -> sa.ColumnElement:
+def _choose_by_version(current: sa.ColumnElement, earlier: sa.ColumnElement) -> sa.ColumnElement:
     """Return `current` for the current version, which spares a lookup, and else `earlier`."""
     content = sa.select(earlier).where(_OWN.c.id == versions.c.content_id).correlate(versions)
     return sa.case((IS_EARLIER, content.scalar_subquery()), else_=current)
 
 
-KIND = _by_version(files.c.kind, _OWN.c.kind)
-STATUS = _by_version(files.c.status, sa.case((_OWN.c.complete, "stored"), else_="indexed"))
-FILE_SIZE = _by_version(files.c.size, _OWN.c.size)
+KIND = _choose_by_version(files.c.kind, _OWN.c.kind)
+STATUS = _choose_by_version(files.c.status, sa.case((_OWN.c.complete, "stored"), else_="indexed"))
+FILE_SIZE = _choose_by_version(files.c.size, _OWN.c.size)
 
 
 def _if_current(column: sa.ColumnElement) -> tuple[sa.ColumnElement, sa.ColumnElement]:
@@ -81,7 +81,7 @@ class Index:
         content_id = self.c.content_id + 0 if leads else self.c.content_id
         self.in_versions = table.join(versions, (versions.c.content_id == content_id) & shown)
         self.source = self.in_versions.join(files, FINDABLE)
-        self.evening = nights.evening(self.c.night, self.c.mjd_start, self.c.longitude)
+        self.evening = nights.night_expression(self.c.night, self.c.mjd_start, self.c.longitude)
         # A column of `search` is the index's own, unless another expression is given here.
         expressions = self.columns | {
             "file_id": files.c.id,

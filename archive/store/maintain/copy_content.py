@@ -21,24 +21,24 @@ from archive.store.db import bulk
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 
-ROWS = 2000
-_MOST_IDS = 1 << 40  # A wider range of ids within one content means damage.
+BATCH_ROWS = 2000
+_MAX_OBSERVATION_ID_RANGE = 1 << 40  # A wider range of ids within one content means damage.
 _FIRST, _LAST = (sa.bindparam(name, type_=sa.BigInteger) for name in ("first", "last"))
 _PART, _CONTENT, _OBSERVATION = schema.parts.c, schema.contents.c, schema.observations.c
 _CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
-_ENTRY = schema.contents.select().where(_CONTENT.id == _CONTENT_ID)
-_DIGESTS = (
+_SELECT_CONTENT = schema.contents.select().where(_CONTENT.id == _CONTENT_ID)
+_CHUNK_DIGESTS = (
     sa.select(schema.pieces.c.digest)
     .join_from(schema.parts, schema.pieces, schema.pieces.c.data_id == _PART.data_id)
     .where(_PART.content_id == _CONTENT_ID)
     .order_by(_PART.number, *schema.pieces.c["stream", "sequence"])
 )
-_USERS = (
+_OTHER_USERS_OF_DATA = (
     sa.select(_CONTENT.digest, *_PART["content_id", "number"])
     .join_from(schema.parts, schema.contents, _CONTENT.id == _PART.content_id)
     .where(_PART.data_id == sa.bindparam("data_id"), _PART.content_id != _CONTENT_ID)
 )
-_DATA_OF = (
+_DATA_ID_OF_PART = (
     sa.select(_PART.data_id)
     .join_from(schema.parts, schema.contents, _CONTENT.id == _PART.content_id)
     .where(_CONTENT.digest == sa.bindparam("digest"), _PART.number == sa.bindparam("number"))
@@ -50,14 +50,14 @@ _ID_RANGE = sa.select(sa.func.min(_OBSERVATION.id), sa.func.max(_OBSERVATION.id)
 _RUNS = schema.runs.select().where(schema.runs.c.content_id == _CONTENT_ID)
 
 
-def _unsigned(value: int | str | Decimal | None) -> int | str | None:
+def _encode_unsigned(value: int | str | Decimal | None) -> int | str | None:
     """Return an unsigned 64-bit value as an int, or as text if a signed column cannot hold it."""
     if value is None:
         return None
     return str(value) if int(value) >= 1 << 63 else int(value)
 
 
-def insert(
+def insert_copied_rows(
     session: Session,
     table: sa.Table,
     batch: Sequence[sa.Row],
@@ -71,29 +71,29 @@ def insert(
     names = table.c.keys()
     columns: dict[str, Sequence] = dict(zip(names, zip(*batch, strict=True), strict=False))
     for name in unsigned:
-        columns[name] = list(map(_unsigned, columns[name]))
+        columns[name] = list(map(_encode_unsigned, columns[name]))
     for name, shift in (shifts or {}).items():
         columns[name] = [value + shift for value in columns[name]]
     bulk.insert_columns(session, table.name, names, list(columns.values()))
 
 
 @lru_cache(maxsize=256)
-def _between(key: sa.Column) -> sa.Select:
+def _select_between(key: sa.Column) -> sa.Select:
     return key.table.select().where(key.between(_FIRST, _LAST))
 
 
-def entry(session: Session, content_id: int) -> sa.Row:
+def get_content_row(session: Session, content_id: int) -> sa.Row:
     """Return a content's own row, or raise IntegrityError if it is lost."""
-    if not (row := session.first(_ENTRY, content_id=content_id)):
+    if not (row := session.first(_SELECT_CONTENT, content_id=content_id)):
         raise IntegrityError("its content is lost")
     return row
 
 
-def chunk_digests(session: Session, content_id: int) -> Sequence[bytes]:
-    return session.column(_DIGESTS, content_id=content_id)
+def list_chunk_digests(session: Session, content_id: int) -> Sequence[bytes]:
+    return session.column(_CHUNK_DIGESTS, content_id=content_id)
 
 
-class Graft:
+class ContentCopier:
     """A content copier copies one content of the source into the target, without its chunks.
 
     If `share` is true, data that the target has for another content are used, and kept only once.
@@ -107,14 +107,16 @@ class Graft:
         self, key: sa.Column, first: int, last: int, unsigned: Collection[str] = (), **shifts: int
     ) -> None:
         """Copy the rows whose `key` lies in a range, and add `shifts` to the named columns."""
-        rows = self._source.stream(_between(key), first=first, last=last)
-        while batch := list(islice(rows, ROWS)):
-            insert(self._target, key.table, batch, unsigned, shifts)
+        rows = self._source.stream(_select_between(key), first=first, last=last)
+        while batch := list(islice(rows, BATCH_ROWS)):
+            insert_copied_rows(self._target, key.table, batch, unsigned, shifts)
 
     def _copy_layout(self, layout_id: int) -> SqlLayout:
-        layout, is_new = row_tables.adopt(self._target, row_tables.checked(self._source, layout_id))
+        layout, is_new = row_tables.adopt_layout(
+            self._target, row_tables.get_checked_layout(self._source, layout_id)
+        )
         if is_new:
-            views.publish(self._target, [layout])
+            views.create_layout_views(self._target, [layout])
         return layout
 
     def _copy_data(self, part: PartRow, data_id: int, layout: SqlLayout | None) -> None:
@@ -123,13 +125,13 @@ class Graft:
         if layout is None or part.layout_id is None:
             return
         self._copy_range(schema.batches.c.data_id, old_id, old_id, data_id=shift)
-        source_sections = row_tables.by_id(self._source, part.layout_id).sections()
+        source_sections = row_tables.get_layout(self._source, part.layout_id).sections()
         for source_section, target_section in zip(source_sections, layout.sections(), strict=True):
             rows = self._source.stream(
-                _between(source_section.table.c["_data"]), first=old_id, last=old_id
+                _select_between(source_section.table.c["_data"]), first=old_id, last=old_id
             )
-            while batch := list(islice(rows, ROWS)):
-                insert(
+            while batch := list(islice(rows, BATCH_ROWS)):
+                insert_copied_rows(
                     self._target,
                     target_section.table,
                     batch,
@@ -142,9 +144,13 @@ class Graft:
 
         An edit shares data with the version that it was made from, and either may be copied first.
         """
-        users = self._source.all(_USERS, data_id=part.data_id, content_id=self._source_id)
+        users = self._source.all(
+            _OTHER_USERS_OF_DATA, data_id=part.data_id, content_id=self._source_id
+        )
         for user in users:
-            if data_id := self._target.value(_DATA_OF, digest=user.digest, number=user.number):
+            if data_id := self._target.value(
+                _DATA_ID_OF_PART, digest=user.digest, number=user.number
+            ):
                 return data_id
         return None
 
@@ -154,7 +160,7 @@ class Graft:
         `refilled` is None for a new content. For one that is being replaced, it has the ids of the
         shared data to fill again, by part number.
         """
-        parts, rows = documents.part_rows(self._source, self._source_id), []
+        parts, rows = documents.read_part_rows(self._source, self._source_id), []
         first = self._target.allocate("item", len(parts))
         template_ids = {part.template_id for part in parts if part.template_id is not None}
         templates = headers.copy_templates(self._source, self._target, template_ids)
@@ -168,12 +174,12 @@ class Graft:
             copied = part._replace(id=part_id, content_id=content_id, data_id=data_id)
             template_id = None if part.template_id is None else templates[part.template_id]
             rows.append(copied._replace(template_id=template_id, layout_id=layout and layout.id))
-        bulk.insert(self._target, schema.parts.name, PartRow._fields, rows)
+        bulk.insert_rows(self._target, schema.parts.name, PartRow._fields, rows)
 
     def add(self) -> int:
         """Copy the content as a new one, and return its id in the target."""
         content_id = self._target.allocate("item", 1)
-        values = entry(self._source, self._source_id)._asdict() | {"id": content_id}
+        values = get_content_row(self._source, self._source_id)._asdict() | {"id": content_id}
         self._target.execute(schema.contents.insert(), **values)
         self._write_parts(content_id, None)
         self.copy_index(content_id)
@@ -187,12 +193,12 @@ class Graft:
         """
         target, refilled, touched = self._target, {}, set[int]()
         source_parts = {
-            part.number: part for part in documents.part_rows(self._source, self._source_id)
+            part.number: part for part in documents.read_part_rows(self._source, self._source_id)
         }
         for part in source_parts.values():
             if part.layout_id is not None:
                 self._copy_layout(part.layout_id)
-        old_parts = documents.part_rows(target, content_id)
+        old_parts = documents.read_part_rows(target, content_id)
         known_layouts = {
             row.id
             for row in target.execute_for_members(
@@ -204,13 +210,13 @@ class Graft:
             for old in old_parts
         ]
         for part in old_parts if self._share else ():
-            users = target.all(_USERS, data_id=part.data_id, content_id=content_id)
+            users = target.all(_OTHER_USERS_OF_DATA, data_id=part.data_id, content_id=content_id)
             if users and part.number in source_parts:
                 documents.delete_data(target, part.data_id, part.layout_id)
                 refilled[part.number] = part.data_id
                 touched |= {user.content_id for user in users}
         documents.delete_parts(target, old_parts)
-        values = entry(self._source, self._source_id)._asdict() | {"id": content_id}
+        values = get_content_row(self._source, self._source_id)._asdict() | {"id": content_id}
         target.execute(schema.contents.update().where(_CONTENT.id == content_id).values(values))
         self._write_parts(content_id, refilled)
         return touched
@@ -218,7 +224,7 @@ class Graft:
     def copy_index(self, content_id: int) -> None:
         """Copy the content's observations, in place of any that it has in the target."""
         source, source_id = self._source, self._source_id
-        observations.delete(self._target, content_id)
+        observations.delete_observations(self._target, content_id)
         content_shift = content_id - source_id
         self._copy_range(
             schema.outdated.c.content_id, source_id, source_id, content_id=content_shift
@@ -230,7 +236,9 @@ class Graft:
                 _OBSERVATION.content_id, source_id, source_id, id=shift, content_id=content_shift
             )
             if names := source.all(observations.OTHER_NAMES, content_id=source_id):
-                insert(self._target, schema.other_names, names, (), {"observation_id": shift})
+                insert_copied_rows(
+                    self._target, schema.other_names, names, (), {"observation_id": shift}
+                )
         for run in source.all(_RUNS, content_id=source_id):
             ids = run.first_id, run.last_id + run.blocks
             shift = self._allocate_shift(*ids)
@@ -247,7 +255,7 @@ class Graft:
 
     def _allocate_shift(self, lowest: int, highest: int) -> int:
         """Allocate observation ids in the target, and return their offset from the source's."""
-        if not 0 <= highest - lowest < _MOST_IDS:
+        if not 0 <= highest - lowest < _MAX_OBSERVATION_ID_RANGE:
             raise IntegrityError(
                 "its observations are damaged", remedy="`archive reindex` rebuilds them"
             )

@@ -12,7 +12,7 @@ from archive.model.results import FileEntry, Forgotten
 from archive.store import schema
 from archive.store.catalogue import add_versions
 from archive.store.chunks.backend import release_claims
-from archive.store.chunks.configure import of, of_session
+from archive.store.chunks.configure import get_chunk_store, open_chunk_store
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.content import documents, row_tables, views
 from archive.store.db.database import Database
@@ -22,11 +22,13 @@ from archive.store.index import selects
 from archive.store.schema import files, versions
 from archive.system import processes
 
-_MOST_TABLES = 50  # PostgreSQL has only so many locks for tables.
-_MOST_DROPPED = 5  # Dropping one layout takes a dozen locks.
+_MAX_TABLES_PER_COMMIT = 50  # PostgreSQL has only so many locks for tables.
+_MAX_DROPS_PER_COMMIT = 5  # Dropping one layout takes a dozen locks.
 
 
-def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) -> list[sa.Row]:
+def find_versions_to_forget(
+    session: Session, matched: Sequence[FileEntry], *, old_only: bool
+) -> list[sa.Row]:
     """Return the versions that `forget` would delete: all in the lineages of those that matched.
 
     Each row also has the file's entry, which says what was last seen on disk. A file that has no
@@ -58,7 +60,7 @@ def doomed(session: Session, matched: Sequence[FileEntry], *, old_only: bool) ->
     return sorted(chosen, key=lambda row: (row.path, row.number or 0))
 
 
-def _fall_back(session: Session, file_id: int) -> None:
+def _revert_to_newest_version(session: Session, file_id: int) -> None:
     """Make a file's newest remaining version current, if its current version was deleted."""
     is_this_file = files.c.id == file_id
     remaining = session.all(
@@ -89,10 +91,10 @@ def _fall_back(session: Session, file_id: int) -> None:
         )
 
 
-def delete(session: Session, forgotten: Sequence[Forgotten]) -> None:
+def delete_versions(session: Session, forgotten: Sequence[Forgotten]) -> None:
     """Delete versions from the catalogue.
 
-    No other writer may be at work. Their contents stay until `purge` deletes them.
+    No other writer may be at work. Their contents stay until `purge_unused` deletes them.
     """
     has_key = [key == sa.bindparam(key.name) for key in versions.primary_key]
     keys = [{"file_id": version.id, "version": version.version} for version in forgotten]
@@ -109,45 +111,49 @@ def delete(session: Session, forgotten: Sequence[Forgotten]) -> None:
         files.delete().where(files.c.id.in_(MEMBERS)), sorted(file_ids - kept)
     )
     for file_id in sorted(kept):
-        _fall_back(session, file_id)
+        _revert_to_newest_version(session, file_id)
 
 
-def purge(database: Database) -> None:
+def purge_unused(database: Database) -> None:
     """Delete what no version uses, and free its disk space.
 
     This finishes an interrupted run too.
     """
     with database.read() as session:
-        unused = list(session.column(_unreferenced(schema.contents.c.id, versions.c.content_id)))
+        unused = list(
+            session.column(_select_unreferenced(schema.contents.c.id, versions.c.content_id))
+        )
     while unused:
         with database.write(alone=True) as session:
             locked: set[int] = set()
-            while unused and len(locked) < _MOST_TABLES:
+            while unused and len(locked) < _MAX_TABLES_PER_COMMIT:
                 content_id = unused.pop()
-                locked |= {part.layout_id or 0 for part in documents.part_rows(session, content_id)}
+                locked |= {
+                    part.layout_id or 0 for part in documents.read_part_rows(session, content_id)
+                }
                 documents.delete_if_unused(session, content_id)
     with database.write(alone=True) as session:
-        templates = _unreferenced(schema.templates.c.id, schema.parts.c.template_id)
+        templates = _select_unreferenced(schema.templates.c.id, schema.parts.c.template_id)
         session.execute(schema.cards.delete().where(schema.cards.c.block_id.in_(templates)))
         session.execute(schema.templates.delete().where(schema.templates.c.id.in_(templates)))
-        freed = _sweep(session)
-    _reclaim(database, freed)
+        freed = _delete_unused_chunks(session)
+    _reclaim_disk_space(database, freed)
 
 
-def _sweep(session: Session) -> int:
+def _delete_unused_chunks(session: Session) -> int:
     """Delete the chunks that no file and no running ingest needs, and return how many.
 
     No other writer may be at work.
     """
     _drop_dead_claims(session)
-    chunk_store = of_session(session)
-    unused = _unreferenced(
+    chunk_store = get_chunk_store(session)
+    unused = _select_unreferenced(
         chunk_store.index.c.digest, schema.pieces.c.digest, schema.claims.c.digest
     )
     return chunk_store.delete(session, unused)
 
 
-def _unreferenced(key: sa.Column, *references: sa.Column) -> sa.CompoundSelect:
+def _select_unreferenced(key: sa.Column, *references: sa.Column) -> sa.CompoundSelect:
     return sa.except_(*(sa.select(column).correlate(None) for column in (key, *references)))
 
 
@@ -155,13 +161,15 @@ def _drop_dead_claims(session: Session) -> None:
     claim = schema.claims.c
     latest = sa.select(claim.owner, sa.func.max(claim.created).label("last")).group_by(claim.owner)
     for row in session.all(latest):
-        if processes.is_given_up(row.owner, row.last):
+        if processes.is_process_presumed_dead(row.owner, row.last):
             release_claims(session, row.owner)
 
 
 def _drop_empty_tables(database: Database) -> None:
     with database.read() as session:
-        outside_marked = [~row_tables.under(table) for table in views.marked(session)]
+        outside_marked = [
+            ~row_tables.public_table_condition(table) for table in views.list_marked_tables(session)
+        ]
     private = sa.select(schema.layouts.c.id).where(~schema.layouts.c.public, *outside_marked)
     unused = private.except_(sa.select(schema.parts.c.layout_id))
     while True:
@@ -170,50 +178,50 @@ def _drop_empty_tables(database: Database) -> None:
                 return
             if session.postgres:
                 session.run("SET LOCAL lock_timeout = '2s'")
-            layout_ids = session.column(unused.limit(_MOST_DROPPED))
+            layout_ids = session.column(unused.limit(_MAX_DROPS_PER_COMMIT))
             for layout_id in layout_ids:
-                views.drop_layout(session, row_tables.by_id(session, layout_id))
+                views.drop_layout(session, row_tables.get_layout(session, layout_id))
                 session.execute(schema.layouts.delete().filter_by(id=layout_id))
         if not layout_ids:
             return
 
 
-def make_room(database: Database) -> None:
+def release_disk_reserve(database: Database) -> None:
     """Free SQLite's reserve of space if its disk is nearly full, as a deletion has to write."""
     if database.file:
         database.file.spend_reserve()
 
 
-def tidy(database: Database, owner: str) -> None:
+def discard_claimed_chunks(database: Database, owner: str) -> None:
     """Release an ingest's claims, and delete the chunks that it committed for a failed file."""
-    make_room(database)
+    release_disk_reserve(database)
     with database.write(alone=True) as session:
         release_claims(session, owner)
-        freed = _sweep(session)
-    _reclaim(database, freed)
+        freed = _delete_unused_chunks(session)
+    _reclaim_disk_space(database, freed)
 
 
-def free_chunks(database: Database) -> None:
+def free_unused_chunks(database: Database) -> None:
     """Delete the chunks that nothing refers to, and free their disk space."""
     with database.write(alone=True) as session:
-        freed = _sweep(session)
-    _reclaim(database, freed)
+        freed = _delete_unused_chunks(session)
+    _reclaim_disk_space(database, freed)
 
 
-def let_go(database: Database, writer: ChunkWriter, *, failed: bool = True) -> None:
+def release_writer(database: Database, writer: ChunkWriter, *, failed: bool = True) -> None:
     """Release a chunk writer's claims. If a file may have `failed`, delete unused chunks too."""
     if writer.has_unused and failed:
-        tidy(database, writer.owner)
+        discard_claimed_chunks(database, writer.owner)
     elif writer.has_claims:
         with database.write() as session:
             release_claims(session, writer.owner)
 
 
-def _reclaim(database: Database, freed_chunks: int) -> None:
+def _reclaim_disk_space(database: Database, freed_chunks: int) -> None:
     """Give free space back to the file system. What a reader blocks is left for the next time."""
     with suppress(DatabaseError):
         _drop_empty_tables(database)
-    of(database).tidy(freed_chunks)
+    open_chunk_store(database).tidy(freed_chunks)
     if database.file:
         with suppress(NoRoomError), database.translate_errors():
             database.file.shrink()

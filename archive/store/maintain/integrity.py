@@ -13,7 +13,7 @@ from itertools import chain, zip_longest
 import sqlalchemy as sa
 
 from archive.errors import DatabaseError, IntegrityError
-from archive.model.ingest_report import FAULTS
+from archive.model.ingest_report import FAULT_STATUSES
 from archive.store import schema
 from archive.store.catalogue import damaged_reads
 from archive.store.catalogue.files import Version, is_version_sealed
@@ -21,16 +21,16 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 from archive.store.schema import files, versions
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
 log = logging.getLogger("archive")
 
 _CHECK_FILES = f"PRAGMA integrity_check({files.name})"
 _OBSERVATION = schema.observations.c
-_OF_CONTENT = _OBSERVATION.content_id == sa.bindparam("content_id")
-_INDEXED = (
+_IS_OF_CONTENT = _OBSERVATION.content_id == sa.bindparam("content_id")
+_STORED_OBSERVATIONS = (
     sa.select(_OBSERVATION.id, *_OBSERVATION[observations.COLUMNS])
-    .where(_OF_CONTENT)
+    .where(_IS_OF_CONTENT)
     .order_by(_OBSERVATION.id)
 )
 _HISTORY = (
@@ -41,7 +41,7 @@ _HISTORY = (
 )
 
 
-def suspects(session: Session) -> set[int]:
+def list_suspects(session: Session) -> set[int]:
     """Return the ids of the suspect contents, which failed a check and were not healed since."""
     return set(session.column(schema.suspects.select()))
 
@@ -61,19 +61,19 @@ def clear_suspects(database: Database, content_ids: Sequence[int]) -> None:
             session.execute_for_members(schema.suspects.delete().where(cleared), content_ids)
 
 
-def _lost_entries() -> sa.Select:
+def _select_versions_without_file() -> sa.Select:
     of_file = versions.c.file_id == files.c.id
     return sa.select(versions.c.file_id).where(~sa.exists().where(of_file))
 
 
-def catalogue_is_whole(session: Session) -> bool:
+def is_catalogue_whole(session: Session) -> bool:
     """Return whether a listing would show every file, whichever index of the table it uses."""
     if not session.postgres and session.run(_CHECK_FILES).scalar() != "ok":
         return False
-    return session.first(_lost_entries().limit(1)) is None
+    return session.first(_select_versions_without_file().limit(1)) is None
 
 
-def at_true_path(session: Session, version: Version, path: str) -> Version:
+def correct_damaged_path(session: Session, version: Version, path: str) -> Version:
     """Return a version with its true path.
 
     A file's entry holds its path twice: as text, and as a folder and a name. If the two differ, the
@@ -88,18 +88,20 @@ def at_true_path(session: Session, version: Version, path: str) -> Version:
     return version._replace(folder=folder, name=name)
 
 
-def history(session: Session, file_id: int) -> Sequence[sa.Row]:
+def read_version_history(session: Session, file_id: int) -> Sequence[sa.Row]:
     """Return a file's versions in order, with the `kind` and `complete` of their contents."""
     return session.all(_HISTORY, file_id=file_id)
 
 
-def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
+def explain_entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
     """Return how a file's entry contradicts itself or its versions, or None if it does not."""
-    if file.path != readable(os.path.join(file.folder, file.name)):
+    if file.path != path_as_text(os.path.join(file.folder, file.name)):
         return "its path was changed in the catalogue"
     current = next((row for row in history if row.version == file.version), None)
     if current is None:
-        return "its current version is lost" if history or file.status not in FAULTS else None
+        return (
+            "its current version is lost" if history or file.status not in FAULT_STATUSES else None
+        )
     if any(row.kind is None for row in history):
         return "the content of one of its versions is lost"
     for row in history:
@@ -116,19 +118,19 @@ def entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
     return None
 
 
-def broken_pages(session: Session) -> list[str]:
+def find_broken_pages(session: Session) -> list[str]:
     """Return what SQLite's own check of pages and indexes finds, since it has no page checksums."""
     if session.postgres:
         return []
     try:
-        with damaged_reads.contained(session):
+        with damaged_reads.contain_damage(session):
             lines = session.run("PRAGMA integrity_check(10)").scalars().all()
     except IntegrityError:
         return ["some of its pages cannot be read"]
     return [" ".join(line.split()) for line in lines if line != "ok"]
 
 
-def _close(stored: object, fresh: object) -> bool:
+def _is_close(stored: object, fresh: object) -> bool:
     if isinstance(stored, float) and isinstance(fresh, int | float):
         return math.isclose(stored, fresh, rel_tol=1e-12, abs_tol=1e-9)
     if isinstance(stored, bytes) and isinstance(fresh, bytes) and len(stored) == len(fresh):
@@ -139,7 +141,9 @@ def _close(stored: object, fresh: object) -> bool:
     return stored == fresh
 
 
-def observations_agree(session: Session, content_id: int, expected: observations.Found) -> bool:
+def has_matching_observations(
+    session: Session, content_id: int, expected: observations.ObservationStream
+) -> bool:
     """Return whether the index holds the expected observations of a content.
 
     Numbers may differ in their last digits, as they do between processors.
@@ -152,20 +156,22 @@ def observations_agree(session: Session, content_id: int, expected: observations
             other.name,
             other.inferred,
         )
-    run_comparer = runs.Comparer(session, content_id)
-    fresh = chain.from_iterable(observations.in_batches(expected, run_comparer))
+    run_comparer = runs.RunComparer(session, content_id)
+    fresh = chain.from_iterable(observations.batch_index_entries(expected, run_comparer))
     agreed = True
     # The loop runs to the end even after a mismatch, since reading the fresh observations checks
     # all the rows behind them.
-    for row, entry in zip_longest(session.stream(_INDEXED, content_id=content_id), fresh):
+    for row, entry in zip_longest(
+        session.stream(_STORED_OBSERVATIONS, content_id=content_id), fresh
+    ):
         if row is None or entry is None:
             agreed = False
         elif agreed:
             observation_id, *stored = row
             agreed = other_names.get(observation_id, {}) == entry.other_names and (
-                tuple(stored) == entry.values or all(map(_close, stored, entry.values))
+                tuple(stored) == entry.values or all(map(_is_close, stored, entry.values))
             )
-    return agreed and run_comparer.agreed
+    return agreed and run_comparer.matches_stored_runs
 
 
 def is_outdated(session: Session, content_id: int) -> bool:

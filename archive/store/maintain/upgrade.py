@@ -12,9 +12,9 @@ from archive.model.documents import PublicTable
 from archive.store import revisions
 from archive.store.catalogue import alias_checksum, lineages, watch_status
 from archive.store.content import views
-from archive.store.db.database import UNFINISHED, Database
+from archive.store.db.database import UNFINISHED_COPY, Database
 from archive.store.db.session import Session
-from archive.system.paths import readable
+from archive.system.paths import path_as_text
 
 log = logging.getLogger("archive")
 
@@ -33,17 +33,17 @@ def migrations_folder() -> Path:
 
 
 def _mark_watchers_stopped(session: Session) -> None:
-    for watch in watch_status.every(session):
+    for watch in watch_status.list_watch_statuses(session):
         if watch.alive:
-            watch_status.publish(session, watch._replace(state="stopped"))
+            watch_status.save_watch_status(session, watch._replace(state="stopped"))
             log.warning(
                 "The watcher of %s runs an earlier release, and can store nothing more. Start it "
                 "again.",
-                readable(watch.folder),
+                path_as_text(watch.folder),
             )
 
 
-def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
+def upgrade_database(database: Database, tables: Sequence[PublicTable]) -> bool:
     """Run the migrations and rebuild the SQL views.
 
     Return whether the revision was an older one.
@@ -52,7 +52,7 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
     from alembic.config import Config
 
     revision = database.revision()
-    if revision in (None, UNFINISHED):
+    if revision in (None, UNFINISHED_COPY):
         database.open()  # This raises the error that says what is wrong.
     with database.write_any_revision() as session:
         config = Config(attributes={"connection": session.connection})
@@ -61,19 +61,19 @@ def upgrade(database: Database, tables: Sequence[PublicTable]) -> bool:
         rebuilding = revision != revisions.REVISIONS[-1] and not session.postgres
         saved_views = session.all(_SQLITE_VIEWS) if rebuilding else []
         for view in saved_views:
-            views.drop(session, view.name)
+            views.drop_view(session, view.name)
         command.upgrade(config, "head")
         for view in saved_views:
             session.run(view.sql)
         if revision == "0001":
-            alias_checksum.renew(session)
+            alias_checksum.renew_alias_checksum(session)
         if revision in ("0001", "0002"):
             if revealed := lineages.mend_lineages(session, may_join=revision == "0001"):
                 log.info(
                     "Earlier versions that searches find again, as no later one contains them: %d.",
                     revealed,
                 )
-        views.rebuild(session, tables)
+        views.rebuild_views(session, tables)
         if revision != revisions.REVISIONS[-1]:
             _mark_watchers_stopped(session)
     return revision != revisions.REVISIONS[-1]

@@ -25,7 +25,7 @@ log = logging.getLogger("archive")
 Position = tuple[float, float]
 
 _ALIAS, _REMOVED = schema.aliases.c, schema.removed_aliases.c
-_SOME = sa.select(_ALIAS.name_key).limit(1)
+_SELECT_ANY_ALIAS = sa.select(_ALIAS.name_key).limit(1)
 _POSITIONS = sa.select(_ALIAS.ra, _ALIAS.dec).where(_ALIAS.ra.is_not(None))
 _OBSERVATION_KEYS = sa.union_all(
     sa.select(schema.observations.c.name_key).where(schema.observations.c.id == sa.bindparam("id")),
@@ -36,24 +36,24 @@ _OBSERVATION_KEYS = sa.union_all(
     sa.select(selects.PACKED.c.name_key).where(schema.sources.c.id == sa.bindparam("id")),
     sa.select(schema.source_names.c.name_key).filter_by(source_id=sa.bindparam("id")),
 )
-_POSITION_OF = (
+_OBSERVATION_POSITION = (
     _POSITIONS.where(_ALIAS.name_key.in_(_OBSERVATION_KEYS)).order_by(_ALIAS.name_key).limit(1)
 )
 
 
-def exist(session: Session) -> bool:
+def has_aliases(session: Session) -> bool:
     if "aliases" not in session.cache:
-        session.cache["aliases"] = bool(session.all(_SOME))
+        session.cache["aliases"] = bool(session.all(_SELECT_ANY_ALIAS))
     return session.cache["aliases"]
 
 
-def position_of(session: Session, observation_id: int) -> Position | None:
+def position_of_observation(session: Session, observation_id: int) -> Position | None:
     """Return the position that the user gave to one of an observation's names, if any."""
-    row = session.first(_POSITION_OF, id=observation_id) if exist(session) else None
+    row = session.first(_OBSERVATION_POSITION, id=observation_id) if has_aliases(session) else None
     return (row.ra, row.dec) if row else None
 
 
-def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
+def _read_group_members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
     """Return all aliases of every object that has one of these keys."""
     named = session.execute_for_members(
         sa.select(_ALIAS.group_id).where(_ALIAS.name_key.in_(MEMBERS)), keys
@@ -64,7 +64,7 @@ def _members(session: Session, keys: Sequence[str]) -> list[sa.Row]:
     )
 
 
-def add(session: Session, entries: Sequence[Target]) -> int:
+def add_aliases(session: Session, entries: Sequence[Target]) -> int:
     """Store aliases, and return the number of objects that were added or changed.
 
     Entries that share a name, with each other or with a stored object, become one object. The
@@ -80,8 +80,12 @@ def add(session: Session, entries: Sequence[Target]) -> int:
         return key
 
     spelling, placed, first_key_of_group = {}, [], dict[int, str]()
-    keyed_names = [[(names.key(name), name) for name in entry.names] for entry in entries]
-    for stored in _members(session, sorted({key for pairs in keyed_names for key, _ in pairs})):
+    keyed_names = [
+        [(names.object_name_key(name), name) for name in entry.names] for entry in entries
+    ]
+    for stored in _read_group_members(
+        session, sorted({key for pairs in keyed_names for key, _ in pairs})
+    ):
         key = stored.name_key
         parent[find(key)] = find(first_key_of_group.setdefault(stored.group_id, key))
         spelling[key] = stored.name
@@ -95,7 +99,9 @@ def add(session: Session, entries: Sequence[Target]) -> int:
     for key in (key for key, count in joined.items() if count > 1):
         log.warning("%d objects share a name with %s, and are now one", joined[key], spelling[key])
     positions = {find(key): position for key, position in placed if position}
-    pixels = healpix.pixels([p[0] for p in positions.values()], [p[1] for p in positions.values()])
+    pixels = healpix.finest_pixels(
+        [p[0] for p in positions.values()], [p[1] for p in positions.values()]
+    )
     places = {
         key: (*position, pixel)
         for (key, position), pixel in zip(positions.items(), pixels.tolist(), strict=True)
@@ -109,13 +115,13 @@ def add(session: Session, entries: Sequence[Target]) -> int:
         (key, name, first + groups[find(key)], *places.get(find(key), (None,) * 3))
         for key, name in sorted(spelling.items())
     ]
-    bulk.insert(session, schema.aliases.name, _ALIAS.keys(), rows)
+    bulk.insert_rows(session, schema.aliases.name, _ALIAS.keys(), rows)
     return len(groups)
 
 
-def remove(session: Session, given: Sequence[str]) -> None:
+def remove_aliases(session: Session, given: Sequence[str]) -> None:
     for name in given:
-        named = _ALIAS.name_key == names.key(name)
+        named = _ALIAS.name_key == names.object_name_key(name)
         noted = session.upsert(schema.removed_aliases).from_select(
             _REMOVED.keys(), sa.select(_ALIAS.name_key, _ALIAS.group_id).where(named)
         )
@@ -126,7 +132,7 @@ def remove(session: Session, given: Sequence[str]) -> None:
             )
 
 
-def newer_in_copy(session: Session, copy: Session) -> list[sa.Row]:
+def find_newer_aliases_in_copy(session: Session, copy: Session) -> list[sa.Row]:
     """Return the aliases of a backup that were added or changed after its archive's state.
 
     There are some only if the archive was put back to an earlier state.
@@ -139,41 +145,43 @@ def newer_in_copy(session: Session, copy: Session) -> list[sa.Row]:
     return [row for row in in_copy if row.group_id > latest.get(row.name_key, 0)]
 
 
-def position_named(session: Session, given: Sequence[str]) -> Position | None:
+def position_of_names(session: Session, given: Sequence[str]) -> Position | None:
     """Return the position that the user gave to one of these names, if any."""
     keys = [key for name in given for key in names.query_keys(name)]
     rows = session.execute_for_members(_POSITIONS.where(_ALIAS.name_key.in_(MEMBERS)), keys)
     return (rows[0].ra, rows[0].dec) if rows else None
 
 
-def of(session: Session, name: str) -> list[str]:
+def list_other_names(session: Session, name: str) -> list[str]:
     """Return the other aliases of the object that has this name."""
-    key = names.key(name)
-    return sorted(row.name for row in _members(session, [key]) if row.name_key != key)
+    key = names.object_name_key(name)
+    return sorted(row.name for row in _read_group_members(session, [key]) if row.name_key != key)
 
 
-def _objects(rows: Iterable[sa.Row]) -> Iterator[Target]:
+def _group_into_objects(rows: Iterable[sa.Row]) -> Iterator[Target]:
     for _, group in groupby(rows, lambda row: row.group_id):
         first, *others = group
         position = None if first.ra is None else (first.ra, first.dec)
         yield Target((first.name, *(row.name for row in others)), position)
 
 
-def every(session: Session) -> Iterator[Target]:
+def stream_objects(session: Session) -> Iterator[Target]:
     """Yield every object, with its names in the order of their keys."""
-    return _objects(
+    return _group_into_objects(
         session.stream(schema.aliases.select().order_by(_ALIAS.group_id, _ALIAS.name_key))
     )
 
 
-def with_keys(session: Session, keys: Sequence[str]) -> Iterator[Target]:
+def find_objects_by_keys(session: Session, keys: Sequence[str]) -> Iterator[Target]:
     """Yield each object that has one of these keys."""
-    return _objects(sorted(_members(session, keys), key=lambda row: (row.group_id, row.name_key)))
+    return _group_into_objects(
+        sorted(_read_group_members(session, keys), key=lambda row: (row.group_id, row.name_key))
+    )
 
 
-def groups(session: Session, keys: Sequence[str]) -> list[list[str]]:
+def find_key_groups(session: Session, keys: Sequence[str]) -> list[list[str]]:
     """Return all the keys of each object that has one of these keys."""
     keys_by_group = defaultdict(list)
-    for row in _members(session, keys):
+    for row in _read_group_members(session, keys):
         keys_by_group[row.group_id].append(row.name_key)
     return list(keys_by_group.values())

@@ -19,7 +19,7 @@ from archive.formats.fits.keywords.vocabulary import Vocabulary
 from archive.model.documents import Document, Part, Value
 
 # If two modules declare the same keyword, the earlier one decides what it means.
-_KNOWN = (
+_CONVENTION_MODULES = (
     ".capture",
     ".hst",
     ".jwst",
@@ -40,33 +40,35 @@ _KNOWN = (
 
 
 @cache
-def _declared() -> list[object]:
+def _module_globals() -> list[object]:
     """Return the values of all the global names in the conventions' modules."""
-    modules = (import_module(name, __name__) for name in _KNOWN)
+    modules = (import_module(name, __name__) for name in _CONVENTION_MODULES)
     return [value for module in modules for value in vars(module).values()]
 
 
 @cache
-def _keywords() -> list[Keywords]:
-    return [value for value in _declared() if isinstance(value, Keywords)]
+def _declared_keywords() -> list[Keywords]:
+    return [value for value in _module_globals() if isinstance(value, Keywords)]
 
 
 @cache
-def _readers() -> list[type[Convention]]:
-    classes = (value for value in _declared() if isinstance(value, type))
+def _convention_classes() -> list[type[Convention]]:
+    classes = (value for value in _module_globals() if isinstance(value, type))
     return [
         reader for reader in classes if issubclass(reader, Convention) and reader is not Convention
     ]
 
 
 @cache
-def _marks() -> list[str]:
-    return sorted({keyword for convention in _keywords() for keyword in convention.marks})
+def _mark_keywords() -> list[str]:
+    return sorted({keyword for convention in _declared_keywords() for keyword in convention.marks})
 
 
 @cache
-def _vocabulary(own: tuple[Keywords, ...]) -> Vocabulary:
-    return Vocabulary(own, [convention for convention in _keywords() if convention not in own])
+def _make_vocabulary(own: tuple[Keywords, ...]) -> Vocabulary:
+    return Vocabulary(
+        own, [convention for convention in _declared_keywords() if convention not in own]
+    )
 
 
 @lru_cache(maxsize=1024)
@@ -76,17 +78,17 @@ def _vocabulary_for(marks: tuple[tuple[str, Value], ...]) -> Vocabulary:
     def fits(convention: Keywords) -> bool:
         return any(convention.is_marked_by(keyword, value) for keyword, value in marks)
 
-    return _vocabulary(tuple(filter(fits, _keywords())))
+    return _make_vocabulary(tuple(filter(fits, _declared_keywords())))
 
 
-def hdus(parts: Sequence[Part]) -> list[Hdu]:
+def make_hdus(parts: Sequence[Part]) -> list[Hdu]:
     """Return each part with its vocabulary.
 
     That depends on the marks in its own header and in the primary one.
     """
 
     def marks(part: Part) -> tuple[tuple[str, Value], ...]:
-        return tuple((key, part.header[key]) for key in _marks() if key in part.header)
+        return tuple((key, part.header[key]) for key in _mark_keywords() if key in part.header)
 
     inherited = marks(parts[0])
     return [
@@ -95,19 +97,19 @@ def hdus(parts: Sequence[Part]) -> list[Hdu]:
     ]
 
 
-def headers(parts: Sequence[Part]) -> observations.Grouped:
+def group_headers(parts: Sequence[Part]) -> observations.HduGroups:
     """Return the HDUs grouped into observations by their headers, without reading any data."""
-    return observations.grouped(hdus(parts))
+    return observations.group_hdus(make_hdus(parts))
 
 
-def of(document: Document) -> Convention:
+def choose_convention(document: Document) -> Convention:
     """Return the first convention that claims a file, or else the general one."""
-    reader = next((known for known in _readers() if known.claims(document)), Convention)
-    return reader(document, hdus(document.parts))
+    reader = next((known for known in _convention_classes() if known.claims(document)), Convention)
+    return reader(document, make_hdus(document.parts))
 
 
-def kept(document: Document) -> Convention:
+def cached_convention(document: Document) -> Convention:
     """Return a file's convention, cached on the document for callers that ask repeatedly."""
     if "convention" not in document.cache:
-        document.cache["convention"] = of(document)
+        document.cache["convention"] = choose_convention(document)
     return document.cache["convention"]

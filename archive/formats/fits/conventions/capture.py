@@ -5,21 +5,21 @@ others. SharpCap's "JNOW" and the Dwarf's "end of exposure" stand in comments, w
 rules read.
 """
 
-from archive.formats.fits.keywords.spec import Count, Date, Keywords, Level, Pair
+from archive.formats.fits.keywords.spec import Date, Keywords, LevelCard, NumericTime, PositionPair
 
 # RA and DEC are the mount's, which may be far off before a plate is solved.
 NINA = Keywords(
     marks={"SWCREATE": r"N\.?I\.?N\.?A"},
-    targets=(Pair("OBJCTRA", "OBJCTDEC"),),
+    targets=(PositionPair("OBJCTRA", "OBJCTDEC"),),
     private=("OBJCTRA",),
     obs_times=(Date("DATE-UTC", scale="UTC"),),
 )
 
 MAXIM_DL = Keywords(
-    middles=(Date("MIDPOINT"), Count("JD-HELIO")), levels=(Level("CALSTAT", "[DF]"),)
+    middles=(Date("MIDPOINT"), NumericTime("JD-HELIO")), levels=(LevelCard("CALSTAT", "[DF]"),)
 )
 
-SHARPCAP = Keywords(middles=(Count("JD_UTC", scale="UTC"),))
+SHARPCAP = Keywords(middles=(NumericTime("JD_UTC", scale="UTC"),))
 
 SIRIL = Keywords(
     marks={"PROGRAM": "Siril", "STACKCNT": "", "NCOMBINE": ""},
@@ -31,4 +31,4 @@ SEESTAR = Keywords(totals=("TOTALEXP", "TOTEXP"))
 
 DWARF = Keywords(exposures=("EXP",))
 
-UNISTELLAR = Keywords(centres=(Pair("FOVRA", "FOVDEC"),))
+UNISTELLAR = Keywords(centres=(PositionPair("FOVRA", "FOVDEC"),))

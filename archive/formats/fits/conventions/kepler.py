@@ -1,7 +1,13 @@
 """This module declares the keywords of Kepler, K2 and TESS, and of lightkurve's files."""
 
-from archive.formats.fits.keywords.spec import Epoch, Keywords, Level, Numbered, Pair
-from archive.sky.times import JD_ZERO
+from archive.formats.fits.keywords.spec import (
+    CatalogueNumber,
+    DefaultEpoch,
+    Keywords,
+    LevelCard,
+    PositionPair,
+)
+from archive.sky.times import JD_AT_MJD_ZERO
 
 # These bits of QUALITY are the default masks of lightkurve 2.6.
 _BAD_IN_BOTH = {
@@ -28,22 +34,22 @@ KEPLER = Keywords(
     marks={"TELESCOP": "^Kepler$", "MISSION": "^(Kepler|K2)$", "TIME_FORMAT": "bkjd"},
     names=(
         "OBJECT",
-        Numbered("KEPLERID", "EPIC", minimum=200_000_000),
-        Numbered("KEPLERID", "KIC"),
+        CatalogueNumber("KEPLERID", "EPIC", minimum=200_000_000),
+        CatalogueNumber("KEPLERID", "KIC"),
     ),
-    epoch=Epoch(2454833 - JD_ZERO, scale="TDB", origin="barycentric"),
+    epoch=DefaultEpoch(2454833 - JD_AT_MJD_ZERO, scale="TDB", origin="barycentric"),
     exposures=("EXPOSURE",),
-    levels=(Level("PROCVER"),),
+    levels=(LevelCard("PROCVER"),),
     bad_flags=sum(_BAD_IN_KEPLER.values()),
 )
 
 TESS = Keywords(
     marks={"TELESCOP": "^TESS$", "MISSION": "^TESS$", "TIME_FORMAT": "btjd"},
     misleading=("KEPLERID",),  # Some tools put the TIC number there.
-    names=("OBJECT", Numbered("TICID", "TIC"), Numbered("TIC_ID", "TIC")),
-    centres=(Pair("CEN_RA", "CEN_DEC"),),
-    epoch=Epoch(2457000 - JD_ZERO, scale="TDB", origin="barycentric"),
+    names=("OBJECT", CatalogueNumber("TICID", "TIC"), CatalogueNumber("TIC_ID", "TIC")),
+    centres=(PositionPair("CEN_RA", "CEN_DEC"),),
+    epoch=DefaultEpoch(2457000 - JD_AT_MJD_ZERO, scale="TDB", origin="barycentric"),
     exposures=("EXPOSURE",),
-    levels=(Level("PROCVER"),),
+    levels=(LevelCard("PROCVER"),),
     bad_flags=sum(_BAD_IN_TESS.values()),
 )

@@ -3,7 +3,13 @@
 They follow the memos of NASA's Office of Guest Investigator Programs (OGIP).
 """
 
-from archive.formats.fits.keywords.spec import Between, Epoch, Keywords, Level, Pair
+from archive.formats.fits.keywords.spec import (
+    BandEdges,
+    DefaultEpoch,
+    Keywords,
+    LevelCard,
+    PositionPair,
+)
 
 _MISSIONS = (
     "CHANDRA|AXAF|XMM|SWIFT|NuSTAR|NICER|XTE|RXTE|SUZAKU|ASCA|ROSAT|SAX|HITOMI|XRISM|IXPE|eROSITA"
@@ -14,9 +20,9 @@ _MISSIONS = (
 OGIP = Keywords(
     marks={"TELESCOP": f"^({_MISSIONS})", "HDUCLASS": "OGIP", "EXTNAME": "^EVENTS$", "ONTIME": ""},
     exposures=("EXPOSURE", "LIVETIME", "ONTIME"),
-    passbands=(Between("E_MIN", "E_MAX", "keV", "EUNIT"),),
+    passbands=(BandEdges("E_MIN", "E_MAX", "keV", "EUNIT"),),
     private=("E_MIN",),
-    levels=(Level("CONTENT", "EVT2"), Level("HDUCLAS2", "ACCEPTED")),
+    levels=(LevelCard("CONTENT", "EVT2"), LevelCard("HDUCLAS2", "ACCEPTED")),
     bad_flags=-1,  # Any flag makes a point bad.
 )
 
@@ -24,12 +30,12 @@ INTEGRAL = Keywords(
     marks={"TELESCOP": "^INTEGRAL", "ISDCLEVL": ""},
     private=("NAME", "RA_SCX"),
     names=("NAME",),
-    centres=(Pair("RA_SCX", "DEC_SCX"),),
+    centres=(PositionPair("RA_SCX", "DEC_SCX"),),
 )
 
 # XRONOS and the Compton observatory count truncated Julian days. An MJDREF there is left over.
 TRUNCATED_JD = Keywords(
     marks={"TIMESYS": "^TJD", "CREATOR": "xronos"},
     misleading=("MJDREF", "MJDREFI", "MJDREFF"),
-    epoch=Epoch(40_000),
+    epoch=DefaultEpoch(40_000),
 )

@@ -10,29 +10,29 @@ from archive.formats import linked_rows
 from archive.formats.fits import heaps
 from archive.formats.fits.convention import Convention
 from archive.formats.fits.conventions import target_tables
-from archive.formats.fits.spectra.base import Grid, widest
+from archive.formats.fits.spectra.base import SpectralGrid, widest_range
 from archive.formats.fits.tables import alignment, name_columns, position_columns, time_columns
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.roles import ColumnRoles
 from archive.formats.fits.tables.table import Table
 from archive.formats.fits.write import hdus
 from archive.formats.linked_rows import Link, Rows
 from archive.formats.selection import Uncut
 from archive.model import records
 from archive.model.documents import Document, Part
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Observation, ObservationColumns
 from archive.sky import times
 
-_TARGETS = "OI_TARGET"
-_MEASUREMENTS = ("OI_VIS", "OI_VIS2", "OI_T3", "OI_FLUX", "OI_SPECTRUM")
-_POLARISATION = "OI_INSPOL"
-_KEYS = {_TARGETS: "TARGET_ID", "OI_ARRAY": "STA_INDEX"}
+_TARGET_EXTNAME = "OI_TARGET"
+_MEASUREMENT_EXTNAMES = ("OI_VIS", "OI_VIS2", "OI_T3", "OI_FLUX", "OI_SPECTRUM")
+_POLARISATION_EXTNAME = "OI_INSPOL"
+_KEY_COLUMNS = {_TARGET_EXTNAME: "TARGET_ID", "OI_ARRAY": "STA_INDEX"}
 
 
-def _refers(table: Table, other: Part, keyword: str) -> bool:
+def _has_same_value(table: Table, other: Part, keyword: str) -> bool:
     return table.header.get(keyword) == other.header.get(keyword)
 
 
-def _intervals(table: Table, rows: np.ndarray) -> time_columns.Intervals:
+def _read_intervals(table: Table, rows: np.ndarray) -> time_columns.Intervals:
     """Return the start and the end of each measurement, as MJDs.
 
     Early files give only the day in MJD, or in DATE-OBS, and the seconds since midnight in TIME.
@@ -41,11 +41,11 @@ def _intervals(table: Table, rows: np.ndarray) -> time_columns.Intervals:
         field.floats(rows) if field else np.zeros(len(rows))
         for field in map(table.find_column, ("MJD", "TIME"))
     )
-    mjd, seconds = time_columns.plausible(mjd), np.nan_to_num(seconds)
-    if dated := times.header_date(table.header.get("DATE-OBS")):
+    mjd, seconds = time_columns.keep_plausible_mjds(mjd), np.nan_to_num(seconds)
+    if dated := times.parse_header_date(table.header.get("DATE-OBS")):
         mjd[np.isnan(mjd)] = dated.start // 1
     whole = mjd % 1 == 0
-    start = np.where(whole, mjd + seconds / times.DAY, mjd)
+    start = np.where(whole, mjd + seconds / times.SECONDS_PER_DAY, mjd)
     return start, start + (whole.all() and not seconds.any())
 
 
@@ -56,28 +56,28 @@ class Oifits(Convention):
 
     @classmethod
     def claims(cls, document: Document) -> bool:
-        return bool((targets := document.find(_TARGETS)) and targets.rows)
+        return bool((targets := document.find(_TARGET_EXTNAME)) and targets.rows)
 
-    def roles(self, table: Table) -> Roles:
-        if table.part.name.upper() != _TARGETS:
-            return Roles()
+    def roles(self, table: Table) -> ColumnRoles:
+        if table.part.name.upper() != _TARGET_EXTNAME:
+            return ColumnRoles()
         name, ra, dec = map(table.find_column, ("TARGET", "RAEP0", "DECEP0"))
-        place = position_columns.pair(table, ra, dec) if ra and dec else None
-        return Roles([name_columns.Name((name,))] if name else (), place)
+        place = position_columns.make_position_pair(table, ra, dec) if ra and dec else None
+        return ColumnRoles([name_columns.NameColumn((name,))] if name else (), place)
 
-    def is_series(self, table: Table, roles: Roles) -> bool:
+    def is_series(self, table: Table, roles: ColumnRoles) -> bool:
         return False
 
     def links(self, number: int) -> Iterator[Link]:
         """Yield the links from OI_TARGET or OI_ARRAY to the measurements that refer to it."""
         leader = self.document.parts[number]
-        key = _KEYS.get(leader.name.upper())
+        key = _KEY_COLUMNS.get(leader.name.upper())
         if not key or not (ids := records.read_columns(leader, [key])):
             return
-        for table in self.tables_named(*_MEASUREMENTS, _POLARISATION):
+        for table in self.tables_named(*_MEASUREMENT_EXTNAMES, _POLARISATION_EXTNAME):
             own = records.read_columns(table.part, [key])
-            if own and (key == "TARGET_ID" or _refers(table, leader, "ARRNAME")):
-                yield linked_rows.by_key(table.number, ids[key].values, own[key].values, key)
+            if own and (key == "TARGET_ID" or _has_same_value(table, leader, "ARRNAME")):
+                yield linked_rows.link_by_key(table.number, ids[key].values, own[key].values, key)
 
     @property
     def can_merge(self) -> bool:
@@ -86,15 +86,15 @@ class Oifits(Convention):
     def after_cut(self, parts: list[Part], kept: Rows, notes: list[str]) -> list[Part]:
         """Shorten the measurements' vectors, which have an element for each OI_WAVELENGTH row."""
         for grid in (table for table in self.tables_named("OI_WAVELENGTH") if table.number in kept):
-            if self.tables_named("OI_CORR", _POLARISATION) or not len(kept[grid.number]):
+            if self.tables_named("OI_CORR", _POLARISATION_EXTNAME) or not len(kept[grid.number]):
                 raise Uncut("other tables need these rows of OI_WAVELENGTH")
             keep = np.isin(np.arange(grid.part.rows), kept[grid.number])
-            for table in self.tables_named(*_MEASUREMENTS):
-                if _refers(table, grid.part, "INSNAME"):
-                    titles = alignment.titles(table.part) - {"STA_INDEX"}
-                    if "VISREFMAP" in titles or heaps.pointers(table.part.layout):
+            for table in self.tables_named(*_MEASUREMENT_EXTNAMES):
+                if _has_same_value(table, grid.part, "INSNAME"):
+                    titles = alignment.column_titles(table.part) - {"STA_INDEX"}
+                    if "VISREFMAP" in titles or heaps.heap_columns(table.part.layout):
                         raise Uncut(f"the vectors of {table.part.name} cannot lose wavelengths")
-                    parts[table.number] = hdus.with_elements(parts[table.number], titles, keep)
+                    parts[table.number] = hdus.cut_vector_columns(parts[table.number], titles, keep)
         return parts
 
     def row_defaults(self, table: Table) -> Observation:
@@ -103,19 +103,19 @@ class Oifits(Convention):
             for grid_table in self.tables_named("OI_WAVELENGTH")
         )
         ranges = (
-            Grid(field.floats(grid_table.sample), "m").range()
+            SpectralGrid(field.floats(grid_table.sample), "m").range()
             for grid_table, field in grids
             if field
         )
-        shortest, longest = widest(ranges) or (None, None)
+        shortest, longest = widest_range(ranges) or (None, None)
         return super().row_defaults(table)._replace(wavelength_min=shortest, wavelength_max=longest)
 
-    def index(self) -> Iterator[Observation | Sources]:
-        target_times = target_tables.Schedule()
-        for table in self.tables_named(*_MEASUREMENTS):
+    def index(self) -> Iterator[Observation | ObservationColumns]:
+        target_times = target_tables.TargetTimes()
+        for table in self.tables_named(*_MEASUREMENT_EXTNAMES):
             if target := table.find_column("TARGET_ID"):
                 for _, rows in table.batches():
-                    target_times.add(target.floats(rows), *_intervals(table, rows))
-        return target_tables.targets(
-            self, self.tables_named(_TARGETS)[0], ("TARGET_ID",), target_times
+                    target_times.add(target.floats(rows), *_read_intervals(table, rows))
+        return target_tables.index_targets(
+            self, self.tables_named(_TARGET_EXTNAME)[0], ("TARGET_ID",), target_times
         )

@@ -12,50 +12,58 @@ import numpy as np
 from archive.formats.fits.convention import Convention
 from archive.formats.fits.keywords import equinoxes
 from archive.formats.fits.keywords.hdu import Hdu
-from archive.formats.fits.spectra.base import Grid, Holder
+from archive.formats.fits.spectra.base import SpectralGrid, SpectrumReader
 from archive.formats.fits.tables import name_columns, position_columns, time_columns
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.roles import ColumnRoles
 from archive.formats.fits.tables.table import Field, Table
 from archive.model import records
 from archive.model.documents import Document
-from archive.model.frame_types import RAW
-from archive.model.observations import Observation, Sources
+from archive.model.frame_types import RAW_LEVEL
+from archive.model.observations import Observation, ObservationColumns
 from archive.model.spectra import Spectrum
-from archive.model.units import LIGHT
+from archive.model.units import LIGHT_METRES_PER_SECOND
 from archive.sky import times
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 _EXTNAME = "SINGLE DISH"
 _AXES = range(1, 6)
 # These units name the temperature scales of a single dish, such as Ta*, which are all in kelvin.
-_TEMPERATURE = re.compile(r"T(a|mb|r)[*']?", re.I)
+_TEMPERATURE_SCALE = re.compile(r"T(a|mb|r)[*']?", re.I)
 
 
-def _texts(table: Table, title: str, rows: np.ndarray) -> list[str]:
+def _read_texts(table: Table, title: str, rows: np.ndarray) -> list[str]:
     """Read a column as text, or else repeat the keyword of that name for each row."""
     field = table.find_column(title)
     return field.texts(rows) if field else [str(table.keyword(title) or "")] * len(rows)
 
 
-def _numbers(table: Table, title: str, rows: np.ndarray) -> np.ndarray:
+def _read_numbers(table: Table, title: str, rows: np.ndarray) -> np.ndarray:
     """Read a column as numbers, or else repeat the keyword of that name for each row."""
     field = table.find_column(title)
-    return field.floats(rows) if field else np.full(len(rows), number(table.keyword(title)), float)
+    return (
+        field.floats(rows)
+        if field
+        else np.full(len(rows), finite_float(table.keyword(title)), float)
+    )
 
 
 def _longitude_axis(table: Table) -> int:
     """Return the number of the longitude axis. It is 2, unless polarisation comes before it."""
-    kinds = {n: _texts(table, f"CTYPE{n}", table.sample)[0].upper().split("-")[0] for n in _AXES}
+    kinds = {
+        n: _read_texts(table, f"CTYPE{n}", table.sample)[0].upper().split("-")[0] for n in _AXES
+    }
     return next((n for n, kind in kinds.items() if kind in ("RA", "GLON")), 2)
 
 
-def _positions(
-    table: Table, axis: int, start: time_columns.Clock | None, rows: np.ndarray
+def _read_positions(
+    table: Table, axis: int, start: time_columns.TimeColumn | None, rows: np.ndarray
 ) -> position_columns.Angles:
     """Read each row's position in its own frame. One in azimuth and elevation gives NaN."""
-    lon, lat = (_numbers(table, f"CRVAL{n}", rows) for n in (axis, axis + 1))
+    lon, lat = (_read_numbers(table, f"CRVAL{n}", rows) for n in (axis, axis + 1))
     days = np.nan_to_num(start.read_own_scale(rows)[0]).round() if start else np.zeros(len(rows))
-    described = (_texts(table, title, rows) for title in (f"CTYPE{axis}", "RADESYS", "EQUINOX"))
+    described = (
+        _read_texts(table, title, rows) for title in (f"CTYPE{axis}", "RADESYS", "EQUINOX")
+    )
     alike = defaultdict(list)
     for n, key in enumerate(zip(*described, days.tolist(), strict=True)):
         alike[key].append(n)
@@ -67,28 +75,32 @@ def _positions(
             "GLON": position_columns.GALACTIC,
         }
         if frame := frames.get(ctype.upper().split("-")[0]):
-            ra[own], dec[own] = position_columns.on_sky(lon[own], lat[own], frame)
+            ra[own], dec[own] = position_columns.convert_to_icrs(lon[own], lat[own], frame)
     return ra, dec
 
 
-def _with_seconds(table: Table, rows: np.ndarray) -> time_columns.Intervals:
-    days = [times.header_date(text) for text in _texts(table, "DATE-OBS", rows)]
+def _read_date_plus_seconds(table: Table, rows: np.ndarray) -> time_columns.Intervals:
+    days = [times.parse_header_date(text) for text in _read_texts(table, "DATE-OBS", rows)]
     start = np.array([day and day.start for day in days], float)
-    start += np.where(start % 1, 0, _numbers(table, "TIME", rows) / times.DAY)
+    start += np.where(start % 1, 0, _read_numbers(table, "TIME", rows) / times.SECONDS_PER_DAY)
     return start, start
 
 
-def _clock(table: Table) -> time_columns.Clock | None:
+def _find_time_column(table: Table) -> time_columns.TimeColumn | None:
     """Return the time column. If DATE-OBS is only a date, TIME has the seconds since midnight."""
     date, seconds = table.find_column("DATE-OBS"), table.find_column("TIME")
-    if seconds and not seconds.is_text and any(_texts(table, "DATE-OBS", table.sample)):
-        return time_columns.Clock(
-            tuple(filter(None, (date, seconds))), "dates", partial(_with_seconds, table)
+    if seconds and not seconds.is_text and any(_read_texts(table, "DATE-OBS", table.sample)):
+        return time_columns.TimeColumn(
+            tuple(filter(None, (date, seconds))), "dates", partial(_read_date_plus_seconds, table)
         )
-    return time_columns.clock(table, date) if date else time_columns.find(table)[0]
+    return (
+        time_columns.make_time_column(table, date)
+        if date
+        else time_columns.find_time_columns(table)[0]
+    )
 
 
-class _Rows(Holder):
+class _SdfitsSpectrumReader(SpectrumReader):
     """This reads the spectra in each row, and turns their frequencies into metres of wavelength."""
 
     by_row = True
@@ -101,63 +113,74 @@ class _Rows(Holder):
     def _frequencies(self, rows: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """Return each row's frequencies at these pixels, or NaN if its axis is not frequency."""
         value, step, origin = (
-            _numbers(self._table, title, rows)[:, None] for title in ("CRVAL1", "CDELT1", "CRPIX1")
+            _read_numbers(self._table, title, rows)[:, None]
+            for title in ("CRVAL1", "CDELT1", "CRPIX1")
         )
-        kinds = np.array([kind.upper()[:4] for kind in _texts(self._table, "CTYPE1", rows)])
+        kinds = np.array([kind.upper()[:4] for kind in _read_texts(self._table, "CTYPE1", rows)])
         hertz = value + (pixels - origin) * step
         return np.where(np.isin(kinds, ("FREQ", ""))[:, None] & (hertz > 0), hertz, np.nan)
 
     def row_ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends = 1e9 * LIGHT / self._frequencies(rows, np.array([1, self._size]))
+        ends = 1e9 * LIGHT_METRES_PER_SECOND / self._frequencies(rows, np.array([1, self._size]))
         return ends.min(axis=1), ends.max(axis=1)
 
     def spectra(self, row: int | None) -> Iterator[Spectrum]:
         _, rows = records.load_rows(self._table.part, [row or 0])
-        grid = Grid(LIGHT / self._frequencies(rows, np.arange(1, self._size + 1))[0], "m")
-        (unit,) = _texts(self._table, f"TUNIT{self._data.number}", rows)
-        lines = records.decode(self._data.column, rows).values.reshape(-1, self._size)
+        grid = SpectralGrid(
+            LIGHT_METRES_PER_SECOND / self._frequencies(rows, np.arange(1, self._size + 1))[0], "m"
+        )
+        (unit,) = _read_texts(self._table, f"TUNIT{self._data.number}", rows)
+        lines = records.decode_column(self._data.column, rows).values.reshape(-1, self._size)
         for n, line in enumerate(lines, 1):
             channel = f"polarisation {n}" if len(lines) > 1 else None
-            yield grid.spectrum(channel, line, "K" if _TEMPERATURE.fullmatch(unit) else unit, {})
+            yield grid.spectrum(
+                channel, line, "K" if _TEMPERATURE_SCALE.fullmatch(unit) else unit, {}
+            )
 
 
 class Sdfits(Convention):
     """Each row of SINGLE DISH is a spectrum. A value that all rows share may be a keyword."""
 
-    row_level = RAW
+    row_level = RAW_LEVEL
 
     @classmethod
     def claims(cls, document: Document) -> bool:
         return document.find(_EXTNAME) is not None
 
-    def roles(self, table: Table) -> Roles:
+    def roles(self, table: Table) -> ColumnRoles:
         if table.part.name.upper() != _EXTNAME:
             return super().roles(table)
-        name, start, axis = table.find_column("OBJECT"), _clock(table), _longitude_axis(table)
-        fields = tuple(filter(None, (table.find_column(f"CRVAL{n}") for n in (axis, axis + 1))))
-        place = position_columns.Place(
-            fields, "by each row's CTYPE", partial(_positions, table, axis, start)
+        name, start, axis = (
+            table.find_column("OBJECT"),
+            _find_time_column(table),
+            _longitude_axis(table),
         )
-        return Roles(
-            [name_columns.Name((name,))] if name else (),
+        fields = tuple(filter(None, (table.find_column(f"CRVAL{n}") for n in (axis, axis + 1))))
+        place = position_columns.PositionColumns(
+            fields, "by each row's CTYPE", partial(_read_positions, table, axis, start)
+        )
+        return ColumnRoles(
+            [name_columns.NameColumn((name,))] if name else (),
             place,
             start,
             exposure=table.find_column("EXPOSURE"),
         )
 
-    def is_series(self, table: Table, roles: Roles) -> bool:
+    def is_series(self, table: Table, roles: ColumnRoles) -> bool:
         return table.part.name.upper() != _EXTNAME and super().is_series(table, roles)
 
-    def spectrum_reader(self, hdu: Hdu, table: Table | None) -> Holder | None:
+    def spectrum_reader(self, hdu: Hdu, table: Table | None) -> SpectrumReader | None:
         if table is None or table.part.name.upper() != _EXTNAME:
             return super().spectrum_reader(hdu, table)
         vectors = (f for f in table.fields if f.column.kind == "number" and f.column.shape)
         data = next((field for field in vectors if field.bare_title in ("data", "spectrum")), None)
-        return _Rows(table, data) if data else None
+        return _SdfitsSpectrumReader(table, data) if data else None
 
-    def index_rows(self, table: Table, roles: Roles) -> Iterator[Observation | Sources]:
+    def index_rows(
+        self, table: Table, roles: ColumnRoles
+    ) -> Iterator[Observation | ObservationColumns]:
         header_name = str(table.keyword("OBJECT") or "").strip()
         for sources in super().index_rows(table, roles):
-            if isinstance(sources, Sources) and header_name and not roles.names:
+            if isinstance(sources, ObservationColumns) and header_name and not roles.names:
                 sources = sources._replace(names=[[header_name] * len(sources.rows)])
             yield sources

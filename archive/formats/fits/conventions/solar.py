@@ -3,9 +3,9 @@
 Their axes are fixed to the Sun, so they give no position on the sky.
 """
 
-from archive.formats.fits.keywords.spec import Around, Date, Epoch, Keywords, Level
+from archive.formats.fits.keywords.spec import BandCentre, Date, DefaultEpoch, Keywords, LevelCard
 
-_OBSERVATORIES = (
+_SOLAR_OBSERVATORIES = (
     r"^(SOHO|SDO|STEREO|HINODE|SOLAR.?B|TRACE|YOHKOH|PROBA.?2|RHESSI|GOES|SOLO|SOLAR ORBITER|DKIST"
     r"|NSO|BBSO|GONG|KANZ)\b|HELIOGRAPH|\bSOLAR TELESCOPE"
 )
@@ -15,7 +15,7 @@ SOLAR = Keywords(
         "CTYPE1": "^(HPLN|HGLN|CRLN|HRLN|SOLAR.?X|SOLX|CARR)",
         "CTYPE2": "^(HPLT|HGLT|CRLT|SOLAR.?Y|SOLY)",
         "CTYPE3": "^HPL[NT]",
-        **dict.fromkeys(("TELESCOP", "OBSRVTRY", "MISSION"), _OBSERVATORIES),
+        **dict.fromkeys(("TELESCOP", "OBSRVTRY", "MISSION"), _SOLAR_OBSERVATORIES),
         "INSTRUME": r"^(AIA|HMI|LASCO|SECCHI|SUVI)(\b|_)|CALLISTO",
         **dict.fromkeys(("RSUN_OBS", "SOLAR_R", "SOLAR_B0", "CRLN_OBS"), ""),
     },
@@ -26,15 +26,15 @@ SOLAR = Keywords(
     exposures=("SHT_MDUR",),
     durations=("INTERVAL",),
     passbands=(
-        Around("WAVELNTH", unit="Angstrom", unit_keyword="WAVEUNIT"),
-        Around("WAVE_LEN", unit="Angstrom"),
+        BandCentre("WAVELNTH", unit="Angstrom", unit_keyword="WAVEUNIT"),
+        BandCentre("WAVE_LEN", unit="Angstrom"),
     ),
-    levels=[Level(keyword, "^L?[1-3]") for keyword in ("LVL_NUM", "DATA_LEV", "LEVEL")],
+    levels=[LevelCard(keyword, "^L?[1-3]") for keyword in ("LVL_NUM", "DATA_LEV", "LEVEL")],
 )
 
 # The X-ray curves of GOES count seconds from the day in TIMEZERO, whatever MJDREF says.
 GOES = Keywords(
     marks={"TELESCOP": "^GOES"},
     misleading=("MJDREF", "TIMEZERO"),
-    epoch=Epoch("TIMEZERO", unit="s"),
+    epoch=DefaultEpoch("TIMEZERO", unit="s"),
 )

@@ -9,11 +9,11 @@ import numpy as np
 from archive.formats.fits.convention import Convention
 from archive.formats.fits.tables import series
 from archive.formats.fits.tables.table import Table
-from archive.model.observations import Loose, Observation
+from archive.model.observations import LooseMatch, Observation
 from archive.sky import names
 
 
-class Schedule:
+class TargetTimes:
     """This collects the first and the last time of each target, by its number."""
 
     def __init__(self) -> None:
@@ -33,16 +33,16 @@ class Schedule:
         """Return the observation with the interval of one target, or by default of all of them."""
         spans = [span for own, span in self._spans.items() if target in (None, own)]
         if not spans:
-            return series.retimed(observation, None)
+            return series.with_row_times(observation, None)
         starts, ends = zip(*spans, strict=True)
-        return series.retimed(observation, (min(starts), max(ends)))
+        return series.with_row_times(observation, (min(starts), max(ends)))
 
     def __bool__(self) -> bool:
         return bool(self._spans)
 
 
-def targets(
-    convention: Convention, table: Table, id_titles: Sequence[str], target_times: Schedule
+def index_targets(
+    convention: Convention, table: Table, id_titles: Sequence[str], target_times: TargetTimes
 ) -> Iterator[Observation]:
     """Yield an observation for each row of the table of targets.
 
@@ -50,18 +50,18 @@ def targets(
     """
     header, ids = convention.header_groups.observations[0], table.find_column(*id_titles)
     header = header._replace(product=convention.row_product, setup=None)
-    header_keys, row_keys = set(map(names.key, header.names)), set()
+    header_keys, row_keys = set(map(names.object_name_key, header.names)), set()
     numbers = [
         n
         for _, rows in table.batches()
         for n in (ids.floats(rows).tolist() if ids else [np.nan] * len(rows))
     ]
     for sources in convention.roles(table).index_rows(table, convention.row_defaults(table)):
-        for observation in sources.one_by_one():
-            keys = set(map(names.key, observation.names))
+        for observation in sources.to_observations():
+            keys = set(map(names.object_name_key, observation.names))
             row_keys |= keys
             observation = observation._replace(
-                loose=0 if keys & header_keys else Loose.NAME | Loose.POSITION
+                loose=0 if keys & header_keys else LooseMatch.NAME | LooseMatch.POSITION
             )
             yield (
                 target_times.with_interval(observation, numbers[observation.row or 0])

@@ -7,19 +7,19 @@ import re
 import numpy as np
 
 from archive.formats.fits.tables import time_columns
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.roles import ColumnRoles
 from archive.formats.fits.tables.table import Table
 from archive.sky import barycentre
-from archive.sky.barycentre import Origin
-from archive.sky.numbers import number
-from archive.sky.times import DAY, JD_ZERO, SECONDS_PER
+from archive.sky.barycentre import TimeOrigin
+from archive.sky.numbers import finite_float
+from archive.sky.times import JD_AT_MJD_ZERO, SECONDS_PER_DAY, SECONDS_PER_UNIT
 
 _BARYCENTRIC = re.compile(r"b[mtk]?jd|mbjd|bary|solarsystem")
 _HELIOCENTRIC = re.compile(r"hm?jd|mhjd|helio")
 _AT_START = re.compile(r"obs$|start|beg")
 
 
-def _origin(table: Table, column: time_columns.Clock) -> Origin | None:
+def _find_time_origin(table: Table, column: time_columns.TimeColumn) -> TimeOrigin | None:
     """Return "barycentre" or "sun" if times are corrected to there, or None if they are not.
 
     The column's title, unit and comment outrank the header's TIMEREF.
@@ -40,7 +40,7 @@ def _origin(table: Table, column: time_columns.Clock) -> Origin | None:
     return None
 
 
-def _to_middle(table: Table, roles: Roles, rows: np.ndarray) -> np.ndarray | float:
+def _days_to_middle(table: Table, roles: ColumnRoles, rows: np.ndarray) -> np.ndarray | float:
     """Return the days from each row's time to the middle of its exposure.
 
     A column such as MJD_START is the start. Any other is the middle already, unless TIMEPIXR says
@@ -56,22 +56,28 @@ def _to_middle(table: Table, roles: Roles, rows: np.ndarray) -> np.ndarray | flo
                 / 2
             )
         if roles.exposure:
-            return np.nan_to_num(time_columns.seconds(roles.exposure, rows)) / 2 / DAY
-    timepixr = number(table.keyword("TIMEPIXR"))
+            return (
+                np.nan_to_num(time_columns.read_seconds(roles.exposure, rows)) / 2 / SECONDS_PER_DAY
+            )
+    timepixr = finite_float(table.keyword("TIMEPIXR"))
     if timepixr is None or timepixr == 0.5:
         return 0
     if widths := table.find_column("TIMEDEL"):
-        return (0.5 - timepixr) * np.nan_to_num(time_columns.seconds(widths, rows)) / DAY
-    unit = SECONDS_PER.get(str(table.keyword("TIMEUNIT") or "s").strip().lower(), 1)
-    return (0.5 - timepixr) * (number(table.keyword("TIMEDEL")) or 0) * unit / DAY
+        return (
+            (0.5 - timepixr)
+            * np.nan_to_num(time_columns.read_seconds(widths, rows))
+            / SECONDS_PER_DAY
+        )
+    unit = SECONDS_PER_UNIT.get(str(table.keyword("TIMEUNIT") or "s").strip().lower(), 1)
+    return (0.5 - timepixr) * (finite_float(table.keyword("TIMEDEL")) or 0) * unit / SECONDS_PER_DAY
 
 
-class Moments:
+class MidTimes:
     """This reads the middle of each row's exposure, and converts it between MJD and BJD."""
 
-    def __init__(self, table: Table, roles: Roles) -> None:
+    def __init__(self, table: Table, roles: ColumnRoles) -> None:
         assert roles.start is not None
-        self._table, self._roles, self._origin = table, roles, _origin(table, roles.start)
+        self._table, self._roles, self._origin = table, roles, _find_time_origin(table, roles.start)
         # A barycentric date is in TDB unless it says otherwise.
         assume_tdb = self._origin == "barycentre" and not roles.start.scale
         self._column = roles.start._replace(scale="TDB") if assume_tdb else roles.start
@@ -79,7 +85,7 @@ class Moments:
     def utc(self, rows: np.ndarray) -> np.ndarray:
         """Return the middles as MJDs in UTC, with any correction for light travel still in them."""
         start, _ = self._column.read_own_scale(rows)
-        return self._column.in_utc(start + _to_middle(self._table, self._roles, rows))
+        return self._column.in_utc(start + _days_to_middle(self._table, self._roles, rows))
 
     def lacks_position(self, position: tuple[float, float] | None) -> bool:
         """Return whether the position that is needed to undo a light-time correction is missing."""
@@ -90,8 +96,8 @@ class Moments:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the MJD at the Earth, and the BJD in TDB or NaN where that cannot be known."""
         is_barycentric = self._origin == "barycentre"
-        stated = barycentre.terrestrial(utc) + JD_ZERO if is_barycentric else np.nan * utc
+        stated = barycentre.utc_to_tt(utc) + JD_AT_MJD_ZERO if is_barycentric else np.nan * utc
         if position is None:
             return utc, stated
-        mjd = barycentre.at_earth(utc, position, self._origin) if self._origin else utc
-        return mjd, stated if is_barycentric else barycentre.bjd_tdb(mjd, position)
+        mjd = barycentre.to_geocentric_utc(utc, position, self._origin) if self._origin else utc
+        return mjd, stated if is_barycentric else barycentre.utc_to_bjd_tdb(mjd, position)

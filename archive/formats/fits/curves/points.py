@@ -9,60 +9,62 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from archive.errors import DamagedFileError, NotFoundError
-from archive.formats.file_access import HeldFile, Holdings, position_of
+from archive.formats.file_access import ArchivedFile, FilesOfKind, hit_position
 from archive.formats.fits import conventions
 from archive.formats.fits.convention import Convention
 from archive.formats.fits.curves import tables
-from archive.formats.fits.curves.tables import Curve, Subject
+from archive.formats.fits.curves.tables import CurveSubject, TableCurve
 from archive.formats.fits.tables import name_columns
 from archive.formats.fits.tables.table import Table
-from archive.formats.fits.tables.vector_rows import unfolded
+from archive.formats.fits.tables.vector_rows import expand_vector_row
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.filters import Filters
 from archive.model.results import Hit
 from archive.sky import names
-from archive.sky.positions import separation
+from archive.sky.positions import separation_degrees
 
 log = logging.getLogger("archive")
 
-_SAME_SOURCE = 3 / 3600  # Rows this close together are of one object.
+_SAME_SOURCE_DEGREES = 3 / 3600  # Rows this close together are of one object.
 
 
-def _curve(convention: Convention, table: Table, request: CurveRequest) -> Curve | None:
-    table = unfolded(table, convention.hdus[0])
-    return tables.find(table, convention.roles(table), request)
+def _read_curve(convention: Convention, table: Table, request: CurveRequest) -> TableCurve | None:
+    table = expand_vector_row(table, convention.hdus[0])
+    return tables.find_table_curve(table, convention.roles(table), request)
 
 
-def _is_of(curve: Curve, name: str | None, header_names: Sequence[str]) -> bool:
+def _is_of_object(curve: TableCurve, name: str | None, header_names: Sequence[str]) -> bool:
     """Return whether a curve can be of the observation's object: its rows name no other."""
     row_keys = {
-        names.key(row_name)
-        for column in name_columns.read(curve.roles.names, curve.table.sample)
+        names.object_name_key(row_name)
+        for column in name_columns.read_row_names(curve.roles.names, curve.table.sample)
         for row_name in column
     }
     return (
-        not row_keys or not name or not row_keys.isdisjoint(map(names.key, (name, *header_names)))
+        not row_keys
+        or not name
+        or not row_keys.isdisjoint(map(names.object_name_key, (name, *header_names)))
     )
 
 
-def _outline(curve: Curve) -> tuple[object, ...]:
+def _cadence_key(curve: TableCurve) -> tuple[object, ...]:
     """Return a curve's length, filter and first time, which other reductions of it share."""
     assert curve.roles.start is not None
     first, _ = curve.roles.start.read_own_scale(curve.table.sample[:1])
     return curve.table.part.rows, curve.table.header.get("FILTER"), first.tobytes()
 
 
-def _repeats(curve: Curve, earlier: Curve) -> bool:
+def _has_same_cadences(curve: TableCurve, earlier: TableCurve) -> bool:
     """Return whether a curve has the same cadences as an earlier one.
 
     Pipelines append further apertures or reductions, and put the best first.
     """
-    return _outline(curve) == _outline(earlier) and not curve.roles.band
+    return _cadence_key(curve) == _cadence_key(earlier) and not curve.roles.band
 
 
-def of_header(
+def find_header_curves(
     convention: Convention, part: int, name: str | None, request: CurveRequest
-) -> list[Curve]:
+) -> list[TableCurve]:
     """Return the light curves in the HDUs of the header observation at `part`."""
     header_names = [
         fact.value
@@ -70,31 +72,31 @@ def of_header(
         if group.part == part
         for fact in group.names.values()
     ]
-    curves: list[Curve] = []
+    curves: list[TableCurve] = []
     numbers = set(convention.parts_of(part))
     for table in convention.tables:
         if table.number in numbers and not convention.is_indexed_by_row(table):
-            curve = _curve(convention, table, request)
+            curve = _read_curve(convention, table, request)
             if (
                 curve
-                and _is_of(curve, name, header_names)
-                and not (curves and _repeats(curve, curves[0]))
+                and _is_of_object(curve, name, header_names)
+                and not (curves and _has_same_cadences(curve, curves[0]))
             ):
                 curves.append(curve)
     return curves
 
 
-def _subject(convention: Convention, holdings: Holdings, hit: Hit) -> Subject:
+def _describe_subject(convention: Convention, holdings: FilesOfKind, hit: Hit) -> CurveSubject:
     """Return the name, band and position that a curve's points get.
 
     An object that a convention implies, such as the Sun, gets no position, so that no barycentric
     correction is applied.
     """
     is_near = convention.hdus[hit.part].vocabulary.name_implied_by
-    return Subject(hit.object, hit.band, None if is_near else position_of(holdings, hit))
+    return CurveSubject(hit.object, hit.band, None if is_near else hit_position(holdings, hit))
 
 
-def _nearest_source(hits: Sequence[Hit]) -> list[Hit]:
+def _keep_nearest_source(hits: Sequence[Hit]) -> list[Hit]:
     """Return only the hits of the object nearest to a cone's centre, as it may hold several."""
     placed = [hit for hit in hits if hit.separation is not None and hit.ra is not None]
     if not placed:
@@ -108,34 +110,37 @@ def _nearest_source(hits: Sequence[Hit]) -> list[Hit]:
 def _is_beside(hit: Hit, other: Hit) -> bool:
     if hit.ra is None or hit.dec is None or other.ra is None or other.dec is None:
         return False
-    return separation(hit.ra, hit.dec, other.ra, other.dec) <= _SAME_SOURCE
+    return separation_degrees(hit.ra, hit.dec, other.ra, other.dec) <= _SAME_SOURCE_DEGREES
 
 
-def _by_source(hits: Sequence[Hit]) -> Iterable[list[Hit]]:
+def _group_by_source(hits: Sequence[Hit]) -> Iterable[list[Hit]]:
     """Group rows by their object's name, or else by their position on a grid of 3 arcseconds."""
     rows: dict[object, list[Hit]] = defaultdict(list)
     for hit in hits:
-        cell = (round((hit.ra or 0) / _SAME_SOURCE), round((hit.dec or 0) / _SAME_SOURCE))
+        cell = (
+            round((hit.ra or 0) / _SAME_SOURCE_DEGREES),
+            round((hit.dec or 0) / _SAME_SOURCE_DEGREES),
+        )
         rows[hit.object or cell].append(hit)
     return rows.values()
 
 
-def _wanted(
+def _select_curves(
     convention: Convention, hits: Sequence[Hit], request: CurveRequest
-) -> Iterator[tuple[Curve, Hit, list[int] | None]]:
+) -> Iterator[tuple[TableCurve, Hit, list[int] | None]]:
     """Yield each curve to read, a hit that describes its object, and its rows or None for all."""
     for hit in {hit.part: hit for hit in hits if hit.row is None}.values():
-        curves = of_header(convention, hit.part, hit.object, request)
+        curves = find_header_curves(convention, hit.part, hit.object, request)
         yield from ((curve, hit, None) for curve in curves)
     for table in convention.tables:
         row_hits = [hit for hit in hits if hit.part == table.number and hit.row is not None]
-        if row_hits and (curve := _curve(convention, table, request)):
-            for source_hits in _by_source(_nearest_source(row_hits)):
+        if row_hits and (curve := _read_curve(convention, table, request)):
+            for source_hits in _group_by_source(_keep_nearest_source(row_hits)):
                 rows = [hit.row or 0 for hit in source_hits]
                 yield curve, source_hits[0], rows if curve.table is table else None
 
 
-def _report(path: str, curves: Iterable[Curve]) -> None:
+def _log_notes(path: str, curves: Iterable[TableCurve]) -> None:
     """Log how many points of a file were left out, and what was assumed."""
     left_out, notes = Counter[str](), dict[str, None]()
     for curve in curves:
@@ -148,8 +153,8 @@ def _report(path: str, curves: Iterable[Curve]) -> None:
         log.warning("%s: %s", path, note)
 
 
-def points(
-    holdings: Holdings, filters: Filters, request: CurveRequest
+def gather_points(
+    holdings: FilesOfKind, filters: Filters, request: CurveRequest
 ) -> Iterator[tuple[str, Measurement]]:
     """Yield each point of the light curve, with the path of its file.
 
@@ -163,29 +168,33 @@ def points(
             continue
         seen.add(file.digest)
         try:
-            measurements = list(_of_file(holdings, file, hits, filters, request))
+            measurements = list(_read_file_points(holdings, file, hits, filters, request))
         except (NotFoundError, DamagedFileError) as error:
             log.warning("Left out: %s", error)
         else:
             yield from ((file.path, point) for point in measurements)
 
 
-def _of_file(
-    holdings: Holdings, file: HeldFile, hits: Sequence[Hit], filters: Filters, request: CurveRequest
+def _read_file_points(
+    holdings: FilesOfKind,
+    file: ArchivedFile,
+    hits: Sequence[Hit],
+    filters: Filters,
+    request: CurveRequest,
 ) -> Iterator[Measurement]:
-    first, last = _window(filters)
+    first, last = _night_window(filters)
     with file.open() as document:
-        convention, used = conventions.of(document), dict[Curve, None]()
-        for curve, hit, rows in _wanted(convention, hits, request):
+        convention, used = conventions.choose_convention(document), dict[TableCurve, None]()
+        for curve, hit, rows in _select_curves(convention, hits, request):
             used[curve] = None
             to_local_time = (convention.row_defaults(curve.table).longitude or 0) / 360
-            for point in curve.points(document, _subject(convention, holdings, hit), rows):
+            for point in curve.points(document, _describe_subject(convention, holdings, hit), rows):
                 if filters.during(point.mjd) and first <= point.mjd + to_local_time < last:
                     yield point
-    _report(file.path, used)
+    _log_notes(file.path, used)
 
 
-def _window(filters: Filters) -> tuple[float, float]:
+def _night_window(filters: Filters) -> tuple[float, float]:
     """Return the local MJDs of the noons around the requested night. A series may span many."""
     if filters.night is None:
         return -math.inf, math.inf

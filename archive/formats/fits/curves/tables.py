@@ -11,20 +11,20 @@ import numpy as np
 
 from archive.formats.fits import decode_data
 from archive.formats.fits.curves import brightness
-from archive.formats.fits.curves.mid_times import Moments
+from archive.formats.fits.curves.mid_times import MidTimes
 from archive.formats.fits.tables import series
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.roles import ColumnRoles
 from archive.formats.fits.tables.table import Table
 from archive.model import records
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document
-from archive.model.observations import listed
+from archive.model.observations import to_list_with_none
 from archive.sky import names
 
-_IN_APERTURE = 2  # Kepler and TESS set this bit in the APERTURE image for a pixel that is used.
+_APERTURE_BIT = 2  # Kepler and TESS set this bit in the APERTURE image for a pixel that is used.
 
 
-class Subject(NamedTuple):
+class CurveSubject(NamedTuple):
     """This is the name, band and position that all the points of a curve share."""
 
     name: str | None
@@ -32,10 +32,12 @@ class Subject(NamedTuple):
     position: tuple[float, float] | None
 
 
-class Curve:
+class TableCurve:
     """This reads a table's points, and keeps count of what it leaves out or assumes."""
 
-    def __init__(self, table: Table, roles: Roles, measured: brightness.Brightness) -> None:
+    def __init__(
+        self, table: Table, roles: ColumnRoles, measured: brightness.BrightnessColumn
+    ) -> None:
         self.table, self.roles, self.measured = table, roles, measured
         self.left_out = Counter[str]()  # The keys are the reasons.
         self.notes: dict[str, None] = {}
@@ -44,7 +46,9 @@ class Curve:
         """Return the mask of the pipeline's aperture, or None to sum all the pixels."""
         image = document.find("APERTURE")
         if image and image.type == "image" and image.data.size:
-            chosen = np.nan_to_num(decode_data.image(image)).astype(np.int64) & _IN_APERTURE > 0
+            chosen = (
+                np.nan_to_num(decode_data.read_image(image)).astype(np.int64) & _APERTURE_BIT > 0
+            )
             if chosen.shape == self.measured.field.column.shape and chosen.any():
                 self.notes["the pixels of its aperture are summed"] = None
                 return chosen
@@ -58,16 +62,16 @@ class Curve:
 
     def _select_rows(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Return a mask of the rows to keep, and count the others by their reason."""
-        bad = brightness.flagged(self.table, rows)
+        bad = brightness.find_bad_rows(self.table, rows)
         self.left_out["flagged as bad"] += int(bad.sum())
         self.left_out["without a time or a value"] += int((~known & ~bad).sum())
         return known & ~bad
 
     def points(
-        self, document: Document, subject: Subject, chosen: Sequence[int] | None = None
+        self, document: Document, subject: CurveSubject, chosen: Sequence[int] | None = None
     ) -> Iterator[Measurement]:
         """Yield the points of the chosen rows, or of all the rows."""
-        measured, mid_times = self.measured, Moments(self.table, self.roles)
+        measured, mid_times = self.measured, MidTimes(self.table, self.roles)
         aperture = self._aperture(document) if measured.is_pixels else None
         title, unit = measured.field.title, measured.unit
         if measured.channels > 1:
@@ -85,18 +89,18 @@ class Curve:
                 Measurement,
                 mjd.tolist(),
                 value[kept].tolist(),
-                listed(error[kept]),
+                to_list_with_none(error[kept]),
                 repeat(unit),
-                [band or subject.band for band in names.only_names(bands)],
+                [band or subject.band for band in names.blank_placeholders(bands)],
                 repeat(subject.name),
                 repeat(""),
-                listed(bjd),
+                to_list_with_none(bjd),
             )
 
 
-def find(table: Table, roles: Roles, request: CurveRequest) -> Curve | None:
+def find_table_curve(table: Table, roles: ColumnRoles, request: CurveRequest) -> TableCurve | None:
     """Return a table's light curve, or None. An event list or a series of X-ray spectra is none."""
-    if roles.start is None or series.is_events(table, roles) or series.is_ogip_spectrum(table):
+    if roles.start is None or series.is_event_list(table, roles) or series.is_ogip_spectrum(table):
         return None
-    measured = brightness.find(table, request)
-    return Curve(table, roles, measured) if measured else None
+    measured = brightness.find_brightness_column(table, request)
+    return TableCurve(table, roles, measured) if measured else None

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Generic, NamedTuple, TypeVar
 
 from archive.formats.fits.columns import Header
-from archive.formats.fits.keywords.vocabulary import GENERAL_ONLY, Vocabulary
+from archive.formats.fits.keywords.vocabulary import GENERAL_VOCABULARY, Vocabulary
 from archive.model.documents import Part, Value
 
 T = TypeVar("T")
 
 
-class Fact(NamedTuple, Generic[T]):
+class HeaderValue(NamedTuple, Generic[T]):
     """This is a value with the HDU and the cards that it came from, which `show` prints."""
 
     value: T
@@ -21,7 +21,7 @@ class Fact(NamedTuple, Generic[T]):
     rank: int = 0  # Of two values, the one with the lower rank is preferred.
 
 
-def _without(header: Header, keywords: frozenset[str]) -> Header:
+def _drop_keywords(header: Header, keywords: frozenset[str]) -> Header:
     if not keywords:
         return header
     return {keyword: value for keyword, value in header.items() if keyword not in keywords}
@@ -34,11 +34,11 @@ class Hdu:
     """
 
     def __init__(
-        self, number: int, part: Part, primary: Part, vocabulary: Vocabulary = GENERAL_ONLY
+        self, number: int, part: Part, primary: Part, vocabulary: Vocabulary = GENERAL_VOCABULARY
     ) -> None:
         self.number, self.part, self.vocabulary = number, part, vocabulary
-        self.header = _without(part.header, vocabulary.misleading)
-        self.primary = _without(primary.header, vocabulary.misleading)
+        self.header = _drop_keywords(part.header, vocabulary.misleading)
+        self.primary = _drop_keywords(primary.header, vocabulary.misleading)
 
     def inherited(self, keyword: str) -> Value:
         """Return a keyword's value from this header, or else from the primary one."""
@@ -52,6 +52,6 @@ class Hdu:
                 return card.comment.lower()
         return ""
 
-    def from_cards(self, value: T, *keywords: str, how: str = "", rank: int = 0) -> Fact[T]:
+    def from_cards(self, value: T, *keywords: str, how: str = "", rank: int = 0) -> HeaderValue[T]:
         """Return `value` with a record that it came from these cards of this HDU."""
-        return Fact(value, self.number, keywords, how, rank)
+        return HeaderValue(value, self.number, keywords, how, rank)

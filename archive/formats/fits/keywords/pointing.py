@@ -11,30 +11,32 @@ from typing import NamedTuple
 from archive.formats.fits import wcs
 from archive.formats.fits.hdus import image_axes
 from archive.formats.fits.keywords import equinoxes
-from archive.formats.fits.keywords.hdu import Fact, Hdu
-from archive.formats.fits.keywords.spec import Pair
-from archive.formats.fits.keywords.vocabulary import PlaceRank
+from archive.formats.fits.keywords.hdu import Hdu, HeaderValue
+from archive.formats.fits.keywords.spec import PositionPair
+from archive.formats.fits.keywords.vocabulary import PositionRank
 from archive.model.observations import Corner, Patch
-from archive.sky.numbers import number
-from archive.sky.positions import Frame, angle, to_icrs
+from archive.sky.numbers import finite_float
+from archive.sky.positions import SkyFrame, parse_angle, to_icrs
 
-Place = Fact[Corner]
+HeaderPosition = HeaderValue[Corner]
 
-_SYSTEMS = {"icrs": Frame(), "b1950": equinoxes.B1950, "galactic": Frame("galactic")}
-_SAYS_UNIT = {
+_SYSTEMS = {"icrs": SkyFrame(), "b1950": equinoxes.B1950, "galactic": SkyFrame("galactic")}
+_UNIT_IN_COMMENT = {
     "degrees": re.compile(r"deg"),
     "hours": re.compile(r"\b(hours?|hrs?)\b|[\[(]h[\])]"),
     "radians": re.compile(r"\brad(ians?)?\b"),
 }
 _SAYS_RELATIVE = re.compile(r"\b(offsets?|relative|delta)\b")
-_HOLDS_RA = re.compile(r"RA|ALPHA|CRVAL1")
+_RA_KEYWORD = re.compile(r"RA|ALPHA|CRVAL1")
 # Two right ascensions this close are the same, which leaves room for precession.
-_AGREEING = 1.0
+_SAME_RA_DEGREES = 1.0
 
 
 @lru_cache(maxsize=256)
-def _unit_said(comment: str) -> str | None:
-    return next((unit for unit, pattern in _SAYS_UNIT.items() if pattern.search(comment)), None)
+def _unit_from_comment(comment: str) -> str | None:
+    return next(
+        (unit for unit, pattern in _UNIT_IN_COMMENT.items() if pattern.search(comment)), None
+    )
 
 
 def _other_right_ascensions(hdu: Hdu, keyword: str) -> Iterator[tuple[str, float]]:
@@ -43,13 +45,17 @@ def _other_right_ascensions(hdu: Hdu, keyword: str) -> Iterator[tuple[str, float
     The unit is certain if the value is sexagesimal, is over 24, or belongs to the WCS.
     """
     for other, value in hdu.header.items():
-        if other != keyword and _HOLDS_RA.search(other) and (ra := angle(value, hours=True)):
+        if (
+            other != keyword
+            and _RA_KEYWORD.search(other)
+            and (ra := parse_angle(value, hours=True))
+        ):
             of_wcs = other == "CRVAL1" and str(hdu.header.get("CTYPE1")).startswith("RA")
-            if of_wcs or (other != "CRVAL1" and (ra > 24 or number(value) is None)):
+            if of_wcs or (other != "CRVAL1" and (ra > 24 or finite_float(value) is None)):
                 yield other, ra
 
 
-def _witness_of_hours(hdu: Hdu, keyword: str, ra: float) -> str | None:
+def _find_evidence_of_hours(hdu: Hdu, keyword: str, ra: float) -> str | None:
     """Return a keyword which shows that the number `ra` is in hours, or None.
 
     CRVAL1 = 83.8 shows it of RA = 5.587. The closest match decides, so a card that repeats the
@@ -61,31 +67,31 @@ def _witness_of_hours(hdu: Hdu, keyword: str, ra: float) -> str | None:
         for factor in (1, 15)
     ]
     miss, factor, witness = min(misses, default=(math.inf, 1, ""))
-    return witness if miss < _AGREEING and factor == 15 else None
+    return witness if miss < _SAME_RA_DEGREES and factor == 15 else None
 
 
-def _unpacked(value: float) -> float:
+def _unpack_sexagesimal(value: float) -> float:
     """Return the degrees in a number of the form ddmmss.s, or the hours in hhmmss.s."""
     whole, rest = divmod(abs(value), 10_000)
     return math.copysign(whole + rest // 100 / 60 + rest % 100 / 3600, value)
 
 
-def _degrees(hdu: Hdu, pair: Pair, comment: str) -> tuple[float, float, str] | None:
+def _read_degrees(hdu: Hdu, pair: PositionPair, comment: str) -> tuple[float, float, str] | None:
     """Return the longitude and the latitude in degrees, and a remark on their unit for `show`."""
     value, equatorial = hdu.header[pair.keyword], pair.system != "galactic"
-    lon, lat = angle(value, hours=equatorial), angle(hdu.header[pair.latitude])
+    lon, lat = parse_angle(value, hours=equatorial), parse_angle(hdu.header[pair.latitude])
     if lon is None or lat is None:
         return None
-    if number(value) is None:
+    if finite_float(value) is None:
         return lon, lat, ""
     if pair.unit == "packed":
-        return 15 * _unpacked(lon), _unpacked(lat), ""
-    unit = _unit_said(comment) or pair.unit
+        return 15 * _unpack_sexagesimal(lon), _unpack_sexagesimal(lat), ""
+    unit = _unit_from_comment(comment) or pair.unit
     if unit == "radians" and abs(lon) <= math.tau and abs(lat) <= math.pi / 2:
         return math.degrees(lon), math.degrees(lat), "radians"
     if not (equatorial and 0 <= lon <= 24):
         return lon, lat, ""
-    if witness := _witness_of_hours(hdu, pair.keyword, lon):
+    if witness := _find_evidence_of_hours(hdu, pair.keyword, lon):
         return 15 * lon, lat, f"RA in hours, as {witness} shows"
     return (15 * lon, lat, "RA in hours") if unit == "hours" else (lon, lat, "")
 
@@ -95,20 +101,20 @@ def _is_on_sky(lon: float, lat: float) -> bool:
     return bool(lon or lat) and -180 <= lon < 361 and abs(lat) <= 90
 
 
-def stated(hdu: Hdu, mjd: float | None) -> Iterator[Place]:
+def read_card_positions(hdu: Hdu, mjd: float | None) -> Iterator[HeaderPosition]:
     """Yield the ICRS position that each pair of cards gives, best first."""
     header = hdu.header
     for rank, pair in hdu.vocabulary.positions:
         if pair.keyword not in header or pair.latitude not in header:
             continue
         comment = hdu.comment(pair.keyword)
-        angles = _degrees(hdu, pair, comment)
+        angles = _read_degrees(hdu, pair, comment)
         if angles is None or not _is_on_sky(*angles[:2]):
             continue
         lon, lat, unit = angles
         frame = (
             _SYSTEMS.get(pair.system)
-            or equinoxes.by_comment(comment, mjd)
+            or equinoxes.frame_from_comment(comment, mjd)
             or equinoxes.equatorial_frame(header, hdu.primary, mjd)
         )
         ra, dec = to_icrs(lon % 360, lat, frame)
@@ -118,10 +124,10 @@ def stated(hdu: Hdu, mjd: float | None) -> Iterator[Place]:
         )
 
 
-class Solution(NamedTuple):
+class WcsSolution(NamedTuple):
     """This is the centre and the footprint that a WCS gives."""
 
-    centre: Place | None = None
+    centre: HeaderPosition | None = None
     footprint: tuple[Patch, ...] = ()
 
 
@@ -131,41 +137,46 @@ def _image_size(hdu: Hdu, axes: tuple[int, int]) -> tuple[float, float] | None:
     shape = image_axes(hdu.part)
     first, second = sorted(axes)
     if len(shape) >= second:
-        width, height = number(shape[first - 1]), number(shape[second - 1])
+        width, height = finite_float(shape[first - 1]), finite_float(shape[second - 1])
     else:  # This is a plate solution that is kept apart from its image.
-        width, height = number(hdu.header.get("IMAGEW")), number(hdu.header.get("IMAGEH"))
+        width, height = (
+            finite_float(hdu.header.get("IMAGEW")),
+            finite_float(hdu.header.get("IMAGEH")),
+        )
     return (width, height) if width and height else None
 
 
-def _says_relative(hdu: Hdu, axes: wcs.Axes) -> bool:
+def _says_relative(hdu: Hdu, axes: wcs.CelestialAxes) -> bool:
     return bool(_SAYS_RELATIVE.search(hdu.comment(f"CTYPE{axes.longitude}")))
 
 
-def solution(hdu: Hdu, mjd: float | None) -> Solution:
+def read_wcs_solution(hdu: Hdu, mjd: float | None) -> WcsSolution:
     """Return the centre and the footprint by the HDU's WCS.
 
     If the image's size or scale is unknown, there is no footprint, and CRVAL stands for the centre.
     """
-    header, axes = hdu.header, wcs.celestial_axes(hdu.header)
-    if axes and wcs.is_anchored(header, axes) and not _says_relative(hdu, axes):
+    header, axes = hdu.header, wcs.find_celestial_axes(hdu.header)
+    if axes and wcs.has_absolute_position(header, axes) and not _says_relative(hdu, axes):
         numbers = axes.longitude, axes.latitude
         keywords = tuple(f"{name}{n}" for name in ("CTYPE", "CRVAL") for n in numbers)
     elif "PLTRAH" in header:
         numbers, keywords = (1, 2), ("PLTRAH", "PLTDECD")
     else:
-        return Solution()
+        return WcsSolution()
     frame = equinoxes.equatorial_frame(header, hdu.primary, mjd)
     size = _image_size(hdu, numbers)
-    if size and (sky := wcs.mapping(header, frame)):
-        centre, footprint = wcs.outline(sky, *size)
-        if centre := centre or wcs.reference_position(header, frame) or _corner(footprint):
+    if size and (sky := wcs.make_pixel_to_sky(header, frame)):
+        centre, footprint = wcs.centre_and_footprint(sky, *size)
+        if centre := centre or wcs.reference_position(header, frame) or _first_corner(footprint):
             how = "the centre of the image"
-            return Solution(
-                hdu.from_cards(centre, *keywords, how=how, rank=PlaceRank.WCS), footprint
+            return WcsSolution(
+                hdu.from_cards(centre, *keywords, how=how, rank=PositionRank.WCS), footprint
             )
     reference = wcs.reference_position(header, frame)
-    return Solution(hdu.from_cards(reference, *keywords, rank=PlaceRank.WCS) if reference else None)
+    return WcsSolution(
+        hdu.from_cards(reference, *keywords, rank=PositionRank.WCS) if reference else None
+    )
 
 
-def _corner(footprint: tuple[Patch, ...]) -> Corner | None:
+def _first_corner(footprint: tuple[Patch, ...]) -> Corner | None:
     return footprint[0][0] if footprint else None

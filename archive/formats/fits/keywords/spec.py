@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from archive.sky.times import DAY
+from archive.sky.times import SECONDS_PER_DAY
 
 
-class Numbered(NamedTuple):
+class CatalogueNumber(NamedTuple):
     """This keyword holds a number in a catalogue: TICID = 123 gives the name "TIC 123"."""
 
     keyword: str
@@ -18,7 +18,7 @@ class Numbered(NamedTuple):
     minimum: int = 1  # A smaller number belongs to another catalogue, or to none.
 
 
-class Pair(NamedTuple):
+class PositionPair(NamedTuple):
     """These two keywords hold a longitude and a latitude, as RA and DEC do.
 
     Sexagesimal text is understood whatever the unit.
@@ -41,7 +41,7 @@ class Date(NamedTuple):
     fallback: bool = False  # The card ranks below the ordinary ones for the same instant.
 
 
-class Clock(NamedTuple):
+class TimeOfDay(NamedTuple):
     """This keyword holds the time of day that goes with a date, as TIME-OBS does."""
 
     keyword: str
@@ -50,7 +50,7 @@ class Clock(NamedTuple):
     fallback: bool = False
 
 
-class Count(NamedTuple):
+class NumericTime(NamedTuple):
     """This keyword holds a time as a number, as MJD-OBS does.
 
     By default it is an MJD or a JD, told apart by size. Unix time would have `unit_seconds` = 1 and
@@ -58,7 +58,7 @@ class Count(NamedTuple):
     """
 
     keyword: str
-    unit_seconds: float = DAY
+    unit_seconds: float = SECONDS_PER_DAY
     zero_mjd: float = 0
     # The values of these keywords are added, each with its unit in seconds.
     plus: tuple[tuple[str, float], ...] = ()
@@ -67,7 +67,7 @@ class Count(NamedTuple):
     fallback: bool = False
 
 
-class Epoch(NamedTuple):
+class DefaultEpoch(NamedTuple):
     """TSTART and time columns count from this epoch if no card such as MJDREF gives one."""
 
     mjd: float | str  # Text names a keyword that holds the epoch as an MJD or a JD.
@@ -76,7 +76,7 @@ class Epoch(NamedTuple):
     origin: Literal["", "barycentric", "heliocentric"] = ""  # TIMEREF overrides this.
 
 
-class Between(NamedTuple):
+class BandEdges(NamedTuple):
     """These two keywords hold the ends of a passband, as wavelengths, frequencies or energies."""
 
     keyword: str
@@ -85,7 +85,7 @@ class Between(NamedTuple):
     unit_keyword: str = ""  # The value of this card overrides `unit`.
 
 
-class Around(NamedTuple):
+class BandCentre(NamedTuple):
     """This keyword holds the middle of a passband. Another may hold its width."""
 
     keyword: str
@@ -95,7 +95,7 @@ class Around(NamedTuple):
     widths: float = 1  # The whole band is this many times the value of `width`.
 
 
-class Level(NamedTuple):
+class LevelCard(NamedTuple):
     """This keyword shows how far the data were processed, as FLATCORR = 'COMPLETE' does."""
 
     keyword: str
@@ -103,7 +103,7 @@ class Level(NamedTuple):
     level: int = 2  # In ObsCore, 2 means calibrated and 3 combined.
 
 
-Timing = Date | Clock | Count
+TimeKeyword = Date | TimeOfDay | NumericTime
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,31 +122,31 @@ class Keywords:
     # These do not have their usual meaning here, so they are ignored in a header that has a mark.
     misleading: Sequence[str] = ()
 
-    names: Sequence[str | Numbered] = ()
+    names: Sequence[str | CatalogueNumber] = ()
     implied_name: str = ""  # All its files observe this object, such as the Sun.
 
-    sources: Sequence[Pair] = ()  # These locate one object among several observed at once.
-    targets: Sequence[Pair] = ()
-    pointings: Sequence[Pair] = ()  # The telescope pointed here, usually at its target.
+    sources: Sequence[PositionPair] = ()  # These locate one object among several observed at once.
+    targets: Sequence[PositionPair] = ()
+    pointings: Sequence[PositionPair] = ()  # The telescope pointed here, usually at its target.
     # These locate a field, a plate or the mount. A WCS outranks them.
-    centres: Sequence[Pair] = ()
+    centres: Sequence[PositionPair] = ()
 
-    starts: Sequence[Timing] = ()
+    starts: Sequence[TimeKeyword] = ()
     # These do not say which instant they are, as with DATE-OBS. They are taken for the start,
     # unless their comment names another instant or a better card gives the start.
-    obs_times: Sequence[Timing] = ()
-    middles: Sequence[Timing] = ()
-    ends: Sequence[Timing] = ()
-    epoch: Epoch | None = None
+    obs_times: Sequence[TimeKeyword] = ()
+    middles: Sequence[TimeKeyword] = ()
+    ends: Sequence[TimeKeyword] = ()
+    epoch: DefaultEpoch | None = None
 
     totals: Sequence[str] = ()  # These give the total exposure of a stack.
     exposures: Sequence[str] = ()
     durations: Sequence[str] = ()  # These are taken for the exposure if no card gives that.
 
     bands: Sequence[str] = ()
-    passbands: Sequence[Between | Around] = ()
+    passbands: Sequence[BandEdges | BandCentre] = ()
     longitudes: Sequence[str] = ()  # These give the longitude of the observing site.
-    levels: Sequence[Level] = ()  # The highest level that matches is used.
+    levels: Sequence[LevelCard] = ()  # The highest level that matches is used.
 
     # A point of a light curve is left out if its QUALITY has one of these bits.
     bad_flags: int = 0

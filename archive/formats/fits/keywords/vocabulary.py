@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from enum import IntEnum, StrEnum
 from typing import Any
 
-from archive.formats.fits.keywords.general import GENERAL
-from archive.formats.fits.keywords.spec import Keywords, Numbered, Pair, Timing
+from archive.formats.fits.keywords.general import GENERAL_KEYWORDS
+from archive.formats.fits.keywords.spec import CatalogueNumber, Keywords, PositionPair, TimeKeyword
 
 
-class PlaceRank(IntEnum):
+class PositionRank(IntEnum):
     """This ranks the positions in a header, best first. `Keywords` explains each."""
 
     SOURCE = 0
@@ -30,7 +30,7 @@ class ExposureRank(IntEnum):
     ZERO = 4
 
 
-class Role(StrEnum):
+class TimeRole(StrEnum):
     """This says which instant of an observation a time gives."""
 
     START = "start"
@@ -39,26 +39,26 @@ class Role(StrEnum):
     END = "end"
 
 
-_PLACES = {
-    "sources": PlaceRank.SOURCE,
-    "targets": PlaceRank.TARGET,
-    "pointings": PlaceRank.POINTING,
-    "centres": PlaceRank.CENTRE,
+_POSITION_LISTS = {
+    "sources": PositionRank.SOURCE,
+    "targets": PositionRank.TARGET,
+    "pointings": PositionRank.POINTING,
+    "centres": PositionRank.CENTRE,
 }
-_TIMES = {
-    "starts": Role.START,
-    "obs_times": Role.UNSPECIFIED,
-    "middles": Role.MIDDLE,
-    "ends": Role.END,
+_TIME_LISTS = {
+    "starts": TimeRole.START,
+    "obs_times": TimeRole.UNSPECIFIED,
+    "middles": TimeRole.MIDDLE,
+    "ends": TimeRole.END,
 }
-_EXPOSURES = {
+_EXPOSURE_LISTS = {
     "totals": ExposureRank.TOTAL,
     "exposures": ExposureRank.EXPOSURE,
     "durations": ExposureRank.DURATION,
 }
 
 
-def _keyword(entry: str | Numbered | Pair | Timing) -> str:
+def _keyword_of(entry: str | CatalogueNumber | PositionPair | TimeKeyword) -> str:
     return entry if isinstance(entry, str) else entry.keyword
 
 
@@ -71,7 +71,7 @@ class Vocabulary:
     """
 
     def __init__(self, own: Sequence[Keywords] = (), others: Sequence[Keywords] = ()) -> None:
-        self._trusted, self._others = (*own, GENERAL), others
+        self._trusted, self._others = (*own, GENERAL_KEYWORDS), others
         self.misleading = frozenset(
             keyword for convention in own for keyword in convention.misleading
         )
@@ -102,33 +102,34 @@ class Vocabulary:
             is_foreign = convention not in self._trusted
             for name in lists:
                 for entry in getattr(convention, name):
-                    if not (is_foreign and _keyword(entry) in convention.private):
+                    if not (is_foreign and _keyword_of(entry) in convention.private):
                         yield name, entry, is_foreign
 
-    def _names(self) -> list[Numbered]:
+    def _names(self) -> list[CatalogueNumber]:
         entries = (entry for _, entry, _ in self._declared("names"))
-        return list(dict.fromkeys(Numbered(e) if isinstance(e, str) else e for e in entries))
+        return list(dict.fromkeys(CatalogueNumber(e) if isinstance(e, str) else e for e in entries))
 
-    def _positions(self) -> list[tuple[PlaceRank, Pair]]:
-        entries: dict[tuple[str, str], tuple[PlaceRank, Pair]] = {}
-        for name, pair, _ in self._declared(*_PLACES):
-            entries.setdefault((pair.keyword, pair.latitude), (_PLACES[name], pair))
+    def _positions(self) -> list[tuple[PositionRank, PositionPair]]:
+        entries: dict[tuple[str, str], tuple[PositionRank, PositionPair]] = {}
+        for name, pair, _ in self._declared(*_POSITION_LISTS):
+            entries.setdefault((pair.keyword, pair.latitude), (_POSITION_LISTS[name], pair))
         return sorted(entries.values(), key=lambda ranked: ranked[0])
 
-    def _times(self) -> dict[str, tuple[Role, Timing]]:
-        entries: dict[str, tuple[Role, Timing]] = {}
-        for name, entry, is_foreign in self._declared(*_TIMES):
+    def _times(self) -> dict[str, tuple[TimeRole, TimeKeyword]]:
+        entries: dict[str, tuple[TimeRole, TimeKeyword]] = {}
+        for name, entry, is_foreign in self._declared(*_TIME_LISTS):
             entries.setdefault(
-                entry.keyword, (_TIMES[name], entry._replace(fallback=entry.fallback or is_foreign))
+                entry.keyword,
+                (_TIME_LISTS[name], entry._replace(fallback=entry.fallback or is_foreign)),
             )
         return entries
 
     def _exposures(self) -> dict[str, ExposureRank]:
         entries: dict[str, ExposureRank] = {}
-        for name, keyword, is_foreign in self._declared(*_EXPOSURES):
+        for name, keyword, is_foreign in self._declared(*_EXPOSURE_LISTS):
             demoted = is_foreign and name == "exposures"
-            entries.setdefault(keyword, ExposureRank.DURATION if demoted else _EXPOSURES[name])
+            entries.setdefault(keyword, ExposureRank.DURATION if demoted else _EXPOSURE_LISTS[name])
         return entries
 
 
-GENERAL_ONLY = Vocabulary()
+GENERAL_VOCABULARY = Vocabulary()

@@ -9,14 +9,14 @@ import numpy as np
 
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.model.spectra import Spectrum
-from archive.model.units import spectral
+from archive.model.units import find_spectral_unit
 from archive.sky import wavelengths
 
 # A range is the shortest and the longest wavelength, in nm.
-Range = tuple[float, float]
+WavelengthRange = tuple[float, float]
 
 
-class Holder:
+class SpectrumReader:
     """A reader gives the spectra of one HDU. Each way of storing them has a subclass."""
 
     by_row = False  # This is true if each row of a table holds a whole spectrum.
@@ -30,7 +30,7 @@ class Holder:
         """Yield the spectra in one row of a table, or all of them if `row` is None."""
         raise NotImplementedError
 
-    def wavelength_range(self) -> Range | None:
+    def wavelength_range(self) -> WavelengthRange | None:
         """Return the range of wavelengths that all the spectra cover."""
         raise NotImplementedError
 
@@ -42,15 +42,15 @@ class Holder:
         raise NotImplementedError
 
 
-class Grid(NamedTuple):
+class SpectralGrid(NamedTuple):
     """A grid holds the wavelengths, frequencies or energies of a spectrum's samples."""
 
     values: np.ndarray
     unit: str
     assumed: bool = False  # The file states no unit, so it was guessed from the values.
 
-    def range(self) -> Range | None:
-        known = spectral(self.unit)
+    def range(self) -> WavelengthRange | None:
+        known = find_spectral_unit(self.unit)
         given = known.to_nanometres(self.values) if known else np.empty(0)
         given = given[np.isfinite(given) & (given > 0)]
         return (float(given.min()), float(given.max())) if given.size else None
@@ -87,18 +87,18 @@ class Grid(NamedTuple):
         )
 
 
-def with_unit(values: np.ndarray, stated: str) -> Grid | None:
+def make_grid(values: np.ndarray, stated: str) -> SpectralGrid | None:
     """Return a grid in the stated unit, or in the one that the values suggest if none is stated.
 
     The result is None if the unit is not spectral, or cannot be guessed.
     """
-    if known := spectral(stated):
-        return Grid(values, known.name)
+    if known := find_spectral_unit(stated):
+        return SpectralGrid(values, known.name)
     usable = values[np.isfinite(values) & (values > 0)]
-    likely = wavelengths.likely_unit(usable.min(), usable.max()) if usable.size else None
-    return Grid(values, likely, assumed=True) if likely and not stated.strip() else None
+    likely = wavelengths.guess_wavelength_unit(usable.min(), usable.max()) if usable.size else None
+    return SpectralGrid(values, likely, assumed=True) if likely and not stated.strip() else None
 
 
-def widest(ranges: Iterable[Range | None]) -> Range | None:
+def widest_range(ranges: Iterable[WavelengthRange | None]) -> WavelengthRange | None:
     known = list(filter(None, ranges))
     return (min(low for low, _ in known), max(high for _, high in known)) if known else None

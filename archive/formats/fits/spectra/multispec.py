@@ -11,27 +11,29 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from archive.formats.fits.columns import Header
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
 # Each WAT card holds this many characters, including the trailing blanks that FITS drops.
-_CARD_TEXT = 68
+_WAT_CARD_CHARACTERS = 68
 _LINEAR, _LOGARITHMIC, _FUNCTIONS = range(3)
 _CHEBYSHEV, _LEGENDRE, _CUBIC_SPLINE, _LINEAR_SPLINE, _EACH_PIXEL, _SAMPLED = range(1, 7)
 
 
-def attributes(header: Header, axis: int) -> str:
+def join_wat_cards(header: Header, axis: int) -> str:
     """Return the joined text of an axis's cards WATn_001, WATn_002 and so on."""
     keywords = takewhile(header.__contains__, (f"WAT{axis}_{n:03}" for n in count(1)))
-    return "".join(str(header[keyword]).ljust(_CARD_TEXT) for keyword in keywords)
+    return "".join(str(header[keyword]).ljust(_WAT_CARD_CHARACTERS) for keyword in keywords)
 
 
-def attribute(header: Header, axis: int, name: str) -> str:
+def read_wat_attribute(header: Header, axis: int, name: str) -> str:
     """Return one attribute in an axis's WAT cards, such as "units", or "" if it is missing."""
-    match = re.search(rf'\b{name}\s*=\s*(?:"([^"]*)"|(\S+))', attributes(header, axis))
+    match = re.search(rf'\b{name}\s*=\s*(?:"([^"]*)"|(\S+))', join_wat_cards(header, axis))
     return (match[1] or match[2] or "") if match else ""
 
 
-def _spline(place: np.ndarray, pieces: int, terms: np.ndarray, *, cubic: bool) -> np.ndarray:
+def _evaluate_spline(
+    place: np.ndarray, pieces: int, terms: np.ndarray, *, cubic: bool
+) -> np.ndarray:
     piece = np.clip((place * pieces).astype(int), 0, pieces - 1)
     b = place * pieces - piece
     a = 1 - b
@@ -39,7 +41,7 @@ def _spline(place: np.ndarray, pieces: int, terms: np.ndarray, *, cubic: bool) -
     return np.sum([terms[piece + n] * weight for n, weight in enumerate(weights)], axis=0)
 
 
-def _function(kind: int, numbers: Iterator[float], pixels: np.ndarray) -> np.ndarray:
+def _evaluate_function(kind: int, numbers: Iterator[float], pixels: np.ndarray) -> np.ndarray:
     """Evaluate one dispersion function, taking from `numbers` as many as its kind needs."""
 
     def take(wanted: int) -> np.ndarray:
@@ -61,11 +63,11 @@ def _function(kind: int, numbers: Iterator[float], pixels: np.ndarray) -> np.nda
         return series(2 * place - 1, take(size))
     if kind in (_CUBIC_SPLINE, _LINEAR_SPLINE):
         cubic = kind == _CUBIC_SPLINE
-        return _spline(place, size, take(size + (3 if cubic else 1)), cubic=cubic)
+        return _evaluate_spline(place, size, take(size + (3 if cubic else 1)), cubic=cubic)
     raise ValueError(f"there is no dispersion function {kind}")
 
 
-class Line(NamedTuple):
+class LineDispersion(NamedTuple):
     """This is the dispersion of one line of the image, from its `specN` attribute."""
 
     aperture: int
@@ -82,7 +84,7 @@ class Line(NamedTuple):
             numbers, total = iter(self.functions), np.zeros(len(pixels))
             while head := list(islice(numbers, 3)):
                 weight, offset, kind = head
-                total += weight * (offset + _function(int(kind), numbers, pixels))
+                total += weight * (offset + _evaluate_function(int(kind), numbers, pixels))
             return total / (1 + self.doppler)
         values = self.start + self.step * (pixels - 1)
         # Some tasks mark a line as logarithmic, yet give its start and step in Angstrom.
@@ -94,20 +96,20 @@ class Line(NamedTuple):
         return values / (1 + self.doppler)
 
 
-def lines(header: Header) -> dict[int, Line]:
+def read_dispersions(header: Header) -> dict[int, LineDispersion]:
     """Return the dispersion of each calibrated line, by its physical line number."""
     dispersions = {}
-    for line, text in re.findall(r'spec(\d+)\s*=\s*"([^"]*)"', attributes(header, 2)):
-        numbers = [number(word) or 0 for word in text.split()]
+    for line, text in re.findall(r'spec(\d+)\s*=\s*"([^"]*)"', join_wat_cards(header, 2)):
+        numbers = [finite_float(word) or 0 for word in text.split()]
         aperture, _beam, dispersion, start, step, valid, doppler, _low, _high, *rest = numbers
         if dispersion in (_LINEAR, _LOGARITHMIC, _FUNCTIONS) and (start, step) != (1, 1):
-            dispersions[int(line)] = Line(
+            dispersions[int(line)] = LineDispersion(
                 int(aperture), int(dispersion), start, step, int(valid), doppler, rest
             )
     return dispersions
 
 
-def physical(header: Header, axis: int, logical: np.ndarray) -> np.ndarray:
+def to_physical_pixels(header: Header, axis: int, logical: np.ndarray) -> np.ndarray:
     """Return the pixel coordinates that these had before the image was trimmed or binned."""
-    shift, factor = (number(header.get(key)) for key in (f"LTV{axis}", f"LTM{axis}_{axis}"))
+    shift, factor = (finite_float(header.get(key)) for key in (f"LTV{axis}", f"LTM{axis}_{axis}"))
     return (logical - (shift or 0)) / (factor or 1)

@@ -9,7 +9,7 @@ _ERROR = (
     "(?:errs?|errors?|errspec|sig|sigma|noise|unc|uncert|uncertainty|std|stdev|staterr|staterror)"
 )
 # Each role has its best titles first. They match a title in lower case, without punctuation.
-TITLES = {
+TITLES_BY_ROLE = {
     "wavelength": (
         "(?:opt)?(?:wave?|wavelengths?|wavelen|lambda|lam|wl|wvl)(?:obs|air|vac|vacuum|centre)?",
         "(?:obs|air|vac|box)wave(?:length)?|awav|spectralaxis|dispersion",
@@ -26,36 +26,36 @@ TITLES = {
     "variance": (f"{_FLUX}?(?:var|variance)|stat",),
     "mask": ("(?:and|opt|flag|bit|pix|badpixel)?mask|dq|qual|quality|flags?|bpm",),
 }
-COMPANIONS = ("error", "ivar", "variance", "mask")
-_PATTERNS = {role: list(map(re.compile, titles)) for role, titles in TITLES.items()}
+COMPANION_ROLES = ("error", "ivar", "variance", "mask")
+_PATTERNS = {role: list(map(re.compile, titles)) for role, titles in TITLES_BY_ROLE.items()}
 _UNIT_IN_TITLE = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*$")
-_NO_SPECTRUM = re.compile(
+_OTHER_LABELS = re.compile(
     "(?:sigma|err|error)$|sky|back|bkg|cont|model|resp|sens|flat|blaze|trace|arc|weight|wht|tell|resid|snr|wdisp|lsf|poly"
 )
 
 
-def split(title: str) -> tuple[str, str]:
+def split_title(title: str) -> tuple[str, str]:
     """Return a title's letters and digits, and its unit: "Wave (A)" gives "wave" and "A"."""
     unit = _UNIT_IN_TITLE.search(title)
     plain = title[: unit.start()] if unit else title
     return re.sub("[^a-z0-9]", "", plain.lower()), unit[1] if unit else ""
 
 
-def rank(word: str, role: str) -> int | None:
+def rank_title(word: str, role: str) -> int | None:
     """Return how well a bare title fits a role, with 0 for the best, or None if it does not fit."""
     return next((n for n, titles in enumerate(_PATTERNS[role]) if titles.fullmatch(word)), None)
 
 
-def of_label(label: object) -> str | None:
+def role_of_label(label: object) -> str | None:
     """Return the role that a label such as an EXTNAME names, or None if it names none.
 
     A label such as SKY or MODEL gives "other".
     """
-    word, _ = split(str(label or ""))
-    role = next((role for role in TITLES if rank(word, role) is not None), None)
-    return role or ("other" if _NO_SPECTRUM.search(word) else None)
+    word, _ = split_title(str(label or ""))
+    role = next((role for role in TITLES_BY_ROLE if rank_title(word, role) is not None), None)
+    return role or ("other" if _OTHER_LABELS.search(word) else None)
 
 
-def of_plane(label: object) -> str | None:
+def role_of_plane(label: object) -> str | None:
     """Return the role in a phrase such as "sigma - background fit" or "Normalized error"."""
-    return of_label(str(label or "").partition(" - ")[0].strip().rpartition(" ")[2])
+    return role_of_label(str(label or "").partition(" - ")[0].strip().rpartition(" ")[2])

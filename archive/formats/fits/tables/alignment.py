@@ -10,26 +10,28 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from archive.formats.base import some
+from archive.formats.base import abridge_list
 from archive.formats.fits import hdus
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.spectra import arrays
 from archive.formats.fits.tables.table import Field, Table
-from archive.formats.linked_rows import Link, Rows, by_key
+from archive.formats.linked_rows import Link, Rows, link_by_key
 from archive.model import records
 from archive.model.documents import Part
 
 # Two tables this long seldom have the same number of rows by chance.
-_NO_CHANCE = 10
-_ON_THEIR_OWN = re.compile(r"(STD)?GTI\w*|EBOUNDS|GROUPING|HISTORY\w*|REGION|BADPIX\w*", re.I)
+_MIN_TELLING_ROWS = 10
+_INDEPENDENT_EXTNAMES = re.compile(
+    r"(STD)?GTI\w*|EBOUNDS|GROUPING|HISTORY\w*|REGION|BADPIX\w*", re.I
+)
 # These tables have a row for each line of an array. STSDAS names its group parameters NAME.tab.
-_OF_LINES = re.compile(r"FIB(ER|RE)\w*|FIBTABLE|PLUGMAP|SLIT\w*|ANTENNAS|.*\.tab", re.I)
+_LINE_TABLE_EXTNAMES = re.compile(r"FIB(ER|RE)\w*|FIBTABLE|PLUGMAP|SLIT\w*|ANTENNAS|.*\.tab", re.I)
 _LINE_TITLES = ("FIBER", "FIBRE", "FIBERID", "FIBREID", "SLIT", "ORDER", "SPECID")
 _ID_TITLE = re.compile(r"\w*(id|name)|number|num|no|object|target|source|designation")
 _SKY_AXIS = re.compile(r"(RA--|DEC-|.L(ON|AT)|..L[NT])-.*")
 
 
-def titles(part: Part) -> set[str]:
+def column_titles(part: Part) -> set[str]:
     """Return the titles of a part's columns, in upper case."""
     return {column.name.upper() for column in part.layout.columns} if part.layout else set()
 
@@ -49,22 +51,24 @@ def _is_id(field: Field, values: np.ndarray) -> bool:
     return bool(is_called_one) and can_be_one and len(np.unique(values)) == len(values)
 
 
-def _link(table: Table, other: Table) -> Link | None:
+def _guess_link(table: Table, other: Table) -> Link | None:
     """Return how the rows of `other` follow those of `table`, or None if they seem unrelated.
 
     Tables with the same columns are two separate lists, such as the stars of two chips.
     """
-    if titles(table.part) == titles(other.part):
+    if column_titles(table.part) == column_titles(other.part):
         return None
-    if any(_ON_THEIR_OWN.fullmatch(each.part.name) for each in (table, other)):
+    if any(_INDEPENDENT_EXTNAMES.fullmatch(each.part.name) for each in (table, other)):
         return None
-    is_likely, is_contradicted = table.part.rows >= _NO_CHANCE, False
+    is_likely, is_contradicted = table.part.rows >= _MIN_TELLING_ROWS, False
     for field, own, theirs in _shared_columns(table, other):
         is_equal = np.array_equal(own, theirs) and len(np.unique(own)) > 1
         if _is_id(field, own) and np.isin(theirs, own).all():
             key = field.title.upper()
             return (
-                Link(other.number, key=key) if is_equal else by_key(other.number, own, theirs, key)
+                Link(other.number, key=key)
+                if is_equal
+                else link_by_key(other.number, own, theirs, key)
             )
         is_likely |= is_equal
         is_contradicted |= _is_id(field, own)
@@ -80,31 +84,33 @@ def _has_lines(hdu: Hdu, count: int) -> bool:
 
 def _describes_lines(table: Table, images: Sequence[Hdu], parts: Sequence[Part]) -> bool:
     """Return whether a table seems to describe the lines of these images, as a fibre list does."""
-    if _OF_LINES.fullmatch(table.part.name) or table.find_column(*_LINE_TITLES):
+    if _LINE_TABLE_EXTNAMES.fullmatch(table.part.name) or table.find_column(*_LINE_TITLES):
         return True
     is_cube = (len(hdus.image_axes(image.part)) > 2 for image in images)
-    if table.part.rows >= _NO_CHANCE and all(is_cube):
+    if table.part.rows >= _MIN_TELLING_ROWS and all(is_cube):
         return True
-    return any(arrays.find(image, parts) for image in images)
+    return any(arrays.find_array_spectra(image, parts) for image in images)
 
 
-def links(table: Table, all_hdus: Sequence[Hdu]) -> list[Link]:
+def guess_links(table: Table, all_hdus: Sequence[Hdu]) -> list[Link]:
     """Return a link to each HDU that seems to go row for row with the table."""
     count, others = table.part.rows, [hdu for hdu in all_hdus if hdu.number != table.number]
-    guesses = [_link(table, Table(hdu)) for hdu in others if hdu.part.rows == count]
+    guesses = [_guess_link(table, Table(hdu)) for hdu in others if hdu.part.rows == count]
     images = [hdu for hdu in others if _has_lines(hdu, count)]
     if images and _describes_lines(table, images, [hdu.part for hdu in all_hdus]):
         guesses += [Link(image.number) for image in images]
     return [link._replace(is_guess=True) for link in guesses if link]
 
 
-def told(parts: Sequence[Part], kept: Rows) -> Iterator[str]:
+def describe_cut(parts: Sequence[Part], kept: Rows) -> Iterator[str]:
     """Yield notes on which HDUs were cut together, and which of equal length stayed whole."""
     counts = [part.rows or (hdus.axes_if_image(part)[1:] or [0])[-1] for part in parts]
     for count in sorted({counts[number] for number in kept} - {1}):
         alike = [number for number, own in enumerate(counts) if own == count]
-        cut = some(hdus.label(parts, number) for number in alike if number in kept)
-        if whole := some(hdus.label(parts, number) for number in alike if number not in kept):
+        cut = abridge_list(hdus.hdu_label(parts, number) for number in alike if number in kept)
+        if whole := abridge_list(
+            hdus.hdu_label(parts, number) for number in alike if number not in kept
+        ):
             yield (
                 f"{whole} stays whole: it has {count} rows, as {cut} had, "
                 "but nothing else shows that they belong together"

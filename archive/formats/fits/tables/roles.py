@@ -10,25 +10,25 @@ import numpy as np
 
 from archive.formats.fits.tables import name_columns, position_columns, time_columns
 from archive.formats.fits.tables.table import Field, Table
-from archive.model.observations import Observation, Sources
+from archive.model.observations import Observation, ObservationColumns
 from archive.sky import names
-from archive.sky.times import DAY
+from archive.sky.times import SECONDS_PER_DAY
 
 # Such a function returns the shortest and the longest wavelength in each of some rows, in nm.
-Ranges = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+RangeReader = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_EXPOSURES = ("EXPTIME", "EXPOSURE", "T_EXPTIME", "EXPOSURE_TIME")
-_BANDS = ("FILTER", "BAND", "PASSBAND", "FILTERCODE", "FLT")
-_MAGNITUDE = re.compile(r"\w{0,8}mag(nitude)?|mag(?!net)\w*")
+_EXPOSURE_TITLES = ("EXPTIME", "EXPOSURE", "T_EXPTIME", "EXPOSURE_TIME")
+_BAND_TITLES = ("FILTER", "BAND", "PASSBAND", "FILTERCODE", "FLT")
+_MAGNITUDE_TITLE = re.compile(r"\w{0,8}mag(nitude)?|mag(?!net)\w*")
 
 
-class Roles(NamedTuple):
+class ColumnRoles(NamedTuple):
     """These are the columns that make observations of a table's rows. `Roles()` means none."""
 
-    names: Sequence[name_columns.Name] = ()
-    position: position_columns.Place | None = None
-    start: time_columns.Clock | None = None
-    end: time_columns.Clock | None = None
+    names: Sequence[name_columns.NameColumn] = ()
+    position: position_columns.PositionColumns | None = None
+    start: time_columns.TimeColumn | None = None
+    end: time_columns.TimeColumn | None = None
     exposure: Field | None = None
     band: Field | None = None
 
@@ -54,7 +54,7 @@ class Roles(NamedTuple):
         assert self.start is not None
         start, end = self.start.read(rows)
         if exposure is not None:
-            days = np.where(end > start, 0, np.nan_to_num(exposure) / DAY)
+            days = np.where(end > start, 0, np.nan_to_num(exposure) / SECONDS_PER_DAY)
             start = start - days / 2 if self.start.at_middle else start
             end = np.fmax(end, start + days)
         if self.end:
@@ -63,8 +63,8 @@ class Roles(NamedTuple):
         return start, end
 
     def index_rows(
-        self, table: Table, shared: Observation, ranges: Ranges | None = None
-    ) -> Iterator[Sources]:
+        self, table: Table, shared: Observation, ranges: RangeReader | None = None
+    ) -> Iterator[ObservationColumns]:
         """Yield the observations of all the rows, in batches.
 
         `shared` holds their common values.
@@ -76,17 +76,19 @@ class Roles(NamedTuple):
             shared = shared._replace(exposure=None)
         for numbers, rows in table.batches():
             ra, dec = self.position.read(rows) if self.position else (None, None)
-            exposure = time_columns.seconds(self.exposure, rows) if self.exposure else None
+            exposure = time_columns.read_seconds(self.exposure, rows) if self.exposure else None
             start, end = self.read_intervals(rows, exposure) if self.start else (None, None)
-            band = names.only_names(self.band.texts(rows)) if self.band else None
-            given = name_columns.columns(self.names, rows)
-            batch = Sources(
+            band = names.blank_placeholders(self.band.texts(rows)) if self.band else None
+            given = name_columns.read_names_for_index(self.names, rows)
+            batch = ObservationColumns(
                 shared, table.part.rows, numbers, given, ra, dec, start, end, exposure, band=band
             )
             yield _with_ranges(batch, *ranges(rows)) if ranges else batch
 
 
-def _with_ranges(batch: Sources, low: np.ndarray, high: np.ndarray) -> Sources:
+def _with_ranges(
+    batch: ObservationColumns, low: np.ndarray, high: np.ndarray
+) -> ObservationColumns:
     if np.isnan(low).all():
         return batch
     least, greatest = float(np.nanmin(low)), float(np.nanmax(high))
@@ -94,7 +96,7 @@ def _with_ranges(batch: Sources, low: np.ndarray, high: np.ndarray) -> Sources:
     return batch._replace(shared=shared, wavelengths=(low, high))
 
 
-def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
+def _find_by_title_or_ucd(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
     """Return the column of the band or the exposure, by title or else by UCD."""
     titled = table.find_column(*titles)
     declared = (
@@ -107,20 +109,26 @@ def _detail(table: Table, ucd: str, titles: Sequence[str]) -> Field | None:
 
 def has_magnitudes(table: Table) -> bool:
     return any(
-        field.unit == "mag" or _MAGNITUDE.fullmatch(field.bare_title) for field in table.fields
+        field.unit == "mag" or _MAGNITUDE_TITLE.fullmatch(field.bare_title)
+        for field in table.fields
     )
 
 
-def find(table: Table) -> Roles:
+def find_roles(table: Table) -> ColumnRoles:
     """Return the roles of a table's columns.
 
     A band or an exposure counts only beside a name, a position or a time.
     """
-    place, (start, end) = position_columns.find(table), time_columns.find(table)
+    place, (start, end) = (
+        position_columns.find_position_columns(table),
+        time_columns.find_time_columns(table),
+    )
     about_the_sky = bool(place or (start and not start.elapsed) or has_magnitudes(table))
-    name_fields = name_columns.find(table, about_the_sky=about_the_sky)
+    name_fields = name_columns.find_name_columns(table, about_the_sky=about_the_sky)
     if not (name_fields or place or start):
-        return Roles()
-    band = _detail(table, "instr.filter", _BANDS)
-    exposure = _detail(table, "time.duration", _EXPOSURES)
-    return Roles(name_fields, place, start, end, exposure, band if band and band.is_text else None)
+        return ColumnRoles()
+    band = _find_by_title_or_ucd(table, "instr.filter", _BAND_TITLES)
+    exposure = _find_by_title_or_ucd(table, "time.duration", _EXPOSURE_TITLES)
+    return ColumnRoles(
+        name_fields, place, start, end, exposure, band if band and band.is_text else None
+    )

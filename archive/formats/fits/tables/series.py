@@ -12,28 +12,28 @@ from typing import NamedTuple
 import numpy as np
 
 from archive.formats.fits.tables import name_columns
-from archive.formats.fits.tables.roles import Roles, has_magnitudes
+from archive.formats.fits.tables.roles import ColumnRoles, has_magnitudes
 from archive.formats.fits.tables.table import Table
-from archive.model.frame_types import Product
-from archive.model.observations import Loose, Observation
+from archive.model.frame_types import ProductType
+from archive.model.observations import LooseMatch, Observation
 from archive.sky import names
-from archive.sky.event_footprint import Cloud
+from archive.sky.event_footprint import PositionCloud
 
 Span = tuple[float, float]
 
-_EVENTS = re.compile(r"(STD)?(EVENTS?|EVT)\d*")
-_OF_PHOTONS = ("PHA", "PI", "ENERGY")
-_BRIGHTNESS = re.compile(r"\w*flux\w*|rate\d*|(raw)?(counts|cnts)")
-_TWO_STARS = 3 / 3600  # Simultaneous rows this far apart are two objects.
+_EVENTS_EXTNAME = re.compile(r"(STD)?(EVENTS?|EVT)\d*")
+_PHOTON_TITLES = ("PHA", "PI", "ENERGY")
+_BRIGHTNESS_TITLE = re.compile(r"\w*flux\w*|rate\d*|(raw)?(counts|cnts)")
+_SAME_OBJECT_DEGREES = 3 / 3600  # Simultaneous rows this far apart are two objects.
 # Rows may lie this far outside their header's interval, for light travel time and half a bin.
-_SLACK = 0.02
+_TOLERANCE_DAYS = 0.02
 
 
-class Series(NamedTuple):
+class SeriesSummary(NamedTuple):
     """This is what a series adds to the observation of its header."""
 
     observation: Observation
-    product: Product | None  # This is None without events or brightnesses, as in housekeeping.
+    product: ProductType | None  # This is None without events or brightnesses, as in housekeeping.
     elapsed: bool  # The times count from a reference, which may be wrong.
 
 
@@ -41,7 +41,7 @@ def is_ogip_spectrum(table: Table) -> bool:
     return table.part.name.upper() == "SPECTRUM" or table.header.get("HDUCLAS1") == "SPECTRUM"
 
 
-def is_in_channels(table: Table) -> bool:
+def is_channel_spectrum(table: Table) -> bool:
     """Return whether a table is an X-ray spectrum in detector channels, as in OGIP's PHA files.
 
     Only the instrument's response could turn the channels into energies.
@@ -55,43 +55,48 @@ def is_in_channels(table: Table) -> bool:
     )
 
 
-def is_events(table: Table, roles: Roles) -> bool:
+def is_event_list(table: Table, roles: ColumnRoles) -> bool:
     classes = (table.part.name, table.header.get("HDUCLAS1"))
-    if any(_EVENTS.fullmatch(str(word).strip().upper()) for word in classes):
+    if any(_EVENTS_EXTNAME.fullmatch(str(word).strip().upper()) for word in classes):
         return True
-    return not roles.names and bool(table.find_column("TIME") and table.find_column(*_OF_PHOTONS))
+    return not roles.names and bool(
+        table.find_column("TIME") and table.find_column(*_PHOTON_TITLES)
+    )
 
 
-def _has_one_name(table: Table, roles: Roles) -> bool:
+def _has_one_name(table: Table, roles: ColumnRoles) -> bool:
     """Return whether all the rows that have a name have the same one."""
     seen: set[str] = set()
     for rows in chain([table.sample], (rows for _, rows in table.batches())):
-        for column in name_columns.read(roles.names, rows)[:1]:
+        for column in name_columns.read_row_names(roles.names, rows)[:1]:
             seen.update(filter(None, column))
         if len(seen) > 1:
             return False
     return True
 
 
-def _stays_put(table: Table, roles: Roles) -> bool:
+def _has_one_position(table: Table, roles: ColumnRoles) -> bool:
     """Return whether the sampled rows can be of one object, by their positions.
 
     They must lie close together, and no two may be at different places at the same instant.
     """
     assert roles.position is not None and roles.start is not None
-    cloud, (ra, dec) = Cloud(), roles.position.read(table.sample)
+    cloud, (ra, dec) = PositionCloud(), roles.position.read(table.sample)
     cloud.add(ra, dec)
     start, end = roles.start.read_own_scale(table.sample)
     order = np.argsort(start)
     across = (np.diff(ra[order]) + 180) % 360 - 180
-    apart = np.hypot(across * np.cos(np.radians(dec[order][1:])), np.diff(dec[order])) > _TWO_STARS
+    apart = (
+        np.hypot(across * np.cos(np.radians(dec[order][1:])), np.diff(dec[order]))
+        > _SAME_OBJECT_DEGREES
+    )
     at_once = (np.diff(start[order]) == 0) & (start == end)[order][1:]
     return cloud.is_single and not (at_once & apart).any()
 
 
-def is_series(table: Table, roles: Roles) -> bool:
+def is_series(table: Table, roles: ColumnRoles) -> bool:
     """Return whether a table is an event list, or has times and is about a single object."""
-    if is_events(table, roles):
+    if is_event_list(table, roles):
         return True
     if roles.start is None or (table.part.rows == 1 and (roles.names or roles.position)):
         return False
@@ -100,13 +105,13 @@ def is_series(table: Table, roles: Roles) -> bool:
     return (
         roles.position is None
         or (roles.start.elapsed and not roles.names)
-        or _stays_put(table, roles)
+        or _has_one_position(table, roles)
     )
 
 
-def summarise(table: Table, roles: Roles, shared: Observation) -> Series:
+def summarise_series(table: Table, roles: ColumnRoles, shared: Observation) -> SeriesSummary:
     """Read a series, and return its interval, position, footprint and names as one observation."""
-    events, cloud, ends = is_events(table, roles), Cloud(), []
+    events, cloud, ends = is_event_list(table, roles), PositionCloud(), []
     for _, rows in table.batches() if roles.start or roles.position else ():
         if roles.position:
             cloud.add(*roles.position.read(rows))
@@ -123,18 +128,20 @@ def summarise(table: Table, roles: Roles, shared: Observation) -> Series:
             ra=cloud.centre[0], dec=cloud.centre[1], footprint=cloud.footprint()
         )
     if not events:
-        columns = (set(column) - {""} for column in name_columns.read(roles.names, table.sample))
+        columns = (
+            set(column) - {""} for column in name_columns.read_row_names(roles.names, table.sample)
+        )
         summary = summary._replace(
             names=tuple(distinct.pop() for distinct in columns if len(distinct) == 1)
         )
-    bright = any(_BRIGHTNESS.fullmatch(field.bare_title) for field in table.fields)
-    product: Product | None = "timeseries" if bright or has_magnitudes(table) else None
-    return Series(
+    bright = any(_BRIGHTNESS_TITLE.fullmatch(field.bare_title) for field in table.fields)
+    product: ProductType | None = "timeseries" if bright or has_magnitudes(table) else None
+    return SeriesSummary(
         summary, "event" if events else product, bool(roles.start and roles.start.elapsed)
     )
 
 
-def _span(observation: Observation) -> Span | None:
+def _span_of(observation: Observation) -> Span | None:
     return (
         None
         if observation.mjd_start is None
@@ -146,7 +153,7 @@ def _is_whole_days(span: Span) -> bool:
     return span[1] > span[0] and span[0] % 1 == span[1] % 1 == 0
 
 
-def _stretched(stated: Span | None, all_series: list[Series]) -> Span | None:
+def _combine_spans(stated: Span | None, all_series: list[SeriesSummary]) -> Span | None:
     """Return the interval of an observation, from its header's and those of its series.
 
     The header's times are kept where the rows bear them out, since they are in UTC.
@@ -155,7 +162,7 @@ def _stretched(stated: Span | None, all_series: list[Series]) -> Span | None:
     # A table of housekeeping counts only if nothing else gives a time.
     if stated or any(series.product for series in timed):
         timed = [series for series in timed if series.product]
-    spans = list(filter(None, (_span(series.observation) for series in timed)))
+    spans = list(filter(None, (_span_of(series.observation) for series in timed)))
     if not spans:
         return stated
     first, last = rows = min(start for start, _ in spans), max(end for _, end in spans)
@@ -170,20 +177,21 @@ def _stretched(stated: Span | None, all_series: list[Series]) -> Span | None:
         return stated if any(series.elapsed for series in timed) else rows
     if _is_whole_days(stated):
         return rows
-    keeps_end = end > start and last <= end + _SLACK
-    keeps_start = first >= start - _SLACK
+    keeps_end = end > start and last <= end + _TOLERANCE_DAYS
+    keeps_start = first >= start - _TOLERANCE_DAYS
     return (start if keeps_start else first), (end if keeps_end else max(last, end))
 
 
-def belongs(series: Series, header: Observation) -> bool:
+def is_same_object(series: SeriesSummary, header: Observation) -> bool:
     """Return whether a series can join a header's observation: it names no other object."""
     own, stated = (
-        set(map(names.key, observation.names)) for observation in (series.observation, header)
+        set(map(names.object_name_key, observation.names))
+        for observation in (series.observation, header)
     )
     return not own or own <= stated or not stated
 
 
-def retimed(header: Observation, span: Span | None) -> Observation:
+def with_row_times(header: Observation, span: Span | None) -> Observation:
     """Return an observation with the interval of some rows.
 
     The time is marked as loose unless it lies within a day of the header's, so that `forget` and
@@ -191,25 +199,25 @@ def retimed(header: Observation, span: Span | None) -> Observation:
     """
     if span is None:
         return header._replace(mjd_start=None, mjd_end=None)
-    stated, (start, end) = _span(header), span
+    stated, (start, end) = _span_of(header), span
     is_near_header = stated and start >= stated[0] - 1 and end <= stated[1] + 1
-    loose = header.loose if is_near_header else header.loose | Loose.TIME
+    loose = header.loose if is_near_header else header.loose | LooseMatch.TIME
     return header._replace(mjd_start=start, mjd_end=end, loose=loose)
 
 
-def joined(header: Observation, all_series: list[Series]) -> Observation:
+def join_series(header: Observation, all_series: list[SeriesSummary]) -> Observation:
     """Return a header's observation with the interval and the footprints of its series.
 
     A name or a position that the header lacks is taken from them too, and marked as loose.
     """
-    whole = retimed(header, _stretched(_span(header), all_series))
+    whole = with_row_times(header, _combine_spans(_span_of(header), all_series))
     for own in (series.observation for series in all_series):
         if own.names and not whole.names:
-            whole = whole._replace(names=own.names, loose=whole.loose | Loose.NAME)
+            whole = whole._replace(names=own.names, loose=whole.loose | LooseMatch.NAME)
         if own.ra is not None and whole.ra is None:
-            whole = whole._replace(ra=own.ra, dec=own.dec, loose=whole.loose | Loose.POSITION)
+            whole = whole._replace(ra=own.ra, dec=own.dec, loose=whole.loose | LooseMatch.POSITION)
         if own.footprint:
             whole = whole._replace(
-                footprint=whole.footprint + own.footprint, loose=whole.loose | Loose.FOOTPRINT
+                footprint=whole.footprint + own.footprint, loose=whole.loose | LooseMatch.FOOTPRINT
             )
     return whole

@@ -12,12 +12,12 @@ import numpy as np
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.model import records
 from archive.model.documents import Column
-from archive.sky.numbers import number
+from archive.sky.numbers import finite_float
 
-BATCH = 1 << 15
+BATCH_ROWS = 1 << 15
 # A sample has up to this many rows from each of the start, the middle and the end.
-_SAMPLED = 1024
-_SAMPLED_BYTES = 1 << 20
+_SAMPLE_ROWS = 1024
+_SAMPLE_BYTES = 1 << 20
 _OLD_UCDS = {
     "pos_eq_ra": "pos.eq.ra", "pos_eq_dec": "pos.eq.dec", "pos_gal_lon": "pos.galactic.lon",
     "pos_gal_lat": "pos.galactic.lat", "id": "meta.id", "time_date": "time.epoch",
@@ -64,7 +64,7 @@ class Field(NamedTuple):
 
     def texts(self, rows: np.ndarray) -> list[str]:
         """Return the cells as text, with "" for a missing value."""
-        values, missing = records.decode(self.column, rows)
+        values, missing = records.decode_column(self.column, rows)
         if self.is_text:
             return list(map(str.strip, values.tolist()))
         if missing is None or not missing.any():
@@ -75,25 +75,25 @@ class Field(NamedTuple):
         """Return the cells if all are positive integers, which the index takes as they are."""
         if not self.is_integer:
             return None
-        values, missing = records.decode(self.column, rows)
+        values, missing = records.decode_column(self.column, rows)
         known = missing is None or not missing.any()
         return values if known and values.min() > 0 and values.max() < 2**63 else None
 
     def floats(self, rows: np.ndarray) -> np.ndarray:
         """Return the cells as floats, with NaN for anything that is not a finite number."""
         if self.is_text:
-            return np.array(list(map(number, self.texts(rows))), float)
-        values = records.decode(self.column, rows).floats()
+            return np.array(list(map(finite_float, self.texts(rows))), float)
+        values = records.decode_column(self.column, rows).floats()
         values[np.isinf(values)] = np.nan
         return values
 
 
 @lru_cache(maxsize=4096)
-def _word(title: str) -> str:
+def _bare_title(title: str) -> str:
     return re.sub(r"[^a-z0-9]", "", title.lower())
 
 
-def _ucd(given: object) -> tuple[str, ...]:
+def _parse_ucd(given: object) -> tuple[str, ...]:
     text = str(given or "").strip().lower()
     if old := _OLD_UCDS.get(text.removesuffix("_main")):
         return (old, "meta.main") if text.endswith("_main") else (old,)
@@ -120,10 +120,10 @@ class Table:
         fields = []
         for n, column in enumerate(self.part.layout.columns, 1):
             stated = self.header.get(f"TUCD{n}") or self.header.get(f"TBUCD{n}")
-            ucd = _ucd(stated or implied.get(column.name))
+            ucd = _parse_ucd(stated or implied.get(column.name))
             notes = f"{comments.get(f'TTYPE{n}', '')} {self.header.get(f'TCOMM{n}') or ''}"
             if not column.derived:
-                fields.append(Field(n, column, _word(column.name), ucd, notes.lower()))
+                fields.append(Field(n, column, _bare_title(column.name), ucd, notes.lower()))
         return fields
 
     @cached_property
@@ -135,7 +135,7 @@ class Table:
 
         Case and punctuation are ignored.
         """
-        return next(filter(None, map(self._by_bare_title.get, map(_word, titles))), None)
+        return next(filter(None, map(self._by_bare_title.get, map(_bare_title, titles))), None)
 
     def with_ucd(self, primary_word: str) -> list[Field]:
         """Return the columns whose UCD begins with this word, with those marked meta.main first."""
@@ -151,17 +151,17 @@ class Table:
         """Return the bytes of some rows, in order, by which to judge what a column holds."""
         assert self.part.layout is not None
         width, total = self.part.layout.width, self.part.rows
-        count = max(1, min(_SAMPLED, _SAMPLED_BYTES // width))
+        count = max(1, min(_SAMPLE_ROWS, _SAMPLE_BYTES // width))
         starts = (0, total // 2, total - count) if total > 3 * count else range(0, total, count)
         raw = b"".join(self.part.data.read(start * width, count * width) for start in starts)
-        return records.as_rows(raw, width)
+        return records.bytes_to_rows(raw, width)
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the numbers and the bytes of all the rows, in batches."""
-        for first, rows in records.batches(self.part, BATCH):
+        for first, rows in records.read_row_batches(self.part, BATCH_ROWS):
             yield np.arange(first, first + len(rows)), rows
 
 
-def tables(hdus: Iterable[Hdu]) -> list[Table]:
+def find_tables(hdus: Iterable[Hdu]) -> list[Table]:
     """Return a `Table` for each HDU that has rows."""
     return [Table(hdu) for hdu in hdus if hdu.part.rows]

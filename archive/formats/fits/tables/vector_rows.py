@@ -9,16 +9,16 @@ import numpy as np
 from archive.formats.fits.keywords.hdu import Hdu
 from archive.formats.fits.tables.table import Table
 from archive.model import records
-from archive.model.blobs import Bytes
+from archive.model.blobs import BytesBlob
 from archive.model.documents import Layout
 
-_TIMES = ("time", "mjd", "jd", "bjd", "hjd", "bjdtdb", "tmid")
+_TIME_TITLES = ("time", "mjd", "jd", "bjd", "hjd", "bjdtdb", "tmid")
 
 
-def unfolded(table: Table, primary: Hdu) -> Table:
+def expand_vector_row(table: Table, primary: Hdu) -> Table:
     """Return the table with a row for each time. Any other kind of table is returned unchanged."""
     assert table.part.layout is not None
-    vectors = (field.column.shape for field in table.fields if field.bare_title in _TIMES)
+    vectors = (field.column.shape for field in table.fields if field.bare_title in _TIME_TITLES)
     count = max(next(vectors, ()), default=0) if table.part.rows == 1 else 0
     if count <= 2:  # Two numbers are one time: the day and its fraction.
         return table
@@ -32,9 +32,9 @@ def unfolded(table: Table, primary: Hdu) -> Table:
             columns.append(column._replace(offset=width, width=each, shape=shape[1:]))
             width += each
         else:  # The column keeps its place, since keywords refer to columns by number.
-            columns.append(records.derived(column.name, "f8"))
+            columns.append(records.derived_column(column.name, "f8"))
     if not pieces:
         return table
-    data, layout = Bytes(np.hstack(pieces).tobytes()), Layout(width, tuple(columns))
+    data, layout = BytesBlob(np.hstack(pieces).tobytes()), Layout(width, tuple(columns))
     part = replace(table.part, data=data, layout=layout)
     return Table(Hdu(table.number, part, primary.part, table.hdu.vocabulary))

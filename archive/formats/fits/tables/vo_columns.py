@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from archive.formats.fits.tables.roles import Roles
+from archive.formats.fits.tables.roles import ColumnRoles
 from archive.formats.fits.tables.table import Table
-from archive.model.vo import Column
+from archive.model.vo import VoColumn
 
-_POSITION = ("pos.eq.ra;meta.main", "pos.eq.dec;meta.main")
+_POSITION_UCDS = ("pos.eq.ra;meta.main", "pos.eq.dec;meta.main")
 
 
-def _by_role(roles: Roles) -> dict[int, Column]:
+def _implied_by_roles(roles: ColumnRoles) -> dict[int, VoColumn]:
     """Return the UCDs and units that the roles imply, by the n of TTYPEn.
 
     Clients assume that a main position is in ICRS degrees, so no other position is marked.
     """
     implied = {}
     if roles.names and len(fields := roles.names[0].fields) == 1:
-        implied[fields[0].number] = Column("", ucd="meta.id;meta.main")
+        implied[fields[0].number] = VoColumn("", ucd="meta.id;meta.main")
     if roles.position and roles.position.how == "degrees" and len(roles.position.fields) == 2:
-        for field, ucd in zip(roles.position.fields, _POSITION, strict=True):
-            implied[field.number] = Column("", unit="deg", ucd=ucd)
+        for field, ucd in zip(roles.position.fields, _POSITION_UCDS, strict=True):
+            implied[field.number] = VoColumn("", unit="deg", ucd=ucd)
     return implied
 
 
-def columns(table: Table, roles: Roles) -> dict[int, Column]:
+def describe_columns(table: Table, roles: ColumnRoles) -> dict[int, VoColumn]:
     """Return the name, UCD and description of each column, by its number counted from 0."""
     comments = {card.keyword: card.comment for card in table.part.cards}
-    implied, described = _by_role(roles), {}
+    implied, described = _implied_by_roles(roles), {}
     for field in table.fields:
         n = field.number
-        column = implied.get(n, Column(""))
+        column = implied.get(n, VoColumn(""))
         description = str(table.header.get(f"TCOMM{n}") or comments.get(f"TTYPE{n}") or "")
         described[n - 1] = column._replace(
             name=field.title,

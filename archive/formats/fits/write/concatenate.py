@@ -12,27 +12,27 @@ import numpy as np
 
 from archive.errors import UsageError
 from archive.formats.fits import heaps
-from archive.formats.fits.cards import escape, make_card
-from archive.formats.fits.columns import ELEMENTS
+from archive.formats.fits.cards import escape_to_ascii, make_card
+from archive.formats.fits.columns import ELEMENT_DTYPES
 from archive.formats.fits.write import hdus, merge_inputs
-from archive.formats.fits.write.merge_inputs import Piece
+from archive.formats.fits.write.merge_inputs import HduPiece
 from archive.model import records, units
-from archive.model.blobs import Generated
+from archive.model.blobs import GeneratedBlob
 from archive.model.documents import Card, Column, Part, Value
 
 # A column is known by its title in capitals, and by how many earlier columns have that title.
 Title = tuple[str, int]
 
 # This matches TUCD3, and also 1CTYP3 or 11PC3A for a column of images.
-_OF_A_COLUMN = re.compile(r"(?P<root>T[A-Z]+|\d+[A-Z]+)(?P<n>\d{1,3})(?P<version>[A-Z]?)")
-_OF_ONE_TABLE = "TTYPE TFORM TBCOL TUNIT TNULL TSCAL TZERO TDIM TDMIN TDMAX".split()
-_OF_THE_HDU = ("TFIELDS", "THEAP", "EXTNAME")
-_LETTERS = {dtype.lstrip(">"): letter for letter, dtype in reversed(ELEMENTS.items())}
+_COLUMN_KEYWORD = re.compile(r"(?P<root>T[A-Z]+|\d+[A-Z]+)(?P<n>\d{1,3})(?P<version>[A-Z]?)")
+_PER_TABLE_ROOTS = "TTYPE TFORM TBCOL TUNIT TNULL TSCAL TZERO TDIM TDMIN TDMAX".split()
+_HDU_KEYWORDS = ("TFIELDS", "THEAP", "EXTNAME")
+_TFORM_LETTERS = {dtype.lstrip(">"): letter for letter, dtype in reversed(ELEMENT_DTYPES.items())}
 
 _encoding = attrgetter("kind", "dtype", "width", "shape", "scale", "divisor", "zero", "null")
 
 
-def titled(part: Part) -> dict[Title, Column]:
+def columns_by_title(part: Part) -> dict[Title, Column]:
     assert part.layout is not None
     seen, found = Counter[str](), {}
     for column in part.layout.columns:
@@ -43,32 +43,32 @@ def titled(part: Part) -> dict[Title, Column]:
 
 def column_cards(part: Part) -> dict[Title, dict[tuple[str, str], Card]]:
     """Return each column's cards, by the text before and after its number in the keyword."""
-    titles = dict(enumerate(titled(part), 1))
+    titles = dict(enumerate(columns_by_title(part), 1))
     found: dict[Title, dict[tuple[str, str], Card]] = {title: {} for title in titles.values()}
     for card in part.cards:
-        if (match := _OF_A_COLUMN.fullmatch(card.keyword)) and int(match["n"]) in titles:
+        if (match := _COLUMN_KEYWORD.fullmatch(card.keyword)) and int(match["n"]) in titles:
             found[titles[int(match["n"])]].setdefault((match["root"], match["version"]), card)
     return found
 
 
-def described(part: Part) -> list[Card]:
+def general_table_cards(part: Part) -> list[Card]:
     """Return the cards of a table that are about none of its columns."""
     of_columns = {card.keyword for own in column_cards(part).values() for card in own.values()}
-    left_out = of_columns.union(_OF_THE_HDU)
-    return [card for card in hdus.described(part) if card.keyword not in left_out]
+    left_out = of_columns.union(_HDU_KEYWORDS)
+    return [card for card in hdus.descriptive_cards(part) if card.keyword not in left_out]
 
 
-def _unit(name: str, given: Sequence[Column], notes: list[str]) -> str:
+def _common_unit(name: str, given: Sequence[Column], notes: list[str]) -> str:
     """Return the unit of a joined column, or raise UsageError if known units disagree."""
     first, *others = list(dict.fromkeys(column.unit for column in given if column.unit)) or [""]
-    for other in (other for other in others if not units.are_same(first, other)):
-        if units.is_known(first) and units.is_known(other):
+    for other in (other for other in others if not units.is_same_unit(first, other)):
+        if units.is_known_unit(first) and units.is_known_unit(other):
             raise UsageError(f"the column {name} is in {first} in one file, and {other} in another")
         notes.append(f"the unit {other!r} of {name} was taken to mean {first!r}")
     return first
 
 
-def _as_numbers(name: str, given: Sequence[Column], *, gaps: bool) -> Column:
+def _common_number_column(name: str, given: Sequence[Column], *, gaps: bool) -> Column:
     """Return an unscaled column of numbers whose type holds the values of all these."""
     dtypes = [np.dtype("u1") if c.kind == "logical" else records.value_dtype(c) for c in given]
     dtype, null = np.result_type(*dtypes), None
@@ -86,7 +86,7 @@ def _as_numbers(name: str, given: Sequence[Column], *, gaps: bool) -> Column:
     )
 
 
-def _common(name: str, given: Sequence[Column], *, gaps: bool, long_heap: bool) -> Column:
+def _common_column(name: str, given: Sequence[Column], *, gaps: bool, long_heap: bool) -> Column:
     """Return a column that holds the values of all these, and a null if it has `gaps`."""
     first, kinds = given[0], {column.kind for column in given}
     alike = len(set(map(_encoding, given))) == 1
@@ -103,18 +103,18 @@ def _common(name: str, given: Sequence[Column], *, gaps: bool, long_heap: bool) 
         return first
     if len({column.shape for column in given}) > 1 or kinds - {"number", "logical", "ascii"}:
         raise UsageError(f"the column {name} has types that cannot be joined")
-    return _as_numbers(name, given, gaps=gaps)
+    return _common_number_column(name, given, gaps=gaps)
 
 
-def _fill(
+def _fill_column(
     column: Column, source: Column | None, given: np.ndarray, rows: np.ndarray, heap_start: int
 ) -> None:
     """Copy a source's cells into one column of `rows`, or write nulls if it has no source."""
     target = rows[:, column.offset : column.offset + column.width]
     if source and column.kind == "heap":
         if source.width:
-            descriptors = records.decode(source, given).values + [0, heap_start]
-            target[:] = heaps.descriptor_bytes(column, descriptors)
+            descriptors = records.decode_column(source, given).values + [0, heap_start]
+            target[:] = heaps.encode_descriptors(column, descriptors)
     elif source and (column.kind == "text" or _encoding(source) == _encoding(column)):
         target[:, : source.width] = given[:, source.offset : source.offset + source.width]
     elif column.kind == "number" and column.width:
@@ -124,13 +124,13 @@ def _fill(
         if source is None:
             cells[:] = null
         else:
-            values, missing = records.decode(source, given)
+            values, missing = records.decode_column(source, given)
             cells[:] = values.reshape(cells.shape)
             if missing is not None and missing.any():
                 cells[missing.reshape(cells.shape)] = null
 
 
-def _form(column: Column, longest: int) -> tuple[str, tuple[int, ...]]:
+def _column_form(column: Column, longest: int) -> tuple[str, tuple[int, ...]]:
     """Return a column's TFORM, and the shape for its TDIM."""
     if column.kind == "heap":
         return f"{'P' if column.width == 8 else 'Q'}{column.code}({longest})", ()
@@ -139,19 +139,19 @@ def _form(column: Column, longest: int) -> tuple[str, tuple[int, ...]]:
     item = np.dtype(column.dtype).itemsize
     if column.kind == "text":
         return f"{column.width}A", column.shape and (*column.shape, item)
-    letter = "L" if column.kind == "logical" else _LETTERS[column.dtype.lstrip(">")]
+    letter = "L" if column.kind == "logical" else _TFORM_LETTERS[column.dtype.lstrip(">")]
     return f"{column.width // item}{letter}", column.shape
 
 
-def _keywords(
+def _make_column_cards(
     n: int, column: Column, longest: int, stated: Sequence[dict[tuple[str, str], Card]]
 ) -> list[Card]:
     """Return the cards of a column's encoding, and the others on which its sources agree."""
-    form, shape = _form(column, longest)
+    form, shape = _column_form(column, longest)
     own: dict[str, Value] = {
-        "TTYPE": escape(column.name),
+        "TTYPE": escape_to_ascii(column.name),
         "TFORM": form,
-        "TUNIT": escape(column.unit) or None,
+        "TUNIT": escape_to_ascii(column.unit) or None,
         "TNULL": column.null,
         "TSCAL": column.scale if column.scale != 1 else None,
         "TZERO": (int(column.zero) if column.zero % 1 == 0 else column.zero) or None,
@@ -161,38 +161,44 @@ def _keywords(
         (root, ""): value for root, value in own.items() if value is not None
     }
     for key, card in stated[0].items():
-        if key[0] not in _OF_ONE_TABLE or (key[0] == "TDIM" and column.kind == "heap"):
+        if key[0] not in _PER_TABLE_ROOTS or (key[0] == "TDIM" and column.kind == "heap"):
             if len({cards[key].value for cards in stated if key in cards}) == 1:
-                found[key] = escape(card.value) if isinstance(card.value, str) else card.value
-    comments = {key: escape(card.comment) for key, card in stated[0].items() if key[0] != "TFORM"}
+                found[key] = (
+                    escape_to_ascii(card.value) if isinstance(card.value, str) else card.value
+                )
+    comments = {
+        key: escape_to_ascii(card.comment) for key, card in stated[0].items() if key[0] != "TFORM"
+    }
     return [
         make_card(f"{root}{n}{version}", value, comments.get((root, version), ""))
         for (root, version), value in found.items()
     ]
 
 
-def _rows(given: Sequence[Piece], columns: dict[Title, Column], width: int) -> Iterator[bytes]:
+def _stream_rows(
+    given: Sequence[HduPiece], columns: dict[Title, Column], width: int
+) -> Iterator[bytes]:
     heap_start = 0
     for piece in given:
-        sources = titled(piece.outline)
+        sources = columns_by_title(piece.outline)
         with piece.table() as table:
-            for _, raw in records.batches(table):
+            for _, raw in records.read_row_batches(table):
                 rows = np.zeros((len(raw), width), np.uint8)
                 for title, column in columns.items():
-                    _fill(column, sources.get(title), raw, rows, heap_start)
+                    _fill_column(column, sources.get(title), raw, rows, heap_start)
                 yield rows.tobytes()
         heap_start += piece.heap_size
 
 
-def _heap(given: Sequence[Piece]) -> Iterator[bytes]:
+def _stream_heap(given: Sequence[HduPiece]) -> Iterator[bytes]:
     for piece in (piece for piece in given if piece.heap_size):
         with piece.table() as table:
             yield from table.heap.pieces()
 
 
-def stack(
+def concatenate_tables(
     name: str,
-    pieces: Sequence[Piece],
+    pieces: Sequence[HduPiece],
     cards: Sequence[Card],
     notes: list[str],
     is_flags: Callable[[str], object] = lambda _: False,
@@ -205,23 +211,25 @@ def stack(
     sources: dict[Title, list[Column]] = {}
     stated: dict[Title, list[dict[tuple[str, str], Card]]] = {}
     for piece in sorted(pieces, key=lambda piece: piece.is_filler):
-        for title, column in titled(piece.outline).items():
+        for title, column in columns_by_title(piece.outline).items():
             sources.setdefault(title, []).append(column)
         for title, own in column_cards(piece.outline).items():
             stated.setdefault(title, []).append(own)
     joined = []
     for (upper_name, _), alike in sources.items():
         gaps = len(alike) < len(pieces) and not is_flags(upper_name)
-        column = _common(upper_name, alike, gaps=gaps, long_heap=heap_size >= heaps.SHORT)
-        joined.append(column._replace(unit=_unit(upper_name, alike, notes)))
-    columns = dict(zip(sources, records.packed(*joined), strict=True))
+        column = _common_column(
+            upper_name, alike, gaps=gaps, long_heap=heap_size >= heaps.MAX_P_HEAP_BYTES
+        )
+        joined.append(column._replace(unit=_common_unit(upper_name, alike, notes)))
+    columns = dict(zip(sources, records.pack_columns(*joined), strict=True))
     header = [make_card("TFIELDS", len(columns))]
     for n, (title, column) in enumerate(columns.items(), 1):
         longest = max(piece.longest.get(title[0], 0) for piece in pieces)
-        header += _keywords(n, column, longest, stated[title])
-    header += [make_card("EXTNAME", escape(name))] if name else []
-    width, count = sum(column.width for column in joined), merge_inputs.count(pieces)
-    data = Generated(width * count, lambda: _rows(pieces, columns, width))
-    table = hdus.extension("BINTABLE", 8, [width, count], [*header, *cards], data)
-    table.heap = Generated(heap_size, lambda: _heap(pieces))
-    return hdus.changed(table, {"PCOUNT": heap_size})
+        header += _make_column_cards(n, column, longest, stated[title])
+    header += [make_card("EXTNAME", escape_to_ascii(name))] if name else []
+    width, count = sum(column.width for column in joined), merge_inputs.count_rows(pieces)
+    data = GeneratedBlob(width * count, lambda: _stream_rows(pieces, columns, width))
+    table = hdus.make_extension("BINTABLE", 8, [width, count], [*header, *cards], data)
+    table.heap = GeneratedBlob(heap_size, lambda: _stream_heap(pieces))
+    return hdus.change_hdu(table, {"PCOUNT": heap_size})

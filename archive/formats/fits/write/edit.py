@@ -27,7 +27,7 @@ class FitsEditor(Editor):
         for keyword in (*sets, *deletes):
             if self._structural and re.fullmatch(self._structural, keyword):
                 raise UsageError(f"{keyword} is structural in a file of the kind {document.kind}")
-        edited = hdus.with_cards(part, edit_header.edited_cards(part, sets, deletes))
+        edited = hdus.with_cards(part, edit_header.edit_cards(part, sets, deletes))
         if "EXTNAME" in (*sets, *deletes):
             edited.name = str(
                 edited.header.get("EXTNAME") or ("PRIMARY" if part is document.parts[0] else "")
@@ -46,18 +46,20 @@ class FitsEditor(Editor):
         self, document: Document, number: int, column: int, rows: np.ndarray, value: object
     ) -> list[Part]:
         parts = document.parts.copy()
-        parts[number] = cells.with_value(parts[number], column, rows, value)
+        parts[number] = cells.set_table_cells(parts[number], column, rows, value)
         return parts
 
     def finish_edit(self, document: Document) -> Document:
         parts = [
-            checksums.signed(part, [key for key in ("CHECKSUM", "DATASUM") if key in part.header])
-            if checksums.has_sums(part) and any(rules.sums(part))
+            checksums.with_checksums(
+                part, [key for key in ("CHECKSUM", "DATASUM") if key in part.header]
+            )
+            if checksums.has_checksums(part) and any(rules.check_checksums(part))
             else replace(part)
             for part in document.parts
         ]
         edited = Document(document.kind, parts)
-        formats.of(document).adopt(edited)
+        formats.format_of(document).adopt(edited)
         return edited
 
     def part_for(self, document: Document, keyword: str) -> int:
@@ -66,7 +68,7 @@ class FitsEditor(Editor):
         That is the primary header, unless it is only the stub before a tile-compressed image.
         """
         tables = [n for n, part in enumerate(document.parts) if part.layout]
-        if tables and edit_header.OF_COLUMNS.fullmatch(keyword):
+        if tables and edit_header.COLUMN_KEYWORDS.fullmatch(keyword):
             return tables[0]
         first, *others = document.parts
         is_stub = not first.data.size and [part.type for part in others] == ["compressed-image"]

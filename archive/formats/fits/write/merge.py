@@ -12,44 +12,50 @@ import numpy as np
 
 from archive.errors import ArchiveError, DatabaseError
 from archive.formats import linked_rows
-from archive.formats.base import some
+from archive.formats.base import abridge_list
 from archive.formats.capabilities import Merger
-from archive.formats.file_access import HeldFile, Holdings, Merged, NewFile, Remark
+from archive.formats.file_access import (
+    ArchivedFile,
+    FilesOfKind,
+    MergeRemark,
+    NewFile,
+    PlannedMerge,
+)
 from archive.formats.fits import conventions, hdus
 from archive.formats.fits.cards import with_values
 from archive.formats.fits.tables.table import Table
 from archive.formats.fits.write import concatenate, cut, merge_compatibility, merge_inputs
 from archive.formats.fits.write import hdus as write_hdus
-from archive.formats.fits.write.merge_compatibility import Meaning
-from archive.formats.fits.write.merge_inputs import Piece
+from archive.formats.fits.write.merge_compatibility import TableSignature
+from archive.formats.fits.write.merge_inputs import HduPiece
 from archive.formats.selection import Selection
 from archive.model.documents import Card, Document, Part, Value
 from archive.model.filters import Filters
-from archive.sky.numbers import number as as_number
+from archive.sky.numbers import finite_float as as_number
 
 # An HDU is known by its name, and by how many earlier HDUs have that name.
-_Place = tuple[str, int]
-_SPANNED = {"TSTART": min, "TSTOP": max}
+_HduKey = tuple[str, int]
+_SPAN_KEYWORDS = {"TSTART": min, "TSTOP": max}
 
 
-class _Other(NamedTuple):
+class _OtherHdu(NamedTuple):
     """This is an HDU beside the table that is joined."""
 
-    piece: Piece
-    meaning: Meaning | None  # Only a table has one.
+    piece: HduPiece
+    meaning: TableSignature | None  # Only a table has one.
     follows: bool  # Its rows were chosen, or belong to those that are joined.
     is_asked_for: bool  # The filters match its rows, so it may not be left out.
 
 
 class _Source(NamedTuple):
-    file: HeldFile
+    file: ArchivedFile
     primary: list[Card]
-    meaning: Meaning
-    tables: list[Piece]  # There are several where each chip has its own.
-    others: dict[_Place, _Other]
+    meaning: TableSignature
+    tables: list[HduPiece]  # There are several where each chip has its own.
+    others: dict[_HduKey, _OtherHdu]
 
 
-class _Alone(Exception):
+class _NotMergeable(Exception):
     """This is raised, with the reason, when a file's table is not joined to others."""
 
 
@@ -66,31 +72,36 @@ def _stem(part: Part) -> str:
     return re.sub(r"\d+", "", part.name.upper())
 
 
-def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | None:
+def _read_source(file: ArchivedFile, document: Document, filters: Filters) -> _Source | None:
     """Return what a file gives to a merge, or None if it is not mainly a table."""
     selection = Selection(file, filters)
     if not any(part.rows for part in document.parts):
         return None
-    convention, chosen = conventions.kept(document), cut.chosen(document, selection)
+    convention, chosen = (
+        conventions.cached_convention(document),
+        cut.choose_rows(document, selection),
+    )
     if (main := _main_table(document, chosen)) is None:
         return None
     if not convention.can_merge:
-        raise _Alone("its tables refer to each other, or to other files")
+        raise _NotMergeable("its tables refer to each other, or to other files")
     if convention.is_one_spectrum(main):
-        raise _Alone("its table is one spectrum")
+        raise _NotMergeable("its table is one spectrum")
     aligned = {link.part for link in convention.links(main)}
-    if arrays := [hdus.label(document.parts, n) for n in aligned if not document.parts[n].layout]:
-        raise _Alone(f"its rows go with the array {some(sorted(arrays))}")
+    if arrays := [
+        hdus.hdu_label(document.parts, n) for n in aligned if not document.parts[n].layout
+    ]:
+        raise _NotMergeable(f"its rows go with the array {abridge_list(sorted(arrays))}")
     kept, meaning = (
-        linked_rows.kept_with(chosen, convention.links),
-        merge_compatibility.of(convention, main),
+        linked_rows.rows_kept_with(chosen, convention.links),
+        merge_compatibility.read_table_signature(convention, main),
     )
     tables, others, seen = [], {}, Counter[str]()
     for number, part in enumerate(document.parts):
-        if part.type == hdus.TRAILER or not (number or part.data.size):
+        if part.type == hdus.TRAILER_TYPE or not (number or part.data.size):
             continue
-        piece = merge_inputs.of(file.open, document, number, kept.get(number))
-        own = merge_compatibility.of(convention, number) if part.layout else None
+        piece = merge_inputs.make_piece(file.open, document, number, kept.get(number))
+        own = merge_compatibility.read_table_signature(convention, number) if part.layout else None
         is_listed = bool(part.rows) and convention.is_indexed_by_row(Table(convention.hdus[number]))
         # Two light curves in a file are two reductions of the same times.
         if own == meaning and (is_listed or _stem(part) == _stem(document.parts[main])):
@@ -98,20 +109,20 @@ def _source(file: HeldFile, document: Document, filters: Filters) -> _Source | N
         else:
             name, follows = part.name.upper() or f"HDU {number}", number in (*kept, *aligned)
             is_asked_for = number in chosen or own == meaning or (is_listed and not chosen)
-            others[name, seen[name]] = _Other(
+            others[name, seen[name]] = _OtherHdu(
                 piece, own, follows, is_asked_for and bool(len(piece.rows))
             )
             seen[name] += 1
-    return _Source(file, write_hdus.described(document.parts[0]), meaning, tables, others)
+    return _Source(file, write_hdus.descriptive_cards(document.parts[0]), meaning, tables, others)
 
 
-def _common(headers: Sequence[Sequence[Card]], differing: list[str]) -> list[Card]:
+def _shared_cards(headers: Sequence[Sequence[Card]], differing: list[str]) -> list[Card]:
     """Return the cards that all headers share, with the first TSTART and the last TSTOP.
 
     Those can be compared, since merged tables count from the same time.
     """
     spans: dict[str, Value] = {}
-    for keyword, extreme in _SPANNED.items():
+    for keyword, extreme in _SPAN_KEYWORDS.items():
         given = (next((c.value for c in cards if c.keyword == keyword), None) for cards in headers)
         values = list(map(as_number, given))
         if known := [value for value in values if value is not None and None not in values]:
@@ -119,12 +130,14 @@ def _common(headers: Sequence[Sequence[Card]], differing: list[str]) -> list[Car
     return merge_inputs.common_cards([with_values(cards, spans) for cards in headers], differing)
 
 
-def _stacked(given: Sequence[Piece], notes: list[str], differing: list[str]) -> Part:
-    cards = _common([concatenate.described(piece.outline) for piece in given], differing)
-    return concatenate.stack(given[0].outline.name, given, cards, notes)
+def _join_tables(given: Sequence[HduPiece], notes: list[str], differing: list[str]) -> Part:
+    cards = _shared_cards(
+        [concatenate.general_table_cards(piece.outline) for piece in given], differing
+    )
+    return concatenate.concatenate_tables(given[0].outline.name, given, cards, notes)
 
 
-def _shared_tables(sources: Sequence[_Source]) -> list[_Place]:
+def _shared_tables(sources: Sequence[_Source]) -> list[_HduKey]:
     """Return the other tables that every source has, with the same columns."""
     first = sources[0].others
     return [
@@ -137,10 +150,15 @@ def _shared_tables(sources: Sequence[_Source]) -> list[_Place]:
     ]
 
 
-def _build(sources: Sequence[_Source]) -> NewFile:
+def _build_merged_file(sources: Sequence[_Source]) -> NewFile:
     notes, differing, left_out = list[str](), list[str](), list[str]()
-    primary = write_hdus.primary(_common([source.primary for source in sources], differing))
-    parts = [primary, _stacked([t for source in sources for t in source.tables], notes, differing)]
+    primary = write_hdus.make_primary(
+        _shared_cards([source.primary for source in sources], differing)
+    )
+    parts = [
+        primary,
+        _join_tables([t for source in sources for t in source.tables], notes, differing),
+    ]
     joinable = _shared_tables(sources)
     for place in dict.fromkeys(place for source in sources for place in source.others):
         others = [source.others[place] for source in sources if place in source.others]
@@ -150,18 +168,20 @@ def _build(sources: Sequence[_Source]) -> NewFile:
             len(others) == len(sources)
             and not follows
             and given[0].number
-            and merge_inputs.are_equal(given)
+            and merge_inputs.have_equal_data(given)
         ):
             parts.append(given[0].whole())
         elif place in joinable:
-            parts.append(_stacked(given, notes, differing))
+            parts.append(_join_tables(given, notes, differing))
         else:
             left_out.append(place[0])
     if left_out:
-        notes.append(f"it lacks {some(left_out)}, in which its sources differ")
+        notes.append(f"it lacks {abridge_list(left_out)}, in which its sources differ")
     if differing:
-        notes.append(f"it lacks the keywords in which its sources differ: {some(differing)}")
-    ends = np.cumsum([merge_inputs.count(source.tables) for source in sources]).tolist()
+        notes.append(
+            f"it lacks the keywords in which its sources differ: {abridge_list(differing)}"
+        )
+    ends = np.cumsum([merge_inputs.count_rows(source.tables) for source in sources]).tolist()
     history = (
         f"Source {n} gave rows {start + 1} to {end} of the first table"
         for n, (start, end) in enumerate(zip([0, *ends], ends, strict=False), 1)
@@ -169,13 +189,13 @@ def _build(sources: Sequence[_Source]) -> NewFile:
     return NewFile(parts, [s.file for s in sources], tuple(notes), history=tuple(history))
 
 
-def _stranded(source: _Source, joinable: Sequence[_Place]) -> list[str]:
+def _stranded_tables(source: _Source, joinable: Sequence[_HduKey]) -> list[str]:
     """Return the names of the tables whose matching rows a merge would lose."""
     asked = (place for place, other in source.others.items() if other.is_asked_for)
     return [name for name, nth in asked if (name, nth) not in joinable]
 
 
-def _name(sources: Sequence[_Source], taken: set[str]) -> str:
+def _name_merged_file(sources: Sequence[_Source], taken: set[str]) -> str:
     """Name the merged file after its table, as in merged-events.fits, and add that to `taken`."""
     own, *others = {table.outline.name.lower() for source in sources for table in source.tables}
     word = "" if others else re.sub(r"[^a-z0-9]+", "-", own)
@@ -185,37 +205,37 @@ def _name(sources: Sequence[_Source], taken: set[str]) -> str:
     return name
 
 
-def _in_order(sources: Sequence[_Source]) -> list[_Source]:
+def _distinct_in_time_order(sources: Sequence[_Source]) -> list[_Source]:
     """Drop copies, and sort the sources by TSTART so that events stay in order."""
     distinct = {source.file.digest: source for source in reversed(sources)}
     first = [source for source in sources if distinct[source.file.digest] is source]
     return sorted(first, key=lambda s: as_number(s.tables[0].outline.header.get("TSTART")) or 0)
 
 
-def _unlike(source: _Source, usual: _Source) -> str:
+def _explain_difference(source: _Source, usual: _Source) -> str:
     """Say how a source's columns differ from the usual ones."""
     odd = sorted(title for title, _ in source.meaning.titles ^ usual.meaning.titles)
     if odd and source.meaning.titles & usual.meaning.titles:
-        return f"only one of it and {usual.file.path} has the column {some(odd)}"
+        return f"only one of it and {usual.file.path} has the column {abridge_list(odd)}"
     return "no other table has its columns"
 
 
 class TableMerger(Merger):
     def merge(
-        self, holdings: Holdings, filters: Filters, wavelengths: tuple[float, float] | None
-    ) -> Iterator[Merged | Remark]:
+        self, holdings: FilesOfKind, filters: Filters, wavelengths: tuple[float, float] | None
+    ) -> Iterator[PlannedMerge | MergeRemark]:
         """Yield a file for each group of tables that mean the same.
 
         A file that is not merged is then cut by itself, which also reports one that cannot be read.
         """
-        groups: dict[Meaning, list[_Source]] = {}
+        groups: dict[TableSignature, list[_Source]] = {}
         for file in holdings.files(filters):
             try:
                 with file.open() as document:
-                    if source := _source(file, document, filters):
+                    if source := _read_source(file, document, filters):
                         groups.setdefault(source.meaning, []).append(source)
-            except _Alone as reason:
-                yield Remark(file.path, f"not merged: {reason}")
+            except _NotMergeable as reason:
+                yield MergeRemark(file.path, f"not merged: {reason}")
             except DatabaseError:
                 raise
             except ArchiveError:
@@ -227,17 +247,22 @@ class TableMerger(Merger):
             meaning, joinable = group[0].meaning, _shared_tables(group)
             if (other := usual[meaning.titles]).meaning != meaning:
                 why = f"not merged with {other.file.path}: {meaning.difference(other.meaning)}"
-                yield from (Remark(source.file.path, why) for source in group)
+                yield from (MergeRemark(source.file.path, why) for source in group)
             whole = []
             for source in group:
-                if stranded := _stranded(source, joinable):
-                    why = f"not merged: the other files have no table like its {some(stranded)}"
-                    yield Remark(source.file.path, why)
+                if stranded := _stranded_tables(source, joinable):
+                    tables = abridge_list(stranded)
+                    why = f"not merged: the other files have no table like its {tables}"
+                    yield MergeRemark(source.file.path, why)
                 else:
                     whole.append(source)
-            sources = _in_order(whole)
+            sources = _distinct_in_time_order(whole)
             if sum(len(source.tables) for source in sources) > 1:
                 takes = [source.file.key for source in whole]
-                yield Merged(_name(sources, names), partial(_build, sources), takes)
+                yield PlannedMerge(
+                    _name_merged_file(sources, names), partial(_build_merged_file, sources), takes
+                )
             elif len(group) == variants[meaning.titles] == 1:
-                yield Remark(group[0].file.path, f"not merged: {_unlike(group[0], ranked[0][0])}")
+                yield MergeRemark(
+                    group[0].file.path, f"not merged: {_explain_difference(group[0], ranked[0][0])}"
+                )

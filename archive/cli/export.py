@@ -1,4 +1,4 @@
-"""These commands write files out of the archive, and edit them."""
+"""The commands `export`, `extract` and `edit` write files and new versions."""
 
 from __future__ import annotations
 

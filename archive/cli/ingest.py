@@ -1,4 +1,4 @@
-"""These commands add files to the archive."""
+"""The commands `ingest`, `watch` and `examples` bring files into the archive."""
 
 from __future__ import annotations
 

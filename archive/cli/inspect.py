@@ -1,12 +1,10 @@
-"""These commands look inside the archive, query it with SQL and serve it."""
+"""The commands `show`, `status` and `validate` look inside the archive."""
 
 from __future__ import annotations
 
 import json
-import signal
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Annotated, Unpack
 
 import typer
@@ -139,24 +137,6 @@ def status(sky: Archive, format: Json = None) -> None:
     _print_section("Recent failures", found["failures"])
 
 
-@register_command(*LISTING)
-def tables(sky: Archive, shown: ListingOptions) -> None:
-    """List the tables that `sql` can query, with their columns."""
-    list_rows(sky, sky.iter_tables(**shown.order), shown)
-
-
-@register_command(*LISTING)
-def sql(
-    sky: Archive,
-    shown: ListingOptions,
-    query: Annotated[
-        str, typer.Argument(metavar="QUERY", help="Such as 'SELECT path, size FROM files'.")
-    ],
-) -> None:
-    """Run one read-only SQL query on the tables that `tables` lists."""
-    list_rows(sky, sky.iter_sql(query, **shown.order), shown, "No rows.")
-
-
 @register_command(*FILTERS, *LISTING)
 def validate(
     sky: Archive, shown: ListingOptions, files: Files = None, **filters: Unpack[Filters]
@@ -178,58 +158,3 @@ def validate(
         errors, warnings = (format_count(counts[level], level) for level in ("error", "warning"))
         print_message(f"{errors}, {warnings}.")
     return 1 if counts["error"] else 0
-
-
-@register_command()
-def serve(
-    sky: Archive,
-    host: Annotated[str, typer.Option(metavar="H", help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[
-        int, typer.Option(metavar="N", help="The port to listen on; 0 takes any free one.")
-    ] = 8000,
-    token: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SECRET",
-            envvar="ARCHIVE_TOKEN",
-            help="A password that every visitor must give.",
-        ),
-    ] = None,
-    public: Annotated[
-        bool, typer.Option("--public", help="Let anyone read, without a token.")
-    ] = False,
-    allow_host: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME", help="A host name that visitors use, as behind a reverse proxy."
-        ),
-    ] = None,
-    offer_others: Annotated[
-        bool, typer.Option("--offer-others", help="Also serve the files that --keep-others stored.")
-    ] = False,
-    title: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="The archive's name, shown on every page.")
-    ] = None,
-    authority: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            envvar="ARCHIVE_AUTHORITY",
-            help="The IVOA authority in each dataset's id, such as obs.example.org.",
-        ),
-    ] = None,
-) -> None:
-    """Serve web pages, a JSON API, TAP, SIA, SSA and cone search. Nothing can be changed."""
-    # The server shuts down first, and then raises the signal again.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt):
-        sky.serve(
-            host=host,
-            port=port,
-            token=token,
-            public=public,
-            allow_host=allow_host or (),
-            offer_others=offer_others,
-            title=title,
-            authority=authority,
-        )

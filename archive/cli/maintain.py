@@ -1,4 +1,4 @@
-"""These commands check, back up, upgrade and delete from the archive."""
+"""These commands look after an archive: verify, forget, copy, init, reindex and upgrade."""
 
 from __future__ import annotations
 

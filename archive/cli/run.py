@@ -15,10 +15,10 @@ import archive
 from archive.cli.app import app, print_message
 from archive.errors import ArchiveError, IncompleteError, IntegrityError, InternalError
 
-_QUICKEST_FIRST = ("search", "inspect", "export", "maintain", "ingest")
-_HELP_ORDER = [
-    f"archive.cli.{name}" for name in ("ingest", "maintain", "inspect", "search", "export")
-]
+# --help lists the commands in the order of these modules.
+_MODULES = ("ingest", "maintain", "inspect", "search", "summary", "sql", "export", "serve", "names")
+# These import the least, so they are searched first for a command that has no module of its own.
+_QUICK_MODULES = ("search", "inspect")
 
 
 class _Messages(logging.Handler):
@@ -46,13 +46,14 @@ def load_commands(wanted: str | None = None) -> None:
 
     Building them all takes longer than a search does.
     """
-    for module in _QUICKEST_FIRST:
+    for module in sorted(_MODULES, key=lambda name: (name != wanted, name not in _QUICK_MODULES)):
         import_module(f"archive.cli.{module}")  # The import registers its commands.
         for entry in app.registered_commands:
             if entry.callback and entry.callback.__name__ == wanted:
                 app.registered_commands, app.registered_groups = [entry], []
                 return
-    app.registered_commands.sort(key=lambda entry: _HELP_ORDER.index(entry.callback.__module__))
+    order = [f"archive.cli.{module}" for module in _MODULES]
+    app.registered_commands.sort(key=lambda entry: order.index(entry.callback.__module__))
 
 
 def run(command: Callable[..., object] = app) -> None:

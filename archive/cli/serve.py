@@ -1,0 +1,69 @@
+"""The command `serve` starts the portal, the JSON API and the Virtual Observatory services."""
+
+from __future__ import annotations
+
+import signal
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from archive import Archive
+from archive.cli.app import (
+    register_command,
+)
+
+
+@register_command()
+def serve(
+    sky: Archive,
+    host: Annotated[str, typer.Option(metavar="H", help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(metavar="N", help="The port to listen on; 0 takes any free one.")
+    ] = 8000,
+    token: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SECRET",
+            envvar="ARCHIVE_TOKEN",
+            help="A password that every visitor must give.",
+        ),
+    ] = None,
+    public: Annotated[
+        bool, typer.Option("--public", help="Let anyone read, without a token.")
+    ] = False,
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="A host name that visitors use, as behind a reverse proxy."
+        ),
+    ] = None,
+    offer_others: Annotated[
+        bool, typer.Option("--offer-others", help="Also serve the files that --keep-others stored.")
+    ] = False,
+    title: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="The archive's name, shown on every page.")
+    ] = None,
+    authority: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            envvar="ARCHIVE_AUTHORITY",
+            help="The IVOA authority in each dataset's id, such as obs.example.org.",
+        ),
+    ] = None,
+) -> None:
+    """Serve web pages, a JSON API, TAP, SIA, SSA and cone search. Nothing can be changed."""
+    # The server shuts down first, and then raises the signal again.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        sky.serve(
+            host=host,
+            port=port,
+            token=token,
+            public=public,
+            allow_host=allow_host or (),
+            offer_others=offer_others,
+            title=title,
+            authority=authority,
+        )

@@ -1,4 +1,4 @@
-"""This module compares folders with the catalogue, without opening any file."""
+"""This module compares folders with the catalogue, by the sizes and times of their files."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from archive.store.db.url import database_files
 from archive.store.maintain import integrity
 from archive.system.paths import is_gone, path_as_text, subfolder_bounds
 
+_MAGIC_NUMBER_BYTES = 8
 _FILE = schema.files.c
 _IN_FOLDER = _FILE.folder == sa.bindparam("folder")
 _SIGNATURES = sa.select(*_FILE["name", "size", "mtime_ns", "ctime_ns"]).where(_IN_FOLDER)
@@ -275,8 +276,8 @@ class FolderScanner:
                 return None
             return Candidate(path, status.st_size)
         incomplete = row.status == "indexed" and not self._options.index_only and not row.fault
-        # The catalogue keeps only the text of this refusal, which `formats/compression.py` writes.
-        refused = self._options.trust_compressed and "expand more than" in (row.reason or "")
+        # A damaged compressed file may only have expanded too far for the usual limit.
+        refused = self._options.trust_compressed and row.fault == "damaged" and _is_compressed(path)
         suspect = row.unedited_id in self._suspects or row.content_id in self._suspects
         is_foreign = row.fault == "unrecognised" and row.kind in (None, formats.OTHER_KIND)
         wanted = self._options.reread or (self._options.keep_others and is_foreign)
@@ -339,3 +340,13 @@ def _open_folder(folder: bytes) -> Iterator[int | None]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def _is_compressed(path: bytes) -> bool:
+    from archive.formats.compression import detect_compression
+
+    try:
+        with open(path, "rb") as stream:
+            return detect_compression(stream.read(_MAGIC_NUMBER_BYTES)) is not None
+    except OSError:
+        return False

@@ -204,12 +204,8 @@ def heal_from_copy(
     database_problems = [problem for problem in problems if problem.path == database.name]
     with copy.read() as source, source.lenient_text():
         source.prevent_table_drops()
-        if checker.aliases_failed and _restore_aliases(database, source):
-            database_problems = [
-                problem
-                for problem in database_problems
-                if problem.problem != alias_checksum.ALIASES_DAMAGED
-            ]
+        if checker.alias_problem and _restore_aliases(database, source):
+            database_problems.remove(checker.alias_problem)
         if whole:
             _restore_newer_aliases(database, source)
         transfer = VerifiedTransfer(source, database)

@@ -125,7 +125,7 @@ class VersionChecker:
         self.failed: dict[int, bytes | None] = {}
         # This maps content ids to the path of one of their files.
         self.damaged: dict[int, str] = {}
-        self.aliases_failed = False
+        self.alias_problem: Problem | None = None
         self.files = self.versions = self.indexed = 0
 
     def _get_verdict(self, session: Session, file_id: int, row: sa.Row) -> str | None:
@@ -190,9 +190,10 @@ class VersionChecker:
             chosen = _select_files(session, filters)
             whole = filters == Filters() and share == 1
             pages = integrity.find_broken_pages(session) if whole else []
-            self.aliases_failed = whole and not alias_checksum.aliases_match_checksum(session)
-        if self.aliases_failed:
-            yield Problem(self._database.name, None, alias_checksum.ALIASES_DAMAGED)
+            are_aliases_damaged = whole and not alias_checksum.aliases_match_checksum(session)
+        if are_aliases_damaged:
+            self.alias_problem = Problem(self._database.name, None, alias_checksum.ALIASES_DAMAGED)
+            yield self.alias_problem
         for page in pages:
             damage = Message(
                 f"the database file is damaged: {page}",

@@ -119,7 +119,7 @@ class Filters:
     observation_ids: Annotated[Sequence[int] | None, Scope.OBSERVATION] = None
     # Each of `conditions` may match many files, so each is looked up in the index of cards.
     broad: Annotated[bool, Scope.MODIFIER] = False
-    # This leaves out the matches that are Loose.
+    # This leaves out the matches that have a `LooseMatch` flag.
     narrow: Annotated[bool, Scope.MODIFIER] = False
 
     def is_set(self, field: str) -> bool:

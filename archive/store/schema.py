@@ -299,11 +299,11 @@ observations = Table(
     Column("wavelength_min", Double),
     Column("wavelength_max", Double),
     Column("resolving_power", Double),
-    # This holds the flags of `Loose`, in `model/observations.py`.
+    # This holds the flags of `LooseMatch`, in `model/observations.py`.
     Column("loose", Integer),
     Column("type", Text),
     Column("product", Text),
-    Column("setup", Text),  # This is a packed `Setup`, from `model/frame_types.py`.
+    Column("setup", Text),  # This is a packed `CameraSetup`, from `model/frame_types.py`.
     *_obscore_columns(),
     Column("region", Text),
     Column("diameter", Double),

@@ -131,7 +131,7 @@ def test_a_filter_is_tested_where_its_declaration_says():
     for declared in DECLARATIONS.values():
         if module := declared.tested_in:
             path = ROOT / "archive/query" / (module if "/" in module else f"filters/{module}")
-            assert path.is_file()
+            assert declared.field in path.read_text()
 
 
 def test_an_incomplete_declaration_is_refused():

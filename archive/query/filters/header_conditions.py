@@ -89,7 +89,7 @@ def _compare_word(asked: _Operands) -> Test:
 
 
 def _choose_comparison(condition: Condition) -> tuple[_Comparison, dict[str, object]]:
-    """Return how to compare, and the values for those fields of _Asked that the comparison uses."""
+    """Return how to compare, and values for those fields of `_Operands` that it uses."""
     keyword, operator, text, quoted = condition
     folded, real = text.strip().casefold(), None if quoted else finite_float(text)
     if operator in ("exists", "absent"):

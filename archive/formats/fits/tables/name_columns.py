@@ -94,7 +94,7 @@ def read_row_names(name_columns: Sequence[NameColumn], rows: np.ndarray) -> list
 def read_names_for_index(
     name_columns: Sequence[NameColumn], rows: np.ndarray
 ) -> Sequence[list[str] | np.ndarray]:
-    """Return the names for `Sources`. A lone column of positive integers stays an array."""
+    """Return the names of the rows. A lone column of positive integers stays an array."""
     ids = (
         name_columns[0].fields[0].ids(rows)
         if len(name_columns) == 1 and not name_columns[0].prefix

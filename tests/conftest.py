@@ -50,8 +50,9 @@ def pytest_collection_modifyitems(config, items):
 def plain_environment(monkeypatch):
     for name in ("COLUMNS", "ARCHIVE_DB", "ARCHIVE_TOKEN", "ARCHIVE_AUTHORITY"):
         monkeypatch.delenv(name, raising=False)
+    os.unsetenv("COLUMNS")  # readline sets it where os.environ does not see it.
     for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)  # no test may reach a real bucket
+        monkeypatch.delenv(name)  # No test may reach a real bucket.
 
 
 DATABASES = ["sqlite", "postgresql"]
@@ -76,7 +77,7 @@ def db(request, tmp_path):
     location = _location(request, tmp_path)
     cluster = request.getfixturevalue("cluster") if request.param == "postgresql" else None
     yield location
-    if cluster:  # before its files reach the disk
+    if cluster:  # It is dropped before its files reach the disk.
         cluster.drop(location)
 
 
@@ -89,7 +90,7 @@ def s3_server():
 
 @pytest.fixture
 def bucket(s3_server, monkeypatch):
-    """The URL of an empty bucket, with the variables that reach it."""
+    """Provide the URL of an empty bucket, and set the variables that reach it."""
     for name, value in s3_server.variables.items():
         monkeypatch.setenv(name, value)
     with s3_server.bucket() as url:
@@ -98,7 +99,7 @@ def bucket(s3_server, monkeypatch):
 
 @pytest.fixture(params=["database", "folder", "s3"])
 def arrays(request, tmp_path):
-    """What `init` takes, for each home."""
+    """Provide the `arrays` argument of `init`, for each kind of chunk store."""
     if request.param == "s3":
         return f"{request.getfixturevalue('bucket')}/sky"
     return tmp_path / "arrays" if request.param == "folder" else None
@@ -106,21 +107,21 @@ def arrays(request, tmp_path):
 
 @pytest.fixture
 def sky(db):
-    """An empty archive, on each database."""
+    """Provide an empty archive, on each database."""
     with Archive(db) as opened:
         yield opened
 
 
 @pytest.fixture
 def lite(tmp_path):
-    """An empty archive, for tests of what does not depend on the database."""
+    """Provide an empty SQLite archive, for tests that do not depend on the database."""
     with Archive(tmp_path / "archive.db") as opened:
         yield opened
 
 
 @pytest.fixture
 def backup(tmp_path):
-    """Where `support.refresh` makes or updates a backup."""
+    """Provide the archive in which `support.refresh` makes or updates a backup."""
     with Archive(tmp_path / "backup.db") as opened:
         yield opened
 
@@ -145,7 +146,7 @@ def example_folder(data, example_bytes):
 
 @pytest.fixture(scope="session", params=DATABASES)
 def sampled(request, tmp_path_factory):
-    """All the samples, ingested from a copy that is then deleted. Tests must not change it."""
+    """Provide an archive of the samples, whose originals are gone. Tests must not change it."""
     if not SAMPLES.is_dir():
         pytest.skip("../shared/samples is absent")
     folder = tmp_path_factory.mktemp("sampled")
@@ -159,11 +160,11 @@ def sampled(request, tmp_path_factory):
 
 @pytest.fixture
 def mount():
-    """Mounts something on a new folder, given the arguments of `mount`."""
+    """Provide a function that takes the arguments of `mount`, and mounts a new folder."""
     points = []
 
     def mounted(*arguments):
-        point = Path(tempfile.mkdtemp(prefix="skyledger-"))  # where PostgreSQL's user can get
+        point = Path(tempfile.mkdtemp(prefix="skyledger-"))  # PostgreSQL's user can get there.
         if subprocess.run(["mount", *arguments, point], capture_output=True).returncode:
             point.rmdir()
             pytest.skip("file systems cannot be mounted here")
@@ -178,5 +179,5 @@ def mount():
 
 @pytest.fixture(scope="session")
 def release(request, tmp_path_factory):
-    """The release that wrote a revision, which the test gives as an indirect parameter."""
+    """Provide the release that wrote a revision. The test gives that as an indirect parameter."""
     return Release(request.param, tmp_path_factory.mktemp("release"))

@@ -1,4 +1,4 @@
-"""What many tests do: build files, run the command, and reach into the database."""
+"""These functions build files, run the command and reach into the database, for many tests."""
 
 import bz2
 import ctypes
@@ -64,7 +64,7 @@ def card(keyword, value):
 
 
 def primary(*cards, **values):
-    """A FITS file without data, from literal cards and from keywords (with _ for -)."""
+    """Return a FITS file without data, from literal cards and from keywords (with __ for -)."""
     named = [card(key.replace("__", "-"), value) for key, value in values.items()]
     return header_block(card("SIMPLE", True), card("BITPIX", 8), card("NAXIS", 0), *cards, *named)
 
@@ -89,7 +89,7 @@ def names(table):
 
 
 def execute(sky, statement, *values):
-    """Plain SQL, as someone with write access to the database could run it."""
+    """Run plain SQL, as someone with write access to the database could."""
     with sky._database.write() as session:
         spelled = statement.replace("?", "%s") if session.postgres else statement
         cursor = session.driver.execute(spelled, values or (None if session.postgres else ()))
@@ -132,13 +132,13 @@ def fitsverify_errors(path):
 
 
 def unprivileged():
-    """For a child process: make file permissions count, even for root."""
+    """Make file permissions count in a child process, even for root."""
     for capability in (1, 2) if os.geteuid() == 0 else ():  # CAP_DAC_OVERRIDE, CAP_DAC_READ_SEARCH
         ctypes.CDLL(None).prctl(24, capability)  # PR_CAPBSET_DROP
 
 
 def frame(name, seed, extensions=0, **cards):
-    """An image of an object. Equal seeds give equal pixels."""
+    """Return an image of an object. Equal seeds give equal pixels."""
     header = fits.Header({"OBJECT": name, **{k.replace("__", "-"): v for k, v in cards.items()}})
     chance = np.random.default_rng(seed)
     first, *others = (chance.integers(1, 999, (36, 40), "i2") for _ in range(extensions + 1))
@@ -156,5 +156,5 @@ def table_hdu(columns, name="", units=None, **cards):
 
 
 def table_file(columns, name="", units=None, *, more=(), **cards):
-    """An empty primary HDU, a binary table, and more HDUs."""
+    """Return an empty primary HDU, a binary table, and more HDUs."""
     return fits.HDUList([fits.PrimaryHDU(), table_hdu(columns, name, units, **cards), *more])

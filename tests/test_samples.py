@@ -101,7 +101,6 @@ def with_implied_points(hdu, title, values):
     return np.where(np.char.find(spelled, b".") < 0, implied, values)
 
 
-@pytest.mark.thorough("sqlite")
 def test_values_agree_with_astropy(sampled):
     wrong, compared = [], 0
     for path in FITS_SAMPLES:

@@ -16,7 +16,6 @@ from archive.cli.run import app, load_commands
 from tests.support import COMMAND, ROOT, listed, primary, put, run, tree
 
 
-@pytest.mark.thorough("postgresql")
 def test_the_main_job(db, tmp_path):
     run("examples", tmp_path / "in")
     originals = tree(tmp_path / "in")

@@ -34,7 +34,6 @@ def reopened(path, kind):
 @pytest.mark.parametrize(
     "name", ["spectra-sv3-dark-26065.fits", "coadd-5-169-thru20210419.fits", "spectra-64-5299.fits"]
 )
-@pytest.mark.thorough("postgresql")
 def test_one_desi_target(sampled, tmp_path, name):
     from specutils import SpectrumList
 
@@ -218,7 +217,6 @@ def test_a_file_that_matches_as_a_whole_is_exported_exactly(sky, example_folder,
 
 
 @needs_samples
-@pytest.mark.thorough("postgresql")
 def test_repaired_samples(sampled, tmp_path, caplog):
     sampled.export(to=tmp_path, repair=True)
     assert "latin1_degree.fits: repaired: HDU 0: rewrote OBSERVAT" in caplog.text

@@ -131,7 +131,6 @@ def test_a_result_chooses_rows(sky, example_folder, tmp_path):
         assert list(fits.getdata(path, "FIBERMAP")["TARGETID"]) == [TARGET]
 
 
-@pytest.mark.thorough("sqlite")
 def test_targets_serve_every_command(sky, db, example_folder, tmp_path):
     sky.ingest(example_folder)
     path = put(

@@ -48,7 +48,6 @@ def toy_files(data):
     return tree(data)
 
 
-@pytest.mark.thorough("sqlite")
 def test_a_toy_format_is_ingested_searched_and_exported(toy, toy_files, db, data, tmp_path):
     run("ingest", data, db=db, env=toy)
     shutil.rmtree(data)
@@ -92,7 +91,6 @@ def test_the_server_previews_and_publishes_it(toy, toy_files, data, tmp_path, mo
     ]
 
 
-@pytest.mark.thorough("postgresql")
 def test_without_the_package_nothing_is_lost_and_it_is_named(toy, toy_files, db, data, tmp_path):
     run("ingest", data, db=db, env=toy)
     shutil.rmtree(data)

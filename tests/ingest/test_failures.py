@@ -37,7 +37,6 @@ def trial(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("command", crashes.COMMANDS)
-@pytest.mark.thorough("postgresql-database-refresh", "postgresql-database-heal")
 def test_a_killed_command_leaves_files_whole_and_can_finish(trial, command):
     killed = trial.run(command, seed=0)
     # The steps of an ingest depend on how its workers share the files.

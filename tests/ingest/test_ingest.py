@@ -165,7 +165,6 @@ def test_the_database_may_lie_in_the_crawled_folder(data):
 
 
 @pytest.mark.parametrize("module", [gzip, bz2])
-@pytest.mark.thorough("postgresql")
 def test_compressed_files_come_back_compressed(sky, data, tmp_path, module):
     raw = to_bytes(fits.HDUList([fits.PrimaryHDU(np.arange(1_300_000) // 9000)]))
     sky.ingest(put(data / "a.any", module.compress(raw, 1)))

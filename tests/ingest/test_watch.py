@@ -244,7 +244,6 @@ def test_postgresql_restarts_underneath(data, caplog):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-@pytest.mark.thorough("postgresql-2", "sqlite-15")
 def test_as_a_process_beside_others(sky, db, data, tmp_path, ending):
     sky.ingest(put(data / "a", A))
     put(data / "b", B)  # This file arrives while the watcher is down.

@@ -40,7 +40,6 @@ def copied(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", DAMAGE | MORE)
-@pytest.mark.thorough("postgresql-a missing", "postgresql-a lost", "postgresql-a changed o")
 def test_each_kind_of_damage_is_healed(sky, db, copied, tmp_path, kind):
     files, first = copied
     with Archive(first) as source:

@@ -18,7 +18,6 @@ def states(sky, *files, **filters):
     return {os.path.basename(problem.path): problem.state for problem in problems}
 
 
-@pytest.mark.thorough("postgresql")
 def test_every_file_on_disk_is_accounted_for(sky, db, data):
     for n, name in enumerate(["good.fits", "changed.fits", "rotten.fits", "sub/.git/HEAD"]):
         put(data / name, frame(name[:6], n))

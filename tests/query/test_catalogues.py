@@ -147,7 +147,6 @@ def test_counts(held):
 
 
 @pytest.mark.parametrize(("count", "arcsec"), [(3, 60), (300, 1), (3000, 20), (40, 3600)])
-@pytest.mark.thorough("sqlite-3000")
 def test_a_cross_match_equals_astropys(held, count, arcsec):
     sky, rows = held
     rows, chance = rows[np.isfinite(rows["RA"])], np.random.default_rng(count)

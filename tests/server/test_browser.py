@@ -9,7 +9,6 @@ from tests.server.serving import MARKUP, TITLE, served  # noqa: F401
 from tests.support import need
 
 # ruff: noqa: F811
-pytestmark = pytest.mark.thorough("postgresql")
 FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 PAST_THEIR_BOX = """cells => cells.filter(
     td => td.getBoundingClientRect().right > td.closest("section").getBoundingClientRect().right

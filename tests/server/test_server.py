@@ -125,7 +125,6 @@ def test_the_api_gives_what_the_methods_do(served):
     assert len(packed.read("star.dat")) == 16 + 72
 
 
-@pytest.mark.thorough("postgresql")
 def test_twenty_clients_during_an_ingest(sky, db, example_folder):
     sky.ingest(example_folder)
     paths = [

@@ -319,7 +319,6 @@ def test_spectral_access(served):
     assert "INPUT:POS" in served.http.get("/ssa?FORMAT=METADATA").text
 
 
-@pytest.mark.thorough("sqlite")
 def test_taplint_misses_only_uploads_by_url(served):
     """TAP asks that a service with uploads also fetch them from URLs, which this one never does."""
     command = [

@@ -33,7 +33,6 @@ from tests.support import (
 )
 
 GOING_ON = threading.Event()
-in_part_on_postgresql = pytest.mark.thorough("postgresql-s3", "postgresql-database")
 
 
 def chunks(*seeds, size=5000):
@@ -63,7 +62,6 @@ def chunk_store(sky, arrays):
     return open_chunk_store(sky._database)
 
 
-@in_part_on_postgresql
 class TestContract:
     def test_what_is_put_comes_back_and_is_kept_once(self, chunk_store):
         first, second = chunks(1, 2), chunks(2, 3)
@@ -110,7 +108,6 @@ class TestContract:
 
 
 @needs_samples
-@pytest.mark.thorough("postgresql")
 @pytest.mark.parametrize("arrays", ["folder", "s3"], indirect=True)
 def test_the_samples_come_back_exactly(sky, arrays, tmp_path, request):
     """The samples survive a folder, and an S3 server that drops one request in ten.
@@ -190,7 +187,6 @@ def test_a_folder_beside_the_database_moves_with_it(data, tmp_path):
 
 
 @pytest.mark.parametrize("mishap", ["is gone", "is not mounted", "belongs to another archive"])
-@pytest.mark.thorough("postgresql-is")
 def test_without_its_arrays_an_archive_changes_nothing(sky, example_folder, tmp_path, mishap):
     arrays, away = tmp_path / "arrays", tmp_path / "away"
     sky.init(arrays=arrays)

@@ -112,7 +112,7 @@ def ingest_until_the_cut(machine, folder, arrays, reports):
 
 @pytest.mark.parametrize("reports", [1, 7])
 @pytest.mark.parametrize("place", ["database", "folder"])
-@pytest.mark.thorough("postgresql-database", "-1]")
+@pytest.mark.thorough("-1]")
 def test_every_file_that_was_reported_is_whole(machine, files, tmp_path, place, reports):
     arrays = machine.arrays if place == "folder" else None
     reported = ingest_until_the_cut(machine, files, arrays, reports)

@@ -76,7 +76,7 @@ class MaintenanceMethods(ArchiveBase):
             verify_versions.parse_sample_share(sample),
         )
         if heal_from is not None and not os.fspath(heal_from):
-            raise UsageError("--heal-from needs a copy of the archive")
+            raise UsageError("needs a copy of the archive", option="--heal-from")
         copy = None if heal_from is None else Database(heal_from)
         problems = maintain_verify.verify_archive(
             self._database, scope, share, originals=originals, copy=copy
@@ -183,7 +183,9 @@ class MaintenanceMethods(ArchiveBase):
         if not os.fspath(target):
             raise UsageError("the copy needs a target")
         if keep_forgotten and prune:
-            raise UsageError("--keep-forgotten and --prune contradict each other; give only one")
+            raise UsageError(
+                "contradicts --prune", option="--keep-forgotten", remedy="Give only one of them"
+            )
         deletion = DeletionPolicy.ALWAYS if prune else DeletionPolicy.UNLESS_MOST
         if keep_forgotten:
             deletion = DeletionPolicy.NEVER

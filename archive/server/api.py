@@ -100,7 +100,7 @@ def _stream_listing(listing: Listing, format: str, name: str) -> Response:
 
 @router.get("/status")
 def status(sky: Sky) -> dict[str, object]:
-    """Holdings, watched folders and recent failures."""
+    """Show what the archive holds, its watched folders and recent failures."""
     return dict(sky.status())
 
 
@@ -113,7 +113,7 @@ def search(
     sort: Sort = None,
     format: Format = "json",
 ) -> Response:
-    """The matching observations, in order of time."""
+    """List the matching observations, in order of time."""
     return _stream_listing(
         sky.iter_search(columns=columns, limit=limit, sort=sort, **filters), format, "search"
     )
@@ -128,7 +128,7 @@ def files(
     sort: Sort = None,
     format: Format = "json",
 ) -> Response:
-    """The matching files."""
+    """List the matching files."""
     return _stream_listing(
         sky.iter_files(columns=columns, limit=limit, sort=sort, **filters), format, "files"
     )
@@ -145,7 +145,7 @@ def summary(
     sort: Sort = None,
     format: Format = "json",
 ) -> Response:
-    """Files, observations and seconds of exposure, for each group."""
+    """Add up files, observations and seconds of exposure, for each group."""
     return _stream_listing(
         sky.iter_summary(by=by, limit=limit, sort=sort, **filters), format, "summary"
     )
@@ -155,7 +155,7 @@ def summary(
 def calibrations(
     sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
 ) -> Response:
-    """The darks, flats and biases that fit the matching lights."""
+    """List the darks, flats and biases that fit the matching lights."""
     found = sky.iter_calibrations(limit=limit, sort=sort, **filters)
     return _stream_listing(found, format, "calibrations")
 
@@ -164,7 +164,7 @@ def calibrations(
 def validate(
     sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
 ) -> Response:
-    """How the matching files depart from their specifications."""
+    """List how the matching files depart from their specifications."""
     return _stream_listing(sky.iter_validate(limit=limit, sort=sort, **filters), format, "findings")
 
 
@@ -180,7 +180,7 @@ def lightcurve(
     sort: Sort = None,
     format: Format = "json",
 ) -> Response:
-    """One object's brightness."""
+    """List one object's brightness over time."""
     check_patterns(comparison or [])
     found = sky.iter_lightcurve(
         star=star,
@@ -198,7 +198,7 @@ def lightcurve(
 def spectra(
     sky: Sky, filters: Filters, limit: Number = None, sort: Sort = None, format: Format = "json"
 ) -> Response:
-    """Spectra, with a row for each wavelength. The limit counts targets."""
+    """List spectra, with a row for each wavelength. The limit counts targets."""
     return _stream_listing(
         list_samples(sky.iter_spectra(limit=limit, sort=sort, **filters)), format, "spectra"
     )
@@ -206,7 +206,7 @@ def spectra(
 
 @router.get("/tables")
 def tables(sky: Sky, format: Format = "json") -> Response:
-    """The SQL names."""
+    """List the tables that SQL can query, with their columns."""
     return _stream_listing(sky.iter_tables(), format, "tables")
 
 
@@ -214,7 +214,7 @@ def tables(sky: Sky, format: Format = "json") -> Response:
 def show(
     sky: Sky, file_id: FileId, part: str | None = None, version: Number = None
 ) -> dict[str, object]:
-    """A file's entry, versions and parts; with a part, its cards."""
+    """Show a file's entry, versions and parts. If a part is given, show its cards."""
     return dict(sky.show(sky.entry(file_id).id, part, version=version))
 
 
@@ -222,7 +222,7 @@ def show(
 def download(
     sky: Sky, file_id: FileId, version: Number = None, decompress: bool = False
 ) -> Response:
-    """The regenerated file. If its hash fails, the response is an error or breaks off."""
+    """Download the regenerated file. If its hash fails, the response is an error or breaks off."""
     file = sky.download(sky.entry(file_id).id, version=version, decompress=decompress)
     return downloads.stream_response(
         file.write, file.media_type, file.name, file.size, sort="download"
@@ -245,7 +245,7 @@ def export(
     ] = None,
     with_calibrations: bool = False,
 ) -> Response:
-    """The matching stored files, as a zip."""
+    """Download the matching stored files, as a zip."""
     stored = _limit_to_stored(filters)
     return downloads.stream_zip(
         lambda to: sky.iter_export(
@@ -257,7 +257,7 @@ def export(
 
 @router.get("/extract")
 def extract(sky: Sky, filters: Filters, merge: bool = False) -> Response:
-    """New files with only the matching records, as a zip."""
+    """Download new files with only the matching records, as a zip."""
     stored = _limit_to_stored(filters)
     return downloads.stream_zip(
         lambda to: sky.iter_extract(to=to, merge=merge, **stored),

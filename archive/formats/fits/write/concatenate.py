@@ -73,7 +73,7 @@ def _common_number_column(name: str, given: Sequence[Column], *, gaps: bool) -> 
     dtypes = [np.dtype("u1") if c.kind == "logical" else records.value_dtype(c) for c in given]
     dtype, null = np.result_type(*dtypes), None
     is_long = any(one.kind in "iu" and one.itemsize == 8 for one in dtypes)
-    if dtype == np.uint64 or (is_long and dtype.kind != "i"):  # a float would round an id
+    if dtype == np.uint64 or (is_long and dtype.kind != "i"):  # A float would round an id.
         raise UsageError(f"the column {name} has types that cannot be joined")
     if dtype.kind in "iu":
         dtype = np.promote_types(dtype, "i2")

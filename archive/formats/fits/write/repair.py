@@ -103,7 +103,7 @@ def apply_settings(
             escape_to_ascii(value) if isinstance(value, str) else value,
         )
         cards = with_values(parts[index].cards, {keyword: value})
-        if keyword == "EXTEND" and old is None:  # its place is after the mandatory cards
+        if keyword == "EXTEND" and old is None:  # Its place is after the mandatory cards.
             cards.insert(len(rules.mandatory_keywords(parts[index], index)), cards.pop())
         parts[index] = hdus.with_cards(parts[index], cards + (_history_of_card(old) if old else []))
         shown = f"{value:.12g}" if isinstance(value, float) else value

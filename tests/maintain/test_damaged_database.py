@@ -150,3 +150,13 @@ def test_a_file_is_synced_before_it_takes_its_name(lite, data, tmp_path, monkeyp
     )
     lite.export(to=target.parent)
     assert synced[-2:] == [(target.stat().st_ino, False), (target.parent.stat().st_ino, True)]
+
+
+def test_a_key_that_became_text_costs_only_its_file(lite, data, tmp_path):
+    lite.ingest(put(data / "a.fits", frame("M1", 1)), put(data / "b.fits", frame("M2", 2)))
+    execute(lite, "UPDATE store_versions SET file_id = 'x' WHERE file_id = 1")
+    results = list(lite.iter_export(to=tmp_path / "out"))
+    assert [(one.source[-6:], bool(one.error)) for one in results] == [
+        ("a.fits", True),
+        ("b.fits", False),
+    ]

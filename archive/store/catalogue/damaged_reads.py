@@ -89,7 +89,8 @@ def salvage_rows(session: Session, query: sa.Select, key: sa.ColumnElement) -> I
     extra column `salvage_key`. A row next to the damage may be yielded twice.
     """
     ordered = query.add_columns(key.label("salvage_key")).order_by(key)
-    onward = ordered.where(key >= sa.bindparam("start", type_=sa.BigInteger))
+    # SQLite sorts text after every number, so a key that became text would never be passed.
+    onward = ordered.where(key.between(sa.bindparam("start", type_=sa.BigInteger), _MAX_KEY))
 
     def first_row(start: int) -> sa.Row | None:
         with contain_damage(session):

@@ -1,12 +1,12 @@
 """This package is the class `Archive`, which has a method for every command.
 
-Each module holds one group of methods, and `cli/` has the commands in a module of the same name,
-except that `names`, `sql` and `summary` are in `cli/search.py` and `cli/inspect.py`.
+Each module holds one group of methods, and `cli/` has the commands in a module of the same name.
 """
 
 from __future__ import annotations
 
 from archive.api.base import build_server_extra_error, flatten_arguments
+from archive.api.edit import EditMethods
 from archive.api.export import ExportMethods
 from archive.api.ingest import IngestMethods
 from archive.api.inspect import InspectMethods
@@ -26,6 +26,7 @@ class Archive(
     InspectMethods,
     SqlMethods,
     ExportMethods,
+    EditMethods,
     MaintenanceMethods,
 ):
     """This is the archive at a path or an SQLAlchemy URL: by default $ARCHIVE_DB or archive.db.

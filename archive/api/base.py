@@ -23,7 +23,7 @@ from archive.query import missing_formats
 from archive.query.filters.registry import parse_filters
 from archive.query.names import synonyms
 from archive.query.names.resolve import locate_object
-from archive.query.search import from_results
+from archive.query.search import from_results, no_match
 from archive.store.catalogue import damaged_reads
 from archive.store.catalogue.files import Version, get_version, resolve_file_id
 from archive.store.db import format_packages, time_limits
@@ -230,6 +230,15 @@ class ArchiveBase:
             return parsed
         with self._database.read() as session:
             return synonyms.add_synonyms(session, parsed)
+
+    def _advised(self, results: Iterable[Item], filters: Filters) -> Iterator[Item]:
+        """Pass results on. If there are none, log why the filters may have matched nothing."""
+
+        def explain() -> str | None:
+            with self._database.read() as session:
+                return no_match.explain_no_match(session, filters)
+
+        return no_match.warn_if_empty(results, explain)
 
     def _selection(
         self,

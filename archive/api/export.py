@@ -1,28 +1,22 @@
-"""These methods write files out of the archive, and make new versions of them."""
+"""These methods write files out of the archive."""
 
 from __future__ import annotations
 
 import logging
 import pathlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Unpack
 
-from archive.api.base import ArchiveBase, Item
-from archive.api.options import Filters, list_changes, takes_keywords
+from archive.api.base import ArchiveBase
+from archive.api.options import Filters, takes_keywords
 from archive.errors import IncompleteError, UsageError
-from archive.model import filters as chosen
-from archive.model.arguments import FileRef, Found, PartRef, Path, Texts
-from archive.model.results import Change, Download, Written
-from archive.present.listing import Listing
+from archive.model.arguments import FileRef, Found, Path
+from archive.model.results import Download, Written
 from archive.query.filters.parse import blame_option
-from archive.query.search import no_match
 
 if TYPE_CHECKING:
     from zipfile import ZipFile
 
-    from astropy.table import Table
-
-    from archive.model.documents import Value
 
 log = logging.getLogger("archive")
 
@@ -46,15 +40,6 @@ def _collect_paths(results: Iterable[Written]) -> list[pathlib.Path]:
 
 
 class ExportMethods(ArchiveBase):
-    def _advised(self, results: Iterable[Item], filters: chosen.Filters) -> Iterator[Item]:
-        """Pass results on. If there are none, log why the filters may have matched nothing."""
-
-        def why() -> str | None:
-            with self._database.read() as session:
-                return no_match.explain_no_match(session, filters)
-
-        return no_match.warn_if_empty(results, why)
-
     @takes_keywords(Filters)
     def iter_export(
         self,
@@ -177,68 +162,3 @@ class ExportMethods(ArchiveBase):
         with self._database.read() as session:
             found = self._version(session, file, version)
         return download.prepare_download(self._database, found, decompress=decompress)
-
-    @takes_keywords(Filters)
-    def iter_edit(
-        self,
-        *files: Found,
-        set: Mapping[str, Value] | Texts | None = None,
-        delete: Texts | None = None,
-        cell: Mapping[str, object] | Texts | None = None,
-        delete_rows: bool = False,
-        part: PartRef = None,
-        dry_run: bool = False,
-        sort: Texts | None = None,
-        **given: Unpack[Filters],
-    ) -> Listing[Change]:
-        """Run `edit`, but edit each file only when its changes are asked for.
-
-        A sorted listing edits all files before it gives its first row.
-        """
-        from archive.edit import command
-
-        asked = command.parse_edit_request(set, delete, cell, delete_rows, part)
-        filters = (self._selection if asked.rows else self._narrow_selection)(files, given)
-        changes = command.edit_files(self._database, filters, asked, dry_run=dry_run)
-        return list_changes(Change, lambda: self._advised(changes, filters), sort)
-
-    @takes_keywords(Filters)
-    def edit(
-        self,
-        *files: Found,
-        set: Mapping[str, Value] | Texts | None = None,
-        delete: Texts | None = None,
-        cell: Mapping[str, object] | Texts | None = None,
-        delete_rows: bool = False,
-        part: PartRef = None,
-        dry_run: bool = False,
-        sort: Texts | None = None,
-        format: str | None = None,
-        output: Path | None = None,
-        **given: Unpack[Filters],
-    ) -> Table:
-        """Make a new version with a changed header or changed rows, and list the changes.
-
-        set: Values by keyword, or texts of the form KEY=VALUE.
-        delete: Keywords.
-        cell: Values by column, or texts of the form COLUMN=VALUE, for the matching rows.
-        delete_rows: Delete the matching rows.
-        part: By default, the first that has the keyword, or each table that matches.
-        dry_run: Only list the changes.
-        sort: Columns to sort the list by.
-        """
-        return self._table(
-            lambda: self.iter_edit(
-                *files,
-                set=set,
-                delete=delete,
-                cell=cell,
-                delete_rows=delete_rows,
-                part=part,
-                dry_run=dry_run,
-                sort=sort,
-                **given,
-            ),
-            format,
-            output,
-        )

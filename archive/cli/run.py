@@ -16,7 +16,9 @@ from archive.cli.app import app, print_message
 from archive.errors import ArchiveError, IncompleteError, IntegrityError, InternalError
 
 # --help lists the commands in the order of these modules.
-_MODULES = ("ingest", "maintain", "inspect", "search", "summary", "sql", "export", "serve", "names")
+_MODULES = (
+    "ingest", "maintain", "inspect", "search", "summary", "sql", "export", "edit", "serve", "names",
+)  # fmt: skip
 # These import the least, so they are searched first for a command that has no module of its own.
 _QUICK_MODULES = ("search", "inspect")
 

@@ -185,7 +185,7 @@ def apply_and_list(
     `apply` runs only once the format is accepted and the output is open, and it runs to its end
     before a row is written, so that a closed pipe cuts nothing short. `summarise` gets the rows
     and whether some file failed. With --output, the rows are also printed if `always_print` is
-    set or if the file cannot be finished.
+    set. If the list cannot be finished, it goes to standard error, and IncompleteError is raised.
     """
     rows: list[Row] = []
     failure: IncompleteError | None = None
@@ -203,22 +203,40 @@ def apply_and_list(
         is_applied = True
         yield from rows
 
-    changes, is_written = listing.build_listing(get_result_fields(row_type), apply_all()), False
+    changes = listing.build_listing(get_result_fields(row_type), apply_all())
     try:
         sky.write_rows(changes, format=shown.format, output=shown.output)
-        is_written = True
+        if shown.output:
+            if always_print:
+                sky.write_rows(changes.with_rows(rows))
+            print_message(f"Wrote {format_count(len(rows), 'row')} to {shown.output}.")
+    except (UsageError, OSError) as error:
+        if not is_applied or isinstance(error, BrokenPipeError):
+            raise
+        _list_on_stderr(changes.with_rows(rows))
+        cause = f"the list cannot be written: {error}" if isinstance(error, OSError) else error
+        raise IncompleteError([*(failure.failures if failure else ()), str(cause)]) from None
     finally:
         if is_applied:
-            try:
-                if shown.output and (always_print or not is_written):
-                    sky.write_rows(changes.with_rows(rows))
-            finally:
-                if shown.output and is_written:
-                    print_message(f"Wrote {format_count(len(rows), 'row')} to {shown.output}.")
-                summarise(rows, failure is not None)
+            summarise(rows, failure is not None)
     if failure:
         raise failure
     return rows
+
+
+def _list_on_stderr(rows: Listing) -> None:
+    """Print a listing that could not be written, and drop what standard output cannot take."""
+    for line in b"".join(output.render_listing(rows, "table")).decode().splitlines():
+        print_message(line)
+    try:
+        sys.stdout.flush()
+    except OSError:
+        discard_stdout()
+
+
+def discard_stdout() -> None:
+    """Send the rest of standard output nowhere, so that no later flush fails."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def report_files(results: Iterable[Written], verb: str, to: str) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import sys
 from collections.abc import Callable
 from importlib import import_module
@@ -12,7 +11,7 @@ from typing import Annotated
 import typer
 
 import archive
-from archive.cli.app import app, print_message
+from archive.cli.app import app, discard_stdout, print_message
 from archive.errors import ArchiveError, IncompleteError, IntegrityError, InternalError
 
 # --help lists the commands in the order of these modules.
@@ -64,6 +63,9 @@ def run(command: Callable[..., object] = app) -> None:
     logger.addHandler(_Messages())
     logger.setLevel(logging.INFO)
     logger.propagate = False
+    if sys.stdout is None:
+        print_message("archive: standard output is closed. To discard it, use > /dev/null")
+        sys.exit(2)
     try:
         try:
             command(prog_name="archive")
@@ -89,5 +91,5 @@ def run(command: Callable[..., object] = app) -> None:
 
 def _quiet_exit() -> None:
     """End without a message, because the reader of the output has gone, as with `| head`."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    discard_stdout()
     sys.exit(0)

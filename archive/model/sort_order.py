@@ -50,5 +50,5 @@ def parse_sort_term(word: str, columns: Sequence[str]) -> SortTerm:
         f"there is no column {name!r} to sort by; choose from {', '.join(columns)}",
         option="--sort",
         option_in_text=False,
-        remedy="A header keyword must be among --columns",
+        remedy="To sort `search` or `files` by a header keyword, add it to --columns",
     )

@@ -32,12 +32,16 @@ _FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
 @contextmanager
 def open_atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only once it is complete."""
+    if not os.path.basename(path):
+        raise UsageError(f"the output needs the name of a file, not {os.fspath(path)!r}")
     target = os.path.realpath(path)
     # A special file, such as /dev/stdout or a pipe, is written directly.
     special = os.path.exists(target) and not os.path.isfile(target)
     name = f".skyledger-{os.urandom(6).hex()}.tmp"
     temporary = os.fspath(path) if special else os.path.join(os.path.dirname(target), name)
     try:
+        with suppress(FileNotFoundError):
+            os.stat(target)  # A name that is too long would otherwise fail only at the end.
         if os.path.isfile(target) and _is_database(target):
             raise UsageError(f"{path} is a database", remedy="Choose another name for the output")
         with open(temporary, "wb") as stream:

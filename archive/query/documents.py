@@ -131,7 +131,7 @@ def part_number(document: Document, wanted: PartRef) -> int:
         return 0
     names = [f"{n} {part.name}".strip() for n, part in enumerate(document.parts[:30])]
     names += [part.name for part in document.summaries]
-    raise NotFoundError(f"it has no part {text}; it has {', '.join(names)}")
+    raise NotFoundError(f"it has no part {text}; its parts are {', '.join(names)}")
 
 
 def find_part(document: Document, wanted: PartRef, holding: str | None = None) -> Part:

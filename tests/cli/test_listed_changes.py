@@ -2,11 +2,13 @@
 
 import csv
 import os
+import shlex
+import subprocess
 
 import pytest
 
 from archive import IncompleteError, UsageError
-from tests.support import frame, listed, names, put, run
+from tests.support import COMMAND, frame, listed, names, put, run
 
 CHANGES = {"forget": ["--yes"], "edit": ["--set", "OBSERVER=me"]}
 
@@ -72,9 +74,19 @@ def test_the_methods_refuse_a_bad_listing_first(lite, three, data):
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no device that is full")
-def test_changes_are_printed_if_their_file_cannot_be_finished(three):
-    done = run("edit", "a.fits", *CHANGES["edit"], "--output", "/dev/full", db=three, status=2)
-    assert "a.fits" in done.stdout and "Edited 1 file" in done.stderr
+@pytest.mark.parametrize("command", CHANGES)
+@pytest.mark.parametrize("full", ["--output", ">"])
+def test_changes_that_cannot_be_listed_are_named_all_the_same(three, command, full):
+    words = shlex.join([*COMMAND, command, "b.fits", *CHANGES[command], "--db", three])
+    done = subprocess.run(f"{words} {full} /dev/full", shell=True, capture_output=True, text=True)
+    assert done.returncode == 1, done.stderr
+    assert "b.fits" in done.stderr and done.stderr.endswith("No space left on device\n")
+
+
+@pytest.mark.parametrize("name", ["", "folder/", "x" * 300], ids=["empty", "folder", "long"])
+def test_an_output_without_a_usable_name_stops_a_forget(lite, three, tmp_path, name):
+    run("forget", "a.fits", "--yes", "--output", name, db=three, cwd=tmp_path, status=2)
+    assert is_untouched(lite)
 
 
 def test_a_sorted_edit_lists_its_changes_before_its_failures(lite, three, data):

@@ -7,6 +7,8 @@ import pytest
 
 from archive import FileEntry, Hit
 from archive.model.columns import SEARCH_COLUMNS, ResultColumn, ResultLayout
+from archive.store import schema
+from archive.store.index import selects
 from tests.support import frame, put
 
 OBSERVED = (
@@ -56,3 +58,11 @@ def test_a_new_column_goes_last_or_is_refused():
         ResultLayout(Wider, (column, *SEARCH_COLUMNS))
     with pytest.raises(TypeError, match="differ in: airmass"):
         ResultLayout(Wider, SEARCH_COLUMNS)
+
+
+def test_no_column_brings_in_another_table():
+    """A table that the query does not join would repeat each row for every row of its own."""
+    versions = selects.FILES_AND_CONTENTS.join(schema.versions, selects.FINDABLE)
+    of_versions = selects.VERSIONS.select_from(versions)
+    for query in selects.FILES, of_versions, selects.SINGLE.hits, selects.PACKED.hits:
+        assert len(query.get_final_froms()) == 1

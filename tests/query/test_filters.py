@@ -4,10 +4,14 @@ import inspect
 from typing import Annotated, NamedTuple, TypedDict
 
 import pytest
+import sqlalchemy as sa
 
 from archive import Archive, Filters, UsageError
 from archive.model import filters as model
 from archive.model.filters import Filter, read_declarations, to_flag
+from archive.query.filters import registry
+from archive.store import schema
+from archive.store.index import selects
 from tests.conftest import DATABASES, _location
 from tests.support import ROOT, frame, put, table_file
 
@@ -19,7 +23,7 @@ class Example(NamedTuple):
 
     matching: object
     unmatched: object
-    refused: object = None
+    refused: object
 
 
 EXAMPLES = {
@@ -113,10 +117,9 @@ def test_hiding_a_kind_is_no_selection_to_forget(filled):
 def test_a_refused_value_names_its_option(filled):
     wrong = {name: {name: EXAMPLES[name].refused} for name in SELECTING}
     for name, filters in (wrong | {"radius": {"near": "10 10", "radius": "5"}}).items():
-        if filters[name] is not None:
-            with pytest.raises(UsageError) as refusal:
-                filled.iter_files(**filters)
-            assert refusal.value.option == to_flag(name)
+        with pytest.raises(UsageError) as refusal:
+            filled.iter_files(**filters)
+        assert refusal.value.option == to_flag(name)
     with pytest.raises(UsageError, match="Repeat --rows"):
         filled.iter_files(rows="A>1,B<2")
 
@@ -132,6 +135,21 @@ def test_a_filter_is_tested_where_its_declaration_says():
         if module := declared.tested_in:
             path = ROOT / "archive/query" / (module if "/" in module else f"filters/{module}")
             assert declared.field in path.read_text()
+
+
+def joins_more_than(source, test):
+    """Return whether a test names a table that the query lacks, and so matches its every row."""
+    return len(sa.select(sa.literal(1)).select_from(source).where(test).get_final_froms()) > 1
+
+
+def test_no_declared_test_brings_in_another_table():
+    value, versions = sa.bindparam("value"), schema.files.join(schema.versions, selects.FINDABLE)
+    assert joins_more_than(versions, selects.SIZE > value)
+    for field, build in registry.FILE_TESTS.items():
+        assert not joins_more_than(versions, build(value)), field
+    for field, build in registry.OBSERVATION_TESTS.items():
+        for index in selects.SINGLE, selects.PACKED, selects.RUNS:
+            assert not joins_more_than(index.source, build(index, value)), field
 
 
 def test_an_incomplete_declaration_is_refused():

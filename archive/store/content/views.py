@@ -27,7 +27,7 @@ from archive.store.db.session import Session
 from archive.store.index.selects import ALIASES, FILES, OBSERVATIONS
 from archive.store.schema import cards, files, parts
 
-# Raise this number whenever the SQL that this module writes changes.
+# Raise this number whenever the SQL of a view changes, here or in `store/index/selects.py`.
 _EDITION = 4
 # Layouts are grouped into views of this many. Otherwise each new layout would rewrite a view over
 # all of them.

@@ -1,4 +1,8 @@
-"""This module has the base SELECTs for files and observations, for searches and for users' SQL."""
+"""This module has the base SELECTs for files and observations, for searches and for users' SQL.
+
+Existing archives keep them in views. If you change a column's SQL, raise `_EDITION` in
+`store/content/views.py`.
+"""
 
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -10,6 +14,7 @@ from archive.store.db.session import Session
 from archive.store.index import nights, run_keys
 from archive.store.schema import aliases, contents, files, observations, runs, sources, versions
 
+# These two need `contents` in the query, so a filter cannot use them. SIZE is the uncompressed size.
 SIZE = sa.func.coalesce(contents.c.size, files.c.size)
 SHA256 = sa.case((contents.c.complete, contents.c.digest))
 FILES_AND_CONTENTS = files.outerjoin(contents, contents.c.id == files.c.content_id)
@@ -29,6 +34,7 @@ def _choose_by_version(current: sa.ColumnElement, earlier: sa.ColumnElement) -> 
 
 KIND = _choose_by_version(files.c.kind, _OWN.c.kind)
 STATUS = _choose_by_version(files.c.status, sa.case((_OWN.c.complete, "stored"), else_="indexed"))
+# For the current version, this is the size that the original has on disk.
 FILE_SIZE = _choose_by_version(files.c.size, _OWN.c.size)
 
 
@@ -36,7 +42,8 @@ def _if_current(column: sa.ColumnElement) -> tuple[sa.ColumnElement, sa.ColumnEl
     return column, sa.case((IS_CURRENT, column))
 
 
-# Each column of `files` has one expression for the current version, and one for any findable one.
+# Each column of `files` has one expression for the current version, which sees `files` and
+# `contents`, and one for any findable version, which also sees `versions`.
 _FILE_EXPRESSIONS: dict[str, tuple[sa.ColumnElement, sa.ColumnElement]] = {
     "id": (files.c.id, files.c.id),
     "path": (files.c.path, files.c.path),

@@ -17,7 +17,9 @@ from archive.cli.app import (
 @register_command()
 def serve(
     sky: Archive,
-    host: Annotated[str, typer.Option(metavar="H", help="The address to listen on.")] = "127.0.0.1",
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="The address to listen on.")
+    ] = "127.0.0.1",
     port: Annotated[
         int, typer.Option(metavar="N", help="The port to listen on; 0 takes any free one.")
     ] = 8000,

@@ -30,7 +30,7 @@ def export_repaired(
     number: int | None,
     layout: PathPattern | None,
 ) -> Iterator[Written]:
-    def act(session: Session, version: Version, relative: bytes) -> Iterator[Written]:
+    def repair_and_write(session: Session, version: Version, relative: bytes) -> Iterator[Written]:
         with documents.open_document(session, version) as document:
             writer = formats.format_of(document)
             repairer = writer.repairer
@@ -59,4 +59,4 @@ def export_repaired(
         errors = sum(finding.severity == "error" for finding in findings)
         yield Written(version.label, target, notes=notes, written=written, errors_left=errors)
 
-    return regenerate.act_on_each_file(database, filters, act, number, layout=layout)
+    return regenerate.act_on_each_file(database, filters, repair_and_write, number, layout=layout)

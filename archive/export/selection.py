@@ -79,7 +79,7 @@ def _load_one_by_one(
         yield from (_load_version(session, *key, path) for key in keys)
 
 
-def _current_if_only_named(filters: Filters) -> Filters:
+def _limit_named_files_to_current(filters: Filters) -> Filters:
     """Limit the filters to current versions, if they only name files."""
     return replace(filters, current=bool(filters.file_ids) and not filters.on_content)
 
@@ -88,7 +88,7 @@ def select_versions(
     session: Session, filters: Filters, number: int | None
 ) -> Iterator[Version | LostVersion]:
     """Return each findable version that matches, or the version `number` of each file."""
-    keys, filters = None, _current_if_only_named(filters)
+    keys, filters = None, _limit_named_files_to_current(filters)
     with suppress(IntegrityError), damaged_reads.contain_damage(session):
         whole = filters != Filters() or integrity.is_catalogue_whole(session)
         keys = _matching_keys(session, filters, number) if whole else None
@@ -104,6 +104,6 @@ def _filters_for_versions(keys: Iterable[tuple[int, int]]) -> Filters:
 
 def add_calibration_filters(session: Session, filters: Filters) -> tuple[Filters, Filters]:
     """Return filters for the matching files with their calibration frames, and for the frames."""
-    own = files.find_version_keys(session, _current_if_only_named(filters))
+    own = files.find_version_keys(session, _limit_named_files_to_current(filters))
     fitting = [(one.id, one.version) for one in calibrations.find_calibrations(session, filters)]
     return _filters_for_versions([*own, *fitting]), _filters_for_versions(fitting)

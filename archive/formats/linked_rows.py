@@ -16,7 +16,7 @@ class Link(NamedTuple):
     part: int
     # This turns rows of the table into rows of the part. Without it, they go row for row.
     follow: Callable[[np.ndarray], np.ndarray] | None = None
-    key: str = ""  # This column must stay the same in both.
+    key: str = ""  # This names the column that links the two parts.
     is_guess: bool = False  # A guess is a link that nothing in the file states.
 
     def rows(self, leading: np.ndarray) -> np.ndarray:
@@ -37,12 +37,12 @@ def other_rows(rows: np.ndarray, count: int) -> np.ndarray:
     return np.flatnonzero(left)
 
 
-def link_by_key(part: int, leading: np.ndarray, own: np.ndarray, key: str = "") -> Link:
+def link_by_key(part: int, table_ids: np.ndarray, part_ids: np.ndarray, key: str = "") -> Link:
     """Link a part that refers to the table by ids. A row with several ids needs them all."""
 
     def follow(rows: np.ndarray) -> np.ndarray:
-        known = np.isin(own, leading[rows])
-        return np.flatnonzero(known.all(axis=tuple(range(1, own.ndim))))
+        known = np.isin(part_ids, table_ids[rows])
+        return np.flatnonzero(known.all(axis=tuple(range(1, part_ids.ndim))))
 
     return Link(part, follow, key)
 
@@ -60,13 +60,13 @@ def _follow_links(
 ) -> Rows:
     known = {number: list(links(number)) for number in matched}
 
-    def level() -> Iterator[tuple[int, np.ndarray]]:
-        """Give matched tables that go row for row each other's rows."""
+    def share_rows() -> Iterator[tuple[int, np.ndarray]]:
+        """If two matched tables correspond row for row, count a row of either in both."""
         for number, rows in matched.items():
             alike = (link.part for link in known[number] if link.follow is None)
             yield from ((part, rows) for part in (number, *alike) if part in matched)
 
-    leaders = _unite_rows(level())
+    leaders = _unite_rows(share_rows())
     followers = (
         (link.part, follow(number, link, rows))
         for number, rows in leaders.items()

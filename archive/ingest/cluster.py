@@ -1,4 +1,4 @@
-"""This module spreads batches over a Dask cluster, whose workers run the local workers' code."""
+"""This module spreads batches over a Dask cluster. Its workers run `BatchIngester`."""
 
 from __future__ import annotations
 

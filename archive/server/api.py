@@ -1,4 +1,4 @@
-"""These routes, under /api, give listings and downloads. A file is named only by its id."""
+"""These routes, under /api, give listings and downloads. They fetch a file only by its id."""
 
 from __future__ import annotations
 

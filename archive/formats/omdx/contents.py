@@ -43,7 +43,7 @@ def list_present_contents(document: Document, frames: Sequence[events.VideoFrame
     return [word for word in events.CONTENT_WORDS if has.get(word)]
 
 
-# A lack gives the first HDU that lacks something, the word of M_CONTS, and what is missing.
+# Each tuple has an HDU's number, the word of M_CONTS that it does not fulfil, and a message.
 _Lack = tuple[int, str, str]
 
 

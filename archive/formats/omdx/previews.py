@@ -16,6 +16,7 @@ _MAX_STACKED_FRAMES = 300
 
 
 def _stack_brightest(document: Document, frames: Sequence[events.VideoFrame]) -> np.ndarray | None:
+    """Return each pixel's brightest value, over a limited number of evenly spaced frames."""
     stack = None
     for frame in frames[:: math.ceil(len(frames) / _MAX_STACKED_FRAMES) or 1]:
         part = document.parts[frame.hdu]

@@ -24,7 +24,7 @@ def _find_by_name(node: exp.Column, values: Sequence[CompiledValue]) -> list[Com
 
 @dataclass
 class Scope:
-    """A scope holds the tables and columns that one SELECT can name, within its outer query's."""
+    """A scope holds what one SELECT can name. Other names are sought in its outer query."""
 
     outer: Scope | None
     tables: dict[str, list[CompiledValue]] = field(default_factory=dict)

@@ -24,7 +24,7 @@ _ISO_START = re.compile(r"\d{4}(-\d\d(-\d\d([t ][\d:.]+)?)?)?")
 _NO_NUMBER = _CARD.number.is_(None)
 # This form of the keyword keeps the database from choosing the index on it.
 UNINDEXED_KEYWORD = _CARD.keyword.concat(sa.literal_column("''"))
-OF_PART = _CARD.block_id.in_([parts.c.id, parts.c.template_id])
+CARD_BELONGS_TO_PART = _CARD.block_id.in_([parts.c.id, parts.c.template_id])
 
 
 class _Operands(NamedTuple):
@@ -134,7 +134,7 @@ def _build_cached_test(
             for block in (parts.c.id, parts.c.template_id)
         )
         return versions.c.content_id.in_(sa.union(*(query.where(card) for query in holders)))
-    has_card = sa.exists().select_from(parts.join(cards, OF_PART))
+    has_card = sa.exists().select_from(parts.join(cards, CARD_BELONGS_TO_PART))
     has_card = has_card.where(parts.c.content_id == versions.c.content_id, card).correlate(versions)
     return versions.c.content_id.is_not(None) & ~has_card if operator == "absent" else has_card
 

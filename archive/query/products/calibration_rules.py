@@ -11,7 +11,7 @@ from archive.sky import bands
 
 _EXPOSURE_TOLERANCE_FRACTION, _EXPOSURE_TOLERANCE_SECONDS = 0.02, 0.01
 _TEMPERATURE_TOLERANCE_CELSIUS = 2.0
-_ROUNDING = 1e-9
+_ROUNDING_CELSIUS = 1e-9
 
 
 class FrameTraits(NamedTuple):
@@ -64,7 +64,7 @@ def _same_exposure(one: float, other: float) -> bool:
 
 
 def _same_temperature(one: float, other: float) -> bool:
-    return abs(one - other) <= _TEMPERATURE_TOLERANCE_CELSIUS + _ROUNDING
+    return abs(one - other) <= _TEMPERATURE_TOLERANCE_CELSIUS + _ROUNDING_CELSIUS
 
 
 _COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {

@@ -94,7 +94,8 @@ class _Spellings:
 class Grouper:
     """This class assigns observations to groups, by their values of some facets.
 
-    The rows come from `matches` in `query/search/files.py`. The first term of their order, `by_0`,
+    The rows come from `find_matches` in `query/search/files.py`. The first term of their order,
+    `by_0`,
     must be the content's id.
     """
 

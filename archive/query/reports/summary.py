@@ -27,7 +27,7 @@ log = logging.getLogger("archive")
 Group = tuple[Cell, ...]
 
 _BATCH_OBSERVATIONS = 2000  # The header keywords of this many observations are read together.
-_SLACK_DAYS = 1e-8
+_SLACK_DAYS = 1e-8  # End times that are this close count as equal.
 
 
 def _order_by_content(index: Index) -> Sequence[sa.ColumnElement]:

@@ -20,7 +20,7 @@ _VERSION = schema.versions.c
 _CARDS = (
     sa.select(schema.parts.c.number.label("part"), *schema.cards.c["keyword", "type", "text"])
     .join_from(schema.versions, schema.parts, schema.parts.c.content_id == _VERSION.content_id)
-    .join(schema.cards, header_conditions.OF_PART)
+    .join(schema.cards, header_conditions.CARD_BELONGS_TO_PART)
     .where(_VERSION.file_id == sa.bindparam("file_id"), _VERSION.version == sa.bindparam("version"))
     .where(header_conditions.UNINDEXED_KEYWORD.in_(MEMBERS))
     .order_by(schema.parts.c.number, schema.cards.c.position)

@@ -32,7 +32,7 @@ from archive.store.index.observations import SPAN_DAYS
 from archive.store.index.selects import Index
 from archive.store.schema import files, runs, versions
 
-# The rows of these indexes have ids of their own. Each maps to the quickest way to those ids.
+# Each index whose rows have ids maps to the index that fetches a row by its id fastest.
 _BY_ID = {
     selects.SINGLE: selects.SINGLE,
     selects.PACKED_BY_ID: selects.PACKED_BY_ID,
@@ -45,7 +45,7 @@ _HIT = attrgetter("file_id", "version", "part", "row")
 
 # The shortcuts below name the fields of the filters that they are right for. Any other field, and
 # so any new filter, takes the general way.
-# A run's own row answers for these, and the bands of its sources are counted in that row.
+# A run (a batch of a large table's rows) has these in its own row, so its sources are not read.
 _KNOWN_FOR_RUNS = ("bands", "instruments", "types", "products", "wavelengths")
 # These test nothing but the observation's own row.
 _NEED_NO_FILES = (*_KNOWN_FOR_RUNS, "names", "added_names", "after", "before", "night", "broad")
@@ -54,7 +54,7 @@ _CACHEABLE = (
     *_KNOWN_FOR_RUNS, "after", "before", "night", "kinds", "conditions", "lacks", "rows", "broad",
 )  # fmt: skip
 
-Groups = Counter[tuple[str | None, ...]]  # Observations are counted by their values of COUNTED.
+Groups = Counter[tuple[str | None, ...]]  # The keys are the values of COUNTED_COLUMNS.
 
 
 def _page_in_python(
@@ -79,7 +79,7 @@ def _page_in_python(
     return groups, list(starmap(observations.build_hit, first[wanted]))
 
 
-def _runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]:
+def _count_runs(session: Session, filters: Filters) -> Iterator[tuple[sa.Row, Groups]]:
     """Yield each run that has matches, with its counts. Only the band may tell sources apart."""
     values: Values = {}
     tests = to_sql.build_observation_tests(
@@ -111,9 +111,9 @@ class _Branch:
     tests: list[Test]
     values: Values
     needs_files: bool
-    is_whole: bool  # No filter has an SQL index to offer.
+    scans_whole_index: bool  # No filter narrows the rows through an SQL index.
 
-    def groups(self, session: Session) -> Groups:
+    def count_groups(self, session: Session) -> Groups:
         columns = [self.index.columns[name] for name in COUNTED_COLUMNS]
         # The join to the files takes a third of the time.
         source = self.index.source if self.needs_files else self.index.in_versions
@@ -121,8 +121,11 @@ class _Branch:
         query = query.where(versions.c.findable, *self.tests).group_by(*columns)
         return Groups({tuple(group): n for *group, n in session.all(query, **self.values)})
 
-    def first(self, session: Session, order: SortTerm, count: int) -> Sequence[sa.Row]:
-        """Return at least the first `count` rows. Each has its value, its keys and its ties."""
+    def fetch_first_rows(self, session: Session, order: SortTerm, count: int) -> Sequence[sa.Row]:
+        """Return at least the first `count` rows.
+
+        Each has the sort value, the ids of its observation, and the values that break ties.
+        """
         value, own = page_order.build_sort_value(order, self.index, session.postgres), self.index.c
         ties = observations.order_by_time(self.index)
         query = sa.select(
@@ -134,8 +137,8 @@ class _Branch:
             *(tie.label(f"by_{n}") for n, tie in enumerate(ties)),
         )
         query = query.select_from(self.index.source).where(*self.tests).limit(count)
-        if self.is_whole and self.index is selects.SINGLE and order.column == "mjd_start":
-            # The index on time is in order within each class of duration.
+        if self.scans_whole_index and self.index is selects.SINGLE and order.column == "mjd_start":
+            # The time index is sorted only within each span, so each is queried by itself.
             timed = query.where(value.is_not(None))
             timed = timed.order_by(value.desc() if order.descends else value, *ties[1:])
             classes = (timed.where(own.span == n) for n in range(len(SPAN_DAYS)))
@@ -149,7 +152,7 @@ class _Branch:
         """Return the branch without its long lists of candidates, since the cache may keep it."""
         return replace(self, tests=[], values={}) if self.index in _BY_ID else self
 
-    def hits(self, session: Session, wanted: Sequence[sa.Row]) -> dict[tuple, Hit]:
+    def fetch_hits(self, session: Session, wanted: Sequence[sa.Row]) -> dict[tuple, Hit]:
         if index := _BY_ID.get(self.index):
             tests = [to_sql.build_id_test(index, session.postgres, "shown")]
             values: Values = {
@@ -178,8 +181,8 @@ class _SqlPager:
         )
 
     @cached_property
-    def _runs(self) -> list[tuple[sa.Row, Groups]]:
-        return list(_runs(self._session, self._filters)) if self._by_runs else []
+    def _count_runs(self) -> list[tuple[sa.Row, Groups]]:
+        return list(_count_runs(self._session, self._filters)) if self._by_runs else []
 
     @cached_property
     def _branches(self) -> list[_Branch]:
@@ -190,21 +193,26 @@ class _SqlPager:
             )
         values: Values = {}
         needs_files = not filters.has_only(*_NEED_NO_FILES)
-        is_whole = self._by_runs and not needs_files
+        scans_whole_index = self._by_runs and not needs_files
         found = observations.build_branches(session, filters, values, leading)
-        return [_Branch(index, tests, values, needs_files, is_whole) for index, tests in found]
+        return [
+            _Branch(index, tests, values, needs_files, scans_whole_index) for index, tests in found
+        ]
 
-    def groups(self) -> Groups:
+    def count_groups(self) -> Groups:
         counted = self._branches[:1] if self._by_runs else self._branches
-        found = [branch.groups(self._session) for branch in counted]
+        found = [branch.count_groups(self._session) for branch in counted]
         return sum(found + [groups for _, groups in self._runs], Groups())
 
-    def first(self) -> list[tuple[_Branch, sa.Row]]:
+    def fetch_first_rows(self) -> list[tuple[_Branch, sa.Row]]:
         """Return the first rows of all branches in order, each with its branch."""
         found = []
         for branch in self._branches:
             kept = branch.for_hits()
-            found += [(kept, row) for row in branch.first(self._session, self._order, self._count)]
+            found += [
+                (kept, row)
+                for row in branch.fetch_first_rows(self._session, self._order, self._count)
+            ]
 
         def rank(entry: tuple[_Branch, sa.Row]) -> tuple:
             _, row = entry
@@ -220,7 +228,9 @@ def _page_in_sql(
     sql = _SqlPager(session, filters, order, wanted.stop)
     is_cacheable = filters.has_only(*_CACHEABLE)
     groups = (
-        result_cache.get_or_compute(session, filters, sql.groups) if is_cacheable else sql.groups()
+        result_cache.get_or_compute(session, filters, sql.groups)
+        if is_cacheable
+        else sql.count_groups()
     )
     if groups.total() <= wanted.start:
         return groups, []
@@ -234,7 +244,7 @@ def _page_in_sql(
     for branch, row in shown:
         by_branch[branch].append(row)
     for branch, rows in by_branch.items():
-        hits |= branch.hits(session, rows)
+        hits |= branch.fetch_hits(session, rows)
     return groups, [hits[row.id, *_HIT(row)] for _, row in shown]
 
 

@@ -39,7 +39,7 @@ _BUSY_TIMEOUT_SECONDS = 0.5
 _MAX_LOCK_WAIT_SECONDS = 3600
 _WARN_AFTER_OTHER_LOCK_SECONDS = 2  # Warn after waiting this long for another program.
 _WARN_AFTER_OWN_LOCK_SECONDS = 15  # Warn after waiting this long for another Skyledger command.
-# The lock file takes up this much space, which `forget` frees to work with when the disk is full.
+# The lock file is padded to this size. On a full disk, `forget` empties it to make room.
 _RESERVE_BYTES = 4 << 20
 _MARGIN_BYTES = 2 << 20  # An ingest leaves this much of the disk free.
 _MAX_CHECKPOINT_TRIES = 4  # Each try to empty the WAL waits briefly for readers.

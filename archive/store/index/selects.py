@@ -14,7 +14,7 @@ from archive.store.db.session import Session
 from archive.store.index import nights, run_keys
 from archive.store.schema import aliases, contents, files, observations, runs, sources, versions
 
-# These two need `contents` in the query, so a filter cannot use them. SIZE is the uncompressed size.
+# These two need `contents` in the query, so no filter can use them. SIZE is before compression.
 SIZE = sa.func.coalesce(contents.c.size, files.c.size)
 SHA256 = sa.case((contents.c.complete, contents.c.digest))
 FILES_AND_CONTENTS = files.outerjoin(contents, contents.c.id == files.c.content_id)

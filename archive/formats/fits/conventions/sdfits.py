@@ -58,7 +58,7 @@ def _longitude_axis(table: Table) -> int:
 def _read_positions(
     table: Table, axis: int, start: time_columns.TimeColumn | None, rows: np.ndarray
 ) -> position_columns.Angles:
-    """Read each row's position in its own frame. One in azimuth and elevation gives NaN."""
+    """Convert each row's position from the frame that it states. Azimuth gives NaN."""
     lon, lat = (_read_numbers(table, f"CRVAL{n}", rows) for n in (axis, axis + 1))
     days = np.nan_to_num(start.read_own_scale(rows)[0]).round() if start else np.zeros(len(rows))
     described = (

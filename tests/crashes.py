@@ -37,10 +37,17 @@ from tests.maintain.test_maintain import add_migration
 from tests.support import eventually, execute, image, put, tree
 
 COMMANDS = ("ingest", "edit", "forget", "copy", "refresh", "heal", "upgrade")
-HOMES = ("database", "folder", "s3")
-FORKS = multiprocessing.get_context("forkserver")  # to import takes longer than most commands
+CHUNK_STORES = ("database", "folder", "s3")
+FORKS = multiprocessing.get_context("forkserver")  # Imports take longer than most commands.
 FORKS.set_forkserver_preload(
-    ["tests.support", "archive.ingest.batch", "archive.maintain.backup", "astropy.wcs", "healpy"]
+    [
+        "tests.crashes",
+        "archive.cli.run",
+        "archive.ingest.batch",
+        "archive.maintain.backup",
+        "astropy.wcs",
+        "healpy",
+    ]
 )
 
 
@@ -65,11 +72,9 @@ def _child(arguments, folder, environment, fatal_step, steps):
         setattr(owner, name, lambda *given, step=step: tick() or step(*given))
     for event in ("commit", "before_cursor_execute"):
         sqlalchemy.event.listen(sqlalchemy.Engine, event, tick)
-    for home in (
-        in_database.DatabaseChunkStore,
-        packs.PackChunkStore,
-    ):  # so that small files take the ways of large ones
-        home.put_bytes = home.batch_bytes = 1 << 20
+    # Small files then take the same way through the code as large ones.
+    for chunk_store in in_database.DatabaseChunkStore, packs.PackChunkStore:
+        chunk_store.put_bytes = chunk_store.batch_bytes = 1 << 20
     compact._MAX_SMALL_PACKS = 3
     if arguments[0] == "upgrade":
         revisions.REVISIONS += ("next",)
@@ -88,13 +93,16 @@ def survivors(group):
 
 
 def strays(sky):
-    """What lies on the shelf, though the database does not know it, once `forget` has run."""
+    """Return the packs that the database does not know, once unused ones are purged."""
     purge_unused(sky._database)
-    home = open_chunk_store(sky._database)
-    if home.folder:
-        found = {str(path.relative_to(home.folder)) for path in Path(home.folder).glob("*/*")}
-    elif home.location:
-        found = {entry["path"] for entry in home._object_store._store.list().collect()}
+    chunk_store = open_chunk_store(sky._database)
+    if chunk_store.folder:
+        found = {
+            str(path.relative_to(chunk_store.folder))
+            for path in Path(chunk_store.folder).glob("*/*")
+        }
+    elif chunk_store.location:
+        found = {entry["path"] for entry in chunk_store._object_store._store.list().collect()}
     else:
         return set()
     used = {pack_format.pack_name(n) for (n,) in execute(sky, "SELECT pack_id FROM store_places")}
@@ -247,9 +255,11 @@ def main(total, first_seed=0):
         databases = {"SQLite": lambda: f"{folder()}/archive.db", "PostgreSQL": on_server}
         arrays = (lambda: None, folder, lambda: used.enter_context(server.bucket()))
         trials = {
-            (name, home): Trial(scratch / f"{name}-{home}", databases[name], new_arrays)
+            (name, chunk_store): Trial(
+                scratch / f"{name}-{chunk_store}", databases[name], new_arrays
+            )
             for name in databases
-            for home, new_arrays in zip(HOMES, arrays, strict=True)
+            for chunk_store, new_arrays in zip(CHUNK_STORES, arrays, strict=True)
         }
         cases, killed = list(itertools.product(COMMANDS, trials)), Counter()
         for seed in itertools.count(first_seed):

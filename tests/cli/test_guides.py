@@ -1,6 +1,5 @@
 """Each command in the manual's terminal blocks must run, and print the lines that are shown."""
 
-import os
 import re
 import shlex
 import subprocess
@@ -29,7 +28,7 @@ def printed_by(command, folder):
         listed = subprocess.check_output(command, shell=True, cwd=folder, text=True)
         return " ".join(listed.split())
     status = int(command[-1]) if "# exits with" in command else 0
-    done = run(*arguments, status=status, cwd=folder, env=dict(os.environ))
+    done = run(*arguments, status=status, cwd=folder)
     assert done.stdout + done.stderr, command
     printed = (done.stdout + done.stderr).replace(str(folder), "…")
     return re.sub(r"…\S*/demo/", "…/demo/", printed)  # The page shortens paths to fit.

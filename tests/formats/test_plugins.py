@@ -191,7 +191,7 @@ def test_a_broken_package_stops_no_other_format(data, tmp_path):
 
 def test_a_format_that_loses_bytes_archives_nothing(data, tmp_path):
     source = """
-    from archive.model.blobs import Bytes
+    from archive.model.blobs import BytesBlob
     class Careless(plugin.Format):
         kind = "careless"
         def recognises(self, head): return True
@@ -199,7 +199,7 @@ def test_a_format_that_loses_bytes_archives_nothing(data, tmp_path):
             raw = source.read(0, source.size)
             kept = {b"s": raw[:-1], b"c": raw[:-1] + b"?", b"r": raw}[raw[:1]]
             layout = plugin.layout([("n", "<i4")]) if raw[:1] == b"r" else None
-            return plugin.Document(self.kind, [plugin.Part("", "", [], Bytes(kept), layout)])
+            return plugin.Document(self.kind, [plugin.Part("", "", [], BytesBlob(kept), layout)])
     """
     faults = {"short": "bytes", "changed": "bytes", "ragged": "inside a row", "error": "KeyError"}
     for name in faults:

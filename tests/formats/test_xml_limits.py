@@ -163,7 +163,7 @@ def test_a_table_of_targets_is_not_believed(tmp_path):
         "many axes": "has the arraysize 9x9",
         "many words": "a cell has over",
         "empty rows": "passes the limit",
-        "linked binary": "fetches nothing",
+        "linked binary": "follows no links",
         "linked fits": "not TABLEDATA",
         "two tables": "several tables",
         "unknown encoding": "unknown encoding",

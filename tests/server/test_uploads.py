@@ -195,7 +195,7 @@ def votable(field, data):
         (
             "t,param:f",
             votable('datatype="int"', '<BINARY><STREAM href="t.bin"/></BINARY>'),
-            "fetches nothing",
+            "follows no links",
         ),
         ("t,param:f", votable('datatype="int"', "<TR><TD>x</TD></TR>"), "cannot be read"),
         ("t,param:f", votable('datatype="int"', "<TR><TD/></TR>" * 100_001), "100,000 rows"),

@@ -42,6 +42,7 @@ Json = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="ta
 
 
 _DECLARATIONS = read_declarations(Filters)
+_OPTION_TYPES = {"one": list[str], "last": str, "many": list[str], "flag": bool}
 # These are taken as lists only to refuse a second value, which would silently replace the first.
 _SINGLE_VALUED = {name for name, declared in _DECLARATIONS.items() if declared.takes == "one"}
 
@@ -58,9 +59,7 @@ def _build_option(name: str, metavar: str | None, help: str, kind: Any = str) ->
 
 _DB = _build_option("db", "PATH|URL", "The archive. Default: $ARCHIVE_DB, or else archive.db.")
 FILTERS = tuple(
-    _build_option(
-        name, declared.metavar, declared.help, bool if declared.takes == "flag" else list[str]
-    )
+    _build_option(name, declared.metavar, declared.help, _OPTION_TYPES[declared.takes])
     for name, declared in _DECLARATIONS.items()
 )
 LISTING = (

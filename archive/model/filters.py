@@ -189,7 +189,8 @@ class Filter:
 
     - `help` and `metavar` are shown by --help. `python_help` and `http_help` replace `help` in
       docstrings and in OpenAPI.
-    - `takes` says whether the option has one value, may be repeated, or is a flag.
+    - `takes` says whether the option has one value, may be repeated, or is a flag. "last" is
+      like "one", but a repeated option replaces the value instead of being refused.
     - `label` gives the filter a field in the portal's form, and `example` is shown in that field.
     - `over_http` is false for a filter that visitors must not use.
     - `parse(value, context)` returns the value for `field` of `Filters`, or raises UsageError.
@@ -203,7 +204,7 @@ class Filter:
     metavar: str | None = None
     python_help: str = ""
     http_help: str = ""
-    takes: Literal["one", "many", "flag"] = "one"
+    takes: Literal["one", "last", "many", "flag"] = "one"
     label: str = ""
     example: str = ""
     over_http: bool = True

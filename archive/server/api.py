@@ -37,10 +37,9 @@ def _describe_text_parameter(description: str) -> object:
 def _build_parameter(name: str, declared: Filter) -> inspect.Parameter:
     description = declared.http_help or declared.help
     annotation = {
-        "one": Annotated[str | None, _describe_text_parameter(description)],
         "many": Annotated[list[str] | None, Query(description=description)],
         "flag": Annotated[bool | None, Query(description=description)],
-    }[declared.takes]
+    }.get(declared.takes, Annotated[str | None, _describe_text_parameter(description)])
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )

@@ -13,7 +13,7 @@ from archive.query.filters import registry
 from archive.store import schema
 from archive.store.index import selects
 from tests.conftest import DATABASES, _location
-from tests.support import ROOT, frame, put, table_file
+from tests.support import ROOT, frame, listed, put, run, table_file
 
 DECLARATIONS = read_declarations(Filters)
 
@@ -122,6 +122,12 @@ def test_a_refused_value_names_its_option(filled):
         assert refusal.value.option == to_flag(name)
     with pytest.raises(UsageError, match="Repeat --rows"):
         filled.iter_files(rows="A>1,B<2")
+
+
+def test_a_second_value_is_refused_unless_a_release_took_the_last(filled):
+    db = filled._database.address
+    run("files", "--after", "2020", "--after", "2021", db=db, status=2)
+    assert listed("files", "--wavelength", "1m:2m", "--wavelength", "650nm:660nm", db=db)
 
 
 def test_every_method_that_takes_a_filter_takes_all():

@@ -142,6 +142,7 @@ class Filters(TypedDict, total=False):
             python_help="Data that overlap a range: '650nm:660nm', or two quantities. extract "
             "trims spectra to it.",
             http_help="Such as 650nm:660nm",
+            takes="last",
             label="Wavelength",
             example="650nm:660nm",
             parse=lambda value, _: wavelengths.parse_wavelength_range(value),
@@ -310,6 +311,7 @@ class Filters(TypedDict, total=False):
             metavar="NAME",
             help="The text encoding of the --targets file, such as cp1250.",
             python_help="The text encoding of a CSV file of targets, such as 'cp1250'.",
+            takes="last",
             over_http=False,
             parse=lambda value, _: value,
             field=None,  # It is part of `targets`.

@@ -73,10 +73,11 @@ def test_a_mistake_in_the_reading_of_observations_marks_no_file(two_files, monke
     assert_called_a_mistake([one.problem for one in two_files.iter_verify()], two_files)
 
 
-def test_a_cell_of_the_wrong_type_is_still_damage(lite, data, tmp_path):
+@pytest.mark.parametrize("cell", ["store_parts SET data_size", "store_pieces SET digest"])
+def test_a_cell_of_the_wrong_type_is_still_damage(lite, data, tmp_path, cell):
     put(data / "a.fits", frame("M31", 1))
     lite.ingest(data)
-    execute(lite, "UPDATE store_parts SET data_size = 'many'")
+    execute(lite, f"UPDATE {cell} = 'many'")
     (result,) = lite.iter_export(to=tmp_path / "out")
     assert "heals it" in result.error
     assert count(lite, "store_suspects") == 1

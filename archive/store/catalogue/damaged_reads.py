@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import sqlalchemy as sa
+from sqlalchemy.exc import StatementError
 
 from archive.errors import MALFORMED_DATA, ArchiveError, IntegrityError, InternalError
 from archive.store.db import driver_errors
@@ -29,6 +30,8 @@ class UndecodableRowsError(IntegrityError):
 
 def _could_be_damage(raised: Exception) -> bool:
     """Return whether a stored cell of the wrong type or value could have raised this."""
+    if isinstance(raised, StatementError) and isinstance(raised.orig, Exception):
+        raised = raised.orig  # A cell that was read could not be passed on as a parameter.
     if isinstance(raised, AttributeError):
         # Python sets the name and the object only when it looked the attribute up itself.
         return bool(raised.name) and isinstance(raised.obj, _CELL_TYPES)

@@ -1,4 +1,4 @@
-"""Runs a function in a child process that has little memory and processor time."""
+"""This module runs a function in a child process that has little memory and processor time."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""Ways to run the `archive` command. A new process costs a second, so most runs need none."""
+"""This module runs the `archive` command. A new process costs a second, so most runs get none."""
 
 import contextlib
 import functools

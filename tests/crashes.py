@@ -172,7 +172,7 @@ class Trial:
         return self.steps.value, time.monotonic() - started
 
     def run(self, command, seed):
-        """Returns whether the command was still running when it was killed."""
+        """Return whether the command was still running when it was killed."""
         if command not in self.lengths:
             self._prepare(command)
             self.lengths[command] = self._finish()

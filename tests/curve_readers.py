@@ -1,4 +1,4 @@
-"""Kepler, K2 and TESS light curves, against lightkurve. `make readers` runs these."""
+"""`make readers` compares Kepler, K2 and TESS light curves with those of lightkurve."""
 
 import lightkurve
 import numpy as np

@@ -1,4 +1,4 @@
-"""Seeded damage to an SQLite archive: python -m tests.flips TRIALS [FIRST_SEED].
+"""`python -m tests.flips TRIALS [FIRST_SEED]` does seeded damage to an SQLite archive.
 
 Each trial flips one bit or zeroes one sector, and then exports, verifies and copies.
 """
@@ -20,7 +20,7 @@ SECTOR, PAGE = 4096, 16384
 
 
 def build(folder):
-    """The database's bytes, and each file's content by its name."""
+    """Return the database's bytes, and each file's content by its name."""
     files = {f"frame{n:02}.fits": frame(f"NGC {n}", n, TELESCOP="Newton") for n in range(40)}
     for name, raw in examples.build_example_files().items():
         if "coadd" not in name and not name.endswith(tuple(f"{n}.pht" for n in range(2, 8))):
@@ -33,7 +33,7 @@ def build(folder):
 
 
 def damaged(sound, seed):
-    """Only bytes that are in use. Arrays are most of them, so a page is chosen first."""
+    """Damage bytes that are in use. Arrays are most of them, so a page is chosen first."""
     chance, raw = random.Random(seed), bytearray(sound)
     used = []
     while not used:
@@ -48,14 +48,14 @@ def damaged(sound, seed):
 
 
 def opens(path):
-    """Whether SQLite can read the schema, and finds the archive's revision."""
+    """Return whether SQLite can read the schema, and finds the archive's revision."""
     with suppress(sqlite3.Error, UnicodeError), closing(sqlite3.connect(path)) as connection:
         return connection.execute("SELECT * FROM store_revision").fetchall() == [REVISIONS[-1:]]
     return False
 
 
 def export(db, files, to):
-    """The names of the files that came out. Each of the others must be named."""
+    """Export all files, and return those that came out, the errors, and any that none names."""
     with Archive(db) as sky:
         results = list(sky.iter_export(to=to))
     written = {result.target.name: content(result.target) for result in results if result.target}

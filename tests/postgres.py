@@ -1,4 +1,4 @@
-"""A throw-away PostgreSQL cluster, reached through a socket in its own folder."""
+"""This module runs a throw-away PostgreSQL cluster, with its socket in its own folder."""
 
 import glob
 import os
@@ -57,7 +57,7 @@ class Cluster:
         self._run("pg_ctl", "-D", "data", "-m", "immediate", "-w", "stop")
 
     def kill(self):
-        """As `stop`, when its disk has gone. It may be dying already."""
+        """Stop a cluster whose disk has gone. It may be dying already."""
         with suppress(ProcessLookupError):
             os.kill(self._pid, signal.SIGQUIT)
 

@@ -1,4 +1,4 @@
-"""Earlier releases, taken from this repository's history and run in processes of their own."""
+"""This module takes earlier releases from git, and runs them in processes of their own."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""moto's S3 server on loopback, which can be made to drop requests."""
+"""This module runs moto's S3 server on loopback, and can make it drop requests."""
 
 import logging
 import random
@@ -74,7 +74,7 @@ class Server:
         self._request("PUT", f"{url.removeprefix('s3://')}/{key}", body)
 
     def objects(self, url):
-        """moto's own record of a bucket's objects, by key."""
+        """Return moto's own record of a bucket's objects, by key."""
         from moto.core import DEFAULT_ACCOUNT_ID
         from moto.s3.models import s3_backends
 

@@ -20,7 +20,7 @@ from tests.support import content, fitsverify_errors
 
 
 def tables(path):
-    """Those that astropy can read, each with its columns as arrays."""
+    """Return the tables that astropy can read, each with its columns as arrays."""
     found = {}
     with fits.open(path, disable_image_compression=True, memmap=False) as hdus:
         for number, hdu in enumerate(hdus):
@@ -49,12 +49,12 @@ def differing(found, wanted):
 
 
 def _errors(path):
-    """By their kind, since rows and cards move."""
+    """Return the errors by their kind alone, since rows and cards move."""
     return {re.sub(r"\d+", "#", line) for line in fitsverify_errors(path)}
 
 
 def _divider(path, number, columns):
-    """A column of plain numbers, and a value that some but not all of them exceed."""
+    """Find a column of plain numbers, and a value that some but not all of them exceed."""
     with fits.open(path, disable_image_compression=True) as hdus:
         plain = [c.name for c in hdus[number].columns if c.null is None and c.bscale in (None, 1)]
     for name in filter(re.compile(r"\w+").fullmatch, plain):
@@ -66,7 +66,7 @@ def _divider(path, number, columns):
 
 
 def check_table(path, number, columns, folder):
-    """Yields each job that was done, and what is wrong with its result."""
+    """Yield each job that was done, and what is wrong with its result."""
     if not (divider := _divider(path, number, columns)):
         return
     name, middle = divider
@@ -101,7 +101,7 @@ def check_table(path, number, columns, folder):
 
 
 def check(path, folder):
-    """Yields the number of a table, a job, and what is wrong."""
+    """Yield the number of a table, a job, and what is wrong."""
     try:
         found = tables(path)
     except (OSError, ValueError, TypeError):

@@ -1,4 +1,4 @@
-"""Real files, against their own bytes and against astropy."""
+"""Real files are compared with their own bytes and with what astropy reads."""
 
 import csv
 import warnings
@@ -33,7 +33,7 @@ def test_the_main_searches(sampled):
 
 
 def unmet(sky, table):
-    """The lines of an expected.tsv that the archive does not bear out, and how many it has."""
+    """Return the lines of an expected.tsv that the archive does not bear out, and how many it has."""
     with open(table, encoding="utf-8") as stream:
         rows = list(csv.DictReader(stream, delimiter="\t"))
     wrong = []

@@ -1,4 +1,4 @@
-"""Real spectra and light curves, against specutils, a list of expected values, and C-Munipack."""
+"""Real spectra and light curves are compared with specutils, expected values and C-Munipack."""
 
 import csv
 

@@ -1,4 +1,4 @@
-"""What import-linter cannot see."""
+"""These tests check the rules of structure that import-linter cannot see."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Random sequences of ordinary commands, held against a model of what the user owns.
+"""Random sequences of ordinary commands are checked against a model of what the user owns.
 
     python -m tests.sequences sqlite|postgresql SEQUENCES [SEED]
 

@@ -1,4 +1,4 @@
-"""The private names that the sequences patch, in this tree or in release 8cab80a.
+"""These are the private names that the sequences patch, here or in release 8cab80a.
 
 The same steps are run on that release, to show that the invariant notices what it lost.
 """

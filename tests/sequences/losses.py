@@ -1,4 +1,4 @@
-"""Sequences that lost an exposure in the release of revision 0002."""
+"""These sequences lost an exposure in the release of revision 0002."""
 
 
 def a_twin_forgets(user):

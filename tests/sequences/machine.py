@@ -1,4 +1,4 @@
-"""The steps of a sequence, and the invariant that must hold after each.
+"""This module has the steps of a sequence, and the invariant that must hold after each.
 
 There are up to three databases: `main`, a `twin` that was cloned from it, and a `backup`. Only
 the public API is used, except to make small packs worth joining.

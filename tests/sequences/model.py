@@ -1,4 +1,4 @@
-"""What the user has on disk, and what each archive owes them. It knows nothing of the product."""
+"""This model says what the user has on disk, and what each archive owes them."""
 
 import random
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,7 @@ def _image(exposure, *opening, closing=()):
 
 
 class Content(NamedTuple):
-    """A file of one or more exposures, which are numbers."""
+    """A content is a file of one or more exposures, which are numbers."""
 
     shape: str
     exposures: tuple[int, ...]
@@ -65,7 +65,7 @@ def data_of(exposure, shape):
 
 @dataclass
 class Debt:
-    """What an archive owes the user."""
+    """A debt is what an archive owes the user."""
 
     exposures: set[int] = field(default_factory=set)
     aliases: set[str] = field(default_factory=set)

@@ -1,4 +1,4 @@
-"""Databases by name, which are cloned and put back as an administrator would."""
+"""This module clones databases and puts them back, as an administrator would."""
 
 import os
 import shutil

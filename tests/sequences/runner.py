@@ -1,4 +1,4 @@
-"""Running many sequences, quickly."""
+"""This module runs many sequences quickly."""
 
 import functools
 import itertools

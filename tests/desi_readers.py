@@ -35,7 +35,7 @@ def merged(sky, to, **filters):
 
 
 def assert_alike(found, wanted, arrays=ARRAYS):
-    """Whatever the order of their targets."""
+    """Assert that two sets of spectra agree, whatever the order of their targets."""
     rows, theirs = (np.argsort(one.fibermap["TARGETID"], kind="stable") for one in (found, wanted))
     for name in arrays:
         for band in wanted.bands:

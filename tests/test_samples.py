@@ -33,7 +33,7 @@ def test_the_main_searches(sampled):
 
 
 def unmet(sky, table):
-    """Return the lines of an expected.tsv that the archive does not bear out, and how many it has."""
+    """Return the lines of an expected.tsv that the archive contradicts, and their total."""
     with open(table, encoding="utf-8") as stream:
         rows = list(csv.DictReader(stream, delimiter="\t"))
     wrong = []

@@ -181,7 +181,7 @@ class _SqlPager:
         )
 
     @cached_property
-    def _count_runs(self) -> list[tuple[sa.Row, Groups]]:
+    def _runs(self) -> list[tuple[sa.Row, Groups]]:
         return list(_count_runs(self._session, self._filters)) if self._by_runs else []
 
     @cached_property
@@ -228,7 +228,7 @@ def _page_in_sql(
     sql = _SqlPager(session, filters, order, wanted.stop)
     is_cacheable = filters.has_only(*_CACHEABLE)
     groups = (
-        result_cache.get_or_compute(session, filters, sql.groups)
+        result_cache.get_or_compute(session, filters, sql.count_groups)
         if is_cacheable
         else sql.count_groups()
     )
@@ -237,9 +237,9 @@ def _page_in_sql(
     if is_cacheable and order.column != "path" and wanted.stop <= _MAX_CACHED_ROWS:
         # Ties go by path, and a file that moves changes nothing else that the cache watches.
         question = filters, order, wanted.stop, session.value(_LAST_CHANGE)
-        shown = result_cache.get_or_compute(session, question, sql.first)[wanted]
+        shown = result_cache.get_or_compute(session, question, sql.fetch_first_rows)[wanted]
     else:
-        shown = sql.first()[wanted]
+        shown = sql.fetch_first_rows()[wanted]
     by_branch, hits = defaultdict(list), dict[tuple, Hit]()
     for branch, row in shown:
         by_branch[branch].append(row)

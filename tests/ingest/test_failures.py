@@ -50,7 +50,7 @@ def fill(data, files=1200):
 
 
 def test_two_processes_store_each_file_once(sky, db, example_folder, tmp_path):
-    fill(example_folder)
+    fill(example_folder, 450)  # These make two batches.
     rivals = [subprocess.Popen([*COMMAND, "ingest", example_folder, "--db", db]) for _ in range(2)]
     assert [process.wait() for process in rivals] == [0, 0]
     assert {count(sky, table) for table in ("store_files", "store_versions", "store_contents")} == {

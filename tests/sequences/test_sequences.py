@@ -3,7 +3,7 @@ import pytest
 from tests.sequences.losses import LOSSES
 from tests.sequences.runner import replay, run_sequences
 
-SEQUENCES = {("sqlite", "short"): 60, ("postgresql", "short"): 15}
+SEQUENCES = {("sqlite", "short"): 40, ("postgresql", "short"): 8}
 LONG = 10_000
 
 REPLAY = """

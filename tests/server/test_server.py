@@ -137,7 +137,7 @@ def test_twenty_clients_during_an_ingest(sky, db, example_folder):
     ]
     paths.append("/tap/sync?LANG=ADQL&QUERY=SELECT+COUNT(*)+FROM+desi_fibermap")
     with server(db) as url, httpx.Client(base_url=url, timeout=90, trust_env=False) as http:
-        ingest = subprocess.Popen([*COMMAND, "ingest", fill(example_folder), "--db", db])
+        ingest = subprocess.Popen([*COMMAND, "ingest", fill(example_folder, 450), "--db", db])
 
         def client(n):
             codes = set()

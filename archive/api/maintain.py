@@ -16,6 +16,7 @@ from archive.model.results import Forgotten, Problem
 from archive.present import listing
 from archive.present.listing import Listing, get_result_fields
 from archive.store.db.database import Database
+from archive.system.paths import join_path, split_path
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -43,8 +44,8 @@ class MaintenanceMethods(ArchiveBase):
         """Return the full path of a file on disk, which must not be taken for an archived name."""
         if not (isinstance(file, str | os.PathLike) and os.path.isfile(os.path.expanduser(file))):
             return None
-        folder, name = os.path.split(os.path.abspath(os.fsencode(os.path.expanduser(file))))
-        return os.path.join(os.path.realpath(folder), name)
+        folder, name = split_path(os.path.abspath(os.fsencode(os.path.expanduser(file))))
+        return join_path(os.path.realpath(folder), name)
 
     @takes_keywords(Filters)
     @with_sorting

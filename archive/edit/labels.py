@@ -6,7 +6,6 @@ Every change is worked out and checked before the first is made, so a bad label 
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -35,6 +34,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 from archive.store.schema import contents, files, versions
+from archive.system.paths import join_path
 
 log = logging.getLogger("archive")
 
@@ -107,7 +107,7 @@ def _plan_change(
     kept = (
         card for card in old if not any(fnmatchcase(card.keyword, key) for key in asked.deletes)
     )
-    new = merge_labels(kept, asked.template.fill(os.path.join(version.folder, version.name)))
+    new = merge_labels(kept, asked.template.fill(join_path(version.folder, version.name)))
     rejected = bool(state.rejected) if asked.rejected is None else asked.rejected
     listed = _list_changes(version, old, new, rejected)
     if is_damaged:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -26,6 +25,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.index import observations
 from archive.store.maintain.delete import release_writer
+from archive.system.paths import decode_path
 
 
 class Revision:
@@ -105,7 +105,7 @@ class Revision:
             number = add_versions.add_edited_version(session, version, content_id, change)
             label_index.index_labelled_versions(session, [content_id])
             if version.current:
-                pixel = formats.format_of(document).healpix(document, os.fsdecode(version.name))
+                pixel = formats.format_of(document).healpix(document, decode_path(version.name))
                 add_versions.set_pixel(session, version.file_id, pixel)
         return number
 

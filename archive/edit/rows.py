@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
@@ -23,6 +22,7 @@ from archive.model.records import Cells
 from archive.model.results import Change
 from archive.query import documents
 from archive.store.content import row_tables
+from archive.system.paths import name_of
 
 WHOLE_ROW = "*"  # The change for a deleted row has this in place of a column's name.
 _BATCH_BYTES = 4 << 20
@@ -294,11 +294,9 @@ class _RowEditor:
         ):
             self._selection.notes.append(f"the rows of {following} that belong to them go too")
         if filters.file_ids:  # Otherwise the filters match the companions too.
-            name = os.path.basename(self._selection.file.path)
+            name = name_of(self._selection.file.path)
             beside = self._cutter.cut_companions(self.edited, self._selection, name)
-            if listed := abridge_list(
-                {os.path.basename(one.file.path): 0 for one in beside if one.parts}
-            ):
+            if listed := abridge_list({name_of(one.file.path): 0 for one in beside if one.parts}):
                 self._selection.notes.append(f"{listed} beside it may need the same deletion")
 
 

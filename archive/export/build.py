@@ -20,6 +20,7 @@ from archive.model.arguments import Path
 from archive.model.blobs import Blob, spool_pieces
 from archive.model.documents import Document, Header, Value
 from archive.model.results import Written
+from archive.system.paths import name_of
 
 log = logging.getLogger("archive")
 
@@ -163,7 +164,7 @@ class Build:
             raise explain_missing(missing, self._explained)
         built = planned.build(values)
         content = self._make_content(built)
-        notes = [*built.notes, *self._validate(content, os.path.basename(built.name))]
+        notes = [*built.notes, *self._validate(content, name_of(built.name))]
         notes += (f"in {one.name}, {remark}" for one in built.sources for remark in one.remarks)
         notes += self._note_replaced(planned.stated, values)
         if overruled:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -42,6 +41,7 @@ from archive.sky.names import object_name_key
 from archive.store.catalogue.files import Version, get_version
 from archive.store.db.session import Session
 from archive.store.names import aliases
+from archive.system.paths import name_of
 
 _FLUX_TITLE = re.compile(r"flux(__|$)", re.I)  # SQL spells "flux [Jy]" as flux__jy_.
 _ACTION = "built this"
@@ -214,7 +214,7 @@ class ChosenRecords:
         session = self._require_session()
         try:
             version = get_version(session, listed.pointer.file_id, listed.pointer.version)
-            if listed.path and os.path.basename(listed.path) != os.path.basename(version.label):
+            if listed.path and name_of(listed.path) != name_of(version.label):
                 cause = f"file {version.file_id} of this archive is not {listed.path}"
                 raise NotFoundError(cause, remedy="Give the --db that listed it")
         except NotFoundError as error:

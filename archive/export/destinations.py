@@ -21,7 +21,7 @@ from archive.model.results import Written
 from archive.store.db.database import Database
 from archive.system import durable_files
 from archive.system.file_sets import FileSet
-from archive.system.paths import path_as_text
+from archive.system.paths import decode_path, folder_of, join_path, name_of, path_as_text
 
 _ELSEWHERE = "Choose another --to"
 
@@ -177,14 +177,14 @@ class FolderDestination(Destination):
         mtime_ns: int | None = None,
         original: bytes | None = None,
     ) -> tuple[Path, bool]:
-        target = os.path.normpath(os.path.join(self.root, relative))
-        folder = os.path.realpath(os.path.dirname(target))
+        target = os.path.normpath(join_path(self.root, relative))
+        folder = os.path.realpath(folder_of(target))
         if os.path.commonpath([folder, self.root]) != self.root:
             raise UsageError(f"{path_as_text(target)} leads outside {path_as_text(self.root)}")
-        place = os.path.join(folder, os.path.basename(target))
+        place = join_path(folder, name_of(target))
         if self._guard and self._guard.is_archive(place):
             raise UsageError(f"{path_as_text(target)} is the archive itself", remedy=_ELSEWHERE)
-        temporary = os.path.join(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
+        temporary = join_path(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
         tally = _Tally() if os.path.lexists(target) else None
         try:
             durable_files.make_folders_durably(folder)
@@ -205,7 +205,7 @@ class FolderDestination(Destination):
             with suppress(OSError):
                 os.unlink(temporary)
         self._written.add(place)
-        return Path(os.fsdecode(target)), is_new
+        return Path(decode_path(target)), is_new
 
 
 class _SpoiltZipError(DatabaseError):

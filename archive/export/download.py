@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from concurrent.futures import Executor
 from functools import partial
 from typing import IO, BinaryIO, cast
@@ -18,7 +17,7 @@ from archive.query import documents
 from archive.query.ranges import CheckedFile
 from archive.store.catalogue.files import Version
 from archive.store.db.database import Database
-from archive.system.paths import path_as_text
+from archive.system.paths import decode_path, path_as_text
 
 
 def _write_version(database: Database, version: Version, stream: IO[bytes]) -> None:
@@ -39,7 +38,7 @@ def open_version(
     database: Database, version: Version, prefetcher: Executor | None = None
 ) -> BinaryIO:
     _require_arrays(version)
-    name = os.fsdecode(unpacked_names.unpacked_version(version).name)
+    name = decode_path(unpacked_names.unpacked_version(version).name)
     return cast(BinaryIO, BlobFile(CheckedFile(database, version, prefetcher), name))
 
 

@@ -24,6 +24,7 @@ from archive.store.catalogue import files
 from archive.store.catalogue.files import Version
 from archive.store.db.database import Database
 from archive.store.db.session import Session
+from archive.system.paths import decode_path, join_path, split_path
 
 
 def _cut_document(entry: Format, document: Document, selection: Selection) -> list[Part] | None:
@@ -64,7 +65,7 @@ class _Extraction:
         if companion.name is None:
             yield Written(companion.file.path, notes=companion.notes)
             return
-        relative = os.path.join(folder, os.fsencode(companion.name))
+        relative = join_path(folder, os.fsencode(companion.name))
         if relative not in self._written:
             version = files.get_version(session, *companion.file.key)
             version = version._replace(
@@ -96,9 +97,9 @@ class _Extraction:
             result.notes += export_merge.wavelength_notes(entry, self._wavelengths)
             yield result
             if entry.cutter and (selection.by_observations or self._wavelengths):
-                folder, name = os.path.split(relative)
+                folder, name = split_path(relative)
                 cut = Document(document.kind, parts or document.parts)
-                for companion in entry.cutter.cut_companions(cut, selection, os.fsdecode(name)):
+                for companion in entry.cutter.cut_companions(cut, selection, decode_path(name)):
                     yield from self._write_companion(session, companion, folder)
 
 

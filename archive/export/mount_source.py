@@ -21,7 +21,7 @@ from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.system.file_sets import path_and_ancestors
-from archive.system.paths import split_suffix
+from archive.system.paths import decode_path, join_path, split_path, split_suffix
 
 log = logging.getLogger("archive")
 
@@ -37,11 +37,11 @@ def _name_without_compression(session: Session, version: Version) -> bytes:
 
 def _propose_other_paths(path: str, compression: str | None) -> Iterator[str]:
     """Yield paths for a file whose own is taken: frame.gzip.fits, or else frame-2.fits."""
-    folder, name = os.path.split(path)
+    folder, name = split_path(path)
     stem, suffix = split_suffix(name)
     if compression:
-        yield os.path.join(folder, f"{stem}.{compression}{suffix}")
-    yield from (os.path.join(folder, f"{stem}-{number}{suffix}") for number in count(2))
+        yield join_path(folder, f"{stem}.{compression}{suffix}")
+    yield from (join_path(folder, f"{stem}-{number}{suffix}") for number in count(2))
 
 
 def _place_as_archived(
@@ -52,16 +52,16 @@ def _place_as_archived(
     The versions come in order of path, so frame.fits keeps its name beside frame.fits.gz.
     """
     folders = {version.folder for version in versions}
-    prefixes = {folder: os.fsdecode(os.path.relpath(folder, parent)) + "/" for folder in folders}
+    prefixes = {folder: decode_path(os.path.relpath(folder, parent)) + "/" for folder in folders}
     prefixes[parent] = ""
     taken = {
-        os.fsdecode(os.path.relpath(above, parent))
+        decode_path(os.path.relpath(above, parent))
         for folder in folders
         for above in path_and_ancestors(folder)
     }
     displaced = []
     for version in versions:
-        path = prefixes[version.folder] + os.fsdecode(_name_without_compression(session, version))
+        path = prefixes[version.folder] + decode_path(_name_without_compression(session, version))
         if path in taken:
             displaced.append((path, version))
         else:
@@ -130,7 +130,7 @@ class SelectedFiles(MountSource):
             self._ranks.setdefault(version.key, len(self._ranks))
         for version in sorted(versions, key=lambda version: self._ranks[version.key]):
             name = _name_without_compression(session, version)
-            yield os.fsdecode(layout.place(version, name)), version
+            yield decode_path(layout.place(version, name)), version
 
     def list_files(self) -> Iterator[tuple[str, MountedFile]]:
         layout = None if self._layout is None else PathPattern(self._layout)

@@ -10,12 +10,13 @@ from archive.export.own_files import OwnFiles
 from archive.store.catalogue import files
 from archive.store.db.database import Database
 from archive.system.file_sets import FileSet, file_keys
+from archive.system.paths import folder_of, join_path, split_path
 
 
 def _link_and_file(path: bytes) -> set[bytes]:
     """Return the real path of a file, and that of the link to it if the path names one."""
-    folder, name = os.path.split(path)
-    return {os.path.join(os.path.realpath(folder), name), os.path.realpath(path)}
+    folder, name = split_path(path)
+    return {join_path(os.path.realpath(folder), name), os.path.realpath(path)}
 
 
 class OverwriteGuard:
@@ -44,7 +45,7 @@ class OverwriteGuard:
         """Tell whether a path, which leads through no link, names a file that was archived."""
         if not os.path.isfile(path) or (other_than and path in FileSet(_link_and_file(other_than))):
             return False
-        keys = file_keys(os.path.dirname(path))
+        keys = file_keys(folder_of(path))
         folders = {folder for key in keys for folder in self._folders_by_key.get(key, ())}
         with self._database.read() as session:
             # The file may have been archived through a link that lies in another folder.

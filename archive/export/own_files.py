@@ -16,6 +16,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.db.url import database_files
 from archive.system.file_sets import FileSet, path_and_ancestors
+from archive.system.paths import folder_of, join_path
 
 _SETTINGS = sa.table("pg_settings", sa.column("name"), sa.column("setting"))
 # PostgreSQL gives this row only to privileged users.
@@ -35,7 +36,7 @@ def _walk_route(path: bytes) -> Iterator[bytes]:
     for step in path_and_ancestors(path):
         yield os.path.realpath(step)
         if os.path.islink(step) and os.path.exists(step):  # `exists` is false for a loop of links.
-            yield from _walk_route(os.path.join(os.path.dirname(step), os.readlink(step)))
+            yield from _walk_route(join_path(folder_of(step), os.readlink(step)))
 
 
 class OwnFiles:
@@ -46,7 +47,7 @@ class OwnFiles:
         with database.read() as session:
             arrays = _folder_of_arrays(session)
             server = session.value(_DATA_DIRECTORY) if session.postgres else None
-        if server and not os.path.exists(os.path.join(server, "PG_VERSION")):
+        if server and not os.path.exists(join_path(server, "PG_VERSION")):
             server = None  # It is a path on another machine.
         self._folders = [os.fsencode(folder) for folder in (arrays, server) if folder]
         for folder in list(self._folders):
@@ -63,7 +64,7 @@ class OwnFiles:
         suffixes = (file.removeprefix(self._files[0]) for file in self._files[1:])
         stems = [path[: -len(suffix)] for suffix in suffixes if path.lower().endswith(suffix)]
         is_part = any(place in self._parts for place in (path, *stems))
-        return is_part or self._is_inside(os.path.dirname(path))
+        return is_part or self._is_inside(folder_of(path))
 
     @cached_property
     def _routes(self) -> FileSet:

@@ -22,7 +22,7 @@ from archive.store.db.session import Session
 from archive.store.index.selects import Index
 from archive.store.schema import files, versions
 from archive.system.file_sets import fold_path
-from archive.system.paths import split_suffix
+from archive.system.paths import decode_path, join_path, split_suffix
 
 log = logging.getLogger("archive")
 
@@ -125,7 +125,7 @@ class PathPattern:
         stem, suffix = split_suffix(name)
         number = self._reached.get((folder, name, is_file), 1)
         while True:
-            path = os.path.join(folder, f"{stem}-{number}{suffix}" if number > 1 else name)
+            path = join_path(folder, f"{stem}-{number}{suffix}" if number > 1 else name)
             key = fold_path(path)
             if key not in self._files and not (is_file and key in self._folders):
                 return path
@@ -133,7 +133,7 @@ class PathPattern:
 
     def place(self, version: Version, name: bytes) -> bytes:
         """Return a path that no earlier file was given. A second frame.fits is frame-2.fits."""
-        *folders, last = self._filled(version, os.fsdecode(name))
+        *folders, last = self._filled(version, decode_path(name))
         folder = ""
         for piece in folders:
             folder = self._free(folder, piece, is_file=False)

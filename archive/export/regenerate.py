@@ -29,6 +29,7 @@ from archive.store.chunks.configure import get_readable_chunk_store
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.maintain import copy_content, integrity
+from archive.system.paths import decode_path, join_path
 
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
 
@@ -108,7 +109,7 @@ def act_on_each_file(
                     version, name = output_version_and_name(
                         session, version, asked_for=bool(number)
                     )
-                    relative = os.path.relpath(os.path.join(version.folder, name), parent)
+                    relative = os.path.relpath(join_path(version.folder, name), parent)
                     relative = layout.place(version, name) if layout else relative
                     for result in act(session, version, relative):
                         results.append(result)
@@ -132,7 +133,7 @@ def find_validation_errors(document: Document, version: Version) -> list[Finding
     That must not stop an export, and `validate` reports it.
     """
     try:
-        found = list(validate_document(document, os.fsdecode(version.name)))
+        found = list(validate_document(document, decode_path(version.name)))
     except (MissingFormatError, PackageError):
         return []
     return [finding for finding in found if finding.severity == "error"]

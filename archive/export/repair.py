@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 
 from archive import formats
@@ -17,6 +16,7 @@ from archive.query import documents
 from archive.store.catalogue.files import Version
 from archive.store.db.database import Database
 from archive.store.db.session import Session
+from archive.system.paths import decode_path
 
 
 def _spell_place(finding: Finding) -> str:
@@ -45,7 +45,7 @@ def export_repaired(
             target, written = to.write(
                 relative, writer.write(document), version.compression, mtime_ns
             )
-            findings = list(read.validate_document(document, os.fsdecode(version.name)))
+            findings = list(read.validate_document(document, decode_path(version.name)))
         notes = (
             *regenerate.unverified_notes(version),
             *(f"repaired: {change}" for change in changes),

@@ -26,6 +26,7 @@ from archive.sky.regions import Square
 from archive.store.catalogue.files import Version
 from archive.store.db.database import Database
 from archive.store.db.session import Session
+from archive.system.paths import decode_path, join_path, split_path
 
 # This has the parts that match each target of a file. A target is given by its row in the list.
 Matches = dict[int, set[int]]
@@ -119,11 +120,11 @@ class StampWriter:
 
     def _choose_path(self, version: Version, relative: bytes, row: int, suffix: str) -> bytes:
         """Return a path such as frame_M31.fits. If frame.fits.gz took it, a counter is added."""
-        folder, name = os.path.split(relative)
+        folder, name = split_path(relative)
         stem = cutouts.name_stem(version._replace(name=name))
         if len(stem) > _MAX_STEM_BYTES:
             stem = stem[:_MAX_STEM_BYTES].decode(errors="ignore").encode()
-        start = f"{os.fsdecode(os.path.join(folder, stem))}_{self._labels[row]}"
+        start = f"{decode_path(join_path(folder, stem))}_{self._labels[row]}"
         paths = (start + suffix if n == 1 else f"{start}_{n}{suffix}" for n in count(1))
         path = next(path for path in paths if path.casefold() not in self._taken)
         self._taken.add(path.casefold())

@@ -55,7 +55,7 @@ from archive.store.db.session import Session
 from archive.store.index import observations
 from archive.store.maintain import integrity
 from archive.store.maintain.delete import discard_claimed_chunks, release_writer
-from archive.system.paths import is_gone, path_as_text
+from archive.system.paths import decode_path, is_gone, name_of, path_as_text
 
 _MAX_READ_WHOLE_BYTES = 8 << 20
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
@@ -275,7 +275,7 @@ class BatchIngester:
             arrival.status = "indexed"
             staged.digest = staging.indexed_fingerprint(staged.digest, arrival.mtime_ns)
         arrival.kind = document.kind
-        arrival.pixel = reader.healpix(document, os.fsdecode(os.path.basename(arrival.path)))
+        arrival.pixel = reader.healpix(document, decode_path(name_of(arrival.path)))
         return PendingFile(
             arrival, staged, observations.collect_if_few(read_observations(staged, arrival))
         )

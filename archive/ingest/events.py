@@ -14,6 +14,8 @@ from typing import NamedTuple
 from watchdog import events
 from watchdog.observers import Observer
 
+from archive.system.paths import decode_path
+
 _MAX_HINTS = 20_000  # Beyond this, one scan is cheaper than remembering them all.
 _WANTED_EVENTS = [
     events.FileCreatedEvent, events.FileModifiedEvent, events.FileMovedEvent,
@@ -43,7 +45,7 @@ class EventListener(events.FileSystemEventHandler):
         self._handler = handler
         try:
             self._observer.schedule(
-                self, os.fsdecode(root), recursive=True, event_filter=_WANTED_EVENTS
+                self, decode_path(root), recursive=True, event_filter=_WANTED_EVENTS
             )
             self._observer.start()
         except OSError:

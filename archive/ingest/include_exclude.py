@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable
 
 from archive.system import junk_files
+from archive.system.paths import folder_of, name_of, split_path
 
 
 def _compile_globs(globs: Iterable[str]) -> re.Pattern[bytes] | None:
@@ -34,7 +35,7 @@ class PathPatterns:
         )
 
     def skips_folder(self, root: bytes, folder: bytes) -> bool:
-        name = os.path.basename(folder)
+        name = name_of(folder)
         return bool(junk_files.TOOL_FOLDERS.fullmatch(name)) or self._exclude.match(
             root, folder, name
         )
@@ -50,7 +51,7 @@ class PathPatterns:
 
     def skips(self, root: bytes, path: bytes) -> bool:
         """Return whether a file at any depth is left out, itself or through a folder above it."""
-        folder, name = os.path.split(path)
+        folder, name = split_path(path)
         return self.skips_tree(root, folder) or self.skips_file(root, path, name)
 
     def skips_tree(self, root: bytes, folder: bytes) -> bool:
@@ -58,7 +59,7 @@ class PathPatterns:
         while len(folder) > len(root):
             if self.skips_folder(root, folder):
                 return True
-            folder = os.path.dirname(folder)
+            folder = folder_of(folder)
         return False
 
 
@@ -77,7 +78,7 @@ class _Globs:
         self._paths = _compile_globs(glob for glob in globs if "/" in glob and glob[0] != "/")
 
     def match(self, root: bytes, path: bytes, name: bytes) -> bool:
-        inside = os.path.basename(root) + path[len(root) :]
+        inside = name_of(root) + path[len(root) :]
         return bool(
             (self._names and self._names.match(name))
             or (self._absolute and self._absolute.match(path))

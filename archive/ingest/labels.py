@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
@@ -25,7 +24,14 @@ from archive.store.catalogue.labels import LabelState
 from archive.store.content import documents, row_tables
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import files, observations, versions
-from archive.system.paths import path_as_text, split_suffix
+from archive.system.paths import (
+    decode_path,
+    join_path,
+    name_of,
+    path_as_text,
+    split_path,
+    split_suffix,
+)
 
 log = logging.getLogger("archive")
 
@@ -42,9 +48,9 @@ _UNTIMED = sa.select(observations.c.id).filter_by(
 
 
 def _read_path_fields(path: bytes) -> dict[str, str]:
-    folder, name = os.path.split(path)
+    folder, name = split_path(path)
     stem, _ = split_suffix(path_as_text(name))
-    return {"folder": path_as_text(os.path.basename(folder)), "stem": stem}
+    return {"folder": path_as_text(name_of(folder)), "stem": stem}
 
 
 class LabelTemplate(NamedTuple):
@@ -110,7 +116,7 @@ def label_new_versions(
     rows = session.execute_for_members(_CURRENT_VERSIONS, content_ids)
     known = stored.read_label_sets(session, (row.label_key for row in rows))
     for row in rows:
-        if (path := os.path.join(row.folder, row.name)) not in content_ids_by_path:
+        if (path := join_path(row.folder, row.name)) not in content_ids_by_path:
             continue
         state = LabelState.of_version(row)
         try:
@@ -136,7 +142,7 @@ def label_dates_in_names(session: Session, content_ids_by_path: Mapping[bytes, i
     dates = {
         path: labels
         for path, content_id in content_ids_by_path.items()
-        if (labels := read_labels_in_name(os.fsdecode(os.path.basename(path))))
+        if (labels := read_labels_in_name(decode_path(name_of(path))))
         and session.first(_UNTIMED, content_id=content_id)
     }
     if dates:

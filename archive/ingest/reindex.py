@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -35,6 +34,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 from archive.store.schema import files, versions
+from archive.system.paths import decode_path, join_path
 
 log = logging.getLogger("archive")
 
@@ -90,11 +90,11 @@ def _rebuild_content(session: Session, content_id: int, label: str) -> None:
     observations.delete_observations(session, content_id)
     observations.index_observations(session, content_id, read.index_observations(document, label))
     current = session.all(_CURRENT_FILES, content_id=content_id)
-    never_labelled = (os.path.join(file.folder, file.name) for file in current if not file.labelled)
+    never_labelled = (join_path(file.folder, file.name) for file in current if not file.labelled)
     labels.label_dates_in_names(session, dict.fromkeys(never_labelled, content_id))
     label_index.index_labelled_versions(session, [content_id], {content_id: document})
     for file in current:
-        pixel = formats.format_of(document).healpix(document, os.fsdecode(file.name))
+        pixel = formats.format_of(document).healpix(document, decode_path(file.name))
         add_versions.set_pixel(session, file.id, pixel)
 
 

@@ -26,7 +26,15 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS
 from archive.store.db.url import database_files
 from archive.store.maintain import integrity
-from archive.system.paths import is_gone, path_as_text, subfolder_bounds
+from archive.system.paths import (
+    folder_of,
+    is_gone,
+    join_path,
+    name_of,
+    path_as_text,
+    split_path,
+    subfolder_bounds,
+)
 
 log = logging.getLogger("archive")
 
@@ -79,8 +87,8 @@ def resolve_root(path: str | os.PathLike[str]) -> bytes:
         raise NotFoundError("there is no such file or folder", file=path_as_text(given))
     if os.path.isdir(given):
         return os.path.realpath(given)
-    folder, name = os.path.split(given)
-    return os.path.join(os.path.realpath(folder), name)
+    folder, name = split_path(given)
+    return join_path(os.path.realpath(folder), name)
 
 
 def is_within(path: bytes, folder: bytes) -> bool:
@@ -147,14 +155,14 @@ class FolderScanner:
     def scan(self, roots: Sequence[bytes]) -> Iterator[Candidate]:
         crawled = [root for root in roots if os.path.isdir(root)]
         for root in roots:
-            if is_in_mount(root if root in crawled else os.path.dirname(root), self._identity):
+            if is_in_mount(root if root in crawled else folder_of(root), self._identity):
                 log.warning(
                     "%s is in a mount of this archive, so it is left out.", path_as_text(root)
                 )
             elif root in crawled:
                 yield from self._scan_tree(root, root, crawled)
             else:
-                yield from self.scan_files(os.path.dirname(root), [root])
+                yield from self.scan_files(folder_of(root), [root])
 
     def scan_below(self, root: bytes, starts: Sequence[bytes]) -> Iterator[Candidate]:
         """Scan some folders of a tree, which need not exist any more."""
@@ -216,7 +224,7 @@ class FolderScanner:
             rows = session.all(_SIGNATURES_IN_RANGE, folder=folder, low=low, high=high)
         # Unpacking a row is several times as quick as reading its attributes.
         known = {name: ((size, mtime, ctime), kind) for name, size, mtime, ctime, kind in rows}
-        prefix, kinds, new, doubtful = os.path.join(folder, b""), [], [], []
+        prefix, kinds, new, doubtful = join_path(folder, b""), [], [], []
         has_globs, trusts_signatures = (
             self._patterns.has_globs,
             not (self._options.reread or self._suspects),
@@ -256,9 +264,9 @@ class FolderScanner:
             return []
         with self._database.read() as session:
             rows = session.execute_for_members(
-                _ENTRIES_BY_NAME, [os.path.basename(p) for p in paths], folder=folder
+                _ENTRIES_BY_NAME, [name_of(p) for p in paths], folder=folder
             )
-        known = {os.path.join(folder, row.name): row for row in rows}
+        known = {join_path(folder, row.name): row for row in rows}
         changed, returned, gone = [], list[bytes](), []
         for path in paths:
             row = known.get(path)
@@ -332,7 +340,7 @@ class FolderScanner:
                     return
                 gone = not os.path.isdir(folder)
                 names = session.column(_PRESENT_NAMES, folder=folder) if gone else []
-            self._mark_presence([], [os.path.join(folder, name) for name in names])
+            self._mark_presence([], [join_path(folder, name) for name in names])
             last = folder
 
 

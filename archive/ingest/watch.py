@@ -41,7 +41,7 @@ from archive.store.db.database import Database
 from archive.store.db.driver_errors import DatabaseChangedError
 from archive.store.db.url import database_files, is_on_network
 from archive.system import processes
-from archive.system.paths import path_as_text
+from archive.system.paths import decode_path, folder_of, path_as_text
 
 log = logging.getLogger("archive")
 
@@ -74,7 +74,7 @@ class _WatchedFolder:
 
     def __init__(self, path: bytes, settle: float, poll: bool) -> None:
         self.path, self.label = path, path_as_text(path)
-        remote = is_on_network(os.fsdecode(path))
+        remote = is_on_network(decode_path(path))
         self.polls = poll or remote
         self.identity: tuple[int, int] | None = None
         self.listener: EventListener | None = None
@@ -276,7 +276,7 @@ class Watcher:
         """Return the files that differ from the catalogue, out of those given."""
         grouped = defaultdict(list)
         for path in paths:
-            grouped[os.path.dirname(path)].append(path)
+            grouped[folder_of(path)].append(path)
         return [
             candidate
             for folder, in_folder in grouped.items()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 
 from archive.maintain.backup_diff import BackupDifference, EntryChange, SkippedFile
 from archive.store.catalogue import portable_entries
 from archive.store.catalogue.portable_entries import PortableEntry, PortableVersion
 from archive.store.db.session import Session
+from archive.system.paths import join_path
 
 _MAX_STEM_BYTES = 200  # This leaves room for the suffixes within the 255 bytes of a name.
 _NUMBER_REUSED = "a version that was forgotten has the number of a new one, so both cannot be kept"
@@ -52,7 +52,7 @@ def _rename_forgotten_file(old: PortableEntry) -> PortableEntry:
     """Rename a forgotten file whose path a new file has taken: a.fits to a.forgotten7.fits."""
     stem, dot, suffixes = old.place[1].partition(b".")
     name = b"%s.forgotten%d%s%s" % (stem[:_MAX_STEM_BYTES], old.id, dot, suffixes)
-    return old.moved_to(os.path.join(old.place[0], name))
+    return old.moved_to(join_path(old.place[0], name))
 
 
 def _spare_forgotten_versions(

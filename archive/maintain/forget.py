@@ -20,13 +20,14 @@ from archive.store.maintain.delete import (
     purge_unused,
     release_disk_reserve,
 )
+from archive.system.paths import join_path
 
 log = logging.getLogger("archive")
 
 
 def _is_version_on_disk(version: sa.Row) -> bool:
     """Return whether the file at its path is this version. It is read only if it was touched."""
-    path = os.path.join(version.folder, version.name)
+    path = join_path(version.folder, version.name)
     try:
         status = os.stat(path)
     except OSError:

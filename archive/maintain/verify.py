@@ -21,7 +21,7 @@ from archive.query.search.files import find_files
 from archive.store.catalogue import files
 from archive.store.chunks.configure import get_readable_chunk_store
 from archive.store.db.database import Database
-from archive.system.paths import is_gone, path_as_text
+from archive.system.paths import is_gone, join_path, path_as_text
 
 log = logging.getLogger("archive")
 
@@ -46,7 +46,7 @@ def _list_originals(database: Database, filters: Filters) -> Iterator[tuple[byte
     with database.read() as session:
         for file in find_files(session, filters):
             entry = files.get_file_row(session, file.id)
-            yield entry.folder, os.path.join(entry.folder, entry.name), entry.status == "indexed"
+            yield entry.folder, join_path(entry.folder, entry.name), entry.status == "indexed"
 
 
 def _verify_originals(

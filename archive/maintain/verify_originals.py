@@ -22,7 +22,7 @@ from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.schema import contents, files, versions
 from archive.system import junk_files
-from archive.system.paths import path_as_text
+from archive.system.paths import join_path, name_of, path_as_text, split_path
 
 _VERSIONS_AT_PATH = (
     sa.select(files, contents.c.digest, contents.c.complete, contents.c.size.label("content_size"))
@@ -55,7 +55,7 @@ def _explain_unarchived(
     if not known:
         folders = path.split(b"/")[:-1]
         skipped = any(map(junk_files.PARTIAL_FOLDERS.fullmatch, folders))
-        if skipped or junk_files.TEMPORARY_FILES.fullmatch(os.path.basename(path)):
+        if skipped or junk_files.TEMPORARY_FILES.fullmatch(name_of(path)):
             return "left out", "its name marks it as temporary, so ingest leaves it out"
         return "never seen", "it was never ingested, or was left out by a pattern"
     entry, stored = known[0], {row.digest: row for row in known if row.complete}
@@ -105,8 +105,8 @@ class OriginalsChecker:
         with self._database.read() as session:
             ingested = set(find_originals_in_folder(session, real) if names else ())
         for name in names:
-            path = os.path.join(folder, name)
-            if os.path.join(real, name) in ingested:
+            path = join_path(folder, name)
+            if join_path(real, name) in ingested:
                 yield from self.check_file(path)
             elif not (os.path.islink(path) and self._is_archive(path)):
                 self.junk_count += 1
@@ -114,7 +114,7 @@ class OriginalsChecker:
     def _check_tool_folder(self, root: bytes) -> Iterator[Problem]:
         for folder, subfolders, names in os.walk(root):
             subfolders[:] = [
-                name for name in subfolders if not self._is_archive(os.path.join(folder, name))
+                name for name in subfolders if not self._is_archive(join_path(folder, name))
             ]
             yield from self._check_junk_files(folder, names)
 
@@ -133,7 +133,7 @@ class OriginalsChecker:
         if not stat.S_ISREG(status.st_mode):
             yield Problem(label, None, "it is not a regular file", "left out")
             return
-        folder, name = os.path.split(path)
+        folder, name = split_path(path)
         with self._database.read() as session:
             known = session.all(_VERSIONS_AT_PATH, folder=folder, name=name)
             if not known and (real := os.path.realpath(folder)) != folder:
@@ -163,7 +163,7 @@ class OriginalsChecker:
                 continue
             junk_names = []
             for name in names:
-                path = os.path.join(folder, name)
+                path = join_path(folder, name)
                 if not os.path.isdir(path):
                     if junk_files.JUNK_FILES.fullmatch(name):
                         junk_names.append(name)
@@ -177,9 +177,7 @@ class OriginalsChecker:
                     yield from self._check_tool_folder(path)
                 elif not os.path.islink(path):
                     folders.append(path)
-                elif not os.path.join(root, b"").startswith(
-                    os.path.join(os.path.realpath(path), b"")
-                ):
+                elif not join_path(root, b"").startswith(join_path(os.path.realpath(path), b"")):
                     links.append(path)
             yield from self._check_junk_files(folder, junk_names)
 

@@ -8,6 +8,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from archive.system.paths import name_of
+
 FAULT_STATUSES = ("damaged", "unrecognised")
 # An unrecognised file counts as a failure if its name promises a supported format. Any other
 # unrecognised file is called foreign, and is only counted.
@@ -43,7 +45,7 @@ class Outcome(NamedTuple):
 
         A file is foreign if it is of no known kind, and its name does not promise one.
         """
-        name = os.path.basename(self.path)
+        name = name_of(self.path)
         if (
             self.status != "unrecognised"
             or self.action == "kept"

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
 from typing import BinaryIO, NamedTuple
 
+from archive.system.paths import folder_of, join_path
+
 
 class MountedFile(NamedTuple):
     """A mounted file is one version, with the size and the time that it is shown with."""
@@ -42,11 +44,11 @@ def name_mount_marker(archive_identity: str) -> str:
 
 def is_in_mount(folder: bytes, archive_identity: str) -> bool:
     """Return whether a folder belongs to a mount of this archive."""
-    return os.path.lexists(os.path.join(folder, os.fsencode(name_mount_marker(archive_identity))))
+    return os.path.lexists(join_path(folder, os.fsencode(name_mount_marker(archive_identity))))
 
 
 def is_link_into_mount(path: bytes, archive_identity: str) -> bool:
     """Return whether a path is a link to a file in a mount of this archive."""
     if not os.path.islink(path):
         return False
-    return is_in_mount(os.path.dirname(os.path.realpath(path)), archive_identity)
+    return is_in_mount(folder_of(os.path.realpath(path)), archive_identity)

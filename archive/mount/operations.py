@@ -15,6 +15,7 @@ import mfusepy
 from archive.errors import ArchiveError, InternalError
 from archive.model.mounts import MountedFile, MountSource
 from archive.mount.tree import MountTree
+from archive.system.paths import join_path
 
 log = logging.getLogger("archive")
 
@@ -77,7 +78,7 @@ class ReadOnlyOperations(mfusepy.Operations):
         if (names := self._tree.find_folder(path)) is None:
             raise mfusepy.FuseOSError(errno.ENOENT)
         # With the types, a program that walks the folders need not ask about each file.
-        prefix, find_folder = os.path.join(path, ""), self._tree.find_folder
+        prefix, find_folder = join_path(path, ""), self._tree.find_folder
         return [(".", _FOLDER_MODE, 0), ("..", _FOLDER_MODE, 0)] + [
             (name, _FILE_MODE if find_folder(prefix + name) is None else _FOLDER_MODE, 0)
             for name in names

@@ -23,6 +23,7 @@ from archive.model.results import Cell
 from archive.present import pager, terminal
 from archive.present.listing import Cells, Listing
 from archive.system import durable_files
+from archive.system.paths import folder_of, join_path, name_of
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits", "parquet")
 CURVE_REPORT_FORMAT = "aavso"
@@ -44,13 +45,13 @@ _FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
 @contextmanager
 def open_atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only once it is complete."""
-    if not os.path.basename(path):
+    if not name_of(path):
         raise UsageError(f"the output needs the name of a file, not {os.fspath(path)!r}")
     target = os.path.realpath(path)
     # A special file, such as /dev/stdout or a pipe, is written directly.
     special = os.path.exists(target) and not os.path.isfile(target)
     name = f".skyledger-{os.urandom(6).hex()}.tmp"
-    temporary = os.fspath(path) if special else os.path.join(os.path.dirname(target), name)
+    temporary = os.fspath(path) if special else join_path(folder_of(target), name)
     try:
         with suppress(FileNotFoundError):
             os.stat(target)  # A name that is too long would otherwise fail only at the end.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import compress, groupby, islice
@@ -18,6 +17,7 @@ from archive.model.spectra import Spectrum, SpectrumHit
 from archive.model.units import LIGHT_METRES_PER_SECOND, to_astropy_unit
 from archive.present import figures
 from archive.sky import times
+from archive.system.paths import name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -290,7 +290,7 @@ def plot_spectra(
     for _, group in islice(groups, _MAX_TARGETS + 1):
         first, *_ = hits = list(group)
         target = Target(first.object, first.mjd, [hit.spectrum for hit in hits])
-        shown.append((os.path.basename(first.path), target))
+        shown.append((name_of(first.path), target))
     objects = {target.object for _, target in shown}
     only = objects.pop() if len(objects) == 1 else None
     return plot_targets(shown, title or only or "Spectra", width)

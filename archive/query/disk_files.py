@@ -15,7 +15,7 @@ from archive.model.documents import Document
 from archive.store.catalogue import files
 from archive.store.db.session import Session
 from archive.system import junk_files
-from archive.system.paths import path_as_text
+from archive.system.paths import join_path, path_as_text
 
 
 class DiskFile(NamedTuple):
@@ -64,9 +64,7 @@ def _find_stored(session: Session | None, path: str, *, if_unchanged: bool) -> i
         return None
     try:
         row = files.get_file_row(session, files.resolve_file_id(session, path))
-        if os.path.realpath(os.path.join(row.folder, row.name)) != os.fsencode(
-            os.path.realpath(path)
-        ):
+        if os.path.realpath(join_path(row.folder, row.name)) != os.fsencode(os.path.realpath(path)):
             # Only its name is that of an archived file, so it may be a copy or something else.
             is_copy = files.get_version(session, row.id).sha256 == hash_content(path)
             return row.id if is_copy else None
@@ -85,7 +83,7 @@ def _walk_folder(folder: str) -> Iterator[str]:
             name for name in folders if not junk_files.TOOL_FOLDERS.fullmatch(os.fsencode(name))
         )
         for name in sorted(names):
-            path = os.path.join(parent, name)
+            path = join_path(parent, name)
             if os.path.isfile(path) and not junk_files.TEMPORARY_FILES.fullmatch(os.fsencode(name)):
                 yield path
 

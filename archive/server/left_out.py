@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 
 from archive import Archive, DatabaseError, FileEntry, Filters, Hit, IntegrityError
+from archive.system.paths import name_of
 
 _MAX_NAMES = 20
 _LONG_DAYS = 1.001
@@ -18,7 +18,7 @@ _REJECTED = "Rejected, and left out unless the address has with_rejected=true"
 def _describe(reason: str, files: list[FileEntry], total: int) -> list[str]:
     if not total:
         return []
-    names = ", ".join(os.path.basename(file.path) for file in files)
+    names = ", ".join(name_of(file.path) for file in files)
     more = f" and {total - len(files):,} more" if total > len(files) else ""
     return [f"{reason}: {names}{more}"]
 

@@ -7,7 +7,6 @@ is trusted only if the frame's own matrix maps the reference star onto the star 
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from typing import NamedTuple
 from archive.formats.file_access import ArchivedFile
 from archive.model.documents import Value
 from archive.sky.numbers import finite_float
+from archive.system.paths import folder_of
 
 MATCH_TOLERANCE_PIXELS = 3.0  # A star may lie this far from where the matrix puts it.
 _EXPOSURE_KEYWORDS = ("JD", "FILTER", "EXPTIME", "WIDTH", "HEIGHT", "FWHM")
@@ -53,7 +53,7 @@ class PhotometryFrame:
 
     def __init__(self, file: ArchivedFile) -> None:
         self._file, self.key, self.path = file, file.key, file.path
-        self.folder = os.path.dirname(file.path)
+        self.folder = folder_of(file.path)
 
     @cached_property
     def _headers(self) -> tuple[dict[str, Value], dict[str, Value]]:

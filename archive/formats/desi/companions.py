@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,6 +15,7 @@ from archive.formats.file_access import ArchivedFile
 from archive.formats.fits.write import hdus
 from archive.formats.selection import Companion, NothingLeft, Selection
 from archive.model.documents import Document, Part
+from archive.system.paths import name_of
 
 PREFIXES = ("redrock", "zbest", "rrmodel", "emline", "qso_mgii", "qso_qn", "zmtl")
 _SPECTRA_FILE_NAME = re.compile(r"(?:spectra|coadd)(?P<group>-.+?)\.fits(?:\.\w+)?")
@@ -26,12 +26,12 @@ def find_companions(file: ArchivedFile) -> dict[str, ArchivedFile]:
 
     For coadd-sv3-dark-1.fits.gz, "redrock" gives redrock-sv3-dark-1.fits.
     """
-    if not (match := _SPECTRA_FILE_NAME.fullmatch(os.path.basename(file.path))):
+    if not (match := _SPECTRA_FILE_NAME.fullmatch(name_of(file.path))):
         return {}
     names = [f"{prefix}{match['group']}.fits{end}" for prefix in PREFIXES for end in ("", ".gz")]
     found: dict[str, ArchivedFile] = {}
     for other in file.beside(names):
-        found.setdefault(os.path.basename(other.path).partition("-")[0], other)
+        found.setdefault(name_of(other.path).partition("-")[0], other)
     return found
 
 
@@ -86,7 +86,7 @@ def cut_companions(result: Document, selection: Selection, name: str) -> Iterato
     targets, ending = ids[np.sort(np.unique(ids, return_index=True)[1])], name.partition("-")[2]
     is_coadd = name.startswith("coadd")
     for prefix, file in neighbours.items():
-        own_name, notes = os.path.basename(file.path), list[str]()
+        own_name, notes = name_of(file.path), list[str]()
         with file.open() as document:
             try:
                 parts = _cut_to_targets(document, targets, notes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
@@ -21,6 +20,7 @@ from archive.model.filters import Condition, Filters
 from archive.model.observations import Observation, ObservationColumns
 from archive.model.results import Hit
 from archive.sky import names
+from archive.system.paths import split_path
 
 # The first of these tables that a file has gives its observations. The others repeat its targets.
 _TARGET_TABLES = ("ZCATALOG", "EMLINEFIT", "FIBERMAP", "REDSHIFTS", "ZBEST")
@@ -117,7 +117,7 @@ def _is_companion(spectra: str, other: str) -> bool:
 
     An example is redrock-sv3-dark-1.fits beside coadd-sv3-dark-1.fits.gz.
     """
-    (folder, name), (other_folder, other_name) = map(os.path.split, (spectra, other))
+    (folder, name), (other_folder, other_name) = map(split_path, (spectra, other))
     tails = [one.partition("-")[2].partition(".")[0] for one in (name, other_name)]
     return folder == other_folder and tails[0] == tails[1]
 

@@ -20,7 +20,7 @@ from archive.store.catalogue.command_queue import DueCommand
 from archive.store.db.database import Database
 from archive.system import processes
 from archive.system.locks import has_writer
-from archive.system.paths import path_as_text
+from archive.system.paths import decode_path, join_path, path_as_text
 from archive.system.programs import ProgramResult, end_program, run_program
 
 log = logging.getLogger("archive")
@@ -177,7 +177,7 @@ class CommandRunner:
             end_program(due.program)  # It may have outlived a watcher that was killed.
         if (file := self._find_original(due)) is None:
             return
-        path = os.path.join(file.folder, file.name)
+        path = join_path(file.folder, file.name)
         if not _is_as_read(path, file):
             return
         ancestry = self._trace(due, file.name)
@@ -202,7 +202,7 @@ class CommandRunner:
             "ARCHIVE_FILE_VERSION": str(file.version),
             "ARCHIVE_FILE_KIND": file.kind,
             "ARCHIVE_FILE_SHA256": file.digest,
-            "ARCHIVE_FILE_PATH": os.fsdecode(path),
+            "ARCHIVE_FILE_PATH": decode_path(path),
         }
         arguments, seconds = self._command.fill(path), self._command.seconds
 
@@ -228,7 +228,7 @@ class CommandRunner:
     def _finish(self, due: DueCommand, file: sa.Row | None, failure: str | None) -> None:
         """Take a command off the queue. This waits for the database, lest it be run twice."""
         if file and failure:
-            log.warning("%s: %s", path_as_text(os.path.join(file.folder, file.name)), failure)
+            log.warning("%s: %s", path_as_text(join_path(file.folder, file.name)), failure)
         while True:
             with suppress(DatabaseError):
                 with self._database.write() as session:

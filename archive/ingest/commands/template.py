@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from archive.errors import UsageError
+from archive.system.paths import decode_path, name_of
 
 _PATH_FIELD = "{}"
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&?|[0-9&]?[<>]{1,2}(&[0-9])?")
@@ -28,7 +29,7 @@ class CommandTemplate(NamedTuple):
     seconds: float
 
     def fill(self, path: bytes) -> list[str]:
-        return [word.replace(_PATH_FIELD, os.fsdecode(path)) for word in self.words]
+        return [word.replace(_PATH_FIELD, decode_path(path)) for word in self.words]
 
 
 def _split_command(command: str) -> list[str]:
@@ -48,7 +49,7 @@ def _split_command(command: str) -> list[str]:
 def _has_path_in_script(words: Sequence[str]) -> bool:
     """Return whether a shell would read the path as code, as in `sh -c 'cp {} x'`."""
     return any(
-        _SHELL.fullmatch(os.path.basename(program))
+        _SHELL.fullmatch(name_of(program))
         and _SCRIPT_OPTION.fullmatch(option)
         and _PATH_FIELD in script
         for program, option, script in zip(words, words[1:], words[2:], strict=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
@@ -28,6 +27,7 @@ from archive.store.content.row_tables import SqlLayout
 from archive.store.db import settings
 from archive.store.db.session import Session
 from archive.store.schema import files, parts
+from archive.system.paths import name_of
 
 _MAX_CACHED_PARTS = 5000
 _LAYOUT_USES = (
@@ -96,7 +96,7 @@ def _describe_layout(
     example = session.execute(_EXAMPLE_FILE.limit(1), part_id=use.part_id).one()
     notes = _read_column_notes(session, use.part_id, example)
     stored = list(map(row_tables.unpack_layout, records))
-    description = f"{example.name or 'Table'} in {os.path.basename(example.path)}"
+    description = f"{example.name or 'Table'} in {name_of(example.path)}"
     description += f" and {use.files - 1} more" if use.files > 1 else ""
     for section in layout.sections():
         columns = [COMMON_COLUMN_NOTES[name] for name, _ in view_queries.VIEW_KEY_COLUMNS]

@@ -14,6 +14,7 @@ from archive.model.documents import normal_keyword
 from archive.model.filters import LACKABLE, Condition, Cone, TargetList
 from archive.sky.positions import parse_position, parse_radius
 from archive.sky.times import parse_duration
+from archive.system.paths import decode_path
 
 _CONDITION = re.compile(r"\s*(!?)\s*([^=<>!]+?)\s*(?:(==?|!=|<>|<=|>=|<|>)\s*(.*?))?\s*", re.S)
 
@@ -44,7 +45,7 @@ def _to_texts(value: object) -> tuple[str, ...]:
     items: Iterable[object] = [value]
     if isinstance(value, Iterable) and not isinstance(value, str | bytes | os.PathLike):
         items = value
-    texts = (os.fsdecode(item) if isinstance(item, bytes) else str(item) for item in items)
+    texts = (decode_path(item) if isinstance(item, bytes) else str(item) for item in items)
     return tuple(
         os.fsencode(text).decode(errors="backslashreplace").replace("\0", "") for text in texts
     )

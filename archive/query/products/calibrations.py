@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -30,6 +29,7 @@ from archive.query.search.rejected import report_rejected
 from archive.store.db.session import Session
 from archive.store.index.selects import Index
 from archive.store.schema import files, versions
+from archive.system.paths import name_of
 
 log = logging.getLogger("archive")
 
@@ -290,7 +290,7 @@ class _Shortfalls:
 
 def _warn(commonest: Sequence[Shortfall]) -> None:
     for own, wanted, why, found in commonest[:_MAX_REASONS]:
-        names = ", ".join(os.path.basename(file.path) for file in found[:_MAX_NAMED_LIGHTS])
+        names = ", ".join(name_of(file.path) for file in found[:_MAX_NAMED_LIGHTS])
         if others := found[_MAX_NAMED_LIGHTS:]:
             names += f" and {len(others):,} more"
         amount = f"1 {own} has" if len(found) == 1 else f"{len(found):,} {own}s have"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -14,6 +13,7 @@ from archive.store.content import row_tables
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.schema import batches, files, parts
+from archive.system.paths import name_of
 
 FIXED_TABLE_DESCRIPTIONS = {
     "files": "Every file that was met, with its current version",
@@ -73,7 +73,7 @@ def list_sql_tables(session: Session, public: Sequence[PublicTable]) -> Iterator
     examples = {row.layout_id: row for row in session.all(_EXAMPLE_FILES)}
     for layout in sorted(layouts, key=lambda layout: layout.name):
         if not layout.public and (example := examples.get(layout.id)):
-            description = f"{example.part or 'Table'} in {os.path.basename(example.path)}"
+            description = f"{example.part or 'Table'} in {name_of(example.path)}"
             if example.files > 1:
                 description += f" and {example.files - 1} more"
             for section in layout.sections():

@@ -31,7 +31,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.schema import contents, files, versions
-from archive.system.paths import path_as_text
+from archive.system.paths import path_as_text, split_path
 
 _MAX_RECENT_FILES = 10
 _LARGE_DATABASE_BYTES = 50 * 10**9
@@ -120,7 +120,7 @@ def _describe_watch(
 ) -> WatchedFolder:
     shown = private_files.select_shown(hides_private)
     due, failed = command_queue.count_commands(session, watch.folder)
-    alive, last = watch.alive, os.path.split(os.fsencode(watch.last_path or ""))
+    alive, last = watch.alive, split_path(os.fsencode(watch.last_path or ""))
     at_last = sa.tuple_(files.c.folder, files.c.name) == last
     is_hidden = session.value(sa.select(sa.exists().where(at_last, ~shown)))
     return WatchedFolder(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Generator, Iterator
 
 from archive.errors import (
@@ -23,10 +22,11 @@ from archive.query.disk_files import DiskFile, open_disk_document
 from archive.query.search.files import find_files
 from archive.store.catalogue import files
 from archive.store.db.session import Session
+from archive.system.paths import name_of
 
 
 def _find_faults(document: Document, path: str) -> Iterator[FileFinding]:
-    findings = read.find_all_faults(document, os.path.basename(path))
+    findings = read.find_all_faults(document, name_of(path))
     return (FileFinding(path, *finding) for finding in findings)
 
 

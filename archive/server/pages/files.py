@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from itertools import islice
 
 from fastapi import APIRouter, Request, Response
@@ -12,6 +11,7 @@ from archive.model.status import PartEntry
 from archive.server.api import FileId, Number, Sky
 from archive.server.pages import calibrations, file_tables
 from archive.server.templating import ROWS_PER_PAGE, Page, render_page
+from archive.system.paths import name_of
 
 router = APIRouter()
 router.include_router(file_tables.router)
@@ -61,7 +61,7 @@ def file(
     whole: bool = False,
 ) -> Response:
     entry = sky.entry(file_id)
-    name = os.path.basename(entry.path)
+    name = name_of(entry.path)
     if entry.version is None:
         return render_page(request, "file.html", file=sky.show(entry.id), name=name, own=None)
     shown = _show_part(sky, entry.id, part, version)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from archive.model.previews import Preview
 from archive.present import curve_plots, figures, pictures, spectrum_plots, thumbnails
 from archive.server.api import FileId, Number, Sky, check_patterns
 from archive.server.pages import stamps
+from archive.system.paths import name_of
 
 router = APIRouter()
 
@@ -94,9 +94,7 @@ def picture(
         preview = sky.preview(file_id, part, row, version=version) if is_stored else None
         if preview is None:
             raise NotFoundError("there is no picture of it", file=path)
-        return _respond_with_png(
-            partial(pictures.draw_preview, preview, os.path.basename(path)), size
-        )
+        return _respond_with_png(partial(pictures.draw_preview, preview, name_of(path)), size)
 
 
 @lru_cache(maxsize=_CACHED_THUMBNAILS)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, NamedTuple
 
@@ -19,6 +18,7 @@ from archive.server.vo.datasets import Dataset, find_datasets
 from archive.server.vo.parameters import Parameters, RequestParameters
 from archive.server.vo.queries import Site
 from archive.sky import shapes
+from archive.system.paths import name_of
 
 router = APIRouter(prefix="/datalink")
 
@@ -109,7 +109,7 @@ def _list_calibrations(sky: Archive, site: Site, dataset: Dataset) -> Iterator[_
         url = f"{site.base_url}api/files/{frame.id}/download"
         yield _Link(
             _CALIBRATION_TERMS.get(frame.type, "#calibration"),
-            f"The {frame.type} {os.path.basename(frame.path)}",
+            f"The {frame.type} {name_of(frame.path)}",
             build_link(url, decompress="true", version=frame.version),
         )
     if not found:

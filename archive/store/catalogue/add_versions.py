@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -18,7 +17,7 @@ from archive.store.catalogue.labels import LabelState, set_label_states
 from archive.store.db import bulk
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, forgotten, versions
-from archive.system.paths import is_gone, path_as_text
+from archive.system.paths import is_gone, join_path, name_of, path_as_text, split_path
 
 _NS_PER_SECOND = 1_000_000_000
 _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
@@ -119,10 +118,10 @@ def _fetch_by_path(
     """Run a query for the names in each folder of these paths, and return its rows by path."""
     names_by_folder = defaultdict(list)
     for path in sorted(paths):
-        folder, name = os.path.split(path)
+        folder, name = split_path(path)
         names_by_folder[folder].append(name)
     return {
-        os.path.join(folder, row.name): row
+        join_path(folder, row.name): row
         for folder, names in names_by_folder.items()
         for row in session.execute_for_members(query, names, folder=folder)
     }
@@ -138,7 +137,7 @@ def _update_file(session: Session, file_id: int, values: Mapping[str, object]) -
 
 
 def _disk_columns(arrival: Arrival) -> dict[str, object]:
-    folder, name = os.path.split(arrival.path)
+    folder, name = split_path(arrival.path)
     return {
         "folder": folder,
         "name": name,
@@ -348,11 +347,11 @@ class _MoveFinder:
     def take_source(self, arrival: Arrival) -> tuple[int, str] | None:
         """Return the id and the old path of the moved file, or None. Each is returned only once."""
         candidates = self._candidates.get((arrival.content_id, arrival.mtime_ns), [])
-        own_name = os.path.basename(arrival.path)
+        own_name = name_of(arrival.path)
         candidates.sort(key=lambda candidate: candidate.name == own_name)
         while candidates:
             old = candidates.pop()
-            path = os.path.join(old.folder, old.name)
+            path = join_path(old.folder, old.name)
             if is_gone(path) and self._session.all(
                 _LOCK_FILE_AT_PATH, file_id=old.id, folder=old.folder, name=old.name
             ):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +14,7 @@ from archive.store.db import driver_errors
 from archive.store.db.driver_errors import ConflictError, CorruptError, RejectedError
 from archive.store.db.session import Session
 from archive.store.schema import files, versions
-from archive.system.paths import path_as_text
+from archive.system.paths import join_path, path_as_text
 
 _MAX_KEY = 2**63 - 1
 _CELL_TYPES = (type(None), int, float, str, bytes)
@@ -157,9 +156,7 @@ def salvage_paths(session: Session) -> dict[int, bytes | None]:
     # The first scan reads the table, and the second reads the index on folder and name.
     for row in (*salvage_rows(session, places, files.c.id), *_read_from_both_ends(session, places)):
         has_path = isinstance(row.folder, bytes) and isinstance(row.name, bytes)
-        path_by_id[row.id] = (
-            os.path.join(row.folder, row.name) if has_path else path_by_id.get(row.id)
-        )
+        path_by_id[row.id] = join_path(row.folder, row.name) if has_path else path_by_id.get(row.id)
     return {file_id: path for file_id, path in path_by_id.items() if isinstance(file_id, int)}
 
 

@@ -14,7 +14,7 @@ from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
-from archive.system.paths import path_as_text, subfolder_bounds
+from archive.system.paths import join_path, name_of, path_as_text, split_path, subfolder_bounds
 
 # This is the `change` of a version that was read from disk, and not made by an edit.
 INGESTED = "ingested"
@@ -70,7 +70,7 @@ def list_folders(session: Session) -> Sequence[bytes]:
 
 def _archived_paths(session: Session, *conditions: sa.ColumnElement[bool]) -> list[bytes]:
     query = sa.select(*files.c["folder", "name"]).where(files.c.version.is_not(None), *conditions)
-    return [os.path.join(row.folder, row.name) for row in session.all(query)]
+    return [join_path(row.folder, row.name) for row in session.all(query)]
 
 
 def find_originals_in_folder(session: Session, folder: bytes) -> list[bytes]:
@@ -81,15 +81,13 @@ def find_originals_in_folder(session: Session, folder: bytes) -> list[bytes]:
 def find_originals_like(session: Session, path: bytes) -> list[bytes]:
     """Return the paths of the archived files that had the name and the time of this file."""
     mtime_ns = min(os.stat(path).st_mtime_ns, 2**63 - 1)
-    return _archived_paths(
-        session, files.c.name == os.path.basename(path), files.c.mtime_ns == mtime_ns
-    )
+    return _archived_paths(session, files.c.name == name_of(path), files.c.mtime_ns == mtime_ns)
 
 
 def set_files_present(session: Session, paths: Sequence[bytes], *, present: bool) -> None:
     """Record whether the files at these paths are on disk."""
     at_path = files.update().filter_by(folder=sa.bindparam("place"), name=sa.bindparam("called"))
-    places = [os.path.split(path) for path in sorted(paths)]
+    places = [split_path(path) for path in sorted(paths)]
     session.execute_many(
         at_path.values(present=present),
         [{"place": folder, "called": name} for folder, name in places],
@@ -119,7 +117,7 @@ class Version(NamedTuple):
 
     @property
     def path(self) -> bytes:
-        return os.path.join(self.folder, self.name)
+        return join_path(self.folder, self.name)
 
     @property
     def sha256(self) -> str | None:
@@ -274,7 +272,7 @@ def resolve_file_id(session: Session, file: FileRef) -> int:
         if session.first(_SELECT_FILE, file_id=int(text)):
             return int(text)
     typed = os.fsencode(os.path.expanduser(text))
-    folder, name = os.path.split(os.path.abspath(typed))
+    folder, name = split_path(os.path.abspath(typed))
     unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda code: bytes([int(code[1], 16)]), name)
     named = session.execute_for_members(_SELECT_BY_NAME, [name, unescaped])
     in_that_folder = [row for row in named if row.folder in (folder, os.path.realpath(folder))]

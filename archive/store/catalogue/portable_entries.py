@@ -7,7 +7,6 @@ entry names a content by its digest.
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from operator import itemgetter
@@ -20,7 +19,7 @@ from archive.store.catalogue import alias_checksum
 from archive.store.db import bulk, settings
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
-from archive.system.paths import path_as_text
+from archive.system.paths import path_as_text, split_path
 
 # In a backup, this setting holds the identity of the archive that it was copied from.
 ORIGIN_SETTING = "copy of"
@@ -101,7 +100,7 @@ class PortableEntry(NamedTuple):
 
     def moved_to(self, path: bytes) -> PortableEntry:
         """Return this entry at another path, where no file lies on disk."""
-        folder, name = os.path.split(path)
+        folder, name = split_path(path)
         moved = {"folder": folder, "name": name, "path": path_as_text(path), "present": False}
         columns = (
             dict(zip(_FILE_COLUMNS, self.file, strict=True)) | moved | {"moved_from": self.path}

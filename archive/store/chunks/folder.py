@@ -11,6 +11,7 @@ from archive.store.chunks.backend import LocationError
 from archive.store.chunks.object_store import ObjectStore
 from archive.store.db import driver_errors
 from archive.system import durable_files, junk_files
+from archive.system.paths import folder_of, join_path
 
 _UNFINISHED_SUFFIX = ".part"
 
@@ -20,7 +21,7 @@ class FolderObjectStore(ObjectStore):
         self.location = self.folder = path
 
     def _path(self, name: str) -> str:
-        return os.path.join(self.location, name)
+        return join_path(self.location, name)
 
     @contextmanager
     def _translate_errors(self, verb: str) -> Iterator[None]:
@@ -49,9 +50,9 @@ class FolderObjectStore(ObjectStore):
         with self._translate_errors("written"):
             # Only a subfolder is made here. Making the top folder would put packs where a disk
             # should have been mounted.
-            if os.path.dirname(name):
+            if folder_of(name):
                 with suppress(FileExistsError):
-                    os.mkdir(os.path.dirname(path))
+                    os.mkdir(folder_of(path))
             self._write_synced(path + _UNFINISHED_SUFFIX, pieces)
             durable_files.replace_durably(path + _UNFINISHED_SUFFIX, path)
             # Another process may have just made the subfolder, and not yet synced its name.
@@ -99,7 +100,7 @@ class FolderObjectStore(ObjectStore):
             for candidate in (path + _UNFINISHED_SUFFIX, path):
                 with suppress(FileNotFoundError):
                     os.unlink(candidate)
-            durable_files.sync_folder(os.path.dirname(path))
+            durable_files.sync_folder(folder_of(path))
 
     def is_vacant(self) -> bool:
         with self._translate_errors("read"):

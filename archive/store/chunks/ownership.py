@@ -30,6 +30,7 @@ from archive.store.db.driver_errors import NoRoomError
 from archive.store.db.session import Session
 from archive.store.db.url import database_files
 from archive.system.file_identity import file_identity
+from archive.system.paths import folder_of, join_path
 
 log = logging.getLogger("archive")
 
@@ -98,7 +99,7 @@ def _is_self_contained(session: Session, object_store: ObjectStore, identity: st
     own_inodes = {
         os.stat(path).st_ino for path in database_files(database.url) if os.path.exists(path)
     }
-    with os.scandir(os.path.dirname(database.name)) as entries:
+    with os.scandir(folder_of(database.name)) as entries:
         others = [
             entry.path
             for entry in entries
@@ -125,7 +126,7 @@ def _find_sqlite_role(this: Owner, owner: Owner, object_store: ObjectStore, iden
     beside_arrays = owner.database
     if object_store.folder:
         relative_path = os.path.relpath(owner.database, owner.arrays)
-        beside_arrays = os.path.normpath(os.path.join(this.arrays, relative_path))
+        beside_arrays = os.path.normpath(join_path(this.arrays, relative_path))
     candidates = {owner.database, beside_arrays}
     if any(_is_rival_file(path, this.database, object_store, identity) for path in candidates):
         return Role.TWIN

@@ -21,6 +21,7 @@ from archive.errors import DatabaseError
 from archive.store.db import driver_errors
 from archive.store.db.url import is_on_network
 from archive.system import locks
+from archive.system.paths import folder_of
 
 log = logging.getLogger("archive")
 
@@ -83,11 +84,11 @@ class SqliteFile:
 
     @property
     def free_bytes(self) -> int:
-        return locks.free_disk_bytes(os.path.dirname(self.path))
+        return locks.free_disk_bytes(folder_of(self.path))
 
     @property
     def is_writable(self) -> bool:
-        if not os.access(os.path.dirname(self.path), os.W_OK):
+        if not os.access(folder_of(self.path), os.W_OK):
             return False
         return os.access(self.path, os.W_OK) or not os.path.exists(self.path)
 
@@ -255,7 +256,7 @@ class SqliteFile:
                 "delete that file",
             )
         try:
-            os.makedirs(os.path.dirname(self.path), exist_ok=True)
+            os.makedirs(folder_of(self.path), exist_ok=True)
         except OSError as error:
             raise DatabaseError(f"{self.path} cannot be made: {error.strerror}") from None
         with self.write_lock(), closing(self.connect("rwc")) as connection:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import struct
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -21,7 +20,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 from archive.store.schema import files, versions
-from archive.system.paths import path_as_text
+from archive.system.paths import join_path, path_as_text, split_path
 
 log = logging.getLogger("archive")
 
@@ -84,7 +83,7 @@ def correct_damaged_path(session: Session, version: Version, path: str) -> Versi
     at_place = sa.select(files.c.id).filter_by(folder=version.folder, name=version.name)
     if session.value(at_place) == version.file_id:
         return version
-    folder, name = os.path.split(path.encode())
+    folder, name = split_path(path.encode())
     return version._replace(folder=folder, name=name)
 
 
@@ -95,7 +94,7 @@ def read_version_history(session: Session, file_id: int) -> Sequence[sa.Row]:
 
 def explain_entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
     """Return how a file's entry contradicts itself or its versions, or None if it does not."""
-    if file.path != path_as_text(os.path.join(file.folder, file.name)):
+    if file.path != path_as_text(join_path(file.folder, file.name)):
         return "its path was changed in the catalogue"
     current = next((row for row in history if row.version == file.version), None)
     if current is None:

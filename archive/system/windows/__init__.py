@@ -1,0 +1,1 @@
+"""This package has the calls of Windows."""

@@ -1,9 +1,17 @@
 """This module writes files so that a power cut leaves either the old file or the whole new one."""
 
-import errno
 import os
-from contextlib import suppress
+import sys
+from itertools import takewhile
 from typing import IO, AnyStr
+
+from archive.system import disk
+from archive.system.paths import folder_of, path_and_ancestors
+
+if sys.platform == "win32":
+    from archive.system.windows import writing as native
+else:
+    from archive.system.posix import writing as native
 
 _WRITEBACK_BYTES = 16 << 20
 
@@ -17,40 +25,36 @@ class BackgroundFlusher:
     def start_writeback(self) -> None:
         """Start writing the newest bytes to disk, if enough of them have piled up."""
         waiting = self._stream.tell() - self._sent
-        if waiting >= _WRITEBACK_BYTES and hasattr(os, "posix_fadvise"):
-            # On this advice, Linux starts to write those pages, and does not wait for them.
-            with suppress(OSError):
-                os.posix_fadvise(self._stream.fileno(), self._sent, waiting, os.POSIX_FADV_DONTNEED)
+        if waiting >= _WRITEBACK_BYTES:
+            native.start_writeback(self._stream.fileno(), self._sent, waiting)
             self._sent += waiting
 
 
 def sync(stream: IO[bytes]) -> None:
+    """Return once a file's bytes are on the disk itself."""
     stream.flush()
-    os.fsync(stream.fileno())
+    native.sync_file(stream.fileno())
 
 
-def sync_folder(folder: AnyStr) -> None:
-    try:
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        if error.errno == errno.EIO:
-            # Other errors mean only that this file system cannot sync a folder.
-            raise
+def sync_folder(folder: str | bytes) -> None:
+    """Return once a folder's names are on the disk, if its file system can do that."""
+    native.sync_folder(folder)
 
 
-def make_folders_durably(folder: bytes) -> None:
+def make_folders_durably(folder: AnyStr) -> None:
     """Create a folder and its missing parents, and sync the entry of each."""
-    if not os.path.isdir(folder):
-        make_folders_durably(parent := os.path.dirname(folder))
-        os.makedirs(folder, exist_ok=True)
-        sync_folder(parent)
+    missing = list(takewhile(lambda path: not disk.is_folder(path), path_and_ancestors(folder)))
+    for path in reversed(missing):
+        os.makedirs(disk.to_native(path), exist_ok=True)
+        sync_folder(folder_of(path))
 
 
 def replace_durably(temporary: AnyStr, target: AnyStr) -> None:
     """Rename a file over the target, and sync the folder. The caller must have synced the file."""
-    os.replace(temporary, target)
-    sync_folder(os.path.dirname(target))
+    native.replace(temporary, target)
+    sync_folder(folder_of(target))
+
+
+def remove_file(path: str | bytes) -> None:
+    """Delete a file. Its folder is not synced."""
+    native.remove(path)

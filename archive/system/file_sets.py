@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-import os
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
+
+from archive.system import disk
+from archive.system.paths import decode_path, path_and_ancestors, split_path
 
 
 def fold_path(path: str | bytes) -> str:
     """Return the form in which a disk that ignores case and normalises Unicode compares a path."""
-    return unicodedata.normalize("NFD", os.fsdecode(path)).casefold()
-
-
-def path_and_ancestors(path: bytes) -> Iterator[bytes]:
-    """Yield an absolute path, and then each folder above it."""
-    yield path
-    while path != (parent := os.path.dirname(path)):
-        path = parent
-        yield path
+    return unicodedata.normalize("NFD", decode_path(path)).casefold()
 
 
 def file_keys(path: bytes) -> tuple[int, ...]:
     """Return hashes of a file's inode and of its folded path, or none if there is no file."""
     try:
-        status = os.lstat(path)
+        status = disk.read_link_status(path)
     except OSError:
         return ()
     return hash((status.st_dev, status.st_ino)), hash(fold_path(path))
@@ -32,9 +26,9 @@ def file_keys(path: bytes) -> tuple[int, ...]:
 
 def _spelling_matters(path: bytes) -> bool:
     """Return whether the disk lists some component of this path in two spellings."""
-    for folder, name in map(os.path.split, path_and_ancestors(path)):
+    for folder, name in map(split_path, path_and_ancestors(path)):
         with suppress(OSError):
-            if list(map(fold_path, os.listdir(folder))).count(fold_path(name)) > 1:
+            if list(map(fold_path, disk.list_names(folder))).count(fold_path(name)) > 1:
                 return True
     return False
 

@@ -10,7 +10,9 @@ import posixpath
 import re
 from collections.abc import Iterable, Iterator
 from itertools import count
-from typing import AnyStr
+from typing import AnyStr, TypeVar
+
+AnyPath = TypeVar("AnyPath", str, bytes, str | bytes)
 
 _SUFFIX = re.compile(r"(?is)(.+?)((?:\.[a-z0-9]{1,8})?(?:\.(?:gz|bz2|xz|fz))?)")
 
@@ -94,11 +96,11 @@ def common_parent(folders: Iterable[bytes]) -> bytes:
     return parent or b"/"
 
 
-def relative_path(path: bytes, start: bytes) -> bytes:
+def relative_path(path: AnyStr, start: AnyStr) -> AnyStr:
     """Return the way from a folder to a path. From /, the way to C:/data is C/data."""
-    way = posixpath.relpath(b"/" + path, b"/" + start)
-    is_above_drive = _starts_with_drive(path) and not start.strip(b"/")
-    return way.replace(b":", b"", 1) if is_above_drive else way
+    top = "/" if isinstance(path, str) else b"/"
+    way = posixpath.relpath(top + path, top + start)
+    return way[:1] + way[2:] if start == top and _starts_with_drive(path) else way
 
 
 def split_suffix(name: str) -> tuple[str, str]:
@@ -112,15 +114,3 @@ def propose_numbered_paths(path: str) -> Iterator[str]:
     folder, name = split_path(path)
     stem, suffix = split_suffix(name)
     return (join_path(folder, f"{stem}-{number}{suffix}") for number in count(2))
-
-
-def is_gone(path: bytes) -> bool:
-    """Return whether it is certain that no regular file is at this path.
-
-    The answer is False if a folder that cannot be read hides the truth.
-    """
-    try:
-        os.lstat(path)
-    except OSError as error:
-        return isinstance(error, FileNotFoundError | NotADirectoryError)
-    return not os.path.isfile(path)

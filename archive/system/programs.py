@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -14,6 +14,11 @@ from typing import NamedTuple
 
 from archive.system import processes
 
+if sys.platform == "win32":
+    from archive.system.windows import processes as native
+else:
+    from archive.system.posix import processes as native
+
 _GRACE_SECONDS = 2  # A program gets this long to end by itself, and as long again once it is told.
 _POLL_SECONDS = 0.1
 _KEPT_ERROR_BYTES = 4000
@@ -22,6 +27,16 @@ _KEPT_ERROR_BYTES = 4000
 class ProgramResult(NamedTuple):
     status: int | None  # It is None if the program had to be ended, and -N after the signal N.
     error_output: str  # This is the end of what it wrote to standard error.
+
+
+def split_command(command: str) -> list[str]:
+    """Return the words of a command line, or raise ValueError. On Windows, backslashes stay."""
+    return native.split_command(command)
+
+
+def quote_argument(word: str) -> str:
+    """Return a word as it must be typed in this system's shell."""
+    return native.quote_argument(word)
 
 
 def _has_ended(process: subprocess.Popen, within_seconds: float) -> bool:
@@ -37,9 +52,8 @@ def end_program(token: str) -> None:
 
 
 def _end_with_children(pid: int, has_ended: Callable[[], bool]) -> None:
-    for number in (signal.SIGTERM, signal.SIGKILL):
-        with suppress(OSError):
-            os.killpg(pid, number)
+    for forcibly in (False, True):
+        native.end_with_children(pid, forcibly=forcibly)
         deadline = time.monotonic() + _GRACE_SECONDS
         while not has_ended() and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
@@ -58,13 +72,7 @@ def run_program(
     does not end at once, `note_slow` is given a token for `end_program`.
     """
     with tempfile.TemporaryFile() as errors:
-        process = subprocess.Popen(
-            arguments,
-            stdin=subprocess.DEVNULL,
-            stderr=errors,
-            env={**os.environ, **variables},
-            start_new_session=True,
-        )
+        process = native.start_program(arguments, {**os.environ, **variables}, errors)
         deadline = time.monotonic() + seconds
         if not _has_ended(process, _POLL_SECONDS):
             note_slow(processes.new_process_token(process.pid))

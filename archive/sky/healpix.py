@@ -6,6 +6,8 @@ import itertools
 import math
 import re
 import sys
+from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 from archive.errors import UsageError
@@ -148,6 +150,22 @@ def pixel_centre(pixnum: int, order: int) -> tuple[float, float]:
     return 45 * (middle + east / from_pole), math.copysign(latitude, north)
 
 
+def ring_to_nested(nside: int, pixnum: int) -> int:
+    """Return the nested number of a pixel that is numbered by rings (Górski et al. 2005, 4.1)."""
+    total, in_cap = 12 * nside**2, 2 * nside * (nside - 1)
+    if in_cap <= pixnum < total - in_cap:
+        rings_below_cap, place = divmod(pixnum - in_cap, 4 * nside)
+        ra = 90 * (place + (0 if rings_below_cap % 2 else 0.5)) / nside
+        dec = math.degrees(math.asin(2 * (nside - rings_below_cap) / (3 * nside)))
+    else:
+        # The southern cap is the northern one, counted backwards.
+        sign, from_pole = (1, pixnum) if pixnum < in_cap else (-1, total - 1 - pixnum)
+        ring = (1 + math.isqrt(1 + 2 * from_pole)) // 2
+        ra = sign * 90 * (from_pole - 2 * ring * (ring - 1) + 0.5) / ring
+        dec = sign * (90 - 2 * math.degrees(math.asin(ring / (nside * math.sqrt(6)))))
+    return int(finest_pixels([ra], [dec])[0]) >> bits_below_nside(nside)
+
+
 def _cover_without_healpy(
     ra: float, dec: float, radius: float, order: int
 ) -> list[tuple[int, int]]:
@@ -171,6 +189,11 @@ def _cover_without_healpy(
     return ranges
 
 
+@cache
+def _has_healpy() -> bool:
+    return find_spec("healpy") is not None  # It has no wheel for Windows.
+
+
 def cover_cone(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[tuple[int, int]]:
     """Return inclusive ranges of order-29 pixels that hold a whole cone, and a little more.
 
@@ -181,7 +204,8 @@ def cover_cone(ra: float, dec: float, radius: float, *, finer: int = 1) -> list[
     radians = math.radians(radius) + _CONE_MARGIN_RADIANS
     # healpy aborts the process when an inclusive query is finer than order 27.
     order = min(max(math.ceil(math.log2(1.0233 / radians)) + finer, 0), 27)
-    if next(_cover_counter) < _COVERS_BEFORE_HEALPY and "healpy" not in sys.modules:
+    is_worth_importing = next(_cover_counter) >= _COVERS_BEFORE_HEALPY or "healpy" in sys.modules
+    if not (is_worth_importing and _has_healpy()):
         ranges = _cover_without_healpy(ra, dec, math.degrees(radians), order)
     else:
         import healpy

@@ -110,9 +110,7 @@ def pixel_in_header(header: Header) -> tuple[int, int] | None:
     """Return the nside and the nested pixel number that a header states, or None."""
     pixel = _pixel_if_valid(as_integer(header.get("HPXNSIDE")), as_integer(header.get("HPXPIXEL")))
     if pixel and str(header.get("HPXNEST")).strip().upper() in ("F", "FALSE", "0"):
-        import healpy
-
-        return pixel[0], int(healpy.ring2nest(*pixel))
+        return pixel[0], healpix.ring_to_nested(*pixel)
     return pixel or _pixel_from_unique(as_integer(header.get("UNIQPIX")))
 
 

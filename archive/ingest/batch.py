@@ -26,6 +26,7 @@ from archive.formats import read
 from archive.ingest import truncated
 from archive.ingest.commit import (
     PendingFile,
+    make_changing_file,
     make_vanished_file,
     queue_commands,
     read_observations,
@@ -55,9 +56,11 @@ from archive.store.db.session import Session
 from archive.store.index import observations
 from archive.store.maintain import integrity
 from archive.store.maintain.delete import discard_claimed_chunks, release_writer
-from archive.system.paths import decode_path, is_gone, name_of, path_as_text
+from archive.system import disk
+from archive.system.paths import decode_path, name_of, path_as_text
 
 _MAX_READ_WHOLE_BYTES = 8 << 20
+_LOCKED = "another program has locked it. Ingest it again when that program has finished"
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
 # A commit holds more content only if one file does, or if the chunk store wants larger batches.
 _MAX_COMMIT_BYTES = 32 << 20
@@ -85,8 +88,10 @@ def _make_failed_file(arrival: Arrival, error: Exception) -> PendingFile:
     failed = Arrival(
         arrival.path, arrival.size, arrival.mtime_ns, arrival.ctime_ns, "damaged", str(error)
     )
-    if isinstance(error, FileNotFoundError) and is_gone(arrival.path):
+    if isinstance(error, FileNotFoundError) and disk.is_gone(arrival.path):
         return make_vanished_file(arrival)
+    if isinstance(error, BlockingIOError):
+        return make_changing_file(arrival, _LOCKED)
     if isinstance(error, UnrecognisedFileError):
         failed.status = "unrecognised"
         if isinstance(error, MissingExtraError):
@@ -199,10 +204,9 @@ class BatchIngester:
                 return
 
     def _open(self, arrival: Arrival, stack: ExitStack, index_only: bool) -> Blob:
-        descriptor = os.open(arrival.path, os.O_RDONLY | os.O_NONBLOCK)
         with ExitStack() as closer:
-            closer.callback(os.close, descriptor)
-            status = os.fstat(descriptor)
+            descriptor = closer.enter_context(disk.open_for_reading(arrival.path))
+            status = disk.read_open_status(descriptor)
             if not stat.S_ISREG(status.st_mode):
                 raise UnrecognisedFileError("it is not a regular file")
             arrival.size, arrival.mtime_ns, arrival.ctime_ns = get_file_signature(status)

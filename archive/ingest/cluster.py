@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import threading
 import time
 from collections import deque
@@ -18,6 +17,7 @@ from archive.model.ingest_report import Outcome
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.configure import open_chunk_store
 from archive.store.db.database import Database
+from archive.system import disk
 from archive.system.paths import path_as_text
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def _get_ingester(address: str, options: IngestOptions, thread: int) -> BatchIng
 
 
 def _find_unseen_path(paths: Sequence[bytes]) -> bytes | None:
-    return next((path for path in paths if not os.path.exists(path)), None)
+    return next((path for path in paths if not disk.exists(path)), None)
 
 
 def _explain_arrays_problem(address: str) -> str | None:
@@ -189,7 +189,7 @@ def ingest_on_cluster(
                     )
                 ]
             for path, outcome in zip(batch, outcomes, strict=True):
-                if outcome.status == "absent" and os.path.exists(path):
+                if outcome.status == "absent" and disk.exists(path):
                     raise UsageError(
                         f"a worker cannot see {path_as_text(path)}", remedy=_SAME_PATH_REMEDY
                     )

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from archive.formats import read
 from archive.ingest import label_index, labels
-from archive.ingest.scan import get_file_signature, is_within
+from archive.ingest.scan import get_file_signature
 from archive.model.documents import Document
 from archive.model.observations import Observation
 from archive.store.catalogue import add_versions, command_queue
@@ -26,7 +25,8 @@ from archive.store.content.documents import (
 )
 from archive.store.db.session import Session
 from archive.store.index import observations
-from archive.system.paths import path_as_text
+from archive.system import disk
+from archive.system.paths import is_within, path_as_text
 
 _OBSERVATION_BYTES = 800  # An observation takes about this much memory, and so does a card.
 _CHANGED_WHILE_READ = "it changed while it was being read. Ingest it again when it is complete"
@@ -61,6 +61,11 @@ def make_vanished_file(arrival: Arrival) -> PendingFile:
     return PendingFile(Arrival(arrival.path, status="absent", action="changing"))
 
 
+def make_changing_file(arrival: Arrival, reason: str) -> PendingFile:
+    """Return a file that is reported but not recorded, and that a watcher tries again."""
+    return PendingFile(Arrival(arrival.path, status="damaged", reason=reason, action="changing"))
+
+
 def read_observations(
     staged: staging.StagedDocument, arrival: Arrival
 ) -> observations.ObservationStream:
@@ -77,20 +82,13 @@ def _drop_changed_files(files: list[PendingFile]) -> None:
         arrival = file.arrival
         if arrival.ctime_ns is not None:
             try:
-                current = get_file_signature(os.stat(arrival.path))
+                current = get_file_signature(disk.read_status(arrival.path))
             except OSError:
                 # A file that was read whole is kept, and the next crawl finds where it went.
                 files[n] = file if file.staged else make_vanished_file(arrival)
                 continue
             if current != (arrival.size, arrival.mtime_ns, arrival.ctime_ns):
-                files[n] = PendingFile(
-                    Arrival(
-                        arrival.path,
-                        status="damaged",
-                        reason=_CHANGED_WHILE_READ,
-                        action="changing",
-                    )
-                )
+                files[n] = make_changing_file(arrival, _CHANGED_WHILE_READ)
 
 
 def _compare_with_stored(

@@ -22,6 +22,7 @@ from archive.store.chunks.location import normalise_location
 from archive.store.content import views
 from archive.store.db import format_packages
 from archive.store.db.database import Database
+from archive.system import processes
 
 log = logging.getLogger("archive")
 
@@ -45,8 +46,7 @@ def group_into_batches(candidates: Iterable[Candidate], chunk_store: ChunkStore)
 
 
 def choose_worker_count(database: Database) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8 if database.postgres else 4)
+    return min(processes.count_cores(), 8 if database.postgres else 4)
 
 
 def init_archive(

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import errno
 import logging
-import os
 import threading
 from typing import NamedTuple
 
 from watchdog import events
 from watchdog.observers import Observer
 
+from archive.system import disk
 from archive.system.paths import decode_path
 
 _MAX_HINTS = 20_000  # Beyond this, one scan is cheaper than remembering them all.
@@ -45,7 +45,7 @@ class EventListener(events.FileSystemEventHandler):
         self._handler = handler
         try:
             self._observer.schedule(
-                self, decode_path(root), recursive=True, event_filter=_WANTED_EVENTS
+                self, disk.to_native(decode_path(root)), recursive=True, event_filter=_WANTED_EVENTS
             )
             self._observer.start()
         except OSError:
@@ -53,7 +53,11 @@ class EventListener(events.FileSystemEventHandler):
             raise
 
     def dispatch(self, event: events.FileSystemEvent) -> None:
-        paths = {os.fsencode(path) for path in (event.src_path, event.dest_path) if path}
+        paths = {
+            disk.from_native(decode_path(path))
+            for path in (event.src_path, event.dest_path)
+            if path
+        }
         if event.is_synthetic or not paths - self._ignored:
             return  # A folder's own event covers the files that moved with it.
         with self._lock:
@@ -65,6 +69,9 @@ class EventListener(events.FileSystemEventHandler):
     def take_hints(self) -> ChangeHints:
         with self._lock:
             hints, self._hints = self._hints, ChangeHints(set(), set())
+        for paths in hints:
+            # On Windows an event may spell a name as the program that wrote the file did.
+            paths.update(list(map(disk.spell_as_on_disk, paths)))
         return hints
 
     @property

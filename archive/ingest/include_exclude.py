@@ -8,7 +8,8 @@ import re
 from collections.abc import Iterable
 
 from archive.system import junk_files
-from archive.system.paths import folder_of, name_of, split_path
+from archive.system.local_paths import use_slashes
+from archive.system.paths import folder_of, is_absolute, name_of, split_path
 
 
 def _compile_globs(globs: Iterable[str]) -> re.Pattern[bytes] | None:
@@ -67,15 +68,18 @@ class _Globs:
     """A set of globs matches a path if any one does.
 
     A glob without a slash matches a name. One with a slash matches a path below the crawled folder,
-    or an absolute path if it starts with the slash.
+    or an absolute path if it is one itself.
     """
 
     def __init__(self, globs: Iterable[str]) -> None:
-        globs = [glob.rstrip("/") for given in globs for glob in re.split(r", ?(?=\*)", given)]
+        typed = (glob for given in globs for glob in re.split(r", ?(?=\*)", given))
+        globs = [use_slashes(glob).rstrip("/") for glob in typed]
         self.has_globs = bool(globs)
         self._names = _compile_globs(glob for glob in globs if "/" not in glob)
-        self._absolute = _compile_globs(glob for glob in globs if glob.startswith("/"))
-        self._paths = _compile_globs(glob for glob in globs if "/" in glob and glob[0] != "/")
+        self._absolute = _compile_globs(glob for glob in globs if is_absolute(glob))
+        self._paths = _compile_globs(
+            glob for glob in globs if "/" in glob and not is_absolute(glob)
+        )
 
     def match(self, root: bytes, path: bytes, name: bytes) -> bool:
         inside = name_of(root) + path[len(root) :]

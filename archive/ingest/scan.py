@@ -7,7 +7,6 @@ import os
 import stat
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -26,13 +25,14 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS
 from archive.store.db.url import database_files
 from archive.store.maintain import integrity
+from archive.system import disk
+from archive.system.local_paths import locate, resolve_links
 from archive.system.paths import (
     folder_of,
-    is_gone,
+    is_within,
     join_path,
     name_of,
     path_as_text,
-    split_path,
     subfolder_bounds,
 )
 
@@ -82,17 +82,11 @@ def resolve_root(path: str | os.PathLike[str]) -> bytes:
 
     A folder that is reached in two ways is thus archived once.
     """
-    given = os.fsencode(os.path.expanduser(path))
-    if not os.path.exists(given):
-        raise NotFoundError("there is no such file or folder", file=path_as_text(given))
-    if os.path.isdir(given):
-        return os.path.realpath(given)
-    folder, name = split_path(given)
-    return join_path(os.path.realpath(folder), name)
-
-
-def is_within(path: bytes, folder: bytes) -> bool:
-    return path == folder or path.startswith(folder.rstrip(b"/") + b"/")
+    root = locate(path)
+    if not disk.exists(root):
+        given = path_as_text(os.fsencode(os.path.expanduser(path)))
+        raise NotFoundError("there is no such file or folder", file=given)
+    return resolve_links(root) if disk.is_folder(root) else root
 
 
 def resolve_distinct_roots(paths: Sequence[str | os.PathLike[str]]) -> list[bytes]:
@@ -128,24 +122,24 @@ class FolderScanner:
         self._own_paths = {os.fsencode(path) for path in database_files(database.url)}
         self._own_inodes = set()
         for path in self._own_paths:
-            if os.path.exists(path):
-                status = os.stat(path)
+            if disk.exists(path):
+                status = disk.read_status(path)
                 self._own_inodes.add((status.st_ino, status.st_dev))
         with database.read() as session:
             self._suspects = integrity.list_suspects(session)
             arrays = get_chunk_store(session).folder
             self._identity = settings.archive_identity(session)
-        self._arrays_folder = os.path.realpath(os.fsencode(arrays)) if arrays else None
+        self._arrays_folder = resolve_links(os.fsencode(arrays)) if arrays else None
 
     def _is_own_folder(self, folder: bytes) -> bool:
         """Return whether a folder holds the archive's arrays, or lies in a mount of the archive."""
-        if self._arrays_folder and is_within(os.path.realpath(folder), self._arrays_folder):
+        if self._arrays_folder and is_within(resolve_links(folder), self._arrays_folder):
             return True
         return is_in_mount(folder, self._identity)
 
     def _count_files_below(self, root: bytes) -> int:
         count = 0
-        for folder, subfolders, names in os.walk(root):
+        for folder, subfolders, names in disk.walk(root):
             if is_in_mount(folder, self._identity):
                 subfolders.clear()
             else:
@@ -153,7 +147,7 @@ class FolderScanner:
         return count
 
     def scan(self, roots: Sequence[bytes]) -> Iterator[Candidate]:
-        crawled = [root for root in roots if os.path.isdir(root)]
+        crawled = [root for root in roots if disk.is_folder(root)]
         for root in roots:
             if is_in_mount(root if root in crawled else folder_of(root), self._identity):
                 log.warning(
@@ -176,7 +170,7 @@ class FolderScanner:
             if not folders:
                 # A link is followed last, and only to a folder that is otherwise out of reach.
                 link = links.pop()
-                target = os.path.realpath(link)
+                target = resolve_links(link)
                 if is_within(root, target) or any(is_within(target, done) for done in crawled):
                     continue
                 crawled.append(target)
@@ -191,14 +185,13 @@ class FolderScanner:
             return
         names, subfolders = [], list[bytes]()
         try:
-            with os.scandir(folder) as entries:
-                for entry in entries:
-                    if not _is_folder(entry):
-                        names.append(entry.name)
-                    elif self._patterns.skips_folder(root, entry.path):
-                        self._report.left_out += self._count_files_below(entry.path)
-                    else:
-                        (links if entry.is_symlink() else subfolders).append(entry.path)
+            for name, is_folder in disk.list_folder(folder):
+                if not is_folder:
+                    names.append(name)
+                elif self._patterns.skips_folder(root, path := join_path(folder, name)):
+                    self._report.left_out += self._count_files_below(path)
+                else:
+                    (links if disk.is_link(path) else subfolders).append(path)
         except OSError as error:
             if not isinstance(error, FileNotFoundError | NotADirectoryError):
                 reason = f"the folder cannot be read: {error.strerror}"
@@ -229,7 +222,7 @@ class FolderScanner:
             self._patterns.has_globs,
             not (self._options.reread or self._suspects),
         )
-        with _open_folder(folder) as descriptor:
+        with disk.open_folder(folder) as read_status:
             for name in names:
                 recorded, sound_kind = known.pop(name, (None, None))
                 if (has_globs or recorded is None) and self._patterns.skips_file(
@@ -241,10 +234,7 @@ class FolderScanner:
                 else:
                     # Nearly all of a rescan is this branch.
                     try:
-                        status = os.stat(
-                            prefix + name if descriptor is None else name, dir_fd=descriptor
-                        )
-                        same = recorded == get_file_signature(status)
+                        same = recorded == get_file_signature(read_status(name))
                     except OSError:
                         same = False
                     if same and sound_kind and trusts_signatures:
@@ -270,7 +260,7 @@ class FolderScanner:
         changed, returned, gone = [], list[bytes](), []
         for path in paths:
             row = known.get(path)
-            if os.path.isdir(path) or not os.path.lexists(path):
+            if disk.is_folder(path) or not disk.is_taken(path) or disk.is_respelled(path):
                 gone += [path] if row and row.present else []
             elif candidate := self._compare(path, row, returned):
                 changed.append(candidate)
@@ -289,10 +279,10 @@ class FolderScanner:
         `returned`.
         """
         try:
-            status = os.stat(path)
+            status = disk.read_status(path)
         except OSError:
-            self._report.left_out += os.path.islink(path)  # Such a link is broken.
-            return None if os.path.islink(path) or is_gone(path) else Candidate(path, 0)
+            self._report.left_out += disk.is_link(path)  # Such a link is broken.
+            return None if disk.is_link(path) or disk.is_gone(path) else Candidate(path, 0)
         if row is None or (row.size, row.mtime_ns, row.ctime_ns) != get_file_signature(status):
             # Closing any descriptor of an SQLite file would drop this process's locks on it.
             if path in self._own_paths or (status.st_ino, status.st_dev) in self._own_inodes:
@@ -322,7 +312,7 @@ class FolderScanner:
         return None
 
     def _mark_presence(self, returned: Sequence[bytes], missing: Sequence[bytes]) -> None:
-        gone = [path for path in missing if is_gone(path)]
+        gone = [path for path in missing if disk.is_gone(path)]
         if returned or gone:
             with self._database.write() as session:
                 set_files_present(session, returned, present=True)
@@ -338,41 +328,16 @@ class FolderScanner:
                 folder = session.value(_NEXT_FOLDER, low=last, high=high)
                 if folder is None:
                     return
-                gone = not os.path.isdir(folder)
+                gone = not disk.is_folder(folder) or disk.is_respelled(folder)
                 names = session.column(_PRESENT_NAMES, folder=folder) if gone else []
             self._mark_presence([], [join_path(folder, name) for name in names])
             last = folder
-
-
-def _is_folder(entry: os.DirEntry[bytes]) -> bool:
-    try:
-        return entry.is_dir()
-    except OSError:  # The links form a loop.
-        return False
-
-
-@contextmanager
-def _open_folder(folder: bytes) -> Iterator[int | None]:
-    """Yield a folder's descriptor, or None if it cannot be opened.
-
-    The descriptor saves the kernel from walking the folder's path again for each file.
-    """
-    try:
-        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    except OSError:
-        yield None
-        return
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
 
 
 def _is_compressed(path: bytes) -> bool:
     from archive.formats.compression import detect_compression
 
     try:
-        with open(path, "rb") as stream:
-            return detect_compression(stream.read(_MAGIC_NUMBER_BYTES)) is not None
+        return detect_compression(disk.read_start(path, _MAGIC_NUMBER_BYTES)) is not None
     except OSError:
         return False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 from archive.ingest import scan
 from archive.ingest.scan import Candidate, FileSignature
+from archive.system import disk
 from archive.system.locks import has_writer
 
 # Wait this long at most for a program that keeps an unchanged file open for writing.
@@ -24,7 +24,7 @@ class _WaitingFile(NamedTuple):
 
 def _read_signature(path: bytes) -> FileSignature | None:
     try:
-        return scan.get_file_signature(os.stat(path))
+        return scan.get_file_signature(disk.read_status(path))
     except OSError:
         return None
 
@@ -73,5 +73,5 @@ class SettleQueue:
                 and has_writer(path)
             ):
                 self._wait(path, signature, seen.since)
-            elif signature or os.path.lexists(path):
+            elif signature or disk.is_taken(path):
                 yield Candidate(path, signature[0] if signature else 0)

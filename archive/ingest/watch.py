@@ -23,7 +23,6 @@ from archive.ingest.options import IngestOptions
 from archive.ingest.scan import (
     Candidate,
     FolderScanner,
-    is_within,
     keep_outermost,
     resolve_distinct_roots,
 )
@@ -39,9 +38,10 @@ from archive.store.chunks.backend import LocationError
 from archive.store.chunks.configure import open_writable_chunk_store
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import DatabaseChangedError
-from archive.store.db.url import database_files, is_on_network
-from archive.system import processes
-from archive.system.paths import decode_path, folder_of, path_as_text
+from archive.store.db.url import database_files
+from archive.system import disk, processes, volumes
+from archive.system.locks import can_see_writers
+from archive.system.paths import decode_path, folder_of, is_within, path_as_text
 
 log = logging.getLogger("archive")
 
@@ -63,10 +63,10 @@ _SCAN_PAUSE_FACTOR = 200
 
 def _get_folder_identity(path: bytes) -> tuple[int, int] | None:
     try:
-        status = os.stat(path)
+        status = disk.read_status(path)
     except OSError:
         return None
-    return (status.st_dev, status.st_ino) if os.path.isdir(path) else None
+    return (status.st_dev, status.st_ino) if disk.is_folder(path) else None
 
 
 class _WatchedFolder:
@@ -74,14 +74,14 @@ class _WatchedFolder:
 
     def __init__(self, path: bytes, settle: float, poll: bool) -> None:
         self.path, self.label = path, path_as_text(path)
-        remote = is_on_network(decode_path(path))
-        self.polls = poll or remote
+        self.polls = poll or volumes.is_on_network(decode_path(path))
         self.identity: tuple[int, int] | None = None
         self.listener: EventListener | None = None
         # Files that events announce and files that a scan finds have separate queues, so that a new
         # file does not wait behind a long catch-up.
-        self.announced = SettleQueue(settle, ask_kernel=not remote)
-        self.scanned = SettleQueue(settle, ask_kernel=not remote)
+        ask_kernel = can_see_writers(decode_path(path))
+        self.announced = SettleQueue(settle, ask_kernel=ask_kernel)
+        self.scanned = SettleQueue(settle, ask_kernel=ask_kernel)
         self.to_scan: set[bytes] = set()
         self.scan: Iterator[Candidate] | None = None
         self.scan_cost = self.next_scan = 0.0
@@ -123,7 +123,7 @@ class Watcher:
             _WatchedFolder(path, settle, poll) for path in resolve_distinct_roots(folders)
         ]
         for root in self._roots:
-            if not os.path.isdir(root.path):
+            if not disk.is_folder(root.path):
                 raise UsageError(
                     f"{root.label} is not a folder", remedy="For one file, use `archive ingest`"
                 )
@@ -286,7 +286,7 @@ class Watcher:
     def _queue_announced(self, root: _WatchedFolder, files: set[bytes]) -> None:
         wanted = []
         for path in sorted(files):
-            if os.path.isdir(path):  # This is a link to a folder, which only a scan follows.
+            if disk.is_folder(path):  # This is a link to a folder, which only a scan follows.
                 root.next_scan = 0
             elif not self._patterns.skips(root.path, path):
                 wanted.append(path)

@@ -207,17 +207,20 @@ def serve() -> None:
     gc.disable()  # Imports make many objects and no garbage.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    # On Windows, loading a library hangs while another thread waits to read standard input.
+    questions = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
             while True:
-                requests.put(pickle.load(sys.stdin.buffer))
+                requests.put(pickle.load(questions))
         finally:
             os._exit(0)
 
     def answer(value: object) -> None:
-        with suppress(BrokenPipeError):
+        with suppress(OSError):  # The parent has gone.
             pickle.dump(value, answers)
             answers.flush()
 

@@ -13,10 +13,12 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import accumulate
 from typing import Any
 
 from archive.errors import DamagedFileError
+from archive.system import disk
 
 PIECE_BYTES = 1 << 20
 _MAX_IN_MEMORY_BYTES = 8 << 20
@@ -64,15 +66,22 @@ class OpenFile(Blob):
 
     def read(self, offset: int, count: int) -> bytes:
         count = max(0, min(count, self.size - offset))
-        content = os.pread(self._descriptor, count, offset)
+        content = disk.read_at(self._descriptor, count, offset)
         while len(content) < count:
-            more = os.pread(self._descriptor, count - len(content), offset + len(content))
+            more = disk.read_at(self._descriptor, count - len(content), offset + len(content))
             if not more:
                 raise DamagedFileError(
                     f"the file shrank to {offset + len(content)} bytes while it was being read"
                 )
             content += more
         return content
+
+
+@contextmanager
+def open_disk_file(path: str | bytes) -> Iterator[OpenFile]:
+    """Yield a file on disk as a blob, without getting in the way of the program that writes it."""
+    with disk.open_for_reading(path) as descriptor:
+        yield OpenFile(descriptor, os.fstat(descriptor).st_size)
 
 
 def spool_pieces(pieces: Iterable[bytes]) -> Blob:

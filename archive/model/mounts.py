@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
 from typing import BinaryIO, NamedTuple
 
+from archive.system import disk
+from archive.system.local_paths import resolve_links
 from archive.system.paths import folder_of, join_path
 
 
@@ -44,11 +46,11 @@ def name_mount_marker(archive_identity: str) -> str:
 
 def is_in_mount(folder: bytes, archive_identity: str) -> bool:
     """Return whether a folder belongs to a mount of this archive."""
-    return os.path.lexists(join_path(folder, os.fsencode(name_mount_marker(archive_identity))))
+    return disk.is_taken(join_path(folder, os.fsencode(name_mount_marker(archive_identity))))
 
 
 def is_link_into_mount(path: bytes, archive_identity: str) -> bool:
     """Return whether a path is a link to a file in a mount of this archive."""
-    if not os.path.islink(path):
+    if not disk.is_link(path):
         return False
-    return is_in_mount(folder_of(os.path.realpath(path)), archive_identity)
+    return is_in_mount(folder_of(resolve_links(path)), archive_identity)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -18,9 +17,9 @@ from archive.ingest.scan import get_file_signature
 from archive.store.catalogue import command_queue
 from archive.store.catalogue.command_queue import DueCommand
 from archive.store.db.database import Database
-from archive.system import processes
+from archive.system import disk, local_paths, processes
 from archive.system.locks import has_writer
-from archive.system.paths import decode_path, join_path, path_as_text
+from archive.system.paths import join_path, path_as_text
 from archive.system.programs import ProgramResult, end_program, run_program
 
 log = logging.getLogger("archive")
@@ -47,7 +46,7 @@ def _is_as_read(path: bytes, file: sa.Row) -> bool:
     try:
         # In this order, a writer that closes the file between the two tests is still noticed.
         is_closed = not has_writer(path)
-        signature = get_file_signature(os.stat(path))
+        signature = get_file_signature(disk.read_status(path))
     except OSError:
         return False
     return is_closed and signature == (file.size, file.mtime_ns, file.ctime_ns)
@@ -130,7 +129,7 @@ class CommandRunner:
         with self._database.read() as session:
             file = command_queue.find_original(session, due)
             former = None if file else command_queue.find_former_file(session, due.content_id)
-        if file or not os.path.isdir(due.folder):
+        if file or not disk.is_folder(due.folder):
             self._gone_since.pop(due.content_id, None)
             return file
         since = self._gone_since.setdefault(due.content_id, time.monotonic())
@@ -202,7 +201,7 @@ class CommandRunner:
             "ARCHIVE_FILE_VERSION": str(file.version),
             "ARCHIVE_FILE_KIND": file.kind,
             "ARCHIVE_FILE_SHA256": file.digest,
-            "ARCHIVE_FILE_PATH": decode_path(path),
+            "ARCHIVE_FILE_PATH": local_paths.spell_for_programs(path),
         }
         arguments, seconds = self._command.fill(path), self._command.seconds
 

@@ -5,20 +5,25 @@ from __future__ import annotations
 import math
 import os
 import re
-import shlex
 import shutil
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from archive.errors import UsageError
-from archive.system.paths import decode_path, name_of
+from archive.system import local_paths, programs
+from archive.system.local_paths import use_slashes
+from archive.system.paths import name_of
 
 _PATH_FIELD = "{}"
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&?|[0-9&]?[<>]{1,2}(&[0-9])?")
 _SHELL = re.compile(r"(ba|da|z|k|c|tc|fi)?sh")
 _SCRIPT_OPTION = re.compile(r"-[a-z]*c")
+# These read all their further words as code, except that PowerShell with -File runs a file.
+_WINDOWS_SHELL = re.compile(r"(cmd|powershell|pwsh)(\.exe)?", re.I)
 _USE_A_SHELL = (
-    """For a shell, pass the path as an argument: sh -c 'first "$1" && second "$1"' sh {}"""
+    """For a shell, pass the path as an argument: sh -c 'first "$1" && second "$1"' sh {}, """
+    "or on Windows steps.bat {}"
 )
 
 
@@ -29,12 +34,14 @@ class CommandTemplate(NamedTuple):
     seconds: float
 
     def fill(self, path: bytes) -> list[str]:
-        return [word.replace(_PATH_FIELD, decode_path(path)) for word in self.words]
+        return [
+            word.replace(_PATH_FIELD, local_paths.spell_for_programs(path)) for word in self.words
+        ]
 
 
 def _split_command(command: str) -> list[str]:
     try:
-        words = shlex.split(command)
+        words = programs.split_command(command)
     except ValueError as error:
         raise UsageError(f"cannot be split into words: {error}", option="--exec") from None
     # Here a word keeps its quotation marks, so a quoted ">" is left to be an argument.
@@ -48,6 +55,9 @@ def _split_command(command: str) -> list[str]:
 
 def _has_path_in_script(words: Sequence[str]) -> bool:
     """Return whether a shell would read the path as code, as in `sh -c 'cp {} x'`."""
+    if _WINDOWS_SHELL.fullmatch(name_of(use_slashes(words[0]))):
+        code = takewhile(lambda word: word.lower() not in ("-file", "-f"), words)
+        return any(_PATH_FIELD in word for word in code)
     return any(
         _SHELL.fullmatch(name_of(program))
         and _SCRIPT_OPTION.fullmatch(option)

@@ -14,8 +14,8 @@ import pytest
 from archive import Archive, DatabaseError, IncompleteError, UsageError, formats
 from archive.ingest.batch import BatchIngester
 from archive.store import revisions, schema
-from archive.store.db import database, sqlite_file, url
 from archive.store.maintain import upgrade
+from archive.system import volumes
 from tests.support import ROOT, count, execute, extension, image, names, primary, put, run, tree
 
 
@@ -276,10 +276,8 @@ def test_a_network_file_system_gets_a_rollback_journal(
     mounts = put(
         tmp_path / "mounts", f"/dev/a / ext4 rw 0 0\nserver:/x {tmp_path} nfs4 rw 0 0\n".encode()
     )
-    on_network = url.is_on_network
-    assert not on_network(f"{tmp_path}-beside/a.db", mounts)
-    monkeypatch.setattr(database, "is_on_network", lambda path: on_network(path, mounts))
-    monkeypatch.setattr(sqlite_file, "is_on_network", lambda path: on_network(path, mounts))
+    monkeypatch.setattr("archive.system.posix.volumes._MOUNT_TABLE", mounts)
+    assert not volumes.is_on_network(f"{tmp_path}-beside/a.db")
     lite.ingest(example_folder)
     lite.edit("sirius.fits", set="A=1")
     assert "network file system" in caplog.text

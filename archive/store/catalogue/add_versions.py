@@ -17,7 +17,8 @@ from archive.store.catalogue.labels import LabelState, set_label_states
 from archive.store.db import bulk
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, forgotten, versions
-from archive.system.paths import is_gone, join_path, name_of, path_as_text, split_path
+from archive.system import disk
+from archive.system.paths import join_path, name_of, path_as_text, split_path
 
 _NS_PER_SECOND = 1_000_000_000
 _FILE_ID: sa.BindParameter[int] = sa.bindparam("file_id")
@@ -352,7 +353,7 @@ class _MoveFinder:
         while candidates:
             old = candidates.pop()
             path = join_path(old.folder, old.name)
-            if is_gone(path) and self._session.all(
+            if disk.is_gone(path) and self._session.all(
                 _LOCK_FILE_AT_PATH, file_id=old.id, folder=old.folder, name=old.name
             ):
                 return old.id, path_as_text(path)

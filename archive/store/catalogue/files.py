@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, SupportsIndex
 
 import sqlalchemy as sa
@@ -14,7 +14,17 @@ from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
-from archive.system.paths import join_path, name_of, path_as_text, split_path, subfolder_bounds
+from archive.system import disk, local_paths
+from archive.system.local_paths import expand_typed, make_absolute, resolve_links
+from archive.system.paths import (
+    is_absolute,
+    join_path,
+    name_of,
+    normalise_path,
+    path_as_text,
+    split_path,
+    subfolder_bounds,
+)
 
 # This is the `change` of a version that was read from disk, and not made by an edit.
 INGESTED = "ingested"
@@ -80,7 +90,7 @@ def find_originals_in_folder(session: Session, folder: bytes) -> list[bytes]:
 
 def find_originals_like(session: Session, path: bytes) -> list[bytes]:
     """Return the paths of the archived files that had the name and the time of this file."""
-    mtime_ns = min(os.stat(path).st_mtime_ns, 2**63 - 1)
+    mtime_ns = min(disk.read_status(path).st_mtime_ns, 2**63 - 1)
     return _archived_paths(session, files.c.name == name_of(path), files.c.mtime_ns == mtime_ns)
 
 
@@ -178,11 +188,8 @@ _SELECT_NUMBERED_VERSION = _SELECT_VERSIONS.where(
     versions.c.version == sa.bindparam("number", type_=sa.BigInteger)
 )
 _SELECT_FILE = files.select().where(files.c.id == _FILE_ID)
-_SELECT_BY_NAME = (
-    sa.select(*files.c["id", "folder", "path"])
-    .where(files.c.name.in_(MEMBERS))
-    .order_by(files.c.id)
-)
+_SELECT_PATHS = sa.select(*files.c["id", "path"]).order_by(files.c.id)
+_SELECT_BY_NAME = _SELECT_PATHS.where(files.c.name.in_(MEMBERS))
 
 
 def seal_of_version(compression: str | None, mtime_ns: int | None, change: str) -> int:
@@ -265,22 +272,35 @@ def get_version(session: Session, file_id: int, number: int | None = None) -> Ve
     )
 
 
+def _match_paths(
+    rows: Sequence[sa.Row], places: Sequence[str], ending: str, spell: Callable[[str], str]
+) -> list[sa.Row]:
+    """Return the files at one of these places or, if there are none, those with this ending."""
+    wanted, ending = set(map(spell, places)), spell(ending)
+    if at_places := [row for row in rows if spell(row.path) in wanted]:
+        return at_places
+    if is_absolute(ending):
+        return [row for row in rows if spell(row.path) == ending]
+    return [row for row in rows if spell(row.path).endswith(f"/{ending}")]
+
+
 def resolve_file_id(session: Session, file: FileRef) -> int:
     """Return the id of the file that a user names by its id, its path or the end of its path."""
     text = str(int(file)) if isinstance(file, SupportsIndex) else os.fspath(file)
     if re.fullmatch(r"[0-9]{1,18}", text):
         if session.first(_SELECT_FILE, file_id=int(text)):
             return int(text)
-    typed = os.fsencode(os.path.expanduser(text))
-    folder, name = split_path(os.path.abspath(typed))
+    typed = os.fsencode(expand_typed(text))
+    folder, name = split_path(os.fsencode(normalise_path(make_absolute(text))))
     unescaped = re.sub(rb"\\x([89a-f][0-9a-f])", lambda code: bytes([int(code[1], 16)]), name)
     named = session.execute_for_members(_SELECT_BY_NAME, [name, unescaped])
-    in_that_folder = [row for row in named if row.folder in (folder, os.path.realpath(folder))]
-    tail = "/" + path_as_text(os.path.normpath(typed)).lstrip("/")
-    with_that_ending = [
-        r for r in named if r.path == tail or (r.path.endswith(tail) and typed[:1] != b"/")
-    ]
-    matches = in_that_folder or with_that_ending
+    places = [path_as_text(join_path(one, name)) for one in (folder, resolve_links(folder))]
+    ending = path_as_text(normalise_path(typed))
+    matches = _match_paths(named, places, ending, str)
+    if not matches and local_paths.IGNORES_CASE:
+        pattern = f"(?i)/{re.escape(path_as_text(name))}$"
+        in_any_case = session.all(_SELECT_PATHS.where(files.c.path.regexp_match(pattern)))
+        matches = _match_paths(in_any_case, places, ending, str.lower)
     if not matches:
         raise NotFoundError(
             f"the archive has no file {path_as_text(typed)}",

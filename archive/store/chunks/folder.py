@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.object_store import ObjectStore
 from archive.store.db import driver_errors
-from archive.system import durable_files, junk_files
+from archive.system import disk, durable_files, junk_files
 from archive.system.paths import folder_of, join_path
 
 _UNFINISHED_SUFFIX = ".part"
@@ -37,12 +37,12 @@ class FolderObjectStore(ObjectStore):
 
     def _write_synced(self, temporary: str, pieces: Sequence[bytes]) -> None:
         try:
-            with open(temporary, "wb") as stream:
+            with open(disk.to_native(temporary), "wb") as stream:
                 stream.writelines(pieces)
                 durable_files.sync(stream)
         except OSError:
             with suppress(OSError):
-                os.unlink(temporary)
+                durable_files.remove_file(temporary)
             raise
 
     def write(self, name: str, pieces: Sequence[bytes]) -> None:
@@ -52,7 +52,7 @@ class FolderObjectStore(ObjectStore):
             # should have been mounted.
             if folder_of(name):
                 with suppress(FileExistsError):
-                    os.mkdir(folder_of(path))
+                    os.mkdir(disk.to_native(folder_of(path)))
             self._write_synced(path + _UNFINISHED_SUFFIX, pieces)
             durable_files.replace_durably(path + _UNFINISHED_SUFFIX, path)
             # Another process may have just made the subfolder, and not yet synced its name.
@@ -64,29 +64,30 @@ class FolderObjectStore(ObjectStore):
         with self._translate_errors("written"):
             self._write_synced(temporary, [content])
             try:
-                os.link(temporary, path)
+                os.link(disk.to_native(temporary), disk.to_native(path))
             except OSError:
-                if not os.path.lexists(path):  # FAT and some shares have no hard links.
-                    os.replace(temporary, path)
+                if not disk.is_taken(path):  # FAT and some shares have no hard links.
+                    durable_files.replace_durably(temporary, path)
             with suppress(FileNotFoundError):
-                os.unlink(temporary)
+                durable_files.remove_file(temporary)
             durable_files.sync_folder(self.location)
 
     def list_files(self) -> Iterator[tuple[str, int]]:
         with self._translate_errors("read"):
-            for folder in os.listdir(self.location):
-                if junk_files.TOOL_FOLDERS.fullmatch(os.fsencode(folder)):
-                    continue  # One such folder is lost+found, which only root can read.
-                with suppress(NotADirectoryError, FileNotFoundError):
-                    for entry in list(os.scandir(self._path(folder))):
+            for folder, is_folder in list(disk.list_folder(self.location)):
+                # One tool folder is lost+found, which only root can read.
+                if not is_folder or junk_files.TOOL_FOLDERS.fullmatch(os.fsencode(folder)):
+                    continue
+                with suppress(FileNotFoundError):
+                    for name in (f"{folder}/{one}" for one in disk.list_names(self._path(folder))):
                         with suppress(FileNotFoundError):
-                            yield f"{folder}/{entry.name}", entry.stat().st_size
+                            yield name, disk.read_status(self._path(name)).st_size
 
     def read(self, name: str, start: int, count: int) -> bytes | None:
         with self._translate_errors("read"):
             try:
-                with open(self._path(name), "rb", buffering=0) as stream:
-                    return os.pread(stream.fileno(), count, start)
+                with disk.open_for_reading(self._path(name)) as descriptor:
+                    return disk.read_at(descriptor, count, start)
             except (FileNotFoundError, NotADirectoryError):
                 return None
             except OSError as error:
@@ -99,12 +100,14 @@ class FolderObjectStore(ObjectStore):
         with self._translate_errors("written"):
             for candidate in (path + _UNFINISHED_SUFFIX, path):
                 with suppress(FileNotFoundError):
-                    os.unlink(candidate)
+                    durable_files.remove_file(candidate)
             durable_files.sync_folder(folder_of(path))
 
     def is_vacant(self) -> bool:
         with self._translate_errors("read"):
-            names = os.listdir(os.fsencode(self.location)) if os.path.lexists(self.location) else []
+            names = (
+                disk.list_names(os.fsencode(self.location)) if disk.is_taken(self.location) else []
+            )
         return all(
             junk_files.JUNK_FILES.fullmatch(name)
             or junk_files.TOOL_FOLDERS.fullmatch(name)

@@ -12,7 +12,16 @@ from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.db.url import database_files
-from archive.system.paths import folder_of, join_path, split_path
+from archive.system import disk
+from archive.system.local_paths import locate
+from archive.system.paths import (
+    decode_path,
+    folder_of,
+    is_absolute,
+    is_within,
+    join_path,
+    relative_path,
+)
 
 LOCATION_SETTING = "arrays"  # A relative path in it starts at the folder of the SQLite file.
 
@@ -23,8 +32,8 @@ def open_object_store(database: Database, location: str) -> ObjectStore:
 
         # The bucket is cached so that its connections are reused.
         return database.cache.setdefault(location, S3ObjectStore(location))
-    base_folder = folder_of(database.name) if database.file else ""
-    return FolderObjectStore(os.path.normpath(join_path(base_folder, location)))
+    base_folder = folder_of(database.name) if database.file and not is_absolute(location) else ""
+    return FolderObjectStore(join_path(base_folder, location))
 
 
 def open_configured_object_store(session: Session) -> ObjectStore | None:
@@ -36,7 +45,7 @@ def open_configured_object_store(session: Session) -> ObjectStore | None:
 def is_same_location(first: str, second: str) -> bool:
     """Return whether two paths or S3 locations are one, even if a link spells them differently."""
     with suppress(OSError):
-        return os.path.samefile(first, second)
+        return disk.is_same_file(first, second)
     return first == second
 
 
@@ -49,22 +58,17 @@ def normalise_location(database: Database, given: str | os.PathLike[str]) -> str
         return s3.normalise_s3_url(text)
     if not text or "://" in text:
         raise UsageError("takes a folder, or s3://BUCKET/PREFIX", option="--arrays")
-    parent, name = split_path(os.path.abspath(os.path.expanduser(text)))
     # The last name is not resolved, since it may be a link to a large disk.
-    path = join_path(os.path.realpath(parent), name)
+    path = decode_path(locate(text))
     if not path.isprintable():
         raise UsageError(
             f"{path!r} is not plain text", remedy="Choose another folder for the arrays"
         )
-    if any(_is_inside(own, path) for own in database_files(database.url)):
+    if any(is_within(own, path) for own in database_files(database.url)):
         raise UsageError(f"the arrays need a folder of their own, and {path} holds the database")
     database_folder = folder_of(database.name)
     return (
-        os.path.relpath(path, database_folder)
-        if database.file and _is_inside(path, database_folder)
+        relative_path(path, database_folder)
+        if database.file and is_within(path, database_folder)
         else path
     )
-
-
-def _is_inside(path: str, folder: str) -> bool:
-    return os.path.commonpath([path, folder]) == folder

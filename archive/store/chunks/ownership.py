@@ -7,8 +7,6 @@ does not share: where it lies, and which file or PostgreSQL database it is.
 from __future__ import annotations
 
 import logging
-import os
-import shlex
 import socket
 from contextlib import closing, suppress
 from enum import Enum, auto
@@ -29,8 +27,9 @@ from archive.store.db.database import Database
 from archive.store.db.driver_errors import NoRoomError
 from archive.store.db.session import Session
 from archive.store.db.url import database_files
-from archive.system.file_identity import file_identity
-from archive.system.paths import folder_of, join_path
+from archive.system import disk, programs
+from archive.system.local_paths import resolve_links
+from archive.system.paths import folder_of, is_absolute, join_path, normalise_path, relative_path
 
 log = logging.getLogger("archive")
 
@@ -58,15 +57,15 @@ def describe_as_owner(session: Session, object_store: ObjectStore) -> Owner:
     arrays, arrays_inode = object_store.location, 0
     if object_store.folder:
         arrays, arrays_inode = (
-            os.path.realpath(object_store.folder),
-            os.stat(object_store.folder).st_ino,
+            resolve_links(object_store.folder),
+            disk.read_status(object_store.folder).st_ino,
         )
     if session.postgres:
         (this,) = session.all(_THIS_DATABASE)
         server = str(session.value(_SERVER_IDENTIFIER)) if this.may_ask_server else ""
         return Owner(this.datname, server, this.instance, arrays, arrays_inode)
     path = session.database.name
-    return Owner(path, socket.gethostname(), file_identity(path), arrays, arrays_inode)
+    return Owner(path, socket.gethostname(), disk.read_file_identity(path), arrays, arrays_inode)
 
 
 def _uses_object_store(address: str, object_store: ObjectStore, identity: str) -> bool:
@@ -80,8 +79,8 @@ def _uses_object_store(address: str, object_store: ObjectStore, identity: str) -
 
 
 def _is_sqlite_file(path: str) -> bool:
-    with suppress(OSError), open(path, "rb") as stream:
-        return stream.read(len(_SQLITE_MAGIC)) == _SQLITE_MAGIC
+    with suppress(OSError):
+        return disk.read_start(path, len(_SQLITE_MAGIC)) == _SQLITE_MAGIC
     return False
 
 
@@ -91,21 +90,22 @@ def _is_self_contained(session: Session, object_store: ObjectStore, identity: st
     A copy in any other folder would look for arrays of its own there.
     """
     database = session.database
-    if not (database.file and object_store.folder) or os.path.isabs(
+    if not (database.file and object_store.folder) or is_absolute(
         settings.get_setting(session, LOCATION_SETTING) or ""
     ):
         return False
     # Closing any descriptor of the database itself would drop this process's locks on it.
     own_inodes = {
-        os.stat(path).st_ino for path in database_files(database.url) if os.path.exists(path)
+        disk.read_status(path).st_ino for path in database_files(database.url) if disk.exists(path)
     }
-    with os.scandir(folder_of(database.name)) as entries:
-        others = [
-            entry.path
-            for entry in entries
-            if entry.is_file() and entry.stat().st_ino not in own_inodes
-        ]
-    return os.path.realpath(object_store.folder) == object_store.folder and not any(
+    folder = folder_of(database.name)
+    beside = (join_path(folder, name) for name in disk.list_names(folder))
+    others = [
+        path
+        for path in beside
+        if disk.is_file(path) and disk.read_status(path).st_ino not in own_inodes
+    ]
+    return resolve_links(object_store.folder) == object_store.folder and not any(
         _is_sqlite_file(path) and _uses_object_store(path, object_store, identity)
         for path in others
     )
@@ -113,11 +113,11 @@ def _is_self_contained(session: Session, object_store: ObjectStore, identity: st
 
 def _is_rival_file(path: str, own_path: str, object_store: ObjectStore, identity: str) -> bool:
     """Return whether `path` is another SQLite database that uses these packs."""
-    if not os.path.isfile(path) or os.path.realpath(path) == own_path:
+    if not disk.is_file(path) or resolve_links(path) == own_path:
         return False
     # This is a hard link, or else the same file seen through another mount.
-    if os.path.samefile(path, own_path):
-        return os.stat(own_path).st_nlink > 1
+    if disk.is_same_file(path, own_path):
+        return disk.read_status(own_path).st_nlink > 1
     return _uses_object_store(path, object_store, identity)
 
 
@@ -125,8 +125,8 @@ def _find_sqlite_role(this: Owner, owner: Owner, object_store: ObjectStore, iden
     # Work out where the owner would lie, had it been moved or copied together with the arrays.
     beside_arrays = owner.database
     if object_store.folder:
-        relative_path = os.path.relpath(owner.database, owner.arrays)
-        beside_arrays = os.path.normpath(join_path(this.arrays, relative_path))
+        way = relative_path(owner.database, owner.arrays)
+        beside_arrays = normalise_path(join_path(this.arrays, way))
     candidates = {owner.database, beside_arrays}
     if any(_is_rival_file(path, this.database, object_store, identity) for path in candidates):
         return Role.TWIN
@@ -214,7 +214,7 @@ def inherit_ownership(database: Database, object_store: ObjectStore) -> None:
             "`archive init --take-over --db %s`.",
             database.name,
             object_store.location,
-            shlex.quote(database.name),
+            programs.quote_argument(database.name),
         )
 
 

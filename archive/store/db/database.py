@@ -20,7 +20,8 @@ from archive.store import revisions, schema
 from archive.store.db import driver_errors, settings, time_limits
 from archive.store.db.session import BINARY_ROWS, Session
 from archive.store.db.sqlite_file import WAL_BYTES_TO_RELEASE_READERS, SqliteFile
-from archive.store.db.url import describe_database_url, is_on_network, resolve_database_url
+from archive.store.db.url import describe_database_url, resolve_database_url
+from archive.system import disk, volumes
 
 if TYPE_CHECKING:
     from psycopg import Cursor
@@ -278,12 +279,12 @@ class Database:
     def revision(self) -> str | None:
         """Return the archive's revision, or None if the database is missing or empty."""
         if not self.postgres:
-            if os.path.isdir(self.name):
+            if disk.is_folder(self.name):
                 raise UsageError(f"{self.name} is a folder; name the database file")
-            if not os.path.exists(self.name):
+            if not disk.exists(self.name):
                 return None
             # SQLite would take a file of one byte for an empty database, and wait on a pipe.
-            if not os.path.isfile(self.name) or 0 < os.path.getsize(self.name) < 512:
+            if not disk.is_file(self.name) or 0 < disk.read_status(self.name).st_size < 512:
                 raise driver_errors.not_an_archive_error(self.name)
         with self.snapshot() as session:
             return self.revision_in(session)
@@ -341,7 +342,7 @@ class Database:
                 self._prepare_for_ingest(self.file)
 
     def _prepare_for_ingest(self, file: SqliteFile) -> None:
-        if is_on_network(self.name):
+        if volumes.is_on_network(self.name):
             log.warning(
                 "%s is on a network file system, so it uses a rollback journal: readers and "
                 "writers wait for each other. A local disk or PostgreSQL is faster and safer",

@@ -14,13 +14,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cache, partial
-from pathlib import Path
 from typing import TypeVar
 
 from archive.errors import DatabaseError
 from archive.store.db import driver_errors
-from archive.store.db.url import is_on_network
-from archive.system import locks
+from archive.system import disk, durable_files, local_paths, volumes
+from archive.system.locks import LockFile
 from archive.system.paths import folder_of
 
 log = logging.getLogger("archive")
@@ -74,7 +73,7 @@ class SqliteFile:
 
     def _file_size(self, suffix: str = "") -> int:
         try:
-            return os.path.getsize(self.path + suffix)
+            return disk.read_status(self.path + suffix).st_size
         except OSError:
             return 0
 
@@ -84,13 +83,13 @@ class SqliteFile:
 
     @property
     def free_bytes(self) -> int:
-        return locks.free_disk_bytes(folder_of(self.path))
+        return volumes.free_disk_bytes(folder_of(self.path))
 
     @property
     def is_writable(self) -> bool:
-        if not os.access(folder_of(self.path), os.W_OK):
+        if not volumes.may_write(folder_of(self.path)):
             return False
-        return os.access(self.path, os.W_OK) or not os.path.exists(self.path)
+        return volumes.may_write(self.path) or not disk.exists(self.path)
 
     @property
     def must_avoid_side_files(self) -> bool:
@@ -103,12 +102,12 @@ class SqliteFile:
 
     def _is_self_contained(self) -> bool:
         """Return whether the main file holds every commit, and no program has a WAL open."""
-        is_open = os.path.exists(f"{self.path}-wal") and self._file_size("-shm")
+        is_open = disk.exists(f"{self.path}-wal") and self._file_size("-shm")
         return not (is_open or self.wal_size or self._file_size("-journal"))
 
     def note_opened(self) -> None:
         """Remember which file is at the path, for `require_in_place`."""
-        self._status_when_opened = os.stat(self.path)
+        self._status_when_opened = disk.read_status(self.path)
 
     def require_in_place(self) -> None:
         """Raise if the file was moved or replaced since it was opened.
@@ -117,7 +116,7 @@ class SqliteFile:
         """
         opened = self._status_when_opened
         with suppress(OSError):
-            if opened is None or os.path.samestat(opened, os.stat(self.path)):
+            if opened is None or os.path.samestat(opened, disk.read_status(self.path)):
                 return
         raise driver_errors.DatabaseChangedError(
             f"{self.path} was moved, replaced or deleted while this command was running, so "
@@ -139,7 +138,7 @@ class SqliteFile:
 
     def connect(self, mode: str = "rw") -> sqlite3.Connection:
         connection = sqlite3.connect(
-            f"{Path(self.path).as_uri()}?mode={mode}",
+            f"{local_paths.to_sqlite_uri(self.path)}?mode={mode}",
             uri=True,
             timeout=_BUSY_TIMEOUT_SECONDS,
             isolation_level=None,
@@ -174,22 +173,20 @@ class SqliteFile:
         """
         lock = None
         with suppress(OSError):
-            lock = os.open(self._lock_path, os.O_RDONLY)
+            lock = LockFile(self._lock_path, create=False)
         try:
             if lock is not None and self._is_self_contained():
                 self._take_lock(lock, exclusive=False)
             yield
         finally:
             if lock is not None:
-                os.close(lock)
+                lock.close()
 
-    def _take_lock(self, lock: int, *, exclusive: bool) -> None:
-        """Wait for the lock file. On a file system without flock, only SQLite's locks apply."""
+    def _take_lock(self, lock: LockFile, *, exclusive: bool) -> None:
+        """Wait for the lock file. On a file system without locks, only SQLite's locks apply."""
         message = "%s: waiting for another Skyledger command that is using it"
         warn = partial(log.warning, message, self.path)
-        locks.lock_file(
-            lock, exclusive=exclusive, warn=warn, warn_after_seconds=_WARN_AFTER_OWN_LOCK_SECONDS
-        )
+        lock.lock(exclusive=exclusive, warn=warn, warn_after_seconds=_WARN_AFTER_OWN_LOCK_SECONDS)
 
     @contextmanager
     def write_lock(self) -> Iterator[None]:
@@ -201,7 +198,7 @@ class SqliteFile:
         if not self.is_writable:
             raise DatabaseError(f"{self.path} is read-only: check its permissions and its folder's")
         try:
-            lock = os.open(self._lock_path, os.O_RDONLY | os.O_CREAT, 0o666)
+            lock = LockFile(self._lock_path, create=True)
         except OSError as error:
             raise DatabaseError(
                 f"{self.path} is read-only, or its disk is full: {error.strerror}"
@@ -210,7 +207,7 @@ class SqliteFile:
             self._take_lock(lock, exclusive=True)
             yield
         finally:
-            os.close(lock)
+            lock.close()
 
     def retry_while_busy(
         self, attempt: Callable[[], Result], stop: threading.Event | None = None
@@ -236,7 +233,7 @@ class SqliteFile:
 
     def choose_journal(self) -> None:
         """Use a WAL, or a rollback journal on a network file system, where a WAL is unsafe."""
-        wanted = "delete" if is_on_network(self.path) else "wal"
+        wanted = "delete" if volumes.is_on_network(self.path) else "wal"
         with closing(self.connect()) as connection:
             (mode,) = self.retry_while_busy(
                 lambda: connection.execute("PRAGMA journal_mode").fetchone()
@@ -249,14 +246,14 @@ class SqliteFile:
 
     def create(self) -> None:
         """Create the file, with the settings that must be made before its first table."""
-        if self.wal_size and not os.path.exists(self.path):
+        if self.wal_size and not disk.exists(self.path):
             raise DatabaseError(
                 f"{self.path} is gone, but {self.path}-wal still holds its last changes",
                 remedy="If you moved the database, rename that file to match it; otherwise "
                 "delete that file",
             )
         try:
-            os.makedirs(folder_of(self.path), exist_ok=True)
+            durable_files.make_folders_durably(folder_of(self.path))
         except OSError as error:
             raise DatabaseError(f"{self.path} cannot be made: {error.strerror}") from None
         with self.write_lock(), closing(self.connect("rwc")) as connection:
@@ -297,7 +294,7 @@ class SqliteFile:
 
     def remove_lock(self) -> None:
         with suppress(OSError):
-            os.unlink(self._lock_path)
+            durable_files.remove_file(self._lock_path)
 
     def _checkpoint(self, connection: sqlite3.Connection) -> bool:
         """Try once to empty the WAL into the main file, and return whether that succeeded."""

@@ -17,6 +17,8 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from archive.sky import names
+from archive.system import local_paths
+from archive.system.local_paths import locate_target
 
 CREDIT = "OpenNGC"
 
@@ -54,7 +56,7 @@ class OpenNgcObject(NamedTuple):
 def _open_engine() -> sa.Engine:
     package = find_spec("pyongc")
     assert package is not None and package.origin is not None
-    file = Path(package.origin).with_name("ongc.db").as_uri()
+    file = local_paths.to_sqlite_uri(locate_target(Path(package.origin).with_name("ongc.db")))
     url = sa.URL.create("sqlite", database=file, query={"immutable": "1", "uri": "true"})
     return sa.create_engine(url, poolclass=sa.NullPool)
 

@@ -32,6 +32,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.maintain import integrity
 from archive.system.file_sets import FileSet
+from archive.system.local_paths import locate_target
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -164,7 +165,7 @@ class ArchiveBase:
         from archive.export.overwrite_guard import OverwriteGuard
 
         with suppress(NotFoundError):  # An archive that does not exist has nothing to lose.
-            guard, target = OverwriteGuard(self._database), os.fsencode(os.path.realpath(path))
+            guard, target = OverwriteGuard(self._database), os.fsencode(locate_target(path))
             if guard.is_archive(target):
                 raise UsageError(
                     f"{path} is part of the database or its arrays", remedy="Choose another name"
@@ -176,12 +177,12 @@ class ArchiveBase:
         from archive.present import figures
 
         figures.save_figure(figure, path)
-        self._last_plot = os.fsencode(os.path.realpath(path))
+        self._last_plot = os.fsencode(locate_target(path))
 
     def _spare_plot(self, output: Path | None) -> None:
         """Refuse to write rows over the plot that was just drawn."""
         if output and self._last_plot:
-            if os.fsencode(os.path.realpath(output)) in FileSet([self._last_plot]):
+            if os.fsencode(locate_target(output)) in FileSet([self._last_plot]):
                 raise UsageError(
                     f"{output} would replace the plot", remedy="Give --output another name"
                 )

@@ -11,12 +11,13 @@ from archive import formats
 from archive.api.base import ArchiveBase, flatten_arguments
 from archive.api.options import Filters, list_changes, takes_keywords, with_sorting
 from archive.errors import DatabaseError, NotFoundError, UsageError
-from archive.model.arguments import FileRef, Files, Path, Texts
+from archive.model.arguments import Files, Path, Texts
 from archive.model.results import Forgotten, Problem
 from archive.present import listing
 from archive.present.listing import Listing, get_result_fields
 from archive.store.db.database import Database
-from archive.system.paths import join_path, split_path
+from archive.system import disk
+from archive.system.local_paths import locate, resolve_links
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -40,13 +41,6 @@ def _upgrade_database(database: Database) -> bool:
 
 
 class MaintenanceMethods(ArchiveBase):
-    def _on_disk(self, file: FileRef) -> bytes | None:
-        """Return the full path of a file on disk, which must not be taken for an archived name."""
-        if not (isinstance(file, str | os.PathLike) and os.path.isfile(os.path.expanduser(file))):
-            return None
-        folder, name = split_path(os.path.abspath(os.fsencode(os.path.expanduser(file))))
-        return join_path(os.path.realpath(folder), name)
-
     @takes_keywords(Filters)
     @with_sorting
     def iter_verify(
@@ -64,12 +58,11 @@ class MaintenanceMethods(ArchiveBase):
 
         named, folders, paths = [], [], []
         for file in flatten_arguments(files):
-            if isinstance(file, str | os.PathLike) and os.path.isdir(
-                path := os.path.expanduser(file)
-            ):
-                folders.append(os.path.realpath(os.fsencode(path)))
-            elif originals and (on_disk := self._on_disk(file)):
-                paths.append(on_disk)
+            path = locate(file) if isinstance(file, str | os.PathLike) else b""
+            if disk.is_folder(path):
+                folders.append(resolve_links(path))
+            elif originals and disk.is_file(path):  # It must not be taken for an archived name.
+                paths.append(path)
             else:
                 named.append(file)
         filters = self._selection(named if folders or paths else files, given, archived=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import os
 import time
 import zipfile
@@ -16,22 +17,25 @@ from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageErro
 from archive.export.overwrite_guard import OverwriteGuard
 from archive.formats import compression
 from archive.formats.read import content_pieces
-from archive.model.blobs import OpenFile, Relay
+from archive.model.blobs import Relay, open_disk_file
 from archive.model.results import Written
 from archive.store.db.database import Database
-from archive.system import durable_files
+from archive.system import disk, durable_files
 from archive.system.file_sets import FileSet
-from archive.system.paths import decode_path, folder_of, join_path, name_of, path_as_text
+from archive.system.local_paths import LegalPaths, locate_target, resolve_links
+from archive.system.paths import (
+    decode_path,
+    folder_of,
+    is_within,
+    join_path,
+    name_of,
+    normalise_path,
+    path_as_text,
+)
+
+log = logging.getLogger("archive")
 
 _ELSEWHERE = "Choose another --to"
-
-
-def common_parent(folders: Iterable[bytes]) -> bytes:
-    parent = None
-    for folder in folders:
-        if folder != parent and folder.startswith(b"/"):
-            parent = os.path.commonpath([folder, parent or folder])
-    return parent or b"/"
 
 
 def _hash_within_limit(pieces: Iterable[bytes], max_bytes: int) -> str | None:
@@ -50,9 +54,8 @@ def matching_digest(path: bytes, digests: Container[str], max_bytes: int) -> str
     form.
     """
     with suppress(ArchiveError, OSError):
-        if os.path.isfile(path):
-            with open(path, "rb") as stream:
-                source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
+        if disk.is_file(path):
+            with open_disk_file(path) as source:
                 with suppress(ArchiveError):
                     if (digest := _hash_within_limit(content_pieces(source), max_bytes)) in digests:
                         return digest
@@ -77,7 +80,7 @@ def write_compressed(pieces: Iterable[bytes], stream: IO[bytes], method: str | N
 
 
 def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> None:
-    with open(path, "xb") as stream:
+    with open(disk.to_native(path), "xb") as stream:
         flusher = durable_files.BackgroundFlusher(stream)
 
         def write(piece: bytes) -> None:
@@ -142,12 +145,12 @@ class FolderDestination(Destination):
         """
         if not os.fspath(to):
             raise UsageError("needs a folder", option="--to")
-        self.root = os.path.realpath(os.fsencode(os.path.expanduser(to)))
-        if os.path.lexists(self.root) and not os.path.isdir(self.root):
+        self.root = os.fsencode(locate_target(to))
+        if disk.is_taken(self.root) and not disk.is_folder(self.root):
             raise UsageError(f"{path_as_text(self.root)} is not a folder")
         self._force, self._exact = force, exact
-        self._inputs = FileSet(os.fsencode(os.path.realpath(path)) for path in inputs)
-        self._written = FileSet()
+        self._inputs = FileSet(os.fsencode(locate_target(path)) for path in inputs)
+        self._written, self._legal_paths = FileSet(), LegalPaths()
         self._guard: OverwriteGuard | None = None
         with suppress(NotFoundError):  # An archive that does not exist has nothing to lose.
             self._guard = OverwriteGuard(database)
@@ -177,25 +180,26 @@ class FolderDestination(Destination):
         mtime_ns: int | None = None,
         original: bytes | None = None,
     ) -> tuple[Path, bool]:
-        target = os.path.normpath(join_path(self.root, relative))
-        folder = os.path.realpath(folder_of(target))
-        if os.path.commonpath([folder, self.root]) != self.root:
+        legal = self._legal_paths.choose(wanted := normalise_path(relative))
+        target = normalise_path(join_path(self.root, legal))
+        folder = resolve_links(folder_of(target))
+        if not is_within(folder, self.root):
             raise UsageError(f"{path_as_text(target)} leads outside {path_as_text(self.root)}")
         place = join_path(folder, name_of(target))
         if self._guard and self._guard.is_archive(place):
             raise UsageError(f"{path_as_text(target)} is the archive itself", remedy=_ELSEWHERE)
         temporary = join_path(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
-        tally = _Tally() if os.path.lexists(target) else None
+        tally = _Tally() if disk.is_taken(target) else None
         try:
             durable_files.make_folders_durably(folder)
             _write_synced(temporary, tally.count(pieces) if tally else pieces, method)
             is_new = not (tally and tally.equals(target))
             if is_new:
-                if os.path.lexists(target):
+                if disk.is_taken(target):
                     self._check_replaceable(place, original)
                 if mtime_ns is not None:
                     with suppress(OSError):
-                        os.utime(temporary, ns=(mtime_ns, mtime_ns))
+                        os.utime(disk.to_native(temporary), ns=(mtime_ns, mtime_ns))
                 durable_files.replace_durably(temporary, target)
         except OSError as error:
             raise UsageError(
@@ -203,8 +207,15 @@ class FolderDestination(Destination):
             ) from None
         finally:
             with suppress(OSError):
-                os.unlink(temporary)
+                durable_files.remove_file(temporary)
         self._written.add(place)
+        if legal != wanted:
+            log.warning(
+                "%s is written as %s, since this system does not allow that name, or takes it for "
+                "another file's.",
+                path_as_text(wanted),
+                path_as_text(legal),
+            )
         return Path(decode_path(target)), is_new
 
 

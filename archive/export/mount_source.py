@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import count
 from typing import BinaryIO
 
 from archive.export import download, regenerate, selection, unpacked_names
-from archive.export.destinations import common_parent
 from archive.export.path_pattern import PathPattern
 from archive.export.selection import LostVersion
 from archive.model.filters import Filters
@@ -20,8 +17,16 @@ from archive.store.catalogue.files import Version, get_version, list_edit_times
 from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.db.session import Session
-from archive.system.file_sets import path_and_ancestors
-from archive.system.paths import decode_path, join_path, split_path, split_suffix
+from archive.system.paths import (
+    common_parent,
+    decode_path,
+    join_path,
+    path_and_ancestors,
+    propose_numbered_paths,
+    relative_path,
+    split_path,
+    split_suffix,
+)
 
 log = logging.getLogger("archive")
 
@@ -41,7 +46,7 @@ def _propose_other_paths(path: str, compression: str | None) -> Iterator[str]:
     stem, suffix = split_suffix(name)
     if compression:
         yield join_path(folder, f"{stem}.{compression}{suffix}")
-    yield from (join_path(folder, f"{stem}-{number}{suffix}") for number in count(2))
+    yield from propose_numbered_paths(path)
 
 
 def _place_as_archived(
@@ -52,10 +57,10 @@ def _place_as_archived(
     The versions come in order of path, so frame.fits keeps its name beside frame.fits.gz.
     """
     folders = {version.folder for version in versions}
-    prefixes = {folder: decode_path(os.path.relpath(folder, parent)) + "/" for folder in folders}
-    prefixes[parent] = ""
+    ways = {folder: decode_path(relative_path(folder, parent)) for folder in folders}
+    prefixes = {folder: "" if way == "." else f"{way}/" for folder, way in ways.items()}
     taken = {
-        decode_path(os.path.relpath(above, parent))
+        decode_path(relative_path(above, parent))
         for folder in folders
         for above in path_and_ancestors(folder)
     }

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
 from functools import cached_property
 
 from archive.export.own_files import OwnFiles
 from archive.store.catalogue import files
 from archive.store.db.database import Database
+from archive.system import disk
 from archive.system.file_sets import FileSet, file_keys
+from archive.system.local_paths import resolve_links
 from archive.system.paths import folder_of, join_path, split_path
 
 
 def _link_and_file(path: bytes) -> set[bytes]:
     """Return the real path of a file, and that of the link to it if the path names one."""
     folder, name = split_path(path)
-    return {join_path(os.path.realpath(folder), name), os.path.realpath(path)}
+    return {join_path(resolve_links(folder), name), resolve_links(path)}
 
 
 class OverwriteGuard:
@@ -29,7 +30,7 @@ class OverwriteGuard:
 
     def is_archive(self, path: bytes) -> bool:
         return self._own_files.include(path) or (
-            os.path.islink(path) and self._own_files.include(os.path.realpath(path))
+            disk.is_link(path) and self._own_files.include(resolve_links(path))
         )
 
     @cached_property
@@ -37,13 +38,13 @@ class OverwriteGuard:
         found = defaultdict(list)
         with self._database.read() as session:
             for folder in files.list_folders(session):
-                for key in file_keys(os.path.realpath(folder)):
+                for key in file_keys(resolve_links(folder)):
                     found[key].append(folder)
         return found
 
     def is_original(self, path: bytes, *, other_than: bytes | None = None) -> bool:
         """Tell whether a path, which leads through no link, names a file that was archived."""
-        if not os.path.isfile(path) or (other_than and path in FileSet(_link_and_file(other_than))):
+        if not disk.is_file(path) or (other_than and path in FileSet(_link_and_file(other_than))):
             return False
         keys = file_keys(folder_of(path))
         folders = {folder for key in keys for folder in self._folders_by_key.get(key, ())}

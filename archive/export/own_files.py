@@ -15,8 +15,10 @@ from archive.store.chunks.location import open_configured_object_store
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.db.url import database_files
-from archive.system.file_sets import FileSet, path_and_ancestors
-from archive.system.paths import folder_of, join_path
+from archive.system import disk
+from archive.system.file_sets import FileSet
+from archive.system.local_paths import resolve_links
+from archive.system.paths import folder_of, join_path, path_and_ancestors
 
 _SETTINGS = sa.table("pg_settings", sa.column("name"), sa.column("setting"))
 # PostgreSQL gives this row only to privileged users.
@@ -34,9 +36,9 @@ def _folder_of_arrays(session: Session) -> str | None:
 def _walk_route(path: bytes) -> Iterator[bytes]:
     """Yield a file and every folder on the way to it, also on the way through each link."""
     for step in path_and_ancestors(path):
-        yield os.path.realpath(step)
-        if os.path.islink(step) and os.path.exists(step):  # `exists` is false for a loop of links.
-            yield from _walk_route(join_path(folder_of(step), os.readlink(step)))
+        yield resolve_links(step)
+        if disk.is_link(step) and disk.exists(step):  # `exists` is false for a loop of links.
+            yield from _walk_route(join_path(folder_of(step), disk.read_link(step)))
 
 
 class OwnFiles:
@@ -47,13 +49,14 @@ class OwnFiles:
         with database.read() as session:
             arrays = _folder_of_arrays(session)
             server = session.value(_DATA_DIRECTORY) if session.postgres else None
-        if server and not os.path.exists(join_path(server, "PG_VERSION")):
+        if server and not disk.exists(join_path(server, "PG_VERSION")):
             server = None  # It is a path on another machine.
         self._folders = [os.fsencode(folder) for folder in (arrays, server) if folder]
         for folder in list(self._folders):
-            with suppress(OSError), os.scandir(folder) as entries:
-                self._folders += [entry.path for entry in entries if entry.is_symlink()]
-        self._parts = FileSet(map(os.path.realpath, self._files + self._folders))
+            with suppress(OSError):
+                inside = (join_path(folder, name) for name in disk.list_names(folder))
+                self._folders += filter(disk.is_link, inside)
+        self._parts = FileSet(map(resolve_links, self._files + self._folders))
         self._is_inside = lru_cache(  # Most files share their folder with the one before.
             lambda folder: any(step in self._parts for step in path_and_ancestors(folder))
         )

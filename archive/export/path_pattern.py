@@ -22,7 +22,8 @@ from archive.store.db.session import Session
 from archive.store.index.selects import Index
 from archive.store.schema import files, versions
 from archive.system.file_sets import fold_path
-from archive.system.paths import decode_path, join_path, split_suffix
+from archive.system.local_paths import use_slashes
+from archive.system.paths import decode_path, is_absolute, join_path, split_suffix
 
 log = logging.getLogger("archive")
 
@@ -60,8 +61,9 @@ class PathPattern:
     """A path pattern gives each exported file a distinct path below --to."""
 
     def __init__(self, pattern: str) -> None:
+        pattern = use_slashes(pattern)
         pieces = [piece for piece in pattern.split("/") if piece not in ("", ".")]
-        if pattern.startswith(("/", "~")) or ".." in pieces or not pieces:
+        if is_absolute(pattern) or pattern.startswith("~") or ".." in pieces or not pieces:
             raise UsageError(
                 "is a path below --to, such as {object}/{band}/{name}", option="--layout"
             )
@@ -80,6 +82,7 @@ class PathPattern:
         )
         self._facets = list(dict.fromkeys([*map(group_keys.parse_facet, words), "type"]))
         self._groups: dict[tuple[int, int], tuple[Cell, ...]] = {}
+        self._noted: set[str] = set()
         self._files: set[str] = set()
         self._folders: set[str] = set()
         self._first_at: dict[tuple[str, int], str] = {}  # The keys are a folder and a content's id.
@@ -95,6 +98,19 @@ class PathPattern:
             keys = ((row.file_id, row.version) for row in batch)
             self._groups.update(zip(keys, self._values.assign_groups(batch), strict=True))
 
+    def _name_value(self, facet: str, value: Cell) -> str:
+        """Return a value as part of a name, and note the first change to each field's text."""
+        name = _safe_name(value)
+        if isinstance(value, str) and value.strip() not in ("", name) and facet not in self._noted:
+            self._noted.add(facet)
+            log.info(
+                "In {%s}, a value such as %s is written as %s, so that any disk can take the name.",
+                facet,
+                value.strip(),
+                name,
+            )
+        return name
+
     def _filled(self, version: Version, name: str) -> Iterator[str]:
         """Yield each folder's name and then the file's, with the fields filled in."""
         group = self._groups.get(version.key)
@@ -104,9 +120,8 @@ class PathPattern:
         if values.get("type") in CALIBRATION_FRAME_TYPES and values.get("object") is None:
             values["object"] = "calibration"
         own = dict(zip(_FILE_NAME_FIELDS, (name, *split_suffix(name)), strict=True))
-        texts = {facet: _safe_name(value) for facet, value in values.items()} | {
-            "kind": version.kind
-        }
+        texts = {facet: self._name_value(facet, value) for facet, value in values.items()}
+        texts["kind"] = version.kind
 
         def filled(field: re.Match[str]) -> str:
             word = field[1].strip()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from archive.errors import (
     PackageError,
 )
 from archive.export import selection, unpacked_names
-from archive.export.destinations import Destination, common_parent
+from archive.export.destinations import Destination
 from archive.export.path_pattern import PathPattern
 from archive.export.selection import LostVersion
 from archive.formats.read import prepare_validation, validate_document
@@ -29,7 +28,7 @@ from archive.store.chunks.configure import get_readable_chunk_store
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.maintain import copy_content, integrity
-from archive.system.paths import decode_path, join_path
+from archive.system.paths import common_parent, decode_path, join_path, relative_path
 
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
 
@@ -109,7 +108,7 @@ def act_on_each_file(
                     version, name = output_version_and_name(
                         session, version, asked_for=bool(number)
                     )
-                    relative = os.path.relpath(join_path(version.folder, name), parent)
+                    relative = relative_path(join_path(version.folder, name), parent)
                     relative = layout.place(version, name) if layout else relative
                     for result in act(session, version, relative):
                         results.append(result)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 
 import sqlalchemy as sa
 
@@ -20,6 +19,7 @@ from archive.store.maintain.delete import (
     purge_unused,
     release_disk_reserve,
 )
+from archive.system import disk
 from archive.system.paths import join_path
 
 log = logging.getLogger("archive")
@@ -29,7 +29,7 @@ def _is_version_on_disk(version: sa.Row) -> bool:
     """Return whether the file at its path is this version. It is read only if it was touched."""
     path = join_path(version.folder, version.name)
     try:
-        status = os.stat(path)
+        status = disk.read_status(path)
     except OSError:
         return False
     if version.number is None:

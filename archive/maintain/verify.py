@@ -6,7 +6,6 @@ A selection that matches nothing is reported as a problem, so that it never pass
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -21,7 +20,8 @@ from archive.query.search.files import find_files
 from archive.store.catalogue import files
 from archive.store.chunks.configure import get_readable_chunk_store
 from archive.store.db.database import Database
-from archive.system.paths import is_gone, join_path, path_as_text
+from archive.system import disk
+from archive.system.paths import join_path, path_as_text
 
 log = logging.getLogger("archive")
 
@@ -56,14 +56,14 @@ def _verify_originals(
     folders, paths, gone_count = set(scope.folders), list(scope.paths), 0
     for filters in scope.to_filters():
         for folder, path, indexed in _list_originals(database, filters):
-            if is_gone(path):
+            if disk.is_gone(path):
                 gone_count += 1
                 if indexed:
                     reason = "it was only indexed, and its original is not on disk"
                     yield Problem(path_as_text(path), None, reason, "only indexed")
             elif filters.file_ids:
                 paths.append(path)
-            if not (filters.file_ids or filters.folders) and os.path.isdir(folder):
+            if not (filters.file_ids or filters.folders) and disk.is_folder(folder):
                 folders.add(folder)
     database.flush_wal()  # The user is about to rely on the database alone.
     for path in paths:

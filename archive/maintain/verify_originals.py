@@ -13,7 +13,7 @@ from archive.export.destinations import matching_digest
 from archive.export.own_files import OwnFiles
 from archive.formats.read import lost_in_unpacking
 from archive.maintain.verify_versions import VersionChecker
-from archive.model.blobs import OpenFile
+from archive.model.blobs import open_disk_file
 from archive.model.mounts import is_in_mount, is_link_into_mount
 from archive.model.results import Problem, State
 from archive.store.catalogue.files import find_originals_in_folder
@@ -21,8 +21,9 @@ from archive.store.content.documents import load_document
 from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.schema import contents, files, versions
-from archive.system import junk_files
-from archive.system.paths import join_path, name_of, path_as_text, split_path
+from archive.system import disk, junk_files
+from archive.system.local_paths import resolve_links
+from archive.system.paths import is_within, join_path, name_of, path_as_text, split_path
 
 _VERSIONS_AT_PATH = (
     sa.select(files, contents.c.digest, contents.c.complete, contents.c.size.label("content_size"))
@@ -36,8 +37,7 @@ _VERSIONS_AT_PATH = (
 def _explain_unpacking_loss(database: Database, path: bytes, content_id: int) -> str | None:
     """Return what a compressed original holds beyond the archived content, or None."""
     try:
-        with open(path, "rb") as stream, database.read() as session:
-            source = OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
+        with open_disk_file(path) as source, database.read() as session:
             return lost_in_unpacking(source, lambda: load_document(session, content_id))
     except DatabaseError:
         raise
@@ -93,7 +93,7 @@ class OriginalsChecker:
 
     def _is_archive(self, path: bytes) -> bool:
         """Return whether a path is part of the archive, and note it if it leads there."""
-        real = os.path.realpath(path)
+        real = resolve_links(path)
         if not self._own_files.depend_on(real):
             return False
         self.path_to_archive = self.path_to_archive or path
@@ -101,18 +101,18 @@ class OriginalsChecker:
 
     def _check_junk_files(self, folder: bytes, names: Sequence[bytes]) -> Iterator[Problem]:
         """Count and skip files such as .DS_Store, but check those that were ingested on purpose."""
-        real = os.path.realpath(folder)
+        real = resolve_links(folder)
         with self._database.read() as session:
             ingested = set(find_originals_in_folder(session, real) if names else ())
         for name in names:
             path = join_path(folder, name)
             if join_path(real, name) in ingested:
                 yield from self.check_file(path)
-            elif not (os.path.islink(path) and self._is_archive(path)):
+            elif not (disk.is_link(path) and self._is_archive(path)):
                 self.junk_count += 1
 
     def _check_tool_folder(self, root: bytes) -> Iterator[Problem]:
-        for folder, subfolders, names in os.walk(root):
+        for folder, subfolders, names in disk.walk(root):
             subfolders[:] = [
                 name for name in subfolders if not self._is_archive(join_path(folder, name))
             ]
@@ -121,9 +121,9 @@ class OriginalsChecker:
     def check_file(self, path: bytes) -> Iterator[Problem]:
         label = path_as_text(path)
         try:
-            status = os.stat(path)
+            status = disk.read_status(path)
         except OSError as error:
-            if not os.path.islink(path):  # A broken link holds no data.
+            if not disk.is_link(path):  # A broken link holds no data.
                 yield Problem(label, None, f"it cannot be read: {error.strerror}", "changed")
             return
         # Closing any descriptor of an SQLite file would drop this process's locks on it.
@@ -136,7 +136,7 @@ class OriginalsChecker:
         folder, name = split_path(path)
         with self._database.read() as session:
             known = session.all(_VERSIONS_AT_PATH, folder=folder, name=name)
-            if not known and (real := os.path.realpath(folder)) != folder:
+            if not known and (real := resolve_links(folder)) != folder:
                 known = session.all(_VERSIONS_AT_PATH, folder=real, name=name)
         if known:
             yield from self._checker.check_file(known[0].id)
@@ -153,10 +153,12 @@ class OriginalsChecker:
         while folders or links:
             folder = (folders or links).pop()
             try:
-                if (inode := _inode(os.stat(folder))) in self._walked:
+                if (inode := _inode(disk.read_status(folder))) in self._walked:
                     continue
                 self._walked.add(inode)
-                names = [] if is_in_mount(folder, self._identity) else sorted(os.listdir(folder))
+                names = (
+                    [] if is_in_mount(folder, self._identity) else sorted(disk.list_names(folder))
+                )
             except OSError as error:
                 reason = f"the folder cannot be read: {error.strerror}"
                 yield Problem(path_as_text(folder), None, reason, "never seen")
@@ -164,7 +166,7 @@ class OriginalsChecker:
             junk_names = []
             for name in names:
                 path = join_path(folder, name)
-                if not os.path.isdir(path):
+                if not disk.is_folder(path):
                     if junk_files.JUNK_FILES.fullmatch(name):
                         junk_names.append(name)
                     else:
@@ -175,9 +177,9 @@ class OriginalsChecker:
                     name
                 ) and not junk_files.PARTIAL_FOLDERS.fullmatch(name):
                     yield from self._check_tool_folder(path)
-                elif not os.path.islink(path):
+                elif not disk.is_link(path):
                     folders.append(path)
-                elif not join_path(root, b"").startswith(join_path(os.path.realpath(path), b"")):
+                elif not is_within(root, resolve_links(path)):
                     links.append(path)
             yield from self._check_junk_files(folder, junk_names)
 

@@ -10,18 +10,25 @@ from typing import Any, NamedTuple
 
 from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
 from archive.formats import read
-from archive.model.blobs import OpenFile
+from archive.model.blobs import OpenFile, open_disk_file
 from archive.model.documents import Document
 from archive.store.catalogue import files
 from archive.store.db.session import Session
-from archive.system import junk_files
+from archive.system import disk, junk_files
+from archive.system.local_paths import (
+    expand_typed,
+    locate,
+    locate_target,
+    make_absolute,
+    resolve_links,
+)
 from archive.system.paths import join_path, path_as_text
 
 
 class DiskFile(NamedTuple):
     """This is a file to be read where it lies."""
 
-    path: str
+    path: str  # This is as it was typed, but with / between its folders.
     is_named: bool  # This is false if only its folder was named.
 
     @property
@@ -31,13 +38,12 @@ class DiskFile(NamedTuple):
 
 @contextmanager
 def _open_blob(path: str) -> Iterator[OpenFile]:
-    try:
-        with open(path, "rb") as stream:
-            yield OpenFile(stream.fileno(), os.fstat(stream.fileno()).st_size)
-    except OSError as error:
-        if error.filename != path:
-            raise
-        raise UsageError(f"it cannot be read: {error.strerror}") from None
+    with ExitStack() as stack:
+        try:
+            source = stack.enter_context(open_disk_file(make_absolute(path)))
+        except OSError as error:
+            raise UsageError(f"it cannot be read: {error.strerror}") from None
+        yield source
 
 
 @contextmanager
@@ -64,7 +70,7 @@ def _find_stored(session: Session | None, path: str, *, if_unchanged: bool) -> i
         return None
     try:
         row = files.get_file_row(session, files.resolve_file_id(session, path))
-        if os.path.realpath(join_path(row.folder, row.name)) != os.fsencode(os.path.realpath(path)):
+        if resolve_links(join_path(row.folder, row.name)) != os.fsencode(locate_target(path)):
             # Only its name is that of an archived file, so it may be a copy or something else.
             is_copy = files.get_version(session, row.id).sha256 == hash_content(path)
             return row.id if is_copy else None
@@ -72,20 +78,21 @@ def _find_stored(session: Session | None, path: str, *, if_unchanged: bool) -> i
         raise
     except ArchiveError:
         return None
-    status = os.stat(path)
+    status = disk.read_status(make_absolute(path))
     is_unchanged = (row.size, row.mtime_ns) == (status.st_size, status.st_mtime_ns)
     return row.id if not if_unchanged or (is_unchanged and row.version) else None
 
 
 def _walk_folder(folder: str) -> Iterator[str]:
-    for parent, folders, names in os.walk(folder):
-        folders[:] = sorted(
+    root = make_absolute(folder)
+    for parent, folders, names in disk.walk(root):
+        folders[:] = [
             name for name in folders if not junk_files.TOOL_FOLDERS.fullmatch(os.fsencode(name))
-        )
-        for name in sorted(names):
+        ]
+        for name in names:
             path = join_path(parent, name)
-            if os.path.isfile(path) and not junk_files.TEMPORARY_FILES.fullmatch(os.fsencode(name)):
-                yield path
+            if disk.is_file(path) and not junk_files.TEMPORARY_FILES.fullmatch(os.fsencode(name)):
+                yield join_path(folder, path[len(root) :].lstrip("/"))
 
 
 class SortedFiles(NamedTuple):
@@ -105,16 +112,16 @@ def sort_out_files(
     """
     archived, on_disk, in_folders = list[object](), list[DiskFile](), set[int]()
     for entry in named:
-        path = os.path.expanduser(entry) if isinstance(entry, str | os.PathLike) else ""
+        path = expand_typed(entry) if isinstance(entry, str | os.PathLike) else ""
+        is_named = disk.is_file(place := locate(path))
         is_id = session is not None and isinstance(entry, str) and entry.isdigit()
-        if is_id or not (os.path.isfile(path) or os.path.isdir(path)):
+        if is_id or not (is_named or disk.is_folder(place)):
             if session is None and path:
                 raise NotFoundError("there is no such file, and no archive", file=path)
             archived.append(entry)
             continue
-        is_named = os.path.isfile(path)
         for member in [path] if is_named else _walk_folder(path):
-            whole = member if is_named else os.path.abspath(member)
+            whole = member if is_named else make_absolute(member)
             if (file_id := _find_stored(session, whole, if_unchanged=if_unchanged)) is None:
                 on_disk.append(DiskFile(member, is_named))
             else:

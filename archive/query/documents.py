@@ -35,6 +35,7 @@ from archive.store.catalogue.files import Version
 from archive.store.catalogue.labels import read_labels
 from archive.store.content import documents, staging
 from archive.store.db.session import Session
+from archive.system import disk
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -53,12 +54,11 @@ class _OriginalFile(Blob):
             self._version.kind
         )  # Only its format can tell whether it has changed.
         try:
-            descriptor = os.open(self._version.path, os.O_RDONLY | os.O_NONBLOCK)
+            descriptor = self._stack.enter_context(disk.open_for_reading(self._version.path))
         except OSError as error:
             raise NotFoundError(
                 f"it was only indexed, and the original cannot be opened: {error.strerror}"
             ) from None
-        self._stack.callback(os.close, descriptor)
         status = os.fstat(descriptor)
         try:
             content, _ = unpack_content(

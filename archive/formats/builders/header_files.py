@@ -17,6 +17,8 @@ from archive.model import units
 from archive.model.arguments import Path
 from archive.model.blobs import BytesBlob
 from archive.model.documents import Header, Value, normal_keyword
+from archive.system import disk
+from archive.system.local_paths import make_absolute
 
 log = logging.getLogger("archive")
 
@@ -57,7 +59,7 @@ def _parse_line(line: str) -> tuple[str, TypedText]:
 
 def _read_lines(path: Path) -> list[str]:
     try:
-        with open(os.path.expanduser(path), "rb") as stream:
+        with open(disk.to_native(make_absolute(path)), "rb") as stream:
             raw = stream.read(_MAX_BYTES + 1)
     except OSError as error:
         raise UsageError(f"it cannot be read: {error.strerror}") from None

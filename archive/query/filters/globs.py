@@ -1,11 +1,13 @@
 """This module turns wildcards into regular expressions."""
 
-import os
 import re
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 from archive.sky import bands
+from archive.system import disk, local_paths
+from archive.system.local_paths import expand_typed, locate_target, make_absolute
+from archive.system.paths import normalise_path
 
 T = TypeVar("T")
 
@@ -54,11 +56,12 @@ def build_band_regex(wanted: Sequence[str]) -> str:
 
 def _list_path_forms(glob: str) -> set[str]:
     """Return a glob as it was typed, as an absolute path, and with its links resolved."""
-    glob = os.path.expanduser(glob)
+    glob = expand_typed(glob)
     stem = re.split(r"[*?\[]", glob)[0].rpartition("/")[0] if re.search(r"[*?\[]", glob) else glob
-    forms = {glob.rstrip("/"), os.path.abspath(glob).rstrip("/")} if glob[0] != "*" else {glob}
-    if stem and os.path.exists(stem):
-        forms.add((os.path.realpath(stem) + glob[len(stem) :]).rstrip("/"))
+    absolute = normalise_path(make_absolute(glob))
+    forms = {glob.rstrip("/"), absolute.rstrip("/")} if glob[0] != "*" else {glob}
+    if stem and disk.exists(real := locate_target(f"{stem}/")):
+        forms.add((real.rstrip("/") + glob[len(stem) :]).rstrip("/"))
     return forms
 
 
@@ -72,4 +75,5 @@ def build_path_regex(globs: Iterable[str]) -> str:
         for glob in globs
         for form in _list_path_forms(glob)
     )
-    return f"(?s)^(?:{choices})(?:/.*)?$"
+    flags = "si" if local_paths.IGNORES_CASE else "s"
+    return f"(?{flags})^(?:{choices})(?:/.*)?$"

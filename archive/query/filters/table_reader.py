@@ -12,6 +12,8 @@ from archive.formats import compression, sheets
 from archive.formats.sheets import Sheet, TitleCounter
 from archive.model.blobs import Blob, BytesBlob
 from archive.sky import times
+from archive.system import disk
+from archive.system.local_paths import make_absolute
 
 # A compressed table may expand to the floor, and beyond it only by the ratio.
 _EXPANSION_FLOOR_BYTES = 16 << 20
@@ -93,7 +95,7 @@ def _check_encoding(content: Blob, encoding: str) -> None:
 def read_sheet(path: Path, encoding: str | None, count_known: TitleCounter) -> Sheet:
     """Read a table from a file. `count_known` counts the known titles among the cells of a row."""
     try:
-        content = _unpack(path.expanduser().read_bytes())
+        content = _unpack(Path(disk.to_native(make_absolute(path))).read_bytes())
         if encoding:
             _check_encoding(content, encoding)
         return _clean_sheet(

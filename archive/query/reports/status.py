@@ -31,6 +31,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.schema import contents, files, versions
+from archive.system import disk
 from archive.system.paths import path_as_text, split_path
 
 _MAX_RECENT_FILES = 10
@@ -84,7 +85,7 @@ def _measure_database_bytes(database: Database, session: Session) -> int:
     pages = sa.func.pragma_page_count().table_valued("page_count")
     page = sa.func.pragma_page_size().table_valued("page_size")
     size = sa.select(pages.c.page_count * page.c.page_size).join_from(pages, page, sa.true())
-    return max(session.value(size), os.path.getsize(database.name))
+    return max(session.value(size), disk.read_status(database.name).st_size)
 
 
 def list_recent_files(session: Session, test: sa.ColumnElement[bool]) -> list[Recent]:

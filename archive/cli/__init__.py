@@ -12,7 +12,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No command multiplies large matrices.
     gc.disable()  # Imports make many objects and no garbage. The command enables it again.
     from archive.cli.run import load_commands, run
+    from archive.system import console
 
+    console.prepare_streams()
     load_commands(sys.argv[1] if sys.argv[1:] else None)
     try:
         run()

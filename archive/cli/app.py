@@ -18,6 +18,8 @@ from archive.errors import Message
 from archive.model.filters import read_declarations, to_flag
 from archive.present import listing, output, terminal
 from archive.present.listing import Row, get_result_fields
+from archive.system.local_paths import expand_wildcards, use_slashes
+from archive.system.paths import normalise_path
 
 app = typer.Typer(
     help="Skyledger stores astronomy files in a database, searches them by object, time and "
@@ -33,13 +35,21 @@ app = typer.Typer(
 # A URL that was typed in the wrong place must not show its password either.
 _PASSWORD = re.compile(r"(:/+[^\s:/@]*:|password=)(?:\S+(?=@)|(?<==)[^\s&]+)")
 
+
+def take_paths(metavar: str, help: str) -> Any:
+    """Declare an argument of several paths, whose wildcards are expanded if no shell does it."""
+    return typer.Argument(
+        metavar=metavar, help=help, callback=lambda words: words and expand_wildcards(words)
+    )
+
+
 Files = Annotated[
     list[str] | None,
-    typer.Argument(metavar="FILE", help="Archived files, by id, path or file name."),
+    take_paths("FILE", "Archived files, by id, path or file name."),
 ]
 FilesOrPaths = Annotated[
     list[str] | None,
-    typer.Argument(metavar="FILE", help="Archived files, or files and folders on disk."),
+    take_paths("FILE", "Archived files, or files and folders on disk."),
 ]
 To = Annotated[str, typer.Option(metavar="DIR", help="The folder to write into.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist and differ.")]
@@ -280,7 +290,9 @@ def report_files(results: Iterable[Written], verb: str, to: str) -> int:
     more = (f"; {same:,} already there" if same else "") + (
         f"; {failed:,} failed" if failed else ""
     )
-    print_message(f"{verb} {format_count(written, 'file')} to {os.path.normpath(to)}{more}.")
+    print_message(
+        f"{verb} {format_count(written, 'file')} to {normalise_path(use_slashes(to))}{more}."
+    )
     if invalid:
         print_message(
             f"Errors that could not be repaired remain in {format_count(invalid, 'file')}."

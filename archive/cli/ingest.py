@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from archive import Archive
-from archive.cli.app import format_count, print_message, register_command
+from archive.cli.app import format_count, print_message, register_command, take_paths
 from archive.model.ingest_report import (
     FAULT_STATUSES,
     IngestReport,
@@ -23,6 +23,7 @@ from archive.model.ingest_report import (
 )
 from archive.present import output, terminal
 from archive.present.listing import Listing, parse_fields
+from archive.system import console
 
 _FILE_COST_BYTES = 100_000
 
@@ -137,7 +138,7 @@ def _summarise_report(report: IngestReport) -> int:
 @register_command()
 def ingest(
     sky: Archive,
-    paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files and folders.")],
+    paths: Annotated[list[str], take_paths("PATH...", "Files and folders.")],
     index_only: Annotated[
         bool,
         typer.Option(
@@ -201,7 +202,7 @@ def ingest(
 @register_command()
 def watch(
     sky: Archive,
-    folders: Annotated[list[str], typer.Argument(metavar="DIR...", help="The folders to watch.")],
+    folders: Annotated[list[str], take_paths("DIR...", "The folders to watch.")],
     settle: Annotated[
         float,
         typer.Option(
@@ -246,7 +247,7 @@ def watch(
         threading.Thread(target=stop.set).start()
         signal.signal(signal.SIGINT, signal.default_int_handler)  # A second Ctrl-C does not wait.
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, console.END_SIGNAL):
         signal.signal(number, end)
     sky.watch(
         folders,

@@ -69,7 +69,8 @@ def run(command: Callable[..., object] = app) -> None:
         sys.exit(2)
     try:
         try:
-            command(prog_name="archive")
+            # On Windows, Click would expand every wildcard, even that of a quoted --path.
+            command(prog_name="archive", windows_expand_args=False)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:

@@ -12,6 +12,7 @@ from archive import Archive
 from archive.cli.app import (
     register_command,
 )
+from archive.system import console
 
 
 @register_command()
@@ -61,7 +62,7 @@ def serve(
 ) -> None:
     """Serve web pages, a JSON API, TAP, SIA, SSA and cone search. Nothing can be changed."""
     # The server shuts down first, and then raises the signal again.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(console.END_SIGNAL, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         sky.serve(
             host=host,

@@ -16,6 +16,9 @@ from archive.errors import UsageError
 from archive.model.arguments import Path
 from archive.model.mounts import MountSource
 from archive.mount.tree import MountTree
+from archive.system import disk, volumes
+from archive.system.local_paths import make_absolute
+from archive.system.paths import normalise_path
 
 log = logging.getLogger("archive")
 
@@ -27,6 +30,12 @@ _MAX_REMEMBERED_MESSAGES = 10_000
 
 
 def _import_fuse() -> ModuleType:
+    if not volumes.CAN_MOUNT:
+        raise UsageError(
+            "mounting is not available on Windows",
+            remedy="`archive export --layout` writes the same folders, and `archive serve` gives "
+            "each file over HTTP",
+        )
     try:
         import mfusepy
     except ImportError:
@@ -42,7 +51,7 @@ def _import_fuse() -> ModuleType:
 
 def _require_empty_folder(folder: str) -> None:
     try:
-        is_empty = not os.listdir(folder)
+        is_empty = not disk.list_names(folder)
     except FileNotFoundError:
         return
     except OSError as error:
@@ -62,7 +71,7 @@ def _require_empty_folder(folder: str) -> None:
 @contextmanager
 def _existing_folder(folder: str) -> Iterator[None]:
     """Make a folder for the length of the block, unless it exists."""
-    is_new = not os.path.isdir(folder)
+    is_new = not disk.is_folder(folder)
     try:
         os.makedirs(folder, exist_ok=True)
     except OSError as error:
@@ -115,7 +124,7 @@ def run_mount(source: MountSource, folder: Path) -> None:
 
     if not os.fspath(folder):
         raise UsageError("name the folder to mount on")
-    folder = os.path.abspath(os.path.expanduser(folder))
+    folder = normalise_path(make_absolute(folder))
     _require_empty_folder(folder)
     with _logging_once():
         tree = MountTree(source)

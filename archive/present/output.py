@@ -7,7 +7,6 @@ import io
 import json
 import math
 import os
-import pathlib
 import re
 import sys
 import warnings
@@ -22,7 +21,8 @@ from archive.model.filters import to_flag
 from archive.model.results import Cell
 from archive.present import pager, terminal
 from archive.present.listing import Cells, Listing
-from archive.system import durable_files
+from archive.system import disk, durable_files
+from archive.system.local_paths import locate, locate_target, make_absolute, use_slashes
 from archive.system.paths import folder_of, join_path, name_of
 
 FORMATS = ("table", "csv", "json", "ecsv", "votable", "fits", "parquet")
@@ -45,19 +45,21 @@ _FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
 @contextmanager
 def open_atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only once it is complete."""
-    if not name_of(path):
+    if not name_of(use_slashes(path)):
         raise UsageError(f"the output needs the name of a file, not {os.fspath(path)!r}")
-    target = os.path.realpath(path)
+    target = locate_target(path)
     # A special file, such as /dev/stdout or a pipe, is written directly.
-    special = os.path.exists(target) and not os.path.isfile(target)
+    special = disk.exists(target) and not disk.is_file(target)
     name = f".skyledger-{os.urandom(6).hex()}.tmp"
-    temporary = os.fspath(path) if special else join_path(folder_of(target), name)
+    temporary = make_absolute(path) if special else join_path(folder_of(target), name)
     try:
         with suppress(FileNotFoundError):
-            os.stat(target)  # A name that is too long would otherwise fail only at the end.
-        if os.path.isfile(target) and _is_database(target):
+            disk.read_status(
+                target
+            )  # A name that is too long would otherwise fail only at the end.
+        if disk.is_file(target) and _is_database(target):
             raise UsageError(f"{path} is a database", remedy="Choose another name for the output")
-        with open(temporary, "wb") as stream:
+        with open(disk.to_native(temporary), "wb") as stream:
             yield stream
             if not special:
                 durable_files.sync(stream)
@@ -70,15 +72,14 @@ def open_atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         if not special:
             with suppress(OSError):
-                os.unlink(temporary)
+                durable_files.remove_file(temporary)
 
 
 def _is_database(path: str) -> bool:
     # A database in use must not be opened: closing it would drop this process's SQLite locks.
-    if any(os.path.exists(path + side) for side in ("-wal", "-lock")):
+    if any(disk.exists(path + side) for side in ("-wal", "-lock")):
         return True
-    with open(path, "rb") as stream:
-        return stream.read(16) == b"SQLite format 3\0"
+    return disk.read_start(path, 16) == b"SQLite format 3\0"
 
 
 def require_pyarrow() -> None:
@@ -136,7 +137,7 @@ def check_writable(
     """Raise UsageError if `write_listing` would refuse this format or file. Nothing is changed."""
     choose_format(format, output, own)
     # Closing a pipe would end its reader.
-    if output is not None and not pathlib.Path(output).is_fifo():
+    if output is not None and not disk.is_pipe(locate(output)):
         with suppress(_ProbeDone), open_atomically(output):
             raise _ProbeDone
 

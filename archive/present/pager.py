@@ -5,18 +5,22 @@ A pager may stop reading for hours, and meanwhile the listing holds its snapshot
 
 from __future__ import annotations
 
-import os
-import select
-import stat
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
 from typing import IO, Self
+
+from archive.system import console
+from archive.system.background import start_in_background, wait_for
+
+_PIECE_BYTES = 1 << 20
 
 
 def is_pipe(stream: IO[str]) -> bool:
     """Return whether the stream is a pipe, whose reader may pause."""
     try:
-        return stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode)
+        return console.is_pipe(stream.fileno())
     except (OSError, ValueError):
         return False
 
@@ -36,34 +40,30 @@ class PagerWriter:
     def __enter__(self) -> Self:
         return self
 
-    def _wait_for_room(self) -> bool:
-        """Wait until the pipe takes more, and return False if the wait was given up."""
-        started = time.monotonic()
-        while not select.select([], [self._pipe], [], 0.2)[1]:
-            if self._should_stop_waiting(time.monotonic() - started):
-                return False
-        return True
+    def _send(self, data: bytes) -> Future[None]:
+        self._sending = start_in_background(partial(console.write_to_pipe, self._pipe, data))
+        return self._sending
 
     def write(self, data: bytes) -> None:
-        rest = memoryview(data)
-        while rest and not self._spool:
-            if self._wait_for_room():
-                rest = rest[os.write(self._pipe, rest[: select.PIPE_BUF]) :]
-            else:
-                import tempfile
-
-                self._spool = tempfile.TemporaryFile()
         if self._spool:
-            self._spool.write(rest)
+            self._spool.write(data)
+            return
+        started = time.monotonic()
+        if not wait_for(
+            self._send(data), lambda: self._should_stop_waiting(time.monotonic() - started)
+        ):
+            import tempfile
+
+            self._spool = tempfile.TemporaryFile()
 
     def flush(self) -> None:
         pass
 
     def __exit__(self, failure: type | None, *_: object) -> None:
         if self._spool:
-            import shutil
-
-            with self._spool as spool, open(self._pipe, "wb", closefd=False) as pipe:
+            with self._spool as spool:
                 if failure is None:
+                    wait_for(self._sending)
                     spool.seek(0)
-                    shutil.copyfileobj(spool, pipe)
+                    while piece := spool.read(_PIECE_BYTES):
+                        wait_for(self._send(piece))

@@ -2,36 +2,20 @@
 
 from __future__ import annotations
 
-import fcntl
 import logging
-import os
 import re
-import stat
-import sys
-import termios
 import time
 from datetime import UTC, datetime
 from urllib.parse import quote, unquote_plus
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from archive.system import console
+
 log = logging.getLogger("archive.requests")
 
 _MAX_ADDRESS_LENGTH = 2000
 _UNQUOTED_CHARACTERS = "/?&=%+:,;*()'!@$"
-_MAX_UNREAD_BYTES = 32 << 10  # This is half of a pipe's capacity.
-_STDERR = 2
-
-
-def _is_unread() -> bool:
-    """Return whether standard error is a pipe that fills up. A full one would stop the server."""
-    try:
-        if not stat.S_ISFIFO(os.fstat(_STDERR).st_mode):
-            return False
-        waiting = fcntl.ioctl(_STDERR, termios.FIONREAD, bytes(4))
-    except OSError:
-        return False
-    return int.from_bytes(waiting, sys.byteorder) > _MAX_UNREAD_BYTES
 
 
 class RequestLog:
@@ -55,14 +39,16 @@ class RequestLog:
         ]
 
     def _write(self, scope: Scope, outcome: str) -> None:
-        if _is_unread():
-            self._dropped += 1
-            return
-        if self._dropped:
-            log.warning("%d requests were not logged, as nothing read the log", self._dropped)
-            self._dropped = 0
         now, client = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", (scope.get("client") or ["-"])[0]
-        log.info("%s %s %s %s %s", now, client, scope["method"], self._address(scope), outcome)
+        dropped = self._dropped
+
+        def write() -> None:
+            if dropped:
+                log.warning("%d requests were not logged, as nothing read the log", dropped)
+            log.info("%s %s %s %s %s", now, client, scope["method"], self._address(scope), outcome)
+
+        # A full pipe would stop the server.
+        self._dropped = 0 if console.log_unless_stuck(write) else dropped + 1
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-quick readers
+.PHONY: run test test-windows lint bench bench-quick readers
 
 run: .venv/run.stamp
 	@$(BIN)/python scripts/demo.py "$$DIR"
@@ -13,10 +13,16 @@ test: export OPENBLAS_NUM_THREADS=1
 test: .venv/dev.stamp
 	$(BIN)/python -m pytest -n $$(($$(getconf _NPROCESSORS_ONLN) + 1)) --maxprocesses 4 --dist worksteal $(ARGS)
 
+# With an empty FORM, this is the short form that CI runs.
+test-windows: FORM ?= --thorough
+test-windows: .venv/dev.stamp
+	$(BIN)/python -m pytest tests/under_wine.py $(FORM) $(ARGS)
+
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32 archive/system
 	$(BIN)/lint-imports --no-cache --no-logo
 
 # Too slow for `make test`. They need ../shared.

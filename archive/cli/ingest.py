@@ -63,6 +63,7 @@ class _Progress:
     def __init__(self) -> None:
         self._live = sys.stderr.isatty()
         self._started = self._shown = time.monotonic()
+        self._width = 0  # This is the length of the line that is on the terminal.
 
     def report(self, outcome: Outcome) -> None:
         if outcome.status in FAULT_STATUSES and outcome.foreign_suffix is None:
@@ -92,12 +93,19 @@ class _Progress:
         is_first = self._live and done.files <= 1 and done.all_files
         if is_first or now - self._shown > (0.1 if self._live else 10):
             self._shown, line = now, self._line(done, now - self._started)
-            text = f"\r\x1b[K{line}" if self._live else f"{line}\n"
-            print(text, end="", file=sys.stderr, flush=True)
+            if self._live:
+                self._redraw(line)
+            else:
+                print(line, file=sys.stderr, flush=True)
+
+    def _redraw(self, line: str) -> None:
+        # Blanks erase the last line, since an older console of Windows would print an escape code.
+        print(f"\r{' ' * self._width}\r{line}", end="", file=sys.stderr, flush=True)
+        self._width = len(line)
 
     def clear(self) -> None:
-        if self._live:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        if self._width:
+            self._redraw("")
 
 
 def _summarise_report(report: IngestReport) -> int:

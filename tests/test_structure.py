@@ -29,5 +29,20 @@ def test_no_kind_is_named_outside_the_formats():
     assert found == []
 
 
+def test_only_the_system_package_knows_the_operating_system():
+    asks = r"sys\.platform|os\.name\b|import (fcntl|msvcrt|ctypes|psutil|platform|select|termios)\b"
+    # These would misread a path of the other system, or behave differently on Windows.
+    paths = r"os\.path\.(join|split|dirname|basename|realpath|abspath|normpath|exists|is\w+)\("
+    calls = r"os\.(l?stat|pread|kill|fsync|replace|scandir|listdir|walk|fsdecode|access)\("
+    pattern = re.compile(f"{asks}|{paths}|{calls}")
+    assert pattern.search("os.path.isdir(folder)")
+    found = [
+        (name, match[0])
+        for name, text in sources_outside("system", "mount", "errors.py")
+        if (match := pattern.search(text))
+    ]
+    assert found == []
+
+
 def test_the_registry_names_each_format_by_its_kind():
     assert [formats.require_format(kind).kind for kind in KINDS] == list(KINDS)

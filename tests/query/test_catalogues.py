@@ -207,6 +207,15 @@ def test_it_verifies(held):
     assert len(sky.verify()) == 0
 
 
+@pytest.mark.parametrize("nside", [1, 2, 8, 64, 2**20, 2**29])
+def test_ring_numbers_become_healpys_nested_ones(nside):
+    total, in_cap = 12 * nside**2, 2 * nside * (nside - 1)
+    edges = [edge + step for edge in (0, in_cap, total - in_cap) for step in range(-6, 6)]
+    pixels = [pixel % total for pixel in (*edges, *range(0, total, total // 331 + 1))]
+    ours = [healpix.ring_to_nested(nside, pixel) for pixel in pixels]
+    assert ours == healpy.ring2nest(nside, pixels).tolist()
+
+
 @pytest.mark.parametrize("order", [0, 1, 3, 14])
 def test_neighbouring_pixels_equal_healpys(order):
     pixels = np.unique(np.arange(12 * 64) * 4**order // 64)

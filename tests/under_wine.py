@@ -15,9 +15,10 @@ from tests.support import ROOT, SHARED, content, frame, listed, needs_samples, p
 @pytest.fixture(scope="module")
 def scratch(tmp_path_factory):
     """Return a folder that holds the drive D: and the share //nas/astro of a running Wine."""
-    if reason := wine.explain_absence():
-        pytest.skip(f"Windows cannot be tested, since {reason}")
-    wine.set_up()
+    try:
+        wine.set_up()
+    except wine.UnavailableError as error:
+        pytest.skip(f"Windows cannot be tested, since {error}")
     folder = tmp_path_factory.mktemp("wine")
     devices = {"d:": folder / "drive", "unc/nas/astro": folder / "share"}
     for device in devices.values():

@@ -1,7 +1,5 @@
 """This module installs a wheel of Skyledger into a Windows Python under Wine.
 
-    python -m tests.wine
-
 It needs Wine, binutils and micromamba. Everything goes into the folder `wine` of this Python's
 environment, and is kept for the next run.
 """
@@ -22,12 +20,15 @@ VERSION = "3.11"
 TEST_PACKAGES = ("httpx", "hypothesis", "pytest")
 
 
-def explain_absence():
-    """Return why Wine cannot be used on this machine, or None if it can."""
+class UnavailableError(Exception):
+    """This machine cannot run a Windows Python. The message says why."""
+
+
+def _require_tools():
     if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
-        return "Wine is set up only on Linux for x86-64"
-    missing = [tool for tool in ("wine", "micromamba", "as", "ld") if not shutil.which(tool)]
-    return f"these are not installed: {', '.join(missing)}" if missing else None
+        raise UnavailableError("Wine is set up only on Linux for x86-64")
+    if missing := [tool for tool in ("wine", "micromamba", "as", "ld") if not shutil.which(tool)]:
+        raise UnavailableError(f"these are not installed: {', '.join(missing)}")
 
 
 def environment(**more):
@@ -99,8 +100,12 @@ def _install_wheel():
 
 
 def set_up():
+    _require_tools()
     if not (finished := HOME / "finished").exists():
-        _create()
+        try:
+            _create()
+        except subprocess.CalledProcessError as error:
+            raise UnavailableError(f"{error.cmd[0]} failed while it was set up") from None
         finished.touch()
     _install_wheel()
 
@@ -135,10 +140,3 @@ def python(*arguments, cwd, status=0, **variables):
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done
-
-
-if __name__ == "__main__":
-    if reason := explain_absence():
-        print(f"Windows cannot be tested, since {reason}.")
-    else:
-        set_up()

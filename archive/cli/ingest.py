@@ -14,6 +14,7 @@ import typer
 
 from archive import Archive
 from archive.cli.app import format_count, print_message, register_command, take_paths
+from archive.cli.background_log import logging_in_background
 from archive.model.ingest_report import (
     FAULT_STATUSES,
     IngestReport,
@@ -257,20 +258,21 @@ def watch(
 
     for number in (signal.SIGINT, console.END_SIGNAL):
         signal.signal(number, end)
-    sky.watch(
-        folders,
-        settle=settle,
-        rescan=rescan,
-        poll=poll,
-        include=include or (),
-        exclude=exclude or (),
-        trust_compressed=trust_compressed,
-        keep_others=keep_others,
-        label=label,
-        stop=stop,
-        exec=exec,
-        exec_timeout=exec_timeout,
-    )
+    with logging_in_background(log):
+        sky.watch(
+            folders,
+            settle=settle,
+            rescan=rescan,
+            poll=poll,
+            include=include or (),
+            exclude=exclude or (),
+            trust_compressed=trust_compressed,
+            keep_others=keep_others,
+            label=label,
+            stop=stop,
+            exec=exec,
+            exec_timeout=exec_timeout,
+        )
     log.info("Stopped.")
 
 

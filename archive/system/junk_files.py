@@ -13,7 +13,7 @@ JUNK_FILES = re.compile(_JUNK_PATTERN, re.I | re.S)
 TEMPORARY_FILES = re.compile(_UNFINISHED_PATTERN + b"|" + _JUNK_PATTERN, re.I | re.S)
 TOOL_FOLDERS = re.compile(
     rb"\.git|\.~tmp~|\.rsync-partial|\.Trash.*|\.snapshots?|\.stversions|@eaDir|__MACOSX"
-    rb"|\$RECYCLE\.BIN|lost\+found|System Volume Information"
+    rb"|(?i:\$Recycle\.Bin)|lost\+found|System Volume Information"
 )
 # These tool folders may hold data, such as a file that was not copied to the end.
 PARTIAL_FOLDERS = re.compile(rb"\.~tmp~|\.rsync-partial|lost\+found")

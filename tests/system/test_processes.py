@@ -7,6 +7,7 @@ import threading
 import psutil
 import pytest
 
+from archive.ingest.commands import template
 from archive.system import processes, programs
 from tests.support import eventually, put
 from tests.system.support import IS_WINDOWS, paused_after, windows_only
@@ -68,6 +69,20 @@ def is_running(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@pytest.mark.parametrize(
+    ("command", "is_code"),
+    [
+        ("cmd /c move {} done", True),
+        ("PowerShell.exe Copy-Item {} done", True),
+        ("pwsh -Command Get-ChildItem -File steps.ps1 {}", True),
+        ("powershell -ExecutionPolicy Bypass -File steps.ps1 {}", False),
+        ("cmd /c steps.bat", False),
+    ],
+)
+def test_a_shell_of_windows_gets_no_path_as_code(command, is_code):
+    assert template._has_path_in_script(command.split()) == is_code
 
 
 @windows_only

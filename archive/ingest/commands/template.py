@@ -7,7 +7,6 @@ import os
 import re
 import shutil
 from collections.abc import Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 from archive.errors import UsageError
@@ -21,6 +20,7 @@ _SHELL = re.compile(r"(ba|da|z|k|c|tc|fi)?sh")
 _SCRIPT_OPTION = re.compile(r"-[a-z]*c")
 # These read all their further words as code, except that PowerShell with -File runs a file.
 _WINDOWS_SHELL = re.compile(r"(cmd|powershell|pwsh)(\.exe)?", re.I)
+_POWERSHELL_FILE = re.compile(r"((?!\{\}|\0[-/]c).)*\0-file\0[^\0{]+\.ps1\0", re.I | re.S)
 _USE_A_SHELL = (
     """For a shell, pass the path as an argument: sh -c 'first "$1" && second "$1"' sh {}, """
     "or on Windows steps.bat {}"
@@ -56,8 +56,8 @@ def _split_command(command: str) -> list[str]:
 def _has_path_in_script(words: Sequence[str]) -> bool:
     """Return whether a shell would read the path as code, as in `sh -c 'cp {} x'`."""
     if _WINDOWS_SHELL.fullmatch(name_of(use_slashes(words[0]))):
-        code = takewhile(lambda word: word.lower() not in ("-file", "-f"), words)
-        return any(_PATH_FIELD in word for word in code)
+        command = "\0".join(words)
+        return _PATH_FIELD in command and not _POWERSHELL_FILE.match(command)
     return any(
         _SHELL.fullmatch(name_of(program))
         and _SCRIPT_OPTION.fullmatch(option)

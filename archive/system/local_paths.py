@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
@@ -24,6 +25,7 @@ else:
     from archive.system.posix import paths as native
 
 IGNORES_CASE = native.IGNORES_CASE  # This says whether people expect M31.fits to find m31.FITS.
+_ANY_FOLDER = -1  # Two folders may share a path. No hash has this value.
 
 
 def use_slashes(typed: str | os.PathLike[str]) -> str:
@@ -87,16 +89,25 @@ class LegalPaths:
 
     def __init__(self) -> None:
         # Each key is the hash of a path that was given out, and its value that of the wanted one.
-        self._wanted: dict[int, int] = {}
+        self._owners: dict[int, int] = {}
+        self._folders = {b"": ""}  # This has the path that each wanted folder was given.
 
-    def _take(self, path: str, wanted: bytes) -> bool:
-        key = hash(path.lower() if IGNORES_CASE else path)
-        return self._wanted.setdefault(key, hash(wanted)) == hash(wanted)
+    def _choose_in(self, folder: bytes, name: bytes, owner: int) -> str:
+        if folder not in self._folders:
+            self._folders[folder] = self._choose_in(*posixpath.split(folder), _ANY_FOLDER)
+        text = decode_path(name)
+        # Any ".." stays, so that the caller can refuse it.
+        legal = join_path(
+            self._folders[folder], text if text == ".." else native.make_legal_name(text)
+        )
+        return next(
+            path
+            for path in chain([legal], propose_numbered_paths(legal))
+            if self._owners.setdefault(hash(path.lower() if IGNORES_CASE else path), owner) == owner
+        )
 
     def choose(self, wanted: bytes) -> bytes:
         """Return the wanted path if it will do. Otherwise return one like it, always the same."""
-        names = decode_path(wanted).split("/")
-        # Any ".." stays, so that the caller can refuse it.
-        legal = "/".join(name if name == ".." else native.make_legal_name(name) for name in names)
-        candidates = chain([legal], propose_numbered_paths(legal))
-        return os.fsencode(next(path for path in candidates if self._take(path, wanted)))
+        if wanted.startswith(b"/"):
+            return wanted  # The caller refuses this too.
+        return os.fsencode(self._choose_in(*posixpath.split(wanted), hash(wanted)))

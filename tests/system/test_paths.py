@@ -76,6 +76,12 @@ def test_files_that_this_system_would_confuse_get_paths_of_their_own():
     assert list(map(local_paths.LegalPaths().choose, wanted)) == (changed if IS_WINDOWS else wanted)
 
 
+def test_a_file_and_a_folder_do_not_share_a_path():
+    wanted = [b"night/a.fits", b"night", b"day", b"day/a.fits", b"day/b.fits"]
+    changed = [b"night/a.fits", b"night-2", b"day", b"day-2/a.fits", b"day-2/b.fits"]
+    assert list(map(local_paths.LegalPaths().choose, wanted)) == changed
+
+
 @posix_only
 def test_the_longest_name_of_windows_can_be_written(tmp_path):
     name = local_paths.LegalPaths().choose(("α" * 200 + ".fits").encode()).decode()

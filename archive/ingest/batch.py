@@ -35,7 +35,7 @@ from archive.ingest.commit import (
 )
 from archive.ingest.options import IngestOptions
 from archive.ingest.scan import get_file_signature
-from archive.model.blobs import Blob, BytesBlob, OpenFile
+from archive.model.blobs import Blob, BytesBlob, SharedFile, open_disk_file
 from archive.model.documents import Document
 from archive.model.ingest_report import Outcome
 from archive.query import documents
@@ -60,7 +60,6 @@ from archive.system import disk
 from archive.system.paths import decode_path, name_of, path_as_text
 
 _MAX_READ_WHOLE_BYTES = 8 << 20
-_LOCKED = "another program has locked it. Ingest it again when that program has finished"
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
 # A commit holds more content only if one file does, or if the chunk store wants larger batches.
 _MAX_COMMIT_BYTES = 32 << 20
@@ -91,7 +90,9 @@ def _make_failed_file(arrival: Arrival, error: Exception) -> PendingFile:
     if isinstance(error, FileNotFoundError) and disk.is_gone(arrival.path):
         return make_vanished_file(arrival)
     if isinstance(error, BlockingIOError):
-        return make_changing_file(arrival, _LOCKED)
+        return make_changing_file(
+            arrival, f"{error.strerror}. Ingest it again when that has finished"
+        )
     if isinstance(error, UnrecognisedFileError):
         failed.status = "unrecognised"
         if isinstance(error, MissingExtraError):
@@ -205,13 +206,12 @@ class BatchIngester:
 
     def _open(self, arrival: Arrival, stack: ExitStack, index_only: bool) -> Blob:
         with ExitStack() as closer:
-            descriptor = closer.enter_context(disk.open_for_reading(arrival.path))
-            status = disk.read_open_status(descriptor)
+            source = closer.enter_context(open_disk_file(arrival.path))
+            status = source.status
             if not stat.S_ISREG(status.st_mode):
                 raise UnrecognisedFileError("it is not a regular file")
             arrival.size, arrival.mtime_ns, arrival.ctime_ns = get_file_signature(status)
             _wait_for_clock_tick(status)
-            source = OpenFile(descriptor, status.st_size)
             if source.size <= _MAX_READ_WHOLE_BYTES and not index_only:
                 return BytesBlob(source.read(0, source.size))
             stack.push(closer.pop_all())
@@ -266,6 +266,21 @@ class BatchIngester:
         index_only: bool,
     ) -> PendingFile:
         opened = self._open(arrival, stack, index_only)
+        try:
+            return self._stage(opened, arrival, previous, stack, chunks, index_only)
+        finally:
+            if isinstance(opened, SharedFile) and opened.failure:
+                raise opened.failure
+
+    def _stage(
+        self,
+        opened: Blob,
+        arrival: Arrival,
+        previous: sa.Row | None,
+        stack: ExitStack,
+        chunks: ChunkWriter,
+        index_only: bool,
+    ) -> PendingFile:
         document, source = self._read_document(opened, arrival, previous, stack)
         reader = formats.format_of(document)
         if document.source is not None:

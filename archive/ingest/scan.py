@@ -338,6 +338,6 @@ def _is_compressed(path: bytes) -> bool:
     from archive.formats.compression import detect_compression
 
     try:
-        return detect_compression(disk.read_start(path, _MAGIC_NUMBER_BYTES)) is not None
+        return detect_compression(disk.read_range(path, _MAGIC_NUMBER_BYTES)) is not None
     except OSError:
         return False

@@ -64,11 +64,14 @@ class OpenFile(Blob):
         self._descriptor = descriptor
         self.size = size
 
+    def _read_some(self, count: int, offset: int) -> bytes:
+        return disk.read_at(self._descriptor, count, offset)
+
     def read(self, offset: int, count: int) -> bytes:
         count = max(0, min(count, self.size - offset))
-        content = disk.read_at(self._descriptor, count, offset)
+        content = self._read_some(count, offset)
         while len(content) < count:
-            more = disk.read_at(self._descriptor, count - len(content), offset + len(content))
+            more = self._read_some(count - len(content), offset + len(content))
             if not more:
                 raise DamagedFileError(
                     f"the file shrank to {offset + len(content)} bytes while it was being read"
@@ -77,11 +80,29 @@ class OpenFile(Blob):
         return content
 
 
+class SharedFile(OpenFile):
+    """This is a user's file, which another program may lock, replace or remove at any time."""
+
+    def __init__(self, status: os.stat_result, read: Callable[[int, int], bytes]) -> None:
+        self.status, self.size, self._read = status, status.st_size, read
+        # This is kept, since a reader of some format may take the error for damage to the file.
+        self.failure: OSError | None = None
+
+    def _read_some(self, count: int, offset: int) -> bytes:
+        if self.failure:
+            raise self.failure
+        try:
+            return self._read(count, offset)
+        except OSError as error:
+            self.failure = error
+            raise
+
+
 @contextmanager
-def open_disk_file(path: str | bytes) -> Iterator[OpenFile]:
+def open_disk_file(path: str | bytes) -> Iterator[SharedFile]:
     """Yield a file on disk as a blob, without getting in the way of the program that writes it."""
-    with disk.open_for_reading(path) as descriptor:
-        yield OpenFile(descriptor, os.fstat(descriptor).st_size)
+    with disk.open_for_reading(path) as (status, read):
+        yield SharedFile(status, read)
 
 
 def spool_pieces(pieces: Iterable[bytes]) -> Blob:

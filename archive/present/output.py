@@ -79,7 +79,7 @@ def _is_database(path: str) -> bool:
     # A database in use must not be opened: closing it would drop this process's SQLite locks.
     if any(disk.exists(path + side) for side in ("-wal", "-lock")):
         return True
-    return disk.read_start(path, 16) == b"SQLite format 3\0"
+    return disk.read_range(path, 16) == b"SQLite format 3\0"
 
 
 def require_pyarrow() -> None:

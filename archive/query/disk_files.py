@@ -38,12 +38,14 @@ class DiskFile(NamedTuple):
 
 @contextmanager
 def _open_blob(path: str) -> Iterator[OpenFile]:
-    with ExitStack() as stack:
-        try:
-            source = stack.enter_context(open_disk_file(make_absolute(path)))
-        except OSError as error:
-            raise UsageError(f"it cannot be read: {error.strerror}") from None
-        yield source
+    source = None
+    try:
+        with open_disk_file(make_absolute(path)) as source:
+            yield source
+    except OSError as error:
+        if source and error is not source.failure:
+            raise
+        raise UsageError(f"it cannot be read: {error.strerror}") from None
 
 
 @contextmanager

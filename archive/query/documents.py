@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
@@ -24,7 +23,7 @@ from archive.errors import (
 from archive.formats.labels import apply_labels, override_origins
 from archive.formats.read import read_document, reread_tables, unpack_content
 from archive.model.arguments import PartRef, Rows
-from archive.model.blobs import Blob, OpenFile, Relay
+from archive.model.blobs import Blob, Relay, open_disk_file
 from archive.model.documents import Card, Document, Part
 from archive.model.results import to_plain_cell
 from archive.model.spans import SpanRecorder
@@ -35,7 +34,6 @@ from archive.store.catalogue.files import Version
 from archive.store.catalogue.labels import read_labels
 from archive.store.content import documents, staging
 from archive.store.db.session import Session
-from archive.system import disk
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -54,16 +52,13 @@ class _OriginalFile(Blob):
             self._version.kind
         )  # Only its format can tell whether it has changed.
         try:
-            descriptor = self._stack.enter_context(disk.open_for_reading(self._version.path))
+            source = self._stack.enter_context(open_disk_file(self._version.path))
         except OSError as error:
             raise NotFoundError(
                 f"it was only indexed, and the original cannot be opened: {error.strerror}"
             ) from None
-        status = os.fstat(descriptor)
         try:
-            content, _ = unpack_content(
-                OpenFile(descriptor, status.st_size), self._stack, trusted=True
-            )
+            content, _ = unpack_content(source, self._stack, trusted=True)
             document = read_document(content)
             found = staging.hash_without_arrays(
                 document, formats.format_or_fallback(document).write
@@ -71,7 +66,7 @@ class _OriginalFile(Blob):
         except (ArchiveError, OSError):
             found = ""
         if (
-            staging.indexed_fingerprint(found, status.st_mtime_ns) != self._version.digest
+            staging.indexed_fingerprint(found, source.status.st_mtime_ns) != self._version.digest
             or content.size != self.size
         ):
             raise NotFoundError(

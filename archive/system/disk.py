@@ -9,7 +9,7 @@ import os
 import stat
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import AnyStr
 
 from archive.system.paths import AnyPath, join_path
@@ -38,11 +38,6 @@ def from_native(path: str) -> bytes:
 def read_status(path: str | bytes) -> os.stat_result:
     """Return the status of a file or a folder. Its ctime is that of its last change."""
     return native.read_status(path)
-
-
-def read_open_status(descriptor: int) -> os.stat_result:
-    """Return the size and the times of an open file, as `read_status` gives them."""
-    return native.read_open_status(descriptor)
 
 
 def read_link_status(path: str | bytes) -> os.stat_result:
@@ -171,28 +166,23 @@ def walk(root: AnyStr) -> Iterator[tuple[AnyStr, list[AnyStr], list[AnyStr]]]:
         pending += [path for path in below if not is_link(path)]
 
 
-@contextmanager
-def open_for_reading(path: str | bytes) -> Iterator[int]:
-    """Yield a file's descriptor. Other programs may still write, rename and delete the file.
+def open_for_reading(
+    path: str | bytes,
+) -> AbstractContextManager[tuple[os.stat_result, Callable[[int, int], bytes]]]:
+    """Yield a file's status, and a function that reads up to `count` bytes from an `offset`.
 
-    BlockingIOError is raised if another program has locked the file.
+    Other programs may still write, replace, rename and delete the file. A read then gives bytes of
+    the same file, or raises OSError. It is BlockingIOError if the file is locked or was replaced.
     """
-    descriptor = native.open_for_reading(path)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+    return native.open_for_reading(path)
 
 
 def read_at(descriptor: int, count: int, offset: int) -> bytes:
-    """Read up to `count` bytes from an offset. The file's position stays, so threads may share it.
-
-    BlockingIOError is raised if another program has locked those bytes.
-    """
+    """Read up to `count` bytes from an offset. The position stays, so threads may share a file."""
     return native.read_at(descriptor, count, offset)
 
 
-def read_start(path: str | bytes, count: int) -> bytes:
-    """Return the first bytes of a file."""
-    with open_for_reading(path) as descriptor:
-        return read_at(descriptor, count, 0)
+def read_range(path: str | bytes, count: int, offset: int = 0) -> bytes:
+    """Return up to `count` bytes of a file."""
+    with open_for_reading(path) as (_, read):
+        return read(count, offset)

@@ -5,6 +5,8 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
 from types import SimpleNamespace
 
 import psutil
@@ -24,19 +26,28 @@ def file(tmp_path):
 
 
 def test_threads_read_exact_ranges_of_one_file(file):
-    offsets = range(0, len(CONTENT) + 200, 7)
-    with disk.open_for_reading(locate(file)) as descriptor, ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda offset: disk.read_at(descriptor, 100, offset), offsets))
-        assert os.lseek(descriptor, 0, os.SEEK_CUR) == 0
-    assert found == [CONTENT[offset : offset + 100] for offset in offsets]
+    offsets = range(0, len(CONTENT) + 200, 37)
+    expected = [CONTENT[offset : offset + 100] for offset in offsets]
+    with disk.open_for_reading(locate(file)) as (_, read), ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(partial(read, 100), offsets)) == expected
+        with file.open("rb") as stream:
+            assert list(pool.map(partial(disk.read_at, stream.fileno(), 100), offsets)) == expected
+            assert stream.read() == CONTENT
 
 
-def test_a_file_that_is_being_read_can_be_written_renamed_and_deleted(file):
-    with disk.open_for_reading(locate(file)) as descriptor:
+def test_a_file_that_is_being_read_can_be_written_replaced_renamed_and_deleted(tmp_path):
+    file = put(tmp_path / "night/a.fits", CONTENT)
+    with disk.open_for_reading(locate(file)) as (_, read):
+        assert read(4, 0) == CONTENT[:4]
+        with held_exclusively(file) if IS_WINDOWS else nullcontext():
+            pass
         with file.open("ab") as stream:
             stream.write(b"more")
-        file.rename(file.with_name("renamed")).unlink()
-        assert disk.read_at(descriptor, 10**6, 0) == CONTENT + b"more"
+        assert read(10**6, 0) == CONTENT + b"more"
+        put(tmp_path / "other", b"other").replace(file)
+        with pytest.raises(BlockingIOError) if IS_WINDOWS else nullcontext():
+            assert read(4, 0) == CONTENT[:4]
+        shutil.rmtree(file.parent.rename(tmp_path / "renamed"))
 
 
 def test_the_ctime_shows_a_write_that_left_the_size_and_the_mtime(file):
@@ -44,12 +55,11 @@ def test_the_ctime_shows_a_write_that_left_the_size_and_the_mtime(file):
     time.sleep(0.05)
     file.write_bytes(CONTENT[::-1])
     os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
-    with disk.open_for_reading(locate(file)) as descriptor:
-        opened = disk.read_open_status(descriptor)
     with disk.open_folder(locate(file.parent)) as read_status:
         listed = read_status(b"Frame.fits")
+    with disk.open_for_reading(locate(file)) as (opened, _):
+        assert opened.st_ctime_ns == listed.st_ctime_ns > before.st_ctime_ns
     assert (listed.st_size, listed.st_mtime_ns) == (len(CONTENT), before.st_mtime_ns)
-    assert opened.st_ctime_ns == listed.st_ctime_ns > before.st_ctime_ns
     assert os.path.samestat(listed, file.stat()) and abs(listed.st_ctime - time.time()) < 600
 
 
@@ -71,7 +81,7 @@ def test_a_path_of_another_system_is_absent(file, monkeypatch):
     for path in others:
         assert disk.is_gone(path) and not disk.exists(path)
         with pytest.raises(FileNotFoundError):
-            disk.read_start(path, 1)
+            disk.read_range(path, 1)
 
 
 def test_a_file_whose_name_changed_its_case_is_gone(file):
@@ -90,7 +100,7 @@ def test_a_long_path_is_written_walked_and_removed(tmp_path):
         durable_files.sync(stream)
     durable_files.replace_durably(folder + b"/a.tmp", folder + b"/a")
     assert list(disk.walk(root))[-1] == (folder, [], [b"a"])
-    assert disk.read_start(folder + b"/a", 10**6) == CONTENT
+    assert disk.read_range(folder + b"/a", 10**6) == CONTENT
     durable_files.remove_file(folder + b"/a")
     assert disk.list_names(folder) == []
 
@@ -107,8 +117,8 @@ def test_a_locked_file_has_a_status_and_is_read_once_it_is_free(file):
     with ThreadPoolExecutor() as pool, held_exclusively(file):
         assert disk.read_status(locate(file)).st_size == len(CONTENT)
         with pytest.raises(BlockingIOError, match="another program has locked it"):
-            disk.read_start(locate(file), 4)
-        reading = pool.submit(disk.read_start, locate(file), 4)
+            disk.read_range(locate(file), 4)
+        reading = pool.submit(disk.read_range, locate(file), 4)
         time.sleep(0.2)
     assert reading.result() == CONTENT[:4]
 

@@ -128,6 +128,17 @@ def test_a_locked_file_is_tried_again(data, monkeypatch):
     assert [(one.status, one.action) for one in outcomes] == [("stored", "new")]
 
 
+def test_the_watcher_goes_on_although_nobody_reads_its_log(data):
+    for n in range(320):  # Their lines are more than any pipe holds.
+        put(data / f"{n:0100}.fits", b"SIMPLE  =")
+    put(data / "$Recycle.Bin/deleted.fits", image(1))
+    run("init")
+    with command_started("watch", data, "--settle", 0.1, db="archive.db"), Archive() as sky:
+        eventually(lambda: len(sky.files()) == 320)
+        put(data / "last.fits", image(2))
+        assert names(eventually(lambda: sky.files(status="stored") or None)) == ["last.fits"]
+
+
 def test_the_server_answers_although_nobody_reads_its_log(data):
     run("ingest", put(data / "α Cen.fits", frame("M1", 1)))
     with command_started("serve", "--port", 0, db="archive.db") as server:

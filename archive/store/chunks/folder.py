@@ -86,8 +86,7 @@ class FolderObjectStore(ObjectStore):
     def read(self, name: str, start: int, count: int) -> bytes | None:
         with self._translate_errors("read"):
             try:
-                with disk.open_for_reading(self._path(name)) as descriptor:
-                    return disk.read_at(descriptor, count, start)
+                return disk.read_range(self._path(name), count, start)
             except (FileNotFoundError, NotADirectoryError):
                 return None
             except OSError as error:

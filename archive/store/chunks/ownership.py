@@ -80,7 +80,7 @@ def _uses_object_store(address: str, object_store: ObjectStore, identity: str) -
 
 def _is_sqlite_file(path: str) -> bool:
     with suppress(OSError):
-        return disk.read_start(path, len(_SQLITE_MAGIC)) == _SQLITE_MAGIC
+        return disk.read_range(path, len(_SQLITE_MAGIC)) == _SQLITE_MAGIC
     return False
 
 

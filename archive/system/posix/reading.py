@@ -17,7 +17,6 @@ assert sys.platform != "win32"
 _AT_FDCWD, _STATX_BTIME, _STATX_BYTES = -100, 0x800, 256
 _MASK_AND_BIRTH = struct.Struct("=I76xqI")
 
-read_open_status = os.fstat
 read_at = os.pread
 
 
@@ -60,5 +59,12 @@ def open_folder(folder: bytes) -> Iterator[Callable[[bytes], os.stat_result]]:
         os.close(descriptor)
 
 
-def open_for_reading(path: str | bytes) -> int:
-    return os.open(to_native(path), os.O_RDONLY | os.O_NONBLOCK)  # A named pipe must not block.
+@contextmanager
+def open_for_reading(
+    path: str | bytes,
+) -> Iterator[tuple[os.stat_result, Callable[[int, int], bytes]]]:
+    descriptor = os.open(to_native(path), os.O_RDONLY | os.O_NONBLOCK)  # A pipe must not block.
+    try:
+        yield os.fstat(descriptor), partial(os.pread, descriptor)
+    finally:
+        os.close(descriptor)

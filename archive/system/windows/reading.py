@@ -1,6 +1,7 @@
 """This module reads files and their status on Windows."""
 
 import ctypes
+import errno
 import msvcrt
 import os
 import stat
@@ -39,7 +40,7 @@ def _with_inode(status: os.stat_result, path: str | bytes) -> os.stat_result:
     return status if status.st_ino else _amend(status, inode=abs(hash(decode_path(path).lower())))
 
 
-def read_open_status(descriptor: int) -> os.stat_result:
+def _read_open_status(descriptor: int) -> os.stat_result:
     # Python gives the time of creation as the ctime, which shows nothing of a later write.
     status, times = os.fstat(descriptor), kernel32.FILE_BASIC_INFO()
     with suppress(OSError):
@@ -58,7 +59,7 @@ def read_open_status(descriptor: int) -> os.stat_result:
 def read_status(path: str | bytes) -> os.stat_result:
     # To ask only for the attributes is in no other program's way, even if that shares nothing.
     with handles.opened(path, kernel32.FILE_READ_ATTRIBUTES) as descriptor:
-        return _with_inode(read_open_status(descriptor), path)
+        return _with_inode(_read_open_status(descriptor), path)
 
 
 def read_link_status(path: str | bytes) -> os.stat_result:
@@ -79,14 +80,31 @@ def open_folder(folder: bytes) -> Iterator[Callable[[bytes], os.stat_result]]:
     yield lambda name: read_status(join_path(folder, name))
 
 
-def open_for_reading(path: str | bytes) -> int:
-    attempt = partial(handles.open_descriptor, path, kernel32.GENERIC_READ)
-    try:
-        return handles.retry_briefly(attempt, handles.LOCKED_ERRORS)
-    except OSError as error:
-        if error.winerror in handles.LOCKED_ERRORS:
-            raise handles.make_locked_error(path) from None
-        raise
+def _read_once(path: str | bytes, first: os.stat_result, count: int, offset: int) -> bytes:
+    with handles.opened(path, kernel32.GENERIC_READ) as descriptor:
+        if not os.path.samestat(first, _with_inode(os.fstat(descriptor), path)):
+            raise BlockingIOError(errno.EAGAIN, "another program has replaced it", path)
+        return read_at(descriptor, count, offset)
+
+
+@contextmanager
+def open_for_reading(
+    path: str | bytes,
+) -> Iterator[tuple[os.stat_result, Callable[[int, int], bytes]]]:
+    # While a file is open, however freely it is shared, nobody can replace it, rename its folder or
+    # open it for sole use. So it is opened anew for each read, and is closed nearly all the time.
+    status = read_status(path)
+
+    def read(count: int, offset: int) -> bytes:
+        attempt = partial(_read_once, path, status, count, offset)
+        try:
+            return handles.retry_briefly(attempt, handles.LOCKED_ERRORS)
+        except OSError as error:
+            if error.winerror in handles.LOCKED_ERRORS:
+                raise handles.make_locked_error(path) from None
+            raise
+
+    yield status, read
 
 
 def read_at(descriptor: int, count: int, offset: int) -> bytes:

@@ -2,10 +2,11 @@
 
 import os
 import shutil
+import sqlite3
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from functools import partial
 from types import SimpleNamespace
 
@@ -13,7 +14,7 @@ import psutil
 import pytest
 
 from archive.system import disk, durable_files, volumes
-from archive.system.local_paths import locate, locate_target
+from archive.system.local_paths import locate, locate_target, to_sqlite_uri
 from tests.support import put
 from tests.system.support import IS_WINDOWS, held_exclusively, posix_only, windows_only
 
@@ -131,8 +132,15 @@ def test_a_local_folder_is_writable_and_has_the_space_that_psutil_sees(tmp_path)
 
 
 @windows_only
-def test_a_share_of_windows_is_on_the_network():
-    assert volumes.is_on_network("//nas/astro/archive.db")
+def test_a_share_of_windows_is_used_by_the_path_that_an_archive_holds(share):
+    # Wine resolves a share to a drive, so the commands never get to use such a path.
+    folder = f"{share.as_posix()}made/here"
+    durable_files.make_folders_durably(folder)
+    with closing(sqlite3.connect(to_sqlite_uri(f"{folder}/a #1.db"), uri=True)) as connection:
+        connection.execute("CREATE TABLE t (a)")
+    assert disk.read_range(f"{folder}/a #1.db", 6) == b"SQLite"
+    assert volumes.is_on_network(folder) and volumes.may_write(folder)
+    assert 0 < volumes.free_disk_bytes(folder) < 2**60
 
 
 @posix_only

@@ -1,7 +1,6 @@
 """The main commands work from start to end, and keep their guarantees, on this system."""
 
 import gzip
-import os
 import re
 import shutil
 import subprocess
@@ -206,11 +205,9 @@ def test_backslashes_wildcards_and_any_case_can_be_typed(data):
 
 
 @windows_only
-@pytest.mark.parametrize("variable", ["TEST_OTHER_DRIVE", "TEST_SHARE"])
-def test_files_and_the_archive_may_lie_on_another_drive_or_a_share(data, variable):
-    if variable not in os.environ:
-        pytest.skip(f"{variable} names no empty drive or share")
-    root = Path(os.environ[variable])
+@pytest.mark.parametrize("place", ["other_drive", "share"])
+def test_files_and_the_archive_may_lie_on_another_drive_or_a_share(data, place, request):
+    root = request.getfixturevalue(place)
     db = root / "archive.db"
     run("init", "--arrays", "arrays", db=db)
     run("ingest", put(root / "a.fits", image(1)), put(data / "b.fits", image(2)), db=db)

@@ -22,7 +22,7 @@ from archive.store.chunks.location import normalise_location
 from archive.store.content import views
 from archive.store.db import format_packages
 from archive.store.db.database import Database
-from archive.system import processes
+from archive.store.workers.process import choose_worker_count
 
 log = logging.getLogger("archive")
 
@@ -43,10 +43,6 @@ def group_into_batches(candidates: Iterable[Candidate], chunk_store: ChunkStore)
         batch_bytes += size
     if batch:
         yield batch
-
-
-def choose_worker_count(database: Database) -> int:
-    return min(processes.count_cores(), 8 if database.postgres else 4)
 
 
 def init_archive(

@@ -10,14 +10,13 @@ from itertools import islice
 
 from archive.errors import ArchiveError
 from archive.ingest import label_index
-from archive.ingest.crawl import choose_worker_count
 from archive.ingest.label_index import ReadyObservations
-from archive.ingest.workers import WorkerProcess
 from archive.model.labels import Labels
 from archive.model.observations import Observation
 from archive.store.catalogue.labels import compute_label_key
 from archive.store.content import documents
 from archive.store.db.database import Database
+from archive.store.workers.process import WorkerProcess, choose_worker_count
 
 Request = Sequence[tuple[int, Labels, str]]  # Each is a content's id, its labels and a path.
 

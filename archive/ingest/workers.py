@@ -1,28 +1,15 @@
-"""This module spreads batches of files over this process and some worker processes.
-
-The workers are fresh interpreters. A fork would inherit SQLite's locks, and multiprocessing's spawn
-would run the caller's script again. Only paths and outcomes cross the pipes.
-"""
+"""This module spreads batches of files to ingest over this process and some worker processes."""
 
 from __future__ import annotations
 
-import gc
 import logging
-import os
-import pickle
-import queue
-import signal
-import subprocess
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from archive.errors import ArchiveError
 from archive.ingest.options import IngestOptions
 from archive.model.ingest_report import Outcome
+from archive.store.workers.process import WorkerProcess
 
 if TYPE_CHECKING:
     from archive.ingest.batch import BatchIngester
@@ -32,47 +19,6 @@ log = logging.getLogger("archive")
 
 Batch = list[bytes]
 _INGESTER = "archive.ingest.batch:BatchIngester"
-_START = "import sys; sys.path[:] = sys.argv[1:]; from archive.ingest.workers import serve; serve()"
-
-
-class WorkerProcess:
-    """This process makes a `task`, such as "module:Class", and gives each request to its `run`."""
-
-    def __init__(self, address: str, task: str, *arguments: object) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _START, *sys.path],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-        )
-        self._settings = address, task, arguments
-
-    def ask(self, request: object) -> Any:
-        """Send a request to the worker, and return its answer. Raise EOFError if it has died."""
-        assert self._process.stdin and self._process.stdout
-        try:
-            pickle.dump(request, self._process.stdin)
-            self._process.stdin.flush()
-            answer = pickle.load(self._process.stdout)
-        except (OSError, ValueError, pickle.UnpicklingError):
-            raise EOFError from None
-        if isinstance(answer, Exception):
-            raise answer
-        return answer
-
-    def wait_until_ready(self) -> None:
-        self.ask(self._settings)
-
-    def kill(self) -> None:
-        self._process.kill()
-
-    def close(self) -> str:
-        """End the worker, and say how it ended."""
-        for pipe in (self._process.stdin, self._process.stdout):
-            with suppress(OSError):
-                pipe and pipe.close()
-        code = self._process.wait()
-        return f"signal {-code}" if code < 0 else f"exit status {code}"
 
 
 class WorkerPool:
@@ -196,45 +142,3 @@ class WorkerPool:
         finally:
             if process:
                 process.close()
-
-
-def serve() -> None:
-    """Run this process as a worker.
-
-    It ends the moment that its parent's pipe closes, whatever it is doing.
-    """
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.disable()  # Imports make many objects and no garbage.
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    # On Windows, loading a library hangs while another thread waits to read standard input.
-    questions = os.fdopen(os.dup(0), "rb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
-
-    def listen() -> None:
-        try:
-            while True:
-                requests.put(pickle.load(questions))
-        finally:
-            os._exit(0)
-
-    def answer(value: object) -> None:
-        with suppress(OSError):  # The parent has gone.
-            pickle.dump(value, answers)
-            answers.flush()
-
-    threading.Thread(target=listen, daemon=True).start()
-    from archive.store.db.database import Database
-
-    address, task, arguments = requests.get()
-    runner = resolve_name(task)(Database(address), *arguments)
-    gc.freeze()
-    gc.set_threshold(50_000)  # Rows are many, short-lived and free of cycles.
-    gc.enable()
-    answer(None)
-    while True:
-        try:
-            answer(runner.run(requests.get()))
-        except ArchiveError as error:
-            answer(error)

@@ -11,7 +11,7 @@ from archive import UsageError
 from archive.formats.base import TypedText
 from archive.formats.label_values import make_label
 from archive.ingest import label_workers
-from archive.ingest.workers import WorkerProcess
+from archive.store.workers.process import WorkerProcess
 from tests.command_line import listed, run
 from tests.support import content, frame, names, put, table_file
 

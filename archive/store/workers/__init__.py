@@ -1,0 +1,1 @@
+"""This package has other processes do a share of the work on an archive."""

@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from archive.errors import IntegrityError, NotFoundError, UsageError
 from archive.model.arguments import FileRef
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import contents, files, versions
 from archive.system import disk, local_paths
@@ -187,7 +188,8 @@ _SELECT_CURRENT_VERSION = _SELECT_VERSIONS.where(_IS_CURRENT)
 _SELECT_NUMBERED_VERSION = _SELECT_VERSIONS.where(
     versions.c.version == sa.bindparam("number", type_=sa.BigInteger)
 )
-_SELECT_FILE = files.select().where(files.c.id == _FILE_ID)
+_VERSIONS_OF_FILE = Lookup(_ALL_VERSIONS, _ALL_VERSIONS.selected_columns.file_id)
+_FILE_ROW = Lookup(files.select(), files.c.id)
 _SELECT_PATHS = sa.select(*files.c["id", "path"]).order_by(files.c.id)
 _SELECT_BY_NAME = _SELECT_PATHS.where(files.c.name.in_(MEMBERS))
 
@@ -207,7 +209,7 @@ def is_version_sealed(row: sa.Row) -> bool:
 
 def get_file_row(session: Session, file_id: int) -> sa.Row:
     """Return a file's row in the catalogue, or raise NotFoundError."""
-    row = session.first(_SELECT_FILE, file_id=file_id)
+    row = _FILE_ROW.read_first(session, file_id)
     if row is None:
         raise NotFoundError(f"the archive has no file with the id {file_id}")
     return row
@@ -215,13 +217,21 @@ def get_file_row(session: Session, file_id: int) -> sa.Row:
 
 def find_version(session: Session, file_id: int, number: int | None = None) -> Version | None:
     """Return a version of a file, by default the current one, or None if it cannot be found."""
-    if number is None:
+    if number is not None and (ahead := _VERSIONS_OF_FILE.find_ahead(session, file_id)):
+        row = next((row for row in ahead if row.number == number), None)
+    elif number is None:
         row = session.first(_SELECT_CURRENT_VERSION, file_id=file_id)
     elif 0 < int(number) < 2**63:
         row = session.first(_SELECT_NUMBERED_VERSION, file_id=file_id, number=int(number))
     else:
         row = None
     return Version._make(row) if row else None
+
+
+def read_entries_ahead(session: Session, file_ids: Sequence[int]) -> list[Version]:
+    """Read ahead for `get_file_row` and `find_version`, and return all versions of these files."""
+    _FILE_ROW.read_ahead(session, file_ids)
+    return list(map(Version._make, _VERSIONS_OF_FILE.read_ahead(session, file_ids)))
 
 
 def load_findable_versions(
@@ -288,7 +298,7 @@ def resolve_file_id(session: Session, file: FileRef) -> int:
     """Return the id of the file that a user names by its id, its path or the end of its path."""
     text = str(int(file)) if isinstance(file, SupportsIndex) else os.fspath(file)
     if re.fullmatch(r"[0-9]{1,18}", text):
-        if session.first(_SELECT_FILE, file_id=int(text)):
+        if _FILE_ROW.read(session, int(text)):
             return int(text)
     typed = os.fsencode(expand_typed(text))
     folder, name = split_path(os.fsencode(normalise_path(make_absolute(text))))

@@ -94,6 +94,10 @@ class ChunkStore(ABC):
         Both this method and that function may raise IntegrityError.
         """
 
+    @abstractmethod
+    def read_ahead(self, session: Session, digests: Sequence[bytes]) -> None:
+        """Read in one statement the rows that it will take to locate these chunks."""
+
     def locate_several(
         self, session: Session, digests: Sequence[bytes]
     ) -> Iterator[Callable[[], bytes]]:

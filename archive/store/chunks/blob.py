@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import chain
 
@@ -17,6 +17,7 @@ from archive.store.chunks import threads
 from archive.store.chunks.backend import MISSING_CHUNK, ChunkStore
 from archive.store.chunks.codec import CHUNK_BYTES, decompress_chunk
 from archive.store.chunks.configure import get_readable_chunk_store
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import Session
 
 # A part may have these streams of chunks. The last holds a file that tables are read from.
@@ -32,6 +33,13 @@ _SELECT_DIGESTS = (
 _SELECT_SOME_DIGESTS = _SELECT_DIGESTS.where(
     schema.pieces.c.sequence.between(sa.bindparam("first"), sa.bindparam("last"))
 )
+_PIECES = Lookup(schema.pieces.select(), *schema.pieces.c["data_id", "stream", "sequence"])
+
+
+def read_chunks_ahead(session: Session, data_ids: Iterable[int]) -> None:
+    """Read ahead what the database holds of the chunks of these parts. They must be small."""
+    pieces = _PIECES.read_ahead(session, data_ids)
+    get_readable_chunk_store(session).read_ahead(session, [piece.digest for piece in pieces])
 
 
 class ChunkBorders:
@@ -93,8 +101,15 @@ class StoredBlob(Blob):
         return digests
 
     def _find_digests(self, wanted: range) -> Sequence[bytes]:
-        bounds = {"first": wanted.start, "last": wanted.stop - 1}
-        digests = self._session.column(_SELECT_SOME_DIGESTS, **bounds, **self._key)
+        digests: Sequence[bytes]
+        if ahead := _PIECES.find_ahead(self._session, self._key["data_id"]):
+            stream = self._key["stream"]
+            digests = [
+                row.digest for row in ahead if row.stream == stream and row.sequence in wanted
+            ]
+        else:
+            bounds = {"first": wanted.start, "last": wanted.stop - 1}
+            digests = self._session.column(_SELECT_SOME_DIGESTS, **bounds, **self._key)
         if len(digests) < len(wanted):
             raise IntegrityError(MISSING_CHUNK)
         return digests

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import sqlalchemy as sa
@@ -11,10 +11,11 @@ import sqlalchemy as sa
 from archive.errors import DatabaseError, IntegrityError
 from archive.store.catalogue import damaged_reads
 from archive.store.chunks.backend import MISSING_CHUNK, ChunkStore, CompressedChunks, claim_chunks
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import Session
 from archive.store.schema import chunks
 
-_SELECT_CHUNK = sa.select(chunks.c.data).where(chunks.c.digest == sa.bindparam("digest"))
+_CHUNK = Lookup(sa.select(*chunks.c["digest", "data"]), chunks.c.digest)
 
 
 def insert_chunks(session: Session, compressed: CompressedChunks) -> None:
@@ -52,10 +53,13 @@ class DatabaseChunkStore(ChunkStore):
         return set(compressed)
 
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
-        data = session.value(_SELECT_CHUNK, digest=digest)
-        if data is None:
+        row = _CHUNK.read_first(session, digest)
+        if row is None or row.data is None:
             raise IntegrityError(MISSING_CHUNK)
-        return lambda: data
+        return lambda: row.data
+
+    def read_ahead(self, session: Session, digests: Sequence[bytes]) -> None:
+        _CHUNK.read_ahead(session, digests)
 
     def delete(self, session: Session, digests: sa.CompoundSelect) -> int:
         return session.execute(chunks.delete().where(chunks.c.digest.in_(digests))).rowcount

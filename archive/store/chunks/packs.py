@@ -32,13 +32,13 @@ from archive.store.chunks.pack_format import (
     pack_name,
 )
 from archive.store.db.database import Database
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import MEMBERS, Session
 from archive.store.schema import packs, places
 
 log = logging.getLogger("archive")
 
-_SELECT_PLACE = places.select().where(places.c.digest == sa.bindparam("digest"))
-_SELECT_PLACES = places.select().where(places.c.digest.in_(MEMBERS))
+_PLACE = Lookup(places.select(), places.c.digest)
 _FILE_SIZE = packs.c.size + packs.c.trailer
 _FILE_SIZES = sa.select(packs.c.id, _FILE_SIZE.label("size")).where(packs.c.id.in_(MEMBERS))
 _INVENTORY_KEY = "the inventory of packs"  # This is a key of `Database.cache`.
@@ -132,15 +132,18 @@ class PackChunkStore(ChunkStore):
         return ChunkPlace._make(listed)
 
     def locate(self, session: Session, digest: bytes) -> Callable[[], bytes]:
-        listed = session.first(_SELECT_PLACE, digest=digest)
+        listed = _PLACE.read_first(session, digest)
         if listed is None:
             raise IntegrityError(MISSING_CHUNK)
         return partial(self._read_chunk, self._current_place(listed))
 
+    def read_ahead(self, session: Session, digests: Sequence[bytes]) -> None:
+        _PLACE.read_ahead(session, digests)
+
     def locate_several(
         self, session: Session, digests: Sequence[bytes]
     ) -> Iterator[Callable[[], bytes]]:
-        listed = session.execute_for_members(_SELECT_PLACES, list(set(digests)))
+        listed = _PLACE.read_several(session, digests)
         places = {row.digest: self._current_place(row) for row in listed}
         # A folder gains nothing from longer reads, which would only keep threads waiting.
         ranges = {} if self.folder else _join_neighbours(self._object_store, places.values())
@@ -152,8 +155,7 @@ class PackChunkStore(ChunkStore):
     def find_moved(self, session: Session, digests: Sequence[bytes]) -> bool:
         survey: PackInventory = self.database.cache.get(_INVENTORY_KEY) or PackInventory()
         pack_ids = {
-            self._current_place(row).pack_id
-            for row in session.execute_for_members(_SELECT_PLACES, digests)
+            self._current_place(row).pack_id for row in _PLACE.read_several(session, digests)
         }
         if time.monotonic() < survey.taken_at + _INVENTORY_SECONDS:
             pack_ids -= survey.faulty
@@ -179,7 +181,7 @@ class PackChunkStore(ChunkStore):
         self.require_ownership()
         with self.database.write(stop=stop) as session:
             claim_chunks(session, owner, compressed)
-            known_places = session.execute_for_members(_SELECT_PLACES, list(compressed))
+            known_places = _PLACE.read_several(session, list(compressed))
             known_packs = session.execute_for_members(
                 _FILE_SIZES, list({place.pack_id for place in known_places})
             )
@@ -217,7 +219,7 @@ class PackChunkStore(ChunkStore):
         pack_index.finish_pack(session, pack)
         pack_index.mark_places_unused(
             session,
-            session.execute_for_members(_SELECT_PLACES, [place.digest for place in pack.places]),
+            _PLACE.read_several(session, [place.digest for place in pack.places]),
         )
         insert = session.upsert(places)
         moved = {name: insert.excluded[name] for name in ("pack_id", "start", "length")}

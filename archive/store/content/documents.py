@@ -23,12 +23,19 @@ from archive.model.records import Cells
 from archive.model.spans import are_spans_sound
 from archive.store import schema
 from archive.store.catalogue import command_queue
-from archive.store.chunks.blob import DATA_STREAM, HEAP_STREAM, SOURCE_STREAM, StoredBlob
+from archive.store.chunks.blob import (
+    DATA_STREAM,
+    HEAP_STREAM,
+    SOURCE_STREAM,
+    StoredBlob,
+    read_chunks_ahead,
+)
 from archive.store.content import headers, row_tables, rows, views
 from archive.store.content.staging import StagedDocument, StagedPart
 from archive.store.db import bulk
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import ConflictError
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 
@@ -59,14 +66,10 @@ class PartRow(NamedTuple):
 _PART, _CONTENT = schema.parts.c, schema.contents.c
 _CONTENT_ID: sa.BindParameter[int] = sa.bindparam("content_id")
 _DATA_ID: sa.BindParameter[int] = sa.bindparam("data_id")
-_ALL_CONTENTS = sa.select(*_CONTENT["id", "kind", "tables_digest", "private"])
-_SELECT_CONTENT = _ALL_CONTENTS.where(_CONTENT.id == _CONTENT_ID)
-_SELECT_CONTENTS = _ALL_CONTENTS.where(_CONTENT.id.in_(MEMBERS))
-_ALL_PARTS = sa.select(*_PART[PartRow._fields]).order_by(_PART.content_id, _PART.number)
-_SELECT_PARTS = _ALL_PARTS.where(_PART.content_id == _CONTENT_ID)
-_SELECT_MANY_PARTS = _ALL_PARTS.where(_PART.content_id.in_(MEMBERS))
+_CONTENT_ROW = Lookup(sa.select(*_CONTENT["id", "kind", "tables_digest", "private"]), _CONTENT.id)
+_PART_ROWS = Lookup(sa.select(*_PART[PartRow._fields]), _PART.content_id, _PART.number)
 _BY_DIGEST = sa.select(_CONTENT.digest, _CONTENT.id).where(_CONTENT.digest.in_(MEMBERS))
-_SELECT_SPANS = sa.select(_CONTENT.spans).where(_CONTENT.id == _CONTENT_ID)
+_SPANS = Lookup(sa.select(*_CONTENT["id", "spans"]), _CONTENT.id)
 _UPDATE_BY_DIGEST = schema.contents.update().where(_CONTENT.digest == sa.bindparam("sha256"))
 _DATA_IN_USE = sa.select(sa.exists().where(_PART.data_id == _DATA_ID))
 _CONTENT_IN_USE = sa.select(sa.exists().where(schema.versions.c.content_id == _CONTENT_ID))
@@ -87,7 +90,7 @@ _DELETE_CONTENT = schema.contents.delete().where(_CONTENT.id == _CONTENT_ID)
 
 
 def read_part_rows(session: Session, content_id: int) -> list[PartRow]:
-    return [PartRow._make(row) for row in session.all(_SELECT_PARTS, content_id=content_id)]
+    return [PartRow._make(row) for row in _PART_ROWS.read(session, content_id)]
 
 
 def find_content_ids(session: Session, digests: Sequence[str]) -> dict[str, int]:
@@ -97,7 +100,8 @@ def find_content_ids(session: Session, digests: Sequence[str]) -> dict[str, int]
 
 def read_spans(session: Session, content_id: int, sha256: str) -> bytes | None:
     """Return a content's packed spans, or None if it has none or they are damaged."""
-    packed = session.value(_SELECT_SPANS, content_id=content_id)
+    row = _SPANS.read_first(session, content_id)
+    packed = row.spans if row else None
     return packed if are_spans_sound(packed, sha256) else None
 
 
@@ -198,7 +202,7 @@ def load_document(
     `original` supplies the arrays that were left out. If `sealed` is false, the checksums of cards
     and rows are not checked, and only the file's hash can show whether the bytes are intact.
     """
-    content = session.first(_SELECT_CONTENT, content_id=content_id)
+    content = _CONTENT_ROW.read_first(session, content_id)
     parts = read_part_rows(session, content_id)
     if sealed:
         all_cards = headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in parts])
@@ -207,10 +211,21 @@ def load_document(
     return _assemble(session, content, parts, all_cards, original, sealed=sealed)
 
 
+def read_contents_ahead(
+    session: Session, content_ids: Sequence[int], label_keys: Iterable[int] = ()
+) -> None:
+    """Read ahead the rows and chunks of small contents, and the cards of some labels."""
+    _CONTENT_ROW.read_ahead(session, content_ids)
+    _SPANS.read_ahead(session, content_ids)
+    parts = _PART_ROWS.read_ahead(session, content_ids)
+    headers.read_cards_ahead(session, [*(part.id for part in parts), *label_keys])
+    read_chunks_ahead(session, [part.data_id for part in parts])
+
+
 def load_documents(session: Session, content_ids: Sequence[int]) -> dict[int, Document]:
     """Return stored documents by id. For many small ones this is far quicker than one by one."""
-    contents = session.execute_for_members(_SELECT_CONTENTS, content_ids)
-    parts = list(map(PartRow._make, session.execute_for_members(_SELECT_MANY_PARTS, content_ids)))
+    contents = _CONTENT_ROW.read_several(session, content_ids)
+    parts = list(map(PartRow._make, _PART_ROWS.read_several(session, content_ids)))
     all_cards = iter(headers.read_headers(session, [(r.id, r.template_id, r.seal) for r in parts]))
     by_id, loaded = {content.id: content for content in contents}, {}
     for content_id, group in groupby(parts, attrgetter("content_id")):

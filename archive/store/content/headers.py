@@ -19,6 +19,7 @@ from archive.model.documents import Card, Value
 from archive.sky.numbers import finite_float
 from archive.store import schema
 from archive.store.db import bulk
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import MEMBERS, Session
 
 MAX_FOLDED_CHARACTERS = 200  # PostgreSQL cannot index long text.
@@ -45,10 +46,8 @@ class CardRow(NamedTuple):
 
 
 _CARD = schema.cards.c
-_SELECT_CARDS = (
-    sa.select(_CARD.block_id, *_CARD[CardRow._fields])
-    .where(_CARD.block_id.in_(MEMBERS))
-    .order_by(_CARD.block_id, _CARD.position)
+_CARDS_OF_BLOCK = Lookup(
+    sa.select(_CARD.block_id, *_CARD[CardRow._fields]), _CARD.block_id, _CARD.position
 )
 _TEMPLATE = schema.templates.c
 _SELECT_TEMPLATES = schema.templates.select().where(_TEMPLATE.digest.in_(MEMBERS))
@@ -135,9 +134,13 @@ class TemplateLearner:
 def read_blocks(session: Session, ids: Sequence[int]) -> dict[int, list[CardRow]]:
     """Return the rows of these blocks by their id, without checking them."""
     blocks: dict[int, list[CardRow]] = {block: [] for block in ids}
-    for block_id, *card in session.execute_for_members(_SELECT_CARDS, list(blocks)):
+    for block_id, *card in _CARDS_OF_BLOCK.read_several(session, blocks):
         blocks[block_id].append(CardRow._make(card))
     return blocks
+
+
+def read_cards_ahead(session: Session, block_ids: Iterable[int]) -> None:
+    _CARDS_OF_BLOCK.read_ahead(session, block_ids)
 
 
 def write_cards(session: Session, blocks: Iterable[tuple[int, Sequence[CardRow]]]) -> None:

@@ -49,9 +49,11 @@ class Session:
     """A session is one transaction, which a `Database` begins for reading or for writing."""
 
     def __init__(self, connection: Connection, database: Database) -> None:
-        self.connection, self.database = connection, database
+        self._connection, self.database = connection, database
         self.postgres = connection.dialect.name == "postgresql"
-        self.driver: Any = connection.connection.driver_connection
+        self._driver: Any = connection.connection.driver_connection
+        # Of the blocks of `read_savepoint` that are open, so many have their savepoint.
+        self._open_blocks = self._savepoints = 0
         self.cache: dict[object, Any] = {}  # This cache lasts as long as the transaction.
         # These ids were reserved before the transaction began.
         self.reserved_ids: dict[str, range] = {}
@@ -59,9 +61,25 @@ class Session:
         self._streams: WeakSet[Generator[Row, None, None]] = WeakSet()
         self._options = {BINARY_ROWS: True} if self.postgres else {}
 
+    @property
+    def connection(self) -> Connection:
+        self._make_savepoints()
+        return self._connection
+
+    @property
+    def driver(self) -> Any:
+        self._make_savepoints()
+        return self._driver
+
+    def _make_savepoints(self) -> None:
+        """Give the open blocks their savepoints. A block that runs no statement needs none."""
+        if missing := self._open_blocks - self._savepoints:
+            self._connection.exec_driver_sql("SAVEPOINT apart;" * missing)
+            self._savepoints += missing
+
     def continue_in(self, later: Session) -> None:
         """Let what was loaded in this session, which has ended, read on in a later transaction."""
-        self.connection, self.driver = later.connection, later.driver
+        self._connection, self._driver = later.connection, later.driver
         self.time_limit = later.time_limit
 
     def run(self, command: str) -> CursorResult:
@@ -151,13 +169,16 @@ class Session:
         if not self.postgres:
             yield
             return
-        self.run("SAVEPOINT apart")
+        self._open_blocks += 1
         try:
             yield
         finally:
-            with suppress(SQLAlchemyError):
-                # If the connection is lost, the next statement will report it.
-                self.run("ROLLBACK TO apart; RELEASE apart")
+            self._open_blocks -= 1
+            if self._savepoints > self._open_blocks:
+                self._savepoints -= 1
+                with suppress(SQLAlchemyError):
+                    # If the connection is lost, the next statement will report it.
+                    self.run("ROLLBACK TO apart; RELEASE apart")
 
     @contextmanager
     def using_indexes(self) -> Iterator[None]:

@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from archive.model.observations import to_list_with_none
 from archive.store.db import bulk
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import run_keys, selects
 from archive.store.index.run_builder import CELL_COUNT, DAY_COUNT, RunBuilder, SourceBatch
@@ -22,6 +23,7 @@ _VALUE_COLUMNS = [column.name for column in sources.c if column.name not in ("id
 _BLOCKS_AT_ONCE = 2000
 _FIRST, _LAST = (sa.bindparam(name, type_=sa.BigInteger) for name in ("first", "last"))
 _SELECT_RUNS = runs.select().where(runs.c.content_id.in_(MEMBERS)).order_by(runs.c.first_id)
+RUNS_OF_CONTENT = Lookup(runs.select(), runs.c.content_id, runs.c.first_id)
 _SELECT_NAMES = source_names.select().where(source_names.c.source_id.between(_FIRST, _LAST))
 _SELECT_BLOCKS = (
     sa.select(*key_blocks.c[("first_id", *run_keys.KeyBlock._fields)])
@@ -113,7 +115,7 @@ class RunComparer:
 
     def __init__(self, session: Session, content_id: int, label_key: int) -> None:
         self._session, self._content_id = session, content_id
-        stored = read_runs(session, [content_id])
+        stored = RUNS_OF_CONTENT.read(session, content_id)
         self._unmatched_runs = [run for run in stored if run.label_key == label_key]
         self._agreed = True
 

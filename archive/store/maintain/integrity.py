@@ -17,6 +17,7 @@ from archive.store import schema
 from archive.store.catalogue import damaged_reads
 from archive.store.catalogue.files import Version, is_version_sealed
 from archive.store.db.database import Database
+from archive.store.db.lookups import Lookup
 from archive.store.db.session import MEMBERS, Session
 from archive.store.index import observations
 from archive.store.schema import files, versions
@@ -32,11 +33,22 @@ _STORED_OBSERVATIONS = (
     .where(_IS_OF_CONTENT, _OBSERVATION.label_key == sa.bindparam("label_key"))
     .order_by(_OBSERVATION.id)
 )
-_HISTORY = (
-    sa.select(versions, *schema.contents.c["kind", "complete"])
-    .outerjoin_from(versions, schema.contents, schema.contents.c.id == versions.c.content_id)
-    .where(versions.c.file_id == sa.bindparam("file_id"))
-    .order_by(versions.c.version)
+_ALL_OBSERVATIONS = Lookup(
+    sa.select(*_OBSERVATION[("content_id", "label_key", "id", *observations.COLUMNS)]),
+    *_OBSERVATION["content_id", "id"],
+)
+_OTHER_NAMES = Lookup(
+    sa.select(schema.other_names, _OBSERVATION.content_id).where(
+        schema.other_names.c.observation_id == _OBSERVATION.id
+    ),
+    _OBSERVATION.content_id,
+)
+_OUTDATED = Lookup(schema.outdated.select(), schema.outdated.c.content_id)
+_HISTORY = Lookup(
+    sa.select(versions, *schema.contents.c["kind", "complete"]).outerjoin_from(
+        versions, schema.contents, schema.contents.c.id == versions.c.content_id
+    ),
+    *versions.c["file_id", "version"],
 )
 
 
@@ -89,7 +101,7 @@ def correct_damaged_path(session: Session, version: Version, path: str) -> Versi
 
 def read_version_history(session: Session, file_id: int) -> Sequence[sa.Row]:
     """Return a file's versions in order, with the `kind` and `complete` of their contents."""
-    return session.all(_HISTORY, file_id=file_id)
+    return _HISTORY.read(session, file_id)
 
 
 def explain_entry_fault(file: sa.Row, history: Sequence[sa.Row]) -> str | None:
@@ -140,6 +152,26 @@ def _is_close(stored: object, fresh: object) -> bool:
     return stored == fresh
 
 
+def _read_observations(session: Session, content_id: int, label_key: int) -> Iterable[Sequence]:
+    """Return the id and the values of each stored observation."""
+    ahead = _ALL_OBSERVATIONS.find_ahead(session, content_id)
+    if ahead is None:
+        return session.stream(_STORED_OBSERVATIONS, content_id=content_id, label_key=label_key)
+    return [values for _, key, *values in ahead if key == label_key]
+
+
+def read_histories_ahead(session: Session, file_ids: Sequence[int]) -> None:
+    _HISTORY.read_ahead(session, file_ids)
+
+
+def read_index_ahead(session: Session, content_ids: Sequence[int]) -> None:
+    """Read ahead for `has_matching_observations` and `is_outdated`."""
+    from archive.store.index import runs
+
+    for lookup in (_ALL_OBSERVATIONS, _OTHER_NAMES, _OUTDATED, runs.RUNS_OF_CONTENT):
+        lookup.read_ahead(session, content_ids)
+
+
 def has_matching_observations(
     session: Session, content_id: int, expected: observations.ObservationStream, label_key: int = 0
 ) -> bool:
@@ -150,7 +182,7 @@ def has_matching_observations(
     from archive.store.index import runs
 
     other_names: dict[int, dict[str, tuple[str, bool | None]]] = {}
-    for other in session.all(observations.OTHER_NAMES, content_id=content_id):
+    for other in _OTHER_NAMES.read(session, content_id):
         other_names.setdefault(other.observation_id, {})[other.name_key] = (
             other.name,
             other.inferred,
@@ -160,9 +192,7 @@ def has_matching_observations(
     agreed = True
     # The loop runs to the end even after a mismatch, since reading the fresh observations checks
     # all the rows behind them.
-    for row, entry in zip_longest(
-        session.stream(_STORED_OBSERVATIONS, content_id=content_id, label_key=label_key), fresh
-    ):
+    for row, entry in zip_longest(_read_observations(session, content_id, label_key), fresh):
         if row is None or entry is None:
             agreed = False
         elif agreed:
@@ -175,7 +205,7 @@ def has_matching_observations(
 
 def is_outdated(session: Session, content_id: int) -> bool:
     """Return whether an interrupted upgrade has yet to rebuild a content's observations."""
-    return session.first(schema.outdated.select().filter_by(content_id=content_id)) is not None
+    return bool(_OUTDATED.read(session, content_id))
 
 
 def warn_if_outdated(session: Session) -> None:

@@ -9,6 +9,8 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -31,12 +33,20 @@ from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.model.spans import SpanRecorder
 from archive.query import soundness
+from archive.query.read_ahead import reading_files
 from archive.query.search.files import find_files
 from archive.store.catalogue import alias_checksum, damaged_reads, files, labels
 from archive.store.content.documents import load_document, read_spans, save_spans
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.maintain import integrity
+from archive.store.workers.batches import (
+    BATCH_BYTES,
+    SMALL_FILE_BYTES,
+    count_useful_workers,
+    group_small_files,
+    run_batches,
+)
 
 log = logging.getLogger("archive")
 
@@ -126,23 +136,53 @@ def _check_labels(session: Session, row: sa.Row, path: str, *, index: bool) -> s
         return error.message
 
 
-def _select_files(session: Session, filters: Filters) -> dict[int, bytes | None]:
-    """Return the ids of the matching files, each with None or with its path.
+class _ChosenFile(NamedTuple):
+    id: int
+    size: int = BATCH_BYTES  # A file of unknown size gets a batch to itself.
+    path: bytes | None = None  # This is given if the catalogue is damaged, as its entry may be.
 
-    Paths are given when the catalogue is damaged, since the entries may then be unreadable.
-    """
+
+class _CheckedFile(NamedTuple):
+    content_ids: Sequence[int] = ()  # There is one for each version.
+    is_indexed: bool = False
+
+
+class _BatchVerdict(NamedTuple):
+    sound_files: dict[int, _CheckedFile]  # The keys are file ids.
+    new_spans: dict[str, bytes]
+
+
+def _select_files(session: Session, filters: Filters) -> list[_ChosenFile]:
+    """Return the matching files, even out of a damaged catalogue."""
     with suppress(IntegrityError), damaged_reads.contain_damage(session):
         if filters != Filters() or integrity.is_catalogue_whole(session):
-            return dict.fromkeys(file.id for file in find_files(session, filters))
-    paths_by_id = {}
+            return [_ChosenFile(one.id, int(one.size or 0)) for one in find_files(session, filters)]
+    chosen = []
     for file_id, path in damaged_reads.salvage_paths(session).items():
         with suppress(IntegrityError, NotFoundError), damaged_reads.contain_damage(session):
             files.get_file_row(session, file_id)
             if not list(find_files(session, replace(filters, file_ids=(file_id,)))):
                 continue
         if file_id in (filters.file_ids or [file_id]):
-            paths_by_id[file_id] = path
-    return paths_by_id
+            chosen.append(_ChosenFile(file_id, path=path))
+    return chosen
+
+
+class BatchChecker:
+    """A batch checker finds which of some files are sound. It may run in a worker.
+
+    Its checks are those of `VersionChecker`, which looks at the other files again, one by one.
+    """
+
+    def __init__(self, database: Database, index: bool) -> None:
+        self._database, self._index = database, index
+        database.accept_unfinished()  # The revision has been checked, unless this is a new copy.
+
+    def run(self, batch: Sequence[_ChosenFile]) -> _BatchVerdict:
+        small = [file.id for file in batch if file.size <= SMALL_FILE_BYTES]
+        if not small:
+            return _BatchVerdict({}, {})
+        return VersionChecker(self._database, index=self._index).find_sound(small)
 
 
 class VersionChecker:
@@ -186,44 +226,77 @@ class VersionChecker:
         """Return the problems of a file's entry and versions, unless it was checked before."""
         if file_id in self._seen:
             return []
-        self._seen.add(file_id)
-        problems = self._check_entry_and_versions(file_id, path)
+        with self._database.read() as session, session.lenient_text():
+            problems, file = self._check_entry_and_versions(session, file_id, path)
         if problems:
             self.failed[file_id] = path
+        self._count(file_id, file)
+        return problems
+
+    def _count(self, file_id: int, file: _CheckedFile) -> None:
+        self._seen.add(file_id)
+        self.files += bool(file.content_ids)
+        self.versions += len(file.content_ids)
+        self.indexed += file.is_indexed
         if len(self._new_spans) >= _SPANS_PER_COMMIT:
             self.save_spans()
-        return problems
+
+    def find_sound(self, file_ids: Sequence[int]) -> _BatchVerdict:
+        """Check a batch of files in one transaction, and return those without a problem."""
+        sound = {}
+        with self._database.read() as session, session.lenient_text():
+            with reading_files(session, file_ids, index=self._index):
+                for file_id in file_ids:
+                    problems, file = self._check_entry_and_versions(session, file_id, None)
+                    if file.content_ids and not problems:
+                        sound[file_id] = file
+        return _BatchVerdict(sound, self._new_spans)
+
+    def _check_in_batches(self, chosen: Sequence[_ChosenFile]) -> Iterator[Problem]:
+        batches = group_small_files(chosen, attrgetter("size"))
+        workers = count_useful_workers(self._database, (file.size for file in chosen))
+        here = BatchChecker(self._database, self._index).run
+        task = f"{__name__}:BatchChecker", self._index
+        for batch, verdict in run_batches(self._database, batches, here, workers, *task):
+            self._new_spans |= verdict.new_spans
+            for file in batch:
+                if sound := verdict.sound_files.get(file.id):
+                    self._verdicts |= {one: self._verdicts.get(one) for one in sound.content_ids}
+                    self._count(file.id, sound)
+                else:
+                    yield from self.check_file(file.id, file.path)
 
     def save_spans(self) -> None:
         """Store the checksums of spans that were missing, so that ranges can be read at once."""
         save_spans(self._database, self._new_spans)
         self._new_spans.clear()
 
-    def _check_entry_and_versions(self, file_id: int, path: bytes | None) -> list[Problem]:
-        with self._database.read() as session, session.lenient_text():
-            history: Sequence[sa.Row] = ()
-            try:
-                with damaged_reads.contain_damage(session):
-                    history = integrity.read_version_history(session, file_id)
-                    entry = files.get_file_row(session, file_id)
-                    fault = integrity.explain_entry_fault(entry, history)
-            except (IntegrityError, NotFoundError) as error:
-                if isinstance(error, NotFoundError) and not (history or path):
-                    return []  # The file was forgotten meanwhile.
-                return [Problem(self._label(session, file_id, path), None, ENTRY_DAMAGED)]
-            problems = [Problem(str(entry.path), entry.version, fault)] if fault else []
-            for row in history:
-                if problem := self._get_verdict(session, file_id, row):
+    def _check_entry_and_versions(
+        self, session: Session, file_id: int, path: bytes | None
+    ) -> tuple[list[Problem], _CheckedFile]:
+        history: Sequence[sa.Row] = ()
+        try:
+            with damaged_reads.contain_damage(session):
+                history = integrity.read_version_history(session, file_id)
+                entry = files.get_file_row(session, file_id)
+                fault = integrity.explain_entry_fault(entry, history)
+        except (IntegrityError, NotFoundError) as error:
+            if isinstance(error, NotFoundError) and not (history or path):
+                return [], _CheckedFile()  # The file was forgotten meanwhile.
+            label = self._label(session, file_id, path)
+            return [Problem(label, None, ENTRY_DAMAGED)], _CheckedFile()
+        problems = [Problem(str(entry.path), entry.version, fault)] if fault else []
+        for row in history:
+            if problem := self._get_verdict(session, file_id, row):
+                problems.append(Problem(str(entry.path), row.version, problem))
+                if row.content_id not in self._unjudged:
+                    self.damaged.setdefault(row.content_id, str(entry.path))
+            elif labels.LabelState.of_version(row) != labels.LabelState():
+                if problem := _check_labels(session, row, str(entry.path), index=self._index):
                     problems.append(Problem(str(entry.path), row.version, problem))
-                    if row.content_id not in self._unjudged:
-                        self.damaged.setdefault(row.content_id, str(entry.path))
-                elif labels.LabelState.of_version(row) != labels.LabelState():
-                    if problem := _check_labels(session, row, str(entry.path), index=self._index):
-                        problems.append(Problem(str(entry.path), row.version, problem))
-        self.files += bool(history)
-        self.versions += len(history)
-        self.indexed += entry.status == "indexed"
-        return problems
+        return problems, _CheckedFile(
+            [row.content_id for row in history], entry.status == "indexed"
+        )
 
     def _label(self, session: Session, file_id: int, path: bytes | None) -> str:
         with suppress(IntegrityError, NotFoundError), damaged_reads.contain_damage(session):
@@ -246,11 +319,9 @@ class VersionChecker:
                 remedy="`archive copy` rescues what is sound",
             )
             yield Problem(self._database.name, None, damage)
-        ids = list(chosen)
         if share < 1:
-            ids = sorted(random.sample(ids, math.ceil(share * len(ids))))
-        for file_id in ids:
-            yield from self.check_file(file_id, chosen[file_id])
+            chosen = sorted(random.sample(chosen, math.ceil(share * len(chosen))))
+        yield from self._check_in_batches([file for file in chosen if file.id not in self._seen])
 
     def adopt_verdicts(self, later: VersionChecker) -> None:
         """Take over the verdicts of a check that was run after healing."""

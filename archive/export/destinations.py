@@ -8,12 +8,13 @@ import os
 import time
 import zipfile
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
-from archive.errors import ArchiveError, DatabaseError, NotFoundError, UsageError
+from archive.errors import ArchiveError, DatabaseError, Message, NotFoundError, UsageError
 from archive.export.overwrite_guard import OverwriteGuard
 from archive.formats import compression
 from archive.formats.read import content_pieces
@@ -21,21 +22,25 @@ from archive.model.blobs import Relay, open_disk_file
 from archive.model.results import Written
 from archive.store.db.database import Database
 from archive.system import disk, durable_files
-from archive.system.file_sets import FileSet
+from archive.system.file_sets import FileSet, fold_path
 from archive.system.local_paths import LegalPaths, locate_target, resolve_links
 from archive.system.paths import (
     decode_path,
     folder_of,
     is_within,
     join_path,
-    name_of,
     normalise_path,
     path_as_text,
+    split_path,
 )
 
 log = logging.getLogger("archive")
 
 _ELSEWHERE = "Choose another --to"
+_RENAMED = (
+    "%s is written as %s, since this system does not allow that name, or takes it for another "
+    "file's."
+)
 
 
 def _hash_within_limit(pieces: Iterable[bytes], max_bytes: int) -> str | None:
@@ -79,7 +84,9 @@ def write_compressed(pieces: Iterable[bytes], stream: IO[bytes], method: str | N
             sink.write(piece)
 
 
-def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> None:
+def _write_unsynced(
+    path: bytes, pieces: Iterable[bytes], method: str | None, mtime_ns: int | None
+) -> None:
     with open(disk.to_native(path), "xb") as stream:
         flusher = durable_files.BackgroundFlusher(stream)
 
@@ -91,7 +98,31 @@ def _write_synced(path: bytes, pieces: Iterable[bytes], method: str | None) -> N
         with compression.open_compressor(stream, method) as sink, Relay(write) as relay:
             for piece in pieces:
                 relay(piece)
-        durable_files.sync(stream)
+    if mtime_ns is not None:
+        with suppress(OSError):
+            os.utime(disk.to_native(path), ns=(mtime_ns, mtime_ns))
+
+
+def _discard(path: bytes) -> None:
+    with suppress(OSError):
+        durable_files.remove_file(path)
+
+
+@contextmanager
+def _naming_failures(path: bytes) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UsageError(f"{path_as_text(path)} cannot be written: {error.strerror}") from None
+
+
+class _StagedFile(NamedTuple):
+    """A staged file is whole, but is not yet synced, and still has a temporary name."""
+
+    temporary: bytes
+    target: bytes
+    place: bytes  # This is the target without links.
+    original: bytes | None
 
 
 class _Tally:
@@ -126,6 +157,13 @@ class Destination(ABC):
         this file was archived.
         """
 
+    def finish_together(self, results: Iterable[Written]) -> Iterable[Written]:
+        """Return the results of a batch of writes, which happen as `results` is gone through.
+
+        A destination may finish such files together. A result is given only once it is true.
+        """
+        return results
+
 
 class FolderDestination(Destination):
     """A folder gets each file whole or not at all, and no file is written outside it."""
@@ -151,6 +189,10 @@ class FolderDestination(Destination):
         self._force, self._exact = force, exact
         self._inputs = FileSet(os.fsencode(locate_target(path)) for path in inputs)
         self._written, self._legal_paths = FileSet(), LegalPaths()
+        self._is_in_batch = False
+        self._staged: dict[str, _StagedFile] = {}  # The keys are folded paths.
+        self._failures: dict[Path, UsageError] = {}
+        self._resolved_folders: dict[bytes, bytes] = {}  # These hold for one batch.
         self._guard: OverwriteGuard | None = None
         with suppress(NotFoundError):  # An archive that does not exist has nothing to lose.
             self._guard = OverwriteGuard(database)
@@ -172,6 +214,25 @@ class FolderDestination(Destination):
                 f"{path_as_text(target)} exists and differs", remedy="--force replaces it"
             )
 
+    def _choose_place(self, relative: bytes) -> tuple[bytes, bytes]:
+        """Return a file's path as it is reported, and without links. Its folder is made."""
+        legal = self._legal_paths.choose(wanted := normalise_path(relative))
+        target = normalise_path(join_path(self.root, legal))
+        parent, name = split_path(target)
+        is_known = parent in self._resolved_folders
+        folder = self._resolved_folders[parent] if is_known else resolve_links(parent)
+        if not is_within(folder, self.root):
+            raise UsageError(f"{path_as_text(target)} leads outside {path_as_text(self.root)}")
+        if self._guard and self._guard.is_archive(join_path(folder, name)):
+            raise UsageError(f"{path_as_text(target)} is the archive itself", remedy=_ELSEWHERE)
+        if not is_known:
+            with _naming_failures(target):
+                durable_files.make_folders_durably(folder)
+            self._resolved_folders[parent] = folder
+        if legal != wanted:
+            log.warning(_RENAMED, path_as_text(wanted), path_as_text(legal))
+        return target, join_path(folder, name)
+
     def write(
         self,
         relative: bytes,
@@ -180,43 +241,82 @@ class FolderDestination(Destination):
         mtime_ns: int | None = None,
         original: bytes | None = None,
     ) -> tuple[Path, bool]:
-        legal = self._legal_paths.choose(wanted := normalise_path(relative))
-        target = normalise_path(join_path(self.root, legal))
-        folder = resolve_links(folder_of(target))
-        if not is_within(folder, self.root):
-            raise UsageError(f"{path_as_text(target)} leads outside {path_as_text(self.root)}")
-        place = join_path(folder, name_of(target))
-        if self._guard and self._guard.is_archive(place):
-            raise UsageError(f"{path_as_text(target)} is the archive itself", remedy=_ELSEWHERE)
-        temporary = join_path(folder, b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
+        target, place = self._choose_place(relative)
+        if fold_path(place) in self._staged:  # The disk must show whether the two are one file.
+            self._finish_staged()
+        temporary = join_path(folder_of(place), b".skyledger-%s.tmp" % os.urandom(6).hex().encode())
         tally = _Tally() if disk.is_taken(target) else None
         try:
-            durable_files.make_folders_durably(folder)
-            _write_synced(temporary, tally.count(pieces) if tally else pieces, method)
+            with _naming_failures(target):
+                _write_unsynced(
+                    temporary, tally.count(pieces) if tally else pieces, method, mtime_ns
+                )
             is_new = not (tally and tally.equals(target))
-            if is_new:
-                if disk.is_taken(target):
-                    self._check_replaceable(place, original)
-                if mtime_ns is not None:
-                    with suppress(OSError):
-                        os.utime(disk.to_native(temporary), ns=(mtime_ns, mtime_ns))
-                durable_files.replace_durably(temporary, target)
-        except OSError as error:
-            raise UsageError(
-                f"{path_as_text(target)} cannot be written: {error.strerror}"
-            ) from None
-        finally:
-            with suppress(OSError):
-                durable_files.remove_file(temporary)
-        self._written.add(place)
-        if legal != wanted:
-            log.warning(
-                "%s is written as %s, since this system does not allow that name, or takes it for "
-                "another file's.",
-                path_as_text(wanted),
-                path_as_text(legal),
-            )
+        except BaseException:
+            _discard(temporary)
+            raise
+        if is_new:
+            self._staged[fold_path(place)] = _StagedFile(temporary, target, place, original)
+        else:
+            _discard(temporary)
+            self._written.add(place)
+        if not self._is_in_batch:
+            self._finish_staged()
+            if self._failures:
+                raise self._failures.popitem()[1]
         return Path(decode_path(target)), is_new
+
+    def _name_file(self, file: _StagedFile, sync_error: OSError | None) -> None:
+        with _naming_failures(file.target):
+            if sync_error:
+                raise sync_error
+            if disk.is_taken(file.target):
+                self._check_replaceable(file.place, file.original)
+            durable_files.replace_file(file.temporary, file.target)
+        self._written.add(file.place)
+
+    def _finish_staged(self) -> None:
+        """Sync the staged files, give each its name, and sync their folders. Note any failures."""
+        staged, named = list(self._staged.values()), defaultdict(list)
+        try:
+            errors = durable_files.sync_files([file.temporary for file in staged])
+            for (key, file), error in zip(list(self._staged.items()), errors, strict=True):
+                with self._noting_failure([file]):
+                    self._name_file(file, error)
+                    named[folder_of(file.place)].append(self._staged.pop(key))
+        finally:
+            self._discard_staged()
+        for folder, files in named.items():
+            with self._noting_failure(files), _naming_failures(folder):
+                durable_files.sync_folder(folder)
+
+    @contextmanager
+    def _noting_failure(self, files: Sequence[_StagedFile]) -> Iterator[None]:
+        try:
+            yield
+        except UsageError as error:
+            self._failures |= {Path(decode_path(file.target)): error for file in files}
+
+    def _discard_staged(self) -> None:
+        while self._staged:
+            _discard(self._staged.popitem()[1].temporary)
+        self._resolved_folders.clear()
+
+    def finish_together(self, results: Iterable[Written]) -> Iterable[Written]:
+        self._is_in_batch = True
+        try:
+            held = list(results)
+            self._finish_staged()
+        finally:
+            self._is_in_batch = False
+            self._discard_staged()
+        failures, self._failures = self._failures, {}
+        return [
+            Written(result.source, error=Message(error.message, file=result.source))
+            if (error := result.target and failures.get(result.target))
+            else result
+            for result in held
+        ]
 
 
 class _SpoiltZipError(DatabaseError):

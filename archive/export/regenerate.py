@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from archive.errors import (
     ArchiveError,
@@ -22,15 +26,27 @@ from archive.model.documents import Document, Finding
 from archive.model.filters import Filters
 from archive.model.results import Written
 from archive.query import documents, soundness
+from archive.query.read_ahead import reading_contents
+from archive.store.catalogue import damaged_reads
 from archive.store.catalogue.files import Version, unique_version_name
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.configure import get_readable_chunk_store
+from archive.store.content.documents import load_document
 from archive.store.db.database import Database
 from archive.store.db.session import Session
 from archive.store.maintain import copy_content, integrity
+from archive.store.workers.batches import (
+    SMALL_FILE_BYTES,
+    count_useful_workers,
+    group_small_files,
+    run_batches,
+)
 from archive.system.paths import common_parent, decode_path, join_path, relative_path
 
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
+_MAX_HELD_VERSIONS = 20_000  # A larger selection is read from the database once more.
+
+Action = Callable[[Session, Version, bytes], Iterable[Written]]
 
 
 class _WrittenDespiteDamage(IntegrityError):
@@ -75,10 +91,75 @@ def _require_arrays(session: Session, chosen: Iterable[Version]) -> None:
             raise
 
 
+class _Run:
+    """A run goes through the matching versions, each with its path below their common parent."""
+
+    def __init__(
+        self,
+        session: Session,
+        select: Callable[[], Iterator[Version | LostVersion]],
+        number: int | None,
+        layout: PathPattern | None,
+    ) -> None:
+        self.session, self._number, self._layout = session, number, layout
+        self.first_versions = list(islice(select(), _MAX_HELD_VERSIONS))
+        is_held = len(self.first_versions) < _MAX_HELD_VERSIONS
+        self.list_versions = self.first_versions.__iter__ if is_held else select
+        _require_arrays(session, self._list_loaded())
+        self._parent = common_parent(version.folder for version in self._list_loaded())
+        self.suspects: list[int] = []
+
+    def _list_loaded(self) -> Iterator[Version]:
+        return (version for version in self.list_versions() if isinstance(version, Version))
+
+    def act_on(self, version: Version | LostVersion, act: Action) -> list[Written]:
+        """Return the results of an action. A failure is one of them."""
+        if isinstance(version, LostVersion):
+            return [Written(version.label, error=version.message)]
+        session, results = self.session, list[Written]()
+        try:
+            with soundness.diagnose_failures(session, version.file_id, version.content_id):
+                version, name = output_version_and_name(
+                    session, version, asked_for=bool(self._number)
+                )
+                if self._layout:
+                    relative = self._layout.place(version, name)
+                else:
+                    relative = relative_path(join_path(version.folder, name), self._parent)
+                for result in act(session, version, relative):
+                    results.append(result)
+        except DatabaseError:
+            raise
+        except ArchiveError as error:
+            results.append(_failed_result(version, error))
+            if isinstance(error, IntegrityError):
+                self.suspects.append(version.content_id)
+        return results
+
+
+@contextmanager
+def _start_run(
+    database: Database,
+    filters: Filters,
+    number: int | None,
+    layout: PathPattern | None,
+    but: Container[tuple[int, int]] = (),
+) -> Iterator[_Run]:
+    with database.read() as session, session.lenient_text():
+        session.prevent_table_drops()
+
+        def select() -> Iterator[Version | LostVersion]:
+            found = selection.select_versions(session, filters, number)
+            return (one for one in found if isinstance(one, LostVersion) or one.key not in but)
+
+        yield (run := _Run(session, select, number, layout))
+    integrity.mark_suspect(database, run.suspects)
+
+
 def act_on_each_file(
     database: Database,
     filters: Filters,
-    act: Callable[[Session, Version, bytes], Iterable[Written]],
+    act: Action,
     number: int | None = None,
     but: Container[tuple[int, int]] = (),
     layout: PathPattern | None = None,
@@ -88,38 +169,9 @@ def act_on_each_file(
     A failure is yielded, and the other files go on. `but` has the file ids and version numbers to
     pass over.
     """
-    suspects = []
-    with database.read() as session, session.lenient_text():
-        session.prevent_table_drops()
-
-        def chosen() -> Iterator[Version | LostVersion]:
-            found = selection.select_versions(session, filters, number)
-            return (one for one in found if isinstance(one, LostVersion) or one.key not in but)
-
-        _require_arrays(session, (one for one in chosen() if isinstance(one, Version)))
-        parent = common_parent(one.folder for one in chosen() if isinstance(one, Version))
-        for version in chosen():
-            if isinstance(version, LostVersion):
-                yield Written(version.label, error=version.message)
-                continue
-            results = list[Written]()
-            try:
-                with soundness.diagnose_failures(session, version.file_id, version.content_id):
-                    version, name = output_version_and_name(
-                        session, version, asked_for=bool(number)
-                    )
-                    relative = relative_path(join_path(version.folder, name), parent)
-                    relative = layout.place(version, name) if layout else relative
-                    for result in act(session, version, relative):
-                        results.append(result)
-            except DatabaseError:
-                raise
-            except ArchiveError as error:
-                results.append(_failed_result(version, error))
-                if isinstance(error, IntegrityError):
-                    suspects.append(version.content_id)
-            yield from results
-    integrity.mark_suspect(database, suspects)
+    with _start_run(database, filters, number, layout, but) as run:
+        for version in run.list_versions():
+            yield from run.act_on(version, act)
 
 
 def unverified_notes(version: Version) -> tuple[str, ...]:
@@ -145,16 +197,20 @@ def _write_exactly(
     return to.write(relative, pieces, version.compression, version.mtime_ns, version.path)
 
 
+def _list_notes(document: Document, version: Version) -> tuple[str, ...]:
+    notes = unverified_notes(version)
+    if broken := sorted({finding.rule for finding in find_validation_errors(document, version)}):
+        notes += (f"has validation errors ({', '.join(broken)}); see --repair",)
+    return notes
+
+
 def export_exactly(
     to: Destination, document: Document, version: Version, relative: bytes
 ) -> Written:
     """Write a file as it was archived, and note any validation errors."""
     prepare_validation(document)
     target, written = _write_exactly(to, document, version, relative)
-    notes = unverified_notes(version)
-    if broken := sorted({finding.rule for finding in find_validation_errors(document, version)}):
-        notes += (f"has validation errors ({', '.join(broken)}); see --repair",)
-    return Written(version.label, target, notes=notes, written=written)
+    return Written(version.label, target, notes=_list_notes(document, version), written=written)
 
 
 def _export_file(to: Destination, session: Session, version: Version, relative: bytes) -> Written:
@@ -178,6 +234,57 @@ def _export_file(to: Destination, session: Session, version: Version, relative: 
         raise error from None
 
 
+class _ReadyFile(NamedTuple):
+    """A ready file has been regenerated in memory, and its hash is confirmed."""
+
+    content: bytes
+    notes: tuple[str, ...]
+
+
+_ReadyFiles = dict[tuple[int, int], _ReadyFile]  # The keys are those of versions.
+
+
+def _size_of(version: Version | LostVersion) -> int:
+    return version.size if isinstance(version, Version) and type(version.size) is int else 0
+
+
+def _regenerate_small_files(
+    session: Session, batch: Sequence[Version | LostVersion]
+) -> _ReadyFiles:
+    """Regenerate the small files of a batch. One that fails is left out, to be tried by itself."""
+    stored = (one for one in batch if isinstance(one, Version) and one.complete)
+    small, ready = [one for one in stored if 0 < _size_of(one) <= SMALL_FILE_BYTES], {}
+    with reading_contents(session, small):
+        for version in small:
+            with suppress(ArchiveError), damaged_reads.contain_damage(session):
+                prepare_validation(document := load_document(session, version.content_id))
+                content = b"".join(documents.verified_pieces(document, version.sha256))
+                ready[version.key] = _ReadyFile(content, _list_notes(document, version))
+    return ready
+
+
+class BatchRegenerator:
+    """This regenerates small files in a worker, which sends their bytes back."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def run(self, batch: Sequence[Version | LostVersion]) -> _ReadyFiles:
+        with self._database.read() as session, session.lenient_text():
+            return _regenerate_small_files(session, batch)
+
+
+def _write_file(
+    to: Destination, ready: _ReadyFiles, session: Session, version: Version, relative: bytes
+) -> list[Written]:
+    if (file := ready.get(version.key)) is None:
+        return [_export_file(to, session, version, relative)]
+    target, written = to.write(
+        relative, [file.content], version.compression, version.mtime_ns, version.path
+    )
+    return [Written(version.label, target, notes=file.notes, written=written)]
+
+
 def export_files(
     database: Database,
     filters: Filters,
@@ -185,6 +292,12 @@ def export_files(
     number: int | None,
     layout: PathPattern | None,
 ) -> Iterator[Written]:
-    return act_on_each_file(
-        database, filters, lambda *given: [_export_file(to, *given)], number, layout=layout
-    )
+    with _start_run(database, filters, number, layout) as run:
+        batches = group_small_files(run.list_versions(), _size_of)
+        workers = count_useful_workers(database, map(_size_of, run.first_versions))
+        here, task = partial(_regenerate_small_files, run.session), f"{__name__}:BatchRegenerator"
+        for batch, ready in run_batches(database, batches, here, workers, task):
+            act = partial(_write_file, to, ready)
+            yield from to.finish_together(
+                result for version in batch for result in run.act_on(version, act)
+            )

@@ -2,7 +2,9 @@
 
 import os
 import sys
-from itertools import takewhile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, takewhile
 from typing import IO, AnyStr
 
 from archive.system import disk
@@ -14,6 +16,7 @@ else:
     from archive.system.posix import writing as native
 
 _WRITEBACK_BYTES = 16 << 20
+_SYNC_THREADS = 16
 
 
 class BackgroundFlusher:
@@ -36,6 +39,29 @@ def sync(stream: IO[bytes]) -> None:
     native.sync_file(stream.fileno())
 
 
+def _sync_closed_file(path: bytes) -> OSError | None:
+    try:
+        with open(disk.to_native(path), "r+b", buffering=0) as stream:
+            sync(stream)
+    except OSError as error:
+        return error
+    return None
+
+
+def sync_files(paths: Sequence[bytes]) -> list[OSError | None]:
+    """Sync files that have been written and closed, and return each one's error or None.
+
+    Threads sync them side by side, so that the disk can answer many with one flush of its cache.
+    """
+    if len(paths) <= 1:
+        return list(map(_sync_closed_file, paths))
+    step = len(paths) // _SYNC_THREADS + 1
+    shares = [paths[start : start + step] for start in range(0, len(paths), step)]
+    with ThreadPoolExecutor(len(shares)) as pool:
+        answers = pool.map(lambda share: list(map(_sync_closed_file, share)), shares)
+        return list(chain.from_iterable(answers))
+
+
 def sync_folder(folder: str | bytes) -> None:
     """Return once a folder's names are on the disk, if its file system can do that."""
     native.sync_folder(folder)
@@ -47,6 +73,11 @@ def make_folders_durably(folder: AnyStr) -> None:
     for path in reversed(missing):
         os.makedirs(disk.to_native(path), exist_ok=True)
         sync_folder(folder_of(path))
+
+
+def replace_file(temporary: AnyStr, target: AnyStr) -> None:
+    """Rename a file over the target. Its folder is not synced."""
+    native.replace(temporary, target)
 
 
 def replace_durably(temporary: AnyStr, target: AnyStr) -> None:

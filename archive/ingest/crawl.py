@@ -89,9 +89,14 @@ def renew_views(database: Database, *, quiet: bool = False) -> None:
     This is done once for many files, since each renewal rewrites a whole view.
     """
     with database.read() as session:
+        layouts = views.describe_layouts(session, formats.usable_packages())
+        if views.are_known_to_cover(session, layouts):
+            return  # This spares a rescan the import of every format.
         stale = views.find_stale_views(session, formats.public_tables())
     if stale:
         views.update_views(database, formats.public_tables(), quiet=quiet)
+    else:
+        views.note_covered(database, layouts)
 
 
 def ingest_paths(

@@ -8,7 +8,8 @@ from __future__ import annotations
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ _EDITION = 5
 # all of them.
 _LAYOUTS_PER_GROUP = 16
 _VIEWS_SETTING = "views"
+_COVERED_SETTING = "views, layouts covered"
 _MARKS_SETTING = "views, marks"
 # PostgreSQL gives this code when it refuses to drop a view that another one uses.
 _DEPENDENT_VIEW_SQLSTATE = "2BP01"
@@ -224,6 +226,22 @@ def list_marked_tables(session: Session) -> list[PublicTable]:
 
 def has_views(session: Session) -> bool:
     return settings.get_setting(session, _VIEWS_SETTING) is not None
+
+
+def describe_layouts(session: Session, packages: Mapping[str, str]) -> str:
+    """Return a text that changes whenever a view may lack a layout, or "" if there is none."""
+    ((count, last_id),) = session.all(sa.select(sa.func.count(), sa.func.max(schema.layouts.c.id)))
+    return json.dumps([_EDITION, count, last_id, sorted(packages)]) if count else ""
+
+
+def are_known_to_cover(session: Session, layouts: str) -> bool:
+    """Return whether no view was stale when `describe_layouts` last gave this text."""
+    return not layouts or settings.get_setting(session, _COVERED_SETTING) == layouts
+
+
+def note_covered(database: Database, layouts: str) -> None:
+    with suppress(DatabaseError), database.write() as session:
+        settings.put_setting(session, _COVERED_SETTING, layouts)
 
 
 def find_stale_views(session: Session, tables: Sequence[PublicTable]) -> list[PublicTable]:

@@ -29,7 +29,7 @@ def _choose_small_contents(versions: Iterable[Version]) -> list[int]:
 def _trying(session: Session) -> Iterator[None]:
     # Damage is left for the file that it belongs to.
     with suppress(IntegrityError, InternalError), damaged_reads.contain_damage(session):
-        with session.using_indexes():
+        with session.using_indexes(), session.strict_text():
             yield
 
 

@@ -190,6 +190,8 @@ def _check_header(part: Part, number: int) -> Faults:
 
 
 def _check_padding(part: Part) -> Faults:
+    if part.header_end is None and part.padding is None:
+        return
     header_end = hdus.standard_header_end(sum(len(card.image) for card in part.cards))
     for what, actual, wanted in (
         ("header", part.header_end, header_end),

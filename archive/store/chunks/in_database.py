@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 
 import sqlalchemy as sa
 
@@ -57,6 +58,18 @@ class DatabaseChunkStore(ChunkStore):
         if row is None or row.data is None:
             raise IntegrityError(MISSING_CHUNK)
         return lambda: row.data
+
+    def locate_several(
+        self, session: Session, digests: Sequence[bytes]
+    ) -> Iterator[Callable[[], bytes]]:
+        found = {row.digest: row.data for row in _CHUNK.read_several(session, digests)}
+        # A row whose own key is damaged may still be found by itself.
+        return (
+            partial(found.__getitem__, digest)
+            if found.get(digest)
+            else self.locate(session, digest)
+            for digest in digests
+        )
 
     def read_ahead(self, session: Session, digests: Sequence[bytes]) -> None:
         _CHUNK.read_ahead(session, digests)

@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 
 from archive.errors import IntegrityError
 from archive.store.catalogue import damaged_reads
@@ -15,6 +16,8 @@ from archive.store.chunks.writer import ChunkWriter, PreparedChunk
 from archive.store.db.session import Session
 
 FetchChunk = Callable[[], bytes]
+
+_CHUNKS_PER_STATEMENT = 16
 
 
 def _fetch_verified(digest: bytes, fetch: FetchChunk) -> tuple[bytes, bytes] | None:
@@ -35,12 +38,18 @@ def _locate_chunks(
     session: Session, digests: Iterable[bytes]
 ) -> Iterator[tuple[bytes, FetchChunk]]:
     chunk_store = get_readable_chunk_store(session)
-    for digest in digests:
-        fetch = None
+    remaining = iter(digests)
+    while group := list(islice(remaining, _CHUNKS_PER_STATEMENT)):
+        located = []
         with suppress(IntegrityError), damaged_reads.contain_damage(session):
-            fetch = chunk_store.locate(session, digest)
-        if fetch:
-            yield digest, fetch
+            located = list(chunk_store.locate_several(session, group))
+        yield from zip(group, located, strict=False)
+        for digest in () if located else group:  # A damaged chunk must cost no other.
+            fetch = None
+            with suppress(IntegrityError), damaged_reads.contain_damage(session):
+                fetch = chunk_store.locate(session, digest)
+            if fetch:
+                yield digest, fetch
 
 
 def find_lacking_chunks(

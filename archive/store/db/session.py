@@ -6,8 +6,8 @@ built once, with `bindparam`s, and gets its values here, as keyword arguments.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
@@ -189,16 +189,23 @@ class Session:
             yield
 
     @contextmanager
-    def lenient_text(self) -> Iterator[None]:
-        """Replace invalid UTF-8 in text that the block reads. SQLite's driver would refuse it."""
+    def _decoding_text(self, decode: Callable[[bytes], str]) -> Iterator[None]:
         if self.postgres:
             yield
             return
-        self.driver.text_factory = lambda raw: raw.decode(errors="replace")
+        before, self.driver.text_factory = self.driver.text_factory, decode
         try:
             yield
         finally:
-            self.driver.text_factory = str
+            self.driver.text_factory = before
+
+    def lenient_text(self) -> AbstractContextManager[None]:
+        """Replace invalid UTF-8 in text that the block reads. SQLite's driver would refuse it."""
+        return self._decoding_text(lambda raw: raw.decode(errors="replace"))
+
+    def strict_text(self) -> AbstractContextManager[None]:
+        """Undo `lenient_text` during the block. Text is then read several times as fast."""
+        return self._decoding_text(str)
 
     def prevent_table_drops(self) -> None:
         """Keep `forget` from dropping any table that this snapshot may still read."""

@@ -10,7 +10,7 @@ The observations of a large table are stored separately, as runs (see `run_build
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, groupby, islice
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from archive.store.index.runs import RunComparer, RunWriter
 
 ObservationStream = Iterable[Observation | ObservationColumns]
+Position = tuple[float, float | None]
 
 # These are the upper bounds of the size classes. They are part of the database format.
 SPAN_DAYS = (*(8.0**n / 1024 for n in range(9)), 1e7)
@@ -66,6 +67,7 @@ class OtherName(NamedTuple):
     inferred: bool | None  # False is stored as NULL, which takes no room.
 
 
+_NO_PIXELS: Mapping[Position, int] = {}
 _NO_OTHERS: dict[str, OtherName] = {}
 
 
@@ -121,13 +123,17 @@ def _make_index_entry(observation: Observation, pixel: int | None) -> IndexEntry
     return IndexEntry(values, _other_names(observation, key) if has_others else _NO_OTHERS)
 
 
-def make_index_entries(observations: Sequence[Observation]) -> list[IndexEntry]:
-    placed = [o for o in observations if o.ra is not None]
-    pixels = iter(
-        healpix.finest_pixels([o.ra for o in placed], [o.dec for o in placed]).tolist()
-        if placed
-        else ()
-    )
+def find_pixels(positions: Sequence[Position]) -> list[int]:
+    return healpix.finest_pixels(*zip(*positions, strict=True)).tolist() if positions else []
+
+
+def make_index_entries(
+    observations: Sequence[Observation], known_pixels: Mapping[Position, int] = _NO_PIXELS
+) -> list[IndexEntry]:
+    """Return index entries. To find one pixel takes as long as many, hence `known_pixels`."""
+    positions = [(one.ra, one.dec) for one in observations if one.ra is not None]
+    are_known = all(position in known_pixels for position in positions)
+    pixels = iter([known_pixels[one] for one in positions] if are_known else find_pixels(positions))
     return [
         _make_index_entry(item, None if item.ra is None else next(pixels)) for item in observations
     ]
@@ -170,7 +176,9 @@ def _build_runs(large: ObservationStream, runs: RunWriter | RunComparer) -> None
 
 
 def batch_index_entries(
-    items: ObservationStream, runs: RunWriter | RunComparer
+    items: ObservationStream,
+    runs: RunWriter | RunComparer,
+    known_pixels: Mapping[Position, int] = _NO_PIXELS,
 ) -> Iterator[list[IndexEntry]]:
     """Yield index entries in batches. The sources of large tables are passed to `runs` instead."""
     for is_large, group in groupby(items, _is_large):
@@ -179,7 +187,7 @@ def batch_index_entries(
             continue
         remaining = _expand_sources(group)
         while batch := list(islice(remaining, _OBSERVATIONS_PER_BATCH)):
-            yield make_index_entries(batch)
+            yield make_index_entries(batch, known_pixels)
 
 
 def insert_index_entries(

@@ -199,10 +199,11 @@ def _copy_table(
     source: Session, target: Database, table: sa.Table, unsigned: Collection[str] = ()
 ) -> bool:
     """Copy a table. Return False if it is damaged, in which case some rows may be missing."""
-    with suppress(IntegrityError, *_DAMAGE_ERRORS), damaged_reads.contain_damage(source):
-        with target.write() as session:
-            replace_table(source, session, table, unsigned)
-        return True
+    for decoding in (source.strict_text, source.lenient_text):
+        with suppress(IntegrityError, *_DAMAGE_ERRORS), damaged_reads.contain_damage(source):
+            with decoding(), target.write() as session:
+                replace_table(source, session, table, unsigned)
+            return True
     _rescue_table(source, target, table, unsigned)
     return False
 

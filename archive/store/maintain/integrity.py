@@ -26,6 +26,7 @@ from archive.system.paths import join_path, path_as_text, split_path
 log = logging.getLogger("archive")
 
 _CHECK_FILES = f"PRAGMA integrity_check({files.name})"
+_PIXELS_KEY = "the pixels of positions"  # This is a key of `Session.cache`.
 _OBSERVATION = schema.observations.c
 _IS_OF_CONTENT = _OBSERVATION.content_id == sa.bindparam("content_id")
 _STORED_OBSERVATIONS = (
@@ -168,8 +169,15 @@ def read_index_ahead(session: Session, content_ids: Sequence[int]) -> None:
     """Read ahead for `has_matching_observations` and `is_outdated`."""
     from archive.store.index import runs
 
-    for lookup in (_ALL_OBSERVATIONS, _OTHER_NAMES, _OUTDATED, runs.RUNS_OF_CONTENT):
+    for lookup in (_OTHER_NAMES, _OUTDATED, runs.RUNS_OF_CONTENT):
         lookup.read_ahead(session, content_ids)
+    stored = ((row.ra, row.dec) for row in _ALL_OBSERVATIONS.read_ahead(session, content_ids))
+    positions = [
+        (ra, dec) for ra, dec in stored if None not in (ra, dec) and math.isfinite(ra + dec)
+    ]
+    # These are computed afresh, so a damaged pixel in the index is still found.
+    pixels = observations.find_pixels(positions)
+    session.cache[_PIXELS_KEY] = dict(zip(positions, pixels, strict=True))
 
 
 def has_matching_observations(
@@ -188,7 +196,8 @@ def has_matching_observations(
             other.inferred,
         )
     run_comparer = runs.RunComparer(session, content_id, label_key)
-    fresh = chain.from_iterable(observations.batch_index_entries(expected, run_comparer))
+    pixels = session.cache.get(_PIXELS_KEY, {})
+    fresh = chain.from_iterable(observations.batch_index_entries(expected, run_comparer, pixels))
     agreed = True
     # The loop runs to the end even after a mismatch, since reading the fresh observations checks
     # all the rows behind them.

@@ -136,6 +136,17 @@ def test_the_cut_would_show_a_missing_sync(machine, files, monkeypatch, sync):
 
 
 @pytest.mark.parametrize("machine", ["sqlite"], indirect=True)
+def test_every_file_that_an_export_reported_is_whole(machine, lite, files):
+    lite.ingest(files)
+    results = lite.iter_export(to=machine.arrays)
+    reported = [next(results).target.name for _ in range(7)]
+    machine.cut()
+    machine.start_again()
+    found = tree(machine.arrays)
+    assert found.items() <= tree(files).items() and set(reported) <= set(map(str, found))
+
+
+@pytest.mark.parametrize("machine", ["sqlite"], indirect=True)
 def test_a_backup_and_a_forget_that_have_ended_survive(machine, lite, files):
     lite.ingest(files / "00.fits", files / "01.fits")
     lite.copy(machine.db, arrays=machine.arrays)

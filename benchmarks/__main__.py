@@ -28,6 +28,7 @@ from benchmarks.harness import (
     run_probe,
     warm_page_cache,
 )
+from benchmarks.many_files import files, tenfold_files
 from benchmarks.serving import pages
 from benchmarks.watching import watch
 
@@ -266,6 +267,8 @@ BENCHMARKS = {
     f.__name__: f
     for f in (
         frames,
+        files,
+        tenfold_files,
         table,
         text,
         labels,

@@ -23,20 +23,25 @@ class Tree:
     Each public method prepares one job and returns its command.
     """
 
-    def __init__(self, source, scratch):
+    def __init__(self, source, scratch, make_database=None):
+        """Take a source folder. `make_database` gives the URL of a new one, in place of SQLite."""
         compileall.compile_dir(source / "archive", quiet=1)
         self._program = ["env", f"PYTHONPATH={source}", sys.executable, "-P", "-m", "archive"]
-        self._scratch = scratch
+        self._scratch, self._make_database = scratch, make_database
+
+    def _new_database(self, name):
+        return self._make_database() if self._make_database else self._scratch.clear_path(name)
 
     def _command(self, *arguments):
-        return [*self._program, *arguments, "--db", self._scratch.folder / "sky.db"]
+        return [*self._program, *arguments, "--db", self._database]
 
     def _arrays(self, name, packs):
         return ["--arrays", self._scratch.folder / f"{name}.arrays"] if packs else []
 
     def ingest(self, folders, packs):
-        self._scratch.clear_path("sky.db")
-        measure_command(self._command("init", *self._arrays("sky.db", packs)))
+        self._database = self._new_database("sky.db")
+        if packs:
+            measure_command(self._command("init", *self._arrays("sky.db", packs)))
         return self.rescan(folders, packs)
 
     def rescan(self, folders, packs):
@@ -52,7 +57,7 @@ class Tree:
         return self._command("verify")
 
     def copy(self, folders, packs):
-        target = self._scratch.clear_path("backup.db")
+        target = self._new_database("backup.db")
         return self._command("copy", target, *self._arrays("backup.db", packs))
 
 

@@ -60,7 +60,7 @@ class ExportMethods(ArchiveBase):
         force: bool = False,
         **given: Unpack[Filters],
     ) -> Iterator[Written]:
-        """Run `export`, but write each file only when its result is asked for."""
+        """Run `export` as the results are asked for. Small files are written a batch ahead."""
         from archive.export import destinations, regenerate, selection
         from archive.export import repair as repairing
         from archive.export.path_pattern import PathPattern

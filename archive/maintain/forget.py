@@ -7,7 +7,7 @@ import logging
 import sqlalchemy as sa
 
 from archive.errors import UsageError
-from archive.export.destinations import is_on_disk
+from archive.export.disk_content import is_on_disk
 from archive.model.filters import Filters
 from archive.model.results import Forgotten
 from archive.query.search import files

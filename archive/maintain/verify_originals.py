@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import sqlalchemy as sa
 
 from archive.errors import ArchiveError, DatabaseError, Message
-from archive.export.destinations import matching_digest
+from archive.export.disk_content import matching_digest
 from archive.export.own_files import OwnFiles
 from archive.formats.read import lost_in_unpacking
 from archive.maintain.verify_versions import VersionChecker

@@ -70,8 +70,8 @@ class _ChosenFile(NamedTuple):
 
 
 class _CheckedFile(NamedTuple):
-    content_ids: Sequence[int] = ()  # There is one for each version.
-    is_indexed: bool = False
+    content_ids: Sequence[int]  # There is one for each version.
+    is_indexed: bool
 
 
 class _BatchVerdict(NamedTuple):
@@ -157,7 +157,7 @@ class VersionChecker:
             problems, file = self._check_entry_and_versions(session, file_id, path)
         if problems:
             self.failed[file_id] = path
-        self._count(file_id, file)
+        self._count(file_id, file or _CheckedFile((), is_indexed=False))
         return problems
 
     def _count(self, file_id: int, file: _CheckedFile) -> None:
@@ -175,7 +175,7 @@ class VersionChecker:
             with reading_files(session, file_ids, index=self._index):
                 for file_id in file_ids:
                     problems, file = self._check_entry_and_versions(session, file_id, None)
-                    if file.content_ids and not problems:
+                    if file and not problems:
                         sound[file_id] = file
         return _BatchVerdict(sound, self._new_spans)
 
@@ -200,7 +200,8 @@ class VersionChecker:
 
     def _check_entry_and_versions(
         self, session: Session, file_id: int, path: bytes | None
-    ) -> tuple[list[Problem], _CheckedFile]:
+    ) -> tuple[list[Problem], _CheckedFile | None]:
+        """Return a file's problems, and what it holds if its entry can be read."""
         history: Sequence[sa.Row] = ()
         try:
             with damaged_reads.contain_damage(session):
@@ -209,9 +210,9 @@ class VersionChecker:
                 fault = integrity.explain_entry_fault(entry, history)
         except (IntegrityError, NotFoundError) as error:
             if isinstance(error, NotFoundError) and not (history or path):
-                return [], _CheckedFile()  # The file was forgotten meanwhile.
+                return [], None  # The file was forgotten meanwhile.
             label = self._label(session, file_id, path)
-            return [Problem(label, None, ENTRY_DAMAGED)], _CheckedFile()
+            return [Problem(label, None, ENTRY_DAMAGED)], None
         problems = [Problem(str(entry.path), entry.version, fault)] if fault else []
         for row in history:
             if problem := self._get_verdict(session, file_id, row):

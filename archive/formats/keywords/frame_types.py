@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import ChainMap
 from functools import lru_cache
 
 from archive.formats.keywords import names
@@ -180,9 +181,22 @@ def _read_binning(header: Header) -> str | None:
     return f"{stated[0]}×{stated[:2][-1]}" if stated else None
 
 
-def read_camera_setup(part: Part, primary: Header, frame_exposure: float | None) -> CameraSetup:
-    """Return the camera's settings for an image. The primary header fills in missing cards."""
-    header = part.header if part.header is primary else {**primary, **part.header}
+def is_called_master(hdu: Hdu) -> bool:
+    """Return whether a card calls the frame a master. The primary header fills in missing cards."""
+    own = hdu.part.header
+    for keyword in _MASTER_KEYWORDS:
+        if "master" in str(own.get(keyword, hdu.primary.get(keyword))).lower():
+            return True
+    return False
+
+
+def read_camera_setup(hdu: Hdu) -> CameraSetup:
+    """Return the camera's settings for an image. The primary header fills in missing cards.
+
+    The caller adds `frame_exposure` and `is_master`, which only a stack has.
+    """
+    part, primary = hdu.part, hdu.primary
+    header = part.header if part.header is primary else ChainMap(part.header, primary)  # type: ignore[arg-type]
     return CameraSetup(
         "×".join(map(str, image_axes(part)[:2])),
         _read_binning(header),
@@ -190,11 +204,10 @@ def read_camera_setup(part: Part, primary: Header, frame_exposure: float | None)
         _first_number(header, _OFFSETS),
         _first_number(header, _TEMPERATURES),
         _first_text(header, ("TELESCOP",)),
-        frame_exposure,
+        None,
         _first_text(header, _READOUT_MODES),
         _first_number(header, _ROTATOR_ANGLES),
         _first_number(header, _POSITION_ANGLES),
         _first_text(header, ("CAMERA",)),
         _first_text(header, _SERIAL_NUMBERS),
-        is_combined(part) or any("master" in str(header.get(k)).lower() for k in _MASTER_KEYWORDS),
     )

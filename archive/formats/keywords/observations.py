@@ -14,6 +14,7 @@ from archive.formats.keywords import field_size, frame_types, passbands, pointin
 from archive.formats.keywords import names as keywords_names
 from archive.formats.keywords.hdu import Hdu, HeaderValue
 from archive.formats.keywords.pointing import HeaderPosition
+from archive.formats.keywords.rule_cache import RuleCache
 from archive.formats.keywords.time import choose, exposures, site_longitude
 from archive.formats.keywords.vocabulary import PositionRank
 from archive.model.frame_types import (
@@ -198,9 +199,47 @@ class HduGroup:
         )
 
 
+def _read_names(hdu: Hdu) -> tuple[dict[str, HeaderValue[str]], dict[str, HeaderValue[str]]]:
+    """Return the stated names and the inferred ones, each by their normalised key."""
+    stated = keywords_names.read_object_names(hdu)
+    inferred = keywords_names.infer_object_names(hdu, stated)
+    return stated, {names.object_name_key(name.value): name for name in inferred}
+
+
+def _read_exposures(hdu: Hdu) -> tuple[HeaderValue[float] | None, float | None]:
+    """Return the best exposure, and that of one frame if the best is a total."""
+    best = exposures.choose_exposure(hdu)
+    return best, exposures.read_frame_exposure(hdu, best)
+
+
+class _Traits(NamedTuple):
+    """These fields of a group seldom change from one frame to the next."""
+
+    band: str | None
+    instrument: str | None
+    type: FrameType | None
+    product: ProductType | None
+    facility: str | None
+    level: int
+    wavelengths_nm: tuple[float, float] | None
+
+
+def _read_traits(hdu: Hdu) -> _Traits:
+    return _Traits(
+        keywords_names.read_band(hdu),
+        keywords_names.read_instrument(hdu),
+        frame_types.read_frame_type(hdu.header) or frame_types.read_implied_type(hdu),
+        frame_types.classify_array(hdu.part),
+        keywords_names.read_facility(hdu.header),
+        frame_types.read_calibration_level(hdu),
+        passbands.read_passband(hdu),
+    )
+
+
 def _read_group(hdu: Hdu, primary: HduGroup | None) -> HduGroup:
     """Return a group of one HDU. `primary` is the primary HDU's group, or None to read it alone."""
-    exposure = exposures.choose_exposure(hdu)
+    cached = RuleCache(hdu).apply
+    exposure, frame_exposure = cached(_read_exposures)
     known_exposure = exposure or (primary.exposure if primary else None)
     interval = choose.choose_interval(hdu, known_exposure.value if known_exposure else None)
     if interval and primary and primary.interval:
@@ -210,37 +249,37 @@ def _read_group(hdu: Hdu, primary: HduGroup | None) -> HduGroup:
     place = pointing.choose_card_position(hdu, mjd)
     is_spoilt = place and pointing.has_wcs_in_hours(hdu, place)
     solution = pointing.WcsSolution() if is_spoilt else pointing.read_wcs_solution(hdu, mjd)
-    objects, product = keywords_names.read_object_names(hdu), frame_types.classify_array(hdu.part)
+    stated, inferred = cached(_read_names)
+    traits = cached(_read_traits)
+    is_combined = frame_types.is_combined(hdu.part)
     setup = None
-    if product == "image":
-        setup = frame_types.read_camera_setup(
-            hdu.part, hdu.primary, exposures.read_frame_exposure(hdu, exposure)
-        )
+    if traits.product == "image":
+        setup = cached(frame_types.read_camera_setup)
+        is_master = is_combined or frame_types.is_called_master(hdu)
+        if is_master or frame_exposure is not None:
+            setup = setup._replace(frame_exposure=frame_exposure, is_master=is_master)
     return HduGroup(
         hdu.number,
-        objects,
-        {
-            names.object_name_key(name.value): name
-            for name in keywords_names.infer_object_names(hdu, objects)
-        },
+        stated.copy(),
+        inferred.copy(),
         interval,
         exposure,
         place,
         solution.centre,
-        keywords_names.read_band(hdu),
-        keywords_names.read_instrument(hdu),
+        traits.band,
+        traits.instrument,
         site_longitude.read_site_longitude(
             hdu, mjd if known_interval and not known_interval.value.whole_day else None
         ),
         dict.fromkeys(solution.footprint, hdu.number),
-        frame_types.read_frame_type(hdu.header) or frame_types.read_implied_type(hdu),
-        frame_types.is_combined(hdu.part),
-        product,
+        traits.type,
+        is_combined,
+        traits.product,
         setup,
-        keywords_names.read_facility(hdu.header),
-        frame_types.read_calibration_level(hdu),
-        passbands.read_passband(hdu),
-        field_size.estimate_field_radius(hdu) if setup and not solution.footprint else None,
+        traits.facility,
+        traits.level,
+        traits.wavelengths_nm,
+        cached(field_size.estimate_field_radius) if setup and not solution.footprint else None,
     )
 
 

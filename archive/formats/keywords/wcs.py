@@ -6,6 +6,8 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -198,11 +200,13 @@ def make_tan_conversion(header: Header) -> PixelToSky | None:
         return None
     sine, cosine = math.sin(math.radians(lat0)), math.cos(math.radians(lat0))
     sip = [_sip_terms(header, letter) for letter in "AB"] if header.get("A_ORDER") else []
+    order = max((p + q for terms in sip for p, q, _ in terms), default=0)
 
     def convert(x: Any, y: Any) -> tuple[Any, Any]:
         u, v = x - x0, y - y0
         if sip:
-            du, dv = (sum(k * u**p * v**q for p, q, k in terms) for terms in sip)
+            us, vs = ([offset**power for power in range(order + 1)] for offset in (u, v))
+            du, dv = (sum(k * us[p] * vs[q] for p, q, k in terms) for terms in sip)
             u, v = u + du, v + dv
         east, north = a * u + b * v, c * u + d * v
         outward = cosine - north * sine
@@ -296,6 +300,13 @@ def centre_and_footprint(
         return centre, _cover_with_patches(sky, width, height, min(24, 2 + int(size)))
 
 
+@lru_cache(maxsize=16)
+def _make_pixel_grid(width: float, height: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y of `steps` by `steps` points that span an image, row by row."""
+    x, y = np.meshgrid(np.linspace(0.5, width + 0.5, steps), np.linspace(0.5, height + 0.5, steps))
+    return x.ravel(), y.ravel()
+
+
 def _cover_with_patches(
     sky: PixelToSky, width: float, height: float, count: int
 ) -> tuple[Patch, ...]:
@@ -305,9 +316,17 @@ def _cover_with_patches(
     """
     fine = 6 if count == 24 else 1
     steps = count * fine + 1
-    x, y = np.meshgrid(np.linspace(0.5, width + 0.5, steps), np.linspace(0.5, height + 0.5, steps))
-    ra, dec = (values.reshape(x.shape) for values in sky.convert(x.ravel(), y.ravel()))
+    grid = _make_pixel_grid(width, height, steps)
+    ra, dec = (values.reshape(steps, steps) for values in sky.convert(*grid))
     good = np.isfinite(ra) & (np.abs(dec) <= 90)
+    if good.all():
+        lines = zip(ra[::fine, ::fine].tolist(), dec[::fine, ::fine].tolist(), strict=True)
+        corners = [list(zip(*line, strict=True)) for line in lines]
+        return tuple(
+            (upper[n], upper[n + 1], lower[n + 1], lower[n])
+            for upper, lower in pairwise(corners)
+            for n in range(count)
+        )
     patches = []
     for top in range(0, steps - 1, fine):
         for left in range(0, steps - 1, fine):

@@ -63,6 +63,7 @@ _MAX_READ_WHOLE_BYTES = 8 << 20
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
 # A commit holds more content only if one file does, or if the chunk store wants larger batches.
 _MAX_COMMIT_BYTES = 32 << 20
+_GROUP_BYTES = 2 << 20  # Files that take this much memory are read before any of them is indexed.
 _MAX_OPEN_FILES = 100  # A file that is only indexed stays open until its commit.
 # So many ids are reserved for a file whose observations were not counted.
 _UNCOUNTED_OBSERVATION_IDS = 1 << 32
@@ -105,6 +106,17 @@ def _make_failed_file(arrival: Arrival, error: Exception) -> PendingFile:
             failed.reason = str(InternalError.from_exception(error))
     failed.reason = ascii(failed.reason)[1:-1] if "\0" in str(failed.reason) else failed.reason
     return PendingFile(failed)
+
+
+def _add_observations(file: PendingFile) -> PendingFile:
+    """Return a file with its observations, or a failed one in its place."""
+    try:
+        if file.staged:
+            found = read_observations(file.staged, file.arrival)
+            file.cached_observations = observations.collect_if_few(found)
+    except Exception as error:  # One bad file never stops the rest.
+        return _make_failed_file(file.arrival, error)
+    return file
 
 
 def _summarise_remarks(remarks: Sequence[str]) -> str | None:
@@ -184,25 +196,42 @@ class BatchIngester:
         chunks: ChunkWriter,
         max_bytes: int,
     ) -> Iterator[PendingFile]:
+        """Yield files with their observations, until they fill `max_bytes` of memory.
+
+        Small files are read in groups, and then indexed together. Both steps are faster while
+        their code stays in the processor's cache.
+        """
         total_bytes = 0
-        for path in paths:
-            # A file that is stored in full is never reduced to an index.
-            index_only = self._options.index_only and not (
-                path in previous and previous[path].status == "stored"
-            )
-            arrival = Arrival(path)
-            try:
-                file = self._read(arrival, previous.get(path), stack, chunks, index_only)
-                if file.staged and path in previous:
-                    self._refuse_if_cut_off(file.staged, previous[path])
-            except DatabaseError:
-                raise
-            except Exception as error:  # One bad file never stops the rest.
-                file = _make_failed_file(arrival, error)
-            yield file
-            total_bytes += file.memory_bytes + (max_bytes // _MAX_OPEN_FILES if index_only else 0)
-            if total_bytes > max_bytes:
+        open_file_bytes = max_bytes // _MAX_OPEN_FILES if self._options.index_only else 0
+        while total_bytes <= max_bytes:
+            group, group_bytes = [], 0
+            for path in paths:
+                group.append(file := self._read_or_fail(path, previous.get(path), stack, chunks))
+                group_bytes += file.memory_bytes + open_file_bytes
+                # A small table may have many observations, whose memory is not yet counted.
+                if group_bytes > _GROUP_BYTES or file.has_table_rows:
+                    break
+            if not group:
                 return
+            for file in map(_add_observations, group):
+                total_bytes += file.memory_bytes + open_file_bytes
+                yield file
+
+    def _read_or_fail(
+        self, path: bytes, previous: sa.Row | None, stack: ExitStack, chunks: ChunkWriter
+    ) -> PendingFile:
+        # A file that is stored in full is never reduced to an index.
+        index_only = self._options.index_only and not (previous and previous.status == "stored")
+        arrival = Arrival(path)
+        try:
+            file = self._read(arrival, previous, stack, chunks, index_only)
+            if file.staged and previous:
+                self._refuse_if_cut_off(file.staged, previous)
+        except DatabaseError:
+            raise
+        except Exception as error:  # One bad file never stops the rest.
+            return _make_failed_file(arrival, error)
+        return file
 
     def _open(self, arrival: Arrival, stack: ExitStack, index_only: bool) -> Blob:
         with ExitStack() as closer:
@@ -295,9 +324,7 @@ class BatchIngester:
             staged.digest = staging.indexed_fingerprint(staged.digest, arrival.mtime_ns)
         arrival.kind = document.kind
         arrival.pixel = reader.healpix(document, decode_path(name_of(arrival.path)))
-        return PendingFile(
-            arrival, staged, observations.collect_if_few(read_observations(staged, arrival))
-        )
+        return PendingFile(arrival, staged)
 
     def _refuse_if_cut_off(self, staged: staging.StagedDocument, previous: sa.Row) -> None:
         """Raise DamagedFileError if a file is only the start of what it was before.

@@ -6,6 +6,8 @@ import math
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from archive.errors import UsageError
 from archive.model.documents import Card, Value, normal_keyword
 
@@ -37,23 +39,29 @@ _STANDARD_CARD = re.compile(
 )
 _CONTINUE_CARD = re.compile(rf"CONTINUE  {_VALUE_FIELD}".encode())
 
-# Parsed cards are cached by their bytes, since neighbouring files share most of their cards.
-_card_cache: dict[bytes, Card] = {}
 _MAX_CACHED_CARDS = 30_000
 
 
+class _CardCache(dict[bytes, Card]):
+    """Parsed cards are cached by their bytes, since neighbouring files share most of them."""
+
+    def __missing__(self, image: bytes) -> Card:
+        card = self[image] = parse_card(image)
+        return card
+
+
+_card_cache = _CardCache()
+
+
 def parse_header(raw: bytes) -> list[Card]:
-    """Return the cards of a header.
+    """Return the cards of a header, whose size is a multiple of 80 bytes.
 
     Their images, joined, give `raw` again. A long string and its CONTINUE cards are one card.
     """
     if len(_card_cache) > _MAX_CACHED_CARDS:
         _card_cache.clear()
-    cached = _card_cache.get
-    cards = [
-        cached(image) or _card_cache.setdefault(image, parse_card(image))
-        for image in [raw[i : i + CARD_BYTES] for i in range(0, len(raw), CARD_BYTES)]
-    ]
+    images = np.frombuffer(raw, f"V{CARD_BYTES}").tolist()
+    cards = list(map(_card_cache.__getitem__, images))
     return _join_continued(cards) if b"CONTINUE" in raw else cards
 
 

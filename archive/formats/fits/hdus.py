@@ -72,7 +72,7 @@ def _read_header(source: Blob, start: int, number: int) -> tuple[bytes, bytes]:
     blocks: list[bytes] = []
     for offset in range(start, start + limits.MAX_CARDS_PER_HEADER * CARD_BYTES + 1, BLOCK_BYTES):
         block = source.read(offset, BLOCK_BYTES)
-        if b"END" in block and (match := _THROUGH_END_CARD.match(block)):
+        if match := _THROUGH_END_CARD.match(block):
             end = (match.end() - 1) // CARD_BYTES * CARD_BYTES
             return b"".join([*blocks, block[:end]]), block[end:]
         if len(block) < BLOCK_BYTES:

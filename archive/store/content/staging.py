@@ -169,14 +169,13 @@ def stage_document(
             part.heap = _ChunkingBlob(
                 part.heap, chunks, staged.streams.setdefault(HEAP_STREAM, []), 1
             )
-    hasher = FileHasher()
+    original = source.content if isinstance(source, BytesBlob) and not left_out_bytes else None
+    hasher, is_exact = FileHasher(), True
     for piece in write(document):
+        is_exact &= original is None or original.startswith(piece, hasher.size)
         hasher.add(piece)
     size = hasher.size + left_out_bytes
-    is_exact = size == source.size
-    if is_exact and isinstance(source, BytesBlob) and not left_out_bytes and size < CHUNK_BYTES:
-        is_exact = hasher.sha256 == hashlib.sha256(source.content).hexdigest()
-    if not is_exact:
+    if size != source.size or not is_exact:
         raise DamagedFileError("it changed while it was being read, or cannot be rebuilt exactly")
     for staged in parts:
         if staged.plan and staged.plan.wide_width:

@@ -5,13 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from archive.model.curves import CurveRequest, Measurement
 from archive.model.documents import Document, Part
 from archive.model.filters import Condition, Filters
 from archive.model.labels import Labels
 from archive.model.results import Hit
+
+if TYPE_CHECKING:
+    from archive.formats.linked_rows import Rows
 
 Record = Mapping[str, Any]
 VersionKey = tuple[int, int]  # These are a file's id and the number of a version.
@@ -42,6 +45,9 @@ class ArchivedFile(Protocol):
 
     def hits(self, filters: Filters) -> Iterator[Hit]:
         """Yield the file's observations and rows that match."""
+
+    def matching_rows(self, filters: Filters) -> tuple[Rows, set[int]]:
+        """Return the rows of those hits, in order, and the parts whose hits have no row."""
 
     def beside(self, names: Sequence[str]) -> list[ArchivedFile]:
         """Return the files of any kind in the same folder that have these names, in this order.

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from array import array
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
 
 from archive.formats.file_access import ArchivedFile
 from archive.formats.linked_rows import Rows
@@ -73,13 +69,7 @@ class Selection:
     @cached_property
     def _found(self) -> tuple[Rows, set[int]]:
         """Return the matching rows of each part, and the parts that match as a whole."""
-        rows, whole = defaultdict[int, array](lambda: array("q")), set()
-        for hit in self.file.hits(self.filters) if self.by_observations else ():
-            if hit.row is None:
-                whole.add(hit.part)
-            else:
-                rows[hit.part].append(hit.row)
-        return {number: np.unique(found) for number, found in rows.items()}, whole
+        return self.file.matching_rows(self.filters) if self.by_observations else ({}, set())
 
     def rows(self, document: Document) -> Rows:
         """Return the matching rows of each table that has some."""

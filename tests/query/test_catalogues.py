@@ -129,6 +129,25 @@ def test_searches_equal_brute_force(held, room, seed):
             )
 
 
+@pytest.mark.parametrize("after", [None, 59050])
+def test_an_extract_equals_brute_force(held, after, tmp_path):
+    sky, rows = held
+    conditions, when = ["MAG<15.35", "CLASS=qso"], {"after": f"MJD {after}"} if after else {}
+    sky.extract(rows=conditions, to=tmp_path, **when)
+    wanted = rows[(rows["MAG"] < 15.35) & (rows["CLASS"] == "QSO")]
+    wanted = wanted[wanted["end"] > after] if after else wanted
+    cuts = [Table.read(path)["SOURCE_ID"] for path in sorted(tmp_path.rglob("*.fits"))]
+    assert np.concatenate(cuts).tolist() == wanted["SOURCE_ID"].tolist()
+
+
+def test_a_file_is_found_by_a_single_row_that_passes(held):
+    sky, rows = held
+    last = rows[2 * LARGE_TABLE_ROWS - 1]
+    condition = f"SOURCE_ID={last['SOURCE_ID']}"
+    assert sky.files(rows=["EXPTIME>=0", condition])["path"].tolist() == [last["path"]]
+    assert not len(sky.files(rows=["EXPTIME<0", condition]))
+
+
 def test_listings_without_a_filter(held, room):
     sky, rows = held
     assert keys(sky.search(limit=30)) == in_order(rows)[:30]

@@ -250,10 +250,20 @@ def find_earliest(session: Session, count: int) -> Candidates:
 # All together
 
 
-def _find_by_cells(session: Session, filters: Filters) -> Candidates:
+def list_runs_of_files(session: Session, filters: Filters) -> Sequence[sa.Row]:
+    """Return the runs of the versions that pass the filters on files."""
+    values: Values = {}
+    tests = build_file_tests(filters, values, lookup=False)
+    return session.all(_RUNS.select_from(selects.RUNS.source).where(*tests).distinct(), **values)
+
+
+def find_by_cells(session: Session, filters: Filters, *, one_is_enough: bool = False) -> Candidates:
+    """Find the sources whose cells may pass. To show that a run has a match, one is enough."""
     ids, whole = list[int](), list[int]()
-    for run in session.all(_RUNS):
-        found = table_cells.find_passing_sources(session, filters.rows, run, MAX_IDS - len(ids))
+    for run in list_runs_of_files(session, filters):
+        found = table_cells.find_passing_sources(
+            session, filters.rows, run, MAX_IDS - len(ids), one_is_enough=one_is_enough
+        )
         ids += found or ()
         whole += [run.first_id] if found is None else ()
     return Candidates(ids, whole)
@@ -269,7 +279,7 @@ def _find_candidates(session: Session, filters: Filters) -> Candidates:
     if filters.on_time and (found := _find_by_time(session, filters)).whole is not None:
         return found
     if filters.rows and not filters.file_ids:
-        return _find_by_cells(session, filters)
+        return find_by_cells(session, filters)
     return _ALL
 
 

@@ -31,6 +31,7 @@ from archive.store.schema import observations, parts, runs, sources, versions
 
 _MAX_UNION_TERMS = 200  # SQLite limits the terms of a compound SELECT.
 _PART = parts.alias("holder")
+_NO_ROWS = sa.select(sa.literal_column("0", sa.BigInteger)).where(sa.false())
 _TABLES = sa.select(*parts.c["number", "data_id", "layout_id"]).where(
     parts.c.layout_id.is_not(None), parts.c.number >= 0
 )
@@ -140,27 +141,51 @@ def _sources_of(session: Session, run: sa.Row, rows: sa.Select) -> sa.Select:
     )
 
 
-def find_passing_sources(
-    session: Session, conditions: Sequence[Condition], run: sa.Row, most: int
-) -> Sequence[int] | None:
-    """Return the ids of a run's sources that may pass, or None if each source must be tested."""
-    tables, rows = session.all(_OF_CONTENT, content_id=run.content_id), None
+def select_passing_rows(
+    session: Session, conditions: Sequence[Condition], run: sa.Row
+) -> tuple[sa.Select | None, bool]:
+    """Return a query for the rows of a run's table that may pass, and whether all of those do.
+
+    The query is None if any row may pass.
+    """
+    tables = session.all(_OF_CONTENT, content_id=run.content_id)
+    rows, is_exact = None, True
     for condition in conditions:
         found = find_layout_columns(session, condition.keyword, run.label_key)
         located = {table: found[table.layout_id] for table in tables if table.layout_id in found}
         own = next((table for table in located if table.number == run.part), None)
+        is_exact &= not any(column.about for column in located.values())
         if any(column.about for table, column in located.items() if table != own):
             continue
         if own is None:
-            return ()
+            return _NO_ROWS, True
         column = located[own]
         if rows is None:
             rows = sa.select(column.table.c["_row"]).where(column.table.c["_data"] == own.data_id)
-        if rows.selected_columns[0] is column.table.c["_row"]:  # A wide layout has several tables.
+        (row,) = rows.selected_columns
+        if row is column.table.c["_row"]:
             rows = rows.where(column.passes(session, condition, column.table))
+        else:  # A wide layout has several tables.
+            rows = rows.where(_passes_at(session, column, condition, own.data_id, row))
+    return rows, is_exact
+
+
+def find_passing_sources(
+    session: Session,
+    conditions: Sequence[Condition],
+    run: sa.Row,
+    most: int,
+    *,
+    one_is_enough: bool = False,
+) -> Sequence[int] | None:
+    """Return the ids of a run's sources that may pass, or None if each source must be tested."""
+    rows, is_exact = select_passing_rows(session, conditions, run)
+    if rows is _NO_ROWS:
+        return ()
     if rows is None or most <= 0:
         return None
-    ids = session.column(_sources_of(session, run, rows).limit(most))
+    limit = 1 if one_is_enough and is_exact else most
+    ids = session.column(_sources_of(session, run, rows).limit(limit))
     return ids if len(ids) < most else None
 
 

@@ -32,6 +32,7 @@ from archive.store.schema import files
 
 if TYPE_CHECKING:
     from archive.formats.base import Format
+    from archive.formats.linked_rows import Rows
 
 
 def _order_by_name(index: Index) -> Sequence[sa.ColumnElement]:
@@ -64,10 +65,18 @@ class StoredFile:
     def open_labelled(self) -> AbstractContextManager[Document]:
         return documents.open_labelled(self._session, self._version)
 
-    def hits(self, filters: Filters) -> Iterator[Hit]:
+    def _within(self, filters: Filters) -> Filters:
         file_id, number = self.key
-        within = replace(filters, file_ids=(file_id,), version=number, conditions=(), globs=())
+        return replace(filters, file_ids=(file_id,), version=number, conditions=(), globs=())
+
+    def hits(self, filters: Filters) -> Iterator[Hit]:
+        within = self._within(filters)
         return search_files.find_hits(self._session, within, order=observations.order_by_file)
+
+    def matching_rows(self, filters: Filters) -> tuple[Rows, set[int]]:
+        from archive.query.products.matching_rows import find_matching_rows
+
+        return find_matching_rows(self._session, self._within(filters))
 
     def beside(self, names: Sequence[str]) -> list[ArchivedFile]:
         if not self._version.current:

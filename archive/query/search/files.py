@@ -14,6 +14,7 @@ from archive.model.columns import FILE_LAYOUT
 from archive.model.filters import FIELDS_BY_SCOPE, Filters, Scope
 from archive.model.results import FileEntry, Hit
 from archive.model.status import FilePage
+from archive.query.filters import large_tables
 from archive.query.filters.file_conditions import build_file_tests
 from archive.query.filters.header_conditions import Test, Values
 from archive.query.filters.lookups import FILE_OVERLAPS_PIXEL
@@ -143,7 +144,11 @@ def _build_has_observations_test(session: Session, filters: Filters, values: Val
     A file that stands for a pixel matches that pixel even with no observation there.
     """
     keys = sa.select(*_KEY).correlate(None)
-    branches = observations.build_branches(session, filters, values)
+    leading = None
+    by_cells_alone = filters.rows and not replace(filters, rows=()).on_observations
+    if by_cells_alone and large_tables.has_large_tables(session):
+        leading = large_tables.find_by_cells(session, filters, one_is_enough=True)
+    branches = observations.build_branches(session, filters, values, leading)
     found = [keys.select_from(index.source).where(*tests) for index, tests in branches]
     if filters.pixel and not replace(filters, pixel=None).on_observations:
         own = build_file_tests(filters, values, lookup=False)

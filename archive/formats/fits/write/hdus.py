@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import starmap
 
@@ -16,11 +17,20 @@ from archive.formats.fits.columns import ELEMENT_DTYPES, table_layout
 from archive.formats.keywords.axes import image_axes
 from archive.formats.linked_rows import Rows
 from archive.model import records
-from archive.model.blobs import PIECE_BYTES, Blob, GeneratedBlob, regroup_pieces
+from archive.model.blobs import (
+    PIECE_BYTES,
+    Blob,
+    GeneratedBlob,
+    JoinedBlob,
+    Window,
+    regroup_pieces,
+    spool_pieces,
+)
 from archive.model.documents import Card, Column, Part, Value
 from archive.model.record_blobs import RowNumbers, pick_rows
 from archive.sky.numbers import as_integer
 
+_MAX_SPOOLED_BYTES = 1 << 30
 _LAYOUT_KEYWORDS = re.compile(r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|EXTEND|CHECKSUM|DATASUM")
 _COMPRESSION_KEYWORDS = re.compile(
     r"TFIELDS|THEAP|T(TYPE|FORM|UNIT|SCAL|ZERO|NULL|DIM)\d+|Z(IMAGE|SIMPLE|TENSION|EXTEND|BLOCKED"
@@ -120,28 +130,38 @@ def cut_image_rows(part: Part, rows: RowNumbers) -> Part:
 def update_extremes(table: Part, only: int | None = None) -> Part:
     """Return a table with true TDMINn and TDMAXn, where it states them or in `only` one column."""
     assert table.layout is not None
-    changes: dict[str, Value] = {}
-    for n, column in enumerate(table.layout.columns):
-        stated = [key for key in (f"TDMIN{n + 1}", f"TDMAX{n + 1}") if key in table.header]
-        wanted = stated and only in (None, n) and not column.derived
-        if wanted and (ends := list(_column_extremes(table, n))):
-            changes |= {key: min(ends) if "MIN" in key else max(ends) for key in stated}
+    stated = {
+        n: keys
+        for n, column in enumerate(table.layout.columns)
+        if only in (None, n) and not column.derived
+        if (keys := [key for key in (f"TDMIN{n + 1}", f"TDMAX{n + 1}") if key in table.header])
+    }
+    ends: dict[int, list[float]] = {n: [] for n in stated}
+    for _, rows in records.read_row_batches(table) if stated else ():
+        for n in stated:
+            ends[n] += _find_extremes(table, n, rows)
+    changes: dict[str, Value] = {
+        key: min(ends[n]) if "MIN" in key else max(ends[n])
+        for n, keys in stated.items()
+        for key in keys
+        if ends[n]
+    }
     return change_hdu(table, changes) if changes else table
 
 
-def _column_extremes(table: Part, number: int) -> Iterator[float]:
-    """Yield the least and the greatest number of a column, batch by batch."""
+def _find_extremes(table: Part, number: int, rows: np.ndarray) -> list[float]:
+    """Return the least and the greatest number of a column in a batch of rows, if it has any."""
     assert table.layout is not None
     column = table.layout.columns[number]
-    for _, rows in records.read_row_batches(table):
-        cells, missing = records.decode_column(column, rows)
-        if column.kind == "heap" and column.width and column.code != "A":
-            cells = np.ma.concatenate(list(decode_data.read_heap_cells(table, number, cells)))
-        elif column.kind == "heap":
-            return
-        known = np.ma.masked_array(cells, False if missing is None else missing).compressed()
-        if known.dtype.kind in "iuf" and (known := known[np.isfinite(known)]).size:
-            yield from (known.min().item(), known.max().item())
+    cells, missing = records.decode_column(column, rows)
+    if column.kind == "heap" and column.width and column.code != "A":
+        cells = np.ma.concatenate(list(decode_data.read_heap_cells(table, number, cells)))
+    elif column.kind == "heap":
+        return []
+    known = np.ma.masked_array(cells, False if missing is None else missing).compressed()
+    if known.dtype.kind in "iuf" and (known := known[np.isfinite(known)]).size:
+        return [known.min().item(), known.max().item()]
+    return []
 
 
 def cut_table_rows(part: Part, rows: RowNumbers) -> Part:
@@ -232,6 +252,21 @@ def cut_image_columns(part: Part, keep: np.ndarray) -> Part:
     )
 
 
+def _spool_tables(parts: Sequence[Part]) -> None:
+    """Give each table a temporary copy of its data, unless they are too large together.
+
+    The data are read for the checksum and again to be written, and rows come slowly from SQL.
+    """
+    tables = [part for part in parts if part.layout]
+    if sum(table.data.size for table in tables) > _MAX_SPOOLED_BYTES:
+        return
+    with suppress(OSError):  # Without room for the copy, the rows are read twice.
+        spool, offset = spool_pieces(JoinedBlob(table.data for table in tables).pieces()), 0
+        for table in tables:
+            table.data = Window(spool, offset, table.data.size)
+            offset += table.data.size
+
+
 def finish_hdus(parts: Sequence[Part], history: Sequence[str]) -> list[Part]:
     """Say where a new file came from, and give every HDU standard blocks and fresh checksums."""
     kept = [
@@ -243,4 +278,5 @@ def finish_hdus(parts: Sequence[Part], history: Sequence[str]) -> list[Part]:
         *kept[0].cards,
         *(card for line in history for card in make_commentary("HISTORY", line)),
     ]
+    _spool_tables(kept)
     return [checksums.with_checksums(part) for part in kept]

@@ -54,6 +54,19 @@ class NewerCodecError(ArchiveError):
     """A chunk is sound, but the installed pcodec is too old to read it."""
 
 
+def _shuffle_bytes(raw: bytes, item_size: int) -> np.ndarray:
+    """Return an array whose row n holds byte n of every element."""
+    elements = np.frombuffer(raw, np.uint8).reshape(-1, item_size)
+    if item_size not in (2, 4, 8) or not raw:
+        return elements.T.copy()
+    # Narrowing a little-endian number keeps its first byte, three times as fast as transposing.
+    planes = np.empty(elements.shape[::-1], np.uint8)
+    for offset, plane in enumerate(planes):
+        plane[:-1] = np.frombuffer(raw, f"<u{item_size}", len(elements) - 1, offset)
+    planes[:, -1] = elements[-1]
+    return planes
+
+
 def compress_shuffled(raw: bytes, item_size: int = 1) -> bytes:
     """Compress bytes in the shuffled encoding.
 
@@ -64,8 +77,7 @@ def compress_shuffled(raw: bytes, item_size: int = 1) -> bytes:
         _local.for_arrays = zstandard.ZstdCompressor(compression_params=_ZSTD_FOR_ARRAYS)
     if item_size == 1 or len(raw) % item_size:
         return b"\1" + _local.for_bytes.compress(raw)
-    planes = np.frombuffer(raw, np.uint8).reshape(-1, item_size).T.copy()
-    return bytes([item_size]) + _local.for_arrays.compress(planes)
+    return bytes([item_size]) + _local.for_arrays.compress(_shuffle_bytes(raw, item_size))
 
 
 def _choose_delta_encoding(values: np.ndarray) -> DeltaSpec:

@@ -32,6 +32,7 @@ CORRUPT_CHUNK = "a stored chunk is corrupt"
 _PCODEC_TAG = b"\0"
 _CRC_FIELD, _DTYPE_FIELD = slice(1, 5), slice(5, 8)
 _MIN_PCODEC_BYTES = 1 << 15  # Below this, pcodec spends most of its time in setting up.
+_MIN_QUICK_SHUFFLE_BYTES = 1 << 16  # Below this, a plain transposition is as fast.
 # A sample of a chunk is made of runs of neighbouring elements. The runs start at these fractions
 # of the chunk's length.
 _SAMPLE_RUN_ELEMENTS = 128
@@ -57,7 +58,7 @@ class NewerCodecError(ArchiveError):
 def _shuffle_bytes(raw: bytes, item_size: int) -> np.ndarray:
     """Return an array whose row n holds byte n of every element."""
     elements = np.frombuffer(raw, np.uint8).reshape(-1, item_size)
-    if item_size not in (2, 4, 8) or not raw:
+    if item_size not in (2, 4, 8) or len(raw) < _MIN_QUICK_SHUFFLE_BYTES:
         return elements.T.copy()
     # Narrowing a little-endian number keeps its first byte, three times as fast as transposing.
     planes = np.empty(elements.shape[::-1], np.uint8)

@@ -6,8 +6,11 @@ import hashlib
 import os
 import stat
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import takewhile
 
 import sqlalchemy as sa
 
@@ -35,7 +38,7 @@ from archive.ingest.commit import (
 )
 from archive.ingest.options import IngestOptions
 from archive.ingest.scan import get_file_signature
-from archive.model.blobs import Blob, BytesBlob, SharedFile, open_disk_file
+from archive.model.blobs import EMPTY, Blob, BytesBlob, SharedFile, open_disk_file
 from archive.model.documents import Document
 from archive.model.ingest_report import Outcome
 from archive.query import documents
@@ -63,11 +66,13 @@ _MAX_READ_WHOLE_BYTES = 8 << 20
 _KEPT_AND_CHANGED = "it has changed, and only --keep-others stores a file of no known kind"
 # A commit holds more content only if one file does, or if the chunk store wants larger batches.
 _MAX_COMMIT_BYTES = 32 << 20
-_GROUP_BYTES = 2 << 20  # Files that take this much memory are read before any of them is indexed.
 _MAX_OPEN_FILES = 100  # A file that is only indexed stays open until its commit.
 # So many ids are reserved for a file whose observations were not counted.
 _UNCOUNTED_OBSERVATION_IDS = 1 << 32
 _MAX_COMMIT_ATTEMPTS = 8
+# Files of this many bytes take each step together. Even a tiny one counts, since it may stay open.
+_GROUP_BYTES = 512 << 10
+_MIN_BYTES_PER_FILE = 16 << 10
 _MAX_REMARKS_SHOWN = 3
 _KIND_OF_DIGEST = sa.select(schema.contents.c.kind).filter_by(digest=sa.bindparam("digest"))
 
@@ -108,15 +113,57 @@ def _make_failed_file(arrival: Arrival, error: Exception) -> PendingFile:
     return PendingFile(failed)
 
 
-def _add_observations(file: PendingFile) -> PendingFile:
-    """Return a file with its observations, or a failed one in its place."""
-    try:
-        if file.staged:
-            found = read_observations(file.staged, file.arrival)
-            file.cached_observations = observations.collect_if_few(found)
-    except Exception as error:  # One bad file never stops the rest.
-        return _make_failed_file(file.arrival, error)
-    return file
+@dataclass
+class _Reading:
+    """A reading holds what is known of one file, between the steps that lead to its commit."""
+
+    file: PendingFile
+    previous: sa.Row | None
+    index_only: bool
+    opened: Blob = EMPTY
+    content: Blob = EMPTY  # This is the opened file, decompressed if need be.
+    document: Document | None = None
+    has_failed: bool = False
+
+    def attempt(self, step: Callable[[_Reading], None]) -> _Reading:
+        """Take a step, unless an earlier one has failed."""
+        if self.has_failed:
+            return self
+        failure: Exception | None = None
+        try:
+            step(self)
+        except DatabaseError:
+            raise
+        except Exception as error:  # One bad file never stops the rest.
+            failure = error
+        if isinstance(self.opened, SharedFile):
+            failure = self.opened.failure or failure
+        if failure:
+            self.file, self.has_failed = _make_failed_file(self.file.arrival, failure), True
+        return self
+
+
+def _step_in_groups(
+    step: Callable[[_Reading], None], readings: Iterable[_Reading]
+) -> Iterator[_Reading]:
+    """Take a step for several small files in a row, while its code is in the processor's cache."""
+    group, group_bytes = [], 0
+    for reading in readings:
+        group.append(reading.attempt(step))
+        group_bytes += max(reading.opened.size, reading.content.size, _MIN_BYTES_PER_FILE)
+        # A table ends the group, since its rows may take far more memory than its bytes.
+        parts = reading.document.parts if reading.document else ()
+        if group_bytes > _GROUP_BYTES or any(part.layout for part in parts):
+            yield from group
+            group, group_bytes = [], 0
+    yield from group
+
+
+def _add_observations(reading: _Reading) -> None:
+    file = reading.file
+    assert file.staged is not None
+    found = read_observations(file.staged, file.arrival)
+    file.cached_observations = observations.collect_if_few(found)
 
 
 def _summarise_remarks(remarks: Sequence[str]) -> str | None:
@@ -196,42 +243,25 @@ class BatchIngester:
         chunks: ChunkWriter,
         max_bytes: int,
     ) -> Iterator[PendingFile]:
-        """Yield files with their observations, until they fill `max_bytes` of memory.
-
-        Small files are read in groups, and then indexed together. Both steps are faster while
-        their code stays in the processor's cache.
-        """
+        """Yield files from the start of `paths`, until they take about `max_bytes` of memory."""
         total_bytes = 0
-        open_file_bytes = max_bytes // _MAX_OPEN_FILES if self._options.index_only else 0
-        while total_bytes <= max_bytes:
-            group, group_bytes = [], 0
-            for path in paths:
-                group.append(file := self._read_or_fail(path, previous.get(path), stack, chunks))
-                group_bytes += file.memory_bytes + open_file_bytes
-                # A small table may have many observations, whose memory is not yet counted.
-                if group_bytes > _GROUP_BYTES or file.has_table_rows:
-                    break
-            if not group:
-                return
-            for file in map(_add_observations, group):
-                total_bytes += file.memory_bytes + open_file_bytes
-                yield file
+        readings = (self._begin_reading(path, previous.get(path)) for path in paths)
+        opened = _step_in_groups(partial(self._open_step, stack), readings)
+        fitting = takewhile(lambda _: total_bytes <= max_bytes, opened)
+        parsed = _step_in_groups(partial(self._parse_step, stack), fitting)
+        for reading in _step_in_groups(partial(self._stage_step, chunks), parsed):
+            yield reading.attempt(_add_observations).file
+            total_bytes += reading.file.memory_bytes
+            total_bytes += max_bytes // _MAX_OPEN_FILES if reading.index_only else 0
 
-    def _read_or_fail(
-        self, path: bytes, previous: sa.Row | None, stack: ExitStack, chunks: ChunkWriter
-    ) -> PendingFile:
+    def _begin_reading(self, path: bytes, previous: sa.Row | None) -> _Reading:
         # A file that is stored in full is never reduced to an index.
-        index_only = self._options.index_only and not (previous and previous.status == "stored")
-        arrival = Arrival(path)
-        try:
-            file = self._read(arrival, previous, stack, chunks, index_only)
-            if file.staged and previous:
-                self._refuse_if_cut_off(file.staged, previous)
-        except DatabaseError:
-            raise
-        except Exception as error:  # One bad file never stops the rest.
-            return _make_failed_file(arrival, error)
-        return file
+        is_stored = previous is not None and previous.status == "stored"
+        index_only = self._options.index_only and not is_stored
+        return _Reading(PendingFile(Arrival(path)), previous, index_only)
+
+    def _open_step(self, stack: ExitStack, reading: _Reading) -> None:
+        reading.opened = self._open(reading.file.arrival, stack, reading.index_only)
 
     def _open(self, arrival: Arrival, stack: ExitStack, index_only: bool) -> Blob:
         with ExitStack() as closer:
@@ -286,32 +316,15 @@ class BatchIngester:
         arrival.compression = None
         return formats.require_format(formats.OTHER_KIND).read(opened), opened
 
-    def _read(
-        self,
-        arrival: Arrival,
-        previous: sa.Row | None,
-        stack: ExitStack,
-        chunks: ChunkWriter,
-        index_only: bool,
-    ) -> PendingFile:
-        opened = self._open(arrival, stack, index_only)
-        try:
-            return self._stage(opened, arrival, previous, stack, chunks, index_only)
-        finally:
-            if isinstance(opened, SharedFile) and opened.failure:
-                raise opened.failure
+    def _parse_step(self, stack: ExitStack, reading: _Reading) -> None:
+        reading.document, reading.content = self._read_document(
+            reading.opened, reading.file.arrival, reading.previous, stack
+        )
 
-    def _stage(
-        self,
-        opened: Blob,
-        arrival: Arrival,
-        previous: sa.Row | None,
-        stack: ExitStack,
-        chunks: ChunkWriter,
-        index_only: bool,
-    ) -> PendingFile:
-        document, source = self._read_document(opened, arrival, previous, stack)
-        reader = formats.format_of(document)
+    def _stage_step(self, chunks: ChunkWriter, reading: _Reading) -> None:
+        document, source, arrival = reading.document, reading.content, reading.file.arrival
+        assert document is not None
+        reader, index_only = formats.format_of(document), reading.index_only
         if document.source is not None:
             staged = staging.stage_source(document, chunks, self._templates)
             arrival.reason = _summarise_remarks([remark for _, remark in reader.remarks(document)])
@@ -324,7 +337,9 @@ class BatchIngester:
             staged.digest = staging.indexed_fingerprint(staged.digest, arrival.mtime_ns)
         arrival.kind = document.kind
         arrival.pixel = reader.healpix(document, decode_path(name_of(arrival.path)))
-        return PendingFile(arrival, staged)
+        if reading.previous:
+            self._refuse_if_cut_off(staged, reading.previous)
+        reading.file.staged = staged
 
     def _refuse_if_cut_off(self, staged: staging.StagedDocument, previous: sa.Row) -> None:
         """Raise DamagedFileError if a file is only the start of what it was before.

@@ -46,10 +46,6 @@ class PendingFile:
     needs_tables: bool = False  # Its bytes are stored, but without these tables.
 
     @property
-    def has_table_rows(self) -> bool:
-        return self.staged is not None and any(staged.plan for staged in self.staged.parts)
-
-    @property
     def memory_bytes(self) -> int:
         if self.staged is None:
             return 0

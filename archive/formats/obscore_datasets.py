@@ -7,7 +7,7 @@ of those.
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 
@@ -170,7 +170,7 @@ def mark_datasets(
 ) -> Iterator[Observation | ObservationColumns]:
     """Yield a file's observations with its datasets marked, and the summaries that it needs."""
     catalogue, has_dataset = _CatalogueSummary(), False
-    numbers = Counter[tuple[int, int | None]]()
+    numbers: dict[tuple[int, int | None], int] = defaultdict(int)
 
     def as_dataset(one: Observation) -> Observation:
         level, number = max(one.level or 0, least_level), numbers[one.part, one.row]

@@ -24,8 +24,8 @@ _COMPLEX = re.compile(r"\(\s*([^\s,]+)\s*,\s*([^\s,]+)\s*\)")
 _UNQUOTED_END = re.compile(r"(?<!\S)/|/(?!\S)")
 # This parses an ordinary card with text or a number in one step. Other cards take the slow path.
 _match_ordinary_card = re.compile(
-    r"(?!COMMENT |HISTORY )(?=.{8}= )([A-Z0-9_-]+) *= +"
-    r"(?:'([ -&(-~]*)'|(-?\d+)|(-?\d+\.\d*(?:E[+-]?\d\d?)?)) *(?:/(?!\d)([ -~]*))?"
+    r"(?!COMMENT |HISTORY )(?=.{8}= )([A-Z0-9_-]++) *+= ++"
+    r"(?:'([ -&(-~]*+)'|(-?\d++\.\d*+(?:E[+-]?\d\d?)?)|(-?\d++)) *+(?:/(?!\d)([ -~]*+))?"
 ).fullmatch
 _UNQUOTED_WORDS: dict[str, Value] = {"T": True, "F": False, "": None, "NAN": None, "INDEF": None}
 
@@ -76,7 +76,7 @@ def _decode_card(raw: bytes) -> str:
 def parse_card(image: bytes) -> Card:
     """Parse one card of 80 bytes, however far it bends the standard."""
     if image.isascii() and (usual := _match_ordinary_card(image.decode())):
-        keyword, text, whole, real, comment = usual.groups("")
+        keyword, text, real, whole, comment = usual.groups("")
         value: Value = float(real) if real else (int(whole) if whole else text.rstrip())
         return Card(keyword, value, comment.strip(), image)
     line = _decode_card(image)

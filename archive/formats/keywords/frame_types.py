@@ -122,8 +122,9 @@ def read_implied_type(hdu: Hdu) -> FrameType | None:
 def is_combined(part: Part) -> bool:
     """Return whether the header says that several frames were combined."""
     header = part.header
-    if any((as_integer(header[key]) or 0) > 1 for key in _FRAME_COUNT_KEYWORDS if key in header):
-        return True
+    for keyword in _FRAME_COUNT_KEYWORDS:
+        if keyword in header and (as_integer(header[keyword]) or 0) > 1:
+            return True
     # Astro Pixel Processor writes this pair.
     if "INTEGRAT" in header and (as_integer(header.get("NUMFRAME")) or 0) > 1:
         return True

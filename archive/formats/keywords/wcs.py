@@ -27,12 +27,13 @@ _PLATE_KEYWORD = re.compile(r"AMD[XY]\d+|PLT(RA|DEC)\w+|PPO\d|[XY]PIXELSZ|CNPIX\
 _CYLINDRICAL_OR_WHOLE_SKY = re.compile("CAR|CEA|CYP|MER|SFL|GLS|PAR|MOL|AIT|HPX|XPH|TSC|CSC|QSC")
 _RELATIVE_PROJECTION = re.compile("OFF|OFS|REL")
 _MAX_SIP_ORDER = 9
-_MATRIX_CELLS = ("1_1", "1_2", "2_1", "2_2")
+_PC_KEYWORDS = ("PC1_1", "PC1_2", "PC2_1", "PC2_2")
+_CD_KEYWORDS = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
 _PLAIN_TYPES = re.compile(
     r"(RA---TAN DEC--TAN|[GES]LON-TAN [GES]LAT-TAN|RA---TAN-SIP DEC--TAN-SIP)"
 )
 # A keyword that begins with one of these rules out the fast path for TAN.
-_NOT_PLAIN_PREFIXES = ("PV0", "PV1", "PV2", "PC00", "CD00", "PLTRAH")
+_NOT_PLAIN_KEYWORD = re.compile(r"\n(PV[012]|PC00|CD00|PLTRAH)")
 
 
 class CelestialAxes(NamedTuple):
@@ -147,9 +148,9 @@ def _read_cd_matrix(header: Header) -> list[float] | None:
         value = finite_float(header.get(keyword))
         return default if value is None else value
 
-    has_pc = any(f"PC{cell}" in header for cell in _MATRIX_CELLS)
-    if not has_pc and any(f"CD{cell}" in header for cell in _MATRIX_CELLS):
-        return [get(f"CD{cell}", 0) for cell in _MATRIX_CELLS]
+    has_pc = not header.keys().isdisjoint(_PC_KEYWORDS)
+    if not (has_pc or header.keys().isdisjoint(_CD_KEYWORDS)):
+        return [get(keyword, 0) for keyword in _CD_KEYWORDS]
     if not has_pc and "CDELT1" not in header:
         return None
     dx, dy = get("CDELT1", 1), get("CDELT2", 1)
@@ -171,7 +172,7 @@ def _is_plain_tan(header: Header) -> bool:
     orders = [as_integer(header.get(f"{letter}_ORDER")) or 0 for letter in "AB"]
     return (
         _PLAIN_TYPES.fullmatch(types) is not None
-        and not any(f"\n{start}" in keywords for start in _NOT_PLAIN_PREFIXES)
+        and not _NOT_PLAIN_KEYWORD.search(keywords)
         and header.get("LONPOLE", 180) == 180
         and all(_axis_unit(header, axis).startswith("deg") for axis in (1, 2))
         and (max(orders) == 0 or 2 <= min(orders) <= max(orders) <= _MAX_SIP_ORDER)

@@ -26,6 +26,7 @@ from archive.store.db.database import Database
 from archive.store.db.session import MEMBERS, Session
 
 MISSING_CHUNK = "a stored chunk is missing"
+CORRUPT_CHUNK = "a stored chunk is corrupt"
 CompressedChunks = Mapping[bytes, bytes]  # The keys are the chunks' digests.
 
 

@@ -21,6 +21,7 @@ import numpy as np
 import zstandard
 
 from archive.errors import MALFORMED_DATA, ArchiveError, IntegrityError
+from archive.store.chunks.backend import CORRUPT_CHUNK
 
 if TYPE_CHECKING:
     from pcodec import DeltaSpec
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 # A blob is cut at multiples of this size, which is part of the database format.
 CHUNK_BYTES = 1 << 20
 TEXT_ITEM_SIZE = 0  # A chunk with this item size holds no numbers, so pcodec is not tried.
-CORRUPT_CHUNK = "a stored chunk is corrupt"
 _PCODEC_TAG = b"\0"
 _CRC_FIELD, _DTYPE_FIELD = slice(1, 5), slice(5, 8)
 _MIN_PCODEC_BYTES = 1 << 15  # Below this, pcodec spends most of its time in setting up.

@@ -17,8 +17,14 @@ from operator import attrgetter
 import sqlalchemy as sa
 
 from archive.errors import IntegrityError
-from archive.store.chunks import codec, compact, inventory, ownership, pack_index, reuse_count
-from archive.store.chunks.backend import MISSING_CHUNK, ChunkStore, CompressedChunks, claim_chunks
+from archive.store.chunks import compact, inventory, ownership, pack_index, reuse_count
+from archive.store.chunks.backend import (
+    CORRUPT_CHUNK,
+    MISSING_CHUNK,
+    ChunkStore,
+    CompressedChunks,
+    claim_chunks,
+)
 from archive.store.chunks.inventory import PackInventory
 from archive.store.chunks.object_store import ObjectStore
 from archive.store.chunks.owner_file import OwnerFile, require_owner_file
@@ -41,12 +47,13 @@ log = logging.getLogger("archive")
 _PLACE = Lookup(places.select(), places.c.digest)
 _FILE_SIZE = packs.c.size + packs.c.trailer
 _FILE_SIZES = sa.select(packs.c.id, _FILE_SIZE.label("size")).where(packs.c.id.in_(MEMBERS))
+_MAX_RECORD_BYTES = 2 << 20  # This is twice the size of a chunk.
 _INVENTORY_KEY = "the inventory of packs"  # This is a key of `Database.cache`.
 _INVENTORY_SECONDS = 60  # A pack that was found to be lost is not sought again for this long.
 
 
 def _is_possible(place: ChunkPlace) -> bool:
-    return 0 <= place.start and RECORD_HEADER_BYTES < place.length < 2 * codec.CHUNK_BYTES
+    return 0 <= place.start and RECORD_HEADER_BYTES < place.length < _MAX_RECORD_BYTES
 
 
 class _PackRange:
@@ -113,7 +120,7 @@ class PackChunkStore(ChunkStore):
     def _read_chunk(self, place: ChunkPlace, neighbours: _PackRange | None = None) -> bytes:
         name = pack_name(place.pack_id)
         if not _is_possible(place):
-            raise IntegrityError(codec.CORRUPT_CHUNK)
+            raise IntegrityError(CORRUPT_CHUNK)
         record = neighbours.read_record(place) if neighbours else None
         if record is None or len(record) < place.length:  # A bad sector may lie under a neighbour.
             record = self._object_store.read(name, place.start, place.length)
@@ -121,7 +128,7 @@ class PackChunkStore(ChunkStore):
             self.check()
             raise IntegrityError(f"the pack {name} is missing from {self.location}")
         if (chunk := extract_chunk(place, record)) is None:
-            raise IntegrityError(codec.CORRUPT_CHUNK)
+            raise IntegrityError(CORRUPT_CHUNK)
         return chunk
 
     def _current_place(self, listed: sa.Row) -> ChunkPlace:
@@ -172,6 +179,8 @@ class PackChunkStore(ChunkStore):
 
     def _is_sound(self, place: sa.Row, data: bytes) -> bool:
         """Return whether the chunk at a place can be read, and holds the same bytes as `data`."""
+        from archive.store.chunks import codec  # It imports numpy, which a rescan does without.
+
         with suppress(IntegrityError, codec.NewerCodecError, TypeError):
             stored = self._read_chunk(ChunkPlace._make(place))
             return stored == data or codec.decompress_chunk(stored) == codec.decompress_chunk(data)

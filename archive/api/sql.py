@@ -6,13 +6,14 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, get_args
 
 from archive import formats
 from archive.api.base import ArchiveBase, build_server_extra_error, check_limit
 from archive.api.options import with_sorting
 from archive.model import vo
 from archive.model.arguments import Path, Texts
+from archive.model.batches import Batch, batch_rows
 from archive.model.results import Cell, FileEntry, Hit, SqlName, to_plain_cell
 from archive.present import listing
 from archive.present.listing import Field, Listing, NumbersAsText, get_result_fields
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 _FIXED_TABLE_ROWS = {"files": FileEntry, "observations": Hit}
 _DTYPES = {"integer": "i8", "real": "f8", "text": "O"}
+_PLAIN_TYPES = frozenset(get_args(Cell))
 
 
 def _make_distinct(names: Sequence[str]) -> list[str]:
@@ -42,6 +44,11 @@ def _convert_cell(value: object) -> Cell:
     text = NumbersAsText(value)
     text.numbers = list(map(to_plain_cell, value))
     return text
+
+
+def _convert_column(values: Sequence[Any]) -> Sequence[Cell]:
+    is_plain = _PLAIN_TYPES.issuperset(map(type, values))
+    return values if is_plain else list(map(_convert_cell, values))
 
 
 def _describe_fixed_table(row_type: type) -> dict[str, set[Column]]:
@@ -104,15 +111,19 @@ class SqlMethods(ArchiveBase):
         self._public_tables()
         names: list[str] = []
 
-        def stream() -> Iterator[dict[str, Cell]]:
+        def stream() -> Iterator[Batch]:
             with user_sql.run_user_query(self._database, query) as (given, rows):
                 names.extend(_make_distinct(given))
-                yield {}  # This first step runs the query, so that the names are known.
-                for row in islice(rows, limit):
-                    yield dict(zip(names, map(_convert_cell, row), strict=True))
+                # This first step runs the query, so that the names are known.
+                yield Batch(0, [])
+                for batch in batch_rows(islice(rows, limit)):
+                    yield Batch(batch.size, list(map(_convert_column, batch.columns)))
 
-        rows = stream()
-        next(rows)
+        def build_rows(batch: Batch) -> list[dict[str, Cell]]:
+            return [dict(zip(names, row, strict=True)) for row in batch.rows()]
+
+        batches = stream()
+        next(batches)
         find_all = cache(partial(self._find_stored_columns, query))
 
         def find_stored(position: int) -> Collection[Column]:
@@ -122,7 +133,8 @@ class SqlMethods(ArchiveBase):
             Field(name, "any", find_stored_columns=partial(find_stored, n))
             for n, name in enumerate(names)
         ]
-        return Listing(fields, rows, lambda row: [*row.values()])
+        shape = Listing[dict[str, Cell]](fields, (), lambda row: [*row.values()])
+        return shape.with_batches(batches, build_rows)
 
     def sql(
         self,

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from functools import cache
+from itertools import chain
 from operator import attrgetter
 from typing import (
     TYPE_CHECKING,
@@ -18,6 +20,7 @@ from typing import (
     get_origin,
 )
 
+from archive.model.batches import Batch, batch_rows
 from archive.model.results import Cell, Match
 from archive.model.units import canonical_unit_text, to_astropy_unit
 
@@ -86,6 +89,9 @@ class Listing(Generic[Row]):
         # These are formats that only this listing has, each with the function that writes it.
         self.own_formats: dict[str, Callable[[Sequence[Row]], bytes]] = {}
         self._rows, self._cells = iter(rows), cells
+        # If the rows come in batches, `_begun` has the rest of the batch that is being read.
+        self._batches: Iterator[Batch] | None = None
+        self._begun: deque[Row] = deque()
 
     def __iter__(self) -> Iterator[Row]:
         return self._rows
@@ -100,14 +106,26 @@ class Listing(Generic[Row]):
         self.close()
 
     def close(self) -> None:
-        if isinstance(self._rows, Generator):
-            self._rows.close()
+        for stream in self._rows, self._batches:
+            if isinstance(stream, Generator):
+                stream.close()
+        self._begun.clear()
 
     def cells(self) -> Iterator[Cells]:
         """Yield the remaining rows, each as its values in the order of `fields`."""
+        if self._batches is not None:
+            return chain.from_iterable(map(Batch.rows, self.batches()))
         if self._cells is None:
             return cast(Iterator[Cells], self._rows)
         return map(self._cells, self._rows)
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield the remaining rows as batches, whose columns are in the order of `fields`."""
+        if self._batches is None:
+            return batch_rows(self.cells())
+        begun = [self.cells_of(row) for row in self._begun]
+        self._begun.clear()
+        return chain(batch_rows(begun), self._batches)
 
     def cells_of(self, row: Row) -> Cells:
         return cast(Cells, row) if self._cells is None else self._cells(row)
@@ -124,6 +142,25 @@ class Listing(Generic[Row]):
         """Return a listing with the same columns and other rows, such as some of these."""
         other = Listing(self.fields, rows, self._cells)
         other.own_formats = self.own_formats
+        return other
+
+    def with_batches(
+        self, batches: Iterator[Batch], build: Callable[[Batch], Iterable[Row]]
+    ) -> Listing[Row]:
+        """Return a listing with the same columns, whose rows come in batches.
+
+        `build` makes the rows of a batch. It is not called for writing them, or for a Table.
+        """
+        begun: deque[Row] = deque()
+
+        def rows() -> Iterator[Row]:
+            for batch in batches:
+                begun.extend(build(batch))
+                while begun:
+                    yield begun.popleft()
+
+        other = self.with_rows(rows())
+        other._batches, other._begun = batches, begun
         return other
 
     def to_table(self) -> Table:

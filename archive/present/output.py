@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import csv
 import io
-import json
-import math
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import chain, islice
+from itertools import islice
 from typing import IO, cast
 
 from archive.errors import UsageError
+from archive.model.batches import Batch
 from archive.model.curves import ReportOptions
 from archive.model.filters import to_flag
 from archive.model.results import Cell
-from archive.present import pager, terminal
+from archive.present import pager, terminal, text_formats
 from archive.present.listing import Cells, Listing
 from archive.system import disk, durable_files
 from archive.system.local_paths import locate, locate_target, make_absolute, use_slashes
@@ -38,8 +36,6 @@ _UNWRITABLE_SUFFIX = re.compile(
     r"\.(xls[xmb]?|ods|h5|hdf[45]?|nc|asdf|feather|arrow|orc|avro|np[yz]|pkl|pickle|mat|rds|rdata"
     r"|sqlite3?|duckdb|zarr)"
 )
-_ESCAPED_TYPES = (str, bool)
-_FORMULA = re.compile(r"(?![+-]\d+(\.\d*)?([eE][+-]?\d+)?\Z)(\s*[=+@-]|[\t\r])")
 
 
 @contextmanager
@@ -174,17 +170,23 @@ def write_to_stream(
         return len(held)
     count = 0
 
-    def counted() -> Iterator[Cells]:
+    def count_rows() -> Iterator[Cells]:
         nonlocal count
         for row in listing.cells():
             count += 1
             yield row
 
-    rows = counted()
-    # A query that fails does so before anything is printed.
-    for piece in render_listing(
-        Listing(listing.fields, chain(list(islice(rows, 1)), rows)), format, width
-    ):
+    def count_batches() -> Iterator[Batch]:
+        nonlocal count
+        for batch in listing.batches():
+            count += batch.size
+            yield batch
+
+    counted = Listing(listing.fields, count_rows())
+    if format in text_formats.RENDERERS:
+        counted = counted.with_batches(count_batches(), Batch.rows)
+    # No format gives a piece before it has a row, so a query that fails prints nothing.
+    for piece in render_listing(counted, format, width):
         stream.write(piece)
     stream.flush()
     return count
@@ -199,47 +201,13 @@ def render_listing(listing: Listing, format: str, width: int | None = None) -> I
     if format not in ("table", "csv", "json"):
         yield _render_with_astropy(listing, format)
         return
-    lines = (
-        terminal.render_table(listing, width)
-        if format == "table"
-        else {"csv": _render_csv, "json": _render_json}[format](listing)
-    )
-    while text := "".join(islice(lines, 200)):
+    if format == "table":
+        lines = terminal.render_table(listing, width)
+        pieces = iter(lambda: "".join(islice(lines, 200)), "")
+    else:
+        pieces = text_formats.RENDERERS[format](listing)
+    for text in pieces:
         yield text.encode(errors="backslashreplace")
-
-
-def _escape_formula(value: Cell) -> Cell:
-    """Return a value that a spreadsheet will not take for a formula."""
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-def _render_csv(listing: Listing) -> Iterator[str]:
-    class Echo:
-        def write(self, line: str) -> str:
-            return line
-
-    # The writer quotes only the line-ending characters that it is told of.
-    writer = csv.writer(Echo(), lineterminator="\r\n")
-    for row in chain([[field.name for field in listing.fields]], listing.cells()):
-        yield (
-            writer.writerow(
-                [_escape_formula(v) if isinstance(v, _ESCAPED_TYPES) else v for v in row]
-            )[:-2]
-            + "\n"
-        )
-
-
-def _render_json(listing: Listing) -> Iterator[str]:
-    names = [field.name for field in listing.fields]
-    yield "["
-    for n, row in enumerate(listing.cells()):
-        values = (None if type(v) is float and not math.isfinite(v) else v for v in row)
-        yield (",\n" if n else "\n") + json.dumps(
-            dict(zip(names, values, strict=True)), ensure_ascii=False
-        )
-    yield "\n]\n"
 
 
 def _render_with_astropy(listing: Listing, format: str) -> bytes:

@@ -24,14 +24,16 @@ from archive.model.arguments import Found, Path, Texts
 from archive.model.columns import FILE_LAYOUT, KEYWORDS, SEARCH_LAYOUT, ResultLayout
 from archive.model.curves import ReportOptions
 from archive.model.results import CurvePoint, FileEntry, Hit, Match
+from archive.model.sort_order import parse_sort_term
 from archive.present import listing
 from archive.present.listing import Field, Listing, get_result_fields
 from archive.present.output import CURVE_REPORT_FORMAT, choose_format, refuse_unused_report_options
 from archive.query.filters.parse import parse_keywords, split_words
 from archive.query.names.resolve import describe_neighbours
-from archive.query.search import no_match
+from archive.query.search import column_order, no_match
+from archive.query.search.column_order import Sort
 from archive.query.search.files import find_file_page, find_files, find_hits
-from archive.query.search.observations import choose_text_fold
+from archive.query.search.hit_batches import find_hit_batches
 from archive.store.db.session import Session
 
 if TYPE_CHECKING:
@@ -57,40 +59,89 @@ def _choose_slice(offset: int, limit: int) -> slice:
     return slice(offset, offset + limit)
 
 
+def _find_with_advice(
+    session: Session, find: Callable[[Session], Iterable[Item]], filters: chosen.Filters
+) -> Iterator[Item]:
+    """Yield what `find` yields, and log what else the user may have meant."""
+    # This takes longer than the search, so a program pays for it only if it listens.
+    if filters.names and hints.isEnabledFor(logging.INFO):
+        if hint := describe_neighbours(session, filters):
+            hints.info("%s", hint)
+    return no_match.advise_if_empty(session, find(session), filters)
+
+
+def _choose_hit_fields(filters: chosen.Filters) -> list[Field]:
+    unused = [] if filters.targets else ["target", "target_row"]
+    if not (filters.on_listed_objects if filters.targets else filters.cone):
+        unused += ["separation", "approximate"]
+    if not (filters.targets and filters.targets.times):
+        unused.append("time_offset")
+    return [
+        field._replace(fold=column_order.choose_text_fold(field.name))
+        for field in _choose_fields(Hit, SEARCH_LAYOUT, unused)
+    ]
+
+
 class SearchMethods(ArchiveBase):
     def _matches(
         self,
         fields: Sequence[Field],
         find: Callable[[Session], Iterable[Match]],
         filters: chosen.Filters,
-        given: FileKeywords,
+        keywords: Sequence[str],
+        limit: int | None,
     ) -> Listing[Match]:
-        """List what `find` yields, with the header keywords that `columns` asks for."""
-        wanted = parse_keywords(given.get("columns"))
+        """List what `find` yields, with some header keywords."""
 
         def read(session: Session) -> Iterator[Match]:
-            # This takes longer than the search, so a program pays for it only if it listens.
-            if filters.names and hints.isEnabledFor(logging.INFO):
-                if hint := describe_neighbours(session, filters):
-                    hints.info("%s", hint)
-            found = no_match.advise_if_empty(session, find(session), filters)
-            if not wanted:
+            found = _find_with_advice(session, find, filters)
+            if not keywords:
                 return found
             from archive.query.search import extra_columns
 
-            return extra_columns.add_keywords(session, found, wanted)
+            return extra_columns.add_keywords(session, found, keywords)
 
-        place = [field.name for field in fields].index(KEYWORDS.name)
-        rows = self._rows(read, given.get("limit"))
-        return listing.build_keyword_listing(fields[:place], wanted, fields[place + 1 :], rows)
+        return listing.build_keyword_listing(fields, keywords, self._rows(read, limit))
+
+    def _list_hits(
+        self, filters: chosen.Filters, keywords: Sequence[str], sort: Sort, limit: int | None
+    ) -> Listing[Hit]:
+        """List the matching observations, in an order that SQL can sort by."""
+        fields = _choose_hit_fields(filters)
+        columns = [field.name for field in fields if field.name != KEYWORDS.name]
+        if filters.targets:
+            from archive.query.search.crossmatch import cross_match
+
+            find_batches = partial(
+                cross_match, filters=filters, asked=filters.targets, columns=columns, limit=limit
+            )
+        elif filters.cone or filters.picks:
+            find = partial(find_hits, filters=filters, limit=limit, sort=sort, by_chip=True)
+            return self._matches(fields, find, filters, keywords, limit)
+        else:
+            find_batches = partial(
+                find_hit_batches, filters=filters, columns=columns, sort=sort, limit=limit
+            )
+        build_hits = partial(SEARCH_LAYOUT.build_results, columns)
+
+        def find_in_batches(session: Session) -> Iterator[Hit]:
+            return chain.from_iterable(map(build_hits, find_batches(session)))
+
+        hits = self._matches(fields, find_in_batches, filters, keywords, limit)
+        if keywords:
+            return hits
+        # No batch is empty, so there are no more of them than the limit.
+        read = partial(_find_with_advice, find=find_batches, filters=filters)
+        return hits.with_batches(self._rows(read, limit), build_hits)
 
     @takes_keywords(FileKeywords)
     @with_sorting
     def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
         """Yield the matching files, in order of path."""
         filters = self._selection((), given)
-        find = partial(find_files, filters=filters, limit=given.get("limit"))
-        return self._matches(_choose_fields(FileEntry, FILE_LAYOUT), find, filters, given)
+        keywords, limit = parse_keywords(given.get("columns")), given.get("limit")
+        find = partial(find_files, filters=filters, limit=limit)
+        return self._matches(_choose_fields(FileEntry, FILE_LAYOUT), find, filters, keywords, limit)
 
     @takes_keywords(FileKeywords)
     def files(
@@ -104,24 +155,22 @@ class SearchMethods(ArchiveBase):
         return self._table(lambda: self.iter_files(**given), format, output)
 
     @takes_keywords(FileKeywords)
-    @with_sorting
     def iter_search(self, *files: Found, **given: Unpack[FileKeywords]) -> Listing[Hit]:
         """Yield the matching observations, in order of time."""
         filters = self._selection(files, given, archived=False)
-        find = partial(find_hits, filters=filters, limit=given.get("limit"), by_chip=True)
-        unused = ["target", "target_row", *([] if filters.cone else ["separation", "approximate"])]
-        if filters.targets:
-            from archive.query.search import crossmatch
+        keywords, words = parse_keywords(given.get("columns")), split_words(given.get("sort"))
+        check_limit(limit := given.get("limit"))
+        if not words:
+            return self._list_hits(filters, keywords, (), limit)
+        unsorted = self._list_hits(filters, keywords, (), None)
+        names = [field.name for field in unsorted.fields]
+        sort = tuple(parse_sort_term(word, names) for word in words)
+        if column_order.can_sort_in_sql(sort, filters):
+            hits = self._list_hits(filters, keywords, sort, limit)
+            return hits.asking_for(term.column for term in sort)
+        from archive.present.sort import sort_listing
 
-            find = partial(crossmatch.cross_match, filters=filters, asked=filters.targets)
-            unused = [] if filters.on_listed_objects else ["separation", "approximate"]
-        if not (filters.targets and filters.targets.times):
-            unused.append("time_offset")
-        fields = [
-            field._replace(fold=choose_text_fold(field.name))
-            for field in _choose_fields(Hit, SEARCH_LAYOUT, unused)
-        ]
-        return self._matches(fields, find, filters, given)
+        return sort_listing(unsorted, words, limit)
 
     @takes_keywords(FileKeywords)
     def search(

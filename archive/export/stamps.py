@@ -88,7 +88,7 @@ def _match_images(
 ) -> tuple[dict[VersionKey, Matches], list[str]]:
     """Return the matches in each file that has images, and the paths of the files with none."""
     if filters.targets:
-        hits = crossmatch.cross_match(session, filters, filters.targets)
+        hits = crossmatch.find_target_hits(session, filters, filters.targets)
     else:
         hits = files.find_hits(session, filters)
     found, others = defaultdict[VersionKey, Matches](dict), {}

@@ -10,6 +10,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
+from archive.model.batches import Batch
 from archive.model.results import FileEntry, Hit
 
 
@@ -155,6 +156,15 @@ class ResultLayout:
         for place, name in self._added_places:
             setattr(result, name, row[place])
         return result
+
+    def build_results(self, names: Sequence[str], batch: Batch) -> list[Any]:
+        """Return a result for each row of a batch, whose columns have these names."""
+        columns = dict(zip(names, batch.columns, strict=True))
+        results = list(map(self._row_type, *(columns.pop(name) for name in self.positional)))
+        for name, values in columns.items():
+            for result, value in zip(results, values, strict=True):
+                setattr(result, name, value)
+        return results
 
 
 def read_unit(annotation: object) -> str:

@@ -21,6 +21,7 @@ from typing import (
 )
 
 from archive.model.batches import Batch, batch_rows
+from archive.model.columns import KEYWORDS
 from archive.model.results import Cell, Match
 from archive.model.units import canonical_unit_text, to_astropy_unit
 
@@ -210,9 +211,11 @@ def build_listing(fields: Sequence[Field], rows: Iterable[Row]) -> Listing[Row]:
 
 
 def build_keyword_listing(
-    first: Sequence[Field], keywords: Sequence[str], last: Sequence[Field], rows: Iterable[Match]
+    fields: Sequence[Field], keywords: Sequence[str], rows: Iterable[Match]
 ) -> Listing[Match]:
-    """Make a listing with a column for each of `keywords` between the first and last fields."""
+    """Make a listing with a column for each of `keywords`, in place of the field of that name."""
+    place = [field.name for field in fields].index(KEYWORDS.name)
+    first, last = fields[:place], fields[place + 1 :]
     if not keywords:
         return build_listing([*first, *last], rows)
 

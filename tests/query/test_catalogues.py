@@ -187,6 +187,16 @@ def test_a_cross_match_equals_astropys(held, count, arcsec):
     assert list(found["target_row"]) == sorted(found["target_row"])
 
 
+def test_the_first_rows_of_a_sort_across_runs(held, room):
+    sky, rows = held
+    bright = rows[(rows["MAG"] < 19) & np.isfinite(rows["RA"])]
+    start = np.nan_to_num(bright["MJD"], nan=1e9)
+    for sort, values in ("-dec", -bright["DEC"]), ("exposure", bright["EXPTIME"]):
+        order = np.lexsort((bright["row"], bright["path"], start, values))
+        found = sky.search(rows=["MAG<19", "RA"], sort=sort, limit=25)
+        assert keys(found) == keys(bright[order[:25]])
+
+
 def test_a_cross_match_by_names_with_a_filter(held):
     sky, rows = held
     asked = [f"STAR-{n}" for n in range(1, 1200)] + [str(n) for n in rows["SOURCE_ID"][::500]]

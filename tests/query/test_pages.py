@@ -1,11 +1,13 @@
 """These tests compare the pages of `browse` with the whole search."""
 
 from collections import Counter
+from itertools import cycle
 
 import numpy as np
 import pytest
 
 from archive import Archive, UsageError
+from archive.present.sort import sort_listing
 from archive.sky import names
 from tests.conftest import DATABASES, _location
 from tests.support import frame, primary, put, table_file
@@ -67,6 +69,29 @@ def test_totals_counts_and_pages(mixed, filters):
         assert {k and k.lower(): n for k, n in counts.items()} == Counter(
             value and value.lower() for value in values
         )
+
+
+@pytest.mark.parametrize(
+    "filters",
+    [{}, {"path": "tie*"}, {"rows": "MAG<3"}, {"near": "30 30", "radius": "9deg"}],
+    ids=str,
+)
+def test_sql_sorts_as_python_does(mixed, filters):
+    with mixed.iter_search(**filters) as unsorted:
+        every = list(unsorted)
+    columns = [field.name for field in unsorted.fields]
+    sorts = [["-start"], ["-band", "object"], ["night", "-dec"]]
+    # The whole archive is the slowest to sort in Python, so it gets only the first three.
+    sorts += [[sign + name] for sign, name in zip(cycle("-+"), columns) if filters]
+    for sort, limit in zip(sorts, cycle([40, 3, None, 1])):
+        expected = list(sort_listing(unsorted.with_rows(every), sort, limit))
+        assert list(mixed.iter_search(sort=sort, limit=limit, **filters)) == expected, sort
+
+
+def test_a_listing_goes_on_where_it_was_left(mixed):
+    rows = list(mixed.iter_search(limit=1500).cells())
+    with mixed.iter_search(limit=1500) as hits:
+        assert [hits.cells_of(next(hits)), *hits.cells()] == rows
 
 
 def test_spellings_stand_together_and_empty_cells_come_last(mixed):

@@ -237,11 +237,11 @@ def find_at_one_end(
     return list(range(run.first_id, run.last_id + 1)[:count])
 
 
-def find_earliest(session: Session, count: int) -> Candidates:
-    """Return the sources that can be among the first `count` in order of time."""
+def find_first_in_time(session: Session, count: int, *, latest: bool) -> Candidates:
+    """Return the sources that can be among the earliest `count`, or among the latest."""
     ids, whole = list[int](), list[int]()
     for run in session.all(_RUNS):
-        first = find_at_one_end(session, run, count, MAX_IDS - len(ids))
+        first = find_at_one_end(session, run, count, MAX_IDS - len(ids), latest=latest)
         ids += first or ()
         whole += [run.first_id] if first is None else ()
     return Candidates(ids, whole)
@@ -284,7 +284,7 @@ def _find_candidates(session: Session, filters: Filters) -> Candidates:
 
 
 @cache
-def _in_whole_runs(postgres: bool) -> Test:
+def build_whole_runs_test(postgres: bool) -> Test:
     return set_parameters.is_in_set(postgres, "whole_runs", runs.c.first_id)
 
 
@@ -317,9 +317,9 @@ def build_source_branches(
     if ids:
         values["source_ids"] = set_parameters.encode_integer_set(postgres, ids)
         listed = build_id_test(selects.PACKED, postgres, "source_ids")
-        elsewhere = [~_in_whole_runs(postgres)] if whole else []
+        elsewhere = [~build_whole_runs_test(postgres)] if whole else []
         yield selects.PACKED_BY_ID, [listed, *elsewhere, *tests]
     if whole or whole is None:
-        tests += [_in_whole_runs(postgres)] if whole else []
+        tests += [build_whole_runs_test(postgres)] if whole else []
         tests += [_near_in_declination(filters.cone)] if filters.cone else []
         yield selects.PACKED_BY_RUN, tests

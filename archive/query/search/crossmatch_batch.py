@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import defaultdict, namedtuple
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
@@ -16,6 +16,7 @@ from archive.query.filters import large_tables
 from archive.query.filters.header_conditions import Test
 from archive.query.filters.lookups import exclude_inferred_names
 from archive.query.search import crossmatch_times, observations
+from archive.query.search.hit_batches import find_hit_batches
 from archive.sky import names, position_sets
 from archive.store import schema
 from archive.store.db import set_parameters
@@ -31,6 +32,8 @@ _SEEKS_PER_CANDIDATE = (
     10  # Fetching a candidate costs about as much as this many lookups in an index.
 )
 _OBSERVATION, _ALIAS = schema.observations.c, schema.aliases.c
+# This stands in for a detailed row of `observations.find_candidates`, and is quicker to read.
+_Candidate = namedtuple("_Candidate", observations.DETAILED_COLUMNS)  # type: ignore[misc]
 
 
 class _TooMany(Exception):
@@ -232,13 +235,11 @@ def _pair_by_names(
 
 def _fetch_candidates(session: Session, filters: Filters, ids: Iterable[int]) -> list[sa.Row]:
     listed_ids = replace(filters, observation_ids=_check_count(sorted(ids)))
-    rows = list(
-        observations.find_candidates(
-            session, listed_ids, observations.order_by_time, 2 * _MAX_CANDIDATES
-        )
-    )
-    if len(rows) == 2 * _MAX_CANDIDATES:
-        raise _TooMany
+    rows: list[Any] = []
+    for batch in find_hit_batches(session, listed_ids, _Candidate._fields):
+        rows += map(_Candidate._make, batch.rows())
+        if len(rows) >= 2 * _MAX_CANDIDATES:
+            raise _TooMany
     return rows
 
 

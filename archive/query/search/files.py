@@ -19,6 +19,7 @@ from archive.query.filters.file_conditions import build_file_tests
 from archive.query.filters.header_conditions import Test, Values
 from archive.query.filters.lookups import FILE_OVERLAPS_PIXEL
 from archive.query.search import observations
+from archive.query.search.column_order import Sort
 from archive.query.search.observations import Order
 from archive.store import schema
 from archive.store.db.session import Session
@@ -81,10 +82,11 @@ def _resolve_targets(session: Session, filters: Filters) -> Filters:
 
 
 def find_matches(
-    session: Session, filters: Filters, order: Order
+    session: Session, filters: Filters, order: Order, sort: Sort = ()
 ) -> Iterator[tuple[sa.Row, float | None]]:
     """Yield what `observations.match_observations` yields, with targets and picks applied too."""
-    found = observations.match_observations(session, _resolve_targets(session, filters), order)
+    resolved = _resolve_targets(session, filters)
+    found = observations.match_observations(session, resolved, order, sort)
     if (picks := filters.picks) is None:
         return found
     found = found if picks.versions else iter(())
@@ -97,17 +99,16 @@ def find_hits(
     limit: int | None = None,
     order: Order = observations.order_by_time,
     *,
+    sort: Sort = (),
     by_chip: bool = False,
 ) -> Iterator[Hit]:
     """Yield the hits. If `by_chip` is set, one in a mosaic names the chip that the cone finds."""
     if filters.cone or filters.picks:
         build = partial(observations.build_hit, cone=filters.cone, by_chip=by_chip)
-        return starmap(build, islice(find_matches(session, filters, order), limit))
+        return starmap(build, islice(find_matches(session, filters, order, sort), limit))
     filters = _resolve_targets(session, filters)
-    return map(
-        observations.build_hit,
-        observations.find_candidates(session, filters, order, limit, detailed=False),
-    )
+    rows = observations.find_candidates(session, filters, order, limit, sort=sort, detailed=False)
+    return map(observations.build_hit, rows)
 
 
 def group_hits_by_key(

@@ -18,7 +18,9 @@ from archive.model.results import Hit
 from archive.query.filters import large_tables, table_cells
 from archive.query.filters.header_conditions import Test, Values
 from archive.query.filters.to_sql import FOREVER_DAYS, build_single_index_tests
-from archive.sky import footprints, names, positions
+from archive.query.search import column_order
+from archive.query.search.column_order import Sort
+from archive.sky import footprints, positions
 from archive.store.db.session import Session
 from archive.store.index import selects
 from archive.store.index.selects import Index
@@ -29,10 +31,11 @@ from archive.store.schema import files, versions
 Order = Callable[[Index], Sequence[sa.ColumnElement]]
 
 ROUNDING_DEGREES = 1e-12  # This lets a radius of zero find an exact position.
-_MAX_ROWS = 2**62
+MAX_ROWS = 2**62
+_DETAILS = ("id", "footprint", "loose")
+DETAILED_COLUMNS = (*selects.SINGLE.hits.selected_columns.keys(), *_DETAILS)
 # Reading a cell by its place is quicker than by its name.
-_REJECTED_PLACE = selects.SINGLE.hits.selected_columns.keys().index("rejected")
-_ASCII_TO_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
+_REJECTED_PLACE = DETAILED_COLUMNS.index("rejected")
 
 
 def replace_null(column: sa.ColumnElement, value: float) -> sa.ColumnElement:
@@ -54,19 +57,6 @@ def order_by_time(index: Index) -> Sequence[sa.ColumnElement]:
 
 def order_by_file(index: Index) -> Sequence[sa.ColumnElement]:
     return files.c.path, files.c.id, *_order_in_file(index)
-
-
-def _lower_ascii(text: str) -> str:
-    return text.lower() if text.isascii() else text.translate(_ASCII_TO_LOWER)
-
-
-def choose_text_fold(column: str) -> Callable[[str], str]:
-    """Return the function that gives the form in which a column of `search` is sorted.
-
-    Objects are sorted by their keys, so that all spellings of a name stand together. Other texts
-    lose only the case of A to Z, since that is all that SQLite can do for `browse`.
-    """
-    return names.object_name_key if column == "object" else _lower_ascii
 
 
 def build_branches(
@@ -94,21 +84,45 @@ def build_branches(
     return found
 
 
+def find_leading_in_time(
+    session: Session, filters: Filters, sort: Sort, limit: int | None
+) -> large_tables.Candidates | None:
+    """Return the sources that can be among the first `limit`, if the keys of time can tell."""
+    is_by_time = [term.column for term in sort] in ([], ["mjd_start"])
+    if not (limit and is_by_time) or filters.on_observations:
+        return None
+    if not large_tables.has_large_tables(session):
+        return None
+    return large_tables.find_first_in_time(session, limit, latest=bool(sort and sort[0].descends))
+
+
 @lru_cache(maxsize=256)
 def _build_statement(
-    index: Index, tests: tuple[Test, ...], order: Order, detailed: bool, limited: bool
+    index: Index,
+    tests: tuple[Test, ...],
+    order: Order,
+    sort: Sort,
+    postgres: bool,
+    detailed: bool,
+    limited: bool,
 ) -> sa.Select:
     query, terms = index.hits.where(*tests), order(index)
     if detailed:
-        details = (index.columns[name].label(name) for name in ("id", "footprint", "loose"))
+        details = (index.columns[name].label(name) for name in _DETAILS)
         query = query.add_columns(*details, *(t.label(f"by_{n}") for n, t in enumerate(terms)))
-    query = query.order_by(*terms)
+    query = query.order_by(*column_order.build_sort_terms(sort, index, postgres), *terms)
     return query.limit(sa.bindparam("limit", type_=sa.BigInteger)) if limited else query
 
 
 @lru_cache(maxsize=16)
-def _merge_key(order: Order) -> Callable[[sa.Row], Any]:
-    return itemgetter(slice(-len(order(selects.SINGLE)), None))
+def _merge_key(order: Order, sort: Sort) -> Callable[[sa.Row], Any]:
+    get_terms = itemgetter(slice(-len(order(selects.SINGLE)), None))
+
+    def rank(row: sa.Row) -> tuple:
+        ranks = [column_order.rank_value(term, getattr(row, term.column)) for term in sort]
+        return ranks, get_terms(row)
+
+    return rank if sort else get_terms
 
 
 def find_candidates(
@@ -117,38 +131,32 @@ def find_candidates(
     order: Order,
     limit: int | None = None,
     *,
+    sort: Sort = (),
     detailed: bool = True,
 ) -> Iterator[sa.Row]:
     """Yield rows with the columns of a Hit, before the exact test of any cone.
 
-    If `detailed` is set, they also have `id`, `footprint`, `loose`, and the terms of the order from
-    `by_0` on.
+    They are in order of the columns of `sort`, and then of `order`. If `detailed` is set, they also
+    have `id`, `footprint`, `loose`, and the terms of `order` from `by_0` on.
     """
     values: Values = {}
+    leading = None
     if limit is not None:
-        values["limit"] = limit = min(int(limit), _MAX_ROWS)
-    only_first = (
-        limit
-        and order is order_by_time
-        and not filters.on_observations
-        and large_tables.has_large_tables(session)
-    )
-    found = build_branches(
-        session,
-        filters,
-        values,
-        large_tables.find_earliest(session, limit or 0) if only_first else None,
-    )
+        values["limit"] = limit = min(int(limit), MAX_ROWS)
+        if order is order_by_time:
+            leading = find_leading_in_time(session, filters, sort, limit)
+    found = build_branches(session, filters, values, leading)
     detailed |= len(found) > 1
-    streams = [
-        session.stream(
-            _build_statement(index, tuple(tests), order, detailed, limit is not None), **values
+    statements = [
+        _build_statement(
+            index, tuple(tests), order, sort, session.postgres, detailed, limit is not None
         )
         for index, tests in found
     ]
+    streams = [session.stream(statement, **values) for statement in statements]
     if len(streams) == 1:
         return streams[0]
-    return islice(heapq.merge(*streams, key=_merge_key(order)), limit)
+    return islice(heapq.merge(*streams, key=_merge_key(order, sort)), limit)
 
 
 def get_position(session: Session, row: sa.Row) -> tuple[float, float] | None:
@@ -174,10 +182,10 @@ def _keep_within_cone(
 
 
 def match_observations(
-    session: Session, filters: Filters, order: Order
+    session: Session, filters: Filters, order: Order, sort: Sort = ()
 ) -> Iterator[tuple[sa.Row, float | None]]:
     """Yield detailed rows, each with its separation in arcseconds if there is a cone."""
-    rows = find_candidates(session, filters, order)
+    rows = find_candidates(session, filters, order, sort=sort)
     if filters.cone:
         return _keep_within_cone(session, filters, filters.cone, rows)
     return ((row, None) for row in rows)

@@ -6,26 +6,23 @@ Rows that tie stay in order of time, and then of path, version, part and row.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import sqlalchemy as sa
 
 from archive.model.columns import SEARCH_LAYOUT
 from archive.model.filters import Filters
-from archive.model.results import Cell
-from archive.model.sort_order import SortTerm, parse_sort_term, rank_cell
+from archive.model.sort_order import SortTerm, parse_sort_term
 from archive.model.status import COUNTED_COLUMNS
 from archive.query.filters import large_tables
 from archive.query.filters.to_sql import FOREVER_DAYS
-from archive.query.search.observations import choose_text_fold, replace_null
+from archive.query.search.column_order import apply_direction, build_sort_value
+from archive.query.search.observations import replace_null
 from archive.store.db.session import Session
 from archive.store.index import selects
-from archive.store.index.selects import Index
-from archive.store.schema import files, sources
+from archive.store.schema import sources
 
 _SORTABLE = (*SEARCH_LAYOUT.positional, "separation", *SEARCH_LAYOUT.added)
-_TEXTS = ("path", *COUNTED_COLUMNS)
-SORTED_IN_SQL = ("mjd_start", "exposure", "ra", "dec", "object", *_TEXTS)
+SORTED_IN_SQL = ("mjd_start", "exposure", "ra", "dec", "object", "path", *COUNTED_COLUMNS)
 # All sources of a run have the same value in these columns.
 _OF_WHOLE_RUNS = ("path", "instrument", "type", "product")
 
@@ -35,25 +32,6 @@ def parse_sort(words: Sequence[str], filters: Filters) -> list[SortTerm]:
     terms = (parse_sort_term(word, _SORTABLE) for word in words)
     usable = [term for term in terms if filters.cone or term.column != "separation"]
     return usable or [SortTerm("mjd_start", descends=False)]
-
-
-def rank_value(order: SortTerm, value: Cell) -> tuple[int, Any]:
-    """Return the sort key of a value as a Hit holds it."""
-    return rank_cell(value, order.descends, choose_text_fold(order.column))
-
-
-def build_sort_value(order: SortTerm, index: Index, postgres: bool) -> sa.ColumnElement:
-    """Return the value to sort by, with its text folded as `choose_text_fold` does."""
-    if order.column == "object":
-        return index.c.name_key
-    column = files.c.path if order.column == "path" else index.columns[order.column]
-    if order.column not in _TEXTS:
-        return column
-    return sa.func.lower(column.collate("C") if postgres else column)
-
-
-def apply_direction(order: SortTerm, value: sa.ColumnElement) -> sa.ColumnElement:
-    return (value.desc() if order.descends else value).nulls_last()
 
 
 def _sort_sources(session: Session, run: sa.Row, order: SortTerm, count: int) -> list[int]:

@@ -22,7 +22,7 @@ from archive.model.sort_order import SortTerm, rank_cell
 from archive.model.status import COUNTED_COLUMNS, ResultPage
 from archive.query.filters import file_conditions, globs, large_tables, to_sql
 from archive.query.filters.header_conditions import Test, Values
-from archive.query.search import no_match, observations, page_order, result_cache
+from archive.query.search import column_order, no_match, observations, page_order, result_cache
 from archive.query.search.files import find_matches
 from archive.sky import bands
 from archive.store.db import set_parameters
@@ -66,7 +66,7 @@ def _page_in_python(
         row, separation = match
         groups[group_of(row)] += 1
         return [
-            page_order.rank_value(
+            column_order.rank_value(
                 order, separation if order.column == "separation" else getattr(row, order.column)
             )
             for order in orders
@@ -127,7 +127,8 @@ class _Branch:
 
         Each has the sort value, the ids of its observation, and the values that break ties.
         """
-        value, own = page_order.build_sort_value(order, self.index, session.postgres), self.index.c
+        value = column_order.build_sort_value(order, self.index, session.postgres)
+        own = self.index.c
         ties = observations.order_by_time(self.index)
         query = sa.select(
             value.label("value"),
@@ -146,7 +147,7 @@ class _Branch:
             found = [row for one in classes for row in session.all(one, **self.values)]
             if len(found) >= count:
                 return found
-        query = query.order_by(page_order.apply_direction(order, value), *ties)
+        query = query.order_by(column_order.apply_direction(order, value), *ties)
         return session.all(query, **self.values)
 
     def for_hits(self) -> _Branch:

@@ -7,7 +7,7 @@ built once, with `bindparam`s, and gets its values here, as keyword arguments.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
@@ -58,7 +58,7 @@ class Session:
         # These ids were reserved before the transaction began.
         self.reserved_ids: dict[str, range] = {}
         self.time_limit: TimeLimit | None = None
-        self._streams: WeakSet[Generator[Row, None, None]] = WeakSet()
+        self._streams: WeakSet[Generator[Any, None, None]] = WeakSet()
         self._options = {BINARY_ROWS: True} if self.postgres else {}
 
     @property
@@ -140,9 +140,22 @@ class Session:
         self._streams.add(rows)
         return rows
 
+    def stream_batches(self, statement: Executable, /, **values: object) -> Iterator[Sequence[Row]]:
+        """Yield the rows of `stream` in the batches in which they are fetched."""
+        batches = self._fetch_batches(statement, values)
+        self._streams.add(batches)
+        return batches
+
     def _stream(
         self, statement: Executable, values: Mapping[str, object]
     ) -> Generator[Row, None, None]:
+        with closing(self._fetch_batches(statement, values)) as batches:
+            for rows in batches:
+                yield from rows
+
+    def _fetch_batches(
+        self, statement: Executable, values: Mapping[str, object]
+    ) -> Generator[Sequence[Row], None, None]:
         options = {**self._options, "stream_results": True, "yield_per": _ROWS_PER_FETCH}
         with self.connection.execute(
             statement, values, execution_options=options if self.postgres else None
@@ -150,7 +163,7 @@ class Session:
             for rows in result.partitions(_ROWS_PER_FETCH):
                 if self.time_limit:
                     self.time_limit.check()
-                yield from rows
+                yield rows
 
     def stream_singly(self, statement: Executable, /, **values: object) -> Iterator[Row]:
         """Yield rows one at a time, so that an unreadable row does not cost a whole batch."""

@@ -116,12 +116,13 @@ class Index:
         self.source = self.in_versions.join(files, FINDABLE)
         self.evening = nights.night_expression(self.c.night, self.c.mjd_start, self.c.longitude)
         # A column of `search` is the index's own, unless another expression is given here.
-        expressions = self.columns | {
+        self.expressions = expressions = self.columns | {
             "file_id": files.c.id,
             "path": files.c.path,
             "kind": KIND,
             "version": versions.c.version,
             "night": self.evening,
+            "rejected": versions.c.rejected,
         }
         first = [expressions[name].label(name) for name in SEARCH_LAYOUT.positional]
         added = [expressions[name].label(name) for name in SEARCH_LAYOUT.added]

@@ -65,6 +65,7 @@ def test_astropy_tables_with_units(tmp_path, format):
         ("name,ra,dec\nSirius,101,25,-16,5\n", "line 2: it has 5 cells"),
         ("name,ra,dec\nVega,1,2\nSirius,101,\n", "line 3: it has only one of RA and Dec"),
         ("name,ra,dec\nSirius,101,-96\n", "off the sky"),
+        ("ra,dec\n1.5,2.5\n1.5,90.5\n400.5,2.5\n", "line 3: dec is 90.5"),
         ("name,alias\nx,3.96278E+16\n", "rounded"),
         ("Sirius,HIP 32349\n", "no row names the columns"),
         ('name,alias\n"Sirius,x\nVega,y\n', "never closed"),

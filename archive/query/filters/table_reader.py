@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,9 @@ from archive.system.local_paths import make_absolute
 # A compressed table may expand to the floor, and beyond it only by the ratio.
 _EXPANSION_FLOOR_BYTES = 16 << 20
 _MAX_EXPANSION_RATIO = 100
-_is_clean = re.compile(r"[-+.\w][!-~]*(?: [!-~]+)*", re.A).fullmatch
+_CLEAN_CELL = r"(?:[-+.\w][!-~]*(?: [!-~]+)*)?"
+_is_clean = re.compile(_CLEAN_CELL, re.A).fullmatch
+_are_clean = re.compile(rf"(?:{_CLEAN_CELL}\t)*+", re.A).fullmatch
 _has_word = re.compile(r"\w").search
 # This maps full-width digits and letters to ASCII.
 _FULL_WIDTH_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -37,10 +38,12 @@ def _clean_cell(cell: str) -> str:
 def _clean_sheet(sheet: Sheet) -> Sheet:
     """Return a sheet with clean cells. Plain text loses its empty rows and repeated titles."""
     titles = sheet.titles and list(map(_clean_cell, sheet.titles))
-    rows: Iterable[tuple[str, list[str]]] = (
-        (place, cells if all(map(_is_clean, cells)) else list(map(_clean_cell, cells)))
-        for place, cells in sheet.rows
-    )
+    rows = sheet.rows
+    # Most lists need no cleaning, which one test of all their cells shows.
+    every = [cell for _, cells in rows for cell in cells]
+    text = "\t".join(every) + "\t"
+    if text.count("\t") != len(every) or not _are_clean(text):
+        rows = [(place, list(map(_clean_cell, cells))) for place, cells in rows]
     kept = [row for row in rows if sheet.table or (row[1] != titles and _has_word("".join(row[1])))]
     return sheet._replace(titles=titles, rows=kept)
 

@@ -39,13 +39,15 @@ _ROLES = {
     "position": rf"(?:position|coord|coords|coordinates|radec){_FRAME}",
 }
 _UNIT = re.compile(r"[\[(].*?[\])]")
-_is_decimal = re.compile(r"-?[0-9]{1,3}\.[0-9]+").fullmatch
+_DECIMAL = r"-?[0-9]{1,3}\.[0-9]++"
+_is_decimal = re.compile(_DECIMAL).fullmatch
+_are_decimals = re.compile(rf"(?:{_DECIMAL}\n)*+").fullmatch
 _is_plain_name = re.compile(r"[A-Za-z][-+. \w]*[0-9]|[0-9]+", re.A).fullmatch
 _HOURS = re.compile(r"(ra)?(h|hrs?|hours?|hourangle)")
 _RADIANS = re.compile(r"(ra|dec?)?rad(ians)?")
 _DEGREES = re.compile(r"(ra)?(d|deg|degrees?|°)")
 _MANY_ROWS = 8  # This many rows seldom share the first 24 degrees of RA by chance.
-_NO_TARGET = Target(())
+_ROWS_AT_ONCE = 500
 _TITLES_ADVICE = "Title the columns name, aliases, ra and dec"
 
 
@@ -127,11 +129,22 @@ class _Angle:
             raise ValueError(f"{self.title} is {cell}, which is off the sky")
         return value
 
+    def read_column(self, cells: Sequence[str]) -> Sequence[float | None]:
+        """Return the `degrees` of each cell."""
+        if self._unit == 1 and _are_decimals("\n".join(cells) + "\n"):
+            if max(map(abs, values := list(map(float, cells)))) <= self._most:
+                return values
+        return list(map(self.degrees, cells))
+
 
 def _spans_sky(hours: Sequence[float], declinations: Sequence[float]) -> bool:
     """Return whether the list covers more than one field. A short list must be wide both ways."""
     width, height = max(hours) - min(hours), max(declinations) - min(declinations)
     return height > 30 and width > 6 if len(hours) < _MANY_ROWS else height > 30 or width > 18
+
+
+def _get_column(rows: Sequence[list[str]], n: int) -> list[str]:
+    return [cells[n] if n < len(cells) else "" for cells in rows]
 
 
 class _Columns:
@@ -140,7 +153,6 @@ class _Columns:
     def __init__(self, titles: list[str], roles: dict[int, str]) -> None:
         first = {role: n for n, role in reversed(roles.items())}
         self._count, self._position = len(titles), first.get("position")
-        self._has_no_roles = not roles  # This is so in a list of times alone.
         self._angles = [_Angle(first[r], titles[first[r]], r) for r in ("ra", "dec") if r in first]
         placing = [titles[first[role]] for role in ("ra", "position") if role in first]
         self._is_b1950 = any("1950" in title for title in placing)
@@ -152,49 +164,61 @@ class _Columns:
             if role == wanted
         ]
 
-    def _place(self, cells: list[str]) -> tuple[float, float] | None:
-        ra, dec = [angle.degrees(cells[angle.column]) for angle in self._angles] or (None, None)
-        if ra is not None and dec is not None:
-            return ra % 360, dec
-        if (ra, dec) != (None, None):
-            raise ValueError("it has only one of RA and Dec")
-        if self._position is None or cells[self._position].lower() in MISSING_CELLS:
-            return None
-        return positions.parse_position(cells[self._position])
+    def _read_positions(self, rows: Sequence[list[str]]) -> list[tuple[float, float] | None]:
+        found: list[tuple[float, float] | None] = [None] * len(rows)
+        angles = (angle.read_column(_get_column(rows, angle.column)) for angle in self._angles)
+        for n, (ra, dec) in enumerate(zip(*angles, strict=True)):
+            if ra is not None and dec is not None:
+                found[n] = ra % 360, dec
+            elif (ra, dec) != (None, None):
+                raise ValueError("it has only one of RA and Dec")
+        both = () if self._position is None else _get_column(rows, self._position)
+        for n, cell in enumerate(both):
+            if found[n] is None and cell.lower() not in MISSING_CELLS:
+                found[n] = positions.parse_position(cell)
+        for n, position in enumerate(found if self._is_b1950 else ()):
+            if position:
+                icrs = positions.to_icrs(*position, positions.SkyFrame("fk4", 1950))
+                found[n] = float(icrs[0]), float(icrs[1])
+        return found
 
     def doubt_of_unit(self, rows: Sequence[list[str]], entries: Sequence[Target]) -> str | None:
         """Return a complaint if RAs without a unit look like hours, as those of HYG do."""
         if not self._angles or self._angles[0].has_unit:
             return None
         column, title = self._angles[0].column, self._angles[0].title
-        plain = [ra for cells in rows if (ra := finite_float("".join(cells[column : column + 1])))]
+        plain = []
+        for cells in rows:
+            if ra := finite_float("".join(cells[column : column + 1])):
+                if not 0 <= ra <= 24:
+                    return None
+                plain.append(ra)
         declinations = [entry.position[1] for entry in entries if entry.position]
-        if not (plain and 0 <= min(plain) and max(plain) <= 24 and _spans_sky(plain, declinations)):
+        if not (plain and _spans_sky(plain, declinations)):
             return None
         return (
             f"no value of {title} passes 24, though the list spans the sky, so they may be hours. "
             f'Give the unit in the title: "{title} [hours]" or "{title} [deg]"'
         )
 
-    def target(self, cells: list[str]) -> Target:
-        if self._has_no_roles and len(cells) <= self._count:
-            return _NO_TARGET
-        cells = cells + [""] * (self._count - len(cells))
-        surplus = cells[self._count :]
-        if any(surplus) and not self._ends_in_aliases:
-            raise ValueError(
-                f"it has {len(cells)} cells, but there are {self._count} titles. A cell with a "
-                "comma, a decimal comma too, needs quotation marks"
-            )
-        if (position := self._place(cells)) and self._is_b1950:
-            ra, dec = positions.to_icrs(*position, positions.SkyFrame("fk4", 1950))
-            position = float(ra), float(dec)
-        found: list[str] = []
-        for n, title, role in self._names:
-            found += _read_names(cells[n], title, role)
-        for cell in surplus:
-            found += _read_names(cell, "", "alias")
-        return Target(tuple(found), position)
+    def read_targets(self, rows: Sequence[list[str]]) -> list[Target]:
+        """Return a target for each row. The rows are read a column at a time."""
+        longer = [n for n, cells in enumerate(rows) if len(cells) > self._count]
+        for cells in () if self._ends_in_aliases else (rows[n] for n in longer):
+            if any(cells[self._count :]):
+                raise ValueError(
+                    f"it has {len(cells)} cells, but there are {self._count} titles. A cell with a "
+                    "comma, a decimal comma too, needs quotation marks"
+                )
+        places = self._read_positions(rows)
+        found: list[tuple[str, ...]] = [()] * len(rows)
+        for column, title, role in self._names:
+            for n, cell in enumerate(_get_column(rows, column)):
+                found[n] += tuple(_read_names(cell, title, role))
+        for n in longer:
+            surplus = rows[n][self._count :]
+            found[n] += tuple(name for cell in surplus for name in _read_names(cell, "", "alias"))
+        return list(map(Target, found, places))
 
 
 def _assign_roles(label: str, titles: list[str]) -> dict[int, str]:
@@ -267,12 +291,20 @@ def _read_rows(
     label: str, rows: Sequence[tuple[str, list[str]]], columns: _Columns | None
 ) -> list[Target]:
     """Return a target for each row. It is empty if the row has neither a name nor a position."""
-    entries = []
-    for place, cells in rows:
+
+    def read(some: Sequence[tuple[str, list[str]]]) -> list[Target]:
         try:
-            entries.append(columns.target(cells) if columns else _read_plain_line(cells[0]))
+            if columns:
+                return columns.read_targets([cells for _, cells in some])
+            return [_read_plain_line(cells[0]) for _, cells in some]
         except ValueError as error:
-            raise UsageError(str(error), file=f"{label}, {place}") from None
+            if len(some) == 1:
+                raise UsageError(str(error), file=f"{label}, {some[0][0]}") from None
+        return [target for row in some for target in read([row])]  # This finds the bad row.
+
+    entries = []
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        entries += read(rows[start : start + _ROWS_AT_ONCE])
     if columns and (doubt := columns.doubt_of_unit([cells for _, cells in rows], entries)):
         raise UsageError(doubt, file=label)
     return entries

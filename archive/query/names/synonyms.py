@@ -102,7 +102,7 @@ def add_synonyms(session: Session, filters: Filters) -> Filters:
     if filters.targets and not filters.targets.times:
         listed = filters.targets.targets
         synonyms.prepare(names.object_name_key(name) for target in listed for name in target.names)
-        targets = list(map(synonyms.widened, listed))
+        targets = [synonyms.widened(target) if target.names else target for target in listed]
         if count := sum(new is not old for new, old in zip(targets, listed, strict=True)):
             log.info(
                 "%d of the targets were also sought by their names in %s.", count, openngc.CREDIT

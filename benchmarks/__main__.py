@@ -1,7 +1,8 @@
 """This module runs the benchmarks, and prints their results as a Markdown table.
 
 Run `python -m benchmarks [NAME...]`, where each name is that of a function in `BENCHMARKS`. Set
-BENCH_DIR to a folder to keep the workloads between runs.
+BENCH_DIR to a folder to keep the workloads between runs, and LARGE=0 to leave out the runs of
+`files` and `rows` at ten times the size.
 """
 
 import compileall
@@ -28,7 +29,8 @@ from benchmarks.harness import (
     run_probe,
     warm_page_cache,
 )
-from benchmarks.many_files import files, tenfold_files
+from benchmarks.many_files import files
+from benchmarks.many_rows import rows
 from benchmarks.serving import pages
 from benchmarks.watching import watch
 
@@ -268,7 +270,6 @@ BENCHMARKS = {
     for f in (
         frames,
         files,
-        tenfold_files,
         table,
         text,
         labels,
@@ -283,6 +284,7 @@ BENCHMARKS = {
         many,
         search,
         catalogues,
+        rows,
         pages,
         growth,
         watch,

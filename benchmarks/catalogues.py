@@ -40,42 +40,6 @@ def _time_ingest(scratch, db):
     return ours
 
 
-def _time_cross_match(scratch, db):
-    targets, output = (
-        scratch.prepare_workload("targets", 100_000) / "targets.csv",
-        scratch.folder / "out.csv",
-    )
-    command = [
-        *ARCHIVE_COMMAND,
-        "search",
-        "--targets",
-        targets,
-        "--radius",
-        "1arcsec",
-        "--output",
-        output,
-        "--db",
-        db,
-    ]
-    alerts = scratch.prepare_workload("alerts", 100_000) / "alerts.csv"
-    by_time = ["--targets", alerts, "--within", "1s", "--output", output, "--db", db]
-    ours, timed, peer = measure_in_turn(
-        lambda: command,
-        lambda: [*ARCHIVE_COMMAND, "search", *by_time],
-        lambda: make_module_command(
-            "peers", "search_around_sky", scratch.prepare_workload("catalogue", 1), targets, output
-        ),
-    )
-    report_time_ratio("Cross-match 100,000 positions at 1″", ours, "astropy", peer)
-    report_time_ratio("Cross-match 100,000 times at 1 s", timed, "the positions", ours)
-    measure_command(
-        [*ARCHIVE_COMMAND, "ingest", scratch.prepare_workload("allsky", 720), "--db", db]
-    )
-    (mapped,) = measure_in_turn(lambda: command)
-    report_time_ratio("The positions, with an all-sky image", mapped, "astropy", peer)
-    measure_command([*ARCHIVE_COMMAND, "forget", "allsky.fits", "--yes", "--db", db])
-
-
 def _time_searches(db):
     drop_from_page_cache(db)
     from_disk = run_probe("sources", db)
@@ -105,7 +69,6 @@ def _time_overviews(scratch, db):
 def catalogues(scratch):
     db = scratch.folder / "catalogues.db"
     first = _time_ingest(scratch, db)
-    _time_cross_match(scratch, db)
     later = [
         measure_command(
             [*ARCHIVE_COMMAND, "ingest", scratch.prepare_workload("catalogue", n), "--db", db]

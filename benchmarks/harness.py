@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 REPEATS = int(os.environ.get("REPEATS", 3))
+WITH_LARGE = os.environ.get("LARGE") != "0"  # This adds the runs at ten times the size.
 ARCHIVE_COMMAND = [sys.executable, "-m", "archive"]
 
 

@@ -4,7 +4,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import REPEATS, Scratch, measure_in_turn, report_speedup
+from benchmarks.harness import REPEATS, WITH_LARGE, Scratch, measure_in_turn, report_speedup
 from benchmarks.quick import ROOT, SHORT_JOB_REPEATS, Tree, check_out_commit
 
 FIRST_RELEASE = "1e7c14a"
@@ -40,7 +40,5 @@ def _compare_on_both_databases(scratch, count, repeats):
 
 def files(scratch):
     _compare_on_both_databases(scratch, 5000, REPEATS)
-
-
-def tenfold_files(scratch):
-    _compare_on_both_databases(scratch, 50_000, repeats=1)
+    if WITH_LARGE:
+        _compare_on_both_databases(scratch, 50_000, repeats=1)

@@ -89,12 +89,13 @@ def q3c(folder, url):
             connection.execute(f"CREATE INDEX ON t ({key})")
 
 
-def search_around_sky(folder, targets, output):
+def search_around_sky(targets, output, *folders):
     from astropy import units
     from astropy.coordinates import SkyCoord, search_around_sky
-    from astropy.table import Table
+    from astropy.table import Table, vstack
 
-    sources, asked = Table.read(next(os.scandir(folder)).path), Table.read(targets)
+    tables = [Table.read(next(os.scandir(folder)).path) for folder in folders]
+    sources, asked = vstack(tables) if tables[1:] else tables[0], Table.read(targets)
     places = (
         SkyCoord(t[t.colnames[n]], t[t.colnames[n + 1]], unit="deg")
         for t, n in ((asked, 0), (sources, 1))
@@ -103,6 +104,23 @@ def search_around_sky(folder, targets, output):
     matches = sources[matched]
     matches["target_row"], matches["separation"] = rows, separations.arcsec
     matches.write(output, overwrite=True)
+
+
+def to_csv(db, output):
+    """Write the rows and columns that `search` lists. Unlike `search`, this does not sort them."""
+    import sqlite3
+
+    import pandas
+
+    query = """
+        SELECT file_id, path, kind, part, "row", object, ra, dec, mjd_start, mjd_end, exposure,
+            band, instrument, wavelength_min, wavelength_max, resolving_power, version, night, type,
+            product, false AS rejected
+        FROM observations
+    """
+    is_url = db.startswith("postgresql:")
+    connection = db.replace(":", "+psycopg:", 1) if is_url else sqlite3.connect(db)
+    pandas.read_sql(query, connection).to_csv(output, index=False)
 
 
 def scandir(folder):

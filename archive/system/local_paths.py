@@ -7,7 +7,6 @@ import posixpath
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import chain
 from typing import AnyStr
 from urllib.parse import quote
 
@@ -92,6 +91,9 @@ class LegalPaths:
         self._owners: dict[int, int] = {}
         self._folders = {b"": ""}  # This has the path that each wanted folder was given.
 
+    def _take(self, path: str, owner: int) -> bool:
+        return self._owners.setdefault(hash(path.lower() if IGNORES_CASE else path), owner) == owner
+
     def _choose_in(self, folder: bytes, name: bytes, owner: int) -> str:
         if folder not in self._folders:
             self._folders[folder] = self._choose_in(*posixpath.split(folder), _ANY_FOLDER)
@@ -100,11 +102,9 @@ class LegalPaths:
         legal = join_path(
             self._folders[folder], text if text == ".." else native.make_legal_name(text)
         )
-        return next(
-            path
-            for path in chain([legal], propose_numbered_paths(legal))
-            if self._owners.setdefault(hash(path.lower() if IGNORES_CASE else path), owner) == owner
-        )
+        if self._take(legal, owner):
+            return legal
+        return next(path for path in propose_numbered_paths(legal) if self._take(path, owner))
 
     def choose(self, wanted: bytes) -> bytes:
         """Return the wanted path if it will do. Otherwise return one like it, always the same."""

@@ -56,6 +56,14 @@ def test_the_work_of_a_dead_worker_is_done_by_the_command(
     assert len(answers) == 3 and tree(tmp_path / "out") == tree(frames)
 
 
+def test_a_worker_that_hangs_is_not_waited_for(lite, frames, answers, tmp_path, monkeypatch):
+    lite.ingest(frames, workers=1)
+    monkeypatch.setattr(batches, "_MAX_WAIT_SECONDS", 0.01)
+    monkeypatch.setattr("archive.store.workers.process._START", "import time; time.sleep(600)")
+    lite.export(to=tmp_path / "out")
+    assert not answers and tree(tmp_path / "out") == tree(frames)
+
+
 @pytest.mark.parametrize("command", ["verify", "export"])
 def test_more_files_in_a_batch_take_no_more_statements(sky, frames, tmp_path, command):
     statements = []

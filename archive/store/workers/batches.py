@@ -23,6 +23,8 @@ BATCH_BYTES = 8 << 20
 _MAX_BATCH_FILES = 256
 _MIN_FILES_FOR_WORKERS = 1000  # With fewer, a worker would not repay its start.
 _BATCHES_AHEAD_PER_PROCESS = 2
+# A worker may be queued behind a writer that is itself waiting for this process's transaction.
+_MAX_WAIT_SECONDS = 10
 
 
 def group_small_files(
@@ -91,7 +93,7 @@ class _Workers:
 class _Job:
     batch: Any
     future: Future[Any]
-    answer: Any = None  # This is set if the job was taken back, and done in this process.
+    answer: Any = None  # This stays None if a worker fails at the job, or takes too long.
 
 
 def _finish_first(jobs: deque[_Job], run_here: Callable[[Any], Any]) -> tuple[Any, Any]:
@@ -102,8 +104,10 @@ def _finish_first(jobs: deque[_Job], run_here: Callable[[Any], Any]) -> tuple[An
         if not job.future.done() and job.future.cancel():
             job.answer = run_here(job.batch)
     first = jobs.popleft()
-    answer = first.answer if first.future.cancelled() else first.future.result()
-    return first.batch, run_here(first.batch) if answer is None else answer
+    if not first.future.cancelled():
+        with suppress(TimeoutError):
+            first.answer = first.future.result(_MAX_WAIT_SECONDS)
+    return first.batch, run_here(first.batch) if first.answer is None else first.answer
 
 
 def run_batches(

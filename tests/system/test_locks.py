@@ -1,6 +1,7 @@
 """Locks keep processes apart, and a file's writer is noticed."""
 
 import _thread
+import signal
 import threading
 from contextlib import closing
 
@@ -38,7 +39,15 @@ def test_readers_share_a_lock_and_the_bytes_stay_free(tmp_path):
         assert put(tmp_path / "lock", b"reserve").read_bytes() == b"reserve"
 
 
-def test_ctrl_c_ends_a_wait_and_leaves_no_lock_behind(tmp_path):
+@pytest.fixture
+def heeding_ctrl_c():
+    """Let Ctrl-C take effect. A job that a script starts in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_a_wait_and_leaves_no_lock_behind(tmp_path, heeding_ctrl_c):
     path = locate_target(tmp_path / "lock")
     with paused_after(HOLD, path, True), pytest.raises(KeyboardInterrupt):
         take(path, True, when_kept_waiting=threading.Timer(0.1, _thread.interrupt_main).start)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -85,6 +86,16 @@ def test_two_ingests_with_workers_store_each_file_once_although_one_is_killed(da
         assert survivor.wait(timeout=300) == 0, survivor.stderr.read()
         assert list(sky.files()["version"]) == [1] * 600
         assert len(sky.verify(data, originals=True)) == 0
+
+
+@pytest.mark.thorough("")
+def test_workers_share_an_export_and_a_verify(data, monkeypatch):
+    monkeypatch.setattr("archive.store.workers.batches._MIN_FILES_FOR_WORKERS", 1)
+    monkeypatch.setattr("archive.store.workers.batches.choose_worker_count", lambda database: 2)
+    monkeypatch.setattr(Future, "cancel", lambda future: False)  # The command takes nothing back.
+    run("ingest", *(put(data / f"{n}.fits", image(n)) for n in range(20)))
+    run("export", "--to", "out")
+    assert "Checked 20 versions" in run("verify").stderr and tree("out") == tree(data)
 
 
 def test_the_watcher_waits_for_a_writer_and_follows_a_rename(data):

@@ -36,7 +36,7 @@ def on_windows(*arguments, cwd, status=0):
 def test_the_system_suite_passes(scratch, pytestconfig):
     # The tests are copied, so that they import the wheel and not the checkout.
     shutil.copytree(ROOT / "tests", scratch / "tests", ignore=shutil.ignore_patterns("__pycache__"))
-    slowest = "nobody_reads or leaves_early"
+    slowest = "nobody_reads or leaves_early or two_ingests"
     options = ["--thorough"] if pytestconfig.getoption("thorough") else ["-k", f"not ({slowest})"]
     places = {"TEST_OTHER_DRIVE": "D:\\", "TEST_SHARE": "\\\\nas\\astro"}
     options += ["-q", "-rs", "--tb=short", "--durations=5"]

@@ -33,7 +33,7 @@ readers: .venv/readers.stamp
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks $(ONLY)
 
-bench-quick: .venv/run.stamp
+bench-quick: .venv/earlier.stamp
 	$(BIN)/python -m benchmarks.quick $(BASE)
 
 $(BIN)/python:

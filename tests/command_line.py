@@ -16,13 +16,10 @@ COMMAND = [sys.executable, "-m", "archive"]
 @functools.cache
 def _entry_point():
     """Return a function that runs any command. Earlier releases import this module too."""
-    import typer
-
-    from archive.cli.app import app
     from archive.cli.run import load_commands, run
 
     load_commands()
-    return functools.partial(run, typer.main.get_command(app))
+    return run
 
 
 def _show_warning(message, category, filename, lineno, *_):

@@ -11,51 +11,55 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Annotated, Any, NamedTuple, TypedDict
 
-import typer
+import click
 
 from archive import Archive, ArchiveError, Filters, IncompleteError, Listing, UsageError, Written
+from archive.cli.parameters import Argument, Option, build_click_parameter
 from archive.errors import Message
 from archive.model.filters import read_declarations, to_flag
 from archive.present import listing, output, terminal
 from archive.present.listing import Row, get_result_fields
-from archive.system.local_paths import expand_wildcards, use_slashes
+from archive.system.local_paths import use_slashes
 from archive.system.paths import normalise_path
 
-app = typer.Typer(
+
+class CommandGroup(click.Group):
+    """The help of this group lists its commands in the order of `commands`, not of the alphabet."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+app = CommandGroup(
     help="Skyledger stores astronomy files in a database, searches them by object, time and "
     "position, and writes them back byte for byte.\n\n"
     "To begin: `archive ingest FOLDER`, then `archive search --object M31`.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
+_INTERRUPTED_STATUS = 130  # A shell gives this status to a program that Ctrl-C ended.
 # A URL that was typed in the wrong place must not show its password either.
 _PASSWORD = re.compile(r"(:/+[^\s:/@]*:|password=)(?:\S+(?=@)|(?<==)[^\s&]+)")
 
 
-def take_paths(metavar: str, help: str) -> Any:
+def take_paths(metavar: str, help: str) -> Argument:
     """Declare an argument of several paths, whose wildcards are expanded if no shell does it."""
-    return typer.Argument(
-        metavar=metavar, help=help, callback=lambda words: words and expand_wildcards(words)
-    )
+    return Argument(metavar, help, has_wildcards=True)
 
 
 Files = Annotated[
     list[str] | None,
-    take_paths("FILE", "Archived files, by id, path or file name."),
+    take_paths("FILE...", "Archived files, by id, path or file name."),
 ]
 FilesOrPaths = Annotated[
     list[str] | None,
-    take_paths("FILE", "Archived files, or files and folders on disk."),
+    take_paths("FILE...", "Archived files, or files and folders on disk."),
 ]
-To = Annotated[str, typer.Option(metavar="DIR", help="The folder to write into.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace files that exist and differ.")]
+To = Annotated[str, Option(metavar="DIR", help="The folder to write into.")]
+Force = Annotated[bool, Option(help="Replace files that exist and differ.")]
 Layout = Annotated[
     str | None,
-    typer.Option(
+    Option(
         metavar="PATTERN",
         help="Sort into folders, as in '{object}/{band}/{name}'. Also {night}, {month}, "
         "{instrument}, {type}, {kind}, {product}, {stem}, {suffix} and any {KEYWORD}.",
@@ -63,9 +67,9 @@ Layout = Annotated[
 ]
 WithCalibrations = Annotated[
     bool,
-    typer.Option("--with-calibrations", help="Also take the darks, flats and biases that fit."),
+    Option(help="Also take the darks, flats and biases that fit."),
 ]
-Json = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="table or json.")]
+Json = Annotated[str | None, Option(metavar="FORMAT", help="table or json.")]
 
 
 _DECLARATIONS = read_declarations(Filters)
@@ -75,7 +79,7 @@ _SINGLE_VALUED = {name for name, declared in _DECLARATIONS.items() if declared.t
 
 
 def _build_option(name: str, metavar: str | None, help: str, kind: Any = str) -> inspect.Parameter:
-    option = typer.Option(to_flag(name), metavar=metavar, help=help)
+    option = Option(metavar=metavar, help=help)
     return inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,
@@ -130,7 +134,7 @@ def _is_own_parameter(parameter: inspect.Parameter) -> bool:
 
 def register_command(
     *shared: inspect.Parameter,
-    group: typer.Typer = app,
+    group: click.Group = app,
     name: str | None = None,
     own_formats: Sequence[str] = (),
 ) -> Callable:
@@ -144,7 +148,7 @@ def register_command(
         @functools.wraps(function)
         def run(*, db: str | None, **options: Any) -> None:
             for parameter in shared:
-                if options[parameter.name] in (None, []):
+                if options[parameter.name] is None:
                     del options[parameter.name]
                 elif parameter.name in _SINGLE_VALUED:
                     options[parameter.name], *more = options[parameter.name]
@@ -159,14 +163,15 @@ def register_command(
             gc.freeze()
             gc.set_threshold(50_000)  # Rows are many, short-lived and free of cycles.
             gc.enable()
-            with Archive(db) as sky:
-                raise typer.Exit(function(sky, **options) or 0)
+            try:
+                with Archive(db) as sky:
+                    sys.exit(function(sky, **options) or 0)
+            except KeyboardInterrupt:
+                sys.exit(_INTERRUPTED_STATUS)
 
         own = list(inspect.signature(function, eval_str=True).parameters.values())[1:]
-        own = [p.replace(kind=p.KEYWORD_ONLY) for p in own if _is_own_parameter(p)]
-        run.__signature__ = inspect.Signature([*own, *shared, _DB])  # type: ignore[attr-defined]
-        run.__annotations__ = {p.name: p.annotation for p in (*own, *shared, _DB)}
-        return group.command(name)(run)
+        parameters = (*filter(_is_own_parameter, own), *shared, _DB)
+        return group.command(name, params=list(map(build_click_parameter, parameters)))(run)
 
     return register
 

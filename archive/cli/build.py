@@ -4,35 +4,34 @@ from __future__ import annotations
 
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, Filters
 from archive.cli.app import FILTERS, FilesOrPaths, Force, To, register_command, report_files
 from archive.cli.edit import refuse_unquoted_value
+from archive.cli.parameters import Argument, Option
 
 
 @register_command(*FILTERS)
 def build(
     sky: Archive,
     new_kind: Annotated[
-        str, typer.Argument(metavar="KIND", help="The kind to write. Leave it out for a list.")
+        str, Argument(metavar="KIND", help="The kind to write. Leave it out for a list.")
     ] = "",
     files: FilesOrPaths = None,
     to: To = "",
     sql: Annotated[
-        str | None, typer.Option(metavar="QUERY", help="Take the rows of this query as records.")
+        str | None, Option(metavar="QUERY", help="Take the rows of this query as records.")
     ] = None,
     header: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="A file of KEY = VALUE lines, for all the new files."),
+        Option(metavar="FILE", help="A file of KEY = VALUE lines, for all the new files."),
     ] = None,
     set: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=VALUE", help="Give a keyword this value. Repeatable."),
+        Option(metavar="KEY=VALUE", help="Give a keyword this value. Repeatable."),
     ] = None,
     template: Annotated[
         bool,
-        typer.Option("--template", help="Only print a header file, with what is known filled in."),
+        Option(help="Only print a header file, with what is known filled in."),
     ] = False,
     force: Force = False,
     **filters: Unpack[Filters],

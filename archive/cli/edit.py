@@ -6,8 +6,6 @@ import sys
 from collections.abc import Iterable
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, Change, Filters, LabelChange
 from archive.cli.app import (
     FILTERS,
@@ -19,6 +17,7 @@ from archive.cli.app import (
     print_message,
     register_command,
 )
+from archive.cli.parameters import Option
 from archive.errors import UsageError
 
 
@@ -37,27 +36,23 @@ def edit(
     files: Files = None,
     set: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="KEY=VALUE", help="Set a header keyword, as in OBJECT=M31. Repeatable."
-        ),
+        Option(metavar="KEY=VALUE", help="Set a header keyword, as in OBJECT=M31. Repeatable."),
     ] = None,
     delete: Annotated[
-        list[str] | None, typer.Option(metavar="KEY", help="Delete a header keyword. Repeatable.")
+        list[str] | None, Option(metavar="KEY", help="Delete a header keyword. Repeatable.")
     ] = None,
     cell: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="COLUMN=VALUE",
             help="Set this column in the matching rows, as in MAG=12.5. Repeatable.",
         ),
     ] = None,
-    delete_rows: Annotated[
-        bool, typer.Option("--delete-rows", help="Delete the matching rows.")
-    ] = False,
+    delete_rows: Annotated[bool, Option(help="Delete the matching rows.")] = False,
     part: Annotated[
-        str | None, typer.Option(metavar="P", help="Only this HDU or table, by number or name.")
+        str | None, Option(metavar="P", help="Only this HDU or table, by number or name.")
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
+    dry_run: Annotated[bool, Option(help="Only show the changes.")] = False,
     **filters: Unpack[Filters],
 ) -> None:
     """Correct headers or table rows in the archive.
@@ -95,28 +90,28 @@ def label(
     files: Files = None,
     set: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="KEY=VALUE",
             help="Set a label, as in OBJECT=M31, 'OBJECT={folder}' or '{stem}'. Repeatable.",
         ),
     ] = None,
     delete: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY", help="Delete a label; * is a wildcard. Repeatable."),
+        Option(metavar="KEY", help="Delete a label; * is a wildcard. Repeatable."),
     ] = None,
     titles: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="A,B,...",
             help="Name a table's columns in order, as in 'HJD-2450000,MAG,MAG_ERR'.",
         ),
     ] = None,
     reject: Annotated[
         bool,
-        typer.Option("--reject", help="Mark the files as bad, so that results leave them out."),
+        Option(help="Mark the files as bad, so that results leave them out."),
     ] = False,
-    accept: Annotated[bool, typer.Option("--accept", help="Take that mark off.")] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show the changes.")] = False,
+    accept: Annotated[bool, Option(help="Take that mark off.")] = False,
+    dry_run: Annotated[bool, Option(help="Only show the changes.")] = False,
     **filters: Unpack[Filters],
 ) -> None:
     """Store keywords beside files, or reject bad ones.

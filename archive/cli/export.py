@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, Filters
 from archive.cli.app import (
     FILTERS,
@@ -17,6 +15,7 @@ from archive.cli.app import (
     register_command,
     report_files,
 )
+from archive.cli.parameters import Option
 
 
 @register_command(*FILTERS)
@@ -25,12 +24,11 @@ def export(
     to: To,
     files: Files = None,
     version: Annotated[
-        int | None, typer.Option(metavar="N", help="Write this version, not the current one.")
+        int | None, Option(metavar="N", help="Write this version, not the current one.")
     ] = None,
     repair: Annotated[
         bool,
-        typer.Option(
-            "--repair",
+        Option(
             help="Correct faults of format, such as bad cards and stale checksums, as files are "
             "written.",
         ),
@@ -64,15 +62,14 @@ def extract(
     files: Files = None,
     merge: Annotated[
         bool,
-        typer.Option(
-            "--merge",
+        Option(
             help="Combine files: tables with the same columns, survey spectra by HEALPix pixel, "
             "and Hipparcos crossings by star.",
         ),
     ] = False,
     cutout: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="SIZE",
             help="Cut a square of this width, such as 2arcmin, from each image that covers "
             "--near or one of --targets.",

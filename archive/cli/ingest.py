@@ -10,11 +10,10 @@ import threading
 import time
 from typing import Annotated
 
-import typer
-
 from archive import Archive
 from archive.cli.app import format_count, print_message, register_command, take_paths
 from archive.cli.background_log import logging_in_background
+from archive.cli.parameters import Argument, Option
 from archive.model.ingest_report import (
     FAULT_STATUSES,
     IngestReport,
@@ -30,28 +29,25 @@ _FILE_COST_BYTES = 100_000
 
 Include = Annotated[
     list[str] | None,
-    typer.Option(metavar="GLOB", help="Only files that match, such as '*.fits'. Repeatable."),
+    Option(metavar="GLOB", help="Only files that match, such as '*.fits'. Repeatable."),
 ]
 Exclude = Annotated[
     list[str] | None,
-    typer.Option(metavar="GLOB", help="Skip files and folders that match. Repeatable."),
+    Option(metavar="GLOB", help="Skip files and folders that match. Repeatable."),
 ]
 Trust = Annotated[
     bool,
-    typer.Option(
-        "--trust-compressed",
+    Option(
         help="Accept compressed files that unpack to over 512 MiB and 200 times their size.",
     ),
 ]
 KeepOthers = Annotated[
     bool,
-    typer.Option(
-        "--keep-others", help="Also store files of unknown formats, such as logs and previews."
-    ),
+    Option(help="Also store files of unknown formats, such as logs and previews."),
 ]
 Labels = Annotated[
     list[str] | None,
-    typer.Option(
+    Option(
         metavar="KEY=VALUE",
         help="Label each file that is stored, as in 'OBJECT={folder}' or '{stem}'. Repeatable.",
     ),
@@ -150,27 +146,25 @@ def ingest(
     paths: Annotated[list[str], take_paths("PATH...", "Files and folders.")],
     index_only: Annotated[
         bool,
-        typer.Option(
-            "--index-only",
+        Option(
             help="Make files searchable without storing their pixels. You must keep the originals.",
         ),
     ] = False,
     workers: Annotated[
         int | None,
-        typer.Option(
+        Option(
             metavar="N",
             help="How many processes read files. By default it depends on the number of cores.",
         ),
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster; needs PostgreSQL.")
+        str | None, Option(metavar="ADDRESS", help="Use this Dask cluster; needs PostgreSQL.")
     ] = None,
     include: Include = None,
     exclude: Exclude = None,
     reread: Annotated[
         bool,
-        typer.Option(
-            "--reread",
+        Option(
             help="Read unchanged files too, and replace any damaged data in the archive.",
         ),
     ] = False,
@@ -214,20 +208,18 @@ def watch(
     folders: Annotated[list[str], take_paths("DIR...", "The folders to watch.")],
     settle: Annotated[
         float,
-        typer.Option(
-            metavar="S", help="Read a file once it has not changed for this many seconds."
-        ),
+        Option(metavar="S", help="Read a file once it has not changed for this many seconds."),
     ] = 2.0,
     rescan: Annotated[
         float | None,
-        typer.Option(
+        Option(
             metavar="S",
             help="Seconds between full scans. Default: 300, or 5 with --poll; more for huge trees.",
         ),
     ] = None,
     poll: Annotated[
         bool,
-        typer.Option("--poll", help="Find changes only by scanning, as a network share needs."),
+        Option(help="Find changes only by scanning, as a network share needs."),
     ] = False,
     include: Include = None,
     exclude: Exclude = None,
@@ -236,14 +228,14 @@ def watch(
     label: Labels = None,
     exec: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="COMMAND",
             help="Run this for each new content, once it is stored, as in 'solve-field {}'. "
             "There is no shell.",
         ),
     ] = None,
     exec_timeout: Annotated[
-        float, typer.Option(metavar="S", help="End that command after this many seconds.")
+        float, Option(metavar="S", help="End that command after this many seconds.")
     ] = 600,
 ) -> None:
     """Ingest folders, and then each file that arrives, until Ctrl-C."""
@@ -279,7 +271,7 @@ def watch(
 @register_command()
 def examples(
     sky: Archive,
-    directory: Annotated[str, typer.Argument(metavar="DIR", help="The folder to write into.")],
+    directory: Annotated[str, Argument(metavar="DIR", help="The folder to write into.")],
 ) -> None:
     """Write small simulated files of every format, to try the commands on."""
     print_message(f"Wrote {format_count(len(sky.examples(directory)), 'example')} to {directory}.")

@@ -7,8 +7,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, FileFinding, Filters
 from archive.cli.app import (
     FILTERS,
@@ -21,6 +19,7 @@ from archive.cli.app import (
     print_message,
     register_command,
 )
+from archive.cli.parameters import Argument, Option
 from archive.errors import UsageError
 from archive.model.status import ArchiveStatus, WatchedFolder
 from archive.present import output, terminal
@@ -51,17 +50,17 @@ def _print_section(title: str, entries: Sequence[Mapping[str, object]]) -> None:
 def show(
     sky: Archive,
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="An archived file, by id, path or file name.")
+        str, Argument(metavar="FILE", help="An archived file, by id, path or file name.")
     ],
     part: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="P",
             help="Show the header and first rows of this HDU or table, by number or name.",
         ),
     ] = None,
     version: Annotated[
-        int | None, typer.Option(metavar="N", help="Show this version, not the current one.")
+        int | None, Option(metavar="N", help="Show this version, not the current one.")
     ] = None,
     format: Json = None,
 ) -> None:
@@ -112,8 +111,7 @@ def status(
     format: Json = None,
     check: Annotated[
         bool,
-        typer.Option(
-            "--check",
+        Option(
             help="Exit with 1 if a watcher is dead, its folder is missing, or damage is known.",
         ),
     ] = False,
@@ -172,7 +170,7 @@ def validate(
     shown: ListingOptions,
     files: FilesOrPaths = None,
     strict: Annotated[
-        bool, typer.Option("--strict", help="Exit with 1 for warnings too, or if nothing matches.")
+        bool, Option(help="Exit with 1 for warnings too, or if nothing matches.")
     ] = False,
     **filters: Unpack[Filters],
 ) -> int:

@@ -6,8 +6,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, Filters, Forgotten, Problem
 from archive.cli.app import (
     FILTERS,
@@ -20,6 +18,7 @@ from archive.cli.app import (
     print_message,
     register_command,
 )
+from archive.cli.parameters import Argument, Option
 from archive.present import terminal
 
 _MAX_EXAMPLES = 5  # Without a format, this many files on disk are named for each state.
@@ -36,18 +35,17 @@ def verify(
     files: Files = None,
     sample: Annotated[
         str | None,
-        typer.Option(metavar="SHARE", help="Check only a random share of the files, such as 5%."),
+        Option(metavar="SHARE", help="Check only a random share of the files, such as 5%."),
     ] = None,
     originals: Annotated[
         bool,
-        typer.Option(
-            "--originals",
+        Option(
             help="Also check that every file in the folder on disk is safely in the archive.",
         ),
     ] = False,
     heal_from: Annotated[
         str | None,
-        typer.Option(metavar="COPY", help="Replace damaged data from this backup, made by `copy`."),
+        Option(metavar="COPY", help="Replace damaged data from this backup, made by `copy`."),
     ] = None,
     **filters: Unpack[Filters],
 ) -> int:
@@ -106,13 +104,12 @@ def forget(
     files: Files = None,
     old_versions: Annotated[
         bool,
-        typer.Option(
-            "--old-versions",
+        Option(
             help="Delete only versions that an edit or a correction has superseded.",
         ),
     ] = False,
     yes: Annotated[
-        bool, typer.Option("--yes", help="Really delete. Without this, only list what would go.")
+        bool, Option(help="Really delete. Without this, only list what would go.")
     ] = False,
     **filters: Unpack[Filters],
 ) -> int:
@@ -147,18 +144,16 @@ def copy(
     sky: Archive,
     target: Annotated[
         str,
-        typer.Argument(
+        Argument(
             metavar="TARGET",
             help="A new SQLite file, the URL of an empty PostgreSQL database, or an earlier copy.",
         ),
     ],
-    arrays: Annotated[str | None, typer.Option(metavar="LOCATION", help=_ARRAYS_HELP)] = None,
-    keep_forgotten: Annotated[
-        bool, typer.Option("--keep-forgotten", help="Never delete anything from the backup.")
-    ] = False,
+    arrays: Annotated[str | None, Option(metavar="LOCATION", help=_ARRAYS_HELP)] = None,
+    keep_forgotten: Annotated[bool, Option(help="Never delete anything from the backup.")] = False,
     prune: Annotated[
         bool,
-        typer.Option("--prune", help="Delete forgotten files, even over half of the backup."),
+        Option(help="Delete forgotten files, even over half of the backup."),
     ] = False,
 ) -> None:
     """Back up the archive, or bring an earlier backup up to date.
@@ -174,15 +169,14 @@ def init(
     sky: Archive,
     arrays: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="LOCATION",
             help=f"{_ARRAYS_HELP} For an existing archive, where you moved them.",
         ),
     ] = None,
     take_over: Annotated[
         bool,
-        typer.Option(
-            "--take-over",
+        Option(
             help="Own the arrays in place of another copy of this database, which can then only "
             "read them, and loses what is forgotten here.",
         ),

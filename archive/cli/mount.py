@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, Filters
 from archive.cli.app import FILTERS, Layout, WithCalibrations, register_command
+from archive.cli.parameters import Argument
 
 
 @register_command(*FILTERS)
 def mount(
     sky: Archive,
-    folder: Annotated[str, typer.Argument(metavar="DIR", help="An empty or a new folder.")],
+    folder: Annotated[str, Argument(metavar="DIR", help="An empty or a new folder.")],
     layout: Layout = None,
     with_calibrations: WithCalibrations = False,
     **filters: Unpack[Filters],

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated
 
-import typer
-
 from archive import Archive
 from archive.cli.app import (
     LISTING,
+    CommandGroup,
     ListingOptions,
     app,
     format_count,
@@ -16,23 +15,22 @@ from archive.cli.app import (
     print_message,
     register_command,
 )
+from archive.cli.parameters import Argument, Option
 
 Encoding = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="The text encoding of a CSV file, such as cp1250."),
+    Option(metavar="NAME", help="The text encoding of a CSV file, such as cp1250."),
 ]
 
-names = typer.Typer(
-    help="Give objects other names, and positions.", no_args_is_help=True, rich_markup_mode=None
-)
-app.add_typer(names, name="names")
+names = CommandGroup("names", help="Give objects other names, and positions.")
+app.add_command(names)
 
 
 @register_command(group=names, name="import")
 def import_names(
     sky: Archive,
     table: Annotated[
-        str, typer.Argument(metavar="TABLE", help="With columns such as name, aliases, ra and dec.")
+        str, Argument(metavar="TABLE", help="With columns such as name, aliases, ra and dec.")
     ],
     encoding: Encoding = None,
 ) -> None:
@@ -45,13 +43,11 @@ def import_names(
 def add_names(
     sky: Archive,
     given: Annotated[
-        list[str], typer.Argument(metavar="NAME ALIAS...", help="Such as Sirius 'HIP 32349'.")
+        list[str], Argument(metavar="NAME ALIAS...", help="Such as Sirius 'HIP 32349'.")
     ],
     position: Annotated[
         str | None,
-        typer.Option(
-            metavar="'RA DEC'", help="The object's position, in ICRS degrees or sexagesimal."
-        ),
+        Option(metavar="'RA DEC'", help="The object's position, in ICRS degrees or sexagesimal."),
     ] = None,
 ) -> None:
     """Say that several names mean one object."""
@@ -60,9 +56,7 @@ def add_names(
 
 
 @register_command(group=names, name="remove")
-def remove_names(
-    sky: Archive, given: Annotated[list[str], typer.Argument(metavar="NAME...")]
-) -> None:
+def remove_names(sky: Archive, given: Annotated[list[str], Argument(metavar="NAME...")]) -> None:
     """Remove names that you added. No file is affected."""
     print_message(f"Removed {format_count(sky.names('remove', *given), 'name')}.")
 

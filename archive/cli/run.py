@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Callable
 from importlib import import_module
-from typing import Annotated
 
-import typer
+import click
 
 import archive
 from archive.cli.app import app, discard_stdout, print_message
@@ -28,37 +26,29 @@ class _Messages(logging.Handler):
         print_message(self.format(record))
 
 
-def _version(asked: bool) -> None:
-    if asked:
-        print(f"Skyledger {archive.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the release.")
-    ] = False,
-) -> None:
-    pass
+click.version_option(
+    archive.__version__, message="Skyledger %(version)s", help="Show the release."
+)(app)
 
 
 def load_commands(wanted: str | None = None) -> None:
-    """Register the wanted command alone, or all of them if there is no such command.
+    """Register commands until the wanted one is among them, or all if there is no such command.
 
-    Building them all takes longer than a search does.
+    Importing them all takes longer than a search does.
     """
     for module in sorted(_MODULES, key=lambda name: (name != wanted, name not in _QUICK_MODULES)):
         import_module(f"archive.cli.{module}")  # The import registers its commands.
-        for entry in app.registered_commands:
-            if entry.callback and entry.callback.__name__ == wanted:
-                app.registered_commands, app.registered_groups = [entry], []
-                return
-    order = [f"archive.cli.{module}" for module in _MODULES]
-    app.registered_commands.sort(key=lambda entry: order.index(entry.callback.__module__))
+        if wanted in app.commands:
+            return
+    app.commands = dict(sorted(app.commands.items(), key=lambda item: _place_in_help(*item)))
 
 
-def run(command: Callable[..., object] = app) -> None:
+def _place_in_help(name: str, command: click.Command) -> int:
+    module = command.callback.__module__.rpartition(".")[2] if command.callback else name
+    return _MODULES.index(module)
+
+
+def run() -> None:
     """Run the command that `sys.argv` names, and exit with its status."""
     logger = logging.getLogger("archive")
     logger.addHandler(_Messages())
@@ -70,7 +60,7 @@ def run(command: Callable[..., object] = app) -> None:
     try:
         try:
             # On Windows, Click would expand every wildcard, even that of a quoted --path.
-            command(prog_name="archive", windows_expand_args=False)
+            app(prog_name="archive", windows_expand_args=False)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, Filters
 from archive.cli.app import (
     FILTERS,
@@ -15,19 +13,20 @@ from archive.cli.app import (
     list_rows,
     register_command,
 )
+from archive.cli.parameters import Option
 from archive.model.curves import ReportOptions
 from archive.present import output
 
 Columns = Annotated[
     list[str] | None,
-    typer.Option(
+    Option(
         metavar="KEYWORDS",
         help="Also list these header keywords or table columns, as in GAIN,CCD-TEMP.",
     ),
 ]
 Plot = Annotated[
     str | None,
-    typer.Option(metavar="PNG", help="Also plot it, to this .png, .pdf, .svg or .jpg file."),
+    Option(metavar="PNG", help="Also plot it, to this .png, .pdf, .svg or .jpg file."),
 ]
 
 
@@ -55,7 +54,7 @@ def search(
 
 
 def _report_option(metavar: str, help: str) -> object:
-    return typer.Option(metavar=metavar, help=f"For --format aavso: {help}")
+    return Option(metavar=metavar, help=f"For --format aavso: {help}")
 
 
 @register_command(*FILTERS, *LISTING, own_formats=[output.CURVE_REPORT_FORMAT])
@@ -65,19 +64,15 @@ def lightcurve(
     files: Files = None,
     star: Annotated[
         int | None,
-        typer.Option(
-            metavar="ID", help="The number of a star in photometry files, or of a meteor."
-        ),
+        Option(metavar="ID", help="The number of a star in photometry files, or of a meteor."),
     ] = None,
     aperture: Annotated[
         int | None,
-        typer.Option(
-            metavar="ID", help="The id of a photometry aperture. Default: each frame's first."
-        ),
+        Option(metavar="ID", help="The id of a photometry aperture. Default: each frame's first."),
     ] = None,
     comparison: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="STAR[=MAG]",
             help="Subtract the magnitude of this star in the same frames, given by id, "
             "position or name. With its known magnitude, as in 2=7.10, the result is a standard "
@@ -86,19 +81,15 @@ def lightcurve(
     ] = None,
     check: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="STAR[=MAG]", help="Also measure this star against the comparison stars."
-        ),
+        Option(metavar="STAR[=MAG]", help="Also measure this star against the comparison stars."),
     ] = None,
     quantity: Annotated[
         str | None,
-        typer.Option(
-            metavar="NAME", help="What to list: magnitude, flux, or a column such as SAP_FLUX."
-        ),
+        Option(metavar="NAME", help="What to list: magnitude, flux, or a column such as SAP_FLUX."),
     ] = None,
     with_limits: Annotated[
         bool,
-        typer.Option("--with-limits", help="Also list and plot upper limits, such as <15.2."),
+        Option(help="Also list and plot upper limits, such as <15.2."),
     ] = False,
     observer: Annotated[str | None, _report_option("CODE", "your AAVSO observer code.")] = None,
     name: Annotated[

@@ -6,54 +6,46 @@ import signal
 from contextlib import suppress
 from typing import Annotated
 
-import typer
-
 from archive import Archive
 from archive.cli.app import (
     register_command,
 )
+from archive.cli.parameters import Option
 from archive.system import console
 
 
 @register_command()
 def serve(
     sky: Archive,
-    host: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="The address to listen on.")
-    ] = "127.0.0.1",
+    host: Annotated[str, Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[
-        int, typer.Option(metavar="N", help="The port to listen on; 0 takes any free one.")
+        int, Option(metavar="N", help="The port to listen on; 0 takes any free one.")
     ] = 8000,
     token: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="SECRET",
             envvar="ARCHIVE_TOKEN",
             help="A password that every visitor must give.",
         ),
     ] = None,
-    public: Annotated[
-        bool, typer.Option("--public", help="Let anyone read, without a token.")
-    ] = False,
+    public: Annotated[bool, Option(help="Let anyone read, without a token.")] = False,
     allow_host: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME", help="A host name that visitors use, as behind a reverse proxy."
-        ),
+        Option(metavar="NAME", help="A host name that visitors use, as behind a reverse proxy."),
     ] = None,
     offer_others: Annotated[
         bool,
-        typer.Option(
-            "--offer-others",
+        Option(
             help="Also serve the files that --keep-others stored, and tables of bare numbers.",
         ),
     ] = False,
     title: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="The archive's name, shown on every page.")
+        str | None, Option(metavar="TEXT", help="The archive's name, shown on every page.")
     ] = None,
     authority: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="NAME",
             envvar="ARCHIVE_AUTHORITY",
             help="The IVOA authority in each dataset's id, such as obs.example.org.",

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Annotated
 
-import typer
-
 from archive import Archive
 from archive.cli.app import (
     LISTING,
@@ -13,6 +11,7 @@ from archive.cli.app import (
     list_rows,
     register_command,
 )
+from archive.cli.parameters import Argument
 
 
 @register_command(*LISTING)
@@ -26,7 +25,7 @@ def sql(
     sky: Archive,
     shown: ListingOptions,
     query: Annotated[
-        str, typer.Argument(metavar="QUERY", help="Such as 'SELECT path, size FROM files'.")
+        str, Argument(metavar="QUERY", help="Such as 'SELECT path, size FROM files'.")
     ],
 ) -> None:
     """Run one read-only SQL query on the tables that `tables` lists."""

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Annotated, Unpack
 
-import typer
-
 from archive import Archive, Filters
 from archive.cli.app import (
     FILTERS,
@@ -15,6 +13,7 @@ from archive.cli.app import (
     list_rows,
     register_command,
 )
+from archive.cli.parameters import Option
 
 
 @register_command(*FILTERS, *LISTING)
@@ -24,7 +23,7 @@ def summary(
     files: Files = None,
     by: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="FIELDS",
             help="Group by any of object, band, night, month, instrument, type, kind, product and "
             "header keywords, with commas between. Default: object,band.",

@@ -9,7 +9,6 @@ import subprocess
 import sys
 
 import pytest
-import typer
 
 from archive import Archive
 from archive.cli.run import app, load_commands
@@ -86,8 +85,8 @@ def test_header_text_stays_text(lite, data):
 def test_every_command_is_a_method_and_is_documented():
     manual = (ROOT / "docs/commands.md").read_text()
     load_commands()
-    assert len(app.registered_commands) > 15
-    for name, command in typer.main.get_command(app).commands.items():
+    assert len(app.commands) > 15
+    for name, command in app.commands.items():
         assert hasattr(Archive, name)
         assert f"`{name}" in manual
         for leaf in getattr(command, "commands", {name: command}).values():

@@ -20,11 +20,7 @@ from archive.model.filters import Filters
 from archive.present import output as writing
 from archive.present.listing import Listing
 from archive.query import missing_formats
-from archive.query.filters import private_files
 from archive.query.filters.registry import parse_filters
-from archive.query.names import synonyms
-from archive.query.names.resolve import locate_object
-from archive.query.search import from_results, no_match, rejected
 from archive.store.catalogue import damaged_reads
 from archive.store.catalogue.files import Version, get_version, resolve_file_id
 from archive.store.db import format_packages, time_limits
@@ -47,6 +43,8 @@ Item = TypeVar("Item")
 
 def flatten_arguments(given: Iterable[object]) -> list[Any]:
     """Return one list of arguments that were given singly, in lists, or both. None is left out."""
+    from archive.query.search import from_results
+
     items: list[object] = []
     for entry in given:
         if from_results.is_result(entry):
@@ -117,6 +115,8 @@ class ArchiveBase:
         return view
 
     def _check_shown(self, session: Session, file_id: int, number: int | None = None) -> None:
+        from archive.query.filters import private_files
+
         if self._hides_private and private_files.is_hidden(session, file_id, number):
             raise NotFoundError(f"the archive has no file with the id {file_id}")
 
@@ -227,6 +227,8 @@ class ArchiveBase:
             yield session
 
     def _locate(self, name: str, *, narrow: bool) -> tuple[float, float] | None:
+        from archive.query.names.resolve import locate_object
+
         with self._database.read() as session:
             place = locate_object(session, name, narrow=narrow)
         if place is None and narrow:
@@ -241,6 +243,8 @@ class ArchiveBase:
 
     def _filters(self, given: Mapping[str, object], *, narrow: bool) -> Filters:
         """Parse the filters. Unless they are `narrow`, add OpenNGC's synonyms of each name."""
+        from archive.query.names import synonyms
+
         parsed = parse_filters(given, self.kinds, partial(self._locate, narrow=narrow))
         self._warn_of_missing_packages()
         parsed = replace(parsed, hides_private=self._hides_private)
@@ -251,6 +255,8 @@ class ArchiveBase:
 
     def _advised(self, results: Iterable[Item], filters: Filters) -> Iterator[Item]:
         """Pass results on. If there are none, log why the filters may have matched nothing."""
+
+        from archive.query.search import no_match
 
         def explain() -> str | None:
             with self._database.read() as session:
@@ -270,6 +276,8 @@ class ArchiveBase:
 
         If `archived` is set, a named file that has no stored version is refused.
         """
+        from archive.query.search import from_results
+
         parsed, named = self._filters(given, narrow=narrow), flatten_arguments(files)
         if any(map(from_results.is_result, named)) or any(
             isinstance(entry, Listing) for entry in files
@@ -290,6 +298,8 @@ class ArchiveBase:
 
     def _without_rejected(self, filters: Filters, given: Mapping[str, object]) -> Filters:
         """Leave out the rejected files, unless they were named or asked for."""
+        from archive.query.search import rejected
+
         if given.get("with_rejected") or filters.only_rejected:
             return filters
         with self._database.read() as session:

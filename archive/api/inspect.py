@@ -16,9 +16,7 @@ from archive.model.arguments import FileRef, Files, PartRef, Path, Rows
 from archive.model.results import FileEntry, FileFinding
 from archive.present import listing
 from archive.present.listing import Listing, get_result_fields
-from archive.query.search.files import get_file_entry
 from archive.store.catalogue.files import resolve_file_id
-from archive.store.catalogue.labels import read_labels
 
 if TYPE_CHECKING:
     import numpy as np
@@ -67,6 +65,8 @@ class InspectMethods(ArchiveBase):
 
     def entry(self, file_id: int) -> FileEntry:
         """Return the file with this id. Unlike elsewhere, the number is never tried as a name."""
+        from archive.query.search.files import get_file_entry
+
         with self._database.read() as session:
             found = get_file_entry(session, int(file_id))
             self._check_shown(session, found.id)
@@ -79,6 +79,7 @@ class InspectMethods(ArchiveBase):
         from archive.formats.labels import apply_labels
         from archive.query import documents
         from archive.query.reports import status
+        from archive.store.catalogue.labels import read_labels
 
         with self._database.read() as session:
             shown = status.describe_file(session, resolve_file_id(session, file))

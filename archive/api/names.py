@@ -12,17 +12,15 @@ from archive.model.arguments import Position, Targets, Texts
 from archive.model.results import KnownObject
 from archive.present import listing
 from archive.present.listing import Listing, get_result_fields
-from archive.query.names import synonyms
-from archive.query.search import no_match
-from archive.store.catalogue import alias_checksum
 from archive.store.db.session import Session
-from archive.store.names import aliases
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 
 def _list_known_objects(session: Session) -> Iterator[KnownObject]:
+    from archive.store.names import aliases
+
     for entry in aliases.stream_objects(session):
         ra, dec = entry.position or (None, None)
         yield KnownObject(" | ".join(entry.names), ra, dec)
@@ -67,6 +65,8 @@ class NameMethods(ArchiveBase):
         encoding: The code page of a CSV file that is imported.
         """
         from archive.query.filters import target_lists
+        from archive.store.catalogue import alias_checksum
+        from archive.store.names import aliases
 
         if action == "list":
             return self.iter_names().to_table()
@@ -91,6 +91,9 @@ class NameMethods(ArchiveBase):
 
         built_in: Also those that OpenNGC gives it.
         """
+        from archive.query.names import synonyms
+        from archive.store.names import aliases
+
         with self._database.read() as session:
             further = synonyms.Synonyms(session).further(name) if built_in else []
             return list(dict.fromkeys([*aliases.list_other_names(session, name), *further]))
@@ -104,5 +107,7 @@ class NameMethods(ArchiveBase):
 
     def suggest(self, name: str) -> str | None:
         """Return a sentence with names that are close to one that the archive lacks, or None."""
+        from archive.query.search import no_match
+
         with self._database.read() as session:
             return no_match.suggest_names(session, [name])

@@ -29,11 +29,6 @@ from archive.present import listing
 from archive.present.listing import Field, Listing, get_result_fields
 from archive.present.output import CURVE_REPORT_FORMAT, choose_format, refuse_unused_report_options
 from archive.query.filters.parse import parse_keywords, split_words
-from archive.query.names.resolve import describe_neighbours
-from archive.query.search import column_order, no_match
-from archive.query.search.column_order import Sort
-from archive.query.search.files import find_file_page, find_files, find_hits
-from archive.query.search.hit_batches import find_hit_batches
 from archive.store.db.session import Session
 
 if TYPE_CHECKING:
@@ -41,6 +36,7 @@ if TYPE_CHECKING:
 
     from archive.model.spectra import SpectrumHit
     from archive.model.status import FilePage, ResultPage
+    from archive.query.search.column_order import Sort
 
 log = logging.getLogger("archive")
 hints = logging.getLogger("archive.hints")
@@ -63,6 +59,9 @@ def _find_with_advice(
     session: Session, find: Callable[[Session], Iterable[Item]], filters: chosen.Filters
 ) -> Iterator[Item]:
     """Yield what `find` yields, and log what else the user may have meant."""
+    from archive.query.names.resolve import describe_neighbours
+    from archive.query.search import no_match
+
     # This takes longer than the search, so a program pays for it only if it listens.
     if filters.names and hints.isEnabledFor(logging.INFO):
         if hint := describe_neighbours(session, filters):
@@ -71,6 +70,8 @@ def _find_with_advice(
 
 
 def _choose_hit_fields(filters: chosen.Filters) -> list[Field]:
+    from archive.query.search import column_order
+
     unused = [] if filters.targets else ["target", "target_row"]
     if not (filters.on_listed_objects if filters.targets else filters.cone):
         unused += ["separation", "approximate"]
@@ -107,6 +108,9 @@ class SearchMethods(ArchiveBase):
         self, filters: chosen.Filters, keywords: Sequence[str], sort: Sort, limit: int | None
     ) -> Listing[Hit]:
         """List the matching observations, in an order that SQL can sort by."""
+        from archive.query.search.files import find_hits
+        from archive.query.search.hit_batches import find_hit_batches
+
         fields = _choose_hit_fields(filters)
         columns = [field.name for field in fields if field.name != KEYWORDS.name]
         if filters.targets:
@@ -138,6 +142,8 @@ class SearchMethods(ArchiveBase):
     @with_sorting
     def iter_files(self, **given: Unpack[FileKeywords]) -> Listing[FileEntry]:
         """Yield the matching files, in order of path."""
+        from archive.query.search.files import find_files
+
         filters = self._selection((), given)
         keywords, limit = parse_keywords(given.get("columns")), given.get("limit")
         find = partial(find_files, filters=filters, limit=limit)
@@ -157,6 +163,8 @@ class SearchMethods(ArchiveBase):
     @takes_keywords(FileKeywords)
     def iter_search(self, *files: Found, **given: Unpack[FileKeywords]) -> Listing[Hit]:
         """Yield the matching observations, in order of time."""
+        from archive.query.search import column_order
+
         filters = self._selection(files, given, archived=False)
         keywords, words = parse_keywords(given.get("columns")), split_words(given.get("sort"))
         check_limit(limit := given.get("limit"))
@@ -213,6 +221,8 @@ class SearchMethods(ArchiveBase):
 
         offset, limit: How many files to skip, and how many to return.
         """
+        from archive.query.search.files import find_file_page
+
         wanted, filters = _choose_slice(offset, limit), self._selection((), given)
         with self._database.read() as session:
             return find_file_page(session, filters, wanted)
@@ -226,6 +236,8 @@ class SearchMethods(ArchiveBase):
         limit: int | None = None,
     ) -> Listing[Item]:
         """List what `find` yields. If that is nothing, log what the matching observations are."""
+
+        from archive.query.search import no_match
 
         def read(session: Session) -> Iterator[Item]:
             rows = iter(find(session))

@@ -13,7 +13,6 @@ from archive.model.results import Calibration, Total
 from archive.present import listing
 from archive.present.listing import Field, Listing, get_result_fields
 from archive.query.filters.parse import split_words
-from archive.query.search import no_match, result_cache
 from archive.store.db.session import Session
 
 if TYPE_CHECKING:
@@ -32,6 +31,7 @@ class SummaryMethods(ArchiveBase):
     ) -> Listing[Total]:
         """Yield the groups of `summary`."""
         from archive.query.reports import group_keys, summary
+        from archive.query.search import no_match
 
         groups = list(
             dict.fromkeys(
@@ -124,6 +124,7 @@ class SummaryMethods(ArchiveBase):
         latest: Return only this many of the latest nights, and no objects, which is quicker.
         """
         from archive.query.reports.overview import compute_overview
+        from archive.query.search import result_cache
 
         check_limit(latest)
         with self._database.read() as session:

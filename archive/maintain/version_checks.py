@@ -21,7 +21,7 @@ from archive.query import soundness
 from archive.store.catalogue import damaged_reads, files, labels
 from archive.store.content.documents import load_document, read_spans
 from archive.store.db.session import Session
-from archive.store.maintain import integrity
+from archive.store.maintain import index_checks
 
 _STALE_OBSERVATIONS = Message(
     "its observations disagree with its rows", remedy="`archive reindex` rebuilds them"
@@ -52,12 +52,12 @@ def check_version(
         return ENTRY_DAMAGED
     document = load_document(session, version.content_id)
     index = index and formats.find_format_of(document) is not None
-    index = index and not integrity.is_outdated(session, version.content_id)
+    index = index and not index_checks.is_outdated(session, version.content_id)
     agrees, failures = True, list[Exception]()
     if index:
         _cache_tables(document)
         fresh = index_observations(document, version.label, failures)
-        agrees = integrity.has_matching_observations(session, version.content_id, fresh)
+        agrees = index_checks.has_matching_observations(session, version.content_id, fresh)
     lacks_spans = version.complete and not read_spans(session, version.content_id, version.digest)
     spans = SpanRecorder() if lacks_spans else None
     soundness.check_document(document, version.digest, complete=version.complete, spans=spans)
@@ -79,12 +79,12 @@ def check_labels(session: Session, row: sa.Row, path: str, *, index: bool) -> st
             if not (given and index and row.findable):
                 return None
             document = load_document(session, row.content_id)
-            if integrity.is_outdated(session, row.content_id) or not formats.find_format_of(
+            if index_checks.is_outdated(session, row.content_id) or not formats.find_format_of(
                 document
             ):
                 return None
             fresh = read_labelled_observations(document, given, path)
-            agrees = integrity.has_matching_observations(
+            agrees = index_checks.has_matching_observations(
                 session, row.content_id, fresh, row.label_key
             )
             return None if agrees else _STALE_OBSERVATIONS

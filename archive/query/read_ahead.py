@@ -8,10 +8,10 @@ from contextlib import contextmanager, suppress
 from archive.errors import IntegrityError, InternalError
 from archive.store.catalogue import damaged_reads, files
 from archive.store.catalogue.files import Version
-from archive.store.content.documents import read_contents_ahead
+from archive.store.content.documents import read_contents_ahead, read_spans_ahead
 from archive.store.db.lookups import forget_rows_ahead
 from archive.store.db.session import Session
-from archive.store.maintain import integrity
+from archive.store.maintain import index_checks, integrity
 from archive.store.workers.batches import BATCH_BYTES, SMALL_FILE_BYTES
 
 
@@ -56,7 +56,8 @@ def reading_files(session: Session, file_ids: Sequence[int], *, index: bool) -> 
     with _trying(session):
         versions = files.read_entries_ahead(session, file_ids)
         integrity.read_histories_ahead(session, file_ids)
+        read_spans_ahead(session, content_ids := _choose_small_contents(versions))
         if index:
-            integrity.read_index_ahead(session, _choose_small_contents(versions))
+            index_checks.read_index_ahead(session, content_ids)
     with reading_contents(session, versions):
         yield

@@ -211,12 +211,15 @@ def load_document(
     return _assemble(session, content, parts, all_cards, original, sealed=sealed)
 
 
+def read_spans_ahead(session: Session, content_ids: Sequence[int]) -> None:
+    _SPANS.read_ahead(session, content_ids)
+
+
 def read_contents_ahead(
     session: Session, content_ids: Sequence[int], label_keys: Iterable[int] = ()
 ) -> None:
     """Read ahead the rows and chunks of small contents, and the cards of some labels."""
     _CONTENT_ROW.read_ahead(session, content_ids)
-    _SPANS.read_ahead(session, content_ids)
     parts = _PART_ROWS.read_ahead(session, content_ids)
     headers.read_cards_ahead(session, [*(part.id for part in parts), *label_keys])
     read_chunks_ahead(session, [part.data_id for part in parts])

@@ -57,6 +57,11 @@ class Lookup:
         rows = self.find_ahead(session, key)
         return session.all(self._select_one, lookup_key=key) if rows is None else rows
 
+    def stream(self, session: Session, key: object) -> Iterable[sa.Row]:
+        """Give what `read` gives, for a key whose rows may be too many to hold."""
+        rows = self.find_ahead(session, key)
+        return session.stream(self._select_one, lookup_key=key) if rows is None else rows
+
     def read_several(self, session: Session, keys: Iterable[object]) -> list[sa.Row]:
         """Return the rows of several keys. Those of one key follow each other."""
         found, wanted = session.cache.get(self, {}), dict.fromkeys(keys)

@@ -46,9 +46,6 @@ _OBSERVATIONS_PER_BATCH = 10_000
 LARGE_TABLE_ROWS = 20_000
 
 _OF_CONTENT = schema.observations.c.content_id == sa.bindparam("content_id")
-OTHER_NAMES = schema.other_names.select().where(
-    schema.other_names.c.observation_id == schema.observations.c.id, _OF_CONTENT
-)
 _WITH_LABELS = _OF_CONTENT & (schema.observations.c.label_key == sa.bindparam("of_key"))
 
 
@@ -220,7 +217,7 @@ def delete_observations(session: Session, content_id: int) -> None:
     """Delete all the observations of a content, with those that follow from labels."""
     from archive.store.index import runs
 
-    runs.delete_runs(session, runs.read_runs(session, [content_id]))
+    runs.delete_runs(session, runs.RUNS_OF_CONTENT.read(session, content_id))
     session.execute(_DELETE_OUTDATED, content_id=content_id)
     session.execute(_DELETE_NAMES, content_id=content_id)
     session.execute(_DELETE, content_id=content_id)
@@ -231,7 +228,7 @@ def delete_labelled(session: Session, owners: Iterable[tuple[int, int]]) -> None
     from archive.store.index import runs
 
     wanted = {(content_id, label_key) for content_id, label_key in owners if label_key}
-    of_contents = runs.read_runs(session, sorted({content_id for content_id, _ in wanted}))
+    of_contents = runs.RUNS_OF_CONTENT.read_several(session, sorted({one for one, _ in wanted}))
     runs.delete_runs(
         session, (run for run in of_contents if (run.content_id, run.label_key) in wanted)
     )

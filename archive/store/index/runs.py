@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from archive.model.observations import to_list_with_none
 from archive.store.db import bulk
 from archive.store.db.lookups import Lookup
-from archive.store.db.session import MEMBERS, Session
+from archive.store.db.session import Session
 from archive.store.index import run_keys, selects
 from archive.store.index.run_builder import CELL_COUNT, DAY_COUNT, RunBuilder, SourceBatch
 from archive.store.schema import key_blocks, runs, source_names, sources
@@ -22,7 +22,6 @@ _INTEGER_COLUMNS = ("row", "cell", "night")
 _VALUE_COLUMNS = [column.name for column in sources.c if column.name not in ("id", "content_id")]
 _BLOCKS_AT_ONCE = 2000
 _FIRST, _LAST = (sa.bindparam(name, type_=sa.BigInteger) for name in ("first", "last"))
-_SELECT_RUNS = runs.select().where(runs.c.content_id.in_(MEMBERS)).order_by(runs.c.first_id)
 RUNS_OF_CONTENT = Lookup(runs.select(), runs.c.content_id, runs.c.first_id)
 _SELECT_NAMES = source_names.select().where(source_names.c.source_id.between(_FIRST, _LAST))
 _SELECT_BLOCKS = (
@@ -34,10 +33,6 @@ _DELETIONS = [
     key.table.delete().where(key.between(_FIRST, _LAST))
     for key in (sources.c.id, source_names.c.source_id, key_blocks.c.id, runs.c.first_id)
 ]
-
-
-def read_runs(session: Session, content_ids: Sequence[int]) -> list[sa.Row]:
-    return session.execute_for_members(_SELECT_RUNS, content_ids)
 
 
 def _values_for_driver(session: Session, name: str, values: np.ndarray) -> Sequence[object]:

@@ -49,7 +49,9 @@ _ID_RANGE = sa.select(sa.func.min(_OBSERVATION.id), sa.func.max(_OBSERVATION.id)
     _IS_OWN_OBSERVATION
 )
 _OWN_OBSERVATIONS = schema.observations.select().where(_IS_OWN_OBSERVATION)
-_OWN_NAMES = observations.OTHER_NAMES.where(_OBSERVATION.label_key == 0)
+_OWN_NAMES = schema.other_names.select().where(
+    schema.other_names.c.observation_id == _OBSERVATION.id, _IS_OWN_OBSERVATION
+)
 _RUNS = schema.runs.select().filter_by(content_id=_CONTENT_ID, label_key=0)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 from archive import formats
 from archive.errors import DatabaseError, IntegrityError, UsageError
@@ -67,19 +68,29 @@ def init_archive(
         )
 
 
+def _open_without_views(database: Database) -> ChunkStore:
+    database.open(create=True)
+    chunk_store = open_writable_chunk_store(database)
+    with database.read() as session:
+        missing_formats.warn_of_missing(session)
+    format_packages.record_packages(database, formats.usable_packages())
+    return chunk_store
+
+
+def _create_missing_views(database: Database) -> None:
+    with database.read() as session:
+        has_views = views.has_views(session)
+    if not has_views:
+        views.update_views(database, formats.public_tables())
+
+
 def open_for_ingest(database: Database) -> ChunkStore:
     """Open the archive for writing, and return its chunk store.
 
     The archive and its public SQL views are created if need be.
     """
-    database.open(create=True)
-    chunk_store = open_writable_chunk_store(database)
-    with database.read() as session:
-        has_views = views.has_views(session)
-        missing_formats.warn_of_missing(session)
-    if not has_views:
-        views.update_views(database, formats.public_tables())
-    format_packages.record_packages(database, formats.usable_packages())
+    chunk_store = _open_without_views(database)
+    _create_missing_views(database)
     return chunk_store
 
 
@@ -124,8 +135,7 @@ def ingest_paths(
         if counter:
             counter.add(outcome)
 
-    def batches() -> Iterator[Batch]:
-        chunk_store = open_for_ingest(database)
+    def batches(chunk_store: ChunkStore) -> Iterator[Batch]:
         scanner = FolderScanner(database, patterns, report, notify, options)
         candidates = scanner.scan(roots)
         return group_into_batches(
@@ -133,14 +143,17 @@ def ingest_paths(
         )
 
     if scheduler is None:
-        WorkerPool(database, workers or choose_worker_count(database), options).run(
-            batches(), notify
+        pool = WorkerPool(database, workers or choose_worker_count(database), options)
+        # A new archive's views need every format, so the workers import theirs meanwhile.
+        pool.run(
+            batches(_open_without_views(database)), notify, partial(_create_missing_views, database)
         )
     else:
         from archive.ingest import cluster
 
         with cluster.connect_to_cluster(scheduler, database, roots) as client:
-            cluster.ingest_on_cluster(client, database, batches(), notify, options)
+            chunk_store = open_for_ingest(database)
+            cluster.ingest_on_cluster(client, database, batches(chunk_store), notify, options)
     renew_views(database)
     try:
         open_chunk_store(database).tidy()

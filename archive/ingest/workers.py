@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from archive.ingest.options import IngestOptions
@@ -19,6 +21,7 @@ log = logging.getLogger("archive")
 
 Batch = list[bytes]
 _INGESTER = "archive.ingest.batch:BatchIngester"
+_MIN_FILES_TO_HALVE = 100  # A smaller batch would not repay a second commit.
 
 
 class WorkerPool:
@@ -30,22 +33,28 @@ class WorkerPool:
         self._lock = threading.Lock()
         self._ingester: BatchIngester | None = None
 
-    def run(self, batches: Iterable[Batch], notify: Callable[[Outcome], None]) -> None:
+    def run(
+        self,
+        batches: Iterable[Batch],
+        notify: Callable[[Outcome], None],
+        prepare: Callable[[], None],
+    ) -> None:
         """Ingest the batches, and call `notify` with each file's outcome.
 
-        `batches` and `notify` are each used by one thread at a time.
+        `batches` and `notify` are each used by one thread at a time. This process calls `prepare`
+        while the workers are starting.
         """
         self._batches, self._notify = iter(batches), notify
-        self._first_batches = [
-            batch for _, batch in zip(range(self._workers), self._batches, strict=False)
-        ]
+        self._waiting = deque(islice(self._batches, self._workers))
         self._busy: set[WorkerProcess] = set()
+        self._sharers = len(self._waiting)
         threads = [
-            threading.Thread(target=self._feed, daemon=True) for _ in self._first_batches[1:]
+            threading.Thread(target=self._feed, daemon=True) for _ in range(1, self._sharers)
         ]
         for thread in threads:
             thread.start()
         try:
+            prepare()
             for batch in self._take_batches():
                 self._report(self._get_local_ingester().run(batch))
         except BaseException as error:
@@ -68,12 +77,21 @@ class WorkerPool:
         self._ingester = self._ingester or BatchIngester(self._database, self._options)
         return self._ingester
 
+    def _pop_batch(self) -> Batch | None:
+        """Return the next batch. The last ones are halved, so that all processes end together."""
+        self._waiting.extend(islice(self._batches, self._sharers - len(self._waiting)))
+        if not self._waiting:
+            return None
+        is_near_end, batch = len(self._waiting) < self._sharers, self._waiting.popleft()
+        if is_near_end and len(batch) >= _MIN_FILES_TO_HALVE:
+            self._waiting.appendleft(batch[len(batch) // 2 :])
+            return batch[: len(batch) // 2]
+        return batch
+
     def _take_batches(self, worker: WorkerProcess | None = None) -> Iterator[Batch]:
         while self._failure is None:
             with self._lock:
-                batch = (
-                    self._first_batches.pop(0) if self._first_batches else next(self._batches, None)
-                )
+                batch = self._pop_batch()
                 if batch and worker:
                     self._busy.add(worker)
             if batch is None:

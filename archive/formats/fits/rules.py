@@ -13,7 +13,7 @@ import numpy as np
 from archive.errors import NotFoundError
 from archive.formats.base import Breach, Rules, abridge_list
 from archive.formats.fits import checksums, decode_data, hdus, heaps
-from archive.formats.fits.cards import COMMENTARY_KEYWORDS, has_standard_syntax
+from archive.formats.fits.cards import CARD_BYTES, COMMENTARY_KEYWORDS, has_standard_syntax
 from archive.formats.fits.columns import LayoutError, parse_tdim, table_layout
 from archive.formats.keywords.axes import axis_sizes, image_axes
 from archive.model import records
@@ -92,20 +92,21 @@ def is_standard_date(card: Card) -> bool:
     )
 
 
+def _show_card(card: Card) -> str:
+    return card.image[:CARD_BYTES].decode("latin-1").rstrip()
+
+
 @lru_cache(maxsize=8192)
 def _check_card(card: Card) -> tuple[str, str] | None:
-    shown = card.image[:80].decode("latin-1").rstrip()
-    if not _PRINTABLE.fullmatch(card.image):
-        return "fits.card-characters", f"{card.keyword} holds bytes that are not printable ASCII"
     if not has_standard_syntax(card):
-        return "fits.card-syntax", f"the card breaks the syntax: {shown}"
+        if _PRINTABLE.fullmatch(card.image):
+            return "fits.card-syntax", f"the card breaks the syntax: {_show_card(card)}"
+        return "fits.card-characters", f"{card.keyword} holds bytes that are not printable ASCII"
     if card.image.startswith(b"HIERARCH"):
         return None
     if not has_reserved_type(card):
-        return (
-            "fits.keyword-type",
-            f"{card.keyword} should be {TYPE_NAMES[reserved_type(card.keyword) or str]}: {shown}",
-        )
+        wanted = TYPE_NAMES[reserved_type(card.keyword) or str]
+        return "fits.keyword-type", f"{card.keyword} should be {wanted}: {_show_card(card)}"
     if not is_standard_date(card):
         return "fits.date", f"{card.keyword} is {card.value!r}, not yyyy-mm-ddThh:mm:ss"
     return None

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from archive.errors import (
     ArchiveError,
@@ -46,6 +46,7 @@ from archive.system.paths import common_parent, decode_path, join_path, relative
 UNVERIFIED = "unverified: it was only indexed, so its arrays were copied from the original"
 _MAX_HELD_VERSIONS = 20_000  # A larger selection is read from the database once more.
 
+Result = TypeVar("Result")
 Action = Callable[[Session, Version, bytes], Iterable[Written]]
 
 
@@ -248,19 +249,34 @@ def _size_of(version: Version | LostVersion) -> int:
     return version.size if isinstance(version, Version) and type(version.size) is int else 0
 
 
+def _try_each(
+    session: Session, step: Callable[[Version], Result], versions: Iterable[Version]
+) -> dict[Version, Result]:
+    """Return what a step gives for each version. One that fails is left out."""
+    results = {}
+    for version in versions:
+        with suppress(ArchiveError), damaged_reads.contain_damage(session):
+            results[version] = step(version)
+    return results
+
+
+def _regenerate_in_memory(document: Document, version: Version) -> bytes:
+    prepare_validation(document)
+    return b"".join(documents.verified_pieces(document, version.sha256))
+
+
 def _regenerate_small_files(
     session: Session, batch: Sequence[Version | LostVersion]
 ) -> _ReadyFiles:
     """Regenerate the small files of a batch. One that fails is left out, to be tried by itself."""
     stored = (one for one in batch if isinstance(one, Version) and one.complete)
-    small, ready = [one for one in stored if 0 < _size_of(one) <= SMALL_FILE_BYTES], {}
+    small = [one for one in stored if 0 < _size_of(one) <= SMALL_FILE_BYTES]
+    # Each step is taken for all files in a row, while its code is in the processor's cache.
     with reading_contents(session, small):
-        for version in small:
-            with suppress(ArchiveError), damaged_reads.contain_damage(session):
-                prepare_validation(document := load_document(session, version.content_id))
-                content = b"".join(documents.verified_pieces(document, version.sha256))
-                ready[version.key] = _ReadyFile(content, _list_notes(document, version))
-    return ready
+        loaded = _try_each(session, lambda one: load_document(session, one.content_id), small)
+        contents = _try_each(session, lambda one: _regenerate_in_memory(loaded[one], one), loaded)
+        notes = _try_each(session, lambda one: _list_notes(loaded[one], one), contents)
+    return {one.key: _ReadyFile(contents[one], notes[one]) for one in notes}
 
 
 class BatchRegenerator:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import chain
@@ -177,7 +178,7 @@ def label_files(
     if dry_run:
         yield from (listed for change in chain(*plans) for listed in change.listed)
         return
-    with label_workers.read_ahead(database, list(map(_list_new_labels, plans))) as found:
+    with closing(label_workers.read_ahead(database, list(map(_list_new_labels, plans)))) as found:
         for chosen, planned, ready in zip(as_read, plans, found, strict=True):
             if planned:
                 with database.write(alone=True) as session:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Sequence
+from contextlib import closing, suppress
 from itertools import islice
 
 from archive.errors import ArchiveError
@@ -16,24 +14,23 @@ from archive.model.observations import Observation
 from archive.store.catalogue.labels import compute_label_key
 from archive.store.content import documents
 from archive.store.db.database import Database
-from archive.store.workers.process import WorkerProcess, choose_worker_count
+from archive.store.workers.batches import count_useful_workers, run_batches
 
 Request = Sequence[tuple[int, Labels, str]]  # Each is a content's id, its labels and a path.
 
-_MIN_FILES = 2000  # With fewer, a worker would not repay its start.
 _DOCUMENTS_AT_ONCE = 100
 _MAX_OBSERVATIONS = 16  # A file with more is left to the caller, so that memory stays bounded.
 
 
 class ObservationReader:
-    """This runs in a worker, and only reads the archive."""
+    """This may run in a worker, and only reads the archive. It stops at a file that fails."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def run(self, request: Request) -> ReadyObservations:
         found = {}
-        with self._database.read() as session:
+        with suppress(ArchiveError), self._database.read() as session:
             for start in range(0, len(request), _DOCUMENTS_AT_ONCE):
                 some = request[start : start + _DOCUMENTS_AT_ONCE]
                 loaded = documents.load_documents(session, sorted({one for one, _, _ in some}))
@@ -46,39 +43,14 @@ class ObservationReader:
         return found
 
 
-@contextmanager
 def read_ahead(
     database: Database, requests: Sequence[Request]
-) -> Iterator[Iterator[ReadyObservations]]:
-    """Give, for each request in turn, the observations that a worker has found.
-
-    The workers begin with the last request, and the caller does whatever they have not begun or
-    have failed at.
-    """
-    count = choose_worker_count(database) - 1
-    if not count or sum(map(len, requests)) < _MIN_FILES:
-        yield ({} for _ in requests)
+) -> Generator[ReadyObservations, None, None]:
+    """Yield the observations of each request in turn. The caller finds those that are left out."""
+    workers = count_useful_workers(database, (0 for request in requests for _ in request))
+    if not workers:
+        yield from ({} for _ in requests)
         return
-    own, processes = threading.local(), list[WorkerProcess]()
-
-    def ask(request: Request) -> ReadyObservations:
-        with suppress(EOFError, OSError, ArchiveError):
-            if not hasattr(own, "process"):
-                own.process = WorkerProcess(database.address, f"{__name__}:ObservationReader")
-                processes.append(own.process)
-                own.process.wait_until_ready()
-            return own.process.ask(request)
-        return {}
-
-    def take(futures: list[Future[ReadyObservations]]) -> Iterator[ReadyObservations]:
-        while futures:
-            future = futures.pop()
-            yield {} if future.cancel() else future.result()
-
-    pool = ThreadPoolExecutor(count)
-    try:
-        yield take([pool.submit(ask, request) for request in reversed(requests)])
-    finally:
-        pool.shutdown(cancel_futures=True)
-        for process in processes:
-            process.close()
+    here, task = ObservationReader(database).run, f"{__name__}:ObservationReader"
+    with closing(run_batches(database, requests, here, workers, task)) as answers:
+        yield from (found for _, found in answers)

@@ -10,7 +10,7 @@ from astropy.io import fits
 from archive import UsageError
 from archive.formats.base import TypedText
 from archive.formats.label_values import make_label
-from archive.ingest import label_workers
+from archive.store.workers import batches
 from archive.store.workers.process import WorkerProcess
 from tests.command_line import listed, run
 from tests.support import content, frame, names, put, table_file
@@ -328,8 +328,8 @@ def test_labels_follow_a_file_but_not_onto_another_exposure(sky, data):
 
 def test_workers_index_labelled_files_as_the_command_does(sky, example_folder, monkeypatch):
     sky.ingest(example_folder)
-    monkeypatch.setattr(label_workers, "_MIN_FILES", 1)
-    monkeypatch.setattr(label_workers, "choose_worker_count", lambda database: 2)
+    monkeypatch.setattr(batches, "_MIN_FILES_FOR_WORKERS", 1)
+    monkeypatch.setattr(batches, "choose_worker_count", lambda database: 2)
     monkeypatch.setattr(Future, "cancel", lambda future: False)  # The caller takes nothing back.
     answers, ask = [], WorkerProcess.ask
     monkeypatch.setattr(WorkerProcess, "ask", lambda *a: answers.append(ask(*a)) or answers[-1])

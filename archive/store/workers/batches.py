@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -117,7 +117,7 @@ def run_batches(
     workers: int,
     task: str,
     *arguments: object,
-) -> Iterator[tuple[Sequence[Item], Answer]]:
+) -> Generator[tuple[Sequence[Item], Answer], None, None]:
     """Yield each batch with its answer, in order. Only a few answers are ever held.
 
     The `task` of the workers, as `WorkerProcess` takes it, must answer as `run_here` does.

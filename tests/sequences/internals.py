@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 if find_spec("archive.store.db"):
     MAKE_ENGINE = "archive.store.db.database.Database._make_engine"
-    WAIT_FOR_CLOCK_TICK = "archive.ingest.batch._wait_for_clock_tick"
+    WAIT_FOR_CLOCK_TICK = "archive.ingest.reading._wait_for_clock_tick"
     CHOOSE_PACKS_TO_JOIN = "archive.store.chunks.compact._choose_packs_to_join"
 else:
     MAKE_ENGINE = "archive.store.database.Database._make_engine"

@@ -6,7 +6,7 @@ import logging
 import os
 import threading
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -27,19 +27,14 @@ from archive.ingest.scan import (
     resolve_distinct_roots,
 )
 from archive.ingest.settle import SettleQueue
-from archive.model.ingest_report import (
-    FAULT_STATUSES,
-    IngestReport,
-    Outcome,
-    summarise_foreign_files,
-)
-from archive.store.catalogue import watch_status
+from archive.ingest.watch_reports import FolderState, OutcomeLog, StatusPublisher
+from archive.model.ingest_report import FAULT_STATUSES, IngestReport, Outcome
 from archive.store.chunks.backend import LocationError
 from archive.store.chunks.configure import open_writable_chunk_store
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import DatabaseChangedError
 from archive.store.db.url import database_files
-from archive.system import disk, processes, volumes
+from archive.system import disk, volumes
 from archive.system.locks import can_see_writers
 from archive.system.paths import decode_path, folder_of, is_within, path_as_text
 
@@ -53,7 +48,6 @@ _GATHER_SECONDS = 0.05
 _RESCAN_SECONDS = {True: 5.0, False: 300.0}  # The key says whether the folder is polled.
 # After renewing the SQL views, the watcher waits so many times as long as that took.
 _VIEWS_PAUSE_FACTOR = 10
-_FOREIGN_PAUSE_SECONDS = 60.0
 _TIDY_PAUSE_SECONDS = 60
 _ARRAYS_RETRY_SECONDS = 1
 _VIEWS_RETRY_SECONDS = 60.0
@@ -128,8 +122,8 @@ class Watcher:
                     f"{root.label} is not a folder", remedy="For one file, use `archive ingest`"
                 )
         self._database, self._patterns = database, patterns
-        self._rescan, self._progress = rescan, progress
-        self._owner = processes.new_process_token()
+        self._rescan = rescan
+        self._log, self._status = OutcomeLog(progress), StatusPublisher(database)
         self._wake = threading.Event()
         if command:
             options = options._replace(command_folders=tuple(root.path for root in self._roots))
@@ -137,9 +131,7 @@ class Watcher:
         self._runner: CommandRunner | None = None
         self._ingester = BatchIngester(database, options)
         self._large_files = LargeFileQueue(BatchIngester(database, options), self._wake)
-        self._foreign, self._foreign_due = Counter[str](), 0.0
         self._views_due = self._views_pause = self._tidy_due = 0.0
-        self._published: tuple[float, object] = 0.0, None
 
     def _open_archive(self, stop: threading.Event) -> bool:
         """Open the archive, and wait for its arrays if need be.
@@ -173,7 +165,7 @@ class Watcher:
                 self._runner = CommandRunner(self._database, self._command, folders, self._settle)
             self._keep_up(stop)
         finally:
-            self._report_foreign(now=True)
+            self._log.report_foreign(now=True)
             for root in self._roots:
                 root.stop_listening()
             self._database.stop = threading.Event()
@@ -195,7 +187,7 @@ class Watcher:
                     log.info("The database answers again")
                 busy = [self._step(root) for root in self._roots]
                 self._collect_large()
-                self._report_foreign()
+                self._log.report_foreign()
                 self._renew_views()
                 self._join_small_packs()
                 self._publish_status()
@@ -359,7 +351,7 @@ class Watcher:
         if outcome.status not in FAULT_STATUSES and outcome.action != "unchanged":
             root.last_arrival = time.time(), outcome.path
             self._views_due = min(self._views_due, time.monotonic() + self._views_pause)
-        self._report_outcome(outcome)
+        self._log.report(outcome)
         if self._runner:
             self._runner.wake()
 
@@ -381,54 +373,13 @@ class Watcher:
 
     def _on_scanned(self, outcome: Outcome) -> None:
         if outcome.action != "unchanged":  # A fault is reported once, and not at every scan.
-            self._report_outcome(outcome)
-
-    def _report_outcome(self, outcome: Outcome) -> None:
-        path, status, kind, action, reason = outcome
-        if (suffix := outcome.foreign_suffix) is not None:
-            self._foreign[suffix] += 1
-        elif status in FAULT_STATUSES:
-            log.warning("%s: %s: %s", path, status, reason)
-        elif status == "absent":
-            log.info("%s: absent; it stays in the archive", path)
-        else:
-            log.info("%s: %s, %s (%s)", path, status, action, kind)
-        if self._progress:
-            self._progress(outcome)
-
-    def _report_foreign(self, *, now: bool = False) -> None:
-        """Report the files of no known kind in one line, as a folder of previews has very many."""
-        if self._foreign and (now or time.monotonic() > self._foreign_due):
-            log.warning("%s", summarise_foreign_files(self._foreign))
-            self._foreign.clear()
-            self._foreign_due = time.monotonic() + _FOREIGN_PAUSE_SECONDS
+            self._log.report(outcome)
 
     def _publish_status(self, *, stopped: bool = False, force: bool = False) -> None:
-        """Write each folder's state to the database, if it has changed or a heartbeat is due."""
-        states = [
-            (
-                "stopped" if stopped else root.state,
-                len(root.announced)
-                + len(root.scanned)
-                + self._large_files.count_waiting_below(root.path),
-                root.last_arrival,
-            )
-            for root in self._roots
-        ]
-        published_at, published_states = self._published
-        if (
-            stopped
-            or force
-            or time.monotonic() - published_at
-            > (watch_status.HEARTBEAT_SECONDS if states == published_states else 0.5)
-        ):
-            with self._database.write() as session:
-                for root, (state, backlog, arrival) in zip(self._roots, states, strict=True):
-                    watch_status.save_watch_status(
-                        session,
-                        watch_status.WatchStatus(
-                            root.path, self._owner, state, time.time(), backlog, *arrival
-                        ),
-                    )
-            self._database.flush_wal()
-            self._published = time.monotonic(), states
+        states = []
+        for root in self._roots:
+            queued = len(root.announced) + len(root.scanned)
+            backlog = queued + self._large_files.count_waiting_below(root.path)
+            state = "stopped" if stopped else root.state
+            states.append(FolderState(root.path, state, backlog, root.last_arrival))
+        self._status.publish(states, now=stopped or force)

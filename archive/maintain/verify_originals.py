@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
@@ -20,18 +21,20 @@ from archive.store.catalogue.files import find_originals_in_folder
 from archive.store.content.documents import load_document
 from archive.store.db import settings
 from archive.store.db.database import Database
+from archive.store.db.session import MEMBERS
 from archive.store.schema import contents, files, versions
 from archive.system import disk, junk_files
 from archive.system.local_paths import resolve_links
 from archive.system.paths import is_within, join_path, name_of, path_as_text, split_path
 
-_VERSIONS_AT_PATH = (
+_VERSIONS_IN_FOLDER = (
     sa.select(files, contents.c.digest, contents.c.complete, contents.c.size.label("content_size"))
     .add_columns(contents.c.id.label("stored_id"), versions.c.compression)
     .outerjoin_from(files, versions, versions.c.file_id == files.c.id)
     .outerjoin(contents, contents.c.id == versions.c.content_id)
-    .where(files.c.folder == sa.bindparam("folder"), files.c.name == sa.bindparam("name"))
+    .where(files.c.folder == sa.bindparam("folder"), files.c.name.in_(MEMBERS))
 )
+_FILES_PER_QUERY = 500
 
 
 def _explain_unpacking_loss(database: Database, path: bytes, content_id: int) -> str | None:
@@ -118,7 +121,28 @@ class OriginalsChecker:
             ]
             yield from self._check_junk_files(folder, names)
 
+    def _read_versions(self, folder: bytes, names: Sequence[bytes]) -> dict[bytes, list[sa.Row]]:
+        """Return the versions of some files by name, also if a link leads to their folder."""
+        found: dict[bytes, list[sa.Row]] = defaultdict(list)
+        with self._database.read() as session:
+            for place in dict.fromkeys([folder, resolve_links(folder)]):
+                unknown = [name for name in names if name not in found]
+                for row in session.execute_for_members(_VERSIONS_IN_FOLDER, unknown, folder=place):
+                    found[row.name].append(row)
+        return found
+
+    def _check_files(self, folder: bytes, names: Sequence[bytes]) -> Iterator[Problem]:
+        for start in range(0, len(names), _FILES_PER_QUERY):
+            some = names[start : start + _FILES_PER_QUERY]
+            known = self._read_versions(folder, some)
+            for name in some:
+                yield from self._compare(join_path(folder, name), known.get(name, ()))
+
     def check_file(self, path: bytes) -> Iterator[Problem]:
+        folder, name = split_path(path)
+        return self._check_files(folder, [name])
+
+    def _compare(self, path: bytes, known: Sequence[sa.Row]) -> Iterator[Problem]:
         label = path_as_text(path)
         try:
             status = disk.read_status(path)
@@ -133,11 +157,6 @@ class OriginalsChecker:
         if not stat.S_ISREG(status.st_mode):
             yield Problem(label, None, "it is not a regular file", "left out")
             return
-        folder, name = split_path(path)
-        with self._database.read() as session:
-            known = session.all(_VERSIONS_AT_PATH, folder=folder, name=name)
-            if not known and (real := resolve_links(folder)) != folder:
-                known = session.all(_VERSIONS_AT_PATH, folder=real, name=name)
         if known:
             yield from self._checker.check_file(known[0].id)
         if verdict := _explain_unarchived(self._database, path, status, known):
@@ -163,14 +182,14 @@ class OriginalsChecker:
                 reason = f"the folder cannot be read: {error.strerror}"
                 yield Problem(path_as_text(folder), None, reason, "never seen")
                 continue
-            junk_names = []
+            file_names, junk_names = [], []
             for name in names:
                 path = join_path(folder, name)
                 if not disk.is_folder(path):
                     if junk_files.JUNK_FILES.fullmatch(name):
                         junk_names.append(name)
                     else:
-                        yield from self.check_file(path)
+                        file_names.append(name)
                 elif self._is_archive(path):
                     continue
                 elif junk_files.TOOL_FOLDERS.fullmatch(
@@ -181,6 +200,7 @@ class OriginalsChecker:
                     folders.append(path)
                 elif not is_within(root, resolve_links(path)):
                     links.append(path)
+            yield from self._check_files(folder, file_names)
             yield from self._check_junk_files(folder, junk_names)
 
 

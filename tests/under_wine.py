@@ -57,7 +57,7 @@ def test_an_archive_moves_to_windows_and_back(scratch, example_folder, tmp_path)
     moved = shutil.move(db.parent, scratch / "drive/moved")
     put(scratch / "drive/new/α Cen.fits", frame("alf Cen", 9))
     on_windows("ingest", "D:\\new", cwd=moved)
-    assert "Compared 1 files" in on_windows("verify", "--originals", cwd=moved).stderr
+    assert "Compared 1 file on" in on_windows("verify", "--originals", cwd=moved).stderr
     said = on_windows("export", "--path", f"{example_folder}/*", "--to", "out", cwd=moved).stderr
     assert all(f"is written as {name}," in said for name in odd.values())
     renamed = {

@@ -16,6 +16,7 @@ import click
 from archive import Archive, ArchiveError, Filters, IncompleteError, Listing, UsageError, Written
 from archive.cli.parameters import Argument, Option, build_click_parameter
 from archive.errors import Message
+from archive.model.counts import format_count
 from archive.model.filters import read_declarations, to_flag
 from archive.present import listing, output, terminal
 from archive.present.listing import Row, get_result_fields
@@ -181,10 +182,6 @@ def print_message(message: str) -> None:
     for line in message.lines() if isinstance(message, Message) else [message]:
         safe = _PASSWORD.sub(r"\1***", terminal.escape_unprintable(line))
         print(safe, file=sys.stderr, flush=True)
-
-
-def format_count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def list_rows(

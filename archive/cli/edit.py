@@ -13,12 +13,12 @@ from archive.cli.app import (
     Files,
     ListingOptions,
     apply_and_list,
-    format_count,
     print_message,
     register_command,
 )
 from archive.cli.parameters import Option
 from archive.errors import UsageError
+from archive.model.counts import format_count
 
 
 def refuse_unquoted_value() -> None:

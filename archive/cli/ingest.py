@@ -11,9 +11,10 @@ import time
 from typing import Annotated
 
 from archive import Archive
-from archive.cli.app import format_count, print_message, register_command, take_paths
+from archive.cli.app import print_message, register_command, take_paths
 from archive.cli.background_log import logging_in_background
 from archive.cli.parameters import Argument, Option
+from archive.model.counts import format_count
 from archive.model.ingest_report import (
     FAULT_STATUSES,
     IngestReport,

@@ -14,13 +14,13 @@ from archive.cli.app import (
     FilesOrPaths,
     Json,
     ListingOptions,
-    format_count,
     list_rows,
     print_message,
     register_command,
 )
 from archive.cli.parameters import Argument, Option
 from archive.errors import UsageError
+from archive.model.counts import format_count
 from archive.model.status import ArchiveStatus, WatchedFolder
 from archive.present import output, terminal
 from archive.present.listing import Field, Listing

@@ -14,11 +14,11 @@ from archive.cli.app import (
     Files,
     ListingOptions,
     apply_and_list,
-    format_count,
     print_message,
     register_command,
 )
 from archive.cli.parameters import Argument, Option
+from archive.model.counts import format_count
 from archive.present import terminal
 
 _MAX_EXAMPLES = 5  # Without a format, this many files on disk are named for each state.

@@ -10,12 +10,12 @@ from archive.cli.app import (
     CommandGroup,
     ListingOptions,
     app,
-    format_count,
     list_rows,
     print_message,
     register_command,
 )
 from archive.cli.parameters import Argument, Option
+from archive.model.counts import format_count
 
 Encoding = Annotated[
     str | None,

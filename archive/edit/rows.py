@@ -16,6 +16,7 @@ from archive.formats.base import TypedText, abridge_list
 from archive.formats.linked_rows import Rows
 from archive.formats.selection import Selection, Uncut
 from archive.model.arguments import PartRef
+from archive.model.counts import format_count
 from archive.model.documents import Column, Document, Part
 from archive.model.filters import Filters
 from archive.model.records import Cells
@@ -126,7 +127,7 @@ def _part_label(document: Document, number: int) -> str:
 
 
 def _spell_row_count(document: Document, number: int, count: int) -> str:
-    return f"{count:,} row{'' if count == 1 else 's'} of {_part_label(document, number)}"
+    return f"{format_count(count, 'row')} of {_part_label(document, number)}"
 
 
 class _RowEditor:

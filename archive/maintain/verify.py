@@ -14,6 +14,7 @@ from typing import NamedTuple
 from archive.maintain import heal
 from archive.maintain.verify_originals import OriginalsChecker
 from archive.maintain.verify_versions import VersionChecker
+from archive.model.counts import format_count
 from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query.search.files import find_files
@@ -75,7 +76,7 @@ def _verify_originals(
             yield Problem(
                 path_as_text(folder), None, "it holds no files. Is it mounted?", "nothing"
             )
-    log.info("Compared %s files on disk with the archive.", f"{originals.files:,}")
+    log.info("Compared %s on disk with the archive.", format_count(originals.files, "file"))
     if originals.junk_count:
         log.info(
             "Temporary and system files skipped, such as .DS_Store: %s.",
@@ -83,7 +84,7 @@ def _verify_originals(
         )
     if gone_count:
         log.warning(
-            "%s originals are no longer on disk, so they could not be compared.", f"{gone_count:,}"
+            "%s no longer on disk, and so not compared.", format_count(gone_count, "original")
         )
     if originals.path_to_archive:
         reason = (

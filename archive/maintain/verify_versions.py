@@ -24,6 +24,7 @@ from archive.errors import (
 )
 from archive.export.selection import ENTRY_DAMAGED
 from archive.maintain.version_checks import check_labels, check_version
+from archive.model.counts import format_count
 from archive.model.filters import Filters
 from archive.model.results import Problem
 from archive.query import soundness
@@ -59,7 +60,7 @@ def parse_sample_share(given: object) -> float:
 def warn_of_indexed(count: int) -> None:
     if count:
         log.warning(
-            "%s files are only indexed: their arrays are in the originals alone.", f"{count:,}"
+            "%s only indexed: the arrays are in the originals alone.", format_count(count, "file")
         )
 
 
@@ -280,5 +281,6 @@ class VersionChecker:
             integrity.clear_suspects(self._database, cleared)
 
     def log_totals(self) -> None:
-        log.info("Checked %s versions of %s files.", f"{self.versions:,}", f"{self.files:,}")
+        versions = format_count(self.versions, "version")
+        log.info("Checked %s of %s.", versions, format_count(self.files, "file"))
         warn_of_indexed(self.indexed)

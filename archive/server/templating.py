@@ -11,6 +11,7 @@ import jinja2
 from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse
 
+from archive.model.counts import format_count
 from archive.present import terminal
 from archive.present.listing import Field
 from archive.server import unknown_parameters
@@ -46,10 +47,6 @@ def _choose_decimals(mjds: Iterable[float | None]) -> int:
     return 3 if len(fine) > len(coarse) else 0
 
 
-def _format_count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def build_link(target: str, /, **parameters: object) -> str:
     query = urlencode({k: v for k, v in parameters.items() if v not in (None, "", [])}, doseq=True)
     return f"{target}?{query}" if query else target
@@ -71,7 +68,7 @@ _templates.filters |= {
     "decimals_to_tell_apart": _choose_decimals,
     "thousands": "{:,}".format,
     "cell": _format_cell,
-    "counted": _format_count,
+    "counted": format_count,
     "duration": terminal.format_duration,
 }
 

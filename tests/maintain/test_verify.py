@@ -74,7 +74,7 @@ def test_old_versions_samples_and_originals(sky, db, data):
     for n in range(20):
         put(data / f"{n}.fits", image(n))
     sky.ingest(data)
-    assert "Checked 1 versions of 1 files" in run("verify", "--sample", "5%", db=db).stderr
+    assert "Checked 1 version of 1 file." in run("verify", "--sample", "5%", db=db).stderr
     sky.edit("3.fits", set="A=1")
     put(data / "1.fits", image(99))
     os.unlink(data / "2.fits")

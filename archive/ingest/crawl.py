@@ -16,7 +16,6 @@ from archive.ingest.scan import Candidate, FolderScanner, resolve_distinct_roots
 from archive.ingest.workers import Batch, WorkerPool
 from archive.model.ingest_report import IngestReport, Outcome, Progress
 from archive.query import missing_formats
-from archive.store.chunks import init_arrays
 from archive.store.chunks.backend import ChunkStore
 from archive.store.chunks.configure import open_chunk_store, open_writable_chunk_store
 from archive.store.chunks.location import normalise_location
@@ -50,6 +49,8 @@ def init_archive(
     database: Database, arrays: str | os.PathLike[str] | None, *, take_over: bool
 ) -> None:
     """Do the work of `init`. An archive that exists keeps what it holds."""
+    from archive.store.chunks import init_arrays
+
     lacking = 0
     if arrays is not None:
         location = normalise_location(database, arrays)

@@ -10,6 +10,8 @@ in `model/filters.py` explains the parts of a declaration.
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Annotated, Any, TypedDict
 
+import sqlalchemy as sa
+
 from archive.errors import UsageError
 from archive.formats import KINDS
 from archive.model import filters as model
@@ -29,7 +31,18 @@ from archive.model.results import STATUSES
 from archive.query.filters import parse
 from archive.sky import healpix, positions, times, wavelengths
 from archive.store import schema
-from archive.store.index import selects
+
+
+def _test_kind(kinds: Sequence[str]) -> sa.ColumnElement[bool]:
+    from archive.store.index import selects  # A command that takes no filters is spared this.
+
+    return selects.KIND.in_(kinds)
+
+
+def _test_status(statuses: Sequence[str]) -> sa.ColumnElement[bool]:
+    from archive.store.index import selects
+
+    return selects.STATUS.in_(statuses) | (schema.files.c.fault.in_(statuses) & selects.IS_CURRENT)
 
 
 class Filters(TypedDict, total=False):
@@ -237,7 +250,7 @@ class Filters(TypedDict, total=False):
             label="Kind of file",
             parse=parse.parse_kinds,
             field="kinds",
-            file_test=lambda kinds: selects.KIND.in_(kinds),
+            file_test=_test_kind,
         ),
     ]
     where: Annotated[
@@ -278,10 +291,7 @@ class Filters(TypedDict, total=False):
             takes="many",
             parse=lambda value, _: parse.parse_choices(value, STATUSES, "status"),
             field="statuses",
-            file_test=lambda statuses: (
-                selects.STATUS.in_(statuses)
-                | (schema.files.c.fault.in_(statuses) & selects.IS_CURRENT)
-            ),
+            file_test=_test_status,
         ),
     ]
     with_rejected: Annotated[

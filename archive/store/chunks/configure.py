@@ -9,7 +9,6 @@ from archive.store.catalogue import damaged_reads
 from archive.store.chunks.backend import ChunkStore
 from archive.store.chunks.in_database import DatabaseChunkStore
 from archive.store.chunks.location import open_configured_object_store
-from archive.store.chunks.packs import PackChunkStore
 from archive.store.db import settings
 from archive.store.db.database import Database
 from archive.store.db.session import Session
@@ -22,6 +21,8 @@ def get_chunk_store(session: Session) -> ChunkStore:
     if CHUNK_STORE_KEY not in session.cache:
         database, object_store = session.database, open_configured_object_store(session)
         if object_store:
+            from archive.store.chunks.packs import PackChunkStore
+
             identity = settings.archive_identity(session)
             session.cache[CHUNK_STORE_KEY] = PackChunkStore(database, object_store, identity)
         else:

@@ -25,7 +25,6 @@ from archive.store.content.row_tables import SqlLayout
 from archive.store.db import driver_errors, grants, settings
 from archive.store.db.database import Database
 from archive.store.db.session import Session
-from archive.store.index.selects import ALIASES, FILES, LABELS, OBSERVATIONS
 from archive.store.schema import cards, files, parts
 
 # Raise this number whenever the SQL of a view changes, here or in `store/index/selects.py`.
@@ -193,11 +192,15 @@ def _write_public_view(session: Session, table: PublicTable, *, anew: bool = Fal
 
 
 def _hash_view_definitions(tables: Sequence[PublicTable]) -> str:
+    from archive.store.index.selects import ALIASES, FILES, LABELS, OBSERVATIONS
+
     fixed = [query.selected_columns.keys() for query in (FILES, OBSERVATIONS, ALIASES, LABELS)]
     return hashlib.sha256(repr((_EDITION, fixed, list(tables))).encode()).hexdigest()
 
 
 def rebuild_views(session: Session, tables: Sequence[PublicTable]) -> None:
+    from archive.store.index.selects import ALIASES, FILES, LABELS, OBSERVATIONS
+
     _replace_view(session, "files", FILES)
     _replace_view(session, "observations", OBSERVATIONS)
     _replace_view(

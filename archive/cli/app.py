@@ -38,7 +38,6 @@ app = CommandGroup(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-_INTERRUPTED_STATUS = 130  # A shell gives this status to a program that Ctrl-C ended.
 # A URL that was typed in the wrong place must not show its password either.
 _PASSWORD = re.compile(r"(:/+[^\s:/@]*:|password=)(?:\S+(?=@)|(?<==)[^\s&]+)")
 
@@ -164,11 +163,8 @@ def register_command(
             gc.freeze()
             gc.set_threshold(50_000)  # Rows are many, short-lived and free of cycles.
             gc.enable()
-            try:
-                with Archive(db) as sky:
-                    sys.exit(function(sky, **options) or 0)
-            except KeyboardInterrupt:
-                sys.exit(_INTERRUPTED_STATUS)
+            with Archive(db) as sky:
+                sys.exit(function(sky, **options) or 0)
 
         own = list(inspect.signature(function, eval_str=True).parameters.values())[1:]
         parameters = (*filter(_is_own_parameter, own), *shared, _DB)

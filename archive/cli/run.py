@@ -19,6 +19,7 @@ _MODULES = (
 )  # fmt: skip
 # These import the least, so they are searched first for a command that has no module of its own.
 _QUICK_MODULES = ("search", "inspect")
+_INTERRUPTED_STATUS = 130  # A shell gives this status to a program that Ctrl-C ended.
 
 
 class _Messages(logging.Handler):
@@ -59,16 +60,21 @@ def run() -> None:
         sys.exit(2)
     try:
         try:
-            # On Windows, Click would expand every wildcard, even that of a quoted --path.
-            app(prog_name="archive", windows_expand_args=False)
+            # Click's own `main` would exit with 1 at Ctrl-C or a closed pipe. On Windows, it would
+            # also expand every wildcard, even that of a quoted --path.
+            with app.make_context("archive", sys.argv[1:]) as context:
+                app.invoke(context)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:
         _quiet_exit()
-    except SystemExit as ending:
-        if isinstance(ending.__context__, BrokenPipeError):
-            _quiet_exit()
-        raise
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED_STATUS)
+    except click.exceptions.Exit as ending:
+        sys.exit(ending.exit_code)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
     except IncompleteError as error:
         for failure in error.failures:
             print_message(failure)

@@ -56,14 +56,49 @@ def test_a_closed_pipe_is_quiet(many):
     assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
-def test_a_search_imports_neither_numpy_nor_astropy(lite, example_folder):
+@pytest.mark.parametrize(
+    ("words", "printed", "spared"),
+    [
+        (["search", "--object", "M42"], "m42_V.fits", "numpy|astropy"),
+        (["ingest", "."], "stored", "numpy|astropy|query.search.files|index.selects"),
+    ],
+)
+def test_a_search_and_a_rescan_import_little(lite, example_folder, words, printed, spared):
     lite.ingest(example_folder)
-    command = [sys.executable, "-X", "importtime", "-m", "archive", "search", "--object", "M42"]
+    lite.ingest(example_folder)  # This notes that the SQL views lack no table.
+    command = [sys.executable, "-X", "importtime", "-m", "archive", *words]
     done = subprocess.run(
-        [*command, "--db", lite._database.address], capture_output=True, text=True
+        [*command, "--db", lite._database.address],
+        capture_output=True,
+        text=True,
+        cwd=example_folder,
     )
-    assert "m42_V.fits" in done.stdout
-    assert not re.search("numpy|astropy", done.stderr)
+    assert printed in done.stdout and "sqlalchemy" in done.stderr
+    assert not re.search(spared, done.stderr)
+
+
+def test_options_reach_the_archive_with_their_types(monkeypatch):
+    given = {}
+    monkeypatch.setattr(Archive, "serve", lambda sky, **options: given.update(options))
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setenv("ARCHIVE_TOKEN", "secret")
+    run("serve", "--port=0", "--allow-host", "a", "--public", "--allow-host", "b")
+    assert given == {
+        "host": "127.0.0.1", "port": 0, "token": "secret", "public": True, "allow_host": ["a", "b"],
+        "offer_others": False, "title": None, "authority": None,
+    }  # fmt: skip
+    assert "'--port': 'x' is not a valid integer" in run("serve", "--port", "x", status=2).stderr
+    assert "Missing option '--to'" in run("export", status=2).stderr
+    assert "Missing argument 'PATH...'" in run("ingest", status=2).stderr
+    assert "archive export [OPTIONS] [FILE...]" in run("export", "--help").stdout
+
+
+def test_ctrl_c_exits_quietly_with_130(monkeypatch):
+    def interrupt(sky):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Archive, "upgrade", interrupt)
+    assert run("upgrade", status=130).stderr == ""
 
 
 def test_header_text_stays_text(lite, data):

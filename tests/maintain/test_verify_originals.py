@@ -18,7 +18,8 @@ def states(sky, *files, **filters):
     return {os.path.basename(problem.path): problem.state for problem in problems}
 
 
-def test_every_file_on_disk_is_accounted_for(sky, db, data):
+def test_every_file_on_disk_is_accounted_for(sky, db, data, monkeypatch):
+    monkeypatch.setattr("archive.maintain.verify_originals._FILES_PER_QUERY", 3)
     for n, name in enumerate(["good.fits", "changed.fits", "rotten.fits", "sub/.git/HEAD"]):
         put(data / name, frame(name[:6], n))
     put(data / "packed.gz", gzip.compress(frame("M1", 5)))

@@ -2,7 +2,7 @@
 
 Run `python -m benchmarks [NAME...]`, where each name is that of a function in `BENCHMARKS`. Set
 BENCH_DIR to a folder to keep the workloads between runs, and LARGE=0 to leave out the runs of
-`files` and `rows` at ten times the size.
+`files`, `gigabytes` and `rows` at ten times the size.
 """
 
 import compileall
@@ -14,7 +14,7 @@ import sys
 import tempfile
 
 from benchmarks.access import mounts, stamps
-from benchmarks.arrays import backups, desi, images
+from benchmarks.arrays import backups, desi, gigabytes, images
 from benchmarks.builds import crossings, deliveries
 from benchmarks.catalogues import catalogues
 from benchmarks.harness import (
@@ -35,12 +35,8 @@ from benchmarks.serving import pages
 from benchmarks.watching import watch
 
 
-def frames(scratch):
-    folder = scratch.prepare_workload("frames", 5000)
-    ours, peer = measure_in_turn(
-        scratch.prepare_ingest(folder), lambda: make_module_command("peers", "ccdproc", folder)
-    )
-    report_speedup("Ingest 5,000 frames", ours, "ccdproc", peer)
+def startup(scratch):
+    measure_command(scratch.prepare_ingest(scratch.prepare_workload("frames", 5000))())
     for name in ("Field 7", "M31"):
         search = [*ARCHIVE_COMMAND, "search", "--object", name, "--db", scratch.folder / "sky.db"]
         imports = [sys.executable, "-c", "import sqlalchemy, numpy"]
@@ -222,7 +218,6 @@ def postgres(scratch):
     processes = []
     try:
         for name, size, label in (
-            ("frames", 5000, "5,000 frames"),
             ("table", 100_000, "the table"),
             ("survey", 1, "1 million observations"),
             ("desi", 2950, "the 1 GB file"),
@@ -268,12 +263,13 @@ def postgres(scratch):
 BENCHMARKS = {
     f.__name__: f
     for f in (
-        frames,
         files,
+        gigabytes,
+        desi,
+        startup,
         table,
         text,
         labels,
-        desi,
         images,
         mounts,
         stamps,

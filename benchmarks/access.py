@@ -9,7 +9,7 @@ import time
 from contextlib import contextmanager
 from functools import partial
 
-from benchmarks.arrays import require_program
+from benchmarks.arrays import make_restic_command, prepare_restic_backup
 from benchmarks.harness import (
     ARCHIVE_COMMAND,
     REPEATS,
@@ -24,13 +24,15 @@ from benchmarks.harness import (
 _HEADER_BYTES = 2880
 
 
-def _ingest_everywhere(scratch, folder):
+def _ingest_everywhere(scratch, folder, *, with_packs=True):
     """Yield the name and the database of each way to store a folder, one at a time."""
     from tests.postgres import Cluster
 
-    for name, packs in (("SQLite", False), ("arrays in a folder", True)):
-        measure_command(scratch.prepare_ingest(folder, packs=packs)())
-        yield name, scratch.folder / "sky.db"
+    measure_command(scratch.prepare_ingest(folder)())
+    yield "SQLite", scratch.folder / "sky.db"
+    if with_packs:
+        measure_command(scratch.prepare_ingest(folder, packs=True)())
+        yield "arrays in a folder", scratch.folder / "sky.db"
     scratch.clear_path("sky.db")
     cluster = Cluster("max_wal_size=4GB")
     try:
@@ -79,13 +81,9 @@ def _read_all_below(folder):
 
 
 def _time_restic_mount(scratch, folder, point):
-    require_program("restic", "restic")
-    os.environ["RESTIC_PASSWORD"] = "benchmark"
-    restic = ["restic", "--quiet", "--no-cache", "--repo", scratch.clear_path("repo")]
-    measure_command([*restic, "init"])
-    measure_command([*restic, "backup", folder])
+    measure_command(prepare_restic_backup(scratch, folder))
     reading = _read_all_below(point / "snapshots" / "latest")
-    return _time_through_mount([*restic, "mount", point], point, reading)
+    return _time_through_mount(make_restic_command(scratch, "mount", point), point, reading)
 
 
 def _report_header_reads(name, command, point):
@@ -112,7 +110,8 @@ def mounts(scratch):
         ours = _time_through_mount(command, point, _read_all_below(point))
         report_speedup(f"Read ten large frames through the mount, {name}", ours, "restic", peer)
         _report_header_reads(name, command, point)
-    for name, db in _ingest_everywhere(scratch, scratch.prepare_workload("frames", 100_000)):
+    many = scratch.prepare_workload("frames", 100_000)
+    for name, db in _ingest_everywhere(scratch, many, with_packs=False):
         (peer,) = measure_in_turn(partial(list, [*ARCHIVE_COMMAND, "files", "--db", db]))
         command = [*ARCHIVE_COMMAND, "mount", point, "--db", db]
         for program in (["find", point], ["ls", "-lR", point]):

@@ -4,10 +4,14 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 from benchmarks.harness import (
     ARCHIVE_COMMAND,
+    REPEATS,
+    WITH_LARGE,
     count_bytes,
+    make_module_command,
     measure_command,
     measure_in_turn,
     print_row,
@@ -32,16 +36,21 @@ def _measure_archive_bytes(scratch, db):
     return count_bytes(*scratch.folder.glob(f"{db}.arrays"), scratch.folder / db)
 
 
-def _time_ingest_and_export(scratch, folder, label):
-    """Compare ingest and export with restic. Return the ingest with arrays in the database."""
+def make_restic_command(scratch, *words):
     require_program("restic", "restic")
     os.environ["RESTIC_PASSWORD"] = "benchmark"
-    restic = ["restic", "--quiet", "--no-cache", "--repo", scratch.folder / "repo"]
+    return ["restic", "--quiet", "--no-cache", "--repo", scratch.folder / "repo", *words]
 
-    def backup():
-        scratch.clear_path("repo")
-        subprocess.run([*restic, "init"], check=True, stdout=subprocess.DEVNULL)
-        return [*restic, "backup", folder]
+
+def prepare_restic_backup(scratch, *folders):
+    """Make an empty repository, and return the command that backs folders up into it."""
+    scratch.clear_path("repo")
+    measure_command(make_restic_command(scratch, "init"))
+    return make_restic_command(scratch, "backup", *folders)
+
+
+def _time_ingest_and_export(scratch, folder, label):
+    """Compare ingest and export with restic. Return the ingest with arrays in the database."""
 
     def export(db):
         return lambda: [
@@ -56,13 +65,15 @@ def _time_ingest_and_export(scratch, folder, label):
     *ingests, peer = measure_in_turn(
         scratch.prepare_ingest(folder),
         scratch.prepare_ingest(folder, db="packed.db", packs=True),
-        backup,
+        partial(prepare_restic_backup, scratch, folder),
     )
     for storage, ours in zip(DATABASES_BY_STORAGE, ingests, strict=True):
         report_speedup(f"Ingest {label}, arrays {storage}", ours, "restic backup", peer)
     *exports, peer = measure_in_turn(
         *map(export, DATABASES_BY_STORAGE.values()),
-        lambda: [*restic, "restore", "latest", "--target", scratch.clear_path("out")],
+        lambda: make_restic_command(
+            scratch, "restore", "latest", "--target", scratch.clear_path("out")
+        ),
     )
     for storage, ours in zip(DATABASES_BY_STORAGE, exports, strict=True):
         report_speedup(f"Export, arrays {storage}", ours, "restic restore", peer)
@@ -101,6 +112,44 @@ def desi(scratch):
             f"1/{whole / one:.0f} of the time",
         )
     _remove_outputs(scratch)
+
+
+def _time_gigabytes(scratch, cluster, count):
+    folders = [scratch.prepare_workload("desi", 2950 - n) for n in range(count)]
+
+    def ingest(make_database):
+        arrays = f"{scratch.clear_path('packed.db')}.arrays"
+        db = ["--db", make_database()]
+        measure_command([*ARCHIVE_COMMAND, "init", "--arrays", arrays, *db])
+        return [*ARCHIVE_COMMAND, "ingest", *folders, *db]
+
+    ours = {
+        "SQLite": partial(ingest, lambda: scratch.folder / "packed.db"),
+        "PostgreSQL": partial(ingest, cluster.new_database),
+    }
+    if count == 1:
+        ours["only hashing, compressing and writing"] = lambda: make_module_command(
+            "peers", "bare_store", *folders, scratch.clear_path("packed.db")
+        )
+    *found, peer = measure_in_turn(
+        *ours.values(),
+        partial(prepare_restic_backup, scratch, *folders),
+        repeats=REPEATS if count == 1 else 1,
+    )
+    for name, run in zip(ours, found, strict=True):
+        report_speedup(f"Ingest {count} GB, arrays in a folder, {name}", run, "restic backup", peer)
+    _remove_outputs(scratch)
+
+
+def gigabytes(scratch):
+    from tests.postgres import Cluster
+
+    cluster = Cluster()
+    try:
+        for count in (1, 10) if WITH_LARGE else (1,):
+            _time_gigabytes(scratch, cluster, count)
+    finally:
+        cluster.remove()
 
 
 def images(scratch):

@@ -10,7 +10,40 @@ import sys
 def ccdproc(folder):
     from ccdproc import ImageFileCollection
 
-    assert len(ImageFileCollection(folder, keywords="*").summary) == len(os.listdir(folder))
+    for night, _, names in os.walk(folder):
+        if names:
+            assert len(ImageFileCollection(night, keywords="*").summary) == len(names)
+
+
+def bare_store(folder, output):
+    """Do only what storing arrays demands, with no parsing and no database, to show the limit.
+
+    That is a file's SHA-256, each chunk's CRC-32, SHA-256 and compression, and a synced write.
+    """
+    import hashlib
+    import zlib
+    from collections import deque
+    from concurrent.futures import ThreadPoolExecutor
+
+    from archive.store.chunks import codec, threads
+
+    def pack(chunk):
+        return hashlib.sha256(chunk).digest(), codec.compress_shuffled(chunk, 4)
+
+    pool, waiting, digest = threads.get_thread_pool(), deque(), hashlib.sha256()
+    with open(next(os.scandir(folder)), "rb") as source, open(output, "wb") as packs:
+        with ThreadPoolExecutor(1) as syncer:
+            for number, chunk in enumerate(iter(lambda: source.read(codec.CHUNK_BYTES), b"")):
+                digest.update(chunk)
+                zlib.crc32(chunk)
+                waiting.append(pool.submit(pack, chunk))
+                if len(waiting) > threads.MAX_CHUNKS_IN_FLIGHT:
+                    packs.writelines(waiting.popleft().result())
+                if number % 40 == 0:  # This is about one pack.
+                    syncer.submit(os.fsync, packs.fileno())
+        packs.writelines(piece for future in waiting for piece in future.result())
+        packs.flush()
+        os.fsync(packs.fileno())
 
 
 def pandas(folder, db, driver):

@@ -121,6 +121,7 @@ def table(folder, rows, count=130):
 
 def desi(folder, spectra):
     """Write a DESI file with the specification's shapes. 2,950 spectra make a gigabyte."""
+    random = np.random.default_rng(spectra)  # Files of different sizes thus share no chunk.
     types = {"integer": "i8", "real": "f4", "text": "S4", "boolean": "?"}
     fibermap = Table(
         {

@@ -25,7 +25,7 @@ from archive.system.paths import normalise_path
 
 
 class CommandGroup(click.Group):
-    """The help of this group lists its commands in the order of `commands`, not of the alphabet."""
+    """The help of this group keeps its commands in order, where Click would sort them by name."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)

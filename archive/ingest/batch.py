@@ -7,17 +7,8 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 
-from archive.errors import (
-    MALFORMED_DATA,
-    DatabaseError,
-    IntegrityError,
-)
-from archive.ingest.commit import (
-    PendingFile,
-    queue_commands,
-    write_files,
-    write_labels,
-)
+from archive.errors import MALFORMED_DATA, DatabaseError, IntegrityError
+from archive.ingest.commit import PendingFile, queue_commands, write_files, write_labels
 from archive.ingest.options import IngestOptions
 from archive.ingest.reading import FileReader, make_failed_file
 from archive.model.ingest_report import Outcome
@@ -27,11 +18,7 @@ from archive.store.catalogue.add_versions import Arrival
 from archive.store.chunks.configure import get_chunk_store
 from archive.store.chunks.writer import ChunkWriter
 from archive.store.content import staging
-from archive.store.content.documents import (
-    ensure_layouts,
-    find_content_ids,
-    load_document,
-)
+from archive.store.content.documents import ensure_layouts, find_content_ids, load_document
 from archive.store.db.database import Database
 from archive.store.db.driver_errors import ConflictError, NoRoomError, RejectedError
 from archive.store.db.session import Session
@@ -76,10 +63,8 @@ class BatchIngester:
         with self._database.read() as session:
             previous = add_versions.find_last_read(session, paths)
             chunk_store = get_chunk_store(session)
-        chunks, max_bytes = (
-            ChunkWriter(chunk_store),
-            max(_MAX_COMMIT_BYTES, chunk_store.batch_bytes),
-        )
+        chunks = ChunkWriter(chunk_store)
+        max_bytes = max(_MAX_COMMIT_BYTES, chunk_store.batch_bytes)
         try:
             with closing(chunks), ExitStack() as stack:
                 files = list(

@@ -47,7 +47,8 @@ def read_ahead(
     database: Database, requests: Sequence[Request]
 ) -> Generator[ReadyObservations, None, None]:
     """Yield the observations of each request in turn. The caller finds those that are left out."""
-    workers = count_useful_workers(database, (0 for request in requests for _ in request))
+    sizes = (0 for request in requests for _ in request)  # Every file is small without its arrays.
+    workers = count_useful_workers(database, sizes)
     if not workers:
         yield from ({} for _ in requests)
         return

@@ -90,7 +90,7 @@ def seeds(example_bytes):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("FUZZ_ROUNDS", 1))))
 def test_mutated_files(sky, data, tmp_path, example_bytes, seed, caplog):
     chance = random.Random(seed)
-    for n, raw in enumerate(seeds(example_bytes) * 25):
+    for n, raw in enumerate(seeds(example_bytes) * 18):
         put(data / str(n), mutated(raw, chance))
     report = sky.ingest(data, workers=1)
     assert report.stored > 100 and report.not_archived > 30

@@ -183,6 +183,7 @@ def test_a_damaged_file_is_retried_when_it_changes_and_not_before(w, data):
 
 def test_a_burst_with_lost_events(lite, data, monkeypatch):
     flowing, lost = threading.Event(), []
+    files = 9000  # Each gives at least two events, and the kernel's queue holds 16,384.
     read, dispatch = os.read, events.EventListener.dispatch
 
     def stalled(descriptor, size):
@@ -196,14 +197,14 @@ def test_a_burst_with_lost_events(lite, data, monkeypatch):
     )
     with watching(lite, data):
         try:
-            for n in range(20_000):
+            for n in range(files):
                 (data / f"{n}.fits").write_bytes(primary(OBJECT=f"star {n}"))
         finally:
             flowing.set()
-        eventually(lambda: count(lite, "store_versions") == 20_000, 180)
-    assert len(lite.sql("SELECT DISTINCT object FROM observations")) == 20_000
+        eventually(lambda: count(lite, "store_versions") == files, 180)
+    assert len(lite.sql("SELECT DISTINCT object FROM observations")) == files
     with open("/proc/sys/fs/inotify/max_queued_events") as limit:
-        assert lost.count("created") < 20_000 or int(limit.read()) > 40_000
+        assert lost.count("created") < files or int(limit.read()) > 2 * files
 
 
 @pytest.mark.parametrize("when", ["at the start", "later"])

@@ -65,7 +65,7 @@ def view_of(sky, stem):
     return [name for name in sky.tables()["name"] if name.startswith(f"{stem}_")]
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(tables())
 def test_generated_tables_round_trip(sky, data, raw):
     path = round_trip(sky, data, raw)

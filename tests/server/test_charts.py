@@ -1,5 +1,7 @@
 """These tests cover the home page's timeline and sky map."""
 
+from collections import Counter
+
 import healpy
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from astropy.table import Table
 from astropy.time import Time
 
 from archive.server import charts
-from tests.support import frame, put
+from tests.support import frame, put, table_file
 
 
 @pytest.mark.parametrize(
@@ -49,3 +51,18 @@ def test_deep_fields_stand_out_from_a_catalogue_of_the_whole_sky(lite, data):
     fields = healpy.ang2pix(16, [150.1, 83.8], [2.2, -5.4], nest=True, lonlat=True)
     assert [dot["pixel"].pixnum for dot in charts.build_sky_map(pixels)["dots"]] == fields.tolist()
     assert sum(pixel.observations for pixel in pixels) == 9001
+
+
+def test_the_timeline_counts_the_rows_of_large_tables_that_pass_midnight(sky, data):
+    starts = 60000.0005 + np.arange(21_000) / 1000
+    # Only the very last block of keys of the second table has a row that lasts.
+    exposures = {"all": np.full(21_000, 200.0), "last": np.append(np.zeros(20_999), 200.0)}
+    for name, seconds in exposures.items():
+        columns = {"RA": starts % 360, "DEC": starts % 90, "MJD-OBS": starts, "EXPTIME": seconds}
+        put(data / f"{name}.fits", table_file(columns))
+    put(data / "instants.fits", table_file({"RA": starts % 360, "DEC": starts % 90, "MJD": starts}))
+    sky.ingest(data)
+    rows = sky.sql("SELECT mjd_start, mjd_end FROM observations WHERE mjd_end > mjd_start")
+    days = ((int(start), int(end)) for start, end in rows)
+    wanted = Counter((first, last) for first, last in days if last > first)
+    assert sky.coverage().spans == wanted and wanted[60020, 60021] > wanted[60000, 60001] > 0

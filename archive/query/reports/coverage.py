@@ -15,7 +15,7 @@ from archive.query.reports import sky_pixels, status
 from archive.query.search import result_cache
 from archive.sky import healpix, position_sets, shapes
 from archive.store.db.session import Session
-from archive.store.index import runs, selects
+from archive.store.index import run_keys, runs, selects
 from archive.store.index.run_builder import DAY_COUNT, MAP_NSIDE
 from archive.store.index.selects import Index
 from archive.store.schema import files, observations, versions
@@ -61,6 +61,15 @@ def _count_by_days(
         yield day, day if negated is None else -negated - 1, int(number)
 
 
+def _count_crossing_sources(session: Session) -> Iterator[tuple[int, int, int]]:
+    """Count the sources that reach into a later day. A run of mere instants is not read."""
+    sources = selects.PACKED_BY_RUN
+    is_crossing = sources.c.mjd_end > _floor(sources.c.mjd_start) + 1
+    for first_id in run_keys.find_runs_with_durations(session):
+        in_run = _RUN.first_id == first_id
+        yield from _count_by_days(session, sources, sa.func.count(), in_run, is_crossing)
+
+
 def _count_times(session: Session, run_days: np.ndarray) -> tuple[Days, Spans]:
     """Count the observations by the day of their start, and those that reach into a later day."""
     unique, positions = np.unique(run_days["day"], return_inverse=True)
@@ -69,12 +78,11 @@ def _count_times(session: Session, run_days: np.ndarray) -> tuple[Days, Spans]:
     single = list(_count_by_days(session, selects.SINGLE, sa.func.count()))
     for first, _, count in single:
         days[first] += count
-    sources, sizes = selects.PACKED_BY_RUN, sa.func.sum(_RUN.last_id - _RUN.first_id + 1)
-    is_crossing = sources.c.mjd_end > _floor(sources.c.mjd_start) + 1
+    sizes = sa.func.sum(_RUN.last_id - _RUN.first_id + 1)
     for first, last, count in (
         *single,
         *_count_by_days(session, selects.RUNS, sizes, _RUN.timed == 0),
-        *_count_by_days(session, sources, sa.func.count(), _RUN.timed > 0, is_crossing),
+        *_count_crossing_sources(session),
     ):
         if last > first:
             spans[first, last] += count

@@ -240,6 +240,20 @@ def find_sources_in_many_ranges(
     return ids
 
 
+def find_runs_with_durations(session: Session) -> Sequence[int]:
+    """Return the first id of each run whose sources have own times, and may be more than instants.
+
+    This relies on the TIME blocks being the first blocks of a run.
+    """
+    run = schema.runs.c
+    last_block = run.last_id + (run.timed + (_ENTRIES_PER_BLOCK - 1)) // _ENTRIES_PER_BLOCK
+    has_slack = sa.exists().where(
+        _BLOCKS.id.between(run.last_id + 1, last_block), _BLOCKS.slack > 0
+    )
+    lasts = run.mjd_end.is_not(None) | has_slack
+    return session.column(sa.select(run.first_id).where(run.timed > 0, lasts))
+
+
 def find_earliest_or_latest(
     session: Session, run: sa.Row, count: int, most: int, *, latest: bool
 ) -> list[int] | None:

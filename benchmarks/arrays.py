@@ -157,8 +157,11 @@ def images(scratch):
     folder = scratch.prepare_workload("images", 10)
     _time_ingest_and_export(scratch, folder, "ten 26-megapixel frames")
     # fpack is lossless for integer pixels.
-    packed = (subprocess.check_output(["fpack", "-S", path]) for path in folder.iterdir())
-    _report_sizes(scratch, "fpack", sum(map(len, packed)))
+    packed = scratch.clear_path("out")
+    with packed.open("wb") as stream:  # This process must stay small, as `harness.py` explains.
+        for path in folder.iterdir():
+            subprocess.run(["fpack", "-S", path], stdout=stream, check=True)
+    _report_sizes(scratch, "fpack", count_bytes(packed))
     _remove_outputs(scratch)
 
 

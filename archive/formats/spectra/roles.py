@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 
 _FLUX = "(?:fluxd?|flam|fnu|spec|counts?)"
 _ERROR = (
@@ -64,7 +65,12 @@ def role_of_label(label: object) -> str | None:
 
     A label such as SKY or MODEL gives "other".
     """
-    word, _ = split_title(str(label or ""))
+    return _role_of_text(str(label or ""))
+
+
+@lru_cache(maxsize=1024)  # Each HDU of a file asks for the roles of its neighbours.
+def _role_of_text(label: str) -> str | None:
+    word, _ = split_title(label)
     role = next((role for role in TITLES_BY_ROLE if rank_title(word, role) is not None), None)
     is_other = _OTHER_LABELS.search(word) or word.endswith(("sigma", "err", "error"))
     return role or ("other" if is_other else None)
